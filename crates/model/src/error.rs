@@ -1,0 +1,84 @@
+//! The one error type that users see, at every front door.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong and what to do about it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Error {
+    /// A stable name from [`code`], for programs.
+    pub code: String,
+    /// The cause, for people.
+    pub message: String,
+    /// The cure.
+    pub hint: String,
+}
+
+impl Error {
+    pub fn new(code: &str, message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self { code: code.to_owned(), message: message.into(), hint: hint.into() }
+    }
+
+    /// A failed file operation. `action` completes "cannot … PATH".
+    pub fn io(action: &str, path: impl AsRef<Path>, cause: impl Into<io::Error>) -> Self {
+        let cause = cause.into();
+        let hint = match cause.kind() {
+            ErrorKind::NotFound => "check that the path exists and is spelled correctly",
+            ErrorKind::PermissionDenied => "check the path's owner and permissions",
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
+                "free some disk space, for example with `pinfold image prune`"
+            }
+            ErrorKind::ReadOnlyFilesystem => "use a path on a writable filesystem",
+            _ => "check the path and the filesystem that holds it",
+        };
+        let path = path.as_ref().display();
+        Self::new(code::IO, format!("cannot {action} {path}: {cause}"), hint)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// The values of [`Error::code`]. `docs/outcomes.md` describes each.
+pub mod code {
+    pub const COMMAND_NOT_EXECUTABLE: &str = "command-not-executable";
+    pub const COMMAND_NOT_FOUND: &str = "command-not-found";
+    pub const DIGEST_MISMATCH: &str = "digest-mismatch";
+    pub const IMAGE_IN_USE: &str = "image-in-use";
+    pub const IMAGE_INVALID: &str = "image-invalid";
+    pub const IMAGE_NOT_FOUND: &str = "image-not-found";
+    pub const IMAGE_PINNED: &str = "image-pinned";
+    pub const IMAGE_TOO_LARGE: &str = "image-too-large";
+    pub const INVALID_CONFIG: &str = "invalid-config";
+    pub const INVALID_JOB: &str = "invalid-job";
+    pub const INVALID_REFERENCE: &str = "invalid-reference";
+    pub const IO: &str = "io";
+    pub const LIMIT_OUT_OF_RANGE: &str = "limit-out-of-range";
+    pub const LIMIT_UNENFORCEABLE: &str = "limit-unenforceable";
+    pub const NO_COMMAND: &str = "no-command";
+    pub const OUT_OF_MEMORY: &str = "out-of-memory";
+    pub const PLATFORM_UNAVAILABLE: &str = "platform-unavailable";
+    pub const PROVIDER_NOT_FOUND: &str = "provider-not-found";
+    pub const PULL_TIMED_OUT: &str = "pull-timed-out";
+    pub const RECEIPT_INVALID: &str = "receipt-invalid";
+    pub const REGISTRY_AUTH: &str = "registry-auth";
+    pub const REGISTRY_UNAVAILABLE: &str = "registry-unavailable";
+    pub const ROOT_NOT_ALLOWED: &str = "root-not-allowed";
+    pub const RUNTIME_UNAVAILABLE: &str = "runtime-unavailable";
+    pub const SANDBOX_FAILED: &str = "sandbox-failed";
+    pub const STATE_UNREADABLE: &str = "state-unreadable";
+    pub const TIMED_OUT: &str = "timed-out";
+    pub const UNKNOWN_USER: &str = "unknown-user";
+    pub const UNSUPPORTED: &str = "unsupported";
+    pub const WRONG_SIGNER: &str = "wrong-signer";
+}

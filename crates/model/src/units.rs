@@ -1,0 +1,147 @@
+//! Sizes, times and CPU shares as people type them.
+
+use crate::{Error, Result, code};
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+const TIB: u64 = 1 << 40;
+
+/// Reads `512m`, `512 MiB` or `1.5GB` as bytes. Every unit is a power of 1024.
+pub fn parse_size(text: &str) -> Result<u64> {
+    let (number, unit) = split_number(text.trim());
+    let scale = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1),
+        "k" | "kb" | "ki" | "kib" => Some(KIB),
+        "m" | "mb" | "mi" | "mib" => Some(MIB),
+        "g" | "gb" | "gi" | "gib" => Some(GIB),
+        "t" | "tb" | "ti" | "tib" => Some(TIB),
+        _ => None,
+    };
+    scale
+        .and_then(|scale| scaled(number, scale))
+        .ok_or_else(|| unreadable(text, "a size", "512M or 1.5GiB"))
+}
+
+/// Reads `90`, `90s`, `1.5m` or `1h30m` as milliseconds. A bare number is seconds.
+pub fn parse_millis(text: &str) -> Result<u64> {
+    let sum = || {
+        let mut rest = text.trim();
+        if let Some(millis) = scaled(rest, 1000) {
+            return Some(millis);
+        }
+        let mut total = None;
+        while !rest.is_empty() {
+            let (number, tail) = split_number(rest);
+            let end = tail.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(tail.len());
+            let scale = match tail[..end].to_ascii_lowercase().as_str() {
+                "ms" => 1,
+                "s" | "sec" | "secs" | "second" | "seconds" => 1000,
+                "m" | "min" | "mins" | "minute" | "minutes" => 60_000,
+                "h" | "hr" | "hrs" | "hour" | "hours" => 3_600_000,
+                "d" | "day" | "days" => 86_400_000,
+                _ => return None,
+            };
+            total = Some(scaled(number, scale)?.checked_add(total.unwrap_or(0))?);
+            rest = tail[end..].trim_start();
+        }
+        total
+    };
+    sum().ok_or_else(|| unreadable(text, "a time", "90, 90s or 2m"))
+}
+
+/// Reads `1.5` (cores) or `500m` (thousandths of a core) as millicores.
+pub fn parse_millicores(text: &str) -> Result<u64> {
+    match split_number(text.trim()) {
+        (number, "") => scaled(number, 1000),
+        (number, "m") => scaled(number, 1),
+        _ => None,
+    }
+    .ok_or_else(|| unreadable(text, "a number of CPUs", "1.5 or 500m"))
+}
+
+/// Writes bytes in the largest unit that fits, to one decimal place.
+pub fn format_size(bytes: u64) -> String {
+    let (scale, unit) = [(TIB, "TiB"), (GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")]
+        .into_iter()
+        .find(|(scale, _)| bytes >= *scale)
+        .unwrap_or((1, "B"));
+    let number = format!("{:.1}", bytes as f64 / scale as f64);
+    format!("{} {unit}", number.trim_end_matches(".0"))
+}
+
+/// Writes milliseconds as seconds, exactly.
+pub fn format_millis(millis: u64) -> String {
+    format!("{} s", millis as f64 / 1000.0)
+}
+
+fn split_number(text: &str) -> (&str, &str) {
+    let end = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+    (&text[..end], text[end..].trim_start())
+}
+
+/// `number × scale`, rounded down, in integers so that `0.3` is exact.
+fn scaled(number: &str, scale: u64) -> Option<u64> {
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits = format!("{whole}{fraction}");
+    if !digits.bytes().all(|digit| digit.is_ascii_digit()) {
+        return None;
+    }
+    let divisor = 10u128.checked_pow(fraction.len().try_into().ok()?)?;
+    (digits.parse::<u128>().ok()?.checked_mul(scale.into())? / divisor).try_into().ok()
+}
+
+fn unreadable(text: &str, kind: &str, examples: &str) -> Error {
+    Error::new(
+        code::INVALID_JOB,
+        format!("{text:?} is not {kind}"),
+        format!("write it like {examples}"),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn usual_spellings_are_read() {
+        for text in ["512m", "512M", "512MiB", " 512 mb ", "0.5G", ".5Gi", "536870912"] {
+            assert_eq!(parse_size(text), Ok(512 * MIB), "{text}");
+        }
+        for text in ["90", "90s", "1.5m", "1m30s", "1 min 30 sec", "90000ms"] {
+            assert_eq!(parse_millis(text), Ok(90_000), "{text}");
+        }
+        for text in ["0.3", "300m"] {
+            assert_eq!(parse_millicores(text), Ok(300), "{text}");
+        }
+    }
+
+    #[test]
+    fn doubtful_spellings_are_refused() {
+        for text in
+            ["", ".", "-1", "+1", "1,5", "1.2.3", "1e3", "5x", "1m30", "99999999999999999999999"]
+        {
+            assert!(parse_size(text).is_err(), "{text}");
+            assert!(parse_millis(text).is_err(), "{text}");
+            assert!(parse_millicores(text).is_err(), "{text}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn printed_values_read_back(bytes in 1u64..1 << 50, millis in 0u64..1 << 40) {
+            let read = parse_size(&format_size(bytes)).unwrap();
+            prop_assert!(read.abs_diff(bytes) <= bytes / 19);
+            prop_assert_eq!(parse_millis(&format_millis(millis)), Ok(millis));
+        }
+
+        #[test]
+        fn text_without_a_digit_is_never_a_value(text in "[^0-9]{0,8}") {
+            prop_assert!(parse_size(&text).is_err() && parse_millis(&text).is_err());
+        }
+    }
+}
