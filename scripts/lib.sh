@@ -8,6 +8,10 @@ export PINFOLD_FIXTURES=${PINFOLD_FIXTURES:-/var/tmp/pinfold-fixtures}
 # Debian leaves mke2fs and its like off an ordinary user's PATH.
 PATH=$PATH:/usr/sbin:/sbin
 
+# One spelling for every caller, so that none of them rebuilds what another built.
+# shellcheck disable=SC2034
+cargo_test=(cargo test --workspace --locked)
+
 say() { printf '==> %s\n' "$*" >&2; }
 
 die() {
