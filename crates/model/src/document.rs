@@ -1,0 +1,267 @@
+//! Reads the files that people write: TOML, JSON or YAML, in whatever encoding their editor chose.
+
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+use serde_path_to_error::{Deserializer as Tracked, Track};
+
+use crate::units::{MIB, format_size};
+use crate::{Error, Result};
+
+/// The largest job or settings file.
+pub const MAX_DOCUMENT_BYTES: u64 = MIB;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Toml,
+    Json,
+    Yaml,
+}
+
+impl Format {
+    /// Goes by the file's ending, or by its first line of content if the ending says nothing.
+    fn detect(name: &Path, text: &str) -> Self {
+        let ending = name.extension().map(|ending| ending.to_ascii_lowercase());
+        match ending.as_ref().and_then(|ending| ending.to_str()) {
+            Some("toml") => return Self::Toml,
+            Some("json") => return Self::Json,
+            Some("yaml" | "yml") => return Self::Yaml,
+            _ => {}
+        }
+        let content = text.lines().map(str::trim).find(|l| !l.is_empty() && !l.starts_with('#'));
+        match content.and_then(|line| line.chars().find(|c| "{[=:".contains(*c))) {
+            Some('{') => Self::Json,
+            Some('[' | '=') => Self::Toml,
+            _ => Self::Yaml,
+        }
+    }
+}
+
+/// Parses the file `name`, whose contents are `bytes`. Errors carry `code`, the line and the field.
+pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Result<T> {
+    if bytes.len() as u64 > MAX_DOCUMENT_BYTES {
+        let limit = format_size(MAX_DOCUMENT_BYTES);
+        let message = format!("{} is larger than {limit}", name.display());
+        return Err(Error::new(
+            code,
+            message,
+            "check the file's name, or move bulk data out of it",
+        ));
+    }
+    let text = decode(name, bytes, code)?;
+    let mut track = Track::new();
+    let parsed = match Format::detect(name, &text) {
+        Format::Toml => from_toml(&text, &mut track),
+        Format::Json => from_json(&text, &mut track),
+        Format::Yaml => from_yaml(&text, &mut track),
+    };
+    parsed.map_err(|(line, cause)| {
+        let path = track.path().to_string();
+        let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
+        let field = match path.trim_end_matches(['.', '?']) {
+            "" => String::new(),
+            path => format!(", field `{path}`"),
+        };
+        let (cause, hint) = advise(&cause);
+        Error::new(code, format!("{}{line}{field}: {cause}", name.display()), hint)
+    })
+}
+
+/// The line, if known, and the parser's own words.
+type Fault = (Option<usize>, String);
+
+fn from_toml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Fault> {
+    toml::Deserializer::parse(text)
+        .and_then(|parser| T::deserialize(Tracked::new(parser, track)))
+        .map_err(|error| {
+            let line = error.span().map(|span| line_at(text.as_bytes(), span.start));
+            (line, error.message().to_owned())
+        })
+}
+
+fn from_json<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Fault> {
+    let mut parser = serde_json::Deserializer::from_str(text);
+    T::deserialize(Tracked::new(&mut parser, track))
+        .and_then(|value| parser.end().map(|()| value))
+        .map_err(|error| (Some(error.line()), without_position(&error.to_string())))
+}
+
+fn from_yaml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Fault> {
+    serde_saphyr::with_deserializer_from_str(text, |parser| {
+        T::deserialize(Tracked::new(parser, track))
+    })
+    .map_err(|error| {
+        let line = error.location().map(|location| location.line() as usize);
+        let words =
+            error.without_snippet().render_with_formatter(&serde_saphyr::UserMessageFormatter);
+        (line, without_position(&words))
+    })
+}
+
+fn without_position(message: &str) -> String {
+    message.rsplit_once(" at line ").map_or(message, |(words, _)| words).to_owned()
+}
+
+fn line_at(bytes: &[u8], offset: usize) -> usize {
+    1 + bytes.iter().take(offset).filter(|byte| **byte == b'\n').count()
+}
+
+/// Splits serde's "unknown field `x`, expected one of `a`, `b`" into a cause and a cure.
+fn advise(cause: &str) -> (&str, String) {
+    if let Some((unknown, choices)) = cause.split_once(", expected ")
+        && cause.starts_with("unknown ")
+    {
+        let typed = unknown.split('`').nth(1).unwrap_or_default().to_ascii_lowercase();
+        let likeness = |name: &&str| (strsim::jaro_winkler(&typed, name) * 100.0) as u32;
+        let nearest = choices.split('`').skip(1).step_by(2).max_by_key(likeness);
+        return match nearest.filter(|name| likeness(name) >= 75) {
+            Some(name) => (unknown, format!("did you mean `{name}`?")),
+            None => (unknown, format!("use {choices}")),
+        };
+    }
+    let hint = if cause.ends_with("expected a string") {
+        "put the value in quotes"
+    } else if cause.contains("sequence") {
+        "write a list, such as [\"sh\", \"-c\", \"echo hello\"]"
+    } else {
+        "correct that line; docs/jobs.md and docs/settings.md list the fields"
+    };
+    (cause, hint.to_owned())
+}
+
+/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Line ends become `\n`.
+pub fn decode(name: &Path, bytes: &[u8], code: &str) -> Result<String> {
+    // Without a mark, the zeros of the first character (always ASCII here) show the encoding.
+    let decoded = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
+        [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, _, ..] => utf32(bytes, u32::from_be_bytes),
+        [0xFF, 0xFE, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| error.valid_up_to()),
+    };
+    let text = decoded.map_err(|offset| {
+        let (name, line) = (name.display(), line_at(bytes, offset));
+        Error::new(
+            code,
+            format!("{name}, line {line}: the text is not Unicode"),
+            "save it as UTF-8",
+        )
+    })?;
+    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches('\u{1A}');
+    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
+    let (units, rest) = bytes.as_chunks();
+    let characters = char::decode_utf16(units.iter().copied().map(unit)).enumerate();
+    let text = characters.map(|(index, c)| c.map_err(|_| index * 2)).collect();
+    if rest.is_empty() { text } else { Err(bytes.len()) }
+}
+
+fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, usize> {
+    let (units, rest) = bytes.as_chunks();
+    let characters = units.iter().copied().map(unit).map(char::from_u32).enumerate();
+    let text = characters.map(|(index, c)| c.ok_or(index * 4)).collect();
+    if rest.is_empty() { text } else { Err(bytes.len()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::Job;
+
+    const TOML: &str = "command = ['echo', 'é☃']\n[resources]\nmemory_mib = 64\n";
+    const JSON: &str =
+        "{\"command\": [\"echo\", \"é☃\"],\n\"resources\": {\n\"memory_mib\": 64}}\n";
+    const YAML: &str = "command: [echo, é☃]\nresources:\n  memory_mib: 64\n";
+    const SAMPLES: [(&str, &str); 3] = [("j.toml", TOML), ("j.json", JSON), ("j.YML", YAML)];
+
+    fn job(name: &str, bytes: impl AsRef<[u8]>) -> Result<Job> {
+        Job::from_file(Path::new(name), bytes.as_ref())
+    }
+
+    fn encodings(text: &str) -> Vec<Vec<u8>> {
+        let forms = [text.to_owned(), format!("\u{FEFF}{}", text.replace('\n', "\r\n"))];
+        let encode = |text: &String| {
+            [
+                text.as_bytes().to_vec(),
+                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+                text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+                text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
+            ]
+        };
+        forms.iter().flat_map(encode).collect()
+    }
+
+    #[test]
+    fn every_format_and_encoding_gives_the_same_job() {
+        for (name, text) in SAMPLES {
+            for bytes in encodings(text) {
+                for name in [name, "no-ending"] {
+                    let job = job(name, &bytes).unwrap();
+                    assert_eq!(job.command.unwrap(), ["echo", "é☃"]);
+                    assert_eq!(job.resources.memory_mib, Some(64));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn errors_give_the_line_the_field_and_the_nearest_key() {
+        for (name, text) in SAMPLES {
+            let error = job(name, text.replace("memory_mib", "memory_mb")).unwrap_err();
+            let start = format!("{name}, line 3, field `resources");
+            assert!(error.message.starts_with(&start), "{error}");
+            assert!(error.message.ends_with("unknown field `memory_mb`"), "{error}");
+            assert_eq!(error.hint, "did you mean `memory_mib`?");
+
+            let error = job(name, text.replace("64", "\"lots\"")).unwrap_err();
+            assert!(error.message.contains("line 3, field `resources.memory_mib`"), "{error}");
+        }
+    }
+
+    #[test]
+    fn doubtful_files_are_refused() {
+        for (name, bytes, words) in [
+            ("j.toml", &b"\n# caf\xE9\n"[..], "line 2: the text is not Unicode"),
+            ("j.json", b"{} {}", "trailing"),
+            ("j.json", b"{\"user\": \"a\", \"user\": \"b\"}", "duplicate"),
+            ("j.yaml", b"user: a\n---\nuser: b\n", "document"),
+            ("j.toml", &[b'#'; MAX_DOCUMENT_BYTES as usize + 1], "larger than 1 MiB"),
+        ] {
+            let error = job(name, bytes).unwrap_err();
+            assert!(error.message.contains(words), "{error}");
+        }
+    }
+
+    #[test]
+    fn yaml_scalars_keep_their_spelling() {
+        let job = job("j.yaml", "command: [sleep, 010]\nenv: {V: 3.10, N: no}").unwrap();
+        assert_eq!(job.command.unwrap()[1], "010");
+        assert_eq!((&*job.env["V"], &*job.env["N"]), ("3.10", "no"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn decoding_undoes_every_encoding(text in "[a-z][^\\x00\\r\\x1A]{1,20}") {
+            for bytes in encodings(&text) {
+                prop_assert_eq!(&decode(Path::new("f"), &bytes, "c").unwrap(), &text);
+            }
+        }
+
+        #[test]
+        fn a_damaged_file_is_read_or_named(sample in 0..3usize, at in 0..45usize, byte: u8) {
+            let (name, text) = SAMPLES[sample];
+            let mut bytes = text.as_bytes().to_vec();
+            bytes[at] = byte;
+            if let Err(error) = job(name, bytes) {
+                prop_assert!(error.message.starts_with(name) && !error.hint.is_empty());
+            }
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! What to run, and under which limits.
+
+use std::collections::BTreeMap;
+use std::path::{Component, Path, PathBuf};
+use std::str::FromStr;
+
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::units::{KIB, MIB, format_size};
+use crate::{
+    Digest, Error, Guard, ImageRef, Limits, ResourceClass, Resources, Result, canonical, code,
+    document,
+};
+
+/// Variables with this prefix are set by Pinfold alone.
+pub const RESERVED_ENV_PREFIX: &str = "COWBOY_";
+/// Linux refuses a longer argument or variable.
+const MAX_STRING_BYTES: usize = 128 * KIB as usize - 1;
+const MAX_COMMAND_BYTES: usize = MIB as usize;
+const MAX_BINDS: usize = 64;
+
+/// A job. Fields left at their defaults are not serialised, so [`Job::digest`] stays the same when
+/// a later release adds a field.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Job {
+    pub image: ImageRef,
+    #[serde(skip_serializing_if = "is_default")]
+    pub resource_class: Option<ResourceClass>,
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub resources: Resources,
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub network: Network,
+    #[serde(skip_serializing_if = "is_default")]
+    pub gpu: Option<GpuRequest>,
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub env: BTreeMap<String, String>,
+    /// Replaces both the image's entrypoint and its command.
+    #[serde(skip_serializing_if = "is_default")]
+    pub command: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub working_dir: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub allow_root: bool,
+    /// `USER[:GROUP]`, by name or number.
+    #[serde(skip_serializing_if = "is_default")]
+    pub user: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub writable_root: bool,
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub binds: Vec<Bind>,
+
+    // Part of the job format, but no provider honours them: a job that sets one is refused.
+    #[serde(skip_serializing)]
+    pub volume_attachments: Option<Vec<IgnoredAny>>,
+    #[serde(skip_serializing)]
+    pub commands: Option<Vec<IgnoredAny>>,
+    #[serde(skip_serializing)]
+    pub repo: Option<IgnoredAny>,
+    #[serde(skip_serializing)]
+    pub artifacts: Option<Vec<IgnoredAny>>,
+    #[serde(skip_serializing)]
+    pub secrets: Option<IgnoredAny>,
+    #[serde(skip_serializing)]
+    pub max_cost_usd: Option<IgnoredAny>,
+    #[serde(skip_serializing)]
+    pub idempotency_key: Option<IgnoredAny>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Network {
+    pub mode: NetworkMode,
+    #[serde(skip_serializing)]
+    pub egress_rules: Vec<IgnoredAny>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NetworkMode {
+    #[default]
+    #[serde(alias = "NONE")]
+    None,
+    #[serde(alias = "ALLOWLIST")]
+    Allowlist,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GpuRequest {
+    pub count: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub min_vram_mib: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub compute_cap: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub driver: Option<String>,
+}
+
+/// A host file or folder shown inside the sandbox, written `HOSTPATH:PATH[:rw]`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Bind {
+    pub source: PathBuf,
+    pub target: PathBuf,
+    pub writable: bool,
+}
+
+impl Job {
+    /// Parses the TOML, JSON or YAML file `name`, whose contents are `bytes`.
+    pub fn from_file(name: &Path, bytes: &[u8]) -> Result<Self> {
+        document::parse(name, bytes, code::INVALID_JOB)
+    }
+
+    /// What a receipt is bound to: the hash of the job's canonical JSON.
+    pub fn digest(&self) -> Digest {
+        canonical::digest(self)
+    }
+
+    /// Checks everything that can be checked without the image, and gives the job's limits.
+    pub fn admit(&self) -> Result<Limits> {
+        self.check_strings()?;
+        self.check_supported()?;
+        let (class, own) = (self.resource_class.unwrap_or_default().limits(), &self.resources);
+        let gpu = self.gpu.as_ref().or(own.gpu.as_ref());
+        let limits = Limits {
+            cpu_millicores: own.cpu_millicores.unwrap_or(class.cpu_millicores),
+            memory_mib: own.memory_mib.unwrap_or(class.memory_mib),
+            scratch_disk_mib: own.scratch_disk_mib.unwrap_or(class.scratch_disk_mib),
+            max_duration_ms: own.max_duration_ms.unwrap_or(class.max_duration_ms),
+            pids: own.pids.unwrap_or(class.pids),
+            gpus: gpu.map_or(class.gpus, |gpu| gpu.count),
+        };
+        limits.check().map(|()| limits)
+    }
+
+    /// Whether the job itself names this limit, rather than getting it by default.
+    pub fn asks_for(&self, guard: Guard) -> bool {
+        let own = &self.resources;
+        let in_class = |limit: Option<u64>| limit.is_some() || self.resource_class.is_some();
+        match guard {
+            Guard::Cpu => in_class(own.cpu_millicores),
+            Guard::Memory => in_class(own.memory_mib),
+            Guard::Disk => in_class(own.scratch_disk_mib),
+            Guard::Timeout => in_class(own.max_duration_ms),
+            Guard::Pids => own.pids.is_some(),
+            Guard::Network | Guard::Filesystem | Guard::Syscalls => true,
+        }
+    }
+
+    fn check_strings(&self) -> Result<()> {
+        if self.command.as_ref().is_some_and(|argv| argv.first().is_none_or(String::is_empty)) {
+            let hint = "name a program, or leave `command` out to run the image's own";
+            return Err(Error::new(code::NO_COMMAND, "the command is empty", hint));
+        }
+        for name in self.env.keys() {
+            if name.is_empty() || name.contains('=') {
+                return Err(invalid("a variable's name is empty or holds `=`", "write NAME=VALUE"));
+            }
+            if name.starts_with(RESERVED_ENV_PREFIX) {
+                let hint = format!("choose a name that does not start with {RESERVED_ENV_PREFIX}");
+                return Err(invalid(format!("the variable {name} is reserved"), hint));
+            }
+        }
+        let variables = self.env.iter().map(|(name, value)| format!("{name}={value}"));
+        let others = self.command.iter().flatten().chain(&self.working_dir).chain(&self.user);
+        let mut total = 0;
+        for text in variables.chain(others.cloned()) {
+            total += text.len() + 1;
+            if text.contains('\0') {
+                let message = "the command, a variable, the user or the working folder holds a NUL";
+                return Err(invalid(message, "pass binary data on standard input"));
+            }
+            if text.len() > MAX_STRING_BYTES || total > MAX_COMMAND_BYTES {
+                let (each, all) = (format_size(128 * KIB), format_size(MIB));
+                let message =
+                    format!("arguments and variables must be under {each} each and {all} in all");
+                return Err(invalid(message, "pass long text on standard input or in a file"));
+            }
+        }
+        if let Some(dir) = self.working_dir.as_ref().filter(|dir| !dir.starts_with('/')) {
+            let message = format!("the working folder {dir:?} is not an absolute path");
+            return Err(invalid(message, "start it with /, as in /workspace/src"));
+        }
+        if self.binds.len() > MAX_BINDS {
+            let message = format!("a job has at most {MAX_BINDS} binds");
+            return Err(invalid(message, "bind a common parent folder"));
+        }
+        Ok(())
+    }
+
+    fn check_supported(&self) -> Result<()> {
+        let filled = |list: &Option<Vec<_>>| list.as_ref().is_some_and(|list| !list.is_empty());
+        let network = self.network != Network::default();
+        let fields = [
+            ("network", network),
+            ("volume_attachments", filled(&self.volume_attachments)),
+            ("commands", filled(&self.commands)),
+            ("repo", self.repo.is_some()),
+            ("artifacts", filled(&self.artifacts)),
+            ("secrets", self.secrets.is_some()),
+            ("max_cost_usd", self.max_cost_usd.is_some()),
+            ("idempotency_key", self.idempotency_key.is_some()),
+        ];
+        match fields.into_iter().find(|(_, set)| *set) {
+            Some((field, _)) => Err(Error::new(
+                code::UNSUPPORTED,
+                format!("this version of Pinfold cannot honour `{field}`"),
+                format!("remove `{field}` from the job"),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+impl FromStr for Bind {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let writable = text.strip_suffix(":rw");
+        let paths = writable.or(text.strip_suffix(":ro")).unwrap_or(text);
+        let plain = |target: &Path| {
+            target.file_name().is_some() && !target.components().any(|c| c == Component::ParentDir)
+        };
+        match paths.rsplit_once(':') {
+            Some((source, target))
+                if !source.is_empty()
+                    && !text.contains('\0')
+                    && target.starts_with('/')
+                    && plain(target.as_ref()) =>
+            {
+                let target = Path::new(target).components().collect();
+                Ok(Self { source: source.into(), target, writable: writable.is_some() })
+            }
+            _ => Err(invalid(
+                format!("{text:?} is not HOSTPATH:PATH[:rw]"),
+                "give an absolute PATH below /, without `..`, as in ./src:/workspace/src:rw",
+            )),
+        }
+    }
+}
+
+impl TryFrom<String> for Bind {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
+    }
+}
+
+impl From<Bind> for String {
+    fn from(bind: Bind) -> Self {
+        let mode = if bind.writable { "rw" } else { "ro" };
+        format!("{}:{}:{mode}", bind.source.display(), bind.target.display())
+    }
+}
+
+fn invalid(message: impl Into<String>, hint: impl Into<String>) -> Error {
+    Error::new(code::INVALID_JOB, message, hint)
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// Reads `null`, or a YAML key with nothing after it, as absent.
+fn or_default<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    Ok(Option::deserialize(deserializer)?.unwrap_or_default())
+}

@@ -1,0 +1,188 @@
+//! Resource limits: what a job asks for, the classes, and what it finally gets.
+
+use std::fmt;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::units::{self, MIB, format_millis, format_size};
+use crate::{Error, GpuRequest, Result, code};
+
+const DEFAULT_PIDS: u64 = 512;
+
+/// A named set of limits.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ResourceClass {
+    #[default]
+    Small,
+    Medium,
+    Large,
+    GpuSmall,
+    GpuLarge,
+}
+
+impl ResourceClass {
+    pub fn limits(self) -> Limits {
+        let (cores, memory_mib, disk_gib, seconds, gpus) = match self {
+            Self::Small => (1, 512, 1, 300, 0),
+            Self::Medium => (2, 2048, 5, 600, 0),
+            Self::Large => (4, 8192, 20, 1800, 0),
+            Self::GpuSmall => (4, 16_384, 50, 1800, 1),
+            Self::GpuLarge => (8, 32_768, 100, 3600, 2),
+        };
+        Limits {
+            cpu_millicores: cores * 1000,
+            memory_mib,
+            scratch_disk_mib: disk_gib * 1024,
+            max_duration_ms: seconds * 1000,
+            pids: DEFAULT_PIDS,
+            gpus,
+        }
+    }
+}
+
+/// Limits that a job sets itself. Each overrides its class.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Resources {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu_millicores: Option<u64>,
+    #[serde(deserialize_with = "mebibytes", skip_serializing_if = "Option::is_none")]
+    pub memory_mib: Option<u64>,
+    #[serde(deserialize_with = "mebibytes", skip_serializing_if = "Option::is_none")]
+    pub scratch_disk_mib: Option<u64>,
+    /// Written in seconds, as `max_duration_sec`.
+    #[serde(
+        rename = "max_duration_sec",
+        deserialize_with = "read_seconds",
+        serialize_with = "write_seconds",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub max_duration_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pids: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gpu: Option<GpuRequest>,
+}
+
+/// The limits that a job runs under.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Limits {
+    pub cpu_millicores: u64,
+    pub memory_mib: u64,
+    pub scratch_disk_mib: u64,
+    pub max_duration_ms: u64,
+    /// Processes and threads alive at once.
+    pub pids: u64,
+    pub gpus: u64,
+}
+
+impl Limits {
+    /// Refuses a limit that no sandbox can work under, or that passes the maximum.
+    pub(crate) fn check(&self) -> Result<()> {
+        type Show = fn(u64) -> String;
+        let size: Show = |mib| format_size(mib.saturating_mul(MIB));
+        let cores: Show = |millicores| format!("{} CPUs", millicores as f64 / 1000.0);
+        let count: Show = |count| count.to_string();
+        for (name, value, least, most, show) in [
+            ("CPU", self.cpu_millicores, 10, 16_000, cores),
+            ("memory", self.memory_mib, 4, 65_536, size),
+            ("disk", self.scratch_disk_mib, 1, 204_800, size),
+            ("time", self.max_duration_ms, 1, 7_200_000, format_millis),
+            ("process", self.pids, 1, 32_768, count),
+            ("GPU", self.gpus, 0, 8, count),
+        ] {
+            if !(least..=most).contains(&value) {
+                return Err(Error::new(
+                    code::LIMIT_OUT_OF_RANGE,
+                    format!("a {name} limit of {} is out of range", show(value)),
+                    format!("ask for between {} and {}", show(least), show(most)),
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Something that a provider enforces on a job, or says that it does not.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Guard {
+    Cpu,
+    Memory,
+    Disk,
+    Pids,
+    Timeout,
+    Network,
+    Filesystem,
+    Syscalls,
+}
+
+impl fmt::Display for Guard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A number, or text such as `1.5G`, as text.
+struct Amount(String);
+
+impl<'de> Deserialize<'de> for Amount {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Amount(String::new()))
+    }
+}
+
+impl de::Visitor<'_> for Amount {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a number, with or without a unit")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
+        Ok(Self(text.trim().to_owned()))
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Self, E> {
+        Ok(Self(number.to_string()))
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Self, E> {
+        Ok(Self(number.to_string()))
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Self, E> {
+        Ok(Self(number.to_string()))
+    }
+}
+
+/// Reads an optional field that holds a number or text with a unit, for `deserialize_with`.
+pub fn amount<'de, D: Deserializer<'de>>(
+    deserializer: D,
+    parse: impl Fn(&str) -> Result<u64>,
+) -> Result<Option<u64>, D::Error> {
+    let text = Option::<Amount>::deserialize(deserializer)?;
+    let read = text.map(|text| parse(&text.0)).transpose();
+    read.map_err(|error| de::Error::custom(format_args!("{error}; {}", error.hint)))
+}
+
+fn mebibytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    amount(deserializer, |text| {
+        let unit = if text.ends_with(|c: char| c.is_ascii_digit()) { "M" } else { "" };
+        Ok(units::parse_size(&format!("{text}{unit}"))? / MIB)
+    })
+}
+
+fn read_seconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    amount(deserializer, units::parse_millis)
+}
+
+/// Never a fraction, because a job's digest must not depend on how floats print.
+fn write_seconds<S: Serializer>(millis: &Option<u64>, serializer: S) -> Result<S::Ok, S::Error> {
+    match millis {
+        Some(millis) if millis % 1000 == 0 => serializer.serialize_u64(millis / 1000),
+        Some(millis) => serializer.collect_str(&format_args!("{millis}ms")),
+        None => serializer.serialize_none(),
+    }
+}

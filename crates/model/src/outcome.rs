@@ -1,0 +1,112 @@
+//! How a job ended.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Digest, Error, Guard, Limits, Receipt};
+
+pub const OUTCOME_VERSION: u32 = 1;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outcome {
+    pub version: u32,
+    pub id: String,
+    pub status: Status,
+    /// The command's status as a shell reports it, so 128 + `signal` if a signal ended it.
+    pub exit_code: Option<i32>,
+    pub signal: Option<i32>,
+    pub error: Option<Error>,
+    /// The start of the output. Bytes that are not UTF-8 become U+FFFD.
+    pub stdout: String,
+    pub stderr: String,
+    pub truncated: Truncated,
+    pub usage: Usage,
+    /// Depends only on the command and what it did, never on the provider.
+    pub evidence: Vec<String>,
+    pub provenance: Provenance,
+    /// Absent only when the job was refused because the machine's key could not be read.
+    pub receipt: Option<Receipt>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Completed,
+    Failed,
+    FailedOom,
+    TimedOut,
+    Cancelled,
+    /// The command never ran.
+    Refused,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Truncated {
+    pub stdout: bool,
+    pub stderr: bool,
+}
+
+/// What the job used. A figure that was not measured is `None`, never 0.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub duration_ms: Option<u64>,
+    pub cpu_ms: Option<u64>,
+    pub peak_memory_bytes: Option<u64>,
+    pub disk_written_bytes: Option<u64>,
+    pub egress_bytes: Option<u64>,
+}
+
+/// Where and how the job ran.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Provenance {
+    pub provider: String,
+    /// `IMAGE@DIGEST`, or `host`.
+    pub handle: Option<String>,
+    pub runtime: Option<String>,
+    /// The limits as applied.
+    pub limits: Option<Limits>,
+    pub enforced: Vec<Guard>,
+    pub unenforced: Vec<Guard>,
+}
+
+impl Outcome {
+    /// The outcome, not yet signed, of a job that never ran.
+    pub fn refused(id: String, provider: &str, error: Error) -> Self {
+        Self {
+            version: OUTCOME_VERSION,
+            id,
+            status: Status::Refused,
+            exit_code: None,
+            signal: None,
+            evidence: vec![format!("refused:{}", error.code)],
+            error: Some(error),
+            stdout: String::new(),
+            stderr: String::new(),
+            truncated: Truncated::default(),
+            usage: Usage::default(),
+            provenance: Provenance { provider: provider.to_owned(), ..Provenance::default() },
+            receipt: None,
+        }
+    }
+
+    /// The three evidence lines of a command that ran. `stdout` is the hash of every raw byte.
+    pub fn evidence_of(command: &[String], exit_code: Option<i32>, stdout: Digest) -> Vec<String> {
+        let exit_code = exit_code.map_or("null".to_owned(), |code| code.to_string());
+        vec![
+            format!("command:{}", command.join(" ")),
+            format!("exitCode:{exit_code}"),
+            format!("stdoutSha256:{stdout}"),
+        ]
+    }
+
+    /// The status that `pinfold run` exits with.
+    pub fn exit_status(&self) -> u8 {
+        match self.status {
+            Status::TimedOut => 124,
+            Status::Refused => 125,
+            Status::FailedOom => 137,
+            Status::Completed | Status::Failed | Status::Cancelled => {
+                self.exit_code.and_then(|code| code.try_into().ok()).unwrap_or(125)
+            }
+        }
+    }
+}

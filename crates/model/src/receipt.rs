@@ -1,0 +1,230 @@
+//! The signed record of a job.
+//!
+//! The signature covers the whole outcome, receipt included, as canonical JSON without the
+//! `receipt.signature` key. It is checked on the JSON as given, so a field that a later release
+//! adds, or that someone slips in, is covered too.
+
+use std::collections::BTreeMap;
+
+use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::canonical::{self, Unambiguous};
+use crate::units::MIB;
+use crate::{Digest, Error, Job, Outcome, Result, code};
+
+const RECEIPT_VERSION: u32 = 1;
+/// Keeps the key's signatures on receipts apart from anything else that it signs.
+const DOMAIN: &str = "pinfold-receipt-v1:";
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    pub version: u32,
+    #[serde(flatten)]
+    pub attestation: BillingAttestation,
+    /// The raw cgroup counters that `cgroup_digest` is the hash of.
+    pub cgroup_snapshot: BTreeMap<String, u64>,
+    pub job_digest: Digest,
+    pub image_digest: Option<Digest>,
+    pub evidence_digest: Digest,
+    /// Ed25519, in hex.
+    pub signature: String,
+}
+
+/// Usage in the units that billing works in, rounded up.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BillingAttestation {
+    pub task_id: String,
+    /// The average over the job's duration.
+    pub cpu_used_millicores: Option<u64>,
+    pub peak_memory_mib: Option<u64>,
+    pub actual_duration_sec: Option<u64>,
+    pub gpu_seconds: u64,
+    pub bytes_egressed: Option<u64>,
+    /// The signer's Ed25519 public key, in hex.
+    pub runner_address: String,
+    pub tee_signature: Option<String>,
+    /// BLAKE3, in hex.
+    pub cgroup_digest: String,
+}
+
+/// A machine's signing key.
+pub struct MachineKey(SigningKey);
+
+impl MachineKey {
+    pub fn from_seed(seed: &[u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(seed))
+    }
+
+    /// The public key, in hex.
+    pub fn address(&self) -> String {
+        hex::encode(self.0.verifying_key())
+    }
+
+    /// Gives `outcome` its receipt. Nothing in it may change afterwards.
+    pub fn sign(
+        &self,
+        outcome: &mut Outcome,
+        job: &Job,
+        image_digest: Option<Digest>,
+        cgroup_snapshot: BTreeMap<String, u64>,
+    ) {
+        let usage = outcome.usage;
+        let average = |(cpu, wall): (u64, u64)| cpu.saturating_mul(1000).div_ceil(wall.max(1));
+        let attestation = BillingAttestation {
+            task_id: outcome.id.clone(),
+            cpu_used_millicores: usage.cpu_ms.zip(usage.duration_ms).map(average),
+            peak_memory_mib: usage.peak_memory_bytes.map(|bytes| bytes.div_ceil(MIB)),
+            actual_duration_sec: usage.duration_ms.map(|millis| millis.div_ceil(1000)),
+            gpu_seconds: 0,
+            bytes_egressed: usage.egress_bytes,
+            runner_address: self.address(),
+            tee_signature: None,
+            cgroup_digest: blake3::hash(canonical::to_string(&cgroup_snapshot).as_bytes())
+                .to_string(),
+        };
+        let mut receipt = Receipt {
+            version: RECEIPT_VERSION,
+            attestation,
+            cgroup_snapshot,
+            job_digest: job.digest(),
+            image_digest,
+            evidence_digest: canonical::digest(&outcome.evidence),
+            signature: String::new(),
+        };
+        let mut document = canonical::to_value(outcome);
+        document["receipt"] = canonical::to_value(&receipt);
+        receipt.signature =
+            hex::encode(self.0.sign(signed_text(&mut document).as_bytes()).to_bytes());
+        outcome.receipt = Some(receipt);
+    }
+}
+
+/// Takes the signature out of `document`, and gives the text that it must be a signature of.
+fn signed_text(document: &mut Value) -> String {
+    if let Some(receipt) = document["receipt"].as_object_mut() {
+        receipt.remove("signature");
+    }
+    format!("{DOMAIN}{}", canonical::digest(document))
+}
+
+/// Checks an outcome's JSON against the key that it names, and gives its receipt. Whether that key
+/// deserves trust is for the caller to judge.
+pub fn verify(json: &str) -> Result<Receipt> {
+    let invalid = |reason: String| {
+        Error::new(
+            code::RECEIPT_INVALID,
+            reason,
+            "use the outcome exactly as `pinfold run` wrote it",
+        )
+    };
+    let Unambiguous(mut document) = serde_json::from_str(json)
+        .map_err(|error| invalid(format!("the outcome is not valid JSON: {error}")))?;
+    if let Some(version) = document["receipt"]["version"].as_u64()
+        && version > RECEIPT_VERSION.into()
+    {
+        let message = format!("the receipt has version {version}, newer than this Pinfold reads");
+        return Err(Error::new(code::RECEIPT_INVALID, message, "upgrade Pinfold"));
+    }
+    let receipt = Receipt::deserialize(&document["receipt"])
+        .map_err(|error| invalid(format!("the outcome has no readable receipt: {error}")))?;
+    let key = from_hex(&receipt.attestation.runner_address)
+        .and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
+    let signature = from_hex(&receipt.signature).map(|bytes| Signature::from_bytes(&bytes));
+    let text = signed_text(&mut document);
+    match key.zip(signature) {
+        Some((key, signature)) if key.verify_strict(text.as_bytes(), &signature).is_ok() => {
+            Ok(receipt)
+        }
+        _ => Err(invalid("the signature does not match: the outcome was altered".to_owned())),
+    }
+}
+
+/// Lowercase only, so that a signature has one spelling.
+fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    hex::decode_to_slice(text, &mut bytes).ok()?;
+    (hex::encode(bytes) == text).then_some(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::Usage;
+
+    fn signed(usage: Usage) -> Outcome {
+        let mut outcome = Outcome::refused("1".into(), "local", Error::new("c", "m", "h"));
+        outcome.usage = usage;
+        let snapshot = [("cpu_usage_ns".to_owned(), 7)].into();
+        MachineKey::from_seed(&[7; 32]).sign(&mut outcome, &Job::default(), None, snapshot);
+        outcome
+    }
+
+    /// The JSON pointer of every value in `value`.
+    fn pointers(value: &Value, at: String) -> Vec<String> {
+        let children: Vec<_> = match value {
+            Value::Object(map) => map.iter().map(|(key, child)| (key.clone(), child)).collect(),
+            Value::Array(list) => {
+                list.iter().enumerate().map(|(i, c)| (i.to_string(), c)).collect()
+            }
+            _ => Vec::new(),
+        };
+        let below = children.into_iter().flat_map(|(key, c)| pointers(c, format!("{at}/{key}")));
+        below.chain([at.clone()]).collect()
+    }
+
+    #[test]
+    fn a_receipt_survives_reformatting() {
+        let outcome = signed(Usage::default());
+        let receipt = verify(&serde_json::to_string_pretty(&outcome).unwrap()).unwrap();
+        assert_eq!(Some(receipt), outcome.receipt);
+    }
+
+    #[test]
+    fn any_altered_added_or_repeated_field_is_rejected() {
+        let original = json!(signed(Usage { cpu_ms: Some(5), ..Usage::default() }));
+        for pointer in pointers(&original, String::new()) {
+            let mut altered = original.clone();
+            match altered.pointer_mut(&pointer).unwrap() {
+                Value::Object(map) => drop(map.insert("extra".into(), json!(1))),
+                Value::Array(list) => list.push(json!("cpu")),
+                Value::String(text) => {
+                    let last = if text.pop() == Some('0') { '1' } else { '0' };
+                    text.push(last);
+                }
+                Value::Bool(flag) => *flag = !*flag,
+                other => *other = json!(other.as_u64().unwrap_or(0) ^ 1),
+            }
+            assert!(verify(&altered.to_string()).is_err(), "{pointer}");
+        }
+        let repeated = original.to_string().replacen('{', r#"{"status":"completed","#, 1);
+        assert!(verify(&repeated).unwrap_err().message.contains("twice"));
+        assert!(verify("[]").is_err());
+    }
+
+    proptest! {
+        #![proptest_config(proptest::test_runner::Config { cases: 32, ..crate::seeded() })]
+
+        #[test]
+        fn billing_units_round_up_by_less_than_one(
+            cpu in 0u64..1 << 30, wall in 1u64..1 << 23, peak in 0u64..1 << 36,
+        ) {
+            let usage = Usage {
+                cpu_ms: Some(cpu), duration_ms: Some(wall), peak_memory_bytes: Some(peak),
+                ..Usage::default()
+            };
+            let billed = signed(usage).receipt.unwrap().attestation;
+            for (units, size, exact) in [
+                (billed.cpu_used_millicores, wall, cpu * 1000),
+                (billed.actual_duration_sec, 1000, wall),
+                (billed.peak_memory_mib, MIB, peak),
+            ] {
+                prop_assert!((exact..exact + size).contains(&(units.unwrap() * size)));
+            }
+        }
+    }
+}
