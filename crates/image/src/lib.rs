@@ -1,1 +1,26 @@
-//! Fetches, verifies, unpacks and caches OCI images.
+//! Fetches OCI images and keeps their layers unpacked, ready to be stacked with overlayfs.
+//!
+//! [`Store::acquire`] is the way in. On a cache miss, `registry` or `local` supplies the bytes,
+//! `plan` verifies the manifests, `layer` unpacks and `store` publishes the result.
+
+#![forbid(unsafe_code)]
+
+mod acquire;
+mod budget;
+mod compression;
+mod fault;
+mod image;
+mod layer;
+mod local;
+mod manifest;
+mod plan;
+mod registry;
+mod settings;
+mod stack;
+mod store;
+mod tarball;
+
+pub use image::{Image, ImageConfig, ImageInfo, Pruned};
+pub use settings::{Fetch, Ownership, Progress, Settings};
+pub use stack::{LayerStack, Resolved};
+pub use store::Store;

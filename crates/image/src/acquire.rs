@@ -1,0 +1,112 @@
+//! From a reference to an image: the cache first, then a registry or a local file.
+
+use std::time::Instant;
+
+use pinfold_model::{Digest, Error, ImageRef, RegistryRef, Result, code};
+
+use crate::budget::Budget;
+use crate::local::{self, Local};
+use crate::plan::{Plan, Source};
+use crate::registry::{Endpoint, Http, Registry};
+use crate::store::{Naming, not_cached};
+use crate::{Fetch, Image, Store};
+
+impl Store {
+    /// Returns the cached image, pulling or loading it first if need be.
+    ///
+    /// It blocks, and must not be called from inside an async runtime.
+    pub fn acquire(&self, reference: &ImageRef, fetch: &Fetch) -> Result<Image> {
+        match reference {
+            ImageRef::Host => Err(Error::new(
+                code::UNSUPPORTED,
+                "`host` is built in, so it is never pulled or cached",
+                "name an image in a registry, a layout or an archive",
+            )),
+            ImageRef::Cached(digest) => {
+                self.by_digest(*digest)?.ok_or_else(|| not_cached(&digest.to_string()))
+            }
+            ImageRef::Registry(reference) => {
+                let cached = match reference.digest {
+                    Some(digest) => self.by_digest(digest)?,
+                    None if fetch.refresh => None,
+                    None => self.by_name(&reference.to_string(), None)?,
+                };
+                let image = cached.map_or_else(|| self.pull(reference, fetch), Ok)?;
+                Ok(Image { name: reference.name(), ..image })
+            }
+            ImageRef::OciLayout { dir, tag } => {
+                self.load(reference, Local::layout(dir, tag.as_deref())?, fetch)
+            }
+            ImageRef::OciArchive { file, tag } => {
+                self.load(reference, Local::oci_archive(file, tag.as_deref())?, fetch)
+            }
+            ImageRef::DockerArchive { file, tag } => {
+                self.load(reference, Local::docker_archive(file, tag.as_deref())?, fetch)
+            }
+        }
+    }
+
+    fn pull(&self, reference: &RegistryRef, fetch: &Fetch) -> Result<Image> {
+        let started = Instant::now();
+        let http = Http::new(self.settings.pull_timeout);
+        let pull_from = |endpoint: Endpoint| {
+            let budget = Budget::new(&self.settings, &self.dir, started);
+            let registry = Registry::new(endpoint, &http, &budget);
+            // A tag beside a digest was never checked, so it is not remembered.
+            let tag = reference.tag.clone().filter(|_| reference.digest.is_none());
+            let name = RegistryRef { tag, ..reference.clone() }.to_string();
+            let naming = Naming { origin: reference.name(), names: vec![(name, None)] };
+            self.bring(&registry.top_manifest(reference)?, &naming, &registry, fetch, &budget)
+        };
+        let mut mirror_failures = String::new();
+        for mirror in Endpoint::mirrors(reference, &self.settings)? {
+            let host = mirror.host.clone();
+            match pull_from(mirror) {
+                Err(error) if ![code::IO, code::PULL_TIMED_OUT].contains(&error.code.as_str()) => {
+                    mirror_failures += &format!("; its mirror {host} failed too: {error}");
+                }
+                other => return other,
+            }
+        }
+        pull_from(Endpoint::origin(reference, fetch.credentials)?)
+            .map_err(|error| Error { message: error.message + &mirror_failures, ..error })
+    }
+
+    fn load(&self, reference: &ImageRef, local: Local, fetch: &Fetch) -> Result<Image> {
+        let name = local::absolute_name(reference)?;
+        let origin = reference.to_string();
+        if !fetch.refresh
+            && let Some(stamp) = &local.stamp
+            && let Some(image) = self.by_name(&name, Some(stamp))?
+        {
+            return Ok(Image { name: origin, ..image });
+        }
+        let started = Instant::now();
+        let budget = || Budget::new(&self.settings, &self.dir, started);
+        let mut names = vec![(name, local.stamp.clone())];
+        let opened = local.open(self, &budget())?;
+        names.extend(opened.names.into_iter().map(|name| (name, None)));
+        let (naming, files) = (Naming { origin, names }, &opened.files);
+        let image = match opened.top {
+            local::Top::Manifest(bytes) => self.bring(&bytes, &naming, files, fetch, &budget())?,
+            local::Top::Plan(plan) => self.install(*plan, &naming, files, fetch, &budget())?,
+        };
+        Ok(Image { name: naming.origin, ..image })
+    }
+
+    fn bring(
+        &self,
+        manifest: &[u8],
+        naming: &Naming,
+        source: &dyn Source,
+        fetch: &Fetch,
+        budget: &Budget,
+    ) -> Result<Image> {
+        if let Some(image) = self.lease(Digest::of(manifest))? {
+            self.add_names(&image, naming)?;
+            return Ok(image);
+        }
+        let plan = Plan::from_manifest(manifest, source, &self.settings)?;
+        self.install(plan, naming, source, fetch, budget)
+    }
+}

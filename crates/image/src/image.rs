@@ -1,0 +1,50 @@
+//! What the store hands out.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use pinfold_model::Digest;
+use serde::{Deserialize, Serialize};
+
+use crate::store::Lock;
+
+/// An unpacked image. It is never evicted while this value lives.
+#[derive(Debug)]
+pub struct Image {
+    /// `registry/repository`, or the local reference.
+    pub name: String,
+    /// The digest that was asked for, or that the tag resolved to. It may be an index's.
+    pub digest: Digest,
+    pub config: ImageConfig,
+    /// Lowest first, with no duplicates. An image may have none.
+    pub layers: Vec<PathBuf>,
+    pub(crate) _lease: Lock,
+}
+
+/// The parts of an image's configuration that a job uses.
+#[derive(Debug, Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ImageConfig {
+    pub user: Option<String>,
+    pub env: Vec<String>,
+    pub entrypoint: Vec<String>,
+    pub cmd: Vec<String>,
+    pub working_dir: Option<String>,
+    pub labels: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct ImageInfo {
+    pub digest: Digest,
+    pub names: Vec<String>,
+    /// Its unpacked layers, including those it shares with other images.
+    pub size_bytes: u64,
+    pub pinned: bool,
+    pub in_use: bool,
+    pub last_used_unix: u64,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Pruned {
+    pub images: Vec<ImageInfo>,
+    pub freed_bytes: u64,
+}

@@ -1,0 +1,165 @@
+//! Sends one HTTP request, follows its redirects, and says whether a failure is worth a retry.
+//!
+//! No message made here quotes a URL or a response body: either may hold a secret.
+
+use std::error::Error as StdError;
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
+
+use pinfold_model::{Error, Result, code};
+use reqwest::blocking::{Client, RequestBuilder, Response};
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, LOCATION, RETRY_AFTER};
+use reqwest::{Url, redirect};
+
+use super::endpoint::{Endpoint, is_loopback};
+use crate::budget::Budget;
+
+const MAX_REDIRECTS: usize = 8;
+/// The longest that a connection may stay silent.
+const MAX_STALL: Duration = Duration::from_secs(30);
+
+pub(crate) struct Http {
+    stall: Duration,
+    /// For loopback, which no proxy can reach.
+    direct: OnceLock<Result<Client>>,
+    proxied: OnceLock<Result<Client>>,
+}
+
+pub(super) enum Failure {
+    /// With the wait that the server asked for.
+    Transient(Error, Option<Duration>),
+    Final(Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Final(error)
+    }
+}
+
+impl Http {
+    pub(crate) fn new(pull_timeout: Duration) -> Self {
+        let stall = MAX_STALL.min(pull_timeout / 4);
+        Self { stall, direct: OnceLock::new(), proxied: OnceLock::new() }
+    }
+
+    pub(super) fn client(&self, url: &Url) -> Result<&Client> {
+        let direct = is_loopback(url);
+        let cell = if direct { &self.direct } else { &self.proxied };
+        cell.get_or_init(|| self.build(direct)).as_ref().map_err(Clone::clone)
+    }
+
+    fn build(&self, direct: bool) -> Result<Client> {
+        let failed = |cause: &dyn StdError| {
+            let hint = "check the proxy variables, and this user's limits on files and processes";
+            Error::new(code::REGISTRY_UNAVAILABLE, format!("cannot set up HTTP: {cause}"), hint)
+        };
+        // Having no roots is not an error until a certificate must be checked.
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        #[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let tls = rustls::ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(|error| failed(&error))?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        // The blocking client applies its timeout to each read, not to the whole body.
+        let builder = Client::builder()
+            .tls_backend_preconfigured(tls)
+            .user_agent(concat!("pinfold/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .timeout(self.stall);
+        let builder = if direct { builder.no_proxy() } else { builder };
+        builder.build().map_err(|error| failed(&error.without_url()))
+    }
+
+    /// `authorization` is sent to the scheme, host and port of `url`, and nowhere else.
+    pub(super) fn get(
+        &self,
+        url: &Url,
+        headers: &HeaderMap,
+        authorization: Option<&HeaderValue>,
+        endpoint: &Endpoint,
+        budget: &Budget,
+    ) -> Result<Response, Failure> {
+        let mut next = url.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let mut request = self.client(&next)?.get(next.clone()).headers(headers.clone());
+            if let Some(value) = authorization.filter(|_| next.origin() == url.origin()) {
+                request = request.header(AUTHORIZATION, value);
+            }
+            let response = self.send(request, &next, budget)?;
+            if !response.status().is_redirection() {
+                return Ok(response);
+            }
+            let location = response.headers().get(LOCATION).and_then(|value| value.to_str().ok());
+            let target = location.and_then(|location| next.join(location).ok());
+            next = target.filter(|target| endpoint.may_visit(target)).ok_or_else(|| {
+                unavailable(&next, "it redirects to an address that is not public HTTPS")
+            })?;
+        }
+        Err(unavailable(url, "it redirects too many times").into())
+    }
+
+    pub(super) fn send(
+        &self,
+        request: RequestBuilder,
+        url: &Url,
+        budget: &Budget,
+    ) -> Result<Response, Failure> {
+        let left = budget.time_left()?;
+        let request = if left < self.stall { request.timeout(left) } else { request };
+        request.send().map_err(|error| broken(url, &error.without_url()))
+    }
+}
+
+/// The failure of a connection.
+pub(super) fn broken(url: &Url, error: &(dyn StdError + 'static)) -> Failure {
+    let mut cause = error;
+    // An `io::Error` skips over the error that it wraps when asked for its source.
+    while let Some(inner) = match cause.downcast_ref::<io::Error>() {
+        Some(error) => error.get_ref().map(|inner| inner as &(dyn StdError + 'static)),
+        None => cause.source(),
+    } {
+        cause = inner;
+    }
+    if let Some(rustls::Error::InvalidCertificate(_)) = cause.downcast_ref() {
+        let hint =
+            "install the certificate of the registry's authority, or name it in SSL_CERT_FILE";
+        return Failure::Final(Error { hint: hint.into(), ..unavailable(url, cause) });
+    }
+    let error = match cause.downcast_ref::<reqwest::Error>() {
+        Some(_) => unavailable(url, "the request failed"),
+        None => unavailable(url, cause),
+    };
+    Failure::Transient(error, None)
+}
+
+/// The failure that an unwelcome status stands for.
+pub(super) fn rejected(response: &Response) -> Failure {
+    let status = response.status();
+    let error = unavailable(response.url(), format!("it answered {status}"));
+    match status.as_u16() {
+        408 | 429 | 500 | 502..=504 | 520..=524 => Failure::Transient(error, retry_after(response)),
+        _ => Failure::Final(error),
+    }
+}
+
+fn retry_after(response: &Response) -> Option<Duration> {
+    let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    match value.parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok(),
+    }
+}
+
+pub(super) fn unavailable(url: &Url, reason: impl std::fmt::Display) -> Error {
+    let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+    Error::new(
+        code::REGISTRY_UNAVAILABLE,
+        format!("cannot pull from {}{port}: {reason}", url.host_str().unwrap_or_default()),
+        "check the registry's address and the network, then try again",
+    )
+}

@@ -1,0 +1,224 @@
+//! Reads a tar stream entry by entry, in bounded memory.
+//!
+//! The `tar` crate decodes each header block. The framing is done here because its iterator reads
+//! long names and PAX headers of any size, and refuses a stream that lacks its final padding.
+
+mod pax;
+mod sparse;
+
+use std::io::{self, BufRead, Read};
+use std::ops::Range;
+
+use pinfold_model::{Error, Result};
+use rustix::fs::Timespec;
+use tar::Header;
+
+use crate::fault::{from_reader, invalid, quoted};
+use pax::Pax;
+
+const BLOCK: u64 = 512;
+const MAX_EXTENSION_BYTES: u64 = 1 << 20;
+
+pub(crate) struct Entry {
+    pub(crate) path: Vec<u8>,
+    pub(crate) kind: Kind,
+    pub(crate) attributes: Attributes,
+}
+
+pub(crate) enum Kind {
+    /// The stream holds the bytes of `extents`, in order. The rest of `size` is holes.
+    File {
+        size: u64,
+        extents: Vec<Range<u64>>,
+    },
+    Dir,
+    Symlink(Vec<u8>),
+    Hardlink(Vec<u8>),
+    Fifo,
+    Device,
+}
+
+#[derive(Default)]
+pub(crate) struct Attributes {
+    pub(crate) mode: u32,
+    pub(crate) uid: u64,
+    pub(crate) gid: u64,
+    pub(crate) mtime: Timespec,
+    pub(crate) xattrs: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+pub(crate) trait Input: BufRead + Sized {
+    /// Passes over up to `bytes`, and says how many there were.
+    fn skip(&mut self, bytes: u64) -> io::Result<u64> {
+        io::copy(&mut self.take(bytes), &mut io::sink())
+    }
+}
+
+pub(crate) struct Tarball<R> {
+    pub(crate) input: R,
+    /// What is unread of the current entry's data.
+    data: u64,
+    padding: u64,
+}
+
+impl<R: Input> Tarball<R> {
+    pub(crate) fn new(input: R) -> Self {
+        Self { input, data: 0, padding: 0 }
+    }
+
+    pub(crate) fn next_entry(&mut self) -> Result<Option<Entry>> {
+        let (mut long_path, mut long_link, mut pax) = (None, None, None);
+        while let Some(header) = self.next_header()? {
+            match header.entry_type().as_byte() {
+                b'L' => long_path = Some(until_nul(self.extension(&header)?)),
+                b'K' => long_link = Some(until_nul(self.extension(&header)?)),
+                b'x' => pax = Some(Pax::parse(&self.extension(&header)?)?),
+                // Global headers and volume labels describe no file.
+                b'g' | b'V' => self.begin(size_of(&header)?),
+                _ => {
+                    let mut pax: Pax = pax.unwrap_or_default();
+                    pax.path = pax.path.or(long_path);
+                    pax.link = pax.link.or(long_link);
+                    return self.entry(&header, pax).map(Some);
+                }
+            }
+        }
+        if long_path.is_some() || long_link.is_some() || pax.is_some() {
+            return Err(cut_short());
+        }
+        Ok(None)
+    }
+
+    /// Lends `consume` the next `bytes` of the current file, piece by piece.
+    pub(crate) fn read_data(
+        &mut self,
+        mut bytes: u64,
+        mut consume: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.data = self.data.checked_sub(bytes).ok_or_else(cut_short)?;
+        while bytes > 0 {
+            let available = self.input.fill_buf().map_err(from_reader)?;
+            if available.is_empty() {
+                return Err(cut_short());
+            }
+            let count = bytes.min(available.len() as u64) as usize;
+            consume(&available[..count])?;
+            self.input.consume(count);
+            bytes -= count as u64;
+        }
+        Ok(())
+    }
+
+    fn entry(&mut self, header: &Header, pax: Pax) -> Result<Entry> {
+        let path = pax.path.unwrap_or_else(|| header.path_bytes().into_owned());
+        let link = || pax.link.or_else(|| header.link_name_bytes().map(Into::into));
+        // Only files carry data, whatever the size field of another kind says.
+        let kind = match header.entry_type().as_byte() {
+            b'0' if path.ends_with(b"/") && pax.size.map_or_else(|| size_of(header), Ok)? == 0 => {
+                Kind::Dir
+            }
+            b'0' | b'7' | b'S' => {
+                self.begin(pax.size.map_or_else(|| size_of(header), Ok)?);
+                self.file_layout(header, pax.sparse)?
+            }
+            b'1' => Kind::Hardlink(link().unwrap_or_default()),
+            b'2' => Kind::Symlink(link().unwrap_or_default()),
+            b'3' | b'4' => Kind::Device,
+            b'5' => Kind::Dir,
+            b'6' => Kind::Fifo,
+            other => {
+                let (path, other) = (quoted(path), quoted([other]));
+                return Err(invalid(format!("{path} has the unknown tar type {other}")));
+            }
+        };
+        // Some writers leave numeric fields blank, which means zero.
+        let seconds = header.mtime().unwrap_or(0) as i64;
+        let attributes = Attributes {
+            mode: header.mode().unwrap_or(0),
+            uid: pax.uid.unwrap_or_else(|| header.uid().unwrap_or(0)),
+            gid: pax.gid.unwrap_or_else(|| header.gid().unwrap_or(0)),
+            mtime: pax.mtime.unwrap_or(Timespec { tv_sec: seconds, tv_nsec: 0 }),
+            xattrs: pax.xattrs,
+        };
+        Ok(Entry { path, kind, attributes })
+    }
+
+    fn begin(&mut self, size: u64) {
+        (self.data, self.padding) = (size, size.wrapping_neg() % BLOCK);
+    }
+
+    fn next_header(&mut self) -> Result<Option<Header>> {
+        if self.data > 0 && self.input.skip(self.data).map_err(from_reader)? < self.data {
+            return Err(cut_short());
+        }
+        self.input.skip(self.padding).map_err(from_reader)?;
+        self.begin(0);
+        let mut header = Header::new_old();
+        let filled = self.read_block(header.as_mut_bytes())?;
+        if header.as_bytes()[..filled].iter().all(|&byte| byte == 0) {
+            return Ok(None);
+        }
+        if filled < BLOCK as usize {
+            return Err(cut_short());
+        }
+        if !checksum_matches(&header) {
+            return Err(invalid("a tar header has the wrong checksum"));
+        }
+        Ok(Some(header))
+    }
+
+    fn read_block(&mut self, block: &mut [u8; BLOCK as usize]) -> Result<usize> {
+        let mut filled = 0;
+        while filled < block.len() {
+            match self.input.read(&mut block[filled..]).map_err(from_reader)? {
+                0 => break,
+                count => filled += count,
+            }
+        }
+        Ok(filled)
+    }
+
+    fn extension(&mut self, header: &Header) -> Result<Vec<u8>> {
+        let size = size_of(header)?;
+        if size > MAX_EXTENSION_BYTES {
+            return Err(invalid("a long name or PAX header is larger than 1 MiB"));
+        }
+        self.begin(size);
+        self.read_vec(size)
+    }
+
+    fn read_vec(&mut self, size: u64) -> Result<Vec<u8>> {
+        let mut content = Vec::new();
+        self.read_data(size, |piece| {
+            content.extend_from_slice(piece);
+            Ok(())
+        })?;
+        Ok(content)
+    }
+}
+
+fn size_of(header: &Header) -> Result<u64> {
+    if header.as_old().size.iter().all(|byte| matches!(byte, 0 | b' ')) {
+        return Ok(0);
+    }
+    header.entry_size().map_err(|_| invalid("a tar header has an unreadable size"))
+}
+
+/// Old writers summed signed bytes.
+fn checksum_matches(header: &Header) -> bool {
+    let bytes = header.as_bytes();
+    let summed = || bytes[..148].iter().chain(b"        ").chain(&bytes[156..]);
+    header.cksum().map(i64::from).is_ok_and(|stated| {
+        stated == summed().map(|&byte| i64::from(byte)).sum::<i64>()
+            || stated == summed().map(|&byte| i64::from(byte as i8)).sum::<i64>()
+    })
+}
+
+fn until_nul(mut text: Vec<u8>) -> Vec<u8> {
+    text.truncate(text.iter().position(|&byte| byte == 0).unwrap_or(text.len()));
+    text
+}
+
+fn cut_short() -> Error {
+    invalid("a tar stream is cut short")
+}
