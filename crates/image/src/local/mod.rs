@@ -109,7 +109,7 @@ fn stamp(file: &fs::Metadata) -> Option<String> {
 /// Normalises a name that an archive claims. A bare tag is no name, and a digest is never taken
 /// on trust.
 fn full_name(claimed: &str) -> Option<RegistryRef> {
-    let reference: RegistryRef = claimed.parse().ok()?;
+    let Ok(ImageRef::Registry(reference)) = claimed.parse() else { return None };
     (claimed.contains([':', '/']) && reference.digest.is_none()).then_some(reference)
 }
 

@@ -1,0 +1,111 @@
+//! A layer cannot touch anything outside its folder, or bring privileges with it.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use pinfold_model::code;
+use tar::EntryType::{Directory, Regular};
+
+use crate::kit::overlay::{listing, view};
+use crate::kit::{Bench, Layer, Recipe, refused, shell};
+
+/// From a layer's root, while it is being unpacked, up to the bench's folder.
+const UP: &str = "../../../../..";
+
+#[test]
+fn no_entry_changes_anything_outside_its_layer() {
+    let bench = Bench::new();
+    shell(bench.dir.path(), "mkdir outside; echo secret >outside/f");
+    let survey = || shell(&bench.path("outside"), "find . -printf '%p %m %U %n %s %T@ %C@\n'");
+    let before = survey();
+    for out in [bench.path("outside").display().to_string(), format!("{UP}/outside")] {
+        let cases: [&[&str]; 14] = [
+            &["OUT/f=x"],
+            &["OUT/.wh.f"],
+            &["l->OUT l/f=x l/new"],
+            &["l->OUT", "l/f=x l/new l/sub/"],
+            &["l->OUT/f l=x"],
+            &["l->OUT l/"],
+            &["l->OUT l/.wh.f l/.wh..wh..opq"],
+            &["l->OUT", "l/.wh.f l/.wh..wh..opq"],
+            &["h=>OUT/f"],
+            &["l->OUT h=>l/f"],
+            &["l->OUT", "h=>l/f"],
+            &["l->OUT/f h=>l h=x"],
+            &["d/ d/l->OUT d=file"],
+            &["a->b b->OUT/.. a/outside/f=x"],
+        ];
+        for case in cases {
+            let layers: Vec<_> = case.iter().map(|l| Layer::of(&l.replace("OUT", &out))).collect();
+            match bench.unpack(&layers) {
+                Ok(image) => assert!(!listing(&image).contains("secret"), "{case:?}"),
+                Err(error) => assert_eq!(error.code, code::IMAGE_INVALID, "{case:?}: {error}"),
+            }
+            assert_eq!(survey(), before, "{case:?} with {out}");
+        }
+    }
+}
+
+#[test]
+fn absolute_names_and_links_mean_the_images_own_root() {
+    let bench = Bench::new();
+    let recipe = Recipe::words(&["/a=1 d/../b=2 up->../.. up/c=3 abs->/ abs/e=4 h=>/a"]);
+    assert_eq!(listing(&bench.load(&recipe).unwrap()), "a=1 abs->/ b=2 c=3 e=4 h=1 up->../..");
+}
+
+#[test]
+fn names_that_make_no_sense_are_refused() {
+    let bench = Bench::new();
+    let deep = "d/".repeat(200);
+    for (words, reason) in [
+        ("../f", "outside"),
+        ("d/../../f", "outside"),
+        ("f h=>../f", "outside"),
+        ("d/ d/.wh...", "names no file"),
+        ("d/ d/.wh..", "names no file"),
+        (".wh.", "names no file"),
+        ("h=>none", "not a file of the image"),
+        ("d/ h=>d", "not a file of the image"),
+        ("d/f d=>d/f", "its own target"),
+        ("f f/g", "is a file"),
+        ("a->b b->a a/f", "too many links"),
+        ("l->", "empty"),
+        (&"n".repeat(256), "too long"),
+        (&"d/".repeat(257), "too deep"),
+        (&format!("l->{deep} l/{deep}"), "too deep"),
+    ] {
+        refused(bench.unpack(&[Layer::of(words)]), code::IMAGE_INVALID, reason);
+    }
+    bench.assert_empty();
+}
+
+#[test]
+fn setuid_and_setgid_bits_are_dropped() {
+    let bench = Bench::new();
+    let layer = Layer::default().entry(Regular, "su", 0o6755, (0, 0), b"x");
+    let image = bench.unpack(&[layer.entry(Directory, "d/", 0o3775, (0, 0), b"")]).unwrap();
+    let tree = view(&image.layers);
+    assert_eq!((tree["su"].mode, tree["d"].mode), (0o755, 0o1775));
+}
+
+#[test]
+fn only_harmless_xattrs_reach_the_disk() {
+    let names = ["user.overlay.opaque", "trusted.overlay.opaque", "security.mark", "user.note"];
+    let keys = names.map(|name| format!("SCHILY.xattr.{name}"));
+    let records = keys.each_ref().map(|key| (key.as_str(), "y"));
+    let upper = Layer::default().pax(&records).and("d/").pax(&records).and("f");
+    let bench = Bench::new();
+    let image = bench.unpack(&[Layer::of("d/old"), upper, Layer::of("h=>f")]).unwrap();
+    assert_eq!(listing(&image), "d/ d/old f h");
+    for (layer, path) in [(1, "d"), (1, "f"), (2, "h")] {
+        let path = image.layers[layer].join(path);
+        let has = |name: &str| rustix::fs::getxattr(&path, name, &mut [0; 8]).is_ok();
+        assert_eq!(names.map(has), [false, false, false, true]);
+    }
+}
+
+#[test]
+fn the_store_is_closed_to_other_users() {
+    let bench = Bench::new();
+    assert_eq!(fs::metadata(bench.path("store/layers")).unwrap().mode() & 0o077, 0);
+}

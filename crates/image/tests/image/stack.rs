@@ -1,0 +1,54 @@
+//! Resolving and reading paths without a mount. Every merged view in the other tests is also
+//! compared with `LayerStack`.
+
+use std::fs;
+use std::path::Path;
+
+use pinfold_image::LayerStack;
+use pinfold_model::code;
+use tar::EntryType;
+
+use crate::kit::{Bench, Layer, Recipe, refused};
+
+#[test]
+fn links_resolve_inside_the_image() {
+    let bench = Bench::new();
+    let lower = "usr/bin/sh bin->usr/bin gone/f etc/resolv.conf->/run/none/resolv.conf";
+    let image = bench.load(&Recipe::words(&[lower, ".wh.gone up->../../.. loop->loop"])).unwrap();
+    let stack = LayerStack::new(&image.layers);
+    for (path, real, exists) in [
+        ("/", "/", true),
+        ("bin/./sh", "/usr/bin/sh", true),
+        ("/bin/..", "/usr", true),
+        ("/up/../bin", "/usr/bin", true),
+        ("/etc/resolv.conf", "/run/none/resolv.conf", false),
+        ("/bin/new/deeper", "/usr/bin/new/deeper", false),
+        ("/none/../bin/sh", "/usr/bin/sh", true),
+        ("/bin/sh/below", "/usr/bin/sh/below", false),
+        ("/gone/f", "/gone/f", false),
+    ] {
+        let resolved = stack.resolve(Path::new(path)).unwrap();
+        assert_eq!((resolved.path.to_str(), resolved.metadata.is_some()), (Some(real), exists));
+    }
+    refused(stack.resolve(Path::new("/loop")), code::IMAGE_INVALID, "too many links");
+}
+
+#[test]
+fn only_regular_files_of_the_image_are_read() {
+    let bench = Bench::new();
+    fs::write(bench.path("host"), "secret").unwrap();
+    let layer = Layer::of(&format!("f=four d/ out->{}", bench.path("host").display()));
+    let image = bench.unpack(&[layer.entry(EntryType::Fifo, "pipe", 0o644, (0, 0), b"")]).unwrap();
+    let read = |path, limit| LayerStack::new(&image.layers).read(Path::new(path), limit);
+    assert_eq!(read("/f", 4).unwrap().unwrap(), b"four");
+    assert_eq!((read("/none", 9), read("/out", 9)), (Ok(None), Ok(None)));
+    refused(read("/f", 3), code::IMAGE_INVALID, "larger than");
+    refused(read("/pipe", 9), code::IMAGE_INVALID, "not a regular file");
+    refused(read("/d", 9), code::IMAGE_INVALID, "not a regular file");
+}
+
+#[test]
+fn an_empty_stack_has_nothing() {
+    let resolved = LayerStack::new(&[]).resolve(Path::new("/a/../b")).unwrap();
+    assert!(resolved.path == Path::new("/b") && resolved.metadata.is_none());
+}
