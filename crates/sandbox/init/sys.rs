@@ -1,0 +1,207 @@
+//! Raw system calls. An error is a positive errno.
+
+use core::arch::asm;
+use core::ffi::CStr;
+
+pub type Result<T> = core::result::Result<T, u32>;
+
+pub const ENOENT: u32 = 2;
+pub const EINTR: u32 = 4;
+pub const EAGAIN: u32 = 11;
+pub const EACCES: u32 = 13;
+pub const ENOTDIR: u32 = 20;
+pub const EINVAL: u32 = 22;
+pub const EPIPE: u32 = 32;
+pub const SIGKILL: usize = 9;
+pub const SIGCHLD: usize = 17;
+pub const SIGCONT: usize = 18;
+pub const WNOHANG: usize = 1;
+pub const RLIMIT_CORE: usize = 4;
+pub const RLIMIT_NPROC: usize = 6;
+pub const RLIMIT_NOFILE: usize = 7;
+pub const PR_SET_DUMPABLE: usize = 4;
+pub const PR_SET_NO_NEW_PRIVS: usize = 38;
+pub const O_WRONLY: usize = 1;
+pub const O_RDWR_NOCTTY: usize = 0o402;
+pub const O_CLOEXEC: usize = 0o2000000;
+pub const AT_FDCWD: usize = -100_isize as usize;
+
+macro_rules! numbers {
+    ($($name:ident $x86_64:literal $aarch64:literal,)*) => {
+        pub mod nr {
+            $(pub const $name: usize = if cfg!(target_arch = "x86_64") { $x86_64 } else { $aarch64 };)*
+        }
+    };
+}
+
+numbers! {
+    CHDIR 80 49, CLOCK_GETTIME 228 113, CLONE 56 220, CLOSE 3 57, DUP3 292 24, EXECVE 59 221,
+    EXIT_GROUP 231 94, FACCESSAT 269 48, IOCTL 16 29, KILL 62 129, MKDIRAT 258 34, MMAP 9 222,
+    MUNMAP 11 215, OPENAT 257 56, PIPE2 293 59, PPOLL 271 73, PRCTL 157 167, PRLIMIT 302 261,
+    READ 0 63, RECVMSG 47 212, SECCOMP 317 277, SENDMSG 46 211, SETSID 112 157, SIGACTION 13 134,
+    SIGNALFD 289 74, SIGPROCMASK 14 135, UMASK 95 166, WAIT4 61 260, WRITE 1 64,
+}
+
+/// # Safety
+/// Every argument that the call takes as a pointer must be valid for what the kernel does with it.
+pub unsafe fn call<const N: usize>(number: usize, arguments: [usize; N]) -> Result<usize> {
+    let a: [usize; 6] = core::array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
+    loop {
+        let result: isize;
+        // SAFETY: this is the kernel's calling convention, and the caller vouches for the arguments.
+        unsafe {
+            #[cfg(target_arch = "x86_64")]
+            asm!("syscall", inlateout("rax") number => result, in("rdi") a[0], in("rsi") a[1],
+                in("rdx") a[2], in("r10") a[3], in("r8") a[4], in("r9") a[5],
+                lateout("rcx") _, lateout("r11") _, options(nostack));
+            #[cfg(target_arch = "aarch64")]
+            asm!("svc 0", in("x8") number, inlateout("x0") a[0] => result, in("x1") a[1],
+                in("x2") a[2], in("x3") a[3], in("x4") a[4], in("x5") a[5], options(nostack));
+        }
+        match result {
+            -4095..0 if -result as u32 == EINTR => {}
+            -4095..0 => return Err(-result as u32),
+            _ => return Ok(result as usize),
+        }
+    }
+}
+
+/// A call whose arguments are all numbers.
+pub fn plain<const N: usize>(number: usize, arguments: [usize; N]) -> Result<usize> {
+    // SAFETY: this program passes no address through here.
+    unsafe { call(number, arguments) }
+}
+
+pub fn exit(status: usize) -> ! {
+    loop {
+        let _ = plain(nr::EXIT_GROUP, [status]);
+    }
+}
+
+pub fn close(fd: i32) {
+    let _ = plain(nr::CLOSE, [fd as usize]);
+}
+
+pub fn signal_all(signal: usize) -> Result<usize> {
+    plain(nr::KILL, [usize::MAX, signal])
+}
+
+pub fn open(path: &CStr, flags: usize) -> Result<i32> {
+    // SAFETY: the kernel reads the path up to its NUL.
+    unsafe { call(nr::OPENAT, [AT_FDCWD, path.as_ptr() as usize, flags | O_CLOEXEC]) }
+        .map(|fd| fd as i32)
+}
+
+pub fn read(fd: i32, buffer: &mut [u8]) -> Result<usize> {
+    // SAFETY: the kernel writes no more than the buffer's length.
+    unsafe { call(nr::READ, [fd as usize, buffer.as_mut_ptr() as usize, buffer.len()]) }
+}
+
+pub fn write(fd: i32, bytes: &[u8]) -> Result<usize> {
+    // SAFETY: the kernel reads no more than the slice's length.
+    unsafe { call(nr::WRITE, [fd as usize, bytes.as_ptr() as usize, bytes.len()]) }
+}
+
+pub fn pipe() -> Result<[i32; 2]> {
+    let mut ends = [0; 2];
+    // SAFETY: the kernel writes two descriptors.
+    unsafe { call(nr::PIPE2, [&raw mut ends as usize, O_CLOEXEC]) }.map(|_| ends)
+}
+
+/// The pid and wait status of any child, or pid 0 under `WNOHANG`.
+pub fn wait_any(options: usize) -> Result<(u32, u32)> {
+    const ALL_KINDS: usize = 0x4000_0000;
+    let mut status = 0u32;
+    // SAFETY: the kernel writes one status.
+    let pid =
+        unsafe { call(nr::WAIT4, [usize::MAX, &raw mut status as usize, options | ALL_KINDS]) }?;
+    Ok((pid as u32, status))
+}
+
+/// Seconds on the monotonic clock.
+pub fn seconds() -> u64 {
+    let mut time = [0u64; 2];
+    // SAFETY: the kernel writes one `timespec`, which is two 64-bit words.
+    let _ = unsafe { call(nr::CLOCK_GETTIME, [1, &raw mut time as usize]) };
+    time[0]
+}
+
+/// Which of `fds` became readable within `seconds`.
+pub fn poll<const N: usize>(fds: [i32; N], seconds: u64) -> Result<[bool; N]> {
+    #[repr(C)]
+    struct Entry(i32, i16, i16);
+    let (mut entries, mut timeout) = (fds.map(|fd| Entry(fd, 1, 0)), [seconds, 0]);
+    // SAFETY: `Entry` has the layout of `pollfd`, and `timeout` that of `timespec`.
+    unsafe { call(nr::PPOLL, [&raw mut entries as usize, N, &raw mut timeout as usize]) }?;
+    Ok(entries.map(|entry| entry.2 != 0))
+}
+
+pub fn hard_limit(resource: usize) -> Result<u64> {
+    let mut limits = [0u64; 2];
+    // SAFETY: the kernel writes the soft and the hard limit.
+    unsafe { call(nr::PRLIMIT, [0, resource, 0, &raw mut limits as usize]) }.map(|_| limits[1])
+}
+
+pub fn set_limit(resource: usize, value: u64) -> Result<usize> {
+    let limits = [value; 2];
+    // SAFETY: the kernel reads the soft and the hard limit.
+    unsafe { call(nr::PRLIMIT, [0, resource, &raw const limits as usize]) }
+}
+
+pub fn block_only(signals: u64) -> Result<usize> {
+    const SIG_SETMASK: usize = 2;
+    // SAFETY: the kernel reads one 8-byte signal set.
+    unsafe { call(nr::SIGPROCMASK, [SIG_SETMASK, &raw const signals as usize, 0, 8]) }
+}
+
+/// Undoes whatever the caller ignored or blocked, and gives a descriptor for `SIGCHLD`.
+pub fn reset_signals_and_watch_children() -> Result<i32> {
+    let default_action = [0usize; 4];
+    for signal in 1..=64 {
+        // SAFETY: the kernel reads one `sigaction`. It refuses SIGKILL and SIGSTOP, which is fine.
+        let _ = unsafe { call(nr::SIGACTION, [signal, &raw const default_action as usize, 0, 8]) };
+    }
+    let set = 1u64 << (SIGCHLD - 1);
+    block_only(set)?;
+    // SAFETY: the kernel reads one 8-byte signal set.
+    unsafe { call(nr::SIGNALFD, [usize::MAX, &raw const set as usize, 8, O_CLOEXEC]) }
+        .map(|fd| fd as i32)
+}
+
+pub fn install_seccomp(program: &[u8]) -> Result<()> {
+    const SET_MODE_FILTER: usize = 1;
+    #[repr(C)]
+    struct Program(u16, *const u8);
+    let program = Program((program.len() / 8) as u16, program.as_ptr());
+    // SAFETY: `Program` has the layout of `sock_fprog`, and counts only whole instructions.
+    unsafe { call(nr::SECCOMP, [SET_MODE_FILTER, 0, &raw const program as usize]) }.map(drop)
+}
+
+/// Zeroed memory of any size, as there is no allocator.
+pub struct Pages(usize, usize);
+
+impl Pages {
+    pub fn new(length: usize) -> Result<Self> {
+        const READ_WRITE: usize = 3;
+        const PRIVATE_ANONYMOUS: usize = 0x22;
+        let address = plain(nr::MMAP, [0, length + 1, READ_WRITE, PRIVATE_ANONYMOUS, usize::MAX])?;
+        Ok(Self(address, length))
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: the mapping is this long, and lives as long as `self`.
+        unsafe { core::slice::from_raw_parts(self.0 as *const u8, self.1) }
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `bytes`, and `self` is borrowed exclusively.
+        unsafe { core::slice::from_raw_parts_mut(self.0 as *mut u8, self.1) }
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        // SAFETY: no slice of the mapping outlives `self`.
+        let _ = unsafe { call(nr::MUNMAP, [self.0, self.1 + 1]) };
+    }
+}

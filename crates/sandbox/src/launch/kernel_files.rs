@@ -1,0 +1,36 @@
+//! What every runtime does to `/proc`, `/sys` and `/dev`.
+
+/// Files that show the host's kernel state. They read as empty.
+pub(super) const MASKED_FILES: &[&str] = &[
+    "/proc/cmdline",
+    "/proc/interrupts",
+    "/proc/kallsyms",
+    "/proc/kcore",
+    "/proc/key-users",
+    "/proc/keys",
+    "/proc/latency_stats",
+    "/proc/sched_debug",
+    "/proc/timer_list",
+];
+
+/// Folders that show the host's hardware, disks or power draw. They list as empty.
+pub(super) const MASKED_FOLDERS: &[&str] = &[
+    "/proc/acpi",
+    "/proc/asound",
+    "/proc/fs",
+    "/proc/scsi",
+    "/sys/devices/virtual/block",
+    "/sys/devices/virtual/dmi",
+    "/sys/devices/virtual/powercap",
+    "/sys/firmware",
+];
+
+/// Controls over the kernel.
+pub(super) const READ_ONLY: &[&str] =
+    &["/proc/bus", "/proc/irq", "/proc/sys", "/proc/sysrq-trigger"];
+
+/// `max` keeps one job from using up the host's terminals.
+pub(super) const DEVPTS_OPTIONS: &str = "newinstance,ptmxmode=0666,mode=0620,max=128";
+
+/// With no capabilities, a job could not otherwise use port 80 on its own loopback.
+pub(super) const SYSCTLS: &[(&str, &str)] = &[("net.ipv4.ip_unprivileged_port_start", "0")];

@@ -1,0 +1,200 @@
+//! Takes a plan to the point where its init is confined and waiting for a command.
+
+mod builtin;
+mod kernel_files;
+mod oci;
+mod root;
+mod script;
+mod step;
+
+use std::fs::File;
+use std::io::{self, PipeReader, Read};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use pinfold_model::{Error, Result, code};
+use rustix::io::Errno;
+use rustix::thread::UnshareFlags;
+
+use self::root::Builder;
+pub(crate) use self::script::Child;
+use self::script::Script;
+use self::step::Step;
+use crate::scratch::Disk;
+use crate::wire::{self, Header};
+use crate::{Cgroup, ID_COUNT, Ids, Plan, ScratchKind, channel, ids, seccomp};
+
+/// How long the sandbox may take to answer an order.
+const PATIENCE: Duration = Duration::from_secs(60);
+const SEE_DOCTOR: &str = "run `pinfold doctor` to see what this machine lacks";
+
+pub(crate) struct Launched {
+    pub(crate) child: Child,
+    pub(crate) control: UnixStream,
+    pub(crate) disk: Option<Disk>,
+    /// An OCI runtime's standard error.
+    pub(crate) log: Option<PipeReader>,
+}
+
+pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
+    if let Some(obstacle) = crate::kernel_obstacle() {
+        return Err(obstacle.into_error(code::SANDBOX_FAILED));
+    }
+    let (mut launched, steps) = start(plan, cgroup)?;
+    if let ScratchKind::Disk(folder) = &plan.scratch {
+        let (disk, mount) = Disk::create(folder, plan.scratch_bytes)?;
+        launched.disk = Some(disk);
+        // If the clone has died, the reason is waiting to be read below.
+        let _ = channel::send(
+            launched.control.as_fd(),
+            Header::new(wire::PROCEED, 0, 0),
+            &[mount.as_fd()],
+            &[],
+        );
+    }
+    if launched.log.is_none()
+        && let Some(base) = plan.ids.outside((0, 0))
+    {
+        launched.expect(wire::MAP_IDS, &steps)?;
+        ids::write_maps(launched.child.pid, (0, 0), base, ID_COUNT)?;
+        let _ = channel::send(launched.control.as_fd(), Header::new(wire::PROCEED, 0, 0), &[], &[]);
+    }
+    // The init is one of the processes that the limit counts.
+    let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
+    let settings = Header::new(wire::CONFIGURE, plan.lifetime.as_secs() as u32, processes);
+    let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable));
+    let _ = channel::send(launched.control.as_fd(), settings, &[], &program);
+    match launched.expect(wire::READY, &steps)?.values[0] {
+        0 => Ok(launched),
+        errno => Err(failed(
+            "apply seccomp and resource limits",
+            io::Error::from_raw_os_error(errno as i32),
+        )),
+    }
+}
+
+fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
+    let runtime =
+        plan.runtime.locate(plan.ids).map_err(|o| o.into_error(code::RUNTIME_UNAVAILABLE))?;
+    let log =
+        runtime.as_ref().map(|_| io::pipe()).transpose().map_err(|e| failed("make a pipe", e))?;
+    let job_user = plan.ids.outside((plan.user.uid, plan.user.gid));
+    let namespaces =
+        plan.mounts.iter().map(|mount| mount.acts_as.zip(job_user).map(owner_map).transpose());
+    let namespaces = namespaces.collect::<Result<Vec<_>>>()?;
+    let entry = cgroup.entry()?;
+    let (control, theirs) = socket_pair()?;
+
+    let kept = entry.tasks.iter().chain(namespaces.iter().flatten()).map(AsRawFd::as_raw_fd);
+    let mut script =
+        Script::new(theirs, kept.chain(log.iter().map(|(_, writer)| writer.as_raw_fd())));
+    script.steps.extend(entry.tasks.iter().map(|tasks| Step::JoinCgroup(tasks.as_raw_fd())));
+    let mut builder = Builder { script: &mut script, plan };
+    match runtime.as_ref().zip(log.as_ref()) {
+        None => {
+            builder.enter_namespaces();
+            builder.assemble_root(&namespaces);
+            builder.become_init(cgroup);
+        }
+        Some((program, (_, writer))) => {
+            builder.assemble_root(&namespaces);
+            builder.become_runtime(program, cgroup, writer.as_raw_fd());
+        }
+    }
+
+    let mut flags = UnshareFlags::NEWNS | UnshareFlags::NEWPID;
+    flags.set(UnshareFlags::NEWUSER, plan.ids == Ids::Caller);
+    let (child, steps) = script
+        .start(flags, entry.folder.as_ref().map(AsFd::as_fd))
+        .map_err(|error| failed("create namespaces", error))?;
+    Ok((Launched { child, control, disk: None, log: log.map(|(reader, _)| reader) }, steps))
+}
+
+impl Launched {
+    fn expect(&mut self, kind: u32, steps: &[Step]) -> Result<Header> {
+        match channel::receive(self.control.as_fd()) {
+            Ok((header, _)) if header.kind == kind => Ok(header),
+            Ok((Header { kind: wire::STEP_FAILED, values: [index, errno, ..], .. }, _)) => Err(
+                step_error(steps.get(index as usize), io::Error::from_raw_os_error(errno as i32)),
+            ),
+            Ok(_) => Err(self.lost(Errno::PROTO)),
+            Err(errno) => Err(self.lost(errno)),
+        }
+    }
+
+    /// Ends a sandbox that has stopped answering, and explains what is known.
+    pub(crate) fn lost(&mut self, errno: Errno) -> Error {
+        if self.log.is_some() {
+            self.child.exits_within(Duration::from_secs(1)); // Time for its last words.
+        }
+        self.child.reap();
+        let Some(log) = self.log.take() else {
+            let cause = if errno == Errno::AGAIN { "does not answer" } else { "was killed" };
+            return Error::new(
+                code::SANDBOX_FAILED,
+                format!("the sandbox's init {cause}"),
+                SEE_DOCTOR,
+            );
+        };
+        let mut words = Vec::new();
+        let _ = log.take(4096).read_to_end(&mut words);
+        let message = format!("the runtime failed: {}", String::from_utf8_lossy(&words).trim());
+        Error::new(
+            code::RUNTIME_UNAVAILABLE,
+            message,
+            "upgrade the runtime, or leave out --runtime",
+        )
+    }
+}
+
+fn step_error(step: Option<&Step>, cause: io::Error) -> Error {
+    let error = failed(&step.map_or("start".into(), Step::describe), cause);
+    let hint = match step {
+        Some(Step::MapOwners { .. }) => {
+            "its filesystem has no id-mapped mounts: bind it read-only, or use ext4, XFS or Btrfs"
+        }
+        Some(Step::Attach { .. }) => {
+            "inside another bind, the mount point must already exist, be of the same kind and not be a link"
+        }
+        _ => return error,
+    };
+    Error { hint: hint.into(), ..error }
+}
+
+pub(crate) fn failed(action: &str, cause: impl Into<io::Error>) -> Error {
+    let cause = cause.into();
+    // What the kernel answers when user namespaces are forbidden, or their number is 0.
+    let forbidden =
+        matches!(Errno::from_io_error(&cause), Some(Errno::PERM | Errno::ACCESS | Errno::NOSPC));
+    let message = format!("cannot {action}: {cause}");
+    match forbidden.then(crate::user_namespace_obstacle).flatten() {
+        Some(obstacle) => Error::new(
+            code::SANDBOX_FAILED,
+            format!("{message}; {}", obstacle.cause),
+            obstacle.cure,
+        ),
+        None => Error::new(code::SANDBOX_FAILED, message, SEE_DOCTOR),
+    }
+}
+
+fn socket_pair() -> Result<(UnixStream, UnixStream)> {
+    let pair = UnixStream::pair().and_then(|(ours, theirs)| {
+        ours.set_read_timeout(Some(PATIENCE))?;
+        ours.set_write_timeout(Some(PATIENCE))?;
+        Ok((ours, theirs))
+    });
+    pair.map_err(|error| failed("make a socket", error))
+}
+
+/// A user namespace that shows files of `owner` as files of `job`. Only a process can make one.
+fn owner_map((owner, job): ((u32, u32), (u32, u32))) -> Result<OwnedFd> {
+    let (_ours, theirs) = socket_pair()?;
+    let mut script = Script::new(theirs, []);
+    script.push(Step::Await { slot: None });
+    let (child, _) =
+        script.start(UnshareFlags::NEWUSER, None).map_err(|e| failed("create namespaces", e))?;
+    ids::write_maps(child.pid, owner, job, 1)?;
+    let path = format!("/proc/{}/ns/user", child.pid);
+    File::open(&path).map(Into::into).map_err(|error| Error::io("open", &path, error))
+}

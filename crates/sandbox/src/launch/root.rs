@@ -1,0 +1,243 @@
+//! Assembles the sandbox's root filesystem, the same way for every runtime.
+//!
+//! The work is done on a tmpfs that only the clone's mount namespace can see, so nothing is ever
+//! mounted on the host, and nothing needs cleaning up.
+
+use std::ffi::CStr;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::path::{Path, PathBuf};
+
+use libc::{MOUNT_ATTR_NODEV, MOUNT_ATTR_NOSUID, MOUNT_ATTR_RDONLY};
+use rustix::mount::MountFlags;
+
+use super::script::{Script, c};
+use super::step::Step;
+use crate::{Cgroup, Mount, NodeKind, Plan, Runtime, ScratchKind};
+
+/// Any folder would do. Every system has this one, and no runtime needs it.
+const STAGE: &str = "/dev/shm";
+/// The init, inside the sandbox.
+pub(super) const INIT_PATH: &str = "/dev/.init";
+pub(super) const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
+pub(super) const SAFE: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
+pub(super) const SAFE_TREE: u64 = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
+
+pub(super) fn staged(name: impl AsRef<Path>) -> PathBuf {
+    below(Path::new(STAGE), name.as_ref())
+}
+
+/// Where a path inside the sandbox is, before the root is switched.
+pub(super) fn in_root(path: impl AsRef<Path>) -> PathBuf {
+    below(&staged("root"), path.as_ref())
+}
+
+fn below(folder: &Path, path: &Path) -> PathBuf {
+    folder.join(path.strip_prefix("/").unwrap_or(path))
+}
+
+/// Builds on a [`Script`] for one plan.
+pub(super) struct Builder<'a> {
+    pub(super) script: &'a mut Script,
+    pub(super) plan: &'a Plan,
+}
+
+impl Builder<'_> {
+    /// `namespaces` has, for each of the plan's mounts, the user namespace that maps its owners.
+    pub(super) fn assemble_root(&mut self, namespaces: &[Option<OwnedFd>]) {
+        let plan = self.plan;
+        self.script.push(Step::MakeMountsPrivate);
+        // Host paths are opened first, as the stage could hide them.
+        let mut lowers: Vec<_> = plan.layers.iter().map(|layer| self.open(layer)).collect();
+        let trees = self.clone_host_trees(namespaces);
+
+        self.mount(c"tmpfs", STAGE, SAFE, "mode=755".into());
+        for name in ["root", "skeleton", "empty", "scratch"] {
+            self.mkdir(staged(name), 0o755, (0, 0));
+        }
+        self.write_skeleton();
+        if plan.runtime != Runtime::Builtin {
+            // Bound again over the runtime's own `/dev`. gVisor needs it to exist beneath, too.
+            self.create(below(&staged("skeleton"), INIT_PATH.as_ref()), INIT, 0o555, (0, 0));
+        }
+        if lowers.is_empty() {
+            lowers.push(self.open(staged("empty"))); // An overlay needs two folders.
+        }
+        lowers.push(self.open(staged("skeleton")));
+
+        if plan.writable_root {
+            self.mount_scratch();
+            let upper = self.scratch_folder("root", (0, 0));
+            self.overlay(&lowers, Some(upper), in_root("/"));
+        } else {
+            self.overlay(&lowers, None, in_root("/"));
+        }
+        self.tmpfs("/tmp", SAFE, plan.tmp_bytes);
+        if !plan.writable_root {
+            self.mount_scratch();
+            self.mount_scratch_dirs();
+        }
+        for (mount, tree) in plan.mounts.iter().zip(trees) {
+            self.attach(tree, in_root("/"), &mount.target, mount.is_folder);
+        }
+    }
+
+    fn clone_host_trees(&mut self, namespaces: &[Option<OwnedFd>]) -> Vec<RawFd> {
+        let mounts = self.plan.mounts.iter().zip(namespaces);
+        let clone = |(mount, namespace): (&Mount, &Option<OwnedFd>)| {
+            let tree =
+                self.clone_tree(&mount.source, if mount.writable { 0 } else { MOUNT_ATTR_RDONLY });
+            if let Some(namespace) = namespace.as_ref().map(AsRawFd::as_raw_fd) {
+                let (required, source) = (mount.writable, c(&mount.source));
+                self.script.push(Step::MapOwners { tree, namespace, required, source });
+            }
+            tree
+        };
+        mounts.map(clone).collect()
+    }
+
+    fn write_skeleton(&mut self) {
+        for node in &self.plan.skeleton {
+            let path = below(&staged("skeleton"), &node.path);
+            match &node.kind {
+                NodeKind::Folder => self.mkdir(path, node.mode, node.owner),
+                NodeKind::File(bytes) => self.create(path, bytes, node.mode, node.owner),
+                NodeKind::Link(target) => self.symlink(path, target),
+            }
+        }
+    }
+
+    fn mount_scratch(&mut self) {
+        match self.plan.scratch {
+            // The supervisor has been preparing the disk meanwhile.
+            ScratchKind::Disk(_) => {
+                let tree = self.script.slot();
+                self.script.push(Step::Await { slot: Some(tree) });
+                self.attach(tree, staged("/"), "scratch".as_ref(), true);
+            }
+            ScratchKind::Memory => {
+                let options = format!("mode=755,size={}", self.plan.scratch_bytes);
+                self.mount(c"tmpfs", staged("scratch"), SAFE, options);
+            }
+        }
+    }
+
+    fn mount_scratch_dirs(&mut self) {
+        let user = (self.plan.user.uid, self.plan.user.gid);
+        for (index, dir) in self.plan.scratch_dirs.iter().enumerate() {
+            let folder = self.scratch_folder(&index.to_string(), user);
+            if dir.keep_contents {
+                let lower = self.open(in_root(&dir.path));
+                self.overlay(&[lower], Some(folder), in_root(&dir.path));
+            } else {
+                self.bind(folder, &dir.path, true, 0);
+            }
+        }
+    }
+
+    fn scratch_folder(&mut self, name: &str, owner: (u32, u32)) -> PathBuf {
+        let path = staged("scratch").join(name);
+        self.mkdir(&path, 0o755, owner);
+        path
+    }
+
+    /// Layers are named by descriptor: mount options hold one page, too little for many paths.
+    fn overlay(&mut self, lowers: &[RawFd], upper: Option<PathBuf>, target: PathBuf) {
+        let names: Vec<_> = lowers.iter().rev().map(RawFd::to_string).collect();
+        let mut options = format!("userxattr,lowerdir={}", names.join(":"));
+        let mut flags = SAFE | MountFlags::RDONLY;
+        if let Some(upper) = upper {
+            let work = upper.with_extension("work");
+            self.mkdir(&work, 0o700, (0, 0));
+            options +=
+                &format!(",volatile,upperdir={},workdir={}", upper.display(), work.display());
+            flags = SAFE;
+        }
+        self.script.push(Step::Chdir(c("/proc/self/fd")));
+        self.mount(c"overlay", target, flags, options);
+    }
+
+    /// A folder that anyone in the sandbox may write, in memory.
+    pub(super) fn tmpfs(&mut self, path: &str, flags: MountFlags, bytes: u64) {
+        let owner = self.plan.ids.outside((0, 0)).map(|(uid, gid)| format!(",uid={uid},gid={gid}"));
+        self.mount(
+            c"tmpfs",
+            in_root(path),
+            flags,
+            format!("mode=1777,size={bytes}{}", owner.unwrap_or_default()),
+        );
+    }
+
+    pub(super) fn mount(
+        &mut self,
+        kind: &'static CStr,
+        target: impl AsRef<Path>,
+        flags: MountFlags,
+        options: String,
+    ) {
+        self.script.push(Step::Mount { kind, target: c(target), flags, options: c(options) });
+    }
+
+    /// Shows `source` at `path` inside the sandbox.
+    pub(super) fn bind(
+        &mut self,
+        source: impl AsRef<Path>,
+        path: &Path,
+        is_folder: bool,
+        attributes: u64,
+    ) {
+        let tree = self.clone_tree(source.as_ref(), attributes);
+        self.attach(tree, in_root("/"), path, is_folder);
+    }
+
+    pub(super) fn mkdir(&mut self, path: impl AsRef<Path>, mode: u32, owner: (u32, u32)) {
+        self.script.push(Step::Mkdir { path: c(path), mode, owner: self.plan.ids.outside(owner) });
+    }
+
+    pub(super) fn create(
+        &mut self,
+        path: impl AsRef<Path>,
+        bytes: &[u8],
+        mode: u32,
+        owner: (u32, u32),
+    ) {
+        let owner = self.plan.ids.outside(owner);
+        self.script.push(Step::Create { path: c(path), bytes: bytes.to_vec(), mode, owner });
+    }
+
+    pub(super) fn symlink(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) {
+        let owner = self.plan.ids.outside((0, 0));
+        self.script.push(Step::Symlink { path: c(path), target: c(target), owner });
+    }
+
+    fn open(&mut self, path: impl AsRef<Path>) -> RawFd {
+        let slot = self.script.slot();
+        self.script.push(Step::Open { path: c(path), slot });
+        slot
+    }
+
+    fn clone_tree(&mut self, source: &Path, attributes: u64) -> RawFd {
+        let slot = self.script.slot();
+        self.script.push(Step::CloneTree {
+            source: c(source),
+            attributes: attributes | SAFE_TREE,
+            slot,
+        });
+        slot
+    }
+
+    fn attach(&mut self, tree: RawFd, root: PathBuf, path: &Path, is_folder: bool) {
+        let names = path.iter().filter(|name| *name != "/").map(c).collect();
+        let owner = self.plan.ids.outside((self.plan.user.uid, self.plan.user.gid));
+        self.script.push(Step::Attach { tree, root: c(root), names, is_folder, owner });
+    }
+
+    /// Stages what the job sees at `/sys/fs/cgroup`: its own limits, by which runtimes such as Go's
+    /// and Java's size themselves.
+    pub(super) fn stage_cgroup_view(&mut self, cgroup: &Cgroup) {
+        self.mkdir(staged("cgroup"), 0o755, (0, 0));
+        for (name, source) in cgroup.view() {
+            let tree = self.clone_tree(source, MOUNT_ATTR_RDONLY);
+            self.attach(tree, staged("cgroup"), name.as_ref(), true);
+        }
+    }
+}

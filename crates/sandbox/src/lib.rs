@@ -1,0 +1,41 @@
+//! Turns a [`Plan`] into a running [`Sandbox`], with the built-in launcher or an OCI runtime.
+//!
+//! This is the only crate that may use `unsafe`.
+
+#![allow(unsafe_code)]
+
+#[cfg(not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))))]
+compile_error!("the sandbox needs Linux on x86-64 or AArch64");
+
+mod cgroup;
+mod channel;
+mod ids;
+mod launch;
+mod machine;
+mod plan;
+mod sandbox;
+mod scratch;
+mod seccomp;
+mod signals;
+mod wire;
+
+pub use cgroup::{
+    Cgroup, CgroupLimits, CgroupUsage, Controller, Hierarchies, enter_user_scope, remove_cgroups,
+};
+pub use ids::{ID_COUNT, Ids};
+pub use machine::{Obstacle, kernel_obstacle, user_namespace_obstacle};
+pub use plan::{Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User};
+pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, Totals};
+pub use scratch::disk_scratch_obstacle;
+pub use signals::is_signal_ignored;
+
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

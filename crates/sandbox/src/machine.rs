@@ -1,0 +1,94 @@
+//! What about this machine keeps a sandbox from starting, and the cure.
+
+use std::path::Path;
+use std::{env, fs};
+
+use pinfold_model::Error;
+
+/// `mount_setattr` came in 5.12, and process limits for each user namespace in 5.14.
+const OLDEST_KERNEL: (u32, u32) = (5, 14);
+
+/// Why something cannot be done here.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Obstacle {
+    pub cause: String,
+    pub cure: String,
+}
+
+impl Obstacle {
+    pub fn new(cause: impl Into<String>, cure: impl Into<String>) -> Self {
+        Self { cause: cause.into(), cure: cure.into() }
+    }
+
+    pub fn into_error(self, code: &str) -> Error {
+        Error::new(code, self.cause, self.cure)
+    }
+}
+
+pub fn kernel_obstacle() -> Option<Obstacle> {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|n| n.parse().unwrap_or(0));
+    let (major, minor) = OLDEST_KERNEL;
+    ((numbers.next()?, numbers.next()?) < OLDEST_KERNEL).then(|| {
+        Obstacle::new(
+            format!("Linux {release} is too old"),
+            format!("use Linux {major}.{minor} or later"),
+        )
+    })
+}
+
+/// A setting that would explain a refused user namespace. AppArmor's may be set and still not apply
+/// to this program, so ask only after a launch has failed.
+pub fn user_namespace_obstacle() -> Option<Obstacle> {
+    explain(Path::new("/proc/sys"), rustix::process::geteuid().is_root())
+}
+
+fn explain(sysctls: &Path, root: bool) -> Option<Obstacle> {
+    let is = |name: &str, value: &str| {
+        fs::read_to_string(sysctls.join(name.replace('.', "/")))
+            .is_ok_and(|text| text.trim() == value)
+    };
+    let switched_off = |name: &str, value: &str| {
+        let cure = format!("run `sudo sysctl {name}={value}`, and keep that line in /etc/sysctl.d");
+        Some(Obstacle::new(format!("user namespaces are switched off ({name} is 0)"), cure))
+    };
+    if is("user.max_user_namespaces", "0") {
+        switched_off("user.max_user_namespaces", "15000")
+    } else if !root && is("kernel.unprivileged_userns_clone", "0") {
+        switched_off("kernel.unprivileged_userns_clone", "1")
+    } else if !root && is("kernel.apparmor_restrict_unprivileged_userns", "1") {
+        let program = env::current_exe().unwrap_or_else(|_| "/usr/local/bin/pinfold".into());
+        Some(Obstacle::new(
+            "AppArmor restricts user namespaces (kernel.apparmor_restrict_unprivileged_userns is 1)",
+            format!(
+                "save `abi <abi/4.0>, profile pinfold {program:?} flags=(unconfined) {{ userns, }}` as \
+                 /etc/apparmor.d/pinfold and run `sudo apparmor_parser -r /etc/apparmor.d/pinfold`"
+            ),
+        ))
+    } else {
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_restriction_has_its_own_cure() {
+        for (file, value, cure, binds_root) in [
+            ("user/max_user_namespaces", "0\n", "user.max_user_namespaces=", true),
+            ("kernel/unprivileged_userns_clone", "0\n", "unprivileged_userns_clone=1", false),
+            ("kernel/apparmor_restrict_unprivileged_userns", "1\n", "{ userns, }", false),
+        ] {
+            let sysctls = tempfile::tempdir().unwrap();
+            assert_eq!(explain(sysctls.path(), false), None);
+            let path = sysctls.path().join(file);
+            fs::create_dir(path.parent().unwrap()).unwrap();
+            fs::write(path, value).unwrap();
+            assert!(explain(sysctls.path(), false).unwrap().cure.contains(cure));
+            assert_eq!(explain(sysctls.path(), true).is_some(), binds_root);
+        }
+    }
+}

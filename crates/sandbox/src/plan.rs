@@ -1,0 +1,118 @@
+//! A sandbox, described without reference to how it is launched.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use pinfold_model::{Error, code};
+
+use crate::Ids;
+
+#[derive(Debug, Clone)]
+pub struct Plan {
+    pub runtime: Runtime,
+    pub ids: Ids,
+    pub user: User,
+    pub hostname: String,
+    /// The image, lowest layer first.
+    pub layers: Vec<PathBuf>,
+    /// Laid over the image, parents first. It must make `/dev`, `/proc`, `/sys`, `/tmp` and each
+    /// scratch folder real folders, whatever the image has there.
+    pub skeleton: Vec<Node>,
+    /// Puts changes to the whole root on scratch, which makes `scratch_dirs` needless.
+    pub writable_root: bool,
+    pub scratch: ScratchKind,
+    pub scratch_bytes: u64,
+    pub scratch_dirs: Vec<ScratchDir>,
+    pub tmp_bytes: u64,
+    pub shm_bytes: u64,
+    /// Mounted in order, after everything else.
+    pub mounts: Vec<Mount>,
+    /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
+    pub process_limit: Option<u64>,
+    /// When the sandbox ends by itself, should its supervisor be stopped.
+    pub lifetime: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Node {
+    /// Absolute and free of links, like every path inside the sandbox in a plan.
+    pub path: PathBuf,
+    pub kind: NodeKind,
+    pub mode: u32,
+    /// The user and group inside the sandbox.
+    pub owner: (u32, u32),
+}
+
+#[derive(Debug, Clone)]
+pub enum NodeKind {
+    Folder,
+    File(Vec<u8>),
+    Link(PathBuf),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum ScratchKind {
+    /// A loop-mounted, nameless sparse file in this folder. Needs root.
+    Disk(PathBuf),
+    Memory,
+}
+
+/// A folder that the job's user can write, on scratch.
+#[derive(Debug, Clone)]
+pub struct ScratchDir {
+    pub path: PathBuf,
+    /// Shows what the image has there, under the job's changes.
+    pub keep_contents: bool,
+}
+
+/// A host file or folder shown in the sandbox.
+#[derive(Debug, Clone)]
+pub struct Mount {
+    pub source: PathBuf,
+    pub target: PathBuf,
+    pub is_folder: bool,
+    pub writable: bool,
+    /// The host user and group whose files the job's user should own there.
+    pub acts_as: Option<(u32, u32)>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Runtime {
+    #[default]
+    Builtin,
+    Runc,
+    Crun,
+    Runsc,
+}
+
+impl Runtime {
+    pub const ALL: [Self; 4] = [Self::Builtin, Self::Runc, Self::Crun, Self::Runsc];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Builtin => "builtin",
+            Self::Runc => "runc",
+            Self::Crun => "crun",
+            Self::Runsc => "runsc",
+        }
+    }
+}
+
+impl FromStr for Runtime {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        Self::ALL.into_iter().find(|runtime| runtime.name() == name).ok_or_else(|| {
+            let message = format!("{name:?} is not a runtime");
+            Error::new(code::RUNTIME_UNAVAILABLE, message, "use builtin, runc, crun or runsc")
+        })
+    }
+}

@@ -1,0 +1,78 @@
+//! Scratch space on disk: a nameless sparse file, loop-mounted.
+//!
+//! The file has no name, the loop device clears itself, and the mount exists only in the sandbox. So
+//! the kernel frees all three however the job and its supervisor end.
+
+mod ext4;
+mod loop_device;
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
+
+use pinfold_model::{Error, Result};
+use rustix::fs::{self, Access, Mode, OFlags};
+use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
+
+use crate::launch::failed;
+use crate::{Ids, Obstacle};
+
+/// Scratch need not survive a crash, and its tables need no background preparation.
+const MOUNT_FLAGS: [&str; 4] =
+    ["nobarrier", "noauto_da_alloc", "noinit_itable", "no_prefetch_block_bitmaps"];
+
+/// Why scratch cannot be a file in `folder`.
+pub fn disk_scratch_obstacle(ids: Ids, folder: &Path) -> Option<Obstacle> {
+    if ids == Ids::Caller {
+        Some(Obstacle::new("only root can mount a disk", "run Pinfold as root"))
+    } else if fs::access(loop_device::CONTROL, Access::WRITE_OK).is_err() {
+        Some(Obstacle::new("there are no loop devices", "run `modprobe loop`"))
+    } else if fs::statfs(folder).is_ok_and(|about| about.f_type == libc::TMPFS_MAGIC) {
+        Some(Obstacle::new("the state folder is in memory", "set PINFOLD_HOME to a folder on disk"))
+    } else {
+        None
+    }
+}
+
+/// Keeps the filesystem mounted until it is dropped.
+pub(crate) struct Disk {
+    root: OwnedFd,
+}
+
+impl Disk {
+    /// Gives the disk, and its mount, which is not attached anywhere yet.
+    pub(crate) fn create(folder: &Path, bytes: u64) -> Result<(Self, OwnedFd)> {
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+        let file =
+            fs::open(folder, flags, Mode::RUSR | Mode::WUSR).map(File::from).map_err(Into::into);
+        let file = file
+            .and_then(|file| ext4::format(&file, bytes).map(|()| file))
+            .map_err(|error| Error::io("create scratch space in", folder, error))?;
+        let (device, _open) =
+            loop_device::attach(&file).map_err(|e| failed("attach a loop device", e))?;
+        Self::mount(&device).map_err(|errno| failed("mount the scratch disk", errno))
+    }
+
+    fn mount(device: &str) -> rustix::io::Result<(Self, OwnedFd)> {
+        let context = mount::fsopen("ext4", FsOpenFlags::FSOPEN_CLOEXEC)?;
+        mount::fsconfig_set_string(&context, "source", device)?;
+        MOUNT_FLAGS.iter().try_for_each(|flag| mount::fsconfig_set_flag(&context, *flag))?;
+        mount::fsconfig_create(&context)?;
+        let attributes = MountAttrFlags::MOUNT_ATTR_NOSUID
+            | MountAttrFlags::MOUNT_ATTR_NODEV
+            | MountAttrFlags::MOUNT_ATTR_NOATIME;
+        let mount = mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?;
+        let root = fs::openat(&mount, ".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        Ok((Self { root }, mount))
+    }
+}
+
+impl Drop for Disk {
+    /// Unmounting would first write out everything that the job left in the page cache.
+    fn drop(&mut self) {
+        const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587D;
+        const WITHOUT_FLUSHING: u32 = 2;
+        // SAFETY: no library wraps this request, which reads one `u32`.
+        unsafe { libc::ioctl(self.root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &WITHOUT_FLUSHING) };
+    }
+}

@@ -1,0 +1,160 @@
+//! Compiles the [`policy`] to classic BPF.
+//!
+//! The policy answers with several errnos, which `seccompiler` would need a filter each for, and the
+//! kernel's cost to install a filter grows with its length. So this emits one short binary search
+//! over runs of call numbers.
+
+mod policy;
+
+use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_KILL_PROCESS};
+
+use self::policy::{Rule, Test};
+
+const LOAD: u16 = 0x20;
+const AND: u16 = 0x54;
+const JUMP: u16 = 0x05;
+const JUMP_IF_EQUAL: u16 = 0x15;
+const JUMP_IF_AT_LEAST: u16 = 0x35;
+const RETURN: u16 = 0x06;
+/// Offsets in `seccomp_data`.
+const NUMBER: u32 = 0;
+const ARCHITECTURE: u32 = 4;
+const ARGUMENTS: u32 = 16;
+const NATIVE: u32 = if cfg!(target_arch = "x86_64") { 0xC000_003E } else { 0xC000_00B7 };
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Instruction {
+    code: u16,
+    if_true: u8,
+    if_false: u8,
+    operand: u32,
+}
+
+fn op(code: u16, operand: u32) -> Instruction {
+    Instruction { code, if_true: 0, if_false: 0, operand }
+}
+
+fn fail(errno: i32) -> Instruction {
+    op(RETURN, SECCOMP_RET_ERRNO | errno as u32)
+}
+
+/// The filter, as `sock_filter` structures.
+pub(crate) fn program(forbid_set_id: bool) -> Vec<u8> {
+    let encode = |i: Instruction| {
+        let ([a, b], [c, d, e, f]) = (i.code.to_ne_bytes(), i.operand.to_ne_bytes());
+        [a, b, i.if_true, i.if_false, c, d, e, f]
+    };
+    compile(&rules(forbid_set_id)).into_iter().flat_map(encode).collect()
+}
+
+fn rules(forbid_set_id: bool) -> Vec<Rule> {
+    [policy::RESTRICTED, if forbid_set_id { policy::NO_SET_ID } else { &[] }].concat()
+}
+
+fn compile(rules: &[Rule]) -> Vec<Instruction> {
+    let mut verdicts = vec![vec![fail(libc::EPERM)]; policy::LAST_KNOWN as usize + 1];
+    for call in policy::ALLOWED.iter().copied().flatten() {
+        verdicts[*call as usize][0] = op(RETURN, SECCOMP_RET_ALLOW);
+    }
+    for rule in rules {
+        verdicts[rule.call as usize] =
+            rule.any_of.iter().flat_map(|tests| allow_if(tests)).collect();
+        verdicts[rule.call as usize].push(fail(rule.otherwise));
+    }
+    verdicts.push(vec![fail(libc::ENOSYS)]);
+    let mut runs: Vec<_> = (0..).zip(verdicts).collect();
+    runs.dedup_by(|next, run| next.1 == run.1);
+
+    // Numbers mean other calls on another architecture, such as 32-bit x86.
+    let native = Instruction { if_true: 1, ..op(JUMP_IF_EQUAL, NATIVE) };
+    let start = vec![
+        op(LOAD, ARCHITECTURE),
+        native,
+        op(RETURN, SECCOMP_RET_KILL_PROCESS),
+        op(LOAD, NUMBER),
+    ];
+    [start, search(&runs)].concat()
+}
+
+/// Each run is a first call number, and the verdict up to the next run.
+fn search(runs: &[(u32, Vec<Instruction>)]) -> Vec<Instruction> {
+    if let [(_, verdict)] = runs {
+        return verdict.clone();
+    }
+    let (below, above) = runs.split_at(runs.len() / 2);
+    let (test, below) = (op(JUMP_IF_AT_LEAST, above[0].0), search(below));
+    let branch = match u8::try_from(below.len()) {
+        Ok(if_true) => vec![Instruction { if_true, ..test }],
+        Err(_) => vec![Instruction { if_false: 1, ..test }, op(JUMP, below.len() as u32)],
+    };
+    [branch, below, search(above)].concat()
+}
+
+/// Allows the call if every test holds, and otherwise falls off the end.
+fn allow_if(tests: &[Test]) -> Vec<Instruction> {
+    tests.iter().rfold(vec![op(RETURN, SECCOMP_RET_ALLOW)], |rest, test| {
+        let (if_true, if_false) =
+            if test.equal { (0, rest.len() as u8) } else { (rest.len() as u8, 0) };
+        let compare = Instruction { code: JUMP_IF_EQUAL, if_true, if_false, operand: test.value };
+        [vec![op(LOAD, ARGUMENTS + 8 * test.argument), op(AND, test.mask), compare], rest].concat()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn evaluate(program: &[Instruction], architecture: u32, call: u32, arguments: [u32; 4]) -> u32 {
+        let (mut at, mut value) = (0, 0);
+        loop {
+            let Instruction { code, if_true, if_false, operand } = program[at];
+            let branch = |holds| usize::from(if holds { if_true } else { if_false });
+            at += 1;
+            match (code, operand) {
+                (LOAD, NUMBER) => value = call,
+                (LOAD, ARCHITECTURE) => value = architecture,
+                (LOAD, _) => value = arguments[(operand - ARGUMENTS) as usize / 8],
+                (AND, _) => value &= operand,
+                (JUMP, _) => at += operand as usize,
+                (JUMP_IF_EQUAL, _) => at += branch(value == operand),
+                (JUMP_IF_AT_LEAST, _) => at += branch(value >= operand),
+                _ => return operand,
+            }
+        }
+    }
+
+    fn intended(rules: &[Rule], call: u32, arguments: [u32; 4]) -> u32 {
+        let holds = |test: &Test| {
+            (arguments[test.argument as usize] & test.mask == test.value) == test.equal
+        };
+        let call = i64::from(call);
+        match rules.iter().find(|rule| rule.call == call) {
+            Some(rule) if rule.any_of.iter().any(|tests| tests.iter().all(holds)) => {
+                SECCOMP_RET_ALLOW
+            }
+            Some(rule) => fail(rule.otherwise).operand,
+            None if policy::ALLOWED.iter().any(|calls| calls.contains(&call)) => SECCOMP_RET_ALLOW,
+            None if call > policy::LAST_KNOWN => fail(libc::ENOSYS).operand,
+            None => fail(libc::EPERM).operand,
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(64))]
+
+        #[test]
+        fn the_program_decides_as_the_policy_does(
+            strict: bool,
+            arguments in prop::array::uniform4(prop_oneof![0u32..18, 0x5410u32..0x5424, any::<u32>()]),
+        ) {
+            let rules = rules(strict);
+            let program = compile(&rules);
+            for call in (0..480).chain([0x4000_0001, u32::MAX]) {
+                prop_assert_eq!(evaluate(&program, NATIVE, call, arguments), intended(&rules, call, arguments));
+                prop_assert_eq!(evaluate(&program, 0x4000_0003, call, arguments), SECCOMP_RET_KILL_PROCESS);
+            }
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Which system calls a job may make. Whatever is not listed fails with `EPERM`.
+//!
+//! That leaves out, among others: mounting and namespaces; modules, `kexec` and `reboot`; host name,
+//! clock and swap; `syslog`; `ptrace` and reading other processes; port I/O; and the large kernel
+//! surfaces of `bpf`, `perf_event_open`, `io_uring`, `userfaultfd` and the keyring.
+
+#![allow(non_upper_case_globals)]
+
+use libc::*;
+
+/// A test on the low 32 bits of an argument, which is all that the kernel reads of those used here.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Test {
+    pub(super) argument: u32,
+    pub(super) mask: u32,
+    pub(super) value: u32,
+    pub(super) equal: bool,
+}
+
+const fn is(argument: u32, value: c_int) -> Test {
+    Test { argument, mask: u32::MAX, value: value as u32, equal: true }
+}
+
+const fn is_not(argument: u32, value: c_int) -> Test {
+    Test { equal: false, ..is(argument, value) }
+}
+
+const fn lacks(argument: u32, bits: c_int) -> Test {
+    Test { mask: bits as u32, ..is(argument, 0) }
+}
+
+/// A call that is allowed if every test of any one alternative holds.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Rule {
+    pub(super) call: c_long,
+    pub(super) any_of: &'static [&'static [Test]],
+    pub(super) otherwise: c_int,
+}
+
+const fn only(call: c_long, any_of: &'static [&'static [Test]]) -> Rule {
+    Rule { call, any_of, otherwise: EPERM }
+}
+
+/// Its arguments are behind a pointer that a filter cannot follow. Callers fall back on an older
+/// call if they are told that this one does not exist.
+const fn absent(call: c_long) -> Rule {
+    Rule { call, any_of: &[], otherwise: ENOSYS }
+}
+
+// The same on every architecture, and not in `libc` for all of them.
+const SYS_cachestat: c_long = 451;
+const SYS_fchmodat2: c_long = 452;
+const SYS_map_shadow_stack: c_long = 453;
+const SYS_futex_wake: c_long = 454;
+const SYS_futex_wait: c_long = 455;
+const SYS_futex_requeue: c_long = 456;
+const SYS_mseal: c_long = 462;
+
+/// Later calls give `ENOSYS`, as they would on a kernel too old to have them.
+pub(super) const LAST_KNOWN: c_long = SYS_mseal;
+
+#[rustfmt::skip]
+pub(super) const ALLOWED: &[&[c_long]] = &[
+    // Processes and threads
+    &[SYS_execve, SYS_execveat, SYS_exit, SYS_exit_group, SYS_wait4, SYS_waitid, SYS_getpid,
+      SYS_getppid, SYS_gettid, SYS_getpgid, SYS_setpgid, SYS_getsid, SYS_setsid, SYS_prctl,
+      SYS_set_tid_address, SYS_set_robust_list, SYS_rseq, SYS_futex, SYS_futex_waitv, SYS_futex_wake,
+      SYS_futex_wait, SYS_futex_requeue, SYS_membarrier, SYS_pidfd_open, SYS_getrusage,
+      SYS_getrlimit, SYS_setrlimit, SYS_restart_syscall, SYS_times],
+    // Scheduling; raising a priority needs a capability
+    &[SYS_sched_yield, SYS_sched_getaffinity, SYS_sched_setaffinity, SYS_sched_getattr,
+      SYS_sched_setattr, SYS_sched_getparam, SYS_sched_setparam, SYS_sched_getscheduler,
+      SYS_sched_setscheduler, SYS_sched_get_priority_max, SYS_sched_get_priority_min,
+      SYS_sched_rr_get_interval, SYS_getpriority, SYS_setpriority, SYS_ioprio_get, SYS_ioprio_set,
+      SYS_getcpu],
+    // Identity; with no capabilities these cannot gain anything
+    &[SYS_getuid, SYS_geteuid, SYS_getresuid, SYS_getgid, SYS_getegid, SYS_getresgid, SYS_getgroups,
+      SYS_setuid, SYS_setreuid, SYS_setresuid, SYS_setfsuid, SYS_setgid, SYS_setregid, SYS_setresgid,
+      SYS_setfsgid, SYS_setgroups, SYS_capget, SYS_capset],
+    // A job may confine itself further
+    &[SYS_seccomp, SYS_landlock_create_ruleset, SYS_landlock_add_rule, SYS_landlock_restrict_self],
+    // Signals
+    &[SYS_kill, SYS_tkill, SYS_tgkill, SYS_pidfd_send_signal, SYS_rt_sigaction, SYS_rt_sigpending,
+      SYS_rt_sigprocmask, SYS_rt_sigqueueinfo, SYS_rt_tgsigqueueinfo, SYS_rt_sigreturn,
+      SYS_rt_sigsuspend, SYS_rt_sigtimedwait, SYS_sigaltstack, SYS_signalfd4],
+    // Memory
+    &[SYS_brk, SYS_mmap, SYS_munmap, SYS_mremap, SYS_mprotect, SYS_madvise, SYS_mincore, SYS_msync,
+      SYS_mlock, SYS_mlock2, SYS_mlockall, SYS_munlock, SYS_munlockall, SYS_memfd_create, SYS_mseal,
+      SYS_pkey_alloc, SYS_pkey_free, SYS_pkey_mprotect, SYS_map_shadow_stack, SYS_get_mempolicy],
+    // Reading and writing
+    &[SYS_read, SYS_readv, SYS_pread64, SYS_preadv, SYS_preadv2, SYS_write, SYS_writev, SYS_pwrite64,
+      SYS_pwritev, SYS_pwritev2, SYS_lseek, SYS_sendfile, SYS_splice, SYS_tee, SYS_copy_file_range,
+      SYS_readahead, SYS_fadvise64, SYS_fallocate, SYS_truncate, SYS_ftruncate, SYS_fsync,
+      SYS_fdatasync, SYS_sync, SYS_syncfs, SYS_sync_file_range, SYS_cachestat, SYS_io_setup,
+      SYS_io_destroy, SYS_io_submit, SYS_io_cancel, SYS_io_getevents],
+    // Descriptors
+    &[SYS_openat, SYS_openat2, SYS_close, SYS_close_range, SYS_dup, SYS_dup3, SYS_fcntl, SYS_flock,
+      SYS_pipe2, SYS_eventfd2, SYS_ppoll, SYS_pselect6, SYS_epoll_create1, SYS_epoll_ctl,
+      SYS_epoll_pwait, SYS_epoll_pwait2, SYS_inotify_init1, SYS_inotify_add_watch,
+      SYS_inotify_rm_watch],
+    // Names and attributes; a device node needs a capability
+    &[SYS_getcwd, SYS_chdir, SYS_fchdir, SYS_getdents64, SYS_fstat, SYS_newfstatat, SYS_statx,
+      SYS_statfs, SYS_fstatfs, SYS_faccessat, SYS_faccessat2, SYS_mkdirat, SYS_mknodat, SYS_linkat,
+      SYS_symlinkat, SYS_readlinkat, SYS_unlinkat, SYS_renameat, SYS_renameat2, SYS_fchmod,
+      SYS_fchmodat, SYS_fchmodat2, SYS_fchown, SYS_fchownat, SYS_utimensat, SYS_umask, SYS_getxattr,
+      SYS_lgetxattr, SYS_fgetxattr, SYS_setxattr, SYS_lsetxattr, SYS_fsetxattr, SYS_listxattr,
+      SYS_llistxattr, SYS_flistxattr, SYS_removexattr, SYS_lremovexattr, SYS_fremovexattr],
+    // Sockets; the network namespace decides what they reach
+    &[SYS_bind, SYS_listen, SYS_accept, SYS_accept4, SYS_connect, SYS_shutdown, SYS_getsockname,
+      SYS_getpeername, SYS_getsockopt, SYS_setsockopt, SYS_sendto, SYS_sendmsg, SYS_sendmmsg,
+      SYS_recvfrom, SYS_recvmsg, SYS_recvmmsg],
+    // System V and POSIX IPC, within the job's own namespace
+    &[SYS_shmget, SYS_shmat, SYS_shmdt, SYS_shmctl, SYS_semget, SYS_semop, SYS_semtimedop, SYS_semctl,
+      SYS_msgget, SYS_msgsnd, SYS_msgrcv, SYS_msgctl, SYS_mq_open, SYS_mq_unlink, SYS_mq_timedsend,
+      SYS_mq_timedreceive, SYS_mq_notify, SYS_mq_getsetattr],
+    // Time, and facts about the system
+    &[SYS_clock_gettime, SYS_clock_getres, SYS_clock_nanosleep, SYS_nanosleep, SYS_gettimeofday,
+      SYS_getitimer, SYS_setitimer, SYS_timer_create, SYS_timer_delete, SYS_timer_gettime,
+      SYS_timer_settime, SYS_timer_getoverrun, SYS_timerfd_create, SYS_timerfd_gettime,
+      SYS_timerfd_settime, SYS_uname, SYS_sysinfo, SYS_getrandom],
+    // Older forms of the above
+    #[cfg(target_arch = "x86_64")]
+    &[SYS_access, SYS_alarm, SYS_arch_prctl, SYS_chmod, SYS_chown, SYS_creat, SYS_dup2,
+      SYS_epoll_create, SYS_epoll_wait, SYS_eventfd, SYS_fork, SYS_futimesat, SYS_getdents,
+      SYS_getpgrp, SYS_inotify_init, SYS_lchown, SYS_link, SYS_lstat, SYS_mkdir, SYS_mknod, SYS_open,
+      SYS_pause, SYS_pipe, SYS_poll, SYS_readlink, SYS_rename, SYS_rmdir, SYS_select, SYS_signalfd,
+      SYS_stat, SYS_symlink, SYS_time, SYS_unlink, SYS_utime, SYS_utimes, SYS_vfork],
+];
+
+const NEW_NAMESPACES: c_int = CLONE_NEWNS
+    | CLONE_NEWCGROUP
+    | CLONE_NEWUTS
+    | CLONE_NEWIPC
+    | CLONE_NEWUSER
+    | CLONE_NEWPID
+    | CLONE_NEWNET;
+const CLONE_NEWTIME: c_int = 0x80;
+
+#[rustfmt::skip]
+pub(super) const RESTRICTED: &[Rule] = &[
+    // A new user namespace would hand back every capability.
+    only(SYS_clone, &[&[lacks(0, NEW_NAMESPACES)]]),
+    only(SYS_unshare, &[&[lacks(0, NEW_NAMESPACES | CLONE_NEWTIME)]]),
+    absent(SYS_clone3),
+    // Other families are rarely audited, and vsock ignores network namespaces.
+    Rule { otherwise: EAFNOSUPPORT, ..only(SYS_socket, &[
+        &[is(0, AF_UNIX)], &[is(0, AF_INET)], &[is(0, AF_INET6)],
+        &[is(0, AF_NETLINK), is(2, NETLINK_ROUTE)], &[is(0, AF_NETLINK), is(2, NETLINK_SOCK_DIAG)],
+    ]) },
+    Rule { otherwise: EAFNOSUPPORT, ..only(SYS_socketpair, &[&[is(0, AF_UNIX)]]) },
+    // No typing into a terminal, and no loading of line disciplines.
+    only(SYS_ioctl, &[&[is_not(1, TIOCSTI as c_int), is_not(1, TIOCLINUX as c_int), is_not(1, TIOCSETD as c_int)]]),
+    // The init shares the job's user, who could otherwise starve it of descriptors or CPU time.
+    only(SYS_prlimit64, &[&[is_not(0, 1)]]),
+    // Query, or plain Linux with or without address randomisation and a 32-bit `uname`.
+    only(SYS_personality, &[&[is(0, -1)], &[lacks(0, !(ADDR_NO_RANDOMIZE | 0x8))]]),
+];
+
+const SET_ID: c_int = (S_ISUID | S_ISGID) as c_int;
+const CREATES: c_int = O_CREAT | (O_TMPFILE & !O_DIRECTORY);
+
+/// Added when the job can write a host folder, where a setuid file would run as that folder's owner.
+#[rustfmt::skip]
+pub(super) const NO_SET_ID: &[Rule] = &[
+    only(SYS_fchmod, &[&[lacks(1, SET_ID)]]),
+    only(SYS_fchmodat, &[&[lacks(2, SET_ID)]]),
+    only(SYS_fchmodat2, &[&[lacks(2, SET_ID)]]),
+    only(SYS_mknodat, &[&[lacks(2, SET_ID)]]),
+    only(SYS_openat, &[&[lacks(2, CREATES)], &[lacks(3, SET_ID)]]),
+    absent(SYS_openat2),
+    #[cfg(target_arch = "x86_64")] only(SYS_chmod, &[&[lacks(1, SET_ID)]]),
+    #[cfg(target_arch = "x86_64")] only(SYS_creat, &[&[lacks(1, SET_ID)]]),
+    #[cfg(target_arch = "x86_64")] only(SYS_mknod, &[&[lacks(1, SET_ID)]]),
+    #[cfg(target_arch = "x86_64")] only(SYS_open, &[&[lacks(1, CREATES)], &[lacks(2, SET_ID)]]),
+];
