@@ -186,3 +186,14 @@ fn write_seconds<S: Serializer>(millis: &Option<u64>, serializer: S) -> Result<S
         None => serializer.serialize_none(),
     }
 }
+
+impl std::str::FromStr for ResourceClass {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        Self::deserialize(de::value::StrDeserializer::<de::value::Error>::new(name)).map_err(|_| {
+            let hint = "use small, medium, large, gpu-small or gpu-large";
+            Error::new(code::INVALID_JOB, format!("{name:?} is not a resource class"), hint)
+        })
+    }
+}

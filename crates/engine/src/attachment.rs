@@ -1,0 +1,89 @@
+//! How a caller is connected to a running job.
+
+use std::collections::VecDeque;
+use std::io::{self, Read, Write};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// The default gives the job no input, and leaves its output to the outcome.
+pub struct Attachment<'a> {
+    pub stdin: Option<Box<dyn Read + Send>>,
+    /// If a write fails, the job's own writes fail from then on, as with a closed pipe.
+    pub stdout: Box<dyn Write + Send + 'a>,
+    pub stderr: Box<dyn Write + Send + 'a>,
+    /// Runs the command on a terminal, whose output all goes to `stdout`.
+    pub terminal: Option<TerminalSize>,
+    pub control: Control,
+    pub notify: &'a (dyn Fn(Notice) + Sync),
+}
+
+impl Default for Attachment<'_> {
+    fn default() -> Self {
+        Self {
+            stdin: None,
+            stdout: Box::new(io::sink()),
+            stderr: Box::new(io::sink()),
+            terminal: None,
+            control: Control::default(),
+            notify: &|_| {},
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct TerminalSize {
+    pub rows: u16,
+    pub columns: u16,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Notice {
+    Fetching {
+        done_bytes: u64,
+        total_bytes: u64,
+    },
+    Warning(String),
+    /// The image is ready, and the sandbox is about to be made.
+    Starting,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Order {
+    /// Sends this signal to every process of the job, and kills them after the grace period, or at
+    /// the next `Cancel`.
+    Cancel(i32),
+    Resize(TerminalSize),
+}
+
+/// Carries orders to a job from any thread.
+#[derive(Clone, Default)]
+pub struct Control(Arc<Mutex<Inbox>>);
+
+#[derive(Default)]
+struct Inbox {
+    orders: VecDeque<Order>,
+    wake: Option<Box<dyn Fn() + Send>>,
+}
+
+impl Control {
+    pub fn send(&self, order: Order) {
+        let mut inbox = self.inbox();
+        inbox.orders.push_back(order);
+        inbox.wake.iter().for_each(|wake| wake());
+    }
+
+    /// For the provider: `wake` is called after each later order.
+    pub fn on_order(&self, wake: impl Fn() + Send + 'static) {
+        self.inbox().wake = Some(Box::new(wake));
+    }
+
+    /// For the provider.
+    pub fn next_order(&self) -> Option<Order> {
+        self.inbox().orders.pop_front()
+    }
+
+    fn inbox(&self) -> MutexGuard<'_, Inbox> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

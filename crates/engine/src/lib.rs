@@ -1,0 +1,15 @@
+//! The one path that every job takes: admit, route, run, settle.
+
+mod attachment;
+mod capture;
+mod engine;
+mod key;
+mod provider;
+mod settings;
+mod state;
+
+pub use attachment::{Attachment, Control, Notice, Order, TerminalSize};
+pub use engine::{Engine, new_job_id};
+pub use provider::{Execution, Leniency, Provider, Request, RunOptions};
+pub use settings::{ImageSettings, Settings};
+pub use state::State;

@@ -1,0 +1,69 @@
+//! The trait behind which jobs actually run.
+
+use std::collections::BTreeMap;
+
+use pinfold_model::{
+    Credentials, Digest, Error, Guard, Job, Limits, Provenance, Result, Status, Usage,
+};
+
+use crate::Attachment;
+
+pub trait Provider: Send + Sync {
+    fn id(&self) -> &str;
+
+    /// Runs the job to its end. An error means that the command never ran.
+    fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution>;
+}
+
+/// An admitted job.
+pub struct Request<'a> {
+    pub id: &'a str,
+    pub job: &'a Job,
+    pub limits: Limits,
+    pub options: &'a RunOptions,
+    /// The public key that will sign the receipt.
+    pub runner_address: &'a str,
+}
+
+/// Choices of the operator's that are no part of the job, and so of no record.
+#[derive(Debug, Clone, Default)]
+pub struct RunOptions {
+    pub provider: Option<String>,
+    pub runtime: Option<String>,
+    pub leniency: Leniency,
+    pub credentials: Option<Credentials>,
+}
+
+/// Which limits a job may run without, with a warning, if they cannot be enforced.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Leniency {
+    #[default]
+    None,
+    /// Those that the job did not ask for.
+    Defaults,
+    All,
+}
+
+impl Request<'_> {
+    pub fn may_run_without(&self, guard: Guard) -> bool {
+        match self.options.leniency {
+            Leniency::None => false,
+            Leniency::Defaults => !self.job.asks_for(guard),
+            Leniency::All => true,
+        }
+    }
+}
+
+/// What a provider saw. The engine adds the output, the evidence and the receipt.
+pub struct Execution {
+    /// The arguments as run, which may be the image's own.
+    pub command: Vec<String>,
+    pub status: Status,
+    pub exit_code: Option<i32>,
+    pub signal: Option<i32>,
+    pub error: Option<Error>,
+    pub usage: Usage,
+    pub provenance: Provenance,
+    pub image_digest: Option<Digest>,
+    pub cgroup_snapshot: BTreeMap<String, u64>,
+}

@@ -1,0 +1,95 @@
+//! Works out a job's arguments, variables and working folder.
+
+use std::collections::BTreeMap;
+
+use pinfold_engine::Request;
+use pinfold_image::ImageConfig;
+use pinfold_model::{Error, RESERVED_ENV_PREFIX, Result, code};
+use pinfold_sandbox::Command;
+
+use crate::layout::WORKSPACE;
+
+const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+
+pub(crate) struct Invocation {
+    pub(crate) arguments: Vec<String>,
+    pub(crate) working_dir: String,
+    pub(crate) home: String,
+    paths: Vec<String>,
+    variables: Vec<String>,
+}
+
+impl Invocation {
+    pub(crate) fn new(
+        request: &Request,
+        image: &ImageConfig,
+        home: &str,
+        terminal: bool,
+    ) -> Result<Self> {
+        let job = request.job;
+        let (arguments, image_dir) = match &job.command {
+            Some(command) => (command.clone(), None),
+            // The image's own command may rely on the image's own folder.
+            None => ([&image.entrypoint[..], &image.cmd].concat(), image.working_dir.as_deref()),
+        };
+        let Some(program) = arguments.first().filter(|program| !program.is_empty()) else {
+            let message =
+                format!("no command was given, and the image {} has none of its own", job.image);
+            return Err(Error::new(
+                code::NO_COMMAND,
+                message,
+                "put one after `--`, as in `pinfold run -- echo hello`",
+            ));
+        };
+
+        let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH), ("HOME", home)]);
+        variables.extend(terminal.then_some(("TERM", "xterm-256color")));
+        let inherited = image.env.iter().filter_map(|entry| entry.split_once('='));
+        variables.extend(inherited.filter(|(name, value)| {
+            !name.starts_with(RESERVED_ENV_PREFIX) && (*name, *value) != ("HOME", "")
+        }));
+        variables.extend([
+            ("CYNODE_TASK_ID", request.id),
+            ("CYNODE_JOB_ID", request.id),
+            ("CYNODE_WORKSPACE_DIR", WORKSPACE),
+        ]);
+        variables.extend(job.env.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+        variables.extend([
+            ("COWBOY_TASK_ID", request.id),
+            ("COWBOY_RUNNER_ADDRESS", request.runner_address),
+            // A local job is submitted by the machine that runs it, and has no block height.
+            ("COWBOY_ACCOUNT_ADDRESS", request.runner_address),
+            ("COWBOY_TIMEOUT_BLOCK", "0"),
+            ("COWBOY_VOLUME_MOUNTS", ""),
+            ("COWBOY_NETWORK_POLICY", "none"),
+        ]);
+
+        let in_folder =
+            |folder: &str| format!("{}/{program}", if folder.is_empty() { "." } else { folder });
+        let invocation = Self {
+            paths: if program.contains('/') {
+                vec![program.clone()]
+            } else {
+                variables["PATH"].split(':').map(in_folder).collect()
+            },
+            working_dir: job.working_dir.as_deref().or(image_dir).unwrap_or(WORKSPACE).to_owned(),
+            home: variables["HOME"].to_owned(),
+            variables: variables.iter().map(|(name, value)| format!("{name}={value}")).collect(),
+            arguments,
+        };
+        let lists = invocation.arguments.iter().chain(&invocation.variables);
+        if lists.chain([&invocation.working_dir]).any(|text| text.contains('\0')) {
+            return Err(Error::new(
+                code::IMAGE_INVALID,
+                "the image's configuration holds a NUL",
+                "rebuild the image",
+            ));
+        }
+        Ok(invocation)
+    }
+
+    pub(crate) fn command(&self) -> Command<'_> {
+        let Self { paths, arguments, variables, working_dir, home } = self;
+        Command { paths, arguments, variables, working_dir, home }
+    }
+}

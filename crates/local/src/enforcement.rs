@@ -1,0 +1,99 @@
+//! Decides how each limit is held on this machine, and refuses the job if one cannot be.
+
+use std::path::Path;
+
+use pinfold_engine::Request;
+use pinfold_model::units::{MIB, format_size};
+use pinfold_model::{Error, Guard, Limits, Result, code};
+use pinfold_sandbox::{
+    CgroupLimits, Controller, Hierarchies, Ids, Runtime, ScratchKind, disk_scratch_obstacle,
+};
+
+/// Room in the job's cgroup for an OCI runtime's own threads.
+const RUNTIME_TASKS: u64 = 128;
+
+pub(crate) struct Enforcement {
+    pub(crate) limits: Limits,
+    pub(crate) enforced: Vec<Guard>,
+    pub(crate) unenforced: Vec<Guard>,
+    pub(crate) warnings: Vec<String>,
+    pub(crate) scratch: ScratchKind,
+    pub(crate) cgroup: CgroupLimits,
+    pub(crate) process_limit: Option<u64>,
+}
+
+impl Enforcement {
+    pub(crate) fn decide(
+        request: &Request,
+        runtime: Runtime,
+        ids: Ids,
+        cgroups: &Hierarchies,
+        scratch_folder: &Path,
+    ) -> Result<Self> {
+        let mut limits = request.limits;
+        if limits.gpus > 0 {
+            let message = "this version of Pinfold cannot give a job a GPU";
+            return Err(Error::new(
+                code::UNSUPPORTED,
+                message,
+                "choose a class without one, and ask for none",
+            ));
+        }
+        let (mut unenforced, mut warnings) = (Vec::new(), Vec::new());
+        for (guard, controller) in
+            [(Guard::Cpu, Controller::Cpu), (Guard::Memory, Controller::Memory)]
+        {
+            let Some(obstacle) = cgroups.obstacle(controller) else { continue };
+            let message = format!("the {guard} limit cannot be enforced: {}", obstacle.cause);
+            if !request.may_run_without(guard) {
+                let hint = format!("{}; or accept the risk with --best-effort", obstacle.cure);
+                return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, hint));
+            }
+            unenforced.push(guard);
+            warnings.push(format!("{message}; see `pinfold doctor`"));
+        }
+
+        let mut scratch = ScratchKind::Disk(scratch_folder.to_owned());
+        if let Some(obstacle) = disk_scratch_obstacle(ids, scratch_folder) {
+            scratch = ScratchKind::Memory;
+            // A full scratch must still give ENOSPC, not an OOM kill.
+            if !unenforced.contains(&Guard::Memory) {
+                limits.scratch_disk_mib = limits.scratch_disk_mib.min(limits.memory_mib / 2);
+            }
+            let size = format_size(limits.scratch_disk_mib * MIB);
+            warnings.push(format!("scratch is {size} of memory, not disk: {}", obstacle.cause));
+        }
+
+        let builtin = runtime == Runtime::Builtin;
+        let tasks = match runtime {
+            Runtime::Builtin => limits.pids + 1,
+            Runtime::Runc | Runtime::Crun => limits.pids + RUNTIME_TASKS,
+            // gVisor spends several host tasks on each of the job's.
+            Runtime::Runsc => limits.pids * 4 + RUNTIME_TASKS,
+        };
+        let all = [
+            Guard::Cpu,
+            Guard::Memory,
+            Guard::Disk,
+            Guard::Pids,
+            Guard::Timeout,
+            Guard::Network,
+            Guard::Filesystem,
+            Guard::Syscalls,
+        ];
+        Ok(Self {
+            enforced: all.into_iter().filter(|guard| !unenforced.contains(guard)).collect(),
+            cgroup: CgroupLimits {
+                cpu_millicores: limits.cpu_millicores,
+                memory_bytes: limits.memory_mib * MIB,
+                pids: tasks,
+            },
+            process_limit: (!builtin || cgroups.obstacle(Controller::Pids).is_some())
+                .then_some(limits.pids),
+            limits,
+            unenforced,
+            warnings,
+            scratch,
+        })
+    }
+}

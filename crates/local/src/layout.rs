@@ -1,0 +1,129 @@
+//! Lays out a job's filesystem: generated files, scratch folders and binds.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use pinfold_image::LayerStack;
+use pinfold_model::units::MIB;
+use pinfold_model::{Bind, Error, ImageRef, Job, Result, code};
+use pinfold_sandbox::{Ids, Mount, Node, NodeKind, ScratchDir};
+
+use crate::account::Account;
+use crate::host_image;
+use crate::skeleton::Skeleton;
+
+pub(crate) const WORKSPACE: &str = "/workspace";
+pub(crate) const HOSTNAME: &str = "sandbox";
+const KERNEL_FOLDERS: [&str; 3] = ["/dev", "/proc", "/sys"];
+
+pub(crate) struct Layout {
+    pub(crate) skeleton: Vec<Node>,
+    pub(crate) scratch_dirs: Vec<ScratchDir>,
+    pub(crate) mounts: Vec<Mount>,
+}
+
+/// The image's `/etc/passwd` and `/etc/group`.
+pub(crate) struct AccountFiles {
+    pub(crate) passwd: Vec<u8>,
+    pub(crate) group: Vec<u8>,
+}
+
+impl AccountFiles {
+    pub(crate) fn read(job: &Job, image: &LayerStack) -> Result<Self> {
+        if job.image == ImageRef::Host {
+            return Ok(Self { passwd: host_image::PASSWD.into(), group: host_image::GROUP.into() });
+        }
+        let read = |path: &str| image.read(path.as_ref(), MIB).map(Option::unwrap_or_default);
+        Ok(Self { passwd: read("/etc/passwd")?, group: read("/etc/group")? })
+    }
+}
+
+impl Layout {
+    pub(crate) fn new(
+        job: &Job,
+        image: &LayerStack,
+        ids: Ids,
+        files: AccountFiles,
+        account: &Account,
+        home: &Path,
+    ) -> Result<Self> {
+        let mut skeleton = Skeleton::new(image, ids);
+        let mut mounts = if job.image == ImageRef::Host {
+            host_image::mounts(&mut skeleton)
+        } else {
+            Vec::new()
+        };
+        write_etc(&mut skeleton, files, account)?;
+        // Whatever is below one of these is hidden, so no mount point can be prepared there.
+        let mut covered: Vec<PathBuf> =
+            KERNEL_FOLDERS.iter().chain(&["/tmp"]).map(Into::into).collect();
+        covered.iter().for_each(|path| skeleton.put(path, NodeKind::Folder, (0, 0)));
+        covered.extend(mounts.iter().map(|mount| mount.target.clone()));
+
+        let mut scratch_dirs = Vec::new();
+        for path in [WORKSPACE.into(), skeleton.resolve(home)?] {
+            if path.parent().is_some() && !is_below(&path, &covered) {
+                skeleton.put(&path, NodeKind::Folder, (account.user.uid, account.user.gid));
+                covered.push(path.clone());
+                scratch_dirs.push(ScratchDir {
+                    keep_contents: skeleton.image_folder(&path).is_some(),
+                    path,
+                });
+            }
+        }
+
+        let mut binds: Vec<_> = job.binds.iter().collect();
+        binds.sort_by_key(|bind| bind.target.components().count());
+        for bind in binds {
+            let target = if is_below(&bind.target, &covered) {
+                bind.target.clone()
+            } else {
+                skeleton.resolve(&bind.target)?
+            };
+            let mount = host_mount(bind, target, ids)?;
+            if !is_below(&mount.target, &covered) {
+                skeleton.mount_point(&mount.target, mount.is_folder);
+                covered.push(mount.target.clone());
+            }
+            mounts.push(mount);
+        }
+        Ok(Self { skeleton: skeleton.into_nodes(), scratch_dirs, mounts })
+    }
+}
+
+fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
+    folders.iter().any(|folder| path.starts_with(folder))
+}
+
+fn write_etc(skeleton: &mut Skeleton, files: AccountFiles, account: &Account) -> Result<()> {
+    let etc = skeleton.resolve("/etc".as_ref())?;
+    for (name, mut text, additions) in [
+        ("passwd", files.passwd, &account.passwd_additions),
+        ("group", files.group, &account.group_additions),
+    ] {
+        text.extend(text.last().is_some_and(|last| *last != b'\n').then_some(b'\n'));
+        text.extend(additions.bytes());
+        skeleton.file(etc.join(name), text);
+    }
+    skeleton.file(etc.join("hostname"), format!("{HOSTNAME}\n"));
+    skeleton.file(etc.join("hosts"), format!("127.0.0.1 localhost {HOSTNAME}\n::1 localhost\n"));
+    skeleton.file(etc.join("resolv.conf"), "nameserver 127.0.0.1\n");
+    Ok(())
+}
+
+fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {
+    if target.parent().is_none() || is_below(&target, &KERNEL_FOLDERS) {
+        let message = format!("nothing can be bound at {}", target.display());
+        return Err(Error::new(
+            code::INVALID_JOB,
+            message,
+            "choose a path outside /dev, /proc and /sys",
+        ));
+    }
+    let missing = |error| Error::io("bind", &bind.source, error);
+    let source = fs::canonicalize(&bind.source).map_err(missing)?;
+    let about = fs::metadata(&source).map_err(missing)?;
+    let acts_as = (ids != Ids::Caller).then_some((about.uid(), about.gid()));
+    Ok(Mount { source, target, is_folder: about.is_dir(), writable: bind.writable, acts_as })
+}

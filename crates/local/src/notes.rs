@@ -1,0 +1,74 @@
+//! A note for each running job, so that a later command can clean up after a killed one.
+//!
+//! The kernel frees a job's processes, mounts and scratch by itself, but not its cgroups. So
+//! `jobs/ID.json` lists them before they are made. The supervisor holds a lock on its note, and a
+//! note that can be locked has lost its supervisor.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use pinfold_model::{Error, Result};
+use pinfold_sandbox::remove_cgroups;
+use serde::{Deserialize, Serialize};
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    version: u32,
+    cgroups: Vec<PathBuf>,
+}
+
+pub(crate) struct Note {
+    path: PathBuf,
+    cgroups: Vec<PathBuf>,
+    _lock: File,
+}
+
+impl Note {
+    pub(crate) fn write(folder: &Path, id: &str, cgroups: Vec<PathBuf>) -> Result<Self> {
+        let path = folder.join(format!("{id}.json"));
+        let contents = Contents { version: VERSION, cgroups };
+        let create = || -> io::Result<File> {
+            loop {
+                let mut file = File::create(&path)?;
+                file.lock()?;
+                // A sweep may have taken the empty file before it was locked.
+                if file.metadata()?.nlink() > 0 {
+                    return file.write_all(&serde_json::to_vec(&contents)?).map(|()| file);
+                }
+            }
+        };
+        let lock = create().map_err(|error| Error::io("write", &path, error))?;
+        Ok(Self { path, cgroups: contents.cgroups, _lock: lock })
+    }
+}
+
+impl Drop for Note {
+    fn drop(&mut self) {
+        if !self.cgroups.iter().any(|cgroup| cgroup.exists()) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// Removes what dead supervisors left. Whatever resists is tried again next time.
+pub(crate) fn sweep(folder: &Path) {
+    for path in fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()) {
+        let Ok(mut file) = File::open(&path) else { continue };
+        let mut bytes = Vec::new();
+        // Once unlinked, the name may belong to a new, live note.
+        let orphaned =
+            file.try_lock().is_ok() && file.metadata().is_ok_and(|about| about.nlink() > 0);
+        if !orphaned || file.read_to_end(&mut bytes).is_err() {
+            continue;
+        }
+        // A note that was cut short names nothing that had been made yet.
+        let contents = serde_json::from_slice::<Contents>(&bytes).ok();
+        if contents.is_none_or(|note| note.version == VERSION && remove_cgroups(&note.cgroups)) {
+            let _ = fs::remove_file(&path);
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The files and mount points that are laid over an image.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use pinfold_image::LayerStack;
+use pinfold_model::Result;
+use pinfold_sandbox::{Ids, Node, NodeKind};
+
+pub(crate) struct Skeleton<'a> {
+    image: &'a LayerStack,
+    ids: Ids,
+    /// Paths sort by component, so parents come first.
+    nodes: BTreeMap<PathBuf, Node>,
+}
+
+impl<'a> Skeleton<'a> {
+    pub(crate) fn new(image: &'a LayerStack, ids: Ids) -> Self {
+        Self { image, ids, nodes: BTreeMap::new() }
+    }
+
+    /// Where `path` leads, so that a node put there does not replace a link on the way.
+    pub(crate) fn resolve(&self, path: &Path) -> Result<PathBuf> {
+        let own_link = path.ancestors().find_map(|link| match &self.nodes.get(link)?.kind {
+            NodeKind::Link(target) => {
+                Some(link.with_file_name(target).join(path.strip_prefix(link).ok()?))
+            }
+            _ => None,
+        });
+        Ok(self.image.resolve(own_link.as_deref().unwrap_or(path))?.path)
+    }
+
+    /// The mode and owner of the image's folder at exactly `path`.
+    pub(crate) fn image_folder(&self, path: &Path) -> Option<(u32, (u32, u32))> {
+        let found = self.image.resolve(path).ok().filter(|found| found.path == path)?;
+        let about = found.metadata.filter(|about| about.is_dir())?;
+        Some((about.mode() & 0o7777, self.ids.inside((about.uid(), about.gid()))))
+    }
+
+    /// Puts a node at `path`, whatever the image has there.
+    pub(crate) fn put(&mut self, path: impl Into<PathBuf>, kind: NodeKind, owner: (u32, u32)) {
+        let path = path.into();
+        // The topmost copy of a folder gives it its mode and owner, so parents repeat the image's.
+        for parent in path.ancestors().skip(1).filter(|parent| parent.parent().is_some()) {
+            if !self.nodes.contains_key(parent) {
+                let (mode, owner) = self.image_folder(parent).unwrap_or((0o755, (0, 0)));
+                self.nodes.insert(
+                    parent.into(),
+                    Node { path: parent.into(), kind: NodeKind::Folder, mode, owner },
+                );
+            }
+        }
+        let mode = if matches!(kind, NodeKind::File(_)) { 0o644 } else { 0o755 };
+        self.nodes.insert(path.clone(), Node { path, kind, mode, owner });
+    }
+
+    pub(crate) fn file(&mut self, path: impl Into<PathBuf>, contents: impl Into<Vec<u8>>) {
+        self.put(path, NodeKind::File(contents.into()), (0, 0));
+    }
+
+    pub(crate) fn mount_point(&mut self, path: &Path, is_folder: bool) {
+        if !self.nodes.contains_key(path) {
+            self.put(
+                path,
+                if is_folder { NodeKind::Folder } else { NodeKind::File(Vec::new()) },
+                (0, 0),
+            );
+        }
+    }
+
+    pub(crate) fn into_nodes(self) -> Vec<Node> {
+        self.nodes.into_values().collect()
+    }
+}

@@ -1,0 +1,154 @@
+//! `pinfold image`
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use clap::Subcommand;
+use pinfold::{Error, Pinfold, Result};
+use pinfold_image::{Fetch, ImageInfo, Progress, Store};
+use pinfold_model::units::format_size;
+use pinfold_model::{Credentials, ImageRef, code};
+use serde_json::json;
+
+use super::files;
+use super::output::{self, FetchBar};
+
+#[derive(Subcommand)]
+pub(super) enum Image {
+    /// Fetch an image, asking the registry afresh about its tag, and print its digest
+    Pull {
+        #[arg(value_name = "REF")]
+        reference: String,
+        /// Log in with the USER:PASSWORD in this file, which is not stored
+        #[arg(long, value_name = "FILE")]
+        registry_auth: Option<PathBuf>,
+        /// Print the name and digest as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Add an image from a folder or archive, and print its digest
+    Load {
+        /// oci:DIR[:TAG], oci-archive:FILE, docker-archive:FILE, or just the path
+        source: String,
+        /// Print the name and digest as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List cached images
+    Ls {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove cached images
+    Rm {
+        /// A reference, a digest or the start of one
+        #[arg(required = true)]
+        images: Vec<String>,
+    },
+    /// Keep a cached image from being evicted, pruned or removed
+    Pin {
+        /// A reference, a digest or the start of one
+        image: String,
+        /// Take the pin away
+        #[arg(long)]
+        remove: bool,
+    },
+    /// Remove every image that is neither pinned nor in use
+    Prune {
+        /// Print what was removed as JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+impl Image {
+    pub(super) fn execute(self) -> Result<u8> {
+        let pinfold = Pinfold::open_default()?;
+        let store = pinfold.local().images();
+        match self {
+            Self::Pull { reference, registry_auth, json } => {
+                let credentials = registry_auth.as_deref().map(files::credentials).transpose()?;
+                fetch(store, &reference.parse()?, credentials.as_ref(), json)
+            }
+            Self::Load { source, json } => fetch(store, &local_source(&source)?, None, json),
+            Self::Ls { json: true } => output::json(&store.list()?),
+            Self::Ls { json: false } => list(&store.list()?),
+            Self::Rm { images } => images
+                .iter()
+                .try_for_each(|name| output::data(&store.remove(name)?.digest.to_string())),
+            Self::Pin { image, remove } => {
+                output::data(&store.set_pinned(&image, !remove)?.digest.to_string())
+            }
+            Self::Prune { json: true } => output::json(&store.prune()?),
+            Self::Prune { json: false } => {
+                let pruned = store.prune()?;
+                output::data(&format!(
+                    "removed {}, freed {}",
+                    pruned.images.len(),
+                    format_size(pruned.freed_bytes)
+                ))
+            }
+        }
+        .map(|()| 0)
+    }
+}
+
+fn fetch(
+    store: &Store,
+    reference: &ImageRef,
+    credentials: Option<&Credentials>,
+    json: bool,
+) -> Result<()> {
+    let bar = FetchBar::default();
+    let progress = |progress: Progress| bar.update(progress.done_bytes, progress.total_bytes);
+    let image = store
+        .acquire(reference, &Fetch { credentials, refresh: true, progress: Some(&progress) })?;
+    bar.clear();
+    match json {
+        true => output::json(&json!({"name": image.name, "digest": image.digest})),
+        false => output::data(&image.digest.to_string()),
+    }
+}
+
+/// Never a registry: a mistyped path must not become a download.
+fn local_source(text: &str) -> Result<ImageRef> {
+    use ImageRef::{DockerArchive, OciArchive, OciLayout};
+    if let Ok(reference @ (OciLayout { .. } | OciArchive { .. } | DockerArchive { .. })) =
+        text.parse()
+    {
+        return Ok(reference);
+    }
+    let about = fs::metadata(Path::new(text)).map_err(|error| Error {
+        code: code::IMAGE_NOT_FOUND.into(),
+        ..Error::io("load", text, error)
+    })?;
+    Ok(if about.is_dir() {
+        OciLayout { dir: text.into(), tag: None }
+    } else {
+        DockerArchive { file: text.into(), tag: None }
+    })
+}
+
+fn list(images: &[ImageInfo]) -> Result<()> {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs());
+    let row = |image: &ImageInfo| {
+        let used = match now.saturating_sub(image.last_used_unix) / 60 {
+            _ if image.in_use => "in use".to_owned(),
+            minutes @ 0..120 => format!("{minutes} min ago"),
+            minutes @ 120..2880 => format!("{} h ago", minutes / 60),
+            minutes => format!("{} days ago", minutes / 1440),
+        };
+        let pinned = if image.pinned { "yes" } else { "no" };
+        [
+            image.digest.hex()[..12].to_owned(),
+            format_size(image.size_bytes),
+            used,
+            pinned.to_owned(),
+            image.names.join(", "),
+        ]
+    };
+    let heading = ["DIGEST", "SIZE", "USED", "PINNED", "NAMES"].map(String::from);
+    output::table(&[heading].into_iter().chain(images.iter().map(row)).collect::<Vec<_>>())
+}

@@ -1,0 +1,141 @@
+//! The flags that describe a job.
+//!
+//! Values stay text until [`JobFlags::job`], so that a bad one is a refusal like any other.
+
+use std::env;
+use std::path::PathBuf;
+
+use clap::Args;
+use pinfold::{Error, Job, Result};
+use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_size};
+use pinfold_model::{GpuRequest, code};
+
+use super::files;
+
+#[derive(Args)]
+pub(super) struct JobFlags {
+    /// Read the job from a TOML, JSON or YAML file; flags override it
+    #[arg(short, long, value_name = "JOB")]
+    file: Option<PathBuf>,
+    /// host (the default), [REGISTRY/]NAME[:TAG][@DIGEST], oci:DIR, oci-archive:FILE or docker-archive:FILE
+    #[arg(long, value_name = "REF")]
+    image: Option<String>,
+    /// Set a variable; with no value, copy it from this shell
+    #[arg(short, long, value_name = "NAME[=VALUE]")]
+    env: Vec<String>,
+    /// Set variables from NAME=VALUE lines
+    #[arg(long, value_name = "FILE")]
+    env_file: Vec<PathBuf>,
+    /// The working folder [default: /workspace]
+    #[arg(short, long, value_name = "DIR")]
+    workdir: Option<String>,
+    /// Run as this user [default: the image's, or 1000 in place of root]
+    #[arg(short, long, value_name = "USER[:GROUP]")]
+    user: Option<String>,
+    /// Let the job be the sandbox's root, which has no capabilities and is not the host's
+    #[arg(long)]
+    allow_root: bool,
+    /// Let the job change the image's files, within its disk limit
+    #[arg(long)]
+    writable_root: bool,
+    /// Show a host file or folder in the sandbox, read-only unless :rw
+    #[arg(long, value_name = "HOSTPATH:PATH[:rw]")]
+    bind: Vec<String>,
+    /// The program and its arguments [default: the image's]
+    #[arg(trailing_var_arg = true)]
+    command: Vec<String>,
+
+    /// small (the default), medium, large, gpu-small or gpu-large
+    #[arg(long, value_name = "NAME", help_heading = "Limits")]
+    class: Option<String>,
+    /// CPU time, in cores, such as 1.5
+    #[arg(long, value_name = "CORES", help_heading = "Limits")]
+    cpus: Option<String>,
+    /// Memory, such as 512M
+    #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+    memory: Option<String>,
+    /// Space for /workspace and $HOME, such as 1G
+    #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+    disk: Option<String>,
+    /// Processes and threads alive at once
+    #[arg(long, value_name = "COUNT", help_heading = "Limits")]
+    pids: Option<String>,
+    /// Wall time, such as 30s or 2m
+    #[arg(long, value_name = "TIME", help_heading = "Limits")]
+    timeout: Option<String>,
+    /// GPUs; this version refuses any but 0
+    #[arg(long, value_name = "COUNT", help_heading = "Limits")]
+    gpus: Option<String>,
+}
+
+impl JobFlags {
+    pub(super) fn job(&self) -> Result<Job> {
+        let mut job = match &self.file {
+            Some(path) => files::job(path)?,
+            None => Job::default(),
+        };
+        job.image = flag("--image", &self.image, str::parse)?.unwrap_or(job.image);
+        job.resource_class = flag("--class", &self.class, str::parse)?.or(job.resource_class);
+        let own = &mut job.resources;
+        own.cpu_millicores = flag("--cpus", &self.cpus, parse_millicores)?.or(own.cpu_millicores);
+        own.memory_mib = flag("--memory", &self.memory, mebibytes)?.or(own.memory_mib);
+        own.scratch_disk_mib = flag("--disk", &self.disk, mebibytes)?.or(own.scratch_disk_mib);
+        own.pids = flag("--pids", &self.pids, count)?.or(own.pids);
+        own.max_duration_ms =
+            flag("--timeout", &self.timeout, parse_millis)?.or(own.max_duration_ms);
+        if let Some(count) = flag("--gpus", &self.gpus, count)? {
+            job.gpu.get_or_insert_with(GpuRequest::default).count = count;
+        }
+
+        for path in &self.env_file {
+            job.env.extend(files::variables(path)?);
+        }
+        job.env.extend(self.env.iter().map(|text| variable(text)).collect::<Result<Vec<_>>>()?);
+        job.binds.extend(self.bind.iter().map(|text| text.parse()).collect::<Result<Vec<_>>>()?);
+        job.working_dir = self.workdir.clone().or(job.working_dir);
+        job.user = self.user.clone().or(job.user);
+        job.allow_root |= self.allow_root;
+        job.writable_root |= self.writable_root;
+        if !self.command.is_empty() {
+            job.command = Some(self.command.clone());
+        }
+        Ok(job)
+    }
+}
+
+fn flag<T>(name: &str, text: &Option<String>, parse: fn(&str) -> Result<T>) -> Result<Option<T>> {
+    text.as_deref()
+        .map(parse)
+        .transpose()
+        .map_err(|error| Error { message: format!("{name}: {error}"), ..error })
+}
+
+fn mebibytes(text: &str) -> Result<u64> {
+    match parse_size(text)? {
+        bytes @ 1..MIB => {
+            let message = format!("{text} is only {bytes} bytes");
+            Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, "give a unit, as in 512M or 2G"))
+        }
+        bytes => Ok(bytes / MIB),
+    }
+}
+
+fn count(text: &str) -> Result<u64> {
+    text.trim().parse().map_err(|_| {
+        Error::new(code::INVALID_JOB, format!("{text:?} is not a count"), "write a whole number")
+    })
+}
+
+fn variable(text: &str) -> Result<(String, String)> {
+    if let Some((name, value)) = text.split_once('=') {
+        return Ok((name.to_owned(), value.to_owned()));
+    }
+    let value = env::var(text).map_err(|_| {
+        Error::new(
+            code::INVALID_JOB,
+            format!("-e: {text} is not set here, or is not UTF-8"),
+            "export it, or write NAME=VALUE",
+        )
+    })?;
+    Ok((text.to_owned(), value))
+}

@@ -1,0 +1,39 @@
+//! Drives the real `pinfold` binary, and looks at each sandbox from the inside.
+//!
+//! The cases in `cases/` run under the built-in launcher and again under runc, so that each checks the
+//! other. `scripts/guest` runs some again on cgroup v2, as root and as an ordinary user.
+
+#![allow(clippy::duplicate_mod, clippy::unwrap_used)]
+
+mod command_line;
+mod library;
+mod ordinary_user;
+mod receipts;
+mod registry;
+mod rig;
+mod runtimes;
+mod state;
+
+#[path = "cases"]
+mod builtin {
+    const RUNTIME: &str = "builtin";
+    mod cleanup;
+    mod files;
+    mod images;
+    mod isolation;
+    mod limits;
+    mod process;
+    mod terminal;
+}
+
+#[path = "cases"]
+mod runc {
+    const RUNTIME: &str = "runc";
+    mod cleanup;
+    mod files;
+    mod images;
+    mod isolation;
+    mod limits;
+    mod process;
+    mod terminal;
+}

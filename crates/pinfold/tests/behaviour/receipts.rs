@@ -1,0 +1,94 @@
+//! Outcomes, evidence and `pinfold verify`.
+
+use pinfold_model::Digest;
+use serde_json::{Value, json};
+
+use crate::rig::{Ran, Rig, with_input};
+
+#[test]
+fn an_outcome_has_its_documented_shape() {
+    let rig = Rig::new();
+    let digest = rig.pinfold(&format!("image load {}", rig.busybox())).ok();
+    let outcome: Value =
+        serde_json::from_str(&rig.command("--json", &["echo", "hello"]).ok()).unwrap();
+    let hash =
+        "stdoutSha256:sha256:5891b5b522d5df086d0ff0b110fbd9d21bb4fc7163af34d08286a2e846f6be03";
+    let evidence = json!(["command:echo hello", "exitCode:0", hash]);
+    for (pointer, expected) in [
+        ("/version", json!(1)),
+        ("/status", json!("completed")),
+        ("/exit_code", json!(0)),
+        ("/signal", json!(null)),
+        ("/error", json!(null)),
+        ("/stdout", json!("hello\n")),
+        ("/truncated", json!({"stdout": false, "stderr": false})),
+        ("/usage/egress_bytes", json!(0)),
+        ("/provenance/provider", json!("local")),
+        ("/provenance/handle", json!(format!("{}@{}", rig.busybox(), digest.trim()))),
+        ("/provenance/unenforced", json!([])),
+        ("/receipt/task_id", outcome["id"].clone()),
+        ("/receipt/image_digest", json!(digest.trim())),
+        ("/receipt/evidence_digest", json!(Digest::of(evidence.to_string()))),
+        ("/receipt/cgroup_snapshot/memory_peak", outcome["usage"]["peak_memory_bytes"].clone()),
+        ("/evidence", evidence),
+    ] {
+        assert_eq!(outcome.pointer(pointer), Some(&expected), "{pointer}");
+    }
+    for figure in ["duration_ms", "cpu_ms", "peak_memory_bytes"] {
+        assert!(outcome["usage"][figure].as_u64().unwrap() > 0, "{figure}");
+    }
+}
+
+#[test]
+fn verify_prints_and_can_require_the_signer_and_the_job() {
+    let (rig, elsewhere) = (Rig::new(), Rig::new());
+    rig.write("job.toml", "command = ['echo', 'signed']");
+    rig.write("other.toml", "command = ['echo', 'signed']\nallow_root = true");
+    rig.pinfold("run -f job.toml --result r.json").ok();
+    let doctor: Value = serde_json::from_str(&rig.pinfold("doctor --json").ok()).unwrap();
+    let signer = doctor["signer"].as_str().unwrap();
+
+    let verify = |flags: &str, text: &str| {
+        with_input(&mut elsewhere.pinfold(&format!("verify - {flags}")), text.as_bytes())
+    };
+    let outcome = rig.read("r.json");
+    assert_eq!(
+        verify(&format!("--signer {signer}"), &outcome).ok(),
+        format!("valid, signed by {signer}\n")
+    );
+    assert!(!elsewhere.path("home").exists(), "verify needs no state");
+    verify(&format!("--signer {}", "0".repeat(64)), &outcome).error("wrong-signer");
+    verify("", &outcome.replace("signed\\n", "forged\\n")).error("receipt-invalid");
+    rig.pinfold("verify r.json --job job.toml").ok();
+    rig.pinfold("verify r.json --job other.toml").error("receipt-invalid");
+}
+
+#[test]
+fn a_refusal_is_signed_and_has_no_hash() {
+    let rig = Rig::new();
+    let refused = rig.sh("--memory 65G --result r.json", "true");
+    assert_eq!(refused.evidence, ["refused:limit-out-of-range"]);
+    assert_eq!((refused.exit_status(), refused.exit_code, refused.usage.cpu_ms), (125, None, None));
+    rig.pinfold("verify r.json").ok();
+}
+
+/// Follows docs/outcomes.md with other people's JSON and Ed25519.
+#[test]
+fn a_receipt_can_be_checked_without_pinfold() {
+    let rig = Rig::new();
+    rig.sh("--result r.json", r"printf 'é\t\1\177'").ok();
+    let script = "
+import hashlib, json
+outcome = json.load(open('r.json'))
+open('signature', 'wb').write(bytes.fromhex(outcome['receipt'].pop('signature')))
+open('key', 'wb').write(bytes.fromhex('302a300506032b6570032100' + outcome['receipt']['runner_address']))
+text = json.dumps(outcome, sort_keys=True, separators=(',', ':'), ensure_ascii=False)
+open('message', 'w').write('pinfold-receipt-v1:sha256:' + hashlib.sha256(text.encode()).hexdigest())";
+    rig.host("/usr/bin/python3").args(["-Xutf8", "-c", script]).ok();
+    rig.host("openssl")
+        .args(
+            "pkeyutl -verify -rawin -pubin -keyform DER -inkey key -in message -sigfile signature"
+                .split(' '),
+        )
+        .ok();
+}

@@ -1,0 +1,198 @@
+//! A state folder of its own for each test, and ways to run jobs in it.
+
+pub(crate) mod image;
+pub(crate) mod live;
+pub(crate) mod tmux;
+
+use std::cell::OnceCell;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+use pinfold::{Outcome, Status};
+use tempfile::TempDir;
+
+use self::image::Image;
+
+pub(crate) struct Rig {
+    folder: TempDir,
+    runtime: &'static str,
+    busybox: OnceCell<String>,
+}
+
+pub(crate) fn binary() -> PathBuf {
+    env::var_os("PINFOLD_TEST_BINARY").map_or(env!("CARGO_BIN_EXE_pinfold").into(), Into::into)
+}
+
+pub(crate) fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+impl Rig {
+    pub(crate) fn new() -> Self {
+        Self::under("builtin")
+    }
+
+    pub(crate) fn under(runtime: &'static str) -> Self {
+        // `/tmp` is often in memory, where scratch cannot be a disk.
+        let folder = TempDir::new_in(env::var_os("TMPDIR").unwrap_or("/var/tmp".into())).unwrap();
+        fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
+        Self { folder, runtime, busybox: OnceCell::new() }
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Writes a file in the rig, which is every command's working folder.
+    pub(crate) fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub(crate) fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// A host program that uses the rig's state folder.
+    pub(crate) fn host(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        command.current_dir(&self.folder).stdin(Stdio::null());
+        command.env("PINFOLD_HOME", self.path("home")).env("DOCKER_CONFIG", self.path("docker"));
+        command
+    }
+
+    /// `pinfold`, with `words` split at spaces.
+    pub(crate) fn pinfold(&self, words: &str) -> Command {
+        let mut command = self.host(binary());
+        command.args(words.split_whitespace());
+        command
+    }
+
+    /// Runs a shell line on the host, in which `run` is `pinfold run` with the busybox image.
+    pub(crate) fn shell(&self, line: &str) -> Output {
+        let line = format!("run() {{ $RUN \"$@\"; }}; {line}");
+        self.host("bash").args(["-c", &line]).env("RUN", self.run_line()).output().unwrap()
+    }
+
+    pub(crate) fn run_line(&self) -> String {
+        format!("{} run --runtime {} --image {}", binary().display(), self.runtime, self.busybox())
+    }
+
+    pub(crate) fn busybox(&self) -> &str {
+        self.busybox.get_or_init(|| Image::busybox().save(&self.path("busybox")))
+    }
+
+    /// `pinfold run` of a program, in the busybox image unless `flags` name another.
+    pub(crate) fn command(&self, flags: &str, arguments: &[&str]) -> Command {
+        let mut command = self.pinfold(&format!("run --runtime {} {flags}", self.runtime));
+        if !flags.contains("--image") {
+            command.args(["--image", self.busybox()]);
+        }
+        command.arg("--").args(arguments);
+        command
+    }
+
+    pub(crate) fn exec(&self, flags: &str, arguments: &[&str]) -> Outcome {
+        outcome(&mut self.command(&format!("--json {flags}"), arguments))
+    }
+
+    pub(crate) fn sh(&self, flags: &str, script: &str) -> Outcome {
+        self.exec(flags, &["sh", "-c", script])
+    }
+
+    pub(crate) fn python(&self, flags: &str, script: &str) -> Outcome {
+        self.exec(&format!("--image host {flags}"), &["python3", "-c", script])
+    }
+}
+
+/// Runs a `pinfold run --json`, whose exit status must agree with its outcome.
+pub(crate) fn outcome(command: &mut Command) -> Outcome {
+    let output = command.output().unwrap();
+    let outcome: Outcome =
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    assert_eq!(output.status.code(), Some(outcome.exit_status().into()));
+    outcome
+}
+
+pub(crate) trait Ran {
+    /// Asserts success, and gives the output.
+    fn ok(self) -> String;
+    /// Asserts that Pinfold gave an error with this code, and gives its message and hint.
+    fn error(self, code: &str) -> String;
+}
+
+impl Ran for Outcome {
+    #[track_caller]
+    fn ok(self) -> String {
+        assert_eq!(
+            self.status,
+            Status::Completed,
+            "{:?}\n{}\n{}",
+            self.error,
+            self.stdout,
+            self.stderr
+        );
+        self.stdout
+    }
+
+    #[track_caller]
+    fn error(self, code: &str) -> String {
+        let error = self.error.unwrap_or_else(|| panic!("{:?}: {}", self.status, self.stderr));
+        assert_eq!(error.code, code, "{error}");
+        format!("{error}\n{}", error.hint)
+    }
+}
+
+impl Ran for Output {
+    #[track_caller]
+    fn ok(self) -> String {
+        assert!(self.status.success(), "{self:?}");
+        String::from_utf8(self.stdout).unwrap()
+    }
+
+    #[track_caller]
+    fn error(self, code: &str) -> String {
+        let text = String::from_utf8_lossy(&self.stderr).into_owned();
+        assert!(!self.status.success() && text.contains(&format!("error[{code}]")), "{self:?}");
+        text
+    }
+}
+
+impl Ran for &mut Command {
+    #[track_caller]
+    fn ok(self) -> String {
+        self.output().unwrap().ok()
+    }
+
+    #[track_caller]
+    fn error(self, code: &str) -> String {
+        self.output().unwrap().error(code)
+    }
+}
+
+pub(crate) fn with_input(command: &mut Command, input: &[u8]) -> Output {
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut stdin = child.stdin.take().unwrap();
+    thread::scope(|scope| {
+        scope.spawn(move || drop(stdin.write_all(input)));
+        child.wait_with_output().unwrap()
+    })
+}
+
+#[track_caller]
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !holds() {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}

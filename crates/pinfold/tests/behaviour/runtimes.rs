@@ -1,0 +1,58 @@
+//! crun and gVisor. runc runs the whole suite.
+
+use pinfold::Status;
+
+use crate::rig::{Ran, Rig};
+
+fn runs_the_same_plan(runtime: &'static str) {
+    let rig = Rig::under(runtime);
+    rig.write("data/file", "bound\n");
+    let script = "id -u; cat /data/file; touch a ~/a /tmp/a && ! touch /a && ! touch /data/a && ! unshare -U true && exit 3";
+    let (theirs, ours) = (rig.sh("--bind data:/data", script), {
+        let builtin = Rig::new();
+        builtin.sh(&format!("--bind {}:/data", rig.path("data").display()), script)
+    });
+    assert_eq!(
+        (theirs.exit_code, &*theirs.stdout),
+        (Some(3), "1000\nbound\n"),
+        "{:?} {}",
+        theirs.error,
+        theirs.stderr
+    );
+    assert_eq!(theirs.evidence, ours.evidence);
+    assert_eq!(theirs.provenance.runtime.unwrap(), runtime);
+
+    assert_eq!(
+        rig.sh("--memory 128M", "dd if=/dev/zero of=/dev/null bs=512M count=1").status,
+        Status::FailedOom
+    );
+    assert_eq!(rig.exec("--timeout 1s", &["sleep", "30"]).signal, Some(15));
+    assert!(
+        rig.sh("--disk 8M", "dd if=/dev/zero of=a bs=1M count=16").stderr.contains("No space left")
+    );
+    let forks = rig.sh("--pids 10", "for n in $(seq 30); do sleep 30 & echo $n; done");
+    assert_eq!(forks.stdout.lines().last(), Some("9"), "{}", forks.stderr);
+}
+
+#[test]
+fn crun_runs_the_same_plan() {
+    runs_the_same_plan("crun");
+}
+
+#[test]
+fn gvisor_runs_the_same_plan_on_its_own_kernel() {
+    runs_the_same_plan("runsc");
+    let rig = Rig::under("runsc");
+    assert_ne!(rig.exec("", &["uname", "-r"]).ok(), rig.host("uname").arg("-r").ok());
+    rig.exec("-t", &["true"]).error("unsupported");
+}
+
+#[test]
+fn a_broken_or_unknown_runtime_is_a_refusal() {
+    let rig = Rig::under("runc");
+    rig.write("runc", "#!/bin/sh\necho out of order >&2\n");
+    let output = rig.shell("chmod +x runc; PATH=$PWD:$PATH run -- true");
+    assert_eq!(output.status.code(), Some(125));
+    assert!(output.error("runtime-unavailable").contains("out of order"));
+    Rig::under("kata").exec("", &["true"]).error("runtime-unavailable");
+}
