@@ -32,8 +32,9 @@ impl Notes {
         Ok(Self { file: BufWriter::new(File::create(&path).at("create", &path)?), path })
     }
 
-    pub(super) fn add(&mut self, whiteout: &Path) -> Result<()> {
+    pub(super) fn add(&mut self, whiteout: &Path, budget: &Budget) -> Result<()> {
         let line = [whiteout.as_os_str().as_bytes(), b"\0"].concat();
+        budget.write(line.len() as u64)?;
         self.file.write_all(&line).at("write", &self.path)
     }
 

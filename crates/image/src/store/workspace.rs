@@ -43,7 +43,8 @@ impl Workspace {
 
 impl Drop for Workspace {
     fn drop(&mut self) {
-        fs::remove_dir_all(&self.path).ok();
+        // A stray file would otherwise make every command sweep.
+        fs::remove_dir_all(&self.path).or_else(|_| fs::remove_file(&self.path)).ok();
     }
 }
 

@@ -160,6 +160,8 @@ fn damaged_records_are_fetched_again() {
     fs::write(summary, "").unwrap();
     fs::write(bench.path("store/images").join(recipe.digest().hex()), "{").unwrap();
     assert_eq!(listing(&bench.load(&recipe).unwrap()), "f=1");
+    fs::write(bench.path("store/tmp/stray"), "").unwrap();
+    bench.store.sweep();
     assert_eq!(bench.count("tmp"), 0);
 }
 

@@ -108,15 +108,16 @@ impl Applier<'_> {
         let name = path.file_name().unwrap_or_default();
         let mut attributes = self.attributes_of(&found.metadata);
         let size = found.metadata.len();
+        let original = found.metadata.is_file().then(|| found.open()).transpose()?;
+        attributes.xattrs = original.iter().flat_map(xattrs_of).flatten().collect();
         self.charge(&Kind::File { size, extents: Vec::new() }, &attributes)?;
         let copied = if found.metadata.is_symlink() {
             let target = fs::read_link(&found.host_path).at("read", &found.host_path)?;
             folder.make_symlink(name, target.as_os_str(), &attributes)
-        } else if found.metadata.is_file() {
+        } else if let Some(mut from) = original {
             self.budget.write(size)?;
-            let (mut from, mut to) = (found.open()?, self.check(folder.make_file(name), path)?);
+            let mut to = self.check(folder.make_file(name), path)?;
             io::copy(&mut from, &mut to).at("copy", &found.host_path)?;
-            attributes.xattrs = xattrs_of(&from).unwrap_or_default();
             folder.finish_file(&to, &attributes)
         } else {
             folder.make_fifo(name, &attributes)

@@ -115,7 +115,7 @@ impl Applier<'_> {
             Kind::Fifo => folder.make_fifo(name, &attributes),
             // A device is left out, but still replaces what had its name.
             Kind::Device | Kind::Hardlink(_) => {
-                self.whiteouts.add(&folder.path.join(name))?;
+                self.whiteouts.add(&folder.path.join(name), self.budget)?;
                 folder.make_whiteout(name)
             }
         };
@@ -157,7 +157,7 @@ impl Applier<'_> {
             }
             Some(name) => match self.check(folder.kind_of(name), marker)? {
                 None => {
-                    self.whiteouts.add(&folder.path.join(name))?;
+                    self.whiteouts.add(&folder.path.join(name), self.budget)?;
                     folder.make_whiteout(name)
                 }
                 Some(FileType::Directory) => folder
