@@ -124,7 +124,7 @@ fn advise(cause: &str) -> (&str, String) {
     } else if cause.contains("sequence") {
         "write a list, such as [\"sh\", \"-c\", \"echo hello\"]"
     } else {
-        "correct that line; docs/jobs.md and docs/settings.md list the fields"
+        "correct that line; docs/jobs.md and docs/machines.md list the fields"
     };
     (cause, hint.to_owned())
 }

@@ -1,11 +1,17 @@
 //! crun and gVisor. runc runs the whole suite.
 
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
 use pinfold::Status;
 
 use crate::rig::{Ran, Rig};
 
 fn runs_the_same_plan(runtime: &'static str) {
     let rig = Rig::under(runtime);
+    let null_changed =
+        || fs::metadata("/dev/null").map(|about| (about.ctime(), about.ctime_nsec())).unwrap();
+    let before = null_changed();
     rig.write("data/file", "bound\n");
     let script = "id -u; cat /data/file; touch a ~/a /tmp/a && ! touch /a && ! touch /data/a && ! unshare -U true && exit 3";
     let (theirs, ours) = (rig.sh("--bind data:/data", script), {
@@ -32,6 +38,7 @@ fn runs_the_same_plan(runtime: &'static str) {
     );
     let forks = rig.sh("--pids 10", "for n in $(seq 30); do sleep 30 & echo $n; done");
     assert_eq!(forks.stdout.lines().last(), Some("9"), "{}", forks.stderr);
+    assert_eq!(null_changed(), before, "the runtime changed the host's /dev/null");
 }
 
 #[test]

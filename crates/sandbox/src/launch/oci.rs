@@ -72,7 +72,8 @@ impl Builder<'_> {
         self.script.push(Step::BindIfPresent { source, target, read_only: true });
         self.script.push(Step::Chdir(c(staged("/"))));
 
-        self.script.push(Step::Pass { from: log, to: 2 });
+        // Not `/dev/null`: crun and runsc change the owner of whatever their streams are.
+        self.script.steps.extend((0..3).map(|to| Step::Pass { from: log, to }));
         let to = if plan.runtime == Runtime::Runsc { 0 } else { wire::CONTROL_FD };
         self.script.push(Step::Pass { from: self.script.control.as_raw_fd(), to });
         let state = format!("--root={}", staged("state").display());
@@ -121,7 +122,9 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         json!({"destination": path, "type": kind, "source": kind, "options": options})
     };
     let bind = |source: PathBuf, path: &Path, writable: bool| {
-        let options = ["rbind", "nosuid", "nodev", if writable { "rw" } else { "ro" }];
+        // A copy keeps its flags, and runc fails if it is asked to set fewer than are locked.
+        let flags = ["rbind", "nosuid", "nodev", if writable { "rw" } else { "ro" }];
+        let options = if plan.runtime == Runtime::Runsc { &flags[..] } else { &flags[..1] };
         json!({"destination": path, "type": "bind", "source": source, "options": options})
     };
     let mut mounts = vec![

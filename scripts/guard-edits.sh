@@ -1,0 +1,147 @@
+# shellcheck shell=bash disable=SC2034
+# For scripts/guards: a test, a source file, the text of a guard, and what stands in its place.
+
+target=(--package pinfold --test behaviour)
+
+isolation=builtin::isolation
+launch=sandbox/src/launch
+guard $isolation::every_namespace $launch/builtin.rs '| UnshareFlags::NEWIPC' ''
+guard $isolation::the_hosts_sockets $launch/builtin.rs 'namespaces = UnshareFlags::NEWNET' 'namespaces = UnshareFlags::NEWIPC'
+guard $isolation::even_root $launch/builtin.rs 'self.script.push(Step::DropBoundingSet);' ''
+guard $isolation::root_needs_allowing $launch/mod.rs '(0, 0), base, ID_COUNT' '(0, 0), (0, 0), ID_COUNT'
+guard $isolation::root_needs_allowing local/src/account.rs 'uid == 0 && !job.allow_root' false
+guard $isolation::dangerous_system_calls sandbox/init/main.rs 'sys::install_seccomp(settings.body())' 'Ok(())'
+guard $isolation::the_kernels_files $launch/builtin.rs 'in MASKED_FILES' 'in &MASKED_FILES[..0]'
+guard $isolation::the_kernels_files $launch/builtin.rs 'in READ_ONLY' 'in &READ_ONLY[..0]'
+guard $isolation::dev_is_minimal $launch/builtin.rs 'self.bind(staged("/dev")' 'self.bind("/dev"'
+guard $isolation::only_scratch local/src/provider.rs 'writable_root: job.writable_root' 'writable_root: true'
+guard $isolation::the_host_image local/src/host_image.rs '"/lib32"' '"/etc/shadow"'
+guard $isolation::no_host_variable $launch/script.rs 'Step::KeepOnly(kept), ' ''
+guard $isolation::no_host_variable model/src/job.rs 'name.starts_with(RESERVED_ENV_PREFIX)' false
+guard $isolation::the_init_is_out sandbox/init/main.rs 'PR_SET_DUMPABLE, 0' 'PR_SET_DUMPABLE, 1'
+guard $isolation::a_writable_bind $launch/mod.rs '|mount| mount.writable' '|_| false'
+guard $isolation::a_planted_link $launch/step.rs 'ResolveFlags::NO_SYMLINKS' 'ResolveFlags::empty()'
+guard builtin::files::a_bind_is_read_only local/src/layout.rs 'writable: bind.writable' 'writable: true'
+
+limits=builtin::limits
+guard $limits::cpu_is local/src/enforcement.rs 'cpu_millicores: limits.cpu_millicores' 'cpu_millicores: 2000'
+guard $limits::memory_past local/src/enforcement.rs 'memory_bytes: limits.memory_mib * MIB' 'memory_bytes: 1024 * MIB'
+guard $limits::processes_are local/src/enforcement.rs 'limits.pids + 1' 1000
+guard $limits::scratch_is_shared local/src/provider.rs 'scratch_bytes: limits.scratch_disk_mib' 'scratch_bytes: 1024'
+guard $limits::tmp_and_shm local/src/provider.rs 'shm_bytes: limits.memory_mib / 4' 'shm_bytes: 1024'
+guard $limits::time_ends local/src/supervisor.rs 'from_millis(limits.max_duration_ms)' 'from_secs(60)'
+guard $limits::time_gives local/src/supervisor.rs 'Instant::now() + GRACE' 'Instant::now()'
+guard ordinary_user::processes_and_scratch local/src/provider.rs 'held.process_limit' None
+guard ordinary_user::a_limit_that_was_asked local/src/enforcement.rs '!request.may_run_without(guard)' false
+
+guard builtin::cleanup::after_kill_9_the_job local/src/provider.rs 'notes::sweep(&jobs);' ''
+guard builtin::cleanup::after_kill_9_the_job local/src/notes.rs 'file.try_lock().is_ok()' true
+guard builtin::cleanup::after_kill_9_the_job sandbox/init/main.rs 'let _ = sys::signal_all(sys::SIGKILL);' ''
+guard receipts::verify_prints model/src/receipt.rs 'key.verify_strict(text.as_bytes(), &signature).is_ok()' true
+
+target=(--package pinfold-image --test image)
+
+guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \
+    'ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS' 'ResolveFlags::empty()'
+guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \
+    'OFlags::CREATE | OFlags::EXCL' 'OFlags::CREATE'
+guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \
+    'const NOFOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;' 'const NOFOLLOW: AtFlags = AtFlags::empty();'
+guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \
+    'original, &self.fd, name, AtFlags::empty()' 'original, &self.fd, name, AtFlags::SYMLINK_FOLLOW'
+guard escapes::setuid_and_setgid_bits_are_dropped image/src/layer/folder.rs \
+    'attributes.mode & 0o1777' 'attributes.mode & 0o7777'
+guard escapes::only_harmless_xattrs_reach_the_disk image/src/layer/folder.rs \
+    ' && !xattr.starts_with(b"user.overlay.")' ''
+guard escapes::only_harmless_xattrs_reach_the_disk image/src/layer/folder.rs \
+    'xattr.starts_with(b"user.") && ' ''
+guard layers::owners_are_shifted_and_times_are_kept image/src/layer/folder.rs \
+    'u16::try_from(id).map_or(NOBODY, u32::from)' 'id as u32'
+guard processes::an_ordinary_user_unpacks_reads_and_removes_closed_files image/src/layer/folder.rs \
+    '{ mode | needed }' '{ mode }'
+guard escapes::names_that_make_no_sense_are_refused image/src/layer/name.rs \
+    'if !path.pop() =>' 'if !path.pop() && false =>'
+guard escapes::names_that_make_no_sense_are_refused image/src/layer/name.rs \
+    'Some(b"" | b"." | b"..")' 'Some(b"")'
+guard escapes::names_that_make_no_sense_are_refused image/src/layer/name.rs \
+    'MAX_DEPTH: usize = 256' 'MAX_DEPTH: usize = 999'
+guard stack::only_regular_files_of_the_image_are_read image/src/stack.rs \
+    'if !found.metadata.is_file() {' 'if false {'
+guard stack::only_regular_files_of_the_image_are_read image/src/stack.rs \
+    'found.metadata.len() > max_bytes' 'false'
+guard stack::links_resolve_inside_the_image image/src/stack.rs \
+    'node.merged.extend(is_dir.then_some(layer));' 'node.merged.push(layer);'
+guard limits::huge_headers_and_documents_are_refused image/src/tarball/mod.rs \
+    'size > MAX_EXTENSION_BYTES' 'false'
+guard tar_formats::an_inconsistent_sparse_map_is_refused image/src/tarball/sparse.rs \
+    'offset < end || ' ''
+guard limits::a_zstd_window_over_32_mib_is_refused image/src/compression.rs \
+    'MAX_WINDOW_LOG: u32 = 25' 'MAX_WINDOW_LOG: u32 = 27'
+guard limits::memory_stays_under_100_mib_with_many_large_layers image/src/layer/mod.rs \
+    '&windows[index % windows.len()]' '&Window::default()'
+guard manifests::every_altered_blob_is_refused image/src/layer/mod.rs \
+    'blob.verify(size, hasher.into())' 'Ok(())'
+guard manifests::wrong_claims_about_sound_blobs_are_refused image/src/layer/mod.rs \
+    'verify("a layer'\''s content", layer.diff_id, hasher.into())' 'Ok(())'
+guard manifests::every_altered_blob_is_refused image/src/plan.rs \
+    'self.verify(bytes.len() as u64, Digest::of(&bytes))?;' ''
+guard manifests::wrong_claims_about_sound_blobs_are_refused image/src/plan.rs \
+    'size != self.size' 'false'
+guard manifests::every_altered_blob_is_refused image/src/registry/mod.rs \
+    'image.digest.or(stated)' 'stated'
+guard manifests::a_diff_id_cannot_name_another_images_upper_layer image/src/plan.rs \
+    'Digest::of(format!("{below} {diff_id}"))' 'if below.is_empty() { diff_id } else { Digest::of(format!("{below} {diff_id}")) }'
+guard limits::an_oversized_image_is_refused_before_any_layer_is_fetched image/src/plan.rs \
+    'size > limits.max_image_bytes' 'false'
+guard limits::there_is_room_for_498_layers image/src/plan.rs \
+    'MAX_LAYERS: usize = 498' 'MAX_LAYERS: usize = 499'
+guard limits::huge_headers_and_documents_are_refused image/src/plan.rs \
+    'MAX_DOCUMENT_BYTES: u64 = 4 << 20' 'MAX_DOCUMENT_BYTES: u64 = 8 << 20'
+guard limits::whatever_inflates_past_the_limit_is_refused image/src/budget.rs \
+    'self.within_size(add(&self.inflated, bytes))' 'Ok(())'
+guard limits::whatever_inflates_past_the_limit_is_refused image/src/budget.rs \
+    'self.within_size(add(&self.unpacked, bytes))' 'Ok(())'
+guard budget::tests::the_entry_after_the_limit_is_refused image/src/budget.rs \
+    'add(&self.entries, entries) > MAX_ENTRIES' 'false'
+guard limits::a_pull_stops_before_the_disk_is_full image/src/budget.rs \
+    'if fits || disk.f_blocks == 0' 'if true'
+guard transport::a_slow_registry_runs_into_the_time_limit image/src/budget.rs \
+    'limit.checked_sub(self.started.elapsed())' '(limit * 6).checked_sub(self.started.elapsed())'
+guard limits::a_compressed_archive_is_bounded_too image/src/local/archive.rs \
+    'budget.inflate(count as u64)?;' ''
+guard archives::an_archive_cannot_answer_for_a_registry_digest image/src/manifest.rs \
+    'fields.schema_version.is_some()' 'false'
+guard archives::an_archive_cannot_answer_for_a_registry_digest image/src/local/mod.rs \
+    ' && reference.digest.is_none()' ''
+guard logins::a_redirect_keeps_its_query_and_drops_the_login image/src/registry/http.rs \
+    'next.origin() == url.origin()' 'true'
+guard logins::a_redirect_target_cannot_ask_for_the_login_and_its_query_stays_out_of_errors image/src/registry/http.rs \
+    'url.host_str().unwrap_or_default()),' 'url),'
+guard logins::a_redirect_target_cannot_ask_for_the_login_and_its_query_stays_out_of_errors image/src/registry/mod.rs \
+    'StatusCode::UNAUTHORIZED && self.is_own(response)' 'StatusCode::UNAUTHORIZED'
+guard transport::endless_and_unsafe_redirects_are_refused image/src/registry/http.rs \
+    '|target| endpoint.may_visit(target)' '|_| true'
+guard logins::a_token_service_must_be_at_a_safe_address image/src/registry/auth.rs \
+    '|realm| self.endpoint.may_visit(realm)' '|_| true'
+guard registry::endpoint::tests::a_server_cannot_send_us_to_plain_http_or_into_this_machine image/src/registry/endpoint.rs \
+    'self.roots.iter().all(is_loopback) && ' ''
+guard registry::endpoint::tests::only_loopback_may_be_plain_http image/src/registry/endpoint.rs \
+    '(None, true) =>' '(None, _) =>'
+guard transport::failing_mirrors_give_way_and_never_see_the_jobs_login image/src/acquire.rs \
+    'match pull_from(mirror) {' 'match pull_from({ let mut m = Endpoint::origin(&RegistryRef { registry: host.clone(), ..reference.clone() }, fetch.credentials)?; m.host = mirror.host; m }) {'
+guard transport::retries_are_bounded_and_spaced_and_only_for_what_may_pass image/src/registry/retry.rs \
+    'self.failed >= self.attempts' 'self.failed > self.attempts'
+guard cache::pinned_and_running_images_survive_everything image/src/store/evict.rs \
+    'Attempt::Busy => Ok(false),' ''
+guard cache::pinned_and_running_images_survive_everything image/src/store/evict.rs \
+    '!info.pinned && ' ''
+guard cache::a_pull_keeps_the_cached_layers_that_it_builds_on image/src/store/evict.rs \
+    'if claim.exists() &&' 'if false &&'
+guard processes::a_kill_at_each_rename_leaves_the_store_sound image/src/store/evict.rs \
+    'self.trim(u64::MAX).ok();' ''
+guard processes::concurrent_pulls_download_a_shared_layer_once image/src/store/install.rs \
+    'self.wait_for_turn(layers, budget)?;' '();'
+guard processes::layers_are_synced_before_they_are_published_and_a_hit_is_cheap image/src/store/install.rs \
+    'rustix::fs::syncfs(&last).at("sync", dir)?;' ''
+guard cache::newer_formats_and_other_owners_are_refused image/src/store/document.rs \
+    'if version > VERSION' 'if version > VERSION + 1'
