@@ -10,7 +10,7 @@ use crate::fault::verify;
 use crate::manifest::{self, or_default};
 use crate::plan::{Address, Blob, Plan};
 
-const MANIFEST: &str = "manifest.json";
+pub(super) const MANIFEST: &str = "manifest.json";
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]

@@ -69,12 +69,18 @@ impl<'a> Local<'a> {
         let archive = || Archive::open(self.path, store, budget).map(Files::Archive);
         match self.form {
             Form::Layout { index } => oci::open(Files::Folder(self.path.into()), &index, self.tag),
-            Form::OciArchive => {
+            Form::OciArchive | Form::DockerArchive => {
                 let files = archive()?;
-                let index = files.document(oci::INDEX)?;
-                oci::open(files, &index, self.tag)
+                let docker = matches!(self.form, Form::DockerArchive);
+                // Tools disagree on what `save` writes, so a Docker archive may be a plain OCI one.
+                match files.document(oci::INDEX) {
+                    Ok(index) if !docker || files.document(docker::MANIFEST).is_err() => {
+                        oci::open(files, &index, self.tag)
+                    }
+                    Err(error) if !docker => Err(error),
+                    _ => docker::open(files, self.tag, budget.settings),
+                }
             }
-            Form::DockerArchive => docker::open(archive()?, self.tag, budget.settings),
         }
     }
 }

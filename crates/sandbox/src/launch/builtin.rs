@@ -50,10 +50,13 @@ impl Builder<'_> {
         }
     }
 
-    /// The steps after the root is assembled.
-    pub(super) fn become_init(&mut self, cgroup: &Cgroup) {
+    pub(super) fn mount_kernel_files(&mut self, cgroup: &Cgroup) {
         self.mount_dev();
         self.mount_proc_and_sys(cgroup);
+    }
+
+    /// The steps after the root is assembled.
+    pub(super) fn become_init(&mut self) {
         self.script.push(Step::Chdir(c(in_root("/"))));
         self.script.push(Step::PivotRoot);
 

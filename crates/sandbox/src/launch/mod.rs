@@ -43,7 +43,7 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
     }
     let (mut launched, steps) = start(plan, cgroup)?;
     if let ScratchKind::Disk(folder) = &plan.scratch {
-        let (disk, mount) = Disk::create(folder, plan.scratch_bytes)?;
+        let (disk, mount) = Disk::create(folder, plan.scratch_bytes, &root::scratch_folders(plan))?;
         launched.disk = Some(disk);
         // If the clone has died, the reason is waiting to be read below.
         let _ = channel::send(
@@ -53,6 +53,7 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
             &[],
         );
     }
+    let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable));
     if launched.log.is_none()
         && let Some(base) = plan.ids.outside((0, 0))
     {
@@ -63,7 +64,6 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
     // The init is one of the processes that the limit counts.
     let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
     let settings = Header::new(wire::CONFIGURE, plan.lifetime.as_secs() as u32, processes);
-    let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable));
     let _ = channel::send(launched.control.as_fd(), settings, &[], &program);
     match launched.expect(wire::READY, &steps)?.values[0] {
         0 => Ok(launched),
@@ -94,12 +94,12 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
     match runtime.as_ref().zip(log.as_ref()) {
         None => {
             builder.enter_namespaces();
-            builder.assemble_root(&namespaces);
-            builder.become_init(cgroup);
+            builder.assemble_root(&namespaces, |builder| builder.mount_kernel_files(cgroup));
+            builder.become_init();
         }
         Some((program, (_, writer))) => {
-            builder.assemble_root(&namespaces);
-            builder.become_runtime(program, cgroup, writer.as_raw_fd());
+            builder.assemble_root(&namespaces, |builder| builder.stage_cgroup_view(cgroup));
+            builder.become_runtime(program, writer.as_raw_fd());
         }
     }
 

@@ -16,7 +16,7 @@ use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONL
 use super::root::{Builder, INIT_PATH, SAFE, in_root, staged};
 use super::script::c;
 use super::step::{Program, Step};
-use crate::{Cgroup, ID_COUNT, Ids, Obstacle, Plan, Runtime, wire};
+use crate::{ID_COUNT, Ids, Obstacle, Plan, Runtime, wire};
 
 impl Runtime {
     /// The runtime's program, or `None` for the built-in launcher.
@@ -58,10 +58,9 @@ impl Runtime {
 
 impl Builder<'_> {
     /// The steps after the root is assembled. The runtime's complaints go to `log`.
-    pub(super) fn become_runtime(&mut self, program: &Path, cgroup: &Cgroup, log: RawFd) {
+    pub(super) fn become_runtime(&mut self, program: &Path, log: RawFd) {
         let plan = self.plan;
         self.create(staged("config.json"), config(plan).to_string().as_bytes(), 0o644, (0, 0));
-        self.stage_cgroup_view(cgroup);
         // gVisor listens on an abstract socket named after the container.
         self.script.push(Step::Unshare(UnshareFlags::NEWNET));
         self.mount(c"proc", "/proc", SAFE | MountFlags::NOEXEC, String::new());

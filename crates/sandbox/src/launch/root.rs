@@ -12,6 +12,7 @@ use rustix::mount::MountFlags;
 
 use super::script::{Script, c};
 use super::step::Step;
+use crate::scratch::Folder;
 use crate::{Cgroup, Mount, NodeKind, Plan, Runtime, ScratchKind};
 
 /// Any folder would do. Every system has this one, and no runtime needs it.
@@ -35,6 +36,16 @@ fn below(folder: &Path, path: &Path) -> PathBuf {
     folder.join(path.strip_prefix("/").unwrap_or(path))
 }
 
+/// What scratch starts with, owned in the host's terms.
+pub(super) fn scratch_folders(plan: &Plan) -> Vec<Folder> {
+    let folder = |name, owner| Folder { name, owner: plan.ids.outside(owner).unwrap_or_default() };
+    if plan.writable_root {
+        return vec![folder("root".to_owned(), (0, 0))];
+    }
+    let user = (plan.user.uid, plan.user.gid);
+    (0..plan.scratch_dirs.len()).map(|index| folder(index.to_string(), user)).collect()
+}
+
 /// Builds on a [`Script`] for one plan.
 pub(super) struct Builder<'a> {
     pub(super) script: &'a mut Script,
@@ -43,7 +54,12 @@ pub(super) struct Builder<'a> {
 
 impl Builder<'_> {
     /// `namespaces` has, for each of the plan's mounts, the user namespace that maps its owners.
-    pub(super) fn assemble_root(&mut self, namespaces: &[Option<OwnedFd>]) {
+    /// `meanwhile` adds steps that need the root but not scratch, which takes longest to be ready.
+    pub(super) fn assemble_root(
+        &mut self,
+        namespaces: &[Option<OwnedFd>],
+        meanwhile: impl FnOnce(&mut Self),
+    ) {
         let plan = self.plan;
         self.script.push(Step::MakeMountsPrivate);
         // Host paths are opened first, as the stage could hide them.
@@ -66,12 +82,12 @@ impl Builder<'_> {
 
         if plan.writable_root {
             self.mount_scratch();
-            let upper = self.scratch_folder("root", (0, 0));
-            self.overlay(&lowers, Some(upper), in_root("/"));
+            self.overlay(&lowers, Some("root"), in_root("/"));
         } else {
             self.overlay(&lowers, None, in_root("/"));
         }
         self.tmpfs("/tmp", SAFE, plan.tmp_bytes);
+        meanwhile(self);
         if !plan.writable_root {
             self.mount_scratch();
             self.mount_scratch_dirs();
@@ -117,35 +133,35 @@ impl Builder<'_> {
             ScratchKind::Memory => {
                 let options = format!("mode=755,size={}", self.plan.scratch_bytes);
                 self.mount(c"tmpfs", staged("scratch"), SAFE, options);
+                for folder in scratch_folders(self.plan) {
+                    self.mkdir(
+                        staged("scratch").join(folder.name),
+                        0o755,
+                        self.plan.ids.inside(folder.owner),
+                    );
+                }
             }
         }
     }
 
     fn mount_scratch_dirs(&mut self) {
-        let user = (self.plan.user.uid, self.plan.user.gid);
         for (index, dir) in self.plan.scratch_dirs.iter().enumerate() {
-            let folder = self.scratch_folder(&index.to_string(), user);
+            let name = index.to_string();
             if dir.keep_contents {
                 let lower = self.open(in_root(&dir.path));
-                self.overlay(&[lower], Some(folder), in_root(&dir.path));
+                self.overlay(&[lower], Some(&name), in_root(&dir.path));
             } else {
-                self.bind(folder, &dir.path, true, 0);
+                self.bind(staged("scratch").join(name), &dir.path, true, 0);
             }
         }
     }
 
-    fn scratch_folder(&mut self, name: &str, owner: (u32, u32)) -> PathBuf {
-        let path = staged("scratch").join(name);
-        self.mkdir(&path, 0o755, owner);
-        path
-    }
-
     /// Layers are named by descriptor: mount options hold one page, too little for many paths.
-    fn overlay(&mut self, lowers: &[RawFd], upper: Option<PathBuf>, target: PathBuf) {
+    fn overlay(&mut self, lowers: &[RawFd], upper: Option<&str>, target: PathBuf) {
         let names: Vec<_> = lowers.iter().rev().map(RawFd::to_string).collect();
         let mut options = format!("userxattr,lowerdir={}", names.join(":"));
         let mut flags = SAFE | MountFlags::RDONLY;
-        if let Some(upper) = upper {
+        if let Some(upper) = upper.map(|name| staged("scratch").join(name)) {
             let work = upper.with_extension("work");
             self.mkdir(&work, 0o700, (0, 0));
             options +=

@@ -1,4 +1,4 @@
-//! Writes an empty ext4 filesystem into a sparse file.
+//! Writes a new ext4 filesystem onto a device that reads as zeros.
 //!
 //! `mkfs.ext4` takes as long as all the rest of a job's start, and not every machine has it. This
 //! writes a handful of blocks: there is no journal and no backup superblock, and groups are marked
@@ -8,6 +8,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::time::UNIX_EPOCH;
 
 pub(super) const BLOCK: u32 = 4096;
 const GROUP_BLOCKS: u32 = BLOCK * 8;
@@ -16,27 +17,37 @@ const DESCRIPTOR_BYTES: u32 = 32;
 /// One inode for every 8 KiB, as source trees and `node_modules` are mostly small files.
 const BLOCKS_PER_INODE: u32 = 2;
 const ROOT_INODE: u32 = 2;
-/// The first inode that is not reserved, and the last one in use.
+/// The first inode that is not reserved. The caller's folders follow it.
 const LOST_AND_FOUND: u32 = 11;
+/// As many as keep every inode in the table's first block.
+const MAX_FOLDERS: usize = 5;
 const UUID: [u8; 16] = *b"pinfold scratch\0";
 
+/// An empty folder in the root. Making it here spares the kernel from loading its allocator.
+pub(crate) struct Folder {
+    pub(crate) name: String,
+    pub(crate) owner: (u32, u32),
+}
+
 /// Each group starts with its block bitmap, inode bitmap and inode table. In the first group the
-/// superblock and the descriptors come before them, and the two folders after.
+/// superblock and the descriptors come before them, and a block for each folder after.
 struct Layout {
     blocks: u32,
     groups: u32,
     group_inodes: u32,
+    /// The caller's, not counting the root and `lost+found`.
+    folders: u32,
 }
 
 impl Layout {
-    fn new(blocks: u32) -> Self {
+    fn new(blocks: u32, folders: u32) -> Self {
         let groups = blocks.div_ceil(GROUP_BLOCKS);
         let group_inodes =
             (blocks / BLOCKS_PER_INODE / groups).next_multiple_of(BLOCK / INODE_BYTES);
-        let layout = Self { blocks, groups, group_inodes };
+        let layout = Self { blocks, groups, group_inodes, folders };
         let last = groups - 1;
         if last > 0 && layout.size(last) < layout.used(last) + 64 {
-            return Self::new(last * GROUP_BLOCKS);
+            return Self::new(last * GROUP_BLOCKS, folders);
         }
         layout
     }
@@ -57,7 +68,8 @@ impl Layout {
     }
 
     fn used(&self, group: u32) -> u32 {
-        self.first_data_block(group) - group * GROUP_BLOCKS + if group == 0 { 2 } else { 0 }
+        self.first_data_block(group) - group * GROUP_BLOCKS
+            + if group == 0 { 2 + self.folders } else { 0 }
     }
 
     fn superblock(&self) -> Vec<u8> {
@@ -68,7 +80,7 @@ impl Layout {
             .u32(0x00, inodes)
             .u32(0x04, self.blocks)
             .u32(0x0C, free)
-            .u32(0x10, inodes - LOST_AND_FOUND);
+            .u32(0x10, inodes - LOST_AND_FOUND - self.folders);
         bytes.u32(0x18, 2).u32(0x1C, 2); // Blocks and clusters of 1024 << 2 bytes.
         bytes.u32(0x20, GROUP_BLOCKS).u32(0x24, GROUP_BLOCKS).u32(0x28, self.group_inodes);
         bytes.u16(0x36, 0xFFFF).u16(0x38, 0xEF53); // No forced check; the magic number.
@@ -87,7 +99,7 @@ impl Layout {
         const BLOCKS_UNINITIALISED: u32 = 2;
         const TABLE_ZEROED: u32 = 4;
         let (inodes, folders, flags) = match group {
-            0 => (LOST_AND_FOUND, 2, 0),
+            0 => (LOST_AND_FOUND + self.folders, 2 + self.folders, 0),
             _ if group + 1 == self.groups => (0, 0, INODES_UNINITIALISED),
             _ => (0, 0, INODES_UNINITIALISED | BLOCKS_UNINITIALISED),
         };
@@ -105,32 +117,38 @@ impl Layout {
     }
 }
 
-pub(super) fn format(file: &File, bytes: u64) -> io::Result<()> {
-    let blocks = u32::try_from(bytes / u64::from(BLOCK)).ok().filter(|blocks| *blocks >= 64);
-    let layout = Layout::new(blocks.ok_or(io::ErrorKind::InvalidInput)?);
-    let offset = |block: u32| u64::from(block) * u64::from(BLOCK);
-    let (bitmaps, folders, last) =
+pub(super) fn format(device: &File, bytes: u64, folders: &[Folder]) -> io::Result<()> {
+    let blocks = u32::try_from(bytes / u64::from(BLOCK)).ok();
+    let blocks = blocks.filter(|blocks| *blocks >= 64 && folders.len() <= MAX_FOLDERS);
+    let layout = Layout::new(blocks.ok_or(io::ErrorKind::InvalidInput)?, folders.len() as u32);
+    let (bitmaps, data, last) =
         (layout.block_bitmap(0), layout.first_data_block(0), layout.groups - 1);
     let block_bitmap = |group| bitmap(layout.used(group), layout.size(group));
-    let at = |block: u32| offset(block) as usize;
+    let at = |block: u32| block as usize * BLOCK as usize;
     let inode_at = |inode: u32| at(bitmaps + 2) + ((inode - 1) * INODE_BYTES) as usize;
 
     let descriptors: Vec<u8> =
         (0..layout.groups).flat_map(|group| layout.descriptor(group)).collect();
     let mut head = Fields(vec![0; at(bitmaps + 3)]);
-    head.put(1024, &layout.superblock()).put(at(1), &descriptors);
-    head.put(at(bitmaps), &block_bitmap(0))
-        .put(at(bitmaps + 1), &bitmap(LOST_AND_FOUND, layout.group_inodes));
-    head.put(inode_at(ROOT_INODE), &folder_inode(3, folders));
-    head.put(inode_at(LOST_AND_FOUND), &folder_inode(2, folders + 1));
-    let root = entries(&[(ROOT_INODE, "."), (ROOT_INODE, ".."), (LOST_AND_FOUND, "lost+found")]);
-    let lost = entries(&[(LOST_AND_FOUND, "."), (ROOT_INODE, "..")]);
+    head.put(1024, &layout.superblock())
+        .put(at(1), &descriptors)
+        .put(at(bitmaps), &block_bitmap(0));
+    head.put(at(bitmaps + 1), &bitmap(LOST_AND_FOUND + layout.folders, layout.group_inodes));
+    head.put(inode_at(ROOT_INODE), &folder_inode(3 + layout.folders, data, (0, 0)));
 
-    file.set_len(offset(layout.blocks))?;
-    file.write_all_at(&head.0, 0)?;
-    file.write_all_at(&[root, lost].concat(), offset(folders))?;
+    let lost_and_found = Folder { name: "lost+found".into(), owner: (0, 0) };
+    let (mut root, mut children) = (vec![(ROOT_INODE, "."), (ROOT_INODE, "..")], Vec::new());
+    for (index, folder) in (0..).zip([&lost_and_found].into_iter().chain(folders)) {
+        let inode = LOST_AND_FOUND + index;
+        head.put(inode_at(inode), &folder_inode(2, data + 1 + index, folder.owner));
+        root.push((inode, &folder.name));
+        children.extend(entries(&[(inode, "."), (ROOT_INODE, "..")]));
+    }
+
+    device.write_all_at(&head.0, 0)?;
+    device.write_all_at(&[entries(&root), children].concat(), at(data) as u64)?;
     if last > 0 {
-        file.write_all_at(&block_bitmap(last), offset(layout.block_bitmap(last)))?;
+        device.write_all_at(&block_bitmap(last), at(layout.block_bitmap(last)) as u64)?;
     }
     Ok(())
 }
@@ -142,9 +160,14 @@ fn bitmap(used: u32, size: u32) -> Vec<u8> {
 }
 
 /// A folder of one block.
-fn folder_inode(links: u32, block: u32) -> Vec<u8> {
+fn folder_inode(links: u32, block: u32, (uid, gid): (u32, u32)) -> Vec<u8> {
+    let now = UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as u32);
     let mut bytes = Fields(vec![0; INODE_BYTES as usize]);
     bytes.u16(0x00, 0o40755).u32(0x04, BLOCK).u16(0x1A, links).u32(0x1C, BLOCK / 512);
+    bytes.u16(0x02, uid).u16(0x78, uid >> 16).u16(0x18, gid).u16(0x7A, gid >> 16);
+    for time in [0x08, 0x0C, 0x10] {
+        bytes.u32(time, now);
+    }
     bytes.u32(0x20, 0x8_0000).u16(0x80, 32); // It uses extents; its extra size.
     bytes.u16(0x28, 0xF30A).u16(0x2A, 1).u16(0x2C, 4); // The header: one extent, of four.
     bytes.u16(0x38, 1).u32(0x3C, block); // The extent's length and start.
@@ -204,9 +227,11 @@ mod tests {
 
     fn passes_e2fsck(mib: u64) {
         let image = tempfile::NamedTempFile::new().unwrap();
-        format(image.as_file(), mib << 20).unwrap();
-        let length = image.as_file().metadata().unwrap().len();
-        assert!(length <= mib << 20 && length >= (mib << 20) / 100 * 96, "{mib} MiB gave {length}");
+        image.as_file().set_len(mib << 20).unwrap();
+        let folder = |index| Folder { name: format!("folder{index}"), owner: (1 << 30, 1000) };
+        let folders: Vec<_> = (0..mib % 6).map(folder).collect();
+        format(image.as_file(), mib << 20, &folders).unwrap();
+        assert!(u64::from(Layout::new(mib as u32 * 256, 0).blocks) >= mib * 256 * 96 / 100);
         let check =
             Command::new("e2fsck").arg("-fn").arg(image.path()).output().expect("e2fsprogs");
         let report = String::from_utf8_lossy(&check.stdout);

@@ -7,6 +7,7 @@ mod ext4;
 mod loop_device;
 
 use std::fs::File;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 
@@ -14,6 +15,7 @@ use pinfold_model::{Error, Result};
 use rustix::fs::{self, Access, Mode, OFlags};
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 
+pub(crate) use self::ext4::Folder;
 use crate::launch::failed;
 use crate::{Ids, Obstacle};
 
@@ -41,16 +43,19 @@ pub(crate) struct Disk {
 
 impl Disk {
     /// Gives the disk, and its mount, which is not attached anywhere yet.
-    pub(crate) fn create(folder: &Path, bytes: u64) -> Result<(Self, OwnedFd)> {
+    pub(crate) fn create(parent: &Path, bytes: u64, folders: &[Folder]) -> Result<(Self, OwnedFd)> {
+        let unusable = |error: io::Error| Error::io("create scratch space in", parent, error);
         let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let file =
-            fs::open(folder, flags, Mode::RUSR | Mode::WUSR).map(File::from).map_err(Into::into);
-        let file = file
-            .and_then(|file| ext4::format(&file, bytes).map(|()| file))
-            .map_err(|error| Error::io("create scratch space in", folder, error))?;
-        let (device, _open) =
+        let file = fs::open(parent, flags, Mode::RUSR | Mode::WUSR)
+            .map_err(|errno| unusable(errno.into()))?;
+        let file = File::from(file);
+        file.set_len(bytes).map_err(unusable)?;
+        // Attaching syncs the file, so it is formatted afterwards. Writing through the device also
+        // leaves the blocks in the cache that mounting reads.
+        let (path, device) =
             loop_device::attach(&file).map_err(|e| failed("attach a loop device", e))?;
-        Self::mount(&device).map_err(|errno| failed("mount the scratch disk", errno))
+        ext4::format(&device, bytes, folders).map_err(unusable)?;
+        Self::mount(&path).map_err(|errno| failed("mount the scratch disk", errno))
     }
 
     fn mount(device: &str) -> rustix::io::Result<(Self, OwnedFd)> {
@@ -68,10 +73,17 @@ impl Disk {
 }
 
 impl Drop for Disk {
-    /// Unmounting would first write out everything that the job left in the page cache.
+    /// Unmounting first writes out everything that the job left in the page cache. A shutdown skips
+    /// that but puts an alert in the kernel's log, so it is kept for when there is much to write.
     fn drop(&mut self) {
+        const MUCH: u64 = 128 << 20;
         const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587D;
         const WITHOUT_FLUSHING: u32 = 2;
+        if fs::fstatvfs(&self.root)
+            .is_ok_and(|about| (about.f_blocks - about.f_bfree) * about.f_frsize < MUCH)
+        {
+            return;
+        }
         // SAFETY: no library wraps this request, which reads one `u32`.
         unsafe { libc::ioctl(self.root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &WITHOUT_FLUSHING) };
     }
