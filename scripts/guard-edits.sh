@@ -39,7 +39,7 @@ guard builtin::cleanup::after_kill_9_the_job local/src/notes.rs 'file.try_lock()
 guard builtin::cleanup::after_kill_9_the_job sandbox/init/main.rs 'let _ = sys::signal_all(sys::SIGKILL);' ''
 guard receipts::verify_prints model/src/receipt.rs 'key.verify_strict(text.as_bytes(), &signature).is_ok()' true
 
-target=(--package pinfold-image --test image)
+target=(--package pinfold-image --tests)
 
 guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \
     'ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS' 'ResolveFlags::empty()'

@@ -1,5 +1,6 @@
 //! A live sandbox, as its supervisor sees it.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
@@ -8,8 +9,9 @@ use pinfold_model::Result;
 use rustix::io::Errno;
 
 use crate::launch::{self, Launched};
+use crate::scratch::Disk;
 use crate::wire::{self, Header};
-use crate::{Cgroup, Plan, channel};
+use crate::{Cgroup, Plan, background, channel};
 
 /// Dropping it kills everything inside.
 pub struct Sandbox(Launched);
@@ -129,13 +131,19 @@ impl Sandbox {
 
     /// Kills whatever still runs, and frees the sandbox's mounts and scratch.
     pub fn finish(mut self, cgroup: &Cgroup) -> Option<Totals> {
+        let mounts = File::open(format!("/proc/{}/ns/mnt", self.0.child.pid)).ok();
         let _ = self.0.control.shutdown(std::net::Shutdown::Write);
         if !self.0.child.exits_within(Duration::from_millis(200)) {
             // Even dying takes CPU time.
             cgroup.lift_cpu_limit();
             self.0.child.exits_within(Duration::from_secs(1));
         }
-        let usage = self.0.child.reap()?;
+        let usage = self.0.child.reap();
+        // A job that used its scratch has given the space back by the time that this returns.
+        if let Some(disk) = self.0.disk.take().and_then(Disk::release) {
+            background::close(mounts.map(OwnedFd::from).into_iter().chain([disk]).collect());
+        }
+        let usage = usage?;
         let time =
             |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
         let cpu = time(usage.ru_utime) + time(usage.ru_stime);

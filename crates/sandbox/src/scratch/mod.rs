@@ -70,21 +70,24 @@ impl Disk {
         let root = fs::openat(&mount, ".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         Ok((Self { root }, mount))
     }
-}
 
-impl Drop for Disk {
-    /// Unmounting first writes out everything that the job left in the page cache. A shutdown skips
-    /// that but puts an alert in the kernel's log, so it is kept for when there is much to write.
-    fn drop(&mut self) {
+    /// Gives the disk back if little is on it, so that unmounting it will be quick.
+    ///
+    /// Unmounting first writes out all that the job left in the page cache. A shutdown skips that,
+    /// but puts an alert in the kernel's log, so it is kept for when there is much to write.
+    pub(crate) fn release(self) -> Option<OwnedFd> {
+        const LITTLE: u64 = 1 << 20;
         const MUCH: u64 = 128 << 20;
         const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587D;
         const WITHOUT_FLUSHING: u32 = 2;
-        if fs::fstatvfs(&self.root)
-            .is_ok_and(|about| (about.f_blocks - about.f_bfree) * about.f_frsize < MUCH)
-        {
-            return;
+        let about = fs::fstatvfs(&self.root).ok()?;
+        let used = (about.f_blocks - about.f_bfree) * about.f_frsize;
+        if used >= MUCH {
+            // SAFETY: no library wraps this request, which reads one `u32`.
+            unsafe {
+                libc::ioctl(self.root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &WITHOUT_FLUSHING)
+            };
         }
-        // SAFETY: no library wraps this request, which reads one `u32`.
-        unsafe { libc::ioctl(self.root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &WITHOUT_FLUSHING) };
+        (used < LITTLE).then_some(self.root)
     }
 }
