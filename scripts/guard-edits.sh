@@ -8,7 +8,7 @@ launch=sandbox/src/launch
 guard $isolation::every_namespace $launch/builtin.rs '| UnshareFlags::NEWIPC' ''
 guard $isolation::the_hosts_sockets $launch/builtin.rs 'namespaces = UnshareFlags::NEWNET' 'namespaces = UnshareFlags::NEWIPC'
 guard $isolation::even_root $launch/builtin.rs 'self.script.push(Step::DropBoundingSet);' ''
-guard $isolation::root_needs_allowing $launch/mod.rs '(0, 0), base, ID_COUNT' '(0, 0), (0, 0), ID_COUNT'
+guard $isolation::root_needs_allowing $launch/mod.rs 'child.pid, base)' 'child.pid, (0, 0))'
 guard $isolation::root_needs_allowing local/src/account.rs 'uid == 0 && !job.allow_root' false
 guard $isolation::dangerous_system_calls sandbox/init/main.rs 'sys::install_seccomp(settings.body())' 'Ok(())'
 guard $isolation::the_kernels_files $launch/builtin.rs 'in MASKED_FILES' 'in &MASKED_FILES[..0]'
@@ -17,10 +17,10 @@ guard $isolation::dev_is_minimal $launch/builtin.rs 'self.bind(staged("/dev")' '
 guard $isolation::only_scratch local/src/provider.rs 'writable_root: job.writable_root' 'writable_root: true'
 guard $isolation::the_host_image local/src/host_image.rs '"/lib32"' '"/etc/shadow"'
 guard $isolation::no_host_variable $launch/script.rs 'Step::KeepOnly(kept), ' ''
-guard $isolation::no_host_variable model/src/job.rs 'name.starts_with(RESERVED_ENV_PREFIX)' false
+guard $isolation::no_host_variable model/src/admission.rs 'name.starts_with(RESERVED_ENV_PREFIX)' false
 guard $isolation::the_init_is_out sandbox/init/main.rs 'PR_SET_DUMPABLE, 0' 'PR_SET_DUMPABLE, 1'
 guard $isolation::a_writable_bind $launch/mod.rs '|mount| mount.writable' '|_| false'
-guard $isolation::a_planted_link $launch/step.rs 'ResolveFlags::NO_SYMLINKS' 'ResolveFlags::empty()'
+guard $isolation::a_planted_link $launch/calls.rs 'ResolveFlags::NO_SYMLINKS' 'ResolveFlags::empty()'
 guard builtin::files::a_bind_is_read_only local/src/layout.rs 'writable: bind.writable' 'writable: true'
 
 limits=builtin::limits
@@ -30,13 +30,15 @@ guard $limits::processes_are local/src/enforcement.rs 'limits.pids + 1' 1000
 guard $limits::scratch_is_shared local/src/provider.rs 'scratch_bytes: limits.scratch_disk_mib' 'scratch_bytes: 1024'
 guard $limits::tmp_and_shm local/src/provider.rs 'shm_bytes: limits.memory_mib / 4' 'shm_bytes: 1024'
 guard $limits::time_ends local/src/supervisor.rs 'from_millis(limits.max_duration_ms)' 'from_secs(60)'
-guard $limits::time_gives local/src/supervisor.rs 'Instant::now() + GRACE' 'Instant::now()'
+guard $limits::time_gives local/src/supervisor.rs 'start_clock(limit, GRACE)' 'start_clock(limit, limit)'
+guard $limits::empty_files $launch/root.rs 'bytes / 8192' 0
 guard ordinary_user::processes_and_scratch local/src/provider.rs 'held.process_limit' None
 guard ordinary_user::a_limit_that_was_asked local/src/enforcement.rs '!request.may_run_without(guard)' false
 
 guard builtin::cleanup::after_kill_9_the_job local/src/provider.rs 'notes::sweep(&jobs);' ''
 guard builtin::cleanup::after_kill_9_the_job local/src/notes.rs 'file.try_lock().is_ok()' true
 guard builtin::cleanup::after_kill_9_the_job sandbox/init/main.rs 'let _ = sys::signal_all(sys::SIGKILL);' ''
+guard state::a_full_host_disk local/src/supervisor.rs '_ if lost_data' '_ if false'
 guard receipts::verify_prints model/src/receipt.rs 'key.verify_strict(text.as_bytes(), &signature).is_ok()' true
 
 target=(--package pinfold-image --tests)

@@ -22,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 const VERSION: u32 = 1;
+const FORMAT: &str = "format.json";
 const STICKY: u32 = 0o1000;
 
 #[derive(Serialize, Deserialize)]
@@ -67,11 +68,22 @@ impl State {
                 "set PINFOLD_HOME to one that is, or unset it",
             ));
         }
+        // Sweeping those folders would destroy someone else's files. `format.json` is made first.
+        let has = |name| home.join(name).exists();
+        if (has("images") || has("jobs")) && !has(FORMAT) {
+            let message =
+                format!("{} is in use, and is not a Pinfold state folder", home.display());
+            return Err(Error::new(
+                code::STATE_UNREADABLE,
+                message,
+                "set PINFOLD_HOME to a new folder",
+            ));
+        }
         if about.mode() & 0o077 != 0 {
             fs::set_permissions(&home, Permissions::from_mode(0o700)).map_err(unusable)?;
         }
         let state = Self { home };
-        state.read_or_create("format.json", VERSION, || Versioned { version: VERSION })?;
+        state.read_or_create(FORMAT, VERSION, || Versioned { version: VERSION })?;
         Ok(state)
     }
 

@@ -7,6 +7,7 @@ use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Guard, Limits, Result, code};
 use pinfold_sandbox::{
     CgroupLimits, Controller, Hierarchies, Ids, Runtime, ScratchKind, disk_scratch_obstacle,
+    disk_scratch_room,
 };
 
 /// Room in the job's cgroup for an OCI runtime's own threads.
@@ -62,6 +63,16 @@ impl Enforcement {
             }
             let size = format_size(limits.scratch_disk_mib * MIB);
             warnings.push(format!("scratch is {size} of memory, not disk: {}", obstacle.cause));
+        } else {
+            // The rest is for the backing file's own bookkeeping.
+            let room_mib = disk_scratch_room(scratch_folder) / MIB * 9 / 10;
+            if room_mib < limits.scratch_disk_mib {
+                limits.scratch_disk_mib = room_mib.max(1);
+                let (size, folder) =
+                    (format_size(limits.scratch_disk_mib * MIB), scratch_folder.display());
+                warnings
+                    .push(format!("scratch is only {size}: there is no room for more in {folder}"));
+            }
         }
 
         let builtin = runtime == Runtime::Builtin;

@@ -92,6 +92,17 @@ impl Layout {
     }
 }
 
+/// New folders there inherit the bit, `chmod` tries to keep it, and seccomp cannot tell them from files.
+pub(crate) fn setgid_warning(job: &Job) -> Option<String> {
+    let setgid = |bind: &&Bind| {
+        bind.writable && fs::metadata(&bind.source).is_ok_and(|about| about.mode() & 0o2000 != 0)
+    };
+    let source = job.binds.iter().find(setgid)?.source.display();
+    Some(format!(
+        "{source} is setgid, a bit that the job may not set: chmod and cp -a will fail on folders there"
+    ))
+}
+
 fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
     folders.iter().any(|folder| path.starts_with(folder))
 }

@@ -11,6 +11,7 @@ mod provider;
 mod skeleton;
 mod streams;
 mod supervisor;
+mod watch;
 
 pub use doctor::{Check, Verdict};
 pub use provider::Local;

@@ -66,8 +66,11 @@ pub(crate) fn sweep(folder: &Path) {
             continue;
         }
         // A note that was cut short names nothing that had been made yet.
-        let contents = serde_json::from_slice::<Contents>(&bytes).ok();
-        if contents.is_none_or(|note| note.version == VERSION && remove_cgroups(&note.cgroups)) {
+        let done = match serde_json::from_slice::<Contents>(&bytes) {
+            Ok(note) => note.version == VERSION && remove_cgroups(&note.cgroups),
+            Err(error) => error.is_eof(),
+        };
+        if done {
             let _ = fs::remove_file(&path);
         }
     }

@@ -11,9 +11,9 @@ use pinfold_sandbox::{Cgroup, Ending, Hierarchies, Ids, Plan, Runtime, Sandbox, 
 
 use crate::command::Invocation;
 use crate::enforcement::Enforcement;
-use crate::layout::{AccountFiles, HOSTNAME, Layout};
+use crate::layout::{self, AccountFiles, HOSTNAME, Layout};
 use crate::notes::{self, Note};
-use crate::supervisor::{self, Ended, GRACE};
+use crate::supervisor::{self, Ended};
 use crate::{account, host_image};
 
 pub struct Local {
@@ -90,9 +90,6 @@ impl Local {
             shm_bytes: limits.memory_mib / 4 * MIB,
             mounts: layout.mounts,
             process_limit: held.process_limit,
-            lifetime: Duration::from_millis(limits.max_duration_ms)
-                + GRACE
-                + Duration::from_secs(5),
         };
         Ok((plan, invocation))
     }
@@ -121,9 +118,8 @@ impl Provider for Local {
         let held = Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?;
         let image = self.fetch(request, &attachment)?;
         let (plan, invocation) = self.plan(request, runtime, &held, image.as_ref(), terminal)?;
-        held.warnings
-            .iter()
-            .for_each(|warning| (attachment.notify)(Notice::Warning(warning.clone())));
+        let warnings = held.warnings.iter().cloned().chain(layout::setgid_warning(request.job));
+        warnings.for_each(|warning| (attachment.notify)(Notice::Warning(warning)));
         (attachment.notify)(Notice::Starting);
 
         let _note = Note::write(&self.jobs, request.id, hierarchies.paths(request.id))?;
@@ -132,9 +128,9 @@ impl Provider for Local {
             supervisor::run(sandbox, &cgroup, &invocation, &held.limits, attachment)
         });
         let counters = cgroup.usage();
-        let Ended { status, ending, error, duration, totals } =
+        let Ended { status, ending, error, duration, cpu, totals } =
             ended.map_err(|error| match counters.oom_kills {
-                Some(1..) => supervisor::out_of_memory_error(&held.limits),
+                Some(1..) => supervisor::out_of_memory_error(&held.limits, &cgroup),
                 _ => error,
             })?;
 
@@ -153,11 +149,7 @@ impl Provider for Local {
             error,
             usage: Usage {
                 duration_ms: Some(millis(duration)),
-                cpu_ms: counters
-                    .cpu_micros
-                    .map(Duration::from_micros)
-                    .or(totals.map(|totals| totals.cpu))
-                    .map(millis),
+                cpu_ms: cpu.or(totals.map(|totals| totals.cpu)).map(millis),
                 peak_memory_bytes: counters.peak_memory_bytes,
                 disk_written_bytes: on_disk.map(|totals| totals.disk_written_bytes),
                 egress_bytes: Some(0),

@@ -73,7 +73,8 @@ impl Streams {
     ) -> (File, Option<File>, Option<File>) {
         let Self { mut input, stdout, stderr, terminal } = self;
         let is_terminal = terminal.is_some();
-        match source {
+        // A terminal has no write end to close, so even no input must be ended.
+        match source.or_else(|| is_terminal.then(|| Box::new(io::empty()) as _)) {
             Some(source) => drop(thread::spawn(move || {
                 let last = pump(source, &mut input);
                 if is_terminal {

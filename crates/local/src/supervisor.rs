@@ -1,43 +1,26 @@
-//! Runs one command in a sandbox, keeps its time, and says how it ended.
+//! Runs one command in a sandbox, and says how it ended.
 
-use std::fs::File;
 use std::io::ErrorKind;
-use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Attachment, Control, Order};
+use pinfold_engine::Attachment;
 use pinfold_model::units::{MIB, format_millis, format_size};
 use pinfold_model::{Error, Limits, Result, Status, code};
-use pinfold_sandbox::{Cgroup, Ending, Event, NotStarted, Sandbox, Totals};
-use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
-use rustix::process::Signal;
+use pinfold_sandbox::{Cgroup, Ending, NotStarted, Sandbox, Totals};
 
 use crate::command::Invocation;
 use crate::streams;
-
-/// From SIGTERM to SIGKILL.
-pub(crate) const GRACE: Duration = Duration::from_secs(10);
-/// How often the cgroup is asked whether it has killed something.
-const OOM_CHECK: Duration = Duration::from_millis(100);
-const KILLED: Ending = Ending::Signalled(Signal::KILL.as_raw());
+use crate::watch::{GRACE, Interruption, Watch, Watched, doorbell};
 
 pub(crate) struct Ended {
     pub(crate) status: Status,
     pub(crate) ending: Ending,
     pub(crate) error: Option<Error>,
     pub(crate) duration: Duration,
+    /// By the cgroup, without the set-up and teardown that `duration` leaves out too.
+    pub(crate) cpu: Option<Duration>,
     pub(crate) totals: Option<Totals>,
-}
-
-/// Why the job did not simply run to its end.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Interruption {
-    TimedOut,
-    Cancelled,
-    OutOfMemory,
-    Lost,
 }
 
 pub(crate) fn run(
@@ -49,17 +32,21 @@ pub(crate) fn run(
 ) -> Result<Ended> {
     let Attachment { stdin, stdout, stderr, terminal, control, .. } = attachment;
     let bell = doorbell(&control)?;
+    let (cpu_before, limit) = (cgroup.cpu_time(), Duration::from_millis(limits.max_duration_ms));
+    let cpu_used = || Some(cgroup.cpu_time()?.saturating_sub(cpu_before?));
     let start = Instant::now();
+    sandbox.start_clock(limit, GRACE);
     let streams = match streams::spawn(&mut sandbox, &invocation.command(), terminal)? {
         Ok(streams) => streams,
         Err(reason) => {
             let (exit_code, error) = not_started(reason, invocation)?;
-            let (duration, totals) = (start.elapsed(), sandbox.finish(cgroup));
+            let (duration, cpu, totals) = (start.elapsed(), cpu_used(), sandbox.finish(cgroup));
             return Ok(Ended {
                 status: Status::Failed,
                 ending: Ending::Exited(exit_code),
                 error: Some(error),
                 duration,
+                cpu,
                 totals,
             });
         }
@@ -67,16 +54,20 @@ pub(crate) fn run(
     let (from_stdout, from_stderr, terminal) = streams.feed(stdin);
 
     // Output has threads of its own, so that a slow reader cannot hold up the timer.
-    let (ending, interruption, duration, totals) = thread::scope(|scope| {
+    let (watched, cpu, lost_data, totals) = thread::scope(|scope| {
         scope.spawn(|| streams::pump(from_stdout, stdout));
         if let Some(from_stderr) = from_stderr {
             scope.spawn(|| streams::pump(from_stderr, stderr));
         }
-        let deadline = start + Duration::from_millis(limits.max_duration_ms);
         let watch = Watch { sandbox: &sandbox, cgroup, control: &control, bell: &bell, terminal };
-        let (ending, interruption) = watch.until_end(deadline);
-        (ending, interruption, start.elapsed(), sandbox.finish(cgroup))
+        (
+            watch.until_end(start, limit),
+            cpu_used(),
+            sandbox.lost_scratch_data(),
+            sandbox.finish(cgroup),
+        )
     });
+    let Watched { ending, interruption, duration } = watched;
 
     // Exit codes prove nothing: only the kernel's counter and our own timer decide.
     let out_of_memory = cgroup.oom_kills().is_some_and(|kills| kills > 0);
@@ -89,7 +80,19 @@ pub(crate) fn run(
             (Status::TimedOut, Some(Error::new(code::TIMED_OUT, message, "raise --timeout")))
         }
         Some(Interruption::Cancelled) => (Status::Cancelled, None),
-        _ if out_of_memory => (Status::FailedOom, Some(out_of_memory_error(limits))),
+        _ if out_of_memory => (Status::FailedOom, Some(out_of_memory_error(limits, cgroup))),
+        _ if lost_data => {
+            let message =
+                "the host's disk filled up or failed, and lost data that the job wrote to scratch";
+            (
+                Status::Failed,
+                Some(Error::new(
+                    code::SCRATCH_FAILED,
+                    message,
+                    "free space in the state folder's filesystem, and run the job again",
+                )),
+            )
+        }
         Some(Interruption::Lost | Interruption::OutOfMemory) => {
             let message = "the sandbox was killed from outside, or its runtime crashed";
             (
@@ -104,33 +107,28 @@ pub(crate) fn run(
         None if ending == Ending::Exited(0) => (Status::Completed, None),
         None => (Status::Failed, None),
     };
-    Ok(Ended { status, ending, error, duration, totals })
+    Ok(Ended { status, ending, error, duration, cpu, totals })
 }
 
-pub(crate) fn out_of_memory_error(limits: &Limits) -> Error {
+pub(crate) fn out_of_memory_error(limits: &Limits, cgroup: &Cgroup) -> Error {
+    if let Some(peak) =
+        cgroup.usage().peak_memory_bytes.filter(|peak| *peak < limits.memory_mib * MIB / 10 * 9)
+    {
+        let message = format!(
+            "the job was killed at {}, below its limit: the machine, or Pinfold's own cgroup, ran out of memory",
+            format_size(peak)
+        );
+        return Error::new(
+            code::OUT_OF_MEMORY,
+            message,
+            "free memory on the machine, or run fewer jobs at once",
+        );
+    }
     let message = format!(
         "the job ran out of memory at its limit of {}",
         format_size(limits.memory_mib * MIB)
     );
     Error::new(code::OUT_OF_MEMORY, message, "raise --memory; files in /tmp and /dev/shm count too")
-}
-
-/// A descriptor that becomes readable when an order is sent.
-fn doorbell(control: &Control) -> Result<Arc<OwnedFd>> {
-    let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).map(Arc::new).map_err(
-        |errno| {
-            Error::new(
-                code::SANDBOX_FAILED,
-                format!("cannot make an eventfd: {errno}"),
-                "raise `ulimit -n`",
-            )
-        },
-    )?;
-    let ringer = Arc::downgrade(&bell);
-    control.on_order(move || {
-        let _ = ringer.upgrade().map(|bell| rustix::io::write(bell, &1u64.to_ne_bytes()));
-    });
-    Ok(bell)
 }
 
 /// The status that a shell would give, or a refusal if the fault is not the command's.
@@ -180,80 +178,5 @@ fn not_started(reason: NotStarted, invocation: &Invocation) -> Result<(i32, Erro
             format!("cannot start a process: {cause}"),
             "raise --pids and --memory",
         )),
-    }
-}
-
-struct Watch<'a> {
-    sandbox: &'a Sandbox,
-    cgroup: &'a Cgroup,
-    control: &'a Control,
-    bell: &'a OwnedFd,
-    terminal: Option<File>,
-}
-
-impl Watch<'_> {
-    /// Returns when whatever is left should be killed.
-    fn until_end(&self, mut deadline: Instant) -> (Ending, Option<Interruption>) {
-        let (mut ending, mut interruption) = (None, None);
-        loop {
-            let mut stop = None;
-            match self.wait(deadline) {
-                Some(Event::Ended(end)) if interruption.is_none() => return (end, None),
-                // The command's children get the rest of the grace period too.
-                Some(Event::Ended(end)) => ending = Some(end),
-                Some(Event::Empty) => break,
-                Some(Event::Lost) => {
-                    let late = Instant::now() >= deadline;
-                    interruption.get_or_insert(if late {
-                        Interruption::TimedOut
-                    } else {
-                        Interruption::Lost
-                    });
-                    break;
-                }
-                None if self.cgroup.oom_kills().is_some_and(|kills| kills > 0) => {
-                    interruption.get_or_insert(Interruption::OutOfMemory);
-                    break;
-                }
-                None if Instant::now() >= deadline => {
-                    stop = Some((Interruption::TimedOut, Signal::TERM.as_raw()))
-                }
-                None => stop = self.next_cancel().map(|signal| (Interruption::Cancelled, signal)),
-            }
-            match stop {
-                Some(_) if interruption.is_some() => break,
-                Some((reason, signal)) => {
-                    self.sandbox.signal_all(signal);
-                    (interruption, deadline) = (Some(reason), Instant::now() + GRACE);
-                }
-                None => {}
-            }
-        }
-        (ending.unwrap_or(KILLED), interruption)
-    }
-
-    /// Waits for an event, an order, the deadline or the next memory check.
-    fn wait(&self, deadline: Instant) -> Option<Event> {
-        let time =
-            Timespec::try_from(deadline.saturating_duration_since(Instant::now()).min(OOM_CHECK))
-                .ok();
-        let mut fds =
-            [PollFd::new(self.sandbox, PollFlags::IN), PollFd::new(self.bell, PollFlags::IN)];
-        poll(&mut fds, time.as_ref()).ok()?;
-        (!fds[0].revents().is_empty()).then(|| self.sandbox.next_event())
-    }
-
-    /// Carries out orders up to the first cancel, and gives its signal.
-    fn next_cancel(&self) -> Option<i32> {
-        let _ = rustix::io::read(self.bell, &mut [0; 8]);
-        loop {
-            match self.control.next_order()? {
-                Order::Cancel(signal) => return Some(signal),
-                Order::Resize(size) => {
-                    self.terminal.iter().for_each(|terminal| streams::resize(terminal, size))
-                }
-                _ => {}
-            }
-        }
     }
 }

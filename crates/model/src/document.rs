@@ -57,14 +57,26 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
     };
     parsed.map_err(|(line, cause)| {
         let path = track.path().to_string();
-        let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
-        let field = match path.trim_end_matches(['.', '?']) {
-            "" => String::new(),
-            path => format!(", field `{path}`"),
-        };
         let (cause, hint) = advise(&cause);
-        Error::new(code, format!("{}{line}{field}: {cause}", name.display()), hint)
+        placed(name, line, path.trim_end_matches(['.', '?']), Error::new(code, cause, hint))
     })
+}
+
+/// Places an error that was found after parsing, at the first line that has the field as a key.
+pub(crate) fn locate(name: &Path, bytes: &[u8], field: &str, error: Error) -> Error {
+    let (text, key) =
+        (decode(name, bytes, "").unwrap_or_default(), field.rsplit('.').next().unwrap_or(field));
+    let has_key = |line: &str| {
+        let mut rests = line.split('#').take(1).flat_map(|code| code.split(key).skip(1));
+        rests.any(|rest| rest.trim_start_matches(['"', '\'', ' ']).starts_with([':', '=', ']']))
+    };
+    placed(name, text.lines().position(has_key).map(|index| index + 1), field, error)
+}
+
+fn placed(name: &Path, line: Option<usize>, field: &str, error: Error) -> Error {
+    let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
+    let field = if field.is_empty() { String::new() } else { format!(", field `{field}`") };
+    Error { message: format!("{}{line}{field}: {error}", name.display()), ..error }
 }
 
 /// The line, if known, and the parser's own words.
@@ -218,8 +230,10 @@ mod tests {
             assert!(error.message.ends_with("unknown field `memory_mb`"), "{error}");
             assert_eq!(error.hint, "did you mean `memory_mib`?");
 
-            let error = job(name, text.replace("64", "\"lots\"")).unwrap_err();
-            assert!(error.message.contains("line 3, field `resources.memory_mib`"), "{error}");
+            for value in ["\"lots\"", "1"] {
+                let error = job(name, text.replace("64", value)).unwrap_err();
+                assert!(error.message.contains("line 3, field `resources.memory_mib`"), "{error}");
+            }
         }
     }
 

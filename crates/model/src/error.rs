@@ -76,6 +76,7 @@ pub mod code {
     pub const ROOT_NOT_ALLOWED: &str = "root-not-allowed";
     pub const RUNTIME_UNAVAILABLE: &str = "runtime-unavailable";
     pub const SANDBOX_FAILED: &str = "sandbox-failed";
+    pub const SCRATCH_FAILED: &str = "scratch-failed";
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const TIMED_OUT: &str = "timed-out";
     pub const UNKNOWN_USER: &str = "unknown-user";

@@ -7,18 +7,13 @@ use std::str::FromStr;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::units::{KIB, MIB, format_size};
 use crate::{
-    Digest, Error, Guard, ImageRef, Limits, ResourceClass, Resources, Result, canonical, code,
-    document,
+    Digest, Error, Guard, ImageRef, Limits, ResourceClass, Resources, Result, admission, canonical,
+    code, document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
 pub const RESERVED_ENV_PREFIX: &str = "COWBOY_";
-/// Linux refuses a longer argument or variable.
-const MAX_STRING_BYTES: usize = 128 * KIB as usize - 1;
-const MAX_COMMAND_BYTES: usize = MIB as usize;
-const MAX_BINDS: usize = 64;
 
 /// A job. Fields left at their defaults are not serialised, so [`Job::digest`] stays the same when
 /// a later release adds a field.
@@ -108,9 +103,12 @@ pub struct Bind {
 }
 
 impl Job {
-    /// Parses the TOML, JSON or YAML file `name`, whose contents are `bytes`.
+    /// Parses and checks the TOML, JSON or YAML file `name`, whose contents are `bytes`.
     pub fn from_file(name: &Path, bytes: &[u8]) -> Result<Self> {
-        document::parse(name, bytes, code::INVALID_JOB)
+        let job = document::parse(name, bytes, code::INVALID_JOB)?;
+        admission::admit(&job)
+            .map_err(|fault| document::locate(name, bytes, &fault.field, fault.error))?;
+        Ok(job)
     }
 
     /// What a receipt is bound to: the hash of the job's canonical JSON.
@@ -120,19 +118,7 @@ impl Job {
 
     /// Checks everything that can be checked without the image, and gives the job's limits.
     pub fn admit(&self) -> Result<Limits> {
-        self.check_strings()?;
-        self.check_supported()?;
-        let (class, own) = (self.resource_class.unwrap_or_default().limits(), &self.resources);
-        let gpu = self.gpu.as_ref().or(own.gpu.as_ref());
-        let limits = Limits {
-            cpu_millicores: own.cpu_millicores.unwrap_or(class.cpu_millicores),
-            memory_mib: own.memory_mib.unwrap_or(class.memory_mib),
-            scratch_disk_mib: own.scratch_disk_mib.unwrap_or(class.scratch_disk_mib),
-            max_duration_ms: own.max_duration_ms.unwrap_or(class.max_duration_ms),
-            pids: own.pids.unwrap_or(class.pids),
-            gpus: gpu.map_or(class.gpus, |gpu| gpu.count),
-        };
-        limits.check().map(|()| limits)
+        admission::admit(self).map_err(|fault| fault.error)
     }
 
     /// Whether the job itself names this limit, rather than getting it by default.
@@ -146,70 +132,6 @@ impl Job {
             Guard::Timeout => in_class(own.max_duration_ms),
             Guard::Pids => own.pids.is_some(),
             Guard::Network | Guard::Filesystem | Guard::Syscalls => true,
-        }
-    }
-
-    fn check_strings(&self) -> Result<()> {
-        if self.command.as_ref().is_some_and(|argv| argv.first().is_none_or(String::is_empty)) {
-            let hint = "name a program, or leave `command` out to run the image's own";
-            return Err(Error::new(code::NO_COMMAND, "the command is empty", hint));
-        }
-        for name in self.env.keys() {
-            if name.is_empty() || name.contains('=') {
-                return Err(invalid("a variable's name is empty or holds `=`", "write NAME=VALUE"));
-            }
-            if name.starts_with(RESERVED_ENV_PREFIX) {
-                let hint = format!("choose a name that does not start with {RESERVED_ENV_PREFIX}");
-                return Err(invalid(format!("the variable {name} is reserved"), hint));
-            }
-        }
-        let variables = self.env.iter().map(|(name, value)| format!("{name}={value}"));
-        let others = self.command.iter().flatten().chain(&self.working_dir).chain(&self.user);
-        let mut total = 0;
-        for text in variables.chain(others.cloned()) {
-            total += text.len() + 1;
-            if text.contains('\0') {
-                let message = "the command, a variable, the user or the working folder holds a NUL";
-                return Err(invalid(message, "pass binary data on standard input"));
-            }
-            if text.len() > MAX_STRING_BYTES || total > MAX_COMMAND_BYTES {
-                let (each, all) = (format_size(128 * KIB), format_size(MIB));
-                let message =
-                    format!("arguments and variables must be under {each} each and {all} in all");
-                return Err(invalid(message, "pass long text on standard input or in a file"));
-            }
-        }
-        if let Some(dir) = self.working_dir.as_ref().filter(|dir| !dir.starts_with('/')) {
-            let message = format!("the working folder {dir:?} is not an absolute path");
-            return Err(invalid(message, "start it with /, as in /workspace/src"));
-        }
-        if self.binds.len() > MAX_BINDS {
-            let message = format!("a job has at most {MAX_BINDS} binds");
-            return Err(invalid(message, "bind a common parent folder"));
-        }
-        Ok(())
-    }
-
-    fn check_supported(&self) -> Result<()> {
-        let filled = |list: &Option<Vec<_>>| list.as_ref().is_some_and(|list| !list.is_empty());
-        let network = self.network != Network::default();
-        let fields = [
-            ("network", network),
-            ("volume_attachments", filled(&self.volume_attachments)),
-            ("commands", filled(&self.commands)),
-            ("repo", self.repo.is_some()),
-            ("artifacts", filled(&self.artifacts)),
-            ("secrets", self.secrets.is_some()),
-            ("max_cost_usd", self.max_cost_usd.is_some()),
-            ("idempotency_key", self.idempotency_key.is_some()),
-        ];
-        match fields.into_iter().find(|(_, set)| *set) {
-            Some((field, _)) => Err(Error::new(
-                code::UNSUPPORTED,
-                format!("this version of Pinfold cannot honour `{field}`"),
-                format!("remove `{field}` from the job"),
-            )),
-            None => Ok(()),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The types that every part of Pinfold shares. Nothing here does I/O.
 
+mod admission;
 mod canonical;
 mod digest;
 pub mod document;

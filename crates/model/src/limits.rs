@@ -1,10 +1,11 @@
 //! Resource limits: what a job asks for, the classes, and what it finally gets.
 
 use std::fmt;
+use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::units::{self, MIB, format_millis, format_size};
+use crate::units::{self, MIB};
 use crate::{Error, GpuRequest, Result, code};
 
 const DEFAULT_PIDS: u64 = 512;
@@ -75,33 +76,6 @@ pub struct Limits {
     /// Processes and threads alive at once.
     pub pids: u64,
     pub gpus: u64,
-}
-
-impl Limits {
-    /// Refuses a limit that no sandbox can work under, or that passes the maximum.
-    pub(crate) fn check(&self) -> Result<()> {
-        type Show = fn(u64) -> String;
-        let size: Show = |mib| format_size(mib.saturating_mul(MIB));
-        let cores: Show = |millicores| format!("{} CPUs", millicores as f64 / 1000.0);
-        let count: Show = |count| count.to_string();
-        for (name, value, least, most, show) in [
-            ("CPU", self.cpu_millicores, 10, 16_000, cores),
-            ("memory", self.memory_mib, 4, 65_536, size),
-            ("disk", self.scratch_disk_mib, 1, 204_800, size),
-            ("time", self.max_duration_ms, 1, 7_200_000, format_millis),
-            ("process", self.pids, 1, 32_768, count),
-            ("GPU", self.gpus, 0, 8, count),
-        ] {
-            if !(least..=most).contains(&value) {
-                return Err(Error::new(
-                    code::LIMIT_OUT_OF_RANGE,
-                    format!("a {name} limit of {} is out of range", show(value)),
-                    format!("ask for between {} and {}", show(least), show(most)),
-                ));
-            }
-        }
-        Ok(())
-    }
 }
 
 /// Something that a provider enforces on a job, or says that it does not.
@@ -187,7 +161,7 @@ fn write_seconds<S: Serializer>(millis: &Option<u64>, serializer: S) -> Result<S
     }
 }
 
-impl std::str::FromStr for ResourceClass {
+impl FromStr for ResourceClass {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {

@@ -104,6 +104,8 @@ impl Outcome {
             Status::TimedOut => 124,
             Status::Refused => 125,
             Status::FailedOom => 137,
+            // The command knew nothing of what went wrong around it.
+            Status::Failed if self.exit_code == Some(0) => 125,
             Status::Completed | Status::Failed | Status::Cancelled => {
                 self.exit_code.and_then(|code| code.try_into().ok()).unwrap_or(125)
             }

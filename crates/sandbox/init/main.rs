@@ -1,4 +1,4 @@
-//! PID 1 of every sandbox: it starts commands, passes on signals and reaps.
+//! PID 1 of every sandbox: it starts commands, keeps the time, passes on signals and reaps.
 //!
 //! It takes orders only from its socket. It handles no signal, so the kernel drops any that the job
 //! sends, and it is not dumpable, so the job cannot open its memory or descriptors. When the socket
@@ -40,25 +40,30 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
     }
     let children = sys::reset_signals_and_watch_children()?;
     let settings = Message::receive()?;
-    let deadline = sys::seconds() + u64::from(settings.header.values[0]);
     let confined = confine(&settings);
     send(Header::new(wire::READY, confined.err().unwrap_or(0), 0), None)?;
     confined?;
     drop(settings);
 
-    let mut commands = [0; MAX_COMMANDS];
-    // The supervisor keeps the time. This deadline only matters if the supervisor is stopped.
-    while let Some(left) = deadline.checked_sub(sys::seconds()) {
-        let [order, child] = sys::poll([CONTROL_FD, children], left + 1)?;
+    let mut init = Init { commands: [0; MAX_COMMANDS], start: 0, deadline: u64::MAX, grace: None };
+    loop {
+        let left = init.deadline.saturating_sub(sys::millis());
+        if left == 0 {
+            let Some(grace) = init.grace.take() else { return Ok(()) };
+            init.deadline += grace;
+            init.report(wire::TIME_UP, 0)?;
+            signal_all(sys::SIGTERM);
+            continue;
+        }
+        let [order, child] = sys::poll([CONTROL_FD, children], left)?;
         if child {
             sys::read(children, &mut [0; 128])?;
-            reap(&mut commands)?;
+            init.reap()?;
         }
         if order {
-            obey(Message::receive()?, &mut commands)?;
+            init.obey(Message::receive()?)?;
         }
     }
-    Ok(())
 }
 
 /// Sets what every command inherits.
@@ -66,40 +71,63 @@ fn confine(settings: &Message) -> Result<()> {
     sys::plain(nr::UMASK, [0o022])?;
     sys::set_limit(sys::RLIMIT_CORE, 0)?;
     sys::set_limit(sys::RLIMIT_NOFILE, sys::hard_limit(sys::RLIMIT_NOFILE)?.min(MAX_OPEN_FILES))?;
-    if let processes @ 1.. = u64::from(settings.header.values[1]) {
+    if let processes @ 1.. = u64::from(settings.header.values[0]) {
         sys::set_limit(sys::RLIMIT_NPROC, sys::hard_limit(sys::RLIMIT_NPROC)?.min(processes))?;
     }
     sys::plain(nr::PRCTL, [sys::PR_SET_NO_NEW_PRIVS, 1])?;
     sys::install_seccomp(settings.body())
 }
 
-fn obey(message: Message, commands: &mut [u32]) -> Result<()> {
-    match message.header.kind {
-        wire::SPAWN => match commands.iter_mut().find(|pid| **pid == 0) {
-            Some(slot) => spawn::start(&message).map(|pid| *slot = pid),
-            None => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, sys::EAGAIN), None),
-        },
-        wire::SIGNAL_ALL => {
-            // Both fail harmlessly if nothing is left. A stopped process could not act on the first.
-            let _ = sys::signal_all(message.header.values[0] as usize);
-            let _ = sys::signal_all(sys::SIGCONT);
-            Ok(())
-        }
-        _ => Err(sys::EINVAL),
-    }
+/// Both calls fail harmlessly if nothing is left. A stopped process could not act on the first.
+fn signal_all(signal: usize) {
+    let _ = sys::signal_all(signal);
+    let _ = sys::signal_all(sys::SIGCONT);
 }
 
-fn reap(commands: &mut [u32]) -> Result<()> {
-    loop {
-        match sys::wait_any(sys::WNOHANG) {
-            Ok((0, _)) => return Ok(()),
-            Ok((pid, status)) => {
-                if let Some(slot) = commands.iter_mut().find(|slot| **slot == pid) {
-                    *slot = 0;
-                    send(Header::new(wire::EXITED, pid, status), None)?;
-                }
+struct Init {
+    /// The pids of started commands, and 0 for free places.
+    commands: [u32; MAX_COMMANDS],
+    start: u64,
+    deadline: u64,
+    /// Until the first deadline has passed, how long after it the second comes.
+    grace: Option<u64>,
+}
+
+impl Init {
+    fn obey(&mut self, message: Message) -> Result<()> {
+        let [first, second, ..] = message.header.values;
+        match message.header.kind {
+            wire::SPAWN => match self.commands.iter_mut().find(|pid| **pid == 0) {
+                Some(slot) => *slot = spawn::start(&message)?,
+                None => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, sys::EAGAIN), None)?,
+            },
+            wire::SIGNAL_ALL => signal_all(first as usize),
+            wire::START_CLOCK => {
+                self.start = sys::millis();
+                (self.deadline, self.grace) = (self.start + u64::from(first), Some(second.into()));
             }
-            Err(_) => return send(Header::new(wire::EMPTY, 0, 0), None),
+            _ => return Err(sys::EINVAL),
         }
+        Ok(())
+    }
+
+    fn reap(&mut self) -> Result<()> {
+        loop {
+            match sys::wait_any(sys::WNOHANG) {
+                Ok((0, _)) => return Ok(()),
+                Ok((pid, status)) => {
+                    if let Some(slot) = self.commands.iter_mut().find(|slot| **slot == pid) {
+                        *slot = 0;
+                        self.report(wire::EXITED, status)?;
+                    }
+                }
+                Err(_) => return self.report(wire::EMPTY, 0),
+            }
+        }
+    }
+
+    /// The clock is rounded up, so that a short command does not seem to take no time.
+    fn report(&self, kind: u32, value: u32) -> Result<()> {
+        send(Header::new(kind, (sys::millis() - self.start + 1) as u32, value), None)
     }
 }

@@ -13,6 +13,7 @@ pub const ENOTDIR: u32 = 20;
 pub const EINVAL: u32 = 22;
 pub const EPIPE: u32 = 32;
 pub const SIGKILL: usize = 9;
+pub const SIGTERM: usize = 15;
 pub const SIGCHLD: usize = 17;
 pub const SIGCONT: usize = 18;
 pub const WNOHANG: usize = 1;
@@ -118,19 +119,20 @@ pub fn wait_any(options: usize) -> Result<(u32, u32)> {
     Ok((pid as u32, status))
 }
 
-/// Seconds on the monotonic clock.
-pub fn seconds() -> u64 {
+/// Milliseconds on the monotonic clock.
+pub fn millis() -> u64 {
     let mut time = [0u64; 2];
     // SAFETY: the kernel writes one `timespec`, which is two 64-bit words.
     let _ = unsafe { call(nr::CLOCK_GETTIME, [1, &raw mut time as usize]) };
-    time[0]
+    time[0] * 1000 + time[1] / 1_000_000
 }
 
-/// Which of `fds` became readable within `seconds`.
-pub fn poll<const N: usize>(fds: [i32; N], seconds: u64) -> Result<[bool; N]> {
+/// Which of `fds` became readable within `millis`.
+pub fn poll<const N: usize>(fds: [i32; N], millis: u64) -> Result<[bool; N]> {
     #[repr(C)]
     struct Entry(i32, i16, i16);
-    let (mut entries, mut timeout) = (fds.map(|fd| Entry(fd, 1, 0)), [seconds, 0]);
+    let (mut entries, mut timeout) =
+        (fds.map(|fd| Entry(fd, 1, 0)), [millis / 1000, millis % 1000 * 1_000_000]);
     // SAFETY: `Entry` has the layout of `pollfd`, and `timeout` that of `timespec`.
     unsafe { call(nr::PPOLL, [&raw mut entries as usize, N, &raw mut timeout as usize]) }?;
     Ok(entries.map(|entry| entry.2 != 0))

@@ -10,6 +10,8 @@ pub const ID_COUNT: u32 = 65_536;
 /// Above the ranges that `useradd` and systemd hand out. Cached layers are owned accordingly, so
 /// changing it changes the store's format.
 const BASE: u32 = 0x7000_0000;
+/// How many ids after the sandbox's own stand for the other owners in a bind. No process has one.
+const STRANGERS: u32 = 1 << 27;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ids {
@@ -36,7 +38,7 @@ impl Ids {
     fn for_root(map: &str) -> Option<Self> {
         let numbers: Vec<u64> = map.split_whitespace().filter_map(|n| n.parse().ok()).collect();
         let mut ranges = numbers.as_chunks().0.iter();
-        let (first, end) = (u64::from(BASE), u64::from(BASE + ID_COUNT));
+        let (first, end) = (u64::from(BASE), u64::from(BASE + ID_COUNT + STRANGERS));
         if ranges.clone().any(|[inside, _, count]| *inside <= first && end <= inside + count) {
             return Some(Self::Shifted { base: BASE });
         }
@@ -60,21 +62,31 @@ impl Ids {
     }
 }
 
-/// Maps `count` users and groups of the user namespace that `pid` is in.
-pub(crate) fn write_maps(
-    pid: Pid,
-    inside: (u32, u32),
-    outside: (u32, u32),
-    count: u32,
-) -> Result<()> {
-    for (file, inside, outside) in
-        [("uid_map", inside.0, outside.0), ("gid_map", inside.1, outside.1)]
-    {
+/// Gives the user namespace that `pid` is in the sandbox's ids.
+pub(crate) fn map_sandbox(pid: Pid, (uid, gid): (u32, u32)) -> Result<()> {
+    write_maps(pid, [uid, gid].map(|base| format!("0 {base} {ID_COUNT}")))
+}
+
+/// Makes the user namespace that `pid` is in show the files of `owner` as those of `job`. Everyone
+/// else becomes a stranger: the kernel lets nobody change or remove a file with an unmapped id.
+pub(crate) fn map_owner(pid: Pid, owner: (u32, u32), job: (u32, u32)) -> Result<()> {
+    let map = |(owner, job): (u32, u32)| {
+        let others = [0..owner.min(STRANGERS), owner + 1..STRANGERS]
+            .into_iter()
+            .filter(|ids| !ids.is_empty());
+        let others: String = others
+            .map(|ids| format!("{} {} {}\n", ids.start, BASE + ID_COUNT + ids.start, ids.len()))
+            .collect();
+        format!("{others}{owner} {job} 1")
+    };
+    write_maps(pid, [(owner.0, job.0), (owner.1, job.1)].map(map))
+}
+
+fn write_maps(pid: Pid, maps: [String; 2]) -> Result<()> {
+    ["uid_map", "gid_map"].into_iter().zip(maps).try_for_each(|(file, map)| {
         let path = format!("/proc/{pid}/{file}");
-        fs::write(&path, format!("{inside} {outside} {count}"))
-            .map_err(|error| Error::io("write", &path, error))?;
-    }
-    Ok(())
+        fs::write(&path, map).map_err(|error| Error::io("write", &path, error))
+    })
 }
 
 #[cfg(test)]

@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use pinfold_model::{Error, code};
 
@@ -30,8 +29,6 @@ pub struct Plan {
     pub mounts: Vec<Mount>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
-    /// When the sandbox ends by itself, should its supervisor be stopped.
-    pub lifetime: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

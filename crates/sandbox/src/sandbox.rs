@@ -57,9 +57,11 @@ pub enum Ending {
 pub enum Event {
     /// The command has ended. Processes that it started may live on.
     Ended(Ending),
+    /// The time given to [`Sandbox::start_clock`] has run out.
+    TimeUp,
     /// Only the init is left.
     Empty,
-    /// The init has died, and everything else with it.
+    /// The init has ended, and everything else with it.
     Lost,
 }
 
@@ -115,18 +117,35 @@ impl Sandbox {
             channel::send(self.as_fd(), Header::new(wire::SIGNAL_ALL, signal as u32, 0), &[], &[]);
     }
 
-    /// Call this when the sandbox's descriptor is readable.
-    pub fn next_event(&self) -> Event {
-        match channel::receive(self.as_fd())
-            .map(|(header, _)| (header.kind, header.values[1] as i32))
-        {
-            Ok((wire::EXITED, status)) if libc::WIFSIGNALED(status) => {
+    /// After `limit` every process gets SIGTERM, and after `grace` more the sandbox ends.
+    pub fn start_clock(&self, limit: Duration, grace: Duration) {
+        let order =
+            Header::new(wire::START_CLOCK, limit.as_millis() as u32, grace.as_millis() as u32);
+        let _ = channel::send(self.as_fd(), order, &[], &[]);
+    }
+
+    /// Call this when the sandbox's descriptor is readable. It also gives the clock at the event.
+    pub fn next_event(&self) -> (Event, Option<Duration>) {
+        let Ok((Header { kind, values: [clock, status, ..], .. }, _)) =
+            channel::receive(self.as_fd())
+        else {
+            return (Event::Lost, None);
+        };
+        let event = match (kind, status as i32) {
+            (wire::EXITED, status) if libc::WIFSIGNALED(status) => {
                 Event::Ended(Ending::Signalled(libc::WTERMSIG(status)))
             }
-            Ok((wire::EXITED, status)) => Event::Ended(Ending::Exited(libc::WEXITSTATUS(status))),
-            Ok((wire::EMPTY, _)) => Event::Empty,
+            (wire::EXITED, status) => Event::Ended(Ending::Exited(libc::WEXITSTATUS(status))),
+            (wire::TIME_UP, _) => Event::TimeUp,
+            (wire::EMPTY, _) => Event::Empty,
             _ => Event::Lost,
-        }
+        };
+        (event, Some(Duration::from_millis(clock.into())))
+    }
+
+    /// Whether the host failed to store something that the job wrote to scratch.
+    pub fn lost_scratch_data(&self) -> bool {
+        self.0.disk.as_ref().is_some_and(Disk::has_failed)
     }
 
     /// Kills whatever still runs, and frees the sandbox's mounts and scratch.

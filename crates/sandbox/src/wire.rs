@@ -6,7 +6,7 @@
 /// Where the init finds its socket.
 pub(crate) const CONTROL_FD: i32 = 3;
 
-/// To the init, once. Body: the seccomp program. Values: seconds to live, `RLIMIT_NPROC` or 0.
+/// To the init, once. Body: the seccomp program. Values: `RLIMIT_NPROC`, or 0.
 pub(crate) const CONFIGURE: u32 = 1;
 /// To the init. Body: NUL-ended strings, namely the working folder, the home folder, the paths to
 /// try, the arguments and the variables. Values: the count of each of the last three, then the
@@ -16,6 +16,9 @@ pub(crate) const SPAWN: u32 = 2;
 pub(crate) const SIGNAL_ALL: u32 = 3;
 /// To the launcher, which has been waiting. It may carry a descriptor.
 pub(crate) const PROCEED: u32 = 4;
+/// To the init, which keeps the time because the supervisor can be stopped. Values: milliseconds
+/// until SIGTERM for every other process, and from then until the sandbox ends.
+pub(crate) const START_CLOCK: u32 = 5;
 
 /// From the launcher: its user namespace needs its ids mapped.
 pub(crate) const MAP_IDS: u32 = 16;
@@ -27,10 +30,12 @@ pub(crate) const READY: u32 = 18;
 pub(crate) const STARTED: u32 = 19;
 /// From the init, for `SPAWN`. Values: a `STAGE_` constant, errno.
 pub(crate) const NOT_STARTED: u32 = 20;
-/// From the init, about a process that it started. Values: pid, wait status.
+/// From the init, about a process that it started. Values: the clock, wait status.
 pub(crate) const EXITED: u32 = 21;
-/// From the init: no other process is left.
+/// From the init: no other process is left. Values: the clock.
 pub(crate) const EMPTY: u32 = 22;
+/// From the init: it is sending the SIGTERM that `START_CLOCK` asked for. Values: the clock.
+pub(crate) const TIME_UP: u32 = 23;
 
 pub(crate) const STAGE_SETUP: u32 = 0;
 pub(crate) const STAGE_CHDIR: u32 = 1;

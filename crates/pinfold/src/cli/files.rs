@@ -64,8 +64,17 @@ fn variable(line: &str) -> Option<(String, String)> {
     let (name, value) = line.strip_prefix("export ").unwrap_or(line).split_once('=')?;
     let (name, value) = (name.trim(), value.trim());
     let value = match value.chars().next() {
-        Some(quote @ ('"' | '\'')) => value[1..].strip_suffix(quote)?,
-        _ => value,
+        Some(quote @ ('"' | '\'')) => {
+            let mut ends = value[1..]
+                .match_indices(quote)
+                .map(|(at, _)| (&value[1..=at], value[at + 2..].trim_start()));
+            ends.find(|(_, rest)| rest.is_empty() || rest.starts_with('#'))?.0
+        }
+        _ => [" #", "\t#"]
+            .into_iter()
+            .filter_map(|mark| value.find(mark))
+            .min()
+            .map_or(value, |at| value[..at].trim_end()),
     };
     (!name.is_empty() && name.chars().all(|c| c.is_ascii_graphic()))
         .then(|| (name.to_owned(), value.to_owned()))

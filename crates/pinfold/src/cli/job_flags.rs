@@ -66,10 +66,21 @@ pub(super) struct JobFlags {
     /// GPUs; this version refuses any but 0
     #[arg(long, value_name = "COUNT", help_heading = "Limits")]
     gpus: Option<String>,
+    #[arg(long = "volume", aliases = ["repo", "artifact", "out"], hide = true)]
+    unsupported: Vec<String>,
 }
 
 impl JobFlags {
     pub(super) fn job(&self) -> Result<Job> {
+        if !self.unsupported.is_empty() {
+            let message =
+                "this version of Pinfold cannot honour --volume, --repo, --artifact or --out";
+            return Err(Error::new(
+                code::UNSUPPORTED,
+                message,
+                "use --bind to bring files in and out",
+            ));
+        }
         let mut job = match &self.file {
             Some(path) => files::job(path)?,
             None => Job::default(),

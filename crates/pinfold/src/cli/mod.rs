@@ -5,8 +5,10 @@ mod files;
 mod image;
 mod job_flags;
 mod output;
+mod result_file;
 mod run;
 mod signals;
+mod stream;
 mod terminal;
 mod verify;
 

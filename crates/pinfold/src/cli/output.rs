@@ -24,7 +24,7 @@ pub(super) fn write_json(to: impl Write, value: &impl Serialize) -> io::Result<(
 }
 
 /// A reader that has seen enough is no error.
-pub(super) fn written(result: io::Result<()>) -> Result<()> {
+fn written(result: io::Result<()>) -> Result<()> {
     match result {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(Error::io("write to", "standard output", error))

@@ -1,19 +1,20 @@
 //! `pinfold run`
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use clap::Args;
-use pinfold::{
-    Attachment, Control, Error, Job, Leniency, Notice, Outcome, Pinfold, Result, RunOptions,
-};
+use pinfold::{Attachment, Control, Job, Leniency, Notice, Outcome, Pinfold, Result, RunOptions};
 use pinfold_engine::new_job_id;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::stdio;
 
 use super::job_flags::JobFlags;
 use super::output::{self, FetchBar};
-use super::terminal::{self, RawMode, Stream};
+use super::result_file::ResultFile;
+use super::stream::Streams;
+use super::terminal::{self, RawMode};
 use super::{files, signals};
 
 #[derive(Args)]
@@ -50,41 +51,33 @@ pub(super) struct Run {
 
 impl Run {
     pub(super) fn execute(self) -> Result<u8> {
-        // The job is read first, in case the two flags name one file. The result file is opened
-        // before the job runs, so that its record cannot be lost to a typo.
+        // The job is read first, in case the two flags name one file.
         let job = self.job.job();
-        let result = self
-            .result
-            .as_ref()
-            .map(|path| File::create(path).map_err(|error| Error::io("create", path, error)));
-        let (result, job) = match result.transpose() {
+        let (result, job) = match self.result.as_deref().map(ResultFile::prepare).transpose() {
             Ok(file) => (file, job),
             Err(error) => (None, Err(error)),
         };
         pinfold_sandbox::enter_user_scope();
-        let (mut stdout, mut stderr) = (Stream::new(io::stdout()), Stream::new(io::stderr()));
+        // Each layer, bind and connection takes a descriptor.
+        let files = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+        let streams = Streams::default();
         let outcome = match Pinfold::open_default() {
-            Ok(pinfold) => self.submit(&pinfold, job, &mut stdout, &mut stderr),
+            Ok(pinfold) => self.submit(&pinfold, job, &streams),
             Err(error) => Outcome::refused(new_job_id(), "local", error),
         };
 
         outcome.error.iter().for_each(output::error);
-        if let Some((file, path)) = result.zip(self.result) {
-            output::write_json(file, &outcome).map_err(|error| Error::io("write", path, error))?;
-        }
+        let saved = result.map_or(Ok(()), |file| file.write(&outcome));
         if self.json {
             output::json(&outcome)?;
         }
-        output::written(stdout.finish()).map(|()| outcome.exit_status())
+        saved.and(streams.finish())?;
+        signals::repeat_interrupt(outcome.signal);
+        Ok(outcome.exit_status())
     }
 
-    fn submit(
-        &self,
-        pinfold: &Pinfold,
-        job: Result<Job>,
-        stdout: &mut Stream<io::Stdout>,
-        stderr: &mut Stream<io::Stderr>,
-    ) -> Outcome {
+    fn submit(&self, pinfold: &Pinfold, job: Result<Job>, streams: &Streams) -> Outcome {
         let mut options = RunOptions {
             provider: self.provider.clone(),
             runtime: self.runtime.clone(),
@@ -118,14 +111,15 @@ impl Run {
         };
         let mut attachment = Attachment {
             stdin: (self.interactive || keyboard)
-                .then(|| Box::new(Stream::new(io::stdin())) as Box<dyn Read + Send>),
+                .then(|| streams.open(stdio::stdin(), "read", "standard input") as _),
             terminal: self.tty.then(terminal::size),
             control: control.clone(),
             notify: &notify,
             ..Attachment::default()
         };
         if !self.json {
-            (attachment.stdout, attachment.stderr) = (Box::new(stdout), Box::new(stderr));
+            attachment.stdout = streams.open(stdio::stdout(), "write to", "standard output");
+            attachment.stderr = streams.open(stdio::stderr(), "write to", "standard error");
         }
         pinfold.engine().run(&job, &options, attachment)
     }

@@ -28,7 +28,7 @@ fn flags_override_the_file_which_overrides_the_class() {
 #[test]
 fn variables_come_from_files_and_the_shell_as_text() {
     let rig = Rig::new();
-    rig.write("vars", "\u{FEFF}# note\r\nexport A=\"a b\"\r\n\r\nB=$(id)=#x\r\n");
+    rig.write("vars", "\u{FEFF}# note\r\nexport A=\"a b\" # it's \"A\"\r\n\r\nB=$(id)=#x # B\r\n");
     let mut command =
         rig.command("--json --env-file vars -e C", &["sh", "-c", "echo \"$A|$B|$C\""]);
     let ran = outcome(command.env("C", "hunter2"));
@@ -56,6 +56,7 @@ fn bad_input_is_refused_with_its_cause_and_cure() {
         ("--timeout 3h", "limit-out-of-range", "7200 s"),
         ("--class huge", "invalid-job", "gpu-large"),
         ("--class gpu-small", "unsupported", "GPU"),
+        ("--volume notes", "unsupported", "--volume"),
         ("--provider cloud", "provider-not-found", "local"),
         ("--image oci:missing", "image-not-found", "missing"),
         ("--result missing/r.json", "io", "missing/r.json"),

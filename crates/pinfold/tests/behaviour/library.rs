@@ -34,7 +34,9 @@ fn a_cancel_sent_before_the_start_is_not_lost() {
     let pinfold = Pinfold::open(&rig.path("home")).unwrap();
     let control = pinfold::Control::default();
     let notify = |notice| {
-        (notice == Notice::Starting).then(|| control.send(Order::Cancel(15))).unwrap_or(())
+        if notice == Notice::Starting {
+            control.send(Order::Cancel(15));
+        }
     };
     let attachment =
         Attachment { control: control.clone(), notify: &notify, ..Attachment::default() };

@@ -92,3 +92,24 @@ open('message', 'w').write('pinfold-receipt-v1:sha256:' + hashlib.sha256(text.en
         )
         .ok();
 }
+
+#[test]
+fn a_job_cannot_redirect_or_replace_its_result_file() {
+    let rig = Rig::new();
+    rig.write("out/file", "");
+    rig.write("victim", "untouched");
+    let flags = "--bind out:/workspace:rw --result out/r.json";
+    for script in ["ln -sf ../victim r.json", "seq 5000 >r.json"] {
+        rig.shell("ln -sf ../victim out/r.json").ok();
+        rig.sh(flags, script).ok();
+        rig.pinfold("verify out/r.json").ok();
+        assert_eq!(rig.read("victim"), "untouched");
+    }
+    assert!(rig.shell("run --result /dev/fd/3 -- true 3>&1").ok().contains("completed"));
+}
+
+#[test]
+fn set_up_is_not_billed() {
+    let usage = Rig::under("runc").exec("", &["true"]).usage;
+    assert!(usage.cpu_ms.unwrap() <= 2 * usage.duration_ms.unwrap() + 2, "{usage:?}");
+}

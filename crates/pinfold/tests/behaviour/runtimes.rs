@@ -32,6 +32,7 @@ fn runs_the_same_plan(runtime: &'static str) {
         rig.sh("--memory 128M", "dd if=/dev/zero of=/dev/null bs=512M count=1").status,
         Status::FailedOom
     );
+    assert_eq!(rig.sh("", "kill -STOP 1; kill -KILL 1; kill -KILL -1; exit 5").exit_code, Some(5));
     assert_eq!(rig.exec("--timeout 1s", &["sleep", "30"]).signal, Some(15));
     assert!(
         rig.sh("--disk 8M", "dd if=/dev/zero of=a bs=1M count=16").stderr.contains("No space left")

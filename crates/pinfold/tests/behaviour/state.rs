@@ -58,3 +58,37 @@ fn image_settings_apply() {
     rig.write("home/config.toml", "[images]\nmax_size = '100K'");
     rig.sh("", "true").error("image-too-large");
 }
+
+#[test]
+fn someone_elses_folder_is_not_taken_over() {
+    let rig = Rig::new();
+    rig.write("home/jobs/build.toml", "");
+    rig.pinfold("image ls").error("state-unreadable");
+    assert!(rig.path("home/jobs/build.toml").exists());
+}
+
+#[test]
+fn a_full_host_disk_is_never_reported_as_success() {
+    let rig = Rig::new();
+    let run = |script: &str| {
+        let setup = "truncate -s 64M disk && mkfs.ext4 -qF disk && mkdir -p home && mount -o loop disk home";
+        let mut command = rig.host("unshare");
+        outcome(
+            command
+                .args(["--mount", "bash", "-c", &format!("{setup} && {script}")])
+                .env("RUN", rig.run_line()),
+        )
+    };
+    let alone = run("$RUN --json -- dd if=/dev/zero of=f bs=1M count=100");
+    assert!(
+        alone.stderr.contains("No space left")
+            && alone.provenance.limits.unwrap().scratch_disk_mib < 64
+    );
+
+    // Something else takes the space after the job has started.
+    let filler = "until [ -e disk.ready ]; do sleep 0.1; done; cat /dev/zero >home/filler; echo";
+    let job = "touch /out/disk.ready; read; yes | head -c 30000000 >f; sync f; true";
+    let raced = run(&format!("{{ {filler}; }} | $RUN --json -i --bind .:/out:rw -- sh -c '{job}'"));
+    assert_eq!((raced.exit_code, raced.exit_status()), (Some(0), 125));
+    raced.error("scratch-failed");
+}

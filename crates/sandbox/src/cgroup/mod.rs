@@ -188,15 +188,21 @@ impl Cgroup {
         self.read(Controller::Memory, file, "oom_kill ")
     }
 
+    pub fn cpu_time(&self) -> Option<Duration> {
+        match self.unified {
+            true => {
+                self.read(Controller::Cpu, "cpu.stat", "usage_usec ").map(Duration::from_micros)
+            }
+            false => {
+                self.read(Controller::CpuAccounting, "cpuacct.usage", "").map(Duration::from_nanos)
+            }
+        }
+    }
+
     pub fn usage(&self) -> CgroupUsage {
-        let (cpu_micros, peak) = if self.unified {
-            (self.read(Controller::Cpu, "cpu.stat", "usage_usec "), "memory.peak")
-        } else {
-            let nanos = self.read(Controller::CpuAccounting, "cpuacct.usage", "");
-            (nanos.map(|nanos| nanos / 1000), "memory.max_usage_in_bytes")
-        };
+        let peak = if self.unified { "memory.peak" } else { "memory.max_usage_in_bytes" };
         CgroupUsage {
-            cpu_micros,
+            cpu_micros: self.cpu_time().map(|time| time.as_micros() as u64),
             peak_memory_bytes: self.read(Controller::Memory, peak, ""),
             oom_kills: self.oom_kills(),
         }

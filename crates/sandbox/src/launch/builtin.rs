@@ -11,10 +11,11 @@ use rustix::mount::MountFlags;
 use rustix::process::{Gid, Uid, getegid, geteuid};
 use rustix::thread::UnshareFlags;
 
+use super::calls::Program;
 use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY, SYSCTLS};
 use super::root::{Builder, INIT, INIT_PATH, SAFE, in_root, staged};
 use super::script::c;
-use super::step::{Program, Step};
+use super::step::Step;
 use crate::{Cgroup, Ids, wire};
 
 const DEVICES: [&str; 6] =

@@ -1,6 +1,7 @@
 //! Takes a plan to the point where its init is confined and waiting for a command.
 
 mod builtin;
+mod calls;
 mod kernel_files;
 mod oci;
 mod root;
@@ -23,7 +24,7 @@ use self::script::Script;
 use self::step::Step;
 use crate::scratch::Disk;
 use crate::wire::{self, Header};
-use crate::{Cgroup, ID_COUNT, Ids, Plan, ScratchKind, channel, ids, seccomp};
+use crate::{Cgroup, Ids, Plan, ScratchKind, channel, ids, seccomp};
 
 /// How long the sandbox may take to answer an order.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -58,12 +59,12 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
         && let Some(base) = plan.ids.outside((0, 0))
     {
         launched.expect(wire::MAP_IDS, &steps)?;
-        ids::write_maps(launched.child.pid, (0, 0), base, ID_COUNT)?;
+        ids::map_sandbox(launched.child.pid, base)?;
         let _ = channel::send(launched.control.as_fd(), Header::new(wire::PROCEED, 0, 0), &[], &[]);
     }
     // The init is one of the processes that the limit counts.
     let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
-    let settings = Header::new(wire::CONFIGURE, plan.lifetime.as_secs() as u32, processes);
+    let settings = Header::new(wire::CONFIGURE, processes, 0);
     let _ = channel::send(launched.control.as_fd(), settings, &[], &program);
     match launched.expect(wire::READY, &steps)?.values[0] {
         0 => Ok(launched),
@@ -155,7 +156,7 @@ fn step_error(step: Option<&Step>, cause: io::Error) -> Error {
             "its filesystem has no id-mapped mounts: bind it read-only, or use ext4, XFS or Btrfs"
         }
         Some(Step::Attach { .. }) => {
-            "inside another bind, the mount point must already exist, be of the same kind and not be a link"
+            "inside another bind, the path must hold no link, and must already exist if that bind is read-only"
         }
         _ => return error,
     };
@@ -194,7 +195,7 @@ fn owner_map((owner, job): ((u32, u32), (u32, u32))) -> Result<OwnedFd> {
     script.push(Step::Await { slot: None });
     let (child, _) =
         script.start(UnshareFlags::NEWUSER, None).map_err(|e| failed("create namespaces", e))?;
-    ids::write_maps(child.pid, owner, job, 1)?;
+    ids::map_owner(child.pid, owner, job)?;
     let path = format!("/proc/{}/ns/user", child.pid);
     File::open(&path).map(Into::into).map_err(|error| Error::io("open", &path, error))
 }

@@ -12,10 +12,11 @@ use rustix::mount::MountFlags;
 use rustix::thread::UnshareFlags;
 use serde_json::{Value, json};
 
+use super::calls::Program;
 use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY, SYSCTLS};
-use super::root::{Builder, INIT_PATH, SAFE, in_root, staged};
+use super::root::{Builder, INIT_PATH, SAFE, in_root, staged, tmpfs_size};
 use super::script::c;
-use super::step::{Program, Step};
+use super::step::Step;
 use crate::{ID_COUNT, Ids, Obstacle, Plan, Runtime, wire};
 
 impl Runtime {
@@ -134,7 +135,7 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         fresh(
             "tmpfs",
             "/dev/shm",
-            &format!("nosuid,nodev,noexec,mode=1777,size={}", plan.shm_bytes),
+            &format!("nosuid,nodev,noexec,mode=1777,{}", tmpfs_size(plan.shm_bytes)),
         ),
         bind(in_root(INIT_PATH), INIT_PATH.as_ref(), false),
     ];

@@ -36,6 +36,11 @@ fn below(folder: &Path, path: &Path) -> PathBuf {
     folder.join(path.strip_prefix("/").unwrap_or(path))
 }
 
+/// Empty files take no space on a tmpfs, but they do take memory.
+pub(super) fn tmpfs_size(bytes: u64) -> String {
+    format!("size={bytes},nr_inodes={}", bytes / 8192)
+}
+
 /// What scratch starts with, owned in the host's terms.
 pub(super) fn scratch_folders(plan: &Plan) -> Vec<Folder> {
     let folder = |name, owner| Folder { name, owner: plan.ids.outside(owner).unwrap_or_default() };
@@ -131,7 +136,7 @@ impl Builder<'_> {
                 self.attach(tree, staged("/"), "scratch".as_ref(), true);
             }
             ScratchKind::Memory => {
-                let options = format!("mode=755,size={}", self.plan.scratch_bytes);
+                let options = format!("mode=755,{}", tmpfs_size(self.plan.scratch_bytes));
                 self.mount(c"tmpfs", staged("scratch"), SAFE, options);
                 for folder in scratch_folders(self.plan) {
                     self.mkdir(
@@ -179,7 +184,7 @@ impl Builder<'_> {
             c"tmpfs",
             in_root(path),
             flags,
-            format!("mode=1777,size={bytes}{}", owner.unwrap_or_default()),
+            format!("mode=1777,{}{}", tmpfs_size(bytes), owner.unwrap_or_default()),
         );
     }
 

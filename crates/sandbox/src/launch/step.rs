@@ -4,23 +4,23 @@
 //! thread is never released. So a step holds everything it needs ready-made, and only makes system
 //! calls: no allocation, no formatting, no panic.
 
-use std::ffi::{CStr, CString, c_char};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
-use std::{mem, ptr};
+use std::ffi::{CStr, CString};
+use std::os::fd::{BorrowedFd, IntoRawFd, RawFd};
 
-use rustix::fs::{self, AtFlags, CWD, Gid, Mode, OFlags, Uid};
+use rustix::fs::{self, CWD, Gid, Mode, OFlags, Uid};
 use rustix::io::{self, Errno, Result};
 use rustix::mount::{
     self, MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags,
 };
+use rustix::process;
 use rustix::thread::{self, CapabilitySet, CapabilitySets, UnshareFlags};
-use rustix::{net, process};
 
+use super::calls::{
+    Owner, Program, borrow, chown, keep, keep_only, loopback_up, pass, set_attributes, walk,
+    write_all,
+};
 use crate::channel;
 use crate::wire::Header;
-
-/// Host ids to give a new file, if there is a choice.
-pub(super) type Owner = Option<(u32, u32)>;
 
 pub(super) enum Step {
     /// Closes every descriptor but these, which are sorted.
@@ -246,146 +246,4 @@ impl Step {
             Self::Exec(program) => format!("start {:?}", program.arguments[0]),
         }
     }
-}
-
-/// A program with its arguments laid out for `execve`. It gets no variables.
-pub(super) struct Program {
-    arguments: Vec<CString>,
-    pointers: Vec<*const c_char>,
-}
-
-impl Program {
-    pub(super) fn new(path: CString, rest: impl IntoIterator<Item = CString>) -> Self {
-        let arguments: Vec<_> = [path].into_iter().chain(rest).collect();
-        let pointers = arguments.iter().map(|text| text.as_ptr()).chain([ptr::null()]).collect();
-        Self { arguments, pointers }
-    }
-
-    fn exec(&self) -> Errno {
-        // SAFETY: `pointers` ends in null and points into `arguments`, whose heap data never moves.
-        unsafe { libc::execve(self.pointers[0], self.pointers.as_ptr(), [ptr::null()].as_ptr()) };
-        last_errno()
-    }
-}
-
-fn borrow(fd: RawFd) -> BorrowedFd<'static> {
-    // SAFETY: steps name only descriptors that were kept, or that an earlier step opened, and the
-    // clone has one thread, which closes none of them before it execs or exits.
-    unsafe { BorrowedFd::borrow_raw(fd) }
-}
-
-fn last_errno() -> Errno {
-    Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)
-}
-
-fn check(result: impl Into<i64>) -> Result<()> {
-    if result.into() < 0 { Err(last_errno()) } else { Ok(()) }
-}
-
-fn keep_only(kept: &[RawFd]) -> Result<()> {
-    let mut first = 0;
-    for end in kept.iter().map(|fd| *fd as u32).chain([u32::MAX]) {
-        if first < end {
-            // SAFETY: the values that own these descriptors are never used or dropped in the clone.
-            check(unsafe { libc::syscall(libc::SYS_close_range, first, end - 1, 0) })?;
-        }
-        first = end.saturating_add(1);
-    }
-    Ok(())
-}
-
-fn pass(from: RawFd, to: RawFd) -> Result<()> {
-    // SAFETY: whatever `to` held is not used again.
-    check(unsafe { libc::dup2(from, to) })?;
-    io::fcntl_setfd(borrow(to), io::FdFlags::empty())
-}
-
-/// Gives `fd` the number that later steps were written with.
-fn keep(fd: OwnedFd, slot: RawFd) -> Result<()> {
-    if fd.as_raw_fd() == slot {
-        mem::forget(fd);
-        return Ok(());
-    }
-    // SAFETY: each slot is above every kept descriptor, and is filled once.
-    check(unsafe { libc::dup3(fd.as_raw_fd(), slot, libc::O_CLOEXEC) })
-}
-
-fn write_all(file: OwnedFd, mut bytes: &[u8]) -> Result<()> {
-    while !bytes.is_empty() {
-        bytes = bytes.get(io::write(&file, bytes)?..).unwrap_or_default();
-    }
-    Ok(())
-}
-
-fn chown(folder: BorrowedFd, path: &CStr, owner: Owner) -> Result<()> {
-    owner.map_or(Ok(()), |(uid, gid)| {
-        let (uid, gid) = (Uid::from_raw_unchecked(uid), Gid::from_raw_unchecked(gid));
-        fs::chownat(folder, path, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW)
-    })
-}
-
-fn set_attributes(
-    folder: BorrowedFd,
-    path: &CStr,
-    attributes: u64,
-    namespace: RawFd,
-) -> Result<()> {
-    let change = libc::mount_attr {
-        attr_set: attributes,
-        attr_clr: 0,
-        propagation: 0,
-        userns_fd: namespace as u64,
-    };
-    let (fd, flags) = (folder.as_raw_fd(), libc::AT_EMPTY_PATH | libc::AT_RECURSIVE);
-    // SAFETY: `rustix` lacks this call. The kernel reads the path, and `change` at the size given.
-    check(unsafe {
-        libc::syscall(
-            libc::SYS_mount_setattr,
-            fd,
-            path.as_ptr(),
-            flags,
-            &raw const change,
-            size_of_val(&change),
-        )
-    })
-}
-
-/// The path may cross a host folder that an earlier job could write, hence no links.
-fn walk(root: &CStr, names: &[CString], is_folder: bool, owner: Owner) -> Result<OwnedFd> {
-    let mut at = fs::open(root, OFlags::PATH, Mode::empty())?;
-    for (index, name) in names.iter().enumerate() {
-        let open = || {
-            fs::openat2(&at, &**name, OFlags::PATH, Mode::empty(), fs::ResolveFlags::NO_SYMLINKS)
-        };
-        at = match open() {
-            Err(Errno::NOENT) => {
-                if is_folder || index + 1 < names.len() {
-                    fs::mkdirat(&at, &**name, Mode::from_raw_mode(0o755))?;
-                } else {
-                    fs::mknodat(
-                        &at,
-                        &**name,
-                        fs::FileType::RegularFile,
-                        Mode::from_raw_mode(0o644),
-                        0,
-                    )?;
-                }
-                chown(at.as_fd(), name, owner)?;
-                open()?
-            }
-            other => other?,
-        };
-    }
-    Ok(at)
-}
-
-fn loopback_up() -> Result<()> {
-    let socket = net::socket(net::AddressFamily::INET, net::SocketType::DGRAM, None)?;
-    // SAFETY: `rustix` lacks this request. All zeros is a valid `ifreq`, and the kernel only reads it.
-    check(unsafe {
-        let mut request: libc::ifreq = mem::zeroed();
-        (request.ifr_name[0], request.ifr_name[1]) = (b'l' as c_char, b'o' as c_char);
-        request.ifr_ifru.ifru_flags = libc::IFF_UP as i16;
-        libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request)
-    })
 }

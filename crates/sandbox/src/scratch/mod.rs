@@ -14,6 +14,7 @@ use std::path::Path;
 use pinfold_model::{Error, Result};
 use rustix::fs::{self, Access, Mode, OFlags};
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
+use rustix::process::{Resource, getrlimit};
 
 pub(crate) use self::ext4::Folder;
 use crate::launch::failed;
@@ -36,9 +37,17 @@ pub fn disk_scratch_obstacle(ids: Ids, folder: &Path) -> Option<Obstacle> {
     }
 }
 
+/// The most scratch that a file in `folder` could hold just now.
+pub fn disk_scratch_room(folder: &Path) -> u64 {
+    let free = fs::statvfs(folder).map_or(u64::MAX, |about| about.f_bavail * about.f_frsize);
+    free.min(getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX))
+}
+
 /// Keeps the filesystem mounted until it is dropped.
 pub(crate) struct Disk {
     root: OwnedFd,
+    /// Such as `loop0`.
+    device: String,
 }
 
 impl Disk {
@@ -68,7 +77,15 @@ impl Disk {
             | MountAttrFlags::MOUNT_ATTR_NOATIME;
         let mount = mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?;
         let root = fs::openat(&mount, ".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        Ok((Self { root }, mount))
+        Ok((Self { root, device: device.trim_start_matches("/dev/").to_owned() }, mount))
+    }
+
+    /// A write that the host cannot store fails long after the job was told that it had succeeded.
+    /// ext4 counts a warning or an error for each.
+    pub(crate) fn has_failed(&self) -> bool {
+        let count =
+            |name| std::fs::read_to_string(format!("/sys/fs/ext4/{}/{name}_count", self.device));
+        ["warning", "errors"].into_iter().flat_map(count).any(|count| count.trim() != "0")
     }
 
     /// Gives the disk back if little is on it, so that unmounting it will be quick.

@@ -69,10 +69,9 @@ pub(super) const ALLOWED: &[&[c_long]] = &[
       SYS_getrlimit, SYS_setrlimit, SYS_restart_syscall, SYS_times],
     // Scheduling; raising a priority needs a capability
     &[SYS_sched_yield, SYS_sched_getaffinity, SYS_sched_setaffinity, SYS_sched_getattr,
-      SYS_sched_setattr, SYS_sched_getparam, SYS_sched_setparam, SYS_sched_getscheduler,
-      SYS_sched_setscheduler, SYS_sched_get_priority_max, SYS_sched_get_priority_min,
-      SYS_sched_rr_get_interval, SYS_getpriority, SYS_setpriority, SYS_ioprio_get, SYS_ioprio_set,
-      SYS_getcpu],
+      SYS_sched_getparam, SYS_sched_setparam, SYS_sched_getscheduler, SYS_sched_get_priority_max,
+      SYS_sched_get_priority_min, SYS_sched_rr_get_interval, SYS_getpriority, SYS_ioprio_get,
+      SYS_ioprio_set, SYS_getcpu],
     // Identity; with no capabilities these cannot gain anything
     &[SYS_getuid, SYS_geteuid, SYS_getresuid, SYS_getgid, SYS_getegid, SYS_getresgid, SYS_getgroups,
       SYS_setuid, SYS_setreuid, SYS_setresuid, SYS_setfsuid, SYS_setgid, SYS_setregid, SYS_setresgid,
@@ -80,8 +79,7 @@ pub(super) const ALLOWED: &[&[c_long]] = &[
     // A job may confine itself further
     &[SYS_seccomp, SYS_landlock_create_ruleset, SYS_landlock_add_rule, SYS_landlock_restrict_self],
     // Signals
-    &[SYS_kill, SYS_tkill, SYS_tgkill, SYS_pidfd_send_signal, SYS_rt_sigaction, SYS_rt_sigpending,
-      SYS_rt_sigprocmask, SYS_rt_sigqueueinfo, SYS_rt_tgsigqueueinfo, SYS_rt_sigreturn,
+    &[SYS_pidfd_send_signal, SYS_rt_sigaction, SYS_rt_sigpending, SYS_rt_sigprocmask, SYS_rt_sigreturn,
       SYS_rt_sigsuspend, SYS_rt_sigtimedwait, SYS_sigaltstack, SYS_signalfd4],
     // Memory
     &[SYS_brk, SYS_mmap, SYS_munmap, SYS_mremap, SYS_mprotect, SYS_madvise, SYS_mincore, SYS_msync,
@@ -135,6 +133,7 @@ const NEW_NAMESPACES: c_int = CLONE_NEWNS
     | CLONE_NEWPID
     | CLONE_NEWNET;
 const CLONE_NEWTIME: c_int = 0x80;
+const NOT_THE_INIT: &[&[Test]] = &[&[is_not(0, 1)]];
 
 #[rustfmt::skip]
 pub(super) const RESTRICTED: &[Rule] = &[
@@ -151,7 +150,16 @@ pub(super) const RESTRICTED: &[Rule] = &[
     // No typing into a terminal, and no loading of line disciplines.
     only(SYS_ioctl, &[&[is_not(1, TIOCSTI as c_int), is_not(1, TIOCLINUX as c_int), is_not(1, TIOCSETD as c_int)]]),
     // The init shares the job's user, who could otherwise starve it of descriptors or CPU time.
-    only(SYS_prlimit64, &[&[is_not(0, 1)]]),
+    only(SYS_prlimit64, NOT_THE_INIT),
+    only(SYS_sched_setattr, NOT_THE_INIT),
+    only(SYS_sched_setscheduler, NOT_THE_INIT),
+    only(SYS_setpriority, &[&[is_not(0, PRIO_USER as c_int), is_not(1, 1)]]),
+    // Linux shields PID 1 from these by itself, but gVisor does not.
+    only(SYS_kill, NOT_THE_INIT),
+    only(SYS_tkill, NOT_THE_INIT),
+    only(SYS_tgkill, NOT_THE_INIT),
+    only(SYS_rt_sigqueueinfo, NOT_THE_INIT),
+    only(SYS_rt_tgsigqueueinfo, NOT_THE_INIT),
     // Query, or plain Linux with or without address randomisation and a 32-bit `uname`.
     only(SYS_personality, &[&[is(0, -1)], &[lacks(0, !(ADDR_NO_RANDOMIZE | 0x8))]]),
 ];

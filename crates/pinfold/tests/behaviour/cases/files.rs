@@ -69,3 +69,14 @@ fn the_working_folder_is_made_where_it_can_be() {
     let outcome = rig.exec("-w /missing", &["pwd"]);
     assert_eq!(outcome.evidence, ["refused:invalid-job"]);
 }
+
+#[test]
+fn a_binds_owner_is_not_hindered_by_other_owners() {
+    let rig = Rig::under(RUNTIME);
+    for (name, uid) in [("a/mine", 0), ("a/theirs", 77), ("b/file", 0)] {
+        rig.write(name, "");
+        chown(rig.path(name), Some(uid), Some(88)).unwrap();
+    }
+    let script = "echo x >>mine && ! echo x >>theirs && rm -f theirs && ls x/y";
+    assert_eq!(rig.sh("--bind a:/workspace:rw --bind b:/workspace/x/y", script).ok(), "file\n");
+}

@@ -1,9 +1,11 @@
 //! Each limit holds, for every process of the job, and its outcome is reported truthfully.
 
-use std::time::Instant;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use pinfold::Status;
 use pinfold_model::units::MIB;
+use rustix::process::Signal;
 
 use super::RUNTIME;
 use crate::rig::{Ran, Rig, is_root};
@@ -143,4 +145,27 @@ fn time_gives_every_process_its_grace_then_sigkill() {
 fn the_job_can_read_its_limits_but_not_raise_them() {
     let script = "cd /sys/fs/cgroup; f=memory.max; [ -e $f ] || f=memory/memory.limit_in_bytes; ! echo 1G >$f && cat $f";
     assert_eq!(Rig::under(RUNTIME).sh("--memory 64M --allow-root", script).ok(), "67108864\n");
+}
+
+#[test]
+fn time_holds_while_pinfold_is_stopped() {
+    let rig = Rig::under(RUNTIME);
+    for (script, status, clock) in [
+        ("sleep 4; echo ran", Status::TimedOut, 3000..4000),
+        ("sleep 1", Status::Completed, 1000..3000),
+    ] {
+        let mut job = rig.start("--timeout 3s", &format!("ready; {script}"));
+        job.signal(Signal::STOP);
+        thread::sleep(Duration::from_secs(5));
+        job.signal(Signal::CONT);
+        let outcome = job.outcome();
+        assert!(outcome.status == status && !outcome.stdout.contains("ran"), "{script}");
+        assert!(clock.contains(&outcome.usage.duration_ms.unwrap()));
+    }
+}
+
+#[test]
+fn empty_files_are_bounded_too() {
+    let script = "for dir in /workspace /tmp /dev/shm; do cd $dir; ! seq 3000 | xargs touch 2>/dev/null || echo $dir; done";
+    assert_eq!(Rig::under(RUNTIME).sh("--disk 1M --memory 64M", script).ok(), "");
 }

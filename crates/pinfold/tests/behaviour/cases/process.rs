@@ -35,6 +35,7 @@ fn input_is_passed_only_on_request_and_exactly() {
     let bytes: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
     assert!(with_input(&mut rig.command("-i", &["cat"]), &bytes).stdout == bytes);
     assert_eq!(rig.shell("echo mine | { run -- cat; echo then; cat; }").ok(), "then\nmine\n");
+    assert_eq!(rig.exec("-t --timeout 20s", &["cat"]).ok(), "");
 }
 
 #[test]
@@ -187,4 +188,10 @@ fn a_reader_that_leaves_or_stalls_is_handled() {
     assert!(outcome.status == Status::TimedOut && outcome.usage.duration_ms.unwrap() < 3000);
 
     assert!(rig.shell("run -- echo lost >/dev/full").error("io").contains("standard output"));
+    assert!(rig.shell("run -i -- cat </").error("io").contains("standard input"));
+
+    let mut job = rig.start("", "ready; yes");
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    job.signal(Signal::TERM);
+    assert_eq!(job.outcome().status, Status::Cancelled);
 }

@@ -12,10 +12,10 @@ fn an_interactive_shell_has_its_own_terminal() {
     tmux.wait_for("40 120\n/dev/pts/0");
     tmux.wait_for("\ninside:");
 
-    tmux.enter("echo sleeping-$((1+1)); sleep 100");
+    tmux.enter("sh -c 'echo sleeping-$((1+1)); exec sleep 100'");
     tmux.wait_for("sleeping-2");
     tmux.press("C-c");
-    tmux.wait_for("^C");
+    tmux.wait_for("^C\ninside:");
     tmux.enter("sh -c 'trap \"stty size; exit\" WINCH; echo waiting-$((1+1)); while sleep 0.1; do :; done'; exit 9");
     tmux.wait_for("waiting-2");
     tmux.command().args(["resize-window", "-x", "100", "-y", "30"]).ok();
@@ -29,7 +29,7 @@ fn an_interactive_shell_has_its_own_terminal() {
 fn ctrl_c_cancels_a_job_that_has_no_terminal() {
     let rig = Rig::under(RUNTIME);
     let tmux = Tmux::open(&rig);
-    tmux.enter("$RUN --result r.json -- sh -c '{ true </dev/tty; } 2>/dev/null || echo no-tty-$?; exec sleep 100'");
+    tmux.enter("bash -c '$RUN --result r.json -- sh -c \"(true </dev/tty) 2>/dev/null || echo no-tty-\\$?; exec sleep 100\"; sleep 100'");
     tmux.wait_for("no-tty-1");
     tmux.press("C-c");
     tmux.enter("echo status-$?");

@@ -1,0 +1,161 @@
+//! Checks everything about a job that can be checked without its image.
+
+use crate::units::{KIB, MIB, format_millis, format_size};
+use crate::{Error, Job, Limits, Network, RESERVED_ENV_PREFIX, code};
+
+/// Linux refuses an argument or variable of this length.
+const MAX_STRING_BYTES: u64 = 128 * KIB;
+const MAX_COMMAND_BYTES: u64 = MIB;
+const MAX_BINDS: usize = 64;
+
+/// An error, and the field of a job file that it is about.
+pub(crate) struct Fault {
+    pub(crate) field: String,
+    pub(crate) error: Error,
+}
+
+fn fault<T>(
+    field: &str,
+    code: &str,
+    message: impl Into<String>,
+    hint: impl Into<String>,
+) -> Result<T, Fault> {
+    Err(Fault { field: field.to_owned(), error: Error::new(code, message, hint) })
+}
+
+pub(crate) fn admit(job: &Job) -> Result<Limits, Fault> {
+    check_names(job)?;
+    check_sizes(job)?;
+    check_supported(job)?;
+    let (class, own) = (job.resource_class.unwrap_or_default().limits(), &job.resources);
+    let gpu = job.gpu.as_ref().or(own.gpu.as_ref());
+    let limits = Limits {
+        cpu_millicores: own.cpu_millicores.unwrap_or(class.cpu_millicores),
+        memory_mib: own.memory_mib.unwrap_or(class.memory_mib),
+        scratch_disk_mib: own.scratch_disk_mib.unwrap_or(class.scratch_disk_mib),
+        max_duration_ms: own.max_duration_ms.unwrap_or(class.max_duration_ms),
+        pids: own.pids.unwrap_or(class.pids),
+        gpus: gpu.map_or(class.gpus, |gpu| gpu.count),
+    };
+    check_ranges(&limits).map(|()| limits)
+}
+
+/// Refuses a limit that no sandbox can work under, or that passes the maximum.
+fn check_ranges(limits: &Limits) -> Result<(), Fault> {
+    type Show = fn(u64) -> String;
+    let size: Show = |mib| format_size(mib.saturating_mul(MIB));
+    let cores: Show = |millicores| format!("{} CPUs", millicores as f64 / 1000.0);
+    let count: Show = |count| count.to_string();
+    for (field, name, value, least, most, show) in [
+        ("resources.cpu_millicores", "CPU", limits.cpu_millicores, 10, 16_000, cores),
+        ("resources.memory_mib", "memory", limits.memory_mib, 4, 65_536, size),
+        ("resources.scratch_disk_mib", "disk", limits.scratch_disk_mib, 1, 204_800, size),
+        ("resources.max_duration_sec", "time", limits.max_duration_ms, 1, 7_200_000, format_millis),
+        ("resources.pids", "process", limits.pids, 1, 32_768, count),
+        ("gpu.count", "GPU", limits.gpus, 0, 8, count),
+    ] {
+        if !(least..=most).contains(&value) {
+            let message = format!("a {name} limit of {} is out of range", show(value));
+            return fault(
+                field,
+                code::LIMIT_OUT_OF_RANGE,
+                message,
+                format!("ask for between {} and {}", show(least), show(most)),
+            );
+        }
+    }
+    Ok(())
+}
+
+fn check_names(job: &Job) -> Result<(), Fault> {
+    if job.command.as_ref().is_some_and(|argv| argv.first().is_none_or(String::is_empty)) {
+        let hint = "name a program, or leave `command` out to run the image's own";
+        return fault("command", code::NO_COMMAND, "the command is empty", hint);
+    }
+    for name in job.env.keys() {
+        if name.is_empty() || name.contains('=') {
+            return fault(
+                "env",
+                code::INVALID_JOB,
+                "a variable's name is empty or holds `=`",
+                "write NAME=VALUE",
+            );
+        }
+        if name.starts_with(RESERVED_ENV_PREFIX) {
+            let hint = format!("choose a name that does not start with {RESERVED_ENV_PREFIX}");
+            return fault(
+                &format!("env.{name}"),
+                code::INVALID_JOB,
+                format!("the variable {name} is reserved"),
+                hint,
+            );
+        }
+    }
+    if let Some(dir) = job.working_dir.as_ref().filter(|dir| !dir.starts_with('/')) {
+        let message = format!("the working folder {dir:?} is not an absolute path");
+        return fault(
+            "working_dir",
+            code::INVALID_JOB,
+            message,
+            "start it with /, as in /workspace/src",
+        );
+    }
+    Ok(())
+}
+
+fn check_sizes(job: &Job) -> Result<(), Fault> {
+    let variables = job.env.iter().map(|(name, value)| ("env", format!("{name}={value}")));
+    let arguments = job.command.iter().flatten().map(|word| ("command", word.clone()));
+    let others = [("working_dir", &job.working_dir), ("user", &job.user)]
+        .map(|(field, text)| (field, text.clone().unwrap_or_default()));
+    let mut total = 0;
+    for (field, text) in variables.chain(arguments).chain(others) {
+        total += text.len() as u64 + 1;
+        if text.contains('\0') {
+            return fault(
+                field,
+                code::INVALID_JOB,
+                format!("the job's {field} holds a NUL"),
+                "pass binary data on standard input",
+            );
+        }
+        if text.len() as u64 >= MAX_STRING_BYTES || total > MAX_COMMAND_BYTES {
+            let (each, all) = (format_size(MAX_STRING_BYTES), format_size(MAX_COMMAND_BYTES));
+            let message =
+                format!("arguments and variables must be under {each} each and {all} in all");
+            return fault(
+                field,
+                code::INVALID_JOB,
+                message,
+                "pass long text on standard input or in a file",
+            );
+        }
+    }
+    if job.binds.len() > MAX_BINDS {
+        return fault(
+            "binds",
+            code::INVALID_JOB,
+            format!("a job has at most {MAX_BINDS} binds"),
+            "bind a common parent folder",
+        );
+    }
+    Ok(())
+}
+
+fn check_supported(job: &Job) -> Result<(), Fault> {
+    let filled = |list: &Option<Vec<_>>| list.as_ref().is_some_and(|list| !list.is_empty());
+    let fields = [
+        ("network", job.network != Network::default()),
+        ("volume_attachments", filled(&job.volume_attachments)),
+        ("commands", filled(&job.commands)),
+        ("repo", job.repo.is_some()),
+        ("artifacts", filled(&job.artifacts)),
+        ("secrets", job.secrets.is_some()),
+        ("max_cost_usd", job.max_cost_usd.is_some()),
+        ("idempotency_key", job.idempotency_key.is_some()),
+    ];
+    fields.into_iter().find(|(_, set)| *set).map_or(Ok(()), |(field, _)| {
+        let message = format!("this version of Pinfold cannot honour `{field}`");
+        fault(field, code::UNSUPPORTED, message, format!("remove `{field}` from the job"))
+    })
+}
