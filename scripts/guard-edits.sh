@@ -5,8 +5,8 @@ target=(--package pinfold --test behaviour)
 
 isolation=builtin::isolation
 launch=sandbox/src/launch
-guard $isolation::every_namespace $launch/builtin.rs '| UnshareFlags::NEWIPC' ''
-guard $isolation::the_hosts_sockets $launch/builtin.rs 'namespaces = UnshareFlags::NEWNET' 'namespaces = UnshareFlags::NEWIPC'
+guard $isolation::every_namespace $launch/builtin.rs 'UnshareFlags::NEWIPC |' ''
+guard $isolation::the_hosts_sockets $launch/network.rs UnshareFlags::NEWNET UnshareFlags::NEWIPC
 guard $isolation::even_root $launch/builtin.rs 'self.script.push(Step::DropBoundingSet);' ''
 guard $isolation::root_needs_allowing $launch/mod.rs 'child.pid, base)' 'child.pid, (0, 0))'
 guard $isolation::root_needs_allowing local/src/account.rs 'uid == 0 && !job.allow_root' false

@@ -6,7 +6,9 @@ use pinfold_model::units::MIB;
 use pinfold_model::{Error, Job, MachineKey, OUTCOME_VERSION, Outcome, Result, Truncated, code};
 
 use crate::capture::Capture;
-use crate::{Attachment, Provider, Request, RunOptions, State, key};
+use crate::{
+    Attachment, NetworkGrant, Provider, Request, RunOptions, Secrets, Settings, State, key,
+};
 
 /// How much of each stream an outcome keeps.
 const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
@@ -14,6 +16,8 @@ const DEFAULT_PROVIDER: &str = "local";
 
 pub struct Engine {
     key: MachineKey,
+    settings: Settings,
+    secrets: Secrets,
     providers: Vec<Arc<dyn Provider>>,
 }
 
@@ -23,13 +27,26 @@ pub fn new_job_id() -> String {
 }
 
 impl Engine {
-    pub fn new(state: &State, providers: Vec<Arc<dyn Provider>>) -> Result<Self> {
-        Ok(Self { key: key::load_or_create(state)?, providers })
+    pub fn new(
+        state: &State,
+        settings: Settings,
+        providers: Vec<Arc<dyn Provider>>,
+    ) -> Result<Self> {
+        Ok(Self {
+            key: key::load_or_create(state)?,
+            settings,
+            secrets: Secrets(state.clone()),
+            providers,
+        })
     }
 
     /// The public key that signs this machine's receipts.
     pub fn address(&self) -> String {
         self.key.address()
+    }
+
+    pub fn secrets(&self) -> &Secrets {
+        &self.secrets
     }
 
     /// Blocks until the job has ended. Every failure is an outcome too.
@@ -48,8 +65,10 @@ impl Engine {
     fn try_run(&self, job: &Job, options: &RunOptions, attachment: Attachment) -> Result<Outcome> {
         let limits = job.admit()?;
         let provider = self.route(provider_id(options))?;
+        let network = NetworkGrant::decide(job, &self.settings, &self.secrets)?;
         let id = new_job_id();
-        let request = Request { id: &id, job, limits, options, runner_address: &self.address() };
+        let request =
+            Request { id: &id, job, limits, network, options, runner_address: &self.address() };
 
         let mut stdout = Capture::new(attachment.stdout, KEPT_OUTPUT_BYTES);
         let mut stderr = Capture::new(attachment.stderr, KEPT_OUTPUT_BYTES);
@@ -73,6 +92,7 @@ impl Engine {
             stdout: stdout.text,
             stderr: stderr.text,
             usage: ran.usage,
+            network: ran.network,
             provenance: ran.provenance,
             receipt: None,
         };

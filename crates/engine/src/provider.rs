@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use ipnet::IpNet;
 use pinfold_model::{
-    Credentials, Digest, Error, Guard, Job, Limits, Provenance, Result, Status, Usage,
+    Credentials, Digest, EgressRule, Error, Guard, Job, Limits, NetworkReport, Provenance, Result,
+    Status, Usage,
 };
 
-use crate::Attachment;
+use crate::{Attachment, NetworkGrant};
 
 pub trait Provider: Send + Sync {
     fn id(&self) -> &str;
@@ -20,6 +22,7 @@ pub struct Request<'a> {
     pub id: &'a str,
     pub job: &'a Job,
     pub limits: Limits,
+    pub network: NetworkGrant,
     pub options: &'a RunOptions,
     /// The public key that will sign the receipt.
     pub runner_address: &'a str,
@@ -32,6 +35,10 @@ pub struct RunOptions {
     pub runtime: Option<String>,
     pub leniency: Leniency,
     pub credentials: Option<Credentials>,
+    /// Private or reserved addresses that the job's rules may lead to.
+    pub allow_private: Vec<IpNet>,
+    /// A model server, to appear at `localhost:11434`.
+    pub inference: Option<EgressRule>,
 }
 
 /// Which limits a job may run without, with a warning, if they cannot be enforced.
@@ -63,6 +70,7 @@ pub struct Execution {
     pub signal: Option<i32>,
     pub error: Option<Error>,
     pub usage: Usage,
+    pub network: NetworkReport,
     pub provenance: Provenance,
     pub image_digest: Option<Digest>,
     pub cgroup_snapshot: BTreeMap<String, u64>,

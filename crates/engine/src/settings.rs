@@ -18,6 +18,23 @@ pub struct Settings {
     /// A file without one is version 1.
     version: Option<u32>,
     pub images: ImageSettings,
+    pub(crate) network: NetworkSettings,
+    pub(crate) policy: Policy,
+}
+
+/// Each job's caps, which it may lower.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct NetworkSettings {
+    #[serde(deserialize_with = "rate")]
+    pub(crate) max_bytes_per_sec: Option<u64>,
+    pub(crate) max_connections: Option<u64>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Policy {
+    pub(crate) keep_git_local: bool,
 }
 
 /// `None` leaves the default.
@@ -64,4 +81,8 @@ fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::E
 
 fn millis<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
     amount(deserializer, units::parse_millis)
+}
+
+fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    amount(deserializer, units::parse_rate)
 }

@@ -5,9 +5,10 @@
 //! | `format.json` | The version of this layout |
 //! | `config.toml` | Settings, written by the operator |
 //! | `machine-key.json` | The key that signs receipts |
+//! | `secrets/` | One file for each secret |
 //! | `images/`, `jobs/` | The local provider's cache, and its notes on running jobs |
 //!
-//! The two JSON files are written once, whole, by whichever process gets there first.
+//! The first and third are written once, whole, by whichever process gets there first.
 
 use std::env;
 use std::fs::{self, DirBuilder, File, Permissions};
@@ -107,14 +108,23 @@ impl State {
         newest: u32,
         fresh: impl FnOnce() -> T,
     ) -> Result<T> {
+        if let Some(value) = self.read(name, newest)? {
+            return Ok(value);
+        }
+        self.publish(name, &fresh(), |file, path| match file.persist_noclobber(path) {
+            Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),
+            _ => Ok(()),
+        })?;
+        self.read(name, newest)?.ok_or_else(|| self.damaged(name))
+    }
+
+    /// A JSON file whose `version` is at most `newest`, or `None` if it is missing.
+    pub(crate) fn read<T: DeserializeOwned>(&self, name: &str, newest: u32) -> Result<Option<T>> {
         let path = self.home.join(name);
         let bytes = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.publish(&path, &fresh()).and_then(|()| fs::read(&path))
-            }
-            other => other,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            other => other.map_err(|error| Error::io("read", &path, error))?,
         };
-        let bytes = bytes.map_err(|error| Error::io("read or create", &path, error))?;
         let Versioned { version } =
             serde_json::from_slice(&bytes).map_err(|_| self.damaged(name))?;
         if version > newest {
@@ -124,7 +134,11 @@ impl State {
             );
             return Err(Error::new(code::STATE_UNREADABLE, message, "upgrade Pinfold"));
         }
-        serde_json::from_slice(&bytes).map_err(|_| self.damaged(name))
+        serde_json::from_slice(&bytes).map(Some).map_err(|_| self.damaged(name))
+    }
+
+    pub(crate) fn replace(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        self.publish(name, value, |file, path| Ok(file.persist(path).map(drop)?))
     }
 
     /// Quotes nothing from the file, which may be a key.
@@ -137,14 +151,23 @@ impl State {
         )
     }
 
-    fn publish(&self, path: &Path, value: &impl Serialize) -> io::Result<()> {
-        let mut file = NamedTempFile::new_in(&self.home)?;
-        serde_json::to_writer(&mut file, value)?;
-        file.as_file().sync_all()?;
-        match file.persist_noclobber(path) {
-            Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),
-            _ => File::open(&self.home)?.sync_all(),
-        }
+    /// Writes a private file durably, and has `rename` give it its name.
+    fn publish(
+        &self,
+        name: &str,
+        value: &impl Serialize,
+        rename: fn(NamedTempFile, &Path) -> io::Result<()>,
+    ) -> Result<()> {
+        let path = self.home.join(name);
+        let folder = path.parent().unwrap_or(&self.home);
+        let write = || {
+            let mut file = NamedTempFile::new_in(folder)?;
+            serde_json::to_writer(&mut file, value)?;
+            file.as_file().sync_all()?;
+            rename(file, &path)?;
+            File::open(folder)?.sync_all()
+        };
+        write().map_err(|error| Error::io("write", &path, error))
     }
 }
 

@@ -8,6 +8,7 @@ use pinfold_model::{Error, RESERVED_ENV_PREFIX, Result, code};
 use pinfold_sandbox::Command;
 
 use crate::layout::WORKSPACE;
+use crate::trust;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
@@ -53,6 +54,11 @@ impl Invocation {
             ("CYNODE_JOB_ID", request.id),
             ("CYNODE_WORKSPACE_DIR", WORKSPACE),
         ]);
+        let secrets = &request.network.secrets;
+        variables.extend(trust::VARIABLES.into_iter().filter(|_| !secrets.is_empty()));
+        variables.extend(
+            secrets.iter().map(|secret| (secret.variable.as_str(), secret.placeholder.as_str())),
+        );
         variables.extend(job.env.iter().map(|(name, value)| (name.as_str(), value.as_str())));
         variables.extend([
             ("COWBOY_TASK_ID", request.id),
@@ -61,7 +67,10 @@ impl Invocation {
             ("COWBOY_ACCOUNT_ADDRESS", request.runner_address),
             ("COWBOY_TIMEOUT_BLOCK", "0"),
             ("COWBOY_VOLUME_MOUNTS", ""),
-            ("COWBOY_NETWORK_POLICY", "none"),
+            (
+                "COWBOY_NETWORK_POLICY",
+                if request.network.rules.is_empty() { "none" } else { "allowlist" },
+            ),
         ]);
 
         let in_folder =

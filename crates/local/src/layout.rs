@@ -1,17 +1,19 @@
 //! Lays out a job's filesystem: generated files, scratch folders and binds.
 
 use std::fs;
+use std::net::Ipv4Addr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use pinfold_egress::Gate;
 use pinfold_image::LayerStack;
 use pinfold_model::units::MIB;
-use pinfold_model::{Bind, Error, ImageRef, Job, Result, code};
-use pinfold_sandbox::{Ids, Mount, Node, NodeKind, ScratchDir};
+use pinfold_model::{Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, code};
+use pinfold_sandbox::{Cover, Ids, Mount, Node, NodeKind, ScratchDir};
 
 use crate::account::Account;
-use crate::host_image;
 use crate::skeleton::Skeleton;
+use crate::{host_image, trust};
 
 pub(crate) const WORKSPACE: &str = "/workspace";
 pub(crate) const HOSTNAME: &str = "sandbox";
@@ -21,6 +23,15 @@ pub(crate) struct Layout {
     pub(crate) skeleton: Vec<Node>,
     pub(crate) scratch_dirs: Vec<ScratchDir>,
     pub(crate) mounts: Vec<Mount>,
+    pub(crate) covers: Vec<Cover>,
+}
+
+/// What a layout depends on, besides the job and its account.
+pub(crate) struct Surroundings<'a> {
+    pub(crate) image: &'a LayerStack,
+    pub(crate) ids: Ids,
+    pub(crate) state: &'a Path,
+    pub(crate) gate: Option<&'a Gate>,
 }
 
 /// The image's `/etc/passwd` and `/etc/group`.
@@ -42,19 +53,30 @@ impl AccountFiles {
 impl Layout {
     pub(crate) fn new(
         job: &Job,
-        image: &LayerStack,
-        ids: Ids,
+        around: Surroundings,
         files: AccountFiles,
         account: &Account,
         home: &Path,
     ) -> Result<Self> {
+        let Surroundings { image, ids, state, gate } = around;
         let mut skeleton = Skeleton::new(image, ids);
         let mut mounts = if job.image == ImageRef::Host {
             host_image::mounts(&mut skeleton)
         } else {
             Vec::new()
         };
-        write_etc(&mut skeleton, files, account)?;
+        let nameserver =
+            if gate.is_some_and(Gate::has_rules) { GATE_ADDRESS } else { Ipv4Addr::LOCALHOST };
+        write_etc(&mut skeleton, files, account, nameserver)?;
+        let mut covers = Vec::new();
+        if let Some(authority) = gate.and_then(Gate::authority) {
+            let shown = |path: &Path| mounts.iter().any(|mount| path.starts_with(&mount.target));
+            covers = trust::install(job, &mut skeleton, authority, shown)?;
+            // The operator's own bind wins.
+            covers.retain(|cover| {
+                !job.binds.iter().any(|bind| cover.target.starts_with(&bind.target))
+            });
+        }
         // Whatever is below one of these is hidden, so no mount point can be prepared there.
         let mut covered: Vec<PathBuf> =
             KERNEL_FOLDERS.iter().chain(&["/tmp"]).map(Into::into).collect();
@@ -88,7 +110,8 @@ impl Layout {
             }
             mounts.push(mount);
         }
-        Ok(Self { skeleton: skeleton.into_nodes(), scratch_dirs, mounts })
+        covers.extend(hide_state(state, &mounts)?);
+        Ok(Self { skeleton: skeleton.into_nodes(), scratch_dirs, mounts, covers })
     }
 }
 
@@ -107,7 +130,12 @@ fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
     folders.iter().any(|folder| path.starts_with(folder))
 }
 
-fn write_etc(skeleton: &mut Skeleton, files: AccountFiles, account: &Account) -> Result<()> {
+fn write_etc(
+    skeleton: &mut Skeleton,
+    files: AccountFiles,
+    account: &Account,
+    nameserver: Ipv4Addr,
+) -> Result<()> {
     let etc = skeleton.resolve("/etc".as_ref())?;
     for (name, mut text, additions) in [
         ("passwd", files.passwd, &account.passwd_additions),
@@ -119,8 +147,27 @@ fn write_etc(skeleton: &mut Skeleton, files: AccountFiles, account: &Account) ->
     }
     skeleton.file(etc.join("hostname"), format!("{HOSTNAME}\n"));
     skeleton.file(etc.join("hosts"), format!("127.0.0.1 localhost {HOSTNAME}\n::1 localhost\n"));
-    skeleton.file(etc.join("resolv.conf"), "nameserver 127.0.0.1\n");
+    skeleton.file(etc.join("resolv.conf"), format!("nameserver {nameserver}\n"));
     Ok(())
+}
+
+/// A bind of a home folder would otherwise hand the job every secret, and the key that signs its record.
+fn hide_state(state: &Path, mounts: &[Mount]) -> Result<Vec<Cover>> {
+    if mounts.is_empty() {
+        return Ok(Vec::new());
+    }
+    let state = fs::canonicalize(state).map_err(|error| Error::io("find", state, error))?;
+    if let Some(mount) = mounts.iter().find(|mount| mount.source.starts_with(&state)) {
+        let message =
+            format!("{} is in the state folder, which no job may see", mount.source.display());
+        return Err(Error::new(code::INVALID_JOB, message, "keep the job's files elsewhere"));
+    }
+    let cover = |(index, mount): (usize, &Mount)| {
+        let target = mount.target.join(state.strip_prefix(&mount.source).ok()?);
+        let hidden = mounts[index + 1..].iter().any(|later| target.starts_with(&later.target));
+        (!hidden).then_some(Cover { target, with: None })
+    };
+    Ok(mounts.iter().enumerate().filter_map(cover).collect())
 }
 
 fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {

@@ -11,6 +11,7 @@ mod provider;
 mod skeleton;
 mod streams;
 mod supervisor;
+mod trust;
 mod watch;
 
 pub use doctor::{Check, Verdict};

@@ -3,7 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_engine::{Attachment, Execution, ImageSettings, Notice, Provider, Request, State};
+use pinfold_egress::{Gate, OpenGate};
+use pinfold_engine::{
+    Attachment, Execution, GrantedSecret, ImageSettings, Notice, Provider, Request, State,
+};
 use pinfold_image::{Fetch, Image, LayerStack, Ownership, Progress, Store};
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, ImageRef, Provenance, Result, Usage, code};
@@ -11,13 +14,14 @@ use pinfold_sandbox::{Cgroup, Ending, Hierarchies, Ids, Plan, Runtime, Sandbox, 
 
 use crate::command::Invocation;
 use crate::enforcement::Enforcement;
-use crate::layout::{self, AccountFiles, HOSTNAME, Layout};
+use crate::layout::{self, AccountFiles, HOSTNAME, Layout, Surroundings};
 use crate::notes::{self, Note};
 use crate::supervisor::{self, Ended};
 use crate::{account, host_image};
 
 pub struct Local {
     store: Store,
+    state: PathBuf,
     pub(crate) ids: Ids,
     /// Holds notes on running jobs, and their nameless scratch files.
     pub(crate) jobs: PathBuf,
@@ -31,7 +35,7 @@ impl Local {
         let jobs = state.folder("jobs")?;
         store.sweep();
         notes::sweep(&jobs);
-        Ok(Self { store, ids, jobs })
+        Ok(Self { store, state: state.home().to_owned(), ids, jobs })
     }
 
     pub fn images(&self) -> &Store {
@@ -60,6 +64,7 @@ impl Local {
         runtime: Runtime,
         held: &Enforcement,
         image: Option<&Image>,
+        gate: Option<&Gate>,
         terminal: bool,
     ) -> Result<(Plan, Invocation)> {
         let (job, limits) = (request.job, &held.limits);
@@ -73,7 +78,8 @@ impl Local {
             (String::from_utf8_lossy(&files.passwd), String::from_utf8_lossy(&files.group));
         let account = account::resolve(job, config.user.as_deref(), &passwd, &group)?;
         let invocation = Invocation::new(request, &config, &account.home, terminal)?;
-        let layout = Layout::new(job, &stack, self.ids, files, &account, invocation.home.as_ref())?;
+        let around = Surroundings { image: &stack, ids: self.ids, state: &self.state, gate };
+        let layout = Layout::new(job, around, files, &account, invocation.home.as_ref())?;
         let plan = Plan {
             runtime,
             ids: self.ids,
@@ -89,6 +95,8 @@ impl Local {
             tmp_bytes: limits.scratch_disk_mib.min(limits.memory_mib / 2) * MIB,
             shm_bytes: limits.memory_mib / 4 * MIB,
             mounts: layout.mounts,
+            covers: layout.covers,
+            sockets: gate.map(Gate::sockets).unwrap_or_default(),
             process_limit: held.process_limit,
         };
         Ok((plan, invocation))
@@ -116,19 +124,31 @@ impl Provider for Local {
         }
         let hierarchies = Hierarchies::discover();
         let held = Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?;
+        let gate = gate(request)?;
+        if gate.is_some() && runtime == Runtime::Runsc {
+            let message = "gVisor has a network stack of its own, which the gate cannot reach into";
+            return Err(Error::new(
+                code::UNSUPPORTED,
+                message,
+                "use another runtime for a job that needs a network",
+            ));
+        }
         let image = self.fetch(request, &attachment)?;
-        let (plan, invocation) = self.plan(request, runtime, &held, image.as_ref(), terminal)?;
+        let (plan, invocation) =
+            self.plan(request, runtime, &held, image.as_ref(), gate.as_ref(), terminal)?;
         let warnings = held.warnings.iter().cloned().chain(layout::setgid_warning(request.job));
         warnings.for_each(|warning| (attachment.notify)(Notice::Warning(warning)));
         (attachment.notify)(Notice::Starting);
 
         let _note = Note::write(&self.jobs, request.id, hierarchies.paths(request.id))?;
         let cgroup = Cgroup::create(&hierarchies, request.id, &held.cgroup)?;
-        let ended = Sandbox::launch(&plan, &cgroup).and_then(|sandbox| {
-            supervisor::run(sandbox, &cgroup, &invocation, &held.limits, attachment)
+        let ended = Sandbox::launch(&plan, &cgroup).and_then(|mut sandbox| {
+            let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
+            let ended = supervisor::run(sandbox, &cgroup, &invocation, &held.limits, attachment)?;
+            Ok((ended, gate.map(OpenGate::close).unwrap_or_default()))
         });
         let counters = cgroup.usage();
-        let Ended { status, ending, error, duration, cpu, totals } =
+        let (Ended { status, ending, error, duration, cpu, totals }, traffic) =
             ended.map_err(|error| match counters.oom_kills {
                 Some(1..) => supervisor::out_of_memory_error(&held.limits, &cgroup),
                 _ => error,
@@ -152,8 +172,9 @@ impl Provider for Local {
                 cpu_ms: cpu.or(totals.map(|totals| totals.cpu)).map(millis),
                 peak_memory_bytes: counters.peak_memory_bytes,
                 disk_written_bytes: on_disk.map(|totals| totals.disk_written_bytes),
-                egress_bytes: Some(0),
+                egress_bytes: Some(traffic.egress_bytes),
             },
+            network: traffic.report,
             provenance: Provenance {
                 provider: self.id().to_owned(),
                 handle: Some(
@@ -170,6 +191,29 @@ impl Provider for Local {
             cgroup_snapshot: counters.snapshot(),
         })
     }
+}
+
+/// `None` if the job may reach nothing, and so needs no gate.
+fn gate(request: &Request) -> Result<Option<Gate>> {
+    let (grant, options) = (&request.network, request.options);
+    if grant.rules.is_empty() && options.inference.is_none() {
+        return Ok(None);
+    }
+    let secret = |secret: &GrantedSecret| pinfold_egress::Secret {
+        destination: secret.destination.clone(),
+        placeholder: secret.placeholder.clone(),
+        value: secret.value.clone(),
+    };
+    let config = pinfold_egress::Config {
+        rules: grant.rules.clone(),
+        secrets: grant.secrets.iter().map(secret).collect(),
+        allow_private: options.allow_private.clone(),
+        inference: options.inference.clone(),
+        max_bytes_per_sec: grant.max_bytes_per_sec,
+        max_connections: grant.max_connections,
+        keep_git_local: grant.keep_git_local,
+    };
+    Gate::plan(config).map(Some)
 }
 
 /// Rounded up, so that something measured is never 0.

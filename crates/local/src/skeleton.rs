@@ -38,6 +38,16 @@ impl<'a> Skeleton<'a> {
         Some((about.mode() & 0o7777, self.ids.inside((about.uid(), about.gid()))))
     }
 
+    pub(crate) fn image_has_file(&self, path: &Path) -> bool {
+        self.image
+            .resolve(path)
+            .is_ok_and(|found| found.metadata.is_some_and(|about| about.is_file()))
+    }
+
+    pub(crate) fn read_image_file(&self, path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
+        self.image.read(path, max_bytes).map(Option::unwrap_or_default)
+    }
+
     /// Puts a node at `path`, whatever the image has there.
     pub(crate) fn put(&mut self, path: impl Into<PathBuf>, kind: NodeKind, owner: (u32, u32)) {
         let path = path.into();

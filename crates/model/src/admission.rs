@@ -1,12 +1,13 @@
 //! Checks everything about a job that can be checked without its image.
 
 use crate::units::{KIB, MIB, format_millis, format_size};
-use crate::{Error, Job, Limits, Network, RESERVED_ENV_PREFIX, code};
+use crate::{Error, Job, Limits, MAX_EGRESS_RULES, NetworkMode, RESERVED_ENV_PREFIX, code};
 
 /// Linux refuses an argument or variable of this length.
 const MAX_STRING_BYTES: u64 = 128 * KIB;
 const MAX_COMMAND_BYTES: u64 = MIB;
 const MAX_BINDS: usize = 64;
+const MAX_SECRETS: usize = 64;
 
 /// An error, and the field of a job file that it is about.
 pub(crate) struct Fault {
@@ -26,6 +27,7 @@ fn fault<T>(
 pub(crate) fn admit(job: &Job) -> Result<Limits, Fault> {
     check_names(job)?;
     check_sizes(job)?;
+    check_network(job)?;
     check_supported(job)?;
     let (class, own) = (job.resource_class.unwrap_or_default().limits(), &job.resources);
     let gpu = job.gpu.as_ref().or(own.gpu.as_ref());
@@ -72,12 +74,12 @@ fn check_names(job: &Job) -> Result<(), Fault> {
         let hint = "name a program, or leave `command` out to run the image's own";
         return fault("command", code::NO_COMMAND, "the command is empty", hint);
     }
-    for name in job.env.keys() {
-        if name.is_empty() || name.contains('=') {
+    for name in job.env.keys().chain(job.secrets.keys()) {
+        if name.is_empty() || name.contains(['=', '\0']) {
             return fault(
                 "env",
                 code::INVALID_JOB,
-                "a variable's name is empty or holds `=`",
+                "a variable's name is empty, or holds `=` or a NUL",
                 "write NAME=VALUE",
             );
         }
@@ -142,15 +144,58 @@ fn check_sizes(job: &Job) -> Result<(), Fault> {
     Ok(())
 }
 
+fn check_network(job: &Job) -> Result<(), Fault> {
+    let count = job.egress_rules().len();
+    if count > MAX_EGRESS_RULES {
+        let message = format!(
+            "a job has at most {MAX_EGRESS_RULES} egress rules, its secrets' hosts included, and this has {count}"
+        );
+        return fault(
+            "network.egress_rules",
+            code::LIMIT_OUT_OF_RANGE,
+            message,
+            "list fewer hosts and ports",
+        );
+    }
+    if count > 0 && job.network.mode == Some(NetworkMode::None) {
+        let message = "the network's mode is none, but the job has egress rules or secrets";
+        return fault(
+            "network.mode",
+            code::INVALID_JOB,
+            message,
+            "set the mode to allowlist, or leave it out",
+        );
+    }
+    if job.secrets.len() > MAX_SECRETS {
+        return fault(
+            "secrets",
+            code::LIMIT_OUT_OF_RANGE,
+            format!("a job has at most {MAX_SECRETS} secrets"),
+            "give it fewer",
+        );
+    }
+    if let Some(name) = job.secrets.keys().find(|name| job.env.contains_key(*name)) {
+        return fault(
+            "secrets",
+            code::INVALID_JOB,
+            format!("{name} is both a variable and a secret"),
+            "remove the variable",
+        );
+    }
+    if let Some(secret) = job.secrets.values().find(|secret| secret.destination.port == 80) {
+        let message = format!("a secret cannot go to {}, which is plain HTTP", secret.destination);
+        return fault("secrets", code::INVALID_JOB, message, "use the host's HTTPS port");
+    }
+    Ok(())
+}
+
 fn check_supported(job: &Job) -> Result<(), Fault> {
     let filled = |list: &Option<Vec<_>>| list.as_ref().is_some_and(|list| !list.is_empty());
     let fields = [
-        ("network", job.network != Network::default()),
         ("volume_attachments", filled(&job.volume_attachments)),
         ("commands", filled(&job.commands)),
         ("repo", job.repo.is_some()),
         ("artifacts", filled(&job.artifacts)),
-        ("secrets", job.secrets.is_some()),
         ("max_cost_usd", job.max_cost_usd.is_some()),
         ("idempotency_key", job.idempotency_key.is_some()),
     ];

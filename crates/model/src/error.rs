@@ -54,6 +54,8 @@ pub mod code {
     pub const COMMAND_NOT_EXECUTABLE: &str = "command-not-executable";
     pub const COMMAND_NOT_FOUND: &str = "command-not-found";
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
+    pub const EGRESS_REFUSED: &str = "egress-refused";
+    pub const GATE_FAILED: &str = "gate-failed";
     pub const IMAGE_IN_USE: &str = "image-in-use";
     pub const IMAGE_INVALID: &str = "image-invalid";
     pub const IMAGE_NOT_FOUND: &str = "image-not-found";
@@ -62,6 +64,7 @@ pub mod code {
     pub const INVALID_CONFIG: &str = "invalid-config";
     pub const INVALID_JOB: &str = "invalid-job";
     pub const INVALID_REFERENCE: &str = "invalid-reference";
+    pub const INVALID_SECRET: &str = "invalid-secret";
     pub const IO: &str = "io";
     pub const LIMIT_OUT_OF_RANGE: &str = "limit-out-of-range";
     pub const LIMIT_UNENFORCEABLE: &str = "limit-unenforceable";
@@ -77,6 +80,7 @@ pub mod code {
     pub const RUNTIME_UNAVAILABLE: &str = "runtime-unavailable";
     pub const SANDBOX_FAILED: &str = "sandbox-failed";
     pub const SCRATCH_FAILED: &str = "scratch-failed";
+    pub const SECRET_NOT_FOUND: &str = "secret-not-found";
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const TIMED_OUT: &str = "timed-out";
     pub const UNKNOWN_USER: &str = "unknown-user";

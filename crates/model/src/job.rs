@@ -1,6 +1,7 @@
 //! What to run, and under which limits.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 
@@ -8,8 +9,8 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{
-    Digest, Error, Guard, ImageRef, Limits, ResourceClass, Resources, Result, admission, canonical,
-    code, document,
+    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, ResourceClass, Resources, Result,
+    SecretRef, admission, canonical, code, document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
@@ -25,7 +26,7 @@ pub struct Job {
     pub resource_class: Option<ResourceClass>,
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub resources: Resources,
-    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "Network::says_nothing")]
     pub network: Network,
     #[serde(skip_serializing_if = "is_default")]
     pub gpu: Option<GpuRequest>,
@@ -45,6 +46,9 @@ pub struct Job {
     pub writable_root: bool,
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub binds: Vec<Bind>,
+    /// By the variable that holds each one's placeholder.
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub secrets: BTreeMap<String, SecretRef>,
 
     // Part of the job format, but no provider honours them: a job that sets one is refused.
     #[serde(skip_serializing)]
@@ -56,29 +60,9 @@ pub struct Job {
     #[serde(skip_serializing)]
     pub artifacts: Option<Vec<IgnoredAny>>,
     #[serde(skip_serializing)]
-    pub secrets: Option<IgnoredAny>,
-    #[serde(skip_serializing)]
     pub max_cost_usd: Option<IgnoredAny>,
     #[serde(skip_serializing)]
     pub idempotency_key: Option<IgnoredAny>,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Network {
-    pub mode: NetworkMode,
-    #[serde(skip_serializing)]
-    pub egress_rules: Vec<IgnoredAny>,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum NetworkMode {
-    #[default]
-    #[serde(alias = "NONE")]
-    None,
-    #[serde(alias = "ALLOWLIST")]
-    Allowlist,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -119,6 +103,16 @@ impl Job {
     /// Checks everything that can be checked without the image, and gives the job's limits.
     pub fn admit(&self) -> Result<Limits> {
         admission::admit(self).map_err(|fault| fault.error)
+    }
+
+    /// Everything that the job may reach, once each: its rules, and its secrets' hosts.
+    pub fn egress_rules(&self) -> Vec<EgressRule> {
+        let rules = self
+            .network
+            .egress_rules
+            .iter()
+            .chain(self.secrets.values().map(|secret| &secret.destination));
+        rules.collect::<BTreeSet<_>>().into_iter().cloned().collect()
     }
 
     /// Whether the job itself names this limit, rather than getting it by default.
@@ -163,20 +157,14 @@ impl FromStr for Bind {
     }
 }
 
-impl TryFrom<String> for Bind {
-    type Error = Error;
-
-    fn try_from(text: String) -> Result<Self> {
-        text.parse()
+impl fmt::Display for Bind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mode = if self.writable { "rw" } else { "ro" };
+        write!(f, "{}:{}:{mode}", self.source.display(), self.target.display())
     }
 }
 
-impl From<Bind> for String {
-    fn from(bind: Bind) -> Self {
-        let mode = if bind.writable { "rw" } else { "ro" };
-        format!("{}:{}:{mode}", bind.source.display(), bind.target.display())
-    }
-}
+crate::as_text!(Bind);
 
 fn invalid(message: impl Into<String>, hint: impl Into<String>) -> Error {
     Error::new(code::INVALID_JOB, message, hint)

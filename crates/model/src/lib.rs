@@ -7,18 +7,45 @@ pub mod document;
 mod error;
 mod job;
 mod limits;
+mod network;
 mod outcome;
 mod receipt;
 mod reference;
+mod traffic;
 pub mod units;
 
 pub use digest::Digest;
 pub use error::{Error, Result, code};
-pub use job::{Bind, GpuRequest, Job, Network, NetworkMode, RESERVED_ENV_PREFIX};
+pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX};
 pub use limits::{Guard, Limits, ResourceClass, Resources, amount};
+pub use network::{
+    EgressRule, GATE_ADDRESS, GateSocket, Host, MAX_EGRESS_RULES, Network, NetworkMode, Protocol,
+    SecretRef, check_secret_name,
+};
 pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Usage};
 pub use receipt::{BillingAttestation, MachineKey, Receipt, verify};
 pub use reference::{Credentials, ImageRef, RegistryRef};
+pub use traffic::{Allowed, DenialReason, Denied, NetworkReport};
+
+/// The conversions that serde's `try_from = "String", into = "String"` needs, by parsing and printing.
+macro_rules! as_text {
+    ($($kind:ty),*) => {$(
+        impl TryFrom<String> for $kind {
+            type Error = Error;
+
+            fn try_from(text: String) -> $crate::Result<Self> {
+                text.parse()
+            }
+        }
+
+        impl From<$kind> for String {
+            fn from(value: $kind) -> Self {
+                value.to_string()
+            }
+        }
+    )*};
+}
+use as_text;
 
 /// Property tests repeat exactly from run to run.
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Error, Guard, Limits, Receipt};
+use crate::{Digest, Error, Guard, Limits, NetworkReport, Receipt};
 
 pub const OUTCOME_VERSION: u32 = 1;
 
@@ -20,6 +20,8 @@ pub struct Outcome {
     pub stderr: String,
     pub truncated: Truncated,
     pub usage: Usage,
+    #[serde(default)]
+    pub network: NetworkReport,
     /// Depends only on the command and what it did, never on the provider.
     pub evidence: Vec<String>,
     pub provenance: Provenance,
@@ -83,6 +85,7 @@ impl Outcome {
             stderr: String::new(),
             truncated: Truncated::default(),
             usage: Usage::default(),
+            network: NetworkReport::default(),
             provenance: Provenance { provider: provider.to_owned(), ..Provenance::default() },
             receipt: None,
         }

@@ -23,6 +23,19 @@ pub fn parse_size(text: &str) -> Result<u64> {
         .ok_or_else(|| unreadable(text, "a size", "512M or 1.5GiB"))
 }
 
+/// Reads `10M`, `10MiB/s` or `100Mbit` as bytes a second. Bits come in powers of 1000.
+pub fn parse_rate(text: &str) -> Result<u64> {
+    let amount = text.trim().trim_end_matches("/s");
+    let (number, unit) = split_number(amount);
+    match unit.to_ascii_lowercase().as_str() {
+        "kbit" | "kbps" => scaled(number, 125),
+        "mbit" | "mbps" => scaled(number, 125_000),
+        "gbit" | "gbps" => scaled(number, 125_000_000),
+        _ => parse_size(amount).ok(),
+    }
+    .ok_or_else(|| unreadable(text, "a rate", "10M (bytes a second) or 100Mbit"))
+}
+
 /// Reads `90`, `90s`, `1.5m` or `1h30m` as milliseconds. A bare number is seconds.
 pub fn parse_millis(text: &str) -> Result<u64> {
     let sum = || {
@@ -112,6 +125,11 @@ mod tests {
         }
         for text in ["90", "90s", "1.5m", "1m30s", "1 min 30 sec", "90000ms"] {
             assert_eq!(parse_millis(text), Ok(90_000), "{text}");
+        }
+        for (text, rate) in
+            [("1M", MIB), ("1 MiB/s", MIB), ("8Mbit", 1_000_000), ("0.008 Gbps", 1_000_000)]
+        {
+            assert_eq!(parse_rate(text), Ok(rate), "{text}");
         }
         for text in ["0.3", "300m"] {
             assert_eq!(parse_millicores(text), Ok(300), "{text}");

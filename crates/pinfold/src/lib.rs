@@ -33,8 +33,9 @@ impl Pinfold {
 
     pub fn open(home: &Path) -> Result<Self> {
         let state = State::open(home)?;
-        let local = Arc::new(Local::open(&state, &Settings::load(&state)?.images)?);
-        Ok(Self { engine: Engine::new(&state, vec![local.clone()])?, local })
+        let settings = Settings::load(&state)?;
+        let local = Arc::new(Local::open(&state, &settings.images)?);
+        Ok(Self { engine: Engine::new(&state, settings, vec![local.clone()])?, local })
     }
 
     /// Runs a job with no input, and refuses it unless every limit can be enforced.

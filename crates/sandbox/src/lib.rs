@@ -25,7 +25,7 @@ pub use cgroup::{
 };
 pub use ids::{ID_COUNT, Ids};
 pub use machine::{Obstacle, kernel_obstacle, user_namespace_obstacle};
-pub use plan::{Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User};
+pub use plan::{Cover, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User};
 pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, Totals};
 pub use scratch::{disk_scratch_obstacle, disk_scratch_room};
 pub use signals::is_signal_ignored;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use pinfold_model::{Error, code};
+use pinfold_model::{Error, GateSocket, code};
 
 use crate::Ids;
 
@@ -27,6 +27,10 @@ pub struct Plan {
     pub shm_bytes: u64,
     /// Mounted in order, after everything else.
     pub mounts: Vec<Mount>,
+    /// Laid over parts of those mounts.
+    pub covers: Vec<Cover>,
+    /// Made in the sandbox's network namespace, for [`Sandbox::take_sockets`](crate::Sandbox::take_sockets).
+    pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
 }
@@ -79,6 +83,13 @@ pub struct Mount {
     pub writable: bool,
     /// The host user and group whose files the job's user should own there.
     pub acts_as: Option<(u32, u32)>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Cover {
+    pub target: PathBuf,
+    /// A file of the skeleton, or `None` to show an empty folder.
+    pub with: Option<PathBuf>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

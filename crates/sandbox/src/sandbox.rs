@@ -77,6 +77,11 @@ impl Sandbox {
         launch::launch(plan, cgroup).map(Self)
     }
 
+    /// The plan's sockets, in its order.
+    pub fn take_sockets(&mut self) -> Vec<OwnedFd> {
+        std::mem::take(&mut self.0.sockets)
+    }
+
     pub fn spawn(
         &mut self,
         command: &Command,

@@ -22,6 +22,8 @@ pub(crate) const START_CLOCK: u32 = 5;
 
 /// From the launcher: its user namespace needs its ids mapped.
 pub(crate) const MAP_IDS: u32 = 16;
+/// From the launcher, with a socket for the gate.
+pub(crate) const SOCKET: u32 = 15;
 /// From the launcher. Values: the step's index, errno.
 pub(crate) const STEP_FAILED: u32 = 17;
 /// From the init, for `CONFIGURE`. Values: errno, or 0.

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, Result};
@@ -132,14 +131,9 @@ fn local_source(text: &str) -> Result<ImageRef> {
 }
 
 fn list(images: &[ImageInfo]) -> Result<()> {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs());
     let row = |image: &ImageInfo| {
-        let used = match now.saturating_sub(image.last_used_unix) / 60 {
-            _ if image.in_use => "in use".to_owned(),
-            minutes @ 0..120 => format!("{minutes} min ago"),
-            minutes @ 120..2880 => format!("{} h ago", minutes / 60),
-            minutes => format!("{} days ago", minutes / 1440),
-        };
+        let used =
+            if image.in_use { "in use".to_owned() } else { output::ago(image.last_used_unix) };
         let pinned = if image.pinned { "yes" } else { "no" };
         [
             image.digest.hex()[..12].to_owned(),

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 use pinfold::{Error, Job, Result};
-use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_size};
-use pinfold_model::{GpuRequest, code};
+use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_rate, parse_size};
+use pinfold_model::{GpuRequest, SecretRef, code};
 
 use super::files;
 
@@ -66,6 +66,20 @@ pub(super) struct JobFlags {
     /// GPUs; this version refuses any but 0
     #[arg(long, value_name = "COUNT", help_heading = "Limits")]
     gpus: Option<String>,
+
+    /// Let the job reach this host, on port 443 unless another is given
+    #[arg(long, value_name = "HOST[:PORT][/udp]", help_heading = "Network")]
+    allow: Vec<String>,
+    /// Put a placeholder in VAR, which becomes the stored secret NAME in HTTPS headers to HOST
+    #[arg(long, value_name = "VAR=NAME@HOST", help_heading = "Network")]
+    secret: Vec<String>,
+    /// Lower the job's bandwidth cap, such as to 10M (bytes a second) or 100Mbit
+    #[arg(long, value_name = "RATE", help_heading = "Network")]
+    bandwidth: Option<String>,
+    /// Lower the job's cap on open connections
+    #[arg(long, value_name = "COUNT", help_heading = "Network")]
+    connections: Option<String>,
+
     #[arg(long = "volume", aliases = ["repo", "artifact", "out"], hide = true)]
     unsupported: Vec<String>,
 }
@@ -98,11 +112,20 @@ impl JobFlags {
             job.gpu.get_or_insert_with(GpuRequest::default).count = count;
         }
 
+        let network = &mut job.network;
+        network.egress_rules.extend(each("--allow", &self.allow, str::parse)?);
+        network.max_bytes_per_sec =
+            flag("--bandwidth", &self.bandwidth, parse_rate)?.or(network.max_bytes_per_sec);
+        network.max_connections =
+            flag("--connections", &self.connections, count)?.or(network.max_connections);
+        network.mode = network.mode.filter(|_| self.allow.is_empty() && self.secret.is_empty());
+        job.secrets.extend(each("--secret", &self.secret, secret)?);
+
         for path in &self.env_file {
             job.env.extend(files::variables(path)?);
         }
-        job.env.extend(self.env.iter().map(|text| variable(text)).collect::<Result<Vec<_>>>()?);
-        job.binds.extend(self.bind.iter().map(|text| text.parse()).collect::<Result<Vec<_>>>()?);
+        job.env.extend(each("-e", &self.env, variable)?);
+        job.binds.extend(each("--bind", &self.bind, str::parse)?);
         job.working_dir = self.workdir.clone().or(job.working_dir);
         job.user = self.user.clone().or(job.user);
         job.allow_root |= self.allow_root;
@@ -114,11 +137,28 @@ impl JobFlags {
     }
 }
 
-fn flag<T>(name: &str, text: &Option<String>, parse: fn(&str) -> Result<T>) -> Result<Option<T>> {
-    text.as_deref()
-        .map(parse)
-        .transpose()
-        .map_err(|error| Error { message: format!("{name}: {error}"), ..error })
+/// Parses a flag's value, and names the flag in an error.
+pub(super) fn flag<T>(
+    name: &str,
+    text: &Option<String>,
+    parse: fn(&str) -> Result<T>,
+) -> Result<Option<T>> {
+    each(name, text.as_slice(), parse).map(|mut values| values.pop())
+}
+
+/// As [`flag`], for one that may be repeated.
+pub(super) fn each<T>(
+    name: &str,
+    texts: &[String],
+    parse: fn(&str) -> Result<T>,
+) -> Result<Vec<T>> {
+    let named = |error: Error| Error { message: format!("{name}: {error}"), ..error };
+    texts.iter().map(|text| parse(text).map_err(named)).collect()
+}
+
+fn secret(text: &str) -> Result<(String, SecretRef)> {
+    let (variable, reference) = text.split_once('=').unwrap_or_default();
+    Ok((variable.to_owned(), reference.parse()?))
 }
 
 fn mebibytes(text: &str) -> Result<u64> {
@@ -144,7 +184,7 @@ fn variable(text: &str) -> Result<(String, String)> {
     let value = env::var(text).map_err(|_| {
         Error::new(
             code::INVALID_JOB,
-            format!("-e: {text} is not set here, or is not UTF-8"),
+            format!("{text} is not set here, or is not UTF-8"),
             "export it, or write NAME=VALUE",
         )
     })?;

@@ -1,12 +1,15 @@
 //! The command line, which only translates: flags into a job, and an outcome into output.
 
+mod denials;
 mod doctor;
 mod files;
 mod image;
 mod job_flags;
+mod operator_flags;
 mod output;
 mod result_file;
 mod run;
+mod secret;
 mod signals;
 mod stream;
 mod terminal;
@@ -28,6 +31,9 @@ enum Command {
     /// Manage the image cache
     #[command(subcommand)]
     Image(image::Image),
+    /// Manage secrets, which jobs can use but not read
+    #[command(subcommand)]
+    Secret(secret::Secret),
     /// Check an outcome's signature, offline
     Verify(verify::Verify),
     /// Say what this machine can enforce, and how to fix the rest
@@ -48,6 +54,7 @@ pub(crate) fn main() -> ExitCode {
     let result = match command {
         Command::Run(run) => run.execute(),
         Command::Image(image) => image.execute(),
+        Command::Secret(secret) => secret.execute(),
         Command::Verify(verify) => verify.execute(),
         Command::Doctor(doctor) => doctor.execute(),
     };

@@ -3,6 +3,7 @@
 use std::env;
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
 use std::sync::OnceLock;
+use std::time::UNIX_EPOCH;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use pinfold::{Error, Result};
@@ -43,6 +44,18 @@ pub(super) fn table<const N: usize>(rows: &[[String; N]]) -> Result<()> {
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
         data(&printable(line.trim_end()))
     })
+}
+
+pub(super) fn ago(unix_time: u64) -> String {
+    match UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()).saturating_sub(unix_time) / 60 {
+        minutes @ 0..120 => format!("{minutes} min ago"),
+        minutes @ 120..2880 => format!("{} h ago", minutes / 60),
+        minutes => format!("{} days ago", minutes / 1440),
+    }
+}
+
+pub(super) fn prompt(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
 }
 
 pub(super) fn error(error: &Error) {

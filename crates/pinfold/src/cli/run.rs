@@ -5,17 +5,18 @@ use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use clap::Args;
-use pinfold::{Attachment, Control, Job, Leniency, Notice, Outcome, Pinfold, Result, RunOptions};
+use pinfold::{Attachment, Control, Job, Notice, Outcome, Pinfold, Result, RunOptions};
 use pinfold_engine::new_job_id;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::stdio;
 
 use super::job_flags::JobFlags;
+use super::operator_flags::OperatorFlags;
 use super::output::{self, FetchBar};
 use super::result_file::ResultFile;
 use super::stream::Streams;
 use super::terminal::{self, RawMode};
-use super::{files, signals};
+use super::{denials, signals};
 
 #[derive(Args)]
 #[command(after_help = "Exits with the command's own status, or: 124 timed out, 125 refused, \
@@ -23,6 +24,8 @@ use super::{files, signals};
 pub(super) struct Run {
     #[command(flatten)]
     job: JobFlags,
+    #[command(flatten)]
+    operator: OperatorFlags,
     /// Pass standard input to the job
     #[arg(short, long, help_heading = "Input and output")]
     interactive: bool,
@@ -35,18 +38,6 @@ pub(super) struct Run {
     /// Write the outcome to this file
     #[arg(long, value_name = "FILE", help_heading = "Input and output")]
     result: Option<PathBuf>,
-    /// Where to run: local
-    #[arg(long, value_name = "ID", help_heading = "Machine")]
-    provider: Option<String>,
-    /// builtin (the default), runc, crun or runsc
-    #[arg(long, value_name = "NAME", help_heading = "Machine")]
-    runtime: Option<String>,
-    /// Run, with a warning, even if a limit cannot be enforced
-    #[arg(long, help_heading = "Machine")]
-    best_effort: bool,
-    /// Log in to the image's registry with the USER:PASSWORD in this file, for this job only
-    #[arg(long, value_name = "FILE", help_heading = "Machine")]
-    registry_auth: Option<PathBuf>,
 }
 
 impl Run {
@@ -67,6 +58,7 @@ impl Run {
             Err(error) => Outcome::refused(new_job_id(), "local", error),
         };
 
+        denials::explain(&outcome.network);
         outcome.error.iter().for_each(output::error);
         let saved = result.map_or(Ok(()), |file| file.write(&outcome));
         if self.json {
@@ -78,19 +70,18 @@ impl Run {
     }
 
     fn submit(&self, pinfold: &Pinfold, job: Result<Job>, streams: &Streams) -> Outcome {
-        let mut options = RunOptions {
-            provider: self.provider.clone(),
-            runtime: self.runtime.clone(),
-            leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },
-            credentials: None,
-        };
-        let job = match (job, self.registry_auth.as_deref().map(files::credentials).transpose()) {
-            (Ok(job), Ok(credentials)) => {
-                options.credentials = credentials;
-                job
+        let (job, options) = match (job, self.operator.options()) {
+            (Ok(job), Ok(options)) => (job, options),
+            (Ok(job), Err(error)) => {
+                return pinfold.engine().refuse(&job, &RunOptions::default(), error);
             }
-            (Ok(job), Err(error)) => return pinfold.engine().refuse(&job, &options, error),
-            (Err(error), _) => return pinfold.engine().refuse(&Job::default(), &options, error),
+            (Err(error), options) => {
+                return pinfold.engine().refuse(
+                    &Job::default(),
+                    &options.unwrap_or_default(),
+                    error,
+                );
+            }
         };
 
         let keyboard = self.tty && io::stdin().is_terminal();

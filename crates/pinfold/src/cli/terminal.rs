@@ -1,9 +1,16 @@
 //! The caller's terminal.
 
-use std::io;
+use std::io::{self, Read};
 
 use pinfold::TerminalSize;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcgetwinsize, tcsetattr};
+
+use super::output;
+
+const CTRL_C: u8 = 3;
+const CTRL_D: u8 = 4;
+const BACKSPACE: u8 = 8;
+const DELETE: u8 = 127;
 
 /// The size of the caller's terminal, or 24 by 80 if there is none.
 pub(super) fn size() -> TerminalSize {
@@ -35,4 +42,21 @@ impl Drop for RawMode {
             let _ = tcsetattr(io::stdin(), OptionalActions::Now, before);
         }
     }
+}
+
+/// Reads a line without showing it. In raw mode it may be of any length, and Ctrl-C arrives as a key,
+/// so the terminal is always restored.
+pub(super) fn read_unseen(prompt: &str) -> io::Result<String> {
+    let (_raw, mut line) = (RawMode::enter(), Vec::new());
+    output::prompt(prompt);
+    for key in io::stdin().lock().bytes() {
+        match key? {
+            b'\r' | b'\n' | CTRL_D => break,
+            CTRL_C => return Err(io::ErrorKind::Interrupted.into()),
+            BACKSPACE | DELETE => line.truncate(line.len().saturating_sub(1)),
+            byte => line.push(byte),
+        }
+    }
+    output::prompt("\r\n");
+    String::from_utf8(line).map_err(io::Error::other)
 }

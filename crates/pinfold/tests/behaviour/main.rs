@@ -7,6 +7,7 @@
 
 mod command_line;
 mod library;
+mod network;
 mod ordinary_user;
 mod receipts;
 mod registry;

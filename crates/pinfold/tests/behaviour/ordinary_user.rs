@@ -18,8 +18,9 @@ impl Rig {
             self.host("cp").arg(binary()).arg("pinfold").ok();
             chown(self.path(""), Some(UID), Some(UID)).unwrap();
         }
-        let mut command = self.host(self.path("pinfold"));
-        command.uid(UID).gid(UID).args(words.split_whitespace());
+        let mut command = self.host("setpriv");
+        command.args([format!("--reuid={UID}"), format!("--regid={UID}")]);
+        command.args(["--clear-groups", "./pinfold"]).args(words.split_whitespace());
         command
     }
 }

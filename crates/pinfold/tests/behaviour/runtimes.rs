@@ -53,6 +53,7 @@ fn gvisor_runs_the_same_plan_on_its_own_kernel() {
     let rig = Rig::under("runsc");
     assert_ne!(rig.exec("", &["uname", "-r"]).ok(), rig.host("uname").arg("-r").ok());
     rig.exec("-t", &["true"]).error("unsupported");
+    rig.exec("--allow ok.test", &["true"]).error("unsupported");
 }
 
 #[test]

@@ -12,7 +12,7 @@ use rustix::process::{Gid, Uid, getegid, geteuid};
 use rustix::thread::UnshareFlags;
 
 use super::calls::Program;
-use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY, SYSCTLS};
+use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY};
 use super::root::{Builder, INIT, INIT_PATH, SAFE, in_root, staged};
 use super::script::c;
 use super::step::Step;
@@ -39,16 +39,11 @@ impl Builder<'_> {
             self.write("/proc/self/gid_map", format!("{} {} 1", user.gid, getegid().as_raw()));
         }
         // Not part of the clone: these are slow, and the supervisor has its own work to get on with.
-        let namespaces = UnshareFlags::NEWNET
-            | UnshareFlags::NEWIPC
-            | UnshareFlags::NEWUTS
-            | UnshareFlags::NEWCGROUP;
-        self.script.push(Step::Unshare(namespaces));
+        self.enter_network();
+        self.script.push(Step::Unshare(
+            UnshareFlags::NEWIPC | UnshareFlags::NEWUTS | UnshareFlags::NEWCGROUP,
+        ));
         self.script.push(Step::SetHostname(self.plan.hostname.clone().into_bytes()));
-        self.script.push(Step::LoopbackUp);
-        for (name, value) in SYSCTLS {
-            self.write(&format!("/proc/sys/{}", name.replace('.', "/")), (*value).into());
-        }
     }
 
     pub(super) fn mount_kernel_files(&mut self, cgroup: &Cgroup) {
@@ -128,9 +123,5 @@ impl Builder<'_> {
             target: c(in_root(path)),
             read_only,
         });
-    }
-
-    fn write(&mut self, path: &str, text: String) {
-        self.script.push(Step::Write { path: c(path), bytes: text.into_bytes() });
     }
 }

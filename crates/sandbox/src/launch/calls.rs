@@ -6,7 +6,6 @@ use std::{mem, ptr};
 
 use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Uid};
 use rustix::io::{self, Errno, Result};
-use rustix::net;
 
 /// Host ids to give a new file, if there is a choice.
 pub(super) type Owner = Option<(u32, u32)>;
@@ -41,7 +40,7 @@ fn last_errno() -> Errno {
     Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)
 }
 
-fn check(result: impl Into<i64>) -> Result<()> {
+pub(super) fn check(result: impl Into<i64>) -> Result<()> {
     if result.into() < 0 { Err(last_errno()) } else { Ok(()) }
 }
 
@@ -157,15 +156,4 @@ fn make(parent: BorrowedFd, name: &CStr, is_folder: bool, owner: Owner) -> Resul
         }
         (made, _) => made.and_then(|()| chown(parent, name, owner)),
     }
-}
-
-pub(super) fn loopback_up() -> Result<()> {
-    let socket = net::socket(net::AddressFamily::INET, net::SocketType::DGRAM, None)?;
-    // SAFETY: `rustix` lacks this request. All zeros is a valid `ifreq`, and the kernel only reads it.
-    check(unsafe {
-        let mut request: libc::ifreq = mem::zeroed();
-        (request.ifr_name[0], request.ifr_name[1]) = (b'l' as c_char, b'o' as c_char);
-        request.ifr_ifru.ifru_flags = libc::IFF_UP as i16;
-        libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request)
-    })
 }

@@ -31,6 +31,3 @@ pub(super) const READ_ONLY: &[&str] =
 
 /// `max` keeps one job from using up the host's terminals.
 pub(super) const DEVPTS_OPTIONS: &str = "newinstance,ptmxmode=0666,mode=0620,max=128";
-
-/// With no capabilities, a job could not otherwise use port 80 on its own loopback.
-pub(super) const SYSCTLS: &[(&str, &str)] = &[("net.ipv4.ip_unprivileged_port_start", "0")];

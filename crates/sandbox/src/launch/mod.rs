@@ -3,6 +3,7 @@
 mod builtin;
 mod calls;
 mod kernel_files;
+mod network;
 mod oci;
 mod root;
 mod script;
@@ -34,6 +35,7 @@ pub(crate) struct Launched {
     pub(crate) child: Child,
     pub(crate) control: UnixStream,
     pub(crate) disk: Option<Disk>,
+    pub(crate) sockets: Vec<OwnedFd>,
     /// An OCI runtime's standard error.
     pub(crate) log: Option<PipeReader>,
 }
@@ -99,6 +101,7 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
             builder.become_init();
         }
         Some((program, (_, writer))) => {
+            builder.enter_network();
             builder.assemble_root(&namespaces, |builder| builder.stage_cgroup_view(cgroup));
             builder.become_runtime(program, writer.as_raw_fd());
         }
@@ -109,13 +112,31 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
     let (child, steps) = script
         .start(flags, entry.folder.as_ref().map(AsFd::as_fd))
         .map_err(|error| failed("create namespaces", error))?;
-    Ok((Launched { child, control, disk: None, log: log.map(|(reader, _)| reader) }, steps))
+    Ok((
+        Launched {
+            child,
+            control,
+            disk: None,
+            sockets: Vec::new(),
+            log: log.map(|(reader, _)| reader),
+        },
+        steps,
+    ))
 }
 
 impl Launched {
     fn expect(&mut self, kind: u32, steps: &[Step]) -> Result<Header> {
         match channel::receive(self.control.as_fd()) {
             Ok((header, _)) if header.kind == kind => Ok(header),
+            Ok((Header { kind: wire::SOCKET, .. }, Some(socket))) => {
+                self.sockets.push(socket);
+                self.expect(kind, steps)
+            }
+            Ok((Header { kind: wire::SOCKET, .. }, None)) => Err(Error::new(
+                code::GATE_FAILED,
+                "there are no descriptors left for the gate",
+                "raise `ulimit -n`",
+            )),
             Ok((Header { kind: wire::STEP_FAILED, values: [index, errno, ..], .. }, _)) => Err(
                 step_error(steps.get(index as usize), io::Error::from_raw_os_error(errno as i32)),
             ),
@@ -157,6 +178,10 @@ fn step_error(step: Option<&Step>, cause: io::Error) -> Error {
         }
         Some(Step::Attach { .. }) => {
             "inside another bind, the path must hold no link, and must already exist if that bind is read-only"
+        }
+        Some(Step::Offer(_)) => {
+            let hint = "two rules, or a rule and --inference, may not share an address and port";
+            return Error::new(code::GATE_FAILED, error.message, hint);
         }
         _ => return error,
     };

@@ -9,11 +9,10 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
 use rustix::mount::MountFlags;
-use rustix::thread::UnshareFlags;
 use serde_json::{Value, json};
 
 use super::calls::Program;
-use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY, SYSCTLS};
+use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY};
 use super::root::{Builder, INIT_PATH, SAFE, in_root, staged, tmpfs_size};
 use super::script::c;
 use super::step::Step;
@@ -62,8 +61,14 @@ impl Builder<'_> {
     pub(super) fn become_runtime(&mut self, program: &Path, log: RawFd) {
         let plan = self.plan;
         self.create(staged("config.json"), config(plan).to_string().as_bytes(), 0o644, (0, 0));
-        // gVisor listens on an abstract socket named after the container.
-        self.script.push(Step::Unshare(UnshareFlags::NEWNET));
+        // Only the owner of a network namespace may mount its sysfs, and that is not the runtime's user.
+        self.mkdir(staged("sys"), 0o755, (0, 0));
+        self.mount(
+            c"sysfs",
+            staged("sys"),
+            SAFE | MountFlags::NOEXEC | MountFlags::RDONLY,
+            String::new(),
+        );
         self.mount(c"proc", "/proc", SAFE | MountFlags::NOEXEC, String::new());
         // crun refuses to start if it sees a hybrid cgroup tree, even one that it is not to use.
         let target = c("/sys/fs/cgroup");
@@ -89,9 +94,7 @@ fn config(plan: &Plan) -> Value {
     let user = &plan.user;
     let (base, _) = plan.ids.outside((0, 0)).unwrap_or_default();
     let ids = json!([{"containerID": 0, "hostID": base, "size": ID_COUNT}]);
-    let namespaces = ["user", "pid", "mount", "network", "uts", "ipc", "cgroup"];
-    let sysctls: serde_json::Map<_, _> =
-        SYSCTLS.iter().map(|(name, value)| ((*name).into(), json!(value))).collect();
+    let namespaces = ["user", "pid", "mount", "uts", "ipc", "cgroup"];
     json!({
         "ociVersion": "1.0.2",
         "hostname": plan.hostname,
@@ -111,7 +114,6 @@ fn config(plan: &Plan) -> Value {
             "gidMappings": ids,
             "maskedPaths": ([MASKED_FILES, MASKED_FOLDERS].concat()),
             "readonlyPaths": READ_ONLY,
-            "sysctl": sysctls,
         },
     })
 }
@@ -129,7 +131,6 @@ fn mounts(plan: &Plan) -> Vec<Value> {
     };
     let mut mounts = vec![
         fresh("proc", "/proc", "nosuid,nodev,noexec"),
-        fresh("sysfs", "/sys", "nosuid,nodev,noexec,ro"),
         fresh("tmpfs", "/dev", "nosuid,mode=755,size=64k"),
         fresh("devpts", "/dev/pts", &format!("nosuid,noexec,{DEVPTS_OPTIONS}")),
         fresh(
@@ -140,6 +141,7 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         bind(in_root(INIT_PATH), INIT_PATH.as_ref(), false),
     ];
     if plan.runtime == Runtime::Runsc {
+        mounts.push(fresh("sysfs", "/sys", "nosuid,nodev,noexec,ro"));
         // gVisor's kernel must be told of each mount that the root already holds.
         let scratch =
             plan.scratch_dirs.iter().filter(|_| !plan.writable_root).map(|dir| (&*dir.path, true));
@@ -147,6 +149,7 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         let held = [(Path::new("/tmp"), true)].into_iter().chain(scratch).chain(host);
         mounts.extend(held.map(|(path, writable)| bind(in_root(path), path, writable)));
     } else {
+        mounts.push(bind(staged("sys"), "/sys".as_ref(), false));
         mounts.push(bind(staged("cgroup"), "/sys/fs/cgroup".as_ref(), false));
     }
     mounts

@@ -100,6 +100,13 @@ impl Builder<'_> {
         for (mount, tree) in plan.mounts.iter().zip(trees) {
             self.attach(tree, in_root("/"), &mount.target, mount.is_folder);
         }
+        for cover in &plan.covers {
+            let source = cover
+                .with
+                .as_ref()
+                .map_or(staged("empty"), |file| below(&staged("skeleton"), file));
+            self.bind(source, &cover.target, cover.with.is_none(), MOUNT_ATTR_RDONLY);
+        }
     }
 
     fn clone_host_trees(&mut self, namespaces: &[Option<OwnedFd>]) -> Vec<RawFd> {
@@ -223,6 +230,10 @@ impl Builder<'_> {
     ) {
         let owner = self.plan.ids.outside(owner);
         self.script.push(Step::Create { path: c(path), bytes: bytes.to_vec(), mode, owner });
+    }
+
+    pub(super) fn write(&mut self, path: &str, text: String) {
+        self.script.push(Step::Write { path: c(path), bytes: text.into_bytes() });
     }
 
     pub(super) fn symlink(&mut self, path: impl AsRef<Path>, target: impl AsRef<Path>) {

@@ -5,8 +5,9 @@
 //! calls: no allocation, no formatting, no panic.
 
 use std::ffi::{CStr, CString};
-use std::os::fd::{BorrowedFd, IntoRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
 
+use pinfold_model::GateSocket;
 use rustix::fs::{self, CWD, Gid, Mode, OFlags, Uid};
 use rustix::io::{self, Errno, Result};
 use rustix::mount::{
@@ -16,11 +17,11 @@ use rustix::process;
 use rustix::thread::{self, CapabilitySet, CapabilitySets, UnshareFlags};
 
 use super::calls::{
-    Owner, Program, borrow, chown, keep, keep_only, loopback_up, pass, set_attributes, walk,
-    write_all,
+    Owner, Program, borrow, chown, keep, keep_only, pass, set_attributes, walk, write_all,
 };
+use super::network;
 use crate::channel;
-use crate::wire::Header;
+use crate::wire::{self, Header};
 
 pub(super) enum Step {
     /// Closes every descriptor but these, which are sorted.
@@ -101,7 +102,9 @@ pub(super) enum Step {
     /// Makes the current folder the root, and lets go of the host's.
     PivotRoot,
     SetHostname(Vec<u8>),
-    LoopbackUp,
+    Netlink(Vec<u8>),
+    /// Makes a socket, and sends it to the supervisor.
+    Offer(GateSocket),
     DropBoundingSet,
     SetIds {
         uid: Uid,
@@ -190,7 +193,13 @@ impl Step {
                 process::chdir(c"/")
             }
             Self::SetHostname(name) => rustix::system::sethostname(name),
-            Self::LoopbackUp => loopback_up(),
+            Self::Netlink(request) => network::netlink(request),
+            Self::Offer(socket) => channel::send(
+                control,
+                Header::new(wire::SOCKET, 0, 0),
+                &[network::open(*socket)?.as_fd()],
+                &[],
+            ),
             Self::DropBoundingSet => (0..64).try_for_each(|bit| {
                 match thread::remove_capability_from_bounding_set(CapabilitySet::from_bits_retain(
                     1 << bit,
@@ -240,7 +249,11 @@ impl Step {
             }
             Self::PivotRoot => "switch to the image's root".into(),
             Self::SetHostname(_) => "set the host name".into(),
-            Self::LoopbackUp => "bring up loopback".into(),
+            Self::Netlink(_) => "set up loopback".into(),
+            Self::Offer(GateSocket::Tcp(address) | GateSocket::Udp(address)) => {
+                format!("put the gate at {address}")
+            }
+            Self::Offer(_) => "open a raw socket for the gate".into(),
             Self::DropBoundingSet | Self::DropCapabilities => "drop capabilities".into(),
             Self::SetIds { .. } => "become the job's user".into(),
             Self::Exec(program) => format!("start {:?}", program.arguments[0]),

@@ -1,6 +1,7 @@
 //! A state folder of its own for each test, and ways to run jobs in it.
 
 pub(crate) mod image;
+mod internet;
 pub(crate) mod live;
 pub(crate) mod tmux;
 
@@ -16,8 +17,11 @@ use pinfold::{Outcome, Status};
 use tempfile::TempDir;
 
 use self::image::Image;
+use self::internet::Internet;
 
 pub(crate) struct Rig {
+    /// If there is one, every command runs in it.
+    internet: Option<Internet>,
     folder: TempDir,
     runtime: &'static str,
     busybox: OnceCell<String>,
@@ -40,7 +44,7 @@ impl Rig {
         // `/tmp` is often in memory, where scratch cannot be a disk.
         let folder = TempDir::new_in(env::var_os("TMPDIR").unwrap_or("/var/tmp".into())).unwrap();
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
-        Self { folder, runtime, busybox: OnceCell::new() }
+        Self { internet: None, folder, runtime, busybox: OnceCell::new() }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -59,7 +63,10 @@ impl Rig {
 
     /// A host program that uses the rig's state folder.
     pub(crate) fn host(&self, program: impl AsRef<Path>) -> Command {
-        let mut command = Command::new(program.as_ref());
+        let mut command = match &self.internet {
+            Some(internet) => internet.enter(self.folder.path(), program.as_ref()),
+            None => Command::new(program.as_ref()),
+        };
         command.current_dir(&self.folder).stdin(Stdio::null());
         command.env("PINFOLD_HOME", self.path("home")).env("DOCKER_CONFIG", self.path("docker"));
         command

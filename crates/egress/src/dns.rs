@@ -1,0 +1,143 @@
+//! Answers the job's DNS. No query of the job's is ever passed on.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hickory_resolver::proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
+use hickory_resolver::proto::rr::{RData, Record, RecordType};
+use pinfold_model::{Host, Protocol};
+use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use crate::connection::accept;
+use crate::context::{Context, DeadEnd};
+use crate::gate::Closing;
+use crate::pins::SHORTEST_PIN;
+
+/// Room for the longest name, with EDNS padding.
+const MAX_QUERY_BYTES: usize = 1024;
+/// Queries that wait for the host's resolver. More are dropped, and the job asks again.
+const MAX_PENDING: usize = 256;
+const MAX_STREAMS: usize = 16;
+const STREAM_LIFE: Duration = Duration::from_secs(30);
+
+pub(crate) async fn serve_udp(context: Arc<Context>, socket: UdpSocket, mut closing: Closing) {
+    let (socket, room) = (Arc::new(socket), Arc::new(Semaphore::new(MAX_PENDING)));
+    let mut buffer = [0; MAX_QUERY_BYTES];
+    loop {
+        let received = tokio::select! {
+            received = socket.recv_from(&mut buffer) => received,
+            () = closing.wait() => return,
+        };
+        let (Ok((length, asker)), Ok(permit)) = (received, room.clone().try_acquire_owned()) else {
+            continue;
+        };
+        let (context, socket, query) = (context.clone(), socket.clone(), buffer[..length].to_vec());
+        tokio::spawn(async move {
+            if let Some(reply) = answer(&context, &query).await {
+                let _ = socket.send_to(&reply, asker).await;
+            }
+            drop(permit);
+        });
+    }
+}
+
+pub(crate) async fn serve_tcp(context: Arc<Context>, listener: TcpListener, closing: Closing) {
+    let room = Arc::new(Semaphore::new(MAX_STREAMS));
+    let serve = |stream| {
+        let (context, Ok(permit)) = (context.clone(), room.clone().try_acquire_owned()) else {
+            return;
+        };
+        tokio::spawn(async move {
+            let _ = timeout(STREAM_LIFE, converse(&context, stream)).await;
+            drop(permit);
+        });
+    };
+    accept(listener, closing, serve).await;
+}
+
+async fn converse(context: &Context, mut stream: TcpStream) -> io::Result<()> {
+    let mut buffer = [0; MAX_QUERY_BYTES];
+    loop {
+        let length = stream.read_u16().await?.into();
+        let query = buffer.get_mut(..length).ok_or(io::ErrorKind::InvalidData)?;
+        stream.read_exact(query).await?;
+        let reply = answer(context, query).await.ok_or(io::ErrorKind::InvalidData)?;
+        stream.write_all(&[&(reply.len() as u16).to_be_bytes(), &reply[..]].concat()).await?;
+    }
+}
+
+/// `None` for what is not a query.
+async fn answer(context: &Context, bytes: &[u8]) -> Option<Vec<u8>> {
+    let request = Message::from_vec(bytes)
+        .ok()
+        .filter(|message| message.metadata.message_type == MessageType::Query)?;
+    let mut reply = Message::response(request.metadata.id, request.metadata.op_code);
+    reply.metadata.recursion_desired = request.metadata.recursion_desired;
+    reply.metadata.recursion_available = true;
+    reply.metadata.response_code = ResponseCode::FormErr;
+    if let ([query], OpCode::Query) = (&request.queries[..], request.metadata.op_code) {
+        let (code, record) = decide(context, query).await;
+        reply.metadata.response_code = code;
+        reply.add_query(query.clone()).add_answers(record);
+    }
+    reply.to_vec().ok()
+}
+
+async fn decide(context: &Context, query: &Query) -> (ResponseCode, Option<Record>) {
+    let Ok(host @ Host::Name(_)) = query.name.to_ascii().parse() else {
+        return (ResponseCode::NXDomain, None);
+    };
+    let Some(route) = context.routes.iter().find(|route| route.rule.host == host) else {
+        if query.query_type != RecordType::PTR {
+            context.deny_unlisted(host, None, Protocol::Tcp);
+        }
+        // Clients take this as final. After REFUSED they would wait and try again.
+        return (ResponseCode::NXDomain, None);
+    };
+    match (context.resolve(route).await, route.inside.ip(), query.query_type) {
+        (Err(DeadEnd::Unreachable), ..) => (ResponseCode::ServFail, None),
+        (Err(DeadEnd::Denied | DeadEnd::NoSuchName), ..) => (ResponseCode::NXDomain, None),
+        (Ok(_), IpAddr::V4(address), RecordType::A) => {
+            let record = Record::from_rdata(
+                query.name.clone(),
+                SHORTEST_PIN.as_secs() as u32,
+                RData::A(address.into()),
+            );
+            (ResponseCode::NoError, Some(record))
+        }
+        // The job's side is IPv4, even for a host that the gate reaches by IPv6.
+        (Ok(_), ..) => (ResponseCode::NoError, None),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::Config;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_damaged_query_gets_no_address(damage in prop::collection::vec((0usize..24, any::<u8>()), 0..4), length in 10usize..40) {
+            let context = Context::new(Config {
+                rules: Vec::new(), secrets: Vec::new(), allow_private: Vec::new(), inference: None,
+                max_bytes_per_sec: 1, max_connections: 1, keep_git_local: false,
+            }).unwrap();
+            let mut query = b"\x12\x34\x01\0\0\x01\0\0\0\0\0\0\x01a\x04test\0\0\x01\0\x01".to_vec();
+            damage.iter().for_each(|(at, byte)| query[*at] = *byte);
+            query.truncate(length);
+            let reply = tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(answer(&context, &query));
+            prop_assert!(reply.is_some() || !damage.is_empty() || length < 24);
+            if let Some(reply) = reply.map(|bytes| Message::from_vec(&bytes).unwrap()) {
+                prop_assert!(reply.answers.is_empty() && reply.metadata.response_code != ResponseCode::NoError);
+            }
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! A gate's life: planned, opened on the sandbox's sockets, and closed.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use pinfold_model::{Error, GATE_ADDRESS, GateSocket, NetworkReport, Result, code};
+use tokio::net::{TcpListener, UdpSocket};
+use tokio::runtime::{self, Runtime};
+use tokio::sync::watch::{self as signal, Receiver, Sender};
+use tokio::task::JoinSet;
+
+use crate::context::Context;
+use crate::{Config, connection, dns, secrets, udp, watch};
+
+const DNS: SocketAddr = SocketAddr::new(IpAddr::V4(GATE_ADDRESS), 53);
+/// How long what the job wrote before it ended may take to get out.
+const LINGER: Duration = Duration::from_secs(5);
+
+pub struct Gate(Arc<Context>);
+
+#[derive(Default)]
+pub struct Traffic {
+    pub egress_bytes: u64,
+    pub report: NetworkReport,
+}
+
+/// Dropping it closes the gate.
+pub struct OpenGate {
+    context: Arc<Context>,
+    /// Dropped to say that the job has ended.
+    alive: Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+/// Resolves once the job has ended. A task then takes what is still queued on its socket, and returns.
+#[derive(Clone)]
+pub(crate) struct Closing(Receiver<()>);
+
+impl Closing {
+    pub(crate) async fn wait(&mut self) {
+        let _ = self.0.changed().await;
+    }
+}
+
+impl Gate {
+    /// Refuses rules that can never be honoured. Nothing is looked up yet.
+    pub fn plan(config: Config) -> Result<Self> {
+        config.secrets.iter().try_for_each(secrets::check)?;
+        Context::new(config).map(|context| Self(Arc::new(context)))
+    }
+
+    /// The sockets that [`Gate::open`] needs, bound and listening in the sandbox's namespace.
+    pub fn sockets(&self) -> Vec<GateSocket> {
+        let own = [GateSocket::Udp(DNS), GateSocket::Tcp(DNS), GateSocket::Syn, GateSocket::Icmp];
+        let own = own.into_iter().filter(|_| self.has_rules());
+        self.0.routes.iter().map(|route| route.socket()).chain(own).collect()
+    }
+
+    /// Whether it answers DNS, at [`GATE_ADDRESS`], rather than only leading to a model server.
+    pub fn has_rules(&self) -> bool {
+        !self.0.config.rules.is_empty()
+    }
+
+    /// The certificate, in PEM, that the job must trust for its secrets' hosts.
+    pub fn authority(&self) -> Option<&str> {
+        self.0.authority.as_ref().map(|authority| authority.pem.as_str())
+    }
+
+    pub fn open(self, sockets: Vec<OwnedFd>) -> Result<OpenGate> {
+        self.start(sockets).map_err(|cause| {
+            Error::new(
+                code::GATE_FAILED,
+                format!("cannot start the network gate: {cause}"),
+                "raise `ulimit -n` and `ulimit -u`",
+            )
+        })
+    }
+
+    fn start(self, sockets: Vec<OwnedFd>) -> io::Result<OpenGate> {
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let (alive, closing) = signal::channel(());
+        let tasks = self.spawn(&runtime, sockets, Closing(closing.clone()))?;
+        let context = self.0.clone();
+        let serve = async move {
+            Closing(closing).wait().await;
+            let drained = async {
+                let mut tasks = tasks;
+                while tasks.join_next().await.is_some() {}
+                context.slots.all_sent().await;
+            };
+            let _ = tokio::time::timeout(LINGER, drained).await;
+        };
+        let thread =
+            thread::Builder::new().name("gate".into()).spawn(move || runtime.block_on(serve))?;
+        Ok(OpenGate { context: self.0, alive, thread })
+    }
+
+    fn spawn(
+        &self,
+        runtime: &Runtime,
+        sockets: Vec<OwnedFd>,
+        closing: Closing,
+    ) -> io::Result<JoinSet<()>> {
+        let (_entered, mut tasks) = (runtime.enter(), JoinSet::new());
+        for (index, (kind, fd)) in self.sockets().into_iter().zip(sockets).enumerate() {
+            let (context, closing) = (self.0.clone(), closing.clone());
+            let listener = |fd: OwnedFd| TcpListener::from_std(fd.into());
+            let datagrams = |fd: OwnedFd| UdpSocket::from_std(fd.into());
+            match (kind, self.0.routes.get(index).cloned()) {
+                (GateSocket::Tcp(_), Some(route)) => {
+                    tasks.spawn(connection::listen(context, route, listener(fd)?, closing))
+                }
+                (GateSocket::Udp(_), Some(route)) => {
+                    tasks.spawn(udp::serve(context, route, datagrams(fd)?, closing))
+                }
+                (GateSocket::Syn | GateSocket::Icmp, _) => {
+                    tasks.spawn(watch::serve(context, datagrams(fd)?, closing))
+                }
+                (GateSocket::Udp(_), None) => {
+                    tasks.spawn(dns::serve_udp(context, datagrams(fd)?, closing))
+                }
+                (GateSocket::Tcp(_), None) => {
+                    tasks.spawn(dns::serve_tcp(context, listener(fd)?, closing))
+                }
+            };
+        }
+        Ok(tasks)
+    }
+}
+
+impl OpenGate {
+    /// Call this once the job has ended. Every connection is closed before the bytes are counted.
+    pub fn close(self) -> Traffic {
+        drop(self.alive);
+        let _ = self.thread.join();
+        self.context.traffic()
+    }
+}

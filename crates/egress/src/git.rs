@@ -1,0 +1,120 @@
+//! Recognises remote Git, for the policy that keeps Git local.
+
+use hyper::Request;
+use hyper::header::{ACCEPT, CONTENT_TYPE};
+use percent_encoding::percent_decode_str;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::connection::GREETING;
+use crate::relay::read_more;
+
+/// SSH, and Git's own protocol.
+pub(crate) const PORTS: [u16; 2] = [22, 9418];
+const SERVICES: [&str; 3] = ["git-upload-pack", "git-receive-pack", "git-upload-archive"];
+/// Git uses no others.
+const METHODS: [&str; 4] = ["GET ", "POST ", "PUT ", "HEAD "];
+
+/// What a connection on an unknown port turns out to be.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Opening {
+    /// Git's own protocol, or SSH.
+    Git,
+    Http,
+    Other,
+    /// It could still become either.
+    Unfinished,
+}
+
+pub(crate) fn is_remote<B>(request: &Request<B>) -> bool {
+    let decode = |text| percent_decode_str(text).decode_utf8_lossy().to_ascii_lowercase();
+    let (path, query) =
+        (decode(request.uri().path()), decode(request.uri().query().unwrap_or_default()));
+    let segments: Vec<_> =
+        path.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | ".")).collect();
+    let mut types = [ACCEPT, CONTENT_TYPE]
+        .into_iter()
+        .flat_map(|name| request.headers().get_all(name))
+        .flat_map(|value| value.to_str());
+    segments.iter().any(|segment| SERVICES.contains(segment))
+        || segments
+            .windows(2)
+            .any(|pair| matches!(pair, ["info", "refs" | "lfs"] | ["objects", "batch"]))
+        || query.contains("service=git-")
+        || types.any(|value| {
+            ["application/x-git-", "application/vnd.git-lfs"]
+                .iter()
+                .any(|kind| value.to_ascii_lowercase().contains(kind))
+        })
+}
+
+/// Also gives what was read from the job.
+pub(crate) async fn opening(job: &TcpStream, outside: &TcpStream) -> (Opening, Vec<u8>) {
+    let (mut first, mut banner) = (Vec::new(), [0; 4]);
+    tokio::select! {
+        true = read_more(job, &mut first) => {}
+        _ = outside.peek(&mut banner) => return (if banner == *b"SSH-" { Opening::Git } else { Opening::Other }, first),
+    }
+    let decided = timeout(GREETING, async {
+        while classify(&first) == Opening::Unfinished {
+            if !read_more(job, &mut first).await {
+                return Opening::Other;
+            }
+        }
+        classify(&first)
+    });
+    (decided.await.unwrap_or(Opening::Unfinished), first)
+}
+
+fn classify(first: &[u8]) -> Opening {
+    // `?` is a hex digit of the length that starts Git's own protocol.
+    let patterns = [("SSH-", Opening::Git), ("????git-", Opening::Git)]
+        .into_iter()
+        .chain(METHODS.map(|method| (method, Opening::Http)));
+    let fits = |pattern: &str| {
+        pattern
+            .bytes()
+            .zip(first)
+            .all(|(wanted, byte)| wanted == *byte || wanted == b'?' && byte.is_ascii_hexdigit())
+    };
+    match patterns.into_iter().find(|(pattern, _)| fits(pattern)) {
+        Some((pattern, opening)) if first.len() >= pattern.len() => opening,
+        Some(_) => Opening::Unfinished,
+        None => Opening::Other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn git_paths_are_known_however_they_are_spelled() {
+        for (target, expected) in [
+            ("/a.git/info/refs?service=git-upload-pack", true),
+            ("/a/INFO//./%72efs", true),
+            ("/a/git-receive-pack/", true),
+            ("/a.git/info/lfs/objects/batch", true),
+            ("/cgi?service=git%2Dupload-pack", true),
+            ("/a/archive/main.tar.gz", false),
+            ("/docs/git-upload-pack.html", false),
+        ] {
+            assert_eq!(is_remote(&Request::get(target).body(()).unwrap()), expected, "{target}");
+        }
+    }
+
+    #[test]
+    fn an_opening_is_judged_as_soon_as_it_can_be() {
+        for (first, expected) in [
+            ("", Opening::Unfinished),
+            ("GE", Opening::Unfinished),
+            ("GET /", Opening::Http),
+            ("SSH-2.0", Opening::Git),
+            ("003egit-upload-pack", Opening::Git),
+            ("\x16\x03", Opening::Other),
+            ("PING", Opening::Other),
+        ] {
+            assert_eq!(classify(first.as_bytes()), expected, "{first}");
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Reads a TLS ClientHello, however it is split, and keeps its bytes to be sent on.
+
+use pinfold_model::Host;
+use rustls::server::Acceptor;
+use tokio::net::TcpStream;
+
+use crate::relay;
+
+/// Real ones are under 3 KiB.
+const MAX_HELLO_BYTES: usize = 32 << 10;
+
+pub(crate) struct Hello {
+    pub(crate) raw: Vec<u8>,
+    server_name: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    /// A probe of whether the port is open.
+    NothingSent,
+    Malformed,
+}
+
+impl Hello {
+    /// A client that connects to an address sends no name.
+    pub(crate) fn names(&self, host: &Host) -> bool {
+        match &self.server_name {
+            Some(name) => name.parse().as_ref() == Ok(host),
+            None => matches!(host, Host::Address(_)),
+        }
+    }
+}
+
+pub(crate) async fn read(job: &TcpStream) -> Result<Hello, Fault> {
+    let (mut acceptor, mut raw) = (Box::<Acceptor>::default(), Vec::new());
+    while raw.len() < MAX_HELLO_BYTES {
+        let start = raw.len();
+        if !relay::read_more(job, &mut raw).await {
+            return Err(if raw.is_empty() { Fault::NothingSent } else { Fault::Malformed });
+        }
+        let mut fresh = &raw[start..];
+        while !fresh.is_empty() {
+            acceptor.read_tls(&mut fresh).map_err(|_| Fault::Malformed)?;
+            if let Some(accepted) = acceptor.accept().map_err(|_| Fault::Malformed)? {
+                let server_name = accepted.client_hello().server_name().map(str::to_owned);
+                return Ok(Hello { raw, server_name });
+            }
+        }
+    }
+    Err(Fault::Malformed)
+}

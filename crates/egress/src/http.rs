@@ -1,0 +1,247 @@
+//! Passes on HTTP/1.1 one request at a time, checking each.
+//!
+//! Requests are parsed and written afresh, so the server cannot find a second one where the gate saw
+//! a body. Bodies stream in both directions.
+
+use std::io;
+use std::sync::Mutex;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, combinators::BoxBody};
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{Builder as Client, SendRequest};
+use hyper::header::{self, HeaderValue};
+use hyper::http::uri::Authority;
+use hyper::server::conn::http1::Builder as Server;
+use hyper::upgrade::{self, OnUpgrade};
+use hyper::{Method, Request, Response, StatusCode, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use pinfold_model::DenialReason;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use crate::connection::{Connection, GREETING};
+use crate::context::{DeadEnd, lock};
+use crate::wire::Wire;
+use crate::{Secret, git, redact, secrets};
+
+const MAX_HEAD_BYTES: usize = 128 << 10;
+const MAX_HEADERS: usize = 200;
+
+type Reply = Response<BoxBody<Bytes, hyper::Error>>;
+
+/// How the server is reached. Secrets go only over TLS.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Scheme {
+    Plain,
+    Tls,
+}
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
+
+struct Proxy<'a> {
+    connection: &'a Connection,
+    scheme: Scheme,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// A connection that was made before it was known to be for HTTP.
+    spare: Option<TcpStream>,
+    sender: Option<SendRequest<Incoming>>,
+    /// Drives the connection to the server, and ends with the job's.
+    driver: JoinSet<()>,
+    websocket: Option<(OnUpgrade, OnUpgrade)>,
+}
+
+/// `None` if the job should see a reset.
+pub(crate) async fn serve(
+    connection: &Connection,
+    job: impl Stream,
+    scheme: Scheme,
+    spare: Option<TcpStream>,
+) -> Option<()> {
+    let proxy =
+        Proxy { connection, scheme, state: Mutex::new(State { spare, ..State::default() }) };
+    let served = Server::new()
+        .half_close(true)
+        .preserve_header_case(true)
+        .auto_date_header(false)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .max_headers(MAX_HEADERS)
+        .timer(TokioTimer::new())
+        .header_read_timeout(GREETING)
+        .serve_connection(TokioIo::new(job), service_fn(|request| proxy.forward(request)))
+        .with_upgrades()
+        .await;
+    match served {
+        Err(error) if error.is_parse() => connection.deny(DenialReason::Malformed),
+        // An idle connection is closed as a server would close it.
+        Err(error) if error.is_timeout() => {}
+        other => other.ok()?,
+    }
+    let Some((job, server)) = lock(&proxy.state).websocket.take() else { return Some(()) };
+    let (mut job, mut server) = (TokioIo::new(job.await.ok()?), TokioIo::new(server.await.ok()?));
+    tokio::io::copy_bidirectional(&mut job, &mut server).await.map(drop).ok()
+}
+
+impl Proxy<'_> {
+    /// An error drops the job's connection, as the server dropped ours.
+    async fn forward(&self, mut request: Request<Incoming>) -> hyper::Result<Reply> {
+        let (config, rule) = (&self.connection.context.config, &self.connection.route.rule);
+        if let Some(reason) = self.objection(&request) {
+            self.connection.deny(reason);
+            return Ok(refusal(StatusCode::FORBIDDEN, &format!("denied: {reason}")));
+        }
+        let mut sender = match self.sender().await {
+            Ok(sender) => sender,
+            Err(DeadEnd::Denied) => {
+                return Ok(refusal(
+                    StatusCode::FORBIDDEN,
+                    &format!("denied: {}", DenialReason::PrivateAddress),
+                ));
+            }
+            Err(_) => {
+                let cause = lock(&self.connection.route.tally.error).clone().unwrap_or_default();
+                return Ok(refusal(
+                    StatusCode::BAD_GATEWAY,
+                    &format!("cannot reach {rule}: {cause}"),
+                ));
+            }
+        };
+
+        // After an upgrade to HTTP/2, the job could name any host unseen.
+        let mut upgrades = request.headers().get_all(header::UPGRADE).iter();
+        let websocket =
+            upgrades.next().is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket"))
+                && upgrades.next().is_none();
+        let job_upgrade = websocket.then(|| upgrade::on(&mut request));
+        if !websocket {
+            request.headers_mut().remove(header::UPGRADE);
+        }
+        let own: Vec<&Secret> = config
+            .secrets
+            .iter()
+            .filter(|secret| self.scheme == Scheme::Tls && secret.destination == *rule)
+            .collect();
+        let injected = secrets::inject(&own, request.headers_mut());
+        if !own.is_empty() {
+            // A secret could not be found in a compressed reply.
+            request
+                .headers_mut()
+                .insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+
+        let mut reply = sender.send_request(request).await?;
+        lock(&self.state).sender = Some(sender);
+        if reply.status() == StatusCode::SWITCHING_PROTOCOLS {
+            let Some(job) = job_upgrade else {
+                return Ok(refusal(
+                    StatusCode::BAD_GATEWAY,
+                    "the server switched protocols unasked",
+                ));
+            };
+            lock(&self.state).websocket = Some((job, upgrade::on(&mut reply)));
+        }
+        if own.is_empty() {
+            return Ok(reply.map(BoxBody::new));
+        }
+        let compressed = reply
+            .headers()
+            .get_all(header::CONTENT_ENCODING)
+            .iter()
+            .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+        if compressed && injected.any {
+            return Ok(refusal(
+                StatusCode::BAD_GATEWAY,
+                "the reply was compressed unasked, and could hold the secret",
+            ));
+        }
+        let hidden =
+            own.iter().map(|secret| secret.value.clone().into_bytes()).chain(injected.encoded);
+        Ok(redact::reply(reply, hidden.collect()).map(BoxBody::new))
+    }
+
+    fn objection(&self, request: &Request<Incoming>) -> Option<DenialReason> {
+        let rule = &self.connection.route.rule;
+        let is_listed = |authority: &Authority| {
+            let port = authority.port().is_none_or(|port| port.as_u16() == rule.port);
+            port && !authority.as_str().contains('@')
+                && authority.host().parse().as_ref() == Ok(&rule.host)
+        };
+        let mut hosts = request.headers().get_all(header::HOST).iter();
+        let named = hosts
+            .next()
+            .is_some_and(|host| host.as_bytes().try_into().is_ok_and(|host| is_listed(&host)))
+            && hosts.next().is_none()
+            && request.uri().authority().is_none_or(is_listed)
+            && request.method() != Method::CONNECT;
+        // On other ports, HTTP is read only to look for Git.
+        if !named && (rule.port == 80 || self.scheme == Scheme::Tls) {
+            return Some(DenialReason::WrongHostHeader);
+        }
+        (self.connection.context.config.keep_git_local && git::is_remote(request))
+            .then_some(DenialReason::GitRemote)
+    }
+
+    /// The connection to the server, made anew if the server has closed the last.
+    async fn sender(&self) -> Result<SendRequest<Incoming>, DeadEnd> {
+        let Connection { context, route, .. } = self.connection;
+        let (kept, spare) = {
+            let mut state = lock(&self.state);
+            (state.sender.take(), state.spare.take())
+        };
+        if let Some(mut sender) = kept
+            && sender.ready().await.is_ok()
+        {
+            return Ok(sender);
+        }
+        let stream = match spare {
+            Some(stream) => stream,
+            None => context.connect(route).await?,
+        };
+        let wire = Wire::outside(stream, context.clone(), route.clone());
+        let started = match context.authority.as_ref().filter(|_| self.scheme == Scheme::Tls) {
+            None => self.handshake(wire).await,
+            Some(authority) => {
+                let secured = async {
+                    self.handshake(
+                        timeout(GREETING, authority.connect(&route.rule.host, wire)).await??,
+                    )
+                    .await
+                };
+                Box::pin(secured).await
+            }
+        };
+        started.map_err(|error| {
+            route.tally.fail(error);
+            DeadEnd::Unreachable
+        })
+    }
+
+    async fn handshake(&self, stream: impl Stream) -> io::Result<SendRequest<Incoming>> {
+        let handshake = Client::new()
+            .preserve_header_case(true)
+            .max_headers(MAX_HEADERS)
+            .handshake(TokioIo::new(stream));
+        let (sender, driver) = handshake.await.map_err(io::Error::other)?;
+        let mut state = lock(&self.state);
+        state.driver = JoinSet::new();
+        state.driver.spawn(async { drop(driver.with_upgrades().await) });
+        Ok(sender)
+    }
+}
+
+fn refusal(status: StatusCode, text: &str) -> Reply {
+    let mut reply = Response::new(
+        Full::from(format!("pinfold: {text}\n")).map_err(|never| match never {}).boxed(),
+    );
+    *reply.status_mut() = status;
+    reply.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    reply
+}

@@ -1,0 +1,35 @@
+//! The gate: the only way out of a sandbox.
+//!
+//! A sandbox's network namespace has nothing but loopback. [`Gate::sockets`] are made inside it and
+//! served from outside by one thread, which answers DNS and carries connections to the listed hosts.
+//! Without that thread the job has no network at all.
+
+mod addresses;
+mod authority;
+mod config;
+mod connection;
+mod context;
+mod dns;
+mod gate;
+mod git;
+mod hello;
+mod http;
+mod meter;
+mod pins;
+mod redact;
+mod relay;
+mod routes;
+mod secrets;
+mod slots;
+mod udp;
+mod watch;
+mod wire;
+
+pub use config::{Config, Secret};
+pub use gate::{Gate, OpenGate, Traffic};
+
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
+}

@@ -1,0 +1,104 @@
+//! Counts a job's bytes, and paces them.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::context::lock;
+
+/// How far a job may run ahead of its rate, and about how long one transfer's worth lasts.
+const BURST: Duration = Duration::from_millis(50);
+const MAX_CHUNK: u64 = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Direction {
+    /// From the job to the host that it named.
+    Out,
+    In,
+}
+
+/// One route's traffic.
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) connections: AtomicU64,
+    pub(crate) sent: AtomicU64,
+    pub(crate) received: AtomicU64,
+    pub(crate) error: Mutex<Option<String>>,
+}
+
+impl Tally {
+    /// `bytes` is what the outside socket really took or gave.
+    pub(crate) fn add(&self, direction: Direction, bytes: usize) {
+        let counter = if direction == Direction::Out { &self.sent } else { &self.received };
+        counter.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub(crate) fn fail(&self, cause: impl ToString) {
+        *lock(&self.error) = Some(cause.to_string());
+    }
+}
+
+/// One budget for all of a job's connections. Each transfer books its time after those before it.
+pub(crate) struct Throttle {
+    bytes_per_sec: u64,
+    booked_until: Mutex<Instant>,
+}
+
+impl Throttle {
+    pub(crate) fn new(bytes_per_sec: u64) -> Self {
+        Self { bytes_per_sec, booked_until: Mutex::new(Instant::now()) }
+    }
+
+    /// The most to move at once.
+    pub(crate) fn chunk(&self) -> usize {
+        (self.bytes_per_sec / 20).clamp(64, MAX_CHUNK) as usize
+    }
+
+    /// Books `bytes`, and gives the time to wait for, if they are ahead of the rate.
+    pub(crate) fn book(&self, bytes: usize, now: Instant) -> Option<Instant> {
+        let nanos = (bytes as u128 * 1_000_000_000).div_ceil(self.bytes_per_sec.into());
+        let mut until = lock(&self.booked_until);
+        *until = now.max(*until) + Duration::from_nanos(nanos as u64);
+        (*until > now + BURST).then(|| *until - BURST)
+    }
+
+    pub(crate) async fn pace(&self, bytes: usize) {
+        match self.book(bytes, Instant::now()) {
+            Some(time) => tokio::time::sleep_until(time).await,
+            // A busy connection must still let the others have a turn.
+            None => tokio::task::coop::consume_budget().await,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_stretch_of_time_carries_more_than_its_share(
+            rate in 1024u64..1 << 32,
+            transfers in prop::collection::vec((0u64..200, 1usize..1 << 20), 1..30),
+        ) {
+            let (throttle, mut now, mut log) = (Throttle::new(rate), Instant::now(), Vec::new());
+            for (pause, bytes) in transfers {
+                now += Duration::from_millis(pause);
+                log.push((now, throttle.book(bytes, now).unwrap_or(now), bytes as f64));
+            }
+            for first in 0..log.len() {
+                let mut total = 0.0;
+                for (_, moved, bytes) in &log[first..] {
+                    total += bytes;
+                    prop_assert!(total <= (*moved - log[first].0 + BURST).as_secs_f64() * rate as f64 + 1.0);
+                }
+            }
+        }
+    }
+}

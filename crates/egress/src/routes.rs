@@ -1,0 +1,89 @@
+//! Gives each rule its place inside the sandbox.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, Host, Protocol, Result, code};
+
+use crate::meter::Tally;
+use crate::{Config, addresses, git};
+
+/// Where programs expect Ollama.
+const INFERENCE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 11_434);
+
+pub(crate) struct Route {
+    /// The rule as the job knows it.
+    pub(crate) rule: EgressRule,
+    pub(crate) inside: SocketAddr,
+    /// For the model server, where it really is. Its traffic is not inspected, and is not egress.
+    pub(crate) inference: Option<EgressRule>,
+    pub(crate) tally: Tally,
+}
+
+impl Route {
+    pub(crate) fn socket(&self) -> GateSocket {
+        match self.rule.protocol {
+            Protocol::Tcp => GateSocket::Tcp(self.inside),
+            Protocol::Udp => GateSocket::Udp(self.inside),
+        }
+    }
+}
+
+/// Each name gets a made-up address of its own, so a connection's address says which name it is for.
+pub(crate) fn plan(config: &Config) -> Result<Vec<Route>> {
+    let is_listed =
+        |address: &IpAddr| config.rules.iter().any(|rule| rule.host == Host::Address(*address));
+    let mut spare = (GATE_ADDRESS.to_bits() + 1..)
+        .map(|bits| Ipv4Addr::from_bits(bits).into())
+        .filter(|address| !is_listed(address));
+    // The sandbox's own `/etc/hosts` answers for this one.
+    let mut names = BTreeMap::from([("localhost", Some(Ipv4Addr::LOCALHOST.into()))]);
+
+    let mut routes = Vec::new();
+    for rule in &config.rules {
+        check(rule, config)?;
+        let address = match &rule.host {
+            Host::Address(address) => Some(*address),
+            Host::Name(name) => *names.entry(name).or_insert_with(|| spare.next()),
+        };
+        let inside =
+            SocketAddr::new(address.expect("there are more addresses than rules"), rule.port);
+        routes.push(Route { rule: rule.clone(), inside, inference: None, tally: Tally::default() });
+    }
+    if config.inference.is_some() {
+        let rule = EgressRule {
+            host: Host::Name("localhost".into()),
+            port: INFERENCE.port(),
+            protocol: Protocol::Tcp,
+        };
+        routes.push(Route {
+            rule,
+            inside: INFERENCE,
+            inference: config.inference.clone(),
+            tally: Tally::default(),
+        });
+    }
+    Ok(routes)
+}
+
+fn check(rule: &EgressRule, config: &Config) -> Result<()> {
+    if let Host::Address(address) = rule.host
+        && let Some(address) = addresses::forbidden(address, &config.allow_private)
+    {
+        let hint = format!("if the job should reach it, add {}", addresses::flag_for(address));
+        return Err(Error::new(
+            code::EGRESS_REFUSED,
+            format!("{address} is a private or reserved address"),
+            hint,
+        ));
+    }
+    if config.keep_git_local && git::PORTS.contains(&rule.port) {
+        let message = format!("{rule} is a Git or SSH port, and policy.keep_git_local is set");
+        return Err(Error::new(
+            code::EGRESS_REFUSED,
+            message,
+            "remove that rule, and bind the repository into the job",
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,336 @@
+//! What a job may reach.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+
+use serde::de::{self, MapAccess, value::MapAccessDeserializer};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::{Error, Result, amount, code, units};
+
+pub const MAX_EGRESS_RULES: usize = 32;
+/// Inside a sandbox, the gate's DNS server. Listed names get the addresses after it.
+pub const GATE_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+const DEFAULT_PORT: u16 = 443;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Network {
+    /// If absent, it follows from whether there are rules.
+    #[serde(skip_serializing)]
+    pub mode: Option<NetworkMode>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub egress_rules: Vec<EgressRule>,
+    /// Lowers the operator's cap.
+    #[serde(deserialize_with = "bytes", skip_serializing_if = "Option::is_none")]
+    pub max_bytes_per_sec: Option<u64>,
+    /// Lowers the operator's cap.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_connections: Option<u64>,
+}
+
+impl Network {
+    pub(crate) fn says_nothing(&self) -> bool {
+        *self == Self { mode: self.mode, ..Self::default() }
+    }
+}
+
+fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    amount(deserializer, units::parse_rate)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NetworkMode {
+    #[serde(alias = "NONE")]
+    None,
+    #[serde(alias = "ALLOWLIST")]
+    Allowlist,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    #[default]
+    #[serde(alias = "TCP")]
+    Tcp,
+    #[serde(alias = "UDP")]
+    Udp,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Host {
+    /// Lowercase, with no final dot. Its characters mean nothing to a shell or a terminal.
+    Name(String),
+    /// An IPv4 address is never in its IPv6 form.
+    Address(IpAddr),
+}
+
+/// `HOST[:PORT][/udp]`
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct EgressRule {
+    pub host: Host,
+    pub port: u16,
+    pub protocol: Protocol,
+}
+
+/// `NAME@HOST[:PORT]`: a stored secret, and the one TLS server that may be sent it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct SecretRef {
+    pub name: String,
+    pub destination: EgressRule,
+}
+
+/// A socket that is made in the sandbox's network namespace and served from outside it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum GateSocket {
+    Tcp(SocketAddr),
+    Udp(SocketAddr),
+    /// Receives the first packet of each IPv4 TCP connection.
+    Syn,
+    /// Receives the errors that answer IPv4 datagrams which nothing took.
+    Icmp,
+}
+
+impl FromStr for Host {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+        if let Ok(address) = bare.parse::<IpAddr>() {
+            return Ok(Self::Address(address.to_canonical()));
+        }
+        if text.contains('*') {
+            return Err(invalid(
+                format!("{text:?} has a wildcard"),
+                "list each host by its full name",
+            ));
+        }
+        let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
+        let is_label = |label: &str| {
+            (1..=63).contains(&label.len())
+                && !label.starts_with('-')
+                && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_')
+        };
+        // C libraries read names such as 127.1 and 0x7f000001 as addresses.
+        let numeric =
+            |label: &str| label.starts_with("0x") || label.chars().all(|c| c.is_ascii_digit());
+        if name.len() > 253
+            || !name.split('.').all(is_label)
+            || name.rsplit('.').take(1).any(numeric)
+        {
+            let hint =
+                "write a name in ASCII (xn--… for others), or an address such as 203.0.113.7";
+            return Err(invalid(format!("{text:?} is not a host name or address"), hint));
+        }
+        Ok(Self::Name(name))
+    }
+}
+
+impl EgressRule {
+    fn new(host: Host, port: Option<u16>, protocol: Protocol) -> Result<Self> {
+        if matches!(host, Host::Address(address) if address.is_unspecified() || address.is_multicast())
+        {
+            return Err(invalid(
+                format!("{host} is not the address of one host"),
+                "list each host",
+            ));
+        }
+        match port.unwrap_or(DEFAULT_PORT) {
+            0 => Err(invalid("there is no port 0", "use a port from 1 to 65535")),
+            port => Ok(Self { host, port, protocol }),
+        }
+    }
+}
+
+impl FromStr for EgressRule {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let hint = "write HOST[:PORT][/udp], as in pypi.org or [2001:db8::1]:123/udp";
+        // Not quoted, as a URL may hold a login.
+        if text.contains("://") || text.contains('@') {
+            return Err(invalid("a URL was given in place of a host", hint));
+        }
+        let malformed = || invalid(format!("{text:?} is not HOST[:PORT][/udp]"), hint);
+        let (place, protocol) = match text.trim().split_once('/') {
+            None => (text.trim(), Protocol::Tcp),
+            Some((place, "tcp" | "TCP")) => (place, Protocol::Tcp),
+            Some((place, "udp" | "UDP")) => (place, Protocol::Udp),
+            Some(_) => return Err(malformed()),
+        };
+        match place.rsplit_once(':').filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
+        {
+            Some((host, port)) => {
+                Self::new(host.parse()?, Some(port.parse().map_err(|_| malformed())?), protocol)
+            }
+            None => Self::new(place.parse()?, None, protocol),
+        }
+    }
+}
+
+impl FromStr for SecretRef {
+    type Err = Error;
+
+    /// Quotes nothing, in case a value was typed in place of a name.
+    fn from_str(text: &str) -> Result<Self> {
+        let parsed = text.split_once('@').and_then(|(name, host)| {
+            let destination =
+                host.parse().ok().filter(|rule: &EgressRule| rule.protocol == Protocol::Tcp)?;
+            check_secret_name(name).ok().map(|()| Self { name: name.to_owned(), destination })
+        });
+        parsed.ok_or_else(|| {
+            let hint = "store the value with `pinfold secret set NAME`, then write VAR=NAME@api.example.com";
+            invalid("a secret is not given as NAME@HOST[:PORT]", hint)
+        })
+    }
+}
+
+pub fn check_secret_name(name: &str) -> Result<()> {
+    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    if plain && name.len() <= 80 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+        return Ok(());
+    }
+    let hint = "use up to 80 letters, digits and . _ -, starting with a letter or a digit";
+    Err(Error::new(code::INVALID_SECRET, "that is not a secret's name", hint))
+}
+
+fn invalid(message: impl Into<String>, hint: &str) -> Error {
+    Error::new(code::INVALID_JOB, message, hint)
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(name) => name.fmt(f),
+            Self::Address(address) => address.fmt(f),
+        }
+    }
+}
+
+/// The shortest spelling that reads back the same.
+impl fmt::Display for EgressRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.host, self.port) {
+            (host, DEFAULT_PORT) => host.fmt(f),
+            (Host::Address(address), port) => SocketAddr::new(*address, port).fmt(f),
+            (host, port) => write!(f, "{host}:{port}"),
+        }?;
+        f.write_str(if self.protocol == Protocol::Udp { "/udp" } else { "" })
+    }
+}
+
+impl fmt::Display for SecretRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}@{}", self.name, self.destination)
+    }
+}
+
+crate::as_text!(Host, SecretRef);
+
+impl<'de> Deserialize<'de> for EgressRule {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(TextOrParts)
+    }
+}
+
+struct TextOrParts;
+
+impl<'de> de::Visitor<'de> for TextOrParts {
+    type Value = EgressRule;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("HOST[:PORT][/udp], or a host, port and protocol")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<EgressRule, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<EgressRule, A::Error> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Parts {
+            host: Host,
+            port: Option<u16>,
+            protocol: Option<Protocol>,
+        }
+        let Parts { host, port, protocol } = Parts::deserialize(MapAccessDeserializer::new(map))?;
+        EgressRule::new(host, port, protocol.unwrap_or_default()).map_err(de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_rule_has_one_spelling() {
+        for (typed, spelling) in [
+            ("PyPI.org.", "pypi.org"),
+            ("pypi.org:443/tcp", "pypi.org"),
+            ("time.test:123/udp", "time.test:123/udp"),
+            ("203.0.113.7:80", "203.0.113.7:80"),
+            ("2001:db8::1", "2001:db8::1"),
+            ("[2001:db8::1]:80", "[2001:db8::1]:80"),
+            ("[::ffff:10.0.0.1]:80", "10.0.0.1:80"),
+        ] {
+            assert_eq!(typed.parse::<EgressRule>().unwrap().to_string(), spelling);
+        }
+    }
+
+    #[test]
+    fn wildcards_ranges_urls_and_disguised_addresses_are_refused() {
+        for typed in [
+            "",
+            "*.a.test",
+            "*",
+            "a..test",
+            "a.test:0",
+            "a.test:65536",
+            "a.test:",
+            "10.0.0.0/8",
+            "0.0.0.0",
+            "::",
+            "224.0.0.1",
+            "127.1",
+            "2130706433",
+            "0x7f000001",
+            "010.0.0.1",
+            "a b",
+            "é.test",
+            "-a",
+            "https://me:hunter2@a.test",
+        ] {
+            assert!(
+                !typed.parse::<EgressRule>().unwrap_err().message.contains("hunter2"),
+                "{typed}"
+            );
+        }
+        for typed in
+            ["hunter2", "hunter2@", "../hunter2@a.test", "hunter2@a.test/udp", "hunter2@*.test"]
+        {
+            assert!(
+                !typed.parse::<SecretRef>().unwrap_err().message.contains("hunter2"),
+                "{typed}"
+            );
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn whatever_parses_prints_as_itself(text in r"\[?[a-bA1:._$-]{1,9}\]?(:[0-9]{1,3})?(/udp)?") {
+            if let Ok(rule) = text.parse::<EgressRule>() {
+                prop_assert!(!rule.to_string().contains('$'));
+                prop_assert_eq!(rule.to_string().parse::<EgressRule>(), Ok(rule));
+            }
+        }
+    }
+}

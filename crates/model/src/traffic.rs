@@ -1,0 +1,66 @@
+//! The record of where a job's traffic went, and where it was not let go.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Host, Protocol};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NetworkReport {
+    /// The rules that the job used.
+    pub allowed: Vec<Allowed>,
+    pub denied: Vec<Denied>,
+    /// Whether there were more kinds of denial than are listed.
+    pub truncated: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Allowed {
+    pub host: Host,
+    pub port: u16,
+    pub protocol: Protocol,
+    pub connections: u64,
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+    /// The last failure to reach the host, which is no denial.
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Denied {
+    pub host: Host,
+    /// `None` for a DNS query.
+    pub port: Option<u16>,
+    pub protocol: Protocol,
+    pub reason: DenialReason,
+    pub count: u64,
+    /// The flag that would permit it, if any would.
+    pub flag: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DenialReason {
+    NotListed,
+    PrivateAddress,
+    WrongServerName,
+    WrongHostHeader,
+    Malformed,
+    TooManyConnections,
+    GitRemote,
+}
+
+impl fmt::Display for DenialReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotListed => "it is not on the job's list",
+            Self::PrivateAddress => "its address is private or reserved",
+            Self::WrongServerName => "the TLS server name was not this host's",
+            Self::WrongHostHeader => "the Host header was not this host's",
+            Self::Malformed => "what was sent is not the TLS or HTTP that this port needs",
+            Self::TooManyConnections => "the job was at its limit of open connections",
+            Self::GitRemote => "policy keeps Git local",
+        })
+    }
+}

@@ -1,0 +1,74 @@
+//! The flags that only the operator can give. No job file can ask for these.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+use ipnet::IpNet;
+use pinfold::{Error, Leniency, Result, RunOptions};
+use pinfold_model::{EgressRule, Protocol, code};
+
+use super::files;
+use super::job_flags::{each, flag};
+
+#[derive(Args)]
+pub(super) struct OperatorFlags {
+    /// Let the job's hosts have private or reserved addresses in this range
+    #[arg(long, value_name = "CIDR", help_heading = "Network")]
+    allow_private: Vec<String>,
+    /// Show the model server at HOST:PORT to the job, as localhost:11434
+    #[arg(long, value_name = "ADDR", help_heading = "Network")]
+    inference: Option<String>,
+    /// Where to run: local
+    #[arg(long, value_name = "ID", help_heading = "Machine")]
+    provider: Option<String>,
+    /// builtin (the default), runc, crun or runsc
+    #[arg(long, value_name = "NAME", help_heading = "Machine")]
+    runtime: Option<String>,
+    /// Run, with a warning, even if a limit cannot be enforced
+    #[arg(long, help_heading = "Machine")]
+    best_effort: bool,
+    /// Log in to the image's registry with the USER:PASSWORD in this file, for this job only
+    #[arg(long, value_name = "FILE", help_heading = "Machine")]
+    registry_auth: Option<PathBuf>,
+}
+
+impl OperatorFlags {
+    pub(super) fn options(&self) -> Result<RunOptions> {
+        Ok(RunOptions {
+            provider: self.provider.clone(),
+            runtime: self.runtime.clone(),
+            leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },
+            credentials: self.registry_auth.as_deref().map(files::credentials).transpose()?,
+            allow_private: each("--allow-private", &self.allow_private, range)?,
+            inference: flag("--inference", &self.inference, model_server)?,
+        })
+    }
+}
+
+fn range(text: &str) -> Result<IpNet> {
+    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
+        Error::new(
+            code::INVALID_JOB,
+            format!("{text:?} is not an address range"),
+            "write it like 10.1.0.0/16",
+        )
+    })
+}
+
+/// Takes the spellings that `OLLAMA_HOST` does.
+fn model_server(text: &str) -> Result<EgressRule> {
+    let place = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
+    let place = match place.trim_start_matches("0.0.0.0:").trim_start_matches(':').parse::<u16>() {
+        Ok(port) if !place.starts_with("::") => format!("127.0.0.1:{port}"),
+        _ if place.ends_with(']') || !place.contains(':') => format!("{place}:11434"),
+        _ => place.to_owned(),
+    };
+    place.parse().ok().filter(|rule: &EgressRule| rule.protocol == Protocol::Tcp).ok_or_else(|| {
+        Error::new(
+            code::INVALID_JOB,
+            "that is not a plain HTTP server's address",
+            "write it like 127.0.0.1:11434",
+        )
+    })
+}

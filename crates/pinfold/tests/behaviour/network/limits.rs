@@ -1,0 +1,83 @@
+//! Caps, counts, and how connections end.
+
+use super::{denials, online};
+use crate::rig::Ran;
+
+#[test]
+fn egress_bytes_are_exact_even_if_the_job_exits_at_once() {
+    let rig = online();
+    let script = "
+print(talk('ok.test', 7000, bytes(5_000_001)), talk('ok.test', 7000, b'abc'), flush=True)
+udp = socket.socket(type=socket.SOCK_DGRAM); udp.connect(('ok.test', 7000)); udp.send(bytes(700)); udp.recv(999)
+dial('ok.test', 7000).sendall(bytes(1_000_000)); udp.send(bytes(70)); os._exit(0)";
+    let ran = rig.sockets("--allow ok.test:7000 --allow ok.test:7000/udp --result r.json", script);
+    let counts: Vec<_> = ran
+        .network
+        .allowed
+        .iter()
+        .map(|allowed| (allowed.connections, allowed.bytes_sent))
+        .collect();
+    assert_eq!(counts, [(3, 6_000_004), (1, 770)]);
+    let billed = ran.receipt.as_ref().unwrap().attestation.bytes_egressed;
+    assert_eq!((ran.usage.egress_bytes, billed), (Some(6_000_774), Some(6_000_774)));
+    assert_eq!(ran.ok(), "5000001 3\n");
+    crate::rig::eventually("the last bytes arrive", || {
+        rig.read("counts.log") == "5000001\n3\n1000000\n"
+    });
+    rig.pinfold("verify r.json").ok();
+
+    let request = "GET / HTTP/1.1\r\nHost: ok.test\r\nX-Odd-CASE: 1\r\n\r\n";
+    let ran = rig
+        .sockets("--allow ok.test:80", &format!("print(len(talk('ok.test', 80, b{request:?})))"));
+    let received = ran.network.allowed[0].bytes_received;
+    assert_eq!(ran.usage.egress_bytes, Some(request.len() as u64));
+    assert_eq!(ran.ok(), format!("{received}\n"));
+}
+
+#[test]
+fn bandwidth_is_shared_by_every_connection_and_direction() {
+    let script = "curl -sS -r 1-2097152 -o a https://ok.test/large & curl -sS -r 1-2097152 -o b ok.test/large &
+        head -c 2097152 /dev/zero | busybox nc ok.test 7000; wait; cat a b | wc -c";
+    let ran = online()
+        .tools("--bandwidth 2M --allow ok.test --allow ok.test:80 --allow ok.test:7000", script);
+    assert!(ran.usage.duration_ms.unwrap() > 2800);
+    assert_eq!(ran.ok(), "20971524194304\n");
+}
+
+#[test]
+fn open_connections_are_capped() {
+    let rig = online();
+    rig.write("home/config.toml", "[network]\nmax_connections = 5");
+    let script = "
+def hold():
+    try: peer = dial('ok.test', 7001); return peer.recv(4) and peer
+    except OSError: return None
+peers = [hold() for _ in range(8)]
+print(sum(map(bool, peers))); peers[0].close(); print(bool(hold()))";
+    let ran = rig.sockets("--allow ok.test:7001", script);
+    assert_eq!(denials(&ran), ["ok.test:7001 TooManyConnections -"]);
+    assert_eq!(ran.ok(), "5\nTrue\n");
+    assert_eq!(rig.sockets("--allow ok.test:7001 --connections 2", script).ok(), "2\nTrue\n");
+}
+
+#[test]
+fn half_close_works_and_closed_connections_never_use_up_the_cap() {
+    let script = "
+print(talk('ok.test', 7000, b'wait'))
+for port in [7000, 7001]:
+    for _ in range(600): dial('ok.test', port).close(); time.sleep(0.001)
+print(talk('ok.test', 7000, b'601'), talk('ok.test', 7004, b'x'))";
+    let ran =
+        online().sockets("--allow ok.test:7000 --allow ok.test:7001 --allow ok.test:7004", script);
+    assert!(denials(&ran).is_empty());
+    assert_eq!(ran.ok(), "4\n3 failed\n", "a reset must not look like a clean end");
+}
+
+#[test]
+fn the_list_of_denials_is_bounded() {
+    let ran = online().sockets(
+        "--allow ok.test",
+        "for port in range(1, 400): talk('11.0.0.9', port); talk(f'n{port}.test', 1)",
+    );
+    assert_eq!((ran.network.denied.len(), ran.network.truncated), (256, true));
+}

@@ -1,0 +1,121 @@
+//! DNS: what resolves, what leaves the machine, and how long an address is believed.
+
+use super::{denials, online};
+use crate::rig::Ran;
+
+#[test]
+fn only_listed_names_resolve_and_no_other_query_leaves() {
+    let rig = online();
+    let script = "for name in OK.test. from-hosts.test other.test data.ok.test; do getent hosts $name >/dev/null && echo $name; done
+        busybox nslookup -type=txt leak.test; busybox nslookup leak.test 11.0.0.53; getent hosts 11.0.0.1
+        curl -sS from-hosts.test";
+    let seen = rig
+        .tools(
+            "--allow ok.test --allow from-hosts.test:80 --allow api.test",
+            &format!("({script}) | grep -xE '[a-zA-Z.-]+'"),
+        )
+        .ok();
+    assert_eq!(seen, "OK.test.\nfrom-hosts.test\nhello\n");
+    let log = rig.read("dns.log");
+    let asked: Vec<_> =
+        log.lines().filter_map(|line| line.split_once("query[")?.1.split(' ').nth(1)).collect();
+    assert_eq!(asked, ["ok.test", "ok.test"]);
+}
+
+#[test]
+fn aaaa_is_empty_and_both_c_libraries_connect_at_once() {
+    let rig = online();
+    let source = r#"#include <netdb.h>
+        #include <unistd.h>
+        int main(void) {
+            struct addrinfo *found, hints = {.ai_socktype = SOCK_STREAM, .ai_flags = AI_ADDRCONFIG};
+            char reply[8];
+            if (!getaddrinfo("other.test", "7005", &hints, &found) || getaddrinfo("ok.test", "7005", &hints, &found)) return 1;
+            int fd = socket(found->ai_family, SOCK_STREAM, 0);
+            return connect(fd, found->ai_addr, found->ai_addrlen) || write(1, reply, read(fd, reply, 8)) < 0;
+        }"#;
+    rig.write("bin/client.c", source);
+    rig.shell("cd bin && musl-gcc -static client.c -o musl && gcc client.c -o glibc").ok();
+    for program in ["/mnt/musl", "/mnt/glibc"] {
+        let ran = rig.tools("--allow ok.test:7005 --bind bin:/mnt", program);
+        assert!(ran.usage.duration_ms.unwrap() < 2000, "{program} waited for a timeout");
+        assert_eq!(ran.ok(), "11.0.0.1");
+    }
+    // Over TCP, to cover that too. The reply's code is 0, and it has no answers.
+    let script = r"reply = talk('198.18.0.1', 53, b'\0\x19id\1\0\0\1\0\0\0\0\0\0\2ok\4test\0\0\x1c\0\1'); print(ord(reply[5]) & 15, ord(reply[9]))";
+    assert_eq!(rig.sockets("--allow ok.test", script).ok(), "0 0\n");
+}
+
+#[test]
+fn aliases_are_followed_and_open_nothing_else() {
+    let script = "curl -sS https://alias.test https://hop.scripted.test; curl -s https://other.cdn.test https://b.cdn.test; true";
+    let ran = online().tools("--allow alias.test --allow hop.scripted.test", script);
+    assert_eq!(denials(&ran).len(), 2);
+    assert_eq!(ran.ok(), "hello\nhello\n");
+}
+
+#[test]
+fn a_name_with_a_private_address_needs_the_operators_word() {
+    let rig = online();
+    let flags = "--allow private.test:7005 --allow loopback.test:7005 --allow mapped.test:7005 --allow mixed.test:7005 --allow localhost:7005";
+    // The last three skip DNS, and go straight to where the names are served.
+    let script = "print(*[talk(host, 7005) for host in ['private.test', 'loopback.test', 'mapped.test', 'mixed.test', 'localhost', '198.18.0.2', '198.18.0.5']])";
+    let ran = rig.sockets(flags, script);
+    assert_eq!(denials(&ran)[3], "mixed.test:7005 PrivateAddress --allow-private fd00::1/128");
+    assert_eq!(ran.ok().trim(), ["failed"; 7].join(" "));
+    let ran = rig.sockets(&format!("{flags} --allow-private 10.0.0.0/8"), script);
+    assert_eq!(ran.ok(), "10.0.0.1 failed 10.0.0.1 failed failed failed 10.0.0.1\n");
+    assert_eq!(
+        rig.sockets(
+            "--allow localhost:7005 --allow-private 127.0.0.1",
+            "print(talk('localhost', 7005))"
+        )
+        .ok(),
+        "127.0.0.1\n"
+    );
+}
+
+#[test]
+fn a_rotating_name_breaks_no_connection() {
+    let script = "
+download = dial('rotate.scripted.test', 7003); download.sendall(b'GET /slow HTTP/1.0\\r\\n\\r\\n')
+cached, seen = socket.gethostbyname('rotate.scripted.test'), set()
+for _ in range(50):
+    seen.add(talk('rotate.scripted.test', 7005)); time.sleep(0.15)
+print(seen, talk(cached, 7005), download.makefile().read()[-10:])";
+    let seen = online()
+        .sockets("--allow rotate.scripted.test:7003 --allow rotate.scripted.test:7005", script)
+        .ok();
+    assert_eq!(seen, "{'11.0.0.2'} 11.0.0.2 xxxxxxxxxx\n");
+}
+
+#[test]
+fn a_pin_is_refreshed_after_a_minute_and_checked_again() {
+    let script = "
+hosts = [socket.gethostbyname(name + '.scripted.test') for name in ['moved', 'rebind']]
+for pause in [0, 55, 6]:
+    time.sleep(pause); print(*[talk(host, 7005) for host in hosts])";
+    let ran = online()
+        .sockets("--allow moved.scripted.test:7005 --allow rebind.scripted.test:7005", script);
+    assert_eq!(
+        denials(&ran),
+        ["rebind.scripted.test:7005 PrivateAddress --allow-private 10.0.0.1/32"]
+    );
+    assert_eq!(ran.ok(), "11.0.0.2 11.0.0.2\n11.0.0.2 11.0.0.2\n11.0.0.3 failed\n");
+}
+
+#[test]
+fn a_host_that_cannot_be_reached_is_no_denial() {
+    let ran = online().sockets(
+        "--allow missing.test --allow ok.test:1",
+        "print(talk('missing.test', 443), talk('ok.test', 1))",
+    );
+    let errors: Vec<_> =
+        ran.network.allowed.iter().map(|allowed| allowed.error.clone().unwrap()).collect();
+    assert!(
+        errors[0].contains("does not resolve")
+            && errors[1].contains("refused")
+            && denials(&ran).is_empty()
+    );
+    assert_eq!(ran.ok(), "failed failed\n");
+}

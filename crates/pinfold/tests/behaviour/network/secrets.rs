@@ -1,0 +1,170 @@
+//! Secrets that a job can use but not read.
+
+use std::os::unix::fs::MetadataExt;
+
+use super::{denials, online};
+use crate::rig::tmux::Tmux;
+use crate::rig::{Ran, Rig, binary, outcome, with_input};
+
+const VALUE: &str = "sk-7f3a9c1e5b2d";
+const FLAG: &str = "--secret KEY=key@api.test";
+
+impl Rig {
+    pub(super) fn set_secret(&self, name: &str, value: &str) {
+        with_input(
+            &mut self.pinfold(&format!("secret set {name}")),
+            format!("{value}\r\n").as_bytes(),
+        )
+        .ok();
+    }
+}
+
+fn with_secret() -> Rig {
+    let rig = online();
+    rig.set_secret("key", VALUE);
+    rig
+}
+
+#[test]
+fn the_store_lists_and_removes_but_never_shows() {
+    let rig = Rig::new();
+    rig.write("home/secrets/old.json", r#"{"version":1,"value":"kept"}"#);
+    rig.set_secret("key", VALUE);
+    let listing = rig.pinfold("secret ls").ok() + &rig.pinfold("secret ls --json").ok();
+    assert!(listing.contains("key") && listing.contains("old") && !listing.contains(VALUE));
+    assert_eq!(rig.path("home/secrets/key.json").metadata().unwrap().mode() & 0o777, 0o600);
+    assert!(rig.sh("--secret KEY=old@api.test", "echo $KEY").ok().starts_with("pinfold-secret-"));
+
+    assert!(
+        !rig.pinfold(&format!("secret set key {VALUE}")).error("invalid-secret").contains(VALUE)
+    );
+    rig.pinfold("secret set empty").error("invalid-secret");
+    rig.pinfold("secret rm ../format").error("invalid-secret");
+    rig.set_secret("lines", "a\nInjected: b");
+    rig.sh("--secret KEY=lines@api.test", "true").error("invalid-secret");
+    assert!(
+        !rig.sh(&format!("--secret KEY={VALUE}@api.test"), "true")
+            .error("secret-not-found")
+            .contains(VALUE)
+    );
+    rig.sh("--secret KEY=key@api.test:80", "true").error("invalid-job");
+    rig.pinfold("secret rm key").ok();
+    rig.pinfold("secret rm key").error("secret-not-found");
+}
+
+#[test]
+fn a_typed_value_is_not_shown() {
+    let rig = Rig::new();
+    let tmux = Tmux::open(&rig);
+    tmux.enter(&format!("{} secret set key; echo status-$?", binary().display()));
+    tmux.wait_for("(not shown):");
+    tmux.enter(VALUE);
+    tmux.wait_for("(not shown):\nstatus-0");
+    assert!(rig.read("home/secrets/key.json").contains(&format!("\"{VALUE}\"")));
+}
+
+#[test]
+fn the_usual_clients_trust_the_gate_and_send_the_real_value() {
+    let rig = with_secret();
+    let wheel = "import zipfile as z; w = z.ZipFile('www/demo-1-py3-none-any.whl', 'w'); w.writestr('demo.py', 'print(42)')
+for name, text in [('METADATA', 'Metadata-Version: 2.1\\nName: demo\\nVersion: 1'), ('WHEEL', 'Wheel-Version: 1.0'), ('RECORD', '')]:
+    w.writestr('demo-1.dist-info/' + name, text)
+w.close()";
+    rig.host("/usr/bin/python3").args(["-c", wheel]).ok();
+    rig.shell("mkdir -p www/simple/demo && mv www/*.whl www/simple/demo").ok();
+    let script = r#"set -e; env -i curl -sS -H "Authorization: Bearer $KEY" https://api.test/?curl
+        python3 -c "import os, ssl, urllib.request as u; c = ssl.create_default_context(); c.verify_flags |= ssl.VERIFY_X509_STRICT
+u.urlopen(u.Request('https://api.test/?python', headers={'X-Api-Key': os.environ['KEY']}), context=c)"
+        node -e "fetch('https://api.test/?node', {headers: {'x-api-key': process.env.KEY}}).then(r => r.text())"
+        pip3 -q install --target . --index-url https://me:$KEY@api.test/simple demo; python3 -m demo"#;
+    assert_eq!(rig.tools(FLAG, script).ok(), "hello\n42\n");
+    let login = rig.shell(&format!("printf me:{VALUE} | base64")).ok();
+    let log = rig.read("web.log");
+    for line in [
+        format!("?curl Bearer {VALUE}"),
+        format!("?python - {VALUE}"),
+        format!("?node - {VALUE}"),
+        format!(".whl Basic {}", login.trim()),
+    ] {
+        assert!(log.contains(&line), "{log}");
+    }
+}
+
+#[test]
+fn an_image_keeps_its_own_authorities_and_an_ordinary_user_has_secrets_too() {
+    let rig = online();
+    with_input(&mut rig.pinfold_as_user("secret set key"), VALUE.as_bytes()).ok();
+    let fixtures = std::env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into());
+    let script = r#"env -i curl -sS -H "X-Api-Key: $KEY" https://api.test; grep -c BEGIN /etc/ssl/certs/ca-certificates.crt"#;
+    let words = format!("run --json --image oci:{fixtures}/python {FLAG} -- sh -c");
+    let seen = outcome(rig.pinfold_as_user(&words).arg(script)).ok();
+    assert!(seen.strip_prefix("hello\n").unwrap().trim().parse::<u32>().unwrap() > 100);
+    assert!(rig.read("web.log").contains(VALUE));
+}
+
+#[test]
+fn the_value_goes_to_no_other_host_port_or_place() {
+    let rig = with_secret();
+    rig.set_secret("second", "another-value");
+    let script = r#"send() { curl -sS -H "X-Api-Key: $KEY" "$@" >/dev/null; }
+        send https://ok.test https://other.test https://api.test:8443 http://api.test
+        send -H 'Host: other.test' https://api.test
+        curl -sS -o /dev/null https://api.test/?$KEY
+        for host in api.test ok.test; do curl -sv https://$host 2>&1 | grep issuer; done"#;
+    let flags = format!(
+        "{FLAG} --secret SECOND=second@other.test --allow ok.test --allow api.test:8443 --allow api.test:80"
+    );
+    let ran = rig.tools(&flags, script);
+    assert_eq!(denials(&ran), ["api.test:443 WrongHostHeader -"]);
+    assert_eq!(ran.ok(), "*  issuer: CN=Pinfold job authority\n*  issuer: CN=ca\n");
+    let log = rig.read("web.log");
+    assert_eq!((log.matches("pinfold-secret-").count(), log.contains(VALUE)), (5, false), "{log}");
+}
+
+#[test]
+fn a_server_that_cannot_prove_its_name_gets_nothing() {
+    let rig = with_secret();
+    let ran = rig.tools(
+        "--secret KEY=key@impostor.test",
+        r#"curl -sk -w '%{http_code}' -o /dev/null -H "X-Api-Key: $KEY" https://impostor.test"#,
+    );
+    assert!(ran.network.allowed[0].error.as_ref().unwrap().contains("certificate"));
+    assert_eq!((ran.ok().as_str(), rig.read("web.log").as_str()), ("502", ""));
+}
+
+#[test]
+fn the_job_cannot_read_the_value_even_from_an_echo() {
+    let rig = with_secret();
+    let script = r#"env; cat /etc/pinfold/*; grep -r . /rig/home; ls -A /rig/home
+        for path in echo app/compressed; do curl -sSi --compressed -u "me:$KEY" -H "X-Api-Key: $KEY" https://api.test/$path; done"#;
+    let output = rig
+        .command(
+            &format!("--image host {FLAG} --bind .:/rig --result r.json"),
+            &["sh", "-c", script],
+        )
+        .output()
+        .unwrap();
+    let all = format!("{output:?}{}", rig.read("r.json"));
+    assert!(
+        rig.read("web.log").contains(VALUE) && !all.contains(VALUE) && !all.contains("PRIVATE KEY")
+    );
+    let seen = output.ok();
+    assert!(
+        seen.contains(&format!("Basic {} {}\n", "*".repeat(24), "*".repeat(VALUE.len())))
+            && seen.contains("502 Bad Gateway"),
+        "{seen}"
+    );
+    rig.sh("--bind home/secrets:/s", "true").error("invalid-job");
+}
+
+#[test]
+fn replies_stream_and_a_split_echo_is_still_hidden() {
+    // The rest of the reply comes only after the job has seen its start.
+    let script = r#"curl -sSN -H "X-Api-Key: $KEY" https://api.test/app/events | { read line; echo $line; curl -sS https://api.test/app/release; cat; }
+        curl -sS https://api.test/large | wc -c"#;
+    let rig = with_secret();
+    assert_eq!(
+        rig.tools(FLAG, script).ok(),
+        format!("first\n{}\n67108864\n", "*".repeat(VALUE.len()))
+    );
+}

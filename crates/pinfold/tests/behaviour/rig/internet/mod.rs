@@ -1,0 +1,46 @@
+//! A small internet in a closed network namespace: dnsmasq, nginx and scripted servers.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use super::Rig;
+
+const START: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/rig/internet/start");
+
+pub(super) struct Internet(Child);
+
+impl Rig {
+    /// From now on, Pinfold runs on a host that has only this network.
+    pub(crate) fn online(mut self) -> Self {
+        let mut command = self.host("unshare");
+        command
+            .args(["--net", "--mount", "--pid", "--fork", START])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
+        let mut internet = Internet(command.spawn().unwrap());
+        let mut line = String::new();
+        BufReader::new(internet.0.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        assert_eq!(line, "ready\n", "the test's servers did not start");
+        self.internet = Some(internet);
+        self
+    }
+}
+
+impl Internet {
+    pub(super) fn enter(&self, folder: &Path, program: &Path) -> Command {
+        let mut command = Command::new("nsenter");
+        command
+            .args(["--net", "--mount", "--target", &self.0.id().to_string(), "env", "-C"])
+            .args([folder, program]);
+        command.env_remove("SSL_CERT_FILE").env_remove("SSL_CERT_DIR");
+        command
+    }
+}
+
+impl Drop for Internet {
+    /// Waiting closes its input first.
+    fn drop(&mut self) {
+        let _ = self.0.wait();
+    }
+}

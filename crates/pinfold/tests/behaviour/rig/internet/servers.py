@@ -1,0 +1,137 @@
+"""Scripted servers, for behaviour that nginx and dnsmasq cannot be asked for."""
+
+import gzip
+import itertools
+import socket
+import struct
+import sys
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+
+def background(work, *arguments):
+    threading.Thread(target=work, args=arguments, daemon=True).start()
+
+
+def serve_tcp(port, handle):
+    listener = socket.create_server(("", port), backlog=1024)
+
+    def accept():
+        while True:
+            background(handle, listener.accept()[0])
+
+    background(accept)
+
+
+def serve_udp(address, answer):
+    server = socket.socket(type=socket.SOCK_DGRAM)
+    server.bind(address)
+
+    def receive():
+        while True:
+            data, sender = server.recvfrom(65536)
+            server.sendto(answer(data), sender)
+
+    background(receive)
+
+
+def count(peer):
+    """Reads to end-of-file, then replies with the count, late if the first byte was `w`."""
+    with peer:
+        data = peer.makefile("rb").read()
+        with open("counts.log", "a") as log:
+            print(len(data), file=log)
+        time.sleep(2 * data.startswith(b"w"))
+        peer.sendall(b"%d" % len(data))
+
+
+def never_close(peer):
+    peer.sendall(b"open")
+    time.sleep(1000)
+
+
+def ssh(peer):
+    with peer:
+        peer.sendall(b"SSH-2.0-stand-in\r\n")
+
+
+def reset(peer):
+    with peer:
+        peer.recv(1)
+        peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+
+def own_address(peer):
+    with peer:
+        peer.sendall(peer.getsockname()[0].encode())
+
+
+class App(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    released = threading.Event()
+
+    def head(self, status, *headers):
+        self.wfile.write("\r\n".join([f"HTTP/1.1 {status} X", *headers, "", ""]).encode())
+        self.close_connection = True
+
+    def do_GET(self):
+        key = self.headers.get("X-Api-Key", "").encode()
+        if self.path == "/events":
+            self.head(200, "Content-Type: text/event-stream")
+            self.wfile.write(b"first\n" + key[:5])
+            self.released.wait()
+            self.wfile.write(key[5:] + b"\n")
+        elif self.path == "/release":
+            self.released.set()
+            self.head(204)
+        elif self.path == "/slow":
+            self.head(200, "Content-Length: 10")
+            for _ in range(10):
+                time.sleep(1)
+                self.wfile.write(b"x")
+        elif self.path == "/compressed":
+            self.head(200, "Content-Encoding: gzip")
+            self.wfile.write(gzip.compress(key))
+        elif self.path == "/socket":
+            self.head(101, "Upgrade: websocket", "Connection: upgrade")
+            self.wfile.write(self.rfile.read(4).upper())
+
+    def log_message(self, *_):
+        pass
+
+
+ROTATION = itertools.cycle(["11.0.0.2", "11.0.0.3", "11.0.0.4"])
+REBINDING = itertools.chain(["11.0.0.2"], itertools.repeat("10.0.0.1"))
+MOVING = itertools.chain(["11.0.0.2"], itertools.repeat("11.0.0.3"))
+ADDRESSES = {
+    b"rotate": ROTATION, b"rebind": REBINDING, b"moved": MOVING,
+    b"last": itertools.repeat("11.0.0.1"),
+}
+# Each answer holds one hop alone, so the resolver must follow the chain itself.
+ALIASES = {b"hop": b"next", b"next": b"last"}
+
+
+def scripted_dns(query):
+    end = query.index(b"\0", 12) + 5
+    label, wants_a = query[13:13 + query[12]].lower(), query[end - 4:end - 2] == b"\0\1"
+    records = []
+    if label in ALIASES:
+        records.append((5, b"\4" + ALIASES[label] + b"\10scripted\4test\0"))
+    elif wants_a and label in ADDRESSES:
+        records.append((1, socket.inet_aton(next(ADDRESSES[label]))))
+    reply = query[:2] + struct.pack("!5H", 0x8180, 1, len(records), 0, 0) + query[12:end]
+    for kind, data in records:
+        reply += struct.pack("!3HIH", 0xC00C, kind, 1, 1, len(data)) + data
+    return reply
+
+
+HANDLERS = {7000: count, 7001: never_close, 7002: ssh, 7004: reset, 7005: own_address}
+for port, handle in HANDLERS.items():
+    serve_tcp(port, handle)
+serve_udp(("11.0.0.1", 7000), bytes.upper)
+serve_udp(("127.0.0.1", 5353), scripted_dns)
+background(ThreadingHTTPServer(("", 7003), App).serve_forever)
+print("ready", flush=True)
+# The test's end closes this, which ends PID 1 and everything else here.
+sys.stdin.read()
