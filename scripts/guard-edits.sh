@@ -41,6 +41,25 @@ guard builtin::cleanup::after_kill_9_the_job sandbox/init/main.rs 'let _ = sys::
 guard state::a_full_host_disk local/src/supervisor.rs '_ if lost_data' '_ if false'
 guard receipts::verify_prints model/src/receipt.rs 'key.verify_strict(text.as_bytes(), &signature).is_ok()' true
 
+gate=egress/src
+guard network::names::a_name_with_a_private $gate/context.rs '!forbidden.is_empty() &&' 'false &&'
+guard network::clients::bad_rules $gate/routes.rs 'check(rule, config)?;' ''
+guard network::names::only_listed $gate/dns.rs 'route.rule.host == host' 'route.inside.is_ipv4()'
+guard network::names::a_rotating $gate/pins.rs 'ttl.clamp(SHORTEST_PIN, LONGEST_PIN)' ttl
+guard network::inspection::the_server_name $gate/connection.rs 'hello.names(&self.route.rule.host)' true
+guard network::inspection::every_request $gate/http.rs 'if !named &&' 'if false &&'
+guard network::inspection::every_request $gate/http.rs 'if !websocket {' 'if false {'
+guard network::inspection::malformed $gate/connection.rs 'from_secs(30)' 'from_secs(300)'
+guard network::limits::bandwidth $gate/meter.rs '*until > now + BURST' false
+guard network::limits::open_connections $gate/slots.rs 'table.open.len() >= self.limit' false
+guard network::limits::the_list_of_denials $gate/context.rs 'MAX_DENIALS: usize = 256' 'MAX_DENIALS: usize = 999'
+guard network::git $gate/http.rs '&& git::is_remote(request)' '&& false'
+guard network::secrets::the_value_goes $gate/http.rs ' && secret.destination == *rule' ''
+guard network::secrets::a_server_that $gate/authority.rs 'ServerName::try_from(host.to_string())' 'ServerName::try_from("ok.test")'
+guard network::secrets::the_job_cannot $gate/redact.rs 'self.blank(&mut ready);' ''
+guard network::secrets::the_job_cannot $gate/http.rs 'compressed && injected.any' false
+guard network::secrets::the_job_cannot local/src/layout.rs '(!hidden).then_some' 'false.then_some'
+
 target=(--package pinfold-image --tests)
 
 guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \
