@@ -51,7 +51,8 @@ guard network::inspection::every_request $gate/http.rs 'if !named &&' 'if false 
 guard network::inspection::every_request $gate/http.rs 'if !websocket {' 'if false {'
 guard network::inspection::malformed $gate/connection.rs 'from_secs(30)' 'from_secs(300)'
 guard network::limits::bandwidth $gate/meter.rs '*until > now + BURST' false
-guard network::limits::open_connections $gate/slots.rs 'table.open.len() >= self.limit' false
+guard network::limits::open_connections $gate/slots.rs 'table.open.len() < self.limit' true
+guard network::limits::data_is_delivered $gate/slots.rs '!status.is_sending() && left' '!status.unwritten.load(Relaxed) && left'
 guard network::limits::the_list_of_denials $gate/context.rs 'MAX_DENIALS: usize = 256' 'MAX_DENIALS: usize = 999'
 guard network::git $gate/http.rs '&& git::is_remote(request)' '&& false'
 guard network::secrets::the_value_goes $gate/http.rs ' && secret.destination == *rule' ''

@@ -76,6 +76,9 @@ impl Authority {
         let connector = self.connector.get_or_init(|| {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            if roots.is_empty() {
+                return Err(rustls::Error::General("this machine trusts no authority; check SSL_CERT_FILE, or install ca-certificates".into()));
+            }
             let builder = ClientConfig::builder_with_provider(provider())
                 .with_safe_default_protocol_versions()?;
             Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())

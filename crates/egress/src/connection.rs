@@ -1,6 +1,7 @@
 //! Takes the job's TCP connections, and decides how closely to look at each.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pinfold_model::DenialReason;
@@ -29,11 +30,15 @@ pub(crate) struct Connection {
 }
 
 /// Gives `serve` each connection, including those that were still queued when the job ended.
-pub(crate) async fn accept(listener: TcpListener, mut closing: Closing, serve: impl Fn(TcpStream)) {
+pub(crate) async fn accept<F: Future<Output = ()>>(
+    listener: TcpListener,
+    mut closing: Closing,
+    serve: impl Fn(TcpStream) -> F,
+) {
     loop {
         tokio::select! {
             accepted = listener.accept() => match accepted {
-                Ok((stream, _)) => serve(stream),
+                Ok((stream, _)) => serve(stream).await,
                 // Out of descriptors. The connection waits in the queue.
                 Err(_) => sleep(Duration::from_millis(50)).await,
             },
@@ -41,7 +46,9 @@ pub(crate) async fn accept(listener: TcpListener, mut closing: Closing, serve: i
         }
     }
     while let Ok(fd) = accept_with(&listener, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
-        TcpStream::from_std(fd.into()).into_iter().for_each(&serve);
+        if let Ok(stream) = TcpStream::from_std(fd.into()) {
+            serve(stream).await;
+        }
     }
 }
 
@@ -53,24 +60,38 @@ pub(crate) async fn listen(
 ) {
     // Each connection inherits this.
     let _ = sockopt::set_tcp_nodelay(&listener, true);
-    let serve = |job| {
+    let (context, route) = (&context, &route);
+    let serve = |job| async move {
         let job = Arc::new(job);
-        let Some(slot) = context.slots.take(Some(&job)) else {
-            context.deny(&route, DenialReason::TooManyConnections);
+        let Some(slot) = context.slots.take(Some(&job)).await else {
+            context.deny(route, DenialReason::TooManyConnections);
             return relay::reset(&job);
         };
         let connection = Connection { context: context.clone(), route: route.clone(), job, slot };
         tokio::spawn(async move {
             let finished = tokio::select! {
                 finished = connection.serve() => finished,
-                () = connection.slot.evicted() => None,
+                () = connection.slot.status.evicted() => None,
             };
+            connection.slot.status.unread.store(false, Relaxed);
+            connection.slot.status.unwritten.store(false, Relaxed);
             if finished.is_none() {
                 relay::reset(&connection.job);
             }
         });
     };
     accept(listener, closing, serve).await;
+}
+
+impl Drop for Connection {
+    /// It is still sending only if the gate is closing on it.
+    fn drop(&mut self) {
+        if self.slot.status.is_sending() {
+            self.route
+                .tally
+                .fail("the job ended before all that it had written could be delivered");
+        }
+    }
 }
 
 impl Connection {
@@ -138,7 +159,6 @@ impl Connection {
         let (opening, first) = git::opening(&self.job, &outside).await;
         match opening {
             Opening::Git => self.deny(DenialReason::GitRemote),
-            Opening::Unfinished => self.deny(DenialReason::Malformed),
             Opening::Http => {
                 return http::serve(
                     self,
@@ -148,7 +168,9 @@ impl Connection {
                 )
                 .await;
             }
-            Opening::Other => return relay::run(self, &outside, &first).await,
+            Opening::Other | Opening::Unfinished => {
+                return relay::run(self, &outside, &first).await;
+            }
         }
         None
     }

@@ -47,7 +47,8 @@ pub(crate) async fn serve_udp(context: Arc<Context>, socket: UdpSocket, mut clos
 
 pub(crate) async fn serve_tcp(context: Arc<Context>, listener: TcpListener, closing: Closing) {
     let room = Arc::new(Semaphore::new(MAX_STREAMS));
-    let serve = |stream| {
+    let (context, room) = (&context, &room);
+    let serve = |stream| async move {
         let (context, Ok(permit)) = (context.clone(), room.clone().try_acquire_owned()) else {
             return;
         };
@@ -127,7 +128,7 @@ mod tests {
         #[test]
         fn a_damaged_query_gets_no_address(damage in prop::collection::vec((0usize..24, any::<u8>()), 0..4), length in 10usize..40) {
             let context = Context::new(Config {
-                rules: Vec::new(), secrets: Vec::new(), allow_private: Vec::new(), inference: None,
+                rules: vec!["listed.test".parse().unwrap()], secrets: Vec::new(), allow_private: Vec::new(), inference: None,
                 max_bytes_per_sec: 1, max_connections: 1, keep_git_local: false,
             }).unwrap();
             let mut query = b"\x12\x34\x01\0\0\x01\0\0\0\0\0\0\x01a\x04test\0\0\x01\0\x01".to_vec();

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -12,13 +13,15 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::watch::{self as signal, Receiver, Sender};
 use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
 use crate::context::Context;
+use crate::slots::RECHECK;
 use crate::{Config, connection, dns, secrets, udp, watch};
 
 const DNS: SocketAddr = SocketAddr::new(IpAddr::V4(GATE_ADDRESS), 53);
-/// How long what the job wrote before it ended may take to get out.
-const LINGER: Duration = Duration::from_secs(5);
+/// Once the job has ended, how long its data may stand still before it is given up.
+const STALL: Duration = Duration::from_secs(2);
 
 pub struct Gate(Arc<Context>);
 
@@ -31,14 +34,14 @@ pub struct Traffic {
 /// Dropping it closes the gate.
 pub struct OpenGate {
     context: Arc<Context>,
-    /// Dropped to say that the job has ended.
-    alive: Sender<()>,
+    /// Says that the job has ended, and how long its last data may take.
+    ended: Sender<Duration>,
     thread: JoinHandle<()>,
 }
 
 /// Resolves once the job has ended. A task then takes what is still queued on its socket, and returns.
 #[derive(Clone)]
-pub(crate) struct Closing(Receiver<()>);
+pub(crate) struct Closing(Receiver<Duration>);
 
 impl Closing {
     pub(crate) async fn wait(&mut self) {
@@ -48,8 +51,8 @@ impl Closing {
 
 impl Gate {
     /// Refuses rules that can never be honoured. Nothing is looked up yet.
-    pub fn plan(config: Config) -> Result<Self> {
-        config.secrets.iter().try_for_each(secrets::check)?;
+    pub fn plan(mut config: Config) -> Result<Self> {
+        config.secrets.iter_mut().try_for_each(secrets::prepare)?;
         Context::new(config).map(|context| Self(Arc::new(context)))
     }
 
@@ -82,21 +85,18 @@ impl Gate {
 
     fn start(self, sockets: Vec<OwnedFd>) -> io::Result<OpenGate> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-        let (alive, closing) = signal::channel(());
+        let (ended, closing) = signal::channel(Duration::ZERO);
         let tasks = self.spawn(&runtime, sockets, Closing(closing.clone()))?;
         let context = self.0.clone();
         let serve = async move {
-            Closing(closing).wait().await;
-            let drained = async {
-                let mut tasks = tasks;
-                while tasks.join_next().await.is_some() {}
-                context.slots.all_sent().await;
-            };
-            let _ = tokio::time::timeout(LINGER, drained).await;
+            let mut closing = Closing(closing);
+            closing.wait().await;
+            let patience = *closing.0.borrow();
+            let _ = timeout(patience, drain(&context, tasks)).await;
         };
         let thread =
             thread::Builder::new().name("gate".into()).spawn(move || runtime.block_on(serve))?;
-        Ok(OpenGate { context: self.0, alive, thread })
+        Ok(OpenGate { context: self.0, ended, thread })
     }
 
     fn spawn(
@@ -132,10 +132,38 @@ impl Gate {
     }
 }
 
+/// Waits for what the job wrote before it ended, for as long as that keeps moving.
+async fn drain(context: &Context, mut tasks: JoinSet<()>) {
+    let delivered = async {
+        while tasks.join_next().await.is_some() {}
+        while !context.slots.is_empty() {
+            sleep(RECHECK).await;
+            if !context.slots.any_sending() {
+                break;
+            }
+        }
+    };
+    let stalled = async {
+        let (sent, mut before) = (
+            || context.routes.iter().map(|route| route.tally.sent.load(Relaxed)).sum::<u64>(),
+            None,
+        );
+        while before.replace(sent()) != before {
+            sleep(STALL).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        () = delivered => {}
+        () = stalled => {}
+    }
+}
+
 impl OpenGate {
-    /// Call this once the job has ended. Every connection is closed before the bytes are counted.
-    pub fn close(self) -> Traffic {
-        drop(self.alive);
+    /// Call this once the job has ended. Its last data has `patience` to get out, and then every
+    /// connection is closed, before the bytes are counted.
+    pub fn close(self, patience: Duration) -> Traffic {
+        self.ended.send_replace(patience);
         let _ = self.thread.join();
         self.context.traffic()
     }

@@ -1,12 +1,13 @@
 //! Recognises remote Git, for the policy that keeps Git local.
 
+use std::time::Duration;
+
 use hyper::Request;
 use hyper::header::{ACCEPT, CONTENT_TYPE};
 use percent_encoding::percent_decode_str;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::connection::GREETING;
 use crate::relay::read_more;
 
 /// SSH, and Git's own protocol.
@@ -14,6 +15,10 @@ pub(crate) const PORTS: [u16; 2] = [22, 9418];
 const SERVICES: [&str; 3] = ["git-upload-pack", "git-receive-pack", "git-upload-archive"];
 /// Git uses no others.
 const METHODS: [&str; 4] = ["GET ", "POST ", "PUT ", "HEAD "];
+
+/// Git sends its first line whole. Another protocol may send less, and wait for an answer.
+const OPENING: Duration = Duration::from_secs(1);
+const MAX_LINE_BYTES: usize = 16 << 10;
 
 /// What a connection on an unknown port turns out to be.
 #[derive(Debug, PartialEq, Eq)]
@@ -55,7 +60,7 @@ pub(crate) async fn opening(job: &TcpStream, outside: &TcpStream) -> (Opening, V
         true = read_more(job, &mut first) => {}
         _ = outside.peek(&mut banner) => return (if banner == *b"SSH-" { Opening::Git } else { Opening::Other }, first),
     }
-    let decided = timeout(GREETING, async {
+    let decided = timeout(OPENING, async {
         while classify(&first) == Opening::Unfinished {
             if !read_more(job, &mut first).await {
                 return Opening::Other;
@@ -78,6 +83,13 @@ fn classify(first: &[u8]) -> Opening {
             .all(|(wanted, byte)| wanted == *byte || wanted == b'?' && byte.is_ascii_hexdigit())
     };
     match patterns.into_iter().find(|(pattern, _)| fits(pattern)) {
+        Some((_, Opening::Http)) => match first.iter().position(|byte| *byte == b'\n') {
+            Some(end) if memchr::memmem::find(&first[..end], b" HTTP/1.").is_none() => {
+                Opening::Other
+            }
+            None if first.len() < MAX_LINE_BYTES => Opening::Unfinished,
+            _ => Opening::Http,
+        },
         Some((pattern, opening)) if first.len() >= pattern.len() => opening,
         Some(_) => Opening::Unfinished,
         None => Opening::Other,
@@ -108,7 +120,9 @@ mod tests {
         for (first, expected) in [
             ("", Opening::Unfinished),
             ("GE", Opening::Unfinished),
-            ("GET /", Opening::Http),
+            ("GET /", Opening::Unfinished),
+            ("GET / HTTP/1.1\r\n", Opening::Http),
+            ("GET key\r\n", Opening::Other),
             ("SSH-2.0", Opening::Git),
             ("003egit-upload-pack", Opening::Git),
             ("\x16\x03", Opening::Other),

@@ -3,12 +3,15 @@
 //! Requests are parsed and written afresh, so the server cannot find a second one where the gate saw
 //! a body. Bodies stream in both directions.
 
+use std::convert::Infallible;
 use std::io;
-use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, combinators::BoxBody};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::client::conn::http1::{Builder as Client, SendRequest};
 use hyper::header::{self, HeaderValue};
 use hyper::http::uri::Authority;
@@ -17,15 +20,18 @@ use hyper::upgrade::{self, OnUpgrade};
 use hyper::{Method, Request, Response, StatusCode, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use pinfold_model::DenialReason;
-use tokio::io::{AsyncRead, AsyncWrite};
+use rustix::net::{Shutdown, shutdown};
+use tokio::io::{AsyncRead, AsyncWrite, copy, join, split};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::connection::{Connection, GREETING};
 use crate::context::{DeadEnd, lock};
-use crate::wire::Wire;
-use crate::{Secret, git, redact, secrets};
+use crate::slots::has_hung_up;
+use crate::upload::Upload;
+use crate::wire::{AbruptEnd, Wire};
+use crate::{Secret, git, redact, relay, secrets};
 
 const MAX_HEAD_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 200;
@@ -52,7 +58,9 @@ struct Proxy<'a> {
 struct State {
     /// A connection that was made before it was known to be for HTTP.
     spare: Option<TcpStream>,
-    sender: Option<SendRequest<Incoming>>,
+    sender: Option<SendRequest<Upload>>,
+    /// Held so that closing it comes after the job's reply, not before.
+    outside: Option<Arc<TcpStream>>,
     /// Drives the connection to the server, and ends with the job's.
     driver: JoinSet<()>,
     websocket: Option<(OnUpgrade, OnUpgrade)>,
@@ -76,20 +84,56 @@ pub(crate) async fn serve(
         .timer(TokioTimer::new())
         .header_read_timeout(GREETING)
         .serve_connection(TokioIo::new(job), service_fn(|request| proxy.forward(request)))
-        .with_upgrades()
-        .await;
+        .with_upgrades();
+    let served = tokio::select! {
+        biased;
+        served = served => served,
+        never = proxy.pass_on_hang_up() => match never {},
+    };
     match served {
         Err(error) if error.is_parse() => connection.deny(DenialReason::Malformed),
         // An idle connection is closed as a server would close it.
         Err(error) if error.is_timeout() => {}
         other => other.ok()?,
     }
-    let Some((job, server)) = lock(&proxy.state).websocket.take() else { return Some(()) };
-    let (mut job, mut server) = (TokioIo::new(job.await.ok()?), TokioIo::new(server.await.ok()?));
-    tokio::io::copy_bidirectional(&mut job, &mut server).await.map(drop).ok()
+    let Some((job, server)) = lock(&proxy.state).websocket.take() else {
+        discard_rest(&connection.job).await;
+        return Some(());
+    };
+    let (mut from_job, mut to_job) = split(TokioIo::new(job.await.ok()?));
+    let (mut from_server, mut to_server) = split(TokioIo::new(server.await.ok()?));
+    // A WebSocket is never half closed.
+    let copied = tokio::select! {
+        copied = copy(&mut from_job, &mut to_server) => copied,
+        copied = copy(&mut from_server, &mut to_job) => copied,
+    };
+    copied.map(drop).ok()
+}
+
+/// Closing on unread data would send a reset, and the job could lose an early reply.
+async fn discard_rest(job: &TcpStream) {
+    if rustix::io::ioctl_fionread(job).is_ok_and(|waiting| waiting > 0) {
+        let discard =
+            async { while relay::read_more(job, &mut Vec::with_capacity(64 << 10)).await {} };
+        let _ = timeout(Duration::from_secs(1), discard).await;
+    }
 }
 
 impl Proxy<'_> {
+    /// Nothing reads from the job while it waits for a reply, but the server should learn that it has
+    /// left, and stop work that may be paid for.
+    async fn pass_on_hang_up(&self) -> Infallible {
+        loop {
+            sleep(Duration::from_millis(500)).await;
+            if !self.connection.slot.status.is_sending() && has_hung_up(&self.connection.job) {
+                let _ = lock(&self.state)
+                    .outside
+                    .as_ref()
+                    .map(|outside| shutdown(outside, Shutdown::Write));
+            }
+        }
+    }
+
     /// An error drops the job's connection, as the server dropped ours.
     async fn forward(&self, mut request: Request<Incoming>) -> hyper::Result<Reply> {
         let (config, rule) = (&self.connection.context.config, &self.connection.route.rule);
@@ -97,6 +141,7 @@ impl Proxy<'_> {
             self.connection.deny(reason);
             return Ok(refusal(StatusCode::FORBIDDEN, &format!("denied: {reason}")));
         }
+        self.connection.slot.status.unread.store(true, Relaxed);
         let mut sender = match self.sender().await {
             Ok(sender) => sender,
             Err(DeadEnd::Denied) => {
@@ -136,7 +181,12 @@ impl Proxy<'_> {
                 .insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         }
 
-        let mut reply = sender.send_request(request).await?;
+        let request = Upload::wrap(request, self.connection.slot.status.clone());
+        let mut reply = sender.send_request(request).await.inspect_err(|error| {
+            if !error.is_user() && !has_hung_up(&self.connection.job) {
+                self.connection.route.tally.fail(error);
+            }
+        })?;
         lock(&self.state).sender = Some(sender);
         if reply.status() == StatusCode::SWITCHING_PROTOCOLS {
             let Some(job) = job_upgrade else {
@@ -155,7 +205,7 @@ impl Proxy<'_> {
             .get_all(header::CONTENT_ENCODING)
             .iter()
             .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
-        if compressed && injected.any {
+        if compressed && injected.any && !reply.body().is_end_stream() {
             return Ok(refusal(
                 StatusCode::BAD_GATEWAY,
                 "the reply was compressed unasked, and could hold the secret",
@@ -189,7 +239,7 @@ impl Proxy<'_> {
     }
 
     /// The connection to the server, made anew if the server has closed the last.
-    async fn sender(&self) -> Result<SendRequest<Incoming>, DeadEnd> {
+    async fn sender(&self) -> Result<SendRequest<Upload>, DeadEnd> {
         let Connection { context, route, .. } = self.connection;
         let (kept, spare) = {
             let mut state = lock(&self.state);
@@ -204,15 +254,15 @@ impl Proxy<'_> {
             Some(stream) => stream,
             None => context.connect(route).await?,
         };
-        let wire = Wire::outside(stream, context.clone(), route.clone());
+        let stream = lock(&self.state).outside.insert(stream.into()).clone();
+        let wire = Wire::outside(stream, self.connection);
         let started = match context.authority.as_ref().filter(|_| self.scheme == Scheme::Tls) {
             None => self.handshake(wire).await,
             Some(authority) => {
                 let secured = async {
-                    self.handshake(
-                        timeout(GREETING, authority.connect(&route.rule.host, wire)).await??,
-                    )
-                    .await
+                    let (from, to) =
+                        split(timeout(GREETING, authority.connect(&route.rule.host, wire)).await??);
+                    self.handshake(join(AbruptEnd(from), to)).await
                 };
                 Box::pin(secured).await
             }
@@ -223,8 +273,10 @@ impl Proxy<'_> {
         })
     }
 
-    async fn handshake(&self, stream: impl Stream) -> io::Result<SendRequest<Incoming>> {
+    async fn handshake(&self, stream: impl Stream) -> io::Result<SendRequest<Upload>> {
         let handshake = Client::new()
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .allow_spaces_after_header_name_in_responses(true)
             .preserve_header_case(true)
             .max_headers(MAX_HEADERS)
             .handshake(TokioIo::new(stream));

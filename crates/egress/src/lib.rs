@@ -22,6 +22,7 @@ mod routes;
 mod secrets;
 mod slots;
 mod udp;
+mod upload;
 mod watch;
 mod wire;
 

@@ -1,6 +1,7 @@
 //! Looks up the listed names on the host's side, and pins their addresses.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
@@ -97,8 +98,13 @@ impl Pins {
 }
 
 fn system_resolver() -> Result<TokioResolver, Failure> {
-    // With no usable `resolv.conf`, C libraries ask this machine.
-    let (config, mut options) = system_conf::read_system_conf().unwrap_or_else(|_| {
+    // C libraries skip a line that they cannot read, and with no server at all ask this machine.
+    let text =
+        String::from_utf8_lossy(&fs::read("/etc/resolv.conf").unwrap_or_default()).into_owned();
+    let readable =
+        |line: &&str| system_conf::parse_resolv_conf(format!("nameserver ::1\n{line}")).is_ok();
+    let text = text.lines().filter(readable).collect::<Vec<_>>().join("\n");
+    let (config, mut options) = system_conf::parse_resolv_conf(text).unwrap_or_else(|_| {
         let local = NameServerConfig::udp_and_tcp(Ipv4Addr::LOCALHOST.into());
         (ResolverConfig::from_parts(None, Vec::new(), vec![local]), Default::default())
     });

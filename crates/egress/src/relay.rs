@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rustix::net::{Shutdown, shutdown, sockopt};
@@ -27,12 +28,23 @@ enum Broken {
 pub(crate) async fn run(connection: &Connection, outside: &TcpStream, first: &[u8]) -> Option<()> {
     let out = Flow { connection, from: &connection.job, to: outside, direction: Direction::Out };
     let back = Flow { connection, from: outside, to: &connection.job, direction: Direction::In };
+    let mut cut_short = CutShort(Some(outside));
     let sent = async {
-        let result = out.run(first).await;
-        connection.slot.finished_sending();
-        result
+        out.run(first).await?;
+        cut_short.0 = None;
+        connection.slot.status.unread.store(false, Relaxed);
+        Ok(())
     };
-    tokio::try_join!(sent, back.run(&[])).map(drop).inspect_err(|()| reset(outside)).ok()
+    tokio::try_join!(sent, back.run(&[])).map(drop).ok()
+}
+
+/// However the job's data comes to be cut short, the server must not take that for its end.
+struct CutShort<'a>(Option<&'a TcpStream>);
+
+impl Drop for CutShort<'_> {
+    fn drop(&mut self) {
+        self.0.into_iter().for_each(reset);
+    }
 }
 
 /// Makes closing `stream` send a reset.

@@ -8,7 +8,9 @@ use pinfold_model::{Error, Result, code};
 
 use crate::Secret;
 
-pub(crate) fn check(secret: &Secret) -> Result<()> {
+pub(crate) fn prepare(secret: &mut Secret) -> Result<()> {
+    // A server would trim it too, and echo a form that redaction did not know.
+    secret.value = secret.value.trim_ascii().to_owned();
     if secret.value.is_empty() || HeaderValue::from_str(&secret.value).is_err() {
         let message = format!("a secret for {} cannot go in an HTTP header", secret.destination);
         return Err(Error::new(

@@ -74,7 +74,7 @@ impl Relay {
         let (context, route, inside) =
             (self.context.clone(), self.route.clone(), self.inside.clone());
         let addresses = context.resolve(&route).await.ok()?;
-        let Some(slot) = context.slots.take(None) else {
+        let Some(slot) = context.slots.take(None).await else {
             context.deny(&route, DenialReason::TooManyConnections);
             return None;
         };
@@ -86,16 +86,18 @@ impl Relay {
         let flow = outside.clone();
         let replies = async move {
             let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
-            while let Ok(Ok(length)) = timeout(SILENCE, flow.recv(&mut buffer)).await {
+            while let Ok(received) = timeout(SILENCE, flow.recv(&mut buffer)).await {
+                let Ok(length) = received.map_err(|error| route.tally.fail(error)) else { break };
                 route.tally.add(Direction::In, length);
                 context.throttle.pace(length).await;
                 let _ = inside.send_to(&buffer[..length], sender).await;
             }
         };
         tokio::spawn(async move {
+            let slot = slot;
             tokio::select! {
                 () = replies => {}
-                () = slot.evicted() => {}
+                () = slot.status.evicted() => {}
             }
         });
         Some(outside)

@@ -3,53 +3,76 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll, ready};
 
-use bytes::{Buf, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 use rustix::net::{Shutdown, shutdown};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep_until};
 
+use crate::connection::Connection;
 use crate::context::Context;
 use crate::meter::Direction;
 use crate::routes::Route;
+use crate::slots::Status;
 
 pub(crate) struct Wire {
     stream: Arc<TcpStream>,
     /// Read from the stream earlier, and to be read again.
     replay: Bytes,
     /// Only the outside of a connection is counted and paced.
-    meter: Option<(Arc<Context>, Arc<Route>)>,
-    /// For each direction, when the last transfer will have been paid for.
-    pauses: [Option<Pin<Box<Sleep>>>; 2],
+    meter: Option<Meter>,
+}
+
+struct Meter {
+    context: Arc<Context>,
+    route: Arc<Route>,
+    status: Arc<Status>,
+    /// For each direction, bytes that are booked but not yet moved, and when they may be.
+    credit: [(usize, Option<Pin<Box<Sleep>>>); 2],
+}
+
+impl Meter {
+    /// Books up to `wanted` bytes, and gives how many may be moved once their time has come.
+    fn poll_credit(
+        &mut self,
+        cx: &mut task::Context<'_>,
+        direction: Direction,
+        wanted: usize,
+    ) -> Poll<usize> {
+        let (throttle, (bytes, pause)) =
+            (&self.context.throttle, &mut self.credit[direction as usize]);
+        let wanted = wanted.clamp(1, throttle.chunk());
+        if pause.is_none() && wanted > *bytes {
+            *pause = throttle
+                .book(wanted - *bytes, Instant::now())
+                .map(|time| Box::pin(sleep_until(time)));
+            *bytes = wanted;
+        }
+        if let Some(sleep) = pause {
+            ready!(sleep.as_mut().poll(cx));
+            *pause = None;
+        }
+        Poll::Ready(*bytes)
+    }
 }
 
 impl Wire {
     pub(crate) fn inside(stream: &Arc<TcpStream>, replay: Vec<u8>) -> Self {
-        Self { stream: stream.clone(), replay: replay.into(), meter: None, pauses: [None, None] }
+        Self { stream: stream.clone(), replay: replay.into(), meter: None }
     }
 
-    pub(crate) fn outside(stream: TcpStream, context: Arc<Context>, route: Arc<Route>) -> Self {
-        let mut wire = Self {
-            stream: stream.into(),
-            replay: Bytes::new(),
-            meter: Some((context, route)),
-            pauses: [None, None],
+    pub(crate) fn outside(stream: Arc<TcpStream>, connection: &Connection) -> Self {
+        let Connection { context, route, slot, .. } = connection;
+        let meter = Meter {
+            context: context.clone(),
+            route: route.clone(),
+            status: slot.status.clone(),
+            credit: Default::default(),
         };
-        // A new connection waits for what the old ones owe.
-        wire.book(Direction::Out, 0);
-        wire
-    }
-
-    fn book(&mut self, direction: Direction, bytes: usize) {
-        if let Some((context, route)) = &self.meter {
-            route.tally.add(direction, bytes);
-            self.pauses[direction as usize] = context
-                .throttle
-                .book(bytes, Instant::now())
-                .map(|time| Box::pin(sleep_until(time)));
-        }
+        Self { stream, replay: Bytes::new(), meter: Some(meter) }
     }
 
     /// Calls `transfer` with the most that it may move, once the stream and the throttle allow.
@@ -57,21 +80,27 @@ impl Wire {
         &mut self,
         cx: &mut task::Context<'_>,
         direction: Direction,
+        wanted: impl Fn(&TcpStream) -> usize,
         mut transfer: impl FnMut(&TcpStream, usize) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        if let Some(pause) = &mut self.pauses[direction as usize] {
-            ready!(pause.as_mut().poll(cx));
-        }
-        let most = self.meter.as_ref().map_or(usize::MAX, |(context, _)| context.throttle.chunk());
         loop {
             ready!(match direction {
                 Direction::Out => self.stream.poll_write_ready(cx),
                 Direction::In => self.stream.poll_read_ready(cx),
             })?;
-            match transfer(&self.stream, most) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                result => return Poll::Ready(result.inspect(|bytes| self.book(direction, *bytes))),
+            let most = match &mut self.meter {
+                Some(meter) => ready!(meter.poll_credit(cx, direction, wanted(&self.stream))),
+                None => usize::MAX,
+            };
+            let moved = match transfer(&self.stream, most) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
+                result => result?,
+            };
+            if let Some(meter) = &mut self.meter {
+                meter.credit[direction as usize].0 -= moved;
+                meter.route.tally.add(direction, moved);
             }
+            return Poll::Ready(Ok(moved));
         }
     }
 }
@@ -87,10 +116,11 @@ impl AsyncRead for Wire {
             buffer.put_slice(&self.replay.split_to(length));
             return Poll::Ready(Ok(()));
         }
-        let read = |stream: &TcpStream, most| {
-            stream.try_read_buf(&mut bytes::BufMut::limit(&mut *buffer, most))
-        };
-        self.poll_transfer(cx, Direction::In, read).map_ok(drop)
+        let room = buffer.remaining();
+        let waiting =
+            |stream: &TcpStream| room.min(rustix::io::ioctl_fionread(stream).unwrap_or(0) as usize);
+        let read = |stream: &TcpStream, most| stream.try_read_buf(&mut buffer.limit(most));
+        self.poll_transfer(cx, Direction::In, waiting, read).map_ok(drop)
     }
 }
 
@@ -108,14 +138,16 @@ impl AsyncWrite for Wire {
         cx: &mut task::Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.poll_transfer(cx, Direction::Out, |stream, most| {
-            match parts.iter().find(|part| !part.is_empty()) {
-                Some(first) if parts.iter().map(|part| part.len()).sum::<usize>() > most => {
-                    stream.try_write(&first[..first.len().min(most)])
-                }
-                _ => stream.try_write_vectored(parts),
-            }
-        })
+        let total = parts.iter().map(|part| part.len()).sum();
+        let write = |stream: &TcpStream, most| match parts.iter().find(|part| !part.is_empty()) {
+            Some(first) if total > most => stream.try_write(&first[..first.len().min(most)]),
+            _ => stream.try_write_vectored(parts),
+        };
+        let written = self.poll_transfer(cx, Direction::Out, |_| total, write);
+        let Some(meter) = &self.meter else { return written };
+        meter.status.unwritten.store(written.is_pending(), Relaxed);
+        // A server may answer an upload early and close. Reading finds that answer, or else the error.
+        if matches!(written, Poll::Ready(Err(_))) { Poll::Pending } else { written }
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -127,8 +159,27 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut task::Context<'_>) -> Poll<io::Result<()>> {
-        // It fails only if the peer has already gone.
-        let _ = shutdown(&self.stream, Shutdown::Write);
+        // The server's side is simply closed, once the job has its reply.
+        if self.meter.is_none() {
+            let _ = shutdown(&self.stream, Shutdown::Write);
+        }
         Poll::Ready(Ok(()))
+    }
+}
+
+/// Reads TLS that ends without `close_notify` as ended, as HTTP clients do. HTTP's own framing still
+/// shows a body that was cut short.
+pub(crate) struct AbruptEnd<R>(pub(crate) R);
+
+impl<R: AsyncRead + Unpin> AsyncRead for AbruptEnd<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut task::Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let read = ready!(Pin::new(&mut self.0).poll_read(cx, buffer));
+        Poll::Ready(read.or_else(|error| {
+            if error.kind() == ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) }
+        }))
     }
 }

@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_egress::{Gate, OpenGate};
+use pinfold_egress::Gate;
 use pinfold_engine::{
     Attachment, Execution, GrantedSecret, ImageSettings, Notice, Provider, Request, State,
 };
 use pinfold_image::{Fetch, Image, LayerStack, Ownership, Progress, Store};
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, ImageRef, Provenance, Result, Usage, code};
+use pinfold_model::{Error, ImageRef, Provenance, Result, Status, Usage, code};
 use pinfold_sandbox::{Cgroup, Ending, Hierarchies, Ids, Plan, Runtime, Sandbox, ScratchKind};
 
 use crate::command::Invocation;
@@ -145,7 +145,9 @@ impl Provider for Local {
         let ended = Sandbox::launch(&plan, &cgroup).and_then(|mut sandbox| {
             let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
             let ended = supervisor::run(sandbox, &cgroup, &invocation, &held.limits, attachment)?;
-            Ok((ended, gate.map(OpenGate::close).unwrap_or_default()))
+            let ran_out = matches!(ended.status, Status::Completed | Status::Failed);
+            let patience = Duration::from_secs(if ran_out { 15 } else { 1 });
+            Ok((ended, gate.map(|gate| gate.close(patience)).unwrap_or_default()))
         });
         let counters = cgroup.usage();
         let (Ended { status, ending, error, duration, cpu, totals }, traffic) =

@@ -1,7 +1,7 @@
 //! Caps, counts, and how connections end.
 
 use super::{denials, online};
-use crate::rig::Ran;
+use crate::rig::{Ran, eventually};
 
 #[test]
 fn egress_bytes_are_exact_even_if_the_job_exits_at_once() {
@@ -21,9 +21,7 @@ dial('ok.test', 7000).sendall(bytes(1_000_000)); udp.send(bytes(70)); os._exit(0
     let billed = ran.receipt.as_ref().unwrap().attestation.bytes_egressed;
     assert_eq!((ran.usage.egress_bytes, billed), (Some(6_000_774), Some(6_000_774)));
     assert_eq!(ran.ok(), "5000001 3\n");
-    crate::rig::eventually("the last bytes arrive", || {
-        rig.read("counts.log") == "5000001\n3\n1000000\n"
-    });
+    eventually("the last bytes arrive", || rig.read("counts.log") == "5000001\n3\n1000000\n");
     rig.pinfold("verify r.json").ok();
 
     let request = "GET / HTTP/1.1\r\nHost: ok.test\r\nX-Odd-CASE: 1\r\n\r\n";
@@ -80,4 +78,29 @@ fn the_list_of_denials_is_bounded() {
         "for port in range(1, 400): talk('11.0.0.9', port); talk(f'n{port}.test', 1)",
     );
     assert_eq!((ran.network.denied.len(), ran.network.truncated), (256, true));
+}
+
+#[test]
+fn many_http_connections_share_the_bandwidth_too() {
+    let script = r"
+peers = [dial('ok.test', 80) for _ in range(100)]
+for peer in peers: peer.sendall(b'HEAD / HTTP/1.1\r\nHost: ok.test\r\n\r\n'); peer.recv(999)
+time.sleep(0.5); start = time.time()
+for peer in peers: peer.sendall(b'HEAD / HTTP/1.1\r\nHost: ok.test\r\nX: ' + b'x' * 4000 + b'\r\n\r\n')
+for peer in peers: peer.recv(999)
+print(time.time() - start > 1.8)";
+    assert_eq!(online().sockets("--bandwidth 200K --allow ok.test:80", script).ok(), "True\n");
+}
+
+#[test]
+fn data_is_delivered_or_its_loss_is_plain_to_both_sides() {
+    let rig = online();
+    let flags = "--bandwidth 100K --connections 2 --allow ok.test:7000";
+    let ran = rig.sockets(flags, "for _ in range(20): dial('ok.test', 7000).sendall(bytes(5000))");
+    assert_eq!((denials(&ran).len(), &ran.network.allowed[0].error), (0, &None));
+    eventually("every connection's data arrives", || rig.read("counts.log") == "5000\n".repeat(20));
+
+    let ran = rig.sh(&format!("{flags} --timeout 1s"), "nc ok.test 7000 </dev/zero");
+    assert!(ran.network.allowed[0].error.as_ref().unwrap().contains("could be delivered"));
+    eventually("the server sees a reset", || rig.read("counts.log").ends_with("reset\n"));
 }

@@ -93,10 +93,12 @@ print(seen, talk(cached, 7005), download.makefile().read()[-10:])";
 fn a_pin_is_refreshed_after_a_minute_and_checked_again() {
     let script = "
 hosts = [socket.gethostbyname(name + '.scripted.test') for name in ['moved', 'rebind']]
+held = dial(hosts[0], 7000); held.sendall(b'abc')
 for pause in [0, 55, 6]:
-    time.sleep(pause); print(*[talk(host, 7005) for host in hosts])";
+    time.sleep(pause); print(*[talk(host, 7005) for host in hosts])
+held.shutdown(socket.SHUT_WR); assert held.recv(1) == b'3'";
     let ran = online()
-        .sockets("--allow moved.scripted.test:7005 --allow rebind.scripted.test:7005", script);
+        .sockets("--allow moved.scripted.test:7000 --allow moved.scripted.test:7005 --allow rebind.scripted.test:7005", script);
     assert_eq!(
         denials(&ran),
         ["rebind.scripted.test:7005 PrivateAddress --allow-private 10.0.0.1/32"]

@@ -168,3 +168,25 @@ fn replies_stream_and_a_split_echo_is_still_hidden() {
         format!("first\n{}\n67108864\n", "*".repeat(VALUE.len()))
     );
 }
+
+#[test]
+fn ordinary_http_is_not_disturbed() {
+    let rig = online();
+    rig.set_secret("key", &format!(" {VALUE} "));
+    let script = r#"base=https://api.test:7006; head -c 20M /dev/zero >big
+        curl -sS -T big $base; curl -sS -T - $base <big; printf $KEY | curl -sS -T - $base
+        curl -sS $base/untidy; curl -sS -H "X-Api-Key: $KEY" https://api.test/echo
+        curl -s -w '%{http_code} %{size_upload}\n' -T big $base/refuse
+        curl -s -w '%{http_code}\n' -H Expect: -T big $base/early
+        curl -s -m 1 $base/never; sleep 2"#;
+    let mut job = rig.start(
+        &format!("--image host {FLAG} --secret SAME=key@api.test:7006"),
+        &format!("{{ {script}; }} >out; ready; cat - out"),
+    );
+    assert_eq!(rig.read("counts.log"), "left\n", "the server must learn that the job gave up");
+    let expected = format!(
+        "20971520 \n20971520 \n47 pinfold-secret\nwhole\n {}\n401 0\n413\n",
+        "*".repeat(VALUE.len())
+    );
+    assert_eq!(job.outcome().ok()[33..], expected);
+}

@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import socket
+import ssl
 import struct
 import sys
 import threading
@@ -36,12 +37,19 @@ def serve_udp(address, answer):
     background(receive)
 
 
+def log(entry):
+    with open("counts.log", "a") as file:
+        file.write(f"{entry}\n")
+
+
 def count(peer):
     """Reads to end-of-file, then replies with the count, late if the first byte was `w`."""
     with peer:
-        data = peer.makefile("rb").read()
-        with open("counts.log", "a") as log:
-            print(len(data), file=log)
+        try:
+            data = peer.makefile("rb").read()
+        except ConnectionResetError:
+            return log("reset")
+        log(len(data))
         time.sleep(2 * data.startswith(b"w"))
         peer.sendall(b"%d" % len(data))
 
@@ -93,9 +101,27 @@ class App(BaseHTTPRequestHandler):
         elif self.path == "/compressed":
             self.head(200, "Content-Encoding: gzip")
             self.wfile.write(gzip.compress(key))
+        elif self.path == "/untidy":
+            self.head(200, "X-Folded: a", " b", "X-Spaced : c")
+            self.wfile.write(b"whole\n")
+        elif self.path == "/never":
+            self.rfile.read()
+            log("left")
         elif self.path == "/socket":
             self.head(101, "Upgrade: websocket", "Connection: upgrade")
             self.wfile.write(self.rfile.read(4).upper())
+
+    def handle_expect_100(self):
+        return self.head(401) if self.path == "/refuse" else super().handle_expect_100()
+
+    def do_PUT(self):
+        if self.path == "/early":
+            return self.head(413, "Content-Length: 0")
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        while "Transfer-Encoding" in self.headers and (size := int(self.rfile.readline(), 16)):
+            body += self.rfile.read(size + 2)[:-2]
+        self.head(200)
+        self.wfile.write(b"%d %s\n" % (len(body), body[:14].strip(b"\0")))
 
     def log_message(self, *_):
         pass
@@ -132,6 +158,12 @@ for port, handle in HANDLERS.items():
 serve_udp(("11.0.0.1", 7000), bytes.upper)
 serve_udp(("127.0.0.1", 5353), scripted_dns)
 background(ThreadingHTTPServer(("", 7003), App).serve_forever)
+# This one closes its connections without TLS's close_notify.
+secure = ThreadingHTTPServer(("", 7006), App)
+context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+context.load_cert_chain("server.crt", "server.key")
+secure.socket = context.wrap_socket(secure.socket, server_side=True)
+background(secure.serve_forever)
 print("ready", flush=True)
 # The test's end closes this, which ends PID 1 and everything else here.
 sys.stdin.read()
