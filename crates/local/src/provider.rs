@@ -42,6 +42,21 @@ impl Local {
         &self.store
     }
 
+    /// The runtime that was asked for, if it is here and can run this job.
+    fn runtime(&self, request: &Request, terminal: bool, gated: bool) -> Result<Runtime> {
+        let runtime =
+            request.options.runtime.as_deref().map_or(Ok(Runtime::Builtin), str::parse)?;
+        runtime
+            .locate(self.ids)
+            .map_err(|obstacle| obstacle.into_error(code::RUNTIME_UNAVAILABLE))?;
+        let message = match runtime {
+            Runtime::Runsc if terminal => "runsc cannot hand a terminal to Pinfold, as -t needs",
+            Runtime::Runsc if gated => "runsc has a network stack that the gate cannot reach into",
+            _ => return Ok(runtime),
+        };
+        Err(Error::new(code::UNSUPPORTED, message, "use another runtime for this job"))
+    }
+
     fn fetch(&self, request: &Request, attachment: &Attachment) -> Result<Option<Image>> {
         if request.job.image == ImageRef::Host {
             return Ok(None);
@@ -109,36 +124,17 @@ impl Provider for Local {
     }
 
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution> {
-        let runtime =
-            request.options.runtime.as_deref().map_or(Ok(Runtime::Builtin), str::parse)?;
-        runtime
-            .locate(self.ids)
-            .map_err(|obstacle| obstacle.into_error(code::RUNTIME_UNAVAILABLE))?;
-        let terminal = attachment.terminal.is_some();
-        if terminal && runtime == Runtime::Runsc {
-            return Err(Error::new(
-                code::UNSUPPORTED,
-                "runsc cannot hand a terminal to Pinfold",
-                "leave out -t, or use another runtime",
-            ));
-        }
+        let (gate, terminal, notify) =
+            (gate(request)?, attachment.terminal.is_some(), attachment.notify);
+        let runtime = self.runtime(request, terminal, gate.is_some())?;
         let hierarchies = Hierarchies::discover();
         let held = Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?;
-        let gate = gate(request)?;
-        if gate.is_some() && runtime == Runtime::Runsc {
-            let message = "gVisor has a network stack of its own, which the gate cannot reach into";
-            return Err(Error::new(
-                code::UNSUPPORTED,
-                message,
-                "use another runtime for a job that needs a network",
-            ));
-        }
         let image = self.fetch(request, &attachment)?;
         let (plan, invocation) =
             self.plan(request, runtime, &held, image.as_ref(), gate.as_ref(), terminal)?;
         let warnings = held.warnings.iter().cloned().chain(layout::setgid_warning(request.job));
-        warnings.for_each(|warning| (attachment.notify)(Notice::Warning(warning)));
-        (attachment.notify)(Notice::Starting);
+        warnings.for_each(|warning| notify(Notice::Warning(warning)));
+        notify(Notice::Starting);
 
         let _note = Note::write(&self.jobs, request.id, hierarchies.paths(request.id))?;
         let cgroup = Cgroup::create(&hierarchies, request.id, &held.cgroup)?;
@@ -150,11 +146,17 @@ impl Provider for Local {
             Ok((ended, gate.map(|gate| gate.close(patience)).unwrap_or_default()))
         });
         let counters = cgroup.usage();
-        let (Ended { status, ending, error, duration, cpu, totals }, traffic) =
+        let (Ended { status, ending, error, duration, cpu, totals, tried_network }, traffic) =
             ended.map_err(|error| match counters.oom_kills {
                 Some(1..) => supervisor::out_of_memory_error(&held.limits, &cgroup),
                 _ => error,
             })?;
+
+        if tried_network && request.network.rules.is_empty() && !terminal {
+            let text =
+                "the job tried to use the network and has none; list hosts with --allow HOST";
+            notify(Notice::Warning(text.into()));
+        }
 
         // gVisor's processes are not all our descendants, and writes to memory are not counted.
         let totals = totals.filter(|_| runtime != Runtime::Runsc);

@@ -21,6 +21,8 @@ pub(crate) struct Ended {
     /// By the cgroup, without the set-up and teardown that `duration` leaves out too.
     pub(crate) cpu: Option<Duration>,
     pub(crate) totals: Option<Totals>,
+    /// Looked into only if the command failed.
+    pub(crate) tried_network: bool,
 }
 
 pub(crate) fn run(
@@ -48,24 +50,22 @@ pub(crate) fn run(
                 duration,
                 cpu,
                 totals,
+                tried_network: false,
             });
         }
     };
     let (from_stdout, from_stderr, terminal) = streams.feed(stdin);
 
     // Output has threads of its own, so that a slow reader cannot hold up the timer.
-    let (watched, cpu, lost_data, totals) = thread::scope(|scope| {
+    let (watched, cpu, lost_data, tried_network, totals) = thread::scope(|scope| {
         scope.spawn(|| streams::pump(from_stdout, stdout));
         if let Some(from_stderr) = from_stderr {
             scope.spawn(|| streams::pump(from_stderr, stderr));
         }
         let watch = Watch { sandbox: &sandbox, cgroup, control: &control, bell: &bell, terminal };
-        (
-            watch.until_end(start, limit),
-            cpu_used(),
-            sandbox.lost_scratch_data(),
-            sandbox.finish(cgroup),
-        )
+        let (watched, cpu) = (watch.until_end(start, limit), cpu_used());
+        let tried_network = watched.ending != Ending::Exited(0) && sandbox.tried_network();
+        (watched, cpu, sandbox.lost_scratch_data(), tried_network, sandbox.finish(cgroup))
     });
     let Watched { ending, interruption, duration } = watched;
 
@@ -107,7 +107,7 @@ pub(crate) fn run(
         None if ending == Ending::Exited(0) => (Status::Completed, None),
         None => (Status::Failed, None),
     };
-    Ok(Ended { status, ending, error, duration, cpu, totals })
+    Ok(Ended { status, ending, error, duration, cpu, totals, tried_network })
 }
 
 pub(crate) fn out_of_memory_error(limits: &Limits, cgroup: &Cgroup) -> Error {

@@ -1,6 +1,6 @@
 //! A live sandbox, as its supervisor sees it.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
@@ -146,6 +146,19 @@ impl Sandbox {
             _ => Event::Lost,
         };
         (event, Some(Duration::from_millis(clock.into())))
+    }
+
+    /// Whether anything was sent where there is no route, or to a closed UDP port, as a DNS query is.
+    pub fn tried_network(&self) -> bool {
+        let counters =
+            fs::read_to_string(format!("/proc/{}/net/snmp", self.0.child.pid)).unwrap_or_default();
+        let lines: Vec<_> = counters.lines().collect();
+        let mut pairs = lines
+            .as_chunks()
+            .0
+            .iter()
+            .flat_map(|[names, values]| names.split(' ').zip(values.split(' ')));
+        pairs.any(|(name, value)| matches!(name, "OutNoRoutes" | "NoPorts") && value != "0")
     }
 
     /// Whether the host failed to store something that the job wrote to scratch.

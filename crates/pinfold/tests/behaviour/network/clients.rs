@@ -130,3 +130,18 @@ fn without_its_gate_a_job_has_no_network() {
     job.child.wait().unwrap();
     assert_eq!(rig.read("counts.log"), "5\n");
 }
+
+#[test]
+fn a_job_that_fails_for_want_of_a_network_is_pointed_to_allow() {
+    let rig = online();
+    for (command, expected) in
+        [("curl -s ok.test", true), ("curl -s 11.0.0.1", true), ("false", false)]
+    {
+        let output = rig.pinfold(&format!("run -- {command}")).output().unwrap();
+        assert_eq!(
+            String::from_utf8_lossy(&output.stderr).contains("--allow HOST"),
+            expected,
+            "{command}"
+        );
+    }
+}
