@@ -1,5 +1,6 @@
 //! Runs one command in a sandbox, and says how it ended.
 
+use std::fs::File;
 use std::io::ErrorKind;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -12,6 +13,9 @@ use pinfold_sandbox::{Cgroup, Ending, NotStarted, Sandbox, Totals};
 use crate::command::Invocation;
 use crate::streams;
 use crate::watch::{GRACE, Interruption, Watch, Watched, doorbell};
+
+/// How long a command's first output may be kept waiting.
+const BRIEF: Duration = Duration::from_millis(3);
 
 pub(crate) struct Ended {
     pub(crate) status: Status,
@@ -56,17 +60,22 @@ pub(crate) fn run(
     };
     let (from_stdout, from_stderr, terminal) = streams.feed(stdin);
 
-    // Output has threads of its own, so that a slow reader cannot hold up the timer.
+    // Output has threads of its own, so that a slow reader cannot hold up the timer. A command that
+    // ends at once needs none: all that it wrote is waiting in the pipes.
+    let mut outputs = vec![(Some(from_stdout), stdout), (from_stderr, stderr)];
+    let pump = |(from, to): (Option<File>, _)| from.and_then(|from| streams::pump(from, to));
     let (watched, cpu, lost_data, tried_network, totals) = thread::scope(|scope| {
-        scope.spawn(|| streams::pump(from_stdout, stdout));
-        if let Some(from_stderr) = from_stderr {
-            scope.spawn(|| streams::pump(from_stderr, stderr));
-        }
         let watch = Watch { sandbox: &sandbox, cgroup, control: &control, bell: &bell, terminal };
+        if limit < GRACE || !watch.has_news_within(BRIEF) {
+            outputs.drain(..).for_each(|output| drop(scope.spawn(move || pump(output))));
+        }
         let (watched, cpu) = (watch.until_end(start, limit), cpu_used());
         let tried_network = watched.ending != Ending::Exited(0) && sandbox.tried_network();
         (watched, cpu, sandbox.lost_scratch_data(), tried_network, sandbox.finish(cgroup))
     });
+    for output in outputs {
+        pump(output);
+    }
     let Watched { ending, interruption, duration } = watched;
 
     // Exit codes prove nothing: only the kernel's counter and our own timer decide.

@@ -107,6 +107,14 @@ impl Watch<'_> {
         }
     }
 
+    /// Whether the init has something to report, which soon after the start is the command's end.
+    pub(crate) fn has_news_within(&self, time: Duration) -> bool {
+        poll(
+            &mut [PollFd::new(self.sandbox, PollFlags::IN)],
+            Timespec::try_from(time).ok().as_ref(),
+        ) == Ok(1)
+    }
+
     /// Waits for an event, an order, the deadline or the next memory check.
     fn wait(&self, deadline: Instant) -> Option<(Event, Option<Duration>)> {
         let time =
