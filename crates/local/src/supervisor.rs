@@ -66,6 +66,7 @@ pub(crate) fn run(
     let pump = |(from, to): (Option<File>, _)| from.and_then(|from| streams::pump(from, to));
     let (watched, cpu, lost_data, tried_network, totals) = thread::scope(|scope| {
         let watch = Watch { sandbox: &sandbox, cgroup, control: &control, bell: &bell, terminal };
+        // Under a short limit the first news may be that time is up, while the job still writes.
         if limit < GRACE || !watch.has_news_within(BRIEF) {
             outputs.drain(..).for_each(|output| drop(scope.spawn(move || pump(output))));
         }

@@ -118,15 +118,14 @@ impl Sandbox {
 
     /// Signals every process but the init. If the init has died, [`Event::Lost`] is on its way.
     pub fn signal_all(&self, signal: i32) {
-        let _ =
-            channel::send(self.as_fd(), Header::new(wire::SIGNAL_ALL, signal as u32, 0), &[], &[]);
+        self.0.tell(Header::new(wire::SIGNAL_ALL, signal as u32, 0), &[], &[]);
     }
 
     /// After `limit` every process gets SIGTERM, and after `grace` more the sandbox ends.
     pub fn start_clock(&self, limit: Duration, grace: Duration) {
         let order =
             Header::new(wire::START_CLOCK, limit.as_millis() as u32, grace.as_millis() as u32);
-        let _ = channel::send(self.as_fd(), order, &[], &[]);
+        self.0.tell(order, &[], &[]);
     }
 
     /// Call this when the sandbox's descriptor is readable. It also gives the clock at the event.

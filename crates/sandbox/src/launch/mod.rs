@@ -11,7 +11,7 @@ mod step;
 
 use std::fs::File;
 use std::io::{self, PipeReader, Read};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -48,13 +48,7 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
     if let ScratchKind::Disk(folder) = &plan.scratch {
         let (disk, mount) = Disk::create(folder, plan.scratch_bytes, &root::scratch_folders(plan))?;
         launched.disk = Some(disk);
-        // If the clone has died, the reason is waiting to be read below.
-        let _ = channel::send(
-            launched.control.as_fd(),
-            Header::new(wire::PROCEED, 0, 0),
-            &[mount.as_fd()],
-            &[],
-        );
+        launched.tell(Header::new(wire::PROCEED, 0, 0), &[mount.as_fd()], &[]);
     }
     let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable));
     if launched.log.is_none()
@@ -62,12 +56,12 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
     {
         launched.expect(wire::MAP_IDS, &steps)?;
         ids::map_sandbox(launched.child.pid, base)?;
-        let _ = channel::send(launched.control.as_fd(), Header::new(wire::PROCEED, 0, 0), &[], &[]);
+        launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
     }
     // The init is one of the processes that the limit counts.
     let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
     let settings = Header::new(wire::CONFIGURE, processes, 0);
-    let _ = channel::send(launched.control.as_fd(), settings, &[], &program);
+    launched.tell(settings, &[], &program);
     match launched.expect(wire::READY, &steps)?.values[0] {
         0 => Ok(launched),
         errno => Err(failed(
@@ -125,6 +119,11 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
 }
 
 impl Launched {
+    /// Sends an order. If the other end has died, the next read says so, and why.
+    pub(crate) fn tell(&self, order: Header, fds: &[BorrowedFd], body: &[u8]) {
+        let _ = channel::send(self.control.as_fd(), order, fds, body);
+    }
+
     fn expect(&mut self, kind: u32, steps: &[Step]) -> Result<Header> {
         match channel::receive(self.control.as_fd()) {
             Ok((header, _)) if header.kind == kind => Ok(header),
