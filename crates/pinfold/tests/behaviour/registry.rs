@@ -2,10 +2,9 @@
 
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Stdio};
-use std::{env, fs};
 
 use crate::rig::tmux::Tmux;
-use crate::rig::{Ran, Rig, binary, eventually, outcome};
+use crate::rig::{Ran, Rig, binary, eventually, image, outcome};
 
 const LOGIN: &str = "ada:correct-horse";
 
@@ -58,10 +57,7 @@ impl Drop for Registry {
 fn python_runs_by_digest_and_again_with_the_registry_down() {
     let rig = Rig::new();
     let registry = Registry::start(&rig, false);
-    let fixtures = env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into());
-    let python = format!("{fixtures}/python");
-    assert!(fs::exists(&python).unwrap(), "run scripts/fixtures first");
-    let image = registry.push(&rig, &format!("oci:{python}:latest"), "python");
+    let image = registry.push(&rig, &image::python(), "python");
 
     let tmux = Tmux::open(&rig);
     tmux.enter(&format!("{} image pull {image}; echo status-$?", binary().display()));

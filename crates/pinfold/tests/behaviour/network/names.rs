@@ -2,6 +2,7 @@
 
 use super::{denials, online};
 use crate::rig::Ran;
+use crate::rig::image::{Image, Layer};
 
 #[test]
 fn only_listed_names_resolve_and_no_other_query_leaves() {
@@ -120,4 +121,14 @@ fn a_host_that_cannot_be_reached_is_no_denial() {
             && denials(&ran).is_empty()
     );
     assert_eq!(ran.ok(), "failed failed\n");
+}
+
+#[test]
+fn an_image_with_a_dangling_resolv_conf_or_no_etc_resolves_a_listed_name() {
+    let rig = online();
+    let dangling = Layer::new().symlink("etc/resolv.conf", "/run/none/resolv.conf");
+    for image in [&Image::busybox().layer(dangling).save(&rig.path("image")), rig.busybox()] {
+        let flags = format!("--image {image} --allow ok.test:80");
+        assert_eq!(rig.sh(&flags, "wget -qO- http://ok.test").ok(), "hello\n");
+    }
 }

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 
 use super::{denials, online};
 use crate::rig::tmux::Tmux;
-use crate::rig::{Ran, Rig, binary, outcome, with_input};
+use crate::rig::{Ran, Rig, binary, image, outcome, with_input};
 
 const VALUE: &str = "sk-7f3a9c1e5b2d";
 const FLAG: &str = "--secret KEY=key@api.test";
@@ -94,9 +94,8 @@ u.urlopen(u.Request('https://api.test/?python', headers={'X-Api-Key': os.environ
 fn an_image_keeps_its_own_authorities_and_an_ordinary_user_has_secrets_too() {
     let rig = online();
     with_input(&mut rig.pinfold_as_user("secret set key"), VALUE.as_bytes()).ok();
-    let fixtures = std::env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into());
     let script = r#"env -i curl -sS -H "X-Api-Key: $KEY" https://api.test; grep -c BEGIN /etc/ssl/certs/ca-certificates.crt"#;
-    let words = format!("run --json --image oci:{fixtures}/python {FLAG} -- sh -c");
+    let words = format!("run --json --image {} {FLAG} -- sh -c", image::python());
     let seen = outcome(rig.pinfold_as_user(&words).arg(script)).ok();
     assert!(seen.strip_prefix("hello\n").unwrap().trim().parse::<u32>().unwrap() > 100);
     assert!(rig.read("web.log").contains(VALUE));

@@ -1,12 +1,20 @@
 //! Builds small OCI images around Debian's static busybox.
 
-use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::{env, fs};
 
 use pinfold_model::Digest;
 use serde_json::{Value, json};
 use tar::{Builder, EntryType, Header};
+
+/// The reference of the real Python image that `scripts/fixtures` builds.
+pub(crate) fn python() -> String {
+    let fixtures = env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into());
+    let layout = format!("{fixtures}/python");
+    assert!(fs::exists(&layout).unwrap(), "run scripts/fixtures first");
+    format!("oci:{layout}:latest")
+}
 
 pub(crate) struct Layer(Builder<Vec<u8>>);
 
