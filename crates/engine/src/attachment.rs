@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use pinfold_model::TerminalSize;
+
 /// The default gives the job no input, and leaves its output to the outcome.
 pub struct Attachment<'a> {
     pub stdin: Option<Box<dyn Read + Send>>,
@@ -27,12 +29,6 @@ impl Default for Attachment<'_> {
             notify: &|_| {},
         }
     }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct TerminalSize {
-    pub rows: u16,
-    pub columns: u16,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use pinfold_model::Digest;
 use sha2::{Digest as _, Sha256};
 
-pub(crate) struct Capture<W> {
+pub struct Capture<W> {
     onward: W,
     hasher: Sha256,
     kept: Vec<u8>,
@@ -13,18 +13,18 @@ pub(crate) struct Capture<W> {
     truncated: bool,
 }
 
-pub(crate) struct Captured {
+pub struct Captured {
     pub(crate) text: String,
     pub(crate) truncated: bool,
     pub(crate) digest: Digest,
 }
 
 impl<W> Capture<W> {
-    pub(crate) fn new(onward: W, limit: usize) -> Self {
+    pub fn new(onward: W, limit: usize) -> Self {
         Self { onward, hasher: Sha256::new(), kept: Vec::new(), limit, truncated: false }
     }
 
-    pub(crate) fn finish(self) -> Captured {
+    pub fn finish(self) -> Captured {
         let mut text = String::from_utf8_lossy(&self.kept).into_owned();
         // Our cut may have split a character, and U+FFFD is longer than the byte that it replaces.
         let split = self.truncated
@@ -55,12 +55,11 @@ impl<W: Write> Write for Capture<W> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
 
     proptest! {
-        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+        #![proptest_config(crate::seeded())]
 
         #[test]
         fn the_hash_covers_all_and_the_text_is_a_bounded_prefix(

@@ -1,13 +1,16 @@
-//! Takes a job to a signed outcome.
+//! Takes a job to a signed outcome, or to a session.
 
 use std::sync::Arc;
 
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, Job, MachineKey, OUTCOME_VERSION, Outcome, Result, Truncated, code};
+use pinfold_model::{
+    Error, Exec, ImageInfo, ImageRef, Job, Limits, Outcome, Result, SessionInfo, code,
+};
 
-use crate::capture::Capture;
+use crate::policy::{AgentPolicy, Caller};
 use crate::{
-    Attachment, NetworkGrant, Provider, Request, RunOptions, Secrets, Settings, State, key,
+    Attachment, Capture, Images, NetworkGrant, Notary, Notice, Power, Provider, Request,
+    RunOptions, Secrets, Session, SessionSpec, Settings, State, check_agent_name, random,
 };
 
 /// How much of each stream an outcome keeps.
@@ -15,7 +18,8 @@ const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
 const DEFAULT_PROVIDER: &str = "local";
 
 pub struct Engine {
-    key: MachineKey,
+    notary: Notary,
+    address: String,
     settings: Settings,
     secrets: Secrets,
     providers: Vec<Arc<dyn Provider>>,
@@ -23,7 +27,7 @@ pub struct Engine {
 
 /// 128 random bits, in hex.
 pub fn new_job_id() -> String {
-    hex::encode(key::random::<16>())
+    hex::encode(random::<16>())
 }
 
 impl Engine {
@@ -32,17 +36,22 @@ impl Engine {
         settings: Settings,
         providers: Vec<Arc<dyn Provider>>,
     ) -> Result<Self> {
-        Ok(Self {
-            key: key::load_or_create(state)?,
-            settings,
-            secrets: Secrets(state.clone()),
-            providers,
-        })
+        let notary = Notary::open(state)?;
+        let secrets = Secrets(state.clone());
+        Ok(Self { address: notary.address(), notary, settings, secrets, providers })
     }
 
     /// The public key that signs this machine's receipts.
     pub fn address(&self) -> String {
-        self.key.address()
+        self.address.clone()
+    }
+
+    pub fn notary(&self) -> &Notary {
+        &self.notary
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     pub fn secrets(&self) -> &Secrets {
@@ -51,25 +60,94 @@ impl Engine {
 
     /// Blocks until the job has ended. Every failure is an outcome too.
     pub fn run(&self, job: &Job, options: &RunOptions, attachment: Attachment) -> Outcome {
-        self.try_run(job, options, attachment)
-            .unwrap_or_else(|error| self.refuse(job, options, error))
+        self.run_as(&new_job_id(), job, options, attachment)
+    }
+
+    /// As [`Engine::run`], for a front door that has already handed out an id from [`new_job_id`].
+    pub fn run_as(
+        &self,
+        id: &str,
+        job: &Job,
+        options: &RunOptions,
+        attachment: Attachment,
+    ) -> Outcome {
+        self.try_run(id, job, options, attachment).unwrap_or_else(|error| {
+            self.notary.refuse(id.to_owned(), job.digest(), options.provider_id(), error)
+        })
+    }
+
+    /// Why the job would be refused, as far as can be told without its provider.
+    pub fn check(&self, job: &Job, options: &RunOptions) -> Result<()> {
+        self.admit("", job, job.admit()?, options).map(drop)
     }
 
     /// The signed outcome of a job that a front door could not even put together.
     pub fn refuse(&self, job: &Job, options: &RunOptions, error: Error) -> Outcome {
-        let mut outcome = Outcome::refused(new_job_id(), provider_id(options), error);
-        self.key.sign(&mut outcome, job, None, Default::default());
-        outcome
+        self.notary.refuse(new_job_id(), job.digest(), options.provider_id(), error)
     }
 
-    fn try_run(&self, job: &Job, options: &RunOptions, attachment: Attachment) -> Result<Outcome> {
-        let limits = job.admit()?;
-        let provider = self.route(provider_id(options))?;
-        let network = NetworkGrant::decide(job, &self.settings, &self.secrets)?;
-        let id = new_job_id();
-        let request =
-            Request { id: &id, job, limits, network, options, runner_address: &self.address() };
+    /// Returns once commands can run. The session lives on until it is stopped or its time is up.
+    pub fn start_session(
+        &self,
+        spec: &SessionSpec,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Box<dyn Session>> {
+        let session = self.launch_session(spec, None, notify)?;
+        if let Some(command) = &spec.job.command {
+            session.start(&Exec::new(command)).inspect_err(|_| drop(session.remove()))?;
+        }
+        Ok(session)
+    }
 
+    /// Starts an independent session from the present files of `parent`, with a new lifetime.
+    pub fn fork_session(
+        &self,
+        parent: &dyn Session,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Box<dyn Session>> {
+        self.launch_session(&parent.spec()?, Some(parent.id()), notify)
+    }
+
+    /// To an agent, anyone else's session does not exist. The operator, `None`, sees all.
+    pub fn session(&self, id: &str, agent: Option<&str>) -> Result<Box<dyn Session>> {
+        for provider in self.providers.iter().filter_map(|provider| provider.sessions()) {
+            if let Some(session) = provider.open(id)?.filter(|found| sees(agent, found.agent())) {
+                return Ok(session);
+            }
+        }
+        let message = format!("there is no session {:?}", &id[..id.floor_char_boundary(64)]);
+        Err(Error::new(code::SESSION_NOT_FOUND, message, "list the sessions, and use one's id"))
+    }
+
+    /// Oldest first, with those that have ended lately.
+    pub fn sessions(&self, agent: Option<&str>) -> Result<Vec<SessionInfo>> {
+        let mut all = Vec::new();
+        for provider in self.providers.iter().filter_map(|provider| provider.sessions()) {
+            all.extend(provider.list()?);
+        }
+        all.retain(|session| sees(agent, session.agent.as_deref()));
+        all.sort_by(|a, b| (a.created_unix, &a.id).cmp(&(b.created_unix, &b.id)));
+        Ok(all)
+    }
+
+    /// This machine's images. To pull one, use [`Engine::pull`], which applies policy.
+    pub fn images(&self) -> Result<&dyn Images> {
+        self.route(DEFAULT_PROVIDER)?.images().ok_or_else(|| lacks(DEFAULT_PROVIDER, "images"))
+    }
+
+    pub fn pull(&self, image: &ImageRef, options: &RunOptions) -> Result<ImageInfo> {
+        self.caller(options)?.check_image(image)?;
+        self.images()?.pull(image, options.credentials.as_ref(), options.agent.as_deref())
+    }
+
+    fn try_run(
+        &self,
+        id: &str,
+        job: &Job,
+        options: &RunOptions,
+        attachment: Attachment,
+    ) -> Result<Outcome> {
+        let (provider, request) = self.admit(id, job, job.admit()?, options)?;
         let mut stdout = Capture::new(attachment.stdout, KEPT_OUTPUT_BYTES);
         let mut stderr = Capture::new(attachment.stderr, KEPT_OUTPUT_BYTES);
         let captured = Attachment {
@@ -78,26 +156,50 @@ impl Engine {
             ..attachment
         };
         let ran = provider.run(&request, captured)?;
-        let (stdout, stderr) = (stdout.finish(), stderr.finish());
+        Ok(self.notary.settle(id.to_owned(), job.digest(), ran, [stdout.finish(), stderr.finish()]))
+    }
 
-        let mut outcome = Outcome {
-            version: OUTCOME_VERSION,
+    fn launch_session(
+        &self,
+        spec: &SessionSpec,
+        parent: Option<&str>,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Box<dyn Session>> {
+        let id = new_job_id();
+        let (provider, request) =
+            self.admit(&id, &spec.job, spec.job.admit_session()?, &spec.options)?;
+        let idle_timeout = self.settings.sessions.idle_timeout(spec.idle_timeout)?;
+        let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
+        sessions.start(&request, idle_timeout, parent, notify)
+    }
+
+    /// The one place where policy is checked.
+    fn admit<'a>(
+        &'a self,
+        id: &'a str,
+        job: &'a Job,
+        limits: Limits,
+        options: &'a RunOptions,
+    ) -> Result<(&'a dyn Provider, Request<'a>)> {
+        let caller = self.caller(options)?;
+        caller.check(job, options)?;
+        let provider = self.route(options.provider_id())?;
+        let request = Request {
             id,
-            status: ran.status,
-            exit_code: ran.exit_code,
-            signal: ran.signal,
-            error: ran.error,
-            truncated: Truncated { stdout: stdout.truncated, stderr: stderr.truncated },
-            evidence: Outcome::evidence_of(&ran.command, ran.exit_code, stdout.digest),
-            stdout: stdout.text,
-            stderr: stderr.text,
-            usage: ran.usage,
-            network: ran.network,
-            provenance: ran.provenance,
-            receipt: None,
+            job,
+            limits,
+            network: NetworkGrant::decide(job, &self.settings, &self.secrets)?,
+            options,
+            runner_address: &self.address,
+            host_denied: caller.require(Power::HostImage).err(),
         };
-        self.key.sign(&mut outcome, job, ran.image_digest, ran.cgroup_snapshot);
-        Ok(outcome)
+        Ok((provider, request))
+    }
+
+    fn caller<'a>(&'a self, options: &'a RunOptions) -> Result<Caller<'a>> {
+        let Some(agent) = options.agent.as_deref() else { return Ok(Caller(None)) };
+        check_agent_name(agent)?;
+        Ok(Caller(Some((agent, self.settings.agents.get(agent).unwrap_or(AgentPolicy::NOTHING)))))
     }
 
     fn route(&self, id: &str) -> Result<&dyn Provider> {
@@ -111,6 +213,17 @@ impl Engine {
     }
 }
 
-fn provider_id(options: &RunOptions) -> &str {
-    options.provider.as_deref().unwrap_or(DEFAULT_PROVIDER)
+impl RunOptions {
+    pub fn provider_id(&self) -> &str {
+        self.provider.as_deref().unwrap_or(DEFAULT_PROVIDER)
+    }
+}
+
+fn sees(viewer: Option<&str>, owner: Option<&str>) -> bool {
+    viewer.is_none() || viewer == owner
+}
+
+fn lacks(provider: &str, what: &str) -> Error {
+    let message = format!("the provider {provider} does not keep {what}");
+    Error::new(code::UNSUPPORTED, message, "use another provider")
 }

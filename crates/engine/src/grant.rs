@@ -2,12 +2,14 @@
 
 use pinfold_model::units::{GIB, KIB};
 use pinfold_model::{EgressRule, Error, Job, Result, code};
+use serde::{Deserialize, Serialize};
 
-use crate::{Secrets, Settings, key};
+use crate::{Secrets, Settings, random};
 
 const DEFAULT_BYTES_PER_SEC: u64 = 2 * GIB;
 const DEFAULT_CONNECTIONS: u64 = 256;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct NetworkGrant {
     pub rules: Vec<EgressRule>,
     pub secrets: Vec<GrantedSecret>,
@@ -16,7 +18,8 @@ pub struct NetworkGrant {
     pub keep_git_local: bool,
 }
 
-/// Not `Debug`, so that it cannot be logged.
+/// Not `Debug`, so that it cannot be logged. It is serialised only on its way to a session's supervisor.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct GrantedSecret {
     pub variable: String,
     /// What the job sees in `variable`. It is new for each job.
@@ -30,7 +33,7 @@ impl NetworkGrant {
         let secrets = job.secrets.iter().map(|(variable, secret)| {
             Ok(GrantedSecret {
                 variable: variable.clone(),
-                placeholder: format!("pinfold-secret-{}", hex::encode(key::random::<16>())),
+                placeholder: format!("pinfold-secret-{}", hex::encode(random::<16>())),
                 value: store.value(&secret.name, variable)?,
                 destination: secret.destination.clone(),
             })

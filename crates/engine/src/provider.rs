@@ -7,14 +7,23 @@ use pinfold_model::{
     Credentials, Digest, EgressRule, Error, Guard, Job, Limits, NetworkReport, Provenance, Result,
     Status, Usage,
 };
+use serde::{Deserialize, Serialize};
 
-use crate::{Attachment, NetworkGrant};
+use crate::{Attachment, Images, NetworkGrant, SessionProvider};
 
 pub trait Provider: Send + Sync {
     fn id(&self) -> &str;
 
     /// Runs the job to its end. An error means that the command never ran.
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution>;
+
+    fn sessions(&self) -> Option<&dyn SessionProvider> {
+        None
+    }
+
+    fn images(&self) -> Option<&dyn Images> {
+        None
+    }
 }
 
 /// An admitted job.
@@ -26,14 +35,19 @@ pub struct Request<'a> {
     pub options: &'a RunOptions,
     /// The public key that will sign the receipt.
     pub runner_address: &'a str,
+    /// The refusal to give if the image turns out to be built on `host`.
+    pub host_denied: Option<Error>,
 }
 
-/// Choices of the operator's that are no part of the job, and so of no record.
-#[derive(Debug, Clone, Default)]
+/// Choices that are no part of the job, and so of no record.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct RunOptions {
+    /// Whose request this is, and so whose policy applies. `None` is the operator.
+    pub agent: Option<String>,
     pub provider: Option<String>,
     pub runtime: Option<String>,
     pub leniency: Leniency,
+    #[serde(skip)]
     pub credentials: Option<Credentials>,
     /// Private or reserved addresses that the job's rules may lead to.
     pub allow_private: Vec<IpNet>,
@@ -42,7 +56,7 @@ pub struct RunOptions {
 }
 
 /// Which limits a job may run without, with a warning, if they cannot be enforced.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Leniency {
     #[default]
     None,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use pinfold_model::Digest;
+use pinfold_model::{Digest, ImageInfo};
 use serde::{Deserialize, Serialize};
 
 use crate::store::Lock;
@@ -30,17 +30,6 @@ pub struct ImageConfig {
     pub cmd: Vec<String>,
     pub working_dir: Option<String>,
     pub labels: BTreeMap<String, String>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-pub struct ImageInfo {
-    pub digest: Digest,
-    pub names: Vec<String>,
-    /// Its unpacked layers, including those it shares with other images.
-    pub size_bytes: u64,
-    pub pinned: bool,
-    pub in_use: bool,
-    pub last_used_unix: u64,
 }
 
 #[derive(Debug, Default, Serialize)]

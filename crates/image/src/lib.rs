@@ -20,7 +20,8 @@ mod stack;
 mod store;
 mod tarball;
 
-pub use image::{Image, ImageConfig, ImageInfo, Pruned};
+pub use image::{Image, ImageConfig, Pruned};
+pub use pinfold_model::ImageInfo;
 pub use settings::{Fetch, Ownership, Progress, Settings};
 pub use stack::{LayerStack, Resolved};
 pub use store::Store;

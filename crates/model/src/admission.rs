@@ -24,7 +24,19 @@ fn fault<T>(
     Err(Fault { field: field.to_owned(), error: Error::new(code, message, hint) })
 }
 
-pub(crate) fn admit(job: &Job) -> Result<Limits, Fault> {
+/// How long a sandbox may live.
+#[derive(Clone, Copy)]
+pub(crate) struct Span {
+    /// In place of the class's.
+    default_ms: Option<u64>,
+    max_ms: u64,
+}
+
+const HOUR_MS: u64 = 3_600_000;
+pub(crate) const JOB: Span = Span { default_ms: None, max_ms: 2 * HOUR_MS };
+pub(crate) const SESSION: Span = Span { default_ms: Some(HOUR_MS), max_ms: 24 * HOUR_MS };
+
+pub(crate) fn admit(job: &Job, span: Span) -> Result<Limits, Fault> {
     check_names(job)?;
     check_sizes(job)?;
     check_network(job)?;
@@ -35,15 +47,15 @@ pub(crate) fn admit(job: &Job) -> Result<Limits, Fault> {
         cpu_millicores: own.cpu_millicores.unwrap_or(class.cpu_millicores),
         memory_mib: own.memory_mib.unwrap_or(class.memory_mib),
         scratch_disk_mib: own.scratch_disk_mib.unwrap_or(class.scratch_disk_mib),
-        max_duration_ms: own.max_duration_ms.unwrap_or(class.max_duration_ms),
+        max_duration_ms: own.max_duration_ms.or(span.default_ms).unwrap_or(class.max_duration_ms),
         pids: own.pids.unwrap_or(class.pids),
         gpus: gpu.map_or(class.gpus, |gpu| gpu.count),
     };
-    check_ranges(&limits).map(|()| limits)
+    check_ranges(&limits, span).map(|()| limits)
 }
 
 /// Refuses a limit that no sandbox can work under, or that passes the maximum.
-fn check_ranges(limits: &Limits) -> Result<(), Fault> {
+fn check_ranges(limits: &Limits, span: Span) -> Result<(), Fault> {
     type Show = fn(u64) -> String;
     let size: Show = |mib| format_size(mib.saturating_mul(MIB));
     let cores: Show = |millicores| format!("{} CPUs", millicores as f64 / 1000.0);
@@ -52,7 +64,14 @@ fn check_ranges(limits: &Limits) -> Result<(), Fault> {
         ("resources.cpu_millicores", "CPU", limits.cpu_millicores, 10, 16_000, cores),
         ("resources.memory_mib", "memory", limits.memory_mib, 4, 65_536, size),
         ("resources.scratch_disk_mib", "disk", limits.scratch_disk_mib, 1, 204_800, size),
-        ("resources.max_duration_sec", "time", limits.max_duration_ms, 1, 7_200_000, format_millis),
+        (
+            "resources.max_duration_sec",
+            "time",
+            limits.max_duration_ms,
+            1,
+            span.max_ms,
+            format_millis,
+        ),
         ("resources.pids", "process", limits.pids, 1, 32_768, count),
         ("gpu.count", "GPU", limits.gpus, 0, 8, count),
     ] {

@@ -51,26 +51,40 @@ impl std::error::Error for Error {}
 
 /// The values of [`Error::code`]. `docs/outcomes.md` describes each.
 pub mod code {
+    pub const CAPACITY_EXCEEDED: &str = "capacity-exceeded";
+    pub const COMMAND_ENDED: &str = "command-ended";
     pub const COMMAND_NOT_EXECUTABLE: &str = "command-not-executable";
     pub const COMMAND_NOT_FOUND: &str = "command-not-found";
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
+    pub const DISK_FULL: &str = "disk-full";
     pub const EGRESS_REFUSED: &str = "egress-refused";
+    pub const FILE_CONFLICT: &str = "file-conflict";
+    pub const FILE_DENIED: &str = "file-denied";
+    pub const FILE_NOT_FOUND: &str = "file-not-found";
     pub const GATE_FAILED: &str = "gate-failed";
-    pub const IMAGE_IN_USE: &str = "image-in-use";
     pub const IMAGE_INVALID: &str = "image-invalid";
+    pub const IMAGE_IN_USE: &str = "image-in-use";
     pub const IMAGE_NOT_FOUND: &str = "image-not-found";
     pub const IMAGE_PINNED: &str = "image-pinned";
     pub const IMAGE_TOO_LARGE: &str = "image-too-large";
+    pub const INPUT_CLOSED: &str = "input-closed";
+    pub const INVALID_AGENT: &str = "invalid-agent";
     pub const INVALID_CONFIG: &str = "invalid-config";
     pub const INVALID_JOB: &str = "invalid-job";
+    pub const INVALID_PATH: &str = "invalid-path";
     pub const INVALID_REFERENCE: &str = "invalid-reference";
     pub const INVALID_SECRET: &str = "invalid-secret";
+    pub const INVALID_SIGNAL: &str = "invalid-signal";
     pub const IO: &str = "io";
     pub const LIMIT_OUT_OF_RANGE: &str = "limit-out-of-range";
     pub const LIMIT_UNENFORCEABLE: &str = "limit-unenforceable";
     pub const NO_COMMAND: &str = "no-command";
+    pub const NO_SUCH_COMMAND: &str = "no-such-command";
+    pub const NO_TERMINAL: &str = "no-terminal";
+    pub const OUTPUT_LOST: &str = "output-lost";
     pub const OUT_OF_MEMORY: &str = "out-of-memory";
     pub const PLATFORM_UNAVAILABLE: &str = "platform-unavailable";
+    pub const POLICY_DENIED: &str = "policy-denied";
     pub const PROVIDER_NOT_FOUND: &str = "provider-not-found";
     pub const PULL_TIMED_OUT: &str = "pull-timed-out";
     pub const RECEIPT_INVALID: &str = "receipt-invalid";
@@ -81,8 +95,13 @@ pub mod code {
     pub const SANDBOX_FAILED: &str = "sandbox-failed";
     pub const SCRATCH_FAILED: &str = "scratch-failed";
     pub const SECRET_NOT_FOUND: &str = "secret-not-found";
+    pub const SESSION_ENDED: &str = "session-ended";
+    pub const SESSION_LOST: &str = "session-lost";
+    pub const SESSION_NOT_FOUND: &str = "session-not-found";
+    pub const SESSION_PAUSED: &str = "session-paused";
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const TIMED_OUT: &str = "timed-out";
+    pub const TOO_MANY_COMMANDS: &str = "too-many-commands";
     pub const UNKNOWN_USER: &str = "unknown-user";
     pub const UNSUPPORTED: &str = "unsupported";
     pub const WRONG_SIGNER: &str = "wrong-signer";

@@ -89,8 +89,17 @@ pub struct Bind {
 impl Job {
     /// Parses and checks the TOML, JSON or YAML file `name`, whose contents are `bytes`.
     pub fn from_file(name: &Path, bytes: &[u8]) -> Result<Self> {
+        Self::read(name, bytes, admission::JOB)
+    }
+
+    /// As [`Job::from_file`], for a job that is to be a session.
+    pub fn session_from_file(name: &Path, bytes: &[u8]) -> Result<Self> {
+        Self::read(name, bytes, admission::SESSION)
+    }
+
+    fn read(name: &Path, bytes: &[u8], span: admission::Span) -> Result<Self> {
         let job = document::parse(name, bytes, code::INVALID_JOB)?;
-        admission::admit(&job)
+        admission::admit(&job, span)
             .map_err(|fault| document::locate(name, bytes, &fault.field, fault.error))?;
         Ok(job)
     }
@@ -102,7 +111,12 @@ impl Job {
 
     /// Checks everything that can be checked without the image, and gives the job's limits.
     pub fn admit(&self) -> Result<Limits> {
-        admission::admit(self).map_err(|fault| fault.error)
+        admission::admit(self, admission::JOB).map_err(|fault| fault.error)
+    }
+
+    /// As [`Job::admit`], for a session, whose time limit is its lifetime.
+    pub fn admit_session(&self) -> Result<Limits> {
+        admission::admit(self, admission::SESSION).map_err(|fault| fault.error)
     }
 
     /// Everything that the job may reach, once each: its rules, and its secrets' hosts.

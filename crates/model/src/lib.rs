@@ -5,17 +5,20 @@ mod canonical;
 mod digest;
 pub mod document;
 mod error;
+mod image_info;
 mod job;
 mod limits;
 mod network;
 mod outcome;
 mod receipt;
 mod reference;
+mod session;
 mod traffic;
 pub mod units;
 
 pub use digest::Digest;
 pub use error::{Error, Result, code};
+pub use image_info::ImageInfo;
 pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX};
 pub use limits::{Guard, Limits, ResourceClass, Resources, amount};
 pub use network::{
@@ -25,6 +28,10 @@ pub use network::{
 pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Usage};
 pub use receipt::{BillingAttestation, MachineKey, Receipt, verify};
 pub use reference::{Credentials, ImageRef, RegistryRef};
+pub use session::{
+    CommandInfo, Exec, FileInfo, FileKind, SessionInfo, SessionState, Stream, TerminalSize,
+    check_path,
+};
 pub use traffic::{Allowed, DenialReason, Denied, NetworkReport};
 
 /// The conversions that serde's `try_from = "String", into = "String"` needs, by parsing and printing.

@@ -148,12 +148,17 @@ fn mebibytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, 
     })
 }
 
-fn read_seconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+pub(crate) fn read_seconds<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<u64>, D::Error> {
     amount(deserializer, units::parse_millis)
 }
 
 /// Never a fraction, because a job's digest must not depend on how floats print.
-fn write_seconds<S: Serializer>(millis: &Option<u64>, serializer: S) -> Result<S::Ok, S::Error> {
+pub(crate) fn write_seconds<S: Serializer>(
+    millis: &Option<u64>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     match millis {
         Some(millis) if millis % 1000 == 0 => serializer.serialize_u64(millis / 1000),
         Some(millis) => serializer.collect_str(&format_args!("{millis}ms")),

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::canonical::{self, Unambiguous};
 use crate::units::MIB;
-use crate::{Digest, Error, Job, Outcome, Result, code};
+use crate::{Digest, Error, Outcome, Result, code};
 
 const RECEIPT_VERSION: u32 = 1;
 /// Keeps the key's signatures on receipts apart from anything else that it signs.
@@ -66,7 +66,7 @@ impl MachineKey {
     pub fn sign(
         &self,
         outcome: &mut Outcome,
-        job: &Job,
+        job_digest: Digest,
         image_digest: Option<Digest>,
         cgroup_snapshot: BTreeMap<String, u64>,
     ) {
@@ -88,7 +88,7 @@ impl MachineKey {
             version: RECEIPT_VERSION,
             attestation,
             cgroup_snapshot,
-            job_digest: job.digest(),
+            job_digest,
             image_digest,
             evidence_digest: canonical::digest(&outcome.evidence),
             signature: String::new(),
@@ -160,7 +160,7 @@ mod tests {
         let mut outcome = Outcome::refused("1".into(), "local", Error::new("c", "m", "h"));
         outcome.usage = usage;
         let snapshot = [("cpu_usage_ns".to_owned(), 7)].into();
-        MachineKey::from_seed(&[7; 32]).sign(&mut outcome, &Job::default(), None, snapshot);
+        MachineKey::from_seed(&[7; 32]).sign(&mut outcome, Digest::of("job"), None, snapshot);
         outcome
     }
 

@@ -1,0 +1,28 @@
+//! The images that a provider holds, as one agent or the operator sees them.
+
+use std::io::Write;
+use std::path::Path;
+
+use pinfold_model::{Credentials, ImageInfo, ImageRef, Result};
+
+/// `agent` is `None` for the operator, who sees everything. An agent lists and removes only what it
+/// pulled, loaded or made. A `name` is a reference, a digest or the start of one.
+pub trait Images: Send + Sync {
+    fn list(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>>;
+
+    /// Asks the source afresh. The caller has checked that the agent may name it.
+    fn pull(
+        &self,
+        reference: &ImageRef,
+        credentials: Option<&Credentials>,
+        agent: Option<&str>,
+    ) -> Result<ImageInfo>;
+
+    /// Adds the OCI or Docker archive that was uploaded to `file`. Its path is not recorded.
+    fn load(&self, file: &Path, agent: Option<&str>) -> Result<ImageInfo>;
+
+    /// Writes an OCI archive. If the image cannot be found, nothing is written.
+    fn save(&self, name: &str, agent: Option<&str>, to: &mut dyn Write) -> Result<()>;
+
+    fn remove(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo>;
+}

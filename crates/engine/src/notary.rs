@@ -1,0 +1,91 @@
+//! Turns what a provider saw into a signed outcome, with this machine's key.
+
+use pinfold_model::{
+    Digest, Error, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result, Status, Truncated,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{Captured, Execution, State, random};
+
+const FILE: &str = "machine-key.json";
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    version: u32,
+    /// In hex.
+    ed25519_seed: String,
+}
+
+pub struct Notary(MachineKey);
+
+impl Notary {
+    /// Makes the key on first use.
+    pub fn open(state: &State) -> Result<Self> {
+        let fresh = || Stored { version: VERSION, ed25519_seed: hex::encode(random::<32>()) };
+        let stored: Stored = state.read_or_create(FILE, VERSION, fresh)?;
+        let mut seed = [0; 32];
+        hex::decode_to_slice(stored.ed25519_seed, &mut seed).map_err(|_| state.damaged(FILE))?;
+        Ok(Self(MachineKey::from_seed(&seed)))
+    }
+
+    /// The public key.
+    pub fn address(&self) -> String {
+        self.0.address()
+    }
+
+    pub fn settle(
+        &self,
+        id: String,
+        job: Digest,
+        ran: Execution,
+        [stdout, stderr]: [Captured; 2],
+    ) -> Outcome {
+        let mut outcome = Outcome {
+            version: OUTCOME_VERSION,
+            id,
+            status: ran.status,
+            exit_code: ran.exit_code,
+            signal: ran.signal,
+            error: ran.error,
+            truncated: Truncated { stdout: stdout.truncated, stderr: stderr.truncated },
+            evidence: Outcome::evidence_of(&ran.command, ran.exit_code, stdout.digest),
+            stdout: stdout.text,
+            stderr: stderr.text,
+            usage: ran.usage,
+            network: ran.network,
+            provenance: ran.provenance,
+            receipt: None,
+        };
+        self.0.sign(&mut outcome, job, ran.image_digest, ran.cgroup_snapshot);
+        outcome
+    }
+
+    pub fn refuse(&self, id: String, job: Digest, provider: &str, error: Error) -> Outcome {
+        let mut outcome = Outcome::refused(id, provider, error);
+        self.0.sign(&mut outcome, job, None, Default::default());
+        outcome
+    }
+
+    /// For work whose supervisor died before it could say how much had run. It claims no hash.
+    pub fn lost(&self, id: String, job: Digest, provenance: Provenance, error: Error) -> Outcome {
+        let mut outcome = Outcome {
+            status: Status::Failed,
+            evidence: vec![format!("lost:{}", error.code)],
+            provenance,
+            ..Outcome::refused(id, "", error)
+        };
+        self.0.sign(&mut outcome, job, None, Default::default());
+        outcome
+    }
+
+    /// One of this machine's outcomes with its streams marked as truncated to nothing, signed afresh.
+    pub fn without_output(&self, mut outcome: Outcome) -> Outcome {
+        outcome.truncated.stdout |= !std::mem::take(&mut outcome.stdout).is_empty();
+        outcome.truncated.stderr |= !std::mem::take(&mut outcome.stderr).is_empty();
+        if let Some(old) = outcome.receipt.take() {
+            self.0.sign(&mut outcome, old.job_digest, old.image_digest, old.cgroup_snapshot);
+        }
+        outcome
+    }
+}

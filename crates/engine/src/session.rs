@@ -1,0 +1,190 @@
+//! Sandboxes that stay alive between commands, whichever provider holds them.
+//!
+//! Every call blocks, and a session outlives its handle.
+
+use std::io::{Read, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use pinfold_model::{
+    CommandInfo, Exec, FileInfo, ImageInfo, Job, Outcome, RegistryRef, Result, SessionInfo, Stream,
+    TerminalSize,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{Notice, Request, RunOptions};
+
+/// What a provider offers if it can keep sessions.
+pub trait SessionProvider: Send + Sync {
+    /// Returns once commands can run. With a `parent`, the session starts from that one's files.
+    fn start(
+        &self,
+        request: &Request,
+        idle_timeout: Option<Duration>,
+        parent: Option<&str>,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Box<dyn Session>>;
+
+    /// `id` is any text that a user gave.
+    fn open(&self, id: &str) -> Result<Option<Box<dyn Session>>>;
+
+    /// Every agent's, ended ones included.
+    fn list(&self) -> Result<Vec<SessionInfo>>;
+}
+
+/// What a session is made from.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct SessionSpec {
+    /// Its time limit is the session's lifetime, an hour by default. Its command, if it has one, is
+    /// started as the session's first.
+    pub job: Job,
+    pub options: RunOptions,
+    /// Ends the session after this long with no command running and no file in transfer.
+    pub idle_timeout: Option<Duration>,
+}
+
+pub trait Session: Send + Sync {
+    fn id(&self) -> &str;
+
+    /// Whose it is. `None` is the operator.
+    fn agent(&self) -> Option<&str>;
+
+    fn info(&self) -> Result<SessionInfo>;
+
+    /// What it was made from, without its first command or any registry login.
+    fn spec(&self) -> Result<SessionSpec>;
+
+    /// Returns once the command has started. One that cannot be executed has an outcome that says so.
+    fn start(&self, exec: &Exec) -> Result<CommandInfo>;
+
+    /// Oldest first.
+    fn commands(&self) -> Result<Vec<CommandInfo>>;
+
+    fn command(&self, command: &str) -> Result<CommandInfo>;
+
+    /// `None` while the command runs.
+    fn outcome(&self, command: &str) -> Result<Option<Outcome>>;
+
+    /// Reads a command's log from `cursor`, which counts the bytes of both streams from 0.
+    fn output(&self, command: &str, cursor: u64, until: Until) -> Result<Box<dyn OutputReader>>;
+
+    fn input(&self, command: &str) -> Result<Box<dyn Input>>;
+
+    /// The command reads end-of-file once every [`Input`] has been dropped too.
+    fn close_input(&self, command: &str) -> Result<()>;
+
+    /// Signals the command's process group.
+    fn signal(&self, command: &str, signal: i32) -> Result<()>;
+
+    /// Signals every process that the command started, even after it has ended, and kills them after
+    /// the grace period or at the next cancel.
+    fn cancel(&self, command: &str, signal: i32) -> Result<()>;
+
+    fn resize(&self, command: &str, size: TerminalSize) -> Result<()>;
+
+    /// The session is not idle while this is held.
+    fn files(&self) -> Result<Box<dyn Files>>;
+
+    fn pause(&self) -> Result<()>;
+
+    fn resume(&self) -> Result<()>;
+
+    /// Saves the session's files as an image, which is kept until it is removed.
+    fn snapshot(&self, name: Option<&RegistryRef>) -> Result<ImageInfo>;
+
+    /// Ends the session, whatever state it is in, and gives its outcome. `now` skips the grace period.
+    fn stop(&self, now: bool) -> Result<Outcome>;
+
+    /// Stops the session at once, and deletes its record and logs.
+    fn remove(&self) -> Result<()>;
+
+    /// Runs a command to its end.
+    fn run(&self, exec: &Exec) -> Result<Outcome> {
+        let command = self.start(exec)?;
+        loop {
+            if let Some(outcome) = self.wait(&command.id, Duration::from_secs(60))? {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    /// Gives the command's outcome, or `None` if it still runs after `patience`.
+    fn wait(&self, command: &str, patience: Duration) -> Result<Option<Outcome>>;
+}
+
+/// How far an [`OutputReader`] reads.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Until {
+    /// What has been written so far.
+    Now,
+    /// The command's end.
+    #[default]
+    Ended,
+    /// The end of the command and of every background process that shares its streams.
+    Closed,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Output {
+    /// `cursor` is where to go on from after these bytes.
+    Data { stream: Stream, bytes: Vec<u8>, cursor: u64 },
+    /// The log no longer holds this many bytes before `cursor`.
+    Gap { lost_bytes: u64, cursor: u64 },
+    /// Nothing follows. Only [`Until::Now`] can end without an outcome.
+    End(Option<Box<Outcome>>),
+}
+
+pub trait OutputReader: Send {
+    /// `None` if nothing came within `patience`.
+    fn next(&mut self, patience: Duration) -> Result<Option<Output>>;
+}
+
+pub trait Input: Send {
+    /// Gives how many bytes were taken, which is 0 if the command made no room within `patience`.
+    fn write(&mut self, bytes: &[u8], patience: Duration) -> Result<usize>;
+}
+
+/// A session's files, with the rights of its user. A path is absolute or relative to the working
+/// folder, and it and every link on its way are resolved inside the sandbox.
+pub trait Files: Send {
+    /// `follow` looks at where a final link leads, rather than at the link.
+    fn stat(&mut self, path: &Path, follow: bool) -> Result<FileInfo>;
+
+    /// In order of name.
+    fn list(&mut self, path: &Path) -> Result<Vec<FileInfo>>;
+
+    /// Copies up to `length` bytes of a regular file, and gives their count.
+    fn read(
+        &mut self,
+        path: &Path,
+        offset: u64,
+        length: Option<u64>,
+        to: &mut dyn Write,
+    ) -> Result<u64>;
+
+    /// Makes missing folders. If `from` fails, a file that was being replaced stays as it was.
+    fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo>;
+
+    /// Makes its parents too. It may exist already.
+    fn make_folder(&mut self, path: &Path) -> Result<()>;
+
+    /// Replaces a file or link at `path`.
+    fn make_link(&mut self, path: &Path, target: &Path) -> Result<()>;
+
+    fn set_mode(&mut self, path: &Path, mode: u32) -> Result<()>;
+
+    /// Replaces a file at `to`, and makes its missing folders.
+    fn rename(&mut self, from: &Path, to: &Path) -> Result<()>;
+
+    /// Never follows a final link. Without `recursive`, a folder must be empty.
+    fn remove(&mut self, path: &Path, recursive: bool) -> Result<()>;
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Writing {
+    /// Writes here and keeps the rest of the file, rather than replacing it.
+    pub offset: Option<u64>,
+    /// Permission bits. Otherwise a new file gets 0644, and an old one keeps its own.
+    pub mode: Option<u32>,
+}
