@@ -36,6 +36,7 @@ pub(super) struct OperatorFlags {
 impl OperatorFlags {
     pub(super) fn options(&self) -> Result<RunOptions> {
         Ok(RunOptions {
+            agent: None,
             provider: self.provider.clone(),
             runtime: self.runtime.clone(),
             leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },
