@@ -1,5 +1,6 @@
 //! From a reference to an image: the cache first, then a registry or a local file.
 
+use std::path::Path;
 use std::time::Instant;
 
 use pinfold_model::{Digest, Error, ImageRef, RegistryRef, Result, code};
@@ -16,6 +17,24 @@ impl Store {
     ///
     /// It blocks, and must not be called from inside an async runtime.
     pub fn acquire(&self, reference: &ImageRef, fetch: &Fetch) -> Result<Image> {
+        self.on_behalf_of(fetch.agent, || self.find_or_fetch(reference, fetch))
+    }
+
+    /// Adds an OCI or Docker archive that was uploaded to `file`. Its path is neither recorded
+    /// nor shown.
+    pub fn load_upload(&self, file: &Path, agent: Option<&str>) -> Result<Image> {
+        let load = || {
+            let naming = Naming { origin: "upload".into(), names: Vec::new(), agent };
+            let fetch = Fetch { agent, ..Fetch::default() };
+            self.read(Local::docker_archive(file, None)?, naming, &fetch).map_err(|error| Error {
+                message: error.message.replace(&*file.to_string_lossy(), "the archive"),
+                ..error
+            })
+        };
+        self.on_behalf_of(agent, load)
+    }
+
+    fn find_or_fetch(&self, reference: &ImageRef, fetch: &Fetch) -> Result<Image> {
         match reference {
             ImageRef::Host => Err(Error::new(
                 code::UNSUPPORTED,
@@ -23,14 +42,19 @@ impl Store {
                 "name an image in a registry, a layout or an archive",
             )),
             ImageRef::Cached(digest) => {
-                self.by_digest(*digest)?.ok_or_else(|| not_cached(&digest.to_string()))
+                self.by_digest(*digest, fetch.agent)?.ok_or_else(|| not_cached(&digest.to_string()))
             }
             ImageRef::Registry(reference) => {
                 let cached = match reference.digest {
-                    Some(digest) => self.by_digest(digest)?,
+                    Some(digest) => self.by_digest(digest, fetch.agent)?,
                     None if fetch.refresh => None,
-                    None => self.by_name(&reference.to_string(), None)?,
+                    None => self.by_name(&reference.to_string(), None, fetch.agent)?,
                 };
+                // Whoever pulls an image holds it, even if it was here already.
+                if let Some(image) = cached.as_ref().filter(|image| fetch.refresh && image.fetched)
+                {
+                    self.add_names(image, &naming(reference, fetch.agent))?;
+                }
                 let image = cached.map_or_else(|| self.pull(reference, fetch), Ok)?;
                 Ok(Image { name: reference.name(), ..image })
             }
@@ -49,13 +73,11 @@ impl Store {
     fn pull(&self, reference: &RegistryRef, fetch: &Fetch) -> Result<Image> {
         let started = Instant::now();
         let http = Http::new(self.settings.pull_timeout);
-        let pull_from = |endpoint: Endpoint| {
+        let naming = naming(reference, fetch.agent);
+        let pull_from = |mut endpoint: Endpoint| {
+            endpoint.saved_logins = fetch.agent.is_none();
             let budget = Budget::new(&self.settings, &self.dir, started);
             let registry = Registry::new(endpoint, &http, &budget);
-            // A tag beside a digest was never checked, so it is not remembered.
-            let tag = reference.tag.clone().filter(|_| reference.digest.is_none());
-            let name = RegistryRef { tag, ..reference.clone() }.to_string();
-            let naming = Naming { origin: reference.name(), names: vec![(name, None)] };
             self.bring(&registry.top_manifest(reference)?, &naming, &registry, fetch, &budget)
         };
         let mut mirror_failures = String::new();
@@ -77,16 +99,20 @@ impl Store {
         let origin = reference.to_string();
         if !fetch.refresh
             && let Some(stamp) = &local.stamp
-            && let Some(image) = self.by_name(&name, Some(stamp))?
+            && let Some(image) = self.by_name(&name, Some(stamp), fetch.agent)?
         {
             return Ok(Image { name: origin, ..image });
         }
+        let names = vec![(name, local.stamp.clone())];
+        self.read(local, Naming { origin, names, agent: fetch.agent }, fetch)
+    }
+
+    fn read(&self, local: Local, mut naming: Naming, fetch: &Fetch) -> Result<Image> {
         let started = Instant::now();
         let budget = || Budget::new(&self.settings, &self.dir, started);
-        let mut names = vec![(name, local.stamp.clone())];
         let opened = local.open(self, &budget())?;
-        names.extend(opened.names.into_iter().map(|name| (name, None)));
-        let (naming, files) = (Naming { origin, names }, &opened.files);
+        naming.names.extend(opened.names.into_iter().map(|name| (name, None)));
+        let files = &opened.files;
         let image = match opened.top {
             local::Top::Manifest(bytes) => self.bring(&bytes, &naming, files, fetch, &budget())?,
             local::Top::Plan(plan) => self.install(*plan, &naming, files, fetch, &budget())?,
@@ -102,11 +128,18 @@ impl Store {
         fetch: &Fetch,
         budget: &Budget,
     ) -> Result<Image> {
-        if let Some(image) = self.lease(Digest::of(manifest))? {
+        if let Some(image) = self.lease_as(Digest::of(manifest), fetch.agent)? {
             self.add_names(&image, naming)?;
             return Ok(image);
         }
         let plan = Plan::from_manifest(manifest, source, &self.settings)?;
         self.install(plan, naming, source, fetch, budget)
     }
+}
+
+fn naming<'a>(reference: &RegistryRef, agent: Option<&'a str>) -> Naming<'a> {
+    // A tag beside a digest was never checked, so it is not remembered.
+    let tag = reference.tag.clone().filter(|_| reference.digest.is_none());
+    let name = RegistryRef { tag, ..reference.clone() }.to_string();
+    Naming { origin: reference.name(), names: vec![(name, None)], agent }
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use pinfold_model::{Digest, ImageInfo};
 use serde::{Deserialize, Serialize};
 
-use crate::store::Lock;
+use crate::store::{LayerUse, Lock};
 
 /// An unpacked image. It is never evicted while this value lives.
 #[derive(Debug)]
@@ -18,6 +18,15 @@ pub struct Image {
     pub config: ImageConfig,
     /// Lowest first, with no duplicates. An image may have none.
     pub layers: Vec<PathBuf>,
+    /// It holds only the files of a session that ran on `host`, and is to be laid over that view.
+    /// Nothing pulled or loaded has this.
+    pub over_host: bool,
+    /// The digest that the store files it under.
+    pub(crate) id: Digest,
+    /// One for each of `layers`.
+    pub(crate) uses: Vec<LayerUse>,
+    /// It was pulled or loaded, and not made here.
+    pub(crate) fetched: bool,
     pub(crate) _lease: Lock,
 }
 

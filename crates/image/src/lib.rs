@@ -2,6 +2,7 @@
 //!
 //! [`Store::acquire`] is the way in. On a cache miss, `registry` or `local` supplies the bytes,
 //! `plan` verifies the manifests, `layer` unpacks and `store` publishes the result.
+//! [`Store::commit`] and [`Store::save`] go the other way: `pack` turns folders into layers.
 
 #![forbid(unsafe_code)]
 
@@ -13,8 +14,10 @@ mod image;
 mod layer;
 mod local;
 mod manifest;
+mod pack;
 mod plan;
 mod registry;
+mod save;
 mod settings;
 mod stack;
 mod store;
@@ -24,4 +27,4 @@ pub use image::{Image, ImageConfig, Pruned};
 pub use pinfold_model::ImageInfo;
 pub use settings::{Fetch, Ownership, Progress, Settings};
 pub use stack::{LayerStack, Resolved};
-pub use store::Store;
+pub use store::{Change, Commit, Store};

@@ -10,7 +10,7 @@ use crate::ImageConfig;
 use crate::fault::{invalid, quoted};
 
 /// This machine, as images name it.
-const ARCHITECTURE: &str = match std::env::consts::ARCH.as_bytes() {
+pub(crate) const ARCHITECTURE: &str = match std::env::consts::ARCH.as_bytes() {
     b"x86_64" => "amd64",
     b"aarch64" => "arm64",
     b"x86" => "386",

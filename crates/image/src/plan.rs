@@ -10,7 +10,7 @@ use crate::manifest::{Config, Descriptor, Manifest, choose_platform};
 use crate::{ImageConfig, Settings};
 
 /// overlayfs stacks 500, and the sandbox adds two of its own.
-const MAX_LAYERS: usize = 498;
+pub(crate) const MAX_LAYERS: usize = 498;
 pub(crate) const MAX_DOCUMENT_BYTES: u64 = 4 << 20;
 const MAX_INDEX_DEPTH: usize = 4;
 

@@ -57,6 +57,9 @@ pub struct Fetch<'a> {
     pub refresh: bool,
     /// Called from several threads, one call at a time, and never on a cache hit.
     pub progress: Option<&'a (dyn Fn(Progress) + Sync)>,
+    /// `None` is the operator. An agent has names of its own, finds only its own images and those
+    /// that the operator fetched, and never gets a saved login.
+    pub agent: Option<&'a str>,
 }
 
 /// Compressed bytes of the whole image. Layers that were already cached count as done.

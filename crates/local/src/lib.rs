@@ -5,6 +5,7 @@ mod command;
 mod doctor;
 mod enforcement;
 mod host_image;
+mod images;
 mod layout;
 mod notes;
 mod provider;

@@ -69,6 +69,7 @@ impl Local {
             credentials: request.options.credentials.as_ref(),
             refresh: false,
             progress: Some(&progress),
+            agent: request.options.agent.as_deref(),
         };
         self.store.acquire(&request.job.image, &fetch).map(Some)
     }
@@ -121,6 +122,10 @@ impl Local {
 impl Provider for Local {
     fn id(&self) -> &str {
         "local"
+    }
+
+    fn images(&self) -> Option<&dyn pinfold_engine::Images> {
+        Some(self)
     }
 
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution> {

@@ -20,7 +20,7 @@ use crate::tarball::Attributes;
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const NOFOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
-const NOBODY: u32 = 65_534;
+pub(crate) const NOBODY: u32 = 65_534;
 
 /// An open folder of a layer. It gets its modification time back when it is closed.
 pub(super) struct Folder {
@@ -174,7 +174,7 @@ impl Drop for Folder {
 }
 
 /// Other attributes grant privileges, or steer overlayfs.
-fn is_harmless(xattr: &[u8]) -> bool {
+pub(crate) fn is_harmless(xattr: &[u8]) -> bool {
     xattr.starts_with(b"user.") && !xattr.starts_with(b"user.overlay.")
 }
 

@@ -13,21 +13,24 @@ mod order;
 mod pipe;
 mod whiteouts;
 
-use std::io::{BufRead, Read};
+use std::io::{BufRead, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use pinfold_model::{Error, Result, code};
+use pinfold_model::{Digest, Error, Result, code};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use crate::budget::Budget;
 use crate::compression::{Compression, Window};
 use crate::fault::{from_reader, verify};
+use crate::pack::Hashed;
 use crate::plan::{Blob, PlannedLayer, Source};
+pub(crate) use folder::{NOBODY, is_harmless};
+pub(crate) use name::check_length;
 use order::Order;
-use pipe::{Inlet, Outlet, pipe};
+use pipe::{CHUNK_BYTES, Inlet, Outlet, Spout, pipe};
 
 /// The folder, inside a layer's own, that holds its files.
 pub(crate) const ROOT: &str = "root";
@@ -101,6 +104,32 @@ pub(crate) fn unpack_all(
         whiteouts::settle(dir, &order.visible(&summaries[..=index]), budget)?;
     }
     Ok(summaries)
+}
+
+/// Unpacks the tar stream that `pack` writes into `dir`, as a layer on top of the roots `below`.
+/// Also returns the stream's digest.
+pub(crate) fn unpack_made(
+    below: &[PathBuf],
+    dir: &Path,
+    budget: &Budget,
+    pack: impl FnOnce(&mut dyn Write) -> Result<()> + Send,
+) -> Result<(Summary, Digest)> {
+    let order = Order::above(below, budget);
+    let mut hashed = None;
+    let summary = thread::scope(|scope| {
+        let ((inlet, tar), hashed) = (pipe(), &mut hashed);
+        spawn(scope, move || {
+            let mut output =
+                Hashed::new(BufWriter::with_capacity(CHUNK_BYTES, Spout(&inlet, budget)));
+            let result = pack(&mut output);
+            *hashed = Some(output.finish().0);
+            inlet.close(result);
+        })?;
+        apply::apply(tar, dir, order.below(below.len()), budget)
+            .inspect_err(|error| budget.abort(error.clone()))
+    })?;
+    whiteouts::settle(dir, &[below, &[dir.join(ROOT)]].concat(), budget)?;
+    Ok((summary, hashed.expect("the scope has waited for the packer")))
 }
 
 fn spawn<'scope>(

@@ -35,11 +35,16 @@ pub(super) fn clean(name: &[u8]) -> Result<PathBuf> {
             _ => {}
         }
     }
-    check_length(&path)?;
+    // A marker is never made under its own name, so only what it hides has to fit.
+    match role(&path)? {
+        Role::Whiteout(hidden) => check_length(&path.with_file_name(hidden))?,
+        Role::Opaque => check_length(parent(&path))?,
+        Role::Entry(_) | Role::Ignored => check_length(&path)?,
+    }
     Ok(path)
 }
 
-pub(super) fn check_length(path: &Path) -> Result<()> {
+pub(crate) fn check_length(path: &Path) -> Result<()> {
     let bytes = path.as_os_str().as_bytes();
     if bytes.len() > MAX_PATH_BYTES
         || bytes.contains(&0)

@@ -32,6 +32,12 @@ impl<'a> Order<'a> {
         }
     }
 
+    /// For one layer on top of `roots`, which are all unpacked and visible.
+    pub(super) fn above(roots: &[PathBuf], budget: &'a Budget<'a>) -> Self {
+        let finished = roots.iter().map(|_| Summary::default().into()).collect();
+        Self { roots: roots.to_vec(), finished, budget }
+    }
+
     pub(super) fn below(&self, index: usize) -> Below<'_> {
         Below { order: self, count: index }
     }

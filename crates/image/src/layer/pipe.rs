@@ -12,7 +12,7 @@ use crate::fault::{At, from_reader};
 use crate::store::unnamed_file;
 use crate::tarball::Input;
 
-const CHUNK_BYTES: usize = 128 << 10;
+pub(super) const CHUNK_BYTES: usize = 128 << 10;
 const CHUNKS: usize = 12;
 
 pub(super) struct Inlet(SyncSender<Result<Vec<u8>>>);
@@ -53,6 +53,20 @@ impl Inlet {
         if let Err(error) = result {
             self.0.send(Err(error)).ok();
         }
+    }
+}
+
+/// An [`Inlet`] for a writer that makes the bytes itself.
+pub(super) struct Spout<'a>(pub(super) &'a Inlet, pub(super) &'a Budget<'a>);
+
+impl Write for Spout<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.pour(bytes, |chunk| self.1.inflate(chunk.len() as u64)).map_err(io::Error::other)?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

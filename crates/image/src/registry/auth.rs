@@ -39,7 +39,8 @@ impl Registry<'_> {
     fn login(&self) -> Option<&Login> {
         let find = || match self.endpoint.credentials {
             Some(credentials) => Ok(Some(Login::Password(credentials.clone()))),
-            None => login::saved(&self.endpoint.host, self.budget),
+            None if self.endpoint.saved_logins => login::saved(&self.endpoint.host, self.budget),
+            None => Ok(None),
         };
         self.login.get_or_init(find).as_ref().ok()?.as_ref()
     }
@@ -96,7 +97,12 @@ impl Registry<'_> {
             ),
             _ => (
                 "needs a login, or does not exist".to_owned(),
-                "check the name, then use `docker login` or pass `--registry-auth FILE`",
+                match self.endpoint.saved_logins {
+                    true => {
+                        "check the name, then use `docker login` or pass `--registry-auth FILE`"
+                    }
+                    false => "check the name, then send a login with the request",
+                },
             ),
         };
         Error::new(code::REGISTRY_AUTH, format!("{host}/{repository} {reason}"), hint)

@@ -16,6 +16,8 @@ pub(crate) struct Endpoint<'a> {
     pub(super) roots: Vec<Url>,
     pub(super) repository: String,
     pub(super) credentials: Option<&'a Credentials>,
+    /// Whether the operator's saved logins and credential helpers may stand in for `credentials`.
+    pub(crate) saved_logins: bool,
     /// A mirror gets fewer, because there is somewhere else to go.
     pub(super) attempts: u32,
 }
@@ -30,7 +32,7 @@ impl<'a> Endpoint<'a> {
             Error::new(code::INVALID_REFERENCE, message, "check the host and the port")
         })?;
         let (host, repository) = (image.registry.clone(), image.repository.clone());
-        Ok(Self { host, roots, repository, credentials, attempts: 5 })
+        Ok(Self { host, roots, repository, credentials, saved_logins: false, attempts: 5 })
     }
 
     pub(crate) fn mirrors(image: &RegistryRef, settings: &Settings) -> Result<Vec<Self>> {
@@ -62,7 +64,7 @@ impl<'a> Endpoint<'a> {
         let RegistryRef { registry: host, repository, .. } =
             RegistryRef::new(host, &repository, None, None).ok()?;
         let roots = roots(&host, scheme)?;
-        Some(Self { host, roots, repository, credentials: None, attempts: 2 })
+        Some(Self { host, roots, repository, credentials: None, saved_logins: false, attempts: 2 })
     }
 
     /// Whether a redirect or a token service may be at `url`. Plain HTTP stays on loopback, and a

@@ -6,29 +6,84 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use pinfold_model::{Digest, Error, ImageRef, Result, code};
 
+use super::agents::Holders;
 use super::document::{self, Name, Record};
 use super::lock::{Attempt, Lock};
 use super::{IMAGES, NAMES, PINS, Store};
 use crate::fault::{At, quoted};
-use crate::{ImageInfo, local};
+use crate::{Image, ImageInfo, local};
 
 pub(super) struct Listed {
+    /// As the operator sees it: each agent's names are marked as that agent's.
     pub(super) info: ImageInfo,
     pub(super) record: Record,
+    pub(super) holders: Holders,
+    names: Vec<Name>,
     last_used: SystemTime,
+}
+
+impl Listed {
+    fn is_listed_for(&self, agent: Option<&str>) -> bool {
+        agent.is_none() || self.holders.contains(&agent.map(str::to_owned))
+    }
+
+    /// An agent sees its own names only, and no path among them.
+    pub(super) fn seen_by(&self, agent: Option<&str>) -> ImageInfo {
+        let mut info = self.info.clone();
+        if agent.is_some() {
+            let own = self.names.iter().filter(|entry| entry.agent.as_deref() == agent);
+            info.names = own.map(|entry| entry.name.clone()).collect();
+            info.names.retain(|name| matches!(name.parse(), Ok(ImageRef::Registry(_))));
+        }
+        info
+    }
 }
 
 impl Store {
     /// Most recently used first.
     pub fn list(&self) -> Result<Vec<ImageInfo>> {
+        self.list_as(None)
+    }
+
+    /// What an agent holds. The operator, `None`, sees everything.
+    pub fn list_as(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>> {
+        let images = self.on_behalf_of(agent, || self.survey(&self.lock()?))?;
+        let listed = images.iter().rev().filter(|image| image.is_listed_for(agent));
+        Ok(listed.map(|image| image.seen_by(agent)).collect())
+    }
+
+    /// An agent's snapshot is described as that agent sees it, and any other image as the
+    /// operator does.
+    pub fn info(&self, digest: Digest) -> Result<ImageInfo> {
+        let images = self.survey(&self.lock()?)?;
+        let image = find(&digest.to_string(), None, &images)?;
+        Ok(image.seen_by(image.record.maker.as_deref()))
+    }
+
+    /// Describes an image to the one who acquired it. Their own lease does not count as a use.
+    pub fn describe(&self, image: Image, agent: Option<&str>) -> Result<ImageInfo> {
+        self.on_behalf_of(agent, || {
+            let (lock, id) = (self.lock()?, image.id);
+            drop(image);
+            Ok(find(&id.to_string(), None, &self.survey(&lock)?)?.seen_by(agent))
+        })
+    }
+
+    pub(crate) fn find_and_lease(
+        &self,
+        name: &str,
+        agent: Option<&str>,
+    ) -> Result<(ImageInfo, Image)> {
         let lock = self.lock()?;
-        Ok(self.survey(&lock)?.into_iter().rev().map(|image| image.info).collect())
+        let info = find(name, agent, &self.survey(&lock)?)?.seen_by(agent);
+        let image = self.lease(info.digest)?.ok_or_else(|| not_cached(&quoted(name)))?;
+        Ok((info, image))
     }
 
     /// A pinned image is never evicted, pruned or removed.
     pub fn set_pinned(&self, name: &str, pinned: bool) -> Result<ImageInfo> {
         let lock = self.lock()?;
-        let info = self.find(name, &self.survey(&lock)?)?.clone();
+        let info = find(name, None, &self.survey(&lock)?)?.info.clone();
         let path = self.path(PINS, info.digest);
         if pinned {
             File::create(&path).at("create", &path)?;
@@ -42,65 +97,77 @@ impl Store {
     /// Least recently used first. Without the store lock, two surveys would take each other's
     /// probes for leases.
     pub(super) fn survey(&self, _store_lock: &Lock) -> Result<Vec<Listed>> {
-        let mut names: BTreeMap<Digest, Vec<String>> = BTreeMap::new();
+        let mut names: BTreeMap<Digest, Vec<Name>> = BTreeMap::new();
         for path in document::entries(&self.dir.join(NAMES))? {
             let entry = document::read::<Name>(&path)?;
             if let Some(entry) = entry.filter(|entry| entry.name.parse::<Digest>().is_err()) {
-                names.entry(entry.image).or_default().push(entry.name);
+                names.entry(entry.image).or_default().push(entry);
             }
         }
-        let mut images = Vec::new();
+        let (mut images, mut holders) = (Vec::new(), self.holders()?);
         for path in document::entries(&self.dir.join(IMAGES))? {
             let Some(record) = document::read::<Record>(&path)? else { continue };
             let last_used = fs::metadata(&path).and_then(|file| file.modified());
             let last_used = last_used.at("inspect", &path)?;
             let mut names = names.remove(&record.digest).unwrap_or_default();
-            names.sort();
+            names.sort_by(|a, b| (&a.agent, &a.name).cmp(&(&b.agent, &b.name)));
+            let marked = |entry: &Name| match &entry.agent {
+                Some(agent) => format!("{} ({agent})", entry.name),
+                None => entry.name.clone(),
+            };
             let info = ImageInfo {
                 digest: record.digest,
-                names,
+                names: names.iter().map(marked).collect(),
                 size_bytes: record.layers.iter().map(|layer| layer.bytes).sum(),
                 pinned: self.path(PINS, record.digest).exists(),
                 in_use: matches!(Lock::try_exclusive(&path)?, Attempt::Busy),
                 last_used_unix: last_used.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
             };
-            images.push(Listed { info, record, last_used });
+            let holders = holders.remove(&record.digest).unwrap_or_default();
+            images.push(Listed { info, record, holders, names, last_used });
         }
         images.sort_by_key(|image| (image.last_used, image.info.digest));
         Ok(images)
     }
+}
 
-    /// A name wins over a digest prefix that is spelled the same.
-    pub(super) fn find<'a>(&self, text: &str, images: &'a [Listed]) -> Result<&'a ImageInfo> {
-        let (name, prefix) = match text.parse() {
-            Ok(ImageRef::Registry(reference)) => match reference.digest {
-                Some(digest) => (None, digest.hex()),
-                None => (Some(reference.to_string()), text.to_owned()),
-            },
-            Ok(ImageRef::Cached(_)) | Err(_) => (None, text.replacen("sha256:", "", 1)),
-            Ok(reference) => (Some(local::absolute_name(&reference)?), text.to_owned()),
-        };
-        let starts = |digest: &Digest| !prefix.is_empty() && digest.hex().starts_with(&prefix);
-        let rules: [&dyn Fn(&Listed) -> bool; 3] = [
-            &|image| name.as_ref().is_some_and(|name| image.info.names.contains(name)),
-            &|image| starts(&image.info.digest),
-            &|image| image.record.aliases.iter().any(starts),
-        ];
-        for rule in rules {
-            match images.iter().filter(|image| rule(image)).collect::<Vec<_>>()[..] {
-                [] => {}
-                [image] => return Ok(&image.info),
-                ref several => {
-                    return Err(Error::new(
-                        code::INVALID_REFERENCE,
-                        format!("{} matches {} cached images", quoted(text), several.len()),
-                        "give a whole digest from `pinfold image ls`",
-                    ));
-                }
+/// A name wins over a digest prefix that is spelled the same.
+pub(super) fn find<'a>(
+    text: &str,
+    agent: Option<&str>,
+    images: &'a [Listed],
+) -> Result<&'a Listed> {
+    let (name, prefix) = match text.parse() {
+        Ok(ImageRef::Registry(reference)) => match reference.digest {
+            Some(digest) => (None, digest.hex()),
+            None => (Some(reference.to_string()), text.to_owned()),
+        },
+        Ok(ImageRef::Cached(_)) | Err(_) => (None, text.replacen("sha256:", "", 1)),
+        Ok(reference) => (Some(local::absolute_name(&reference)?), text.to_owned()),
+    };
+    let starts = |digest: &Digest| !prefix.is_empty() && digest.hex().starts_with(&prefix);
+    let is_meant =
+        |entry: &Name| Some(&entry.name) == name.as_ref() && entry.agent.as_deref() == agent;
+    let rules: [&dyn Fn(&Listed) -> bool; 3] = [
+        &|image| image.names.iter().any(is_meant),
+        &|image| starts(&image.info.digest),
+        &|image| image.record.aliases.iter().any(starts),
+    ];
+    for rule in rules {
+        let listed = images.iter().filter(|image| image.is_listed_for(agent));
+        match listed.filter(|image| rule(image)).collect::<Vec<_>>()[..] {
+            [] => {}
+            [image] => return Ok(image),
+            ref several => {
+                return Err(Error::new(
+                    code::INVALID_REFERENCE,
+                    format!("{} matches {} cached images", quoted(text), several.len()),
+                    "give a whole digest from `pinfold image ls`",
+                ));
             }
         }
-        Err(not_cached(&quoted(text)))
     }
+    Err(not_cached(&quoted(text)))
 }
 
 pub(crate) fn not_cached(name: &str) -> Error {

@@ -31,12 +31,28 @@ pub(super) struct Record {
     pub(super) layers: Vec<LayerUse>,
     /// How many of the lowest layers a higher one hides entirely.
     pub(super) hidden: usize,
+    pub(super) kind: Kind,
+    /// The agent whose snapshot or fork it is.
+    pub(super) maker: Option<String>,
+    pub(super) over_host: bool,
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct LayerUse {
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Kind {
+    Fetched,
+    /// It cannot be fetched again, so it is never evicted.
+    Snapshot,
+    /// It goes as soon as it is not in use.
+    Fork,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct LayerUse {
     pub(super) chain_id: Digest,
     pub(super) bytes: u64,
+    /// The owner of its files when it is saved from a store that keeps no real owners.
+    pub(crate) owner: (u32, u32),
 }
 
 /// `names/HASH`
@@ -46,6 +62,8 @@ pub(super) struct Name {
     pub(super) image: Digest,
     /// For a local reference, the state that its file was in.
     pub(super) stamp: Option<String>,
+    /// Whose name it is. `None` is the operator.
+    pub(super) agent: Option<String>,
 }
 
 /// `tmp/*/claim`
@@ -121,6 +139,11 @@ pub(super) fn entries(dir: &Path) -> Result<Vec<PathBuf>> {
     fs::read_dir(dir)
         .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
         .at("list", dir)
+}
+
+/// The digest that a file called `HEX` or `HEX.EXTENSION` is about.
+pub(super) fn digest_in(path: &Path) -> Option<Digest> {
+    format!("sha256:{}", path.file_stem()?.to_str()?).parse().ok()
 }
 
 pub(super) fn remove(path: &Path) -> Result<()> {

@@ -7,9 +7,9 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use pinfold_model::Result;
+use pinfold_model::{Digest, Result};
 
-use super::document::{self, Claim, LayerUse, Name, Record};
+use super::document::{self, Claim, Kind, LayerUse, Name, Record};
 use super::{CLAIM, IMAGES, LAYERS, NAMES, SUMMARY, Store, TMP, Workspace};
 use crate::budget::Budget;
 use crate::fault::At;
@@ -20,11 +20,13 @@ use crate::{Fetch, Image, Progress};
 const WRITEBACK_INTERVAL: Duration = Duration::from_millis(200);
 
 /// The names that an image is to be found by.
-pub(crate) struct Naming {
+pub(crate) struct Naming<'a> {
     /// [`Image::name`]
     pub(crate) origin: String,
     /// Each with the stamp of its file, if it is a local reference.
     pub(crate) names: Vec<(String, Option<String>)>,
+    /// Who is to have the names, and to hold the image.
+    pub(crate) agent: Option<&'a str>,
 }
 
 impl Store {
@@ -52,7 +54,7 @@ impl Store {
     pub(crate) fn add_names(&self, image: &Image, naming: &Naming) -> Result<()> {
         let workspace = self.workspace()?;
         let _lock = self.lock()?;
-        self.write_names(image, naming.names.iter().cloned(), &workspace)
+        self.write_names(image, &[], naming, &workspace)
     }
 
     fn provide_layers(
@@ -64,10 +66,12 @@ impl Store {
         budget: &Budget,
     ) -> Result<Vec<Summary>> {
         let _turn = self.wait_for_turn(layers, budget)?;
+        let open = self.layers_open_to(fetch.agent)?;
         let mut slots = Vec::new();
         let (mut total_bytes, mut done_bytes) = (0, 0);
         for layer in layers {
-            let cached = self.summary(layer)?;
+            let is_open = open.as_ref().is_none_or(|open| open.contains(&layer.chain_id));
+            let cached = self.summary(layer)?.filter(|_| is_open);
             let mut dir = workspace.path.join(layer.chain_id.hex());
             total_bytes += layer.blob.size;
             if let Some(summary) = cached {
@@ -138,7 +142,12 @@ impl Store {
         Ok(())
     }
 
-    fn register(&self, record: Record, naming: &Naming, workspace: &Workspace) -> Result<Image> {
+    pub(super) fn register(
+        &self,
+        record: Record,
+        naming: &Naming,
+        workspace: &Workspace,
+    ) -> Result<Image> {
         document::sync_dir(&self.dir.join(LAYERS))?;
         let staged = document::stage(workspace, &record)?;
         let _lock = self.lock()?;
@@ -146,26 +155,36 @@ impl Store {
         let image = match self.lease(record.digest)? {
             Some(image) => image,
             None => {
+                if record.kind == Kind::Fork {
+                    let mark = self.fork_path(record.digest);
+                    File::create(&mark).at("create", &mark)?;
+                }
                 let path = self.path(IMAGES, record.digest);
                 fs::rename(staged, &path).at("create", &path)?;
                 document::sync_dir(&self.dir.join(IMAGES))?;
                 self.lease(record.digest)?.ok_or_else(|| self.unusable("loses what is written"))?
             }
         };
-        let aliases = record.aliases.iter().map(|alias| (alias.to_string(), None));
-        self.write_names(&image, aliases.chain(naming.names.iter().cloned()), workspace)?;
+        self.write_names(&image, &record.aliases, naming, workspace)?;
         Ok(image)
     }
 
     fn write_names(
         &self,
         image: &Image,
-        names: impl Iterator<Item = (String, Option<String>)>,
+        aliases: &[Digest],
+        naming: &Naming,
         workspace: &Workspace,
     ) -> Result<()> {
-        for (name, stamp) in names {
-            let path = self.name_path(&name);
-            document::publish(workspace, &path, &Name { name, image: image.digest, stamp })?;
+        // What the operator holds is open to every agent, and a snapshot must not be.
+        if image.fetched || naming.agent.is_some() {
+            self.hold(image.id, naming.agent)?;
+        }
+        let aliases = aliases.iter().map(|alias| (alias.to_string(), None));
+        for (name, stamp) in aliases.chain(naming.names.iter().cloned()) {
+            let path = self.name_path(&name, naming.agent);
+            let agent = naming.agent.map(str::to_owned);
+            document::publish(workspace, &path, &Name { name, image: image.id, stamp, agent })?;
         }
         document::sync_dir(&self.dir.join(NAMES))
     }
@@ -179,15 +198,22 @@ fn record(plan: Plan, summaries: &[Summary], naming: &Naming) -> Record {
         origin: naming.origin.clone(),
         config: plan.config,
         layers: layers
-            .map(|(layer, summary)| LayerUse { chain_id: layer.chain_id, bytes: summary.bytes })
+            .map(|(layer, summary)| LayerUse {
+                chain_id: layer.chain_id,
+                bytes: summary.bytes,
+                owner: (0, 0),
+            })
             .collect(),
         hidden: summaries.iter().rposition(|summary| summary.hides_lower).unwrap_or(0),
+        kind: Kind::Fetched,
+        maker: None,
+        over_host: false,
     }
 }
 
 /// Runs `write`, and returns once what it wrote under `dir` is on the disk. Flushing alongside it
 /// leaves little for the last sync to wait for.
-fn durably<T>(dir: &Path, write: impl FnOnce() -> Result<T>) -> Result<T> {
+pub(super) fn durably<T>(dir: &Path, write: impl FnOnce() -> Result<T>) -> Result<T> {
     // Each descriptor reports a writeback error once, so the last sync has its own.
     let (early, last) = (File::open(dir).at("open", dir)?, File::open(dir).at("open", dir)?);
     thread::scope(|scope| {

@@ -7,9 +7,12 @@
 //! layers/CHAIN/root/     a layer's files; CHAIN identifies it with all the layers below
 //! layers/CHAIN/summary   its size
 //! images/DIGEST          an image's configuration and layers; its mtime is the last use
-//! names/HASH             a tag, a local reference or an inner digest, and the image it means
+//! names/HASH             a tag, a local reference or an inner digest, and the image it means;
+//!                        an agent's name hashes differently from anyone else's
+//! holders/DIGEST[.AGENT] empty; there while the operator, or that agent, holds the image
 //! pins/DIGEST            empty; there while the image is pinned
 //! tmp/*/                 work in progress, and layers on their way out
+//! tmp/DIGEST.fork        empty; tells a sweep that the image goes once it is not in use
 //! ```
 //!
 //! # Locking
@@ -19,7 +22,7 @@
 //! - **Lease:** shared, on `images/DIGEST`, for as long as an [`Image`] lives. Removal needs it
 //!   exclusively and never waits. A cache hit takes no other lock.
 //! - **Store lock:** on the store's folder, held briefly to change or survey `layers`, `images`,
-//!   `names` and `pins`, and never across a download.
+//!   `names`, `holders` and `pins`, and never across a download.
 //! - **Workspace:** on a folder in `tmp`. One that can be locked was abandoned, and is swept. A
 //!   pull's `claim` file there lists its layers, which keeps them from being collected.
 //! - **Turn:** a workspace named after the lowest layer that a pull lacks. Pulls that share any
@@ -31,7 +34,9 @@
 //! in the opposite order, image before layers. An interruption therefore leaves at worst layers
 //! that no image uses, together with an abandoned workspace that makes the next sweep look.
 
+mod agents;
 mod catalog;
+mod commit;
 mod document;
 mod evict;
 mod install;
@@ -50,7 +55,9 @@ use crate::fault::At;
 use crate::layer::ROOT;
 use crate::{Image, Ownership, Settings};
 pub(crate) use catalog::not_cached;
-use document::{Format, Name, Record};
+pub use commit::{Change, Commit};
+pub(crate) use document::LayerUse;
+use document::{Format, Kind, Name, Record};
 pub(crate) use install::Naming;
 pub(crate) use lock::Lock;
 pub(crate) use workspace::{Workspace, unnamed_file};
@@ -59,9 +66,11 @@ const FORMAT: &str = "format";
 const LAYERS: &str = "layers";
 const IMAGES: &str = "images";
 const NAMES: &str = "names";
+const HOLDERS: &str = "holders";
 const PINS: &str = "pins";
 const TMP: &str = "tmp";
 const SUMMARY: &str = "summary";
+const FORK: &str = "fork";
 const CLAIM: &str = "claim";
 
 #[derive(Debug)]
@@ -91,7 +100,7 @@ impl Store {
     }
 
     fn create(&self) -> Result<Format> {
-        for name in [LAYERS, IMAGES, NAMES, PINS, TMP] {
+        for name in [LAYERS, IMAGES, NAMES, HOLDERS, PINS, TMP] {
             let dir = self.dir.join(name);
             // Layers may be private, and hold folders that anyone could write in.
             DirBuilder::new().recursive(true).mode(0o700).create(&dir).at("create", &dir)?;
@@ -114,22 +123,33 @@ impl Store {
     }
 
     /// The cached image that has `digest` as its own, or as that of a manifest inside its index.
-    pub(crate) fn by_digest(&self, digest: Digest) -> Result<Option<Image>> {
-        let image = match self.lease(digest)? {
+    pub(crate) fn by_digest(&self, digest: Digest, agent: Option<&str>) -> Result<Option<Image>> {
+        let image = match self.lease_as(digest, agent)? {
             Some(image) => Some(image),
-            None => self.by_name(&digest.to_string(), None)?,
+            None => self.by_name(&digest.to_string(), None, agent)?,
         };
         Ok(image.map(|image| Image { digest, ..image }))
     }
 
-    pub(crate) fn by_name(&self, name: &str, stamp: Option<&str>) -> Result<Option<Image>> {
-        match document::read::<Name>(&self.name_path(name))? {
-            Some(entry) if entry.stamp.as_deref() == stamp => self.lease(entry.image),
-            _ => Ok(None),
+    /// An agent's own name comes before the operator's.
+    pub(crate) fn by_name(
+        &self,
+        name: &str,
+        stamp: Option<&str>,
+        agent: Option<&str>,
+    ) -> Result<Option<Image>> {
+        for whose in agent.map(Some).into_iter().chain([None]) {
+            if let Some(entry) = document::read::<Name>(&self.name_path(name, whose))?
+                && entry.stamp.as_deref() == stamp
+                && let Some(image) = self.lease_as(entry.image, agent)?
+            {
+                return Ok(Some(image));
+            }
         }
+        Ok(None)
     }
 
-    pub(crate) fn lease(&self, digest: Digest) -> Result<Option<Image>> {
+    fn lease(&self, digest: Digest) -> Result<Option<Image>> {
         let path = self.path(IMAGES, digest);
         let Some(lease) = Lock::shared(&path)? else { return Ok(None) };
         let Some(record) = document::read_open::<Record>(&lease.0, &path)? else { return Ok(None) };
@@ -137,12 +157,16 @@ impl Store {
         let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
         let times = Timestamps { last_access: now, last_modification: now };
         rustix::fs::futimens(&lease.0, &times).ok();
-        let visible = record.layers.iter().skip(record.hidden);
+        let uses: Vec<_> = record.layers.into_iter().skip(record.hidden).collect();
         Ok(Some(Image {
             name: record.origin,
             digest,
             config: record.config,
-            layers: visible.map(|layer| self.path(LAYERS, layer.chain_id).join(ROOT)).collect(),
+            layers: uses.iter().map(|layer| self.path(LAYERS, layer.chain_id).join(ROOT)).collect(),
+            over_host: record.over_host,
+            id: digest,
+            uses,
+            fetched: record.kind == Kind::Fetched,
             _lease: lease,
         }))
     }
@@ -159,8 +183,14 @@ impl Store {
         self.dir.join(folder).join(digest.hex())
     }
 
-    fn name_path(&self, name: &str) -> PathBuf {
-        self.path(NAMES, Digest::of(name))
+    fn name_path(&self, name: &str, agent: Option<&str>) -> PathBuf {
+        let key =
+            agent.map_or_else(|| Digest::of(name), |agent| Digest::of([agent, name].join("\0")));
+        self.path(NAMES, key)
+    }
+
+    fn fork_path(&self, digest: Digest) -> PathBuf {
+        self.path(TMP, digest).with_extension(FORK)
     }
 
     /// Moves a layer out of sight at once. It is then abandoned work, for anyone to delete.

@@ -5,6 +5,7 @@
 
 mod pax;
 mod sparse;
+mod write;
 
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
@@ -15,6 +16,8 @@ use tar::Header;
 
 use crate::fault::{from_reader, invalid, quoted};
 use pax::Pax;
+pub(crate) use sparse::MAX_EXTENTS;
+pub(crate) use write::TarWriter;
 
 const BLOCK: u64 = 512;
 const MAX_EXTENSION_BYTES: u64 = 1 << 20;
@@ -23,6 +26,18 @@ pub(crate) struct Entry {
     pub(crate) path: Vec<u8>,
     pub(crate) kind: Kind,
     pub(crate) attributes: Attributes,
+}
+
+impl Entry {
+    /// A plain file of root's, with no holes.
+    pub(crate) fn file(path: &[u8], size: u64) -> Self {
+        let kind = Kind::File { size, extents: Vec::from_iter(Some(0..size)) };
+        Self {
+            path: path.into(),
+            kind,
+            attributes: Attributes { mode: 0o644, ..Attributes::default() },
+        }
+    }
 }
 
 pub(crate) enum Kind {

@@ -7,7 +7,7 @@ use super::pax::number;
 use super::{BLOCK, Input, Kind, Tarball, cut_short};
 use crate::fault::invalid;
 
-const MAX_EXTENTS: usize = 65_536;
+pub(crate) const MAX_EXTENTS: usize = 65_536;
 
 /// What a PAX header says about a sparse file.
 #[derive(Default)]

@@ -1,10 +1,13 @@
 //! `pinfold image`
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{self, IsTerminal};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, Result};
+use pinfold_engine::new_job_id;
 use pinfold_image::{Fetch, ImageInfo, Progress, Store};
 use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, ImageRef, code};
@@ -34,6 +37,14 @@ pub(super) enum Image {
         #[arg(long)]
         json: bool,
     },
+    /// Write a cached image as an OCI archive, which Docker and Podman load too
+    Save {
+        /// A reference, a digest or the start of one
+        #[arg(value_name = "REF")]
+        image: String,
+        /// Where to write it, or - for standard output
+        file: PathBuf,
+    },
     /// List cached images
     Ls {
         /// Print JSON
@@ -54,7 +65,7 @@ pub(super) enum Image {
         #[arg(long)]
         remove: bool,
     },
-    /// Remove every image that is neither pinned nor in use
+    /// Remove every image that is neither pinned, in use nor a snapshot
     Prune {
         /// Print what was removed as JSON
         #[arg(long)]
@@ -72,6 +83,7 @@ impl Image {
                 fetch(store, &reference.parse()?, credentials.as_ref(), json)
             }
             Self::Load { source, json } => fetch(store, &local_source(&source)?, None, json),
+            Self::Save { image, file } => save(store, &image, &file),
             Self::Ls { json: true } => output::json(&store.list()?),
             Self::Ls { json: false } => list(&store.list()?),
             Self::Rm { images } => images
@@ -102,13 +114,44 @@ fn fetch(
 ) -> Result<()> {
     let bar = FetchBar::default();
     let progress = |progress: Progress| bar.update(progress.done_bytes, progress.total_bytes);
-    let image = store
-        .acquire(reference, &Fetch { credentials, refresh: true, progress: Some(&progress) })?;
+    let image = store.acquire(
+        reference,
+        &Fetch { credentials, refresh: true, progress: Some(&progress), agent: None },
+    )?;
     bar.clear();
     match json {
         true => output::json(&json!({"name": image.name, "digest": image.digest})),
         false => output::data(&image.digest.to_string()),
     }
+}
+
+/// Writes an image to `file`, which appears whole or not at all. `-` is standard output.
+pub(super) fn save(store: &Store, name: &str, file: &Path) -> Result<()> {
+    if file == "-" {
+        return stream(store, name, io::stdout().lock());
+    }
+    let failed = |error| Error::io("write", file, error);
+    // A pipe or a device must be written to, and never replaced.
+    if fs::metadata(file).is_ok_and(|about| !about.is_file()) {
+        return stream(store, name, File::options().write(true).open(file).map_err(failed)?);
+    }
+    let target = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
+    let partial = target.with_file_name(format!(".pinfold-{}.partial", new_job_id()));
+    // An image may hold private files.
+    let output = File::options().write(true).create_new(true).mode(0o600).open(&partial);
+    let mut output = output.map_err(failed)?;
+    store
+        .save(name, None, &mut output)
+        .and_then(|_| output.sync_all().and_then(|()| fs::rename(&partial, target)).map_err(failed))
+        .inspect_err(|_| drop(fs::remove_file(&partial)))
+}
+
+fn stream(store: &Store, name: &str, mut output: impl io::Write + IsTerminal) -> Result<()> {
+    if output.is_terminal() {
+        let message = "an image archive cannot be written to a terminal";
+        return Err(Error::new(code::UNSUPPORTED, message, "name a file, or redirect the output"));
+    }
+    store.save(name, None, &mut output).map(drop)
 }
 
 /// Never a registry: a mistyped path must not become a download.

@@ -1,0 +1,103 @@
+//! Reads the data and attributes of one file, which may be changing.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+
+use pinfold_model::Result;
+use rustix::fs::{self, Mode, OFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::{Reading, shown};
+use crate::fault::too_large;
+use crate::layer::is_harmless;
+use crate::stack::OPAQUE;
+use crate::tarball::MAX_EXTENTS;
+
+/// Fewer holes than this are written as zeros, which every reader of tar understands.
+const MIN_HOLE_BYTES: u64 = 1 << 20;
+/// The most that Linux allows for a list of attribute names, and for one value.
+const MAX_XATTR_BYTES: usize = 64 << 10;
+/// For all of one file's attributes. They must fit in a PAX header.
+const MAX_XATTRS_BYTES: usize = 512 << 10;
+
+#[derive(Default)]
+pub(super) struct Xattrs {
+    pub(super) kept: Vec<(Vec<u8>, Vec<u8>)>,
+    pub(super) opaque: bool,
+}
+
+/// Opens the very file behind an `O_PATH` descriptor, without waiting for a lease on it.
+pub(super) fn open(handle: &File) -> rustix::io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    fs::open(format!("/proc/self/fd/{}", handle.as_raw_fd()), flags, Mode::empty()).map(File::from)
+}
+
+/// The parts that hold data, within the size that the file had when it was inspected.
+pub(super) fn extents(file: &File, about: &Metadata, path: &Path) -> Result<Vec<Range<u64>>> {
+    let size = about.len();
+    if size.saturating_sub(about.blocks() * 512) < MIN_HOLE_BYTES {
+        return Ok(Vec::from_iter(Some(0..size)));
+    }
+    let seek = |to| match fs::seek(file, to) {
+        Err(Errno::NXIO) => Ok(None),
+        other => other.map(Some).reading(path),
+    };
+    let (mut extents, mut end) = (Vec::new(), 0);
+    while let Some(start) = seek(SeekFrom::Data(end))?.filter(|&start| start < size) {
+        end = seek(SeekFrom::Hole(start))?.unwrap_or(start).clamp(start + 1, size);
+        extents.push(start..end);
+        if extents.len() == MAX_EXTENTS {
+            return Err(too_large(
+                format!("the sparse file {} has {MAX_EXTENTS} parts or more", shown(path)),
+                "remove it, or fill its holes with `cp --sparse=never`",
+            ));
+        }
+    }
+    Ok(extents)
+}
+
+/// The start of `extent`. Its size is promised already, so a file that shrank gives zeros.
+pub(super) fn read<'a>(
+    file: &File,
+    extent: &Range<u64>,
+    buffer: &'a mut [u8],
+) -> io::Result<&'a [u8]> {
+    let wanted = (extent.end - extent.start).min(buffer.len() as u64) as usize;
+    let buffer = &mut buffer[..wanted];
+    match file.read_at(buffer, extent.start)? {
+        0 => buffer.fill(0),
+        count => return Ok(&buffer[..count]),
+    }
+    Ok(buffer)
+}
+
+pub(super) fn xattrs(file: &File, path: &Path) -> Result<Xattrs> {
+    let mut found = Xattrs::default();
+    if matches!(fs::flistxattr(file, &mut [0u8; 0]), Ok(0) | Err(Errno::NOTSUP)) {
+        return Ok(found);
+    }
+    let (mut names, mut value) = (vec![0; MAX_XATTR_BYTES], vec![0; MAX_XATTR_BYTES]);
+    let length = fs::flistxattr(file, &mut names[..]).reading(path)?;
+    let mut total = 0;
+    for name in names[..length].split(|&byte| byte == 0).filter(|name| name.starts_with(b"user.")) {
+        let value = match fs::fgetxattr(file, name, &mut value[..]) {
+            Err(Errno::NODATA) => continue,
+            other => &value[..other.reading(path)?],
+        };
+        found.opaque |= name == OPAQUE.as_bytes() && value == b"y";
+        // A PAX key ends at the first `=`.
+        if is_harmless(name) && !name.contains(&b'=') {
+            found.kept.push((name.to_vec(), value.to_vec()));
+            total += name.len() + value.len();
+        }
+        if total > MAX_XATTRS_BYTES {
+            let message = format!("{} has more than 512 KiB of extended attributes", shown(path));
+            return Err(too_large(message, "remove some with `setfattr --remove`"));
+        }
+    }
+    Ok(found)
+}

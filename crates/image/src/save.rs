@@ -1,0 +1,142 @@
+//! Writes a cached image as an OCI archive, which is a Docker archive too.
+//!
+//! The original blobs are gone, so each layer is packed again. A blob's name and size come before
+//! its bytes, so it is packed twice: to measure it, and to send it. Nothing is written to disk.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use pinfold_model::{Digest, ImageRef, RegistryRef, Result};
+use serde_json::{Value, json};
+
+use crate::fault::{At, verify};
+use crate::manifest::ARCHITECTURE;
+use crate::pack::{Hashed, Packer};
+use crate::tarball::{Entry, TarWriter};
+use crate::{Image, ImageConfig, ImageInfo, Store};
+
+/// A blob's digest and size.
+type Measure = (Digest, u64);
+
+impl Store {
+    /// `name` is a reference, a digest or a unique prefix. An agent can save only what it holds.
+    /// If the image cannot be found, nothing is written.
+    pub fn save(&self, name: &str, agent: Option<&str>, to: &mut dyn Write) -> Result<ImageInfo> {
+        self.on_behalf_of(agent, || {
+            let (info, image) = self.find_and_lease(name, agent)?;
+            let mut output = BufWriter::with_capacity(128 << 10, to);
+            self.write_archive(&image, tag_of(name, &info), TarWriter::new(&mut output))?;
+            Ok(info)
+        })
+    }
+
+    fn write_archive(
+        &self,
+        image: &Image,
+        name: Option<RegistryRef>,
+        mut tar: TarWriter,
+    ) -> Result<()> {
+        let layers =
+            (0..image.layers.len()).map(|index| self.repack(image, index, &mut io::sink()));
+        let layers = layers.collect::<Result<Vec<_>>>()?;
+        for (path, content) in documents(&image.config, &layers, name) {
+            tar.begin(&Entry::file(path.as_bytes(), content.len() as u64))?;
+            tar.data(content.as_bytes())?;
+        }
+        let mut sent = BTreeSet::new();
+        for (index, &(digest, size)) in layers.iter().enumerate() {
+            if sent.insert(digest) {
+                tar.begin(&Entry::file(blob_path(digest).as_bytes(), size))?;
+                verify("a cached layer", digest, self.repack(image, index, &mut tar)?.0)?;
+            }
+        }
+        tar.finish()
+    }
+
+    fn repack(&self, image: &Image, index: usize, to: &mut dyn Write) -> Result<Measure> {
+        let root = File::open(&image.layers[index]).at("open", &image.layers[index])?;
+        let mut output = Hashed::new(to);
+        let mut packer = Packer::new(&mut output, self.settings.ownership, image.uses[index].owner);
+        packer.folder(root.as_fd(), Path::new(""))?;
+        packer.finish()?;
+        Ok(output.finish())
+    }
+}
+
+/// The tag that was typed, or else the image's first.
+fn tag_of(typed: &str, info: &ImageInfo) -> Option<RegistryRef> {
+    let parse = |name: &str| match name.parse() {
+        Ok(ImageRef::Registry(name)) if name.digest.is_none() => Some(name),
+        _ => None,
+    };
+    let typed = parse(typed).filter(|name| info.names.contains(&name.to_string()));
+    typed.or_else(|| info.names.iter().find_map(|name| parse(name)))
+}
+
+/// Every file but the layers, with its path.
+fn documents(
+    run: &ImageConfig,
+    layers: &[Measure],
+    name: Option<RegistryRef>,
+) -> [(String, String); 5] {
+    let measure = |text: &str| (Digest::of(text), text.len() as u64);
+    let diff_ids: Vec<_> = layers.iter().map(|layer| layer.0).collect();
+    let config = json!({
+        "architecture": ARCHITECTURE,
+        "os": "linux",
+        "config": {
+            "User": run.user.as_deref().unwrap_or_default(),
+            "Env": run.env,
+            "Entrypoint": run.entrypoint,
+            "Cmd": run.cmd,
+            "WorkingDir": run.working_dir.as_deref().unwrap_or_default(),
+            "Labels": run.labels,
+        },
+        "rootfs": {"type": "layers", "diff_ids": diff_ids},
+    })
+    .to_string();
+    let manifest = json!({
+        "schemaVersion": 2,
+        "mediaType": media_type("manifest.v1+json"),
+        "config": descriptor("config.v1+json", measure(&config)),
+        "layers": Vec::from_iter(layers.iter().map(|&layer| descriptor("layer.v1.tar", layer))),
+    })
+    .to_string();
+
+    // As Docker writes them: the tag alone is what tools that read a layout ask for.
+    let mut entry = descriptor("manifest.v1+json", measure(&manifest));
+    let tag = name.as_ref().and_then(|name| name.tag.as_deref()).unwrap_or("latest");
+    entry["annotations"]["org.opencontainers.image.ref.name"] = tag.into();
+    if let Some(name) = &name {
+        entry["annotations"]["io.containerd.image.name"] = name.to_string().into();
+    }
+    let index =
+        json!({"schemaVersion": 2, "mediaType": media_type("index.v1+json"), "manifests": [entry]});
+    let docker = json!([{
+        "Config": blob_path(Digest::of(&config)),
+        "RepoTags": Vec::from_iter(name.map(|name| name.to_string())),
+        "Layers": Vec::from_iter(diff_ids.into_iter().map(blob_path)),
+    }]);
+    [
+        ("oci-layout".into(), json!({"imageLayoutVersion": "1.0.0"}).to_string()),
+        ("index.json".into(), index.to_string()),
+        ("manifest.json".into(), docker.to_string()),
+        (blob_path(Digest::of(&manifest)), manifest),
+        (blob_path(Digest::of(&config)), config),
+    ]
+}
+
+fn descriptor(kind: &str, (digest, size): Measure) -> Value {
+    json!({"mediaType": media_type(kind), "digest": digest, "size": size})
+}
+
+fn media_type(kind: &str) -> String {
+    format!("application/vnd.oci.image.{kind}")
+}
+
+fn blob_path(digest: Digest) -> String {
+    format!("blobs/sha256/{}", digest.hex())
+}
