@@ -77,7 +77,8 @@ pub(super) fn read<'a>(
 
 pub(super) fn xattrs(file: &File, path: &Path) -> Result<Xattrs> {
     let mut found = Xattrs::default();
-    if matches!(fs::flistxattr(file, &mut [0u8; 0]), Ok(0) | Err(Errno::NOTSUP)) {
+    // Most files have none, and need no buffers.
+    if matches!(fs::flistxattr(file, &mut [0u8; 1]), Ok(0) | Err(Errno::NOTSUP)) {
         return Ok(found);
     }
     let (mut names, mut value) = (vec![0; MAX_XATTR_BYTES], vec![0; MAX_XATTR_BYTES]);
