@@ -167,3 +167,35 @@ guard processes::layers_are_synced_before_they_are_published_and_a_hit_is_cheap 
     'rustix::fs::syncfs(&last).at("sync", dir)?;' ''
 guard cache::newer_formats_and_other_owners_are_refused image/src/store/document.rs \
     'if version > VERSION' 'if version > VERSION + 1'
+guard commits::a_link_is_never_followed image/src/pack/mod.rs \
+    'OFlags::PATH | OFlags::NOFOLLOW' 'OFlags::PATH'
+guard commits::a_fifo_is_not_opened image/src/pack/mod.rs \
+    'FileType::Fifo => Some(Kind::Fifo)' 'FileType::Fifo => None'
+guard commits::what_an_image_cannot_hold image/src/pack/mod.rs \
+    'check_name(path, name)?;' ''
+guard commits::an_unreadable_file_is_an_error image/src/pack/mod.rs \
+    'let file = content::open(handle).reading(path)?;' 'let Ok(file) = content::open(handle) else { return Ok(()) };'
+guard commits::a_commit_is_held_to_the_limits image/src/store/commit.rs \
+    'below.len() >= MAX_LAYERS' 'false'
+guard commits::only_a_commit_on_host image/src/store/install.rs \
+    'over_host: false' 'over_host: true'
+guard commits::a_snapshot_stays image/src/store/evict.rs \
+    'Kind::Snapshot => false' 'Kind::Snapshot => crowded'
+guard agents::an_agents_names_are_its_own image/src/store/install.rs \
+    'self.name_path(&name, naming.agent)' 'self.name_path(&name, None)'
+guard agents::what_is_anothers image/src/store/agents.rs \
+    '!held_by(agent) && !held_by(None)' 'false && held_by(agent)'
+guard agents::what_is_anothers image/src/store/install.rs \
+    'image.fetched || naming.agent.is_some()' 'true'
+guard agents::what_is_anothers image/src/store/catalog.rs \
+    'agent.is_none() || self.holders' 'true || self.holders'
+guard agents::a_manifest_alone image/src/store/install.rs \
+    '.filter(|_| is_open)' ''
+guard agents::a_manifest_alone image/src/acquire.rs \
+    'Digest::of(manifest), fetch.agent' 'Digest::of(manifest), None'
+guard agents::an_agent_uses_the_operators image/src/store/agents.rs \
+    'name: "image".into(), ' ''
+guard agents::an_image_goes_when image/src/store/evict.rs \
+    'image.holders.len() > 1' 'false'
+guard logins::an_agent_never_gets_a_saved_login image/src/acquire.rs \
+    'saved_logins = fetch.agent.is_none()' 'saved_logins = true'

@@ -91,6 +91,18 @@ fn a_wrong_password_fails_at_once_and_a_right_one_is_not_kept() {
 }
 
 #[test]
+fn an_agent_never_gets_a_saved_login() {
+    let (bench, mock) = (Bench::new(), with_password());
+    let config = json!({"auths": {&mock.host: {"auth": ENCODED}}});
+    fs::write(bench.path("config.json"), config.to_string()).unwrap();
+    let pull =
+        |agent| child::run(&mut Orders { agent, ..Orders::new(&bench, &mock.image()) }.command());
+    refused(pull(Some("ann".into())), code::REGISTRY_AUTH, "needs a login");
+    assert!(!mock.requests("").iter().any(has_password));
+    pull(None).unwrap();
+}
+
+#[test]
 fn a_token_that_the_registry_refuses_is_not_fetched_forever() {
     let service = Mock::new(|_| Reply::ok(r#"{"token":"useless"}"#));
     let challenge = format!(r#"Bearer realm="http://{}/""#, service.host);

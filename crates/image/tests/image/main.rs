@@ -2,8 +2,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod agents;
 mod archives;
 mod cache;
+mod commits;
 mod escapes;
 mod kit;
 mod layers;
@@ -13,6 +15,7 @@ mod manifests;
 mod model;
 mod processes;
 mod real_registry;
+mod saving;
 mod stack;
 mod tar_formats;
 mod transport;

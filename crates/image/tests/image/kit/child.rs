@@ -20,6 +20,7 @@ const MARK: &str = "report: ";
 pub(crate) struct Orders {
     pub(crate) store: String,
     pub(crate) reference: String,
+    pub(crate) agent: Option<String>,
     pub(crate) timeout_ms: Option<u64>,
     /// A file of the image to report.
     pub(crate) read: Option<String>,
@@ -67,7 +68,8 @@ impl Orders {
         settings.pull_timeout = Duration::from_millis(self.timeout_ms.unwrap_or(120_000));
         let store = Store::open(Path::new(&self.store), settings)?;
         store.sweep();
-        let image = store.acquire(&self.reference.parse()?, &Fetch::default())?;
+        let fetch = Fetch { agent: self.agent.as_deref(), ..Fetch::default() };
+        let image = store.acquire(&self.reference.parse()?, &fetch)?;
         let stack = LayerStack::new(&image.layers);
         let content = self.read.map_or(Ok(None), |path| stack.read(Path::new(&path), 1 << 20))?;
         let digest = image.digest;

@@ -5,6 +5,7 @@ pub(crate) mod layer;
 pub(crate) mod mock;
 pub(crate) mod overlay;
 pub(crate) mod recipe;
+pub(crate) mod session;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -80,7 +81,8 @@ impl Bench {
 
     #[track_caller]
     pub(crate) fn assert_empty(&self) {
-        assert_eq!(["layers", "images", "names", "tmp"].map(|name| self.count(name)), [0; 4]);
+        let folders = ["layers", "images", "names", "holders", "tmp"];
+        assert_eq!(folders.map(|name| self.count(name)), [0; 5]);
     }
 }
 

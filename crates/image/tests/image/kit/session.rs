@@ -1,0 +1,85 @@
+//! A stand-in for a session: a shell line run in a real writable overlay.
+
+use std::fs::{self, File};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+
+use pinfold_image::{Change, Commit, Image};
+use pinfold_model::Result;
+use tempfile::TempDir;
+
+use super::{BASE, Bench, shell};
+
+/// Everything that a layer keeps about each file. Link counts are left out: overlayfs counts a
+/// file's names in its own layer, hidden ones included.
+const DESCRIBE: &str = r#"
+find . -mindepth 1 \( -type d -printf '%p/ %m %U:%G %T@\n' \
+    -o ! -type s -printf '%p %y %m %U:%G %T@ %s %l\n' \) | LC_ALL=C sort
+find . -type f -size -65M -exec cksum {} + | LC_ALL=C sort
+"#;
+
+pub(crate) struct Session {
+    dir: TempDir,
+    /// The merged tree after the line has run.
+    pub(crate) tree: String,
+}
+
+impl Session {
+    /// Runs `line` as the image's root user.
+    pub(crate) fn run(layers: &[PathBuf], line: &str) -> Self {
+        let dir = TempDir::new().unwrap();
+        let lower: String = layers.iter().rev().map(|l| format!("{}:", l.display())).collect();
+        let script = format!(
+            "mount -t overlay -o userxattr,lowerdir={lower}empty,upperdir=upper,workdir=work x merged
+             exec 3<line; cd merged
+             setpriv --reuid {BASE} --regid {BASE} --clear-groups sh -e <&3 >&2
+             {DESCRIBE}"
+        );
+        fs::write(dir.path().join("line"), line).unwrap();
+        fs::write(dir.path().join("script"), script).unwrap();
+        let start =
+            format!("mkdir empty upper work merged; chown {BASE} upper; unshare -m sh -e script");
+        Self { tree: shell(dir.path(), &start).escape_ascii().to_string(), dir }
+    }
+
+    pub(crate) fn upper(&self) -> PathBuf {
+        self.dir.path().join("upper")
+    }
+}
+
+/// The merged tree of an image, to compare with [`Session::tree`].
+pub(crate) fn tree(image: &Image) -> String {
+    Session::run(&image.layers, "").tree
+}
+
+pub(crate) fn tree_of(dir: &Path) -> String {
+    shell(dir, DESCRIBE).escape_ascii().to_string()
+}
+
+/// The operator's nameless snapshot of no changes.
+pub(crate) fn over(base: Option<&Image>) -> Commit<'_> {
+    Commit { base, changes: &[], user: None, owner: (0, 0), name: None, agent: None, keep: true }
+}
+
+impl Bench {
+    /// Commits `folder` as the image's root.
+    pub(crate) fn commit(&self, folder: &Path, commit: Commit) -> Result<Image> {
+        let folder = File::open(folder).unwrap();
+        let changes = [Change { folder: folder.as_fd(), at: Path::new("/") }];
+        self.store.commit(&Commit { changes: &changes, ..commit })
+    }
+
+    /// A new plain folder in which `line` has run.
+    pub(crate) fn folder(&self, line: &str) -> PathBuf {
+        let dir = TempDir::new_in(self.dir.path()).unwrap().keep();
+        shell(&dir, line);
+        dir
+    }
+
+    /// Saves an image as `saved.tar`, and returns that file's path.
+    pub(crate) fn save(&self, name: &str) -> String {
+        let path = self.path("saved.tar");
+        self.store.save(name, None, &mut File::create(&path).unwrap()).unwrap();
+        path.display().to_string()
+    }
+}
