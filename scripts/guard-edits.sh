@@ -14,7 +14,7 @@ guard $isolation::dangerous_system_calls sandbox/init/main.rs 'sys::install_secc
 guard $isolation::the_kernels_files $launch/builtin.rs 'in MASKED_FILES' 'in &MASKED_FILES[..0]'
 guard $isolation::the_kernels_files $launch/builtin.rs 'in READ_ONLY' 'in &READ_ONLY[..0]'
 guard $isolation::dev_is_minimal $launch/builtin.rs 'self.bind(staged("/dev")' 'self.bind("/dev"'
-guard $isolation::only_scratch local/src/provider.rs 'writable_root: job.writable_root' 'writable_root: true'
+guard $isolation::only_scratch local/src/prepare.rs 'writable_root: job.writable_root' 'writable_root: true'
 guard $isolation::the_host_image local/src/host_image.rs '"/lib32"' '"/etc/shadow"'
 guard $isolation::no_host_variable $launch/script.rs 'Step::KeepOnly(kept), ' ''
 guard $isolation::no_host_variable model/src/admission.rs 'name.starts_with(RESERVED_ENV_PREFIX)' false
@@ -27,15 +27,15 @@ limits=builtin::limits
 guard $limits::cpu_is local/src/enforcement.rs 'cpu_millicores: limits.cpu_millicores' 'cpu_millicores: 2000'
 guard $limits::memory_past local/src/enforcement.rs 'memory_bytes: limits.memory_mib * MIB' 'memory_bytes: 1024 * MIB'
 guard $limits::processes_are local/src/enforcement.rs 'limits.pids + 1' 1000
-guard $limits::scratch_is_shared local/src/provider.rs 'scratch_bytes: limits.scratch_disk_mib' 'scratch_bytes: 1024'
-guard $limits::tmp_and_shm local/src/provider.rs 'shm_bytes: limits.memory_mib / 4' 'shm_bytes: 1024'
+guard $limits::scratch_is_shared local/src/prepare.rs 'scratch_bytes: limits.scratch_disk_mib' 'scratch_bytes: 1024'
+guard $limits::tmp_and_shm local/src/prepare.rs 'shm_bytes: limits.memory_mib / 4' 'shm_bytes: 1024'
 guard $limits::time_ends local/src/supervisor.rs 'from_millis(limits.max_duration_ms)' 'from_secs(60)'
 guard $limits::time_gives local/src/supervisor.rs 'start_clock(limit, GRACE)' 'start_clock(limit, limit)'
 guard $limits::empty_files $launch/root.rs 'bytes / 8192' 0
-guard ordinary_user::processes_and_scratch local/src/provider.rs 'held.process_limit' None
+guard ordinary_user::processes_and_scratch local/src/prepare.rs 'held.process_limit' None
 guard ordinary_user::a_limit_that_was_asked local/src/enforcement.rs '!request.may_run_without(guard)' false
 
-guard builtin::cleanup::after_kill_9_the_job local/src/provider.rs 'notes::sweep(&jobs);' ''
+guard builtin::cleanup::after_kill_9_the_job local/src/provider.rs 'notes::sweep(&self.jobs);' ''
 guard builtin::cleanup::after_kill_9_the_job local/src/notes.rs 'file.try_lock().is_ok()' true
 guard builtin::cleanup::after_kill_9_the_job sandbox/init/main.rs 'let _ = sys::signal_all(sys::SIGKILL);' ''
 guard state::a_full_host_disk local/src/supervisor.rs '_ if lost_data' '_ if false'

@@ -160,6 +160,11 @@ async fn drain(context: &Context, mut tasks: JoinSet<()>) {
 }
 
 impl OpenGate {
+    /// So far.
+    pub fn traffic(&self) -> Traffic {
+        self.context.traffic()
+    }
+
     /// Call this once the job has ended. Its last data has `patience` to get out, and then every
     /// connection is closed, before the bytes are counted.
     pub fn close(self, patience: Duration) -> Traffic {

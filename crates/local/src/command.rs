@@ -1,10 +1,10 @@
-//! Works out a job's arguments, variables and working folder.
+//! Works out a command's arguments, variables and working folder.
 
 use std::collections::BTreeMap;
 
 use pinfold_engine::Request;
 use pinfold_image::ImageConfig;
-use pinfold_model::{Error, RESERVED_ENV_PREFIX, Result, code};
+use pinfold_model::{Error, Job, RESERVED_ENV_PREFIX, Result, code};
 use pinfold_sandbox::Command;
 
 use crate::layout::WORKSPACE;
@@ -12,22 +12,61 @@ use crate::trust;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
+/// What every command in one sandbox starts from.
+pub(crate) struct Environment {
+    /// A job's own go over these, though it may name none that is reserved.
+    variables: BTreeMap<String, String>,
+    image: ImageConfig,
+}
+
 pub(crate) struct Invocation {
     pub(crate) arguments: Vec<String>,
     pub(crate) working_dir: String,
-    pub(crate) home: String,
+    home: String,
     paths: Vec<String>,
     variables: Vec<String>,
 }
 
-impl Invocation {
-    pub(crate) fn new(
-        request: &Request,
-        image: &ImageConfig,
-        home: &str,
-        terminal: bool,
-    ) -> Result<Self> {
-        let job = request.job;
+impl Environment {
+    pub(crate) fn new(request: &Request, image: ImageConfig, home: &str) -> Self {
+        let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH), ("HOME", home)]);
+        let inherited = image.env.iter().filter_map(|entry| entry.split_once('='));
+        variables.extend(inherited.filter(|(name, value)| {
+            !name.starts_with(RESERVED_ENV_PREFIX) && (*name, *value) != ("HOME", "")
+        }));
+        variables.extend([
+            ("CYNODE_TASK_ID", request.id),
+            ("CYNODE_JOB_ID", request.id),
+            ("CYNODE_WORKSPACE_DIR", WORKSPACE),
+        ]);
+        let secrets = &request.network.secrets;
+        variables.extend(trust::VARIABLES.into_iter().filter(|_| !secrets.is_empty()));
+        variables.extend(
+            secrets.iter().map(|secret| (secret.variable.as_str(), secret.placeholder.as_str())),
+        );
+        variables.extend([
+            ("COWBOY_TASK_ID", request.id),
+            ("COWBOY_RUNNER_ADDRESS", request.runner_address),
+            // A local job is submitted by the machine that runs it, and has no block height.
+            ("COWBOY_ACCOUNT_ADDRESS", request.runner_address),
+            ("COWBOY_TIMEOUT_BLOCK", "0"),
+            ("COWBOY_VOLUME_MOUNTS", ""),
+            (
+                "COWBOY_NETWORK_POLICY",
+                if request.network.rules.is_empty() { "none" } else { "allowlist" },
+            ),
+        ]);
+        let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
+        Self { variables: variables.collect(), image }
+    }
+
+    pub(crate) fn home<'a>(&'a self, job: &'a Job) -> &'a str {
+        job.env.get("HOME").unwrap_or(&self.variables["HOME"])
+    }
+
+    /// `job` must have been admitted.
+    pub(crate) fn invocation(&self, job: &Job, terminal: bool) -> Result<Invocation> {
+        let image = &self.image;
         let (arguments, image_dir) = match &job.command {
             Some(command) => (command.clone(), None),
             // The image's own command may rely on the image's own folder.
@@ -43,46 +82,19 @@ impl Invocation {
             ));
         };
 
-        let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH), ("HOME", home)]);
-        variables.extend(terminal.then_some(("TERM", "xterm-256color")));
-        let inherited = image.env.iter().filter_map(|entry| entry.split_once('='));
-        variables.extend(inherited.filter(|(name, value)| {
-            !name.starts_with(RESERVED_ENV_PREFIX) && (*name, *value) != ("HOME", "")
-        }));
-        variables.extend([
-            ("CYNODE_TASK_ID", request.id),
-            ("CYNODE_JOB_ID", request.id),
-            ("CYNODE_WORKSPACE_DIR", WORKSPACE),
-        ]);
-        let secrets = &request.network.secrets;
-        variables.extend(trust::VARIABLES.into_iter().filter(|_| !secrets.is_empty()));
-        variables.extend(
-            secrets.iter().map(|secret| (secret.variable.as_str(), secret.placeholder.as_str())),
-        );
-        variables.extend(job.env.iter().map(|(name, value)| (name.as_str(), value.as_str())));
-        variables.extend([
-            ("COWBOY_TASK_ID", request.id),
-            ("COWBOY_RUNNER_ADDRESS", request.runner_address),
-            // A local job is submitted by the machine that runs it, and has no block height.
-            ("COWBOY_ACCOUNT_ADDRESS", request.runner_address),
-            ("COWBOY_TIMEOUT_BLOCK", "0"),
-            ("COWBOY_VOLUME_MOUNTS", ""),
-            (
-                "COWBOY_NETWORK_POLICY",
-                if request.network.rules.is_empty() { "none" } else { "allowlist" },
-            ),
-        ]);
-
+        let mut variables = BTreeMap::from_iter(terminal.then_some(("TERM", "xterm-256color")));
+        let given = self.variables.iter().chain(&job.env);
+        variables.extend(given.map(|(name, value)| (name.as_str(), value.as_str())));
         let in_folder =
             |folder: &str| format!("{}/{program}", if folder.is_empty() { "." } else { folder });
-        let invocation = Self {
+        let invocation = Invocation {
             paths: if program.contains('/') {
                 vec![program.clone()]
             } else {
                 variables["PATH"].split(':').map(in_folder).collect()
             },
             working_dir: job.working_dir.as_deref().or(image_dir).unwrap_or(WORKSPACE).to_owned(),
-            home: variables["HOME"].to_owned(),
+            home: self.home(job).to_owned(),
             variables: variables.iter().map(|(name, value)| format!("{name}={value}")).collect(),
             arguments,
         };
@@ -96,7 +108,9 @@ impl Invocation {
         }
         Ok(invocation)
     }
+}
 
+impl Invocation {
     pub(crate) fn command(&self) -> Command<'_> {
         let Self { paths, arguments, variables, working_dir, home } = self;
         Command { paths, arguments, variables, working_dir, home }

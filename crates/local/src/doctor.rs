@@ -45,6 +45,13 @@ impl Local {
             check("memory", &by_cgroup, cgroups.obstacle(Controller::Memory), Verdict::Missing),
             check("pids", pids, None, Verdict::Missing),
             check("disk", "scratch is a loop-mounted file", scratch, Verdict::Missing),
+            check(
+                "pause",
+                "sessions can be frozen",
+                Hierarchies::discover_with_freezer().obstacle(Controller::Freezer),
+                Verdict::Missing,
+            ),
+            check("capacity", &self.capacity.describe(), None, Verdict::Missing),
         ];
         let others = Runtime::ALL.into_iter().filter(|runtime| *runtime != Runtime::Builtin);
         checks.extend(others.map(|runtime| {

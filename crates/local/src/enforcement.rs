@@ -10,6 +10,8 @@ use pinfold_sandbox::{
     disk_scratch_room,
 };
 
+use crate::capacity::Share;
+
 /// Room in the job's cgroup for an OCI runtime's own threads.
 const RUNTIME_TASKS: u64 = 128;
 
@@ -24,6 +26,12 @@ pub(crate) struct Enforcement {
 }
 
 impl Enforcement {
+    pub(crate) fn share(&self) -> Share {
+        let Limits { cpu_millicores, memory_mib, scratch_disk_mib, .. } = self.limits;
+        let disk_mib = if self.scratch == ScratchKind::Memory { 0 } else { scratch_disk_mib };
+        Share { cpu_millicores, memory_mib, disk_mib }
+    }
+
     pub(crate) fn decide(
         request: &Request,
         runtime: Runtime,

@@ -1,14 +1,18 @@
 //! The provider that runs jobs on this machine.
 
 mod account;
+mod capacity;
 mod command;
 mod doctor;
+mod ending;
 mod enforcement;
 mod host_image;
 mod images;
 mod layout;
 mod notes;
+mod prepare;
 mod provider;
+mod session;
 mod skeleton;
 mod streams;
 mod supervisor;
@@ -17,3 +21,4 @@ mod watch;
 
 pub use doctor::{Check, Verdict};
 pub use provider::Local;
+pub use session::{init, set_supervisor_program};

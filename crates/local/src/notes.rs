@@ -1,11 +1,11 @@
-//! A note for each running job, so that a later command can clean up after a killed one.
+//! A note for each running sandbox: its share of the machine, and what to clean up if it is killed.
 //!
 //! The kernel frees a job's processes, mounts and scratch by itself, but not its cgroups. So
 //! `jobs/ID.json` lists them before they are made. The supervisor holds a lock on its note, and a
 //! note that can be locked has lost its supervisor.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -13,12 +13,16 @@ use pinfold_model::{Error, Result};
 use pinfold_sandbox::remove_cgroups;
 use serde::{Deserialize, Serialize};
 
+use crate::capacity::Share;
+
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
 struct Contents {
     version: u32,
     cgroups: Vec<PathBuf>,
+    #[serde(default)]
+    share: Share,
 }
 
 pub(crate) struct Note {
@@ -28,9 +32,14 @@ pub(crate) struct Note {
 }
 
 impl Note {
-    pub(crate) fn write(folder: &Path, id: &str, cgroups: Vec<PathBuf>) -> Result<Self> {
+    pub(crate) fn write(
+        folder: &Path,
+        id: &str,
+        cgroups: Vec<PathBuf>,
+        share: Share,
+    ) -> Result<Self> {
         let path = folder.join(format!("{id}.json"));
-        let contents = Contents { version: VERSION, cgroups };
+        let contents = Contents { version: VERSION, cgroups, share };
         let create = || -> io::Result<File> {
             loop {
                 let mut file = File::create(&path)?;
@@ -54,10 +63,22 @@ impl Drop for Note {
     }
 }
 
+pub(crate) fn live_shares(folder: &Path) -> Vec<Share> {
+    let share = |(_, file): (_, File)| {
+        file.try_lock_shared().err()?;
+        Some(serde_json::from_reader::<_, Contents>(BufReader::new(file)).ok()?.share)
+    };
+    open_all(folder).filter_map(share).collect()
+}
+
+fn open_all(folder: &Path) -> impl Iterator<Item = (PathBuf, File)> {
+    let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.filter_map(|path| File::open(&path).ok().map(|file| (path, file)))
+}
+
 /// Removes what dead supervisors left. Whatever resists is tried again next time.
 pub(crate) fn sweep(folder: &Path) {
-    for path in fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()) {
-        let Ok(mut file) = File::open(&path) else { continue };
+    for (path, mut file) in open_all(folder) {
         let mut bytes = Vec::new();
         // Once unlinked, the name may belong to a new, live note.
         let orphaned =

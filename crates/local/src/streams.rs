@@ -8,15 +8,16 @@ use std::thread;
 
 use pinfold_engine::TerminalSize;
 use pinfold_model::{Error, Result, code};
-use pinfold_sandbox::{Command, NotStarted, Sandbox, Stdio};
+use pinfold_sandbox::{Command, NotStarted, Sandbox, Started, Stdio, Tree};
 use rustix::fs::{Mode, fchmod};
 use rustix::termios::{Winsize, tcsetwinsize};
 
-const END_OF_FILE: u8 = 4;
+pub(crate) const END_OF_FILE: u8 = 4;
 
 /// The supervisor's ends.
 pub(crate) struct Streams {
-    input: File,
+    pub(crate) pid: u32,
+    pub(crate) input: File,
     pub(crate) stdout: File,
     pub(crate) stderr: Option<File>,
     pub(crate) terminal: Option<File>,
@@ -27,16 +28,18 @@ pub(crate) fn spawn(
     sandbox: &mut Sandbox,
     command: &Command,
     terminal: Option<TerminalSize>,
+    tree: Tree,
 ) -> Result<Result<Streams, NotStarted>> {
     if let Some(TerminalSize { rows, columns }) = terminal {
-        let master = match sandbox.spawn(command, Stdio::Terminal { rows, columns })? {
-            Ok(started) => {
-                File::from(started.terminal.ok_or_else(|| failed(ErrorKind::NotFound.into()))?)
+        let (pid, master) = match sandbox.spawn(command, Stdio::Terminal { rows, columns }, tree)? {
+            Ok(Started { pid, terminal }) => {
+                (pid, File::from(terminal.ok_or_else(|| failed(ErrorKind::NotFound.into()))?))
             }
             Err(reason) => return Ok(Err(reason)),
         };
         let copy = || master.try_clone().map_err(failed);
         return Ok(Ok(Streams {
+            pid,
             input: copy()?,
             stdout: copy()?,
             stderr: None,
@@ -44,9 +47,18 @@ pub(crate) fn spawn(
         }));
     }
     let ((stdin, input), (stdout, out), (stderr, err)) = (pipe()?, pipe()?, pipe()?);
-    let started =
-        sandbox.spawn(command, Stdio::Descriptors([stdin.as_fd(), out.as_fd(), err.as_fd()]))?;
-    Ok(started.map(|_| Streams { input, stdout, stderr: Some(stderr), terminal: None }))
+    let started = sandbox.spawn(
+        command,
+        Stdio::Descriptors([stdin.as_fd(), out.as_fd(), err.as_fd()]),
+        tree,
+    )?;
+    Ok(started.map(|Started { pid, .. }| Streams {
+        pid,
+        input,
+        stdout,
+        stderr: Some(stderr),
+        terminal: None,
+    }))
 }
 
 fn pipe() -> Result<(File, File)> {
@@ -56,7 +68,7 @@ fn pipe() -> Result<(File, File)> {
     Ok((OwnedFd::from(reader).into(), OwnedFd::from(writer).into()))
 }
 
-fn failed(cause: io::Error) -> Error {
+pub(crate) fn failed(cause: io::Error) -> Error {
     Error::new(
         code::SANDBOX_FAILED,
         format!("cannot connect the job's streams: {cause}"),
@@ -71,7 +83,7 @@ impl Streams {
         self,
         source: Option<Box<dyn Read + Send>>,
     ) -> (File, Option<File>, Option<File>) {
-        let Self { mut input, stdout, stderr, terminal } = self;
+        let Self { mut input, stdout, stderr, terminal, .. } = self;
         let is_terminal = terminal.is_some();
         // A terminal has no write end to close, so even no input must be ended.
         match source.or_else(|| is_terminal.then(|| Box::new(io::empty()) as _)) {

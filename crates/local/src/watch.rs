@@ -10,15 +10,12 @@ use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Cgroup, Ending, Event, Sandbox};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::io::retry_on_intr;
-use rustix::process::Signal;
 
+use crate::ending::{GRACE, KILLED};
 use crate::streams;
 
-/// From SIGTERM to SIGKILL.
-pub(crate) const GRACE: Duration = Duration::from_secs(10);
 /// How often the cgroup is asked whether it has killed something.
 const OOM_CHECK: Duration = Duration::from_millis(100);
-const KILLED: Ending = Ending::Signalled(Signal::KILL.as_raw());
 
 /// Why the job did not simply run to its end.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +51,7 @@ pub(crate) fn doorbell(control: &Control) -> Result<Arc<OwnedFd>> {
 }
 
 pub(crate) struct Watch<'a> {
-    pub(crate) sandbox: &'a Sandbox,
+    pub(crate) sandbox: &'a mut Sandbox,
     pub(crate) cgroup: &'a Cgroup,
     pub(crate) control: &'a Control,
     pub(crate) bell: &'a OwnedFd,
@@ -66,13 +63,13 @@ impl Watch<'_> {
     ///
     /// The init's clock is believed, since this process may have been stopped meanwhile. The deadline
     /// here is for an init that the job has starved.
-    pub(crate) fn until_end(&self, start: Instant, limit: Duration) -> Watched {
+    pub(crate) fn until_end(&mut self, start: Instant, limit: Duration) -> Watched {
         let (mut ending, mut interruption, mut deadline) = (KILLED, None, start + limit + GRACE);
         let late_or = |other| if start.elapsed() >= limit { Interruption::TimedOut } else { other };
         let clock = loop {
             let (event, clock) = self.wait(deadline).unzip();
             match event {
-                Some(Event::Ended(end)) => {
+                Some(Event::Ended(_, end)) => {
                     ending = end;
                     // After an interruption, the command's children get the grace period too.
                     if interruption.is_none() {
@@ -107,23 +104,16 @@ impl Watch<'_> {
         }
     }
 
-    /// Whether the init has something to report, which soon after the start is the command's end.
-    pub(crate) fn has_news_within(&self, time: Duration) -> bool {
-        poll(
-            &mut [PollFd::new(self.sandbox, PollFlags::IN)],
-            Timespec::try_from(time).ok().as_ref(),
-        ) == Ok(1)
-    }
-
     /// Waits for an event, an order, the deadline or the next memory check.
-    fn wait(&self, deadline: Instant) -> Option<(Event, Option<Duration>)> {
+    fn wait(&mut self, deadline: Instant) -> Option<(Event, Option<Duration>)> {
         let time =
             Timespec::try_from(deadline.saturating_duration_since(Instant::now()).min(OOM_CHECK))
                 .ok();
         let mut fds =
-            [PollFd::new(self.sandbox, PollFlags::IN), PollFd::new(self.bell, PollFlags::IN)];
+            [PollFd::new(&*self.sandbox, PollFlags::IN), PollFd::new(self.bell, PollFlags::IN)];
         retry_on_intr(|| poll(&mut fds, time.as_ref())).ok()?;
-        (!fds[0].revents().is_empty()).then(|| self.sandbox.next_event())
+        let ready = !fds[0].revents().is_empty();
+        ready.then(|| self.sandbox.next_event())
     }
 
     /// Carries out orders up to the first cancel, and gives its signal.

@@ -1,5 +1,7 @@
 //! Runs untrusted code in a sandbox made from any OCI image.
 //!
+//! A [`Job`] runs once, and gives a signed [`Outcome`]:
+//!
 //! ```no_run
 //! use pinfold::{Job, Pinfold};
 //!
@@ -8,16 +10,30 @@
 //! assert_eq!(outcome.stdout, "hello\n");
 //! # Ok::<(), pinfold::Error>(())
 //! ```
+//!
+//! A [`Session`] keeps its files and processes between commands, and outlives the program that
+//! started it. This is `examples/session.rs`:
+//!
+//! ```no_run
+#![doc = include_str!("../examples/session.rs")]
+//! ```
+//!
+//! Every call blocks. From async code, use a blocking thread.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use pinfold_engine::{
-    Attachment, Control, Engine, Leniency, Notice, Order, RunOptions, TerminalSize,
+    Attachment, Control, Engine, Files, Images, Input, Leniency, Notice, Order, Output,
+    OutputReader, RunOptions, Session, SessionSpec, Until, Writing,
 };
 use pinfold_engine::{Settings, State};
-pub use pinfold_local::{Check, Local, Verdict};
-pub use pinfold_model::{Error, Job, Outcome, Result, Status, verify};
+pub use pinfold_local::{Check, Local, Verdict, init, set_supervisor_program};
+pub use pinfold_model::{
+    CommandInfo, Error, Exec, FileInfo, FileKind, ImageInfo, ImageRef, Job, Limits, Outcome,
+    RegistryRef, Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize, code,
+    verify,
+};
 
 /// An engine, wired to its providers and a state folder.
 pub struct Pinfold {
@@ -26,15 +42,25 @@ pub struct Pinfold {
 }
 
 impl Pinfold {
-    /// Uses the same state folder as the command line.
-    pub fn open_default() -> Result<Self> {
-        Self::open(&State::default_home()?)
+    /// The state folder that the command line uses.
+    pub fn default_home() -> Result<PathBuf> {
+        State::default_home()
     }
 
+    pub fn open_default() -> Result<Self> {
+        Self::open(&Self::default_home()?)
+    }
+
+    /// Also removes whatever killed processes have left in the state folder.
     pub fn open(home: &Path) -> Result<Self> {
+        Self::open_unswept(home).inspect(|pinfold| pinfold.local.sweep())
+    }
+
+    /// Leaves that to [`Local::sweep`], which takes time in proportion to the live sandboxes.
+    pub fn open_unswept(home: &Path) -> Result<Self> {
         let state = State::open(home)?;
         let settings = Settings::load(&state)?;
-        let local = Arc::new(Local::open(&state, &settings.images)?);
+        let local = Arc::new(Local::open(&state, &settings)?);
         Ok(Self { engine: Engine::new(&state, settings, vec![local.clone()])?, local })
     }
 
@@ -42,6 +68,24 @@ impl Pinfold {
     /// [`Engine::run`] takes streams and options.
     pub fn run(&self, job: &Job) -> Outcome {
         self.engine.run(job, &RunOptions::default(), Attachment::default())
+    }
+
+    /// Starts a session, whose lifetime is the job's time limit, or an hour. Its supervisor is this
+    /// program if it has called [`init`], and otherwise the `pinfold` command.
+    /// [`Engine::start_session`] takes options and an idle timeout.
+    pub fn start_session(&self, job: &Job) -> Result<Box<dyn Session>> {
+        self.engine
+            .start_session(&SessionSpec { job: job.clone(), ..SessionSpec::default() }, &|_| {})
+    }
+
+    /// A session that this or any other process started.
+    pub fn session(&self, id: &str) -> Result<Box<dyn Session>> {
+        self.engine.session(id, None)
+    }
+
+    /// Starts an independent session from the present files of `parent`.
+    pub fn fork(&self, parent: &dyn Session) -> Result<Box<dyn Session>> {
+        self.engine.fork_session(parent, &|_| {})
     }
 
     pub fn engine(&self) -> &Engine {

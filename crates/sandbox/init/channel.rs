@@ -1,7 +1,7 @@
 //! The init's end of the control socket.
 
 use crate::sys::{self, Pages, Result, nr};
-use crate::wire::{CONTROL_FD, HEADER_BYTES, Header};
+use crate::wire::{CONTROL_FD, HEADER_BYTES, Header, MAX_DESCRIPTORS};
 
 const MSG_WAITALL: usize = 0x100;
 const MSG_NOSIGNAL: usize = 0x4000;
@@ -12,20 +12,20 @@ const MSG_CMSG_CLOEXEC: usize = 0x4000_0000;
 struct Rights {
     length: usize,
     level_and_kind: [i32; 2],
-    fds: [i32; 4],
+    fds: [i32; MAX_DESCRIPTORS],
 }
 
 pub struct Message {
     pub header: Header,
     body: Pages,
     /// -1 where none came.
-    pub fds: [i32; 4],
+    pub fds: [i32; MAX_DESCRIPTORS],
 }
 
 impl Message {
     pub fn receive() -> Result<Self> {
         let mut bytes = [0; HEADER_BYTES];
-        let mut rights = Rights { length: 0, level_and_kind: [0; 2], fds: [-1; 4] };
+        let mut rights = Rights { length: 0, level_and_kind: [0; 2], fds: [-1; MAX_DESCRIPTORS] };
         let flags = MSG_WAITALL | MSG_CMSG_CLOEXEC;
         transfer(nr::RECVMSG, &mut bytes, &mut rights, size_of::<Rights>(), flags)?;
         // Past the descriptors that came is padding, which gVisor fills with zeros.
@@ -55,7 +55,8 @@ impl Drop for Message {
 }
 
 pub fn send(header: Header, fd: Option<i32>) -> Result<()> {
-    let mut rights = Rights { length: 20, level_and_kind: [1, 1], fds: [fd.unwrap_or(-1); 4] };
+    let mut rights =
+        Rights { length: 20, level_and_kind: [1, 1], fds: [fd.unwrap_or(-1); MAX_DESCRIPTORS] };
     let space = if fd.is_some() { 24 } else { 0 };
     transfer(nr::SENDMSG, &mut header.encode(), &mut rights, space, MSG_NOSIGNAL)
 }

@@ -9,6 +9,8 @@
 #![no_builtins]
 
 mod channel;
+mod files;
+mod marks;
 mod runtime;
 mod spawn;
 mod sys;
@@ -51,7 +53,7 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
         if left == 0 {
             let Some(grace) = init.grace.take() else { return Ok(()) };
             init.deadline += grace;
-            init.report(wire::TIME_UP, 0)?;
+            init.report(wire::TIME_UP, 0, 0)?;
             signal_all(sys::SIGTERM);
             continue;
         }
@@ -70,9 +72,12 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
 fn confine(settings: &Message) -> Result<()> {
     sys::plain(nr::UMASK, [0o022])?;
     sys::set_limit(sys::RLIMIT_CORE, 0)?;
-    sys::set_limit(sys::RLIMIT_NOFILE, sys::hard_limit(sys::RLIMIT_NOFILE)?.min(MAX_OPEN_FILES))?;
+    sys::set_limit(
+        sys::RLIMIT_NOFILE,
+        sys::hard_limit(0, sys::RLIMIT_NOFILE)?.min(MAX_OPEN_FILES),
+    )?;
     if let processes @ 1.. = u64::from(settings.header.values[0]) {
-        sys::set_limit(sys::RLIMIT_NPROC, sys::hard_limit(sys::RLIMIT_NPROC)?.min(processes))?;
+        sys::set_limit(sys::RLIMIT_NPROC, sys::hard_limit(0, sys::RLIMIT_NPROC)?.min(processes))?;
     }
     sys::plain(nr::PRCTL, [sys::PR_SET_NO_NEW_PRIVS, 1])?;
     sys::install_seccomp(settings.body())
@@ -101,7 +106,21 @@ impl Init {
                 Some(slot) => *slot = spawn::start(&message)?,
                 None => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, sys::EAGAIN), None)?,
             },
-            wire::SIGNAL_ALL => signal_all(first as usize),
+            wire::SIGNAL_ALL => {
+ signal_all(first as usize);
+ // Says so if there was nothing to signal.
+ self.reap()?;
+}
+            // Once the command has been reaped, its id may be anyone's.
+            wire::SIGNAL_GROUP if second > 1 && self.commands.contains(&second) => {
+                let _ = sys::plain(nr::KILL, [(second as usize).wrapping_neg(), first as usize]);
+            }
+            wire::SIGNAL_GROUP => {}
+            wire::SIGNAL_MARKED => {
+                let count = marks::signal(second, first as usize).unwrap_or(0);
+                send(Header::new(wire::SIGNALLED, count, 0), None)?;
+            }
+            wire::SERVE_FILES => files::start(&message)?,
             wire::START_CLOCK => {
                 self.start = sys::millis();
                 (self.deadline, self.grace) = (self.start + u64::from(first), Some(second.into()));
@@ -118,16 +137,16 @@ impl Init {
                 Ok((pid, status)) => {
                     if let Some(slot) = self.commands.iter_mut().find(|slot| **slot == pid) {
                         *slot = 0;
-                        self.report(wire::EXITED, status)?;
+                        self.report(wire::EXITED, status, pid)?;
                     }
                 }
-                Err(_) => return self.report(wire::EMPTY, 0),
+                Err(_) => return self.report(wire::EMPTY, 0, 0),
             }
         }
     }
 
     /// The clock is rounded up, so that a short command does not seem to take no time.
-    fn report(&self, kind: u32, value: u32) -> Result<()> {
-        send(Header::new(kind, (sys::millis() - self.start + 1) as u32, value), None)
+    fn report(&self, kind: u32, status: u32, pid: u32) -> Result<()> {
+        send(Header::with(kind, [(sys::millis() - self.start + 1) as u32, status, pid]), None)
     }
 }

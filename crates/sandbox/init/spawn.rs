@@ -3,6 +3,7 @@
 use core::convert::Infallible;
 
 use crate::channel::{Message, send};
+use crate::marks;
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
 use crate::wire::{self, CONTROL_FD, HEADER_BYTES, Header};
 
@@ -73,7 +74,7 @@ fn become_command(
     terminal: Option<i32>,
 ) -> core::result::Result<Infallible, Failure> {
     detach(order, terminal).map_err(setup)?;
-    let [paths, arguments, variables, _] = order.header.values.map(|count| count as usize);
+    let [paths, arguments, variables, ..] = order.header.values.map(|count| count as usize);
     let mut strings = order.body().split_inclusive(|byte| *byte == 0);
     let (Some(folder), Some(home)) = (strings.next(), strings.next()) else {
         return Err(setup(sys::EINVAL));
@@ -109,6 +110,16 @@ fn become_command(
 /// Leaves everything of the init's behind.
 fn detach(order: &Message, terminal: Option<i32>) -> Result<()> {
     sys::close(CONTROL_FD);
+    for door in order.fds.into_iter().skip(if terminal.is_some() { 0 } else { 3 }) {
+        if door >= 0 {
+            sys::write(door, b"0")?;
+            // Not left until the exec: for a moment before it, the job can look at this process.
+            sys::close(door);
+        }
+    }
+    if let mark @ 1.. = order.header.values[4] {
+        marks::wear(mark)?;
+    }
     sys::plain(nr::SETSID, [])?;
     for (target, given) in order.fds.into_iter().take(3).enumerate() {
         sys::plain(nr::DUP3, [terminal.unwrap_or(given) as usize, target, 0])?;

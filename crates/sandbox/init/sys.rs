@@ -18,6 +18,7 @@ pub const SIGCHLD: usize = 17;
 pub const SIGCONT: usize = 18;
 pub const WNOHANG: usize = 1;
 pub const RLIMIT_CORE: usize = 4;
+pub const RLIMIT_RSS: usize = 5;
 pub const RLIMIT_NPROC: usize = 6;
 pub const RLIMIT_NOFILE: usize = 7;
 pub const PR_SET_DUMPABLE: usize = 4;
@@ -41,6 +42,8 @@ numbers! {
     MUNMAP 11 215, OPENAT 257 56, PIPE2 293 59, PPOLL 271 73, PRCTL 157 167, PRLIMIT 302 261,
     READ 0 63, RECVMSG 47 212, SECCOMP 317 277, SENDMSG 46 211, SETSID 112 157, SIGACTION 13 134,
     SIGNALFD 289 74, SIGPROCMASK 14 135, UMASK 95 166, WAIT4 61 260, WRITE 1 64,
+    FCHMODAT 268 53, GETDENTS 217 61, PREAD 17 67, PWRITE 18 68, READLINKAT 267 78, RENAMEAT 264 38,
+    STATX 332 291, SYMLINKAT 266 36, UNLINKAT 263 35,
 }
 
 /// # Safety
@@ -103,6 +106,11 @@ pub fn write(fd: i32, bytes: &[u8]) -> Result<usize> {
     unsafe { call(nr::WRITE, [fd as usize, bytes.as_ptr() as usize, bytes.len()]) }
 }
 
+pub fn directory_entries(fd: i32, buffer: &mut [u8]) -> Result<usize> {
+    // SAFETY: the kernel writes no more than the buffer's length.
+    unsafe { call(nr::GETDENTS, [fd as usize, buffer.as_mut_ptr() as usize, buffer.len()]) }
+}
+
 pub fn pipe() -> Result<[i32; 2]> {
     let mut ends = [0; 2];
     // SAFETY: the kernel writes two descriptors.
@@ -138,10 +146,11 @@ pub fn poll<const N: usize>(fds: [i32; N], millis: u64) -> Result<[bool; N]> {
     Ok(entries.map(|entry| entry.2 != 0))
 }
 
-pub fn hard_limit(resource: usize) -> Result<u64> {
+/// Pid 0 is this process.
+pub fn hard_limit(pid: usize, resource: usize) -> Result<u64> {
     let mut limits = [0u64; 2];
     // SAFETY: the kernel writes the soft and the hard limit.
-    unsafe { call(nr::PRLIMIT, [0, resource, 0, &raw mut limits as usize]) }.map(|_| limits[1])
+    unsafe { call(nr::PRLIMIT, [pid, resource, 0, &raw mut limits as usize]) }.map(|_| limits[1])
 }
 
 pub fn set_limit(resource: usize, value: u64) -> Result<usize> {

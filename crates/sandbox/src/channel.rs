@@ -11,9 +11,9 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags,
 };
 
-use crate::wire::{HEADER_BYTES, Header};
+use crate::wire::{HEADER_BYTES, Header, MAX_DESCRIPTORS};
 
-const SPACE: usize = rustix::cmsg_space!(ScmRights(3));
+const SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS));
 
 pub(crate) fn send(
     socket: BorrowedFd,
@@ -36,7 +36,7 @@ pub(crate) fn send(
     Ok(())
 }
 
-/// The next message, which has no body. A closed socket gives `EPIPE`.
+/// The next message, up to its body. A closed socket gives `EPIPE`.
 pub(crate) fn receive(socket: BorrowedFd) -> Result<(Header, Option<OwnedFd>)> {
     let mut bytes = [0; HEADER_BYTES];
     let mut space = [MaybeUninit::uninit(); SPACE];

@@ -10,6 +10,8 @@ compile_error!("the sandbox needs Linux on x86-64 or AArch64");
 mod background;
 mod cgroup;
 mod channel;
+mod daemon;
+mod file_agent;
 mod ids;
 mod launch;
 mod machine;
@@ -23,10 +25,12 @@ mod wire;
 pub use cgroup::{
     Cgroup, CgroupLimits, CgroupUsage, Controller, Hierarchies, enter_user_scope, remove_cgroups,
 };
+pub use daemon::{detach_process, release_free_memory};
+pub use file_agent::{FileAgent, Stat};
 pub use ids::{ID_COUNT, Ids};
 pub use machine::{Obstacle, kernel_obstacle, user_namespace_obstacle};
 pub use plan::{Cover, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User};
-pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, Totals};
+pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, Totals, Tree};
 pub use scratch::{disk_scratch_obstacle, disk_scratch_room};
 pub use signals::is_signal_ignored;
 

@@ -33,6 +33,19 @@ pub struct Plan {
     pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
+    /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) available.
+    pub lend_scratch: bool,
+}
+
+impl Plan {
+    /// Each folder at the top of scratch, and where in the sandbox its contents show.
+    pub fn scratch_places(&self) -> Vec<(String, PathBuf)> {
+        if self.writable_root {
+            return vec![("root".to_owned(), "/".into())];
+        }
+        let dirs = self.scratch_dirs.iter().enumerate();
+        dirs.map(|(index, dir)| (index.to_string(), dir.path.clone())).collect()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -1,11 +1,15 @@
 //! A live sandbox, as its supervisor sees it.
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io;
+use std::num::NonZeroU32;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use pinfold_model::Result;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use crate::launch::{self, Launched};
@@ -14,7 +18,20 @@ use crate::wire::{self, Header};
 use crate::{Cgroup, Plan, background, channel};
 
 /// Dropping it kills everything inside.
-pub struct Sandbox(Launched);
+pub struct Sandbox {
+    launched: Launched,
+    /// Events that came while an answer was awaited.
+    backlog: VecDeque<Header>,
+}
+
+/// How a command's processes are told from the others.
+#[derive(Clone, Copy, Default)]
+pub struct Tree<'a> {
+    /// From [`Cgroup::subgroup`].
+    pub cgroup: Option<&'a Cgroup>,
+    /// For [`Sandbox::signal_marked`].
+    pub mark: Option<NonZeroU32>,
+}
 
 /// No string may hold a NUL.
 pub struct Command<'a> {
@@ -34,6 +51,8 @@ pub enum Stdio<'a> {
 }
 
 pub struct Started {
+    /// Inside the sandbox.
+    pub pid: u32,
     /// The master side, for [`Stdio::Terminal`].
     pub terminal: Option<OwnedFd>,
 }
@@ -55,8 +74,8 @@ pub enum Ending {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Event {
-    /// The command has ended. Processes that it started may live on.
-    Ended(Ending),
+    /// The command with this pid has ended. Processes that it started may live on.
+    Ended(u32, Ending),
     /// The time given to [`Sandbox::start_clock`] has run out.
     TimeUp,
     /// Only the init is left.
@@ -74,18 +93,19 @@ pub struct Totals {
 
 impl Sandbox {
     pub fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Self> {
-        launch::launch(plan, cgroup).map(Self)
+        launch::launch(plan, cgroup).map(|launched| Self { launched, backlog: VecDeque::new() })
     }
 
     /// The plan's sockets, in its order.
     pub fn take_sockets(&mut self) -> Vec<OwnedFd> {
-        std::mem::take(&mut self.0.sockets)
+        std::mem::take(&mut self.launched.sockets)
     }
 
     pub fn spawn(
         &mut self,
         command: &Command,
         stdio: Stdio,
+        tree: Tree,
     ) -> Result<Result<Started, NotStarted>> {
         let lists = [command.paths, command.arguments, command.variables];
         let strings = lists.into_iter().flatten().map(String::as_str);
@@ -98,48 +118,116 @@ impl Sandbox {
             }
         };
         let [paths, arguments, variables] = lists.map(|list| list.len() as u32);
-        let order =
-            Header { kind: wire::SPAWN, length: 0, values: [paths, arguments, variables, size] };
+        let mark = tree.mark.map_or(0, NonZeroU32::get);
+        let order = Header::with(wire::SPAWN, [paths, arguments, variables, size, mark]);
+        let doors = match tree.cgroup.map(Cgroup::doors).transpose() {
+            Ok(doors) => doors.unwrap_or_default(),
+            Err(error) => return Ok(Err(NotStarted::Setup(io::Error::other(error)))),
+        };
+        let fds: Vec<_> = fds.iter().copied().chain(doors.iter().map(AsFd::as_fd)).collect();
+        self.start(order, &fds, &body)
+    }
 
-        let reply = channel::send(self.as_fd(), order, fds, &body)
-            .and_then(|()| channel::receive(self.as_fd()));
-        let (Header { kind, values: [stage, errno, ..], .. }, terminal) =
-            reply.map_err(|errno| self.0.lost(errno))?;
+    /// Starts a file agent, and gives the socket for a [`FileAgent`](crate::FileAgent).
+    pub fn serve_files(&mut self) -> Result<Result<OwnedFd, NotStarted>> {
+        let (ours, theirs) = match UnixStream::pair() {
+            Ok(pair) => pair,
+            Err(cause) => return Ok(Err(NotStarted::Setup(cause))),
+        };
+        let started = self.start(Header::new(wire::SERVE_FILES, 0, 0), &[theirs.as_fd()], &[])?;
+        Ok(started.map(|_| ours.into()))
+    }
+
+    /// The top of the scratch filesystem, if the plan lends it. The job controls all that is below.
+    pub fn scratch(&self) -> Option<BorrowedFd<'_>> {
+        self.launched.scratch.as_ref().map(AsFd::as_fd)
+    }
+
+    fn start(
+        &mut self,
+        order: Header,
+        fds: &[BorrowedFd],
+        body: &[u8],
+    ) -> Result<Result<Started, NotStarted>> {
+        let (Header { kind, values: [first, errno, ..], .. }, terminal) =
+            self.ask(order, fds, body)?;
         let cause = io::Error::from_raw_os_error(errno as i32);
-        Ok(match (kind, stage) {
-            (wire::STARTED, _) => Ok(Started { terminal }),
+        Ok(match (kind, first) {
+            (wire::STARTED, pid) => Ok(Started { pid, terminal }),
             (wire::NOT_STARTED, wire::STAGE_SETUP) => Err(NotStarted::Setup(cause)),
             (wire::NOT_STARTED, wire::STAGE_CHDIR) => Err(NotStarted::WorkingDir(cause)),
             (wire::NOT_STARTED, wire::STAGE_EXEC) => Err(NotStarted::Exec(cause)),
             (wire::NOT_STARTED, wire::STAGE_INTERPRETER) => Err(NotStarted::Interpreter),
-            _ => return Err(self.0.lost(Errno::PROTO)),
+            _ => return Err(self.launched.lost(Errno::PROTO)),
         })
+    }
+
+    /// An error means that the sandbox is gone.
+    fn ask(
+        &mut self,
+        order: Header,
+        fds: &[BorrowedFd],
+        body: &[u8],
+    ) -> Result<(Header, Option<OwnedFd>)> {
+        let control = self.launched.control.as_fd();
+        let reply = channel::send(control, order, fds, body).and_then(|()| {
+            loop {
+                match channel::receive(control)? {
+                    (
+                        event @ Header { kind: wire::EXITED | wire::EMPTY | wire::TIME_UP, .. },
+                        _,
+                    ) => self.backlog.push_back(event),
+                    reply => break Ok(reply),
+                }
+            }
+        });
+        reply.map_err(|errno| self.launched.lost(errno))
+    }
+
+    /// Signals the process group of a command that is still running.
+    pub fn signal_group(&self, pid: u32, signal: i32) {
+        self.launched.tell(Header::new(wire::SIGNAL_GROUP, signal as u32, pid), &[], &[]);
+    }
+
+    /// Says whether there was any such process. Signal 0 only asks that.
+    pub fn signal_marked(&mut self, mark: NonZeroU32, signal: i32) -> bool {
+        let order = Header::new(wire::SIGNAL_MARKED, signal as u32, mark.get());
+        self.ask(order, &[], &[])
+            .is_ok_and(|(reply, _)| reply.kind == wire::SIGNALLED && reply.values[0] > 0)
     }
 
     /// Signals every process but the init. If the init has died, [`Event::Lost`] is on its way.
     pub fn signal_all(&self, signal: i32) {
-        self.0.tell(Header::new(wire::SIGNAL_ALL, signal as u32, 0), &[], &[]);
+        self.launched.tell(Header::new(wire::SIGNAL_ALL, signal as u32, 0), &[], &[]);
     }
 
     /// After `limit` every process gets SIGTERM, and after `grace` more the sandbox ends.
     pub fn start_clock(&self, limit: Duration, grace: Duration) {
         let order =
             Header::new(wire::START_CLOCK, limit.as_millis() as u32, grace.as_millis() as u32);
-        self.0.tell(order, &[], &[]);
+        self.launched.tell(order, &[], &[]);
     }
 
-    /// Call this when the sandbox's descriptor is readable. It also gives the clock at the event.
-    pub fn next_event(&self) -> (Event, Option<Duration>) {
-        let Ok((Header { kind, values: [clock, status, ..], .. }, _)) =
-            channel::receive(self.as_fd())
+    /// Whether [`Sandbox::next_event`] has an event within `time`. Ask before polling the descriptor.
+    pub fn has_event_within(&self, time: Duration) -> bool {
+        let time = Timespec::try_from(time).ok();
+        !self.backlog.is_empty()
+            || poll(&mut [PollFd::new(self, PollFlags::IN)], time.as_ref()) == Ok(1)
+    }
+
+    /// Waits for an event. It also gives the clock at the event.
+    pub fn next_event(&mut self) -> (Event, Option<Duration>) {
+        let next = self.backlog.pop_front();
+        let Some(Header { kind, values: [clock, status, pid, ..], .. }) =
+            next.or_else(|| Some(channel::receive(self.as_fd()).ok()?.0))
         else {
             return (Event::Lost, None);
         };
         let event = match (kind, status as i32) {
             (wire::EXITED, status) if libc::WIFSIGNALED(status) => {
-                Event::Ended(Ending::Signalled(libc::WTERMSIG(status)))
+                Event::Ended(pid, Ending::Signalled(libc::WTERMSIG(status)))
             }
-            (wire::EXITED, status) => Event::Ended(Ending::Exited(libc::WEXITSTATUS(status))),
+            (wire::EXITED, status) => Event::Ended(pid, Ending::Exited(libc::WEXITSTATUS(status))),
             (wire::TIME_UP, _) => Event::TimeUp,
             (wire::EMPTY, _) => Event::Empty,
             _ => Event::Lost,
@@ -149,8 +237,8 @@ impl Sandbox {
 
     /// Whether anything was sent where there is no route, or to a closed UDP port, as a DNS query is.
     pub fn tried_network(&self) -> bool {
-        let counters =
-            fs::read_to_string(format!("/proc/{}/net/snmp", self.0.child.pid)).unwrap_or_default();
+        let counters = fs::read_to_string(format!("/proc/{}/net/snmp", self.launched.child.pid))
+            .unwrap_or_default();
         let lines: Vec<_> = counters.lines().collect();
         let mut pairs = lines
             .as_chunks()
@@ -162,21 +250,21 @@ impl Sandbox {
 
     /// Whether the host failed to store something that the job wrote to scratch.
     pub fn lost_scratch_data(&self) -> bool {
-        self.0.disk.as_ref().is_some_and(Disk::has_failed)
+        self.launched.disk.as_ref().is_some_and(Disk::has_failed)
     }
 
     /// Kills whatever still runs, and frees the sandbox's mounts and scratch.
     pub fn finish(mut self, cgroup: &Cgroup) -> Option<Totals> {
-        let mounts = File::open(format!("/proc/{}/ns/mnt", self.0.child.pid)).ok();
-        let _ = self.0.control.shutdown(std::net::Shutdown::Write);
-        if !self.0.child.exits_within(Duration::from_millis(200)) {
-            // Even dying takes CPU time.
+        let mounts = File::open(format!("/proc/{}/ns/mnt", self.launched.child.pid)).ok();
+        let _ = self.launched.control.shutdown(std::net::Shutdown::Write);
+        if !self.launched.child.exits_within(Duration::from_millis(200)) {
             cgroup.lift_cpu_limit();
-            self.0.child.exits_within(Duration::from_secs(1));
+            self.launched.child.exits_within(Duration::from_secs(1));
         }
-        let usage = self.0.child.reap();
+        let usage = self.launched.child.reap();
+        self.launched.scratch = None;
         // A job that used its scratch has given the space back by the time that this returns.
-        if let Some(disk) = self.0.disk.take().and_then(Disk::release) {
+        if let Some(disk) = self.launched.disk.take().and_then(Disk::release) {
             background::close(mounts.map(OwnedFd::from).into_iter().chain([disk]).collect());
         }
         let usage = usage?;
@@ -189,6 +277,6 @@ impl Sandbox {
 
 impl AsFd for Sandbox {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.control.as_fd()
+        self.launched.control.as_fd()
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use pinfold::{Error, Job, Result};
+use pinfold::{Error, Result};
 use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
 use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, code};
@@ -80,6 +80,6 @@ fn variable(line: &str) -> Option<(String, String)> {
         .then(|| (name.to_owned(), value.to_owned()))
 }
 
-pub(super) fn job(path: &Path) -> Result<Job> {
-    Job::from_file(path, &read(path, MAX_DOCUMENT_BYTES, code::INVALID_JOB)?)
+pub(super) fn job(path: &Path) -> Result<Vec<u8>> {
+    read(path, MAX_DOCUMENT_BYTES, code::INVALID_JOB)
 }

@@ -2,8 +2,9 @@
 //!
 //! Values stay text until [`JobFlags::job`], so that a bad one is a refusal like any other.
 
+use std::collections::BTreeMap;
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use pinfold::{Error, Job, Result};
@@ -85,7 +86,8 @@ pub(super) struct JobFlags {
 }
 
 impl JobFlags {
-    pub(super) fn job(&self) -> Result<Job> {
+    /// `parse` reads the job file, if there is one.
+    pub(super) fn job(&self, parse: fn(&Path, &[u8]) -> Result<Job>) -> Result<Job> {
         if !self.unsupported.is_empty() {
             let message =
                 "this version of Pinfold cannot honour --volume, --repo, --artifact or --out";
@@ -96,7 +98,7 @@ impl JobFlags {
             ));
         }
         let mut job = match &self.file {
-            Some(path) => files::job(path)?,
+            Some(path) => parse(path, &files::job(path)?)?,
             None => Job::default(),
         };
         job.image = flag("--image", &self.image, str::parse)?.unwrap_or(job.image);
@@ -121,10 +123,7 @@ impl JobFlags {
         network.mode = network.mode.filter(|_| self.allow.is_empty() && self.secret.is_empty());
         job.secrets.extend(each("--secret", &self.secret, secret)?);
 
-        for path in &self.env_file {
-            job.env.extend(files::variables(path)?);
-        }
-        job.env.extend(each("-e", &self.env, variable)?);
+        job.env.extend(variables(&self.env_file, &self.env)?);
         job.binds.extend(each("--bind", &self.bind, str::parse)?);
         job.working_dir = self.workdir.clone().or(job.working_dir);
         job.user = self.user.clone().or(job.user);
@@ -135,6 +134,16 @@ impl JobFlags {
         }
         Ok(job)
     }
+}
+
+/// From `--env-file` and `-e`, which wins.
+pub(super) fn variables(paths: &[PathBuf], flags: &[String]) -> Result<BTreeMap<String, String>> {
+    let mut all = BTreeMap::new();
+    for path in paths {
+        all.extend(files::variables(path)?);
+    }
+    all.extend(each("-e", flags, variable)?);
+    Ok(all)
 }
 
 /// Parses a flag's value, and names the flag in an error.

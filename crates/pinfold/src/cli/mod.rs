@@ -7,9 +7,11 @@ mod image;
 mod job_flags;
 mod operator_flags;
 mod output;
+mod report;
 mod result_file;
 mod run;
 mod secret;
+mod session;
 mod signals;
 mod stream;
 mod terminal;
@@ -19,8 +21,11 @@ use std::env;
 use std::process::ExitCode;
 
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 const REFUSED: u8 = 125;
+const EXIT_STATUSES: &str = "Exits with the command's own status, or: 124 timed out, 125 refused, \
+                             126 not executable, 127 not found, 137 out of memory.";
 
 /// Runs untrusted code in a sandbox made from any OCI image
 #[derive(Parser)]
@@ -28,6 +33,9 @@ const REFUSED: u8 = 125;
 enum Command {
     /// Run a command in a new sandbox
     Run(Box<run::Run>),
+    /// Keep a sandbox alive, and run commands in it
+    #[command(subcommand)]
+    Session(session::SessionCommand),
     /// Manage the image cache
     #[command(subcommand)]
     Image(image::Image),
@@ -41,8 +49,11 @@ enum Command {
 }
 
 pub(crate) fn main() -> ExitCode {
-    // Every other status of `run` could be the command's own.
-    let is_run = env::args_os().nth(1).is_some_and(|word| word == "run");
+    // For these, every other status could be a command's own.
+    let word = |index| env::args_os().nth(index).unwrap_or_default();
+    let is_run = word(1) == "run"
+        || word(1) == "session"
+            && ["new", "exec", "shell", "attach"].iter().any(|name| word(2) == *name);
     let command = match Command::try_parse() {
         Ok(command) => command,
         Err(error) if is_run && error.use_stderr() => {
@@ -53,6 +64,7 @@ pub(crate) fn main() -> ExitCode {
     };
     let result = match command {
         Command::Run(run) => run.execute(),
+        Command::Session(session) => session.execute(),
         Command::Image(image) => image.execute(),
         Command::Secret(secret) => secret.execute(),
         Command::Verify(verify) => verify.execute(),
@@ -63,4 +75,12 @@ pub(crate) fn main() -> ExitCode {
         if is_run { REFUSED } else { 1 }
     });
     status.into()
+}
+
+/// For a process that is about to make sandboxes.
+fn prepare_process() {
+    pinfold_sandbox::enter_user_scope();
+    // Each layer, bind, command and connection takes a descriptor.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 }

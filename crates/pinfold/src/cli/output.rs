@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use std::time::UNIX_EPOCH;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use pinfold::{Error, Result};
+use pinfold::{Error, Notice, Result};
 use serde::Serialize;
 
 pub(super) fn data(text: &str) -> Result<()> {
@@ -86,6 +86,16 @@ fn printable(text: &str) -> String {
 pub(super) struct FetchBar(OnceLock<ProgressBar>);
 
 impl FetchBar {
+    pub(super) fn show(&self, notice: &Notice) {
+        match notice {
+            Notice::Fetching { done_bytes, total_bytes } => self.update(*done_bytes, *total_bytes),
+            _ => self.clear(),
+        }
+        if let Notice::Warning(text) = notice {
+            warning(text);
+        }
+    }
+
     pub(super) fn update(&self, done_bytes: u64, total_bytes: u64) {
         let bar = self.0.get_or_init(|| {
             let style = ProgressStyle::with_template(

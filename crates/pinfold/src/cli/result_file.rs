@@ -35,12 +35,7 @@ impl ResultFile {
 
     fn place(path: &Path) -> io::Result<Place> {
         let parent = path.parent().filter(|parent| *parent != "").unwrap_or(".".as_ref());
-        let kind = fs::symlink_metadata(path).map(|about| about.file_type());
-        if parent == "/dev"
-            || parent == "/dev/fd"
-            || parent.starts_with("/proc")
-            || kind.is_ok_and(|kind| kind.is_fifo() || kind.is_char_device())
-        {
+        if is_stream(path) {
             return File::options().append(true).open(path).map(Place::Stream);
         }
         let name = path.file_name().ok_or(io::ErrorKind::IsADirectory)?.to_owned();
@@ -73,4 +68,12 @@ impl ResultFile {
         };
         written.map_err(|error| Error::io("write", &self.path, error))
     }
+}
+
+/// Whether `path` is to be written as it stands, rather than replaced.
+pub(super) fn is_stream(path: &Path) -> bool {
+    let kind = fs::symlink_metadata(path).map(|about| about.file_type());
+    path.parent().is_some_and(|parent| {
+        parent == "/dev" || parent == "/dev/fd" || parent.starts_with("/proc")
+    }) || kind.is_ok_and(|kind| kind.is_fifo() || kind.is_char_device())
 }

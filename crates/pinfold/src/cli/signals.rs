@@ -36,9 +36,17 @@ pub(super) fn repeat_interrupt(ended_by: Option<i32>) {
 
 /// If this fails, a signal ends Pinfold, and the job with it.
 pub(super) fn forward(control: Control) {
-    let wanted = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGWINCH]
-        .into_iter()
-        .filter(|signal| !is_signal_ignored(*signal));
+    forward_only(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGWINCH], control);
+}
+
+/// Starts by sending the present size.
+pub(super) fn forward_resizes(control: Control) {
+    control.send(Order::Resize(terminal::size()));
+    forward_only(&[SIGWINCH], control);
+}
+
+fn forward_only(signals: &[i32], control: Control) {
+    let wanted = signals.iter().filter(|signal| !is_signal_ignored(**signal));
     let Ok(mut signals) = Signals::new(wanted) else { return };
     thread::spawn(move || {
         for signal in signals.forever() {

@@ -9,6 +9,7 @@ use pinfold::{Error, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, Mode, OFlags, fstat, open};
 use rustix::io::Errno;
+use rustix::stdio;
 
 use super::signals;
 
@@ -28,6 +29,17 @@ impl Streams {
         name: &'static str,
     ) -> Box<Stream> {
         Box::new(Stream { fd, own_pipe: OnceLock::new(), action, name, failure: self.0.clone() })
+    }
+
+    /// Standard output and standard error.
+    pub(super) fn outputs(&self) -> [Box<Stream>; 2] {
+        [(stdio::stdout(), "standard output"), (stdio::stderr(), "standard error")]
+            .map(|(fd, name)| self.open(fd, "write to", name))
+    }
+
+    /// Records that the output is not whole.
+    pub(super) fn fail(&self, error: Error) {
+        self.0.get_or_init(|| error);
     }
 
     pub(super) fn finish(self) -> Result<()> {

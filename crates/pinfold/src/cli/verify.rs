@@ -50,7 +50,8 @@ impl Verify {
             ));
         }
         if let Some(path) = &self.job
-            && files::job(path)?.digest() != receipt.job_digest
+            && pinfold::Job::session_from_file(path, &files::job(path)?)?.digest()
+                != receipt.job_digest
         {
             let message = format!("the outcome is not that of {}", path.display());
             return Err(Error::new(

@@ -23,7 +23,15 @@ pub struct Hierarchies {
 }
 
 impl Hierarchies {
+    /// Those that limit and measure.
     pub fn discover() -> Self {
+        let mut found = Self::discover_with_freezer();
+        found.parents.retain(|parent| parent.controllers != [Controller::Freezer]);
+        found
+    }
+
+    /// For a session. A job has no use for the freezer, which would slow its start.
+    pub fn discover_with_freezer() -> Self {
         let membership = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
         let lines = membership.lines().filter_map(|line| line.split_once(':')?.1.split_once(":/"));
         let unified = statfs(MOUNT).is_ok_and(|about| about.f_type == libc::CGROUP2_SUPER_MAGIC);
@@ -41,7 +49,8 @@ impl Hierarchies {
 
     /// Why `controller` cannot limit a job here.
     pub fn obstacle(&self, controller: Controller) -> Option<Obstacle> {
-        if self.parents.iter().any(|parent| parent.controllers.contains(&controller)) {
+        let built_in = self.unified && controller == Controller::Freezer;
+        if self.parents.iter().any(|parent| built_in || parent.controllers.contains(&controller)) {
             return None;
         }
         let name = controller.name();

@@ -4,6 +4,8 @@
 //! child has handed down cannot be switched off above it, as systemd otherwise does when it reloads.
 
 mod discover;
+mod remove;
+mod subgroup;
 mod user_scope;
 
 use std::collections::BTreeMap;
@@ -11,14 +13,13 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
-use rustix::process::{Pid, Signal, kill_process};
 
 pub use self::discover::Hierarchies;
 use self::discover::Parent;
+pub use self::remove::remove_cgroups;
 pub use self::user_scope::enter_user_scope;
 
 const MOUNT: &str = "/sys/fs/cgroup";
@@ -33,10 +34,13 @@ pub enum Controller {
     CpuAccounting,
     Memory,
     Pids,
+    /// Only on v1; v2 can always freeze.
+    Freezer,
 }
 
 impl Controller {
-    const ALL: [Self; 4] = [Self::Cpu, Self::CpuAccounting, Self::Memory, Self::Pids];
+    const ALL: [Self; 5] =
+        [Self::Cpu, Self::CpuAccounting, Self::Memory, Self::Pids, Self::Freezer];
 
     fn name(self) -> &'static str {
         match self {
@@ -44,10 +48,12 @@ impl Controller {
             Self::CpuAccounting => "cpuacct",
             Self::Memory => "memory",
             Self::Pids => "pids",
+            Self::Freezer => "freezer",
         }
     }
 }
 
+#[derive(Debug, Clone, Copy)]
 pub struct CgroupLimits {
     pub cpu_millicores: u64,
     pub memory_bytes: u64,
@@ -144,7 +150,7 @@ impl Cgroup {
                     .or_else(|_| set("memory.swappiness", 0))
             }
             (Controller::Pids, _) => set("pids.max", limits.pids),
-            (Controller::CpuAccounting, _) => Ok(()),
+            (Controller::CpuAccounting | Controller::Freezer, _) => Ok(()),
         }
     }
 
@@ -175,7 +181,8 @@ impl Cgroup {
         places.collect()
     }
 
-    pub(crate) fn lift_cpu_limit(&self) {
+    /// Even dying takes CPU time.
+    pub fn lift_cpu_limit(&self) {
         let (file, value) =
             if self.unified { ("cpu.max", "max") } else { ("cpu.cfs_quota_us", "-1") };
         if let Some(path) = self.folder(Controller::Cpu) {
@@ -223,33 +230,6 @@ impl Cgroup {
 impl Drop for Cgroup {
     fn drop(&mut self) {
         remove_cgroups(&self.paths);
-    }
-}
-
-/// Kills what is in the cgroups that [`Hierarchies::paths`] named, and removes them. Says whether
-/// all are gone.
-pub fn remove_cgroups(paths: &[PathBuf]) -> bool {
-    let ours = |path: &&PathBuf| {
-        path.starts_with(MOUNT)
-            && path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(PREFIX))
-    };
-    let deadline = Instant::now() + Duration::from_secs(2);
-    let folders = paths.iter().filter(ours).flat_map(|path| [path.join(V2_LEAF), path.clone()]);
-    folders.filter(|folder| !remove(folder, deadline)).count() == 0
-}
-
-fn remove(folder: &Path, deadline: Instant) -> bool {
-    loop {
-        match fs::remove_dir(folder).map_err(|error| error.kind()) {
-            Ok(()) | Err(ErrorKind::NotFound) => return true,
-            Err(ErrorKind::ResourceBusy) if Instant::now() < deadline => {}
-            Err(_) => return false,
-        }
-        let members = fs::read_to_string(folder.join("cgroup.procs")).unwrap_or_default();
-        for pid in members.lines().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)) {
-            let _ = kill_process(pid, Signal::KILL);
-        }
-        thread::sleep(Duration::from_millis(1));
     }
 }
 

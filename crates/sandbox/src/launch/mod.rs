@@ -36,6 +36,7 @@ pub(crate) struct Launched {
     pub(crate) control: UnixStream,
     pub(crate) disk: Option<Disk>,
     pub(crate) sockets: Vec<OwnedFd>,
+    pub(crate) scratch: Option<OwnedFd>,
     /// An OCI runtime's standard error.
     pub(crate) log: Option<PipeReader>,
 }
@@ -112,6 +113,7 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
             control,
             disk: None,
             sockets: Vec::new(),
+            scratch: None,
             log: log.map(|(reader, _)| reader),
         },
         steps,
@@ -129,6 +131,10 @@ impl Launched {
             Ok((header, _)) if header.kind == kind => Ok(header),
             Ok((Header { kind: wire::SOCKET, .. }, Some(socket))) => {
                 self.sockets.push(socket);
+                self.expect(kind, steps)
+            }
+            Ok((Header { kind: wire::SCRATCH, .. }, top)) => {
+                self.scratch = top;
                 self.expect(kind, steps)
             }
             Ok((Header { kind: wire::SOCKET, .. }, None)) => Err(Error::new(

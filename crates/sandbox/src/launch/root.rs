@@ -43,12 +43,9 @@ pub(super) fn tmpfs_size(bytes: u64) -> String {
 
 /// What scratch starts with, owned in the host's terms.
 pub(super) fn scratch_folders(plan: &Plan) -> Vec<Folder> {
-    let folder = |name, owner| Folder { name, owner: plan.ids.outside(owner).unwrap_or_default() };
-    if plan.writable_root {
-        return vec![folder("root".to_owned(), (0, 0))];
-    }
-    let user = (plan.user.uid, plan.user.gid);
-    (0..plan.scratch_dirs.len()).map(|index| folder(index.to_string(), user)).collect()
+    let owner = if plan.writable_root { (0, 0) } else { (plan.user.uid, plan.user.gid) };
+    let owner = plan.ids.outside(owner).unwrap_or_default();
+    plan.scratch_places().into_iter().map(|(name, _)| Folder { name, owner }).collect()
 }
 
 /// Builds on a [`Script`] for one plan.
@@ -153,6 +150,10 @@ impl Builder<'_> {
                     );
                 }
             }
+        }
+        if self.plan.lend_scratch {
+            let top = self.open(staged("scratch"));
+            self.script.push(Step::Lend(top));
         }
     }
 

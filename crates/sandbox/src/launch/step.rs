@@ -105,6 +105,8 @@ pub(super) enum Step {
     Netlink(Vec<u8>),
     /// Makes a socket, and sends it to the supervisor.
     Offer(GateSocket),
+    /// Sends the top of scratch to the supervisor.
+    Lend(RawFd),
     DropBoundingSet,
     SetIds {
         uid: Uid,
@@ -200,6 +202,9 @@ impl Step {
                 &[network::open(*socket)?.as_fd()],
                 &[],
             ),
+            Self::Lend(top) => {
+                channel::send(control, Header::new(wire::SCRATCH, 0, 0), &[borrow(*top)], &[])
+            }
             Self::DropBoundingSet => (0..64).try_for_each(|bit| {
                 match thread::remove_capability_from_bounding_set(CapabilitySet::from_bits_retain(
                     1 << bit,
@@ -230,7 +235,7 @@ impl Step {
             Self::KeepOnly(_) | Self::Detach | Self::Pass { .. } => "arrange descriptors".into(),
             Self::JoinCgroup(_) => "join the job's cgroup".into(),
             Self::Unshare(_) => "create namespaces".into(),
-            Self::Notify(_) | Self::Await { .. } => "reach the supervisor".into(),
+            Self::Notify(_) | Self::Await { .. } | Self::Lend(_) => "reach the supervisor".into(),
             Self::Chdir(path) | Self::Open { path, .. } => format!("open {path:?}"),
             Self::Mkdir { path, .. } | Self::Create { path, .. } | Self::Symlink { path, .. } => {
                 format!("create {path:?}")

@@ -1,0 +1,66 @@
+//! Explains why a file in a session could not be used.
+
+use std::io;
+use std::path::Path;
+
+use pinfold_model::{Error, Result, code};
+use rustix::io::Errno;
+
+pub(super) trait At<T> {
+    /// `action` completes "cannot … PATH".
+    fn at(self, action: &str, path: &Path) -> Result<T>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, action: &str, path: &Path) -> Result<T> {
+        self.map_err(|cause| {
+            let errno = Errno::from_io_error(&cause);
+            let (code, hint) = advise(errno);
+            let cause = match errno {
+                None => "the session has ended, or its process for files was killed".to_owned(),
+                Some(Errno::NXIO) => "it is not a regular file".to_owned(),
+                Some(_) => cause.to_string(),
+            };
+            Error::new(
+                code,
+                format!("cannot {action} {} in the session: {cause}", path.display()),
+                hint,
+            )
+        })
+    }
+}
+
+fn advise(errno: Option<Errno>) -> (&'static str, &'static str) {
+    match errno {
+        None => (code::SESSION_LOST, "try again if the session still runs"),
+        Some(Errno::NOENT) => {
+            (code::FILE_NOT_FOUND, "check the path; links lead to places inside the sandbox")
+        }
+        Some(Errno::ACCESS | Errno::PERM) => (
+            code::FILE_DENIED,
+            "files are used with the rights of the session's user; check their modes",
+        ),
+        Some(Errno::ROFS) => (
+            code::FILE_DENIED,
+            "use /workspace, /tmp or the home folder, or a session with --writable-root",
+        ),
+        Some(Errno::NOSPC | Errno::DQUOT | Errno::FBIG | Errno::NOMEM) => {
+            (code::DISK_FULL, "remove some files, or start a session with a larger --disk")
+        }
+        Some(Errno::NAMETOOLONG | Errno::LOOP) => {
+            (code::INVALID_PATH, "use shorter names, and no loop of links")
+        }
+        Some(Errno::NOTEMPTY) => {
+            (code::FILE_CONFLICT, "empty the folder, or remove it recursively")
+        }
+        Some(_) => (code::FILE_CONFLICT, "check what is at that path, and on the way to it"),
+    }
+}
+
+pub(super) fn too_much(folder: &Path, fault: String) -> Error {
+    Error::new(
+        code::LIMIT_OUT_OF_RANGE,
+        format!("{} {fault}", folder.display()),
+        "work on it with a command",
+    )
+}

@@ -1,0 +1,300 @@
+//! A session's files, through a file agent inside its sandbox.
+
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use pinfold_engine::{Files, Writing, new_job_id};
+use pinfold_model::{Error, FileInfo, FileKind, Result, check_path};
+use pinfold_sandbox::{FileAgent, Stat};
+use rustix::fs::{AtFlags, FileType, OFlags};
+use rustix::io::Errno;
+
+use super::client::descriptor;
+use super::file_errors::{At, too_much};
+use super::protocol::Connection;
+
+const MAX_NAMES: usize = 250_000;
+/// Bounds the stack. No path of 4096 bytes that is in ordinary use comes near it.
+const MAX_DEPTH: usize = 512;
+const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
+
+pub(super) struct SessionFiles {
+    agent: FileAgent,
+    working_dir: PathBuf,
+    /// Keeps the session from idling out.
+    _connection: Connection,
+}
+
+impl SessionFiles {
+    pub(super) fn new(mut connection: Connection, working_dir: &Path) -> Result<Self> {
+        let agent = FileAgent::new(descriptor(&mut connection)?).at("reach", working_dir)?;
+        Ok(Self { agent, working_dir: working_dir.to_owned(), _connection: connection })
+    }
+
+    fn locate(&self, path: &Path) -> Result<PathBuf> {
+        check_path(path).map(|()| self.working_dir.join(path).components().collect())
+    }
+
+    fn describe(&mut self, path: &Path, stat: Stat) -> FileInfo {
+        let kind = match stat.kind {
+            FileType::RegularFile => FileKind::File,
+            FileType::Directory => FileKind::Folder,
+            FileType::Symlink => FileKind::Link,
+            _ => FileKind::Other,
+        };
+        FileInfo {
+            name: path.file_name().map_or(path, Path::new).to_owned(),
+            kind,
+            size_bytes: stat.size,
+            mode: stat.mode,
+            uid: stat.uid,
+            gid: stat.gid,
+            modified_unix: stat.modified_unix,
+            link_target: (kind == FileKind::Link)
+                .then(|| self.agent.read_link(path).ok())
+                .flatten(),
+        }
+    }
+
+    /// A pipe or a device might never end.
+    fn open_file(&mut self, path: &Path, flags: OFlags) -> io::Result<Stat> {
+        match self.agent.open(path, flags, 0o666)? {
+            stat @ Stat { kind: FileType::RegularFile, .. } => Ok(stat),
+            Stat { kind: FileType::Directory, .. } => Err(Errno::ISDIR.into()),
+            _ => Err(Errno::NXIO.into()),
+        }
+    }
+
+    fn names(&mut self, folder: &Path) -> Result<Vec<OsString>> {
+        self.agent.open(folder, OFlags::DIRECTORY, 0).at("list", folder)?;
+        let mut names = Vec::new();
+        // Counted in replies too, which a tampered agent could send empty for ever.
+        for _ in 0..MAX_NAMES {
+            match self.agent.names().at("list", folder)? {
+                Some(more) if names.len() + more.len() <= MAX_NAMES => names.extend(more),
+                Some(_) => break,
+                None => return Ok(names),
+            }
+        }
+        Err(too_much(folder, format!("holds more than {MAX_NAMES} names")))
+    }
+
+    fn make_folders(&mut self, path: &Path) -> io::Result<()> {
+        let is_folder = |agent: &mut FileAgent, path: &Path| {
+            agent.stat(path, AtFlags::empty()).is_ok_and(|stat| stat.kind == FileType::Directory)
+        };
+        let missing: Vec<_> =
+            path.ancestors().take_while(|path| !is_folder(&mut self.agent, path)).collect();
+        missing.into_iter().rev().try_for_each(|path| {
+            // Another upload may be making the same.
+            self.agent
+                .make_folder(path)
+                .or_else(|error| is_folder(&mut self.agent, path).then_some(()).ok_or(error))
+        })
+    }
+
+    fn make_parent(&mut self, path: &Path) -> Result<()> {
+        path.parent().map_or(Ok(()), |parent| self.make_folders(parent).at("create", parent))
+    }
+
+    /// Opens a new file that can later take the place of `path`, and gives its name and the mode to keep.
+    /// Where that would change more than the contents, or is not allowed, the file is written in place.
+    fn open_draft(&mut self, path: &Path) -> Result<Option<(PathBuf, Option<u32>)>> {
+        let old = match self.agent.stat(path, NO_FOLLOW) {
+            Ok(Stat { kind: FileType::RegularFile, is_mount_point: false, .. }) => {
+                Some(self.open_file(path, OFlags::WRONLY).at("write", path)?.mode & 0o777)
+            }
+            Ok(_) => return Ok(None),
+            Err(_) => None,
+        };
+        let draft = draft_for(path);
+        let opened = self.open_file(&draft, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
+        Ok(opened.ok().map(|_| (draft, old)))
+    }
+
+    fn fill(&mut self, path: &Path, mut offset: u64, from: &mut dyn Read) -> Result<()> {
+        let mut chunk = Vec::with_capacity(FileAgent::CHUNK_BYTES);
+        loop {
+            chunk.clear();
+            let read = (&mut *from).take(FileAgent::CHUNK_BYTES as u64).read_to_end(&mut chunk);
+            if read.map_err(|error| Error::io("read the data for", path, error))? == 0 {
+                return Ok(());
+            }
+            self.agent.write(offset, &chunk).at("write", path)?;
+            offset += chunk.len() as u64;
+        }
+    }
+
+    /// Has `make` fill a draft, which then takes the place of `path` or is removed.
+    fn publish(
+        &mut self,
+        draft: &Path,
+        path: &Path,
+        make: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let published =
+            make(self).and_then(|()| self.agent.rename(draft, path).at("replace", path));
+        published.inspect_err(|_| drop(self.remove_tree(draft, 0)))
+    }
+
+    fn copy_tree(&mut self, from: &Path, to: &Path, depth: usize) -> Result<()> {
+        let stat = self.agent.stat(from, NO_FOLLOW).at("move", from)?;
+        match stat.kind {
+            FileType::Symlink => {
+                let target = self.agent.read_link(from).at("move", from)?;
+                return self.agent.make_link(to, &target).at("move", from);
+            }
+            FileType::Directory => {
+                self.agent.make_folder(to).at("move", from)?;
+                for name in self.names_at_depth(from, depth)? {
+                    self.copy_tree(&from.join(&name), &to.join(&name), depth + 1)?;
+                }
+            }
+            _ => self.copy_file(from, to, stat.size).at("move", from)?,
+        }
+        self.agent.set_mode(to, stat.mode & 0o777).at("move", from)
+    }
+
+    fn copy_file(&mut self, from: &Path, to: &Path, size: u64) -> io::Result<()> {
+        for offset in (0..size.max(1)).step_by(FileAgent::CHUNK_BYTES) {
+            self.open_file(from, OFlags::RDONLY)?;
+            let bytes = self.agent.read(offset, u64::MAX)?;
+            self.open_file(to, OFlags::WRONLY | OFlags::CREATE)?;
+            self.agent.write(offset, &bytes)?;
+        }
+        Ok(())
+    }
+
+    fn remove_tree(&mut self, path: &Path, depth: usize) -> Result<()> {
+        if self.agent.stat(path, NO_FOLLOW).at("remove", path)?.kind != FileType::Directory {
+            return self.agent.unlink(path, AtFlags::empty()).at("remove", path);
+        }
+        for name in self.names_at_depth(path, depth)? {
+            self.remove_tree(&path.join(name), depth + 1)?;
+        }
+        self.agent.unlink(path, AtFlags::REMOVEDIR).at("remove", path)
+    }
+
+    fn names_at_depth(&mut self, folder: &Path, depth: usize) -> Result<Vec<OsString>> {
+        match depth {
+            0..MAX_DEPTH => self.names(folder),
+            _ => Err(too_much(folder, format!("is more than {MAX_DEPTH} folders down"))),
+        }
+    }
+}
+
+impl Files for SessionFiles {
+    fn stat(&mut self, path: &Path, follow: bool) -> Result<FileInfo> {
+        let (path, flags) = (self.locate(path)?, if follow { AtFlags::empty() } else { NO_FOLLOW });
+        let stat = self.agent.stat(&path, flags).at("find", &path)?;
+        Ok(self.describe(&path, stat))
+    }
+
+    fn list(&mut self, path: &Path) -> Result<Vec<FileInfo>> {
+        let (folder, mut list) = (self.locate(path)?, Vec::new());
+        for path in self.names(&folder)?.into_iter().map(|name| folder.join(name)) {
+            match self.agent.stat(&path, NO_FOLLOW) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                stat => list.push(self.describe(&path, stat.at("inspect", &path)?)),
+            }
+        }
+        list.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(list)
+    }
+
+    fn read(
+        &mut self,
+        path: &Path,
+        offset: u64,
+        length: Option<u64>,
+        to: &mut dyn Write,
+    ) -> Result<u64> {
+        let (path, mut done) = (self.locate(path)?, 0);
+        self.open_file(&path, OFlags::RDONLY).at("read", &path)?;
+        let length = length.unwrap_or(u64::MAX).min((i64::MAX as u64).saturating_sub(offset));
+        while done < length {
+            let bytes = self.agent.read(offset + done, length - done).at("read", &path)?;
+            if bytes.is_empty() {
+                break;
+            }
+            to.write_all(&bytes).map_err(|error| Error::io("pass on", &path, error))?;
+            done += bytes.len() as u64;
+        }
+        Ok(done)
+    }
+
+    fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo> {
+        let path = self.locate(path)?;
+        self.make_parent(&path)?;
+        let set_mode = |files: &mut Self, file: &Path, mode: Option<u32>| {
+            mode.map_or(Ok(()), |mode| {
+                files.agent.set_mode(file, mode & 0o7777).at("set the mode of", &path)
+            })
+        };
+        let draft = if how.offset.is_none() { self.open_draft(&path)? } else { None };
+        if let Some((draft, old_mode)) = draft {
+            self.publish(&draft, &path, |files| {
+                set_mode(files, &draft, how.mode.or(old_mode))?;
+                files.fill(&path, 0, from)
+            })?;
+        } else {
+            let keep = if how.offset.is_some() { OFlags::empty() } else { OFlags::TRUNC };
+            self.open_file(&path, OFlags::WRONLY | OFlags::CREATE | keep).at("write", &path)?;
+            self.fill(&path, how.offset.unwrap_or(0).min(i64::MAX as u64), from)?;
+            set_mode(self, &path, how.mode)?;
+        }
+        let stat = self.agent.stat_open().at("inspect", &path)?;
+        Ok(self.describe(&path, stat))
+    }
+
+    fn make_folder(&mut self, path: &Path) -> Result<()> {
+        let path = self.locate(path)?;
+        self.make_folders(&path).at("create", &path)
+    }
+
+    fn make_link(&mut self, path: &Path, target: &Path) -> Result<()> {
+        let path = self.locate(path)?;
+        let draft = draft_for(&path);
+        self.make_parent(&path)?;
+        self.publish(&draft, &path, |files| {
+            files.agent.make_link(&draft, target).at("create", &path)
+        })
+    }
+
+    fn set_mode(&mut self, path: &Path, mode: u32) -> Result<()> {
+        let path = self.locate(path)?;
+        self.agent.set_mode(&path, mode & 0o7777).at("set the mode of", &path)
+    }
+
+    fn rename(&mut self, from: &Path, to: &Path) -> Result<()> {
+        let (from, to) = (self.locate(from)?, self.locate(to)?);
+        self.agent.stat(&from, NO_FOLLOW).at("move", &from)?;
+        self.make_parent(&to)?;
+        match self.agent.rename(&from, &to) {
+            // Between `/tmp` and scratch, for one, or of a folder that came with the image.
+            Err(error)
+                if error.kind() == io::ErrorKind::CrossesDevices && !to.starts_with(&from) =>
+            {
+                let draft = draft_for(&to);
+                self.publish(&draft, &to, |files| files.copy_tree(&from, &draft, 0))?;
+                self.remove_tree(&from, 0)
+            }
+            renamed => renamed.at(&format!("move {} to", from.display()), &to),
+        }
+    }
+
+    fn remove(&mut self, path: &Path, recursive: bool) -> Result<()> {
+        let path = self.locate(path)?;
+        match self.agent.stat(&path, NO_FOLLOW).at("remove", &path)?.kind {
+            FileType::Directory if !recursive => {
+                self.agent.unlink(&path, AtFlags::REMOVEDIR).at("remove", &path)
+            }
+            _ => self.remove_tree(&path, 0),
+        }
+    }
+}
+
+fn draft_for(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".pinfold-{}", new_job_id()))
+}

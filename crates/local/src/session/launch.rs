@@ -1,0 +1,146 @@
+//! Starts a supervisor process, and is its way in.
+//!
+//! The supervisor is this same program, run again with [`FLAG`]. What it needs, secrets included,
+//! comes over a socket on its standard input and is never written down.
+
+use std::env;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::{self, Path, PathBuf};
+use std::process::{self, Stdio};
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use pinfold_engine::{NetworkGrant, Request, SessionSpec, Settings, State};
+use pinfold_image::Image;
+use pinfold_model::{Digest, Error, Job, Limits, Result, code};
+use serde::{Deserialize, Serialize};
+
+use super::client::PATIENCE;
+use super::protocol::Connection;
+use super::record::VERSION;
+use super::supervisor::Supervisor;
+use crate::Local;
+
+pub(super) const FLAG: &str = "--supervise-session";
+
+static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Order {
+    version: u32,
+    home: PathBuf,
+    pub(super) id: String,
+    pub(super) spec: SessionSpec,
+    pub(super) limits: Limits,
+    pub(super) network: NetworkGrant,
+    pub(super) runner_address: String,
+    pub(super) parent: Option<String>,
+    /// Its name and digest. `None` is `host`.
+    pub(super) image: Option<(String, Digest)>,
+}
+
+/// Lets this program be its own sessions' supervisor. Call it first in `main`, before any thread or
+/// async runtime starts: in a supervisor it never returns.
+pub fn init() {
+    if env::args_os().nth(1).as_deref() == Some(OsStr::new(FLAG)) {
+        process::exit(supervise().is_err().into());
+    }
+    // Even if the file has been replaced, this is the program that is running.
+    set_supervisor_program("/proc/self/exe".as_ref());
+}
+
+/// For a program that does not call [`init`]: the `pinfold` command to use, in place of the one on
+/// `PATH`. The first call holds for the whole process.
+pub fn set_supervisor_program(program: &Path) {
+    PROGRAM.get_or_init(|| program.to_owned());
+}
+
+/// Returns once the session takes requests.
+pub(super) fn spawn(
+    local: &Local,
+    request: &Request,
+    idle_timeout: Option<Duration>,
+    parent: Option<&str>,
+    image: Option<&Image>,
+) -> Result<()> {
+    // A fork may be made from any folder.
+    let mut job = Job { command: None, ..request.job.clone() };
+    for bind in &mut job.binds {
+        bind.source =
+            path::absolute(&bind.source).map_err(|error| Error::io("bind", &bind.source, error))?;
+    }
+    let order = Order {
+        version: VERSION,
+        home: local.state.home().to_owned(),
+        id: request.id.to_owned(),
+        spec: SessionSpec { job, options: request.options.clone(), idle_timeout },
+        limits: request.limits,
+        network: request.network.clone(),
+        runner_address: request.runner_address.to_owned(),
+        parent: parent.map(str::to_owned),
+        image: image.map(|image| (image.name.clone(), image.digest)),
+    };
+    let program = PROGRAM.get().map_or(Path::new("pinfold"), PathBuf::as_path);
+    let start = || {
+        let (ours, theirs) = UnixStream::pair()?;
+        let mut command = process::Command::new(program);
+        command.arg0("pinfold").args([FLAG, request.id]).stdin(OwnedFd::from(theirs));
+        // It exits at once, leaving the supervisor to be nobody's child.
+        command.stdout(Stdio::null()).stderr(Stdio::null()).status()?;
+        drop(command);
+        let mut connection = Connection::new(ours, PATIENCE)?;
+        connection.send(&order, None)?;
+        connection.receive(PATIENCE)?.ok_or(io::Error::from(ErrorKind::TimedOut))
+    };
+    start().unwrap_or_else(|cause| {
+        let message =
+            format!("cannot start a session's supervisor with {}: {cause}", program.display());
+        let hint = match PROGRAM.get() {
+            None => {
+                "call `pinfold::init()` first in `main`, or put this release's `pinfold` on PATH"
+            }
+            Some(_) => "raise `ulimit -u` and `ulimit -n`, and see the system log",
+        };
+        Err(Error::new(code::SANDBOX_FAILED, message, hint))
+    })
+}
+
+fn supervise() -> io::Result<()> {
+    pinfold_sandbox::detach_process()?;
+    let _ = rustix::thread::set_name(c"pinfold-session");
+    let socket = io::stdin().as_fd().try_clone_to_owned()?;
+    rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
+    let mut creator = Connection::new(socket.into(), PATIENCE)?;
+    let order: Order = creator.receive(PATIENCE)?.ok_or(ErrorKind::TimedOut)?;
+    let start = || {
+        if order.version != VERSION {
+            let message = "the `pinfold` that is to supervise the session is of another release";
+            return Err(Error::new(
+                code::UNSUPPORTED,
+                message,
+                "call `pinfold::init()` first in `main`",
+            ));
+        }
+        let state = State::open(&order.home)?;
+        Supervisor::start(Local::open(&state, &Settings::load(&state)?)?, order)
+    };
+    match start() {
+        Err(error) => creator.send(&Result::<()>::Err(error), None),
+        Ok(mut supervisor) => {
+            // It must not keep the caller's folder busy.
+            let _ = env::set_current_dir("/");
+            // A session whose id nobody has learnt would only be in the way.
+            if creator.send(&Result::<()>::Ok(()), None).is_err() {
+                supervisor.stop(true);
+            }
+            drop(creator);
+            supervisor.serve();
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Sessions on this machine.
+//!
+//! Each has a supervisor process of its own, which holds the sandbox and writes the session's
+//! [`record`]. A [`client`] reads that record directly, and asks the supervisor over a Unix socket
+//! only for what is live. Input and files travel on descriptors that the supervisor hands over, so no
+//! client, however slow, can hold it up.
+
+mod client;
+mod clock;
+mod command;
+mod commands;
+mod file_errors;
+mod files;
+mod launch;
+mod output;
+mod protocol;
+mod record;
+mod requests;
+mod settle;
+mod snapshot;
+mod stop;
+mod supervisor;
+mod tree;
+
+use std::fs;
+use std::time::Duration;
+
+use pinfold_engine::{Notice, Request, Session, SessionProvider};
+use pinfold_model::{Result, SessionInfo};
+use pinfold_sandbox::Hierarchies;
+
+use self::client::Client;
+pub use self::launch::{init, set_supervisor_program};
+use self::record::{FOLDER, Folder};
+use crate::Local;
+
+/// How often the ended sessions are looked through.
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
+
+impl SessionProvider for Local {
+    fn start(
+        &self,
+        request: &Request,
+        idle_timeout: Option<Duration>,
+        parent: Option<&str>,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Box<dyn Session>> {
+        let decision = self.decide(request, Hierarchies::discover_with_freezer(), false)?;
+        // The lease lasts until the supervisor has one of its own.
+        let image = match parent {
+            Some(parent) => Some(Client::expect(self, parent)?.commit(None, false)?),
+            None => self.fetch(request, notify)?,
+        };
+        decision.warn(request.job, notify);
+        notify(Notice::Starting);
+        let started = launch::spawn(self, request, idle_timeout, parent, image.as_ref());
+        if let Some(digest) = image.map(|image| image.digest).filter(|_| started.is_err()) {
+            self.store.discard_unkept(digest);
+        }
+        started?;
+        Ok(Box::new(Client::expect(self, request.id)?))
+    }
+
+    fn open(&self, id: &str) -> Result<Option<Box<dyn Session>>> {
+        Ok(Client::open(self, id)?.map(|client| Box::new(client) as _))
+    }
+
+    /// One that is being removed, or that a later release wrote, does not hide the others.
+    fn list(&self) -> Result<Vec<SessionInfo>> {
+        let info = |id: String| Client::open(self, &id).ok()??.info().ok();
+        Ok(ids(self).filter_map(info).collect())
+    }
+}
+
+fn ids(local: &Local) -> impl Iterator<Item = String> {
+    let entries = fs::read_dir(local.state.home().join(FOLDER)).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().into_string().ok())
+}
+
+/// Removes the records that have been kept long enough.
+pub(crate) fn expire(local: &Local) {
+    let (sessions, keep) = (local.state.home().join(FOLDER), local.session_settings.keep_ended());
+    let stamp = sessions.join("swept");
+    if record::age(&stamp).is_some_and(|age| age < EXPIRY_INTERVAL.min(keep))
+        || fs::write(&stamp, "\n").is_err()
+    {
+        return;
+    }
+    for id in ids(local) {
+        let Some(folder) = Folder::at(local, &id).filter(|folder| !folder.is_live()) else {
+            continue;
+        };
+        let expired = match Client::open(local, &id) {
+            // Asking settles one whose supervisor was killed.
+            Ok(Some(client)) => {
+                let ended = || folder.ended_for();
+                ended().or_else(|| client.info().ok().and(ended())).is_some_and(|age| age >= keep)
+            }
+            // A supervisor was killed while it was starting.
+            Ok(None) => record::age(folder.path()).is_some_and(|age| age > EXPIRY_INTERVAL),
+            Err(_) => false,
+        };
+        if expired {
+            let _ = folder.remove();
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! A command's streams, from a client's side.
+
+use std::io::ErrorKind;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use pinfold_engine::{Input, LogReader, Output, OutputReader, Session, Until};
+use pinfold_model::{Error, Outcome, Result, code};
+use rustix::event::PollFlags;
+use rustix::io::Errno;
+
+use super::client::{Client, PATIENCE};
+use super::protocol::{Connection, Progress, Request, ready_within};
+
+/// Learns how far a command has got: from the supervisor while it has the command, then from the record.
+pub(super) struct Watcher {
+    client: Client,
+    command: u32,
+    connection: Option<Connection>,
+    /// A request is still unanswered.
+    waiting: bool,
+}
+
+impl Watcher {
+    pub(super) fn new(client: &Client, command: u32) -> Self {
+        Self { client: client.clone(), command, connection: None, waiting: false }
+    }
+
+    pub(super) fn outcome(mut self, until: Until, patience: Duration) -> Result<Option<Outcome>> {
+        match self.progress(u64::MAX, until, patience)? {
+            None if until == Until::Now => Err(self.client.explain(ErrorKind::TimedOut.into())),
+            progress => progress.map_or(Ok(None), |progress| self.outcome_at(&progress)),
+        }
+    }
+
+    fn outcome_at(&self, progress: &Progress) -> Result<Option<Outcome>> {
+        if progress.end.is_none() || progress.unsaved.is_some() {
+            return Ok(progress.unsaved.as_deref().cloned());
+        }
+        let (number, mut entry) = self.client.entry(&self.command.to_string())?;
+        let lost = |job| self.client.lost(format!("{}-{number}", self.client.id()), job);
+        entry.outcome().map_or_else(|| lost(entry.begun.job_digest), Ok).map(Some)
+    }
+
+    fn progress(
+        &mut self,
+        past: u64,
+        until: Until,
+        patience: Duration,
+    ) -> Result<Option<Progress>> {
+        let mut ask = || {
+            let connection = match &mut self.connection {
+                Some(connection) => connection,
+                none => none.insert(self.client.connect()?),
+            };
+            if !self.waiting {
+                connection.send(&Request::Progress { command: self.command, past, until }, None)?;
+            }
+            let reply = connection.receive::<Result<Option<Progress>>>(patience)?;
+            self.waiting = reply.is_none();
+            Ok(reply)
+        };
+        match ask() {
+            Ok(None) => Ok(None),
+            Ok(Some(reply)) => reply?.map_or_else(|| self.recorded(), Ok).map(Some),
+            Err(cause) => match self.client.explain(cause) {
+                error if error.code == code::SESSION_ENDED => self.recorded().map(Some),
+                error => Err(error),
+            },
+        }
+    }
+
+    fn recorded(&self) -> Result<Progress> {
+        let end =
+            self.client.entry(&self.command.to_string())?.1.summary.map(|summary| summary.end);
+        let last = LogReader::new(self.client.folder.log(self.command), 0).last_cursor()?;
+        let head = last.max(end.unwrap_or(0));
+        Ok(Progress { head, end: end.or(Some(head)), closed: true, unsaved: None })
+    }
+}
+
+pub(super) struct Follower {
+    watcher: Watcher,
+    log: LogReader,
+    until: Until,
+    known: Option<Progress>,
+}
+
+impl Follower {
+    pub(super) fn new(client: &Client, command: u32, cursor: u64, until: Until) -> Self {
+        let log = LogReader::new(client.folder.log(command), cursor);
+        Self { watcher: Watcher::new(client, command), log, until, known: None }
+    }
+}
+
+impl OutputReader for Follower {
+    fn next(&mut self, patience: Duration) -> Result<Option<Output>> {
+        let start = Instant::now();
+        loop {
+            if let Some(known) = &self.known {
+                let (limit, is_all) = match (self.until, known.end) {
+                    (Until::Ended, Some(end)) => (end, true),
+                    (Until::Now, _) => (known.head, true),
+                    (_, end) => (known.head, known.closed && end.is_some()),
+                };
+                if let Some(output) = self.log.next(limit)? {
+                    return Ok(Some(output));
+                }
+                if is_all {
+                    return Ok(Some(Output::End(self.watcher.outcome_at(known)?.map(Box::new))));
+                }
+            }
+            let left = patience.saturating_sub(start.elapsed()).min(PATIENCE);
+            match self.watcher.progress(self.log.cursor(), self.until, left)? {
+                None if start.elapsed() >= patience => return Ok(None),
+                None => {}
+                news => self.known = news,
+            }
+        }
+    }
+}
+
+/// A command's input or terminal, which does not block.
+pub(super) struct Pipe(pub(super) OwnedFd);
+
+impl Input for Pipe {
+    fn write(&mut self, bytes: &[u8], patience: Duration) -> Result<usize> {
+        // A terminal with no reader takes input without complaint, but it does hang up.
+        if ready_within(&self.0, PollFlags::empty(), Duration::ZERO) {
+            return Err(input_closed());
+        }
+        ready_within(&self.0, PollFlags::OUT, patience);
+        match rustix::io::write(&self.0, bytes) {
+            Err(Errno::AGAIN | Errno::INTR) => Ok(0),
+            written => written.map_err(|_| input_closed()),
+        }
+    }
+}
+
+pub(super) fn input_closed() -> Error {
+    let hint =
+        "start the command with its input open (-i, or \"stdin\": true), and write before it ends";
+    Error::new(code::INPUT_CLOSED, "the command's input is closed", hint)
+}

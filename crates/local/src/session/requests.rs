@@ -1,0 +1,350 @@
+//! What a supervisor does for its clients.
+
+use std::io::Write;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use pinfold_model::{CommandInfo, Error, Exec, Result, Status, code};
+use pinfold_sandbox::{Cgroup, Ending, NotStarted};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use super::command::{Command, Run};
+use super::output::input_closed;
+use super::protocol::{Connection, Request};
+use super::record::{Begun, unix_now};
+use super::supervisor::Supervisor;
+use super::tree::ProcessTree;
+use crate::ending::not_started;
+use crate::prepare::check_runtime;
+use crate::streams::{self, END_OF_FILE};
+
+/// A reply fits the socket's buffer unless it is a long job or outcome.
+const REPLY_PATIENCE: Duration = Duration::from_secs(1);
+/// Only a process that is stuck in the kernel takes this long to freeze.
+const FREEZE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A connected client.
+pub(super) struct Peer {
+    connection: Connection,
+    /// Asked, and not yet answered.
+    pending: Option<Request>,
+    holds: Hold,
+    gone: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Hold {
+    Nothing,
+    Files,
+    Scratch,
+}
+
+#[derive(Default)]
+struct Reply(Value, Option<OwnedFd>);
+
+impl Peer {
+    pub(super) fn listen(&mut self) {
+        match self.connection.receive(Duration::ZERO) {
+            Ok(request) => self.pending = request.or(self.pending.take()),
+            Err(_) => self.gone = true,
+        }
+    }
+
+    pub(super) fn is_at_work(&self) -> bool {
+        self.holds != Hold::Nothing
+    }
+}
+
+impl AsFd for Peer {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.connection.as_fd()
+    }
+}
+
+impl Supervisor {
+    pub(super) fn accept(&mut self) {
+        match self.listener.accept().and_then(|(socket, _)| Connection::new(socket, REPLY_PATIENCE))
+        {
+            Ok(connection) => {
+                let mut peer =
+                    Peer { connection, pending: None, holds: Hold::Nothing, gone: false };
+                peer.listen();
+                self.peers.push(peer);
+            }
+            // Out of descriptors, most likely. The listener stays readable, so do not spin.
+            Err(_) => thread::sleep(Duration::from_millis(10)),
+        }
+    }
+
+    pub(super) fn answer_peers(&mut self) {
+        self.drop_absent_peers();
+        for index in 0..self.peers.len() {
+            let Some(request) = self.peers[index].pending.take() else { continue };
+            let Some(reply) = self.answer(index, &request) else {
+                self.peers[index].pending = Some(request);
+                continue;
+            };
+            let (value, fd) = match reply {
+                Ok(Reply(value, fd)) => (Ok(value), fd),
+                Err(error) => (Err(error), None),
+            };
+            let peer = &mut self.peers[index];
+            peer.gone |= peer.connection.send(&value, fd.as_ref().map(AsFd::as_fd)).is_err();
+        }
+    }
+
+    fn drop_absent_peers(&mut self) {
+        self.peers.retain(|peer| !peer.gone);
+        self.apply_freeze();
+    }
+
+    /// `None` if the request must wait.
+    fn answer(&mut self, peer: usize, request: &Request) -> Option<Result<Reply>> {
+        let done = |result: Result<()>| Some(result.map(|()| Reply::default()));
+        match request {
+            Request::Progress { command, past, until } => {
+                let progress = match self.commands.live.get(command) {
+                    Some(command) => Some(command.progress(*past, *until)?),
+                    None => None,
+                };
+                return Some(Ok(Reply(json!(progress), None)));
+            }
+            Request::Spec => return Some(Ok(Reply(json!(self.spec), None))),
+            _ => {}
+        }
+        self.take_events();
+        self.last_active = Instant::now();
+        match request {
+            Request::Stop { now } => {
+                self.stop(*now);
+                done(Ok(()))
+            }
+            _ if self.closing.is_some() => {
+                done(Err(Error::new(code::SESSION_ENDED, "the session is ending", "start another")))
+            }
+            Request::Start(_) | Request::Signal { .. } | Request::Cancel { .. } if self.paused => {
+                done(Err(Error::new(
+                    code::SESSION_PAUSED,
+                    "the session is paused",
+                    "resume it first",
+                )))
+            }
+            // While a snapshot is taken there is no clock, and these wait.
+            Request::Start(exec) => Some(
+                self.start_command(exec, self.clock.now()?).map(|info| Reply(json!(info), None)),
+            ),
+            Request::Cancel { command, signal } => {
+                done(self.cancel(*command, *signal, self.clock.now()?))
+            }
+            Request::Signal { command, signal } => done(self.signal(*command, *signal)),
+            Request::Input { command } => {
+                let input =
+                    self.commands.live.get(command).and_then(|command| command.input.as_ref());
+                Some(
+                    input
+                        .ok_or_else(input_closed)
+                        .and_then(|input| lend(input.as_fd(), Value::Null)),
+                )
+            }
+            Request::CloseInput { command } => {
+                match self.commands.live.get_mut(command) {
+                    // A terminal has no write end to close.
+                    Some(Command { terminal: Some(terminal), .. }) => {
+                        drop(terminal.write(&[END_OF_FILE]))
+                    }
+                    Some(command) => command.input = None,
+                    None => {}
+                }
+                done(Ok(()))
+            }
+            Request::Resize { command, size } => {
+                done(self.running(*command).and_then(|(command, _)| {
+                    let hint = "start it with -t, or with \"terminal\"";
+                    let none =
+                        || Error::new(code::NO_TERMINAL, "the command has no terminal", hint);
+                    command
+                        .terminal
+                        .as_ref()
+                        .map(|terminal| streams::resize(terminal, *size))
+                        .ok_or_else(none)
+                }))
+            }
+            Request::Files => Some(self.serve_files(peer)),
+            Request::Pause => done(self.pause()),
+            Request::Resume => done(self.set_paused(false)),
+            Request::Scratch => Some(self.lend_scratch(peer)),
+            Request::Progress { .. } | Request::Spec => None,
+        }
+    }
+
+    fn start_command(&mut self, exec: &Exec, now: Duration) -> Result<CommandInfo> {
+        let (job, terminal) = (exec.within(&self.spec.job), exec.terminal.is_some());
+        job.admit_session()?;
+        check_runtime(self.runtime, terminal, false)?;
+        let invocation = self.environment.invocation(&job, terminal)?;
+        let (number, log) = self.commands.next()?;
+        let tree = ProcessTree::new(
+            number,
+            self.subgroups.as_ref().map(|limits| (&self.site.cgroup, limits)),
+        )?;
+        let info = CommandInfo {
+            id: number.to_string(),
+            command: exec.command.clone(),
+            terminal,
+            started_unix: unix_now(),
+            status: None,
+            exit_code: None,
+        };
+        let begun = Begun { info, job_digest: job.digest() };
+        let mut run =
+            Run::new(exec.command.clone(), begun.job_digest, exec.timeout_ms, self.denials(), now);
+
+        // Nothing runs that is not on record.
+        let started = self.folder.append(number, &[json!(begun)]).and_then(|entry_bytes| {
+            let spawned = streams::spawn(
+                &mut self.sandbox,
+                &invocation.command(),
+                exec.terminal,
+                tree.entry(),
+            );
+            let streams = match spawned? {
+                Ok(streams) => Some(streams),
+                Err(reason) => {
+                    let (exit_code, error) = not_started(reason, &invocation)?;
+                    run.exit = Some((Ending::Exited(exit_code), Instant::now()));
+                    run.verdict = Some((Status::Failed, Some(error)));
+                    None
+                }
+            };
+            Ok((entry_bytes, streams))
+        });
+        let (entry_bytes, streams) = started.inspect_err(|_| self.folder.remove_command(number))?;
+        let mut command = Command::new(run, tree, log, streams);
+        command.entry_bytes = entry_bytes;
+        command.input.take_if(|_| !exec.stdin && !terminal);
+        self.commands.live.insert(number, command);
+        Ok(begun.info)
+    }
+
+    /// The command, and its pid.
+    fn running(&self, number: u32) -> Result<(&Command, u32)> {
+        let command = self.commands.live.get(&number);
+        command.and_then(|command| Some((command, command.pid?))).ok_or_else(|| {
+            let hint = "cancel it to end the processes that it left behind";
+            Error::new(code::COMMAND_ENDED, "the command has ended", hint)
+        })
+    }
+
+    fn signal(&self, number: u32, signal: i32) -> Result<()> {
+        let (signal, (_, pid)) = (known(signal)?, self.running(number)?);
+        self.sandbox.signal_group(pid, signal.as_raw());
+        Ok(())
+    }
+
+    fn cancel(&mut self, number: u32, signal: i32, now: Duration) -> Result<()> {
+        let signal = known(signal)?;
+        if let Some(command) = self.commands.live.get_mut(&number) {
+            command.condemn(Status::Cancelled, None);
+            command.interrupt(&mut self.sandbox, signal, now);
+        }
+        Ok(())
+    }
+
+    fn serve_files(&mut self, peer: usize) -> Result<Reply> {
+        let socket = self.sandbox.serve_files()?.map_err(|reason| {
+            let cause = match reason {
+                NotStarted::Setup(cause) => cause.to_string(),
+                other => format!("{other:?}"),
+            };
+            let message = format!("cannot start the session's process for files: {cause}");
+            Error::new(code::TOO_MANY_COMMANDS, message, "cancel some commands, or raise --pids")
+        })?;
+        self.peers[peer].holds = Hold::Files;
+        Ok(Reply(Value::Null, Some(socket)))
+    }
+
+    fn lend_scratch(&mut self, peer: usize) -> Result<Reply> {
+        let top = self.sandbox.scratch().ok_or_else(crate::ending::lost_sandbox_error)?;
+        let reply = lend(top, json!(self.scratch))?;
+        self.peers[peer].holds = Hold::Scratch;
+        self.apply_freeze();
+        // Where they cannot be frozen, the files are read as they change.
+        self.await_freeze();
+        Ok(reply)
+    }
+
+    fn pause(&mut self) -> Result<()> {
+        let unenforceable = |cause: &str, hint| {
+            Error::new(
+                code::LIMIT_UNENFORCEABLE,
+                format!("the session cannot be paused: {cause}"),
+                hint,
+            )
+        };
+        if self.subgroups.is_none() {
+            return Err(unenforceable(
+                "runsc hides its processes from the freezer",
+                "use another runtime",
+            ));
+        }
+        if !self.site.cgroup.can_freeze() {
+            let hint = "run `pinfold doctor` to see what this machine lacks";
+            return Err(unenforceable("no cgroup can freeze it", hint));
+        }
+        self.set_paused(true)?;
+        if !self.await_freeze() {
+            self.set_paused(false)?;
+            return Err(unenforceable("a process is busy in the kernel", "try again"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_paused(&mut self, paused: bool) -> Result<()> {
+        // It must be possible to end a session even if its folder cannot be written.
+        let noted = self.folder.set_paused(paused);
+        self.paused = paused && noted.is_ok();
+        self.apply_freeze();
+        noted
+    }
+
+    fn apply_freeze(&mut self) {
+        let snapshot = self.peers.iter().any(|peer| peer.holds == Hold::Scratch);
+        let frozen = self.closing.is_none() && (self.paused || snapshot);
+        if self.clock.set_frozen(frozen) {
+            self.freezers().for_each(|cgroup| cgroup.set_frozen(frozen));
+        }
+    }
+
+    fn await_freeze(&self) -> bool {
+        let start = Instant::now();
+        while !self.freezers().all(Cgroup::is_frozen) {
+            if start.elapsed() > FREEZE_PATIENCE {
+                return false;
+            }
+            thread::sleep(Duration::from_micros(200));
+        }
+        true
+    }
+
+    /// The init is in none of these, so it still keeps the time and serves files.
+    fn freezers(&self) -> impl Iterator<Item = &Cgroup> {
+        let cgroups = self.commands.live.values().filter_map(|command| command.tree.cgroup());
+        cgroups.filter(|cgroup| cgroup.can_freeze())
+    }
+}
+
+fn lend(fd: BorrowedFd, value: Value) -> Result<Reply> {
+    fd.try_clone_to_owned().map(|fd| Reply(value, Some(fd))).map_err(streams::failed)
+}
+
+fn known(signal: i32) -> Result<Signal> {
+    Signal::from_named_raw(signal).ok_or_else(|| {
+        Error::new(
+            code::INVALID_SIGNAL,
+            format!("{signal} is not a signal"),
+            "use a number from 1 to 31",
+        )
+    })
+}

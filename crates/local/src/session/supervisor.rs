@@ -1,0 +1,349 @@
+//! A session's supervisor: one thread that waits on the sandbox, the commands' streams and its clients.
+
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::time::{Duration, Instant};
+
+use pinfold_egress::OpenGate;
+use pinfold_engine::{Notary, Request, SessionSpec};
+use pinfold_image::{Fetch, Image};
+use pinfold_model::units::format_millis;
+use pinfold_model::{Error, ImageRef, Result, SessionInfo, SessionState, Status, code};
+use pinfold_sandbox::{CgroupLimits, Event, Hierarchies, Plan, Runtime, Sandbox, ScratchKind};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Signal, getpid};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::clock::Clock;
+use super::commands::Commands;
+use super::launch::Order;
+use super::protocol::Scratch;
+use super::record::{Folder, Record, VERSION, unix_now};
+use super::requests::Peer;
+use crate::Local;
+use crate::command::Environment;
+use crate::ending::{GRACE, lost_sandbox_error, out_of_memory_error, timed_out_error};
+use crate::layout::WORKSPACE;
+use crate::prepare::Site;
+
+/// After this long with nothing to do, free memory is given back.
+const QUIET: Duration = Duration::from_millis(500);
+
+/// The order of the first fields is the order of a teardown that was cut short.
+pub(super) struct Supervisor {
+    pub(super) sandbox: Sandbox,
+    pub(super) commands: Commands,
+    pub(super) gate: Option<OpenGate>,
+    pub(super) site: Site,
+    pub(super) image: Option<Image>,
+    pub(super) local: Local,
+    pub(super) notary: Notary,
+    pub(super) spec: SessionSpec,
+    pub(super) environment: Environment,
+    pub(super) runtime: Runtime,
+    pub(super) scratch: Scratch,
+    pub(super) scratch_on_disk: bool,
+    /// For each command's cgroup, where it can have one.
+    pub(super) subgroups: Option<CgroupLimits>,
+    pub(super) record: Record,
+    pub(super) folder: Folder,
+    pub(super) peers: Vec<Peer>,
+    pub(super) clock: Clock,
+    pub(super) paused: bool,
+    pub(super) last_active: Instant,
+    pub(super) closing: Option<Closing>,
+    pub(super) listener: UnixListener,
+    /// Readable once the supervisor itself has been told to end.
+    signals: UnixStream,
+    pub(super) lock: File,
+}
+
+/// Why the session is ending, and when whatever still runs is killed.
+pub(super) struct Closing {
+    pub(super) status: Status,
+    pub(super) error: Option<Error>,
+    deadline: Instant,
+}
+
+enum Source {
+    Sandbox,
+    Listener,
+    Signals,
+    Peer(usize),
+    Output(u32, usize),
+}
+
+impl Supervisor {
+    pub(super) fn start(local: Local, order: Order) -> Result<Self> {
+        let Order { id, spec, limits, network, runner_address, parent, image, .. } = order;
+        let (job, options, runner_address) = (&spec.job, &spec.options, &runner_address);
+        let request =
+            Request { id: &id, job, limits, network, options, runner_address, host_denied: None };
+        let lease = |(name, digest)| {
+            let mut image = local.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
+            image.name = name;
+            Result::<Image>::Ok(image)
+        };
+        let image = image.map(lease).transpose()?;
+        let mut decision = local.decide(&request, Hierarchies::discover_with_freezer(), false)?;
+        let (plan, environment) = local.plan(&request, &decision, image.as_ref())?;
+        let (plan, notary) = (Plan { lend_scratch: true, ..plan }, Notary::open(&local.state)?);
+
+        let (site, limits) = (local.site(&id, &decision)?, decision.held.limits);
+        let mut sandbox = Sandbox::launch(&plan, &site.cgroup).map_err(|error| {
+            match site.cgroup.oom_kills() {
+                Some(1..) => out_of_memory_error(&limits, &site.cgroup),
+                _ => error,
+            }
+        })?;
+        let gate =
+            decision.gate.take().map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
+        // Under gVisor, the job's processes are not the host's.
+        let subgroups = Some(decision.held.cgroup).filter(|_| plan.runtime != Runtime::Runsc);
+        subgroups.map_or(Ok(()), |_| site.cgroup.subdivide())?;
+        sandbox.start_clock(Duration::from_millis(limits.max_duration_ms), GRACE);
+
+        let (provenance, created_unix) = (decision.provenance(image.as_ref()), unix_now());
+        let info = SessionInfo {
+            id: id.clone(),
+            provider: provenance.provider.clone(),
+            agent: options.agent.clone(),
+            state: SessionState::Running,
+            image: provenance.handle.clone().unwrap_or_default(),
+            limits,
+            working_dir: job.working_dir.as_deref().unwrap_or(WORKSPACE).to_owned(),
+            created_unix,
+            expires_unix: created_unix + limits.max_duration_ms.div_ceil(1000),
+            idle_timeout_ms: spec.idle_timeout.map(|time| time.as_millis() as u64),
+            forked_from: parent,
+            outcome: None,
+        };
+        let record = Record {
+            version: VERSION,
+            info,
+            supervisor: getpid().as_raw_pid(),
+            job_digest: job.digest(),
+            image_digest: image.as_ref().map(|image| image.digest),
+            provenance,
+        };
+        let (folder, lock) = Folder::create(&local, &id)?;
+        let (listener, signals) = listen(&folder)
+            .map_err(|error| Error::io("listen in", folder.path(), error))
+            .and_then(|sockets| folder.write_record(&record).map(|()| sockets))
+            .inspect_err(|_| drop(folder.remove()))?;
+        Ok(Self {
+            commands: Commands::new(folder.clone(), local.session_settings.log_bytes()),
+            scratch: Scratch {
+                places: plan.scratch_places(),
+                owner: (plan.user.uid, plan.user.gid),
+                user: job.user.clone(),
+            },
+            scratch_on_disk: plan.scratch != ScratchKind::Memory,
+            runtime: plan.runtime,
+            peers: Vec::new(),
+            clock: Clock::start(),
+            paused: false,
+            last_active: Instant::now(),
+            closing: None,
+            sandbox,
+            gate,
+            site,
+            image,
+            local,
+            notary,
+            spec,
+            environment,
+            subgroups,
+            record,
+            folder,
+            listener,
+            signals,
+            lock,
+        })
+    }
+
+    /// Returns when the session has ended.
+    pub(super) fn serve(mut self) {
+        let (mut buffer, mut quiet) = (Vec::new(), false);
+        while self.closing.as_ref().is_none_or(|closing| Instant::now() < closing.deadline) {
+            let ready = self.wait(self.next_tick().min(if quiet { Duration::MAX } else { QUIET }));
+            quiet = ready.is_empty() && !self.commands.any_running();
+            buffer.resize(if quiet { 0 } else { 64 << 10 }, 0);
+            for source in ready {
+                match source {
+                    Source::Sandbox => self.take_events(),
+                    Source::Listener => self.accept(),
+                    Source::Signals => self.take_signal(),
+                    Source::Peer(index) => self.peers[index].listen(),
+                    Source::Output(number, index) => self.commands.pump(number, index, &mut buffer),
+                }
+            }
+            self.tick();
+            self.answer_peers();
+            self.retire();
+            if quiet {
+                buffer.shrink_to_fit();
+                pinfold_sandbox::release_free_memory();
+            }
+        }
+        self.finish();
+    }
+
+    /// `now` skips the grace period, or what is left of it.
+    pub(super) fn stop(&mut self, now: bool) {
+        self.close(Status::Completed, None, if now { Duration::ZERO } else { GRACE });
+    }
+
+    fn close(&mut self, status: Status, error: Option<Error>, grace: Duration) {
+        let deadline = Instant::now() + grace;
+        if let Some(closing) = &mut self.closing {
+            closing.deadline = closing.deadline.min(deadline);
+            return;
+        }
+        let for_commands = if status == Status::Completed { Status::Cancelled } else { status };
+        for command in self.commands.live.values_mut() {
+            command.condemn(for_commands, error.clone());
+        }
+        self.closing = Some(Closing { status, error, deadline });
+        // At the end of the lifetime, the init has sent SIGTERM already.
+        if !grace.is_zero() && self.clock.age() < self.lifetime() {
+            self.sandbox.signal_all(SIGTERM);
+        } else {
+            self.sandbox.signal_all(0);
+        }
+        let _ = self.set_paused(false);
+        // An interactive shell ignores SIGTERM.
+        for command in self.commands.live.values().filter(|command| command.terminal.is_some()) {
+            command.tree.signal(&mut self.sandbox, Signal::HUP);
+        }
+    }
+
+    fn lifetime(&self) -> Duration {
+        Duration::from_millis(self.record.info.limits.max_duration_ms)
+    }
+
+    fn expire(&mut self) {
+        let error = timed_out_error("session", self.record.info.limits.max_duration_ms);
+        self.close(Status::TimedOut, Some(error), GRACE);
+    }
+
+    fn wait(&self, time: Duration) -> Vec<Source> {
+        if self.sandbox.has_event_within(Duration::ZERO) {
+            return vec![Source::Sandbox];
+        }
+        let mut sources: Vec<(Source, BorrowedFd)> = vec![
+            (Source::Sandbox, self.sandbox.as_fd()),
+            (Source::Listener, self.listener.as_fd()),
+            (Source::Signals, self.signals.as_fd()),
+        ];
+        sources.extend(
+            self.peers.iter().enumerate().map(|(index, peer)| (Source::Peer(index), peer.as_fd())),
+        );
+        for (number, command) in &self.commands.live {
+            let open = command
+                .outputs
+                .iter()
+                .enumerate()
+                .filter_map(|(index, file)| Some((index, file.as_ref()?)));
+            sources
+                .extend(open.map(|(index, file)| (Source::Output(*number, index), file.as_fd())));
+        }
+        let mut fds: Vec<_> =
+            sources.iter().map(|(_, fd)| PollFd::from_borrowed_fd(*fd, PollFlags::IN)).collect();
+        let _ = poll(&mut fds, Timespec::try_from(time).ok().as_ref());
+        let ready = sources.into_iter().zip(fds).filter(|(_, fd)| !fd.revents().is_empty());
+        ready.map(|((source, _), _)| source).collect()
+    }
+
+    pub(super) fn take_events(&mut self) {
+        while self.sandbox.has_event_within(Duration::ZERO) {
+            match self.sandbox.next_event().0 {
+                Event::Ended(pid, ending) => self.commands.exited(pid, ending),
+                Event::TimeUp => self.expire(),
+                Event::Empty if self.closing.is_some() && !self.commands.any_process() => {
+                    self.stop(true)
+                }
+                Event::Empty => {}
+                Event::Lost => return self.lose(),
+            }
+        }
+    }
+
+    pub(super) fn lose(&mut self) {
+        let (limits, cgroup) = (&self.record.info.limits, &self.site.cgroup);
+        let (status, error) = match self.oom_kills_outside_commands() {
+            0 => (Status::Failed, lost_sandbox_error()),
+            _ => (Status::FailedOom, out_of_memory_error(limits, cgroup)),
+        };
+        self.close(status, Some(error), Duration::ZERO);
+    }
+
+    fn take_signal(&mut self) {
+        let _ = rustix::io::read(&self.signals, &mut [0; 16]);
+        self.stop(self.closing.is_some());
+    }
+
+    fn is_idle(&self) -> bool {
+        !self.paused && !self.commands.any_running() && !self.peers.iter().any(Peer::is_at_work)
+    }
+
+    fn idle_left(&self) -> Option<Duration> {
+        let limit = self.spec.idle_timeout.filter(|_| self.is_idle())?;
+        Some(limit.saturating_sub(self.last_active.elapsed()))
+    }
+
+    fn next_tick(&self) -> Duration {
+        let own = match &self.closing {
+            Some(closing) => closing.deadline.saturating_duration_since(Instant::now()),
+            // The init says when time is up. This is for one that the job has starved.
+            None => (self.lifetime() + GRACE)
+                .saturating_sub(self.clock.age())
+                .min(self.idle_left().unwrap_or(Duration::MAX)),
+        };
+        let commands = self.clock.now().and_then(|now| self.commands.next_tick(now));
+        commands.map_or(own, |time| time.min(own))
+    }
+
+    fn tick(&mut self) {
+        if self.clock.age() >= self.lifetime() + GRACE {
+            self.expire();
+            self.stop(true);
+        }
+        if !self.is_idle() {
+            self.last_active = Instant::now();
+        } else if self.idle_left().is_some_and(|left| left.is_zero()) {
+            let limit = format_millis(self.record.info.idle_timeout_ms.unwrap_or(0));
+            let message = format!("the session was idle for {limit}");
+            self.close(
+                Status::TimedOut,
+                Some(Error::new(code::TIMED_OUT, message, "raise --idle-timeout")),
+                GRACE,
+            );
+        }
+        let Some(now) = self.clock.now() else { return };
+        let live = self.commands.live.iter_mut();
+        let due = live.filter_map(|(number, command)| {
+            command.tick(&mut self.sandbox, now).then_some(*number)
+        });
+        for number in due.collect::<Vec<_>>() {
+            self.settle(number);
+        }
+    }
+
+    fn retire(&mut self) {
+        if self.clock.now().is_some() {
+            self.commands.retire(&mut self.sandbox);
+        }
+    }
+}
+
+fn listen(folder: &Folder) -> std::io::Result<(UnixListener, UnixStream)> {
+    let listener = folder.with_socket(|path| UnixListener::bind(path))?;
+    listener.set_nonblocking(true)?;
+    let (signals, ringer) = UnixStream::pair()?;
+    for signal in [SIGHUP, SIGINT, SIGTERM] {
+        signal_hook::low_level::pipe::register(signal, ringer.try_clone()?)?;
+    }
+    Ok((listener, signals))
+}

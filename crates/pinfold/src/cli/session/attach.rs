@@ -1,0 +1,115 @@
+//! Connects this process's streams, signals and terminal to a command in a session.
+
+use std::io::{self, IsTerminal, Read, Write};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use pinfold::{CommandInfo, Control, Error, Order, Outcome, Output, Result, Session, Until};
+use pinfold_model::code;
+use rustix::stdio;
+use signal_hook::consts::SIGPIPE;
+
+use crate::cli::stream::Streams;
+use crate::cli::terminal::RawMode;
+
+/// How long a signal or a resize may wait to be passed on.
+const LATENCY: Duration = Duration::from_millis(50);
+const END_OF_FILE: u8 = 4;
+
+pub(super) struct Attached<'a> {
+    pub(super) session: Arc<dyn Session>,
+    pub(super) command: CommandInfo,
+    pub(super) control: Control,
+    pub(super) streams: &'a Streams,
+    /// This process started the command, so a terminal with no input is ended, and so is a command
+    /// whose output has no reader any more.
+    pub(super) is_owner: bool,
+}
+
+impl Attached<'_> {
+    /// Prints the output from `cursor`, if there is one, and gives the outcome.
+    pub(super) fn follow(&self, interactive: bool, cursor: Option<u64>) -> Result<Outcome> {
+        let (session, id) = (&self.session, &self.command.id);
+        let keyboard = self.command.terminal && io::stdin().is_terminal();
+        let _raw_mode = keyboard.then(RawMode::enter);
+        if interactive || keyboard {
+            self.feed();
+        } else if self.command.terminal && self.is_owner {
+            let _ = session.close_input(id);
+        }
+        let mut reader = session.output(id, cursor.unwrap_or(u64::MAX), Until::Ended)?;
+        let mut sinks = self.streams.outputs().map(Some);
+        loop {
+            while let Some(order) = self.control.next_order() {
+                match order {
+                    Order::Cancel(signal) => session.cancel(id, signal).or_else(unless_ending)?,
+                    Order::Resize(size) => drop(session.resize(id, size)),
+                    _ => {}
+                }
+            }
+            match reader.next(LATENCY)? {
+                Some(Output::Data { stream, bytes, .. }) => {
+                    let failed =
+                        sinks[stream as usize].take_if(|sink| sink.write_all(&bytes).is_err());
+                    match failed {
+                        Some(_) if self.is_owner => drop(session.cancel(id, SIGPIPE)),
+                        Some(_) => return Err(reader_left()),
+                        None => {}
+                    }
+                }
+                Some(Output::Gap { lost_bytes, cursor }) => {
+                    self.streams.fail(output_lost(lost_bytes, cursor))
+                }
+                Some(Output::End(Some(outcome))) => return Ok(*outcome),
+                Some(Output::End(None)) | None => {}
+            }
+        }
+    }
+
+    /// The thread is never joined, since standard input may block for ever.
+    fn feed(&self) {
+        let (session, CommandInfo { id, terminal, .. }) =
+            (self.session.clone(), self.command.clone());
+        let mut source = self.streams.open(stdio::stdin(), "read", "standard input");
+        thread::spawn(move || {
+            let (mut input, mut buffer, mut last) = (session.input(&id)?, vec![0; 64 << 10], b'\n');
+            let mut send = |mut bytes: &[u8]| {
+                while !bytes.is_empty() {
+                    bytes = &bytes[input.write(bytes, Duration::from_secs(1))?..];
+                }
+                Result::<()>::Ok(())
+            };
+            while let Ok(count @ 1..) = source.read(&mut buffer) {
+                send(&buffer[..count])?;
+                last = buffer[count - 1];
+            }
+            // After an unfinished line, a terminal's first end-of-file only sends that line.
+            if terminal && last != b'\n' {
+                send(&[END_OF_FILE])?;
+            }
+            session.close_input(&id)
+        });
+    }
+}
+
+/// A session that is ending gives the command an outcome anyway.
+fn unless_ending(error: Error) -> Result<()> {
+    if error.code == code::SESSION_ENDED { Ok(()) } else { Err(error) }
+}
+
+fn reader_left() -> Error {
+    Error::new(
+        code::IO,
+        "the output's reader has left; the command goes on",
+        "attach again with --cursor",
+    )
+}
+
+pub(super) fn output_lost(lost_bytes: u64, cursor: u64) -> Error {
+    let message = format!(
+        "{lost_bytes} bytes of output before cursor {cursor} had left the log before they were read"
+    );
+    let hint = "have the command write a file and use `session cp`, or raise log_size under [sessions] in config.toml";
+    Error::new(code::OUTPUT_LOST, message, hint)
+}

@@ -1,0 +1,88 @@
+//! `pinfold session ls`
+
+use std::time::UNIX_EPOCH;
+
+use clap::Args;
+use pinfold::{CommandInfo, Pinfold, Result, SessionInfo, SessionState};
+use serde::Serialize;
+use serde_json::json;
+
+use super::find;
+use crate::cli::output;
+
+const COMMAND_WIDTH: usize = 60;
+
+#[derive(Args)]
+pub(in crate::cli) struct List {
+    /// List this session's commands
+    id: Option<String>,
+    /// Include sessions that have ended
+    #[arg(short, long)]
+    all: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl List {
+    pub(super) fn execute(self) -> Result<()> {
+        let pinfold = Pinfold::open_default()?;
+        if let Some(id) = &self.id {
+            let heading = ["ID", "STATUS", "EXIT", "STARTED", "COMMAND"];
+            return self.print(heading, &find(&pinfold, id)?.commands()?, command_row);
+        }
+        let mut sessions = pinfold.engine().sessions(None)?;
+        sessions.retain(|session| self.all || session.state != SessionState::Ended);
+        self.print(["ID", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE"], &sessions, session_row)
+    }
+
+    fn print<T: Serialize, const N: usize>(
+        &self,
+        heading: [&str; N],
+        items: &[T],
+        row: fn(&T) -> [String; N],
+    ) -> Result<()> {
+        if self.json {
+            return output::json(&items);
+        }
+        output::table(
+            &[heading.map(String::from)]
+                .into_iter()
+                .chain(items.iter().map(row))
+                .collect::<Vec<_>>(),
+        )
+    }
+}
+
+fn session_row(session: &SessionInfo) -> [String; 6] {
+    let now = UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs());
+    let (state, left) = match &session.outcome {
+        Some(outcome) => (format!("ended ({})", word(outcome.status)), "-".to_owned()),
+        None => {
+            (word(session.state), format!("{} min", session.expires_unix.saturating_sub(now) / 60))
+        }
+    };
+    [
+        session.id.clone(),
+        state,
+        output::ago(session.created_unix),
+        left,
+        session.agent.clone().unwrap_or("-".into()),
+        session.image.rsplit_once('@').map_or(&*session.image, |(name, _)| name).to_owned(),
+    ]
+}
+
+fn command_row(command: &CommandInfo) -> [String; 5] {
+    [
+        command.id.clone(),
+        command.status.map_or("running".into(), word),
+        command.exit_code.map_or("-".into(), |code| code.to_string()),
+        output::ago(command.started_unix),
+        command.command.join(" ").chars().take(COMMAND_WIDTH).collect(),
+    ]
+}
+
+/// As it is spelled in JSON.
+fn word(value: impl Serialize) -> String {
+    json!(value).as_str().unwrap_or_default().to_owned()
+}

@@ -1,0 +1,176 @@
+//! `pinfold session`
+
+mod attach;
+mod copy;
+mod download;
+mod exec;
+mod list;
+mod logs;
+mod new;
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use pinfold::{Error, Pinfold, Result, Session};
+use pinfold_model::{ImageRef, RegistryRef, code};
+use rustix::process::Signal;
+use signal_hook::low_level::signal_name;
+
+use super::job_flags::flag;
+use super::output::{self, FetchBar};
+use super::report::ReportFlags;
+use super::{image, prepare_process};
+
+#[derive(Subcommand)]
+pub(super) enum SessionCommand {
+    /// Start a sandbox that stays alive between commands, and print its id
+    New(Box<new::New>),
+    /// Run a command in a session
+    Exec(exec::Exec),
+    /// Open a shell in a session
+    Shell { id: String },
+    /// Follow a command to its end, as `exec` would have
+    Attach(exec::Attach),
+    /// End a command and all that it started, or send it a signal
+    Kill {
+        id: String,
+        command: String,
+        /// Only send this, such as USR1 or 10, to its process group
+        #[arg(short, long)]
+        signal: Option<String>,
+    },
+    /// Copy a file or folder into or out of a session
+    Cp(copy::Copy),
+    /// Print what commands have written
+    Logs(logs::Logs),
+    /// List sessions, or one session's commands
+    Ls(list::List),
+    /// Freeze a session's processes
+    Pause { id: String },
+    /// Let a paused session go on
+    Resume { id: String },
+    /// Save a session's files as an image, and print its reference
+    Snapshot {
+        id: String,
+        /// Also give the image this name, such as work:v1
+        name: Option<String>,
+        /// Also write it to this file, as an OCI archive
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
+    /// Start an independent session from this one's present files, and print its id
+    Fork { id: String },
+    /// End a session; its record and logs stay for a day
+    Stop {
+        id: String,
+        /// Kill its processes at once, with no grace period
+        #[arg(long)]
+        now: bool,
+        #[command(flatten)]
+        report: ReportFlags,
+    },
+    /// Stop sessions at once, and delete their records and logs
+    Rm {
+        #[arg(required = true)]
+        ids: Vec<String>,
+    },
+}
+
+impl SessionCommand {
+    pub(super) fn execute(self) -> Result<u8> {
+        match self {
+            Self::New(new) => return new.execute(),
+            Self::Exec(exec) => return exec.execute(),
+            Self::Shell { id } => return exec::Exec::shell(id).execute(),
+            Self::Attach(attach) => return attach.execute(),
+            Self::Kill { id, command, signal } => match flag("--signal", &signal, signal_number)? {
+                Some(signal) => open(&id)?.signal(&command, signal),
+                None => open(&id)?.cancel(&command, Signal::TERM.as_raw()),
+            },
+            Self::Cp(copy) => copy.execute(),
+            Self::Logs(logs) => logs.execute(),
+            Self::Ls(list) => list.execute(),
+            Self::Pause { id } => open(&id)?.pause(),
+            Self::Resume { id } => open(&id)?.resume(),
+            Self::Snapshot { id, name, output } => {
+                let (pinfold, name) = (Pinfold::open_default()?, flag("NAME", &name, image_name)?);
+                let digest = find(&pinfold, &id)?.snapshot(name.as_ref())?.digest.to_string();
+                // Printed first, so that the snapshot is not lost with a file that cannot be written.
+                if output.as_deref().is_none_or(|file| file != "-") {
+                    output::data(&digest)?;
+                }
+                output.map_or(Ok(()), |file| image::save(pinfold.local().images(), &digest, &file))
+            }
+            Self::Fork { id } => {
+                prepare_process();
+                let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
+                let parent = find(&pinfold, &id)?;
+                new::announce(
+                    &*pinfold.engine().fork_session(&*parent, &|notice| bar.show(&notice))?,
+                    false,
+                )
+            }
+            Self::Stop { id, now, report } => {
+                let (session, (report, usable)) = (open(&id)?, report.prepare());
+                usable?;
+                let outcome = session.stop(now)?;
+                if let Some(error) = &outcome.error {
+                    output::warning(&format!("the session did not end in the usual way: {error}"));
+                }
+                report.write(&outcome)
+            }
+            Self::Rm { ids } => ids.iter().try_for_each(|id| open(id)?.remove()),
+        }
+        .map(|()| 0)
+    }
+}
+
+/// With hundreds of sessions alive, a sweep would take longer than a command does.
+fn open_unswept() -> Result<Pinfold> {
+    Pinfold::open_unswept(&Pinfold::default_home()?)
+}
+
+fn open(id: &str) -> Result<Box<dyn Session>> {
+    find(&open_unswept()?, id)
+}
+
+/// By its id, or by enough of the start of it.
+fn find(pinfold: &Pinfold, id: &str) -> Result<Box<dyn Session>> {
+    pinfold.session(id).or_else(|error| {
+        let mut all = pinfold.engine().sessions(None)?;
+        all.retain(|session| !id.is_empty() && session.id.starts_with(id));
+        match &all[..] {
+            [] if error.code != code::SESSION_NOT_FOUND => Err(error),
+            [] => Err(Error { hint: "see `pinfold session ls --all`".into(), ..error }),
+            [session] => pinfold.session(&session.id),
+            several => {
+                let message = format!("{} sessions' ids start with {id}", several.len());
+                Err(Error::new(code::SESSION_NOT_FOUND, message, "give more of the id"))
+            }
+        }
+    })
+}
+
+fn image_name(text: &str) -> Result<RegistryRef> {
+    match text.parse()? {
+        ImageRef::Registry(name) if name.digest.is_none() => Ok(name),
+        _ => Err(Error::new(
+            code::INVALID_REFERENCE,
+            format!("{text:?} cannot be an image's name"),
+            "write NAME[:TAG]",
+        )),
+    }
+}
+
+fn signal_number(text: &str) -> Result<i32> {
+    let name = text.to_ascii_uppercase();
+    let named =
+        |number: &i32| signal_name(*number).is_some_and(|full| full == name || full[3..] == name);
+    text.parse().ok().or_else(|| (1..32).find(named)).ok_or_else(|| {
+        Error::new(
+            code::INVALID_SIGNAL,
+            format!("{text:?} is not a signal"),
+            "write one such as TERM or 15",
+        )
+    })
+}

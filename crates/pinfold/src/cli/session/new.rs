@@ -1,0 +1,79 @@
+//! `pinfold session new`
+
+use std::time::Duration;
+
+use clap::Args;
+use pinfold::{Error, Exec, Job, Pinfold, Result, Session, SessionSpec};
+use pinfold_model::code;
+use pinfold_model::units::parse_millis;
+
+use crate::cli::job_flags::{JobFlags, flag};
+use crate::cli::operator_flags::OperatorFlags;
+use crate::cli::output::{self, FetchBar};
+use crate::cli::{prepare_process, terminal};
+
+#[derive(Args)]
+#[command(
+    mut_arg("timeout", |arg| arg.visible_alias("lifetime").help("How long the session may live, up to 24h [default: 1h]")),
+    mut_arg("command", |arg| arg.help("A first command, which runs in the background"))
+)]
+pub(in crate::cli) struct New {
+    #[command(flatten)]
+    job: JobFlags,
+    /// End the session after this long with no command running and no file in transfer
+    #[arg(long, value_name = "TIME", help_heading = "Limits")]
+    idle_timeout: Option<String>,
+    #[command(flatten)]
+    operator: OperatorFlags,
+    /// Keep the first command's input open, for `session attach -i`
+    #[arg(short, long, help_heading = "Input and output")]
+    interactive: bool,
+    /// Give the first command a terminal
+    #[arg(short, long, help_heading = "Input and output")]
+    tty: bool,
+    /// Describe the session in JSON, in place of its id
+    #[arg(long, help_heading = "Input and output")]
+    json: bool,
+    #[arg(long, hide = true)]
+    result: Option<String>,
+}
+
+impl New {
+    pub(super) fn execute(self) -> Result<u8> {
+        if self.result.is_some() {
+            let hint = "give --result to `session exec`, or to `session stop`";
+            return Err(Error::new(
+                code::INVALID_JOB,
+                "a session that has just started has no outcome",
+                hint,
+            ));
+        }
+        let mut job = self.job.job(Job::session_from_file)?;
+        job.admit_session()?;
+        let first = job.command.take().map(|command| Exec {
+            stdin: self.interactive,
+            terminal: self.tty.then(terminal::size),
+            ..Exec::new(command)
+        });
+        let idle_timeout =
+            flag("--idle-timeout", &self.idle_timeout, parse_millis)?.map(Duration::from_millis);
+        let spec = SessionSpec { job, options: self.operator.options()?, idle_timeout };
+
+        prepare_process();
+        let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
+        let session = pinfold.engine().start_session(&spec, &|notice| bar.show(&notice))?;
+        if let Some(first) = first {
+            let command = session.start(&first).inspect_err(|_| drop(session.remove()))?;
+            if let Some(error) = session.outcome(&command.id)?.and_then(|outcome| outcome.error) {
+                output::warning(&format!("the first command failed: {error}"));
+            }
+        }
+        announce(&*session, self.json).map(|()| 0)
+    }
+}
+
+/// A session whose id cannot be printed would only be in the way.
+pub(super) fn announce(session: &dyn Session, json: bool) -> Result<()> {
+    let printed = if json { output::json(&session.info()?) } else { output::data(session.id()) };
+    printed.inspect_err(|_| drop(session.remove()))
+}

@@ -1,0 +1,80 @@
+//! The file agent: a copy of the init that makes file system calls for one client outside.
+//!
+//! It is inside the sandbox with the job's user, filter and limits, so no path can lead it anywhere
+//! that the job could not go. It ends when the client closes its socket.
+
+use crate::channel::{Message, send};
+use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
+use crate::wire::{self, CONTROL_FD, Header, file};
+
+/// Answers a `SERVE_FILES`.
+pub fn start(order: &Message) -> Result<()> {
+    match sys::plain(nr::CLONE, [sys::SIGCHLD]) {
+        Ok(0) => sys::exit(serve(order.fds[0]).is_err().into()),
+        Ok(pid) => send(Header::new(wire::STARTED, pid as u32, 0), None),
+        Err(errno) => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, errno), None),
+    }
+}
+
+fn serve(client: i32) -> Result<()> {
+    // This also closes the init's own socket.
+    sys::plain(nr::DUP3, [client as usize, CONTROL_FD as usize, 0])?;
+    let (mut buffer, mut open) = (Pages::new(file::CHUNK_BYTES)?, -1);
+    loop {
+        let result = perform(&Message::receive()?, &mut open, buffer.bytes_mut());
+        let length = result.unwrap_or(0);
+        let header = Header::new(file::DONE, result.err().unwrap_or(0), 0);
+        send(Header { length: length as u32, ..header }, None)?;
+        let mut rest = &buffer.bytes()[..length];
+        while !rest.is_empty() {
+            rest = &rest[sys::write(CONTROL_FD, rest)?..];
+        }
+    }
+}
+
+/// Gives how much of `reply` it filled.
+fn perform(request: &Message, open: &mut i32, reply: &mut [u8]) -> Result<usize> {
+    const STATX_BASIC_STATS: usize = 0x7ff;
+    let [a, b, c, ..] = request.header.values.map(|value| value as usize);
+    let (fd, out, offset) = (*open as usize, reply.as_mut_ptr() as usize, a | b << 32);
+    let paths = request.body().split_inclusive(|byte| *byte == 0);
+    let mut paths = paths.filter(|path| path.ends_with(&[0])).map(|path| path.as_ptr() as usize);
+    let mut path = || paths.next().ok_or(sys::EINVAL);
+    let nothing = |_| 0;
+    // SAFETY: each path ends in NUL. The kernel writes no more of `reply` than its length, which is
+    // more than a `statx`, and reads no more of the body than its length.
+    unsafe {
+        match request.header.kind {
+            file::OPEN => {
+                sys::close(core::mem::replace(open, -1));
+                *open = sys::call(nr::OPENAT, [AT_FDCWD, path()?, a, b])? as i32;
+                Ok(0)
+            }
+            file::READ => sys::call(nr::PREAD, [fd, out, c.min(reply.len()), offset]),
+            file::WRITE => {
+                let mut rest = request.body();
+                while !rest.is_empty() {
+                    let at = offset + request.body().len() - rest.len();
+                    let count = sys::call(nr::PWRITE, [fd, rest.as_ptr() as usize, rest.len(), at]);
+                    rest = &rest[count?..];
+                }
+                Ok(0)
+            }
+            file::ENTRIES => sys::directory_entries(*open, reply),
+            file::STAT => {
+                let from = if request.body() == [0] { fd } else { AT_FDCWD };
+                sys::call(nr::STATX, [from, path()?, a, STATX_BASIC_STATS, out])
+                    .map(|_| file::STAT_BYTES)
+            }
+            file::READ_LINK => sys::call(nr::READLINKAT, [AT_FDCWD, path()?, out, reply.len()]),
+            file::MAKE_FOLDER => sys::call(nr::MKDIRAT, [AT_FDCWD, path()?, a]).map(nothing),
+            file::MAKE_LINK => sys::call(nr::SYMLINKAT, [path()?, AT_FDCWD, path()?]).map(nothing),
+            file::SET_MODE => sys::call(nr::FCHMODAT, [AT_FDCWD, path()?, a]).map(nothing),
+            file::UNLINK => sys::call(nr::UNLINKAT, [AT_FDCWD, path()?, a]).map(nothing),
+            file::RENAME => {
+                sys::call(nr::RENAMEAT, [AT_FDCWD, path()?, AT_FDCWD, path()?]).map(nothing)
+            }
+            _ => Err(sys::EINVAL),
+        }
+    }
+}
