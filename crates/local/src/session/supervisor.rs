@@ -9,8 +9,10 @@ use pinfold_egress::OpenGate;
 use pinfold_engine::{Notary, Request, SessionSpec};
 use pinfold_image::{Fetch, Image};
 use pinfold_model::units::format_millis;
-use pinfold_model::{Error, ImageRef, Result, SessionInfo, SessionState, Status, code};
-use pinfold_sandbox::{CgroupLimits, Event, Hierarchies, Plan, Runtime, Sandbox, ScratchKind};
+use pinfold_model::{Error, Exec, ImageRef, Job, Result, SessionInfo, SessionState, Status, code};
+use pinfold_sandbox::{
+    CgroupLimits, Command, Event, Hierarchies, Plan, Runtime, Sandbox, ScratchKind, Tree,
+};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Signal, getpid};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -21,11 +23,11 @@ use super::launch::Order;
 use super::protocol::Scratch;
 use super::record::{Folder, Record, VERSION, unix_now};
 use super::requests::Peer;
-use crate::Local;
 use crate::command::Environment;
-use crate::ending::{GRACE, lost_sandbox_error, out_of_memory_error, timed_out_error};
+use crate::ending::{GRACE, lost_sandbox_error, not_started, out_of_memory_error, timed_out_error};
 use crate::layout::WORKSPACE;
 use crate::prepare::Site;
+use crate::{Local, streams};
 
 /// After this long with nothing to do, free memory is given back.
 const QUIET: Duration = Duration::from_millis(500);
@@ -102,6 +104,7 @@ impl Supervisor {
         // Under gVisor, the job's processes are not the host's.
         let subgroups = Some(decision.held.cgroup).filter(|_| plan.runtime != Runtime::Runsc);
         subgroups.map_or(Ok(()), |_| site.cgroup.subdivide())?;
+        check_working_dir(&mut sandbox, &environment, job)?;
         sandbox.start_clock(Duration::from_millis(limits.max_duration_ms), GRACE);
 
         let (provenance, created_unix) = (decision.provenance(image.as_ref()), unix_now());
@@ -336,6 +339,17 @@ impl Supervisor {
             self.commands.retire(&mut self.sandbox);
         }
     }
+}
+
+/// A command with no program to try goes as far as making and entering the folder.
+fn check_working_dir(sandbox: &mut Sandbox, environment: &Environment, job: &Job) -> Result<()> {
+    if job.working_dir.is_none() {
+        return Ok(());
+    }
+    let invocation = environment.invocation(&Exec::new(["true"]).within(job), false)?;
+    let command = Command { paths: &[], ..invocation.command() };
+    let tried = streams::spawn(sandbox, &command, None, Tree::default())?;
+    tried.err().map_or(Ok(()), |reason| not_started(reason, &invocation).map(drop))
 }
 
 fn listen(folder: &Folder) -> std::io::Result<(UnixListener, UnixStream)> {

@@ -13,6 +13,7 @@ mod receipts;
 mod registry;
 mod rig;
 mod runtimes;
+mod sessions;
 mod state;
 
 #[path = "cases"]
@@ -24,6 +25,9 @@ mod builtin {
     mod isolation;
     mod limits;
     mod process;
+    mod session_commands;
+    mod session_files;
+    mod session_life;
     mod terminal;
 }
 
@@ -36,5 +40,8 @@ mod runc {
     mod isolation;
     mod limits;
     mod process;
+    mod session_commands;
+    mod session_files;
+    mod session_life;
     mod terminal;
 }

@@ -61,18 +61,7 @@ impl Live<'_> {
     }
 
     pub(crate) fn cgroups(&self) -> Vec<PathBuf> {
-        let (name, mut found, mut queue) =
-            (format!("pinfold-{}", self.id), Vec::new(), vec![PathBuf::from("/sys/fs/cgroup")]);
-        while let Some(folder) = queue.pop() {
-            let entries = fs::read_dir(&folder).into_iter().flatten().flatten();
-            queue.extend(
-                entries
-                    .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-                    .map(|entry| entry.path()),
-            );
-            found.extend(folder.iter().any(|part| *part == *name).then_some(folder));
-        }
-        found
+        cgroups(&self.id)
     }
 
     /// The host's ids for the job's processes.
@@ -94,4 +83,19 @@ impl Drop for Live<'_> {
         let _ = self.child.wait();
         let _ = self.rig.pinfold("image ls").output();
     }
+}
+
+pub(super) fn cgroups(id: &str) -> Vec<PathBuf> {
+    let (name, mut found, mut queue) =
+        (format!("pinfold-{id}"), Vec::new(), vec![PathBuf::from("/sys/fs/cgroup")]);
+    while let Some(folder) = queue.pop() {
+        let entries = fs::read_dir(&folder).into_iter().flatten().flatten();
+        queue.extend(
+            entries
+                .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+                .map(|entry| entry.path()),
+        );
+        found.extend(folder.iter().any(|part| *part == *name).then_some(folder));
+    }
+    found
 }

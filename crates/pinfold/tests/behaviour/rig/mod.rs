@@ -3,6 +3,7 @@
 pub(crate) mod image;
 mod internet;
 pub(crate) mod live;
+pub(crate) mod session;
 pub(crate) mod tmux;
 
 use std::cell::OnceCell;

@@ -1,0 +1,7 @@
+//! Sessions, where the runtime makes no difference. See also `cases/session_*.rs`.
+
+mod capacity;
+mod command_line;
+mod elsewhere;
+mod output;
+mod terminal;
