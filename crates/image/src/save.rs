@@ -18,6 +18,9 @@ use crate::pack::{Hashed, Packer};
 use crate::tarball::{Entry, TarWriter};
 use crate::{Image, ImageConfig, ImageInfo, Store};
 
+/// Podman loads a sparse entry but cannot export it again, so each layer fills holes up to this.
+const FILL_BYTES: u64 = 256 << 20;
+
 /// A blob's digest and size.
 type Measure = (Digest, u64);
 
@@ -60,6 +63,7 @@ impl Store {
         let root = File::open(&image.layers[index]).at("open", &image.layers[index])?;
         let mut output = Hashed::new(to);
         let mut packer = Packer::new(&mut output, self.settings.ownership, image.uses[index].owner);
+        packer.fill_bytes = FILL_BYTES;
         packer.folder(root.as_fd(), Path::new(""))?;
         packer.finish()?;
         Ok(output.finish())

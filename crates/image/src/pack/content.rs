@@ -36,10 +36,18 @@ pub(super) fn open(handle: &File) -> rustix::io::Result<File> {
     fs::open(format!("/proc/self/fd/{}", handle.as_raw_fd()), flags, Mode::empty()).map(File::from)
 }
 
-/// The parts that hold data, within the size that the file had when it was inspected.
-pub(super) fn extents(file: &File, about: &Metadata, path: &Path) -> Result<Vec<Range<u64>>> {
+/// The parts that hold data, within the size that the file had when it was inspected. Holes
+/// count as data for as long as `fill_bytes` covers them.
+pub(super) fn extents(
+    file: &File,
+    about: &Metadata,
+    path: &Path,
+    fill_bytes: &mut u64,
+) -> Result<Vec<Range<u64>>> {
     let size = about.len();
-    if size.saturating_sub(about.blocks() * 512) < MIN_HOLE_BYTES {
+    let holes = size.saturating_sub(about.blocks() * 512);
+    if holes < MIN_HOLE_BYTES || holes <= *fill_bytes {
+        *fill_bytes = fill_bytes.saturating_sub(holes);
         return Ok(Vec::from_iter(Some(0..size)));
     }
     let seek = |to| match fs::seek(file, to) {

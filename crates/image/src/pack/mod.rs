@@ -39,13 +39,23 @@ pub(crate) struct Packer<'a> {
     owner: (u32, u32),
     first_names: HashMap<Identity, Vec<u8>>,
     link_bytes: usize,
+    /// How much more of large holes may be written as zeros.
+    pub(crate) fill_bytes: u64,
     buffer: Vec<u8>,
 }
 
 impl<'a> Packer<'a> {
     pub(crate) fn new(output: &'a mut dyn Write, ownership: Ownership, owner: (u32, u32)) -> Self {
         let (tar, buffer) = (TarWriter::new(output), vec![0; 128 << 10]);
-        Self { tar, ownership, owner, first_names: HashMap::new(), link_bytes: 0, buffer }
+        Self {
+            tar,
+            ownership,
+            owner,
+            first_names: HashMap::new(),
+            link_bytes: 0,
+            fill_bytes: 0,
+            buffer,
+        }
     }
 
     /// Adds `folder` and its contents at `path`, which is relative to the image's root.
@@ -105,7 +115,7 @@ impl<'a> Packer<'a> {
 
     fn file(&mut self, handle: &File, path: &Path, about: &Metadata) -> Result<()> {
         let file = content::open(handle).reading(path)?;
-        let extents = content::extents(&file, about, path)?;
+        let extents = content::extents(&file, about, path, &mut self.fill_bytes)?;
         let kind = Kind::File { size: about.len(), extents: extents.clone() };
         self.begin(path, kind, about, content::xattrs(&file, path)?.kept)?;
         for mut extent in extents {

@@ -117,7 +117,7 @@ fn an_unreadable_file_is_an_error_and_never_dropped() {
 #[test]
 fn holes_stay_holes() {
     let bench = Bench::new();
-    let line = "echo a >f; echo b | dd of=f bs=1M seek=40; truncate -s 60M f; truncate -s 20G g";
+    let line = "echo a >f; echo b | dd of=f bs=1M seek=40; truncate -s 300M f; truncate -s 20G g";
     let session = Session::run(&[], line);
     let image = bench.commit(&session.upper(), over(None)).unwrap();
     let saved = bench.save(&image.digest.to_string());

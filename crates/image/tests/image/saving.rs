@@ -24,7 +24,7 @@ fn skopeo_umoci_and_pinfold_accept_an_archive() {
     let long = "n".repeat(200);
     let line = format!(
         "rm -r gone old; mkdir old; echo 1 >old/{long}; ln old/{long} h; mkfifo p
-        echo 2 >\"$(printf '\\377')\"; echo 3 >holes; truncate -s 9M holes"
+        echo 2 >\"$(printf '\\377')\"; echo 3 >holes; truncate -s 9M holes; echo 4 >vast; truncate -s 260M vast"
     );
     let session = Session::run(&base.layers, &line);
     let name = "example.test/app:v1".parse().unwrap();

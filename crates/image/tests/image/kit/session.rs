@@ -15,7 +15,7 @@ use super::{BASE, Bench, shell};
 const DESCRIBE: &str = r#"
 find . -mindepth 1 \( -type d -printf '%p/ %m %U:%G %T@\n' \
     -o ! -type s -printf '%p %y %m %U:%G %T@ %s %l\n' \) | LC_ALL=C sort
-find . -type f -size -65M -exec cksum {} + | LC_ALL=C sort
+find . -type f -size -1000M -exec cksum {} + | LC_ALL=C sort
 "#;
 
 pub(crate) struct Session {
