@@ -61,6 +61,42 @@ guard network::secrets::the_job_cannot $gate/redact.rs 'self.blank(&mut ready);'
 guard network::secrets::the_job_cannot $gate/http.rs 'compressed && injected.any' false
 guard network::secrets::the_job_cannot local/src/layout.rs '(!hidden).then_some' 'false.then_some'
 
+guard server::keys::only_health server/src/agent.rs 'found.ok_or_else(' \
+    'found.or(service.keys.list()?.pop()).ok_or_else('
+guard server::keys::only_health engine/src/keys.rs 'stored.hash == hash' true
+guard server::keys::revoking server/src/net/links.rs 'keys.is_revoked(key)' false
+guard server::terminal::mistakes server/src/api/terminal.rs '() = agent.link.until_cut() => {}' ''
+guard server::tenants::jobs server/src/history/read.rs 'agent = ?1 AND id = ?2' 'id = ?2'
+guard server::tenants::jobs server/src/history/read.rs 'agent = ?1 AND {wanted}' '{wanted}'
+guard server::tenants::sessions server/src/agent.rs 'session(id, Some(&self.name))' 'session(id, None)'
+guard server::tenants::sessions server/src/api/sessions.rs 'sessions(Some(&agent.name))' 'sessions(None)'
+guard server::tenants::images server/src/api/images.rs 'list(Some(&agent.name))' 'list(None)'
+guard server::tenants::images server/src/api/images.rs 'save(&name, Some(&agent.name)' 'save(&name, None'
+guard server::tenants::images server/src/api/images.rs 'remove(&name, Some(&agent.name)' 'remove(&name, None'
+guard server::powers::each_power server/src/agent.rs 'Some(self.name.to_string())' None
+guard server::powers::each_power engine/src/policy.rs '!policy.secrets.contains(secret)' false
+guard server::jobs::a_limit_that_cannot server/src/agent.rs Leniency::None Leniency::Defaults
+guard server::limits::a_large_body server/src/body.rs 'check_size(declared)' 'check_size(0)'
+guard server::limits::a_large_body server/src/body.rs 'check_size(self.received)' 'check_size(0)'
+guard server::limits::a_large_body server/src/net/socket.rs 'from_secs(5)' 'from_secs(0)'
+guard server::limits::slow_clients server/src/net/listener.rs \
+    'header_read_timeout(service.settings.read_timeout)' 'header_read_timeout(None)'
+guard server::limits::slow_clients server/src/body.rs 'timeout(patience, gather)' 'timeout(patience * 99, gather)'
+guard server::limits::slow_clients server/src/body.rs 'timeout(self.patience,' 'timeout(self.patience * 99,'
+guard server::limits::the_rate server/src/quota.rs 'debt > rate' false
+guard server::limits::running_jobs server/src/quota.rs limits.max_jobs 99
+guard server::limits::running_jobs server/src/quota.rs limits.max_streams 99
+guard server::limits::live_sessions server/src/quota.rs limits.max_sessions 99
+guard server::limits::image_tasks server/src/quota.rs limits.max_image_tasks 99
+guard server::limits::connections_are server/src/quota.rs limits.max_connections 99
+guard server::limits::connections_are server/src/net/links.rs 'table.claimed.len() >= most' false
+guard server::limits::connections_without server/src/net/links.rs 'self.anonymous.len() >= most' false
+guard server::history::a_state_folder server/src/service.rs 'file.try_lock()' 'file.try_lock_shared()'
+guard server::history::after_kill_9_every server/src/service.rs 'service.settle_lost_jobs()?;' ''
+guard server::history::an_agent_past server/src/history/retention.rs 'bytes.min(i64::MAX as u64)' 'bytes * 99'
+guard server::operation::logs_say server/src/logs.rs 'request.extensions().get::<Link>().map(|link| link.peer().to_string())' \
+    'Some(request.uri().to_string())'
+
 target=(--package pinfold-image --tests)
 
 guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \

@@ -5,6 +5,7 @@ mod capture;
 mod engine;
 mod grant;
 mod images;
+mod keys;
 mod log;
 mod notary;
 mod policy;
@@ -19,6 +20,7 @@ pub use capture::{Capture, Captured};
 pub use engine::{Engine, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
+pub use keys::{KeyInfo, Keys};
 pub use log::{LogReader, LogWriter};
 pub use notary::Notary;
 pub use pinfold_model::TerminalSize;
@@ -28,7 +30,7 @@ pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets};
 pub use session::{
     Files, Input, Output, OutputReader, Session, SessionProvider, SessionSpec, Until, Writing,
 };
-pub use settings::{CapacitySettings, ImageSettings, SessionSettings, Settings};
+pub use settings::{CapacitySettings, ImageSettings, ServerSettings, SessionSettings, Settings};
 pub use state::State;
 
 fn random<const N: usize>() -> [u8; N] {

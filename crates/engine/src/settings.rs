@@ -1,5 +1,7 @@
 //! `config.toml` in the state folder.
 
+mod server;
+
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -9,6 +11,7 @@ use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
 use pinfold_model::{Error, Result, amount, code, units};
 use serde::{Deserialize, Deserializer};
 
+pub use self::server::ServerSettings;
 use crate::State;
 use crate::policy::AgentPolicy;
 
@@ -25,6 +28,7 @@ pub struct Settings {
     pub(crate) agents: BTreeMap<String, AgentPolicy>,
     pub sessions: SessionSettings,
     pub capacity: CapacitySettings,
+    pub server: ServerSettings,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]

@@ -6,6 +6,7 @@
 //! | `config.toml` | Settings, written by the operator |
 //! | `machine-key.json` | The key that signs receipts |
 //! | `secrets/` | One file for each secret |
+//! | `keys/`, `server/` | The hashes of the server's keys, and its history |
 //! | `images/`, `jobs/` | The local provider's cache, and its notes on running jobs |
 //!
 //! The first and third are written once, whole, by whichever process gets there first.

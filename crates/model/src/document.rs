@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use serde_path_to_error::{Deserializer as Tracked, Track};
 
 use crate::units::{MIB, format_size};
@@ -57,8 +58,26 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
     };
     parsed.map_err(|(line, cause)| {
         let path = track.path().to_string();
-        let (cause, hint) = advise(&cause);
+        let (cause, hint) =
+            advise(&cause, "correct that line; docs/jobs.md and docs/machines.md list the fields");
         placed(name, line, path.trim_end_matches(['.', '?']), Error::new(code, cause, hint))
+    })
+}
+
+/// Reads JSON that is already parsed. `siblings` are keys that its reader has taken out of it.
+pub fn from_value<T: DeserializeOwned>(value: Value, siblings: &[String], code: &str) -> Result<T> {
+    serde_path_to_error::deserialize(value).map_err(|error| {
+        let (path, mut cause) = (error.path(), error.inner().to_string());
+        if cause.starts_with("unknown field") && path.iter().len() == 1 {
+            cause.extend(siblings.iter().map(|name| format!(", `{name}`")));
+        }
+        let (cause, hint) = advise(&cause, "correct it; /v1/openapi.json lists the fields");
+        match path.to_string().trim_end_matches(['.', '?']) {
+            field if field.is_empty() || cause == format!("unknown field `{field}`") => {
+                Error::new(code, cause, hint)
+            }
+            field => Error::new(code, format!("field `{field}`: {cause}"), hint),
+        }
     })
 }
 
@@ -119,7 +138,7 @@ fn line_at(bytes: &[u8], offset: usize) -> usize {
 }
 
 /// Splits serde's "unknown field `x`, expected one of `a`, `b`" into a cause and a cure.
-fn advise(cause: &str) -> (&str, String) {
+fn advise<'a>(cause: &'a str, otherwise: &str) -> (&'a str, String) {
     if let Some((unknown, choices)) = cause.split_once(", expected ")
         && cause.starts_with("unknown ")
     {
@@ -136,7 +155,7 @@ fn advise(cause: &str) -> (&str, String) {
     } else if cause.contains("sequence") {
         "write a list, such as [\"sh\", \"-c\", \"echo hello\"]"
     } else {
-        "correct that line; docs/jobs.md and docs/machines.md list the fields"
+        otherwise
     };
     (cause, hint.to_owned())
 }

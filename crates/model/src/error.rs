@@ -5,11 +5,12 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong and what to do about it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Error {
     /// A stable name from [`code`], for programs.
     pub code: String,
@@ -51,6 +52,7 @@ impl std::error::Error for Error {}
 
 /// The values of [`Error::code`]. `docs/outcomes.md` describes each.
 pub mod code {
+    pub const BODY_TOO_LARGE: &str = "body-too-large";
     pub const CAPACITY_EXCEEDED: &str = "capacity-exceeded";
     pub const COMMAND_ENDED: &str = "command-ended";
     pub const COMMAND_NOT_EXECUTABLE: &str = "command-not-executable";
@@ -68,19 +70,28 @@ pub mod code {
     pub const IMAGE_PINNED: &str = "image-pinned";
     pub const IMAGE_TOO_LARGE: &str = "image-too-large";
     pub const INPUT_CLOSED: &str = "input-closed";
+    pub const INTERNAL: &str = "internal";
     pub const INVALID_AGENT: &str = "invalid-agent";
     pub const INVALID_CONFIG: &str = "invalid-config";
     pub const INVALID_JOB: &str = "invalid-job";
     pub const INVALID_PATH: &str = "invalid-path";
+    pub const INVALID_RANGE: &str = "invalid-range";
     pub const INVALID_REFERENCE: &str = "invalid-reference";
+    pub const INVALID_REQUEST: &str = "invalid-request";
     pub const INVALID_SECRET: &str = "invalid-secret";
     pub const INVALID_SIGNAL: &str = "invalid-signal";
     pub const IO: &str = "io";
+    pub const JOB_LOST: &str = "job-lost";
+    pub const JOB_NOT_FOUND: &str = "job-not-found";
+    pub const KEY_NOT_FOUND: &str = "key-not-found";
     pub const LIMIT_OUT_OF_RANGE: &str = "limit-out-of-range";
     pub const LIMIT_UNENFORCEABLE: &str = "limit-unenforceable";
+    pub const LISTEN_FAILED: &str = "listen-failed";
+    pub const METHOD_NOT_ALLOWED: &str = "method-not-allowed";
     pub const NO_COMMAND: &str = "no-command";
     pub const NO_SUCH_COMMAND: &str = "no-such-command";
     pub const NO_TERMINAL: &str = "no-terminal";
+    pub const OUTCOME_NOT_FOUND: &str = "outcome-not-found";
     pub const OUTPUT_LOST: &str = "output-lost";
     pub const OUT_OF_MEMORY: &str = "out-of-memory";
     pub const PLATFORM_UNAVAILABLE: &str = "platform-unavailable";
@@ -90,11 +101,15 @@ pub mod code {
     pub const RECEIPT_INVALID: &str = "receipt-invalid";
     pub const REGISTRY_AUTH: &str = "registry-auth";
     pub const REGISTRY_UNAVAILABLE: &str = "registry-unavailable";
+    pub const REQUEST_TIMED_OUT: &str = "request-timed-out";
     pub const ROOT_NOT_ALLOWED: &str = "root-not-allowed";
+    pub const ROUTE_NOT_FOUND: &str = "route-not-found";
     pub const RUNTIME_UNAVAILABLE: &str = "runtime-unavailable";
     pub const SANDBOX_FAILED: &str = "sandbox-failed";
     pub const SCRATCH_FAILED: &str = "scratch-failed";
     pub const SECRET_NOT_FOUND: &str = "secret-not-found";
+    pub const SERVER_RUNNING: &str = "server-running";
+    pub const SERVER_STOPPING: &str = "server-stopping";
     pub const SESSION_ENDED: &str = "session-ended";
     pub const SESSION_LOST: &str = "session-lost";
     pub const SESSION_NOT_FOUND: &str = "session-not-found";
@@ -102,6 +117,8 @@ pub mod code {
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const TIMED_OUT: &str = "timed-out";
     pub const TOO_MANY_COMMANDS: &str = "too-many-commands";
+    pub const TOO_MANY_REQUESTS: &str = "too-many-requests";
+    pub const UNAUTHORIZED: &str = "unauthorized";
     pub const UNKNOWN_USER: &str = "unknown-user";
     pub const UNSUPPORTED: &str = "unsupported";
     pub const WRONG_SIGNER: &str = "wrong-signer";

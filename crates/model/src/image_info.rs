@@ -1,10 +1,11 @@
 //! A cached image, as listings show it.
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::Digest;
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
 pub struct ImageInfo {
     pub digest: Digest,
     pub names: Vec<String>,

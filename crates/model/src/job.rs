@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize};
+use utoipa::ToSchema;
 
 use crate::{
     Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, ResourceClass, Resources, Result,
@@ -18,7 +19,7 @@ pub const RESERVED_ENV_PREFIX: &str = "COWBOY_";
 
 /// A job. Fields left at their defaults are not serialised, so [`Job::digest`] stays the same when
 /// a later release adds a field.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Job {
     pub image: ImageRef,
@@ -65,7 +66,7 @@ pub struct Job {
     pub idempotency_key: Option<IgnoredAny>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct GpuRequest {
     pub count: u64,

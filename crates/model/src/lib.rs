@@ -12,6 +12,7 @@ mod network;
 mod outcome;
 mod receipt;
 mod reference;
+mod schema;
 mod session;
 mod traffic;
 pub mod units;
@@ -28,6 +29,7 @@ pub use network::{
 pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Usage};
 pub use receipt::{BillingAttestation, MachineKey, Receipt, verify};
 pub use reference::{Credentials, ImageRef, RegistryRef};
+pub use schema::Quantity;
 pub use session::{
     CommandInfo, Exec, FileInfo, FileKind, SessionInfo, SessionState, Stream, TerminalSize,
     check_path,

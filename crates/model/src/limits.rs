@@ -4,14 +4,15 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use utoipa::ToSchema;
 
 use crate::units::{self, MIB};
-use crate::{Error, GpuRequest, Result, code};
+use crate::{Error, GpuRequest, Quantity, Result, code};
 
 const DEFAULT_PIDS: u64 = 512;
 
 /// A named set of limits.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum ResourceClass {
     #[default]
@@ -43,14 +44,16 @@ impl ResourceClass {
 }
 
 /// Limits that a job sets itself. Each overrides its class.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Resources {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu_millicores: Option<u64>,
     #[serde(deserialize_with = "mebibytes", skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Quantity>)]
     pub memory_mib: Option<u64>,
     #[serde(deserialize_with = "mebibytes", skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Quantity>)]
     pub scratch_disk_mib: Option<u64>,
     /// Written in seconds, as `max_duration_sec`.
     #[serde(
@@ -59,6 +62,7 @@ pub struct Resources {
         serialize_with = "write_seconds",
         skip_serializing_if = "Option::is_none"
     )]
+    #[schema(value_type = Option<Quantity>)]
     pub max_duration_ms: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pids: Option<u64>,
@@ -67,7 +71,7 @@ pub struct Resources {
 }
 
 /// The limits that a job runs under.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Limits {
     pub cpu_millicores: u64,
     pub memory_mib: u64,
@@ -79,7 +83,7 @@ pub struct Limits {
 }
 
 /// Something that a provider enforces on a job, or says that it does not.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Guard {
     Cpu,

@@ -6,24 +6,26 @@ use std::str::FromStr;
 
 use serde::de::{self, MapAccess, value::MapAccessDeserializer};
 use serde::{Deserialize, Deserializer, Serialize};
+use utoipa::ToSchema;
 
-use crate::{Error, Result, amount, code, units};
+use crate::{Error, Quantity, Result, amount, code, units};
 
 pub const MAX_EGRESS_RULES: usize = 32;
 /// Inside a sandbox, the gate's DNS server. Listed names get the addresses after it.
 pub const GATE_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const DEFAULT_PORT: u16 = 443;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Network {
     /// If absent, it follows from whether there are rules.
-    #[serde(skip_serializing)]
+    #[serde(skip_serializing_if = "always")]
     pub mode: Option<NetworkMode>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub egress_rules: Vec<EgressRule>,
     /// Lowers the operator's cap.
     #[serde(deserialize_with = "bytes", skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Quantity>)]
     pub max_bytes_per_sec: Option<u64>,
     /// Lowers the operator's cap.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -36,11 +38,16 @@ impl Network {
     }
 }
 
+/// A plain `skip_serializing` would take the field out of the schema too.
+fn always<T>(_: &T) -> bool {
+    true
+}
+
 fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
     amount(deserializer, units::parse_rate)
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum NetworkMode {
     #[serde(alias = "NONE")]
@@ -49,7 +56,9 @@ pub enum NetworkMode {
     Allowlist,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Protocol {
     #[default]

@@ -1,12 +1,13 @@
 //! How a job ended.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::{Digest, Error, Guard, Limits, NetworkReport, Receipt};
 
 pub const OUTCOME_VERSION: u32 = 1;
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Outcome {
     pub version: u32,
     pub id: String,
@@ -29,7 +30,7 @@ pub struct Outcome {
     pub receipt: Option<Receipt>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
     Completed,
@@ -41,14 +42,14 @@ pub enum Status {
     Refused,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Truncated {
     pub stdout: bool,
     pub stderr: bool,
 }
 
 /// What the job used. A figure that was not measured is `None`, never 0.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Usage {
     pub duration_ms: Option<u64>,
     pub cpu_ms: Option<u64>,
@@ -58,7 +59,7 @@ pub struct Usage {
 }
 
 /// Where and how the job ran.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Provenance {
     pub provider: String,
     /// `IMAGE@DIGEST`, or `host`.

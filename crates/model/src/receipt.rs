@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use crate::canonical::{self, Unambiguous};
 use crate::units::MIB;
@@ -18,7 +19,7 @@ const RECEIPT_VERSION: u32 = 1;
 /// Keeps the key's signatures on receipts apart from anything else that it signs.
 const DOMAIN: &str = "pinfold-receipt-v1:";
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Receipt {
     pub version: u32,
     #[serde(flatten)]
@@ -33,7 +34,7 @@ pub struct Receipt {
 }
 
 /// Usage in the units that billing works in, rounded up.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct BillingAttestation {
     pub task_id: String,
     /// The average over the job's duration.

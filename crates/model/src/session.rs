@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize, Serializer};
+use utoipa::ToSchema;
 
 use crate::limits::{read_seconds, write_seconds};
-use crate::{Error, Job, Limits, Outcome, Result, Status, code};
+use crate::{Error, Job, Limits, Outcome, Quantity, Result, Status, code};
 
 const MAX_PATH_BYTES: usize = 4095;
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct SessionInfo {
     pub id: String,
     pub provider: String,
@@ -31,7 +32,7 @@ pub struct SessionInfo {
     pub outcome: Option<Outcome>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SessionState {
     Running,
@@ -40,7 +41,7 @@ pub enum SessionState {
 }
 
 /// A command to run in a session.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Exec {
     /// The program and its arguments.
@@ -57,6 +58,7 @@ pub struct Exec {
         deserialize_with = "read_seconds",
         serialize_with = "write_seconds"
     )]
+    #[schema(value_type = Option<Quantity>)]
     pub timeout_ms: Option<u64>,
     /// Keeps its input open. Otherwise it has none, unless it has a terminal.
     #[serde(default)]
@@ -66,14 +68,14 @@ pub struct Exec {
     pub terminal: Option<TerminalSize>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TerminalSize {
     pub rows: u16,
     pub columns: u16,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct CommandInfo {
     /// Unique within its session.
     pub id: String,
@@ -92,10 +94,11 @@ pub enum Stream {
     Stderr,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
 pub struct FileInfo {
     /// The last part of its path. In JSON, bytes that are not UTF-8 become U+FFFD.
     #[serde(serialize_with = "lossy")]
+    #[schema(value_type = String)]
     pub name: PathBuf,
     pub kind: FileKind,
     pub size_bytes: u64,
@@ -105,10 +108,11 @@ pub struct FileInfo {
     pub gid: u32,
     pub modified_unix: i64,
     #[serde(serialize_with = "lossy_option")]
+    #[schema(value_type = Option<String>)]
     pub link_target: Option<PathBuf>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum FileKind {
     File,

@@ -5,12 +5,14 @@ mod doctor;
 mod files;
 mod image;
 mod job_flags;
+mod key;
 mod operator_flags;
 mod output;
 mod report;
 mod result_file;
 mod run;
 mod secret;
+mod serve;
 mod session;
 mod signals;
 mod stream;
@@ -42,6 +44,11 @@ enum Command {
     /// Manage secrets, which jobs can use but not read
     #[command(subcommand)]
     Secret(secret::Secret),
+    /// Serve jobs and sessions over HTTP
+    Serve(serve::Serve),
+    /// Manage the keys that the server accepts
+    #[command(subcommand)]
+    Key(key::Key),
     /// Check an outcome's signature, offline
     Verify(verify::Verify),
     /// Say what this machine can enforce, and how to fix the rest
@@ -67,6 +74,8 @@ pub(crate) fn main() -> ExitCode {
         Command::Session(session) => session.execute(),
         Command::Image(image) => image.execute(),
         Command::Secret(secret) => secret.execute(),
+        Command::Serve(serve) => serve.execute(),
+        Command::Key(key) => key.execute(),
         Command::Verify(verify) => verify.execute(),
         Command::Doctor(doctor) => doctor.execute(),
     };

@@ -13,6 +13,7 @@ mod receipts;
 mod registry;
 mod rig;
 mod runtimes;
+mod server;
 mod sessions;
 mod state;
 

@@ -6,15 +6,15 @@ use std::process::{Child, Stdio};
 use crate::rig::tmux::Tmux;
 use crate::rig::{Ran, Rig, binary, eventually, image, outcome};
 
-const LOGIN: &str = "ada:correct-horse";
+pub(crate) const LOGIN: &str = "ada:correct-horse";
 
-struct Registry {
+pub(crate) struct Registry {
     server: Child,
     address: String,
 }
 
 impl Registry {
-    fn start(rig: &Rig, needs_login: bool) -> Self {
+    pub(crate) fn start(rig: &Rig, needs_login: bool) -> Self {
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
         let mut config = format!(
             "version: 0.1\nstorage: {{filesystem: {{rootdirectory: blobs}}}}\nhttp: {{addr: '{address}'}}\n"
@@ -37,7 +37,7 @@ impl Registry {
     }
 
     /// Gives the reference by digest.
-    fn push(&self, rig: &Rig, source: &str, name: &str) -> String {
+    pub(crate) fn push(&self, rig: &Rig, source: &str, name: &str) -> String {
         let target = format!("docker://{}/{name}:latest", self.address);
         let flags =
             ["copy", "-q", "--dest-tls-verify=false", "--digestfile=digest", "--dest-creds", LOGIN];

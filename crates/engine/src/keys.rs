@@ -1,0 +1,126 @@
+//! The server's keys: `keys/ID.json` in the state folder, where the id is the start of the key's hash.
+//!
+//! A key is 256 random bits, so a fast hash protects it. Nothing is cached: removing a file revokes
+//! its key in every process.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::time::UNIX_EPOCH;
+
+use pinfold_model::{Digest, Error, Result, code};
+use serde::{Deserialize, Serialize};
+
+use crate::{State, check_agent_name, random};
+
+const FOLDER: &str = "keys";
+const VERSION: u32 = 1;
+const ID_DIGITS: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    version: u32,
+    agent: String,
+    hash: Digest,
+    created_unix: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct KeyInfo {
+    pub id: String,
+    pub agent: String,
+    pub created_unix: u64,
+}
+
+pub struct Keys(State);
+
+impl Keys {
+    pub fn new(state: &State) -> Self {
+        Self(state.clone())
+    }
+
+    /// Gives the key itself, which cannot be had again.
+    pub fn create(&self, agent: &str) -> Result<String> {
+        check_agent_name(agent)?;
+        let key = format!("pinfold_{}", hex::encode(random::<32>()));
+        let stored = Stored {
+            version: VERSION,
+            agent: agent.to_owned(),
+            hash: Digest::of(&key),
+            created_unix: UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()),
+        };
+        self.0.folder(FOLDER)?;
+        self.0.replace(&file(&id(stored.hash)), &stored).map(|()| key)
+    }
+
+    /// `key` is any bytes that a client sent.
+    pub fn find(&self, key: &[u8]) -> Result<Option<KeyInfo>> {
+        let hash = Digest::of(key);
+        Ok(self.read(&id(hash))?.filter(|stored| stored.hash == hash).map(KeyInfo::from))
+    }
+
+    /// Whether a key that was found earlier has gone since.
+    pub fn is_revoked(&self, key: &KeyInfo) -> bool {
+        matches!(self.0.home().join(file(&key.id)).try_exists(), Ok(false))
+    }
+
+    pub fn list(&self) -> Result<Vec<KeyInfo>> {
+        let mut keys = Vec::new();
+        for id in self.ids()? {
+            keys.extend(self.read(&id)?.map(KeyInfo::from));
+        }
+        keys.sort_by_key(|key| (key.agent.clone(), key.created_unix, key.id.clone()));
+        Ok(keys)
+    }
+
+    /// Revokes the key with this id, or every key of the agent with this name. Gives their ids.
+    pub fn revoke(&self, name: &str) -> Result<Vec<String>> {
+        // A damaged file opens no door, and must not stand in the way of closing one.
+        let owned = |id: &str| matches!(self.read(id), Ok(Some(stored)) if stored.agent == name);
+        let mut ids = self.ids()?;
+        ids.retain(|id| id == name || owned(id));
+        if ids.is_empty() {
+            // Not quoted, in case a key was typed in place of its id.
+            let message = "no key has that id, and no agent of that name has a key";
+            return Err(Error::new(code::KEY_NOT_FOUND, message, "see `pinfold key ls`"));
+        }
+        for path in ids.iter().map(|id| self.0.home().join(file(id))) {
+            match fs::remove_file(&path) {
+                Err(error) if error.kind() != ErrorKind::NotFound => {
+                    return Err(Error::io("remove", &path, error));
+                }
+                _ => {}
+            }
+        }
+        // Or a power cut could bring the key back.
+        let folder = self.0.folder(FOLDER)?;
+        let synced = fs::File::open(&folder).and_then(|folder| folder.sync_all());
+        synced.map(|()| ids).map_err(|error| Error::io("sync", &folder, error))
+    }
+
+    fn ids(&self) -> Result<Vec<String>> {
+        let folder = self.0.folder(FOLDER)?;
+        let id = |entry: fs::DirEntry| {
+            Some(entry.file_name().to_str()?.strip_suffix(".json")?.to_owned())
+        };
+        let entries = fs::read_dir(&folder).map_err(|error| Error::io("list", &folder, error))?;
+        Ok(entries.flatten().filter_map(id).collect())
+    }
+
+    fn read(&self, id: &str) -> Result<Option<Stored>> {
+        self.0.read(&file(id), VERSION)
+    }
+}
+
+impl From<Stored> for KeyInfo {
+    fn from(stored: Stored) -> Self {
+        Self { id: id(stored.hash), agent: stored.agent, created_unix: stored.created_unix }
+    }
+}
+
+fn id(hash: Digest) -> String {
+    hash.hex()[..ID_DIGITS].to_owned()
+}
+
+fn file(id: &str) -> String {
+    format!("{FOLDER}/{id}.json")
+}

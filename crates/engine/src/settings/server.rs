@@ -1,0 +1,73 @@
+//! `[server]`: what one agent may ask of `pinfold serve`, and how long things are kept.
+
+use std::time::Duration;
+
+use pinfold_model::units::{GIB, MIB};
+use serde::{Deserialize, Deserializer, de};
+
+const HOUR: u64 = 3600;
+
+/// Each limit is for one agent, unless it says otherwise. `docs/server.md` describes them.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ServerSettings {
+    #[serde(deserialize_with = "size")]
+    pub max_body: u64,
+    #[serde(deserialize_with = "size")]
+    pub max_upload: u64,
+    #[serde(deserialize_with = "time")]
+    pub read_timeout: Duration,
+    pub requests_per_sec: u32,
+    pub max_connections: usize,
+    /// For all agents together.
+    pub max_total_connections: usize,
+    /// For all the connections that have not yet shown a key.
+    pub max_anonymous_connections: usize,
+    pub max_jobs: usize,
+    pub max_sessions: usize,
+    pub max_streams: usize,
+    pub max_image_tasks: usize,
+    /// For each job.
+    #[serde(deserialize_with = "size")]
+    pub log_size: u64,
+    #[serde(deserialize_with = "time")]
+    pub keep_output: Duration,
+    #[serde(deserialize_with = "size")]
+    pub output_size: u64,
+    #[serde(deserialize_with = "time")]
+    pub keep_history: Duration,
+    #[serde(deserialize_with = "size")]
+    pub history_size: u64,
+}
+
+impl Default for ServerSettings {
+    fn default() -> Self {
+        Self {
+            max_body: 4 * MIB,
+            max_upload: 4 * GIB,
+            read_timeout: Duration::from_secs(30),
+            requests_per_sec: 1000,
+            max_connections: 1024,
+            max_total_connections: 8192,
+            max_anonymous_connections: 1024,
+            max_jobs: 64,
+            max_sessions: 1000,
+            max_streams: 512,
+            max_image_tasks: 4,
+            log_size: 64 * MIB,
+            keep_output: Duration::from_secs(24 * HOUR),
+            output_size: GIB,
+            keep_history: Duration::from_secs(30 * 24 * HOUR),
+            history_size: 512 * MIB,
+        }
+    }
+}
+
+fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+    super::bytes(deserializer)?.ok_or_else(|| de::Error::custom("expected a size"))
+}
+
+fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let millis = super::millis(deserializer)?.filter(|millis| *millis > 0);
+    millis.map(Duration::from_millis).ok_or_else(|| de::Error::custom("expected a time above 0"))
+}

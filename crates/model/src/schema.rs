@@ -1,0 +1,56 @@
+//! OpenAPI schemas for the types that are not written as their fields.
+
+use utoipa::openapi::RefOr;
+use utoipa::openapi::schema::{AdditionalProperties, ObjectBuilder, OneOfBuilder, Schema, Type};
+use utoipa::{PartialSchema, ToSchema};
+
+use crate::{Bind, Digest, EgressRule, Host, ImageRef, Protocol, SecretRef};
+
+/// Stands, in a schema, for a field that [`amount`](crate::amount) reads.
+pub enum Quantity {}
+
+macro_rules! schemas {
+    ($($kind:ty => $schema:expr;)*) => {$(
+        impl ToSchema for $kind {}
+
+        impl PartialSchema for $kind {
+            fn schema() -> RefOr<Schema> {
+                $schema.into()
+            }
+        }
+    )*};
+}
+
+schemas! {
+    Bind => text("`HOSTPATH:PATH[:rw]`");
+    Digest => text("A SHA-256 hash").pattern(Some("^sha256:[0-9a-f]{64}$"));
+    Host => text("A name or an address");
+    SecretRef => text("`NAME@HOST[:PORT]`");
+    Quantity => OneOfBuilder::new()
+        .item(ObjectBuilder::new().schema_type(Type::Number).minimum(Some(0)))
+        .item(text("A number with its unit, such as `1.5G` or `90s`"));
+    EgressRule => OneOfBuilder::new().item(text("`HOST[:PORT][/udp]`")).item(
+        parts("host")
+            .property("port", u16::schema())
+            .property("protocol", Protocol::schema()),
+    );
+    ImageRef => OneOfBuilder::new()
+        .item(text("`[REGISTRY/]REPOSITORY[:TAG][@DIGEST]`, a cached image's digest, or `host`"))
+        .item(
+            parts("repository")
+                .property("registry", String::schema())
+                .property("tag", String::schema())
+                .property("digest", Digest::schema()),
+        );
+}
+
+fn text(description: &str) -> ObjectBuilder {
+    ObjectBuilder::new().schema_type(Type::String).description(Some(description))
+}
+
+fn parts(required: &str) -> ObjectBuilder {
+    ObjectBuilder::new()
+        .property(required, String::schema())
+        .required(required)
+        .additional_properties(Some(AdditionalProperties::FreeForm(false)))
+}

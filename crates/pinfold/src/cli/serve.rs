@@ -1,0 +1,34 @@
+//! `pinfold serve`
+
+use std::path::PathBuf;
+
+use clap::Args;
+use pinfold::{Pinfold, Result};
+use pinfold_engine::State;
+use pinfold_server::{Options, TlsFiles};
+
+#[derive(Args)]
+pub(super) struct Serve {
+    /// Where to listen; port 0 takes any free one
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7420")]
+    listen: String,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+}
+
+impl Serve {
+    pub(super) fn execute(self) -> Result<u8> {
+        super::prepare_process();
+        let state = State::open(&State::default_home()?)?;
+        // The server's threads use it until the process ends.
+        let pinfold: &Pinfold = Box::leak(Box::new(Pinfold::open(state.home())?));
+        let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| TlsFiles { chain, key });
+        let options = Options { listen: self.listen, tls };
+        pinfold_server::serve(pinfold.engine(), &state, &options, || pinfold.local().sweep())
+            .map(|()| 0)
+    }
+}

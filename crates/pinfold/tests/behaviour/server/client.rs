@@ -1,0 +1,261 @@
+//! An agent with curl.
+
+use std::io::{BufRead, BufReader, Lines, Read};
+use std::net::TcpStream;
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use pinfold::Outcome;
+use serde_json::{Value, json};
+
+use super::site::text;
+use crate::rig::{Rig, with_input};
+
+pub(super) struct Client<'a> {
+    pub(super) rig: &'a Rig,
+    pub(super) url: String,
+    pub(super) key: String,
+}
+
+#[derive(Debug)]
+pub(super) struct Reply {
+    pub(super) status: u16,
+    head: String,
+    pub(super) body: Vec<u8>,
+}
+
+/// A request in flight. Dropping it is a client that leaves.
+pub(super) struct Pending {
+    curl: Child,
+    lines: Lines<BufReader<ChildStdout>>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Event {
+    pub(super) name: String,
+    pub(super) id: Option<u64>,
+    pub(super) data: Value,
+}
+
+pub(super) fn sh(line: &str) -> Value {
+    json!({"command": ["sh", "-c", line]})
+}
+
+/// `request` with more fields.
+pub(super) fn with(mut request: Value, mut more: Value) -> Value {
+    request.as_object_mut().unwrap().append(more.as_object_mut().unwrap());
+    request
+}
+
+impl Client<'_> {
+    pub(super) fn curl(&self, method: &str, path: &str) -> Command {
+        let mut curl = self.rig.host("curl");
+        curl.args(["-sSNg", "--noproxy", "*", "--max-time", "60", "-H", "Expect:", "-X", method]);
+        curl.args(["-H", &format!("Authorization: Bearer {}", self.key)]);
+        curl.arg(format!("{}{path}", self.url));
+        curl
+    }
+
+    /// The start of a request, as a client would send it.
+    pub(super) fn head(&self, method: &str, path: &str, header: &str) -> String {
+        let key = &self.key;
+        format!(
+            "{method} {path} HTTP/1.1\r\nHost: test\r\nAuthorization: Bearer {key}\r\n{header}\r\n\r\n"
+        )
+    }
+
+    #[track_caller]
+    pub(super) fn send(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Reply {
+        let output =
+            with_input(self.curl(method, path).args(["-i", "--data-binary", "@-"]), body.as_ref());
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Reply::parse(&output.stdout)
+    }
+
+    #[track_caller]
+    pub(super) fn get(&self, path: &str) -> Reply {
+        Reply::of(&mut self.curl("GET", path))
+    }
+
+    #[track_caller]
+    pub(super) fn post(&self, path: &str, body: Value) -> Reply {
+        self.send("POST", path, body.to_string())
+    }
+
+    /// Runs a job to its end.
+    #[track_caller]
+    pub(super) fn run(&self, job: Value) -> Outcome {
+        self.post("/v1/jobs?wait=true", job).outcome()
+    }
+
+    /// Gives the job's path.
+    #[track_caller]
+    pub(super) fn submit(&self, job: Value) -> String {
+        format!("/v1/jobs/{}", text(&self.post("/v1/jobs", job).json(202)["id"]))
+    }
+
+    /// Gives the session's path.
+    #[track_caller]
+    pub(super) fn session(&self) -> String {
+        format!("/v1/sessions/{}", text(&self.post("/v1/sessions", json!({})).json(201)["id"]))
+    }
+
+    /// Runs a shell line in a session to its end.
+    #[track_caller]
+    pub(super) fn exec(&self, session: &str, line: &str) -> Outcome {
+        self.post(&format!("{session}/commands?wait=true"), sh(line)).outcome()
+    }
+
+    /// Gives the command's path.
+    #[track_caller]
+    pub(super) fn start(&self, session: &str, exec: Value) -> String {
+        let commands = format!("{session}/commands");
+        format!("{commands}/{}", text(&self.post(&commands, exec).json(202)["id"]))
+    }
+
+    /// Waits for a command.
+    #[track_caller]
+    pub(super) fn wait(&self, command: &str) -> Outcome {
+        let state = self.get(&format!("{command}?wait=true")).json(200);
+        serde_json::from_value(state["outcome"].clone()).unwrap()
+    }
+
+    pub(super) fn events(&self, path: &str) -> Pending {
+        Pending::of(&mut self.curl("GET", path))
+    }
+
+    /// Follows a job or command that starts by printing `ready`.
+    #[track_caller]
+    pub(super) fn ready(&self, path: &str) -> Pending {
+        let mut events = self.events(&format!("{path}/output"));
+        assert_eq!(events.next().unwrap().data["text"], "ready\n");
+        events
+    }
+}
+
+impl Reply {
+    #[track_caller]
+    pub(super) fn of(curl: &mut Command) -> Self {
+        let output = curl.arg("-i").output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Self::parse(&output.stdout)
+    }
+
+    /// Reads until the server closes the connection.
+    pub(super) fn read(mut stream: TcpStream) -> Self {
+        let mut bytes = Vec::new();
+        stream.read_to_end(&mut bytes).unwrap();
+        Self::parse(&bytes)
+    }
+
+    fn parse(bytes: &[u8]) -> Self {
+        let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").expect("an answer");
+        let head = String::from_utf8(bytes[..end].into()).unwrap();
+        Self { status: head[9..12].parse().unwrap(), head, body: bytes[end + 4..].into() }
+    }
+
+    pub(super) fn header(&self, name: &str) -> Option<&str> {
+        self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
+    #[track_caller]
+    pub(super) fn text(&self, status: u16) -> String {
+        let text = String::from_utf8_lossy(&self.body).into_owned();
+        assert_eq!(self.status, status, "{text}");
+        text
+    }
+
+    #[track_caller]
+    pub(super) fn json(&self, status: u16) -> Value {
+        let text = self.text(status);
+        assert_eq!(self.header("content-type"), Some("application/json"));
+        serde_json::from_str(&text).unwrap()
+    }
+
+    /// Checks its signature too.
+    #[track_caller]
+    pub(super) fn outcome(&self) -> Outcome {
+        signed(self.json(200))
+    }
+
+    /// Gives the message and the hint, which every error has.
+    #[track_caller]
+    pub(super) fn error(&self, status: u16, code: &str) -> String {
+        let error = self.json(status);
+        assert_eq!(error["code"], code, "{error}");
+        assert_eq!(self.header("retry-after").is_some(), status == 429 || status == 503);
+        let words = [text(&error["message"]), text(&error["hint"])];
+        assert!(words.iter().all(|words| !words.is_empty()));
+        words.join("\n")
+    }
+}
+
+#[track_caller]
+pub(super) fn signed(outcome: Value) -> Outcome {
+    pinfold::verify(&outcome.to_string()).unwrap();
+    serde_json::from_value(outcome).unwrap()
+}
+
+impl Pending {
+    pub(super) fn of(curl: &mut Command) -> Self {
+        let mut curl = curl.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        Self { lines: BufReader::new(curl.stdout.take().unwrap()).lines(), curl }
+    }
+
+    /// The bytes of stdout, and the outcome that must end the stream.
+    #[track_caller]
+    pub(super) fn finish(mut self) -> (Vec<u8>, Outcome) {
+        let mut events: Vec<_> = self.by_ref().collect();
+        let last = events.pop().unwrap();
+        assert!(last.name == "end" && self.curl.wait().unwrap().success(), "{last:?}");
+        let stdout = events.iter().filter(|event| event.name == "stdout");
+        (stdout.flat_map(Event::bytes).collect(), signed(last.data))
+    }
+
+    /// Asserts that curl itself reports a failure, with no outcome seen. Gives the other events.
+    #[track_caller]
+    pub(super) fn cut(mut self) -> Vec<Event> {
+        let events: Vec<_> = self.by_ref().collect();
+        assert!(events.iter().all(|event| event.name != "end"), "{events:?}");
+        assert!(matches!(self.curl.wait().unwrap().code(), Some(18 | 56)));
+        events
+    }
+
+    pub(super) fn body(mut self) -> Value {
+        serde_json::from_str(&self.lines.next().unwrap().unwrap()).unwrap()
+    }
+}
+
+impl Iterator for Pending {
+    type Item = Event;
+
+    fn next(&mut self) -> Option<Event> {
+        let mut event = Event::default();
+        loop {
+            let line = self.lines.next()?.unwrap();
+            match line.split_once(": ") {
+                Some(("event", name)) => event.name = name.to_owned(),
+                Some(("id", id)) => event.id = id.parse().ok(),
+                Some(("data", data)) => event.data = serde_json::from_str(data).ok()?,
+                None if !event.name.is_empty() => return Some(event),
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        let _ = self.curl.kill();
+        let _ = self.curl.wait();
+    }
+}
+
+impl Event {
+    pub(super) fn bytes(&self) -> Vec<u8> {
+        match self.data["text"].as_str() {
+            Some(text) => text.into(),
+            None => BASE64_STANDARD.decode(text(&self.data["base64"])).unwrap(),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+"""Points most generated requests at things that exist, or nearly all would end at a 404."""
+
+import os
+from collections import Counter
+
+import requests
+import schemathesis
+
+URL = "http://127.0.0.1:7420/v1"
+http = requests.Session()
+http.headers["Authorization"] = "Bearer " + os.environ["HOOK_KEY"]
+turns = Counter()
+made = {}
+
+
+def ask(method, path, **options):
+    answer = http.request(method, URL + path, **options)
+    assert answer.ok, answer.text
+    return answer.json() if answer.content else None
+
+
+def upload(name):
+    with open(name, "rb") as archive:
+        return ask("POST", "/images/archive", data=archive)["digest"]
+
+
+def image():
+    if "image" not in made:
+        made["image"] = upload("busybox.tar")
+    return made["image"]
+
+
+def session():
+    """A running one, in place of any that a request has paused, stopped or deleted."""
+    if "session" in made:
+        path = "/sessions/" + made["session"]
+        if http.get(URL + path).json().get("state") == "running":
+            return made["session"]
+        http.delete(URL + path)
+    made["session"] = ask("POST", "/sessions", json={"image": image()})["id"]
+    return made["session"]
+
+
+def command(session, route):
+    """One that is running, unless the request could wait for its end."""
+    waits = route.endswith(("}", "/output"))
+    request = {"command": ["echo", "hello"] if waits else ["cat"], "timeout_sec": 1}
+    request |= {"terminal": {"rows": 9, "columns": 9}}
+    return ask("POST", f"/sessions/{session}/commands", json=request)["id"]
+
+
+def job():
+    return ask("POST", "/jobs?wait=true", json={"image": image(), "command": ["echo", "a"]})["id"]
+
+
+def sound(route, method):
+    """A query and a body that work."""
+    run = {"image": image(), "command": ["echo", "hello"]}
+    if route.endswith("/archive") and method == "POST":
+        with open("busybox.tar", "rb") as archive:
+            return {}, archive.read()
+    if route == "/v1/images" and method == "DELETE":
+        return {"name": ask("POST", f"/sessions/{session()}/snapshot")["digest"]}, None
+    if "/files" in route:
+        http.delete(f"{URL}/sessions/{session()}/files?path=d/f")
+        ask("PUT", f"/sessions/{session()}/files?path=d/f", data=b"0123456789")
+    return {
+        "jobs": ({}, run),
+        "sessions": ({}, run),
+        "commands": ({}, {"command": run["command"]}),
+        "signal": ({}, {"signal": "INT"}),
+        "resize": ({}, {"rows": 24, "columns": 80}),
+        "snapshot": ({}, {}),
+        "files": ({"path": "d/f"}, None),
+        "stat": ({"path": "d/f"}, None),
+        "list": ({"path": "d"}, None),
+        "mkdir": ({"path": "d"}, None),
+        "move": ({"from": "d/f", "to": "d/g"}, None),
+        "images": ({}, {"image": image()}),
+        "archive": ({"name": image()}, None),
+    }.get(route.rsplit("/", 1)[1], ({}, None))
+
+
+@schemathesis.hook
+def before_call(context, case, kwargs):
+    """Of each eight requests: one is sound, three are sound but for one generated field, three have
+    real ids and nothing else, and one stays as it was generated."""
+    route, method = case.operation.path, case.operation.method.upper()
+    turn = turns[route, method] % 8
+    turns[route, method] += 1
+    if turn == 7:
+        return
+    if "{id}" in route:
+        case.path_parameters["id"] = session() if "/sessions/" in route else job()
+    if "{command}" in route:
+        case.path_parameters["command"] = command(case.path_parameters["id"], route)
+    if turn > 3:
+        return
+    query, body = sound(route, method)
+    case.query = (case.query or {}) | query if turn else query
+    if turn and isinstance(body, dict) and isinstance(case.body, dict) and case.body:
+        field = sorted(case.body)[turns[route, method] % len(case.body)]
+        body |= {field: case.body[field]}
+    if body is not None and method == "POST":
+        case.body = body
+
+
+@schemathesis.hook
+def after_call(context, case, response):
+    if response.status_code == 201 and case.operation.path.endswith(("/sessions", "/fork")):
+        ask("DELETE", "/sessions/" + response.json()["id"])

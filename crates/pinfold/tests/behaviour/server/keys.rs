@@ -1,0 +1,89 @@
+//! Keys, and the door that they open.
+
+use std::fs;
+
+use serde_json::Value;
+
+use super::client::{Reply, sh};
+use super::site::{Site, text};
+use crate::rig::Ran;
+
+fn listed(site: &Site) -> Vec<Value> {
+    serde_json::from_str(&site.pinfold("key ls --json").ok()).unwrap()
+}
+
+#[test]
+fn a_key_is_printed_once_and_stored_only_as_a_hash() {
+    let site = Site::new("");
+    let printed = site.pinfold("key create ada").ok();
+    assert_eq!((printed.lines().count(), printed.len()), (1, "pinfold_\n".len() + 64));
+    assert!(!site.holds("home", &printed[20..50]));
+    assert!(site.pinfold("key ls").ok().contains(&text(&listed(&site)[0]["id"])));
+    site.pinfold("key create ../ada").error("invalid-agent");
+    assert!(
+        !site
+            .pinfold(&format!("key revoke {printed}"))
+            .error("key-not-found")
+            .contains(&printed[20..50])
+    );
+
+    site.write("home/keys/0123456789abcdef.json", r#"{"version": 2}"#);
+    assert!(site.pinfold("key ls").error("state-unreadable").contains("upgrade"));
+    site.pinfold("key revoke ada").ok();
+}
+
+#[test]
+fn only_health_and_the_document_are_open() {
+    let site = Site::new("");
+    let server = site.serve();
+    let (real, stranger) = (site.key("ada"), server.client_with(""));
+    stranger.get("/healthz").json(200);
+    let document = stranger.get("/v1/openapi.json").json(200);
+    let mut open = Vec::new();
+    for (path, item) in document["paths"].as_object().unwrap() {
+        for method in item.as_object().unwrap().keys() {
+            let reply = stranger.send(&method.to_uppercase(), &path.replace(['{', '}'], ""), "{}");
+            open.extend((reply.status != 401).then_some(path));
+        }
+    }
+    assert_eq!(open, ["/healthz", "/v1/openapi.json"]);
+
+    let id = text(&listed(&site)[0]["id"]);
+    for wrong in [&real[..real.len() - 1], &format!("{real}0"), &id, "../machine-key"] {
+        let reply = server.client_with(wrong).get("/v1/jobs");
+        reply.error(401, "unauthorized");
+        assert_eq!(reply.header("www-authenticate"), Some("Bearer"));
+    }
+    let bare = "GET /metrics HTTP/1.1\r\nConnection: close\r\n\r\n";
+    Reply::read(server.connect(bare)).error(401, "unauthorized");
+    server.client_with(&real).get("/v1/jobs").json(200);
+
+    // The id is only the start of the hash, and all of it must match.
+    let file = site.path(&format!("home/keys/{id}.json"));
+    let mut stored: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+    stored["hash"] = format!("sha256:{id:0<64}").into();
+    fs::write(file, stored.to_string()).unwrap();
+    server.client_with(&real).get("/v1/jobs").error(401, "unauthorized");
+}
+
+#[test]
+fn revoking_stops_a_key_at_once_and_cuts_its_streams() {
+    let site = Site::new("");
+    let server = site.serve();
+    let first = server.client("ada");
+    let id = text(&listed(&site)[0]["id"]);
+    let (second, third, bob) = (server.client("ada"), server.client("ada"), server.client("bob"));
+    let job = first.submit(sh("echo ready; sleep 100"));
+    let (doomed, spared) = (first.ready(&job), second.ready(&job));
+
+    assert_eq!(site.pinfold(&format!("key revoke {id}")).ok().trim_end(), id);
+    first.get(&job).error(401, "unauthorized");
+    doomed.cut();
+    assert_eq!(second.get(&job).json(200)["status"], "running");
+    second.send("POST", &format!("{job}/cancel"), "").text(204);
+    spared.finish();
+
+    assert_eq!(site.pinfold("key revoke ada").ok().lines().count(), 2);
+    third.get(&job).error(401, "unauthorized");
+    bob.get("/v1/jobs").json(200);
+}

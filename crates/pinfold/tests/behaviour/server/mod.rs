@@ -1,0 +1,18 @@
+//! `pinfold serve`, through curl, a WebSocket library and schemathesis.
+
+mod client;
+mod site;
+
+mod commands;
+mod files;
+mod history;
+mod images;
+mod jobs;
+mod keys;
+mod limits;
+mod openapi;
+mod operation;
+mod powers;
+mod sessions;
+mod tenants;
+mod terminal;

@@ -1,0 +1,63 @@
+//! The OpenAPI document is current, and true.
+
+use std::collections::BTreeSet;
+use std::{env, fs};
+
+use serde_json::Value;
+
+use super::images::archive;
+use super::site::{HERE, REPOSITORY, Site, text};
+use crate::rig::{Ran, binary};
+
+#[test]
+fn the_published_document_is_the_served_one() {
+    let (site, path) = (Site::new(""), format!("{REPOSITORY}/docs/openapi.json"));
+    let served = site.serve().client_with("").get("/v1/openapi.json").text(200);
+    if env::var_os("PINFOLD_UPDATE_DOCS").is_some() {
+        fs::write(&path, &served).unwrap();
+    }
+    assert!(
+        fs::read_to_string(path).unwrap() == served,
+        "run this test with PINFOLD_UPDATE_DOCS=1"
+    );
+}
+
+#[test]
+fn schemathesis_finds_no_5xx_and_no_answer_outside_the_schema() {
+    let site = Site::new("[images]\npull_timeout = '100ms'");
+    archive(&site);
+    // Only the fuzzer's own requests, made with the first key, count below.
+    let key = site.key("fuzzer");
+    let listed: Value = serde_json::from_str(&site.pinfold("key ls --json").ok()).unwrap();
+    let mut fuzz = site.host("unshare");
+    fuzz.args(["--net", &format!("{HERE}/fuzz/run"), &Site::python_with_clients()]).arg(binary());
+    let output = fuzz.env("KEY", key).env("HOOK_KEY", site.key("fuzzer")).output().unwrap();
+    let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success(), "{report}");
+    println!("{report}");
+
+    let mut reached = BTreeSet::new();
+    for request in site.logged("request") {
+        let status = request["status"].as_u64().unwrap();
+        assert!(status < 500, "{request}");
+        if status < 300 && request["key_id"] == listed[0]["id"] {
+            reached.insert((text(&request["route"]), text(&request["method"]).to_lowercase()));
+        }
+    }
+    let document = fs::read(format!("{REPOSITORY}/docs/openapi.json")).unwrap();
+    let document: Value = serde_json::from_slice(&document).unwrap();
+    let mut missed = Vec::new();
+    for (route, item) in document["paths"].as_object().unwrap() {
+        let methods = item.as_object().unwrap().keys();
+        missed.extend(
+            methods
+                .filter(|method| !reached.contains(&(route.clone(), method.to_string())))
+                .map(|_| route),
+        );
+    }
+    // Two need no key, and the fuzzer speaks no WebSocket.
+    assert_eq!(
+        missed,
+        ["/healthz", "/v1/openapi.json", "/v1/sessions/{id}/commands/{command}/terminal"]
+    );
+}

@@ -1,0 +1,130 @@
+//! What an operator sees: TLS, logs, metrics, the unit and the manual.
+
+use std::fs;
+
+use serde_json::json;
+
+use super::client::{Reply, sh, with};
+use super::site::{REPOSITORY, Site};
+use crate::rig::{Ran, Rig, binary, eventually, with_input};
+
+#[test]
+fn tls_is_served_and_its_absence_off_loopback_is_warned_about() {
+    // In the rig's closed network, 11.0.0.1 is this host's, and `server.crt` is for it.
+    let site = Site(Rig::new().online());
+    let serve = |flags: &str| site.pinfold(&format!("serve --listen 11.0.0.1:0 {flags}"));
+    let warning = "keys will cross the network unencrypted";
+    let server = site.serve_by(&mut serve("--tls-cert server.crt --tls-key server.key"));
+    let ada = server.client("ada");
+    assert!(ada.url.starts_with("https://") && site.logged(warning).is_empty());
+    Reply::of(ada.curl("GET", "/v1/jobs").args(["--cacert", "ca.crt"])).json(200);
+    let plain = format!("http://{}/healthz", server.address);
+    assert!(
+        !site
+            .host("curl")
+            .args(["-f", "--noproxy", "*", &plain])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    server.stop();
+
+    site.serve_by(&mut serve("")).stop();
+    assert_eq!(site.logged(warning)[0]["level"], "WARN");
+    serve("--tls-cert server.crt --tls-key ca.key").error("invalid-config");
+    serve("--tls-cert server.key --tls-key server.key").error("invalid-config");
+    site.pinfold("serve --listen 11.0.0.1:8080").error("listen-failed");
+}
+
+#[test]
+fn logs_say_who_did_what_and_hold_nothing_that_a_client_wrote() {
+    let site = Site::new("[agents.eve]\npowers = ['host_image']\nsecrets = ['token@api.test']");
+    with_input(&mut site.pinfold("secret set token"), b"hush-secret").ok();
+    let server = site.serve();
+    let eve = server.client("eve");
+    let fields = json!({"env": {"A": "hush-env"}, "stdin": "hush-input", "secrets": {"T": "token@api.test"}});
+    let ran = eve.run(with(sh("cat; echo $A hush-argument"), fields));
+    eve.get("/v1/jobs?hush-query=1").error(400, "invalid-request");
+    eve.get("/v1/jobs/hush-id").error(404, "job-not-found");
+    eve.send("hush-method", "/hush-path", "").error(404, "route-not-found");
+    eve.post("/v1/jobs", json!({"env": "hush-mistake"})).error(400, "invalid-job");
+    eve.run(json!({"provider": "hush-provider"}));
+    server.client_with("hush-key").get("/v1/jobs").error(401, "unauthorized");
+    let metrics = eve.get("/metrics").text(200);
+    server.stop();
+
+    let log = site.read("server.log");
+    assert!(!log.contains("hush") && !log.contains(&eve.key[10..40]), "{log}");
+    assert!(!metrics.contains("hush") && !metrics.contains("eve"), "{metrics}");
+    let (request, ended) = (&site.logged("request")[2], &site.logged("job ended")[0]);
+    for (field, value) in [("route", "/v1/jobs/{id}"), ("agent", "eve"), ("code", "job-not-found")]
+    {
+        assert_eq!(request[field], value);
+    }
+    assert_eq!((&ended["id"], &ended["status"]), (&json!(ran.id), &json!("completed")));
+}
+
+#[test]
+fn metrics_count_and_parse_with_the_prometheus_library() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    ada.run(sh("true")).ok();
+    let _stream = ada.ready(&ada.submit(sh("echo ready; sleep 100")));
+    let metrics = ada.get("/metrics").text(200);
+    for line in [
+        "pinfold_jobs_running 1",
+        "pinfold_streams_open 1",
+        r#"pinfold_jobs_total{status="completed"} 1"#,
+        r#"pinfold_http_requests_total{method="POST",route="/v1/jobs",status="202"} 1"#,
+        r#"pinfold_http_request_duration_seconds_bucket{route="/v1/jobs",le="+Inf"} 2"#,
+    ] {
+        assert!(metrics.lines().any(|known| known == line), "{line}\n{metrics}");
+    }
+    let script = "import sys, prometheus_client.parser as p
+print(*sorted({family.type for family in p.text_string_to_metric_families(sys.stdin.read())}))";
+    let mut python = site.host(Site::python_with_clients());
+    assert_eq!(
+        with_input(python.args(["-Bc", script]), metrics.as_bytes()).ok(),
+        "counter gauge histogram\n"
+    );
+    server.stop();
+}
+
+#[test]
+fn systemd_accepts_the_unit() {
+    let rig = Rig::new();
+    let unit = fs::read_to_string(format!("{REPOSITORY}/packaging/pinfold.service")).unwrap();
+    assert!(unit.contains("\nKillMode=process\n"));
+    rig.write(
+        "pinfold.service",
+        unit.replace("/usr/local/bin/pinfold", binary().to_str().unwrap()),
+    );
+    let output =
+        rig.host("systemd-analyze").args(["verify", "./pinfold.service"]).output().unwrap();
+    assert!(!String::from_utf8_lossy(&output.stderr).contains("pinfold"), "{output:?}");
+    output.ok();
+}
+
+#[test]
+fn the_manuals_walk_through_works() {
+    // Its fixed port is free in a network of its own.
+    let site = Site(Rig::new().online());
+    let manual = fs::read_to_string(format!("{REPOSITORY}/docs/server.md")).unwrap();
+    let mut blocks = manual.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let path =
+        format!("{}:{}", binary().parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let bash = |script: &str| {
+        let mut bash = site.host("bash");
+        bash.args(["-ec", script]).env("PATH", &path).env("no_proxy", "*");
+        bash
+    };
+    let setup = blocks.next().unwrap().replace("export PINFOLD_HOME=", "unused=");
+    let _server = site.serve_by(&mut bash(&setup.replace("pinfold serve", "exec pinfold serve")));
+    let printed = bash(blocks.next().unwrap()).ok();
+    for words in ["\"42\\n\"", "HELLO", "event: end"] {
+        assert!(printed.contains(words), "{printed}");
+    }
+    eventually("its session ends", || !site.logged("session ended").is_empty());
+}

@@ -1,0 +1,61 @@
+//! A session's life.
+
+use serde_json::json;
+
+use super::client::{sh, signed, with};
+use super::site::{Site, text};
+use crate::rig::{Ran, eventually};
+
+#[test]
+fn a_session_is_paused_resumed_and_stopped() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let session = ada.session();
+    let post = |action: &str| ada.send("POST", &format!("{session}/{action}"), "");
+    ada.exec(&session, "echo kept >f").ok();
+    assert_eq!(post("pause").json(200)["state"], "paused");
+    ada.post(&format!("{session}/commands"), sh("true")).error(409, "session-paused");
+    assert_eq!(post("resume").json(200)["state"], "running");
+    assert_eq!(ada.exec(&session, "cat f").ok(), "kept\n");
+
+    let stream = ada.ready(&ada.start(&session, sh("echo ready; sleep 100")));
+    post("pause").json(200);
+    let outcome = post("stop").outcome();
+    assert_ne!(stream.finish().1.exit_code, Some(0));
+    assert_eq!(signed(ada.get(&session).json(200)["outcome"].clone()), outcome);
+    assert_eq!(post("stop?now=true").outcome(), outcome);
+    ada.post(&format!("{session}/commands"), sh("true")).error(409, "session-ended");
+}
+
+#[test]
+fn a_session_takes_a_first_command_and_an_idle_timeout() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let request = with(sh("echo $A"), json!({"env": {"A": "first"}, "idle_timeout_sec": "1s"}));
+    let made = ada.post("/v1/sessions", request).json(201);
+    assert_eq!((&made["agent"], &made["idle_timeout_ms"]), (&json!("ada"), &json!(1000)));
+    let session = format!("/v1/sessions/{}", text(&made["id"]));
+    eventually("it ends", || ada.get(&session).json(200)["state"] == "ended");
+    let first = text(&ada.get(&format!("{session}/commands")).json(200)[0]["id"]);
+    assert_eq!(ada.wait(&format!("{session}/commands/{first}")).ok(), "first\n");
+}
+
+#[test]
+fn a_fork_and_a_snapshot_have_the_files_and_go_their_own_way() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let session = ada.session();
+    ada.exec(&session, "echo before >f").ok();
+    let fork = ada.send("POST", &format!("{session}/fork"), "").json(201);
+    let image = ada.post(&format!("{session}/snapshot"), json!({"name": "work:v1"})).json(201);
+    ada.exec(&session, "echo after >f").ok();
+    assert!(session.ends_with(&text(&fork["forked_from"])));
+    assert_eq!(ada.exec(&format!("/v1/sessions/{}", text(&fork["id"])), "cat f").ok(), "before\n");
+    assert_eq!(ada.run(with(sh("cat f"), json!({"image": image["digest"]}))).ok(), "before\n");
+    assert!(ada.get("/v1/images").text(200).contains("work:v1"));
+    ada.post(&format!("{session}/snapshot"), json!({"name": "A B"}))
+        .error(400, "invalid-reference");
+}

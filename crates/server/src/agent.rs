@@ -1,0 +1,107 @@
+//! Who is asking. A handler reaches the engine only through an [`Agent`].
+
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::{FromRequestParts, Request, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, header};
+use axum::middleware::Next;
+use axum::response::IntoResponse;
+use pinfold_engine::{KeyInfo, Leniency, RunOptions, Session};
+use pinfold_model::{Error, Result, code};
+use tokio::task::spawn_blocking;
+
+use crate::failure::{Answer, Failure, internal};
+use crate::net::Link;
+use crate::quota::{Slot, Use};
+use crate::service::Service;
+
+#[derive(Clone)]
+pub(crate) struct Agent {
+    pub(crate) service: &'static Service,
+    pub(crate) name: Arc<str>,
+    pub(crate) link: Link,
+}
+
+/// Lets a request through only with a key, and within its agent's connections and rate.
+pub(crate) async fn authenticate(
+    State(service): State<&'static Service>,
+    Extension(link): Extension<Link>,
+    mut request: Request,
+    next: Next,
+) -> Answer {
+    let key = find_key(service, request.headers())?;
+    let agent = Agent { service, name: key.agent.as_str().into(), link };
+    let response = if let Err(error) = agent.link.claim(service, &key) {
+        ([(header::CONNECTION, "close")], Failure(error)).into_response()
+    } else if let Err(error) = service.quotas.count_request(&agent.name) {
+        Failure(error).into_response()
+    } else {
+        request.extensions_mut().insert(agent);
+        next.run(request).await
+    };
+    Ok((Extension(key), response).into_response())
+}
+
+fn find_key(service: &Service, headers: &HeaderMap) -> Result<KeyInfo> {
+    let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+    match given.and_then(|value| value.split_once(' ')) {
+        Some((scheme, key)) if scheme.eq_ignore_ascii_case("bearer") => {
+            let found = service.keys.find(key.trim().as_bytes())?;
+            found.ok_or_else(|| unauthorized("the key is unknown or revoked"))
+        }
+        _ => Err(unauthorized("the request has no key")),
+    }
+}
+
+fn unauthorized(message: &str) -> Error {
+    let hint = "send `Authorization: Bearer KEY`, with a key from `pinfold key create NAME`";
+    Error::new(code::UNAUTHORIZED, message, hint)
+}
+
+impl<S: Sync> FromRequestParts<S> for Agent {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
+        Ok(parts.extensions.get().cloned().ok_or_else(|| unauthorized("the request has no key"))?)
+    }
+}
+
+impl Agent {
+    /// What every request starts from: this agent's policy, and no limit left unenforced.
+    pub(crate) fn options(&self) -> RunOptions {
+        let agent = Some(self.name.to_string());
+        RunOptions { agent, leniency: Leniency::None, ..RunOptions::default() }
+    }
+
+    pub(crate) fn take(&self, what: Use) -> Result<Slot> {
+        self.service.quotas.take(&self.name, what)
+    }
+
+    /// Blocks.
+    pub(crate) fn session(&self, id: &str) -> Result<Box<dyn Session>> {
+        self.service.engine.session(id, Some(&self.name))
+    }
+
+    /// Runs blocking work to its end, even if the client leaves.
+    pub(crate) async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (slot, agent) = (self.take(Use::Call)?, self.clone());
+        let thread = spawn_blocking(move || {
+            let _slot = slot;
+            work(&agent)
+        });
+        thread.await.map_err(internal)?
+    }
+
+    pub(crate) async fn in_session<T: Send + 'static>(
+        &self,
+        id: String,
+        work: impl FnOnce(&dyn Session) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.call(move |agent| work(&*agent.session(&id)?)).await
+    }
+}

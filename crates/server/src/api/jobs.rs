@@ -1,0 +1,116 @@
+//! `/v1/jobs`
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::http::header::LOCATION;
+use axum::response::IntoResponse;
+use pinfold_model::Outcome;
+use serde::Serialize;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::events::{self, OutputEvent, Reading, Resume};
+use super::extract::{Id, Ids, Object, Query, Wait};
+use super::submission::JobRequest;
+use crate::agent::Agent;
+use crate::failure::{Answer, Failure};
+use crate::follow::Feed;
+use crate::history::{Listing, Page, Record};
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(submit_job, list_jobs))
+        .routes(routes!(get_job))
+        .routes(routes!(cancel_job))
+        .routes(routes!(read_job_output))
+}
+
+#[derive(Serialize, ToSchema)]
+struct Accepted {
+    id: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum JobState {
+    Ended(Box<Outcome>),
+    Running(Record),
+}
+
+/// Run a job
+///
+/// Without `wait`, a job that policy or its own limits rule out is an error at once. It still has a
+/// signed outcome, at the answer's `Location`.
+#[utoipa::path(post, path = "/v1/jobs", params(Wait), request_body = JobRequest, responses(
+    (status = 202, body = Accepted),
+    (status = 200, body = Outcome, description = "With `wait`, however it ended: see its `status`"),
+))]
+async fn submit_job(agent: Agent, Query(Wait { wait }): Query<Wait>, body: Object) -> Answer {
+    let (job, refusal) = agent
+        .call(move |agent| {
+            let JobRequest { job, options, stdin } = JobRequest::read(agent, body)?;
+            let refusal = (!wait).then(|| agent.service.engine.check(&job, &options).err());
+            Ok((agent.submit(job, options, stdin)?, refusal.flatten()))
+        })
+        .await?;
+    let location = [(LOCATION, format!("/v1/jobs/{}", job.id))];
+    if !wait && refusal.is_none() {
+        let accepted = Json(Accepted { id: job.id.clone() });
+        return Ok((StatusCode::ACCEPTED, location, accepted).into_response());
+    }
+    let outcome = job.outcome().await;
+    Ok(match refusal {
+        Some(error) => (location, Failure(error)).into_response(),
+        None => (location, Json(&*outcome)).into_response(),
+    })
+}
+
+/// List jobs, newest first
+#[utoipa::path(get, path = "/v1/jobs", params(Page), responses((status = 200, body = [Record])))]
+async fn list_jobs(agent: Agent, Query(page): Query<Page>) -> Answer<Json<Vec<Record>>> {
+    let list = move |agent: &Agent| agent.service.history.list(&agent.name, Listing::Jobs, &page);
+    Ok(Json(agent.call(list).await?))
+}
+
+/// Get a job's outcome, or its record while it runs
+#[utoipa::path(get, path = "/v1/jobs/{id}", params(Id, Wait), responses((status = 200, body = JobState)))]
+async fn get_job(
+    agent: Agent,
+    Ids(Id { id }): Ids<Id>,
+    Query(Wait { wait }): Query<Wait>,
+) -> Answer<Json<JobState>> {
+    let find =
+        move |agent: &Agent| agent.job(&id).and_then(|job| Ok((agent.job_outcome(&job)?, job)));
+    let (mut outcome, job) = agent.call(find).await?;
+    if let Some(running) = job.running.filter(|_| wait) {
+        outcome = Some(running.outcome().await);
+    }
+    let ended = outcome.map(|outcome| JobState::Ended(Box::new(Arc::unwrap_or_clone(outcome))));
+    Ok(Json(ended.unwrap_or(JobState::Running(job.record))))
+}
+
+/// Cancel a job
+///
+/// Its processes get SIGTERM, and are killed after the grace period or at the next cancel.
+#[utoipa::path(post, path = "/v1/jobs/{id}/cancel", params(Id), responses((status = 204)))]
+async fn cancel_job(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode> {
+    agent.call(move |agent| agent.job(&id)).await?.running.inspect(|job| job.cancel());
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Follow a job's output
+#[utoipa::path(
+    get,
+    path = "/v1/jobs/{id}/output",
+    params(Id, Reading, Resume),
+    responses(
+    (status = 200, body = OutputEvent, content_type = "text/event-stream"),
+)
+)]
+async fn read_job_output(agent: Agent, Ids(Id { id }): Ids<Id>, reading: Reading) -> Answer {
+    let open = move |agent: &Agent| agent.job_output(&id, reading.cursor, reading.until.into());
+    Ok(events::respond(Feed::open(&agent, open).await?))
+}

@@ -1,0 +1,127 @@
+//! `/v1/sessions`
+
+use axum::Json;
+use axum::http::StatusCode;
+use pinfold_model::{ImageInfo, Outcome, SessionInfo};
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::{Fields, Id, Ids, Object, Query};
+use super::submission::SessionRequest;
+use crate::agent::Agent;
+use crate::failure::Answer;
+use crate::quota::Use;
+
+type Created<T> = Answer<(StatusCode, Json<T>)>;
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(create_session, list_sessions))
+        .routes(routes!(get_session, delete_session))
+        .routes(routes!(stop_session))
+        .routes(routes!(pause_session))
+        .routes(routes!(resume_session))
+        .routes(routes!(snapshot_session))
+        .routes(routes!(fork_session))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct Stop {
+    /// Skip the grace period.
+    #[serde(default)]
+    now: bool,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Snapshot {
+    /// A name for the image, such as `work:v1`. Without one it is known by its digest.
+    name: Option<String>,
+}
+
+/// Start a session
+#[utoipa::path(post, path = "/v1/sessions", request_body = SessionRequest, responses((status = 201, body = SessionInfo)))]
+async fn create_session(agent: Agent, body: Object) -> Created<SessionInfo> {
+    let start = |agent: &Agent| {
+        let SessionRequest(spec) = SessionRequest::read(agent, body)?;
+        agent.start_session(|| agent.service.engine.start_session(&spec, &|_| {}))
+    };
+    Ok((StatusCode::CREATED, Json(agent.call(start).await?)))
+}
+
+/// List sessions, oldest first, with those that have ended lately
+#[utoipa::path(get, path = "/v1/sessions", responses((status = 200, body = [SessionInfo])))]
+async fn list_sessions(agent: Agent) -> Answer<Json<Vec<SessionInfo>>> {
+    Ok(Json(agent.call(|agent| agent.service.engine.sessions(Some(&agent.name))).await?))
+}
+
+/// Get a session
+#[utoipa::path(get, path = "/v1/sessions/{id}", params(Id), responses((status = 200, body = SessionInfo)))]
+async fn get_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<Json<SessionInfo>> {
+    Ok(Json(agent.in_session(id, |session| session.info()).await?))
+}
+
+/// Stop a session, whatever state it is in
+#[utoipa::path(post, path = "/v1/sessions/{id}/stop", params(Id, Stop), responses((status = 200, body = Outcome)))]
+async fn stop_session(
+    agent: Agent,
+    Ids(Id { id }): Ids<Id>,
+    Query(Stop { now }): Query<Stop>,
+) -> Answer<Json<Outcome>> {
+    Ok(Json(agent.call(move |agent| agent.stop_session(&*agent.session(&id)?, now)).await?))
+}
+
+/// Stop a session at once, and delete its commands and logs
+///
+/// Its outcome stays under `/v1/outcomes`.
+#[utoipa::path(delete, path = "/v1/sessions/{id}", params(Id), responses((status = 204)))]
+async fn delete_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode> {
+    let delete = move |agent: &Agent| {
+        let session = agent.session(&id)?;
+        agent.stop_session(&*session, true)?;
+        session.remove()
+    };
+    agent.call(delete).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Freeze a session's processes
+#[utoipa::path(post, path = "/v1/sessions/{id}/pause", params(Id), responses((status = 200, body = SessionInfo)))]
+async fn pause_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<Json<SessionInfo>> {
+    Ok(Json(agent.in_session(id, |session| session.pause().and_then(|()| session.info())).await?))
+}
+
+/// Let a paused session go on
+#[utoipa::path(post, path = "/v1/sessions/{id}/resume", params(Id), responses((status = 200, body = SessionInfo)))]
+async fn resume_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<Json<SessionInfo>> {
+    Ok(Json(agent.in_session(id, |session| session.resume().and_then(|()| session.info())).await?))
+}
+
+/// Save a session's files as an image
+#[utoipa::path(post, path = "/v1/sessions/{id}/snapshot", params(Id), request_body = Snapshot, responses((status = 201, body = ImageInfo)))]
+async fn snapshot_session(
+    agent: Agent,
+    Ids(Id { id }): Ids<Id>,
+    Fields(Snapshot { name }): Fields<Snapshot>,
+) -> Created<ImageInfo> {
+    let save = move |agent: &Agent| {
+        let (name, _slot) =
+            (name.as_deref().map(str::parse).transpose()?, agent.take(Use::ImageTask)?);
+        agent.session(&id)?.snapshot(name.as_ref())
+    };
+    Ok((StatusCode::CREATED, Json(agent.call(save).await?)))
+}
+
+/// Start an independent session from this one's files
+#[utoipa::path(post, path = "/v1/sessions/{id}/fork", params(Id), responses((status = 201, body = SessionInfo)))]
+async fn fork_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Created<SessionInfo> {
+    let fork = move |agent: &Agent| {
+        let parent = agent.session(&id)?;
+        agent.start_session(|| agent.service.engine.fork_session(&*parent, &|_| {}))
+    };
+    Ok((StatusCode::CREATED, Json(agent.call(fork).await?)))
+}

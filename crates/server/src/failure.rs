@@ -1,0 +1,89 @@
+//! Errors as HTTP answers.
+
+use axum::Json;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use pinfold_model::{Error, code};
+
+pub(crate) type Answer<T = Response> = Result<T, Failure>;
+
+pub(crate) struct Failure(pub(crate) Error);
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let status = status(&self.0.code);
+        let mut response = (status, Json(&self.0)).into_response();
+        let mut set =
+            |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
+        match status.as_u16() {
+            401 => set(header::WWW_AUTHENTICATE, "Bearer"),
+            408 | 413 => set(header::CONNECTION, "close"),
+            429 | 503 => set(header::RETRY_AFTER, "1"),
+            _ => None,
+        };
+        response.extensions_mut().insert(self.0);
+        response
+    }
+}
+
+/// 5xx is only for what no request could have caused or avoided.
+fn status(code: &str) -> StatusCode {
+    match code {
+        code::INVALID_JOB
+        | code::INVALID_PATH
+        | code::INVALID_REFERENCE
+        | code::INVALID_REQUEST
+        | code::INVALID_SIGNAL => StatusCode::BAD_REQUEST,
+        code::UNAUTHORIZED => StatusCode::UNAUTHORIZED,
+        code::FILE_DENIED | code::POLICY_DENIED => StatusCode::FORBIDDEN,
+        code::FILE_NOT_FOUND
+        | code::IMAGE_NOT_FOUND
+        | code::JOB_NOT_FOUND
+        | code::NO_SUCH_COMMAND
+        | code::OUTCOME_NOT_FOUND
+        | code::ROUTE_NOT_FOUND
+        | code::SESSION_NOT_FOUND => StatusCode::NOT_FOUND,
+        code::METHOD_NOT_ALLOWED => StatusCode::METHOD_NOT_ALLOWED,
+        code::REQUEST_TIMED_OUT => StatusCode::REQUEST_TIMEOUT,
+        code::COMMAND_ENDED
+        | code::DISK_FULL
+        | code::FILE_CONFLICT
+        | code::IMAGE_IN_USE
+        | code::IMAGE_PINNED
+        | code::INPUT_CLOSED
+        | code::NO_TERMINAL
+        | code::SESSION_ENDED
+        | code::SESSION_LOST
+        | code::SESSION_PAUSED => StatusCode::CONFLICT,
+        code::BODY_TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,
+        code::INVALID_RANGE => StatusCode::RANGE_NOT_SATISFIABLE,
+        // The client chose the registry.
+        code::PULL_TIMED_OUT | code::REGISTRY_AUTH | code::REGISTRY_UNAVAILABLE => {
+            StatusCode::FAILED_DEPENDENCY
+        }
+        code::CAPACITY_EXCEEDED | code::TOO_MANY_COMMANDS | code::TOO_MANY_REQUESTS => {
+            StatusCode::TOO_MANY_REQUESTS
+        }
+        code::INTERNAL | code::INVALID_CONFIG | code::IO | code::STATE_UNREADABLE => {
+            StatusCode::INTERNAL_SERVER_ERROR
+        }
+        code::SERVER_STOPPING => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::UNPROCESSABLE_ENTITY,
+    }
+}
+
+pub(crate) fn invalid(message: impl Into<String>, hint: &str) -> Error {
+    Error::new(code::INVALID_REQUEST, message, hint)
+}
+
+/// For a thread that panicked.
+pub(crate) fn internal<T>(_: T) -> Error {
+    let hint = "report it, with the server's log";
+    Error::new(code::INTERNAL, "the server failed because of a bug", hint)
+}

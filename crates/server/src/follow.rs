@@ -1,0 +1,97 @@
+//! Waits on a command for a client: for its output, its end, or room in its input.
+//!
+//! Each wait holds a thread, which gives up soon after the client leaves. The command never notices.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use pinfold_engine::{Input, Output, OutputReader, Session};
+use pinfold_model::{Outcome, Result};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+
+use crate::agent::Agent;
+use crate::failure::{internal, invalid};
+use crate::quota::Use;
+use crate::service::Service;
+
+const PATIENCE: Duration = Duration::from_millis(500);
+
+/// Held by a request's future, which is dropped when its client leaves.
+#[derive(Default)]
+pub(crate) struct Presence(Arc<()>);
+
+/// A thread's view of a [`Presence`].
+pub(crate) struct Waiter(Weak<()>, &'static Service);
+
+impl Presence {
+    pub(crate) fn waiter(&self, agent: &Agent) -> Waiter {
+        Waiter(Arc::downgrade(&self.0), agent.service)
+    }
+}
+
+impl Waiter {
+    pub(crate) fn outcome(&self, session: &dyn Session, command: &str) -> Result<Outcome> {
+        loop {
+            match session.wait(command, PATIENCE)? {
+                Some(outcome) => return Ok(outcome),
+                None => self.check()?,
+            }
+        }
+    }
+
+    pub(crate) fn write_all(&self, input: &mut dyn Input, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            match input.write(bytes, PATIENCE)? {
+                0 => self.check()?,
+                taken => bytes = &bytes[taken..],
+            }
+        }
+        Ok(())
+    }
+
+    fn check(&self) -> Result<()> {
+        self.0.upgrade().ok_or_else(|| invalid("the client has left", "ask again"))?;
+        self.1.check_staying()
+    }
+}
+
+/// Output, read only as fast as the client takes it. It ends with [`Output::End`] or an error.
+pub(crate) struct Feed(mpsc::Receiver<Result<Output>>);
+
+impl Feed {
+    pub(crate) async fn open(
+        agent: &Agent,
+        open: impl FnOnce(&Agent) -> Result<Box<dyn OutputReader>> + Send + 'static,
+    ) -> Result<Self> {
+        let (slot, service) = (agent.take(Use::Stream)?, agent.service);
+        let (mut reader, (sender, receiver)) = (agent.call(open).await?, mpsc::channel(2));
+        spawn_blocking(move || {
+            let last = loop {
+                match reader.next(PATIENCE) {
+                    Ok(Some(end @ Output::End(_))) => break Ok(end),
+                    Ok(Some(output)) => drop(sender.blocking_send(Ok(output))),
+                    Ok(None) => match service.check_staying() {
+                        Ok(()) => {}
+                        Err(error) => break Err(error),
+                    },
+                    Err(error) => break Err(error),
+                }
+                if sender.is_closed() {
+                    return;
+                }
+            };
+            // The place is free by the time the client sees the end.
+            if let Ok(room) = Handle::current().block_on(sender.reserve()) {
+                drop(slot);
+                room.send(last);
+            }
+        });
+        Ok(Self(receiver))
+    }
+
+    pub(crate) async fn next(&mut self) -> Result<Output> {
+        self.0.recv().await.unwrap_or_else(|| Err(internal(())))
+    }
+}

@@ -1,0 +1,197 @@
+//! What ran, for whom, and how it ended.
+//!
+//! `history.db` holds every outcome as signed without its output. While a job's output is kept,
+//! `output/ID/` holds its log and its whole outcome, so the database stays small and never has
+//! output to erase. A folder is made after its record and removed before it, and so is never orphaned.
+//!
+//! Commits go to the write-ahead log without an fsync. They survive the death of the process; a power
+//! cut can take the latest ones, and leaves the database sound.
+
+mod read;
+mod retention;
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use pinfold_engine::{Notary, ServerSettings};
+use pinfold_model::{Digest, Error, Outcome, Result, SessionInfo, Status, code};
+use rusqlite::{Connection, Params, Row, params};
+
+pub(crate) use self::read::{Listing, Page, Record};
+use crate::{lock, logs, now_unix};
+
+const VERSION: u32 = 1;
+const WHOLE_OUTCOME: &str = "outcome.json";
+
+pub(crate) struct History {
+    database: Mutex<Connection>,
+    path: PathBuf,
+    output: PathBuf,
+    notary: &'static Notary,
+    settings: &'static ServerSettings,
+}
+
+/// A job without an outcome.
+pub(crate) struct Unfinished {
+    pub(crate) id: String,
+    pub(crate) agent: String,
+    pub(crate) job: Digest,
+    pub(crate) provider: String,
+}
+
+impl History {
+    pub(crate) fn open(
+        folder: &Path,
+        notary: &'static Notary,
+        settings: &'static ServerSettings,
+    ) -> Result<Self> {
+        let path = folder.join("history.db");
+        let open = || {
+            let database = Connection::open(&path)?;
+            let version: u32 =
+                database.pragma_query_value(None, "user_version", |row| row.get(0))?;
+            if version <= VERSION {
+                database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")?;
+            }
+            if version == 0 {
+                database.execute_batch(concat!("BEGIN;", include_str!("schema.sql"), "COMMIT"))?;
+            }
+            Ok((database, version))
+        };
+        let (database, version) = open().map_err(|error| unusable(&path, &error))?;
+        if version > VERSION {
+            let message = format!(
+                "{} has version {version}, and this Pinfold reads up to {VERSION}",
+                path.display()
+            );
+            return Err(Error::new(code::STATE_UNREADABLE, message, "upgrade Pinfold"));
+        }
+        Ok(Self {
+            database: Mutex::new(database),
+            path,
+            output: folder.join("output"),
+            notary,
+            settings,
+        })
+    }
+
+    pub(crate) fn folder(&self, id: &str) -> PathBuf {
+        self.output.join(id)
+    }
+
+    pub(crate) fn begin_job(&self, job: &Unfinished) -> Result<()> {
+        self.change(
+            "INSERT INTO records (id, kind, agent, created_unix, status, job_digest, provider)
+             VALUES (?, 'job', ?, ?, 'running', ?, ?)",
+            params![job.id, job.agent, now_unix(), job.job.to_string(), job.provider],
+        )
+    }
+
+    /// A job's first outcome stands.
+    pub(crate) fn end_job(&self, outcome: &Outcome, output_end: u64) -> Result<()> {
+        let folder = self.folder(&outcome.id);
+        if output_end > 0 {
+            // On a full disk the outcome is still recorded, without its output.
+            logs::trouble(
+                save(&folder, outcome).map_err(|error| Error::io("write in", &folder, error)),
+            );
+        }
+        let files =
+            fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.metadata());
+        let on_disk: u64 = files
+            .chain([fs::metadata(&folder)])
+            .flatten()
+            .map(|about| about.len().max(about.blocks() * 512))
+            .sum();
+        self.change(
+            "UPDATE records SET ended_unix = ?1, status = ?2, exit_code = ?3, output_end = ?4,
+                 output_bytes = ?5, outcome = ?6, record_bytes = octet_length(?6)
+             WHERE id = ?7 AND ended_unix IS NULL",
+            params![
+                now_unix(),
+                status_name(outcome.status),
+                outcome.exit_code,
+                output_end,
+                on_disk,
+                self.brief(outcome),
+                outcome.id
+            ],
+        )
+    }
+
+    pub(crate) fn add_session(
+        &self,
+        agent: &str,
+        session: &SessionInfo,
+        outcome: &Outcome,
+    ) -> Result<()> {
+        if self.record(agent, &session.id)?.is_some() {
+            return Ok(());
+        }
+        let lived = outcome.usage.duration_ms.map(|millis| session.created_unix + millis / 1000);
+        self.change(
+            "INSERT OR IGNORE INTO records
+                 (id, kind, agent, created_unix, ended_unix, status, exit_code, outcome, record_bytes)
+             VALUES (?1, 'session', ?2, ?3, ?4, ?5, ?6, ?7, octet_length(?7))",
+            params![session.id, agent, session.created_unix, lived.unwrap_or_else(now_unix), status_name(outcome.status), outcome.exit_code, self.brief(outcome)],
+        )
+    }
+
+    pub(crate) fn unfinished(&self) -> Result<Vec<Unfinished>> {
+        let query = "SELECT id, agent, job_digest, provider FROM records WHERE ended_unix IS NULL";
+        let rows = self.rows(query, [], |row| <(_, _, String, _)>::try_from(row))?;
+        let job = |(id, agent, job, provider): (_, _, String, _)| {
+            Ok(Unfinished { id, agent, job: job.parse()?, provider })
+        };
+        rows.into_iter().map(job).collect()
+    }
+
+    fn brief(&self, outcome: &Outcome) -> String {
+        let brief = match outcome.stdout.is_empty() && outcome.stderr.is_empty() {
+            true => serde_json::to_string(outcome),
+            false => serde_json::to_string(&self.notary.without_output(outcome.clone())),
+        };
+        brief.expect("an outcome is JSON")
+    }
+
+    fn change(&self, statement: &str, values: impl Params) -> Result<()> {
+        let database = lock(&self.database);
+        let changed =
+            database.prepare_cached(statement).and_then(|mut ready| ready.execute(values));
+        changed.map(drop).map_err(|error| unusable(&self.path, &error))
+    }
+
+    fn rows<T>(
+        &self,
+        query: &str,
+        values: impl Params,
+        read: impl FnMut(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        let database = lock(&self.database);
+        let rows = database
+            .prepare_cached(query)
+            .and_then(|mut ready| ready.query_map(values, read)?.collect());
+        rows.map_err(|error| unusable(&self.path, &error))
+    }
+}
+
+pub(crate) fn status_name(status: Status) -> String {
+    serde_json::json!(status).as_str().unwrap_or_default().to_owned()
+}
+
+fn save(folder: &Path, outcome: &Outcome) -> io::Result<()> {
+    let mut file = BufWriter::new(File::create(folder.join(WHOLE_OUTCOME))?);
+    serde_json::to_writer(&mut file, outcome)?;
+    file.flush()
+}
+
+fn unusable(path: &Path, cause: &rusqlite::Error) -> Error {
+    Error::new(
+        code::STATE_UNREADABLE,
+        format!("cannot use {}: {cause}", path.display()),
+        "free some disk space; if the file is damaged, move its folder away to start a new history",
+    )
+}

@@ -1,0 +1,114 @@
+//! A job's output as a log that reads like a session's command's.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use pinfold_engine::{LogReader, LogWriter, Output, OutputReader, Until};
+use pinfold_model::{Outcome, Result, Stream};
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use crate::lock;
+
+pub(super) struct JobLog {
+    writer: Mutex<LogWriter>,
+    progress: watch::Sender<Progress>,
+}
+
+#[derive(Clone, Default)]
+struct Progress {
+    head: u64,
+    outcome: Option<Arc<Outcome>>,
+}
+
+impl JobLog {
+    pub(super) fn new(folder: PathBuf, limit: u64) -> Self {
+        Self {
+            writer: Mutex::new(LogWriter::new(folder, limit)),
+            progress: watch::Sender::default(),
+        }
+    }
+
+    pub(super) fn writer(&self, stream: Stream) -> Box<dyn Write + Send + '_> {
+        Box::new(StreamWriter(self, stream))
+    }
+
+    pub(super) fn reader(&self, log: LogReader, until: Until) -> JobReader {
+        let progress = self.progress.subscribe();
+        let stop_at = (until == Until::Now).then(|| progress.borrow().clone());
+        JobReader { log, progress, stop_at }
+    }
+
+    /// The cursor after the last byte.
+    pub(super) fn end(&self) -> u64 {
+        self.progress.borrow().head
+    }
+
+    pub(super) fn finish(&self, outcome: Outcome) {
+        self.progress.send_modify(|progress| progress.outcome = Some(Arc::new(outcome)));
+    }
+
+    pub(super) fn ended(&self) -> Option<Arc<Outcome>> {
+        self.progress.borrow().outcome.clone()
+    }
+
+    pub(super) async fn outcome(&self) -> Arc<Outcome> {
+        let mut progress = self.progress.subscribe();
+        loop {
+            if let Some(outcome) = self.ended() {
+                return outcome;
+            }
+            let _ = progress.changed().await;
+        }
+    }
+}
+
+struct StreamWriter<'a>(&'a JobLog, Stream);
+
+impl Write for StreamWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let mut writer = lock(&self.0.writer);
+        writer.append(self.1, bytes);
+        self.0.progress.send_modify(|progress| progress.head = writer.head());
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) struct JobReader {
+    log: LogReader,
+    progress: watch::Receiver<Progress>,
+    /// For a reader that does not follow the job.
+    stop_at: Option<Progress>,
+}
+
+impl JobReader {
+    pub(super) fn of_ended(log: LogReader, head: u64, outcome: Arc<Outcome>) -> Self {
+        let (_, progress) = watch::channel(Progress { head, outcome: Some(outcome) });
+        Self { log, progress, stop_at: None }
+    }
+}
+
+impl OutputReader for JobReader {
+    fn next(&mut self, patience: Duration) -> Result<Option<Output>> {
+        let cursor = self.log.cursor();
+        let news = |progress: &Progress| progress.head > cursor || progress.outcome.is_some();
+        let wait = async {
+            timeout(patience, self.progress.wait_for(news))
+                .await
+                .ok()?
+                .ok()
+                .map(|seen| seen.clone())
+        };
+        let known = self.stop_at.clone().or_else(|| Handle::current().block_on(wait));
+        let Some(Progress { head, outcome }) = known else { return Ok(None) };
+        let end = || Output::End(outcome.map(|outcome| Box::new(Arc::unwrap_or_clone(outcome))));
+        Ok(Some(self.log.next(head)?.unwrap_or_else(end)))
+    }
+}

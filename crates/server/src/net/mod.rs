@@ -1,0 +1,10 @@
+//! Connections: accepting them, counting them and ending them.
+
+mod links;
+mod listener;
+mod socket;
+mod tls;
+
+pub(crate) use links::{Link, Links};
+pub(crate) use listener::Listener;
+pub use tls::TlsFiles;
