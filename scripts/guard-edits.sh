@@ -41,6 +41,25 @@ guard builtin::cleanup::after_kill_9_the_job sandbox/init/main.rs 'let _ = sys::
 guard state::a_full_host_disk local/src/supervisor.rs '_ if lost_data' '_ if false'
 guard receipts::verify_prints model/src/receipt.rs 'key.verify_strict(text.as_bytes(), &signature).is_ok()' true
 
+session=local/src/session
+commands=builtin::session_commands
+guard $commands::a_timeout $session/tree.rs 'cgroup.signal(signal)' '{ let _ = cgroup; sandbox.signal_all(signal.as_raw()) }'
+guard $commands::a_timeout sandbox/src/cgroup/subgroup.rs 'for pid in members(path) {' 'for pid in members(path).into_iter().filter(|pid| rustix::process::getsid(Some(*pid)).ok() == members(path).first().copied()) {'
+guard $commands::an_oom $session/settle.rs 'counters.oom_kills > Some(0)' 'ending == Ending::Exited(137) || ending == KILLED'
+guard sessions::elsewhere::without_cgroups sandbox/init/marks.rs 'sys::RLIMIT_RSS) == Ok(limit)' 'sys::RLIMIT_RSS) != Ok(limit + 1000)'
+guard builtin::session_files::a_planted_link $session/files.rs '_ => Err(Errno::NXIO.into()),' 'stat => Ok(stat),'
+guard builtin::session_files::a_download pinfold/src/cli/session/download.rs 'FOLDER | OFlags::NOFOLLOW' FOLDER
+guard builtin::session_files::files_are_used model/src/session.rs 'segment == b".."' 'segment == b"..."'
+guard builtin::session_life::pause $session/requests.rs '(self.paused || snapshot)' '(self.paused && snapshot)'
+guard builtin::session_life::a_session_can $session/stop.rs 'self.kill_supervisor();' ''
+guard builtin::session_life::a_session_can sandbox/src/cgroup/remove.rs '"THAWED"' '"FROZEN"'
+guard builtin::session_life::the_lifetime $session/supervisor.rs 'Event::TimeUp => self.expire()' 'Event::TimeUp => {}'
+guard builtin::session_life::an_idle $session/supervisor.rs '.filter(|_| self.is_idle())' '.filter(|_| false)'
+guard sessions::output::output_that_has_left engine/src/log.rs 'self.size() > self.limit &&' 'self.size() > self.limit * 99 &&'
+guard sessions::output::a_sessions_logs $session/commands.rs 'LOGS_PER_SESSION: u64 = 4' 'LOGS_PER_SESSION: u64 = 99'
+guard sessions::capacity::without_overcommit local/src/capacity.rs 'fit(share, self.taken(), self.total())?;' ''
+guard sessions::command_line::a_snapshot_of_the_host local/src/prepare.rs '|_| image.over_host' '|_| false'
+
 gate=egress/src
 guard network::names::a_name_with_a_private $gate/context.rs '!forbidden.is_empty() &&' 'false &&'
 guard network::clients::bad_rules $gate/routes.rs 'check(rule, config)?;' ''

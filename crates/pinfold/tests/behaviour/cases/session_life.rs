@@ -3,14 +3,14 @@
 use std::time::Duration;
 use std::{fs, thread};
 
-use pinfold::{SessionState, Status, verify};
+use pinfold::{Exec, SessionState, Status, verify};
 use rustix::process::Signal;
 
 use super::RUNTIME;
 use crate::rig::session::Session;
 use crate::rig::{Ran, Rig, eventually};
 
-const COUNTER: &str = "ready; while :; do echo >>count; sleep 0.02; done";
+const COUNTER: &str = "while :; do echo >>count; sleep 0.02; done";
 
 fn assert_nothing_remains(session: &Session) {
     assert!(session.cgroups().is_empty());
@@ -24,17 +24,20 @@ fn assert_nothing_remains(session: &Session) {
 fn pause_freezes_processes_and_their_time_limits() {
     let rig = Rig::under(RUNTIME);
     let session = rig.session("");
-    session.start("", &format!("setsid sh -c '{}' & ready", &COUNTER[7..]));
-    let limited = session.start("-i --timeout 6s", "ready; cat");
-    let count = || session.cli("cp @:count -").ok().len();
-    eventually("it counts", || session.cli("cp @:count -").output().unwrap().status.success());
-    session.cli("pause @").ok();
+    session.sh("", &format!("touch count; setsid sh -c '{COUNTER}' &")).ok();
+    let (count, handle) = (|| session.cli("cp @:count -").ok().len(), session.handle());
+    eventually("it counts", || count() > 0);
+    let limited = Exec { timeout_ms: Some(5000), stdin: true, ..Exec::new(["cat"]) };
+    let limited =
+        handle.start(&limited).and_then(|command| handle.pause().map(|()| command.id)).unwrap();
     let frozen = count();
-    thread::sleep(Duration::from_secs(6));
+    thread::sleep(Duration::from_secs(5));
     assert_eq!((count(), session.info().state), (frozen, SessionState::Paused));
     session.sh("", "true").error("session-paused");
+    session.cli("pause @").ok();
+    handle.close_input(&limited).unwrap();
     session.cli("resume @").ok();
-    session.cli(&format!("attach -i @ {limited}")).ok();
+    session.wait(&limited).ok();
     eventually("it counts again", || count() > frozen);
 }
 
@@ -58,7 +61,7 @@ fn a_session_can_be_stopped_in_every_state() {
     let rig = Rig::under(RUNTIME);
     for (trouble, status) in troubles {
         let session = rig.session("");
-        let command = session.start("", COUNTER);
+        let command = session.start("", &format!("ready; {COUNTER}"));
         assert!(!session.cgroups().is_empty());
         trouble(&session);
         let outcome = session.stop("");
@@ -97,11 +100,11 @@ fn stop_gives_a_grace_period_unless_told_not_to() {
 #[test]
 fn the_lifetime_is_enforced_even_on_a_paused_session() {
     let rig = Rig::under(RUNTIME);
-    let (session, paused) = (rig.session("--timeout 5s"), rig.session("--lifetime 5s"));
-    paused.start("", COUNTER);
-    paused.cli("pause @").ok();
-    assert!(session.sh("", "sleep 99").error("timed-out").contains("the session ran past"));
+    let session = rig.session("--timeout 5s -- sleep 99");
+    let paused = rig.session("--lifetime 5s -- sleep 99");
+    paused.handle().pause().unwrap();
     for session in [&session, &paused] {
+        assert!(session.wait("1").error("timed-out").contains("the session ran past"));
         eventually("it ends", || session.info().state == SessionState::Ended);
         assert_eq!(session.info().outcome.unwrap().status, Status::TimedOut);
     }
