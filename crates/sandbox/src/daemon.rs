@@ -1,6 +1,7 @@
 //! What a long-lived supervisor does to its own process.
 
-use std::{fs, io};
+use std::ffi::c_void;
+use std::{fs, io, ptr, slice};
 
 /// Goes on in a process that is nobody's child, in a session of its own, with only the standard
 /// streams open. The process that called exits. Call it first thing in `main`.
@@ -22,11 +23,37 @@ pub fn detach_process() -> io::Result<()> {
     Ok(())
 }
 
-/// Gives the allocator's free pages back to the system.
-pub fn release_free_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the call has no precondition; it is `unsafe` only because it is foreign.
+/// Gives back the allocator's free pages, and unmaps the program's code until it is next needed. Most of
+/// what is mapped ran once at the start, and the kernel reclaims unmapped file pages more readily.
+pub fn release_idle_memory() {
+    // SAFETY: neither call has a precondition, and the callback has the signature that is asked for.
     unsafe {
+        #[cfg(target_env = "gnu")]
         libc::malloc_trim(0);
+        libc::dl_iterate_phdr(Some(unmap_code), ptr::null_mut());
     }
+}
+
+/// Stops after the first object, which is the program itself.
+unsafe extern "C" fn unmap_code(object: *mut libc::dl_phdr_info, _: usize, _: *mut c_void) -> i32 {
+    let page = rustix::param::page_size();
+    // SAFETY: the loader passes a valid object, with that many segments.
+    let (base, segments) = unsafe {
+        (
+            (*object).dlpi_addr,
+            slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into()),
+        )
+    };
+    for segment in
+        segments.iter().filter(|s| s.p_type == libc::PT_LOAD && s.p_flags & libc::PF_W == 0)
+    {
+        let start = (base + segment.p_vaddr) as usize;
+        let (start, end) =
+            (start.next_multiple_of(page), (start + segment.p_filesz as usize) / page * page);
+        // SAFETY: these whole pages were never writable, so they come back from the file as they are.
+        unsafe {
+            libc::madvise(start as *mut c_void, end.saturating_sub(start), libc::MADV_DONTNEED)
+        };
+    }
+    1
 }

@@ -25,7 +25,7 @@ mod wire;
 pub use cgroup::{
     Cgroup, CgroupLimits, CgroupUsage, Controller, Hierarchies, enter_user_scope, remove_cgroups,
 };
-pub use daemon::{detach_process, release_free_memory};
+pub use daemon::{detach_process, release_idle_memory};
 pub use file_agent::{FileAgent, Stat};
 pub use ids::{ID_COUNT, Ids};
 pub use machine::{Obstacle, kernel_obstacle, user_namespace_obstacle};

@@ -29,7 +29,7 @@ use crate::layout::WORKSPACE;
 use crate::prepare::Site;
 use crate::{Local, streams};
 
-/// After this long with nothing to do, free memory is given back.
+/// After this long with nothing to do, memory is given back.
 const QUIET: Duration = Duration::from_millis(500);
 
 /// The order of the first fields is the order of a teardown that was cut short.
@@ -170,8 +170,9 @@ impl Supervisor {
     pub(super) fn serve(mut self) {
         let (mut buffer, mut quiet) = (Vec::new(), false);
         while self.closing.as_ref().is_none_or(|closing| Instant::now() < closing.deadline) {
-            let ready = self.wait(self.next_tick().min(if quiet { Duration::MAX } else { QUIET }));
-            quiet = ready.is_empty() && !self.commands.any_running();
+            let patience = self.next_tick().min(if quiet { Duration::MAX } else { QUIET });
+            let ready = self.wait(patience);
+            quiet = ready.is_empty() && patience >= QUIET;
             buffer.resize(if quiet { 0 } else { 64 << 10 }, 0);
             for source in ready {
                 match source {
@@ -187,7 +188,7 @@ impl Supervisor {
             self.retire();
             if quiet {
                 buffer.shrink_to_fit();
-                pinfold_sandbox::release_free_memory();
+                pinfold_sandbox::release_idle_memory();
             }
         }
         self.finish();
