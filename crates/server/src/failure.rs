@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use pinfold_model::{Error, code};
+use pinfold_model::{Bind, Error, ImageRef, code};
 
 pub(crate) type Answer<T = Response> = Result<T, Failure>;
 
@@ -80,6 +80,15 @@ fn status(code: &str) -> StatusCode {
 
 pub(crate) fn invalid(message: impl Into<String>, hint: &str) -> Error {
     Error::new(code::INVALID_REQUEST, message, hint)
+}
+
+/// A request that names a path on the host is the likely cause of an I/O error, which is then no 5xx.
+pub(crate) fn blame_paths(error: Error, image: &ImageRef, binds: &[Bind]) -> Error {
+    let remote = matches!(image, ImageRef::Host | ImageRef::Registry(_) | ImageRef::Cached(_));
+    match error.code == code::IO && !(remote && binds.is_empty()) {
+        true => Error { code: code::INVALID_JOB.to_owned(), ..error },
+        false => error,
+    }
 }
 
 /// For a thread that panicked.

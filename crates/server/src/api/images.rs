@@ -20,7 +20,7 @@ use super::extract::{Fields, Query};
 use super::submission::Login;
 use crate::agent::Agent;
 use crate::body::{download, upload};
-use crate::failure::Answer;
+use crate::failure::{Answer, blame_paths};
 use crate::quota::Use;
 
 pub(super) fn routes() -> Routes {
@@ -59,7 +59,7 @@ async fn pull_image(
     let pull = move |agent: &Agent| {
         let _slot = agent.take(Use::ImageTask)?;
         let options = RunOptions { credentials: registry_login.map(Into::into), ..agent.options() };
-        agent.service.engine.pull(&image, &options)
+        agent.service.engine.pull(&image, &options).map_err(|error| blame_paths(error, &image, &[]))
     };
     Ok(Json(agent.call(pull).await?))
 }

@@ -11,7 +11,7 @@ use super::Routes;
 use super::extract::{Fields, Id, Ids, Object, Query};
 use super::submission::SessionRequest;
 use crate::agent::Agent;
-use crate::failure::Answer;
+use crate::failure::{Answer, blame_paths};
 use crate::quota::Use;
 
 type Created<T> = Answer<(StatusCode, Json<T>)>;
@@ -48,7 +48,8 @@ struct Snapshot {
 async fn create_session(agent: Agent, body: Object) -> Created<SessionInfo> {
     let start = |agent: &Agent| {
         let SessionRequest(spec) = SessionRequest::read(agent, body)?;
-        agent.start_session(|| agent.service.engine.start_session(&spec, &|_| {}))
+        let started = agent.start_session(|| agent.service.engine.start_session(&spec, &|_| {}));
+        started.map_err(|error| blame_paths(error, &spec.job.image, &spec.job.binds))
     };
     Ok((StatusCode::CREATED, Json(agent.call(start).await?)))
 }

@@ -1,13 +1,14 @@
 //! What survives the server, and what is forgotten.
 
 use std::fs;
+use std::net::TcpListener;
 
 use pinfold::Status;
 use serde_json::json;
 
 use super::client::{Pending, sh, signed, with};
 use super::site::{Site, text};
-use crate::rig::{Ran, eventually};
+use crate::rig::{Ran, binary, eventually};
 
 #[test]
 fn after_kill_9_every_accepted_job_has_a_signed_outcome() {
@@ -79,12 +80,24 @@ fn sigterm_cancels_jobs_records_them_and_leaves_sessions_alone() {
 }
 
 #[test]
+fn sigterm_does_not_wait_for_ever_on_a_registry() {
+    let site = Site::new("");
+    let (server, silent) = (site.serve(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let ada = server.client("ada");
+    let job = ada.submit(json!({"image": format!("{}/a", silent.local_addr().unwrap())}));
+    let _pull = silent.accept().unwrap();
+    server.stop();
+    assert_eq!(site.logged("job ended")[0]["code"], "job-lost");
+    site.serve().client_with(&ada.key).get(&job).outcome().error("job-lost");
+}
+
+#[test]
 fn a_state_folder_has_one_server_and_a_newer_history_is_refused() {
     let site = Site::new("");
     let server = site.serve();
     let second = || {
         let mut command = site.host("timeout");
-        command.arg("20").arg(crate::rig::binary()).args(["serve", "--listen", "127.0.0.1:0"]);
+        command.arg("20").arg(binary()).args(["serve", "--listen", "127.0.0.1:0"]);
         command.output().unwrap()
     };
     second().error("server-running");

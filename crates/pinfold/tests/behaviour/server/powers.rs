@@ -60,6 +60,17 @@ fn each_power_is_denied_until_it_is_granted() {
 }
 
 #[test]
+fn a_wrong_path_on_the_host_is_the_requests_mistake() {
+    let site = Site::new("[agents.eve]\npowers = ['host_image', 'bind', 'local_images']");
+    let server = site.serve();
+    let eve = server.client("eve");
+    let folder = json!({"image": "oci-archive:home"});
+    eve.post("/v1/sessions", json!({"binds": ["missing:/a"]})).error(400, "invalid-job");
+    eve.post("/v1/sessions", folder.clone()).error(400, "invalid-job");
+    eve.post("/v1/images", folder).error(400, "invalid-job");
+}
+
+#[test]
 fn a_fork_is_held_to_the_policy_of_its_own_time() {
     let site = Site::new("");
     let server = site.serve();
