@@ -90,8 +90,9 @@ impl Store {
         }
         let store = Self { dir: std::path::absolute(dir).at("find", dir)?, settings };
         let format = match document::read(&store.dir.join(FORMAT))? {
-            Some(format) => format,
-            None => store.create()?,
+            // An older store has no `holders`.
+            Some(format) if store.dir.join(HOLDERS).exists() => format,
+            _ => store.create()?,
         };
         if format.ownership != store.settings.ownership {
             return Err(store.unusable("was unpacked for other user ids"));
