@@ -48,7 +48,7 @@ guard $commands::a_timeout sandbox/src/cgroup/subgroup.rs 'for pid in members(pa
 guard $commands::an_oom $session/settle.rs 'counters.oom_kills > Some(0)' 'ending == Ending::Exited(137) || ending == KILLED'
 guard sessions::elsewhere::without_cgroups sandbox/init/marks.rs 'sys::RLIMIT_RSS) == Ok(limit)' 'sys::RLIMIT_RSS) != Ok(limit + 1000)'
 guard builtin::session_files::a_planted_link $session/files.rs '_ => Err(Errno::NXIO.into()),' 'stat => Ok(stat),'
-guard builtin::session_files::a_download pinfold/src/cli/session/download.rs 'FOLDER | OFlags::NOFOLLOW' FOLDER
+guard builtin::session_files::a_download pinfold/src/cli/transfer/download.rs 'FOLDER | OFlags::NOFOLLOW' FOLDER
 guard builtin::session_files::files_are_used model/src/session.rs 'segment == b".."' 'segment == b"..."'
 guard builtin::session_life::pause $session/requests.rs '(self.paused || snapshot)' '(self.paused && snapshot)'
 guard builtin::session_life::a_session_can $session/stop.rs 'self.kill_supervisor();' ''

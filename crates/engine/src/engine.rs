@@ -1,20 +1,25 @@
 //! Takes a job to a signed outcome, or to a session.
 
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use pinfold_model::units::MIB;
 use pinfold_model::{
-    Error, Exec, ImageInfo, ImageRef, Job, Limits, Outcome, Result, SessionInfo, code,
+    Error, Exec, ImageInfo, ImageRef, Job, Limits, Outcome, Result, SessionInfo, Terms,
+    VolumeAttachment, code,
 };
 
 use crate::policy::{AgentPolicy, Caller};
 use crate::{
-    Attachment, Capture, Images, NetworkGrant, Notary, Notice, Power, Provider, Request,
-    RunOptions, Secrets, Session, SessionSpec, Settings, State, check_agent_name, random,
+    Attachment, Capture, GrantedVolume, Images, NetworkGrant, Notary, Notice, Power, Provider,
+    Request, RunOptions, Secrets, Session, SessionSpec, Settings, State, Volumes, check_agent_name,
+    random,
 };
 
 /// How much of each stream an outcome keeps.
 const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
+/// Beyond a job's time limit: for the pull, the grace period and the final sync.
+const CAPABILITY_SLACK_MS: u64 = 420_000;
 const DEFAULT_PROVIDER: &str = "local";
 
 pub struct Engine {
@@ -37,7 +42,7 @@ impl Engine {
         providers: Vec<Arc<dyn Provider>>,
     ) -> Result<Self> {
         let notary = Notary::open(state)?;
-        let secrets = Secrets(state.clone());
+        let secrets = Secrets::new(state);
         Ok(Self { address: notary.address(), notary, settings, secrets, providers })
     }
 
@@ -135,6 +140,11 @@ impl Engine {
         self.route(DEFAULT_PROVIDER)?.images().ok_or_else(|| lacks(DEFAULT_PROVIDER, "images"))
     }
 
+    /// This machine's volumes.
+    pub fn volumes(&self) -> Result<&dyn Volumes> {
+        self.route(DEFAULT_PROVIDER)?.volumes().ok_or_else(|| lacks(DEFAULT_PROVIDER, "volumes"))
+    }
+
     pub fn pull(&self, image: &ImageRef, options: &RunOptions) -> Result<ImageInfo> {
         self.caller(options)?.check_image(image)?;
         self.images()?.pull(image, options.credentials.as_ref(), options.agent.as_deref())
@@ -189,11 +199,40 @@ impl Engine {
             job,
             limits,
             network: NetworkGrant::decide(job, &self.settings, &self.secrets)?,
+            volumes: self.grant_volumes(provider, id, job, limits, options)?,
             options,
             runner_address: &self.address,
             host_denied: caller.require(Power::HostImage).err(),
         };
         Ok((provider, request))
+    }
+
+    /// Only the caller's own volumes can be found.
+    fn grant_volumes(
+        &self,
+        provider: &dyn Provider,
+        id: &str,
+        job: &Job,
+        limits: Limits,
+        options: &RunOptions,
+    ) -> Result<Vec<GrantedVolume>> {
+        let slack_ms =
+            self.settings.images.pull_timeout_ms.unwrap_or(0).saturating_add(CAPABILITY_SLACK_MS);
+        let grant = |attachment: &VolumeAttachment| {
+            let volumes = provider.volumes().ok_or_else(|| lacks(provider.id(), "volumes"))?;
+            let now = UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs());
+            let capability = self.notary.grant(Terms {
+                volume_id: volumes.info(options.agent.as_deref(), &attachment.volume_name)?.id,
+                access_mode: attachment.access_mode,
+                path_prefix: attachment.path_prefix.clone(),
+                max_bytes: attachment.max_bytes,
+                valid_until_unix: now + limits.max_duration_ms.saturating_add(slack_ms) / 1000,
+                runner_address: self.address(),
+                task_id: id.to_owned(),
+            });
+            Ok(GrantedVolume { attachment: attachment.clone(), capability })
+        };
+        job.volume_attachments.iter().map(grant).collect()
     }
 
     fn caller<'a>(&'a self, options: &'a RunOptions) -> Result<Caller<'a>> {

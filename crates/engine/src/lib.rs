@@ -14,6 +14,7 @@ mod secrets;
 mod session;
 mod settings;
 mod state;
+mod volumes;
 
 pub use attachment::{Attachment, Control, Notice, Order};
 pub use capture::{Capture, Captured};
@@ -30,8 +31,11 @@ pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets};
 pub use session::{
     Files, Input, Output, OutputReader, Session, SessionProvider, SessionSpec, Until, Writing,
 };
-pub use settings::{CapacitySettings, ImageSettings, ServerSettings, SessionSettings, Settings};
+pub use settings::{
+    CapacitySettings, ImageSettings, ServerSettings, SessionSettings, Settings, VolumeSettings,
+};
 pub use state::State;
+pub use volumes::{GrantedVolume, Volume, Volumes};
 
 fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

@@ -62,6 +62,12 @@ impl LogWriter {
         spare
     }
 
+    /// Frees all of a log that will not be written again.
+    pub fn clear(&mut self) {
+        (self.last, self.segments) = Default::default();
+        let _ = fs::remove_dir_all(&self.folder);
+    }
+
     /// Gives up the descriptor, for a log that is kept long after its last write.
     pub fn close(&mut self) {
         self.last = None;

@@ -1,7 +1,8 @@
 //! Turns what a provider saw into a signed outcome, with this machine's key.
 
 use pinfold_model::{
-    Digest, Error, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result, Status, Truncated,
+    Capability, Digest, Error, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result, Status,
+    Terms, Truncated,
 };
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +35,10 @@ impl Notary {
         self.0.address()
     }
 
+    pub(crate) fn grant(&self, terms: Terms) -> Capability {
+        Capability::issue(&self.0, terms)
+    }
+
     pub fn settle(
         &self,
         id: String,
@@ -41,19 +46,25 @@ impl Notary {
         ran: Execution,
         [stdout, stderr]: [Captured; 2],
     ) -> Outcome {
+        let unsynced = ran.volumes.iter().find_map(|volume| volume.error.clone());
         let mut outcome = Outcome {
             version: OUTCOME_VERSION,
             id,
-            status: ran.status,
+            status: if ran.status == Status::Completed && unsynced.is_some() {
+                Status::Failed
+            } else {
+                ran.status
+            },
             exit_code: ran.exit_code,
             signal: ran.signal,
-            error: ran.error,
+            error: ran.error.or(unsynced),
             truncated: Truncated { stdout: stdout.truncated, stderr: stderr.truncated },
             evidence: Outcome::evidence_of(&ran.command, ran.exit_code, stdout.digest),
             stdout: stdout.text,
             stderr: stderr.text,
             usage: ran.usage,
             network: ran.network,
+            volumes: ran.volumes,
             provenance: ran.provenance,
             receipt: None,
         };

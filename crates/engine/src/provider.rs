@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use ipnet::IpNet;
 use pinfold_model::{
     Credentials, Digest, EgressRule, Error, Guard, Job, Limits, NetworkReport, Provenance, Result,
-    Status, Usage,
+    Status, Usage, VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Attachment, Images, NetworkGrant, SessionProvider};
+use crate::{Attachment, GrantedVolume, Images, NetworkGrant, SessionProvider, Volumes};
 
 pub trait Provider: Send + Sync {
     fn id(&self) -> &str;
@@ -18,6 +18,10 @@ pub trait Provider: Send + Sync {
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution>;
 
     fn sessions(&self) -> Option<&dyn SessionProvider> {
+        None
+    }
+
+    fn volumes(&self) -> Option<&dyn Volumes> {
         None
     }
 
@@ -32,6 +36,7 @@ pub struct Request<'a> {
     pub job: &'a Job,
     pub limits: Limits,
     pub network: NetworkGrant,
+    pub volumes: Vec<GrantedVolume>,
     pub options: &'a RunOptions,
     /// The public key that will sign the receipt.
     pub runner_address: &'a str,
@@ -85,6 +90,7 @@ pub struct Execution {
     pub error: Option<Error>,
     pub usage: Usage,
     pub network: NetworkReport,
+    pub volumes: Vec<VolumeReport>,
     pub provenance: Provenance,
     pub image_digest: Option<Digest>,
     pub cgroup_snapshot: BTreeMap<String, u64>,

@@ -1,6 +1,6 @@
 //! The secret store: `secrets/NAME.json` in the state folder, readable by its owner alone.
 //!
-//! Values go in, and come out only towards a provider that is about to run a job.
+//! Values go in, and come out only towards a provider that is about to run a job or reach a store.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -28,9 +28,13 @@ pub struct SecretInfo {
     pub updated_unix: u64,
 }
 
-pub struct Secrets(pub(crate) State);
+pub struct Secrets(State);
 
 impl Secrets {
+    pub fn new(state: &State) -> Self {
+        Self(state.clone())
+    }
+
     /// Replaces any earlier value. Jobs that are running keep the old one.
     pub fn set(&self, name: &str, value: &str) -> Result<()> {
         let file = file(name)?;
@@ -69,6 +73,11 @@ impl Secrets {
             ErrorKind::NotFound => not_found(&format!("there is no secret named {name}")),
             _ => Error::io("remove", &path, error),
         })
+    }
+
+    /// For a provider that must log in to one of a volume's stores.
+    pub fn store_login(&self, name: &str) -> Result<String> {
+        self.value(name, "a volume's store")
     }
 
     /// A missing one is named by its `variable`, in case a value was typed in place of `name`.

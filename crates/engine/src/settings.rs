@@ -28,6 +28,7 @@ pub struct Settings {
     pub(crate) agents: BTreeMap<String, AgentPolicy>,
     pub sessions: SessionSettings,
     pub capacity: CapacitySettings,
+    pub volumes: VolumeSettings,
     pub server: ServerSettings,
 }
 
@@ -55,6 +56,22 @@ pub struct CapacitySettings {
     pub memory_bytes: Option<u64>,
     #[serde(rename = "disk", deserialize_with = "bytes")]
     pub disk_bytes: Option<u64>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct VolumeSettings {
+    /// For new volumes that name none.
+    pub stores: Vec<String>,
+    #[serde(deserialize_with = "bytes")]
+    cache_size: Option<u64>,
+}
+
+impl VolumeSettings {
+    /// For each attachment. A sync needs room for a few packs.
+    pub fn cache_bytes(&self) -> u64 {
+        self.cache_size.unwrap_or(units::GIB).max(16 * units::MIB)
+    }
 }
 
 impl SessionSettings {

@@ -39,6 +39,9 @@ impl Environment {
             ("CYNODE_JOB_ID", request.id),
             ("CYNODE_WORKSPACE_DIR", WORKSPACE),
         ]);
+        let volumes: Vec<_> =
+            request.volumes.iter().map(|volume| &*volume.attachment.volume_name).collect();
+        let volumes = volumes.join(",");
         let secrets = &request.network.secrets;
         variables.extend(trust::VARIABLES.into_iter().filter(|_| !secrets.is_empty()));
         variables.extend(
@@ -50,7 +53,7 @@ impl Environment {
             // A local job is submitted by the machine that runs it, and has no block height.
             ("COWBOY_ACCOUNT_ADDRESS", request.runner_address),
             ("COWBOY_TIMEOUT_BLOCK", "0"),
-            ("COWBOY_VOLUME_MOUNTS", ""),
+            ("COWBOY_VOLUME_MOUNTS", &volumes),
             (
                 "COWBOY_NETWORK_POLICY",
                 if request.network.rules.is_empty() { "none" } else { "allowlist" },

@@ -2,7 +2,9 @@
 
 use pinfold_engine::{Engine, Leniency, RunOptions};
 use pinfold_model::{Job, Status};
-use pinfold_sandbox::{Controller, Hierarchies, Obstacle, Runtime, disk_scratch_obstacle};
+use pinfold_sandbox::{
+    Controller, Hierarchies, Obstacle, Runtime, disk_scratch_obstacle, fuse_obstacle,
+};
 use serde::Serialize;
 
 use crate::Local;
@@ -51,6 +53,7 @@ impl Local {
                 Hierarchies::discover_with_freezer().obstacle(Controller::Freezer),
                 Verdict::Missing,
             ),
+            check("volumes", "FUSE can be mounted", fuse_obstacle(), Verdict::Missing),
             check("capacity", &self.capacity.describe(), None, Verdict::Missing),
         ];
         let others = Runtime::ALL.into_iter().filter(|runtime| *runtime != Runtime::Builtin);

@@ -8,14 +8,17 @@ use std::path::{Path, PathBuf};
 use pinfold_egress::Gate;
 use pinfold_image::LayerStack;
 use pinfold_model::units::MIB;
-use pinfold_model::{Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, code};
-use pinfold_sandbox::{Cover, Ids, Mount, Node, NodeKind, ScratchDir};
+use pinfold_model::{
+    AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, VolumeAttachment, code,
+};
+use pinfold_sandbox::{Cover, FuseMount, Ids, Mount, Node, NodeKind, ScratchDir};
 
 use crate::account::Account;
 use crate::skeleton::Skeleton;
 use crate::{host_image, trust};
 
 pub(crate) const WORKSPACE: &str = "/workspace";
+const VOLUMES: &str = "/mnt/volumes";
 pub(crate) const HOSTNAME: &str = "sandbox";
 const KERNEL_FOLDERS: [&str; 3] = ["/dev", "/proc", "/sys"];
 
@@ -23,6 +26,7 @@ pub(crate) struct Layout {
     pub(crate) skeleton: Vec<Node>,
     pub(crate) scratch_dirs: Vec<ScratchDir>,
     pub(crate) mounts: Vec<Mount>,
+    pub(crate) fuse_mounts: Vec<FuseMount>,
     pub(crate) covers: Vec<Cover>,
 }
 
@@ -83,6 +87,12 @@ impl Layout {
         covered.iter().for_each(|path| skeleton.put(path, NodeKind::Folder, (0, 0)));
         covered.extend(mounts.iter().map(|mount| mount.target.clone()));
 
+        let fuse_mounts: Vec<_> = job.volume_attachments.iter().map(volume_mount).collect();
+        for FuseMount { target, .. } in &fuse_mounts {
+            skeleton.put(target, NodeKind::Folder, (0, 0));
+            covered.push(target.clone());
+        }
+
         let mut scratch_dirs = Vec::new();
         for path in [WORKSPACE.into(), skeleton.resolve(home)?] {
             if path.parent().is_some() && !is_below(&path, &covered) {
@@ -103,6 +113,7 @@ impl Layout {
             } else {
                 skeleton.resolve(&bind.target)?
             };
+            check_apart(&target, &fuse_mounts)?;
             let mount = host_mount(bind, target, ids)?;
             if !is_below(&mount.target, &covered) {
                 skeleton.mount_point(&mount.target, mount.is_folder);
@@ -111,7 +122,7 @@ impl Layout {
             mounts.push(mount);
         }
         covers.extend(hide_state(state, &mounts)?);
-        Ok(Self { skeleton: skeleton.into_nodes(), scratch_dirs, mounts, covers })
+        Ok(Self { skeleton: skeleton.into_nodes(), scratch_dirs, mounts, fuse_mounts, covers })
     }
 }
 
@@ -124,6 +135,26 @@ pub(crate) fn setgid_warning(job: &Job) -> Option<String> {
     Some(format!(
         "{source} is setgid, a bit that the job may not set: chmod and cp -a will fail on folders there"
     ))
+}
+
+fn volume_mount(attachment: &VolumeAttachment) -> FuseMount {
+    let target = Path::new(VOLUMES).join(&attachment.volume_name);
+    FuseMount { target, writable: attachment.access_mode != AccessMode::ReadOnly }
+}
+
+fn check_apart(bind: &Path, volumes: &[FuseMount]) -> Result<()> {
+    let mut volumes = volumes.iter().map(|volume| &volume.target);
+    volumes.find(|volume| volume.starts_with(bind) || bind.starts_with(volume)).map_or(
+        Ok(()),
+        |volume| {
+            let message = format!(
+                "the bind at {} overlaps the volume at {}",
+                bind.display(),
+                volume.display()
+            );
+            Err(Error::new(code::INVALID_JOB, message, "bind it elsewhere"))
+        },
+    )
 }
 
 fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {

@@ -1,6 +1,7 @@
 //! The provider that runs jobs on this machine.
 
 mod account;
+mod attached;
 mod capacity;
 mod command;
 mod doctor;
@@ -17,6 +18,7 @@ mod skeleton;
 mod streams;
 mod supervisor;
 mod trust;
+mod volumes;
 mod watch;
 
 pub use doctor::{Check, Verdict};

@@ -13,7 +13,7 @@ use crate::command::Environment;
 use crate::enforcement::Enforcement;
 use crate::layout::{self, AccountFiles, HOSTNAME, Layout, Surroundings};
 use crate::notes::Note;
-use crate::{Local, account, host_image};
+use crate::{Local, account, attached, host_image};
 
 /// All that can be settled, or refused, before anything is downloaded.
 pub(crate) struct Decision {
@@ -44,6 +44,7 @@ impl Local {
             .map_err(|obstacle| obstacle.into_error(code::RUNTIME_UNAVAILABLE))?;
         check_runtime(runtime, terminal, gate.is_some())?;
         let held = Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?;
+        attached::check_mountable(request)?;
         self.capacity.check_alone(held.share())?;
         Ok(Decision { runtime, hierarchies, held, gate })
     }
@@ -110,10 +111,12 @@ impl Local {
             tmp_bytes: limits.scratch_disk_mib.min(limits.memory_mib / 2) * MIB,
             shm_bytes: limits.memory_mib / 4 * MIB,
             mounts: layout.mounts,
+            fuse_mounts: layout.fuse_mounts,
             covers: layout.covers,
             sockets: gate.map(Gate::sockets).unwrap_or_default(),
             process_limit: held.process_limit,
             lend_scratch: false,
+            seed: None,
         };
         Ok((plan, environment))
     }

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use pinfold_engine::{
     Attachment, Execution, ImageSettings, Images, Notice, Provider, Request, SessionProvider,
-    SessionSettings, Settings, State,
+    SessionSettings, Settings, State, VolumeSettings, Volumes,
 };
 use pinfold_image::{Ownership, Store};
 use pinfold_model::{Result, Status, Usage};
-use pinfold_sandbox::{Hierarchies, Ids, Runtime, Sandbox, ScratchKind};
+use pinfold_sandbox::{Hierarchies, Ids, Runtime, ScratchKind};
 
 use crate::capacity::Capacity;
 use crate::ending::{millis, out_of_memory_error, shell_status};
@@ -29,6 +29,7 @@ pub struct Local {
     pub(crate) jobs: PathBuf,
     pub(crate) capacity: Capacity,
     pub(crate) session_settings: SessionSettings,
+    pub(crate) volume_settings: VolumeSettings,
 }
 
 impl Local {
@@ -43,6 +44,7 @@ impl Local {
             capacity: Capacity::new(&settings.capacity, &jobs),
             jobs,
             session_settings: settings.sessions.clone(),
+            volume_settings: settings.volumes.clone(),
         })
     }
 
@@ -69,14 +71,16 @@ impl Provider for Local {
         let image = self.fetch(request, notify)?;
         let (plan, environment) = self.plan(request, &decision, image.as_ref())?;
         let invocation = environment.invocation(request.job, terminal)?;
+        let mut volumes = self.attach(request)?;
         decision.warn(request.job, notify);
         notify(Notice::Starting);
 
         let site = self.site(request.id, &decision)?;
         let (cgroup, limits, gate) = (&site.cgroup, decision.held.limits, decision.gate.take());
-        let ended = Sandbox::launch(&plan, cgroup).and_then(|mut sandbox| {
+        let ended = volumes.launch(&plan, cgroup).and_then(|mut sandbox| {
             let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
-            let ended = supervisor::run(sandbox, cgroup, &invocation, &limits, attachment)?;
+            let ended =
+                supervisor::run(sandbox, cgroup, &mut volumes, &invocation, &limits, attachment)?;
             let ran_out = matches!(ended.status, Status::Completed | Status::Failed);
             let patience = Duration::from_secs(if ran_out { 15 } else { 1 });
             Ok((ended, gate.map(|gate| gate.close(patience)).unwrap_or_default()))
@@ -112,6 +116,7 @@ impl Provider for Local {
                 egress_bytes: Some(traffic.egress_bytes),
             },
             network: traffic.report,
+            volumes: volumes.finish(),
             provenance: decision.provenance(image.as_ref()),
             image_digest: image.map(|image| image.digest),
             cgroup_snapshot: counters.snapshot(),
@@ -119,6 +124,10 @@ impl Provider for Local {
     }
 
     fn sessions(&self) -> Option<&dyn SessionProvider> {
+        Some(self)
+    }
+
+    fn volumes(&self) -> Option<&dyn Volumes> {
         Some(self)
     }
 

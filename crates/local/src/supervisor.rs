@@ -8,6 +8,7 @@ use pinfold_engine::Attachment;
 use pinfold_model::{Error, Limits, Result, Status};
 use pinfold_sandbox::{Cgroup, Ending, Sandbox, Totals, Tree};
 
+use crate::attached::Attached;
 use crate::command::Invocation;
 use crate::ending::{
     GRACE, lost_sandbox_error, lost_scratch_error, not_started, out_of_memory_error,
@@ -34,6 +35,7 @@ pub(crate) struct Ended {
 pub(crate) fn run(
     mut sandbox: Sandbox,
     cgroup: &Cgroup,
+    volumes: &mut Attached,
     invocation: &Invocation,
     limits: &Limits,
     attachment: Attachment,
@@ -49,7 +51,8 @@ pub(crate) fn run(
             Ok(streams) => streams,
             Err(reason) => {
                 let (exit_code, error) = not_started(reason, invocation)?;
-                let (duration, cpu, totals) = (start.elapsed(), cpu_used(), sandbox.finish(cgroup));
+                let (duration, cpu, totals) =
+                    (start.elapsed(), cpu_used(), volumes.end(sandbox, cgroup));
                 return Ok(Ended {
                     status: Status::Failed,
                     ending: Ending::Exited(exit_code),
@@ -76,7 +79,7 @@ pub(crate) fn run(
         }
         let (watched, cpu) = (watch.until_end(start, limit), cpu_used());
         let tried_network = watched.ending != Ending::Exited(0) && sandbox.tried_network();
-        (watched, cpu, sandbox.lost_scratch_data(), tried_network, sandbox.finish(cgroup))
+        (watched, cpu, sandbox.lost_scratch_data(), tried_network, volumes.end(sandbox, cgroup))
     });
     for output in outputs {
         pump(output);

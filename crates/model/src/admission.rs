@@ -8,6 +8,7 @@ const MAX_STRING_BYTES: u64 = 128 * KIB;
 const MAX_COMMAND_BYTES: u64 = MIB;
 const MAX_BINDS: usize = 64;
 const MAX_SECRETS: usize = 64;
+const MAX_VOLUMES: usize = 64;
 
 /// An error, and the field of a job file that it is about.
 pub(crate) struct Fault {
@@ -40,6 +41,7 @@ pub(crate) fn admit(job: &Job, span: Span) -> Result<Limits, Fault> {
     check_names(job)?;
     check_sizes(job)?;
     check_network(job)?;
+    check_volumes(job)?;
     check_supported(job)?;
     let (class, own) = (job.resource_class.unwrap_or_default().limits(), &job.resources);
     let gpu = job.gpu.as_ref().or(own.gpu.as_ref());
@@ -208,10 +210,35 @@ fn check_network(job: &Job) -> Result<(), Fault> {
     Ok(())
 }
 
+fn check_volumes(job: &Job) -> Result<(), Fault> {
+    let (field, all) = ("volume_attachments", &job.volume_attachments);
+    if all.len() > MAX_VOLUMES {
+        return fault(
+            field,
+            code::LIMIT_OUT_OF_RANGE,
+            format!("a job has at most {MAX_VOLUMES} volumes"),
+            "give it fewer",
+        );
+    }
+    for (index, attachment) in all.iter().enumerate() {
+        attachment.check().map_err(|error| Fault { field: field.to_owned(), error })?;
+        let name = &attachment.volume_name;
+        if all[..index].iter().any(|earlier| earlier.volume_name == *name) {
+            let hint = "attach it once, at a prefix that holds all that the job needs";
+            return fault(
+                field,
+                code::INVALID_VOLUME,
+                format!("the volume {name} is attached twice"),
+                hint,
+            );
+        }
+    }
+    Ok(())
+}
+
 fn check_supported(job: &Job) -> Result<(), Fault> {
     let filled = |list: &Option<Vec<_>>| list.as_ref().is_some_and(|list| !list.is_empty());
     let fields = [
-        ("volume_attachments", filled(&job.volume_attachments)),
         ("commands", filled(&job.commands)),
         ("repo", job.repo.is_some()),
         ("artifacts", filled(&job.artifacts)),

@@ -53,10 +53,12 @@ impl std::error::Error for Error {}
 /// The values of [`Error::code`]. `docs/outcomes.md` describes each.
 pub mod code {
     pub const BODY_TOO_LARGE: &str = "body-too-large";
+    pub const CAPABILITY_INVALID: &str = "capability-invalid";
     pub const CAPACITY_EXCEEDED: &str = "capacity-exceeded";
     pub const COMMAND_ENDED: &str = "command-ended";
     pub const COMMAND_NOT_EXECUTABLE: &str = "command-not-executable";
     pub const COMMAND_NOT_FOUND: &str = "command-not-found";
+    pub const COMMIT_NOT_FOUND: &str = "commit-not-found";
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
     pub const DISK_FULL: &str = "disk-full";
     pub const EGRESS_REFUSED: &str = "egress-refused";
@@ -80,6 +82,7 @@ pub mod code {
     pub const INVALID_REQUEST: &str = "invalid-request";
     pub const INVALID_SECRET: &str = "invalid-secret";
     pub const INVALID_SIGNAL: &str = "invalid-signal";
+    pub const INVALID_VOLUME: &str = "invalid-volume";
     pub const IO: &str = "io";
     pub const JOB_LOST: &str = "job-lost";
     pub const JOB_NOT_FOUND: &str = "job-not-found";
@@ -88,6 +91,7 @@ pub mod code {
     pub const LIMIT_UNENFORCEABLE: &str = "limit-unenforceable";
     pub const LISTEN_FAILED: &str = "listen-failed";
     pub const METHOD_NOT_ALLOWED: &str = "method-not-allowed";
+    pub const MOUNT_FAILED: &str = "mount-failed";
     pub const NO_COMMAND: &str = "no-command";
     pub const NO_SUCH_COMMAND: &str = "no-such-command";
     pub const NO_TERMINAL: &str = "no-terminal";
@@ -115,11 +119,17 @@ pub mod code {
     pub const SESSION_NOT_FOUND: &str = "session-not-found";
     pub const SESSION_PAUSED: &str = "session-paused";
     pub const STATE_UNREADABLE: &str = "state-unreadable";
+    pub const STORE_UNAVAILABLE: &str = "store-unavailable";
+    pub const SYNC_FAILED: &str = "sync-failed";
     pub const TIMED_OUT: &str = "timed-out";
     pub const TOO_MANY_COMMANDS: &str = "too-many-commands";
     pub const TOO_MANY_REQUESTS: &str = "too-many-requests";
     pub const UNAUTHORIZED: &str = "unauthorized";
     pub const UNKNOWN_USER: &str = "unknown-user";
     pub const UNSUPPORTED: &str = "unsupported";
+    pub const VOLUME_BUSY: &str = "volume-busy";
+    pub const VOLUME_DAMAGED: &str = "volume-damaged";
+    pub const VOLUME_EXISTS: &str = "volume-exists";
+    pub const VOLUME_NOT_FOUND: &str = "volume-not-found";
     pub const WRONG_SIGNER: &str = "wrong-signer";
 }

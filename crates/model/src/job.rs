@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::{
     Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, ResourceClass, Resources, Result,
-    SecretRef, admission, canonical, code, document,
+    SecretRef, VolumeAttachment, admission, canonical, code, document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
@@ -50,10 +50,11 @@ pub struct Job {
     /// By the variable that holds each one's placeholder.
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub secrets: BTreeMap<String, SecretRef>,
+    /// Each is mounted at `/mnt/volumes/NAME`.
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub volume_attachments: Vec<VolumeAttachment>,
 
     // Part of the job format, but no provider honours them: a job that sets one is refused.
-    #[serde(skip_serializing)]
-    pub volume_attachments: Option<Vec<IgnoredAny>>,
     #[serde(skip_serializing)]
     pub commands: Option<Vec<IgnoredAny>>,
     #[serde(skip_serializing)]

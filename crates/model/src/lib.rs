@@ -1,7 +1,9 @@
 //! The types that every part of Pinfold shares. Nothing here does I/O.
 
 mod admission;
+mod attachment;
 mod canonical;
+mod capability;
 mod digest;
 pub mod document;
 mod error;
@@ -16,7 +18,10 @@ mod schema;
 mod session;
 mod traffic;
 pub mod units;
+mod volume;
 
+pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, check_volume_name};
+pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
 pub use error::{Error, Result, code};
 pub use image_info::ImageInfo;
@@ -35,6 +40,7 @@ pub use session::{
     check_path,
 };
 pub use traffic::{Allowed, DenialReason, Denied, NetworkReport};
+pub use volume::{Collected, CommitInfo, VolumeHealth, VolumeInfo, VolumeReport};
 
 /// The conversions that serde's `try_from = "String", into = "String"` needs, by parsing and printing.
 macro_rules! as_text {

@@ -136,10 +136,10 @@ impl de::Visitor<'_> for Amount {
 }
 
 /// Reads an optional field that holds a number or text with a unit, for `deserialize_with`.
-pub fn amount<'de, D: Deserializer<'de>>(
+pub fn amount<'de, D: Deserializer<'de>, T>(
     deserializer: D,
-    parse: impl Fn(&str) -> Result<u64>,
-) -> Result<Option<u64>, D::Error> {
+    parse: impl Fn(&str) -> Result<T>,
+) -> Result<Option<T>, D::Error> {
     let text = Option::<Amount>::deserialize(deserializer)?;
     let read = text.map(|text| parse(&text.0)).transpose();
     read.map_err(|error| de::Error::custom(format_args!("{error}; {}", error.hint)))

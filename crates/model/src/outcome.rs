@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Digest, Error, Guard, Limits, NetworkReport, Receipt};
+use crate::{Digest, Error, Guard, Limits, NetworkReport, Receipt, VolumeReport};
 
 pub const OUTCOME_VERSION: u32 = 1;
 
@@ -23,6 +23,8 @@ pub struct Outcome {
     pub usage: Usage,
     #[serde(default)]
     pub network: NetworkReport,
+    #[serde(default)]
+    pub volumes: Vec<VolumeReport>,
     /// Depends only on the command and what it did, never on the provider.
     pub evidence: Vec<String>,
     pub provenance: Provenance,
@@ -87,6 +89,7 @@ impl Outcome {
             truncated: Truncated::default(),
             usage: Usage::default(),
             network: NetworkReport::default(),
+            volumes: Vec::new(),
             provenance: Provenance { provider: provider.to_owned(), ..Provenance::default() },
             receipt: None,
         }

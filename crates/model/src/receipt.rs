@@ -29,6 +29,9 @@ pub struct Receipt {
     pub job_digest: Digest,
     pub image_digest: Option<Digest>,
     pub evidence_digest: Digest,
+    /// Each volume's Merkle root, by its name.
+    #[serde(default)]
+    pub volume_roots: BTreeMap<String, String>,
     /// Ed25519, in hex.
     pub signature: String,
 }
@@ -63,6 +66,11 @@ impl MachineKey {
         hex::encode(self.0.verifying_key())
     }
 
+    /// In hex. `text` must start with a domain of its own.
+    pub(crate) fn sign_text(&self, text: &str) -> String {
+        hex::encode(self.0.sign(text.as_bytes()).to_bytes())
+    }
+
     /// Gives `outcome` its receipt. Nothing in it may change afterwards.
     pub fn sign(
         &self,
@@ -92,12 +100,16 @@ impl MachineKey {
             job_digest,
             image_digest,
             evidence_digest: canonical::digest(&outcome.evidence),
+            volume_roots: outcome
+                .volumes
+                .iter()
+                .map(|volume| (volume.volume_name.clone(), volume.root.clone()))
+                .collect(),
             signature: String::new(),
         };
         let mut document = canonical::to_value(outcome);
         document["receipt"] = canonical::to_value(&receipt);
-        receipt.signature =
-            hex::encode(self.0.sign(signed_text(&mut document).as_bytes()).to_bytes());
+        receipt.signature = self.sign_text(&signed_text(&mut document));
         outcome.receipt = Some(receipt);
     }
 }
@@ -130,16 +142,21 @@ pub fn verify(json: &str) -> Result<Receipt> {
     }
     let receipt = Receipt::deserialize(&document["receipt"])
         .map_err(|error| invalid(format!("the outcome has no readable receipt: {error}")))?;
-    let key = from_hex(&receipt.attestation.runner_address)
-        .and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
-    let signature = from_hex(&receipt.signature).map(|bytes| Signature::from_bytes(&bytes));
-    let text = signed_text(&mut document);
-    match key.zip(signature) {
-        Some((key, signature)) if key.verify_strict(text.as_bytes(), &signature).is_ok() => {
-            Ok(receipt)
-        }
-        _ => Err(invalid("the signature does not match: the outcome was altered".to_owned())),
+    match is_signed(
+        &receipt.attestation.runner_address,
+        &signed_text(&mut document),
+        &receipt.signature,
+    ) {
+        true => Ok(receipt),
+        false => Err(invalid("the signature does not match: the outcome was altered".to_owned())),
     }
+}
+
+pub(crate) fn is_signed(address: &str, text: &str, signature: &str) -> bool {
+    let key = from_hex(address).and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
+    let signature = from_hex(signature).map(|bytes| Signature::from_bytes(&bytes));
+    key.zip(signature)
+        .is_some_and(|(key, signature)| key.verify_strict(text.as_bytes(), &signature).is_ok())
 }
 
 /// Lowercase only, so that a signature has one spelling.

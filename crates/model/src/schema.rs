@@ -4,7 +4,7 @@ use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{AdditionalProperties, ObjectBuilder, OneOfBuilder, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
-use crate::{Bind, Digest, EgressRule, Host, ImageRef, Protocol, SecretRef};
+use crate::{Bind, Digest, EgressRule, Host, ImageRef, Protocol, SecretRef, VolumeAttachment};
 
 /// Stands, in a schema, for a field that [`amount`](crate::amount) reads.
 pub enum Quantity {}
@@ -33,6 +33,13 @@ schemas! {
         parts("host")
             .property("port", u16::schema())
             .property("protocol", Protocol::schema()),
+    );
+    VolumeAttachment => OneOfBuilder::new().item(text("`NAME[:rw|ro|wo[:PREFIX[:SIZE]]]`")).item(
+        parts("volume_name")
+            .property("access_mode", text("`read_write` (the default), `read_only` or `write_only`"))
+            .property("path_prefix", String::schema())
+            .property("max_bytes", Quantity::schema())
+            .property("sync_interval", Quantity::schema()),
     );
     ImageRef => OneOfBuilder::new()
         .item(text("`[REGISTRY/]REPOSITORY[:TAG][@DIGEST]`, a cached image's digest, or `host`"))

@@ -62,7 +62,7 @@ fn malformed_jobs_are_refused() {
         (json!({"working_dir": "src"}), code::INVALID_JOB),
         (json!({"gpu": {"count": 9}}), code::LIMIT_OUT_OF_RANGE),
         (json!({"max_cost_usd": 1}), code::UNSUPPORTED),
-        (json!({"volume_attachments": [{"volume_name": "v"}]}), code::UNSUPPORTED),
+        (json!({"volume_attachments": [{"volume_name": "v"}, "v:ro"]}), code::INVALID_VOLUME),
     ] {
         assert_eq!(job(fields).admit().unwrap_err().code, expected);
     }

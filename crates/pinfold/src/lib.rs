@@ -25,13 +25,14 @@ use std::sync::Arc;
 
 pub use pinfold_engine::{
     Attachment, Control, Engine, Files, Images, Input, Leniency, Notice, Order, Output,
-    OutputReader, RunOptions, Session, SessionSpec, Until, Writing,
+    OutputReader, RunOptions, Session, SessionSpec, Until, Volume, Volumes, Writing,
 };
 use pinfold_engine::{Settings, State};
 pub use pinfold_local::{Check, Local, Verdict, init, set_supervisor_program};
 pub use pinfold_model::{
-    CommandInfo, Error, Exec, FileInfo, FileKind, ImageInfo, ImageRef, Job, Limits, Outcome,
-    RegistryRef, Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize, code,
+    AccessMode, Collected, CommandInfo, CommitInfo, Error, Exec, FileInfo, FileKind, ImageInfo,
+    ImageRef, Job, Limits, Outcome, RegistryRef, Resources, Result, SessionInfo, SessionState,
+    Status, Stream, TerminalSize, VolumeAttachment, VolumeHealth, VolumeInfo, VolumeReport, code,
     verify,
 };
 
@@ -59,9 +60,18 @@ impl Pinfold {
     /// Leaves that to [`Local::sweep`], which takes time in proportion to the live sandboxes.
     pub fn open_unswept(home: &Path) -> Result<Self> {
         let state = State::open(home)?;
-        let settings = Settings::load(&state)?;
-        let local = Arc::new(Local::open(&state, &settings)?);
-        Ok(Self { engine: Engine::new(&state, settings, vec![local.clone()])?, local })
+        Self::wire(&state, Settings::load(&state)?)
+    }
+
+    /// Ignores `config.toml`, so that a mistake there cannot keep a session from being stopped. It grants
+    /// nothing to any agent, but has none of the operator's limits either.
+    pub fn open_unconfigured(home: &Path) -> Result<Self> {
+        Self::wire(&State::open(home)?, Settings::default())
+    }
+
+    fn wire(state: &State, settings: Settings) -> Result<Self> {
+        let local = Arc::new(Local::open(state, &settings)?);
+        Ok(Self { engine: Engine::new(state, settings, vec![local.clone()])?, local })
     }
 
     /// Runs a job with no input, and refuses it unless every limit can be enforced.

@@ -16,12 +16,30 @@ pub fn start(order: &Message) -> Result<()> {
     }
 }
 
+/// The request that made a file which is of no use unless the client renames it.
+struct Draft(Option<Message>);
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if let Some(request) = &self.0 {
+            // SAFETY: the path was opened, so it ends in NUL.
+            let _ =
+                unsafe { sys::call(nr::UNLINKAT, [AT_FDCWD, request.body().as_ptr() as usize, 0]) };
+        }
+    }
+}
+
 fn serve(client: i32) -> Result<()> {
     // This also closes the init's own socket.
     sys::plain(nr::DUP3, [client as usize, CONTROL_FD as usize, 0])?;
     let (mut buffer, mut open) = (Pages::new(file::CHUNK_BYTES)?, -1);
+    let mut draft = Draft(None);
     loop {
-        let result = perform(&Message::receive()?, &mut open, buffer.bytes_mut());
+        let request = Message::receive()?;
+        let result = perform(&request, &mut open, buffer.bytes_mut());
+        if result.is_ok() && (request.header.kind, request.header.values[2]) == (file::OPEN, 1) {
+            draft.0 = Some(request);
+        }
         let length = result.unwrap_or(0);
         let header = Header::new(file::DONE, result.err().unwrap_or(0), 0);
         send(Header { length: length as u32, ..header }, None)?;

@@ -107,10 +107,10 @@ impl Init {
                 None => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, sys::EAGAIN), None)?,
             },
             wire::SIGNAL_ALL => {
- signal_all(first as usize);
- // Says so if there was nothing to signal.
- self.reap()?;
-}
+                signal_all(first as usize);
+                // Says so if there was nothing to signal.
+                self.reap()?;
+            }
             // Once the command has been reaped, its id may be anyone's.
             wire::SIGNAL_GROUP if second > 1 && self.commands.contains(&second) => {
                 let _ = sys::plain(nr::KILL, [(second as usize).wrapping_neg(), first as usize]);

@@ -50,6 +50,12 @@ impl FileAgent {
         self.stat_open()
     }
 
+    /// Makes and opens a file, which the agent removes if it still has this name when the socket closes.
+    pub fn open_draft(&mut self, path: &Path) -> io::Result<()> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+        self.on_paths(file::OPEN, [flags.bits(), 0o666, 1], &[path]).map(drop)
+    }
+
     pub fn stat_open(&mut self) -> io::Result<Stat> {
         self.stat("".as_ref(), AtFlags::EMPTY_PATH)
     }

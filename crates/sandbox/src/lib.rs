@@ -28,8 +28,11 @@ pub use cgroup::{
 pub use daemon::{detach_process, release_idle_memory};
 pub use file_agent::{FileAgent, Stat};
 pub use ids::{ID_COUNT, Ids};
-pub use machine::{Obstacle, kernel_obstacle, user_namespace_obstacle};
-pub use plan::{Cover, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User};
+pub use launch::ServeFuse;
+pub use machine::{Obstacle, fuse_obstacle, kernel_obstacle, user_namespace_obstacle};
+pub use plan::{
+    Cover, FuseMount, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User,
+};
 pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, Totals, Tree};
 pub use scratch::{disk_scratch_obstacle, disk_scratch_room};
 pub use signals::is_signal_ignored;

@@ -8,6 +8,8 @@ use pinfold_model::Error;
 /// `mount_setattr` came in 5.12, and process limits for each user namespace in 5.14.
 const OLDEST_KERNEL: (u32, u32) = (5, 14);
 
+pub(crate) const FUSE_DEVICE: &str = "/dev/fuse";
+
 /// Why something cannot be done here.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Obstacle {
@@ -36,6 +38,20 @@ pub fn kernel_obstacle() -> Option<Obstacle> {
             format!("use Linux {major}.{minor} or later"),
         )
     })
+}
+
+pub fn fuse_obstacle() -> Option<Obstacle> {
+    let cause = fs::File::options().read(true).write(true).open(FUSE_DEVICE).err()?;
+    let cure = match cause.kind() {
+        std::io::ErrorKind::PermissionDenied => {
+            "run `sudo chmod 666 /dev/fuse`, the mode that most systems give it"
+        }
+        _ => "run `sudo modprobe fuse`; a container must be given the device",
+    };
+    Some(Obstacle::new(
+        format!("volumes need {FUSE_DEVICE}, which cannot be opened: {cause}"),
+        cure,
+    ))
 }
 
 /// A setting that would explain a refused user namespace. AppArmor's may be set and still not apply

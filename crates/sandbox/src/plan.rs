@@ -27,7 +27,9 @@ pub struct Plan {
     pub shm_bytes: u64,
     /// Mounted in order, after everything else.
     pub mounts: Vec<Mount>,
-    /// Laid over parts of those mounts.
+    /// Mounted before those, on folders of the skeleton.
+    pub fuse_mounts: Vec<FuseMount>,
+    /// Laid over parts of `mounts`.
     pub covers: Vec<Cover>,
     /// Made in the sandbox's network namespace, for [`Sandbox::take_sockets`](crate::Sandbox::take_sockets).
     pub sockets: Vec<GateSocket>,
@@ -35,9 +37,17 @@ pub struct Plan {
     pub process_limit: Option<u64>,
     /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) available.
     pub lend_scratch: bool,
+    /// A layer whose files scratch starts with. It needs `lend_scratch`.
+    pub seed: Option<PathBuf>,
 }
 
 impl Plan {
+    /// The job's user and group, as a FUSE server must name them: in the terms of whoever mounts.
+    pub fn fuse_owner(&self) -> (u32, u32) {
+        let inside = (self.user.uid, self.user.gid);
+        self.ids.outside(inside).unwrap_or(inside)
+    }
+
     /// Each folder at the top of scratch, and where in the sandbox its contents show.
     pub fn scratch_places(&self) -> Vec<(String, PathBuf)> {
         if self.writable_root {
@@ -96,6 +106,13 @@ pub struct Mount {
     pub writable: bool,
     /// The host user and group whose files the job's user should own there.
     pub acts_as: Option<(u32, u32)>,
+}
+
+/// A filesystem that the caller of [`Sandbox::launch`](crate::Sandbox::launch) serves.
+#[derive(Debug, Clone)]
+pub struct FuseMount {
+    pub target: PathBuf,
+    pub writable: bool,
 }
 
 #[derive(Debug, Clone)]

@@ -1,7 +1,7 @@
 //! A live sandbox, as its supervisor sees it.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -12,7 +12,7 @@ use pinfold_model::Result;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
-use crate::launch::{self, Launched};
+use crate::launch::{self, Launched, ServeFuse};
 use crate::scratch::Disk;
 use crate::wire::{self, Header};
 use crate::{Cgroup, Plan, background, channel};
@@ -92,8 +92,9 @@ pub struct Totals {
 }
 
 impl Sandbox {
-    pub fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Self> {
-        launch::launch(plan, cgroup).map(|launched| Self { launched, backlog: VecDeque::new() })
+    pub fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Result<Self> {
+        launch::launch(plan, cgroup, serve)
+            .map(|launched| Self { launched, backlog: VecDeque::new() })
     }
 
     /// The plan's sockets, in its order.
@@ -253,15 +254,17 @@ impl Sandbox {
         self.launched.disk.as_ref().is_some_and(Disk::has_failed)
     }
 
-    /// Kills whatever still runs, and frees the sandbox's mounts and scratch.
-    pub fn finish(mut self, cgroup: &Cgroup) -> Option<Totals> {
-        let mounts = File::open(format!("/proc/{}/ns/mnt", self.launched.child.pid)).ok();
+    /// Kills whatever still runs, calls `while_mounted`, and frees the sandbox's mounts and scratch.
+    pub fn finish(mut self, cgroup: &Cgroup, while_mounted: impl FnOnce()) -> Option<Totals> {
+        self.launched.hold_mounts();
         let _ = self.launched.control.shutdown(std::net::Shutdown::Write);
         if !self.launched.child.exits_within(Duration::from_millis(200)) {
             cgroup.lift_cpu_limit();
             self.launched.child.exits_within(Duration::from_secs(1));
         }
         let usage = self.launched.child.reap();
+        while_mounted();
+        let mounts = self.launched.mounts.take();
         self.launched.scratch = None;
         // A job that used its scratch has given the space back by the time that this returns.
         if let Some(disk) = self.launched.disk.take().and_then(Disk::release) {

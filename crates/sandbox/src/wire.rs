@@ -28,6 +28,8 @@ pub(crate) const SIGNAL_MARKED: u32 = 7;
 /// To the init, with a socket on which a new process is to answer [`file`] requests.
 pub(crate) const SERVE_FILES: u32 = 8;
 
+/// From the launcher, with a FUSE device that it has mounted. Values: its place in the plan.
+pub(crate) const FUSE: u32 = 13;
 /// From the launcher, with the top of the scratch filesystem.
 pub(crate) const SCRATCH: u32 = 14;
 /// From the launcher: its user namespace needs its ids mapped.
@@ -97,7 +99,8 @@ impl Header {
 
 /// Requests to a file agent, each one system call. A body is NUL-ended paths unless it says otherwise.
 pub(crate) mod file {
-    /// Closes the file that was open before. Values: flags, mode.
+    /// Closes the file that was open before. Values: flags, mode, and 1 if the agent is to remove
+    /// whatever has this name when the client leaves.
     pub(crate) const OPEN: u32 = 32;
     /// Of the open file. Values: the offset's low and high half, length.
     pub(crate) const READ: u32 = 33;

@@ -86,10 +86,7 @@ impl Client {
         }
         self.folder.record()?.ok_or_else(|| removed(self.id()))?;
         notes::sweep(&self.local.jobs);
-        self.record
-            .image_digest
-            .into_iter()
-            .for_each(|image| self.local.store.discard_unkept(image));
+
         let outcome = self.lost(self.id().to_owned(), self.record.job_digest)?;
         // Signing is deterministic, so if the disk is full the same can be made again.
         let _ = self.folder.write_outcome(&outcome);

@@ -39,6 +39,8 @@ pub(super) struct Command {
     pub(super) unsaved: Option<Box<Outcome>>,
     /// The size of its file in the record.
     pub(super) entry_bytes: u64,
+    /// To be sent at the next tick, which for a frozen session comes with the thaw.
+    pub(super) cancels: Vec<Signal>,
     /// It is worth asking whether anything is left of it.
     pub(super) may_be_over: bool,
     /// When what is left of the tree gets SIGKILL. Like `Run::deadline`, on the session's clock.
@@ -115,6 +117,7 @@ impl Command {
             end: None,
             unsaved: None,
             entry_bytes: 0,
+            cancels: Vec::new(),
             may_be_over: false,
             kill_at: None,
         }
@@ -173,8 +176,12 @@ impl Command {
     }
 
     /// Signals the whole tree, and kills it after the grace period, or now if it had been told before.
-    pub(super) fn interrupt(&mut self, sandbox: &mut Sandbox, signal: Signal, now: Duration) {
+    fn interrupt(&mut self, sandbox: &mut Sandbox, signal: Signal, now: Duration) {
         self.tree.signal(sandbox, signal);
+        // Its reader has left. A program that ignores the signal learns that from its next write.
+        if signal == Signal::PIPE && self.terminal.is_none() {
+            self.outputs[0] = None;
+        }
         // An interactive shell ignores SIGTERM.
         if self.terminal.is_some() && signal == Signal::TERM {
             self.tree.signal(sandbox, Signal::HUP);
@@ -184,6 +191,9 @@ impl Command {
 
     /// Acts on its timers, and says whether it is time for its outcome.
     pub(super) fn tick(&mut self, sandbox: &mut Sandbox, now: Duration) -> bool {
+        std::mem::take(&mut self.cancels)
+            .into_iter()
+            .for_each(|signal| self.interrupt(sandbox, signal, now));
         if let Some(run) = &mut self.run
             && run.deadline.take_if(|deadline| *deadline <= now).is_some()
             && self.kill_at.is_none()
@@ -209,12 +219,8 @@ impl Command {
         let deadline = run.and_then(|run| run.deadline).map(|time| time.saturating_sub(now));
         let linger =
             run.and_then(|run| run.exit).map(|(_, time)| LINGER.saturating_sub(time.elapsed()));
-        self.kill_at.map(|_| RECHECK).or(deadline).or(linger)
-    }
-
-    /// On disk.
-    pub(super) fn size(&self) -> u64 {
-        self.entry_bytes + self.log.size()
+        let cancel = self.cancels.first().map(|_| Duration::ZERO);
+        cancel.or(self.kill_at.map(|_| RECHECK)).or(deadline).or(linger)
     }
 
     pub(super) fn is_closed(&self) -> bool {

@@ -14,15 +14,17 @@ const MAX_RUNNING: usize = 256;
 /// With those that have ended but left processes behind. The init can track no more.
 const MAX_LIVE: usize = 1024;
 const MAX_RETIRED: usize = 1000;
-/// All of a session's logs and outcomes may take this many times one log's size.
+/// All of a session's logs may take this many times one log's size.
 const LOGS_PER_SESSION: u64 = 4;
+/// For all of its finished commands' outcomes.
+const OUTCOME_BYTES: u64 = 256 << 20;
 /// How often commands that have left only silent processes behind are looked at, at most.
 const RECHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Commands {
     pub(super) live: BTreeMap<u32, Command>,
-    /// Each one's number and size on disk, in the order in which they finished.
-    retired: VecDeque<(u32, u64)>,
+    /// In the order in which they finished.
+    retired: VecDeque<Retired>,
     /// The OOM kills that retired commands' cgroups counted.
     pub(super) retired_oom_kills: u64,
     last_number: u32,
@@ -31,6 +33,12 @@ pub(super) struct Commands {
     /// Something has been written or has ended since [`Commands::retire`].
     changed: bool,
     last_recheck: Instant,
+}
+
+struct Retired {
+    number: u32,
+    entry_bytes: u64,
+    log: LogWriter,
 }
 
 impl Commands {
@@ -89,7 +97,7 @@ impl Commands {
     }
 
     /// Forgets commands of which nothing is left, and then makes room on disk.
-    pub(super) fn retire(&mut self, sandbox: &mut Sandbox) {
+    pub(super) fn retire(&mut self, sandbox: &mut Sandbox, followed: &dyn Fn(u32) -> bool) {
         let all = self.last_recheck.elapsed() >= RECHECK;
         if all {
             self.last_recheck = Instant::now();
@@ -102,40 +110,51 @@ impl Commands {
                 && command.tree.is_empty(sandbox)
         });
         for (number, command) in over {
-            self.retired.push_back((number, command.size()));
             self.retired_oom_kills += command.tree.oom_kills();
+            let Command { entry_bytes, mut log, .. } = command;
+            log.close();
+            self.retired.push_back(Retired { number, entry_bytes, log });
             self.changed = true;
         }
         if std::mem::take(&mut self.changed) {
-            self.make_room();
+            self.bound_outcomes(followed);
+            self.bound_logs(followed);
         }
     }
 
-    /// Finished commands go first, whole, and then the oldest output of the longest log.
-    fn make_room(&mut self) {
-        loop {
-            let sizes = self
+    /// The oldest finished commands go, but none that a client is still reading.
+    fn bound_outcomes(&mut self, followed: &dyn Fn(u32) -> bool) {
+        while (self.retired.len() > MAX_RETIRED
+            || self.retired.iter().map(|old| old.entry_bytes).sum::<u64>() > OUTCOME_BYTES)
+            && let Some(oldest) = self
                 .retired
                 .iter()
-                .map(|(_, size)| *size)
-                .chain(self.live.values().map(Command::size));
-            if sizes.sum::<u64>() <= self.log_bytes.saturating_mul(LOGS_PER_SESSION)
-                && self.retired.len() <= MAX_RETIRED
+                .position(|old| !followed(old.number))
+                .and_then(|index| self.retired.remove(index))
+        {
+            self.folder.remove_command(oldest.number);
+        }
+    }
+
+    /// Logs that are finished and unread go first, and then the start of the longest. Readers find a gap.
+    fn bound_logs(&mut self, followed: &dyn Fn(u32) -> bool) {
+        let limit = self.log_bytes.saturating_mul(LOGS_PER_SESSION);
+        while self.logs().map(|log| log.size()).sum::<u64>() > limit {
+            if let Some(unread) =
+                self.retired.iter_mut().find(|old| old.log.size() > 0 && !followed(old.number))
             {
-                return;
-            }
-            // The last to finish stays, for the client that is about to read its outcome.
-            let spare = self.retired.len() > 1;
-            if let Some((number, _)) = self.retired.pop_front_if(|_| spare) {
-                self.folder.remove_command(number);
-            } else if !self
-                .live
-                .values_mut()
-                .max_by_key(|command| command.log.size())
-                .is_some_and(|longest| longest.log.drop_oldest())
+                unread.log.clear();
+            } else if !self.logs().max_by_key(|log| log.size()).is_some_and(LogWriter::drop_oldest)
             {
                 return;
             }
         }
+    }
+
+    fn logs(&mut self) -> impl Iterator<Item = &mut LogWriter> {
+        self.retired
+            .iter_mut()
+            .map(|old| &mut old.log)
+            .chain(self.live.values_mut().map(|command| &mut command.log))
     }
 }

@@ -44,9 +44,10 @@ fn advise(errno: Option<Errno>) -> (&'static str, &'static str) {
             code::FILE_DENIED,
             "use /workspace, /tmp or the home folder, or a session with --writable-root",
         ),
-        Some(Errno::NOSPC | Errno::DQUOT | Errno::FBIG | Errno::NOMEM) => {
-            (code::DISK_FULL, "remove some files, or start a session with a larger --disk")
-        }
+        Some(Errno::NOSPC | Errno::DQUOT | Errno::FBIG | Errno::NOMEM) => (
+            code::DISK_FULL,
+            "remove some files, or start a session with a larger --disk; for /tmp, --memory too",
+        ),
         Some(Errno::NAMETOOLONG | Errno::LOOP) => {
             (code::INVALID_PATH, "use shorter names, and no loop of links")
         }

@@ -109,8 +109,7 @@ impl SessionFiles {
             Err(_) => None,
         };
         let draft = draft_for(path);
-        let opened = self.open_file(&draft, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL);
-        Ok(opened.ok().map(|_| (draft, old)))
+        Ok(self.agent.open_draft(&draft).ok().map(|()| (draft, old)))
     }
 
     fn fill(&mut self, path: &Path, mut offset: u64, from: &mut dyn Read) -> Result<()> {

@@ -15,7 +15,7 @@ use std::process::{self, Stdio};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use pinfold_engine::{NetworkGrant, Request, SessionSpec, Settings, State};
+use pinfold_engine::{GrantedVolume, NetworkGrant, Request, SessionSpec, Settings, State};
 use pinfold_image::Image;
 use pinfold_model::{Digest, Error, Job, Limits, Result, code};
 use serde::{Deserialize, Serialize};
@@ -28,6 +28,9 @@ use crate::Local;
 
 pub(super) const FLAG: &str = "--supervise-session";
 
+/// A fork may have a large disk to copy.
+const START_PATIENCE: Duration = Duration::from_secs(600);
+
 static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
 
 #[derive(Serialize, Deserialize)]
@@ -38,10 +41,19 @@ pub(super) struct Order {
     pub(super) spec: SessionSpec,
     pub(super) limits: Limits,
     pub(super) network: NetworkGrant,
+    pub(super) volumes: Vec<GrantedVolume>,
     pub(super) runner_address: String,
-    pub(super) parent: Option<String>,
+    pub(super) origin: Option<Origin>,
     /// Its name and digest. `None` is `host`.
     pub(super) image: Option<(String, Digest)>,
+}
+
+/// What a fork is made from.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Origin {
+    pub(super) parent: String,
+    /// The parent's own files, in the image store.
+    pub(super) layer: Option<PathBuf>,
 }
 
 /// Lets this program be its own sessions' supervisor. Call it first in `main`, before any thread or
@@ -65,7 +77,7 @@ pub(super) fn spawn(
     local: &Local,
     request: &Request,
     idle_timeout: Option<Duration>,
-    parent: Option<&str>,
+    origin: Option<Origin>,
     image: Option<&Image>,
 ) -> Result<()> {
     // A fork may be made from any folder.
@@ -81,8 +93,9 @@ pub(super) fn spawn(
         spec: SessionSpec { job, options: request.options.clone(), idle_timeout },
         limits: request.limits,
         network: request.network.clone(),
+        volumes: request.volumes.clone(),
         runner_address: request.runner_address.to_owned(),
-        parent: parent.map(str::to_owned),
+        origin,
         image: image.map(|image| (image.name.clone(), image.digest)),
     };
     let program = PROGRAM.get().map_or(Path::new("pinfold"), PathBuf::as_path);
@@ -95,7 +108,7 @@ pub(super) fn spawn(
         drop(command);
         let mut connection = Connection::new(ours, PATIENCE)?;
         connection.send(&order, None)?;
-        connection.receive(PATIENCE)?.ok_or(io::Error::from(ErrorKind::TimedOut))
+        connection.receive(START_PATIENCE)?.ok_or(io::Error::from(ErrorKind::TimedOut))
     };
     start().unwrap_or_else(|cause| {
         let message =

@@ -30,6 +30,7 @@ use pinfold_model::{Result, SessionInfo};
 use pinfold_sandbox::Hierarchies;
 
 use self::client::Client;
+use self::launch::Origin;
 pub use self::launch::{init, set_supervisor_program};
 use self::record::{FOLDER, Folder};
 use crate::Local;
@@ -46,16 +47,23 @@ impl SessionProvider for Local {
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
         let decision = self.decide(request, Hierarchies::discover_with_freezer(), false)?;
-        // The lease lasts until the supervisor has one of its own.
-        let image = match parent {
-            Some(parent) => Some(Client::expect(self, parent)?.commit(None, false)?),
-            None => self.fetch(request, notify)?,
+        // The leases last until the supervisor has its own, or has copied the parent's files.
+        let (image, fork) = match parent.map(|parent| Client::expect(self, parent)).transpose()? {
+            Some(parent) => {
+                let files = parent.commit(None, false)?;
+                (parent.image()?, Some((parent.record.info.id, files)))
+            }
+            None => (self.fetch(request, notify)?, None),
         };
         decision.warn(request.job, notify);
         notify(Notice::Starting);
-        let started = launch::spawn(self, request, idle_timeout, parent, image.as_ref());
-        if let Some(digest) = image.map(|image| image.digest).filter(|_| started.is_err()) {
-            self.store.discard_unkept(digest);
+        let origin = fork.as_ref().map(|(parent, files)| Origin {
+            parent: parent.clone(),
+            layer: files.layers.last().cloned(),
+        });
+        let started = launch::spawn(self, request, idle_timeout, origin, image.as_ref());
+        if let Some(files) = fork.map(|(_, files)| files.digest) {
+            self.store.discard_unkept(files);
         }
         started?;
         Ok(Box::new(Client::expect(self, request.id)?))

@@ -133,6 +133,10 @@ impl Connection {
         Ok(Some(serde_json::from_slice(&mem::take(&mut self.inbox))?))
     }
 
+    pub(super) fn hang_up(&self) {
+        let _ = self.socket.shutdown(std::net::Shutdown::Both);
+    }
+
     /// The one that came with the last message.
     pub(super) fn take_descriptor(&mut self) -> Option<OwnedFd> {
         self.descriptor.take()

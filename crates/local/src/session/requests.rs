@@ -25,12 +25,17 @@ const REPLY_PATIENCE: Duration = Duration::from_secs(1);
 /// Only a process that is stuck in the kernel takes this long to freeze.
 const FREEZE_PATIENCE: Duration = Duration::from_secs(3);
 
+/// A client that has stalled in a snapshot must not keep the session frozen.
+const MAX_HOLD: Duration = Duration::from_secs(300);
+
 /// A connected client.
 pub(super) struct Peer {
     connection: Connection,
     /// Asked, and not yet answered.
     pending: Option<Request>,
     holds: Hold,
+    /// The command whose output it reads.
+    pub(super) follows: Option<u32>,
     gone: bool,
 }
 
@@ -38,7 +43,8 @@ pub(super) struct Peer {
 enum Hold {
     Nothing,
     Files,
-    Scratch,
+    /// Since then.
+    Scratch(Instant),
 }
 
 #[derive(Default)]
@@ -50,6 +56,12 @@ impl Peer {
             Ok(request) => self.pending = request.or(self.pending.take()),
             Err(_) => self.gone = true,
         }
+    }
+
+    /// For how much longer it may keep the commands frozen.
+    pub(super) fn hold_left(&self) -> Option<Duration> {
+        let Hold::Scratch(since) = self.holds else { return None };
+        Some(MAX_HOLD.saturating_sub(since.elapsed()))
     }
 
     pub(super) fn is_at_work(&self) -> bool {
@@ -68,8 +80,13 @@ impl Supervisor {
         match self.listener.accept().and_then(|(socket, _)| Connection::new(socket, REPLY_PATIENCE))
         {
             Ok(connection) => {
-                let mut peer =
-                    Peer { connection, pending: None, holds: Hold::Nothing, gone: false };
+                let mut peer = Peer {
+                    connection,
+                    pending: None,
+                    holds: Hold::Nothing,
+                    follows: None,
+                    gone: false,
+                };
                 peer.listen();
                 self.peers.push(peer);
             }
@@ -96,7 +113,10 @@ impl Supervisor {
     }
 
     fn drop_absent_peers(&mut self) {
-        self.peers.retain(|peer| !peer.gone);
+        let ending = self.closing.is_some();
+        self.peers.retain(|peer| {
+            !peer.gone && peer.hold_left().is_none_or(|left| !ending && !left.is_zero())
+        });
         self.apply_freeze();
     }
 
@@ -105,6 +125,7 @@ impl Supervisor {
         let done = |result: Result<()>| Some(result.map(|()| Reply::default()));
         match request {
             Request::Progress { command, past, until } => {
+                self.peers[peer].follows = Some(*command);
                 let progress = match self.commands.live.get(command) {
                     Some(command) => Some(command.progress(*past, *until)?),
                     None => None,
@@ -124,20 +145,16 @@ impl Supervisor {
             _ if self.closing.is_some() => {
                 done(Err(Error::new(code::SESSION_ENDED, "the session is ending", "start another")))
             }
-            Request::Start(_) | Request::Signal { .. } | Request::Cancel { .. } if self.paused => {
-                done(Err(Error::new(
-                    code::SESSION_PAUSED,
-                    "the session is paused",
-                    "resume it first",
-                )))
-            }
-            // While a snapshot is taken there is no clock, and these wait.
+            Request::Start(_) | Request::Signal { .. } if self.paused => done(Err(Error::new(
+                code::SESSION_PAUSED,
+                "the session is paused",
+                "resume it first",
+            ))),
+            // While a snapshot is taken there is no clock, and this waits.
             Request::Start(exec) => Some(
                 self.start_command(exec, self.clock.now()?).map(|info| Reply(json!(info), None)),
             ),
-            Request::Cancel { command, signal } => {
-                done(self.cancel(*command, *signal, self.clock.now()?))
-            }
+            Request::Cancel { command, signal } => done(self.cancel(*command, *signal)),
             Request::Signal { command, signal } => done(self.signal(*command, *signal)),
             Request::Input { command } => {
                 let input =
@@ -173,7 +190,13 @@ impl Supervisor {
             }
             Request::Files => Some(self.serve_files(peer)),
             Request::Pause => done(self.pause()),
-            Request::Resume => done(self.set_paused(false)),
+            Request::Resume => {
+                for peer in self.peers.iter_mut().filter(|peer| peer.hold_left().is_some()) {
+                    peer.connection.hang_up();
+                    (peer.holds, peer.gone) = (Hold::Nothing, true);
+                }
+                done(self.set_paused(false))
+            }
             Request::Scratch => Some(self.lend_scratch(peer)),
             Request::Progress { .. } | Request::Spec => None,
         }
@@ -243,11 +266,11 @@ impl Supervisor {
         Ok(())
     }
 
-    fn cancel(&mut self, number: u32, signal: i32, now: Duration) -> Result<()> {
+    fn cancel(&mut self, number: u32, signal: i32) -> Result<()> {
         let signal = known(signal)?;
         if let Some(command) = self.commands.live.get_mut(&number) {
             command.condemn(Status::Cancelled, None);
-            command.interrupt(&mut self.sandbox, signal, now);
+            command.cancels.push(signal);
         }
         Ok(())
     }
@@ -268,7 +291,7 @@ impl Supervisor {
     fn lend_scratch(&mut self, peer: usize) -> Result<Reply> {
         let top = self.sandbox.scratch().ok_or_else(crate::ending::lost_sandbox_error)?;
         let reply = lend(top, json!(self.scratch))?;
-        self.peers[peer].holds = Hold::Scratch;
+        self.peers[peer].holds = Hold::Scratch(Instant::now());
         self.apply_freeze();
         // Where they cannot be frozen, the files are read as they change.
         self.await_freeze();
@@ -310,7 +333,7 @@ impl Supervisor {
     }
 
     fn apply_freeze(&mut self) {
-        let snapshot = self.peers.iter().any(|peer| peer.holds == Hold::Scratch);
+        let snapshot = self.peers.iter().any(|peer| peer.hold_left().is_some());
         let frozen = self.closing.is_none() && (self.paused || snapshot);
         if self.clock.set_frozen(frozen) {
             self.freezers().for_each(|cgroup| cgroup.set_frozen(frozen));

@@ -68,6 +68,7 @@ impl Supervisor {
                 denied: since(denials, &run.denials),
                 ..NetworkReport::default()
             },
+            volumes: Vec::new(),
             provenance: Provenance { limits: Some(limits), ..record.provenance.clone() },
             image_digest: record.image_digest,
             cgroup_snapshot: counters.snapshot(),
@@ -96,10 +97,10 @@ impl Supervisor {
         let Self {
             sandbox,
             commands,
+            mut volumes,
             gate,
             site,
             image,
-            local,
             notary,
             record,
             folder,
@@ -107,13 +108,12 @@ impl Supervisor {
             ..
         } = self;
         let lost_data = sandbox.lost_scratch_data();
-        let totals = sandbox.finish(&site.cgroup).filter(|_| self.runtime != Runtime::Runsc);
+        let totals = volumes.end(sandbox, &site.cgroup).filter(|_| self.runtime != Runtime::Runsc);
         let traffic = gate.map(|gate| gate.close(LAST_DATA)).unwrap_or_default();
         let counters = site.cgroup.usage();
         let counters =
             CgroupUsage { oom_kills: counters.oom_kills.and(Some(oom_kills)), ..counters };
         drop((commands, site, image));
-        record.image_digest.into_iter().for_each(|image| local.store.discard_unkept(image));
 
         let (status, error) = match closing.map(|closing| (closing.status, closing.error)) {
             Some((Status::Completed, _)) | None if lost_data => {
@@ -137,6 +137,7 @@ impl Supervisor {
                 ..measured
             },
             network: traffic.report,
+            volumes: volumes.finish(),
             provenance: record.provenance,
             image_digest: record.image_digest,
             cgroup_snapshot: counters.snapshot(),
@@ -150,6 +151,7 @@ impl Supervisor {
 
     /// Waits a little for them to die, so that their outcomes have all of their output and usage.
     fn kill_commands(&mut self) {
+        self.volumes.hurry();
         if self.commands.any_process() {
             self.site.cgroup.lift_cpu_limit();
             self.commands

@@ -1,22 +1,31 @@
 //! Saves a session's files as an image: its own image, and one more layer made from its scratch.
 
 use std::os::fd::AsFd;
+use std::time::Duration;
 
 use pinfold_engine::Session;
 use pinfold_image::{Change, Commit, Fetch, Image};
-use pinfold_model::{Error, ImageRef, RegistryRef, Result};
+use pinfold_model::{Error, ImageRef, RegistryRef, Result, code};
 use rustix::fs::{Mode, OFlags, openat};
 
 use super::client::{Client, descriptor};
 use super::protocol::{Request, Scratch};
 
 impl Client {
+    /// The one that the session runs on. `None` is `host`.
+    pub(super) fn image(&self) -> Result<Option<Image>> {
+        let Some(digest) = self.record.image_digest else { return Ok(None) };
+        let mut image = self.local.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
+        let handle = &self.record.info.image;
+        image.name = handle.rsplit_once('@').map_or(&**handle, |(name, _)| name).to_owned();
+        Ok(Some(image))
+    }
+
     /// The work is done here rather than in the supervisor, which stays small and free to answer.
     pub(super) fn commit(&self, name: Option<&RegistryRef>, keep: bool) -> Result<Image> {
         let (scratch, mut frozen): (Scratch, _) = self.converse(&Request::Scratch)?;
         let (top, store) = (descriptor(&mut frozen)?, &self.local.store);
-        let base = self.record.image_digest.map(ImageRef::Cached);
-        let base = base.map(|base| store.acquire(&base, &Fetch::default())).transpose()?;
+        let base = self.image()?;
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let folders = scratch.places.iter().map(|(name, at)| {
             let folder = openat(&top, name, flags, Mode::empty());
@@ -25,7 +34,7 @@ impl Client {
         let folders = folders.collect::<Result<Vec<_>>>()?;
         let changes: Vec<_> =
             folders.iter().map(|(folder, at)| Change { folder: folder.as_fd(), at }).collect();
-        store.commit(&Commit {
+        let committed = store.commit(&Commit {
             base: base.as_ref(),
             changes: &changes,
             user: scratch.user.as_deref(),
@@ -33,6 +42,15 @@ impl Client {
             name,
             agent: self.agent(),
             keep,
-        })
+        });
+        // The supervisor hangs up when it thaws the commands, and then the files may be of no one instant.
+        if frozen.receive::<()>(Duration::ZERO).is_ok() {
+            return committed;
+        }
+        if let Ok(digest) = committed.map(|image| image.digest) {
+            let _ = store.remove(&digest.to_string());
+        }
+        let message = "the session was resumed or stopped while its files were being read";
+        Err(Error::new(code::SESSION_ENDED, message, "try again if it still runs"))
     }
 }

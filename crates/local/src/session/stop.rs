@@ -15,8 +15,8 @@ use crate::ending::GRACE;
 
 /// How long a supervisor has to say that it is stopping, before it is killed.
 const ANSWER: Duration = Duration::from_secs(5);
-/// Freeing a large scratch disk, or thousands of processes, takes time.
-const TEARDOWN: Duration = Duration::from_secs(40);
+/// The volumes' final sync may take half of this, and freeing a large scratch disk takes time too.
+const TEARDOWN: Duration = Duration::from_secs(60);
 
 impl Client {
     /// Returns once the supervisor has gone.

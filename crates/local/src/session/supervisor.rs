@@ -23,6 +23,7 @@ use super::launch::Order;
 use super::protocol::Scratch;
 use super::record::{Folder, Record, VERSION, unix_now};
 use super::requests::Peer;
+use crate::attached::Attached;
 use crate::command::Environment;
 use crate::ending::{GRACE, lost_sandbox_error, not_started, out_of_memory_error, timed_out_error};
 use crate::layout::WORKSPACE;
@@ -36,10 +37,10 @@ const QUIET: Duration = Duration::from_millis(500);
 pub(super) struct Supervisor {
     pub(super) sandbox: Sandbox,
     pub(super) commands: Commands,
+    pub(super) volumes: Attached,
     pub(super) gate: Option<OpenGate>,
     pub(super) site: Site,
     pub(super) image: Option<Image>,
-    pub(super) local: Local,
     pub(super) notary: Notary,
     pub(super) spec: SessionSpec,
     pub(super) environment: Environment,
@@ -78,10 +79,18 @@ enum Source {
 
 impl Supervisor {
     pub(super) fn start(local: Local, order: Order) -> Result<Self> {
-        let Order { id, spec, limits, network, runner_address, parent, image, .. } = order;
+        let Order { id, spec, limits, network, volumes, runner_address, origin, image, .. } = order;
         let (job, options, runner_address) = (&spec.job, &spec.options, &runner_address);
-        let request =
-            Request { id: &id, job, limits, network, options, runner_address, host_denied: None };
+        let request = Request {
+            id: &id,
+            job,
+            limits,
+            network,
+            volumes,
+            options,
+            runner_address,
+            host_denied: None,
+        };
         let lease = |(name, digest)| {
             let mut image = local.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
             image.name = name;
@@ -90,15 +99,17 @@ impl Supervisor {
         let image = image.map(lease).transpose()?;
         let mut decision = local.decide(&request, Hierarchies::discover_with_freezer(), false)?;
         let (plan, environment) = local.plan(&request, &decision, image.as_ref())?;
-        let (plan, notary) = (Plan { lend_scratch: true, ..plan }, Notary::open(&local.state)?);
+        let seed = origin.as_ref().and_then(|origin| origin.layer.clone());
+        let (plan, notary) =
+            (Plan { lend_scratch: true, seed, ..plan }, Notary::open(&local.state)?);
 
+        let volumes = local.attach(&request)?;
         let (site, limits) = (local.site(&id, &decision)?, decision.held.limits);
-        let mut sandbox = Sandbox::launch(&plan, &site.cgroup).map_err(|error| {
-            match site.cgroup.oom_kills() {
+        let mut sandbox =
+            volumes.launch(&plan, &site.cgroup).map_err(|error| match site.cgroup.oom_kills() {
                 Some(1..) => out_of_memory_error(&limits, &site.cgroup),
                 _ => error,
-            }
-        })?;
+            })?;
         let gate =
             decision.gate.take().map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
         // Under gVisor, the job's processes are not the host's.
@@ -119,7 +130,7 @@ impl Supervisor {
             created_unix,
             expires_unix: created_unix + limits.max_duration_ms.div_ceil(1000),
             idle_timeout_ms: spec.idle_timeout.map(|time| time.as_millis() as u64),
-            forked_from: parent,
+            forked_from: origin.map(|origin| origin.parent),
             outcome: None,
         };
         let record = Record {
@@ -150,10 +161,10 @@ impl Supervisor {
             last_active: Instant::now(),
             closing: None,
             sandbox,
+            volumes,
             gate,
             site,
             image,
-            local,
             notary,
             spec,
             environment,
@@ -306,7 +317,7 @@ impl Supervisor {
                 .min(self.idle_left().unwrap_or(Duration::MAX)),
         };
         let commands = self.clock.now().and_then(|now| self.commands.next_tick(now));
-        commands.map_or(own, |time| time.min(own))
+        self.peers.iter().filter_map(Peer::hold_left).chain(commands).fold(own, Duration::min)
     }
 
     fn tick(&mut self) {
@@ -337,7 +348,8 @@ impl Supervisor {
 
     fn retire(&mut self) {
         if self.clock.now().is_some() {
-            self.commands.retire(&mut self.sandbox);
+            let followed = |number| self.peers.iter().any(|peer| peer.follows == Some(number));
+            self.commands.retire(&mut self.sandbox, &followed);
         }
     }
 }

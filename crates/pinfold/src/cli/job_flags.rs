@@ -42,6 +42,9 @@ pub(super) struct JobFlags {
     /// Show a host file or folder in the sandbox, read-only unless :rw
     #[arg(long, value_name = "HOSTPATH:PATH[:rw]")]
     bind: Vec<String>,
+    /// Mount a volume, or one folder of it, at /mnt/volumes/NAME; SIZE caps what that may hold
+    #[arg(long, value_name = "NAME[:rw|ro|wo[:PREFIX[:SIZE]]]")]
+    volume: Vec<String>,
     /// The program and its arguments [default: the image's]
     #[arg(trailing_var_arg = true)]
     command: Vec<String>,
@@ -81,7 +84,7 @@ pub(super) struct JobFlags {
     #[arg(long, value_name = "COUNT", help_heading = "Network")]
     connections: Option<String>,
 
-    #[arg(long = "volume", aliases = ["repo", "artifact", "out"], hide = true)]
+    #[arg(long = "repo", aliases = ["artifact", "out"], hide = true)]
     unsupported: Vec<String>,
 }
 
@@ -89,8 +92,7 @@ impl JobFlags {
     /// `parse` reads the job file, if there is one.
     pub(super) fn job(&self, parse: fn(&Path, &[u8]) -> Result<Job>) -> Result<Job> {
         if !self.unsupported.is_empty() {
-            let message =
-                "this version of Pinfold cannot honour --volume, --repo, --artifact or --out";
+            let message = "this version of Pinfold cannot honour --repo, --artifact or --out";
             return Err(Error::new(
                 code::UNSUPPORTED,
                 message,
@@ -125,6 +127,7 @@ impl JobFlags {
 
         job.env.extend(variables(&self.env_file, &self.env)?);
         job.binds.extend(each("--bind", &self.bind, str::parse)?);
+        job.volume_attachments.extend(each("--volume", &self.volume, str::parse)?);
         job.working_dir = self.workdir.clone().or(job.working_dir);
         job.user = self.user.clone().or(job.user);
         job.allow_root |= self.allow_root;

@@ -17,7 +17,9 @@ mod session;
 mod signals;
 mod stream;
 mod terminal;
+mod transfer;
 mod verify;
+mod volume;
 
 use std::env;
 use std::process::ExitCode;
@@ -38,6 +40,8 @@ enum Command {
     /// Keep a sandbox alive, and run commands in it
     #[command(subcommand)]
     Session(session::SessionCommand),
+    /// Manage volumes, which keep files between jobs
+    Volume(volume::VolumeCommand),
     /// Manage the image cache
     #[command(subcommand)]
     Image(image::Image),
@@ -60,7 +64,7 @@ pub(crate) fn main() -> ExitCode {
     let word = |index| env::args_os().nth(index).unwrap_or_default();
     let is_run = word(1) == "run"
         || word(1) == "session"
-            && ["new", "exec", "shell", "attach"].iter().any(|name| word(2) == *name);
+            && ["new", "fork", "exec", "shell", "attach"].iter().any(|name| word(2) == *name);
     let command = match Command::try_parse() {
         Ok(command) => command,
         Err(error) if is_run && error.use_stderr() => {
@@ -72,6 +76,7 @@ pub(crate) fn main() -> ExitCode {
     let result = match command {
         Command::Run(run) => run.execute(),
         Command::Session(session) => session.execute(),
+        Command::Volume(volume) => volume.execute(),
         Command::Image(image) => image.execute(),
         Command::Secret(secret) => secret.execute(),
         Command::Serve(serve) => serve.execute(),

@@ -46,6 +46,19 @@ pub(super) fn table<const N: usize>(rows: &[[String; N]]) -> Result<()> {
     })
 }
 
+/// Prints `items` as JSON, or as a table with a `row` for each.
+pub(super) fn listing<T: Serialize, const N: usize>(
+    as_json: bool,
+    heading: [&str; N],
+    items: &[T],
+    row: fn(&T) -> [String; N],
+) -> Result<()> {
+    if as_json {
+        return json(&items);
+    }
+    table(&[heading.map(String::from)].into_iter().chain(items.iter().map(row)).collect::<Vec<_>>())
+}
+
 pub(super) fn ago(unix_time: u64) -> String {
     match UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()).saturating_sub(unix_time) / 60 {
         minutes @ 0..120 => format!("{minutes} min ago"),

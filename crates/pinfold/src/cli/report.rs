@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use pinfold::{Outcome, Result};
+use pinfold::{Outcome, Result, VolumeReport};
 
 use super::result_file::ResultFile;
 use super::stream::Streams;
@@ -47,9 +47,23 @@ impl Report {
     /// For a command whose output went to `streams`. Gives the status to exit with.
     pub(super) fn conclude(self, outcome: &Outcome, streams: Streams) -> Result<u8> {
         denials::explain(&outcome.network);
+        warn_about_volumes(outcome);
         outcome.error.iter().for_each(output::error);
         self.write(outcome).and(streams.finish())?;
         signals::repeat_interrupt(outcome.signal);
         Ok(outcome.exit_status())
+    }
+}
+
+/// Says what the outcome's own error does not.
+pub(super) fn warn_about_volumes(outcome: &Outcome) {
+    for VolumeReport { volume_name: name, error, degraded, .. } in &outcome.volumes {
+        match error {
+            Some(error) if outcome.error.as_ref() != Some(error) => output::error(error),
+            None if *degraded => output::warning(&format!(
+                "some of the stores of {name} missed writes; run `pinfold volume repair {name}`"
+            )),
+            _ => {}
+        }
     }
 }

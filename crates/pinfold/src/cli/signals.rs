@@ -15,8 +15,8 @@ use signal_hook::low_level::emulate_default_handler;
 
 use super::terminal;
 
-/// Past the job's grace period and teardown, only a blocked terminal or socket keeps Pinfold alive.
-const GIVE_UP: Duration = Duration::from_secs(20);
+/// Past the job's grace period, teardown and final sync, only a blocked terminal or socket keeps Pinfold alive.
+const GIVE_UP: Duration = Duration::from_secs(50);
 
 static CANCELLED: AtomicBool = AtomicBool::new(false);
 

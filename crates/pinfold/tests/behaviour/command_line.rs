@@ -56,7 +56,7 @@ fn bad_input_is_refused_with_its_cause_and_cure() {
         ("--timeout 3h", "limit-out-of-range", "7200 s"),
         ("--class huge", "invalid-job", "gpu-large"),
         ("--class gpu-small", "unsupported", "GPU"),
-        ("--volume notes", "unsupported", "--volume"),
+        ("--repo x", "unsupported", "--repo"),
         ("--provider cloud", "provider-not-found", "local"),
         ("--image oci:missing", "image-not-found", "missing"),
         ("--result missing/r.json", "io", "missing/r.json"),

@@ -25,11 +25,14 @@ use self::script::Script;
 use self::step::Step;
 use crate::scratch::Disk;
 use crate::wire::{self, Header};
-use crate::{Cgroup, Ids, Plan, ScratchKind, channel, ids, seccomp};
+use crate::{Cgroup, Ids, Plan, ScratchKind, channel, ids, scratch, seccomp};
 
 /// How long the sandbox may take to answer an order.
 const PATIENCE: Duration = Duration::from_secs(60);
 const SEE_DOCTOR: &str = "run `pinfold doctor` to see what this machine lacks";
+
+/// Takes each FUSE mount's place in the plan and its device, and must start to answer it.
+pub type ServeFuse<'a> = dyn FnMut(usize, OwnedFd) -> Result<()> + 'a;
 
 pub(crate) struct Launched {
     pub(crate) child: Child,
@@ -37,11 +40,13 @@ pub(crate) struct Launched {
     pub(crate) disk: Option<Disk>,
     pub(crate) sockets: Vec<OwnedFd>,
     pub(crate) scratch: Option<OwnedFd>,
+    /// The mount namespace, held so that FUSE mounts outlast the processes that use them.
+    pub(crate) mounts: Option<File>,
     /// An OCI runtime's standard error.
     pub(crate) log: Option<PipeReader>,
 }
 
-pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
+pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Result<Launched> {
     if let Some(obstacle) = crate::kernel_obstacle() {
         return Err(obstacle.into_error(code::SANDBOX_FAILED));
     }
@@ -51,11 +56,24 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
         launched.disk = Some(disk);
         launched.tell(Header::new(wire::PROCEED, 0, 0), &[mount.as_fd()], &[]);
     }
+    if plan.lend_scratch {
+        launched.expect(wire::SCRATCH, &steps, serve)?;
+        if let Some((layer, top)) = plan.seed.as_ref().zip(launched.scratch.as_ref()) {
+            scratch::seed(plan, layer, top.as_fd()).map_err(|cause| {
+                Error::new(
+                    code::SCRATCH_FAILED,
+                    format!("cannot copy the files to the new sandbox: {cause}"),
+                    "remove some, and check the room on the host's disk",
+                )
+            })?;
+        }
+        launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
+    }
     let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable));
     if launched.log.is_none()
         && let Some(base) = plan.ids.outside((0, 0))
     {
-        launched.expect(wire::MAP_IDS, &steps)?;
+        launched.expect(wire::MAP_IDS, &steps, serve)?;
         ids::map_sandbox(launched.child.pid, base)?;
         launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
     }
@@ -63,7 +81,7 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup) -> Result<Launched> {
     let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
     let settings = Header::new(wire::CONFIGURE, processes, 0);
     launched.tell(settings, &[], &program);
-    match launched.expect(wire::READY, &steps)?.values[0] {
+    match launched.expect(wire::READY, &steps, serve)?.values[0] {
         0 => Ok(launched),
         errno => Err(failed(
             "apply seccomp and resource limits",
@@ -114,6 +132,7 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
             disk: None,
             sockets: Vec::new(),
             scratch: None,
+            mounts: None,
             log: log.map(|(reader, _)| reader),
         },
         steps,
@@ -126,16 +145,26 @@ impl Launched {
         let _ = channel::send(self.control.as_fd(), order, fds, body);
     }
 
-    fn expect(&mut self, kind: u32, steps: &[Step]) -> Result<Header> {
+    pub(crate) fn hold_mounts(&mut self) {
+        let open = || File::open(format!("/proc/{}/ns/mnt", self.child.pid)).ok();
+        self.mounts = self.mounts.take().or_else(open);
+    }
+
+    fn expect(&mut self, kind: u32, steps: &[Step], serve: &mut ServeFuse) -> Result<Header> {
         match channel::receive(self.control.as_fd()) {
+            Ok((header @ Header { kind: wire::SCRATCH, .. }, top @ Some(_))) => {
+                self.scratch = top;
+                Ok(header)
+            }
             Ok((header, _)) if header.kind == kind => Ok(header),
             Ok((Header { kind: wire::SOCKET, .. }, Some(socket))) => {
                 self.sockets.push(socket);
-                self.expect(kind, steps)
+                self.expect(kind, steps, serve)
             }
-            Ok((Header { kind: wire::SCRATCH, .. }, top)) => {
-                self.scratch = top;
-                self.expect(kind, steps)
+            Ok((Header { kind: wire::FUSE, values: [index, ..], .. }, Some(device))) => {
+                self.hold_mounts();
+                serve(index as usize, device)?;
+                self.expect(kind, steps, serve)
             }
             Ok((Header { kind: wire::SOCKET, .. }, None)) => Err(Error::new(
                 code::GATE_FAILED,
@@ -183,6 +212,10 @@ fn step_error(step: Option<&Step>, cause: io::Error) -> Error {
         }
         Some(Step::Attach { .. }) => {
             "inside another bind, the path must hold no link, and must already exist if that bind is read-only"
+        }
+        Some(Step::MountFuse { .. }) => {
+            let hint = "$HOME must not be a folder above /mnt/volumes; see also `pinfold doctor`";
+            return Error::new(code::MOUNT_FAILED, error.message, hint);
         }
         Some(Step::Offer(_)) => {
             let hint = "two rules, or a rule and --inference, may not share an address and port";

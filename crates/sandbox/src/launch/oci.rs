@@ -146,7 +146,8 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         let scratch =
             plan.scratch_dirs.iter().filter(|_| !plan.writable_root).map(|dir| (&*dir.path, true));
         let host = plan.mounts.iter().map(|mount| (&*mount.target, mount.writable));
-        let held = [(Path::new("/tmp"), true)].into_iter().chain(scratch).chain(host);
+        let served = plan.fuse_mounts.iter().map(|mount| (&*mount.target, mount.writable));
+        let held = [(Path::new("/tmp"), true)].into_iter().chain(scratch).chain(served).chain(host);
         mounts.extend(held.map(|(path, writable)| bind(in_root(path), path, writable)));
     } else {
         mounts.push(bind(staged("sys"), "/sys".as_ref(), false));

@@ -12,6 +12,7 @@ use rustix::mount::MountFlags;
 
 use super::script::{Script, c};
 use super::step::Step;
+use crate::machine::FUSE_DEVICE;
 use crate::scratch::Folder;
 use crate::{Cgroup, Mount, NodeKind, Plan, Runtime, ScratchKind};
 
@@ -94,6 +95,7 @@ impl Builder<'_> {
             self.mount_scratch();
             self.mount_scratch_dirs();
         }
+        self.mount_fuse();
         for (mount, tree) in plan.mounts.iter().zip(trees) {
             self.attach(tree, in_root("/"), &mount.target, mount.is_folder);
         }
@@ -118,6 +120,29 @@ impl Builder<'_> {
             tree
         };
         mounts.map(clone).collect()
+    }
+
+    /// The kernel honours only a device that was opened in the user namespace that mounts it.
+    fn mount_fuse(&mut self) {
+        let (uid, gid) = self.plan.fuse_owner();
+        for (index, mount) in (0..).zip(&self.plan.fuse_mounts) {
+            let slot = self.script.slot();
+            let options = format!(
+                "fd={slot},rootmode=40000,user_id={uid},group_id={gid},allow_other,default_permissions"
+            );
+            let flags = SAFE
+                | MountFlags::NOATIME
+                | if mount.writable { MountFlags::empty() } else { MountFlags::RDONLY };
+            let (device, target) = (c(FUSE_DEVICE), c(in_root(&mount.target)));
+            self.script.push(Step::MountFuse {
+                index,
+                slot,
+                device,
+                target,
+                flags,
+                options: c(options),
+            });
+        }
     }
 
     fn write_skeleton(&mut self) {
@@ -154,6 +179,8 @@ impl Builder<'_> {
         if self.plan.lend_scratch {
             let top = self.open(staged("scratch"));
             self.script.push(Step::Lend(top));
+            // An overlay's upper folder must not be changed once it is mounted.
+            self.script.push(Step::Await { slot: None });
         }
     }
 

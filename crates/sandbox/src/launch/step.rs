@@ -105,6 +105,15 @@ pub(super) enum Step {
     Netlink(Vec<u8>),
     /// Makes a socket, and sends it to the supervisor.
     Offer(GateSocket),
+    /// Opens the FUSE device as `slot`, which `options` name, mounts it and sends it to the supervisor.
+    MountFuse {
+        index: u32,
+        slot: RawFd,
+        device: CString,
+        target: CString,
+        flags: MountFlags,
+        options: CString,
+    },
     /// Sends the top of scratch to the supervisor.
     Lend(RawFd),
     DropBoundingSet,
@@ -202,6 +211,11 @@ impl Step {
                 &[network::open(*socket)?.as_fd()],
                 &[],
             ),
+            Self::MountFuse { index, slot, device, target, flags, options } => {
+                keep(fs::open(&**device, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?, *slot)?;
+                mount::mount(c"pinfold", &**target, c"fuse", *flags, &**options)?;
+                channel::send(control, Header::new(wire::FUSE, *index, 0), &[borrow(*slot)], &[])
+            }
             Self::Lend(top) => {
                 channel::send(control, Header::new(wire::SCRATCH, 0, 0), &[borrow(*top)], &[])
             }
@@ -241,6 +255,7 @@ impl Step {
                 format!("create {path:?}")
             }
             Self::Write { path, .. } => format!("write {path:?}"),
+            Self::MountFuse { .. } => "mount a volume".into(),
             Self::MakeMountsPrivate => "make mounts private".into(),
             Self::Mount { kind, target, .. } => format!("mount {kind:?} on {target:?}"),
             Self::BindIfPresent { source, .. } | Self::CloneTree { source, .. } => {

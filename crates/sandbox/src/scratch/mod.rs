@@ -5,6 +5,7 @@
 
 mod ext4;
 mod loop_device;
+mod seed;
 
 use std::fs::File;
 use std::io;
@@ -17,6 +18,7 @@ use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 use rustix::process::{Resource, getrlimit};
 
 pub(crate) use self::ext4::Folder;
+pub(crate) use self::seed::seed;
 use crate::launch::failed;
 use crate::{Ids, Obstacle};
 

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use pinfold::{CommandInfo, Control, Error, Order, Outcome, Output, Result, Session, Until};
+use pinfold::{
+    CommandInfo, Control, Error, Order, Outcome, Output, Result, Session, SessionState, Until,
+};
 use pinfold_model::code;
 use rustix::stdio;
 use signal_hook::consts::SIGPIPE;
@@ -43,7 +45,7 @@ impl Attached<'_> {
         loop {
             while let Some(order) = self.control.next_order() {
                 match order {
-                    Order::Cancel(signal) => session.cancel(id, signal).or_else(unless_ending)?,
+                    Order::Cancel(signal) => self.cancel(signal)?,
                     Order::Resize(size) => drop(session.resize(id, size)),
                     _ => {}
                 }
@@ -65,6 +67,15 @@ impl Attached<'_> {
                 Some(Output::End(None)) | None => {}
             }
         }
+    }
+
+    fn cancel(&self, signal: i32) -> Result<()> {
+        self.session.cancel(&self.command.id, signal).or_else(unless_ending)?;
+        if self.session.info()?.state != SessionState::Paused {
+            return Ok(());
+        }
+        let message = "the command is cancelled, but the session is paused";
+        Err(Error::new(code::SESSION_PAUSED, message, "it will end when the session is resumed"))
     }
 
     /// The thread is never joined, since standard input may block for ever.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::Args;
-use pinfold::{Control, Job, Result, RunOptions};
+use pinfold::{CommandInfo, Control, Job, Outcome, Result, RunOptions, Session};
 use pinfold_model::units::parse_millis;
 
 use super::attach::Attached;
@@ -33,7 +33,7 @@ pub(in crate::cli) struct Exec {
     /// The working folder [default: the session's]
     #[arg(short, long, value_name = "DIR")]
     workdir: Option<String>,
-    /// End it, and all that it started, after this long [default: the session's lifetime]
+    /// If it still runs after this long, end it and all that it started [default: the session's lifetime]
     #[arg(long, value_name = "TIME")]
     timeout: Option<String>,
     /// Print the command's id, and leave it running
@@ -86,7 +86,8 @@ impl Exec {
                 let job = Job { command: Some(self.command), ..Job::default() };
                 pinfold.engine().refuse(&job, &RunOptions::default(), error)
             }
-            Ok((command, _)) if self.detach => {
+            Ok((command, session)) if self.detach => {
+                warn_if_unstarted(&*session, &command);
                 return if self.report.json {
                     output::json(&command)
                 } else {
@@ -112,6 +113,13 @@ impl Exec {
             stdin: self.interactive,
             terminal: self.tty.then(terminal::size),
         })
+    }
+}
+
+/// For a command that is left to run in the background.
+pub(super) fn warn_if_unstarted(session: &dyn Session, command: &CommandInfo) {
+    if let Ok(Some(Outcome { error: Some(error), .. })) = session.outcome(&command.id) {
+        output::warning(&format!("command {} has failed: {error}", command.id));
     }
 }
 

@@ -7,7 +7,7 @@ use pinfold::{CommandInfo, Pinfold, Result, SessionInfo, SessionState};
 use serde::Serialize;
 use serde_json::json;
 
-use super::find;
+use super::{despite_settings, find};
 use crate::cli::output;
 
 const COMMAND_WIDTH: usize = 60;
@@ -26,30 +26,23 @@ pub(in crate::cli) struct List {
 
 impl List {
     pub(super) fn execute(self) -> Result<()> {
-        let pinfold = Pinfold::open_default()?;
+        let pinfold = despite_settings(Pinfold::open_default())?;
         if let Some(id) = &self.id {
             let heading = ["ID", "STATUS", "EXIT", "STARTED", "COMMAND"];
-            return self.print(heading, &find(&pinfold, id)?.commands()?, command_row);
+            return output::listing(
+                self.json,
+                heading,
+                &find(&pinfold, id)?.commands()?,
+                command_row,
+            );
         }
         let mut sessions = pinfold.engine().sessions(None)?;
         sessions.retain(|session| self.all || session.state != SessionState::Ended);
-        self.print(["ID", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE"], &sessions, session_row)
-    }
-
-    fn print<T: Serialize, const N: usize>(
-        &self,
-        heading: [&str; N],
-        items: &[T],
-        row: fn(&T) -> [String; N],
-    ) -> Result<()> {
-        if self.json {
-            return output::json(&items);
-        }
-        output::table(
-            &[heading.map(String::from)]
-                .into_iter()
-                .chain(items.iter().map(row))
-                .collect::<Vec<_>>(),
+        output::listing(
+            self.json,
+            ["ID", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE"],
+            &sessions,
+            session_row,
         )
     }
 }

@@ -2,7 +2,6 @@
 
 mod attach;
 mod copy;
-mod download;
 mod exec;
 mod list;
 mod logs;
@@ -18,7 +17,7 @@ use signal_hook::low_level::signal_name;
 
 use super::job_flags::flag;
 use super::output::{self, FetchBar};
-use super::report::ReportFlags;
+use super::report::{ReportFlags, warn_about_volumes};
 use super::{image, prepare_process};
 
 #[derive(Subcommand)]
@@ -114,12 +113,21 @@ impl SessionCommand {
                 let (session, (report, usable)) = (open(&id)?, report.prepare());
                 usable?;
                 let outcome = session.stop(now)?;
-                if let Some(error) = &outcome.error {
-                    output::warning(&format!("the session did not end in the usual way: {error}"));
+                warn_about_volumes(&outcome);
+                match outcome.error.clone() {
+                    Some(error) if error.code != code::SYNC_FAILED => output::warning(&format!(
+                        "the session did not end in the usual way: {error}"
+                    )),
+                    error => error.iter().for_each(output::error),
                 }
-                report.write(&outcome)
+                let synced = outcome.volumes.iter().all(|volume| volume.error.is_none());
+                return report.write(&outcome).map(|()| (!synced).into());
             }
-            Self::Rm { ids } => ids.iter().try_for_each(|id| open(id)?.remove()),
+            Self::Rm { ids } => {
+                let errors =
+                    ids.iter().filter_map(|id| open(id).and_then(|session| session.remove()).err());
+                return Ok(errors.map(|error| output::error(&error)).count().min(1) as u8);
+            }
         }
         .map(|()| 0)
     }
@@ -130,8 +138,19 @@ fn open_unswept() -> Result<Pinfold> {
     Pinfold::open_unswept(&Pinfold::default_home()?)
 }
 
+/// For work on sessions that exist, which have read their settings already.
+fn despite_settings(opened: Result<Pinfold>) -> Result<Pinfold> {
+    opened.or_else(|error| {
+        if error.code != code::INVALID_CONFIG {
+            return Err(error);
+        }
+        output::warning(&error.message);
+        Pinfold::open_unconfigured(&Pinfold::default_home()?)
+    })
+}
+
 fn open(id: &str) -> Result<Box<dyn Session>> {
-    find(&open_unswept()?, id)
+    find(&despite_settings(open_unswept())?, id)
 }
 
 /// By its id, or by enough of the start of it.

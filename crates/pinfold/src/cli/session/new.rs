@@ -7,6 +7,7 @@ use pinfold::{Error, Exec, Job, Pinfold, Result, Session, SessionSpec};
 use pinfold_model::code;
 use pinfold_model::units::parse_millis;
 
+use super::exec::warn_if_unstarted;
 use crate::cli::job_flags::{JobFlags, flag};
 use crate::cli::operator_flags::OperatorFlags;
 use crate::cli::output::{self, FetchBar};
@@ -64,9 +65,7 @@ impl New {
         let session = pinfold.engine().start_session(&spec, &|notice| bar.show(&notice))?;
         if let Some(first) = first {
             let command = session.start(&first).inspect_err(|_| drop(session.remove()))?;
-            if let Some(error) = session.outcome(&command.id)?.and_then(|outcome| outcome.error) {
-                output::warning(&format!("the first command failed: {error}"));
-            }
+            warn_if_unstarted(&*session, &command);
         }
         announce(&*session, self.json).map(|()| 0)
     }

@@ -132,7 +132,7 @@ fn a_folder_goes_in_and_comes_out_the_same() {
     let session = rig.session("");
     let listing = "find . -printf '%p %y %m %l\\n' | sort";
     let line = format!(
-        "umask 022; chmod 755 tree/deep/er/file; chmod 444 tree/fixed; session cp tree $ID: && session cp tree/. $ID:tree && \
+        "umask 022; chmod 755 tree/deep/er/file; chmod 444 tree/fixed; chmod 700 tree/deep; session cp tree $ID: && session cp tree/. $ID:tree && \
          session cp $ID:tree back && diff -r tree back && diff <(cd tree; {listing}) <(cd back; {listing})"
     );
     session.host(&line).ok();
@@ -151,7 +151,7 @@ fn a_snapshot_and_a_fork_have_the_present_files_and_nothing_later() {
         "-e A=kept --image {}",
         Image::busybox().layer(layer).save(&rig.path("image"))
     ));
-    session.sh("", "rm gone; echo one >file; echo home >~/file; sleep 99 >/dev/null 2>&1 &").ok();
+    session.sh("", "rm gone; mkdir -p ~/d/e; ln -s x ~/d/l; truncate -s 9G ~/d/holes; echo one >file; echo home >~/file; sleep 99 >/dev/null 2>&1 &").ok();
     let (fork, image) = (session.fork(), session.cli("snapshot @ work:v1").ok());
     session.sh("", "echo parent >>file").ok();
     assert_eq!(
@@ -160,6 +160,8 @@ fn a_snapshot_and_a_fork_have_the_present_files_and_nothing_later() {
     );
     assert_eq!((fork.processes("sleep").len(), session.processes("sleep").len()), (0, 1));
     assert_eq!(session.sh("", "cat file").ok(), "one\nparent\n");
+    // Under overlayfs `mv` would copy an image's folder, which gives it another inode.
+    fork.sh("", "cd; set -- $(ls -di d); mv d moved; ls -di moved | grep -w $1 && test -L moved/l -a -s moved/holes").ok();
     assert_eq!(fork.info().forked_from.as_ref(), Some(&session.id));
 
     let second = fork.fork();

@@ -139,3 +139,35 @@ fn the_example_works_with_no_pinfold_on_the_path() {
         "round 1\nround 2\nround 3\nlines in the session: 3\nlines in the fork: 4\n"
     );
 }
+
+#[test]
+fn a_mistake_in_the_settings_does_not_keep_a_session_from_being_stopped() {
+    let rig = Rig::new();
+    let session = rig.session("");
+    rig.write("home/config.toml", "[sessions]\nbogus = 1\n");
+    assert_eq!(session.info().state, SessionState::Running);
+    assert_eq!(session.stop("").status, Status::Completed);
+    session.cli("rm missing @").error("session-not-found");
+    assert!(!session.folder().exists());
+}
+
+#[test]
+fn a_cancel_during_a_pause_takes_effect_at_the_thaw() {
+    let rig = Rig::new();
+    let session = rig.session("");
+    let command = session.start("", "ready; exec sleep 99");
+    session.cli("pause @").ok();
+    session.cli(&format!("kill @ {command}")).ok();
+    session.cli("resume @").ok();
+    assert_eq!(session.wait(&command).status, Status::Cancelled);
+}
+
+#[test]
+fn a_killed_copy_leaves_no_draft() {
+    let rig = Rig::new();
+    let session = rig.session("");
+    let mut copy = session.cli("cp - @:file").stdin(std::process::Stdio::piped()).spawn().unwrap();
+    eventually("it has a draft", || session.sh("", "ls -A").ok().starts_with(".pinfold-"));
+    copy.kill().and_then(|()| copy.wait()).unwrap();
+    eventually("the draft goes", || session.sh("", "ls -A").ok().is_empty());
+}

@@ -91,13 +91,17 @@ fn output_that_has_left_the_log_is_a_gap_and_never_a_success() {
 fn a_sessions_logs_are_bounded_together() {
     let rig = small_logs();
     let session = rig.session("");
-    let server = session.start("", "ready; exec sleep 99");
+    let mut slow = session.command("", "seq 30000").stdout(Stdio::piped()).spawn().unwrap();
     let handle = session.handle();
+    eventually("it is being read", || {
+        rustix::io::ioctl_fionread(slow.stdout.as_mut().unwrap()).unwrap() > 0
+    });
     (0..30).for_each(|_| drop(handle.run(&Exec::shell("seq 10000")).unwrap().ok()));
-    let used = rig.host("du").arg("-sb").arg(session.folder()).ok();
+    let used = rig.host("du").args(["-sb", "--exclude=*.jsonl"]).arg(session.folder()).ok();
     assert!(used.split('\t').next().unwrap().parse::<u64>().unwrap() < 1200 << 10, "{used}");
-    assert_eq!(handle.command("2").unwrap_err().code, "no-such-command");
-    assert!(handle.command(&server).is_ok() && handle.command("31").is_ok());
+    assert!(session.cli("logs @ 2 --json").ok().contains(r#""lost_bytes":48894"#));
+    assert_eq!(handle.outcome("2").unwrap().unwrap().ok().len(), 48_894);
+    assert_eq!(slow.wait_with_output().unwrap().ok().lines().count(), 30_000);
 }
 
 #[test]
@@ -161,4 +165,6 @@ fn a_signal_to_exec_or_a_closed_pipe_ends_the_command() {
         "y\n141\n"
     );
     assert!(session.processes("sleep").is_empty());
+    let ignoring = "session exec $ID -- sh -c 'trap \"\" PIPE; while echo y; do sleep 0.01; done; exit 3' | head -1; echo $?";
+    assert_eq!(session.host(ignoring).ok(), "y\n3\n");
 }

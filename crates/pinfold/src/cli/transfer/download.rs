@@ -1,33 +1,48 @@
-//! Copies files out of a session.
+//! Copies files to this machine.
 //!
-//! The session chooses the names and links, and may even be able to write the destination through a
+//! Untrusted code chose the names and links, and may even be able to write the destination through a
 //! bind. So everything is made through its folder's descriptor, and no link is ever written through.
 
 use std::fs::File;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
-use pinfold::{Error, FileInfo, FileKind, Files, Result};
-use rustix::fs::{self, AtFlags, CWD, Mode, OFlags};
+use pinfold::{Error, FileInfo, FileKind, Files, Result, code};
+use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::copy::skip;
+use super::{skip, target};
+use crate::cli::output;
 use crate::cli::result_file::is_stream;
+use crate::cli::stream::Streams;
 
 const FOLDER: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
 /// The offset, and the most to read.
 type Range = (u64, Option<u64>);
 
-pub(super) fn download(
+/// `destination` may be `-`, for standard output.
+pub(in crate::cli) fn download(
     files: &mut dyn Files,
     source: &Path,
     range: Range,
-    path: &Path,
+    destination: &Path,
 ) -> Result<()> {
+    if destination == "-" {
+        let streams = Streams::default();
+        let [mut stdout, _] = streams.outputs();
+        return match files.read(source, range.0, range.1, &mut stdout) {
+            // A reader that has seen enough is no error.
+            Err(error) if error.code == code::IO => streams.finish(),
+            read => read.map(drop),
+        };
+    }
+    let path = &target(source, destination, destination.is_dir());
     let about = files.stat(source, true)?;
     let unusable = |errno: Errno| Error::io("write", path, errno);
-    if is_stream(path) {
+    if is_stream(path) || about.kind == FileKind::Folder && range != (0, None) {
+        // Reading a folder fails, and says why.
+        files.read(source, 0, Some(0), &mut std::io::sink())?;
         let stream = File::options().append(true).open(path);
         let mut stream = stream.map_err(|error| Error::io("write", path, error))?;
         return files.read(source, range.0, range.1, &mut stream).map(drop);
@@ -65,9 +80,31 @@ fn copy(
             return copy_contents(files, source, folder.map_err(unusable)?, path);
         }
         (FileKind::File, _) => {
-            let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-            let mut file = File::from(fs::openat(parent, &draft, flags, mode).map_err(unusable)?);
-            files.read(source, range.0, range.1, &mut file).map(drop)
+            // As with `cp`, a file that is replaced keeps its mode.
+            let old = fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW).ok();
+            let old = old.filter(|old| FileType::from_raw_mode(old.st_mode).is_file());
+            // A file without a name leaves nothing behind if this process is killed. Not every filesystem has them.
+            let flags = OFlags::WRONLY | OFlags::CLOEXEC;
+            let nameless = fs::openat(parent, ".", flags | OFlags::TMPFILE, mode);
+            let is_nameless = nameless.is_ok();
+            let file = nameless.or_else(|_| {
+                fs::openat(parent, &draft, flags | OFlags::CREATE | OFlags::EXCL, mode)
+            });
+            let mut file = File::from(file.map_err(unusable)?);
+            if let Some(old) = old {
+                let _ = fs::fchmod(&file, Mode::from_raw_mode(old.st_mode & 0o777));
+            }
+            files.read(source, range.0, range.1, &mut file).and_then(|_| match is_nameless {
+                true => fs::linkat(
+                    CWD,
+                    format!("/proc/self/fd/{}", file.as_raw_fd()),
+                    parent,
+                    &draft,
+                    AtFlags::SYMLINK_FOLLOW,
+                )
+                .map_err(unusable),
+                false => Ok(()),
+            })
         }
         (_, Some(target)) => fs::symlinkat(target, parent, &draft).map_err(unusable),
         (_, None) => {
@@ -83,14 +120,14 @@ fn copy(
 }
 
 fn copy_contents(files: &mut dyn Files, source: &Path, folder: OwnedFd, path: &Path) -> Result<()> {
-    files.list(source)?.iter().try_for_each(|entry| {
-        copy(
-            files,
-            &source.join(&entry.name),
-            entry,
-            (0, None),
-            folder.as_fd(),
-            &path.join(&entry.name),
-        )
-    })
+    for entry in files.list(source)? {
+        let source = source.join(&entry.name);
+        match copy(files, &source, &entry, (0, None), folder.as_fd(), &path.join(&entry.name)) {
+            Err(error) if error.code == code::FILE_NOT_FOUND => {
+                output::warning(&format!("{} went away during the copy", source.display()))
+            }
+            copied => copied?,
+        }
+    }
+    Ok(())
 }

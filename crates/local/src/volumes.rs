@@ -1,0 +1,159 @@
+//! This machine's volumes, from outside any job.
+
+use std::io::{Read, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pinfold_engine::{Files, Secrets, Volume, Volumes, Writing, check_agent_name};
+use pinfold_model::{Collected, CommitInfo, FileInfo, Result, VolumeHealth, VolumeInfo};
+use pinfold_volume::{Catalog, Editor};
+
+use crate::Local;
+
+const KEEP: Duration = Duration::from_secs(7 * 24 * 3600);
+
+struct Handle {
+    volume: pinfold_volume::Volume,
+    cache_bytes: u64,
+}
+
+struct VolumeFiles(Editor);
+
+impl Local {
+    /// It checks the agent's name, which becomes a folder's.
+    pub(crate) fn catalog(&self, agent: Option<&str>) -> Result<Catalog> {
+        agent.map(check_agent_name).transpose()?;
+        let secrets = Secrets::new(&self.state);
+        Ok(Catalog::new(
+            &self.state.home().join("volumes"),
+            Arc::new(move |name| secrets.store_login(name)),
+        ))
+    }
+}
+
+impl Volumes for Local {
+    fn create(&self, agent: Option<&str>, name: &str, stores: &[String]) -> Result<VolumeInfo> {
+        let stores = if stores.is_empty() { &self.volume_settings.stores } else { stores };
+        Ok(self.catalog(agent)?.create(agent, name, stores)?.info().clone())
+    }
+
+    fn import(
+        &self,
+        agent: Option<&str>,
+        key: &str,
+        name: Option<&str>,
+        stores: &[String],
+    ) -> Result<VolumeInfo> {
+        Ok(self.catalog(agent)?.import(agent, key, name, stores)?.info().clone())
+    }
+
+    fn list(&self, agent: Option<&str>) -> Result<Vec<VolumeInfo>> {
+        self.catalog(agent)?.list(agent)
+    }
+
+    fn agents(&self) -> Vec<String> {
+        self.catalog(None).map(|catalog| catalog.agents()).unwrap_or_default()
+    }
+
+    fn info(&self, agent: Option<&str>, name: &str) -> Result<VolumeInfo> {
+        self.catalog(agent)?.info(agent, name)
+    }
+
+    fn open(&self, agent: Option<&str>, name: &str) -> Result<Box<dyn Volume>> {
+        let volume = self.catalog(agent)?.open(agent, name)?;
+        Ok(Box::new(Handle { volume, cache_bytes: self.volume_settings.cache_bytes() }))
+    }
+}
+
+impl Volume for Handle {
+    fn store_urls(&self) -> Vec<String> {
+        self.volume.store_urls().to_vec()
+    }
+
+    fn export(&self) -> String {
+        self.volume.export()
+    }
+
+    fn log(&self, limit: usize) -> Result<Vec<CommitInfo>> {
+        self.volume.log(limit)
+    }
+
+    fn read(&self, commit: Option<&str>) -> Result<Box<dyn Files>> {
+        Ok(Box::new(VolumeFiles(self.volume.reader(commit)?)))
+    }
+
+    fn edit(
+        &self,
+        scope: &Path,
+        work: &mut dyn FnMut(&mut dyn Files) -> Result<()>,
+    ) -> Result<CommitInfo> {
+        let mut files = VolumeFiles(self.volume.writer(scope, self.cache_bytes)?);
+        work(&mut files)?;
+        files.0.commit()
+    }
+
+    fn restore(&self, commit: &str) -> Result<CommitInfo> {
+        self.volume.restore(commit)
+    }
+
+    fn verify(&self) -> Result<VolumeHealth> {
+        self.volume.verify()
+    }
+
+    fn repair(&self) -> Result<VolumeHealth> {
+        self.volume.repair()
+    }
+
+    fn collect(&self, keep: Option<Duration>) -> Result<Collected> {
+        self.volume.collect(keep.unwrap_or(KEEP))
+    }
+
+    fn remove(&self, forget: bool) -> Result<()> {
+        self.volume.remove(forget)
+    }
+}
+
+impl Files for VolumeFiles {
+    fn stat(&mut self, path: &Path, follow: bool) -> Result<FileInfo> {
+        self.0.stat(path, follow)
+    }
+
+    fn list(&mut self, path: &Path) -> Result<Vec<FileInfo>> {
+        self.0.list(path)
+    }
+
+    fn read(
+        &mut self,
+        path: &Path,
+        offset: u64,
+        length: Option<u64>,
+        to: &mut dyn Write,
+    ) -> Result<u64> {
+        self.0.read(path, offset, length, to)
+    }
+
+    fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo> {
+        self.0.write(path, how.offset, how.mode, from)
+    }
+
+    fn make_folder(&mut self, path: &Path) -> Result<()> {
+        self.0.make_folder(path)
+    }
+
+    fn make_link(&mut self, path: &Path, target: &Path) -> Result<()> {
+        self.0.make_link(path, target)
+    }
+
+    fn set_mode(&mut self, path: &Path, mode: u32) -> Result<()> {
+        self.0.set_mode(path, mode)
+    }
+
+    fn rename(&mut self, from: &Path, to: &Path) -> Result<()> {
+        self.0.rename(from, to)
+    }
+
+    fn remove(&mut self, path: &Path, recursive: bool) -> Result<()> {
+        self.0.remove(path, recursive)
+    }
+}

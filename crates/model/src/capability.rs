@@ -1,0 +1,120 @@
+//! A signed permission for one job to use part of one volume, after CIP-9's `CapToken`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{AccessMode, Error, MachineKey, Prefix, Result, canonical, code, receipt};
+
+const VERSION: u32 = 1;
+/// Keeps the key's signatures on capabilities apart from those on receipts.
+const DOMAIN: &str = "pinfold-capability-v1:";
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Capability {
+    pub version: u32,
+    #[serde(flatten)]
+    pub terms: Terms,
+    /// Ed25519, in hex, over the canonical JSON of the terms.
+    pub signature: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    pub volume_id: String,
+    pub access_mode: AccessMode,
+    pub path_prefix: Prefix,
+    pub max_bytes: u64,
+    pub valid_until_unix: u64,
+    /// The holder: a machine's public key, and its job or session.
+    pub runner_address: String,
+    pub task_id: String,
+}
+
+/// What a capability must agree with, as the machine that is to honour it knows them.
+#[derive(Debug, Clone, Copy)]
+pub struct Presentation<'a> {
+    pub issuer_address: &'a str,
+    pub runner_address: &'a str,
+    pub task_id: &'a str,
+    pub volume_id: &'a str,
+    pub now_unix: u64,
+}
+
+impl Terms {
+    fn signed_text(&self) -> String {
+        format!("{DOMAIN}{}", canonical::digest(self))
+    }
+}
+
+impl Capability {
+    pub fn issue(key: &MachineKey, terms: Terms) -> Self {
+        Self { version: VERSION, signature: key.sign_text(&terms.signed_text()), terms }
+    }
+
+    pub fn verify(&self, at: Presentation) -> Result<&Terms> {
+        let terms = &self.terms;
+        let fault = if self.version != VERSION {
+            "has a version that this Pinfold does not know"
+        } else if !receipt::is_signed(at.issuer_address, &terms.signed_text(), &self.signature) {
+            "was altered, or signed by another key"
+        } else if terms.volume_id != at.volume_id {
+            "is for another volume"
+        } else if (&*terms.runner_address, &*terms.task_id) != (at.runner_address, at.task_id) {
+            "is for another holder"
+        } else if terms.valid_until_unix < at.now_unix {
+            "has expired"
+        } else {
+            return Ok(terms);
+        };
+        Err(Error::new(
+            code::CAPABILITY_INVALID,
+            format!("the volume's capability {fault}"),
+            "submit the job again",
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_capability_holds_only_unaltered_for_its_holder_and_in_time() {
+        let (key, other) =
+            (MachineKey::from_seed(&[1; 32]), MachineKey::from_seed(&[2; 32]).address());
+        let terms = Terms {
+            volume_id: "v".into(),
+            access_mode: AccessMode::WriteOnly,
+            path_prefix: "a".parse().unwrap(),
+            max_bytes: 9,
+            valid_until_unix: 100,
+            runner_address: "r".into(),
+            task_id: "t".into(),
+        };
+        let (capability, address) = (Capability::issue(&key, terms.clone()), key.address());
+        let at = Presentation {
+            issuer_address: &address,
+            runner_address: "r",
+            task_id: "t",
+            volume_id: "v",
+            now_unix: 100,
+        };
+        assert_eq!(capability.verify(at), Ok(&terms));
+        for wrong in [
+            Presentation { issuer_address: &other, ..at },
+            Presentation { runner_address: "x", ..at },
+            Presentation { task_id: "x", ..at },
+            Presentation { volume_id: "x", ..at },
+            Presentation { now_unix: 101, ..at },
+        ] {
+            assert!(capability.verify(wrong).is_err(), "{wrong:?}");
+        }
+        for terms in [
+            Terms { access_mode: AccessMode::ReadWrite, ..terms.clone() },
+            Terms { path_prefix: Prefix::default(), ..terms.clone() },
+            Terms { max_bytes: 10, ..terms.clone() },
+            Terms { valid_until_unix: 101, ..terms.clone() },
+        ] {
+            assert!(Capability { terms, ..capability.clone() }.verify(at).is_err());
+        }
+    }
+}

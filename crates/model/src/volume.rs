@@ -1,0 +1,82 @@
+//! What is reported about volumes.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{AccessMode, Error, Prefix};
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct VolumeInfo {
+    pub name: String,
+    /// The same on every machine that has the volume's key.
+    pub id: String,
+    /// `None` for the operator's own.
+    pub agent: Option<String>,
+    pub created_unix: u64,
+    /// Any this many of its stores are enough to read it.
+    pub data_shards: usize,
+    pub parity_shards: usize,
+}
+
+/// One state of a volume.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct CommitInfo {
+    /// Counts up from 0.
+    pub number: u64,
+    /// The Merkle root of the whole volume: BLAKE3, in hex.
+    pub root: String,
+    pub time_unix: u64,
+    /// A job's or session's id, or `create`, `edit` or `restore`.
+    pub author: String,
+    /// What was written. Empty for the whole volume.
+    pub path: String,
+    pub size_bytes: u64,
+    /// Files, folders and links.
+    pub names: u64,
+}
+
+/// What became of a volume that a job had.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct VolumeReport {
+    pub volume_name: String,
+    pub access_mode: AccessMode,
+    pub path_prefix: Prefix,
+    /// The job's last commit, or else the one that it started from.
+    pub commit: u64,
+    /// That commit's Merkle root.
+    pub root: String,
+    /// Some store missed a write, so the volume needs `repair`.
+    pub degraded: bool,
+    /// Why not all that the job wrote is in that commit.
+    pub error: Option<Error>,
+}
+
+/// What `verify` found, or what `repair` left.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct VolumeHealth {
+    pub commits: u64,
+    /// Chunks of files and pages of the manifest, in all commits.
+    pub blobs: u64,
+    /// For each store in order, how many of its pieces are missing or corrupt.
+    pub bad_pieces: Vec<u64>,
+    pub repaired_pieces: u64,
+    /// Blobs and commits of which too little is left.
+    pub lost: u64,
+    /// The first paths in the latest commit that need one of those.
+    pub lost_paths: Vec<String>,
+}
+
+/// What garbage collection removed.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Collected {
+    pub commits: u64,
+    pub packs: u64,
+    /// In all stores together.
+    pub freed_bytes: u64,
+}
+
+impl VolumeHealth {
+    pub fn is_sound(&self) -> bool {
+        self.lost == 0 && self.bad_pieces.iter().all(|count| *count == 0)
+    }
+}

@@ -1,0 +1,102 @@
+//! What `pinfold volume` prints.
+
+use std::path::Path;
+
+use pinfold::{Collected, CommitInfo, FileInfo, FileKind, Files, Result, VolumeHealth, VolumeInfo};
+use pinfold_model::units::format_size;
+
+use crate::cli::output::{self, listing};
+
+pub(super) fn volume(volume: &VolumeInfo, json: bool) -> Result<()> {
+    if json { output::json(volume) } else { output::data(&volume.name) }
+}
+
+pub(super) fn volumes(volumes: &[VolumeInfo], json: bool) -> Result<()> {
+    listing(json, ["NAME", "AGENT", "STORES", "CREATED"], volumes, |volume| {
+        [
+            volume.name.clone(),
+            volume.agent.clone().unwrap_or("-".into()),
+            format!("{}+{}", volume.data_shards, volume.parity_shards),
+            output::ago(volume.created_unix),
+        ]
+    })
+}
+
+pub(super) fn files(files: &mut dyn Files, path: &Path, json: bool) -> Result<()> {
+    let is_folder = files.stat(path, true).is_ok_and(|about| about.kind == FileKind::Folder);
+    let list = if is_folder { files.list(path)? } else { vec![files.stat(path, false)?] };
+    listing(json, ["MODE", "SIZE", "MODIFIED", "NAME"], &list, |file: &FileInfo| {
+        let ending = match &file.link_target {
+            Some(target) => format!(" -> {}", target.display()),
+            None => if file.kind == FileKind::Folder { "/" } else { "" }.to_owned(),
+        };
+        let modified = output::ago(file.modified_unix.max(0) as u64);
+        [
+            format!("{:04o}", file.mode),
+            format_size(file.size_bytes),
+            modified,
+            format!("{}{ending}", file.name.display()),
+        ]
+    })
+}
+
+pub(super) fn commit(commit: &CommitInfo, json: bool) -> Result<()> {
+    if json { output::json(commit) } else { output::data(&format!("commit {}", commit.number)) }
+}
+
+pub(super) fn log(commits: &[CommitInfo], json: bool) -> Result<()> {
+    listing(
+        json,
+        ["COMMIT", "ROOT", "MADE", "SIZE", "NAMES", "AUTHOR", "PATH"],
+        commits,
+        |commit| {
+            [
+                commit.number.to_string(),
+                commit.root[..12].to_owned(),
+                output::ago(commit.time_unix),
+                format_size(commit.size_bytes),
+                commit.names.to_string(),
+                commit.author.clone(),
+                format!("/{}", commit.path),
+            ]
+        },
+    )
+}
+
+pub(super) fn collected(collected: &Collected, json: bool) -> Result<()> {
+    let Collected { commits, packs, freed_bytes } = collected;
+    match json {
+        true => output::json(collected),
+        false => output::data(&format!(
+            "removed {commits} commits and {packs} packs, freed {}",
+            format_size(*freed_bytes)
+        )),
+    }
+}
+
+/// Gives the status to exit with.
+pub(super) fn health(health: &VolumeHealth, stores: &[String], json: bool) -> Result<u8> {
+    let VolumeHealth { commits, blobs, repaired_pieces, lost, .. } = health;
+    for (store, count) in stores.iter().zip(&health.bad_pieces).filter(|(_, count)| **count > 0) {
+        output::warning(&format!("{count} pieces are missing or corrupt in {store}"));
+    }
+    health.lost_paths.iter().for_each(|path| output::warning(&format!("{path} cannot be read")));
+    let verdict = match lost {
+        0 if health.is_sound() => "all is sound".to_owned(),
+        0 => "nothing is lost; run `pinfold volume repair` once every store can be written"
+            .to_owned(),
+        _ => format!("{lost} cannot be rebuilt from the stores that answer"),
+    };
+    let repaired = if *repaired_pieces > 0 {
+        format!(", and repaired {repaired_pieces} pieces")
+    } else {
+        String::new()
+    };
+    match json {
+        true => output::json(health)?,
+        false => output::data(&format!(
+            "checked {commits} commits and {blobs} blobs{repaired}: {verdict}"
+        ))?,
+    }
+    Ok((!health.is_sound()).into())
+}

@@ -1,0 +1,145 @@
+//! Reads blobs from the stores, and remembers which it has met so that none is stored twice.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use pinfold_model::{Error, Result, code};
+
+use crate::Volume;
+use crate::coding::{Blob, PackId};
+use crate::keys::Hash;
+use crate::packer::pack_name;
+use crate::stores::{Fault, LAG, Round, unreachable};
+
+/// What was written together tends to be read together, so reads take in more than they need.
+const AHEAD_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
+const EXTENTS_PER_STORE: usize = 4;
+/// Forgetting one costs only an upload.
+const MAX_KNOWN: usize = 28_000;
+
+pub(crate) struct Blobs {
+    pub(crate) volume: Volume,
+    /// For each store, what was last read from it.
+    extents: Mutex<Vec<VecDeque<Extent>>>,
+    /// With whether it has been read or written, rather than only heard of.
+    known: Mutex<HashMap<Hash, (Blob, bool)>>,
+}
+
+struct Extent {
+    pack: PackId,
+    offset: usize,
+    bytes: Bytes,
+}
+
+impl Extent {
+    fn piece(&self, blob: &Blob, size: usize) -> Option<Bytes> {
+        let start =
+            (blob.offset as usize).checked_sub(self.offset).filter(|_| self.pack == blob.pack)?;
+        (start + size <= self.bytes.len()).then(|| self.bytes.slice(start..start + size))
+    }
+
+    fn leads_to(&self, blob: &Blob) -> bool {
+        self.pack == blob.pack
+            && (self.offset..=self.offset + self.bytes.len()).contains(&(blob.offset as usize))
+    }
+}
+
+impl Blobs {
+    pub(crate) fn new(volume: &Volume) -> Self {
+        let extents = Mutex::new(volume.stores.all.iter().map(|_| VecDeque::new()).collect());
+        Self { volume: volume.clone(), extents, known: Mutex::default() }
+    }
+
+    pub(crate) fn read(&self, blob: &Blob) -> Result<Vec<u8>> {
+        let (stores, keys) = (&self.volume.stores, &self.volume.keys);
+        let (coding, size) = (stores.coding, stores.coding.piece_bytes(blob));
+        let mut pieces = vec![None; stores.all.len()];
+        // The first stores' pieces need no decoding.
+        let mut order: Vec<_> = (0..stores.all.len()).collect();
+        order.sort_by_key(|store| stores.all[*store].is_suspect());
+        let (mut order, mut round, mut wanted, mut failures) =
+            (order.into_iter(), Round::new(), coding.data, 0);
+        loop {
+            let found = pieces.iter().flatten().count();
+            if found >= coding.data {
+                break;
+            }
+            if found + round.outstanding() < wanted
+                && let Some(store) = order.next()
+            {
+                match self.recall(store, blob, size) {
+                    Ok(piece) => pieces[store] = coding.check(keys, blob, store, piece),
+                    Err(length) => {
+                        let range = blob.offset.into()..u64::from(blob.offset) + length as u64;
+                        round.ask(store, &stores.all[store], |store| {
+                            store.get(pack_name(&blob.pack), range)
+                        });
+                    }
+                }
+                continue;
+            }
+            match round.next(if order.len() > 0 { LAG } else { Duration::MAX }) {
+                Some((store, Ok(bytes))) => {
+                    let extent = Extent { pack: blob.pack, offset: blob.offset as usize, bytes };
+                    pieces[store] = extent
+                        .piece(blob, size)
+                        .and_then(|piece| coding.check(keys, blob, store, piece));
+                    let extents = &mut self.extents.lock()[store];
+                    extents.truncate(EXTENTS_PER_STORE - 1);
+                    extents.push_front(extent);
+                }
+                Some((_, Err(fault))) => failures += usize::from(matches!(fault, Fault::Failed(_))),
+                None if order.len() > 0 => wanted = stores.all.len(),
+                None if found + failures >= coding.data => return Err(unreachable(round.cause)),
+                None => break,
+            }
+        }
+        let Some(plain) = coding.join(keys, blob, &pieces) else {
+            // So that a repair is noticed.
+            self.extents.lock().iter_mut().for_each(VecDeque::clear);
+            return Err(damaged("too many pieces of its data are missing or corrupt"));
+        };
+        self.remember(blob, true);
+        Ok(plain)
+    }
+
+    /// The piece if it has been read already, or else how much to read.
+    fn recall(&self, store: usize, blob: &Blob, size: usize) -> Result<Bytes, usize> {
+        let extents = &self.extents.lock()[store];
+        extents.iter().find_map(|extent| extent.piece(blob, size)).ok_or_else(|| {
+            let last = extents
+                .iter()
+                .find(|extent| extent.leads_to(blob))
+                .map_or(0, |extent| extent.bytes.len());
+            size.max(
+                (last * 4).clamp(
+                    *AHEAD_BYTES.start(),
+                    AHEAD_BYTES.end() / self.volume.stores.coding.data,
+                ),
+            )
+        })
+    }
+
+    pub(crate) fn remember(&self, blob: &Blob, proven: bool) {
+        let mut known = self.known.lock();
+        if known.len() >= MAX_KNOWN {
+            known.clear();
+        }
+        if proven || !known.contains_key(&blob.hash) {
+            known.insert(blob.hash, (*blob, proven));
+        }
+    }
+
+    /// A blob with this hash that is still there. Someone may be writing a file again to replace a lost one.
+    pub(crate) fn find(&self, hash: &Hash) -> Option<Blob> {
+        let (blob, proven) = *self.known.lock().get(hash)?;
+        (proven || self.read(&blob).is_ok()).then_some(blob)
+    }
+}
+
+pub(crate) fn damaged(cause: &str) -> Error {
+    let hint = "bring back any stores that are missing; `pinfold volume verify` says what is lost";
+    Error::new(code::VOLUME_DAMAGED, format!("the volume cannot be read: {cause}"), hint)
+}

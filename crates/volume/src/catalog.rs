@@ -1,0 +1,288 @@
+//! The volumes that this machine has keys to.
+//!
+//! ```text
+//! OWNER/NAME/volume.json   the key and the stores; its version covers this folder
+//! OWNER/NAME/progress      the latest commit that was made here
+//! OWNER/NAME/leases/       a locked file for each user of the volume
+//! _store/                  the store of volumes that name none
+//! ```
+//!
+//! `OWNER` is an agent's name, or `_operator`. A volume's folder appears by rename, whole.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use pinfold_model::{Error, Result, VolumeInfo, check_volume_name, code};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::coding::{Coding, MAX_STORES};
+use crate::keys::Keys;
+use crate::lease::LEASES;
+use crate::stores::{Place, Stores, unreachable};
+use crate::volume::Opened;
+use crate::{Volume, random, unix_now};
+
+const VERSION: u32 = 1;
+pub(crate) const RECORD: &str = "volume.json";
+const OPERATOR: &str = "_operator";
+const MAX_VOLUMES: usize = 256;
+
+/// Gives the value of a stored secret, by its name.
+pub type Logins = dyn Fn(&str) -> Result<String> + Send + Sync;
+
+#[derive(Clone)]
+pub struct Catalog {
+    folder: PathBuf,
+    logins: Arc<Logins>,
+}
+
+/// `volume.json`. Without `machine`, it is also an exported key.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Record {
+    version: u32,
+    name: String,
+    #[serde(with = "hex")]
+    id: [u8; 16],
+    #[serde(with = "hex")]
+    key: [u8; 32],
+    created_unix: u64,
+    /// In order. None means the state folder's.
+    pub(crate) stores: Vec<String>,
+    /// Tells this copy's commits and leases from those of other copies of the key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) machine: Option<u64>,
+}
+
+impl Record {
+    /// Quotes nothing, since it holds a key.
+    fn parse(bytes: &[u8], what: &str, code: &str) -> Result<Self> {
+        let damaged = |_| {
+            Error::new(
+                code,
+                format!("{what} is damaged"),
+                "use what `pinfold volume export` wrote, unchanged",
+            )
+        };
+        let record: Value = serde_json::from_slice(bytes).map_err(damaged)?;
+        if record["version"].as_u64() > Some(VERSION.into()) {
+            return Err(Error::new(
+                code,
+                format!("a later release of Pinfold wrote {what}"),
+                "upgrade Pinfold",
+            ));
+        }
+        serde_json::from_value(record).map_err(damaged)
+    }
+
+    fn info(&self, owner: Option<&str>) -> VolumeInfo {
+        let Coding { data, parity } = Coding::for_stores(self.stores.len().max(1));
+        VolumeInfo {
+            name: self.name.clone(),
+            id: hex::encode(self.id),
+            agent: owner.map(str::to_owned),
+            created_unix: self.created_unix,
+            data_shards: data,
+            parity_shards: parity,
+        }
+    }
+}
+
+/// `owner` is an agent's name that has been checked, or `None` for the operator.
+impl Catalog {
+    /// Nothing is made until it is needed.
+    pub fn new(folder: &Path, logins: Arc<Logins>) -> Self {
+        Self { folder: folder.to_owned(), logins }
+    }
+
+    pub fn create(&self, owner: Option<&str>, name: &str, stores: &[String]) -> Result<Volume> {
+        let (id, key) = (random(), random());
+        let record = Record {
+            version: VERSION,
+            name: name.into(),
+            id,
+            key,
+            created_unix: unix_now(),
+            stores: Vec::new(),
+            machine: None,
+        };
+        self.add(owner, record, stores, |volume| {
+            // It must not start out with less redundancy than was asked for.
+            volume.stores.list(LEASES, volume.stores.all.len())?;
+            volume
+                .commit_first()?
+                .then_some(())
+                .ok_or_else(|| unreachable(Some("one of them cannot be written".into())))
+        })
+    }
+
+    /// `stores` replace those in the key, in the same order.
+    pub fn import(
+        &self,
+        owner: Option<&str>,
+        key: &str,
+        name: Option<&str>,
+        stores: &[String],
+    ) -> Result<Volume> {
+        let mut record = Record::parse(key.as_bytes(), "the volume's key", code::INVALID_VOLUME)?;
+        record.name = name.map_or(record.name, str::to_owned);
+        let own = std::mem::take(&mut record.stores);
+        if !stores.is_empty() && stores.len() != own.len() {
+            let hint = "give every store, in the order that the key has them";
+            return Err(Error::new(
+                code::INVALID_VOLUME,
+                format!("the volume has {} stores", own.len()),
+                hint,
+            ));
+        }
+        self.add(
+            owner,
+            record,
+            if stores.is_empty() { &own } else { stores },
+            Volume::check_readable,
+        )
+    }
+
+    pub fn open(&self, owner: Option<&str>, name: &str) -> Result<Volume> {
+        self.connect(owner, self.record(owner, name)?)
+    }
+
+    /// Asks no store.
+    pub fn info(&self, owner: Option<&str>, name: &str) -> Result<VolumeInfo> {
+        Ok(self.record(owner, name)?.info(owner))
+    }
+
+    /// In order of name.
+    pub fn list(&self, owner: Option<&str>) -> Result<Vec<VolumeInfo>> {
+        let names = names_in(&self.owned_by(owner));
+        let infos = names
+            .iter()
+            .filter(|name| check_volume_name(name).is_ok())
+            .map(|name| self.info(owner, name));
+        infos
+            .filter(|info| !info.as_ref().is_err_and(|error| error.code == code::VOLUME_NOT_FOUND))
+            .collect()
+    }
+
+    /// Those that have had a volume.
+    pub fn agents(&self) -> Vec<String> {
+        names_in(&self.folder).into_iter().filter(|name| !name.starts_with(['_', '.'])).collect()
+    }
+
+    fn owned_by(&self, owner: Option<&str>) -> PathBuf {
+        self.folder.join(owner.unwrap_or(OPERATOR))
+    }
+
+    fn record(&self, owner: Option<&str>, name: &str) -> Result<Record> {
+        let path =
+            check_volume_name(name).map(|()| self.owned_by(owner).join(name).join(RECORD))?;
+        match fs::read(&path) {
+            Ok(bytes) => Ok(Record {
+                name: name.into(),
+                ..Record::parse(&bytes, &path.to_string_lossy(), code::STATE_UNREADABLE)?
+            }),
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(not_found(name)),
+            Err(error) => Err(Error::io("read", &path, error)),
+        }
+    }
+
+    fn connect(&self, owner: Option<&str>, record: Record) -> Result<Volume> {
+        let mut places =
+            record.stores.iter().map(|text| Place::parse(text)).collect::<Result<Vec<_>>>()?;
+        if places.is_empty() {
+            places.push(Place::Folder(self.folder.join("_store")));
+        }
+        let info = record.info(owner);
+        Ok(Volume::new(Opened {
+            stores: Stores::connect(&places, &info.id, &*self.logins)?,
+            keys: Arc::new(Keys::new(&record.key)),
+            folder: self.owned_by(owner).join(&record.name),
+            machine: record.machine.unwrap_or(0),
+            record: Record { stores: places.iter().map(Place::to_string).collect(), ..record },
+            info,
+        }))
+    }
+
+    fn add(
+        &self,
+        owner: Option<&str>,
+        mut record: Record,
+        stores: &[String],
+        prove: fn(&Volume) -> Result<()>,
+    ) -> Result<Volume> {
+        check_volume_name(&record.name)?;
+        let places = stores.iter().map(|text| Place::parse(text)).collect::<Result<Vec<_>>>()?;
+        let invalid = |message: String, hint| Err(Error::new(code::INVALID_VOLUME, message, hint));
+        if places.len() > MAX_STORES {
+            return invalid(format!("a volume has at most {MAX_STORES} stores"), "give fewer");
+        }
+        if let Some((_, twice)) =
+            places.iter().enumerate().find(|(index, place)| places[..*index].contains(place))
+        {
+            return invalid(
+                format!("the store {twice} is given twice"),
+                "give stores that can fail apart from each other",
+            );
+        }
+        let others = self.list(owner)?;
+        if others.len() >= MAX_VOLUMES {
+            return Err(Error::new(
+                code::LIMIT_OUT_OF_RANGE,
+                format!("an owner has at most {MAX_VOLUMES} volumes"),
+                "remove some",
+            ));
+        }
+        let exists = |name: &str| {
+            Error::new(
+                code::VOLUME_EXISTS,
+                format!("the volume {name} exists already"),
+                "use it, or choose another name",
+            )
+        };
+        if let Some(same) = others
+            .iter()
+            .find(|other| other.name == record.name || other.id == hex::encode(record.id))
+        {
+            return Err(exists(&same.name));
+        }
+        record.stores = places.iter().map(Place::to_string).collect();
+        record.machine = Some(u64::from_le_bytes(random()) >> 12);
+        let volume = self.connect(owner, record.clone())?;
+        prove(&volume)?;
+        publish(&volume.folder, &record).map_err(|error| match error.kind() {
+            ErrorKind::DirectoryNotEmpty => exists(&record.name),
+            _ => Error::io("create", &volume.folder, error),
+        })?;
+        Ok(volume)
+    }
+}
+
+/// Synced all the way up, since the data is worthless without its key.
+fn publish(folder: &Path, record: &Record) -> io::Result<()> {
+    let owner = folder.parent().unwrap_or(folder);
+    fs::create_dir_all(owner)?;
+    let draft = tempfile::tempdir_in(owner)?;
+    fs::create_dir(draft.path().join(LEASES))?;
+    let mut file =
+        File::options().write(true).create_new(true).mode(0o600).open(draft.path().join(RECORD))?;
+    file.write_all(&serde_json::to_vec_pretty(record)?)?;
+    file.sync_all()?;
+    fs::rename(draft.path(), folder)?;
+    folder.ancestors().take(4).try_for_each(|folder| File::open(folder)?.sync_all())
+}
+
+fn names_in(folder: &Path) -> Vec<String> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut names: Vec<_> =
+        entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    names.sort();
+    names
+}
+
+pub(crate) fn not_found(name: &str) -> Error {
+    let hint = "see `pinfold volume ls`, or make it with `pinfold volume create`";
+    Error::new(code::VOLUME_NOT_FOUND, format!("there is no volume {name}"), hint)
+}

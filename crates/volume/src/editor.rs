@@ -1,0 +1,347 @@
+//! A volume's files by path, from outside any job. Changes are committed together, or not at all.
+
+use std::ffi::OsStr;
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path};
+
+use pinfold_model::{
+    CommitInfo, Error, FileInfo, FileKind, MAX_VOLUME_BYTES, Result, check_path, code,
+};
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use crate::Volume;
+use crate::attachment::{Start, Work, Writer};
+use crate::graft::show;
+use crate::node::{Body, CHUNK_BYTES, Name, Node};
+use crate::sync::Landing;
+use crate::tree::{self, Fault, ROOT, Rename, Tree};
+
+const MAX_LINKS_FOLLOWED: usize = 40;
+
+pub struct Editor {
+    work: Work,
+    /// What it may change.
+    scope: Option<Vec<Name>>,
+}
+
+impl Volume {
+    /// To read the latest files, or those of an earlier commit.
+    pub fn reader(&self, commit: Option<&str>) -> Result<Editor> {
+        // It reads each chunk once.
+        self.edit(None, commit, 4 * CHUNK_BYTES)
+    }
+
+    /// To change `scope` and what is below it, which no one else may be writing.
+    pub fn writer(&self, scope: &Path, cache_bytes: u64) -> Result<Editor> {
+        self.edit(Some(names(scope)?), None, cache_bytes)
+    }
+
+    fn edit(
+        &self,
+        scope: Option<Vec<Name>>,
+        commit: Option<&str>,
+        cache_bytes: u64,
+    ) -> Result<Editor> {
+        let lease = self.lease_for("a transfer", scope.as_deref(), false)?;
+        let mut packer = self.packer(&lease);
+        let from =
+            commit.map_or_else(|| self.head(&mut packer), |commit| self.find_commit(commit))?;
+        let writer = scope.clone().map(|path| Writer {
+            author: "edit".into(),
+            path,
+            landing: Landing::Part,
+            interval: None,
+        });
+        let start = Start {
+            lease,
+            packer,
+            commit: from.info(self),
+            root: from.root,
+            max_bytes: MAX_VOLUME_BYTES,
+            cache_bytes,
+        };
+        Ok(Editor { work: Work::start(self, start, writer)?, scope })
+    }
+}
+
+/// Reading follows links that stay inside the volume. Changing follows none.
+impl Editor {
+    pub fn stat(&self, path: &Path, follow: bool) -> Result<FileInfo> {
+        let names = names(path)?;
+        self.on_tree("find", path, |tree| {
+            let number = resolve(tree, &names, follow)?;
+            Ok(describe(names.last().map_or(b"/", |name| name), &tree.inode(number)?.node))
+        })
+    }
+
+    /// In order of name.
+    pub fn list(&self, path: &Path) -> Result<Vec<FileInfo>> {
+        let (names, mut list) = (names(path)?, Vec::new());
+        self.on_tree("list", path, |tree| {
+            let folder = resolve(tree, &names, true)?;
+            tree.list(folder, 2, |_, name, _, node| {
+                list.push(describe(name, node));
+                true
+            })
+        })?;
+        list.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(list)
+    }
+
+    pub fn read(
+        &self,
+        path: &Path,
+        offset: u64,
+        length: Option<u64>,
+        to: &mut dyn Write,
+    ) -> Result<u64> {
+        let (names, length, mut done) = (names(path)?, length.unwrap_or(u64::MAX), 0);
+        let file = self.on_tree("read", path, |tree| resolve(tree, &names, true))?;
+        loop {
+            let bytes = self.on_tree("read", path, |tree| {
+                tree.read(file, offset.saturating_add(done), CHUNK_BYTES.min(length - done))
+            })?;
+            if bytes.is_empty() {
+                return Ok(done);
+            }
+            to.write_all(&bytes).map_err(|error| Error::io("pass on", path, error))?;
+            done += bytes.len() as u64;
+        }
+    }
+
+    /// Replaces the file, or with an `offset` writes into it.
+    pub fn write(
+        &self,
+        path: &Path,
+        offset: Option<u64>,
+        mode: Option<u32>,
+        from: &mut dyn Read,
+    ) -> Result<FileInfo> {
+        let file = self.at_parent("write", path, true, |tree, parent, name| {
+            let old = tree.lookup(parent, name)?;
+            let old_node =
+                old.map(|old| tree.inode(old).map(|inode| inode.node.clone())).transpose()?;
+            let old_mode =
+                old_node.filter(|node| node.kind() == FileType::RegularFile).map(|node| node.mode);
+            match old {
+                Some(old) if offset.is_some() => return Ok(old),
+                Some(old) => {
+                    let _ = tree.remember_chunks(old);
+                    tree.remove(parent, name, false)?
+                }
+                None => {}
+            }
+            tree.make(parent, name, Node::new(FileType::RegularFile, old_mode.unwrap_or(0o644)))
+        })?;
+        let (mut offset, mut chunk) =
+            (offset.unwrap_or(0), Vec::with_capacity(CHUNK_BYTES as usize));
+        while read_chunk(from, &mut chunk)
+            .map_err(|error| Error::io("read the data for", path, error))?
+        {
+            if self.work.shared.make_room().is_err() {
+                self.work.shared.status.lock().failure.clone().map_or(Ok(()), Err)?;
+            }
+            self.on_tree("write", path, |tree| {
+                if tree.write(file, offset, &chunk)? < chunk.len() {
+                    Err(Errno::NOSPC.into())
+                } else {
+                    Ok(())
+                }
+            })?;
+            offset += chunk.len() as u64;
+        }
+        mode.map(|mode| self.set_mode(path, mode)).transpose()?;
+        self.stat(path, false)
+    }
+
+    pub fn make_folder(&self, path: &Path) -> Result<()> {
+        let names = self.changeable(path)?;
+        self.on_tree("create", path, |tree| descend(tree, &names, true).map(drop))
+    }
+
+    pub fn make_link(&self, path: &Path, target: &Path) -> Result<()> {
+        self.at_parent("create", path, true, |tree, parent, name| {
+            if tree.lookup(parent, name)?.is_some() {
+                tree.remove(parent, name, false)?;
+            }
+            tree.make(parent, name, Node::new_link(target.as_os_str().as_bytes())).map(drop)
+        })
+    }
+
+    pub fn set_mode(&self, path: &Path, mode: u32) -> Result<()> {
+        self.at_parent("set the mode of", path, false, |tree, parent, name| {
+            let number = tree.lookup(parent, name)?.ok_or(Errno::NOENT)?;
+            let node = &mut tree.change(number)?.node;
+            node.mode = node.mode & !0o7777 | mode & 0o7777;
+            Ok(())
+        })
+    }
+
+    pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
+        let source =
+            self.at_parent("move", from, false, |_, parent, name| Ok((parent, name.to_vec())))?;
+        self.at_parent("move to", to, true, |tree, parent, name| {
+            tree.rename((source.0, &source.1), (parent, name), Rename::Replace)
+        })
+    }
+
+    pub fn remove(&self, path: &Path, recursive: bool) -> Result<()> {
+        self.at_parent("remove", path, false, |tree, parent, name| {
+            let number = tree.lookup(parent, name)?.ok_or(Errno::NOENT)?;
+            let is_folder = tree.inode(number)?.node.is_folder();
+            if recursive { tree.cut(parent, name) } else { tree.remove(parent, name, is_folder) }
+        })
+    }
+
+    /// Gives the new commit, or the one that it started from if nothing changed.
+    pub fn commit(self) -> Result<CommitInfo> {
+        self.work.finish(None)?;
+        Ok(self.work.shared.status.lock().commit.clone())
+    }
+
+    fn changeable(&self, path: &Path) -> Result<Vec<Name>> {
+        let names = names(path)?;
+        match &self.scope {
+            Some(scope) if names.starts_with(scope) => Ok(names),
+            _ => Err(Error::new(
+                code::FILE_DENIED,
+                format!("/{} was not opened for writing", show(&names)),
+                "open the volume for that path",
+            )),
+        }
+    }
+
+    fn at_parent<T>(
+        &self,
+        action: &str,
+        path: &Path,
+        make: bool,
+        work: impl FnOnce(&mut Tree, u64, &[u8]) -> tree::Result<T>,
+    ) -> Result<T> {
+        let names = self.changeable(path)?;
+        self.on_tree(action, path, |tree| {
+            let (name, folders) = names.split_last().ok_or(Errno::ISDIR)?;
+            let parent = descend(tree, folders, make)?;
+            work(tree, parent, name)
+        })
+    }
+
+    fn on_tree<T>(
+        &self,
+        action: &str,
+        path: &Path,
+        work: impl FnOnce(&mut Tree) -> tree::Result<T>,
+    ) -> Result<T> {
+        work(&mut self.work.shared.tree.lock()).map_err(|fault| {
+            let errno = match fault {
+                Fault::Os(errno) => errno,
+                Fault::Stores(error) => return error,
+            };
+            let (code, hint) = match errno {
+                Errno::NOENT => (
+                    code::FILE_NOT_FOUND,
+                    "check the path; a link that leaves the volume leads nowhere",
+                ),
+                Errno::NOSPC | Errno::FBIG => {
+                    (code::DISK_FULL, "remove some files, or free space in the state folder")
+                }
+                Errno::NAMETOOLONG | Errno::LOOP => {
+                    (code::INVALID_PATH, "use shorter names, and no loop of links")
+                }
+                Errno::NOTEMPTY => {
+                    (code::FILE_CONFLICT, "empty the folder, or remove it recursively")
+                }
+                _ => (code::FILE_CONFLICT, "check what is at that path, and on the way to it"),
+            };
+            Error::new(
+                code,
+                format!("cannot {action} {} in the volume: {errno}", path.display()),
+                hint,
+            )
+        })
+    }
+}
+
+fn names(path: &Path) -> Result<Vec<Name>> {
+    check_path(path)?;
+    let name = |part| {
+        if let Component::Normal(name) = part { Some(OsStr::as_bytes(name).into()) } else { None }
+    };
+    Ok(path.components().filter_map(name).collect())
+}
+
+/// The folder at `names`, through no link.
+fn descend(tree: &mut Tree, names: &[Name], make: bool) -> tree::Result<u64> {
+    names.iter().try_fold(ROOT, |parent, name| match tree.lookup(parent, name)? {
+        Some(number) if tree.inode(number)?.node.is_folder() => Ok(number),
+        Some(_) => Err(Errno::NOTDIR.into()),
+        None if make => tree.make(parent, name, Node::new_folder()),
+        None => Err(Errno::NOENT.into()),
+    })
+}
+
+fn resolve(tree: &mut Tree, names: &[Name], follow: bool) -> tree::Result<u64> {
+    let (mut pending, mut trail, mut links): (Vec<_>, _, _) =
+        (names.iter().rev().cloned().collect(), Vec::new(), 0);
+    while let Some(name) = pending.pop() {
+        let number = match &*name {
+            b"" | b"." => continue,
+            b".." => {
+                trail.pop().ok_or(Errno::NOENT)?;
+                continue;
+            }
+            name => {
+                tree.lookup(trail.last().copied().unwrap_or(ROOT), name)?.ok_or(Errno::NOENT)?
+            }
+        };
+        match &tree.inode(number)?.node.body {
+            Body::Target(target) if follow || !pending.is_empty() => {
+                links += 1;
+                if links > MAX_LINKS_FOLLOWED || target.starts_with(b"/") {
+                    return Err(if links > MAX_LINKS_FOLLOWED {
+                        Errno::LOOP
+                    } else {
+                        Errno::NOENT
+                    }
+                    .into());
+                }
+                pending.extend(target.rsplit(|byte| *byte == b'/').map(Name::from));
+            }
+            _ => trail.push(number),
+        }
+    }
+    Ok(trail.last().copied().unwrap_or(ROOT))
+}
+
+/// A volume's files have no owner until it is mounted, and a folder's size is that of all below it.
+fn describe(name: &[u8], node: &Node) -> FileInfo {
+    let (kind, size_bytes) = match node.kind() {
+        FileType::RegularFile => (FileKind::File, node.size),
+        FileType::Directory => (FileKind::Folder, node.bytes),
+        FileType::Symlink => (FileKind::Link, node.size),
+        _ => (FileKind::Other, 0),
+    };
+    let link_target = if let Body::Target(target) = &node.body {
+        Some(OsStr::from_bytes(target).into())
+    } else {
+        None
+    };
+    FileInfo {
+        name: OsStr::from_bytes(name).into(),
+        kind,
+        size_bytes,
+        mode: node.mode & 0o7777,
+        uid: 0,
+        gid: 0,
+        modified_unix: node.modified.0,
+        link_target,
+    }
+}
+
+/// Says whether there was any more.
+fn read_chunk(from: &mut dyn Read, chunk: &mut Vec<u8>) -> io::Result<bool> {
+    chunk.clear();
+    from.take(CHUNK_BYTES).read_to_end(chunk).map(|count| count > 0)
+}

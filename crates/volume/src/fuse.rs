@@ -1,0 +1,432 @@
+//! Translates the kernel's FUSE requests into calls on a tree.
+//!
+//! Nothing but the kernel changes the tree, so it may cache names, attributes and pages for as long as it
+//! likes. Writes come straight through, so that `max_bytes` fails the very `write` that passes it. Locks are
+//! left to the kernel, which is enough because no other mount can be writing the same files.
+
+use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use std::{io, thread};
+
+use fuser::{
+    BsdFileFlags, Errno, FileAttr, FileHandle, FileType as Kind, Filesystem, FopenFlags,
+    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
+    ReplyOpen, ReplyStatfs, ReplyWrite, Request, Session, SessionACL, TimeOrNow, WriteFlags,
+};
+use parking_lot::Mutex;
+use pinfold_model::{AccessMode, Error, code};
+use rustix::fs::{FallocateFlags, FileType};
+use rustix::io::Errno as Os;
+
+use crate::node::{Body, MAX_NAME_BYTES, Node};
+use crate::sync::Shared;
+use crate::tree::{self, Fault, Inode, MAX_NAMES, Rename, Tree};
+
+const FOREVER: Duration = Duration::from_secs(7 * 24 * 3600);
+const BLOCK_BYTES: u32 = 4096;
+/// What programs take as the best size for a write, each of which is a round trip.
+const IO_BYTES: u32 = 128 << 10;
+const KEPT: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+
+pub(crate) struct Mount {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) mode: AccessMode,
+    pub(crate) valid_until_unix: u64,
+    pub(crate) owner: (u32, u32),
+    pub(crate) lost_write: Arc<Mutex<Option<Error>>>,
+}
+
+/// Gives a value to its reply, or an error.
+macro_rules! answer {
+    ($reply:ident, $result:expr, $value:pat => $success:expr) => {
+        match $result {
+            Ok($value) => $success,
+            Err(errno) => $reply.error(errno),
+        }
+    };
+}
+
+impl Mount {
+    pub(crate) fn serve(self, device: OwnedFd) -> io::Result<()> {
+        // Only the sandbox can see the mount, and the kernel checks permissions.
+        let session = Session::from_fd(self, device, SessionACL::All, Default::default())?;
+        thread::Builder::new().name("volume".into()).spawn(|| session.run()).map(drop)
+    }
+
+    fn look<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
+        work(&mut self.shared.tree.lock()).map_err(|fault| match fault {
+            Fault::Os(errno) => Errno::from_i32(errno.raw_os_error()),
+            Fault::Stores(_) => Errno::EIO,
+        })
+    }
+
+    fn alter<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
+        // A job's time limit comes first, unless the machine has slept or its clock has jumped.
+        let expired = crate::unix_now() > self.valid_until_unix;
+        if self.mode == AccessMode::ReadOnly || expired {
+            Err(Errno::EROFS)
+        } else {
+            self.look(work)
+        }
+    }
+
+    /// For changes to files' contents, which take room in the cache.
+    fn alter_data<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
+        let room = self.shared.make_room();
+        self.alter(|tree| room.map_err(Into::into).and_then(|()| work(tree)))
+    }
+
+    fn attributes(&self, number: u64, Inode { node, links, .. }: &Inode) -> FileAttr {
+        let is_folder = node.is_folder();
+        FileAttr {
+            ino: INodeNo(number),
+            size: if is_folder { BLOCK_BYTES.into() } else { node.size },
+            blocks: if is_folder { 8 } else { node.bytes.div_ceil(512) },
+            atime: node.accessed.into(),
+            mtime: node.modified.into(),
+            ctime: node.changed.into(),
+            crtime: SystemTime::UNIX_EPOCH,
+            kind: kind(node),
+            perm: (node.mode & 0o7777) as u16,
+            nlink: if is_folder { links * (2 + node.size as u32) } else { *links },
+            uid: self.owner.0,
+            gid: self.owner.1,
+            rdev: 0,
+            blksize: IO_BYTES,
+            flags: 0,
+        }
+    }
+
+    fn entry(&self, tree: &mut Tree, number: u64) -> tree::Result<FileAttr> {
+        Ok(self.attributes(number, tree.refer(number)?))
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, node: Node, reply: ReplyEntry) {
+        let made = self.alter(|tree| {
+            let number = tree.make(parent.0, name.as_bytes(), node)?;
+            self.entry(tree, number)
+        });
+        answer!(reply, made, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+    }
+}
+
+fn kind(node: &Node) -> Kind {
+    match node.kind() {
+        FileType::Directory => Kind::Directory,
+        FileType::Symlink => Kind::Symlink,
+        FileType::Fifo => Kind::NamedPipe,
+        FileType::Socket => Kind::Socket,
+        _ => Kind::RegularFile,
+    }
+}
+
+impl Filesystem for Mount {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+        let _ = config.set_max_write(1 << 20);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let found = self.look(|tree| {
+            let number = tree.lookup(parent.0, name.as_bytes())?.ok_or(Os::NOENT)?;
+            self.entry(tree, number)
+        });
+        answer!(reply, found, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
+        self.shared.tree.lock().forget(inode.0, lookups);
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let found = self.look(|tree| Ok(self.attributes(inode.0, tree.inode(inode.0)?)));
+        answer!(reply, found, attributes => reply.attr(&FOREVER, &attributes));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let set = |tree: &mut Tree| {
+            if (uid.unwrap_or(self.owner.0), gid.unwrap_or(self.owner.1)) != self.owner {
+                return Err(Os::PERM.into());
+            }
+            size.map(|size| tree.set_size(inode.0, size)).transpose()?;
+            let node = &mut tree.change(inode.0)?.node;
+            let now = node.changed;
+            let time =
+                |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
+            node.mode = mode.map_or(node.mode, |mode| node.mode & !0o7777 | mode & 0o7777);
+            node.accessed = accessed.map_or(node.accessed, time);
+            node.modified = modified.map(time).or(size.and(Some(now))).unwrap_or(node.modified);
+            Ok(self.attributes(inode.0, tree.inode(inode.0)?))
+        };
+        let changed = if size > Some(0) { self.alter_data(set) } else { self.alter(set) };
+        answer!(reply, changed, attributes => reply.attr(&FOREVER, &attributes));
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        let target = self.look(|tree| match &tree.inode(inode.0)?.node.body {
+            Body::Target(target) => Ok(target.clone()),
+            _ => Err(Os::INVAL.into()),
+        });
+        answer!(reply, target, target => reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        match FileType::from_raw_mode(mode) {
+            kind @ (FileType::RegularFile | FileType::Fifo | FileType::Socket) => {
+                self.make(parent, name, Node::new(kind, mode), reply)
+            }
+            _ => reply.error(Errno::EPERM),
+        }
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(parent, name, Node::new(FileType::Directory, mode), reply);
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(parent, name, Node::new_link(target.as_os_str().as_bytes()), reply);
+    }
+
+    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let linked = self.alter(|tree| {
+            tree.link(inode.0, parent.0, name.as_bytes()).and_then(|()| self.entry(tree, inode.0))
+        });
+        answer!(reply, linked, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), false)), () => reply.ok());
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), true)), () => reply.ok());
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags {
+            _ if flags.is_empty() => Rename::Replace,
+            RenameFlags::RENAME_NOREPLACE => Rename::NoReplace,
+            RenameFlags::RENAME_EXCHANGE => Rename::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (from, to) = ((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()));
+        answer!(reply, self.alter(|tree| tree.rename(from, to, how)), () => reply.ok());
+    }
+
+    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.mode == AccessMode::WriteOnly && flags.acc_mode() != OpenAccMode::O_WRONLY {
+            return reply.error(Errno::EACCES);
+        }
+        answer!(reply, self.look(|tree| tree.open(inode.0)), () => reply.opened(FileHandle(0), KEPT));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let created = self.alter(|tree| {
+            let number =
+                tree.make(parent.0, name.as_bytes(), Node::new(FileType::RegularFile, mode))?;
+            tree.open(number).and_then(|()| self.entry(tree, number))
+        });
+        answer!(reply, created, attributes => reply.created(&FOREVER, &attributes, Generation(0), FileHandle(0), KEPT));
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        answer!(reply, self.look(|tree| tree.read(inode.0, offset, size.into())), bytes => reply.data(&bytes));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let mut written = self.alter_data(|tree| tree.write(inode.0, offset, bytes));
+        // Such a page was written through a mapping, perhaps by a process that has ended since.
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) && written != Ok(bytes.len()) {
+            let errno = written.err().unwrap_or(Errno::ENOSPC);
+            let message = format!(
+                "a mapped page could not be written: {}",
+                io::Error::from_raw_os_error(errno.code())
+            );
+            *self.lost_write.lock() = Some(Error::new(
+                code::SYNC_FAILED,
+                message,
+                "raise max_bytes, and check the stores",
+            ));
+            written = Err(errno);
+        }
+        answer!(reply, written, count => reply.written(count as u32));
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (flags, range) =
+            (FallocateFlags::from_bits_retain(mode as u32), offset..offset.saturating_add(length));
+        let allocated = self.alter_data(|tree| {
+            if !flags.contains(FallocateFlags::PUNCH_HOLE) {
+                tree.check_allocation(inode.0, range.clone())?;
+            }
+            if !flags.contains(FallocateFlags::KEEP_SIZE)
+                && range.end > tree.inode(inode.0)?.node.size
+            {
+                tree.set_size(inode.0, range.end)?;
+            }
+            if flags.intersects(FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE) {
+                tree.punch(inode.0, range)?;
+            }
+            tree.change(inode.0).map(|inode| inode.node.touch())
+        });
+        answer!(reply, allocated, () => reply.ok());
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.shared.tree.lock().close(inode.0);
+        reply.ok();
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(FileHandle(0), KEPT | FopenFlags::FOPEN_CACHE_DIR);
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        if self.mode == AccessMode::WriteOnly {
+            return reply.error(Errno::EACCES);
+        }
+        let add = |cookie, name: &[u8], number, node: &Node| {
+            !reply.add(INodeNo(number), cookie, kind(node), OsStr::from_bytes(name))
+        };
+        answer!(reply, self.look(|tree| tree.list(inode.0, offset, add)), () => reply.ok());
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let tree = self.shared.tree.lock();
+        let [blocks, free] =
+            [tree.max_bytes.max(tree.bytes), tree.max_bytes.saturating_sub(tree.bytes)]
+                .map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        let free_names = MAX_NAMES.saturating_sub(tree.names);
+        reply.statfs(
+            blocks,
+            free,
+            free,
+            MAX_NAMES,
+            free_names,
+            BLOCK_BYTES,
+            MAX_NAME_BYTES as u32,
+            BLOCK_BYTES,
+        );
+    }
+
+    // `flush`, `fsync` and extended attributes answer ENOSYS, after which the kernel stops asking. An
+    // `fsync` then still hands over mapped pages, and every commit is of one instant, so order is kept.
+}

@@ -1,0 +1,215 @@
+//! A volume's commits, and how many writers add to them without losing each other's work.
+//!
+//! A commit holds the whole volume's root, and also what it changed: the subtree at one path. A writer
+//! grafts its subtree onto the latest root. On one machine, a lock makes writers take turns. Two machines
+//! may commit at once, and the stores offer no way to agree on an order. So a commit also says how far it
+//! includes each machine's commits, and whoever finds one left out grafts its change on again. Leases keep
+//! writers' paths apart, so the order makes no difference.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use pinfold_model::{CommitInfo, Error, Result, code};
+use serde::{Deserialize, Serialize};
+
+use crate::blobs::damaged;
+use crate::graft::{self, graft};
+use crate::keys::FORMAT;
+use crate::node::{Name, Node, encode};
+use crate::packer::Packer;
+use crate::stores::Listing;
+use crate::{Volume, unix_now};
+
+pub(crate) const COMMITS: &str = "commits";
+const PROGRESS: &str = "progress";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct CommitId {
+    pub(crate) number: u64,
+    machine: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Commit {
+    pub(crate) id: CommitId,
+    /// For each machine, the number of its latest commit that this one includes.
+    includes: BTreeMap<u64, u64>,
+    pub(crate) time_unix: u64,
+    author: String,
+    path: Vec<Name>,
+    change: Option<Node>,
+    pub(crate) root: Node,
+}
+
+/// What this machine knows of the volume's history, whatever the stores say.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    /// A commit that was durable. Stores that have nothing so late have been rolled back.
+    pub(crate) confirmed: u64,
+    /// A number is never used twice, even if its commit reached too few stores.
+    attempted: u64,
+}
+
+impl CommitId {
+    pub(crate) fn name(self) -> String {
+        format!("{COMMITS}/{:016x}-{:016x}", self.number, self.machine)
+    }
+
+    /// Oldest first. Whatever else has found its way among them is ignored.
+    pub(crate) fn all_in(listing: &Listing) -> Vec<Self> {
+        let parse = |name: &String| {
+            let (number, machine) = name.split_once('-')?;
+            let id = Self {
+                number: u64::from_str_radix(number, 16).ok()?,
+                machine: u64::from_str_radix(machine, 16).ok()?,
+            };
+            id.name().ends_with(&format!("/{name}")).then_some(id)
+        };
+        listing.objects.keys().filter_map(parse).collect()
+    }
+}
+
+impl Commit {
+    pub(crate) fn includes(&self, id: CommitId) -> bool {
+        self.includes.get(&id.machine) >= Some(&id.number)
+    }
+
+    pub(crate) fn info(&self, volume: &Volume) -> CommitInfo {
+        CommitInfo {
+            number: self.id.number,
+            root: hex::encode(volume.keys.hash(&encode(&self.root))),
+            time_unix: self.time_unix,
+            author: self.author.clone(),
+            path: graft::show(&self.path),
+            size_bytes: self.root.bytes,
+            names: self.root.names,
+        }
+    }
+}
+
+impl Volume {
+    /// Oldest first, and never empty.
+    pub(crate) fn commit_ids(&self, enough: usize) -> Result<Vec<CommitId>> {
+        // Read first: another writer may confirm a commit that is newer than the listing.
+        let confirmed = self.progress().confirmed;
+        let ids = CommitId::all_in(&self.stores.list(COMMITS, enough)?);
+        match ids.last() {
+            None => Err(damaged("its stores hold no commit")),
+            Some(last) if last.number < confirmed => Err(Error {
+                hint: "bring back the stores that have it; to accept the older state, export the key, `rm --forget` the volume and import it".into(),
+                ..damaged(&format!("its stores end at commit {}, but this machine has seen {confirmed}", last.number))
+            }),
+            Some(_) => Ok(ids),
+        }
+    }
+
+    /// `None` if it has been collected, or no copy is sound.
+    pub(crate) fn read_commit(&self, id: CommitId) -> Result<Option<Commit>> {
+        let (name, mut later_format) = (id.name(), true);
+        let mut any = false;
+        let commit = self.stores.get_any(&name, |copy| {
+            (any, later_format) = (true, later_format && copy.first() == Some(&(FORMAT + 1)));
+            postcard::from_bytes(&self.keys.open(&name, copy)?).ok()
+        })?;
+        if commit.is_none() && any && later_format {
+            return Err(Error::new(
+                code::STATE_UNREADABLE,
+                "a later release of Pinfold has written to the volume",
+                "upgrade Pinfold",
+            ));
+        }
+        Ok(commit)
+    }
+
+    pub(crate) fn expect_commit(&self, id: CommitId) -> Result<Commit> {
+        self.read_commit(id)?.ok_or_else(|| {
+            damaged(&format!("no copy of commit {} is sound, or the key is wrong", id.number))
+        })
+    }
+
+    /// The latest commit, with the root that results from adding any that it left out.
+    pub(crate) fn head(&self, packer: &mut Packer) -> Result<Commit> {
+        let ids = self.commit_ids(self.stores.coding.data)?;
+        let mut head = self.expect_commit(ids[ids.len() - 1])?;
+        for id in ids {
+            if !head.includes(id) {
+                let Commit { path, change, .. } = self.expect_commit(id)?;
+                head.root = graft(&head.root, &path, change, packer)?;
+                head.includes.insert(id.machine, id.number);
+                packer.flush()?;
+            }
+        }
+        Ok(head)
+    }
+
+    /// Makes `change` the volume's subtree at `path`. All that it points to must be in `packer` or stored.
+    pub(crate) fn commit(
+        &self,
+        author: &str,
+        path: &[Name],
+        change: Option<Node>,
+        packer: &mut Packer,
+    ) -> Result<Commit> {
+        packer.flush()?;
+        let _turn = self.lock("commit.lock")?;
+        let (head, progress) = (self.head(packer)?, self.progress());
+        let root = graft(&head.root, path, change.clone(), packer)?;
+        packer.flush()?;
+        let number = head.id.number.max(progress.attempted) + 1;
+        self.record_progress(Progress { attempted: number, ..progress })?;
+        let commit = self.stamp(number, head.includes, author, path, change, root);
+        packer.degraded |= !self.publish(&commit)?;
+        let _ = self.record_progress(Progress { attempted: number, confirmed: number });
+        Ok(commit)
+    }
+
+    /// Says whether every store took it.
+    pub(crate) fn commit_first(&self) -> Result<bool> {
+        let root = Node::new_folder();
+        self.publish(&self.stamp(0, BTreeMap::new(), "create", &[], Some(root.clone()), root))
+    }
+
+    fn stamp(
+        &self,
+        number: u64,
+        mut includes: BTreeMap<u64, u64>,
+        author: &str,
+        path: &[Name],
+        change: Option<Node>,
+        root: Node,
+    ) -> Commit {
+        let id = CommitId { number, machine: self.machine };
+        includes.insert(id.machine, number);
+        Commit {
+            id,
+            includes,
+            time_unix: unix_now(),
+            author: author.to_owned(),
+            path: path.to_vec(),
+            change,
+            root,
+        }
+    }
+
+    fn publish(&self, commit: &Commit) -> Result<bool> {
+        let name = commit.id.name();
+        self.stores.put_everywhere(&name, self.keys.seal(&name, &encode(commit)))
+    }
+
+    /// It is only a check on the stores, so it is not synced, and if it is unreadable nothing is known.
+    pub(crate) fn progress(&self) -> Progress {
+        fs::read(self.folder.join(PROGRESS))
+            .ok()
+            .and_then(|bytes| serde_json::from_slice(&bytes).ok())
+            .unwrap_or_default()
+    }
+
+    fn record_progress(&self, progress: Progress) -> Result<()> {
+        let (path, draft) = (self.folder.join(PROGRESS), self.folder.join("progress.new"));
+        let write = || {
+            fs::write(&draft, serde_json::to_vec(&progress)?)
+                .and_then(|()| fs::rename(&draft, &path))
+        };
+        write().map_err(|error| Error::io("write", &path, error))
+    }
+}

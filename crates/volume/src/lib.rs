@@ -1,0 +1,66 @@
+//! Encrypted, erasure-coded volumes, and the FUSE filesystem that shows one to a job.
+//!
+//! # In each store
+//!
+//! ```text
+//! ID/commits/NUMBER-MACHINE   a state of the volume: its root folder, whole in every store
+//! ID/packs/PACK               this store's piece of each of a run of blobs
+//! ID/leases/MACHINE-LEASE     who is using which part of the volume
+//! ```
+//!
+//! A blob is a chunk of a file, or a page of a folder's names or of a file's list of chunks. Whatever
+//! points to a blob holds its hash, so the manifest is a Merkle tree that is read as it is needed.
+//!
+//! Nothing is changed once it is written. A commit is written only when all that it needs is durable,
+//! so a crash leaves at worst packs that nothing points to. `history` says how writers take turns, and
+//! `maintenance::collect` why it is safe to remove things beside them.
+
+#![forbid(unsafe_code)]
+
+mod attachment;
+mod blobs;
+mod cache;
+mod catalog;
+mod coding;
+mod editor;
+mod fuse;
+mod graft;
+mod history;
+mod keys;
+mod lease;
+mod maintenance;
+mod node;
+mod packer;
+mod stores;
+mod sync;
+mod tree;
+mod volume;
+
+pub use attachment::{Attachment, Mounting};
+pub use catalog::{Catalog, Logins};
+pub use editor::Editor;
+pub use volume::Volume;
+
+fn random<const N: usize>() -> [u8; N] {
+    use ring::rand::{SecureRandom, SystemRandom};
+    let mut bytes = [0; N];
+    SystemRandom::new()
+        .fill(&mut bytes)
+        .expect("every supported system has a source of randomness");
+    bytes
+}
+
+fn unix_now() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs())
+}
+
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

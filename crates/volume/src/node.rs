@@ -1,0 +1,210 @@
+//! The manifest: files and folders as they are stored, in postcard's encoding.
+//!
+//! A folder's entries and a file's chunks are sorted lists, cut into pages at places that depend only
+//! on the keys. A change then alters one page, and the others are found to be stored already.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use pinfold_model::Result;
+use rustix::fs::FileType;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::blobs::{Blobs, damaged};
+use crate::coding::Blob;
+use crate::packer::{Class, Packer};
+use crate::random;
+
+pub(crate) const CHUNK_BYTES: u64 = 512 << 10;
+pub(crate) const MAX_NAME_BYTES: usize = 255;
+const PAGE_ITEMS: u64 = 256;
+
+pub(crate) type Name = Arc<[u8]>;
+pub(crate) type Entries = Vec<(Name, Node)>;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Node {
+    /// Its inode number, which every name of a hard-linked file has.
+    pub(crate) id: u64,
+    /// With its type.
+    pub(crate) mode: u32,
+    pub(crate) accessed: Time,
+    pub(crate) modified: Time,
+    pub(crate) changed: Time,
+    /// For a folder, how many of its entries are folders.
+    pub(crate) size: u64,
+    /// Of data, without holes. For a folder, of all that is below it.
+    pub(crate) bytes: u64,
+    /// How many names are below a folder.
+    pub(crate) names: u64,
+    /// A file's count of names. For a folder, 2 if any file below it has more than one, and else 1.
+    pub(crate) links: u32,
+    pub(crate) body: Body,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Body {
+    Empty,
+    /// A file's first and only chunk.
+    Chunk(Blob),
+    Pages(Vec<Blob>),
+    Target(Vec<u8>),
+}
+
+/// Seconds from 1970, and nanoseconds on from there.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Time(pub(crate) i64, u32);
+
+impl Node {
+    pub(crate) fn new(kind: FileType, permissions: u32) -> Self {
+        let (now, mode) = (Time::now(), kind.as_raw_mode() | permissions & 0o7777);
+        Self {
+            id: new_id(),
+            mode,
+            accessed: now,
+            modified: now,
+            changed: now,
+            size: 0,
+            bytes: 0,
+            names: 0,
+            links: 1,
+            body: Body::Empty,
+        }
+    }
+
+    pub(crate) fn new_folder() -> Self {
+        Self::new(FileType::Directory, 0o755)
+    }
+
+    pub(crate) fn new_link(target: &[u8]) -> Self {
+        let size = target.len() as u64;
+        Self {
+            size,
+            bytes: size,
+            body: Body::Target(target.to_vec()),
+            ..Self::new(FileType::Symlink, 0o777)
+        }
+    }
+
+    pub(crate) fn kind(&self) -> FileType {
+        FileType::from_raw_mode(self.mode)
+    }
+
+    pub(crate) fn is_folder(&self) -> bool {
+        self.kind() == FileType::Directory
+    }
+
+    pub(crate) fn touch(&mut self) {
+        self.changed = Time::now();
+        self.modified = self.changed;
+    }
+
+    pub(crate) fn pages(&self) -> &[Blob] {
+        if let Body::Pages(pages) = &self.body { pages } else { &[] }
+    }
+
+    /// Of a folder, in order of name.
+    pub(crate) fn entries(&self, blobs: &Blobs) -> Result<Entries> {
+        read_pages(self.pages(), blobs)
+    }
+
+    /// Of a file, each with its index. A chunk may stop short, and what is missing reads as zeros.
+    pub(crate) fn chunks(&self, blobs: &Blobs) -> Result<Vec<(u64, Blob)>> {
+        match &self.body {
+            Body::Chunk(blob) => Ok(vec![(0, *blob)]),
+            _ => read_pages(self.pages(), blobs),
+        }
+    }
+
+    pub(crate) fn set_entries(&mut self, entries: &Entries, packer: &mut Packer) -> Result<()> {
+        let nodes = || entries.iter().map(|(_, node)| node);
+        // A hard-linked file's names share its size between them.
+        let share = |node: &Node| {
+            if node.is_folder() {
+                node.bytes
+            } else {
+                node.bytes.div_ceil(node.links.max(1).into())
+            }
+        };
+        self.size = nodes().filter(|node| node.is_folder()).count() as u64;
+        self.bytes = nodes().map(share).sum();
+        self.names = nodes().map(|node| node.names + 1).sum();
+        self.links = 1 + u32::from(nodes().any(|node| node.links > 1));
+        let keys = packer.blobs.volume.keys.clone();
+        let ends_page =
+            |(name, _): &(Name, _), _: &_| u64::from(keys.hash(name)[0]).is_multiple_of(PAGE_ITEMS);
+        self.body = write_pages(entries.chunk_by(|a, b| !ends_page(a, b)), packer)?;
+        Ok(())
+    }
+
+    pub(crate) fn set_chunks(&mut self, chunks: &[(u64, Blob)], packer: &mut Packer) -> Result<()> {
+        self.body = match chunks {
+            [(0, blob)] => Body::Chunk(*blob),
+            _ => write_pages(
+                chunks.chunk_by(|(a, _), (b, _)| a / PAGE_ITEMS == b / PAGE_ITEMS),
+                packer,
+            )?,
+        };
+        Ok(())
+    }
+}
+
+/// Exact in JavaScript, and never FUSE's 0 or 1.
+pub(crate) fn new_id() -> u64 {
+    u64::from_le_bytes(random()) >> 12 | 2
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_allocvec(value).expect("the stored types have no part that cannot be encoded")
+}
+
+pub(crate) fn read_page<T: DeserializeOwned>(page: &Blob, blobs: &Blobs) -> Result<Vec<T>> {
+    postcard::from_bytes(&blobs.read(page)?)
+        .map_err(|_| damaged("a page of its manifest is malformed"))
+}
+
+fn read_pages<T: DeserializeOwned>(pages: &[Blob], blobs: &Blobs) -> Result<Vec<T>> {
+    pages.iter().try_fold(Vec::new(), |mut all, page| {
+        all.extend(read_page(page, blobs)?);
+        Ok(all)
+    })
+}
+
+fn write_pages<'a, T: Serialize + 'a>(
+    runs: impl Iterator<Item = &'a [T]>,
+    packer: &mut Packer,
+) -> Result<Body> {
+    // Names could be chosen so that no page ends.
+    let pages = runs.flat_map(|run| run.chunks(4 * PAGE_ITEMS as usize));
+    let pages =
+        pages.map(|page| packer.add(Class::Page, &encode(&page))).collect::<Result<Vec<_>>>()?;
+    Ok(if pages.is_empty() { Body::Empty } else { Body::Pages(pages) })
+}
+
+impl Time {
+    pub(crate) fn now() -> Self {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let nanos = time.duration_since(UNIX_EPOCH).map_or_else(
+            |before| -(before.duration().as_nanos() as i128),
+            |after| after.as_nanos() as i128,
+        );
+        Self(nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(Time(seconds, nanos): Time) -> Self {
+        let whole = Duration::from_secs(seconds.unsigned_abs());
+        let whole =
+            if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        whole
+            .and_then(|whole| whole.checked_add(Duration::from_nanos(nanos.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}

@@ -1,0 +1,217 @@
+//! Files' contents.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use super::{Contents, Result, Tree};
+use crate::cache::Draft;
+use crate::coding::Blob;
+use crate::node::CHUNK_BYTES;
+
+/// Holes cost nothing, but a chunk costs memory however little it holds.
+const MAX_FILE_BYTES: u64 = 1 << 40;
+
+#[derive(Clone)]
+pub(super) enum Chunk {
+    Stored(Blob),
+    Draft(Arc<Draft>),
+}
+
+impl Chunk {
+    fn length(&self) -> u64 {
+        match self {
+            Self::Stored(blob) => blob.length.into(),
+            Self::Draft(draft) => draft.length(),
+        }
+    }
+}
+
+/// Each chunk that a range of a file touches: its index, and the range within it.
+fn spans(range: Range<u64>) -> impl Iterator<Item = (u64, Range<u64>)> {
+    let indices = range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES);
+    let span = move |index: u64| {
+        let base = index * CHUNK_BYTES;
+        (index, range.start.saturating_sub(base)..(range.end - base).min(CHUNK_BYTES))
+    };
+    indices.map(span).filter(|(_, within)| !within.is_empty())
+}
+
+impl Tree {
+    pub(crate) fn read(&mut self, number: u64, offset: u64, length: u64) -> Result<Vec<u8>> {
+        self.chunks(number)?;
+        let end = offset.saturating_add(length).min(self.inode(number)?.node.size).max(offset);
+        let mut bytes = vec![0; (end - offset) as usize];
+        for (index, within) in spans(offset..end) {
+            let Some(chunk) = self.chunks(number)?.get(&index).cloned() else { continue };
+            let start = (index * CHUNK_BYTES + within.start - offset) as usize;
+            let count = within.end.min(chunk.length()).saturating_sub(within.start) as usize;
+            self.read_chunk(&chunk, within.start, &mut bytes[start..start + count])?;
+        }
+        Ok(bytes)
+    }
+
+    /// Writes as much as there is room for, and fails only if that is nothing.
+    pub(crate) fn write(&mut self, number: u64, offset: u64, bytes: &[u8]) -> Result<usize> {
+        let end = offset
+            .checked_add(bytes.len() as u64)
+            .filter(|end| *end <= MAX_FILE_BYTES)
+            .ok_or(Errno::FBIG)?;
+        let mut done = 0;
+        for (index, within) in spans(offset..end) {
+            let length = self.chunks(number)?.get(&index).map_or(0, Chunk::length);
+            let fits = within
+                .end
+                .min(length + self.max_bytes.saturating_sub(self.bytes))
+                .saturating_sub(within.start);
+            let piece = &bytes[done..done + fits as usize];
+            let written = if fits == 0 {
+                Err(Errno::NOSPC.into())
+            } else {
+                self.edit(number, index, None, within.start, piece)
+            };
+            match written {
+                Err(fault) if done == 0 => return Err(fault),
+                Err(_) => break,
+                Ok(()) => done += piece.len(),
+            }
+            let node = &mut self.change(number)?.node;
+            (node.size, node.modified) = (node.size.max(offset + done as u64), node.changed);
+            if fits < within.end - within.start {
+                break;
+            }
+        }
+        Ok(done)
+    }
+
+    /// Leaves the time of modification to the caller.
+    pub(crate) fn set_size(&mut self, number: u64, size: u64) -> Result<()> {
+        if size > MAX_FILE_BYTES {
+            return Err(Errno::FBIG.into());
+        }
+        self.punch(number, size..MAX_FILE_BYTES)?;
+        self.change(number)?.node.size = size;
+        Ok(())
+    }
+
+    /// Makes a range read as zeros.
+    pub(crate) fn punch(&mut self, number: u64, range: Range<u64>) -> Result<()> {
+        // A file whose chunks are lost can still be emptied, and written afresh.
+        if self.chunks(number).is_err()
+            && range.start == 0
+            && range.end >= self.inode(number)?.node.size
+        {
+            let inode = self.change(number)?;
+            if inode.node.kind() == FileType::RegularFile {
+                inode.contents = Contents::File(BTreeMap::new());
+                let freed = std::mem::take(&mut inode.node.bytes);
+                self.bytes = self.bytes.saturating_sub(freed);
+            }
+        }
+        let indices = range.start / CHUNK_BYTES
+            ..range.end.div_ceil(CHUNK_BYTES).max(range.start / CHUNK_BYTES);
+        let present: Vec<_> = self
+            .chunks(number)?
+            .range(indices)
+            .map(|(index, chunk)| (*index, chunk.length()))
+            .collect();
+        for (index, length) in present {
+            let base = index * CHUNK_BYTES;
+            match (range.start.saturating_sub(base), range.end - base) {
+                (start, _) if start >= length => {}
+                (start, end) if end >= length => self.edit(number, index, Some(start), 0, &[])?,
+                (start, end) => {
+                    self.edit(number, index, None, start, &vec![0; (end - start) as usize])?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Nothing is set aside, but a range that could not be written is refused.
+    pub(crate) fn check_allocation(&mut self, number: u64, range: Range<u64>) -> Result<()> {
+        let held = self.inode(number)?.node.bytes;
+        self.check_room((range.end - range.start).saturating_sub(held))
+    }
+
+    pub(crate) fn remember_chunks(&mut self, number: u64) -> Result<()> {
+        let blobs = self.blobs.clone();
+        for chunk in self.chunks(number)?.values().take(20_000) {
+            if let Chunk::Stored(blob) = chunk {
+                blobs.remember(blob, false);
+            }
+        }
+        Ok(())
+    }
+
+    fn chunks(&mut self, number: u64) -> Result<&mut BTreeMap<u64, Chunk>> {
+        let inode = self.inodes.get_mut(&number).ok_or(Errno::NOENT)?;
+        if inode.node.kind() == FileType::RegularFile
+            && matches!(inode.contents, Contents::Unloaded)
+        {
+            let chunks = inode.node.chunks(&self.blobs)?.into_iter();
+            inode.contents =
+                Contents::File(chunks.map(|(index, blob)| (index, Chunk::Stored(blob))).collect());
+        }
+        match &mut inode.contents {
+            Contents::File(chunks) => Ok(chunks),
+            _ if inode.node.is_folder() => Err(Errno::ISDIR.into()),
+            _ => Err(Errno::INVAL.into()),
+        }
+    }
+
+    /// Cuts one chunk to `cut`, and writes in it. If this fails, the chunk is as it was.
+    fn edit(
+        &mut self,
+        number: u64,
+        index: u64,
+        cut: Option<u64>,
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<()> {
+        let old = self.chunks(number)?.get(&index).cloned();
+        let before = old.as_ref().map_or(0, Chunk::length);
+        let new = match old {
+            _ if cut == Some(0) => None,
+            Some(Chunk::Draft(draft)) if draft.write(cut, offset, bytes)? => Some(draft),
+            old => {
+                let (kept, draft) =
+                    (before.min(cut.unwrap_or(before)), self.cache.draft(index > 0));
+                if let Some(old) = old.filter(|_| offset > 0 || (bytes.len() as u64) < kept) {
+                    let mut copy = vec![0; kept as usize];
+                    self.read_chunk(&old, 0, &mut copy)?;
+                    draft.fill(&copy)?;
+                }
+                draft.write(None, offset, bytes)?;
+                Some(draft)
+            }
+        };
+        let (after, chunks) =
+            (new.as_ref().map_or(0, |draft| draft.length()), self.chunks(number)?);
+        match new {
+            Some(draft) => chunks.insert(index, Chunk::Draft(draft)),
+            None => chunks.remove(&index),
+        };
+        self.bytes = (self.bytes + after).saturating_sub(before);
+        let node = &mut self.change(number)?.node;
+        node.bytes = node.bytes + after - before;
+        Ok(())
+    }
+
+    fn read_chunk(&self, chunk: &Chunk, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let blob = match chunk {
+            _ if buffer.is_empty() => None,
+            Chunk::Stored(blob) => Some(*blob),
+            Chunk::Draft(draft) => draft.read(offset, buffer)?,
+        };
+        if let Some(blob) = blob.filter(|blob| !self.cache.read_clean(blob, offset, buffer)) {
+            let plain = self.blobs.read(&blob)?;
+            buffer.copy_from_slice(&plain[offset as usize..][..buffer.len()]);
+            self.cache.keep_clean(&blob, &plain);
+        }
+        Ok(())
+    }
+}

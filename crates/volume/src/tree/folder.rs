@@ -1,0 +1,126 @@
+//! A folder's entries, and loading them.
+
+use std::collections::BTreeMap;
+
+use rustix::io::Errno;
+
+use super::{Contents, HardLinks, ROOT, Result, Tree};
+use crate::node::{Name, Node};
+
+/// After those of `.` and `..`.
+const FIRST_COOKIE: u64 = 3;
+
+pub(crate) struct Folder {
+    /// Each one's inode and cookie.
+    pub(super) by_name: BTreeMap<Name, (u64, u64)>,
+    /// A listing goes on from a cookie, so it skips and repeats nothing however the folder changes.
+    by_cookie: BTreeMap<u64, Name>,
+    next_cookie: u64,
+}
+
+impl Folder {
+    pub(super) fn new() -> Self {
+        Self { by_name: BTreeMap::new(), by_cookie: BTreeMap::new(), next_cookie: FIRST_COOKIE }
+    }
+
+    pub(super) fn get(&self, name: &[u8]) -> Option<u64> {
+        self.by_name.get(name).map(|(inode, _)| *inode)
+    }
+
+    /// A name that is there already keeps its place in a listing.
+    pub(super) fn insert(&mut self, name: Name, inode: u64) {
+        let entry = self.by_name.entry(name.clone()).or_insert_with(|| {
+            self.by_cookie.insert(self.next_cookie, name);
+            self.next_cookie += 1;
+            (inode, self.next_cookie - 1)
+        });
+        entry.0 = inode;
+    }
+
+    pub(super) fn remove(&mut self, name: &[u8]) {
+        if let Some((_, cookie)) = self.by_name.remove(name) {
+            self.by_cookie.remove(&cookie);
+        }
+    }
+}
+
+impl Tree {
+    /// Calls `visit` with each entry's cookie, name, number and node, for as long as it says so.
+    pub(crate) fn list(
+        &mut self,
+        number: u64,
+        after: u64,
+        mut visit: impl FnMut(u64, &[u8], u64, &Node) -> bool,
+    ) -> Result<()> {
+        self.folder(number)?;
+        let inode = self.inode(number)?;
+        let Contents::Folder(folder) = &inode.contents else { return Ok(()) };
+        let dots = [(1, &b"."[..], number), (2, b"..", inode.parent.max(ROOT))]
+            .into_iter()
+            .filter(|(cookie, ..)| *cookie > after);
+        let entries = folder
+            .by_cookie
+            .range(after.saturating_add(1)..)
+            .map(|(cookie, name)| (*cookie, &**name, folder.by_name[name].0));
+        for (cookie, name, child) in dots.chain(entries) {
+            if !visit(cookie, name, child, &self.inodes.get(&child).unwrap_or(inode).node) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn folder(&mut self, number: u64) -> Result<&mut Folder> {
+        self.load(number)?;
+        if self.hard_links == HardLinks::Wanted {
+            self.load_hard_links()?;
+        }
+        match &mut self.inode_mut(number)?.contents {
+            Contents::Folder(folder) => Ok(folder),
+            _ => Err(Errno::NOTDIR.into()),
+        }
+    }
+
+    /// Gives the new subfolders that have hard links below them.
+    fn load(&mut self, number: u64) -> Result<Vec<u64>> {
+        let inode = self.inode(number)?;
+        if !inode.node.is_folder() || matches!(inode.contents, Contents::Folder(_)) {
+            return Ok(Vec::new());
+        }
+        let (mut folder, mut marked) = (Folder::new(), Vec::new());
+        for (name, node) in inode.node.entries(&self.blobs)? {
+            let (shared, is_folder) = (node.links > 1, node.is_folder());
+            if shared && !is_folder && self.hard_links == HardLinks::NoneMet {
+                self.hard_links = HardLinks::Wanted;
+            }
+            // A writer that saw only some of a file's names has changed only those, which makes them another file.
+            let twin = self
+                .inodes
+                .get_mut(&node.id)
+                .filter(|twin| shared && !is_folder && twin.node == node);
+            let child = match twin {
+                Some(twin) => {
+                    twin.links += 1;
+                    node.id
+                }
+                None => self.adopt(node),
+            };
+            self.inode_mut(child)?.parent = number;
+            marked.extend((shared && is_folder).then_some(child));
+            folder.insert(name, child);
+        }
+        self.inode_mut(number)?.contents = Contents::Folder(Box::new(folder));
+        Ok(marked)
+    }
+
+    fn load_hard_links(&mut self) -> Result<()> {
+        let marked =
+            self.inodes.iter().filter(|(_, inode)| inode.node.is_folder() && inode.node.links > 1);
+        let mut pending: Vec<_> = marked.map(|(number, _)| *number).collect();
+        while let Some(number) = pending.pop() {
+            pending.extend(self.load(number)?);
+        }
+        self.hard_links = HardLinks::Loaded;
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+//! An attachment's files and folders in memory. Folders are loaded as they are looked into.
+//!
+//! It keeps POSIX's rules about names, times and sizes. Permissions are the kernel's to check.
+
+mod data;
+mod folder;
+mod names;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use pinfold_model::Error;
+use rustix::io::Errno;
+
+use self::data::Chunk;
+use self::folder::Folder;
+pub(crate) use self::names::Rename;
+use crate::blobs::Blobs;
+use crate::cache::Cache;
+use crate::node::{Node, Time, new_id};
+
+pub(crate) const ROOT: u64 = 1;
+pub(crate) const MAX_NAMES: u64 = 1_000_000;
+
+pub(crate) type Result<T> = std::result::Result<T, Fault>;
+
+pub(crate) enum Fault {
+    Os(Errno),
+    Stores(Error),
+}
+
+pub(crate) struct Tree {
+    blobs: Arc<Blobs>,
+    cache: Arc<Cache>,
+    inodes: HashMap<u64, Inode>,
+    /// Counts changes.
+    clock: u64,
+    pub(crate) bytes: u64,
+    pub(crate) max_bytes: u64,
+    pub(crate) names: u64,
+    /// Over all files.
+    pub(crate) opens: u64,
+    hard_links: HardLinks,
+}
+
+/// A file's names must all be known before it is counted or changed.
+#[derive(PartialEq, Eq)]
+enum HardLinks {
+    NoneMet,
+    Wanted,
+    Loaded,
+}
+
+pub(crate) struct Inode {
+    /// Its body, and a folder's totals, are as of the last sync.
+    pub(crate) node: Node,
+    /// How many names it has now.
+    pub(crate) links: u32,
+    /// How many references the kernel holds.
+    lookups: u64,
+    opens: u32,
+    changed_at: u64,
+    /// Of a folder.
+    parent: u64,
+    contents: Contents,
+}
+
+enum Contents {
+    Unloaded,
+    File(BTreeMap<u64, Chunk>),
+    Folder(Box<Folder>),
+}
+
+impl From<Errno> for Fault {
+    fn from(errno: Errno) -> Self {
+        Self::Os(errno)
+    }
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        Self::Os(Errno::from_io_error(&error).unwrap_or(Errno::IO))
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Stores(error)
+    }
+}
+
+impl Inode {
+    fn new(node: Node) -> Self {
+        Self {
+            node,
+            links: 1,
+            lookups: 0,
+            opens: 0,
+            changed_at: 0,
+            parent: 0,
+            contents: Contents::Unloaded,
+        }
+    }
+}
+
+impl Tree {
+    pub(crate) fn new(root: Node, blobs: Arc<Blobs>, cache: Arc<Cache>, max_bytes: u64) -> Self {
+        let (bytes, names) = (root.bytes, root.names);
+        let inodes = HashMap::from([(ROOT, Inode::new(root))]);
+        Self {
+            blobs,
+            cache,
+            inodes,
+            clock: 0,
+            bytes,
+            max_bytes,
+            names,
+            opens: 0,
+            hard_links: HardLinks::NoneMet,
+        }
+    }
+
+    pub(crate) fn inode(&self, number: u64) -> Result<&Inode> {
+        Ok(self.inodes.get(&number).ok_or(Errno::NOENT)?)
+    }
+
+    fn inode_mut(&mut self, number: u64) -> Result<&mut Inode> {
+        Ok(self.inodes.get_mut(&number).ok_or(Errno::NOENT)?)
+    }
+
+    /// Every change goes through this, which marks the inode for the next sync.
+    pub(crate) fn change(&mut self, number: u64) -> Result<&mut Inode> {
+        self.clock += 1;
+        let clock = self.clock;
+        let inode = self.inode_mut(number)?;
+        (inode.changed_at, inode.node.changed) = (clock, Time::now());
+        Ok(inode)
+    }
+
+    /// The kernel has been told of the inode once more.
+    pub(crate) fn refer(&mut self, number: u64) -> Result<&Inode> {
+        let inode = self.inode_mut(number)?;
+        inode.lookups += 1;
+        Ok(inode)
+    }
+
+    pub(crate) fn forget(&mut self, number: u64, lookups: u64) {
+        if let Ok(inode) = self.inode_mut(number) {
+            inode.lookups = inode.lookups.saturating_sub(lookups);
+            self.reap(number);
+        }
+    }
+
+    pub(crate) fn open(&mut self, number: u64) -> Result<()> {
+        // So that a file that is about to be written afresh can share chunks with its old self.
+        let _ = self.remember_chunks(number);
+        self.inode_mut(number)?.opens += 1;
+        self.opens += 1;
+        Ok(())
+    }
+
+    pub(crate) fn close(&mut self, number: u64) {
+        self.opens = self.opens.saturating_sub(1);
+        if let Ok(inode) = self.inode_mut(number) {
+            inode.opens = inode.opens.saturating_sub(1);
+            self.reap(number);
+        }
+    }
+
+    /// Frees the data of a file that has no name and is not open, and then the inode once it is forgotten.
+    fn reap(&mut self, number: u64) {
+        let Some(inode) =
+            self.inodes.get_mut(&number).filter(|inode| inode.links == 0 && inode.opens == 0)
+        else {
+            return;
+        };
+        if !inode.node.is_folder() {
+            self.bytes = self.bytes.saturating_sub(std::mem::take(&mut inode.node.bytes));
+            inode.contents = Contents::File(BTreeMap::new());
+        }
+        if inode.lookups == 0 {
+            self.inodes.remove(&number);
+            self.names = self.names.saturating_sub(1);
+        }
+    }
+
+    /// Gives the inode's number, which is its id unless that is taken.
+    fn adopt(&mut self, mut node: Node) -> u64 {
+        while self.inodes.contains_key(&node.id) {
+            node.id = new_id();
+        }
+        let number = node.id;
+        self.inodes.insert(number, Inode::new(node));
+        number
+    }
+
+    fn check_room(&self, more: u64) -> Result<()> {
+        if more > 0 && self.bytes.saturating_add(more) > self.max_bytes {
+            Err(Errno::NOSPC.into())
+        } else {
+            Ok(())
+        }
+    }
+}

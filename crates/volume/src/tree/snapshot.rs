@@ -1,0 +1,186 @@
+//! The changes in a tree at one instant, which can be stored while the tree goes on changing.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use pinfold_model::Result;
+
+use super::data::Chunk;
+use super::{Contents, Inode, ROOT, Tree};
+use crate::cache::Draft;
+use crate::node::{Name, Node};
+use crate::packer::{Class, Packer};
+
+pub(crate) struct Snapshot {
+    pub(crate) clock: u64,
+    /// What has changed, or has a change below it. Each comes after its entries, so the root is last.
+    items: Vec<Item>,
+    /// Of files that are open but have no name. They are stored only to make room in the cache.
+    orphans: Vec<Arc<Draft>>,
+}
+
+struct Item {
+    number: u64,
+    node: Node,
+    contents: Frozen,
+}
+
+enum Frozen {
+    Same,
+    File(Vec<(u64, Chunk)>),
+    Folder(Vec<(Name, Child)>),
+}
+
+enum Child {
+    Stored(Node),
+    Item(usize),
+}
+
+impl Tree {
+    pub(crate) fn clock(&self) -> u64 {
+        self.clock
+    }
+
+    /// Of all that has changed after `since`, a snapshot that has been [recorded](Tree::record).
+    pub(crate) fn snapshot(&mut self, since: u64, with_orphans: bool) -> Snapshot {
+        // Not by recursion, since a job chooses the depth.
+        let (mut order, mut next) = (vec![ROOT], 0);
+        while let Some(inode) = order.get(next).map(|number| &self.inodes[number]) {
+            if let Contents::Folder(folder) = &inode.contents {
+                let matters = |child: &Inode| {
+                    child.changed_at > since || matches!(child.contents, Contents::Folder(_))
+                };
+                order.extend(
+                    folder
+                        .by_name
+                        .values()
+                        .map(|(child, _)| *child)
+                        .filter(|child| matters(&self.inodes[child])),
+                );
+            }
+            next += 1;
+        }
+        let (mut items, mut places) = (Vec::new(), HashMap::new());
+        for number in order.into_iter().rev() {
+            if !places.contains_key(&number)
+                && let Some(item) = self.freeze(number, since, &places)
+            {
+                places.insert(number, items.len());
+                items.push(item);
+            }
+        }
+        let nameless = self.inodes.values_mut().filter(|inode| with_orphans && inode.links == 0);
+        let chunks = nameless.flat_map(|inode| freeze_chunks(inode).into_iter().flatten());
+        let orphans =
+            chunks.filter_map(
+                |(_, chunk)| if let Chunk::Draft(draft) = chunk { Some(draft) } else { None },
+            );
+        Snapshot { clock: self.clock, items, orphans: orphans.collect() }
+    }
+
+    fn freeze(&mut self, number: u64, since: u64, places: &HashMap<u64, usize>) -> Option<Item> {
+        let inode = &self.inodes[&number];
+        let mut node = inode.node.clone();
+        let contents = match &inode.contents {
+            Contents::Folder(folder) => {
+                if inode.changed_at <= since
+                    && !folder.by_name.values().any(|(child, _)| places.contains_key(child))
+                {
+                    return None;
+                }
+                let child = |child| {
+                    places.get(child).map_or_else(
+                        || Child::Stored(self.inodes[child].node.clone()),
+                        |place| Child::Item(*place),
+                    )
+                };
+                Frozen::Folder(
+                    folder
+                        .by_name
+                        .iter()
+                        .map(|(name, (number, _))| (name.clone(), child(number)))
+                        .collect(),
+                )
+            }
+            _ if inode.changed_at <= since => return None,
+            _ if node.is_folder() => Frozen::Same,
+            _ => {
+                node.links = inode.links;
+                self.inodes
+                    .get_mut(&number)
+                    .and_then(freeze_chunks)
+                    .map_or(Frozen::Same, Frozen::File)
+            }
+        };
+        Some(Item { number, node, contents })
+    }
+
+    /// Notes where a stored snapshot's contents are, so that the next can point to them.
+    pub(crate) fn record(&mut self, snapshot: Snapshot) {
+        for Item { number, node, .. } in snapshot.items {
+            let Some(inode) = self.inodes.get_mut(&number) else { continue };
+            let own = &mut inode.node;
+            (own.body, own.links) = (node.body, node.links);
+            if own.is_folder() {
+                (own.bytes, own.names) = (node.bytes, node.names);
+            } else if inode.changed_at <= snapshot.clock
+                && inode.opens == 0
+                && inode.links > 0
+                && own.pages().is_empty()
+            {
+                // The node alone says all of a small file, in less memory.
+                inode.contents = Contents::Unloaded;
+            }
+        }
+    }
+}
+
+fn freeze_chunks(inode: &mut Inode) -> Option<Vec<(u64, Chunk)>> {
+    let Contents::File(chunks) = &mut inode.contents else { return None };
+    let freeze = |(index, chunk): (&u64, &mut Chunk)| {
+        if let Chunk::Draft(draft) = chunk {
+            draft.freeze();
+            *chunk = draft.settled().map_or(chunk.clone(), Chunk::Stored);
+        }
+        (*index, chunk.clone())
+    };
+    Some(chunks.iter_mut().map(freeze).collect())
+}
+
+impl Snapshot {
+    /// Gives the new root, unless nothing that has a name has changed.
+    pub(crate) fn store(&mut self, packer: &mut Packer) -> Result<Option<Node>> {
+        let mut buffer = Vec::new();
+        for draft in self.orphans.drain(..) {
+            packer.add_draft(Class::LargeFile, &draft, &mut buffer)?;
+        }
+        for place in 0..self.items.len() {
+            let (done, rest) = self.items.split_at_mut(place);
+            let Item { node, contents, .. } = &mut rest[0];
+            match std::mem::replace(contents, Frozen::Same) {
+                Frozen::Same => {}
+                Frozen::File(chunks) => {
+                    let class = if chunks.len() > 1 { Class::LargeFile } else { Class::SmallFile };
+                    let store = |(index, chunk)| match chunk {
+                        Chunk::Stored(blob) => Ok((index, blob)),
+                        Chunk::Draft(draft) => {
+                            Ok((index, packer.add_draft(class, &draft, &mut buffer)?))
+                        }
+                    };
+                    node.set_chunks(
+                        &chunks.into_iter().map(store).collect::<Result<Vec<_>>>()?,
+                        packer,
+                    )?;
+                }
+                Frozen::Folder(entries) => {
+                    let resolve = |(name, child)| match child {
+                        Child::Stored(node) => (name, node),
+                        Child::Item(place) => (name, done[place].node.clone()),
+                    };
+                    node.set_entries(&entries.into_iter().map(resolve).collect(), packer)?;
+                }
+            }
+        }
+        Ok(self.items.last().map(|root| root.node.clone()))
+    }
+}
