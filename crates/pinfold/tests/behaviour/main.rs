@@ -16,6 +16,7 @@ mod runtimes;
 mod server;
 mod sessions;
 mod state;
+mod volumes;
 
 #[path = "cases"]
 mod builtin {
@@ -30,6 +31,7 @@ mod builtin {
     mod session_files;
     mod session_life;
     mod terminal;
+    mod volumes;
 }
 
 #[path = "cases"]
@@ -45,4 +47,5 @@ mod runc {
     mod session_files;
     mod session_life;
     mod terminal;
+    mod volumes;
 }

@@ -8,10 +8,13 @@ use pinfold_model::Digest;
 use serde_json::{Value, json};
 use tar::{Builder, EntryType, Header};
 
+pub(crate) fn fixtures() -> String {
+    env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into())
+}
+
 /// The reference of the real Python image that `scripts/fixtures` builds.
 pub(crate) fn python() -> String {
-    let fixtures = env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into());
-    let layout = format!("{fixtures}/python");
+    let layout = format!("{}/python", fixtures());
     assert!(fs::exists(&layout).unwrap(), "run scripts/fixtures first");
     format!("oci:{layout}:latest")
 }

@@ -5,6 +5,7 @@ mod internet;
 pub(crate) mod live;
 pub(crate) mod session;
 pub(crate) mod tmux;
+pub(crate) mod volume;
 
 use std::cell::OnceCell;
 use std::io::Write;
