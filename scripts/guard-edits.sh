@@ -60,6 +60,28 @@ guard sessions::output::a_sessions_logs $session/commands.rs 'LOGS_PER_SESSION: 
 guard sessions::capacity::without_overcommit local/src/capacity.rs 'fit(share, self.taken(), self.total())?;' ''
 guard sessions::command_line::a_snapshot_of_the_host local/src/prepare.rs '|_| image.over_host' '|_| false'
 
+volume=volume/src
+guard builtin::volumes::read_only model/src/attachment.rs '=> Ok(Self::ReadOnly)' '=> Ok(Self::ReadWrite)'
+guard builtin::volumes::write_only $volume/attachment.rs '(Node::new_folder(), Landing::Over(below))' '(below.unwrap_or_else(Node::new_folder), Landing::Whole)'
+guard builtin::volumes::write_only $volume/fuse.rs 'self.mode == AccessMode::WriteOnly && flags' 'false && flags'
+guard builtin::volumes::a_prefix engine/src/engine.rs 'path_prefix: attachment.path_prefix.clone()' 'path_prefix: Default::default()'
+guard builtin::volumes::past_max_bytes $volume/attachment.rs 'max_bytes: terms.max_bytes' 'max_bytes: 1 << 40'
+guard volumes::sharing::overlapping $volume/lease.rs 'a.starts_with(b) || b.starts_with(a)' 'a == b'
+guard volumes::sharing::overlapping $volume/lease.rs 'claims.extend((!expired).then_some' 'claims.extend(false.then_some'
+guard volumes::sharing::commits_that $volume/history.rs 'if !head.includes(id) {' 'if false {'
+guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.starts_with(&claim.id)' 'id.ends_with(&claim.id)'
+guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.number <= in_use' 'id.number <= in_use + 9'
+guard volumes::sharing::a_volume_is $volume/catalog.rs 'owner.unwrap_or(OPERATOR)' 'owner.filter(|name| *name != "bob").unwrap_or(OPERATOR)'
+guard volumes::stores::any_two $volume/coding.rs 'blob.tag(keys, store, shard) == *tag' 'blob.tag(keys, store, shard).len() == tag.len()'
+guard volumes::stores::with_three $volume/blobs.rs '(proven || self.read(&blob).is_ok())' '(proven || true)'
+guard volumes::stores::no_store_holds $volume/coding.rs '.seal(blob.nonce(), &mut to[start..])' '.seal(blob.nonce(), &mut to[start..].to_vec())'
+guard volumes::stores::data_that_is $volume/history.rs 'last.number < confirmed' 'last.number + 9 < confirmed'
+guard volumes::stores::data_that_is $volume/keys.rs 'keyed_hash(&self.places, place)' 'keyed_hash(&self.places, &place[..1])'
+guard volumes::stores::a_failed_final engine/src/notary.rs '&& unsynced.is_some()' '&& false'
+guard volumes::stores::the_cache_is $volume/cache.rs 'while books.used > self.limit' 'while books.used > self.limit * 99'
+guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(self.lost_write.lock().take())' ''
+guard volumes::programs::a_reader_that $volume/fuse.rs '&& handle == DIRECT' '&& handle != handle'
+
 gate=egress/src
 guard network::names::a_name_with_a_private $gate/context.rs '!forbidden.is_empty() &&' 'false &&'
 guard network::clients::bad_rules $gate/routes.rs 'check(rule, config)?;' ''

@@ -136,12 +136,15 @@ impl Attachment {
     pub fn serve(&self, device: OwnedFd, owner: (u32, u32)) -> Result<()> {
         let mount = Mount {
             shared: self.work.shared.clone(),
+            device,
+            notifier: Arc::default(),
+            direct_writes: false,
             mode: self.terms.access_mode,
             valid_until_unix: self.terms.valid_until_unix,
             owner,
             lost_write: self.lost_write.clone(),
         };
-        mount.serve(device).map_err(|cause| {
+        mount.serve().map_err(|cause| {
             Error::new(
                 code::MOUNT_FAILED,
                 format!("cannot serve the volume {}: {cause}", self.name),

@@ -87,6 +87,8 @@ impl Blobs {
                         .piece(blob, size)
                         .and_then(|piece| coding.check(keys, blob, store, piece));
                     let extents = &mut self.extents.lock()[store];
+                    // Of a long read, only the latest part is of any use.
+                    extents.retain(|old| old.bytes.len() <= *AHEAD_BYTES.start() * 4);
                     extents.truncate(EXTENTS_PER_STORE - 1);
                     extents.push_front(extent);
                 }

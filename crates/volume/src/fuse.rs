@@ -8,18 +8,20 @@ use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant, SystemTime};
 use std::{io, thread};
 
 use fuser::{
     BsdFileFlags, Errno, FileAttr, FileHandle, FileType as Kind, Filesystem, FopenFlags,
-    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyOpen, ReplyStatfs, ReplyWrite, Request, Session, SessionACL, TimeOrNow, WriteFlags,
+    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags,
+    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
+    ReplyOpen, ReplyStatfs, ReplyWrite, Request, Session, SessionACL, TimeOrNow, Version,
+    WriteFlags,
 };
 use parking_lot::Mutex;
 use pinfold_model::{AccessMode, Error, code};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as Os;
 
@@ -31,10 +33,18 @@ const FOREVER: Duration = Duration::from_secs(7 * 24 * 3600);
 const BLOCK_BYTES: u32 = 4096;
 /// What programs take as the best size for a write, each of which is a round trip.
 const IO_BYTES: u32 = 128 << 10;
+const LINGER: Duration = Duration::from_micros(80);
+/// Of Linux 6.6.
+const COHERENT_DIRECT_WRITES: Version = Version(7, 39);
+const DIRECT: FileHandle = FileHandle(1);
 const KEPT: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
 pub(crate) struct Mount {
     pub(crate) shared: Arc<Shared>,
+    pub(crate) device: OwnedFd,
+    pub(crate) notifier: Arc<OnceLock<Notifier>>,
+    /// Whether the kernel saves changed pages before a write that bypasses them.
+    pub(crate) direct_writes: bool,
     pub(crate) mode: AccessMode,
     pub(crate) valid_until_unix: u64,
     pub(crate) owner: (u32, u32),
@@ -43,19 +53,60 @@ pub(crate) struct Mount {
 
 /// Gives a value to its reply, or an error.
 macro_rules! answer {
-    ($reply:ident, $result:expr, $value:pat => $success:expr) => {
+    ($mount:ident, $reply:ident, $result:expr, $value:pat => $success:expr) => {{
         match $result {
             Ok($value) => $success,
             Err(errno) => $reply.error(errno),
         }
-    };
+        $mount.linger();
+    }};
 }
 
 impl Mount {
-    pub(crate) fn serve(self, device: OwnedFd) -> io::Result<()> {
+    pub(crate) fn serve(self) -> io::Result<()> {
+        let (device, notifier) = (self.device.try_clone()?, self.notifier.clone());
         // Only the sandbox can see the mount, and the kernel checks permissions.
         let session = Session::from_fd(self, device, SessionACL::All, Default::default())?;
+        notifier.get_or_init(|| session.notifier());
         thread::Builder::new().name("volume".into()).spawn(|| session.run()).map(drop)
+    }
+
+    /// Stays awake for the next request. Waking a sleeping core costs more than most requests do.
+    fn linger(&self) {
+        let start = Instant::now();
+        while poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Some(&Timespec::default()))
+            == Ok(0)
+            && start.elapsed() < LINGER
+        {
+            thread::yield_now();
+        }
+    }
+
+    /// A file that has only been written need not pass through the page cache, which would copy it once more
+    /// and split writes at the edges of pages.
+    fn open_file(
+        &self,
+        tree: &mut Tree,
+        number: u64,
+        flags: OpenFlags,
+    ) -> tree::Result<(FileHandle, FopenFlags)> {
+        let inode = tree.open(number)?;
+        inode.is_paged |= flags.acc_mode() != OpenAccMode::O_WRONLY || !self.direct_writes;
+        Ok(if inode.is_paged {
+            (FileHandle(0), KEPT)
+        } else {
+            (DIRECT, KEPT | FopenFlags::FOPEN_DIRECT_IO)
+        })
+    }
+
+    /// Someone has opened the file for reading since, and the kernel may have taken in pages that are now
+    /// stale. Dropping them waits for reads in progress, which this thread must be free to answer.
+    fn finish_direct_write(&self, inode: INodeNo, offset: u64, count: usize, reply: ReplyWrite) {
+        let notifier = self.notifier.clone();
+        let _ = thread::Builder::new().spawn(move || {
+            let _ = notifier.wait().inval_inode(inode, offset as i64, count as i64);
+            reply.written(count as u32);
+        });
     }
 
     fn look<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
@@ -111,7 +162,7 @@ impl Mount {
             let number = tree.make(parent.0, name.as_bytes(), node)?;
             self.entry(tree, number)
         });
-        answer!(reply, made, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+        answer!(self, reply, made, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
     }
 }
 
@@ -128,6 +179,7 @@ fn kind(node: &Node) -> Kind {
 impl Filesystem for Mount {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+        self.direct_writes = config.kernel_abi() >= COHERENT_DIRECT_WRITES;
         let _ = config.set_max_write(1 << 20);
         Ok(())
     }
@@ -137,7 +189,7 @@ impl Filesystem for Mount {
             let number = tree.lookup(parent.0, name.as_bytes())?.ok_or(Os::NOENT)?;
             self.entry(tree, number)
         });
-        answer!(reply, found, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+        answer!(self, reply, found, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
@@ -146,7 +198,7 @@ impl Filesystem for Mount {
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let found = self.look(|tree| Ok(self.attributes(inode.0, tree.inode(inode.0)?)));
-        answer!(reply, found, attributes => reply.attr(&FOREVER, &attributes));
+        answer!(self, reply, found, attributes => reply.attr(&FOREVER, &attributes));
     }
 
     fn setattr(
@@ -183,7 +235,7 @@ impl Filesystem for Mount {
             Ok(self.attributes(inode.0, tree.inode(inode.0)?))
         };
         let changed = if size > Some(0) { self.alter_data(set) } else { self.alter(set) };
-        answer!(reply, changed, attributes => reply.attr(&FOREVER, &attributes));
+        answer!(self, reply, changed, attributes => reply.attr(&FOREVER, &attributes));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -191,7 +243,7 @@ impl Filesystem for Mount {
             Body::Target(target) => Ok(target.clone()),
             _ => Err(Os::INVAL.into()),
         });
-        answer!(reply, target, target => reply.data(&target));
+        answer!(self, reply, target, target => reply.data(&target));
     }
 
     fn mknod(
@@ -242,15 +294,15 @@ impl Filesystem for Mount {
         let linked = self.alter(|tree| {
             tree.link(inode.0, parent.0, name.as_bytes()).and_then(|()| self.entry(tree, inode.0))
         });
-        answer!(reply, linked, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+        answer!(self, reply, linked, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), false)), () => reply.ok());
+        answer!(self, reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), false)), () => reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), true)), () => reply.ok());
+        answer!(self, reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), true)), () => reply.ok());
     }
 
     fn rename(
@@ -271,14 +323,15 @@ impl Filesystem for Mount {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = ((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()));
-        answer!(reply, self.alter(|tree| tree.rename(from, to, how)), () => reply.ok());
+        answer!(self, reply, self.alter(|tree| tree.rename(from, to, how)), () => reply.ok());
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         if self.mode == AccessMode::WriteOnly && flags.acc_mode() != OpenAccMode::O_WRONLY {
             return reply.error(Errno::EACCES);
         }
-        answer!(reply, self.look(|tree| tree.open(inode.0)), () => reply.opened(FileHandle(0), KEPT));
+        let opened = self.look(|tree| self.open_file(tree, inode.0, flags));
+        answer!(self, reply, opened, (handle, flags) => reply.opened(handle, flags));
     }
 
     fn create(
@@ -288,7 +341,7 @@ impl Filesystem for Mount {
         name: &OsStr,
         mode: u32,
         _: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         _: Owner,
         reply: ReplyCreate,
@@ -296,9 +349,11 @@ impl Filesystem for Mount {
         let created = self.alter(|tree| {
             let number =
                 tree.make(parent.0, name.as_bytes(), Node::new(FileType::RegularFile, mode))?;
-            tree.open(number).and_then(|()| self.entry(tree, number))
+            Ok((self.open_file(tree, number, OpenFlags(flags))?, self.entry(tree, number)?))
         });
-        answer!(reply, created, attributes => reply.created(&FOREVER, &attributes, Generation(0), FileHandle(0), KEPT));
+        answer!(self, reply, created, ((handle, flags), attributes) => {
+            reply.created(&FOREVER, &attributes, Generation(0), handle, flags)
+        });
     }
 
     fn read(
@@ -312,14 +367,14 @@ impl Filesystem for Mount {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.look(|tree| tree.read(inode.0, offset, size.into())), bytes => reply.data(&bytes));
+        answer!(self, reply, self.look(|tree| tree.read(inode.0, offset, size.into())), bytes => reply.data(&bytes));
     }
 
     fn write(
         &self,
         _: &Request,
         inode: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
@@ -342,7 +397,13 @@ impl Filesystem for Mount {
             ));
             written = Err(errno);
         }
-        answer!(reply, written, count => reply.written(count as u32));
+        if let Ok(count) = written
+            && handle == DIRECT
+            && self.look(|tree| Ok(tree.inode(inode.0)?.is_paged)) == Ok(true)
+        {
+            return self.finish_direct_write(inode, offset, count, reply);
+        }
+        answer!(self, reply, written, count => reply.written(count as u32));
     }
 
     fn fallocate(
@@ -371,7 +432,7 @@ impl Filesystem for Mount {
             }
             tree.change(inode.0).map(|inode| inode.node.touch())
         });
-        answer!(reply, allocated, () => reply.ok());
+        answer!(self, reply, allocated, () => reply.ok());
     }
 
     fn release(
@@ -386,6 +447,7 @@ impl Filesystem for Mount {
     ) {
         self.shared.tree.lock().close(inode.0);
         reply.ok();
+        self.linger();
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -406,7 +468,7 @@ impl Filesystem for Mount {
         let add = |cookie, name: &[u8], number, node: &Node| {
             !reply.add(INodeNo(number), cookie, kind(node), OsStr::from_bytes(name))
         };
-        answer!(reply, self.look(|tree| tree.list(inode.0, offset, add)), () => reply.ok());
+        answer!(self, reply, self.look(|tree| tree.list(inode.0, offset, add)), () => reply.ok());
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {

@@ -59,6 +59,8 @@ pub(crate) struct Inode {
     pub(crate) node: Node,
     /// How many names it has now.
     pub(crate) links: u32,
+    /// The kernel may have some of it in its page cache.
+    pub(crate) is_paged: bool,
     /// How many references the kernel holds.
     lookups: u64,
     opens: u32,
@@ -97,6 +99,7 @@ impl Inode {
         Self {
             node,
             links: 1,
+            is_paged: false,
             lookups: 0,
             opens: 0,
             changed_at: 0,
@@ -154,12 +157,12 @@ impl Tree {
         }
     }
 
-    pub(crate) fn open(&mut self, number: u64) -> Result<()> {
+    pub(crate) fn open(&mut self, number: u64) -> Result<&mut Inode> {
         // So that a file that is about to be written afresh can share chunks with its old self.
         let _ = self.remember_chunks(number);
         self.inode_mut(number)?.opens += 1;
         self.opens += 1;
-        Ok(())
+        self.inode_mut(number)
     }
 
     pub(crate) fn close(&mut self, number: u64) {

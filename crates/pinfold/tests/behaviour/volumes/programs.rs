@@ -63,6 +63,20 @@ fn a_mapped_write_that_does_not_fit_is_not_a_success() {
 }
 
 #[test]
+fn a_reader_that_follows_a_writer_sees_every_byte() {
+    let script = "
+import os
+log, count = os.open('log', os.O_WRONLY | os.O_CREAT), 20_000
+if not os.fork():
+    for _ in range(count): os.write(log, b'0123456789')
+    os._exit(0)
+reader, seen = os.open('log', os.O_RDONLY), b''
+while len(seen) < count * 10: seen += os.read(reader, 9999)
+print(seen == b'0123456789' * count)";
+    assert_eq!(python(&Rig::new().with_volume(0), " --cpus 2", script).ok(), "True\n");
+}
+
+#[test]
 fn locks_exclude() {
     let script = "
 import fcntl, os
