@@ -50,7 +50,7 @@ guard sessions::elsewhere::without_cgroups sandbox/init/marks.rs 'sys::RLIMIT_RS
 guard builtin::session_files::a_planted_link $session/files.rs '_ => Err(Errno::NXIO.into()),' 'stat => Ok(stat),'
 guard builtin::session_files::a_download pinfold/src/cli/transfer/download.rs 'FOLDER | OFlags::NOFOLLOW' FOLDER
 guard builtin::session_files::files_are_used model/src/session.rs 'segment == b".."' 'segment == b"..."'
-guard builtin::session_life::pause $session/requests.rs '(self.paused || snapshot)' '(self.paused && snapshot)'
+guard builtin::session_life::pause $session/freeze.rs '(self.paused || snapshot)' '(self.paused && snapshot)'
 guard builtin::session_life::a_session_can $session/stop.rs 'self.kill_supervisor();' ''
 guard builtin::session_life::a_session_can sandbox/src/cgroup/remove.rs '"THAWED"' '"FROZEN"'
 guard builtin::session_life::the_lifetime $session/supervisor.rs 'Event::TimeUp => self.expire()' 'Event::TimeUp => {}'
@@ -63,7 +63,7 @@ guard sessions::command_line::a_snapshot_of_the_host local/src/prepare.rs '|_| i
 volume=volume/src
 guard builtin::volumes::read_only model/src/attachment.rs '=> Ok(Self::ReadOnly)' '=> Ok(Self::ReadWrite)'
 guard builtin::volumes::write_only $volume/attachment.rs '(Node::new_folder(), Landing::Over(below))' '(below.unwrap_or_else(Node::new_folder), Landing::Whole)'
-guard builtin::volumes::write_only $volume/fuse.rs 'self.mode == AccessMode::WriteOnly && flags' 'false && flags'
+guard builtin::volumes::write_only $volume/fuse/requests.rs 'self.mode == AccessMode::WriteOnly && flags' 'false && flags'
 guard builtin::volumes::a_prefix engine/src/engine.rs 'path_prefix: attachment.path_prefix.clone()' 'path_prefix: Default::default()'
 guard builtin::volumes::past_max_bytes $volume/attachment.rs 'max_bytes: terms.max_bytes' 'max_bytes: 1 << 40'
 guard volumes::sharing::overlapping $volume/lease.rs 'a.starts_with(b) || b.starts_with(a)' 'a == b'
@@ -80,7 +80,7 @@ guard volumes::stores::data_that_is $volume/keys.rs 'keyed_hash(&self.places, pl
 guard volumes::stores::a_failed_final engine/src/notary.rs '&& unsynced.is_some()' '&& false'
 guard volumes::stores::the_cache_is $volume/cache.rs 'while books.used > self.limit' 'while books.used > self.limit * 99'
 guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(self.lost_write.lock().take())' ''
-guard volumes::programs::a_reader_that $volume/fuse.rs '&& handle == DIRECT' '&& handle != handle'
+guard volumes::programs::a_reader_that $volume/fuse/requests.rs '&& handle == DIRECT' '&& handle != handle'
 
 gate=egress/src
 guard network::names::a_name_with_a_private $gate/context.rs '!forbidden.is_empty() &&' 'false &&'

@@ -162,8 +162,16 @@ impl Attachment {
     pub fn close(&mut self) {
         let (start, shared) = (Instant::now(), &self.work.shared);
         // A file is released only after the pages that were mapped from it have been written.
-        while self.work.lease.is_none() && shared.tree.lock().opens > 0 && start.elapsed() < RELEASE
-        {
+        while self.work.lease.is_none() && shared.tree.lock().opens > 0 {
+            if start.elapsed() > RELEASE {
+                let error = Error::new(
+                    code::SYNC_FAILED,
+                    "a file was still open after the job had ended",
+                    "check the stores",
+                );
+                self.lost_write.lock().get_or_insert(error);
+                break;
+            }
             thread::sleep(Duration::from_micros(200));
         }
         self.deadline.get_or_insert(start + FINAL_SYNC);

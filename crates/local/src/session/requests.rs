@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use pinfold_model::{CommandInfo, Error, Exec, Result, Status, code};
-use pinfold_sandbox::{Cgroup, Ending, NotStarted};
+use pinfold_sandbox::{Ending, NotStarted};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -22,8 +22,6 @@ use crate::streams::{self, END_OF_FILE};
 
 /// A reply fits the socket's buffer unless it is a long job or outcome.
 const REPLY_PATIENCE: Duration = Duration::from_secs(1);
-/// Only a process that is stuck in the kernel takes this long to freeze.
-const FREEZE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A client that has stalled in a snapshot must not keep the session frozen.
 const MAX_HOLD: Duration = Duration::from_secs(300);
@@ -296,65 +294,6 @@ impl Supervisor {
         // Where they cannot be frozen, the files are read as they change.
         self.await_freeze();
         Ok(reply)
-    }
-
-    fn pause(&mut self) -> Result<()> {
-        let unenforceable = |cause: &str, hint| {
-            Error::new(
-                code::LIMIT_UNENFORCEABLE,
-                format!("the session cannot be paused: {cause}"),
-                hint,
-            )
-        };
-        if self.subgroups.is_none() {
-            return Err(unenforceable(
-                "runsc hides its processes from the freezer",
-                "use another runtime",
-            ));
-        }
-        if !self.site.cgroup.can_freeze() {
-            let hint = "run `pinfold doctor` to see what this machine lacks";
-            return Err(unenforceable("no cgroup can freeze it", hint));
-        }
-        self.set_paused(true)?;
-        if !self.await_freeze() {
-            self.set_paused(false)?;
-            return Err(unenforceable("a process is busy in the kernel", "try again"));
-        }
-        Ok(())
-    }
-
-    pub(super) fn set_paused(&mut self, paused: bool) -> Result<()> {
-        // It must be possible to end a session even if its folder cannot be written.
-        let noted = self.folder.set_paused(paused);
-        self.paused = paused && noted.is_ok();
-        self.apply_freeze();
-        noted
-    }
-
-    fn apply_freeze(&mut self) {
-        let snapshot = self.peers.iter().any(|peer| peer.hold_left().is_some());
-        let frozen = self.closing.is_none() && (self.paused || snapshot);
-        if self.clock.set_frozen(frozen) {
-            self.freezers().for_each(|cgroup| cgroup.set_frozen(frozen));
-        }
-    }
-
-    fn await_freeze(&self) -> bool {
-        let start = Instant::now();
-        while !self.freezers().all(Cgroup::is_frozen) {
-            if start.elapsed() > FREEZE_PATIENCE {
-                return false;
-            }
-            thread::sleep(Duration::from_micros(200));
-        }
-        true
-    }
-
-    /// The init is in none of these, so it still keeps the time and serves files.
-    fn freezers(&self) -> impl Iterator<Item = &Cgroup> {
-        let cgroups = self.commands.live.values().filter_map(|command| command.tree.cgroup());
-        cgroups.filter(|cgroup| cgroup.can_freeze())
     }
 }
 

@@ -6,29 +6,23 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
-use pinfold_engine::{Notary, Request, SessionSpec};
-use pinfold_image::{Fetch, Image};
+use pinfold_engine::{Notary, SessionSpec};
+use pinfold_image::Image;
 use pinfold_model::units::format_millis;
-use pinfold_model::{Error, Exec, ImageRef, Job, Result, SessionInfo, SessionState, Status, code};
-use pinfold_sandbox::{
-    CgroupLimits, Command, Event, Hierarchies, Plan, Runtime, Sandbox, ScratchKind, Tree,
-};
+use pinfold_model::{Error, Status, code};
+use pinfold_sandbox::{CgroupLimits, Event, Runtime, Sandbox};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Signal, getpid};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use rustix::process::Signal;
 
 use super::clock::Clock;
 use super::commands::Commands;
-use super::launch::Order;
 use super::protocol::Scratch;
-use super::record::{Folder, Record, VERSION, unix_now};
+use super::record::{Folder, Record};
 use super::requests::Peer;
 use crate::attached::Attached;
 use crate::command::Environment;
-use crate::ending::{GRACE, lost_sandbox_error, not_started, out_of_memory_error, timed_out_error};
-use crate::layout::WORKSPACE;
+use crate::ending::{GRACE, lost_sandbox_error, out_of_memory_error, timed_out_error};
 use crate::prepare::Site;
-use crate::{Local, streams};
 
 /// After this long with nothing to do, memory is given back.
 const QUIET: Duration = Duration::from_millis(500);
@@ -58,7 +52,7 @@ pub(super) struct Supervisor {
     pub(super) closing: Option<Closing>,
     pub(super) listener: UnixListener,
     /// Readable once the supervisor itself has been told to end.
-    signals: UnixStream,
+    pub(super) signals: UnixStream,
     pub(super) lock: File,
 }
 
@@ -78,105 +72,6 @@ enum Source {
 }
 
 impl Supervisor {
-    pub(super) fn start(local: Local, order: Order) -> Result<Self> {
-        let Order { id, spec, limits, network, volumes, runner_address, origin, image, .. } = order;
-        let (job, options, runner_address) = (&spec.job, &spec.options, &runner_address);
-        let request = Request {
-            id: &id,
-            job,
-            limits,
-            network,
-            volumes,
-            options,
-            runner_address,
-            host_denied: None,
-        };
-        let lease = |(name, digest)| {
-            let mut image = local.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
-            image.name = name;
-            Result::<Image>::Ok(image)
-        };
-        let image = image.map(lease).transpose()?;
-        let mut decision = local.decide(&request, Hierarchies::discover_with_freezer(), false)?;
-        let (plan, environment) = local.plan(&request, &decision, image.as_ref())?;
-        let seed = origin.as_ref().and_then(|origin| origin.layer.clone());
-        let (plan, notary) =
-            (Plan { lend_scratch: true, seed, ..plan }, Notary::open(&local.state)?);
-
-        let volumes = local.attach(&request)?;
-        let (site, limits) = (local.site(&id, &decision)?, decision.held.limits);
-        let mut sandbox =
-            volumes.launch(&plan, &site.cgroup).map_err(|error| match site.cgroup.oom_kills() {
-                Some(1..) => out_of_memory_error(&limits, &site.cgroup),
-                _ => error,
-            })?;
-        let gate =
-            decision.gate.take().map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
-        // Under gVisor, the job's processes are not the host's.
-        let subgroups = Some(decision.held.cgroup).filter(|_| plan.runtime != Runtime::Runsc);
-        subgroups.map_or(Ok(()), |_| site.cgroup.subdivide())?;
-        check_working_dir(&mut sandbox, &environment, job)?;
-        sandbox.start_clock(Duration::from_millis(limits.max_duration_ms), GRACE);
-
-        let (provenance, created_unix) = (decision.provenance(image.as_ref()), unix_now());
-        let info = SessionInfo {
-            id: id.clone(),
-            provider: provenance.provider.clone(),
-            agent: options.agent.clone(),
-            state: SessionState::Running,
-            image: provenance.handle.clone().unwrap_or_default(),
-            limits,
-            working_dir: job.working_dir.as_deref().unwrap_or(WORKSPACE).to_owned(),
-            created_unix,
-            expires_unix: created_unix + limits.max_duration_ms.div_ceil(1000),
-            idle_timeout_ms: spec.idle_timeout.map(|time| time.as_millis() as u64),
-            forked_from: origin.map(|origin| origin.parent),
-            outcome: None,
-        };
-        let record = Record {
-            version: VERSION,
-            info,
-            supervisor: getpid().as_raw_pid(),
-            job_digest: job.digest(),
-            image_digest: image.as_ref().map(|image| image.digest),
-            provenance,
-        };
-        let (folder, lock) = Folder::create(&local, &id)?;
-        let (listener, signals) = listen(&folder)
-            .map_err(|error| Error::io("listen in", folder.path(), error))
-            .and_then(|sockets| folder.write_record(&record).map(|()| sockets))
-            .inspect_err(|_| drop(folder.remove()))?;
-        Ok(Self {
-            commands: Commands::new(folder.clone(), local.session_settings.log_bytes()),
-            scratch: Scratch {
-                places: plan.scratch_places(),
-                owner: (plan.user.uid, plan.user.gid),
-                user: job.user.clone(),
-            },
-            scratch_on_disk: plan.scratch != ScratchKind::Memory,
-            runtime: plan.runtime,
-            peers: Vec::new(),
-            clock: Clock::start(),
-            paused: false,
-            last_active: Instant::now(),
-            closing: None,
-            sandbox,
-            volumes,
-            gate,
-            site,
-            image,
-            notary,
-            spec,
-            environment,
-            subgroups,
-            record,
-            folder,
-            listener,
-            signals,
-            lock,
-        })
-    }
-
     /// Returns when the session has ended.
     pub(super) fn serve(mut self) {
         let (mut buffer, mut quiet) = (Vec::new(), false);
@@ -223,7 +118,7 @@ impl Supervisor {
         self.closing = Some(Closing { status, error, deadline });
         // At the end of the lifetime, the init has sent SIGTERM already.
         if !grace.is_zero() && self.clock.age() < self.lifetime() {
-            self.sandbox.signal_all(SIGTERM);
+            self.sandbox.signal_all(Signal::TERM.as_raw());
         } else {
             self.sandbox.signal_all(0);
         }
@@ -352,25 +247,4 @@ impl Supervisor {
             self.commands.retire(&mut self.sandbox, &followed);
         }
     }
-}
-
-/// A command with no program to try goes as far as making and entering the folder.
-fn check_working_dir(sandbox: &mut Sandbox, environment: &Environment, job: &Job) -> Result<()> {
-    if job.working_dir.is_none() {
-        return Ok(());
-    }
-    let invocation = environment.invocation(&Exec::new(["true"]).within(job), false)?;
-    let command = Command { paths: &[], ..invocation.command() };
-    let tried = streams::spawn(sandbox, &command, None, Tree::default())?;
-    tried.err().map_or(Ok(()), |reason| not_started(reason, &invocation).map(drop))
-}
-
-fn listen(folder: &Folder) -> std::io::Result<(UnixListener, UnixStream)> {
-    let listener = folder.with_socket(|path| UnixListener::bind(path))?;
-    listener.set_nonblocking(true)?;
-    let (signals, ringer) = UnixStream::pair()?;
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
-        signal_hook::low_level::pipe::register(signal, ringer.try_clone()?)?;
-    }
-    Ok((listener, signals))
 }

@@ -1,55 +1,28 @@
-//! Translates the kernel's FUSE requests into calls on a tree.
-//!
-//! Nothing but the kernel changes the tree, so it may cache names, attributes and pages for as long as it
-//! likes. Writes come straight through, so that `max_bytes` fails the very `write` that passes it. Locks are
-//! left to the kernel, which is enough because no other mount can be writing the same files.
+//! Translates each of the kernel's requests into calls on the tree.
 
 use std::ffi::OsStr;
-use std::os::fd::OwnedFd;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant, SystemTime};
-use std::{io, thread};
+use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, FileType as Kind, Filesystem, FopenFlags,
-    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags,
-    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyOpen, ReplyStatfs, ReplyWrite, Request, Session, SessionACL, TimeOrNow, Version,
-    WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request,
+    TimeOrNow, Version, WriteFlags,
 };
-use parking_lot::Mutex;
 use pinfold_model::{AccessMode, Error, code};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as Os;
 
+use super::{BLOCK_BYTES, DIRECT, KEPT, Mount, kind};
 use crate::node::{Body, MAX_NAME_BYTES, Node};
-use crate::sync::Shared;
-use crate::tree::{self, Fault, Inode, MAX_NAMES, Rename, Tree};
+use crate::tree::{MAX_NAMES, Rename, Tree};
 
 const FOREVER: Duration = Duration::from_secs(7 * 24 * 3600);
-const BLOCK_BYTES: u32 = 4096;
-/// What programs take as the best size for a write, each of which is a round trip.
-const IO_BYTES: u32 = 128 << 10;
-const LINGER: Duration = Duration::from_micros(80);
 /// Of Linux 6.6.
 const COHERENT_DIRECT_WRITES: Version = Version(7, 39);
-const DIRECT: FileHandle = FileHandle(1);
-const KEPT: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
-
-pub(crate) struct Mount {
-    pub(crate) shared: Arc<Shared>,
-    pub(crate) device: OwnedFd,
-    pub(crate) notifier: Arc<OnceLock<Notifier>>,
-    /// Whether the kernel saves changed pages before a write that bypasses them.
-    pub(crate) direct_writes: bool,
-    pub(crate) mode: AccessMode,
-    pub(crate) valid_until_unix: u64,
-    pub(crate) owner: (u32, u32),
-    pub(crate) lost_write: Arc<Mutex<Option<Error>>>,
-}
 
 /// Gives a value to its reply, or an error.
 macro_rules! answer {
@@ -63,116 +36,12 @@ macro_rules! answer {
 }
 
 impl Mount {
-    pub(crate) fn serve(self) -> io::Result<()> {
-        let (device, notifier) = (self.device.try_clone()?, self.notifier.clone());
-        // Only the sandbox can see the mount, and the kernel checks permissions.
-        let session = Session::from_fd(self, device, SessionACL::All, Default::default())?;
-        notifier.get_or_init(|| session.notifier());
-        thread::Builder::new().name("volume".into()).spawn(|| session.run()).map(drop)
-    }
-
-    /// Stays awake for the next request. Waking a sleeping core costs more than most requests do.
-    fn linger(&self) {
-        let start = Instant::now();
-        while poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Some(&Timespec::default()))
-            == Ok(0)
-            && start.elapsed() < LINGER
-        {
-            thread::yield_now();
-        }
-    }
-
-    /// A file that has only been written need not pass through the page cache, which would copy it once more
-    /// and split writes at the edges of pages.
-    fn open_file(
-        &self,
-        tree: &mut Tree,
-        number: u64,
-        flags: OpenFlags,
-    ) -> tree::Result<(FileHandle, FopenFlags)> {
-        let inode = tree.open(number)?;
-        inode.is_paged |= flags.acc_mode() != OpenAccMode::O_WRONLY || !self.direct_writes;
-        Ok(if inode.is_paged {
-            (FileHandle(0), KEPT)
-        } else {
-            (DIRECT, KEPT | FopenFlags::FOPEN_DIRECT_IO)
-        })
-    }
-
-    /// Someone has opened the file for reading since, and the kernel may have taken in pages that are now
-    /// stale. Dropping them waits for reads in progress, which this thread must be free to answer.
-    fn finish_direct_write(&self, inode: INodeNo, offset: u64, count: usize, reply: ReplyWrite) {
-        let notifier = self.notifier.clone();
-        let _ = thread::Builder::new().spawn(move || {
-            let _ = notifier.wait().inval_inode(inode, offset as i64, count as i64);
-            reply.written(count as u32);
-        });
-    }
-
-    fn look<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
-        work(&mut self.shared.tree.lock()).map_err(|fault| match fault {
-            Fault::Os(errno) => Errno::from_i32(errno.raw_os_error()),
-            Fault::Stores(_) => Errno::EIO,
-        })
-    }
-
-    fn alter<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
-        // A job's time limit comes first, unless the machine has slept or its clock has jumped.
-        let expired = crate::unix_now() > self.valid_until_unix;
-        if self.mode == AccessMode::ReadOnly || expired {
-            Err(Errno::EROFS)
-        } else {
-            self.look(work)
-        }
-    }
-
-    /// For changes to files' contents, which take room in the cache.
-    fn alter_data<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
-        let room = self.shared.make_room();
-        self.alter(|tree| room.map_err(Into::into).and_then(|()| work(tree)))
-    }
-
-    fn attributes(&self, number: u64, Inode { node, links, .. }: &Inode) -> FileAttr {
-        let is_folder = node.is_folder();
-        FileAttr {
-            ino: INodeNo(number),
-            size: if is_folder { BLOCK_BYTES.into() } else { node.size },
-            blocks: if is_folder { 8 } else { node.bytes.div_ceil(512) },
-            atime: node.accessed.into(),
-            mtime: node.modified.into(),
-            ctime: node.changed.into(),
-            crtime: SystemTime::UNIX_EPOCH,
-            kind: kind(node),
-            perm: (node.mode & 0o7777) as u16,
-            nlink: if is_folder { links * (2 + node.size as u32) } else { *links },
-            uid: self.owner.0,
-            gid: self.owner.1,
-            rdev: 0,
-            blksize: IO_BYTES,
-            flags: 0,
-        }
-    }
-
-    fn entry(&self, tree: &mut Tree, number: u64) -> tree::Result<FileAttr> {
-        Ok(self.attributes(number, tree.refer(number)?))
-    }
-
     fn make(&self, parent: INodeNo, name: &OsStr, node: Node, reply: ReplyEntry) {
         let made = self.alter(|tree| {
             let number = tree.make(parent.0, name.as_bytes(), node)?;
             self.entry(tree, number)
         });
         answer!(self, reply, made, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
-    }
-}
-
-fn kind(node: &Node) -> Kind {
-    match node.kind() {
-        FileType::Directory => Kind::Directory,
-        FileType::Symlink => Kind::Symlink,
-        FileType::Fifo => Kind::NamedPipe,
-        FileType::Socket => Kind::Socket,
-        _ => Kind::RegularFile,
     }
 }
 
