@@ -72,7 +72,7 @@ guard volumes::sharing::commits_that $volume/history.rs 'if !head.includes(id) {
 guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.starts_with(&claim.id)' 'id.ends_with(&claim.id)'
 guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.number <= in_use' 'id.number <= in_use + 9'
 guard volumes::sharing::a_volume_is $volume/catalog.rs 'owner.unwrap_or(OPERATOR)' 'owner.filter(|name| *name != "bob").unwrap_or(OPERATOR)'
-guard volumes::stores::any_two $volume/coding.rs 'blob.tag(keys, store, shard) == *tag' 'blob.tag(keys, store, shard).len() == tag.len()'
+guard volumes::stores::any_two $volume/coding.rs 'blob.tag(keys, store, shard) == *tag' 'blob.tag(keys, store, shard) == *tag || true'
 guard volumes::stores::with_three $volume/blobs.rs '(proven || self.read(&blob).is_ok())' '(proven || true)'
 guard volumes::stores::no_store_holds $volume/coding.rs '.seal(blob.nonce(), &mut to[start..])' '.seal(blob.nonce(), &mut to[start..].to_vec())'
 guard volumes::stores::data_that_is $volume/history.rs 'last.number < confirmed' 'last.number + 9 < confirmed'

@@ -102,7 +102,7 @@ with zipfile.ZipFile('/tmp/hi-1-py3-none-any.whl', 'w') as wheel:
     rig.put("wheel.py", wheel);
     let flags = " --image host";
     rig.in_volume(
-        &flags,
+        flags,
         "python3 wheel.py && python3 -m venv v && v/bin/pip install -q --no-index /tmp/*.whl",
     )
     .ok();
