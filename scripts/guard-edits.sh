@@ -63,14 +63,17 @@ guard sessions::command_line::a_snapshot_of_the_host local/src/prepare.rs '|_| i
 volume=volume/src
 guard builtin::volumes::read_only model/src/attachment.rs '=> Ok(Self::ReadOnly)' '=> Ok(Self::ReadWrite)'
 guard builtin::volumes::write_only $volume/attachment.rs '(Node::new_folder(), Landing::Over(below))' '(below.unwrap_or_else(Node::new_folder), Landing::Whole)'
-guard builtin::volumes::write_only $volume/fuse/requests.rs 'self.mode == AccessMode::WriteOnly && flags' 'false && flags'
+guard builtin::volumes::write_only $volume/fuse/requests.rs 'flags.acc_mode() != OpenAccMode::O_WRONLY' 'flags.0 == -1'
 guard builtin::volumes::a_prefix engine/src/engine.rs 'path_prefix: attachment.path_prefix.clone()' 'path_prefix: Default::default()'
 guard builtin::volumes::past_max_bytes $volume/attachment.rs 'max_bytes: terms.max_bytes' 'max_bytes: 1 << 40'
 guard volumes::sharing::overlapping $volume/lease.rs 'a.starts_with(b) || b.starts_with(a)' 'a == b'
 guard volumes::sharing::overlapping $volume/lease.rs 'claims.extend((!expired).then_some' 'claims.extend(false.then_some'
-guard volumes::sharing::commits_that $volume/history.rs 'if !head.includes(id) {' 'if false {'
+guard volumes::sharing::commits_that $volume/history.rs 'filter(|id| !head.includes(**id))' 'filter(|_| false)'
 guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.starts_with(&claim.id)' 'id.ends_with(&claim.id)'
 guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.number <= in_use' 'id.number <= in_use + 9'
+guard volumes::sharing::a_failed_commit $volume/history.rs '!self.is_superseded(&left_out, &ids)?' true
+guard volumes::stores::a_store_that_is_away $volume/stores/marks.rs '!self.marked.load(Relaxed)' false
+guard volumes::programs::a_file_that_is_replaced $volume/tree/mod.rs 'entry.get().lookups) == (0, 0, 0)' '0) == (0, 0, 0)'
 guard volumes::sharing::a_volume_is $volume/catalog.rs 'owner.unwrap_or(OPERATOR)' 'owner.filter(|name| *name != "bob").unwrap_or(OPERATOR)'
 guard volumes::stores::any_two $volume/coding.rs 'blob.tag(keys, store, shard) == *tag' 'blob.tag(keys, store, shard) == *tag || true'
 guard volumes::stores::with_three $volume/blobs.rs '(proven || self.read(&blob).is_ok())' '(proven || true)'
@@ -79,7 +82,7 @@ guard volumes::stores::data_that_is $volume/history.rs 'last.number < confirmed'
 guard volumes::stores::data_that_is $volume/keys.rs 'keyed_hash(&self.places, place)' 'keyed_hash(&self.places, &place[..1])'
 guard volumes::stores::a_failed_final engine/src/notary.rs '&& unsynced.is_some()' '&& false'
 guard volumes::stores::the_cache_is $volume/cache.rs 'while books.used > self.limit' 'while books.used > self.limit * 99'
-guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(self.lost_write.lock().take())' ''
+guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(self.loose.lost_write.lock().take())' ''
 guard volumes::programs::a_reader_that $volume/fuse/requests.rs '&& handle == DIRECT' '&& handle != handle'
 
 gate=egress/src

@@ -68,6 +68,9 @@ pub trait Volume: Send + Sync {
     /// Frees what is needed by no state that the volume has had within `keep`, which by default is a week.
     fn collect(&self, keep: Option<Duration>) -> Result<Collected>;
 
+    /// Withdraws other machines' leases. It is for the operator, who must know those machines to be dead.
+    fn unlock(&self) -> Result<()>;
+
     /// Deletes its data and its key, or with `forget` only this machine's key.
     fn remove(&self, forget: bool) -> Result<()>;
 }

@@ -109,6 +109,10 @@ impl Volume for Handle {
         self.volume.collect(keep.unwrap_or(KEEP))
     }
 
+    fn unlock(&self) -> Result<()> {
+        self.volume.unlock()
+    }
+
     fn remove(&self, forget: bool) -> Result<()> {
         self.volume.remove(forget)
     }

@@ -33,6 +33,9 @@ pub struct CommitInfo {
     pub size_bytes: u64,
     /// Files, folders and links.
     pub names: u64,
+    /// Said only of a commit that has just been made: some store missed a write, and needs `repair`.
+    #[serde(default)]
+    pub degraded: bool,
 }
 
 /// What became of a volume that a job had.

@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use pinfold_model::{
 };
 
 use crate::cache::Cache;
-use crate::fuse::Mount;
+use crate::fuse::{self, Loose};
 use crate::graft::{find, not_a_folder, show};
 use crate::lease::{Lease, Wish};
 use crate::node::{Name, Node};
@@ -39,8 +40,7 @@ pub struct Attachment {
     work: Work,
     name: String,
     terms: Terms,
-    /// A write that the kernel had accepted and the volume could not.
-    lost_write: Arc<Mutex<Option<Error>>>,
+    loose: Arc<Loose>,
     deadline: Option<Instant>,
 }
 
@@ -86,6 +86,7 @@ impl Volume {
             holder: task_id,
             writes,
             maintains: false,
+            reads_history: false,
             expires_unix: terms.valid_until_unix,
         };
         let lease = Lease::take(self, wish)?;
@@ -125,7 +126,7 @@ impl Volume {
             work: Work::start(self, start, writer)?,
             name: self.info.name.clone(),
             terms,
-            lost_write: Arc::default(),
+            loose: Arc::default(),
             deadline: None,
         })
     }
@@ -134,42 +135,33 @@ impl Volume {
 impl Attachment {
     /// Answers the kernel on `device`, a mounted `/dev/fuse`, until it is unmounted. Every file is `owner`'s.
     pub fn serve(&self, device: OwnedFd, owner: (u32, u32)) -> Result<()> {
-        let mount = Mount {
-            shared: self.work.shared.clone(),
-            device,
-            notifier: Arc::default(),
-            direct_writes: false,
-            mode: self.terms.access_mode,
-            valid_until_unix: self.terms.valid_until_unix,
-            owner,
-            lost_write: self.lost_write.clone(),
-        };
-        mount.serve().map_err(|cause| {
-            Error::new(
-                code::MOUNT_FAILED,
-                format!("cannot serve the volume {}: {cause}", self.name),
-                "raise `ulimit -u`, and see the system log",
-            )
-        })
+        fuse::serve(device, self.work.shared.clone(), self.terms.clone(), owner, self.loose.clone())
+            .map_err(|cause| {
+                Error::new(
+                    code::MOUNT_FAILED,
+                    format!("cannot serve the volume {}: {cause}", self.name),
+                    "raise `ulimit -u`, and see the system log",
+                )
+            })
     }
 
-    /// Call this before the job's processes are killed, since one cannot die while its write waits for room.
+    /// Call this before the job's processes are killed, since one cannot die while it waits for the stores.
     pub fn hurry(&self) {
-        self.work.shared.status.lock().hurried = true;
+        self.work.shared.hurried.store(true, Relaxed);
     }
 
     /// Starts the final sync. Call this when the job's processes are dead, and before the mount goes.
     pub fn close(&mut self) {
-        let (start, shared) = (Instant::now(), &self.work.shared);
+        let start = Instant::now();
         // A file is released only after the pages that were mapped from it have been written.
-        while self.work.lease.is_none() && shared.tree.lock().opens > 0 {
+        while self.work.lease.is_none() && self.loose.mappable.load(Relaxed) > 0 {
             if start.elapsed() > RELEASE {
                 let error = Error::new(
                     code::SYNC_FAILED,
                     "a file was still open after the job had ended",
                     "check the stores",
                 );
-                self.lost_write.lock().get_or_insert(error);
+                self.loose.lost_write.lock().get_or_insert(error);
                 break;
             }
             thread::sleep(Duration::from_micros(200));
@@ -185,7 +177,7 @@ impl Attachment {
         }
         let synced = self.work.finish(self.deadline);
         let (status, name) = (self.work.shared.status.lock(), &self.name);
-        let error = synced.err().or(self.lost_write.lock().take()).map(|cause| {
+        let error = synced.err().or(self.loose.lost_write.lock().take()).map(|cause| {
             let message =
                 format!("not all that was written to the volume {name} is stored: {cause}");
             Error::new(code::SYNC_FAILED, message, cause.hint)
@@ -207,17 +199,18 @@ impl Work {
         let Start { lease, packer, commit, root, max_bytes, cache_bytes } = start;
         let cache = Cache::new(&volume.folder, cache_bytes)?;
         let phase = if writer.is_some() { Phase::Running } else { Phase::Finished };
+        let hurried = Arc::<AtomicBool>::default();
         let shared = Arc::new(Shared {
-            tree: Mutex::new(Tree::new(root, packer.blobs.clone(), cache.clone(), max_bytes)),
+            tree: Mutex::new(Tree::new(
+                root,
+                Arc::new(packer.blobs.hurried_by(&hurried)),
+                cache.clone(),
+                max_bytes,
+            )),
             cache,
-            status: Mutex::new(Status {
-                commit,
-                degraded: false,
-                failure: None,
-                hurried: false,
-                phase,
-            }),
+            status: Mutex::new(Status { commit, degraded: false, failure: None, phase }),
             news: Condvar::new(),
+            hurried,
         });
         let Some(Writer { author, path, landing, interval }) = writer else {
             return Ok(Self { shared, lease: Some(lease) });
@@ -247,7 +240,8 @@ impl Work {
         if status.phase == Phase::Running
             || (status.phase, phase) == (Phase::Finishing, Phase::Abandoned)
         {
-            (status.phase, status.hurried) = (phase, true);
+            status.phase = phase;
+            self.shared.hurried.store(true, Relaxed);
             self.shared.news.notify_all();
         }
     }

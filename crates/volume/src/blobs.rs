@@ -1,7 +1,8 @@
 //! Reads blobs from the stores, and remembers which it has met so that none is stored twice.
 
 use std::collections::{HashMap, VecDeque};
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -24,7 +25,9 @@ pub(crate) struct Blobs {
     /// For each store, what was last read from it.
     extents: Mutex<Vec<VecDeque<Extent>>>,
     /// With whether it has been read or written, rather than only heard of.
-    known: Mutex<HashMap<Hash, (Blob, bool)>>,
+    known: Arc<Mutex<HashMap<Hash, (Blob, bool)>>>,
+    /// Once set, a store that lags is given up.
+    hurried: Arc<AtomicBool>,
 }
 
 struct Extent {
@@ -49,7 +52,12 @@ impl Extent {
 impl Blobs {
     pub(crate) fn new(volume: &Volume) -> Self {
         let extents = Mutex::new(volume.stores.all.iter().map(|_| VecDeque::new()).collect());
-        Self { volume: volume.clone(), extents, known: Mutex::default() }
+        Self { volume: volume.clone(), extents, known: Arc::default(), hurried: Arc::default() }
+    }
+
+    /// A reader for a job, which shares what this one knows.
+    pub(crate) fn hurried_by(&self, flag: &Arc<AtomicBool>) -> Self {
+        Self { known: self.known.clone(), hurried: flag.clone(), ..Self::new(&self.volume) }
     }
 
     pub(crate) fn read(&self, blob: &Blob) -> Result<Vec<u8>> {
@@ -80,7 +88,7 @@ impl Blobs {
                 }
                 continue;
             }
-            match round.next(if order.len() > 0 { LAG } else { Duration::MAX }) {
+            match round.next(LAG) {
                 Some((store, Ok(bytes))) => {
                     let extent = Extent { pack: blob.pack, offset: blob.offset as usize, bytes };
                     pieces[store] = extent
@@ -94,7 +102,10 @@ impl Blobs {
                 }
                 Some((_, Err(fault))) => failures += usize::from(matches!(fault, Fault::Failed(_))),
                 None if order.len() > 0 => wanted = stores.all.len(),
-                None if found + failures >= coding.data => return Err(unreachable(round.cause)),
+                None if round.outstanding() > 0 && !self.hurried.load(Relaxed) => {}
+                None if found + failures + round.outstanding() >= coding.data => {
+                    return Err(unreachable(round.cause));
+                }
                 None => break,
             }
         }

@@ -104,6 +104,10 @@ impl Cache {
         Arc::new(Draft { cache: self.clone(), state: Mutex::new(state) })
     }
 
+    pub(crate) fn has_clean(&self, blob: &Blob) -> bool {
+        self.books.lock().clean.contains_key(&blob.hash)
+    }
+
     /// Says whether the blob was here. The range must be within it.
     pub(crate) fn read_clean(&self, blob: &Blob, offset: u64, buffer: &mut [u8]) -> bool {
         let books = self.books.lock();

@@ -111,11 +111,15 @@ impl Catalog {
         };
         self.add(owner, record, stores, |volume| {
             // It must not start out with less redundancy than was asked for.
-            volume.stores.list(LEASES, volume.stores.all.len())?;
-            volume
-                .commit_first()?
-                .then_some(())
-                .ok_or_else(|| unreachable(Some("one of them cannot be written".into())))
+            let first =
+                volume.stores.mark(volume.stores.all.len()).and_then(|()| volume.commit_first());
+            let whole = first.and_then(|all| {
+                all.then_some(())
+                    .ok_or_else(|| unreachable(Some("one of them cannot be written".into())))
+            });
+            whole.inspect_err(|_| {
+                volume.stores.folders().for_each(|folder| drop(fs::remove_dir_all(folder)))
+            })
         })
     }
 

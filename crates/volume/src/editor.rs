@@ -198,7 +198,8 @@ impl Editor {
     /// Gives the new commit, or the one that it started from if nothing changed.
     pub fn commit(self) -> Result<CommitInfo> {
         self.work.finish(None)?;
-        Ok(self.work.shared.status.lock().commit.clone())
+        let status = self.work.shared.status.lock();
+        Ok(CommitInfo { degraded: status.degraded, ..status.commit.clone() })
     }
 
     fn changeable(&self, path: &Path) -> Result<Vec<Name>> {

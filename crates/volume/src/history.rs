@@ -4,7 +4,8 @@
 //! grafts its subtree onto the latest root. On one machine, a lock makes writers take turns. Two machines
 //! may commit at once, and the stores offer no way to agree on an order. So a commit also says how far it
 //! includes each machine's commits, and whoever finds one left out grafts its change on again. Leases keep
-//! writers' paths apart, so the order makes no difference.
+//! writers' paths apart, so the order makes no difference. The exception is a commit that failed, yet reached a store
+//! and turns up later: it gives way to any later commit that overlaps it.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -12,13 +13,13 @@ use std::fs;
 use pinfold_model::{CommitInfo, Error, Result, code};
 use serde::{Deserialize, Serialize};
 
+use crate::Volume;
 use crate::blobs::damaged;
 use crate::graft::{self, graft};
 use crate::keys::FORMAT;
-use crate::node::{Name, Node, encode};
+use crate::node::{Name, Node, Time, encode};
 use crate::packer::Packer;
 use crate::stores::Listing;
-use crate::{Volume, unix_now};
 
 pub(crate) const COMMITS: &str = "commits";
 const PROGRESS: &str = "progress";
@@ -34,7 +35,7 @@ pub(crate) struct Commit {
     pub(crate) id: CommitId,
     /// For each machine, the number of its latest commit that this one includes.
     includes: BTreeMap<u64, u64>,
-    pub(crate) time_unix: u64,
+    pub(crate) time: Time,
     author: String,
     path: Vec<Name>,
     change: Option<Node>,
@@ -78,11 +79,12 @@ impl Commit {
         CommitInfo {
             number: self.id.number,
             root: hex::encode(volume.keys.hash(&encode(&self.root))),
-            time_unix: self.time_unix,
+            time_unix: self.time.0.max(0) as u64,
             author: self.author.clone(),
             path: graft::show(&self.path),
             size_bytes: self.root.bytes,
             names: self.root.names,
+            degraded: false,
         }
     }
 }
@@ -122,24 +124,48 @@ impl Volume {
     }
 
     pub(crate) fn expect_commit(&self, id: CommitId) -> Result<Commit> {
-        self.read_commit(id)?.ok_or_else(|| {
-            damaged(&format!("no copy of commit {} is sound, or the key is wrong", id.number))
+        self.read_commit(id)?.ok_or_else(|| Error {
+            hint: "bring back any stores that are missing, or `pinfold volume restore` an earlier commit".into(),
+            ..damaged(&format!("no copy of commit {} is sound, or the key is wrong", id.number))
         })
     }
 
     /// The latest commit, with the root that results from adding any that it left out.
     pub(crate) fn head(&self, packer: &mut Packer) -> Result<Commit> {
-        let ids = self.commit_ids(self.stores.coding.data)?;
-        let mut head = self.expect_commit(ids[ids.len() - 1])?;
-        for id in ids {
-            if !head.includes(id) {
-                let Commit { path, change, .. } = self.expect_commit(id)?;
-                head.root = graft(&head.root, &path, change, packer)?;
-                head.includes.insert(id.machine, id.number);
+        let mut ids = self.commit_ids(self.stores.coding.data)?;
+        let mut head = self.latest(&mut ids)?;
+        for id in ids.iter().filter(|id| !head.includes(**id)).copied().collect::<Vec<_>>() {
+            let left_out = self.expect_commit(id)?;
+            if !self.is_superseded(&left_out, &ids)? {
+                head.root = graft(&head.root, &left_out.path, left_out.change, packer)?;
                 packer.flush()?;
             }
+            head.includes.insert(id.machine, id.number);
         }
         Ok(head)
+    }
+
+    /// Lists again if the last has gone meanwhile, as one that failed does.
+    fn latest(&self, ids: &mut Vec<CommitId>) -> Result<Commit> {
+        self.expect_commit(ids[ids.len() - 1]).or_else(|_| {
+            *ids = self.commit_ids(self.stores.coding.data)?;
+            self.expect_commit(ids[ids.len() - 1])
+        })
+    }
+
+    /// Whether another machine wrote there later, without having seen it.
+    fn is_superseded(&self, commit: &Commit, ids: &[CommitId]) -> Result<bool> {
+        for id in
+            ids.iter().rev().filter(|id| id.machine != commit.id.machine && !commit.includes(**id))
+        {
+            let Some(other) = self.read_commit(*id)? else { continue };
+            let overlaps =
+                other.path.starts_with(&commit.path) || commit.path.starts_with(&other.path);
+            if overlaps && other.time > commit.time && !other.includes(commit.id) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Makes `change` the volume's subtree at `path`. All that it points to must be in `packer` or stored.
@@ -152,13 +178,25 @@ impl Volume {
     ) -> Result<Commit> {
         packer.flush()?;
         let _turn = self.lock("commit.lock")?;
-        let (head, progress) = (self.head(packer)?, self.progress());
-        let root = graft(&head.root, path, change.clone(), packer)?;
+        let (includes, root) = match (path, &change) {
+            // It replaces everything, so it can follow even a commit that cannot be read.
+            ([], Some(root)) => {
+                let ids = self.commit_ids(self.stores.coding.data)?.into_iter();
+                (ids.map(|id| (id.machine, id.number)).collect(), root.clone())
+            }
+            _ => {
+                let head = self.head(packer)?;
+                (head.includes, graft(&head.root, path, change.clone(), packer)?)
+            }
+        };
         packer.flush()?;
-        let number = head.id.number.max(progress.attempted) + 1;
+        let progress = self.progress();
+        let number = includes.values().copied().fold(progress.attempted, u64::max) + 1;
         self.record_progress(Progress { attempted: number, ..progress })?;
-        let commit = self.stamp(number, head.includes, author, path, change, root);
-        packer.degraded |= !self.publish(&commit)?;
+        let commit = self.stamp(number, includes, author, path, change, root);
+        packer.degraded |= !self
+            .publish(&commit)
+            .inspect_err(|_| drop(self.stores.delete(&commit.id.name(), 0)))?;
         let _ = self.record_progress(Progress { attempted: number, confirmed: number });
         Ok(commit)
     }
@@ -183,7 +221,7 @@ impl Volume {
         Commit {
             id,
             includes,
-            time_unix: unix_now(),
+            time: Time::now(),
             author: author.to_owned(),
             path: path.to_vec(),
             change,

@@ -39,6 +39,8 @@ pub(crate) struct Wish<'a> {
     pub(crate) holder: &'a str,
     pub(crate) writes: Option<&'a [Name]>,
     pub(crate) maintains: bool,
+    /// It may need any commit, and not only the latest.
+    pub(crate) reads_history: bool,
     pub(crate) expires_unix: u64,
 }
 
@@ -57,7 +59,7 @@ impl Claim {
             _ if self.id == other.id => return Ok(()),
             Some((_, path)) => (
                 format!("writing /{} in", show(path)),
-                "wait for it or stop it, write under another prefix, or only read",
+                "wait for it or stop it, write under another prefix, or only read; if its machine has died, run `pinfold volume unlock`",
             ),
             None if self.maintains && other.maintains => ("maintaining".to_owned(), "wait for it"),
             None => return Ok(()),
@@ -77,7 +79,7 @@ impl Lease {
             holder: wish.holder.to_owned(),
             writes: wish.writes.map(<[_]>::to_vec),
             maintains: wish.maintains,
-            since: volume.progress().confirmed,
+            since: if wish.reads_history { 0 } else { volume.progress().confirmed },
             expires_unix: wish.expires_unix,
         };
         let (json, name) = (serde_json::json!(claim).to_string(), &volume.info.name);
@@ -116,7 +118,7 @@ impl Lease {
     }
 
     fn name(&self) -> String {
-        format!("{LEASES}/{:016x}-{}", self.volume.machine, hex::encode(self.claim.id))
+        self.volume.lease_name(&hex::encode(self.claim.id))
     }
 }
 
@@ -128,13 +130,17 @@ impl Drop for Lease {
 }
 
 impl Volume {
+    fn lease_name(&self, id: &str) -> String {
+        format!("{LEASES}/{:016x}-{id}", self.machine)
+    }
+
     /// Everyone's.
     pub(crate) fn claims(&self) -> Result<Vec<Claim>> {
         let local = self.lock("lease.lock").map(|_turn| self.local_claims())?;
         Ok([local, self.foreign_claims()?].concat())
     }
 
-    /// Call this with `lease.lock` held. It removes dead processes' files.
+    /// Call this with `lease.lock` held. It withdraws dead processes' leases.
     pub(crate) fn local_claims(&self) -> Vec<Claim> {
         let paths = fs::read_dir(self.folder.join(LEASES))
             .into_iter()
@@ -144,6 +150,7 @@ impl Volume {
         let live = |path: PathBuf| {
             let file = File::open(&path).ok()?;
             if file.try_lock().is_ok() {
+                let _ = self.stores.delete(&self.lease_name(path.file_name()?.to_str()?), 0);
                 let _ = fs::remove_file(&path);
                 return None;
             }

@@ -5,6 +5,7 @@
 //! ```text
 //! ID/commits/NUMBER-MACHINE   a state of the volume: its root folder, whole in every store
 //! ID/packs/PACK               this store's piece of each of a run of blobs
+//! ID/marks/N                  which of the volume's stores this is
 //! ID/leases/MACHINE-LEASE     who is using which part of the volume
 //! ```
 //!

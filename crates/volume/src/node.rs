@@ -34,7 +34,7 @@ pub(crate) struct Node {
     pub(crate) changed: Time,
     /// For a folder, how many of its entries are folders.
     pub(crate) size: u64,
-    /// Of data, without holes. For a folder, of all that is below it.
+    /// Of data, without holes. For a folder, of every name below it.
     pub(crate) bytes: u64,
     /// How many names are below a folder.
     pub(crate) names: u64,
@@ -53,7 +53,7 @@ pub(crate) enum Body {
 }
 
 /// Seconds from 1970, and nanoseconds on from there.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Time(pub(crate) i64, u32);
 
 impl Node {
@@ -119,16 +119,8 @@ impl Node {
 
     pub(crate) fn set_entries(&mut self, entries: &Entries, packer: &mut Packer) -> Result<()> {
         let nodes = || entries.iter().map(|(_, node)| node);
-        // A hard-linked file's names share its size between them.
-        let share = |node: &Node| {
-            if node.is_folder() {
-                node.bytes
-            } else {
-                node.bytes.div_ceil(node.links.max(1).into())
-            }
-        };
         self.size = nodes().filter(|node| node.is_folder()).count() as u64;
-        self.bytes = nodes().map(share).sum();
+        self.bytes = nodes().map(|node| node.bytes).sum();
         self.names = nodes().map(|node| node.names + 1).sum();
         self.links = 1 + u32::from(nodes().any(|node| node.links > 1));
         let keys = packer.blobs.volume.keys.clone();

@@ -1,6 +1,7 @@
 //! The thread that takes an attachment's changes to the stores, and how it holds back a faster writer.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -34,6 +35,8 @@ pub(crate) struct Shared {
     pub(crate) status: Mutex<Status>,
     /// For any change of `status`, and for room in the cache.
     pub(crate) news: Condvar,
+    /// The job is ending, so nothing that it does should wait long.
+    pub(crate) hurried: Arc<AtomicBool>,
 }
 
 pub(crate) struct Status {
@@ -42,8 +45,6 @@ pub(crate) struct Status {
     pub(crate) degraded: bool,
     /// Why the last attempt failed.
     pub(crate) failure: Option<Error>,
-    /// The job is ending, so no write should wait.
-    pub(crate) hurried: bool,
     pub(crate) phase: Phase,
 }
 
@@ -95,7 +96,7 @@ impl Shared {
         loop {
             let limit =
                 if status.failure.is_some() { self.cache.limit } else { self.backlog_limit() };
-            if status.hurried || self.cache.dirty_bytes() < limit {
+            if self.hurried.load(Relaxed) || self.cache.dirty_bytes() < limit {
                 return Ok(());
             }
             if status.failure.is_some()

@@ -12,9 +12,9 @@ use crate::blobs::Blobs;
 use crate::catalog::{RECORD, Record, not_found};
 use crate::history::{COMMITS, Commit};
 use crate::keys::Keys;
-use crate::lease::{Lease, Wish};
+use crate::lease::{LEASES, Lease, Wish};
 use crate::packer::{PACKS, Packer};
-use crate::stores::Stores;
+use crate::stores::{MARKS, Stores};
 use crate::unix_now;
 
 /// How long work from outside a job may hold a volume.
@@ -74,7 +74,8 @@ impl Volume {
     pub fn restore(&self, commit: &str) -> Result<CommitInfo> {
         let lease = self.lease_for("a restore", Some(&[]), true)?;
         let (root, mut packer) = (self.find_commit(commit)?.root, self.packer(&lease));
-        Ok(self.commit("restore", &[], Some(root), &mut packer)?.info(self))
+        let commit = self.commit("restore", &[], Some(root), &mut packer)?.info(self);
+        Ok(CommitInfo { degraded: packer.degraded, ..commit })
     }
 
     /// With `forget`, only this machine's key goes, and the data stays in the stores.
@@ -97,12 +98,21 @@ impl Volume {
                     .try_for_each(|file| self.stores.delete(&format!("{folder}/{file}"), all))?;
             }
             drop(lease);
+            (0..all).try_for_each(|index| self.stores.delete(&format!("{MARKS}/{index}"), all))?;
             self.stores.folders().for_each(|folder| drop(fs::remove_dir_all(folder)));
         }
         let gone = self.folder.with_file_name(format!(".{}", self.info.id));
         fs::rename(&self.folder, &gone)
             .and_then(|()| fs::remove_dir_all(&gone))
             .map_err(|error| Error::io("remove", &self.folder, error))
+    }
+
+    /// Withdraws other machines' leases, for when those machines are known to have died.
+    pub fn unlock(&self) -> Result<()> {
+        let (all, own) = (self.stores.all.len(), format!("{:016x}-", self.machine));
+        let listing = self.stores.list(LEASES, all)?;
+        let mut foreign = listing.objects.keys().filter(|file| !file.starts_with(&own));
+        foreign.try_for_each(|file| self.stores.delete(&format!("{LEASES}/{file}"), all))
     }
 
     /// By its number, or by the start of its root.
@@ -144,7 +154,13 @@ impl Volume {
     ) -> Result<Lease> {
         Lease::take(
             self,
-            Wish { holder, writes, maintains, expires_unix: unix_now() + DAY_SECONDS },
+            Wish {
+                holder,
+                writes,
+                maintains,
+                reads_history: writes.is_none(),
+                expires_unix: unix_now() + DAY_SECONDS,
+            },
         )
     }
 

@@ -7,6 +7,8 @@
 mod requests;
 
 use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 use std::{io, thread};
@@ -16,7 +18,7 @@ use fuser::{
     OpenFlags, ReplyWrite, Session, SessionACL,
 };
 use parking_lot::Mutex;
-use pinfold_model::{AccessMode, Error};
+use pinfold_model::{AccessMode, Error, Terms};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::FileType;
 
@@ -29,29 +31,62 @@ const BLOCK_BYTES: u32 = 4096;
 const IO_BYTES: u32 = 128 << 10;
 const LINGER: Duration = Duration::from_micros(80);
 const DIRECT: FileHandle = FileHandle(1);
+const MAPPABLE: FileHandle = FileHandle(2);
 const KEPT: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
-pub(crate) struct Mount {
-    pub(crate) shared: Arc<Shared>,
-    pub(crate) device: OwnedFd,
-    pub(crate) notifier: Arc<OnceLock<Notifier>>,
+type Errand = Box<dyn FnOnce() + Send>;
+
+/// What the end of an attachment needs to know of its mount.
+#[derive(Default)]
+pub(crate) struct Loose {
+    /// Open files that can be written through a mapping.
+    pub(crate) mappable: AtomicUsize,
+    /// A write that the kernel had accepted and the volume could not.
+    pub(crate) lost_write: Mutex<Option<Error>>,
+}
+
+struct Mount {
+    shared: Arc<Shared>,
+    terms: Terms,
+    owner: (u32, u32),
+    loose: Arc<Loose>,
+    device: OwnedFd,
+    notifier: Arc<OnceLock<Notifier>>,
+    /// To a thread that does the reads which must wait for the stores.
+    fetcher: Sender<Errand>,
     /// Whether the kernel saves changed pages before a write that bypasses them.
-    pub(crate) direct_writes: bool,
-    pub(crate) mode: AccessMode,
-    pub(crate) valid_until_unix: u64,
-    pub(crate) owner: (u32, u32),
-    pub(crate) lost_write: Arc<Mutex<Option<Error>>>,
+    direct_writes: bool,
+}
+
+/// Starts the threads, which end when the kernel closes the connection.
+pub(crate) fn serve(
+    device: OwnedFd,
+    shared: Arc<Shared>,
+    terms: Terms,
+    owner: (u32, u32),
+    loose: Arc<Loose>,
+) -> io::Result<()> {
+    let ((fetcher, errands), notifier) = (mpsc::channel::<Errand>(), Arc::<OnceLock<_>>::default());
+    let mount = Mount {
+        shared,
+        terms,
+        owner,
+        loose,
+        device: device.try_clone()?,
+        notifier: notifier.clone(),
+        fetcher,
+        direct_writes: false,
+    };
+    // Only the sandbox can see the mount, and the kernel checks permissions.
+    let session = Session::from_fd(mount, device, SessionACL::All, Default::default())?;
+    notifier.get_or_init(|| session.notifier());
+    thread::Builder::new()
+        .name("fetch".into())
+        .spawn(|| errands.into_iter().for_each(|errand| errand()))?;
+    thread::Builder::new().name("volume".into()).spawn(|| session.run()).map(drop)
 }
 
 impl Mount {
-    pub(crate) fn serve(self) -> io::Result<()> {
-        let (device, notifier) = (self.device.try_clone()?, self.notifier.clone());
-        // Only the sandbox can see the mount, and the kernel checks permissions.
-        let session = Session::from_fd(self, device, SessionACL::All, Default::default())?;
-        notifier.get_or_init(|| session.notifier());
-        thread::Builder::new().name("volume".into()).spawn(|| session.run()).map(drop)
-    }
-
     /// Stays awake for the next request. Waking a sleeping core costs more than most requests do.
     fn linger(&self) {
         let start = Instant::now();
@@ -73,6 +108,10 @@ impl Mount {
     ) -> tree::Result<(FileHandle, FopenFlags)> {
         let inode = tree.open(number)?;
         inode.is_paged |= flags.acc_mode() != OpenAccMode::O_WRONLY || !self.direct_writes;
+        if flags.acc_mode() == OpenAccMode::O_RDWR {
+            self.loose.mappable.fetch_add(1, Relaxed);
+            return Ok((MAPPABLE, KEPT));
+        }
         Ok(if inode.is_paged {
             (FileHandle(0), KEPT)
         } else {
@@ -99,8 +138,8 @@ impl Mount {
 
     fn alter<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
         // A job's time limit comes first, unless the machine has slept or its clock has jumped.
-        let expired = crate::unix_now() > self.valid_until_unix;
-        if self.mode == AccessMode::ReadOnly || expired {
+        let expired = crate::unix_now() > self.terms.valid_until_unix;
+        if self.terms.access_mode == AccessMode::ReadOnly || expired {
             Err(Errno::EROFS)
         } else {
             self.look(work)

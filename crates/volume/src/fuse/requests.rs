@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -16,7 +17,7 @@ use pinfold_model::{AccessMode, Error, code};
 use rustix::fs::{FallocateFlags, FileType};
 use rustix::io::Errno as Os;
 
-use super::{BLOCK_BYTES, DIRECT, KEPT, Mount, kind};
+use super::{BLOCK_BYTES, DIRECT, KEPT, MAPPABLE, Mount, kind};
 use crate::node::{Body, MAX_NAME_BYTES, Node};
 use crate::tree::{MAX_NAMES, Rename, Tree};
 
@@ -196,7 +197,9 @@ impl Filesystem for Mount {
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.mode == AccessMode::WriteOnly && flags.acc_mode() != OpenAccMode::O_WRONLY {
+        if self.terms.access_mode == AccessMode::WriteOnly
+            && flags.acc_mode() != OpenAccMode::O_WRONLY
+        {
             return reply.error(Errno::EACCES);
         }
         let opened = self.look(|tree| self.open_file(tree, inode.0, flags));
@@ -236,7 +239,22 @@ impl Filesystem for Mount {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(self, reply, self.look(|tree| tree.read(inode.0, offset, size.into())), bytes => reply.data(&bytes));
+        let fetch =
+            self.shared.tree.lock().prefetch(inode.0, offset..offset.saturating_add(size.into()));
+        let Some(fetch) = fetch else {
+            let read = self.look(|tree| tree.read(inode.0, offset, size.into()));
+            return answer!(self, reply, read, bytes => reply.data(&bytes));
+        };
+        let shared = self.shared.clone();
+        let _ = self.fetcher.send(Box::new(move || {
+            match fetch()
+                .ok()
+                .and_then(|()| shared.tree.lock().read(inode.0, offset, size.into()).ok())
+            {
+                Some(bytes) => reply.data(&bytes),
+                None => reply.error(Errno::EIO),
+            }
+        }));
     }
 
     fn write(
@@ -259,7 +277,7 @@ impl Filesystem for Mount {
                 "a mapped page could not be written: {}",
                 io::Error::from_raw_os_error(errno.code())
             );
-            *self.lost_write.lock() = Some(Error::new(
+            *self.loose.lost_write.lock() = Some(Error::new(
                 code::SYNC_FAILED,
                 message,
                 "raise max_bytes, and check the stores",
@@ -308,12 +326,13 @@ impl Filesystem for Mount {
         &self,
         _: &Request,
         inode: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
+        self.loose.mappable.fetch_sub((handle == MAPPABLE).into(), Relaxed);
         self.shared.tree.lock().close(inode.0);
         reply.ok();
         self.linger();
@@ -331,7 +350,7 @@ impl Filesystem for Mount {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        if self.mode == AccessMode::WriteOnly {
+        if self.terms.access_mode == AccessMode::WriteOnly {
             return reply.error(Errno::EACCES);
         }
         let add = |cookie, name: &[u8], number, node: &Node| {

@@ -16,7 +16,7 @@ use pinfold_model::{Collected, Result};
 use super::Needed;
 use crate::blobs::Blobs;
 use crate::coding::PackId;
-use crate::history::{COMMITS, CommitId};
+use crate::history::{COMMITS, Commit, CommitId};
 use crate::packer::{PACKS, pack_name};
 use crate::{Volume, unix_now};
 
@@ -35,18 +35,23 @@ impl Volume {
         let in_use = claims.iter().map(|claim| claim.since).fold(latest, u64::min);
         let commits = self.stores.list(COMMITS, all)?;
 
-        // The oldest commit to stay is the floor. What it does not include stays too, to be grafted on.
-        let (blobs, oldest_time) = (Blobs::new(self), unix_now().saturating_sub(keep.as_secs()));
-        let (mut needed, mut floor, mut old) = (Needed::default(), None, Vec::new());
-        for id in CommitId::all_in(&commits).into_iter().rev() {
-            if floor.as_ref().is_some_and(|floor: &crate::history::Commit| floor.includes(id)) {
+        // The oldest commit to stay is the floor. A commit that the latest left out is yet to be grafted on,
+        // and weighed against all that it had not seen.
+        let (ids, blobs) = (CommitId::all_in(&commits), Blobs::new(self));
+        let newest = ids.last().map(|id| self.expect_commit(*id)).transpose()?;
+        let left_out =
+            ids.iter().filter(|id| newest.as_ref().is_some_and(|newest| !newest.includes(**id)));
+        let left_out = left_out.map(|id| self.expect_commit(*id)).collect::<Result<Vec<_>>>()?;
+        let oldest_time = unix_now().saturating_sub(keep.as_secs()) as i64;
+        let (mut needed, mut floor, mut old) = (Needed::default(), None::<Commit>, Vec::new());
+        for id in ids.into_iter().rev() {
+            if floor.as_ref().is_some_and(|floor| floor.includes(id)) {
                 old.push(id);
-                continue;
-            }
-            let commit = self.expect_commit(id)?;
-            needed.add(commit.root.clone(), &blobs)?;
-            if floor.is_none() && id.number <= in_use && commit.time_unix <= oldest_time {
-                floor = Some(commit);
+            } else if let Some(commit) = self.read_commit(id)? {
+                needed.add(commit.root.clone(), &blobs)?;
+                let is_settled =
+                    id.number <= in_use && left_out.iter().all(|other| other.includes(id));
+                floor = floor.or((is_settled && commit.time.0 <= oldest_time).then_some(commit));
             }
         }
         needed.damage.map_or(Ok(()), Err)?;

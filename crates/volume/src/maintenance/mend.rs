@@ -30,11 +30,13 @@ impl Volume {
 
     /// Gives what is still wrong afterwards.
     pub fn repair(&self) -> Result<VolumeHealth> {
+        // Only once the others are known to be there is an empty store taken for a new one.
+        self.commit_ids(self.stores.coding.data)?;
+        self.stores.mark(self.stores.coding.data)?;
         self.survey(true)
     }
 
     fn survey(&self, mend: bool) -> Result<VolumeHealth> {
-        // A check must work on stores that cannot be written, even though a collection could then mislead it.
         let _lease = self.lease_for(if mend { "a repair" } else { "a check" }, None, mend)?;
         let health =
             VolumeHealth { bad_pieces: vec![0; self.stores.all.len()], ..VolumeHealth::default() };

@@ -1,5 +1,6 @@
 //! A volume's stores, which hold named objects and may be slow, absent or wrong.
 
+mod marks;
 mod place;
 mod round;
 
@@ -17,6 +18,7 @@ use object_store::{ObjectStore, ObjectStoreExt};
 use pinfold_model::Result;
 use pinfold_model::units::MIB;
 
+pub(crate) use self::marks::MARKS;
 pub(crate) use self::place::Place;
 pub(crate) use self::round::{Fault, Round, unreachable};
 use crate::Logins;
@@ -37,6 +39,7 @@ pub(crate) struct Stores {
 }
 
 pub(crate) struct Store {
+    index: usize,
     place: Place,
     client: Arc<dyn ObjectStore>,
     /// The volume's.
@@ -44,6 +47,8 @@ pub(crate) struct Store {
     /// It failed or lagged when it was last asked, so it is not waited for until it has answered again.
     suspect: AtomicBool,
     in_flight: AtomicUsize,
+    /// Its mark need not be looked for again.
+    marked: AtomicBool,
 }
 
 /// The objects in one folder of the stores.
@@ -54,10 +59,12 @@ pub(crate) struct Listing {
 
 impl Stores {
     pub(crate) fn connect(places: &[Place], id: &str, logins: &Logins) -> Result<Self> {
-        let connect = |place: &Place| {
+        let connect = |(index, place): (usize, &Place)| {
             let (client, root) = place.connect(logins)?;
-            let (suspect, in_flight) = Default::default();
+            let (suspect, in_flight, marked) = Default::default();
             Ok(Arc::new(Store {
+                index,
+                marked,
                 place: place.clone(),
                 client,
                 root: root.join(id),
@@ -66,7 +73,7 @@ impl Stores {
             }))
         };
         Ok(Self {
-            all: places.iter().map(connect).collect::<Result<_>>()?,
+            all: places.iter().enumerate().map(connect).collect::<Result<_>>()?,
             coding: Coding::for_stores(places.len()),
         })
     }
@@ -150,16 +157,20 @@ impl Stores {
 
     /// The volume's own folder in each store that is one.
     pub(crate) fn folders(&self) -> impl Iterator<Item = PathBuf> {
-        self.all.iter().filter_map(|store| match &store.place {
-            Place::Folder(folder) => Some(folder.join(store.root.filename()?)),
-            Place::S3 { .. } => None,
-        })
+        self.all.iter().filter_map(|store| store.folder())
     }
 }
 
 impl Store {
     pub(crate) fn is_suspect(&self) -> bool {
         self.suspect.load(Relaxed)
+    }
+
+    fn folder(&self) -> Option<PathBuf> {
+        match &self.place {
+            Place::Folder(folder) => Some(folder.join(self.root.filename()?)),
+            Place::S3 { .. } => None,
+        }
     }
 
     fn fault(&self, cause: String) -> Fault {
@@ -180,10 +191,14 @@ impl Store {
     }
 
     async fn put(self: Arc<Self>, name: String, contents: Bytes) -> object_store::Result<()> {
+        self.check_mark().await?;
         if let Place::Folder(folder) = &self.place
             && name.starts_with(crate::packer::PACKS)
         {
-            let (folder, needed) = (folder.clone(), contents.len() as u64 + RESERVE_BYTES);
+            // Removing a file takes a small pack too.
+            let reserve =
+                if contents.len() as u64 > MIB / 4 { RESERVE_BYTES } else { RESERVE_BYTES / 16 };
+            let (folder, needed) = (folder.clone(), contents.len() as u64 + reserve);
             let free = tokio::task::spawn_blocking(move || rustix::fs::statvfs(&folder)).await?;
             if free.is_ok_and(|disk| disk.f_blocks > 0 && disk.f_bavail * disk.f_frsize < needed) {
                 return Err(object_store::Error::Generic {
@@ -196,10 +211,16 @@ impl Store {
     }
 
     async fn list(self: Arc<Self>, folder: String) -> object_store::Result<Vec<(String, u64)>> {
+        self.check_mark().await?;
+        self.names(&folder).await
+    }
+
+    /// With their sizes.
+    async fn names(&self, folder: &str) -> object_store::Result<Vec<(String, u64)>> {
         let named = |object: object_store::ObjectMeta| {
             (object.location.filename().unwrap_or_default().to_owned(), object.size)
         };
-        self.client.list(Some(&self.path(&folder))).map_ok(named).try_collect().await
+        self.client.list(Some(&self.path(folder))).map_ok(named).try_collect().await
     }
 
     async fn delete(self: Arc<Self>, name: String) -> object_store::Result<()> {

@@ -30,6 +30,17 @@ impl Place {
         let invalid =
             |fault: &str| Error::new(code::INVALID_VOLUME, format!("a store's URL {fault}"), FORMS);
         if !text.contains("://") {
+            // The library takes no `..`, and only the kernel knows where one leads.
+            if let Some((above, rest)) = text
+                .rsplit_once("../")
+                .filter(|(above, _)| above.is_empty() || above.ends_with('/'))
+            {
+                let above = std::fs::canonicalize(format!("{above}.."))
+                    .map_err(|_| invalid("has a `..` that leads nowhere"))?;
+                return Ok(Self::Folder(
+                    above.join(rest.trim_start_matches('/')).components().collect(),
+                ));
+            }
             return path::absolute(text)
                 .map(|path| Self::Folder(path.components().collect()))
                 .map_err(|_| invalid("is empty"));

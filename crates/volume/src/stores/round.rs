@@ -115,7 +115,7 @@ impl<T: Send + 'static> Round<T> {
 }
 
 pub(crate) fn unreachable(cause: Option<String>) -> Error {
-    let cause = cause.unwrap_or("its objects, or their bucket, are missing".into());
+    let cause = cause.unwrap_or("they do not answer, or their bucket is missing".into());
     let hint = "check that the stores are running, mounted and have room, and then run `pinfold volume verify`";
     Error::new(
         code::STORE_UNAVAILABLE,

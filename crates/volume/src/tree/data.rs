@@ -12,8 +12,9 @@ use crate::cache::Draft;
 use crate::coding::Blob;
 use crate::node::CHUNK_BYTES;
 
-/// Holes cost nothing, but a chunk costs memory however little it holds.
 const MAX_FILE_BYTES: u64 = 1 << 40;
+/// A chunk costs memory however little it holds. This is twice what the largest volume needs.
+const MAX_LATER_CHUNKS: usize = 400_000;
 
 #[derive(Clone)]
 pub(super) enum Chunk {
@@ -52,6 +53,26 @@ impl Tree {
             self.read_chunk(&chunk, within.start, &mut bytes[start..start + count])?;
         }
         Ok(bytes)
+    }
+
+    /// Gives a job that brings what a read needs into the cache without the tree, if it is not all there.
+    pub(crate) fn prefetch(
+        &mut self,
+        number: u64,
+        range: Range<u64>,
+    ) -> Option<impl FnOnce() -> pinfold_model::Result<()> + use<>> {
+        let (blobs, cache, chunks) =
+            (self.blobs.clone(), self.cache.clone(), self.chunks(number).ok()?);
+        let stored = spans(range).filter_map(|(index, _)| match chunks.get(&index)? {
+            Chunk::Stored(blob) => Some(*blob),
+            Chunk::Draft(draft) => draft.settled(),
+        });
+        let missing: Vec<_> = stored.filter(|blob| !cache.has_clean(blob)).collect();
+        (!missing.is_empty()).then_some(move || {
+            let mut missing = missing.iter().filter(|blob| !cache.has_clean(blob));
+            missing
+                .try_for_each(|blob| blobs.read(blob).map(|plain| cache.keep_clean(blob, &plain)))
+        })
     }
 
     /// Writes as much as there is room for, and fails only if that is nothing.
@@ -153,6 +174,7 @@ impl Tree {
             && matches!(inode.contents, Contents::Unloaded)
         {
             let chunks = inode.node.chunks(&self.blobs)?.into_iter();
+            self.later_chunks += chunks.as_slice().iter().filter(|(index, _)| *index > 0).count();
             inode.contents =
                 Contents::File(chunks.map(|(index, blob)| (index, Chunk::Stored(blob))).collect());
         }
@@ -174,6 +196,10 @@ impl Tree {
     ) -> Result<()> {
         let old = self.chunks(number)?.get(&index).cloned();
         let before = old.as_ref().map_or(0, Chunk::length);
+        let (is_later, existed) = (index > 0, old.is_some());
+        if is_later && !existed && self.later_chunks >= MAX_LATER_CHUNKS {
+            return Err(Errno::NOSPC.into());
+        }
         let new = match old {
             _ if cut == Some(0) => None,
             Some(Chunk::Draft(draft)) if draft.write(cut, offset, bytes)? => Some(draft),
@@ -189,6 +215,8 @@ impl Tree {
                 Some(draft)
             }
         };
+        self.later_chunks = self.later_chunks + usize::from(is_later && new.is_some())
+            - usize::from(is_later && existed);
         let (after, chunks) =
             (new.as_ref().map_or(0, |draft| draft.length()), self.chunks(number)?);
         match new {

@@ -94,17 +94,16 @@ impl Tree {
                 self.hard_links = HardLinks::Wanted;
             }
             // A writer that saw only some of a file's names has changed only those, which makes them another file.
-            let twin = self
-                .inodes
-                .get_mut(&node.id)
-                .filter(|twin| shared && !is_folder && twin.node == node);
-            let child = match twin {
+            let key = (shared && !is_folder).then_some((node.id, node.changed));
+            let child = match key.and_then(|key| self.linked.get(&key)).copied() {
                 Some(twin) => {
-                    twin.links += 1;
-                    node.id
+                    self.inode_mut(twin)?.links += 1;
+                    self.bytes = self.bytes.saturating_sub(node.bytes);
+                    twin
                 }
                 None => self.adopt(node),
             };
+            self.linked.extend(key.map(|key| (key, child)));
             self.inode_mut(child)?.parent = number;
             marked.extend((shared && is_folder).then_some(child));
             folder.insert(name, child);
@@ -120,7 +119,7 @@ impl Tree {
         while let Some(number) = pending.pop() {
             pending.extend(self.load(number)?);
         }
-        self.hard_links = HardLinks::Loaded;
+        (self.hard_links, self.linked) = (HardLinks::Loaded, Default::default());
         Ok(())
     }
 }

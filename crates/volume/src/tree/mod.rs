@@ -9,6 +9,7 @@ mod snapshot;
 #[cfg(test)]
 mod tests;
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
@@ -41,8 +42,10 @@ pub(crate) struct Tree {
     pub(crate) bytes: u64,
     pub(crate) max_bytes: u64,
     pub(crate) names: u64,
-    /// Over all files.
-    pub(crate) opens: u64,
+    /// How many chunks are loaded, apart from each file's first.
+    later_chunks: usize,
+    /// The inode for each stored id and time of change, of files that have several names.
+    linked: HashMap<(u64, Time), u64>,
     hard_links: HardLinks,
 }
 
@@ -112,6 +115,12 @@ impl Inode {
 impl Tree {
     pub(crate) fn new(root: Node, blobs: Arc<Blobs>, cache: Arc<Cache>, max_bytes: u64) -> Self {
         let (bytes, names) = (root.bytes, root.names);
+        // The stored total counts a file once for each name, which matters only near the limit.
+        let hard_links = if root.links > 1 && bytes > max_bytes / 2 {
+            HardLinks::Wanted
+        } else {
+            HardLinks::NoneMet
+        };
         let inodes = HashMap::from([(ROOT, Inode::new(root))]);
         Self {
             blobs,
@@ -121,8 +130,9 @@ impl Tree {
             bytes,
             max_bytes,
             names,
-            opens: 0,
-            hard_links: HardLinks::NoneMet,
+            later_chunks: 0,
+            linked: HashMap::new(),
+            hard_links,
         }
     }
 
@@ -161,32 +171,27 @@ impl Tree {
         // So that a file that is about to be written afresh can share chunks with its old self.
         let _ = self.remember_chunks(number);
         self.inode_mut(number)?.opens += 1;
-        self.opens += 1;
         self.inode_mut(number)
     }
 
     pub(crate) fn close(&mut self, number: u64) {
-        self.opens = self.opens.saturating_sub(1);
         if let Ok(inode) = self.inode_mut(number) {
             inode.opens = inode.opens.saturating_sub(1);
             self.reap(number);
         }
     }
 
-    /// Frees the data of a file that has no name and is not open, and then the inode once it is forgotten.
+    /// Frees an inode that nothing refers to. Until the kernel forgets one, an open of it may be on its way.
     fn reap(&mut self, number: u64) {
-        let Some(inode) =
-            self.inodes.get_mut(&number).filter(|inode| inode.links == 0 && inode.opens == 0)
-        else {
-            return;
-        };
-        if !inode.node.is_folder() {
-            self.bytes = self.bytes.saturating_sub(std::mem::take(&mut inode.node.bytes));
-            inode.contents = Contents::File(BTreeMap::new());
-        }
-        if inode.lookups == 0 {
-            self.inodes.remove(&number);
+        if let Entry::Occupied(entry) = self.inodes.entry(number)
+            && (entry.get().links, entry.get().opens, entry.get().lookups) == (0, 0, 0)
+        {
+            let Inode { node, contents, .. } = entry.remove();
+            self.bytes = self.bytes.saturating_sub(if node.is_folder() { 0 } else { node.bytes });
             self.names = self.names.saturating_sub(1);
+            if let Contents::File(chunks) = contents {
+                self.later_chunks -= chunks.range(1..).count();
+            }
         }
     }
 

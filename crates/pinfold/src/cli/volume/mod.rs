@@ -99,6 +99,8 @@ enum Action {
         #[arg(long, value_name = "TIME")]
         keep: Option<String>,
     },
+    /// Lift the hold that another machine had on a volume when it died; never use this while that one runs
+    Unlock { name: String },
     /// Print a volume's key, with which another machine can read and write it
     Export { name: String },
     /// Add a volume from its exported key
@@ -164,6 +166,7 @@ impl VolumeCommand {
                 let keep = flag("--keep", &keep, parse_millis)?.map(Duration::from_millis);
                 show::collected(&open(&name)?.collect(keep)?, json)
             }
+            Action::Unlock { name } => open(&name)?.unlock(),
             Action::Export { name } => output::data(&open(&name)?.export()),
             Action::Import { file, name, store } => {
                 let key = files::read_text(&file, 64 * KIB, code::INVALID_VOLUME)?;

@@ -41,6 +41,9 @@ pub(super) fn files(files: &mut dyn Files, path: &Path, json: bool) -> Result<()
 }
 
 pub(super) fn commit(commit: &CommitInfo, json: bool) -> Result<()> {
+    if commit.degraded {
+        output::warning("some stores missed this write; run `pinfold volume repair`");
+    }
     if json { output::json(commit) } else { output::data(&format!("commit {}", commit.number)) }
 }
 

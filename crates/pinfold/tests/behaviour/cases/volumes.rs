@@ -91,10 +91,14 @@ fn write_only_adds_files_but_neither_reads_nor_removes_what_was_there() {
 fn a_prefix_is_all_that_a_job_sees_and_changes() {
     let rig = Rig::under(RUNTIME).with_volume(0);
     rig.put("team/b/file", "theirs\n");
-    rig.in_volume("", "mkdir team/a; ln team/b/file team/a/linked").ok();
+    rig.in_volume("", "mkdir team/a; ln team/b/file team/a/linked; ln team/b/file team/b/twin")
+        .ok();
     let script = "ls -A . ..; ln -s ../b/file out; ! cat out && echo mine >>linked";
     assert_eq!(rig.in_volume(":rw:team/a", script).ok(), ".:\nlinked\n\n..:\nv\n");
-    assert_eq!(rig.in_volume("", "cat team/a/linked team/b/file").ok(), "theirs\nmine\ntheirs\n");
+    assert_eq!(
+        rig.in_volume("", "cd team; cat a/linked b/file; stat -c %h b/twin").ok(),
+        "theirs\nmine\ntheirs\n2\n"
+    );
     rig.in_volume(":ro:nowhere", "true").error("file-not-found");
     rig.in_volume(":rw:team/b/file", "true").error("file-conflict");
 }

@@ -54,9 +54,9 @@ fn a_key_opens_the_volume_where_its_stores_have_gone() {
         with_input(&mut other.volume(&format!("import {flags}")), key.as_bytes())
     };
     let stores = "--store t0 --store t1 --store t2";
-    import("", &key).error("volume-damaged");
+    import("", &key).error("store-unavailable");
     import("--store t0", &key).error("invalid-volume");
-    import("--store t1 --store t2 --store t0", &key).error("volume-damaged");
+    import("--store t1 --store t2 --store t0", &key).error("store-unavailable");
     let secret = serde_json::from_str::<serde_json::Value>(&key).unwrap()["key"]
         .as_str()
         .unwrap()
@@ -78,10 +78,12 @@ fn a_key_opens_the_volume_where_its_stores_have_gone() {
 fn what_cannot_be_a_volume_is_refused_and_leaves_nothing() {
     let rig = Rig::new().with_volume(0);
     rig.write("file", "");
+    std::os::unix::fs::symlink(".", rig.path("same")).unwrap();
     for (words, code) in [
         ("create v", "volume-exists"),
         ("create ../w", "invalid-volume"),
         ("create w --store a --store ./a", "invalid-volume"),
+        ("create w --store . --store same", "invalid-volume"),
         ("create w --store a --store b --store file", "store-unavailable"),
         ("create w --store s3://bucket?secret=none", "secret-not-found"),
         ("create w --store s3://bucket", "invalid-volume"),

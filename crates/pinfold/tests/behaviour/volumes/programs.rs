@@ -77,6 +77,13 @@ print(seen == b'0123456789' * count)";
 }
 
 #[test]
+fn a_file_that_is_replaced_while_it_is_being_opened_keeps_its_contents() {
+    let script = "import os\nopen('f', 'w').write('old'); found = os.open('f', os.O_PATH)\n\
+                  open('t', 'w').write('new'); os.rename('t', 'f'); print(open(f'/proc/self/fd/{found}').read())";
+    assert_eq!(python(&Rig::new().with_volume(0), "", script).ok(), "old\n");
+}
+
+#[test]
 fn locks_exclude() {
     let script = "
 import fcntl, os

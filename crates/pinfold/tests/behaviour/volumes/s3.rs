@@ -1,10 +1,11 @@
 //! Stores on moto's S3 server, on loopback.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::rig::volume::MOUNT;
 use crate::rig::{Ran, Rig, image, with_input};
 
 /// It makes a bucket and a login, and from then on checks every request's signature.
@@ -79,6 +80,14 @@ fn six_stores_on_two_servers_work_on_while_one_hangs() {
     rig.volume("repair v").ok();
     assert!(!rig.volume("gc v --keep 0").ok().contains(" 0 packs"));
     assert_eq!(rig.in_volume(":ro", "sha256sum *").ok(), degraded.ok());
+
+    let mut job = rig.start(&format!("--volume v -w {MOUNT}"), "ls >/dev/null; ready; read _; cat large-* >/dev/null & sleep 0.5; echo x >new; kill -0 $! && echo reading; read _");
+    large.signal(Signal::STOP);
+    job.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+    assert_eq!(job.line(), "reading", "a write does not wait behind a read");
+    large.signal(Signal::CONT);
+    job.outcome();
+    assert_eq!(rig.get("new"), "x\n");
 
     with_input(&mut rig.pinfold("secret set large"), b"wrong:hunter2").ok();
     assert!(!rig.volume("ls v").error("store-unavailable").contains("hunter2"));

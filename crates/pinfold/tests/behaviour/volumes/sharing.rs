@@ -15,6 +15,11 @@ fn second_machine(first: &Rig) -> Rig {
     second
 }
 
+fn latest_commit(rig: &Rig) -> std::path::PathBuf {
+    let files = files_below(&rig.path("s0")).into_iter();
+    files.filter(|file| file.parent().unwrap().ends_with("commits")).max().unwrap()
+}
+
 #[test]
 fn writers_of_disjoint_prefixes_all_survive_on_two_machines_beside_a_collector() {
     let first = Rig::new().with_volume(3);
@@ -52,11 +57,7 @@ fn commits_that_two_machines_made_unaware_of_each_other_are_merged() {
     let first = Rig::new().with_volume(1);
     let second = second_machine(&first);
     first.put("a/file", "first");
-    let unseen = files_below(&first.path("s0"))
-        .into_iter()
-        .filter(|file| file.parent().unwrap().ends_with("commits"))
-        .max()
-        .unwrap();
+    let unseen = latest_commit(&first);
     fs::rename(&unseen, first.path("unseen")).unwrap();
     second.put("b/file", "second");
     second.put("b/other", "second");
@@ -65,6 +66,31 @@ fn commits_that_two_machines_made_unaware_of_each_other_are_merged() {
     assert_eq!(first.in_volume("", "cat a/file b/file; touch c").ok(), "firstsecond");
     first.volume("gc v --keep 0").ok();
     assert_eq!((second.get("a/file").as_str(), second.commits().len()), ("first", 1));
+}
+
+#[test]
+fn a_failed_commit_that_turns_up_later_does_not_undo_what_followed() {
+    let first = Rig::new().with_volume(1);
+    let second = second_machine(&first);
+    first.in_volume("", "touch stale").ok();
+    let stale = latest_commit(&first);
+    fs::rename(&stale, first.path("stale")).unwrap();
+    ["a", "b"].into_iter().for_each(|path| second.put(path, "kept"));
+    fs::rename(first.path("stale"), &stale).unwrap();
+    second.volume("gc v --keep 0").ok();
+    assert_eq!(second.in_volume("", "ls").ok(), "a\nb\n");
+}
+
+#[test]
+fn a_dead_machines_hold_is_lifted_by_its_return_or_by_hand() {
+    let first = Rig::new().with_volume(1);
+    let second = second_machine(&first);
+    for (rig, cure) in [(&first, "ls v"), (&second, "unlock v")] {
+        drop(first.start("--volume v", "ready; exec sleep 99"));
+        second.in_volume("", "true").error("volume-busy");
+        rig.volume(cure).ok();
+        second.in_volume("", "true").ok();
+    }
 }
 
 #[test]

@@ -97,6 +97,24 @@ fn with_two_away_writes_go_on_and_say_that_repair_is_needed() {
 }
 
 #[test]
+fn a_store_that_is_away_is_not_made_afresh_in_its_place() {
+    let rig = Rig::new().with_volume(3);
+    let unmount = |store: &str| {
+        fs::rename(rig.path(store), rig.path(&format!("{store}.away"))).unwrap();
+        fs::create_dir(rig.path(store)).unwrap();
+    };
+    unmount("s0");
+    assert!(rig.in_volume("", "echo x >f").volumes[0].degraded);
+    ["gc v", "rm v"]
+        .into_iter()
+        .for_each(|words| drop(rig.volume(words).error("store-unavailable")));
+    unmount("s1");
+    rig.in_volume("", "true").error("store-unavailable");
+    rig.volume("repair v").error("store-unavailable");
+    assert_eq!(size_of_all(&rig.path("s0")) + size_of_all(&rig.path("s1")), 0);
+}
+
+#[test]
 fn a_job_carries_on_through_an_outage_and_sync_catches_up() {
     let rig = Rig::new().with_volume(1);
     rig.write("job.json", r#"{"volume_attachments": [{"volume_name": "v", "sync_interval": 1}]}"#);
@@ -173,6 +191,11 @@ fn data_that_is_moved_or_rolled_back_is_refused() {
     rig.volume("get v f").error("volume-damaged");
     fs::remove_file(&commits[2]).unwrap();
     assert!(rig.volume("get v f").error("volume-damaged").contains("this machine has seen 2"));
+    fs::write(&commits[2], "damaged").unwrap();
+    ["restore v 1", "gc v", "gc v --keep 0", "verify v"]
+        .into_iter()
+        .for_each(|words| drop(rig.volume(words).ok()));
+    assert_eq!(rig.get("f"), "first");
 }
 
 #[test]

@@ -1,0 +1,69 @@
+//! Each store holds `marks/N`, where N is its place among the volume's stores.
+//!
+//! A folder store makes whatever folders it needs, and a missing one lists as empty. Without the mark,
+//! the bare mount point of a disk that is away would pass for a store, and take writes that are then lost.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use object_store::ObjectStoreExt;
+use pinfold_model::{Error, Result, code};
+
+use super::{Store, Stores};
+
+pub(crate) const MARKS: &str = "marks";
+
+impl Stores {
+    /// Marks each store that has no mark, if at least `enough` can be. None may have another's.
+    pub(crate) fn mark(&self, enough: usize) -> Result<()> {
+        let mark = |store: Arc<Store>| async move {
+            if store.names(MARKS).await?.is_empty() {
+                store.client.put(&store.path(&store.mark()), "\n".into()).await?;
+            }
+            Ok(())
+        };
+        self.ask_all(|_, store| mark(store)).gather(enough, Duration::MAX)?;
+        let lists = self
+            .ask_all(|_, store| async move { store.names(MARKS).await })
+            .gather(enough, Duration::MAX)?;
+        match lists
+            .into_iter()
+            .find(|(index, marks)| marks.iter().any(|(name, _)| *name != index.to_string()))
+        {
+            None => Ok(()),
+            Some((index, _)) => {
+                let message = format!(
+                    "the store {} is also another of the volume's stores",
+                    self.all[index].place
+                );
+                Err(Error::new(
+                    code::INVALID_VOLUME,
+                    message,
+                    "give stores that can fail apart from each other",
+                ))
+            }
+        }
+    }
+}
+
+impl Store {
+    fn mark(&self) -> String {
+        format!("{MARKS}/{}", self.index)
+    }
+
+    /// A bucket cannot be unmounted, so once is enough for it.
+    pub(super) async fn check_mark(&self) -> object_store::Result<()> {
+        if !self.marked.load(Relaxed) {
+            self.client.head(&self.path(&self.mark())).await.map_err(|error| match error {
+                object_store::Error::NotFound { .. } => {
+                    let source = "it lacks this volume, or is out of order; mount it, or if it is new run `pinfold volume repair`";
+                    object_store::Error::Generic { store: "volume", source: source.into() }
+                }
+                error => error,
+            })?;
+            self.marked.store(self.folder().is_none(), Relaxed);
+        }
+        Ok(())
+    }
+}
