@@ -135,10 +135,18 @@ guard server::limits::image_tasks server/src/quota.rs limits.max_image_tasks 99
 guard server::limits::connections_are server/src/quota.rs limits.max_connections 99
 guard server::limits::connections_are server/src/net/links.rs 'table.claimed.len() >= most' false
 guard server::limits::connections_without server/src/net/links.rs 'self.anonymous.len() >= most' false
+guard server::limits::a_body_of_too_many server/src/api/extract.rs 'count > MAX_JSON_VALUES' false
+guard server::limits::input_that_is_not server/src/follow.rs 'progress.elapsed() < stall' true
+guard server::images::uploads_and_snapshots image/src/store/share.rs 'total <= self.settings.agent_bytes' true
+guard server::operation::a_log_that server/src/logs/queue.rs try_send send
+guard server::full_disk::an_outcome_is_served server/src/lifecycle.rs 'service.history.close()' 'Ok(())'
+guard server::full_disk::an_outcome_is_saved server/src/lifecycle.rs 'service.history.catch_up()' 'Ok(())'
+guard server::full_disk::a_jobs_log server/src/history/endings.rs 'empty_files(&folder);' ''
+guard server::full_disk::the_server_starts server/src/service.rs 'service.history.expire()' 'Ok(())'
 guard server::history::a_state_folder server/src/service.rs 'file.try_lock()' 'file.try_lock_shared()'
 guard server::history::after_kill_9_every server/src/service.rs 'service.settle_lost_jobs()?;' ''
 guard server::history::an_agent_past server/src/history/retention.rs 'bytes.min(i64::MAX as u64)' 'bytes * 99'
-guard server::operation::logs_say server/src/logs.rs 'request.extensions().get::<Link>().map(|link| link.peer().to_string())' \
+guard server::operation::logs_say server/src/logs/mod.rs 'request.extensions().get::<Link>().map(|link| link.peer().to_string())' \
     'Some(request.uri().to_string())'
 
 target=(--package pinfold-image --tests)

@@ -123,6 +123,8 @@ pub struct ImageSettings {
     #[serde(deserialize_with = "bytes")]
     pub cache_size: Option<u64>,
     #[serde(deserialize_with = "bytes")]
+    pub agent_size: Option<u64>,
+    #[serde(deserialize_with = "bytes")]
     pub max_size: Option<u64>,
     #[serde(deserialize_with = "bytes")]
     pub max_unpacked_size: Option<u64>,

@@ -24,7 +24,7 @@ impl Store {
     /// nor shown.
     pub fn load_upload(&self, file: &Path, agent: Option<&str>) -> Result<Image> {
         let load = || {
-            let naming = Naming { origin: "upload".into(), names: Vec::new(), agent };
+            let naming = Naming { origin: "upload".into(), names: Vec::new(), agent, upload: true };
             let fetch = Fetch { agent, ..Fetch::default() };
             self.read(Local::docker_archive(file, None)?, naming, &fetch).map_err(|error| Error {
                 message: error.message.replace(&*file.to_string_lossy(), "the archive"),
@@ -104,7 +104,7 @@ impl Store {
             return Ok(Image { name: origin, ..image });
         }
         let names = vec![(name, local.stamp.clone())];
-        self.read(local, Naming { origin, names, agent: fetch.agent }, fetch)
+        self.read(local, Naming { origin, names, agent: fetch.agent, upload: false }, fetch)
     }
 
     fn read(&self, local: Local, mut naming: Naming, fetch: &Fetch) -> Result<Image> {
@@ -141,5 +141,5 @@ fn naming<'a>(reference: &RegistryRef, agent: Option<&'a str>) -> Naming<'a> {
     // A tag beside a digest was never checked, so it is not remembered.
     let tag = reference.tag.clone().filter(|_| reference.digest.is_none());
     let name = RegistryRef { tag, ..reference.clone() }.to_string();
-    Naming { origin: reference.name(), names: vec![(name, None)], agent }
+    Naming { origin: reference.name(), names: vec![(name, None)], agent, upload: false }
 }

@@ -12,6 +12,8 @@ const GIB: u64 = 1 << 30;
 pub struct Settings {
     /// After a pull, the least recently used images are evicted down to this size.
     pub cache_bytes: u64,
+    /// The most that one agent's uploads and snapshots may take.
+    pub agent_bytes: u64,
     /// The most that one image's blobs may add up to.
     pub max_image_bytes: u64,
     /// The most that one image may take once unpacked.
@@ -28,6 +30,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             cache_bytes: 20 * GIB,
+            agent_bytes: 50 * GIB,
             max_image_bytes: 10 * GIB,
             max_unpacked_bytes: 32 * GIB,
             pull_timeout: Duration::from_secs(300),

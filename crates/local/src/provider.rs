@@ -140,6 +140,7 @@ fn store_settings(settings: &ImageSettings, ids: Ids) -> pinfold_image::Settings
     let defaults = pinfold_image::Settings::default();
     pinfold_image::Settings {
         cache_bytes: settings.cache_size.unwrap_or(defaults.cache_bytes),
+        agent_bytes: settings.agent_size.unwrap_or(defaults.agent_bytes),
         max_image_bytes: settings.max_size.unwrap_or(defaults.max_image_bytes),
         max_unpacked_bytes: settings.max_unpacked_size.unwrap_or(defaults.max_unpacked_bytes),
         pull_timeout: settings.pull_timeout_ms.map_or(defaults.pull_timeout, Duration::from_millis),

@@ -13,6 +13,7 @@ use pinfold_model::{Error, Result, code};
 use tokio::task::spawn_blocking;
 
 use crate::failure::{Answer, Failure, internal};
+use crate::logs::Caller;
 use crate::net::Link;
 use crate::quota::{Slot, Use};
 use crate::service::Service;
@@ -28,20 +29,22 @@ pub(crate) struct Agent {
 pub(crate) async fn authenticate(
     State(service): State<&'static Service>,
     Extension(link): Extension<Link>,
+    Extension(Caller(caller)): Extension<Caller>,
     mut request: Request,
     next: Next,
 ) -> Answer {
     let key = find_key(service, request.headers())?;
+    caller.get_or_init(|| key.clone());
     let agent = Agent { service, name: key.agent.as_str().into(), link };
-    let response = if let Err(error) = agent.link.claim(service, &key) {
-        ([(header::CONNECTION, "close")], Failure(error)).into_response()
-    } else if let Err(error) = service.quotas.count_request(&agent.name) {
-        Failure(error).into_response()
-    } else {
-        request.extensions_mut().insert(agent);
-        next.run(request).await
-    };
-    Ok((Extension(key), response).into_response())
+    if let Err(error) = agent.link.claim(service, &key) {
+        return Ok(([(header::CONNECTION, "close")], Failure(error)).into_response());
+    }
+    service.quotas.count_request(&agent.name)?;
+    request.extensions_mut().insert(agent);
+    tokio::select! {
+        response = next.run(request) => Ok(response),
+        error = service.last_call() => Err(error.into()),
+    }
 }
 
 fn find_key(service: &Service, headers: &HeaderMap) -> Result<KeyInfo> {

@@ -3,9 +3,9 @@
 //! Each wait holds a thread, which gives up soon after the client leaves. The command never notices.
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use pinfold_engine::{Input, Output, OutputReader, Session};
+use pinfold_engine::{Input, Output, OutputReader, Session, Until};
 use pinfold_model::{Outcome, Result};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
@@ -41,20 +41,42 @@ impl Waiter {
         }
     }
 
-    pub(crate) fn write_all(&self, input: &mut dyn Input, mut bytes: &[u8]) -> Result<()> {
-        while !bytes.is_empty() {
-            match input.write(bytes, PATIENCE)? {
+    /// Gives how many bytes were taken, which is fewer than all if the command took none for `stall`.
+    pub(crate) fn write(
+        &self,
+        input: &mut dyn Input,
+        bytes: &[u8],
+        stall: Duration,
+    ) -> Result<usize> {
+        let (mut taken, mut progress) = (0, Instant::now());
+        while taken < bytes.len() && progress.elapsed() < stall {
+            match input.write(&bytes[taken..], PATIENCE)? {
                 0 => self.check()?,
-                taken => bytes = &bytes[taken..],
+                count => (taken, progress) = (taken + count, Instant::now()),
             }
         }
-        Ok(())
+        Ok(taken)
     }
 
     fn check(&self) -> Result<()> {
         self.0.upgrade().ok_or_else(|| invalid("the client has left", "ask again"))?;
         self.1.check_staying()
     }
+}
+
+/// Opens a log at a client's cursor, which must not lie past its end.
+pub(crate) fn resume(
+    read: impl Fn(u64, Until) -> Result<Box<dyn OutputReader>>,
+    cursor: u64,
+    until: Until,
+) -> Result<Box<dyn OutputReader>> {
+    if let Some(last) = cursor.checked_sub(1)
+        && let Some(Output::End(_)) = read(last, Until::Now)?.next(10 * PATIENCE)?
+    {
+        let hint = "give a cursor that this output has reached, or 0";
+        return Err(invalid("the cursor is past the end of the output", hint));
+    }
+    read(cursor, until)
 }
 
 /// Output, read only as fast as the client takes it. It ends with [`Output::End`] or an error.

@@ -11,17 +11,20 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
 use crate::net::{Listener, TlsFiles};
-use crate::service::Service;
+use crate::service::{ANSWERS_END, Service};
 use crate::{api, logs};
 
 /// A little more than the grace period that a cancelled job gets.
 const JOBS_END: Duration = Duration::from_secs(15);
-const ANSWERS_END: Duration = Duration::from_secs(3);
+/// The bound on a final sync, which follows the grace period.
+const SYNCS_END: Duration = Duration::from_secs(30);
 
 pub struct Options {
     /// `HOST:PORT`
     pub listen: String,
     pub tls: Option<TlsFiles>,
+    /// Whether SIGHUP stops the server too.
+    pub heed_hangup: bool,
 }
 
 /// Serves until SIGTERM or SIGINT, and calls `housekeeping` about once a minute. It takes over the
@@ -32,12 +35,12 @@ pub fn serve(
     options: &Options,
     housekeeping: impl Fn() + Send + 'static,
 ) -> Result<()> {
-    logs::start();
-    let service = Service::open(engine, state)?;
     let failed = |error| {
         let message = format!("cannot start the server: {error}");
         Error::new(code::INTERNAL, message, "raise `ulimit -n` and `ulimit -u`")
     };
+    let _logs = logs::start().map_err(failed)?;
+    let service = Service::open(engine, state)?;
     // Quotas bound the blocking threads. A pool that filled up would let one agent stall the rest.
     let runtime = runtime::Builder::new_multi_thread()
         .max_blocking_threads(1 << 20)
@@ -47,6 +50,9 @@ pub fn serve(
     let served = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).map_err(failed)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(failed)?;
+        let hangup =
+            if options.heed_hangup { SignalKind::hangup() } else { SignalKind::terminate() };
+        let mut hangup = signal(hangup).map_err(failed)?;
         let listener = Listener::bind(options).await?;
         thread::Builder::new().spawn(move || keep_house(service, housekeeping)).map_err(failed)?;
         tokio::spawn(cut_revoked(service));
@@ -55,6 +61,7 @@ pub fn serve(
             () = listener.accept(service, doors) => {}
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
+            _ = hangup.recv() => {}
         }
         stop(service).await
     });
@@ -65,13 +72,17 @@ pub fn serve(
 async fn stop(service: &'static Service) -> Result<()> {
     tracing::info!("stopping");
     service.jobs.close();
-    let _ = timeout(JOBS_END, until(|| service.jobs.is_empty())).await;
-    // A job that is still fetching its image cannot hear a cancel.
-    let settled = service.settle_lost_jobs();
+    for (patience, is_last) in [(JOBS_END, false), (SYNCS_END, true)] {
+        let _ = timeout(patience, until(|| service.jobs.running().is_empty())).await;
+        // A job that is still fetching its image cannot hear a cancel.
+        let overdue = service.jobs.running().into_iter().filter(|job| is_last || !job.has_volumes);
+        overdue.for_each(|job| service.abandon(&job));
+    }
     service.leaving.send_replace(true);
     let _ = timeout(ANSWERS_END, until(|| service.links.claimed() == 0)).await;
+    let saved = service.history.close();
     tracing::info!("stopped");
-    settled
+    saved
 }
 
 async fn until(holds: impl Fn() -> bool) {
@@ -94,6 +105,7 @@ fn keep_house(service: &'static Service, housekeeping: impl Fn()) {
         logs::trouble(service.review_sessions(None).map(drop));
         logs::trouble(service.history.expire());
         housekeeping();
+        logs::trouble(service.history.catch_up());
         thread::sleep(shortest.clamp(Duration::from_secs(1), Duration::from_secs(60)));
     }
 }

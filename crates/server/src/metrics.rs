@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use crate::lock;
 use crate::quota::Use;
 use crate::service::Service;
+use crate::{lock, logs};
 
 const BUCKET_SECONDS: [f64; 9] = [0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, f64::INFINITY];
 
@@ -59,6 +59,9 @@ pub(crate) fn render(service: &Service) -> String {
     ] {
         family(name, "gauge", help, vec![format!(" {}", service.quotas.total(what))]);
     }
+
+    let dropped = vec![format!(" {}", logs::dropped_lines())];
+    family("log_lines_dropped_total", "counter", "Lines that stderr did not take.", dropped);
 
     let counts = lock(&service.metrics.0);
     let samples = |counter: &BTreeMap<String, u64>| {

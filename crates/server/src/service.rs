@@ -4,22 +4,29 @@
 //! |---|---|
 //! | `lock` | Locked by the one server that uses this state folder |
 //! | `history.db`, `output/` | The [`History`] |
+//! | `reserve` | Room for the last outcomes, if the server stops on a full disk |
 //!
 //! Uploads wait there too, in files that are gone when the server next starts.
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use pinfold_engine::{Engine, Keys, ServerSettings, State};
 use pinfold_model::{Error, Result, code};
 use tokio::sync::watch;
+use tokio::time::sleep;
 
 use crate::history::History;
 use crate::jobs::Jobs;
+use crate::logs;
 use crate::metrics::Metrics;
 use crate::net::Links;
 use crate::quota::Quotas;
 use crate::sessions::Sessions;
+
+/// How long a stopping server waits for its last answers to be read.
+pub(crate) const ANSWERS_END: Duration = Duration::from_secs(3);
 
 pub(crate) struct Service {
     pub(crate) engine: &'static Engine,
@@ -57,9 +64,19 @@ impl Service {
             leaving: watch::Sender::new(false),
             _lock: lock,
         }));
+        // First, since settling may need the room.
+        logs::trouble(service.history.expire());
         service.settle_lost_jobs()?;
+        service.history.make_reserve();
         service.adopt_sessions()?;
         Ok(service)
+    }
+
+    /// Returns shortly before the process ends, for a request that would otherwise get no answer.
+    pub(crate) async fn last_call(&self) -> Error {
+        let _ = self.leaving.subscribe().wait_for(|leaving| *leaving).await;
+        sleep(ANSWERS_END - Duration::from_secs(1)).await;
+        stopping()
     }
 
     pub(crate) fn check_staying(&self) -> Result<()> {

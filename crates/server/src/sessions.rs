@@ -37,7 +37,8 @@ impl Agent {
     /// Blocks.
     pub(crate) fn stop_session(&self, session: &dyn Session, now: bool) -> Result<Outcome> {
         let outcome = session.stop(now)?;
-        self.service.note_session(&session.info()?).map(|()| outcome)
+        self.service.note_session(&session.info()?);
+        Ok(outcome)
     }
 }
 
@@ -64,15 +65,15 @@ impl Service {
         let listed = self.engine.sessions(agent)?;
         for session in &listed {
             gone.remove(&session.id);
-            self.note_session(session)?;
+            self.note_session(session);
         }
         lock(&self.sessions.0).retain(|id, _| !gone.contains(id));
         Ok(listed)
     }
 
-    pub(crate) fn note_session(&self, session: &SessionInfo) -> Result<()> {
+    pub(crate) fn note_session(&self, session: &SessionInfo) {
         let (Some(agent), Some(outcome)) = (&session.agent, &session.outcome) else {
-            return Ok(());
+            return;
         };
         if lock(&self.sessions.0).remove(&session.id).is_some() {
             tracing::info!(
@@ -82,6 +83,6 @@ impl Service {
                 "session ended"
             );
         }
-        self.history.add_session(agent, session, outcome)
+        self.history.end_session(agent, session, outcome);
     }
 }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
+use std::io::Write;
 use std::path::PathBuf;
 
 use pinfold_model::{Digest, Error, Result, code};
@@ -59,13 +60,20 @@ impl Store {
     }
 
     /// Call it with the store locked.
-    pub(super) fn hold(&self, digest: Digest, holder: Option<&str>) -> Result<()> {
-        let path = self.holder_path(digest, holder);
-        if path.exists() {
+    pub(super) fn hold(&self, digest: Digest, holder: Option<&str>, upload: bool) -> Result<()> {
+        let (path, upload) = (self.holder_path(digest, holder), upload && holder.is_some());
+        if path.exists() && (!upload || self.is_upload(digest, holder)) {
             return Ok(());
         }
-        File::create(&path).at("create", &path)?;
+        let mut file = File::create(&path).at("create", &path)?;
+        if upload {
+            file.write_all(b"upload\n").and_then(|()| file.sync_all()).at("write", &path)?;
+        }
         document::sync_dir(&self.dir.join(HOLDERS))
+    }
+
+    pub(super) fn is_upload(&self, digest: Digest, holder: Option<&str>) -> bool {
+        self.holder_path(digest, holder).metadata().is_ok_and(|file| file.len() > 0)
     }
 
     pub(super) fn holders(&self) -> Result<BTreeMap<Digest, Holders>> {

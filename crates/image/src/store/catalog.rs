@@ -18,6 +18,8 @@ pub(super) struct Listed {
     pub(super) info: ImageInfo,
     pub(super) record: Record,
     pub(super) holders: Holders,
+    /// The agents among them that uploaded it.
+    pub(super) uploaders: Holders,
     names: Vec<Name>,
     last_used: SystemTime,
 }
@@ -124,7 +126,9 @@ impl Store {
                 last_used_unix: last_used.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
             };
             let holders = holders.remove(&record.digest).unwrap_or_default();
-            images.push(Listed { info, record, holders, names, last_used });
+            let mut uploaders = holders.clone();
+            uploaders.retain(|holder| self.is_upload(record.digest, holder.as_deref()));
+            images.push(Listed { info, record, holders, uploaders, names, last_used });
         }
         images.sort_by_key(|image| (image.last_used, image.info.digest));
         Ok(images)

@@ -44,7 +44,9 @@ pub struct Change<'a> {
 impl Store {
     /// Adds one layer on top of the base's, which are shared and never read.
     pub fn commit(&self, commit: &Commit) -> Result<Image> {
-        self.on_behalf_of(commit.agent, || self.make(commit))
+        let made = self.on_behalf_of(commit.agent, || self.make(commit));
+        // A refused image may have left its layer.
+        made.inspect_err(|_| drop(self.trim(u64::MAX)))
     }
 
     fn make(&self, commit: &Commit) -> Result<Image> {
@@ -89,6 +91,7 @@ impl Store {
             origin: commit.name.map_or(unnamed.to_owned(), RegistryRef::name),
             names: Vec::from_iter(name.map(|name| (name, None))),
             agent: commit.agent,
+            upload: false,
         };
         let record = Record {
             // Not JSON, so no manifest or configuration has this digest.

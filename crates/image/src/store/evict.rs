@@ -75,16 +75,18 @@ impl Store {
         }
     }
 
-    /// Removes every image that is neither pinned, in use nor a snapshot.
+    /// Removes every image that is neither pinned, in use, a snapshot nor an agent's upload.
     pub fn prune(&self) -> Result<Pruned> {
         self.evict_while(|_| true)
     }
 
     /// Evicts the least recently used images until the layers of the rest fit in `bytes`. What
-    /// was made here does not count, or one large snapshot would empty the cache for good.
+    /// cannot be fetched again does not count, or one large snapshot would empty the cache for good.
     pub(super) fn trim(&self, bytes: u64) -> Result<Pruned> {
         self.evict_while(|images| {
-            let fetched = images.iter().filter(|image| image.record.kind == Kind::Fetched);
+            let fetched = images
+                .iter()
+                .filter(|image| image.record.kind == Kind::Fetched && image.uploaders.is_empty());
             layers_of(fetched).values().sum::<u64>() > bytes
         })
     }
@@ -92,9 +94,9 @@ impl Store {
     fn evict_while(&self, too_many: impl Fn(&[Listed]) -> bool) -> Result<Pruned> {
         let (images, freed_bytes) = self.evict(|images| {
             let (mut removed, mut next, mut crowded) = (Vec::new(), 0, too_many(images));
-            while let Some(Listed { info, record, .. }) = images.get(next) {
+            while let Some(Listed { info, record, uploaders, .. }) = images.get(next) {
                 let unwanted = match record.kind {
-                    Kind::Fetched => crowded,
+                    Kind::Fetched => crowded && uploaders.is_empty(),
                     Kind::Snapshot => false,
                     Kind::Fork => true,
                 };

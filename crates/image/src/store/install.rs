@@ -27,6 +27,8 @@ pub(crate) struct Naming<'a> {
     pub(crate) names: Vec<(String, Option<String>)>,
     /// Who is to have the names, and to hold the image.
     pub(crate) agent: Option<&'a str>,
+    /// It cannot be fetched again, so an agent's hold keeps it.
+    pub(crate) upload: bool,
 }
 
 impl Store {
@@ -53,7 +55,10 @@ impl Store {
     /// Gives new names to an image that is cached already.
     pub(crate) fn add_names(&self, image: &Image, naming: &Naming) -> Result<()> {
         let workspace = self.workspace()?;
-        let _lock = self.lock()?;
+        let lock = self.lock()?;
+        if naming.upload {
+            self.check_share(&lock, naming.agent, image.id, None)?;
+        }
         self.write_names(image, &[], naming, &workspace)
     }
 
@@ -150,7 +155,10 @@ impl Store {
     ) -> Result<Image> {
         document::sync_dir(&self.dir.join(LAYERS))?;
         let staged = document::stage(workspace, &record)?;
-        let _lock = self.lock()?;
+        let lock = self.lock()?;
+        if naming.upload || record.kind == Kind::Snapshot {
+            self.check_share(&lock, naming.agent, record.digest, Some(&record))?;
+        }
         // A sound record is never replaced: leases are locks on its inode.
         let image = match self.lease(record.digest)? {
             Some(image) => image,
@@ -178,7 +186,7 @@ impl Store {
     ) -> Result<()> {
         // What the operator holds is open to every agent, and a snapshot must not be.
         if image.fetched || naming.agent.is_some() {
-            self.hold(image.id, naming.agent)?;
+            self.hold(image.id, naming.agent, naming.upload)?;
         }
         let aliases = aliases.iter().map(|alias| (alias.to_string(), None));
         for (name, stamp) in aliases.chain(naming.names.iter().cloned()) {

@@ -9,7 +9,8 @@
 //! images/DIGEST          an image's configuration and layers; its mtime is the last use
 //! names/HASH             a tag, a local reference or an inner digest, and the image it means;
 //!                        an agent's name hashes differently from anyone else's
-//! holders/DIGEST[.AGENT] empty; there while the operator, or that agent, holds the image
+//! holders/DIGEST[.AGENT] there while the operator, or that agent, holds the image;
+//!                        empty, unless the agent uploaded it
 //! pins/DIGEST            empty; there while the image is pinned
 //! tmp/*/                 work in progress, and layers on their way out
 //! tmp/DIGEST.fork        empty; tells a sweep that the image goes once it is not in use
@@ -41,6 +42,7 @@ mod document;
 mod evict;
 mod install;
 mod lock;
+mod share;
 mod workspace;
 
 use std::fs::{self, DirBuilder};

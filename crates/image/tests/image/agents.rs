@@ -8,7 +8,7 @@ use pinfold_model::{Credentials, Result, code};
 use crate::kit::overlay::listing;
 use crate::kit::recipe::HERE;
 use crate::kit::session::over;
-use crate::kit::{Bench, Mock, Recipe, Reply, refused, shell};
+use crate::kit::{Bench, Layer, Mock, Recipe, Reply, refused, shell};
 
 const ANN: Option<&str> = Some("ann");
 const BOB: Option<&str> = Some("bob");
@@ -149,4 +149,40 @@ fn an_image_goes_when_its_last_holder_gives_it_up() {
         bench.store.remove(&digest).unwrap();
         bench.assert_empty();
     }
+}
+
+#[test]
+fn an_upload_is_never_evicted_while_its_agent_holds_it() {
+    let bench = Bench::with(|settings| settings.cache_bytes = 0);
+    let (recipe, other) = (Recipe::words(&["anns"]), Recipe::words(&["bobs"]));
+    let mock = Mock::serving(&recipe);
+    let pulled = [ANN, BOB].map(|agent| pull(&bench, agent, &mock.image()).unwrap());
+    upload(&bench, ANN, &recipe, "a").unwrap();
+    pull(&bench, ANN, &mock.image()).unwrap();
+    drop(pulled);
+    upload(&bench, BOB, &other, "b").unwrap();
+    assert!(bench.store.prune().unwrap().images.is_empty());
+    bench.store.remove_as(&recipe.digest().to_string(), ANN).unwrap();
+    assert_eq!(bench.store.prune().unwrap().images[0].digest, recipe.digest());
+}
+
+#[test]
+fn an_agents_uploads_and_snapshots_share_a_limit() {
+    let bench = Bench::with(|settings| settings.agent_bytes = 3 << 19);
+    let [first, second] =
+        [1, 2].map(|byte| Recipe::plain(Layer::of("").file("f", vec![byte; 1 << 20]).tar()));
+    let snapshot =
+        |line, base| bench.commit(&bench.folder(line), Commit { agent: ANN, ..over(base) });
+    let base = upload(&bench, ANN, &first, "a").unwrap();
+    upload(&bench, ANN, &first, "again").unwrap();
+    refused(upload(&bench, ANN, &second, "b"), code::IMAGE_TOO_LARGE, "uploads and snapshots");
+    refused(snapshot("seq 200000 >f", None), code::IMAGE_TOO_LARGE, "uploads and snapshots");
+    assert_eq!(["images", "layers"].map(|folder| bench.count(folder)), [1, 1]);
+    snapshot("touch small", Some(&base)).unwrap();
+    assert!((0..9).any(|_| snapshot("true", None).is_err()));
+
+    // Neither another's share nor a pull is charged, but turning that pull into an upload is.
+    upload(&bench, BOB, &second, "b").unwrap();
+    pull(&bench, ANN, &Mock::serving(&second).image()).unwrap();
+    refused(upload(&bench, ANN, &second, "b"), code::IMAGE_TOO_LARGE, "uploads and snapshots");
 }

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use clap::Args;
 use pinfold::{Pinfold, Result};
 use pinfold_engine::State;
+use pinfold_sandbox::is_signal_ignored;
 use pinfold_server::{Options, TlsFiles};
+use rustix::process::Signal;
 
 #[derive(Args)]
 pub(super) struct Serve {
@@ -27,7 +29,8 @@ impl Serve {
         // The server's threads use it until the process ends.
         let pinfold: &Pinfold = Box::leak(Box::new(Pinfold::open(state.home())?));
         let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| TlsFiles { chain, key });
-        let options = Options { listen: self.listen, tls };
+        let heed_hangup = !is_signal_ignored(Signal::HUP.as_raw());
+        let options = Options { listen: self.listen, tls, heed_hangup };
         pinfold_server::serve(pinfold.engine(), &state, &options, || pinfold.local().sweep())
             .map(|()| 0)
     }

@@ -1,12 +1,14 @@
 //! `/v1/sessions/{id}/commands`
 
 use std::io::Read;
+use std::time::Duration;
 
 use axum::Json;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::http::header::LOCATION;
 use axum::response::IntoResponse;
+use pinfold_model::units::format_millis;
 use pinfold_model::{CommandInfo, Error, Exec, Outcome, Result, TerminalSize, code};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
@@ -20,7 +22,7 @@ use super::{Routes, terminal};
 use crate::agent::Agent;
 use crate::body::upload;
 use crate::failure::{Answer, Failure, internal};
-use crate::follow::{Feed, Presence};
+use crate::follow::{Feed, Presence, resume};
 
 const SIGNALS: [(&str, Signal); 11] = [
     ("HUP", Signal::HUP),
@@ -132,7 +134,7 @@ async fn get_command(
 /// Write to a command's input
 ///
 /// The command must have been started with `stdin` or a `terminal`. The answer comes once it has room
-/// for all of the body.
+/// for all of the body. If it takes nothing for the read timeout, a 408 says how many bytes it took.
 #[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/stdin", params(CommandId, Close),
     request_body(content = Binary, content_type = "application/octet-stream"), responses((status = 204)))]
 async fn write_stdin(
@@ -147,9 +149,15 @@ async fn write_stdin(
         let (session, mut buffer) = (agent.session(&id)?, vec![0; 64 << 10]);
         let mut count = from.read(&mut buffer).map_err(internal)?;
         if count > 0 || !close {
-            let mut input = session.input(&command)?;
+            let (mut input, mut total) = (session.input(&command)?, 0);
+            // A client's hang-up waits behind its unread bytes, so only a deadline frees its place.
+            let stall = agent.service.settings.read_timeout;
             while count > 0 {
-                waiter.write_all(&mut *input, &buffer[..count])?;
+                let taken = waiter.write(&mut *input, &buffer[..count], stall)?;
+                total += taken;
+                if taken < count {
+                    return Err(stalled(total, stall));
+                }
                 count = from.read(&mut buffer).map_err(internal)?;
             }
         }
@@ -208,9 +216,17 @@ async fn read_command_output(
     reading: Reading,
 ) -> Answer {
     let open = move |agent: &Agent| {
-        agent.session(&id)?.output(&command, reading.cursor, reading.until.into())
+        let session = agent.session(&id)?;
+        let read = |cursor, until| session.output(&command, cursor, until);
+        resume(read, reading.cursor, reading.until.into())
     };
     Ok(events::respond(Feed::open(&agent, open).await?))
+}
+
+fn stalled(taken: usize, stall: Duration) -> Error {
+    let stall = format_millis(stall.as_millis() as u64);
+    let message = format!("the command took {taken} bytes of the body, and then none for {stall}");
+    Error::new(code::REQUEST_TIMED_OUT, message, "send the rest once it reads again")
 }
 
 impl SignalName {

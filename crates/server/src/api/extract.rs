@@ -2,7 +2,8 @@
 
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use axum::http::request::Parts;
-use pinfold_model::{code, document};
+use percent_encoding::percent_decode_str;
+use pinfold_model::{Error, Result, code, document};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -11,6 +12,9 @@ use utoipa::IntoParams;
 use crate::agent::Agent;
 use crate::body::Incoming;
 use crate::failure::{Answer, Failure, invalid};
+
+/// In a tree, a value can take a hundred times the bytes that it was sent in.
+const MAX_JSON_VALUES: usize = 50_000;
 
 /// The ids in the path.
 pub(super) struct Ids<T>(pub(super) T);
@@ -63,12 +67,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
-        serde_urlencoded::from_str(parts.uri.query().unwrap_or_default()).map(Self).map_err(
-            |error| {
-                let hint = "/v1/openapi.json lists this route's parameters";
-                invalid(format!("cannot read the query: {error}"), hint).into()
-            },
-        )
+        Ok(Self(read_query(parts.uri.query().unwrap_or_default())?))
     }
 }
 
@@ -80,6 +79,7 @@ impl<S: Sync> FromRequest<S> for Object {
         let bytes =
             Incoming::whole(&Agent::from_request_parts(&mut parts, state).await?, body).await?;
         let json = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes);
+        check_values(json)?;
         serde_json::from_slice(if json.is_empty() { b"{}" } else { json }).map(Self).map_err(
             |error| {
                 invalid(format!("the body is not a JSON object: {error}"), "send one, in UTF-8")
@@ -96,4 +96,34 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Fields<T> {
         let Object(fields) = Object::from_request(request, state).await?;
         Ok(Self(document::from_value(fields.into(), &[], code::INVALID_REQUEST)?))
     }
+}
+
+fn read_query<T: DeserializeOwned>(query: &str) -> Result<T> {
+    // The parser would replace the bad bytes, and so make two paths one.
+    if percent_decode_str(query).decode_utf8().is_err() {
+        return Err(invalid("the query is not UTF-8", "percent-encode the UTF-8 of each value"));
+    }
+    serde_urlencoded::from_str(query).map_err(|error| {
+        let hint = "/v1/openapi.json lists this route's parameters";
+        invalid(format!("cannot read the query: {error}"), hint)
+    })
+}
+
+/// Counts without parsing: every value but the outermost follows a comma or an opening bracket.
+fn check_values(json: &[u8]) -> Result<()> {
+    let (mut bytes, mut quoted, mut count) = (json.iter(), false, 0);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => quoted = !quoted,
+            b'\\' => _ = bytes.next(),
+            b',' | b'[' | b'{' if !quoted => count += 1,
+            _ => {}
+        }
+        if count > MAX_JSON_VALUES {
+            let message = format!("the body has more than {MAX_JSON_VALUES} JSON values");
+            let hint = "send long lists as a file or as `stdin`";
+            return Err(Error::new(code::BODY_TOO_LARGE, message, hint));
+        }
+    }
+    Ok(())
 }

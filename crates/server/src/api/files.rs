@@ -157,8 +157,13 @@ async fn write_file(
     agent: Agent,
     Ids(Id { id }): Ids<Id>,
     Query(at): Query<WriteAt>,
+    headers: HeaderMap,
     body: Body,
 ) -> Answer<Json<FileInfo>> {
+    if headers.contains_key(CONTENT_RANGE) {
+        let hint = "give `offset` in the query to write part of a file";
+        return Err(invalid("`Content-Range` is not supported", hint).into());
+    }
     let mode = at.mode.map(|text| {
         let mode = u32::from_str_radix(&text, 8).ok().filter(|mode| *mode <= 0o777);
         mode.ok_or_else(|| {

@@ -17,7 +17,7 @@ use super::extract::{Id, Ids, Object, Query, Wait};
 use super::submission::JobRequest;
 use crate::agent::Agent;
 use crate::failure::{Answer, Failure};
-use crate::follow::Feed;
+use crate::follow::{Feed, resume};
 use crate::history::{Listing, Page, Record};
 
 pub(super) fn routes() -> Routes {
@@ -56,9 +56,9 @@ async fn submit_job(agent: Agent, Query(Wait { wait }): Query<Wait>, body: Objec
             Ok((agent.submit(job, options, stdin)?, refusal.flatten()))
         })
         .await?;
-    let location = [(LOCATION, format!("/v1/jobs/{}", job.id))];
+    let location = [(LOCATION, format!("/v1/jobs/{}", job.id()))];
     if !wait && refusal.is_none() {
-        let accepted = Json(Accepted { id: job.id.clone() });
+        let accepted = Json(Accepted { id: job.id().to_owned() });
         return Ok((StatusCode::ACCEPTED, location, accepted).into_response());
     }
     let outcome = job.outcome().await;
@@ -111,6 +111,9 @@ async fn cancel_job(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode>
 )
 )]
 async fn read_job_output(agent: Agent, Ids(Id { id }): Ids<Id>, reading: Reading) -> Answer {
-    let open = move |agent: &Agent| agent.job_output(&id, reading.cursor, reading.until.into());
+    let open = move |agent: &Agent| {
+        let read = |cursor, until| agent.job_output(&id, cursor, until);
+        resume(read, reading.cursor, reading.until.into())
+    };
     Ok(events::respond(Feed::open(&agent, open).await?))
 }

@@ -17,7 +17,7 @@ use utoipa::IntoParams;
 use super::extract::{CommandId, Ids, Query};
 use crate::agent::Agent;
 use crate::failure::{Answer, invalid};
-use crate::follow::{Feed, Presence};
+use crate::follow::{Feed, Presence, resume};
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 const PING: Duration = Duration::from_secs(15);
@@ -57,7 +57,7 @@ pub(super) async fn attach_terminal(
             let hint = "start it with `terminal`, or follow its /output";
             return Err(Error::new(code::NO_TERMINAL, "the command has no terminal", hint));
         }
-        session.output(&command, cursor, Until::Ended)
+        resume(|cursor, until| session.output(&command, cursor, until), cursor, Until::Ended)
     })
     .await?;
     let upgrade =
@@ -80,7 +80,11 @@ async fn converse(agent: &Agent, target: &CommandId, socket: WebSocket, feed: Fe
     };
     let (last, code) = match last {
         Ok(last) => (last, close_code::NORMAL),
-        Err(error) => (Some(json!({"type": "error", "error": error})), close_code::ERROR),
+        Err(error) => {
+            let too_large = error.code == code::BODY_TOO_LARGE;
+            let code = if too_large { close_code::SIZE } else { close_code::ERROR };
+            (Some(json!({"type": "error", "error": error})), code)
+        }
     };
     if let Some(last) = last {
         let _ = sink.send(last.to_string().into()).await;
@@ -119,13 +123,24 @@ async fn take_input(
     messages: &mut SplitStream<WebSocket>,
 ) -> Result<()> {
     let presence = Presence::default();
-    while let Some(Ok(message)) = messages.next().await {
+    while let Some(message) = messages.next().await {
+        let message = match message.map_err(|error| error.into_inner().downcast()) {
+            Ok(message) => message,
+            Err(Ok(error)) if matches!(*error, tungstenite::Error::Capacity(_)) => {
+                let (message, hint) = ("a message is larger than 1 MiB", "send it in pieces");
+                return Err(Error::new(code::BODY_TOO_LARGE, message, hint));
+            }
+            Err(_) => break,
+        };
         let (CommandId { id, command }, waiter) = (target.clone(), presence.waiter(agent));
         let done = match message {
             Message::Binary(bytes) => {
                 agent
                     .in_session(id, move |session| {
-                        waiter.write_all(&mut *session.input(&command)?, &bytes)
+                        // Pings find out a client that has gone.
+                        waiter
+                            .write(&mut *session.input(&command)?, &bytes, Duration::MAX)
+                            .map(drop)
                     })
                     .await
             }

@@ -7,21 +7,20 @@
 //! Commits go to the write-ahead log without an fsync. They survive the death of the process; a power
 //! cut can take the latest ones, and leaves the database sound.
 
+mod endings;
 mod read;
 mod retention;
 
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use pinfold_engine::{Notary, ServerSettings};
-use pinfold_model::{Digest, Error, Outcome, Result, SessionInfo, Status, code};
+use pinfold_model::{Digest, Error, Result, Status, code};
 use rusqlite::{Connection, Params, Row, params};
 
+use self::endings::Unsaved;
 pub(crate) use self::read::{Listing, Page, Record};
-use crate::{lock, logs, now_unix};
+use crate::{lock, now_unix};
 
 const VERSION: u32 = 1;
 const WHOLE_OUTCOME: &str = "outcome.json";
@@ -30,6 +29,7 @@ pub(crate) struct History {
     database: Mutex<Connection>,
     path: PathBuf,
     output: PathBuf,
+    unsaved: Unsaved,
     notary: &'static Notary,
     settings: &'static ServerSettings,
 }
@@ -73,6 +73,7 @@ impl History {
             database: Mutex::new(database),
             path,
             output: folder.join("output"),
+            unsaved: Unsaved::default(),
             notary,
             settings,
         })
@@ -90,56 +91,7 @@ impl History {
         )
     }
 
-    /// A job's first outcome stands.
-    pub(crate) fn end_job(&self, outcome: &Outcome, output_end: u64) -> Result<()> {
-        let folder = self.folder(&outcome.id);
-        if output_end > 0 {
-            // On a full disk the outcome is still recorded, without its output.
-            logs::trouble(
-                save(&folder, outcome).map_err(|error| Error::io("write in", &folder, error)),
-            );
-        }
-        let files =
-            fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.metadata());
-        let on_disk: u64 = files
-            .chain([fs::metadata(&folder)])
-            .flatten()
-            .map(|about| about.len().max(about.blocks() * 512))
-            .sum();
-        self.change(
-            "UPDATE records SET ended_unix = ?1, status = ?2, exit_code = ?3, output_end = ?4,
-                 output_bytes = ?5, outcome = ?6, record_bytes = octet_length(?6)
-             WHERE id = ?7 AND ended_unix IS NULL",
-            params![
-                now_unix(),
-                status_name(outcome.status),
-                outcome.exit_code,
-                output_end,
-                on_disk,
-                self.brief(outcome),
-                outcome.id
-            ],
-        )
-    }
-
-    pub(crate) fn add_session(
-        &self,
-        agent: &str,
-        session: &SessionInfo,
-        outcome: &Outcome,
-    ) -> Result<()> {
-        if self.record(agent, &session.id)?.is_some() {
-            return Ok(());
-        }
-        let lived = outcome.usage.duration_ms.map(|millis| session.created_unix + millis / 1000);
-        self.change(
-            "INSERT OR IGNORE INTO records
-                 (id, kind, agent, created_unix, ended_unix, status, exit_code, outcome, record_bytes)
-             VALUES (?1, 'session', ?2, ?3, ?4, ?5, ?6, ?7, octet_length(?7))",
-            params![session.id, agent, session.created_unix, lived.unwrap_or_else(now_unix), status_name(outcome.status), outcome.exit_code, self.brief(outcome)],
-        )
-    }
-
+    /// Ask before any job has ended, since the disk may not have taken its outcome.
     pub(crate) fn unfinished(&self) -> Result<Vec<Unfinished>> {
         let query = "SELECT id, agent, job_digest, provider FROM records WHERE ended_unix IS NULL";
         let rows = self.rows(query, [], |row| <(_, _, String, _)>::try_from(row))?;
@@ -147,14 +99,6 @@ impl History {
             Ok(Unfinished { id, agent, job: job.parse()?, provider })
         };
         rows.into_iter().map(job).collect()
-    }
-
-    fn brief(&self, outcome: &Outcome) -> String {
-        let brief = match outcome.stdout.is_empty() && outcome.stderr.is_empty() {
-            true => serde_json::to_string(outcome),
-            false => serde_json::to_string(&self.notary.without_output(outcome.clone())),
-        };
-        brief.expect("an outcome is JSON")
     }
 
     fn change(&self, statement: &str, values: impl Params) -> Result<()> {
@@ -180,12 +124,6 @@ impl History {
 
 pub(crate) fn status_name(status: Status) -> String {
     serde_json::json!(status).as_str().unwrap_or_default().to_owned()
-}
-
-fn save(folder: &Path, outcome: &Outcome) -> io::Result<()> {
-    let mut file = BufWriter::new(File::create(folder.join(WHOLE_OUTCOME))?);
-    serde_json::to_writer(&mut file, outcome)?;
-    file.flush()
 }
 
 fn unusable(path: &Path, cause: &rusqlite::Error) -> Error {

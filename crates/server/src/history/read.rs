@@ -5,24 +5,26 @@ use std::fs;
 use pinfold_model::{Error, Outcome, Result, code};
 use rusqlite::{Row, params};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{History, WHOLE_OUTCOME};
+use crate::failure::invalid;
 
 const COLUMNS: &str = "id, kind, status, exit_code, created_unix, ended_unix, output_end";
 const MOST_ROWS: u32 = 1000;
 
 /// A job, or a session that has ended.
-#[derive(Serialize, ToSchema)]
+#[derive(Default, Serialize, ToSchema)]
 pub(crate) struct Record {
     pub(crate) id: String,
     /// `job` or `session`.
-    kind: String,
+    pub(super) kind: String,
     /// `running`, or the status of its outcome.
-    status: String,
-    exit_code: Option<i32>,
-    created_unix: u64,
-    ended_unix: Option<u64>,
+    pub(super) status: String,
+    pub(super) exit_code: Option<i32>,
+    pub(super) created_unix: u64,
+    pub(super) ended_unix: Option<u64>,
     #[serde(skip)]
     pub(crate) output_end: u64,
 }
@@ -56,28 +58,66 @@ impl Record {
 impl History {
     pub(crate) fn record(&self, agent: &str, id: &str) -> Result<Option<Record>> {
         let query = format!("SELECT {COLUMNS} FROM records WHERE agent = ?1 AND id = ?2");
-        Ok(self.rows(&query, [agent, id], Record::read)?.pop())
+        let unsaved = self.unsaved.of(agent).into_iter().find(|ending| ending.outcome.id == id);
+        let saved = self.rows(&query, [agent, id], Record::read)?.pop();
+        let Some(ending) = unsaved else { return Ok(saved) };
+        Ok(saved.map(|record| ending.apply(record)).or_else(|| ending.session_record()))
     }
 
     /// Newest first.
     pub(crate) fn list(&self, agent: &str, listing: Listing, page: &Page) -> Result<Vec<Record>> {
-        let wanted = match listing {
-            Listing::Jobs => "kind = 'job'",
-            Listing::Outcomes => "ended_unix IS NOT NULL",
+        let unsaved = self.unsaved.of(agent);
+        let ending = |id: &str| unsaved.iter().find(|ending| ending.outcome.id == id);
+        // Sessions that the database lacks come first, as they will once it has them.
+        let mut records: Vec<_> =
+            unsaved.iter().rev().filter_map(|ending| ending.session_record()).collect();
+        let mut below = i64::MAX;
+        if let Some(before) = &page.before {
+            let place = records.iter().position(|record| record.id == *before);
+            records.drain(..place.map_or(records.len(), |place| place + 1));
+            below = place.map_or_else(|| self.number(agent, before), |_| Ok(below))?;
+        }
+        let ended = Value::from_iter(unsaved.iter().map(|ending| &*ending.outcome.id)).to_string();
+        let (wanted, value) = match listing {
+            Listing::Jobs => {
+                records.clear();
+                ("kind = ?4", "job")
+            }
+            Listing::Outcomes => {
+                ("(ended_unix NOT NULL OR id IN (SELECT value FROM json_each(?4)))", &*ended)
+            }
         };
         let query = format!(
-            "SELECT {COLUMNS} FROM records WHERE agent = ?1 AND {wanted}
-             AND number < iif(?2 IS NULL, 1 << 62, (SELECT number FROM records WHERE (agent, id) = (?1, ?2)))
+            "SELECT {COLUMNS} FROM records WHERE agent = ?1 AND {wanted} AND number < ?2
              ORDER BY number DESC LIMIT ?3"
         );
         let limit = page.limit.unwrap_or(100).min(MOST_ROWS);
-        self.rows(&query, params![agent, page.before, limit], Record::read)
+        for record in self.rows(&query, params![agent, below, limit, value], Record::read)? {
+            match ending(&record.id) {
+                None => records.push(record),
+                Some(ending) if record.is_job() => records.push(ending.apply(record)),
+                Some(_) => {}
+            }
+        }
+        records.truncate(limit as usize);
+        Ok(records)
+    }
+
+    fn number(&self, agent: &str, id: &str) -> Result<i64> {
+        let query = "SELECT number FROM records WHERE (agent, id) = (?, ?)";
+        self.rows(query, [agent, id], |row| row.get(0))?.pop().ok_or_else(|| {
+            let hint = "give the last id of the page before; if that has expired, so has the rest";
+            invalid("`before` names no record", hint)
+        })
     }
 
     /// With its output, if that is still kept. `None` while it runs.
     pub(crate) fn outcome(&self, record: &Record) -> Result<Option<Outcome>> {
         if record.ended_unix.is_none() {
             return Ok(None);
+        }
+        if let Some(ending) = self.unsaved.find(&record.id) {
+            return Ok(Some(ending.outcome.clone()));
         }
         let whole = fs::read(self.folder(&record.id).join(WHOLE_OUTCOME));
         if let Some(outcome) = whole.ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {

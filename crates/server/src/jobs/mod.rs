@@ -1,6 +1,7 @@
 //! Runs jobs in the background, each on a thread that no client can take away.
 
 mod output;
+mod settle;
 
 use std::collections::HashMap;
 use std::io::Cursor;
@@ -10,17 +11,17 @@ use std::sync::{Arc, Mutex};
 use pinfold_engine::{
     Attachment, Control, LogReader, Order, OutputReader, RunOptions, Until, new_job_id,
 };
-use pinfold_model::{Error, Job, Outcome, Provenance, Result, Stream, code};
+use pinfold_model::{Error, Job, Outcome, Result, Stream, code};
 use rustix::process::Signal;
 use tokio::task::spawn_blocking;
 
 use self::output::{JobLog, JobReader};
 use crate::agent::Agent;
 use crate::failure::internal;
-use crate::history::{Record, Unfinished, status_name};
-use crate::quota::Use;
-use crate::service::{Service, stopping};
-use crate::{lock, logs};
+use crate::history::{Record, Unfinished};
+use crate::lock;
+use crate::quota::{Slot, Use};
+use crate::service::stopping;
 
 const CANCEL: Order = Order::Cancel(Signal::TERM.as_raw());
 
@@ -35,9 +36,13 @@ struct Table {
 }
 
 pub(crate) struct Running {
-    pub(crate) id: String,
+    entry: Unfinished,
+    /// Its end includes their final sync.
+    pub(crate) has_volumes: bool,
     control: Control,
     log: JobLog,
+    /// Taken by whoever gives the job its one outcome.
+    slot: Mutex<Option<Slot>>,
 }
 
 /// A job's record, and the job itself if it had not ended when that was read.
@@ -54,12 +59,20 @@ impl Jobs {
         table.running.values().for_each(|job| job.cancel());
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        lock(&self.0).running.is_empty()
+    pub(crate) fn running(&self) -> Vec<Arc<Running>> {
+        lock(&self.0).running.values().cloned().collect()
+    }
+
+    fn remove(&self, id: &str) {
+        lock(&self.0).running.remove(id);
     }
 }
 
 impl Running {
+    pub(crate) fn id(&self) -> &str {
+        &self.entry.id
+    }
+
     pub(crate) fn cancel(&self) {
         self.control.send(CANCEL);
     }
@@ -79,15 +92,20 @@ impl Agent {
     ) -> Result<Arc<Running>> {
         let (service, slot, id) = (self.service, self.take(Use::Job)?, new_job_id());
         let log = JobLog::new(service.history.folder(&id), service.settings.log_size);
-        let running = Arc::new(Running { id: id.clone(), control: Control::default(), log });
         let provider = options.provider_id().to_owned();
-        let entry = Unfinished { id, agent: self.name.to_string(), job: job.digest(), provider };
+        let running = Arc::new(Running {
+            entry: Unfinished { id, agent: self.name.to_string(), job: job.digest(), provider },
+            has_volumes: !job.volume_attachments.is_empty(),
+            control: Control::default(),
+            log,
+            slot: Mutex::new(Some(slot)),
+        });
         match &mut *lock(&service.jobs.0) {
             Table { closed: true, .. } => return Err(stopping()),
-            table => table.running.insert(entry.id.clone(), running.clone()),
+            table => table.running.insert(running.id().to_owned(), running.clone()),
         };
-        let leave = |id: &str| drop(lock(&service.jobs.0).running.remove(id));
-        service.history.begin_job(&entry).inspect_err(|_| leave(&entry.id))?;
+        let begun = service.history.begin_job(&running.entry);
+        begun.inspect_err(|_| service.jobs.remove(running.id()))?;
 
         let accepted = running.clone();
         spawn_blocking(move || {
@@ -98,17 +116,8 @@ impl Agent {
                 control: running.control.clone(),
                 ..Attachment::default()
             };
-            let run = || service.engine.run_as(&entry.id, &job, &options, attachment);
-            let outcome = catch_unwind(AssertUnwindSafe(run))
-                .unwrap_or_else(|panic| service.lost(&entry, internal(panic)));
-            let recorded = service.record(&entry, &outcome, running.log.end());
-            // If the history failed, the outcome stays here for as long as the server runs.
-            if recorded.is_ok() {
-                leave(&entry.id);
-            }
-            drop(slot);
-            running.log.finish(outcome);
-            logs::trouble(recorded.and_then(|()| service.history.trim(&entry.agent)));
+            let run = || service.engine.run_as(running.id(), &job, &options, attachment);
+            service.settle(&running, catch_unwind(AssertUnwindSafe(run)).map_err(internal));
         });
         Ok(accepted)
     }
@@ -145,35 +154,6 @@ impl Agent {
                 JobReader::of_ended(log, job.record.output_end, outcome)
             }
         }))
-    }
-}
-
-impl Service {
-    /// Gives an outcome to each job that this server, or the last one, leaves without.
-    pub(crate) fn settle_lost_jobs(&self) -> Result<()> {
-        for entry in self.history.unfinished()? {
-            let error = Error::new(
-                code::JOB_LOST,
-                "the server stopped before the job ended, and the job was killed",
-                "submit it again if it is safe to repeat; it may have run in part or in whole",
-            );
-            let end = LogReader::new(self.history.folder(&entry.id), 0).last_cursor();
-            self.record(&entry, &self.lost(&entry, error), end.unwrap_or(0))?;
-        }
-        Ok(())
-    }
-
-    fn lost(&self, entry: &Unfinished, error: Error) -> Outcome {
-        let provenance = Provenance { provider: entry.provider.clone(), ..Provenance::default() };
-        self.engine.notary().lost(entry.id.clone(), entry.job, provenance, error)
-    }
-
-    fn record(&self, entry: &Unfinished, outcome: &Outcome, output_end: u64) -> Result<()> {
-        let (status, code) =
-            (status_name(outcome.status), outcome.error.as_ref().map(|error| &error.code));
-        tracing::info!(id = entry.id, agent = entry.agent, status, code, "job ended");
-        self.metrics.count_job(&status);
-        self.history.end_job(outcome, output_end)
     }
 }
 

@@ -134,3 +134,14 @@ fn a_background_childs_output_can_be_followed_to_its_close() {
     ada.exec(&session, ": >go").ok();
     assert_eq!(stream.finish().0, b"early\nlate\n");
 }
+
+#[test]
+fn a_cursor_past_the_end_of_a_running_commands_output_is_refused() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let command = ada.start(&ada.session(), sh("echo ready; sleep 100"));
+    ada.ready(&command);
+    ada.get(&format!("{command}/output?until=now&cursor=6")).text(200);
+    ada.get(&format!("{command}/output?until=now&cursor=7")).error(400, "invalid-request");
+}

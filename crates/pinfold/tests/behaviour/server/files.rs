@@ -47,6 +47,9 @@ fn parts_are_read_and_written() {
     let part = ranged("-3");
     assert_eq!((&*part.text(206), part.header("content-range")), ("789", Some("bytes 7-9/10")));
     ranged("10-").error(416, "invalid-range");
+    let mut put = ada.curl("PUT", &file);
+    let put = Reply::of(put.args(["-H", "Content-Range: bytes 0-1/10", "-d", "xy"]));
+    assert!(put.error(400, "invalid-request").contains("`offset`"));
     ada.send("PUT", &file, "").json(200);
     assert_eq!(ada.get(&file).text(200), "");
     assert!(ada.get(&format!("{files}?path=/proc/version")).text(200).starts_with("Linux"));
@@ -70,6 +73,7 @@ fn files_are_listed_described_moved_and_removed() {
     ask("GET", "?path=e").error(409, "file-conflict");
     ask("GET", "?path=../f").error(400, "invalid-path");
     ask("PUT", "?path=/usr/f").error(403, "file-denied");
+    ask("PUT", "?path=%FF").error(400, "invalid-request");
     ask("PUT", "?path=f&mode=9").error(400, "invalid-request");
     ask("DELETE", "?path=e").error(409, "file-conflict");
     ask("DELETE", "?path=e&recursive=true").text(204);

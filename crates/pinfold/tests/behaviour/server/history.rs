@@ -4,6 +4,7 @@ use std::fs;
 use std::net::TcpListener;
 
 use pinfold::Status;
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::client::{Pending, sh, signed, with};
@@ -30,6 +31,7 @@ fn after_kill_9_every_accepted_job_has_a_signed_outcome() {
     for job in just_accepted.iter().chain([&running]) {
         let lost = ada.get(job).outcome();
         assert_eq!((lost.status, &*lost.evidence), (Status::Failed, &["lost:job-lost".into()][..]));
+        assert!(lost.truncated.stdout && lost.truncated.stderr);
     }
     assert_eq!(ada.events(&format!("{running}/output")).finish().0, b"ready\n");
 }
@@ -84,11 +86,41 @@ fn sigterm_does_not_wait_for_ever_on_a_registry() {
     let site = Site::new("");
     let (server, silent) = (site.serve(), TcpListener::bind("127.0.0.1:0").unwrap());
     let ada = server.client("ada");
-    let job = ada.submit(json!({"image": format!("{}/a", silent.local_addr().unwrap())}));
-    let _pull = silent.accept().unwrap();
+    let request = |name| json!({"image": format!("{}/{name}", silent.local_addr().unwrap())});
+    let [job, session] = ["jobs?wait=true", "sessions"].map(|route| {
+        let mut curl = ada.curl("POST", &format!("/v1/{route}"));
+        (
+            Pending::of(curl.args(["-d", &request(&route[..3]).to_string()])),
+            silent.accept().unwrap(),
+        )
+    });
     server.stop();
-    assert_eq!(site.logged("job ended")[0]["code"], "job-lost");
-    site.serve().client_with(&ada.key).get(&job).outcome().error("job-lost");
+    let lost = signed(job.0.body());
+    assert_eq!(
+        site.serve().client_with(&ada.key).get(&format!("/v1/jobs/{}", lost.id)).outcome(),
+        lost
+    );
+    lost.error("job-lost");
+    assert_eq!(session.0.body()["code"], "server-stopping");
+}
+
+#[test]
+fn sighup_is_like_sigterm_unless_it_is_ignored() {
+    let site = Site::new("");
+    let serve = |flag| {
+        let mut env = site.host("env");
+        site.serve_by(env.arg(flag).arg(binary()).args(["serve", "--listen", "127.0.0.1:0"]))
+    };
+    let server = serve("--ignore-signal=HUP");
+    server.signal(Signal::HUP);
+    server.client("ada").run(sh("true")).ok();
+    server.stop();
+
+    let server = serve("--default-signal=HUP");
+    let ada = server.client("ada");
+    let stream = ada.ready(&ada.submit(sh("echo ready; sleep 100")));
+    server.signal(Signal::HUP);
+    assert_eq!(stream.finish().1.status, Status::Cancelled);
 }
 
 #[test]

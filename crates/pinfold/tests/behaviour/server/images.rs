@@ -51,3 +51,16 @@ fn a_requests_login_is_used_and_never_stored_or_logged() {
     eve.post("/v1/sessions", request).json(201);
     assert!(!site.holds("home", password) && !site.holds("server.log", password));
 }
+
+#[test]
+fn uploads_and_snapshots_are_refused_past_an_agents_share() {
+    let site = Site::new("[images]\nagent_size = '100K'");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let said = ada.send("POST", "/v1/images/archive", archive(&site)).error(422, "image-too-large");
+    assert!(said.contains("agent_size"), "{said}");
+    let session = ada.session();
+    ada.exec(&session, "seq 100000 >f").ok();
+    ada.send("POST", &format!("{session}/snapshot"), "").error(422, "image-too-large");
+    ada.send("POST", &format!("{session}/fork"), "").json(201);
+}

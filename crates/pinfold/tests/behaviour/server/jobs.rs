@@ -130,7 +130,8 @@ fn output_is_exact_and_resumes_from_any_cursor() {
     assert!(
         Pending::of(resumed.args(["-H", "Last-Event-ID: 300001"])).finish().0 == written[300_001..]
     );
-    assert_eq!(ada.events(&format!("{output}?cursor=999999")).finish().0, b"");
+    assert_eq!(ada.events(&format!("{output}?cursor=300256")).finish().0, b"");
+    ada.get(&format!("{output}?cursor=300257")).error(400, "invalid-request");
 }
 
 #[test]
@@ -169,5 +170,16 @@ fn listings_come_in_pages_newest_first() {
         };
         assert_eq!(page("limit=2"), [&*ids[2], &*ids[1]]);
         assert_eq!(page(&format!("before={}", ids[1])), [&*ids[0]]);
+    }
+}
+
+#[test]
+fn a_page_before_an_unknown_or_anothers_record_is_refused() {
+    let site = Site::new("");
+    let server = site.serve();
+    let (ada, bobs) = (server.client("ada"), server.client("bob").run(sh("true")).id);
+    for list in ["jobs", "outcomes"] {
+        let said = |id| ada.get(&format!("/v1/{list}?before={id}")).error(400, "invalid-request");
+        assert_eq!(said("unknown"), said(&bobs));
     }
 }

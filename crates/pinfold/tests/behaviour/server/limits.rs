@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::client::{Client, Reply, sh};
+use super::client::{Client, Reply, sh, with};
 use super::site::Site;
 use crate::rig::{Ran, eventually};
 
@@ -171,4 +171,30 @@ fn connections_without_a_key_make_way() {
     ada.send("POST", &format!("{job}/cancel"), "").text(204);
     stream.finish();
     idle.drain(..32).for_each(closed);
+}
+
+#[test]
+fn a_body_of_too_many_values_is_refused_and_text_is_not_counted() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let crowd = json!({"stdin": "\\", "x": vec![json!({"": 0}); 30_000]});
+    assert!(ada.post("/v1/jobs", crowd).error(413, "body-too-large").contains("JSON values"));
+    let text = json!({"command": ["wc", "-c"], "stdin": "\",[{".repeat(100_000)});
+    assert_eq!(ada.run(text).ok(), "400000\n");
+}
+
+#[test]
+fn input_that_is_not_read_gives_up_its_place_and_says_how_much_was_taken() {
+    let site = Site::new("read_timeout = '1s'\nmax_streams = 1");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let session = ada.session();
+    let line = "until [ -e go ]; do sleep 0.1; done; wc -c";
+    let command = ada.start(&session, with(sh(line), json!({"stdin": true})));
+    let said = ada.send("POST", &format!("{command}/stdin"), vec![0; 1 << 20]);
+    let said = said.error(408, "request-timed-out");
+    ada.send("POST", &format!("{command}/stdin?close=true"), "").text(204);
+    ada.exec(&session, "touch go").ok();
+    assert!(said.contains(&format!("took {} bytes", ada.wait(&command).ok().trim())), "{said}");
 }

@@ -5,6 +5,7 @@ mod site;
 
 mod commands;
 mod files;
+mod full_disk;
 mod history;
 mod images;
 mod jobs;

@@ -1,6 +1,8 @@
 //! What an operator sees: TLS, logs, metrics, the unit and the manual.
 
-use std::fs;
+use std::io::Write;
+use std::io::{BufRead, Read};
+use std::{fs, thread};
 
 use serde_json::json;
 
@@ -63,6 +65,44 @@ fn logs_say_who_did_what_and_hold_nothing_that_a_client_wrote() {
         assert_eq!(request[field], value);
     }
     assert_eq!((&ended["id"], &ended["status"]), (&json!(ran.id), &json!("completed")));
+}
+
+#[test]
+fn a_client_that_leaves_is_logged_with_its_key() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let waiting =
+        server.connect(&ada.head("GET", &(ada.submit(sh("sleep 100")) + "?wait=true"), "A: b"));
+    eventually("it is in", || ada.get("/metrics").text(200).contains("connections_open 2"));
+    drop(waiting);
+    let left = || site.logged("request").into_iter().find(|line| line["status"] == 499);
+    eventually("it is logged", || left().is_some());
+    assert!(left().is_some_and(|line| line["agent"] == "ada" && line["key_id"].is_string()));
+    server.stop();
+}
+
+#[test]
+fn a_log_that_is_not_read_loses_lines_and_holds_nothing_up() {
+    let site = Site::new("");
+    let (server, mut log) = site.serve_piped();
+    let flood = || {
+        let (mut stream, request) = (server.connect(""), "GET /healthz HTTP/1.1\r\nHost: a\r\n");
+        let requests =
+            format!("{request}\r\n").repeat(5000) + request + "Connection: close\r\n\r\n";
+        let mut sender = stream.try_clone().unwrap();
+        thread::spawn(move || sender.write_all(requests.as_bytes()));
+        stream.read_to_end(&mut Vec::new()).unwrap();
+    };
+    flood();
+    let metrics = server.client("ada").get("/metrics").text(200);
+    assert!(
+        metrics.contains("\npinfold_log_lines_dropped_total ")
+            && !metrics.contains("dropped_total 0")
+    );
+    assert!(log.by_ref().lines().any(|line| line.unwrap().contains("log lines were dropped")));
+    flood();
+    server.stop();
 }
 
 #[test]

@@ -1,10 +1,10 @@
 //! A state folder with a server on it.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::ops::Deref;
-use std::process::{Child, Command};
+use std::process::{Child, ChildStderr, Command, Stdio};
 use std::time::Duration;
 use std::{env, fs};
 
@@ -56,6 +56,19 @@ impl Site {
         let line = &self.logged("listening")[0];
         (server.url, server.address) = (text(&line["url"]), text(&line["address"]));
         server
+    }
+
+    /// A server whose log is a pipe, which has been read as far as its first line.
+    pub(super) fn serve_piped(&self) -> (Server<'_>, BufReader<ChildStderr>) {
+        let mut command = self.pinfold("serve --listen 127.0.0.1:0");
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        let (mut log, mut line) = (BufReader::new(child.stderr.take().unwrap()), String::new());
+        log.read_line(&mut line).unwrap();
+        let line: Value = serde_json::from_str(&line).unwrap();
+        (
+            Server { site: self, child, url: text(&line["url"]), address: text(&line["address"]) },
+            log,
+        )
     }
 
     /// The latest server's log lines with this message. Every line must be JSON.
@@ -117,9 +130,13 @@ impl<'a> Server<'a> {
         stream
     }
 
+    pub(super) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     /// SIGTERM, which must end it with success.
     pub(super) fn stop(mut self) {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
         assert!(self.child.wait().unwrap().success(), "{}", self.site.read("server.log"));
     }
 }

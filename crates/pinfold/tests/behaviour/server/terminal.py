@@ -99,6 +99,15 @@ def mistakes():
         socket.send("ls")
         assert read_all(socket)[1]["error"]["code"] == "invalid-request"
 
+    with attach(command) as socket:
+        socket.send(bytes((1 << 20) + 1))
+        assert read_all(socket)[1]["error"]["code"] == "body-too-large"
+        with raises(ConnectionClosedError):
+            socket.recv(timeout=30)
+        assert socket.close_code == 1009
+    with raises(InvalidStatus):
+        attach(command, 1)
+
     def pinfold(*words):
         return subprocess.check_output([os.environ["PINFOLD"], *words], text=True).strip()
 

@@ -3,7 +3,10 @@
 //! Nothing that a client wrote is logged, since any of it could be a secret: a request appears as its
 //! route's pattern, and its failure as a code.
 
+mod queue;
+
 use std::io;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use axum::extract::{MatchedPath, Request, State};
@@ -15,22 +18,30 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 
+pub(crate) use self::queue::dropped_lines;
+use self::queue::{Flush, Queue};
 use crate::net::Link;
 use crate::service::Service;
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
 
-pub(crate) fn start() {
+/// Where a request's key is noted, as soon as it is known.
+#[derive(Clone, Default)]
+pub(crate) struct Caller(pub(crate) Arc<OnceLock<KeyInfo>>);
+
+pub(crate) fn start() -> io::Result<Flush> {
+    let queue = Queue::start()?;
     let lines = tracing_subscriber::fmt::layer()
         .json()
         .flatten_event(true)
         .with_target(false)
         .log_internal_errors(false)
-        .with_writer(io::stderr);
+        .with_writer(queue.clone());
     // Libraries log what they were sent.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), Level::INFO);
     let subscriber = tracing_subscriber::registry().with(lines).with(ours);
     let _ = tracing::subscriber::set_global_default(subscriber);
+    Ok(Flush(queue))
 }
 
 /// For the server's own failures, which no client is there to hear of.
@@ -43,7 +54,7 @@ pub(crate) fn trouble(result: Result<()>) {
 /// Logs and counts a request when its answer starts, or when its client leaves first.
 pub(crate) async fn observe(
     State(service): State<&'static Service>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Response {
     let mut visit = Visit {
@@ -53,12 +64,12 @@ pub(crate) async fn observe(
         route: request.extensions().get().cloned(),
         peer: request.extensions().get::<Link>().map(|link| link.peer().to_string()),
         status: 499,
-        key: None,
+        caller: Caller::default(),
         code: None,
     };
+    request.extensions_mut().insert(visit.caller.clone());
     let mut response = next.run(request).await;
     visit.status = response.status().as_u16();
-    visit.key = response.extensions_mut().remove();
     visit.code = response.extensions_mut().remove::<Error>().map(|error| error.code);
     response
 }
@@ -70,7 +81,7 @@ struct Visit {
     route: Option<MatchedPath>,
     peer: Option<String>,
     status: u16,
-    key: Option<KeyInfo>,
+    caller: Caller,
     code: Option<String>,
 }
 
@@ -80,7 +91,7 @@ impl Drop for Visit {
         let (route, time) =
             (self.route.as_ref().map_or("none", MatchedPath::as_str), self.start.elapsed());
         self.service.metrics.count_request(method, route, status, time);
-        let (agent, key_id) = self.key.as_ref().map(|key| (&key.agent, &key.id)).unzip();
+        let (agent, key_id) = self.caller.0.get().map(|key| (&key.agent, &key.id)).unzip();
         let (code, peer, duration_ms) = (&self.code, &self.peer, time.as_micros() as f64 / 1000.0);
         tracing::info!(method, route, status, code, agent, key_id, peer, duration_ms, "request");
     }

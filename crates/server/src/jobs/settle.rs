@@ -1,0 +1,63 @@
+//! Gives each job one outcome, however it or its server ends.
+
+use pinfold_engine::LogReader;
+use pinfold_model::{Error, Outcome, Provenance, Result, Truncated, code};
+
+use super::Running;
+use crate::history::{Unfinished, status_name};
+use crate::service::Service;
+use crate::{lock, logs};
+
+impl Service {
+    /// For the jobs that the last server left without an outcome.
+    pub(crate) fn settle_lost_jobs(&self) -> Result<()> {
+        for entry in self.history.unfinished()? {
+            let end = LogReader::new(self.history.folder(&entry.id), 0).last_cursor();
+            self.record(&entry, &self.lost(&entry, server_stopped()), end.unwrap_or(0));
+        }
+        Ok(())
+    }
+
+    /// For a job that the server will not wait for.
+    pub(crate) fn abandon(&self, job: &Running) {
+        self.settle(job, Err(server_stopped()));
+    }
+
+    /// Only the first call counts. An error makes the job lost.
+    pub(super) fn settle(&self, job: &Running, ended: Result<Outcome>) {
+        // Held throughout, so that a later call returns only once there is an outcome.
+        let mut unsettled = lock(&job.slot);
+        let Some(slot) = unsettled.take() else { return };
+        let outcome = ended.unwrap_or_else(|error| self.lost(&job.entry, error));
+        self.record(&job.entry, &outcome, job.log.end());
+        self.jobs.remove(job.id());
+        drop(slot);
+        job.log.finish(outcome);
+        logs::trouble(self.history.trim(&job.entry.agent));
+    }
+
+    fn lost(&self, entry: &Unfinished, error: Error) -> Outcome {
+        let provenance = Provenance { provider: entry.provider.clone(), ..Provenance::default() };
+        let notary = self.engine.notary();
+        let lost = notary.lost(entry.id.clone(), entry.job, provenance, error);
+        // Its empty streams must not pass for a job that printed nothing.
+        let truncated = Truncated { stdout: true, stderr: true };
+        notary.without_output(Outcome { truncated, ..lost })
+    }
+
+    fn record(&self, entry: &Unfinished, outcome: &Outcome, output_end: u64) {
+        let (status, code) =
+            (status_name(outcome.status), outcome.error.as_ref().map(|error| &error.code));
+        tracing::info!(id = entry.id, agent = entry.agent, status, code, "job ended");
+        self.metrics.count_job(&status);
+        self.history.end_job(&entry.agent, outcome, output_end);
+    }
+}
+
+fn server_stopped() -> Error {
+    Error::new(
+        code::JOB_LOST,
+        "the server stopped before the job ended, and the job was killed",
+        "submit it again if it is safe to repeat; it may have run in part or in whole",
+    )
+}
