@@ -117,6 +117,12 @@ guard server::tenants::sessions server/src/api/sessions.rs 'sessions(Some(&agent
 guard server::tenants::images server/src/api/images.rs 'list(Some(&agent.name))' 'list(None)'
 guard server::tenants::images server/src/api/images.rs 'save(&name, Some(&agent.name)' 'save(&name, None'
 guard server::tenants::images server/src/api/images.rs 'remove(&name, Some(&agent.name)' 'remove(&name, None'
+guard server::volumes::anothers server/src/agent.rs 'open(Some(&self.name), name)' 'open(None, name)'
+guard server::volumes::anothers server/src/api/volumes.rs 'list(Some(&agent.name))' 'list(None)'
+guard server::volumes::anothers server/src/api/volumes.rs 'info(Some(&agent.name),' 'info(None,'
+guard server::volumes::stores server/src/failure.rs 'without_stores(self.0)' self.0
+guard server::volumes::volume_tasks server/src/quota.rs limits.max_volume_tasks 99
+guard server::volumes::sigterm server/src/lifecycle.rs '!job.has_volumes' true
 guard server::powers::each_power server/src/agent.rs 'Some(self.name.to_string())' None
 guard server::powers::each_power engine/src/policy.rs '!policy.secrets.contains(secret)' false
 guard server::jobs::a_limit_that_cannot server/src/agent.rs Leniency::None Leniency::Defaults

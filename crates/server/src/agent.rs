@@ -8,7 +8,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
 use axum::middleware::Next;
 use axum::response::IntoResponse;
-use pinfold_engine::{KeyInfo, Leniency, RunOptions, Session};
+use pinfold_engine::{KeyInfo, Leniency, RunOptions, Session, Volume};
 use pinfold_model::{Error, Result, code};
 use tokio::task::spawn_blocking;
 
@@ -87,6 +87,11 @@ impl Agent {
         self.service.engine.session(id, Some(&self.name))
     }
 
+    /// Blocks. Hold a [`Use::VolumeTask`] while using it.
+    pub(crate) fn volume(&self, name: &str) -> Result<Box<dyn Volume>> {
+        self.service.engine.volumes()?.open(Some(&self.name), name)
+    }
+
     /// Runs blocking work to its end, even if the client leaves.
     pub(crate) async fn call<T: Send + 'static>(
         &self,
@@ -98,6 +103,18 @@ impl Agent {
             work(&agent)
         });
         thread.await.map_err(internal)?
+    }
+
+    pub(crate) async fn in_volume<T: Send + 'static>(
+        &self,
+        name: String,
+        work: impl FnOnce(&dyn Volume) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.call(move |agent| {
+            let _slot = agent.take(Use::VolumeTask)?;
+            work(&*agent.volume(&name)?)
+        })
+        .await
     }
 
     pub(crate) async fn in_session<T: Send + 'static>(

@@ -5,6 +5,8 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use pinfold_model::{Bind, Error, ImageRef, code};
 
+use crate::logs;
+
 pub(crate) type Answer<T = Response> = Result<T, Failure>;
 
 pub(crate) struct Failure(pub(crate) Error);
@@ -17,8 +19,9 @@ impl From<Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let status = status(&self.0.code);
-        let mut response = (status, Json(&self.0)).into_response();
+        let error = without_stores(self.0);
+        let status = status(&error.code);
+        let mut response = (status, Json(&error)).into_response();
         let mut set =
             |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
         match status.as_u16() {
@@ -27,9 +30,23 @@ impl IntoResponse for Failure {
             429 | 503 => set(header::RETRY_AFTER, "1"),
             _ => None,
         };
-        response.extensions_mut().insert(self.0);
+        response.extensions_mut().insert(error);
         response
     }
+}
+
+/// Where a volume's stores are is for the operator, who finds the cause in the log.
+fn without_stores(error: Error) -> Error {
+    let code = match error.code.as_str() {
+        code::SYNC_FAILED => code::SYNC_FAILED,
+        code::STORE_UNAVAILABLE => code::STORE_UNAVAILABLE,
+        // An agent names no store, so the fault is in the settings.
+        code::INVALID_VOLUME if error.message.contains("store") => code::STORE_UNAVAILABLE,
+        _ => return error,
+    };
+    logs::trouble(Err(error));
+    let hint = "try again later; the server's log tells the operator why";
+    Error::new(code, "too few of the volume's stores can be used", hint)
 }
 
 /// 5xx is only for what no request could have caused or avoided.
@@ -39,16 +56,19 @@ fn status(code: &str) -> StatusCode {
         | code::INVALID_PATH
         | code::INVALID_REFERENCE
         | code::INVALID_REQUEST
-        | code::INVALID_SIGNAL => StatusCode::BAD_REQUEST,
+        | code::INVALID_SIGNAL
+        | code::INVALID_VOLUME => StatusCode::BAD_REQUEST,
         code::UNAUTHORIZED => StatusCode::UNAUTHORIZED,
-        code::FILE_DENIED | code::POLICY_DENIED => StatusCode::FORBIDDEN,
-        code::FILE_NOT_FOUND
+        code::CAPABILITY_INVALID | code::FILE_DENIED | code::POLICY_DENIED => StatusCode::FORBIDDEN,
+        code::COMMIT_NOT_FOUND
+        | code::FILE_NOT_FOUND
         | code::IMAGE_NOT_FOUND
         | code::JOB_NOT_FOUND
         | code::NO_SUCH_COMMAND
         | code::OUTCOME_NOT_FOUND
         | code::ROUTE_NOT_FOUND
-        | code::SESSION_NOT_FOUND => StatusCode::NOT_FOUND,
+        | code::SESSION_NOT_FOUND
+        | code::VOLUME_NOT_FOUND => StatusCode::NOT_FOUND,
         code::METHOD_NOT_ALLOWED => StatusCode::METHOD_NOT_ALLOWED,
         code::REQUEST_TIMED_OUT => StatusCode::REQUEST_TIMEOUT,
         code::COMMAND_ENDED
@@ -60,7 +80,9 @@ fn status(code: &str) -> StatusCode {
         | code::NO_TERMINAL
         | code::SESSION_ENDED
         | code::SESSION_LOST
-        | code::SESSION_PAUSED => StatusCode::CONFLICT,
+        | code::SESSION_PAUSED
+        | code::VOLUME_BUSY
+        | code::VOLUME_EXISTS => StatusCode::CONFLICT,
         code::BODY_TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,
         code::INVALID_RANGE => StatusCode::RANGE_NOT_SATISFIABLE,
         // The client chose the registry.
@@ -70,10 +92,14 @@ fn status(code: &str) -> StatusCode {
         code::CAPACITY_EXCEEDED | code::TOO_MANY_COMMANDS | code::TOO_MANY_REQUESTS => {
             StatusCode::TOO_MANY_REQUESTS
         }
-        code::INTERNAL | code::INVALID_CONFIG | code::IO | code::STATE_UNREADABLE => {
-            StatusCode::INTERNAL_SERVER_ERROR
+        code::INTERNAL
+        | code::INVALID_CONFIG
+        | code::IO
+        | code::STATE_UNREADABLE
+        | code::VOLUME_DAMAGED => StatusCode::INTERNAL_SERVER_ERROR,
+        code::SERVER_STOPPING | code::STORE_UNAVAILABLE | code::SYNC_FAILED => {
+            StatusCode::SERVICE_UNAVAILABLE
         }
-        code::SERVER_STOPPING => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::UNPROCESSABLE_ENTITY,
     }
 }

@@ -18,6 +18,7 @@ pub(crate) enum Use {
     Session,
     Stream,
     ImageTask,
+    VolumeTask,
 }
 
 pub(crate) struct Quotas {
@@ -73,6 +74,7 @@ impl Quotas {
             Use::Session => (limits.max_sessions, "live sessions", "max_sessions"),
             Use::Stream => (limits.max_streams, "open streams", "max_streams"),
             Use::ImageTask => (limits.max_image_tasks, "image tasks", "max_image_tasks"),
+            Use::VolumeTask => (limits.max_volume_tasks, "volume tasks", "max_volume_tasks"),
         };
         self.take_within(agent, what, limit)
             .ok_or_else(|| too_many("this agent", limit, things, setting))

@@ -27,6 +27,7 @@ pub struct ServerSettings {
     pub max_sessions: usize,
     pub max_streams: usize,
     pub max_image_tasks: usize,
+    pub max_volume_tasks: usize,
     /// For each job.
     #[serde(deserialize_with = "size")]
     pub log_size: u64,
@@ -54,6 +55,7 @@ impl Default for ServerSettings {
             max_sessions: 1000,
             max_streams: 512,
             max_image_tasks: 4,
+            max_volume_tasks: 16,
             log_size: 64 * MIB,
             keep_output: Duration::from_secs(24 * HOUR),
             output_size: GIB,

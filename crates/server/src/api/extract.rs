@@ -21,6 +21,9 @@ pub(super) struct Ids<T>(pub(super) T);
 
 pub(super) struct Query<T>(pub(super) T);
 
+/// A [`Query`], and the `commit` of a [`Past`] beside it.
+pub(super) struct AtCommit<T>(pub(super) T, pub(super) Option<String>);
+
 /// A JSON object, whatever its `Content-Type`. No body is an empty object.
 pub(super) struct Object(pub(super) Map<String, Value>);
 
@@ -31,6 +34,19 @@ pub(super) struct Fields<T>(pub(super) T);
 #[into_params(parameter_in = Path)]
 pub(super) struct Id {
     pub(super) id: String,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct Name {
+    pub(super) name: String,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Past {
+    /// A number from the volume's log, or the start of a root. The latest by default.
+    commit: Option<String>,
 }
 
 #[derive(Clone, Deserialize, IntoParams)]
@@ -68,6 +84,18 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
         Ok(Self(read_query(parts.uri.query().unwrap_or_default())?))
+    }
+}
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for AtCommit<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
+        // serde's `flatten` would let unknown keys through, and cannot read numbers from a query.
+        let pairs = parts.uri.query().unwrap_or_default().split('&');
+        let (past, rest): (Vec<_>, Vec<_>) = pairs.partition(|pair| pair.starts_with("commit="));
+        let Past { commit } = read_query(&past.join("&"))?;
+        Ok(Self(read_query(&rest.join("&"))?, commit))
     }
 }
 

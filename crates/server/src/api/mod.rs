@@ -13,6 +13,7 @@ mod sessions;
 mod status;
 mod submission;
 mod terminal;
+mod volumes;
 
 use axum::middleware::from_fn_with_state;
 use axum::{Extension, Router};
@@ -32,6 +33,7 @@ pub(crate) fn router(service: &'static Service) -> Router {
         commands::routes,
         files::routes,
         images::routes,
+        volumes::routes,
         status::routes,
     ];
     let guarded = parts.into_iter().fold(Routes::new(), |all, routes| all.merge(routes()));

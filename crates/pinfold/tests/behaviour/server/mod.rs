@@ -17,3 +17,4 @@ mod powers;
 mod sessions;
 mod tenants;
 mod terminal;
+mod volumes;

@@ -53,6 +53,12 @@ def job():
     return ask("POST", "/jobs?wait=true", json={"image": image(), "command": ["echo", "a"]})["id"]
 
 
+def volume():
+    """A new one, if a request has deleted the last."""
+    http.post(URL + "/volumes", json={"name": "v"})
+    return "v"
+
+
 def sound(route, method):
     """A query and a body that work."""
     run = {"image": image(), "command": ["echo", "hello"]}
@@ -61,9 +67,13 @@ def sound(route, method):
             return {}, archive.read()
     if route == "/v1/images" and method == "DELETE":
         return {"name": ask("POST", f"/sessions/{session()}/snapshot")["digest"]}, None
-    if "/files" in route:
+    if "{id}/files" in route:
         http.delete(f"{URL}/sessions/{session()}/files?path=d/f")
         ask("PUT", f"/sessions/{session()}/files?path=d/f", data=b"0123456789")
+    commit = 0
+    if "{name}/files" in route or route.endswith("/restore"):
+        http.delete(URL + "/volumes/v/files?path=d/f")
+        commit = ask("PUT", "/volumes/v/files?path=d/f", data=b"0123456789")["number"]
     return {
         "jobs": ({}, run),
         "sessions": ({}, run),
@@ -77,6 +87,8 @@ def sound(route, method):
         "mkdir": ({"path": "d"}, None),
         "move": ({"from": "d/f", "to": "d/g"}, None),
         "images": ({}, {"image": image()}),
+        "volumes": ({}, {"name": f"v{turns[route, method]}"}),
+        "restore": ({"commit": str(commit)}, None),
         "archive": ({"name": image()}, None),
     }.get(route.rsplit("/", 1)[1], ({}, None))
 
@@ -92,6 +104,8 @@ def before_call(context, case, kwargs):
         return
     if "{id}" in route:
         case.path_parameters["id"] = session() if "/sessions/" in route else job()
+    if "{name}" in route:
+        case.path_parameters["name"] = volume()
     if "{command}" in route:
         case.path_parameters["command"] = command(case.path_parameters["id"], route)
     if turn > 3:
