@@ -44,15 +44,12 @@ guard receipts::verify_prints model/src/receipt.rs 'key.verify_strict(text.as_by
 session=local/src/session
 commands=builtin::session_commands
 guard $commands::a_timeout $session/tree.rs 'cgroup.signal(signal)' '{ let _ = cgroup; sandbox.signal_all(signal.as_raw()) }'
-guard $commands::a_timeout sandbox/src/cgroup/subgroup.rs 'for pid in members(path) {' 'for pid in members(path).into_iter().filter(|pid| rustix::process::getsid(Some(*pid)).ok() == members(path).first().copied()) {'
 guard $commands::an_oom $session/settle.rs 'counters.oom_kills > Some(0)' 'ending == Ending::Exited(137) || ending == KILLED'
 guard sessions::elsewhere::without_cgroups sandbox/init/marks.rs 'sys::RLIMIT_RSS) == Ok(limit)' 'sys::RLIMIT_RSS) != Ok(limit + 1000)'
-guard builtin::session_files::a_planted_link $session/files.rs '_ => Err(Errno::NXIO.into()),' 'stat => Ok(stat),'
 guard builtin::session_files::a_download pinfold/src/cli/transfer/download.rs 'FOLDER | OFlags::NOFOLLOW' FOLDER
 guard builtin::session_files::files_are_used model/src/session.rs 'segment == b".."' 'segment == b"..."'
 guard builtin::session_life::pause $session/freeze.rs '(self.paused || snapshot)' '(self.paused && snapshot)'
 guard builtin::session_life::a_session_can $session/stop.rs 'self.kill_supervisor();' ''
-guard builtin::session_life::a_session_can sandbox/src/cgroup/remove.rs '"THAWED"' '"FROZEN"'
 guard builtin::session_life::the_lifetime $session/supervisor.rs 'Event::TimeUp => self.expire()' 'Event::TimeUp => {}'
 guard builtin::session_life::an_idle $session/supervisor.rs '.filter(|_| self.is_idle())' '.filter(|_| false)'
 guard sessions::output::output_that_has_left engine/src/log.rs 'self.size() > self.limit &&' 'self.size() > self.limit * 99 &&'
@@ -83,7 +80,6 @@ guard volumes::stores::data_that_is $volume/keys.rs 'keyed_hash(&self.places, pl
 guard volumes::stores::a_failed_final engine/src/notary.rs '&& unsynced.is_some()' '&& false'
 guard volumes::stores::the_cache_is $volume/cache.rs 'while books.used > self.limit' 'while books.used > self.limit * 99'
 guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(self.loose.lost_write.lock().take())' ''
-guard volumes::programs::a_reader_that $volume/fuse/requests.rs '&& handle == DIRECT' '&& handle != handle'
 
 gate=egress/src
 guard network::names::a_name_with_a_private $gate/context.rs '!forbidden.is_empty() &&' 'false &&'

@@ -65,7 +65,7 @@ pub(super) enum Image {
         #[arg(long)]
         remove: bool,
     },
-    /// Remove every image that is neither pinned, in use nor a snapshot
+    /// Remove every image that is not pinned, in use, a snapshot or an agent's upload
     Prune {
         /// Print what was removed as JSON
         #[arg(long)]

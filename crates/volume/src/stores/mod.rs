@@ -173,10 +173,6 @@ impl Store {
         }
     }
 
-    fn fault(&self, cause: String) -> Fault {
-        Fault::Failed(format!("{}: {cause}", self.place))
-    }
-
     fn path(&self, name: &str) -> Path {
         self.root.parts().chain(name.split('/').map(Into::into)).collect()
     }

@@ -61,15 +61,15 @@ impl<T: Send + 'static> Round<T> {
         };
         let runtime = match runtime {
             Ok(runtime) => runtime,
-            Err(cause) => return drop(sender.send((index, Err(store.fault(cause))))),
+            Err(cause) => return drop(sender.send((index, Err(fault(index, cause))))),
         };
         store.in_flight.fetch_add(1, Relaxed);
         runtime.spawn(async move {
             let answer = match tokio::time::timeout(TIMEOUT, request).await {
                 Ok(Ok(value)) => Ok(value),
                 Ok(Err(object_store::Error::NotFound { .. })) => Err(Fault::Missing),
-                Ok(Err(error)) => Err(store.fault(root_cause(&error))),
-                Err(_) => Err(store.fault("it does not answer".into())),
+                Ok(Err(error)) => Err(fault(index, root_cause(&error))),
+                Err(_) => Err(fault(index, "it does not answer".into())),
             };
             store.suspect.store(matches!(answer, Err(Fault::Failed(_))), Relaxed);
             store.in_flight.fetch_sub(1, Relaxed);
@@ -122,6 +122,11 @@ pub(crate) fn unreachable(cause: Option<String>) -> Error {
         format!("too few of the volume's stores can be used: {cause}"),
         hint,
     )
+}
+
+/// Names the store by its position: the text can reach an agent's outcome, and locations are the operator's.
+fn fault(index: usize, cause: String) -> Fault {
+    Fault::Failed(format!("store {}: {cause}", index + 1))
 }
 
 /// The library's own messages repeat paths, and a server's may be of any length.

@@ -172,7 +172,9 @@ fn stores_are_verified_repaired_and_never_named() {
     ] {
         assert!(!reply.error(503, "store-unavailable").contains("hush"));
     }
-    eventually("the operator is told", || site.holds("server.log", "hush0"));
+    let outcome = ada.post("/v1/jobs?wait=true", attached("v", "true")).text(200);
+    assert!(outcome.contains("store-unavailable") && !outcome.contains("hush"), "{outcome}");
+    eventually("the operator is told", || site.holds("server.log", "store 1: "));
     assert_eq!(ask(&ada, "GET", "/files?path=f").text(200), "kept");
     site.plug_in(&["hush0"]);
     ["hush0", "hush1"].into_iter().for_each(spoil);
