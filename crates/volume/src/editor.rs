@@ -126,7 +126,7 @@ impl Editor {
             let old_mode =
                 old_node.filter(|node| node.kind() == FileType::RegularFile).map(|node| node.mode);
             match old {
-                Some(old) if offset.is_some() => return Ok(old),
+                Some(old) if offset.is_some() && old_mode.is_some() => return Ok(old),
                 Some(old) => {
                     let _ = tree.remember_chunks(old);
                     tree.remove(parent, name, false)?

@@ -361,9 +361,8 @@ impl Filesystem for Mount {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let tree = self.shared.tree.lock();
-        let [blocks, free] =
-            [tree.max_bytes.max(tree.bytes), tree.max_bytes.saturating_sub(tree.bytes)]
-                .map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        let [blocks, free] = [tree.max_bytes.max(tree.bytes), tree.room()]
+            .map(|bytes| bytes / u64::from(BLOCK_BYTES));
         let free_names = MAX_NAMES.saturating_sub(tree.names);
         reply.statfs(
             blocks,

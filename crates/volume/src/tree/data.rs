@@ -84,10 +84,7 @@ impl Tree {
         let mut done = 0;
         for (index, within) in spans(offset..end) {
             let length = self.chunks(number)?.get(&index).map_or(0, Chunk::length);
-            let fits = within
-                .end
-                .min(length + self.max_bytes.saturating_sub(self.bytes))
-                .saturating_sub(within.start);
+            let fits = within.end.min(length + self.room()).saturating_sub(within.start);
             let piece = &bytes[done..done + fits as usize];
             let written = if fits == 0 {
                 Err(Errno::NOSPC.into())

@@ -10,7 +10,7 @@ mod snapshot;
 mod tests;
 
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use pinfold_model::Error;
@@ -47,6 +47,8 @@ pub(crate) struct Tree {
     /// The inode for each stored id and time of change, of files that have several names.
     linked: HashMap<(u64, Time), u64>,
     hard_links: HardLinks,
+    /// Files with no name and no handle, which the kernel has yet to forget.
+    doomed: HashSet<u64>,
 }
 
 /// A file's names must all be known before it is counted or changed.
@@ -133,6 +135,7 @@ impl Tree {
             later_chunks: 0,
             linked: HashMap::new(),
             hard_links,
+            doomed: HashSet::new(),
         }
     }
 
@@ -171,6 +174,7 @@ impl Tree {
         // So that a file that is about to be written afresh can share chunks with its old self.
         let _ = self.remember_chunks(number);
         self.inode_mut(number)?.opens += 1;
+        self.doomed.remove(&number);
         self.inode_mut(number)
     }
 
@@ -184,8 +188,13 @@ impl Tree {
     /// Frees an inode that nothing refers to. Until the kernel forgets one, an open of it may be on its way.
     fn reap(&mut self, number: u64) {
         if let Entry::Occupied(entry) = self.inodes.entry(number)
-            && (entry.get().links, entry.get().opens, entry.get().lookups) == (0, 0, 0)
+            && (entry.get().links, entry.get().opens) == (0, 0)
         {
+            if entry.get().lookups > 0 {
+                self.doomed.extend((!entry.get().node.is_folder()).then_some(number));
+                return;
+            }
+            self.doomed.remove(&number);
             let Inode { node, contents, .. } = entry.remove();
             self.bytes = self.bytes.saturating_sub(if node.is_folder() { 0 } else { node.bytes });
             self.names = self.names.saturating_sub(1);
@@ -205,11 +214,13 @@ impl Tree {
         number
     }
 
+    /// How many more bytes fit. A removed file's count at once, since the kernel forgets it late.
+    pub(crate) fn room(&self) -> u64 {
+        let doomed: u64 = self.doomed.iter().map(|number| self.inodes[number].node.bytes).sum();
+        self.max_bytes.saturating_sub(self.bytes.saturating_sub(doomed))
+    }
+
     fn check_room(&self, more: u64) -> Result<()> {
-        if more > 0 && self.bytes.saturating_add(more) > self.max_bytes {
-            Err(Errno::NOSPC.into())
-        } else {
-            Ok(())
-        }
+        if more > self.room() { Err(Errno::NOSPC.into()) } else { Ok(()) }
     }
 }

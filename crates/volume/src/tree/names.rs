@@ -42,6 +42,7 @@ impl Tree {
             _ => self.names += 1,
         }
         self.change(number)?.links += 1;
+        self.doomed.remove(&number);
         self.put(parent, name, Some(number))
     }
 

@@ -97,6 +97,7 @@ fn each_change_is_one_commit_and_earlier_ones_are_read_and_restored() {
         |range| Reply::of(ada.curl("GET", &format!("{V}/files?path=d/f")).args(["-r", range]));
     assert_eq!(ranged("1-4").text(206), "1ab4");
     ranged("2000000-").error(416, "invalid-range");
+    put(&ada, "d&offset=0", "").error(409, "file-conflict");
 }
 
 #[test]
