@@ -78,8 +78,10 @@ fn doctor_names_what_is_missing_and_the_cure() {
     let missing: Vec<_> = checks
         .filter(|check| check["verdict"] == "missing" && check["hint"].is_string())
         .map(|check| &check["name"])
+        // That one depends on the mode of this machine's /dev/fuse.
+        .filter(|name| *name != "volumes")
         .collect();
-    assert_eq!(missing, ["cpu", "memory", "disk", "runc", "crun", "runsc"]);
+    assert_eq!(missing, ["cpu", "memory", "disk", "pause", "runc", "crun", "runsc"]);
 }
 
 #[test]
