@@ -81,7 +81,7 @@ fn six_stores_on_two_servers_work_on_while_one_hangs() {
     assert!(!rig.volume("gc v --keep 0").ok().contains(" 0 packs"));
     assert_eq!(rig.in_volume(":ro", "sha256sum *").ok(), degraded.ok());
 
-    let mut job = rig.start(&format!("--volume v -w {MOUNT}"), "ls >/dev/null; ready; read _; cat large-* >/dev/null & sleep 0.5; echo x >new; kill -0 $! && echo reading; read _");
+    let mut job = rig.start(&format!("--volume v -w {MOUNT}"), "head -c 1 large-* >/dev/null; ready; read _; cat large-* >/dev/null & sleep 0.5; echo x >new; kill -0 $! && echo reading || echo waited");
     large.signal(Signal::STOP);
     job.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
     assert_eq!(job.line(), "reading", "a write does not wait behind a read");

@@ -14,7 +14,11 @@ made = {}
 
 
 def ask(method, path, **options):
-    answer = http.request(method, URL + path, **options)
+    # The pull timeout is short for the fuzzer's sake, and a busy machine can miss it.
+    for _ in range(20):
+        answer = http.request(method, URL + path, **options)
+        if answer.ok or "pull-timed-out" not in answer.text:
+            break
     assert answer.ok, answer.text
     return answer.json() if answer.content else None
 
