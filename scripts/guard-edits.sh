@@ -70,7 +70,7 @@ guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.sta
 guard volumes::sharing::collection_spares $volume/maintenance/collect.rs 'id.number <= in_use' 'id.number <= in_use + 9'
 guard volumes::sharing::a_failed_commit $volume/history.rs '!self.is_superseded(&left_out, &ids)?' true
 guard volumes::stores::a_store_that_is_away $volume/stores/marks.rs '!self.marked.load(Relaxed)' false
-guard volumes::programs::a_file_that_is_replaced $volume/tree/mod.rs 'entry.get().lookups) == (0, 0, 0)' '0) == (0, 0, 0)'
+guard volumes::programs::a_file_that_is_replaced $volume/tree/mod.rs 'entry.get().lookups > 0' 'false'
 guard volumes::sharing::a_volume_is $volume/catalog.rs 'owner.unwrap_or(OPERATOR)' 'owner.filter(|name| *name != "bob").unwrap_or(OPERATOR)'
 guard volumes::stores::any_two $volume/coding.rs 'blob.tag(keys, store, shard) == *tag' 'blob.tag(keys, store, shard) == *tag || true'
 guard volumes::stores::with_three $volume/blobs.rs '(proven || self.read(&blob).is_ok())' '(proven || true)'
