@@ -6,13 +6,13 @@ use std::io;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use pinfold_model::{Error, Host, Result, code};
+use pinfold_tls::provider;
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
-use rustls::crypto::CryptoProvider;
+use rustls::ServerConfig;
 use rustls::pki_types::{PrivatePkcs8KeyDer, ServerName};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use time::{Duration, OffsetDateTime};
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -74,14 +74,11 @@ impl Authority {
     /// Fails unless the server proves, to the host's own authorities, that it is `host`.
     pub(crate) async fn connect(&self, host: &Host, wire: Wire) -> io::Result<TlsStream<Wire>> {
         let connector = self.connector.get_or_init(|| {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            let roots = pinfold_tls::machine_roots();
             if roots.is_empty() {
                 return Err(rustls::Error::General("this machine trusts no authority; check SSL_CERT_FILE, or install ca-certificates".into()));
             }
-            let builder = ClientConfig::builder_with_provider(provider())
-                .with_safe_default_protocol_versions()?;
-            Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
+            Ok(Arc::new(pinfold_tls::client(roots)).into())
         });
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
         connector.clone().map_err(io::Error::other)?.connect(name, wire).await
@@ -93,9 +90,4 @@ fn params(subject: &str, names: Vec<String>) -> Result<CertificateParams, rcgen:
     params.distinguished_name.push(DnType::CommonName, subject);
     (params.not_before, params.not_after) = (now - Duration::DAY, now + Duration::days(90));
     Ok(params)
-}
-
-#[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]
-fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
 }

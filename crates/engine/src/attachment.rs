@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use pinfold_model::TerminalSize;
+use pinfold_model::{CommandResult, Error, Result, TerminalSize, code};
+
+use crate::ArtifactSink;
 
 /// The default gives the job no input, and leaves its output to the outcome.
 pub struct Attachment<'a> {
@@ -14,6 +16,8 @@ pub struct Attachment<'a> {
     pub stderr: Box<dyn Write + Send + 'a>,
     /// Runs the command on a terminal, whose output all goes to `stdout`.
     pub terminal: Option<TerminalSize>,
+    /// Without one, artifacts are only measured and hashed.
+    pub artifacts: Option<&'a dyn ArtifactSink>,
     pub control: Control,
     pub notify: &'a (dyn Fn(Notice) + Sync),
 }
@@ -25,6 +29,7 @@ impl Default for Attachment<'_> {
             stdout: Box::new(io::sink()),
             stderr: Box::new(io::sink()),
             terminal: None,
+            artifacts: None,
             control: Control::default(),
             notify: &|_| {},
         }
@@ -41,6 +46,19 @@ pub enum Notice {
     Warning(String),
     /// The image is ready, and the sandbox is about to be made.
     Starting,
+    /// Nothing happens until the operator approves or denies this id.
+    AwaitingApproval {
+        id: String,
+        reserved_usd: u64,
+    },
+    Approved,
+    /// The request repeats the one with this id, and will get its result.
+    Repeat {
+        id: String,
+    },
+    Cloning,
+    /// One of the job's `commands`.
+    CommandEnded(CommandResult),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -79,7 +97,22 @@ impl Control {
         self.inbox().orders.pop_front()
     }
 
+    /// For a wait that comes before a command starts. It takes no order away.
+    pub(crate) fn check_uncancelled(&self) -> Result<()> {
+        let is_cancelled =
+            self.inbox().orders.iter().any(|order| matches!(order, Order::Cancel(_)));
+        if is_cancelled { Err(cancelled()) } else { Ok(()) }
+    }
+
     fn inbox(&self) -> MutexGuard<'_, Inbox> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+pub(crate) fn cancelled() -> Error {
+    Error::new(
+        code::CANCELLED,
+        "the request was cancelled before its command started",
+        "submit it again",
+    )
 }

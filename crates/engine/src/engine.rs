@@ -1,32 +1,34 @@
-//! Takes a job to a signed outcome, or to a session.
+//! Takes an admitted request to a signed outcome, or to a session.
 
+use std::io::Write;
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::thread;
 
 use pinfold_model::units::MIB;
-use pinfold_model::{
-    Error, Exec, ImageInfo, ImageRef, Job, Limits, Outcome, Result, SessionInfo, Terms,
-    VolumeAttachment, code,
-};
+use pinfold_model::{Error, Exec, Job, Outcome, Result, SessionInfo, Status, code};
 
-use crate::policy::{AgentPolicy, Caller};
+use crate::admission::POLL;
+use crate::auth::CallCounts;
+use crate::ledger::First;
 use crate::{
-    Attachment, Capture, GrantedVolume, Images, NetworkGrant, Notary, Notice, Power, Provider,
-    Request, RunOptions, Secrets, Session, SessionSpec, Settings, State, Volumes, check_agent_name,
-    random,
+    Admission, AgentSettings, Attachment, Caller, Capture, Execution, Images, Keys, Ledger, Notary,
+    Notice, Provider, RunOptions, Secrets, Session, SessionSpec, Settings, Spending, State,
+    Volumes, check_agent_name, random,
 };
 
 /// How much of each stream an outcome keeps.
-const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
-/// Beyond a job's time limit: for the pull, the grace period and the final sync.
-const CAPABILITY_SLACK_MS: u64 = 420_000;
-const DEFAULT_PROVIDER: &str = "local";
+pub(crate) const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
+pub(crate) const DEFAULT_PROVIDER: &str = "local";
 
 pub struct Engine {
-    notary: Notary,
-    address: String,
-    settings: Settings,
-    secrets: Secrets,
+    pub(crate) notary: Notary,
+    pub(crate) address: String,
+    pub(crate) settings: Settings,
+    pub(crate) state: State,
+    pub(crate) secrets: Secrets,
+    pub(crate) keys: Keys,
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) calls: CallCounts,
     providers: Vec<Arc<dyn Provider>>,
 }
 
@@ -42,8 +44,17 @@ impl Engine {
         providers: Vec<Arc<dyn Provider>>,
     ) -> Result<Self> {
         let notary = Notary::open(state)?;
-        let secrets = Secrets::new(state);
-        Ok(Self { address: notary.address(), notary, settings, secrets, providers })
+        Ok(Self {
+            address: notary.address(),
+            notary,
+            state: state.clone(),
+            secrets: Secrets::new(state),
+            keys: Keys::new(state),
+            ledger: Arc::new(Ledger::new(state, &settings.ledger)),
+            calls: CallCounts::default(),
+            settings,
+            providers,
+        })
     }
 
     /// The public key that signs this machine's receipts.
@@ -59,34 +70,60 @@ impl Engine {
         &self.settings
     }
 
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
     pub fn secrets(&self) -> &Secrets {
         &self.secrets
     }
 
+    /// With what dead processes left in it settled.
+    pub fn ledger(&self) -> Result<&Ledger> {
+        self.recover().map(|_| &*self.ledger)
+    }
+
+    pub fn providers(&self) -> &[Arc<dyn Provider>] {
+        &self.providers
+    }
+
+    /// `None` is the operator.
+    pub fn caller<'a>(&'a self, agent: Option<&'a str>) -> Result<Caller<'a>> {
+        agent.map(check_agent_name).transpose()?;
+        let settings = agent.map_or(&self.settings.operator, |name| {
+            self.settings.agents.get(name).unwrap_or(AgentSettings::unwritten())
+        });
+        Ok(Caller { name: agent, settings, policy: settings.policy() })
+    }
+
+    pub fn spending(&self, caller: Caller) -> Result<Spending> {
+        self.ledger()?.spending(caller.name, caller.budget())
+    }
+
     /// Blocks until the job has ended. Every failure is an outcome too.
     pub fn run(&self, job: &Job, options: &RunOptions, attachment: Attachment) -> Outcome {
-        self.run_as(&new_job_id(), job, options, attachment)
+        match self.admit(&new_job_id(), job, options) {
+            Ok(admission) => self.run_admitted(admission, attachment),
+            Err(error) => self.refuse(job, options, error),
+        }
     }
 
-    /// As [`Engine::run`], for a front door that has already handed out an id from [`new_job_id`].
-    pub fn run_as(
-        &self,
-        id: &str,
-        job: &Job,
-        options: &RunOptions,
-        attachment: Attachment,
-    ) -> Outcome {
-        self.try_run(id, job, options, attachment).unwrap_or_else(|error| {
-            self.notary.refuse(id.to_owned(), job.digest(), options.provider_id(), error)
-        })
+    /// A repeat waits for the first job, and gives its output and its outcome.
+    pub fn run_admitted(&self, admission: Admission, attachment: Attachment) -> Outcome {
+        if admission.is_repeat {
+            let replayed = self.replay(&admission.id, attachment);
+            return replayed.unwrap_or_else(|error| self.refusal(&admission, error));
+        }
+        let notify = attachment.notify;
+        let outcome = self.execute(&admission, attachment);
+        let outcome = outcome.unwrap_or_else(|error| self.refusal(&admission, error));
+        if let Err(error) = self.settle(&admission, &outcome) {
+            notify(Notice::Warning(format!("the job will be charged as a lost one: {error}")));
+        }
+        outcome
     }
 
-    /// Why the job would be refused, as far as can be told without its provider.
-    pub fn check(&self, job: &Job, options: &RunOptions) -> Result<()> {
-        self.admit("", job, job.admit()?, options).map(drop)
-    }
-
-    /// The signed outcome of a job that a front door could not even put together.
+    /// The signed outcome of a job that was not admitted, or that a front door could not put together.
     pub fn refuse(&self, job: &Job, options: &RunOptions, error: Error) -> Outcome {
         self.notary.refuse(new_job_id(), job.digest(), options.provider_id(), error)
     }
@@ -97,20 +134,38 @@ impl Engine {
         spec: &SessionSpec,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
-        let session = self.launch_session(spec, None, notify)?;
-        if let Some(command) = &spec.job.command {
+        let admission = self.admit_session(&new_job_id(), spec)?;
+        self.open_session(admission, Attachment { notify, ..Attachment::default() })
+    }
+
+    /// The attachment gets the output of the job's `commands`, which must all succeed. A repeat gives
+    /// the first session.
+    pub fn open_session(
+        &self,
+        admission: Admission,
+        attachment: Attachment,
+    ) -> Result<Box<dyn Session>> {
+        if admission.is_repeat {
+            return self.first_session(&admission, &attachment);
+        }
+        let session = self.launch(&admission, None, attachment)?;
+        if let Some(command) = &admission.spec.job.command {
             session.start(&Exec::new(command)).inspect_err(|_| drop(session.remove()))?;
         }
         Ok(session)
     }
 
-    /// Starts an independent session from the present files of `parent`, with a new lifetime.
+    /// Starts an independent session from the present files of `parent`, with a new lifetime and a
+    /// reservation of its own.
     pub fn fork_session(
         &self,
         parent: &dyn Session,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
-        self.launch_session(&parent.spec()?, Some(parent.id()), notify)
+        let mut spec = parent.spec()?;
+        (spec.job.idempotency_key, spec.job.commands) = Default::default();
+        let admission = self.admit_unkeyed_session(&new_job_id(), spec)?;
+        self.launch(&admission, Some(parent.id()), Attachment { notify, ..Attachment::default() })
     }
 
     /// To an agent, anyone else's session does not exist. The operator, `None`, sees all.
@@ -145,19 +200,23 @@ impl Engine {
         self.route(DEFAULT_PROVIDER)?.volumes().ok_or_else(|| lacks(DEFAULT_PROVIDER, "volumes"))
     }
 
-    pub fn pull(&self, image: &ImageRef, options: &RunOptions) -> Result<ImageInfo> {
-        self.caller(options)?.check_image(image)?;
-        self.images()?.pull(image, options.credentials.as_ref(), options.agent.as_deref())
+    pub fn route(&self, id: &str) -> Result<&Arc<dyn Provider>> {
+        self.providers.iter().find(|provider| provider.id() == id).ok_or_else(|| {
+            let known: Vec<_> = self.providers.iter().map(|provider| provider.id()).collect();
+            let hint = format!("use one of: {}", known.join(", "));
+            Error::new(code::PROVIDER_NOT_FOUND, format!("there is no provider {id:?}"), hint)
+        })
     }
 
-    fn try_run(
-        &self,
-        id: &str,
-        job: &Job,
-        options: &RunOptions,
-        attachment: Attachment,
-    ) -> Result<Outcome> {
-        let (provider, request) = self.admit(id, job, job.admit()?, options)?;
+    fn execute(&self, admission: &Admission, attachment: Attachment) -> Result<Outcome> {
+        let job = &admission.spec.job;
+        if !job.commands.is_empty() && (attachment.stdin.is_some() || attachment.terminal.is_some())
+        {
+            let message = "`commands` have no input and no terminal";
+            return Err(Error::new(code::INVALID_JOB, message, "use one `command`"));
+        }
+        self.await_approval(admission, &attachment)?;
+        let request = self.request(admission)?;
         let mut stdout = Capture::new(attachment.stdout, KEPT_OUTPUT_BYTES);
         let mut stderr = Capture::new(attachment.stderr, KEPT_OUTPUT_BYTES);
         let captured = Attachment {
@@ -165,96 +224,118 @@ impl Engine {
             stderr: Box::new(&mut stderr),
             ..attachment
         };
-        let ran = provider.run(&request, captured)?;
-        Ok(self.notary.settle(id.to_owned(), job.digest(), ran, [stdout.finish(), stderr.finish()]))
+        admission.tab.set_under_way();
+        let ran = match job.has_steps() {
+            true => self.run_steps(&*admission.provider, request, captured),
+            false => admission.provider.run(&request, captured),
+        }?;
+        let ran = Execution { bill: admission.tab.bill(), ..ran };
+        Ok(self.notary.settle(
+            admission.id.clone(),
+            job.digest(),
+            ran,
+            [stdout.finish(), stderr.finish()],
+        ))
     }
 
-    fn launch_session(
+    /// Once the session is there, it is its provider's to settle.
+    fn launch(
         &self,
-        spec: &SessionSpec,
+        admission: &Admission,
         parent: Option<&str>,
-        notify: &(dyn Fn(Notice) + Sync),
+        attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
-        let id = new_job_id();
-        let (provider, request) =
-            self.admit(&id, &spec.job, spec.job.admit_session()?, &spec.options)?;
-        let idle_timeout = self.settings.sessions.idle_timeout(spec.idle_timeout)?;
-        let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
-        sessions.start(&request, idle_timeout, parent, notify)
+        let Admission { provider, spec, tab, .. } = admission;
+        let mut ended = None;
+        let started = self.await_approval(admission, &attachment).and_then(|()| {
+            let request = self.request(admission)?;
+            tab.set_under_way();
+            self.set_up_session(
+                &**provider,
+                &request,
+                spec.idle_timeout,
+                parent,
+                attachment,
+                &mut ended,
+            )
+        });
+        started.inspect_err(|error| {
+            let failed = |outcome| {
+                self.notary.sign_again(Outcome {
+                    status: Status::Failed,
+                    error: Some(error.clone()),
+                    ..outcome
+                })
+            };
+            let _ = self.settle(
+                admission,
+                &ended.map_or_else(|| self.refusal(admission, error.clone()), failed),
+            );
+        })
     }
 
-    /// The one place where policy is checked.
-    fn admit<'a>(
-        &'a self,
-        id: &'a str,
-        job: &'a Job,
-        limits: Limits,
-        options: &'a RunOptions,
-    ) -> Result<(&'a dyn Provider, Request<'a>)> {
-        let caller = self.caller(options)?;
-        caller.check(job, options)?;
-        let provider = self.route(options.provider_id())?;
-        let request = Request {
-            id,
-            job,
-            limits,
-            network: NetworkGrant::decide(job, &self.settings, &self.secrets)?,
-            volumes: self.grant_volumes(provider, id, job, limits, options)?,
-            options,
-            runner_address: &self.address,
-            host_denied: caller.require(Power::HostImage).err(),
-        };
-        Ok((provider, request))
+    /// It is charged for its pull, if that came first.
+    fn refusal(&self, admission: &Admission, error: Error) -> Outcome {
+        let Admission { id, spec, provider, tab, is_repeat, .. } = admission;
+        // A repeat's id is the first job's, which may yet have another outcome.
+        let id = if *is_repeat { new_job_id() } else { id.clone() };
+        let outcome = self.notary.refuse(id, spec.job.digest(), provider.id(), error);
+        match tab.bill().filter(|bill| bill.reserved_usd > 0) {
+            Some(bill) => {
+                self.notary.sign_again(Outcome { cost: Some(bill.charge_pull()), ..outcome })
+            }
+            None => outcome,
+        }
     }
 
-    /// Only the caller's own volumes can be found.
-    fn grant_volumes(
+    fn settle(&self, admission: &Admission, outcome: &Outcome) -> Result<()> {
+        admission.tab.set_under_way();
+        admission.tab.bill().map_or(Ok(()), |_| self.ledger.settle(outcome, &self.notary))
+    }
+
+    fn replay(&self, id: &str, mut attachment: Attachment) -> Result<Outcome> {
+        (attachment.notify)(Notice::Repeat { id: id.to_owned() });
+        loop {
+            self.await_release(id, &attachment)?;
+            match self.ledger.first(id)? {
+                First::Ended(outcome) => {
+                    let _ = attachment.stdout.write_all(outcome.stdout.as_bytes());
+                    let _ = attachment.stderr.write_all(outcome.stderr.as_bytes());
+                    return Ok(*outcome);
+                }
+                First::Forgotten => return Err(first_refused(id)),
+                First::Open => self.recover()?,
+            };
+        }
+    }
+
+    fn first_session(
         &self,
-        provider: &dyn Provider,
-        id: &str,
-        job: &Job,
-        limits: Limits,
-        options: &RunOptions,
-    ) -> Result<Vec<GrantedVolume>> {
-        let slack_ms =
-            self.settings.images.pull_timeout_ms.unwrap_or(0).saturating_add(CAPABILITY_SLACK_MS);
-        let grant = |attachment: &VolumeAttachment| {
-            let volumes = provider.volumes().ok_or_else(|| lacks(provider.id(), "volumes"))?;
-            let now = UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs());
-            let capability = self.notary.grant(Terms {
-                volume_id: volumes.info(options.agent.as_deref(), &attachment.volume_name)?.id,
-                access_mode: attachment.access_mode,
-                path_prefix: attachment.path_prefix.clone(),
-                max_bytes: attachment.max_bytes,
-                valid_until_unix: now + limits.max_duration_ms.saturating_add(slack_ms) / 1000,
-                runner_address: self.address(),
-                task_id: id.to_owned(),
-            });
-            Ok(GrantedVolume { attachment: attachment.clone(), capability })
-        };
-        job.volume_attachments.iter().map(grant).collect()
+        admission: &Admission,
+        attachment: &Attachment,
+    ) -> Result<Box<dyn Session>> {
+        let id = &admission.id;
+        (attachment.notify)(Notice::Repeat { id: id.clone() });
+        self.await_release(id, attachment)?;
+        self.session(id, admission.spec.options.agent.as_deref()).or_else(|gone| {
+            Err(match self.ledger()?.first(id)? {
+                First::Ended(outcome) if outcome.status == Status::Failed => {
+                    outcome.error.unwrap_or(gone)
+                }
+                First::Forgotten => first_refused(id),
+                _ => {
+                    Error { hint: "it has been removed; use a new idempotency key".into(), ..gone }
+                }
+            })
+        })
     }
 
-    fn caller<'a>(&'a self, options: &'a RunOptions) -> Result<Caller<'a>> {
-        let Some(agent) = options.agent.as_deref() else { return Ok(Caller(None)) };
-        check_agent_name(agent)?;
-        Ok(Caller(Some((agent, self.settings.agents.get(agent).unwrap_or(AgentPolicy::NOTHING)))))
-    }
-
-    fn route(&self, id: &str) -> Result<&dyn Provider> {
-        self.providers.iter().map(Arc::as_ref).find(|provider| provider.id() == id).ok_or_else(
-            || {
-                let known: Vec<_> = self.providers.iter().map(|provider| provider.id()).collect();
-                let hint = format!("use one of: {}", known.join(", "));
-                Error::new(code::PROVIDER_NOT_FOUND, format!("there is no provider {id:?}"), hint)
-            },
-        )
-    }
-}
-
-impl RunOptions {
-    pub fn provider_id(&self) -> &str {
-        self.provider.as_deref().unwrap_or(DEFAULT_PROVIDER)
+    fn await_release(&self, id: &str, attachment: &Attachment) -> Result<()> {
+        while self.ledger.is_held(id) {
+            attachment.control.check_uncancelled()?;
+            thread::sleep(POLL);
+        }
+        Ok(())
     }
 }
 
@@ -262,7 +343,13 @@ fn sees(viewer: Option<&str>, owner: Option<&str>) -> bool {
     viewer.is_none() || viewer == owner
 }
 
-fn lacks(provider: &str, what: &str) -> Error {
+fn first_refused(id: &str) -> Error {
+    let message =
+        format!("the first request with this key, {id}, was refused while this one waited");
+    Error::new(code::IDEMPOTENCY_CONFLICT, message, "nothing ran, so submit it again")
+}
+
+pub(crate) fn lacks(provider: &str, what: &str) -> Error {
     let message = format!("the provider {provider} does not keep {what}");
     Error::new(code::UNSUPPORTED, message, "use another provider")
 }

@@ -3,7 +3,9 @@
 use std::io::Write;
 use std::path::Path;
 
-use pinfold_model::{Credentials, ImageInfo, ImageRef, Result};
+use pinfold_model::{ImageInfo, ImageRef, Result};
+
+use crate::{RunOptions, Tab, Vetting};
 
 /// `agent` is `None` for the operator, who sees everything. An agent lists and removes only what it
 /// pulled, loaded or made. A `name` is a reference, a digest or the start of one.
@@ -14,8 +16,9 @@ pub trait Images: Send + Sync {
     fn pull(
         &self,
         reference: &ImageRef,
-        credentials: Option<&Credentials>,
-        agent: Option<&str>,
+        options: &RunOptions,
+        vetting: Vetting,
+        tab: &Tab,
     ) -> Result<ImageInfo>;
 
     /// Adds the OCI or Docker archive that was uploaded to `file`. Its path is not recorded.

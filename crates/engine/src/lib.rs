@@ -1,46 +1,66 @@
 //! The one path that every job takes: admit, route, run, settle.
 
+mod admission;
 mod attachment;
+mod auth;
 mod capture;
 mod engine;
 mod grant;
 mod images;
 mod keys;
+mod ledger;
 mod log;
 mod notary;
 mod policy;
 mod provider;
+mod recovery;
 mod secrets;
 mod session;
 mod settings;
 mod state;
+mod steps;
+mod tab;
 mod volumes;
 
+pub use admission::Admission;
 pub use attachment::{Attachment, Control, Notice, Order};
+pub use auth::{AuthMethod, AuthState, Challenge, NostrKey, Proof, RateLimit, SignedChallenge};
 pub use capture::{Capture, Captured};
 pub use engine::{Engine, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
 pub use keys::{KeyInfo, Keys};
+pub use ledger::{AgentCost, Entry, Ledger, Period, Spending};
 pub use log::{LogReader, LogWriter};
 pub use notary::Notary;
 pub use pinfold_model::TerminalSize;
-pub use policy::{Power, check_agent_name};
-pub use provider::{Execution, Leniency, Provider, Request, RunOptions};
+pub use policy::{
+    Budget, Caller, Glob, HostPattern, ImageFacts, ImagePattern, Policy, Power, Prefer, Rules,
+    Vetting, check_agent_name,
+};
+pub use provider::{Execution, Leniency, Products, Provider, Request, RunOptions};
 pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets};
 pub use session::{
-    Files, Input, Output, OutputReader, Session, SessionProvider, SessionSpec, Until, Writing,
+    Files, Input, Keeping, Output, OutputReader, Session, SessionProvider, SessionSpec, Until,
+    Writing,
 };
 pub use settings::{
-    CapacitySettings, ImageSettings, ServerSettings, SessionSettings, Settings, VolumeSettings,
+    AgentSettings, AuthSettings, CapacitySettings, FxSource, ImageSettings, LedgerSettings,
+    ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
 };
-pub use state::State;
+pub use state::{State, too_new};
+pub use steps::{ArtifactSink, Shelf, feed, walk};
+pub use tab::Tab;
 pub use volumes::{GrantedVolume, Volume, Volumes};
 
 fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("every supported system has a source of randomness");
     bytes
+}
+
+fn now_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_millis() as u64)
 }
 
 #[cfg(test)]

@@ -65,6 +65,10 @@ impl Notary {
             usage: ran.usage,
             network: ran.network,
             volumes: ran.volumes,
+            command_results: ran.products.command_results,
+            artifacts: ran.products.artifacts,
+            repo: ran.products.repo,
+            cost: ran.bill.filter(|bill| bill.reserved_usd > 0).map(|bill| bill.charge(&ran.usage)),
             provenance: ran.provenance,
             receipt: None,
         };
@@ -90,10 +94,22 @@ impl Notary {
         outcome
     }
 
-    /// One of this machine's outcomes with its streams marked as truncated to nothing, signed afresh.
+    /// One of this machine's outcomes with its streams marked as truncated to nothing and no patch, signed afresh.
     pub fn without_output(&self, mut outcome: Outcome) -> Outcome {
-        outcome.truncated.stdout |= !std::mem::take(&mut outcome.stdout).is_empty();
-        outcome.truncated.stderr |= !std::mem::take(&mut outcome.stderr).is_empty();
+        let results = outcome.command_results.iter_mut();
+        let results = results.map(|own| (&mut own.truncated, &mut own.stdout, &mut own.stderr));
+        for (truncated, stdout, stderr) in
+            results.chain([(&mut outcome.truncated, &mut outcome.stdout, &mut outcome.stderr)])
+        {
+            truncated.stdout |= !std::mem::take(stdout).is_empty();
+            truncated.stderr |= !std::mem::take(stderr).is_empty();
+        }
+        outcome.repo.iter_mut().for_each(|repo| repo.patch = None);
+        self.sign_again(outcome)
+    }
+
+    /// For one of this machine's outcomes that has been changed.
+    pub(crate) fn sign_again(&self, mut outcome: Outcome) -> Outcome {
         if let Some(old) = outcome.receipt.take() {
             self.0.sign(&mut outcome, old.job_digest, old.image_digest, old.cgroup_snapshot);
         }

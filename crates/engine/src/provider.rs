@@ -4,15 +4,26 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use pinfold_model::{
-    Credentials, Digest, EgressRule, Error, Guard, Job, Limits, NetworkReport, Provenance, Result,
-    Status, Usage, VolumeReport,
+    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, Guard, Job, Limits,
+    NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status, Usage,
+    VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Attachment, GrantedVolume, Images, NetworkGrant, SessionProvider, Volumes};
+use crate::engine::DEFAULT_PROVIDER;
+use crate::{
+    Attachment, GrantedVolume, Images, NetworkGrant, SessionProvider, Tab, Vetting, Volumes,
+};
 
 pub trait Provider: Send + Sync {
     fn id(&self) -> &str;
+
+    /// As this agent, or with `None` the operator, may see it.
+    fn info(&self, agent: Option<&str>) -> Result<ProviderInfo>;
+
+    fn prices(&self) -> Prices {
+        Prices::default()
+    }
 
     /// Runs the job to its end. An error means that the command never ran.
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution>;
@@ -40,8 +51,10 @@ pub struct Request<'a> {
     pub options: &'a RunOptions,
     /// The public key that will sign the receipt.
     pub runner_address: &'a str,
-    /// The refusal to give if the image turns out to be built on `host`.
-    pub host_denied: Option<Error>,
+    /// To be asked once the image is at hand.
+    pub vetting: Vetting<'a>,
+    /// The provider must stop the sandbox before it costs more than this has reserved.
+    pub tab: &'a Tab,
 }
 
 /// Choices that are no part of the job, and so of no record.
@@ -58,6 +71,28 @@ pub struct RunOptions {
     pub allow_private: Vec<IpNet>,
     /// A model server, to appear at `localhost:11434`.
     pub inference: Option<EgressRule>,
+    /// Of whatever else a front door was given, such as input. A repeat must have the same.
+    pub context: Option<Digest>,
+}
+
+impl RunOptions {
+    pub fn provider_id(&self) -> &str {
+        self.provider.as_deref().unwrap_or(DEFAULT_PROVIDER)
+    }
+
+    /// Naming the default is no choice.
+    pub(crate) fn other_runtime(&self) -> Option<&str> {
+        self.runtime.as_deref().filter(|name| *name != "builtin")
+    }
+
+    /// Of the choices that make one request differ from another. The ledger stores it.
+    pub(crate) fn digest(&self) -> Digest {
+        let Self { allow_private, inference, context, .. } = self;
+        Digest::of(
+            serde_json::json!([self.other_runtime(), allow_private, inference, context])
+                .to_string(),
+        )
+    }
 }
 
 /// Which limits a job may run without, with a warning, if they cannot be enforced.
@@ -94,4 +129,14 @@ pub struct Execution {
     pub provenance: Provenance,
     pub image_digest: Option<Digest>,
     pub cgroup_snapshot: BTreeMap<String, u64>,
+    pub products: Products,
+    /// What its cost is worked out from. For a job, the engine fills it in.
+    pub bill: Option<Bill>,
+}
+
+#[derive(Default)]
+pub struct Products {
+    pub command_results: Vec<CommandResult>,
+    pub artifacts: Vec<Artifact>,
+    pub repo: Option<RepoReport>,
 }

@@ -82,10 +82,12 @@ impl Secrets {
 
     /// A missing one is named by its `variable`, in case a value was typed in place of `name`.
     pub(crate) fn value(&self, name: &str, variable: &str) -> Result<String> {
-        let stored: Option<Stored> = self.0.read(&file(name)?, VERSION)?;
-        stored
-            .map(|stored| stored.value)
+        self.find(name)?
             .ok_or_else(|| not_found(&format!("the secret for {variable} is not in the store")))
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Result<Option<String>> {
+        Ok(self.0.read(&file(name)?, VERSION)?.map(|stored: Stored| stored.value))
     }
 }
 

@@ -16,12 +16,12 @@ use crate::{Notice, Request, RunOptions};
 
 /// What a provider offers if it can keep sessions.
 pub trait SessionProvider: Send + Sync {
-    /// Returns once commands can run. With a `parent`, the session starts from that one's files.
+    /// Returns once commands can run. When a session that is not tethered ends, its provider settles
+    /// the request's bill in the ledger, or leaves that to [`Engine::recover`](crate::Engine::recover).
     fn start(
         &self,
         request: &Request,
-        idle_timeout: Option<Duration>,
-        parent: Option<&str>,
+        keeping: Keeping,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>>;
 
@@ -32,11 +32,21 @@ pub trait SessionProvider: Send + Sync {
     fn list(&self) -> Result<Vec<SessionInfo>>;
 }
 
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Keeping<'a> {
+    pub idle_timeout: Option<Duration>,
+    /// The session starts from this one's files.
+    pub parent: Option<&'a str>,
+    /// Until [`Session::keep`], it is neither listed nor opened, it ends with the handle that `start`
+    /// gives, and its commands wait for the reader of their output.
+    pub tethered: bool,
+}
+
 /// What a session is made from.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct SessionSpec {
     /// Its time limit is the session's lifetime, an hour by default. Its command, if it has one, is
-    /// started as the session's first.
+    /// started as the session's first. Its `commands` run to their end before anyone can use it.
     pub job: Job,
     pub options: RunOptions,
     /// Ends the session after this long with no command running and no file in transfer.
@@ -84,6 +94,9 @@ pub trait Session: Send + Sync {
 
     /// The session is not idle while this is held.
     fn files(&self) -> Result<Box<dyn Files>>;
+
+    /// Makes a tethered session an ordinary one.
+    fn keep(&self) -> Result<()>;
 
     fn pause(&self) -> Result<()>;
 

@@ -1,19 +1,25 @@
 //! `config.toml` in the state folder.
 
+mod accounts;
+mod agents;
 mod server;
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{ErrorKind, Read};
+use std::path::Path;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
-use pinfold_model::{Error, Result, amount, code, units};
+use pinfold_model::{Error, ImageRef, Prices, Result, amount, code, units};
+use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer};
 
+pub use self::accounts::{AuthSettings, LedgerSettings};
+pub use self::agents::{AgentSettings, FxSource, Settlement};
 pub use self::server::ServerSettings;
-use crate::State;
-use crate::policy::AgentPolicy;
+use crate::{State, check_agent_name, too_new};
 
 const VERSION: u32 = 1;
 
@@ -24,8 +30,14 @@ pub struct Settings {
     version: Option<u32>,
     pub images: ImageSettings,
     pub(crate) network: NetworkSettings,
-    pub(crate) policy: Policy,
-    pub(crate) agents: BTreeMap<String, AgentPolicy>,
+    pub(crate) policy: MachinePolicy,
+    pub(crate) agents: BTreeMap<String, AgentSettings>,
+    pub(crate) operator: AgentSettings,
+    /// The local provider's.
+    pub prices: Prices,
+    pub ledger: LedgerSettings,
+    pub(crate) auth: AuthSettings,
+    pub(crate) repos: RepoSettings,
     pub sessions: SessionSettings,
     pub capacity: CapacitySettings,
     pub volumes: VolumeSettings,
@@ -112,8 +124,24 @@ pub(crate) struct NetworkSettings {
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Policy {
+pub(crate) struct MachinePolicy {
     pub(crate) keep_git_local: bool,
+}
+
+/// For the sandboxes in which Git runs.
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct RepoSettings {
+    pub(crate) image: ImageRef,
+    #[serde(deserialize_with = "time")]
+    pub(crate) timeout: Duration,
+    pub(crate) allow_private: Vec<IpNet>,
+}
+
+impl Default for RepoSettings {
+    fn default() -> Self {
+        Self { image: ImageRef::Host, timeout: Duration::from_secs(300), allow_private: Vec::new() }
+    }
 }
 
 /// `None` leaves the default.
@@ -135,25 +163,46 @@ pub struct ImageSettings {
 
 impl Settings {
     pub fn load(state: &State) -> Result<Self> {
-        let (path, mut bytes) = (state.home().join("config.toml"), Vec::new());
-        match File::open(&path)
-            .and_then(|file| file.take(MAX_DOCUMENT_BYTES + 1).read_to_end(&mut bytes))
-        {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::default()),
-            read => read.map_err(|error| Error::io("read", &path, error))?,
-        };
-        let settings: Self = document::parse(&path, &bytes, code::INVALID_CONFIG)?;
-        match settings.version {
-            Some(version) if version > VERSION => {
-                let message = format!(
-                    "{} has version {version}, and this Pinfold reads up to {VERSION}",
-                    path.display()
-                );
-                Err(Error::new(code::INVALID_CONFIG, message, "upgrade Pinfold"))
-            }
-            _ => Ok(settings),
+        let path = state.home().join("config.toml");
+        let Some(mut settings) = read::<Self>(&path)? else { return Ok(Self::default()) };
+        let invalid = |error| Error { code: code::INVALID_CONFIG.into(), ..error };
+        if let Some(version) = settings.version.filter(|version| *version > VERSION) {
+            return Err(invalid(too_new(&path, version, VERSION)));
         }
+        for (name, agent) in &mut settings.agents {
+            let table = format!("agents.{name}");
+            check_agent_name(name).map_err(|error| {
+                invalid(Error { message: format!("config.toml, [{table}]: {error}"), ..error })
+            })?;
+            agent.complete(&table, state.home())?;
+        }
+        if !settings.operator.powers.is_empty() || !settings.operator.secrets.is_empty() {
+            let message = "config.toml, [operator]: the operator has every power and secret";
+            return Err(Error::new(
+                code::INVALID_CONFIG,
+                message,
+                "remove `powers` and `secrets` there",
+            ));
+        }
+        settings.operator.complete("operator", state.home()).map(|()| settings)
     }
+}
+
+/// `None` if there is no such file.
+fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    let mut bytes = Vec::new();
+    match File::open(path)
+        .and_then(|file| file.take(MAX_DOCUMENT_BYTES + 1).read_to_end(&mut bytes))
+    {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        read => read.map_err(|error| Error::io("read", path, error))?,
+    };
+    document::parse(path, &bytes, code::INVALID_CONFIG).map(Some)
+}
+
+fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let millis = millis(deserializer)?.filter(|millis| (1..1 << 48).contains(millis));
+    millis.map(Duration::from_millis).ok_or_else(|| de::Error::custom("expected a time above 0"))
 }
 
 fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {

@@ -7,6 +7,8 @@
 //! | `machine-key.json` | The key that signs receipts |
 //! | `secrets/` | One file for each secret |
 //! | `keys/`, `server/` | The hashes of the server's keys, and its history |
+//! | `ledger/` | Reservations, costs, idempotency keys and logins |
+//! | `containers/` | What was asked of the file tree |
 //! | `images/`, `jobs/` | The local provider's cache, and its notes on running jobs |
 //!
 //! The first and third are written once, whole, by whichever process gets there first.
@@ -129,11 +131,7 @@ impl State {
         let Versioned { version } =
             serde_json::from_slice(&bytes).map_err(|_| self.damaged(name))?;
         if version > newest {
-            let message = format!(
-                "{} has version {version}, and this Pinfold reads up to {newest}",
-                path.display()
-            );
-            return Err(Error::new(code::STATE_UNREADABLE, message, "upgrade Pinfold"));
+            return Err(too_new(&path, version, newest));
         }
         serde_json::from_slice(&bytes).map(Some).map_err(|_| self.damaged(name))
     }
@@ -170,6 +168,13 @@ impl State {
         };
         write().map_err(|error| Error::io("write", &path, error))
     }
+}
+
+/// The error for a file that a later release wrote.
+pub fn too_new(path: &Path, version: u32, newest: u32) -> Error {
+    let message =
+        format!("{} has version {version}, and this Pinfold reads up to {newest}", path.display());
+    Error::new(code::STATE_UNREADABLE, message, "upgrade Pinfold")
 }
 
 fn private_folder(path: &Path) -> io::Result<()> {

@@ -46,6 +46,8 @@ impl Store {
             }
             ImageRef::Registry(reference) => {
                 let cached = match reference.digest {
+                    // Only the registry can say that an agent's name for a digest is true.
+                    Some(_) if fetch.refresh && fetch.agent.is_some() => None,
                     Some(digest) => self.by_digest(digest, fetch.agent)?,
                     None if fetch.refresh => None,
                     None => self.by_name(&reference.to_string(), None, fetch.agent)?,
@@ -110,6 +112,7 @@ impl Store {
     fn read(&self, local: Local, mut naming: Naming, fetch: &Fetch) -> Result<Image> {
         let started = Instant::now();
         let budget = || Budget::new(&self.settings, &self.dir, started);
+        let fetch = &Fetch { toll: None, ..*fetch };
         let opened = local.open(self, &budget())?;
         naming.names.extend(opened.names.into_iter().map(|name| (name, None)));
         let files = &opened.files;

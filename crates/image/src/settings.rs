@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pinfold_model::Credentials;
+use pinfold_model::{Credentials, Result};
 use serde::{Deserialize, Serialize};
 
 const GIB: u64 = 1 << 30;
@@ -60,6 +60,8 @@ pub struct Fetch<'a> {
     pub refresh: bool,
     /// Called from several threads, one call at a time, and never on a cache hit.
     pub progress: Option<&'a (dyn Fn(Progress) + Sync)>,
+    /// Asked before layers are downloaded from a registry, with their size. It may refuse.
+    pub toll: Option<&'a (dyn Fn(u64) -> Result<()> + Sync)>,
     /// `None` is the operator. An agent has names of its own, finds only its own images and those
     /// that the operator fetched, and never gets a saved login.
     pub agent: Option<&'a str>,

@@ -71,7 +71,7 @@ impl Capacity {
     }
 
     /// With overcommit, CPU and disk limits beyond the machine's are only caps that are never reached.
-    fn total(&self) -> Share {
+    pub(crate) fn total(&self) -> Share {
         let strict = |measure: &dyn Fn() -> Option<u64>| {
             if self.overcommits() { u64::MAX } else { measure().unwrap_or(0) }
         };

@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 
 use pinfold_engine::Request;
 use pinfold_image::ImageConfig;
-use pinfold_model::{Error, Job, RESERVED_ENV_PREFIX, Result, code};
+use pinfold_model::{Error, Job, RESERVED_ENV_PREFIX, Result, WORKSPACE, code};
 use pinfold_sandbox::Command;
 
-use crate::layout::WORKSPACE;
 use crate::trust;
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -96,7 +95,9 @@ impl Environment {
             } else {
                 variables["PATH"].split(':').map(in_folder).collect()
             },
-            working_dir: job.working_dir.as_deref().or(image_dir).unwrap_or(WORKSPACE).to_owned(),
+            working_dir: job
+                .start_folder()
+                .unwrap_or_else(|| image_dir.unwrap_or(WORKSPACE).to_owned()),
             home: self.home(job).to_owned(),
             variables: variables.iter().map(|(name, value)| format!("{name}={value}")).collect(),
             arguments,

@@ -3,11 +3,65 @@
 use std::io::Write;
 use std::path::Path;
 
-use pinfold_engine::Images;
-use pinfold_image::Fetch;
-use pinfold_model::{Credentials, ImageInfo, ImageRef, Result};
+use pinfold_engine::{ImageFacts, Images, RunOptions, Tab, Vetting};
+use pinfold_image::{Fetch, Image};
+use pinfold_model::{ImageInfo, ImageRef, RegistryRef, Result};
 
 use crate::Local;
+
+impl Local {
+    /// Gets an image at the caller's cost, and holds it to the caller's policy.
+    pub(crate) fn obtain(
+        &self,
+        reference: &ImageRef,
+        fetch: Fetch,
+        options: &RunOptions,
+        vetting: Vetting,
+        tab: &Tab,
+    ) -> Result<Image> {
+        let fetch = Fetch {
+            credentials: options.credentials.as_ref(),
+            agent: options.agent.as_deref(),
+            toll: Some(&|bytes| tab.allow_pull(bytes)),
+            ..fetch
+        };
+        let acquire = |reference: &ImageRef| {
+            self.store.acquire(reference, &fetch).and_then(|image| tab.pulled().map(|()| image))
+        };
+        let image = acquire(reference)?;
+        let vet = || self.vet(reference, Some(&image), options, vetting);
+        vet().or_else(|refusal| match reference {
+            // The registry can show that the tag beside the digest is true.
+            ImageRef::Registry(own @ RegistryRef { tag: Some(_), digest: Some(_), .. })
+                if vetting.needs_lineage() =>
+            {
+                let by_tag = ImageRef::Registry(RegistryRef { digest: None, ..own.clone() });
+                acquire(&by_tag).map_err(|_| refusal).and_then(|_| vet())
+            }
+            _ => Err(refusal),
+        })?;
+        Ok(image)
+    }
+
+    /// `None` is `host`.
+    pub(crate) fn vet(
+        &self,
+        reference: &ImageRef,
+        image: Option<&Image>,
+        options: &RunOptions,
+        vetting: Vetting,
+    ) -> Result<()> {
+        let traced = image.filter(|_| vetting.needs_lineage());
+        let lineage = traced.map(|image| self.store.lineage(image, options.agent.as_deref()));
+        let unlabelled = Default::default();
+        let facts = ImageFacts {
+            lineage: lineage.transpose()?.unwrap_or_default(),
+            labels: image.map_or(&unlabelled, |image| &image.config.labels),
+            over_host: image.is_some_and(|image| image.over_host),
+        };
+        vetting.check(reference, &facts)
+    }
+}
 
 impl Images for Local {
     fn list(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>> {
@@ -17,11 +71,13 @@ impl Images for Local {
     fn pull(
         &self,
         reference: &ImageRef,
-        credentials: Option<&Credentials>,
-        agent: Option<&str>,
+        options: &RunOptions,
+        vetting: Vetting,
+        tab: &Tab,
     ) -> Result<ImageInfo> {
-        let fetch = Fetch { credentials, refresh: true, progress: None, agent };
-        self.images().describe(self.images().acquire(reference, &fetch)?, agent)
+        let fetch = Fetch { refresh: true, ..Fetch::default() };
+        let image = self.obtain(reference, fetch, options, vetting, tab)?;
+        self.images().describe(image, options.agent.as_deref())
     }
 
     fn load(&self, file: &Path, agent: Option<&str>) -> Result<ImageInfo> {

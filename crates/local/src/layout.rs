@@ -9,7 +9,7 @@ use pinfold_egress::Gate;
 use pinfold_image::LayerStack;
 use pinfold_model::units::MIB;
 use pinfold_model::{
-    AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, VolumeAttachment, code,
+    AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, VolumeAttachment, WORKSPACE, code,
 };
 use pinfold_sandbox::{Cover, FuseMount, Ids, Mount, Node, NodeKind, ScratchDir};
 
@@ -17,7 +17,6 @@ use crate::account::Account;
 use crate::skeleton::Skeleton;
 use crate::{host_image, trust};
 
-pub(crate) const WORKSPACE: &str = "/workspace";
 const VOLUMES: &str = "/mnt/volumes";
 pub(crate) const HOSTNAME: &str = "sandbox";
 const KERNEL_FOLDERS: [&str; 3] = ["/dev", "/proc", "/sys"];

@@ -55,20 +55,15 @@ impl Local {
         request: &Request,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Option<Image>> {
-        if request.job.image == ImageRef::Host {
-            return Ok(None);
-        }
+        let Request { job, options, vetting, tab, .. } = *request;
         let progress = |Progress { done_bytes, total_bytes }| {
             notify(Notice::Fetching { done_bytes, total_bytes })
         };
-        let fetch = Fetch {
-            credentials: request.options.credentials.as_ref(),
-            refresh: false,
-            progress: Some(&progress),
-            agent: request.options.agent.as_deref(),
-        };
-        let image = self.store.acquire(&request.job.image, &fetch)?;
-        request.host_denied.clone().filter(|_| image.over_host).map_or(Ok(Some(image)), Err)
+        let fetch = Fetch { progress: Some(&progress), ..Fetch::default() };
+        match &job.image {
+            ImageRef::Host => self.vet(&job.image, None, options, vetting).map(|()| None),
+            image => self.obtain(image, fetch, options, vetting, tab).map(Some),
+        }
     }
 
     pub(crate) fn plan(

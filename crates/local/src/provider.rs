@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_engine::{
-    Attachment, Execution, ImageSettings, Images, Notice, Provider, Request, SessionProvider,
-    SessionSettings, Settings, State, VolumeSettings, Volumes,
+    Attachment, Execution, ImageSettings, Images, LedgerSettings, Notice, Products, Provider,
+    Request, SessionProvider, SessionSettings, Settings, State, VolumeSettings, Volumes,
 };
 use pinfold_image::{Ownership, Store};
-use pinfold_model::{Result, Status, Usage};
+use pinfold_model::{Prices, ProviderInfo, Result, Status, Usage};
 use pinfold_sandbox::{Hierarchies, Ids, Runtime, ScratchKind};
 
 use crate::capacity::Capacity;
 use crate::ending::{millis, out_of_memory_error, shell_status};
+use crate::meter::Meter;
 use crate::supervisor::{self, Ended};
 use crate::{notes, session};
 
@@ -30,6 +31,8 @@ pub struct Local {
     pub(crate) capacity: Capacity,
     pub(crate) session_settings: SessionSettings,
     pub(crate) volume_settings: VolumeSettings,
+    pub(crate) ledger_settings: LedgerSettings,
+    pub(crate) prices: Prices,
 }
 
 impl Local {
@@ -45,6 +48,8 @@ impl Local {
             jobs,
             session_settings: settings.sessions.clone(),
             volume_settings: settings.volumes.clone(),
+            ledger_settings: settings.ledger.clone(),
+            prices: settings.prices,
         })
     }
 
@@ -65,6 +70,14 @@ impl Provider for Local {
         ID
     }
 
+    fn info(&self, agent: Option<&str>) -> Result<ProviderInfo> {
+        self.describe(agent)
+    }
+
+    fn prices(&self) -> Prices {
+        self.prices
+    }
+
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution> {
         let (terminal, notify) = (attachment.terminal.is_some(), attachment.notify);
         let mut decision = self.decide(request, Hierarchies::discover(), terminal)?;
@@ -79,8 +92,9 @@ impl Provider for Local {
         let (cgroup, limits, gate) = (&site.cgroup, decision.held.limits, decision.gate.take());
         let ended = volumes.launch(&plan, cgroup).and_then(|mut sandbox| {
             let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
+            let bounds = (&limits, Meter::of(request.tab.bill()));
             let ended =
-                supervisor::run(sandbox, cgroup, &mut volumes, &invocation, &limits, attachment)?;
+                supervisor::run(sandbox, cgroup, &mut volumes, &invocation, bounds, attachment)?;
             let ran_out = matches!(ended.status, Status::Completed | Status::Failed);
             let patience = Duration::from_secs(if ran_out { 15 } else { 1 });
             Ok((ended, gate.map(|gate| gate.close(patience)).unwrap_or_default()))
@@ -120,6 +134,8 @@ impl Provider for Local {
             provenance: decision.provenance(image.as_ref()),
             image_digest: image.map(|image| image.digest),
             cgroup_snapshot: counters.snapshot(),
+            products: Products::default(),
+            bill: None,
         })
     }
 

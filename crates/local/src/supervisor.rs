@@ -14,6 +14,7 @@ use crate::ending::{
     GRACE, lost_sandbox_error, lost_scratch_error, not_started, out_of_memory_error,
     timed_out_error,
 };
+use crate::meter::Meter;
 use crate::streams;
 use crate::watch::{Interruption, Watch, Watched, doorbell};
 
@@ -37,7 +38,7 @@ pub(crate) fn run(
     cgroup: &Cgroup,
     volumes: &mut Attached,
     invocation: &Invocation,
-    limits: &Limits,
+    (limits, meter): (&Limits, Option<Meter>),
     attachment: Attachment,
 ) -> Result<Ended> {
     let Attachment { stdin, stdout, stderr, terminal, control, .. } = attachment;
@@ -71,8 +72,14 @@ pub(crate) fn run(
     let mut outputs = vec![(Some(from_stdout), stdout), (from_stderr, stderr)];
     let pump = |(from, to): (Option<File>, _)| from.and_then(|from| streams::pump(from, to));
     let (watched, cpu, lost_data, tried_network, totals) = thread::scope(|scope| {
-        let mut watch =
-            Watch { sandbox: &mut sandbox, cgroup, control: &control, bell: &bell, terminal };
+        let mut watch = Watch {
+            sandbox: &mut sandbox,
+            cgroup,
+            control: &control,
+            bell: &bell,
+            terminal,
+            meter: meter.map(|meter| meter.after(cpu_before)),
+        };
         // Under a short limit the first news may be that time is up, while the job still writes.
         if limit < GRACE || !watch.sandbox.has_event_within(BRIEF) {
             outputs.drain(..).for_each(|output| drop(scope.spawn(move || pump(output))));
@@ -92,6 +99,7 @@ pub(crate) fn run(
         Some(Interruption::TimedOut) => {
             (Status::TimedOut, Some(timed_out_error("job", limits.max_duration_ms)))
         }
+        Some(Interruption::OutOfFunds) => (Status::Cancelled, meter.map(|meter| meter.error())),
         Some(Interruption::Cancelled) => (Status::Cancelled, None),
         _ if out_of_memory => (Status::FailedOom, Some(out_of_memory_error(limits, cgroup))),
         _ if lost_data => (Status::Failed, Some(lost_scratch_error())),

@@ -1,4 +1,4 @@
-//! Waits for a running job: for its end, its time limit, an OOM kill or an order.
+//! Waits for a running job: for its end, its time limit, an OOM kill, the end of its funds or an order.
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
@@ -12,6 +12,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::io::retry_on_intr;
 
 use crate::ending::{GRACE, KILLED};
+use crate::meter::Meter;
 use crate::streams;
 
 /// How often the cgroup is asked whether it has killed something.
@@ -23,6 +24,7 @@ pub(crate) enum Interruption {
     TimedOut,
     Cancelled,
     OutOfMemory,
+    OutOfFunds,
     Lost,
 }
 
@@ -56,6 +58,7 @@ pub(crate) struct Watch<'a> {
     pub(crate) control: &'a Control,
     pub(crate) bell: &'a OwnedFd,
     pub(crate) terminal: Option<File>,
+    pub(crate) meter: Option<Meter>,
 }
 
 impl Watch<'_> {
@@ -67,7 +70,12 @@ impl Watch<'_> {
         let (mut ending, mut interruption, mut deadline) = (KILLED, None, start + limit + GRACE);
         let late_or = |other| if start.elapsed() >= limit { Interruption::TimedOut } else { other };
         let clock = loop {
-            let (event, clock) = self.wait(deadline).unzip();
+            let funded = self.meter.map(|meter| meter.time_left(self.cgroup, start.elapsed()));
+            let Some(funded) = funded.unwrap_or(Some(OOM_CHECK)) else {
+                interruption.get_or_insert(Interruption::OutOfFunds);
+                break None;
+            };
+            let (event, clock) = self.wait(deadline.min(Instant::now() + funded)).unzip();
             match event {
                 Some(Event::Ended(_, end)) => {
                     ending = end;

@@ -1,13 +1,17 @@
 //! Checks everything about a job that can be checked without its image.
 
 use crate::units::{KIB, MIB, format_millis, format_size};
-use crate::{Error, Job, Limits, MAX_EGRESS_RULES, NetworkMode, RESERVED_ENV_PREFIX, code};
+use crate::{
+    ArtifactPattern, Bind, Error, Job, Limits, MAX_COST_USD, MAX_EGRESS_RULES, MAX_LIMITS,
+    NetworkMode, RESERVED_ENV_PREFIX, Repo, WORKSPACE, code,
+};
 
 /// Linux refuses an argument or variable of this length.
 const MAX_STRING_BYTES: u64 = 128 * KIB;
 const MAX_COMMAND_BYTES: u64 = MIB;
 const MAX_BINDS: usize = 64;
 const MAX_SECRETS: usize = 64;
+const MAX_STEPS: usize = 256;
 const MAX_VOLUMES: usize = 64;
 
 /// An error, and the field of a job file that it is about.
@@ -31,18 +35,21 @@ pub(crate) struct Span {
     /// In place of the class's.
     default_ms: Option<u64>,
     max_ms: u64,
+    is_session: bool,
 }
 
 const HOUR_MS: u64 = 3_600_000;
-pub(crate) const JOB: Span = Span { default_ms: None, max_ms: 2 * HOUR_MS };
-pub(crate) const SESSION: Span = Span { default_ms: Some(HOUR_MS), max_ms: 24 * HOUR_MS };
+pub(crate) const JOB: Span = Span { default_ms: None, max_ms: 2 * HOUR_MS, is_session: false };
+pub(crate) const SESSION: Span =
+    Span { default_ms: Some(HOUR_MS), max_ms: MAX_LIMITS.max_duration_ms, is_session: true };
 
 pub(crate) fn admit(job: &Job, span: Span) -> Result<Limits, Fault> {
     check_names(job)?;
     check_sizes(job)?;
     check_network(job)?;
     check_volumes(job)?;
-    check_supported(job)?;
+    check_steps(job, span)?;
+    check_payment(job)?;
     let (class, own) = (job.resource_class.unwrap_or_default().limits(), &job.resources);
     let gpu = job.gpu.as_ref().or(own.gpu.as_ref());
     let limits = Limits {
@@ -62,10 +69,18 @@ fn check_ranges(limits: &Limits, span: Span) -> Result<(), Fault> {
     let size: Show = |mib| format_size(mib.saturating_mul(MIB));
     let cores: Show = |millicores| format!("{} CPUs", millicores as f64 / 1000.0);
     let count: Show = |count| count.to_string();
+    let top = MAX_LIMITS;
     for (field, name, value, least, most, show) in [
-        ("resources.cpu_millicores", "CPU", limits.cpu_millicores, 10, 16_000, cores),
-        ("resources.memory_mib", "memory", limits.memory_mib, 4, 65_536, size),
-        ("resources.scratch_disk_mib", "disk", limits.scratch_disk_mib, 1, 204_800, size),
+        ("resources.cpu_millicores", "CPU", limits.cpu_millicores, 10, top.cpu_millicores, cores),
+        ("resources.memory_mib", "memory", limits.memory_mib, 4, top.memory_mib, size),
+        (
+            "resources.scratch_disk_mib",
+            "disk",
+            limits.scratch_disk_mib,
+            1,
+            top.scratch_disk_mib,
+            size,
+        ),
         (
             "resources.max_duration_sec",
             "time",
@@ -74,8 +89,8 @@ fn check_ranges(limits: &Limits, span: Span) -> Result<(), Fault> {
             span.max_ms,
             format_millis,
         ),
-        ("resources.pids", "process", limits.pids, 1, 32_768, count),
-        ("gpu.count", "GPU", limits.gpus, 0, 8, count),
+        ("resources.pids", "process", limits.pids, 1, top.pids, count),
+        ("gpu.count", "GPU", limits.gpus, 0, top.gpus, count),
     ] {
         if !(least..=most).contains(&value) {
             let message = format!("a {name} limit of {} is out of range", show(value));
@@ -129,10 +144,11 @@ fn check_names(job: &Job) -> Result<(), Fault> {
 fn check_sizes(job: &Job) -> Result<(), Fault> {
     let variables = job.env.iter().map(|(name, value)| ("env", format!("{name}={value}")));
     let arguments = job.command.iter().flatten().map(|word| ("command", word.clone()));
+    let lines = job.commands.iter().map(|line| ("commands", line.clone()));
     let others = [("working_dir", &job.working_dir), ("user", &job.user)]
         .map(|(field, text)| (field, text.clone().unwrap_or_default()));
     let mut total = 0;
-    for (field, text) in variables.chain(arguments).chain(others) {
+    for (field, text) in variables.chain(arguments).chain(lines).chain(others) {
         total += text.len() as u64 + 1;
         if text.contains('\0') {
             return fault(
@@ -236,17 +252,48 @@ fn check_volumes(job: &Job) -> Result<(), Fault> {
     Ok(())
 }
 
-fn check_supported(job: &Job) -> Result<(), Fault> {
-    let filled = |list: &Option<Vec<_>>| list.as_ref().is_some_and(|list| !list.is_empty());
-    let fields = [
-        ("commands", filled(&job.commands)),
-        ("repo", job.repo.is_some()),
-        ("artifacts", filled(&job.artifacts)),
-        ("max_cost_usd", job.max_cost_usd.is_some()),
-        ("idempotency_key", job.idempotency_key.is_some()),
-    ];
-    fields.into_iter().find(|(_, set)| *set).map_or(Ok(()), |(field, _)| {
-        let message = format!("this version of Pinfold cannot honour `{field}`");
-        fault(field, code::UNSUPPORTED, message, format!("remove `{field}` from the job"))
-    })
+fn check_steps(job: &Job, span: Span) -> Result<(), Fault> {
+    let invalid = |field, message: &str, hint: &str| fault(field, code::INVALID_JOB, message, hint);
+    let at = |field: &'static str| move |error| Fault { field: field.to_owned(), error };
+    for (field, count) in [("commands", job.commands.len()), ("artifacts", job.artifacts.len())] {
+        if count > MAX_STEPS {
+            let message = format!("a job has at most {MAX_STEPS} entries in `{field}`");
+            return fault(field, code::LIMIT_OUT_OF_RANGE, message, "give it fewer");
+        }
+    }
+    for pattern in &job.artifacts {
+        ArtifactPattern::new(pattern).map_err(at("artifacts"))?;
+    }
+    job.repo.as_ref().map_or(Ok(()), Repo::check).map_err(at("repo"))?;
+    let covers = |bind: &Bind| bind.target.starts_with(WORKSPACE);
+    if job.repo.is_some() && job.binds.iter().any(covers) {
+        return invalid(
+            "binds",
+            "a bind is in the repository's place",
+            "bind it outside /workspace",
+        );
+    }
+    if job.command.is_some() && !job.commands.is_empty() {
+        return invalid("commands", "the job has both `command` and `commands`", "keep one");
+    }
+    if span.is_session && !job.artifacts.is_empty() {
+        return invalid("artifacts", "a session has no artifacts", "copy files out while it runs");
+    }
+    if span.is_session && job.repo.as_ref().is_some_and(|repo| repo.patch) {
+        return invalid("repo", "a session's outcome has no patch", "ask for one while it runs");
+    }
+    Ok(())
+}
+
+fn check_payment(job: &Job) -> Result<(), Fault> {
+    if job.max_cost_usd > Some(MAX_COST_USD) {
+        let hint = format!("it is in micro-USD, and at most {MAX_COST_USD}");
+        return fault("max_cost_usd", code::LIMIT_OUT_OF_RANGE, "max_cost_usd is too large", hint);
+    }
+    let odd = |key: &String| !(1..=255).contains(&key.len()) || key.contains(char::is_control);
+    if job.idempotency_key.as_ref().is_some_and(odd) {
+        let hint = "use 1 to 255 bytes, with no control characters";
+        return fault("idempotency_key", code::INVALID_JOB, "that is not an idempotency key", hint);
+    }
+    Ok(())
 }

@@ -58,8 +58,10 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
     };
     parsed.map_err(|(line, cause)| {
         let path = track.path().to_string();
-        let (cause, hint) =
-            advise(&cause, "correct that line; docs/jobs.md and docs/machines.md list the fields");
+        let (cause, hint) = advise(
+            &cause,
+            "correct that line; docs/jobs.md, docs/policy.md and docs/machines.md list the fields",
+        );
         placed(name, line, path.trim_end_matches(['.', '?']), Error::new(code, cause, hint))
     })
 }

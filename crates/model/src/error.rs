@@ -52,13 +52,26 @@ impl std::error::Error for Error {}
 
 /// The values of [`Error::code`]. `docs/outcomes.md` describes each.
 pub mod code {
+    pub const APPROVAL_DENIED: &str = "approval-denied";
+    pub const APPROVAL_NOT_FOUND: &str = "approval-not-found";
+    pub const APPROVAL_TIMED_OUT: &str = "approval-timed-out";
+    pub const ARTIFACTS_FAILED: &str = "artifacts-failed";
+    pub const AUTHORITY_UNAVAILABLE: &str = "authority-unavailable";
+    pub const AUTH_FAILED: &str = "auth-failed";
+    pub const AUTH_REQUIRED: &str = "auth-required";
     pub const BODY_TOO_LARGE: &str = "body-too-large";
+    pub const BUDGET_EXCEEDED: &str = "budget-exceeded";
+    pub const CANCELLED: &str = "cancelled";
     pub const CAPABILITY_INVALID: &str = "capability-invalid";
     pub const CAPACITY_EXCEEDED: &str = "capacity-exceeded";
+    pub const CLONE_FAILED: &str = "clone-failed";
     pub const COMMAND_ENDED: &str = "command-ended";
+    pub const COMMAND_FAILED: &str = "command-failed";
     pub const COMMAND_NOT_EXECUTABLE: &str = "command-not-executable";
     pub const COMMAND_NOT_FOUND: &str = "command-not-found";
     pub const COMMIT_NOT_FOUND: &str = "commit-not-found";
+    pub const CONCURRENCY_EXCEEDED: &str = "concurrency-exceeded";
+    pub const COST_LIMIT: &str = "cost-limit";
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
     pub const DISK_FULL: &str = "disk-full";
     pub const EGRESS_REFUSED: &str = "egress-refused";
@@ -66,12 +79,14 @@ pub mod code {
     pub const FILE_DENIED: &str = "file-denied";
     pub const FILE_NOT_FOUND: &str = "file-not-found";
     pub const GATE_FAILED: &str = "gate-failed";
+    pub const IDEMPOTENCY_CONFLICT: &str = "idempotency-conflict";
     pub const IMAGE_INVALID: &str = "image-invalid";
     pub const IMAGE_IN_USE: &str = "image-in-use";
     pub const IMAGE_NOT_FOUND: &str = "image-not-found";
     pub const IMAGE_PINNED: &str = "image-pinned";
     pub const IMAGE_TOO_LARGE: &str = "image-too-large";
     pub const INPUT_CLOSED: &str = "input-closed";
+    pub const INSUFFICIENT_CREDITS: &str = "insufficient-credits";
     pub const INTERNAL: &str = "internal";
     pub const INVALID_AGENT: &str = "invalid-agent";
     pub const INVALID_CONFIG: &str = "invalid-config";
@@ -92,16 +107,19 @@ pub mod code {
     pub const LISTEN_FAILED: &str = "listen-failed";
     pub const METHOD_NOT_ALLOWED: &str = "method-not-allowed";
     pub const MOUNT_FAILED: &str = "mount-failed";
+    pub const NOT_READY: &str = "not-ready";
     pub const NO_COMMAND: &str = "no-command";
     pub const NO_SUCH_COMMAND: &str = "no-such-command";
     pub const NO_TERMINAL: &str = "no-terminal";
     pub const OUTCOME_NOT_FOUND: &str = "outcome-not-found";
     pub const OUTPUT_LOST: &str = "output-lost";
     pub const OUT_OF_MEMORY: &str = "out-of-memory";
+    pub const PATCH_FAILED: &str = "patch-failed";
     pub const PLATFORM_UNAVAILABLE: &str = "platform-unavailable";
     pub const POLICY_DENIED: &str = "policy-denied";
     pub const PROVIDER_NOT_FOUND: &str = "provider-not-found";
     pub const PULL_TIMED_OUT: &str = "pull-timed-out";
+    pub const RATE_LIMITED: &str = "rate-limited";
     pub const RECEIPT_INVALID: &str = "receipt-invalid";
     pub const REGISTRY_AUTH: &str = "registry-auth";
     pub const REGISTRY_UNAVAILABLE: &str = "registry-unavailable";

@@ -5,17 +5,17 @@ use std::fmt;
 use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 
-use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
-    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, ResourceClass, Resources, Result,
-    SecretRef, VolumeAttachment, admission, canonical, code, document,
+    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Repo, ResourceClass, Resources,
+    Result, SecretRef, VolumeAttachment, admission, canonical, code, document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
 pub const RESERVED_ENV_PREFIX: &str = "COWBOY_";
+pub const WORKSPACE: &str = "/workspace";
 
 /// A job. Fields left at their defaults are not serialised, so [`Job::digest`] stays the same when
 /// a later release adds a field.
@@ -53,18 +53,21 @@ pub struct Job {
     /// Each is mounted at `/mnt/volumes/NAME`.
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub volume_attachments: Vec<VolumeAttachment>,
-
-    // Part of the job format, but no provider honours them: a job that sets one is refused.
-    #[serde(skip_serializing)]
-    pub commands: Option<Vec<IgnoredAny>>,
-    #[serde(skip_serializing)]
-    pub repo: Option<IgnoredAny>,
-    #[serde(skip_serializing)]
-    pub artifacts: Option<Vec<IgnoredAny>>,
-    #[serde(skip_serializing)]
-    pub max_cost_usd: Option<IgnoredAny>,
-    #[serde(skip_serializing)]
-    pub idempotency_key: Option<IgnoredAny>,
+    /// Shell lines, in place of `command`. They run in order until one fails.
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub commands: Vec<String>,
+    /// Cloned into `/workspace`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub repo: Option<Repo>,
+    /// Patterns of the files to bring back, from the working folder.
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub artifacts: Vec<String>,
+    /// In micro-USD. It is reserved, and the job is stopped before it would cost more.
+    #[serde(skip_serializing_if = "is_default")]
+    pub max_cost_usd: Option<u64>,
+    /// A repeat with the same key gets the first job, and runs nothing.
+    #[serde(skip_serializing_if = "is_default")]
+    pub idempotency_key: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -131,6 +134,17 @@ impl Job {
         rules.collect::<BTreeSet<_>>().into_iter().cloned().collect()
     }
 
+    /// Where commands start, if the job says.
+    pub fn start_folder(&self) -> Option<String> {
+        let subdir = self.repo.as_ref().and_then(|repo| repo.subdir.as_ref());
+        self.working_dir.clone().or_else(|| subdir.map(|subdir| format!("{WORKSPACE}/{subdir}")))
+    }
+
+    /// Whether there is more to it than one command in a fresh sandbox.
+    pub fn has_steps(&self) -> bool {
+        !self.commands.is_empty() || self.repo.is_some() || !self.artifacts.is_empty()
+    }
+
     /// Whether the job itself names this limit, rather than getting it by default.
     pub fn asks_for(&self, guard: Guard) -> bool {
         let own = &self.resources;
@@ -186,7 +200,7 @@ fn invalid(message: impl Into<String>, hint: impl Into<String>) -> Error {
     Error::new(code::INVALID_JOB, message, hint)
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

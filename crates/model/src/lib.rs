@@ -12,8 +12,12 @@ mod job;
 mod limits;
 mod network;
 mod outcome;
+mod price;
+mod products;
+mod provider_info;
 mod receipt;
 mod reference;
+mod repo;
 mod schema;
 mod session;
 mod traffic;
@@ -25,15 +29,21 @@ pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
 pub use error::{Error, Result, code};
 pub use image_info::ImageInfo;
-pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX};
-pub use limits::{Guard, Limits, ResourceClass, Resources, amount};
+pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX, WORKSPACE};
+pub use limits::{Guard, Limits, MAX_LIMITS, ResourceClass, Resources, amount};
 pub use network::{
     EgressRule, GATE_ADDRESS, GateSocket, Host, MAX_EGRESS_RULES, Network, NetworkMode, Protocol,
     SecretRef, check_secret_name,
 };
 pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Usage};
+pub use price::{Bill, Cost, MAX_COST_USD, Prices, dollars, parse_usd};
+pub use products::{Artifact, ArtifactPattern, CommandResult, RepoReport};
+pub use provider_info::{
+    Capabilities, Latency, Pricing, ProviderInfo, ProviderLimits, ProviderStatus,
+};
 pub use receipt::{BillingAttestation, MachineKey, Receipt, verify};
 pub use reference::{Credentials, ImageRef, RegistryRef};
+pub use repo::{Repo, RepoAuth, RepoPlace, RepoUrl, secret_name};
 pub use schema::Quantity;
 pub use session::{
     CommandInfo, Exec, FileInfo, FileKind, SessionInfo, SessionState, Stream, TerminalSize,

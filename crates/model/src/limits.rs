@@ -11,6 +11,16 @@ use crate::{Error, GpuRequest, Quantity, Result, code};
 
 const DEFAULT_PIDS: u64 = 512;
 
+/// The most that any sandbox may have. Only a session may last this long.
+pub const MAX_LIMITS: Limits = Limits {
+    cpu_millicores: 16_000,
+    memory_mib: 65_536,
+    scratch_disk_mib: 204_800,
+    max_duration_ms: 24 * 3_600_000,
+    pids: 32_768,
+    gpus: 8,
+};
+
 /// A named set of limits.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]

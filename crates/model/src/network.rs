@@ -200,10 +200,10 @@ impl FromStr for SecretRef {
 
 pub fn check_secret_name(name: &str) -> Result<()> {
     let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    if plain && name.len() <= 80 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+    if plain && name.len() <= 160 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
         return Ok(());
     }
-    let hint = "use up to 80 letters, digits and . _ -, starting with a letter or a digit";
+    let hint = "use up to 160 letters, digits and . _ -, starting with a letter or a digit";
     Err(Error::new(code::INVALID_SECRET, "that is not a secret's name", hint))
 }
 

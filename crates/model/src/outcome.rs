@@ -3,7 +3,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Digest, Error, Guard, Limits, NetworkReport, Receipt, VolumeReport};
+use crate::{
+    Artifact, CommandResult, Cost, Digest, Error, Guard, Limits, NetworkReport, Receipt,
+    RepoReport, VolumeReport,
+};
 
 pub const OUTCOME_VERSION: u32 = 1;
 
@@ -25,6 +28,16 @@ pub struct Outcome {
     pub network: NetworkReport,
     #[serde(default)]
     pub volumes: Vec<VolumeReport>,
+    /// One for each of the job's `commands` that ran.
+    #[serde(default)]
+    pub command_results: Vec<CommandResult>,
+    #[serde(default)]
+    pub artifacts: Vec<Artifact>,
+    #[serde(default)]
+    pub repo: Option<RepoReport>,
+    /// `None` if nothing was reserved.
+    #[serde(default)]
+    pub cost: Option<Cost>,
     /// Depends only on the command and what it did, never on the provider.
     pub evidence: Vec<String>,
     pub provenance: Provenance,
@@ -90,6 +103,10 @@ impl Outcome {
             usage: Usage::default(),
             network: NetworkReport::default(),
             volumes: Vec::new(),
+            command_results: Vec::new(),
+            artifacts: Vec::new(),
+            repo: None,
+            cost: None,
             provenance: Provenance { provider: provider.to_owned(), ..Provenance::default() },
             receipt: None,
         }
@@ -105,6 +122,12 @@ impl Outcome {
         ]
     }
 
+    /// Whether it holds any text that the job wrote.
+    pub fn has_output(&self) -> bool {
+        let patch = self.repo.as_ref().and_then(|repo| repo.patch.as_ref());
+        !self.stdout.is_empty() || !self.stderr.is_empty() || patch.is_some()
+    }
+
     /// The status that `pinfold run` exits with.
     pub fn exit_status(&self) -> u8 {
         match self.status {
@@ -112,7 +135,11 @@ impl Outcome {
             Status::Refused => 125,
             Status::FailedOom => 137,
             // The command knew nothing of what went wrong around it.
-            Status::Failed if self.exit_code == Some(0) => 125,
+            Status::Failed | Status::Cancelled
+                if self.exit_code == Some(0) && self.error.is_some() =>
+            {
+                125
+            }
             Status::Completed | Status::Failed | Status::Cancelled => {
                 self.exit_code.and_then(|code| code.try_into().ok()).unwrap_or(125)
             }

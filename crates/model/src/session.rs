@@ -135,6 +135,9 @@ impl Exec {
     /// The job that this command amounts to in a session of `session`. Its receipt is bound to that.
     pub fn within(&self, session: &Job) -> Job {
         let mut job = Job { command: Some(self.command.clone()), ..session.clone() };
+        // These are the whole job's, and no part of one command.
+        (job.commands, job.artifacts) = Default::default();
+        job.repo.iter_mut().for_each(|repo| repo.patch = false);
         job.env.extend(self.env.clone());
         job.working_dir = self.working_dir.clone().or(job.working_dir);
         job.resources.max_duration_ms = self.timeout_ms.or(job.resources.max_duration_ms);

@@ -61,7 +61,17 @@ fn malformed_jobs_are_refused() {
         (json!({"env": {"A=B": "1"}}), code::INVALID_JOB),
         (json!({"working_dir": "src"}), code::INVALID_JOB),
         (json!({"gpu": {"count": 9}}), code::LIMIT_OUT_OF_RANGE),
-        (json!({"max_cost_usd": 1}), code::UNSUPPORTED),
+        (json!({"max_cost_usd": u64::MAX}), code::LIMIT_OUT_OF_RANGE),
+        (json!({"idempotency_key": ""}), code::INVALID_JOB),
+        (json!({"command": ["a"], "commands": ["b"]}), code::INVALID_JOB),
+        (json!({"commands": vec!["a"; 257]}), code::LIMIT_OUT_OF_RANGE),
+        (json!({"artifacts": ["../a"]}), code::INVALID_PATH),
+        (json!({"repo": {"url": ".", "git_ref": "--upload-pack=a"}}), code::INVALID_JOB),
+        (json!({"repo": {"url": ".", "subdir": "a/../.."}}), code::INVALID_PATH),
+        (
+            json!({"repo": {"url": "http://a.test/b", "auth": {"type": "token", "secret_path": "t"}}}),
+            code::INVALID_JOB,
+        ),
         (json!({"volume_attachments": [{"volume_name": "v"}, "v:ro"]}), code::INVALID_VOLUME),
     ] {
         assert_eq!(job(fields).admit().unwrap_err().code, expected);

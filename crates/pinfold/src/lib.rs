@@ -23,22 +23,23 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use pinfold_containers::{Containers, Watch, WatchEvent};
 pub use pinfold_engine::{
-    Attachment, Control, Engine, Files, Images, Input, Leniency, Notice, Order, Output,
-    OutputReader, RunOptions, Session, SessionSpec, Until, Volume, Volumes, Writing,
+    ArtifactSink, Attachment, Control, Engine, Files, Images, Input, Leniency, Notice, Order,
+    Output, OutputReader, RunOptions, Session, SessionSpec, Until, Volume, Volumes, Writing,
 };
 use pinfold_engine::{Settings, State};
 pub use pinfold_local::{Check, Local, Verdict, init, set_supervisor_program};
 pub use pinfold_model::{
-    AccessMode, Collected, CommandInfo, CommitInfo, Error, Exec, FileInfo, FileKind, ImageInfo,
-    ImageRef, Job, Limits, Outcome, RegistryRef, Resources, Result, SessionInfo, SessionState,
-    Status, Stream, TerminalSize, VolumeAttachment, VolumeHealth, VolumeInfo, VolumeReport, code,
-    verify,
+    AccessMode, Artifact, Collected, CommandInfo, CommandResult, CommitInfo, Cost, Error, Exec,
+    FileInfo, FileKind, ImageInfo, ImageRef, Job, Limits, Outcome, RegistryRef, Repo, RepoAuth,
+    RepoReport, Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize,
+    VolumeAttachment, VolumeHealth, VolumeInfo, VolumeReport, code, verify,
 };
 
 /// An engine, wired to its providers and a state folder.
 pub struct Pinfold {
-    engine: Engine,
+    engine: Arc<Engine>,
     local: Arc<Local>,
 }
 
@@ -54,10 +55,10 @@ impl Pinfold {
 
     /// Also removes whatever killed processes have left in the state folder.
     pub fn open(home: &Path) -> Result<Self> {
-        Self::open_unswept(home).inspect(|pinfold| pinfold.local.sweep())
+        Self::open_unswept(home).inspect(|pinfold| pinfold.sweep())
     }
 
-    /// Leaves that to [`Local::sweep`], which takes time in proportion to the live sandboxes.
+    /// Leaves that to [`Pinfold::sweep`], which takes time in proportion to the live sandboxes.
     pub fn open_unswept(home: &Path) -> Result<Self> {
         let state = State::open(home)?;
         Self::wire(&state, Settings::load(&state)?)
@@ -71,7 +72,7 @@ impl Pinfold {
 
     fn wire(state: &State, settings: Settings) -> Result<Self> {
         let local = Arc::new(Local::open(state, &settings)?);
-        Ok(Self { engine: Engine::new(state, settings, vec![local.clone()])?, local })
+        Ok(Self { engine: Engine::new(state, settings, vec![local.clone()])?.into(), local })
     }
 
     /// Runs a job with no input, and refuses it unless every limit can be enforced.
@@ -96,6 +97,17 @@ impl Pinfold {
     /// Starts an independent session from the present files of `parent`.
     pub fn fork(&self, parent: &dyn Session) -> Result<Box<dyn Session>> {
         self.engine.fork_session(parent, &|_| {})
+    }
+
+    /// The `/containers` file tree, as this agent sees it. `None` is the operator.
+    pub fn containers(&self, agent: Option<&str>) -> Result<Containers> {
+        Containers::new(self.engine.clone(), agent)
+    }
+
+    /// Removes what killed processes have left, and settles what they had reserved.
+    pub fn sweep(&self) {
+        self.local.sweep();
+        self.engine.sweep();
     }
 
     pub fn engine(&self) -> &Engine {

@@ -8,7 +8,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
 use axum::middleware::Next;
 use axum::response::IntoResponse;
-use pinfold_engine::{KeyInfo, Leniency, RunOptions, Session, Volume};
+use pinfold_engine::{Files, KeyInfo, Leniency, RunOptions, Session, Volume};
 use pinfold_model::{Error, Result, code};
 use tokio::task::spawn_blocking;
 
@@ -87,8 +87,18 @@ impl Agent {
         self.service.engine.session(id, Some(&self.name))
     }
 
+    pub(crate) fn caller(&self) -> Result<pinfold_engine::Caller<'_>> {
+        self.service.engine.caller(Some(&self.name))
+    }
+
+    /// Blocks.
+    pub(crate) fn files(&self, session: &str) -> Result<Box<dyn Files>> {
+        Ok(self.caller()?.bound(self.session(session)?.files()?))
+    }
+
     /// Blocks. Hold a [`Use::VolumeTask`] while using it.
     pub(crate) fn volume(&self, name: &str) -> Result<Box<dyn Volume>> {
+        self.caller()?.check_volume(name)?;
         self.service.engine.volumes()?.open(Some(&self.name), name)
     }
 

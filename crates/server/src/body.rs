@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use crate::agent::Agent;
 use crate::failure::{internal, invalid};
 use crate::quota::Use;
+use crate::service::Service;
 
 const CHUNK_BYTES: usize = 128 << 10;
 
@@ -29,8 +30,8 @@ pub(crate) struct Incoming {
 
 impl Incoming {
     /// All of a small body, which must arrive within the read timeout as a whole.
-    pub(crate) async fn whole(agent: &Agent, body: Body) -> Result<Vec<u8>> {
-        let mut incoming = Self::new(agent, body, agent.service.settings.max_body, "max_body")?;
+    pub(crate) async fn whole(service: &Service, body: Body, limit: u64) -> Result<Vec<u8>> {
+        let mut incoming = Self::new(service, body, limit, "max_body")?;
         let (patience, mut bytes) = (incoming.patience, Vec::new());
         let gather = async {
             while let Some(piece) = incoming.next().await? {
@@ -41,8 +42,8 @@ impl Incoming {
         timeout(patience, gather).await.map_err(|_| too_slow(patience))?
     }
 
-    fn new(agent: &Agent, body: Body, limit: u64, setting: &'static str) -> Result<Self> {
-        let (declared, patience) = (body.size_hint().lower(), agent.service.settings.read_timeout);
+    fn new(service: &Service, body: Body, limit: u64, setting: &'static str) -> Result<Self> {
+        let (declared, patience) = (body.size_hint().lower(), service.settings.read_timeout);
         let incoming =
             Self { pieces: body.into_data_stream(), received: 0, limit, setting, patience };
         incoming.check_size(declared).map(|()| incoming)
@@ -86,7 +87,8 @@ pub(crate) async fn upload<T: Send + 'static>(
     body: Body,
     work: impl FnOnce(&Agent, &mut dyn Read) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let incoming = Incoming::new(agent, body, agent.service.settings.max_upload, "max_upload")?;
+    let incoming =
+        Incoming::new(agent.service, body, agent.service.settings.max_upload, "max_upload")?;
     let slot = agent.take(Use::Stream)?;
     let mut reader =
         Reader { incoming, runtime: Handle::current(), unread: Bytes::new(), failure: None };

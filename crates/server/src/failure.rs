@@ -58,8 +58,16 @@ fn status(code: &str) -> StatusCode {
         | code::INVALID_REQUEST
         | code::INVALID_SIGNAL
         | code::INVALID_VOLUME => StatusCode::BAD_REQUEST,
-        code::UNAUTHORIZED => StatusCode::UNAUTHORIZED,
-        code::CAPABILITY_INVALID | code::FILE_DENIED | code::POLICY_DENIED => StatusCode::FORBIDDEN,
+        code::AUTH_FAILED | code::UNAUTHORIZED => StatusCode::UNAUTHORIZED,
+        code::BUDGET_EXCEEDED | code::COST_LIMIT | code::INSUFFICIENT_CREDITS => {
+            StatusCode::PAYMENT_REQUIRED
+        }
+        code::APPROVAL_DENIED
+        | code::APPROVAL_TIMED_OUT
+        | code::AUTH_REQUIRED
+        | code::CAPABILITY_INVALID
+        | code::FILE_DENIED
+        | code::POLICY_DENIED => StatusCode::FORBIDDEN,
         code::COMMIT_NOT_FOUND
         | code::FILE_NOT_FOUND
         | code::IMAGE_NOT_FOUND
@@ -74,6 +82,7 @@ fn status(code: &str) -> StatusCode {
         code::COMMAND_ENDED
         | code::DISK_FULL
         | code::FILE_CONFLICT
+        | code::IDEMPOTENCY_CONFLICT
         | code::IMAGE_IN_USE
         | code::IMAGE_PINNED
         | code::INPUT_CLOSED
@@ -85,21 +94,25 @@ fn status(code: &str) -> StatusCode {
         | code::VOLUME_EXISTS => StatusCode::CONFLICT,
         code::BODY_TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,
         code::INVALID_RANGE => StatusCode::RANGE_NOT_SATISFIABLE,
-        // The client chose the registry.
-        code::PULL_TIMED_OUT | code::REGISTRY_AUTH | code::REGISTRY_UNAVAILABLE => {
-            StatusCode::FAILED_DEPENDENCY
-        }
-        code::CAPACITY_EXCEEDED | code::TOO_MANY_COMMANDS | code::TOO_MANY_REQUESTS => {
-            StatusCode::TOO_MANY_REQUESTS
-        }
+        // The client chose the registry, or the repository.
+        code::CLONE_FAILED
+        | code::PULL_TIMED_OUT
+        | code::REGISTRY_AUTH
+        | code::REGISTRY_UNAVAILABLE => StatusCode::FAILED_DEPENDENCY,
+        code::CAPACITY_EXCEEDED
+        | code::CONCURRENCY_EXCEEDED
+        | code::RATE_LIMITED
+        | code::TOO_MANY_COMMANDS
+        | code::TOO_MANY_REQUESTS => StatusCode::TOO_MANY_REQUESTS,
         code::INTERNAL
         | code::INVALID_CONFIG
         | code::IO
         | code::STATE_UNREADABLE
         | code::VOLUME_DAMAGED => StatusCode::INTERNAL_SERVER_ERROR,
-        code::SERVER_STOPPING | code::STORE_UNAVAILABLE | code::SYNC_FAILED => {
-            StatusCode::SERVICE_UNAVAILABLE
-        }
+        code::AUTHORITY_UNAVAILABLE
+        | code::SERVER_STOPPING
+        | code::STORE_UNAVAILABLE
+        | code::SYNC_FAILED => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::UNPROCESSABLE_ENTITY,
     }
 }

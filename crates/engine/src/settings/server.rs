@@ -5,6 +5,8 @@ use std::time::Duration;
 use pinfold_model::units::{GIB, MIB};
 use serde::{Deserialize, Deserializer, de};
 
+use super::time;
+
 const HOUR: u64 = 3600;
 
 /// Each limit is for one agent, unless it says otherwise. `docs/server.md` describes them.
@@ -67,9 +69,4 @@ impl Default for ServerSettings {
 
 fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
     super::bytes(deserializer)?.ok_or_else(|| de::Error::custom("expected a size"))
-}
-
-fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    let millis = super::millis(deserializer)?.filter(|millis| *millis > 0);
-    millis.map(Duration::from_millis).ok_or_else(|| de::Error::custom("expected a time above 0"))
 }

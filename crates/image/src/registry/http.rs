@@ -4,7 +4,7 @@
 
 use std::error::Error as StdError;
 use std::io;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
 use pinfold_model::{Error, Result, code};
@@ -56,15 +56,7 @@ impl Http {
             Error::new(code::REGISTRY_UNAVAILABLE, format!("cannot set up HTTP: {cause}"), hint)
         };
         // Having no roots is not an error until a certificate must be checked.
-        let mut roots = rustls::RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        #[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = rustls::ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(|error| failed(&error))?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+        let tls = pinfold_tls::client(pinfold_tls::machine_roots());
         // The blocking client applies its timeout to each read, not to the whole body.
         let builder = Client::builder()
             .tls_backend_preconfigured(tls)

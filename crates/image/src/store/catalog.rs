@@ -71,6 +71,19 @@ impl Store {
         })
     }
 
+    /// What a registry or the operator has called an image, and each of its digests. A name that an
+    /// agent gave to an upload or a snapshot proves nothing, and is left out.
+    pub fn lineage(&self, image: &Image, agent: Option<&str>) -> Result<Vec<ImageRef>> {
+        let images = self.on_behalf_of(agent, || self.survey(&self.lock()?))?;
+        let listed = find(&image.id.to_string(), None, &images)?;
+        let pulled = image.fetched && !listed.uploaders.contains(&agent.map(str::to_owned));
+        let trusted =
+            |entry: &&Name| entry.agent.is_none() || pulled && entry.agent.as_deref() == agent;
+        let names = listed.names.iter().filter(trusted).filter_map(|entry| entry.name.parse().ok());
+        let digests = listed.record.aliases.iter().chain([&image.id]).copied();
+        Ok(names.chain(digests.map(ImageRef::Cached)).collect())
+    }
+
     pub(crate) fn find_and_lease(
         &self,
         name: &str,

@@ -90,6 +90,7 @@ impl Store {
             return Ok(summaries);
         }
         budget.require_room(total_bytes - done_bytes)?;
+        fetch.toll.map_or(Ok(()), |toll| toll(total_bytes - done_bytes))?;
 
         let done = Mutex::new(done_bytes);
         let downloaded = |bytes: u64| {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{Files, Input, Notary, OutputReader, Session, SessionSpec, Until};
@@ -26,12 +27,19 @@ pub(super) struct Client {
     pub(super) local: Local,
     pub(super) folder: Folder,
     pub(super) record: Record,
+    /// A tethered session ends when this is closed.
+    pub(super) _tether: Option<Arc<Connection>>,
 }
 
 impl Client {
     pub(super) fn open(local: &Local, id: &str) -> Result<Option<Self>> {
         let Some(folder) = Folder::at(local, id) else { return Ok(None) };
-        Ok(folder.record()?.map(|record| Self { local: local.clone(), folder, record }))
+        Ok(folder.record()?.map(|record| Self {
+            local: local.clone(),
+            folder,
+            record,
+            _tether: None,
+        }))
     }
 
     pub(super) fn expect(local: &Local, id: &str) -> Result<Self> {
@@ -210,6 +218,10 @@ impl Session for Client {
     fn files(&self) -> Result<Box<dyn Files>> {
         let ((), connection) = self.converse(&Request::Files)?;
         Ok(Box::new(SessionFiles::new(connection, self.record.info.working_dir.as_ref())?))
+    }
+
+    fn keep(&self) -> Result<()> {
+        self.ask(&Request::Keep)
     }
 
     fn pause(&self) -> Result<()> {

@@ -33,6 +33,8 @@ pub(super) struct Command {
     pub(super) terminal: Option<File>,
     pub(super) outputs: [Option<File>; 2],
     pub(super) log: LogWriter,
+    /// The furthest that a reader has said it is.
+    pub(super) read_to: u64,
     /// Until it has an outcome.
     pub(super) run: Option<Run>,
     pub(super) end: Option<u64>,
@@ -113,6 +115,7 @@ impl Command {
             terminal,
             outputs,
             log,
+            read_to: 0,
             run,
             end: None,
             unsaved: None,

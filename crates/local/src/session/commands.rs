@@ -92,6 +92,12 @@ impl Commands {
         }
     }
 
+    /// Whether more output could push what its reader has yet to read out of the log.
+    pub(super) fn is_far_ahead(&self, command: &Command) -> bool {
+        command.run.is_some()
+            && command.log.head().saturating_sub(command.read_to) > self.log_bytes / 2
+    }
+
     pub(super) fn next_tick(&self, now: Duration) -> Option<Duration> {
         self.live.values().filter_map(|command| command.next_tick(now)).min()
     }

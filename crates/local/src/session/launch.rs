@@ -15,9 +15,9 @@ use std::process::{self, Stdio};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use pinfold_engine::{GrantedVolume, NetworkGrant, Request, SessionSpec, Settings, State};
+use pinfold_engine::{GrantedVolume, Keeping, NetworkGrant, Request, SessionSpec, Settings, State};
 use pinfold_image::Image;
-use pinfold_model::{Digest, Error, Job, Limits, Result, code};
+use pinfold_model::{Bill, Digest, Error, Job, Limits, Result, code};
 use serde::{Deserialize, Serialize};
 
 use super::client::PATIENCE;
@@ -44,6 +44,8 @@ pub(super) struct Order {
     pub(super) volumes: Vec<GrantedVolume>,
     pub(super) runner_address: String,
     pub(super) origin: Option<Origin>,
+    pub(super) tethered: bool,
+    pub(super) bill: Option<Bill>,
     /// Its name and digest. `None` is `host`.
     pub(super) image: Option<(String, Digest)>,
 }
@@ -72,14 +74,14 @@ pub fn set_supervisor_program(program: &Path) {
     PROGRAM.get_or_init(|| program.to_owned());
 }
 
-/// Returns once the session takes requests.
+/// Returns once the session takes requests, with the connection that a tethered one lives by.
 pub(super) fn spawn(
     local: &Local,
     request: &Request,
-    idle_timeout: Option<Duration>,
+    Keeping { idle_timeout, tethered, .. }: Keeping,
     origin: Option<Origin>,
     image: Option<&Image>,
-) -> Result<()> {
+) -> Result<Connection> {
     // A fork may be made from any folder.
     let mut job = Job { command: None, ..request.job.clone() };
     for bind in &mut job.binds {
@@ -96,6 +98,8 @@ pub(super) fn spawn(
         volumes: request.volumes.clone(),
         runner_address: request.runner_address.to_owned(),
         origin,
+        tethered,
+        bill: request.tab.bill(),
         image: image.map(|image| (image.name.clone(), image.digest)),
     };
     let program = PROGRAM.get().map_or(Path::new("pinfold"), PathBuf::as_path);
@@ -108,7 +112,8 @@ pub(super) fn spawn(
         drop(command);
         let mut connection = Connection::new(ours, PATIENCE)?;
         connection.send(&order, None)?;
-        connection.receive(START_PATIENCE)?.ok_or(io::Error::from(ErrorKind::TimedOut))
+        let reply: Result<()> = connection.receive(START_PATIENCE)?.ok_or(ErrorKind::TimedOut)?;
+        io::Result::Ok(reply.map(|()| connection))
     };
     start().unwrap_or_else(|cause| {
         let message =
@@ -151,7 +156,7 @@ fn supervise() -> io::Result<()> {
             if creator.send(&Result::<()>::Ok(()), None).is_err() {
                 supervisor.stop(true);
             }
-            drop(creator);
+            supervisor.tether_to(creator);
             supervisor.serve();
             Ok(())
         }

@@ -25,9 +25,10 @@ mod supervisor;
 mod tree;
 
 use std::fs;
+use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Notice, Request, Session, SessionProvider};
+use pinfold_engine::{Keeping, Notice, Request, Session, SessionProvider};
 use pinfold_model::{Result, SessionInfo};
 use pinfold_sandbox::Hierarchies;
 
@@ -44,40 +45,43 @@ impl SessionProvider for Local {
     fn start(
         &self,
         request: &Request,
-        idle_timeout: Option<Duration>,
-        parent: Option<&str>,
+        keeping: Keeping,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
         let decision = self.decide(request, Hierarchies::discover_with_freezer(), false)?;
         // The leases last until the supervisor has its own, or has copied the parent's files.
-        let (image, fork) = match parent.map(|parent| Client::expect(self, parent)).transpose()? {
-            Some(parent) => {
-                let files = parent.commit(None, false)?;
-                (parent.image()?, Some((parent.record.info.id, files)))
-            }
-            None => (self.fetch(request, notify)?, None),
-        };
+        let (image, fork) =
+            match keeping.parent.map(|parent| Client::expect(self, parent)).transpose()? {
+                Some(parent) => {
+                    let image = parent.image()?;
+                    self.vet(&request.job.image, image.as_ref(), request.options, request.vetting)?;
+                    let files = parent.commit(None, false)?;
+                    (image, Some((parent.record.info.id, files)))
+                }
+                None => (self.fetch(request, notify)?, None),
+            };
         decision.warn(request.job, notify);
         notify(Notice::Starting);
         let origin = fork.as_ref().map(|(parent, files)| Origin {
             parent: parent.clone(),
             layer: files.layers.last().cloned(),
         });
-        let started = launch::spawn(self, request, idle_timeout, origin, image.as_ref());
+        let started = launch::spawn(self, request, keeping, origin, image.as_ref());
         if let Some(files) = fork.map(|(_, files)| files.digest) {
             self.store.discard_unkept(files);
         }
-        started?;
-        Ok(Box::new(Client::expect(self, request.id)?))
+        let tether = Some(Arc::new(started?)).filter(|_| keeping.tethered);
+        Ok(Box::new(Client { _tether: tether, ..Client::expect(self, request.id)? }))
     }
 
     fn open(&self, id: &str) -> Result<Option<Box<dyn Session>>> {
-        Ok(Client::open(self, id)?.map(|client| Box::new(client) as _))
+        let found = Client::open(self, id)?.filter(|client| !client.folder.is_tethered());
+        Ok(found.map(|client| Box::new(client) as _))
     }
 
     /// One that is being removed, or that a later release wrote, does not hide the others.
     fn list(&self) -> Result<Vec<SessionInfo>> {
-        let info = |id: String| Client::open(self, &id).ok()??.info().ok();
+        let info = |id: String| SessionProvider::open(self, &id).ok()??.info().ok();
         Ok(ids(self).filter_map(info).collect())
     }
 }
@@ -101,6 +105,9 @@ pub(crate) fn expire(local: &Local) {
             continue;
         };
         let expired = match Client::open(local, &id) {
+            Ok(Some(_)) if folder.is_tethered() => {
+                record::age(folder.path()) > Some(EXPIRY_INTERVAL)
+            }
             // Asking settles one whose supervisor was killed.
             Ok(Some(client)) => {
                 let ended = || folder.ended_for();

@@ -54,6 +54,7 @@ pub(super) enum Request {
     },
     /// Gives a file agent's socket. The session is not idle until the client leaves.
     Files,
+    Keep,
     Pause,
     Resume,
     /// Gives a [`Scratch`] and its descriptor, and freezes the commands until the client leaves.

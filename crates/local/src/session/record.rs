@@ -4,6 +4,7 @@
 //! sessions/ID/session.json      what does not change; its version covers the whole folder
 //! sessions/ID/socket            the supervisor's
 //! sessions/ID/paused            there while it is
+//! sessions/ID/tethered          there while it is
 //! sessions/ID/outcome.json      there once it has ended
 //! sessions/ID/commands/N.jsonl  a line at the command's start; at its end, a summary and the outcome
 //! sessions/ID/commands/N/       the command's log
@@ -35,6 +36,7 @@ pub(super) const VERSION: u32 = 1;
 const RECORD: &str = "session.json";
 const OUTCOME: &str = "outcome.json";
 const PAUSED: &str = "paused";
+const TETHERED: &str = "tethered";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Record {
@@ -134,9 +136,21 @@ impl Folder {
     }
 
     pub(super) fn set_paused(&self, paused: bool) -> Result<()> {
-        let path = self.0.join(PAUSED);
+        self.mark(PAUSED, paused)
+    }
+
+    pub(super) fn is_tethered(&self) -> bool {
+        self.0.join(TETHERED).exists()
+    }
+
+    pub(super) fn set_tethered(&self, tethered: bool) -> Result<()> {
+        self.mark(TETHERED, tethered)
+    }
+
+    fn mark(&self, name: &str, set: bool) -> Result<()> {
+        let path = self.0.join(name);
         let done =
-            if paused { fs::write(&path, "") } else { present(fs::remove_file(&path)).map(drop) };
+            if set { fs::write(&path, "") } else { present(fs::remove_file(&path)).map(drop) };
         done.map_err(|error| Error::io("write", &path, error))
     }
 

@@ -41,6 +41,7 @@ pub(super) struct Peer {
 enum Hold {
     Nothing,
     Files,
+    Tether,
     /// Since then.
     Scratch(Instant),
 }
@@ -49,6 +50,10 @@ enum Hold {
 struct Reply(Value, Option<OwnedFd>);
 
 impl Peer {
+    fn new(connection: Connection, holds: Hold) -> Self {
+        Self { connection, pending: None, holds, follows: None, gone: false }
+    }
+
     pub(super) fn listen(&mut self) {
         match self.connection.receive(Duration::ZERO) {
             Ok(request) => self.pending = request.or(self.pending.take()),
@@ -74,17 +79,19 @@ impl AsFd for Peer {
 }
 
 impl Supervisor {
+    pub(super) fn tether_to(&mut self, creator: Connection) {
+        self.peers.extend(self.tethered.then(|| Peer::new(creator, Hold::Tether)));
+    }
+
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.tethered && !self.peers.iter().any(|peer| peer.holds == Hold::Tether && !peer.gone)
+    }
+
     pub(super) fn accept(&mut self) {
         match self.listener.accept().and_then(|(socket, _)| Connection::new(socket, REPLY_PATIENCE))
         {
             Ok(connection) => {
-                let mut peer = Peer {
-                    connection,
-                    pending: None,
-                    holds: Hold::Nothing,
-                    follows: None,
-                    gone: false,
-                };
+                let mut peer = Peer::new(connection, Hold::Nothing);
                 peer.listen();
                 self.peers.push(peer);
             }
@@ -111,6 +118,9 @@ impl Supervisor {
     }
 
     fn drop_absent_peers(&mut self) {
+        if self.is_abandoned() {
+            self.stop(true);
+        }
         let ending = self.closing.is_some();
         self.peers.retain(|peer| {
             !peer.gone && peer.hold_left().is_none_or(|left| !ending && !left.is_zero())
@@ -124,8 +134,11 @@ impl Supervisor {
         match request {
             Request::Progress { command, past, until } => {
                 self.peers[peer].follows = Some(*command);
-                let progress = match self.commands.live.get(command) {
-                    Some(command) => Some(command.progress(*past, *until)?),
+                let progress = match self.commands.live.get_mut(command) {
+                    Some(command) => {
+                        command.read_to = command.read_to.max(*past);
+                        Some(command.progress(*past, *until)?)
+                    }
                     None => None,
                 };
                 return Some(Ok(Reply(json!(progress), None)));
@@ -187,6 +200,10 @@ impl Supervisor {
                 }))
             }
             Request::Files => Some(self.serve_files(peer)),
+            Request::Keep => done(self.folder.set_tethered(false).map(|()| {
+                self.tethered = false;
+                self.peers.iter_mut().for_each(|peer| peer.gone |= peer.holds == Hold::Tether);
+            })),
             Request::Pause => done(self.pause()),
             Request::Resume => {
                 for peer in self.peers.iter_mut().filter(|peer| peer.hold_left().is_some()) {

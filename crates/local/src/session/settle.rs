@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use pinfold_engine::{Capture, Execution};
+use pinfold_engine::{Capture, Execution, Products};
 use pinfold_model::{Denied, Limits, NetworkReport, Provenance, Status, Usage};
 use pinfold_sandbox::{CgroupUsage, Ending, Runtime};
 use serde_json::json;
@@ -72,6 +72,8 @@ impl Supervisor {
             provenance: Provenance { limits: Some(limits), ..record.provenance.clone() },
             image_digest: record.image_digest,
             cgroup_snapshot: counters.snapshot(),
+            products: Products::default(),
+            bill: None,
         };
         let id = format!("{}-{number}", record.info.id);
         let outcome = self.notary.settle(id, run.job_digest, ran, run.into_output());
@@ -92,6 +94,7 @@ impl Supervisor {
             self.settle(number);
         }
         self.answer_peers();
+        let is_abandoned = self.is_abandoned();
         let oom_kills = self.oom_kills_outside_commands() + self.oom_kills_in_commands();
 
         let Self {
@@ -141,10 +144,16 @@ impl Supervisor {
             provenance: record.provenance,
             image_digest: record.image_digest,
             cgroup_snapshot: counters.snapshot(),
+            products: Products::default(),
+            bill: self.bill,
         };
         let silence = [(); 2].map(|()| Capture::new(io::sink(), 0).finish());
-        let _ =
-            folder.write_outcome(&notary.settle(record.info.id, record.job_digest, ran, silence));
+        let outcome = notary.settle(record.info.id, record.job_digest, ran, silence);
+        let _ = if is_abandoned { folder.remove() } else { folder.write_outcome(&outcome) };
+        // If this fails, the next recovery settles it from the record.
+        if self.bill.is_some() && !self.tethered {
+            let _ = self.ledger.settle(&outcome, &notary);
+        }
         // Clients take a closed socket to mean that the lock is free.
         drop((self.lock, self.listener, self.peers));
     }

@@ -3,9 +3,9 @@
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Notary, Request};
+use pinfold_engine::{Ledger, Notary, Request, Tab, Vetting};
 use pinfold_image::{Fetch, Image};
-use pinfold_model::{Error, Exec, ImageRef, Job, Result, SessionInfo, SessionState};
+use pinfold_model::{Error, Exec, ImageRef, Job, Result, SessionInfo, SessionState, WORKSPACE};
 use pinfold_sandbox::{Command, Hierarchies, Plan, Runtime, Sandbox, ScratchKind, Tree};
 use rustix::process::getpid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -18,12 +18,23 @@ use super::record::{Folder, Record, VERSION, unix_now};
 use super::supervisor::Supervisor;
 use crate::command::Environment;
 use crate::ending::{GRACE, not_started, out_of_memory_error};
-use crate::layout::WORKSPACE;
 use crate::{Local, streams};
 
 impl Supervisor {
     pub(super) fn start(local: Local, order: Order) -> Result<Self> {
-        let Order { id, spec, limits, network, volumes, runner_address, origin, image, .. } = order;
+        let Order {
+            id,
+            spec,
+            limits,
+            network,
+            volumes,
+            runner_address,
+            origin,
+            image,
+            tethered,
+            bill,
+            ..
+        } = order;
         let (job, options, runner_address) = (&spec.job, &spec.options, &runner_address);
         let request = Request {
             id: &id,
@@ -33,7 +44,9 @@ impl Supervisor {
             volumes,
             options,
             runner_address,
-            host_denied: None,
+            // Its creator has seen to both.
+            vetting: Vetting::default(),
+            tab: &Tab::default(),
         };
         let lease = |(name, digest)| {
             let mut image = local.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
@@ -70,7 +83,7 @@ impl Supervisor {
             state: SessionState::Running,
             image: provenance.handle.clone().unwrap_or_default(),
             limits,
-            working_dir: job.working_dir.as_deref().unwrap_or(WORKSPACE).to_owned(),
+            working_dir: job.start_folder().unwrap_or(WORKSPACE.to_owned()),
             created_unix,
             expires_unix: created_unix + limits.max_duration_ms.div_ceil(1000),
             idle_timeout_ms: spec.idle_timeout.map(|time| time.as_millis() as u64),
@@ -88,6 +101,7 @@ impl Supervisor {
         let (folder, lock) = Folder::create(&local, &id)?;
         let (listener, signals) = listen(&folder)
             .map_err(|error| Error::io("listen in", folder.path(), error))
+            .and_then(|sockets| folder.set_tethered(tethered).map(|()| sockets))
             .and_then(|sockets| folder.write_record(&record).map(|()| sockets))
             .inspect_err(|_| drop(folder.remove()))?;
         Ok(Self {
@@ -104,6 +118,9 @@ impl Supervisor {
             paused: false,
             last_active: Instant::now(),
             closing: None,
+            ledger: Ledger::new(&local.state, &local.ledger_settings),
+            tethered,
+            bill,
             sandbox,
             volumes,
             gate,

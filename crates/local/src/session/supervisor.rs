@@ -6,15 +6,16 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
-use pinfold_engine::{Notary, SessionSpec};
+use pinfold_engine::{Ledger, Notary, SessionSpec};
 use pinfold_image::Image;
 use pinfold_model::units::format_millis;
-use pinfold_model::{Error, Status, code};
+use pinfold_model::{Bill, Error, Status, code};
 use pinfold_sandbox::{CgroupLimits, Event, Runtime, Sandbox};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::Signal;
 
 use super::clock::Clock;
+use super::command::Command;
 use super::commands::Commands;
 use super::protocol::Scratch;
 use super::record::{Folder, Record};
@@ -22,10 +23,14 @@ use super::requests::Peer;
 use crate::attached::Attached;
 use crate::command::Environment;
 use crate::ending::{GRACE, lost_sandbox_error, out_of_memory_error, timed_out_error};
+use crate::meter::Meter;
 use crate::prepare::Site;
 
 /// After this long with nothing to do, memory is given back.
 const QUIET: Duration = Duration::from_millis(500);
+
+/// A rise in peak memory costs at once, so it is looked for at least this often.
+const METER_CHECK: Duration = Duration::from_secs(1);
 
 /// The order of the first fields is the order of a teardown that was cut short.
 pub(super) struct Supervisor {
@@ -48,6 +53,10 @@ pub(super) struct Supervisor {
     pub(super) peers: Vec<Peer>,
     pub(super) clock: Clock,
     pub(super) paused: bool,
+    /// Its creator is to settle its bill, and it ends if that leaves.
+    pub(super) tethered: bool,
+    pub(super) bill: Option<Bill>,
+    pub(super) ledger: Ledger,
     pub(super) last_active: Instant,
     pub(super) closing: Option<Closing>,
     pub(super) listener: UnixListener,
@@ -150,7 +159,9 @@ impl Supervisor {
         sources.extend(
             self.peers.iter().enumerate().map(|(index, peer)| (Source::Peer(index), peer.as_fd())),
         );
-        for (number, command) in &self.commands.live {
+        let may_run_on =
+            |(_, command): &(_, &Command)| !self.tethered || !self.commands.is_far_ahead(command);
+        for (number, command) in self.commands.live.iter().filter(may_run_on) {
             let open = command
                 .outputs
                 .iter()
@@ -212,10 +223,24 @@ impl Supervisor {
                 .min(self.idle_left().unwrap_or(Duration::MAX)),
         };
         let commands = self.clock.now().and_then(|now| self.commands.next_tick(now));
-        self.peers.iter().filter_map(Peer::hold_left).chain(commands).fold(own, Duration::min)
+        let funded = self.funded_for().map(|left| left.unwrap_or_default().min(METER_CHECK));
+        self.peers
+            .iter()
+            .filter_map(Peer::hold_left)
+            .chain(commands)
+            .chain(funded)
+            .fold(own, Duration::min)
+    }
+
+    /// `None` if it is not metered.
+    fn funded_for(&self) -> Option<Option<Duration>> {
+        Meter::of(self.bill).map(|meter| meter.time_left(&self.site.cgroup, self.clock.age()))
     }
 
     fn tick(&mut self) {
+        if self.funded_for() == Some(None) {
+            self.close(Status::Cancelled, self.bill.map(|bill| bill.exhausted()), Duration::ZERO);
+        }
         if self.clock.age() >= self.lifetime() + GRACE {
             self.expire();
             self.stop(true);

@@ -116,7 +116,7 @@ fn fetch(
     let progress = |progress: Progress| bar.update(progress.done_bytes, progress.total_bytes);
     let image = store.acquire(
         reference,
-        &Fetch { credentials, refresh: true, progress: Some(&progress), agent: None },
+        &Fetch { credentials, refresh: true, progress: Some(&progress), ..Fetch::default() },
     )?;
     bar.clear();
     match json {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use pinfold::{Error, Job, Result};
 use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_rate, parse_size};
-use pinfold_model::{GpuRequest, SecretRef, code};
+use pinfold_model::{GpuRequest, Repo, RepoAuth, RepoPlace, SecretRef, code, parse_usd};
 
 use super::files;
 
@@ -84,21 +84,27 @@ pub(super) struct JobFlags {
     #[arg(long, value_name = "COUNT", help_heading = "Network")]
     connections: Option<String>,
 
-    #[arg(long = "repo", aliases = ["artifact", "out"], hide = true)]
-    unsupported: Vec<String>,
+    /// Clone this Git repository into /workspace
+    #[arg(long, value_name = "URL[#REF]", help_heading = "Repository")]
+    repo: Option<String>,
+    /// Start in this folder of it
+    #[arg(long, value_name = "DIR", help_heading = "Repository")]
+    subdir: Option<String>,
+    /// Log in with this stored secret: a token for HTTPS, or a private key for SSH
+    #[arg(long, value_name = "NAME", help_heading = "Repository")]
+    repo_secret: Option<String>,
+
+    /// Reserve this much, as in 0.50usd or 500000 (micro-USD), and stop before passing it
+    #[arg(long, value_name = "AMOUNT", help_heading = "Limits")]
+    max_cost: Option<String>,
+    /// If this key was used before, give that result and run nothing
+    #[arg(long, value_name = "KEY", help_heading = "Limits")]
+    idempotency_key: Option<String>,
 }
 
 impl JobFlags {
     /// `parse` reads the job file, if there is one.
     pub(super) fn job(&self, parse: fn(&Path, &[u8]) -> Result<Job>) -> Result<Job> {
-        if !self.unsupported.is_empty() {
-            let message = "this version of Pinfold cannot honour --repo, --artifact or --out";
-            return Err(Error::new(
-                code::UNSUPPORTED,
-                message,
-                "use --bind to bring files in and out",
-            ));
-        }
         let mut job = match &self.file {
             Some(path) => parse(path, &files::job(path)?)?,
             None => Job::default(),
@@ -133,7 +139,20 @@ impl JobFlags {
         job.allow_root |= self.allow_root;
         job.writable_root |= self.writable_root;
         if !self.command.is_empty() {
-            job.command = Some(self.command.clone());
+            (job.command, job.commands) = (Some(self.command.clone()), Vec::new());
+        }
+        job.max_cost_usd = flag("--max-cost", &self.max_cost, parse_usd)?.or(job.max_cost_usd);
+        job.idempotency_key = self.idempotency_key.clone().or(job.idempotency_key);
+        job.repo = flag("--repo", &self.repo, repo)?.or(job.repo);
+        if let Some(subdir) = &self.subdir {
+            repo_for("--subdir", &mut job)?.subdir = Some(subdir.clone());
+        }
+        if let Some(secret_path) = self.repo_secret.clone() {
+            let repo = repo_for("--repo-secret", &mut job)?;
+            repo.auth = Some(match repo.url.place() {
+                RepoPlace::Ssh(_) => RepoAuth::Ssh { secret_path },
+                _ => RepoAuth::Token { secret_path },
+            });
         }
         Ok(job)
     }
@@ -166,6 +185,18 @@ pub(super) fn each<T>(
 ) -> Result<Vec<T>> {
     let named = |error: Error| Error { message: format!("{name}: {error}"), ..error };
     texts.iter().map(|text| parse(text).map_err(named)).collect()
+}
+
+pub(super) fn repo_for<'a>(flag: &str, job: &'a mut Job) -> Result<&'a mut Repo> {
+    let missing =
+        || Error::new(code::INVALID_JOB, format!("{flag} needs a repository"), "add --repo URL");
+    job.repo.as_mut().ok_or_else(missing)
+}
+
+fn repo(text: &str) -> Result<Repo> {
+    let (url, git_ref) =
+        text.split_once('#').map_or((text, None), |(url, own)| (url, Some(own.to_owned())));
+    Ok(Repo { git_ref, ..Repo::new(url.parse()?) })
 }
 
 fn secret(text: &str) -> Result<(String, SecretRef)> {

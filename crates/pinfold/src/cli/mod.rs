@@ -1,13 +1,16 @@
 //! The command line, which only translates: flags into a job, and an outcome into output.
 
+mod approve;
 mod denials;
 mod doctor;
 mod files;
 mod image;
 mod job_flags;
 mod key;
+mod mount;
 mod operator_flags;
 mod output;
+mod products;
 mod report;
 mod result_file;
 mod run;
@@ -18,6 +21,7 @@ mod signals;
 mod stream;
 mod terminal;
 mod transfer;
+mod usage;
 mod verify;
 mod volume;
 
@@ -53,6 +57,14 @@ enum Command {
     /// Manage the keys that the server accepts
     #[command(subcommand)]
     Key(key::Key),
+    /// Mount the /containers file tree, until it is unmounted or signalled
+    Mount(mount::Mount),
+    /// Show what agents and jobs have cost
+    Usage(usage::Usage),
+    /// Let a request that waits for approval run, or list those that wait
+    Approve(approve::Decision),
+    /// Refuse a request that waits for approval
+    Deny(approve::Decision),
     /// Check an outcome's signature, offline
     Verify(verify::Verify),
     /// Say what this machine can enforce, and how to fix the rest
@@ -81,6 +93,10 @@ pub(crate) fn main() -> ExitCode {
         Command::Secret(secret) => secret.execute(),
         Command::Serve(serve) => serve.execute(),
         Command::Key(key) => key.execute(),
+        Command::Mount(mount) => mount.execute(),
+        Command::Usage(usage) => usage.execute(),
+        Command::Approve(decision) => decision.execute(true),
+        Command::Deny(decision) => decision.execute(false),
         Command::Verify(verify) => verify.execute(),
         Command::Doctor(doctor) => doctor.execute(),
     };

@@ -19,6 +19,9 @@ pub(super) struct OperatorFlags {
     /// Show the model server at HOST:PORT to the job, as localhost:11434
     #[arg(long, value_name = "ADDR", help_heading = "Network")]
     inference: Option<String>,
+    /// Act as this agent, under its policy and budget
+    #[arg(long, value_name = "NAME", help_heading = "Machine")]
+    agent: Option<String>,
     /// Where to run: local
     #[arg(long, value_name = "ID", help_heading = "Machine")]
     provider: Option<String>,
@@ -36,7 +39,8 @@ pub(super) struct OperatorFlags {
 impl OperatorFlags {
     pub(super) fn options(&self) -> Result<RunOptions> {
         Ok(RunOptions {
-            agent: None,
+            agent: self.agent.clone(),
+            context: None,
             provider: self.provider.clone(),
             runtime: self.runtime.clone(),
             leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },

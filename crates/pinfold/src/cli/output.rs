@@ -7,10 +7,16 @@ use std::time::UNIX_EPOCH;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use pinfold::{Error, Notice, Result};
+use pinfold_model::dollars;
 use serde::Serialize;
 
 pub(super) fn data(text: &str) -> Result<()> {
     written(writeln!(io::stdout(), "{text}"))
+}
+
+/// Adds no newline.
+pub(super) fn text(text: &str) -> Result<()> {
+    written(io::stdout().write_all(text.as_bytes()))
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result<()> {
@@ -104,8 +110,20 @@ impl FetchBar {
             Notice::Fetching { done_bytes, total_bytes } => self.update(*done_bytes, *total_bytes),
             _ => self.clear(),
         }
-        if let Notice::Warning(text) = notice {
-            warning(text);
+        match notice {
+            Notice::Warning(text) => warning(text),
+            Notice::AwaitingApproval { id, reserved_usd } => {
+                let amount = dollars(*reserved_usd);
+                remark(
+                    "36",
+                    "waiting",
+                    &format!("{amount} needs `pinfold approve {id}`, or `deny`"),
+                );
+            }
+            Notice::Repeat { id } => {
+                remark("36", "note", &format!("this repeats {id}, and runs nothing"))
+            }
+            _ => {}
         }
     }
 

@@ -37,7 +37,8 @@ impl ReportFlags {
 
 impl Report {
     pub(super) fn write(self, outcome: &Outcome) -> Result<()> {
-        let saved = self.file.map_or(Ok(()), |file| file.write(outcome));
+        let saved =
+            self.file.map_or(Ok(()), |file| file.write(|file| output::write_json(file, outcome)));
         if self.json {
             output::json(outcome)?;
         }

@@ -1,4 +1,4 @@
-//! `--result FILE`, which may be in a folder that the job can write.
+//! `--result FILE` or `--patch FILE`, which may be in a folder that the job can write.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -7,11 +7,9 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use pinfold::{Error, Outcome, Result};
+use pinfold::{Error, Result};
 use rustix::fs::{Access, AtFlags, Mode, OFlags, accessat, open, openat, renameat, unlinkat};
 use rustix::io::Errno;
-
-use super::output;
 
 pub(super) struct ResultFile {
     path: PathBuf,
@@ -48,17 +46,14 @@ impl ResultFile {
         }
     }
 
-    pub(super) fn write(self, outcome: &Outcome) -> Result<()> {
+    pub(super) fn write(self, fill: impl FnOnce(File) -> io::Result<()>) -> Result<()> {
         let written = match self.place {
-            Place::Stream(file) => output::write_json(file, outcome),
+            Place::Stream(file) => fill(file),
             Place::Entry { folder, name } => {
                 let draft = format!(".pinfold-{}", pinfold_engine::new_job_id());
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
                 let publish = || {
-                    output::write_json(
-                        File::from(openat(&folder, &draft, flags, Mode::from_raw_mode(0o666))?),
-                        outcome,
-                    )?;
+                    fill(openat(&folder, &draft, flags, Mode::from_raw_mode(0o666))?.into())?;
                     Ok(renameat(&folder, &draft, &folder, &name)?)
                 };
                 publish().inspect_err(|_: &io::Error| {

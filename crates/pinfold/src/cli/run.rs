@@ -11,6 +11,7 @@ use rustix::stdio;
 use super::job_flags::JobFlags;
 use super::operator_flags::OperatorFlags;
 use super::output::FetchBar;
+use super::products::{Destinations, ProductFlags};
 use super::report::ReportFlags;
 use super::stream::Streams;
 use super::terminal::{self, RawMode};
@@ -30,24 +31,39 @@ pub(super) struct Run {
     #[arg(short, long, help_heading = "Input and output")]
     tty: bool,
     #[command(flatten)]
+    products: ProductFlags,
+    #[command(flatten)]
     report: ReportFlags,
 }
 
 impl Run {
     pub(super) fn execute(self) -> Result<u8> {
         // The job is read first, in case the two flags name one file.
-        let job = self.job.job(Job::from_file);
+        let job = self.job.job(Job::from_file).and_then(|job| self.products.apply(job));
+        let destinations = self.products.prepare();
         let (report, usable) = self.report.prepare();
         prepare_process();
         let streams = Streams::default();
         let outcome = match Pinfold::open_default() {
-            Ok(pinfold) => self.submit(&pinfold, usable.and(job), &streams),
+            Ok(pinfold) => {
+                let usable = usable.and(destinations.as_ref().map_err(Clone::clone));
+                self.submit(&pinfold, usable.and(job), destinations.as_ref().ok(), &streams)
+            }
             Err(error) => Outcome::refused(new_job_id(), "local", error),
         };
+        if let Ok(Err(error)) = destinations.map(|destinations| destinations.finish(&outcome)) {
+            streams.fail(error);
+        }
         report.conclude(&outcome, streams)
     }
 
-    fn submit(&self, pinfold: &Pinfold, job: Result<Job>, streams: &Streams) -> Outcome {
+    fn submit(
+        &self,
+        pinfold: &Pinfold,
+        job: Result<Job>,
+        to: Option<&Destinations>,
+        streams: &Streams,
+    ) -> Outcome {
         let (job, options) = match (job, self.operator.options()) {
             (Ok(job), Ok(options)) => (job, options),
             (Ok(job), Err(error)) => {
@@ -76,6 +92,7 @@ impl Run {
             stdin: (self.interactive || keyboard)
                 .then(|| streams.open(stdio::stdin(), "read", "standard input") as _),
             terminal: self.tty.then(terminal::size),
+            artifacts: to.and_then(Destinations::sink),
             control: control.clone(),
             notify: &notify,
             ..Attachment::default()

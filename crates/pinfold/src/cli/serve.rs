@@ -31,7 +31,6 @@ impl Serve {
         let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| TlsFiles { chain, key });
         let heed_hangup = !is_signal_ignored(Signal::HUP.as_raw());
         let options = Options { listen: self.listen, tls, heed_hangup };
-        pinfold_server::serve(pinfold.engine(), &state, &options, || pinfold.local().sweep())
-            .map(|()| 0)
+        pinfold_server::serve(pinfold.engine(), &state, &options, || pinfold.sweep()).map(|()| 0)
     }
 }

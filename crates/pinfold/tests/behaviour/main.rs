@@ -5,7 +5,9 @@
 
 #![allow(clippy::duplicate_mod, clippy::unwrap_used)]
 
+mod agents;
 mod command_line;
+mod containers;
 mod library;
 mod network;
 mod ordinary_user;
@@ -16,6 +18,7 @@ mod runtimes;
 mod server;
 mod sessions;
 mod state;
+mod steps;
 mod volumes;
 
 #[path = "cases"]

@@ -11,7 +11,8 @@ use utoipa::IntoParams;
 
 use crate::agent::Agent;
 use crate::body::Incoming;
-use crate::failure::{Answer, Failure, invalid};
+use crate::failure::{Answer, Failure, internal, invalid};
+use crate::service::Service;
 
 /// In a tree, a value can take a hundred times the bytes that it was sent in.
 const MAX_JSON_VALUES: usize = 50_000;
@@ -29,6 +30,9 @@ pub(super) struct Object(pub(super) Map<String, Value>);
 
 /// An [`Object`] with the fields of `T`.
 pub(super) struct Fields<T>(pub(super) T);
+
+/// As [`Fields`], from a caller that has shown no key.
+pub(super) struct Small<T>(pub(super) T);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -104,8 +108,8 @@ impl<S: Sync> FromRequest<S> for Object {
 
     async fn from_request(request: Request, state: &S) -> Answer<Self> {
         let (mut parts, body) = request.into_parts();
-        let bytes =
-            Incoming::whole(&Agent::from_request_parts(&mut parts, state).await?, body).await?;
+        let service = Agent::from_request_parts(&mut parts, state).await?.service;
+        let bytes = Incoming::whole(service, body, service.settings.max_body).await?;
         let json = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes);
         check_values(json)?;
         serde_json::from_slice(if json.is_empty() { b"{}" } else { json }).map(Self).map_err(
@@ -123,6 +127,22 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Fields<T> {
     async fn from_request(request: Request, state: &S) -> Answer<Self> {
         let Object(fields) = Object::from_request(request, state).await?;
         Ok(Self(document::from_value(fields.into(), &[], code::INVALID_REQUEST)?))
+    }
+}
+
+impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Small<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Answer<Self> {
+        let service: &Service = request.extensions().get().copied().ok_or_else(|| internal(()))?;
+        let bytes =
+            Incoming::whole(service, request.into_body(), service.settings.max_body.min(32 << 10))
+                .await?;
+        // The parser's own words could quote a token.
+        let fields = serde_json::from_slice(&bytes);
+        Ok(Self(fields.map_err(|_| {
+            invalid("the body does not have this route's fields", "see /v1/openapi.json")
+        })?))
     }
 }
 

@@ -1,24 +1,29 @@
 //! `/v1/jobs`
 
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use axum::Json;
 use axum::http::StatusCode;
-use axum::http::header::LOCATION;
+use axum::http::header::{CONTENT_TYPE, LOCATION};
 use axum::response::IntoResponse;
-use pinfold_model::Outcome;
-use serde::Serialize;
-use utoipa::ToSchema;
+use pinfold_engine::Shelf;
+use pinfold_model::{Error, Outcome};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::Routes;
+use super::document::Binary;
 use super::events::{self, OutputEvent, Reading, Resume};
 use super::extract::{Id, Ids, Object, Query, Wait};
 use super::submission::JobRequest;
 use crate::agent::Agent;
+use crate::body::download;
 use crate::failure::{Answer, Failure};
 use crate::follow::{Feed, resume};
 use crate::history::{Listing, Page, Record};
+use crate::jobs::Submitted;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -26,6 +31,15 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(get_job))
         .routes(routes!(cancel_job))
         .routes(routes!(read_job_output))
+        .routes(routes!(read_artifact))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct ArtifactAt {
+    /// As in the outcome's `artifacts`.
+    path: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -42,29 +56,26 @@ enum JobState {
 
 /// Run a job
 ///
-/// Without `wait`, a job that policy or its own limits rule out is an error at once. It still has a
-/// signed outcome, at the answer's `Location`.
+/// Without `wait`, a job that policy, budget or its own limits rule out is an error at once. It still has a
+/// signed outcome, at the answer's `Location`. A repeat of an `idempotency_key` gives the first job.
 #[utoipa::path(post, path = "/v1/jobs", params(Wait), request_body = JobRequest, responses(
     (status = 202, body = Accepted),
     (status = 200, body = Outcome, description = "With `wait`, however it ended: see its `status`"),
 ))]
 async fn submit_job(agent: Agent, Query(Wait { wait }): Query<Wait>, body: Object) -> Answer {
-    let (job, refusal) = agent
-        .call(move |agent| {
-            let JobRequest { job, options, stdin } = JobRequest::read(agent, body)?;
-            let refusal = (!wait).then(|| agent.service.engine.check(&job, &options).err());
-            Ok((agent.submit(job, options, stdin)?, refusal.flatten()))
-        })
-        .await?;
-    let location = [(LOCATION, format!("/v1/jobs/{}", job.id()))];
+    let submit = move |agent: &Agent| {
+        let JobRequest { job, options, stdin } = JobRequest::read(agent, body)?;
+        agent.submit(job, options, stdin)
+    };
+    let Submitted { id, refusal } = agent.call(submit).await?;
+    let location = [(LOCATION, format!("/v1/jobs/{id}"))];
     if !wait && refusal.is_none() {
-        let accepted = Json(Accepted { id: job.id().to_owned() });
-        return Ok((StatusCode::ACCEPTED, location, accepted).into_response());
+        return Ok((StatusCode::ACCEPTED, location, Json(Accepted { id })).into_response());
     }
-    let outcome = job.outcome().await;
-    Ok(match refusal {
+    let state = state(&agent, id, true).await?;
+    Ok(match refusal.filter(|_| !wait) {
         Some(error) => (location, Failure(error)).into_response(),
-        None => (location, Json(&*outcome)).into_response(),
+        None => (location, Json(state)).into_response(),
     })
 }
 
@@ -82,6 +93,10 @@ async fn get_job(
     Ids(Id { id }): Ids<Id>,
     Query(Wait { wait }): Query<Wait>,
 ) -> Answer<Json<JobState>> {
+    Ok(Json(state(&agent, id, wait).await?))
+}
+
+async fn state(agent: &Agent, id: String, wait: bool) -> Answer<JobState> {
     let find =
         move |agent: &Agent| agent.job(&id).and_then(|job| Ok((agent.job_outcome(&job)?, job)));
     let (mut outcome, job) = agent.call(find).await?;
@@ -89,7 +104,27 @@ async fn get_job(
         outcome = Some(running.outcome().await);
     }
     let ended = outcome.map(|outcome| JobState::Ended(Box::new(Arc::unwrap_or_clone(outcome))));
-    Ok(Json(ended.unwrap_or(JobState::Running(job.record))))
+    Ok(ended.unwrap_or(JobState::Running(job.record)))
+}
+
+/// Download one of a job's artifacts
+#[utoipa::path(get, path = "/v1/jobs/{id}/artifacts", params(Id, ArtifactAt), responses(
+    (status = 200, body = Binary, content_type = "application/octet-stream"),
+))]
+async fn read_artifact(
+    agent: Agent,
+    Ids(Id { id }): Ids<Id>,
+    Query(ArtifactAt { path }): Query<ArtifactAt>,
+) -> Answer {
+    let send = move |agent: &Agent, to: &mut dyn Write| {
+        let job = agent.job(&id)?;
+        let outcome = agent.job_outcome(&job)?;
+        let listed = outcome.as_ref().map_or(&[][..], |outcome| &outcome.artifacts);
+        let mut file = Shelf(agent.service.history.folder(&job.record.id)).open(listed, &path)?;
+        io::copy(&mut file, to).map(drop).map_err(|error| Error::io("send", &path, error))
+    };
+    Ok(([(CONTENT_TYPE, "application/octet-stream")], download(&agent, send).await?)
+        .into_response())
 }
 
 /// Cancel a job

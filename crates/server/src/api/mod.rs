@@ -1,5 +1,6 @@
 //! The HTTP API under `/v1`, with `/healthz` and `/metrics`.
 
+mod account;
 mod commands;
 mod document;
 mod events;
@@ -34,12 +35,15 @@ pub(crate) fn router(service: &'static Service) -> Router {
         files::routes,
         images::routes,
         volumes::routes,
+        account::routes,
         status::routes,
     ];
     let guarded = parts.into_iter().fold(Routes::new(), |all, routes| all.merge(routes()));
     let (guarded, for_agents) = guarded.split_for_parts();
-    let (open, for_anyone) = status::open_routes().split_for_parts();
-    let open = open.layer(Extension(document::render(for_agents, for_anyone)));
+    let (open, for_anyone) =
+        status::open_routes().merge(account::authority_routes()).split_for_parts();
+    let open =
+        open.layer(Extension(document::render(for_agents, for_anyone))).layer(Extension(service));
     guarded
         .method_not_allowed_fallback(wrong_method)
         .fallback(no_route)

@@ -25,6 +25,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(resume_session))
         .routes(routes!(snapshot_session))
         .routes(routes!(fork_session))
+        .routes(routes!(read_patch))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -125,4 +126,14 @@ async fn fork_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Created<SessionI
         agent.start_session(|| agent.service.engine.fork_session(&*parent, &|_| {}))
     };
     Ok((StatusCode::CREATED, Json(agent.call(fork).await?)))
+}
+
+/// Get a session's changes to its repository, for `git apply`
+#[utoipa::path(get, path = "/v1/sessions/{id}/patch", params(Id), responses((status = 200, body = String)))]
+async fn read_patch(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<String> {
+    let patch = move |agent: &Agent| {
+        let _slot = agent.take(Use::ImageTask)?;
+        agent.service.engine.patch(&*agent.session(&id)?)
+    };
+    Ok(agent.call(patch).await?)
 }

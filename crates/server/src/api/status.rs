@@ -15,7 +15,7 @@ pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(get_metrics))
 }
 
-/// The only ones that need no key.
+/// These need no key.
 pub(super) fn open_routes() -> Routes {
     Routes::new().routes(routes!(get_health)).routes(routes!(get_openapi))
 }

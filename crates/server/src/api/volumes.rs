@@ -73,6 +73,7 @@ async fn create_volume(
 ) -> Answer<(StatusCode, Json<VolumeInfo>)> {
     let create = move |agent: &Agent| {
         let _slot = agent.take(Use::VolumeTask)?;
+        agent.caller()?.check_volume(&name)?;
         agent.service.engine.volumes()?.create(Some(&agent.name), &name, &[])
     };
     Ok((StatusCode::CREATED, Json(agent.call(create).await?)))

@@ -132,7 +132,7 @@ impl History {
             );
         }
         let folder = self.folder(id);
-        if *output_end > 0 && save(&folder, outcome).is_err() {
+        if (*output_end > 0 || outcome.has_output()) && save(&folder, outcome).is_err() {
             let _ = fs::remove_file(folder.join(WHOLE_OUTCOME));
         }
         let update = || {
@@ -159,9 +159,9 @@ impl History {
     }
 
     fn brief(&self, outcome: &Outcome) -> String {
-        let brief = match outcome.stdout.is_empty() && outcome.stderr.is_empty() {
-            true => serde_json::to_string(outcome),
-            false => serde_json::to_string(&self.notary.without_output(outcome.clone())),
+        let brief = match outcome.has_output() {
+            false => serde_json::to_string(outcome),
+            true => serde_json::to_string(&self.notary.without_output(outcome.clone())),
         };
         brief.expect("an outcome is JSON")
     }

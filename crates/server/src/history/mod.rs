@@ -63,11 +63,7 @@ impl History {
         };
         let (database, version) = open().map_err(|error| unusable(&path, &error))?;
         if version > VERSION {
-            let message = format!(
-                "{} has version {version}, and this Pinfold reads up to {VERSION}",
-                path.display()
-            );
-            return Err(Error::new(code::STATE_UNREADABLE, message, "upgrade Pinfold"));
+            return Err(pinfold_engine::too_new(&path, version, VERSION));
         }
         Ok(Self {
             database: Mutex::new(database),

@@ -20,7 +20,7 @@ pub(crate) struct Record {
     pub(crate) id: String,
     /// `job` or `session`.
     pub(super) kind: String,
-    /// `running`, or the status of its outcome.
+    /// `running`, or the status of its outcome. Asked for by its id, a job may be `waiting` for approval.
     pub(super) status: String,
     pub(super) exit_code: Option<i32>,
     pub(super) created_unix: u64,
@@ -47,6 +47,13 @@ pub(crate) enum Listing {
 impl Record {
     pub(crate) fn is_job(&self) -> bool {
         self.kind == "job"
+    }
+
+    pub(crate) fn waiting(self) -> Self {
+        Self {
+            status: if self.ended_unix.is_none() { "waiting".into() } else { self.status },
+            ..self
+        }
     }
 
     fn read(row: &Row) -> rusqlite::Result<Self> {

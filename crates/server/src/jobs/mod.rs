@@ -6,12 +6,14 @@ mod settle;
 use std::collections::HashMap;
 use std::io::Cursor;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use pinfold_engine::{
-    Attachment, Control, LogReader, Order, OutputReader, RunOptions, Until, new_job_id,
+    Admission, Attachment, Control, LogReader, Notice, Order, OutputReader, RunOptions, Shelf,
+    Until, new_job_id,
 };
-use pinfold_model::{Error, Job, Outcome, Result, Stream, code};
+use pinfold_model::{Digest, Error, Job, Outcome, Result, Stream, code};
 use rustix::process::Signal;
 use tokio::task::spawn_blocking;
 
@@ -33,6 +35,8 @@ struct Table {
     /// A job leaves only once the history has its outcome.
     running: HashMap<String, Arc<Running>>,
     closed: bool,
+    /// For each agent, held while a job with an idempotency key is submitted.
+    turns: HashMap<Arc<str>, Arc<Mutex<()>>>,
 }
 
 pub(crate) struct Running {
@@ -41,8 +45,15 @@ pub(crate) struct Running {
     pub(crate) has_volumes: bool,
     control: Control,
     log: JobLog,
+    is_waiting: AtomicBool,
     /// Taken by whoever gives the job its one outcome.
     slot: Mutex<Option<Slot>>,
+}
+
+pub(crate) struct Submitted {
+    /// For a repeat, the first job's.
+    pub(crate) id: String,
+    pub(crate) refusal: Option<Error>,
 }
 
 /// A job's record, and the job itself if it had not ended when that was read.
@@ -61,6 +72,10 @@ impl Jobs {
 
     pub(crate) fn running(&self) -> Vec<Arc<Running>> {
         lock(&self.0).running.values().cloned().collect()
+    }
+
+    fn turn(&self, agent: &Arc<str>) -> Arc<Mutex<()>> {
+        lock(&self.0).turns.entry(agent.clone()).or_default().clone()
     }
 
     fn remove(&self, id: &str) {
@@ -89,15 +104,27 @@ impl Agent {
         job: Job,
         options: RunOptions,
         stdin: Option<Vec<u8>>,
-    ) -> Result<Arc<Running>> {
-        let (service, slot, id) = (self.service, self.take(Use::Job)?, new_job_id());
-        let log = JobLog::new(service.history.folder(&id), service.settings.log_size);
+    ) -> Result<Submitted> {
+        let (service, slot, fresh_id) = (self.service, self.take(Use::Job)?, new_job_id());
+        // A repeat must find its first job in the history.
+        let turn = job.idempotency_key.as_ref().map(|_| service.jobs.turn(&self.name));
+        let _turn = turn.as_deref().map(lock);
+        let options = RunOptions { context: stdin.as_ref().map(Digest::of), ..options };
+        let admission = service.engine.admit(&fresh_id, &job, &options);
+        let id = admission.as_ref().map_or(fresh_id, |admission| admission.id().to_owned());
+        let submitted = Submitted { id: id.clone(), refusal: admission.as_ref().err().cloned() };
+        if admission.as_ref().is_ok_and(Admission::is_repeat) && self.job(&id).is_ok() {
+            return Ok(submitted);
+        }
+
+        let folder = service.history.folder(&id);
         let provider = options.provider_id().to_owned();
         let running = Arc::new(Running {
             entry: Unfinished { id, agent: self.name.to_string(), job: job.digest(), provider },
             has_volumes: !job.volume_attachments.is_empty(),
             control: Control::default(),
-            log,
+            log: JobLog::new(folder.clone(), service.settings.log_size),
+            is_waiting: AtomicBool::new(admission.as_ref().is_ok_and(Admission::needs_approval)),
             slot: Mutex::new(Some(slot)),
         });
         match &mut *lock(&service.jobs.0) {
@@ -107,19 +134,26 @@ impl Agent {
         let begun = service.history.begin_job(&running.entry);
         begun.inspect_err(|_| service.jobs.remove(running.id()))?;
 
-        let accepted = running.clone();
         spawn_blocking(move || {
             let attachment = Attachment {
                 stdin: stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _),
                 stdout: running.log.writer(Stream::Stdout),
                 stderr: running.log.writer(Stream::Stderr),
+                artifacts: Some(&Shelf(folder)),
                 control: running.control.clone(),
+                notify: &|notice| {
+                    running.is_waiting.fetch_and(notice != Notice::Approved, Relaxed);
+                },
                 ..Attachment::default()
             };
-            let run = || service.engine.run_as(running.id(), &job, &options, attachment);
+            let Unfinished { id, job, provider, .. } = &running.entry;
+            let run = || match admission {
+                Ok(admission) => service.engine.run_admitted(admission, attachment),
+                Err(error) => service.engine.notary().refuse(id.clone(), *job, provider, error),
+            };
             service.settle(&running, catch_unwind(AssertUnwindSafe(run)).map_err(internal));
         });
-        Ok(accepted)
+        Ok(submitted)
     }
 
     /// Blocks.
@@ -127,7 +161,9 @@ impl Agent {
         // In this order, a job that ends meanwhile is found in one place or the other.
         let running = lock(&self.service.jobs.0).running.get(id).cloned();
         let record = self.service.history.record(&self.name, id)?.filter(Record::is_job);
-        record.map(|record| Found { record, running }).ok_or_else(|| not_found(id))
+        let waits = running.as_ref().is_some_and(|job| job.is_waiting.load(Relaxed));
+        let record = record.ok_or_else(|| not_found(id))?;
+        Ok(Found { record: if waits { record.waiting() } else { record }, running })
     }
 
     /// Blocks. `None` while the job runs.

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use pinfold_model::{Error, Result, code};
 use rustls::ServerConfig;
-use rustls::crypto::ring;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
@@ -28,9 +27,7 @@ impl TlsFiles {
         let chain = chain.ok_or_else(|| unusable(&self.chain, "it holds no PEM certificate"))?;
         let key = PrivateKeyDer::from_pem_slice(&read(&self.key)?)
             .map_err(|_| unusable(&self.key, "it holds no PEM private key"))?;
-        #[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]
-        let provider = Arc::new(ring::default_provider());
-        let mut config = ServerConfig::builder_with_provider(provider)
+        let mut config = ServerConfig::builder_with_provider(pinfold_tls::provider())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map_err(|error| unusable(&self.key, error))?;

@@ -158,19 +158,12 @@ struct Connector {
 impl HttpConnector for Connector {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         let build = || -> Result<_, Box<dyn StdError + Send + Sync>> {
-            let mut roots = rustls::RootCertStore::empty();
-            if !self.direct || env::var_os("SSL_CERT_FILE").is_some() {
-                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            }
-            #[allow(
-                deprecated,
-                reason = "`ring` lacks post-quantum key exchange, but builds simply"
-            )]
-            let provider = Arc::new(rustls::crypto::ring::default_provider());
-            let tls = rustls::ClientConfig::builder_with_provider(provider)
-                .with_safe_default_protocol_versions()?;
+            let roots = match !self.direct || env::var_os("SSL_CERT_FILE").is_some() {
+                true => pinfold_tls::machine_roots(),
+                false => rustls::RootCertStore::empty(),
+            };
             let builder = reqwest::Client::builder()
-                .tls_backend_preconfigured(tls.with_root_certificates(roots).with_no_client_auth())
+                .tls_backend_preconfigured(pinfold_tls::client(roots))
                 .http1_only()
                 .connect_timeout(Duration::from_secs(3));
             Ok(if self.direct { builder.no_proxy() } else { builder }.build()?)

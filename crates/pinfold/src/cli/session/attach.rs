@@ -1,8 +1,7 @@
 //! Connects this process's streams, signals and terminal to a command in a session.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use pinfold::{
@@ -17,7 +16,6 @@ use crate::cli::terminal::RawMode;
 
 /// How long a signal or a resize may wait to be passed on.
 const LATENCY: Duration = Duration::from_millis(50);
-const END_OF_FILE: u8 = 4;
 
 pub(super) struct Attached<'a> {
     pub(super) session: Arc<dyn Session>,
@@ -36,7 +34,8 @@ impl Attached<'_> {
         let keyboard = self.command.terminal && io::stdin().is_terminal();
         let _raw_mode = keyboard.then(RawMode::enter);
         if interactive || keyboard {
-            self.feed();
+            let source = self.streams.open(stdio::stdin(), "read", "standard input");
+            pinfold_engine::feed(session.clone(), self.command.clone(), source);
         } else if self.command.terminal && self.is_owner {
             let _ = session.close_input(id);
         }
@@ -76,31 +75,6 @@ impl Attached<'_> {
         }
         let message = "the command is cancelled, but the session is paused";
         Err(Error::new(code::SESSION_PAUSED, message, "it will end when the session is resumed"))
-    }
-
-    /// The thread is never joined, since standard input may block for ever.
-    fn feed(&self) {
-        let (session, CommandInfo { id, terminal, .. }) =
-            (self.session.clone(), self.command.clone());
-        let mut source = self.streams.open(stdio::stdin(), "read", "standard input");
-        thread::spawn(move || {
-            let (mut input, mut buffer, mut last) = (session.input(&id)?, vec![0; 64 << 10], b'\n');
-            let mut send = |mut bytes: &[u8]| {
-                while !bytes.is_empty() {
-                    bytes = &bytes[input.write(bytes, Duration::from_secs(1))?..];
-                }
-                Result::<()>::Ok(())
-            };
-            while let Ok(count @ 1..) = source.read(&mut buffer) {
-                send(&buffer[..count])?;
-                last = buffer[count - 1];
-            }
-            // After an unfinished line, a terminal's first end-of-file only sends that line.
-            if terminal && last != b'\n' {
-                send(&[END_OF_FILE])?;
-            }
-            session.close_input(&id)
-        });
     }
 }
 

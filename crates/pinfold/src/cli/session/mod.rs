@@ -40,6 +40,8 @@ pub(super) enum SessionCommand {
     },
     /// Copy a file or folder into or out of a session
     Cp(copy::Copy),
+    /// Print a session's changes to its repository, for `git apply`
+    Patch { id: String },
     /// Print what commands have written
     Logs(logs::Logs),
     /// List sessions, or one session's commands
@@ -87,6 +89,11 @@ impl SessionCommand {
                 None => open(&id)?.cancel(&command, Signal::TERM.as_raw()),
             },
             Self::Cp(copy) => copy.execute(),
+            Self::Patch { id } => {
+                prepare_process();
+                let pinfold = Pinfold::open_default()?;
+                output::text(&pinfold.engine().patch(&*find(&pinfold, &id)?)?)
+            }
             Self::Logs(logs) => logs.execute(),
             Self::Ls(list) => list.execute(),
             Self::Pause { id } => open(&id)?.pause(),

@@ -1,11 +1,14 @@
 //! `pinfold session new`
 
+use std::io;
 use std::time::Duration;
 
 use clap::Args;
-use pinfold::{Error, Exec, Job, Pinfold, Result, Session, SessionSpec};
-use pinfold_model::code;
+use pinfold::{Attachment, Error, Exec, Job, Pinfold, Result, RunOptions, Session, SessionSpec};
+use pinfold_engine::new_job_id;
 use pinfold_model::units::parse_millis;
+use pinfold_model::{Digest, code};
+use serde_json::json;
 
 use super::exec::warn_if_unstarted;
 use crate::cli::job_flags::{JobFlags, flag};
@@ -58,12 +61,23 @@ impl New {
         });
         let idle_timeout =
             flag("--idle-timeout", &self.idle_timeout, parse_millis)?.map(Duration::from_millis);
-        let spec = SessionSpec { job, options: self.operator.options()?, idle_timeout };
+        let context = first.as_ref().map(|exec| Digest::of(json!(exec.command).to_string()));
+        let options = RunOptions { context, ..self.operator.options()? };
+        let spec = SessionSpec { job, options, idle_timeout };
 
         prepare_process();
         let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
-        let session = pinfold.engine().start_session(&spec, &|notice| bar.show(&notice))?;
-        if let Some(first) = first {
+        let admission = pinfold.engine().admit_session(&new_job_id(), &spec)?;
+        let is_repeat = admission.is_repeat();
+        // Standard output is for the session's id.
+        let attachment = Attachment {
+            stdout: Box::new(io::stderr()),
+            stderr: Box::new(io::stderr()),
+            notify: &|notice| bar.show(&notice),
+            ..Attachment::default()
+        };
+        let session = pinfold.engine().open_session(admission, attachment)?;
+        if let Some(first) = first.filter(|_| !is_repeat) {
             let command = session.start(&first).inspect_err(|_| drop(session.remove()))?;
             warn_if_unstarted(&*session, &command);
         }

@@ -10,7 +10,7 @@ const VALUE: &str = "sk-7f3a9c1e5b2d";
 const FLAG: &str = "--secret KEY=key@api.test";
 
 impl Rig {
-    pub(super) fn set_secret(&self, name: &str, value: &str) {
+    pub(crate) fn set_secret(&self, name: &str, value: &str) {
         with_input(
             &mut self.pinfold(&format!("secret set {name}")),
             format!("{value}\r\n").as_bytes(),

@@ -7,11 +7,11 @@ pub(crate) mod session;
 pub(crate) mod tmux;
 pub(crate) mod volume;
 
-use std::cell::OnceCell;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
@@ -26,7 +26,7 @@ pub(crate) struct Rig {
     internet: Option<Internet>,
     folder: TempDir,
     runtime: &'static str,
-    busybox: OnceCell<String>,
+    busybox: OnceLock<String>,
 }
 
 pub(crate) fn binary() -> PathBuf {
@@ -46,7 +46,7 @@ impl Rig {
         // `/tmp` is often in memory, where scratch cannot be a disk.
         let folder = TempDir::new_in(env::var_os("TMPDIR").unwrap_or("/var/tmp".into())).unwrap();
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
-        Self { internet: None, folder, runtime, busybox: OnceCell::new() }
+        Self { internet: None, folder, runtime, busybox: OnceLock::new() }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {

@@ -11,44 +11,44 @@ use serde_json::{Value, json};
 use super::site::text;
 use crate::rig::{Rig, with_input};
 
-pub(super) struct Client<'a> {
-    pub(super) rig: &'a Rig,
-    pub(super) url: String,
-    pub(super) key: String,
+pub(crate) struct Client<'a> {
+    pub(crate) rig: &'a Rig,
+    pub(crate) url: String,
+    pub(crate) key: String,
 }
 
 #[derive(Debug)]
-pub(super) struct Reply {
-    pub(super) status: u16,
+pub(crate) struct Reply {
+    pub(crate) status: u16,
     head: String,
-    pub(super) body: Vec<u8>,
+    pub(crate) body: Vec<u8>,
 }
 
 /// A request in flight. Dropping it is a client that leaves.
-pub(super) struct Pending {
+pub(crate) struct Pending {
     curl: Child,
     lines: Lines<BufReader<ChildStdout>>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Event {
-    pub(super) name: String,
-    pub(super) id: Option<u64>,
-    pub(super) data: Value,
+pub(crate) struct Event {
+    pub(crate) name: String,
+    pub(crate) id: Option<u64>,
+    pub(crate) data: Value,
 }
 
-pub(super) fn sh(line: &str) -> Value {
+pub(crate) fn sh(line: &str) -> Value {
     json!({"command": ["sh", "-c", line]})
 }
 
 /// `request` with more fields.
-pub(super) fn with(mut request: Value, mut more: Value) -> Value {
+pub(crate) fn with(mut request: Value, mut more: Value) -> Value {
     request.as_object_mut().unwrap().append(more.as_object_mut().unwrap());
     request
 }
 
 impl Client<'_> {
-    pub(super) fn curl(&self, method: &str, path: &str) -> Command {
+    pub(crate) fn curl(&self, method: &str, path: &str) -> Command {
         let mut curl = self.rig.host("curl");
         curl.args(["-sSNg", "--noproxy", "*", "--max-time", "60", "-H", "Expect:", "-X", method]);
         curl.args(["-H", &format!("Authorization: Bearer {}", self.key)]);
@@ -57,7 +57,7 @@ impl Client<'_> {
     }
 
     /// The start of a request, as a client would send it.
-    pub(super) fn head(&self, method: &str, path: &str, header: &str) -> String {
+    pub(crate) fn head(&self, method: &str, path: &str, header: &str) -> String {
         let key = &self.key;
         format!(
             "{method} {path} HTTP/1.1\r\nHost: test\r\nAuthorization: Bearer {key}\r\n{header}\r\n\r\n"
@@ -65,7 +65,7 @@ impl Client<'_> {
     }
 
     #[track_caller]
-    pub(super) fn send(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Reply {
+    pub(crate) fn send(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Reply {
         let output =
             with_input(self.curl(method, path).args(["-i", "--data-binary", "@-"]), body.as_ref());
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -73,60 +73,60 @@ impl Client<'_> {
     }
 
     #[track_caller]
-    pub(super) fn get(&self, path: &str) -> Reply {
+    pub(crate) fn get(&self, path: &str) -> Reply {
         Reply::of(&mut self.curl("GET", path))
     }
 
     #[track_caller]
-    pub(super) fn post(&self, path: &str, body: Value) -> Reply {
+    pub(crate) fn post(&self, path: &str, body: Value) -> Reply {
         self.send("POST", path, body.to_string())
     }
 
     /// Runs a job to its end.
     #[track_caller]
-    pub(super) fn run(&self, job: Value) -> Outcome {
+    pub(crate) fn run(&self, job: Value) -> Outcome {
         self.post("/v1/jobs?wait=true", job).outcome()
     }
 
     /// Gives the job's path.
     #[track_caller]
-    pub(super) fn submit(&self, job: Value) -> String {
+    pub(crate) fn submit(&self, job: Value) -> String {
         format!("/v1/jobs/{}", text(&self.post("/v1/jobs", job).json(202)["id"]))
     }
 
     /// Gives the session's path.
     #[track_caller]
-    pub(super) fn session(&self) -> String {
+    pub(crate) fn session(&self) -> String {
         format!("/v1/sessions/{}", text(&self.post("/v1/sessions", json!({})).json(201)["id"]))
     }
 
     /// Runs a shell line in a session to its end.
     #[track_caller]
-    pub(super) fn exec(&self, session: &str, line: &str) -> Outcome {
+    pub(crate) fn exec(&self, session: &str, line: &str) -> Outcome {
         self.post(&format!("{session}/commands?wait=true"), sh(line)).outcome()
     }
 
     /// Gives the command's path.
     #[track_caller]
-    pub(super) fn start(&self, session: &str, exec: Value) -> String {
+    pub(crate) fn start(&self, session: &str, exec: Value) -> String {
         let commands = format!("{session}/commands");
         format!("{commands}/{}", text(&self.post(&commands, exec).json(202)["id"]))
     }
 
     /// Waits for a command.
     #[track_caller]
-    pub(super) fn wait(&self, command: &str) -> Outcome {
+    pub(crate) fn wait(&self, command: &str) -> Outcome {
         let state = self.get(&format!("{command}?wait=true")).json(200);
         serde_json::from_value(state["outcome"].clone()).unwrap()
     }
 
-    pub(super) fn events(&self, path: &str) -> Pending {
+    pub(crate) fn events(&self, path: &str) -> Pending {
         Pending::of(&mut self.curl("GET", path))
     }
 
     /// Follows a job or command that starts by printing `ready`.
     #[track_caller]
-    pub(super) fn ready(&self, path: &str) -> Pending {
+    pub(crate) fn ready(&self, path: &str) -> Pending {
         let mut events = self.events(&format!("{path}/output"));
         assert_eq!(events.next().unwrap().data["text"], "ready\n");
         events
@@ -135,14 +135,14 @@ impl Client<'_> {
 
 impl Reply {
     #[track_caller]
-    pub(super) fn of(curl: &mut Command) -> Self {
+    pub(crate) fn of(curl: &mut Command) -> Self {
         let output = curl.arg("-i").output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         Self::parse(&output.stdout)
     }
 
     /// Reads until the server closes the connection.
-    pub(super) fn read(mut stream: TcpStream) -> Self {
+    pub(crate) fn read(mut stream: TcpStream) -> Self {
         let mut bytes = Vec::new();
         stream.read_to_end(&mut bytes).unwrap();
         Self::parse(&bytes)
@@ -154,19 +154,19 @@ impl Reply {
         Self { status: head[9..12].parse().unwrap(), head, body: bytes[end + 4..].into() }
     }
 
-    pub(super) fn header(&self, name: &str) -> Option<&str> {
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
         self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
     }
 
     #[track_caller]
-    pub(super) fn text(&self, status: u16) -> String {
+    pub(crate) fn text(&self, status: u16) -> String {
         let text = String::from_utf8_lossy(&self.body).into_owned();
         assert_eq!(self.status, status, "{text}");
         text
     }
 
     #[track_caller]
-    pub(super) fn json(&self, status: u16) -> Value {
+    pub(crate) fn json(&self, status: u16) -> Value {
         let text = self.text(status);
         assert_eq!(self.header("content-type"), Some("application/json"));
         serde_json::from_str(&text).unwrap()
@@ -174,13 +174,13 @@ impl Reply {
 
     /// Checks its signature too.
     #[track_caller]
-    pub(super) fn outcome(&self) -> Outcome {
+    pub(crate) fn outcome(&self) -> Outcome {
         signed(self.json(200))
     }
 
     /// Gives the message and the hint, which every error has.
     #[track_caller]
-    pub(super) fn error(&self, status: u16, code: &str) -> String {
+    pub(crate) fn error(&self, status: u16, code: &str) -> String {
         let error = self.json(status);
         assert_eq!(error["code"], code, "{error}");
         assert_eq!(self.header("retry-after").is_some(), status == 429 || status == 503);
@@ -191,20 +191,20 @@ impl Reply {
 }
 
 #[track_caller]
-pub(super) fn signed(outcome: Value) -> Outcome {
+pub(crate) fn signed(outcome: Value) -> Outcome {
     pinfold::verify(&outcome.to_string()).unwrap();
     serde_json::from_value(outcome).unwrap()
 }
 
 impl Pending {
-    pub(super) fn of(curl: &mut Command) -> Self {
+    pub(crate) fn of(curl: &mut Command) -> Self {
         let mut curl = curl.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         Self { lines: BufReader::new(curl.stdout.take().unwrap()).lines(), curl }
     }
 
     /// The bytes of stdout, and the outcome that must end the stream.
     #[track_caller]
-    pub(super) fn finish(mut self) -> (Vec<u8>, Outcome) {
+    pub(crate) fn finish(mut self) -> (Vec<u8>, Outcome) {
         let mut events: Vec<_> = self.by_ref().collect();
         let last = events.pop().unwrap();
         assert!(last.name == "end" && self.curl.wait().unwrap().success(), "{last:?}");
@@ -214,14 +214,14 @@ impl Pending {
 
     /// Asserts that curl itself reports a failure, with no outcome seen. Gives the other events.
     #[track_caller]
-    pub(super) fn cut(mut self) -> Vec<Event> {
+    pub(crate) fn cut(mut self) -> Vec<Event> {
         let events: Vec<_> = self.by_ref().collect();
         assert!(events.iter().all(|event| event.name != "end"), "{events:?}");
         assert!(matches!(self.curl.wait().unwrap().code(), Some(18 | 56)));
         events
     }
 
-    pub(super) fn body(mut self) -> Value {
+    pub(crate) fn body(mut self) -> Value {
         serde_json::from_str(&self.lines.next().unwrap().unwrap()).unwrap()
     }
 }
@@ -252,7 +252,7 @@ impl Drop for Pending {
 }
 
 impl Event {
-    pub(super) fn bytes(&self) -> Vec<u8> {
+    pub(crate) fn bytes(&self) -> Vec<u8> {
         match self.data["text"].as_str() {
             Some(text) => text.into(),
             None => BASE64_STANDARD.decode(text(&self.data["base64"])).unwrap(),

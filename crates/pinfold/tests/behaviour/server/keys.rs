@@ -46,7 +46,10 @@ fn only_health_and_the_document_are_open() {
             open.extend((reply.status != 401).then_some(path));
         }
     }
-    assert_eq!(open, ["/healthz", "/v1/openapi.json"]);
+    assert_eq!(
+        open,
+        ["/containers/auth/nostr", "/containers/auth/token", "/healthz", "/v1/openapi.json"]
+    );
 
     let id = text(&listed(&site)[0]["id"]);
     for wrong in [&real[..real.len() - 1], &format!("{real}0"), &id, "../machine-key"] {

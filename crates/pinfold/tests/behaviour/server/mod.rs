@@ -1,7 +1,7 @@
 //! `pinfold serve`, through curl, a WebSocket library and schemathesis.
 
-mod client;
-mod site;
+pub(crate) mod client;
+pub(crate) mod site;
 
 mod commands;
 mod files;

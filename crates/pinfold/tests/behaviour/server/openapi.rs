@@ -55,9 +55,19 @@ fn schemathesis_finds_no_5xx_and_no_answer_outside_the_schema() {
                 .map(|_| route),
         );
     }
-    // Two need no key, and the fuzzer speaks no WebSocket.
+    // These need no key, or what a fuzzer cannot make up: a login, an artifact, a repository, a WebSocket.
     assert_eq!(
         missed,
-        ["/healthz", "/v1/openapi.json", "/v1/sessions/{id}/commands/{command}/terminal"]
+        [
+            "/containers/auth/nostr",
+            "/containers/auth/token",
+            "/healthz",
+            "/v1/auth/challenge",
+            "/v1/auth/token",
+            "/v1/jobs/{id}/artifacts",
+            "/v1/openapi.json",
+            "/v1/sessions/{id}/commands/{command}/terminal",
+            "/v1/sessions/{id}/patch"
+        ]
     );
 }

@@ -15,38 +15,38 @@ use serde_json::Value;
 use super::client::Client;
 use crate::rig::{Ran, Rig, eventually};
 
-pub(super) const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/server");
-pub(super) const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+pub(crate) const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/server");
+pub(crate) const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 /// Dropping it removes its sessions.
-pub(super) struct Site(pub(super) Rig);
+pub(crate) struct Site(pub(crate) Rig);
 
 /// Dropping it is `kill -9`.
-pub(super) struct Server<'a> {
+pub(crate) struct Server<'a> {
     site: &'a Site,
     child: Child,
-    pub(super) url: String,
-    pub(super) address: String,
+    pub(crate) url: String,
+    pub(crate) address: String,
 }
 
 impl Site {
     /// `ada` and `bob` may use the `host` image. `settings` go under `[server]`.
-    pub(super) fn new(settings: &str) -> Self {
+    pub(crate) fn new(settings: &str) -> Self {
         let site = Self(Rig::new());
         let agents = "[agents]\nada.powers = ['host_image']\nbob.powers = ['host_image']";
         site.write("home/config.toml", format!("{agents}\n[server]\n{settings}"));
         site
     }
 
-    pub(super) fn key(&self, agent: &str) -> String {
+    pub(crate) fn key(&self, agent: &str) -> String {
         self.pinfold(&format!("key create {agent}")).ok().trim_end().to_owned()
     }
 
-    pub(super) fn serve(&self) -> Server<'_> {
+    pub(crate) fn serve(&self) -> Server<'_> {
         self.serve_by(&mut self.pinfold("serve --listen 127.0.0.1:0"))
     }
 
-    pub(super) fn serve_by(&self, command: &mut Command) -> Server<'_> {
+    pub(crate) fn serve_by(&self, command: &mut Command) -> Server<'_> {
         let child = command.stderr(File::create(self.path("server.log")).unwrap()).spawn().unwrap();
         let mut server = Server { site: self, child, url: String::new(), address: String::new() };
         eventually("the server listens", || {
@@ -59,7 +59,7 @@ impl Site {
     }
 
     /// A server whose log is a pipe, which has been read as far as its first line.
-    pub(super) fn serve_piped(&self) -> (Server<'_>, BufReader<ChildStderr>) {
+    pub(crate) fn serve_piped(&self) -> (Server<'_>, BufReader<ChildStderr>) {
         let mut command = self.pinfold("serve --listen 127.0.0.1:0");
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let (mut log, mut line) = (BufReader::new(child.stderr.take().unwrap()), String::new());
@@ -72,7 +72,7 @@ impl Site {
     }
 
     /// The latest server's log lines with this message. Every line must be JSON.
-    pub(super) fn logged(&self, message: &str) -> Vec<Value> {
+    pub(crate) fn logged(&self, message: &str) -> Vec<Value> {
         let log = self.read("server.log");
         let lines = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
         let parse = |line| serde_json::from_str::<Value>(line).unwrap_or_else(|_| panic!("{log}"));
@@ -80,14 +80,14 @@ impl Site {
     }
 
     /// Whether any file at or below `path` holds `words`.
-    pub(super) fn holds(&self, path: &str, words: &str) -> bool {
+    pub(crate) fn holds(&self, path: &str, words: &str) -> bool {
         let found = self.host("grep").args(["-rqF", "-D", "skip", words, path]).status().unwrap();
         assert_ne!(found.code(), Some(2));
         found.success()
     }
 
     /// Python with the packages of `scripts/recipes/clients`.
-    pub(super) fn python_with_clients() -> String {
+    pub(crate) fn python_with_clients() -> String {
         let fixtures = env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into());
         let python = format!("{fixtures}/clients/bin/python");
         assert!(fs::exists(&python).unwrap(), "run scripts/fixtures first");
@@ -114,28 +114,28 @@ impl Drop for Site {
 
 impl<'a> Server<'a> {
     /// With a new key.
-    pub(super) fn client(&self, agent: &str) -> Client<'a> {
+    pub(crate) fn client(&self, agent: &str) -> Client<'a> {
         self.client_with(&self.site.key(agent))
     }
 
-    pub(super) fn client_with(&self, key: &str) -> Client<'a> {
+    pub(crate) fn client_with(&self, key: &str) -> Client<'a> {
         Client { rig: self.site, url: self.url.clone(), key: key.to_owned() }
     }
 
     /// For what no proper client would send.
-    pub(super) fn connect(&self, sent: &str) -> TcpStream {
+    pub(crate) fn connect(&self, sent: &str) -> TcpStream {
         let mut stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
         stream.write_all(sent.as_bytes()).unwrap();
         stream
     }
 
-    pub(super) fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     /// SIGTERM, which must end it with success.
-    pub(super) fn stop(mut self) {
+    pub(crate) fn stop(mut self) {
         self.signal(Signal::TERM);
         assert!(self.child.wait().unwrap().success(), "{}", self.site.read("server.log"));
     }
@@ -149,6 +149,6 @@ impl Drop for Server<'_> {
 }
 
 #[track_caller]
-pub(super) fn text(value: &Value) -> String {
+pub(crate) fn text(value: &Value) -> String {
     value.as_str().unwrap_or_else(|| panic!("{value} is not text")).to_owned()
 }

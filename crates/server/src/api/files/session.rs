@@ -39,7 +39,7 @@ async fn read_file(
     Query(at): Query<ReadAt>,
     headers: HeaderMap,
 ) -> Answer {
-    read::respond(&agent, at, headers, None, move |agent| agent.session(&id)?.files()).await
+    read::respond(&agent, at, headers, None, move |agent| agent.files(&id)).await
 }
 
 /// Write a file, and make its missing folders
@@ -53,9 +53,8 @@ async fn write_file(
     Put { path, how }: Put,
     body: Body,
 ) -> Answer<Json<FileInfo>> {
-    let write = move |agent: &Agent, from: &mut dyn Read| {
-        agent.session(&id)?.files()?.write(path.as_ref(), how, from)
-    };
+    let write =
+        move |agent: &Agent, from: &mut dyn Read| agent.files(&id)?.write(path.as_ref(), how, from);
     Ok(Json(upload(&agent, body, write).await?))
 }
 
@@ -117,5 +116,5 @@ async fn with_files<T: Send + 'static>(
     id: String,
     work: impl FnOnce(&mut dyn Files) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    agent.in_session(id, |session| work(&mut *session.files()?)).await
+    agent.call(move |agent| work(&mut *agent.files(&id)?)).await
 }

@@ -1,10 +1,13 @@
 """Scripted servers, for behaviour that nginx and dnsmasq cannot be asked for."""
 
+import base64
 import gzip
 import itertools
+import os
 import socket
 import ssl
 import struct
+import subprocess
 import sys
 import threading
 import time
@@ -127,6 +130,29 @@ class App(BaseHTTPRequestHandler):
         pass
 
 
+class Git(BaseHTTPRequestHandler):
+    """Git's own server for the folder `repos`. A name that starts with `private` takes a token."""
+
+    def do_GET(self):
+        path, _, query = self.path.partition("?")
+        login = base64.b64decode(self.headers.get("Authorization", "")[6:])
+        if path.startswith("/private") and not login.endswith(b":the-true-token"):
+            return self.wfile.write(b"HTTP/1.0 401 X\r\nWWW-Authenticate: Basic\r\n\r\n")
+        variables = {
+            "GIT_PROJECT_ROOT": os.path.abspath("repos"), "GIT_HTTP_EXPORT_ALL": "1",
+            "REQUEST_METHOD": self.command, "PATH_INFO": path, "QUERY_STRING": query,
+            "CONTENT_TYPE": self.headers.get("Content-Type", ""),
+            "GIT_PROTOCOL": self.headers.get("Git-Protocol", ""),
+        }
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        command = ["/usr/bin/git", "http-backend"]
+        answer = subprocess.run(command, input=body, env=variables, capture_output=True).stdout
+        status = answer[8:11] if answer.startswith(b"Status: ") else b"200"
+        self.wfile.write(b"HTTP/1.0 %s X\r\n%s" % (status, answer))
+
+    do_POST = do_GET
+
+
 ROTATION = itertools.cycle(["11.0.0.2", "11.0.0.3", "11.0.0.4"])
 REBINDING = itertools.chain(["11.0.0.2"], itertools.repeat("10.0.0.1"))
 MOVING = itertools.chain(["11.0.0.2"], itertools.repeat("11.0.0.3"))
@@ -158,6 +184,7 @@ for port, handle in HANDLERS.items():
 serve_udp(("11.0.0.1", 7000), bytes.upper)
 serve_udp(("127.0.0.1", 5353), scripted_dns)
 background(ThreadingHTTPServer(("", 7003), App).serve_forever)
+background(ThreadingHTTPServer(("127.0.0.1", 7007), Git).serve_forever)
 # This one closes its connections without TLS's close_notify.
 secure = ThreadingHTTPServer(("", 7006), App)
 context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

@@ -1,0 +1,199 @@
+//! An open file of the mount. The kernel gives reads and writes in pieces, and the tree takes wholes.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use pinfold_model::document::MAX_DOCUMENT_BYTES;
+use pinfold_model::{Error, Result, code};
+use serde::de::IgnoredAny;
+use serde_json::json;
+
+use crate::path::{Access, Auth, Node, Part, Report, View};
+use crate::{Containers, Watch, WatchEvent, line, request_too_large};
+
+const INTERRUPT_CHECK: Duration = Duration::from_millis(100);
+
+pub(super) struct Handle {
+    path: String,
+    wanted: Access,
+    body: Body,
+}
+
+enum Body {
+    /// What it read as when it was opened. It is written back at each close.
+    File {
+        bytes: Vec<u8>,
+        is_changed: bool,
+    },
+    /// Writes gather into a request, and reads take its answer.
+    Call {
+        request: Vec<u8>,
+        answer: VecDeque<u8>,
+        node: Node,
+    },
+    Stream {
+        watch: Box<Watch>,
+        unread: VecDeque<u8>,
+    },
+}
+
+impl Handle {
+    pub(super) fn open(
+        tree: &Containers,
+        path: String,
+        wanted: Access,
+        truncate: bool,
+    ) -> Result<Self> {
+        let node = Node::parse(&path)?;
+        let body = match node.clone().permit(if wanted.write {
+            Access::WRITE
+        } else {
+            Access::READ
+        })? {
+            // A write to a range or a chunk starts afresh, and leaves the rest of the file.
+            Node::Session(_, Part::File(_, view))
+                if wanted.write && (truncate || view != View::Whole) =>
+            {
+                Body::File { bytes: Vec::new(), is_changed: view == View::Whole }
+            }
+            Node::Session(_, Part::File(..)) => {
+                Body::File { bytes: tree.read(&path)?, is_changed: false }
+            }
+            Node::Session(_, Part::Report(_, Report::Output)) => {
+                let watch = tree.watch(&path)?.ok_or_else(|| wanted.denied())?.into();
+                Body::Stream { watch, unread: VecDeque::new() }
+            }
+            _ if wanted.write => {
+                let first =
+                    if wanted.read && node.access().read { tree.read(&path)? } else { Vec::new() };
+                Body::Call { request: Vec::new(), answer: first.into(), node }
+            }
+            _ => Body::File { bytes: tree.read(&path)?, is_changed: false },
+        };
+        Ok(Self { path, wanted, body })
+    }
+
+    pub(super) fn of_text(bytes: Vec<u8>) -> Self {
+        Self {
+            path: String::new(),
+            wanted: Access::READ,
+            body: Body::File { bytes, is_changed: false },
+        }
+    }
+
+    pub(super) fn is_seekable(&self) -> bool {
+        matches!(self.body, Body::File { .. })
+    }
+
+    /// A stream waits for data until `is_interrupted`.
+    pub(super) fn read(
+        &mut self,
+        tree: &Containers,
+        (offset, size): (u64, usize),
+        is_interrupted: &dyn Fn() -> bool,
+    ) -> Result<Vec<u8>> {
+        self.send(tree)?;
+        let unread = match &mut self.body {
+            Body::File { bytes, .. } => {
+                let rest = bytes.get(offset as usize..).unwrap_or_default();
+                return Ok(rest[..size.min(rest.len())].to_vec());
+            }
+            Body::Call { answer, .. } => answer,
+            Body::Stream { watch, unread } => {
+                while unread.is_empty() && !watch.is_done() {
+                    match watch.next(Some(INTERRUPT_CHECK))? {
+                        Some(WatchEvent::Data(chunk)) => unread.extend(chunk),
+                        None if is_interrupted() => {
+                            return Err(Error::new(
+                                code::CANCELLED,
+                                "a signal came for the reader",
+                                "read again",
+                            ));
+                        }
+                        None => {}
+                    }
+                }
+                unread
+            }
+        };
+        Ok(unread.drain(..size.min(unread.len())).collect())
+    }
+
+    pub(super) fn write(&mut self, tree: &Containers, offset: u64, data: &[u8]) -> Result<()> {
+        match &mut self.body {
+            Body::File { .. } => {
+                self.edit(tree, offset.saturating_add(data.len() as u64), |bytes, end| {
+                    bytes.resize(end.max(bytes.len()), 0);
+                    bytes[end - data.len()..end].copy_from_slice(data);
+                })
+            }
+            Body::Call { request, .. }
+                if (request.len() + data.len()) as u64 > MAX_DOCUMENT_BYTES =>
+            {
+                // No part of it may run.
+                self.body = Body::File { bytes: Vec::new(), is_changed: false };
+                self.wanted.write = false;
+                Err(request_too_large())
+            }
+            Body::Call { request, node, .. } => {
+                request.extend(data);
+                // A shell ignores an error at close, so what is plainly whole is sent now.
+                let is_whole = match node {
+                    Node::Auth(Some(Auth::Token)) | Node::Session(_, Part::Ctl) => true,
+                    Node::Session(_, Part::NewExec) => false,
+                    _ => {
+                        request.trim_ascii_end().ends_with(b"}")
+                            && serde_json::from_slice::<IgnoredAny>(request).is_ok()
+                    }
+                };
+                if is_whole { self.send(tree) } else { Ok(()) }
+            }
+            Body::Stream { .. } => Err(Access::WRITE.denied()),
+        }
+    }
+
+    pub(super) fn resize(&mut self, tree: &Containers, size: u64) -> Result<()> {
+        self.edit(tree, size, |bytes, size| bytes.resize(size, 0))
+    }
+
+    /// A shell closes a copy of a descriptor after each write, so a handle that can read goes on gathering
+    /// until its last close.
+    pub(super) fn close(&mut self, tree: &Containers, is_last: bool) -> Result<()> {
+        match &mut self.body {
+            Body::File { bytes, is_changed: is_changed @ true } => {
+                *is_changed = false;
+                tree.write(&self.path, bytes)
+            }
+            _ if is_last || !self.wanted.read => self.send(tree),
+            _ => Ok(()),
+        }
+    }
+
+    /// Once a change has been refused, none is saved: the file would be cut short.
+    fn edit(
+        &mut self,
+        tree: &Containers,
+        size: u64,
+        change: impl FnOnce(&mut Vec<u8>, usize),
+    ) -> Result<()> {
+        let Body::File { bytes, is_changed } = &mut self.body else { return Ok(()) };
+        let allowed = tree.check_size(if self.wanted.write { size } else { u64::MAX });
+        (*is_changed, self.wanted.write) = (allowed.is_ok(), allowed.is_ok());
+        allowed.map(|()| change(bytes, size as usize))
+    }
+
+    /// For a handle that can read, a refusal is the answer.
+    fn send(&mut self, tree: &Containers) -> Result<()> {
+        let Body::Call { request, answer, .. } = &mut self.body else { return Ok(()) };
+        let request = std::mem::take(request);
+        if request.trim_ascii().is_empty() {
+            return Ok(());
+        }
+        *answer = match tree.call(&self.path, &request) {
+            Err(error) if self.wanted.read => line(&json!({"error": error})),
+            reply => reply?,
+        }
+        .into();
+        Ok(())
+    }
+}

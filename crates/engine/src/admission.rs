@@ -1,0 +1,287 @@
+//! The one place where a request meets its caller's policy and budget.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use pinfold_model::units::format_millis;
+use pinfold_model::{
+    Bill, Digest, Error, ImageInfo, ImageRef, Job, Limits, Result, Status, Terms, Usage,
+    VolumeAttachment, code, dollars,
+};
+
+use crate::engine::lacks;
+use crate::ledger::{Approval, Claim, Kind, Reserved};
+use crate::{
+    Attachment, Caller, Engine, GrantedVolume, NetworkGrant, Notice, Provider, Request, RunOptions,
+    SessionSpec, Tab, Vetting, new_job_id, now_ms, steps,
+};
+
+/// Beyond a job's time limit: for the pull, the grace period and the final sync.
+const CAPABILITY_SLACK_MS: u64 = 420_000;
+/// How often the ledger is asked about something that another process will do.
+pub(crate) const POLL: Duration = Duration::from_millis(50);
+
+/// A request that has passed its policy and has its reservation. Dropping it gives that back.
+pub struct Admission {
+    pub(crate) id: String,
+    pub(crate) spec: SessionSpec,
+    pub(crate) limits: Limits,
+    pub(crate) provider: Arc<dyn Provider>,
+    pub(crate) tab: Tab,
+    pub(crate) is_session: bool,
+    pub(crate) is_repeat: bool,
+}
+
+impl Admission {
+    /// For a repeat, the first request's.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Its idempotency key was used before, and nothing more will run.
+    pub fn is_repeat(&self) -> bool {
+        self.is_repeat
+    }
+
+    pub fn needs_approval(&self) -> bool {
+        self.tab.needs_approval()
+    }
+
+    pub fn reserved_usd(&self) -> u64 {
+        self.tab.bill().map_or(0, |bill| bill.reserved_usd)
+    }
+}
+
+impl Engine {
+    /// For a front door that answers before the job runs. `id` is from [`new_job_id`].
+    pub fn admit(&self, id: &str, job: &Job, options: &RunOptions) -> Result<Admission> {
+        let limits = job.admit()?;
+        if job.has_steps() && job.command.is_none() && job.commands.is_empty() {
+            let message = "a job with a repository or artifacts must name its command";
+            return Err(Error::new(
+                code::NO_COMMAND,
+                message,
+                "put one after `--`, or in `commands`",
+            ));
+        }
+        self.caller(options.agent.as_deref())?.check_key(job)?;
+        let spec = SessionSpec { job: job.clone(), options: options.clone(), idle_timeout: None };
+        self.admit_as(Kind::Job, id, spec, limits)
+    }
+
+    pub fn admit_session(&self, id: &str, spec: &SessionSpec) -> Result<Admission> {
+        self.caller(spec.options.agent.as_deref())?.check_key(&spec.job)?;
+        self.admit_unkeyed_session(id, spec.clone())
+    }
+
+    pub(crate) fn admit_unkeyed_session(&self, id: &str, spec: SessionSpec) -> Result<Admission> {
+        let limits = spec.job.admit_session()?;
+        let idle_timeout = self.settings.sessions.idle_timeout(spec.idle_timeout)?;
+        self.admit_as(Kind::Session, id, SessionSpec { idle_timeout, ..spec }, limits)
+    }
+
+    /// Pulls an image afresh, under the caller's policy and at its cost.
+    pub fn pull(&self, image: &ImageRef, options: &RunOptions) -> Result<ImageInfo> {
+        let (caller, provider) =
+            (self.caller(options.agent.as_deref())?, self.route(options.provider_id())?);
+        caller.check_image(image)?;
+        let images = provider.images().ok_or_else(|| lacks(provider.id(), "images"))?;
+        let (id, job) = (new_job_id(), Job { image: image.clone(), ..Job::default() });
+        let limits = Limits { max_duration_ms: 0, ..job.admit()? };
+        let bill = Bill { prices: provider.prices(), limits, reserved_usd: 0, pull_usd: 0 };
+        let claim = Claim {
+            max_concurrent: u32::MAX,
+            ..claim(Kind::Pull, &id, caller, &job, options, bill)
+        };
+        let tab = match bill.prices.pull_per_gib {
+            0 => Tab::default(),
+            _ => self.book(caller, claim, false)?.unwrap_or_default(),
+        };
+        let pulled =
+            images.pull(image, options, Vetting { caller: Some(caller), for_session: false }, &tab);
+        if let Some(bill) = tab.bill() {
+            let status = if pulled.is_ok() { Status::Completed } else { Status::Refused };
+            self.ledger.close(&id, status, bill.pull_usd)?;
+        }
+        pulled
+    }
+
+    fn admit_as(
+        &self,
+        kind: Kind,
+        id: &str,
+        spec: SessionSpec,
+        limits: Limits,
+    ) -> Result<Admission> {
+        let (job, options) = (&spec.job, &spec.options);
+        let caller = self.caller(options.agent.as_deref())?;
+        let limits = caller.check(job, limits, options)?;
+        let (stated, provider) =
+            (caller.stated_cost(job)?, self.route(options.provider_id())?.clone());
+        if provider.sessions().is_none() && (kind == Kind::Session || job.has_steps()) {
+            return Err(lacks(provider.id(), "sessions"));
+        }
+        let prices = provider.prices();
+        let reserved_usd = stated.unwrap_or(prices.most(&limits, limits.max_duration_ms));
+        let bill = Bill { prices, limits, reserved_usd, pull_usd: 0 };
+        let unused = Usage { duration_ms: Some(0), ..Usage::default() };
+        if bill.needs_watching() && bill.time_left(&unused).is_none() {
+            let message = format!("{} does not pay for a sandbox to start", dollars(reserved_usd));
+            return Err(Error { message, ..bill.exhausted() });
+        }
+        let mut admission = Admission {
+            id: id.to_owned(),
+            spec: spec.clone(),
+            limits,
+            provider,
+            tab: Tab::default(),
+            is_session: kind == Kind::Session,
+            is_repeat: false,
+        };
+        // What is wrong with its secrets or volumes is found before anything is reserved.
+        self.request(&admission)?;
+        let request = format!("{kind} {} {}", job.digest(), options.digest());
+        let key = job.idempotency_key.clone().map(|key| (key, Digest::of(request)));
+        let claim = Claim { key, ..claim(kind, id, caller, job, options, bill) };
+        match self.book(caller, claim, stated.is_some())? {
+            Ok(tab) => admission.tab = tab,
+            Err(first) => (admission.id, admission.is_repeat) = (first, true),
+        }
+        Ok(admission)
+    }
+
+    /// Gives a tab, or the id of the request that this one repeats.
+    fn book(&self, caller: Caller, claim: Claim, is_fixed: bool) -> Result<Result<Tab, String>> {
+        if !claim.matters() {
+            return Ok(Ok(Tab::default()));
+        }
+        if claim.on_credit {
+            self.current_login(caller)?;
+        }
+        let reserved = self.ledger.reserve(&claim).or_else(|refusal| match self.recover()? {
+            // What a dead process held may have been all that stood in the way.
+            true => self.ledger.reserve(&claim),
+            false => Err(refusal),
+        })?;
+        Ok(match reserved {
+            Reserved::Fresh(hold) => Ok(Tab::open(self.ledger.clone(), claim, hold, is_fixed)),
+            Reserved::Repeat(first) => Err(first),
+        })
+    }
+
+    pub(crate) fn await_approval(
+        &self,
+        admission: &Admission,
+        attachment: &Attachment,
+    ) -> Result<()> {
+        if !admission.tab.needs_approval() {
+            return Ok(());
+        }
+        let (start, patience) = (Instant::now(), self.settings.ledger.approval_timeout);
+        let over = format!(
+            "a reservation of {} needs approval (`approval_threshold_usd`)",
+            dollars(admission.reserved_usd())
+        );
+        let refusal = |code, what: &str| {
+            Error::new(
+                code,
+                format!("{over}, and {what}"),
+                "lower max_cost_usd, or ask the operator",
+            )
+        };
+        (attachment.notify)(Notice::AwaitingApproval {
+            id: admission.id.clone(),
+            reserved_usd: admission.reserved_usd(),
+        });
+        loop {
+            attachment.control.check_uncancelled()?;
+            match self.ledger.approval(&admission.id)? {
+                Approval::Granted => break,
+                Approval::Denied => {
+                    return Err(refusal(code::APPROVAL_DENIED, "the operator denied it"));
+                }
+                Approval::Waiting if start.elapsed() >= patience => {
+                    let what =
+                        format!("none came in {}", format_millis(patience.as_millis() as u64));
+                    return Err(refusal(code::APPROVAL_TIMED_OUT, &what));
+                }
+                Approval::Waiting => thread::sleep(POLL),
+            }
+        }
+        (attachment.notify)(Notice::Approved);
+        Ok(())
+    }
+
+    pub(crate) fn request<'a>(&'a self, admission: &'a Admission) -> Result<Request<'a>> {
+        let Admission { id, spec: SessionSpec { job, options, .. }, limits, tab, .. } = admission;
+        let caller = Some(self.caller(options.agent.as_deref())?);
+        if let Some(login) = job.repo.as_ref().and_then(|repo| repo.secret()) {
+            self.secrets.value(&login.name, "the repository")?;
+        }
+        Ok(Request {
+            id,
+            job,
+            limits: *limits,
+            network: NetworkGrant::decide(job, &self.settings, &self.secrets)?,
+            volumes: job
+                .volume_attachments
+                .iter()
+                .map(|own| self.grant(admission, own))
+                .collect::<Result<_>>()?,
+            options,
+            runner_address: &self.address,
+            vetting: Vetting { caller, for_session: admission.is_session },
+            tab,
+        })
+    }
+
+    /// Only the caller's own volumes can be found.
+    fn grant(&self, admission: &Admission, attachment: &VolumeAttachment) -> Result<GrantedVolume> {
+        let Admission { id, spec, limits, provider, .. } = admission;
+        let volumes = provider.volumes().ok_or_else(|| lacks(provider.id(), "volumes"))?;
+        let steps_ms =
+            self.settings.repos.timeout.saturating_add(steps::HANDLING).as_millis() as u64;
+        let valid_ms = [
+            limits.max_duration_ms + CAPABILITY_SLACK_MS,
+            self.settings.images.pull_timeout_ms.unwrap_or(0),
+            if spec.job.has_steps() { steps_ms } else { 0 },
+        ];
+        let capability = self.notary.grant(Terms {
+            volume_id: volumes.info(spec.options.agent.as_deref(), &attachment.volume_name)?.id,
+            access_mode: attachment.access_mode,
+            path_prefix: attachment.path_prefix.clone(),
+            max_bytes: attachment.max_bytes,
+            valid_until_unix: valid_ms.into_iter().fold(now_ms(), u64::saturating_add) / 1000,
+            runner_address: self.address(),
+            task_id: id.clone(),
+        });
+        Ok(GrantedVolume { attachment: attachment.clone(), capability })
+    }
+}
+
+fn claim(
+    kind: Kind,
+    id: &str,
+    caller: Caller,
+    job: &Job,
+    options: &RunOptions,
+    bill: Bill,
+) -> Claim {
+    let command =
+        job.command.as_ref().map_or_else(|| job.commands.join("; "), |words| words.join(" "));
+    let summary = format!("{} {}", job.image, &command[..command.floor_char_boundary(120)]);
+    Claim {
+        id: id.to_owned(),
+        agent: options.agent.clone(),
+        provider: options.provider_id().to_owned(),
+        kind,
+        summary: summary.trim_end().to_owned(),
+        job_digest: job.digest(),
+        key: None,
+        bill,
+        budget: caller.budget(),
+        max_concurrent: caller.policy.max_concurrent,
+        on_credit: caller.policy.require_api_auth,
+    }
+}

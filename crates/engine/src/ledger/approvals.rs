@@ -1,0 +1,57 @@
+//! Entries that wait for the operator's word. They keep their reservation meanwhile.
+
+use pinfold_model::{Error, Result, code};
+use rusqlite::params;
+
+use super::{Durable, Entry, Ledger};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Approval {
+    Waiting,
+    Granted,
+    Denied,
+}
+
+impl Ledger {
+    /// Oldest first.
+    pub fn waiting(&self) -> Result<Vec<Entry>> {
+        self.entries_where("ended IS NULL AND status = 'waiting'", [])
+    }
+
+    /// Approves or denies the waiting entry whose id starts with `id`.
+    pub fn decide(&self, id: &str, approve: bool) -> Result<Entry> {
+        let not_found = |message: String| {
+            Error::new(code::APPROVAL_NOT_FOUND, message, "`pinfold approve` lists those that wait")
+        };
+        let mut found = self.waiting()?;
+        found.retain(|entry| !id.is_empty() && entry.id.starts_with(id));
+        let [entry] = <[Entry; 1]>::try_from(found).map_err(|found| {
+            not_found(format!(
+                "{} waiting requests have an id that starts with {id:?}",
+                found.len()
+            ))
+        })?;
+        let (status, began) =
+            if approve { ("running", Some((self.clock)())) } else { ("denied", None) };
+        let changed = self.change(Durable::Yes, |database| {
+            let update =
+                "UPDATE entries SET status = ?, began = ? WHERE id = ? AND status = 'waiting'";
+            Ok(database.execute(update, params![status, began, entry.id])?)
+        })?;
+        match changed {
+            0 => Err(not_found(format!("{} no longer waits", entry.id))),
+            _ => Ok(Entry { status: status.to_owned(), ..entry }),
+        }
+    }
+
+    pub(crate) fn approval(&self, id: &str) -> Result<Approval> {
+        let query = "SELECT status FROM entries WHERE id = ?";
+        let status: String =
+            self.read(|database| Ok(database.query_row(query, [id], |row| row.get(0))?))?;
+        Ok(match status.as_str() {
+            "waiting" => Approval::Waiting,
+            "running" => Approval::Granted,
+            _ => Approval::Denied,
+        })
+    }
+}

@@ -1,0 +1,114 @@
+//! Closes an entry: books its cost, gives back the rest, and keeps its outcome for a repeat.
+
+use pinfold_model::units::{GIB, KIB};
+use pinfold_model::{Outcome, Result, Status};
+use rusqlite::{OptionalExtension, Transaction, params};
+
+use super::report::last_settled;
+use super::{Durable, Ledger, Step};
+use crate::Notary;
+
+/// How much one agent's large outcomes may take. Past it, they are kept without their output.
+const KEPT_BYTES: u64 = GIB;
+const BULKY_BYTES: u64 = 16 * KIB;
+
+/// What has become of the first request with a key.
+pub(crate) enum First {
+    Open,
+    Ended(Box<Outcome>),
+    /// It was refused, which frees its key.
+    Forgotten,
+}
+
+impl Ledger {
+    /// Only the first call for an id counts.
+    pub fn settle(&self, outcome: &Outcome, notary: &Notary) -> Result<()> {
+        let cost_usd = outcome.cost.map_or(0, |cost| cost.cost_usd);
+        let keyed = self.read(|database| {
+            Ok(database.prepare_cached("SELECT 1 FROM keys WHERE id = ?")?.exists([&outcome.id])?)
+        })?;
+        let durable = if keyed || outcome.cost.is_some() { Durable::Yes } else { Durable::No };
+        self.change(durable, |database| {
+            match self.close_in(database, &outcome.id, outcome.status, cost_usd)? {
+                Some(agent) if keyed => self.keep(database, &agent, outcome, notary),
+                _ => Ok(()),
+            }
+        })
+    }
+
+    /// For an entry that has no outcome.
+    pub(crate) fn close(&self, id: &str, status: Status, cost_usd: u64) -> Result<()> {
+        self.change(Durable::Yes, |database| {
+            self.close_in(database, id, status, cost_usd).map(drop)
+        })
+    }
+
+    pub(crate) fn first(&self, id: &str) -> Result<First> {
+        self.read(|database| {
+            let query = "SELECT outcome FROM keys WHERE id = ?";
+            let kept: Option<Option<String>> =
+                database.query_row(query, [id], |row| row.get(0)).optional()?;
+            Ok(match kept {
+                Some(Some(outcome)) => First::Ended(serde_json::from_str(&outcome)?),
+                Some(None) => First::Open,
+                None => First::Forgotten,
+            })
+        })
+    }
+
+    /// Gives its agent, unless it was closed already.
+    fn close_in(
+        &self,
+        database: &Transaction,
+        id: &str,
+        status: Status,
+        cost_usd: u64,
+    ) -> Step<Option<String>> {
+        let query = "SELECT agent, reserved FROM entries WHERE id = ? AND ended IS NULL";
+        let open = database.query_row(query, [id], |row| <(String, u64)>::try_from(row));
+        let Some((agent, reserved)) = open.optional()? else { return Ok(None) };
+        let ((last, total), cost) = (last_settled(database, &agent, None)?, cost_usd.min(reserved));
+        database.execute(
+            "UPDATE entries SET status = ?, ended = ?, cost = ?, total = ? WHERE id = ?",
+            params![
+                serde_json::to_value(status)?.as_str(),
+                // The totals must stay in order even if the clock is set back.
+                (self.clock)().max(last),
+                cost,
+                total + cost,
+                id
+            ],
+        )?;
+        if reserved == 0 {
+            database.execute("DELETE FROM entries WHERE id = ?", [id])?;
+        }
+        if status == Status::Refused {
+            database.execute("DELETE FROM keys WHERE id = ?", [id])?;
+        }
+        Ok(Some(agent))
+    }
+
+    fn keep(
+        &self,
+        database: &Transaction,
+        agent: &str,
+        outcome: &Outcome,
+        notary: &Notary,
+    ) -> Step<()> {
+        let mut text = serde_json::to_string(outcome)?;
+        let bulk = |text: &str| Some(text.len() as u64).filter(|bytes| *bytes > BULKY_BYTES);
+        if let Some(bytes) = bulk(&text) {
+            let query =
+                "SELECT coalesce(sum(bulk), 0) FROM keys WHERE agent = ? AND bulk IS NOT NULL";
+            if database.query_row(query, [agent], |row| row.get::<_, u64>(0))? + bytes > KEPT_BYTES
+            {
+                text = serde_json::to_string(&notary.without_output(outcome.clone()))?;
+            }
+        }
+        database.execute(
+            "UPDATE keys SET ended = ?, bulk = ?, outcome = ? WHERE id = ?",
+            params![(self.clock)(), bulk(&text), text, outcome.id],
+        )?;
+        Ok(())
+    }
+}

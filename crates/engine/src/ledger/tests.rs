@@ -1,0 +1,161 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use pinfold_model::{Bill, Digest, Prices, ResourceClass, Status};
+use proptest::prelude::*;
+
+use super::*;
+use crate::Budget;
+
+const TICK_MS: u64 = 60_000;
+const BUDGET: Budget =
+    Budget { per_tick_usd: Some(100), per_day_usd: Some(250), approval_threshold_usd: None };
+
+#[derive(Debug, Clone)]
+enum Event {
+    Reserve(usize, u64),
+    /// Any entry, ended or not, at any cost, even one past its reservation.
+    Settle(prop::sample::Index, u64),
+    Raise(prop::sample::Index, u64),
+    Wait(u64),
+}
+
+/// What the ledger should hold of one entry.
+struct Expected {
+    claim: Claim,
+    ended: Option<(u64, u64)>,
+}
+
+fn claim(id: usize, agent: usize, reserved_usd: u64) -> Claim {
+    let limits = ResourceClass::Small.limits();
+    Claim {
+        id: id.to_string(),
+        agent: [None, Some("ada".to_owned())][agent].clone(),
+        provider: "local".into(),
+        kind: Kind::Job,
+        summary: String::new(),
+        job_digest: Digest::of(""),
+        key: None,
+        bill: Bill { prices: Prices::default(), limits, reserved_usd, pull_usd: 0 },
+        budget: BUDGET,
+        max_concurrent: u32::MAX,
+        on_credit: false,
+    }
+}
+
+/// In memory, where syncing is free.
+fn ledger() -> (tempfile::TempDir, Arc<AtomicU64>, Ledger) {
+    let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+    let ledger = Ledger::new(&State::open(folder.path()).unwrap(), &LedgerSettings::default());
+    let time = Arc::new(AtomicU64::new(DAY_MS - 3 * TICK_MS));
+    let clock = time.clone();
+    (folder, time, Ledger { clock: Box::new(move || clock.load(SeqCst)), ..ledger })
+}
+
+/// Reserved, and spent in the period of this length.
+fn sums(all: &[Expected], agent: &Option<String>, now: u64, length: u64) -> (u64, u64) {
+    let own = || all.iter().filter(|entry| entry.claim.agent == *agent);
+    let open = own().filter(|entry| entry.ended.is_none());
+    let ended = own().filter_map(|entry| entry.ended).filter(|(at, _)| at / length == now / length);
+    (open.map(|entry| entry.claim.bill.reserved_usd).sum(), ended.map(|(_, cost)| cost).sum())
+}
+
+fn fits(all: &[Expected], agent: &Option<String>, now: u64, wanted: u64) -> bool {
+    [(TICK_MS, 100), (DAY_MS, 250)].into_iter().all(|(length, limit)| {
+        let (reserved, spent) = sums(all, agent, now, length);
+        reserved + spent + wanted <= limit
+    })
+}
+
+fn event() -> impl Strategy<Value = Event> {
+    prop_oneof![
+        3 => (0usize..2, 1u64..70).prop_map(|(agent, amount)| Event::Reserve(agent, amount)),
+        4 => (any::<prop::sample::Index>(), 0u64..80).prop_map(|(which, cost)| Event::Settle(which, cost)),
+        1 => (any::<prop::sample::Index>(), 0u64..40).prop_map(|(which, more)| Event::Raise(which, more)),
+        1 => (0..2 * TICK_MS).prop_map(Event::Wait),
+    ]
+}
+
+proptest! {
+    #![proptest_config(proptest::test_runner::Config { cases: 96, ..crate::seeded() })]
+
+    #[test]
+    fn reserved_plus_spent_never_passes_the_limit_and_nothing_is_refunded_twice(
+        events in prop::collection::vec(event(), 1..60),
+    ) {
+        let ((_folder, time, ledger), mut all) = (ledger(), Vec::<Expected>::new());
+        for (id, event) in events.into_iter().enumerate() {
+            let now = time.load(SeqCst);
+            match event {
+                Event::Reserve(agent, amount) => {
+                    let claim = claim(id, agent, amount);
+                    let taken = ledger.reserve(&claim).is_ok();
+                    prop_assert_eq!(taken, fits(&all, &claim.agent, now, amount));
+                    all.extend(taken.then_some(Expected { claim, ended: None }));
+                }
+                Event::Settle(which, cost) if !all.is_empty() => {
+                    let Expected { claim, ended } = which.get_mut(&mut all);
+                    ledger.close(&claim.id, Status::Completed, cost).unwrap();
+                    ended.get_or_insert((now, cost.min(claim.bill.reserved_usd)));
+                }
+                Event::Raise(which, more) if !all.is_empty() => {
+                    let Expected { claim, ended } = which.get(&all);
+                    let bill = Bill { reserved_usd: claim.bill.reserved_usd + more, ..claim.bill };
+                    let raised = ledger.revise(claim, &bill).is_ok();
+                    prop_assert_eq!(raised, ended.is_none() && fits(&all, &claim.agent, now, more));
+                    if raised {
+                        which.get_mut(&mut all).claim.bill = bill;
+                    }
+                }
+                Event::Wait(millis) => drop(time.fetch_add(millis, SeqCst)),
+                _ => {}
+            }
+            for agent in [None, Some("ada".to_owned())] {
+                let Spending { tick, day } = ledger.spending(agent.as_deref(), BUDGET).unwrap();
+                for (period, length) in [(tick, TICK_MS), (day, DAY_MS)] {
+                    let (reserved, spent) = sums(&all, &agent, time.load(SeqCst), length);
+                    prop_assert_eq!((period.reserved_usd, period.spent_usd), (reserved, spent));
+                    prop_assert_eq!(Some(reserved + spent + period.remaining_usd.unwrap()), period.limit_usd);
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn setting_the_clock_back_gives_nothing_back() {
+    let (_folder, time, ledger) = ledger();
+    ledger.reserve(&claim(1, 0, 100)).map(drop).unwrap();
+    ledger.close("1", Status::Completed, 100).unwrap();
+    time.fetch_sub(10 * TICK_MS, SeqCst);
+    assert_eq!(ledger.reserve(&claim(2, 0, 1)).map(drop).unwrap_err().code, code::BUDGET_EXCEEDED);
+}
+
+#[test]
+fn a_key_is_one_agents_at_one_provider() {
+    let (_folder, _, ledger) = ledger();
+    let reserve = |id, agent, provider: &str, request: &str| {
+        let key = Some(("key".to_owned(), Digest::of(request)));
+        let claim = Claim { key, provider: provider.into(), ..claim(id, agent, 1) };
+        ledger.reserve(&claim).map_err(|error| error.code).map(|reserved| match reserved {
+            Reserved::Fresh(_) => None,
+            Reserved::Repeat(first) => Some(first),
+        })
+    };
+    assert_eq!(reserve(1, 0, "local", "a"), Ok(None));
+    assert_eq!(reserve(2, 1, "local", "b"), Ok(None));
+    assert_eq!(reserve(3, 0, "other", "b"), Ok(None));
+    assert_eq!(reserve(4, 0, "local", "a"), Ok(Some("1".into())));
+    assert_eq!(reserve(5, 0, "local", "b"), Err(code::IDEMPOTENCY_CONFLICT.into()));
+    assert_eq!(ledger.spending(None, BUDGET).unwrap().day.reserved_usd, 2);
+}
+
+#[test]
+fn a_later_releases_ledger_is_left_alone() {
+    let (folder, _, ledger) = ledger();
+    ledger
+        .change(Durable::No, |database| Ok(database.pragma_update(None, "user_version", 2)?))
+        .unwrap();
+    let again = Ledger::new(&State::open(folder.path()).unwrap(), &LedgerSettings::default());
+    assert_eq!(again.waiting().unwrap_err().hint, "upgrade Pinfold");
+}

@@ -1,0 +1,228 @@
+//! What a caller may ask for. The operator has every power, and no policy unless it writes one.
+
+mod files;
+mod images;
+mod powers;
+mod rules;
+
+use pinfold_model::units::{format_millis, format_size};
+use pinfold_model::{EgressRule, Error, Guard, Job, Limits, RepoPlace, Result, SecretRef, code};
+use serde::Serialize;
+
+use self::files::BoundedFiles;
+pub use self::images::{ImageFacts, ImagePattern, Vetting};
+pub use self::powers::Power;
+pub use self::rules::{Budget, Glob, HostPattern, Policy, Prefer};
+use crate::{AgentSettings, Files, RunOptions};
+
+/// An agent or the operator, with the rules that hold for it.
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    /// `None` is the operator.
+    pub(crate) name: Option<&'a str>,
+    pub(crate) settings: &'a AgentSettings,
+    pub(crate) policy: &'a Policy,
+}
+
+/// All of a caller's rules, as it may read them.
+#[derive(Serialize)]
+pub struct Rules<'a> {
+    #[serde(flatten)]
+    pub policy: &'a Policy,
+    pub budget: Budget,
+    /// `None` for the operator, who has all.
+    pub powers: Option<&'a [Power]>,
+    pub secrets: Option<&'a [SecretRef]>,
+}
+
+impl<'a> Caller<'a> {
+    pub fn rules(self) -> Rules<'a> {
+        Rules {
+            policy: self.policy,
+            budget: self.budget(),
+            powers: self.name.map(|_| &*self.settings.powers),
+            secrets: self.name.map(|_| &*self.settings.secrets),
+        }
+    }
+
+    /// Where the policy and the budget both set a limit, the lower holds.
+    pub(crate) fn budget(self) -> Budget {
+        let lower = |one: Option<u64>, other: Option<u64>| one.into_iter().chain(other).min();
+        let written = self.settings.budget.unwrap_or_default();
+        Budget {
+            per_tick_usd: lower(written.per_tick_usd, self.policy.max_cost_usd_per_tick),
+            per_day_usd: lower(written.per_day_usd, self.policy.max_cost_usd_per_day),
+            ..written
+        }
+    }
+
+    /// `files`, within `max_file_size_bytes`.
+    pub fn bound(self, files: Box<dyn Files>) -> Box<dyn Files> {
+        let most_bytes = self.policy.max_file_size_bytes;
+        Box::new(BoundedFiles { files, most_bytes, refusal: self.file_too_large() })
+    }
+
+    pub fn file_too_large(self) -> Error {
+        let most = format_size(self.policy.max_file_size_bytes);
+        let what = format!("read or write more than {most} of a file at once");
+        self.denied("max_file_size_bytes", &what, "use ranges or chunks")
+    }
+
+    pub fn check_volume(self, name: &str) -> Result<()> {
+        match &self.policy.allowed_volumes {
+            Some(allowed) if !allowed.iter().any(|pattern| pattern.matches(name)) => {
+                Err(self.denied("allowed_volumes", "use that volume", "use one that is listed"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// For a front door whose requests can ask for the network without naming hosts.
+    pub fn listed_hosts(self) -> Result<Vec<EgressRule>> {
+        self.check_network().map(|()| self.policy.hosts())
+    }
+
+    pub(crate) fn require(self, power: Power) -> Result<()> {
+        match self.name {
+            Some(agent) if !self.settings.powers.contains(&power) => Err(power.denied(agent)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Gives the job's limits, with those that it did not ask for lowered to the policy's.
+    pub(crate) fn check(self, job: &Job, limits: Limits, options: &RunOptions) -> Result<Limits> {
+        if self.settings.is_read_only {
+            return Err(self.denied("access", "start anything", "only read"));
+        }
+        self.check_image(&job.image)?;
+        let repo = job.repo.as_ref().map(|repo| repo.url.place());
+        for (power, asked) in [
+            (Power::Bind, !job.binds.is_empty()),
+            (Power::LocalRepos, matches!(repo, Some(RepoPlace::Local(_)))),
+            (Power::AllowPrivate, !options.allow_private.is_empty()),
+            (Power::Inference, options.inference.is_some()),
+            (Power::Runtime, options.other_runtime().is_some()),
+        ] {
+            if asked {
+                self.require(power)?;
+            }
+        }
+        self.check_secrets(job)?;
+        self.check_hosts(job, options)?;
+        job.volume_attachments.iter().try_for_each(|own| self.check_volume(&own.volume_name))?;
+        let providers = &self.policy.allowed_providers;
+        if !providers.is_empty() && !providers.iter().any(|id| id == options.provider_id()) {
+            let cure = format!("use one of: {}", providers.join(", "));
+            return Err(self.denied("allowed_providers", "use that provider", &cure));
+        }
+        self.fit(job, limits)
+    }
+
+    pub(crate) fn check_key(self, job: &Job) -> Result<()> {
+        if self.policy.require_idempotency && job.idempotency_key.is_none() {
+            let what = "leave out the idempotency key";
+            return Err(self.denied("require_idempotency", what, "set idempotency_key"));
+        }
+        Ok(())
+    }
+
+    /// What the job is to reserve, if it or the policy says.
+    pub(crate) fn stated_cost(self, job: &Job) -> Result<Option<u64>> {
+        if self.policy.require_max_cost && job.max_cost_usd.is_none() {
+            let what = "leave out what a job may cost";
+            return Err(self.denied("require_max_cost", what, "set max_cost_usd, in micro-USD"));
+        }
+        Ok(job.max_cost_usd.or(self.policy.default_max_cost_usd))
+    }
+
+    /// A secret is named by its use, in case a value was typed in place of a name.
+    fn check_secrets(self, job: &Job) -> Result<()> {
+        let Some(agent) = self.name else { return Ok(()) };
+        let login = job.repo.as_ref().and_then(|repo| repo.secret());
+        let variables = job.secrets.iter().map(|(variable, secret)| (variable.as_str(), secret));
+        let mut all = variables.chain(login.iter().map(|secret| ("the repository", secret)));
+        match all.find(|(_, secret)| !self.settings.secrets.contains(secret)) {
+            Some((purpose, SecretRef { destination, .. })) => Err(Error::new(
+                code::POLICY_DENIED,
+                format!(
+                    "the agent {agent} may not send the secret for {purpose} to that host (`secrets`)"
+                ),
+                format!(
+                    "the operator can add NAME@{destination} to `secrets` under [agents.{agent}] in config.toml"
+                ),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// A listed repository can be cloned even for a job that may have no network of its own.
+    fn check_hosts(self, job: &Job, options: &RunOptions) -> Result<()> {
+        let (own, listed) = (job.egress_rules(), self.policy.allowed_hosts.as_ref());
+        let repo = job.repo.as_ref().and_then(|repo| repo.url.host());
+        if !own.is_empty() || options.inference.is_some() || repo.is_some() && listed.is_none() {
+            self.check_network()?;
+        }
+        let is_listed = |rule: &&EgressRule| {
+            listed.is_none_or(|listed| listed.iter().any(|host| host.matches(rule)))
+        };
+        match own.iter().chain(repo).find(|rule| !is_listed(rule)) {
+            Some(rule) => {
+                Err(self.denied("allowed_hosts", &format!("reach {rule}"), "leave it out"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn check_network(self) -> Result<()> {
+        match self.policy.allow_network {
+            true => Ok(()),
+            false => Err(self.denied("allow_network", "use the network", "ask for none")),
+        }
+    }
+
+    fn fit(self, job: &Job, limits: Limits) -> Result<Limits> {
+        let most_ms = self.policy.max_execution_time_secs.saturating_mul(1000);
+        let most_mib = self.policy.max_memory_mb;
+        if limits.max_duration_ms > most_ms && job.resources.max_duration_ms.is_some() {
+            let what = format!("run for {}", format_millis(limits.max_duration_ms));
+            let cure = format!("ask for at most {}", format_millis(most_ms));
+            return Err(self.denied("max_execution_time_secs", &what, &cure));
+        }
+        if limits.memory_mib > most_mib && job.asks_for(Guard::Memory) {
+            let what = format!("use {} MiB of memory", limits.memory_mib);
+            let cure = format!("ask for at most {most_mib} MiB");
+            return Err(self.denied("max_memory_mb", &what, &cure));
+        }
+        Ok(Limits {
+            max_duration_ms: limits.max_duration_ms.min(most_ms),
+            memory_mib: limits.memory_mib.min(most_mib),
+            ..limits
+        })
+    }
+
+    /// `what` completes "may not".
+    pub(crate) fn denied(self, rule: &str, what: &str, cure: &str) -> Error {
+        let (who, place) = match (self.name, &self.settings.mount) {
+            (Some(agent), Some(_)) => (format!("the agent {agent}"), "its mount file".to_owned()),
+            (Some(agent), None) => {
+                (format!("the agent {agent}"), format!("[agents.{agent}.policy] in config.toml"))
+            }
+            (None, Some(_)) => ("the operator".to_owned(), "its mount file".to_owned()),
+            (None, None) => {
+                ("the operator".to_owned(), "[operator.policy] in config.toml".to_owned())
+            }
+        };
+        let hint = format!("{cure}; or the operator can change the rule under {place}");
+        Error::new(code::POLICY_DENIED, format!("{who} may not {what} (`{rule}`)"), hint)
+    }
+}
+
+/// Names are safe as file names, TOML keys and metric labels.
+pub fn check_agent_name(name: &str) -> Result<()> {
+    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
+    if plain && name.len() <= 64 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+        return Ok(());
+    }
+    let hint = "use up to 64 letters, digits, _ and -, starting with a letter or a digit";
+    Err(Error::new(code::INVALID_AGENT, "that is not an agent's name", hint))
+}

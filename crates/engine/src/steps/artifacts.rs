@@ -1,0 +1,119 @@
+//! Finds the files that a job's patterns name, hashes them, and hands them to the caller.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use pinfold_model::units::{MIB, format_size};
+use pinfold_model::{Artifact, ArtifactPattern, Digest, Error, FileInfo, FileKind, Result, code};
+
+use super::copy::walk;
+use crate::{Attachment, Capture, Files, Notice, Request, Session};
+
+const MAX_ARTIFACTS: usize = 10_000;
+
+/// Where artifacts' contents go.
+pub trait ArtifactSink: Sync {
+    /// `path` is relative, has no `..`, and was chosen by the job.
+    fn create(&self, path: &str, executable: bool) -> io::Result<File>;
+}
+
+/// Keeps artifacts in one folder, under names that no job has chosen.
+pub struct Shelf(pub PathBuf);
+
+impl Shelf {
+    /// Only those that an outcome has `listed` are whole.
+    pub fn open(&self, listed: &[Artifact], path: &str) -> Result<File> {
+        let found = listed.iter().find(|artifact| artifact.path == path);
+        found.and_then(|_| File::open(self.place(path)).ok()).ok_or_else(|| {
+            let hint = "use a path from the outcome's `artifacts`, while its output is kept";
+            Error::new(code::FILE_NOT_FOUND, "there is no such artifact", hint)
+        })
+    }
+
+    fn place(&self, path: &str) -> PathBuf {
+        self.0.join(format!("{}.artifact", Digest::of(path).hex()))
+    }
+}
+
+impl ArtifactSink for Shelf {
+    fn create(&self, path: &str, _: bool) -> io::Result<File> {
+        fs::create_dir_all(&self.0).and_then(|()| File::create(self.place(path)))
+    }
+}
+
+/// `found` has those that came back whole, even after an error.
+pub(super) fn collect(
+    request: &Request,
+    session: &dyn Session,
+    attachment: &Attachment,
+    found: &mut Vec<Artifact>,
+) -> Result<()> {
+    let texts = &request.job.artifacts;
+    if texts.is_empty() {
+        return Ok(());
+    }
+    let patterns =
+        texts.iter().map(|text| ArtifactPattern::new(text)).collect::<Result<Vec<_>>>()?;
+    // Holes and hard links could otherwise make far more than the sandbox had room for.
+    let most_bytes = request.limits.scratch_disk_mib * MIB;
+    let mut bytes_left = most_bytes;
+    let walked = walk(&mut *session.files()?, ".".as_ref(), &mut |files, path, about| {
+        let name = path.to_string_lossy();
+        if about.kind == FileKind::File && patterns.iter().any(|pattern| pattern.takes(&name)) {
+            let left =
+                bytes_left.checked_sub(about.size_bytes).filter(|_| found.len() < MAX_ARTIFACTS);
+            bytes_left = left.ok_or_else(|| {
+                let message = format!(
+                    "there are more than {MAX_ARTIFACTS}, or more than {}",
+                    format_size(most_bytes)
+                );
+                Error::new(
+                    code::ARTIFACTS_FAILED,
+                    message,
+                    "name fewer, pack them in an archive, or raise --disk",
+                )
+            })?;
+            found.push(fetch(files, path, about, attachment.artifacts)?);
+        }
+        Ok(patterns.iter().any(|pattern| pattern.reaches_into(&name)))
+    });
+    found.sort_by(|a, b| a.path.cmp(&b.path));
+    walked.map_err(|error| {
+        Error::new(
+            code::ARTIFACTS_FAILED,
+            format!("cannot bring back the artifacts: {error}"),
+            error.hint,
+        )
+    })?;
+    for (text, pattern) in texts.iter().zip(&patterns) {
+        if !found.iter().any(|artifact| pattern.takes(&artifact.path)) {
+            (attachment.notify)(Notice::Warning(format!(
+                "no file matches the artifact pattern {text:?}"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn fetch(
+    files: &mut dyn Files,
+    path: &Path,
+    about: &FileInfo,
+    sink: Option<&dyn ArtifactSink>,
+) -> Result<Artifact> {
+    let name = path.to_str().ok_or_else(|| {
+        Error::new(
+            code::ARTIFACTS_FAILED,
+            format!("the name {} is not UTF-8", path.display()),
+            "rename it",
+        )
+    })?;
+    let onward: Box<dyn Write> = match sink.map(|sink| sink.create(name, about.mode & 0o100 != 0)) {
+        Some(file) => Box::new(file.map_err(|error| Error::io("save", path, error))?),
+        None => Box::new(io::sink()),
+    };
+    let mut hashed = Capture::new(onward, 0);
+    let size_bytes = files.read(path, 0, Some(about.size_bytes), &mut hashed)?;
+    Ok(Artifact { path: name.to_owned(), size_bytes, sha256: hashed.finish().digest.hex() })
+}

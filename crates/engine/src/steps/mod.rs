@@ -1,0 +1,157 @@
+//! Jobs and sessions with more to them than one command: a repository, `commands`, artifacts, a patch.
+//!
+//! All of it is done through the [`Session`] trait, so it works with any provider that has sessions. Those
+//! sessions are tethered: nobody else can find them, and they end if this process does.
+
+mod artifacts;
+mod clone;
+mod commands;
+mod copy;
+mod patch;
+mod workshop;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pinfold_model::{Error, Limits, Outcome, Provenance, RepoReport, Result, Status, code};
+
+pub use self::artifacts::{ArtifactSink, Shelf};
+pub use self::commands::feed;
+use self::commands::{Ran, Runner};
+pub use self::copy::walk;
+use crate::engine::lacks;
+use crate::{Attachment, Engine, Execution, Keeping, Products, Provider, Request, Session};
+
+/// Beyond a job's time limit, for copying its repository in and its artifacts out.
+pub(crate) const HANDLING: Duration = Duration::from_secs(600);
+
+/// A tethered session, which is removed when this is dropped, unless it was kept.
+struct Tethered(Arc<dyn Session>, bool);
+
+impl Tethered {
+    fn start(
+        provider: &dyn Provider,
+        request: &Request,
+        keeping: Keeping,
+        attachment: &Attachment,
+    ) -> Result<Self> {
+        let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
+        let keeping = Keeping { tethered: true, ..keeping };
+        Ok(Self(sessions.start(request, keeping, attachment.notify)?.into(), false))
+    }
+}
+
+impl Drop for Tethered {
+    fn drop(&mut self) {
+        if !self.1 {
+            let _ = self.0.remove();
+        }
+    }
+}
+
+impl Engine {
+    pub(crate) fn run_steps(
+        &self,
+        provider: &dyn Provider,
+        mut request: Request,
+        mut attachment: Attachment,
+    ) -> Result<Execution> {
+        let (job, limit_ms) = (request.job, request.limits.max_duration_ms);
+        let clone = self.clone_repo(&request, &attachment)?;
+        request.limits.max_duration_ms += HANDLING.as_millis() as u64;
+        let sandbox = Tethered::start(provider, &request, Keeping::default(), &attachment)?;
+        let session = &sandbox.0;
+        let commit = clone.map(|clone| clone.deliver(&**session)).transpose()?;
+        let mut runner = Runner::new(session, &mut attachment, Some(limit_ms));
+        let Ran { mut status, exit_code, signal, mut error } = runner.run(job)?;
+        let command_results = runner.finish();
+
+        let repo = commit.map(|commit| RepoReport { commit, patch: None });
+        let mut products = Products { command_results, artifacts: Vec::new(), repo };
+        if status != Status::Cancelled {
+            let collected = self.collect(&request, &**session, &attachment, &mut products);
+            error = error.or(collected.err());
+        }
+        let ended = session.stop(true)?;
+        if status == Status::Completed && error.is_some() || ended.status != Status::Completed {
+            // The sandbox's own end is the reason for whatever went wrong in it.
+            status = if ended.status == Status::Completed { Status::Failed } else { ended.status };
+            error = ended.error.or(error);
+        }
+        let limits =
+            ended.provenance.limits.map(|limits| Limits { max_duration_ms: limit_ms, ..limits });
+        let (image_digest, cgroup_snapshot) = ended
+            .receipt
+            .map(|receipt| (receipt.image_digest, receipt.cgroup_snapshot))
+            .unwrap_or_default();
+        Ok(Execution {
+            command: job.command.clone().unwrap_or_else(|| vec![job.commands.join(" && ")]),
+            status,
+            exit_code,
+            signal,
+            error,
+            usage: ended.usage,
+            network: ended.network,
+            volumes: ended.volumes,
+            provenance: Provenance { limits, ..ended.provenance },
+            image_digest,
+            cgroup_snapshot,
+            products,
+            bill: None,
+        })
+    }
+
+    /// If it fails after any command has run, `ended` gets the session's outcome.
+    pub(crate) fn set_up_session(
+        &self,
+        provider: &dyn Provider,
+        request: &Request,
+        idle_timeout: Option<Duration>,
+        parent: Option<&str>,
+        mut attachment: Attachment,
+        ended: &mut Option<Outcome>,
+    ) -> Result<Box<dyn Session>> {
+        let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
+        let keeping = Keeping { idle_timeout, parent, tethered: false };
+        if parent.is_some() || !request.job.has_steps() {
+            return sessions.start(request, keeping, attachment.notify);
+        }
+        let clone = self.clone_repo(request, &attachment)?;
+        let mut sandbox = Tethered::start(provider, request, keeping, &attachment)?;
+        clone.map(|clone| clone.deliver(&*sandbox.0)).transpose()?;
+        if !request.job.commands.is_empty() {
+            let mut runner = Runner::new(&sandbox.0, &mut attachment, None);
+            let ran = runner.run(request.job)?;
+            if ran.status != Status::Completed {
+                let failed = runner.finish().pop();
+                *ended = sandbox.0.stop(true).ok();
+                return Err(ran.error.unwrap_or_else(|| commands::failure(failed)));
+            }
+        }
+        sandbox.0.keep()?;
+        sandbox.1 = true;
+        let gone =
+            || Error::new(code::SESSION_NOT_FOUND, "the session has been removed", "start another");
+        sessions.open(request.id)?.ok_or_else(gone)
+    }
+
+    fn collect(
+        &self,
+        request: &Request,
+        session: &dyn Session,
+        attachment: &Attachment,
+        products: &mut Products,
+    ) -> Result<()> {
+        let patch = match products
+            .repo
+            .as_mut()
+            .filter(|_| request.job.repo.as_ref().is_some_and(|repo| repo.patch))
+        {
+            Some(report) => {
+                self.diff(session, Some(&report.commit)).map(|patch| report.patch = Some(patch))
+            }
+            None => Ok(()),
+        };
+        artifacts::collect(request, session, attachment, &mut products.artifacts).and(patch)
+    }
+}

@@ -1,0 +1,143 @@
+//! Works out what a job changed in its repository, in a workshop with no network.
+//!
+//! So the job's image needs no Git. Of the job's `.git`, only the objects are used: its settings and
+//! hooks could run programs.
+
+use std::collections::BTreeSet;
+use std::ops::Bound::{Included, Unbounded};
+use std::path::{Path, PathBuf};
+
+use pinfold_model::units::{MIB, format_size};
+use pinfold_model::{Error, FileKind, Job, Result, WORKSPACE, code};
+
+use super::clone::BASE_FILE;
+use super::copy::{copy_one, copy_tree};
+use super::workshop::Workshop;
+use crate::{Control, Engine, Files, RunOptions, Session, Writing};
+
+const MAX_PATCH_BYTES: u64 = 10 * MIB;
+const MAX_LIST_BYTES: u64 = 256 * MIB;
+const ANSWER: &str = ".git/answer";
+const DIFF: &str = r#"git diff --cached --binary --no-ext-diff --no-textconv "$BASE" >.git/answer"#;
+
+impl Engine {
+    /// A session's changes to its repository, committed or not, as input for `git apply`.
+    pub fn patch(&self, session: &dyn Session) -> Result<String> {
+        if session.spec()?.job.repo.is_none() {
+            return Err(Error::new(
+                code::FILE_NOT_FOUND,
+                "the session has no repository",
+                "start one with `repo`",
+            ));
+        }
+        self.diff(session, None)
+    }
+
+    pub(super) fn diff(&self, session: &dyn Session, base: Option<&str>) -> Result<String> {
+        self.try_diff(session, base).map_err(|error| match error.code.as_str() {
+            code::SESSION_ENDED => error,
+            code::LIMIT_OUT_OF_RANGE => Error { code: code::PATCH_FAILED.into(), ..error },
+            _ => Error::new(
+                code::PATCH_FAILED,
+                format!("cannot make the patch: {error}"),
+                "leave /workspace/.git in place, and have .gitignore list what is large",
+            ),
+        })
+    }
+
+    fn try_diff(&self, session: &dyn Session, base: Option<&str>) -> Result<String> {
+        let (mut files, top, mut noted) = (session.files()?, Path::new(WORKSPACE), Vec::new());
+        if base.is_none() {
+            files.read(&top.join(BASE_FILE), 0, Some(64), &mut noted)?;
+            noted.retain(u8::is_ascii_hexdigit);
+        }
+        let base = base.map_or_else(|| String::from_utf8_lossy(&noted).into_owned(), str::to_owned);
+        let format = if base.len() == 64 { "sha256" } else { "sha1" };
+        let env = [("BASE".to_owned(), base), ("GIT_DEFAULT_HASH".to_owned(), format.to_owned())];
+        // The files are the job's, so they get the job's runtime.
+        let RunOptions { runtime, leniency, .. } = session.spec()?.options;
+        let options = RunOptions { runtime, leniency, ..RunOptions::default() };
+        let job = Job { env: env.into(), ..Job::default() };
+        let mut workshop = self.workshop(job, session.info()?.limits, options)?;
+
+        workshop.git("git init -q")?;
+        let objects = top.join(".git/objects");
+        copy_tree(&mut *files, &objects, &mut *workshop.files, &objects)?;
+        let index =
+            r#"rm -rf .git/objects/info; git read-tree "$BASE"; git ls-files -z >.git/answer"#;
+        let tracked = names(&workshop.ask(index, MAX_LIST_BYTES)?);
+        workshop.copy_unignored(&mut *files, &tracked)?;
+        let patch = workshop.ask(&format!("git add -A; {DIFF}"), MAX_PATCH_BYTES)?;
+        String::from_utf8(patch).or_else(|_| {
+            // JSON holds only Unicode, and a binary patch is ASCII.
+            let as_binary =
+                format!("mkdir -p .git/info; echo '* -diff' >.git/info/attributes; {DIFF}");
+            Ok(String::from_utf8_lossy(&workshop.ask(&as_binary, MAX_PATCH_BYTES)?).into_owned())
+        })
+    }
+}
+
+impl Workshop {
+    fn git(&self, script: &str) -> Result<String> {
+        self.run(script, &Control::default(), code::PATCH_FAILED)
+    }
+
+    fn ask(&mut self, script: &str, most_bytes: u64) -> Result<Vec<u8>> {
+        self.git(script)?;
+        let mut answer = Vec::new();
+        if self.files.read(ANSWER.as_ref(), 0, Some(most_bytes + 1), &mut answer)? > most_bytes {
+            let message = format!("the patch would be larger than {}", format_size(most_bytes));
+            let hint = "have .gitignore list what is large, or bring it back as an artifact";
+            return Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, hint));
+        }
+        Ok(answer)
+    }
+
+    /// Goes down one level at a time, so that an ignored folder is never looked into.
+    fn copy_unignored(&mut self, from: &mut dyn Files, tracked: &BTreeSet<Vec<u8>>) -> Result<()> {
+        let (top, mut folders) = (Path::new(WORKSPACE), vec![PathBuf::from(".")]);
+        while !folders.is_empty() {
+            let (mut level, mut asked) = (Vec::new(), Vec::new());
+            for folder in std::mem::take(&mut folders) {
+                for entry in
+                    from.list(&top.join(&folder))?.into_iter().filter(|entry| entry.name != *".git")
+                {
+                    let path = folder.join(&entry.name);
+                    if entry.kind == FileKind::Folder || entry.name == *".gitignore" {
+                        copy_one(from, &top.join(&path), &entry, &mut *self.files, &path)?;
+                    }
+                    asked.extend(bytes(&path).iter().chain(&[0]));
+                    level.push((path, entry));
+                }
+            }
+            self.files.write(".git/asked".as_ref(), Writing::default(), &mut &asked[..])?;
+            let check =
+                "git check-ignore --no-index -z --stdin <.git/asked >.git/answer || [ $? = 1 ]";
+            let ignored = names(&self.ask(check, MAX_LIST_BYTES)?);
+            for (path, entry) in level {
+                if ignored.contains(bytes(&path)) && !holds_tracked(tracked, &bytes(&path)[2..]) {
+                    continue;
+                }
+                match entry.kind {
+                    FileKind::Folder => folders.push(path),
+                    _ => copy_one(from, &top.join(&path), &entry, &mut *self.files, &path)?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn holds_tracked(tracked: &BTreeSet<Vec<u8>>, path: &[u8]) -> bool {
+    let below = [path, b"/"].concat();
+    let next = tracked.range::<[u8], _>((Included(&below[..]), Unbounded)).next();
+    tracked.contains(path) || next.is_some_and(|name| name.starts_with(&below))
+}
+
+fn names(list: &[u8]) -> BTreeSet<Vec<u8>> {
+    list.split(|byte| *byte == 0).map(<[u8]>::to_vec).collect()
+}
+
+fn bytes(path: &Path) -> &[u8] {
+    path.as_os_str().as_encoded_bytes()
+}

@@ -1,0 +1,214 @@
+//! What a sandbox costs. Every amount is a whole number of micro-USD.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::units::{GIB, MIB};
+use crate::{Error, Limits, Result, Usage, code};
+
+/// The most that one job may reserve: a million dollars.
+pub const MAX_COST_USD: u64 = 1_000_000_000_000;
+/// A metered sandbox is killed when it has less than this left, since killing takes time too.
+const LAST_MOMENT: Duration = Duration::from_millis(50);
+
+/// `[prices]` in `config.toml`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Prices {
+    pub cpu_per_core_sec: u64,
+    pub memory_per_gib_sec: u64,
+    pub gpu_per_sec: u64,
+    /// For layers that had to come from a registry.
+    pub pull_per_gib: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Cost {
+    pub reserved_usd: u64,
+    /// Never more than was reserved. The rest went back to the budget.
+    pub cost_usd: u64,
+}
+
+/// All that is needed to charge for one sandbox, and to stop it in time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bill {
+    pub prices: Prices,
+    pub limits: Limits,
+    pub reserved_usd: u64,
+    pub pull_usd: u64,
+}
+
+impl Prices {
+    pub fn is_free(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Of a sandbox that uses all of its limits for `millis`.
+    pub fn most(&self, limits: &Limits, millis: u64) -> u64 {
+        self.of(limits, &Usage { duration_ms: Some(millis), ..Usage::default() })
+    }
+
+    /// What was not measured is charged at its limit.
+    pub fn of(&self, limits: &Limits, usage: &Usage) -> u64 {
+        let millis = u128::from(usage.duration_ms.unwrap_or(limits.max_duration_ms));
+        let at_limit = u128::from(limits.cpu_millicores) * millis;
+        let cpu_micros = usage.cpu_ms.map_or(at_limit, |cpu| u128::from(cpu) * 1000);
+        let peak_mib = usage.peak_memory_bytes.map_or(limits.memory_mib, |peak| peak.div_ceil(MIB));
+        // Over one denominator, so that rounding happens once.
+        let terms = [
+            (cpu_micros * 1024, self.cpu_per_core_sec),
+            (u128::from(peak_mib).saturating_mul(millis * 1000), self.memory_per_gib_sec),
+            (u128::from(limits.gpus).saturating_mul(millis * 1_024_000), self.gpu_per_sec),
+        ];
+        let sum = terms.map(|(units, fee)| units.saturating_mul(fee.into()));
+        whole(sum.into_iter().fold(0, u128::saturating_add).div_ceil(1_024_000_000))
+    }
+
+    pub fn of_pull(&self, bytes: u64) -> u64 {
+        whole((u128::from(bytes) * u128::from(self.pull_per_gib)).div_ceil(GIB.into()))
+    }
+}
+
+impl Bill {
+    pub fn charge(&self, usage: &Usage) -> Cost {
+        self.with(self.prices.of(&self.limits, usage))
+    }
+
+    /// For a job that never ran.
+    pub fn charge_pull(&self) -> Cost {
+        self.with(0)
+    }
+
+    /// For a sandbox whose counters were lost, and which cannot have lived longer than `millis`.
+    pub fn charge_unmeasured(&self, millis: u64) -> Cost {
+        self.with(self.prices.most(&self.limits, millis.min(self.limits.max_duration_ms)))
+    }
+
+    /// Whether the reservation could run out before the time limit does.
+    pub fn needs_watching(&self) -> bool {
+        self.prices.most(&self.limits, self.limits.max_duration_ms) > self.for_running()
+    }
+
+    /// How long the sandbox may go on at full use before it must be looked at again. `None` if it must
+    /// be killed now.
+    pub fn time_left(&self, so_far: &Usage) -> Option<Duration> {
+        let left = self.for_running().checked_sub(self.prices.of(&self.limits, so_far))?;
+        let per_hour = self.prices.most(&self.limits, 3_600_000).max(1);
+        let millis = whole(u128::from(left) * 3_600_000 / u128::from(per_hour));
+        Duration::from_millis(millis).checked_sub(LAST_MOMENT).filter(|left| !left.is_zero())
+    }
+
+    pub fn exhausted(&self) -> Error {
+        let message =
+            format!("the cost would have passed the {} reserved", dollars(self.reserved_usd));
+        Error::new(code::COST_LIMIT, message, "raise max_cost_usd, or ask for lower limits")
+    }
+
+    fn for_running(&self) -> u64 {
+        self.reserved_usd.saturating_sub(self.pull_usd)
+    }
+
+    fn with(&self, running_usd: u64) -> Cost {
+        let cost_usd = running_usd.saturating_add(self.pull_usd).min(self.reserved_usd);
+        Cost { reserved_usd: self.reserved_usd, cost_usd }
+    }
+}
+
+/// Such as `$0.05` or `$0.000123`.
+pub fn dollars(micro_usd: u64) -> String {
+    let fraction = format!("{:06}", micro_usd % 1_000_000);
+    format!("${}.{:0<2}", micro_usd / 1_000_000, fraction.trim_end_matches('0'))
+}
+
+/// Micro-USD, or dollars if marked as in `$0.50` or `0.50usd`.
+pub fn parse_usd(text: &str) -> Result<u64> {
+    let typed = text.trim().to_ascii_lowercase();
+    let digits = |part: &str| part.parse::<u64>().ok().filter(|_| !part.starts_with('+'));
+    let amount = match typed.strip_prefix('$').or(typed.strip_suffix("usd")).map(str::trim) {
+        Some(number) => {
+            let (units, fraction) = number.split_once('.').unwrap_or((number, ""));
+            digits(&format!("{units}{fraction:0<6}"))
+                .filter(|_| fraction.len() <= 6 && !units.is_empty())
+        }
+        None => digits(&typed),
+    };
+    amount.ok_or_else(|| {
+        let hint = "write dollars as in 0.50usd, or a whole number of micro-USD as in 500000";
+        Error::new(code::INVALID_JOB, format!("{text:?} is not an amount"), hint)
+    })
+}
+
+fn whole(amount: u128) -> u64 {
+    amount.try_into().unwrap_or(u64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::ResourceClass;
+
+    #[test]
+    fn the_formula_gives_the_worked_figures() {
+        let prices = Prices {
+            cpu_per_core_sec: 1000,
+            memory_per_gib_sec: 100,
+            gpu_per_sec: 7,
+            pull_per_gib: 2048,
+        };
+        let limits = ResourceClass::GpuSmall.limits();
+        assert_eq!(prices.most(&limits, 1_800_000), 1800 * (4 * 1000 + 16 * 100 + 7));
+        let usage = Usage {
+            duration_ms: Some(10_000),
+            cpu_ms: Some(2500),
+            peak_memory_bytes: Some(512 * MIB),
+            ..Usage::default()
+        };
+        assert_eq!(prices.of(&limits, &usage), 2500 + 500 + 70);
+        assert_eq!([0, 1, 3 * MIB].map(|bytes| prices.of_pull(bytes)), [0, 1, 6]);
+        assert_eq!([0, 50_000, 1_000_123].map(dollars), ["$0.00", "$0.05", "$1.000123"]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        /// The sandbox uses some share of its CPU between looks, and all of its memory.
+        #[test]
+        fn a_watched_sandbox_never_passes_its_reservation(
+            fees in prop::array::uniform2(1u64..100_000),
+            reserved_usd in 0u64..1_000_000,
+            shares in prop::collection::vec(0u64..=100, 1..40),
+        ) {
+            let prices = Prices { cpu_per_core_sec: fees[0], memory_per_gib_sec: fees[1], ..Prices::default() };
+            let bill = Bill { prices, limits: ResourceClass::Small.limits(), reserved_usd, pull_usd: 0 };
+            let (mut millis, mut cpu) = (0, 0);
+            let usage = |millis, cpu| Usage { duration_ms: Some(millis), cpu_ms: Some(cpu), ..Usage::default() };
+            for share in shares {
+                let Some(left) = bill.time_left(&usage(millis, cpu)) else { break };
+                millis += left.as_millis() as u64;
+                cpu += left.as_millis() as u64 * share / 100;
+                prop_assert!(prices.of(&bill.limits, &usage(millis, cpu)) <= reserved_usd);
+            }
+        }
+
+        #[test]
+        fn dollars_read_back_exactly_and_only_when_marked(amount: u64) {
+            prop_assert_eq!(parse_usd(&dollars(amount)), Ok(amount));
+            prop_assert_eq!(parse_usd(&amount.to_string()), Ok(amount));
+            prop_assert!(parse_usd(&dollars(amount)[1..]).is_err());
+        }
+
+        #[test]
+        fn no_figures_overflow_or_cost_more_than_was_reserved(numbers: [u64; 8]) {
+            let [a, b, c, d, e, f, reserved_usd, pull_usd] = numbers;
+            let prices = Prices { cpu_per_core_sec: a, memory_per_gib_sec: b, gpu_per_sec: c, pull_per_gib: a };
+            let bill = Bill { prices, limits: ResourceClass::GpuLarge.limits(), reserved_usd, pull_usd };
+            let usage = Usage { duration_ms: Some(d), cpu_ms: Some(e), peak_memory_bytes: Some(f), ..Usage::default() };
+            prop_assert!(bill.charge(&usage).cost_usd <= reserved_usd);
+            prop_assert!(bill.time_left(&usage).is_none() || prices.of(&bill.limits, &usage) <= reserved_usd);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! What a provider says of itself.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Prices;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ProviderInfo {
+    pub id: String,
+    pub name: String,
+    /// Those that it has at hand. It may be able to fetch others.
+    pub available_images: Vec<String>,
+    pub capabilities: Capabilities,
+    /// `None` if it is free.
+    pub pricing: Option<Pricing>,
+    pub latency: Latency,
+    pub limits: ProviderLimits,
+    pub status: ProviderStatus,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Capabilities {
+    pub git_clone: bool,
+    pub file_access: bool,
+    pub interactive: bool,
+    pub artifacts: bool,
+    pub streaming: bool,
+}
+
+/// In micro-USD.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pricing {
+    pub startup_usd: u64,
+    /// For one core and 1 GiB, both in full use.
+    pub per_second_usd: u64,
+    pub network_per_gb_usd: u64,
+    /// What the charge is worked out from.
+    #[serde(default)]
+    pub rates: Prices,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Latency {
+    pub startup_ms: u64,
+    pub measured: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct ProviderLimits {
+    pub max_memory_mb: u64,
+    pub max_cpu_cores: f64,
+    pub max_disk_mb: u64,
+    pub max_time_secs: u64,
+    pub network_allowed: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ProviderStatus {
+    Available,
+    Degraded { reason: String },
+    Unavailable { reason: String },
+}
+
+impl Prices {
+    pub fn summary(self) -> Option<Pricing> {
+        let per_second_usd = self.cpu_per_core_sec.saturating_add(self.memory_per_gib_sec);
+        (!self.is_free()).then(|| Pricing { per_second_usd, rates: self, ..Pricing::default() })
+    }
+}

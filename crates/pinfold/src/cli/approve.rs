@@ -1,0 +1,43 @@
+//! `pinfold approve` and `pinfold deny`
+
+use clap::Args;
+use pinfold::{Pinfold, Result};
+use pinfold_engine::Entry;
+use pinfold_model::dollars;
+
+use super::output;
+
+#[derive(Args)]
+pub(super) struct Decision {
+    /// The request's id, or the start of it [default: list those that wait]
+    id: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Decision {
+    pub(super) fn execute(self, approve: bool) -> Result<u8> {
+        let pinfold = Pinfold::open_default()?;
+        let ledger = pinfold.engine().ledger()?;
+        match self.id.map(|id| ledger.decide(&id, approve)).transpose()? {
+            Some(entry) if self.json => output::json(&entry),
+            Some(entry) => output::data(&entry.id),
+            None => {
+                let heading = ["ID", "AGENT", "RESERVED", "ASKED", "REQUEST"];
+                output::listing(self.json, heading, &ledger.waiting()?, row)
+            }
+        }
+        .map(|()| 0)
+    }
+}
+
+fn row(entry: &Entry) -> [String; 5] {
+    [
+        entry.id.clone(),
+        entry.agent.clone().unwrap_or("-".into()),
+        dollars(entry.reserved_usd),
+        output::ago(entry.created_unix),
+        entry.summary.clone(),
+    ]
+}

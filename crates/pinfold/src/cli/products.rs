@@ -1,0 +1,101 @@
+//! `--artifact`, `--out` and `--patch`: what a job gives back as files.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use clap::Args;
+use pinfold::{ArtifactSink, Error, Job, Outcome, Result};
+use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, openat, unlinkat};
+
+use super::job_flags::repo_for;
+use super::output;
+use super::result_file::ResultFile;
+
+#[derive(Args)]
+pub(super) struct ProductFlags {
+    /// Bring back the files that match, such as 'dist/*' or '**/*.xml'
+    #[arg(long, value_name = "GLOB", help_heading = "Input and output")]
+    artifact: Vec<String>,
+    /// Put them in this folder; otherwise the outcome only lists them
+    #[arg(long, value_name = "DIR", help_heading = "Input and output")]
+    out: Option<PathBuf>,
+    /// Write the job's changes to the repository to this file, for `git apply`
+    #[arg(long, value_name = "FILE", help_heading = "Repository")]
+    patch: Option<PathBuf>,
+}
+
+pub(super) struct Destinations {
+    out: Option<OutFolder>,
+    patch: Option<ResultFile>,
+}
+
+/// The job may have been able to write here, so no link in it is followed.
+struct OutFolder {
+    top: OwnedFd,
+    is_used: AtomicBool,
+}
+
+impl ProductFlags {
+    pub(super) fn apply(&self, mut job: Job) -> Result<Job> {
+        job.artifacts.extend_from_slice(&self.artifact);
+        if self.patch.is_some() {
+            repo_for("--patch", &mut job)?.patch = true;
+        }
+        if self.out.is_some() && job.artifacts.is_empty() {
+            let message = "--out has no artifacts to take";
+            return Err(Error::new(pinfold::code::INVALID_JOB, message, "add --artifact GLOB"));
+        }
+        Ok(job)
+    }
+
+    /// Called before the job runs, so that its work is not lost to a typo.
+    pub(super) fn prepare(&self) -> Result<Destinations> {
+        let open = |path: &PathBuf| {
+            let top = fs::create_dir_all(path).and_then(|()| File::open(path));
+            let top = top.map_err(|error| Error::io("create", path, error))?.into();
+            Ok(OutFolder { top, is_used: AtomicBool::new(false) })
+        };
+        Ok(Destinations {
+            out: self.out.as_ref().map(open).transpose()?,
+            patch: self.patch.as_deref().map(ResultFile::prepare).transpose()?,
+        })
+    }
+}
+
+impl Destinations {
+    pub(super) fn sink(&self) -> Option<&dyn ArtifactSink> {
+        self.out.as_ref().map(|out| out as _)
+    }
+
+    pub(super) fn finish(self, outcome: &Outcome) -> Result<()> {
+        if !outcome.artifacts.is_empty() && self.out.is_some_and(|out| !out.is_used.into_inner()) {
+            output::warning(
+                "a repeat lists the artifacts, but their contents went to the first run",
+            );
+        }
+        match self.patch.zip(outcome.repo.as_ref().and_then(|repo| repo.patch.as_ref())) {
+            Some((file, patch)) => file.write(|mut file| file.write_all(patch.as_bytes())),
+            None => Ok(()),
+        }
+    }
+}
+
+impl ArtifactSink for OutFolder {
+    fn create(&self, path: &str, executable: bool) -> io::Result<File> {
+        self.is_used.store(true, Relaxed);
+        let (folders, name) = path.rsplit_once('/').unwrap_or((".", path));
+        let mut folder = self.top.try_clone()?;
+        for part in folders.split('/') {
+            let _ = mkdirat(&folder, part, Mode::from_raw_mode(0o777));
+            let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+            folder = openat(&folder, part, flags, Mode::empty())?;
+        }
+        let _ = unlinkat(&folder, name, AtFlags::empty());
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
+        Ok(openat(&folder, name, flags, mode)?.into())
+    }
+}

@@ -1,0 +1,68 @@
+//! Idempotency keys.
+
+use std::thread;
+
+use serde_json::json;
+
+use super::{PRICED, ended, site};
+use crate::rig::{Ran, outcome};
+use crate::server::client::{sh, with};
+
+const RANDOM: &str = "sleep 0.3; head -c 8 /dev/urandom | od -An -x";
+
+#[test]
+fn repeats_from_any_door_and_after_a_restart_get_the_first_job() {
+    let site = site(PRICED);
+    let (job, server) = (with(sh(RANDOM), json!({"idempotency_key": "k"})), site.serve());
+    let ada = server.client("ada");
+    let processes: Vec<_> =
+        (0..5).map(|_| site.spawn_as_ada("--idempotency-key k", RANDOM)).collect();
+    let mut all: Vec<_> = thread::scope(|scope| {
+        let threads: Vec<_> = (0..5).map(|_| scope.spawn(|| ada.run(job.clone()))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    });
+    all.extend(processes.into_iter().map(ended));
+    server.stop();
+    let server = site.serve();
+    let ada = server.client("ada");
+    all.push(ada.run(job.clone()));
+    assert!(all.iter().all(|outcome| *outcome == all[0]), "{all:?}");
+    assert_eq!(ada.submit(job.clone()), format!("/v1/jobs/{}", all[0].id));
+    let streamed =
+        site.command("--image host --agent ada --idempotency-key k", &["sh", "-c", RANDOM]).ok();
+    assert_eq!(streamed, all[0].clone().ok());
+    assert_eq!(site.rows("usage --jobs").len(), 1);
+
+    assert_ne!(server.client("bob").run(job.clone()).ok(), streamed);
+    for other in [json!({"env": {"A": "1"}}), json!({"stdin": "input"})] {
+        ada.post("/v1/jobs", with(job.clone(), other)).error(409, "idempotency-conflict");
+    }
+    ada.post("/v1/sessions", job).error(409, "idempotency-conflict");
+}
+
+#[test]
+fn a_key_is_free_again_after_a_refusal_or_its_time() {
+    let site = site("");
+    site.write(
+        "job.toml",
+        "idempotency_key = 'k'\ncommand = ['cat', '/note']\nbinds = ['note:/note']",
+    );
+    let run = || outcome(&mut site.pinfold("run --json -f job.toml"));
+    run().error("io");
+    site.write("note", "first");
+    assert_eq!(run().ok(), "first");
+    site.write("note", "second");
+    assert_eq!(run().ok(), "first");
+    site.configure("[ledger]\nkeep_keys = '1ms'");
+    assert_eq!(run().ok(), "second");
+}
+
+#[test]
+fn a_repeated_session_is_the_first_and_its_fork_is_not() {
+    let site = site("policy.require_idempotency = true");
+    let start = || site.pinfold("session new --agent ada --idempotency-key k -- true").ok();
+    let id = start();
+    assert_eq!(start(), id);
+    assert_eq!(site.rows(&format!("session ls {id}")).len(), 1);
+    assert_ne!(site.pinfold(&format!("session fork {id}")).ok(), id);
+}

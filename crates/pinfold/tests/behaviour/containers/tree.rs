@@ -1,0 +1,157 @@
+//! The tree's corners, which must be the same through both doors.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use super::{Env, Mount, joined};
+use crate::agents::site;
+use crate::rig::{Ran, Rig, eventually};
+use crate::server::site::text;
+
+fn both(rig: &Rig, test: impl Fn(&dyn Env)) {
+    test(&rig.library().containers(Some("ada")).unwrap());
+    test(&Mount::of(rig, "--agent ada"));
+}
+
+fn ephemeral(line: &str) -> Value {
+    json!({"kind": "ephemeral", "commands": [line]})
+}
+
+#[test]
+fn files_come_whole_in_ranges_or_in_chunks() {
+    let site = site("policy.max_file_size_bytes = 2000000");
+    both(&site, |env| {
+        let session = env.submit(
+            json!({"kind": "interactive", "workdir": "w", "commands": ["seq 400000 >big"]}),
+        );
+        env.await_status(&session, "running");
+        let path = |rest: &str| format!("{session}/files/{rest}");
+        let big: String = (1..=400_000).map(|number| format!("{number}\n")).collect();
+        assert_eq!(
+            env.json(&path("big/meta")),
+            json!({"size_bytes": big.len(), "chunk_bytes": 1 << 20, "chunks": 3})
+        );
+        let chunks =
+            [0, 1, 2].map(|number| env.read(&path(&format!("big/chunks/{number}"))).unwrap());
+        assert_eq!(chunks.concat(), big.as_bytes());
+        assert!(env.read(&path("big")).is_err() && env.read(&path("big/chunks/3")).is_err());
+        assert_eq!(env.read(&path("big?offset=2&len=3")).unwrap(), b"2\n3");
+        assert_eq!(env.read(&path("big?offset=0")).unwrap_err(), "policy-denied");
+
+        let name = "a%20b%2F%C3%A9..%25";
+        env.write(&path(name), b"\0\xFFbytes").unwrap();
+        env.write(&path(&format!("{name}?offset=2")), b"BY").unwrap();
+        assert_eq!(env.write(&path(name), big.as_bytes()).unwrap_err(), "policy-denied");
+        env.write(&path(name), b"\0\xFFBYtes").unwrap();
+        assert_eq!(env.json(&path(&format!("{name}%2F/meta")))["size_bytes"], 7);
+        let exec = env
+            .call(&format!("{session}/exec/new"), "tail -c 5 '/workspace/w/a b/é..%'".as_bytes())
+            .unwrap();
+        assert_eq!(joined(&env.watch(&text(&exec["output_path"])), "stdout"), "BYtes");
+        for name in ["..%2Fx", "%2Fetc%2Fpasswd", "a%2F..%2F..%2Fx"] {
+            assert_eq!(env.read(&path(name)).unwrap_err(), "invalid-path");
+        }
+        assert_eq!(env.read(&path("missing")).unwrap_err(), "file-not-found");
+    });
+}
+
+#[test]
+fn a_request_that_does_not_end_well_says_why() {
+    let site = site("");
+    both(&site, |env| {
+        for (request, code) in [
+            (json!({"kind": "ephemeral"}), "no-command"),
+            (json!({"kind": "ephemeral", "comands": []}), "invalid-job"),
+            (json!({"kind": "interactive", "limits": {"max_cpu_cores": -1}}), "limit-out-of-range"),
+            (json!({"kind": "interactive", "provider": "other"}), "provider-not-found"),
+        ] {
+            assert_eq!(
+                env.call("/containers/new", request.to_string().as_bytes()).unwrap_err(),
+                code
+            );
+        }
+        let failed =
+            env.submit(json!({"kind": {"custom": "lint"}, "commands": ["exit 4", "echo never"]}));
+        assert_eq!(env.await_status(&failed, "failed")["error"], "command failed");
+        assert_eq!(env.json(&format!("{failed}/result"))["exit_code"], 4);
+        pinfold::verify(&env.json(&format!("{failed}/outcome")).to_string()).unwrap();
+        assert_eq!(env.call(&format!("{failed}/exec/new"), b"true").unwrap_err(), "unsupported");
+
+        let stopped = env.submit(ephemeral("sleep 99"));
+        env.await_status(&stopped, "running");
+        assert_eq!(env.read(&format!("{stopped}/result")).unwrap_err(), "not-ready");
+        assert_eq!(env.write(&format!("{stopped}/ctl"), b"pause").unwrap_err(), "invalid-request");
+        env.write(&format!("{stopped}/ctl"), b"stop\n").unwrap();
+        assert_eq!(env.await_status(&stopped, "failed")["code"], "cancelled");
+
+        let expired = env.submit(json!({"kind": "interactive", "timeout_ms": 300}));
+        assert_eq!(joined(&env.watch(&format!("{expired}/output")), "stdout"), "");
+        env.await_status(&expired, "expired");
+    });
+}
+
+#[test]
+fn new_returns_while_the_request_waits() {
+    let site = site("budget.approval_threshold_usd = 0");
+    both(&site, |env| {
+        let session = env.submit(json!({"kind": "ephemeral", "commands": ["seq 20000 | tr '\\n' ' ' | sed 's/ /☃/g'"], "max_cost_usd": 1}));
+        let status = env.json(&format!("{session}/status"));
+        assert_eq!(
+            status,
+            json!({"status": "provisioning", "error": null, "awaiting_approval": true})
+        );
+        assert_eq!(env.json(&format!("{session}/usage"))["reserved_usd"], 1);
+        site.pinfold(&format!("approve {}", session.rsplit('/').next().unwrap())).ok();
+        let expected: String = (1..=20_000).map(|number| format!("{number}☃")).collect();
+        assert!(joined(&env.watch(&format!("{session}/output")), "stdout") == expected);
+    });
+}
+
+#[test]
+fn requests_outlast_their_mount_and_are_their_agents_alone() {
+    let site = site("");
+    let mut mount = Mount::of(&site, "--agent ada");
+    let keyed =
+        json!({"kind": "ephemeral", "commands": ["echo $COWBOY_TASK_ID"], "idempotency_key": "k"});
+    let [done, cut, live] = [keyed.clone(), ephemeral("sleep 99"), json!({"kind": "interactive"})]
+        .map(|request| mount.submit(request));
+    for (session, status) in [(&done, "complete"), (&cut, "running"), (&live, "running")] {
+        mount.await_status(session, status);
+    }
+    let result = mount.json(&format!("{done}/result"));
+    mount.child.kill().and_then(|()| mount.child.wait()).unwrap();
+
+    let mount = Mount::of(&site, "--agent ada");
+    assert_eq!(
+        (mount.submit(keyed.clone()), mount.json(&format!("{done}/result"))),
+        (done.clone(), result.clone())
+    );
+    assert_eq!(mount.await_status(&cut, "failed")["code"], "job-lost");
+    let exec = mount.call(&format!("{live}/exec/new"), b"sleep 99").unwrap();
+    mount
+        .write(&format!("{live}/ctl"), format!("cancel {}", text(&exec["exec_id"])).as_bytes())
+        .unwrap();
+    mount.await_status(&format!("{live}/exec/1"), "failed");
+
+    // The ledger still has a job whose record has gone.
+    fs::remove_dir_all(site.path("home/containers/ada").join(done.rsplit('/').next().unwrap()))
+        .unwrap();
+    assert_eq!(mount.submit(keyed), done);
+    mount.await_status(&done, "complete");
+    assert_eq!(mount.json(&format!("{done}/result")), result);
+
+    let bob = site.library().containers(Some("bob")).unwrap();
+    assert_eq!(bob.list("sessions").unwrap(), [] as [String; 0]);
+    for path in [format!("{live}/status"), format!("/containers/sessions/..%2Fada/status")] {
+        assert_eq!(Env::read(&bob, &path).unwrap_err(), "session-not-found");
+    }
+    assert_eq!(Env::write(&bob, &format!("{live}/ctl"), b"stop").unwrap_err(), "session-not-found");
+
+    site.configure("[server]\nkeep_output = '1ms'");
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    let ada = site.library().containers(Some("ada")).unwrap();
+    ada.submit(ephemeral("true"));
+    eventually("old records go", || Env::read(&ada, &format!("{done}/status")).is_err());
+    ada.await_status(&live, "running");
+}
