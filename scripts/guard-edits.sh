@@ -55,13 +55,13 @@ guard builtin::session_life::an_idle $session/supervisor.rs '.filter(|_| self.is
 guard sessions::output::output_that_has_left engine/src/log.rs 'self.size() > self.limit &&' 'self.size() > self.limit * 99 &&'
 guard sessions::output::a_sessions_logs $session/commands.rs 'LOGS_PER_SESSION: u64 = 4' 'LOGS_PER_SESSION: u64 = 99'
 guard sessions::capacity::without_overcommit local/src/capacity.rs 'fit(share, self.taken(), self.total())?;' ''
-guard sessions::command_line::a_snapshot_of_the_host local/src/prepare.rs '|_| image.over_host' '|_| false'
+guard sessions::command_line::a_snapshot_of_the_host local/src/images.rs '|image| image.over_host' '|_| false'
 
 volume=volume/src
 guard builtin::volumes::read_only model/src/attachment.rs '=> Ok(Self::ReadOnly)' '=> Ok(Self::ReadWrite)'
 guard builtin::volumes::write_only $volume/attachment.rs '(Node::new_folder(), Landing::Over(below))' '(below.unwrap_or_else(Node::new_folder), Landing::Whole)'
 guard builtin::volumes::write_only $volume/fuse/requests.rs 'flags.acc_mode() != OpenAccMode::O_WRONLY' 'flags.0 == -1'
-guard builtin::volumes::a_prefix engine/src/engine.rs 'path_prefix: attachment.path_prefix.clone()' 'path_prefix: Default::default()'
+guard builtin::volumes::a_prefix engine/src/admission.rs 'path_prefix: attachment.path_prefix.clone()' 'path_prefix: Default::default()'
 guard builtin::volumes::past_max_bytes $volume/attachment.rs 'max_bytes: terms.max_bytes' 'max_bytes: 1 << 40'
 guard volumes::sharing::overlapping $volume/lease.rs 'a.starts_with(b) || b.starts_with(a)' 'a == b'
 guard volumes::sharing::overlapping $volume/lease.rs 'claims.extend((!expired).then_some' 'claims.extend(false.then_some'
@@ -101,6 +101,26 @@ guard network::secrets::the_job_cannot $gate/redact.rs 'self.blank(&mut ready);'
 guard network::secrets::the_job_cannot $gate/http.rs 'compressed && injected.any' false
 guard network::secrets::the_job_cannot local/src/layout.rs '(!hidden).then_some' 'false.then_some'
 
+guard agents::policy::each_rule engine/src/policy/mod.rs 'self.check_hosts(job, options)?;' ''
+guard agents::policy::an_image local/src/images.rs 'let vet = || self.vet(reference, Some(&image), options, vetting);' 'let vet = || Ok(());'
+guard agents::policy::jobs_and engine/src/ledger/reserve.rs 'open < claim.max_concurrent' 'open <= claim.max_concurrent'
+guard agents::policy::a_file_past engine/src/policy/files.rs 'left: Some(self.most_bytes)' 'left: Some(u64::MAX)'
+guard agents::budget::two_hundred engine/src/ledger/report.rs '(reserved_usd + spent_usd)' '(spent_usd)'
+guard agents::budget::a_sandbox local/src/meter.rs 'bill.filter(Bill::needs_watching)' 'bill.filter(|_| false)'
+guard agents::budget::a_pull engine/src/tab.rs 'pull_usd > bill.reserved_usd ||' ''
+guard agents::keys::repeats engine/src/ledger/reserve.rs 'if same == request' 'if same == same'
+guard agents::auth::a_challenge engine/src/auth/nostr.rs 'signed
+            .then_some(key)' '(signed || true).then_some(key)'
+guard agents::auth::a_token engine/src/ledger/logins.rs 'wanted <= left' true
+guard agents::auth::requests engine/src/auth/mod.rs 'agent.as_deref() != caller.name' false
+guard steps::repos::a_clone engine/src/steps/clone.rs 'let mut key = None;' \
+    'job.network.egress_rules.extend(request.job.egress_rules()); let mut key = None;'
+guard steps::repos::a_key engine/src/steps/clone.rs StrictHostKeyChecking=yes StrictHostKeyChecking=no
+guard steps::commands::artifacts pinfold/src/cli/products.rs '| OFlags::NOFOLLOW' ''
+guard steps::commands::a_job_in local/src/session/mod.rs '!client.folder.is_tethered()' true
+guard steps::commands::a_slow local/src/session/supervisor.rs '!self.tethered ||' 'true ||'
+guard containers::tree::files_come containers/src/files.rs 'self.tree.check_size(length)?;' ''
+
 guard server::keys::only_health server/src/agent.rs 'found.ok_or_else(' \
     'found.or(service.keys.list()?.pop()).ok_or_else('
 guard server::keys::only_health engine/src/keys.rs 'stored.hash == hash' true
@@ -120,7 +140,7 @@ guard server::volumes::stores server/src/failure.rs 'without_stores(self.0)' sel
 guard server::volumes::volume_tasks server/src/quota.rs limits.max_volume_tasks 99
 guard server::volumes::sigterm server/src/lifecycle.rs '!job.has_volumes' true
 guard server::powers::each_power server/src/agent.rs 'Some(self.name.to_string())' None
-guard server::powers::each_power engine/src/policy.rs '!policy.secrets.contains(secret)' false
+guard server::powers::each_power engine/src/policy/mod.rs '!self.settings.secrets.contains(secret)' false
 guard server::jobs::a_limit_that_cannot server/src/agent.rs Leniency::None Leniency::Defaults
 guard server::limits::a_large_body server/src/body.rs 'check_size(declared)' 'check_size(0)'
 guard server::limits::a_large_body server/src/body.rs 'check_size(self.received)' 'check_size(0)'

@@ -41,9 +41,12 @@ pub(super) struct Shared {
 macro_rules! answer {
     ($filesystem:ident, $reply:ident, |$shared:ident| $work:expr, $value:pat => $success:expr) => {{
         let $shared = $filesystem.0.clone();
-        let _ = thread::Builder::new().spawn(move || match (|| $work)() {
-            Ok($value) => $success,
-            Err(error) => $reply.error($shared.errno(error)),
+        let _ = thread::Builder::new().spawn(move || {
+            let work = || $work;
+            match work() {
+                Ok($value) => $success,
+                Err(error) => $reply.error($shared.errno(error)),
+            }
         });
     }};
 }

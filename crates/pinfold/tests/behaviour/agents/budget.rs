@@ -83,7 +83,7 @@ fn a_sandbox_is_stopped_before_it_passes_its_reservation() {
     session.sh("--timeout 20s", spin).error("cost-limit");
     let outcome = session.stop("");
     assert_eq!(cost(&outcome), (400, outcome.usage.cpu_ms.unwrap()));
-    session.cli("rm ID").ok();
+    session.cli("rm @").ok();
     assert_eq!(site.rows("usage --jobs").pop().unwrap()["cost_usd"], cost(&outcome).1);
 }
 

@@ -143,7 +143,7 @@ fn requests_outlast_their_mount_and_are_their_agents_alone() {
 
     let bob = site.library().containers(Some("bob")).unwrap();
     assert_eq!(bob.list("sessions").unwrap(), [] as [String; 0]);
-    for path in [format!("{live}/status"), format!("/containers/sessions/..%2Fada/status")] {
+    for path in [format!("{live}/status"), "sessions/..%2Fada/status".into()] {
         assert_eq!(Env::read(&bob, &path).unwrap_err(), "session-not-found");
     }
     assert_eq!(Env::write(&bob, &format!("{live}/ctl"), b"stop").unwrap_err(), "session-not-found");
