@@ -116,7 +116,7 @@ guard agents::auth::requests engine/src/auth/mod.rs 'agent.as_deref() != caller.
 guard steps::repos::a_clone engine/src/steps/clone.rs 'let mut key = None;' \
     'job.network.egress_rules.extend(request.job.egress_rules()); let mut key = None;'
 guard steps::repos::a_key engine/src/steps/clone.rs StrictHostKeyChecking=yes StrictHostKeyChecking=no
-guard steps::commands::artifacts pinfold/src/cli/products.rs '| OFlags::NOFOLLOW' ''
+guard steps::commands::artifacts engine/src/steps/out_folder.rs '| OFlags::NOFOLLOW' ''
 guard steps::commands::a_job_in local/src/session/mod.rs '!client.folder.is_tethered()' true
 guard steps::commands::a_slow local/src/session/supervisor.rs '!self.tethered ||' 'true ||'
 guard containers::tree::files_come containers/src/files.rs 'self.tree.check_size(length)?;' ''

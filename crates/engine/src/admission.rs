@@ -70,6 +70,15 @@ impl Engine {
         self.admit_as(Kind::Job, id, spec, limits)
     }
 
+    /// Whether policy would refuse the job, for a front door that has work to do before it can submit it.
+    pub fn check_policy(&self, job: &Job, options: &RunOptions) -> Result<()> {
+        let caller = self.caller(options.agent.as_deref())?;
+        caller
+            .check(job, job.admit()?, options)
+            .and(caller.stated_cost(job))
+            .and(caller.check_key(job))
+    }
+
     pub fn admit_session(&self, id: &str, spec: &SessionSpec) -> Result<Admission> {
         self.caller(spec.options.agent.as_deref())?.check_key(&spec.job)?;
         self.admit_unkeyed_session(id, spec.clone())

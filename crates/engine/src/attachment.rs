@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pinfold_model::{CommandResult, Error, Result, TerminalSize, code};
 
-use crate::ArtifactSink;
+use crate::{ArtifactSink, Files};
+
+type Stage<'a> = &'a (dyn Fn(&mut dyn Files) -> Result<()> + Sync);
 
 /// The default gives the job no input, and leaves its output to the outcome.
 pub struct Attachment<'a> {
@@ -16,6 +18,8 @@ pub struct Attachment<'a> {
     pub stderr: Box<dyn Write + Send + 'a>,
     /// Runs the command on a terminal, whose output all goes to `stdout`.
     pub terminal: Option<TerminalSize>,
+    /// Puts files in the sandbox before its command starts.
+    pub stage: Option<Stage<'a>>,
     /// Without one, artifacts are only measured and hashed.
     pub artifacts: Option<&'a dyn ArtifactSink>,
     pub control: Control,
@@ -29,6 +33,7 @@ impl Default for Attachment<'_> {
             stdout: Box::new(io::sink()),
             stderr: Box::new(io::sink()),
             terminal: None,
+            stage: None,
             artifacts: None,
             control: Control::default(),
             notify: &|_| {},

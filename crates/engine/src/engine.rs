@@ -225,7 +225,7 @@ impl Engine {
             ..attachment
         };
         admission.tab.set_under_way();
-        let ran = match job.has_steps() {
+        let ran = match job.has_steps() || captured.stage.is_some() {
             true => self.run_steps(&*admission.provider, request, captured),
             false => admission.provider.run(&request, captured),
         }?;

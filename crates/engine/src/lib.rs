@@ -46,10 +46,10 @@ pub use session::{
 };
 pub use settings::{
     AgentSettings, AuthSettings, CapacitySettings, FxSource, ImageSettings, LedgerSettings,
-    ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
+    PackageSettings, ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
 };
 pub use state::{State, too_new};
-pub use steps::{ArtifactSink, Shelf, feed, walk};
+pub use steps::{ArtifactSink, OutFolder, Shelf, feed, walk};
 pub use tab::Tab;
 pub use volumes::{GrantedVolume, Volume, Volumes};
 

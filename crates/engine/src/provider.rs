@@ -71,6 +71,8 @@ pub struct RunOptions {
     pub allow_private: Vec<IpNet>,
     /// A model server, to appear at `localhost:11434`.
     pub inference: Option<EgressRule>,
+    /// For [`Engine::start_own`](crate::Engine::start_own): package managers take its root for a real one.
+    pub builds_image: bool,
     /// Of whatever else a front door was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,
 }

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod agents;
+mod packages;
 mod server;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use serde::{Deserialize, Deserializer};
 
 pub use self::accounts::{AuthSettings, LedgerSettings};
 pub use self::agents::{AgentSettings, FxSource, Settlement};
+pub use self::packages::PackageSettings;
 pub use self::server::ServerSettings;
 use crate::{State, check_agent_name, too_new};
 
@@ -38,6 +40,7 @@ pub struct Settings {
     pub ledger: LedgerSettings,
     pub(crate) auth: AuthSettings,
     pub(crate) repos: RepoSettings,
+    pub packages: PackageSettings,
     pub sessions: SessionSettings,
     pub capacity: CapacitySettings,
     pub volumes: VolumeSettings,

@@ -16,6 +16,7 @@ mod local;
 mod manifest;
 mod pack;
 mod plan;
+mod push;
 mod registry;
 mod save;
 mod settings;

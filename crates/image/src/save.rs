@@ -59,7 +59,12 @@ impl Store {
         tar.finish()
     }
 
-    fn repack(&self, image: &Image, index: usize, to: &mut dyn Write) -> Result<Measure> {
+    pub(crate) fn repack(
+        &self,
+        image: &Image,
+        index: usize,
+        to: &mut dyn Write,
+    ) -> Result<Measure> {
         let root = File::open(&image.layers[index]).at("open", &image.layers[index])?;
         let mut output = Hashed::new(to);
         let mut packer = Packer::new(&mut output, self.settings.ownership, image.uses[index].owner);
@@ -86,29 +91,12 @@ fn documents(
     layers: &[Measure],
     name: Option<RegistryRef>,
 ) -> [(String, String); 5] {
-    let measure = |text: &str| (Digest::of(text), text.len() as u64);
     let diff_ids: Vec<_> = layers.iter().map(|layer| layer.0).collect();
-    let config = json!({
-        "architecture": ARCHITECTURE,
-        "os": "linux",
-        "config": {
-            "User": run.user.as_deref().unwrap_or_default(),
-            "Env": run.env,
-            "Entrypoint": run.entrypoint,
-            "Cmd": run.cmd,
-            "WorkingDir": run.working_dir.as_deref().unwrap_or_default(),
-            "Labels": run.labels,
-        },
-        "rootfs": {"type": "layers", "diff_ids": diff_ids},
-    })
-    .to_string();
-    let manifest = json!({
-        "schemaVersion": 2,
-        "mediaType": media_type("manifest.v1+json"),
-        "config": descriptor("config.v1+json", measure(&config)),
-        "layers": Vec::from_iter(layers.iter().map(|&layer| descriptor("layer.v1.tar", layer))),
-    })
-    .to_string();
+    let config = config_text(run, &diff_ids);
+    let manifest = manifest_text(
+        &config,
+        layers.iter().map(|&layer| descriptor("layer.v1.tar", layer)).collect(),
+    );
 
     // As Docker writes them: the tag alone is what tools that read a layout ask for.
     let mut entry = descriptor("manifest.v1+json", measure(&manifest));
@@ -133,7 +121,38 @@ fn documents(
     ]
 }
 
-fn descriptor(kind: &str, (digest, size): Measure) -> Value {
+pub(crate) fn config_text(run: &ImageConfig, diff_ids: &[Digest]) -> String {
+    json!({
+        "architecture": ARCHITECTURE,
+        "os": "linux",
+        "config": {
+            "User": run.user.as_deref().unwrap_or_default(),
+            "Env": run.env,
+            "Entrypoint": run.entrypoint,
+            "Cmd": run.cmd,
+            "WorkingDir": run.working_dir.as_deref().unwrap_or_default(),
+            "Labels": run.labels,
+        },
+        "rootfs": {"type": "layers", "diff_ids": diff_ids},
+    })
+    .to_string()
+}
+
+pub(crate) fn manifest_text(config: &str, layers: Vec<Value>) -> String {
+    json!({
+        "schemaVersion": 2,
+        "mediaType": media_type("manifest.v1+json"),
+        "config": descriptor("config.v1+json", measure(config)),
+        "layers": layers,
+    })
+    .to_string()
+}
+
+fn measure(text: &str) -> Measure {
+    (Digest::of(text), text.len() as u64)
+}
+
+pub(crate) fn descriptor(kind: &str, (digest, size): Measure) -> Value {
     json!({"mediaType": media_type(kind), "digest": digest, "size": size})
 }
 

@@ -9,7 +9,8 @@ use pinfold_sandbox::Command;
 
 use crate::trust;
 
-const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+pub(crate) const DEFAULT_PATH: &str =
+    "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 /// What every command in one sandbox starts from.
 pub(crate) struct Environment {

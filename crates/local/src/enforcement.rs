@@ -90,18 +90,8 @@ impl Enforcement {
             // gVisor spends several host tasks on each of the job's.
             Runtime::Runsc => limits.pids * 4 + RUNTIME_TASKS,
         };
-        let all = [
-            Guard::Cpu,
-            Guard::Memory,
-            Guard::Disk,
-            Guard::Pids,
-            Guard::Timeout,
-            Guard::Network,
-            Guard::Filesystem,
-            Guard::Syscalls,
-        ];
         Ok(Self {
-            enforced: all.into_iter().filter(|guard| !unenforced.contains(guard)).collect(),
+            enforced: Guard::ALL.into_iter().filter(|guard| !unenforced.contains(guard)).collect(),
             cgroup: CgroupLimits {
                 cpu_millicores: limits.cpu_millicores,
                 memory_bytes: limits.memory_mib * MIB,

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use pinfold_engine::{ImageFacts, Images, RunOptions, Tab, Vetting};
 use pinfold_image::{Fetch, Image};
-use pinfold_model::{ImageInfo, ImageRef, RegistryRef, Result};
+use pinfold_model::{Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 
 use crate::Local;
 
@@ -28,7 +28,11 @@ impl Local {
         let acquire = |reference: &ImageRef| {
             self.store.acquire(reference, &fetch).and_then(|image| tab.pulled().map(|()| image))
         };
-        let image = acquire(reference)?;
+        let known = self.look_up(reference)?;
+        let image = match crate::build::well_known(reference) {
+            Some(_) => self.store.acquire(&known, &Fetch { refresh: false, ..fetch })?,
+            None => acquire(reference)?,
+        };
         let vet = || self.vet(reference, Some(&image), options, vetting);
         vet().or_else(|refusal| match reference {
             // The registry can show that the tag beside the digest is true.
@@ -60,6 +64,26 @@ impl Local {
             over_host: image.is_some_and(|image| image.over_host),
         };
         vetting.check(reference, &facts)
+    }
+
+    /// The smallest cached image whose label lists this purpose.
+    pub fn image_for(&self, purpose: &str) -> Result<ImageRef> {
+        let mut images = self.store.list()?;
+        images.retain(|image| image.purpose.iter().any(|own| own == purpose));
+        // An agent's own image can claim anything.
+        let is_operators = |image: &ImageInfo| self.store.is_shared(image.digest);
+        let best = images
+            .into_iter()
+            .filter(is_operators)
+            .min_by_key(|image| (image.size_bytes, image.digest));
+        best.map(|image| ImageRef::Cached(image.digest)).ok_or_else(|| {
+            let hint = "see `pinfold image ls`, or build one from `pinfold image catalogue`";
+            Error::new(
+                code::IMAGE_NOT_FOUND,
+                format!("no cached image has the purpose {purpose:?}"),
+                hint,
+            )
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod account;
 mod attached;
+mod build;
 mod capacity;
 mod command;
 mod doctor;
@@ -23,6 +24,7 @@ mod trust;
 mod volumes;
 mod watch;
 
+pub use build::{CatalogueEntry, Profile, Requirement};
 pub use doctor::{Check, Verdict};
 pub use provider::Local;
 pub use session::{init, set_supervisor_program};

@@ -1,31 +1,51 @@
-//! Holds a running sandbox to what was reserved for it.
+//! Holds a running sandbox to what was reserved for it, and to its CPU time.
 
 use std::time::Duration;
 
-use pinfold_model::{Bill, Error, Usage};
+use pinfold_model::units::format_millis;
+use pinfold_model::{Bill, Error, Job, Limits, Status, Usage, code};
 use pinfold_sandbox::Cgroup;
 
 use crate::ending::millis;
 
+const SHORTEST_WAIT_MS: u64 = 5;
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
 #[derive(Clone, Copy)]
 pub(crate) struct Meter {
-    bill: Bill,
-    /// What the cgroup had used before the charge began.
+    bill: Option<Bill>,
+    max_cpu_ms: Option<u64>,
+    cpu_millicores: u64,
+    /// What the cgroup had used before the count began.
     cpu_before: Duration,
 }
 
+/// Why a sandbox must be killed now.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Spent {
+    Funds,
+    CpuTime,
+}
+
 impl Meter {
-    /// `None` if the time limit alone keeps the cost within the reservation.
-    pub(crate) fn of(bill: Option<Bill>) -> Option<Self> {
-        bill.filter(Bill::needs_watching).map(|bill| Self { bill, cpu_before: Duration::ZERO })
+    /// `None` if the time limit is all that need be watched.
+    pub(crate) fn of(bill: Option<Bill>, job: &Job, limits: &Limits) -> Option<Self> {
+        let (bill, max_cpu_ms) = (bill.filter(Bill::needs_watching), job.resources.max_cpu_ms);
+        let meter = Self {
+            bill,
+            max_cpu_ms,
+            cpu_millicores: limits.cpu_millicores,
+            cpu_before: Duration::ZERO,
+        };
+        (bill.is_some() || max_cpu_ms.is_some()).then_some(meter)
     }
 
     pub(crate) fn after(self, cpu_before: Option<Duration>) -> Self {
         Self { cpu_before: cpu_before.unwrap_or_default(), ..self }
     }
 
-    /// How long until it must be asked again. `None` if the sandbox must be killed now.
-    pub(crate) fn time_left(&self, cgroup: &Cgroup, age: Duration) -> Option<Duration> {
+    /// How long until it must be asked again.
+    pub(crate) fn time_left(&self, cgroup: &Cgroup, age: Duration) -> Result<Duration, Spent> {
         let counters = cgroup.usage();
         let cpu = counters
             .cpu_micros
@@ -36,10 +56,26 @@ impl Meter {
             peak_memory_bytes: counters.peak_memory_bytes,
             ..Usage::default()
         };
-        self.bill.time_left(&so_far).map(|left| left.min(Duration::from_secs(3600)))
+        let mut wait = LONGEST_WAIT;
+        if let Some(bill) = self.bill {
+            wait = wait.min(bill.time_left(&so_far).ok_or(Spent::Funds)?);
+        }
+        if let Some((most, used)) = self.max_cpu_ms.zip(so_far.cpu_ms) {
+            let left = most.checked_sub(used).ok_or(Spent::CpuTime)?.saturating_mul(1000)
+                / self.cpu_millicores;
+            wait = wait.min(Duration::from_millis(left.max(SHORTEST_WAIT_MS)));
+        }
+        Ok(wait)
     }
 
-    pub(crate) fn error(&self) -> Error {
-        self.bill.exhausted()
+    pub(crate) fn verdict(&self, spent: Spent) -> (Status, Option<Error>) {
+        let past = |most| {
+            let message = format!("the job used more than its {} of CPU time", format_millis(most));
+            Error::new(code::CPU_TIME_EXCEEDED, message, "raise max_cpu_ms, or a manifest's cpu_ms")
+        };
+        match spent {
+            Spent::Funds => (Status::Cancelled, self.bill.map(|bill| bill.exhausted())),
+            Spent::CpuTime => (Status::TimedOut, self.max_cpu_ms.map(past)),
+        }
     }
 }

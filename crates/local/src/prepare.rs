@@ -110,6 +110,7 @@ impl Local {
             covers: layout.covers,
             sockets: gate.map(Gate::sockets).unwrap_or_default(),
             process_limit: held.process_limit,
+            feign_root: request.options.builds_image,
             lend_scratch: false,
             seed: None,
         };

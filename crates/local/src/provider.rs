@@ -92,7 +92,7 @@ impl Provider for Local {
         let (cgroup, limits, gate) = (&site.cgroup, decision.held.limits, decision.gate.take());
         let ended = volumes.launch(&plan, cgroup).and_then(|mut sandbox| {
             let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
-            let bounds = (&limits, Meter::of(request.tab.bill()));
+            let bounds = (&limits, Meter::of(request.tab.bill(), request.job, &limits));
             let ended =
                 supervisor::run(sandbox, cgroup, &mut volumes, &invocation, bounds, attachment)?;
             let ran_out = matches!(ended.status, Status::Completed | Status::Failed);

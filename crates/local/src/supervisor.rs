@@ -99,7 +99,9 @@ pub(crate) fn run(
         Some(Interruption::TimedOut) => {
             (Status::TimedOut, Some(timed_out_error("job", limits.max_duration_ms)))
         }
-        Some(Interruption::OutOfFunds) => (Status::Cancelled, meter.map(|meter| meter.error())),
+        Some(Interruption::Spent(spent)) => {
+            meter.map_or((Status::Cancelled, None), |meter| meter.verdict(spent))
+        }
         Some(Interruption::Cancelled) => (Status::Cancelled, None),
         _ if out_of_memory => (Status::FailedOom, Some(out_of_memory_error(limits, cgroup))),
         _ if lost_data => (Status::Failed, Some(lost_scratch_error())),

@@ -13,7 +13,7 @@ const AUTHORITY: &str = "/etc/pinfold/ca.crt";
 /// The image's authorities, and the gate's.
 const BUNDLE: &str = "/etc/pinfold/ca-bundle.crt";
 /// Where Debian, Red Hat, SUSE and Alpine keep theirs.
-const USUAL_BUNDLES: [&str; 5] = [
+pub(crate) const USUAL_BUNDLES: [&str; 5] = [
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
     "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",

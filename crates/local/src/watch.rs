@@ -12,7 +12,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::io::retry_on_intr;
 
 use crate::ending::{GRACE, KILLED};
-use crate::meter::Meter;
+use crate::meter::{Meter, Spent};
 use crate::streams;
 
 /// How often the cgroup is asked whether it has killed something.
@@ -24,7 +24,7 @@ pub(crate) enum Interruption {
     TimedOut,
     Cancelled,
     OutOfMemory,
-    OutOfFunds,
+    Spent(Spent),
     Lost,
 }
 
@@ -71,9 +71,12 @@ impl Watch<'_> {
         let late_or = |other| if start.elapsed() >= limit { Interruption::TimedOut } else { other };
         let clock = loop {
             let funded = self.meter.map(|meter| meter.time_left(self.cgroup, start.elapsed()));
-            let Some(funded) = funded.unwrap_or(Some(OOM_CHECK)) else {
-                interruption.get_or_insert(Interruption::OutOfFunds);
-                break None;
+            let funded = match funded.unwrap_or(Ok(OOM_CHECK)) {
+                Ok(time) => time,
+                Err(spent) => {
+                    interruption.get_or_insert(Interruption::Spent(spent));
+                    break None;
+                }
             };
             let (event, clock) = self.wait(deadline.min(Instant::now() + funded)).unzip();
             match event {

@@ -61,6 +61,7 @@ pub mod code {
     pub const AUTH_REQUIRED: &str = "auth-required";
     pub const BODY_TOO_LARGE: &str = "body-too-large";
     pub const BUDGET_EXCEEDED: &str = "budget-exceeded";
+    pub const BUILD_FAILED: &str = "build-failed";
     pub const CANCELLED: &str = "cancelled";
     pub const CAPABILITY_INVALID: &str = "capability-invalid";
     pub const CAPACITY_EXCEEDED: &str = "capacity-exceeded";
@@ -72,6 +73,7 @@ pub mod code {
     pub const COMMIT_NOT_FOUND: &str = "commit-not-found";
     pub const CONCURRENCY_EXCEEDED: &str = "concurrency-exceeded";
     pub const COST_LIMIT: &str = "cost-limit";
+    pub const CPU_TIME_EXCEEDED: &str = "cpu-time-exceeded";
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
     pub const DISK_FULL: &str = "disk-full";
     pub const EGRESS_REFUSED: &str = "egress-refused";
@@ -91,8 +93,10 @@ pub mod code {
     pub const INVALID_AGENT: &str = "invalid-agent";
     pub const INVALID_CONFIG: &str = "invalid-config";
     pub const INVALID_JOB: &str = "invalid-job";
+    pub const INVALID_MANIFEST: &str = "invalid-manifest";
     pub const INVALID_PATH: &str = "invalid-path";
     pub const INVALID_RANGE: &str = "invalid-range";
+    pub const INVALID_RECIPE: &str = "invalid-recipe";
     pub const INVALID_REFERENCE: &str = "invalid-reference";
     pub const INVALID_REQUEST: &str = "invalid-request";
     pub const INVALID_SECRET: &str = "invalid-secret";
@@ -139,6 +143,7 @@ pub mod code {
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const STORE_UNAVAILABLE: &str = "store-unavailable";
     pub const SYNC_FAILED: &str = "sync-failed";
+    pub const TEMPLATE_NOT_FOUND: &str = "template-not-found";
     pub const TIMED_OUT: &str = "timed-out";
     pub const TOO_MANY_COMMANDS: &str = "too-many-commands";
     pub const TOO_MANY_REQUESTS: &str = "too-many-requests";

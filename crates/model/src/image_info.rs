@@ -5,6 +5,9 @@ use utoipa::ToSchema;
 
 use crate::Digest;
 
+pub const AGENT_LABEL: &str = "io.cynodeai.sandbox.agent-compatible";
+pub const PURPOSE_LABEL: &str = "io.cynodeai.sandbox.purpose";
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
 pub struct ImageInfo {
     pub digest: Digest,
@@ -14,4 +17,7 @@ pub struct ImageInfo {
     pub pinned: bool,
     pub in_use: bool,
     pub last_used_unix: u64,
+    /// These two are what its labels claim.
+    pub agent_compatible: bool,
+    pub purpose: Vec<String>,
 }

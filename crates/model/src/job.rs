@@ -150,7 +150,7 @@ impl Job {
         let own = &self.resources;
         let in_class = |limit: Option<u64>| limit.is_some() || self.resource_class.is_some();
         match guard {
-            Guard::Cpu => in_class(own.cpu_millicores),
+            Guard::Cpu => in_class(own.cpu_millicores.or(own.max_cpu_ms)),
             Guard::Memory => in_class(own.memory_mib),
             Guard::Disk => in_class(own.scratch_disk_mib),
             Guard::Timeout => in_class(own.max_duration_ms),

@@ -16,6 +16,7 @@ mod price;
 mod products;
 mod provider_info;
 mod receipt;
+mod recipe;
 mod reference;
 mod repo;
 mod schema;
@@ -28,7 +29,7 @@ pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, che
 pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
 pub use error::{Error, Result, code};
-pub use image_info::ImageInfo;
+pub use image_info::{AGENT_LABEL, ImageInfo, PURPOSE_LABEL};
 pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX, WORKSPACE};
 pub use limits::{Guard, Limits, MAX_LIMITS, ResourceClass, Resources, amount};
 pub use network::{
@@ -42,6 +43,7 @@ pub use provider_info::{
     Capabilities, Latency, Pricing, ProviderInfo, ProviderLimits, ProviderStatus,
 };
 pub use receipt::{BillingAttestation, MachineKey, Receipt, verify};
+pub use recipe::{Packages, Recipe, RecipeFile};
 pub use reference::{Credentials, ImageRef, RegistryRef};
 pub use repo::{Repo, RepoAuth, RepoPlace, RepoUrl, secret_name};
 pub use schema::Quantity;

@@ -76,6 +76,9 @@ pub struct Resources {
     pub max_duration_ms: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pids: Option<u64>,
+    /// CPU time, for all of its processes together.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_cpu_ms: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gpu: Option<GpuRequest>,
 }
@@ -104,6 +107,19 @@ pub enum Guard {
     Network,
     Filesystem,
     Syscalls,
+}
+
+impl Guard {
+    pub const ALL: [Self; 8] = [
+        Self::Cpu,
+        Self::Memory,
+        Self::Disk,
+        Self::Pids,
+        Self::Timeout,
+        Self::Network,
+        Self::Filesystem,
+        Self::Syscalls,
+    ];
 }
 
 impl fmt::Display for Guard {

@@ -20,27 +20,36 @@
 //!
 //! Every call blocks. From async code, use a blocking thread.
 
+mod manifests;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use self::manifests::{Tool, ToolCall};
 pub use pinfold_containers::{Containers, Watch, WatchEvent};
 pub use pinfold_engine::{
     ArtifactSink, Attachment, Control, Engine, Files, Images, Input, Leniency, Notice, Order,
     Output, OutputReader, RunOptions, Session, SessionSpec, Until, Volume, Volumes, Writing,
 };
 use pinfold_engine::{Settings, State};
-pub use pinfold_local::{Check, Local, Verdict, init, set_supervisor_program};
+pub use pinfold_local::{
+    CatalogueEntry, Check, Local, Profile, Requirement, Verdict, init, set_supervisor_program,
+};
+pub use pinfold_manifest::{
+    Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, Templates, define_runner,
+};
 pub use pinfold_model::{
     AccessMode, Artifact, Collected, CommandInfo, CommandResult, CommitInfo, Cost, Error, Exec,
-    FileInfo, FileKind, ImageInfo, ImageRef, Job, Limits, Outcome, RegistryRef, Repo, RepoAuth,
-    RepoReport, Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize,
-    VolumeAttachment, VolumeHealth, VolumeInfo, VolumeReport, code, verify,
+    FileInfo, FileKind, ImageInfo, ImageRef, Job, Limits, Outcome, Recipe, RegistryRef, Repo,
+    RepoAuth, RepoReport, Resources, Result, SessionInfo, SessionState, Status, Stream,
+    TerminalSize, VolumeAttachment, VolumeHealth, VolumeInfo, VolumeReport, code, verify,
 };
 
 /// An engine, wired to its providers and a state folder.
 pub struct Pinfold {
     engine: Arc<Engine>,
     local: Arc<Local>,
+    functions: manifests::Functions,
 }
 
 impl Pinfold {
@@ -72,7 +81,11 @@ impl Pinfold {
 
     fn wire(state: &State, settings: Settings) -> Result<Self> {
         let local = Arc::new(Local::open(state, &settings)?);
-        Ok(Self { engine: Engine::new(state, settings, vec![local.clone()])?.into(), local })
+        Ok(Self {
+            engine: Engine::new(state, settings, vec![local.clone()])?.into(),
+            local,
+            functions: Default::default(),
+        })
     }
 
     /// Runs a job with no input, and refuses it unless every limit can be enforced.

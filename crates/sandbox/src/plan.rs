@@ -35,6 +35,8 @@ pub struct Plan {
     pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
+    /// Calls that change an owner or a user seem to succeed, and do nothing.
+    pub feign_root: bool,
     /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) available.
     pub lend_scratch: bool,
     /// A layer whose files scratch starts with. It needs `lend_scratch`.

@@ -5,13 +5,11 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use pinfold_model::{Digest, Error, ImageRef, RegistryRef, Result, code};
+use pinfold_model::{AGENT_LABEL, Digest, Error, ImageRef, RegistryRef, Result, code};
 use serde::{Deserialize, Serialize};
 
 use super::rules::Glob;
 use super::{Caller, Power};
-
-const AGENT_LABEL: &str = "io.cynodeai.sandbox.agent-compatible";
 
 /// A reference with `*` in it, completed as a reference would be. Without a tag it takes every tag.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -72,7 +72,9 @@ impl<'a, 'b> Runner<'a, 'b> {
             let Outcome { status, exit_code, signal, error, .. } = outcome;
             ran = Ran { status, exit_code, signal, error };
             match (status, self.limit_ms) {
-                (Status::TimedOut, Some(limit)) => {
+                (Status::TimedOut, Some(limit))
+                    if ran.error.as_ref().is_some_and(|own| own.code == code::TIMED_OUT) =>
+                {
                     let message =
                         format!("the job ran past its time limit of {}", format_millis(limit));
                     ran.error = Some(Error::new(code::TIMED_OUT, message, "raise --timeout"));

@@ -7,6 +7,7 @@ mod artifacts;
 mod clone;
 mod commands;
 mod copy;
+mod out_folder;
 mod patch;
 mod workshop;
 
@@ -19,6 +20,7 @@ pub use self::artifacts::{ArtifactSink, Shelf};
 pub use self::commands::feed;
 use self::commands::{Ran, Runner};
 pub use self::copy::walk;
+pub use self::out_folder::OutFolder;
 use crate::engine::lacks;
 use crate::{Attachment, Engine, Execution, Keeping, Products, Provider, Request, Session};
 
@@ -62,6 +64,7 @@ impl Engine {
         let sandbox = Tethered::start(provider, &request, Keeping::default(), &attachment)?;
         let session = &sandbox.0;
         let commit = clone.map(|clone| clone.deliver(&**session)).transpose()?;
+        attachment.stage.map_or(Ok(()), |stage| stage(&mut *session.files()?))?;
         let mut runner = Runner::new(session, &mut attachment, Some(limit_ms));
         let Ran { mut status, exit_code, signal, mut error } = runner.run(job)?;
         let command_results = runner.finish();

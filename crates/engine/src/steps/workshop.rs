@@ -5,9 +5,9 @@ use pinfold_model::{Error, Exec, Job, Limits, MAX_LIMITS, Outcome, Result, Statu
 use super::Tethered;
 use super::commands::last_words;
 use crate::admission::POLL;
-use crate::engine::DEFAULT_PROVIDER;
+use crate::engine::{DEFAULT_PROVIDER, lacks};
 use crate::{
-    Attachment, Control, Engine, Files, Keeping, NetworkGrant, Request, RunOptions, Tab, Vetting,
+    Control, Engine, Files, Keeping, NetworkGrant, Request, RunOptions, Session, Tab, Vetting,
     new_job_id,
 };
 
@@ -40,22 +40,34 @@ impl Engine {
                 .min(MAX_LIMITS.max_duration_ms),
             ..job.admit()?
         };
-        let network = NetworkGrant::decide(&job, &self.settings, &self.secrets)?;
+        let sandbox = Tethered(self.start_own(&job, limits, &options)?.into(), false);
+        Ok(Workshop { files: sandbox.0.files()?, sandbox })
+    }
+
+    /// A tethered session on this machine for Pinfold's own work, under no policy and at no cost.
+    pub fn start_own(
+        &self,
+        job: &Job,
+        limits: Limits,
+        options: &RunOptions,
+    ) -> Result<Box<dyn Session>> {
+        let network = NetworkGrant::decide(job, &self.settings, &self.secrets)?;
         let request = Request {
             id: &new_job_id(),
-            job: &job,
+            job,
             limits,
             network: NetworkGrant { keep_git_local: false, ..network },
             volumes: Vec::new(),
-            options: &options,
+            options,
             runner_address: &self.address,
             vetting: Vetting::default(),
             tab: &Tab::default(),
         };
-        let provider = &**self.route(DEFAULT_PROVIDER)?;
-        let sandbox =
-            Tethered::start(provider, &request, Keeping::default(), &Attachment::default())?;
-        Ok(Workshop { files: sandbox.0.files()?, sandbox })
+        let sessions = self
+            .route(DEFAULT_PROVIDER)?
+            .sessions()
+            .ok_or_else(|| lacks(DEFAULT_PROVIDER, "sessions"))?;
+        sessions.start(&request, Keeping { tethered: true, ..Keeping::default() }, &|_| {})
     }
 }
 

@@ -1,4 +1,4 @@
-//! The pull side of the OCI distribution API, for one repository on one server.
+//! The OCI distribution API, for one repository on one server.
 
 mod auth;
 mod challenge;
@@ -8,6 +8,7 @@ mod helper;
 mod http;
 mod login;
 mod retry;
+mod upload;
 
 use std::io::{Cursor, Read};
 use std::sync::{Mutex, OnceLock, PoisonError};

@@ -72,6 +72,11 @@ impl Store {
         document::sync_dir(&self.dir.join(HOLDERS))
     }
 
+    /// Whether the operator holds it, and so every agent may use it.
+    pub fn is_shared(&self, digest: Digest) -> bool {
+        self.holder_path(digest, None).exists()
+    }
+
     pub(super) fn is_upload(&self, digest: Digest, holder: Option<&str>) -> bool {
         self.holder_path(digest, holder).metadata().is_ok_and(|file| file.len() > 0)
     }

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use pinfold_model::{Digest, Error, ImageRef, Result, code};
+use pinfold_model::{
+    AGENT_LABEL, Digest, Error, ImageRef, PURPOSE_LABEL, RegistryRef, Result, code,
+};
 
 use super::agents::Holders;
 use super::document::{self, Name, Record};
 use super::lock::{Attempt, Lock};
-use super::{IMAGES, NAMES, PINS, Store};
+use super::{IMAGES, NAMES, Naming, PINS, Store};
 use crate::fault::{At, quoted};
 use crate::{Image, ImageInfo, local};
 
@@ -95,6 +97,17 @@ impl Store {
         Ok((info, image))
     }
 
+    /// The image that the operator has given this name. No registry is asked.
+    pub fn named(&self, name: &RegistryRef) -> Result<Option<Image>> {
+        self.by_name(&name.to_string(), None, None)
+    }
+
+    /// Gives an image one more of the operator's names.
+    pub fn name(&self, image: &Image, name: &RegistryRef) -> Result<()> {
+        let names = vec![(name.to_string(), None)];
+        self.add_names(image, &Naming { origin: name.name(), names, agent: None, upload: false })
+    }
+
     /// A pinned image is never evicted, pruned or removed.
     pub fn set_pinned(&self, name: &str, pinned: bool) -> Result<ImageInfo> {
         let lock = self.lock()?;
@@ -130,7 +143,12 @@ impl Store {
                 Some(agent) => format!("{} ({agent})", entry.name),
                 None => entry.name.clone(),
             };
+            let label = |name| record.config.labels.get(name).map_or("", String::as_str);
+            let purpose =
+                label(PURPOSE_LABEL).split(',').map(str::trim).filter(|word| !word.is_empty());
             let info = ImageInfo {
+                agent_compatible: label(AGENT_LABEL) == "true",
+                purpose: purpose.map(String::from).collect(),
                 digest: record.digest,
                 names: names.iter().map(marked).collect(),
                 size_bytes: record.layers.iter().map(|layer| layer.bytes).sum(),

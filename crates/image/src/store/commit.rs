@@ -16,7 +16,7 @@ use crate::budget::Budget;
 use crate::fault::{At, too_large};
 use crate::pack::{self, Packer};
 use crate::plan::MAX_LAYERS;
-use crate::{Image, layer};
+use crate::{Image, ImageConfig, layer};
 
 pub struct Commit<'a> {
     /// `None` if the session ran on the built-in `host` image.
@@ -31,6 +31,9 @@ pub struct Commit<'a> {
     /// A snapshot is kept until it is removed. A fork's starting point lasts only while some
     /// [`Image`] of it lives.
     pub keep: bool,
+    /// Makes it an image like a pulled one, with this configuration: complete even without a base, open to
+    /// every agent, and evicted unless it is pinned.
+    pub built: Option<&'a ImageConfig>,
 }
 
 pub struct Change<'a> {
@@ -82,11 +85,15 @@ impl Store {
         self.lock().and_then(|_lock| fs::rename(&dir, &path).at("create", &path))?;
         layers.push(LayerUse { chain_id, bytes: summary.bytes, owner: commit.owner });
 
-        let mut config = commit.base.map(|base| base.config.clone()).unwrap_or_default();
+        let mut config =
+            commit.built.or(commit.base.map(|base| &base.config)).cloned().unwrap_or_default();
         config.user = commit.user.map(str::to_owned).or(config.user);
         let base = commit.base.map_or("host".to_owned(), |base| base.id.to_string());
-        let (kind, unnamed) =
-            if commit.keep { (Kind::Snapshot, "snapshot") } else { (Kind::Fork, "fork") };
+        let (kind, unnamed) = match commit {
+            Commit { built: Some(_), .. } => (Kind::Fetched, "build"),
+            Commit { keep: true, .. } => (Kind::Snapshot, "snapshot"),
+            _ => (Kind::Fork, "fork"),
+        };
         let naming = Naming {
             origin: commit.name.map_or(unnamed.to_owned(), RegistryRef::name),
             names: Vec::from_iter(name.map(|name| (name, None))),
@@ -103,7 +110,7 @@ impl Store {
             hidden: 0,
             kind,
             maker: commit.agent.map(str::to_owned),
-            over_host: commit.base.is_none_or(|base| base.over_host),
+            over_host: commit.base.map_or(commit.built.is_none(), |base| base.over_host),
         };
         self.register(record, &naming, &workspace)
     }

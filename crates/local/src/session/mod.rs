@@ -36,6 +36,7 @@ use self::client::Client;
 use self::launch::Origin;
 pub use self::launch::{init, set_supervisor_program};
 use self::record::{FOLDER, Folder};
+pub(crate) use self::snapshot::commit_build;
 use crate::Local;
 
 /// How often the ended sessions are looked through.

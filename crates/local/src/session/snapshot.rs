@@ -6,10 +6,34 @@ use std::time::Duration;
 use pinfold_engine::Session;
 use pinfold_image::{Change, Commit, Fetch, Image};
 use pinfold_model::{Error, ImageRef, RegistryRef, Result, code};
-use rustix::fs::{Mode, OFlags, openat};
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
 
 use super::client::{Client, descriptor};
 use super::protocol::{Request, Scratch};
+use crate::Local;
+use crate::build::Made;
+
+const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+/// Makes an image of a folder in a session whose root is writable.
+pub(crate) fn commit_build(local: &Local, id: &str, made: Made) -> Result<Image> {
+    let (scratch, mut frozen): (Scratch, _) =
+        Client::expect(local, id)?.converse(&Request::Scratch)?;
+    let path = format!("{}{}", scratch.places[0].0, made.from);
+    let folder =
+        openat2(descriptor(&mut frozen)?, &path, FOLDER, Mode::empty(), ResolveFlags::NO_SYMLINKS);
+    let folder = folder.map_err(|errno| Error::io("read", made.from, errno))?;
+    local.store.commit(&Commit {
+        base: made.base,
+        changes: &[Change { folder: folder.as_fd(), at: "/".as_ref() }],
+        user: None,
+        owner: (0, 0),
+        name: made.name,
+        agent: None,
+        keep: true,
+        built: Some(&made.config),
+    })
+}
 
 impl Client {
     /// The one that the session runs on. `None` is `host`.
@@ -26,9 +50,8 @@ impl Client {
         let (scratch, mut frozen): (Scratch, _) = self.converse(&Request::Scratch)?;
         let (top, store) = (descriptor(&mut frozen)?, &self.local.store);
         let base = self.image()?;
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let folders = scratch.places.iter().map(|(name, at)| {
-            let folder = openat(&top, name, flags, Mode::empty());
+            let folder = openat(&top, name, FOLDER, Mode::empty());
             folder.map(|folder| (folder, at)).map_err(|errno| Error::io("read", at, errno))
         });
         let folders = folders.collect::<Result<Vec<_>>>()?;
@@ -42,6 +65,7 @@ impl Client {
             name,
             agent: self.agent(),
             keep,
+            built: None,
         });
         // The supervisor hangs up when it thaws the commands, and then the files may be of no one instant.
         if frozen.receive::<()>(Duration::ZERO).is_ok() {

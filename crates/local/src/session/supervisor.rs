@@ -23,7 +23,7 @@ use super::requests::Peer;
 use crate::attached::Attached;
 use crate::command::Environment;
 use crate::ending::{GRACE, lost_sandbox_error, out_of_memory_error, timed_out_error};
-use crate::meter::Meter;
+use crate::meter::{Meter, Spent};
 use crate::prepare::Site;
 
 /// After this long with nothing to do, memory is given back.
@@ -232,14 +232,19 @@ impl Supervisor {
             .fold(own, Duration::min)
     }
 
+    fn meter(&self) -> Option<Meter> {
+        Meter::of(self.bill, &self.spec.job, &self.record.info.limits)
+    }
+
     /// `None` if it is not metered.
-    fn funded_for(&self) -> Option<Option<Duration>> {
-        Meter::of(self.bill).map(|meter| meter.time_left(&self.site.cgroup, self.clock.age()))
+    fn funded_for(&self) -> Option<Result<Duration, Spent>> {
+        self.meter().map(|meter| meter.time_left(&self.site.cgroup, self.clock.age()))
     }
 
     fn tick(&mut self) {
-        if self.funded_for() == Some(None) {
-            self.close(Status::Cancelled, self.bill.map(|bill| bill.exhausted()), Duration::ZERO);
+        if let Some((meter, Err(spent))) = self.meter().zip(self.funded_for()) {
+            let (status, error) = meter.verdict(spent);
+            self.close(status, error, Duration::ZERO);
         }
         if self.clock.age() >= self.lifetime() + GRACE {
             self.expire();

@@ -13,6 +13,7 @@ use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, ImageRef, code};
 use serde_json::json;
 
+use super::building::Building;
 use super::files;
 use super::output::{self, FetchBar};
 
@@ -45,8 +46,16 @@ pub(super) enum Image {
         /// Where to write it, or - for standard output
         file: PathBuf,
     },
+    #[command(flatten)]
+    Building(Building),
     /// List cached images
     Ls {
+        /// Only those whose label lists this purpose, such as python-tools
+        #[arg(long)]
+        purpose: Option<String>,
+        /// Only those labelled as fit for agents
+        #[arg(long)]
+        agent_compatible: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -75,6 +84,9 @@ pub(super) enum Image {
 
 impl Image {
     pub(super) fn execute(self) -> Result<u8> {
+        if matches!(self, Self::Building(Building::Build { .. } | Building::Check { .. })) {
+            super::prepare_process();
+        }
         let pinfold = Pinfold::open_default()?;
         let store = pinfold.local().images();
         match self {
@@ -84,8 +96,13 @@ impl Image {
             }
             Self::Load { source, json } => fetch(store, &local_source(&source)?, None, json),
             Self::Save { image, file } => save(store, &image, &file),
-            Self::Ls { json: true } => output::json(&store.list()?),
-            Self::Ls { json: false } => list(&store.list()?),
+            Self::Building(building) => return building.execute(&pinfold),
+            Self::Ls { purpose, agent_compatible, json } => {
+                let mut images = store.list()?;
+                images.retain(|image| purpose.iter().all(|own| image.purpose.contains(own)));
+                images.retain(|image| image.agent_compatible || !agent_compatible);
+                if json { output::json(&images) } else { list(&images) }
+            }
             Self::Rm { images } => images
                 .iter()
                 .try_for_each(|name| output::data(&store.remove(name)?.digest.to_string())),
@@ -183,9 +200,12 @@ fn list(images: &[ImageInfo]) -> Result<()> {
             format_size(image.size_bytes),
             used,
             pinned.to_owned(),
+            if image.agent_compatible { "yes" } else { "no" }.to_owned(),
+            Some(image.purpose.join(",")).filter(|text| !text.is_empty()).unwrap_or("-".into()),
             image.names.join(", "),
         ]
     };
-    let heading = ["DIGEST", "SIZE", "USED", "PINNED", "NAMES"].map(String::from);
+    let heading =
+        ["DIGEST", "SIZE", "USED", "PINNED", "AGENTS", "PURPOSE", "NAMES"].map(String::from);
     output::table(&[heading].into_iter().chain(images.iter().map(row)).collect::<Vec<_>>())
 }

@@ -7,7 +7,7 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use pinfold::{Error, Job, Result};
+use pinfold::{Error, Job, Pinfold, Result};
 use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_rate, parse_size};
 use pinfold_model::{GpuRequest, Repo, RepoAuth, RepoPlace, SecretRef, code, parse_usd};
 
@@ -21,6 +21,9 @@ pub(super) struct JobFlags {
     /// host (the default), [REGISTRY/]NAME[:TAG][@DIGEST], oci:DIR, oci-archive:FILE or docker-archive:FILE
     #[arg(long, value_name = "REF")]
     image: Option<String>,
+    /// Use the smallest cached image with this purpose, such as go-tools
+    #[arg(long, value_name = "PURPOSE", conflicts_with = "image")]
+    purpose: Option<String>,
     /// Set a variable; with no value, copy it from this shell
     #[arg(short, long, value_name = "NAME[=VALUE]")]
     env: Vec<String>,
@@ -110,6 +113,10 @@ impl JobFlags {
             None => Job::default(),
         };
         job.image = flag("--image", &self.image, str::parse)?.unwrap_or(job.image);
+        if let Some(purpose) = &self.purpose {
+            job.image =
+                Pinfold::open_unswept(&Pinfold::default_home()?)?.local().image_for(purpose)?;
+        }
         job.resource_class = flag("--class", &self.class, str::parse)?.or(job.resource_class);
         let own = &mut job.resources;
         own.cpu_millicores = flag("--cpus", &self.cpus, parse_millicores)?.or(own.cpu_millicores);

@@ -1,12 +1,14 @@
 //! The command line, which only translates: flags into a job, and an outcome into output.
 
 mod approve;
+mod building;
 mod denials;
 mod doctor;
 mod files;
 mod image;
 mod job_flags;
 mod key;
+mod manifest;
 mod mount;
 mod operator_flags;
 mod output;
@@ -49,6 +51,9 @@ enum Command {
     /// Manage the image cache
     #[command(subcommand)]
     Image(image::Image),
+    /// Resolve or run a tool's manifest
+    #[command(subcommand)]
+    Manifest(manifest::ManifestCommand),
     /// Manage secrets, which jobs can use but not read
     #[command(subcommand)]
     Secret(secret::Secret),
@@ -75,6 +80,7 @@ pub(crate) fn main() -> ExitCode {
     // For these, every other status could be a command's own.
     let word = |index| env::args_os().nth(index).unwrap_or_default();
     let is_run = word(1) == "run"
+        || word(1) == "manifest" && word(2) == "run"
         || word(1) == "session"
             && ["new", "fork", "exec", "shell", "attach"].iter().any(|name| word(2) == *name);
     let command = match Command::try_parse() {
@@ -90,6 +96,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Session(session) => session.execute(),
         Command::Volume(volume) => volume.execute(),
         Command::Image(image) => image.execute(),
+        Command::Manifest(manifest) => manifest.execute(),
         Command::Secret(secret) => secret.execute(),
         Command::Serve(serve) => serve.execute(),
         Command::Key(key) => key.execute(),

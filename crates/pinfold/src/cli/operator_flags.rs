@@ -41,6 +41,7 @@ impl OperatorFlags {
         Ok(RunOptions {
             agent: self.agent.clone(),
             context: None,
+            builds_image: false,
             provider: self.provider.clone(),
             runtime: self.runtime.clone(),
             leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },

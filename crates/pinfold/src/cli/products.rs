@@ -1,14 +1,11 @@
 //! `--artifact`, `--out` and `--patch`: what a job gives back as files.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::fd::OwnedFd;
+use std::io::Write;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use clap::Args;
 use pinfold::{ArtifactSink, Error, Job, Outcome, Result};
-use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, openat, unlinkat};
+use pinfold_engine::OutFolder;
 
 use super::job_flags::repo_for;
 use super::output;
@@ -32,12 +29,6 @@ pub(super) struct Destinations {
     patch: Option<ResultFile>,
 }
 
-/// The job may have been able to write here, so no link in it is followed.
-struct OutFolder {
-    top: OwnedFd,
-    is_used: AtomicBool,
-}
-
 impl ProductFlags {
     pub(super) fn apply(&self, mut job: Job) -> Result<Job> {
         job.artifacts.extend_from_slice(&self.artifact);
@@ -53,13 +44,8 @@ impl ProductFlags {
 
     /// Called before the job runs, so that its work is not lost to a typo.
     pub(super) fn prepare(&self) -> Result<Destinations> {
-        let open = |path: &PathBuf| {
-            let top = fs::create_dir_all(path).and_then(|()| File::open(path));
-            let top = top.map_err(|error| Error::io("create", path, error))?.into();
-            Ok(OutFolder { top, is_used: AtomicBool::new(false) })
-        };
         Ok(Destinations {
-            out: self.out.as_ref().map(open).transpose()?,
+            out: self.out.as_deref().map(OutFolder::open).transpose()?,
             patch: self.patch.as_deref().map(ResultFile::prepare).transpose()?,
         })
     }
@@ -71,7 +57,7 @@ impl Destinations {
     }
 
     pub(super) fn finish(self, outcome: &Outcome) -> Result<()> {
-        if !outcome.artifacts.is_empty() && self.out.is_some_and(|out| !out.is_used.into_inner()) {
+        if !outcome.artifacts.is_empty() && self.out.is_some_and(|out| !out.is_used()) {
             output::warning(
                 "a repeat lists the artifacts, but their contents went to the first run",
             );
@@ -80,22 +66,5 @@ impl Destinations {
             Some((file, patch)) => file.write(|mut file| file.write_all(patch.as_bytes())),
             None => Ok(()),
         }
-    }
-}
-
-impl ArtifactSink for OutFolder {
-    fn create(&self, path: &str, executable: bool) -> io::Result<File> {
-        self.is_used.store(true, Relaxed);
-        let (folders, name) = path.rsplit_once('/').unwrap_or((".", path));
-        let mut folder = self.top.try_clone()?;
-        for part in folders.split('/') {
-            let _ = mkdirat(&folder, part, Mode::from_raw_mode(0o777));
-            let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            folder = openat(&folder, part, flags, Mode::empty())?;
-        }
-        let _ = unlinkat(&folder, name, AtFlags::empty());
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
-        Ok(openat(&folder, name, flags, mode)?.into())
     }
 }

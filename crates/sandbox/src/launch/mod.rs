@@ -69,7 +69,7 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
         }
         launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
     }
-    let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable));
+    let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable), plan.feign_root);
     if launched.log.is_none()
         && let Some(base) = plan.ids.outside((0, 0))
     {

@@ -39,12 +39,13 @@ fn fail(errno: i32) -> Instruction {
 }
 
 /// The filter, as `sock_filter` structures.
-pub(crate) fn program(forbid_set_id: bool) -> Vec<u8> {
+pub(crate) fn program(forbid_set_id: bool, feign_root: bool) -> Vec<u8> {
     let encode = |i: Instruction| {
         let ([a, b], [c, d, e, f]) = (i.code.to_ne_bytes(), i.operand.to_ne_bytes());
         [a, b, i.if_true, i.if_false, c, d, e, f]
     };
-    compile(&rules(forbid_set_id)).into_iter().flat_map(encode).collect()
+    let feigned = if feign_root { policy::FEIGNED_ROOT } else { &[] };
+    compile(&[&rules(forbid_set_id), feigned].concat()).into_iter().flat_map(encode).collect()
 }
 
 fn rules(forbid_set_id: bool) -> Vec<Rule> {

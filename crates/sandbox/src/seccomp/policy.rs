@@ -181,3 +181,18 @@ pub(super) const NO_SET_ID: &[Rule] = &[
     #[cfg(target_arch = "x86_64")] only(SYS_mknod, &[&[lacks(1, SET_ID)]]),
     #[cfg(target_arch = "x86_64")] only(SYS_open, &[&[lacks(1, CREATES)], &[lacks(2, SET_ID)]]),
 ];
+
+/// It does nothing, and says that it has succeeded.
+const fn feigned(call: c_long) -> Rule {
+    Rule { call, any_of: &[], otherwise: 0 }
+}
+
+/// Added for a package manager, which expects a root that can give files away and become other users.
+#[rustfmt::skip]
+pub(super) const FEIGNED_ROOT: &[Rule] = &[
+    feigned(SYS_fchown), feigned(SYS_fchownat), feigned(SYS_setgroups),
+    feigned(SYS_setuid), feigned(SYS_setreuid), feigned(SYS_setresuid),
+    feigned(SYS_setgid), feigned(SYS_setregid), feigned(SYS_setresgid),
+    #[cfg(target_arch = "x86_64")] feigned(SYS_chown),
+    #[cfg(target_arch = "x86_64")] feigned(SYS_lchown),
+];

@@ -58,7 +58,16 @@ pub(crate) fn tree_of(dir: &Path) -> String {
 
 /// The operator's nameless snapshot of no changes.
 pub(crate) fn over(base: Option<&Image>) -> Commit<'_> {
-    Commit { base, changes: &[], user: None, owner: (0, 0), name: None, agent: None, keep: true }
+    Commit {
+        base,
+        changes: &[],
+        user: None,
+        owner: (0, 0),
+        name: None,
+        agent: None,
+        keep: true,
+        built: None,
+    }
 }
 
 impl Bench {

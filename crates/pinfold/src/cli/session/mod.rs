@@ -177,7 +177,7 @@ fn find(pinfold: &Pinfold, id: &str) -> Result<Box<dyn Session>> {
     })
 }
 
-fn image_name(text: &str) -> Result<RegistryRef> {
+pub(super) fn image_name(text: &str) -> Result<RegistryRef> {
     match text.parse()? {
         ImageRef::Registry(name) if name.digest.is_none() => Ok(name),
         _ => Err(Error::new(

@@ -1,0 +1,320 @@
+//! Reads a manifest: YAML, JSON, or Markdown with YAML front matter.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::marker::PhantomData;
+use std::path::Path;
+
+use pinfold_model::{Error, Result, code, document};
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{self, MapAccess, SeqAccess};
+use serde::{Deserialize, Deserializer};
+
+use crate::legacy::Runtime;
+use crate::tool::{Run, check_relative};
+use crate::{
+    DeclaredCaps, DeclaredNeeds, FileBinding, RunnerDefinition, RunnerEngine, Secret, invalid,
+};
+
+const MAX_LINKS: usize = 8;
+
+/// Its other fields, such as its name and its schemas, are for other programs.
+#[derive(Debug, Clone)]
+pub struct Manifest {
+    pub runner: RunnerDefinition,
+    pub(crate) run: Option<Run>,
+    /// Later ones replace earlier ones' files. Without any, the code is the manifest's folder.
+    pub code: Vec<Source>,
+    pub inputs: BTreeMap<String, FileBinding>,
+    pub outputs: BTreeMap<String, FileBinding>,
+    pub secrets: BTreeMap<String, Secret>,
+    pub(crate) egress: Vec<String>,
+    pub id: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Source {
+    Inline {
+        path: String,
+        content: String,
+    },
+    /// `path` is from the manifest's folder, and `at` from the top of the bundle.
+    Local {
+        path: String,
+        at: String,
+    },
+}
+
+/// Where a `runner` block is kept, if not in the manifest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Link<'a> {
+    Ref(&'a str),
+    /// From the manifest's folder.
+    File(&'a str),
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Written {
+    runner: Option<Block>,
+    runtime: Option<Runtime>,
+    // A RUNNER.md has the block's fields at its top.
+    engine: Option<RunnerEngine>,
+    image: Option<String>,
+    needs: Option<DeclaredNeeds>,
+    limits: Option<DeclaredCaps>,
+    id: Option<String>,
+    name: Option<String>,
+    run: Option<Either<Run>>,
+    code: Option<Either<Code>>,
+    #[serde(rename = "inputsFiles")]
+    pub(crate) inputs: Option<BTreeMap<String, FileBinding>>,
+    #[serde(rename = "outputsFiles")]
+    pub(crate) outputs: Option<BTreeMap<String, FileBinding>>,
+    pub(crate) secrets: Option<BTreeMap<String, Secret>>,
+    pub(crate) network: Option<Network>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Block {
+    engine: Option<RunnerEngine>,
+    image: Option<String>,
+    needs: Option<DeclaredNeeds>,
+    limits: Option<DeclaredCaps>,
+    inline: Option<RunnerDefinition>,
+    #[serde(rename = "ref")]
+    reference: Option<String>,
+    file: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Network {
+    egress: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Code {
+    sources: Vec<WrittenSource>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenSource {
+    inline: Option<Inline>,
+    local: Option<Either<Local>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Inline {
+    path: String,
+    content: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Local {
+    path: String,
+    #[serde(rename = "as")]
+    at: Option<String>,
+}
+
+/// A field with a short form. serde's `untagged` would lose the place of a mistake.
+enum Either<T> {
+    Text(String),
+    List(Vec<String>),
+    Table(T),
+}
+
+impl Manifest {
+    /// `open` gives the contents of a block that is kept elsewhere.
+    pub fn parse(
+        name: &Path,
+        bytes: &[u8],
+        open: &dyn Fn(Link) -> Result<Vec<u8>>,
+    ) -> Result<Self> {
+        let (mut written, mut warnings) = (read(name, bytes)?, Vec::new());
+        let runner = match (written.block()?, written.runtime.take()) {
+            (Some(_), Some(_)) => {
+                return Err(invalid(
+                    "the manifest has both `runner` and `runtime`",
+                    "remove `runtime`",
+                ));
+            }
+            (None, Some(runtime)) => {
+                warnings.push("`runtime` is deprecated; it was read as `runner`, `secrets`, files and `network`".to_owned());
+                runtime.convert(&mut written)?
+            }
+            (block, None) => block.unwrap_or_default().follow(open, MAX_LINKS)?,
+        };
+        let run = written.run.map(|run| match run {
+            Either::Text(text) => Run::of_text(text),
+            Either::List(words) => Run::Exec(words),
+            Either::Table(run) => run,
+        });
+        let mut manifest = Self {
+            runner,
+            run,
+            code: written.code.map_or(Ok(Vec::new()), sources)?,
+            inputs: written.inputs.unwrap_or_default(),
+            outputs: written.outputs.unwrap_or_default(),
+            secrets: written.secrets.unwrap_or_default(),
+            egress: written.network.unwrap_or_default().egress,
+            id: written.id.or(written.name),
+            warnings,
+        };
+        if let Some(language) = manifest.run.as_ref().and_then(Run::language) {
+            manifest.runner.needs.get_or_insert_default().language.get_or_insert(language);
+        }
+        manifest.check().map(|()| manifest)
+    }
+}
+
+impl Written {
+    fn block(&mut self) -> Result<Option<Block>> {
+        let (engine, image, needs, limits) =
+            (self.engine.take(), self.image.take(), self.needs.take(), self.limits.take());
+        let bare = Block { engine, image, needs, limits, ..Block::default() };
+        match (self.runner.take(), bare.has_fields()) {
+            (Some(_), true) => Err(invalid(
+                "`engine`, `image`, `needs` or `limits` is beside `runner`",
+                "indent it under `runner`",
+            )),
+            (block, is_bare) => Ok(block.or(is_bare.then_some(bare))),
+        }
+    }
+}
+
+impl Block {
+    fn has_fields(&self) -> bool {
+        self.engine.is_some()
+            || self.image.is_some()
+            || self.needs.is_some()
+            || self.limits.is_some()
+    }
+
+    fn follow(
+        self,
+        open: &dyn Fn(Link) -> Result<Vec<u8>>,
+        links_left: usize,
+    ) -> Result<RunnerDefinition> {
+        let forms = [
+            self.has_fields(),
+            self.inline.is_some(),
+            self.reference.is_some(),
+            self.file.is_some(),
+        ];
+        if forms.into_iter().filter(|used| *used).count() > 1 {
+            return Err(invalid(
+                "`runner` is written in two forms",
+                "give its fields, or one of `inline`, `ref` and `file`",
+            ));
+        }
+        let Self { engine, image, needs, limits, inline, reference, file } = self;
+        let Some(link @ (Link::Ref(name) | Link::File(name))) =
+            reference.as_deref().map(Link::Ref).or(file.as_deref().map(Link::File))
+        else {
+            return Ok(inline.unwrap_or(RunnerDefinition { engine, image, needs, limits }));
+        };
+        check_relative(name)?;
+        let links_left = links_left.checked_sub(1).ok_or_else(|| {
+            invalid("the runner's files name one another in a loop", "write the block in one")
+        })?;
+        let block = read(name.as_ref(), &open(link)?)?.block()?;
+        block
+            .ok_or_else(|| {
+                invalid(format!("{name} holds no runner"), "give it `engine`, or a `runner` block")
+            })?
+            .follow(open, links_left)
+    }
+}
+
+fn read(name: &Path, bytes: &[u8]) -> Result<Written> {
+    let text = document::decode(name, bytes, code::INVALID_MANIFEST)?;
+    let is_markdown = name.extension().is_some_and(|ending| {
+        ["md", "mdx", "markdown"].iter().any(|own| ending.eq_ignore_ascii_case(own))
+    });
+    let is_fence = |line: &str| matches!(line.trim_end(), "---" | "...");
+    let blank = text.lines().take_while(|line| line.trim().is_empty()).count();
+    let mut lines = text.lines().skip(blank);
+    let fenced =
+        lines.next().filter(|line| is_fence(line)).and_then(|_| lines.clone().position(is_fence));
+    // Blank lines keep the numbers in errors right.
+    let data = match fenced.filter(|_| {
+        is_markdown || name.extension().is_none_or(|ending| ending != "yaml" && ending != "yml")
+    }) {
+        Some(count) => {
+            "\n".repeat(blank + 1) + &lines.take(count).collect::<Vec<_>>().join("\n") + "\n"
+        }
+        None if is_markdown => {
+            return Err(invalid(
+                format!("{} has no front matter", name.display()),
+                "put the manifest at its top, between two lines of ---",
+            ));
+        }
+        None => text.clone(),
+    };
+    let parsed = document::parse(name, data.as_bytes(), code::INVALID_MANIFEST);
+    parsed.map_err(|error| match error.hint.contains("docs/") {
+        true => {
+            Error { hint: "correct that line; docs/manifests.md lists the fields".into(), ..error }
+        }
+        false => error,
+    })
+}
+
+fn sources(code: Either<Code>) -> Result<Vec<Source>> {
+    let malformed = || {
+        invalid(
+            "`code` is malformed",
+            "give a path, or `sources` that are each `inline` or `local`",
+        )
+    };
+    let source = |source: WrittenSource| match (source.inline, source.local) {
+        (Some(Inline { path, content }), None) => Ok(Source::Inline { path, content }),
+        (None, Some(Either::Text(path))) => Ok(Source::Local { at: path.clone(), path }),
+        (None, Some(Either::Table(Local { path, at }))) => {
+            Ok(Source::Local { at: at.unwrap_or(path.clone()), path })
+        }
+        _ => Err(malformed()),
+    };
+    match code {
+        Either::Text(path) => Ok(vec![Source::Local { path, at: ".".into() }]),
+        Either::Table(Code { sources }) if !sources.is_empty() => {
+            sources.into_iter().map(source).collect()
+        }
+        _ => Err(malformed()),
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Either<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(EitherVisitor(PhantomData))
+    }
+}
+
+struct EitherVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> de::Visitor<'de> for EitherVisitor<T> {
+    type Value = Either<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text, a list or a table")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Either<T>, E> {
+        Ok(Either::Text(text.to_owned()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Either<T>, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(Either::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Either<T>, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(map)).map(Either::Table)
+    }
+}

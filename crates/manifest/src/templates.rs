@@ -1,0 +1,142 @@
+//! The images that a `sandbox` runner can name, and the choice among them.
+
+use std::collections::BTreeMap;
+
+use pinfold_model::{Error, ImageRef, Packages, Recipe, Result, code};
+use serde::Deserialize;
+
+use crate::{Language, Needs};
+
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Template {
+    pub image: ImageRef,
+    /// With both `node` and `python`, it serves `multi` too.
+    pub language: Vec<Language>,
+    /// The apt packages that it has already.
+    #[serde(default)]
+    pub native: Vec<String>,
+    #[serde(default)]
+    pub cost_tier: CostTier,
+    #[serde(default)]
+    pub cold_start_ms: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CostTier {
+    Light,
+    #[default]
+    Standard,
+    Heavy,
+}
+
+/// By id. The default is Pinfold's own.
+#[derive(Debug, Clone)]
+pub struct Templates(pub BTreeMap<String, Template>);
+
+impl Default for Templates {
+    fn default() -> Self {
+        use CostTier::{Heavy, Light, Standard};
+        use Language::{Multi, Node, Python};
+        let all = [
+            ("runner-base", "runner-base", &[Multi][..], "curl jq", Light),
+            ("mcp-node-server", "node-tools", &[Node], "nodejs npm", Light),
+            (
+                "mcp-python-server",
+                "runner-agent",
+                &[Python],
+                "curl git jq python3 python3-pip ripgrep",
+                Light,
+            ),
+            (
+                "runner-agent",
+                "runner-agent",
+                &[Python, Multi],
+                "curl git jq python3 python3-pip ripgrep",
+                Standard,
+            ),
+            ("runner-python", "runner-python", &[Python], "curl jq python3 python3-pip", Standard),
+            (
+                "python-tools",
+                "python-tools",
+                &[Python],
+                "gcc make python3 python3-dev python3-pip",
+                Standard,
+            ),
+            ("node-tools", "node-tools", &[Node], "nodejs npm", Standard),
+            ("go-tools", "go-tools", &[Multi], "golang-go", Standard),
+            ("secops-tools", "secops-tools", &[Multi], "python3-pip shellcheck", Heavy),
+            ("runner-ml", "runner-ml", &[Python], "curl jq python3 python3-pip", Heavy),
+        ];
+        let template =
+            |(id, image, language, native, cost_tier): (&str, &str, &[Language], &str, _)| {
+                let native = ["ca-certificates", "procps", "unzip", "zip"]
+                    .into_iter()
+                    .chain(native.split(' '));
+                let image = image.parse().expect("a well-known name is a reference");
+                let template = Template {
+                    image,
+                    language: language.to_vec(),
+                    native: native.map(String::from).collect(),
+                    cost_tier,
+                    cold_start_ms: 0,
+                };
+                (id.to_owned(), template)
+            };
+        Self(all.map(template).into())
+    }
+}
+
+impl Template {
+    fn speaks(&self, language: Language) -> bool {
+        let has = |language| self.language.contains(&language);
+        has(language) || language == Language::Multi && has(Language::Node) && has(Language::Python)
+    }
+
+    /// What must be added to it. A package manager that it lacks comes from apt.
+    pub fn recipe(&self, needs: &Needs) -> Recipe {
+        let mut apt = needs.native.clone();
+        for (language, names, tool) in
+            [(Language::Node, &needs.npm, "npm"), (Language::Python, &needs.pip, "python3-pip")]
+        {
+            if !self.speaks(language) && (needs.language == language || !names.is_empty()) {
+                apt.push(tool.to_owned());
+            }
+        }
+        apt.retain(|name| !self.native.contains(name));
+        Recipe {
+            base: Some(self.image.clone()),
+            packages: Packages { apt, ..needs.packages() },
+            ..Recipe::default()
+        }
+    }
+}
+
+impl Templates {
+    /// Of those with the language, one with every native package wins. Then the lightest, then the
+    /// quickest, then the first by id.
+    pub(crate) fn choose(&self, named: Option<&str>, needs: &Needs) -> Result<String> {
+        let lacks =
+            |template: &Template| needs.native.iter().any(|name| !template.native.contains(name));
+        let fits = |(id, template): &(&String, &Template)| {
+            named.map_or(template.speaks(needs.language), |name| name == *id)
+        };
+        let best = self
+            .0
+            .iter()
+            .filter(fits)
+            .min_by_key(|(id, own)| (lacks(own), own.cost_tier, own.cold_start_ms, *id));
+        best.map(|(id, _)| id.clone()).ok_or_else(|| {
+            let message = named.map_or("no template has that language".to_owned(), |name| {
+                format!("there is no template {name:?}")
+            });
+            let known: Vec<_> = self.0.keys().map(String::as_str).collect();
+            Error::new(
+                code::TEMPLATE_NOT_FOUND,
+                message,
+                format!("use one of: {}", known.join(", ")),
+            )
+        })
+    }
+}

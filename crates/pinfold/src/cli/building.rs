@@ -1,0 +1,134 @@
+//! `pinfold image build`, `check`, `catalogue` and `push`
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use clap::{Subcommand, ValueEnum};
+use pinfold::{CatalogueEntry, Pinfold, Profile, Recipe, Requirement, Result, code};
+use pinfold_model::document;
+use pinfold_model::units::format_size;
+
+use super::job_flags::flag;
+use super::{files, output};
+
+#[derive(Subcommand)]
+pub(super) enum Building {
+    /// Make an image from a recipe, and print its digest
+    Build {
+        /// A TOML, JSON or YAML file, or a name from `image catalogue`
+        recipe: String,
+        /// Give the image this name, such as tools:v1
+        #[arg(long, value_name = "NAME")]
+        tag: Option<String>,
+    },
+    /// Try an image against the sandbox contract; exits with 1 if it falls short
+    Check {
+        #[arg(value_name = "REF")]
+        reference: String,
+        #[arg(long, value_enum, default_value = "baseline")]
+        profile: ProfileName,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List the well-known names and their digests, or make one stand for an image
+    Catalogue {
+        #[arg(requires = "reference")]
+        name: Option<String>,
+        #[arg(value_name = "REF")]
+        reference: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Send a cached image to a registry, and print its reference there
+    Push {
+        /// A reference, a digest or the start of one
+        image: String,
+        #[arg(value_name = "REGISTRY/NAME:TAG")]
+        target: String,
+        /// Log in with the USER:PASSWORD in this file, which is not stored
+        #[arg(long, value_name = "FILE")]
+        registry_auth: Option<PathBuf>,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum ProfileName {
+    Baseline,
+    Agent,
+}
+
+impl Building {
+    pub(super) fn execute(self, pinfold: &Pinfold) -> Result<u8> {
+        let (local, engine) = (pinfold.local(), pinfold.engine());
+        match self {
+            Self::Build { recipe, tag } => {
+                let tag = flag("--tag", &tag, super::session::image_name)?;
+                let built = match Path::new(&recipe).is_file() || recipe.contains('.') {
+                    true => local.build(
+                        engine,
+                        &read_recipe(recipe.as_ref())?,
+                        tag.as_ref(),
+                        &mut io::stderr(),
+                    )?,
+                    false => {
+                        let built = local.build_shipped(engine, &recipe, &mut io::stderr())?;
+                        if let Some(tag) = &tag {
+                            let image = local.images().acquire(
+                                &pinfold::ImageRef::Cached(built.digest),
+                                &Default::default(),
+                            )?;
+                            local.images().name(&image, tag)?;
+                        }
+                        built
+                    }
+                };
+                output::data(&built.digest.to_string())?;
+            }
+            Self::Check { reference, profile, json } => {
+                let profile = [Profile::Baseline, Profile::Agent][profile as usize];
+                let found = local.check_image(engine, &reference.parse()?, profile)?;
+                output::listing(json, ["REQUIREMENT", "VERDICT"], &found, requirement_row)?;
+                return Ok(found.iter().any(|own| own.required && !own.met).into());
+            }
+            Self::Catalogue { name, reference, json } => {
+                if let Some((name, reference)) = name.zip(reference) {
+                    local.set_catalogue(&name, &reference.parse()?)?;
+                }
+                output::listing(
+                    json,
+                    ["NAME", "DIGEST", "SIZE"],
+                    &local.catalogue()?,
+                    catalogue_row,
+                )?;
+            }
+            Self::Push { image, target, registry_auth } => {
+                let credentials = registry_auth.as_deref().map(files::credentials).transpose()?;
+                let target = super::session::image_name(&target)?;
+                let digest = local.images().push(&image, &target, credentials.as_ref())?;
+                output::data(&format!("{}@{digest}", target.name()))?;
+            }
+        }
+        Ok(0)
+    }
+}
+
+/// Its files are found from its own folder.
+fn read_recipe(path: &Path) -> Result<Recipe> {
+    let mut recipe: Recipe = document::parse(path, &files::job(path)?, code::INVALID_RECIPE)?;
+    for from in recipe.files.values_mut().filter_map(|file| file.from.as_mut()) {
+        *from = path.with_file_name(&from);
+    }
+    Ok(recipe)
+}
+
+fn requirement_row(requirement: &Requirement) -> [String; 2] {
+    let missing = if requirement.required { "missing" } else { "missing (only recommended)" };
+    [requirement.name, if requirement.met { "met" } else { missing }].map(String::from)
+}
+
+fn catalogue_row(entry: &CatalogueEntry) -> [String; 3] {
+    let digest = entry.digest.map_or("not built".into(), |digest| digest.to_string());
+    [entry.name.clone(), digest, entry.size_bytes.map_or("-".into(), format_size)]
+}

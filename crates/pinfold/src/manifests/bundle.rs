@@ -1,0 +1,191 @@
+//! The files that go into a tool's sandbox. A manifest is untrusted, so none may come from outside its
+//! folder or the workspace, or from the state folder.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use pinfold_engine::{Files, Writing};
+use pinfold_manifest::{FILES_FOLDER, Manifest, Source};
+use pinfold_model::document::MAX_DOCUMENT_BYTES;
+use pinfold_model::{Error, Recipe, RecipeFile, Result, code};
+
+use super::Tool;
+
+const MAX_FILES: usize = 100_000;
+
+/// By their paths from the sandbox's working folder.
+pub(super) struct Bundle(BTreeMap<PathBuf, Item>);
+
+enum Item {
+    Text(String),
+    File(PathBuf),
+    Link(PathBuf),
+}
+
+/// What stands for each token in a file's path.
+pub(super) struct Tokens([(&'static str, String); 4]);
+
+impl Tokens {
+    pub(super) fn new(id: &str, manifest: &Manifest) -> Self {
+        let plain = |c: char| if c.is_ascii_alphanumeric() || c == '_' { c } else { '-' };
+        let tool: String = manifest
+            .id
+            .as_deref()
+            .filter(|id| !id.is_empty())
+            .unwrap_or("tool")
+            .chars()
+            .map(plain)
+            .collect();
+        let date = time::UtcDateTime::now().date().to_string();
+        Self([
+            ("<runId>", id.to_owned()),
+            ("<workflowId>", tool.clone()),
+            ("<toolId>", tool),
+            ("<isoDate>", date),
+        ])
+    }
+
+    pub(super) fn fill(&self, path: &str) -> String {
+        self.0.iter().fold(path.to_owned(), |path, (token, value)| path.replace(token, value))
+    }
+}
+
+impl Bundle {
+    pub(super) fn gather(
+        tool: &Tool,
+        workspace: &Path,
+        tokens: &Tokens,
+        state: &Path,
+    ) -> Result<Self> {
+        let (mut bundle, state) =
+            (Self(BTreeMap::new()), fs::canonicalize(state).unwrap_or_default());
+        let whole = [Source::Local { path: ".".into(), at: ".".into() }];
+        for source in if tool.manifest.code.is_empty() { &whole } else { &tool.manifest.code[..] } {
+            match source {
+                Source::Inline { path, content } => {
+                    bundle.insert(path.as_ref(), Item::Text(content.clone()))?
+                }
+                Source::Local { path, at } => {
+                    bundle.add(&inside(&tool.folder, path.as_ref())?, at.as_ref(), &state)?
+                }
+            }
+        }
+        for (key, binding) in &tool.manifest.inputs {
+            let path = inside(workspace, tokens.fill(&binding.path).as_ref())?;
+            if !path.is_file() || path.starts_with(&state) {
+                return Err(Error::new(
+                    code::INVALID_MANIFEST,
+                    format!("the input {key:?} is not a file that it may have"),
+                    "name a regular file",
+                ));
+            }
+            bundle.insert(&Path::new(FILES_FOLDER).join(key), Item::File(path))?;
+        }
+        for binding in tool.manifest.outputs.values() {
+            if inside(workspace, ".".as_ref())?.join(tokens.fill(&binding.path)).starts_with(&state)
+            {
+                return Err(Error::new(
+                    code::INVALID_MANIFEST,
+                    "an output is in the state folder",
+                    "put it elsewhere",
+                ));
+            }
+        }
+        Ok(bundle)
+    }
+
+    /// The bundle's own lists of packages are installed with its needs.
+    pub(super) fn add_lists(&self, mut recipe: Recipe) -> Result<Recipe> {
+        for (folder, name) in [
+            (Recipe::NPM, "package.json"),
+            (Recipe::NPM, "package-lock.json"),
+            (Recipe::PIP, "requirements.txt"),
+        ] {
+            let content = match self.0.get(Path::new(name)) {
+                Some(Item::Text(text)) => text.clone(),
+                Some(Item::File(path)) => {
+                    fs::read_to_string(path).map_err(|error| Error::io("read", path, error))?
+                }
+                _ => continue,
+            };
+            recipe.files.insert(
+                format!("{folder}/{name}"),
+                RecipeFile { content: Some(content), ..RecipeFile::default() },
+            );
+        }
+        Ok(recipe)
+    }
+
+    pub(super) fn deliver(&self, files: &mut dyn Files) -> Result<()> {
+        files.make_folder(FILES_FOLDER.as_ref())?;
+        self.0.iter().try_for_each(|(at, item)| match item {
+            Item::Text(text) => files.write(at, Writing::default(), &mut text.as_bytes()).map(drop),
+            Item::Link(target) => files.make_link(at, target),
+            Item::File(path) => {
+                let opened = File::open(path)
+                    .and_then(|file| Ok((file.metadata()?.permissions().mode(), file)));
+                let (mode, mut file) = opened.map_err(|error| Error::io("read", path, error))?;
+                let mode = (mode & 0o100 != 0).then_some(0o755);
+                files.write(at, Writing { offset: None, mode }, &mut file).map(drop)
+            }
+        })
+    }
+
+    fn add(&mut self, path: &Path, at: &Path, state: &Path) -> Result<()> {
+        let failed = |error| Error::io("read", path, error);
+        let kind = fs::symlink_metadata(path).map_err(failed)?.file_type();
+        if path.starts_with(state) || path.ends_with(".git") {
+            Ok(())
+        } else if kind.is_dir() {
+            fs::read_dir(path).map_err(failed)?.try_for_each(|entry| {
+                let name = entry.map_err(failed)?.file_name();
+                self.add(&path.join(&name), &at.join(&name), state)
+            })
+        } else if kind.is_symlink() {
+            self.insert(at, Item::Link(fs::read_link(path).map_err(failed)?))
+        } else if kind.is_file() {
+            let at = if at == "." { path.file_name().map_or(at, Path::new) } else { at };
+            self.insert(at, Item::File(path.to_owned()))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn insert(&mut self, at: &Path, item: Item) -> Result<()> {
+        self.0.insert(at.iter().filter(|name| *name != ".").collect(), item);
+        if self.0.len() > MAX_FILES {
+            let message = format!("the tool's code has more than {MAX_FILES} files");
+            return Err(Error::new(
+                code::LIMIT_OUT_OF_RANGE,
+                message,
+                "give it a folder of its own, or set `code`",
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// Where `path` leads, which links must not take out of `top`.
+fn inside(top: &Path, path: &Path) -> Result<PathBuf> {
+    let find = |path: &Path| fs::canonicalize(path).map_err(|error| Error::io("find", path, error));
+    let (top, found) = (find(top)?, find(&top.join(path))?);
+    Some(found).filter(|found| found.starts_with(&top)).ok_or_else(|| {
+        let message = format!("{} leads out of {}", path.display(), top.display());
+        Error::new(code::INVALID_MANIFEST, message, "put the file itself there, not a link")
+    })
+}
+
+pub(super) fn read_inside(top: &Path, path: &Path) -> Result<Vec<u8>> {
+    read_document(&inside(top, path)?)
+}
+
+/// Stops just past the size that any document may have.
+pub(super) fn read_document(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let read =
+        File::open(path).and_then(|file| file.take(MAX_DOCUMENT_BYTES + 1).read_to_end(&mut bytes));
+    read.map(|_| bytes).map_err(|error| Error::io("read", path, error))
+}

@@ -1,0 +1,91 @@
+//! The `in-process` engine: a function of the embedding program, with no boundary around it.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
+
+use pinfold_engine::{Attachment, Capture, Execution, new_job_id};
+use pinfold_model::units::MIB;
+use pinfold_model::{Error, Guard, Job, Outcome, Provenance, Result, Status, Usage, code};
+use serde_json::Value;
+
+use super::{Tool, ToolCall};
+use crate::Pinfold;
+
+type Function = dyn Fn(Value) -> Result<Value, String> + Send + Sync;
+
+#[derive(Default)]
+pub(crate) struct Functions(BTreeMap<String, Box<Function>>);
+
+impl Pinfold {
+    /// A trusted manifest whose engine is `in-process` and whose `run` is `name` calls this with its input.
+    /// The result is its standard output, as JSON, and an error its standard error.
+    pub fn register(
+        &mut self,
+        name: &str,
+        function: impl Fn(Value) -> Result<Value, String> + Send + Sync + 'static,
+    ) {
+        self.functions.0.insert(name.to_owned(), Box::new(function));
+    }
+
+    pub(super) fn call_function(
+        &self,
+        tool: &Tool,
+        call: &ToolCall,
+        attachment: Attachment,
+    ) -> Result<Outcome> {
+        if tool.manifest.needs_a_boundary() || call.options.agent.is_some() {
+            let message = "in-process code can be held to no limit or policy, and has no files, secrets or hosts of its own";
+            return Err(Error::new(
+                code::LIMIT_UNENFORCEABLE,
+                message,
+                "remove those, or use the subprocess engine",
+            ));
+        }
+        let name = tool.manifest.entry().unwrap_or_default();
+        let function = self.functions.0.get(name).ok_or_else(|| {
+            let hint =
+                "a Rust program can call `Pinfold::register`; otherwise use the subprocess engine";
+            Error::new(code::NO_COMMAND, format!("this program has no function {name:?}"), hint)
+        })?;
+        let (start, input) = (Instant::now(), Value::Object(call.input.clone()));
+        let result = catch_unwind(AssertUnwindSafe(|| function(input)))
+            .unwrap_or_else(|_| Err("it panicked".to_owned()));
+        let [mut stdout, mut stderr] = [attachment.stdout, attachment.stderr]
+            .map(|stream| Capture::new(stream, 10 * MIB as usize));
+        let _ = match &result {
+            Ok(value) => stdout.write_all(format!("{value}\n").as_bytes()),
+            Err(text) => stderr.write_all(format!("{text}\n").as_bytes()),
+        };
+        let ran = Execution {
+            command: vec![name.to_owned()],
+            status: if result.is_ok() { Status::Completed } else { Status::Failed },
+            exit_code: Some(result.is_err().into()),
+            signal: None,
+            error: None,
+            usage: Usage {
+                duration_ms: Some(start.elapsed().as_micros().div_ceil(1000) as u64),
+                ..Usage::default()
+            },
+            network: Default::default(),
+            volumes: Vec::new(),
+            provenance: Provenance {
+                provider: "in-process".to_owned(),
+                unenforced: Guard::ALL.into(),
+                ..Provenance::default()
+            },
+            image_digest: None,
+            cgroup_snapshot: Default::default(),
+            products: Default::default(),
+            bill: None,
+        };
+        let job = Job { command: Some(ran.command.clone()), ..Job::default() };
+        Ok(self.engine.notary().settle(
+            new_job_id(),
+            job.digest(),
+            ran,
+            [stdout.finish(), stderr.finish()],
+        ))
+    }
+}
