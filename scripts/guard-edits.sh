@@ -309,3 +309,15 @@ guard agents::an_image_goes_when image/src/store/evict.rs \
     'image.holders.len() > 1' 'false'
 guard logins::an_agent_never_gets_a_saved_login image/src/acquire.rs \
     'saved_logins = fetch.agent.is_none()' 'saved_logins = true'
+
+target=(--package pinfold --test behaviour)
+gpu=local/src/gpu
+guard gpus::sharing::jobs_and_sessions $gpu/locks.rs 'take(&gpu.id, File::try_lock)' 'take(&gpu.id, File::try_lock_shared)'
+guard gpus::sharing::a_parent_and_its_slices $gpu/locks.rs 'take(parent, File::try_lock_shared)' 'take(parent, |_| Ok(()))'
+guard gpus::matching::an_entry_that_opens $gpu/nvidia.rs 'shared || nodes.len() != 1' false
+guard gpus::clearing::after_a_crash $gpu/claim.rs 'left_by_a_crash && self' 'false && self'
+guard gpus::clearing::a_crashed_sessions_frozen $gpu/clear.rs 'self.outwait_last_sandbox(gpu)?;' ''
+guard gpus::clearing::a_device_that_fails $gpu/clear.rs 'None, Some(&why))' 'None, None)'
+guard gpus::amd::cards_that_are_reset_together $gpu/amd.rs 'reached.count() == 1' 'reached.count() > 0'
+guard gpus::edits::hooks_run_once $launch/devices.rs 'open.push("/dev".as_ref());' ''
+guard gpus::edits::permissions_groups $launch/devices.rs 'read_only: true' 'read_only: false'

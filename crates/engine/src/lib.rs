@@ -45,8 +45,8 @@ pub use session::{
     Writing,
 };
 pub use settings::{
-    AgentSettings, AuthSettings, CapacitySettings, FxSource, ImageSettings, LedgerSettings,
-    ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
+    AgentSettings, AuthSettings, CapacitySettings, FxSource, GpuSettings, ImageSettings,
+    LedgerSettings, ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
 };
 pub use state::{State, too_new};
 pub use steps::{ArtifactSink, Shelf, feed, walk};

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod agents;
+mod gpus;
 mod server;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use serde::{Deserialize, Deserializer};
 
 pub use self::accounts::{AuthSettings, LedgerSettings};
 pub use self::agents::{AgentSettings, FxSource, Settlement};
+pub use self::gpus::GpuSettings;
 pub use self::server::ServerSettings;
 use crate::{State, check_agent_name, too_new};
 
@@ -40,6 +42,7 @@ pub struct Settings {
     pub(crate) repos: RepoSettings,
     pub sessions: SessionSettings,
     pub capacity: CapacitySettings,
+    pub gpus: GpuSettings,
     pub volumes: VolumeSettings,
     pub server: ServerSettings,
 }
@@ -169,6 +172,7 @@ impl Settings {
         if let Some(version) = settings.version.filter(|version| *version > VERSION) {
             return Err(invalid(too_new(&path, version, VERSION)));
         }
+        settings.gpus.check()?;
         for (name, agent) in &mut settings.agents {
             let table = format!("agents.{name}");
             check_agent_name(name).map_err(|error| {

@@ -9,6 +9,7 @@
 //! | `keys/`, `server/` | The hashes of the server's keys, and its history |
 //! | `ledger/` | Reservations, costs, idempotency keys and logins |
 //! | `containers/` | What was asked of the file tree |
+//! | `gpus/` | Which devices are taken, and which are not clean |
 //! | `images/`, `jobs/` | The local provider's cache, and its notes on running jobs |
 //!
 //! The first and third are written once, whole, by whichever process gets there first.

@@ -62,6 +62,11 @@ impl Environment {
         Self { variables: variables.collect(), image }
     }
 
+    /// For a device's variables, which go over the image's.
+    pub(crate) fn extend(&mut self, variables: &[(String, String)]) {
+        self.variables.extend(variables.iter().cloned());
+    }
+
     pub(crate) fn home<'a>(&'a self, job: &'a Job) -> &'a str {
         job.env.get("HOME").unwrap_or(&self.variables["HOME"])
     }

@@ -41,6 +41,7 @@ impl Local {
         let scratch = disk_scratch_obstacle(self.ids, &self.jobs).map(|obstacle| {
             Obstacle::new(format!("scratch is kept in memory: {}", obstacle.cause), obstacle.cure)
         });
+        let (gpus, gpu_obstacle) = self.gpus.diagnose();
         let mut checks = vec![
             check("sandbox", isolated, trial(engine, Runtime::Builtin), Verdict::Failed),
             check("cpu", &by_cgroup, cgroups.obstacle(Controller::Cpu), Verdict::Missing),
@@ -54,6 +55,7 @@ impl Local {
                 Verdict::Missing,
             ),
             check("volumes", "FUSE can be mounted", fuse_obstacle(), Verdict::Missing),
+            check("gpus", &gpus, gpu_obstacle, Verdict::Missing),
             check("capacity", &self.capacity.describe(), None, Verdict::Missing),
         ];
         let others = Runtime::ALL.into_iter().filter(|runtime| *runtime != Runtime::Builtin);

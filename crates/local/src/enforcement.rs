@@ -40,14 +40,6 @@ impl Enforcement {
         scratch_folder: &Path,
     ) -> Result<Self> {
         let mut limits = request.limits;
-        if limits.gpus > 0 {
-            let message = "this version of Pinfold cannot give a job a GPU";
-            return Err(Error::new(
-                code::UNSUPPORTED,
-                message,
-                "choose a class without one, and ask for none",
-            ));
-        }
         let (mut unenforced, mut warnings) = (Vec::new(), Vec::new());
         for (guard, controller) in
             [(Guard::Cpu, Controller::Cpu), (Guard::Memory, Controller::Memory)]

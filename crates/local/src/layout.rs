@@ -11,9 +11,10 @@ use pinfold_model::units::MIB;
 use pinfold_model::{
     AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, VolumeAttachment, WORKSPACE, code,
 };
-use pinfold_sandbox::{Cover, FuseMount, Ids, Mount, Node, NodeKind, ScratchDir};
+use pinfold_sandbox::{Cover, FuseMount, Ids, Mount, Node, NodeKind, Passthrough, ScratchDir};
 
 use crate::account::Account;
+use crate::gpu::Fittings;
 use crate::skeleton::Skeleton;
 use crate::{host_image, trust};
 
@@ -27,6 +28,7 @@ pub(crate) struct Layout {
     pub(crate) mounts: Vec<Mount>,
     pub(crate) fuse_mounts: Vec<FuseMount>,
     pub(crate) covers: Vec<Cover>,
+    pub(crate) passthrough: Passthrough,
 }
 
 /// What a layout depends on, besides the job and its account.
@@ -35,6 +37,7 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) ids: Ids,
     pub(crate) state: &'a Path,
     pub(crate) gate: Option<&'a Gate>,
+    pub(crate) gpus: &'a Fittings,
 }
 
 /// The image's `/etc/passwd` and `/etc/group`.
@@ -61,7 +64,7 @@ impl Layout {
         account: &Account,
         home: &Path,
     ) -> Result<Self> {
-        let Surroundings { image, ids, state, gate } = around;
+        let Surroundings { image, ids, state, gate, gpus } = around;
         let mut skeleton = Skeleton::new(image, ids);
         let mut mounts = if job.image == ImageRef::Host {
             host_image::mounts(&mut skeleton)
@@ -104,6 +107,7 @@ impl Layout {
             }
         }
 
+        let mut passthrough = gpus.place(&mut skeleton, &mut mounts, &mut covered, ids)?;
         let mut binds: Vec<_> = job.binds.iter().collect();
         binds.sort_by_key(|bind| bind.target.components().count());
         for bind in binds {
@@ -118,10 +122,18 @@ impl Layout {
                 skeleton.mount_point(&mount.target, mount.is_folder);
                 covered.push(mount.target.clone());
             }
+            passthrough.overlaid.retain(|folder| *folder != mount.target);
             mounts.push(mount);
         }
         covers.extend(hide_state(state, &mounts)?);
-        Ok(Self { skeleton: skeleton.into_nodes(), scratch_dirs, mounts, fuse_mounts, covers })
+        Ok(Self {
+            skeleton: skeleton.into_nodes(),
+            scratch_dirs,
+            mounts,
+            fuse_mounts,
+            covers,
+            passthrough,
+        })
     }
 }
 
@@ -156,7 +168,7 @@ fn check_apart(bind: &Path, volumes: &[FuseMount]) -> Result<()> {
     )
 }
 
-fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
+pub(crate) fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
     folders.iter().any(|folder| path.starts_with(folder))
 }
 

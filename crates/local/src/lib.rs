@@ -7,6 +7,7 @@ mod command;
 mod doctor;
 mod ending;
 mod enforcement;
+mod gpu;
 mod host_image;
 mod images;
 mod info;
@@ -24,5 +25,6 @@ mod volumes;
 mod watch;
 
 pub use doctor::{Check, Verdict};
+pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;
 pub use session::{init, set_supervisor_program};

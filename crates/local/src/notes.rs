@@ -63,6 +63,11 @@ impl Drop for Note {
     }
 }
 
+/// If not, the sandbox has no process left.
+pub(crate) fn exists(folder: &Path, id: &str) -> bool {
+    folder.join(format!("{id}.json")).exists()
+}
+
 pub(crate) fn live_shares(folder: &Path) -> Vec<Share> {
     let share = |(_, file): (_, File)| {
         file.try_lock_shared().err()?;

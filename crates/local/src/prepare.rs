@@ -11,6 +11,7 @@ use pinfold_sandbox::{Cgroup, Hierarchies, Plan, Runtime};
 
 use crate::command::Environment;
 use crate::enforcement::Enforcement;
+use crate::gpu::{Candidates, Grant};
 use crate::layout::{self, AccountFiles, HOSTNAME, Layout, Surroundings};
 use crate::notes::Note;
 use crate::{Local, account, attached, host_image};
@@ -21,12 +22,17 @@ pub(crate) struct Decision {
     hierarchies: Hierarchies,
     pub(crate) held: Enforcement,
     pub(crate) gate: Option<Gate>,
+    gpus: Option<Candidates>,
+    /// From [`Local::plan`] until [`Local::site`].
+    grant: Option<Grant>,
 }
 
-/// A sandbox's share of the machine. The note goes last, since it names the cgroups.
+/// A sandbox's share of the machine. The note goes after the cgroups that it names, and GPUs are
+/// cleared once both have gone.
 pub(crate) struct Site {
     pub(crate) cgroup: Cgroup,
     _note: Note,
+    _gpus: Option<Grant>,
 }
 
 impl Local {
@@ -45,8 +51,9 @@ impl Local {
         check_runtime(runtime, terminal, gate.is_some())?;
         let held = Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?;
         attached::check_mountable(request)?;
+        let gpus = self.gpus.candidates(request, runtime)?;
         self.capacity.check_alone(held.share())?;
-        Ok(Decision { runtime, hierarchies, held, gate })
+        Ok(Decision { runtime, hierarchies, held, gate, gpus, grant: None })
     }
 
     /// `None` is `host`.
@@ -66,13 +73,16 @@ impl Local {
         }
     }
 
+    /// Claims the job's GPUs too, since the plan depends on which it gets.
     pub(crate) fn plan(
         &self,
         request: &Request,
-        decision: &Decision,
+        decision: &mut Decision,
         image: Option<&Image>,
     ) -> Result<(Plan, Environment)> {
-        let Decision { runtime, held, gate, .. } = decision;
+        decision.grant = decision.gpus.as_ref().map(|gpus| self.gpus.claim(gpus)).transpose()?;
+        let Decision { runtime, held, gate, grant, .. } = &*decision;
+        let gpus = &grant.as_ref().map(Grant::fittings).transpose()?.unwrap_or_default();
         let (limits, gate) = (&held.limits, gate.as_ref());
         let (job, config) = match image {
             None => (Cow::Borrowed(request.job), host_image::config()),
@@ -87,9 +97,12 @@ impl Local {
         let files = AccountFiles::read(&job, &stack)?;
         let (passwd, group) =
             (String::from_utf8_lossy(&files.passwd), String::from_utf8_lossy(&files.group));
-        let account = account::resolve(&job, config.user.as_deref(), &passwd, &group)?;
-        let environment = Environment::new(request, config, &account.home);
-        let around = Surroundings { image: &stack, ids: self.ids, state: self.state.home(), gate };
+        let mut account = account::resolve(&job, config.user.as_deref(), &passwd, &group)?;
+        account.user.groups.extend(&gpus.groups);
+        let mut environment = Environment::new(request, config, &account.home);
+        environment.extend(&gpus.variables);
+        let around =
+            Surroundings { image: &stack, ids: self.ids, state: self.state.home(), gate, gpus };
         let layout = Layout::new(&job, around, files, &account, environment.home(&job).as_ref())?;
         let plan = Plan {
             runtime: *runtime,
@@ -108,6 +121,7 @@ impl Local {
             mounts: layout.mounts,
             fuse_mounts: layout.fuse_mounts,
             covers: layout.covers,
+            passthrough: layout.passthrough,
             sockets: gate.map(Gate::sockets).unwrap_or_default(),
             process_limit: held.process_limit,
             lend_scratch: false,
@@ -117,11 +131,13 @@ impl Local {
     }
 
     /// Takes the sandbox's share of the machine's capacity, and makes its cgroups.
-    pub(crate) fn site(&self, id: &str, decision: &Decision) -> Result<Site> {
-        let Decision { hierarchies, held, .. } = decision;
+    pub(crate) fn site(&self, id: &str, decision: &mut Decision) -> Result<Site> {
+        let Decision { hierarchies, held, grant, .. } = decision;
         let write = || Note::write(&self.jobs, id, hierarchies.paths(id), held.share());
         let note = self.capacity.reserve(held.share(), write)?;
-        Ok(Site { cgroup: Cgroup::create(hierarchies, id, &held.cgroup)?, _note: note })
+        let cgroup = Cgroup::create(hierarchies, id, &held.cgroup)?;
+        let gpus = grant.take().map(|grant| grant.hand_to(id)).transpose()?;
+        Ok(Site { cgroup, _note: note, _gpus: gpus })
     }
 }
 

@@ -14,6 +14,7 @@ use pinfold_sandbox::{Hierarchies, Ids, Runtime, ScratchKind};
 
 use crate::capacity::Capacity;
 use crate::ending::{millis, out_of_memory_error, shell_status};
+use crate::gpu::Gpus;
 use crate::meter::Meter;
 use crate::supervisor::{self, Ended};
 use crate::{notes, session};
@@ -29,6 +30,7 @@ pub struct Local {
     /// Holds notes on running sandboxes, and their nameless scratch files.
     pub(crate) jobs: PathBuf,
     pub(crate) capacity: Capacity,
+    pub(crate) gpus: Gpus,
     pub(crate) session_settings: SessionSettings,
     pub(crate) volume_settings: VolumeSettings,
     pub(crate) ledger_settings: LedgerSettings,
@@ -45,6 +47,7 @@ impl Local {
             state: state.clone(),
             ids,
             capacity: Capacity::new(&settings.capacity, &jobs),
+            gpus: Gpus::new(&settings.gpus, state, ids, jobs.clone()),
             jobs,
             session_settings: settings.sessions.clone(),
             volume_settings: settings.volumes.clone(),
@@ -58,6 +61,10 @@ impl Local {
         self.store.sweep();
         notes::sweep(&self.jobs);
         session::expire(self);
+    }
+
+    pub fn gpus(&self) -> &Gpus {
+        &self.gpus
     }
 
     pub fn images(&self) -> &Store {
@@ -82,13 +89,13 @@ impl Provider for Local {
         let (terminal, notify) = (attachment.terminal.is_some(), attachment.notify);
         let mut decision = self.decide(request, Hierarchies::discover(), terminal)?;
         let image = self.fetch(request, notify)?;
-        let (plan, environment) = self.plan(request, &decision, image.as_ref())?;
+        let (plan, environment) = self.plan(request, &mut decision, image.as_ref())?;
         let invocation = environment.invocation(request.job, terminal)?;
         let mut volumes = self.attach(request)?;
         decision.warn(request.job, notify);
         notify(Notice::Starting);
 
-        let site = self.site(request.id, &decision)?;
+        let site = self.site(request.id, &mut decision)?;
         let (cgroup, limits, gate) = (&site.cgroup, decision.held.limits, decision.gate.take());
         let ended = volumes.launch(&plan, cgroup).and_then(|mut sandbox| {
             let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;

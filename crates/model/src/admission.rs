@@ -51,7 +51,8 @@ pub(crate) fn admit(job: &Job, span: Span) -> Result<Limits, Fault> {
     check_steps(job, span)?;
     check_payment(job)?;
     let (class, own) = (job.resource_class.unwrap_or_default().limits(), &job.resources);
-    let gpu = job.gpu.as_ref().or(own.gpu.as_ref());
+    let gpu = job.gpu_request();
+    gpu.map(|gpu| gpu.terms()).transpose().map_err(|error| Fault { field: "gpu".into(), error })?;
     let limits = Limits {
         cpu_millicores: own.cpu_millicores.unwrap_or(class.cpu_millicores),
         memory_mib: own.memory_mib.unwrap_or(class.memory_mib),

@@ -79,6 +79,9 @@ pub mod code {
     pub const FILE_DENIED: &str = "file-denied";
     pub const FILE_NOT_FOUND: &str = "file-not-found";
     pub const GATE_FAILED: &str = "gate-failed";
+    pub const GPU_BUSY: &str = "gpu-busy";
+    pub const GPU_FAILED: &str = "gpu-failed";
+    pub const GPU_UNAVAILABLE: &str = "gpu-unavailable";
     pub const IDEMPOTENCY_CONFLICT: &str = "idempotency-conflict";
     pub const IMAGE_INVALID: &str = "image-invalid";
     pub const IMAGE_IN_USE: &str = "image-in-use";

@@ -7,6 +7,7 @@ mod capability;
 mod digest;
 pub mod document;
 mod error;
+mod gpu;
 mod image_info;
 mod job;
 mod limits;
@@ -28,6 +29,7 @@ pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, che
 pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
 pub use error::{Error, Result, code};
+pub use gpu::{ComputeCap, GpuDriver};
 pub use image_info::ImageInfo;
 pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX, WORKSPACE};
 pub use limits::{Guard, Limits, MAX_LIMITS, ResourceClass, Resources, amount};

@@ -81,12 +81,14 @@ impl MachineKey {
     ) {
         let usage = outcome.usage;
         let average = |(cpu, wall): (u64, u64)| cpu.saturating_mul(1000).div_ceil(wall.max(1));
+        let seconds = usage.duration_ms.map(|millis| millis.div_ceil(1000));
+        let gpus = outcome.provenance.limits.map_or(0, |limits| limits.gpus);
         let attestation = BillingAttestation {
             task_id: outcome.id.clone(),
             cpu_used_millicores: usage.cpu_ms.zip(usage.duration_ms).map(average),
             peak_memory_mib: usage.peak_memory_bytes.map(|bytes| bytes.div_ceil(MIB)),
-            actual_duration_sec: usage.duration_ms.map(|millis| millis.div_ceil(1000)),
-            gpu_seconds: 0,
+            actual_duration_sec: seconds,
+            gpu_seconds: gpus.saturating_mul(seconds.unwrap_or(0)),
             bytes_egressed: usage.egress_bytes,
             runner_address: self.address(),
             tee_signature: None,

@@ -15,11 +15,13 @@ mod file_agent;
 mod ids;
 mod launch;
 mod machine;
+mod passthrough;
 mod plan;
 mod sandbox;
 mod scratch;
 mod seccomp;
 mod signals;
+mod tool;
 mod wire;
 
 pub use cgroup::{
@@ -30,12 +32,14 @@ pub use file_agent::{FileAgent, Stat};
 pub use ids::{ID_COUNT, Ids};
 pub use launch::ServeFuse;
 pub use machine::{Obstacle, fuse_obstacle, kernel_obstacle, user_namespace_obstacle};
+pub use passthrough::{Device, Hook, Passthrough};
 pub use plan::{
     Cover, FuseMount, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User,
 };
 pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, Totals, Tree};
 pub use scratch::{disk_scratch_obstacle, disk_scratch_room};
 pub use signals::is_signal_ignored;
+pub use tool::run_tool;
 
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use pinfold_model::{Error, GateSocket, code};
 
-use crate::Ids;
+use crate::{Ids, Passthrough};
 
 #[derive(Debug, Clone)]
 pub struct Plan {
@@ -31,6 +31,7 @@ pub struct Plan {
     pub fuse_mounts: Vec<FuseMount>,
     /// Laid over parts of `mounts`.
     pub covers: Vec<Cover>,
+    pub passthrough: Passthrough,
     /// Made in the sandbox's network namespace, for [`Sandbox::take_sockets`](crate::Sandbox::take_sockets).
     pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.

@@ -101,10 +101,12 @@ fn status(code: &str) -> StatusCode {
         | code::REGISTRY_UNAVAILABLE => StatusCode::FAILED_DEPENDENCY,
         code::CAPACITY_EXCEEDED
         | code::CONCURRENCY_EXCEEDED
+        | code::GPU_BUSY
         | code::RATE_LIMITED
         | code::TOO_MANY_COMMANDS
         | code::TOO_MANY_REQUESTS => StatusCode::TOO_MANY_REQUESTS,
-        code::INTERNAL
+        code::GPU_FAILED
+        | code::INTERNAL
         | code::INVALID_CONFIG
         | code::IO
         | code::STATE_UNREADABLE

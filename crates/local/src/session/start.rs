@@ -55,13 +55,13 @@ impl Supervisor {
         };
         let image = image.map(lease).transpose()?;
         let mut decision = local.decide(&request, Hierarchies::discover_with_freezer(), false)?;
-        let (plan, environment) = local.plan(&request, &decision, image.as_ref())?;
+        let (plan, environment) = local.plan(&request, &mut decision, image.as_ref())?;
         let seed = origin.as_ref().and_then(|origin| origin.layer.clone());
         let (plan, notary) =
             (Plan { lend_scratch: true, seed, ..plan }, Notary::open(&local.state)?);
 
         let volumes = local.attach(&request)?;
-        let (site, limits) = (local.site(&id, &decision)?, decision.held.limits);
+        let (site, limits) = (local.site(&id, &mut decision)?, decision.held.limits);
         let mut sandbox =
             volumes.launch(&plan, &site.cgroup).map_err(|error| match site.cgroup.oom_kills() {
                 Some(1..) => out_of_memory_error(&limits, &site.cgroup),

@@ -67,9 +67,18 @@ pub(super) struct JobFlags {
     /// Wall time, such as 30s or 2m
     #[arg(long, value_name = "TIME", help_heading = "Limits")]
     timeout: Option<String>,
-    /// GPUs; this version refuses any but 0
+    /// GPUs or MIG slices, which the job has to itself
     #[arg(long, value_name = "COUNT", help_heading = "Limits")]
     gpus: Option<String>,
+    /// The least memory of each GPU, such as 24G
+    #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+    gpu_memory: Option<String>,
+    /// The least CUDA compute capability, such as 8.0
+    #[arg(long, value_name = "VERSION", help_heading = "Limits")]
+    gpu_compute_cap: Option<String>,
+    /// cuda or rocm [default: either]
+    #[arg(long, value_name = "NAME", help_heading = "Limits")]
+    gpu_driver: Option<String>,
 
     /// Let the job reach this host, on port 443 unless another is given
     #[arg(long, value_name = "HOST[:PORT][/udp]", help_heading = "Network")]
@@ -118,9 +127,7 @@ impl JobFlags {
         own.pids = flag("--pids", &self.pids, count)?.or(own.pids);
         own.max_duration_ms =
             flag("--timeout", &self.timeout, parse_millis)?.or(own.max_duration_ms);
-        if let Some(count) = flag("--gpus", &self.gpus, count)? {
-            job.gpu.get_or_insert_with(GpuRequest::default).count = count;
-        }
+        job.gpu = self.gpu(&job)?.or(job.gpu);
 
         let network = &mut job.network;
         network.egress_rules.extend(each("--allow", &self.allow, str::parse)?);
@@ -155,6 +162,25 @@ impl JobFlags {
             });
         }
         Ok(job)
+    }
+
+    /// `None` if no flag is about GPUs.
+    fn gpu(&self, job: &Job) -> Result<Option<GpuRequest>> {
+        let flags = [&self.gpus, &self.gpu_memory, &self.gpu_compute_cap, &self.gpu_driver];
+        if flags.iter().all(|flag| flag.is_none()) {
+            return Ok(None);
+        }
+        let own = job.gpu_request().cloned().unwrap_or_else(|| GpuRequest {
+            count: job.resource_class.unwrap_or_default().limits().gpus.max(1),
+            ..GpuRequest::default()
+        });
+        let memory = flag("--gpu-memory", &self.gpu_memory, mebibytes)?;
+        Ok(Some(GpuRequest {
+            count: flag("--gpus", &self.gpus, count)?.unwrap_or(own.count),
+            min_vram_mib: memory.unwrap_or(own.min_vram_mib),
+            compute_cap: self.gpu_compute_cap.clone().or(own.compute_cap),
+            driver: self.gpu_driver.clone().or(own.driver),
+        }))
     }
 }
 

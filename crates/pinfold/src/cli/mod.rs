@@ -4,6 +4,7 @@ mod approve;
 mod denials;
 mod doctor;
 mod files;
+mod gpu;
 mod image;
 mod job_flags;
 mod key;
@@ -49,6 +50,9 @@ enum Command {
     /// Manage the image cache
     #[command(subcommand)]
     Image(image::Image),
+    /// List GPUs, and release those that are held back
+    #[command(subcommand)]
+    Gpu(gpu::Gpu),
     /// Manage secrets, which jobs can use but not read
     #[command(subcommand)]
     Secret(secret::Secret),
@@ -90,6 +94,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Session(session) => session.execute(),
         Command::Volume(volume) => volume.execute(),
         Command::Image(image) => image.execute(),
+        Command::Gpu(gpu) => gpu.execute(),
         Command::Secret(secret) => secret.execute(),
         Command::Serve(serve) => serve.execute(),
         Command::Key(key) => key.execute(),

@@ -55,7 +55,7 @@ fn bad_input_is_refused_with_its_cause_and_cure() {
         ("--memory 512", "limit-out-of-range", "give a unit"),
         ("--timeout 3h", "limit-out-of-range", "7200 s"),
         ("--class huge", "invalid-job", "gpu-large"),
-        ("--class gpu-small", "unsupported", "GPU"),
+        ("--class gpu-small --gpu-memory 9000G", "gpu-unavailable", "needs 1 GPU"),
         ("--repo ext::x", "invalid-job", "--repo"),
         ("--max-cost 0.5", "invalid-job", "0.50usd"),
         ("--provider cloud", "provider-not-found", "local"),

@@ -8,6 +8,7 @@
 mod agents;
 mod command_line;
 mod containers;
+mod gpus;
 mod library;
 mod network;
 mod ordinary_user;

@@ -88,7 +88,10 @@ impl Builder<'_> {
         for (path, target) in DEVICE_LINKS {
             self.symlink(staged(path), target);
         }
-        self.bind(staged("/dev"), "/dev".as_ref(), true, MOUNT_ATTR_RDONLY);
+        self.stage_device_points();
+        let attributes = if self.has_hooks() { 0 } else { MOUNT_ATTR_RDONLY };
+        self.bind(staged("/dev"), "/dev".as_ref(), true, attributes);
+        self.bind_devices();
         for device in DEVICES {
             self.bind_if_present(device, device, false);
         }

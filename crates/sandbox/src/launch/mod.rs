@@ -2,6 +2,8 @@
 
 mod builtin;
 mod calls;
+mod devices;
+mod hooks;
 mod kernel_files;
 mod network;
 mod oci;
@@ -69,6 +71,11 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
         }
         launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
     }
+    if !plan.passthrough.hooks.is_empty() {
+        launched.expect(wire::HOOKS, &steps, serve)?;
+        hooks::run_all(&plan.passthrough.hooks, launched.child.pid)?;
+        launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
+    }
     let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable));
     if launched.log.is_none()
         && let Some(base) = plan.ids.outside((0, 0))
@@ -111,6 +118,7 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
         None => {
             builder.enter_namespaces();
             builder.assemble_root(&namespaces, |builder| builder.mount_kernel_files(cgroup));
+            builder.await_hooks();
             builder.become_init();
         }
         Some((program, (_, writer))) => {

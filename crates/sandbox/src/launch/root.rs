@@ -7,7 +7,7 @@ use std::ffi::CStr;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
 
-use libc::{MOUNT_ATTR_NODEV, MOUNT_ATTR_NOSUID, MOUNT_ATTR_RDONLY};
+use libc::{MOUNT_ATTR_NODEV, MOUNT_ATTR_NOEXEC, MOUNT_ATTR_NOSUID, MOUNT_ATTR_RDONLY};
 use rustix::mount::MountFlags;
 
 use super::script::{Script, c};
@@ -86,6 +86,9 @@ impl Builder<'_> {
         if plan.writable_root {
             self.mount_scratch();
             self.overlay(&lowers, Some("root"), in_root("/"));
+        } else if self.has_hooks() {
+            let upper = self.staged_upper();
+            self.overlay(&lowers, Some(&upper), in_root("/"));
         } else {
             self.overlay(&lowers, None, in_root("/"));
         }
@@ -98,6 +101,10 @@ impl Builder<'_> {
         self.mount_fuse();
         for (mount, tree) in plan.mounts.iter().zip(trees) {
             self.attach(tree, in_root("/"), &mount.target, mount.is_folder);
+            if plan.passthrough.overlaid.contains(&mount.target) {
+                let (lower, upper) = (self.open(in_root(&mount.target)), self.staged_upper());
+                self.overlay(&[lower], Some(&upper), in_root(&mount.target));
+            }
         }
         for cover in &plan.covers {
             let source = cover
@@ -111,8 +118,10 @@ impl Builder<'_> {
     fn clone_host_trees(&mut self, namespaces: &[Option<OwnedFd>]) -> Vec<RawFd> {
         let mounts = self.plan.mounts.iter().zip(namespaces);
         let clone = |(mount, namespace): (&Mount, &Option<OwnedFd>)| {
-            let tree =
-                self.clone_tree(&mount.source, if mount.writable { 0 } else { MOUNT_ATTR_RDONLY });
+            let no_exec = self.plan.passthrough.no_exec.contains(&mount.target);
+            let attributes = if mount.writable { 0 } else { MOUNT_ATTR_RDONLY }
+                | if no_exec { MOUNT_ATTR_NOEXEC } else { 0 };
+            let tree = self.clone_tree(&mount.source, attributes);
             if let Some(namespace) = namespace.as_ref().map(AsRawFd::as_raw_fd) {
                 let (required, source) = (mount.writable, c(&mount.source));
                 self.script.push(Step::MapOwners { tree, namespace, required, source });
@@ -197,6 +206,7 @@ impl Builder<'_> {
     }
 
     /// Layers are named by descriptor: mount options hold one page, too little for many paths.
+    /// `upper` is a folder of scratch, or an absolute path.
     fn overlay(&mut self, lowers: &[RawFd], upper: Option<&str>, target: PathBuf) {
         let names: Vec<_> = lowers.iter().rev().map(RawFd::to_string).collect();
         let mut options = format!("userxattr,lowerdir={}", names.join(":"));

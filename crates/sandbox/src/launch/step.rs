@@ -20,6 +20,7 @@ use super::calls::{
     Owner, Program, borrow, chown, keep, keep_only, pass, set_attributes, walk, write_all,
 };
 use super::network;
+use super::root::SAFE;
 use crate::channel;
 use crate::wire::{self, Header};
 
@@ -61,6 +62,12 @@ pub(super) enum Step {
         target: CString,
         owner: Owner,
     },
+    MakeDevice {
+        path: CString,
+        number: u64,
+        mode: u32,
+        owner: Owner,
+    },
     Open {
         path: CString,
         slot: RawFd,
@@ -99,6 +106,8 @@ pub(super) enum Step {
         is_folder: bool,
         owner: Owner,
     },
+    /// Makes one mount read-only, and not those below it.
+    Seal(CString),
     /// Makes the current folder the root, and lets go of the host's.
     PivotRoot,
     SetHostname(Vec<u8>),
@@ -162,6 +171,14 @@ impl Step {
             Self::Symlink { path, target, owner } => {
                 fs::symlink(&**target, &**path)?;
                 chown(CWD, path, *owner)
+            }
+            Self::MakeDevice { path, number, mode, owner } => {
+                let (kind, mode) = (fs::FileType::CharacterDevice, Mode::from_raw_mode(*mode));
+                fs::mknodat(CWD, &**path, kind, mode, *number)?;
+                chown(CWD, path, *owner)
+            }
+            Self::Seal(path) => {
+                mount::mount_remount(&**path, SAFE | MountFlags::BIND | MountFlags::RDONLY, c"")
             }
             Self::Open { path, slot } => {
                 keep(fs::open(&**path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?, *slot)
@@ -255,6 +272,8 @@ impl Step {
                 format!("create {path:?}")
             }
             Self::Write { path, .. } => format!("write {path:?}"),
+            Self::MakeDevice { .. } => "make a device node".into(),
+            Self::Seal(path) => format!("make {path:?} read-only"),
             Self::MountFuse { .. } => "mount a volume".into(),
             Self::MakeMountsPrivate => "make mounts private".into(),
             Self::Mount { kind, target, .. } => format!("mount {kind:?} on {target:?}"),

@@ -1,0 +1,50 @@
+//! Finds places in a job's filesystem for what its devices bring.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use pinfold_model::{Error, Result};
+use pinfold_sandbox::{Ids, Mount, Passthrough};
+
+use super::Fittings;
+use crate::layout::is_below;
+use crate::skeleton::Skeleton;
+
+const LOADER_CACHE: &str = "/etc/ld.so.cache";
+
+impl Fittings {
+    /// Adds to `mounts`, which so far has only the `host` image's, and to the paths that are `covered`.
+    pub(crate) fn place(
+        &self,
+        skeleton: &mut Skeleton,
+        mounts: &mut Vec<Mount>,
+        covered: &mut Vec<PathBuf>,
+        ids: Ids,
+    ) -> Result<Passthrough> {
+        let (devices, hooks) = (self.devices.clone(), self.hooks.clone());
+        let mut all = Passthrough { devices, hooks, ..Passthrough::default() };
+        if ids != Ids::Caller && !(self.hooks.is_empty() && self.mounts.is_empty()) {
+            let programs = mounts.iter().filter(|own| !own.target.starts_with("/etc"));
+            all.overlaid = programs.map(|own| own.target.clone()).collect();
+        }
+        // A hook replaces the cache by renaming, which a mount point forbids.
+        let cache = mounts.iter().position(|mount| mount.target == Path::new(LOADER_CACHE));
+        if let Some(index) = cache.filter(|_| !self.hooks.is_empty()) {
+            let Mount { source, target, .. } = mounts.remove(index);
+            skeleton.file(target, fs::read(&source).map_err(|e| Error::io("read", &source, e))?);
+        }
+        for (mount, executable) in &self.mounts {
+            let target = match is_below(&mount.target, covered) {
+                true => mount.target.clone(),
+                false => skeleton.resolve(&mount.target)?,
+            };
+            if !is_below(&target, covered) {
+                skeleton.mount_point(&target, mount.is_folder);
+                covered.push(target.clone());
+            }
+            all.no_exec.extend((!executable).then(|| target.clone()));
+            mounts.push(Mount { target, ..mount.clone() });
+        }
+        Ok(all)
+    }
+}
