@@ -20,8 +20,10 @@ pub(super) fn discover(settings: &GpuSettings, found: &mut Inventory) {
             check_apart(&mut gpus);
             found.gpus.extend(gpus);
         }
-        // A machine without the driver.
-        Err(error) if error.kind() == ErrorKind::NotFound && entries.is_empty() => {}
+        // A machine without the driver. The second is how a search ends if part of `PATH` is closed.
+        Err(error)
+            if entries.is_empty()
+                && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) => {}
         Err(error) => found.problems.push(error.to_string()),
     }
 }
