@@ -321,3 +321,5 @@ guard gpus::clearing::a_device_that_fails $gpu/clear.rs 'None, Some(&why))' 'Non
 guard gpus::amd::cards_that_are_reset_together $gpu/amd.rs 'reached.count() == 1' 'reached.count() > 0'
 guard gpus::edits::hooks_run_once $launch/devices.rs 'open.push("/dev".as_ref());' ''
 guard gpus::edits::permissions_groups $launch/devices.rs 'read_only: true' 'read_only: false'
+guard gpus::edits::an_images_links $gpu/place.rs 'is_below(&target, &KERNEL_FOLDERS)' false
+guard gpus::edits::an_images_links $launch/builtin.rs 'INIT_PATH.as_ref(), false, MOUNT_ATTR_RDONLY' 'INIT_PATH.as_ref(), false, 0'

@@ -20,7 +20,7 @@ use crate::{host_image, trust};
 
 const VOLUMES: &str = "/mnt/volumes";
 pub(crate) const HOSTNAME: &str = "sandbox";
-const KERNEL_FOLDERS: [&str; 3] = ["/dev", "/proc", "/sys"];
+pub(crate) const KERNEL_FOLDERS: [&str; 3] = ["/dev", "/proc", "/sys"];
 
 pub(crate) struct Layout {
     pub(crate) skeleton: Vec<Node>,

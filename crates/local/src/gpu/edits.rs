@@ -10,6 +10,7 @@ use pinfold_sandbox::{Device, Hook, ID_COUNT, Ids, Mount};
 use rustix::fs::{Access, access, major, minor};
 
 use super::cdi::{self, Edits};
+use crate::layout::KERNEL_FOLDERS;
 
 /// Every mount in a sandbox is all of these already.
 const IMPLIED_OPTIONS: [&str; 6] = ["bind", "rbind", "nosuid", "nodev", "private", "rprivate"];
@@ -124,7 +125,7 @@ fn device(node: &cdi::DeviceNode, ids: Ids) -> Result<Device, String> {
 fn mount(mount: &cdi::Mount) -> Result<(Mount, bool), String> {
     let cdi::Mount { host_path, container_path: target, options, kind } = mount;
     let refuse = |what: &str| Err(format!("the CDI mount at {} {what}", target.display()));
-    if !is_placeable(target, "/", &["/dev", "/proc", "/sys"]) {
+    if !is_placeable(target, "/", &KERNEL_FOLDERS) {
         return refuse("is not in a place that can take one");
     }
     if host_path.is_relative() || !matches!(kind.as_deref(), None | Some("" | "bind" | "none")) {

@@ -3,11 +3,11 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pinfold_model::{Error, Result};
+use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Ids, Mount, Passthrough};
 
 use super::Fittings;
-use crate::layout::is_below;
+use crate::layout::{KERNEL_FOLDERS, is_below};
 use crate::skeleton::Skeleton;
 
 const LOADER_CACHE: &str = "/etc/ld.so.cache";
@@ -38,6 +38,13 @@ impl Fittings {
                 true => mount.target.clone(),
                 false => skeleton.resolve(&mount.target)?,
             };
+            // An image could otherwise have a host program mounted in the init's place.
+            if target.parent().is_none() || is_below(&target, &KERNEL_FOLDERS) {
+                let (from, to) = (mount.target.display(), target.display());
+                let message =
+                    format!("the GPU's driver needs {from}, which the image links to {to}");
+                return Err(Error::new(code::IMAGE_INVALID, message, "remove that link"));
+            }
             if !is_below(&target, covered) {
                 skeleton.mount_point(&target, mount.is_folder);
                 covered.push(target.clone());

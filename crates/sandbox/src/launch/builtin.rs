@@ -91,6 +91,10 @@ impl Builder<'_> {
         self.stage_device_points();
         let attributes = if self.has_hooks() { 0 } else { MOUNT_ATTR_RDONLY };
         self.bind(staged("/dev"), "/dev".as_ref(), true, attributes);
+        if self.has_hooks() {
+            // A hook may follow the image's links, and it is the init that installs seccomp.
+            self.bind(staged(INIT_PATH), INIT_PATH.as_ref(), false, MOUNT_ATTR_RDONLY);
+        }
         self.bind_devices();
         for device in DEVICES {
             self.bind_if_present(device, device, false);

@@ -6,6 +6,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::{T4, ZERO};
+use crate::rig::image::{Image, Layer};
 use crate::rig::{Ran, Rig, outcome};
 
 fn mount(rig: &Rig, name: &str, target: &str, options: &[&str]) -> Value {
@@ -54,6 +55,18 @@ fn a_session_has_the_driver_and_can_be_saved() {
         assert!(session.cli("snapshot @").ok().contains("sha256:"));
         session.stop("");
     }
+}
+
+#[test]
+fn an_images_links_lead_neither_a_mount_nor_a_hook_to_the_init() {
+    let rig = with_driver();
+    let run = |name, link, target| {
+        let image = Image::busybox().layer(Layer::new().symlink(link, target));
+        rig.sh(&format!("--gpus 1 --image {}", image.save(&rig.path(name))), "true")
+    };
+    let words = run("mounted", "usr/lib/libfake.so.9", "/dev/.init").error("image-invalid");
+    assert!(words.contains("links to /dev/.init"), "{words}");
+    assert!(run("hooked", "etc/hooks", "../dev/.init").error("gpu-failed").contains("Read-only"));
 }
 
 #[test]
