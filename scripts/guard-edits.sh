@@ -106,6 +106,7 @@ guard agents::policy::an_image local/src/images.rs 'let vet = || self.vet(refere
 guard agents::policy::jobs_and engine/src/ledger/reserve.rs 'open < claim.max_concurrent' 'open <= claim.max_concurrent'
 guard agents::policy::a_file_past engine/src/policy/files.rs 'left: Some(self.most_bytes)' 'left: Some(u64::MAX)'
 guard agents::budget::two_hundred engine/src/ledger/report.rs '(reserved_usd + spent_usd)' '(spent_usd)'
+guard agents::budget::the_grace model/src/price.rs 'self.prices.most(&self.limits, 1) > 0' false
 guard agents::budget::a_sandbox local/src/meter.rs 'bill.filter(Bill::needs_watching)' 'bill.filter(|_| false)'
 guard agents::budget::a_pull engine/src/tab.rs 'pull_usd > bill.reserved_usd ||' ''
 guard agents::keys::repeats engine/src/ledger/reserve.rs 'if same == request' 'if same == same'

@@ -63,6 +63,9 @@ impl Containers {
     /// Writes, and gives the answer, which for most files is empty.
     pub fn call(&self, path: &str, bytes: &[u8]) -> Result<Vec<u8>> {
         let node = Node::parse(path)?.permit(Access::WRITE)?;
+        if !matches!(node, Node::Auth(_)) {
+            self.caller()?.check_writable()?;
+        }
         if let Node::Session(id, Part::File(path, view)) = &node {
             return self.session(id)?.write_file(path, *view, bytes).map(|()| Vec::new());
         }

@@ -11,7 +11,7 @@ use pinfold_model::{
 };
 
 use crate::engine::lacks;
-use crate::ledger::{Approval, Claim, Kind, Reserved};
+use crate::ledger::{Approval, Claim, Kind, Reserved, summary};
 use crate::{
     Attachment, Caller, Engine, GrantedVolume, NetworkGrant, Notice, Provider, Request, RunOptions,
     SessionSpec, Tab, Vetting, new_job_id, now_ms, steps,
@@ -85,6 +85,8 @@ impl Engine {
     pub fn pull(&self, image: &ImageRef, options: &RunOptions) -> Result<ImageInfo> {
         let (caller, provider) =
             (self.caller(options.agent.as_deref())?, self.route(options.provider_id())?);
+        caller.check_writable()?;
+        caller.check_provider(options)?;
         caller.check_image(image)?;
         let images = provider.images().ok_or_else(|| lacks(provider.id(), "images"))?;
         let (id, job) = (new_job_id(), Job { image: image.clone(), ..Job::default() });
@@ -95,7 +97,7 @@ impl Engine {
             ..claim(Kind::Pull, &id, caller, &job, options, bill)
         };
         let tab = match bill.prices.pull_per_gib {
-            0 => Tab::default(),
+            0 if !claim.on_credit => Tab::default(),
             _ => self.book(caller, claim, false)?.unwrap_or_default(),
         };
         let pulled =
@@ -116,9 +118,35 @@ impl Engine {
     ) -> Result<Admission> {
         let (job, options) = (&spec.job, &spec.options);
         let caller = self.caller(options.agent.as_deref())?;
+        let request = || {
+            format!(
+                "{kind} {} {} {:?}",
+                job.digest(),
+                options.digest(),
+                spec.idle_timeout.map(|idle| idle.as_millis())
+            )
+        };
+        let key = job.idempotency_key.clone().map(|key| (key, Digest::of(request())));
+        let admission = |id: &str, limits, is_repeat| -> Result<Admission> {
+            Ok(Admission {
+                id: id.to_owned(),
+                spec: spec.clone(),
+                limits,
+                provider: self.route(options.provider_id())?.clone(),
+                tab: Tab::default(),
+                is_session: kind == Kind::Session,
+                is_repeat,
+            })
+        };
+        // A repeat runs nothing, so what has changed since the first request cannot refuse it.
+        if let Some(key) = &key
+            && let Some(first) = self.ledger.repeated(caller.name, options.provider_id(), key)?
+        {
+            return admission(&first, limits, true);
+        }
         let limits = caller.check(job, limits, options)?;
-        let (stated, provider) =
-            (caller.stated_cost(job)?, self.route(options.provider_id())?.clone());
+        let (stated, mut admission) = (caller.stated_cost(job)?, admission(id, limits, false)?);
+        let provider = &admission.provider;
         if provider.sessions().is_none() && (kind == Kind::Session || job.has_steps()) {
             return Err(lacks(provider.id(), "sessions"));
         }
@@ -130,19 +158,8 @@ impl Engine {
             let message = format!("{} does not pay for a sandbox to start", dollars(reserved_usd));
             return Err(Error { message, ..bill.exhausted() });
         }
-        let mut admission = Admission {
-            id: id.to_owned(),
-            spec: spec.clone(),
-            limits,
-            provider,
-            tab: Tab::default(),
-            is_session: kind == Kind::Session,
-            is_repeat: false,
-        };
         // What is wrong with its secrets or volumes is found before anything is reserved.
         self.request(&admission)?;
-        let request = format!("{kind} {} {}", job.digest(), options.digest());
-        let key = job.idempotency_key.clone().map(|key| (key, Digest::of(request)));
         let claim = Claim { key, ..claim(kind, id, caller, job, options, bill) };
         match self.book(caller, claim, stated.is_some())? {
             Ok(tab) => admission.tab = tab,
@@ -268,20 +285,20 @@ fn claim(
     options: &RunOptions,
     bill: Bill,
 ) -> Claim {
-    let command =
-        job.command.as_ref().map_or_else(|| job.commands.join("; "), |words| words.join(" "));
-    let summary = format!("{} {}", job.image, &command[..command.floor_char_boundary(120)]);
-    Claim {
+    let mut claim = Claim {
         id: id.to_owned(),
         agent: options.agent.clone(),
         provider: options.provider_id().to_owned(),
         kind,
-        summary: summary.trim_end().to_owned(),
+        summary: String::new(),
         job_digest: job.digest(),
         key: None,
         bill,
         budget: caller.budget(),
         max_concurrent: caller.policy.max_concurrent,
         on_credit: caller.policy.require_api_auth,
-    }
+    };
+    claim.summary =
+        if claim.needs_approval() { summary::full(job, &bill.limits) } else { summary::brief(job) };
+    claim
 }

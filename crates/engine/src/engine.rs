@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread;
 
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, Exec, Job, Outcome, Result, SessionInfo, Status, code};
+use pinfold_model::{Error, Exec, Job, Outcome, Result, SessionInfo, Status, Truncated, code};
 
 use crate::admission::POLL;
 use crate::auth::CallCounts;
@@ -299,6 +299,13 @@ impl Engine {
             self.await_release(id, &attachment)?;
             match self.ledger.first(id)? {
                 First::Ended(outcome) => {
+                    let is_lossy = [&outcome.stdout, &outcome.stderr]
+                        .iter()
+                        .any(|kept| kept.contains(char::REPLACEMENT_CHARACTER));
+                    if is_lossy || outcome.truncated != Truncated::default() {
+                        let warning = "this is not the first job's exact output: only its start was kept, and only as text";
+                        (attachment.notify)(Notice::Warning(warning.into()));
+                    }
                     let _ = attachment.stdout.write_all(outcome.stdout.as_bytes());
                     let _ = attachment.stderr.write_all(outcome.stderr.as_bytes());
                     return Ok(*outcome);

@@ -30,7 +30,7 @@ pub use engine::{Engine, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
 pub use keys::{KeyInfo, Keys};
-pub use ledger::{AgentCost, Entry, Ledger, Period, Spending};
+pub use ledger::{AgentCost, Entry, First, Ledger, Period, Spending};
 pub use log::{LogReader, LogWriter};
 pub use notary::Notary;
 pub use pinfold_model::TerminalSize;

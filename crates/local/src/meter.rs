@@ -15,7 +15,7 @@ pub(crate) struct Meter {
 }
 
 impl Meter {
-    /// `None` if the time limit alone keeps the cost within the reservation.
+    /// `None` if running is free.
     pub(crate) fn of(bill: Option<Bill>) -> Option<Self> {
         bill.filter(Bill::needs_watching).map(|bill| Self { bill, cpu_before: Duration::ZERO })
     }

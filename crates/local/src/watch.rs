@@ -72,7 +72,7 @@ impl Watch<'_> {
         let clock = loop {
             let funded = self.meter.map(|meter| meter.time_left(self.cgroup, start.elapsed()));
             let Some(funded) = funded.unwrap_or(Some(OOM_CHECK)) else {
-                interruption.get_or_insert(Interruption::OutOfFunds);
+                interruption.get_or_insert(late_or(Interruption::OutOfFunds));
                 break None;
             };
             let (event, clock) = self.wait(deadline.min(Instant::now() + funded)).unzip();

@@ -86,9 +86,9 @@ impl Bill {
         self.with(self.prices.most(&self.limits, millis.min(self.limits.max_duration_ms)))
     }
 
-    /// Whether the reservation could run out before the time limit does.
+    /// Whether time costs anything. The time limit alone is no bound, since a grace period follows it.
     pub fn needs_watching(&self) -> bool {
-        self.prices.most(&self.limits, self.limits.max_duration_ms) > self.for_running()
+        self.prices.most(&self.limits, 1) > 0
     }
 
     /// How long the sandbox may go on at full use before it must be looked at again. `None` if it must
@@ -97,7 +97,14 @@ impl Bill {
         let left = self.for_running().checked_sub(self.prices.of(&self.limits, so_far))?;
         let per_hour = self.prices.most(&self.limits, 3_600_000).max(1);
         let millis = whole(u128::from(left) * 3_600_000 / u128::from(per_hour));
-        Duration::from_millis(millis).checked_sub(LAST_MOMENT).filter(|left| !left.is_zero())
+        let funded = Duration::from_millis(millis).saturating_sub(LAST_MOMENT);
+        // A reservation that covers the whole time limit leaves it to the clock to end the sandbox.
+        let limit_ms = self.limits.max_duration_ms;
+        let is_covered = self.prices.most(&self.limits, limit_ms) <= self.for_running();
+        let prepaid_ms =
+            so_far.duration_ms.filter(|_| is_covered).map(|age| limit_ms.saturating_sub(age));
+        Some(funded.max(Duration::from_millis(prepaid_ms.unwrap_or(0))))
+            .filter(|left| !left.is_zero())
     }
 
     pub fn exhausted(&self) -> Error {

@@ -25,7 +25,7 @@ pub(crate) struct Agent {
     pub(crate) link: Link,
 }
 
-/// Lets a request through only with a key, and within its agent's connections and rate.
+/// Lets a request through only with a key, and within its agent's connections, rate and access.
 pub(crate) async fn authenticate(
     State(service): State<&'static Service>,
     Extension(link): Extension<Link>,
@@ -40,11 +40,20 @@ pub(crate) async fn authenticate(
         return Ok(([(header::CONNECTION, "close")], Failure(error)).into_response());
     }
     service.quotas.count_request(&agent.name)?;
+    if changes_something(&request) {
+        agent.caller()?.check_writable()?;
+    }
     request.extensions_mut().insert(agent);
     tokio::select! {
         response = next.run(request) => Ok(response),
         error = service.last_call() => Err(error.into()),
     }
+}
+
+/// A terminal is reached with GET, and takes input. Logging in is open to one that only reads.
+fn changes_something(request: &Request) -> bool {
+    let is_read = request.method().is_safe() && !request.headers().contains_key(header::UPGRADE);
+    !is_read && !request.uri().path().starts_with("/v1/auth/")
 }
 
 fn find_key(service: &Service, headers: &HeaderMap) -> Result<KeyInfo> {

@@ -15,6 +15,7 @@ mod logins;
 mod report;
 mod reserve;
 mod settle;
+pub(crate) mod summary;
 #[cfg(test)]
 mod tests;
 
@@ -31,7 +32,7 @@ pub(crate) use self::approvals::Approval;
 pub(crate) use self::holds::{Hold, Orphan};
 pub use self::report::{AgentCost, Entry, Period, Spending};
 pub(crate) use self::reserve::{Claim, Kind, Reserved};
-pub(crate) use self::settle::First;
+pub use self::settle::First;
 use crate::{LedgerSettings, State, now_ms};
 
 const VERSION: u32 = 1;

@@ -95,6 +95,31 @@ impl Ledger {
         })
     }
 
+    /// The id of the same request with this key, if one is remembered.
+    pub(crate) fn repeated(
+        &self,
+        agent: Option<&str>,
+        provider: &str,
+        (key, request): &(String, Digest),
+    ) -> Result<Option<String>> {
+        let query =
+            "SELECT id FROM keys WHERE agent = ? AND provider = ? AND key = ? AND request = ?
+                     AND (ended IS NULL OR ended >= ?)";
+        let values = params![
+            column(agent),
+            provider,
+            key,
+            request.to_string(),
+            self.key_horizon((self.clock)())
+        ];
+        self.read(|database| Ok(database.query_row(query, values, |row| row.get(0)).optional()?))
+    }
+
+    /// The key of a request that ended before this is free again.
+    fn key_horizon(&self, now: u64) -> u64 {
+        now.saturating_sub(self.settings.keep_keys.as_millis() as u64)
+    }
+
     /// Replaces an open entry's bill, and reserves what more that needs.
     pub(crate) fn revise(&self, claim: &Claim, bill: &Bill) -> Result<()> {
         self.change(Durable::Yes, |database| {
@@ -111,8 +136,7 @@ impl Ledger {
 
     /// Gives the id that has the key already, if one has.
     fn claim_key(&self, database: &Transaction, claim: &Claim, now: u64) -> Step<Option<String>> {
-        let expired = now.saturating_sub(self.settings.keep_keys.as_millis() as u64);
-        database.execute("DELETE FROM keys WHERE ended < ?", [expired])?;
+        database.execute("DELETE FROM keys WHERE ended < ?", [self.key_horizon(now)])?;
         let Some((key, request)) = &claim.key else { return Ok(None) };
         let (agent, request) = (column(claim.agent.as_deref()), request.to_string());
         let query = "SELECT id, request FROM keys WHERE agent = ? AND provider = ? AND key = ?";
@@ -175,7 +199,10 @@ fn check_concurrency(database: &Transaction, claim: &Claim) -> Step<()> {
     if open < claim.max_concurrent {
         return Ok(());
     }
-    let message = format!("{open} jobs and sessions are running or waiting (`max_concurrent`)");
+    let message = format!(
+        "{open} jobs and sessions are running or waiting, and {} may be (`max_concurrent`)",
+        claim.max_concurrent
+    );
     let hint = "wait for one, or stop one; or the operator can raise the rule in the policy";
     Err(Error::new(code::CONCURRENCY_EXCEEDED, message, hint).into())
 }

@@ -13,10 +13,10 @@ const KEPT_BYTES: u64 = GIB;
 const BULKY_BYTES: u64 = 16 * KIB;
 
 /// What has become of the first request with a key.
-pub(crate) enum First {
+pub enum First {
     Open,
     Ended(Box<Outcome>),
-    /// It was refused, which frees its key.
+    /// It had no key, or was refused, which frees it.
     Forgotten,
 }
 
@@ -43,7 +43,7 @@ impl Ledger {
         })
     }
 
-    pub(crate) fn first(&self, id: &str) -> Result<First> {
+    pub fn first(&self, id: &str) -> Result<First> {
         self.read(|database| {
             let query = "SELECT outcome FROM keys WHERE id = ?";
             let kept: Option<Option<String>> =

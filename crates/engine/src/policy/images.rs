@@ -18,6 +18,8 @@ const AGENT_LABEL: &str = "io.cynodeai.sandbox.agent-compatible";
 #[serde(try_from = "String", into = "String")]
 pub struct ImagePattern {
     text: String,
+    /// Apart from the name, so that a `*` in it cannot reach into the repository.
+    registry: Option<Glob>,
     name: Glob,
     tag: Option<Glob>,
     digest: Option<Glob>,
@@ -63,7 +65,9 @@ impl Spelling {
 
 impl ImagePattern {
     fn has_name(&self, image: &Spelling) -> bool {
-        self.name.matches(&image.name)
+        let Some(own) = &self.registry else { return self.name.matches(&image.name) };
+        let parts = image.name.split_once('/');
+        parts.is_some_and(|(registry, name)| own.matches(registry) && self.name.matches(name))
     }
 
     fn has_tag(&self, tag: Option<&str>) -> bool {
@@ -228,8 +232,13 @@ impl TryFrom<String> for ImagePattern {
         }
         // Beside a digest a tag says nothing.
         let tag = tag.filter(|tag| *tag != "*" && digest.is_none());
+        let parts = name
+            .split_once('/')
+            .filter(|(first, _)| first.contains(['.', ':']) && !is_path.contains(&true));
+        let (registry, repository) = parts.unzip();
         Ok(Self {
-            name: Glob::new(&name)?,
+            registry: registry.map(Glob::new).transpose()?,
+            name: Glob::new(repository.unwrap_or(&name))?,
             tag: tag.map(Glob::new).transpose()?,
             digest: digest.map(Glob::new).transpose()?,
             text,

@@ -30,6 +30,7 @@ pub struct Rules<'a> {
     #[serde(flatten)]
     pub policy: &'a Policy,
     pub budget: Budget,
+    pub read_only: bool,
     /// `None` for the operator, who has all.
     pub powers: Option<&'a [Power]>,
     pub secrets: Option<&'a [SecretRef]>,
@@ -40,6 +41,7 @@ impl<'a> Caller<'a> {
         Rules {
             policy: self.policy,
             budget: self.budget(),
+            read_only: self.settings.is_read_only,
             powers: self.name.map(|_| &*self.settings.powers),
             secrets: self.name.map(|_| &*self.settings.secrets),
         }
@@ -91,9 +93,7 @@ impl<'a> Caller<'a> {
 
     /// Gives the job's limits, with those that it did not ask for lowered to the policy's.
     pub(crate) fn check(self, job: &Job, limits: Limits, options: &RunOptions) -> Result<Limits> {
-        if self.settings.is_read_only {
-            return Err(self.denied("access", "start anything", "only read"));
-        }
+        self.check_writable()?;
         self.check_image(&job.image)?;
         let repo = job.repo.as_ref().map(|repo| repo.url.place());
         for (power, asked) in [
@@ -110,12 +110,25 @@ impl<'a> Caller<'a> {
         self.check_secrets(job)?;
         self.check_hosts(job, options)?;
         job.volume_attachments.iter().try_for_each(|own| self.check_volume(&own.volume_name))?;
+        self.check_provider(options)?;
+        self.fit(job, limits)
+    }
+
+    /// For a front door, before anything that is not a read.
+    pub fn check_writable(self) -> Result<()> {
+        match self.settings.is_read_only {
+            true => Err(self.denied("access", "start or change anything", "only read")),
+            false => Ok(()),
+        }
+    }
+
+    pub(crate) fn check_provider(self, options: &RunOptions) -> Result<()> {
         let providers = &self.policy.allowed_providers;
         if !providers.is_empty() && !providers.iter().any(|id| id == options.provider_id()) {
             let cure = format!("use one of: {}", providers.join(", "));
             return Err(self.denied("allowed_providers", "use that provider", &cure));
         }
-        self.fit(job, limits)
+        Ok(())
     }
 
     pub(crate) fn check_key(self, job: &Job) -> Result<()> {

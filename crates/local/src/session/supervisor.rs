@@ -239,6 +239,9 @@ impl Supervisor {
 
     fn tick(&mut self) {
         if self.funded_for() == Some(None) {
+            if self.clock.age() >= self.lifetime() {
+                self.expire();
+            }
             self.close(Status::Cancelled, self.bill.map(|bill| bill.exhausted()), Duration::ZERO);
         }
         if self.clock.age() >= self.lifetime() + GRACE {

@@ -24,7 +24,7 @@ impl Decision {
             Some(entry) if self.json => output::json(&entry),
             Some(entry) => output::data(&entry.id),
             None => {
-                let heading = ["ID", "AGENT", "RESERVED", "ASKED", "REQUEST"];
+                let heading = ["ID", "AGENT", "KIND", "RESERVED", "ASKED", "REQUEST"];
                 output::listing(self.json, heading, &ledger.waiting()?, row)
             }
         }
@@ -32,10 +32,11 @@ impl Decision {
     }
 }
 
-fn row(entry: &Entry) -> [String; 5] {
+fn row(entry: &Entry) -> [String; 6] {
     [
         entry.id.clone(),
         entry.agent.clone().unwrap_or("-".into()),
+        entry.kind.clone(),
         dollars(entry.reserved_usd),
         output::ago(entry.created_unix),
         entry.summary.clone(),

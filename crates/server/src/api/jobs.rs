@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, LOCATION};
 use axum::response::IntoResponse;
 use pinfold_engine::Shelf;
-use pinfold_model::{Error, Outcome};
+use pinfold_model::{Error, Outcome, code};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
@@ -132,7 +132,13 @@ async fn read_artifact(
 /// Its processes get SIGTERM, and are killed after the grace period or at the next cancel.
 #[utoipa::path(post, path = "/v1/jobs/{id}/cancel", params(Id), responses((status = 204)))]
 async fn cancel_job(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode> {
-    agent.call(move |agent| agent.job(&id)).await?.running.inspect(|job| job.cancel());
+    let running = agent.call(move |agent| agent.job(&id)).await?.running;
+    if running.as_ref().is_some_and(|job| job.is_repeat) {
+        let message = "the job with this key was started by another process, and runs on";
+        let hint = "cancel it where it was first submitted";
+        return Err(Error::new(code::IDEMPOTENCY_CONFLICT, message, hint).into());
+    }
+    running.inspect(|job| job.cancel());
     Ok(StatusCode::NO_CONTENT)
 }
 

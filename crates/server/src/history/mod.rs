@@ -87,6 +87,10 @@ impl History {
         )
     }
 
+    pub(crate) fn forget_job(&self, id: &str) -> Result<()> {
+        self.change("DELETE FROM records WHERE id = ? AND ended_unix IS NULL", [id])
+    }
+
     /// Ask before any job has ended, since the disk may not have taken its outcome.
     pub(crate) fn unfinished(&self) -> Result<Vec<Unfinished>> {
         let query = "SELECT id, agent, job_digest, provider FROM records WHERE ended_unix IS NULL";

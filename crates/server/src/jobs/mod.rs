@@ -25,7 +25,7 @@ use crate::lock;
 use crate::quota::{Slot, Use};
 use crate::service::stopping;
 
-const CANCEL: Order = Order::Cancel(Signal::TERM.as_raw());
+pub(crate) const CANCEL: Order = Order::Cancel(Signal::TERM.as_raw());
 
 #[derive(Default)]
 pub(crate) struct Jobs(Mutex<Table>);
@@ -43,6 +43,8 @@ pub(crate) struct Running {
     entry: Unfinished,
     /// Its end includes their final sync.
     pub(crate) has_volumes: bool,
+    /// It only waits for the job with the same key, which came in by another door.
+    pub(crate) is_repeat: bool,
     control: Control,
     log: JobLog,
     is_waiting: AtomicBool,
@@ -113,7 +115,8 @@ impl Agent {
         let admission = service.engine.admit(&fresh_id, &job, &options);
         let id = admission.as_ref().map_or(fresh_id, |admission| admission.id().to_owned());
         let submitted = Submitted { id: id.clone(), refusal: admission.as_ref().err().cloned() };
-        if admission.as_ref().is_ok_and(Admission::is_repeat) && self.job(&id).is_ok() {
+        let is_repeat = admission.as_ref().is_ok_and(Admission::is_repeat);
+        if is_repeat && self.job(&id).is_ok() {
             return Ok(submitted);
         }
 
@@ -122,6 +125,7 @@ impl Agent {
         let running = Arc::new(Running {
             entry: Unfinished { id, agent: self.name.to_string(), job: job.digest(), provider },
             has_volumes: !job.volume_attachments.is_empty(),
+            is_repeat,
             control: Control::default(),
             log: JobLog::new(folder.clone(), service.settings.log_size),
             is_waiting: AtomicBool::new(admission.as_ref().is_ok_and(Admission::needs_approval)),

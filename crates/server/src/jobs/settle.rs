@@ -1,6 +1,6 @@
 //! Gives each job one outcome, however it or its server ends.
 
-use pinfold_engine::LogReader;
+use pinfold_engine::{First, LogReader, new_job_id};
 use pinfold_model::{Error, Outcome, Provenance, Result, Truncated, code};
 
 use super::Running;
@@ -13,7 +13,16 @@ impl Service {
     pub(crate) fn settle_lost_jobs(&self) -> Result<()> {
         for entry in self.history.unfinished()? {
             let end = LogReader::new(self.history.folder(&entry.id), 0).last_cursor();
-            self.record(&entry, &self.lost(&entry, server_stopped()), end.unwrap_or(0));
+            // One with a key may be another process's job, which this server only waited for.
+            let outcome = match self.engine.ledger()?.first(&entry.id)? {
+                First::Ended(outcome) => *outcome,
+                First::Forgotten => self.lost(&entry, server_stopped()),
+                First::Open => {
+                    self.history.forget_job(&entry.id)?;
+                    continue;
+                }
+            };
+            self.record(&entry, &outcome, end.unwrap_or(0));
         }
         Ok(())
     }
@@ -28,8 +37,17 @@ impl Service {
         // Held throughout, so that a later call returns only once there is an outcome.
         let mut unsettled = lock(&job.slot);
         let Some(slot) = unsettled.take() else { return };
-        let outcome = ended.unwrap_or_else(|error| self.lost(&job.entry, error));
-        self.record(&job.entry, &outcome, job.log.end());
+        let outcome = ended.unwrap_or_else(|error| match job.is_repeat {
+            true => {
+                self.engine.notary().refuse(new_job_id(), job.entry.job, &job.entry.provider, error)
+            }
+            false => self.lost(&job.entry, error),
+        });
+        // A repeat whose wait was cut short has an id of its own, and says nothing of the first job.
+        match outcome.id == job.entry.id {
+            true => self.record(&job.entry, &outcome, job.log.end()),
+            false => logs::trouble(self.history.forget_job(job.id())),
+        }
         self.jobs.remove(job.id());
         drop(slot);
         job.log.finish(outcome);

@@ -61,6 +61,9 @@ fn what_an_image_is_counts_for_more_than_what_it_is_called() {
         ("*", "node", "DIGEST", &["node:20"], block),
         ("*", "DIGEST", "ruby:3", &["ruby:3"], block),
         ("ghcr.io/acme/*", "x", "ghcr.io/acme/a/b:1", &["ghcr.io/acme/a/b:1"], None),
+        ("*.a.test/t/*", "x", "r.a.test/t/i:1", &["r.a.test/t/i:1"], None),
+        ("*.a.test/t/*", "x", "b.test/r.a.test/t/i:1", &["b.test/r.a.test/t/i:1"], unlisted),
+        ("*.a.test/t/*", "x", "r.a.test/r.a.test/t/i:1", &["r.a.test/r.a.test/t/i:1"], unlisted),
         ("host", "*:latest", "host", &[], None),
         ("node:*", "x", "host", &[], unlisted),
     ] {

@@ -88,6 +88,22 @@ fn a_sandbox_is_stopped_before_it_passes_its_reservation() {
 }
 
 #[test]
+fn the_grace_period_lasts_only_while_it_is_paid_for() {
+    let site = site(PRICED);
+    let spin = "trap '' TERM; while :; do :; done";
+    let job = site.as_ada("--timeout 300ms", spin);
+    assert_eq!((job.status, cost(&job).0), (Status::TimedOut, 300));
+    let stepped = site.as_ada("--timeout 300ms --artifact x", spin);
+    let session = site.session("--timeout 2s");
+    session.sh("", spin);
+    for outcome in [job, stepped, session.stop("")] {
+        assert!(outcome.usage.cpu_ms.unwrap() < cost(&outcome).0 + 500, "{outcome:?}");
+    }
+    let tidy = site.as_ada("--timeout 1s", "trap 'sleep 1; echo tidy' TERM; sleep 9");
+    assert_eq!((tidy.status, &*tidy.stdout), (Status::TimedOut, "tidy\n"));
+}
+
+#[test]
 fn a_pull_is_paid_for_once_and_only_if_it_was_reserved() {
     let site = site("[prices]\npull_per_gib = 1073741824");
     let registry = Registry::start(&site, false);
@@ -110,8 +126,13 @@ fn a_large_request_waits_for_the_operator() {
         eventually("a request waits", || site.rows("approve").len() == 1);
         text(&site.rows("approve")[0]["id"])
     };
-    let job = site.spawn_as_ada("--max-cost 101", "echo ran");
+    let script = format!("echo ran {}; echo last", "x".repeat(200));
+    let job = site.spawn_as_ada("--max-cost 101 --allow a.test -e WORD=hidden", &script);
     let id = waiting();
+    let shown = site.pinfold("approve").ok();
+    assert!(
+        shown.contains("hosts: a.test") && shown.contains(&script) && !shown.contains("hidden")
+    );
     assert_eq!(site.ada_reads("usage")["day"]["reserved_usd"], 101);
     site.pinfold(&format!("deny {}", &id[..8])).ok();
     site.pinfold(&format!("approve {id}")).error("approval-not-found");
@@ -129,6 +150,14 @@ fn a_large_request_waits_for_the_operator() {
     let job = submit();
     ada.send("POST", &format!("{job}/cancel"), "").text(204);
     ada.get(&format!("{job}?wait=true")).outcome().error("cancelled");
+
+    let body = json!({"max_cost_usd": 101}).to_string();
+    let client = server.connect(
+        &(ada.head("POST", "/v1/sessions", &format!("Content-Length: {}", body.len())) + &body),
+    );
+    waiting();
+    drop(client);
+    eventually("the session is withdrawn", || site.rows("approve").is_empty());
 
     site.configure("budget.approval_threshold_usd = 100\n[ledger]\napproval_timeout = '100ms'");
     site.pinfold("session new --agent ada --max-cost 101").error("approval-timed-out");

@@ -66,3 +66,37 @@ fn a_repeated_session_is_the_first_and_its_fork_is_not() {
     assert_eq!(site.rows(&format!("session ls {id}")).len(), 1);
     assert_ne!(site.pinfold(&format!("session fork {id}")).ok(), id);
 }
+
+#[test]
+fn a_repeat_outlives_what_the_first_job_needed_and_owns_up_to_lossy_output() {
+    let site = site("");
+    let run = || {
+        site.command("--image host --agent ada --idempotency-key k", &["printf", "\\377"])
+            .output()
+            .unwrap()
+    };
+    assert_eq!(run().stdout, [255]);
+    site.configure("policy.blocked_images = ['host']");
+    let repeat = run();
+    assert!(repeat.status.success());
+    assert!(String::from_utf8_lossy(&repeat.stderr).contains("not the first job's exact output"));
+}
+
+#[test]
+fn a_server_that_only_waits_for_a_job_neither_cancels_nor_loses_it() {
+    let site = site("");
+    let mut first = site.start("--agent ada --image host --idempotency-key k", "ready; cat");
+    let script = "ready() { echo $COWBOY_TASK_ID; }; ready; cat";
+    let job = with(sh(script), json!({"idempotency_key": "k"}));
+    let server = site.serve();
+    let path = server.client("ada").submit(job.clone());
+    let refused = server.client("ada").send("POST", &format!("{path}/cancel"), "").text(409);
+    assert!(refused.contains("another process"));
+    server.stop();
+    let server = site.serve();
+    assert_eq!(server.client("ada").submit(job.clone()), path);
+    drop(server);
+    let server = site.serve();
+    let outcome = first.outcome();
+    assert_eq!(server.client("ada").run(job), outcome);
+}

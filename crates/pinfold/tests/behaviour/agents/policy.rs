@@ -188,6 +188,13 @@ fn a_mount_file_gives_the_policy_which_its_agent_can_only_read() {
 
     site.write("home/ada.yaml", MOUNT_FILE.replace("budgeted", "read_only"));
     assert!(site.as_ada("", "true").error("policy-denied").contains("`access`"));
+    let server = site.serve();
+    let ada = server.client("ada");
+    assert_eq!(ada.get("/v1/policy").json(200)["read_only"], true);
+    ada.post("/v1/volumes", json!({"name": "v"})).error(403, "policy-denied");
+    ada.get("/v1/volumes").json(200);
+    let tree = site.library().containers(Some("ada")).unwrap();
+    assert_eq!(tree.write("sessions/x/ctl", b"stop").unwrap_err().code, "policy-denied");
 }
 
 #[test]
