@@ -30,7 +30,7 @@ pub use engine::{Engine, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
 pub use keys::{KeyInfo, Keys};
-pub use ledger::{AgentCost, Entry, Ledger, Period, Spending};
+pub use ledger::{AgentCost, Entry, First, Ledger, Period, Spending};
 pub use log::{LogReader, LogWriter};
 pub use notary::Notary;
 pub use pinfold_model::TerminalSize;
@@ -45,8 +45,9 @@ pub use session::{
     Writing,
 };
 pub use settings::{
-    AgentSettings, AuthSettings, CapacitySettings, FxSource, ImageSettings, LedgerSettings,
-    PackageSettings, ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
+    AgentSettings, AuthSettings, CapacitySettings, FxSource, GpuSettings, ImageSettings,
+    LedgerSettings, PackageSettings, ServerSettings, SessionSettings, Settings, Settlement,
+    VolumeSettings,
 };
 pub use state::{State, too_new};
 pub use steps::{ArtifactSink, OutFolder, Shelf, feed, walk};

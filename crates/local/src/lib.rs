@@ -8,6 +8,7 @@ mod command;
 mod doctor;
 mod ending;
 mod enforcement;
+mod gpu;
 mod host_image;
 mod images;
 mod info;
@@ -26,5 +27,6 @@ mod watch;
 
 pub use build::{CatalogueEntry, Profile, Requirement};
 pub use doctor::{Check, Verdict};
+pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;
 pub use session::{init, set_supervisor_program};

@@ -28,7 +28,7 @@ pub(crate) enum Spent {
 }
 
 impl Meter {
-    /// `None` if the time limit is all that need be watched.
+    /// `None` if running is free, and CPU time has no limit.
     pub(crate) fn of(bill: Option<Bill>, job: &Job, limits: &Limits) -> Option<Self> {
         let (bill, max_cpu_ms) = (bill.filter(Bill::needs_watching), job.resources.max_cpu_ms);
         let meter = Self {

@@ -74,7 +74,7 @@ impl Watch<'_> {
             let funded = match funded.unwrap_or(Ok(OOM_CHECK)) {
                 Ok(time) => time,
                 Err(spent) => {
-                    interruption.get_or_insert(Interruption::Spent(spent));
+                    interruption.get_or_insert(late_or(Interruption::Spent(spent)));
                     break None;
                 }
             };

@@ -243,6 +243,9 @@ impl Supervisor {
 
     fn tick(&mut self) {
         if let Some((meter, Err(spent))) = self.meter().zip(self.funded_for()) {
+            if self.clock.age() >= self.lifetime() {
+                self.expire();
+            }
             let (status, error) = meter.verdict(spent);
             self.close(status, error, Duration::ZERO);
         }

@@ -5,6 +5,7 @@ mod building;
 mod denials;
 mod doctor;
 mod files;
+mod gpu;
 mod image;
 mod job_flags;
 mod key;
@@ -54,6 +55,9 @@ enum Command {
     /// Resolve or run a tool's manifest
     #[command(subcommand)]
     Manifest(manifest::ManifestCommand),
+    /// List GPUs, and release those that are held back
+    #[command(subcommand)]
+    Gpu(gpu::Gpu),
     /// Manage secrets, which jobs can use but not read
     #[command(subcommand)]
     Secret(secret::Secret),
@@ -97,6 +101,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Volume(volume) => volume.execute(),
         Command::Image(image) => image.execute(),
         Command::Manifest(manifest) => manifest.execute(),
+        Command::Gpu(gpu) => gpu.execute(),
         Command::Secret(secret) => secret.execute(),
         Command::Serve(serve) => serve.execute(),
         Command::Key(key) => key.execute(),
