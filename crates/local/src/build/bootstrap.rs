@@ -30,15 +30,16 @@ for deb in root/debs/*.deb; do dpkg-deb --fsys-tarfile "$deb" | tar -x --no-same
 : >root/var/lib/dpkg/status
 "#;
 
-/// The first few are needed by the others' scripts. Touching a file brings it into the top layer, which
-/// then holds the whole system.
+/// base-passwd would keep the accounts that a sandbox makes up. The first few packages are needed by the
+/// others' scripts. Touching a file brings it into the top layer, which then holds the whole system.
 const INSTALL: &str = r#"set -eu
 cd /debs
+for name in passwd group; do cp "/usr/share/base-passwd/$name.master" "/etc/$name"; done
 ln -sf mawk /usr/bin/awk
-for name in base-passwd base-files dpkg libc6 perl-base; do dpkg --force-depends,unsafe-io --install "$name"_*.deb 2>&1; done
+for name in base-passwd base-files dpkg libc6 perl-base; do dpkg --force-depends,unsafe-io --install "$name"_*.deb; done
 rm /usr/bin/awk
-dpkg --force-depends,unsafe-io --install mawk_*.deb debconf_*.deb 2>&1
-dpkg --force-depends,unsafe-io --skip-same-version --unpack ./*.deb 2>&1
+dpkg --force-depends,unsafe-io --install mawk_*.deb debconf_*.deb
+dpkg --force-depends,unsafe-io --skip-same-version --unpack ./*.deb
 dpkg --force-configure-any,depends,unsafe-io --configure --pending
 cd /
 rm -rf /debs "$TMPDIR" /etc/resolv.conf /etc/hostname /etc/hosts
