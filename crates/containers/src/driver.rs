@@ -125,7 +125,7 @@ impl Driver {
         let engine = &self.tree.engine;
         let writer = LogWriter::new(record.log(), engine.settings().server.log_size);
         let log = Mutex::new(Log { writer, head: File::create(record.head_file()).ok() });
-        let results = Mutex::new(Vec::new());
+        let (results, failure) = (Mutex::new(Vec::new()), Mutex::new(None));
         let notify = |notice| match notice {
             Notice::Approved => record.set_stage(Stage::Provisioning),
             Notice::Cloning => record.set_stage(Stage::Cloning),
@@ -134,6 +134,7 @@ impl Driver {
             Notice::CommandEnded(result) if *kind == Kind::Interactive => {
                 lock(&results).push(result)
             }
+            Notice::SetUpFailed(outcome) => *lock(&failure) = Some(outcome),
             _ => {}
         };
         let attachment = Attachment {
@@ -161,7 +162,11 @@ impl Driver {
             if let Some(session) = session.as_ref().ok().filter(|_| record.is_asked_to_stop()) {
                 let _ = session.stop(true);
             }
-            End::SetUp { results: std::mem::take(&mut lock(&results)), error: session.err() }
+            End::SetUp {
+                results: std::mem::take(&mut lock(&results)),
+                error: session.err(),
+                outcome: lock(&failure).take(),
+            }
         });
         // The outcome is worth more than the output.
         if record.set_end(&end).is_err() {

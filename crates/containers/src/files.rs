@@ -16,6 +16,7 @@ const CHUNK_BYTES: u64 = MIB;
 /// A read or a write is held in memory, whatever the policy allows.
 const MAX_BYTES: u64 = 64 * MIB;
 const MAX_LISTED: usize = 10_000;
+pub(crate) const IS_FOLDER: &str = "that is a folder";
 
 impl Containers {
     /// The most that one read or write of a file may carry.
@@ -49,13 +50,12 @@ impl Container {
             return found.map(|artifact| artifact.size_bytes).ok_or_else(not_found);
         }
         let about = self.sandbox()?.files()?.stat(path, true)?;
-        Some(about.size_bytes).filter(|_| about.kind == FileKind::File).ok_or_else(|| {
-            Error::new(
-                code::FILE_CONFLICT,
-                "that is not a regular file",
-                "name one, as in src%2Fmain.rs",
-            )
-        })
+        let message = match about.kind {
+            FileKind::File => return Ok(about.size_bytes),
+            FileKind::Folder => IS_FOLDER,
+            _ => "that is not a regular file",
+        };
+        Err(Error::new(code::FILE_CONFLICT, message, "name a file, as in src%2Fmain.rs"))
     }
 
     /// Regular files only, and nothing in `.git`.
@@ -126,6 +126,13 @@ impl Container {
             ));
         }
         self.sandbox()?.files()?.write(path, Writing { offset, mode: None }, &mut bytes).map(drop)
+    }
+
+    pub(crate) fn append_file(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        let mut files = self.sandbox()?.files()?;
+        self.tree
+            .check_size(files.stat(path, true)?.size_bytes.saturating_add(bytes.len() as u64))?;
+        files.append(path, bytes)
     }
 
     fn artifacts(&self) -> Vec<Artifact> {

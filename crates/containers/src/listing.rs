@@ -67,6 +67,15 @@ impl Containers {
                         return Ok((Access::FOLDER, 0));
                     }
                     (size, View::Whole) => return Ok((node.access(), size)),
+                    (size, View::Range { offset, length }) => {
+                        let rest = size.saturating_sub(*offset);
+                        return Ok((node.access(), rest.min(length.unwrap_or(rest))));
+                    }
+                    (size, View::Chunk(number)) => {
+                        let chunk = self.chunk_bytes()?;
+                        let rest = size.saturating_sub(number.saturating_mul(chunk));
+                        return Ok((node.access(), rest.min(chunk)));
+                    }
                     _ => {}
                 }
             }

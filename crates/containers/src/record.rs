@@ -54,6 +54,8 @@ pub(crate) enum End {
     SetUp {
         results: Vec<CommandResult>,
         error: Option<Error>,
+        /// Only after a failure, which leaves no session to ask.
+        outcome: Option<Box<Outcome>>,
     },
 }
 

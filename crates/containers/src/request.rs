@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 
 /// Where a build that names no artifacts leaves them, from its working folder.
 const STAGING: &str = "artifacts";
+/// Runs before such a build's own commands.
+pub(crate) const MAKE_STAGING: &str = r#"mkdir -p "$CYNODE_ARTIFACTS_DIR""#;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -113,6 +115,7 @@ impl Request {
             let staging = format!("{}/{STAGING}", job.working_dir.as_ref().unwrap_or(&start));
             job.env.insert("CYNODE_ARTIFACTS_DIR".to_owned(), staging);
             job.artifacts.push(STAGING.to_owned());
+            job.commands.insert(0, MAKE_STAGING.to_owned());
         }
         let context = Some(Digest::of(crate::line(&self.kind)));
         let options =

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::path::{Access, Part, Report};
 use crate::record::{End, Header, Record, Stage};
-use crate::request::Kind;
+use crate::request::{Kind, MAKE_STAGING};
 use crate::{Containers, line};
 
 #[derive(Clone)]
@@ -55,11 +55,12 @@ impl Standing {
             }
             _ => Some(Error::new(code::COMMAND_FAILED, "command failed", "see `result`")),
         };
-        match self {
+        let error = match self {
             Self::Ended(outcome, _) => outcome.error.clone().or_else(|| failed(outcome)),
             Self::Failed(error) => Some(error.clone()),
             Self::At(_) | Self::Expired => None,
-        }
+        };
+        error.map(with_request_hint)
     }
 
     fn ended(self) -> Result<(Box<Outcome>, Vec<CommandResult>)> {
@@ -78,6 +79,11 @@ impl Standing {
             )),
         }
     }
+}
+
+/// The engine's hint names a flag, which a request does not have.
+fn with_request_hint(error: Error) -> Error {
+    Error { hint: error.hint.replace("--timeout", "limits.max_time_secs"), ..error }
 }
 
 impl Containers {
@@ -103,6 +109,9 @@ impl Container {
         };
         match (self.record.end(), self.find().and_then(|session| session.info())) {
             (Some(End::Job(outcome)), _) => Standing::Ended(outcome, Vec::new()),
+            (Some(End::SetUp { outcome: Some(outcome), results, .. }), _) => {
+                Standing::Ended(outcome, results)
+            }
             (Some(End::SetUp { error: Some(error), .. }), _) => Standing::Failed(error),
             (end, Ok(info)) => match (info.outcome, end) {
                 (Some(outcome), Some(End::SetUp { results, .. })) => {
@@ -131,7 +140,7 @@ impl Container {
             Standing::At(_) => {
                 Err(Error::new(code::NOT_READY, "the session is not running yet", "poll `status`"))
             }
-            other => Err(other.ended().err().unwrap_or(error)),
+            other => Err(other.error().or(other.ended().err()).unwrap_or(error)),
         })
     }
 
@@ -241,16 +250,25 @@ impl Container {
         let joined = |own: &String, part: fn(&CommandResult) -> &str| {
             first.iter().map(part).chain([own.as_str()]).collect::<String>()
         };
+        let mut commands = [&first[..], &outcome.command_results].concat();
+        // The results line up with the request's own `commands`.
+        if self.header.kind == Kind::Build
+            && commands.len() > 1
+            && commands[0].command == MAKE_STAGING
+        {
+            commands.remove(0);
+        }
+        let failed_set_up = first.last().map(|last| last.exit_code).filter(|code| *code != 0);
         let mut result = self.usage(Some(&outcome));
         for (name, value) in [
             ("session_id", json!(self.id)),
-            ("exit_code", json!(outcome.exit_code)),
+            ("exit_code", json!(outcome.exit_code.or(failed_set_up))),
             ("stdout", json!(joined(&outcome.stdout, |own| &own.stdout))),
             ("stderr", json!(joined(&outcome.stderr, |own| &own.stderr))),
-            ("command_results", json!([&first[..], &outcome.command_results].concat())),
+            ("command_results", json!(commands)),
             ("artifacts", json!(outcome.artifacts)),
             ("provider_id", json!(self.header.provider)),
-            ("error", json!(outcome.error)),
+            ("error", json!(outcome.error.clone().map(with_request_hint))),
         ] {
             result[name] = value;
         }

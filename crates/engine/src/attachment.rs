@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use pinfold_model::{CommandResult, Error, Result, TerminalSize, code};
+use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, code};
 
 use crate::ArtifactSink;
 
@@ -59,6 +59,8 @@ pub enum Notice {
     Cloning,
     /// One of the job's `commands`.
     CommandEnded(CommandResult),
+    /// There will be no session to ask for this outcome.
+    SetUpFailed(Box<Outcome>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -246,7 +246,7 @@ impl Engine {
         attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
         let Admission { provider, spec, tab, .. } = admission;
-        let mut ended = None;
+        let (mut ended, notify) = (None, attachment.notify);
         let started = self.await_approval(admission, &attachment).and_then(|()| {
             let request = self.request(admission)?;
             tab.set_under_way();
@@ -260,17 +260,18 @@ impl Engine {
             )
         });
         started.inspect_err(|error| {
-            let failed = |outcome| {
-                self.notary.sign_again(Outcome {
+            let failed = |outcome: Outcome| match outcome.status {
+                // The session's own end is why its commands stopped.
+                Status::TimedOut => outcome,
+                _ => self.notary.sign_again(Outcome {
                     status: Status::Failed,
                     error: Some(error.clone()),
                     ..outcome
-                })
+                }),
             };
-            let _ = self.settle(
-                admission,
-                &ended.map_or_else(|| self.refusal(admission, error.clone()), failed),
-            );
+            let outcome = ended.map_or_else(|| self.refusal(admission, error.clone()), failed);
+            let _ = self.settle(admission, &outcome);
+            notify(Notice::SetUpFailed(outcome.into()));
         })
     }
 
@@ -319,7 +320,9 @@ impl Engine {
         self.await_release(id, attachment)?;
         self.session(id, admission.spec.options.agent.as_deref()).or_else(|gone| {
             Err(match self.ledger()?.first(id)? {
-                First::Ended(outcome) if outcome.status == Status::Failed => {
+                First::Ended(outcome)
+                    if matches!(outcome.status, Status::Failed | Status::TimedOut) =>
+                {
                     outcome.error.unwrap_or(gone)
                 }
                 First::Forgotten => first_refused(id),

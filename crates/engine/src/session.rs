@@ -179,6 +179,12 @@ pub trait Files: Send {
     /// Makes missing folders. If `from` fails, a file that was being replaced stays as it was.
     fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo>;
 
+    /// Adds to the end of a file that exists. A provider with other writers should do it in one step.
+    fn append(&mut self, path: &Path, mut bytes: &[u8]) -> Result<()> {
+        let offset = Some(self.stat(path, true)?.size_bytes);
+        self.write(path, Writing { offset, mode: None }, &mut bytes).map(drop)
+    }
+
     /// Makes its parents too. It may exist already.
     fn make_folder(&mut self, path: &Path) -> Result<()>;
 

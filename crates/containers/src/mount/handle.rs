@@ -1,12 +1,13 @@
 //! An open file of the mount. The kernel gives reads and writes in pieces, and the tree takes wholes.
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use pinfold_model::document::MAX_DOCUMENT_BYTES;
 use pinfold_model::{Error, Result, code};
-use serde::de::IgnoredAny;
-use serde_json::json;
+use rustix::fs::OFlags;
+use serde_json::{Value, json};
 
 use crate::path::{Access, Auth, Node, Part, Report, View};
 use crate::{Containers, Watch, WatchEvent, line, request_too_large};
@@ -16,14 +17,21 @@ const INTERRUPT_CHECK: Duration = Duration::from_millis(100);
 pub(super) struct Handle {
     path: String,
     wanted: Access,
+    /// The kernel's offset for such a write comes from a size that may be stale.
+    appends: bool,
     body: Body,
 }
 
 enum Body {
-    /// What it read as when it was opened. It is written back at each close.
+    /// What it read as when it was opened. Once changed, it is written back at each close.
     File {
         bytes: Vec<u8>,
         is_changed: bool,
+    },
+    /// Nothing is held: each write goes to the file's present end, so other writers lose nothing.
+    Append {
+        session: String,
+        file: PathBuf,
     },
     /// Writes gather into a request, and reads take its answer.
     Call {
@@ -42,14 +50,21 @@ impl Handle {
         tree: &Containers,
         path: String,
         wanted: Access,
-        truncate: bool,
+        flags: OFlags,
     ) -> Result<Self> {
+        let (truncate, appends) = (flags.contains(OFlags::TRUNC), flags.contains(OFlags::APPEND));
         let node = Node::parse(&path)?;
         let body = match node.clone().permit(if wanted.write {
             Access::WRITE
         } else {
             Access::READ
         })? {
+            Node::Session(session, Part::File(file, View::Whole)) if wanted.write && appends => {
+                if truncate {
+                    tree.write(&path, &[])?;
+                }
+                Body::Append { session, file }
+            }
             // A write to a range or a chunk starts afresh, and leaves the rest of the file.
             Node::Session(_, Part::File(_, view))
                 if wanted.write && (truncate || view != View::Whole) =>
@@ -63,6 +78,11 @@ impl Handle {
                 let watch = tree.watch(&path)?.ok_or_else(|| wanted.denied())?.into();
                 Body::Stream { watch, unread: VecDeque::new() }
             }
+            // Its command is sent too late for an error to reach the writer.
+            Node::Session(id, Part::NewExec) if !wanted.read => {
+                tree.session(&id)?.sandbox()?;
+                Body::Call { request: Vec::new(), answer: VecDeque::new(), node }
+            }
             _ if wanted.write => {
                 let first =
                     if wanted.read && node.access().read { tree.read(&path)? } else { Vec::new() };
@@ -70,19 +90,27 @@ impl Handle {
             }
             _ => Body::File { bytes: tree.read(&path)?, is_changed: false },
         };
-        Ok(Self { path, wanted, body })
+        Ok(Self { path, wanted, appends, body })
     }
 
     pub(super) fn of_text(bytes: Vec<u8>) -> Self {
         Self {
             path: String::new(),
             wanted: Access::READ,
+            appends: false,
             body: Body::File { bytes, is_changed: false },
         }
     }
 
     pub(super) fn is_seekable(&self) -> bool {
-        matches!(self.body, Body::File { .. })
+        matches!(self.body, Body::File { .. } | Body::Append { .. })
+    }
+
+    /// Its length, where the tree does not know that: it has unsaved changes, or was made up at the open.
+    pub(super) fn size(&self) -> Option<u64> {
+        let Body::File { bytes, is_changed } = &self.body else { return None };
+        let is_stored = Node::parse(&self.path).is_ok_and(|node| node.access().write);
+        (*is_changed || !is_stored).then_some(bytes.len() as u64)
     }
 
     /// A stream waits for data until `is_interrupted`.
@@ -97,6 +125,10 @@ impl Handle {
             Body::File { bytes, .. } => {
                 let rest = bytes.get(offset as usize..).unwrap_or_default();
                 return Ok(rest[..size.min(rest.len())].to_vec());
+            }
+            Body::Append { session, file } => {
+                let range = View::Range { offset, length: Some(size as u64) };
+                return tree.session(session)?.read_file(file, range);
             }
             Body::Call { answer, .. } => answer,
             Body::Stream { watch, unread } => {
@@ -121,7 +153,9 @@ impl Handle {
 
     pub(super) fn write(&mut self, tree: &Containers, offset: u64, data: &[u8]) -> Result<()> {
         match &mut self.body {
-            Body::File { .. } => {
+            Body::Append { session, file } => tree.session(session)?.append_file(file, data),
+            Body::File { bytes, .. } => {
+                let offset = if self.appends { bytes.len() as u64 } else { offset };
                 self.edit(tree, offset.saturating_add(data.len() as u64), |bytes, end| {
                     bytes.resize(end.max(bytes.len()), 0);
                     bytes[end - data.len()..end].copy_from_slice(data);
@@ -137,14 +171,16 @@ impl Handle {
             }
             Body::Call { request, node, .. } => {
                 request.extend(data);
-                // A shell ignores an error at close, so what is plainly whole is sent now.
+                // A shell ignores an error at close, so what is plainly whole, or past mending, is sent now.
                 let is_whole = match node {
                     Node::Auth(Some(Auth::Token)) | Node::Session(_, Part::Ctl) => true,
                     Node::Session(_, Part::NewExec) => false,
-                    _ => {
-                        request.trim_ascii_end().ends_with(b"}")
-                            && serde_json::from_slice::<IgnoredAny>(request).is_ok()
-                    }
+                    // One that can read gets its refusal as the answer.
+                    _ if self.wanted.read && !request.trim_ascii_end().ends_with(b"}") => false,
+                    _ => match serde_json::from_slice::<Value>(request) {
+                        Ok(_) => true,
+                        Err(error) => !self.wanted.read && !error.is_eof(),
+                    },
                 };
                 if is_whole { self.send(tree) } else { Ok(()) }
             }
@@ -153,17 +189,24 @@ impl Handle {
     }
 
     pub(super) fn resize(&mut self, tree: &Containers, size: u64) -> Result<()> {
+        if let Body::Append { .. } = self.body {
+            tree.check_size(size)?;
+            let mut bytes = tree.read(&self.path)?;
+            bytes.resize(size as usize, 0);
+            return tree.write(&self.path, &bytes);
+        }
         self.edit(tree, size, |bytes, size| bytes.resize(size, 0))
     }
 
-    /// A shell closes a copy of a descriptor after each write, so a handle that can read goes on gathering
-    /// until its last close.
+    /// A shell closes a copy of a descriptor after each write, so a command, and any request whose answer can be
+    /// read, goes on gathering until its last close.
     pub(super) fn close(&mut self, tree: &Containers, is_last: bool) -> Result<()> {
         match &mut self.body {
             Body::File { bytes, is_changed: is_changed @ true } => {
                 *is_changed = false;
                 tree.write(&self.path, bytes)
             }
+            Body::Call { node: Node::Session(_, Part::NewExec), .. } if !is_last => Ok(()),
             _ if is_last || !self.wanted.read => self.send(tree),
             _ => Ok(()),
         }

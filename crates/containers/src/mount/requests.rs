@@ -2,22 +2,23 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 use std::{fs, io, thread};
 
 use fuser::{
     BsdFileFlags, Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, Request, TimeOrNow,
-    WriteFlags,
+    InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, Request,
+    TimeOrNow, WriteFlags,
 };
 use pinfold_model::{Error, Result, code};
 use rustix::fs::OFlags;
 
 use super::handle::Handle;
 use super::inodes::Inodes;
+use crate::files::IS_FOLDER;
 use crate::path::{Access, Node, Part, View, not_found};
 use crate::{Containers, line, lock};
 
@@ -31,10 +32,18 @@ pub(super) struct Shared {
     tree: Containers,
     owner: (u32, u32),
     inodes: Mutex<Inodes>,
-    files: Mutex<HashMap<u64, Arc<Mutex<Handle>>>>,
+    files: Mutex<HashMap<u64, Arc<Open>>>,
     folders: Mutex<HashMap<u64, Vec<(String, FileType)>>>,
     opened: AtomicU64,
     last_error: Mutex<Option<Error>>,
+}
+
+/// What must be known of a handle without its lock, which a waiting read holds.
+struct Open {
+    path: String,
+    size: Mutex<Option<u64>>,
+    is_released: AtomicBool,
+    handle: Mutex<Handle>,
 }
 
 /// Works out an answer on a thread. If there is no thread to be had, the reply's drop says EIO.
@@ -68,10 +77,18 @@ impl Shared {
     }
 
     fn attributes(&self, path: &str, inode: Option<INodeNo>) -> Result<FileAttr> {
+        self.await_commands(path);
         let (access, size) = match path {
             ERROR_FILE => (Access::READ, 0),
             _ => self.tree.inspect(&Node::parse(path)?)?,
         };
+        // `sendfile` stops at this size, and `fstat` does not say which handle it asks about.
+        let size = self
+            .opens(|open| open.path == path)
+            .iter()
+            .rev()
+            .find_map(|(_, open)| *lock(&open.size))
+            .unwrap_or(size);
         let (kind, perm) = match access {
             Access::FOLDER => {
                 (FileType::Directory, if path.contains("/files") { 0o700 } else { 0o500 })
@@ -109,16 +126,21 @@ impl Shared {
             Access { read: mode != OpenAccMode::O_WRONLY, write: mode != OpenAccMode::O_RDONLY };
         let handle = match &*path {
             ERROR_FILE => Handle::of_text(line(&*lock(&self.last_error))),
-            _ => {
-                Handle::open(&self.tree, path, wanted, flags.0 as u32 & OFlags::TRUNC.bits() != 0)?
-            }
+            _ => Handle::open(
+                &self.tree,
+                path.clone(),
+                wanted,
+                OFlags::from_bits_retain(flags.0 as u32),
+            )?,
         };
         let mut how = FopenFlags::FOPEN_DIRECT_IO;
         how.set(FopenFlags::FOPEN_NONSEEKABLE | FopenFlags::FOPEN_STREAM, !handle.is_seekable());
         // Closing a copy of a descriptor must not wait for a read of it.
         how.set(FopenFlags::FOPEN_NOFLUSH, !wanted.write);
         let number = self.opened.fetch_add(1, Relaxed);
-        lock(&self.files).insert(number, Arc::new(Mutex::new(handle)));
+        let (size, is_released) = (Mutex::new(handle.size()), AtomicBool::new(false));
+        let open = Open { path, size, is_released, handle: Mutex::new(handle) };
+        lock(&self.files).insert(number, Arc::new(open));
         Ok((FileHandle(number), how))
     }
 
@@ -127,8 +149,55 @@ impl Shared {
         handle: FileHandle,
         work: impl FnOnce(&mut Handle, &Containers) -> Result<T>,
     ) -> Result<T> {
-        let handle = lock(&self.files).get(&handle.0).cloned().ok_or_else(not_found)?;
-        work(&mut lock(&handle), &self.tree)
+        let open = lock(&self.files).get(&handle.0).cloned().ok_or_else(not_found)?;
+        let mut handle = lock(&open.handle);
+        let done = work(&mut handle, &self.tree);
+        *lock(&open.size) = handle.size();
+        done
+    }
+
+    /// Oldest first.
+    fn opens(&self, is_wanted: impl Fn(&Open) -> bool) -> Vec<(FileHandle, Arc<Open>)> {
+        let mut found: Vec<_> = lock(&self.files)
+            .iter()
+            .filter(|(_, open)| is_wanted(open))
+            .map(|(number, open)| (FileHandle(*number), open.clone()))
+            .collect();
+        found.sort_by_key(|(number, _)| number.0);
+        found
+    }
+
+    /// The last close. Nobody waits for it, so only `error` tells of a failure.
+    fn finish(&self, number: FileHandle) {
+        let _ = self.with(number, |handle, tree| {
+            Ok(handle.close(tree, true).map_err(|error| self.errno(error)))
+        });
+        lock(&self.files).remove(&number.0);
+    }
+
+    /// The kernel does not wait for a release, and a writer's next step may look for the command it sent.
+    fn await_commands(&self, path: &str) {
+        for (number, open) in &self.opens(|open| open.is_released.load(Relaxed)) {
+            if open
+                .path
+                .strip_suffix("/exec/new")
+                .is_some_and(|session| path == ERROR_FILE || path.starts_with(session))
+            {
+                self.finish(*number);
+            }
+        }
+    }
+
+    fn set_mode(&self, path: &str, mode: u32) -> Result<()> {
+        let Node::Session(id, Part::File(file, View::Whole)) = Node::parse(path)? else {
+            return Err(Access::WRITE.denied());
+        };
+        // `cp -p` sets the mode before it closes, and the new mode may forbid the save.
+        for (number, _) in self.opens(|open| open.path == path) {
+            let save = self.with(number, |handle, tree| Ok(handle.close(tree, false)));
+            save.unwrap_or(Ok(()))?;
+        }
+        self.tree.session(&id)?.sandbox()?.files()?.set_mode(&file, mode & 0o777)
     }
 
     fn list(&self, path: &str) -> Result<Vec<(String, FileType)>> {
@@ -160,7 +229,9 @@ impl Shared {
             | code::NOT_READY
             | code::RATE_LIMITED
             | code::TOO_MANY_REQUESTS => Errno::EAGAIN,
-            code::INVALID_JOB
+            code::FILE_CONFLICT if error.message == IS_FOLDER => Errno::EISDIR,
+            code::FILE_CONFLICT
+            | code::INVALID_JOB
             | code::INVALID_PATH
             | code::INVALID_REQUEST
             | code::LIMIT_OUT_OF_RANGE
@@ -175,6 +246,14 @@ impl Shared {
         *lock(&self.last_error) = Some(error);
         errno
     }
+}
+
+fn needs_command() -> Error {
+    Error::new(
+        code::UNSUPPORTED,
+        "the mount cannot do that to a file",
+        "use a command, through `exec/new`",
+    )
 }
 
 /// The kernel holds even a killed reader until it is answered, and the library does not pass on its
@@ -229,15 +308,56 @@ impl fuser::Filesystem for Filesystem {
         _: bool,
         reply: ReplyAttr,
     ) {
-        if mode.or(uid).or(gid).is_some() || size.is_some() && handle.is_none() {
-            return reply.error(Errno::EPERM);
+        let owner = self.0.owner;
+        if (uid.unwrap_or(owner.0), gid.unwrap_or(owner.1)) != owner
+            || size.is_some() && handle.is_none()
+        {
+            return reply.error(self.0.errno(needs_command()));
         }
         answer!(self, reply, |shared| {
+            if let Some(mode) = mode {
+                shared.set_mode(&shared.path(inode)?, mode)?;
+            }
             if let Some((size, handle)) = size.zip(handle) {
                 shared.with(handle, |handle, tree| handle.resize(tree, size))?;
             }
             shared.attributes(&shared.path(inode)?, Some(inode))
         }, found => reply.attr(&Duration::ZERO, &found));
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        reply.error(self.0.errno(needs_command()));
+    }
+
+    fn unlink(&self, _: &Request, _: INodeNo, _: &OsStr, reply: ReplyEmpty) {
+        reply.error(self.0.errno(needs_command()));
+    }
+
+    fn rmdir(&self, _: &Request, _: INodeNo, _: &OsStr, reply: ReplyEmpty) {
+        reply.error(self.0.errno(needs_command()));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: INodeNo,
+        _: &OsStr,
+        _: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        reply.error(self.0.errno(needs_command()));
     }
 
     fn create(
@@ -303,6 +423,10 @@ impl fuser::Filesystem for Filesystem {
         answer!(self, reply, |shared| shared.with(handle, |handle, tree| handle.close(tree, false)), () => reply.ok());
     }
 
+    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(self, reply, |shared| shared.with(handle, |handle, tree| handle.close(tree, false)), () => reply.ok());
+    }
+
     fn release(
         &self,
         _: &Request,
@@ -313,8 +437,15 @@ impl fuser::Filesystem for Filesystem {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let handle = lock(&self.0.files).remove(&handle.0);
-        answer!(self, reply, |shared| handle.as_ref().map_or(Ok(()), |handle| lock(handle).close(&shared.tree, true)), () => reply.ok());
+        if let Some(open) = lock(&self.0.files).get(&handle.0) {
+            open.is_released.store(true, Relaxed);
+            *lock(&open.size) = None;
+        }
+        let shared = self.0.clone();
+        if thread::Builder::new().spawn(move || shared.finish(handle)).is_err() {
+            self.0.finish(handle);
+        }
+        reply.ok();
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {

@@ -51,6 +51,13 @@ impl Files for BoundedFiles {
         from.left.map_or_else(|| Err(self.refusal.clone()), |_| written)
     }
 
+    fn append(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
+        if bytes.len() as u64 > self.most_bytes {
+            return Err(self.refusal.clone());
+        }
+        self.files.append(path, bytes)
+    }
+
     fn stat(&mut self, path: &Path, follow: bool) -> Result<FileInfo> {
         self.files.stat(path, follow)
     }

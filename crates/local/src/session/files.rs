@@ -247,6 +247,13 @@ impl Files for SessionFiles {
         Ok(self.describe(&path, stat))
     }
 
+    fn append(&mut self, path: &Path, mut bytes: &[u8]) -> Result<()> {
+        let path = self.locate(path)?;
+        self.open_file(&path, OFlags::WRONLY | OFlags::APPEND).at("write", &path)?;
+        // With that flag, Linux ignores the offset.
+        self.fill(&path, 0, &mut bytes)
+    }
+
     fn make_folder(&mut self, path: &Path) -> Result<()> {
         let path = self.locate(path)?;
         self.make_folders(&path).at("create", &path)

@@ -17,7 +17,7 @@ use crate::rig::{Ran, Rig, binary};
 use crate::server::site::{Site, text};
 
 const CARGO: &str = "#!/bin/sh\ncase $1 in
-    build) mkdir \"$CYNODE_ARTIFACTS_DIR\" && wget -qO- ok.test | cat src/main.rs - >artifacts/app ;;
+    build) wget -qO- ok.test | cat src/main.rs - >$CYNODE_ARTIFACTS_DIR/app ;;
     test) echo running >&2; sleep 0.2; echo \"ok: $(cat src/main.rs)\" ;;
 esac";
 
@@ -49,6 +49,10 @@ fn build_from_a_private_repository(env: &dyn Env) {
     assert_eq!(joined(&env.watch(&format!("{session}/output")), "stdout"), "ok: two\n");
     let artifact = json!({"path": "artifacts/app", "size_bytes": 10, "sha256": Digest::of("two\nhello\n").hex()});
     assert_eq!(env.json(&format!("{session}/result"))["artifacts"], json!([artifact]));
+    assert_eq!(
+        env.json(&format!("{session}/result"))["command_results"][1]["command"],
+        "cargo test"
+    );
     assert_eq!(env.read(&format!("{session}/files/artifacts%2Fapp")).unwrap(), b"two\nhello\n");
 }
 

@@ -2,10 +2,70 @@
 
 use std::fs;
 
-use super::Mount;
+use serde_json::json;
+
+use super::{Env, Mount};
 use crate::agents::site;
 use crate::rig::Ran;
 use crate::server::site::REPOSITORY;
+
+/// Runs `script` with `$S` a running session and `$F` its files. `run` runs a line in it.
+#[track_caller]
+fn in_a_session(script: &str) -> String {
+    let site = site("");
+    let mount = Mount::of(&site, "--agent ada");
+    let session = mount.submit(json!({"kind": "interactive"}));
+    mount.await_status(&session, "running");
+    let start = r#"set -eo pipefail; export LC_ALL=C F=$S/files
+        run() { { echo "$1" >&3; id=$(jq -r .exec_id <&3); } 3<>$S/exec/new; jq -j .data $S/exec/$id/output; }
+        why() { { "$@" 2>&1 || true; } | sed 's/.*: //'; jq -r .code containers/error; }"#;
+    site.shell(&format!("export S={}\n{start}\n{script}", &session[1..])).ok()
+}
+
+#[test]
+fn appends_lose_nothing() {
+    let script = r#"(echo one; sleep .3; ls -l $F >/dev/null; echo two) | cat >>$F/log
+        exec 4>>$F/log; echo three >&4; run 'echo job >>log'; echo four >&4; xargs <$F/log
+        for i in $(seq 20); do echo $i >>$F/par & done
+        run 'for i in $(seq 50); do echo $i >>par; sleep .005; done'; wait; wc -l <$F/par"#;
+    assert_eq!(in_a_session(script), "one two three job four\n70\n");
+}
+
+#[test]
+fn copies_are_whole_and_fsync_saves() {
+    let script = r#"echo abcdef >$F/a; python3 -c 'if True:
+        import os, shutil
+        for name in "status", "usage", "files/a?offset=2&len=3", "files/a%2F/chunks/0", "files/a%2F/meta":
+            path = os.environ["S"] + "/" + name
+            shutil.copyfile(path, "copy")
+            assert open("copy").read() == open(path).read() != "", name
+        path = os.environ["F"] + "/b"
+        file = os.open(path, os.O_WRONLY | os.O_CREAT)
+        os.write(file, b"saved")
+        print(os.fstat(file).st_size)
+        os.fsync(file)
+        print(open(path).read())'
+        echo 'echo ran' >tool; chmod 555 tool; cp -p tool $F/tool; run 'stat -c %a tool; cat tool'"#;
+    assert_eq!(in_a_session(script), "5\nsaved\n555\necho ran\n");
+}
+
+#[test]
+fn a_script_from_several_processes_is_one_command() {
+    let script = r#"(echo 'cd /tmp'; /bin/echo x >/dev/null; /bin/echo pwd) >$S/exec/new
+        jq -j .data $S/exec/1/output; ls $S/exec"#;
+    assert_eq!(in_a_session(script), "/tmp\n1\nnew\n");
+}
+
+#[test]
+fn what_the_mount_refuses_has_a_fitting_errno() {
+    let script = r#"run 'mkdir d; touch a'; why cat $F/d; why rm $F/a; why mkdir $F/e
+        why eval "echo '{\"kind\": \"interactive\",}' >containers/new"
+        run 'seq 9999 | xargs touch'; ls -f $F | grep -cv '^[.]'; touch $F/b; why ls $F"#;
+    let expected = "Is a directory\nfile-conflict\nOperation not supported\nunsupported\n\
+                    Operation not supported\nunsupported\nInvalid argument\ninvalid-job\n\
+                    10000\nInvalid argument\nlimit-out-of-range\n";
+    assert_eq!(in_a_session(script), expected);
+}
 
 #[test]
 fn the_manuals_shell_session_works_as_written() {

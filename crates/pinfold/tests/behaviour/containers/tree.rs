@@ -92,6 +92,23 @@ fn a_request_that_does_not_end_well_says_why() {
 }
 
 #[test]
+fn a_session_that_is_not_set_up_has_a_result() {
+    both(&site(""), |env| {
+        let failed = env.submit(json!({"kind": "interactive", "commands": ["echo hi", "exit 3"]}));
+        assert_eq!(env.await_status(&failed, "failed")["code"], "command-failed");
+        let result = env.json(&format!("{failed}/result"));
+        assert_eq!((&result["exit_code"], &result["stdout"]), (&json!(3), &json!("hi\n")));
+        assert!(env.json(&format!("{failed}/usage"))["duration_ms"].is_u64());
+        pinfold::verify(&env.json(&format!("{failed}/outcome")).to_string()).unwrap();
+
+        let slow = env
+            .submit(json!({"kind": "interactive", "commands": ["sleep 99"], "timeout_ms": 1000}));
+        assert_eq!(env.await_status(&slow, "expired")["hint"], "raise limits.max_time_secs");
+        pinfold::verify(&env.json(&format!("{slow}/outcome")).to_string()).unwrap();
+    });
+}
+
+#[test]
 fn new_returns_while_the_request_waits() {
     let site = site("budget.approval_threshold_usd = 0");
     both(&site, |env| {
