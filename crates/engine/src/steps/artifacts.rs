@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Artifact, ArtifactPattern, Digest, Error, FileInfo, FileKind, Result, code};
 
-use super::copy::walk;
+use super::copy::{PIECE_BYTES, walk_past};
 use crate::{Attachment, Capture, Files, Notice, Request, Session};
 
 const MAX_ARTIFACTS: usize = 10_000;
@@ -58,33 +58,47 @@ pub(super) fn collect(
     // Holes and hard links could otherwise make far more than the sandbox had room for.
     let most_bytes = request.limits.scratch_disk_mib * MIB;
     let mut bytes_left = most_bytes;
-    let walked = walk(&mut *session.files()?, ".".as_ref(), &mut |files, path, about| {
-        let name = path.to_string_lossy();
-        if about.kind == FileKind::File && patterns.iter().any(|pattern| pattern.takes(&name)) {
-            let left =
-                bytes_left.checked_sub(about.size_bytes).filter(|_| found.len() < MAX_ARTIFACTS);
-            bytes_left = left.ok_or_else(|| {
-                let message = format!(
-                    "there are more than {MAX_ARTIFACTS}, or more than {}",
-                    format_size(most_bytes)
-                );
-                Error::new(
-                    code::ARTIFACTS_FAILED,
-                    message,
-                    "name fewer, pack them in an archive, or raise --disk",
-                )
-            })?;
-            found.push(fetch(files, path, about, attachment.artifacts)?);
+    // A folder that is only searched may well hold nothing that was asked for.
+    let excuse = |folder: &Path, error: Error| {
+        let name = folder.to_string_lossy();
+        if error.code != code::FILE_DENIED || patterns.iter().any(|pattern| pattern.takes(&name)) {
+            return Err(error);
         }
-        Ok(patterns.iter().any(|pattern| pattern.reaches_into(&name)))
-    });
+        let warning = format!("the folder {name:?} cannot be read, so no artifact comes from it");
+        (attachment.notify)(Notice::Warning(warning));
+        Ok(())
+    };
+    let walked =
+        walk_past(&mut *session.files()?, ".".as_ref(), &excuse, &mut |files, path, about| {
+            attachment.control.check_uncancelled()?;
+            let name = path.to_string_lossy();
+            if about.kind == FileKind::File && patterns.iter().any(|pattern| pattern.takes(&name)) {
+                let left = bytes_left
+                    .checked_sub(about.size_bytes)
+                    .filter(|_| found.len() < MAX_ARTIFACTS);
+                bytes_left = left.ok_or_else(|| {
+                    let message = format!(
+                        "there are more than {MAX_ARTIFACTS}, or more than {}",
+                        format_size(most_bytes)
+                    );
+                    Error::new(
+                        code::ARTIFACTS_FAILED,
+                        message,
+                        "name fewer, pack them in an archive, or raise --disk",
+                    )
+                })?;
+                found.push(fetch(files, path, about, attachment)?);
+            }
+            Ok(patterns.iter().any(|pattern| pattern.reaches_into(&name)))
+        });
     found.sort_by(|a, b| a.path.cmp(&b.path));
-    walked.map_err(|error| {
-        Error::new(
+    walked.map_err(|error| match error.code.as_str() {
+        code::CANCELLED => error,
+        _ => Error::new(
             code::ARTIFACTS_FAILED,
             format!("cannot bring back the artifacts: {error}"),
             error.hint,
-        )
+        ),
     })?;
     for (text, pattern) in texts.iter().zip(&patterns) {
         if !found.iter().any(|artifact| pattern.takes(&artifact.path)) {
@@ -100,7 +114,7 @@ fn fetch(
     files: &mut dyn Files,
     path: &Path,
     about: &FileInfo,
-    sink: Option<&dyn ArtifactSink>,
+    attachment: &Attachment,
 ) -> Result<Artifact> {
     let name = path.to_str().ok_or_else(|| {
         Error::new(
@@ -109,11 +123,19 @@ fn fetch(
             "rename it",
         )
     })?;
+    let sink = attachment.artifacts;
     let onward: Box<dyn Write> = match sink.map(|sink| sink.create(name, about.mode & 0o100 != 0)) {
         Some(file) => Box::new(file.map_err(|error| Error::io("save", path, error))?),
         None => Box::new(io::sink()),
     };
     let mut hashed = Capture::new(onward, 0);
-    let size_bytes = files.read(path, 0, Some(about.size_bytes), &mut hashed)?;
+    let mut size_bytes = 0;
+    for offset in (0..about.size_bytes).step_by(PIECE_BYTES as usize) {
+        if offset > 0 {
+            attachment.control.check_uncancelled()?;
+        }
+        let length = PIECE_BYTES.min(about.size_bytes - offset);
+        size_bytes += files.read(path, offset, Some(length), &mut hashed)?;
+    }
     Ok(Artifact { path: name.to_owned(), size_bytes, sha256: hashed.finish().digest.hex() })
 }

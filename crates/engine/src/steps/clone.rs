@@ -8,17 +8,22 @@ use std::{env, fs};
 use pinfold_model::{Bind, Error, Job, Repo, RepoPlace, Result, WORKSPACE, code};
 
 use super::copy::copy_tree;
-use super::workshop::Workshop;
+use super::workshop::{Task, Workshop};
 use crate::{Attachment, Engine, Notice, Request, RunOptions, Session, Writing};
 
 /// Where a session's patch finds the commit that it started from.
 pub(super) const BASE_FILE: &str = ".git/pinfold-base";
+const CLONING: Task = Task {
+    code: code::CLONE_FAILED,
+    hint: "check the repository's URL, ref and login, and that it fits the job's disk and memory",
+};
 const CLONE: &str = "/workspace/clone";
 const SOURCE: &str = "/mnt/source";
 const SSH: &str = "ssh -F /dev/null -i /tmp/key -o IdentitiesOnly=yes -o BatchMode=yes \
                    -o StrictHostKeyChecking=yes -o UserKnownHostsFile=/tmp/known_hosts";
 
-/// A shallow clone cannot start from a commit, and some servers give none.
+/// A shallow clone cannot start from a commit, and some servers give none. The ref keeps the commit
+/// that a patch starts from out of the reach of the job's `git gc`.
 const SCRIPT: &str = r#"
 git config --global safe.directory '*'
 git config --global advice.detachedHead false
@@ -29,15 +34,17 @@ if ! git clone -q --depth 1 ${REF:+--branch "$REF"} -- "$URL" clone 2>/dev/null;
         { git -C clone fetch -q origin "${REF:-HEAD}"; git -C clone checkout -q FETCH_HEAD; }
 fi
 cd clone
+git rev-parse -q --verify HEAD || exit 0
 if [ ! -d "./$SUBDIR" ] || [ -L "./${SUBDIR%/}" ]; then
     echo "it has no folder $SUBDIR" >&2
     exit 1
 fi
-git rev-parse --verify HEAD
+git update-ref refs/pinfold/base HEAD
 "#;
 
 pub(super) struct Cloned {
     workshop: Workshop,
+    url: String,
     commit: String,
 }
 
@@ -50,11 +57,14 @@ impl Engine {
     ) -> Result<Option<Cloned>> {
         let Some(repo) = &request.job.repo else { return Ok(None) };
         (attachment.notify)(Notice::Cloning);
-        let cloned = self.run_clone(repo, request, attachment).map_err(|error| Error {
-            message: format!("cannot clone {}: {error}", repo.url),
-            ..error
-        });
-        cloned.map(Some)
+        let cloned =
+            self.run_clone(repo, request, attachment).map_err(|error| match repo.url.place() {
+                RepoPlace::Local(path) if error.hint == CLONING.hint => {
+                    unfit(path).unwrap_or(error)
+                }
+                _ => error,
+            });
+        cloned.map(Some).map_err(|error| cannot_clone(&repo.url.to_string(), error))
     }
 
     fn run_clone(&self, repo: &Repo, request: &Request, attachment: &Attachment) -> Result<Cloned> {
@@ -88,7 +98,8 @@ impl Engine {
                 .concat(),
             ..RunOptions::default()
         };
-        let mut workshop = self.workshop(job, request.limits, options)?;
+        let mut workshop =
+            self.workshop(CLONING, job, request.limits, options, &attachment.control)?;
         if let Some(key) = key {
             let private = Writing { offset: None, mode: Some(0o600) };
             // The store drops a last newline, without which OpenSSH reads no key.
@@ -98,8 +109,12 @@ impl Engine {
             }
         }
         let commit =
-            workshop.run(SCRIPT, &attachment.control, code::CLONE_FAILED)?.trim().to_owned();
-        Ok(Cloned { workshop, commit })
+            workshop.run(SCRIPT).map_err(|error| workshop.explain(error))?.trim().to_owned();
+        if commit.is_empty() {
+            let hint = "commit something, or name another branch, as in URL#BRANCH";
+            return Err(Error::new(code::CLONE_FAILED, "its default branch has no commits", hint));
+        }
+        Ok(Cloned { workshop, url: repo.url.to_string(), commit })
     }
 
     fn known_hosts(&self) -> String {
@@ -114,8 +129,53 @@ impl Cloned {
     /// Gives the commit. The workshop ends before the job's first command starts.
     pub(super) fn deliver(mut self, session: &dyn Session) -> Result<String> {
         let (mut files, top) = (session.files()?, Path::new(WORKSPACE));
-        copy_tree(&mut *self.workshop.files, CLONE.as_ref(), &mut *files, top)?;
+        let Workshop { files: from, control, .. } = &mut self.workshop;
+        copy_tree(&mut **from, CLONE.as_ref(), &mut *files, top, control)
+            .map_err(|error| cannot_clone(&self.url, self.workshop.explain(error)))?;
         files.write(&top.join(BASE_FILE), Writing::default(), &mut self.commit.as_bytes())?;
         Ok(self.commit)
+    }
+}
+
+fn cannot_clone(url: &str, error: Error) -> Error {
+    Error { message: format!("cannot clone {url}: {error}"), ..error }
+}
+
+/// Why Git could not clone a local folder. It sees only that folder, and under another name.
+fn unfit(path: &Path) -> Option<Error> {
+    let refusal = |cause: &str, hint: &str| Some(Error::new(code::CLONE_FAILED, cause, hint));
+    let path = path.canonicalize().ok()?;
+    let git = path.join(".git");
+    if git.is_file() {
+        let text = fs::read_to_string(&git).ok()?;
+        let data = Path::new(text.strip_prefix("gitdir: ")?.trim_end());
+        if data.is_relative() && !data.starts_with("..") {
+            return None;
+        }
+        return refusal(
+            "it is a linked worktree or a submodule, whose history is in another folder",
+            "name the folder that `git rev-parse --git-common-dir` gives there, as in FOLDER#BRANCH",
+        );
+    }
+    let objects = if git.exists() { &git } else { &path }.join("objects");
+    if objects.join("info/alternates").exists() {
+        return refusal(
+            "it borrows objects from another repository, as after `git clone --shared`",
+            "run `git repack -a` in it and remove its objects/info/alternates, or name that repository",
+        );
+    }
+    if git.exists() || objects.exists() && path.join("HEAD").exists() {
+        return None;
+    }
+    match path.ancestors().find(|folder| folder.join(".git").exists()) {
+        Some(top) => refusal(
+            "it is a folder inside a repository",
+            &format!(
+                "use --repo {} --subdir {}",
+                top.display(),
+                path.strip_prefix(top).ok()?.display()
+            ),
+        ),
+        None => refusal("it is not a Git repository", "name the top folder of one"),
     }
 }

@@ -31,7 +31,8 @@ pub(super) struct Runner<'a, 'b> {
     start: Instant,
     started: Vec<String>,
     results: Vec<CommandResult>,
-    is_cancelled: bool,
+    /// A cancel was taken from the control, perhaps too late to reach the command.
+    pub(super) is_cancelled: bool,
     lost_bytes: u64,
 }
 
@@ -64,7 +65,7 @@ impl<'a, 'b> Runner<'a, 'b> {
                 Ok(outcome) => outcome,
                 Err(error) if self.started.is_empty() => return Err(error),
                 Err(error) if error.code == code::CANCELLED => {
-                    return Ok(Ran { status: Status::Cancelled, ..ran });
+                    return Ok(Ran { status: Status::Cancelled, error: Some(error), ..ran });
                 }
                 Err(error) => return Ok(Ran { status: Status::Failed, error: Some(error), ..ran }),
             };

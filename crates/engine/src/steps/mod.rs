@@ -16,11 +16,13 @@ use std::time::Duration;
 use pinfold_model::{Error, Limits, Outcome, Provenance, RepoReport, Result, Status, code};
 
 pub use self::artifacts::{ArtifactSink, Shelf};
+use self::clone::Cloned;
 pub use self::commands::feed;
 use self::commands::{Ran, Runner};
 pub use self::copy::walk;
+use crate::attachment::cancelled;
 use crate::engine::lacks;
-use crate::{Attachment, Engine, Execution, Keeping, Products, Provider, Request, Session};
+use crate::{Attachment, Engine, Execution, Keeping, Notice, Products, Provider, Request, Session};
 
 /// Beyond a job's time limit, for copying its repository in and its artifacts out.
 pub(crate) const HANDLING: Duration = Duration::from_secs(600);
@@ -38,6 +40,31 @@ impl Tethered {
         let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
         let keeping = Keeping { tethered: true, ..keeping };
         Ok(Self(sessions.start(request, keeping, attachment.notify)?.into(), false))
+    }
+
+    /// Starts a job's own session with its repository in place, and gives the commit.
+    fn start_with(
+        clone: Option<Cloned>,
+        provider: &dyn Provider,
+        request: &Request,
+        keeping: Keeping,
+        attachment: &Attachment,
+    ) -> Result<(Self, Option<String>)> {
+        let Some(clone) = clone else {
+            return Ok((Self::start(provider, request, keeping, attachment)?, None));
+        };
+        // To the caller, the job is being cloned until its files have arrived.
+        let onward = attachment.notify;
+        let notify = |notice| {
+            if notice != Notice::Starting {
+                onward(notice);
+            }
+        };
+        let held = Attachment { notify: &notify, ..Attachment::default() };
+        let sandbox = Self::start(provider, request, keeping, &held)?;
+        let commit = clone.deliver(&*sandbox.0)?;
+        onward(Notice::Starting);
+        Ok((sandbox, Some(commit)))
     }
 }
 
@@ -59,18 +86,28 @@ impl Engine {
         let (job, limit_ms) = (request.job, request.limits.max_duration_ms);
         let clone = self.clone_repo(&request, &attachment)?;
         request.limits.max_duration_ms += HANDLING.as_millis() as u64;
-        let sandbox = Tethered::start(provider, &request, Keeping::default(), &attachment)?;
+        let (sandbox, commit) =
+            Tethered::start_with(clone, provider, &request, Keeping::default(), &attachment)?;
         let session = &sandbox.0;
-        let commit = clone.map(|clone| clone.deliver(&**session)).transpose()?;
         let mut runner = Runner::new(session, &mut attachment, Some(limit_ms));
         let Ran { mut status, exit_code, signal, mut error } = runner.run(job)?;
-        let command_results = runner.finish();
+        let (is_cancelled, command_results) = (runner.is_cancelled, runner.finish());
 
         let repo = commit.map(|commit| RepoReport { commit, patch: None });
         let mut products = Products { command_results, artifacts: Vec::new(), repo };
         if status != Status::Cancelled {
-            let collected = self.collect(&request, &**session, &attachment, &mut products);
-            error = error.or(collected.err());
+            let collected = match is_cancelled {
+                true => Err(cancelled()),
+                false => self.collect(&request, &**session, &attachment, &mut products),
+            };
+            match collected {
+                Err(cause) if cause.code == code::CANCELLED => {
+                    let message = "the job was cancelled before its patch and artifacts were taken";
+                    (status, error) =
+                        (Status::Cancelled, Some(Error { message: message.into(), ..cause }));
+                }
+                _ => error = error.or(collected.err()),
+            }
         }
         let ended = session.stop(true)?;
         if status == Status::Completed && error.is_some() || ended.status != Status::Completed {
@@ -117,8 +154,8 @@ impl Engine {
             return sessions.start(request, keeping, attachment.notify);
         }
         let clone = self.clone_repo(request, &attachment)?;
-        let mut sandbox = Tethered::start(provider, request, keeping, &attachment)?;
-        clone.map(|clone| clone.deliver(&*sandbox.0)).transpose()?;
+        let (mut sandbox, _) =
+            Tethered::start_with(clone, provider, request, keeping, &attachment)?;
         if !request.job.commands.is_empty() {
             let mut runner = Runner::new(&sandbox.0, &mut attachment, None);
             let ran = runner.run(request.job)?;
@@ -147,9 +184,9 @@ impl Engine {
             .as_mut()
             .filter(|_| request.job.repo.as_ref().is_some_and(|repo| repo.patch))
         {
-            Some(report) => {
-                self.diff(session, Some(&report.commit)).map(|patch| report.patch = Some(patch))
-            }
+            Some(report) => self
+                .diff(session, Some(&report.commit), &attachment.control)
+                .map(|patch| report.patch = Some(patch)),
             None => Ok(()),
         };
         artifacts::collect(request, session, attachment, &mut products.artifacts).and(patch)

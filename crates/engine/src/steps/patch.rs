@@ -12,16 +12,20 @@ use pinfold_model::{Error, FileKind, Job, Result, WORKSPACE, code};
 
 use super::clone::BASE_FILE;
 use super::copy::{copy_one, copy_tree};
-use super::workshop::Workshop;
+use super::workshop::{Task, Workshop};
 use crate::{Control, Engine, Files, RunOptions, Session, Writing};
 
+const PATCHING: Task = Task {
+    code: code::PATCH_FAILED,
+    hint: "leave /workspace/.git in place, and have .gitignore list what is large",
+};
 const MAX_PATCH_BYTES: u64 = 10 * MIB;
 const MAX_LIST_BYTES: u64 = 256 * MIB;
 const ANSWER: &str = ".git/answer";
 const DIFF: &str = r#"git diff --cached --binary --no-ext-diff --no-textconv "$BASE" >.git/answer"#;
 
 impl Engine {
-    /// A session's changes to its repository, committed or not, as input for `git apply`.
+    /// A session's changes to its repository's files, as input for `git apply`.
     pub fn patch(&self, session: &dyn Session) -> Result<String> {
         if session.spec()?.job.repo.is_none() {
             return Err(Error::new(
@@ -30,22 +34,35 @@ impl Engine {
                 "start one with `repo`",
             ));
         }
-        self.diff(session, None)
+        self.diff(session, None, &Control::default())
     }
 
-    pub(super) fn diff(&self, session: &dyn Session, base: Option<&str>) -> Result<String> {
-        self.try_diff(session, base).map_err(|error| match error.code.as_str() {
-            code::SESSION_ENDED => error,
-            code::LIMIT_OUT_OF_RANGE => Error { code: code::PATCH_FAILED.into(), ..error },
-            _ => Error::new(
-                code::PATCH_FAILED,
-                format!("cannot make the patch: {error}"),
-                "leave /workspace/.git in place, and have .gitignore list what is large",
-            ),
+    pub(super) fn diff(
+        &self,
+        session: &dyn Session,
+        base: Option<&str>,
+        control: &Control,
+    ) -> Result<String> {
+        self.try_diff(session, base, control).map_err(|error| {
+            let hint = match error.code.as_str() {
+                code::SESSION_ENDED | code::CANCELLED => return error,
+                code::LIMIT_OUT_OF_RANGE => {
+                    return Error { code: code::PATCH_FAILED.into(), ..error };
+                }
+                // Their own hints are for someone who chose the path.
+                code::FILE_NOT_FOUND | code::FILE_CONFLICT | code::DISK_FULL => PATCHING.hint,
+                _ => &error.hint,
+            };
+            Error::new(code::PATCH_FAILED, format!("cannot make the patch: {error}"), hint)
         })
     }
 
-    fn try_diff(&self, session: &dyn Session, base: Option<&str>) -> Result<String> {
+    fn try_diff(
+        &self,
+        session: &dyn Session,
+        base: Option<&str>,
+        control: &Control,
+    ) -> Result<String> {
         let (mut files, top, mut noted) = (session.files()?, Path::new(WORKSPACE), Vec::new());
         if base.is_none() {
             files.read(&top.join(BASE_FILE), 0, Some(64), &mut noted)?;
@@ -58,32 +75,32 @@ impl Engine {
         let RunOptions { runtime, leniency, .. } = session.spec()?.options;
         let options = RunOptions { runtime, leniency, ..RunOptions::default() };
         let job = Job { env: env.into(), ..Job::default() };
-        let mut workshop = self.workshop(job, session.info()?.limits, options)?;
-
-        workshop.git("git init -q")?;
-        let objects = top.join(".git/objects");
-        copy_tree(&mut *files, &objects, &mut *workshop.files, &objects)?;
-        let index =
-            r#"rm -rf .git/objects/info; git read-tree "$BASE"; git ls-files -z >.git/answer"#;
-        let tracked = names(&workshop.ask(index, MAX_LIST_BYTES)?);
-        workshop.copy_unignored(&mut *files, &tracked)?;
-        let patch = workshop.ask(&format!("git add -A; {DIFF}"), MAX_PATCH_BYTES)?;
-        String::from_utf8(patch).or_else(|_| {
-            // JSON holds only Unicode, and a binary patch is ASCII.
-            let as_binary =
-                format!("mkdir -p .git/info; echo '* -diff' >.git/info/attributes; {DIFF}");
-            Ok(String::from_utf8_lossy(&workshop.ask(&as_binary, MAX_PATCH_BYTES)?).into_owned())
-        })
+        let mut workshop =
+            self.workshop(PATCHING, job, session.info()?.limits, options, control)?;
+        workshop.compare(&mut *files).map_err(|error| workshop.explain(error))
     }
 }
 
 impl Workshop {
-    fn git(&self, script: &str) -> Result<String> {
-        self.run(script, &Control::default(), code::PATCH_FAILED)
+    fn compare(&mut self, files: &mut dyn Files) -> Result<String> {
+        self.run("git init -q")?;
+        let objects = Path::new(WORKSPACE).join(".git/objects");
+        copy_tree(files, &objects, &mut *self.files, &objects, &self.control)?;
+        let index =
+            r#"rm -rf .git/objects/info; git read-tree "$BASE"; git ls-files -z >.git/answer"#;
+        let tracked = names(&self.ask(index, MAX_LIST_BYTES)?);
+        self.copy_unignored(files, &tracked)?;
+        let patch = self.ask(&format!("git add -A; {DIFF}"), MAX_PATCH_BYTES)?;
+        String::from_utf8(patch).or_else(|_| {
+            // JSON holds only Unicode, and a binary patch is ASCII.
+            let as_binary =
+                format!("mkdir -p .git/info; echo '* -diff' >.git/info/attributes; {DIFF}");
+            Ok(String::from_utf8_lossy(&self.ask(&as_binary, MAX_PATCH_BYTES)?).into_owned())
+        })
     }
 
     fn ask(&mut self, script: &str, most_bytes: u64) -> Result<Vec<u8>> {
-        self.git(script)?;
+        self.run(script)?;
         let mut answer = Vec::new();
         if self.files.read(ANSWER.as_ref(), 0, Some(most_bytes + 1), &mut answer)? > most_bytes {
             let message = format!("the patch would be larger than {}", format_size(most_bytes));
@@ -104,7 +121,14 @@ impl Workshop {
                 {
                     let path = folder.join(&entry.name);
                     if entry.kind == FileKind::Folder || entry.name == *".gitignore" {
-                        copy_one(from, &top.join(&path), &entry, &mut *self.files, &path)?;
+                        copy_one(
+                            from,
+                            &top.join(&path),
+                            &entry,
+                            &mut *self.files,
+                            &path,
+                            &self.control,
+                        )?;
                     }
                     asked.extend(bytes(&path).iter().chain(&[0]));
                     level.push((path, entry));
@@ -120,7 +144,16 @@ impl Workshop {
                 }
                 match entry.kind {
                     FileKind::Folder => folders.push(path),
-                    _ => copy_one(from, &top.join(&path), &entry, &mut *self.files, &path)?,
+                    // It is there already, and may be read-only.
+                    _ if entry.name == *".gitignore" => {}
+                    _ => copy_one(
+                        from,
+                        &top.join(&path),
+                        &entry,
+                        &mut *self.files,
+                        &path,
+                        &self.control,
+                    )?,
                 }
             }
         }

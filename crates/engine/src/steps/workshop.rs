@@ -1,6 +1,9 @@
 //! A sandbox of Pinfold's own, in which Git runs. No job's code ever runs there.
 
-use pinfold_model::{Error, Exec, Job, Limits, MAX_LIMITS, Outcome, Result, Status};
+use std::time::{Duration, Instant};
+
+use pinfold_model::units::format_millis;
+use pinfold_model::{Error, Exec, Job, Limits, MAX_LIMITS, Outcome, Result, Status, code};
 
 use super::Tethered;
 use super::commands::last_words;
@@ -18,7 +21,22 @@ const GIT_VARIABLES: [(&str, &str); 4] = [
     ("GIT_TEMPLATE_DIR", ""),
 ];
 
+const RAISE_TIMEOUT: &str = "raise `timeout` under [repos] in config.toml";
+
+/// What a workshop is for, as its errors tell it.
+#[derive(Clone, Copy)]
+pub(super) struct Task {
+    pub(super) code: &'static str,
+    /// For when Git fails and nothing more is known.
+    pub(super) hint: &'static str,
+}
+
 pub(super) struct Workshop {
+    task: Task,
+    started: Instant,
+    limit_ms: u64,
+    /// The job's.
+    pub(super) control: Control,
     sandbox: Tethered,
     pub(super) files: Box<dyn Files>,
 }
@@ -27,10 +45,13 @@ impl Engine {
     /// `job` has the workshop's own variables, hosts and binds. It is sized for a sandbox with these `limits`.
     pub(super) fn workshop(
         &self,
+        task: Task,
         mut job: Job,
         limits: Limits,
         options: RunOptions,
+        control: &Control,
     ) -> Result<Workshop> {
+        control.check_uncancelled()?;
         job.image = self.settings.repos.image.clone();
         job.env.extend(GIT_VARIABLES.map(|(name, value)| (name.into(), value.into())));
         let limits = Limits {
@@ -53,19 +74,37 @@ impl Engine {
             tab: &Tab::default(),
         };
         let provider = &**self.route(DEFAULT_PROVIDER)?;
+        let (started, limit_ms) = (Instant::now(), limits.max_duration_ms);
         let sandbox =
             Tethered::start(provider, &request, Keeping::default(), &Attachment::default())?;
-        Ok(Workshop { files: sandbox.0.files()?, sandbox })
+        Ok(Workshop {
+            task,
+            started,
+            limit_ms,
+            control: control.clone(),
+            files: sandbox.0.files()?,
+            sandbox,
+        })
     }
 }
 
 impl Workshop {
-    /// Gives the script's output. If it fails, the error has this `code`, and says why.
-    pub(super) fn run(&self, script: &str, control: &Control, code: &str) -> Result<String> {
+    /// To whatever was using it, a workshop that ran out of time looks like a lost session.
+    pub(super) fn explain(&self, error: Error) -> Error {
+        let is_gone = matches!(error.code.as_str(), code::SESSION_LOST | code::SESSION_ENDED);
+        if !is_gone || self.started.elapsed() < Duration::from_millis(self.limit_ms) {
+            return error;
+        }
+        let message = format!("it took longer than {}", format_millis(self.limit_ms));
+        Error::new(self.task.code, message, RAISE_TIMEOUT)
+    }
+
+    /// Gives the script's output.
+    pub(super) fn run(&self, script: &str) -> Result<String> {
         let session = &self.sandbox.0;
         let command = session.start(&Exec::shell(&format!("set -eu\n{script}")))?;
         let Outcome { status, exit_code, stdout, stderr, error, network, .. } = loop {
-            control.check_uncancelled()?;
+            self.control.check_uncancelled()?;
             if let Some(outcome) = session.wait(&command.id, POLL)? {
                 break outcome;
             }
@@ -76,7 +115,7 @@ impl Workshop {
             .map(|denied| format!("{} was denied: {}", denied.host, denied.reason));
         let hint = match (status, exit_code) {
             (Status::Completed, _) => return Ok(stdout),
-            (Status::TimedOut, _) => "raise `timeout` under [repos] in config.toml",
+            (Status::TimedOut, _) => RAISE_TIMEOUT,
             (_, Some(127)) => {
                 "install git on this machine, or set `image` under [repos] in config.toml"
             }
@@ -86,12 +125,10 @@ impl Workshop {
             _ if stderr.contains("Host key verification failed") => {
                 "add the host's key to known_hosts in the state folder, as from `ssh-keyscan HOST`"
             }
-            _ => {
-                "check the repository's URL, ref and login, and that it fits the job's disk and memory"
-            }
+            _ => self.task.hint,
         };
         let cause =
             error.map(|error| error.message).or(denial).unwrap_or_else(|| last_words(&stderr));
-        Err(Error::new(code, cause, hint))
+        Err(Error::new(self.task.code, cause, hint))
     }
 }

@@ -121,3 +121,32 @@ fn artifacts_come_back_whole_and_only_from_inside() {
     ada.get(&format!("{job}/artifacts?path=outcome.json")).error(404, "file-not-found");
     server.client("bob").get(&format!("{job}/artifacts?path=a")).error(404, "job-not-found");
 }
+
+#[test]
+fn a_cancel_stops_the_patch_and_the_artifacts() {
+    let rig = Rig::new().with_repos();
+    let script = "mkdir many; cd many; seq 9000 | xargs touch; ready";
+    let cancel_once = |flags: &str, has_begun: &dyn Fn() -> bool| {
+        let mut job = rig.start(flags, script);
+        eventually("the copy begins", has_begun);
+        job.signal(Signal::TERM);
+        let ended = job.outcome();
+        assert_eq!((ended.status, ended.exit_status()), (Status::Cancelled, 125));
+        ended
+    };
+    let ended = cancel_once("--repo work --patch changes", &|| sessions_on_disk(&rig) == 2);
+    assert_eq!(ended.repo.unwrap().patch, None);
+    let ended = cancel_once("--artifact many --out out", &|| rig.path("out/many").exists());
+    assert!(ended.artifacts.len() < 9000);
+}
+
+#[test]
+fn an_unreadable_folder_fails_only_the_artifacts_that_name_it() {
+    let rig = Rig::new();
+    let script = "mkdir a shut z; touch a/1.xml z/2.xml; chmod 000 shut";
+    let ran = rig.command("--artifact **/*.xml --out out", &["sh", "-c", script]).output().unwrap();
+    assert!(String::from_utf8_lossy(&ran.stderr).contains("\"shut\" cannot be read"), "{ran:?}");
+    ran.ok();
+    assert!(rig.path("out/a/1.xml").exists() && rig.path("out/z/2.xml").exists());
+    rig.sh("--artifact shut", script).error("artifacts-failed");
+}

@@ -2,6 +2,7 @@
 
 use std::process::{Child, Stdio};
 
+use pinfold::{Attachment, Control, Notice, Order, Outcome, RunOptions};
 use serde_json::json;
 
 use crate::rig::{Ran, Rig, eventually};
@@ -138,4 +139,92 @@ fn a_patch_has_all_that_the_job_changed_and_nothing_ignored() {
     let patch = site.pinfold(&format!("session patch {id}")).ok();
     assert!(patch.ends_with("-gone\n+four\n"), "{patch}");
     assert_eq!(ada.get(&format!("/v1/sessions/{id}/patch")).text(200), patch);
+}
+
+#[test]
+fn a_patch_outlasts_read_only_files_and_git_housekeeping() {
+    let rig = Rig::new().with_repos();
+    let flags = "--image host --repo work --patch changes";
+    let script = "set -e; echo x >src/.gitignore; chmod 444 src/.gitignore; echo four >old
+        git -c user.name=t -c user.email=t@t.test commit -qa --amend -m m
+        git remote remove origin; git tag | xargs -r git tag -d
+        git reflog expire --expire=now --all; git gc -q --prune=now";
+    rig.sh(flags, script).ok();
+    let patch = rig.read("changes");
+    assert!(patch.contains("-gone\n+four\n") && patch.contains("b/src/.gitignore"), "{patch}");
+    assert!(rig.sh(flags, "chmod 000 old").error("patch-failed").contains("check their modes"));
+}
+
+#[test]
+fn a_patch_leaves_out_ignored_files_and_submodules_even_if_committed() {
+    let rig = Rig::new().with_repos();
+    rig.shell("cd work; git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),sub; git commit -qm sub").ok();
+    let script = "set -e; echo new | tee target/new >sub/new; git add -f target/new
+        git -c user.name=t -c user.email=t@t.test commit -qm m";
+    rig.sh("--image host --repo work --patch changes", script).ok();
+    assert_eq!(rig.read("changes"), "");
+}
+
+#[test]
+fn a_local_folder_that_cannot_be_cloned_is_refused_with_a_cure() {
+    let rig = Rig::new().with_repos();
+    let make = "set -e; git -C work worktree add -q ../linked; git clone -q --shared work shared
+                git init -q empty; mkdir plain";
+    rig.shell(make).ok();
+    for (folder, cause, cure) in [
+        ("linked", "linked worktree", "--git-common-dir"),
+        ("shared", "borrows objects", "git repack -a"),
+        ("work/src", "inside a repository", "work --subdir src"),
+        ("empty", "no commits", "commit something"),
+        ("plain", "not a Git repository", "top folder"),
+    ] {
+        let said = rig.sh(&format!("--repo {folder}"), "true").error("clone-failed");
+        assert!(said.contains(cause) && said.contains(cure), "{said}");
+    }
+    rig.shell("cd shared && git repack -qa && rm .git/objects/info/alternates").ok();
+    for cured in ["shared", "work/.git#linked"] {
+        assert_eq!(rig.sh(&format!("--repo {cured}"), "cat old").ok(), "gone\n");
+    }
+}
+
+/// Runs a job that must never be said to start. Its image is fetched between the clone and the copy.
+fn interrupted_before_the_copy(rig: &Rig, interrupt: impl Fn(&Control) + Sync) -> Outcome {
+    let job =
+        json!({"image": rig.busybox(), "command": ["true"], "repo": {"url": rig.path("work")}});
+    let control = Control::default();
+    let notify = |notice| match notice {
+        Notice::Fetching { .. } => interrupt(&control),
+        _ => assert_ne!(notice, Notice::Starting),
+    };
+    let attachment =
+        Attachment { control: control.clone(), notify: &notify, ..Attachment::default() };
+    rig.library().engine().run(
+        &serde_json::from_value(job).unwrap(),
+        &RunOptions::default(),
+        attachment,
+    )
+}
+
+#[test]
+fn a_cancel_stops_the_copy_which_is_still_part_of_the_clone() {
+    let rig = Rig::new().with_repos();
+    let ended = interrupted_before_the_copy(&rig, |control| control.send(Order::Cancel(15)));
+    assert!(ended.error("cancelled").contains("cannot clone"));
+}
+
+#[test]
+fn a_clone_that_runs_out_of_time_before_it_is_copied_names_its_timeout() {
+    let rig = Rig::new().with_repos();
+    rig.write("home/config.toml", "[repos]\ntimeout = '3s'");
+    let sessions = rig.path("home/sessions");
+    let ended = interrupted_before_the_copy(&rig, |_| {
+        eventually("the workshop ends", || {
+            sessions
+                .read_dir()
+                .unwrap()
+                .flatten()
+                .any(|own| own.path().join("outcome.json").exists())
+        });
+    });
+    assert!(ended.error("clone-failed").contains("`timeout` under [repos]"));
 }
