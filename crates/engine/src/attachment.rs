@@ -44,7 +44,7 @@ pub enum Notice {
         total_bytes: u64,
     },
     Warning(String),
-    /// The image is ready, and the sandbox is about to be made.
+    /// The image and any repository are ready, and the first command is about to start.
     Starting,
     /// Nothing happens until the operator approves or denies this id.
     AwaitingApproval {
