@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use pinfold_model::{CommandResult, Error, Result, TerminalSize, code};
+use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, code};
 
 use crate::{ArtifactSink, Files};
 
@@ -49,7 +49,7 @@ pub enum Notice {
         total_bytes: u64,
     },
     Warning(String),
-    /// The image is ready, and the sandbox is about to be made.
+    /// The image and any repository are ready, and the first command is about to start.
     Starting,
     /// Nothing happens until the operator approves or denies this id.
     AwaitingApproval {
@@ -64,6 +64,8 @@ pub enum Notice {
     Cloning,
     /// One of the job's `commands`.
     CommandEnded(CommandResult),
+    /// There will be no session to ask for this outcome.
+    SetUpFailed(Box<Outcome>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
