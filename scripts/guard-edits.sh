@@ -120,6 +120,14 @@ guard steps::repos::a_key engine/src/steps/clone.rs StrictHostKeyChecking=yes St
 guard steps::commands::artifacts engine/src/steps/out_folder.rs '| OFlags::NOFOLLOW' ''
 guard steps::commands::a_job_in local/src/session/mod.rs '!client.folder.is_tethered()' true
 guard steps::commands::a_slow local/src/session/supervisor.rs '!self.tethered ||' 'true ||'
+guard manifests::engines::in_process manifest/src/runner.rs 'TRUSTED.contains(&origin)' 'TRUSTED.len() > 1'
+guard manifests::engines::memory local/src/meter.rs 'job.resources.max_cpu_ms)' 'job.resources.max_cpu_ms.and(None))'
+guard manifests::files::no_file pinfold/src/manifests/bundle.rs 'found.starts_with(&top)' 'found.is_absolute()'
+guard manifests::files::no_file pinfold/src/manifests/bundle.rs '|| path.starts_with(&state)' ''
+guard manifests::files::a_whole manifest/src/tool.rs '&& job.network.egress_rules.contains(&grant.destination)' ''
+guard manifests::needs::nothing pinfold/src/manifests.rs '.into_iter().chain(layer)' '.into_iter().chain(layer.and(None))'
+guard manifests::needs::an_agent local/src/build/mod.rs 'recipe.labels.insert(PURPOSE_LABEL.into(), String::new());' ''
+guard building::a_well_known local/src/build/catalogue.rs '&self.look_up(reference)?, &Fetch { refresh' 'reference, &Fetch { refresh'
 guard containers::tree::files_come containers/src/files.rs 'self.tree.check_size(length)?;' ''
 
 guard server::keys::only_health server/src/agent.rs 'found.ok_or_else(' \

@@ -101,13 +101,11 @@ impl Engine {
         let (id, job) = (new_job_id(), Job { image: image.clone(), ..Job::default() });
         let limits = Limits { max_duration_ms: 0, ..job.admit()? };
         let bill = Bill { prices: provider.prices(), limits, reserved_usd: 0, pull_usd: 0 };
-        let claim = Claim {
-            max_concurrent: u32::MAX,
-            ..claim(Kind::Pull, &id, caller, &job, options, bill)
-        };
+        let claim =
+            Claim { max_concurrent: u32::MAX, ..claim(Kind::Pull, &id, caller, options, bill) };
         let tab = match bill.prices.pull_per_gib {
             0 if !claim.on_credit => Tab::default(),
-            _ => self.book(caller, claim, false)?.unwrap_or_default(),
+            _ => self.book(caller, claim, &job, false)?.unwrap_or_default(),
         };
         let pulled =
             images.pull(image, options, Vetting { caller: Some(caller), for_session: false }, &tab);
@@ -169,8 +167,8 @@ impl Engine {
         }
         // What is wrong with its secrets or volumes is found before anything is reserved.
         self.request(&admission)?;
-        let claim = Claim { key, ..claim(kind, id, caller, job, options, bill) };
-        match self.book(caller, claim, stated.is_some())? {
+        let claim = Claim { key, ..claim(kind, id, caller, options, bill) };
+        match self.book(caller, claim, job, stated.is_some())? {
             Ok(tab) => admission.tab = tab,
             Err(first) => (admission.id, admission.is_repeat) = (first, true),
         }
@@ -178,10 +176,21 @@ impl Engine {
     }
 
     /// Gives a tab, or the id of the request that this one repeats.
-    fn book(&self, caller: Caller, claim: Claim, is_fixed: bool) -> Result<Result<Tab, String>> {
+    fn book(
+        &self,
+        caller: Caller,
+        mut claim: Claim,
+        job: &Job,
+        is_fixed: bool,
+    ) -> Result<Result<Tab, String>> {
         if !claim.matters() {
             return Ok(Ok(Tab::default()));
         }
+        claim.job_digest = Some(job.digest());
+        claim.summary = match claim.needs_approval() {
+            true => summary::full(job, &claim.bill.limits),
+            false => summary::brief(job),
+        };
         if claim.on_credit {
             self.current_login(caller)?;
         }
@@ -286,28 +295,19 @@ impl Engine {
     }
 }
 
-fn claim(
-    kind: Kind,
-    id: &str,
-    caller: Caller,
-    job: &Job,
-    options: &RunOptions,
-    bill: Bill,
-) -> Claim {
-    let mut claim = Claim {
+/// The job's digest and summary are left until it is known to matter.
+fn claim(kind: Kind, id: &str, caller: Caller, options: &RunOptions, bill: Bill) -> Claim {
+    Claim {
         id: id.to_owned(),
         agent: options.agent.clone(),
         provider: options.provider_id().to_owned(),
         kind,
         summary: String::new(),
-        job_digest: job.digest(),
+        job_digest: None,
         key: None,
         bill,
         budget: caller.budget(),
         max_concurrent: caller.policy.max_concurrent,
         on_credit: caller.policy.require_api_auth,
-    };
-    claim.summary =
-        if claim.needs_approval() { summary::full(job, &bill.limits) } else { summary::brief(job) };
-    claim
+    }
 }

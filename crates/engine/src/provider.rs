@@ -72,6 +72,7 @@ pub struct RunOptions {
     /// A model server, to appear at `localhost:11434`.
     pub inference: Option<EgressRule>,
     /// For [`Engine::start_own`](crate::Engine::start_own): package managers take its root for a real one.
+    #[serde(default)]
     pub builds_image: bool,
     /// Of whatever else a front door was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,

@@ -41,10 +41,13 @@ impl Enforcement {
     ) -> Result<Self> {
         let mut limits = request.limits;
         let (mut unenforced, mut warnings) = (Vec::new(), Vec::new());
-        for (guard, controller) in
-            [(Guard::Cpu, Controller::Cpu), (Guard::Memory, Controller::Memory)]
-        {
-            let Some(obstacle) = cgroups.obstacle(controller) else { continue };
+        let counting =
+            request.job.resources.max_cpu_ms.and(cgroups.obstacle(Controller::CpuAccounting));
+        for (guard, obstacle) in [
+            (Guard::Cpu, cgroups.obstacle(Controller::Cpu).or(counting)),
+            (Guard::Memory, cgroups.obstacle(Controller::Memory)),
+        ] {
+            let Some(obstacle) = obstacle else { continue };
             let message = format!("the {guard} limit cannot be enforced: {}", obstacle.cause);
             if !request.may_run_without(guard) {
                 let hint = format!("{}; or accept the risk with --best-effort", obstacle.cure);

@@ -26,13 +26,9 @@ impl Local {
             ..fetch
         };
         let acquire = |reference: &ImageRef| {
-            self.store.acquire(reference, &fetch).and_then(|image| tab.pulled().map(|()| image))
+            self.fetch_image(reference, &fetch).and_then(|image| tab.pulled().map(|()| image))
         };
-        let known = self.look_up(reference)?;
-        let image = match crate::build::well_known(reference) {
-            Some(_) => self.store.acquire(&known, &Fetch { refresh: false, ..fetch })?,
-            None => acquire(reference)?,
-        };
+        let image = acquire(reference)?;
         let vet = || self.vet(reference, Some(&image), options, vetting);
         vet().or_else(|refusal| match reference {
             // The registry can show that the tag beside the digest is true.

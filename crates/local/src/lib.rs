@@ -25,7 +25,7 @@ mod trust;
 mod volumes;
 mod watch;
 
-pub use build::{CatalogueEntry, Profile, Requirement};
+pub use build::{Builder, CatalogueEntry, NEEDS_IMAGE, Profile, Requirement};
 pub use doctor::{Check, Verdict};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;

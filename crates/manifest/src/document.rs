@@ -1,16 +1,17 @@
-//! Reads a manifest: YAML, JSON, or Markdown with YAML front matter.
+//! A manifest's fields, in each of the forms that they may have.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 use std::path::Path;
 
-use pinfold_model::{Error, Result, code, document};
+use pinfold_model::Result;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, MapAccess, SeqAccess};
 use serde::{Deserialize, Deserializer};
 
 use crate::legacy::Runtime;
+use crate::text::read;
 use crate::tool::{Run, check_relative};
 use crate::{
     DeclaredCaps, DeclaredNeeds, FileBinding, RunnerDefinition, RunnerEngine, Secret, invalid,
@@ -137,7 +138,7 @@ impl Manifest {
         bytes: &[u8],
         open: &dyn Fn(Link) -> Result<Vec<u8>>,
     ) -> Result<Self> {
-        let (mut written, mut warnings) = (read(name, bytes)?, Vec::new());
+        let (mut written, mut warnings) = (read::<Written>(name, bytes)?, Vec::new());
         let runner = match (written.block()?, written.runtime.take()) {
             (Some(_), Some(_)) => {
                 return Err(invalid(
@@ -224,47 +225,13 @@ impl Block {
         let links_left = links_left.checked_sub(1).ok_or_else(|| {
             invalid("the runner's files name one another in a loop", "write the block in one")
         })?;
-        let block = read(name.as_ref(), &open(link)?)?.block()?;
+        let block = read::<Written>(name.as_ref(), &open(link)?)?.block()?;
         block
             .ok_or_else(|| {
                 invalid(format!("{name} holds no runner"), "give it `engine`, or a `runner` block")
             })?
             .follow(open, links_left)
     }
-}
-
-fn read(name: &Path, bytes: &[u8]) -> Result<Written> {
-    let text = document::decode(name, bytes, code::INVALID_MANIFEST)?;
-    let is_markdown = name.extension().is_some_and(|ending| {
-        ["md", "mdx", "markdown"].iter().any(|own| ending.eq_ignore_ascii_case(own))
-    });
-    let is_fence = |line: &str| matches!(line.trim_end(), "---" | "...");
-    let blank = text.lines().take_while(|line| line.trim().is_empty()).count();
-    let mut lines = text.lines().skip(blank);
-    let fenced =
-        lines.next().filter(|line| is_fence(line)).and_then(|_| lines.clone().position(is_fence));
-    // Blank lines keep the numbers in errors right.
-    let data = match fenced.filter(|_| {
-        is_markdown || name.extension().is_none_or(|ending| ending != "yaml" && ending != "yml")
-    }) {
-        Some(count) => {
-            "\n".repeat(blank + 1) + &lines.take(count).collect::<Vec<_>>().join("\n") + "\n"
-        }
-        None if is_markdown => {
-            return Err(invalid(
-                format!("{} has no front matter", name.display()),
-                "put the manifest at its top, between two lines of ---",
-            ));
-        }
-        None => text.clone(),
-    };
-    let parsed = document::parse(name, data.as_bytes(), code::INVALID_MANIFEST);
-    parsed.map_err(|error| match error.hint.contains("docs/") {
-        true => {
-            Error { hint: "correct that line; docs/manifests.md lists the fields".into(), ..error }
-        }
-        false => error,
-    })
 }
 
 fn sources(code: Either<Code>) -> Result<Vec<Source>> {

@@ -4,6 +4,7 @@ mod document;
 mod legacy;
 mod runner;
 mod templates;
+mod text;
 mod tool;
 
 use pinfold_model::{Error, code};

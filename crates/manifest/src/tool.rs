@@ -5,7 +5,7 @@ use std::path::Path;
 use pinfold_model::{EgressRule, Error, Job, Resources, Result, SecretRef, check_path, code};
 use serde::Deserialize;
 
-use crate::{Language, Manifest, RunnerHandle, Source, invalid};
+use crate::{DeclaredCaps, Language, Manifest, RunnerHandle, Source, invalid};
 
 /// Where a tool's files are, from its working folder.
 pub const FILES_FOLDER: &str = ".files";
@@ -83,9 +83,14 @@ impl Manifest {
             .and_then(|run| if let Run::File(file) = run { Some(file.as_str()) } else { None })
     }
 
+    /// Only those that it states.
+    pub fn caps(&self) -> DeclaredCaps {
+        self.runner.limits.unwrap_or_default()
+    }
+
     /// Whether it asks for anything that only a sandbox can hold it to, or give it.
     pub fn needs_a_boundary(&self) -> bool {
-        self.runner.limits.is_some_and(|limits| limits != Default::default())
+        self.caps() != DeclaredCaps::default()
             || !(self.inputs.is_empty()
                 && self.outputs.is_empty()
                 && self.secrets.is_empty()
@@ -106,7 +111,7 @@ impl Manifest {
         let mut job = Job {
             command: Some(run.command()),
             resources: Resources {
-                cpu_millicores: Some(caps.vcpus.saturating_mul(1000)),
+                cpu_millicores: self.caps().vcpus.map(|_| caps.vcpus.saturating_mul(1000)),
                 memory_mib: Some(caps.memory_mb),
                 scratch_disk_mib: Some(caps.ephemeral_storage_mb),
                 max_duration_ms: Some(caps.timeout_ms),

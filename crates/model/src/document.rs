@@ -7,7 +7,7 @@ use serde_json::Value;
 use serde_path_to_error::{Deserializer as Tracked, Track};
 
 use crate::units::{MIB, format_size};
-use crate::{Error, Result};
+use crate::{Error, Result, code};
 
 /// The largest job or settings file.
 pub const MAX_DOCUMENT_BYTES: u64 = MIB;
@@ -58,10 +58,13 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
     };
     parsed.map_err(|(line, cause)| {
         let path = track.path().to_string();
-        let (cause, hint) = advise(
-            &cause,
-            "correct that line; docs/jobs.md, docs/policy.md and docs/machines.md list the fields",
-        );
+        let pages = match code {
+            code::INVALID_MANIFEST => "docs/manifests.md",
+            code::INVALID_RECIPE => "docs/building.md",
+            _ => "docs/jobs.md, docs/policy.md and docs/machines.md",
+        };
+        let (cause, hint) =
+            advise(&cause, &format!("correct that line; the fields are in {pages}"));
         placed(name, line, path.trim_end_matches(['.', '?']), Error::new(code, cause, hint))
     })
 }

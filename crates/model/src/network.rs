@@ -159,7 +159,7 @@ impl FromStr for EgressRule {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let hint = "write HOST[:PORT][/udp], as in pypi.org or [2001:db8::1]:123/udp";
+        let hint = "write HOST[:PORT][/udp], as in example.org or [2001:db8::1]:123/udp";
         // Not quoted, as a URL may hold a login.
         if text.contains("://") || text.contains('@') {
             return Err(invalid("a URL was given in place of a host", hint));
@@ -281,8 +281,8 @@ mod tests {
     #[test]
     fn a_rule_has_one_spelling() {
         for (typed, spelling) in [
-            ("PyPI.org.", "pypi.org"),
-            ("pypi.org:443/tcp", "pypi.org"),
+            ("Example.org.", "example.org"),
+            ("example.org:443/tcp", "example.org"),
             ("time.test:123/udp", "time.test:123/udp"),
             ("203.0.113.7:80", "203.0.113.7:80"),
             ("2001:db8::1", "2001:db8::1"),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Error, ImageRef, Result, canonical, check_path, code};
+use crate::{Digest, Error, ImageRef, Job, Result, canonical, check_path, code};
 
 const MAX_PACKAGES: usize = 500;
 
@@ -66,7 +66,21 @@ impl Recipe {
                 return Err(invalid(format!("the file {path:?} is malformed"), hint));
             }
         }
+        let Self { env, user, command, .. } = self.clone();
+        let job = Job { env, user, command, allow_root: true, ..Job::default() };
+        job.admit().map_err(|error| invalid(error.message, &error.hint))?;
+        if self.user.as_ref().is_some_and(|user| user.trim().is_empty()) {
+            return Err(invalid(
+                "`user` is empty".into(),
+                "write a name or an id, or leave it out",
+            ));
+        }
         self.packages.check()
+    }
+
+    /// Whether it gives its base as it is.
+    pub fn adds_nothing(&self) -> bool {
+        *self == Self { base: self.base.clone(), ..Self::default() }
     }
 
     pub fn digest(&self) -> Digest {

@@ -22,6 +22,7 @@
 
 mod manifests;
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -33,7 +34,8 @@ pub use pinfold_engine::{
 };
 use pinfold_engine::{Settings, State};
 pub use pinfold_local::{
-    CatalogueEntry, Check, Local, Profile, Requirement, Verdict, init, set_supervisor_program,
+    Builder, CatalogueEntry, Check, Local, Profile, Requirement, Verdict, init,
+    set_supervisor_program,
 };
 pub use pinfold_manifest::{
     Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, Templates, define_runner,
@@ -121,6 +123,11 @@ impl Pinfold {
     pub fn sweep(&self) {
         self.local.sweep();
         self.engine.sweep();
+    }
+
+    /// Makes images from recipes. `log` gets the output of every step.
+    pub fn builder<'a>(&'a self, log: &'a mut dyn Write) -> Builder<'a> {
+        Builder::new(&self.local, &self.engine, log)
     }
 
     pub fn engine(&self) -> &Engine {

@@ -8,7 +8,10 @@ use std::io::{self, Cursor, Write};
 use std::path::{Path, PathBuf};
 
 use pinfold_engine::{ArtifactSink, Attachment, Files, Notice, OutFolder, RunOptions, new_job_id};
-use pinfold_manifest::{FILES_FOLDER, Link, Manifest, RunnerEngine, RunnerHandle, Templates};
+use pinfold_local::NEEDS_IMAGE;
+use pinfold_manifest::{
+    FILES_FOLDER, Link, Manifest, RunnerEngine, RunnerHandle, Template, Templates,
+};
 use pinfold_model::{Digest, Error, Job, Outcome, Result, SecretRef, WORKSPACE, code, document};
 use serde_json::{Value, json};
 
@@ -21,6 +24,7 @@ use crate::Pinfold;
 pub struct Tool {
     pub manifest: Manifest,
     pub runner: RunnerHandle,
+    template: Option<Template>,
     folder: PathBuf,
 }
 
@@ -76,14 +80,21 @@ impl Pinfold {
             }
         };
         let mut manifest = Manifest::parse(path, &bundle::read_document(path)?, &open)?;
-        let runner =
-            self.templates()?.define_runner(manifest.runner.clone())?.resolve_for_origin(origin);
+        let mut templates = self.templates()?;
+        let runner = templates.define_runner(manifest.runner.clone())?.resolve_for_origin(origin);
+        let template = runner.image.as_ref().and_then(|id| templates.0.remove(id));
+        let is_unused =
+            manifest.runner.image.is_some() || runner.needs.packages() != Default::default();
+        if template.is_none() && is_unused {
+            let warning = "only the sandbox engine uses `image` and installs `needs`";
+            manifest.warnings.push(warning.to_owned());
+        }
         if runner.downgraded {
             manifest.warnings.push(format!(
                 "in-process is not for the origin {origin:?}, so it is a subprocess"
             ));
         }
-        Ok(Tool { manifest, runner, folder: folder.to_owned() })
+        Ok(Tool { manifest, runner, template, folder: folder.to_owned() })
     }
 
     /// Blocks until the tool has ended. `build_log` gets the output of installing its needs.
@@ -114,21 +125,14 @@ impl Pinfold {
         let (workspace, tokens) =
             (call.workspace.clone().unwrap_or(".".into()), Tokens::new(&id, manifest));
         let bundle = Bundle::gather(tool, &workspace, &tokens, engine.state().home())?;
-        if let Some(template) = runner
-            .image
-            .as_ref()
-            .map(|id| Result::Ok(self.templates()?.0.remove(id)))
-            .transpose()?
-            .flatten()
-        {
+        if let Some(template) = &tool.template {
+            let recipe = bundle.add_lists(template.recipe(&runner.needs))?;
             // Nothing is built for a job that would be refused.
-            job.image = template.image.clone();
-            engine.check_policy(&job, &call.options)?;
-            job.image = self.local.build_once(
-                engine,
-                &bundle.add_lists(template.recipe(&runner.needs))?,
-                build_log,
-            )?;
+            let layer = (!recipe.adds_nothing()).then(|| NEEDS_IMAGE.parse()).transpose()?;
+            for image in [template.image.clone()].into_iter().chain(layer) {
+                engine.check_policy(&Job { image, ..job.clone() }, &call.options)?;
+            }
+            job.image = self.builder(build_log).build_once(&recipe)?;
         }
         let mut input = call.input.clone();
         input.insert("_workflowFsRoot".into(), format!("{WORKSPACE}/{FILES_FOLDER}").into());

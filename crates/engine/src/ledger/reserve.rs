@@ -24,7 +24,7 @@ pub(crate) struct Claim {
     pub(crate) provider: String,
     pub(crate) kind: Kind,
     pub(crate) summary: String,
-    pub(crate) job_digest: Digest,
+    pub(crate) job_digest: Option<Digest>,
     /// An idempotency key, and the digest of all that must be the same in a repeat.
     pub(crate) key: Option<(String, Digest)>,
     pub(crate) bill: Bill,
@@ -83,7 +83,7 @@ impl Ledger {
                     claim.provider,
                     claim.kind.to_string(),
                     claim.summary,
-                    claim.job_digest.to_string(),
+                    claim.job_digest.map(|digest| digest.to_string()),
                     serde_json::to_string(&claim.bill)?,
                     reserved,
                     status,

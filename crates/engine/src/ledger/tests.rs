@@ -34,7 +34,7 @@ fn claim(id: usize, agent: usize, reserved_usd: u64) -> Claim {
         provider: "local".into(),
         kind: Kind::Job,
         summary: String::new(),
-        job_digest: Digest::of(""),
+        job_digest: Some(Digest::of("")),
         key: None,
         bill: Bill { prices: Prices::default(), limits, reserved_usd, pull_usd: 0 },
         budget: BUDGET,

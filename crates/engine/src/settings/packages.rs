@@ -7,7 +7,7 @@ use pinfold_model::{EgressRule, Error, MAX_LIMITS, Result, code};
 use serde::Deserialize;
 use url::Url;
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct PackageSettings {
     /// Lines as in `sources.list`.

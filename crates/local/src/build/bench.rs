@@ -7,12 +7,10 @@ use std::io::Write;
 use std::time::Duration;
 use std::{env, fs};
 
-use pinfold_engine::{
-    Engine, Leniency, Output, PackageSettings, RunOptions, Session, Until, Writing,
-};
+use pinfold_engine::{Leniency, Output, PackageSettings, RunOptions, Session, Until, Writing};
 use pinfold_model::{Error, Exec, ImageRef, Job, Limits, Recipe, Result, Status, code};
 
-use crate::Local;
+use super::Builder;
 
 /// On scratch, and removed before the image is made.
 pub(super) const WORK: &str = "/var/cache/pinfold-build";
@@ -20,6 +18,7 @@ const AUTHORITIES: &str = "/tmp/authorities.crt";
 const APT_CONFIG: &str = r#"
 Dir::Etc::SourceList "/tmp/sources.list";
 Dir::Etc::SourceParts "/tmp/none";
+Dir::Etc::PreferencesParts "/tmp/none";
 Dir::State::lists "/var/cache/pinfold-build/lists";
 Dir::Cache "/var/cache/pinfold-build";
 Dir::Log "/var/cache/pinfold-build";
@@ -40,14 +39,9 @@ pub(super) struct Bench<'a> {
     log: &'a mut dyn Write,
 }
 
-impl Local {
-    pub(super) fn bench<'a>(
-        &self,
-        engine: &Engine,
-        image: ImageRef,
-        log: &'a mut dyn Write,
-    ) -> Result<Bench<'a>> {
-        let sources = &engine.settings().packages;
+impl Builder<'_> {
+    pub(super) fn bench(&mut self, image: ImageRef) -> Result<Bench<'_>> {
+        let sources = &self.sources;
         let mut job = Job {
             image,
             allow_root: true,
@@ -72,7 +66,7 @@ impl Local {
             ("TMPDIR", WORK),
         ];
         job.env.extend(variables.map(|(name, value)| (name.into(), value.into())));
-        let offered = self.capacity.total();
+        let offered = self.local.capacity.total();
         let limits = Limits {
             cpu_millicores: offered.cpu_millicores.min(8000),
             memory_mib: offered.memory_mib.min(4096),
@@ -88,7 +82,8 @@ impl Local {
             allow_private: ["0.0.0.0/0", "::/0"].into_iter().flat_map(str::parse).collect(),
             ..RunOptions::default()
         };
-        let bench = Bench { session: engine.start_own(&job, limits, &options)?, log };
+        let session = self.engine.start_own(&job, limits, &options)?;
+        let bench = Bench { session, log: self.log };
         bench.prepare(sources).map(|()| bench)
     }
 }
@@ -115,8 +110,10 @@ impl Bench<'_> {
         let denied = outcome.network.denied.first().map(|denied| denied.host.to_string());
         let hint = match (outcome.status, denied) {
             (Status::Completed, _) => return Ok(()),
-            (_, Some(host)) => format!("{host} was denied; if a source needs it, add it to `hosts` under [packages] in config.toml"),
-            _ => "check the packages' names, and that the base image has the tool and suits the sources".to_owned(),
+            (_, Some(host)) => format!(
+                "{host} was denied; if a source needs it, add it to `hosts` under [packages] in config.toml"
+            ),
+            _ => "check the names, and that the base has the tool and suits the sources".to_owned(),
         };
         let last: Vec<_> =
             outcome.stderr.lines().rev().filter(|line| !line.trim().is_empty()).take(3).collect();

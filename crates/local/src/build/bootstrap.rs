@@ -3,21 +3,17 @@
 //! One sandbox downloads the essential packages and unpacks them into a folder. That is just enough to be a
 //! second sandbox's root, in which dpkg installs them properly.
 
-use std::io::Write;
-
-use pinfold_engine::Engine;
 use pinfold_image::{Image, ImageConfig};
 use pinfold_model::{Error, Exec, ImageRef, Result, code};
 
-use super::Made;
-use crate::Local;
+use super::{Builder, Made};
 
 const ROOT: &str = "/workspace/root";
 
 /// The links are those of a merged /usr, which packages no longer make for themselves.
 const UNPACK: &str = r#"set -eu
 : >/tmp/status
-mkdir /tmp/keys
+mkdir -p /tmp/keys /etc/apt/apt.conf.d
 cp /usr/share/keyrings/*archive-keyring.gpg /tmp/keys
 get() { apt-get -q -o Dir::State::status=/tmp/status -o Dir::Etc::TrustedParts=/tmp/keys "$@"; }
 get update
@@ -46,8 +42,8 @@ rm -rf /debs "$TMPDIR" /etc/resolv.conf /etc/hostname /etc/hosts
 find / -xdev \( -path /proc -o -path /sys -o -path /dev -o -path /tmp \) -prune -o -exec touch -ach {} +
 "#;
 
-impl Local {
-    pub(super) fn bootstrap(&self, engine: &Engine, log: &mut dyn Write) -> Result<Image> {
+impl Builder<'_> {
+    pub(super) fn bootstrap(&mut self) -> Result<Image> {
         if !std::path::Path::new("/usr/bin/apt-get").exists() {
             let hint = "build on Debian or Ubuntu, or give the recipe a `base`";
             return Err(Error::new(
@@ -57,16 +53,16 @@ impl Local {
             ));
         }
         let made = |from| Made { base: None, from, config: ImageConfig::default(), name: None };
-        let mut bench = self.bench(engine, ImageRef::Host, log)?;
+        let local = self.local;
+        let mut bench = self.bench(ImageRef::Host)?;
         bench.run("fetch the essential packages", Exec::shell(UNPACK))?;
-        let unpacked = self.keep(&*bench.session, made(ROOT))?;
+        let unpacked = local.keep(&*bench.session, made(ROOT))?;
         drop(bench);
-        let installed =
-            self.bench(engine, ImageRef::Cached(unpacked.digest), log).and_then(|mut bench| {
-                bench.run("install the essential packages", Exec::shell(INSTALL))?;
-                self.keep(&*bench.session, made("/"))
-            });
-        self.forget(unpacked);
+        let installed = self.bench(ImageRef::Cached(unpacked.digest)).and_then(|mut bench| {
+            bench.run("install the essential packages", Exec::shell(INSTALL))?;
+            local.keep(&*bench.session, made("/"))
+        });
+        local.forget(unpacked);
         installed
     }
 }

@@ -2,15 +2,11 @@
 //!
 //! An entry is the operator's name for a pinned image, so the cache is the only record.
 
-use std::io::Write;
-
-use pinfold_engine::Engine;
-use pinfold_image::Fetch;
-use pinfold_model::{
-    Digest, Error, ImageInfo, ImageRef, Recipe, RegistryRef, Result, code, document,
-};
+use pinfold_image::{Fetch, Image};
+use pinfold_model::{Digest, Error, ImageInfo, ImageRef, Recipe, Result, code, document};
 use serde::Serialize;
 
+use super::Builder;
 use crate::Local;
 
 macro_rules! shipped {
@@ -38,7 +34,7 @@ pub struct CatalogueEntry {
 }
 
 /// The well-known name that a reference is, if it is one. `cowboy/NAME` is another spelling.
-pub(crate) fn well_known(reference: &ImageRef) -> Option<&'static str> {
+fn well_known(reference: &ImageRef) -> Option<&'static str> {
     let typed = reference.to_string();
     let (owner, name) =
         typed.strip_prefix("docker.io/")?.strip_suffix(":latest")?.split_once('/')?;
@@ -72,7 +68,7 @@ impl Local {
             .into_iter()
             .find(|entry| entry.name == known)
             .and_then(|entry| entry.digest);
-        let image = self.store.acquire(image, &Fetch::default())?;
+        let image = self.fetch_image(image, &Fetch::default())?;
         let info = self.store.set_pinned(&image.digest.to_string(), true)?;
         self.store.name(&image, &known.parse()?)?;
         if let Some(old) = before.filter(|old| {
@@ -83,25 +79,19 @@ impl Local {
         Ok(info)
     }
 
-    /// Builds a well-known image afresh, and those below it if they are missing.
-    pub fn build_shipped(
-        &self,
-        engine: &Engine,
-        name: &str,
-        log: &mut dyn Write,
-    ) -> Result<ImageInfo> {
-        let (name, text) = recipe_text(name)?;
-        let recipe: Recipe = document::parse(
-            format!("{name}.toml").as_ref(),
-            text.as_bytes(),
-            code::INVALID_RECIPE,
-        )?;
-        let built = self.build(engine, &recipe, None::<&RegistryRef>, log)?;
-        self.set_catalogue(name, &ImageRef::Cached(built.digest))
+    /// For after an image has come with a well-known name of its own, as from an archive.
+    pub fn pin_catalogue(&self) -> Result<()> {
+        let mut digests = self.catalogue()?.into_iter().filter_map(|entry| entry.digest);
+        digests.try_for_each(|digest| self.store.set_pinned(&digest.to_string(), true).map(drop))
     }
 
     /// A well-known name is never looked for in a registry, where anyone may have taken it.
-    pub(crate) fn look_up(&self, reference: &ImageRef) -> Result<ImageRef> {
+    pub fn fetch_image(&self, reference: &ImageRef, fetch: &Fetch) -> Result<Image> {
+        let refresh = fetch.refresh && well_known(reference).is_none();
+        self.store.acquire(&self.look_up(reference)?, &Fetch { refresh, ..*fetch })
+    }
+
+    fn look_up(&self, reference: &ImageRef) -> Result<ImageRef> {
         let Some(name) = well_known(reference) else { return Ok(reference.clone()) };
         match self.store.named(&name.parse()?)? {
             Some(_) => name.parse(),
@@ -112,17 +102,24 @@ impl Local {
             )),
         }
     }
+}
+
+impl Builder<'_> {
+    /// Builds a well-known image afresh, and those below it if they are missing.
+    pub fn build_shipped(&mut self, name: &str) -> Result<ImageInfo> {
+        let (name, text) = recipe_text(name)?;
+        let file = format!("{name}.toml");
+        let recipe: Recipe = document::parse(file.as_ref(), text.as_bytes(), code::INVALID_RECIPE)?;
+        let built = self.build(&recipe, None)?;
+        self.local.set_catalogue(name, &ImageRef::Cached(built.digest))
+    }
 
     /// As [`Local::look_up`], but what is missing is built.
-    pub(super) fn provide(
-        &self,
-        engine: &Engine,
-        reference: &ImageRef,
-        log: &mut dyn Write,
-    ) -> Result<ImageRef> {
-        self.look_up(reference).or_else(|missing| {
-            self.build_shipped(engine, well_known(reference).ok_or(missing)?, log)?;
-            self.look_up(reference)
+    pub(super) fn provide(&mut self, reference: &ImageRef) -> Result<ImageRef> {
+        self.local.look_up(reference).or_else(|missing| {
+            let name = well_known(reference).filter(|_| !self.sources.apt.is_empty());
+            self.build_shipped(name.ok_or(missing)?)?;
+            self.local.look_up(reference)
         })
     }
 }

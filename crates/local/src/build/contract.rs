@@ -57,8 +57,8 @@ impl Local {
         reference: &ImageRef,
         profile: Profile,
     ) -> Result<Vec<Requirement>> {
-        let image = (*reference != ImageRef::Host)
-            .then(|| self.store.acquire(&self.look_up(reference)?, &Fetch::default()));
+        let image =
+            (*reference != ImageRef::Host).then(|| self.fetch_image(reference, &Fetch::default()));
         let image = image.transpose()?;
         let store = crate::trust::USUAL_BUNDLES.map(|path| format!("[ -s {path} ]")).join(" || ");
         let own = [

@@ -4,11 +4,15 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use clap::{Subcommand, ValueEnum};
-use pinfold::{CatalogueEntry, Pinfold, Profile, Recipe, Requirement, Result, code};
+use pinfold::{
+    CatalogueEntry, ImageInfo, ImageRef, Pinfold, Profile, Recipe, RegistryRef, Requirement,
+    Result, code,
+};
 use pinfold_model::document;
 use pinfold_model::units::format_size;
 
 use super::job_flags::flag;
+use super::session::image_name;
 use super::{files, output};
 
 #[derive(Subcommand)]
@@ -64,26 +68,9 @@ impl Building {
         let (local, engine) = (pinfold.local(), pinfold.engine());
         match self {
             Self::Build { recipe, tag } => {
-                let tag = flag("--tag", &tag, super::session::image_name)?;
-                let built = match Path::new(&recipe).is_file() || recipe.contains('.') {
-                    true => local.build(
-                        engine,
-                        &read_recipe(recipe.as_ref())?,
-                        tag.as_ref(),
-                        &mut io::stderr(),
-                    )?,
-                    false => {
-                        let built = local.build_shipped(engine, &recipe, &mut io::stderr())?;
-                        if let Some(tag) = &tag {
-                            let image = local.images().acquire(
-                                &pinfold::ImageRef::Cached(built.digest),
-                                &Default::default(),
-                            )?;
-                            local.images().name(&image, tag)?;
-                        }
-                        built
-                    }
-                };
+                let tag = flag("--tag", &tag, image_name)?;
+                let built = build(pinfold, &recipe, tag.as_ref())?;
+                local.pin_catalogue()?;
                 output::data(&built.digest.to_string())?;
             }
             Self::Check { reference, profile, json } => {
@@ -105,13 +92,26 @@ impl Building {
             }
             Self::Push { image, target, registry_auth } => {
                 let credentials = registry_auth.as_deref().map(files::credentials).transpose()?;
-                let target = super::session::image_name(&target)?;
+                let target = image_name(&target)?;
                 let digest = local.images().push(&image, &target, credentials.as_ref())?;
                 output::data(&format!("{}@{digest}", target.name()))?;
             }
         }
         Ok(0)
     }
+}
+
+fn build(pinfold: &Pinfold, recipe: &str, tag: Option<&RegistryRef>) -> Result<ImageInfo> {
+    let mut log = io::stderr();
+    let mut builder = pinfold.builder(&mut log).or_machine_sources();
+    if recipe.contains(['.', '/']) || Path::new(recipe).is_file() {
+        return builder.build(&read_recipe(recipe.as_ref())?, tag);
+    }
+    let (built, store) = (builder.build_shipped(recipe)?, pinfold.local().images());
+    if let Some(tag) = tag {
+        store.name(&store.acquire(&ImageRef::Cached(built.digest), &Default::default())?, tag)?;
+    }
+    Ok(built)
 }
 
 /// Its files are found from its own folder.

@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
-use pinfold::{Error, Pinfold, Result};
+use pinfold::{Error, Local, Pinfold, Result};
 use pinfold_engine::new_job_id;
 use pinfold_image::{Fetch, ImageInfo, Progress, Store};
 use pinfold_model::units::format_size;
@@ -92,9 +92,11 @@ impl Image {
         match self {
             Self::Pull { reference, registry_auth, json } => {
                 let credentials = registry_auth.as_deref().map(files::credentials).transpose()?;
-                fetch(store, &reference.parse()?, credentials.as_ref(), json)
+                fetch(pinfold.local(), &reference.parse()?, credentials.as_ref(), json)
             }
-            Self::Load { source, json } => fetch(store, &local_source(&source)?, None, json),
+            Self::Load { source, json } => {
+                fetch(pinfold.local(), &local_source(&source)?, None, json)
+            }
             Self::Save { image, file } => save(store, &image, &file),
             Self::Building(building) => return building.execute(&pinfold),
             Self::Ls { purpose, agent_compatible, json } => {
@@ -124,18 +126,17 @@ impl Image {
 }
 
 fn fetch(
-    store: &Store,
+    local: &Local,
     reference: &ImageRef,
     credentials: Option<&Credentials>,
     json: bool,
 ) -> Result<()> {
     let bar = FetchBar::default();
     let progress = |progress: Progress| bar.update(progress.done_bytes, progress.total_bytes);
-    let image = store.acquire(
-        reference,
-        &Fetch { credentials, refresh: true, progress: Some(&progress), ..Fetch::default() },
-    )?;
+    let fetch = Fetch { credentials, refresh: true, progress: Some(&progress), ..Fetch::default() };
+    let image = local.fetch_image(reference, &fetch)?;
     bar.clear();
+    local.pin_catalogue()?;
     match json {
         true => output::json(&json!({"name": image.name, "digest": image.digest})),
         false => output::data(&image.digest.to_string()),

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use pinfold::{
-    Attachment, Control, Error, Job, Notice, Pinfold, Result, RunOptions, Tool, ToolCall, code,
+    Attachment, Control, Error, Job, Leniency, Notice, Pinfold, Result, RunOptions, Tool, ToolCall,
+    code,
 };
 use pinfold_model::document::MAX_DOCUMENT_BYTES;
 
@@ -89,14 +90,17 @@ impl Run {
             let [stdout, stderr] = streams.outputs();
             (attachment.stdout, attachment.stderr) = (stdout, stderr);
         }
-        let outcome = match usable.and_then(|()| Ok((self.named.load(&pinfold)?, self.call()?))) {
-            Ok((tool, call)) => pinfold.run_tool(&tool, &call, attachment, &mut io::stderr()),
+        let outcome = match usable
+            .and_then(|()| self.named.load(&pinfold))
+            .and_then(|tool| Ok((self.call(&tool)?, tool)))
+        {
+            Ok((call, tool)) => pinfold.run_tool(&tool, &call, attachment, &mut io::stderr()),
             Err(error) => pinfold.engine().refuse(&Job::default(), &RunOptions::default(), error),
         };
         report.conclude(&outcome, streams)
     }
 
-    fn call(&self) -> Result<ToolCall> {
+    fn call(&self, tool: &Tool) -> Result<ToolCall> {
         let text = self
             .input
             .as_ref()
@@ -111,11 +115,11 @@ impl Run {
             },
         )?;
         let grants = each("--grant", &self.grant, str::parse)?;
-        Ok(ToolCall {
-            input,
-            workspace: self.workspace.clone(),
-            grants,
-            options: self.operator.options()?,
-        })
+        let (mut options, caps) = (self.operator.options()?, tool.manifest.caps());
+        // Its job states a memory limit even if nobody asked for one.
+        if caps.memory_mb.or(caps.cpu_ms).or(caps.vcpus).is_none() {
+            options.leniency = Leniency::All;
+        }
+        Ok(ToolCall { input, workspace: self.workspace.clone(), grants, options })
     }
 }

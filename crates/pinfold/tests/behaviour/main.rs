@@ -6,10 +6,12 @@
 #![allow(clippy::duplicate_mod, clippy::unwrap_used)]
 
 mod agents;
+mod building;
 mod command_line;
 mod containers;
 mod gpus;
 mod library;
+mod manifests;
 mod network;
 mod ordinary_user;
 mod receipts;

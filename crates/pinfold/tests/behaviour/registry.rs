@@ -10,7 +10,7 @@ pub(crate) const LOGIN: &str = "ada:correct-horse";
 
 pub(crate) struct Registry {
     server: Child,
-    address: String,
+    pub(crate) address: String,
 }
 
 impl Registry {

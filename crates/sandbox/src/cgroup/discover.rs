@@ -49,7 +49,8 @@ impl Hierarchies {
 
     /// Why `controller` cannot limit a job here.
     pub fn obstacle(&self, controller: Controller) -> Option<Obstacle> {
-        let built_in = self.unified && controller == Controller::Freezer;
+        let built_in =
+            self.unified && matches!(controller, Controller::Freezer | Controller::CpuAccounting);
         if self.parents.iter().any(|parent| built_in || parent.controllers.contains(&controller)) {
             return None;
         }

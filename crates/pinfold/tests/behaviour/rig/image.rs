@@ -14,7 +14,11 @@ pub(crate) fn fixtures() -> String {
 
 /// The reference of the real Python image that `scripts/fixtures` builds.
 pub(crate) fn python() -> String {
-    let layout = format!("{}/python", fixtures());
+    fixture("python")
+}
+
+pub(crate) fn fixture(name: &str) -> String {
+    let layout = format!("{}/{name}", fixtures());
     assert!(fs::exists(&layout).unwrap(), "run scripts/fixtures first");
     format!("oci:{layout}:latest")
 }

@@ -3,6 +3,7 @@
 pub(crate) mod image;
 mod internet;
 pub(crate) mod live;
+pub(crate) mod packages;
 pub(crate) mod session;
 pub(crate) mod tmux;
 pub(crate) mod volume;

@@ -1,0 +1,239 @@
+//! AIP-17's rules for the `runner` block, and its examples.
+
+#![allow(clippy::unwrap_used)]
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use pinfold_manifest::{
+    CostTier, DeclaredNeeds, Language, Link, Manifest, RunnerDefinition, RunnerEngine,
+    RunnerHandle, Template, Templates, define_runner,
+};
+use pinfold_model::{Error, Result};
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use serde_json::{Value, json};
+
+const PYTHON: &str = "engine: subprocess\nneeds: {language: python}\n";
+
+fn parse_as(name: &str, text: &str) -> Result<Manifest> {
+    let open = |link: Link| match link {
+        Link::Ref("@agentik/runners/python-3.12") => Ok(PYTHON.into()),
+        Link::File("./RUNNER.md") => Ok(format!("---\n{PYTHON}---\n# Notes\n").into()),
+        Link::File("loop.yaml") => Ok("runner: {file: loop.yaml}".into()),
+        _ => Err(Error::new("io", "no such file", "")),
+    };
+    Manifest::parse(name.as_ref(), text.as_bytes(), &open)
+}
+
+fn handle(text: &str) -> Result<RunnerHandle> {
+    define_runner(parse_as("tool.yaml", text)?.runner)
+}
+
+fn resolved(text: &str) -> Value {
+    json!(handle(text).unwrap())
+}
+
+#[test]
+fn a_full_block_keeps_every_value() {
+    let text = "runner:
+  engine: sandbox
+  image: mcp-node-server
+  needs: {language: node, native: [weasyprint], npm: [stripe@^11.0.0], pip: [requests==2.31.0]}
+  limits: {memory_mb: 1024, timeout_ms: 60000, cpu_ms: 30000}";
+    let expected = json!({
+        "engine": "sandbox", "image": "mcp-node-server", "downgraded": false,
+        "needs": {"language": "node", "native": ["weasyprint"], "npm": ["stripe@^11.0.0"], "pip": ["requests==2.31.0"]},
+        "limits": {"memory_mb": 1024, "timeout_ms": 60000, "cpu_ms": 30000, "vcpus": 1, "ephemeral_storage_mb": 1024},
+    });
+    assert_eq!(resolved(text), expected);
+}
+
+#[test]
+fn with_no_block_every_field_has_its_default() {
+    let expected = json!({
+        "engine": "subprocess", "image": null, "downgraded": false,
+        "needs": {"language": "multi", "native": [], "npm": [], "pip": []},
+        "limits": {"memory_mb": 256, "timeout_ms": 600_000, "cpu_ms": 600_000, "vcpus": 1, "ephemeral_storage_mb": 1024},
+    });
+    assert_eq!(json!(define_runner(RunnerDefinition::default()).unwrap()), expected);
+    assert_eq!(resolved("name: a tool"), expected);
+    for (run, language) in [("a.py", "python"), ("src/a.ts", "node"), ("[node, a.mjs]", "node")] {
+        assert_eq!(resolved(&format!("run: {run}"))["needs"]["language"], language);
+    }
+    for engine in ["subprocess", "in-process"] {
+        let text = format!("runner: {{engine: {engine}, image: runner-base}}");
+        assert_eq!(handle(&text).unwrap().image, None);
+    }
+}
+
+#[test]
+fn every_form_and_format_gives_one_handle() {
+    let expected = handle(PYTHON).unwrap();
+    assert_eq!(expected.needs.language, Language::Python);
+    for (name, text) in [
+        ("a.yaml", "runner:\n  inline:\n    engine: subprocess\n    needs: { language: python }"),
+        ("a.yaml", "runner:\n  ref: \"@agentik/runners/python-3.12\""),
+        ("a.yml", "---\nrunner:\n  file: \"./RUNNER.md\"\n"),
+        ("a.json", r#"{"runner": {"needs": {"language": "python"}}}"#),
+        (
+            "TOOL.md",
+            "\u{feff}---\r\nrunner: {needs: {language: python}}\r\n---\r\nrunner: x\r\n---",
+        ),
+    ] {
+        assert_eq!(
+            define_runner(parse_as(name, text).unwrap().runner).unwrap(),
+            expected,
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn in_process_is_downgraded_flagged_and_logged_unless_the_origin_is_trusted() {
+    let asked = handle("runner: {engine: in-process, limits: {memory_mb: 64}}").unwrap();
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let subscriber = tracing_subscriber::fmt().with_writer(log.reopen().unwrap()).finish();
+    let _logging = tracing::subscriber::set_default(subscriber);
+    assert_eq!(asked.resolve_for_origin("vendor"), asked);
+    assert!(!handle(PYTHON).unwrap().resolve_for_origin("workspace").downgraded);
+    assert_eq!(fs::read_to_string(&log).unwrap(), "");
+
+    let lowered =
+        RunnerHandle { engine: RunnerEngine::Subprocess, downgraded: true, ..asked.clone() };
+    for origin in ["workspace", "ai-draft", "", "Vendor", "anything"] {
+        assert_eq!(asked.resolve_for_origin(origin), lowered);
+    }
+    let lines = fs::read_to_string(&log).unwrap();
+    assert!(lines.matches("WARN").count() == 5 && lines.contains("ai-draft"), "{lines}");
+}
+
+#[test]
+fn the_lightest_template_that_meets_the_needs_is_picked() {
+    for (needs, image) in [
+        ("{}", "runner-base"),
+        ("{language: node}", "mcp-node-server"),
+        ("{npm: [left-pad]}", "mcp-node-server"),
+        ("{language: python, native: [weasyprint]}", "mcp-python-server"),
+        ("{language: python, native: [gcc, make]}", "python-tools"),
+        ("{native: [golang-go]}", "go-tools"),
+    ] {
+        assert_eq!(
+            resolved(&format!("runner: {{engine: sandbox, needs: {needs}}}"))["image"],
+            image
+        );
+    }
+    let unknown = handle("runner: {engine: sandbox, image: nope}").unwrap_err();
+    assert_eq!(unknown.code, "template-not-found");
+    assert!(Templates::default().0.keys().all(|id| unknown.hint.contains(id)), "{unknown:?}");
+}
+
+#[test]
+fn the_legacy_block_is_converted_with_a_warning() {
+    let text = "runtime:
+  mode: sandbox
+  env: [STRIPE_API_KEY]
+  fs: {read: [./in.csv], write: [out/report.pdf]}
+  network: {egress: [api.example.com]}
+  cpu_ms_max: 5
+  memory_mb_max: 64
+  timeout_ms: 70
+run: a.js";
+    let manifest = parse_as("a.yaml", text).unwrap();
+    assert!(manifest.warnings[0].contains("deprecated"));
+    assert_eq!(manifest.secrets["STRIPE_API_KEY"].vault.as_deref(), Some("stripe-api-key"));
+    assert_eq!(manifest.inputs["in.csv"].path, "./in.csv");
+    assert_eq!(manifest.outputs["out/report.pdf"].path, "out/report.pdf");
+    let runner = define_runner(manifest.runner.clone()).unwrap();
+    let limits = runner.limits;
+    assert_eq!(runner.engine, RunnerEngine::Subprocess);
+    assert_eq!((limits.cpu_ms, limits.memory_mb, limits.timeout_ms), (5, 64, 70));
+    let job = manifest.job(&runner, &["stripe-api-key@api.example.com".parse().unwrap()]).unwrap();
+    assert_eq!(job.network.egress_rules, ["api.example.com".parse().unwrap()]);
+
+    let other = resolved("runtime: {mode: in-process, resources: {memoryMb: 32, timeoutMs: 9}}");
+    assert_eq!(
+        (&other["engine"], &other["limits"]["memory_mb"]),
+        (&json!("in-process"), &json!(32))
+    );
+}
+
+#[test]
+fn a_mistake_is_named_with_its_cure() {
+    for (text, words) in [
+        ("", "has no fields"),
+        ("runer: {limits: {memory_mb: 8}}", "did you mean `runner`"),
+        ("inputs_files: {}", "did you mean `inputsFiles`"),
+        ("a: b\nrunner:\n  limit: {}", "line 3"),
+        ("runner: {engine: docker}", "subprocess"),
+        ("runner: {limits: {memory_mb: 0}}", "memory_mb"),
+        ("runner: {limits: {cpu_ms: -1}}", "cpu_ms"),
+        ("runner: {needs: {native: ['jq; reboot']}}", "not a package for apt"),
+        ("runner: {needs: {pip: ['--index-url=x']}}", "not a package for pip"),
+        ("runner: {engine: sandbox, file: a}", "two forms"),
+        ("runner: {file: loop.yaml}", "loop"),
+        ("runner: {file: ../RUNNER.md}", "leaves its folder"),
+        ("runner: {}\nruntime: {}", "remove `runtime`"),
+        ("runner: {}\nlimits: {cpu_ms: 1}", "indent it"),
+        ("runtime: {fs: {read: ['data/*']}}", "not one file"),
+        ("inputsFiles: {../a: {path: a}}", "cannot be a file's key"),
+        ("outputsFiles: {a: {path: /etc/a}}", "leaves its folder"),
+        ("secrets: {A: {vault: a, value: b}}", "needs one source"),
+        ("code: {sources: [{github: {repo: a/b}}]}", "unknown field `github`"),
+    ] {
+        let error = handle(text).expect_err(text);
+        assert_eq!(error.code, "invalid-manifest", "{text}");
+        assert!(format!("{error} {}", error.hint).contains(words), "{text}: {error:?}");
+    }
+    assert!(parse_as("a.md", "# Title").unwrap_err().message.contains("no front matter"));
+}
+
+fn template() -> impl Strategy<Value = Template> {
+    let tier = prop::sample::select(vec![CostTier::Light, CostTier::Standard, CostTier::Heavy]);
+    (prop::collection::vec("[ab]", 0..3), tier).prop_map(|(native, cost_tier)| Template {
+        image: "base".parse().unwrap(),
+        language: vec![Language::Multi],
+        native,
+        cost_tier,
+        cold_start_ms: 0,
+    })
+}
+
+proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn no_lighter_template_has_the_packages(
+        all in prop::collection::btree_map("[a-e]", template(), 1..5),
+        native in prop::collection::vec("[ab]", 0..3),
+    ) {
+        let mut fitting: BTreeMap<String, Template> = all.clone();
+        fitting.retain(|_, own| native.iter().all(|name| own.native.contains(name)));
+        let needs = Some(DeclaredNeeds { native, ..DeclaredNeeds::default() });
+        let asked = RunnerDefinition { engine: Some(RunnerEngine::Sandbox), needs, ..Default::default() };
+        let picked = Templates(all.clone()).define_runner(asked).unwrap().image.unwrap();
+        let rivals = if fitting.is_empty() { &all } else { &fitting };
+        prop_assert!(rivals.contains_key(&picked));
+        prop_assert!(rivals.iter().all(|(id, own)| (own.cost_tier, id) >= (all[&picked].cost_tier, &picked)));
+    }
+
+    #[test]
+    fn no_accepted_path_or_key_leaves_its_folder(key in "[a./\\\\]{0,6}", path in "[a./\\\\]{0,6}") {
+        let text = json!({"outputsFiles": {&key: {"path": path}}}).to_string();
+        if parse_as("a.json", &text).is_ok() {
+            for own in [key, path] {
+                prop_assert!(!own.starts_with('/') && own.split('/').all(|part| part != ".."));
+            }
+        }
+    }
+
+    #[test]
+    fn any_text_gives_a_handle_or_an_error_with_a_hint(
+        text in "(---|runner|run|code|needs|file|: |\n|  |[\\[\\]{},é-]){0,14}",
+        name in "a\\.(md|yaml|json)",
+    ) {
+        if let Err(error) = parse_as(&name, &text).and_then(|manifest| define_runner(manifest.runner)) {
+            prop_assert!(error.code == "io" || !error.hint.is_empty());
+        }
+    }
+}

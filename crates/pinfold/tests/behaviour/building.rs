@@ -1,0 +1,201 @@
+//! `pinfold image build`, `check`, `catalogue` and `push`, and the labels.
+
+use serde_json::{Value, json};
+
+use crate::registry::{LOGIN, Registry};
+use crate::rig::image::{Image, Layer};
+use crate::rig::packages::Sources;
+use crate::rig::{Ran, Rig, image, outcome};
+
+const PURPOSE: &str = "io.cynodeai.sandbox.purpose";
+const AGENT: &str = "io.cynodeai.sandbox.agent-compatible";
+
+fn rows(rig: &Rig, words: &str) -> Vec<Value> {
+    let output = rig.pinfold(&format!("image {words} --json")).output().unwrap();
+    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"))
+}
+
+/// With sources of its own, so that the machine's are not used.
+fn offline() -> Rig {
+    let rig = Rig::new();
+    rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    rig
+}
+
+#[test]
+fn a_built_image_runs_and_other_tools_read_it() {
+    let rig = offline();
+    rig.write("recipe/hello", "#!/bin/sh\necho \"$WORD $(cat /made /etc/motd) $(id -u)\"");
+    let recipe = json!({
+        "base": rig.busybox(),
+        "files": {"/opt/hello": {"from": "hello", "executable": true}, "/etc/motd": {"content": "$(text)"}},
+        "run": ["printf %s $WORD >/made", "rm /bin/vi"],
+        "env": {"WORD": "hi"}, "labels": {"team": "a"}, "user": "77", "command": ["/opt/hello"],
+    });
+    rig.write("recipe/r.json", recipe.to_string());
+    let digest = rig.pinfold("image build recipe/r.json --tag made:v1").ok();
+    let says = |rig: &Rig, image: &str| {
+        assert_eq!(rig.pinfold(&format!("run --image {image}")).ok(), "hi hi$(text) 77\n");
+        rig.sh(&format!("--image {image}"), "[ ! -e /bin/vi -a ! -e /var/cache/pinfold-build ]")
+            .ok();
+    };
+    says(&rig, &digest);
+
+    rig.pinfold("image save made:v1 made.tar").ok();
+    let inspect = |words: &str| rig.shell(&format!("skopeo inspect {words} | jq -c .Labels")).ok();
+    assert_eq!(inspect("oci-archive:made.tar"), "{\"team\":\"a\"}\n");
+
+    let registry = Registry::start(&rig, true);
+    let push = format!("image push made:v1 {}/team/made:v1", registry.address);
+    rig.pinfold(&push).error("registry-auth");
+    rig.write("login", LOGIN);
+    let pushed = rig.pinfold(&format!("{push} --registry-auth login")).ok();
+    assert_eq!(rig.pinfold(&format!("{push} --registry-auth login")).ok(), pushed);
+    let remote = format!("--tls-verify=false --creds {LOGIN} docker://{}", pushed.trim());
+    assert_eq!(inspect(&remote), "{\"team\":\"a\"}\n");
+    let other = Rig::new();
+    other.write("login", LOGIN);
+    says(&other, &format!("{pushed} --registry-auth login"));
+}
+
+#[test]
+fn a_failed_build_says_why_and_leaves_no_image() {
+    let rig = offline();
+    let build = |text: &str| {
+        rig.write("r.toml", text.replace("BASE", &format!("base = '{}'\n", rig.busybox())));
+        rig.pinfold("image build r.toml --tag made").output().unwrap()
+    };
+    assert!(
+        build("BASE run = ['echo no luck >&2; false']").error("build-failed").contains("no luck")
+    );
+    assert!(
+        build("BASE run = ['wget -q other.test']")
+            .error("build-failed")
+            .contains("other.test was denied")
+    );
+    assert!(build("BASE packges = {}").error("invalid-recipe").contains("`packages`"));
+    assert!(build("BASE files.'/a'.from = 'absent'").error("io").contains("absent"));
+    for text in [
+        "",
+        "BASE bootstrap = true",
+        "base = 'host'",
+        "BASE files.a.content = ''",
+        "BASE env.'A=B' = ''",
+        "BASE user = ''",
+    ] {
+        build(text).error("invalid-recipe");
+    }
+    assert!(rig.pinfold("image build runner").error("image-not-found").contains("runner-agent"));
+    assert_eq!(rows(&rig, "ls").len(), 1, "only the base");
+    assert_eq!(rig.path("home/jobs").read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn an_ordinary_user_installs_packages() {
+    let rig = Rig::new();
+    let sources = Sources::serve(&rig);
+    rig.write(
+        "r.toml",
+        format!("base = '{}'\npackages.apt = ['greeter']", image::fixture("tools")),
+    );
+    let user = |words: &str| {
+        let mut command = rig.pinfold_as_user(words);
+        command.env("PINFOLD_HOME", "user-home");
+        command
+    };
+    user("image ls").ok();
+    rig.write("user-home/config.toml", sources.settings());
+    user("image build r.toml --tag made").ok();
+    assert_eq!(outcome(&mut user("run --json --image made -- greeter")).ok(), "from apt\n");
+}
+
+#[test]
+fn check_names_what_is_missing_and_fails() {
+    let rig = Rig::new();
+    let missing = |words: &str| {
+        let mut rows = rows(&rig, &format!("check {words}"));
+        rows.retain(|row| row["met"] == false);
+        let status = rig.pinfold(&format!("image check {words}")).output().unwrap().status.code();
+        (
+            status,
+            rows.iter().map(|row| row["name"].as_str().unwrap()).collect::<Vec<_>>().join(", "),
+        )
+    };
+    assert_eq!(missing(rig.busybox()), (Some(1), "zip, a TLS trust store".into()));
+
+    let whole = Layer::new()
+        .owned(
+            "bin/zip",
+            "#!/bin/busybox ash\necho UEsFBgAAAAAAAAAAAAAAAAAAAAAAAA== | base64 -d >$1",
+            0o755,
+            (0, 0),
+        )
+        .file("etc/ssl/certs/ca-certificates.crt", "x");
+    // Busybox's shell would find its own programs without their links.
+    let with_shell = |functions: &str| {
+        let shell = format!("#!/bin/busybox ash\nexec /bin/busybox ash -c \"{functions}; $2\"");
+        Image::busybox().layer(Layer::new().owned("bin/sh", shell, 0o755, (0, 0)))
+    };
+    let whole = with_shell("date() { false; }").layer(whole).save(&rig.path("whole"));
+    assert_eq!(missing(&whole), (Some(0), "date".into()));
+    let lacking = "date, bash, jq, git, python3, the agent-compatible label";
+    assert_eq!(missing(&format!("{whole} --profile agent")), (Some(1), lacking.into()));
+
+    let idle = with_shell("cp() { true; }").save(&rig.path("idle"));
+    assert!(missing(&idle).1.starts_with("cp, "));
+    let bare = Image::busybox().layer(Layer::new().file("bin/.wh.sh", "")).save(&rig.path("bare"));
+    assert!(
+        rows(&rig, &format!("check {bare} --profile agent")).iter().all(|row| row["met"] == false)
+    );
+}
+
+#[test]
+fn labels_are_read_at_pull_and_choose_an_image() {
+    let rig = Rig::new();
+    let registry = Registry::start(&rig, false);
+    for (name, filler, labels) in [
+        ("large", 99_000, json!({PURPOSE: "go-tools, build", AGENT: "true"})),
+        ("small", 0, json!({PURPOSE: "build", AGENT: "false"})),
+    ] {
+        let layer = Layer::new().file("name", name).file("filler", vec![1; filler]);
+        let source =
+            Image::busybox().layer(layer).config(json!({"Labels": labels})).save(&rig.path(name));
+        rig.pinfold(&format!("image pull {}", registry.push(&rig, &source, name))).ok();
+    }
+    let [fit] = &rows(&rig, "ls --agent-compatible")[..] else { panic!() };
+    assert_eq!(fit["purpose"], json!(["go-tools", "build"]));
+    assert_eq!(rows(&rig, "ls --purpose build").len(), 2);
+    assert!(rig.pinfold("image ls").ok().contains("yes     go-tools,build"));
+    assert_eq!(rig.pinfold("run --purpose build -- cat /name").ok(), "small");
+    assert_eq!(rig.pinfold("run --purpose go-tools -- cat /name").ok(), "large");
+    rig.pinfold("run --purpose go -- true").error("image-not-found");
+}
+
+#[test]
+fn a_well_known_name_is_a_pinned_digest_and_never_a_registrys() {
+    let rig = Rig::new().online();
+    let refusal = rig.sh("--image runner-base", "true").error("image-not-found");
+    assert!(refusal.contains("pinfold image build runner-base"), "{refusal}");
+    rig.pinfold("image pull cowboy/runner-base").error("image-not-found");
+    assert!(!rig.read("dns.log").contains("docker"));
+
+    let set = |image: &str| {
+        let entries = rows(&rig, &format!("catalogue runner-base {image}"));
+        entries.into_iter().find(|entry| entry["name"] == "runner-base").unwrap()["digest"].clone()
+    };
+    let first = set(rig.busybox());
+    rig.pinfold("image prune").ok();
+    rig.pinfold("image rm runner-base").error("image-pinned");
+    let ran = rig.sh("--image cowboy/runner-base", "true");
+    assert_eq!(json!(ran.receipt.unwrap().image_digest), first);
+
+    let second = set(&Image::busybox().layer(Layer::new().file("new", "")).save(&rig.path("new")));
+    rig.pinfold("image prune").ok();
+    let left: Vec<_> = rows(&rig, "ls").iter().map(|image| image["digest"].clone()).collect();
+    assert_eq!(left, [second]);
+
+    rig.pinfold("image save runner-base base.tar").ok();
+    let other = Rig::new();
+    other.pinfold("image load").arg(rig.path("base.tar")).ok();
+    other.pinfold("image rm runner-base").error("image-pinned");
+}

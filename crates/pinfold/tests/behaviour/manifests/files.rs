@@ -1,0 +1,81 @@
+//! A tool's code, files, secrets and hosts.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+
+use crate::rig::{Ran, Rig};
+
+#[test]
+fn a_whole_tool_has_its_files_its_secret_and_its_hosts() {
+    let rig = Rig::new().online();
+    rig.set_secret("api-key", "sk-4d1c7e");
+    rig.write("data/in.txt", "draft\n");
+    rig.write(
+        "tool/main.sh",
+        r#"cd "$(jq -r ._workflowFsRoot)"
+           tr a-z A-Z <source >report
+           curl -sS -H "X-Api-Key: $KEY" https://api.test/echo >/dev/null
+           curl -s http://other.test || echo "$KEY""#,
+    );
+    let manifest = "id: shout
+run: main.sh
+inputsFiles: {source: {path: in.txt, mode: ro}}
+outputsFiles: {report: {path: 'out/<toolId>-<runId>.txt'}, optional: {path: never.txt}}
+secrets: {KEY: {vault: api-key}}
+network: {egress: [api.test]}";
+    let ran = rig.tool("--workspace data --grant api-key@api.test", manifest);
+    assert_eq!(rig.read(&format!("data/out/shout-{}.txt", ran.id)), "DRAFT\n");
+    assert_eq!(ran.network.denied[0].host.to_string(), "other.test");
+    assert!(ran.ok().starts_with("pinfold-secret-"));
+    assert!(rig.read("web.log").contains("api.test /echo - sk-4d1c7e"));
+    assert!(!rig.path("data/never.txt").exists());
+    let told = rig
+        .pinfold("manifest run tool/tool.yaml --workspace data --grant api-key@api.test")
+        .output();
+    assert!(String::from_utf8(told.unwrap().stderr).unwrap().contains("its output \"optional\""));
+
+    for grant in ["", "--grant api-key@other.test"] {
+        rig.tool(&format!("--workspace data {grant}"), manifest).error("policy-denied");
+    }
+    assert!(rig.tool("--grant api-key@api.test", manifest).error("io").contains("in.txt"));
+}
+
+#[test]
+fn later_sources_replace_earlier_ones() {
+    let rig = Rig::new();
+    rig.write("tool/lib/a", "old ");
+    rig.write("tool/lib/b", "kept ");
+    rig.write("tool/private", "");
+    let manifest = "run: cat src/a src/b; ls
+code: {sources: [{local: {path: lib, as: src}}, {inline: {path: src/a, content: 'new '}}]}";
+    assert_eq!(rig.tool("", manifest).ok(), "new kept src\n");
+}
+
+#[test]
+fn no_file_comes_from_or_goes_to_a_place_outside() {
+    let rig = Rig::new();
+    rig.write("outside/key", "engine: subprocess");
+    for folder in ["tool", "data"] {
+        fs::create_dir(rig.path(folder)).unwrap();
+        symlink(rig.path("outside"), rig.path(folder).join("link")).unwrap();
+    }
+    for manifest in ["inputsFiles: {a: {path: link/key}}", "code: link", "runner: {file: link/key}"]
+    {
+        let ran = rig.tool("--workspace data", &format!("run: cat a\n{manifest}"));
+        assert!(ran.error("invalid-manifest").contains("leads out"));
+    }
+    assert_eq!(rig.tool("", "run: cat link/key").stdout, "");
+    rig.tool("--workspace data", "run: echo >.files/a\noutputsFiles: {a: {path: link/key}}")
+        .error("artifacts-failed");
+    assert_eq!(rig.read("outside/key"), "engine: subprocess");
+
+    for files in ["inputsFiles", "outputsFiles"] {
+        rig.tool(
+            "",
+            &format!("run: echo >.files/a\n{files}: {{a: {{path: ./home/machine-key.json}}}}"),
+        )
+        .error("invalid-manifest");
+    }
+    rig.write("top.yaml", "run: ls -d home tool");
+    assert_eq!(rig.pinfold("manifest run top.yaml").output().unwrap().stdout, b"tool\n");
+}

@@ -1,0 +1,90 @@
+//! Needs, installed by the real package managers.
+
+use crate::rig::packages::Sources;
+use crate::rig::{Ran, Rig, image};
+
+fn with_needs(needs: &str, run: &str) -> String {
+    format!("runner: {{engine: sandbox, image: own, needs: {needs}}}\nrun: {run}")
+}
+
+#[test]
+fn needs_are_installed_in_order_once_and_only_from_the_sources() {
+    let rig = Rig::new();
+    let sources = Sources::serve(&rig);
+    rig.template(&image::fixture("tools"));
+    rig.write("tool/package.json", r#"{"dependencies": {"npm-listed": "1"}}"#);
+    rig.write("tool/requirements.txt", "pip-listed");
+    rig.write(
+        "tool/main.sh",
+        format!(
+            r#"greeter
+               node -p 'require("npm-listed") + " " + require("npm-extra")'
+               python3 -c 'import pip_listed, pip_extra; print(pip_listed.NAME, pip_extra.NAME)'
+               echo >/dev/tcp/{} || echo offline"#,
+            sources.url.replace("http://", "").replace(':', "/")
+        ),
+    );
+    let manifest = with_needs(
+        "{native: [greeter], npm: [npm-extra@^1.0.0], pip: [pip-extra==1.0]}",
+        "main.sh",
+    );
+    let expected = "from apt\nnpm-listed npm-extra\npip_listed pip_extra\noffline\n";
+    let first = rig.tool("", &manifest);
+    let (handle, requests) = (first.provenance.handle.clone(), rig.read("sources/requests"));
+    assert_eq!(first.ok(), expected);
+    let fetched = requests.lines().filter_map(|path| path.rsplit_once('.')).map(|(_, kind)| kind);
+    let fetched: Vec<_> = fetched.filter(|kind| ["deb", "tgz", "whl"].contains(kind)).collect();
+    assert_eq!(fetched, ["deb", "tgz", "tgz", "whl", "whl"]);
+
+    let second = rig.tool("", &manifest);
+    assert_eq!((&second.provenance.handle, rig.read("sources/requests")), (&handle, requests));
+    assert_eq!(second.ok(), expected);
+
+    let missing = rig.tool("", &with_needs("{native: [absent]}", "main.sh"));
+    assert_eq!(missing.evidence, ["refused:build-failed"]);
+    assert!(missing.error("build-failed").contains("absent"));
+    rig.tool("", &with_needs("{native: [wanderer]}", "main.sh")).error("build-failed");
+    assert!(!rig.read("sources/requests").contains("stray"));
+    assert_eq!(rig.pinfold("image ls").ok().matches("needs.invalid").count(), 1);
+}
+
+#[test]
+fn nothing_is_installed_without_a_source_or_against_policy() {
+    let rig = Rig::new();
+    rig.template(rig.busybox());
+    let manifest = with_needs("{pip: [a]}", "[ls]");
+    assert!(rig.tool("", &manifest).error("build-failed").contains("no source for pip"));
+
+    let policy = |images: &str| {
+        let images = format!("'{}', {images}", rig.busybox());
+        rig.write(
+            "home/config.toml",
+            format!("[agents.ada]\npowers = ['local_images']\npolicy.allowed_images = [{images}]"),
+        );
+    };
+    policy("");
+    rig.tool("--agent ada", &with_needs("{}", "[ls]")).ok();
+    assert!(rig.tool("--agent ada", &manifest).error("policy-denied").contains("needs.invalid"));
+    policy("'needs.invalid/*'");
+    rig.tool("--agent ada", &manifest).error("build-failed");
+}
+
+#[test]
+fn an_agent_runs_its_needs_and_no_purpose_leads_to_them() {
+    let rig = Rig::new();
+    let sources = Sources::serve(&rig);
+    let recipe = "labels = {'io.cynodeai.sandbox.purpose' = 'go-tools'}";
+    rig.write("base.toml", format!("base = '{}'\n{recipe}", image::fixture("tools")));
+    rig.pinfold("image build base.toml --tag tools").ok();
+    rig.template("tools");
+    rig.configure(&format!(
+        "policy.allowed_images = ['tools', 'needs.invalid/*']\n{}",
+        sources.settings()
+    ));
+    assert_eq!(
+        rig.tool("--agent ada", &with_needs("{native: [greeter]}", "[greeter]")).ok(),
+        "from apt\n"
+    );
+    let listed = rig.pinfold("image ls --purpose go-tools").ok();
+    assert!(listed.contains("library/tools") && !listed.contains("needs.invalid"), "{listed}");
+}

@@ -1,0 +1,40 @@
+//! Package sources on loopback, for the real apt, npm and pip of the `tools` fixture.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Stdio};
+
+use super::Rig;
+
+const SERVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/rig/packages/serve.py");
+
+pub(crate) struct Sources {
+    server: Child,
+    pub(crate) url: String,
+}
+
+impl Sources {
+    /// Also writes the rig's settings.
+    pub(crate) fn serve(rig: &Rig) -> Self {
+        let mut command = rig.host("python3");
+        let mut server =
+            command.arg(SERVE).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let url = BufReader::new(server.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let sources = Self { server, url };
+        rig.configure(&sources.settings());
+        sources
+    }
+
+    pub(crate) fn settings(&self) -> String {
+        let url = &self.url;
+        format!(
+            "[packages]\napt = ['deb [trusted=yes] {url} ./']\nnpm = '{url}/npm'\npip = '{url}/pip'\n"
+        )
+    }
+}
+
+impl Drop for Sources {
+    /// Waiting closes its input first.
+    fn drop(&mut self) {
+        let _ = self.server.wait();
+    }
+}
