@@ -18,6 +18,8 @@ pub struct Attachment<'a> {
     pub stderr: Box<dyn Write + Send + 'a>,
     /// Runs the command on a terminal, whose output all goes to `stdout`.
     pub terminal: Option<TerminalSize>,
+    /// Makes the job's image, once the job has its reservation and any approval.
+    pub prepare: Option<&'a (dyn Fn() -> Result<()> + Sync)>,
     /// Puts files in the sandbox before its command starts.
     pub stage: Option<Stage<'a>>,
     /// Without one, artifacts are only measured and hashed.
@@ -33,6 +35,7 @@ impl Default for Attachment<'_> {
             stdout: Box::new(io::sink()),
             stderr: Box::new(io::sink()),
             terminal: None,
+            prepare: None,
             stage: None,
             artifacts: None,
             control: Control::default(),
@@ -62,6 +65,8 @@ pub enum Notice {
         id: String,
     },
     Cloning,
+    /// A manifest's needs are about to be installed.
+    Building,
     /// One of the job's `commands`.
     CommandEnded(CommandResult),
     /// There will be no session to ask for this outcome.
@@ -105,7 +110,7 @@ impl Control {
     }
 
     /// For a wait that comes before a command starts. It takes no order away.
-    pub(crate) fn check_uncancelled(&self) -> Result<()> {
+    pub fn check_uncancelled(&self) -> Result<()> {
         let is_cancelled =
             self.inbox().orders.iter().any(|order| matches!(order, Order::Cancel(_)));
         if is_cancelled { Err(cancelled()) } else { Ok(()) }

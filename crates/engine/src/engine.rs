@@ -216,6 +216,7 @@ impl Engine {
             return Err(Error::new(code::INVALID_JOB, message, "use one `command`"));
         }
         self.await_approval(admission, &attachment)?;
+        attachment.prepare.map_or(Ok(()), |prepare| prepare())?;
         let request = self.request(admission)?;
         let mut stdout = Capture::new(attachment.stdout, KEPT_OUTPUT_BYTES);
         let mut stderr = Capture::new(attachment.stderr, KEPT_OUTPUT_BYTES);

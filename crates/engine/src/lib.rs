@@ -50,7 +50,7 @@ pub use settings::{
     VolumeSettings,
 };
 pub use state::{State, too_new};
-pub use steps::{ArtifactSink, OutFolder, Shelf, feed, walk};
+pub use steps::{ArtifactSink, Draft, OutFolder, Shelf, feed, walk};
 pub use tab::Tab;
 pub use volumes::{GrantedVolume, Volume, Volumes};
 

@@ -109,7 +109,7 @@ impl Notary {
     }
 
     /// For one of this machine's outcomes that has been changed.
-    pub(crate) fn sign_again(&self, mut outcome: Outcome) -> Outcome {
+    pub fn sign_again(&self, mut outcome: Outcome) -> Outcome {
         if let Some(old) = outcome.receipt.take() {
             self.0.sign(&mut outcome, old.job_digest, old.image_digest, old.cgroup_snapshot);
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pinfold_model::{Error, ImageRef, Packages, Recipe, Result, code};
+use pinfold_model::{Error, ImageRef, Packages, Recipe, RecipeFile, Result, code};
 use serde::Deserialize;
 
 use crate::{Language, Needs};
@@ -94,13 +94,15 @@ impl Template {
         has(language) || language == Language::Multi && has(Language::Node) && has(Language::Python)
     }
 
-    /// What must be added to it. A package manager that it lacks comes from apt.
-    pub fn recipe(&self, needs: &Needs) -> Recipe {
+    /// What must be added to it, with the code's own lists in `files`. A package manager that it lacks comes from apt.
+    pub fn recipe(&self, needs: &Needs, files: BTreeMap<String, RecipeFile>) -> Recipe {
         let mut apt = needs.native.clone();
-        for (language, names, tool) in
-            [(Language::Node, &needs.npm, "npm"), (Language::Python, &needs.pip, "python3-pip")]
-        {
-            if !self.speaks(language) && (needs.language == language || !names.is_empty()) {
+        for (language, names, folder, tool) in [
+            (Language::Node, &needs.npm, Recipe::NPM, "npm"),
+            (Language::Python, &needs.pip, Recipe::PIP, "python3-pip"),
+        ] {
+            let is_used = !names.is_empty() || files.keys().any(|path| path.starts_with(folder));
+            if !self.speaks(language) && (needs.language == language || is_used) {
                 apt.push(tool.to_owned());
             }
         }
@@ -108,6 +110,7 @@ impl Template {
         Recipe {
             base: Some(self.image.clone()),
             packages: Packages { apt, ..needs.packages() },
+            files,
             ..Recipe::default()
         }
     }

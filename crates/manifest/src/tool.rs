@@ -56,10 +56,15 @@ impl Run {
     }
 
     pub(crate) fn language(&self) -> Option<Language> {
+        let of_word = |word: &str| match word {
+            "python" | "python3" => Some(Language::Python),
+            "node" | "npm" | "npx" => Some(Language::Node),
+            file => Self::interpreter(file).1,
+        };
         match self {
             Self::File(file) => Self::interpreter(file).1,
-            Self::Exec(words) => words.iter().find_map(|word| Self::interpreter(word).1),
-            Self::Shell(_) => None,
+            Self::Exec(words) => words.iter().find_map(|word| of_word(word)),
+            Self::Shell(line) => line.split_whitespace().next().and_then(of_word),
         }
     }
 
@@ -154,6 +159,14 @@ impl Manifest {
     pub(crate) fn check(&self) -> Result<()> {
         for (key, binding) in self.inputs.iter().chain(&self.outputs) {
             check_relative(&binding.path)?;
+            // Git would run what a tool planted in its settings.
+            let is_git = |part: &str| part.eq_ignore_ascii_case(".git");
+            if binding.path.ends_with('/') || binding.path.split('/').any(is_git) {
+                return Err(invalid(
+                    format!("{key:?} is a folder, or is in .git"),
+                    "name one ordinary file",
+                ));
+            }
             let is_name = |part: &str| {
                 !matches!(part, "" | "." | "..")
                     && part.chars().all(|c| c.is_alphanumeric() || " ._-".contains(c))

@@ -58,7 +58,12 @@ fn with_no_block_every_field_has_its_default() {
     });
     assert_eq!(json!(define_runner(RunnerDefinition::default()).unwrap()), expected);
     assert_eq!(resolved("name: a tool"), expected);
-    for (run, language) in [("a.py", "python"), ("src/a.ts", "node"), ("[node, a.mjs]", "node")] {
+    for (run, language) in [
+        ("a.py", "python"),
+        ("src/a.ts", "node"),
+        ("[node, a.mjs]", "node"),
+        ("python3 -m a", "python"),
+    ] {
         assert_eq!(resolved(&format!("run: {run}"))["needs"]["language"], language);
     }
     for engine in ["subprocess", "in-process"] {
@@ -178,6 +183,7 @@ fn a_mistake_is_named_with_its_cure() {
         ("runtime: {fs: {read: ['data/*']}}", "not one file"),
         ("inputsFiles: {../a: {path: a}}", "cannot be a file's key"),
         ("outputsFiles: {a: {path: /etc/a}}", "leaves its folder"),
+        ("outputsFiles: {a: {path: .git/config}}", "is in .git"),
         ("secrets: {A: {vault: a, value: b}}", "needs one source"),
         ("code: {sources: [{github: {repo: a/b}}]}", "unknown field `github`"),
     ] {

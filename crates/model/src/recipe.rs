@@ -1,7 +1,7 @@
 //! How to make an image.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -65,6 +65,15 @@ impl Recipe {
                 let hint = "give it an absolute path, and either `content` or `from`";
                 return Err(invalid(format!("the file {path:?} is malformed"), hint));
             }
+        }
+        let is_lost = |path: &&String| {
+            ["/tmp", "/dev", "/proc", "/sys"].iter().any(|top| Path::new(path).starts_with(top))
+        };
+        if let Some(path) = self.files.keys().find(is_lost) {
+            return Err(invalid(
+                format!("no image can keep {path:?}"),
+                "put it elsewhere, such as in /opt",
+            ));
         }
         let Self { env, user, command, .. } = self.clone();
         let job = Job { env, user, command, allow_root: true, ..Job::default() };
@@ -137,11 +146,19 @@ fn is_npm(text: &str) -> bool {
         return false;
     };
     let (name, range) = rest.split_once('@').unwrap_or((rest, ""));
-    is_word(name, "-._") && has_only(range, "-.+^~<>=*| ") && !range.starts_with('.')
+    is_word(name, "-._")
+        && has_only(range, "-.+^~<>=*| ")
+        && !range.starts_with('.')
+        && !is_archive(text)
 }
 
 fn is_pip(text: &str) -> bool {
-    is_word(text, "-._[],<>=!~*+ ")
+    is_word(text, "-._[],<>=!~*+ ") && !is_archive(text)
+}
+
+/// npm and pip would take it for a file.
+fn is_archive(text: &str) -> bool {
+    [".tgz", ".tar", ".tar.gz", ".whl", ".zip"].iter().any(|ending| text.ends_with(ending))
 }
 
 fn invalid(message: String, hint: &str) -> Error {
@@ -180,7 +197,7 @@ mod tests {
         ] {
             assert!(!is_apt(text) && !is_npm(text) && !is_pip(text), "{text:?}");
         }
-        assert!(!is_apt("bash-"));
+        assert!(!is_apt("bash-") && !is_npm("a.tgz") && !is_pip("a.whl"));
     }
 
     proptest! {

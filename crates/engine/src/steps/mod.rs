@@ -21,7 +21,7 @@ use self::clone::Cloned;
 pub use self::commands::feed;
 use self::commands::{Ran, Runner};
 pub use self::copy::walk;
-pub use self::out_folder::OutFolder;
+pub use self::out_folder::{Draft, OutFolder};
 use crate::attachment::cancelled;
 use crate::engine::lacks;
 use crate::{Attachment, Engine, Execution, Keeping, Notice, Products, Provider, Request, Session};

@@ -8,9 +8,19 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pinfold_model::{Error, Result};
-use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, openat, unlinkat};
+use rustix::fs::{
+    AtFlags, FileType, Mode, OFlags, RawMode, fchmod, mkdirat, openat, renameat, statat, unlinkat,
+};
 
 use super::ArtifactSink;
+use crate::new_job_id;
+
+/// Dropping it leaves the old file as it was.
+pub struct Draft {
+    folder: OwnedFd,
+    own: String,
+    name: String,
+}
 
 pub struct OutFolder {
     top: OwnedFd,
@@ -30,10 +40,22 @@ impl OutFolder {
     pub fn is_used(&self) -> bool {
         self.is_used.load(Relaxed)
     }
-}
 
-impl ArtifactSink for OutFolder {
-    fn create(&self, path: &str, executable: bool) -> io::Result<File> {
+    /// A file that takes the place of `path`, with its mode, only when the draft is published.
+    pub fn draft(&self, path: &str) -> io::Result<(File, Draft)> {
+        let ((folder, name), own) = (self.parent(path)?, format!(".pinfold-{}", new_job_id()));
+        let old = statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).ok();
+        let mode = match old.map(|old| (FileType::from_raw_mode(old.st_mode), old.st_mode)) {
+            Some((FileType::Directory, _)) => return Err(io::ErrorKind::IsADirectory.into()),
+            Some((FileType::RegularFile, mode)) => Some(Mode::from_raw_mode(mode & 0o777)),
+            _ => None,
+        };
+        let file = create(&folder, &own, 0o666)?;
+        mode.map_or(Ok(()), |mode| fchmod(&file, mode))?;
+        Ok((file, Draft { folder, own, name: name.to_owned() }))
+    }
+
+    fn parent<'a>(&self, path: &'a str) -> io::Result<(OwnedFd, &'a str)> {
         self.is_used.store(true, Relaxed);
         let (folders, name) = path.rsplit_once('/').unwrap_or((".", path));
         let mut folder = self.top.try_clone()?;
@@ -42,9 +64,32 @@ impl ArtifactSink for OutFolder {
             let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
             folder = openat(&folder, part, flags, Mode::empty())?;
         }
-        let _ = unlinkat(&folder, name, AtFlags::empty());
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mode = Mode::from_raw_mode(if executable { 0o777 } else { 0o666 });
-        Ok(openat(&folder, name, flags, mode)?.into())
+        Ok((folder, name))
     }
+}
+
+impl ArtifactSink for OutFolder {
+    fn create(&self, path: &str, executable: bool) -> io::Result<File> {
+        let (folder, name) = self.parent(path)?;
+        let _ = unlinkat(&folder, name, AtFlags::empty());
+        create(&folder, name, if executable { 0o777 } else { 0o666 })
+    }
+}
+
+impl Draft {
+    pub fn publish(self) -> Result<()> {
+        renameat(&self.folder, &self.own, &self.folder, &self.name)
+            .map_err(|errno| Error::io("replace", &self.name, errno))
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = unlinkat(&self.folder, &self.own, AtFlags::empty());
+    }
+}
+
+fn create(folder: &OwnedFd, name: &str, mode: RawMode) -> io::Result<File> {
+    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    Ok(openat(folder, name, flags, Mode::from_raw_mode(mode))?.into())
 }

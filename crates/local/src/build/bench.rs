@@ -7,7 +7,9 @@ use std::io::Write;
 use std::time::Duration;
 use std::{env, fs};
 
-use pinfold_engine::{Leniency, Output, PackageSettings, RunOptions, Session, Until, Writing};
+use pinfold_engine::{
+    Control, Leniency, Output, PackageSettings, RunOptions, Session, Until, Writing,
+};
 use pinfold_model::{Error, Exec, ImageRef, Job, Limits, Recipe, Result, Status, code};
 
 use super::Builder;
@@ -37,6 +39,7 @@ Dpkg::Options { "--force-unsafe-io"; "--force-confold"; };
 pub(super) struct Bench<'a> {
     pub(super) session: Box<dyn Session>,
     log: &'a mut dyn Write,
+    control: &'a Control,
 }
 
 impl Builder<'_> {
@@ -69,9 +72,9 @@ impl Builder<'_> {
         let offered = self.local.capacity.total();
         let limits = Limits {
             cpu_millicores: offered.cpu_millicores.min(8000),
-            memory_mib: offered.memory_mib.min(4096),
+            memory_mib: offered.memory_mib.min(4096).min(self.most_mib),
             scratch_disk_mib: offered.disk_mib.min(32 << 10),
-            max_duration_ms: sources.timeout().as_millis() as u64,
+            max_duration_ms: (sources.timeout().as_millis() as u64).min(self.most_ms),
             pids: 4096,
             gpus: 0,
         };
@@ -83,7 +86,7 @@ impl Builder<'_> {
             ..RunOptions::default()
         };
         let session = self.engine.start_own(&job, limits, &options)?;
-        let bench = Bench { session, log: self.log };
+        let bench = Bench { session, log: self.log, control: &self.control };
         bench.prepare(sources).map(|()| bench)
     }
 }
@@ -101,7 +104,8 @@ impl Bench<'_> {
         let _ = writeln!(self.log, "==> {what}");
         let mut reader = self.session.output(&self.session.start(&exec)?.id, 0, Until::Ended)?;
         let outcome = loop {
-            match reader.next(Duration::from_secs(60))? {
+            self.control.check_uncancelled()?;
+            match reader.next(Duration::from_millis(100))? {
                 Some(Output::Data { bytes, .. }) => drop(self.log.write_all(&bytes)),
                 Some(Output::End(Some(outcome))) => break outcome,
                 _ => {}
@@ -110,17 +114,25 @@ impl Bench<'_> {
         let denied = outcome.network.denied.first().map(|denied| denied.host.to_string());
         let hint = match (outcome.status, denied) {
             (Status::Completed, _) => return Ok(()),
+            (Status::TimedOut | Status::FailedOom, _) => {
+                "raise `timeout` under [packages] in config.toml, or the policy's time or memory"
+                    .to_owned()
+            }
             (_, Some(host)) => format!(
                 "{host} was denied; if a source needs it, add it to `hosts` under [packages] in config.toml"
             ),
-            _ => "check the names, and that the base has the tool and suits the sources".to_owned(),
+            _ => "see the build's output; check the names, and that the base suits the sources"
+                .to_owned(),
         };
-        let last: Vec<_> =
-            outcome.stderr.lines().rev().filter(|line| !line.trim().is_empty()).take(3).collect();
-        let cause = outcome.error.map_or_else(
-            || last.into_iter().rev().collect::<Vec<_>>().join("; "),
-            |error| error.message,
-        );
+        // npm ends with the place of a log that is gone.
+        let lines = outcome
+            .stderr
+            .lines()
+            .filter(|line| !line.trim().is_empty() && !line.contains("_logs"));
+        let lines: Vec<_> = lines.collect();
+        let said = lines[lines.len().saturating_sub(6)..].iter().map(|line| format!("; {line}"));
+        let exited = format!("it exited with {}{}", outcome.exit_status(), String::from_iter(said));
+        let cause = outcome.error.map_or(exited, |error| error.message);
         Err(Error::new(
             code::BUILD_FAILED,
             format!("cannot {what}: {}", &cause[..cause.floor_char_boundary(600)]),

@@ -34,7 +34,7 @@ pub struct CatalogueEntry {
 }
 
 /// The well-known name that a reference is, if it is one. `cowboy/NAME` is another spelling.
-fn well_known(reference: &ImageRef) -> Option<&'static str> {
+pub(super) fn well_known(reference: &ImageRef) -> Option<&'static str> {
     let typed = reference.to_string();
     let (owner, name) =
         typed.strip_prefix("docker.io/")?.strip_suffix(":latest")?.split_once('/')?;
@@ -110,8 +110,7 @@ impl Builder<'_> {
         let (name, text) = recipe_text(name)?;
         let file = format!("{name}.toml");
         let recipe: Recipe = document::parse(file.as_ref(), text.as_bytes(), code::INVALID_RECIPE)?;
-        let built = self.build(&recipe, None)?;
-        self.local.set_catalogue(name, &ImageRef::Cached(built.digest))
+        self.build(&recipe, Some(&name.parse()?))
     }
 
     /// As [`Local::look_up`], but what is missing is built.

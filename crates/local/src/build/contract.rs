@@ -24,6 +24,12 @@ pub struct Requirement {
 const EXIT_STATUS: i32 = 7;
 const RECOMMENDED: [&str; 1] = ["date"];
 
+/// An archive of one empty file, `u`.
+const UNZIP: &str = concat!(
+    r"z='\0\0\0\0'; printf 'PK\3\4\12\0'$z$z$z$z$z'\1\0\0\0uPK\1\2\12\0\12\0'$z$z$z$z$z'\1\0'$z$z$z$z",
+    r"'uPK\5\6'$z'\1\0\1\0\57\0\0\0\37\0\0\0\0\0' >u.zip && unzip u.zip && [ -e u ]"
+);
+
 /// Each starts with a file `a` in its folder.
 const TRIALS: [(Profile, &str, &str); 22] = [
     (Profile::Baseline, "a writable /workspace", "echo b >b && [ -s b ]"),
@@ -34,12 +40,12 @@ const TRIALS: [(Profile, &str, &str); 22] = [
     (Profile::Baseline, "rm", "rm a && [ ! -e a ]"),
     (Profile::Baseline, "mkdir", "mkdir e && [ -d e ]"),
     (Profile::Baseline, "chmod", "chmod +x a && [ -x a ]"),
-    (Profile::Baseline, "chown", "command -v chown"),
+    (Profile::Baseline, "chown", "chown --reference=. a || chown $(id -u) a"),
     (Profile::Baseline, "find", r#"[ "$(find . -name a)" = ./a ]"#),
     (Profile::Baseline, "tar", r#"tar cf t.tar a && [ "$(tar tf t.tar)" = a ]"#),
     (Profile::Baseline, "gzip", r#"[ "$(gzip <a | gzip -d)" = a ]"#),
     (Profile::Baseline, "zip", "zip z.zip a && [ -s z.zip ]"),
-    (Profile::Baseline, "unzip", "command -v unzip && { [ ! -e z.zip ] || unzip -l z.zip; }"),
+    (Profile::Baseline, "unzip", UNZIP),
     (Profile::Baseline, "ps", "ps"),
     (Profile::Baseline, "env or printenv", "env || printenv"),
     (Profile::Baseline, "date", "date"),
@@ -63,7 +69,7 @@ impl Local {
         let store = crate::trust::USUAL_BUNDLES.map(|path| format!("[ -s {path} ]")).join(" || ");
         let own = [
             (Profile::Baseline, "a TLS trust store", &*store),
-            (Profile::Agent, "a user other than root", r#"[ "$(id -u)" != 0 ]"#),
+            (Profile::Agent, "a user other than root", r#"[ "$(id -u)" -gt 0 ]"#),
         ];
         let trials: Vec<_> =
             TRIALS.into_iter().chain(own).filter(|(least, ..)| *least <= profile).collect();

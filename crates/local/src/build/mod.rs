@@ -10,13 +10,14 @@ mod steps;
 use std::fs::File;
 use std::io::Write;
 
-use pinfold_engine::{Engine, PackageSettings, Session};
+use pinfold_engine::{Control, Engine, PackageSettings, Policy, Session};
 use pinfold_image::{Fetch, Image, ImageConfig};
 use pinfold_model::{
     Digest, Error, ImageInfo, ImageRef, PURPOSE_LABEL, Recipe, RegistryRef, Result, code,
 };
 
 pub use self::catalogue::CatalogueEntry;
+use self::catalogue::well_known;
 pub use self::contract::{Profile, Requirement};
 use crate::Local;
 
@@ -29,6 +30,9 @@ pub struct Builder<'a> {
     engine: &'a Engine,
     sources: PackageSettings,
     log: &'a mut dyn Write,
+    most_ms: u64,
+    most_mib: u64,
+    control: Control,
 }
 
 /// What a sandbox's files are to become.
@@ -43,7 +47,8 @@ pub(crate) struct Made<'a> {
 impl<'a> Builder<'a> {
     /// It uses the sources under `[packages]`. `log` gets the output of every step.
     pub fn new(local: &'a Local, engine: &'a Engine, log: &'a mut dyn Write) -> Self {
-        Self { local, engine, sources: engine.settings().packages.clone(), log }
+        let (sources, control) = (engine.settings().packages.clone(), Control::default());
+        Self { local, engine, sources, log, most_ms: u64::MAX, most_mib: u64::MAX, control }
     }
 
     /// If the settings have no source for apt, takes this machine's own archives.
@@ -54,7 +59,12 @@ impl<'a> Builder<'a> {
         self
     }
 
+    /// A well-known `name` enters the catalogue.
     pub fn build(&mut self, recipe: &Recipe, name: Option<&RegistryRef>) -> Result<ImageInfo> {
+        if let Some(known) = name.and_then(|name| well_known(&ImageRef::Registry(name.clone()))) {
+            let built = self.build(recipe, None)?;
+            return self.local.set_catalogue(known, &ImageRef::Cached(built.digest));
+        }
         recipe.check()?;
         let (local, steps) = (self.local, steps::plan(recipe, &self.sources));
         let unsourced = steps.iter().find(|step| !step.has_source).map(|step| step.tool);
@@ -71,8 +81,8 @@ impl<'a> Builder<'a> {
             None => self.bootstrap()?,
         };
         let built = self.bench(ImageRef::Cached(base.digest)).and_then(|mut bench| {
-            steps::follow(&mut bench, recipe, &steps)?;
             let config = steps::configure(base.config.clone(), recipe, &steps);
+            steps::follow(&mut bench, recipe, &steps, &config)?;
             local.keep(&*bench.session, Made { base: Some(&base), from: "/", config, name })
         });
         if recipe.bootstrap {
@@ -81,31 +91,50 @@ impl<'a> Builder<'a> {
         local.store.describe(built?, None)
     }
 
-    /// The image that a recipe gives, built only if the same has not been built on the same base.
-    pub fn build_once(&mut self, recipe: &Recipe) -> Result<ImageRef> {
-        recipe.check()?;
-        let (local, mut recipe) = (self.local, recipe.clone());
-        recipe.base = recipe.base.map(|base| self.provide(&base)).transpose()?;
-        if let Some(base) = recipe.base.as_ref().filter(|_| recipe.adds_nothing()) {
-            return Ok(base.clone());
-        }
-        let acquire = |base| local.store.acquire(base, &Fetch::default());
-        let base = recipe.base.as_ref().map(acquire).transpose()?;
-        recipe.base = base.as_ref().map(|base| ImageRef::Cached(base.digest));
-        // Untrusted packages have shaped it, so nobody may get it by asking for a purpose.
-        recipe.labels.insert(PURPOSE_LABEL.into(), String::new());
+    /// Holds its builds to a policy's time and memory, and lets `control` cancel them.
+    pub fn within(self, policy: &Policy, control: &Control) -> Self {
+        let most_ms = policy.max_execution_time_secs.saturating_mul(1000);
+        Self { most_ms, most_mib: policy.max_memory_mb, control: control.clone(), ..self }
+    }
+
+    /// Builds a well-known image if it is missing. Any other is left to be fetched.
+    pub fn ensure(&mut self, base: &ImageRef) -> Result<()> {
+        self.provide(base).map(drop)
+    }
+
+    /// The name for what `recipe` gives on its base as that is now, from these sources.
+    pub fn needs_name(&self, recipe: &Recipe) -> Result<RegistryRef> {
+        let fetch = |base| self.local.fetch_image(base, &Fetch::default()).map(|base| base.digest);
+        let base = recipe.base.as_ref().map(fetch).transpose()?;
         let PackageSettings { apt, npm, pip, .. } = &self.sources;
-        let key = Digest::of(serde_json::json!([recipe.digest(), apt, npm, pip]).to_string());
-        let name: RegistryRef = format!("{NEEDS_IMAGE}:{}", &key.hex()[..32]).parse()?;
-        let found = || Ok(local.store.named(&name)?.map(|image| ImageRef::Cached(image.digest)));
-        if let Some(image) = found()? {
-            return Ok(image);
+        let key = Digest::of(serde_json::json!([base, recipe.digest(), apt, npm, pip]).to_string());
+        format!("{NEEDS_IMAGE}:{}", &key.hex()[..32]).parse()
+    }
+
+    /// Does nothing if there is an image of that name. Otherwise it calls `begin` first.
+    pub fn build_once(
+        &mut self,
+        recipe: &Recipe,
+        name: &RegistryRef,
+        begin: &dyn Fn(),
+    ) -> Result<()> {
+        let is_built = || self.local.store.named(name).map(|image| image.is_some());
+        if is_built()? {
+            return Ok(());
         }
         // Others who need the same wait for this build.
-        let path = local.state.folder("builds")?.join(&key.hex()[..2]);
+        let path =
+            self.local.state.folder("builds")?.join(&Digest::of(name.to_string()).hex()[..2]);
         let turn = File::create(&path).and_then(|file| file.lock().map(|()| file));
         let _turn = turn.map_err(|error| Error::io("lock", &path, error))?;
-        found()?.map_or_else(|| Ok(ImageRef::Cached(self.build(&recipe, Some(&name))?.digest)), Ok)
+        if is_built()? {
+            return Ok(());
+        }
+        let mut recipe = recipe.clone();
+        // Untrusted packages shape it, so nobody may get it by asking for a purpose.
+        recipe.labels.insert(PURPOSE_LABEL.into(), String::new());
+        begin();
+        self.build(&recipe, Some(name)).map(drop)
     }
 }
 

@@ -11,11 +11,14 @@ use crate::command::DEFAULT_PATH;
 
 /// No service may start during a build.
 const APT: &str = r#"set -eu
-printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d
-chmod +x /usr/sbin/policy-rc.d
+rule=/usr/sbin/policy-rc.d
+[ ! -e $rule ] || mv $rule /tmp/policy-rc.d
+printf '#!/bin/sh\nexit 101\n' >$rule
+chmod +x $rule
 apt-get -q update
 apt-get -q install -- "$@"
-rm /usr/sbin/policy-rc.d"#;
+rm $rule
+[ ! -e /tmp/policy-rc.d ] || mv /tmp/policy-rc.d $rule"#;
 
 /// Node looks for modules in each folder above a program, so `/node_modules` serves them all.
 const NPM: &str = r#"set -eu
@@ -59,7 +62,12 @@ pub(super) fn plan<'a>(recipe: &'a Recipe, sources: &PackageSettings) -> Vec<Ste
         .collect()
 }
 
-pub(super) fn follow(bench: &mut Bench, recipe: &Recipe, steps: &[Step]) -> Result<()> {
+pub(super) fn follow(
+    bench: &mut Bench,
+    recipe: &Recipe,
+    steps: &[Step],
+    config: &ImageConfig,
+) -> Result<()> {
     for (path, file) in &recipe.files {
         let bytes = match &file.from {
             Some(from) => fs::read(from).map_err(|error| Error::io("read", from, error))?,
@@ -73,9 +81,15 @@ pub(super) fn follow(bench: &mut Bench, recipe: &Recipe, steps: &[Step]) -> Resu
         exec.command.extend([(*tool).to_owned()].iter().chain(*names).cloned());
         bench.run(&format!("install the {tool} packages"), exec)?;
     }
+    let variables = config.env.iter().filter_map(|entry| entry.split_once('='));
+    let mut env = recipe.env.clone();
+    env.extend(
+        variables
+            .filter(|(name, _)| *name == "PATH")
+            .map(|(name, value)| (name.into(), value.into())),
+    );
     for line in &recipe.run {
-        bench
-            .run(&format!("run {line:?}"), Exec { env: recipe.env.clone(), ..Exec::shell(line) })?;
+        bench.run(&format!("run {line:?}"), Exec { env: env.clone(), ..Exec::shell(line) })?;
     }
     bench.session.files()?.remove(WORK.as_ref(), true)
 }

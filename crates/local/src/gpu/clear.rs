@@ -1,5 +1,6 @@
 //! Clears a device's memory, so that no job finds what the last one left.
 
+use std::fs::File;
 use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -39,6 +40,8 @@ impl Gpus {
     /// A device that fails is held back.
     pub(super) fn clear(&self, gpu: &Gpu, lock: &Lock) -> Result<()> {
         self.outwait_last_sandbox(gpu)?;
+        let is_smi = gpu.driver == GpuDriver::Cuda && self.settings.clear.is_empty();
+        let _turn = is_smi.then(|| self.smi_turn(File::lock));
         let cleared = command(&self.settings, gpu).and_then(|mut command| {
             // If this process dies, the tool keeps the device locked until it has finished.
             let run = |lock| run_tool(command.stdin(lock), self.settings.tool_timeout);

@@ -15,6 +15,8 @@ mod place;
 mod smi;
 mod wanted;
 
+use std::fs::File;
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -73,8 +75,17 @@ impl Gpus {
 
     fn discover(&self) -> Inventory {
         let (mut found, settings) = (Inventory::default(), &*self.settings);
+        let turn = self.smi_turn(File::lock_shared);
         nvidia::discover(settings, &mut found);
+        drop(turn);
         amd::discover(settings, &mut found);
+        let is_unknown =
+            |id: &&String| !found.gpus.is_empty() && found.gpus.iter().all(|gpu| gpu.id != **id);
+        for id in settings.exclude.iter().filter(is_unknown) {
+            found
+                .problems
+                .push(format!("`exclude` under [gpus] has {id:?}, which is no device's id"));
+        }
         for gpu in &mut found.gpus {
             let fit = || {
                 if gpu.family().any(|id| settings.exclude.iter().any(|own| own == id)) {
@@ -89,6 +100,12 @@ impl Gpus {
             gpu.obstacle = gpu.obstacle.clone().or_else(|| fit().err());
         }
         found
+    }
+
+    /// A reset fails while any other `nvidia-smi` runs, so queries share this lock and a reset has it alone.
+    fn smi_turn(&self, lock: fn(&File) -> io::Result<()>) -> Option<File> {
+        let file = File::create(self.state.folder("gpus").ok()?.join("smi")).ok()?;
+        lock(&file).ok().map(|()| file)
     }
 }
 

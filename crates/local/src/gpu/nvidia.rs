@@ -38,13 +38,21 @@ fn devices(
         run_tool(command.args(arguments).stdin(Stdio::null()), settings.tool_timeout)
     };
     let (cards, listing, mut gpus) = (ask(&smi::QUERY)?, ask(&["-L"])?, Vec::new());
-    let slices = smi::slices(&listing).map_err(io::Error::other)?;
     for line in cards.lines().filter(|line| !line.trim().is_empty()) {
         let Some((index, card)) = smi::card(line) else {
             problems.push(smi::unreadable(line));
             continue;
         };
-        let own: Vec<_> = slices.iter().filter(|slice| slice.parent == card.id).collect();
+        let mut parts =
+            listing.split("\nGPU ").filter(|part| part.contains(&format!(" {})", card.id)));
+        let part = format!("GPU {}", parts.next().unwrap_or_default());
+        let own = match smi::slices(&part) {
+            Ok(slices) => slices,
+            Err(why) => {
+                gpus.push(Gpu { obstacle: Some(why), ..card });
+                continue;
+            }
+        };
         if own.is_empty() {
             gpus.push(join(card, entries, "gpu", &index.to_string()));
             continue;
@@ -72,6 +80,9 @@ fn devices(
 /// NVIDIA's generator has three ways to name a device. The UUID comes first, as indexes can change.
 fn join(gpu: Gpu, entries: &cdi::Devices, kind: &str, index: &str) -> Gpu {
     let names = [&*gpu.id, index, &format!("{kind}{index}")];
+    // Where the entries have UUIDs, an index is some other device's, which has since gone.
+    let has_uuids = entries.keys().any(|name| name.get(..4) == gpu.id.get(..4));
+    let names = &names[..if has_uuids { 1 } else { 3 }];
     let missing = "no CDI specification names it: run `nvidia-ctk cdi generate`";
     match names.iter().find_map(|name| entries.get(*name)).cloned() {
         Some(Ok(edits)) => Gpu { edits, ..gpu },

@@ -69,9 +69,7 @@ impl Building {
         match self {
             Self::Build { recipe, tag } => {
                 let tag = flag("--tag", &tag, image_name)?;
-                let built = build(pinfold, &recipe, tag.as_ref())?;
-                local.pin_catalogue()?;
-                output::data(&built.digest.to_string())?;
+                output::data(&build(pinfold, &recipe, tag.as_ref())?.digest.to_string())?;
             }
             Self::Check { reference, profile, json } => {
                 let profile = [Profile::Baseline, Profile::Agent][profile as usize];
@@ -110,6 +108,7 @@ fn build(pinfold: &Pinfold, recipe: &str, tag: Option<&RegistryRef>) -> Result<I
     let (built, store) = (builder.build_shipped(recipe)?, pinfold.local().images());
     if let Some(tag) = tag {
         store.name(&store.acquire(&ImageRef::Cached(built.digest), &Default::default())?, tag)?;
+        pinfold.local().pin_catalogue()?;
     }
     Ok(built)
 }

@@ -182,8 +182,15 @@ impl JobFlags {
             ..GpuRequest::default()
         });
         let memory = flag("--gpu-memory", &self.gpu_memory, mebibytes)?;
+        let count = flag("--gpus", &self.gpus, count)?.unwrap_or(own.count);
+        if count == 0
+            && (memory.is_some() || self.gpu_compute_cap.is_some() || self.gpu_driver.is_some())
+        {
+            let message = "--gpus 0 is beside a flag that describes a GPU";
+            return Err(Error::new(code::INVALID_JOB, message, "leave one of them out"));
+        }
         Ok(Some(GpuRequest {
-            count: flag("--gpus", &self.gpus, count)?.unwrap_or(own.count),
+            count,
             min_vram_mib: memory.unwrap_or(own.min_vram_mib),
             compute_cap: self.gpu_compute_cap.clone().or(own.compute_cap),
             driver: self.gpu_driver.clone().or(own.driver),

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::Once;
 
 use clap::{Args, Subcommand};
 use pinfold::{
@@ -78,10 +79,11 @@ impl Run {
         prepare_process();
         let (pinfold, (report, usable)) = (Pinfold::open_default()?, self.report.prepare());
         let (control, bar, streams) = (Control::default(), FetchBar::default(), Streams::default());
+        let forwarding = Once::new();
         let notify = |notice| {
             bar.show(&notice);
-            if notice == Notice::Starting {
-                signals::forward(control.clone());
+            if matches!(notice, Notice::Building | Notice::Starting) {
+                forwarding.call_once(|| signals::forward(control.clone()));
             }
         };
         let mut attachment =

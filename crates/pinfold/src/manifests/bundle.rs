@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 
 use pinfold_engine::{Files, Writing};
 use pinfold_manifest::{FILES_FOLDER, Manifest, Source};
-use pinfold_model::document::MAX_DOCUMENT_BYTES;
+use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
 use pinfold_model::{Error, Recipe, RecipeFile, Result, code};
+use serde_json::{Map, Value};
 
 use super::Tool;
 
@@ -23,6 +24,7 @@ enum Item {
     Text(String),
     File(PathBuf),
     Link(PathBuf),
+    Folder,
 }
 
 /// What stands for each token in a file's path.
@@ -73,6 +75,7 @@ impl Bundle {
                 }
             }
         }
+        let top = inside(workspace, ".".as_ref())?;
         for (key, binding) in &tool.manifest.inputs {
             let path = inside(workspace, tokens.fill(&binding.path).as_ref())?;
             if !path.is_file() || path.starts_with(&state) {
@@ -85,8 +88,7 @@ impl Bundle {
             bundle.insert(&Path::new(FILES_FOLDER).join(key), Item::File(path))?;
         }
         for binding in tool.manifest.outputs.values() {
-            if inside(workspace, ".".as_ref())?.join(tokens.fill(&binding.path)).starts_with(&state)
-            {
+            if top.join(tokens.fill(&binding.path)).starts_with(&state) {
                 return Err(Error::new(
                     code::INVALID_MANIFEST,
                     "an output is in the state folder",
@@ -97,32 +99,40 @@ impl Bundle {
         Ok(bundle)
     }
 
-    /// The bundle's own lists of packages are installed with its needs.
-    pub(super) fn add_lists(&self, mut recipe: Recipe) -> Result<Recipe> {
-        for (folder, name) in [
-            (Recipe::NPM, "package.json"),
-            (Recipe::NPM, "package-lock.json"),
-            (Recipe::PIP, "requirements.txt"),
-        ] {
-            let content = match self.0.get(Path::new(name)) {
-                Some(Item::Text(text)) => text.clone(),
-                Some(Item::File(path)) => {
-                    fs::read_to_string(path).map_err(|error| Error::io("read", path, error))?
-                }
-                _ => continue,
-            };
-            recipe.files.insert(
+    /// The bundle's own lists of packages, which are installed with its needs.
+    pub(super) fn lists(&self) -> Result<BTreeMap<String, RecipeFile>> {
+        let read = |name: &str| match self.0.get(Path::new(name)) {
+            Some(Item::Text(text)) => Ok(Some(text.clone())),
+            Some(Item::File(path)) => {
+                fs::read_to_string(path).map(Some).map_err(|error| Error::io("read", path, error))
+            }
+            _ => Ok(None),
+        };
+        let package =
+            read("package.json")?.map(|text| without_scripts(&text)).transpose()?.flatten();
+        let lists = [
+            (
+                Recipe::NPM,
+                "package-lock.json",
+                read("package-lock.json")?.filter(|_| package.is_some()),
+            ),
+            (Recipe::NPM, "package.json", package),
+            (Recipe::PIP, "requirements.txt", read("requirements.txt")?),
+        ];
+        let file = |(folder, name, content): (_, _, Option<_>)| {
+            Some((
                 format!("{folder}/{name}"),
-                RecipeFile { content: Some(content), ..RecipeFile::default() },
-            );
-        }
-        Ok(recipe)
+                RecipeFile { content: Some(content?), ..RecipeFile::default() },
+            ))
+        };
+        Ok(lists.into_iter().filter_map(file).collect())
     }
 
     pub(super) fn deliver(&self, files: &mut dyn Files) -> Result<()> {
         files.make_folder(FILES_FOLDER.as_ref())?;
         self.0.iter().try_for_each(|(at, item)| match item {
             Item::Text(text) => files.write(at, Writing::default(), &mut text.as_bytes()).map(drop),
+            Item::Folder => files.make_folder(&Path::new(".").join(at)),
             Item::Link(target) => files.make_link(at, target),
             Item::File(path) => {
                 let opened = File::open(path)
@@ -140,6 +150,7 @@ impl Bundle {
         if path.starts_with(state) || path.ends_with(".git") {
             Ok(())
         } else if kind.is_dir() {
+            self.insert(at, Item::Folder)?;
             fs::read_dir(path).map_err(failed)?.try_for_each(|entry| {
                 let name = entry.map_err(failed)?.file_name();
                 self.add(&path.join(&name), &at.join(&name), state)
@@ -168,6 +179,17 @@ impl Bundle {
     }
 }
 
+/// A build is outside the tool's limits, so the tool's own code must not run there. `None` if there is
+/// nothing to install.
+fn without_scripts(package: &str) -> Result<Option<String>> {
+    let mut fields: Map<String, Value> =
+        document::parse("package.json".as_ref(), package.as_bytes(), code::INVALID_MANIFEST)?;
+    fields.remove("scripts");
+    let lists = ["dependencies", "optionalDependencies"].map(|name| fields.get(name)?.as_object());
+    let has_any = lists.into_iter().flatten().any(|list| !list.is_empty());
+    Ok(has_any.then(|| Value::from(fields).to_string()))
+}
+
 /// Where `path` leads, which links must not take out of `top`.
 fn inside(top: &Path, path: &Path) -> Result<PathBuf> {
     let find = |path: &Path| fs::canonicalize(path).map_err(|error| Error::io("find", path, error));
@@ -178,8 +200,17 @@ fn inside(top: &Path, path: &Path) -> Result<PathBuf> {
     })
 }
 
-pub(super) fn read_inside(top: &Path, path: &Path) -> Result<Vec<u8>> {
-    read_document(&inside(top, path)?)
+pub(super) fn read_inside(top: &Path, path: &Path, state: Option<&Path>) -> Result<Vec<u8>> {
+    let found = inside(top, path)?;
+    if !found.is_file()
+        || state
+            .and_then(|state| state.canonicalize().ok())
+            .is_some_and(|state| found.starts_with(state))
+    {
+        let message = format!("{} is not a file that a manifest may read", path.display());
+        return Err(Error::new(code::INVALID_MANIFEST, message, "name a regular file beside it"));
+    }
+    read_document(&found)
 }
 
 /// Stops just past the size that any document may have.

@@ -82,6 +82,7 @@ fn a_failed_build_says_why_and_leaves_no_image() {
         "BASE files.a.content = ''",
         "BASE env.'A=B' = ''",
         "BASE user = ''",
+        "BASE files.'/tmp/a'.content = ''",
     ] {
         build(text).error("invalid-recipe");
     }
@@ -141,8 +142,9 @@ fn check_names_what_is_missing_and_fails() {
     let lacking = "date, bash, jq, git, python3, the agent-compatible label";
     assert_eq!(missing(&format!("{whole} --profile agent")), (Some(1), lacking.into()));
 
-    let idle = with_shell("cp() { true; }").save(&rig.path("idle"));
-    assert!(missing(&idle).1.starts_with("cp, "));
+    let idle =
+        with_shell("cp() { true; }; unzip() { true; }; chown() { false; }").save(&rig.path("idle"));
+    assert_eq!(missing(&idle).1, "cp, chown, zip, unzip, a TLS trust store");
     let bare = Image::busybox().layer(Layer::new().file("bin/.wh.sh", "")).save(&rig.path("bare"));
     assert!(
         rows(&rig, &format!("check {bare} --profile agent")).iter().all(|row| row["met"] == false)
@@ -193,6 +195,12 @@ fn a_well_known_name_is_a_pinned_digest_and_never_a_registrys() {
     rig.pinfold("image prune").ok();
     let left: Vec<_> = rows(&rig, "ls").iter().map(|image| image["digest"].clone()).collect();
     assert_eq!(left, [second]);
+
+    rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    rig.write("r.toml", "base = 'runner-base'");
+    rig.pinfold("image build r.toml --tag cowboy/runner-base").ok();
+    rig.pinfold("image prune").ok();
+    assert!(matches!(&rows(&rig, "ls")[..], [built] if built["digest"] != left[0]));
 
     rig.pinfold("image save runner-base base.tar").ok();
     let other = Rig::new();

@@ -81,3 +81,16 @@ fn a_clear_that_hangs_is_a_failure() {
     rig.sh("--gpus 1", "true").ok();
     assert!(rig.sh("--gpus 1", "true").error("gpu-unavailable").contains("did not finish in 3 s"));
 }
+
+#[test]
+fn a_query_of_our_own_does_not_spoil_a_reset() {
+    let rig = Rig::with_cards(&[T4]);
+    let id = rig.pinfold("session new --gpus 1").ok();
+    rig.write("slow", "");
+    std::thread::scope(|scope| {
+        scope.spawn(|| rig.gpus());
+        eventually("the query runs", || rig.path("querying").exists());
+        rig.pinfold(&format!("session rm {id}")).ok();
+    });
+    assert_eq!(rig.gpu_states(), ["free"]);
+}

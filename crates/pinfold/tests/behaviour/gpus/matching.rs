@@ -105,3 +105,15 @@ fn the_receipt_has_each_devices_seconds() {
         ran.ok();
     }
 }
+
+#[test]
+fn a_stale_index_an_odd_slice_and_a_misspelt_exclusion_are_each_reported() {
+    let rig = Rig::with_cards(&[T4, T4, T4]);
+    rig.write("query", rig.read("query").replace("GPU-0", "GPU-new"));
+    rig.write("listing", rig.read("listing") + "  MIG 1g.5gb Device 0: (UUID: MIG-GPU-2/7/0)\n");
+    assert_eq!(rig.gpu_states(), ["unusable", "free", "unusable"]);
+    rig.configure_gpus("exclude = ['gpu-1']");
+    let warnings = rig.pinfold("gpu ls").output().unwrap().stderr;
+    assert!(String::from_utf8(warnings).unwrap().contains("\"gpu-1\", which is no device"));
+    rig.sh("--gpus 0 --gpu-memory 1G", "true").error("invalid-job");
+}

@@ -57,6 +57,9 @@ fn a_subprocess_has_the_hosts_programs_and_nothing_else_of_it() {
     );
     assert_eq!(ran.ok(), "42 1000 False [(1, 'lo')] plain\n");
     rig.tool("--agent ada", manifest).error("policy-denied");
+    rig.configure("policy = {max_execution_time_secs = 60, max_memory_mb = 99}");
+    let limits = rig.tool("--agent ada", "run: exit 0").provenance.limits.unwrap();
+    assert_eq!((limits.memory_mib, limits.max_duration_ms), (99, 60_000));
     assert_eq!(rig.tool("", "run: exit 3").exit_code, Some(3));
     rig.tool("", "name: nothing").error("no-command");
 }
@@ -104,7 +107,7 @@ fn memory_time_and_cpu_time_are_enforced() {
     let run =
         |limits: &str, line: &str| rig.tool("", &format!("limits: {{{limits}}}\nrun: {line}"));
     run("memory_mb: 32", "python3 -c 'b\"x\" * (99 << 20)'").error("out-of-memory");
-    run("timeout_ms: 200", "sleep 30").error("timed-out");
+    assert!(run("timeout_ms: 200", "sleep 30").error("timed-out").contains("timeout_ms"));
     let spun = run("cpu_ms: 300, timeout_ms: 20000", "yes >/dev/null & yes >/dev/null");
     assert_eq!(spun.status, Status::TimedOut);
     assert!(spun.usage.cpu_ms.is_some_and(|used| (300..3000).contains(&used)), "{:?}", spun.usage);

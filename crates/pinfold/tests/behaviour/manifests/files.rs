@@ -1,7 +1,7 @@
 //! A tool's code, files, secrets and hosts.
 
 use std::fs;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{PermissionsExt, symlink};
 
 use crate::rig::{Ran, Rig};
 
@@ -78,4 +78,18 @@ fn no_file_comes_from_or_goes_to_a_place_outside() {
     }
     rig.write("top.yaml", "run: ls -d home tool");
     assert_eq!(rig.pinfold("manifest run top.yaml").output().unwrap().stdout, b"tool\n");
+}
+
+#[test]
+fn an_output_replaces_a_file_only_when_the_tool_has_succeeded() {
+    let rig = Rig::new();
+    rig.write("data/report", "good");
+    fs::set_permissions(rig.path("data/report"), fs::Permissions::from_mode(0o600)).unwrap();
+    let run = |status| {
+        let files = "outputsFiles: {a: {path: report}}";
+        rig.tool("--workspace data", &format!("{files}\nrun: printf new >.files/a; exit {status}"));
+        rig.shell("cd data; stat -c '%n %a' $(ls -A); cat report").ok()
+    };
+    assert_eq!([run(3), run(0)], ["report 600\ngood", "report 600\nnew"]);
+    rig.tool("--workspace typo", "run: exit 0").error("io");
 }

@@ -12,7 +12,10 @@ fn needs_are_installed_in_order_once_and_only_from_the_sources() {
     let rig = Rig::new();
     let sources = Sources::serve(&rig);
     rig.template(&image::fixture("tools"));
-    rig.write("tool/package.json", r#"{"dependencies": {"npm-listed": "1"}}"#);
+    rig.write(
+        "tool/package.json",
+        r#"{"dependencies": {"npm-listed": "1"}, "scripts": {"postinstall": "false"}}"#,
+    );
     rig.write("tool/requirements.txt", "pip-listed");
     rig.write(
         "tool/main.sh",
@@ -67,6 +70,8 @@ fn nothing_is_installed_without_a_source_or_against_policy() {
     assert!(rig.tool("--agent ada", &manifest).error("policy-denied").contains("needs.invalid"));
     policy("'needs.invalid/*'");
     rig.tool("--agent ada", &manifest).error("build-failed");
+    rig.write("home/config.toml", rig.read("home/config.toml") + "\npolicy.max_concurrent = 0");
+    rig.tool("--agent ada", &manifest).error("concurrency-exceeded");
 }
 
 #[test]
