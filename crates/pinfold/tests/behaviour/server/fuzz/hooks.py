@@ -25,7 +25,7 @@ def ask(method, path, **options):
 
 def upload(name):
     with open(name, "rb") as archive:
-        return ask("POST", "/images/archive", data=archive)["digest"]
+        return ask("POST", "/images/archive", data=archive.read())["digest"]
 
 
 def image():
