@@ -106,7 +106,7 @@ guard agents::policy::an_image local/src/images.rs 'let vet = || self.vet(refere
 guard agents::policy::jobs_and engine/src/ledger/reserve.rs 'open < claim.max_concurrent' 'open <= claim.max_concurrent'
 guard agents::policy::a_file_past engine/src/policy/files.rs 'left: Some(self.most_bytes)' 'left: Some(u64::MAX)'
 guard agents::budget::two_hundred engine/src/ledger/report.rs '(reserved_usd + spent_usd)' '(spent_usd)'
-guard agents::budget::the_grace model/src/price.rs 'self.prices.most(&self.limits, 1) > 0' false
+guard agents::budget::the_grace model/src/price.rs 'self.prices.most(&self.limits, 1) > self.prices.per_start' false
 guard agents::budget::a_sandbox local/src/meter.rs 'bill.filter(Bill::needs_watching)' 'bill.filter(|_| false)'
 guard agents::budget::a_pull engine/src/tab.rs 'pull_usd > bill.reserved_usd ||' ''
 guard agents::keys::repeats engine/src/ledger/reserve.rs 'if same == request' 'if same == same'
@@ -333,3 +333,26 @@ guard gpus::edits::hooks_run_once $launch/devices.rs 'open.push("/dev".as_ref())
 guard gpus::edits::permissions_groups $launch/devices.rs 'read_only: true' 'read_only: false'
 guard gpus::edits::an_images_links $gpu/place.rs 'is_below(&target, &KERNEL_FOLDERS)' false
 guard gpus::edits::an_images_links $launch/builtin.rs 'INIT_PATH.as_ref(), false, MOUNT_ATTR_RDONLY' 'INIT_PATH.as_ref(), false, 0'
+
+far=providers/src
+guard providers::engines::docker_confines $far/container/flags.rs '"--network=none", ' '"--network=host", '
+guard providers::engines::docker_confines $far/container/flags.rs '"--cap-drop=ALL", ' ''
+guard providers::engines::docker_confines $far/container/flags.rs '(!job.writable_root).then' 'job.writable_root.then'
+guard providers::engines::docker_confines $far/container/flags.rs '!job.env.contains_key(name)' 'job.env.contains_key(name)'
+guard providers::engines::podman_confines $far/container/flags.rs '"--http-proxy=false", ' ''
+guard providers::engines::podman_confines $far/container/flags.rs 'limits.pids + 1' 'limits.pids + 99'
+guard providers::engines::a_container_that_is_taken $far/container/attached.rs 'if status != 0 {' 'if false {'
+guard providers::cloud::cloudflare $far/terms.rs '!self.may_lack(request, **guard)' 'false && self.holds(**guard)'
+guard providers::cloud::cloudflare $far/terms.rs '!is_stated && (' '(is_stated || true) && ('
+guard providers::cloud::daytona $far/daytona.rs '*own != about[term]' 'own.is_null()'
+guard providers::contract::remote $far/notes.rs 'let _ = spawn(FLAG, state, &self.id, Stdio::null());' ''
+guard providers::remote::a_sandbox_goes $far/lib.rs 'notes::sweep(state);' ''
+guard providers::remote::another_pinfolds $far/vouch.rs '!own.eq_ignore_ascii_case(&signer)' 'own.is_empty()'
+guard providers::remote::a_job_whose_server engine/src/ledger/settle.rs 'outcome.is_in_doubt()' false
+guard providers::remote::a_slow_or_broken $far/ci.rs 'Retry::IfUnheard' 'Retry::Always'
+guard providers::remote::the_server_answers server/src/agent.rs 'request.uri().path() == "/v1/delegate"' true
+guard providers::router::the_best engine/src/router.rs 'caller.check_provider(id)?;' ''
+guard providers::dvm::a_job_is_paid $far/dvm/wire.rs 'env: BTreeMap::new(), ..job' '..job'
+guard providers::dvm::a_job_is_paid $far/dvm/market.rs 'if millisats > bid' 'if millisats > 99 * bid'
+guard providers::dvm::another_kind $far/dvm/market.rs '*amount <= self.owed' '*amount > 0'
+guard providers::dvm::a_rate $far/dvm/relays.rs 'event.verify().is_ok()' 'event.verify_id()'

@@ -78,7 +78,11 @@ impl Containers {
         let (id, is_repeat) = (admission.id().to_owned(), admission.is_repeat());
         // The ledger may remember a job for longer than its record is kept.
         if let Some((record, lock)) = if is_repeat { self.create_record(&id)? } else { made } {
-            let header = Header { reserved_usd: admission.reserved_usd(), ..header };
+            let header = Header {
+                reserved_usd: admission.reserved_usd(),
+                provider: admission.provider_id().to_owned(),
+                ..header
+            };
             if admission.needs_approval() {
                 record.set_stage(Stage::AwaitingApproval);
             }

@@ -4,6 +4,7 @@
 mod driver;
 mod files;
 mod listing;
+#[cfg(target_os = "linux")]
 mod mount;
 mod path;
 mod record;
@@ -21,6 +22,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use self::driver::Drivers;
+#[cfg(target_os = "linux")]
 pub use self::mount::Mounted;
 use self::path::{Access, Auth, Node, Part, ProviderFile};
 pub use self::watch::{Watch, WatchEvent};
@@ -110,7 +112,11 @@ impl Containers {
     }
 
     fn read_provider(&self, id: &str, file: ProviderFile) -> Result<Vec<u8>> {
-        let info = self.engine.route(id)?.info(self.agent.as_deref())?;
+        let provider = self.engine.route(id)?;
+        if file == ProviderFile::Handlers {
+            return provider.handlers().ok_or_else(path::not_found)?.map(|all| line(&all));
+        }
+        let info = provider.info(self.agent.as_deref())?;
         Ok(match (file, &info.status) {
             (ProviderFile::Info, _) => line(&info),
             (ProviderFile::Images, _) => line(&info.available_images),

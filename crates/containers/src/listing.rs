@@ -17,7 +17,10 @@ impl Containers {
         let mut names: Vec<String> = match node {
             Node::Root => fixed(&["auth", "new", "policy", "providers", "sessions", "usage"]),
             Node::Providers => {
-                self.engine.providers().iter().map(|own| own.id().to_owned()).collect()
+                self.engine.configured_providers().map(|own| own.id().to_owned()).collect()
+            }
+            Node::Provider(id, None) if self.engine.route(&id)?.standing().takes_steps => {
+                fixed(&["handlers", "health", "images", "info"])
             }
             Node::Provider(_, None) => fixed(&["health", "images", "info"]),
             Node::Auth(None) => fixed(&["challenge", "credits", "status", "token"]),

@@ -29,6 +29,7 @@ pub(crate) enum ProviderFile {
     Info,
     Images,
     Health,
+    Handlers,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -106,6 +107,7 @@ impl Node {
                     [] => None,
                     ["info"] => Some(ProviderFile::Info),
                     ["images"] => Some(ProviderFile::Images),
+                    ["handlers"] => Some(ProviderFile::Handlers),
                     ["health"] => Some(ProviderFile::Health),
                     _ => return Err(not_found()),
                 },

@@ -1,6 +1,5 @@
 //! The one place where a request meets its caller's policy and budget.
 
-use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -12,8 +11,9 @@ use pinfold_model::{
 
 use crate::engine::lacks;
 use crate::ledger::{Approval, Claim, Kind, Reserved, summary};
+use crate::router::Routing;
 use crate::{
-    Attachment, Caller, Engine, GrantedVolume, NetworkGrant, Notice, Provider, Request, RunOptions,
+    Attachment, Caller, Engine, GrantedVolume, NetworkGrant, Notice, Request, RunOptions,
     SessionSpec, Tab, Vetting, new_job_id, now_ms, steps,
 };
 
@@ -27,7 +27,6 @@ pub struct Admission {
     pub(crate) id: String,
     pub(crate) spec: SessionSpec,
     pub(crate) limits: Limits,
-    pub(crate) provider: Arc<dyn Provider>,
     pub(crate) tab: Tab,
     pub(crate) is_session: bool,
     pub(crate) is_repeat: bool,
@@ -42,6 +41,11 @@ impl Admission {
     /// Its idempotency key was used before, and nothing more will run.
     pub fn is_repeat(&self) -> bool {
         self.is_repeat
+    }
+
+    /// The one that the request named, or the router's choice.
+    pub fn provider_id(&self) -> &str {
+        self.spec.options.provider_id()
     }
 
     pub fn needs_approval(&self) -> bool {
@@ -70,13 +74,11 @@ impl Engine {
         self.admit_as(Kind::Job, id, spec, limits)
     }
 
-    /// Whether policy would refuse the job, for a front door that has work to do before it can submit it.
-    pub fn check_policy(&self, job: &Job, options: &RunOptions) -> Result<()> {
+    /// The limits that policy would give the job, for a front door that has work to do before it can submit it.
+    pub fn check_policy(&self, job: &Job, options: &RunOptions) -> Result<Limits> {
         let caller = self.caller(options.agent.as_deref())?;
-        caller
-            .check(job, job.admit()?, options)
-            .and(caller.stated_cost(job))
-            .and(caller.check_key(job))
+        let limits = caller.check(job, job.admit()?, options)?;
+        caller.stated_cost(job).and(caller.check_key(job)).map(|()| limits)
     }
 
     pub fn admit_session(&self, id: &str, spec: &SessionSpec) -> Result<Admission> {
@@ -95,7 +97,7 @@ impl Engine {
         let (caller, provider) =
             (self.caller(options.agent.as_deref())?, self.route(options.provider_id())?);
         caller.check_writable()?;
-        caller.check_provider(options)?;
+        caller.check_provider(provider.id())?;
         caller.check_image(image)?;
         let images = provider.images().ok_or_else(|| lacks(provider.id(), "images"))?;
         let (id, job) = (new_job_id(), Job { image: image.clone(), ..Job::default() });
@@ -134,40 +136,51 @@ impl Engine {
             )
         };
         let key = job.idempotency_key.clone().map(|key| (key, Digest::of(request())));
-        let admission = |id: &str, limits, is_repeat| -> Result<Admission> {
-            Ok(Admission {
+        let admission = |id: &str, limits, provider: Option<&str>| {
+            let mut spec = spec.clone();
+            spec.options.provider = provider.map(String::from).or(spec.options.provider);
+            let (is_session, is_repeat) = (kind == Kind::Session, provider.is_none());
+            Admission {
                 id: id.to_owned(),
-                spec: spec.clone(),
+                spec,
                 limits,
-                provider: self.route(options.provider_id())?.clone(),
                 tab: Tab::default(),
-                is_session: kind == Kind::Session,
+                is_session,
                 is_repeat,
-            })
+            }
         };
         // A repeat runs nothing, so what has changed since the first request cannot refuse it.
         if let Some(key) = &key
             && let Some(first) = self.ledger.repeated(caller.name, options.provider_id(), key)?
         {
-            return admission(&first, limits, true);
+            return Ok(admission(&first, limits, None));
         }
-        let limits = caller.check(job, limits, options)?;
-        let (stated, mut admission) = (caller.stated_cost(job)?, admission(id, limits, false)?);
-        let provider = &admission.provider;
-        if provider.sessions().is_none() && (kind == Kind::Session || job.has_steps()) {
-            return Err(lacks(provider.id(), "sessions"));
-        }
+        let (limits, stated) = (caller.check(job, limits, options)?, caller.stated_cost(job)?);
+        let provider = self.choose(Routing {
+            caller,
+            job,
+            limits,
+            options,
+            is_session: kind == Kind::Session,
+        })?;
+        let mut admission = admission(id, limits, Some(provider.id()));
         let prices = provider.prices();
-        let reserved_usd = stated.unwrap_or(prices.most(&limits, limits.max_duration_ms));
+        let reserved_usd = stated.unwrap_or(provider.most_cost(&limits));
         let bill = Bill { prices, limits, reserved_usd, pull_usd: 0 };
         let unused = Usage { duration_ms: Some(0), ..Usage::default() };
-        if bill.needs_watching() && bill.time_left(&unused).is_none() {
+        if reserved_usd < prices.per_start
+            || bill.needs_watching() && bill.time_left(&unused).is_none()
+        {
             let message = format!("{} does not pay for a sandbox to start", dollars(reserved_usd));
             return Err(Error { message, ..bill.exhausted() });
         }
         // What is wrong with its secrets or volumes is found before anything is reserved.
         self.request(&admission)?;
-        let claim = Claim { key, ..claim(kind, id, caller, options, bill) };
+        let claim = Claim {
+            key,
+            provider: provider.id().to_owned(),
+            ..claim(kind, id, caller, options, bill)
+        };
         match self.book(caller, claim, job, stated.is_some())? {
             Ok(tab) => admission.tab = tab,
             Err(first) => (admission.id, admission.is_repeat) = (first, true),
@@ -205,11 +218,8 @@ impl Engine {
         })
     }
 
-    pub(crate) fn await_approval(
-        &self,
-        admission: &Admission,
-        attachment: &Attachment,
-    ) -> Result<()> {
+    /// Returns at once if the request needs none, or has it.
+    pub fn await_approval(&self, admission: &Admission, attachment: &Attachment) -> Result<()> {
         if !admission.tab.needs_approval() {
             return Ok(());
         }
@@ -273,7 +283,8 @@ impl Engine {
 
     /// Only the caller's own volumes can be found.
     fn grant(&self, admission: &Admission, attachment: &VolumeAttachment) -> Result<GrantedVolume> {
-        let Admission { id, spec, limits, provider, .. } = admission;
+        let (Admission { id, spec, limits, .. }, provider) =
+            (admission, self.route(admission.provider_id())?);
         let volumes = provider.volumes().ok_or_else(|| lacks(provider.id(), "volumes"))?;
         let steps_ms =
             self.settings.repos.timeout.saturating_add(steps::HANDLING).as_millis() as u64;
@@ -301,6 +312,7 @@ fn claim(kind: Kind, id: &str, caller: Caller, options: &RunOptions, bill: Bill)
         id: id.to_owned(),
         agent: options.agent.clone(),
         provider: options.provider_id().to_owned(),
+        key_scope: options.provider_id().to_owned(),
         kind,
         summary: String::new(),
         job_digest: None,

@@ -121,7 +121,7 @@ impl Control {
     }
 }
 
-pub(crate) fn cancelled() -> Error {
+pub fn cancelled() -> Error {
     Error::new(
         code::CANCELLED,
         "the request was cancelled before its command started",

@@ -16,7 +16,7 @@ pub struct Capture<W> {
 pub struct Captured {
     pub(crate) text: String,
     pub(crate) truncated: bool,
-    pub(crate) digest: Digest,
+    pub digest: Digest,
 }
 
 impl<W> Capture<W> {

@@ -226,9 +226,11 @@ impl Engine {
             ..attachment
         };
         admission.tab.set_under_way();
-        let ran = match job.has_steps() || captured.stage.is_some() {
-            true => self.run_steps(&*admission.provider, request, captured),
-            false => admission.provider.run(&request, captured),
+        let provider = &**self.route(admission.provider_id())?;
+        let has_steps = job.has_steps() && !provider.standing().takes_steps;
+        let ran = match has_steps || captured.stage.is_some() {
+            true => self.run_steps(provider, request, captured),
+            false => provider.run(&request, captured),
         }?;
         let ran = Execution { bill: admission.tab.bill(), ..ran };
         Ok(self.notary.settle(
@@ -246,7 +248,8 @@ impl Engine {
         parent: Option<&str>,
         attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
-        let Admission { provider, spec, tab, .. } = admission;
+        let (Admission { spec, tab, .. }, provider) =
+            (admission, self.route(admission.provider_id())?);
         let (mut ended, notify) = (None, attachment.notify);
         let started = self.await_approval(admission, &attachment).and_then(|()| {
             let request = self.request(admission)?;
@@ -276,15 +279,19 @@ impl Engine {
         })
     }
 
-    /// It is charged for its pull, if that came first.
+    /// It is charged for its pull, if that came first, and for its time if it may have run.
     fn refusal(&self, admission: &Admission, error: Error) -> Outcome {
-        let Admission { id, spec, provider, tab, is_repeat, .. } = admission;
+        let Admission { id, spec, tab, is_repeat, .. } = admission;
         // A repeat's id is the first job's, which may yet have another outcome.
         let id = if *is_repeat { new_job_id() } else { id.clone() };
-        let outcome = self.notary.refuse(id, spec.job.digest(), provider.id(), error);
+        let outcome = self.notary.refuse(id, spec.job.digest(), admission.provider_id(), error);
         match tab.bill().filter(|bill| bill.reserved_usd > 0) {
             Some(bill) => {
-                self.notary.sign_again(Outcome { cost: Some(bill.charge_pull()), ..outcome })
+                let cost = match outcome.is_in_doubt() {
+                    true => bill.charge_unmeasured(tab.age_ms()),
+                    false => bill.charge_pull(),
+                };
+                self.notary.sign_again(Outcome { cost: Some(cost), ..outcome })
             }
             None => outcome,
         }
@@ -360,7 +367,7 @@ fn first_refused(id: &str) -> Error {
     Error::new(code::IDEMPOTENCY_CONFLICT, message, "nothing ran, so submit it again")
 }
 
-pub(crate) fn lacks(provider: &str, what: &str) -> Error {
+pub fn lacks(provider: &str, what: &str) -> Error {
     let message = format!("the provider {provider} does not keep {what}");
     Error::new(code::UNSUPPORTED, message, "use another provider")
 }

@@ -12,6 +12,9 @@ use crate::{RunOptions, Tab, Vetting};
 pub trait Images: Send + Sync {
     fn list(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>>;
 
+    /// Whether it looks like a registry's image, but here means one that was built or loaded.
+    fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool;
+
     /// Asks the source afresh. The caller has checked that the agent may name it.
     fn pull(
         &self,

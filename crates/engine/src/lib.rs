@@ -14,19 +14,21 @@ mod notary;
 mod policy;
 mod provider;
 mod recovery;
+mod router;
 mod secrets;
 mod session;
 mod settings;
 mod state;
 mod steps;
+mod supervisor;
 mod tab;
 mod volumes;
 
 pub use admission::Admission;
-pub use attachment::{Attachment, Control, Notice, Order};
+pub use attachment::{Attachment, Control, Notice, Order, cancelled};
 pub use auth::{AuthMethod, AuthState, Challenge, NostrKey, Proof, RateLimit, SignedChallenge};
 pub use capture::{Capture, Captured};
-pub use engine::{Engine, new_job_id};
+pub use engine::{Engine, lacks, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
 pub use keys::{KeyInfo, Keys};
@@ -38,7 +40,8 @@ pub use policy::{
     Budget, Caller, Glob, HostPattern, ImageFacts, ImagePattern, Policy, Power, Prefer, Rules,
     Vetting, check_agent_name,
 };
-pub use provider::{Execution, Leniency, Products, Provider, Request, RunOptions};
+pub use provider::{Execution, Leniency, Products, Provider, Request, RunOptions, Standing};
+pub use router::Candidate;
 pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets};
 pub use session::{
     Files, Input, Keeping, Output, OutputReader, Session, SessionProvider, SessionSpec, Until,
@@ -46,11 +49,12 @@ pub use session::{
 };
 pub use settings::{
     AgentSettings, AuthSettings, CapacitySettings, FxSource, GpuSettings, ImageSettings,
-    LedgerSettings, PackageSettings, ServerSettings, SessionSettings, Settings, Settlement,
-    VolumeSettings,
+    LedgerSettings, PackageSettings, ProviderKind, ProviderSettings, ServerSettings,
+    SessionSettings, Settings, Settlement, VolumeSettings,
 };
 pub use state::{State, too_new};
 pub use steps::{ArtifactSink, Draft, OutFolder, Shelf, feed, walk};
+pub use supervisor::{set_supervisor_program, supervisor_failed, supervisor_program};
 pub use tab::Tab;
 pub use volumes::{GrantedVolume, Volume, Volumes};
 

@@ -2,7 +2,7 @@
 
 use pinfold_model::{
     Capability, Digest, Error, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result, Status,
-    Terms, Truncated,
+    Terms, Truncated, Unattested,
 };
 use serde::{Deserialize, Serialize};
 
@@ -47,6 +47,10 @@ impl Notary {
         [stdout, stderr]: [Captured; 2],
     ) -> Outcome {
         let unsynced = ran.volumes.iter().find_map(|volume| volume.error.clone());
+        let mut evidence = Outcome::evidence_of(&ran.command, ran.exit_code, stdout.digest);
+        if ran.provenance.unattested.contains(&Unattested::Stdout) {
+            evidence[2] = "unattested:stdout".to_owned();
+        }
         let mut outcome = Outcome {
             version: OUTCOME_VERSION,
             id,
@@ -59,7 +63,7 @@ impl Notary {
             signal: ran.signal,
             error: ran.error.or(unsynced),
             truncated: Truncated { stdout: stdout.truncated, stderr: stderr.truncated },
-            evidence: Outcome::evidence_of(&ran.command, ran.exit_code, stdout.digest),
+            evidence,
             stdout: stdout.text,
             stderr: stderr.text,
             usage: ran.usage,

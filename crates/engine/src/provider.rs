@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use pinfold_model::{
-    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, Guard, Job, Limits,
-    NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status, Usage,
+    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, Guard, Job, Latency,
+    Limits, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status, Usage,
     VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::engine::DEFAULT_PROVIDER;
 use crate::{
-    Attachment, GrantedVolume, Images, NetworkGrant, SessionProvider, Tab, Vetting, Volumes,
+    Attachment, GrantedVolume, Images, NetworkGrant, Prefer, SessionProvider, Settlement, Tab,
+    Vetting, Volumes,
 };
 
 pub trait Provider: Send + Sync {
@@ -25,7 +26,23 @@ pub trait Provider: Send + Sync {
         Prices::default()
     }
 
-    /// Runs the job to its end. An error means that the command never ran.
+    /// Quick, and asks nobody.
+    fn standing(&self) -> Standing;
+
+    /// What a request that names no cost reserves.
+    fn most_cost(&self, limits: &Limits) -> u64 {
+        self.prices().most(limits, limits.max_duration_ms)
+    }
+
+    /// For the router: why it would refuse the request now. It may ask its service, but starts nothing.
+    fn check(&self, request: &Request) -> Result<()>;
+
+    /// For a marketplace: those who sell on it, as JSON.
+    fn handlers(&self) -> Option<Result<serde_json::Value>> {
+        None
+    }
+
+    /// Runs the job to its end. An error means that the command never ran, unless its code is `delegation-failed`.
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution>;
 
     fn sessions(&self) -> Option<&dyn SessionProvider> {
@@ -39,6 +56,17 @@ pub trait Provider: Send + Sync {
     fn images(&self) -> Option<&dyn Images> {
         None
     }
+}
+
+/// What the router knows of a provider before it asks.
+#[derive(Debug, Clone, Copy)]
+pub struct Standing {
+    /// Otherwise it gets only the jobs for which the operator names it.
+    pub is_configured: bool,
+    pub latency: Latency,
+    pub max_memory_mb: u64,
+    /// [`Provider::run`] takes `commands` and a repository, with no session.
+    pub takes_steps: bool,
 }
 
 /// An admitted job.
@@ -62,7 +90,11 @@ pub struct Request<'a> {
 pub struct RunOptions {
     /// Whose request this is, and so whose policy applies. `None` is the operator.
     pub agent: Option<String>,
+    /// Without one, the router chooses.
     pub provider: Option<String>,
+    /// In place of the policy's.
+    #[serde(default)]
+    pub prefer: Option<Prefer>,
     pub runtime: Option<String>,
     pub leniency: Leniency,
     #[serde(skip)]
@@ -116,9 +148,19 @@ impl Request<'_> {
             Leniency::All => true,
         }
     }
+
+    /// Whether the router is asking, about a job that names no provider.
+    pub fn is_trial(&self) -> bool {
+        self.options.provider.is_none()
+    }
+
+    pub fn settlement(&self) -> Settlement {
+        self.vetting.caller.map(|caller| caller.settlement()).unwrap_or_default()
+    }
 }
 
 /// What a provider saw. The engine adds the output, the evidence and the receipt.
+#[derive(Default)]
 pub struct Execution {
     /// The arguments as run, which may be the image's own.
     pub command: Vec<String>,

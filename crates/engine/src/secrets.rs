@@ -86,7 +86,8 @@ impl Secrets {
             .ok_or_else(|| not_found(&format!("the secret for {variable} is not in the store")))
     }
 
-    pub(crate) fn find(&self, name: &str) -> Result<Option<String>> {
+    /// For a provider that must log in to its service.
+    pub fn find(&self, name: &str) -> Result<Option<String>> {
         Ok(self.0.read(&file(name)?, VERSION)?.map(|stored: Stored| stored.value))
     }
 }

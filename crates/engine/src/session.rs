@@ -25,6 +25,11 @@ pub trait SessionProvider: Send + Sync {
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>>;
 
+    /// Whether `start` itself clones the job's repository, and writes its commit to `.git/pinfold-base`.
+    fn clones(&self, _job: &Job) -> bool {
+        false
+    }
+
     /// `id` is any text that a user gave.
     fn open(&self, id: &str) -> Result<Option<Box<dyn Session>>>;
 

@@ -4,6 +4,7 @@ mod accounts;
 mod agents;
 mod gpus;
 mod packages;
+mod providers;
 mod server;
 
 use std::collections::BTreeMap;
@@ -22,6 +23,7 @@ pub use self::accounts::{AuthSettings, LedgerSettings};
 pub use self::agents::{AgentSettings, FxSource, Settlement};
 pub use self::gpus::GpuSettings;
 pub use self::packages::PackageSettings;
+pub use self::providers::{ProviderKind, ProviderSettings};
 pub use self::server::ServerSettings;
 use crate::{State, check_agent_name, too_new};
 
@@ -43,6 +45,7 @@ pub struct Settings {
     pub(crate) auth: AuthSettings,
     pub(crate) repos: RepoSettings,
     pub packages: PackageSettings,
+    pub providers: BTreeMap<String, ProviderSettings>,
     pub sessions: SessionSettings,
     pub capacity: CapacitySettings,
     pub gpus: GpuSettings,
@@ -176,6 +179,7 @@ impl Settings {
             return Err(invalid(too_new(&path, version, VERSION)));
         }
         settings.gpus.check()?;
+        settings.providers.iter_mut().try_for_each(|(id, own)| own.complete(id))?;
         for (name, agent) in &mut settings.agents {
             let table = format!("agents.{name}");
             check_agent_name(name).map_err(|error| {
@@ -191,7 +195,12 @@ impl Settings {
                 "remove `powers` and `secrets` there",
             ));
         }
-        settings.operator.complete("operator", state.home()).map(|()| settings)
+        settings.operator.complete("operator", state.home())?;
+        let everyone = settings.agents.values().chain([&settings.operator]);
+        for id in everyone.flat_map(|agent| &agent.policy().allowed_providers) {
+            providers::check_known(id, &settings.providers)?;
+        }
+        Ok(settings)
     }
 }
 

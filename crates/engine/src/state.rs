@@ -10,6 +10,7 @@
 //! | `ledger/` | Reservations, costs, idempotency keys and logins |
 //! | `containers/` | What was asked of the file tree |
 //! | `gpus/` | Which devices are taken, and which are not clean |
+//! | `delegated/` | Sandboxes at other providers, and what is known of those |
 //! | `images/`, `jobs/` | The local provider's cache, and its notes on running jobs |
 //!
 //! The first and third are written once, whole, by whichever process gets there first.
@@ -106,7 +107,7 @@ impl State {
     }
 
     /// Reads a JSON file whose `version` is at most `newest`, first writing `fresh` if it is missing.
-    pub(crate) fn read_or_create<T: Serialize + DeserializeOwned>(
+    pub fn read_or_create<T: Serialize + DeserializeOwned>(
         &self,
         name: &str,
         newest: u32,
@@ -123,7 +124,7 @@ impl State {
     }
 
     /// A JSON file whose `version` is at most `newest`, or `None` if it is missing.
-    pub(crate) fn read<T: DeserializeOwned>(&self, name: &str, newest: u32) -> Result<Option<T>> {
+    pub fn read<T: DeserializeOwned>(&self, name: &str, newest: u32) -> Result<Option<T>> {
         let path = self.home.join(name);
         let bytes = match fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -137,7 +138,8 @@ impl State {
         serde_json::from_slice(&bytes).map(Some).map_err(|_| self.damaged(name))
     }
 
-    pub(crate) fn replace(&self, name: &str, value: &impl Serialize) -> Result<()> {
+    /// Writes a JSON file durably, and whole or not at all.
+    pub fn replace(&self, name: &str, value: &impl Serialize) -> Result<()> {
         self.publish(name, value, |file, path| Ok(file.persist(path).map(drop)?))
     }
 

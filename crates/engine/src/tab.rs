@@ -1,6 +1,7 @@
 //! What one request has reserved and run up, from its admission until it is settled.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use pinfold_model::{Bill, Error, Result, Status, code, dollars};
 
@@ -24,12 +25,12 @@ struct Progress {
     /// For a pull that has not yet ended well.
     toll_usd: u64,
     /// It has gone to a provider, so only an outcome or a recovery may close it.
-    is_under_way: bool,
+    under_way: Option<Instant>,
 }
 
 impl Tab {
     pub(crate) fn open(ledger: Arc<Ledger>, claim: Claim, hold: Hold, is_fixed: bool) -> Self {
-        let progress = Mutex::new(Progress { bill: claim.bill, toll_usd: 0, is_under_way: false });
+        let progress = Mutex::new(Progress { bill: claim.bill, toll_usd: 0, under_way: None });
         Self(Some(Box::new(Open { ledger, claim, is_fixed, progress, _hold: hold })))
     }
 
@@ -76,12 +77,28 @@ impl Tab {
         }
     }
 
+    /// For the provider, before it pays a seller. `usd` is all that it will then have paid, and is charged
+    /// even after a crash.
+    pub fn set_paid(&self, usd: u64) -> Result<()> {
+        let Some(open) = &self.0 else { return Ok(()) };
+        let mut progress = open.progress();
+        progress.bill.pull_usd = usd;
+        open.ledger.revise(&open.claim, &progress.bill)
+    }
+
+    pub(crate) fn age_ms(&self) -> u64 {
+        let since = self.0.as_ref().and_then(|open| open.progress().under_way);
+        since.map_or(0, |since| since.elapsed().as_millis() as u64)
+    }
+
     pub(crate) fn needs_approval(&self) -> bool {
         self.0.as_ref().is_some_and(|open| open.claim.needs_approval())
     }
 
     pub(crate) fn set_under_way(&self) {
-        self.0.iter().for_each(|open| open.progress().is_under_way = true);
+        self.0.iter().for_each(|open| {
+            open.progress().under_way.get_or_insert_with(Instant::now);
+        });
     }
 }
 
@@ -93,7 +110,7 @@ impl Open {
 
 impl Drop for Open {
     fn drop(&mut self) {
-        if !self.progress().is_under_way {
+        if self.progress().under_way.is_none() {
             let _ = self.ledger.close(&self.claim.id, Status::Refused, 0);
         }
     }

@@ -24,7 +24,13 @@ impl Store {
     /// nor shown.
     pub fn load_upload(&self, file: &Path, agent: Option<&str>) -> Result<Image> {
         let load = || {
-            let naming = Naming { origin: "upload".into(), names: Vec::new(), agent, upload: true };
+            let naming = Naming {
+                origin: "upload".into(),
+                names: Vec::new(),
+                agent,
+                upload: true,
+                pulled: false,
+            };
             let fetch = Fetch { agent, ..Fetch::default() };
             self.read(Local::docker_archive(file, None)?, naming, &fetch).map_err(|error| Error {
                 message: error.message.replace(&*file.to_string_lossy(), "the archive"),
@@ -106,7 +112,11 @@ impl Store {
             return Ok(Image { name: origin, ..image });
         }
         let names = vec![(name, local.stamp.clone())];
-        self.read(local, Naming { origin, names, agent: fetch.agent, upload: false }, fetch)
+        self.read(
+            local,
+            Naming { origin, names, agent: fetch.agent, upload: false, pulled: false },
+            fetch,
+        )
     }
 
     fn read(&self, local: Local, mut naming: Naming, fetch: &Fetch) -> Result<Image> {
@@ -144,5 +154,11 @@ fn naming<'a>(reference: &RegistryRef, agent: Option<&'a str>) -> Naming<'a> {
     // A tag beside a digest was never checked, so it is not remembered.
     let tag = reference.tag.clone().filter(|_| reference.digest.is_none());
     let name = RegistryRef { tag, ..reference.clone() }.to_string();
-    Naming { origin: reference.name(), names: vec![(name, None)], agent, upload: false }
+    Naming {
+        origin: reference.name(),
+        names: vec![(name, None)],
+        agent,
+        upload: false,
+        pulled: true,
+    }
 }

@@ -8,6 +8,7 @@ use pinfold_image::{Fetch, Image};
 use pinfold_model::{Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 
 use crate::Local;
+use crate::build::well_known;
 
 impl Local {
     /// Gets an image at the caller's cost, and holds it to the caller's policy.
@@ -86,6 +87,13 @@ impl Local {
 impl Images for Local {
     fn list(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>> {
         self.images().list_as(agent)
+    }
+
+    fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool {
+        let ImageRef::Registry(name @ RegistryRef { digest: None, .. }) = reference else {
+            return false;
+        };
+        well_known(reference).is_some() || self.store.is_home_made(name, agent)
     }
 
     fn pull(

@@ -1,14 +1,11 @@
 //! What this machine says of itself as a provider.
 
 use pinfold_model::{
-    Capabilities, Latency, MAX_LIMITS, ProviderInfo, ProviderLimits, ProviderStatus, Result,
+    Capabilities, MAX_LIMITS, ProviderInfo, ProviderLimits, ProviderStatus, Result,
 };
 use pinfold_sandbox::{Controller, Hierarchies};
 
 use crate::Local;
-
-/// An estimate, from the start-up benchmark.
-const STARTUP_MS: u64 = 20;
 
 impl Local {
     pub(crate) fn describe(&self, agent: Option<&str>) -> Result<ProviderInfo> {
@@ -24,15 +21,9 @@ impl Local {
             id: crate::provider::ID.to_owned(),
             name: "This machine".to_owned(),
             available_images: cached.chain(agent.is_none().then(|| "host".to_owned())).collect(),
-            capabilities: Capabilities {
-                git_clone: true,
-                file_access: true,
-                interactive: true,
-                artifacts: true,
-                streaming: true,
-            },
+            capabilities: Capabilities::ALL,
             pricing: self.prices.summary(),
-            latency: Latency { startup_ms: STARTUP_MS, measured: false },
+            latency: crate::provider::LATENCY,
             limits: ProviderLimits {
                 max_memory_mb: offered.memory_mib.min(MAX_LIMITS.memory_mib),
                 max_cpu_cores: offered.cpu_millicores.min(MAX_LIMITS.cpu_millicores) as f64

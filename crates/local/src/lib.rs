@@ -29,4 +29,4 @@ pub use build::{Builder, CatalogueEntry, NEEDS_IMAGE, Profile, Requirement};
 pub use doctor::{Check, Verdict};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;
-pub use session::{init, set_supervisor_program};
+pub use session::init;

@@ -157,6 +157,7 @@ impl Decision {
             limits: Some(self.held.limits),
             enforced: self.held.enforced.clone(),
             unenforced: self.held.unenforced.clone(),
+            ..Provenance::default()
         }
     }
 }

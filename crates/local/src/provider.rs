@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use pinfold_engine::{
     Attachment, Execution, ImageSettings, Images, LedgerSettings, Notice, Products, Provider,
-    Request, SessionProvider, SessionSettings, Settings, State, VolumeSettings, Volumes,
+    Request, SessionProvider, SessionSettings, Settings, Standing, State, VolumeSettings, Volumes,
 };
 use pinfold_image::{Ownership, Store};
-use pinfold_model::{Prices, ProviderInfo, Result, Status, Usage};
+use pinfold_model::{Latency, MAX_LIMITS, Prices, ProviderInfo, Result, Status, Usage};
 use pinfold_sandbox::{Hierarchies, Ids, Runtime, ScratchKind};
 
 use crate::capacity::Capacity;
@@ -20,6 +20,8 @@ use crate::supervisor::{self, Ended};
 use crate::{notes, session};
 
 pub(crate) const ID: &str = "local";
+/// An estimate, from the start-up benchmark.
+pub(crate) const LATENCY: Latency = Latency { startup_ms: 20, measured: false };
 
 /// A copy is another handle on the same machine.
 #[derive(Clone)]
@@ -83,6 +85,15 @@ impl Provider for Local {
 
     fn prices(&self) -> Prices {
         self.prices
+    }
+
+    fn standing(&self) -> Standing {
+        let max_memory_mb = self.capacity.total().memory_mib.min(MAX_LIMITS.memory_mib);
+        Standing { is_configured: true, latency: LATENCY, max_memory_mb, takes_steps: false }
+    }
+
+    fn check(&self, request: &Request) -> Result<()> {
+        self.decide(request, Hierarchies::discover(), false).map(drop)
     }
 
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution> {

@@ -74,6 +74,8 @@ pub mod code {
     pub const CONCURRENCY_EXCEEDED: &str = "concurrency-exceeded";
     pub const COST_LIMIT: &str = "cost-limit";
     pub const CPU_TIME_EXCEEDED: &str = "cpu-time-exceeded";
+    pub const DELEGATION_FAILED: &str = "delegation-failed";
+    pub const DELEGATION_TARGET_MISSING: &str = "delegation-target-missing";
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
     pub const DISK_FULL: &str = "disk-full";
     pub const EGRESS_REFUSED: &str = "egress-refused";
@@ -116,12 +118,14 @@ pub mod code {
     pub const MOUNT_FAILED: &str = "mount-failed";
     pub const NOT_READY: &str = "not-ready";
     pub const NO_COMMAND: &str = "no-command";
+    pub const NO_PROVIDER: &str = "no-provider";
     pub const NO_SUCH_COMMAND: &str = "no-such-command";
     pub const NO_TERMINAL: &str = "no-terminal";
     pub const OUTCOME_NOT_FOUND: &str = "outcome-not-found";
     pub const OUTPUT_LOST: &str = "output-lost";
     pub const OUT_OF_MEMORY: &str = "out-of-memory";
     pub const PATCH_FAILED: &str = "patch-failed";
+    pub const PAYMENT_FAILED: &str = "payment-failed";
     pub const PLATFORM_UNAVAILABLE: &str = "platform-unavailable";
     pub const POLICY_DENIED: &str = "policy-denied";
     pub const PROVIDER_NOT_FOUND: &str = "provider-not-found";

@@ -38,7 +38,7 @@ pub use network::{
     EgressRule, GATE_ADDRESS, GateSocket, Host, MAX_EGRESS_RULES, Network, NetworkMode, Protocol,
     SecretRef, check_secret_name,
 };
-pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Usage};
+pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Unattested, Usage};
 pub use price::{Bill, Cost, MAX_COST_USD, Prices, dollars, parse_usd};
 pub use products::{Artifact, ArtifactPattern, CommandResult, RepoReport};
 pub use provider_info::{

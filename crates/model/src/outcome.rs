@@ -45,15 +45,16 @@ pub struct Outcome {
     pub receipt: Option<Receipt>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
     Completed,
+    #[default]
     Failed,
     FailedOom,
     TimedOut,
     Cancelled,
-    /// The command never ran.
+    /// The command never ran; or, with `delegation-failed`, nothing is known of it.
     Refused,
 }
 
@@ -84,6 +85,19 @@ pub struct Provenance {
     pub limits: Option<Limits>,
     pub enforced: Vec<Guard>,
     pub unenforced: Vec<Guard>,
+    /// What the provider cannot vouch for: `stdout`, whose hash the evidence then lacks, or `image`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unattested: Vec<Unattested>,
+    /// The key with which another machine signed its own outcome of the job.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ran_by: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Unattested {
+    Stdout,
+    Image,
 }
 
 impl Outcome {
@@ -120,6 +134,12 @@ impl Outcome {
             format!("exitCode:{exit_code}"),
             format!("stdoutSha256:{stdout}"),
         ]
+    }
+
+    /// Whether it is a refusal whose command may have run all the same.
+    pub fn is_in_doubt(&self) -> bool {
+        let is_lost = |error: &Error| error.code == crate::code::DELEGATION_FAILED;
+        self.status == Status::Refused && self.error.as_ref().is_some_and(is_lost)
     }
 
     /// Whether it holds any text that the job wrote.

@@ -17,6 +17,7 @@ const LAST_MOMENT: Duration = Duration::from_millis(50);
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Prices {
+    pub per_start: u64,
     pub cpu_per_core_sec: u64,
     pub memory_per_gib_sec: u64,
     pub gpu_per_sec: u64,
@@ -37,6 +38,7 @@ pub struct Bill {
     pub prices: Prices,
     pub limits: Limits,
     pub reserved_usd: u64,
+    /// Paid already, whatever follows: for a pull, or to a seller.
     pub pull_usd: u64,
 }
 
@@ -64,6 +66,7 @@ impl Prices {
         ];
         let sum = terms.map(|(units, fee)| units.saturating_mul(fee.into()));
         whole(sum.into_iter().fold(0, u128::saturating_add).div_ceil(1_024_000_000))
+            .saturating_add(self.per_start)
     }
 
     pub fn of_pull(&self, bytes: u64) -> u64 {
@@ -88,7 +91,7 @@ impl Bill {
 
     /// Whether time costs anything. The time limit alone is no bound, since a grace period follows it.
     pub fn needs_watching(&self) -> bool {
-        self.prices.most(&self.limits, 1) > 0
+        self.prices.most(&self.limits, 1) > self.prices.per_start
     }
 
     /// How long the sandbox may go on at full use before it must be looked at again. `None` if it must
@@ -161,6 +164,7 @@ mod tests {
     #[test]
     fn the_formula_gives_the_worked_figures() {
         let prices = Prices {
+            per_start: 0,
             cpu_per_core_sec: 1000,
             memory_per_gib_sec: 100,
             gpu_per_sec: 7,
@@ -211,7 +215,7 @@ mod tests {
         #[test]
         fn no_figures_overflow_or_cost_more_than_was_reserved(numbers: [u64; 8]) {
             let [a, b, c, d, e, f, reserved_usd, pull_usd] = numbers;
-            let prices = Prices { cpu_per_core_sec: a, memory_per_gib_sec: b, gpu_per_sec: c, pull_per_gib: a };
+            let prices = Prices { per_start: b, cpu_per_core_sec: a, memory_per_gib_sec: b, gpu_per_sec: c, pull_per_gib: a };
             let bill = Bill { prices, limits: ResourceClass::GpuLarge.limits(), reserved_usd, pull_usd };
             let usage = Usage { duration_ms: Some(d), cpu_ms: Some(e), peak_memory_bytes: Some(f), ..Usage::default() };
             prop_assert!(bill.charge(&usage).cost_usd <= reserved_usd);

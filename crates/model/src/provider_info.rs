@@ -61,9 +61,24 @@ pub enum ProviderStatus {
     Unavailable { reason: String },
 }
 
+impl Capabilities {
+    pub const ALL: Self = Self {
+        git_clone: true,
+        file_access: true,
+        interactive: true,
+        artifacts: true,
+        streaming: true,
+    };
+}
+
 impl Prices {
     pub fn summary(self) -> Option<Pricing> {
         let per_second_usd = self.cpu_per_core_sec.saturating_add(self.memory_per_gib_sec);
-        (!self.is_free()).then(|| Pricing { per_second_usd, rates: self, ..Pricing::default() })
+        (!self.is_free()).then_some(Pricing {
+            startup_usd: self.per_start,
+            per_second_usd,
+            network_per_gb_usd: 0,
+            rates: self,
+        })
     }
 }

@@ -20,23 +20,23 @@
 //!
 //! Every call blocks. From async code, use a blocking thread.
 
+#[cfg(local)]
 mod manifests;
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+#[cfg(local)]
 pub use self::manifests::{Tool, ToolCall};
 pub use pinfold_containers::{Containers, Watch, WatchEvent};
 pub use pinfold_engine::{
-    ArtifactSink, Attachment, Control, Engine, Files, Images, Input, Leniency, Notice, Order,
-    Output, OutputReader, RunOptions, Session, SessionSpec, Until, Volume, Volumes, Writing,
+    ArtifactSink, Attachment, Candidate, Control, Engine, Files, Images, Input, Leniency, Notice,
+    Order, Output, OutputReader, Prefer, RunOptions, Session, SessionSpec, Until, Volume, Volumes,
+    Writing, set_supervisor_program,
 };
 use pinfold_engine::{Settings, State};
-pub use pinfold_local::{
-    Builder, CatalogueEntry, Check, Local, Profile, Requirement, Verdict, init,
-    set_supervisor_program,
-};
+#[cfg(local)]
+pub use pinfold_local::{Builder, CatalogueEntry, Check, Local, Profile, Requirement, Verdict};
 pub use pinfold_manifest::{
     Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, Templates, define_runner,
 };
@@ -47,10 +47,27 @@ pub use pinfold_model::{
     TerminalSize, VolumeAttachment, VolumeHealth, VolumeInfo, VolumeReport, code, verify,
 };
 
+/// Lets this program look after its own sessions, and its sandboxes at other providers. Call it first in
+/// `main`, before any thread or async runtime starts: in a process that Pinfold has started, it never returns.
+pub fn init() {
+    #[cfg(local)]
+    pinfold_local::init();
+    pinfold_providers::init();
+    // On Linux, even if the file has been replaced, this is the program that is running.
+    let own = if cfg!(target_os = "linux") {
+        Ok("/proc/self/exe".into())
+    } else {
+        std::env::current_exe()
+    };
+    own.iter().for_each(|program| set_supervisor_program(program));
+}
+
 /// An engine, wired to its providers and a state folder.
 pub struct Pinfold {
     engine: Arc<Engine>,
+    #[cfg(local)]
     local: Arc<Local>,
+    #[cfg(local)]
     functions: manifests::Functions,
 }
 
@@ -82,10 +99,16 @@ impl Pinfold {
     }
 
     fn wire(state: &State, settings: Settings) -> Result<Self> {
+        let providers = pinfold_providers::open(state, &settings);
+        #[cfg(local)]
         let local = Arc::new(Local::open(state, &settings)?);
+        #[cfg(local)]
+        let providers = [vec![local.clone() as _], providers].concat();
         Ok(Self {
-            engine: Engine::new(state, settings, vec![local.clone()])?.into(),
+            engine: Engine::new(state, settings, providers)?.into(),
+            #[cfg(local)]
             local,
+            #[cfg(local)]
             functions: Default::default(),
         })
     }
@@ -121,12 +144,15 @@ impl Pinfold {
 
     /// Removes what killed processes have left, and settles what they had reserved.
     pub fn sweep(&self) {
+        #[cfg(local)]
         self.local.sweep();
+        pinfold_providers::sweep(self.engine.state(), self.engine.settings());
         self.engine.sweep();
     }
 
     /// Makes images from recipes. `log` gets the output of every step.
-    pub fn builder<'a>(&'a self, log: &'a mut dyn Write) -> Builder<'a> {
+    #[cfg(local)]
+    pub fn builder<'a>(&'a self, log: &'a mut dyn std::io::Write) -> Builder<'a> {
         Builder::new(&self.local, &self.engine, log)
     }
 
@@ -134,6 +160,7 @@ impl Pinfold {
         &self.engine
     }
 
+    #[cfg(local)]
     pub fn local(&self) -> &Local {
         &self.local
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use axum::Extension;
 use axum::extract::{FromRequestParts, Request, State};
+use axum::http::header;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, header};
 use axum::middleware::Next;
 use axum::response::IntoResponse;
 use pinfold_engine::{Files, KeyInfo, Leniency, RunOptions, Session, Volume};
@@ -33,7 +33,7 @@ pub(crate) async fn authenticate(
     mut request: Request,
     next: Next,
 ) -> Answer {
-    let key = find_key(service, request.headers())?;
+    let key = find_key(service, &request)?;
     caller.get_or_init(|| key.clone());
     let agent = Agent { service, name: key.agent.as_str().into(), link };
     if let Err(error) = agent.link.claim(service, &key) {
@@ -56,15 +56,21 @@ fn changes_something(request: &Request) -> bool {
     !is_read && !request.uri().path().starts_with("/v1/auth/")
 }
 
-fn find_key(service: &Service, headers: &HeaderMap) -> Result<KeyInfo> {
-    let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    match given.and_then(|value| value.split_once(' ')) {
-        Some((scheme, key)) if scheme.eq_ignore_ascii_case("bearer") => {
-            let found = service.keys.find(key.trim().as_bytes())?;
-            found.ok_or_else(|| unauthorized("the key is unknown or revoked"))
-        }
-        _ => Err(unauthorized("the request has no key")),
-    }
+/// A CI client can be given only a URL.
+fn find_key(service: &Service, request: &Request) -> Result<KeyInfo> {
+    let header = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let bearer = header
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    let query = request.uri().query().filter(|_| request.uri().path() == "/v1/delegate");
+    let token =
+        query.and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("token=")));
+    let key = bearer
+        .map(|(_, key)| key)
+        .or(token)
+        .ok_or_else(|| unauthorized("the request has no key"))?;
+    let found = service.keys.find(key.trim().as_bytes())?;
+    found.ok_or_else(|| unauthorized("the key is unknown or revoked"))
 }
 
 fn unauthorized(message: &str) -> Error {

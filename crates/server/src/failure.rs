@@ -96,6 +96,7 @@ fn status(code: &str) -> StatusCode {
         code::INVALID_RANGE => StatusCode::RANGE_NOT_SATISFIABLE,
         // The client chose the registry, or the repository.
         code::CLONE_FAILED
+        | code::DELEGATION_FAILED
         | code::PULL_TIMED_OUT
         | code::REGISTRY_AUTH
         | code::REGISTRY_UNAVAILABLE => StatusCode::FAILED_DEPENDENCY,

@@ -22,6 +22,8 @@ pub(crate) struct Claim {
     pub(crate) id: String,
     pub(crate) agent: Option<String>,
     pub(crate) provider: String,
+    /// The provider that was asked for. A key must hold even if the router would now choose another.
+    pub(crate) key_scope: String,
     pub(crate) kind: Kind,
     pub(crate) summary: String,
     pub(crate) job_digest: Option<Digest>,
@@ -140,7 +142,7 @@ impl Ledger {
         let Some((key, request)) = &claim.key else { return Ok(None) };
         let (agent, request) = (column(claim.agent.as_deref()), request.to_string());
         let query = "SELECT id, request FROM keys WHERE agent = ? AND provider = ? AND key = ?";
-        let first = database.query_row(query, [agent, &claim.provider, key], |row| row.try_into());
+        let first = database.query_row(query, [agent, &claim.key_scope, key], |row| row.try_into());
         match first.optional()? as Option<(String, String)> {
             Some((id, same)) if same == request => Ok(Some(id)),
             Some((id, _)) => Err(Error::new(
@@ -152,7 +154,7 @@ impl Ledger {
             None => {
                 database.execute(
                     "INSERT INTO keys (agent, provider, key, id, request) VALUES (?, ?, ?, ?, ?)",
-                    [agent, &claim.provider, key, &claim.id, &request],
+                    [agent, &claim.key_scope, key, &claim.id, &request],
                 )?;
                 Ok(None)
             }

@@ -29,7 +29,9 @@ impl Ledger {
         })?;
         let durable = if keyed || outcome.cost.is_some() { Durable::Yes } else { Durable::No };
         self.change(durable, |database| {
-            match self.close_in(database, &outcome.id, outcome.status, cost_usd)? {
+            // A retry must not run what may have run.
+            let status = if outcome.is_in_doubt() { Status::Failed } else { outcome.status };
+            match self.close_in(database, &outcome.id, status, cost_usd)? {
                 Some(agent) if keyed => self.keep(database, &agent, outcome, notary),
                 _ => Ok(()),
             }

@@ -34,6 +34,7 @@ fn claim(id: usize, agent: usize, reserved_usd: u64) -> Claim {
         provider: "local".into(),
         kind: Kind::Job,
         summary: String::new(),
+        key_scope: "local".into(),
         job_digest: Some(Digest::of("")),
         key: None,
         bill: Bill { prices: Prices::default(), limits, reserved_usd, pull_usd: 0 },
@@ -136,7 +137,7 @@ fn a_key_is_one_agents_at_one_provider() {
     let (_folder, _, ledger) = ledger();
     let reserve = |id, agent, provider: &str, request: &str| {
         let key = Some(("key".to_owned(), Digest::of(request)));
-        let claim = Claim { key, provider: provider.into(), ..claim(id, agent, 1) };
+        let claim = Claim { key, key_scope: provider.into(), ..claim(id, agent, 1) };
         ledger.reserve(&claim).map_err(|error| error.code).map(|reserved| match reserved {
             Reserved::Fresh(_) => None,
             Reserved::Repeat(first) => Some(first),

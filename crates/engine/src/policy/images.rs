@@ -137,9 +137,23 @@ impl Caller<'_> {
 }
 
 impl Vetting<'_> {
+    pub fn is_for_session(&self) -> bool {
+        self.for_session
+    }
+
     pub fn needs_lineage(&self) -> bool {
         let policy = self.caller.map(|caller| caller.policy);
         policy.is_some_and(|own| !own.allowed_images.is_empty() || !own.blocked_images.is_empty())
+    }
+
+    /// For a provider that does not say which digest a tag stands for.
+    pub fn check_unresolved(&self, reference: &ImageRef) -> Result<()> {
+        let (Some(caller), image) = (self.caller, Spelling::of(reference)) else { return Ok(()) };
+        let may_be = |own: &&ImagePattern| own.digest.is_some() && own.has_name(&image);
+        caller.policy.blocked_images.iter().find(may_be).map_or(Ok(()), |pattern| {
+            let what = format!("use {reference} there, since it may be {:?}", pattern.text);
+            Err(caller.denied("blocked_images", &what, "name the image by its digest"))
+        })
     }
 
     pub fn check(&self, reference: &ImageRef, facts: &ImageFacts) -> Result<()> {

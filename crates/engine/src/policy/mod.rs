@@ -47,6 +47,10 @@ impl<'a> Caller<'a> {
         }
     }
 
+    pub fn settlement(self) -> crate::Settlement {
+        self.settings.settlement()
+    }
+
     /// Where the policy and the budget both set a limit, the lower holds.
     pub(crate) fn budget(self) -> Budget {
         let lower = |one: Option<u64>, other: Option<u64>| one.into_iter().chain(other).min();
@@ -110,7 +114,6 @@ impl<'a> Caller<'a> {
         self.check_secrets(job)?;
         self.check_hosts(job, options)?;
         job.volume_attachments.iter().try_for_each(|own| self.check_volume(&own.volume_name))?;
-        self.check_provider(options)?;
         self.fit(job, limits)
     }
 
@@ -122,9 +125,9 @@ impl<'a> Caller<'a> {
         }
     }
 
-    pub(crate) fn check_provider(self, options: &RunOptions) -> Result<()> {
+    pub(crate) fn check_provider(self, provider: &str) -> Result<()> {
         let providers = &self.policy.allowed_providers;
-        if !providers.is_empty() && !providers.iter().any(|id| id == options.provider_id()) {
+        if !providers.is_empty() && !providers.iter().any(|id| id == provider) {
             let cure = format!("use one of: {}", providers.join(", "));
             return Err(self.denied("allowed_providers", "use that provider", &cure));
         }

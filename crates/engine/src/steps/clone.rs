@@ -5,19 +5,21 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use pinfold_model::{Bind, Error, Job, Repo, RepoPlace, Result, WORKSPACE, code};
+use pinfold_model::{Bind, Error, Exec, Job, Repo, RepoPlace, Result, Status, WORKSPACE, code};
 
-use super::copy::copy_tree;
+use super::commands::last_words;
+use super::copy::{copy_one, copy_tree};
 use super::workshop::{Task, Workshop};
-use crate::{Attachment, Engine, Notice, Request, RunOptions, Session, Writing};
+use crate::{Attachment, Engine, Files, Notice, Provider, Request, RunOptions, Session, Writing};
 
 /// Where a session's patch finds the commit that it started from.
-pub(super) const BASE_FILE: &str = ".git/pinfold-base";
+const BASE_FILE: &str = ".git/pinfold-base";
 const CLONING: Task = Task {
     code: code::CLONE_FAILED,
     hint: "check the repository's URL, ref and login, and that it fits the job's disk and memory",
 };
 const CLONE: &str = "/workspace/clone";
+const ARCHIVE: &str = "/workspace/.pinfold-clone.tar";
 const SOURCE: &str = "/mnt/source";
 const SSH: &str = "ssh -F /dev/null -i /tmp/key -o IdentitiesOnly=yes -o BatchMode=yes \
                    -o StrictHostKeyChecking=yes -o UserKnownHostsFile=/tmp/known_hosts";
@@ -49,14 +51,18 @@ pub(super) struct Cloned {
 }
 
 impl Engine {
-    /// `None` if the job has no repository.
+    /// `None` if the job has no repository, or its provider clones it.
     pub(super) fn clone_repo(
         &self,
+        provider: &dyn Provider,
         request: &Request,
         attachment: &Attachment,
     ) -> Result<Option<Cloned>> {
         let Some(repo) = &request.job.repo else { return Ok(None) };
         (attachment.notify)(Notice::Cloning);
+        if provider.sessions().is_some_and(|sessions| sessions.clones(request.job)) {
+            return Ok(None);
+        }
         let cloned =
             self.run_clone(repo, request, attachment).map_err(|error| match repo.url.place() {
                 RepoPlace::Local(path) if error.hint == CLONING.hint => {
@@ -127,14 +133,42 @@ impl Engine {
 
 impl Cloned {
     /// Gives the commit. The workshop ends before the job's first command starts.
-    pub(super) fn deliver(mut self, session: &dyn Session) -> Result<String> {
+    pub(super) fn deliver(mut self, session: &dyn Session, is_distant: bool) -> Result<String> {
         let (mut files, top) = (session.files()?, Path::new(WORKSPACE));
         let Workshop { files: from, control, .. } = &mut self.workshop;
-        copy_tree(&mut **from, CLONE.as_ref(), &mut *files, top, control)
-            .map_err(|error| cannot_clone(&self.url, self.workshop.explain(error)))?;
+        match is_distant {
+            true => self.ship(session, &mut *files),
+            false => copy_tree(&mut **from, CLONE.as_ref(), &mut *files, top, control),
+        }
+        .map_err(|error| cannot_clone(&self.url, self.workshop.explain(error)))?;
         files.write(&top.join(BASE_FILE), Writing::default(), &mut self.commit.as_bytes())?;
         Ok(self.commit)
     }
+
+    /// In one archive, where a request for each file would take too long.
+    fn ship(&mut self, session: &dyn Session, to: &mut dyn Files) -> Result<()> {
+        self.workshop.run(&format!("cd {CLONE}; find . -mindepth 1 -maxdepth 1 -print0 | tar -cf {ARCHIVE} --owner=0 --group=0 --null -T -"))?;
+        let (Workshop { files: from, control, .. }, path) =
+            (&mut self.workshop, Path::new(ARCHIVE));
+        let about = from.stat(path, false)?;
+        copy_one(&mut **from, path, &about, to, path, control)?;
+        let unpacked = session
+            .run(&Exec::shell(&format!("tar -xf {ARCHIVE} -C {WORKSPACE} && rm {ARCHIVE}")))?;
+        match unpacked.status {
+            Status::Completed => Ok(()),
+            _ => Err(unpacked.error.unwrap_or_else(|| {
+                let hint = "the image needs tar, and room for the repository twice over";
+                Error::new(code::CLONE_FAILED, last_words(&unpacked.stderr), hint)
+            })),
+        }
+    }
+}
+
+/// The commit that a session started from.
+pub(super) fn base(files: &mut dyn Files) -> Result<String> {
+    let mut noted = Vec::new();
+    files.read(&Path::new(WORKSPACE).join(BASE_FILE), 0, Some(64), &mut noted)?;
+    Ok(noted.into_iter().filter(u8::is_ascii_hexdigit).map(char::from).collect())
 }
 
 fn cannot_clone(url: &str, error: Error) -> Error {

@@ -6,7 +6,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use pinfold_model::units::format_millis;
-use pinfold_model::{CommandInfo, CommandResult, Error, Exec, Job, Outcome, Result, Status, code};
+use pinfold_model::{
+    CommandInfo, CommandResult, Error, Exec, Job, Outcome, Result, Status, Unattested, code,
+};
 use rustix::process::Signal;
 
 use crate::admission::POLL;
@@ -33,6 +35,7 @@ pub(super) struct Runner<'a, 'b> {
     results: Vec<CommandResult>,
     /// A cancel was taken from the control, perhaps too late to reach the command.
     pub(super) is_cancelled: bool,
+    pub(super) unattested: Vec<Unattested>,
     lost_bytes: u64,
 }
 
@@ -51,6 +54,7 @@ impl<'a, 'b> Runner<'a, 'b> {
             started,
             results,
             is_cancelled: false,
+            unattested: Vec::new(),
             lost_bytes: 0,
         }
     }
@@ -63,7 +67,9 @@ impl<'a, 'b> Runner<'a, 'b> {
         for (exec, line) in lines.chain(single.map(|words| (Exec::new(words), None))) {
             let outcome = match self.one(exec) {
                 Ok(outcome) => outcome,
-                Err(error) if self.started.is_empty() => return Err(error),
+                Err(error) if self.started.is_empty() || error.code == code::DELEGATION_FAILED => {
+                    return Err(error);
+                }
                 Err(error) if error.code == code::CANCELLED => {
                     return Ok(Ran { status: Status::Cancelled, error: Some(error), ..ran });
                 }
@@ -124,7 +130,13 @@ impl<'a, 'b> Runner<'a, 'b> {
             None if command.terminal => drop(self.session.close_input(&command.id)),
             None => {}
         }
-        self.follow(&command.id)
+        let outcome = self.follow(&command.id)?;
+        if let Some(error) = outcome.error.clone().filter(|_| outcome.status == Status::Refused) {
+            self.started.pop();
+            return Err(error);
+        }
+        self.unattested.clone_from(&outcome.provenance.unattested);
+        Ok(outcome)
     }
 
     fn follow(&mut self, id: &str) -> Result<Outcome> {

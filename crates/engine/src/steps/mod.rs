@@ -23,7 +23,7 @@ use self::commands::{Ran, Runner};
 pub use self::copy::walk;
 pub use self::out_folder::{Draft, OutFolder};
 use crate::attachment::cancelled;
-use crate::engine::lacks;
+use crate::engine::{DEFAULT_PROVIDER, lacks};
 use crate::{Attachment, Engine, Execution, Keeping, Notice, Products, Provider, Request, Session};
 
 /// Beyond a job's time limit, for copying its repository in and its artifacts out.
@@ -53,7 +53,9 @@ impl Tethered {
         attachment: &Attachment,
     ) -> Result<(Self, Option<String>)> {
         let Some(clone) = clone else {
-            return Ok((Self::start(provider, request, keeping, attachment)?, None));
+            let sandbox = Self::start(provider, request, keeping, attachment)?;
+            let commit = request.job.repo.as_ref().map(|_| clone::base(&mut *sandbox.0.files()?));
+            return Ok((sandbox, commit.transpose()?));
         };
         // To the caller, the job is being cloned until its files have arrived.
         let onward = attachment.notify;
@@ -64,7 +66,7 @@ impl Tethered {
         };
         let held = Attachment { notify: &notify, ..Attachment::default() };
         let sandbox = Self::start(provider, request, keeping, &held)?;
-        let commit = clone.deliver(&*sandbox.0)?;
+        let commit = clone.deliver(&*sandbox.0, provider.id() != DEFAULT_PROVIDER)?;
         onward(Notice::Starting);
         Ok((sandbox, Some(commit)))
     }
@@ -86,7 +88,8 @@ impl Engine {
         mut attachment: Attachment,
     ) -> Result<Execution> {
         let (job, limit_ms) = (request.job, request.limits.max_duration_ms);
-        let clone = self.clone_repo(&request, &attachment)?;
+        provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
+        let clone = self.clone_repo(provider, &request, &attachment)?;
         request.limits.max_duration_ms += HANDLING.as_millis() as u64;
         let (sandbox, commit) =
             Tethered::start_with(clone, provider, &request, Keeping::default(), &attachment)?;
@@ -94,6 +97,7 @@ impl Engine {
         attachment.stage.map_or(Ok(()), |stage| stage(&mut *session.files()?))?;
         let mut runner = Runner::new(session, &mut attachment, Some(limit_ms));
         let Ran { mut status, exit_code, signal, mut error } = runner.run(job)?;
+        let unattested = std::mem::take(&mut runner.unattested);
         let (is_cancelled, command_results) = (runner.is_cancelled, runner.finish());
 
         let repo = commit.map(|commit| RepoReport { commit, patch: None });
@@ -133,7 +137,7 @@ impl Engine {
             usage: ended.usage,
             network: ended.network,
             volumes: ended.volumes,
-            provenance: Provenance { limits, ..ended.provenance },
+            provenance: Provenance { limits, unattested, ..ended.provenance },
             image_digest,
             cgroup_snapshot,
             products,
@@ -156,7 +160,7 @@ impl Engine {
         if parent.is_some() || !request.job.has_steps() {
             return sessions.start(request, keeping, attachment.notify);
         }
-        let clone = self.clone_repo(request, &attachment)?;
+        let clone = self.clone_repo(provider, request, &attachment)?;
         let (mut sandbox, _) =
             Tethered::start_with(clone, provider, request, keeping, &attachment)?;
         if !request.job.commands.is_empty() {

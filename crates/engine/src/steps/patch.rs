@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, FileKind, Job, Result, WORKSPACE, code};
 
-use super::clone::BASE_FILE;
+use super::clone;
 use super::copy::{copy_one, copy_tree};
 use super::workshop::{Task, Workshop};
 use crate::{Control, Engine, Files, RunOptions, Session, Writing};
@@ -63,12 +63,8 @@ impl Engine {
         base: Option<&str>,
         control: &Control,
     ) -> Result<String> {
-        let (mut files, top, mut noted) = (session.files()?, Path::new(WORKSPACE), Vec::new());
-        if base.is_none() {
-            files.read(&top.join(BASE_FILE), 0, Some(64), &mut noted)?;
-            noted.retain(u8::is_ascii_hexdigit);
-        }
-        let base = base.map_or_else(|| String::from_utf8_lossy(&noted).into_owned(), str::to_owned);
+        let mut files = session.files()?;
+        let base = base.map_or_else(|| clone::base(&mut *files), |base| Ok(base.to_owned()))?;
         let format = if base.len() == 64 { "sha256" } else { "sha1" };
         let env = [("BASE".to_owned(), base), ("GIT_DEFAULT_HASH".to_owned(), format.to_owned())];
         // The files are the job's, so they get the job's runtime.

@@ -102,10 +102,20 @@ impl Store {
         self.by_name(&name.to_string(), None, None)
     }
 
+    /// Whether the name stands, here, for an image that no registry gave.
+    pub fn is_home_made(&self, name: &RegistryRef, agent: Option<&str>) -> bool {
+        let read =
+            |whose| document::read::<Name>(&self.name_path(&name.to_string(), whose)).ok()?;
+        agent.map(Some).into_iter().chain([None]).find_map(read).is_some_and(|own| own.home_made)
+    }
+
     /// Gives an image one more of the operator's names.
     pub fn name(&self, image: &Image, name: &RegistryRef) -> Result<()> {
         let names = vec![(name.to_string(), None)];
-        self.add_names(image, &Naming { origin: name.name(), names, agent: None, upload: false })
+        self.add_names(
+            image,
+            &Naming { origin: name.name(), names, agent: None, upload: false, pulled: false },
+        )
     }
 
     /// A pinned image is never evicted, pruned or removed.

@@ -99,6 +99,7 @@ impl Store {
             names: Vec::from_iter(name.map(|name| (name, None))),
             agent: commit.agent,
             upload: false,
+            pulled: false,
         };
         let record = Record {
             // Not JSON, so no manifest or configuration has this digest.

@@ -64,6 +64,9 @@ pub(super) struct Name {
     pub(super) stamp: Option<String>,
     /// Whose name it is. `None` is the operator.
     pub(super) agent: Option<String>,
+    /// No registry gave it this name.
+    #[serde(default)]
+    pub(super) home_made: bool,
 }
 
 /// `tmp/*/claim`

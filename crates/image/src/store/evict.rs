@@ -178,7 +178,13 @@ impl Store {
             for name in record.aliases.iter().map(Digest::to_string) {
                 let path = self.name_path(&name, None);
                 if !path.exists() {
-                    let alias = Name { name, image: record.digest, stamp: None, agent: None };
+                    let alias = Name {
+                        home_made: false,
+                        name,
+                        image: record.digest,
+                        stamp: None,
+                        agent: None,
+                    };
                     document::publish(workspace, &path, &alias).ok();
                 }
             }

@@ -29,6 +29,8 @@ pub(crate) struct Naming<'a> {
     pub(crate) agent: Option<&'a str>,
     /// It cannot be fetched again, so an agent's hold keeps it.
     pub(crate) upload: bool,
+    /// The names are a registry's own.
+    pub(crate) pulled: bool,
 }
 
 impl Store {
@@ -193,7 +195,11 @@ impl Store {
         for (name, stamp) in aliases.chain(naming.names.iter().cloned()) {
             let path = self.name_path(&name, naming.agent);
             let agent = naming.agent.map(str::to_owned);
-            document::publish(workspace, &path, &Name { name, image: image.id, stamp, agent })?;
+            document::publish(
+                workspace,
+                &path,
+                &Name { name, image: image.id, stamp, agent, home_made: !naming.pulled },
+            )?;
         }
         document::sync_dir(&self.dir.join(NAMES))
     }

@@ -34,7 +34,7 @@ pub struct CatalogueEntry {
 }
 
 /// The well-known name that a reference is, if it is one. `cowboy/NAME` is another spelling.
-pub(super) fn well_known(reference: &ImageRef) -> Option<&'static str> {
+pub(crate) fn well_known(reference: &ImageRef) -> Option<&'static str> {
     let typed = reference.to_string();
     let (owner, name) =
         typed.strip_prefix("docker.io/")?.strip_suffix(":latest")?.split_once('/')?;

@@ -17,7 +17,7 @@ use pinfold_model::{
 };
 
 pub use self::catalogue::CatalogueEntry;
-use self::catalogue::well_known;
+pub(crate) use self::catalogue::well_known;
 pub use self::contract::{Profile, Requirement};
 use crate::Local;
 

@@ -10,12 +10,14 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::{self, Path, PathBuf};
+use std::path::{self, PathBuf};
 use std::process::{self, Stdio};
-use std::sync::OnceLock;
 use std::time::Duration;
 
-use pinfold_engine::{GrantedVolume, Keeping, NetworkGrant, Request, SessionSpec, Settings, State};
+use pinfold_engine::{
+    GrantedVolume, Keeping, NetworkGrant, Request, SessionSpec, Settings, State, supervisor_failed,
+    supervisor_program,
+};
 use pinfold_image::Image;
 use pinfold_model::{Bill, Digest, Error, Job, Limits, Result, code};
 use serde::{Deserialize, Serialize};
@@ -30,8 +32,6 @@ pub(super) const FLAG: &str = "--supervise-session";
 
 /// A fork may have a large disk to copy.
 const START_PATIENCE: Duration = Duration::from_secs(600);
-
-static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Order {
@@ -58,20 +58,11 @@ pub(super) struct Origin {
     pub(super) layer: Option<PathBuf>,
 }
 
-/// Lets this program be its own sessions' supervisor. Call it first in `main`, before any thread or
-/// async runtime starts: in a supervisor it never returns.
+/// In a supervisor it never returns.
 pub fn init() {
     if env::args_os().nth(1).as_deref() == Some(OsStr::new(FLAG)) {
         process::exit(supervise().is_err().into());
     }
-    // Even if the file has been replaced, this is the program that is running.
-    set_supervisor_program("/proc/self/exe".as_ref());
-}
-
-/// For a program that does not call [`init`]: the `pinfold` command to use, in place of the one on
-/// `PATH`. The first call holds for the whole process.
-pub fn set_supervisor_program(program: &Path) {
-    PROGRAM.get_or_init(|| program.to_owned());
 }
 
 /// Returns once the session takes requests, with the connection that a tethered one lives by.
@@ -102,7 +93,7 @@ pub(super) fn spawn(
         bill: request.tab.bill(),
         image: image.map(|image| (image.name.clone(), image.digest)),
     };
-    let program = PROGRAM.get().map_or(Path::new("pinfold"), PathBuf::as_path);
+    let program = supervisor_program();
     let start = || {
         let (ours, theirs) = UnixStream::pair()?;
         let mut command = process::Command::new(program);
@@ -115,17 +106,7 @@ pub(super) fn spawn(
         let reply: Result<()> = connection.receive(START_PATIENCE)?.ok_or(ErrorKind::TimedOut)?;
         io::Result::Ok(reply.map(|()| connection))
     };
-    start().unwrap_or_else(|cause| {
-        let message =
-            format!("cannot start a session's supervisor with {}: {cause}", program.display());
-        let hint = match PROGRAM.get() {
-            None => {
-                "call `pinfold::init()` first in `main`, or put this release's `pinfold` on PATH"
-            }
-            Some(_) => "raise `ulimit -u` and `ulimit -n`, and see the system log",
-        };
-        Err(Error::new(code::SANDBOX_FAILED, message, hint))
-    })
+    start().unwrap_or_else(|cause| Err(supervisor_failed(&cause)))
 }
 
 fn supervise() -> io::Result<()> {

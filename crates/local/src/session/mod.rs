@@ -34,7 +34,7 @@ use pinfold_sandbox::Hierarchies;
 
 use self::client::Client;
 use self::launch::Origin;
-pub use self::launch::{init, set_supervisor_program};
+pub use self::launch::init;
 use self::record::{FOLDER, Folder};
 pub(crate) use self::snapshot::commit_build;
 use crate::Local;

@@ -11,8 +11,8 @@ use pinfold::{
 use pinfold_model::document;
 use pinfold_model::units::format_size;
 
+use super::image::image_name;
 use super::job_flags::flag;
-use super::session::image_name;
 use super::{files, output};
 
 #[derive(Subcommand)]

@@ -10,7 +10,7 @@ use pinfold::{Error, Local, Pinfold, Result};
 use pinfold_engine::new_job_id;
 use pinfold_image::{Fetch, ImageInfo, Progress, Store};
 use pinfold_model::units::format_size;
-use pinfold_model::{Credentials, ImageRef, code};
+use pinfold_model::{Credentials, ImageRef, RegistryRef, code};
 use serde_json::json;
 
 use super::building::Building;
@@ -209,4 +209,15 @@ fn list(images: &[ImageInfo]) -> Result<()> {
     let heading =
         ["DIGEST", "SIZE", "USED", "PINNED", "AGENTS", "PURPOSE", "NAMES"].map(String::from);
     output::table(&[heading].into_iter().chain(images.iter().map(row)).collect::<Vec<_>>())
+}
+
+pub(super) fn image_name(text: &str) -> Result<RegistryRef> {
+    match text.parse()? {
+        ImageRef::Registry(name) if name.digest.is_none() => Ok(name),
+        _ => Err(Error::new(
+            code::INVALID_REFERENCE,
+            format!("{text:?} cannot be an image's name"),
+            "write NAME[:TAG]",
+        )),
+    }
 }

@@ -7,7 +7,7 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use pinfold::{Error, Job, Pinfold, Result};
+use pinfold::{Error, Job, Result};
 use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_rate, parse_size};
 use pinfold_model::{GpuRequest, Repo, RepoAuth, RepoPlace, SecretRef, code, parse_usd};
 
@@ -22,6 +22,7 @@ pub(super) struct JobFlags {
     #[arg(long, value_name = "REF")]
     image: Option<String>,
     /// Use the smallest cached image with this purpose, such as go-tools
+    #[cfg(local)]
     #[arg(long, value_name = "PURPOSE", conflicts_with = "image")]
     purpose: Option<String>,
     /// Set a variable; with no value, copy it from this shell
@@ -122,9 +123,10 @@ impl JobFlags {
             None => Job::default(),
         };
         job.image = flag("--image", &self.image, str::parse)?.unwrap_or(job.image);
+        #[cfg(local)]
         if let Some(purpose) = &self.purpose {
-            job.image =
-                Pinfold::open_unswept(&Pinfold::default_home()?)?.local().image_for(purpose)?;
+            let home = pinfold::Pinfold::default_home()?;
+            job.image = pinfold::Pinfold::open_unswept(&home)?.local().image_for(purpose)?;
         }
         job.resource_class = flag("--class", &self.class, str::parse)?.or(job.resource_class);
         let own = &mut job.resources;

@@ -1,19 +1,29 @@
 //! The command line, which only translates: flags into a job, and an outcome into output.
 
 mod approve;
+#[cfg(local)]
 mod building;
 mod denials;
+#[cfg(local)]
 mod doctor;
+#[cfg(local)]
+mod dvm;
 mod files;
+#[cfg(local)]
 mod gpu;
+#[cfg(local)]
 mod image;
 mod job_flags;
 mod key;
+#[cfg(local)]
 mod manifest;
+#[cfg(local)]
 mod mount;
 mod operator_flags;
 mod output;
+mod platform;
 mod products;
+mod providers;
 mod report;
 mod result_file;
 mod run;
@@ -26,6 +36,7 @@ mod terminal;
 mod transfer;
 mod usage;
 mod verify;
+#[cfg(local)]
 mod volume;
 
 use std::env;
@@ -48,15 +59,19 @@ enum Command {
     #[command(subcommand)]
     Session(session::SessionCommand),
     /// Manage volumes, which keep files between jobs
+    #[cfg(local)]
     Volume(volume::VolumeCommand),
     /// Manage the image cache
     #[command(subcommand)]
+    #[cfg(local)]
     Image(image::Image),
     /// Resolve or run a tool's manifest
     #[command(subcommand)]
+    #[cfg(local)]
     Manifest(manifest::ManifestCommand),
     /// List GPUs, and release those that are held back
     #[command(subcommand)]
+    #[cfg(local)]
     Gpu(gpu::Gpu),
     /// Manage secrets, which jobs can use but not read
     #[command(subcommand)]
@@ -67,7 +82,14 @@ enum Command {
     #[command(subcommand)]
     Key(key::Key),
     /// Mount the /containers file tree, until it is unmounted or signalled
+    #[cfg(local)]
     Mount(mount::Mount),
+    /// List the providers, and say which would get a job and why the others would not
+    Providers(Box<providers::Providers>),
+    /// Sell sandboxes on Nostr
+    #[command(subcommand)]
+    #[cfg(local)]
+    Dvm(dvm::Dvm),
     /// Show what agents and jobs have cost
     Usage(usage::Usage),
     /// Let a request that waits for approval run, or list those that wait
@@ -77,6 +99,7 @@ enum Command {
     /// Check an outcome's signature, offline
     Verify(verify::Verify),
     /// Say what this machine can enforce, and how to fix the rest
+    #[cfg(local)]
     Doctor(doctor::Doctor),
 }
 
@@ -98,18 +121,27 @@ pub(crate) fn main() -> ExitCode {
     let result = match command {
         Command::Run(run) => run.execute(),
         Command::Session(session) => session.execute(),
+        #[cfg(local)]
         Command::Volume(volume) => volume.execute(),
+        #[cfg(local)]
         Command::Image(image) => image.execute(),
+        #[cfg(local)]
         Command::Manifest(manifest) => manifest.execute(),
+        #[cfg(local)]
         Command::Gpu(gpu) => gpu.execute(),
         Command::Secret(secret) => secret.execute(),
         Command::Serve(serve) => serve.execute(),
         Command::Key(key) => key.execute(),
+        #[cfg(local)]
         Command::Mount(mount) => mount.execute(),
+        Command::Providers(providers) => providers.execute(),
+        #[cfg(local)]
+        Command::Dvm(dvm) => dvm.execute(),
         Command::Usage(usage) => usage.execute(),
         Command::Approve(decision) => decision.execute(true),
         Command::Deny(decision) => decision.execute(false),
         Command::Verify(verify) => verify.execute(),
+        #[cfg(local)]
         Command::Doctor(doctor) => doctor.execute(),
     };
     let status = result.unwrap_or_else(|error| {
@@ -121,7 +153,7 @@ pub(crate) fn main() -> ExitCode {
 
 /// For a process that is about to make sandboxes.
 fn prepare_process() {
-    pinfold_sandbox::enter_user_scope();
+    platform::enter_user_scope();
     // Each layer, bind, command and connection takes a descriptor.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });

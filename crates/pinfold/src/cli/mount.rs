@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 use pinfold::{Error, Pinfold, Result};
-use pinfold_sandbox::is_signal_ignored;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+
+use super::platform::is_signal_ignored;
 
 #[derive(Args)]
 pub(super) struct Mount {

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 use ipnet::IpNet;
-use pinfold::{Error, Leniency, Result, RunOptions};
-use pinfold_model::{EgressRule, Protocol, code};
+use pinfold::{Error, Leniency, Prefer, Result, RunOptions};
+use pinfold_model::{EgressRule, Protocol, code, document};
 
 use super::files;
 use super::job_flags::{each, flag};
@@ -22,9 +22,12 @@ pub(super) struct OperatorFlags {
     /// Act as this agent, under its policy and budget
     #[arg(long, value_name = "NAME", help_heading = "Machine")]
     agent: Option<String>,
-    /// Where to run: local
+    /// Where to run, such as local or docker [default: the best that is configured]
     #[arg(long, value_name = "ID", help_heading = "Machine")]
     provider: Option<String>,
+    /// What makes a provider the best: cost, latency, quality or balanced
+    #[arg(long, value_name = "WHAT", help_heading = "Machine")]
+    prefer: Option<String>,
     /// builtin (the default), runc, crun or runsc
     #[arg(long, value_name = "NAME", help_heading = "Machine")]
     runtime: Option<String>,
@@ -43,6 +46,7 @@ impl OperatorFlags {
             context: None,
             builds_image: false,
             provider: self.provider.clone(),
+            prefer: flag("--prefer", &self.prefer, preference)?,
             runtime: self.runtime.clone(),
             leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },
             credentials: self.registry_auth.as_deref().map(files::credentials).transpose()?,
@@ -50,6 +54,10 @@ impl OperatorFlags {
             inference: flag("--inference", &self.inference, model_server)?,
         })
     }
+}
+
+fn preference(text: &str) -> Result<Prefer> {
+    document::from_value(text.into(), &[], code::INVALID_JOB)
 }
 
 fn range(text: &str) -> Result<IpNet> {

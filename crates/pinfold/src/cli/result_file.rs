@@ -37,8 +37,7 @@ impl ResultFile {
             return File::options().append(true).open(path).map(Place::Stream);
         }
         let name = path.file_name().ok_or(io::ErrorKind::IsADirectory)?.to_owned();
-        let folder =
-            open(parent, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let folder = open(parent, super::platform::FOLDER, Mode::empty())?;
         accessat(&folder, ".", Access::WRITE_OK, AtFlags::empty())?;
         match unlinkat(&folder, &name, AtFlags::empty()) {
             Ok(()) | Err(Errno::NOENT) => Ok(Place::Entry { folder, name }),

@@ -78,6 +78,9 @@ impl Run {
             }
         };
 
+        // No other provider gives a job a terminal.
+        let provider = options.provider.or(self.tty.then(|| "local".to_owned()));
+        let options = RunOptions { provider, ..options };
         let keyboard = self.tty && io::stdin().is_terminal();
         let (control, bar, raw_mode) = (Control::default(), FetchBar::default(), OnceLock::new());
         let notify = |notice| {

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use clap::Args;
 use pinfold::{Pinfold, Result};
 use pinfold_engine::State;
-use pinfold_sandbox::is_signal_ignored;
 use pinfold_server::{Options, TlsFiles};
 use rustix::process::Signal;
+
+use super::platform::is_signal_ignored;
 
 #[derive(Args)]
 pub(super) struct Serve {

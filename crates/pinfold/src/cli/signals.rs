@@ -6,13 +6,13 @@ use std::time::Duration;
 use std::{process, thread};
 
 use pinfold::{Control, Order};
-use pinfold_sandbox::is_signal_ignored;
 use rustix::process::getpgrp;
 use rustix::termios::tcgetpgrp;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGWINCH};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
+use super::platform::is_signal_ignored;
 use super::terminal;
 
 /// Past the job's grace period, teardown and final sync, only a blocked terminal or socket keeps Pinfold alive.

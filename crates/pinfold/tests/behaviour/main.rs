@@ -14,6 +14,7 @@ mod library;
 mod manifests;
 mod network;
 mod ordinary_user;
+mod providers;
 mod receipts;
 mod registry;
 mod rig;

@@ -2,6 +2,7 @@
 
 use axum::{Extension, Json};
 use pinfold_engine::{AuthState, Challenge, Proof, SignedChallenge, Spending};
+use pinfold_model::ProviderInfo;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
@@ -18,6 +19,7 @@ use crate::service::Service;
 pub(super) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(get_policy))
+        .routes(routes!(list_providers))
         .routes(routes!(get_usage))
         .routes(routes!(get_login))
         .routes(routes!(log_in_with_token))
@@ -38,6 +40,15 @@ struct Token {
 #[utoipa::path(get, path = "/v1/policy", responses((status = 200, body = Object)))]
 async fn get_policy(agent: Agent) -> Answer<Json<Value>> {
     Ok(Json(json!(agent.caller()?.rules())))
+}
+
+/// List the providers that are set up, with their limits, prices and health
+#[utoipa::path(get, path = "/v1/providers", responses((status = 200, body = [Object])))]
+async fn list_providers(agent: Agent) -> Answer<Json<Vec<ProviderInfo>>> {
+    let list = |agent: &Agent| {
+        agent.service.engine.configured_providers().map(|own| own.info(Some(&agent.name))).collect()
+    };
+    Ok(Json(agent.call(list).await?))
 }
 
 /// Get what this agent has reserved and spent in the present tick and day

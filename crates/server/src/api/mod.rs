@@ -2,6 +2,7 @@
 
 mod account;
 mod commands;
+mod delegate;
 mod document;
 mod events;
 mod extract;
@@ -35,6 +36,7 @@ pub(crate) fn router(service: &'static Service) -> Router {
         files::routes,
         images::routes,
         volumes::routes,
+        delegate::routes,
         account::routes,
         status::routes,
     ];

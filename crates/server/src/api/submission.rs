@@ -30,6 +30,7 @@ pub(super) struct SessionRequest(pub(super) SessionSpec);
 
 #[derive(Deserialize, ToSchema)]
 pub(super) struct Choices {
+    /// Without one, the router chooses.
     provider: Option<String>,
     /// Needs the `runtime` power.
     runtime: Option<String>,

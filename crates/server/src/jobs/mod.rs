@@ -121,7 +121,8 @@ impl Agent {
         }
 
         let folder = service.history.folder(&id);
-        let provider = options.provider_id().to_owned();
+        let provider =
+            admission.as_ref().map_or(options.provider_id(), Admission::provider_id).to_owned();
         let running = Arc::new(Running {
             entry: Unfinished { id, agent: self.name.to_string(), job: job.digest(), provider },
             has_volumes: !job.volume_attachments.is_empty(),

@@ -30,6 +30,7 @@ impl Socket {
         let _ = stream.set_nodelay(true);
         let _ = sockopt::set_socket_keepalive(&stream, true);
         let _ = sockopt::set_tcp_keepidle(&stream, STALL / 5);
+        #[cfg(target_os = "linux")]
         let _ = sockopt::set_tcp_user_timeout(&stream, STALL.as_millis() as u32);
         Self { stream: Some(stream), service, link }
     }

@@ -7,18 +7,16 @@ mod list;
 mod logs;
 mod new;
 
-use std::path::PathBuf;
-
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, Result, Session};
-use pinfold_model::{ImageRef, RegistryRef, code};
+use pinfold_model::code;
 use rustix::process::Signal;
 use signal_hook::low_level::signal_name;
 
 use super::job_flags::flag;
 use super::output::{self, FetchBar};
+use super::prepare_process;
 use super::report::{ReportFlags, warn_about_volumes};
-use super::{image, prepare_process};
 
 #[derive(Subcommand)]
 pub(super) enum SessionCommand {
@@ -51,13 +49,14 @@ pub(super) enum SessionCommand {
     /// Let a paused session go on
     Resume { id: String },
     /// Save a session's files as an image, and print its reference
+    #[cfg(local)]
     Snapshot {
         id: String,
         /// Also give the image this name, such as work:v1
         name: Option<String>,
         /// Also write it to this file, as an OCI archive
         #[arg(short, long, value_name = "FILE")]
-        output: Option<PathBuf>,
+        output: Option<std::path::PathBuf>,
     },
     /// Start an independent session from this one's present files, and print its id
     Fork { id: String },
@@ -98,14 +97,18 @@ impl SessionCommand {
             Self::Ls(list) => list.execute(),
             Self::Pause { id } => open(&id)?.pause(),
             Self::Resume { id } => open(&id)?.resume(),
+            #[cfg(local)]
             Self::Snapshot { id, name, output } => {
-                let (pinfold, name) = (Pinfold::open_default()?, flag("NAME", &name, image_name)?);
+                let (pinfold, name) =
+                    (Pinfold::open_default()?, flag("NAME", &name, super::image::image_name)?);
                 let digest = find(&pinfold, &id)?.snapshot(name.as_ref())?.digest.to_string();
                 // Printed first, so that the snapshot is not lost with a file that cannot be written.
                 if output.as_deref().is_none_or(|file| file != "-") {
                     output::data(&digest)?;
                 }
-                output.map_or(Ok(()), |file| image::save(pinfold.local().images(), &digest, &file))
+                output.map_or(Ok(()), |file| {
+                    super::image::save(pinfold.local().images(), &digest, &file)
+                })
             }
             Self::Fork { id } => {
                 prepare_process();
@@ -175,17 +178,6 @@ fn find(pinfold: &Pinfold, id: &str) -> Result<Box<dyn Session>> {
             }
         }
     })
-}
-
-pub(super) fn image_name(text: &str) -> Result<RegistryRef> {
-    match text.parse()? {
-        ImageRef::Registry(name) if name.digest.is_none() => Ok(name),
-        _ => Err(Error::new(
-            code::INVALID_REFERENCE,
-            format!("{text:?} cannot be an image's name"),
-            "write NAME[:TAG]",
-        )),
-    }
 }
 
 fn signal_number(text: &str) -> Result<i32> {

@@ -13,10 +13,9 @@ use rustix::io::Errno;
 
 use super::{skip, target};
 use crate::cli::output;
+use crate::cli::platform::{FOLDER, NAMELESS};
 use crate::cli::result_file::is_stream;
 use crate::cli::stream::Streams;
-
-const FOLDER: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
 /// The offset, and the most to read.
 type Range = (u64, Option<u64>);
@@ -85,7 +84,9 @@ fn copy(
             let old = old.filter(|old| FileType::from_raw_mode(old.st_mode).is_file());
             // A file without a name leaves nothing behind if this process is killed. Not every filesystem has them.
             let flags = OFlags::WRONLY | OFlags::CLOEXEC;
-            let nameless = fs::openat(parent, ".", flags | OFlags::TMPFILE, mode);
+            let nameless = NAMELESS
+                .ok_or(Errno::NOTSUP)
+                .and_then(|own| fs::openat(parent, ".", flags | own, mode));
             let is_nameless = nameless.is_ok();
             let file = nameless.or_else(|_| {
                 fs::openat(parent, &draft, flags | OFlags::CREATE | OFlags::EXCL, mode)

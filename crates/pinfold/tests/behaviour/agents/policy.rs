@@ -20,7 +20,7 @@ fn each_rule_refuses_by_name_at_every_door() {
     let volume = json!({"volume_attachments": ["notes"]});
     // The rule, a job's fields that break it, and the same for the tree.
     let cases = [
-        ("allowed_providers = ['other']", json!({}), json!({})),
+        ("allowed_providers = ['docker']", json!({}), json!({})),
         ("allowed_images = ['node:*']", json!({}), json!({})),
         ("blocked_images = ['host']", json!({}), json!({})),
         ("require_digest = true", json!({}), json!({})),

@@ -1,0 +1,139 @@
+//! `[providers.ID]`: the places, other than this machine's own sandbox, where jobs may run.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use pinfold_model::{Error, Guard, Prices, RegistryRef, Result, check_secret_name, code};
+use serde::{Deserialize, Serialize};
+
+use crate::check_agent_name;
+use crate::engine::DEFAULT_PROVIDER;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ProviderKind {
+    Docker,
+    Podman,
+    Apple,
+    Remote,
+    Ci,
+    Daytona,
+    Cloudflare,
+    Dvm,
+}
+
+/// It is stored with each sandbox that is made, so that a later change here strands none.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ProviderSettings {
+    /// By default, the table's own name.
+    pub kind: Option<ProviderKind>,
+    pub url: Option<String>,
+    /// The stored secret that logs in or pays. By default, the one with the table's name.
+    pub key: Option<String>,
+    /// An engine's command, with any flags that go before its verbs.
+    pub program: Vec<String>,
+    /// The key that must have signed another Pinfold's outcomes.
+    pub signer: Option<String>,
+    /// The one image of a provider that cannot be told which to use.
+    pub image: Option<String>,
+    /// Guards that a job may do without here, unless it asks for them.
+    pub waive: Vec<Guard>,
+    pub prices: Option<Prices>,
+    pub max_memory_mb: Option<u64>,
+    pub max_cpu_cores: Option<u64>,
+    pub max_disk_mb: Option<u64>,
+    pub max_time_secs: Option<u64>,
+    pub relays: Vec<String>,
+    /// If there are any, only these may have a job.
+    pub sellers: Vec<String>,
+    pub quote_wait_ms: Option<u64>,
+}
+
+impl ProviderKind {
+    pub const ALL: [Self; 8] = [
+        Self::Docker,
+        Self::Podman,
+        Self::Apple,
+        Self::Remote,
+        Self::Ci,
+        Self::Daytona,
+        Self::Cloudflare,
+        Self::Dvm,
+    ];
+
+    fn named(id: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.to_string() == id)
+    }
+}
+
+impl fmt::Display for ProviderKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+impl ProviderSettings {
+    /// Fills in `kind`, and refuses a setting that would have no effect on it.
+    pub(super) fn complete(&mut self, id: &str) -> Result<()> {
+        use ProviderKind::{Apple, Ci, Cloudflare, Daytona, Docker, Dvm, Podman, Remote};
+        let invalid = |fault: &str, hint: &str| {
+            Error::new(
+                code::INVALID_CONFIG,
+                format!("config.toml, [providers.{id}]: {fault}"),
+                hint,
+            )
+        };
+        if check_agent_name(id).is_err() || id == DEFAULT_PROVIDER {
+            return Err(invalid(
+                "that cannot be a provider's id",
+                "use other letters, digits, _ and -",
+            ));
+        }
+        let kind = self.kind.or(ProviderKind::named(id)).ok_or_else(|| {
+            let kinds = ProviderKind::ALL.map(|kind| kind.to_string()).join(", ");
+            invalid(
+                "it has no `kind`",
+                &format!("set it to, or name the table for, one of: {kinds}"),
+            )
+        })?;
+        self.kind = Some(kind);
+        let fields: [(_, _, &[_]); 7] = [
+            ("url", self.url.is_some(), &[Docker, Podman, Remote, Ci, Daytona, Cloudflare]),
+            ("key", self.key.is_some(), &[Remote, Ci, Daytona, Cloudflare, Dvm]),
+            ("program", !self.program.is_empty(), &[Docker, Podman, Apple]),
+            ("signer", self.signer.is_some(), &[Remote]),
+            ("image", self.image.is_some(), &[Ci, Cloudflare]),
+            (
+                "prices",
+                self.prices.is_some(),
+                &[Docker, Podman, Apple, Remote, Ci, Daytona, Cloudflare],
+            ),
+            (
+                "relays, sellers or quote_wait_ms",
+                !(self.relays.is_empty() && self.sellers.is_empty())
+                    || self.quote_wait_ms.is_some(),
+                &[Dvm],
+            ),
+        ];
+        if let Some((name, ..)) =
+            fields.iter().find(|(_, is_set, kinds)| *is_set && !kinds.contains(&kind))
+        {
+            return Err(invalid(&format!("{kind} takes no {name}"), "remove it"));
+        }
+        let image = self.image.as_deref().map(str::parse::<RegistryRef>).transpose();
+        image.map_err(|error| invalid(&error.message, &error.hint))?;
+        let key = self.key.as_deref().map(check_secret_name).transpose();
+        key.map(drop).map_err(|_| {
+            invalid("`key` is not a secret's name", "store the key with `pinfold secret set NAME`")
+        })
+    }
+}
+
+pub(super) fn check_known(id: &str, configured: &BTreeMap<String, ProviderSettings>) -> Result<()> {
+    if id == DEFAULT_PROVIDER || ProviderKind::named(id).is_some() || configured.contains_key(id) {
+        return Ok(());
+    }
+    let message = format!("config.toml: `allowed_providers` has {id:?}, which is no provider");
+    Err(Error::new(code::INVALID_CONFIG, message, "correct it, or add its table under [providers]"))
+}

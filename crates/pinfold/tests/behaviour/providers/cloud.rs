@@ -1,0 +1,103 @@
+//! Daytona and Cloudflare: their limits, retries and errors.
+
+use std::process::Stdio;
+
+use pinfold::Status;
+use serde_json::{Value, json};
+
+use super::far::Far;
+use super::refused;
+use crate::rig::{Ran, eventually, outcome};
+
+#[test]
+fn daytona_is_asked_once_for_what_it_can_hold_and_is_checked() {
+    let far = Far::new("daytona");
+    for flags in ["--memory 1500M", "--cpus 0.5", "--pids 9", "--allow example.com"] {
+        refused(far.run(flags, "true"), "limit-unenforceable");
+    }
+    refused(far.run("--agent ada", "true"), "limit-unenforceable");
+    refused(far.run("--memory 9G", "true"), "limit-out-of-range");
+    assert_eq!(far.noted("calls"), "", "it is not asked about what it cannot do");
+
+    for fault in ["busy", "create", "launch"] {
+        far.far.write(&format!("fault-{fault}"), "");
+    }
+    let ran = far.run("--memory 2G --cpus 2", "echo once >>count; sleep 0.5; cat count");
+    assert_eq!(
+        json!(ran.provenance.enforced),
+        json!(["cpu", "memory", "disk", "timeout", "network"])
+    );
+    assert!(
+        ran.cost.is_some_and(|cost| cost.cost_usd > 500) && !far.far.path("fault-launch").exists()
+    );
+    assert_eq!(ran.ok(), "once\n");
+    let wish: Value = serde_json::from_str(&far.noted("wishes")).unwrap();
+    assert_eq!(json!([wish["cpu"], wish["memory"], wish["networkBlockAll"]]), json!([2, 2, true]));
+
+    let bulk = far.run("--timeout 2s --max-cost 99999", "head -c 20000000 /dev/zero");
+    assert_eq!(bulk.status, Status::Completed, "fetching its output is not the job's time");
+
+    far.far.write("fault-tier", "");
+    assert!(refused(far.run("", "true"), "limit-unenforceable").contains("networkBlockAll"));
+    let costly = far.run("--max-cost 550", "sleep 60");
+    assert_eq!((costly.status, costly.error("cost-limit").is_empty()), (Status::Cancelled, false));
+
+    let commit = "git -c user.name=a -c user.email=a@example.com commit -qm a";
+    let head = far.far.shell(&format!(
+        "git init -q origin; cd origin; echo hi >f; git add f; {commit}; git rev-parse HEAD"
+    ));
+    let cloned =
+        far.run("--best-effort --allow git.test --repo https://git.test/a.git#main", "cat f");
+    assert_eq!(
+        cloned.repo.as_ref().map(|repo| &*repo.commit),
+        Some(head.ok().trim()),
+        "{cloned:?}"
+    );
+    assert_eq!(
+        (cloned.ok(), far.noted("clones")),
+        ("hi\n".into(), "https://git.test/a.git main\n".into())
+    );
+    let images = far.library().containers(None).unwrap().read("providers/daytona/images").unwrap();
+    assert_eq!(images, b"[\"page-1:1\",\"page-2:1\"]\n");
+    far.assert_clean();
+}
+
+#[test]
+fn cloudflare_takes_only_a_job_that_can_do_without_its_guards() {
+    let far = Far::new("cloudflare");
+    let run = |flags: &str| {
+        outcome(&mut far.pinfold(&format!("run --json --provider cloudflare {flags} -- echo hi")))
+    };
+    assert!(refused(run(""), "limit-unenforceable").contains("network"));
+    assert!(
+        refused(run(&format!("--best-effort --image {}", far.image)), "unsupported")
+            .contains("digest")
+    );
+    let waived = "image = 'tools:1'\nwaive = ['cpu', 'memory', 'disk', 'pids', 'network', 'filesystem', 'syscalls']";
+    far.add_settings(waived);
+    for flags in ["--memory 1G", "--allow example.com"] {
+        refused(run(&format!("--agent ada --image tools:1 {flags}")), "limit-unenforceable");
+    }
+    refused(run("--image tools:2"), "unsupported");
+    assert_eq!(far.noted("calls"), "");
+
+    far.far.write("fault-busy", "");
+    let ran = run("--agent ada --image tools:1");
+    assert_eq!(
+        json!([ran.provenance.enforced, ran.provenance.unattested]),
+        json!([["timeout"], ["image"]])
+    );
+    assert_eq!(ran.ok(), "hi\n");
+
+    let mut job = far.job("--result r.json", "echo up; sleep 60");
+    let mut child = job
+        .stdout(std::fs::File::create(far.path("out")).unwrap())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    eventually("it runs", || far.read("out") == "up\n");
+    far.far.write("fault-restart", "");
+    child.wait().unwrap();
+    refused(serde_json::from_str(&far.read("r.json")).unwrap(), "delegation-failed");
+    far.assert_clean();
+}

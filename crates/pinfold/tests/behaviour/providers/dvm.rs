@@ -1,0 +1,151 @@
+//! Buying and selling on Nostr.
+
+use pinfold::Status;
+use serde_json::{Value, json};
+
+use super::far::Far;
+use super::refused;
+use crate::rig::{Ran, outcome};
+
+const FIXED: &str = "fx_source.fixed.sats_per_usd = 1000";
+
+/// The buyer has a wallet.
+fn market(encryption: &str) -> Far {
+    let mut far = Far::bare("dvm");
+    far.script("market", encryption);
+    far.set_secret("dvm", far.greeted("wallets")[0].as_str().unwrap());
+    far
+}
+
+fn bids(far: &Far) -> Vec<Value> {
+    let events = far.noted("events");
+    let events = events.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    let tags = events.flat_map(|event| event["tags"].as_array().unwrap().clone());
+    tags.filter(|tag| tag[0] == "bid").map(|tag| tag[1].clone()).collect()
+}
+
+#[test]
+fn a_job_is_paid_for_within_its_bid_and_shows_the_public_no_variable() {
+    let mut far = market("nip44");
+    let seller = far.sell(&format!(
+        "max_memory_mb = 600\n[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000"
+    ));
+    let (relays, rate) =
+        (format!("relays = [{}]", far.greeted("relay")), format!("[operator.settlement]\n{FIXED}"));
+    far.set_table(&format!("{relays}\nsellers = [{seller}]\n{rate}"));
+    let ran = far.run("--timeout 10s -e TOKEN=hidden-7c", "echo $TOKEN");
+    assert_eq!(json!(ran.cost), json!({"reserved_usd": 100_000, "cost_usd": 10_000}));
+    assert_eq!((ran.ok(), far.noted("payments")), ("hidden-7c\n".into(), "10000\n".into()));
+    for form in ["hidden-7c", "aGlkZGVuLTdj"] {
+        assert!(!far.noted("events").contains(form));
+    }
+
+    assert!(
+        refused(far.run("--timeout 10s --max-cost 9000", "true"), "runtime-unavailable")
+            .contains("the bid was 9000")
+    );
+    assert!(
+        refused(far.run("--timeout 10s --memory 1G", "true"), "runtime-unavailable")
+            .contains("max_memory_mb")
+    );
+    refused(far.run("--timeout 10s --max-cost 9001", "true"), "runtime-unavailable");
+    let absent = format!(
+        "run --json --provider dvm --timeout 10s --image {} -- true",
+        far.image.replace("@sha256:", ":")
+    );
+    assert!(
+        refused(outcome(&mut far.pinfold(&absent)), "runtime-unavailable")
+            .contains("image-not-found")
+    );
+    assert!(
+        refused(far.run("--timeout 10s --gpus 1", "true"), "runtime-unavailable").contains("GPU")
+    );
+    far.far.write("broke", "");
+    let unpaid = far.run("--timeout 10s", "true");
+    assert_eq!(unpaid.cost.map(|cost| cost.cost_usd), Some(0));
+    assert!(refused(unpaid, "payment-failed").contains("INSUFFICIENT_BALANCE"));
+    assert_eq!(far.noted("payments"), "10000\n");
+
+    let handlers = far.library().containers(None).unwrap().read("providers/dvm/handlers").unwrap();
+    assert_eq!(
+        serde_json::from_slice::<Value>(&handlers).unwrap()[0]["images"],
+        json!([far.image])
+    );
+    far.set_table(&format!("{relays}\n{rate}"));
+    assert!(refused(far.run("-e A=1", "true"), "unsupported").contains("`sellers`"));
+    assert!(
+        far.far
+            .pinfold(&format!("providers --image {}", far.image))
+            .ok()
+            .contains("does not name it")
+    );
+    far.far.pinfold("dvm serve --agent nobody").error("invalid-config");
+    far.assert_clean();
+}
+
+#[test]
+fn another_kind_of_seller_is_paid_once_and_no_more_than_it_quoted() {
+    let mut far = market("nip04");
+    far.set_table(&format!(
+        "relays = [{}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED}",
+        far.greeted("relay")
+    ));
+    let run = |flags: &str| {
+        outcome(&mut far.pinfold(&format!(
+            "run --json --provider dvm --repo https://git.test/a.git {flags} -- echo hello"
+        )))
+    };
+    far.far.write("other", "3000 3000");
+    let ran = run("");
+    assert_eq!(
+        (ran.status, ran.cost.map(|cost| cost.cost_usd)),
+        (Status::Completed, Some(3000)),
+        "{ran:?}"
+    );
+    assert_eq!(json!(ran.provenance.unenforced), json!(["pids", "filesystem", "syscalls"]));
+    assert_eq!(ran.evidence, far.exec("--provider local", &["echo", "hello"]).evidence);
+    assert!(far.noted("events").contains(r#"["param", "cmd_0", "'echo' 'hello'"]"#));
+
+    assert!(
+        refused(run(&format!("--image {}", far.image)), "runtime-unavailable")
+            .contains("no Pinfold")
+    );
+    far.far.write("other", "3000 3001");
+    assert!(refused(run(""), "delegation-failed").contains("invoice"));
+    assert_eq!(far.noted("payments"), "3000\n");
+    far.assert_clean();
+}
+
+#[test]
+fn a_rate_comes_from_a_wallet_or_an_oracle_and_is_cached() {
+    let mut far = market("nip44");
+    let (relays, scripted) =
+        (far.greeted("relay"), far.greeted("scripted").as_str().unwrap().to_owned());
+    let mut run = |relay: &Value, settlement: &str| {
+        far.set_table(&format!(
+            "relays = [{relay}]\nquote_wait_ms = 300\n[operator.settlement]\n{settlement}"
+        ));
+        far.run("--max-cost 1001", "true")
+    };
+    assert!(refused(run(&relays, ""), "payment-failed").contains("fx_source"));
+    let oracle = format!("fx_source.oracle.url = 'http://{scripted}/rate'");
+    for settlement in [
+        "fx_source = 'wallet'",
+        "fx_source = 'wallet'",
+        &oracle,
+        &oracle,
+        &format!("{oracle}\nfx_cache_secs = 0"),
+    ] {
+        refused(run(&relays, settlement), "runtime-unavailable");
+    }
+    let lied_to = run(&json!(format!("ws://{scripted}")), FIXED);
+    assert!(
+        refused(lied_to, "runtime-unavailable").contains("none answered"),
+        "a forged event is not heard"
+    );
+    assert_eq!(bids(&far), ["3000", "3000", "5000", "5000", "5000"]);
+    assert_eq!(
+        (far.noted("wallet-calls"), far.noted("oracle-calls").lines().count()),
+        ("get_info\n".into(), 2)
+    );
+}

@@ -1,0 +1,119 @@
+//! Docker and Podman, from inside their containers.
+
+use pinfold::Status;
+use serde_json::json;
+
+use super::far::Far;
+use super::refused;
+use crate::rig::image::{Image, Layer};
+use crate::rig::{Ran, Rig, eventually, outcome};
+
+fn confines(far: &Far) {
+    far.write(
+        "docker/config.json",
+        r#"{"proxies": {"default": {"httpProxy": "http://a:leak@proxy.test"}}}"#,
+    );
+    let script = "id -u; ls /sys/class/net; grep -E 'CapBnd|NoNewPrivs|Seccomp:' /proc/self/status | xargs; \
+                  env | grep -c leak; grep -c ' / [a-z]* ro,' /proc/mounts; stat -c %u .; \
+                  head -c 9m /dev/zero >f || wc -c <f";
+    let seen = far
+        .job("--disk 8M", script)
+        .env("HOST_ONLY", "leak")
+        .env("HTTP_PROXY", "http://leak.test")
+        .ok();
+    assert_eq!(
+        seen,
+        "1000\nlo\nCapBnd: 0000000000000000 NoNewPrivs: 1 Seccomp: 2\n0\n1\n1000\n8388608\n"
+    );
+    let forks = far.run("--pids 8", "for n in 1 2 3 4 5 6 7 8 9; do sleep 9 & done");
+    assert!(forks.stderr.contains("fork"), "{forks:?}");
+    let quota = "cat /sys/fs/cgroup/cpu.max /sys/fs/cgroup/cpu*/cpu.cfs_quota_us 2>/dev/null; true";
+    assert!(far.run("--cpus 0.5", quota).ok().starts_with("50000"));
+    let greedy = far.run("--memory 32M", "exec tail /dev/zero");
+    assert_eq!(greedy.exit_code, Some(137));
+    // Podman 4.3 does not report the cause.
+    assert!(greedy.status == Status::FailedOom || far.id == "podman");
+
+    refused(far.run("--allow example.com", "true"), "unsupported");
+    refused(far.run("-u 0", "true"), "root-not-allowed");
+    refused(far.run("--writable-root --disk 1G", "true"), "limit-unenforceable");
+    refused(far.run("--bind .:/all", "true"), "unsupported");
+    far.write("shared/f", "bound");
+    assert_eq!(far.run("--bind shared:/data", "cat /data/f; ! touch /data/g").ok(), "bound");
+    let absent = format!(
+        "run --json --provider {} --image {}0 -- true",
+        far.id,
+        &far.image[..far.image.len() - 1]
+    );
+    assert!(
+        far.image.ends_with('0')
+            || !refused(outcome(&mut far.pinfold(&absent)), "image-not-found").is_empty()
+    );
+
+    let config = json!({"User": "toor", "Volumes": {"/data": {}}, "Cmd": ["sh", "-c", "id -u; head -c 2m /dev/zero >/data/f"]});
+    let sly = Layer::new().file("etc/passwd", "toor:x:0:0::/:/bin/sh\n").owned(
+        "data/",
+        "",
+        0o777,
+        (0, 0),
+    );
+    let sly = far.push(&Image::busybox().layer(sly).config(config).save(&far.path("sly")), "sly");
+    let ran = outcome(&mut far.pinfold(&format!("run --json --provider {} --image {sly}", far.id)));
+    assert_eq!(
+        (&*ran.stdout, ran.status, ran.provenance.handle),
+        ("1000\n", Status::Failed, Some(sly))
+    );
+
+    let id = far.pinfold(&format!("session new {} --idle-timeout 2s", far.flags)).ok();
+    far.pinfold(&format!("session pause {id}")).ok();
+    far.pinfold(&format!("session exec {id} -- true")).error("session-paused");
+    far.pinfold(&format!("session resume {id}")).ok();
+    far.assert_clean();
+    assert!(far.stop(&id).error("timed-out").contains("idle"));
+}
+
+#[test]
+fn docker_confines_a_job() {
+    confines(&Far::new("docker"));
+}
+
+#[test]
+fn podman_confines_a_job() {
+    confines(&Far::new("podman"));
+}
+
+#[test]
+fn an_engine_that_is_missing_or_down_is_a_refusal() {
+    let rig = Rig::new();
+    let run = |flags: &str| {
+        let mut command = rig.pinfold(&format!("run --json --image 127.0.0.1:9/a {flags} -- true"));
+        outcome(command.env("DOCKER_HOST", "unix:///nowhere/docker.sock").env("PATH", "/usr/bin"))
+    };
+    assert!(
+        refused(run("--provider docker"), "runtime-unavailable").contains("/nowhere/docker.sock")
+    );
+    assert!(refused(run("--provider apple"), "runtime-unavailable").contains("install it"));
+    refused(run("--provider docker --agent ada"), "delegation-target-missing");
+    for id in ["remote", "ci", "daytona", "cloudflare", "dvm"] {
+        assert!(
+            refused(run(&format!("--provider {id}")), "delegation-target-missing")
+                .contains(&format!("[providers.{id}]"))
+        );
+    }
+}
+
+#[test]
+fn a_container_that_is_taken_away_is_not_a_commands_failure() {
+    let far = Far::new("docker");
+    let id = far.pinfold(&format!("session new {}", far.flags)).ok();
+    let command =
+        far.pinfold(&format!("session exec {id} -d -- sh -c")).arg("echo up; sleep 60").ok();
+    eventually("it runs", || far.pinfold(&format!("session logs {id} {command}")).ok() == "up\n");
+    far.far.host("./engine").args(["rm", "--force", &format!("pinfold-{}", id.trim())]).ok();
+    refused(
+        outcome(&mut far.pinfold(&format!("session attach {id} {command} --json"))),
+        "delegation-failed",
+    );
+    let ended = far.stop(&id);
+    assert_eq!((ended.status, ended.error("sandbox-failed").is_empty()), (Status::Failed, false));
+}

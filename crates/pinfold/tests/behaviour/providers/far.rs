@@ -1,0 +1,214 @@
+//! One provider, set up for a test: a state folder that uses it, and all that stands behind it.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::ops::Deref;
+use std::process::{Child, Command, Stdio};
+
+use pinfold::Outcome;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::registry::Registry;
+use crate::rig::{Ran, Rig, binary, eventually, outcome};
+use crate::server::site::Site;
+
+const SERVICES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/providers/services");
+
+/// The fields go in the order in which they must be dropped.
+pub(super) struct Far {
+    near: Site,
+    services: Vec<Service>,
+    /// Where sandboxes really run, unless that is in an engine.
+    pub(super) far: Site,
+    registry: Registry,
+    pub(super) id: &'static str,
+    /// By digest.
+    pub(super) image: String,
+    /// What every job there needs.
+    pub(super) flags: String,
+    /// The first line that its main service printed.
+    pub(super) greeting: String,
+    /// Its table in `config.toml`.
+    table: String,
+}
+
+/// One that reads no input is ended by a signal.
+struct Service(Child, Option<Signal>);
+
+impl Far {
+    /// With no provider yet.
+    pub(super) fn bare(id: &'static str) -> Self {
+        let (near, far) = (Site(Rig::new()), Site(Rig::new()));
+        let registry = Registry::start(&far, false);
+        let image = registry.push(&far, far.busybox(), "busybox");
+        let (flags, greeting, table) =
+            (format!("--provider {id} --image {image}"), String::new(), String::new());
+        Self { near, services: Vec::new(), far, registry, id, image, flags, greeting, table }
+    }
+
+    pub(super) fn new(id: &'static str) -> Self {
+        let mut own = Self::bare(id);
+        let table = match id {
+            "docker" | "podman" => {
+                let mut command = own.far.host("unshare");
+                own.start(command.args([
+                    "--mount",
+                    &format!("{SERVICES}/engine"),
+                    id,
+                    &own.registry.address,
+                ]));
+                format!("program = [{:?}]", own.far.path("engine"))
+            }
+            "apple" => {
+                let variables = format!(
+                    "'FAR_HOME={}', 'FAR_PINFOLD={}'",
+                    own.far.path("home").display(),
+                    binary().display()
+                );
+                format!(
+                    "program = ['env', {variables}, '/usr/bin/python3', '-B', '{SERVICES}/apple.py', {:?}]",
+                    own.far.path("")
+                )
+            }
+            "remote" => format!("url = '{}'", own.serve()),
+            "ci" => {
+                own.flags = "--provider ci --best-effort".into();
+                format!("url = '{}/v1/delegate?image={}'", own.serve(), own.image)
+            }
+            "daytona" | "cloudflare" => {
+                let url = own.script(id, &own.image.clone());
+                own.set_secret(id, "key-3f9a");
+                if id == "cloudflare" {
+                    own.flags = "--provider cloudflare --best-effort".into();
+                }
+                format!("url = '{url}{}'", if id == "daytona" { "/api" } else { "" })
+            }
+            _ => {
+                own.script("market", "nip44");
+                format!("relays = [{}]\nsellers = [{}]", own.greeted("relay"), own.sell(""))
+            }
+        };
+        own.set_table(&table);
+        own
+    }
+
+    pub(super) fn set_table(&mut self, table: &str) {
+        self.table = format!("[providers.{}]\n{table}\n", self.id);
+        self.add_settings("");
+    }
+
+    /// `more` starts inside the provider's table.
+    pub(super) fn add_settings(&self, more: &str) {
+        self.write("home/config.toml", format!("{}{more}", self.table));
+    }
+
+    /// Starts a Python service, and gives its first line.
+    pub(super) fn script(&mut self, name: &str, argument: &str) -> String {
+        let mut command = self.far.host(Site::python_with_clients());
+        command.args(["-B", &format!("{SERVICES}/{name}.py"), argument]);
+        self.greeting =
+            self.start(command.env("FAR_HOME", self.far.path("home")).env("FAR_PINFOLD", binary()));
+        self.greeting.clone()
+    }
+
+    pub(super) fn greeted(&self, field: &str) -> Value {
+        serde_json::from_str::<Value>(&self.greeting).unwrap()[field].take()
+    }
+
+    /// Starts `pinfold dvm serve`, and gives its key in quotes.
+    pub(super) fn sell(&mut self, settings: &str) -> String {
+        let relays = format!("[providers.dvm]\nrelays = [{}]", self.greeted("relay"));
+        self.far.write("home/config.toml", format!("{relays}\n[agents.shop.policy]\n{settings}"));
+        self.far.set_secret("dvm", self.greeted("wallets")[1].as_str().unwrap());
+        let line = self.start(
+            &mut self.far.pinfold(&format!("dvm serve --agent shop --image {}", self.image)),
+        );
+        self.services.last_mut().unwrap().1 = Some(Signal::TERM);
+        serde_json::from_str::<Value>(&line).unwrap()["seller"].to_string()
+    }
+
+    /// Starts `pinfold serve`, stores a key for it, and gives its URL.
+    fn serve(&mut self) -> String {
+        self.far.configure("[agents.ada.policy]\nmax_concurrent = 9");
+        self.set_secret(self.id, &self.far.key("ada"));
+        let mut command = self.far.pinfold("serve --listen 127.0.0.1:0");
+        let child =
+            command.stderr(fs::File::create(self.far.path("server.log")).unwrap()).spawn().unwrap();
+        self.services.push(Service(child, Some(Signal::TERM)));
+        eventually("the server listens", || !self.far.logged("listening").is_empty());
+        self.far.logged("listening")[0]["url"].as_str().unwrap().to_owned()
+    }
+
+    pub(super) fn push(&self, source: &str, name: &str) -> String {
+        self.registry.push(&self.far, source, name)
+    }
+
+    /// Kills the service that was started last.
+    pub(super) fn crash(&mut self) {
+        self.services.pop().unwrap().1 = Some(Signal::KILL);
+    }
+
+    fn start(&mut self, command: &mut Command) -> String {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut line = String::new();
+        BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        self.services.push(Service(child, None));
+        assert!(!line.is_empty(), "{command:?} did not start");
+        line.trim().to_owned()
+    }
+
+    /// `pinfold run` of a shell line there.
+    pub(super) fn job(&self, flags: &str, script: &str) -> Command {
+        let mut command = self.pinfold(&format!("run {} {flags} -- sh -c", self.flags));
+        command.arg(script);
+        command
+    }
+
+    pub(super) fn run(&self, flags: &str, script: &str) -> Outcome {
+        outcome(&mut self.job(&format!("--json {flags}"), script))
+    }
+
+    pub(super) fn stop(&self, session: &str) -> Outcome {
+        let stopped = self.pinfold(&format!("session stop {session} --json --now")).ok();
+        serde_json::from_str(&stopped).unwrap()
+    }
+
+    /// How many sandboxes there are at the provider.
+    pub(super) fn sandboxes(&self) -> usize {
+        match self.id {
+            "docker" | "podman" => {
+                self.far.host("./engine").args(["ps", "--all", "--quiet"]).ok().lines().count()
+            }
+            _ => fs::read_dir(self.far.path("home/jobs")).map_or(0, Iterator::count),
+        }
+    }
+
+    #[track_caller]
+    pub(super) fn assert_clean(&self) {
+        let notes = || fs::read_dir(self.path("home/delegated/notes")).map_or(0, Iterator::count);
+        eventually("the sandbox is deleted", || self.sandboxes() == 0 && notes() == 0);
+        assert_eq!(self.noted("violations"), "");
+    }
+
+    /// What a service has written in this file.
+    pub(super) fn noted(&self, name: &str) -> String {
+        fs::read_to_string(self.far.path(name)).unwrap_or_default()
+    }
+}
+
+impl Deref for Far {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.near
+    }
+}
+
+impl Drop for Service {
+    /// Waiting closes its input first.
+    fn drop(&mut self) {
+        self.1.inspect(|signal| _ = kill_process(Pid::from_child(&self.0), *signal));
+        let _ = self.0.wait();
+    }
+}

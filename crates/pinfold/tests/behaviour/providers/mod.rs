@@ -1,0 +1,24 @@
+//! The providers that delegate, and the router.
+
+mod cloud;
+mod contract;
+mod dvm;
+mod engines;
+mod far;
+mod remote;
+mod router;
+
+use pinfold::{Outcome, Status};
+
+use crate::rig::Ran;
+
+/// Asserts a refusal, which claims no hash, and gives its message and hint.
+#[track_caller]
+fn refused(outcome: Outcome, code: &str) -> String {
+    assert_eq!(
+        (outcome.status, &outcome.evidence),
+        (Status::Refused, &vec![format!("refused:{code}")]),
+        "{outcome:?}"
+    );
+    outcome.error(code)
+}

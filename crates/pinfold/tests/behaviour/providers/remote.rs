@@ -1,0 +1,143 @@
+//! `remote`, `ci` and `/v1/delegate`.
+
+use std::fs;
+use std::process::Stdio;
+
+use pinfold::{Outcome, Status};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+
+use super::far::Far;
+use super::refused;
+use crate::rig::{Ran, eventually, outcome};
+use crate::server::site::Site;
+
+#[test]
+fn another_pinfolds_refusal_limits_and_signature_come_through() {
+    let far = Far::new("remote");
+    let ran = far.run("--memory 32M", "tail /dev/zero");
+    assert_eq!((ran.status, ran.provenance.handle.as_ref()), (Status::FailedOom, Some(&far.image)));
+    assert_eq!(ran.provenance.ran_by, Some(far.far.library().engine().address()));
+    assert!(
+        refused(far.run("--memory 5G", "true"), "policy-denied").contains("remote: the agent ada")
+    );
+
+    let id = far.pinfold(&format!("session new {}", far.flags)).ok();
+    assert!(far.pinfold(&format!("session exec {id} -t -- tty")).ok().starts_with("/dev/pts/"));
+    far.add_settings(&format!("signer = '{}'", "0".repeat(64)));
+    assert!(refused(far.run("", "true"), "delegation-failed").contains("`signer`"));
+    far.pinfold(&format!("session rm {id}")).ok();
+    far.set_secret("remote", "wrong-5d");
+    assert!(!refused(far.run("", "true"), "runtime-unavailable").contains("wrong-5d"));
+    far.assert_clean();
+}
+
+#[test]
+fn a_job_whose_server_dies_is_charged_and_never_run_again() {
+    let mut far = Far::new("remote");
+    far.add_settings("prices.per_start = 70");
+    let mut job = far.job("--idempotency-key once --result r.json", "echo up; sleep 60");
+    let mut child = job
+        .stdout(fs::File::create(far.path("out")).unwrap())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    eventually("it runs", || far.read("out") == "up\n");
+    far.crash();
+    assert_eq!(child.wait().unwrap().code(), Some(125));
+    let lost: Outcome = serde_json::from_str(&far.read("r.json")).unwrap();
+    assert_eq!(lost.cost.map(|cost| cost.cost_usd), Some(70));
+    assert_eq!(far.run("--idempotency-key once", "echo up; sleep 60"), lost);
+    assert!(refused(lost, "delegation-failed").contains("may have run"));
+}
+
+#[test]
+fn a_sandbox_goes_when_its_keeper_is_killed_even_with_its_reaper() {
+    let far = Far::new("remote");
+    for helpers in [&["--keep-delegated"][..], &["--reap-delegated", "--keep-delegated"]] {
+        let id = far.pinfold(&format!("session new {}", far.flags)).ok().trim().to_owned();
+        for flag in helpers {
+            let line = format!("pinfold\0{flag}\0{}\0{id}\0", far.path("home").display());
+            let is_it = |pid: &i32| {
+                fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|own| own == line.as_bytes())
+            };
+            let mut all = fs::read_dir("/proc")
+                .unwrap()
+                .flat_map(|entry| entry.unwrap().file_name().to_str()?.parse().ok());
+            let pid = all.find(is_it).unwrap();
+            kill_process(Pid::from_raw(pid).unwrap(), Signal::KILL).unwrap();
+            eventually("it is dead", || !is_it(&pid));
+        }
+        eventually("a sweep finds it", || {
+            !far.pinfold("image ls").ok().is_empty() && far.sandboxes() == 0
+        });
+        assert_eq!(far.stop(&id).evidence, ["lost:session-lost"]);
+    }
+    far.assert_clean();
+}
+
+#[test]
+fn a_slow_or_broken_runner_never_passes_for_a_result() {
+    let mut far = Far::bare("ci");
+    let url = far.script("runner", "");
+    let mut run = |path: &str, flags: &str| {
+        far.set_table(&format!("url = '{url}/{path}?token=hidden-4e'"));
+        let ran = outcome(
+            &mut far.pinfold(&format!("run --json --provider ci {flags} -e A=1 -- echo hello")),
+        );
+        assert!(!json!(ran).to_string().contains("hidden-4e"));
+        ran
+    };
+    assert!(refused(run("at-once", ""), "limit-unenforceable").contains("--best-effort"));
+    let hello =
+        "stdoutSha256:sha256:5891b5b522d5df086d0ff0b110fbd9d21bb4fc7163af34d08286a2e846f6be03";
+    for (path, status, line) in [
+        ("at-once", Status::Failed, hello),
+        ("flaky", Status::Completed, hello),
+        ("silent", Status::Completed, "unattested:stdout"),
+        ("lossy", Status::Completed, "unattested:stdout"),
+    ] {
+        let ran = run(path, "--best-effort");
+        assert_eq!((ran.status, &*ran.evidence[2]), (status, line), "{path}");
+        assert_eq!(ran.provenance.enforced, []);
+    }
+    for path in ["never", "error", "hang-up", "garbage", "no-code", "forgetful"] {
+        refused(run(path, "--best-effort --timeout 2s"), "delegation-failed");
+    }
+    let post = r#"{"args": ["hello"], "command": "echo", "env": {"A": "1"}, "sandboxProfileId": "readonly"}"#;
+    assert_eq!(far.noted("posts"), format!("{post}\n").repeat(10), "each is posted once");
+    far.assert_clean();
+}
+
+#[test]
+fn the_server_answers_a_client_that_has_only_a_url() {
+    let site = Site::new("");
+    let (key, server) = (site.key("ada"), site.serve());
+    let call = |query: &str, body: Option<Value>| {
+        let mut curl = site.host("curl");
+        curl.args(["-s", "--noproxy", "*", &format!("{}/v1/{query}", server.url)]);
+        body.inspect(|body| _ = curl.args(["-d", &body.to_string()]));
+        serde_json::from_str::<Value>(&curl.ok()).unwrap()
+    };
+    let asked = |profile| {
+        let env = json!({"PATH": "/nowhere", "WORD": "hi"});
+        Some(
+            json!({"command": "sh", "args": ["-c", "echo $WORD; exit 3"], "env": env, "sandboxProfileId": profile, "jobId": "nightly"}),
+        )
+    };
+    let endpoint = format!("delegate?token={key}");
+    let mut reply = call(&endpoint, asked("default"));
+    eventually("it is done", || {
+        reply = call(&format!("{endpoint}&jobId={}", reply["jobId"].as_str().unwrap()), None);
+        reply["done"] == true
+    });
+    assert_eq!((&reply["exitCode"], &reply["stdout"]), (&json!(3), &json!("hi\n")));
+
+    assert_eq!(call(&endpoint, asked("locked-down"))["code"], "policy-denied");
+    assert_eq!(call("delegate", asked("default"))["code"], "unauthorized");
+    assert_eq!(call(&format!("jobs?token={key}"), None)["code"], "unauthorized");
+    let others =
+        format!("delegate?token={}&jobId={}", site.key("bob"), reply["jobId"].as_str().unwrap());
+    assert_eq!(call(&others, None)["code"], "job-not-found");
+    assert!(!site.read("server.log").contains(&key));
+}

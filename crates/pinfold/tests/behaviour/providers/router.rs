@@ -1,0 +1,97 @@
+//! Which provider gets a job that names none.
+
+use serde_json::{Value, json};
+
+use super::far::Far;
+use super::refused;
+use crate::rig::{Ran, Rig, outcome};
+
+#[test]
+fn the_best_provider_that_can_take_the_job_gets_it() {
+    let far = Far::new("remote");
+    let run = |flags: &str| {
+        outcome(&mut far.pinfold(&format!("run --json --image {} {flags} -- true", far.image)))
+    };
+    let chosen = |flags: &str| {
+        let ran = run(flags);
+        let provider = ran.provenance.provider.clone();
+        ran.ok();
+        provider
+    };
+    let asked = || far.far.logged("request").len();
+    assert_eq!((chosen(""), asked()), ("local".into(), 0), "nobody else is asked");
+
+    let down = "[providers.down]\nkind = 'remote'\nurl = 'http://127.0.0.1:9'\nkey = 'remote'";
+    let dear = format!(
+        "prices.per_start = 1\n{down}\n[prices]\ncpu_per_core_sec = 100\n[capacity]\nmemory = '1G'\n"
+    );
+    far.add_settings(&dear);
+    for (prefer, provider) in
+        [("latency", "local"), ("cost", "remote"), ("quality", "remote"), ("balanced", "remote")]
+    {
+        assert_eq!(chosen(&format!("--prefer {prefer}")), provider, "{prefer}");
+    }
+    assert_eq!(chosen("--prefer latency --memory 2G"), "remote");
+    let first = run("--prefer latency --idempotency-key once");
+    assert_eq!(run("--prefer cost --idempotency-key once"), first, "a key holds across providers");
+    assert_eq!(far.sh("--image host --prefer cost", "true").provenance.provider, "local");
+    let none = refused(far.sh("--memory 2G", "true"), "no-provider");
+    assert!(none.contains("local: the sandbox needs") && none.contains("remote: "), "{none}");
+
+    let listed: Vec<Value> = serde_json::from_str(
+        &far.pinfold(&format!("providers --json --image {} --memory 2G", far.image)).ok(),
+    )
+    .unwrap();
+    let verdicts = listed
+        .iter()
+        .take(4)
+        .map(|row| json!([row["id"], row["chosen"], row["passed_over"]["code"]]));
+    let expected = json!([
+        ["down", false, "runtime-unavailable"],
+        ["remote", true, null],
+        ["local", false, "capacity-exceeded"],
+        ["docker", false, "delegation-target-missing"],
+    ]);
+    assert_eq!(Value::from_iter(verdicts), expected);
+
+    far.add_settings(&format!("{dear}[agents.ada.policy]\nallowed_providers = ['local']\n[agents.bob.policy]\nprefer = 'latency'"));
+    assert_eq!([chosen("--agent ada"), chosen("--agent bob")], ["local", "local"]);
+    refused(run("--agent ada --provider remote"), "policy-denied");
+    far.add_settings(
+        "[agents.ada.policy]\nallowed_providers = ['remote']\nblocked_images = ['*/busybox']",
+    );
+    refused(run("--agent ada"), "policy-denied");
+
+    let (name, digest) = far.image.split_once('@').unwrap();
+    let by_tag = |flags: &str| {
+        outcome(
+            &mut far
+                .pinfold(&format!("run --json --provider remote --image {name}:1 {flags} -- true")),
+        )
+    };
+    far.add_settings(&format!("[agents.ada.policy]\nblocked_images = ['{digest}']"));
+    assert!(refused(by_tag("--agent ada"), "policy-denied").contains("by its digest"));
+    far.write("own.toml", format!("base = '{}'\nlabels.own = 'yes'", far.image));
+    far.pinfold(&format!("image build own.toml --tag {name}:1")).ok();
+    assert!(refused(by_tag(""), "unsupported").contains("this machine's own image"));
+}
+
+#[test]
+fn a_mistake_in_a_providers_settings_is_named() {
+    let rig = Rig::new();
+    for (text, words) in [
+        ("[providers.dokcer]", "one of: docker, podman"),
+        ("[providers.docker]\nrelays = ['wss://a.test']", "docker takes no relays"),
+        ("[providers.local]\nkind = 'ci'", "cannot be a provider's id"),
+        ("[providers.ci]\nwaive = ['memroy']", "`memory`"),
+        (
+            "[agents.a.policy]\nallowed_providers = ['daytonna']",
+            "\"daytonna\", which is no provider",
+        ),
+        ("[providers.ci]\nurl = 'http://ci.test'", "neither HTTPS"),
+    ] {
+        rig.write("home/config.toml", text);
+        let said = rig.sh("--provider ci --image host", "true").error("invalid-config");
+        assert!(said.contains(words), "{said}");
+    }
+}

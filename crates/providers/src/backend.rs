@@ -1,0 +1,230 @@
+//! What a delegating provider must be able to do.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pinfold_engine::{Control, Execution, Files, ImageFacts, Notice, Request, lacks};
+use pinfold_model::{
+    Capabilities, Digest, Error, Exec, ImageRef, Job, Limits, MAX_LIMITS, Outcome, Prices,
+    Provenance, RegistryRef, Result, Status, Stream, TerminalSize, WORKSPACE, code,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::link::Link;
+use crate::notes::Note;
+use crate::shell::ShellFiles;
+use crate::terms::Terms;
+
+pub(crate) type Source = Option<Box<dyn Read + Send>>;
+pub(crate) type Sink<'a> = &'a mut dyn FnMut(Stream, &[u8]);
+
+pub(crate) trait Backend: Send + Sync {
+    fn link(&self) -> &Link;
+
+    fn offer(&self) -> Offer;
+
+    /// Refuses what it cannot do, and says which guards it cannot hold. It contacts nobody.
+    fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()>;
+
+    /// Proves that the service answers, and adds what that shows to the terms.
+    fn probe(&self, terms: &mut Terms) -> Result<()>;
+
+    fn images(&self) -> Result<Vec<String>> {
+        Ok(self.link().settings.image.iter().cloned().collect())
+    }
+
+    fn handlers(&self) -> Option<Result<serde_json::Value>> {
+        None
+    }
+
+    /// Whether `create` clones the job's repository.
+    fn clones(&self, _job: &Job) -> bool {
+        false
+    }
+
+    /// Makes a sandbox that waits for commands.
+    fn create(&self, _plan: &Plan) -> Result<Sandbox> {
+        Err(lacks(&self.link().id, "sessions"))
+    }
+
+    fn start(&self, _sandbox: &Sandbox, _exec: &Exec, _input: Source) -> Result<Arc<dyn Process>> {
+        Err(lacks(&self.link().id, "sessions"))
+    }
+
+    /// Starts a whole job.
+    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
+        let sandbox = self.create(plan)?;
+        plan.control.check_uncancelled()?;
+        let process = self.start(&sandbox, &Exec::new(&sandbox.command), input)?;
+        Ok((sandbox, process))
+    }
+
+    /// Ends and deletes what was noted under `handle`, which may be gone already. Another Pinfold gives its
+    /// session's outcome.
+    fn delete(&self, handle: &str) -> Result<Option<Outcome>>;
+
+    /// Whether it is known to have ended, though nobody here asked for that.
+    fn has_died(&self, _sandbox: &Sandbox) -> bool {
+        false
+    }
+
+    /// By default, through the image's own shell and tools.
+    fn files(&self, sandbox: &Sandbox) -> Box<dyn Files> {
+        Box::new(ShellFiles::new(self.link().backend(), sandbox))
+    }
+
+    fn set_paused(&self, _sandbox: &Sandbox, _is_paused: bool) -> Result<()> {
+        Err(self.link().unsupported("pause a session"))
+    }
+}
+
+/// A command that has been handed over.
+pub(crate) trait Process: Send + Sync {
+    /// Called once. It blocks until the command has ended.
+    fn follow(&self, sink: Sink) -> Result<Execution>;
+
+    /// With `is_for_all`, every process that it started gets the signal, and otherwise its group.
+    fn signal(&self, signal: i32, is_for_all: bool) -> Result<()>;
+
+    fn resize(&self, _size: TerminalSize) -> Result<()> {
+        Err(Error::new(code::NO_TERMINAL, "the command has no terminal", "start one that has"))
+    }
+
+    /// How much of the `age` since it was handed over counts against its time limit here. It is less if
+    /// the other side keeps the time.
+    fn run_time(&self, age: Duration) -> Duration {
+        age
+    }
+}
+
+/// What holds for a kind of provider, unless its settings say otherwise.
+#[derive(Clone, Copy)]
+pub(crate) struct Offer {
+    pub(crate) name: &'static str,
+    pub(crate) capabilities: Capabilities,
+    /// An estimate.
+    pub(crate) startup_ms: u64,
+    pub(crate) prices: Prices,
+    pub(crate) most: Limits,
+    pub(crate) has_network: bool,
+    /// What a request reserves if prices do not say.
+    pub(crate) bid_usd: Option<u64>,
+}
+
+impl Offer {
+    pub(crate) fn new(name: &'static str, startup_ms: u64) -> Self {
+        let (capabilities, prices) = (Capabilities::ALL, Prices::default());
+        Self {
+            name,
+            capabilities,
+            startup_ms,
+            prices,
+            most: MAX_LIMITS,
+            has_network: true,
+            bid_usd: None,
+        }
+    }
+}
+
+/// A request that has met its terms.
+pub(crate) struct Plan<'a> {
+    pub(crate) request: &'a Request<'a>,
+    pub(crate) terms: &'a Terms,
+    pub(crate) control: &'a Control,
+    pub(crate) is_session: bool,
+    pub(crate) note: &'a Note,
+    pub(crate) notify: &'a (dyn Fn(Notice) + Sync),
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Sandbox {
+    /// The provider's name for it.
+    pub(crate) handle: String,
+    /// Where its commands go, if the settings do not say.
+    pub(crate) address: String,
+    /// The job's, or else its image's.
+    pub(crate) command: Vec<String>,
+    pub(crate) folder: String,
+    /// For each command, if the sandbox does not hold them itself.
+    pub(crate) variables: BTreeMap<String, String>,
+    pub(crate) provenance: Provenance,
+    pub(crate) image_digest: Option<Digest>,
+}
+
+impl Plan<'_> {
+    /// Call it before anything is made under `handle`. From then on that is deleted, whatever happens, and a
+    /// signal cancels the job.
+    pub(crate) fn note(&self, handle: &str) -> Result<()> {
+        self.note.write(handle)?;
+        (self.notify)(Notice::Starting);
+        Ok(())
+    }
+
+    pub(crate) fn name(&self) -> String {
+        format!("pinfold-{}", self.request.id)
+    }
+
+    /// `digest` is what the image is known to be.
+    pub(crate) fn sandbox(&self, handle: &str, digest: Option<Digest>) -> Sandbox {
+        let job = self.request.job;
+        let image = match (&job.image, digest) {
+            (ImageRef::Registry(image), Some(digest)) => format!("{}@{digest}", image.name()),
+            (image, _) => image.to_string(),
+        };
+        Sandbox {
+            handle: handle.to_owned(),
+            command: job.command.clone().unwrap_or_default(),
+            folder: job.start_folder().unwrap_or(WORKSPACE.into()),
+            provenance: self.terms.provenance(image, digest.is_some()),
+            image_digest: digest,
+            ..Sandbox::default()
+        }
+    }
+
+    /// The job's own, and those that tell it who it is.
+    pub(crate) fn variables(&self) -> BTreeMap<String, String> {
+        let Request { id, job, .. } = self.request;
+        let ours = ["CYNODE_TASK_ID", "CYNODE_JOB_ID", "COWBOY_TASK_ID"].map(|name| (name, *id));
+        let ours = ours.into_iter().chain([("CYNODE_WORKSPACE_DIR", WORKSPACE)]);
+        ours.map(|(name, value)| (name.into(), value.into())).chain(job.env.clone()).collect()
+    }
+
+    /// Holds the image to the caller's policy, by as much as is known of it.
+    pub(crate) fn vet(&self, digests: &[Digest], labels: &BTreeMap<String, String>) -> Result<()> {
+        let (image, mut lineage) = (&self.request.job.image, Vec::new());
+        if let ImageRef::Registry(own) = image {
+            if own.digest.is_none() && digests.is_empty() {
+                self.request.vetting.check_unresolved(image)?;
+            }
+            // Nothing bears out a tag that stands beside a digest.
+            let tag = own.tag.clone().filter(|_| own.digest.is_none());
+            let known = digests.iter().map(|digest| Some(*digest)).chain([own.digest]);
+            let with = |digest| {
+                ImageRef::Registry(RegistryRef { tag: tag.clone(), digest, ..own.clone() })
+            };
+            lineage.extend(known.map(with));
+        }
+        self.request.vetting.check(image, &ImageFacts { lineage, labels, over_host: false })
+    }
+}
+
+/// Of a command about which only this is known.
+pub(crate) fn exited(code: i32) -> Execution {
+    let status = if code == 0 { Status::Completed } else { Status::Failed };
+    Execution { status, exit_code: Some(code), ..Execution::default() }
+}
+
+/// All of `input`, which must be no longer than `most`.
+pub(crate) fn gather(link: &Link, input: Source, most: u64) -> Result<Option<Vec<u8>>> {
+    let (Some(input), mut bytes) = (input, Vec::new()) else { return Ok(None) };
+    input
+        .take(most + 1)
+        .read_to_end(&mut bytes)
+        .map_err(|error| Error::io("read", "the input", error))?;
+    match bytes.len() as u64 > most {
+        true => Err(link.unsupported(&format!("take more than {most} bytes of input"))),
+        false => Ok(Some(bytes)),
+    }
+}

@@ -1,0 +1,179 @@
+//! Another `pinfold serve`.
+
+mod files;
+mod stream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use pinfold_engine::{Files, Request};
+use pinfold_model::units::MIB;
+use pinfold_model::{Exec, Job, Outcome, Result, SessionInfo, code};
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use self::files::RemoteFiles;
+use self::stream::Followed;
+use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source, gather};
+use crate::http::{Http, Retry, with_json};
+use crate::link::{Link, in_doubt};
+use crate::terms::Terms;
+use crate::vouch;
+
+/// It must fit the other server's `max_body`.
+const MAX_INPUT_BYTES: u64 = 2 * MIB;
+/// For a pull there.
+const START_PATIENCE: Duration = Duration::from_secs(420);
+/// So that a session's end is decided here, and not there.
+const LIFETIME_SLACK_MS: u64 = 30_000;
+
+#[derive(Clone)]
+pub(crate) struct Remote {
+    link: Link,
+    http: Arc<Http>,
+}
+
+impl Remote {
+    pub(crate) fn new(link: &Link) -> Self {
+        Self { link: link.clone(), http: Http::new(link, None, true).into() }
+    }
+
+    fn post(&self, path: &str, body: &Value, retry: Retry) -> Result<reqwest::blocking::Response> {
+        self.http.call((Method::POST, &self.http.url(&format!("/v1/{path}"))?, retry), body)
+    }
+
+    /// The job's key makes a repeat harmless.
+    fn order(&self, path: &str, job: &Job, plan: &Plan, input: Option<Vec<u8>>) -> Result<Value> {
+        plan.vet(&[], &Default::default())?;
+        let (http, mut body) = (&self.http, json!(job));
+        body["provider"] = "local".into();
+        input.inspect(|bytes| body["stdin_base64"] = BASE64_STANDARD.encode(bytes).into());
+        if let Some(login) = &plan.request.options.credentials {
+            body["registry_login"] =
+                json!({"username": login.username, "password": login.password});
+        }
+        let sent = http.send((Method::POST, &http.url(path)?, Retry::Always), &|request| {
+            with_json(request, &body).timeout(START_PATIENCE)
+        });
+        let answer = sent.map_err(|error| if plan.is_session { error } else { in_doubt(error) })?;
+        let is_unclear = !plan.is_session && !answer.status().is_client_error();
+        let about = http.accept(answer).and_then(|answer| http.json(answer));
+        about.map_err(|error| if is_unclear { in_doubt(error) } else { error })
+    }
+}
+
+/// The job with any limits that policy here has lowered, and a key of its own.
+pub(crate) fn onward(plan: &Plan) -> Result<Job> {
+    let (mut job, limits) = (plan.request.job.clone(), plan.terms.limits);
+    let asked = job.admit().or_else(|_| job.admit_session())?;
+    let own = &mut job.resources;
+    own.memory_mib =
+        Some(limits.memory_mib).filter(|mib| *mib < asked.memory_mib).or(own.memory_mib);
+    own.max_duration_ms = Some(limits.max_duration_ms)
+        .filter(|ms| *ms < asked.max_duration_ms)
+        .or(own.max_duration_ms);
+    Ok(Job { idempotency_key: Some(plan.name()), ..job })
+}
+
+impl Backend for Remote {
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    fn offer(&self) -> Offer {
+        Offer::new("Another Pinfold", 100)
+    }
+
+    /// It refuses for itself what it cannot enforce.
+    fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {
+        self.http.check_set_up()?;
+        terms.image(request)?;
+        terms.refuse(&[(!request.job.binds.is_empty(), "bind this machine's files")])
+    }
+
+    fn probe(&self, terms: &mut Terms) -> Result<()> {
+        let policy: Value = self.http.get(&self.http.url("/v1/policy")?, Retry::Never)?;
+        let most_secs = policy["max_execution_time_secs"].as_u64();
+        terms.longest_ms = most_secs
+            .ok_or_else(|| self.link.unavailable("it is no Pinfold"))?
+            .saturating_mul(1000);
+        Ok(())
+    }
+
+    fn images(&self) -> Result<Vec<String>> {
+        let images: Vec<Value> = self.http.get(&self.http.url("/v1/images")?, Retry::Always)?;
+        let names = images.iter().filter_map(|image| image["names"].as_array()).flatten();
+        Ok(names.filter_map(Value::as_str).map(String::from).collect())
+    }
+
+    fn create(&self, plan: &Plan) -> Result<Sandbox> {
+        let (mut job, terms) = (onward(plan)?, plan.terms);
+        // A lifetime that the job states is for the other side to refuse.
+        let most_ms = terms.longest_ms.min(pinfold_model::MAX_LIMITS.max_duration_ms);
+        let lifetime = (terms.limits.max_duration_ms + LIFETIME_SLACK_MS).min(most_ms);
+        job.resources.max_duration_ms =
+            plan.request.job.resources.max_duration_ms.max(Some(lifetime));
+        job.working_dir = job.start_folder();
+        (job.command, job.commands, job.repo, job.artifacts) = Default::default();
+        let about = self.order("/v1/sessions", &job, plan, None)?;
+        let handle = format!("sessions/{}", self.http.id(&about["id"])?);
+        plan.note(&handle)?;
+        let info: SessionInfo =
+            serde_json::from_value(about).map_err(|_| self.link.unavailable("it is no Pinfold"))?;
+        let digest = info.image.rsplit_once('@').and_then(|(_, digest)| digest.parse().ok());
+        Ok(Sandbox { folder: info.working_dir, ..plan.sandbox(&handle, digest) })
+    }
+
+    fn start(&self, sandbox: &Sandbox, exec: &Exec, input: Source) -> Result<Arc<dyn Process>> {
+        let commands = format!("{}/commands", sandbox.handle);
+        let started = self
+            .post(&commands, &json!(exec), Retry::IfUnheard)
+            .and_then(|answer| self.http.json::<Value>(answer));
+        let started = started.map_err(|error| {
+            if error.code == code::RUNTIME_UNAVAILABLE { in_doubt(error) } else { error }
+        })?;
+        Ok(Followed::start(
+            self,
+            format!("{commands}/{}", self.http.id(&started["id"])?),
+            None,
+            input,
+        ))
+    }
+
+    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
+        let (job, input) = (onward(plan)?, gather(&self.link, input, MAX_INPUT_BYTES)?);
+        let accepted = self.order("/v1/jobs", &job, plan, input)?;
+        let handle = format!("jobs/{}", self.http.id(&accepted["id"]).map_err(in_doubt)?);
+        plan.note(&handle).map_err(in_doubt)?;
+        Ok((plan.sandbox(&handle, None), Followed::start(self, handle, Some(job.digest()), None)))
+    }
+
+    fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
+        let is_gone = |code: &str| [code::JOB_NOT_FOUND, code::SESSION_NOT_FOUND].contains(&code);
+        let end = |path| match self.post(&format!("{handle}/{path}"), &Value::Null, Retry::Always) {
+            Err(error) if is_gone(&error.code) => Ok(None),
+            answer => answer.map(Some),
+        };
+        if handle.starts_with("jobs/") {
+            // The second skips the grace period.
+            return end("cancel").and_then(|_| end("cancel")).map(|_| None);
+        }
+        let ended = end("stop?now=true")?.and_then(|answer| self.http.json::<Value>(answer).ok());
+        self.http.delete(&self.http.url(&format!("/v1/{handle}"))?)?;
+        let vouched = ended.and_then(|outcome| vouch::read(&self.link, &outcome.to_string()).ok());
+        Ok(vouched.map(|(mut outcome, signer)| {
+            outcome.provenance.ran_by = Some(signer);
+            outcome
+        }))
+    }
+
+    fn files(&self, sandbox: &Sandbox) -> Box<dyn Files> {
+        Box::new(RemoteFiles::new(self, sandbox))
+    }
+
+    fn set_paused(&self, sandbox: &Sandbox, is_paused: bool) -> Result<()> {
+        let verb = if is_paused { "pause" } else { "resume" };
+        self.post(&format!("{}/{verb}", sandbox.handle), &Value::Null, Retry::Always).map(drop)
+    }
+}
