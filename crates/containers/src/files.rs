@@ -128,6 +128,7 @@ impl Container {
         self.sandbox()?.files()?.write(path, Writing { offset, mode: None }, &mut bytes).map(drop)
     }
 
+    #[cfg(target_os = "linux")]
     pub(crate) fn append_file(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         let mut files = self.sandbox()?.files()?;
         self.tree

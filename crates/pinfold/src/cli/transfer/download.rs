@@ -68,7 +68,7 @@ fn copy(
     path: &Path,
 ) -> Result<()> {
     let unusable = |errno: Errno| Error::io("write", path, errno);
-    let (name, mode) = (&about.name, Mode::from_raw_mode(about.mode & 0o777));
+    let (name, mode) = (&about.name, Mode::from_raw_mode((about.mode & 0o777) as _));
     let draft = format!(".pinfold-{}", pinfold_engine::new_job_id());
     let drafted = match (about.kind, &about.link_target) {
         (FileKind::Folder, _) => {
