@@ -49,6 +49,8 @@ fn needs_are_installed_in_order_once_and_only_from_the_sources() {
     rig.tool("", &with_needs("{native: [wanderer]}", "main.sh")).error("build-failed");
     assert!(!rig.read("sources/requests").contains("stray"));
     assert_eq!(rig.pinfold("image ls").ok().matches("needs.invalid").count(), 1);
+    // npm runs a package's own scripts only when it is given no names.
+    rig.tool("", &with_needs("{}", "[ls]")).ok();
 }
 
 #[test]

@@ -25,6 +25,9 @@ fn confines(far: &Far) {
         seen,
         "1000\nlo\nCapBnd: 0000000000000000 NoNewPrivs: 1 Seccomp: 2\n0\n1\n1000\n8388608\n"
     );
+    // This machine's own network may have only loopback too.
+    let ours = std::fs::read_link("/proc/self/ns/net").unwrap();
+    assert_ne!(far.run("", "readlink /proc/self/ns/net").ok().trim(), ours.to_str().unwrap());
     let forks = far.run("--pids 8", "for n in 1 2 3 4 5 6 7 8 9; do sleep 9 & done");
     assert!(forks.stderr.contains("fork"), "{forks:?}");
     let quota = "cat /sys/fs/cgroup/cpu.max /sys/fs/cgroup/cpu*/cpu.cfs_quota_us 2>/dev/null; true";

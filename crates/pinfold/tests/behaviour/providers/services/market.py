@@ -87,7 +87,7 @@ async def lie(socket):
         replies = [["EOSE", first]] if verb == "REQ" else [["OK", first["id"], True, ""]]
         if verb == "EVENT" and first["kind"] == 5930:
             tags = [["e", first["id"]], ["status", "error", "forged"]]
-            forged = {**signed(STRANGER, 7000, tags), "pubkey": OTHER.public_key().to_hex()}
+            forged = {**signed(OTHER, 7000, tags), "sig": signed(STRANGER, 7000, tags)["sig"]}
             replies.append(["EVENT", "pinfold", forged])
         for reply in replies:
             await socket.send(json.dumps(reply))
