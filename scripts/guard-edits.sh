@@ -356,3 +356,22 @@ guard providers::dvm::a_job_is_paid $far/dvm/wire.rs 'env: BTreeMap::new(), ..jo
 guard providers::dvm::a_job_is_paid $far/dvm/market.rs 'if millisats > bid' 'if millisats > 99 * bid'
 guard providers::dvm::another_kind $far/dvm/market.rs '*amount <= self.owed' '*amount > 0'
 guard providers::dvm::a_rate $far/dvm/relays.rs 'event.verify().is_ok()' 'event.verify_id()'
+
+guard fleet::faults::a_dead_or_cut_off volume/src/history.rs '(fence.admit)(&commit.info(self))' 'Result::Ok(drop(&fence.admit))'
+guard fleet::faults::a_dead_or_cut_off volume/src/lease.rs 'fence.holder == claim.holder' 'fence.holder.is_empty()'
+guard fleet::tasks::a_runner_that_cannot volume/src/catalog.rs '!record.stores.iter().all(is_listed)' 'record.stores.iter().all(is_listed)'
+guard fleet::tasks::nothing_private fleet/src/runner/job.rs '{submitter} {}' '{}'
+guard fleet::tasks::nothing_private fleet/src/parcel.rs 'options.agent.clone()' None
+guard fleet::money::a_bill fleet/src/audit.rs '== Some(digest)' '.or(Some(digest)).is_some()'
+
+target=(--package pinfold-fleet --lib)
+rules=fleet/src/dispatcher
+guard nothing_forged fleet/src/identity.rs 'if !is_signed(' 'if false && !is_signed('
+guard nothing_forged $rules/mod.rs '_ if !self.seen' '_ if false && !self.seen'
+guard nothing_forged $rules/mod.rs 'self.height - height > TRANSACTION_BLOCKS' false
+guard nothing_forged $rules/mod.rs 'params.block_ms * 3 / 4' 0
+guard nothing_forged $rules/charter.rs '< self.threshold' '< 1'
+guard a_lost_attempt $rules/assignment.rs 'task.running().any' 'task.attempts.iter().any'
+guard only_an_admitted_key $rules/assignment.rs 'is_signed(&key.to_string(), &text, signature)' 'is_signed(&key.to_string(), &text, signature) || true'
+guard each_row $rules/billing.rs 'used.unwrap_or(limit).min(limit)' 'used.unwrap_or(0).min(limit)'
+guard money_is_conserved $rules/settlement.rs 'self.bank.burned += settlement.burned;' ''

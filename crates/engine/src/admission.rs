@@ -11,6 +11,7 @@ use pinfold_model::{
 
 use crate::engine::lacks;
 use crate::ledger::{Approval, Claim, Kind, Reserved, summary};
+use crate::loan::not_lent;
 use crate::router::Routing;
 use crate::{
     Attachment, Caller, Engine, GrantedVolume, NetworkGrant, Notice, Request, RunOptions,
@@ -268,7 +269,7 @@ impl Engine {
             id,
             job,
             limits: *limits,
-            network: NetworkGrant::decide(job, &self.settings, &self.secrets)?,
+            network: NetworkGrant::decide(job, options, &self.settings, &self.secrets)?,
             volumes: job
                 .volume_attachments
                 .iter()
@@ -285,7 +286,20 @@ impl Engine {
     fn grant(&self, admission: &Admission, attachment: &VolumeAttachment) -> Result<GrantedVolume> {
         let (Admission { id, spec, limits, .. }, provider) =
             (admission, self.route(admission.provider_id())?);
-        let volumes = provider.volumes().ok_or_else(|| lacks(provider.id(), "volumes"))?;
+        let (agent, name) = (spec.options.agent.as_deref(), &attachment.volume_name);
+        let key = match spec.options.loan() {
+            Some(loan) => {
+                Some(loan.volumes.get(name).cloned().ok_or_else(|| not_lent("a volume"))?)
+            }
+            None if provider.standing().is_fleet => Some(self.volumes()?.lend(agent, name)?),
+            None => None,
+        };
+        let volume_id = match (&key, provider.volumes()) {
+            (Some(key), _) => key.id.clone(),
+            (None, volumes) => {
+                volumes.ok_or_else(|| lacks(provider.id(), "volumes"))?.info(agent, name)?.id
+            }
+        };
         let steps_ms =
             self.settings.repos.timeout.saturating_add(steps::HANDLING).as_millis() as u64;
         let valid_ms = [
@@ -294,7 +308,7 @@ impl Engine {
             if spec.job.has_steps() { steps_ms } else { 0 },
         ];
         let capability = self.notary.grant(Terms {
-            volume_id: volumes.info(spec.options.agent.as_deref(), &attachment.volume_name)?.id,
+            volume_id,
             access_mode: attachment.access_mode,
             path_prefix: attachment.path_prefix.clone(),
             max_bytes: attachment.max_bytes,
@@ -302,7 +316,7 @@ impl Engine {
             runner_address: self.address(),
             task_id: id.clone(),
         });
-        Ok(GrantedVolume { attachment: attachment.clone(), capability })
+        Ok(GrantedVolume { attachment: attachment.clone(), capability, key })
     }
 }
 

@@ -14,8 +14,8 @@ pub struct Capture<W> {
 }
 
 pub struct Captured {
-    pub(crate) text: String,
-    pub(crate) truncated: bool,
+    pub text: String,
+    pub truncated: bool,
     pub digest: Digest,
 }
 

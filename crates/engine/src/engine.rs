@@ -11,13 +11,13 @@ use crate::admission::POLL;
 use crate::auth::CallCounts;
 use crate::ledger::First;
 use crate::{
-    Admission, AgentSettings, Attachment, Caller, Capture, Execution, Images, Keys, Ledger, Notary,
-    Notice, Provider, RunOptions, Secrets, Session, SessionSpec, Settings, Spending, State,
-    Volumes, check_agent_name, random,
+    Admission, AgentSettings, Attachment, Caller, Capture, Execution, FLEET_AGENTS, Images, Keys,
+    Ledger, Notary, Notice, Provider, RunOptions, Secrets, Session, SessionSpec, Settings,
+    Spending, State, Volumes, check_agent_name, random,
 };
 
 /// How much of each stream an outcome keeps.
-pub(crate) const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
+pub const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
 pub(crate) const DEFAULT_PROVIDER: &str = "local";
 
 pub struct Engine {
@@ -91,7 +91,8 @@ impl Engine {
     pub fn caller<'a>(&'a self, agent: Option<&'a str>) -> Result<Caller<'a>> {
         agent.map(check_agent_name).transpose()?;
         let settings = agent.map_or(&self.settings.operator, |name| {
-            self.settings.agents.get(name).unwrap_or(AgentSettings::unwritten())
+            let table = if name.starts_with(FLEET_AGENTS) { "fleet" } else { name };
+            self.settings.agents.get(table).unwrap_or(AgentSettings::unwritten())
         });
         Ok(Caller { name: agent, settings, policy: settings.policy() })
     }
@@ -232,13 +233,9 @@ impl Engine {
             true => self.run_steps(provider, request, captured),
             false => provider.run(&request, captured),
         }?;
-        let ran = Execution { bill: admission.tab.bill(), ..ran };
-        Ok(self.notary.settle(
-            admission.id.clone(),
-            job.digest(),
-            ran,
-            [stdout.finish(), stderr.finish()],
-        ))
+        let mut ran = Execution { bill: admission.tab.bill(), ..ran };
+        let output = ran.output.take().unwrap_or_else(|| [stdout.finish(), stderr.finish()]);
+        Ok(self.notary.settle(admission.id.clone(), job.digest(), ran, output))
     }
 
     /// Once the session is there, it is its provider's to settle.

@@ -4,7 +4,8 @@ use pinfold_model::units::{GIB, KIB};
 use pinfold_model::{EgressRule, Error, Job, Result, code};
 use serde::{Deserialize, Serialize};
 
-use crate::{Secrets, Settings, random};
+use crate::loan::not_lent;
+use crate::{RunOptions, Secrets, Settings, random};
 
 const DEFAULT_BYTES_PER_SEC: u64 = 2 * GIB;
 const DEFAULT_CONNECTIONS: u64 = 256;
@@ -29,12 +30,21 @@ pub struct GrantedSecret {
 }
 
 impl NetworkGrant {
-    pub(crate) fn decide(job: &Job, settings: &Settings, store: &Secrets) -> Result<Self> {
+    pub(crate) fn decide(
+        job: &Job,
+        options: &RunOptions,
+        settings: &Settings,
+        store: &Secrets,
+    ) -> Result<Self> {
+        let value = |name: &str, variable: &str| match options.loan() {
+            Some(loan) => loan.secrets.get(name).cloned().ok_or_else(|| not_lent("a secret")),
+            None => store.value(name, variable),
+        };
         let secrets = job.secrets.iter().map(|(variable, secret)| {
             Ok(GrantedSecret {
                 variable: variable.clone(),
                 placeholder: format!("pinfold-secret-{}", hex::encode(random::<16>())),
-                value: store.value(&secret.name, variable)?,
+                value: value(&secret.name, variable)?,
                 destination: secret.destination.clone(),
             })
         });

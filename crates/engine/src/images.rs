@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
-use pinfold_model::{ImageInfo, ImageRef, Result};
+use pinfold_model::{Digest, ImageInfo, ImageRef, Result};
 
 use crate::{RunOptions, Tab, Vetting};
 
@@ -29,6 +29,8 @@ pub trait Images: Send + Sync {
 
     /// Writes an OCI archive. If the image cannot be found, nothing is written.
     fn save(&self, name: &str, agent: Option<&str>, to: &mut dyn Write) -> Result<()>;
+
+    fn set_pinned(&self, digest: Digest, pinned: bool) -> Result<ImageInfo>;
 
     fn remove(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo>;
 }

@@ -9,6 +9,7 @@ mod grant;
 mod images;
 mod keys;
 mod ledger;
+mod loan;
 mod log;
 mod notary;
 mod policy;
@@ -28,11 +29,12 @@ pub use admission::Admission;
 pub use attachment::{Attachment, Control, Notice, Order, cancelled};
 pub use auth::{AuthMethod, AuthState, Challenge, NostrKey, Proof, RateLimit, SignedChallenge};
 pub use capture::{Capture, Captured};
-pub use engine::{Engine, lacks, new_job_id};
+pub use engine::{Engine, KEPT_OUTPUT_BYTES, lacks, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
 pub use keys::{KeyInfo, Keys};
 pub use ledger::{AgentCost, Entry, First, Ledger, Period, Spending};
+pub use loan::{AdmitCommit, Assignment, FLEET_AGENTS, Loan, VolumeKey};
 pub use log::{LogReader, LogWriter};
 pub use notary::Notary;
 pub use pinfold_model::TerminalSize;
@@ -48,8 +50,8 @@ pub use session::{
     Writing,
 };
 pub use settings::{
-    AgentSettings, AuthSettings, CapacitySettings, FxSource, GpuSettings, ImageSettings,
-    LedgerSettings, PackageSettings, ProviderKind, ProviderSettings, ServerSettings,
+    AgentSettings, AuthSettings, CapacitySettings, FleetSettings, FxSource, GpuSettings,
+    ImageSettings, LedgerSettings, PackageSettings, ProviderKind, ProviderSettings, ServerSettings,
     SessionSettings, Settings, Settlement, VolumeSettings,
 };
 pub use state::{State, too_new};
@@ -58,7 +60,7 @@ pub use supervisor::{set_supervisor_program, supervisor_failed, supervisor_progr
 pub use tab::Tab;
 pub use volumes::{GrantedVolume, Volume, Volumes};
 
-fn random<const N: usize>() -> [u8; N] {
+pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("every supported system has a source of randomness");
     bytes

@@ -35,6 +35,10 @@ impl Notary {
         self.0.address()
     }
 
+    pub fn key(&self) -> &MachineKey {
+        &self.0
+    }
+
     pub(crate) fn grant(&self, terms: Terms) -> Capability {
         Capability::issue(&self.0, terms)
     }
@@ -64,6 +68,7 @@ impl Notary {
             error: ran.error.or(unsynced),
             truncated: Truncated { stdout: stdout.truncated, stderr: stderr.truncated },
             evidence,
+            fleet: ran.fleet,
             stdout: stdout.text,
             stderr: stderr.text,
             usage: ran.usage,

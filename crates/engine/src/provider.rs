@@ -1,19 +1,20 @@
 //! The trait behind which jobs actually run.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use pinfold_model::{
-    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, Guard, Job, Latency,
-    Limits, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status, Usage,
-    VolumeReport,
+    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, FleetReport, Guard, Job,
+    Latency, Limits, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status,
+    Usage, VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::engine::DEFAULT_PROVIDER;
 use crate::{
-    Attachment, GrantedVolume, Images, NetworkGrant, Prefer, SessionProvider, Settlement, Tab,
-    Vetting, Volumes,
+    Assignment, Attachment, Captured, GrantedVolume, Images, Loan, NetworkGrant, Prefer,
+    SessionProvider, Settlement, Tab, Vetting, Volumes,
 };
 
 pub trait Provider: Send + Sync {
@@ -67,6 +68,8 @@ pub struct Standing {
     pub max_memory_mb: u64,
     /// [`Provider::run`] takes `commands` and a repository, with no session.
     pub takes_steps: bool,
+    /// It takes the terms that are for a fleet, and borrows this machine's volumes.
+    pub is_fleet: bool,
 }
 
 /// An admitted job.
@@ -108,11 +111,18 @@ pub struct RunOptions {
     pub builds_image: bool,
     /// Of whatever else a front door was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,
+    /// For a fleet's runner.
+    #[serde(default)]
+    pub assignment: Option<Assignment>,
 }
 
 impl RunOptions {
     pub fn provider_id(&self) -> &str {
         self.provider.as_deref().unwrap_or(DEFAULT_PROVIDER)
+    }
+
+    pub fn loan(&self) -> Option<&Arc<Loan>> {
+        self.assignment.as_ref()?.loan.as_ref()
     }
 
     /// Naming the default is no choice.
@@ -154,6 +164,11 @@ impl Request<'_> {
         self.options.provider.is_none()
     }
 
+    /// Holds other limits to the caller's policy, as its own were.
+    pub fn fit(&self, limits: Limits) -> Result<Limits> {
+        self.vetting.caller.map_or(Ok(limits), |caller| caller.fit(self.job, limits))
+    }
+
     pub fn settlement(&self) -> Settlement {
         self.vetting.caller.map(|caller| caller.settlement()).unwrap_or_default()
     }
@@ -175,6 +190,9 @@ pub struct Execution {
     pub image_digest: Option<Digest>,
     pub cgroup_snapshot: BTreeMap<String, u64>,
     pub products: Products,
+    pub fleet: Option<FleetReport>,
+    /// In place of all that was streamed, if the job had to start again.
+    pub output: Option<[Captured; 2]>,
     /// What its cost is worked out from. For a job, the engine fills it in.
     pub bill: Option<Bill>,
 }

@@ -101,7 +101,7 @@ impl Engine {
             id: "",
             job,
             limits,
-            network: NetworkGrant::decide(job, &self.settings, &self.secrets)?,
+            network: NetworkGrant::decide(job, options, &self.settings, &self.secrets)?,
             volumes: Vec::new(),
             options,
             runner_address: &self.address,
@@ -117,7 +117,16 @@ impl Engine {
         if provider.sessions().is_none() && (is_session || has_steps) {
             return Err(lacks(id, "sessions"));
         }
-        if provider.volumes().is_none() && !job.volume_attachments.is_empty() {
+        let is_fleet = provider.standing().is_fleet;
+        if job.needs_fleet() && !is_fleet {
+            let message = "num_runners, timeout_blocks, result_schema, tee_required and platform are for a fleet";
+            return Err(Error::new(
+                code::UNSUPPORTED,
+                message,
+                "leave them out, or use the provider fleet",
+            ));
+        }
+        if !is_fleet && provider.volumes().is_none() && !job.volume_attachments.is_empty() {
             return Err(lacks(id, "volumes"));
         }
         // Another machine would find some other image under that name.

@@ -46,6 +46,7 @@ pub struct Settings {
     pub(crate) repos: RepoSettings,
     pub packages: PackageSettings,
     pub providers: BTreeMap<String, ProviderSettings>,
+    pub fleet: FleetSettings,
     pub sessions: SessionSettings,
     pub capacity: CapacitySettings,
     pub gpus: GpuSettings,
@@ -63,6 +64,16 @@ pub struct SessionSettings {
     log_size: Option<u64>,
     #[serde(deserialize_with = "millis")]
     keep_ended: Option<u64>,
+}
+
+/// For this machine as a fleet's runner.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FleetSettings {
+    /// Where tasks' volumes may be. `*` is anywhere.
+    pub stores: Vec<String>,
+    /// A command that signs its input with this machine's TEE key, and prints that in hex.
+    pub tee_signer: Vec<String>,
 }
 
 /// What this machine offers to sandboxes. `None` is all that it has.

@@ -11,6 +11,7 @@
 //! | `containers/` | What was asked of the file tree |
 //! | `gpus/` | Which devices are taken, and which are not clean |
 //! | `delegated/` | Sandboxes at other providers, and what is known of those |
+//! | `fleet/` | The fleet that this machine has joined |
 //! | `images/`, `jobs/` | The local provider's cache, and its notes on running jobs |
 //!
 //! The first and third are written once, whole, by whichever process gets there first.

@@ -9,7 +9,7 @@ use pinfold_model::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::Files;
+use crate::{Files, VolumeKey};
 
 pub trait Volumes: Send + Sync {
     /// With no `stores`, it gets those in the settings. Naming stores is for the operator alone.
@@ -34,6 +34,8 @@ pub trait Volumes: Send + Sync {
     fn info(&self, agent: Option<&str>, name: &str) -> Result<VolumeInfo>;
 
     fn open(&self, agent: Option<&str>, name: &str) -> Result<Box<dyn Volume>>;
+
+    fn lend(&self, agent: Option<&str>, name: &str) -> Result<VolumeKey>;
 }
 
 /// A `commit` is a number from the log, or the start of a root.
@@ -80,4 +82,7 @@ pub struct GrantedVolume {
     pub attachment: VolumeAttachment,
     /// What the job may do is what this says, not what it asked for.
     pub capability: Capability,
+    /// If it is lent to a fleet, or borrowed from one.
+    #[serde(skip)]
+    pub key: Option<VolumeKey>,
 }

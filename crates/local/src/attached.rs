@@ -1,11 +1,12 @@
 //! A sandbox's volumes, from before its launch until after its last process.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{GrantedVolume, Request};
-use pinfold_model::{Result, VolumeReport, code};
+use pinfold_engine::{Assignment, GrantedVolume, Request, VolumeKey};
+use pinfold_model::{Error, Result, VolumeReport, code};
 use pinfold_sandbox::{Cgroup, Plan, Sandbox, Totals, fuse_obstacle};
-use pinfold_volume::{Attachment, Mounting};
+use pinfold_volume::{Attachment, Catalog, Fence, Mounting, Volume};
 
 use crate::Local;
 
@@ -20,7 +21,7 @@ pub(crate) fn check_mountable(request: &Request) -> Result<()> {
 impl Local {
     pub(crate) fn attach(&self, request: &Request) -> Result<Attached> {
         let agent = request.options.agent.as_deref();
-        let attach = |GrantedVolume { attachment, capability }: &GrantedVolume| {
+        let attach = |GrantedVolume { attachment, capability, key }: &GrantedVolume| {
             let mounting = Mounting {
                 // This machine runs only what it has admitted itself.
                 issuer_address: request.runner_address,
@@ -29,9 +30,39 @@ impl Local {
                 sync_interval: Duration::from_millis(attachment.sync_interval_ms),
                 cache_bytes: self.volume_settings.cache_bytes(),
             };
-            self.catalog(agent)?.open(agent, &attachment.volume_name)?.attach(capability, mounting)
+            let volume = match key.as_ref().zip(request.options.assignment.as_ref()) {
+                Some((key, task)) => self.borrow(&attachment.volume_name, key, task, request),
+                None => self.catalog(agent)?.open(agent, &attachment.volume_name),
+            };
+            volume?.attach(capability, mounting)
         };
         request.volumes.iter().map(attach).collect::<Result<_>>().map(Attached)
+    }
+
+    fn borrow(
+        &self,
+        name: &str,
+        key: &VolumeKey,
+        task: &Assignment,
+        request: &Request,
+    ) -> Result<Volume> {
+        let (name, loan, logins) = (name.to_owned(), task.loan.clone(), key.logins.clone());
+        let admit = Box::new(move |commit: &_| {
+            loan.iter().try_for_each(|loan| (loan.admit_commit)(&name, commit))
+        });
+        let login = move |name: &str| {
+            let missing = || {
+                Error::new(
+                    code::SECRET_NOT_FOUND,
+                    "a store's login did not come with the task",
+                    "submit it again",
+                )
+            };
+            logins.get(name).cloned().ok_or_else(missing)
+        };
+        let catalog = Catalog::new(&self.state.home().join("volumes"), Arc::new(login));
+        let fence = Fence { holder: task.task_id.clone(), admit };
+        catalog.borrow(&key.key, &self.borrowed_stores, request.runner_address, fence)
     }
 }
 

@@ -72,8 +72,16 @@ impl Capacity {
 
     /// With overcommit, CPU and disk limits beyond the machine's are only caps that are never reached.
     pub(crate) fn total(&self) -> Share {
+        self.size(self.overcommits())
+    }
+
+    pub(crate) fn measured(&self) -> Share {
+        self.size(false)
+    }
+
+    fn size(&self, overcommits: bool) -> Share {
         let strict = |measure: &dyn Fn() -> Option<u64>| {
-            if self.overcommits() { u64::MAX } else { measure().unwrap_or(0) }
+            if overcommits { u64::MAX } else { measure().unwrap_or(0) }
         };
         let cores = || Some(thread::available_parallelism().ok()?.get() as u64 * 1000);
         let disk = || rustix::fs::statvfs(&self.notes).ok().map(|all| all.f_blocks * all.f_frsize);
@@ -97,7 +105,7 @@ const PARTS: [Show; 3] = [
 ];
 
 impl Share {
-    fn parts(self) -> [u64; 3] {
+    pub(crate) fn parts(self) -> [u64; 3] {
         [self.cpu_millicores, self.memory_mib, self.disk_mib]
     }
 }

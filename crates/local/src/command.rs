@@ -34,8 +34,13 @@ impl Environment {
         variables.extend(inherited.filter(|(name, value)| {
             !name.starts_with(RESERVED_ENV_PREFIX) && (*name, *value) != ("HOME", "")
         }));
+        // A local job is submitted by the machine that runs it, and has no block height.
+        let (task_id, account, timeout_block) = match &request.options.assignment {
+            Some(task) => (&*task.task_id, &*task.account_address, task.timeout_block.to_string()),
+            None => (request.id, request.runner_address, "0".to_owned()),
+        };
         variables.extend([
-            ("CYNODE_TASK_ID", request.id),
+            ("CYNODE_TASK_ID", task_id),
             ("CYNODE_JOB_ID", request.id),
             ("CYNODE_WORKSPACE_DIR", WORKSPACE),
         ]);
@@ -48,11 +53,10 @@ impl Environment {
             secrets.iter().map(|secret| (secret.variable.as_str(), secret.placeholder.as_str())),
         );
         variables.extend([
-            ("COWBOY_TASK_ID", request.id),
+            ("COWBOY_TASK_ID", task_id),
             ("COWBOY_RUNNER_ADDRESS", request.runner_address),
-            // A local job is submitted by the machine that runs it, and has no block height.
-            ("COWBOY_ACCOUNT_ADDRESS", request.runner_address),
-            ("COWBOY_TIMEOUT_BLOCK", "0"),
+            ("COWBOY_ACCOUNT_ADDRESS", account),
+            ("COWBOY_TIMEOUT_BLOCK", &timeout_block),
             ("COWBOY_VOLUME_MOUNTS", &volumes),
             (
                 "COWBOY_NETWORK_POLICY",

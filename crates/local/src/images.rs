@@ -5,7 +5,7 @@ use std::path::Path;
 
 use pinfold_engine::{ImageFacts, Images, RunOptions, Tab, Vetting};
 use pinfold_image::{Fetch, Image};
-use pinfold_model::{Error, ImageInfo, ImageRef, RegistryRef, Result, code};
+use pinfold_model::{Digest, Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 
 use crate::Local;
 use crate::build::well_known;
@@ -114,6 +114,10 @@ impl Images for Local {
 
     fn save(&self, name: &str, agent: Option<&str>, to: &mut dyn Write) -> Result<()> {
         self.images().save(name, agent, to).map(drop)
+    }
+
+    fn set_pinned(&self, digest: Digest, pinned: bool) -> Result<ImageInfo> {
+        self.store.set_pinned(&digest.to_string(), pinned)
     }
 
     fn remove(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo> {

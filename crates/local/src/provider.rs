@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_engine::{
-    Attachment, Execution, ImageSettings, Images, LedgerSettings, Notice, Products, Provider,
-    Request, SessionProvider, SessionSettings, Settings, Standing, State, VolumeSettings, Volumes,
+    Attachment, Execution, ImageSettings, Images, LedgerSettings, Notice, Provider, Request,
+    SessionProvider, SessionSettings, Settings, Standing, State, VolumeSettings, Volumes,
 };
 use pinfold_image::{Ownership, Store};
 use pinfold_model::{Latency, MAX_LIMITS, Prices, ProviderInfo, Result, Status, Usage};
@@ -35,6 +35,7 @@ pub struct Local {
     pub(crate) gpus: Gpus,
     pub(crate) session_settings: SessionSettings,
     pub(crate) volume_settings: VolumeSettings,
+    pub(crate) borrowed_stores: Vec<String>,
     pub(crate) ledger_settings: LedgerSettings,
     pub(crate) prices: Prices,
 }
@@ -53,6 +54,7 @@ impl Local {
             jobs,
             session_settings: settings.sessions.clone(),
             volume_settings: settings.volumes.clone(),
+            borrowed_stores: settings.fleet.stores.clone(),
             ledger_settings: settings.ledger.clone(),
             prices: settings.prices,
         })
@@ -63,6 +65,11 @@ impl Local {
         self.store.sweep();
         notes::sweep(&self.jobs);
         session::expire(self);
+    }
+
+    /// The millicores, and the MiB of memory and of scratch, that all its sandboxes may have together.
+    pub fn size(&self) -> [u64; 3] {
+        self.capacity.measured().parts()
     }
 
     pub fn gpus(&self) -> &Gpus {
@@ -89,7 +96,13 @@ impl Provider for Local {
 
     fn standing(&self) -> Standing {
         let max_memory_mb = self.capacity.total().memory_mib.min(MAX_LIMITS.memory_mib);
-        Standing { is_configured: true, latency: LATENCY, max_memory_mb, takes_steps: false }
+        Standing {
+            is_configured: true,
+            latency: LATENCY,
+            max_memory_mb,
+            takes_steps: false,
+            is_fleet: false,
+        }
     }
 
     fn check(&self, request: &Request) -> Result<()> {
@@ -152,8 +165,7 @@ impl Provider for Local {
             provenance: decision.provenance(image.as_ref()),
             image_digest: image.map(|image| image.digest),
             cgroup_snapshot: counters.snapshot(),
-            products: Products::default(),
-            bill: None,
+            ..Execution::default()
         })
     }
 

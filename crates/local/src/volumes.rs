@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Files, Secrets, Volume, Volumes, Writing, check_agent_name};
+use pinfold_engine::{Files, Secrets, Volume, VolumeKey, Volumes, Writing, check_agent_name};
 use pinfold_model::{Collected, CommitInfo, FileInfo, Result, VolumeHealth, VolumeInfo};
 use pinfold_volume::{Catalog, Editor};
 
@@ -63,6 +63,14 @@ impl Volumes for Local {
     fn open(&self, agent: Option<&str>, name: &str) -> Result<Box<dyn Volume>> {
         let volume = self.catalog(agent)?.open(agent, name)?;
         Ok(Box::new(Handle { volume, cache_bytes: self.volume_settings.cache_bytes() }))
+    }
+
+    fn lend(&self, agent: Option<&str>, name: &str) -> Result<VolumeKey> {
+        let (volume, secrets) =
+            (self.catalog(agent)?.open(agent, name)?, Secrets::new(&self.state));
+        let login = |name: String| secrets.store_login(&name).map(|value| (name, value));
+        let logins = volume.login_names().into_iter().map(login).collect::<Result<_>>()?;
+        Ok(VolumeKey { id: volume.info().id.clone(), key: volume.export(), logins })
     }
 }
 

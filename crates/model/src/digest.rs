@@ -21,6 +21,10 @@ impl Digest {
     pub fn hex(&self) -> String {
         hex::encode(self.0)
     }
+
+    pub fn bytes(&self) -> [u8; 32] {
+        self.0
+    }
 }
 
 impl From<Sha256> for Digest {

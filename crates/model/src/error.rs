@@ -56,6 +56,7 @@ pub mod code {
     pub const APPROVAL_NOT_FOUND: &str = "approval-not-found";
     pub const APPROVAL_TIMED_OUT: &str = "approval-timed-out";
     pub const ARTIFACTS_FAILED: &str = "artifacts-failed";
+    pub const AUDIT_FAILED: &str = "audit-failed";
     pub const AUTHORITY_UNAVAILABLE: &str = "authority-unavailable";
     pub const AUTH_FAILED: &str = "auth-failed";
     pub const AUTH_REQUIRED: &str = "auth-required";
@@ -79,6 +80,7 @@ pub mod code {
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
     pub const DISK_FULL: &str = "disk-full";
     pub const EGRESS_REFUSED: &str = "egress-refused";
+    pub const EVIDENCE_DISAGREES: &str = "evidence-disagrees";
     pub const FILE_CONFLICT: &str = "file-conflict";
     pub const FILE_DENIED: &str = "file-denied";
     pub const FILE_NOT_FOUND: &str = "file-not-found";
@@ -94,6 +96,7 @@ pub mod code {
     pub const IMAGE_TOO_LARGE: &str = "image-too-large";
     pub const INPUT_CLOSED: &str = "input-closed";
     pub const INSUFFICIENT_CREDITS: &str = "insufficient-credits";
+    pub const INSUFFICIENT_FUNDS: &str = "insufficient-funds";
     pub const INTERNAL: &str = "internal";
     pub const INVALID_AGENT: &str = "invalid-agent";
     pub const INVALID_CONFIG: &str = "invalid-config";
@@ -117,6 +120,7 @@ pub mod code {
     pub const METHOD_NOT_ALLOWED: &str = "method-not-allowed";
     pub const MOUNT_FAILED: &str = "mount-failed";
     pub const NOT_READY: &str = "not-ready";
+    pub const NO_CAPABLE_RUNNERS: &str = "no-capable-runners";
     pub const NO_COMMAND: &str = "no-command";
     pub const NO_PROVIDER: &str = "no-provider";
     pub const NO_SUCH_COMMAND: &str = "no-such-command";
@@ -135,6 +139,7 @@ pub mod code {
     pub const REGISTRY_AUTH: &str = "registry-auth";
     pub const REGISTRY_UNAVAILABLE: &str = "registry-unavailable";
     pub const REQUEST_TIMED_OUT: &str = "request-timed-out";
+    pub const RESULT_INVALID: &str = "result-invalid";
     pub const ROOT_NOT_ALLOWED: &str = "root-not-allowed";
     pub const ROUTE_NOT_FOUND: &str = "route-not-found";
     pub const RUNTIME_UNAVAILABLE: &str = "runtime-unavailable";
@@ -150,10 +155,12 @@ pub mod code {
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const STORE_UNAVAILABLE: &str = "store-unavailable";
     pub const SYNC_FAILED: &str = "sync-failed";
+    pub const TASK_NOT_FOUND: &str = "task-not-found";
     pub const TEMPLATE_NOT_FOUND: &str = "template-not-found";
     pub const TIMED_OUT: &str = "timed-out";
     pub const TOO_MANY_COMMANDS: &str = "too-many-commands";
     pub const TOO_MANY_REQUESTS: &str = "too-many-requests";
+    pub const TRANSACTION_REJECTED: &str = "transaction-rejected";
     pub const UNAUTHORIZED: &str = "unauthorized";
     pub const UNKNOWN_USER: &str = "unknown-user";
     pub const UNSUPPORTED: &str = "unsupported";

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use crate::{
     Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Repo, ResourceClass, Resources,
-    Result, SecretRef, VolumeAttachment, admission, canonical, code, document,
+    Result, ResultSchema, SecretRef, VolumeAttachment, admission, canonical, code, document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
@@ -68,6 +68,20 @@ pub struct Job {
     /// A repeat with the same key gets the first job, and runs nothing.
     #[serde(skip_serializing_if = "is_default")]
     pub idempotency_key: Option<String>,
+    /// How many of a fleet's runners run it, so that their evidence can be compared.
+    #[serde(skip_serializing_if = "is_default")]
+    pub num_runners: Option<u64>,
+    /// How long a fleet may take over it, waits and reassignments included.
+    #[serde(skip_serializing_if = "is_default")]
+    pub timeout_blocks: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub result_schema: Option<ResultSchema>,
+    /// Only a fleet's runners with an admitted TEE key may have it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tee_required: bool,
+    /// Only a fleet's runners of this platform, such as `linux/arm64`, may have it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub platform: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

@@ -7,6 +7,7 @@ mod capability;
 mod digest;
 pub mod document;
 mod error;
+mod fleet;
 mod gpu;
 mod image_info;
 mod job;
@@ -30,6 +31,7 @@ pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, che
 pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
 pub use error::{Error, Result, code};
+pub use fleet::{DataFormat, FleetAttempt, FleetReport, MAX_RUNNERS, ResultSchema};
 pub use gpu::{ComputeCap, GpuDriver};
 pub use image_info::{AGENT_LABEL, ImageInfo, PURPOSE_LABEL};
 pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX, WORKSPACE};
@@ -44,7 +46,7 @@ pub use products::{Artifact, ArtifactPattern, CommandResult, RepoReport};
 pub use provider_info::{
     Capabilities, Latency, Pricing, ProviderInfo, ProviderLimits, ProviderStatus,
 };
-pub use receipt::{BillingAttestation, MachineKey, Receipt, verify};
+pub use receipt::{BillingAttestation, MachineKey, Receipt, is_signed, verify};
 pub use recipe::{Packages, Recipe, RecipeFile};
 pub use reference::{Credentials, ImageRef, RegistryRef};
 pub use repo::{Repo, RepoAuth, RepoPlace, RepoUrl, secret_name};

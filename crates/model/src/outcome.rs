@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
-    Artifact, CommandResult, Cost, Digest, Error, Guard, Limits, NetworkReport, Receipt,
-    RepoReport, VolumeReport,
+    Artifact, CommandResult, Cost, Digest, Error, FleetReport, Guard, Limits, NetworkReport,
+    Receipt, RepoReport, VolumeReport,
 };
 
 pub const OUTCOME_VERSION: u32 = 1;
@@ -40,6 +40,9 @@ pub struct Outcome {
     pub cost: Option<Cost>,
     /// Depends only on the command and what it did, never on the provider.
     pub evidence: Vec<String>,
+    /// Only for a fleet's task.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fleet: Option<FleetReport>,
     pub provenance: Provenance,
     /// Absent only when the job was refused because the machine's key could not be read.
     pub receipt: Option<Receipt>,
@@ -121,6 +124,7 @@ impl Outcome {
             artifacts: Vec::new(),
             repo: None,
             cost: None,
+            fleet: None,
             provenance: Provenance { provider: provider.to_owned(), ..Provenance::default() },
             receipt: None,
         }

@@ -54,6 +54,7 @@ pub struct BillingAttestation {
 }
 
 /// A machine's signing key.
+#[derive(Clone)]
 pub struct MachineKey(SigningKey);
 
 impl MachineKey {
@@ -66,8 +67,13 @@ impl MachineKey {
         hex::encode(self.0.verifying_key())
     }
 
+    /// A secret for some other use, which says nothing of this one.
+    pub fn derive(&self, purpose: &str) -> [u8; 32] {
+        blake3::derive_key(purpose, self.0.as_bytes())
+    }
+
     /// In hex. `text` must start with a domain of its own.
-    pub(crate) fn sign_text(&self, text: &str) -> String {
+    pub fn sign_text(&self, text: &str) -> String {
         hex::encode(self.0.sign(text.as_bytes()).to_bytes())
     }
 
@@ -154,7 +160,8 @@ pub fn verify(json: &str) -> Result<Receipt> {
     }
 }
 
-pub(crate) fn is_signed(address: &str, text: &str, signature: &str) -> bool {
+/// The key and the signature are in hex.
+pub fn is_signed(address: &str, text: &str, signature: &str) -> bool {
     let key = from_hex(address).and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
     let signature = from_hex(signature).map(|bytes| Signature::from_bytes(&bytes));
     key.zip(signature)

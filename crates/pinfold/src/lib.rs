@@ -98,6 +98,22 @@ impl Pinfold {
         Self::wire(&State::open(home)?, Settings::default())
     }
 
+    /// A second machine within this one, for a fleet to be tried on. It has a key of its own, and shares the
+    /// settings, the images, the GPUs and any store.
+    #[cfg(local)]
+    pub fn sibling(&self, home: &Path) -> Result<Self> {
+        let (ours, state) = (self.engine.state(), State::open(home)?);
+        for name in ["images", "gpus"] {
+            let link = home.join(name);
+            let _ = std::fs::remove_file(&link);
+            std::os::unix::fs::symlink(ours.folder(name)?, &link)
+                .map_err(|error| Error::io("link", link, error))?;
+        }
+        let mut settings = Settings::load(ours)?;
+        settings.fleet.stores = vec!["*".into()];
+        Self::wire(&state, settings).inspect(Self::sweep)
+    }
+
     fn wire(state: &State, settings: Settings) -> Result<Self> {
         let providers = pinfold_providers::open(state, &settings);
         #[cfg(local)]

@@ -48,7 +48,11 @@ impl Delegate {
     /// Folds a start into a running mean, which other processes read too.
     pub(crate) fn measure(&self, since: Instant) {
         // Another Pinfold answers before it starts the job, which takes it as long as it would here.
-        let unseen = if self.link.kind() == ProviderKind::Remote { 20 } else { 0 };
+        let unseen = if matches!(self.link.kind(), ProviderKind::Remote | ProviderKind::Fleet) {
+            20
+        } else {
+            0
+        };
         let (taken, old) = (since.elapsed().as_millis() as u64 + unseen, self.latency());
         let startup_ms = if old.measured { (old.startup_ms * 3 + taken) / 4 } else { taken };
         let text = json!({"version": VERSION, "startup_ms": startup_ms}).to_string();
@@ -65,7 +69,11 @@ impl Delegate {
             self.link.kind(),
             ProviderKind::Docker | ProviderKind::Podman | ProviderKind::Apple
         );
-        match self.is_configured || is_here && agent.is_none() {
+        // A fleet may have been joined since this process started, and says itself if it has not.
+        match self.is_configured
+            || self.link.kind() == ProviderKind::Fleet
+            || is_here && agent.is_none()
+        {
             true => Ok(()),
             false => Err(self.link.missing("what docs/providers.md lists")),
         }
@@ -134,12 +142,13 @@ impl Provider for Delegate {
     }
 
     fn standing(&self) -> Standing {
-        let (is_configured, takes_steps) =
-            (self.is_configured, self.link.kind() == ProviderKind::Dvm);
+        let (is_configured, is_fleet) =
+            (self.is_configured, self.link.kind() == ProviderKind::Fleet);
+        let takes_steps = is_fleet || self.link.kind() == ProviderKind::Dvm;
         // Every job asks this of every provider, so one that is not in use reads no file.
         let latency = if is_configured { self.latency() } else { Latency::default() };
         let max_memory_mb = if is_configured { self.offer().most.memory_mib } else { 0 };
-        Standing { is_configured, latency, max_memory_mb, takes_steps }
+        Standing { is_configured, latency, max_memory_mb, takes_steps, is_fleet }
     }
 
     fn most_cost(&self, limits: &Limits) -> u64 {
@@ -201,7 +210,8 @@ impl Provider for Delegate {
     }
 
     fn sessions(&self) -> Option<&dyn SessionProvider> {
-        let has_none = matches!(self.link.kind(), ProviderKind::Ci | ProviderKind::Dvm);
+        let has_none =
+            matches!(self.link.kind(), ProviderKind::Ci | ProviderKind::Dvm | ProviderKind::Fleet);
         (!has_none).then_some(self)
     }
 }

@@ -9,6 +9,7 @@ mod daytona;
 mod delegate;
 mod drive;
 mod dvm;
+mod fleet;
 mod http;
 mod link;
 mod notes;
@@ -24,6 +25,7 @@ use std::time::UNIX_EPOCH;
 use std::{env, process};
 
 use pinfold_engine::{Provider, ProviderKind, ProviderSettings, Settings, State};
+use pinfold_fleet::Membership;
 
 use self::delegate::Delegate;
 pub use self::dvm::{Sale, Seller};
@@ -38,7 +40,9 @@ const VERSION: u32 = 1;
 pub fn open(state: &State, settings: &Settings) -> Vec<Arc<dyn Provider>> {
     let configured = settings.providers.iter().map(|(id, own)| (id.clone(), own.clone(), true));
     let others = ProviderKind::ALL.map(|kind| {
-        (kind.to_string(), ProviderSettings { kind: Some(kind), ..Default::default() }, false)
+        // To join a fleet is to configure it.
+        let is_joined = kind == ProviderKind::Fleet && Membership::exists(state);
+        (kind.to_string(), ProviderSettings { kind: Some(kind), ..Default::default() }, is_joined)
     });
     let others = others.into_iter().filter(|(id, ..)| !settings.providers.contains_key(id));
     let provider = |(id, own, is_configured)| {

@@ -11,6 +11,7 @@ use crate::cloudflare::Cloudflare;
 use crate::container::Container;
 use crate::daytona::Daytona;
 use crate::dvm::Dvm;
+use crate::fleet::Fleet;
 use crate::remote::Remote;
 
 #[derive(Clone)]
@@ -35,6 +36,7 @@ impl Link {
             ProviderKind::Daytona => Arc::new(Daytona::new(self)),
             ProviderKind::Cloudflare => Arc::new(Cloudflare::new(self)),
             ProviderKind::Dvm => Arc::new(Dvm::new(self)),
+            ProviderKind::Fleet => Arc::new(Fleet::new(self)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pinfold_engine::{Leniency, Request};
+use pinfold_engine::{Leniency, ProviderKind, Request};
 use pinfold_model::units::MIB;
 use pinfold_model::{
     Error, Guard, ImageRef, Job, Limits, Provenance, RegistryRef, Result, Unattested, code, units,
@@ -38,12 +38,18 @@ impl Terms {
         let (Request { job, options, network, .. }, link) = (request, backend.link());
         let mut terms = Self::new(link, request.limits);
         backend.weigh(request, &mut terms)?;
-        terms.refuse(&[
-            (!job.secrets.is_empty(), "keep a secret out of a job's reach"),
-            (options.inference.is_some(), "show a job this machine's model server"),
-            (options.runtime.as_ref().is_some_and(|name| name != "builtin"), "choose a runtime"),
-            (network.keep_git_local && !network.rules.is_empty(), "keep Git local"),
-        ])?;
+        // A fleet's runner can be handed these.
+        if link.kind() != ProviderKind::Fleet {
+            terms.refuse(&[
+                (!job.secrets.is_empty(), "keep a secret out of a job's reach"),
+                (options.inference.is_some(), "show a job this machine's model server"),
+                (
+                    options.runtime.as_ref().is_some_and(|name| name != "builtin"),
+                    "choose a runtime",
+                ),
+            ])?;
+        }
+        terms.refuse(&[(network.keep_git_local && !network.rules.is_empty(), "keep Git local")])?;
         check_fit(link, job, &request.limits, &offer.most)?;
         terms.judge(request)?;
         backend.probe(&mut terms)?;

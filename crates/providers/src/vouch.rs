@@ -33,14 +33,25 @@ impl<'a> Witness<'a> {
     /// `job` is the digest of what was sent, if the outcome must be bound to that.
     pub(crate) fn accept(self, link: &Link, json: &str, job: Option<Digest>) -> Result<Execution> {
         let (outcome, signer) = read(link, json)?;
-        let receipt = outcome.receipt.as_ref();
-        if job.is_some_and(|job| receipt.is_none_or(|own| own.job_digest != job)) {
+        if job.is_some_and(|job| outcome.receipt.as_ref().is_none_or(|own| own.job_digest != job)) {
             return Err(link.lost("its outcome is of another job"));
         }
+        let gap = self.has_gap.then_some("write bulk data to a file, or raise `log_size` there");
+        Self::judge(link, (outcome, signer), self.stdout.finish().digest, gap)
+    }
+
+    /// `stdout` is the hash of what came. `gap` is the cure, if that was not all.
+    pub(crate) fn judge(
+        link: &Link,
+        (outcome, signer): (Outcome, String),
+        stdout: Digest,
+        gap: Option<&str>,
+    ) -> Result<Execution> {
+        let receipt = outcome.receipt.as_ref();
         let error = outcome.error.map(|Error { code, message, hint }| {
             Error::new(&brief(&code), format!("{}: {}", link.id, brief(&message)), brief(&hint))
         });
-        let hash = format!("stdoutSha256:{}", self.stdout.finish().digest);
+        let hash = format!("stdoutSha256:{stdout}");
         let mut ran = Execution {
             command: Vec::from_iter(
                 outcome
@@ -71,8 +82,7 @@ impl<'a> Witness<'a> {
                     link.lost(&error.map_or("its outcome is empty".into(), |own| own.message))
                 );
             }
-            (Some(_), error) if self.has_gap => {
-                let hint = "write bulk data to a file, or raise `log_size` there";
+            (Some(_), error) if let Some(hint) = gap => {
                 let lost = Error::new(
                     code::OUTPUT_LOST,
                     format!("{} did not send all of the output", link.id),

@@ -59,9 +59,10 @@ fn status(code: &str) -> StatusCode {
         | code::INVALID_SIGNAL
         | code::INVALID_VOLUME => StatusCode::BAD_REQUEST,
         code::AUTH_FAILED | code::UNAUTHORIZED => StatusCode::UNAUTHORIZED,
-        code::BUDGET_EXCEEDED | code::COST_LIMIT | code::INSUFFICIENT_CREDITS => {
-            StatusCode::PAYMENT_REQUIRED
-        }
+        code::BUDGET_EXCEEDED
+        | code::COST_LIMIT
+        | code::INSUFFICIENT_CREDITS
+        | code::INSUFFICIENT_FUNDS => StatusCode::PAYMENT_REQUIRED,
         code::APPROVAL_DENIED
         | code::APPROVAL_TIMED_OUT
         | code::AUTH_REQUIRED

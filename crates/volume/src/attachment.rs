@@ -269,7 +269,7 @@ impl Work {
             }
             self.shared.news.wait_for(&mut status, Duration::from_millis(100));
         }
-        Ok(())
+        status.failure.clone().map_or(Ok(()), Err)
     }
 }
 

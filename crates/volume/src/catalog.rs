@@ -4,6 +4,7 @@
 //! OWNER/NAME/volume.json   the key and the stores; its version covers this folder
 //! OWNER/NAME/progress      the latest commit that was made here
 //! OWNER/NAME/leases/       a locked file for each user of the volume
+//! _borrowed/HASH/          the same for a fleet's volume, without `volume.json`
 //! _store/                  the store of volumes that name none
 //! ```
 //!
@@ -15,7 +16,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pinfold_model::{Error, Result, VolumeInfo, check_volume_name, code};
+use pinfold_model::{Digest, Error, Result, VolumeInfo, check_volume_name, code};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -24,7 +25,7 @@ use crate::keys::Keys;
 use crate::lease::LEASES;
 use crate::stores::{Place, Stores, unreachable};
 use crate::volume::Opened;
-use crate::{Volume, random, unix_now};
+use crate::{Fence, Volume, random, unix_now};
 
 const VERSION: u32 = 1;
 pub(crate) const RECORD: &str = "volume.json";
@@ -154,6 +155,38 @@ impl Catalog {
         self.connect(owner, self.record(owner, name)?)
     }
 
+    /// Opens a volume from a key that is never written down here. `machine` names this machine.
+    pub fn borrow(
+        &self,
+        key: &str,
+        stores: &[String],
+        machine: &str,
+        fence: Fence,
+    ) -> Result<Volume> {
+        let mut record = Record::parse(key.as_bytes(), "the volume's key", code::INVALID_VOLUME)?;
+        let is_listed = |own: &String| {
+            stores.iter().any(|listed| {
+                listed == "*" || Place::parse(listed).is_ok_and(|place| place.to_string() == *own)
+            })
+        };
+        if record.stores.is_empty() || !record.stores.iter().all(is_listed) {
+            let hint = "keep it in stores that the runners list under [fleet] in their config.toml";
+            return Err(Error::new(
+                code::POLICY_DENIED,
+                "a volume is in a store that this runner does not use",
+                hint,
+            ));
+        }
+        // By the key as well as the id, so that nobody can spoil what is known of another's volume.
+        let name = Digest::of([&record.id[..], &record.key].concat()).hex();
+        let folder = self.folder.join("_borrowed").join(&name[..32]);
+        fs::create_dir_all(folder.join(LEASES))
+            .map_err(|error| Error::io("create", &folder, error))?;
+        let [a, b, c, d, e, f, ..] = Digest::of(format!("{machine} {name}")).bytes();
+        record.machine = Some(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]));
+        Ok(Volume::new(Opened { folder, fence: Some(fence), ..self.reach(None, record)? }))
+    }
+
     /// Asks no store.
     pub fn info(&self, owner: Option<&str>, name: &str) -> Result<VolumeInfo> {
         Ok(self.record(owner, name)?.info(owner))
@@ -194,20 +227,25 @@ impl Catalog {
     }
 
     fn connect(&self, owner: Option<&str>, record: Record) -> Result<Volume> {
+        self.reach(owner, record).map(Volume::new)
+    }
+
+    fn reach(&self, owner: Option<&str>, record: Record) -> Result<Opened> {
         let mut places =
             record.stores.iter().map(|text| Place::parse(text)).collect::<Result<Vec<_>>>()?;
         if places.is_empty() {
             places.push(Place::Folder(self.folder.join("_store")));
         }
         let info = record.info(owner);
-        Ok(Volume::new(Opened {
+        Ok(Opened {
+            fence: None,
             stores: Stores::connect(&places, &info.id, &*self.logins)?,
             keys: Arc::new(Keys::new(&record.key)),
             folder: self.owned_by(owner).join(&record.name),
             machine: record.machine.unwrap_or(0),
             record: Record { stores: places.iter().map(Place::to_string).collect(), ..record },
             info,
-        }))
+        })
     }
 
     fn add(

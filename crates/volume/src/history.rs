@@ -194,6 +194,7 @@ impl Volume {
         let number = includes.values().copied().fold(progress.attempted, u64::max) + 1;
         self.record_progress(Progress { attempted: number, ..progress })?;
         let commit = self.stamp(number, includes, author, path, change, root);
+        self.fence.iter().try_for_each(|fence| (fence.admit)(&commit.info(self)))?;
         packer.degraded |= !self
             .publish(&commit)
             .inspect_err(|_| drop(self.stores.delete(&commit.id.name(), 0)))?;

@@ -76,7 +76,7 @@ impl Lease {
     pub(crate) fn take(volume: &Volume, wish: Wish) -> Result<Self> {
         let claim = Claim {
             id: random(),
-            holder: wish.holder.to_owned(),
+            holder: volume.fence.as_ref().map_or(wish.holder, |fence| &fence.holder).to_owned(),
             writes: wish.writes.map(<[_]>::to_vec),
             maintains: wish.maintains,
             since: if wish.reads_history { 0 } else { volume.progress().confirmed },
@@ -173,7 +173,8 @@ impl Volume {
                         serde_json::from_slice::<Claim>(&self.keys.open(&name, copy)?).ok()
                     })?;
                     let Some(claim) = claim else { continue };
-                    let expired = claim.expires_unix + MARGIN_SECONDS < unix_now();
+                    let expired = claim.expires_unix + MARGIN_SECONDS < unix_now()
+                        || self.fence.as_ref().is_some_and(|fence| fence.holder == claim.holder);
                     let holder = format!(
                         "{} on another machine, for up to {} min more,",
                         claim.holder,

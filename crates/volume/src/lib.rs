@@ -40,7 +40,7 @@ mod volume;
 pub use attachment::{Attachment, Mounting};
 pub use catalog::{Catalog, Logins};
 pub use editor::Editor;
-pub use volume::Volume;
+pub use volume::{Fence, Volume};
 
 fn random<const N: usize>() -> [u8; N] {
     use ring::rand::{SecureRandom, SystemRandom};

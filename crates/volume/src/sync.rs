@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use pinfold_model::units::MIB;
-use pinfold_model::{CommitInfo, Error, Result};
+use pinfold_model::{CommitInfo, Error, Result, code};
 use rustix::io::Errno;
 
 use crate::Volume;
@@ -131,7 +131,10 @@ impl Syncer {
             });
             let mut status = shared.status.lock();
             (status.degraded, status.failure) = (self.packer.degraded, result.err());
-            if phase == Phase::Finishing && status.failure.is_none() {
+            // A right that has ended does not come back.
+            let is_final =
+                status.failure.as_ref().is_none_or(|own| own.code == code::CAPABILITY_INVALID);
+            if phase == Phase::Finishing && is_final {
                 break;
             }
         }

@@ -14,7 +14,7 @@ use crate::history::{COMMITS, Commit};
 use crate::keys::Keys;
 use crate::lease::{LEASES, Lease, Wish};
 use crate::packer::{PACKS, Packer};
-use crate::stores::{MARKS, Stores};
+use crate::stores::{MARKS, Place, Stores};
 use crate::unix_now;
 
 /// How long work from outside a job may hold a volume.
@@ -32,7 +32,18 @@ pub struct Opened {
     /// In the catalog.
     pub(crate) folder: PathBuf,
     pub(crate) machine: u64,
+    pub(crate) fence: Option<Fence>,
 }
+
+/// For a borrowed volume, whose writer a fleet's dispatcher may replace at any time.
+pub struct Fence {
+    /// The task. A lease that another machine has under this name is an earlier runner's.
+    pub holder: String,
+    pub admit: Box<AdmitCommit>,
+}
+
+/// A commit goes to the stores only if this agrees.
+type AdmitCommit = dyn Fn(&CommitInfo) -> Result<()> + Send + Sync;
 
 impl Deref for Volume {
     type Target = Opened;
@@ -61,6 +72,15 @@ impl Volume {
         let mut key = self.record.clone();
         key.machine = None;
         format!("{:#}", serde_json::json!(key))
+    }
+
+    /// The names of the secrets that log in to its stores.
+    pub fn login_names(&self) -> Vec<String> {
+        let name = |url: &String| match Place::parse(url) {
+            Ok(Place::S3 { secret, .. }) => secret,
+            _ => None,
+        };
+        self.record.stores.iter().filter_map(name).collect()
     }
 
     /// Newest first.
@@ -172,7 +192,8 @@ impl Volume {
     pub(crate) fn lock(&self, name: &str) -> Result<File> {
         let path = self.folder.join(name);
         let lock = File::create(&path).and_then(|file| file.lock().map(|()| file));
-        match lock.and_then(|lock| fs::metadata(self.folder.join(RECORD)).map(|_| lock)) {
+        let proof = self.folder.join(if self.fence.is_some() { LEASES } else { RECORD });
+        match lock.and_then(|lock| fs::metadata(proof).map(|_| lock)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(not_found(&self.info.name)),
             lock => lock.map_err(|error| Error::io("lock", &path, error)),
         }

@@ -13,7 +13,7 @@ use self::files::BoundedFiles;
 pub use self::images::{ImageFacts, ImagePattern, Vetting};
 pub use self::powers::Power;
 pub use self::rules::{Budget, Glob, HostPattern, Policy, Prefer};
-use crate::{AgentSettings, Files, RunOptions};
+use crate::{AgentSettings, FLEET_AGENTS, Files, RunOptions};
 
 /// An agent or the operator, with the rules that hold for it.
 #[derive(Clone, Copy)]
@@ -90,7 +90,9 @@ impl<'a> Caller<'a> {
 
     pub(crate) fn require(self, power: Power) -> Result<()> {
         match self.name {
-            Some(agent) if !self.settings.powers.contains(&power) => Err(power.denied(agent)),
+            Some(agent) if !self.settings.powers.contains(&power) => {
+                Err(power.denied(if agent.starts_with(FLEET_AGENTS) { "fleet" } else { agent }))
+            }
             _ => Ok(()),
         }
     }
@@ -111,7 +113,9 @@ impl<'a> Caller<'a> {
                 self.require(power)?;
             }
         }
-        self.check_secrets(job)?;
+        if options.loan().is_none() {
+            self.check_secrets(job)?;
+        }
         self.check_hosts(job, options)?;
         job.volume_attachments.iter().try_for_each(|own| self.check_volume(&own.volume_name))?;
         self.fit(job, limits)
@@ -196,7 +200,7 @@ impl<'a> Caller<'a> {
         }
     }
 
-    fn fit(self, job: &Job, limits: Limits) -> Result<Limits> {
+    pub(crate) fn fit(self, job: &Job, limits: Limits) -> Result<Limits> {
         let most_ms = self.policy.max_execution_time_secs.saturating_mul(1000);
         let most_mib = self.policy.max_memory_mb;
         if limits.max_duration_ms > most_ms && job.resources.max_duration_ms.is_some() {
@@ -220,6 +224,10 @@ impl<'a> Caller<'a> {
     pub(crate) fn denied(self, rule: &str, what: &str, cure: &str) -> Error {
         let (who, place) = match (self.name, &self.settings.mount) {
             (Some(agent), Some(_)) => (format!("the agent {agent}"), "its mount file".to_owned()),
+            (Some(agent), None) if agent.starts_with(FLEET_AGENTS) => (
+                "a task".to_owned(),
+                "[agents.fleet.policy] in the runner's config.toml".to_owned(),
+            ),
             (Some(agent), None) => {
                 (format!("the agent {agent}"), format!("[agents.{agent}.policy] in config.toml"))
             }

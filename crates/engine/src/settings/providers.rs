@@ -20,6 +20,7 @@ pub enum ProviderKind {
     Daytona,
     Cloudflare,
     Dvm,
+    Fleet,
 }
 
 /// It is stored with each sandbox that is made, so that a later change here strands none.
@@ -51,7 +52,7 @@ pub struct ProviderSettings {
 }
 
 impl ProviderKind {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Docker,
         Self::Podman,
         Self::Apple,
@@ -60,6 +61,7 @@ impl ProviderKind {
         Self::Daytona,
         Self::Cloudflare,
         Self::Dvm,
+        Self::Fleet,
     ];
 
     fn named(id: &str) -> Option<Self> {
@@ -76,7 +78,7 @@ impl fmt::Display for ProviderKind {
 impl ProviderSettings {
     /// Fills in `kind`, and refuses a setting that would have no effect on it.
     pub(super) fn complete(&mut self, id: &str) -> Result<()> {
-        use ProviderKind::{Apple, Ci, Cloudflare, Daytona, Docker, Dvm, Podman, Remote};
+        use ProviderKind::{Apple, Ci, Cloudflare, Daytona, Docker, Dvm, Fleet, Podman, Remote};
         let invalid = |fault: &str, hint: &str| {
             Error::new(
                 code::INVALID_CONFIG,
@@ -107,7 +109,7 @@ impl ProviderSettings {
             (
                 "prices",
                 self.prices.is_some(),
-                &[Docker, Podman, Apple, Remote, Ci, Daytona, Cloudflare],
+                &[Docker, Podman, Apple, Remote, Ci, Daytona, Cloudflare, Fleet],
             ),
             (
                 "relays, sellers or quote_wait_ms",

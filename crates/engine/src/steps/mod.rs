@@ -141,7 +141,7 @@ impl Engine {
             image_digest,
             cgroup_snapshot,
             products,
-            bill: None,
+            ..Execution::default()
         })
     }
 

@@ -74,7 +74,7 @@ impl Engine {
         limits: Limits,
         options: &RunOptions,
     ) -> Result<Box<dyn Session>> {
-        let network = NetworkGrant::decide(job, &self.settings, &self.secrets)?;
+        let network = NetworkGrant::decide(job, options, &self.settings, &self.secrets)?;
         let request = Request {
             id: &new_job_id(),
             job,

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use pinfold_engine::{Capture, Execution, Products};
+use pinfold_engine::{Capture, Execution};
 use pinfold_model::{Denied, Limits, NetworkReport, Provenance, Status, Usage};
 use pinfold_sandbox::{CgroupUsage, Ending, Runtime};
 use serde_json::json;
@@ -72,8 +72,7 @@ impl Supervisor {
             provenance: Provenance { limits: Some(limits), ..record.provenance.clone() },
             image_digest: record.image_digest,
             cgroup_snapshot: counters.snapshot(),
-            products: Products::default(),
-            bill: None,
+            ..Execution::default()
         };
         let id = format!("{}-{number}", record.info.id);
         let outcome = self.notary.settle(id, run.job_digest, ran, run.into_output());
@@ -144,8 +143,8 @@ impl Supervisor {
             provenance: record.provenance,
             image_digest: record.image_digest,
             cgroup_snapshot: counters.snapshot(),
-            products: Products::default(),
             bill: self.bill,
+            ..Execution::default()
         };
         let silence = [(); 2].map(|()| Capture::new(io::sink(), 0).finish());
         let outcome = notary.settle(record.info.id, record.job_digest, ran, silence);

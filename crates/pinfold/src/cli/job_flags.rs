@@ -113,6 +113,16 @@ pub(super) struct JobFlags {
     /// If this key was used before, give that result and run nothing
     #[arg(long, value_name = "KEY", help_heading = "Limits")]
     idempotency_key: Option<String>,
+
+    /// Run it on this many runners, and fail unless their evidence agrees
+    #[arg(long, value_name = "COUNT", help_heading = "Fleet")]
+    runners: Option<String>,
+    /// Give up after this many blocks, waits and reassignments included
+    #[arg(long, value_name = "COUNT", help_heading = "Fleet")]
+    timeout_blocks: Option<String>,
+    /// Use only runners with an admitted TEE key
+    #[arg(long, help_heading = "Fleet")]
+    tee_required: bool,
 }
 
 impl JobFlags {
@@ -159,6 +169,10 @@ impl JobFlags {
         }
         job.max_cost_usd = flag("--max-cost", &self.max_cost, parse_usd)?.or(job.max_cost_usd);
         job.idempotency_key = self.idempotency_key.clone().or(job.idempotency_key);
+        job.num_runners = flag("--runners", &self.runners, count)?.or(job.num_runners);
+        job.timeout_blocks =
+            flag("--timeout-blocks", &self.timeout_blocks, count)?.or(job.timeout_blocks);
+        job.tee_required |= self.tee_required;
         job.repo = flag("--repo", &self.repo, repo)?.or(job.repo);
         if let Some(subdir) = &self.subdir {
             repo_for("--subdir", &mut job)?.subdir = Some(subdir.clone());

@@ -9,6 +9,7 @@ mod doctor;
 #[cfg(local)]
 mod dvm;
 mod files;
+mod fleet;
 #[cfg(local)]
 mod gpu;
 #[cfg(local)]
@@ -86,6 +87,9 @@ enum Command {
     Mount(mount::Mount),
     /// List the providers, and say which would get a job and why the others would not
     Providers(Box<providers::Providers>),
+    /// Run tasks across many machines, on NATS
+    #[command(subcommand)]
+    Fleet(fleet::Fleet),
     /// Sell sandboxes on Nostr
     #[command(subcommand)]
     #[cfg(local)]
@@ -137,6 +141,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Providers(providers) => providers.execute(),
         #[cfg(local)]
         Command::Dvm(dvm) => dvm.execute(),
+        Command::Fleet(fleet) => fleet.execute(),
         Command::Usage(usage) => usage.execute(),
         Command::Approve(decision) => decision.execute(true),
         Command::Deny(decision) => decision.execute(false),

@@ -44,6 +44,7 @@ impl OperatorFlags {
         Ok(RunOptions {
             agent: self.agent.clone(),
             context: None,
+            assignment: None,
             builds_image: false,
             provider: self.provider.clone(),
             prefer: flag("--prefer", &self.prefer, preference)?,

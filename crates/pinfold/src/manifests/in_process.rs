@@ -62,23 +62,16 @@ impl Pinfold {
             command: vec![name.to_owned()],
             status: if result.is_ok() { Status::Completed } else { Status::Failed },
             exit_code: Some(result.is_err().into()),
-            signal: None,
-            error: None,
             usage: Usage {
                 duration_ms: Some(start.elapsed().as_micros().div_ceil(1000) as u64),
                 ..Usage::default()
             },
-            network: Default::default(),
-            volumes: Vec::new(),
             provenance: Provenance {
                 provider: "in-process".to_owned(),
                 unenforced: Guard::ALL.into(),
                 ..Provenance::default()
             },
-            image_digest: None,
-            cgroup_snapshot: Default::default(),
-            products: Default::default(),
-            bill: None,
+            ..Execution::default()
         };
         let job = Job { command: Some(ran.command.clone()), ..Job::default() };
         Ok(self.engine.notary().settle(

@@ -9,6 +9,7 @@ mod agents;
 mod building;
 mod command_line;
 mod containers;
+mod fleet;
 mod gpus;
 mod library;
 mod manifests;

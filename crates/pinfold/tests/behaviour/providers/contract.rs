@@ -33,6 +33,7 @@ contract! {
     cloudflare: input session steps;
     ci: no_sessions;
     dvm: input no_sessions;
+    fleet: input no_sessions;
 }
 
 fn same_evidence(far: &Far) {
@@ -120,8 +121,9 @@ fn stops(far: &Far) {
 fn refuses(far: &Far) {
     refused(outcome(&mut far.pinfold(&format!("run --json {}", far.flags))), "no-command");
     far.set_secret("other", "value");
-    for flags in ["--secret K=other@example.com", "--volume notes", "--inference 127.0.0.1:9", "-t"]
-    {
+    let local_only =
+        ["-t", "--secret K=other@example.com", "--volume notes", "--inference 127.0.0.1:9"];
+    for flags in &local_only[..if far.id == "fleet" { 1 } else { 4 }] {
         assert!(refused(far.run(flags, "true"), "unsupported").contains(far.id));
     }
     let local_image = format!("run --json --provider {} --image {} -- true", far.id, far.busybox());

@@ -9,6 +9,7 @@ use pinfold::Outcome;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
+use crate::fleet::Process;
 use crate::registry::Registry;
 use crate::rig::{Ran, Rig, binary, eventually, outcome};
 use crate::server::site::Site;
@@ -17,6 +18,7 @@ const SERVICES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/pro
 
 /// The fields go in the order in which they must be dropped.
 pub(super) struct Far {
+    fleet: Option<Process>,
     near: Site,
     services: Vec<Service>,
     /// Where sandboxes really run, unless that is in an engine.
@@ -44,7 +46,18 @@ impl Far {
         let image = registry.push(&far, far.busybox(), "busybox");
         let (flags, greeting, table) =
             (format!("--provider {id} --image {image}"), String::new(), String::new());
-        Self { near, services: Vec::new(), far, registry, id, image, flags, greeting, table }
+        Self {
+            fleet: None,
+            near,
+            services: Vec::new(),
+            far,
+            registry,
+            id,
+            image,
+            flags,
+            greeting,
+            table,
+        }
     }
 
     pub(super) fn new(id: &'static str) -> Self {
@@ -70,6 +83,10 @@ impl Far {
                     "program = ['env', {variables}, '/usr/bin/python3', '-B', '{SERVICES}/apple.py', {:?}]",
                     own.far.path("")
                 )
+            }
+            "fleet" => {
+                own.fleet = Some(own.dev_fleet("--runners 1"));
+                String::new()
             }
             "remote" => format!("url = '{}'", own.serve()),
             "ci" => {
@@ -179,6 +196,9 @@ impl Far {
         match self.id {
             "docker" | "podman" => {
                 self.far.host("./engine").args(["ps", "--all", "--quiet"]).ok().lines().count()
+            }
+            "fleet" => {
+                fs::read_dir(self.path("home/fleet/dev/runner-1/jobs")).map_or(0, Iterator::count)
             }
             _ => fs::read_dir(self.far.path("home/jobs")).map_or(0, Iterator::count),
         }

@@ -1,0 +1,173 @@
+//! This machine in a fleet: it reads the state, waits for it to change, and adds transactions.
+
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use pinfold_engine::{Notary, State, new_job_id};
+use pinfold_model::{Digest, Error, Result, code};
+
+use crate::bus::{Bus, MAX_ENTRY_BYTES, PATIENCE, unavailable};
+use crate::dispatcher::{Action, Change, Proposal};
+use crate::replica::{self, Replica};
+use crate::{Address, Dispatcher, Identity, Membership, lock, snapshot};
+
+/// Fewer entries than this are quicker to replay than to save.
+const UNSAVED_ENTRIES: u64 = 16;
+
+pub struct Member {
+    pub membership: Membership,
+    pub(crate) home: State,
+    pub(crate) bus: Bus,
+    pub(crate) identity: Identity,
+    pub(crate) replica: Mutex<Replica>,
+    pub(crate) changed: Condvar,
+}
+
+impl Member {
+    /// Returns once it has caught up with the log.
+    pub fn open(home: &State) -> Result<Arc<Self>> {
+        let (membership, identity) =
+            (Membership::load(home)?, Identity::new(Notary::open(home)?.key()));
+        let bus =
+            Bus::connect(&membership.connection).map_err(|error| match membership.is_dev {
+                true => Error {
+                    hint: "start `pinfold fleet dev` again, or run `pinfold fleet leave`".into(),
+                    ..error
+                },
+                false => error,
+            })?;
+        let (replica, feed) = Replica::start(&bus, home, &membership)?;
+        let (last, home, changed) = (replica.expected.0, home.clone(), Condvar::new());
+        let member =
+            Arc::new(Self { membership, home, bus, identity, replica: replica.into(), changed });
+        let follower = Arc::downgrade(&member);
+        thread::spawn(move || replica::follow(&follower, feed));
+        while !member.wait(Duration::from_secs(1), |state| state.position >= last)? {
+            member.check_heard(PATIENCE)?;
+        }
+        member.save();
+        Ok(member)
+    }
+
+    pub fn address(&self) -> Address {
+        self.identity.address()
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&Dispatcher) -> T) -> T {
+        read(&lock(&self.replica).state)
+    }
+
+    /// The position of the state that it started from, which is 1 if it replayed the whole log.
+    pub fn first_position(&self) -> u64 {
+        lock(&self.replica).first_position
+    }
+
+    /// Whether that came true in time.
+    pub fn wait(
+        &self,
+        patience: Duration,
+        mut holds: impl FnMut(&Dispatcher) -> bool,
+    ) -> Result<bool> {
+        self.wait_on(patience, |replica| holds(&replica.state))
+    }
+
+    /// Returns with the dispatcher's verdict. After `runtime-unavailable`, it may yet take effect.
+    pub fn transact(&self, action: Action) -> Result<()> {
+        let start = Instant::now();
+        self.transact_while(action, &|| start.elapsed() < PATIENCE)
+    }
+
+    /// Gives the proposal's id, and whether it has passed on this one vote.
+    pub fn propose(&self, change: Change) -> Result<(String, bool)> {
+        let id = new_job_id()[..12].to_owned();
+        let era = self.read(|state| state.charter.era);
+        self.vote(Proposal { id: id.clone(), era, change }).map(|has_passed| (id, has_passed))
+    }
+
+    pub fn vote(&self, proposal: Proposal) -> Result<bool> {
+        let id = proposal.id.clone();
+        self.transact(Action::Vote(proposal))
+            .map(|()| self.read(|state| state.charter.has_enacted(&id)))
+    }
+
+    /// Leaves the state for the next process here to start from.
+    pub fn save(&self) {
+        let mut replica = lock(&self.replica);
+        if replica.state.position.abs_diff(replica.cached_position) >= UNSAVED_ENTRIES {
+            let bytes = snapshot::encode(&replica.state);
+            replica.cached_position = replica.state.position;
+            drop(replica);
+            snapshot::cache(&self.home, &bytes);
+        }
+    }
+
+    /// Blocks come even when nothing happens, so a silence means that the log is out of reach.
+    pub fn check_heard(&self, patience: Duration) -> Result<()> {
+        let replica = lock(&self.replica);
+        let blocks = Duration::from_millis(6 * replica.state.charter.params.block_ms);
+        match (&replica.fault, replica.heard.elapsed()) {
+            (Some(fault), _) => Err(fault.clone()),
+            _ if self.membership.is_dev && !Membership::exists(&self.home) => {
+                Err(unavailable("`pinfold fleet dev` has stopped"))
+            }
+            (None, silence) if silence > patience + blocks => {
+                Err(unavailable("nothing has come from the log"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn transact_while(
+        &self,
+        action: Action,
+        keep_trying: &dyn Fn() -> bool,
+    ) -> Result<()> {
+        let subject = if matches!(action, Action::Vote(_)) { "log.votes" } else { "log.rest" };
+        let bytes = self.sign(action);
+        if bytes.len() as u64 > MAX_ENTRY_BYTES {
+            return Err(Error::new(
+                code::LIMIT_OUT_OF_RANGE,
+                "a transaction has at most 64 KiB",
+                "send less",
+            ));
+        }
+        let id = Digest::of(&bytes);
+        lock(&self.replica).verdicts.insert(id, None);
+        let heard = self.bus.publish(subject, &bytes, keep_trying).and_then(|position| {
+            lock(&self.replica).expected = (position, Instant::now());
+            while !self
+                .wait_on(Duration::from_millis(250), |replica| replica.state.position >= position)?
+                && keep_trying()
+            {}
+            Ok(())
+        });
+        let verdict = lock(&self.replica).verdicts.remove(&id).flatten();
+        verdict.unwrap_or_else(|| {
+            let error = heard
+                .err()
+                .unwrap_or_else(|| unavailable("a transaction did not come back in the log"));
+            let hint = format!(
+                "it may still take effect, so see `pinfold fleet status` before you repeat it; {}",
+                error.hint
+            );
+            Err(Error { hint, ..error })
+        })
+    }
+
+    pub(crate) fn offer(&self, action: Action) {
+        self.bus.offer("log.rest", self.sign(action));
+    }
+
+    fn sign(&self, action: Action) -> Vec<u8> {
+        self.read(|state| state.sign(&self.identity, new_job_id()[..16].to_owned(), action))
+    }
+
+    fn wait_on(&self, patience: Duration, mut holds: impl FnMut(&Replica) -> bool) -> Result<bool> {
+        let waited = self.changed.wait_timeout_while(lock(&self.replica), patience, |own| {
+            own.fault.is_none() && !holds(own)
+        });
+        let (replica, waited) = waited.unwrap_or_else(PoisonError::into_inner);
+        replica.fault.clone().map_or(Ok(!waited.timed_out()), Err)
+    }
+}

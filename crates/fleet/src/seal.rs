@@ -1,0 +1,134 @@
+//! What passes between a submitter and one runner: numbered frames that only those two can read or forge.
+//!
+//! Each side's X25519 key is in a transaction that it signed, and its secret only in its memory.
+
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use x25519_dalek::{PublicKey, StaticSecret};
+
+use crate::Address;
+
+pub struct SealKey(StaticSecret);
+
+/// One direction of one attempt. A number is never used for two different frames.
+pub(crate) struct Channel(LessSafeKey);
+
+#[derive(Clone, Copy)]
+pub(crate) enum Direction {
+    ToRunner,
+    ToSubmitter,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    Stdout,
+    Stderr,
+    /// Output past the schema's limit was dropped.
+    Gap,
+    /// Of a parcel or an outcome.
+    Part,
+    LastPart,
+}
+
+impl SealKey {
+    pub fn fresh() -> Self {
+        Self(pinfold_engine::random::<32>().into())
+    }
+
+    pub fn public(&self) -> Address {
+        Address(PublicKey::from(&self.0).to_bytes())
+    }
+
+    /// `None` if their key is one with which anyone would know the secret.
+    pub(crate) fn channel(
+        &self,
+        theirs: Address,
+        (task, attempt): (&str, u64),
+        direction: Direction,
+    ) -> Option<Channel> {
+        let shared =
+            Some(self.0.diffie_hellman(&theirs.0.into())).filter(|own| own.was_contributory())?;
+        let material =
+            [shared.as_bytes(), &attempt.to_be_bytes()[..], &[direction as u8], task.as_bytes()]
+                .concat();
+        let key = UnboundKey::new(
+            &AES_256_GCM,
+            &blake3::derive_key("pinfold fleet channel 1", &material),
+        )
+        .ok()?;
+        Some(Channel(LessSafeKey::new(key)))
+    }
+}
+
+impl Channel {
+    pub(crate) fn seal(&self, number: u64, kind: Kind, bytes: &[u8]) -> Vec<u8> {
+        let mut sealed = [&[kind as u8], bytes].concat();
+        self.0
+            .seal_in_place_append_tag(nonce(number), Aad::empty(), &mut sealed)
+            .expect("a frame is small");
+        sealed
+    }
+
+    /// Outside the run of frames: its number is random, and beyond any of theirs.
+    pub(crate) fn seal_alone(&self, bytes: &[u8]) -> Vec<u8> {
+        let number = u64::from_be_bytes(pinfold_engine::random()) | 1 << 63;
+        [&number.to_be_bytes()[..], &self.seal(number, Kind::LastPart, bytes)].concat()
+    }
+
+    pub(crate) fn open_alone(&self, sealed: &[u8]) -> Option<Vec<u8>> {
+        let (number, frame) = sealed.split_first_chunk()?;
+        self.open(u64::from_be_bytes(*number), frame.to_vec()).map(|(_, bytes)| bytes)
+    }
+
+    /// `None` unless it is that very frame.
+    pub(crate) fn open(&self, number: u64, mut frame: Vec<u8>) -> Option<(Kind, Vec<u8>)> {
+        let (kind, bytes) =
+            self.0.open_in_place(nonce(number), Aad::empty(), &mut frame).ok()?.split_first()?;
+        let kinds = [Kind::Stdout, Kind::Stderr, Kind::Gap, Kind::Part, Kind::LastPart];
+        Some((*kinds.get(usize::from(*kind))?, bytes.to_vec()))
+    }
+}
+
+/// `whole` in pieces, of which the last says so.
+pub(crate) fn parts(whole: &[u8]) -> impl Iterator<Item = (Kind, &[u8])> {
+    let pieces = whole.chunks(crate::bus::PIECE_BYTES);
+    let count = pieces.len();
+    pieces.enumerate().map(move |(index, piece)| {
+        (if index + 1 < count { Kind::Part } else { Kind::LastPart }, piece)
+    })
+}
+
+fn nonce(number: u64) -> Nonce {
+    let mut bytes = [0; 12];
+    bytes[4..].copy_from_slice(&number.to_be_bytes());
+    Nonce::assume_unique_for_key(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_opens_only_for_its_reader_in_its_place() {
+        let [submitter, runner, other] = [(); 3].map(|()| SealKey::fresh());
+        let channel = |own: &SealKey, place, direction| {
+            own.channel(submitter.public(), place, direction).unwrap()
+        };
+        let sent = submitter.channel(runner.public(), ("t", 1), Direction::ToRunner).unwrap().seal(
+            4,
+            Kind::Part,
+            b"key",
+        );
+        let right = channel(&runner, ("t", 1), Direction::ToRunner);
+        assert_eq!(right.open(4, sent.clone()), Some((Kind::Part, b"key".to_vec())));
+        assert_eq!(right.open(5, sent.clone()), None);
+        for wrong in [
+            channel(&other, ("t", 1), Direction::ToRunner),
+            channel(&runner, ("u", 1), Direction::ToRunner),
+            channel(&runner, ("t", 2), Direction::ToRunner),
+            channel(&runner, ("t", 1), Direction::ToSubmitter),
+        ] {
+            assert_eq!(wrong.open(4, sent.clone()), None);
+        }
+        assert!(submitter.channel(Address([0; 32]), ("t", 1), Direction::ToRunner).is_none());
+    }
+}

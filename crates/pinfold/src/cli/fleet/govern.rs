@@ -1,0 +1,128 @@
+//! `pinfold fleet propose` and `vote`
+
+use clap::Subcommand;
+use pinfold::{Error, Pinfold, RegistryRef, Result, RunOptions, code};
+use pinfold_fleet::dispatcher::{BaseImage, Change, Class, RULES};
+use pinfold_fleet::{Address, Member};
+use pinfold_model::{ImageRef, ResourceClass};
+use serde_json::json;
+
+use crate::cli::output;
+
+#[derive(Subcommand)]
+pub(in crate::cli) enum Propose {
+    /// Let a machine be a runner, and so be given tasks' secrets
+    Admit { address: Address },
+    /// Take that right away, and give its tasks to others
+    Expel { address: Address },
+    /// Make new money for an account
+    Fund { address: Address, amount: u64 },
+    /// Change parameters, such as cpu_fee_per_core_sec=5000000
+    Set {
+        #[arg(required = true, value_name = "NAME=NUMBER", value_parser = setting)]
+        settings: Vec<(String, u64)>,
+    },
+    /// Make an image a base image, which runners pull, pin and do not charge for
+    Image {
+        /// NAME@DIGEST; it is pulled here, to measure it
+        image: String,
+        #[arg(long, default_value = "linux/amd64")]
+        platform: Vec<String>,
+    },
+    /// Make it an ordinary image again
+    RemoveImage { name: String },
+    /// Change a resource class
+    Class {
+        name: String,
+        /// Such as memory_mib=1024; the fields are those that `status --json` shows
+        #[arg(required = true, value_name = "FIELD=NUMBER", value_parser = setting)]
+        settings: Vec<(String, u64)>,
+    },
+    /// Admit the key of a runner's TEE, or with no key withdraw it
+    TeeKey { runner: Address, key: Option<Address> },
+    /// Replace the governors
+    Governors {
+        /// How many of them must agree to a change
+        #[arg(long, value_name = "COUNT")]
+        threshold: u64,
+        #[arg(required = true)]
+        addresses: Vec<Address>,
+    },
+}
+
+impl Propose {
+    pub(super) fn execute(self, member: &Member) -> Result<()> {
+        let change = match self {
+            Self::Admit { address } => Change::Admit(address),
+            Self::Expel { address } => Change::Expel(address),
+            Self::Fund { address, amount } => Change::Fund { account: address, amount },
+            Self::Set { settings } => Change::Set(settings),
+            Self::Image { image, platform } => Change::Image(base_image(&image, platform)?),
+            Self::RemoveImage { name } => Change::RemoveImage(name.parse::<RegistryRef>()?.name()),
+            Self::Class { name, settings } => Change::Class(class(member, &name, &settings)?),
+            Self::TeeKey { runner, key } => Change::TeeKey { runner, key },
+            Self::Governors { threshold, addresses } => {
+                Change::Governors { keys: addresses.into_iter().collect(), threshold }
+            }
+        };
+        let (id, has_passed) = member.propose(change)?;
+        report(&id, has_passed)
+    }
+}
+
+pub(super) fn vote(member: &Member, id: &str) -> Result<()> {
+    let pending = member
+        .read(|state| state.charter.pending.iter().find(|own| own.proposal.id == id).cloned());
+    let pending = pending.ok_or_else(|| {
+        Error::new(
+            code::TRANSACTION_REJECTED,
+            "no such proposal is waiting",
+            "see `pinfold fleet status`",
+        )
+    })?;
+    report(id, member.vote(pending.proposal)?)
+}
+
+pub(super) fn setting(text: &str) -> Result<(String, u64), String> {
+    let parts =
+        text.split_once('=').and_then(|(name, value)| Some((name.to_owned(), value.parse().ok()?)));
+    match parts.ok_or("write a name, = and a whole number")? {
+        (name, version) if name == "rules" && version > RULES => {
+            Err("that would stop this release of Pinfold".into())
+        }
+        setting => Ok(setting),
+    }
+}
+
+fn report(id: &str, has_passed: bool) -> Result<()> {
+    if !has_passed {
+        output::warning(&format!(
+            "it needs more votes: other governors can run `pinfold fleet vote {id}`"
+        ));
+    }
+    output::data(id)
+}
+
+fn base_image(text: &str, platforms: Vec<String>) -> Result<BaseImage> {
+    let image: RegistryRef = text.parse()?;
+    let digest = image.digest.ok_or_else(|| {
+        Error::new(code::INVALID_REFERENCE, "a base image needs a digest", "write NAME@sha256:…")
+    })?;
+    let pulled = Pinfold::open_default()?
+        .engine()
+        .pull(&ImageRef::Registry(image.clone()), &RunOptions::default())?;
+    Ok(BaseImage {
+        name: image.name(),
+        digest: digest.bytes(),
+        updated_at: 0,
+        size_bytes: pulled.size_bytes,
+        platforms,
+    })
+}
+
+fn class(member: &Member, name: &str, settings: &[(String, u64)]) -> Result<Class> {
+    name.parse::<ResourceClass>()?;
+    let mut fields = json!(member.read(|state| state.charter.registry.class(name)));
+    settings.iter().for_each(|(field, value)| fields[field] = (*value).into());
+    pinfold_model::document::from_value(fields, &[], code::INVALID_REQUEST)
+}

@@ -1,0 +1,183 @@
+//! Three NATS servers with TLS and a password, three runners, and a founder who submits.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use super::Process;
+use crate::registry::Registry;
+use crate::rig::{Ran, Rig, eventually};
+use crate::server::site::Site;
+
+pub(super) const RUNNERS: [&str; 3] = ["r0", "r1", "r2"];
+const LOGIN: &str = "--credentials login --tls-ca ca.crt";
+
+pub(super) struct Cluster {
+    pub(super) runners: [Option<Process>; 3],
+    pub(super) servers: [Option<Process>; 3],
+    pub(super) registry: Registry,
+    site: Site,
+    /// For clients, routes and monitoring.
+    ports: [[u16; 3]; 3],
+    /// Whether each runner's way to the servers is cut.
+    pub(super) cuts: [Arc<AtomicBool>; 3],
+    pub(super) addresses: [String; 3],
+    pub(super) image: String,
+}
+
+impl Cluster {
+    /// `settings` are each runner's.
+    pub(super) fn start(init_flags: &str, settings: impl Fn(&Rig) -> String) -> Self {
+        let site = Site(Rig::new());
+        let registry = Registry::start(&site, false);
+        let image = registry.push(&site, site.busybox(), "busybox");
+        let certify =
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
+        site.shell(&format!(
+            "{certify} -subj /CN=ca -keyout ca.key -out ca.crt && {certify} -subj /CN=nats -keyout nats.key -out nats.crt \
+             -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
+        ))
+        .ok();
+        site.write("login", "fleet:hunter-71\n");
+        let listeners =
+            [(); 3].map(|()| [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()));
+        let ports = listeners.map(|own| own.map(|listener| listener.local_addr().unwrap().port()));
+        let (addresses, cuts) = (RUNNERS.map(|home| site.address(home)), Default::default());
+        let (runners, servers) = Default::default();
+        let mut cluster = Self { runners, servers, registry, site, ports, cuts, addresses, image };
+        (0..3).for_each(|index| cluster.start_server(index));
+        let params = "--set block_ms=100 --set dead_after_blocks=60 --set dispute_window_blocks=20";
+        cluster.pinfold(&format!("fleet init {} {params} {init_flags}", cluster.connection())).ok();
+        for (index, home) in RUNNERS.into_iter().enumerate() {
+            cluster.write(&format!("{home}/config.toml"), settings(&cluster));
+            let urls = ports[0]
+                .map(|port| format!("--url tls://127.0.0.1:{}", relay(port, &cluster.cuts[index])));
+            cluster.on(home, &format!("fleet join --client {} {LOGIN}", urls.join(" "))).ok();
+            cluster.start_runner(index);
+            eventually("it asks to be admitted", || {
+                cluster.has(&format!("{home}.log"), "propose admit")
+            });
+            cluster.pinfold(&format!("fleet propose admit {}", cluster.addresses[index])).ok();
+        }
+        cluster.await_runners();
+        cluster
+    }
+
+    pub(super) fn connection(&self) -> String {
+        format!(
+            "{} {LOGIN}",
+            self.ports[0].map(|port| format!("--url tls://127.0.0.1:{port}")).join(" ")
+        )
+    }
+
+    pub(super) fn start_server(&mut self, index: usize) {
+        let [client, route, monitor] = self.ports.map(|ports| ports[index]);
+        let routes = self.ports[1].map(|port| format!("'nats://127.0.0.1:{port}'")).join(", ");
+        let settings = format!(
+            "server_name: n{index}\nlisten: '127.0.0.1:{client}'\nhttp: '127.0.0.1:{monitor}'\n\
+             jetstream {{ store_dir: 'nats/{index}' }}\ntls {{ cert_file: nats.crt, key_file: nats.key, timeout: 10 }}\n\
+             authorization {{ user: fleet, password: 'hunter-71', timeout: 10 }}\n\
+             cluster {{ name: test, listen: '127.0.0.1:{route}', routes: [{routes}] }}"
+        );
+        self.write(&format!("n{index}.conf"), settings);
+        let mut command = self.host("/usr/sbin/nats-server");
+        self.servers[index] = Some(self.spawn(
+            command.args(["-c", &format!("n{index}.conf")]),
+            &format!("n{index}.log"),
+            Signal::KILL,
+        ));
+        eventually("the server listens", || TcpStream::connect(("127.0.0.1", client)).is_ok());
+    }
+
+    pub(super) fn start_runner(&mut self, index: usize) {
+        let home = RUNNERS[index];
+        self.runners[index] = Some(self.spawn(
+            &mut self.on(home, "fleet join"),
+            &format!("{home}.log"),
+            Signal::KILL,
+        ));
+    }
+
+    pub(super) fn await_runners(&self) {
+        RUNNERS.iter().for_each(|home| {
+            eventually("it is ready", || self.has(&format!("{home}.log"), "ready"))
+        });
+        let is_active = |runner: &Value| runner["state"] == "active";
+        eventually("all are active", || {
+            self.fleet("status --json")["runners"].as_array().unwrap().iter().all(is_active)
+        });
+    }
+
+    /// The runner that has a task now.
+    pub(super) fn busy_runner(&self) -> usize {
+        let status = self.fleet("status --json");
+        let busy = status["runners"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|own| own["tasks"][0].is_string())
+            .unwrap();
+        self.addresses.iter().position(|own| busy["address"] == **own).unwrap()
+    }
+
+    /// The server that leads the log.
+    pub(super) fn leader(&self) -> usize {
+        let url = format!("http://127.0.0.1:{}/jsz?streams=true", self.ports[2][0]);
+        let about: Value =
+            serde_json::from_str(&self.host("curl").args(["-s", "--noproxy", "*", &url]).ok())
+                .unwrap();
+        let streams = about["account_details"][0]["stream_detail"].as_array().unwrap();
+        let log = streams.iter().find(|stream| stream["name"] == "pinfold_main_log").unwrap();
+        log["cluster"]["leader"].as_str().unwrap()[1..].parse().unwrap()
+    }
+}
+
+impl Deref for Cluster {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.site
+    }
+}
+
+impl Drop for Cluster {
+    /// A killed runner's cgroups go when its state folder is next opened.
+    fn drop(&mut self) {
+        self.runners = Default::default();
+        RUNNERS.iter().for_each(|home| drop(self.on(home, "image ls").output()));
+    }
+}
+
+/// Forwards a new port to `port`. While it is cut, bytes wait, as they do behind a failed link.
+fn relay(port: u16, cut: &Arc<AtomicBool>) -> u16 {
+    let (listener, cut) = (TcpListener::bind("127.0.0.1:0").unwrap(), cut.clone());
+    let own = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        for near in listener.incoming().flatten() {
+            let Ok(far) = TcpStream::connect(("127.0.0.1", port)) else { continue };
+            for (mut from, mut to) in
+                [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)]
+            {
+                let (cut, mut buffer) = (cut.clone(), vec![0; 64 << 10]);
+                thread::spawn(move || {
+                    let _ = to.set_nodelay(true);
+                    while let Ok(count @ 1..) = from.read(&mut buffer) {
+                        while cut.load(Relaxed) {
+                            thread::sleep(Duration::from_millis(20));
+                        }
+                        let _ = to.write_all(&buffer[..count]);
+                    }
+                    to.shutdown(Shutdown::Both)
+                });
+            }
+        }
+    });
+    own
+}
