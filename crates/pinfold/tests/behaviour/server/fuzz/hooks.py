@@ -69,6 +69,10 @@ def sound(route, method):
     if route.endswith("/archive") and method == "POST":
         with open("busybox.tar", "rb") as archive:
             return {}, archive.read()
+    if route == "/v1/delegate" and method == "POST":
+        return {"image": image()}, {"command": "true"}
+    if route == "/v1/delegate":
+        return {"jobId": job()}, None
     if route == "/v1/images" and method == "DELETE":
         return {"name": ask("POST", f"/sessions/{session()}/snapshot")["digest"]}, None
     if "{id}/files" in route:
