@@ -23,6 +23,8 @@ impl Stores {
             }
             Ok(())
         };
+        // A new store has just failed for lack of its mark, and a suspect is not waited for.
+        self.all.iter().for_each(|store| store.suspect.store(false, Relaxed));
         self.ask_all(|_, store| mark(store)).gather(enough, Duration::MAX)?;
         let lists = self
             .ask_all(|_, store| async move { store.names(MARKS).await })
