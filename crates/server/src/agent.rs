@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use axum::Extension;
 use axum::extract::{FromRequestParts, Request, State};
 use axum::http::header;
 use axum::http::request::Parts;
@@ -28,19 +27,30 @@ pub(crate) struct Agent {
 /// Lets a request through only with a key, and within its agent's connections, rate and access.
 pub(crate) async fn authenticate(
     State(service): State<&'static Service>,
-    Extension(link): Extension<Link>,
-    Extension(Caller(caller)): Extension<Caller>,
+    request: Request,
+    next: Next,
+) -> Answer {
+    let (key, changes) = (find_key(service, &request)?, changes_something(&request));
+    admit(service, &key, changes, request, next).await
+}
+
+/// What every door does once it knows whose request this is.
+pub(crate) async fn admit(
+    service: &'static Service,
+    key: &KeyInfo,
+    changes_something: bool,
     mut request: Request,
     next: Next,
 ) -> Answer {
-    let key = find_key(service, &request)?;
+    let found = request.extensions().get::<Link>().zip(request.extensions().get());
+    let (link, Caller(caller)) = found.ok_or_else(|| internal(()))?;
     caller.get_or_init(|| key.clone());
-    let agent = Agent { service, name: key.agent.as_str().into(), link };
-    if let Err(error) = agent.link.claim(service, &key) {
+    let agent = Agent { service, name: key.agent.as_str().into(), link: link.clone() };
+    if let Err(error) = agent.link.claim(service, key) {
         return Ok(([(header::CONNECTION, "close")], Failure(error)).into_response());
     }
     service.quotas.count_request(&agent.name)?;
-    if changes_something(&request) {
+    if changes_something {
         agent.caller()?.check_writable()?;
     }
     request.extensions_mut().insert(agent);
