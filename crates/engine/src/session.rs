@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use pinfold_model::{
     CommandInfo, Exec, FileInfo, ImageInfo, Job, Outcome, RegistryRef, Result, SessionInfo, Stream,
-    TerminalSize,
+    TerminalSize, Vitals,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Notice, Request, RunOptions};
+use crate::{Notice, Request, RunOptions, lacks};
 
 /// What a provider offers if it can keep sessions.
 pub trait SessionProvider: Send + Sync {
@@ -68,6 +68,11 @@ pub trait Session: Send + Sync {
 
     /// What it was made from, without its first command or any registry login.
     fn spec(&self) -> Result<SessionSpec>;
+
+    /// What it is using now. Asking does not keep it from being idle.
+    fn vitals(&self) -> Result<Vitals> {
+        Err(lacks(&self.info()?.provider, "live figures"))
+    }
 
     /// Returns once the command has started. One that cannot be executed has an outcome that says so.
     fn start(&self, exec: &Exec) -> Result<CommandInfo>;

@@ -22,6 +22,7 @@ mod skeleton;
 mod streams;
 mod supervisor;
 mod trust;
+mod vitals;
 mod volumes;
 mod watch;
 

@@ -25,6 +25,7 @@ mod schema;
 mod session;
 mod traffic;
 pub mod units;
+mod vitals;
 mod volume;
 
 pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, check_volume_name};
@@ -56,6 +57,7 @@ pub use session::{
     check_path,
 };
 pub use traffic::{Allowed, DenialReason, Denied, NetworkReport};
+pub use vitals::Vitals;
 pub use volume::{Collected, CommitInfo, VolumeHealth, VolumeInfo, VolumeReport};
 
 /// The conversions that serde's `try_from = "String", into = "String"` needs, by parsing and printing.

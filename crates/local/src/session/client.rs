@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use pinfold_engine::{Files, Input, Notary, OutputReader, Session, SessionSpec, Until};
 use pinfold_model::{
     CommandInfo, Digest, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo,
-    SessionState, Status, TerminalSize, code,
+    SessionState, Status, TerminalSize, Vitals, code,
 };
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
@@ -154,6 +154,10 @@ impl Session for Client {
 
     fn spec(&self) -> Result<SessionSpec> {
         self.ask(&Request::Spec)
+    }
+
+    fn vitals(&self) -> Result<Vitals> {
+        self.ask(&Request::Vitals)
     }
 
     fn start(&self, exec: &Exec) -> Result<CommandInfo> {

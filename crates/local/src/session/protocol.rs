@@ -61,6 +61,8 @@ pub(super) enum Request {
     Scratch,
     /// Gives a `SessionSpec`.
     Spec,
+    /// Gives `Vitals`.
+    Vitals,
     Stop {
         now: bool,
     },

@@ -19,6 +19,7 @@ use super::tree::ProcessTree;
 use crate::ending::not_started;
 use crate::prepare::check_runtime;
 use crate::streams::{self, END_OF_FILE};
+use crate::vitals;
 
 /// A reply fits the socket's buffer unless it is a long job or outcome.
 const REPLY_PATIENCE: Duration = Duration::from_secs(1);
@@ -144,6 +145,11 @@ impl Supervisor {
                 return Some(Ok(Reply(json!(progress), None)));
             }
             Request::Spec => return Some(Ok(Reply(json!(self.spec), None))),
+            Request::Vitals => {
+                let (gate, age) = (self.gate.as_ref(), self.clock.age());
+                let vitals = vitals::read(&self.sandbox, &self.site.cgroup, gate, age);
+                return Some(Ok(Reply(json!(vitals), None)));
+            }
             _ => {}
         }
         self.take_events();
@@ -213,7 +219,7 @@ impl Supervisor {
                 done(self.set_paused(false))
             }
             Request::Scratch => Some(self.lend_scratch(peer)),
-            Request::Progress { .. } | Request::Spec => None,
+            Request::Progress { .. } | Request::Spec | Request::Vitals => None,
         }
     }
 

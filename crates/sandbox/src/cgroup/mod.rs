@@ -206,6 +206,20 @@ impl Cgroup {
         }
     }
 
+    /// In use now, with the page cache.
+    pub fn memory_bytes(&self) -> Option<u64> {
+        let file = if self.unified { "memory.current" } else { "memory.usage_in_bytes" };
+        self.read(Controller::Memory, file, "")
+    }
+
+    pub fn cache_bytes(&self) -> Option<u64> {
+        self.read(
+            Controller::Memory,
+            "memory.stat",
+            if self.unified { "file " } else { "total_cache " },
+        )
+    }
+
     pub fn usage(&self) -> CgroupUsage {
         let peak = if self.unified { "memory.peak" } else { "memory.max_usage_in_bytes" };
         CgroupUsage {
