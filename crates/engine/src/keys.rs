@@ -31,6 +31,14 @@ pub struct KeyInfo {
     pub created_unix: u64,
 }
 
+/// How a key is written. Each form opens every door.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum KeyForm {
+    Pinfold,
+    /// Older E2B SDKs refuse to send any other.
+    E2b,
+}
+
 pub struct Keys(State);
 
 impl Keys {
@@ -39,9 +47,10 @@ impl Keys {
     }
 
     /// Gives the key itself, which cannot be had again.
-    pub fn create(&self, agent: &str) -> Result<String> {
+    pub fn create(&self, agent: &str, form: KeyForm) -> Result<String> {
         check_agent_name(agent)?;
-        let key = format!("pinfold_{}", hex::encode(random::<32>()));
+        let prefix = if form == KeyForm::E2b { "e2b" } else { "pinfold" };
+        let key = format!("{prefix}_{}", hex::encode(random::<32>()));
         let stored = Stored {
             version: VERSION,
             agent: agent.to_owned(),

@@ -1,10 +1,13 @@
 //! `pinfold key`
 
 use clap::Subcommand;
-use pinfold::Result;
-use pinfold_engine::{Keys, State};
+use pinfold::{Error, Result, code};
+use pinfold_engine::{KeyForm, Keys, State};
+use url::Url;
 
 use super::output;
+
+const DEFAULT_URL: &str = "http://127.0.0.1:7420";
 
 #[derive(Subcommand)]
 pub(super) enum Key {
@@ -12,6 +15,12 @@ pub(super) enum Key {
     Create {
         /// The agent that the key belongs to
         name: String,
+        /// Print shell lines that point the E2B SDKs at this server, for `eval`
+        #[arg(long)]
+        e2b: bool,
+        /// Where those SDKs reach the server
+        #[arg(long, requires = "e2b", default_value = DEFAULT_URL)]
+        url: String,
     },
     /// List the keys' ids and agents
     Ls {
@@ -30,7 +39,17 @@ impl Key {
     pub(super) fn execute(self) -> Result<u8> {
         let keys = Keys::new(&State::open(&State::default_home()?)?);
         match self {
-            Self::Create { name } => output::data(&keys.create(&name)?),
+            Self::Create { name, e2b: false, .. } => {
+                output::data(&keys.create(&name, KeyForm::Pinfold)?)
+            }
+            Self::Create { name, url, .. } => {
+                let url = origin_for_shell(&url)?;
+                let key = keys.create(&name, KeyForm::E2b)?;
+                output::data(&format!(
+                    "export E2B_API_KEY={key}\nexport E2B_API_URL={url}\n\
+                     export E2B_SANDBOX_URL={url}\nexport E2B_DOMAIN=localhost"
+                ))
+            }
             Self::Ls { json: true } => output::json(&keys.list()?),
             Self::Ls { json: false } => {
                 let mut rows = vec![["ID", "AGENT", "CREATED"].map(String::from)];
@@ -41,5 +60,26 @@ impl Key {
             Self::Revoke { name } => output::data(&keys.revoke(&name)?.join("\n")),
         }
         .map(|()| 0)
+    }
+}
+
+/// A URL's host may hold `$`, `;` and quotes, so parsing it is not enough for `eval`.
+fn origin_for_shell(text: &str) -> Result<String> {
+    let is_plain = |own: char| own.is_ascii_alphanumeric() || "-._:/[]".contains(own);
+    let origin = Url::parse(text).ok().and_then(|url| {
+        let origin = url.origin().ascii_serialization();
+        let is_bare = url.as_str() == format!("{origin}/");
+        (is_bare && matches!(url.scheme(), "http" | "https")).then_some(origin)
+    });
+    match origin.filter(|origin| origin.chars().all(is_plain)) {
+        // An IPv6 address looks like a pattern to a shell.
+        Some(origin) if origin.contains('[') => Ok(format!("'{origin}'")),
+        Some(origin) => Ok(origin),
+        // Not quoted, in case it holds a password.
+        None => Err(Error::new(
+            code::INVALID_REQUEST,
+            "--url is not an http or https URL with only a host and a port",
+            format!("write it like {DEFAULT_URL}"),
+        )),
     }
 }

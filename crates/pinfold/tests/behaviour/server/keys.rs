@@ -33,6 +33,35 @@ fn a_key_is_printed_once_and_stored_only_as_a_hash() {
 }
 
 #[test]
+fn an_e2b_key_comes_as_lines_that_are_safe_for_eval() {
+    let site = Site::new("");
+    let create = |url: &str| {
+        let mut command = site.pinfold("key create ada --e2b --url");
+        command.arg(url);
+        command
+    };
+    for bad in ["http://a/v1", "ftp://a", "a:1", "http://a?b", "http://u:p@a", "http://a$(b);c"] {
+        create(bad).error("invalid-request");
+    }
+    assert!(listed(&site).is_empty());
+
+    let show = r#"eval "$1"; echo "$E2B_API_KEY $E2B_API_URL $E2B_SANDBOX_URL $E2B_DOMAIN""#;
+    let server = site.serve();
+    for (mut command, url) in [
+        (site.pinfold("key create ada --e2b"), "http://127.0.0.1:7420"),
+        (create("https://[::1]:8443/"), "https://[::1]:8443"),
+    ] {
+        let lines = command.ok();
+        let shown = site.host("sh").args(["-c", show, "-", &lines]).ok();
+        let (key, rest) = shown.split_once(' ').unwrap();
+        assert_eq!((lines.lines().count(), rest), (4, &*format!("{url} {url} localhost\n")));
+        let digits = key.strip_prefix("e2b_").unwrap();
+        assert!(digits.len() == 64 && digits.chars().all(|own| "0123456789abcdef".contains(own)));
+        server.client_with(key).get("/v1/jobs").json(200);
+    }
+}
+
+#[test]
 fn only_health_and_the_document_are_open() {
     let site = Site::new("");
     let server = site.serve();
