@@ -180,6 +180,12 @@ guard server::history::an_agent_past server/src/history/retention.rs 'bytes.min(
 guard server::operation::logs_say server/src/logs/mod.rs 'request.extensions().get::<Link>().map(|link| link.peer().to_string())' \
     'Some(request.uri().to_string())'
 
+mcp=server/src/mcp
+guard mcp::http::only_a_key $mcp/http/origin.rs '!origin.to_str().is_ok_and(is_allowed)' false
+guard mcp::http::one_agent $mcp/http/places.rs 'entry(agent.name.clone())' 'entry("".into())'
+guard mcp::http::policy $mcp/http/places.rs 'self.agent.files(session.id())' 'session.files()'
+guard mcp::client::the_model_cannot $mcp/tools/run.rs '#[serde(deny_unknown_fields)]' ''
+
 target=(--package pinfold-image --tests)
 
 guard escapes::no_entry_changes_anything_outside_its_layer image/src/layer/folder.rs \

@@ -12,7 +12,7 @@ use crate::auth::CallCounts;
 use crate::ledger::First;
 use crate::{
     Admission, AgentSettings, Attachment, Caller, Capture, Execution, FLEET_AGENTS, Images, Keys,
-    Ledger, Notary, Notice, Provider, RunOptions, Secrets, Session, SessionSpec, Settings,
+    Ledger, Notary, Notice, Provider, Request, RunOptions, Secrets, Session, SessionSpec, Settings,
     Spending, State, Volumes, check_agent_name, random,
 };
 
@@ -245,20 +245,25 @@ impl Engine {
         parent: Option<&str>,
         attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
-        let (Admission { spec, tab, .. }, provider) =
-            (admission, self.route(admission.provider_id())?);
+        let idle_timeout = admission.spec.idle_timeout;
+        self.launch_by(admission, attachment, |provider, request, attachment, ended| {
+            self.set_up_session(provider, request, idle_timeout, parent, attachment, ended)
+        })
+    }
+
+    /// Waits for any approval, and settles the admission if `set_up` fails.
+    pub(crate) fn launch_by<T>(
+        &self,
+        admission: &Admission,
+        attachment: Attachment,
+        set_up: impl FnOnce(&dyn Provider, &Request, Attachment, &mut Option<Outcome>) -> Result<T>,
+    ) -> Result<T> {
+        let provider = self.route(admission.provider_id())?;
         let (mut ended, notify) = (None, attachment.notify);
         let started = self.await_approval(admission, &attachment).and_then(|()| {
             let request = self.request(admission)?;
-            tab.set_under_way();
-            self.set_up_session(
-                &**provider,
-                &request,
-                spec.idle_timeout,
-                parent,
-                attachment,
-                &mut ended,
-            )
+            admission.tab.set_under_way();
+            set_up(&**provider, &request, attachment, &mut ended)
         });
         started.inspect_err(|error| {
             let failed = |outcome: Outcome| match outcome.status {
@@ -294,7 +299,7 @@ impl Engine {
         }
     }
 
-    fn settle(&self, admission: &Admission, outcome: &Outcome) -> Result<()> {
+    pub(crate) fn settle(&self, admission: &Admission, outcome: &Outcome) -> Result<()> {
         admission.tab.set_under_way();
         admission.tab.bill().map_or(Ok(()), |_| self.ledger.settle(outcome, &self.notary))
     }

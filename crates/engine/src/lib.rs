@@ -51,11 +51,11 @@ pub use session::{
 };
 pub use settings::{
     AgentSettings, AuthSettings, CapacitySettings, FleetSettings, FxSource, GpuSettings,
-    ImageSettings, LedgerSettings, PackageSettings, ProviderKind, ProviderSettings, ServerSettings,
-    SessionSettings, Settings, Settlement, VolumeSettings,
+    ImageSettings, LedgerSettings, McpSettings, PackageSettings, ProviderKind, ProviderSettings,
+    ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
 };
 pub use state::{State, too_new};
-pub use steps::{ArtifactSink, Draft, OutFolder, Shelf, feed, walk};
+pub use steps::{ArtifactSink, Draft, OutFolder, OwnSession, Shelf, feed, walk, walk_past};
 pub use supervisor::{set_supervisor_program, supervisor_failed, supervisor_program};
 pub use tab::Tab;
 pub use volumes::{GrantedVolume, Volume, Volumes};

@@ -3,6 +3,7 @@
 mod accounts;
 mod agents;
 mod gpus;
+mod mcp;
 mod packages;
 mod providers;
 mod server;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Deserializer};
 pub use self::accounts::{AuthSettings, LedgerSettings};
 pub use self::agents::{AgentSettings, FxSource, Settlement};
 pub use self::gpus::GpuSettings;
+pub use self::mcp::McpSettings;
 pub use self::packages::PackageSettings;
 pub use self::providers::{ProviderKind, ProviderSettings};
 pub use self::server::ServerSettings;
@@ -48,6 +50,7 @@ pub struct Settings {
     pub providers: BTreeMap<String, ProviderSettings>,
     pub fleet: FleetSettings,
     pub sessions: SessionSettings,
+    pub mcp: McpSettings,
     pub capacity: CapacitySettings,
     pub gpus: GpuSettings,
     pub volumes: VolumeSettings,
@@ -190,6 +193,7 @@ impl Settings {
             return Err(invalid(too_new(&path, version, VERSION)));
         }
         settings.gpus.check()?;
+        settings.mcp.complete(&settings.sessions)?;
         settings.providers.iter_mut().try_for_each(|(id, own)| own.complete(id))?;
         for (name, agent) in &mut settings.agents {
             let table = format!("agents.{name}");

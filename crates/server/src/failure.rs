@@ -36,7 +36,7 @@ impl IntoResponse for Failure {
 }
 
 /// Where a volume's stores are is for the operator, who finds the cause in the log.
-fn without_stores(error: Error) -> Error {
+pub(crate) fn without_stores(error: Error) -> Error {
     let code = match error.code.as_str() {
         code::SYNC_FAILED => code::SYNC_FAILED,
         code::STORE_UNAVAILABLE => code::STORE_UNAVAILABLE,

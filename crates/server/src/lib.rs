@@ -12,6 +12,7 @@ mod history;
 mod jobs;
 mod lifecycle;
 mod logs;
+mod mcp;
 mod metrics;
 mod net;
 mod quota;
@@ -22,6 +23,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
 pub use lifecycle::{Options, serve};
+pub use mcp::McpStdio;
 pub use net::TlsFiles;
 
 /// A panic in one request must not take a lock away from the others.

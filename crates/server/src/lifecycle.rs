@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::net::{Listener, TlsFiles};
 use crate::service::{ANSWERS_END, Service};
-use crate::{api, logs};
+use crate::{api, logs, mcp};
 
 /// A little more than the grace period that a cancelled job gets.
 const JOBS_END: Duration = Duration::from_secs(15);
@@ -41,6 +41,7 @@ pub fn serve(
     };
     let _logs = logs::start().map_err(failed)?;
     let service = Service::open(engine, state)?;
+    let mcp = mcp::router(service)?;
     // Quotas bound the blocking threads. A pool that filled up would let one agent stall the rest.
     let runtime = runtime::Builder::new_multi_thread()
         .max_blocking_threads(1 << 20)
@@ -56,7 +57,8 @@ pub fn serve(
         let listener = Listener::bind(options).await?;
         thread::Builder::new().spawn(move || keep_house(service, housekeeping)).map_err(failed)?;
         tokio::spawn(cut_revoked(service));
-        let doors = api::router(service).layer(from_fn_with_state(service, logs::observe));
+        let doors =
+            api::router(service).merge(mcp).layer(from_fn_with_state(service, logs::observe));
         tokio::select! {
             () = listener.accept(service, doors) => {}
             _ = terminate.recv() => {}

@@ -20,7 +20,7 @@ pub fn walk(
 }
 
 /// Like [`walk`], but goes on past a folder that cannot be listed if `excuse` lets it.
-pub(super) fn walk_past(
+pub fn walk_past(
     files: &mut dyn Files,
     top: &Path,
     excuse: &dyn Fn(&Path, Error) -> Result<()>,

@@ -8,6 +8,7 @@ mod clone;
 mod commands;
 mod copy;
 mod out_folder;
+mod own_session;
 mod patch;
 mod workshop;
 
@@ -20,8 +21,9 @@ pub use self::artifacts::{ArtifactSink, Shelf};
 use self::clone::Cloned;
 pub use self::commands::feed;
 use self::commands::{Ran, Runner};
-pub use self::copy::walk;
+pub use self::copy::{walk, walk_past};
 pub use self::out_folder::{Draft, OutFolder};
+pub use self::own_session::OwnSession;
 use crate::attachment::cancelled;
 use crate::engine::{DEFAULT_PROVIDER, lacks};
 use crate::{Attachment, Engine, Execution, Keeping, Notice, Products, Provider, Request, Session};
@@ -152,7 +154,7 @@ impl Engine {
         request: &Request,
         idle_timeout: Option<Duration>,
         parent: Option<&str>,
-        mut attachment: Attachment,
+        attachment: Attachment,
         ended: &mut Option<Outcome>,
     ) -> Result<Box<dyn Session>> {
         let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
@@ -160,9 +162,25 @@ impl Engine {
         if parent.is_some() || !request.job.has_steps() {
             return sessions.start(request, keeping, attachment.notify);
         }
+        let mut sandbox = self.furnish(provider, request, keeping, attachment, ended)?;
+        sandbox.0.keep()?;
+        sandbox.1 = true;
+        let gone =
+            || Error::new(code::SESSION_NOT_FOUND, "the session has been removed", "start another");
+        sessions.open(request.id)?.ok_or_else(gone)
+    }
+
+    /// Starts a tethered session, with its repository in place and its `commands` done.
+    fn furnish(
+        &self,
+        provider: &dyn Provider,
+        request: &Request,
+        keeping: Keeping,
+        mut attachment: Attachment,
+        ended: &mut Option<Outcome>,
+    ) -> Result<Tethered> {
         let clone = self.clone_repo(provider, request, &attachment)?;
-        let (mut sandbox, _) =
-            Tethered::start_with(clone, provider, request, keeping, &attachment)?;
+        let (sandbox, _) = Tethered::start_with(clone, provider, request, keeping, &attachment)?;
         if !request.job.commands.is_empty() {
             let mut runner = Runner::new(&sandbox.0, &mut attachment, None);
             let ran = runner.run(request.job)?;
@@ -172,11 +190,7 @@ impl Engine {
                 return Err(ran.error.unwrap_or_else(|| commands::failure(failed)));
             }
         }
-        sandbox.0.keep()?;
-        sandbox.1 = true;
-        let gone =
-            || Error::new(code::SESSION_NOT_FOUND, "the session has been removed", "start another");
-        sessions.open(request.id)?.ok_or_else(gone)
+        Ok(sandbox)
     }
 
     fn collect(

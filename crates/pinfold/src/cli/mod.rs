@@ -18,6 +18,7 @@ mod job_flags;
 mod key;
 #[cfg(local)]
 mod manifest;
+mod mcp;
 #[cfg(local)]
 mod mount;
 mod operator_flags;
@@ -79,6 +80,8 @@ enum Command {
     Secret(secret::Secret),
     /// Serve jobs and sessions over HTTP
     Serve(serve::Serve),
+    /// Give a model a sandbox, as an MCP server on standard input and output
+    Mcp(Box<mcp::Mcp>),
     /// Manage the keys that the server accepts
     #[command(subcommand)]
     Key(key::Key),
@@ -135,6 +138,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Gpu(gpu) => gpu.execute(),
         Command::Secret(secret) => secret.execute(),
         Command::Serve(serve) => serve.execute(),
+        Command::Mcp(mcp) => mcp.execute(),
         Command::Key(key) => key.execute(),
         #[cfg(local)]
         Command::Mount(mount) => mount.execute(),

@@ -158,7 +158,7 @@ fn read_query<T: DeserializeOwned>(query: &str) -> Result<T> {
 }
 
 /// Counts without parsing: every value but the outermost follows a comma or an opening bracket.
-fn check_values(json: &[u8]) -> Result<()> {
+pub(crate) fn check_values(json: &[u8]) -> Result<()> {
     let (mut bytes, mut quoted, mut count) = (json.iter(), false, 0);
     while let Some(byte) = bytes.next() {
         match byte {

@@ -5,7 +5,7 @@ mod commands;
 mod delegate;
 mod document;
 mod events;
-mod extract;
+pub(crate) mod extract;
 mod files;
 mod images;
 mod jobs;

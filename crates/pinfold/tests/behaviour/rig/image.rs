@@ -72,6 +72,7 @@ fn header(kind: EntryType, mode: u32, (uid, gid): (u64, u64), size: usize) -> He
     header
 }
 
+#[derive(Default)]
 pub(crate) struct Image {
     layers: Vec<Vec<u8>>,
     config: Option<Value>,

@@ -85,7 +85,7 @@ impl Drop for Live<'_> {
     }
 }
 
-pub(super) fn cgroups(id: &str) -> Vec<PathBuf> {
+pub(crate) fn cgroups(id: &str) -> Vec<PathBuf> {
     let (name, mut found, mut queue) =
         (format!("pinfold-{id}"), Vec::new(), vec![PathBuf::from("/sys/fs/cgroup")]);
     while let Some(folder) = queue.pop() {

@@ -1,0 +1,51 @@
+//! `pinfold mcp`
+
+use std::io;
+use std::time::Duration;
+
+use clap::Args;
+use pinfold::{Control, Job, Pinfold, Result, SessionSpec};
+use pinfold_model::units::parse_millis;
+use pinfold_server::McpStdio;
+
+use super::job_flags::{JobFlags, flag};
+use super::operator_flags::OperatorFlags;
+use super::output::FetchBar;
+use super::report::warn_about_volumes;
+use super::{prepare_process, signals};
+
+#[derive(Args)]
+#[command(
+    mut_arg("timeout", |arg| arg.visible_alias("lifetime").help("Replace the sandbox after this long, up to 24h [default: 1h]")),
+    mut_arg("command", |arg| arg.help("A first command for each sandbox, which runs in the background")),
+    mut_arg("idempotency_key", |arg| arg.hide(true))
+)]
+pub(super) struct Mcp {
+    #[command(flatten)]
+    job: JobFlags,
+    /// End the sandbox after this long unused; the next call starts another
+    #[arg(long, value_name = "TIME", help_heading = "Limits")]
+    idle_timeout: Option<String>,
+    #[command(flatten)]
+    operator: OperatorFlags,
+}
+
+impl Mcp {
+    pub(super) fn execute(self) -> Result<u8> {
+        let idle_timeout = flag("--idle-timeout", &self.idle_timeout, parse_millis)?;
+        let spec = SessionSpec {
+            job: self.job.job(Job::session_from_file)?,
+            options: self.operator.options()?,
+            idle_timeout: idle_timeout.map(Duration::from_millis),
+        };
+        prepare_process();
+        let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
+        let notify = |notice| bar.show(&notice);
+        let server = McpStdio::start(pinfold.engine(), spec, &notify)?;
+        // Not before: a pull cannot hear a cancel, and a signal should end it.
+        let stop = Control::default();
+        signals::forward(stop.clone());
+        server.serve(io::stdin(), io::stdout(), &stop)?.iter().for_each(warn_about_volumes);
+        Ok(0)
+    }
+}

@@ -1,0 +1,159 @@
+//! `/mcp`, through curl: who may come in, whose sandbox they get, and under which limits.
+
+use serde_json::{Value, json};
+
+use super::{call, request, run, said};
+use crate::rig::Ran;
+use crate::server::client::{Client, Reply};
+use crate::server::site::Site;
+
+const DONE: &str = "[exit code 0]\n";
+
+fn post(client: &Client, path: &str, headers: &[&str], message: Value) -> Reply {
+    let mut curl = client.curl("POST", path);
+    curl.args(headers.iter().flat_map(|header| ["-H", header]));
+    Reply::of(curl.args(["-d", &message.to_string()]))
+}
+
+fn sh(client: &Client, path: &str, headers: &[&str], command: &str) -> String {
+    said(&post(client, path, headers, run(1, command)).json(200))
+}
+
+/// Gives the header that names the new MCP session.
+fn shake_hands(client: &Client) -> String {
+    let hello = request(0, "initialize", json!({"protocolVersion": "2025-06-18"}));
+    format!("Mcp-Session-Id: {}", client.post("/mcp", hello).header("mcp-session-id").unwrap())
+}
+
+fn sessions(client: &Client) -> usize {
+    client.get("/v1/sessions").json(200).as_array().unwrap().len()
+}
+
+#[test]
+fn only_a_key_from_an_allowed_origin_gets_in() {
+    let site = Site::new("[mcp]\norigins = ['HTTPS://App.test:443/']");
+    let server = site.serve();
+    let (ada, nobody) = (server.client("ada"), server.client_with("wrong"));
+    for path in ["/mcp", "/mcp/named"] {
+        nobody.post(path, run(1, "true")).error(401, "unauthorized");
+        for origin in
+            ["null", "http://app.test", "https://app.test.other.test", "http://localhost.test"]
+        {
+            let origin = format!("Origin: {origin}");
+            post(&ada, path, &[&origin], run(1, "true")).error(403, "policy-denied");
+        }
+    }
+    let rebound = ["Origin: http://other.test:7420", "Host: other.test:7420"];
+    post(&ada, "/mcp", &rebound, run(1, "true")).error(403, "policy-denied");
+    assert_eq!(sessions(&ada), 0);
+    for origin in ["https://app.test", "http://localhost:6274", "http://[::1]", &server.url] {
+        let header = format!("Origin: {origin}");
+        let reply = post(&ada, "/mcp", &[&header], request(1, "ping", json!({})));
+        assert_eq!(reply.json(200)["result"], json!({}));
+        assert_eq!(reply.header("access-control-allow-origin"), Some(origin));
+        assert_eq!(Reply::of(nobody.curl("OPTIONS", "/mcp").args(["-H", &header])).status, 204);
+    }
+    ada.get("/mcp").error(405, "method-not-allowed");
+}
+
+#[test]
+fn one_agent_never_reaches_anothers_sandbox() {
+    let site = Site::new("");
+    let server = site.serve();
+    let (ada, bob) = (server.client("ada"), server.client("bob"));
+    let hers = shake_hands(&ada);
+    let places = [("/mcp", &[&*hers][..]), ("/mcp", &[]), ("/mcp/work", &[])];
+    for (path, headers) in places {
+        assert_eq!(sh(&ada, path, headers, "ls; echo private > mine"), DONE);
+    }
+    post(&bob, "/mcp", &[&hers], run(1, "cat mine")).error(404, "session-not-found");
+    Reply::of(bob.curl("DELETE", "/mcp").args(["-H", &hers])).error(404, "session-not-found");
+    for path in ["/mcp", "/mcp/work"] {
+        assert_eq!(sh(&bob, path, &[], "ls"), DONE);
+        bob.send("DELETE", path, "").text(204);
+    }
+    for (path, headers) in places {
+        assert_eq!(sh(&ada, path, headers, "cat mine"), format!("private\n{DONE}"));
+    }
+    assert_eq!((sessions(&ada), sessions(&bob)), (3, 0));
+}
+
+#[test]
+fn a_sandbox_outlasts_the_server_and_ends_with_its_mcp_session() {
+    let site = Site::new("");
+    let (key, first) = (site.key("ada"), site.serve());
+    let session = shake_hands(&first.client_with(&key));
+    sh(&first.client_with(&key), "/mcp", &[&session], "echo kept > file");
+    drop(first);
+    let second = site.serve();
+    let ada = second.client_with(&key);
+    assert_eq!(sh(&ada, "/mcp", &[&session], "cat file"), format!("kept\n{DONE}"));
+
+    let listed = ada.get("/v1/sessions").json(200);
+    assert_eq!(listed[0]["idle_timeout_ms"], 900_000);
+    ada.send("DELETE", &format!("/v1/sessions/{}", listed[0]["id"].as_str().unwrap()), "");
+    let read = call(1, "read", json!({"path": "file"}));
+    let told = said(&post(&ada, "/mcp", &[&session], read).json(200));
+    assert!(told.contains("are gone") && told.contains("file-not-found"), "{told}");
+
+    Reply::of(ada.curl("DELETE", "/mcp").args(["-H", &session])).text(204);
+    assert_eq!(sessions(&ada), 0);
+    post(&ada, "/mcp", &[&session], run(1, "true")).error(404, "session-not-found");
+}
+
+#[test]
+fn policy_budget_and_quotas_hold() {
+    let site = Site::new(
+        "max_sessions = 1\nmax_body = '1K'
+        [prices]\nper_start = 10
+        [agents.ada.policy]\nmax_file_size_bytes = 4
+        [agents.bob.budget]\nper_day_usd = 5",
+    );
+    let server = site.serve();
+    let [ada, bob, eve] = ["ada", "bob", "eve"].map(|agent| server.client(agent));
+    assert!(sh(&eve, "/mcp", &[], "true").starts_with("error[policy-denied]"));
+    assert!(sh(&bob, "/mcp", &[], "true").starts_with("error[budget-exceeded]"));
+    assert_eq!(sh(&ada, "/mcp", &[], "echo 12345 > file"), DONE);
+    assert!(sh(&ada, "/mcp/second", &[], "true").contains("max_sessions"));
+    for message in [
+        call(1, "read", json!({"path": "file"})),
+        call(1, "write", json!({"path": "file", "content": "12345"})),
+    ] {
+        assert!(said(&ada.post("/mcp", message).json(200)).contains("max_file_size_bytes"));
+    }
+    ada.post("/mcp", run(1, &"x".repeat(2000))).error(413, "body-too-large");
+}
+
+#[test]
+fn a_stateless_requests_headers_must_agree_with_its_body() {
+    let site = Site::new("");
+    let server = site.serve();
+    let (ada, mut message) = (server.client("ada"), run(1, "sleep 2.2; echo slow"));
+    message["params"]["_meta"] = json!({
+        "io.modelcontextprotocol/protocolVersion": "2026-07-28",
+        "io.modelcontextprotocol/clientCapabilities": {},
+    });
+    let (revision, method) = ("MCP-Protocol-Version: 2026-07-28", "Mcp-Method: tools/call");
+    for headers in [&[][..], &[revision, method, "Mcp-Name: read"]] {
+        assert_eq!(post(&ada, "/mcp", headers, message.clone()).json(400)["error"]["code"], -32020);
+    }
+    let headers = [revision, method, "Mcp-Name: run", "Accept: text/event-stream"];
+    let events = post(&ada, "/mcp", &headers, message).text(200);
+    let answer = events.split_once("event: message\ndata: ").unwrap().1;
+    assert_eq!(said(&answer.parse().unwrap()), format!("slow\n{DONE}"));
+}
+
+#[test]
+fn a_mistake_in_the_settings_is_named() {
+    for (settings, words) in [
+        ("origins = ['app.test']", "is not an origin"),
+        ("origins = ['https://*.test']", "is not an origin"),
+        ("idle_timeout = '2h'\n[sessions]\nidle_timeout = '1h'", "out of range"),
+        ("sandbox.command = ['sleep', '9']", "go in `commands`"),
+        ("sandbox.imag = 'host'", "did you mean `image`"),
+    ] {
+        let site = Site::new(&format!("[mcp]\n{settings}"));
+        let error = site.pinfold("serve --listen 127.0.0.1:0").error("invalid-config");
+        assert!(error.contains(words), "{error}");
+    }
+}

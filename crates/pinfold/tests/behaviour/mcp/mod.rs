@@ -1,0 +1,25 @@
+//! MCP over both transports: through the official Python client, and by hand for what it never sends.
+
+mod client;
+mod http;
+mod stdio;
+
+use serde_json::{Value, json};
+
+fn request(id: u32, method: &str, params: Value) -> Value {
+    json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params})
+}
+
+fn call(id: u32, tool: &str, arguments: Value) -> Value {
+    request(id, "tools/call", json!({"name": tool, "arguments": arguments}))
+}
+
+fn run(id: u32, command: &str) -> Value {
+    call(id, "run", json!({"command": command}))
+}
+
+/// The text of a tool's reply.
+#[track_caller]
+fn said(answer: &Value) -> String {
+    crate::server::site::text(&answer["result"]["content"][0]["text"])
+}

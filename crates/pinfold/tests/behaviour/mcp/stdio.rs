@@ -1,0 +1,96 @@
+//! `pinfold mcp` as a process: its streams, its bill, and what it leaves behind.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+
+use super::{call, request, run, said};
+use crate::rig::live::cgroups;
+use crate::rig::{Ran, Rig, eventually, with_input};
+
+/// The names of the sessions' folders, hidden sessions' too.
+fn sessions(rig: &Rig) -> Vec<String> {
+    let entries = fs::read_dir(rig.path("home/sessions")).into_iter().flatten().flatten();
+    let folders = entries.filter(|entry| entry.path().is_dir());
+    folders.map(|entry| entry.file_name().into_string().unwrap()).collect()
+}
+
+#[test]
+fn a_mistake_in_the_flags_ends_it_before_any_protocol() {
+    let rig = Rig::new();
+    for (flags, code) in [
+        ("--memory lots", "invalid-job"),
+        ("--idempotency-key once", "invalid-job"),
+        ("--image oci:missing", "image-not-found"),
+        ("--volume missing", "volume-not-found"),
+        ("--agent ada", "policy-denied"),
+    ] {
+        let output = rig.pinfold(&format!("mcp {flags}")).output().unwrap();
+        assert_eq!(output.stdout, b"");
+        output.error(code);
+    }
+    assert!(sessions(&rig).is_empty());
+}
+
+#[test]
+fn bad_messages_get_errors_and_the_next_is_still_answered() {
+    let future = json!({"_meta": {"io.modelcontextprotocol/protocolVersion": "2999-01-01"}});
+    let lines = [
+        "{".to_owned(),
+        "[]".to_owned(),
+        " \r".to_owned(),
+        "x".repeat(33 << 20),
+        json!({"id": 1, "method": "ping"}).to_string(),
+        json!({"jsonrpc": "2.0", "method": "notifications/cancelled"}).to_string(),
+        request(2, "resources/list", json!({})).to_string(),
+        request(3, "tools/call", Value::Null).to_string(),
+        request(4, "tools/list", future).to_string(),
+        request(5, "initialize", json!({"protocolVersion": "2024-11-05"})).to_string(),
+    ];
+    let printed = with_input(&mut Rig::new().pinfold("mcp"), lines.join("\n").as_bytes()).ok();
+    let mut answers: Vec<Value> = printed.lines().map(|line| line.parse().unwrap()).collect();
+    assert_eq!(answers.pop().unwrap()["result"]["protocolVersion"], "2024-11-05");
+    let codes: Vec<_> = answers.iter().map(|answer| answer["error"]["code"].clone()).collect();
+    assert_eq!(codes, [-32700, -32600, -32600, -32600, -32601, -32602, -32022]);
+}
+
+#[test]
+fn however_it_ends_its_sandbox_goes_and_is_paid_for() {
+    for signal in [None, Some(Signal::TERM), Some(Signal::KILL)] {
+        let rig = Rig::new();
+        rig.write(
+            "home/config.toml",
+            "prices.per_start = 7
+            agents.ada = { powers = ['host_image'], policy.max_file_size_bytes = 4 }",
+        );
+        let mut command = rig.pinfold("mcp --agent ada");
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();
+        let mut input = child.stdin.take();
+        let send = |message: Value| writeln!(input.as_ref().unwrap(), "{message}").unwrap();
+        let mut ask = |message| {
+            send(message);
+            said(&answers.next().unwrap().unwrap().parse().unwrap())
+        };
+        let large = json!({"path": "file", "content": "12345"});
+        assert!(ask(call(1, "write", large)).contains("max_file_size_bytes"));
+        ask(call(2, "reset", json!({})));
+        ask(run(3, "sleep 600 >/dev/null 2>&1 &"));
+        send(run(4, "trap '' TERM; sleep 600"));
+        let [id] = sessions(&rig).try_into().unwrap();
+        assert!(!cgroups(&id).is_empty());
+
+        match signal {
+            Some(signal) => kill_process(Pid::from_child(&child), signal).unwrap(),
+            None => drop(input.take()),
+        }
+        assert_eq!(child.wait().unwrap().success(), signal != Some(Signal::KILL));
+        eventually("the sandbox goes", || sessions(&rig).is_empty() && cgroups(&id).is_empty());
+        let usage: Value = rig.pinfold("usage --jobs --json").ok().parse().unwrap();
+        let costs: Vec<_> = usage.as_array().unwrap().iter().map(|job| &job["cost_usd"]).collect();
+        assert_eq!(costs, [7, 7], "{usage}");
+    }
+}
