@@ -1,7 +1,9 @@
 //! A session that belongs to the process that started it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Exec, Outcome, Result, code};
 
 use super::Tethered;
@@ -44,6 +46,22 @@ impl Engine {
 impl OwnSession<'_> {
     pub fn session(&self) -> Arc<dyn Session> {
         self.sandbox.0.clone()
+    }
+
+    /// Why it should now be ended, if it should, given how long its owner has left it `unused`. A
+    /// provider may take the tether itself for use, and leaves the bill of an ended one open.
+    pub fn lapse(&self, unused: Duration) -> Option<Error> {
+        let session = &self.sandbox.0;
+        let info = session.info().ok()?;
+        if let Some(outcome) = info.outcome {
+            let stopped = || Error::new(code::SESSION_ENDED, "it was stopped", "start another");
+            return Some(outcome.error.unwrap_or_else(stopped));
+        }
+        let limit = info.idle_timeout_ms.filter(|limit| unused >= Duration::from_millis(*limit))?;
+        session.commands().ok()?.iter().all(|command| command.status.is_some()).then(|| {
+            let message = format!("the session was idle for {}", format_millis(limit));
+            Error::new(code::TIMED_OUT, message, "raise --idle-timeout")
+        })
     }
 
     /// Stops it at once, settles its bill and removes it.

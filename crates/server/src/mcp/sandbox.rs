@@ -99,8 +99,20 @@ impl Sandbox {
         lock(&self.live).take().map(|live| keeper.end(&*live.session)).transpose()
     }
 
+    /// Ends the session, and leaves it to the next call to start another and to say why.
+    pub(super) fn retire(&self, keeper: &dyn Keeper, cause: Error) {
+        if let Some(live) = lock(&self.live).take() {
+            self.lose(keeper, &live, cause);
+        }
+    }
+
     pub(super) fn take_loss(&self) -> Option<Error> {
         lock(&self.loss).take()
+    }
+
+    fn lose(&self, keeper: &dyn Keeper, live: &Live, cause: Error) {
+        let ended = keeper.end(&*live.session).ok().and_then(|outcome| outcome.error);
+        *lock(&self.loss) = Some(ended.unwrap_or(cause));
     }
 
     fn calls(&self) -> Vec<Arc<Ticket>> {
@@ -134,8 +146,7 @@ impl Bench<'_> {
         let mut place = lock(&self.sandbox.live);
         // Another call may have replaced it already.
         if place.take_if(|present| Arc::ptr_eq(present, &live)).is_some() {
-            let ended = self.keeper.end(&*live.session).ok().and_then(|outcome| outcome.error);
-            *lock(&self.sandbox.loss) = Some(ended.unwrap_or(cause));
+            self.sandbox.lose(self.keeper, &live, cause);
         }
         let live = self.fill(&mut place)?;
         drop(place);

@@ -1,7 +1,7 @@
 //! The stdio transport: a message a line, for one client, in a sandbox that ends with this process.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, Scope};
 use std::time::{Duration, Instant};
@@ -21,11 +21,14 @@ use crate::lock;
 const MAX_LINE_BYTES: u64 = 32 * MIB;
 /// For a client that closes its output as soon as it has sent its last request.
 const LAST_ANSWERS: Duration = Duration::from_secs(1);
+/// How often an unused sandbox is looked at.
+const REVIEW: Duration = Duration::from_secs(1);
 
 /// An MCP server for one client, whose sandboxes are all made from one [`SessionSpec`].
 pub struct McpStdio<'a> {
     sessions: OwnSessions<'a>,
     sandbox: Sandbox,
+    last_used: Mutex<Instant>,
 }
 
 struct OwnSessions<'a> {
@@ -49,7 +52,8 @@ impl<'a> McpStdio<'a> {
         notify: &'a (dyn Fn(Notice) + Sync),
     ) -> Result<Self> {
         let sessions = OwnSessions { engine, spec, notify, present: Mutex::default() };
-        Ok(Self { sandbox: Sandbox::holding(sessions.start(Control::default())?), sessions })
+        let sandbox = Sandbox::holding(sessions.start(Control::default())?);
+        Ok(Self { sessions, sandbox, last_used: Instant::now().into() })
     }
 
     /// Serves until the input ends or `stop` is cancelled, and gives the last sandbox's outcome.
@@ -84,14 +88,16 @@ impl<'a> McpStdio<'a> {
         send: &'s (dyn Fn(&Value) + Sync),
     ) {
         while stop.check_uncancelled().is_ok() {
-            match events.recv() {
+            let event = events.recv_timeout(REVIEW);
+            self.review();
+            match event {
                 Ok(Event::Message(message)) => {
                     if let Err(fault) = message.and_then(|message| self.take(scope, message, send))
                     {
                         send(&fault.answer);
                     }
                 }
-                Ok(Event::Order) => {}
+                Ok(Event::Order) | Err(RecvTimeoutError::Timeout) => {}
                 Ok(Event::InputEnded) | Err(_) => {
                     let start = Instant::now();
                     while self.sandbox.is_busy() && start.elapsed() < LAST_ANSWERS {
@@ -100,6 +106,18 @@ impl<'a> McpStdio<'a> {
                     return;
                 }
             }
+        }
+    }
+
+    /// Only the thread that starts calls may do this, or one could start meanwhile.
+    fn review(&self) {
+        if self.sandbox.is_busy() {
+            return;
+        }
+        let unused = lock(&self.last_used).elapsed();
+        let lapse = lock(&self.sessions.present).as_ref().and_then(|own| own.lapse(unused));
+        if let Some(cause) = lapse {
+            self.sandbox.retire(&self.sessions, cause);
         }
     }
 
@@ -122,6 +140,7 @@ impl<'a> McpStdio<'a> {
                             ticket: &ticket,
                         };
                         let reply = tool.call(&bench, arguments, |error| error);
+                        *lock(&self.last_used) = Instant::now();
                         if !ticket.is_cancelled() {
                             send(&request.reply(reply));
                         }

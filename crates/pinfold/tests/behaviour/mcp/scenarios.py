@@ -157,7 +157,8 @@ async def long_and_awkward():
             ("seq 30000", "".join(f"{number}\n" for number in range(1, 30001))),
             ("printf '☃%.0s' {1..30000}; echo", "☃" * 30000 + "\n"),
         ]:
-            head, note, tail = re.split(r"\[(\d+ bytes are left out.*)\]\n", await model.sh(command))
+            shown = await model.sh(command)
+            head, note, tail = re.split(r"\[(\d+ bytes are left out.*)\]\n", shown)
             way = json.loads(re.search(r"\{.*\}", note)[0])
             start = whole.encode()[:way["byte_offset"]].decode()
             same(head.rstrip("\n"), start.rstrip("\n"))
@@ -213,7 +214,7 @@ async def confined():
 async def expiry():
     async def one(transport):
         async with connect(transport) as model:
-            await model.does("write", path="draft", content="x")
+            await model.sh("touch draft; sleep 1.2")
             await asyncio.sleep(2)
             note, rest = (await model.sh("ls; echo ran")).split("\n", 1)
             assert "idle for 1" in note and "files and processes are gone" in note, note

@@ -166,7 +166,7 @@ fn arguments<T: DeserializeOwned>(given: Value) -> Result<T> {
         ));
     }
     document::from_value(given, &[], code::INVALID_REQUEST).map_err(|error| {
-        let hint = match error.message.starts_with("unknown field") {
+        let hint = match error.message.contains("unknown field `") {
             true if error.hint.starts_with("did you") => error.hint,
             true => {
                 "leave it out; only the operator sets the image, limits, hosts and volumes".into()
