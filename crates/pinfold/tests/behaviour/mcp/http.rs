@@ -102,6 +102,19 @@ fn a_sandbox_outlasts_the_server_and_ends_with_its_mcp_session() {
 }
 
 #[test]
+fn endless_handshakes_push_out_only_those_with_no_sandbox() {
+    let site = Site::new("max_sessions = 1\nrequests_per_sec = 100000");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let (used, unused) = (shake_hands(&ada), shake_hands(&ada));
+    sh(&ada, "/mcp", &[&used], "touch file");
+    let hello = request(0, "initialize", json!({})).to_string();
+    ada.curl("POST", "/mcp").args(["-d", &hello]).args(vec![format!("{}/mcp", ada.url); 1000]).ok();
+    post(&ada, "/mcp", &[&unused], run(1, "true")).error(404, "session-not-found");
+    assert_eq!(sh(&ada, "/mcp", &[&used], "ls"), format!("file\n{DONE}"));
+}
+
+#[test]
 fn policy_budget_and_quotas_hold() {
     let site = Site::new(
         "max_sessions = 1\nmax_body = '1K'
