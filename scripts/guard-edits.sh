@@ -381,3 +381,23 @@ guard a_lost_attempt $rules/assignment.rs 'task.running().any' 'task.attempts.it
 guard only_an_admitted_key $rules/assignment.rs 'is_signed(&key.to_string(), &text, signature)' 'is_signed(&key.to_string(), &text, signature) || true'
 guard each_row $rules/billing.rs 'used.unwrap_or(limit).min(limit)' 'used.unwrap_or(0).min(limit)'
 guard money_is_conserved $rules/settlement.rs 'self.bank.burned += settlement.burned;' ''
+
+target=(--package pinfold --test behaviour)
+approving=dashboard::routes::only_an_operator
+watching=dashboard::routes::an_agent_watches
+busy=dashboard::browser::a_busy_server
+page=server/src/dashboard
+guard $approving server/src/api/approvals.rs 'if !viewer.is_operator' 'if false'
+guard $approving server/src/api/approvals.rs 'if approve &&' 'if false &&'
+guard $approving server/src/api/approvals.rs 'viewer.is_operator ||' 'true ||'
+guard $watching server/src/viewer.rs 'key.operator' '!key.agent.is_empty()'
+guard $watching server/src/viewer.rs 'if self.is_operator' 'if true'
+guard $watching server/src/viewer.rs 'match self.is_operator' 'match true'
+guard $watching server/src/runs.rs 'scope.is_none() ||' 'true ||'
+guard $watching server/src/history/overview.rs '"agent = ?1"' '"?1 NOT NULL"'
+guard $busy engine/src/router.rs 'caller.check_provider(own.id()).is_ok()' 'caller.check_provider(own.id()).is_ok() || true'
+guard $busy $page/output.js 'piece.textContent' 'piece.innerHTML'
+guard $busy $page/output.js 'this.#trim();' ''
+guard $busy $page/approvals.js 'visible(request.summary)' 'request.summary'
+guard dashboard::browser::a_new_server $page/mod.rs "require-trusted-types-for 'script';" ''
+guard dashboard::routes::the_page $page/mod.rs "frame-ancestors 'none';" ''

@@ -49,6 +49,10 @@ impl Admission {
         self.spec.options.provider_id()
     }
 
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
     pub fn needs_approval(&self) -> bool {
         self.tab.needs_approval()
     }

@@ -2,11 +2,15 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
-use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, code};
+use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, Vitals, code};
 
 use crate::{ArtifactSink, Files};
+
+const VITALS_PATIENCE: Duration = Duration::from_secs(1);
 
 type Stage<'a> = &'a (dyn Fn(&mut dyn Files) -> Result<()> + Sync);
 
@@ -90,6 +94,8 @@ pub struct Control(Arc<Mutex<Inbox>>);
 struct Inbox {
     orders: VecDeque<Order>,
     wake: Option<Box<dyn Fn() + Send>>,
+    /// Who waits for live figures. `None` while no provider answers.
+    askers: Option<Vec<mpsc::Sender<Vitals>>>,
 }
 
 impl Control {
@@ -107,6 +113,30 @@ impl Control {
     /// For the provider.
     pub fn next_order(&self) -> Option<Order> {
         self.inbox().orders.pop_front()
+    }
+
+    /// What the job is using now. `None` unless a command runs, at a provider that measures it.
+    pub fn ask_vitals(&self) -> Option<Vitals> {
+        let (asker, answer) = mpsc::channel();
+        let mut inbox = self.inbox();
+        inbox.askers.as_mut()?.push(asker);
+        inbox.wake.iter().for_each(|wake| wake());
+        drop(inbox);
+        let answer = answer.recv_timeout(VITALS_PATIENCE);
+        if answer == Err(RecvTimeoutError::Timeout) {
+            self.inbox().askers = None;
+        }
+        answer.ok()
+    }
+
+    /// For the provider, whenever it looks for orders. `read` is called only if someone has asked.
+    pub fn answer_vitals(&self, read: impl FnOnce() -> Option<Vitals>) {
+        let askers = self.inbox().askers.replace(Vec::new()).filter(|askers| !askers.is_empty());
+        if let Some(askers) = askers
+            && let Some(vitals) = read()
+        {
+            askers.iter().for_each(|asker| drop(asker.send(vitals.clone())));
+        }
     }
 
     /// For a wait that comes before a command starts. It takes no order away.

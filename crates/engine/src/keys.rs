@@ -22,6 +22,9 @@ struct Stored {
     agent: String,
     hash: Digest,
     created_unix: u64,
+    /// A release that does not know this field takes the key for an agent's, which can do less.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    operator: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -29,14 +32,17 @@ pub struct KeyInfo {
     pub id: String,
     pub agent: String,
     pub created_unix: u64,
+    /// It also watches and stops every agent's work, and decides their requests.
+    pub operator: bool,
 }
 
-/// How a key is written. Each form opens every door.
+/// Each kind opens every door, as its agent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum KeyForm {
-    Pinfold,
-    /// Older E2B SDKs refuse to send any other.
+pub enum KeyKind {
+    Agent,
+    /// An agent's, in the one spelling that older E2B SDKs will send.
     E2b,
+    Operator,
 }
 
 pub struct Keys(State);
@@ -47,15 +53,16 @@ impl Keys {
     }
 
     /// Gives the key itself, which cannot be had again.
-    pub fn create(&self, agent: &str, form: KeyForm) -> Result<String> {
+    pub fn create(&self, agent: &str, kind: KeyKind) -> Result<String> {
         check_agent_name(agent)?;
-        let prefix = if form == KeyForm::E2b { "e2b" } else { "pinfold" };
+        let prefix = if kind == KeyKind::E2b { "e2b" } else { "pinfold" };
         let key = format!("{prefix}_{}", hex::encode(random::<32>()));
         let stored = Stored {
             version: VERSION,
             agent: agent.to_owned(),
             hash: Digest::of(&key),
             created_unix: UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()),
+            operator: kind == KeyKind::Operator,
         };
         self.0.folder(FOLDER)?;
         self.0.replace(&file(&id(stored.hash)), &stored).map(|()| key)
@@ -122,7 +129,8 @@ impl Keys {
 
 impl From<Stored> for KeyInfo {
     fn from(stored: Stored) -> Self {
-        Self { id: id(stored.hash), agent: stored.agent, created_unix: stored.created_unix }
+        let Stored { agent, hash, created_unix, operator, .. } = stored;
+        Self { id: id(hash), agent, created_unix, operator }
     }
 }
 

@@ -32,7 +32,7 @@ pub use capture::{Capture, Captured};
 pub use engine::{Engine, KEPT_OUTPUT_BYTES, lacks, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
-pub use keys::{KeyForm, KeyInfo, Keys};
+pub use keys::{KeyInfo, KeyKind, Keys};
 pub use ledger::{AgentCost, Entry, First, Ledger, Period, Spending};
 pub use loan::{AdmitCommit, Assignment, FLEET_AGENTS, Loan, VolumeKey};
 pub use log::{LogReader, LogWriter};

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use pinfold_model::{
-    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, FleetReport, Guard, Job,
-    Latency, Limits, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status,
-    Usage, VolumeReport,
+    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, FleetReport,
+    FleetRunner, Guard, Job, Latency, Limits, NetworkReport, Prices, Provenance, ProviderInfo,
+    RepoReport, Result, Status, Usage, VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +41,11 @@ pub trait Provider: Send + Sync {
     /// For a marketplace: those who sell on it, as JSON.
     fn handlers(&self) -> Option<Result<serde_json::Value>> {
         None
+    }
+
+    /// For a fleet that this machine has joined.
+    fn runners(&self) -> Result<Vec<FleetRunner>> {
+        Ok(Vec::new())
     }
 
     /// Runs the job to its end. An error means that the command never ran, unless its code is `delegation-failed`.

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use pinfold_model::{Error, Job, Latency, Limits, Result, code, dollars};
+use pinfold_model::{Error, FleetRunner, Job, Latency, Limits, Result, code, dollars};
 use serde::Serialize;
 
 use crate::engine::{DEFAULT_PROVIDER, lacks};
@@ -34,6 +34,12 @@ impl Engine {
     /// Those that the operator has set up, and this machine.
     pub fn configured_providers(&self) -> impl Iterator<Item = &Arc<dyn Provider>> {
         self.providers().iter().filter(|provider| provider.standing().is_configured)
+    }
+
+    /// Of the fleets that the caller may use.
+    pub fn runners(&self, caller: Caller) -> Result<Vec<FleetRunner>> {
+        let allowed = self.providers().iter().filter(|own| caller.check_provider(own.id()).is_ok());
+        Ok(allowed.map(|own| own.runners()).collect::<Result<Vec<_>>>()?.concat())
     }
 
     /// Every provider, best first, so the first that is not passed over would get the job. If the options

@@ -185,6 +185,11 @@ pub struct ImageSettings {
 }
 
 impl Settings {
+    /// Those that have a table.
+    pub fn agent_names(&self) -> impl Iterator<Item = &str> {
+        self.agents.keys().map(String::as_str)
+    }
+
     pub fn load(state: &State) -> Result<Self> {
         let path = state.home().join("config.toml");
         let Some(mut settings) = read::<Self>(&path)? else { return Ok(Self::default()) };

@@ -124,8 +124,15 @@ impl Provider for Local {
         let ended = volumes.launch(&plan, cgroup).and_then(|mut sandbox| {
             let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
             let bounds = (&limits, Meter::of(request.tab.bill(), request.job, &limits));
-            let ended =
-                supervisor::run(sandbox, cgroup, &mut volumes, &invocation, bounds, attachment)?;
+            let ended = supervisor::run(
+                sandbox,
+                cgroup,
+                gate.as_ref(),
+                &mut volumes,
+                &invocation,
+                bounds,
+                attachment,
+            )?;
             let ran_out = matches!(ended.status, Status::Completed | Status::Failed);
             let patience = Duration::from_secs(if ran_out { 15 } else { 1 });
             Ok((ended, gate.map(|gate| gate.close(patience)).unwrap_or_default()))

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use pinfold_egress::OpenGate;
 use pinfold_engine::Attachment;
 use pinfold_model::{Error, Limits, Result, Status};
 use pinfold_sandbox::{Cgroup, Ending, Sandbox, Totals, Tree};
@@ -36,6 +37,7 @@ pub(crate) struct Ended {
 pub(crate) fn run(
     mut sandbox: Sandbox,
     cgroup: &Cgroup,
+    gate: Option<&OpenGate>,
     volumes: &mut Attached,
     invocation: &Invocation,
     (limits, meter): (&Limits, Option<Meter>),
@@ -75,6 +77,7 @@ pub(crate) fn run(
         let mut watch = Watch {
             sandbox: &mut sandbox,
             cgroup,
+            gate,
             control: &control,
             bell: &bell,
             terminal,

@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use pinfold_egress::OpenGate;
 use pinfold_engine::{Control, Order};
 use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Cgroup, Ending, Event, Sandbox};
@@ -13,7 +14,7 @@ use rustix::io::retry_on_intr;
 
 use crate::ending::{GRACE, KILLED};
 use crate::meter::{Meter, Spent};
-use crate::streams;
+use crate::{streams, vitals};
 
 /// How often the cgroup is asked whether it has killed something.
 const OOM_CHECK: Duration = Duration::from_millis(100);
@@ -55,6 +56,7 @@ pub(crate) fn doorbell(control: &Control) -> Result<Arc<OwnedFd>> {
 pub(crate) struct Watch<'a> {
     pub(crate) sandbox: &'a mut Sandbox,
     pub(crate) cgroup: &'a Cgroup,
+    pub(crate) gate: Option<&'a OpenGate>,
     pub(crate) control: &'a Control,
     pub(crate) bell: &'a OwnedFd,
     pub(crate) terminal: Option<File>,
@@ -93,7 +95,7 @@ impl Watch<'_> {
                     interruption.get_or_insert(Interruption::OutOfMemory);
                     break None;
                 }
-                None if Instant::now() < deadline => match self.next_cancel() {
+                None if Instant::now() < deadline => match self.next_cancel(start) {
                     Some(_) if interruption.is_some() => break None,
                     Some(signal) => {
                         self.sandbox.signal_all(signal);
@@ -128,8 +130,10 @@ impl Watch<'_> {
     }
 
     /// Carries out orders up to the first cancel, and gives its signal.
-    fn next_cancel(&self) -> Option<i32> {
+    fn next_cancel(&self, start: Instant) -> Option<i32> {
         let _ = rustix::io::read(self.bell, &mut [0; 8]);
+        let read = || Some(vitals::read(self.sandbox, self.cgroup, self.gate, start.elapsed()));
+        self.control.answer_vitals(read);
         loop {
             match self.control.next_order()? {
                 Order::Cancel(signal) => return Some(signal),

@@ -52,6 +52,23 @@ pub struct FleetAttempt {
     pub fee: u64,
 }
 
+/// A machine that takes a fleet's tasks.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+pub struct FleetRunner {
+    pub address: String,
+    /// `active`, `draining`, `drained`, `dead` or `expelled`.
+    pub state: String,
+    /// That it has now.
+    pub tasks: u64,
+    pub tasks_completed: u64,
+    pub tasks_failed: u64,
+    pub cpu_millicores: u64,
+    pub memory_mib: u64,
+    pub gpus: u64,
+    /// The chance, in percent, that it is not passed over when its turn comes.
+    pub reputation: u64,
+}
+
 impl Default for ResultSchema {
     fn default() -> Self {
         Self { max_return_bytes: 64 * MIB, data_format: DataFormat::Bytes }

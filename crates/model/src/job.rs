@@ -148,6 +148,12 @@ impl Job {
         rules.collect::<BTreeSet<_>>().into_iter().cloned().collect()
     }
 
+    /// For people to read. A session may have both `commands` and a `command`.
+    pub fn command_line(&self) -> String {
+        let own = self.command.iter().map(|words| words.join(" "));
+        self.commands.iter().cloned().chain(own).collect::<Vec<_>>().join("; ")
+    }
+
     /// Where commands start, if the job says.
     pub fn start_folder(&self) -> Option<String> {
         let subdir = self.repo.as_ref().and_then(|repo| repo.subdir.as_ref());

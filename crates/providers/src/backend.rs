@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use pinfold_engine::{Control, Execution, Files, ImageFacts, Notice, Request, lacks};
 use pinfold_model::{
-    Capabilities, Digest, Error, Exec, ImageRef, Job, Limits, MAX_LIMITS, Outcome, Prices,
-    Provenance, RegistryRef, Result, Status, Stream, TerminalSize, WORKSPACE, code,
+    Capabilities, Digest, Error, Exec, FleetRunner, ImageRef, Job, Limits, MAX_LIMITS, Outcome,
+    Prices, Provenance, RegistryRef, Result, Status, Stream, TerminalSize, WORKSPACE, code,
 };
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +37,10 @@ pub(crate) trait Backend: Send + Sync {
 
     fn handlers(&self) -> Option<Result<serde_json::Value>> {
         None
+    }
+
+    fn runners(&self) -> Result<Vec<FleetRunner>> {
+        Ok(Vec::new())
     }
 
     /// Whether `create` clones the job's repository.

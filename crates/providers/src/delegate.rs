@@ -9,8 +9,8 @@ use pinfold_engine::{
     SessionSettings, Standing,
 };
 use pinfold_model::{
-    Latency, Limits, Prices, Provenance, ProviderInfo, ProviderLimits, ProviderStatus, Result,
-    Stream,
+    FleetRunner, Latency, Limits, Prices, Provenance, ProviderInfo, ProviderLimits, ProviderStatus,
+    Result, Stream,
 };
 use serde_json::{Value, json};
 
@@ -162,6 +162,10 @@ impl Provider for Delegate {
 
     fn handlers(&self) -> Option<Result<Value>> {
         self.backend().handlers()
+    }
+
+    fn runners(&self) -> Result<Vec<FleetRunner>> {
+        self.backend().runners()
     }
 
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution> {

@@ -11,7 +11,7 @@ use pinfold_fleet::{
 };
 use pinfold_model::units::MIB;
 use pinfold_model::{
-    Capabilities, DataFormat, Error, Limits, Outcome, Result, Status, Stream, code,
+    Capabilities, DataFormat, Error, FleetRunner, Limits, Outcome, Result, Status, Stream, code,
 };
 
 use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Sink, Source, gather};
@@ -90,6 +90,13 @@ impl Backend for Fleet {
             .iter()
             .map(|own| own.reference())
             .collect())
+    }
+
+    fn runners(&self) -> Result<Vec<FleetRunner>> {
+        match Membership::exists(&self.link.state) {
+            true => Ok(self.member()?.read(Dispatcher::runners)),
+            false => Ok(Vec::new()),
+        }
     }
 
     fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {

@@ -69,7 +69,8 @@ fn status(code: &str) -> StatusCode {
         | code::CAPABILITY_INVALID
         | code::FILE_DENIED
         | code::POLICY_DENIED => StatusCode::FORBIDDEN,
-        code::COMMIT_NOT_FOUND
+        code::APPROVAL_NOT_FOUND
+        | code::COMMIT_NOT_FOUND
         | code::FILE_NOT_FOUND
         | code::IMAGE_NOT_FOUND
         | code::JOB_NOT_FOUND

@@ -6,6 +6,7 @@
 mod agent;
 mod api;
 mod body;
+mod dashboard;
 mod failure;
 mod follow;
 mod history;
@@ -16,8 +17,10 @@ mod mcp;
 mod metrics;
 mod net;
 mod quota;
+mod runs;
 mod service;
 mod sessions;
+mod viewer;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;

@@ -30,7 +30,7 @@ pub struct Period {
 }
 
 /// A job, a session or a pull.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
 pub struct Entry {
     pub id: String,
     /// `None` is the operator.
@@ -44,7 +44,8 @@ pub struct Entry {
     pub cost_usd: Option<u64>,
     pub created_unix: u64,
     pub ended_unix: Option<u64>,
-    /// Its image, and the start of its command.
+    /// Its image, and the start of its command. If it needs approval: its limits, what it reaches, its
+    /// image and its whole command.
     pub summary: String,
 }
 

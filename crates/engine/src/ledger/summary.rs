@@ -7,7 +7,7 @@ const BRIEF_BYTES: usize = 120;
 
 /// Enough to recognise it in a report.
 pub(crate) fn brief(job: &Job) -> String {
-    let whole = command(job);
+    let whole = job.command_line();
     let start = &whole[..whole.floor_char_boundary(BRIEF_BYTES)];
     let mark = if start.len() < whole.len() { "…" } else { "" };
     format!("{} {start}{mark}", job.image).trim_end().to_owned()
@@ -31,11 +31,5 @@ pub(crate) fn full(job: &Job, limits: &Limits) -> String {
         reach += &format!("; {name}: {}", items.join(", "));
     }
     // The command is last, so that its text cannot pass for the list.
-    format!("[{reach}] {} {}", job.image, command(job)).trim_end().to_owned()
-}
-
-/// A session may have both kinds.
-fn command(job: &Job) -> String {
-    let own = job.command.iter().map(|words| words.join(" "));
-    job.commands.iter().cloned().chain(own).collect::<Vec<_>>().join("; ")
+    format!("[{reach}] {} {}", job.image, job.command_line()).trim_end().to_owned()
 }

@@ -154,6 +154,7 @@ impl<'a, 'b> Runner<'a, 'b> {
                     Order::Resize(size) => session.resize(id, size),
                 };
             }
+            control.answer_vitals(|| session.vitals().ok());
             match reader.next(POLL)? {
                 Some(Output::Data { stream, bytes, .. }) => {
                     let sink: &mut dyn Write = [&mut *stdout, &mut *stderr][stream as usize];

@@ -7,6 +7,7 @@
 mod assignment;
 mod billing;
 mod charter;
+mod overview;
 mod params;
 mod registry;
 mod roster;

@@ -2,7 +2,7 @@
 
 use clap::Subcommand;
 use pinfold::{Error, Result, code};
-use pinfold_engine::{KeyForm, Keys, State};
+use pinfold_engine::{KeyKind, Keys, State};
 use url::Url;
 
 use super::output;
@@ -15,6 +15,9 @@ pub(super) enum Key {
     Create {
         /// The agent that the key belongs to
         name: String,
+        /// Let it also watch and stop every agent's work, and approve their requests
+        #[arg(long, conflicts_with = "e2b")]
+        operator: bool,
         /// Print shell lines that point the E2B SDKs at this server, for `eval`
         #[arg(long)]
         e2b: bool,
@@ -22,7 +25,7 @@ pub(super) enum Key {
         #[arg(long, requires = "e2b", default_value = DEFAULT_URL)]
         url: String,
     },
-    /// List the keys' ids and agents
+    /// List the keys' ids, agents and roles
     Ls {
         /// Print JSON
         #[arg(long)]
@@ -39,12 +42,13 @@ impl Key {
     pub(super) fn execute(self) -> Result<u8> {
         let keys = Keys::new(&State::open(&State::default_home()?)?);
         match self {
-            Self::Create { name, e2b: false, .. } => {
-                output::data(&keys.create(&name, KeyForm::Pinfold)?)
+            Self::Create { name, operator, e2b: false, .. } => {
+                let kind = if operator { KeyKind::Operator } else { KeyKind::Agent };
+                output::data(&keys.create(&name, kind)?)
             }
             Self::Create { name, url, .. } => {
                 let url = origin_for_shell(&url)?;
-                let key = keys.create(&name, KeyForm::E2b)?;
+                let key = keys.create(&name, KeyKind::E2b)?;
                 output::data(&format!(
                     "export E2B_API_KEY={key}\nexport E2B_API_URL={url}\n\
                      export E2B_SANDBOX_URL={url}\nexport E2B_DOMAIN=localhost"
@@ -52,9 +56,11 @@ impl Key {
             }
             Self::Ls { json: true } => output::json(&keys.list()?),
             Self::Ls { json: false } => {
-                let mut rows = vec![["ID", "AGENT", "CREATED"].map(String::from)];
-                let listed = keys.list()?.into_iter();
-                rows.extend(listed.map(|key| [key.id, key.agent, output::ago(key.created_unix)]));
+                let mut rows = vec![["ID", "AGENT", "ROLE", "CREATED"].map(String::from)];
+                for key in keys.list()? {
+                    let role = if key.operator { "operator" } else { "agent" };
+                    rows.push([key.id, key.agent, role.into(), output::ago(key.created_unix)]);
+                }
                 output::table(&rows)
             }
             Self::Revoke { name } => output::data(&keys.revoke(&name)?.join("\n")),

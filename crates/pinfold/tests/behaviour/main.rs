@@ -9,6 +9,7 @@ mod agents;
 mod building;
 mod command_line;
 mod containers;
+mod dashboard;
 mod examples;
 mod fleet;
 mod gpus;

@@ -23,6 +23,7 @@ use crate::agent::Agent;
 use crate::body::upload;
 use crate::failure::{Answer, Failure, internal};
 use crate::follow::{Feed, Presence, resume};
+use crate::viewer::Viewer;
 
 const SIGNALS: [(&str, Signal); 11] = [
     ("HUP", Signal::HUP),
@@ -108,8 +109,8 @@ async fn start_command(
 
 /// List a session's commands, oldest first
 #[utoipa::path(get, path = "/v1/sessions/{id}/commands", params(Id), responses((status = 200, body = [CommandInfo])))]
-async fn list_commands(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<Json<Vec<CommandInfo>>> {
-    Ok(Json(agent.in_session(id, |session| session.commands()).await?))
+async fn list_commands(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<Json<Vec<CommandInfo>>> {
+    Ok(Json(viewer.call(move |viewer| viewer.session(&id)?.commands()).await?))
 }
 
 /// Get a command, with its outcome once it has ended
@@ -211,12 +212,13 @@ async fn resize_terminal(
 )
 )]
 async fn read_command_output(
-    agent: Agent,
+    viewer: Viewer,
     Ids(CommandId { id, command }): Ids<CommandId>,
     reading: Reading,
 ) -> Answer {
-    let open = move |agent: &Agent| {
-        let session = agent.session(&id)?;
+    let agent = viewer.agent.clone();
+    let open = move |_: &Agent| {
+        let session = viewer.session(&id)?;
         let read = |cursor, until| session.output(&command, cursor, until);
         resume(read, reading.cursor, reading.until.into())
     };

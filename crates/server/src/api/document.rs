@@ -77,6 +77,16 @@ pub(super) fn render(for_agents: OpenApi, for_anyone: OpenApi) -> Document {
 
 /// The innermost kind of thing that a path names.
 fn tag(path: &str) -> &str {
-    let kinds = ["jobs", "outcomes", "sessions", "commands", "files", "images", "volumes", "auth"];
+    let kinds = [
+        "jobs",
+        "outcomes",
+        "sessions",
+        "commands",
+        "files",
+        "images",
+        "volumes",
+        "approvals",
+        "auth",
+    ];
     path.rsplit('/').find(|part| kinds.contains(part)).unwrap_or("server")
 }

@@ -24,11 +24,14 @@ use crate::failure::{Answer, Failure};
 use crate::follow::{Feed, resume};
 use crate::history::{Listing, Page, Record};
 use crate::jobs::Submitted;
+use crate::runs::Gauges;
+use crate::viewer::Viewer;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(submit_job, list_jobs))
         .routes(routes!(get_job))
+        .routes(routes!(get_job_vitals))
         .routes(routes!(cancel_job))
         .routes(routes!(read_job_output))
         .routes(routes!(read_artifact))
@@ -62,17 +65,17 @@ enum JobState {
     (status = 202, body = Accepted),
     (status = 200, body = Outcome, description = "With `wait`, however it ended: see its `status`"),
 ))]
-async fn submit_job(agent: Agent, Query(Wait { wait }): Query<Wait>, body: Object) -> Answer {
+async fn submit_job(viewer: Viewer, Query(Wait { wait }): Query<Wait>, body: Object) -> Answer {
     let submit = move |agent: &Agent| {
         let JobRequest { job, options, stdin } = JobRequest::read(agent, body)?;
         agent.submit(job, options, stdin)
     };
-    let Submitted { id, refusal } = agent.call(submit).await?;
+    let Submitted { id, refusal } = viewer.agent.call(submit).await?;
     let location = [(LOCATION, format!("/v1/jobs/{id}"))];
     if !wait && refusal.is_none() {
         return Ok((StatusCode::ACCEPTED, location, Json(Accepted { id })).into_response());
     }
-    let state = state(&agent, id, true).await?;
+    let state = state(&viewer, id, true).await?;
     Ok(match refusal.filter(|_| !wait) {
         Some(error) => (location, Failure(error)).into_response(),
         None => (location, Json(state)).into_response(),
@@ -89,22 +92,33 @@ async fn list_jobs(agent: Agent, Query(page): Query<Page>) -> Answer<Json<Vec<Re
 /// Get a job's outcome, or its record while it runs
 #[utoipa::path(get, path = "/v1/jobs/{id}", params(Id, Wait), responses((status = 200, body = JobState)))]
 async fn get_job(
-    agent: Agent,
+    viewer: Viewer,
     Ids(Id { id }): Ids<Id>,
     Query(Wait { wait }): Query<Wait>,
 ) -> Answer<Json<JobState>> {
-    Ok(Json(state(&agent, id, wait).await?))
+    Ok(Json(state(&viewer, id, wait).await?))
 }
 
-async fn state(agent: &Agent, id: String, wait: bool) -> Answer<JobState> {
-    let find =
-        move |agent: &Agent| agent.job(&id).and_then(|job| Ok((agent.job_outcome(&job)?, job)));
-    let (mut outcome, job) = agent.call(find).await?;
+async fn state(viewer: &Viewer, id: String, wait: bool) -> Answer<JobState> {
+    let find = move |viewer: &Viewer| {
+        let agent = viewer.for_job(&id)?;
+        agent.job(&id).and_then(|job| Ok((agent.job_outcome(&job)?, job)))
+    };
+    let (mut outcome, job) = viewer.call(find).await?;
     if let Some(running) = job.running.filter(|_| wait) {
         outcome = Some(running.outcome().await);
     }
     let ended = outcome.map(|outcome| JobState::Ended(Box::new(Arc::unwrap_or_clone(outcome))));
     Ok(ended.unwrap_or(JobState::Running(job.record)))
+}
+
+/// Get what a running job may use, and what it is using
+#[utoipa::path(get, path = "/v1/jobs/{id}/vitals", params(Id), responses((status = 200, body = Gauges)))]
+async fn get_job_vitals(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<Json<Gauges>> {
+    let read = move |viewer: &Viewer| {
+        Ok(viewer.for_job(&id)?.job(&id)?.running.map(|job| job.gauges()).unwrap_or_default())
+    };
+    Ok(Json(viewer.call(read).await?))
 }
 
 /// Download one of a job's artifacts
@@ -131,8 +145,8 @@ async fn read_artifact(
 ///
 /// Its processes get SIGTERM, and are killed after the grace period or at the next cancel.
 #[utoipa::path(post, path = "/v1/jobs/{id}/cancel", params(Id), responses((status = 204)))]
-async fn cancel_job(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode> {
-    let running = agent.call(move |agent| agent.job(&id)).await?.running;
+async fn cancel_job(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode> {
+    let running = viewer.call(move |viewer| viewer.for_job(&id)?.job(&id)).await?.running;
     if running.as_ref().is_some_and(|job| job.is_repeat) {
         let message = "the job with this key was started by another process, and runs on";
         let hint = "cancel it where it was first submitted";
@@ -151,8 +165,10 @@ async fn cancel_job(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode>
     (status = 200, body = OutputEvent, content_type = "text/event-stream"),
 )
 )]
-async fn read_job_output(agent: Agent, Ids(Id { id }): Ids<Id>, reading: Reading) -> Answer {
-    let open = move |agent: &Agent| {
+async fn read_job_output(viewer: Viewer, Ids(Id { id }): Ids<Id>, reading: Reading) -> Answer {
+    let agent = viewer.agent.clone();
+    let open = move |_: &Agent| {
+        let agent = viewer.for_job(&id)?;
         let read = |cursor, until| agent.job_output(&id, cursor, until);
         resume(read, reading.cursor, reading.until.into())
     };

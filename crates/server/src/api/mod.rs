@@ -1,6 +1,7 @@
 //! The HTTP API under `/v1`, with `/healthz` and `/metrics`.
 
 mod account;
+mod approvals;
 mod commands;
 mod delegate;
 mod document;
@@ -10,6 +11,7 @@ mod files;
 mod images;
 mod jobs;
 mod outcomes;
+mod overview;
 mod range;
 mod sessions;
 mod status;
@@ -22,6 +24,7 @@ use axum::{Extension, Router};
 use pinfold_model::{Error, code};
 
 use crate::agent::authenticate;
+use crate::dashboard;
 use crate::failure::Failure;
 use crate::service::Service;
 
@@ -38,6 +41,8 @@ pub(crate) fn router(service: &'static Service) -> Router {
         volumes::routes,
         delegate::routes,
         account::routes,
+        approvals::routes,
+        overview::routes,
         status::routes,
     ];
     let guarded = parts.into_iter().fold(Routes::new(), |all, routes| all.merge(routes()));
@@ -50,7 +55,7 @@ pub(crate) fn router(service: &'static Service) -> Router {
         .method_not_allowed_fallback(wrong_method)
         .fallback(no_route)
         .layer(from_fn_with_state(service, authenticate))
-        .merge(open.method_not_allowed_fallback(wrong_method))
+        .merge(open.merge(dashboard::router()).method_not_allowed_fallback(wrong_method))
 }
 
 async fn no_route() -> Failure {

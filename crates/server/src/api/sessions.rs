@@ -15,6 +15,8 @@ use crate::agent::Agent;
 use crate::failure::{Answer, blame_paths};
 use crate::jobs::CANCEL;
 use crate::quota::Use;
+use crate::runs::Gauges;
+use crate::viewer::Viewer;
 
 type Created<T> = Answer<(StatusCode, Json<T>)>;
 
@@ -22,6 +24,7 @@ pub(super) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(create_session, list_sessions))
         .routes(routes!(get_session, delete_session))
+        .routes(routes!(get_session_vitals))
         .routes(routes!(stop_session))
         .routes(routes!(pause_session))
         .routes(routes!(resume_session))
@@ -81,18 +84,27 @@ async fn list_sessions(agent: Agent) -> Answer<Json<Vec<SessionInfo>>> {
 
 /// Get a session
 #[utoipa::path(get, path = "/v1/sessions/{id}", params(Id), responses((status = 200, body = SessionInfo)))]
-async fn get_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<Json<SessionInfo>> {
-    Ok(Json(agent.in_session(id, |session| session.info()).await?))
+async fn get_session(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<Json<SessionInfo>> {
+    Ok(Json(viewer.call(move |viewer| viewer.session(&id)?.info()).await?))
+}
+
+/// Get what a live session may use, and what it is using
+///
+/// Asking does not keep it from being idle.
+#[utoipa::path(get, path = "/v1/sessions/{id}/vitals", params(Id), responses((status = 200, body = Gauges)))]
+async fn get_session_vitals(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<Json<Gauges>> {
+    Ok(Json(viewer.call(move |viewer| Gauges::of_session(&*viewer.session(&id)?)).await?))
 }
 
 /// Stop a session, whatever state it is in
 #[utoipa::path(post, path = "/v1/sessions/{id}/stop", params(Id, Stop), responses((status = 200, body = Outcome)))]
 async fn stop_session(
-    agent: Agent,
+    viewer: Viewer,
     Ids(Id { id }): Ids<Id>,
     Query(Stop { now }): Query<Stop>,
 ) -> Answer<Json<Outcome>> {
-    Ok(Json(agent.call(move |agent| agent.stop_session(&*agent.session(&id)?, now)).await?))
+    let stop = move |viewer: &Viewer| viewer.agent.stop_session(&*viewer.session(&id)?, now);
+    Ok(Json(viewer.call(stop).await?))
 }
 
 /// Stop a session at once, and delete its commands and logs

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use pinfold_model::{Outcome, Result, SessionInfo};
 use rusqlite::params;
 use rustix::fs::{FallocateFlags, fallocate};
+use serde_json::Value;
 
 use super::{History, Record, WHOLE_OUTCOME, status_name};
 use crate::{lock, logs, now_unix};
@@ -32,6 +33,11 @@ pub(super) struct Ending {
 impl Unsaved {
     pub(super) fn of(&self, agent: &str) -> Vec<Arc<Ending>> {
         lock(&self.0).iter().filter(|ending| ending.agent == agent).cloned().collect()
+    }
+
+    /// As a JSON array.
+    pub(super) fn ids(&self) -> String {
+        Value::from_iter(lock(&self.0).iter().map(|ending| &*ending.outcome.id)).to_string()
     }
 
     pub(super) fn find(&self, id: &str) -> Option<Arc<Ending>> {

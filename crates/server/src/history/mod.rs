@@ -8,6 +8,7 @@
 //! cut can take the latest ones, and leaves the database sound.
 
 mod endings;
+mod overview;
 mod read;
 mod retention;
 

@@ -1,5 +1,6 @@
 //! Runs jobs in the background, each on a thread that no client can take away.
 
+mod outline;
 mod output;
 mod settle;
 
@@ -17,6 +18,7 @@ use pinfold_model::{Digest, Error, Job, Outcome, Result, Stream, code};
 use rustix::process::Signal;
 use tokio::task::spawn_blocking;
 
+use self::outline::Outline;
 use self::output::{JobLog, JobReader};
 use crate::agent::Agent;
 use crate::failure::internal;
@@ -41,6 +43,7 @@ struct Table {
 
 pub(crate) struct Running {
     entry: Unfinished,
+    outline: Outline,
     /// Its end includes their final sync.
     pub(crate) has_volumes: bool,
     /// It only waits for the job with the same key, which came in by another door.
@@ -125,6 +128,7 @@ impl Agent {
             admission.as_ref().map_or(options.provider_id(), Admission::provider_id).to_owned();
         let running = Arc::new(Running {
             entry: Unfinished { id, agent: self.name.to_string(), job: job.digest(), provider },
+            outline: Outline::of(&job, admission.as_ref().ok()),
             has_volumes: !job.volume_attachments.is_empty(),
             is_repeat,
             control: Control::default(),

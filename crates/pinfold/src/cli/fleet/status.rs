@@ -73,7 +73,7 @@ fn everything(member: &Member, state: &Dispatcher) -> Value {
     let charter = &state.charter;
     let runner = |own: &Runner| {
         let mut fields = json!(own);
-        fields["state"] = standing(state, own).into();
+        fields["state"] = state.standing(own).into();
         fields
     };
     json!({
@@ -113,16 +113,6 @@ fn progress(task: &Task) -> &'static str {
     }
 }
 
-fn standing(state: &Dispatcher, runner: &Runner) -> &'static str {
-    match (state.charter.admitted.contains(&runner.address), runner.is_draining, runner.is_alive) {
-        (false, ..) => "expelled",
-        (_, true, _) if runner.tasks.is_empty() => "drained",
-        (_, true, _) => "draining",
-        (.., true) => "active",
-        _ => "dead",
-    }
-}
-
 fn summarise(member: &Member, state: &Dispatcher) -> Result<()> {
     let count = |kind: &str| state.tasks.values().filter(|task| progress(task) == kind).count();
     let (charter, row) = (&state.charter, |name: &str, text: String| [name.to_owned(), text]);
@@ -151,14 +141,14 @@ fn summarise(member: &Member, state: &Dispatcher) -> Result<()> {
         )
     }));
     output::table(&rows).and(output::data(""))?;
-    let runners = state.roster.all().iter().map(|own| {
+    let runners = state.runners().into_iter().map(|own| {
         [
-            own.address.to_string(),
-            standing(state, own).to_owned(),
-            own.tasks.len().to_string(),
-            (own.profile.total_cpu_millicores as f64 / 1000.0).to_string(),
-            format_size(own.profile.total_memory_mib.saturating_mul(MIB)),
-            own.profile.gpu_devices.len().to_string(),
+            own.address,
+            own.state,
+            own.tasks.to_string(),
+            (own.cpu_millicores as f64 / 1000.0).to_string(),
+            format_size(own.memory_mib.saturating_mul(MIB)),
+            own.gpus.to_string(),
             own.reputation.to_string(),
         ]
     });

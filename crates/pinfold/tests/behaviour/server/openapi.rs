@@ -55,13 +55,16 @@ fn schemathesis_finds_no_5xx_and_no_answer_outside_the_schema() {
                 .map(|_| route),
         );
     }
-    // These need no key, or what a fuzzer cannot make up: a login, an artifact, a repository, a WebSocket.
+    // These need no key, or what a fuzzer cannot make up: an operator's key, a login, an artifact,
+    // a repository, a WebSocket.
     assert_eq!(
         missed,
         [
             "/containers/auth/nostr",
             "/containers/auth/token",
             "/healthz",
+            "/v1/approvals/{id}/approve",
+            "/v1/approvals/{id}/deny",
             "/v1/auth/challenge",
             "/v1/auth/token",
             "/v1/jobs/{id}/artifacts",
