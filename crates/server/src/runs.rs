@@ -51,23 +51,16 @@ impl Gauges {
 
     /// Blocks.
     pub(crate) fn of_session(session: &dyn Session) -> Result<Self> {
-        let read = || {
-            let info = session.info()?;
-            if info.state == SessionState::Ended {
-                return Ok(Self::default());
+        let read = || -> Result<Self> {
+            let unread = Self::unread(&session.spec()?.job, session.info()?.limits);
+            match session.vitals() {
+                Err(error) if error.code == code::UNSUPPORTED => Ok(unread),
+                vitals => Ok(Self { vitals: Some(vitals?), ..unread }),
             }
-            let vitals = match session.vitals() {
-                Err(error) if error.code == code::UNSUPPORTED => None,
-                other => Some(other?),
-            };
-            Ok(Self { vitals, ..Self::unread(&session.spec()?.job, info.limits) })
         };
-        match read() {
-            Err(pinfold_model::Error { code, .. }) if code == code::SESSION_ENDED => {
-                Ok(Self::default())
-            }
-            other => other,
-        }
+        // Asked last, since it may end meanwhile.
+        let gauges = read();
+        if session.info()?.state == SessionState::Ended { Ok(Self::default()) } else { gauges }
     }
 }
 

@@ -41,20 +41,48 @@ export const activity = {
   draw(now) {
     const [run, isNamed] = [chosen(now.runs), Boolean(route()[1])];
     if (!now.runs.length) {
-      const advice = "Jobs and sessions appear here as they start, with their output, CPU, memory and hosts. Try one:";
-      return [tiles(now), empty(activity, "Nothing has run yet", advice, curl("jobs", { image: "alpine", command: ["echo", "hello"] }))];
+      const advice =
+        "Jobs and sessions appear here as they start, with their output, CPU, memory and hosts. Try one:";
+      return [
+        tiles(now),
+        empty(
+          activity,
+          "Nothing has run yet",
+          advice,
+          curl("jobs", { image: "alpine", command: ["echo", "hello"] }),
+        ),
+      ];
     }
     /** @param {string} heading @param {boolean} isLive */
     const group = (heading, isLive) => {
       const runs = now.runs.filter((own) => own.is_live === isLive);
-      return runs.length > 0 && [h("h2", { key: heading }, heading), runs.map((own) => entry(own, own === run, now))];
+      return (
+        runs.length > 0 && [
+          h("h2", { key: heading }, heading),
+          runs.map((own) => entry(own, own === run, now)),
+        ]
+      );
     };
     return [
       tiles(now),
-      h("div.split", { "data-named": isNamed },
+      h(
+        "div.split",
+        { "data-named": isNamed },
         h("a.back", { href: "#/activity" }, "← All jobs and sessions"),
-        h("nav.card.runs", { "aria-label": "Jobs and sessions", onkeydown }, group("Live", true), group("Ended", false)),
-        run ? drawRun(run, now) : empty(activity, "Not among the latest", "Only the last 50 that ended are listed. `/v1/outcomes` has the rest.")),
+        h(
+          "nav.card.runs",
+          { "aria-label": "Jobs and sessions", onkeydown },
+          group("Live", true),
+          group("Ended", false),
+        ),
+        run
+          ? drawRun(run, now)
+          : empty(
+              activity,
+              "Not among the latest",
+              "Only the last 50 that ended are listed. `/v1/outcomes` has the rest.",
+            ),
+      ),
     ];
   },
 };
@@ -64,12 +92,24 @@ function tiles({ runs }) {
   const live = runs.filter((run) => run.is_live && run.status !== "waiting");
   const jobs = live.filter((run) => run.kind === "job").length;
   /** @param {(day: Period) => number} part */
-  const today = (part) => (state.spending ? dollars(state.spending.reduce((sum, { day }) => sum + part(day), 0)) : "–");
+  const today = (part) =>
+    state.spending ? dollars(state.spending.reduce((sum, { day }) => sum + part(day), 0)) : "–";
   const asked = state.approvals.reduce((sum, own) => sum + own.reserved_usd, 0);
-  return h("dl.tiles", {},
-    figure("Live now", String(live.length), `${counted(jobs, "job")}, ${counted(live.length - jobs, "session")}`),
+  return h(
+    "dl.tiles",
+    {},
+    figure(
+      "Live now",
+      String(live.length),
+      `${counted(jobs, "job")}, ${counted(live.length - jobs, "session")}`,
+    ),
     figure("Awaiting approval", String(state.approvals.length), `${dollars(asked)} requested`),
-    figure("Spent today", today((day) => day.spent_usd), `${today((day) => day.reserved_usd)} reserved`));
+    figure(
+      "Spent today",
+      today((day) => day.spent_usd),
+      `${today((day) => day.reserved_usd)} reserved`,
+    ),
+  );
 }
 
 /** @param {Run} run @param {boolean} isShown @param {Activity} now */
@@ -79,9 +119,18 @@ function entry(run, isShown, now) {
   const load = cpu && memory ? `${cpus(cpu.value)} · ${size(memory.value)}` : ago(run.created_unix, now);
   // The list is one stop for Tab, and the arrows move within it.
   const tabindex = isShown || (run === now.runs[0] && !chosen(now.runs)) ? 0 : -1;
-  return h("a", { key: run.id, href: `#/activity/${run.id}`, "aria-current": isShown && "true", tabindex },
+  return h(
+    "a",
+    { key: run.id, href: `#/activity/${run.id}`, "aria-current": isShown && "true", tabindex },
     h("code", {}, titleOf(run)),
-    h("span.meta", {}, badge(run.status), h("span.agent", {}, now.operator && owner(run.agent)), h("span.load", {}, load)));
+    h(
+      "span.meta",
+      {},
+      badge(run.status),
+      h("span.agent", {}, now.operator && owner(run.agent)),
+      h("span.load", {}, load),
+    ),
+  );
 }
 
 /** @param {Event} event */

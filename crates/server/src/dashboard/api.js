@@ -23,7 +23,11 @@ export async function request(path, options = {}, key = sessionStorage.getItem(K
   const response = await fetch(`v1/${path}`, { ...options, headers, cache: "no-store", redirect: "error" });
   if (response.ok) return response;
   // A proxy in between answers in its own way.
-  const foreign = { code: "unreachable", message: `the answer was HTTP ${response.status}`, hint: "see the proxy's log" };
+  const foreign = {
+    code: "unreachable",
+    message: `the answer was HTTP ${response.status}`,
+    hint: "see the proxy's log",
+  };
   const problem = await response.json().catch(() => foreign);
   throw new Refusal(typeof problem?.hint === "string" ? problem : foreign);
 }
@@ -39,5 +43,9 @@ export const pathOf = (run) => `${run.kind}s/${run.id}`;
 /** @param {unknown} error @returns {Problem} */
 export function problemOf(error) {
   if (error instanceof Refusal) return error.problem;
-  return { code: "unreachable", message: "the server does not answer", hint: "check that `pinfold serve` is running" };
+  return {
+    code: "unreachable",
+    message: "the server does not answer",
+    hint: "check that `pinfold serve` is running",
+  };
 }

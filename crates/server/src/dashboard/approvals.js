@@ -2,7 +2,7 @@
 
 import { confirmed } from "./confirm.js";
 import { h } from "./dom.js";
-import { ago, dollars, owner, visible } from "./format.js";
+import { ago, capital, dollars, owner, visible } from "./format.js";
 import { empty, prose } from "./parts.js";
 import { act, state } from "./store.js";
 
@@ -14,8 +14,14 @@ export const approvals = {
 
   draw(activity) {
     if (state.approvals.length) return state.approvals.map((request) => card(request, activity));
-    const advice = "A request waits here when it would reserve more than its agent’s threshold. Set one in `config.toml`, in millionths of a dollar:";
-    return empty(approvals, "Nothing is waiting", advice, "[agents.NAME.budget]\napproval_threshold_usd = 1_000_000");
+    const advice =
+      "A request waits here when it would reserve more than its agent’s threshold. Set one in `config.toml`, in millionths of a dollar:";
+    return empty(
+      approvals,
+      "Nothing is waiting",
+      advice,
+      "[agents.NAME.budget]\napproval_threshold_usd = 1_000_000",
+    );
   },
 };
 
@@ -32,15 +38,41 @@ async function decide(request, verb) {
 /** @param {Approval} request @param {Activity} activity */
 function card(request, activity) {
   const mayApprove = activity.operator && request.agent !== activity.agent;
-  const who = activity.operator ? "No key approves its own request. Another operator can" : "Only an operator can approve this";
-  return h("article.card.request", { key: request.id },
-    h("header", {},
-      h("div", {},
+  const who = activity.operator
+    ? "No key approves its own request. Another operator can"
+    : "Only an operator can approve this";
+  return h(
+    "article.card.request",
+    { key: request.id },
+    h(
+      "header",
+      {},
+      h(
+        "div",
+        {},
         h("h2", {}, `${owner(request.agent)} asks to spend up to ${dollars(request.reserved_usd)}`),
-        h("p.facts", {}, [request.kind, request.provider, ago(request.created_unix, activity)].map((fact) => h("span", {}, fact)), h("code.id", {}, request.id))),
-      h("div.buttons", {},
+        h(
+          "p.facts",
+          {},
+          [capital(request.kind), `on ${request.provider}`, ago(request.created_unix, activity)].map((fact) =>
+            h("span", {}, fact),
+          ),
+          h("code.id", {}, request.id),
+        ),
+      ),
+      h(
+        "div.buttons",
+        {},
         activity.operator && h("button", { onclick: () => decide(request, "Deny") }, "Deny"),
-        mayApprove && h("button.primary", { onclick: () => decide(request, "Approve") }, "Approve"))),
+        mayApprove && h("button.primary", { onclick: () => decide(request, "Approve") }, "Approve"),
+      ),
+    ),
     summary(request),
-    !mayApprove && h("p.muted", {}, prose(`${who}: here with an operator’s key, or with \`pinfold approve ${request.id.slice(0, 12)}\`.`)));
+    !mayApprove &&
+      h(
+        "p.muted",
+        {},
+        prose(`${who}: here with an operator’s key, or with \`pinfold approve ${request.id.slice(0, 12)}\`.`),
+      ),
+  );
 }

@@ -18,12 +18,21 @@ export function confirmed(question, details, verb, look) {
       patch(place, null);
       resolve(answer);
     };
-    patch(place, h("dialog.card", { "aria-labelledby": "asked", onclose: () => close(false) },
-      h("h2", { id: "asked" }, question),
-      details,
-      h("div.buttons", {},
-        h("button", { autofocus: true, onclick: () => close(false) }, "Cancel"),
-        h(`button.${look}`, { onclick: () => close(true) }, verb))));
+    patch(
+      place,
+      h(
+        "dialog.card",
+        { "aria-labelledby": "asked", onclose: () => close(false) },
+        h("h2", { id: "asked" }, question),
+        details,
+        h(
+          "div.buttons",
+          {},
+          h("button", { autofocus: true, onclick: () => close(false) }, "Cancel"),
+          h(`button.${look}`, { onclick: () => close(true) }, verb),
+        ),
+      ),
+    );
     place.querySelector("dialog")?.showModal();
   });
 }

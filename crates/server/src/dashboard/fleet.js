@@ -23,16 +23,37 @@ export const fleet = {
     if (!runners) return !state.trouble && loading();
     if (!runners.length) {
       const hidden = activity.operator ? "" : ", or your policy leaves it out";
-      return empty(fleet, "No runners", `A fleet spreads jobs across machines. This server has not joined one that has runners${hidden}. To try one:`, "pinfold fleet dev");
+      return empty(
+        fleet,
+        "No runners",
+        `A fleet spreads jobs across machines. This server has not joined one that has runners${hidden}. To try one:`,
+        "pinfold fleet dev",
+      );
     }
-    const headings = ["Runner", "State", "#Tasks", "#Completed", "#Failed", "#CPUs", "#Memory", "#GPUs", "#Reputation"];
-    return table("Runners", headings, runners.map((runner) => [
-      h("code", { title: runner.address }, runner.address.slice(0, 16)),
-      badge(runner.state),
-      ...[runner.tasks, runner.tasks_completed, runner.tasks_failed, runner.cpu_millicores / 1000].map(String),
-      size(bytesOf(runner.memory_mib)),
-      String(runner.gpus),
-      `${runner.reputation}%`,
-    ]));
+    const headings = [
+      "Runner",
+      "State",
+      "#Tasks",
+      "#Completed",
+      "#Failed",
+      "#CPUs",
+      "#Memory",
+      "#GPUs",
+      "#Reputation",
+    ];
+    return table(
+      "Runners",
+      headings,
+      runners.map((runner) => [
+        h("code", { title: runner.address }, runner.address.slice(0, 16)),
+        badge(runner.state),
+        ...[runner.tasks, runner.tasks_completed, runner.tasks_failed, runner.cpu_millicores / 1000].map(
+          String,
+        ),
+        size(bytesOf(runner.memory_mib)),
+        String(runner.gpus),
+        `${runner.reputation}%`,
+      ]),
+    );
   },
 };

@@ -27,7 +27,11 @@ export function duration(ms) {
 /** To its largest unit. @param {number} seconds */
 export function roughly(seconds) {
   /** @type {[number, string][]} */
-  const units = [[86_400, "d"], [3600, "h"], [60, "min"]];
+  const units = [
+    [86_400, "d"],
+    [3600, "h"],
+    [60, "min"],
+  ];
   const [length, name] = units.find(([unit]) => seconds >= unit) ?? [1, "s"];
   return `${Math.max(0, Math.floor(seconds / length))} ${name}`;
 }
@@ -35,9 +39,10 @@ export function roughly(seconds) {
 /** @param {number} unix @param {Activity} activity Has the server's clock, which ours may not match. */
 export const ago = (unix, activity) => `${roughly(activity.now_unix - unix)} ago`;
 
-/** Exact, since a job can cost far less than a cent. @param {number} micro */
+/** To the cent, or to two figures, since a job can cost far less. @param {number} micro */
 export function dollars(micro) {
-  return `$${(micro / 1e6).toLocaleString("en-US", { minimumFractionDigits: 2, maximumFractionDigits: 6 })}`;
+  const maximumFractionDigits = Math.min(6, Math.max(2, 8 - String(micro).length));
+  return `$${(micro / 1e6).toLocaleString("en-US", { minimumFractionDigits: 2, maximumFractionDigits })}`;
 }
 
 /** @param {number} count @param {string} noun */
@@ -60,6 +65,7 @@ export function imageName(reference) {
 
 /** Spells out the characters that could hide or reorder part of a command. @param {string} text */
 export function visible(text) {
-  const spell = (/** @type {string} */ own) => (own === "\n" ? "↵ " : `\\u{${own.codePointAt(0)?.toString(16)}}`);
+  const spell = (/** @type {string} */ own) =>
+    own === "\n" ? "↵ " : `\\u{${own.codePointAt(0)?.toString(16)}}`;
   return text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, spell);
 }

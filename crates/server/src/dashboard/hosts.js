@@ -23,7 +23,8 @@ function spell({ host, port, protocol }) {
 }
 
 /** @param {string} verdict @param {string} host @param {string} note */
-const row = (verdict, host, note) => h("li", {}, badge(verdict), h("code", {}, host), h("span.muted", {}, note));
+const row = (verdict, host, note) =>
+  h("li", {}, badge(verdict), h("code", {}, host), h("span.muted", {}, note));
 
 /** @param {string[] | null | undefined} listed Not known once it has ended. @param {Traffic | undefined} traffic */
 export function hosts(listed, traffic) {
@@ -35,10 +36,17 @@ export function hosts(listed, traffic) {
       return row("allowed", spell(own), `${counted(own.connections, "connection")} · ${own.error ?? moved}`);
     }),
     ...unused.map((rule) => row("allowed", rule, traffic ? "Not used" : "")),
-    ...denied.map((own) => row("denied", spell(own), `${REASONS[own.reason] ?? own.reason} · ${counted(own.count, "attempt")}`)),
+    ...denied.map((own) =>
+      row("denied", spell(own), `${REASONS[own.reason] ?? own.reason} · ${counted(own.count, "attempt")}`),
+    ),
   ];
-  return h("section", { key: "hosts", "aria-label": "Hosts" },
+  return h(
+    "section",
+    { key: "hosts", "aria-label": "Hosts" },
     h("h3", {}, "Hosts"),
-    rows.length ? h("ul.hosts", { tabindex: 0 }, rows) : h("p.muted", {}, listed ? "It has no network." : "No traffic is recorded."),
-    truncated && h("p.muted", {}, "There were more denials than are listed."));
+    rows.length
+      ? h("ul.hosts", { tabindex: 0 }, rows)
+      : h("p.muted", {}, listed ? "It has no network." : "No traffic is recorded."),
+    truncated && h("p.muted", {}, "There were more denials than are listed."),
+  );
 }

@@ -22,15 +22,26 @@ export const images = {
   draw(activity) {
     if (!inventory) return loading();
     if (!inventory.images.length) {
-      return empty(images, "No images", "A job pulls its image the first time it is needed. To have one ready:", curl("images", { image: "python:3.13" }));
+      return empty(
+        images,
+        "No images",
+        "A job pulls its image the first time it is needed. To have one ready:",
+        curl("images", { image: "python:3.13" }),
+      );
     }
-    return table("Images", ["Name", "Digest", "#Size", "Last used", "State"], inventory.images.map((image) => [
-      image.names.length ? image.names.map((name) => h("div.name", {}, imageName(name))) : h("span.muted", {}, "No name"),
-      h("code", { title: image.digest }, imageName(image.digest)),
-      size(image.size_bytes),
-      ago(image.last_used_unix, activity),
-      [badge(image.in_use ? "in use" : "cached"), " ", image.pinned && badge("pinned")],
-    ]));
+    return table(
+      "Images",
+      ["Name", "Digest", "#Size", "Last used", "State"],
+      inventory.images.map((image) => [
+        image.names.length
+          ? image.names.map((name) => h("div.name", {}, imageName(name)))
+          : h("span.muted", {}, "No name"),
+        h("code", { title: image.digest }, imageName(image.digest)),
+        size(image.size_bytes),
+        ago(image.last_used_unix, activity),
+        [badge(image.in_use ? "in use" : "cached"), " ", image.pinned && badge("pinned")],
+      ]),
+    );
   },
 };
 
@@ -44,16 +55,21 @@ export const volumes = {
   draw(activity) {
     if (!inventory) return loading();
     if (!inventory.volumes.length) {
-      const advice = "A volume keeps a job’s files, encrypted, after the job has ended. Make one, and name it in `volume_attachments`:";
+      const advice =
+        "A volume keeps a job’s files, encrypted, after the job has ended. Make one, and name it in `volume_attachments`:";
       return empty(volumes, "No volumes", advice, curl("volumes", { name: "notes" }));
     }
-    return table("Volumes", ["Name", "Agent", "Id", "#Stores", "#Can lose", "Created"], inventory.volumes.map((volume) => [
-      h("div.name", {}, volume.name),
-      owner(volume.agent),
-      h("code", { title: volume.id }, volume.id.slice(0, 12)),
-      String(volume.data_shards + volume.parity_shards),
-      String(volume.parity_shards),
-      ago(volume.created_unix, activity),
-    ]));
+    return table(
+      "Volumes",
+      ["Name", "Agent", "Id", "#Stores", "#Can lose", "Created"],
+      inventory.volumes.map((volume) => [
+        h("div.name", {}, volume.name),
+        owner(volume.agent),
+        h("code", { title: volume.id }, volume.id.slice(0, 12)),
+        String(volume.data_shards + volume.parity_shards),
+        String(volume.parity_shards),
+        ago(volume.created_unix, activity),
+      ]),
+    );
   },
 };

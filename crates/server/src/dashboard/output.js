@@ -4,6 +4,8 @@ import { problemOf } from "./api.js";
 import { size } from "./format.js";
 import { follow } from "./stream.js";
 
+/** @typedef {{kind: string, text: string}} Piece */
+
 const MOST_CHARS = 200_000;
 const MOST_PIECES = 2000;
 const PAINT_MS = 50;
@@ -13,19 +15,26 @@ const ESCAPES = /\x1b\[[0-?]*[ -/]*[@-~]|\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)/g;
 
 class RunOutput extends HTMLElement {
   #leaving = new AbortController();
-  /** Not yet painted. @type {{kind: string, text: string}[]} */
+  /** Not yet painted. @type {Piece[]} */
   #pending = [];
+  #pendingChars = 0;
   #chars = 0;
+  /** Whether it keeps to the end, which it does until the reader scrolls up from `#top`. */
+  #isFollowing = true;
+  #top = 0;
+  #resizes = new ResizeObserver(() => this.#paint());
 
   connectedCallback() {
     this.#leaving = new AbortController();
-    [this.#pending, this.#chars] = [[], 0];
+    [this.#pending, this.#pendingChars, this.#chars] = [[], 0, 0];
     this.replaceChildren();
+    this.#resizes.observe(this);
     this.#read().catch((error) => this.#add("aside", `[${problemOf(error).message}]\n`));
   }
 
   disconnectedCallback() {
     this.#leaving.abort();
+    this.#resizes.disconnect();
   }
 
   async #read() {
@@ -36,7 +45,11 @@ class RunOutput extends HTMLElement {
     for await (const batch of follow(this.getAttribute("source") ?? "", cursor, this.#leaving.signal)) {
       for (const { name, data } of batch) {
         if (name === "stdout" || name === "stderr") {
-          const decode = () => decoders[name].decode(Uint8Array.from(atob(data.base64), (own) => own.charCodeAt(0)), { stream: true });
+          const decode = () =>
+            decoders[name].decode(
+              Uint8Array.from(atob(data.base64), (own) => own.charCodeAt(0)),
+              { stream: true },
+            );
           this.#add(name, data.text ?? decode());
         } else if (name === "gap") this.#add("aside", `[${size(data.lost_bytes)} no longer kept]\n`);
         else if (name === "end") this.toggleAttribute("data-ended", true);
@@ -46,15 +59,21 @@ class RunOutput extends HTMLElement {
 
   /** @param {string} kind @param {string} text */
   #add(kind, text) {
-    const last = this.#pending.at(-1);
-    if (!last) setTimeout(() => this.#paint(), PAINT_MS);
-    if (last?.kind === kind) last.text += text;
-    else this.#pending.push({ kind, text });
+    if (!this.#pending.length) setTimeout(() => this.#paint(), PAINT_MS);
+    this.#pending.push({ kind, text });
+    this.#pendingChars += text.length;
+    // A hidden tab's timers can be a minute late.
+    while (this.#pendingChars - this.#pending[0].text.length > MOST_CHARS) {
+      this.#pendingChars -= this.#pending.shift()?.text.length ?? 0;
+      this.toggleAttribute("data-cut", true);
+    }
   }
 
   #paint() {
     const isAtEnd = this.scrollHeight - this.scrollTop - this.clientHeight < 24;
-    for (const { kind, text } of this.#pending.splice(0)) {
+    this.#isFollowing = isAtEnd || (this.#isFollowing && this.scrollTop >= this.#top);
+    this.#pendingChars = 0;
+    for (const { kind, text } of joined(this.#pending.splice(0))) {
       const piece = document.createElement("span");
       const plain = text.replace(ESCAPES, "").replace(/\r\n?/g, "\n");
       piece.className = kind;
@@ -63,7 +82,8 @@ class RunOutput extends HTMLElement {
       this.append(piece);
     }
     this.#trim();
-    if (isAtEnd) this.scrollTop = this.scrollHeight;
+    if (this.#isFollowing) this.scrollTop = this.scrollHeight;
+    this.#top = this.scrollTop;
   }
 
   #trim() {
@@ -77,6 +97,18 @@ class RunOutput extends HTMLElement {
       this.toggleAttribute("data-cut", true);
     }
   }
+}
+
+/** Makes one of neighbours of a kind. @param {Piece[]} pieces */
+function joined(pieces) {
+  /** @type {Piece[]} */
+  const all = [];
+  for (const piece of pieces) {
+    const last = all.at(-1);
+    if (last?.kind === piece.kind) last.text += piece.text;
+    else all.push(piece);
+  }
+  return all;
 }
 
 customElements.define("run-output", RunOutput);

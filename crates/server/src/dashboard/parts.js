@@ -29,7 +29,8 @@ export function badge(name) {
 }
 
 /** @param {string} path */
-export const icon = (path) => h("svg.icon", { viewBox: "0 0 24 24", "aria-hidden": "true" }, h("path", { d: path }));
+export const icon = (path) =>
+  h("svg.icon", { viewBox: "0 0 24 24", "aria-hidden": "true" }, h("path", { d: path }));
 
 /** @param {string} text */
 export const snippet = (text) => h("pre.snippet", {}, text);
@@ -39,20 +40,31 @@ export const prose = (text) => text.split("`").map((part, index) => (index % 2 ?
 
 /** @param {Problem} problem @param {Child} [button] */
 export function notice({ message, hint }, button) {
-  return h("div.notice", { role: "alert" },
-    h("p", {}, h("strong", {}, prose(`${capital(message)}.`)), " ", prose(`${capital(hint)}.`)), button);
+  return h(
+    "div.notice",
+    { role: "alert" },
+    h("p", {}, h("strong", {}, prose(`${capital(message)}.`)), " ", prose(`${capital(hint)}.`)),
+    button,
+  );
 }
 
 /** @param {View} view @param {string} heading @param {string} advice @param {string} [example] */
 export function empty(view, heading, advice, example) {
-  return h("section.card.empty", {},
-    icon(view.icon), h("h2", {}, heading), h("p.muted", {}, prose(advice)), example && snippet(example));
+  return h(
+    "section.card.empty",
+    {},
+    icon(view.icon),
+    h("h2", {}, heading),
+    h("p.muted", {}, prose(advice)),
+    example && snippet(example),
+  );
 }
 
 export const loading = () => h("p.muted", {}, "Loading…");
 
 /** @param {string} label @param {Child} value @param {Child} [note] */
-export const figure = (label, value, note) => h("div", {}, h("dt", {}, label), h("dd", {}, value), note && h("dd.muted", {}, note));
+export const figure = (label, value, note) =>
+  h("div", {}, h("dt", {}, label), h("dd", {}, value), note && h("dd.muted", {}, note));
 
 /**
  * @param {string} label
@@ -61,10 +73,34 @@ export const figure = (label, value, note) => h("div", {}, h("dt", {}, label), h
  */
 export function table(label, headings, rows) {
   const kind = (/** @type {number} */ column) => (headings[column].startsWith("#") ? ".number" : "");
-  return h("div.card.table", { tabindex: 0, role: "region", "aria-label": label },
-    h("table", {},
-      h("thead", {}, h("tr", {}, headings.map((text, column) => h(`th${kind(column)}`, { scope: "col" }, text.replace("#", ""))))),
-      h("tbody", {}, rows.map((cells) => h("tr", {}, cells.map((cell, column) => h(`td${kind(column)}`, {}, cell)))))));
+  return h(
+    "div.card.table",
+    { tabindex: 0, role: "region", "aria-label": label },
+    h(
+      "table",
+      {},
+      h(
+        "thead",
+        {},
+        h(
+          "tr",
+          {},
+          headings.map((text, column) => h(`th${kind(column)}`, { scope: "col" }, text.replace("#", ""))),
+        ),
+      ),
+      h(
+        "tbody",
+        {},
+        rows.map((cells) =>
+          h(
+            "tr",
+            {},
+            cells.map((cell, column) => h(`td${kind(column)}`, {}, cell)),
+          ),
+        ),
+      ),
+    ),
+  );
 }
 
 /** A request that can be pasted into a shell. @param {string} path @param {object} body */

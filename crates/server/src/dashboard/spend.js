@@ -24,34 +24,75 @@ export const spend = {
 
   draw(activity) {
     if (!state.spending) return loading();
-    const matters = (/** @type {Period} */ own) => own.limit_usd !== null || own.spent_usd + own.reserved_usd > 0;
+    const matters = (/** @type {Period} */ own) =>
+      own.limit_usd !== null || own.spent_usd + own.reserved_usd > 0;
     const agents = state.spending.filter(({ day, tick }) => matters(day) || matters(tick));
     if (!agents.length) {
-      const advice = "Jobs on this machine are free until `config.toml` has prices. Amounts are millionths of a dollar:";
-      return empty(spend, "No budget, and nothing spent today", advice, "[prices]\ncpu_per_core_sec = 14\n\n[agents.NAME.budget]\nper_day_usd = 5_000_000");
+      const advice =
+        "Jobs on this machine are free until `config.toml` has prices. Amounts are millionths of a dollar:";
+      return empty(
+        spend,
+        "No budget, and nothing spent today",
+        advice,
+        "[prices]\ncpu_per_core_sec = 14\n\n[agents.NAME.budget]\nper_day_usd = 5_000_000",
+      );
     }
-    return h("div.budgets", {}, agents.map(({ agent, day, tick }) =>
-      h("article.card.budget", { key: owner(agent), "aria-label": owner(agent) },
-        h("h2", {}, owner(agent)),
-        period("Today", day, activity),
-        tick.limit_usd !== null && period("This tick", tick, activity))));
+    return h(
+      "div.budgets",
+      {},
+      agents.map(({ agent, day, tick }) =>
+        h(
+          "article.card.budget",
+          { key: owner(agent), "aria-label": owner(agent) },
+          h("h2", {}, owner(agent)),
+          period("Today", day, activity),
+          tick.limit_usd !== null && period("This tick", tick, activity),
+        ),
+      ),
+    );
   },
 };
 
 /** @param {string} name @param {Period} period @param {Activity} activity */
-function period(name, { spent_usd: spent, reserved_usd: reserved, limit_usd: limit, remaining_usd: left, resets_at }, activity) {
-  const share = (/** @type {number} */ amount) => Math.min(100, (100 * amount) / Math.max(1, limit ?? 0)).toFixed(2);
-  const bar = (/** @type {string} */ part, /** @type {number} */ amount) => h(`path.${part}`, { d: `M0 0H${share(amount)}V1H0Z` });
-  return h("section", {},
-    h("p.amount", {},
-      h("span.muted", {}, name), h("strong", {}, dollars(spent)),
-      h("span.muted", {}, limit === null ? "with no limit" : `of ${dollars(limit)}`)),
-    limit !== null && h("svg.meter", {
-      viewBox: "0 0 100 1", preserveAspectRatio: "none", role: "meter", "aria-label": `${name}: spent and reserved`,
-      "aria-valuenow": share(spent + reserved), "data-full": (left ?? 0) <= limit / 10,
-    }, bar("reserved", spent + reserved), bar("spent", spent)),
-    h("p.facts", {},
+function period(
+  name,
+  { spent_usd: spent, reserved_usd: reserved, limit_usd: limit, remaining_usd: left, resets_at },
+  activity,
+) {
+  const share = (/** @type {number} */ amount) =>
+    Math.min(100, (100 * amount) / Math.max(1, limit ?? 0)).toFixed(2);
+  const bar = (/** @type {string} */ part, /** @type {number} */ amount) =>
+    h(`path.${part}`, { d: `M0 0H${share(amount)}V1H0Z` });
+  return h(
+    "section",
+    {},
+    h(
+      "p.amount",
+      {},
+      h("span.muted", {}, name),
+      h("strong", {}, dollars(spent)),
+      h("span.muted", {}, limit === null ? "with no limit" : `of ${dollars(limit)}`),
+    ),
+    limit !== null &&
+      h(
+        "svg.meter",
+        {
+          viewBox: "0 0 100 1",
+          preserveAspectRatio: "none",
+          role: "meter",
+          "aria-label": `${name}: spent and reserved`,
+          "aria-valuenow": share(spent + reserved),
+          "data-full": (left ?? 0) <= limit / 10,
+        },
+        bar("reserved", spent + reserved),
+        bar("spent", spent),
+      ),
+    h(
+      "p.facts",
+      {},
       h("span", {}, `${dollars(reserved)} reserved`),
       left !== null && h("span", {}, `${dollars(left)} left`),
-      h("span", {}, `resets in ${roughly(resets_at / 1000 - activity.now_unix)}`)));
+      h("span", {}, `resets in ${roughly(resets_at / 1000 - activity.now_unix)}`),
+    ),
+  );
 }

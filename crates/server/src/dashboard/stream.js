@@ -29,10 +29,15 @@ export async function* follow(path, cursor, signal) {
 
 /** @param {Response} response @returns {AsyncGenerator<Sent[]>} */
 async function* read(response) {
-  const reader = /** @type {ReadableStream} */ (response.body).pipeThrough(new TextDecoderStream()).getReader();
+  const reader = /** @type {ReadableStream} */ (response.body)
+    .pipeThrough(new TextDecoderStream())
+    .getReader();
   let rest = "";
   for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
-    const blocks = (rest + piece.value).split("\n\n");
+    rest += piece.value;
+    // The last event holds the outcome, on one line of many megabytes.
+    if (!piece.value.includes("\n")) continue;
+    const blocks = rest.split("\n\n");
     rest = blocks.pop() ?? "";
     yield blocks.map(parse).filter(({ name }) => name);
   }
@@ -41,6 +46,7 @@ async function* read(response) {
 /** @param {string} block @returns {Sent} */
 function parse(block) {
   const lines = block.split("\n");
-  const field = (/** @type {string} */ name) => lines.find((line) => line.startsWith(`${name}: `))?.slice(name.length + 2) ?? "";
+  const field = (/** @type {string} */ name) =>
+    lines.find((line) => line.startsWith(`${name}: `))?.slice(name.length + 2) ?? "";
   return { name: field("event"), id: field("id"), data: JSON.parse(field("data") || "null") };
 }

@@ -5,7 +5,8 @@ import { icon } from "./parts.js";
 import { redraw } from "./store.js";
 
 const CHOICE = "pinfold-theme";
-const SUN = "M12 8a4 4 0 1 0 0 8 4 4 0 0 0 0-8M12 2v2M12 20v2M2 12h2M20 12h2M5 5l1.4 1.4M17.6 17.6 19 19M5 19l1.4-1.4M17.6 6.4 19 5";
+const SUN =
+  "M12 8a4 4 0 1 0 0 8 4 4 0 0 0 0-8M12 2v2M12 20v2M2 12h2M20 12h2M5 5l1.4 1.4M17.6 17.6 19 19M5 19l1.4-1.4M17.6 6.4 19 5";
 const MOON = "M20 14.5A8.5 8.5 0 1 1 9.5 4 7 7 0 0 0 20 14.5z";
 const system = matchMedia("(prefers-color-scheme: dark)");
 
@@ -25,7 +26,11 @@ export function themeButton() {
     apply();
   };
   const label = `Use the ${other} theme`;
-  return h("button.plain", { type: "button", onclick, "aria-label": label, title: label }, icon(other === "dark" ? MOON : SUN));
+  return h(
+    "button.plain",
+    { type: "button", onclick, "aria-label": label, title: label },
+    icon(other === "dark" ? MOON : SUN),
+  );
 }
 
 system.addEventListener("change", apply);

@@ -1,6 +1,10 @@
 // The parts of the answers in docs/openapi.json that the page reads. Only the type checker loads this.
 
-interface Problem { code: string; message: string; hint: string }
+interface Problem {
+  code: string;
+  message: string;
+  hint: string;
+}
 
 interface Run {
   id: string;
@@ -15,21 +19,48 @@ interface Run {
   output_end: number | null;
 }
 
-interface Activity { agent: string; operator: boolean; now_unix: number; runs: Run[] }
+interface Activity {
+  agent: string;
+  operator: boolean;
+  now_unix: number;
+  runs: Run[];
+}
 
-interface Limits { cpu_millicores: number; memory_mib: number; max_duration_ms: number }
+interface Limits {
+  cpu_millicores: number;
+  memory_mib: number;
+  max_duration_ms: number;
+}
 
-interface Destination { host: string; port: number | null; protocol: string }
+interface Destination {
+  host: string;
+  port: number | null;
+  protocol: string;
+}
 
 interface Traffic {
-  allowed: (Destination & { connections: number; bytes_sent: number; bytes_received: number; error: string | null })[];
+  allowed: (Destination & {
+    connections: number;
+    bytes_sent: number;
+    bytes_received: number;
+    error: string | null;
+  })[];
   denied: (Destination & { reason: string; count: number })[];
   truncated: boolean;
 }
 
-interface Vitals { age_ms: number; cpu_ms: number | null; memory_bytes: number | null; network: Traffic }
+interface Vitals {
+  age_ms: number;
+  cpu_ms: number | null;
+  memory_bytes: number | null;
+  network: Traffic;
+}
 
-interface Gauges { limits: Limits | null; allowed_hosts: string[] | null; vitals: Vitals | null }
+interface Gauges {
+  limits: Limits | null;
+  allowed_hosts: string[] | null;
+  vitals: Vitals | null;
+}
 
 interface Outcome {
   exit_code: number | null;
@@ -39,7 +70,11 @@ interface Outcome {
   cost: { cost_usd: number } | null;
 }
 
-interface Command { id: string; command: string[]; status: string | null }
+interface Command {
+  id: string;
+  command: string[];
+  status: string | null;
+}
 
 interface Approval {
   id: string;
@@ -51,13 +86,37 @@ interface Approval {
   summary: string;
 }
 
-interface Period { reserved_usd: number; spent_usd: number; limit_usd: number | null; remaining_usd: number | null; resets_at: number }
+interface Period {
+  reserved_usd: number;
+  spent_usd: number;
+  limit_usd: number | null;
+  remaining_usd: number | null;
+  resets_at: number;
+}
 
-interface Spending { agent: string | null; tick: Period; day: Period }
+interface Spending {
+  agent: string | null;
+  tick: Period;
+  day: Period;
+}
 
 interface Inventory {
-  images: { digest: string; names: string[]; size_bytes: number; pinned: boolean; in_use: boolean; last_used_unix: number }[];
-  volumes: { id: string; name: string; agent: string | null; created_unix: number; data_shards: number; parity_shards: number }[];
+  images: {
+    digest: string;
+    names: string[];
+    size_bytes: number;
+    pinned: boolean;
+    in_use: boolean;
+    last_used_unix: number;
+  }[];
+  volumes: {
+    id: string;
+    name: string;
+    agent: string | null;
+    created_unix: number;
+    data_shards: number;
+    parity_shards: number;
+  }[];
 }
 
 interface Runner {

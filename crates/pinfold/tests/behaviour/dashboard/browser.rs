@@ -1,6 +1,6 @@
 //! Headless Chromium, in a closed network. A launch is slow, so each script makes many checks.
 
-use crate::rig::image::fixtures;
+use crate::rig::image::{Image, fixtures};
 use crate::rig::{Ran, Rig, binary};
 use crate::server::site::Site;
 
@@ -32,7 +32,8 @@ fn a_new_server_is_helpful_by_keyboard_and_in_the_dark() {
 #[test]
 fn a_busy_server_is_watched_approved_and_stopped() {
     let site = Site::priced(Rig::new().online());
-    site.pinfold(&format!("image pull {}", site.busybox())).ok();
+    // An image from a folder is named by its path, which can be HTML.
+    site.pinfold(&format!("image pull {}", Image::busybox().save(&site.path("<b>named")))).ok();
     let _fleet = site.dev_fleet("--runners 2");
     drive(&site, "busy.mjs");
 }

@@ -7,13 +7,17 @@ import { ADA_KEY, api, BOB_KEY, eventually, OPERATOR_KEY, reach, shows, signIn, 
 const HTML = "<img src=x onerror=alert(1)><b>bold</b>";
 const sh = (line, more) => ({ command: ["sh", "-c", line], ...more });
 
-const live = await api(ADA_KEY, "jobs", sh(
-  `echo '${HTML}'; printf '\\033[31mred\\033[0m \\377\\n' >&2; curl -s https://ok.test https://other.test
+const live = await api(
+  ADA_KEY,
+  "jobs",
+  sh(
+    `echo '${HTML}'; printf '\\033[31mred\\033[0m \\377\\n' >&2; curl -s https://ok.test https://other.test
   exec python3 -uc 'import time
 held = b"x" * (64 << 20)
 for n in range(9999): sum(range(300000)); print("tick", n); time.sleep(0.1)'`,
-  { network: { mode: "ALLOWLIST", egress_rules: ["ok.test", "api.test:8443"] } },
-));
+    { network: { mode: "ALLOWLIST", egress_rules: ["ok.test", "api.test:8443"] } },
+  ),
+);
 const wanted = await api(ADA_KEY, "jobs", sh(`echo granted # ${HTML}\u202e`, { max_cost_usd: 2_000_000 }));
 const unwanted = await api(ADA_KEY, "jobs", sh("echo unwanted", { max_cost_usd: 3_000_000 }));
 await api(ADA_KEY, "volumes", { name: "notes" });
@@ -23,11 +27,15 @@ await api(BOB_KEY, `sessions/${session.id}/commands?wait=true`, sh("seq 200000")
 
 await visit(async (page) => {
   const [details, log] = [page.getByRole("article", { name: "Details" }), page.getByRole("log")];
-  const [view, entry] = [(name) => page.getByRole("link", { name }).first(), ({ id }) => page.locator(`.runs a[href$="${id}"]`)];
+  const [view, entry] = [
+    (name) => page.getByRole("link", { name }).first(),
+    ({ id }) => page.locator(`.runs a[href$="${id}"]`),
+  ];
   const button = (within, name) => within.getByRole("button", { name, exact: true });
   const request = ({ id }) => page.locator(".request", { hasText: id });
   const confirm = (name) => reach(page, button(page.getByRole("dialog"), name));
-  const assertOnlyText = async () => assert.equal(await page.locator("main img, main b, dialog img").count(), 0);
+  const assertOnlyText = async () =>
+    assert.equal(await page.locator("main img, main b, dialog img").count(), 0);
 
   // An agent sees only its own, and is told who can approve.
   await signIn(page, ADA_KEY);
@@ -52,8 +60,12 @@ await visit(async (page) => {
 
   // The plots are of what it really uses.
   const plotted = (name) => details.locator(`[data-name=${name}]`);
-  const points = async (name) => (await plotted(name).locator("path.line").getAttribute("d")).split("L").length;
-  await eventually("both plots have points", async () => (await points("CPU")) >= 2 && (await points("Memory")) >= 3);
+  const points = async (name) =>
+    (await plotted(name).locator("path.line").getAttribute("d")).split("L").length;
+  await eventually(
+    "both plots have points",
+    async () => (await points("CPU")) >= 2 && (await points("Memory")) >= 3,
+  );
   await shows(plotted("Memory").locator("figcaption"), /Memory(6[4-9]|[7-9]\d|1\d\d)(\.\d)? MiBof 512 MiB/);
   await shows(plotted("CPU").locator("strong"), /^(0\.0[1-9]|0\.[1-9]\d|1\.\d\d) CPU$/);
 
@@ -66,13 +78,18 @@ await visit(async (page) => {
   await entry(live).focus();
   await page.keyboard.press("Home");
   const all = await page.locator(".runs a").evaluateAll((links) => links.map((link) => link.hash));
-  for (const hash of all) if (hash.endsWith(session.id)) break; else await page.keyboard.press("ArrowDown");
+  for (let steps = all.indexOf(`#/activity/${session.id}`); steps > 0; steps--)
+    await page.keyboard.press("ArrowDown");
   await page.waitForResponse(/v1\/activity/);
   await page.keyboard.press("Enter");
 
   // Of a megabyte of output, only the end is kept.
   await shows(log, /199999\s200000\s*$/);
   assert.equal((await log.textContent()).length, 200_000);
+  await page.setViewportSize({ width: 1100, height: 600 });
+  await eventually("it keeps to the end", () =>
+    log.evaluate((own) => own.scrollHeight - own.scrollTop - own.clientHeight < 2),
+  );
   await page.getByLabel("Command").selectOption({ index: 2 });
   await shows(log, "earlier");
   await plotted("Memory").locator("path.line").waitFor({ state: "attached" });
@@ -116,6 +133,8 @@ await visit(async (page) => {
   await view("Images").click();
   const { images } = await api(OPERATOR_KEY, "inventory");
   await shows(rows, images[0].digest.slice(0, 19));
+  await shows(rows, "<b>named");
+  await assertOnlyText();
   await view("Volumes").click();
   await shows(rows, /^notesada/);
   await view("Fleet").click();

@@ -7,16 +7,13 @@ import { ADA_KEY, eventually, OPERATOR_KEY, reach, shows, signIn, visit } from "
 
 await visit(async (page, errors) => {
   const storage = () => page.evaluate(() => [{ ...sessionStorage }, { ...localStorage }, document.cookie]);
-  const expectRefusals = () => {
-    assert.ok(errors.length > 0);
-    assert.deepEqual(errors.splice(0).filter((error) => !error.includes("401")), []);
-  };
 
   // A bad key is explained, and not kept.
   await signIn(page, "pinfold_wrong☃");
   await shows(page.getByRole("alert"), "unknown or revoked");
   assert.deepEqual(await storage(), [{}, {}, ""]);
-  expectRefusals();
+  await eventually("the browser reports it", () => errors.length);
+  assert.match(errors.pop(), /401/);
 
   // A good one lasts through a reload, and no longer than the tab.
   await signIn(page, ` ${OPERATOR_KEY} `);
@@ -41,7 +38,8 @@ await visit(async (page, errors) => {
   }
 
   // The theme follows the system, until it is chosen.
-  const isDark = () => page.evaluate(() => Number(/\d+/.exec(getComputedStyle(document.body).backgroundColor)) < 64);
+  const isDark = () =>
+    page.evaluate(() => Number(/\d+/.exec(getComputedStyle(document.body).backgroundColor)) < 64);
   assert.equal(await isDark(), false);
   await page.emulateMedia({ colorScheme: "dark" });
   await eventually("the page is dark", isDark);
@@ -64,9 +62,16 @@ await visit(async (page, errors) => {
   execFileSync(process.env.PINFOLD, ["key", "revoke", "ada"]);
   await shows(page.getByRole("alert"), "Your key has been revoked");
   assert.deepEqual((await storage())[0], {});
-  errors.length = 0;
+  // Its requests were refused, or cut.
+  assert.deepEqual(
+    errors.splice(0).filter((error) => !error.startsWith("Failed to load resource")),
+    [],
+  );
 
   // Even a mistake in the page's own code could not turn text into elements.
-  await assert.rejects(page.evaluate(() => (document.body.innerHTML = "<b>")), /TrustedHTML/);
+  await assert.rejects(
+    page.evaluate(() => (document.body.innerHTML = "<b>")),
+    /TrustedHTML/,
+  );
   await eventually("the browser reports it", () => errors.pop());
 });

@@ -17,7 +17,10 @@ export async function visit(check) {
   const page = await browser.newPage({ viewport: { width: 1280, height: 800 }, colorScheme: "light" });
   const [errors, urls] = [[], []];
   page.setDefaultTimeout(PATIENCE_MS);
-  page.on("console", (message) => ["error", "warning"].includes(message.type()) && errors.push(message.text()));
+  page.on(
+    "console",
+    (message) => ["error", "warning"].includes(message.type()) && errors.push(message.text()),
+  );
   page.on("pageerror", (error) => errors.push(error.message));
   page.on("request", (request) => urls.push(request.url()));
   try {
@@ -25,7 +28,10 @@ export async function visit(check) {
     await check(page, errors);
     assert.deepEqual(errors, []);
     assert.ok(urls.includes(`${SERVER}/v1/activity`));
-    assert.deepEqual(urls.filter((url) => !url.startsWith(`${SERVER}/`) || /pinfold_\w{64}/.test(url)), []);
+    assert.deepEqual(
+      urls.filter((url) => !url.startsWith(`${SERVER}/`) || /pinfold_\w{64}/.test(url)),
+      [],
+    );
   } catch (error) {
     console.error(errors, (await page.locator("body").innerText()).slice(0, 4000));
     throw error;
@@ -62,7 +68,10 @@ export async function reach(page, locator) {
 /** A GET, or a POST of `body`. */
 export async function api(key, path, body) {
   const headers = { Authorization: `Bearer ${key}` };
-  const response = await fetch(`${SERVER}/v1/${path}`, body ? { method: "POST", headers, body: JSON.stringify(body) } : { headers });
+  const response = await fetch(
+    `${SERVER}/v1/${path}`,
+    body ? { method: "POST", headers, body: JSON.stringify(body) } : { headers },
+  );
   const text = await response.text();
   assert.ok(response.ok, text);
   return JSON.parse(text);
