@@ -402,3 +402,17 @@ guard $busy $page/approvals.js 'visible(request.summary)' 'request.summary'
 guard dashboard::browser::a_new_server $page/mod.rs "require-trusted-types-for 'script';" ''
 guard dashboard::routes::the_page $page/mod.rs "frame-ancestors 'none';" ''
 guard server::keys::an_e2b_key pinfold/src/cli/key.rs 'origin.chars().all(is_plain)' 'origin.chars().any(is_plain)'
+
+e2b=server/src/e2b
+opening=e2b::keys_tokens
+guard $opening $e2b/envd/access.rs '|token| is_same(token, sent)' '|_| sent.len() < 99'
+guard $opening $e2b/envd/access.rs 'is_same(&BASE64_STANDARD_NO_PAD.encode(hash), sent)' 'BASE64_STANDARD_NO_PAD.encode(hash).len() == sent.len()'
+guard $opening $e2b/envd/access.rs '*time < now_ms() / 1000' '*time < 0 * now_ms()'
+guard $opening $e2b/envd/access.rs 'service.keys.get(&key)?' 'service.keys.get(&key)?.or(sandboxes.service.keys.list()?.pop())'
+guard $opening $e2b/sandboxes.rs 'agent.session(id)' 'agent.service.engine.session(id, None)'
+guard $opening $e2b/envd/transfer.rs '{ MAX_FILES } else { 1 }' '{ MAX_FILES } else { 2 }'
+guard e2b::policy_and $e2b/envd/entries.rs 'visit.agent.caller()?.bound(session.files()?)' 'visit.agent.caller().and(session.files())?'
+guard e2b::network_rules egress/src/gate.rs '!rules.contains(&route.rule)' false
+guard e2b::network_rules egress/src/connection.rs '() = connection.route.until_shut() => None,' ''
+guard e2b::network_rules local/src/session/requests.rs 'self.spec.job = job;' ''
+guard e2b::a_sandbox_outlives local/src/session/supervisor.rs 'self.keep_deadline();' 'self.deadline = None;'

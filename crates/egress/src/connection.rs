@@ -63,6 +63,9 @@ pub(crate) async fn listen(
     let (context, route) = (&context, &route);
     let serve = |job| async move {
         let job = Arc::new(job);
+        if context.is_shut(route) {
+            return relay::reset(&job);
+        }
         let Some(slot) = context.slots.take(Some(&job)).await else {
             context.deny(route, DenialReason::TooManyConnections);
             return relay::reset(&job);
@@ -70,8 +73,10 @@ pub(crate) async fn listen(
         let connection = Connection { context: context.clone(), route: route.clone(), job, slot };
         tokio::spawn(async move {
             let finished = tokio::select! {
-                finished = connection.serve() => finished,
+                biased;
+                () = connection.route.until_shut() => None,
                 () = connection.slot.status.evicted() => None,
+                finished = connection.serve() => finished,
             };
             connection.slot.status.unread.store(false, Relaxed);
             connection.slot.status.unwritten.store(false, Relaxed);

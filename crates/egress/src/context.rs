@@ -130,6 +130,15 @@ impl Context {
         self.record(&route.rule, Some(route.rule.port), reason, None);
     }
 
+    /// Records a denial if the route is shut.
+    pub(crate) fn is_shut(&self, route: &Route) -> bool {
+        let shut = *route.shut.borrow();
+        if shut {
+            self.deny(route, DenialReason::NotListed);
+        }
+        shut
+    }
+
     /// Records a try at something unlisted. A DNS query has no port.
     pub(crate) fn deny_unlisted(&self, host: Host, port: Option<u16>, protocol: Protocol) {
         let private = match host {

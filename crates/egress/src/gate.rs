@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use pinfold_model::{Error, GATE_ADDRESS, GateSocket, NetworkReport, Result, code};
+use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, NetworkReport, Result, code};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::watch::{self as signal, Receiver, Sender};
@@ -163,6 +163,18 @@ impl OpenGate {
     /// So far.
     pub fn traffic(&self) -> Traffic {
         self.context.traffic()
+    }
+
+    /// Shuts every other route, with its connections, until a later call lists it again. A gate's
+    /// sockets are made with the sandbox, so no rule can be added.
+    pub fn allow_only(&self, rules: &[EgressRule]) -> Result<()> {
+        if let Some(new) = rules.iter().find(|rule| !self.context.config.rules.contains(rule)) {
+            return Err(new.cannot_be_added());
+        }
+        for route in self.context.routes.iter().filter(|route| route.inference.is_none()) {
+            route.shut.send_replace(!rules.contains(&route.rule));
+        }
+        Ok(())
     }
 
     /// Call this once the job has ended. Its last data has `patience` to get out, and then every

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, Host, Protocol, Result, code};
+use tokio::sync::watch;
 
 use crate::meter::Tally;
 use crate::{Config, addresses, git};
@@ -18,9 +19,19 @@ pub(crate) struct Route {
     /// For the model server, where it really is. Its traffic is not inspected, and is not egress.
     pub(crate) inference: Option<EgressRule>,
     pub(crate) tally: Tally,
+    /// It is treated as unlisted for now.
+    pub(crate) shut: watch::Sender<bool>,
 }
 
 impl Route {
+    fn new(rule: EgressRule, inside: SocketAddr, inference: Option<EgressRule>) -> Self {
+        Self { rule, inside, inference, tally: Tally::default(), shut: watch::Sender::new(false) }
+    }
+
+    pub(crate) async fn until_shut(&self) {
+        let _ = self.shut.subscribe().wait_for(|shut| *shut).await;
+    }
+
     pub(crate) fn socket(&self) -> GateSocket {
         match self.rule.protocol {
             Protocol::Tcp => GateSocket::Tcp(self.inside),
@@ -48,7 +59,7 @@ pub(crate) fn plan(config: &Config) -> Result<Vec<Route>> {
         };
         let inside =
             SocketAddr::new(address.expect("there are more addresses than rules"), rule.port);
-        routes.push(Route { rule: rule.clone(), inside, inference: None, tally: Tally::default() });
+        routes.push(Route::new(rule.clone(), inside, None));
     }
     if config.inference.is_some() {
         let rule = EgressRule {
@@ -56,12 +67,7 @@ pub(crate) fn plan(config: &Config) -> Result<Vec<Route>> {
             port: INFERENCE.port(),
             protocol: Protocol::Tcp,
         };
-        routes.push(Route {
-            rule,
-            inside: INFERENCE,
-            inference: config.inference.clone(),
-            tally: Tally::default(),
-        });
+        routes.push(Route::new(rule, INFERENCE, config.inference.clone()));
     }
     Ok(routes)
 }

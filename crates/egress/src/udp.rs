@@ -58,6 +58,9 @@ pub(crate) async fn serve(
 
 impl Relay {
     async fn send(&mut self, sender: SocketAddr, datagram: &[u8]) {
+        if self.context.is_shut(&self.route) {
+            return;
+        }
         let outside = match self.flows.get(&sender).and_then(Weak::upgrade) {
             Some(outside) => Some(outside),
             None => self.open(sender).await,
@@ -83,7 +86,7 @@ impl Relay {
         self.flows.retain(|_, flow| flow.strong_count() > 0);
         self.flows.insert(sender, Arc::downgrade(&outside));
 
-        let flow = outside.clone();
+        let (flow, watched) = (outside.clone(), route.clone());
         let replies = async move {
             let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
             while let Ok(received) = timeout(SILENCE, flow.recv(&mut buffer)).await {
@@ -97,6 +100,7 @@ impl Relay {
             let slot = slot;
             tokio::select! {
                 () = replies => {}
+                () = watched.until_shut() => {}
                 () = slot.status.evicted() => {}
             }
         });

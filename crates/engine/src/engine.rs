@@ -18,7 +18,7 @@ use crate::{
 
 /// How much of each stream an outcome keeps.
 pub const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
-pub(crate) const DEFAULT_PROVIDER: &str = "local";
+pub const DEFAULT_PROVIDER: &str = "local";
 
 pub struct Engine {
     pub(crate) notary: Notary,

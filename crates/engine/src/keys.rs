@@ -74,6 +74,11 @@ impl Keys {
         Ok(self.read(&id(hash))?.filter(|stored| stored.hash == hash).map(KeyInfo::from))
     }
 
+    /// `id` is from a [`KeyInfo`]. `None` once the key is revoked.
+    pub fn get(&self, id: &str) -> Result<Option<KeyInfo>> {
+        Ok(self.read(id)?.map(KeyInfo::from))
+    }
+
     /// Whether a key that was found earlier has gone since.
     pub fn is_revoked(&self, key: &KeyInfo) -> bool {
         matches!(self.0.home().join(file(&key.id)).try_exists(), Ok(false))

@@ -29,7 +29,7 @@ pub use admission::Admission;
 pub use attachment::{Attachment, Control, Notice, Order, cancelled};
 pub use auth::{AuthMethod, AuthState, Challenge, NostrKey, Proof, RateLimit, SignedChallenge};
 pub use capture::{Capture, Captured};
-pub use engine::{Engine, KEPT_OUTPUT_BYTES, lacks, new_job_id};
+pub use engine::{DEFAULT_PROVIDER, Engine, KEPT_OUTPUT_BYTES, lacks, new_job_id};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
 pub use keys::{KeyInfo, KeyKind, Keys};
@@ -46,13 +46,13 @@ pub use provider::{Execution, Leniency, Products, Provider, Request, RunOptions,
 pub use router::Candidate;
 pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets};
 pub use session::{
-    Files, Input, Keeping, Output, OutputReader, Session, SessionProvider, SessionSpec, Until,
-    Writing,
+    AtDeadline, Change, ChangeKind, Files, Input, Keeping, Output, OutputReader, Process, Session,
+    SessionProvider, SessionSpec, Until, Watch, Writing,
 };
 pub use settings::{
-    AgentSettings, AuthSettings, CapacitySettings, FleetSettings, FxSource, GpuSettings,
-    ImageSettings, LedgerSettings, McpSettings, PackageSettings, ProviderKind, ProviderSettings,
-    ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
+    AgentSettings, AuthSettings, CapacitySettings, E2bSettings, FleetSettings, FxSource,
+    GpuSettings, ImageSettings, LedgerSettings, McpSettings, PackageSettings, ProviderKind,
+    ProviderSettings, ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
 };
 pub use state::{State, too_new};
 pub use steps::{ArtifactSink, Draft, OutFolder, OwnSession, Shelf, feed, walk, walk_past};

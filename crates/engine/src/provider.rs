@@ -114,6 +114,9 @@ pub struct RunOptions {
     /// For [`Engine::start_own`](crate::Engine::start_own): package managers take its root for a real one.
     #[serde(default)]
     pub builds_image: bool,
+    /// With a writable root, the job's user may add to `/` itself.
+    #[serde(default)]
+    pub user_owns_top: bool,
     /// Of whatever else a front door was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,
     /// For a fleet's runner.

@@ -2,13 +2,14 @@
 //!
 //! Every call blocks, and a session outlives its handle.
 
+use std::collections::BTreeMap;
 use std::io::{Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pinfold_model::{
-    CommandInfo, Exec, FileInfo, ImageInfo, Job, Outcome, RegistryRef, Result, SessionInfo, Stream,
-    TerminalSize, Vitals,
+    CommandInfo, EgressRule, Error, Exec, FileInfo, ImageInfo, Job, Outcome, RegistryRef, Result,
+    SessionInfo, Stream, TerminalSize, Vitals, code,
 };
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +78,11 @@ pub trait Session: Send + Sync {
     /// Returns once the command has started. One that cannot be executed has an outcome that says so.
     fn start(&self, exec: &Exec) -> Result<CommandInfo>;
 
+    /// The commands whose own process is alive, oldest first.
+    fn processes(&self) -> Result<Vec<Process>> {
+        Err(lacks(&self.info()?.provider, "a list of processes"))
+    }
+
     /// Oldest first.
     fn commands(&self) -> Result<Vec<CommandInfo>>;
 
@@ -104,6 +110,22 @@ pub trait Session: Send + Sync {
 
     /// The session is not idle while this is held.
     fn files(&self) -> Result<Box<dyn Files>>;
+
+    /// Reports what changes in a folder from now on. The session is not idle while this is held.
+    fn watch(&self, _folder: &Path, _recursive: bool) -> Result<Box<dyn Watch>> {
+        Err(lacks(&self.info()?.provider, "watches on files"))
+    }
+
+    /// Replaces the session's deadline, which stands still during a pause. Its lifetime holds as well.
+    fn set_deadline(&self, _after: Duration, _then: AtDeadline) -> Result<()> {
+        Err(lacks(&self.info()?.provider, "deadlines"))
+    }
+
+    /// Narrows its allowlist to these of the rules that it started with, and its secrets' hosts.
+    /// Connections to the others are cut.
+    fn allow_only(&self, _rules: &[EgressRule]) -> Result<()> {
+        Err(lacks(&self.info()?.provider, "an allowlist that can change"))
+    }
 
     /// Makes a tethered session an ordinary one.
     fn keep(&self) -> Result<()>;
@@ -133,6 +155,50 @@ pub trait Session: Send + Sync {
 
     /// Gives the command's outcome, or `None` if it still runs after `patience`.
     fn wait(&self, command: &str, patience: Duration) -> Result<Option<Outcome>>;
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Process {
+    /// Its command's id.
+    pub command: String,
+    /// Inside the sandbox.
+    pub pid: u32,
+    pub exec: Exec,
+    /// How far its output has come.
+    pub cursor: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AtDeadline {
+    /// With no grace period.
+    Stop,
+    /// A session that cannot be paused is stopped.
+    Pause,
+}
+
+pub trait Watch: Send {
+    /// Empty if nothing changed within `patience`. After an error, changes have been missed.
+    fn next(&mut self, patience: Duration) -> Result<Vec<Change>>;
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Change {
+    /// From the watched folder.
+    pub path: PathBuf,
+    pub kind: ChangeKind,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ChangeKind {
+    /// Or renamed to this path.
+    Created,
+    Written,
+    Removed,
+    /// From this path.
+    Renamed,
+    /// Its mode, times or attributes.
+    Altered,
 }
 
 /// How far an [`OutputReader`] reads.
@@ -208,6 +274,15 @@ pub trait Files: Send {
 
     /// Never follows a final link. Without `recursive`, a folder must be empty.
     fn remove(&mut self, path: &Path, recursive: bool) -> Result<()>;
+
+    /// The extended attributes whose names start with `prefix`, which is taken off them.
+    fn attributes(&mut self, _path: &Path, _prefix: &str) -> Result<BTreeMap<String, String>> {
+        Err(no_attributes())
+    }
+
+    fn set_attribute(&mut self, _path: &Path, _name: &str, _value: &str) -> Result<()> {
+        Err(no_attributes())
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -216,4 +291,8 @@ pub struct Writing {
     pub offset: Option<u64>,
     /// Permission bits. Otherwise a new file gets 0644, and an old one keeps its own.
     pub mode: Option<u32>,
+}
+
+fn no_attributes() -> Error {
+    Error::new(code::UNSUPPORTED, "these files have no extended attributes", "use a local session")
 }

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
-use pinfold_model::{Error, ImageRef, Prices, Result, amount, code, units};
+use pinfold_model::{Error, ImageRef, Prices, ResourceClass, Result, amount, code, units};
 use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer};
 
@@ -53,6 +53,7 @@ pub struct Settings {
     pub mcp: McpSettings,
     pub capacity: CapacitySettings,
     pub gpus: GpuSettings,
+    pub e2b: E2bSettings,
     pub volumes: VolumeSettings,
     pub server: ServerSettings,
 }
@@ -67,6 +68,16 @@ pub struct SessionSettings {
     log_size: Option<u64>,
     #[serde(deserialize_with = "millis")]
     keep_ended: Option<u64>,
+}
+
+/// For the sandboxes that E2B's SDKs ask for.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct E2bSettings {
+    pub class: Option<ResourceClass>,
+    /// How far a sandbox's timeout can be put off, from its start.
+    #[serde(rename = "lifetime", deserialize_with = "millis")]
+    pub lifetime_ms: Option<u64>,
 }
 
 /// For this machine as a fleet's runner.

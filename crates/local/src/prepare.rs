@@ -112,6 +112,7 @@ impl Local {
             layers,
             skeleton: layout.skeleton,
             writable_root: job.writable_root,
+            user_owns_top: request.options.user_owns_top,
             scratch: held.scratch.clone(),
             scratch_bytes: limits.scratch_disk_mib * MIB,
             scratch_dirs: layout.scratch_dirs,

@@ -83,6 +83,7 @@ pub mod code {
     pub const EVIDENCE_DISAGREES: &str = "evidence-disagrees";
     pub const FILE_CONFLICT: &str = "file-conflict";
     pub const FILE_DENIED: &str = "file-denied";
+    pub const FILE_EXISTS: &str = "file-exists";
     pub const FILE_NOT_FOUND: &str = "file-not-found";
     pub const GATE_FAILED: &str = "gate-failed";
     pub const GPU_BUSY: &str = "gpu-busy";

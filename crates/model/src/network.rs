@@ -140,6 +140,12 @@ impl FromStr for Host {
 }
 
 impl EgressRule {
+    /// The error for a live sandbox that did not start with it.
+    pub fn cannot_be_added(&self) -> Error {
+        let message = format!("the sandbox did not start with {self}, and no host can be added");
+        Error::new(code::UNSUPPORTED, message, "start one that lists every host that it will need")
+    }
+
     fn new(host: Host, port: Option<u16>, protocol: Protocol) -> Result<Self> {
         if matches!(host, Host::Address(address) if address.is_unspecified() || address.is_multicast())
         {

@@ -85,6 +85,9 @@ pub struct CommandInfo {
     /// `None` while it runs.
     pub status: Option<Status>,
     pub exit_code: Option<i32>,
+    /// Inside the sandbox. Only the answer that starts a local command has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pid: Option<u32>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

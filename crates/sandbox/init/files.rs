@@ -32,11 +32,11 @@ impl Drop for Draft {
 fn serve(client: i32) -> Result<()> {
     // This also closes the init's own socket.
     sys::plain(nr::DUP3, [client as usize, CONTROL_FD as usize, 0])?;
-    let (mut buffer, mut open) = (Pages::new(file::CHUNK_BYTES)?, -1);
+    let (mut buffer, mut open, mut watcher) = (Pages::new(file::CHUNK_BYTES)?, -1, -1);
     let mut draft = Draft(None);
     loop {
         let request = Message::receive()?;
-        let result = perform(&request, &mut open, buffer.bytes_mut());
+        let result = perform(&request, &mut open, &mut watcher, buffer.bytes_mut());
         if result.is_ok() && (request.header.kind, request.header.values[2]) == (file::OPEN, 1) {
             draft.0 = Some(request);
         }
@@ -51,7 +51,7 @@ fn serve(client: i32) -> Result<()> {
 }
 
 /// Gives how much of `reply` it filled.
-fn perform(request: &Message, open: &mut i32, reply: &mut [u8]) -> Result<usize> {
+fn perform(request: &Message, open: &mut i32, watcher: &mut i32, reply: &mut [u8]) -> Result<usize> {
     const STATX_BASIC_STATS: usize = 0x7ff;
     let [a, b, c, ..] = request.header.values.map(|value| value as usize);
     let (fd, out, offset) = (*open as usize, reply.as_mut_ptr() as usize, a | b << 32);
@@ -92,6 +92,26 @@ fn perform(request: &Message, open: &mut i32, reply: &mut [u8]) -> Result<usize>
             file::RENAME => {
                 sys::call(nr::RENAMEAT, [AT_FDCWD, path()?, AT_FDCWD, path()?]).map(nothing)
             }
+            file::ATTRIBUTE_NAMES => sys::call(nr::LISTXATTR, [path()?, out, reply.len()]),
+            file::GET_ATTRIBUTE => sys::call(nr::GETXATTR, [path()?, path()?, out, reply.len()]),
+            file::SET_ATTRIBUTE => {
+                let (at, name, value) = (path()?, path()?, path()?);
+                let length = request.body().as_ptr_range().end as usize - value - 1;
+                sys::call(nr::SETXATTR, [at, name, value, length]).map(nothing)
+            }
+            file::WATCH => {
+                if *watcher < 0 {
+                    *watcher = sys::plain(nr::INOTIFY_INIT, [])? as i32;
+                }
+                let number = sys::call(nr::INOTIFY_ADD, [*watcher as usize, path()?, a])? as u32;
+                *reply.first_chunk_mut().ok_or(sys::EINVAL)? = number.to_ne_bytes();
+                Ok(4)
+            }
+            file::UNWATCH => sys::plain(nr::INOTIFY_REMOVE, [*watcher as usize, a]).map(nothing),
+            file::CHANGES => match sys::poll([*watcher], a as u64)? {
+                [true] => sys::read(*watcher, reply),
+                [false] => Ok(0),
+            },
             _ => Err(sys::EINVAL),
         }
     }

@@ -10,6 +10,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::fs::inotify::{ReadFlags, WatchFlags};
 use rustix::fs::{AtFlags, FileType, OFlags, StatxAttributes};
 
 use crate::channel;
@@ -29,6 +30,17 @@ pub struct Stat {
     pub size: u64,
     pub modified_unix: i64,
     pub is_mount_point: bool,
+}
+
+/// What inotify says of one name in a watched folder.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Notification {
+    pub watch: u32,
+    pub what: ReadFlags,
+    /// The same in both halves of a rename.
+    pub cookie: u32,
+    /// Empty for the folder itself.
+    pub name: OsString,
 }
 
 impl FileAgent {
@@ -123,6 +135,37 @@ impl FileAgent {
         self.on_paths(file::RENAME, [0; 3], &[from, to]).map(drop)
     }
 
+    /// Of the file's extended attributes, those that are UTF-8.
+    pub fn attribute_names(&mut self, path: &Path) -> io::Result<Vec<String>> {
+        let names = self.on_paths(file::ATTRIBUTE_NAMES, [0; 3], &[path])?;
+        let names = names.split(|byte| *byte == 0).filter(|name| !name.is_empty());
+        Ok(names.filter_map(|name| String::from_utf8(name.into()).ok()).collect())
+    }
+
+    pub fn attribute(&mut self, path: &Path, name: &str) -> io::Result<Vec<u8>> {
+        self.on_paths(file::GET_ATTRIBUTE, [0; 3], &[path, name.as_ref()])
+    }
+
+    pub fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> io::Result<()> {
+        self.on_paths(file::SET_ATTRIBUTE, [0; 3], &[path, name.as_ref(), value.as_ref()]).map(drop)
+    }
+
+    /// Gives the watch's number.
+    pub fn watch(&mut self, path: &Path, flags: WatchFlags) -> io::Result<u32> {
+        let reply = self.on_paths(file::WATCH, [flags.bits(), 0, 0], &[path])?;
+        reply.try_into().map(u32::from_ne_bytes).map_err(gone)
+    }
+
+    pub fn unwatch(&mut self, watch: u32) -> io::Result<()> {
+        self.call(file::UNWATCH, [watch, 0, 0], &[]).map(drop)
+    }
+
+    /// Empty if none came within `patience`.
+    pub fn notifications(&mut self, patience: Duration) -> io::Result<Vec<Notification>> {
+        let millis = patience.min(PATIENCE / 2).as_millis() as u32;
+        Ok(notifications(&self.call(file::CHANGES, [millis, 0, 0], &[])?).collect())
+    }
+
     fn on_paths(&mut self, kind: u32, values: [u32; 3], paths: &[&Path]) -> io::Result<Vec<u8>> {
         let paths = paths.iter().map(|path| path.as_os_str().as_bytes());
         if paths.clone().any(|path| path.contains(&0)) {
@@ -146,6 +189,19 @@ impl FileAgent {
             None => Err(gone(self.0.shutdown(std::net::Shutdown::Both))),
         }
     }
+}
+
+/// Up to the first that is malformed.
+fn notifications(mut events: &[u8]) -> impl Iterator<Item = Notification> {
+    std::iter::from_fn(move || {
+        let (head, rest) = events.split_first_chunk::<16>()?;
+        let word = |index: usize| u32::from_ne_bytes(head.as_chunks().0[index]);
+        let (padded, rest) = rest.split_at_checked(word(3) as usize)?;
+        events = rest;
+        let name = padded.split(|byte| *byte == 0).next().filter(|name| !name.contains(&b'/'))?;
+        let (what, name) = (ReadFlags::from_bits_retain(word(1)), OsString::from_vec(name.into()));
+        Some(Notification { watch: word(0), what, cookie: word(2), name })
+    })
 }
 
 fn gone<T>(_: T) -> io::Error {

@@ -28,7 +28,7 @@ pub use cgroup::{
     Cgroup, CgroupLimits, CgroupUsage, Controller, Hierarchies, enter_user_scope, remove_cgroups,
 };
 pub use daemon::{detach_process, release_idle_memory};
-pub use file_agent::{FileAgent, Stat};
+pub use file_agent::{FileAgent, Notification, Stat};
 pub use ids::{ID_COUNT, Ids};
 pub use launch::ServeFuse;
 pub use machine::{Obstacle, fuse_obstacle, kernel_obstacle, user_namespace_obstacle};

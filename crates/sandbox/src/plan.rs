@@ -20,6 +20,8 @@ pub struct Plan {
     pub skeleton: Vec<Node>,
     /// Puts changes to the whole root on scratch, which makes `scratch_dirs` needless.
     pub writable_root: bool,
+    /// With a writable root, `/` itself is the user's.
+    pub user_owns_top: bool,
     pub scratch: ScratchKind,
     pub scratch_bytes: u64,
     pub scratch_dirs: Vec<ScratchDir>,

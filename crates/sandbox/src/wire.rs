@@ -125,6 +125,18 @@ pub(crate) mod file {
     /// The reply to each. Values: errno, or 0.
     #[allow(dead_code, reason = "only the init sends it")]
     pub(crate) const DONE: u32 = 43;
+    /// Of a path's extended attributes. Each ends in NUL.
+    pub(crate) const ATTRIBUTE_NAMES: u32 = 44;
+    /// The name follows the path.
+    pub(crate) const GET_ATTRIBUTE: u32 = 45;
+    /// The name and the value follow the path.
+    pub(crate) const SET_ATTRIBUTE: u32 = 46;
+    /// Values: inotify's mask. The reply is the watch's number.
+    pub(crate) const WATCH: u32 = 47;
+    /// Values: a watch's number.
+    pub(crate) const UNWATCH: u32 = 48;
+    /// Values: milliseconds to wait. The reply is a run of `inotify_event`.
+    pub(crate) const CHANGES: u32 = 49;
 
     /// The longest reply.
     pub(crate) const CHUNK_BYTES: usize = 256 << 10;

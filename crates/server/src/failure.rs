@@ -50,7 +50,7 @@ pub(crate) fn without_stores(error: Error) -> Error {
 }
 
 /// 5xx is only for what no request could have caused or avoided.
-fn status(code: &str) -> StatusCode {
+pub(crate) fn status(code: &str) -> StatusCode {
     match code {
         code::INVALID_JOB
         | code::INVALID_PATH
@@ -84,6 +84,7 @@ fn status(code: &str) -> StatusCode {
         code::COMMAND_ENDED
         | code::DISK_FULL
         | code::FILE_CONFLICT
+        | code::FILE_EXISTS
         | code::IDEMPOTENCY_CONFLICT
         | code::IMAGE_IN_USE
         | code::IMAGE_PINNED

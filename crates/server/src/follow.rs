@@ -6,7 +6,8 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{Input, Output, OutputReader, Session, Until};
-use pinfold_model::{Outcome, Result};
+use pinfold_model::units::format_millis;
+use pinfold_model::{Error, Outcome, Result, code};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
@@ -16,7 +17,7 @@ use crate::failure::{internal, invalid};
 use crate::quota::Use;
 use crate::service::Service;
 
-const PATIENCE: Duration = Duration::from_millis(500);
+pub(crate) const PATIENCE: Duration = Duration::from_millis(500);
 
 /// Held by a request's future, which is dropped when its client leaves.
 #[derive(Default)]
@@ -56,6 +57,25 @@ impl Waiter {
             }
         }
         Ok(taken)
+    }
+
+    /// Fails if the command stalls for the read timeout. `before` is what the request wrote earlier.
+    pub(crate) fn write_all(
+        &self,
+        input: &mut dyn Input,
+        bytes: &[u8],
+        before: usize,
+    ) -> Result<()> {
+        // A client's hang-up waits behind its unread bytes, so only a deadline frees its place.
+        let stall = self.1.settings.read_timeout;
+        let taken = self.write(input, bytes, stall)?;
+        if taken == bytes.len() {
+            return Ok(());
+        }
+        let (taken, stall) = (before + taken, format_millis(stall.as_millis() as u64));
+        let message =
+            format!("the command took {taken} bytes of the body, and then none for {stall}");
+        Err(Error::new(code::REQUEST_TIMED_OUT, message, "send the rest once it reads again"))
     }
 
     fn check(&self) -> Result<()> {

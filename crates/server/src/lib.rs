@@ -7,6 +7,7 @@ mod agent;
 mod api;
 mod body;
 mod dashboard;
+mod e2b;
 mod failure;
 mod follow;
 mod history;
@@ -36,4 +37,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 fn now_unix() -> u64 {
     UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs())
+}
+
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
 }

@@ -3,16 +3,16 @@
 use std::thread;
 use std::time::Duration;
 
-use axum::middleware::from_fn_with_state;
+use axum::middleware::{from_fn, from_fn_with_state};
 use pinfold_engine::{Engine, State};
 use pinfold_model::{Error, Result, code};
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
-use crate::net::{Listener, TlsFiles};
+use crate::net::{Listener, TlsFiles, close_if_unread};
 use crate::service::{ANSWERS_END, Service};
-use crate::{api, logs, mcp};
+use crate::{api, e2b, logs, mcp};
 
 /// A little more than the grace period that a cancelled job gets.
 const JOBS_END: Duration = Duration::from_secs(15);
@@ -57,8 +57,9 @@ pub fn serve(
         let listener = Listener::bind(options).await?;
         thread::Builder::new().spawn(move || keep_house(service, housekeeping)).map_err(failed)?;
         tokio::spawn(cut_revoked(service));
-        let doors =
-            api::router(service).merge(mcp).layer(from_fn_with_state(service, logs::observe));
+        let doors = e2b::add_to(api::router(service).merge(mcp), service)?
+            .layer(from_fn(close_if_unread))
+            .layer(from_fn_with_state(service, logs::observe));
         tokio::select! {
             () = listener.accept(service, doors) => {}
             _ = terminate.recv() => {}

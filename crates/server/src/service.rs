@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `lock` | Locked by the one server that uses this state folder |
 //! | `history.db`, `output/` | The [`History`] |
+//! | `e2b/`, `mcp/` | What those doors know of their sandboxes |
 //! | `reserve` | Room for the last outcomes, if the server stops on a full disk |
 //!
 //! Uploads wait there too, in files that are gone when the server next starts.

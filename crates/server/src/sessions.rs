@@ -6,11 +6,13 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 
-use pinfold_engine::Session;
+use pinfold_engine::{Attachment, Control, Session, SessionSpec, new_job_id};
 use pinfold_model::{Outcome, Result, SessionInfo, SessionState};
 
 use crate::agent::Agent;
+use crate::failure::blame_paths;
 use crate::history::status_name;
+use crate::jobs::CANCEL;
 use crate::lock;
 use crate::quota::{Slot, Use};
 use crate::service::Service;
@@ -18,7 +20,38 @@ use crate::service::Service;
 #[derive(Default)]
 pub(crate) struct Sessions(Mutex<HashMap<String, Slot>>);
 
+/// Withdraws a request that needs approval when its client leaves, since nobody else knows its id.
+#[derive(Default)]
+pub(crate) struct WaitingClient(Control);
+
+impl WaitingClient {
+    pub(crate) fn control(&self) -> Control {
+        self.0.clone()
+    }
+}
+
+impl Drop for WaitingClient {
+    fn drop(&mut self) {
+        self.0.send(CANCEL);
+    }
+}
+
 impl Agent {
+    /// Blocks. A cancel from `client` withdraws a request that needs approval.
+    pub(crate) fn create_session(
+        &self,
+        spec: &SessionSpec,
+        client: Control,
+    ) -> Result<SessionInfo> {
+        let engine = self.service.engine;
+        let started = self.start_session(|| {
+            let admission = engine.admit_session(&new_job_id(), spec)?;
+            let control = if admission.needs_approval() { client } else { Control::default() };
+            engine.open_session(admission, Attachment { control, ..Attachment::default() })
+        });
+        started.map_err(|error| blame_paths(error, &spec.job.image, &spec.job.binds))
+    }
+
     /// Blocks.
     pub(crate) fn start_session(
         &self,

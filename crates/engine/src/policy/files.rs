@@ -1,5 +1,6 @@
 //! Holds a session's files to `max_file_size_bytes`, which bounds each read and each write.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
@@ -84,5 +85,13 @@ impl Files for BoundedFiles {
 
     fn remove(&mut self, path: &Path, recursive: bool) -> Result<()> {
         self.files.remove(path, recursive)
+    }
+
+    fn attributes(&mut self, path: &Path, prefix: &str) -> Result<BTreeMap<String, String>> {
+        self.files.attributes(path, prefix)
+    }
+
+    fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> Result<()> {
+        self.files.set_attribute(path, name, value)
     }
 }

@@ -88,6 +88,12 @@ impl<'a> Caller<'a> {
         self.check_network().map(|()| self.policy.hosts())
     }
 
+    /// Whether `allowed_hosts` lets a job list this.
+    pub fn may_name(self, rule: &EgressRule) -> bool {
+        let listed = self.policy.allowed_hosts.as_ref();
+        listed.is_none_or(|listed| listed.iter().any(|host| host.matches(rule)))
+    }
+
     pub(crate) fn require(self, power: Power) -> Result<()> {
         match self.name {
             Some(agent) if !self.settings.powers.contains(&power) => {
@@ -182,10 +188,7 @@ impl<'a> Caller<'a> {
         if !own.is_empty() || options.inference.is_some() || repo.is_some() && listed.is_none() {
             self.check_network()?;
         }
-        let is_listed = |rule: &&EgressRule| {
-            listed.is_none_or(|listed| listed.iter().any(|host| host.matches(rule)))
-        };
-        match own.iter().chain(repo).find(|rule| !is_listed(rule)) {
+        match own.iter().chain(repo).find(|rule| !self.may_name(rule)) {
             Some(rule) => {
                 Err(self.denied("allowed_hosts", &format!("reach {rule}"), "leave it out"))
             }

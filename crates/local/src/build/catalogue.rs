@@ -13,7 +13,8 @@ macro_rules! shipped {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../recipes/", $name, ".toml")))),*] };
 }
 
-const RECIPES: [(&str, &str); 9] = shipped![
+const RECIPES: [(&str, &str); 10] = shipped![
+    "base",
     "base-tools",
     "go-tools",
     "node-tools",

@@ -2,17 +2,21 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Files, Input, Notary, OutputReader, Session, SessionSpec, Until};
+use pinfold_engine::{
+    AtDeadline, Files, Input, Notary, OutputReader, Process, Session, SessionSpec, Until, Watch,
+};
 use pinfold_model::{
-    CommandInfo, Digest, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo,
-    SessionState, Status, TerminalSize, Vitals, code,
+    CommandInfo, Digest, EgressRule, Error, Exec, ImageInfo, Outcome, RegistryRef, Result,
+    SessionInfo, SessionState, Status, TerminalSize, Vitals, code,
 };
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 
+use super::changes::FolderWatch;
 use super::files::SessionFiles;
 use super::output::{Follower, Pipe, Watcher};
 use super::protocol::{Connection, Request};
@@ -121,6 +125,11 @@ impl Client {
         })
     }
 
+    fn reach_files(&self) -> Result<SessionFiles> {
+        let ((), connection) = self.converse(&Request::Files)?;
+        SessionFiles::new(connection, self.record.info.working_dir.as_ref())
+    }
+
     fn number(&self, command: &str) -> Result<u32> {
         self.entry(command).map(|(number, _)| number)
     }
@@ -162,6 +171,10 @@ impl Session for Client {
 
     fn start(&self, exec: &Exec) -> Result<CommandInfo> {
         self.ask(&Request::Start(exec.clone()))
+    }
+
+    fn processes(&self) -> Result<Vec<Process>> {
+        self.ask(&Request::Processes)
     }
 
     fn commands(&self) -> Result<Vec<CommandInfo>> {
@@ -220,8 +233,19 @@ impl Session for Client {
     }
 
     fn files(&self) -> Result<Box<dyn Files>> {
-        let ((), connection) = self.converse(&Request::Files)?;
-        Ok(Box::new(SessionFiles::new(connection, self.record.info.working_dir.as_ref())?))
+        Ok(Box::new(self.reach_files()?))
+    }
+
+    fn watch(&self, folder: &Path, recursive: bool) -> Result<Box<dyn Watch>> {
+        Ok(Box::new(FolderWatch::start(self.reach_files()?, folder, recursive)?))
+    }
+
+    fn set_deadline(&self, after: Duration, then: AtDeadline) -> Result<()> {
+        self.ask(&Request::Deadline { after, then })
+    }
+
+    fn allow_only(&self, rules: &[EgressRule]) -> Result<()> {
+        self.ask(&Request::AllowOnly(rules.to_vec()))
     }
 
     fn keep(&self) -> Result<()> {

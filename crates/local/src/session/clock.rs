@@ -17,9 +17,14 @@ impl Clock {
         self.started.elapsed()
     }
 
-    /// The time for which commands could have run. `None` while they are frozen.
+    /// The time for which commands could have run.
+    pub(super) fn thawed_for(&self) -> Duration {
+        self.frozen_since.map_or_else(|| self.age(), |since| since - self.started) - self.frozen_for
+    }
+
+    /// That time, or `None` while they are frozen.
     pub(super) fn now(&self) -> Option<Duration> {
-        self.frozen_since.is_none().then(|| self.age() - self.frozen_for)
+        self.frozen_since.is_none().then(|| self.thawed_for())
     }
 
     /// Says whether that was a change.

@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind, Read, Sink, Write};
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{Capture, Captured, LogWriter, Until};
-use pinfold_model::{Denied, Digest, Error, Outcome, Status, Stream};
+use pinfold_model::{Denied, Digest, Error, Exec, Outcome, Status, Stream};
 use pinfold_sandbox::{Ending, Sandbox};
 use rustix::process::Signal;
 
@@ -50,9 +50,8 @@ pub(super) struct Command {
 }
 
 pub(super) struct Run {
-    pub(super) arguments: Vec<String>,
+    pub(super) exec: Exec,
     pub(super) job_digest: Digest,
-    pub(super) timeout_ms: Option<u64>,
     pub(super) started: Instant,
     /// The session's, when it started.
     pub(super) denials: Vec<Denied>,
@@ -65,22 +64,15 @@ pub(super) struct Run {
 
 impl Run {
     /// `now` is on the session's clock, which stands still while the session is frozen.
-    pub(super) fn new(
-        arguments: Vec<String>,
-        job_digest: Digest,
-        timeout_ms: Option<u64>,
-        denials: Vec<Denied>,
-        now: Duration,
-    ) -> Self {
+    pub(super) fn new(exec: Exec, job_digest: Digest, denials: Vec<Denied>, now: Duration) -> Self {
         Self {
-            arguments,
             job_digest,
-            timeout_ms,
             started: Instant::now(),
             denials,
             exit: None,
             verdict: None,
-            deadline: timeout_ms.map(|millis| now + Duration::from_millis(millis)),
+            deadline: exec.timeout_ms.map(|millis| now + Duration::from_millis(millis)),
+            exec,
             captures: [(); 2].map(|()| Capture::new(io::sink(), KEPT_OUTPUT_BYTES)),
         }
     }
@@ -201,7 +193,7 @@ impl Command {
             && run.deadline.take_if(|deadline| *deadline <= now).is_some()
             && self.kill_at.is_none()
         {
-            let error = timed_out_error("command", run.timeout_ms.unwrap_or(0));
+            let error = timed_out_error("command", run.exec.timeout_ms.unwrap_or(0));
             self.condemn(Status::TimedOut, Some(error));
             self.interrupt(sandbox, Signal::TERM, now);
         }

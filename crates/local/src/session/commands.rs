@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use pinfold_engine::LogWriter;
+use pinfold_engine::{LogWriter, Process};
 use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Ending, Sandbox};
 
@@ -77,6 +77,14 @@ impl Commands {
     /// Whether any command's own process is still alive.
     pub(super) fn any_process(&self) -> bool {
         self.live.values().any(|command| command.pid.is_some())
+    }
+
+    pub(super) fn processes(&self) -> Vec<Process> {
+        let process = |(number, command): (&u32, &Command)| {
+            let (pid, exec) = (command.pid?, command.run.as_ref()?.exec.clone());
+            Some(Process { command: number.to_string(), pid, exec, cursor: command.log.head() })
+        };
+        self.live.iter().filter_map(process).collect()
     }
 
     pub(super) fn exited(&mut self, pid: u32, ending: Ending) {

@@ -1,5 +1,6 @@
 //! A session's files, through a file agent inside its sandbox.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -18,9 +19,12 @@ const MAX_NAMES: usize = 250_000;
 /// Bounds the stack. No path of 4096 bytes that is in ordinary use comes near it.
 const MAX_DEPTH: usize = 512;
 const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
+/// How a draft's name starts, and how it ends if a file is already in its place.
+pub(super) const DRAFT: &str = ".pinfold-";
+pub(super) const REPLACES: &str = "~";
 
 pub(super) struct SessionFiles {
-    agent: FileAgent,
+    pub(super) agent: FileAgent,
     working_dir: PathBuf,
     /// Keeps the session from idling out.
     _connection: Connection,
@@ -32,7 +36,7 @@ impl SessionFiles {
         Ok(Self { agent, working_dir: working_dir.to_owned(), _connection: connection })
     }
 
-    fn locate(&self, path: &Path) -> Result<PathBuf> {
+    pub(super) fn locate(&self, path: &Path) -> Result<PathBuf> {
         check_path(path).map(|()| self.working_dir.join(path).components().collect())
     }
 
@@ -108,7 +112,8 @@ impl SessionFiles {
             Ok(_) => return Ok(None),
             Err(_) => None,
         };
-        let draft = draft_for(path);
+        let mut draft = draft_for(path);
+        draft.as_mut_os_string().push(if old.is_some() { REPLACES } else { "" });
         Ok(self.agent.open_draft(&draft).ok().map(|()| (draft, old)))
     }
 
@@ -299,8 +304,23 @@ impl Files for SessionFiles {
             _ => self.remove_tree(&path, 0),
         }
     }
+
+    fn attributes(&mut self, path: &Path, prefix: &str) -> Result<BTreeMap<String, String>> {
+        let path = self.locate(path)?;
+        let names = self.agent.attribute_names(&path).at("read the attributes of", &path)?;
+        let read = |name: &String| {
+            let short = name.strip_prefix(prefix)?.to_owned();
+            Some((short, String::from_utf8_lossy(&self.agent.attribute(&path, name).ok()?).into()))
+        };
+        Ok(names.iter().filter_map(read).collect())
+    }
+
+    fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> Result<()> {
+        let path = self.locate(path)?;
+        self.agent.set_attribute(&path, name, value).at("set an attribute of", &path)
+    }
 }
 
 fn draft_for(path: &Path) -> PathBuf {
-    path.with_file_name(format!(".pinfold-{}", new_job_id()))
+    path.with_file_name(format!("{DRAFT}{}", new_job_id()))
 }

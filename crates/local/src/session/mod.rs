@@ -5,6 +5,7 @@
 //! only for what is live. Input and files travel on descriptors that the supervisor hands over, so no
 //! client, however slow, can hold it up.
 
+mod changes;
 mod client;
 mod clock;
 mod command;

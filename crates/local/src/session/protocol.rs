@@ -8,8 +8,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::Until;
-use pinfold_model::{Exec, Outcome, TerminalSize};
+use pinfold_engine::{AtDeadline, Until};
+use pinfold_model::{EgressRule, Exec, Outcome, TerminalSize};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{
@@ -54,6 +54,13 @@ pub(super) enum Request {
     },
     /// Gives a file agent's socket. The session is not idle until the client leaves.
     Files,
+    /// Gives a list of `Process`.
+    Processes,
+    Deadline {
+        after: Duration,
+        then: AtDeadline,
+    },
+    AllowOnly(Vec<EgressRule>),
     Keep,
     Pause,
     Resume,

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_model::{CommandInfo, Error, Exec, Result, Status, code};
+use pinfold_model::{CommandInfo, EgressRule, Error, Exec, Result, Status, code};
 use pinfold_sandbox::{Ending, NotStarted};
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -205,6 +205,12 @@ impl Supervisor {
                         .ok_or_else(none)
                 }))
             }
+            Request::Processes => Some(Ok(Reply(json!(self.commands.processes()), None))),
+            Request::Deadline { after, then } => {
+                self.deadline = Some((self.clock.thawed_for().saturating_add(*after), *then));
+                done(Ok(()))
+            }
+            Request::AllowOnly(rules) => done(self.allow_only(rules)),
             Request::Files => Some(self.serve_files(peer)),
             Request::Keep => done(self.folder.set_tethered(false).map(|()| {
                 self.tethered = false;
@@ -240,10 +246,10 @@ impl Supervisor {
             started_unix: unix_now(),
             status: None,
             exit_code: None,
+            pid: None,
         };
         let begun = Begun { info, job_digest: job.digest() };
-        let mut run =
-            Run::new(exec.command.clone(), begun.job_digest, exec.timeout_ms, self.denials(), now);
+        let mut run = Run::new(exec.clone(), begun.job_digest, self.denials(), now);
 
         // Nothing runs that is not on record.
         let started = self.folder.append(number, &[json!(begun)]).and_then(|entry_bytes| {
@@ -268,8 +274,9 @@ impl Supervisor {
         let mut command = Command::new(run, tree, log, streams);
         command.entry_bytes = entry_bytes;
         command.input.take_if(|_| !exec.stdin && !terminal);
+        let info = CommandInfo { pid: command.pid, ..begun.info };
         self.commands.live.insert(number, command);
-        Ok(begun.info)
+        Ok(info)
     }
 
     /// The command, and its pid.
@@ -293,6 +300,18 @@ impl Supervisor {
             command.condemn(Status::Cancelled, None);
             command.cancels.push(signal);
         }
+        Ok(())
+    }
+
+    /// Later commands' receipts, and forks, have the narrower list too.
+    fn allow_only(&mut self, rules: &[EgressRule]) -> Result<()> {
+        let mut job = self.spec.job.clone();
+        job.network.egress_rules = rules.to_vec();
+        match &self.gate {
+            Some(gate) => gate.allow_only(&job.egress_rules())?,
+            None => rules.first().map_or(Ok(()), |rule| Err(rule.cannot_be_added()))?,
+        }
+        self.spec.job = job;
         Ok(())
     }
 

@@ -51,10 +51,12 @@ impl Supervisor {
             _ => (Status::Failed, None),
         });
         let (exit_code, signal) = shell_status(ending);
-        let limits =
-            Limits { max_duration_ms: run.timeout_ms.unwrap_or(limits.max_duration_ms), ..limits };
+        let limits = Limits {
+            max_duration_ms: run.exec.timeout_ms.unwrap_or(limits.max_duration_ms),
+            ..limits
+        };
         let ran = Execution {
-            command: std::mem::take(&mut run.arguments),
+            command: std::mem::take(&mut run.exec.command),
             status,
             exit_code: Some(exit_code),
             signal,

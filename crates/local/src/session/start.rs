@@ -116,6 +116,7 @@ impl Supervisor {
             peers: Vec::new(),
             clock: Clock::start(),
             paused: false,
+            deadline: None,
             last_active: Instant::now(),
             closing: None,
             ledger: Ledger::new(&local.state, &local.ledger_settings),

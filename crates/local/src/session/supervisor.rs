@@ -6,7 +6,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
-use pinfold_engine::{Ledger, Notary, SessionSpec};
+use pinfold_engine::{AtDeadline, Ledger, Notary, SessionSpec};
 use pinfold_image::Image;
 use pinfold_model::units::format_millis;
 use pinfold_model::{Bill, Error, Status, code};
@@ -53,6 +53,8 @@ pub(super) struct Supervisor {
     pub(super) peers: Vec<Peer>,
     pub(super) clock: Clock,
     pub(super) paused: bool,
+    /// On the commands' clock.
+    pub(super) deadline: Option<(Duration, AtDeadline)>,
     /// Its creator is to settle its bill, and it ends if that leaves.
     pub(super) tethered: bool,
     pub(super) bill: Option<Bill>,
@@ -224,9 +226,11 @@ impl Supervisor {
         };
         let commands = self.clock.now().and_then(|now| self.commands.next_tick(now));
         let funded = self.funded_for().map(|left| left.unwrap_or_default().min(METER_CHECK));
+        let deadline = self.deadline.zip(self.clock.now());
         self.peers
             .iter()
             .filter_map(Peer::hold_left)
+            .chain(deadline.map(|((time, _), now)| time.saturating_sub(now)))
             .chain(commands)
             .chain(funded)
             .fold(own, Duration::min)
@@ -264,6 +268,7 @@ impl Supervisor {
                 GRACE,
             );
         }
+        self.keep_deadline();
         let Some(now) = self.clock.now() else { return };
         let live = self.commands.live.iter_mut();
         let due = live.filter_map(|(number, command)| {
@@ -271,6 +276,16 @@ impl Supervisor {
         });
         for number in due.collect::<Vec<_>>() {
             self.settle(number);
+        }
+    }
+
+    fn keep_deadline(&mut self) {
+        let now = self.clock.now();
+        let Some((_, then)) = self.deadline.take_if(|(time, _)| now >= Some(*time)) else { return };
+        if self.closing.is_none() && (then == AtDeadline::Stop || self.pause().is_err()) {
+            let message = "the session reached its deadline";
+            let error = Error::new(code::TIMED_OUT, message, "set a later one before it passes");
+            self.close(Status::TimedOut, Some(error), Duration::ZERO);
         }
     }
 

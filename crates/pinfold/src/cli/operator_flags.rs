@@ -46,6 +46,7 @@ impl OperatorFlags {
             context: None,
             assignment: None,
             builds_image: false,
+            user_owns_top: false,
             provider: self.provider.clone(),
             prefer: flag("--prefer", &self.prefer, preference)?,
             runtime: self.runtime.clone(),

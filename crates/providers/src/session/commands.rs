@@ -84,6 +84,7 @@ impl Keeper {
             started_unix: now_unix(),
             status: None,
             exit_code: None,
+            pid: None,
         };
         let entry = Entry {
             version: VERSION,

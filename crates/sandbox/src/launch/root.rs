@@ -44,7 +44,8 @@ pub(super) fn tmpfs_size(bytes: u64) -> String {
 
 /// What scratch starts with, owned in the host's terms.
 pub(super) fn scratch_folders(plan: &Plan) -> Vec<Folder> {
-    let owner = if plan.writable_root { (0, 0) } else { (plan.user.uid, plan.user.gid) };
+    let is_roots = plan.writable_root && !plan.user_owns_top;
+    let owner = if is_roots { (0, 0) } else { (plan.user.uid, plan.user.gid) };
     let owner = plan.ids.outside(owner).unwrap_or_default();
     plan.scratch_places().into_iter().map(|(name, _)| Folder { name, owner }).collect()
 }

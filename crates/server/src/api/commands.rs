@@ -1,14 +1,12 @@
 //! `/v1/sessions/{id}/commands`
 
 use std::io::Read;
-use std::time::Duration;
 
 use axum::Json;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::http::header::LOCATION;
 use axum::response::IntoResponse;
-use pinfold_model::units::format_millis;
 use pinfold_model::{CommandInfo, Error, Exec, Outcome, Result, TerminalSize, code};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
@@ -151,14 +149,9 @@ async fn write_stdin(
         let mut count = from.read(&mut buffer).map_err(internal)?;
         if count > 0 || !close {
             let (mut input, mut total) = (session.input(&command)?, 0);
-            // A client's hang-up waits behind its unread bytes, so only a deadline frees its place.
-            let stall = agent.service.settings.read_timeout;
             while count > 0 {
-                let taken = waiter.write(&mut *input, &buffer[..count], stall)?;
-                total += taken;
-                if taken < count {
-                    return Err(stalled(total, stall));
-                }
+                waiter.write_all(&mut *input, &buffer[..count], total)?;
+                total += count;
                 count = from.read(&mut buffer).map_err(internal)?;
             }
         }
@@ -223,12 +216,6 @@ async fn read_command_output(
         resume(read, reading.cursor, reading.until.into())
     };
     Ok(events::respond(Feed::open(&agent, open).await?))
-}
-
-fn stalled(taken: usize, stall: Duration) -> Error {
-    let stall = format_millis(stall.as_millis() as u64);
-    let message = format!("the command took {taken} bytes of the body, and then none for {stall}");
-    Error::new(code::REQUEST_TIMED_OUT, message, "send the rest once it reads again")
 }
 
 impl SignalName {

@@ -18,18 +18,18 @@ use crate::service::Service;
 const MAX_JSON_VALUES: usize = 50_000;
 
 /// The ids in the path.
-pub(super) struct Ids<T>(pub(super) T);
+pub(crate) struct Ids<T>(pub(crate) T);
 
-pub(super) struct Query<T>(pub(super) T);
+pub(crate) struct Query<T>(pub(crate) T);
 
 /// A [`Query`], and the `commit` of a [`Past`] beside it.
 pub(super) struct AtCommit<T>(pub(super) T, pub(super) Option<String>);
 
 /// A JSON object, whatever its `Content-Type`. No body is an empty object.
-pub(super) struct Object(pub(super) Map<String, Value>);
+pub(crate) struct Object(pub(crate) Map<String, Value>);
 
 /// An [`Object`] with the fields of `T`.
-pub(super) struct Fields<T>(pub(super) T);
+pub(crate) struct Fields<T>(pub(crate) T);
 
 /// As [`Fields`], from a caller that has shown no key.
 pub(super) struct Small<T>(pub(super) T);
@@ -146,7 +146,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Small<T> {
     }
 }
 
-fn read_query<T: DeserializeOwned>(query: &str) -> Result<T> {
+pub(crate) fn read_query<T: DeserializeOwned>(query: &str) -> Result<T> {
     // The parser would replace the bad bytes, and so make two paths one.
     if percent_decode_str(query).decode_utf8().is_err() {
         return Err(invalid("the query is not UTF-8", "percent-encode the UTF-8 of each value"));

@@ -2,7 +2,6 @@
 
 use axum::Json;
 use axum::http::StatusCode;
-use pinfold_engine::{Attachment, Control, new_job_id};
 use pinfold_model::{ImageInfo, Outcome, SessionInfo};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
@@ -12,10 +11,10 @@ use super::Routes;
 use super::extract::{Fields, Id, Ids, Object, Query};
 use super::submission::SessionRequest;
 use crate::agent::Agent;
-use crate::failure::{Answer, blame_paths};
-use crate::jobs::CANCEL;
+use crate::failure::Answer;
 use crate::quota::Use;
 use crate::runs::Gauges;
+use crate::sessions::WaitingClient;
 use crate::viewer::Viewer;
 
 type Created<T> = Answer<(StatusCode, Json<T>)>;
@@ -49,30 +48,13 @@ struct Snapshot {
     name: Option<String>,
 }
 
-/// Withdraws a request that needs approval when its client leaves, since nobody else knows its id.
-struct WaitingClient(Control);
-
-impl Drop for WaitingClient {
-    fn drop(&mut self) {
-        self.0.send(CANCEL);
-    }
-}
-
 /// Start a session
 #[utoipa::path(post, path = "/v1/sessions", request_body = SessionRequest, responses((status = 201, body = SessionInfo)))]
 async fn create_session(agent: Agent, body: Object) -> Created<SessionInfo> {
-    let client = WaitingClient(Control::default());
-    let control = client.0.clone();
-    let start = |agent: &Agent| {
-        let (SessionRequest(spec), engine) =
-            (SessionRequest::read(agent, body)?, &agent.service.engine);
-        let started = agent.start_session(|| {
-            let admission = engine.admit_session(&new_job_id(), &spec)?;
-            let control = if admission.needs_approval() { control } else { Control::default() };
-            engine.open_session(admission, Attachment { control, ..Attachment::default() })
-        });
-        started.map_err(|error| blame_paths(error, &spec.job.image, &spec.job.binds))
-    };
+    let client = WaitingClient::default();
+    let control = client.control();
+    let start =
+        |agent: &Agent| agent.create_session(&SessionRequest::read(agent, body)?.0, control);
     Ok((StatusCode::CREATED, Json(agent.call(start).await?)))
 }
 

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use pinfold_engine::{Attachment, Control, Files, Session, SessionSpec, new_job_id};
+use pinfold_engine::{Control, Files, Session, SessionSpec};
 use pinfold_model::{Digest, Error, Outcome, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -19,6 +19,7 @@ use crate::mcp::sandbox::{Keeper, Sandbox};
 use crate::service::Service;
 use crate::{lock, logs};
 
+const VERSION: u32 = 1;
 /// How many of an agent's places are remembered beyond those that can have a live session.
 const SPARE_PLACES: usize = 1000;
 
@@ -41,6 +42,7 @@ pub(super) struct Places {
 
 #[derive(Serialize, Deserialize)]
 struct Note {
+    version: u32,
     agent: String,
     place: Place,
     session: String,
@@ -60,6 +62,7 @@ impl Places {
         for entry in fs::read_dir(&folder).into_iter().flatten().flatten() {
             let recall = || {
                 let note: Note = serde_json::from_slice(&fs::read(entry.path()).ok()?).ok()?;
+                (note.version <= VERSION).then_some(())?;
                 Some((service.engine.session(&note.session, Some(&note.agent)).ok()?, note))
             };
             match recall() {
@@ -127,12 +130,13 @@ impl Keeper for Tenant<'_> {
             options: agent.options(),
             idle_timeout: Some(settings.idle_timeout()),
         };
-        let started = agent.start_session(|| {
-            let admission = engine.admit_session(&new_job_id(), &spec)?;
-            engine.open_session(admission, Attachment { control, ..Attachment::default() })
-        })?;
-        let note =
-            Note { agent: agent.name.to_string(), place: self.place.clone(), session: started.id };
+        let started = agent.create_session(&spec, control)?;
+        let note = Note {
+            version: VERSION,
+            agent: agent.name.to_string(),
+            place: self.place.clone(),
+            session: started.id,
+        };
         let written = fs::write(&self.note, json!(note).to_string());
         logs::trouble(written.map_err(|error| Error::io("write", &self.note, error)));
         agent.session(&note.session).map(Arc::from)

@@ -1,0 +1,154 @@
+//! Watches a session's folder, with inotify inside its sandbox.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use pinfold_engine::{Change, ChangeKind, Files, Watch};
+use pinfold_model::{Error, FileKind, Result, code};
+use pinfold_sandbox::Notification;
+use rustix::fs::inotify::{ReadFlags, WatchFlags};
+
+use super::file_errors::{At, too_much};
+use super::files::{DRAFT, REPLACES, SessionFiles};
+
+/// With [`MAX_CHANGES`], this bounds what a job can make a client hold.
+const MAX_FOLDERS: usize = 20_000;
+/// For one call. The kernel's own queue is shorter, so only a tree that is moved in has so many.
+const MAX_CHANGES: usize = 100_000;
+const WANTED: WatchFlags = WatchFlags::CREATE
+    .union(WatchFlags::MODIFY)
+    .union(WatchFlags::ATTRIB)
+    .union(WatchFlags::DELETE)
+    .union(WatchFlags::MOVE)
+    .union(WatchFlags::ONLYDIR);
+const KINDS: [(ReadFlags, ChangeKind); 5] = [
+    (ReadFlags::CREATE.union(ReadFlags::MOVED_TO), ChangeKind::Created),
+    (ReadFlags::MODIFY, ChangeKind::Written),
+    (ReadFlags::DELETE, ChangeKind::Removed),
+    (ReadFlags::MOVED_FROM, ChangeKind::Renamed),
+    (ReadFlags::ATTRIB, ChangeKind::Altered),
+];
+
+pub(super) struct FolderWatch {
+    files: SessionFiles,
+    top: PathBuf,
+    recursive: bool,
+    /// From `top`, by the watch's number.
+    folders: HashMap<u32, PathBuf>,
+    /// The cookie of the last draft to leave its name, and whether it replaces a file.
+    draft: Option<(u32, bool)>,
+    changes: Vec<Change>,
+}
+
+impl FolderWatch {
+    pub(super) fn start(mut files: SessionFiles, folder: &Path, recursive: bool) -> Result<Self> {
+        let top = files.locate(folder)?;
+        let number = files.agent.watch(&top, WANTED).at("watch", &top)?;
+        let folders = HashMap::from([(number, PathBuf::new())]);
+        let mut watch = Self { files, top, recursive, folders, draft: None, changes: Vec::new() };
+        if recursive {
+            watch.descend(PathBuf::new(), false)?;
+        }
+        Ok(watch)
+    }
+
+    /// Watches a folder and those below it. What a new one holds may have come before its watch did.
+    fn descend(&mut self, from: PathBuf, is_new: bool) -> Result<()> {
+        let mut pending = vec![from];
+        while let Some(folder) = pending.pop() {
+            let path = self.top.join(&folder);
+            let listed = self.add(&folder).and_then(|()| self.files.list(&path));
+            let entries = match listed {
+                // It has gone or been replaced since, or the job's user cannot see into it either.
+                Err(error)
+                    if [code::FILE_NOT_FOUND, code::FILE_CONFLICT, code::FILE_DENIED]
+                        .contains(&&*error.code) =>
+                {
+                    continue;
+                }
+                listed => listed?,
+            };
+            for entry in entries.iter().filter(|entry| !is_draft(&entry.name)) {
+                let path = folder.join(&entry.name);
+                if is_new {
+                    self.note(&path, ChangeKind::Created)?;
+                    if entry.kind == FileKind::File && entry.size_bytes > 0 {
+                        self.note(&path, ChangeKind::Written)?;
+                    }
+                }
+                pending.extend((entry.kind == FileKind::Folder).then_some(path));
+            }
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, folder: &Path) -> Result<()> {
+        if self.folders.len() >= MAX_FOLDERS {
+            return Err(too_much(&self.top, format!("has over {MAX_FOLDERS} folders to watch")));
+        }
+        // The top's path ends in a slash here, and so may still be a link.
+        let path = self.top.join(folder);
+        let number = self.files.agent.watch(&path, WANTED | WatchFlags::DONT_FOLLOW);
+        self.folders.insert(number.at("watch", &path)?, folder.to_owned());
+        Ok(())
+    }
+
+    fn take(&mut self, Notification { watch, what, cookie, name }: Notification) -> Result<()> {
+        if what.contains(ReadFlags::QUEUE_OVERFLOW) {
+            return Err(self.overrun());
+        }
+        if what.contains(ReadFlags::IGNORED) {
+            self.folders.remove(&watch);
+        }
+        let kind = KINDS.iter().find(|(flags, _)| what.intersects(*flags)).map(|(_, kind)| *kind);
+        let folder = self.folders.get(&watch).filter(|_| !name.is_empty());
+        let (Some(kind), Some(path)) = (kind, folder.map(|folder| folder.join(&name))) else {
+            return Ok(());
+        };
+        // An upload shows as what it did to its file, and not as the draft that it went through.
+        if is_draft(name.as_ref()) {
+            let replaces = name.as_encoded_bytes().ends_with(REPLACES.as_bytes());
+            self.draft = (kind == ChangeKind::Renamed).then_some((cookie, replaces)).or(self.draft);
+            return Ok(());
+        }
+        let upload = self.draft.take_if(|(own, _)| *own == cookie).map(|(_, replaces)| replaces);
+        if upload != Some(true) {
+            self.note(&path, kind)?;
+        }
+        match (what.contains(ReadFlags::ISDIR), kind) {
+            (false, _) if upload.is_some() => self.note(&path, ChangeKind::Written),
+            (true, ChangeKind::Created) if self.recursive => self.descend(path, true),
+            (true, ChangeKind::Renamed) => {
+                for (number, _) in self.folders.extract_if(|_, own| own.starts_with(&path)) {
+                    let _ = self.files.agent.unwatch(number);
+                }
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn note(&mut self, path: &Path, kind: ChangeKind) -> Result<()> {
+        self.changes.push(Change { path: path.to_owned(), kind });
+        if self.changes.len() > MAX_CHANGES { Err(self.overrun()) } else { Ok(()) }
+    }
+
+    fn overrun(&self) -> Error {
+        let error = too_much(&self.top, "changed faster than its watch was read".into());
+        Error { hint: "list the folder, and watch it again".into(), ..error }
+    }
+}
+
+impl Watch for FolderWatch {
+    fn next(&mut self, patience: Duration) -> Result<Vec<Change>> {
+        let notifications = self.files.agent.notifications(patience).at("watch", &self.top)?;
+        notifications.into_iter().try_for_each(|notification| self.take(notification))?;
+        Ok(std::mem::take(&mut self.changes))
+    }
+}
+
+fn is_draft(name: &Path) -> bool {
+    let id = name.to_str().and_then(|name| name.strip_prefix(DRAFT));
+    id.is_some_and(|id| id.trim_end_matches(REPLACES).len() == 32)
+}
