@@ -416,3 +416,4 @@ guard e2b::network_rules egress/src/gate.rs '!rules.contains(&route.rule)' false
 guard e2b::network_rules egress/src/connection.rs '() = connection.route.until_shut() => None,' ''
 guard e2b::network_rules local/src/session/requests.rs 'self.spec.job = job;' ''
 guard e2b::a_sandbox_outlives local/src/session/supervisor.rs 'self.keep_deadline();' 'self.deadline = None;'
+guard e2b::both_sdks local/src/session/files.rs 'bytes > MAX_ATTRIBUTE_BYTES' 'bytes > 999 * MAX_ATTRIBUTE_BYTES'

@@ -12,10 +12,10 @@ use rustix::fs::inotify::{ReadFlags, WatchFlags};
 use super::file_errors::{At, too_much};
 use super::files::{DRAFT, REPLACES, SessionFiles};
 
-/// With [`MAX_CHANGES`], this bounds what a job can make a client hold.
+/// With [`MAX_BATCH_BYTES`], this bounds what a job can make a client hold.
 const MAX_FOLDERS: usize = 20_000;
-/// For one call. The kernel's own queue is shorter, so only a tree that is moved in has so many.
-const MAX_CHANGES: usize = 100_000;
+/// Of one call's changes. Only a large tree that is moved in makes so many.
+const MAX_BATCH_BYTES: usize = 8 << 20;
 const WANTED: WatchFlags = WatchFlags::CREATE
     .union(WatchFlags::MODIFY)
     .union(WatchFlags::ATTRIB)
@@ -39,6 +39,7 @@ pub(super) struct FolderWatch {
     /// The cookie of the last draft to leave its name, and whether it replaces a file.
     draft: Option<(u32, bool)>,
     changes: Vec<Change>,
+    batch_bytes: usize,
 }
 
 impl FolderWatch {
@@ -46,7 +47,15 @@ impl FolderWatch {
         let top = files.locate(folder)?;
         let number = files.agent.watch(&top, WANTED).at("watch", &top)?;
         let folders = HashMap::from([(number, PathBuf::new())]);
-        let mut watch = Self { files, top, recursive, folders, draft: None, changes: Vec::new() };
+        let mut watch = Self {
+            files,
+            top,
+            recursive,
+            folders,
+            draft: None,
+            changes: Vec::new(),
+            batch_bytes: 0,
+        };
         if recursive {
             watch.descend(PathBuf::new(), false)?;
         }
@@ -131,7 +140,8 @@ impl FolderWatch {
 
     fn note(&mut self, path: &Path, kind: ChangeKind) -> Result<()> {
         self.changes.push(Change { path: path.to_owned(), kind });
-        if self.changes.len() > MAX_CHANGES { Err(self.overrun()) } else { Ok(()) }
+        self.batch_bytes += size_of::<Change>() + path.as_os_str().len();
+        if self.batch_bytes > MAX_BATCH_BYTES { Err(self.overrun()) } else { Ok(()) }
     }
 
     fn overrun(&self) -> Error {
@@ -144,6 +154,7 @@ impl Watch for FolderWatch {
     fn next(&mut self, patience: Duration) -> Result<Vec<Change>> {
         let notifications = self.files.agent.notifications(patience).at("watch", &self.top)?;
         notifications.into_iter().try_for_each(|notification| self.take(notification))?;
+        self.batch_bytes = 0;
         Ok(std::mem::take(&mut self.changes))
     }
 }

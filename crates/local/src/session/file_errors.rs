@@ -51,6 +51,7 @@ fn advise(errno: Option<Errno>) -> (&'static str, &'static str) {
         Some(Errno::NAMETOOLONG | Errno::LOOP) => {
             (code::INVALID_PATH, "use shorter names, and no loop of links")
         }
+        Some(Errno::OPNOTSUPP) => (code::UNSUPPORTED, "use a place outside the volumes"),
         Some(Errno::NOTEMPTY) => {
             (code::FILE_CONFLICT, "empty the folder, or remove it recursively")
         }

@@ -16,6 +16,8 @@ use super::file_errors::{At, too_much};
 use super::protocol::Connection;
 
 const MAX_NAMES: usize = 250_000;
+/// What scratch can hold for a file. In `/tmp`, a job could give one far more.
+const MAX_ATTRIBUTE_BYTES: usize = 4096;
 /// Bounds the stack. No path of 4096 bytes that is in ordinary use comes near it.
 const MAX_DEPTH: usize = 512;
 const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
@@ -308,11 +310,18 @@ impl Files for SessionFiles {
     fn attributes(&mut self, path: &Path, prefix: &str) -> Result<BTreeMap<String, String>> {
         let path = self.locate(path)?;
         let names = self.agent.attribute_names(&path).at("read the attributes of", &path)?;
-        let read = |name: &String| {
-            let short = name.strip_prefix(prefix)?.to_owned();
-            Some((short, String::from_utf8_lossy(&self.agent.attribute(&path, name).ok()?).into()))
-        };
-        Ok(names.iter().filter_map(read).collect())
+        let (mut found, mut bytes) = (BTreeMap::new(), 0);
+        for (name, short) in
+            names.iter().filter_map(|name| Some((name, name.strip_prefix(prefix)?)))
+        {
+            let Ok(value) = self.agent.attribute(&path, name) else { continue };
+            bytes += name.len() + value.len();
+            if bytes > MAX_ATTRIBUTE_BYTES {
+                return Err(too_much(&path, "has over 4 KiB of such attributes".into()));
+            }
+            found.insert(short.to_owned(), String::from_utf8_lossy(&value).into());
+        }
+        Ok(found)
     }
 
     fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> Result<()> {

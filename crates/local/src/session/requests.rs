@@ -14,7 +14,7 @@ use super::command::{Command, Run};
 use super::output::input_closed;
 use super::protocol::{Connection, Request};
 use super::record::{Begun, unix_now};
-use super::supervisor::Supervisor;
+use super::supervisor::{Deadline, Supervisor};
 use super::tree::ProcessTree;
 use crate::ending::not_started;
 use crate::prepare::check_runtime;
@@ -207,7 +207,8 @@ impl Supervisor {
             }
             Request::Processes => Some(Ok(Reply(json!(self.commands.processes()), None))),
             Request::Deadline { after, then } => {
-                self.deadline = Some((self.clock.thawed_for().saturating_add(*after), *then));
+                self.deadline =
+                    Some(Deadline { set_at: self.clock.thawed_for(), after: *after, then: *then });
                 done(Ok(()))
             }
             Request::AllowOnly(rules) => done(self.allow_only(rules)),

@@ -74,7 +74,9 @@ impl Client {
         if let Ok(digest) = committed.map(|image| image.digest) {
             let _ = store.remove(&digest.to_string());
         }
-        let message = "the session was resumed or stopped while its files were being read";
-        Err(Error::new(code::SESSION_ENDED, message, "try again if it still runs"))
+        // That fails if it was stopped.
+        self.processes()?;
+        let message = "the session went on while its files were being read";
+        Err(Error::new(code::FILE_CONFLICT, message, "try again, and do not resume it meanwhile"))
     }
 }

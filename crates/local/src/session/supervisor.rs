@@ -53,8 +53,7 @@ pub(super) struct Supervisor {
     pub(super) peers: Vec<Peer>,
     pub(super) clock: Clock,
     pub(super) paused: bool,
-    /// On the commands' clock.
-    pub(super) deadline: Option<(Duration, AtDeadline)>,
+    pub(super) deadline: Option<Deadline>,
     /// Its creator is to settle its bill, and it ends if that leaves.
     pub(super) tethered: bool,
     pub(super) bill: Option<Bill>,
@@ -72,6 +71,14 @@ pub(super) struct Closing {
     pub(super) status: Status,
     pub(super) error: Option<Error>,
     deadline: Instant,
+}
+
+/// It is `after` past `set_at`, on the commands' clock.
+#[derive(Clone, Copy)]
+pub(super) struct Deadline {
+    pub(super) set_at: Duration,
+    pub(super) after: Duration,
+    pub(super) then: AtDeadline,
 }
 
 enum Source {
@@ -226,11 +233,10 @@ impl Supervisor {
         };
         let commands = self.clock.now().and_then(|now| self.commands.next_tick(now));
         let funded = self.funded_for().map(|left| left.unwrap_or_default().min(METER_CHECK));
-        let deadline = self.deadline.zip(self.clock.now());
         self.peers
             .iter()
             .filter_map(Peer::hold_left)
-            .chain(deadline.map(|((time, _), now)| time.saturating_sub(now)))
+            .chain(self.deadline_left())
             .chain(commands)
             .chain(funded)
             .fold(own, Duration::min)
@@ -259,7 +265,7 @@ impl Supervisor {
         }
         if !self.is_idle() {
             self.last_active = Instant::now();
-        } else if self.idle_left().is_some_and(|left| left.is_zero()) {
+        } else if self.idle_left().is_some_and(|left| left.is_zero()) && !self.rest() {
             let limit = format_millis(self.record.info.idle_timeout_ms.unwrap_or(0));
             let message = format!("the session was idle for {limit}");
             self.close(
@@ -279,10 +285,23 @@ impl Supervisor {
         }
     }
 
+    fn deadline_left(&self) -> Option<Duration> {
+        let (deadline, now) =
+            self.deadline.zip(self.clock.now()).filter(|_| self.closing.is_none())?;
+        Some(deadline.after.saturating_sub(now - deadline.set_at))
+    }
+
+    /// Says whether it was paused, as its deadline may ask. Whoever resumes it gives it as long again.
+    fn rest(&mut self) -> bool {
+        let rests = self.deadline.is_some_and(|own| own.then == AtDeadline::Pause)
+            && self.closing.is_none()
+            && self.pause().is_ok();
+        self.deadline.iter_mut().for_each(|own| own.set_at = self.clock.thawed_for());
+        rests
+    }
+
     fn keep_deadline(&mut self) {
-        let now = self.clock.now();
-        let Some((_, then)) = self.deadline.take_if(|(time, _)| now >= Some(*time)) else { return };
-        if self.closing.is_none() && (then == AtDeadline::Stop || self.pause().is_err()) {
+        if self.deadline_left().is_some_and(|left| left.is_zero()) && !self.rest() {
             let message = "the session reached its deadline";
             let error = Error::new(code::TIMED_OUT, message, "set a later one before it passes");
             self.close(Status::TimedOut, Some(error), Duration::ZERO);

@@ -56,6 +56,19 @@ class Files(Shared):
         self.assertEqual(self.files.get_info("tagged").metadata, {"kind": "note", "more": "1"})
         self.files.write("tagged", "y")
         self.assertIsNone(self.files.get_info("tagged").metadata)
+        self.sh("touch /tmp/f; python3 -c 'import os\n"
+                "try: os.setxattr(\"/tmp/f\", \"user.e2b.a\", bytes(60000))\n"
+                "except OSError: pass  # tmpfs has none before Linux 6.6.'")
+        self.assertIsNone(self.files.get_info("/tmp/f").metadata)
+
+    def test_listings_and_watches_are_bounded(self):
+        self.sh("mkdir links; python3 -c 'import os\n"
+                "for n in range(3500): os.symlink(\"x\" * 4000, f\"links/{n}\")'")
+        self.assertRaisesRegex(Exception, "12 MiB", self.files.list, "links")
+        watches = [self.files.watch_dir("links") for _ in range(32)]
+        self.assertRaisesRegex(Exception, "32 watches", self.files.watch_dir, "links")
+        for watch in watches:
+            watch.stop()
 
     def test_a_watch_sees_each_change_and_no_draft(self):
         self.files.make_dir("watched/old")

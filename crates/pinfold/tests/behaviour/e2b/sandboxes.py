@@ -28,12 +28,17 @@ class Sandboxes(Case):
         self.assertRaises(SandboxNotFoundException, made[0].connect)
 
     def test_a_timeout_moves_both_ways_and_may_pause(self):
-        longer, shorter = self.create(timeout=4), self.create()
+        longer = self.create(timeout=4)
         longer.set_timeout(100)
+        shorter = self.create()
         shorter.set_timeout(1)
         sleeper = self.create(timeout=4, lifecycle={"on_timeout": "pause", "auto_resume": True})
         self.eventually(lambda: sleeper.get_info().state == SandboxState.PAUSED)
         self.assertEqual((longer.is_running(), shorter.is_running()), (True, False))
+        sleeper.set_timeout(1)
+        for _ in range(2):
+            pinfold("session", "resume", sleeper.sandbox_id)
+            self.eventually(lambda: sleeper.get_info().state == SandboxState.PAUSED)
         self.assertEqual(sleeper.commands.run("echo woken").stdout, "woken\n")
         before = longer.get_info().end_at
         self.assertEqual(longer.connect(timeout=1).get_info().end_at, before)
@@ -53,9 +58,9 @@ class Sandboxes(Case):
     def test_snapshots_and_forks_have_the_files(self):
         sandbox = self.create(envs={"KEPT": "1"})
         sandbox.files.write("/data/note", "first")
-        sandbox.create_snapshot("work")
-        sandbox.files.write("/data/note", "second")
-        snapshot = sandbox.create_snapshot("work")
+        with Sandbox.create(sandbox.create_snapshot("library/work").snapshot_id):
+            sandbox.files.write("/data/note", "second")
+            snapshot = sandbox.create_snapshot("work")
         listed = sandbox.list_snapshots().next_items()
         self.assertEqual([own.snapshot_id for own in listed], [snapshot.snapshot_id])
         for copy in [Sandbox.create(snapshot.snapshot_id), *sandbox.fork(count=2)]:
@@ -85,8 +90,8 @@ class Sandboxes(Case):
         http(os.environ["E2B_API_URL"] + "/v1/volumes", b'{"name": "notes"}', **key)
         with Sandbox.create(volume_mounts={"/data": "notes"}) as first:
             first.files.write("/data/a", "kept")
-        second = self.create(volume_mounts={"/mnt/other": "notes"})
-        self.assertEqual(second.commands.run("cat /mnt/other/a").stdout, "kept")
+        second = self.create(volume_mounts={"/code": "notes"})
+        self.assertEqual(second.commands.run("cat /code/a").stdout, "kept")
         second.kill()
         with self.refused("Permission denied"):
             self.create(volume_mounts={"/etc/notes": "notes"})

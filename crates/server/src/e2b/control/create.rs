@@ -8,7 +8,8 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
 use pinfold_engine::{AtDeadline, DEFAULT_PROVIDER, RunOptions, Session, SessionSpec};
 use pinfold_model::{
-    Digest, Job, MAX_LIMITS, Network, Resources, Result, VolumeAttachment, code, document,
+    Digest, Error, FileKind, Job, MAX_LIMITS, Network, Resources, Result, VolumeAttachment, code,
+    document,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -151,7 +152,19 @@ fn set_up(sandboxes: &Sandboxes, agent: &Agent, key: &KeyId, record: Record) -> 
 fn link_volumes(session: &dyn Session, mounts: &[Mount]) -> Result<()> {
     mounts.iter().try_for_each(|Mount { name, path }| {
         let (path, volume) = (Path::new(path), Path::new("/mnt/volumes").join(name));
-        if path == volume { Ok(()) } else { session.files()?.make_link(path, &volume) }
+        if path == volume {
+            return Ok(());
+        }
+        let mut files = session.files()?;
+        // An empty folder gives way.
+        if files.stat(path, false).is_ok_and(|found| found.kind == FileKind::Folder) {
+            let _ = files.remove(path, false);
+        }
+        files.make_link(path, &volume).map_err(|error| {
+            let hint =
+                "mount the volume at a new path or an empty folder, where the user may write";
+            Error { hint: hint.into(), ..error }
+        })
     })
 }
 

@@ -26,6 +26,8 @@ struct Snapshot {
     id: String,
     is_named: bool,
     digest: Digest,
+    /// Earlier images of this name, on which sandboxes were still running.
+    superseded: Vec<Digest>,
     sandbox: String,
     created_ms: i64,
 }
@@ -61,14 +63,22 @@ pub(super) async fn create(
         let (name, _slot): (RegistryRef, _) = (id.parse()?, agent.take(Use::ImageTask)?);
         let (state, (_, session)) =
             (agent.service.engine.state(), sandboxes.find(agent, &sandbox)?);
-        let older: Option<Snapshot> = state.read(&file(agent, &id), VERSION)?;
+        let file = file(agent, &name);
+        let older: Option<Snapshot> = state.read(&file, VERSION)?;
         let digest = session.snapshot(Some(&name))?.digest;
-        let snapshot =
-            Snapshot { version: VERSION, id, is_named, digest, sandbox, created_ms: now_ms() };
+        let mut superseded = older.map(Snapshot::images).unwrap_or_default();
+        superseded.retain(|old| release(agent, *old).is_err());
+        let snapshot = Snapshot {
+            version: VERSION,
+            id,
+            is_named,
+            digest,
+            superseded,
+            sandbox,
+            created_ms: now_ms(),
+        };
         state.folder(&folder(agent))?;
-        state.replace(&file(agent, &snapshot.id), &snapshot)?;
-        // One that a sandbox still runs on stays among the agent's images.
-        let _ = older.map(|older| release(agent, older.digest));
+        state.replace(&file, &snapshot)?;
         Ok(snapshot.describe())
     };
     Ok((StatusCode::CREATED, Json(agent.call(work).await?)))
@@ -98,25 +108,20 @@ pub(super) async fn list(
 
 pub(super) async fn remove(agent: Agent, Ids(name): Ids<String>) -> Answer<StatusCode> {
     let work = move |agent: &Agent| {
-        let (state, name) = (agent.service.engine.state(), file(agent, &with_tag(name)));
-        let snapshot: Snapshot = state.read(&name, VERSION)?.ok_or_else(|| {
-            Error::new(code::IMAGE_NOT_FOUND, "there is no such snapshot", "list the snapshots")
-        })?;
-        let (path, aside) = (state.home().join(&name), state.home().join(name + ".removed"));
-        fs::rename(&path, &aside).map_err(|error| Error::io("remove", &path, error))?;
-        let released = release(agent, snapshot.digest);
-        let _ = if released.is_ok() { fs::remove_file(aside) } else { fs::rename(aside, path) };
-        released
+        let missing =
+            || Error::new(code::IMAGE_NOT_FOUND, "there is no such snapshot", "list them");
+        let (state, file) =
+            (agent.service.engine.state(), file(agent, &name.parse().map_err(|_| missing())?));
+        let snapshot: Snapshot = state.read(&file, VERSION)?.ok_or_else(missing)?;
+        snapshot.images().into_iter().try_for_each(|digest| release(agent, digest))?;
+        let path = state.home().join(file);
+        fs::remove_file(&path).map_err(|error| Error::io("remove", &path, error))
     };
     agent.call(work).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Removes the image, unless another snapshot is of the very same files.
 fn release(agent: &Agent, digest: Digest) -> Result<()> {
-    if read_all::<Snapshot>(agent.service, &folder(agent))?.iter().any(|own| own.digest == digest) {
-        return Ok(());
-    }
     match agent.service.engine.images()?.remove(&digest.to_string(), Some(&agent.name)) {
         Err(error) if error.code != code::IMAGE_NOT_FOUND => Err(error),
         _ => Ok(()),
@@ -124,6 +129,11 @@ fn release(agent: &Agent, digest: Digest) -> Result<()> {
 }
 
 impl Snapshot {
+    /// Oldest first.
+    fn images(self) -> Vec<Digest> {
+        [self.superseded, vec![self.digest]].concat()
+    }
+
     fn describe(&self) -> Value {
         json!({"snapshotID": self.id, "names": Vec::from_iter(self.is_named.then_some(&self.id))})
     }
@@ -137,6 +147,6 @@ fn folder(agent: &Agent) -> String {
     format!("server/e2b/snapshots/{}", agent.name)
 }
 
-fn file(agent: &Agent, id: &str) -> String {
-    format!("{}/{}.json", folder(agent), Digest::of(id).hex())
+fn file(agent: &Agent, name: &RegistryRef) -> String {
+    format!("{}/{}.json", folder(agent), Digest::of(name.to_string()).hex())
 }

@@ -148,7 +148,8 @@ impl Visit {
     pub(super) fn session(&self) -> Result<Box<dyn Session>> {
         let record = self.sandbox.record();
         let session = self.agent.session(&record.id)?;
-        match session.info()?.state {
+        let info = session.info()?;
+        match info.state {
             SessionState::Running => Ok(session),
             SessionState::Paused if record.auto_resume => {
                 self.agent.caller()?.check_writable()?;
@@ -158,7 +159,11 @@ impl Visit {
             SessionState::Paused => {
                 Err(Error::new(code::SESSION_PAUSED, "it is paused", "connect to it"))
             }
-            SessionState::Ended => Err(not_found()),
+            SessionState::Ended => {
+                let cause = info.outcome.and_then(|outcome| outcome.error);
+                Err(cause
+                    .map_or_else(not_found, |own| Error { message: own.message, ..not_found() }))
+            }
         }
     }
 

@@ -14,6 +14,8 @@ use crate::failure::invalid;
 
 /// Where E2B keeps a file's metadata, among its extended attributes.
 pub(super) const METADATA: &str = "user.e2b.";
+/// Of the entries in one message, which is built in memory. That is about 50,000 ordinary ones.
+pub(super) const MAX_ANSWER_BYTES: usize = 12 << 20;
 /// As in Linux.
 const MAX_LINKS: usize = 40;
 

@@ -8,12 +8,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Visit;
-use super::entries::Tree;
+use super::entries::{MAX_ANSWER_BYTES, Tree};
 use crate::api::extract::Fields;
 use crate::failure::{Answer, invalid};
-
-/// A listing is one message, and is built in memory.
-const MAX_ENTRIES: usize = 50_000;
 
 type Reply = Answer<Json<Value>>;
 
@@ -92,12 +89,16 @@ fn walk(tree: &mut Tree, top: &Path, depth: u32) -> Result<Vec<Value>> {
         found.into_iter().rev().map(place).collect()
     };
     let (mut pending, mut entries) = (below(top, tree.files.list(top)?, depth), Vec::new());
+    let mut bytes = 0;
     while let Some((path, info, depth)) = pending.pop() {
-        if entries.len() + pending.len() >= MAX_ENTRIES {
-            let message = format!("the listing has over {MAX_ENTRIES} entries");
+        let entry = tree.describe(&path, &info);
+        bytes += entry.to_string().len();
+        // What is still to come takes memory too.
+        if bytes + pending.len() * path.as_os_str().len() > MAX_ANSWER_BYTES {
+            let message = "the listing would take over 12 MiB";
             return Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, "list less, or run `find`"));
         }
-        entries.push(tree.describe(&path, &info));
+        entries.push(entry);
         if info.kind == FileKind::Folder && depth > 1 {
             match tree.files.list(&path) {
                 Err(error) if [code::FILE_NOT_FOUND, code::FILE_DENIED].contains(&&*error.code) => {

@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
 use flate2::read::MultiGzDecoder;
 use pinfold_engine::Writing;
-use pinfold_model::Result;
+use pinfold_model::{Error, Result};
 use serde_json::{Value, json};
 
 use super::Visit;
@@ -96,7 +96,12 @@ fn store(
             }
         })?;
     for (name, value) in metadata {
-        tree.files.set_attribute(&path, &format!("{METADATA}{name}"), value)?;
+        tree.files.set_attribute(&path, &format!("{METADATA}{name}"), value).map_err(|error| {
+            Error {
+                message: format!("the file was written without its metadata: {}", error.message),
+                ..error
+            }
+        })?;
     }
     let (name, path) = (info.name.to_string_lossy(), path.to_string_lossy());
     Ok(json!({"name": name, "path": path, "type": "file", "metadata": metadata}))

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::Json;
 use futures_util::{StreamExt, stream};
@@ -16,14 +16,19 @@ use tokio::task::spawn_blocking;
 
 use super::Visit;
 use super::connect::{self, Opening};
-use super::entries::Tree;
+use super::entries::{MAX_ANSWER_BYTES, Tree};
 use crate::api::extract::Fields;
 use crate::failure::Answer;
 use crate::follow::PATIENCE;
 use crate::lock;
 use crate::quota::{Slot, Use};
 
-/// One sandbox's polled watches. Each lasts until it is removed, or the sandbox or the server ends.
+/// Each takes one or two of the sandbox's processes.
+const MAX_POLLED: usize = 32;
+/// At that limit, one that nobody has polled for this long gives way.
+const ABANDONED: Duration = Duration::from_secs(60);
+
+/// One sandbox's polled watches.
 #[derive(Default)]
 pub(in crate::e2b) struct Watchers(Mutex<HashMap<String, Arc<Mutex<Watcher>>>>);
 
@@ -32,6 +37,7 @@ struct Watcher {
     folder: PathBuf,
     /// If events are to describe their files.
     tree: Option<Tree>,
+    last_read: Instant,
     _slot: Slot,
 }
 
@@ -76,8 +82,15 @@ pub(super) async fn stream(visit: Visit, Opening(wish, time): Opening<Wish>) -> 
 
 pub(super) async fn create(visit: Visit, Fields(wish): Fields<Wish>) -> Answer<Json<Value>> {
     let watcher = visit.call(|visit, session| Watcher::start(visit, session, wish)).await?;
-    let id = new_job_id();
-    lock(&visit.sandbox.watchers.0).insert(id.clone(), Arc::new(Mutex::new(watcher)));
+    let (id, mut all) = (new_job_id(), lock(&visit.sandbox.watchers.0));
+    if all.len() >= MAX_POLLED {
+        all.retain(|_, own| !own.try_lock().is_ok_and(|own| own.last_read.elapsed() > ABANDONED));
+    }
+    if all.len() >= MAX_POLLED {
+        let message = format!("the sandbox has {MAX_POLLED} watches");
+        return Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, "stop one").into());
+    }
+    all.insert(id.clone(), Arc::new(Mutex::new(watcher)));
     Ok(Json(json!({"watcherId": id})))
 }
 
@@ -118,10 +131,19 @@ impl Watcher {
         let (slot, mut tree) = (visit.agent.take(Use::Stream)?, Tree::open(visit, session)?);
         let folder = PathBuf::from(tree.folder(&wish.path)?);
         let watch = session.watch(&folder, wish.recursive)?;
-        Ok(Self { watch, folder, tree: wish.include_entry.then_some(tree), _slot: slot })
+        Ok(Self {
+            watch,
+            folder,
+            tree: wish.include_entry.then_some(tree),
+            last_read: Instant::now(),
+            _slot: slot,
+        })
     }
 
     fn next(&mut self, patience: Duration) -> Result<Vec<Value>> {
+        self.last_read = Instant::now();
+        // In E2B too, an event may come without its entry.
+        let mut bytes = 0;
         let event = |Change { path, kind }| {
             let (name, is_there) = match kind {
                 ChangeKind::Created => ("EVENT_TYPE_CREATE", true),
@@ -130,8 +152,9 @@ impl Watcher {
                 ChangeKind::Removed => ("EVENT_TYPE_REMOVE", false),
                 ChangeKind::Renamed => ("EVENT_TYPE_RENAME", false),
             };
-            let tree = self.tree.as_mut().filter(|_| is_there);
+            let tree = self.tree.as_mut().filter(|_| is_there && bytes < MAX_ANSWER_BYTES);
             let entry = tree.and_then(|tree| tree.entry(&self.folder.join(&path)).ok());
+            bytes += entry.as_ref().map_or(0, |entry| entry.to_string().len());
             json!({"name": path.to_string_lossy(), "type": name, "entry": entry})
         };
         Ok(self.watch.next(patience)?.into_iter().map(event).collect())
