@@ -101,6 +101,11 @@ pub(crate) trait Process: Send + Sync {
     fn run_time(&self, age: Duration) -> Duration {
         age
     }
+
+    /// The most of `age` that it could be charged for.
+    fn paid_time(&self, age: Duration, _limit: Duration) -> Duration {
+        age
+    }
 }
 
 /// What holds for a kind of provider, unless its settings say otherwise.

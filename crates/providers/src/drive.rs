@@ -126,7 +126,7 @@ fn look(
     }
     let is_killed = seen.stop.as_ref().is_some_and(|stop| stop.signal == KILL);
     causes.extend(
-        spent(bounds.bill, age)
+        spent(bounds.bill, process.paid_time(age, Duration::from_millis(bounds.limit_ms)))
             .filter(|_| !is_killed)
             .map(|error| (Status::Cancelled, Some(error), KILL)),
     );

@@ -228,6 +228,11 @@ impl Process for Followed {
     fn run_time(&self, _: Duration) -> Duration {
         Duration::ZERO
     }
+
+    /// A wait in the queue must not use up a reservation that covers the whole time limit.
+    fn paid_time(&self, age: Duration, limit: Duration) -> Duration {
+        age.min(limit.saturating_sub(Duration::from_millis(1)))
+    }
 }
 
 impl Followed {

@@ -42,6 +42,9 @@ fn a_bill_follows_the_attestation_and_the_registry_follows_the_governors() {
             .contains("window")
     );
 
+    rig.write("home/config.toml", "[providers.fleet.prices]\ncpu_per_core_sec = 1000");
+    rig.task(&format!("--image {image} --timeout 200ms"), "sleep 9").error("timed-out");
+
     let disputed = rig.task(&flags, "true").id;
     rig.pinfold(&format!("fleet dispute {disputed}")).ok();
     assert_eq!(
