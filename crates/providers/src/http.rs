@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, Result, code};
+use pinfold_tls::{is_loopback, root_cause};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, redirect};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use url::{Host, Url};
+use url::Url;
 
 use crate::link::{Link, brief};
 
@@ -199,21 +200,9 @@ pub(crate) fn with_query(mut url: Url, pairs: &[(&str, &str)]) -> Url {
     url
 }
 
-pub(crate) fn is_loopback(url: &Url) -> bool {
-    url.host().is_some_and(|host| match host {
-        Host::Domain(name) => name == "localhost",
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.is_loopback(),
-    })
-}
-
 /// Daytona adds the name of the limit to the header's.
 fn retry_after(answer: Response) -> Option<Duration> {
     let (_, value) =
         answer.headers().iter().find(|(name, _)| name.as_str().starts_with("retry-after"))?;
     Some(Duration::from_secs(value.to_str().ok()?.parse::<u64>().ok()?.min(MAX_RETRY_AFTER_SECS)))
-}
-
-pub(crate) fn root_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }

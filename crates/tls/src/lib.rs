@@ -1,9 +1,10 @@
-//! The one TLS set-up that every part of Pinfold uses.
+//! The one TLS set-up that every part of Pinfold uses, and what else its clients share.
 
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
 use rustls::{ClientConfig, RootCertStore};
+use url::{Host, Url};
 
 pub fn provider() -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]
@@ -21,4 +22,18 @@ pub fn client(roots: RootCertStore) -> ClientConfig {
     let builder =
         ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     builder.expect("`ring` has these versions").with_root_certificates(roots).with_no_client_auth()
+}
+
+/// Such a server needs no TLS, and no proxy can reach it.
+pub fn is_loopback(url: &Url) -> bool {
+    url.host().is_some_and(|host| match host {
+        Host::Domain(name) => name == "localhost",
+        Host::Ipv4(address) => address.is_loopback(),
+        Host::Ipv6(address) => address.is_loopback(),
+    })
+}
+
+/// A client library's own messages repeat URLs, and a server's may be of any length.
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string().chars().take(200).collect(), root_cause)
 }

@@ -4,10 +4,11 @@ use std::io::Read;
 use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
+use pinfold_tls::{is_loopback, root_cause};
 use reqwest::blocking::Client;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::redirect;
-use url::{Host, Url};
+use url::Url;
 
 use super::{AuthState, Proof, auth_failed};
 
@@ -52,18 +53,6 @@ pub(super) fn ask(base: &str, proof: &Proof) -> Result<AuthState> {
         )),
         other => Err(unavailable(format!("it answered {other}"))),
     }
-}
-
-fn is_loopback(url: &Url) -> bool {
-    url.host().is_some_and(|host| match host {
-        Host::Domain(name) => name == "localhost",
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.is_loopback(),
-    })
-}
-
-fn root_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
 fn unavailable(cause: String) -> Error {

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 
 use nostr::{Event, EventId, Filter};
 use pinfold_model::{Error, Result, code};
+use pinfold_tls::{is_loopback, root_cause};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::{Value, json};
 use tungstenite::protocol::WebSocketConfig;
 use tungstenite::{Message, WebSocket};
 use url::Url;
 
-use crate::http::{is_loopback, root_cause};
 use crate::link::Link;
 use crate::lock;
 

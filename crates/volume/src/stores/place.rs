@@ -12,6 +12,7 @@ use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use pinfold_model::{Error, Result, check_secret_name, code};
+use pinfold_tls::is_loopback;
 use url::Url;
 
 use crate::Logins;
@@ -141,11 +142,6 @@ impl fmt::Display for Place {
             Self::S3 { url, .. } => url.fmt(f),
         }
     }
-}
-
-fn is_loopback(url: &Url) -> bool {
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
 }
 
 /// The library's own would need a TLS provider installed for the whole process.

@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use pinfold_model::{Error, Result, code};
+use pinfold_tls::root_cause;
 use tokio::runtime::{Builder, Runtime};
 
 use super::Store;
@@ -127,11 +128,4 @@ pub(crate) fn unreachable(cause: Option<String>) -> Error {
 /// Names the store by its position: the text can reach an agent's outcome, and locations are the operator's.
 fn fault(index: usize, cause: String) -> Fault {
     Fault::Failed(format!("store {}: {cause}", index + 1))
-}
-
-/// The library's own messages repeat paths, and a server's may be of any length.
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let innermost =
-        std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
-    innermost.to_string().chars().take(200).collect()
 }
