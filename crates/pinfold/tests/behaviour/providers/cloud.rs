@@ -34,7 +34,9 @@ fn daytona_is_asked_once_for_what_it_can_hold_and_is_checked() {
     let wish: Value = serde_json::from_str(&far.noted("wishes")).unwrap();
     assert_eq!(json!([wish["cpu"], wish["memory"], wish["networkBlockAll"]]), json!([2, 2, true]));
 
-    let bulk = far.run("--timeout 2s --max-cost 99999", "head -c 20000000 /dev/zero");
+    far.far.write("fault-slow", "");
+    let bulk = far.run("--timeout 5s --max-cost 99999", "head -c 8500000 /dev/zero");
+    assert!(!far.far.path("fault-slow").exists());
     assert_eq!(bulk.status, Status::Completed, "fetching its output is not the job's time");
 
     far.far.write("fault-tier", "");

@@ -38,11 +38,14 @@ contract! {
 
 fn same_evidence(far: &Far) {
     let every_byte = String::from_iter((0..=255).map(|byte| format!("\\{byte:o}")));
+    // Past what an outcome keeps, where the far side makes an outcome of its own.
+    let size = if ["remote", "ci", "fleet"].contains(&far.id) { 11_000_000 } else { 1_500_000 };
+    let long = format!("yes 'é and a line' | head -c {size}");
     for command in [
         vec!["echo", "hello"],
         vec!["sh", "-c", "echo out; echo err >&2; exit 125"],
         vec!["printf", &every_byte],
-        vec!["sh", "-c", "yes 'é and a line' | head -c 11000000"],
+        vec!["sh", "-c", &long],
         vec!["printf", "[%s]", "", "a b", "'\"$(x)`\\", "--rm", "\n"],
         vec!["sh", "-c", "pwd; kill -9 $$"],
         vec!["no-such-program"],

@@ -4,14 +4,16 @@ import json
 import os
 import re
 import shlex
+import time
 import uuid
+from collections import Counter
 
 import daytona_api_client as api
 import daytona_toolbox_api_client as toolbox
 
 from backing import Handler, as_text, note, pinfold, put, serve, start, take_fault
 
-sandboxes = {}
+sandboxes, ended = {}, Counter()
 
 
 def checked(model, fields):
@@ -96,6 +98,10 @@ class Daytona(Handler):
         status, out, err = as_text(session, *shlex.split(asked.command))
         if os.path.exists("fault-launch") and "pinfold" not in out and "ready" not in out:
             return self.hang_up() if take_fault("launch") else None
+        # A piece of output that is fetched after the command has been seen to end.
+        ended[session] += bool(re.match(r"pinfold:\d+:0:", out))
+        if ended[session] == 2 and take_fault("slow"):
+            time.sleep(5.5)
         self.reply(200, toolbox.ExecuteResponse(exit_code=status, result=out + err).to_dict())
 
 
