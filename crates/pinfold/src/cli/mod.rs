@@ -26,6 +26,7 @@ mod output;
 mod platform;
 mod products;
 mod providers;
+mod reference;
 mod report;
 mod result_file;
 mod run;
@@ -108,6 +109,10 @@ enum Command {
     /// Say what this machine can enforce, and how to fix the rest
     #[cfg(local)]
     Doctor(doctor::Doctor),
+    /// Print a shell's completion script
+    Completions(reference::Completions),
+    /// Write a man page for each command
+    Manual(reference::Manual),
 }
 
 pub(crate) fn main() -> ExitCode {
@@ -152,6 +157,8 @@ pub(crate) fn main() -> ExitCode {
         Command::Verify(verify) => verify.execute(),
         #[cfg(local)]
         Command::Doctor(doctor) => doctor.execute(),
+        Command::Completions(completions) => completions.execute(),
+        Command::Manual(manual) => manual.execute(),
     };
     let status = result.unwrap_or_else(|error| {
         output::error(&error);

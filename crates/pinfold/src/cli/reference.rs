@@ -1,0 +1,38 @@
+//! `pinfold completions` and `pinfold manual`
+
+use std::fs;
+use std::path::PathBuf;
+
+use clap::{Args, CommandFactory};
+use clap_complete::Shell;
+use pinfold::{Error, Result};
+
+use super::{Command, output};
+
+#[derive(Args)]
+pub(super) struct Completions {
+    shell: Shell,
+}
+
+#[derive(Args)]
+pub(super) struct Manual {
+    /// Made if it is missing, such as ~/.local/share/man/man1
+    folder: PathBuf,
+}
+
+impl Completions {
+    pub(super) fn execute(self) -> Result<u8> {
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Command::command(), "pinfold", &mut script);
+        output::data(String::from_utf8_lossy(&script).trim_end()).map(|()| 0)
+    }
+}
+
+impl Manual {
+    pub(super) fn execute(self) -> Result<u8> {
+        fs::create_dir_all(&self.folder)
+            .and_then(|()| clap_mangen::generate_to(Command::command(), &self.folder))
+            .map_err(|error| Error::io("write the pages in", &self.folder, error))?;
+        Ok(0)
+    }
+}
