@@ -1,0 +1,297 @@
+"""soak.py PINFOLD IMAGE: runs as PID 1 of new namespaces, so that every process here is ours."""
+
+import collections
+import glob
+import http.client
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+PINFOLD, SOURCE = sys.argv[1:]
+JOBS, SEED = int(os.getenv("SOAK_JOBS", 150)), int(os.getenv("SOAK_SEED", 1))
+IMAGE = "127.0.0.1:5000/busybox:latest"
+SMALL = ["--image", IMAGE, "--disk", "8M", "--memory", "32M"]
+STORES = [os.path.abspath(f"store-{n}") for n in range(3)]
+
+# Orphans come to PID 1, which must reap them without taking the statuses of the soak's children.
+if worker := os.fork():
+    while (ended := os.wait())[0] != worker:
+        pass
+    sys.exit(ended[1] != 0)
+
+tally, ids, accepted, committed = collections.Counter(), set(), [], {}
+running, one_fault = set(), threading.Lock()
+
+
+def sh(line):
+    subprocess.run(line, shell=True, check=True, stdout=subprocess.DEVNULL)
+
+
+def pinfold(*words):
+    """Gives the output, or None after a kill or an error. Anything else fails the soak."""
+    child = subprocess.Popen([PINFOLD, *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    running.add(child)
+    stdout, stderr = child.communicate(timeout=180)
+    running.discard(child)
+    assert child.returncode >= 0 or child.returncode == -signal.SIGKILL, (words, stderr)
+    assert b"panicked" not in stderr and b"error[internal]" not in stderr, (words, stderr)
+    is_whole = child.returncode == 0 or child.returncode > 0 and stdout.startswith(b"{")
+    return stdout.decode().strip() if is_whole else None
+
+
+def api(method, path, body=None):
+    connection = http.client.HTTPConnection("127.0.0.1", 7420, timeout=180)
+    try:
+        connection.request(method, path, body and json.dumps(body), {"Authorization": KEY})
+        answer = connection.getresponse()
+        return json.load(answer) if answer.status < 300 else None
+    except (ConnectionError, http.client.HTTPException):
+        return None
+    finally:
+        connection.close()
+
+
+def eventually(what, holds):
+    deadline = time.monotonic() + 60
+    while not holds():
+        assert time.monotonic() < deadline, what
+        time.sleep(0.05)
+
+
+def judge(outcome, status, stdout):
+    """A fault may stop a job, and then the outcome must say so."""
+    outcome = json.loads(outcome) if isinstance(outcome, str) else outcome
+    if not outcome:
+        return "no outcome"
+    ids.add(outcome["id"][:32])
+    if outcome["status"] == status and outcome["stdout"] == stdout:
+        return "as expected"
+    assert outcome["status"] != "completed" and outcome["error"], outcome
+    return outcome["error"]["code"]
+
+
+def run(script, *flags):
+    return pinfold("run", "--json", *SMALL, *flags, "--", "sh", "-c", script)
+
+
+def plain(number):
+    return judge(run(f"seq {number % 500} >f; echo {number}"), "completed", f"{number}\n")
+
+
+def failing(number):
+    return judge(run(f"sleep 9 & echo {number}; exit 3"), "failed", f"{number}\n")
+
+
+def greedy(_):
+    return judge(run("exec tail /dev/zero"), "failed_oom", "")
+
+
+def slow(_):
+    return judge(run("sleep 9", "--timeout", "50ms"), "timed_out", "")
+
+
+def gated(number):
+    return judge(run(f"echo {number}", "--allow", "none.test"), "completed", f"{number}\n")
+
+
+def writing(number):
+    prefix = f"{number // 100}/{number}"
+    outcome = run(f"seq {number} {number + 999} >/mnt/volumes/v/f", "--volume", f"v:rw:{prefix}")
+    if (verdict := judge(outcome, "completed", "")) == "as expected":
+        committed[f"{prefix}/f"] = "".join(f"{n}\n" for n in range(number, number + 1000))
+    return verdict
+
+
+def served(number):
+    limits = {"scratch_disk_mib": 8, "memory_mib": 32}
+    job = {"image": IMAGE, "resources": limits, "command": ["echo", str(number)]}
+    if not (job := api("POST", "/v1/jobs", job)):
+        return "not accepted"
+    accepted.append(job["id"])
+    return judge(api("GET", f"/v1/jobs/{job['id']}?wait=true"), "completed", f"{number}\n")
+
+
+def session(number):
+    if not (own := pinfold("session", "new", *SMALL, "--", "sleep", "99")):
+        return "not started"
+    ids.add(own)
+    outcome = pinfold("session", "exec", own, "--json", "--", "echo", str(number))
+    pinfold("session", "rm", own)
+    return judge(outcome, "completed", f"{number}\n")
+
+
+def pulling(number):
+    # In a state folder of its own, so that each pull has a layer to fetch.
+    home = f"PINFOLD_HOME={os.path.abspath('disk/puller')}"
+    for words in [["pull", IMAGE], ["prune"]]:
+        child = subprocess.Popen(["env", home, PINFOLD, "image", *words], **QUIET)
+        running.add(child)
+        status = child.wait(timeout=180)
+        running.discard(child)
+        assert status in (0, 1, -signal.SIGKILL), status
+        if status:
+            return "stopped"
+    return "as expected"
+
+
+def note_sandboxes():
+    ids.update(os.path.basename(note)[:32] for note in glob.glob("home/jobs/*.json"))
+
+
+def kill_commands():
+    for child in list(running):
+        child.kill()
+
+
+def kill_supervisors():
+    for record in glob.glob("home/sessions/*/session.json"):
+        try:
+            with open(record) as file:
+                pid = json.load(file)["supervisor"]
+            with open(f"/proc/{pid}/comm") as file:
+                if file.read() == "pinfold-session\n":
+                    os.kill(pid, signal.SIGKILL)
+        except (FileNotFoundError, ProcessLookupError):
+            pass
+
+
+def start_server():
+    global server
+    server = subprocess.Popen([PINFOLD, "serve"], stderr=open("server.log", "a"))
+    eventually("the server answers", lambda: server.poll() is None and api("GET", "/v1/policy"))
+
+
+def kill_server():
+    server.kill()
+    server.wait()
+    start_server()
+
+
+def fill_disk():
+    with open("disk/filler", "wb", buffering=0) as filler:
+        for size in [1 << 26, 1 << 22, 1 << 17, 1 << 12]:
+            try:
+                while True:
+                    os.posix_fallocate(filler.fileno(), os.fstat(filler.fileno()).st_size, size)
+            except OSError:
+                pass
+    time.sleep(0.3)
+    os.remove("disk/filler")
+
+
+def start_registry():
+    global registry
+    registry = subprocess.Popen(["docker-registry", "serve", "registry.yml"], **QUIET)
+    probe = ["curl", "-sf", "--noproxy", "*", "127.0.0.1:5000/v2/"]
+    eventually("the registry answers", lambda: subprocess.call(probe, **QUIET) == 0)
+
+
+def drop_registry():
+    registry.kill()
+    registry.wait()
+    time.sleep(0.3)
+    start_registry()
+
+
+def drop_stores():
+    away = random.sample(STORES, random.choice([1, 2]))
+    for store in away:
+        sh(f"mount -t tmpfs -o ro none {store}")
+    time.sleep(0.3)
+    for store in away:
+        sh(f"umount --lazy {store}")
+
+
+def step(number, work, fault, delay):
+    def strike():
+        time.sleep(delay)
+        with one_fault:
+            note_sandboxes()
+            fault()
+            tally["fault", fault.__name__] += 1
+
+    struck = fault and faults.submit(strike)
+    tally[work.__name__, work(number)] += 1
+    if struck:
+        struck.result()
+
+
+def descriptors():
+    return len(os.listdir(f"/proc/{server.pid}/fd"))
+
+
+def processes():
+    return {int(name) for name in os.listdir("/proc") if name.isdigit()}
+
+
+def mounts():
+    with open("/proc/self/mountinfo") as table:
+        return table.read()
+
+
+def loop_devices():
+    listed = subprocess.check_output(["losetup", "--output", "BACK-FILE"], text=True)
+    return [line for line in listed.splitlines() if os.path.abspath("disk") + "/" in line]
+
+
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+os.environ["PATH"] += ":/usr/sbin"
+sh("""ip link set lo up && truncate -s 1G disk.img && mkfs.ext4 -qm0 disk.img && mkdir disk &&
+      mount -o loop disk.img disk && mkdir disk/home && ln -s disk/home home""")
+with open("home/config.toml", "w") as settings:
+    settings.write("prices = { per_start = 1, cpu_per_core_sec = 1 }")
+with open("registry.yml", "w") as settings:
+    settings.write("version: 0.1\nstorage: {filesystem: {rootdirectory: blobs}}\n")
+    settings.write("http: {addr: '127.0.0.1:5000'}\n")
+start_registry()
+sh(f"skopeo copy -q --dest-tls-verify=false {SOURCE} docker://{IMAGE}")
+KEY = "Bearer " + pinfold("key", "create", "ada")
+assert pinfold("image", "pull", IMAGE)
+assert pinfold("volume", "create", "v", *[f"--store={store}" for store in STORES]) is not None
+start_server()
+assert served(0) == "as expected"
+mounts_before, descriptors_before = mounts(), descriptors()
+
+random.seed(SEED)
+WORK = [plain] * 4 + [served] * 4 + [writing, session] * 2 + [failing, greedy, slow, gated, pulling]
+FAULTS = [kill_commands, kill_supervisors] * 2
+FAULTS += [kill_server, fill_disk, drop_registry, drop_stores]
+# The last tenth has no fault, so that the server has had the time to leak.
+plan = [
+    (n, random.choice(WORK), n % 12 == 1 and n < 0.9 * JOBS and FAULTS[n // 12 % 8],
+     random.random() / 20)
+    for n in range(1, JOBS + 1)
+]
+with ThreadPoolExecutor(3) as workers, ThreadPoolExecutor(3) as faults:
+    for _ in workers.map(lambda planned: step(*planned), plan):
+        pass
+print(*(f"{count:6} {kind}: {what}" for (kind, what), count in sorted(tally.items())), sep="\n")
+
+for work in set(WORK):
+    assert work(JOBS + 1) == "as expected", work
+for job in accepted:
+    assert "receipt" in api("GET", f"/v1/jobs/{job}?wait=true"), job
+for left in json.loads(pinfold("session", "ls", "--all", "--json")):
+    assert pinfold("session", "rm", left["id"]) is not None
+assert [row["reserved_usd"] for row in json.loads(pinfold("usage", "--json"))] == [0, 0]
+
+assert json.loads(pinfold("volume", "repair", "v", "--json"))["lost"] == 0
+assert pinfold("volume", "get", "v", "/", "copy") is not None
+for path, text in committed.items():
+    with open(f"copy/{path}") as file:
+        assert file.read() == text, path
+
+eventually("no descriptor is left", lambda: descriptors() <= descriptors_before)
+eventually("no process is left", lambda: processes() == {1, os.getpid(), server.pid, registry.pid})
+eventually("no loop device is left", lambda: not loop_devices())
+assert mounts() == mounts_before and os.listdir("home/jobs") == []
+for folder, _, _ in os.walk("/sys/fs/cgroup"):
+    assert os.path.basename(folder).removeprefix("pinfold-") not in ids, folder
+with open("server.log") as log:
+    assert "panicked" not in log.read()
