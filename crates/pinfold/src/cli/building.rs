@@ -16,6 +16,7 @@ use super::job_flags::flag;
 use super::{files, output};
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Building {
     /// Make an image from a recipe, and print its digest
     Build {

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::{output, prepare_process, signals};
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Dvm {
     /// Sell this machine's sandboxes on Nostr, and print a line of JSON for each sale
     Serve {

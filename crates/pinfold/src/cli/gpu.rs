@@ -7,6 +7,7 @@ use pinfold_local::GpuInfo;
 use super::output;
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Gpu {
     /// List this machine's GPUs, and say which are free
     Ls {

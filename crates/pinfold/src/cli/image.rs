@@ -18,6 +18,7 @@ use super::files;
 use super::output::{self, FetchBar};
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Image {
     /// Fetch an image, asking the registry afresh about its tag, and print its digest
     Pull {

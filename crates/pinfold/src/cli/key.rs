@@ -10,6 +10,7 @@ use super::output;
 const DEFAULT_URL: &str = "http://127.0.0.1:7420";
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Key {
     /// Make a key for an agent, and print it; it cannot be shown again
     Create {

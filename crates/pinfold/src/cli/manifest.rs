@@ -19,6 +19,7 @@ use super::stream::Streams;
 use super::{EXIT_STATUSES, files, prepare_process, signals};
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum ManifestCommand {
     /// Print the manifest's runner as JSON, with every default filled in
     Resolve(Named),

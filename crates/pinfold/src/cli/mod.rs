@@ -54,7 +54,8 @@ const EXIT_STATUSES: &str = "Exits with the command's own status, or: 124 timed 
 
 /// Runs untrusted code in a sandbox made from any OCI image
 #[derive(Parser)]
-#[command(name = "pinfold", version)]
+// Building every command's flags would take a tenth of a job's start.
+#[command(name = "pinfold", version, defer = true)]
 enum Command {
     /// Run a command in a new sandbox
     Run(Box<run::Run>),

@@ -10,6 +10,7 @@ use pinfold_model::{check_secret_name, code};
 use super::{files, output, terminal};
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Secret {
     /// Store a secret, read from standard input; nothing reads it back
     Set {

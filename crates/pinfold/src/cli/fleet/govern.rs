@@ -10,6 +10,7 @@ use serde_json::json;
 use crate::cli::output;
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(in crate::cli) enum Propose {
     /// Let a machine be a runner, and so be given tasks' secrets
     Admit { address: Address },

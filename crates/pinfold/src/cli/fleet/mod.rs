@@ -17,6 +17,7 @@ use pinfold_fleet::{Address, Member, Membership};
 use super::output;
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Fleet {
     /// Run a whole fleet on this machine, for other commands with this state folder to use
     #[cfg(local)]

@@ -19,6 +19,7 @@ use super::prepare_process;
 use super::report::{ReportFlags, warn_about_volumes};
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum SessionCommand {
     /// Start a sandbox that stays alive between commands, and print its id
     New(Box<new::New>),

@@ -26,6 +26,7 @@ pub(super) struct VolumeCommand {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Action {
     /// Make an encrypted volume
     Create {
