@@ -1,5 +1,9 @@
 //! Unmodified programs reach what is listed, and nothing else.
 
+use std::io::Write;
+use std::net::TcpListener;
+use std::thread;
+
 use rustix::process::Signal;
 
 use super::{denials, online};
@@ -144,4 +148,18 @@ fn a_job_that_fails_for_want_of_a_network_is_pointed_to_allow() {
             "{command}"
         );
     }
+}
+
+/// It needs no root and no tool, so `scripts/guest` runs it too.
+#[test]
+fn busybox_reaches_the_listed_port_and_no_other() {
+    let [listed, other] = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let [port, closed] = [&listed, &other].map(|own| own.local_addr().unwrap().port());
+    for server in [listed, other] {
+        thread::spawn(move || server.accept().unwrap().0.write_all(b"hello\n"));
+    }
+    let flags = format!("--allow 127.0.0.1:{port} --allow-private 127.0.0.1/32");
+    let ran = Rig::new().sh(&flags, &format!("nc 127.0.0.1 {closed}; nc 127.0.0.1 {port}"));
+    assert_eq!(ran.network.allowed[0].bytes_received, 6);
+    assert_eq!(ran.ok(), "hello\n");
 }
