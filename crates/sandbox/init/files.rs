@@ -51,7 +51,12 @@ fn serve(client: i32) -> Result<()> {
 }
 
 /// Gives how much of `reply` it filled.
-fn perform(request: &Message, open: &mut i32, watcher: &mut i32, reply: &mut [u8]) -> Result<usize> {
+fn perform(
+    request: &Message,
+    open: &mut i32,
+    watcher: &mut i32,
+    reply: &mut [u8],
+) -> Result<usize> {
     const STATX_BASIC_STATS: usize = 0x7ff;
     let [a, b, c, ..] = request.header.values.map(|value| value as usize);
     let (fd, out, offset) = (*open as usize, reply.as_mut_ptr() as usize, a | b << 32);
