@@ -253,7 +253,6 @@ pub(crate) fn not_found() -> Error {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
 
@@ -293,7 +292,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn encoding_is_undone(path in r"[^/\\\x00.][^/\\\x00]{0,6}(/[a%?. ]{0,3}b){0,2}") {

@@ -83,7 +83,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn every_form_of_an_ipv4_address_is_judged_alike(bits: u32, length in 0u8..=32) {

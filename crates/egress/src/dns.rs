@@ -72,7 +72,7 @@ async fn converse(context: &Context, mut stream: TcpStream) -> io::Result<()> {
 }
 
 /// `None` for what is not a query.
-async fn answer(context: &Context, bytes: &[u8]) -> Option<Vec<u8>> {
+pub(crate) async fn answer(context: &Context, bytes: &[u8]) -> Option<Vec<u8>> {
     let request = Message::from_vec(bytes)
         .ok()
         .filter(|message| message.metadata.message_type == MessageType::Query)?;
@@ -112,33 +112,5 @@ async fn decide(context: &Context, query: &Query) -> (ResponseCode, Option<Recor
         }
         // The job's side is IPv4, even for a host that the gate reaches by IPv6.
         (Ok(_), ..) => (ResponseCode::NoError, None),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::Config;
-
-    proptest! {
-        #![proptest_config(crate::seeded())]
-
-        #[test]
-        fn a_damaged_query_gets_no_address(damage in prop::collection::vec((0usize..24, any::<u8>()), 0..4), length in 10usize..40) {
-            let context = Context::new(Config {
-                rules: vec!["listed.test".parse().unwrap()], secrets: Vec::new(), allow_private: Vec::new(), inference: None,
-                max_bytes_per_sec: 1, max_connections: 1, keep_git_local: false,
-            }).unwrap();
-            let mut query = b"\x12\x34\x01\0\0\x01\0\0\0\0\0\0\x01a\x04test\0\0\x01\0\x01".to_vec();
-            damage.iter().for_each(|(at, byte)| query[*at] = *byte);
-            query.truncate(length);
-            let reply = tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(answer(&context, &query));
-            prop_assert!(reply.is_some() || !damage.is_empty() || length < 24);
-            if let Some(reply) = reply.map(|bytes| Message::from_vec(&bytes).unwrap()) {
-                prop_assert!(reply.answers.is_empty() && reply.metadata.response_code != ResponseCode::NoError);
-            }
-        }
     }
 }

@@ -71,7 +71,7 @@ pub(crate) async fn opening(job: &TcpStream, outside: &TcpStream) -> (Opening, V
     (decided.await.unwrap_or(Opening::Unfinished), first)
 }
 
-fn classify(first: &[u8]) -> Opening {
+pub(crate) fn classify(first: &[u8]) -> Opening {
     // `?` is a hex digit of the length that starts Git's own protocol.
     let patterns = [("SSH-", Opening::Git), ("????git-", Opening::Git)]
         .into_iter()

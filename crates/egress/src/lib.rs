@@ -10,6 +10,8 @@ mod config;
 mod connection;
 mod context;
 mod dns;
+#[cfg(test)]
+mod fuzz;
 mod gate;
 mod git;
 mod hello;
@@ -28,9 +30,3 @@ mod wire;
 
 pub use config::{Config, Secret};
 pub use gate::{Gate, OpenGate, Traffic};
-
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
-}

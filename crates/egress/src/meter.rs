@@ -80,7 +80,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn no_stretch_of_time_carries_more_than_its_share(

@@ -113,7 +113,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn however_a_reply_is_split_the_result_is_the_same(secret in "[ab]{1,5}", pieces in prop::collection::vec("[abc]{0,6}", 0..10)) {

@@ -47,7 +47,7 @@ fn note(context: &Context, to: SocketAddr, protocol: Protocol) {
 }
 
 /// Where a TCP packet goes, or where the datagram went that an ICMP error quotes.
-fn destination(packet: &[u8]) -> Option<(SocketAddr, Protocol)> {
+pub(crate) fn destination(packet: &[u8]) -> Option<(SocketAddr, Protocol)> {
     let (protocol, address, payload) = match split(packet)? {
         (ICMP, _, [UNREACHABLE, rest @ ..]) => {
             split(rest.get(7..)?).filter(|quoted| quoted.0 == UDP)?

@@ -69,9 +69,3 @@ pub fn random<const N: usize>() -> [u8; N] {
 fn now_ms() -> u64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_millis() as u64)
 }
-
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
-}

@@ -232,7 +232,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         /// Each step writes, and then reads a little, as the same reader or as a returning one.
         #[test]

@@ -167,7 +167,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn one_that_is_no_worse_in_any_way_never_ranks_lower(one: [u64; 3], other: [u64; 3]) {

@@ -137,13 +137,12 @@ fn fit(share: Share, taken: Share, total: Share) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::{Config, RngSeed};
 
     use super::*;
     use crate::notes::Note;
 
     proptest! {
-        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), cases: 64, failure_persistence: None, ..Config::default() })]
+        #![proptest_config(pinfold_testing::seeded(64))]
 
         #[test]
         fn exactly_what_fits_is_admitted_and_what_ends_is_freed(

@@ -1,6 +1,8 @@
 //! Tool manifests and their `runner` blocks. Nothing here does I/O: the caller reads the files.
 
 mod document;
+#[cfg(test)]
+mod fuzz;
 mod legacy;
 mod runner;
 mod templates;

@@ -11,7 +11,6 @@ use pinfold_manifest::{
 };
 use pinfold_model::{Error, Result};
 use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
 
 const PYTHON: &str = "engine: subprocess\nneeds: {language: python}\n";
@@ -206,7 +205,7 @@ fn template() -> impl Strategy<Value = Template> {
 }
 
 proptest! {
-    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(pinfold_testing::seeded(256))]
 
     #[test]
     fn no_lighter_template_has_the_packages(

@@ -265,7 +265,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn what_parses_survives_json_and_stays_below_its_root(text in "[ab]{1,2}(:(rw|ro|wo|)(:[a./]{0,6}(:[0-9]K)?)?)?") {

@@ -283,7 +283,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn decoding_undoes_every_encoding(text in "[a-z][^\\x00\\r\\x1A]{1,20}") {

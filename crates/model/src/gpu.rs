@@ -91,7 +91,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn compute_capabilities_compare_as_versions(a in (0u32..13, 0u32..13), b in (0u32..13, 0u32..13)) {

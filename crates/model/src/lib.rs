@@ -8,6 +8,8 @@ mod digest;
 pub mod document;
 mod error;
 mod fleet;
+#[cfg(test)]
+mod fuzz;
 mod gpu;
 mod image_info;
 mod job;
@@ -79,13 +81,3 @@ macro_rules! as_text {
     )*};
 }
 use as_text;
-
-/// Property tests repeat exactly from run to run.
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    proptest::test_runner::Config {
-        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Default::default()
-    }
-}

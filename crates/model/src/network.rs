@@ -338,7 +338,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn whatever_parses_prints_as_itself(text in r"\[?[a-bA1:._$-]{1,9}\]?(:[0-9]{1,3})?(/udp)?") {

@@ -127,7 +127,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn no_folder_above_a_match_is_passed_over(

@@ -234,7 +234,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(proptest::test_runner::Config { cases: 32, ..crate::seeded() })]
+        #![proptest_config(pinfold_testing::seeded(32))]
 
         #[test]
         fn billing_units_round_up_by_less_than_one(

@@ -309,7 +309,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn whatever_parses_prints_as_itself(text in "(oci:)?[a-c1.:/_@A-]{0,12}") {

@@ -228,7 +228,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn no_remote_url_reads_as_an_option(text in "(ssh://|https://)?[a@:/. -]{0,9}") {

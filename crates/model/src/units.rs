@@ -148,7 +148,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn printed_values_read_back(bytes in 1u64..1 << 50, millis in 0u64..1 << 40) {

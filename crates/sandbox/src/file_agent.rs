@@ -207,3 +207,36 @@ fn notifications(mut events: &[u8]) -> impl Iterator<Item = Notification> {
 fn gone<T>(_: T) -> io::Error {
     ErrorKind::ConnectionAborted.into()
 }
+
+#[cfg(test)]
+mod fuzz {
+    use std::io::Write;
+
+    use super::*;
+
+    fn agent_that_says(replies: &[u8]) -> (FileAgent, UnixStream) {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(replies).and(theirs.shutdown(std::net::Shutdown::Write)).unwrap();
+        (FileAgent(ours), theirs)
+    }
+
+    #[test]
+    fn replies() {
+        let reply = |body: &[u8]| {
+            let header = Header { length: body.len() as u32, ..Header::new(file::DONE, 0, 0) };
+            [&header.encode(), body].concat()
+        };
+        let entry = reply(&[&[0; 16][..], &24u16.to_ne_bytes(), b"\x08name\0"].concat());
+        let change = reply(&[&[0; 12][..], &4u32.to_ne_bytes(), b"new\0"].concat());
+        assert_eq!(agent_that_says(&entry).0.names().unwrap(), Some(vec!["name".into()]));
+        pinfold_testing::fuzz(&[entry, change, reply(&[1; file::STAT_BYTES])], |bytes| {
+            let names = agent_that_says(bytes).0.names().ok().flatten().unwrap_or_default();
+            assert!(names.iter().all(|name| Path::new(name).file_name() == Some(name)));
+            let changes = agent_that_says(bytes).0.notifications(Duration::ZERO).unwrap_or_default();
+            let is_plain = |name: &OsString| name.is_empty() || Path::new(name).file_name() == Some(name);
+            assert!(changes.iter().all(|change| is_plain(&change.name)));
+            assert!(agent_that_says(bytes).0.read(0, 8).unwrap_or_default().len() <= 8);
+            let _ = agent_that_says(bytes).0.stat_open();
+        });
+    }
+}

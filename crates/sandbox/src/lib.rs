@@ -40,14 +40,3 @@ pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, T
 pub use scratch::{disk_scratch_obstacle, disk_scratch_room};
 pub use signals::is_signal_ignored;
 pub use tool::run_tool;
-
-#[cfg(test)]
-fn seeded(cases: u32) -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config {
-        cases,
-        rng_seed,
-        failure_persistence: None,
-        ..Default::default()
-    }
-}

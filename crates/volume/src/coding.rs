@@ -154,7 +154,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded(200))]
+        #![proptest_config(pinfold_testing::seeded(200))]
 
         #[test]
         fn a_blob_survives_as_many_faults_as_it_has_parity_and_is_never_wrong(

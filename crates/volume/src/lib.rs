@@ -25,6 +25,8 @@ mod catalog;
 mod coding;
 mod editor;
 mod fuse;
+#[cfg(test)]
+mod fuzz;
 mod graft;
 mod history;
 mod keys;
@@ -53,15 +55,4 @@ fn random<const N: usize>() -> [u8; N] {
 
 fn unix_now() -> u64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs())
-}
-
-#[cfg(test)]
-fn seeded(cases: u32) -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config {
-        cases,
-        rng_seed,
-        failure_persistence: None,
-        ..Default::default()
-    }
 }

@@ -78,7 +78,7 @@ fn event() -> impl Strategy<Value = Event> {
 }
 
 proptest! {
-    #![proptest_config(proptest::test_runner::Config { cases: 96, ..crate::seeded() })]
+    #![proptest_config(pinfold_testing::seeded(96))]
 
     #[test]
     fn reserved_plus_spent_never_passes_the_limit_and_nothing_is_refunded_twice(

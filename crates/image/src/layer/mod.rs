@@ -8,6 +8,8 @@
 
 mod apply;
 mod folder;
+#[cfg(test)]
+mod fuzz;
 mod name;
 mod order;
 mod pipe;

@@ -11,7 +11,7 @@ use proptest::prelude::*;
 
 use crate::kit::overlay::listing;
 use crate::kit::recipe::HERE;
-use crate::kit::{Bench, Mock, Recipe, Reply, refused, seeded, settings};
+use crate::kit::{Bench, Mock, Recipe, Reply, refused, settings};
 
 /// What a layer of one small file is charged.
 const LAYER_BYTES: u64 = 4096 + 256;
@@ -166,7 +166,7 @@ fn damaged_records_are_fetched_again() {
 }
 
 proptest! {
-    #![proptest_config(seeded(12))]
+    #![proptest_config(pinfold_testing::seeded(12))]
 
     /// Image `n` has base `n % 2` and a layer of its own. The cache holds five layers.
     #[test]

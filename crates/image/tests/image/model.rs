@@ -8,7 +8,7 @@ use proptest::prelude::*;
 use tar::EntryType;
 
 use crate::kit::overlay::view;
-use crate::kit::{Bench, Layer, seeded};
+use crate::kit::{Bench, Layer};
 
 #[derive(Debug, Clone)]
 enum Step {
@@ -129,7 +129,7 @@ fn entry() -> impl Strategy<Value = (String, Step)> {
 }
 
 proptest! {
-    #![proptest_config(seeded(100))]
+    #![proptest_config(pinfold_testing::seeded(100))]
 
     #[test]
     fn stacked_layers_equal_entries_applied_in_order(

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::kit::overlay::view;
 use crate::kit::session::{Session, over, tree, tree_of};
-use crate::kit::{BASE, Bench, Recipe, refused, seeded, shell};
+use crate::kit::{BASE, Bench, Recipe, refused, shell};
 
 #[test]
 fn skopeo_umoci_and_pinfold_accept_an_archive() {
@@ -99,7 +99,7 @@ fn command() -> impl Strategy<Value = String> {
 }
 
 proptest! {
-    #![proptest_config(seeded(20))]
+    #![proptest_config(pinfold_testing::seeded(20))]
 
     #[test]
     fn commit_then_save_then_load_keeps_the_merged_tree(

@@ -105,7 +105,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::gpu::seeded())]
+        #![proptest_config(pinfold_testing::seeded(64))]
 
         #[test]
         fn a_pci_address_is_read_among_any_other_lines(

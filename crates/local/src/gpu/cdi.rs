@@ -160,7 +160,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::gpu::seeded())]
+        #![proptest_config(pinfold_testing::seeded(64))]
 
         #[test]
         fn json_and_yaml_give_each_device_the_common_edits_then_its_own(

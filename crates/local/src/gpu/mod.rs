@@ -108,14 +108,3 @@ impl Gpus {
         lock(&file).ok().map(|()| file)
     }
 }
-
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config {
-        cases: 64,
-        rng_seed,
-        failure_persistence: None,
-        ..Default::default()
-    }
-}

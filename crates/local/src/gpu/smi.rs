@@ -77,7 +77,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::gpu::seeded())]
+        #![proptest_config(pinfold_testing::seeded(64))]
 
         #[test]
         fn a_card_reads_back_whatever_its_name(

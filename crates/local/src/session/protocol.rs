@@ -188,3 +188,34 @@ pub(super) fn ready_within(fd: &impl AsFd, wanted: PollFlags, time: Duration) ->
     });
     ready == Ok(1)
 }
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+
+    fn receive(bytes: &[u8]) -> Option<Request> {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(bytes).unwrap();
+        Connection::new(ours, Duration::MAX).unwrap().receive(Duration::ZERO).ok().flatten()
+    }
+
+    #[test]
+    fn requests() {
+        let line = |request: &Request| [serde_json::to_vec(request).unwrap(), vec![b'\n']].concat();
+        let samples = [
+            Request::Start(Exec { timeout_ms: Some(1500), ..Exec::shell("true") }),
+            Request::Resize { command: 1, size: TerminalSize { rows: 24, columns: 80 } },
+            Request::Deadline { after: Duration::from_secs(9), then: AtDeadline::Pause },
+            Request::AllowOnly(vec!["a.test:53/udp".parse().unwrap()]),
+        ];
+        let samples = samples.each_ref().map(line);
+        assert!(samples.iter().all(|sample| receive(sample).is_some()));
+        pinfold_testing::fuzz(&samples, |bytes| {
+            let Some(request) = receive(bytes) else { return };
+            if let Request::Start(exec) = &request {
+                let _ = exec.within(&Default::default()).admit_session();
+            }
+            assert_eq!(receive(&line(&request)).map(|again| line(&again)), Some(line(&request)));
+        });
+    }
+}

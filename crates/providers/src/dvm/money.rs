@@ -140,7 +140,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn a_bid_covers_its_dollars_by_less_than_a_sat(micro_usd in 0u64..1 << 40, rate in 1u64..1 << 20) {

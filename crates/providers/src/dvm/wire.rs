@@ -163,7 +163,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 32, ..crate::seeded() })]
+        #![proptest_config(pinfold_testing::seeded(32))]
 
         #[test]
         fn a_request_reads_back_in_both_forms_and_has_no_variable(

@@ -292,7 +292,7 @@ mod tests {
     use proptest::prelude::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn no_listing_gives_a_name_with_two_parts(names in prop::collection::vec("[a./\n]{1,6}", 0..4)) {

@@ -73,7 +73,7 @@ mod tests {
     use proptest::prelude::*;
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 32, ..crate::seeded() })]
+        #![proptest_config(pinfold_testing::seeded(32))]
 
         #[test]
         fn a_shell_reads_any_text_back(text in "[a'\"\\\\$` \n;*é-]{0,12}") {

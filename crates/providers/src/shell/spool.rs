@@ -228,7 +228,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn a_poll_reads_back_whole_or_not_at_all(pieces: [Vec<u8>; 2], status: Option<i32>, cut in 2usize..99) {

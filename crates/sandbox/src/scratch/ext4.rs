@@ -246,7 +246,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(32))]
+        #![proptest_config(pinfold_testing::seeded(32))]
 
         #[test]
         fn any_size_is_sound(mib in 1u64..3000) {

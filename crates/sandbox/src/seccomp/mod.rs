@@ -143,7 +143,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(64))]
+        #![proptest_config(pinfold_testing::seeded(64))]
 
         #[test]
         fn the_program_decides_as_the_policy_does(

@@ -197,7 +197,7 @@ fn mount(volume: &Volume) -> Work {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(40))]
+    #![proptest_config(pinfold_testing::seeded(40))]
 
     #[test]
     fn a_tree_behaves_as_a_disk_does(steps in prop::collection::vec(step(), 1..60), stores in prop_oneof![Just(1), Just(3)]) {

@@ -73,7 +73,7 @@ fn what_an_image_is_counts_for_more_than_what_it_is_called() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(pinfold_testing::seeded(256))]
 
     #[test]
     fn a_reference_blocks_itself(typed in "([aB1.]{1,4}(:[0-4]{1,3})?/)?[ab]{1,2}(/[ab])?(:[aB1]{1,2})?") {

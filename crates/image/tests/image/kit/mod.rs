@@ -13,7 +13,6 @@ use std::process::Command;
 
 use pinfold_image::{Fetch, Image, Ownership, Settings, Store};
 use pinfold_model::{Credentials, Error, Result};
-use proptest::test_runner::{Config, RngSeed};
 use tempfile::TempDir;
 
 pub(crate) use layer::Layer;
@@ -118,8 +117,4 @@ pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
     }
     bytes.truncate(length);
     bytes
-}
-
-pub(crate) fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }

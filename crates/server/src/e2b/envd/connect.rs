@@ -132,7 +132,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn a_stream_that_is_cut_gives_whole_messages_and_then_an_error(texts: Vec<String>, cut: prop::sample::Index) {

@@ -104,7 +104,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::mcp::tools::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn the_parts_make_the_whole(bytes: Vec<u8>, most in 0..120usize, piece in 1..50usize) {

@@ -160,7 +160,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::mcp::tools::seeded())]
+        #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
         fn it_agrees_with_a_plain_search(

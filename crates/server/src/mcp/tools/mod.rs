@@ -189,9 +189,3 @@ fn remark(text: &mut String, words: &str) {
     }
     text.extend(["[", words, "]\n"]);
 }
-
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
-}
