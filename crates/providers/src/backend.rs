@@ -20,6 +20,9 @@ use crate::terms::Terms;
 pub(crate) type Source = Option<Box<dyn Read + Send>>;
 pub(crate) type Sink<'a> = &'a mut dyn FnMut(Stream, &[u8]);
 
+/// Another Pinfold answers before it starts the job, which takes it as long as it would here.
+pub(crate) const PINFOLD_START_MS: u64 = 20;
+
 pub(crate) trait Backend: Send + Sync {
     fn link(&self) -> &Link;
 
@@ -115,11 +118,18 @@ pub(crate) struct Offer {
     pub(crate) capabilities: Capabilities,
     /// An estimate.
     pub(crate) startup_ms: u64,
+    /// How long a start goes on after the service has answered. `None` if that cannot be told.
+    pub(crate) unseen_start_ms: Option<u64>,
     pub(crate) prices: Prices,
     pub(crate) most: Limits,
     pub(crate) has_network: bool,
     /// What a request reserves if prices do not say.
     pub(crate) bid_usd: Option<u64>,
+    /// An engine on this machine, which needs no settings if the operator names it.
+    pub(crate) is_here: bool,
+    /// These two are as in [`Standing`](pinfold_engine::Standing).
+    pub(crate) takes_steps: bool,
+    pub(crate) is_fleet: bool,
 }
 
 impl Offer {
@@ -129,10 +139,14 @@ impl Offer {
             name,
             capabilities,
             startup_ms,
+            unseen_start_ms: Some(0),
             prices,
             most: MAX_LIMITS,
             has_network: true,
             bid_usd: None,
+            is_here: false,
+            takes_steps: false,
+            is_fleet: false,
         }
     }
 }

@@ -61,7 +61,12 @@ impl Backend for Ci {
     }
 
     fn offer(&self) -> Offer {
-        Offer { capabilities: Capabilities::default(), ..Offer::new("A CI runner", 10_000) }
+        Offer {
+            capabilities: Capabilities::default(),
+            // Its protocol does not show when a job starts.
+            unseen_start_ms: None,
+            ..Offer::new("A CI runner", 10_000)
+        }
     }
 
     fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {

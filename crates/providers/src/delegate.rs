@@ -5,8 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use pinfold_engine::{
-    Attachment, Execution, Notice, Provider, ProviderKind, Request, SessionProvider,
-    SessionSettings, Standing,
+    Attachment, Execution, Notice, Provider, Request, SessionProvider, SessionSettings, Standing,
 };
 use pinfold_model::{
     FleetRunner, Latency, Limits, Prices, Provenance, ProviderInfo, ProviderLimits, ProviderStatus,
@@ -47,12 +46,7 @@ impl Delegate {
 
     /// Folds a start into a running mean, which other processes read too.
     pub(crate) fn measure(&self, since: Instant) {
-        // Another Pinfold answers before it starts the job, which takes it as long as it would here.
-        let unseen = if matches!(self.link.kind(), ProviderKind::Remote | ProviderKind::Fleet) {
-            20
-        } else {
-            0
-        };
+        let Some(unseen) = self.offer().unseen_start_ms else { return };
         let (taken, old) = (since.elapsed().as_millis() as u64 + unseen, self.latency());
         let startup_ms = if old.measured { (old.startup_ms * 3 + taken) / 4 } else { taken };
         let text = json!({"version": VERSION, "startup_ms": startup_ms}).to_string();
@@ -63,17 +57,10 @@ impl Delegate {
             .map(|folder| fs::write(folder.join(self.latency_file()), text));
     }
 
-    /// An engine on this machine needs no settings if the operator names it.
     fn check_set_up(&self, agent: Option<&str>) -> Result<()> {
-        let is_here = matches!(
-            self.link.kind(),
-            ProviderKind::Docker | ProviderKind::Podman | ProviderKind::Apple
-        );
+        let Offer { is_here, is_fleet, .. } = self.offer();
         // A fleet may have been joined since this process started, and says itself if it has not.
-        match self.is_configured
-            || self.link.kind() == ProviderKind::Fleet
-            || is_here && agent.is_none()
-        {
+        match self.is_configured || is_fleet || is_here && agent.is_none() {
             true => Ok(()),
             false => Err(self.link.missing("what docs/providers.md lists")),
         }
@@ -142,12 +129,11 @@ impl Provider for Delegate {
     }
 
     fn standing(&self) -> Standing {
-        let (is_configured, is_fleet) =
-            (self.is_configured, self.link.kind() == ProviderKind::Fleet);
-        let takes_steps = is_fleet || self.link.kind() == ProviderKind::Dvm;
+        let Offer { most, takes_steps, is_fleet, .. } = self.offer();
+        let is_configured = self.is_configured;
         // Every job asks this of every provider, so one that is not in use reads no file.
         let latency = if is_configured { self.latency() } else { Latency::default() };
-        let max_memory_mb = if is_configured { self.offer().most.memory_mib } else { 0 };
+        let max_memory_mb = if is_configured { most.memory_mib } else { 0 };
         Standing { is_configured, latency, max_memory_mb, takes_steps, is_fleet }
     }
 
@@ -185,10 +171,7 @@ impl Provider for Delegate {
             notify,
         };
         let ran = self.backend().submit(&plan, stdin).and_then(|(sandbox, process)| {
-            // Its protocol does not show when a job starts.
-            if self.link.kind() != ProviderKind::Ci {
-                self.measure(began);
-            }
+            self.measure(began);
             let bounds = Bounds {
                 what: "job",
                 limit_ms: terms.limits.max_duration_ms,
@@ -214,9 +197,7 @@ impl Provider for Delegate {
     }
 
     fn sessions(&self) -> Option<&dyn SessionProvider> {
-        let has_none =
-            matches!(self.link.kind(), ProviderKind::Ci | ProviderKind::Dvm | ProviderKind::Fleet);
-        (!has_none).then_some(self)
+        self.offer().capabilities.interactive.then_some(self)
     }
 }
 

@@ -14,7 +14,7 @@ use pinfold_model::{
     Capabilities, DataFormat, Error, FleetRunner, Limits, Outcome, Result, Status, Stream, code,
 };
 
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Sink, Source, gather};
+use crate::backend::{Backend, Offer, PINFOLD_START_MS, Plan, Process, Sandbox, Sink, Source, gather};
 use crate::drive::KILL;
 use crate::link::{Link, brief, in_doubt};
 use crate::lock;
@@ -60,7 +60,13 @@ impl Backend for Fleet {
     fn offer(&self) -> Offer {
         let capabilities =
             Capabilities { git_clone: true, streaming: true, ..Capabilities::default() };
-        Offer { capabilities, ..Offer::new("A fleet", 100) }
+        Offer {
+            capabilities,
+            unseen_start_ms: Some(PINFOLD_START_MS),
+            takes_steps: true,
+            is_fleet: true,
+            ..Offer::new("A fleet", 100)
+        }
     }
 
     /// Each runner refuses for itself what it cannot enforce.

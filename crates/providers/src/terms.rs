@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pinfold_engine::{Leniency, ProviderKind, Request};
+use pinfold_engine::{Leniency, Request};
 use pinfold_model::units::MIB;
 use pinfold_model::{
     Error, Guard, ImageRef, Job, Limits, Provenance, RegistryRef, Result, Unattested, code, units,
@@ -39,7 +39,7 @@ impl Terms {
         let mut terms = Self::new(link, request.limits);
         backend.weigh(request, &mut terms)?;
         // A fleet's runner can be handed these.
-        if link.kind() != ProviderKind::Fleet {
+        if !offer.is_fleet {
             terms.refuse(&[
                 (!job.secrets.is_empty(), "keep a secret out of a job's reach"),
                 (options.inference.is_some(), "show a job this machine's model server"),

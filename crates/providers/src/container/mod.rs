@@ -99,7 +99,7 @@ impl Backend for Container {
             ProviderKind::Podman => Offer::new("Podman", 400),
             _ => Offer::new("Apple container", 1000),
         };
-        Offer { has_network: false, ..offer }
+        Offer { has_network: false, is_here: true, ..offer }
     }
 
     fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {

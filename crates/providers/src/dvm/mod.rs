@@ -82,7 +82,7 @@ impl Backend for Dvm {
             scratch_disk_mib: 10 << 10,
             ..offer.most
         };
-        Offer { capabilities, most, bid_usd: Some(BID_USD), ..offer }
+        Offer { capabilities, most, bid_usd: Some(BID_USD), takes_steps: true, ..offer }
     }
 
     fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {

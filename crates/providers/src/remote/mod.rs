@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use self::files::RemoteFiles;
 use self::stream::Followed;
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source, gather};
+use crate::backend::{Backend, Offer, PINFOLD_START_MS, Plan, Process, Sandbox, Source, gather};
 use crate::http::{Http, Retry, with_json};
 use crate::link::{Link, in_doubt};
 use crate::terms::Terms;
@@ -82,7 +82,7 @@ impl Backend for Remote {
     }
 
     fn offer(&self) -> Offer {
-        Offer::new("Another Pinfold", 100)
+        Offer { unseen_start_ms: Some(PINFOLD_START_MS), ..Offer::new("Another Pinfold", 100) }
     }
 
     /// It refuses for itself what it cannot enforce.
