@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::Read;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -77,9 +78,9 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
-    /// By default, through the image's own shell and tools.
-    fn files(&self, sandbox: &Sandbox) -> Box<dyn Files> {
-        Box::new(ShellFiles::new(self.link().backend(), sandbox))
+    /// By default, through the image's own shell and tools. They hold `keeper` open.
+    fn files(&self, sandbox: &Sandbox, keeper: UnixStream) -> Box<dyn Files> {
+        Box::new(ShellFiles::new(self.link().backend(), sandbox, keeper))
     }
 
     fn set_paused(&self, _sandbox: &Sandbox, _is_paused: bool) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The files of a session on another Pinfold.
 
 use std::io::{self, Read, Seek, Write};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
@@ -24,8 +25,8 @@ pub(super) struct RemoteFiles {
 }
 
 impl RemoteFiles {
-    pub(super) fn new(remote: &Remote, sandbox: &Sandbox) -> Self {
-        let shell = ShellFiles::new(std::sync::Arc::new(remote.clone()), sandbox);
+    pub(super) fn new(remote: &Remote, sandbox: &Sandbox, keeper: UnixStream) -> Self {
+        let shell = ShellFiles::new(std::sync::Arc::new(remote.clone()), sandbox, keeper);
         Self { remote: remote.clone(), session: sandbox.handle.clone(), shell }
     }
 

@@ -3,6 +3,7 @@
 mod files;
 mod stream;
 
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -168,8 +169,8 @@ impl Backend for Remote {
         }))
     }
 
-    fn files(&self, sandbox: &Sandbox) -> Box<dyn Files> {
-        Box::new(RemoteFiles::new(self, sandbox))
+    fn files(&self, sandbox: &Sandbox, keeper: UnixStream) -> Box<dyn Files> {
+        Box::new(RemoteFiles::new(self, sandbox, keeper))
     }
 
     fn set_paused(&self, sandbox: &Sandbox, is_paused: bool) -> Result<()> {

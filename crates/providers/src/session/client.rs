@@ -1,19 +1,16 @@
 //! A handle on a delegated session.
 
 use std::fs;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, Write};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{
-    Files, Input, LogReader, Output, OutputReader, Session, SessionSpec, Until, Writing,
-};
+use pinfold_engine::{Files, Input, LogReader, Output, OutputReader, Session, SessionSpec, Until};
 use pinfold_model::{
-    CommandInfo, Error, Exec, FileInfo, ImageInfo, Outcome, RegistryRef, Result, SessionInfo,
-    TerminalSize, code,
+    CommandInfo, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo, TerminalSize,
+    code,
 };
 use serde::de::DeserializeOwned;
 
@@ -41,9 +38,6 @@ struct Reader {
 }
 
 struct Piped(UnixStream);
-
-/// The session is in use for as long as the connection is open.
-struct InUse(Box<dyn Files>, #[expect(dead_code, reason = "it is only held")] UnixStream);
 
 impl Client {
     pub(super) fn new(folder: Folder, record: Record, tether: Option<UnixStream>) -> Self {
@@ -156,10 +150,7 @@ impl Session for Client {
 
     fn files(&self) -> Result<Box<dyn Files>> {
         let ((), keeper) = self.converse(&Ask::Use)?;
-        Ok(Box::new(InUse(
-            self.record.link(&self.folder.state).backend().files(&self.record.sandbox),
-            keeper,
-        )))
+        Ok(self.record.link(&self.folder.state).backend().files(&self.record.sandbox, keeper))
     }
 
     fn keep(&self) -> Result<()> {
@@ -224,50 +215,6 @@ impl Input for Piped {
             }
             written => written.map_err(|_| input_closed()),
         }
-    }
-}
-
-impl Files for InUse {
-    fn stat(&mut self, path: &Path, follow: bool) -> Result<FileInfo> {
-        self.0.stat(path, follow)
-    }
-
-    fn list(&mut self, path: &Path) -> Result<Vec<FileInfo>> {
-        self.0.list(path)
-    }
-
-    fn read(
-        &mut self,
-        path: &Path,
-        offset: u64,
-        length: Option<u64>,
-        to: &mut dyn Write,
-    ) -> Result<u64> {
-        self.0.read(path, offset, length, to)
-    }
-
-    fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo> {
-        self.0.write(path, how, from)
-    }
-
-    fn make_folder(&mut self, path: &Path) -> Result<()> {
-        self.0.make_folder(path)
-    }
-
-    fn make_link(&mut self, path: &Path, target: &Path) -> Result<()> {
-        self.0.make_link(path, target)
-    }
-
-    fn set_mode(&mut self, path: &Path, mode: u32) -> Result<()> {
-        self.0.set_mode(path, mode)
-    }
-
-    fn rename(&mut self, from: &Path, to: &Path) -> Result<()> {
-        self.0.rename(from, to)
-    }
-
-    fn remove(&mut self, path: &Path, recursive: bool) -> Result<()> {
-        self.0.remove(path, recursive)
     }
 }
 

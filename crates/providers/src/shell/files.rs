@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::io::{self, Read, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -69,11 +70,13 @@ if [ "$2" ]; then rm -rf "$1"; elif [ -d "$1" -a ! -L "$1" ]; then rmdir "$1"; e
 pub(crate) struct ShellFiles {
     backend: Arc<dyn Backend>,
     sandbox: Sandbox,
+    /// The session is in use for as long as this is open.
+    _keeper: UnixStream,
 }
 
 impl ShellFiles {
-    pub(crate) fn new(backend: Arc<dyn Backend>, sandbox: &Sandbox) -> Self {
-        Self { backend, sandbox: sandbox.clone() }
+    pub(crate) fn new(backend: Arc<dyn Backend>, sandbox: &Sandbox, keeper: UnixStream) -> Self {
+        Self { backend, sandbox: sandbox.clone(), _keeper: keeper }
     }
 
     /// Absolute, so that no tool can take it for an option.
