@@ -16,7 +16,7 @@ use pinfold_model::{
 
 use crate::backend::{Backend, Offer, PINFOLD_START_MS, Plan, Process, Sandbox, Sink, Source, gather};
 use crate::drive::KILL;
-use crate::link::{Link, brief, in_doubt};
+use crate::link::{Link, in_doubt};
 use crate::lock;
 use crate::terms::Terms;
 use crate::vouch::{self, Witness};
@@ -189,14 +189,7 @@ impl Process for Followed {
             }
         });
         let Ended { task, returned, may_have_run } = ended.map_err(in_doubt)?;
-        let ending = task.ending.as_ref().map(|own| &own.error);
-        let ending = ending.map(|own| {
-            Error::new(
-                &brief(&own.code),
-                format!("{}: {}", self.link.id, brief(&own.message)),
-                brief(&own.hint),
-            )
-        });
+        let ending = task.ending.as_ref().map(|own| self.link.relay(&own.error));
         let Some(returned) = returned else {
             let error = ending.unwrap_or_else(|| self.link.lost("the task has no result"));
             let has_failed = task

@@ -91,6 +91,11 @@ impl Link {
         Error::new(code::RUNTIME_UNAVAILABLE, format!("{}: {}", self.id, brief(cause)), hint)
     }
 
+    /// Another Pinfold's error, as this provider's.
+    pub(crate) fn relay(&self, Error { code, message, hint }: &Error) -> Error {
+        Error::new(&brief(code), format!("{}: {}", self.id, brief(message)), brief(hint))
+    }
+
     /// The command may have run.
     pub(crate) fn lost(&self, cause: &str) -> Error {
         in_doubt(self.unavailable(cause))

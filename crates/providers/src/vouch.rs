@@ -8,7 +8,7 @@ use pinfold_model::{
 };
 
 use crate::backend::Sink;
-use crate::link::{Link, brief};
+use crate::link::Link;
 
 /// Passes output on, and remembers what it was.
 pub(crate) struct Witness<'a> {
@@ -48,9 +48,7 @@ impl<'a> Witness<'a> {
         gap: Option<&str>,
     ) -> Result<Execution> {
         let receipt = outcome.receipt.as_ref();
-        let error = outcome.error.map(|Error { code, message, hint }| {
-            Error::new(&brief(&code), format!("{}: {}", link.id, brief(&message)), brief(&hint))
-        });
+        let error = outcome.error.map(|error| link.relay(&error));
         let hash = format!("stdoutSha256:{stdout}");
         let mut ran = Execution {
             command: Vec::from_iter(
