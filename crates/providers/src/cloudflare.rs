@@ -7,7 +7,6 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold_engine::Request;
 use pinfold_model::{Exec, Guard, Limits, Outcome, Prices, Result};
 use reqwest::Method;
-use reqwest::header::CONTENT_TYPE;
 use serde_json::{Value, json};
 
 use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
@@ -127,10 +126,6 @@ impl Console for Bridge {
 
     fn upload(&self, path: &str, bytes: &[u8]) -> Result<()> {
         let Self(Cloudflare { http, .. }, id) = self;
-        let url = http.url(&format!("/v1/sandbox/{id}/file{path}"))?;
-        let sent = http.send((Method::PUT, &url, Retry::Always), &|request| {
-            request.header(CONTENT_TYPE, "application/octet-stream").body(bytes.to_vec())
-        });
-        http.accept(sent?).map(drop)
+        http.upload(Method::PUT, &http.url(&format!("/v1/sandbox/{id}/file{path}"))?, bytes)
     }
 }

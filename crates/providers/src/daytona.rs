@@ -11,7 +11,6 @@ use pinfold_model::{
     Result, WORKSPACE, code,
 };
 use reqwest::Method;
-use reqwest::header::CONTENT_TYPE;
 use serde_json::{Value, json};
 
 use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
@@ -267,9 +266,6 @@ impl Console for Toolbox {
     fn upload(&self, path: &str, bytes: &[u8]) -> Result<()> {
         let http = &self.0.http;
         let url = with_query(http.url_at(&self.1, "/files/upload-v2")?, &[("path", path)]);
-        let sent = http.send((Method::POST, &url, Retry::Always), &|request| {
-            request.header(CONTENT_TYPE, "application/octet-stream").body(bytes.to_vec())
-        });
-        http.accept(sent?).map(drop)
+        http.upload(Method::POST, &url, bytes)
     }
 }

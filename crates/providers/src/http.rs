@@ -113,6 +113,14 @@ impl Http {
         self.json(self.call((Method::GET, url, retry), &Value::Null)?)
     }
 
+    /// Sends a whole file, so a repeat does no harm.
+    pub(crate) fn upload(&self, method: Method, url: &Url, bytes: &[u8]) -> Result<()> {
+        let sent = self.send((method, url, Retry::Always), &|request| {
+            request.header(CONTENT_TYPE, "application/octet-stream").body(bytes.to_vec())
+        });
+        self.accept(sent?).map(drop)
+    }
+
     /// What is gone counts as deleted.
     pub(crate) fn delete(&self, url: &Url) -> Result<()> {
         let answer = self.send((Method::DELETE, url, Retry::Always), &|request| request)?;
