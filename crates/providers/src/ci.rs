@@ -12,10 +12,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Sink, Source, exited};
+use crate::backend::{Backend, Offer, Process, Sandbox, Sink, Source, exited};
 use crate::drive::GRACE;
 use crate::http::{Http, Retry, with_json, with_query};
 use crate::link::{Link, in_doubt};
+use crate::plan::Plan;
 use crate::terms::Terms;
 
 #[derive(Clone)]

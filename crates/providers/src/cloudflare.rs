@@ -9,9 +9,10 @@ use pinfold_model::{Exec, Guard, Limits, Outcome, Prices, Result};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
+use crate::backend::{Backend, Offer, Process, Sandbox, Source};
 use crate::http::{Http, Retry};
 use crate::link::Link;
+use crate::plan::Plan;
 use crate::shell::{Console, Spooled};
 use crate::sse;
 use crate::terms::Terms;

@@ -13,9 +13,10 @@ use pinfold_model::{
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
+use crate::backend::{Backend, Offer, Process, Sandbox, Source};
 use crate::http::{Http, Retry, with_json, with_query};
 use crate::link::Link;
+use crate::plan::Plan;
 use crate::shell::{Console, Spooled};
 use crate::terms::Terms;
 

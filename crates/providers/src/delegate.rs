@@ -13,10 +13,11 @@ use pinfold_model::{
 };
 use serde_json::{Value, json};
 
-use crate::backend::{Backend, Offer, Plan};
+use crate::backend::{Backend, Offer};
 use crate::drive::{Bounds, drive};
 use crate::link::Link;
 use crate::notes::Note;
+use crate::plan::Plan;
 use crate::terms::Terms;
 use crate::{FOLDER, VERSION};
 

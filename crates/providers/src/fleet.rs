@@ -14,10 +14,11 @@ use pinfold_model::{
     Capabilities, DataFormat, Error, FleetRunner, Limits, Outcome, Result, Status, Stream, code,
 };
 
-use crate::backend::{Backend, Offer, PINFOLD_START_MS, Plan, Process, Sandbox, Sink, Source, gather};
+use crate::backend::{Backend, Offer, PINFOLD_START_MS, Process, Sandbox, Sink, Source, gather};
 use crate::drive::KILL;
 use crate::link::{Link, in_doubt};
 use crate::lock;
+use crate::plan::Plan;
 use crate::terms::Terms;
 use crate::vouch::{self, Witness};
 

@@ -13,6 +13,7 @@ mod fleet;
 mod http;
 mod link;
 mod notes;
+mod plan;
 mod remote;
 mod session;
 mod shell;

@@ -10,7 +10,7 @@ use rustix::process::{Resource, getrlimit};
 use super::Container;
 use super::command::PROXIES;
 use super::facts::Image;
-use crate::backend::Plan;
+use crate::plan::Plan;
 
 const USER: (u32, u32) = (1000, 1000);
 

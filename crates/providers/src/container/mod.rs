@@ -16,8 +16,9 @@ use self::attached::Attached;
 use self::command::QUICK;
 pub(crate) use self::command::settled;
 use self::facts::Image;
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
+use crate::backend::{Backend, Offer, Process, Sandbox, Source};
 use crate::link::Link;
+use crate::plan::Plan;
 use crate::terms::Terms;
 
 #[derive(Clone)]

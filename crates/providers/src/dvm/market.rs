@@ -15,9 +15,10 @@ use super::relays::Relays;
 use super::wallet::Wallet;
 use super::wire::{self, DELETION, FEEDBACK, Private, REQUEST, RESULT, tag};
 use super::{BID_USD, Dvm};
-use crate::backend::{Plan, Process, Sandbox, Source, gather};
+use crate::backend::{Process, Sandbox, Source, gather};
 use crate::link::{Link, brief, in_doubt};
 use crate::now_unix;
+use crate::plan::Plan;
 
 const QUOTE_WAIT_MS: u64 = 5000;
 /// For a pull at the seller's, and for the payment.
@@ -41,7 +42,7 @@ pub(super) struct Purse {
 
 pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
     let (link, Request { tab, .. }) = (&dvm.link, plan.request);
-    let job = Job { idempotency_key: None, max_cost_usd: None, ..crate::remote::onward(plan)? };
+    let job = Job { idempotency_key: None, max_cost_usd: None, ..plan.onward()? };
     let stdin_base64 =
         gather(link, input, wire::PIECE_BYTES as u64)?.map(|bytes| BASE64_STANDARD.encode(bytes));
     let is_plain = stdin_base64.is_none() && is_plain(plan);

@@ -18,8 +18,9 @@ use serde_json::{Value, json};
 
 use self::relays::Relays;
 pub use self::seller::{Sale, Seller};
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
+use crate::backend::{Backend, Offer, Process, Sandbox, Source};
 use crate::link::Link;
+use crate::plan::Plan;
 use crate::terms::Terms;
 
 /// For a job that names no cost.

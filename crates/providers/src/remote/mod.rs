@@ -16,9 +16,10 @@ use serde_json::{Value, json};
 
 use self::files::RemoteFiles;
 use self::stream::Followed;
-use crate::backend::{Backend, Offer, PINFOLD_START_MS, Plan, Process, Sandbox, Source, gather};
+use crate::backend::{Backend, Offer, PINFOLD_START_MS, Process, Sandbox, Source, gather};
 use crate::http::{Http, Retry, with_json};
 use crate::link::{Link, in_doubt};
+use crate::plan::Plan;
 use crate::terms::Terms;
 use crate::vouch;
 
@@ -64,19 +65,6 @@ impl Remote {
     }
 }
 
-/// The job with any limits that policy here has lowered, and a key of its own.
-pub(crate) fn onward(plan: &Plan) -> Result<Job> {
-    let (mut job, limits) = (plan.request.job.clone(), plan.terms.limits);
-    let asked = job.admit().or_else(|_| job.admit_session())?;
-    let own = &mut job.resources;
-    own.memory_mib =
-        Some(limits.memory_mib).filter(|mib| *mib < asked.memory_mib).or(own.memory_mib);
-    own.max_duration_ms = Some(limits.max_duration_ms)
-        .filter(|ms| *ms < asked.max_duration_ms)
-        .or(own.max_duration_ms);
-    Ok(Job { idempotency_key: Some(plan.name()), ..job })
-}
-
 impl Backend for Remote {
     fn link(&self) -> &Link {
         &self.link
@@ -109,7 +97,7 @@ impl Backend for Remote {
     }
 
     fn create(&self, plan: &Plan) -> Result<Sandbox> {
-        let (mut job, terms) = (onward(plan)?, plan.terms);
+        let (mut job, terms) = (plan.onward()?, plan.terms);
         // A lifetime that the job states is for the other side to refuse.
         let most_ms = terms.longest_ms.min(pinfold_model::MAX_LIMITS.max_duration_ms);
         let lifetime = (terms.limits.max_duration_ms + LIFETIME_SLACK_MS).min(most_ms);
@@ -143,7 +131,7 @@ impl Backend for Remote {
     }
 
     fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-        let (job, input) = (onward(plan)?, gather(&self.link, input, MAX_INPUT_BYTES)?);
+        let (job, input) = (plan.onward()?, gather(&self.link, input, MAX_INPUT_BYTES)?);
         let accepted = self.order("/v1/jobs", &job, plan, input)?;
         let handle = format!("jobs/{}", self.http.id(&accepted["id"]).map_err(in_doubt)?);
         plan.note(&handle).map_err(in_doubt)?;

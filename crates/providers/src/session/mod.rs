@@ -24,9 +24,9 @@ use pinfold_model::{Job, Result, SessionInfo, SessionState};
 use self::client::Client;
 pub(crate) use self::keeper::keep;
 use self::record::{Folder, Record};
-use crate::backend::Plan;
 use crate::delegate::Delegate;
 use crate::notes::{self, Note};
+use crate::plan::Plan;
 use crate::{VERSION, now_unix};
 
 pub(crate) const FLAG: &str = "--keep-delegated";
