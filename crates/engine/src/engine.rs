@@ -90,11 +90,11 @@ impl Engine {
     /// `None` is the operator.
     pub fn caller<'a>(&'a self, agent: Option<&'a str>) -> Result<Caller<'a>> {
         agent.map(check_agent_name).transpose()?;
-        let settings = agent.map_or(&self.settings.operator, |name| {
-            let table = if name.starts_with(FLEET_AGENTS) { "fleet" } else { name };
+        let table = agent.map(|name| if name.starts_with(FLEET_AGENTS) { "fleet" } else { name });
+        let settings = table.map_or(&self.settings.operator, |table| {
             self.settings.agents.get(table).unwrap_or(AgentSettings::unwritten())
         });
-        Ok(Caller { name: agent, settings, policy: settings.policy() })
+        Ok(Caller { name: agent, table, settings, policy: settings.policy() })
     }
 
     pub fn spending(&self, caller: Caller) -> Result<Spending> {

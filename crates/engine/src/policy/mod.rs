@@ -13,13 +13,15 @@ use self::files::BoundedFiles;
 pub use self::images::{ImageFacts, ImagePattern, Vetting};
 pub use self::powers::Power;
 pub use self::rules::{Budget, Glob, HostPattern, Policy, Prefer};
-use crate::{AgentSettings, FLEET_AGENTS, Files, RunOptions};
+use crate::{AgentSettings, Files, RunOptions};
 
 /// An agent or the operator, with the rules that hold for it.
 #[derive(Clone, Copy)]
 pub struct Caller<'a> {
     /// `None` is the operator.
     pub(crate) name: Option<&'a str>,
+    /// Its table under `[agents]`. Only a fleet's task has one that is not its name.
+    pub(crate) table: Option<&'a str>,
     pub(crate) settings: &'a AgentSettings,
     pub(crate) policy: &'a Policy,
 }
@@ -95,10 +97,8 @@ impl<'a> Caller<'a> {
     }
 
     pub(crate) fn require(self, power: Power) -> Result<()> {
-        match self.name {
-            Some(agent) if !self.settings.powers.contains(&power) => {
-                Err(power.denied(if agent.starts_with(FLEET_AGENTS) { "fleet" } else { agent }))
-            }
+        match self.table {
+            Some(table) if !self.settings.powers.contains(&power) => Err(power.denied(table)),
             _ => Ok(()),
         }
     }
@@ -227,7 +227,7 @@ impl<'a> Caller<'a> {
     pub(crate) fn denied(self, rule: &str, what: &str, cure: &str) -> Error {
         let (who, place) = match (self.name, &self.settings.mount) {
             (Some(agent), Some(_)) => (format!("the agent {agent}"), "its mount file".to_owned()),
-            (Some(agent), None) if agent.starts_with(FLEET_AGENTS) => (
+            (Some(_), None) if self.table != self.name => (
                 "a task".to_owned(),
                 "[agents.fleet.policy] in the runner's config.toml".to_owned(),
             ),

@@ -10,7 +10,8 @@ fn refusal(allowed: &[&str], blocked: &[&str], typed: &str, lineage: &[&str]) ->
     let policy =
         serde_json::json!({"allowed_images": all(allowed), "blocked_images": all(blocked)});
     let policy = serde_json::from_value(policy).unwrap();
-    let caller = Caller { name: None, settings: &AgentSettings::default(), policy: &policy };
+    let caller =
+        Caller { name: None, table: None, settings: &AgentSettings::default(), policy: &policy };
     let reference = spell(&typed).parse().unwrap();
     let lineage = all(&[lineage, &["DIGEST"]].concat());
     let lineage = lineage.iter().map(|name| name.parse().unwrap()).collect();
