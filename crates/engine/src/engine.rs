@@ -1,19 +1,15 @@
-//! Takes an admitted request to a signed outcome, or to a session.
+//! Takes an admitted request to a signed outcome.
 
-use std::io::Write;
 use std::sync::Arc;
-use std::thread;
 
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, Exec, Job, Outcome, Result, SessionInfo, Status, Truncated, code};
+use pinfold_model::{Error, Job, Outcome, Result, code};
 
-use crate::admission::POLL;
 use crate::auth::CallCounts;
-use crate::ledger::First;
 use crate::{
     Admission, AgentSettings, Attachment, Caller, Capture, Execution, FLEET_AGENTS, Images, Keys,
-    Ledger, Notary, Notice, Provider, Request, RunOptions, Secrets, Session, SessionSpec, Settings,
-    Spending, State, Volumes, check_agent_name, random,
+    Ledger, Notary, Notice, Provider, RunOptions, Secrets, Settings, Spending, State, Volumes,
+    check_agent_name, random,
 };
 
 /// How much of each stream an outcome keeps.
@@ -129,68 +125,6 @@ impl Engine {
         self.notary.refuse(new_job_id(), job.digest(), options.provider_id(), error)
     }
 
-    /// Returns once commands can run. The session lives on until it is stopped or its time is up.
-    pub fn start_session(
-        &self,
-        spec: &SessionSpec,
-        notify: &(dyn Fn(Notice) + Sync),
-    ) -> Result<Box<dyn Session>> {
-        let admission = self.admit_session(&new_job_id(), spec)?;
-        self.open_session(admission, Attachment { notify, ..Attachment::default() })
-    }
-
-    /// The attachment gets the output of the job's `commands`, which must all succeed. A repeat gives
-    /// the first session.
-    pub fn open_session(
-        &self,
-        admission: Admission,
-        attachment: Attachment,
-    ) -> Result<Box<dyn Session>> {
-        if admission.is_repeat {
-            return self.first_session(&admission, &attachment);
-        }
-        let session = self.launch(&admission, None, attachment)?;
-        if let Some(command) = &admission.spec.job.command {
-            session.start(&Exec::new(command)).inspect_err(|_| drop(session.remove()))?;
-        }
-        Ok(session)
-    }
-
-    /// Starts an independent session from the present files of `parent`, with a new lifetime and a
-    /// reservation of its own.
-    pub fn fork_session(
-        &self,
-        parent: &dyn Session,
-        notify: &(dyn Fn(Notice) + Sync),
-    ) -> Result<Box<dyn Session>> {
-        let mut spec = parent.spec()?;
-        (spec.job.idempotency_key, spec.job.commands) = Default::default();
-        let admission = self.admit_unkeyed_session(&new_job_id(), spec)?;
-        self.launch(&admission, Some(parent.id()), Attachment { notify, ..Attachment::default() })
-    }
-
-    /// To an agent, anyone else's session does not exist. The operator, `None`, sees all.
-    pub fn session(&self, id: &str, agent: Option<&str>) -> Result<Box<dyn Session>> {
-        for provider in self.providers.iter().filter_map(|provider| provider.sessions()) {
-            if let Some(session) = provider.open(id)?.filter(|found| sees(agent, found.agent())) {
-                return Ok(session);
-            }
-        }
-        let message = format!("there is no session {:?}", &id[..id.floor_char_boundary(64)]);
-        Err(Error::new(code::SESSION_NOT_FOUND, message, "list the sessions, and use one's id"))
-    }
-
-    /// Oldest first, with those that have ended lately.
-    pub fn sessions(&self, agent: Option<&str>) -> Result<Vec<SessionInfo>> {
-        let mut all = Vec::new();
-        for provider in self.providers.iter().filter_map(|provider| provider.sessions()) {
-            all.extend(provider.list()?);
-        }
-        all.retain(|session| sees(agent, session.agent.as_deref()));
-        all.sort_by(|a, b| (a.created_unix, &a.id).cmp(&(b.created_unix, &b.id)));
-        Ok(all)
-    }
-
     /// This machine's images. To pull one, use [`Engine::pull`], which applies policy.
     pub fn images(&self) -> Result<&dyn Images> {
         self.route(DEFAULT_PROVIDER)?.images().ok_or_else(|| lacks(DEFAULT_PROVIDER, "images"))
@@ -238,51 +172,8 @@ impl Engine {
         Ok(self.notary.settle(admission.id.clone(), job.digest(), ran, output))
     }
 
-    /// Once the session is there, it is its provider's to settle.
-    fn launch(
-        &self,
-        admission: &Admission,
-        parent: Option<&str>,
-        attachment: Attachment,
-    ) -> Result<Box<dyn Session>> {
-        let idle_timeout = admission.spec.idle_timeout;
-        self.launch_by(admission, attachment, |provider, request, attachment, ended| {
-            self.set_up_session(provider, request, idle_timeout, parent, attachment, ended)
-        })
-    }
-
-    /// Waits for any approval, and settles the admission if `set_up` fails.
-    pub(crate) fn launch_by<T>(
-        &self,
-        admission: &Admission,
-        attachment: Attachment,
-        set_up: impl FnOnce(&dyn Provider, &Request, Attachment, &mut Option<Outcome>) -> Result<T>,
-    ) -> Result<T> {
-        let provider = self.route(admission.provider_id())?;
-        let (mut ended, notify) = (None, attachment.notify);
-        let started = self.await_approval(admission, &attachment).and_then(|()| {
-            let request = self.request(admission)?;
-            admission.tab.set_under_way();
-            set_up(&**provider, &request, attachment, &mut ended)
-        });
-        started.inspect_err(|error| {
-            let failed = |outcome: Outcome| match outcome.status {
-                // The session's own end is why its commands stopped.
-                Status::TimedOut => outcome,
-                _ => self.notary.sign_again(Outcome {
-                    status: Status::Failed,
-                    error: Some(error.clone()),
-                    ..outcome
-                }),
-            };
-            let outcome = ended.map_or_else(|| self.refusal(admission, error.clone()), failed);
-            let _ = self.settle(admission, &outcome);
-            notify(Notice::SetUpFailed(outcome.into()));
-        })
-    }
-
     /// It is charged for its pull, if that came first, and for its time if it may have run.
-    fn refusal(&self, admission: &Admission, error: Error) -> Outcome {
+    pub(crate) fn refusal(&self, admission: &Admission, error: Error) -> Outcome {
         let Admission { id, spec, tab, is_repeat, .. } = admission;
         // A repeat's id is the first job's, which may yet have another outcome.
         let id = if *is_repeat { new_job_id() } else { id.clone() };
@@ -303,70 +194,6 @@ impl Engine {
         admission.tab.set_under_way();
         admission.tab.bill().map_or(Ok(()), |_| self.ledger.settle(outcome, &self.notary))
     }
-
-    fn replay(&self, id: &str, mut attachment: Attachment) -> Result<Outcome> {
-        (attachment.notify)(Notice::Repeat { id: id.to_owned() });
-        loop {
-            self.await_release(id, &attachment)?;
-            match self.ledger.first(id)? {
-                First::Ended(outcome) => {
-                    let is_lossy = [&outcome.stdout, &outcome.stderr]
-                        .iter()
-                        .any(|kept| kept.contains(char::REPLACEMENT_CHARACTER));
-                    if is_lossy || outcome.truncated != Truncated::default() {
-                        let warning = "this is not the first job's exact output: only its start was kept, and only as text";
-                        (attachment.notify)(Notice::Warning(warning.into()));
-                    }
-                    let _ = attachment.stdout.write_all(outcome.stdout.as_bytes());
-                    let _ = attachment.stderr.write_all(outcome.stderr.as_bytes());
-                    return Ok(*outcome);
-                }
-                First::Forgotten => return Err(first_refused(id)),
-                First::Open => self.recover()?,
-            };
-        }
-    }
-
-    fn first_session(
-        &self,
-        admission: &Admission,
-        attachment: &Attachment,
-    ) -> Result<Box<dyn Session>> {
-        let id = &admission.id;
-        (attachment.notify)(Notice::Repeat { id: id.clone() });
-        self.await_release(id, attachment)?;
-        self.session(id, admission.spec.options.agent.as_deref()).or_else(|gone| {
-            Err(match self.ledger()?.first(id)? {
-                First::Ended(outcome)
-                    if matches!(outcome.status, Status::Failed | Status::TimedOut) =>
-                {
-                    outcome.error.unwrap_or(gone)
-                }
-                First::Forgotten => first_refused(id),
-                _ => {
-                    Error { hint: "it has been removed; use a new idempotency key".into(), ..gone }
-                }
-            })
-        })
-    }
-
-    fn await_release(&self, id: &str, attachment: &Attachment) -> Result<()> {
-        while self.ledger.is_held(id) {
-            attachment.control.check_uncancelled()?;
-            thread::sleep(POLL);
-        }
-        Ok(())
-    }
-}
-
-fn sees(viewer: Option<&str>, owner: Option<&str>) -> bool {
-    viewer.is_none() || viewer == owner
-}
-
-fn first_refused(id: &str) -> Error {
-    let message =
-        format!("the first request with this key, {id}, was refused while this one waited");
-    Error::new(code::IDEMPOTENCY_CONFLICT, message, "nothing ran, so submit it again")
 }
 
 pub fn lacks(provider: &str, what: &str) -> Error {
