@@ -61,7 +61,7 @@ volume=volume/src
 guard builtin::volumes::read_only model/src/attachment.rs '=> Ok(Self::ReadOnly)' '=> Ok(Self::ReadWrite)'
 guard builtin::volumes::write_only $volume/attachment.rs '(Node::new_folder(), Landing::Over(below))' '(below.unwrap_or_else(Node::new_folder), Landing::Whole)'
 guard builtin::volumes::write_only $volume/fuse/requests.rs 'flags.acc_mode() != OpenAccMode::O_WRONLY' 'flags.0 == -1'
-guard builtin::volumes::a_prefix engine/src/admission.rs 'path_prefix: attachment.path_prefix.clone()' 'path_prefix: Default::default()'
+guard builtin::volumes::a_prefix engine/src/request.rs 'path_prefix: attachment.path_prefix.clone()' 'path_prefix: Default::default()'
 guard builtin::volumes::past_max_bytes $volume/attachment.rs 'max_bytes: terms.max_bytes' 'max_bytes: 1 << 40'
 guard volumes::sharing::overlapping $volume/lease.rs 'a.starts_with(b) || b.starts_with(a)' 'a == b'
 guard volumes::sharing::overlapping $volume/lease.rs 'claims.extend((!expired).then_some' 'claims.extend(false.then_some'

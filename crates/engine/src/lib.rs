@@ -17,6 +17,7 @@ mod policy;
 mod provider;
 mod recovery;
 mod repeat;
+mod request;
 mod router;
 mod secrets;
 mod session;
