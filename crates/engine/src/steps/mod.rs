@@ -26,7 +26,10 @@ pub use self::out_folder::{Draft, OutFolder};
 pub use self::own_session::OwnSession;
 use crate::attachment::cancelled;
 use crate::engine::{DEFAULT_PROVIDER, lacks};
-use crate::{Attachment, Engine, Execution, Keeping, Notice, Products, Provider, Request, Session};
+use crate::{
+    Attachment, Engine, Execution, Keeping, Notice, Products, Provider, Request, Session,
+    SessionProvider,
+};
 
 /// Beyond a job's time limit, for copying its repository in and its artifacts out.
 pub(crate) const HANDLING: Duration = Duration::from_secs(600);
@@ -41,9 +44,8 @@ impl Tethered {
         keeping: Keeping,
         attachment: &Attachment,
     ) -> Result<Self> {
-        let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
         let keeping = Keeping { tethered: true, ..keeping };
-        Ok(Self(sessions.start(request, keeping, attachment.notify)?.into(), false))
+        Ok(Self(sessions_of(provider)?.start(request, keeping, attachment.notify)?.into(), false))
     }
 
     /// Starts a job's own session with its repository in place, and gives the commit.
@@ -90,7 +92,7 @@ impl Engine {
         mut attachment: Attachment,
     ) -> Result<Execution> {
         let (job, limit_ms) = (request.job, request.limits.max_duration_ms);
-        provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
+        sessions_of(provider)?;
         let clone = self.clone_repo(provider, &request, &attachment)?;
         request.limits.max_duration_ms += HANDLING.as_millis() as u64;
         let (sandbox, commit) =
@@ -157,7 +159,7 @@ impl Engine {
         attachment: Attachment,
         ended: &mut Option<Outcome>,
     ) -> Result<Box<dyn Session>> {
-        let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
+        let sessions = sessions_of(provider)?;
         let keeping = Keeping { idle_timeout, parent, tethered: false };
         if parent.is_some() || !request.job.has_steps() {
             return sessions.start(request, keeping, attachment.notify);
@@ -212,4 +214,8 @@ impl Engine {
         };
         artifacts::collect(request, session, attachment, &mut products.artifacts).and(patch)
     }
+}
+
+fn sessions_of(provider: &dyn Provider) -> Result<&dyn SessionProvider> {
+    provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))
 }

@@ -8,7 +8,7 @@ use std::ops::Bound::{Included, Unbounded};
 use std::path::{Path, PathBuf};
 
 use pinfold_model::units::{MIB, format_size};
-use pinfold_model::{Error, FileKind, Job, Result, WORKSPACE, code};
+use pinfold_model::{Error, FileInfo, FileKind, Job, Result, WORKSPACE, code};
 
 use super::clone;
 use super::copy::{copy_one, copy_tree};
@@ -117,14 +117,7 @@ impl Workshop {
                 {
                     let path = folder.join(&entry.name);
                     if entry.kind == FileKind::Folder || entry.name == *".gitignore" {
-                        copy_one(
-                            from,
-                            &top.join(&path),
-                            &entry,
-                            &mut *self.files,
-                            &path,
-                            &self.control,
-                        )?;
+                        self.copy_in(from, &path, &entry)?;
                     }
                     asked.extend(bytes(&path).iter().chain(&[0]));
                     level.push((path, entry));
@@ -142,18 +135,16 @@ impl Workshop {
                     FileKind::Folder => folders.push(path),
                     // It is there already, and may be read-only.
                     _ if entry.name == *".gitignore" => {}
-                    _ => copy_one(
-                        from,
-                        &top.join(&path),
-                        &entry,
-                        &mut *self.files,
-                        &path,
-                        &self.control,
-                    )?,
+                    _ => self.copy_in(from, &path, &entry)?,
                 }
             }
         }
         Ok(())
+    }
+
+    fn copy_in(&mut self, from: &mut dyn Files, path: &Path, about: &FileInfo) -> Result<()> {
+        let source = Path::new(WORKSPACE).join(path);
+        copy_one(from, &source, about, &mut *self.files, path, &self.control)
     }
 }
 

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Exec, Job, Limits, MAX_LIMITS, Outcome, Result, Status, code};
 
-use super::Tethered;
 use super::commands::last_words;
+use super::{Tethered, sessions_of};
 use crate::admission::POLL;
-use crate::engine::{DEFAULT_PROVIDER, lacks};
+use crate::engine::DEFAULT_PROVIDER;
 use crate::{
     Control, Engine, Files, Keeping, NetworkGrant, Request, RunOptions, Session, Tab, Vetting,
     new_job_id,
@@ -86,8 +86,7 @@ impl Engine {
             vetting: Vetting::default(),
             tab: &Tab::default(),
         };
-        let provider = self.route(DEFAULT_PROVIDER)?;
-        let sessions = provider.sessions().ok_or_else(|| lacks(DEFAULT_PROVIDER, "sessions"))?;
+        let sessions = sessions_of(&**self.route(DEFAULT_PROVIDER)?)?;
         sessions.start(&request, Keeping { tethered: true, ..Keeping::default() }, &|_| {})
     }
 }
