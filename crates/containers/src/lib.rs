@@ -12,9 +12,9 @@ mod request;
 mod session;
 mod watch;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
-use pinfold_engine::{Caller, Engine, Proof};
+use pinfold_engine::{Caller, Engine, Proof, lock};
 use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
 use pinfold_model::units::format_size;
 use pinfold_model::{Error, ProviderStatus, Result, code};
@@ -138,8 +138,4 @@ fn line(value: &impl Serialize) -> Vec<u8> {
 fn request_too_large() -> Error {
     let message = format!("the request is larger than {}", format_size(MAX_DOCUMENT_BYTES));
     Error::new(code::BODY_TOO_LARGE, message, "put bulk data in `files`")
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, Vitals, code};
 
-use crate::{ArtifactSink, Files};
+use crate::{ArtifactSink, Files, lock};
 
 const VITALS_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -147,7 +147,7 @@ impl Control {
     }
 
     fn inbox(&self) -> MutexGuard<'_, Inbox> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 

@@ -5,12 +5,11 @@
 
 use std::fs;
 use std::io::ErrorKind;
-use std::time::UNIX_EPOCH;
 
 use pinfold_model::{Digest, Error, Result, code};
 use serde::{Deserialize, Serialize};
 
-use crate::{State, check_agent_name, random};
+use crate::{State, check_agent_name, now_unix, random};
 
 const FOLDER: &str = "keys";
 const VERSION: u32 = 1;
@@ -61,7 +60,7 @@ impl Keys {
             version: VERSION,
             agent: agent.to_owned(),
             hash: Digest::of(&key),
-            created_unix: UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()),
+            created_unix: now_unix(),
             operator: kind == KeyKind::Operator,
         };
         self.0.folder(FOLDER)?;

@@ -28,6 +28,8 @@ mod supervisor;
 mod tab;
 mod volumes;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 pub use admission::Admission;
 pub use attachment::{Attachment, Control, Notice, Order, cancelled};
 pub use auth::{AuthMethod, AuthState, Challenge, NostrKey, Proof, RateLimit, SignedChallenge};
@@ -67,6 +69,15 @@ pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("every supported system has a source of randomness");
     bytes
+}
+
+/// A thread that panicked with the lock does not take the others with it.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn now_unix() -> u64 {
+    now_ms() / 1000
 }
 
 fn now_ms() -> u64 {

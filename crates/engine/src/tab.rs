@@ -1,11 +1,12 @@
 //! What one request has reserved and run up, from its admission until it is settled.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use pinfold_model::{Bill, Error, Result, Status, code, dollars};
 
 use crate::ledger::{Claim, Hold, Ledger};
+use crate::lock;
 
 /// The default is for a request that the ledger has no interest in.
 #[derive(Default)]
@@ -104,7 +105,7 @@ impl Tab {
 
 impl Open {
     fn progress(&self) -> MutexGuard<'_, Progress> {
-        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.progress)
     }
 }
 

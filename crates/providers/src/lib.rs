@@ -21,11 +21,10 @@ mod sse;
 mod terms;
 mod vouch;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::UNIX_EPOCH;
+use std::sync::Arc;
 use std::{env, process};
 
-use pinfold_engine::{Provider, ProviderKind, ProviderSettings, Settings, State};
+use pinfold_engine::{Provider, ProviderKind, ProviderSettings, Settings, State, lock, now_unix};
 use pinfold_fleet::Membership;
 
 use self::delegate::Delegate;
@@ -74,14 +73,6 @@ pub fn init() {
     let _ = rustix::process::setsid();
     let done = State::open(home.as_ref()).and_then(|state| work(&state, &id.to_string_lossy()));
     process::exit(done.is_err().into());
-}
-
-fn now_unix() -> u64 {
-    UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs())
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use pinfold_model::Result;
 
 use super::{AuthMethod, AuthState, CHALLENGE_PREFIX, Proof, RateLimit, auth_failed, rate_limited};
-use crate::{Caller, Engine, NostrKey, SignedChallenge, now_ms};
+use crate::{Caller, Engine, NostrKey, SignedChallenge, lock, now_ms};
 
 /// The calls that each agent and address has made in the present minute.
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub(crate) struct CallCounts(Mutex<(u64, HashMap<String, u32>)>);
 impl CallCounts {
     /// Gives how many more it may make.
     fn count(&self, who: String, limit: u32, resets_at: u64) -> Result<u32> {
-        let (minute, counts) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (minute, counts) = &mut *lock(&self.0);
         if std::mem::replace(minute, resets_at) != resets_at {
             counts.clear();
         }

@@ -21,7 +21,7 @@ mod tests;
 
 use std::fs::File;
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
@@ -33,7 +33,7 @@ pub(crate) use self::holds::{Hold, Orphan};
 pub use self::report::{AgentCost, Entry, Period, Spending};
 pub(crate) use self::reserve::{Claim, Kind, Reserved};
 pub use self::settle::First;
-use crate::{LedgerSettings, State, now_ms};
+use crate::{LedgerSettings, State, lock, now_ms};
 
 const VERSION: u32 = 1;
 const DAY_MS: u64 = 86_400_000;
@@ -87,7 +87,7 @@ impl Ledger {
     }
 
     fn using<T>(&self, work: impl FnOnce(&mut Connection) -> Step<T>) -> Result<T> {
-        let mut database = self.database.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut database = lock(&self.database);
         let done = match &mut *database {
             Some(database) => work(database),
             none => self.connect().and_then(|database| work(none.insert(database))),

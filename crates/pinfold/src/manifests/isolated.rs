@@ -5,7 +5,7 @@ use std::io::{self, Cursor, Write};
 use std::sync::{Mutex, PoisonError};
 
 use pinfold_engine::{
-    ArtifactSink, Attachment, Draft, Files, Notice, OutFolder, RunOptions, new_job_id,
+    ArtifactSink, Attachment, Draft, Files, Notice, OutFolder, RunOptions, lock, new_job_id,
 };
 use pinfold_local::NEEDS_IMAGE;
 use pinfold_manifest::{FILES_FOLDER, Manifest};
@@ -43,7 +43,7 @@ impl Pinfold {
         let prepare = || {
             let Some((recipe, name)) = &needs else { return Ok(()) };
             let policy = engine.caller(call.options.agent.as_deref())?.rules().policy;
-            let mut log = log.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut log = lock(&log);
             let mut builder = self.builder(&mut **log).within(policy, &control);
             builder.build_once(recipe, name, &|| (attachment.notify)(Notice::Building))
         };
@@ -142,7 +142,7 @@ impl ArtifactSink for Outputs<'_> {
         let binding = path.split_once('/').and_then(|(_, key)| self.manifest.outputs.get(key));
         let binding = binding.ok_or_else(|| io::Error::other("an output must be one file"))?;
         let (file, draft) = self.workspace.draft(&self.tokens.fill(&binding.path))?;
-        self.drafts.lock().unwrap_or_else(PoisonError::into_inner).push(draft);
+        lock(&self.drafts).push(draft);
         Ok(file)
     }
 }
