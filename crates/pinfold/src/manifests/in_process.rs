@@ -5,8 +5,7 @@ use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
-use pinfold_engine::{Attachment, Capture, Execution, new_job_id};
-use pinfold_model::units::MIB;
+use pinfold_engine::{Attachment, Capture, Execution, KEPT_OUTPUT_BYTES, new_job_id};
 use pinfold_model::{Error, Guard, Job, Outcome, Provenance, Result, Status, Usage, code};
 use serde_json::Value;
 
@@ -53,7 +52,7 @@ impl Pinfold {
         let result = catch_unwind(AssertUnwindSafe(|| function(input)))
             .unwrap_or_else(|_| Err("it panicked".to_owned()));
         let [mut stdout, mut stderr] = [attachment.stdout, attachment.stderr]
-            .map(|stream| Capture::new(stream, 10 * MIB as usize));
+            .map(|stream| Capture::new(stream, KEPT_OUTPUT_BYTES));
         let _ = match &result {
             Ok(value) => stdout.write_all(format!("{value}\n").as_bytes()),
             Err(text) => stderr.write_all(format!("{text}\n").as_bytes()),
