@@ -14,10 +14,11 @@ use pinfold_model::{
     Capabilities, DataFormat, Error, FleetRunner, Limits, Outcome, Result, Status, Stream, code,
 };
 
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Sink, Source, gather};
+use crate::backend::{Backend, Offer, PINFOLD_START_MS, Process, Sandbox, Sink, Source, gather};
 use crate::drive::KILL;
-use crate::link::{Link, brief, in_doubt};
+use crate::link::{Link, in_doubt};
 use crate::lock;
+use crate::plan::Plan;
 use crate::terms::Terms;
 use crate::vouch::{self, Witness};
 
@@ -60,7 +61,13 @@ impl Backend for Fleet {
     fn offer(&self) -> Offer {
         let capabilities =
             Capabilities { git_clone: true, streaming: true, ..Capabilities::default() };
-        Offer { capabilities, ..Offer::new("A fleet", 100) }
+        Offer {
+            capabilities,
+            unseen_start_ms: Some(PINFOLD_START_MS),
+            takes_steps: true,
+            is_fleet: true,
+            ..Offer::new("A fleet", 100)
+        }
     }
 
     /// Each runner refuses for itself what it cannot enforce.
@@ -183,14 +190,7 @@ impl Process for Followed {
             }
         });
         let Ended { task, returned, may_have_run } = ended.map_err(in_doubt)?;
-        let ending = task.ending.as_ref().map(|own| &own.error);
-        let ending = ending.map(|own| {
-            Error::new(
-                &brief(&own.code),
-                format!("{}: {}", self.link.id, brief(&own.message)),
-                brief(&own.hint),
-            )
-        });
+        let ending = task.ending.as_ref().map(|own| self.link.relay(&own.error));
         let Some(returned) = returned else {
             let error = ending.unwrap_or_else(|| self.link.lost("the task has no result"));
             let has_failed = task

@@ -16,8 +16,9 @@ use self::attached::Attached;
 use self::command::QUICK;
 pub(crate) use self::command::settled;
 use self::facts::Image;
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
+use crate::backend::{Backend, Offer, Process, Sandbox, Source};
 use crate::link::Link;
+use crate::plan::Plan;
 use crate::terms::Terms;
 
 #[derive(Clone)]
@@ -99,7 +100,7 @@ impl Backend for Container {
             ProviderKind::Podman => Offer::new("Podman", 400),
             _ => Offer::new("Apple container", 1000),
         };
-        Offer { has_network: false, ..offer }
+        Offer { has_network: false, is_here: true, ..offer }
     }
 
     fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {

@@ -18,8 +18,9 @@ use serde_json::{Value, json};
 
 use self::relays::Relays;
 pub use self::seller::{Sale, Seller};
-use crate::backend::{Backend, Offer, Plan, Process, Sandbox, Source};
+use crate::backend::{Backend, Offer, Process, Sandbox, Source};
 use crate::link::Link;
+use crate::plan::Plan;
 use crate::terms::Terms;
 
 /// For a job that names no cost.
@@ -82,7 +83,7 @@ impl Backend for Dvm {
             scratch_disk_mib: 10 << 10,
             ..offer.most
         };
-        Offer { capabilities, most, bid_usd: Some(BID_USD), ..offer }
+        Offer { capabilities, most, bid_usd: Some(BID_USD), takes_steps: true, ..offer }
     }
 
     fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {
