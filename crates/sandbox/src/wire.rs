@@ -28,6 +28,8 @@ pub(crate) const SIGNAL_MARKED: u32 = 7;
 /// To the init, with a socket on which a new process is to answer [`file`] requests.
 pub(crate) const SERVE_FILES: u32 = 8;
 
+/// From the launcher, first of all.
+pub(crate) const BORN: u32 = 11;
 /// From the launcher: the root is ready for the plan's hooks.
 pub(crate) const HOOKS: u32 = 12;
 /// From the launcher, with a FUSE device that it has mounted. Values: its place in the plan.

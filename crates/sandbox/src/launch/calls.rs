@@ -16,6 +16,11 @@ pub(super) struct Program {
     pointers: Vec<*const c_char>,
 }
 
+// SAFETY: the pointers lead only into `arguments`, which nothing changes.
+unsafe impl Send for Program {}
+// SAFETY: as above.
+unsafe impl Sync for Program {}
+
 impl Program {
     pub(super) fn new(path: CString, rest: impl IntoIterator<Item = CString>) -> Self {
         let arguments: Vec<_> = [path].into_iter().chain(rest).collect();

@@ -10,11 +10,13 @@ mod oci;
 mod root;
 mod script;
 mod step;
+mod vfork;
 
 use std::fs::File;
 use std::io::{self, PipeReader, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
@@ -97,7 +99,7 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
     }
 }
 
-fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
+fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<[Step]>)> {
     let runtime =
         plan.runtime.locate(plan.ids).map_err(|o| o.into_error(code::RUNTIME_UNAVAILABLE))?;
     let log =
@@ -131,7 +133,7 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Vec<Step>)> {
     let mut flags = UnshareFlags::NEWNS | UnshareFlags::NEWPID;
     flags.set(UnshareFlags::NEWUSER, plan.ids == Ids::Caller);
     let (child, steps) = script
-        .start(flags, entry.folder.as_ref().map(AsFd::as_fd))
+        .start(control.as_fd(), flags, entry.folder.as_ref().map(AsFd::as_fd))
         .map_err(|error| failed("create namespaces", error))?;
     Ok((
         Launched {
@@ -261,11 +263,12 @@ fn socket_pair() -> Result<(UnixStream, UnixStream)> {
 
 /// A user namespace that shows files of `owner` as files of `job`. Only a process can make one.
 fn owner_map((owner, job): ((u32, u32), (u32, u32))) -> Result<OwnedFd> {
-    let (_ours, theirs) = socket_pair()?;
+    let (ours, theirs) = socket_pair()?;
     let mut script = Script::new(theirs, []);
     script.push(Step::Await { slot: None });
-    let (child, _) =
-        script.start(UnshareFlags::NEWUSER, None).map_err(|e| failed("create namespaces", e))?;
+    let (child, _) = script
+        .start(ours.as_fd(), UnshareFlags::NEWUSER, None)
+        .map_err(|e| failed("create namespaces", e))?;
     ids::map_owner(child.pid, owner, job)?;
     let path = format!("/proc/{}/ns/user", child.pid);
     File::open(&path).map(Into::into).map_err(|error| Error::io("open", &path, error))

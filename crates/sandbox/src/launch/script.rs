@@ -1,12 +1,13 @@
-//! A list of steps, and the raw clone that runs it.
+//! A list of steps, and the clone that runs it.
 
 use std::ffi::CString;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{io, mem};
+use std::{io, mem, thread};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
@@ -14,10 +15,10 @@ use rustix::process::{Pid, Signal, pidfd_send_signal};
 use rustix::thread::UnshareFlags;
 
 use super::step::Step;
+use super::vfork::{Birth, vfork};
+use crate::channel;
 use crate::wire::{self, Header};
-use crate::{channel, signals};
 
-const CLONE_INTO_CGROUP: u64 = 1 << 33;
 /// How long a killed process may take to die. Only one stuck in the kernel takes longer.
 const TEARDOWN: Duration = Duration::from_secs(30);
 
@@ -34,7 +35,8 @@ impl Script {
         let mut kept: Vec<_> = kept.into_iter().chain([control.as_raw_fd()]).collect();
         kept.sort_unstable();
         let last_slot = kept.iter().copied().fold(wire::CONTROL_FD, RawFd::max);
-        Self { steps: vec![Step::KeepOnly(kept), Step::Detach], control, last_slot }
+        let steps = vec![Step::Notify(wire::BORN), Step::KeepOnly(kept), Step::Detach];
+        Self { steps, control, last_slot }
     }
 
     pub(super) fn push(&mut self, step: Step) {
@@ -48,49 +50,34 @@ impl Script {
     }
 
     /// Starts the clone, and gives back the steps so that a failed one can be described.
+    /// `control` is the other end of the clone's socket.
     pub(super) fn start(
         self,
+        control: BorrowedFd,
         namespaces: UnshareFlags,
         cgroup: Option<BorrowedFd>,
-    ) -> io::Result<(Child, Vec<Step>)> {
-        let mut pidfd: RawFd = -1;
-        // SAFETY: all zeros is a valid `clone_args`.
-        let mut arguments: libc::clone_args = unsafe { mem::zeroed() };
-        arguments.flags = u64::from(namespaces.bits()) | libc::CLONE_PIDFD as u64;
-        arguments.pidfd = &raw mut pidfd as u64;
-        arguments.exit_signal = libc::SIGCHLD as u64;
-        if let Some(cgroup) = cgroup {
-            arguments.flags |= CLONE_INTO_CGROUP;
-            arguments.cgroup = cgroup.as_raw_fd() as u64;
+    ) -> io::Result<(Child, Arc<[Step]>)> {
+        let (steps, birth) = (Arc::<[Step]>::from(self.steps), Arc::new(Birth::default()));
+        let (own, theirs, cgroup) = (steps.clone(), self.control, cgroup.map(|fd| fd.as_raw_fd()));
+        let noted = birth.clone();
+        // The thread sleeps until the clone has executed a program or ended.
+        let host = thread::Builder::new()
+            .spawn(move || vfork(namespaces, cgroup, &noted, &|| run(&own, theirs.as_fd())))?;
+        if channel::receive(control).is_err() {
+            host.join().map_err(|_| io::ErrorKind::Other)??;
         }
-        // With signals blocked, none of this program's handlers can run in the clone.
-        let pid = signals::while_blocked(|| {
-            // SAFETY: `std` cannot start a process in new namespaces. Without `CLONE_VM` this is a
-            // fork, and the child only runs steps, which take no lock, and never returns.
-            match unsafe {
-                libc::syscall(libc::SYS_clone3, &raw const arguments, size_of_val(&arguments))
-            } {
-                0 => self.run(),
-                pid => Pid::from_raw(pid.max(0) as i32).ok_or_else(io::Error::last_os_error),
-            }
-        })?;
-        // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
-        let pidfd = unsafe { OwnedFd::from_raw_fd(pidfd) };
-        Ok((Child { pid, pidfd, reaped: false }, self.steps))
+        let (pid, pidfd) = birth.claim().ok_or(io::ErrorKind::Other)?;
+        Ok((Child { pid, pidfd, reaped: false }, steps))
     }
+}
 
-    fn run(&self) -> ! {
-        let control = self.control.as_fd();
-        for (index, step) in self.steps.iter().enumerate() {
-            if let Err(errno) = step.run(control) {
-                let report =
-                    Header::new(wire::STEP_FAILED, index as u32, errno.raw_os_error() as u32);
-                let _ = channel::send(control, report, &[], &[]);
-                break;
-            }
+fn run(steps: &[Step], control: BorrowedFd) {
+    for (index, step) in steps.iter().enumerate() {
+        if let Err(errno) = step.run(control) {
+            let report = Header::new(wire::STEP_FAILED, index as u32, errno.raw_os_error() as u32);
+            let _ = channel::send(control, report, &[], &[]);
+            return;
         }
-        // SAFETY: `_exit` runs none of the parent's exit handlers.
-        unsafe { libc::_exit(1) }
     }
 }
 
