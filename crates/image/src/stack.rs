@@ -18,6 +18,8 @@ use crate::fault::{At, invalid, quoted};
 pub(crate) const OPAQUE: &str = "user.overlay.opaque";
 /// The kernel's own limit.
 const MAX_LINKS: usize = 40;
+/// Each is tried in every layer. No path that the kernel takes has half as many.
+const MAX_STEPS: usize = 4096;
 
 #[derive(Debug, Clone)]
 pub struct LayerStack {
@@ -79,8 +81,15 @@ impl LayerStack {
         let mut trail: Vec<Node> = Vec::new();
         let mut at = PathBuf::new();
         let mut pending: Vec<OsString> = steps(path).collect();
-        let mut links = 0;
+        let (mut links, mut taken) = (0, 0);
         while let Some(step) = pending.pop() {
+            taken += 1;
+            if taken > MAX_STEPS {
+                return Err(invalid(format!(
+                    "{} is too long",
+                    quoted(path.as_os_str().as_bytes())
+                )));
+            }
             if step == ".." {
                 at.pop();
                 trail.pop();

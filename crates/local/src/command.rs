@@ -12,6 +12,9 @@ use crate::trust;
 pub(crate) const DEFAULT_PATH: &str =
     "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
+const MAX_NAME_BYTES: usize = 255;
+const MAX_PATH_FOLDERS: usize = 1024;
+
 /// What every command in one sandbox starts from.
 pub(crate) struct Environment {
     /// A job's own go over these, though it may name none that is reserved.
@@ -97,13 +100,17 @@ impl Environment {
         let mut variables = BTreeMap::from_iter(terminal.then_some(("TERM", "xterm-256color")));
         let given = self.variables.iter().chain(&job.env);
         variables.extend(given.map(|(name, value)| (name.as_str(), value.as_str())));
+        let is_searched = !program.contains('/') && program.len() <= MAX_NAME_BYTES;
+        if is_searched && variables["PATH"].split(':').count() > MAX_PATH_FOLDERS {
+            let message = format!("PATH has more than {MAX_PATH_FOLDERS} folders");
+            return Err(Error::new(code::INVALID_JOB, message, "set a shorter one"));
+        }
         let in_folder =
             |folder: &str| format!("{}/{program}", if folder.is_empty() { "." } else { folder });
         let invocation = Invocation {
-            paths: if program.contains('/') {
-                vec![program.clone()]
-            } else {
-                variables["PATH"].split(':').map(in_folder).collect()
+            paths: match is_searched {
+                true => variables["PATH"].split(':').map(in_folder).collect(),
+                false => vec![program.clone()],
             },
             working_dir: job
                 .start_folder()

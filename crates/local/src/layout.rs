@@ -110,12 +110,19 @@ impl Layout {
         let mut passthrough = gpus.place(&mut skeleton, &mut mounts, &mut covered, ids)?;
         let mut binds: Vec<_> = job.binds.iter().collect();
         binds.sort_by_key(|bind| bind.target.components().count());
+        let mut placed: Vec<(&Path, PathBuf)> = Vec::new();
         for bind in binds {
-            let target = if is_below(&bind.target, &covered) {
-                bind.target.clone()
-            } else {
-                skeleton.resolve(&bind.target)?
+            // One bind inside another stays inside it, wherever the image's links lead.
+            let mut outer = placed.iter().rev();
+            let nested = outer.find_map(|(asked, at)| {
+                Some(at.iter().chain(bind.target.strip_prefix(asked).ok()?).collect())
+            });
+            let target = match nested {
+                Some(target) => target,
+                None if is_below(&bind.target, &covered) => bind.target.clone(),
+                None => skeleton.resolve(&bind.target)?,
             };
+            placed.push((&bind.target, target.clone()));
             check_apart(&target, &fuse_mounts)?;
             let mount = host_mount(bind, target, ids)?;
             if !is_below(&mount.target, &covered) {
@@ -127,7 +134,7 @@ impl Layout {
         }
         covers.extend(hide_state(state, &mounts)?);
         Ok(Self {
-            skeleton: skeleton.into_nodes(),
+            skeleton: skeleton.into_nodes()?,
             scratch_dirs,
             mounts,
             fuse_mounts,

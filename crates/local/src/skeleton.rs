@@ -5,8 +5,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use pinfold_image::LayerStack;
-use pinfold_model::Result;
+use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Ids, Node, NodeKind};
+
+/// Each folder on the way to a node is looked up in every layer.
+const MAX_DEPTH: usize = 64;
 
 pub(crate) struct Skeleton<'a> {
     image: &'a LayerStack,
@@ -28,7 +31,11 @@ impl<'a> Skeleton<'a> {
             }
             _ => None,
         });
-        Ok(self.image.resolve(own_link.as_deref().unwrap_or(path))?.path)
+        let found = self.image.resolve(own_link.as_deref().unwrap_or(path))?.path;
+        if found.iter().count() > MAX_DEPTH {
+            return Err(misplaced(&found, &format!("is more than {MAX_DEPTH} folders down")));
+        }
+        Ok(found)
     }
 
     /// The mode and owner of the image's folder at exactly `path`.
@@ -79,7 +86,19 @@ impl<'a> Skeleton<'a> {
         }
     }
 
-    pub(crate) fn into_nodes(self) -> Vec<Node> {
-        self.nodes.into_values().collect()
+    /// The nodes are made before the root is switched, where a link would lead to the host's files.
+    pub(crate) fn into_nodes(self) -> Result<Vec<Node>> {
+        let parent = |path: &&PathBuf| self.nodes.get(path.parent()?);
+        let is_astray =
+            |path: &&PathBuf| parent(path).is_some_and(|own| !matches!(own.kind, NodeKind::Folder));
+        match self.nodes.keys().find(is_astray) {
+            Some(path) => Err(misplaced(path, "is below something that is not a folder")),
+            None => Ok(self.nodes.into_values().collect()),
+        }
     }
+}
+
+fn misplaced(path: &Path, fault: &str) -> Error {
+    let message = format!("{:.200} {fault}", path.display());
+    Error::new(code::INVALID_JOB, message, "give HOME, or the bind, a plain path")
 }

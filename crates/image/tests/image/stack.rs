@@ -31,6 +31,7 @@ fn links_resolve_inside_the_image() {
         assert_eq!((resolved.path.to_str(), resolved.metadata.is_some()), (Some(real), exists));
     }
     refused(stack.resolve(Path::new("/loop")), code::IMAGE_INVALID, "too many links");
+    refused(stack.resolve("/a/..".repeat(2049).as_ref()), code::IMAGE_INVALID, "too long");
 }
 
 #[test]

@@ -123,3 +123,26 @@ fn a_named_user_gets_its_groups() {
     assert_eq!(rig.sh(&image("root"), "id -u").ok(), "1000\n");
     assert!(rig.sh(&image("ghost"), "true").error("unknown-user").contains("ghost"));
 }
+
+#[test]
+fn an_images_links_cannot_move_one_bind_out_of_another() {
+    let rig = Rig::under(RUNTIME);
+    rig.write("repo/.git/config", "kept\n");
+    let layer = Layer::new().symlink("src", "/x").folder("x").symlink("x/.git", "/y");
+    let image = flags(&rig, "image", Image::busybox().layer(layer));
+    let binds = format!("{image} --bind repo:/src:rw --bind repo/.git:/src/.git");
+    let script = "touch /src/new; echo changed >/src/.git/config; cat /src/.git/config";
+    assert_eq!((rig.sh(&binds, script).ok(), rig.read("repo/new")), ("kept\n".into(), "".into()));
+}
+
+#[test]
+fn no_home_or_path_makes_work_for_the_host() {
+    let rig = Rig::under(RUNTIME);
+    let outside = tempfile::tempdir_in("/tmp").unwrap();
+    let astray = rig.sh(&format!("--image host -e HOME=/x/../var{}", outside.path().display()), "");
+    assert!(astray.error("invalid-job").contains("not a folder"));
+    let deep = rig.sh(&format!("-e HOME={}", "/a".repeat(100)), "");
+    assert!(deep.error("invalid-job").contains("folders down"));
+    let long = rig.sh(&format!("-e PATH={}/bin", ":".repeat(2000)), "");
+    assert!(long.error("invalid-job").contains("PATH"));
+}
