@@ -113,7 +113,8 @@ fn requests() {
             };
             let job = join(std::io::Cursor::new(bytes.to_vec()), sink());
             let gate = http::serve(&connection, job, http::Scheme::Plain, Some(outside));
-            let server = http1::Builder::new().serve_connection(TokioIo::new(server), service_fn(&answer));
+            let server =
+                http1::Builder::new().serve_connection(TokioIo::new(server), service_fn(&answer));
             let _ = tokio::join!(gate, server);
         });
     };

@@ -11,7 +11,8 @@ use hyper::header::HeaderValue;
 use hyper::{Response, ext::ReasonPhrase};
 use memchr::memmem;
 
-/// Holds back only what could be the start of a secret, so that a stream keeps flowing.
+/// Holds back the end of an unfinished line, since no secret spans two. If what it held depended on
+/// the secret, a job could learn that a byte at a time from how replies are split.
 struct Redactor {
     secrets: Vec<Vec<u8>>,
     held: Vec<u8>,
@@ -22,11 +23,9 @@ impl Redactor {
         let mut ready = [&std::mem::take(&mut self.held), bytes].concat();
         self.blank(&mut ready);
         let longest = self.secrets.iter().map(Vec::len).max().unwrap_or(0);
-        let starts_one =
-            |at: &usize| self.secrets.iter().any(|secret| secret.starts_with(&ready[*at..]));
-        if let Some(at) = (ready.len().saturating_sub(longest)..ready.len()).find(starts_one) {
-            self.held = ready.split_off(at);
-        }
+        let tail = ready.iter().rev().take(longest.saturating_sub(1));
+        let held = tail.take_while(|byte| !b"\r\n".contains(byte)).count();
+        self.held = ready.split_off(ready.len() - held);
         ready
     }
 
@@ -105,11 +104,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_cannot_start_a_secret_is_not_held() {
+    fn whole_lines_flow_and_a_good_guess_is_held_as_a_bad_one_is() {
         let mut redactor = Redactor { secrets: vec![b"sk-1".into()], held: Vec::new() };
         assert_eq!(redactor.push(b"data: ask\n\n"), b"data: ask\n\n");
-        assert_eq!(redactor.push(b"ask"), b"a");
-        assert_eq!(redactor.push(b"-1."), b"****.");
+        assert_eq!([redactor.push(b"a xy"), redactor.push(b"\na sk")], [&b"a"[..], b" xy\na"]);
+        assert_eq!(redactor.push(b"-1\n"), b" ****\n");
     }
 
     proptest! {
