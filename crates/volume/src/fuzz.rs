@@ -14,6 +14,7 @@ use crate::tree::{ROOT, Tree};
 fn visit(tree: &mut Tree, folder: u64) -> usize {
     let mut entries = Vec::new();
     let _ = tree.list(folder, 2, |_, name, number, node| {
+        assert!(name != b".." && !name.contains(&b'/'));
         entries.push((name.to_vec(), number, node.is_folder()));
         true
     });
@@ -37,13 +38,20 @@ fn manifests() {
     let commit = volume.head(&mut packer).unwrap().info(&volume);
 
     let chunk = packer.add(Class::SmallFile, b"text").unwrap();
-    let file = |links| Node { size: 4, bytes: 4, links, body: Body::Chunk(chunk), ..Node::new(FileType::RegularFile, 0o644) };
+    let file = |links| Node {
+        size: 4,
+        bytes: 4,
+        links,
+        body: Body::Chunk(chunk),
+        ..Node::new(FileType::RegularFile, 0o644)
+    };
     let (linked, mut sparse, mut folder) = (file(2), file(1), Node::new_folder());
     sparse.set_chunks(&[(0, chunk), (300, chunk)], &mut packer).unwrap();
     folder.set_entries(&vec![(b"a"[..].into(), linked.clone())], &mut packer).unwrap();
     packer.flush().unwrap();
     let nodes = [("b", linked), ("c", folder), ("d", Node::new_link(b"b")), ("gone", sparse)];
-    let sample = encode(&Entries::from_iter(nodes.map(|(name, node)| (name.as_bytes().into(), node))));
+    let sample =
+        encode(&Entries::from_iter(nodes.map(|(name, node)| (name.as_bytes().into(), node))));
 
     let mount = |page: &[u8]| {
         let lease = volume.lease_for("test", None, false).unwrap();
@@ -52,7 +60,14 @@ fn manifests() {
         packer.flush().unwrap();
         let root = Node { body: Body::Pages(vec![page]), links: 2, ..Node::new_folder() };
         let mut other = volume.packer(&lease);
-        let start = Start { lease, packer, commit: commit.clone(), root, max_bytes: 1 << 30, cache_bytes: 64 * CHUNK_BYTES };
+        let start = Start {
+            lease,
+            packer,
+            commit: commit.clone(),
+            root,
+            max_bytes: 1 << 30,
+            cache_bytes: 64 * CHUNK_BYTES,
+        };
         let work = Work::start(&volume, start, None).unwrap();
         let mut tree = work.shared.tree.lock();
         let names = visit(&mut tree, ROOT);
@@ -60,5 +75,7 @@ fn manifests() {
         names
     };
     assert_eq!(mount(&sample), 5);
-    pinfold_testing::fuzz(&[sample], |page| _ = mount(page));
+    let alone = |name: &[u8], node: Node| encode(&vec![(name, node)]);
+    let found = [alone(b"..", file(1)), alone(b"a", Node { bytes: 0, ..file(1) })];
+    pinfold_testing::fuzz(&[&[sample][..], &found].concat(), |page| _ = mount(page));
 }

@@ -58,15 +58,17 @@ impl CommitId {
 
     /// Oldest first. Whatever else has found its way among them is ignored.
     pub(crate) fn all_in(listing: &Listing) -> Vec<Self> {
-        let parse = |name: &String| {
-            let (number, machine) = name.split_once('-')?;
-            let id = Self {
-                number: u64::from_str_radix(number, 16).ok()?,
-                machine: u64::from_str_radix(machine, 16).ok()?,
-            };
-            id.name().ends_with(&format!("/{name}")).then_some(id)
+        listing.objects.keys().filter_map(|name| Self::parse(name)).collect()
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        let (number, machine) = name.split_once('-')?;
+        let id = Self {
+            // So that the next number always exists.
+            number: u64::from_str_radix(number, 16).ok().filter(|number| *number < 1 << 62)?,
+            machine: u64::from_str_radix(machine, 16).ok()?,
         };
-        listing.objects.keys().filter_map(parse).collect()
+        id.name().ends_with(&format!("/{name}")).then_some(id)
     }
 }
 
@@ -90,11 +92,24 @@ impl Commit {
 }
 
 impl Volume {
+    /// Without those that a store has made up.
+    pub(crate) fn list_commits(&self, enough: usize) -> Result<Listing> {
+        let (mut listing, mut later) = (self.stores.list(COMMITS, enough)?, None::<Commit>);
+        self.stores.sift(&mut listing, |name| {
+            let Some(id) = CommitId::parse(name) else { return Ok(false) };
+            if later.as_ref().is_some_and(|later| later.includes(id)) {
+                return Ok(true);
+            }
+            Ok(self.read_commit(id)?.map(|commit| later = Some(commit)).is_some())
+        })?;
+        Ok(listing)
+    }
+
     /// Oldest first, and never empty.
     pub(crate) fn commit_ids(&self, enough: usize) -> Result<Vec<CommitId>> {
         // Read first: another writer may confirm a commit that is newer than the listing.
         let confirmed = self.progress().confirmed;
-        let ids = CommitId::all_in(&self.stores.list(COMMITS, enough)?);
+        let ids = CommitId::all_in(&self.list_commits(enough)?);
         match ids.last() {
             None => Err(damaged("its stores hold no commit")),
             Some(last) if last.number < confirmed => Err(Error {

@@ -163,16 +163,19 @@ impl Volume {
     fn foreign_claims(&self) -> Result<Vec<Claim>> {
         let (stores, own, mut claims) =
             (&self.stores, format!("{:016x}-", self.machine), Vec::new());
-        let listing = stores.list(LEASES, stores.coding.data)?;
+        let read = |name: &str| {
+            stores.get_any(name, |copy| {
+                serde_json::from_slice::<Claim>(&self.keys.open(name, copy)?).ok()
+            })
+        };
+        let mut listing = stores.list(LEASES, stores.coding.data)?;
+        stores.sift(&mut listing, |file| Ok(read(&format!("{LEASES}/{file}"))?.is_some()))?;
         for file in listing.objects.keys() {
             let name = format!("{LEASES}/{file}");
             let stale = match file.strip_prefix(&own) {
                 Some(id) => !self.folder.join(LEASES).join(id).exists(),
                 None => {
-                    let claim = stores.get_any(&name, |copy| {
-                        serde_json::from_slice::<Claim>(&self.keys.open(&name, copy)?).ok()
-                    })?;
-                    let Some(claim) = claim else { continue };
+                    let Some(claim) = read(&name)? else { continue };
                     let expired = claim.expires_unix + MARGIN_SECONDS < unix_now()
                         || self.fence.as_ref().is_some_and(|fence| fence.holder == claim.holder);
                     let holder = format!(

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use pinfold_model::Result;
+use pinfold_model::{Error, Result};
 use rustix::fs::FileType;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,9 @@ use crate::random;
 
 pub(crate) const CHUNK_BYTES: u64 = 512 << 10;
 pub(crate) const MAX_NAME_BYTES: usize = 255;
+pub(crate) const MAX_FILE_BYTES: u64 = 1 << 40;
+/// Of a folder, so that no sum overflows.
+const MAX_TOTAL: u64 = 1 << 62;
 const PAGE_ITEMS: u64 = 256;
 
 pub(crate) type Name = Arc<[u8]>;
@@ -106,22 +109,33 @@ impl Node {
 
     /// Of a folder, in order of name.
     pub(crate) fn entries(&self, blobs: &Blobs) -> Result<Entries> {
-        read_pages(self.pages(), blobs)
+        let entries: Entries = read_pages(self.pages(), blobs)?;
+        let is_sound = entries.iter().all(|(name, node)| is_name(name) && node.is_sound());
+        is_sound.then_some(entries).ok_or_else(malformed)
+    }
+
+    fn is_sound(&self) -> bool {
+        let most = if self.is_folder() { MAX_TOTAL } else { MAX_FILE_BYTES };
+        self.id > 1 && self.size <= MAX_FILE_BYTES && self.bytes.max(self.names) <= most
     }
 
     /// Of a file, each with its index. A chunk may stop short, and what is missing reads as zeros.
     pub(crate) fn chunks(&self, blobs: &Blobs) -> Result<Vec<(u64, Blob)>> {
-        match &self.body {
-            Body::Chunk(blob) => Ok(vec![(0, *blob)]),
-            _ => read_pages(self.pages(), blobs),
-        }
+        let chunks = match &self.body {
+            Body::Chunk(blob) => vec![(0, *blob)],
+            _ => read_pages(self.pages(), blobs)?,
+        };
+        let fits = |(index, blob): &(u64, Blob)| {
+            *index < MAX_FILE_BYTES / CHUNK_BYTES && u64::from(blob.length) <= CHUNK_BYTES
+        };
+        chunks.iter().all(fits).then_some(chunks).ok_or_else(malformed)
     }
 
     pub(crate) fn set_entries(&mut self, entries: &Entries, packer: &mut Packer) -> Result<()> {
         let nodes = || entries.iter().map(|(_, node)| node);
         self.size = nodes().filter(|node| node.is_folder()).count() as u64;
-        self.bytes = nodes().map(|node| node.bytes).sum();
-        self.names = nodes().map(|node| node.names + 1).sum();
+        self.bytes = nodes().fold(0, |sum, node| MAX_TOTAL.min(sum + node.bytes));
+        self.names = nodes().fold(0, |sum, node| MAX_TOTAL.min(sum + node.names + 1));
         self.links = 1 + u32::from(nodes().any(|node| node.links > 1));
         let keys = packer.blobs.volume.keys.clone();
         let ends_page =
@@ -152,8 +166,18 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub(crate) fn read_page<T: DeserializeOwned>(page: &Blob, blobs: &Blobs) -> Result<Vec<T>> {
-    postcard::from_bytes(&blobs.read(page)?)
-        .map_err(|_| damaged("a page of its manifest is malformed"))
+    postcard::from_bytes(&blobs.read(page)?).map_err(|_| malformed())
+}
+
+fn malformed() -> Error {
+    damaged("a page of its manifest is malformed")
+}
+
+/// Any other could lead a download out of its folder.
+fn is_name(name: &[u8]) -> bool {
+    let is_plain =
+        !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| b"/\0".contains(byte));
+    is_plain && name.len() <= MAX_NAME_BYTES
 }
 
 fn read_pages<T: DeserializeOwned>(pages: &[Blob], blobs: &Blobs) -> Result<Vec<T>> {

@@ -18,6 +18,7 @@ use crate::blobs::Blobs;
 use crate::coding::PackId;
 use crate::history::{COMMITS, Commit, CommitId};
 use crate::packer::{PACKS, pack_name};
+use crate::stores::is_ours;
 use crate::{Volume, unix_now};
 
 /// Far longer than any write takes.
@@ -33,7 +34,7 @@ impl Volume {
         let mut claims = self.claims()?;
         claims.retain(|claim| claim.id != lease.claim.id);
         let in_use = claims.iter().map(|claim| claim.since).fold(latest, u64::min);
-        let commits = self.stores.list(COMMITS, all)?;
+        let commits = self.list_commits(all)?;
 
         // The oldest commit to stay is the floor. A commit that the latest left out is yet to be grafted on,
         // and weighed against all that it had not seen.
@@ -91,7 +92,9 @@ impl Volume {
                 .and_then(|about| about.modified())
                 .ok()
                 .and_then(|time| time.elapsed().ok());
-            if entry.file_name().as_encoded_bytes().contains(&b'#') && age > Some(ABANDONED) {
+            let name = entry.file_name();
+            let draft = name.to_str().and_then(|name| name.split_once('#'));
+            if draft.is_some_and(|(name, _)| is_ours(name)) && age > Some(ABANDONED) {
                 let _ = fs::remove_file(entry.path());
             }
         }

@@ -60,7 +60,7 @@ impl Store {
             self.client.head(&self.path(&self.mark())).await.map_err(|error| match error {
                 object_store::Error::NotFound { .. } => {
                     let source = "it lacks this volume, or is out of order; mount it, or if it is new run `pinfold volume repair`";
-                    object_store::Error::Generic { store: "volume", source: source.into() }
+                    super::failure(source)
                 }
                 error => error,
             })?;

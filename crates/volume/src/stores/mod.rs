@@ -12,11 +12,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use pinfold_model::Result;
 use pinfold_model::units::MIB;
+use tokio::task::spawn_blocking;
 
 pub(crate) use self::marks::MARKS;
 pub(crate) use self::place::Place;
@@ -30,6 +31,9 @@ pub(crate) const LAG: Duration = Duration::from_secs(2);
 const WRITE_LAG: Duration = Duration::from_secs(8);
 /// A folder's disk is never filled to the brim, since it may be the one that the state folder is on.
 const RESERVE_BYTES: u64 = 64 * MIB;
+/// After this many in one listing, a store's word alone is no reason to ask for an object.
+const MAX_LIES: usize = 16;
+const MAX_LISTED: usize = 4_000_000;
 /// A commit, a lease or a store's file of a pack is never longer.
 pub(crate) const WHOLE: Range<u64> = 0..32 * MIB;
 
@@ -109,9 +113,12 @@ impl Stores {
         name: &str,
         mut accept: impl FnMut(&[u8]) -> Option<T>,
     ) -> Result<Option<T>> {
-        let (mut round, mut answered) =
-            (self.ask_all(|_, store| store.get(name.to_owned(), WHOLE)), 0);
-        while let Some((_, answer)) = round.next(Duration::MAX) {
+        let mut round = self.ask_all(|_, store| store.get(name.to_owned(), WHOLE));
+        let (mut answered, mut missing) = (0, 0);
+        // What so many lack was never durable.
+        let patience = |missing| if missing < self.coding.data { Duration::MAX } else { LAG };
+        while let Some((_, answer)) = round.next(patience(missing)) {
+            missing += usize::from(matches!(answer, Err(Fault::Missing)));
             answered += usize::from(!matches!(answer, Err(Fault::Failed(_))));
             if let Some(value) = answer.ok().and_then(|copy| accept(&copy)) {
                 return Ok(Some(value));
@@ -148,6 +155,25 @@ impl Stores {
             }
         }
         Ok(listing)
+    }
+
+    /// Drops, last first, what only so few stores list that all may be wrong, unless `is_real`.
+    pub(crate) fn sift(
+        &self,
+        listing: &mut Listing,
+        mut is_real: impl FnMut(&str) -> Result<bool>,
+    ) -> Result<()> {
+        let (mut lies, mut kept) = (vec![0; self.all.len()], BTreeMap::new());
+        while let Some((name, (holders, bytes))) = listing.objects.pop_last() {
+            let is_believed = || holders.iter().any(|store| lies[*store] < MAX_LIES);
+            if holders.len() > self.coding.parity || is_believed() && is_real(&name)? {
+                kept.insert(name, (holders, bytes));
+            } else {
+                holders.iter().for_each(|store| lies[*store] += 1);
+            }
+        }
+        listing.objects = kept;
+        Ok(())
     }
 
     /// From at least `enough` stores.
@@ -188,6 +214,7 @@ impl Store {
 
     async fn put(self: Arc<Self>, name: String, contents: Bytes) -> object_store::Result<()> {
         self.check_mark().await?;
+        self.check_links(&name).await?;
         if let Place::Folder(folder) = &self.place
             && name.starts_with(crate::packer::PACKS)
         {
@@ -195,12 +222,9 @@ impl Store {
             let reserve =
                 if contents.len() as u64 > MIB / 4 { RESERVE_BYTES } else { RESERVE_BYTES / 16 };
             let (folder, needed) = (folder.clone(), contents.len() as u64 + reserve);
-            let free = tokio::task::spawn_blocking(move || rustix::fs::statvfs(&folder)).await?;
+            let free = spawn_blocking(move || rustix::fs::statvfs(&folder)).await?;
             if free.is_ok_and(|disk| disk.f_blocks > 0 && disk.f_bavail * disk.f_frsize < needed) {
-                return Err(object_store::Error::Generic {
-                    store: "folder",
-                    source: "its disk is full".into(),
-                });
+                return Err(failure("its disk is full"));
             }
         }
         self.client.put(&self.path(&name), contents.into()).await.map(drop)
@@ -208,7 +232,19 @@ impl Store {
 
     async fn list(self: Arc<Self>, folder: String) -> object_store::Result<Vec<(String, u64)>> {
         self.check_mark().await?;
-        self.names(&folder).await
+        let mut names = self.names(&folder).await?;
+        names.retain(|(name, _)| is_ours(name));
+        Ok(names)
+    }
+
+    /// The library follows links, and a folder store could point one at this machine's own files.
+    async fn check_links(&self, name: &str) -> object_store::Result<()> {
+        let Some(top) = self.folder() else { return Ok(()) };
+        let folders = [top.join(name.split('/').next().unwrap_or_default()), top];
+        match spawn_blocking(move || folders.iter().any(|folder| folder.is_symlink())).await? {
+            true => Err(failure("it has a link in place of a folder")),
+            false => Ok(()),
+        }
     }
 
     /// With their sizes.
@@ -216,13 +252,26 @@ impl Store {
         let named = |object: object_store::ObjectMeta| {
             (object.location.filename().unwrap_or_default().to_owned(), object.size)
         };
-        self.client.list(Some(&self.path(folder))).map_ok(named).try_collect().await
+        self.check_links(folder).await?;
+        let listed = self.client.list(Some(&self.path(folder))).take(MAX_LISTED + 1);
+        let names: Vec<_> = listed.map_ok(named).try_collect().await?;
+        if names.len() > MAX_LISTED { Err(failure("it lists too many objects")) } else { Ok(names) }
     }
 
     async fn delete(self: Arc<Self>, name: String) -> object_store::Result<()> {
+        self.check_links(&name).await?;
         match self.client.delete(&self.path(&name)).await {
             Err(object_store::Error::NotFound { .. }) => Ok(()),
             deleted => deleted,
         }
     }
+}
+
+/// Whether it could be a commit, a pack or a lease. Nothing else is ever read or removed.
+pub(crate) fn is_ours(name: &str) -> bool {
+    name.len() >= 32 && name.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
+}
+
+fn failure(cause: &str) -> object_store::Error {
+    object_store::Error::Generic { store: "volume", source: cause.into() }
 }

@@ -10,9 +10,8 @@ use rustix::io::Errno;
 use super::{Contents, Result, Tree};
 use crate::cache::Draft;
 use crate::coding::Blob;
-use crate::node::CHUNK_BYTES;
+use crate::node::{CHUNK_BYTES, MAX_FILE_BYTES};
 
-const MAX_FILE_BYTES: u64 = 1 << 40;
 /// A chunk costs memory however little it holds. This is twice what the largest volume needs.
 const MAX_LATER_CHUNKS: usize = 400_000;
 
@@ -222,7 +221,7 @@ impl Tree {
         };
         self.bytes = (self.bytes + after).saturating_sub(before);
         let node = &mut self.change(number)?.node;
-        node.bytes = node.bytes + after - before;
+        node.bytes = (node.bytes + after).saturating_sub(before);
         Ok(())
     }
 

@@ -243,3 +243,22 @@ fn the_cache_is_bounded_and_goes_with_the_job() {
     job.outcome().ok();
     assert!(size_of_all(&rig.path("home/volumes")) < 10_000);
 }
+
+#[test]
+fn a_store_can_neither_make_up_commits_nor_link_to_the_hosts_files() {
+    let rig = Rig::new().with_volume(6);
+    let own = fs::read_dir(rig.path("s0")).unwrap().next().unwrap().unwrap().path();
+    for number in (1000..1100).chain([u64::MAX]) {
+        fs::write(own.join(format!("commits/{number:016x}-{:016x}", 1)), "made up").unwrap();
+    }
+    rig.in_volume("", "echo kept >a").ok();
+    assert_eq!((rig.get("a"), rig.commits()[0].number), ("kept\n".into(), 1));
+
+    let file = format!("host/{}", "0".repeat(32));
+    rig.write(&file, "the host's");
+    fs::remove_dir_all(own.join("packs")).unwrap();
+    std::os::unix::fs::symlink(rig.path("host"), own.join("packs")).unwrap();
+    assert!(rig.volume("rm v").error("store-unavailable").contains("a link"));
+    rig.put("b", "more");
+    assert_eq!(files_below(&rig.path("host")), [rig.path(&file)]);
+}
