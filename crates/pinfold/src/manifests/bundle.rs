@@ -88,10 +88,11 @@ impl Bundle {
             bundle.insert(&Path::new(FILES_FOLDER).join(key), Item::File(path))?;
         }
         for binding in tool.manifest.outputs.values() {
-            if top.join(tokens.fill(&binding.path)).starts_with(&state) {
+            let path = PathBuf::from(tokens.fill(&binding.path));
+            if top.join(&path).starts_with(&state) || is_in_git(&path) {
                 return Err(Error::new(
                     code::INVALID_MANIFEST,
-                    "an output is in the state folder",
+                    "an output is in .git or the state folder",
                     "put it elsewhere",
                 ));
             }
@@ -190,12 +191,18 @@ fn without_scripts(package: &str) -> Result<Option<String>> {
     Ok(has_any.then(|| Value::from(fields).to_string()))
 }
 
+/// Git keeps logins there, and runs what its settings name.
+fn is_in_git(path: &Path) -> bool {
+    path.iter().any(|name| name.eq_ignore_ascii_case(".git"))
+}
+
 /// Where `path` leads, which links must not take out of `top`.
 fn inside(top: &Path, path: &Path) -> Result<PathBuf> {
     let find = |path: &Path| fs::canonicalize(path).map_err(|error| Error::io("find", path, error));
     let (top, found) = (find(top)?, find(&top.join(path))?);
-    Some(found).filter(|found| found.starts_with(&top)).ok_or_else(|| {
-        let message = format!("{} leads out of {}", path.display(), top.display());
+    let is_inside = found.strip_prefix(&top).is_ok_and(|rest| !is_in_git(rest));
+    is_inside.then_some(found).ok_or_else(|| {
+        let message = format!("{} leads out of {}, or into .git", path.display(), top.display());
         Error::new(code::INVALID_MANIFEST, message, "put the file itself there, not a link")
     })
 }

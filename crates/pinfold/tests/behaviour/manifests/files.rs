@@ -93,3 +93,21 @@ fn an_output_replaces_a_file_only_when_the_tool_has_succeeded() {
     assert_eq!([run(3), run(0)], ["report 600\ngood", "report 600\nnew"]);
     rig.tool("--workspace typo", "run: exit 0").error("io");
 }
+
+#[test]
+fn no_token_or_link_leads_into_git() {
+    let rig = Rig::new();
+    rig.write("tool/.git/config", "kept");
+    symlink(".git", rig.path("tool/link")).unwrap();
+    for manifest in [
+        "outputsFiles: {a: {path: .<toolId>/config}}",
+        "inputsFiles: {a: {path: .<toolId>/config}}",
+        "inputsFiles: {a: {path: link/config}}",
+        "code: {sources: [{local: .git/config}]}",
+    ] {
+        let ran =
+            rig.tool("--workspace tool", &format!("id: git\nrun: echo >.files/a\n{manifest}"));
+        assert!(ran.error("invalid-manifest").contains(".git"));
+    }
+    assert_eq!(rig.read("tool/.git/config"), "kept");
+}
