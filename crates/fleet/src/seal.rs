@@ -38,18 +38,24 @@ impl SealKey {
         Address(PublicKey::from(&self.0).to_bytes())
     }
 
-    /// `None` if their key is one with which anyone would know the secret.
+    /// `None` if their key is one with which anyone would know the secret. The submitter is part of
+    /// it, or another could later name the same task and key, and replay the sealed job.
     pub(crate) fn channel(
         &self,
         theirs: Address,
-        (task, attempt): (&str, u64),
+        (submitter, task, attempt): (Address, &str, u64),
         direction: Direction,
     ) -> Option<Channel> {
         let shared =
             Some(self.0.diffie_hellman(&theirs.0.into())).filter(|own| own.was_contributory())?;
-        let material =
-            [shared.as_bytes(), &attempt.to_be_bytes()[..], &[direction as u8], task.as_bytes()]
-                .concat();
+        let material = [
+            shared.as_bytes(),
+            &submitter.0[..],
+            &attempt.to_be_bytes()[..],
+            &[direction as u8],
+            task.as_bytes(),
+        ]
+        .concat();
         let key = UnboundKey::new(
             &AES_256_GCM,
             &blake3::derive_key("pinfold fleet channel 1", &material),
@@ -110,25 +116,26 @@ mod tests {
     #[test]
     fn a_frame_opens_only_for_its_reader_in_its_place() {
         let [submitter, runner, other] = [(); 3].map(|()| SealKey::fresh());
+        let [ada, bob] = [1, 2].map(|byte| Address([byte; 32]));
         let channel = |own: &SealKey, place, direction| {
             own.channel(submitter.public(), place, direction).unwrap()
         };
-        let sent = submitter.channel(runner.public(), ("t", 1), Direction::ToRunner).unwrap().seal(
-            4,
-            Kind::Part,
-            b"key",
-        );
-        let right = channel(&runner, ("t", 1), Direction::ToRunner);
+        let sent = submitter
+            .channel(runner.public(), (ada, "t", 1), Direction::ToRunner)
+            .unwrap()
+            .seal(4, Kind::Part, b"key");
+        let right = channel(&runner, (ada, "t", 1), Direction::ToRunner);
         assert_eq!(right.open(4, sent.clone()), Some((Kind::Part, b"key".to_vec())));
         assert_eq!(right.open(5, sent.clone()), None);
         for wrong in [
-            channel(&other, ("t", 1), Direction::ToRunner),
-            channel(&runner, ("u", 1), Direction::ToRunner),
-            channel(&runner, ("t", 2), Direction::ToRunner),
-            channel(&runner, ("t", 1), Direction::ToSubmitter),
+            channel(&runner, (bob, "t", 1), Direction::ToRunner),
+            channel(&other, (ada, "t", 1), Direction::ToRunner),
+            channel(&runner, (ada, "u", 1), Direction::ToRunner),
+            channel(&runner, (ada, "t", 2), Direction::ToRunner),
+            channel(&runner, (ada, "t", 1), Direction::ToSubmitter),
         ] {
             assert_eq!(wrong.open(4, sent.clone()), None);
         }
-        assert!(submitter.channel(Address([0; 32]), ("t", 1), Direction::ToRunner).is_none());
+        assert!(submitter.channel(Address([0; 32]), (ada, "t", 1), Direction::ToRunner).is_none());
     }
 }

@@ -9,8 +9,8 @@ use pinfold_model::{Error, Result, Stream, code};
 
 use crate::bus::{Desk, PATIENCE, unavailable};
 use crate::dispatcher::{Action, Attempt, Fate, Task, TaskSpec, not_found};
-use crate::seal::{Direction, Kind, parts};
-use crate::{Member, Parcel, SealKey, lock, to_json};
+use crate::seal::{Channel, Direction, Kind, parts};
+use crate::{Address, Member, Parcel, SealKey, lock, to_json};
 
 /// How long a submitter waits out a log that is silent.
 const OUTAGE: Duration = Duration::from_secs(120);
@@ -116,11 +116,7 @@ impl Submission {
     fn explain(&self, mut task: Task) -> Task {
         let words = |attempt: &Attempt| {
             let Fate::Skipped(reason) = &attempt.fate else { return None };
-            let channel = self.key.channel(
-                attempt.seal_key,
-                (&self.id, attempt.number),
-                Direction::ToSubmitter,
-            )?;
+            let channel = self.channel(attempt.seal_key, attempt.number, Direction::ToSubmitter)?;
             serde_json::from_slice::<Error>(
                 &channel.open_alone(&hex::decode(&reason.sealed).ok()?)?,
             )
@@ -135,14 +131,17 @@ impl Submission {
         task
     }
 
+    fn channel(&self, runner: Address, attempt: u64, direction: Direction) -> Option<Channel> {
+        self.key.channel(runner, (self.member.address(), &self.id, attempt), direction)
+    }
+
     fn task(&self) -> Result<Task> {
         self.member.read(|state| state.tasks.get(&self.id).cloned()).ok_or_else(not_found)
     }
 
     /// `None` if the attempt ends with no result. Anything on the subject that is not the next frame is ignored.
     fn read(&self, lead: &Attempt, sink: &mut dyn FnMut(Piece)) -> Result<Option<Returned>> {
-        let channel =
-            self.key.channel(lead.seal_key, (&self.id, lead.number), Direction::ToSubmitter);
+        let channel = self.channel(lead.seal_key, lead.number, Direction::ToSubmitter);
         let mut feed = self.member.bus.feed(&format!("output.{}.{}", self.id, lead.number));
         let (mut returned, mut count) =
             (Returned { attempt: lead.number, ..Returned::default() }, 0);
@@ -196,8 +195,7 @@ impl Submission {
             Some(state.tasks.get(&self.id)?.running().find(|own| own.number == number)?.seal_key)
         };
         self.member.wait(4 * TICK, |state| key(state).is_some()).ok()?;
-        let channel =
-            self.key.channel(self.member.read(key)?, (&self.id, number), Direction::ToRunner)?;
+        let channel = self.channel(self.member.read(key)?, number, Direction::ToRunner)?;
         let (kind, bytes) = parts(&self.parcel).nth(part.try_into().ok()?)?;
         lock(&self.served).insert(number);
         Some(channel.seal(part, kind, bytes))

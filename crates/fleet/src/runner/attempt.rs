@@ -180,7 +180,8 @@ impl Work<'_> {
 
     fn channel(&self, direction: Direction) -> Result<Channel> {
         let (spec, key) = (&self.task.spec, &self.runner.key);
-        let channel = key.channel(spec.seal_key, (&spec.id, self.number), direction);
+        let channel =
+            key.channel(spec.seal_key, (self.task.submitter, &spec.id, self.number), direction);
         channel.ok_or_else(|| {
             Error::new(code::INVALID_JOB, "the task's key is not a sound one", "make another")
         })
