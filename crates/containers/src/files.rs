@@ -3,7 +3,7 @@
 use std::io::{Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use pinfold_engine::{Shelf, Writing, walk};
+use pinfold_engine::{Files, Shelf, Writing, walk};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Artifact, Error, FileKind, Result, code};
 use serde_json::json;
@@ -125,15 +125,20 @@ impl Container {
                 "write less",
             ));
         }
-        self.sandbox()?.files()?.write(path, Writing { offset, mode: None }, &mut bytes).map(drop)
+        self.writable_files()?.write(path, Writing { offset, mode: None }, &mut bytes).map(drop)
     }
 
     #[cfg(target_os = "linux")]
     pub(crate) fn append_file(&self, path: &Path, bytes: &[u8]) -> Result<()> {
-        let mut files = self.sandbox()?.files()?;
+        let mut files = self.writable_files()?;
         self.tree
             .check_size(files.stat(path, true)?.size_bytes.saturating_add(bytes.len() as u64))?;
         files.append(path, bytes)
+    }
+
+    pub(crate) fn writable_files(&self) -> Result<Box<dyn Files>> {
+        self.tree.caller()?.check_writable()?;
+        self.sandbox()?.files()
     }
 
     fn artifacts(&self) -> Vec<Artifact> {

@@ -25,6 +25,8 @@ use crate::{Containers, line, lock};
 /// An errno says little, so this file of the mount has the last error in full.
 const ERROR_FILE: &str = "/error";
 const MAX_HANDLES: usize = 1024;
+/// Each open folder holds its listing.
+const MAX_OPEN_NAMES: usize = 1_000_000;
 
 pub(super) struct Filesystem(pub(super) Arc<Shared>);
 
@@ -197,10 +199,17 @@ impl Shared {
             let save = self.with(number, |handle, tree| Ok(handle.close(tree, false)));
             save.unwrap_or(Ok(()))?;
         }
-        self.tree.session(&id)?.sandbox()?.files()?.set_mode(&file, mode & 0o777)
+        self.tree.session(&id)?.writable_files()?.set_mode(&file, mode & 0o777)
     }
 
     fn list(&self, path: &str) -> Result<Vec<(String, FileType)>> {
+        if lock(&self.folders).values().map(Vec::len).sum::<usize>() > MAX_OPEN_NAMES {
+            return Err(Error::new(
+                code::TOO_MANY_REQUESTS,
+                "the mount has too many open folders",
+                "close some",
+            ));
+        }
         let mut names = self.tree.list(path)?;
         names.extend(path.is_empty().then(|| ERROR_FILE[1..].to_owned()));
         let kind =

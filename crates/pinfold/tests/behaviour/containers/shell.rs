@@ -109,3 +109,19 @@ fn ordinary_tools_work_on_the_mount() {
     assert_eq!(site.path("containers").read_dir().unwrap().count(), 0);
     site.pinfold("mount home").error("mount-failed");
 }
+
+#[test]
+fn an_agent_that_is_made_read_only_changes_no_file_of_its_session() {
+    let site = site("");
+    let mount = Mount::of(&site, "--agent ada");
+    let session = mount.submit(json!({"kind": "interactive"}));
+    mount.await_status(&session, "running");
+    let shell = |line: &str| site.shell(&format!("cd {}/files; {line}", &session[1..])).ok();
+    shell("echo old >f");
+    drop(mount);
+    site.write("home/ada.yaml", "mounts: {/containers: {type: containers, access: read_only}}");
+    site.configure("mount = 'ada.yaml'");
+    let _mount = Mount::of(&site, "--agent ada");
+    assert_eq!(shell("echo new >>f; : >g; chmod 0 f; ls; cat f"), "f\nold\n");
+    site.pinfold(&format!("session rm {}", session.rsplit('/').next().unwrap())).ok();
+}
