@@ -19,6 +19,7 @@ fn references() {
     let pinned = format!("a.test:5000/b/c:v1@{}", Digest::of("image"));
     let samples = [
         &pinned,
+        &"a".repeat(255),
         "python:3.13",
         "oci:./folder:tag",
         "docker-archive:a.tar",
@@ -47,12 +48,12 @@ fn references() {
 
 #[test]
 fn job_files() {
-    let toml = "image = 'python:3.13'\ncommand = ['a', 'b']\nmax_cost_usd = 0.5\n[resources]\n\
+    let toml = "image = 'python:3.13'\ncommand = ['a', 'b']\nmax_cost_usd = 50\n[resources]\n\
                 memory_mib = '1G'\nmax_duration_sec = 1.5\n[env]\nA = 'b'\n[secrets]\nK = 'key@a.test'\n";
     let yaml = "commands: [make]\nartifacts: ['out/*']\nrepo: {url: 'https://a.test/b.git'}\n\
                 gpu: {count: 1, compute_cap: '8.0'}\nvolume_attachments:\n  - volume_name: notes\n";
     let json = r#"{"command": ["a"], "resource_class": "large", "num_runners": 2, "working_dir": "/a",
-        "network": {"mode": "allowlist", "egress_allowlist": [{"host": "a.test", "port": 443}]}}"#;
+        "network": {"mode": "allowlist", "egress_rules": [{"host": "a.test", "port": 443}]}}"#;
     let wide = Vec::from_iter("\u{feff}command: [a]\n".encode_utf16().flat_map(u16::to_le_bytes));
     let samples = [toml.as_bytes(), yaml.as_bytes(), json.as_bytes(), &wide];
     samples.iter().for_each(|sample| drop(Job::from_file("-".as_ref(), sample).unwrap()));

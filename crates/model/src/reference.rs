@@ -126,7 +126,7 @@ impl RegistryRef {
         if !is_registry(registry) {
             return Err(invalid(format!("{registry:?} is not a host with an optional port")));
         }
-        if repository.len() > 255 || !repository.split('/').all(is_path_component) {
+        if !repository.split('/').all(is_path_component) {
             return Err(invalid(format!(
                 "the repository {repository:?} must be lowercase letters and digits, joined by . _ - or /"
             )));
@@ -142,6 +142,9 @@ impl RegistryRef {
         };
         let prefix =
             if registry == DOCKER_HUB && !repository.contains('/') { "library/" } else { "" };
+        if prefix.len() + repository.len() > 255 {
+            return Err(invalid("the repository's name is longer than 255 bytes"));
+        }
         let tag = tag.or(digest.is_none().then_some("latest")).map(str::to_owned);
         Ok(Self { registry, repository: format!("{prefix}{repository}"), tag, digest })
     }

@@ -87,8 +87,8 @@ impl FileAgent {
     /// Some more names in the open folder, or `None` after the last.
     pub fn names(&mut self) -> io::Result<Option<Vec<OsString>>> {
         let entries = self.call(file::ENTRIES, [0; 3], &[])?;
-        let plain = |name: &&[u8]| !matches!(*name, b"" | b"." | b"..") && !name.contains(&b'/');
-        let names = file::names(&entries).filter(plain).map(|name| OsString::from_vec(name.into()));
+        let names =
+            file::names(&entries).filter(is_plain).map(|name| OsString::from_vec(name.into()));
         Ok((!entries.is_empty()).then(|| names.collect()))
     }
 
@@ -191,6 +191,10 @@ impl FileAgent {
     }
 }
 
+fn is_plain(name: &&[u8]) -> bool {
+    !matches!(*name, b"" | b"." | b"..") && !name.contains(&b'/')
+}
+
 /// Up to the first that is malformed.
 fn notifications(mut events: &[u8]) -> impl Iterator<Item = Notification> {
     std::iter::from_fn(move || {
@@ -198,7 +202,8 @@ fn notifications(mut events: &[u8]) -> impl Iterator<Item = Notification> {
         let word = |index: usize| u32::from_ne_bytes(head.as_chunks().0[index]);
         let (padded, rest) = rest.split_at_checked(word(3) as usize)?;
         events = rest;
-        let name = padded.split(|byte| *byte == 0).next().filter(|name| !name.contains(&b'/'))?;
+        let name = padded.split(|byte| *byte == 0).next()?;
+        let name = Some(name).filter(|name| name.is_empty() || is_plain(name))?;
         let (what, name) = (ReadFlags::from_bits_retain(word(1)), OsString::from_vec(name.into()));
         Some(Notification { watch: word(0), what, cookie: word(2), name })
     })
@@ -228,12 +233,15 @@ mod fuzz {
         };
         let entry = reply(&[&[0; 16][..], &24u16.to_ne_bytes(), b"\x08name\0"].concat());
         let change = reply(&[&[0; 12][..], &4u32.to_ne_bytes(), b"new\0"].concat());
+        let upward = reply(&[&[0; 12][..], &2u32.to_ne_bytes(), b".."].concat());
         assert_eq!(agent_that_says(&entry).0.names().unwrap(), Some(vec!["name".into()]));
-        pinfold_testing::fuzz(&[entry, change, reply(&[1; file::STAT_BYTES])], |bytes| {
+        pinfold_testing::fuzz(&[entry, change, upward, reply(&[1; file::STAT_BYTES])], |bytes| {
             let names = agent_that_says(bytes).0.names().ok().flatten().unwrap_or_default();
             assert!(names.iter().all(|name| Path::new(name).file_name() == Some(name)));
-            let changes = agent_that_says(bytes).0.notifications(Duration::ZERO).unwrap_or_default();
-            let is_plain = |name: &OsString| name.is_empty() || Path::new(name).file_name() == Some(name);
+            let changes =
+                agent_that_says(bytes).0.notifications(Duration::ZERO).unwrap_or_default();
+            let is_plain =
+                |name: &OsString| name.is_empty() || Path::new(name).file_name() == Some(name);
             assert!(changes.iter().all(|change| is_plain(&change.name)));
             assert!(agent_that_says(bytes).0.read(0, 8).unwrap_or_default().len() <= 8);
             let _ = agent_that_says(bytes).0.stat_open();

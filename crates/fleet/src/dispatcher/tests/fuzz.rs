@@ -4,23 +4,44 @@ use super::*;
 
 #[test]
 fn transactions() {
-    let mut start = World::new(2, Params { dead_after_blocks: 2, ..Params::default() });
+    let mut start = World::new(2, Params { dead_after_blocks: 3, ..Params::default() });
     start.run(1, |_, _| {});
     start.submit(spec(2)).unwrap();
     let ((runner, attempt), task) = (start.holder(2).unwrap(), || id(2));
     let vote = |change| (FOUNDER, Action::Vote(Proposal { id: "p".into(), era: 0, change }));
-    let submit = (FOUNDER, Action::Submit(TaskSpec { memory_mib: Some(64), max_duration_ms: Some(900), ..spec(3) }.into()));
-    let result = (runner, Action::SubmitResult { task: task(), attempt, result: start.result(runner, 2).into() });
+    let submit = (
+        FOUNDER,
+        Action::Submit(
+            TaskSpec { memory_mib: Some(64), max_duration_ms: Some(900), ..spec(3) }.into(),
+        ),
+    );
+    let result = (
+        runner,
+        Action::SubmitResult { task: task(), attempt, result: start.result(runner, 2).into() },
+    );
     let reason = Reason { code: "no".into(), sealed: "00".into() };
     let set = |name: &str| vote(Change::Set(vec![(name.into(), 100)]));
     let scripts = [
         vec![(1, Action::Register(start.profile(1))), submit.clone()],
         vec![set("cpu_fee_per_core_sec"), submit.clone(), result.clone()],
-        vec![set("dispute_window_blocks"), result, (FOUNDER, Action::Dispute { task: task(), attempt })],
+        vec![
+            set("dispute_window_blocks"),
+            result,
+            (FOUNDER, Action::Dispute { task: task(), attempt }),
+        ],
         vec![vote(Change::Class(Class::standard().remove(0))), submit],
-        vec![vote(Change::Fund { account: start.address(1), amount: 5 }), (1, Action::Transfer { to: start.address(2), amount: 1 })],
-        vec![(runner, Action::SkipTask { task: task(), attempt, retry: Retry::Later, reason }), (FOUNDER, Action::Cancel { task: task(), kill: true })],
-        vec![(1, Action::Heartbeat { position: 1, digest: start.state.digest }), (2, Action::Drain { runner: start.address(2) })],
+        vec![
+            vote(Change::Fund { account: start.address(1), amount: 5 }),
+            (1, Action::Transfer { to: start.address(2), amount: 1 }),
+        ],
+        vec![
+            (runner, Action::SkipTask { task: task(), attempt, retry: Retry::Later, reason }),
+            (FOUNDER, Action::Cancel { task: task(), kill: true }),
+        ],
+        vec![
+            (1, Action::Heartbeat { position: 1, digest: start.state.digest }),
+            (2, Action::Drain { runner: start.address(2) }),
+        ],
     ];
     // A line is who signs it, and the action. The whole also goes into the log as it is.
     let line = |step: &(usize, Action)| [to_json(step), vec![b'\n']].concat();
@@ -30,7 +51,8 @@ fn transactions() {
     let world = std::cell::RefCell::new(World::new(2, Params::default()));
     pinfold_testing::fuzz(&samples, |bytes| {
         let mut world = world.borrow_mut();
-        (world.state, world.log, world.events, world.now_ms) = (start.state.clone(), start.log.clone(), Vec::new(), 0);
+        (world.state, world.log, world.events, world.now_ms) =
+            (start.state.clone(), start.log.clone(), Vec::new(), 0);
         let _ = world.append(bytes.to_vec(), true);
         for line in bytes.split(|byte| *byte == b'\n') {
             if let Ok((who @ 0..=TEE, action)) = serde_json::from_slice(line) {
@@ -38,7 +60,7 @@ fn transactions() {
             }
         }
         // Time passes, so that tasks are lost and settled.
-        for _ in 0..3 {
+        for _ in 0..5 {
             world.now_ms = world.now_ms.saturating_add(world.state.charter.params.block_ms);
             let block = world.state.next_block(&world.members[FOUNDER]);
             let _ = world.act(FOUNDER, block);
