@@ -23,7 +23,7 @@ mod seal;
 mod snapshot;
 mod submission;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use pinfold_engine::lock;
 
 pub use self::audit::{Audit, audit};
 pub use self::dev::DevServers;
@@ -43,8 +43,4 @@ const VERSION: u32 = 1;
 
 fn to_json(value: &impl serde::Serialize) -> Vec<u8> {
     serde_json::to_vec(value).expect("every map's keys are text")
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

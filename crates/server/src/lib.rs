@@ -21,20 +21,11 @@ mod quota;
 mod runs;
 mod service;
 mod sessions;
+mod turn;
 mod viewer;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::UNIX_EPOCH;
+use pinfold_engine::{lock, now_unix};
 
 pub use lifecycle::{Options, serve};
 pub use mcp::McpStdio;
 pub use net::TlsFiles;
-
-/// A panic in one request must not take a lock away from the others.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn now_unix() -> u64 {
-    UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs())
-}

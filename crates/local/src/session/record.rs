@@ -18,7 +18,7 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use pinfold_engine::new_job_id;
 use pinfold_model::{
@@ -241,8 +241,4 @@ fn present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 /// Since it was last changed.
 pub(super) fn age(path: &Path) -> Option<Duration> {
     Some(fs::metadata(path).ok()?.modified().ok()?.elapsed().unwrap_or_default())
-}
-
-pub(super) fn unix_now() -> u64 {
-    UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs())
 }

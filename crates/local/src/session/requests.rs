@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use pinfold_engine::now_unix;
 use pinfold_model::{CommandInfo, EgressRule, Error, Exec, Result, Status, code};
 use pinfold_sandbox::{Ending, NotStarted};
 use rustix::process::Signal;
@@ -13,7 +14,7 @@ use serde_json::{Value, json};
 use super::command::{Command, Run};
 use super::output::input_closed;
 use super::protocol::{Connection, Request};
-use super::record::{Begun, unix_now};
+use super::record::Begun;
 use super::supervisor::{Deadline, Supervisor};
 use super::tree::ProcessTree;
 use crate::ending::not_started;
@@ -244,7 +245,7 @@ impl Supervisor {
             id: number.to_string(),
             command: exec.command.clone(),
             terminal,
-            started_unix: unix_now(),
+            started_unix: now_unix(),
             status: None,
             exit_code: None,
             pid: None,

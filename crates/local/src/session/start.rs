@@ -3,7 +3,7 @@
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Ledger, Notary, Request, Tab, Vetting};
+use pinfold_engine::{Ledger, Notary, Request, Tab, Vetting, now_unix};
 use pinfold_image::{Fetch, Image};
 use pinfold_model::{Error, Exec, ImageRef, Job, Result, SessionInfo, SessionState, WORKSPACE};
 use pinfold_sandbox::{Command, Hierarchies, Plan, Runtime, Sandbox, ScratchKind, Tree};
@@ -14,7 +14,7 @@ use super::clock::Clock;
 use super::commands::Commands;
 use super::launch::Order;
 use super::protocol::Scratch;
-use super::record::{Folder, Record, VERSION, unix_now};
+use super::record::{Folder, Record, VERSION};
 use super::supervisor::Supervisor;
 use crate::command::Environment;
 use crate::ending::{GRACE, not_started, out_of_memory_error};
@@ -75,7 +75,7 @@ impl Supervisor {
         check_working_dir(&mut sandbox, &environment, job)?;
         sandbox.start_clock(Duration::from_millis(limits.max_duration_ms), GRACE);
 
-        let (provenance, created_unix) = (decision.provenance(image.as_ref()), unix_now());
+        let (provenance, created_unix) = (decision.provenance(image.as_ref()), now_unix());
         let info = SessionInfo {
             id: id.clone(),
             provider: provenance.provider.clone(),

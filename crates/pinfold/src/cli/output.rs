@@ -3,10 +3,10 @@
 use std::env;
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
 use std::sync::OnceLock;
-use std::time::UNIX_EPOCH;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use pinfold::{Error, Notice, Result};
+use pinfold_engine::now_unix;
 use pinfold_model::dollars;
 use serde::Serialize;
 
@@ -66,7 +66,7 @@ pub(super) fn listing<T: Serialize, const N: usize>(
 }
 
 pub(super) fn ago(unix_time: u64) -> String {
-    match UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs()).saturating_sub(unix_time) / 60 {
+    match now_unix().saturating_sub(unix_time) / 60 {
         minutes @ 0..120 => format!("{minutes} min ago"),
         minutes @ 120..2880 => format!("{} h ago", minutes / 60),
         minutes => format!("{} days ago", minutes / 1440),

@@ -1,9 +1,8 @@
 //! `pinfold session ls`
 
-use std::time::UNIX_EPOCH;
-
 use clap::Args;
 use pinfold::{CommandInfo, Pinfold, Result, SessionInfo, SessionState};
+use pinfold_engine::now_unix;
 use serde::Serialize;
 use serde_json::json;
 
@@ -48,7 +47,7 @@ impl List {
 }
 
 fn session_row(session: &SessionInfo) -> [String; 6] {
-    let now = UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs());
+    let now = now_unix();
     let (state, left) = match &session.outcome {
         Some(outcome) => (format!("ended ({})", word(outcome.status)), "-".to_owned()),
         None => {
