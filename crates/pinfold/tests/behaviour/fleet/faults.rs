@@ -130,15 +130,15 @@ fn each_task_settles_once_through_the_loss_of_the_leader_and_a_restart_of_everyt
     cluster.await_runners();
 
     cluster.settled(&again.id);
-    let audit = cluster.fleet("audit --json");
+    let mut audit = json!({});
+    eventually("each runner has been heard from, and a snapshot is shared", || {
+        audit = cluster.fleet("audit --json");
+        cluster.addresses.iter().all(|own| audit["agreements"][own].is_u64())
+            && audit["snapshot"].is_u64()
+    });
     let counts =
         ["tasks_accepted", "tasks_settled", "tasks_unsettled"].map(|name| audit[name].clone());
     assert_eq!((json!(counts), &audit["faults"]), (json!([3, 3, 0]), &json!([])), "{audit}");
-    assert!(
-        cluster.addresses.iter().all(|own| audit["agreements"][own].is_u64())
-            && audit["snapshot"].is_u64(),
-        "{audit}"
-    );
 
     cluster.on("new", &format!("fleet join --client {}", cluster.connection())).ok();
     let seen: serde_json::Value =
