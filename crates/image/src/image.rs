@@ -41,6 +41,16 @@ pub struct ImageConfig {
     pub labels: BTreeMap<String, String>,
 }
 
+impl ImageConfig {
+    /// About how much memory its image's record takes.
+    pub(crate) fn weight(&self) -> u64 {
+        let lists = self.env.iter().chain(&self.entrypoint).chain(&self.cmd);
+        let labels = self.labels.iter().flat_map(|(name, value)| [name, value]);
+        let texts = lists.chain(labels).chain(&self.user).chain(&self.working_dir);
+        texts.map(|text| (size_of::<String>() + text.len()) as u64).sum::<u64>() + 4096
+    }
+}
+
 #[derive(Debug, Default, Serialize)]
 pub struct Pruned {
     pub images: Vec<ImageInfo>,

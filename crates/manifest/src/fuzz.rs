@@ -14,7 +14,8 @@ const SAMPLES: [&str; 4] = [
 
 #[test]
 fn manifests() {
-    let parse = |bytes: &[u8]| Manifest::parse("-".as_ref(), bytes, &|_| Ok(b"engine: sandbox".into()));
+    let parse =
+        |bytes: &[u8]| Manifest::parse("-".as_ref(), bytes, &|_| Ok(b"engine: sandbox".into()));
     SAMPLES.iter().for_each(|sample| drop(parse(sample.as_bytes()).unwrap()));
     pinfold_testing::fuzz(&SAMPLES, |bytes| {
         let Ok(manifest) = parse(bytes) else { return };

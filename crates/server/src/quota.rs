@@ -6,8 +6,11 @@ use std::time::Instant;
 
 use pinfold_engine::ServerSettings;
 use pinfold_model::{Error, Result, code};
+use tokio::sync::Semaphore;
 
 use crate::lock;
+
+const TURNS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Use {
@@ -32,6 +35,7 @@ struct Usage {
     held: HashMap<Use, usize>,
     /// Requests that the rate has not yet paid off, as of this time.
     debt: Option<(f64, Instant)>,
+    turns: Option<Arc<Semaphore>>,
 }
 
 /// One unit of a [`Use`], given back when dropped.
@@ -93,6 +97,13 @@ impl Quotas {
         }
         *held += 1;
         Some(Slot { quotas: self, agent: agent.clone(), what })
+    }
+
+    /// For answers that hold an outcome, which as JSON can take 120 MiB.
+    pub(crate) fn turns(&self, agent: &Arc<str>) -> Arc<Semaphore> {
+        let mut agents = lock(&self.agents);
+        let turns = &mut agents.entry(agent.clone()).or_default().turns;
+        turns.get_or_insert_with(|| Semaphore::new(TURNS).into()).clone()
     }
 
     pub(crate) fn total(&self, what: Use) -> usize {

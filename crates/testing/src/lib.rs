@@ -33,15 +33,16 @@ pub fn fuzz(samples: &[impl AsRef<[u8]>], check: impl Fn(&[u8])) {
     let word = select(&WORDS[..]).prop_map(|word| word.as_bytes().to_vec());
     let new = prop_oneof![word, prop::collection::vec(any::<u8>(), 0..3)];
     let inputs = (0..samples.len(), prop::collection::vec((any::<Index>(), 0..3usize, new), 1..4));
-    let result = proptest::test_runner::TestRunner::new(seeded(128)).run(&inputs, |(own, edits)| {
-        let mut bytes = samples[own].as_ref().to_vec();
-        for (place, cut, new) in edits {
-            let start = place.index(bytes.len() + 1);
-            bytes.splice(start..bytes.len().min(start + cut), new);
-        }
-        check(&bytes);
-        Ok(())
-    });
+    let result =
+        proptest::test_runner::TestRunner::new(seeded(128)).run(&inputs, |(own, edits)| {
+            let mut bytes = samples[own].as_ref().to_vec();
+            for (place, cut, new) in edits {
+                let start = place.index(bytes.len() + 1);
+                bytes.splice(start..bytes.len().min(start + cut), new);
+            }
+            check(&bytes);
+            Ok(())
+        });
     result.unwrap_or_else(|failure| panic!("{failure}"));
 }
 
@@ -56,5 +57,8 @@ pub fn fuzz(samples: &[impl AsRef<[u8]>], check: impl Fn(&[u8])) {
     });
     std::fs::write("words", quoted.join("\n")).expect("the words can be written");
     let check = std::panic::AssertUnwindSafe(check);
-    bolero::check!().with_max_len(usize::MAX).with_shrink_time(Default::default()).for_each(move |bytes: &[u8]| (*check)(bytes));
+    bolero::check!()
+        .with_max_len(usize::MAX)
+        .with_shrink_time(Default::default())
+        .for_each(move |bytes: &[u8]| (*check)(bytes));
 }

@@ -6,6 +6,7 @@ use pinfold_model::{Bill, Digest, Error, MAX_COST_USD, Result, code, dollars};
 use rusqlite::{OptionalExtension, Transaction, params};
 use serde::{Deserialize, Serialize};
 
+use super::settle::{KEPT_BYTES, kept_bytes};
 use super::{Durable, Hold, Ledger, Step, column};
 use crate::Budget;
 
@@ -149,6 +150,13 @@ impl Ledger {
                 code::IDEMPOTENCY_CONFLICT,
                 format!("the idempotency key belongs to {id}, which was a different request"),
                 "use a new key for a new request",
+            )
+            .into()),
+            // Even without its output, an outcome has its command.
+            None if kept_bytes(database, agent)? > 2 * KEPT_BYTES => Err(Error::new(
+                code::TOO_MANY_REQUESTS,
+                "the outcomes that are kept for this caller's idempotency keys take too much room",
+                "wait for earlier keys to expire, and pass long text on standard input",
             )
             .into()),
             None => {

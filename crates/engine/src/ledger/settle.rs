@@ -9,7 +9,7 @@ use super::{Durable, Ledger, Step};
 use crate::Notary;
 
 /// How much one agent's large outcomes may take. Past it, they are kept without their output.
-const KEPT_BYTES: u64 = GIB;
+pub(super) const KEPT_BYTES: u64 = GIB;
 const BULKY_BYTES: u64 = 16 * KIB;
 
 /// What has become of the first request with a key.
@@ -71,7 +71,9 @@ impl Ledger {
         let Some((agent, reserved)) = open.optional()? else { return Ok(None) };
         let ((last, total), cost) = (last_settled(database, &agent, None)?, cost_usd.min(reserved));
         database.execute(
-            "UPDATE entries SET status = ?, ended = ?, cost = ?, total = ? WHERE id = ?",
+            // The row is kept for good, and an approver's summary has the whole command.
+            "UPDATE entries SET status = ?, ended = ?, cost = ?, total = ?,
+                 summary = substr(summary, 1, 1000) WHERE id = ?",
             params![
                 serde_json::to_value(status)?.as_str(),
                 // The totals must stay in order even if the clock is set back.
@@ -99,13 +101,10 @@ impl Ledger {
     ) -> Step<()> {
         let mut text = serde_json::to_string(outcome)?;
         let bulk = |text: &str| Some(text.len() as u64).filter(|bytes| *bytes > BULKY_BYTES);
-        if let Some(bytes) = bulk(&text) {
-            let query =
-                "SELECT coalesce(sum(bulk), 0) FROM keys WHERE agent = ? AND bulk IS NOT NULL";
-            if database.query_row(query, [agent], |row| row.get::<_, u64>(0))? + bytes > KEPT_BYTES
-            {
-                text = serde_json::to_string(&notary.without_output(outcome.clone()))?;
-            }
+        if let Some(bytes) = bulk(&text)
+            && kept_bytes(database, agent)? + bytes > KEPT_BYTES
+        {
+            text = serde_json::to_string(&notary.without_output(outcome.clone()))?;
         }
         database.execute(
             "UPDATE keys SET ended = ?, bulk = ?, outcome = ? WHERE id = ?",
@@ -113,4 +112,9 @@ impl Ledger {
         )?;
         Ok(())
     }
+}
+
+pub(super) fn kept_bytes(database: &Transaction, agent: &str) -> Step<u64> {
+    let query = "SELECT coalesce(sum(bulk), 0) FROM keys WHERE agent = ? AND bulk IS NOT NULL";
+    Ok(database.query_row(query, [agent], |row| row.get(0))?)
 }

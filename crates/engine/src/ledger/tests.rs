@@ -68,6 +68,24 @@ fn fits(all: &[Expected], agent: &Option<String>, now: u64, wanted: u64) -> bool
     })
 }
 
+#[test]
+fn long_commands_do_not_fill_the_ledger() {
+    let (_folder, _, ledger) = ledger();
+    let keyed = |id: usize, agent| Claim {
+        key: Some((id.to_string(), Digest::of(""))),
+        ..claim(id, agent, 1)
+    };
+    ledger.reserve(&Claim { summary: "x".repeat(100_000), ..keyed(0, 1) }).unwrap();
+    ledger.close("0", Status::Cancelled, 0).unwrap();
+    let length = ledger.change(Durable::No, |database| {
+        database.execute("UPDATE keys SET bulk = ?", [3 * settle::KEPT_BYTES])?;
+        Ok(database.query_row("SELECT length(summary) FROM entries", [], |row| row.get(0))?)
+    });
+    assert_eq!(length, Ok(1000));
+    assert_eq!(ledger.reserve(&keyed(1, 1)).err().unwrap().code, "too-many-requests");
+    assert!(ledger.reserve(&keyed(2, 0)).is_ok());
+}
+
 fn event() -> impl Strategy<Value = Event> {
     prop_oneof![
         3 => (0usize..2, 1u64..70).prop_map(|(agent, amount)| Event::Reserve(agent, amount)),

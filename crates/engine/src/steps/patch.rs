@@ -110,7 +110,7 @@ impl Workshop {
     fn copy_unignored(&mut self, from: &mut dyn Files, tracked: &BTreeSet<Vec<u8>>) -> Result<()> {
         let (top, mut folders) = (Path::new(WORKSPACE), vec![PathBuf::from(".")]);
         while !folders.is_empty() {
-            let (mut level, mut asked) = (Vec::new(), Vec::new());
+            let (mut level, mut asked, mut held) = (Vec::new(), Vec::new(), 0);
             for folder in std::mem::take(&mut folders) {
                 for entry in
                     from.list(&top.join(&folder))?.into_iter().filter(|entry| entry.name != *".git")
@@ -120,6 +120,16 @@ impl Workshop {
                         self.copy_in(from, &path, &entry)?;
                     }
                     asked.extend(bytes(&path).iter().chain(&[0]));
+                    let target = entry.link_target.as_deref().map_or(0, |own| bytes(own).len());
+                    held += (size_of::<FileInfo>() + 2 * bytes(&path).len() + target) as u64;
+                    if held > MAX_LIST_BYTES {
+                        let message = "the workspace has too many names to make a patch of";
+                        return Err(Error::new(
+                            code::LIMIT_OUT_OF_RANGE,
+                            message,
+                            "list some in .gitignore",
+                        ));
+                    }
                     level.push((path, entry));
                 }
             }

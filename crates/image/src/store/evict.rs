@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use pinfold_model::units::MIB;
 use pinfold_model::{Digest, Error, Result, code};
 
 use super::catalog::{Listed, find};
@@ -87,7 +88,10 @@ impl Store {
             let fetched = images
                 .iter()
                 .filter(|image| image.record.kind == Kind::Fetched && image.uploaders.is_empty());
+            // Every listing holds them all in memory, and an image need have no layer of its own.
+            let records: u64 = fetched.clone().map(|image| image.record.config.weight()).sum();
             layers_of(fetched).values().sum::<u64>() > bytes
+                || records > bytes.clamp(MIB, 256 * MIB)
         })
     }
 

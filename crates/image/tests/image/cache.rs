@@ -40,6 +40,16 @@ fn a_cached_tag_needs_no_network_until_it_is_refreshed() {
 }
 
 #[test]
+fn images_that_are_all_configuration_are_evicted_too() {
+    let bench = Bench::with(|settings| settings.cache_bytes = 1 << 20);
+    for letter in ["a", "b", "c", "d"] {
+        let env = serde_json::json!({"Env": [format!("A={}", letter.repeat(400_000))]});
+        bench.load(&Recipe::words(&[]).configure(|config| config["config"] = env)).unwrap();
+    }
+    assert_eq!(cached(&bench).len(), 2);
+}
+
+#[test]
 fn a_tag_beside_a_digest_is_not_believed() {
     let recipe = Recipe::words(&["f"]);
     let (bench, mock) = (Bench::new(), Mock::serving(&recipe));

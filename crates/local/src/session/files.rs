@@ -16,6 +16,8 @@ use super::file_errors::{At, too_much};
 use super::protocol::Connection;
 
 const MAX_NAMES: usize = 250_000;
+/// Of the links in one folder, which as hard links cost the job almost nothing.
+const MAX_TARGET_BYTES: usize = 32 << 20;
 /// What scratch can hold for a file. In `/tmp`, a job could give one far more.
 const MAX_ATTRIBUTE_BYTES: usize = 4096;
 /// Bounds the stack. No path of 4096 bytes that is in ordinary use comes near it.
@@ -198,11 +200,16 @@ impl Files for SessionFiles {
     }
 
     fn list(&mut self, path: &Path) -> Result<Vec<FileInfo>> {
-        let (folder, mut list) = (self.locate(path)?, Vec::new());
+        let (folder, mut list, mut targets) = (self.locate(path)?, Vec::<FileInfo>::new(), 0);
         for path in self.names(&folder)?.into_iter().map(|name| folder.join(name)) {
             match self.agent.stat(&path, NO_FOLLOW) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 stat => list.push(self.describe(&path, stat.at("inspect", &path)?)),
+            }
+            let target = list.last().and_then(|about| about.link_target.as_ref());
+            targets += target.map_or(0, |target| target.as_os_str().len());
+            if targets > MAX_TARGET_BYTES {
+                return Err(too_much(&folder, "holds too many long links".into()));
             }
         }
         list.sort_by(|a, b| a.name.cmp(&b.name));

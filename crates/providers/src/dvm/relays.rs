@@ -24,6 +24,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 /// Past this many unread events, the relays are left to wait.
 const MAX_UNREAD: usize = 256;
+/// Reading goes on while an answer is awaited, so past this, events are dropped.
+const MAX_UNREAD_BYTES: usize = 64 << 20;
 const MAX_REMEMBERED: usize = 100_000;
 const SUBSCRIPTION: &str = "pinfold";
 
@@ -41,7 +43,8 @@ struct State {
     lines: Vec<Line>,
     /// Sent again after a lost connection, which brings what was missed.
     subscription: Option<String>,
-    events: VecDeque<Event>,
+    /// With their sizes.
+    events: VecDeque<(usize, Event)>,
     seen: HashSet<EventId>,
     /// Each relay's answer to an event that is being published.
     answers: HashMap<EventId, Vec<Result<(), String>>>,
@@ -123,7 +126,10 @@ impl Relays {
     }
 
     pub(super) fn next(&self, patience: Duration) -> Option<Event> {
-        self.wait(patience, |state| !state.events.is_empty()).events.pop_front()
+        self.wait(patience, |state| !state.events.is_empty())
+            .events
+            .pop_front()
+            .map(|(_, event)| event)
     }
 
     /// Returns once any one relay has taken it. Sending an event again does no harm.
@@ -184,7 +190,9 @@ impl State {
         if self.seen.len() > MAX_REMEMBERED {
             self.seen.clear();
         }
-        self.events.extend(event.filter(|event| self.seen.insert(event.id)));
+        let unread: usize = self.events.iter().map(|(bytes, _)| bytes).sum();
+        let event = event.filter(|event| unread < MAX_UNREAD_BYTES && self.seen.insert(event.id));
+        self.events.extend(event.map(|event| (weight(&event), event)));
         match message[0].as_str().unwrap_or_default() {
             "EOSE" | "CLOSED" => self.lines[index].is_caught_up = true,
             "OK" => {
@@ -202,6 +210,14 @@ impl State {
             _ => {}
         }
     }
+}
+
+/// About how much memory it takes.
+pub(super) fn weight(event: &Event) -> usize {
+    let tags = event.tags.iter().map(|tag| {
+        size_of_val(tag) + tag.as_slice().iter().map(|text| 32 + text.len()).sum::<usize>()
+    });
+    4096 + event.content.len() + tags.sum::<usize>()
 }
 
 /// `None` once nobody needs the relays.

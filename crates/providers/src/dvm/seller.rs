@@ -15,7 +15,7 @@ use serde_json::json;
 
 use super::delivery::Delivery;
 use super::money::Rate;
-use super::relays::Relays;
+use super::relays::{Relays, weight};
 use super::wallet::Wallet;
 use super::wire::{self, DELETION, FEEDBACK, HANDLER, Private, REQUEST, tag};
 use crate::drive::TERM;
@@ -26,6 +26,7 @@ use crate::{FOLDER, VERSION, lock};
 /// For a quote, and for an invoice.
 const OFFER_LIFETIME: Duration = Duration::from_secs(60);
 const MAX_OPEN_QUOTES: usize = 1000;
+const MAX_REQUEST_BYTES: usize = 256 << 10;
 /// Customers' clocks may be behind.
 const CLOCK_SLACK_SECS: u64 = 30;
 
@@ -37,6 +38,7 @@ pub struct Seller<'a> {
     image: ImageRef,
     keys: Keys,
     relays: Relays,
+    max_sales: usize,
     /// By their requests.
     running: Mutex<HashMap<EventId, (Event, Control)>>,
 }
@@ -119,7 +121,18 @@ impl<'a> Seller<'a> {
             provider: Some("local".into()),
             ..RunOptions::default()
         };
-        Ok(Self { engine, link, options, image, keys, relays, running: Mutex::default() })
+        // One that has been delivered takes a moment to leave the count.
+        let max_sales = caller.rules().policy.max_concurrent as usize * 2;
+        Ok(Self {
+            engine,
+            link,
+            options,
+            image,
+            keys,
+            relays,
+            max_sales,
+            running: Mutex::default(),
+        })
     }
 
     /// As an npub, for customers' `sellers`.
@@ -157,6 +170,16 @@ impl<'a> Seller<'a> {
                             quotes.get(id).is_some_and(|own| own.request.pubkey == event.pubkey)
                         });
                         let Some(quoted) = own.and_then(|id| quotes.remove(id)) else { continue };
+                        // Its pull comes before the policy's own count, and before any payment.
+                        if lock(&self.running).len() >= self.max_sales {
+                            let busy = Error::new(
+                                code::CONCURRENCY_EXCEEDED,
+                                "the seller is busy",
+                                "ask again",
+                            );
+                            self.refuse(&quoted.request, &busy);
+                            continue;
+                        }
                         let control = Control::default();
                         lock(&self.running)
                             .insert(quoted.request.id, (quoted.request.clone(), control.clone()));
@@ -186,6 +209,9 @@ impl<'a> Seller<'a> {
     /// The price is that of the job's limits, in full.
     fn price(&self, request: Event) -> Result<Quoted> {
         let caller = self.engine.caller(self.options.agent.as_deref())?;
+        if weight(&request) > MAX_REQUEST_BYTES {
+            return Err(Error::new(code::BODY_TOO_LARGE, "the request is too large", "shorten it"));
+        }
         let (job, is_pinfold) = wire::job(&request, &self.image, &|| caller.listed_hosts())?;
         // All customers are one agent, so none may reach what is stored in its name.
         let has_login = job.repo.as_ref().is_some_and(|repo| repo.auth.is_some());

@@ -21,6 +21,7 @@ use crate::agent::Agent;
 use crate::body::upload;
 use crate::failure::{Answer, Failure, internal};
 use crate::follow::{Feed, Presence, resume};
+use crate::turn::Turn;
 use crate::viewer::Viewer;
 
 const SIGNALS: [(&str, Signal); 11] = [
@@ -117,17 +118,27 @@ async fn get_command(
     agent: Agent,
     Ids(CommandId { id, command }): Ids<CommandId>,
     Query(Wait { wait }): Query<Wait>,
-) -> Answer<Json<CommandState>> {
+) -> Answer {
     let presence = Presence::default();
-    let waiter = presence.waiter(&agent);
+    let (waiter, own) = (presence.waiter(&agent), command.clone());
+    let ended = agent.in_session(id.clone(), move |session| waiter.outcome(session, &own));
+    let waited = if wait { Some(ended.await?) } else { None };
+    // Without a turn it is read again later, rather than held meanwhile.
+    let (turn, waited) = match Turn::take_now(&agent) {
+        Some(turn) => (turn, waited),
+        None => {
+            drop(waited);
+            (Turn::take(&agent).await?, None)
+        }
+    };
     let state = agent.in_session(id, move |session| {
-        let waited = wait.then(|| waiter.outcome(session, &command)).transpose()?;
         let info = session.command(&command)?;
         // The two must agree, even if the command ends between the questions.
         let unread = waited.is_none() && info.status.is_some();
-        Ok(CommandState { info, outcome: if unread { session.outcome(&command)? } else { waited } })
+        let outcome = if unread { session.outcome(&command)? } else { waited };
+        turn.answer(&CommandState { info, outcome })
     });
-    Ok(Json(state.await?))
+    Ok(state.await?)
 }
 
 /// Write to a command's input

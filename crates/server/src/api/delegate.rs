@@ -17,6 +17,7 @@ use super::Routes;
 use super::extract::{Fields, Query};
 use crate::agent::Agent;
 use crate::failure::{Answer, invalid};
+use crate::turn::Turn;
 
 /// As much as the protocol's own clients read.
 const MAX_OUTPUT_BYTES: u64 = 32 * MIB;
@@ -109,8 +110,9 @@ async fn delegate(
 ///
 /// One that was refused or lost is an error.
 #[utoipa::path(get, path = "/v1/delegate", params(Endpoint), responses((status = 200, body = Progress)))]
-async fn poll_delegated(agent: Agent, Query(endpoint): Query<Endpoint>) -> Answer<Json<Progress>> {
-    Ok(Json(agent.call(|agent| progress(agent, endpoint.id()?)).await?))
+async fn poll_delegated(agent: Agent, Query(endpoint): Query<Endpoint>) -> Answer {
+    let turn = Turn::take(&agent).await?;
+    Ok(agent.call(|agent| turn.answer(&progress(agent, endpoint.id()?)?)).await?)
 }
 
 /// Cancel a CI client's command

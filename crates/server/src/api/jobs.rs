@@ -25,6 +25,7 @@ use crate::follow::{Feed, resume};
 use crate::history::{Listing, Page, Record};
 use crate::jobs::Submitted;
 use crate::runs::Gauges;
+use crate::turn::Turn;
 use crate::viewer::Viewer;
 
 pub(super) fn routes() -> Routes {
@@ -75,10 +76,10 @@ async fn submit_job(viewer: Viewer, Query(Wait { wait }): Query<Wait>, body: Obj
     if !wait && refusal.is_none() {
         return Ok((StatusCode::ACCEPTED, location, Json(Accepted { id })).into_response());
     }
-    let state = state(&viewer, id, true).await?;
+    let answer = state(&viewer, id, true).await?;
     Ok(match refusal.filter(|_| !wait) {
         Some(error) => (location, Failure(error)).into_response(),
-        None => (location, Json(state)).into_response(),
+        None => (location, answer).into_response(),
     })
 }
 
@@ -95,21 +96,32 @@ async fn get_job(
     viewer: Viewer,
     Ids(Id { id }): Ids<Id>,
     Query(Wait { wait }): Query<Wait>,
-) -> Answer<Json<JobState>> {
-    Ok(Json(state(&viewer, id, wait).await?))
+) -> Answer {
+    state(&viewer, id, wait).await
 }
 
-async fn state(viewer: &Viewer, id: String, wait: bool) -> Answer<JobState> {
+async fn state(viewer: &Viewer, id: String, wait: bool) -> Answer {
+    let own = id.clone();
+    if wait
+        && let Some(running) =
+            viewer.call(move |viewer| viewer.for_job(&own)?.job(&own)).await?.running
+    {
+        let outcome = running.outcome().await;
+        // Otherwise it is read again later, rather than held meanwhile.
+        if let Some(turn) = Turn::take_now(&viewer.agent) {
+            return Ok(turn.answer(&*outcome)?);
+        }
+    }
+    let turn = Turn::take(&viewer.agent).await?;
     let find = move |viewer: &Viewer| {
         let agent = viewer.for_job(&id)?;
-        agent.job(&id).and_then(|job| Ok((agent.job_outcome(&job)?, job)))
+        let job = agent.job(&id)?;
+        let ended = agent
+            .job_outcome(&job)?
+            .map(|own| JobState::Ended(Box::new(Arc::unwrap_or_clone(own))));
+        turn.answer(&ended.unwrap_or(JobState::Running(job.record)))
     };
-    let (mut outcome, job) = viewer.call(find).await?;
-    if let Some(running) = job.running.filter(|_| wait) {
-        outcome = Some(running.outcome().await);
-    }
-    let ended = outcome.map(|outcome| JobState::Ended(Box::new(Arc::unwrap_or_clone(outcome))));
-    Ok(ended.unwrap_or(JobState::Running(job.record)))
+    Ok(viewer.call(find).await?)
 }
 
 /// Get what a running job may use, and what it is using

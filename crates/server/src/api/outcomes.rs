@@ -9,6 +9,7 @@ use super::extract::{Id, Ids, Query};
 use crate::agent::Agent;
 use crate::failure::Answer;
 use crate::history::{Listing, Page, Record};
+use crate::turn::Turn;
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_outcomes)).routes(routes!(get_outcome))
@@ -26,7 +27,8 @@ async fn list_outcomes(agent: Agent, Query(page): Query<Page>) -> Answer<Json<Ve
 
 /// Get the signed outcome of a job or a session
 #[utoipa::path(get, path = "/v1/outcomes/{id}", params(Id), responses((status = 200, body = Outcome)))]
-async fn get_outcome(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<Json<Outcome>> {
+async fn get_outcome(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer {
+    let turn = Turn::take(&agent).await?;
     let find = move |agent: &Agent| match agent.service.history.record(&agent.name, &id)? {
         Some(record) => agent.service.history.outcome(&record),
         // A session that has only just ended.
@@ -35,8 +37,9 @@ async fn get_outcome(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer<Json<Outco
             found => Ok(found?.info()?.outcome),
         },
     };
-    Ok(Json(agent.call(find).await?.ok_or_else(|| {
+    let outcome = agent.call(find).await?.ok_or_else(|| {
         let hint = "wait for the job or session to end, or list the outcomes and use one's id";
         Error::new(code::OUTCOME_NOT_FOUND, "nothing with that id has ended", hint)
-    })?))
+    })?;
+    Ok(turn.answer(&outcome)?)
 }

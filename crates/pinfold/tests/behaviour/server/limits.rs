@@ -198,3 +198,21 @@ fn input_that_is_not_read_gives_up_its_place_and_says_how_much_was_taken() {
     ada.exec(&session, "touch go").ok();
     assert!(said.contains(&format!("took {} bytes", ada.wait(&command).ok().trim())), "{said}");
 }
+
+#[test]
+fn an_agent_that_reads_no_outcome_has_few_in_memory() {
+    let site = Site::new("");
+    let server = site.serve();
+    let (ada, bob) = (server.client("ada"), server.client("bob"));
+    // More than the kernel's buffers take.
+    let id = ada.run(sh("yes 0123456789abcdef | head -c 8000000")).id;
+    let ask = || server.connect(&ada.head("GET", &format!("/v1/jobs/{id}"), "Accept: */*"));
+    let mut unread = Vec::from_iter((0..4).map(|_| answered(ask())));
+    let mut waiting = ask();
+    bob.run(sh("true"));
+    waiting.set_read_timeout(Some(Duration::from_secs(3))).unwrap();
+    assert_eq!(waiting.read(&mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
+    unread.pop();
+    waiting.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    answered(waiting);
+}

@@ -11,6 +11,9 @@ use crate::failure::invalid;
 
 const CHUNK_BYTES: usize = 64 << 10;
 const MAX_HEAD_BYTES: usize = 16 << 10;
+/// Other fields before a file, and the size of each.
+const MAX_SKIPPED: usize = 8;
+const MAX_SKIPPED_BYTES: u64 = 16 << 10;
 
 /// Reading it gives the present part's bytes.
 pub(super) struct Parts<R> {
@@ -31,17 +34,23 @@ impl<R: Read> Parts<R> {
 
     /// Moves on to the next field named `file`, and gives its file name.
     pub(super) fn next_file(&mut self) -> Result<Option<String>> {
-        while let Some(disposition) = self.next_part().map_err(|_| malformed())? {
+        for _ in 0..=MAX_SKIPPED {
+            let Some(disposition) = self.next_part().map_err(|_| malformed())? else {
+                return Ok(None);
+            };
             if parameter(&disposition, "name").as_deref() == Some("file") {
                 return Ok(Some(parameter(&disposition, "filename").unwrap_or_default()));
             }
         }
-        Ok(None)
+        Err(malformed())
     }
 
     /// Gives its `Content-Disposition`.
     fn next_part(&mut self) -> io::Result<Option<String>> {
-        io::copy(self, &mut io::sink())?;
+        // A compressed body could make gigabytes of what is only thrown away.
+        if io::copy(&mut self.take(MAX_SKIPPED_BYTES), &mut io::sink())? == MAX_SKIPPED_BYTES {
+            return Err(ErrorKind::InvalidData.into());
+        }
         let start = self.delimiter.len() + 2;
         loop {
             let mut headers = [httparse::EMPTY_HEADER; 16];
@@ -146,6 +155,15 @@ mod tests {
             files.push((name, bytes));
         }
         Some(files)
+    }
+
+    #[test]
+    fn little_is_skipped() {
+        let form = |count, size| {
+            format!("{}--b-b--", format!("--b-b\r\n\r\n{:size$}\r\n", "").repeat(count))
+        };
+        let read = [form(8, 100), form(9, 100), form(1, 20_000)].map(|form| files(form.as_bytes()));
+        assert_eq!(read, [Some(Vec::new()), None, None]);
     }
 
     proptest! {
