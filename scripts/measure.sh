@@ -82,3 +82,20 @@ compare() {
 }
 
 duration() { LC_ALL=C awk -v s="$1" 'BEGIN { if (s < 1) printf "%.1f ms", s * 1000; else printf "%.2f s", s }'; }
+
+# measure SERIES COMMAND...: adds one run's time and peak memory to the series.
+measure() {
+    local start=$EPOCHREALTIME
+    /usr/bin/time -f %M -ao "$1-memory.times" "${@:2}" >/dev/null
+    jq -n "$EPOCHREALTIME - $start" >>"$1.times"
+}
+
+# tenfold WORK SERIES SMALLER-WORK: compares the series SERIES-10 with SERIES-1.
+tenfold() {
+    local large small
+    compare "$1" "$2-10" "$3" "$2-1" 10
+    large=$(median "$2-10-memory")
+    small=$(median "$2-1-memory")
+    row 'Its peak memory' "$((${large%.*} / 1024)) MiB" "$3" "$((${small%.*} / 1024)) MiB" \
+        "$(LC_ALL=C printf %.2f "$(jq -n "$large / $small")")" 'at most 10' "$large <= 10 * $small"
+}
