@@ -122,7 +122,7 @@ guard steps::commands::a_job_in local/src/session/mod.rs '!client.folder.is_teth
 guard steps::commands::a_slow local/src/session/supervisor.rs '!self.tethered ||' 'true ||'
 guard manifests::engines::in_process manifest/src/runner.rs 'TRUSTED.contains(&origin)' 'TRUSTED.len() > 1'
 guard manifests::engines::memory local/src/meter.rs 'job.resources.max_cpu_ms)' 'job.resources.max_cpu_ms.and(None))'
-guard manifests::files::no_file pinfold/src/manifests/bundle.rs 'found.starts_with(&top)' 'found.is_absolute()'
+guard manifests::files::no_file pinfold/src/manifests/bundle.rs 'found.strip_prefix(&top)' 'found.strip_prefix("/")'
 guard manifests::files::no_file pinfold/src/manifests/bundle.rs '|| path.starts_with(&state)' ''
 guard manifests::files::a_whole manifest/src/tool.rs '&& job.network.egress_rules.contains(&grant.destination)' ''
 guard manifests::needs::needs_are pinfold/src/manifests/bundle.rs 'fields.remove("scripts");' ''
@@ -417,3 +417,11 @@ guard e2b::network_rules egress/src/connection.rs '() = connection.route.until_s
 guard e2b::network_rules local/src/session/requests.rs 'self.spec.job = job;' ''
 guard e2b::a_sandbox_outlives local/src/session/supervisor.rs 'self.keep_deadline();' 'self.deadline = None;'
 guard e2b::both_sdks local/src/session/files.rs 'bytes > MAX_ATTRIBUTE_BYTES' 'bytes > 999 * MAX_ATTRIBUTE_BYTES'
+
+guard builtin::images::an_images_links local/src/layout.rs 'let target = match nested {' 'let target = match nested.filter(|_: &PathBuf| false) {'
+guard builtin::images::no_home_or_path local/src/skeleton.rs '.find(is_astray)' '.find(is_astray).filter(|_| false)'
+guard volumes::stores::a_store_can_neither $volume/stores/mod.rs 'holders.len() > self.coding.parity' true
+guard volumes::stores::a_store_can_neither $volume/stores/mod.rs 'folder.is_symlink()' 'folder.is_file()'
+guard manifests::files::no_token_or_link pinfold/src/manifests/bundle.rs '|| is_in_git(&path)' ''
+guard containers::shell::an_agent_that_is containers/src/files.rs 'self.tree.caller()?.check_writable()?;' ''
+guard server::limits::an_agent_that_reads server/src/turn.rs 'json.len() > LARGE_BYTES' 'json.len() > LARGE_BYTES << 20'
