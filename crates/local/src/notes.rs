@@ -8,6 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use pinfold_model::{Error, Result};
 use pinfold_sandbox::remove_cgroups;
@@ -79,6 +80,20 @@ pub(crate) fn live_shares(folder: &Path) -> Vec<Share> {
 fn open_all(folder: &Path) -> impl Iterator<Item = (PathBuf, File)> {
     let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
     paths.filter_map(|path| File::open(&path).ok().map(|file| (path, file)))
+}
+
+/// As [`sweep`], but among many sandboxes only once a second, or each start would cost more than the last.
+pub(crate) fn sweep_if_due(folder: &Path) {
+    const MANY: usize = 100;
+    let stamp = folder.with_extension("swept");
+    let age = fs::metadata(&stamp).and_then(|about| about.modified()).ok().map(|at| at.elapsed());
+    if age.is_some_and(|age| age.is_ok_and(|age| age < Duration::from_secs(1))) {
+        return;
+    }
+    if fs::read_dir(folder).is_ok_and(|mut notes| notes.nth(MANY).is_some()) {
+        let _ = fs::write(&stamp, "\n");
+    }
+    sweep(folder);
 }
 
 /// Removes what dead supervisors left. Whatever resists is tried again next time.

@@ -63,7 +63,7 @@ impl Local {
     /// Removes whatever killed processes have left, and sessions that ended long ago.
     pub fn sweep(&self) {
         self.store.sweep();
-        notes::sweep(&self.jobs);
+        notes::sweep_if_due(&self.jobs);
         session::expire(self);
     }
 
