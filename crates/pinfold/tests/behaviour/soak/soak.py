@@ -102,7 +102,11 @@ def gated(number):
 
 def writing(number):
     prefix = f"{number // 100}/{number}"
-    outcome = run(f"seq {number} {number + 999} >/mnt/volumes/v/f", "--volume", f"v:rw:{prefix}")
+    script = f"seq {number} {number + 999} >/mnt/volumes/v/f || echo refused"
+    outcome = run(script, "--volume", f"v:rw:{prefix}")
+    # The mount's cache is on the disk that fills.
+    if outcome and json.loads(outcome)["stdout"] == "refused\n":
+        return "write refused"
     if (verdict := judge(outcome, "completed", "")) == "as expected":
         committed[f"{prefix}/f"] = "".join(f"{n}\n" for n in range(number, number + 1000))
     return verdict
