@@ -51,7 +51,8 @@ impl Meter {
             .cpu_micros
             .map(|micros| Duration::from_micros(micros).saturating_sub(self.cpu_before));
         let so_far = Usage {
-            duration_ms: Some(millis(age)),
+            // Rounded up, prepaid time would run out just before the time limit.
+            duration_ms: Some(age.as_millis() as u64),
             cpu_ms: cpu.map(millis),
             peak_memory_bytes: counters.peak_memory_bytes,
             ..Usage::default()

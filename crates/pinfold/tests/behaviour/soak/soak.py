@@ -73,6 +73,7 @@ def judge(outcome, status, stdout):
     if outcome["status"] == status and outcome["stdout"] == stdout:
         return "as expected"
     assert outcome["status"] != "completed" and outcome["error"], outcome
+    assert outcome["error"]["code"] != "cost-limit", "each job has reserved all that it can use"
     return outcome["error"]["code"]
 
 
