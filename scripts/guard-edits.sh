@@ -35,7 +35,7 @@ guard $limits::empty_files $launch/root.rs 'bytes / 8192' 0
 guard ordinary_user::processes_and_scratch local/src/prepare.rs 'held.process_limit' None
 guard ordinary_user::a_limit_that_was_asked local/src/enforcement.rs '!request.may_run_without(guard)' false
 
-guard builtin::cleanup::after_kill_9_the_job local/src/provider.rs 'notes::sweep(&self.jobs);' ''
+guard builtin::cleanup::after_kill_9_the_job local/src/provider.rs 'notes::sweep_if_due(&self.jobs);' ''
 guard builtin::cleanup::after_kill_9_the_job local/src/notes.rs 'file.try_lock().is_ok()' true
 guard builtin::cleanup::after_kill_9_the_job sandbox/init/main.rs 'let _ = sys::signal_all(sys::SIGKILL);' ''
 guard state::a_full_host_disk local/src/supervisor.rs '_ if lost_data' '_ if false'
