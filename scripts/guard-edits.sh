@@ -423,5 +423,6 @@ guard builtin::images::no_home_or_path local/src/skeleton.rs '.find(is_astray)' 
 guard volumes::stores::a_store_can_neither $volume/stores/mod.rs 'holders.len() > self.coding.parity' true
 guard volumes::stores::a_store_can_neither $volume/stores/mod.rs 'folder.is_symlink()' 'folder.is_file()'
 guard manifests::files::no_token_or_link pinfold/src/manifests/bundle.rs '|| is_in_git(&path)' ''
+guard containers::shell::open_files containers/src/mount/room.rs '*sum <= MAX_HELD_BYTES' '*sum < u64::MAX'
 guard containers::shell::an_agent_that_is containers/src/files.rs 'self.tree.caller()?.check_writable()?;' ''
 guard server::limits::an_agent_that_reads server/src/turn.rs 'json.len() > LARGE_BYTES' 'json.len() > LARGE_BYTES << 20'

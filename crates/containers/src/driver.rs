@@ -1,6 +1,6 @@
 //! Admits what is written to `new`, and sees it through on a thread of its own.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
@@ -26,6 +26,8 @@ const CLOSING: Duration = Duration::from_secs(45);
 #[derive(Default)]
 pub(crate) struct Drivers {
     running: Mutex<HashMap<String, Control>>,
+    /// Sessions for which a thread already waits, so that repeating the order costs nothing.
+    pub(crate) stopping: Mutex<HashSet<String>>,
     expired_at: Mutex<Option<Instant>>,
 }
 

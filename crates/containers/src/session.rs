@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::path::{Access, Part, Report};
 use crate::record::{End, Header, Record, Stage};
 use crate::request::{Kind, MAKE_STAGING};
-use crate::{Containers, line};
+use crate::{Containers, line, lock};
 
 #[derive(Clone)]
 pub(crate) struct Container {
@@ -214,14 +214,7 @@ impl Container {
     /// Neither order waits for its effect.
     pub(crate) fn control(&self, order: &str) -> Result<()> {
         match order.split_whitespace().collect::<Vec<_>>()[..] {
-            ["stop"] => {
-                self.record.ask_to_stop()?;
-                if let Ok(session) = self.find() {
-                    let stop = thread::Builder::new().spawn(move || session.stop(false));
-                    stop.map_err(|error| Error::io("stop", &self.id, error))?;
-                }
-                Ok(())
-            }
+            ["stop"] => self.stop(),
             ["cancel", exec] => {
                 self.sandbox()?.cancel(exec, rustix::process::Signal::TERM.as_raw())
             }
@@ -231,6 +224,23 @@ impl Container {
                 "write `stop`, or `cancel EXEC_ID`",
             )),
         }
+    }
+
+    fn stop(&self) -> Result<()> {
+        self.record.ask_to_stop()?;
+        let Ok(session) = self.find() else { return Ok(()) };
+        let mut stopping = lock(&self.tree.drivers.stopping);
+        if stopping.contains(&self.id) {
+            return Ok(());
+        }
+        let (drivers, id) = (self.tree.drivers.clone(), self.id.clone());
+        let stop = move || {
+            let _ = session.stop(false);
+            lock(&drivers.stopping).remove(&id);
+        };
+        thread::Builder::new().spawn(stop).map_err(|error| Error::io("stop", &self.id, error))?;
+        stopping.insert(self.id.clone());
+        Ok(())
     }
 
     fn find(&self) -> Result<Box<dyn Session>> {

@@ -9,6 +9,7 @@ use pinfold_model::{Error, Result, code};
 use rustix::fs::OFlags;
 use serde_json::{Value, json};
 
+use super::room::Share;
 use crate::path::{Access, Auth, Node, Part, Report, View};
 use crate::{Containers, Watch, WatchEvent, line, request_too_large};
 
@@ -20,6 +21,9 @@ pub(super) struct Handle {
     /// The kernel's offset for such a write comes from a size that may be stale.
     appends: bool,
     body: Body,
+    share: Share,
+    /// Given again for every later change. The kernel hides it from a write of which a part was taken.
+    refusal: Option<Error>,
 }
 
 enum Body {
@@ -51,6 +55,7 @@ impl Handle {
         path: String,
         wanted: Access,
         flags: OFlags,
+        mut share: Share,
     ) -> Result<Self> {
         let (truncate, appends) = (flags.contains(OFlags::TRUNC), flags.contains(OFlags::APPEND));
         let node = Node::parse(&path)?;
@@ -90,15 +95,20 @@ impl Handle {
             }
             _ => Body::File { bytes: tree.read(&path)?, is_changed: false },
         };
-        Ok(Self { path, wanted, appends, body })
+        if let Body::File { bytes, .. } = &body {
+            share.grow_to(bytes.len() as u64)?;
+        }
+        Ok(Self { path, wanted, appends, body, share, refusal: None })
     }
 
-    pub(super) fn of_text(bytes: Vec<u8>) -> Self {
+    pub(super) fn of_text(bytes: Vec<u8>, share: Share) -> Self {
         Self {
             path: String::new(),
             wanted: Access::READ,
             appends: false,
             body: Body::File { bytes, is_changed: false },
+            share,
+            refusal: None,
         }
     }
 
@@ -166,8 +176,7 @@ impl Handle {
             {
                 // No part of it may run.
                 self.body = Body::File { bytes: Vec::new(), is_changed: false };
-                self.wanted.write = false;
-                Err(request_too_large())
+                Err(self.refusal.insert(request_too_large()).clone())
             }
             Body::Call { request, node, .. } => {
                 request.extend(data);
@@ -220,9 +229,11 @@ impl Handle {
         change: impl FnOnce(&mut Vec<u8>, usize),
     ) -> Result<()> {
         let Body::File { bytes, is_changed } = &mut self.body else { return Ok(()) };
-        let allowed = tree.check_size(if self.wanted.write { size } else { u64::MAX });
-        (*is_changed, self.wanted.write) = (allowed.is_ok(), allowed.is_ok());
-        allowed.map(|()| change(bytes, size as usize))
+        if self.refusal.is_none() {
+            self.refusal = tree.check_size(size).and_then(|()| self.share.grow_to(size)).err();
+        }
+        *is_changed = self.refusal.is_none();
+        self.refusal.clone().map_or(Ok(()), Err).map(|()| change(bytes, size as usize))
     }
 
     /// For a handle that can read, a refusal is the answer.

@@ -3,6 +3,7 @@
 mod handle;
 mod inodes;
 mod requests;
+mod room;
 
 use std::fs;
 use std::path::{Path, PathBuf};

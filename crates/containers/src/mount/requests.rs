@@ -18,6 +18,7 @@ use rustix::fs::OFlags;
 
 use super::handle::Handle;
 use super::inodes::Inodes;
+use super::room::Room;
 use crate::files::IS_FOLDER;
 use crate::path::{Access, Node, Part, View, not_found};
 use crate::{Containers, line, lock};
@@ -36,6 +37,7 @@ pub(super) struct Shared {
     inodes: Mutex<Inodes>,
     files: Mutex<HashMap<u64, Arc<Open>>>,
     folders: Mutex<HashMap<u64, Vec<(String, FileType)>>>,
+    room: Room,
     opened: AtomicU64,
     last_error: Mutex<Option<Error>>,
 }
@@ -64,8 +66,8 @@ macro_rules! answer {
 
 impl Shared {
     pub(super) fn new(tree: Containers, owner: (u32, u32)) -> Self {
-        let (inodes, files, folders, opened, last_error) = Default::default();
-        Self { tree, owner, inodes, files, folders, opened, last_error }
+        let (inodes, files, folders, room, opened, last_error) = Default::default();
+        Self { tree, owner, inodes, files, folders, room, opened, last_error }
     }
 
     fn path(&self, inode: INodeNo) -> Result<String> {
@@ -127,12 +129,13 @@ impl Shared {
         let wanted =
             Access { read: mode != OpenAccMode::O_WRONLY, write: mode != OpenAccMode::O_RDONLY };
         let handle = match &*path {
-            ERROR_FILE => Handle::of_text(line(&*lock(&self.last_error))),
+            ERROR_FILE => Handle::of_text(line(&*lock(&self.last_error)), self.room.share()),
             _ => Handle::open(
                 &self.tree,
                 path.clone(),
                 wanted,
                 OFlags::from_bits_retain(flags.0 as u32),
+                self.room.share(),
             )?,
         };
         let mut how = FopenFlags::FOPEN_DIRECT_IO;
