@@ -167,6 +167,14 @@ impl Request<'_> {
         }
     }
 
+    /// Adds `--best-effort` to a cure, unless the request came by a door that has no such flag.
+    pub fn or_best_effort(&self, cure: &str) -> String {
+        match self.options.leniency {
+            Leniency::None => cure.to_owned(),
+            _ => format!("{cure}; or accept the risk with --best-effort"),
+        }
+    }
+
     /// Whether the router is asking, about a job that names no provider.
     pub fn is_trial(&self) -> bool {
         self.options.provider.is_none()

@@ -50,7 +50,7 @@ impl Enforcement {
             let Some(obstacle) = obstacle else { continue };
             let message = format!("the {guard} limit cannot be enforced: {}", obstacle.cause);
             if !request.may_run_without(guard) {
-                let hint = format!("{}; or accept the risk with --best-effort", obstacle.cure);
+                let hint = request.or_best_effort(&obstacle.cure);
                 return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, hint));
             }
             unenforced.push(guard);

@@ -181,7 +181,8 @@ impl Terms {
             code::LIMIT_UNENFORCEABLE,
             format!("{id} cannot enforce the {guard} guard: {why}"),
             format!(
-                "use another provider, or accept the risk with --best-effort; for jobs that do not ask for it, the operator can add it to `waive` under [providers.{id}]"
+                "{}; for jobs that do not ask for it, the operator can add it to `waive` under [providers.{id}]",
+                request.or_best_effort("use another provider")
             ),
         ))
     }

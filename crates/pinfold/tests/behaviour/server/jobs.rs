@@ -54,7 +54,8 @@ fn a_limit_that_cannot_be_enforced_refuses_the_job() {
     site.host("chown").args(["-R", "54321", "home"]).ok();
     let key = site.pinfold_as_user("key create ada").ok();
     let server = site.serve_by(&mut site.pinfold_as_user("serve --listen 127.0.0.1:0"));
-    server.client_with(key.trim_end()).run(sh("true")).error("limit-unenforceable");
+    let said = server.client_with(key.trim_end()).run(sh("true")).error("limit-unenforceable");
+    assert!(said.contains("as root") && !said.contains("--best-effort"), "{said}");
 }
 
 #[test]
