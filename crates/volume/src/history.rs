@@ -122,13 +122,13 @@ impl Volume {
 
     /// `None` if it has been collected, or no copy is sound.
     pub(crate) fn read_commit(&self, id: CommitId) -> Result<Option<Commit>> {
-        let (name, mut later_format) = (id.name(), true);
-        let mut any = false;
+        let (name, mut later_copies) = (id.name(), 0);
         let commit = self.stores.get_any(&name, |copy| {
-            (any, later_format) = (true, later_format && copy.first() == Some(&(FORMAT + 1)));
+            later_copies += usize::from(copy.first() == Some(&(FORMAT + 1)));
             postcard::from_bytes(&self.keys.open(&name, copy)?).ok()
         })?;
-        if commit.is_none() && any && later_format {
+        // Such a copy cannot be authenticated, so it takes more stores than may be corrupt.
+        if commit.is_none() && later_copies > self.stores.coding.parity {
             return Err(Error::new(
                 code::STATE_UNREADABLE,
                 "a later release of Pinfold has written to the volume",

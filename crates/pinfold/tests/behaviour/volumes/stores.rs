@@ -244,6 +244,18 @@ fn the_cache_is_bounded_and_goes_with_the_job() {
     assert!(size_of_all(&rig.path("home/volumes")) < 10_000);
 }
 
+fn plant_later_commit(rig: &Rig, store: &str) {
+    let own = fs::read_dir(rig.path(store)).unwrap().next().unwrap().unwrap().path();
+    fs::write(own.join(format!("commits/{:016x}-{:016x}", 2000, 1)), b"\x02").unwrap();
+}
+
+#[test]
+fn a_later_releases_commit_is_not_written_over() {
+    let rig = Rig::new().with_volume(6);
+    ["s0", "s1", "s2", "s3", "s4", "s5"].iter().for_each(|store| plant_later_commit(&rig, store));
+    assert!(rig.in_volume("", "echo lost >a").error("state-unreadable").contains("upgrade"));
+}
+
 #[test]
 fn a_store_can_neither_make_up_commits_nor_link_to_the_hosts_files() {
     let rig = Rig::new().with_volume(6);
@@ -251,6 +263,7 @@ fn a_store_can_neither_make_up_commits_nor_link_to_the_hosts_files() {
     for number in (1000..1100).chain([u64::MAX]) {
         fs::write(own.join(format!("commits/{number:016x}-{:016x}", 1)), "made up").unwrap();
     }
+    plant_later_commit(&rig, "s1");
     rig.in_volume("", "echo kept >a").ok();
     assert_eq!((rig.get("a"), rig.commits()[0].number), ("kept\n".into(), 1));
 
