@@ -1,11 +1,12 @@
 //! `pinfold verify`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
-use pinfold::{Error, Result};
-use pinfold_model::code;
+use pinfold::{Error, Job, Result, Status};
 use pinfold_model::units::MIB;
+use pinfold_model::{Receipt, code};
+use serde::Deserialize;
 use serde_json::json;
 
 use super::{files, output};
@@ -31,11 +32,8 @@ pub(super) struct Verify {
 
 impl Verify {
     pub(super) fn execute(self) -> Result<u8> {
-        let receipt = pinfold::verify(&files::read_text(
-            &self.outcome,
-            MAX_OUTCOME_BYTES,
-            code::RECEIPT_INVALID,
-        )?)?;
+        let text = files::read_text(&self.outcome, MAX_OUTCOME_BYTES, code::RECEIPT_INVALID)?;
+        let receipt = pinfold::verify(&text)?;
         let signer = &receipt.attestation.runner_address;
         if self
             .signer
@@ -49,16 +47,11 @@ impl Verify {
                 "trust it only if you trust that key",
             ));
         }
-        if let Some(path) = &self.job
-            && pinfold::Job::session_from_file(path, &files::job(path)?)?.digest()
-                != receipt.job_digest
-        {
-            let message = format!("the outcome is not that of {}", path.display());
-            return Err(Error::new(
-                code::RECEIPT_INVALID,
-                message,
-                "flags that changed the job must be in the file too",
-            ));
+        if let Some(path) = &self.job {
+            check_job(path, &receipt)?;
+            if serde_json::from_str(&text).is_ok_and(|ending: Ending| ending.is_a_sessions()) {
+                output::warning("this is a session's outcome, which does not say what ran in it");
+            }
         }
         match self.json {
             true => output::json(
@@ -68,4 +61,30 @@ impl Verify {
         }
         .map(|()| 0)
     }
+}
+
+#[derive(Deserialize)]
+struct Ending {
+    status: Status,
+    exit_code: Option<i32>,
+}
+
+impl Ending {
+    fn is_a_sessions(&self) -> bool {
+        self.status == Status::Completed && self.exit_code.is_none()
+    }
+}
+
+fn check_job(path: &Path, receipt: &Receipt) -> Result<()> {
+    let bytes = files::job(path)?;
+    let job = Job::session_from_file(path, &bytes).or_else(|_| Job::from_file(path, &bytes))?;
+    let hint = if job.digest() != receipt.job_digest {
+        "flags that changed the job must be in the file too"
+    } else if receipt.attestation.task_id.contains('-') {
+        "it is that of a command in a session, whose files anything may have changed before"
+    } else {
+        return Ok(());
+    };
+    let message = format!("the outcome is not that of {}", path.display());
+    Err(Error::new(code::RECEIPT_INVALID, message, hint))
 }

@@ -61,6 +61,26 @@ fn verify_prints_and_can_require_the_signer_and_the_job() {
     verify("", &outcome.replace("signed\\n", "forged\\n")).error("receipt-invalid");
     rig.pinfold("verify r.json --job job.toml").ok();
     rig.pinfold("verify r.json --job other.toml").error("receipt-invalid");
+
+    rig.write("build.toml", "command = ['touch', 'made']\nartifacts = ['made']");
+    rig.pinfold("run -f build.toml --out out --result r.json").ok();
+    rig.pinfold("verify r.json --job build.toml").ok();
+}
+
+#[test]
+fn a_session_does_not_pass_for_a_job() {
+    let rig = Rig::new();
+    rig.write("job.toml", "command = ['true']");
+    rig.write("session.toml", "image = 'host'");
+    let id = rig.pinfold("session new -f session.toml").ok();
+    rig.pinfold(&format!("session exec --result r.json {id} -- true")).ok();
+    let said = rig.pinfold("verify r.json --job job.toml").error("receipt-invalid");
+    assert!(said.contains("a command in a session"), "{said}");
+
+    rig.write("r.json", rig.pinfold(&format!("session stop --json {id}")).ok());
+    let checked = rig.pinfold("verify r.json --job session.toml").output().unwrap();
+    assert!(String::from_utf8_lossy(&checked.stderr).contains("a session's outcome"));
+    checked.ok();
 }
 
 #[test]
