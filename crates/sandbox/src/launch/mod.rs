@@ -28,6 +28,7 @@ pub(crate) use self::script::Child;
 use self::script::Script;
 use self::step::Step;
 use crate::scratch::Disk;
+use crate::signals::StopDelay;
 use crate::wire::{self, Header};
 use crate::{Cgroup, Ids, Plan, ScratchKind, channel, ids, scratch, seccomp};
 
@@ -54,6 +55,7 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
     if let Some(obstacle) = crate::kernel_obstacle() {
         return Err(obstacle.into_error(code::SANDBOX_FAILED));
     }
+    let _delay = StopDelay::new();
     let (mut launched, steps) = start(plan, cgroup)?;
     if let ScratchKind::Disk(folder) = &plan.scratch {
         let (disk, mount) = Disk::create(folder, plan.scratch_bytes, &root::scratch_folders(plan))?;

@@ -64,6 +64,8 @@ impl Script {
         let host = thread::Builder::new()
             .spawn(move || vfork(namespaces, cgroup, &noted, &|| run(&own, theirs.as_fd())))?;
         if channel::receive(control).is_err() {
+            // A clone that is only late would wait for this thread, and this thread for it.
+            let _ = rustix::net::shutdown(control, rustix::net::Shutdown::Both);
             host.join().map_err(|_| io::ErrorKind::Other)??;
         }
         let (pid, pidfd) = birth.claim().ok_or(io::ErrorKind::Other)?;

@@ -1,8 +1,10 @@
 //! Nothing of a job remains on the host, however it ends.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use super::RUNTIME;
 use crate::rig::live::Live;
@@ -88,4 +90,26 @@ fn after_kill_9_at_any_moment_of_the_start() {
     });
     assert!(!cgroups.iter().any(|path| fs::exists(path.as_str().unwrap()).unwrap()));
     eventually("the loop devices are freed", || rig.loop_devices() == 0);
+}
+
+#[test]
+fn ctrl_z_during_the_start_stops_pinfold_and_the_job_goes_on_after() {
+    let rig = Rig::under(RUNTIME);
+    let has_clone = |pid: u32| {
+        let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+        threads.filter_map(|own| fs::read(own.path().join("children")).ok()).any(|all| all != b"")
+    };
+    let mut command = rig.command("-i", &["cat"]);
+    let mut child = command.stdin(Stdio::piped()).process_group(0).spawn().unwrap();
+    let pid = Pid::from_child(&child);
+    while !has_clone(child.id()) {
+        assert!(child.try_wait().unwrap().is_none());
+    }
+    kill_process(pid, Signal::TSTP).unwrap();
+    // A shell hears of it only once every thread has stopped.
+    let stopped = || waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED | WaitIdOptions::NOHANG);
+    let heard =
+        std::panic::catch_unwind(|| eventually("it stops", || stopped().unwrap().is_some()));
+    kill_process(pid, Signal::CONT).unwrap();
+    assert!(child.wait().unwrap().success() && heard.is_ok());
 }
