@@ -8,7 +8,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{Attachment, Control, Notice};
-use pinfold_model::{BillingAttestation, Digest, Error, Outcome, Result, Status, code};
+use pinfold_model::{BillingAttestation, Digest, Error, Outcome, Result, Status, Truncated, code};
 
 use super::output::Outbox;
 use super::{News, Runner};
@@ -124,7 +124,12 @@ impl Work<'_> {
         if let Some(error) = outcome.error.clone().filter(|_| outcome.status == Status::Refused) {
             return Err(error);
         }
+        // The streams have gone ahead, and the signed outcome must not say that they were empty.
         let outcome = engine.notary().sign_again(Outcome {
+            truncated: Truncated {
+                stdout: outcome.truncated.stdout || !outcome.stdout.is_empty(),
+                stderr: outcome.truncated.stderr || !outcome.stderr.is_empty(),
+            },
             stdout: String::new(),
             stderr: String::new(),
             ..outcome
