@@ -171,14 +171,16 @@ impl Handle {
                     bytes[end - data.len()..end].copy_from_slice(data);
                 })
             }
-            Body::Call { request, .. }
-                if (request.len() + data.len()) as u64 > MAX_DOCUMENT_BYTES =>
-            {
-                // No part of it may run.
-                self.body = Body::File { bytes: Vec::new(), is_changed: false };
-                Err(self.refusal.insert(request_too_large()).clone())
-            }
             Body::Call { request, node, .. } => {
+                let fits = match (request.len() + data.len()) as u64 {
+                    size @ ..=MAX_DOCUMENT_BYTES => self.share.grow_by_write(size),
+                    _ => Err(request_too_large()),
+                };
+                if let Err(error) = fits {
+                    // No part of it may run.
+                    self.body = Body::File { bytes: Vec::new(), is_changed: false };
+                    return Err(self.refusal.insert(error).clone());
+                }
                 request.extend(data);
                 // A shell ignores an error at close, so what is plainly whole, or past mending, is sent now.
                 let is_whole = match node {
@@ -230,7 +232,8 @@ impl Handle {
     ) -> Result<()> {
         let Body::File { bytes, is_changed } = &mut self.body else { return Ok(()) };
         if self.refusal.is_none() {
-            self.refusal = tree.check_size(size).and_then(|()| self.share.grow_to(size)).err();
+            self.refusal =
+                tree.check_size(size).and_then(|()| self.share.grow_by_write(size)).err();
         }
         *is_changed = self.refusal.is_none();
         self.refusal.clone().map_or(Ok(()), Err).map(|()| change(bytes, size as usize))

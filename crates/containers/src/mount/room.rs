@@ -35,6 +35,13 @@ impl Share {
         self.own += more;
         Ok(())
     }
+
+    /// A refused write spoils its descriptor, so the error must not invite a retry.
+    pub(super) fn grow_by_write(&mut self, bytes: u64) -> Result<()> {
+        self.grow_to(bytes).map_err(|full| {
+            Error::new(code::DISK_FULL, full.message, "close some, and write the file afresh")
+        })
+    }
 }
 
 impl Drop for Share {

@@ -73,8 +73,9 @@ fn open_files_hold_only_so_much_of_the_mounts_memory() {
         for _ in $(seq 25); do exec {last}<$F/big; done; why cat $F/big | tr -d '\0'
         why dd if=/dev/zero of=$F/small bs=7M count=1 conv=notrunc status=none; head -c 9 $F/small
         exec {last}<&-; for _ in $(seq 50); do wc -c <$F/big 2>/dev/null && break; sleep .1; done"#;
-    let refusal = "Resource temporarily unavailable\ntoo-many-requests\n";
-    assert_eq!(in_a_session(script), format!("{refusal}{refusal}kept\n10485760\n"));
+    let expected = "Resource temporarily unavailable\ntoo-many-requests\n\
+                    No space left on device\ndisk-full\nkept\n10485760\n";
+    assert_eq!(in_a_session(script), expected);
 }
 
 #[test]
