@@ -426,3 +426,6 @@ guard manifests::files::no_token_or_link pinfold/src/manifests/bundle.rs '|| is_
 guard containers::shell::open_files containers/src/mount/room.rs '*sum <= MAX_HELD_BYTES' '*sum < u64::MAX'
 guard containers::shell::an_agent_that_is containers/src/files.rs 'self.tree.caller()?.check_writable()?;' ''
 guard server::limits::an_agent_that_reads server/src/turn.rs 'json.len() > LARGE_BYTES' 'json.len() > LARGE_BYTES << 20'
+guard builtin::cleanup::ctrl_z $launch/mod.rs 'let _delay = StopDelay::new();' 'StopDelay::new();'
+guard volumes::stores::a_store_can_neither $volume/history.rs 'later_copies > self.stores.coding.parity' 'later_copies > 0'
+guard receipts::a_session_does pinfold/src/cli/verify.rs "task_id.contains('-')" 'task_id.is_empty()'

@@ -8,7 +8,7 @@ use crate::rig::{Ran, Rig, binary};
 use crate::server::site::REPOSITORY;
 
 /// These need a terminal, a download, a compiler or another program's service.
-const LEFT_OUT: [&str; 12] = [
+const LEFT_OUT: [&str; 14] = [
     "cargo ",
     "-it ",
     "session shell",
@@ -16,6 +16,8 @@ const LEFT_OUT: [&str; 12] = [
     "--provider ",
     "fleet dev",
     "pinfold serve",
+    "dvm serve",
+    "--store ",
     "pip install",
     "--inference",
     "my-snapshot",
@@ -59,6 +61,14 @@ fn the_commands_work_for_root() {
         "{printed}"
     );
     assert!(rig.read("fix.patch").contains("+more") && rig.path("work/report.txt").exists());
+}
+
+#[test]
+fn the_other_pages_commands_work() {
+    let rig = Rig::new().online();
+    let pages = ["docs/volumes.md", "docs/providers.md", "docs/dashboard.md"];
+    let printed = follow(&rig, rig.host("bash"), &pages.map(page).concat());
+    assert!(["UTC", "local"].iter().all(|words| printed.contains(words)), "{printed}");
 }
 
 #[test]
