@@ -4,6 +4,7 @@ mod handle;
 mod inodes;
 mod requests;
 mod room;
+mod shared;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -16,7 +17,8 @@ use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::{getegid, geteuid};
 
-use self::requests::{Filesystem, Shared};
+use self::requests::Filesystem;
+use self::shared::Shared;
 use crate::Containers;
 
 /// Dropping it unmounts the tree.
