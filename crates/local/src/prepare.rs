@@ -88,7 +88,10 @@ impl Local {
             None => (Cow::Borrowed(request.job), host_image::config()),
             Some(Image { over_host: true, config, .. }) => (
                 Cow::Owned(Job { image: ImageRef::Host, ..request.job.clone() }),
-                ImageConfig { user: config.user.clone(), ..host_image::config() },
+                ImageConfig {
+                    env: [host_image::config().env, config.env.clone()].concat(),
+                    ..config.clone()
+                },
             ),
             Some(image) => (Cow::Borrowed(request.job), image.config.clone()),
         };

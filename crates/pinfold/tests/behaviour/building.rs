@@ -59,6 +59,17 @@ fn a_built_image_runs_and_other_tools_read_it() {
 }
 
 #[test]
+fn a_build_on_a_snapshot_of_host_keeps_its_settings() {
+    let rig = offline();
+    rig.session("--image host").cli("snapshot @ mine:v1").ok();
+    let command = ["sh", "-c", "echo $WORD $LANG"];
+    let recipe = json!({"base": "mine:v1", "env": {"WORD": "hi"}, "command": command});
+    rig.write("r.json", recipe.to_string());
+    let digest = rig.pinfold("image build r.json").ok();
+    assert_eq!(rig.pinfold(&format!("run --image {digest}")).ok(), "hi C.UTF-8\n");
+}
+
+#[test]
 fn a_failed_build_says_why_and_leaves_no_image() {
     let rig = offline();
     let build = |text: &str| {
