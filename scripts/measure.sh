@@ -14,6 +14,8 @@ deferred=:
 defer() { deferred="${*@Q} || true; $deferred"; }
 trap 'eval "$deferred"; wait' EXIT
 
+remove_sessions() { ./pinfold session ls --json | jq -r '.[].id' | xargs -r ./pinfold session rm; }
+
 # Installs the peers and records their versions.
 peers() {
     need "$@"
