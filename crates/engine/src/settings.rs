@@ -3,10 +3,13 @@
 mod accounts;
 mod agents;
 mod gpus;
+mod images;
 mod mcp;
 mod packages;
 mod providers;
 mod server;
+mod sessions;
+mod volumes;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -23,10 +26,13 @@ use serde::{Deserialize, Deserializer};
 pub use self::accounts::{AuthSettings, LedgerSettings};
 pub use self::agents::{AgentSettings, FxSource, Settlement};
 pub use self::gpus::GpuSettings;
+pub use self::images::ImageSettings;
 pub use self::mcp::McpSettings;
 pub use self::packages::PackageSettings;
 pub use self::providers::{ProviderKind, ProviderSettings};
 pub use self::server::ServerSettings;
+pub use self::sessions::SessionSettings;
+pub use self::volumes::VolumeSettings;
 use crate::{State, check_agent_name, too_new};
 
 const VERSION: u32 = 1;
@@ -56,18 +62,6 @@ pub struct Settings {
     pub e2b: E2bSettings,
     pub volumes: VolumeSettings,
     pub server: ServerSettings,
-}
-
-#[derive(Debug, Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct SessionSettings {
-    /// For sessions that ask for none, and the most that one may ask for.
-    #[serde(deserialize_with = "millis")]
-    idle_timeout: Option<u64>,
-    #[serde(deserialize_with = "bytes")]
-    log_size: Option<u64>,
-    #[serde(deserialize_with = "millis")]
-    keep_ended: Option<u64>,
 }
 
 /// For the sandboxes that E2B's SDKs ask for.
@@ -104,49 +98,6 @@ pub struct CapacitySettings {
     pub disk_bytes: Option<u64>,
 }
 
-#[derive(Debug, Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct VolumeSettings {
-    /// For new volumes that name none.
-    pub stores: Vec<String>,
-    #[serde(deserialize_with = "bytes")]
-    cache_size: Option<u64>,
-}
-
-impl VolumeSettings {
-    /// For each attachment. A sync needs room for a few packs.
-    pub fn cache_bytes(&self) -> u64 {
-        self.cache_size.unwrap_or(units::GIB).max(16 * units::MIB)
-    }
-}
-
-impl SessionSettings {
-    /// How much of one command's output its log keeps.
-    pub fn log_bytes(&self) -> u64 {
-        self.log_size.unwrap_or(64 * units::MIB)
-    }
-
-    /// How long an ended session's record and logs stay.
-    pub fn keep_ended(&self) -> Duration {
-        self.keep_ended.map_or(Duration::from_secs(24 * 3600), Duration::from_millis)
-    }
-
-    pub(crate) fn idle_timeout(&self, asked: Option<Duration>) -> Result<Option<Duration>> {
-        let own = self.idle_timeout.map(Duration::from_millis);
-        let (least, most) = (Duration::from_secs(1), own.unwrap_or(Duration::from_secs(24 * 3600)));
-        if asked.is_some_and(|asked| !(least..=most).contains(&asked)) {
-            let hint =
-                format!("ask for between 1s and {}", units::format_millis(most.as_millis() as u64));
-            return Err(Error::new(
-                code::LIMIT_OUT_OF_RANGE,
-                "the idle timeout is out of range",
-                hint,
-            ));
-        }
-        Ok(asked.or(own))
-    }
-}
-
 /// Each job's caps, which it may lower.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -176,23 +127,6 @@ impl Default for RepoSettings {
     fn default() -> Self {
         Self { image: ImageRef::Host, timeout: Duration::from_secs(300), allow_private: Vec::new() }
     }
-}
-
-/// `None` leaves the default.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct ImageSettings {
-    #[serde(deserialize_with = "bytes")]
-    pub cache_size: Option<u64>,
-    #[serde(deserialize_with = "bytes")]
-    pub agent_size: Option<u64>,
-    #[serde(deserialize_with = "bytes")]
-    pub max_size: Option<u64>,
-    #[serde(deserialize_with = "bytes")]
-    pub max_unpacked_size: Option<u64>,
-    #[serde(rename = "pull_timeout", deserialize_with = "millis")]
-    pub pull_timeout_ms: Option<u64>,
-    pub mirrors: BTreeMap<String, Vec<String>>,
 }
 
 impl Settings {

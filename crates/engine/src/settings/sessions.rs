@@ -1,0 +1,47 @@
+//! `[sessions]` in `config.toml`.
+
+use std::time::Duration;
+
+use pinfold_model::{Error, Result, code, units};
+use serde::Deserialize;
+
+use super::{bytes, millis};
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SessionSettings {
+    /// For sessions that ask for none, and the most that one may ask for.
+    #[serde(deserialize_with = "millis")]
+    idle_timeout: Option<u64>,
+    #[serde(deserialize_with = "bytes")]
+    log_size: Option<u64>,
+    #[serde(deserialize_with = "millis")]
+    keep_ended: Option<u64>,
+}
+
+impl SessionSettings {
+    /// How much of one command's output its log keeps.
+    pub fn log_bytes(&self) -> u64 {
+        self.log_size.unwrap_or(64 * units::MIB)
+    }
+
+    /// How long an ended session's record and logs stay.
+    pub fn keep_ended(&self) -> Duration {
+        self.keep_ended.map_or(Duration::from_secs(24 * 3600), Duration::from_millis)
+    }
+
+    pub(crate) fn idle_timeout(&self, asked: Option<Duration>) -> Result<Option<Duration>> {
+        let own = self.idle_timeout.map(Duration::from_millis);
+        let (least, most) = (Duration::from_secs(1), own.unwrap_or(Duration::from_secs(24 * 3600)));
+        if asked.is_some_and(|asked| !(least..=most).contains(&asked)) {
+            let hint =
+                format!("ask for between 1s and {}", units::format_millis(most.as_millis() as u64));
+            return Err(Error::new(
+                code::LIMIT_OUT_OF_RANGE,
+                "the idle timeout is out of range",
+                hint,
+            ));
+        }
+        Ok(asked.or(own))
+    }
+}
