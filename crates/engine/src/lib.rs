@@ -40,7 +40,7 @@ pub use images::Images;
 pub use keys::{KeyInfo, KeyKind, Keys};
 pub use ledger::{AgentCost, Entry, First, Ledger, Period, Spending};
 pub use loan::{AdmitCommit, Assignment, FLEET_AGENTS, Loan, VolumeKey};
-pub use log::{LogReader, LogWriter};
+pub use log::*;
 pub use notary::Notary;
 pub use pinfold_model::TerminalSize;
 pub use policy::{
@@ -50,10 +50,7 @@ pub use policy::{
 pub use provider::{Execution, Leniency, Products, Provider, Request, RunOptions, Standing};
 pub use router::Candidate;
 pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets};
-pub use session::{
-    AtDeadline, Change, ChangeKind, Files, Input, Keeping, Output, OutputReader, Process, Session,
-    SessionProvider, SessionSpec, Until, Watch, Writing,
-};
+pub use session::*;
 pub use settings::{
     AgentSettings, AuthSettings, CapacitySettings, E2bSettings, FleetSettings, FxSource,
     GpuSettings, ImageSettings, LedgerSettings, McpSettings, PackageSettings, ProviderKind,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use pinfold_model::{Error, Guard, Prices, RegistryRef, Result, check_secret_name, code};
 use serde::{Deserialize, Serialize};
@@ -49,6 +50,8 @@ pub struct ProviderSettings {
     /// If there are any, only these may have a job.
     pub sellers: Vec<String>,
     pub quote_wait_ms: Option<u64>,
+    /// How often a Cloudflare container is used, so that it does not go to sleep.
+    pub keep_awake_ms: Option<u64>,
 }
 
 impl ProviderKind {
@@ -76,6 +79,12 @@ impl fmt::Display for ProviderKind {
 }
 
 impl ProviderSettings {
+    /// `None` for a kind whose sandboxes stay up by themselves. Cloudflare's sleep after 10 minutes.
+    pub fn keep_awake(&self) -> Option<Duration> {
+        let millis = self.keep_awake_ms.unwrap_or(30_000).max(100);
+        (self.kind == Some(ProviderKind::Cloudflare)).then(|| Duration::from_millis(millis))
+    }
+
     /// Fills in `kind`, and refuses a setting that would have no effect on it.
     pub(super) fn complete(&mut self, id: &str) -> Result<()> {
         use ProviderKind::{Apple, Ci, Cloudflare, Daytona, Docker, Dvm, Fleet, Podman, Remote};
@@ -100,7 +109,8 @@ impl ProviderSettings {
             )
         })?;
         self.kind = Some(kind);
-        let fields: [(_, _, &[_]); 7] = [
+        let fields: [(_, _, &[_]); 8] = [
+            ("keep_awake_ms", self.keep_awake_ms.is_some(), &[Cloudflare]),
             ("url", self.url.is_some(), &[Docker, Podman, Remote, Ci, Daytona, Cloudflare]),
             ("key", self.key.is_some(), &[Remote, Ci, Daytona, Cloudflare, Dvm]),
             ("program", !self.program.is_empty(), &[Docker, Podman, Apple]),

@@ -13,7 +13,7 @@ const HARNESS: &str = r#"eval "$(curl -sSf -H "X-Api-Key: $API_KEY" "https://api
 fn a_research_agent_keeps_its_notes_and_a_swarm_writes_its_reports() {
     let rig = Rig::new().online();
     rig.write("home/config.toml", "[capacity]\ncpus = 4");
-    rig.set_secret("model", "sk-91c2");
+    rig.set_secret("model", "sk-91c2e7");
     let image = rig.pinfold(&format!("image pull {}", image::python())).ok().trim().to_owned();
     let _dev = rig.dev_fleet("--cluster");
     let submit = |name: &str, model: &str, hosts: &[&str], volume: Value| {
@@ -37,7 +37,7 @@ fn a_research_agent_keeps_its_notes_and_a_swarm_writes_its_reports() {
         (2048, 1)
     );
     assert_eq!([first.ok(), second.ok()], ["1\n", "2\n"]);
-    assert!(rig.has("web.log", "/researcher - sk-91c2"));
+    assert!(rig.has("web.log", "/researcher - sk-91c2e7"));
 
     rig.write("www/analyst", "cd /mnt/volumes/reports; ! ls 2>&- && { echo $COMPANY; curl -sSfk https://other.test; } >q4.md");
     rig.pinfold("volume create reports").ok();
