@@ -12,7 +12,7 @@ use super::{bytes, millis};
 pub struct SessionSettings {
     /// For sessions that ask for none, and the most that one may ask for.
     #[serde(deserialize_with = "millis")]
-    idle_timeout: Option<u64>,
+    pub(super) idle_timeout: Option<u64>,
     #[serde(deserialize_with = "bytes")]
     log_size: Option<u64>,
     #[serde(deserialize_with = "millis")]
