@@ -79,7 +79,7 @@ fn check(rule: &EgressRule, config: &Config) -> Result<()> {
         let hint = format!("if the job should reach it, add {}", addresses::flag_for(address));
         return Err(Error::new(
             code::EGRESS_REFUSED,
-            format!("{address} is a private or reserved address"),
+            format!("{address} is a private or reserved address, or this machine's own"),
             hint,
         ));
     }

@@ -56,7 +56,7 @@ impl fmt::Display for DenialReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::NotListed => "it is not on the job's list",
-            Self::PrivateAddress => "its address is private or reserved",
+            Self::PrivateAddress => "its address is private, reserved or this machine's own",
             Self::WrongServerName => "the TLS server name was not this host's",
             Self::WrongHostHeader => "the Host header was not this host's",
             Self::Malformed => "what was sent is not the TLS or HTTP that this port needs",

@@ -1,10 +1,15 @@
 //! The one TLS set-up that every part of Pinfold uses, and what else its clients share.
 
+mod addresses;
+mod route;
+
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
 use rustls::{ClientConfig, RootCertStore};
 use url::{Host, Url};
+
+pub use addresses::private_address;
 
 pub fn provider() -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]

@@ -77,6 +77,50 @@ fn a_name_with_a_private_address_needs_the_operators_word() {
 }
 
 #[test]
+fn listing_one_of_this_machines_own_addresses_needs_the_operators_word() {
+    let rig = online();
+    for (rule, range) in [
+        ("11.0.1.1:7005", "11.0.1.1/32"),
+        ("11.0.1.1:7000/udp", "11.0.1.1/32"),
+        ("[::ffff:11.0.1.1]:7005", "11.0.1.1/32"),
+        ("[64:ff9b::11.0.1.1]:7005", "11.0.1.1/32"),
+        ("[2a00:1::1]:80", "2a00:1::1/128"),
+        // No interface has this one: a route makes its whole range local.
+        ("11.0.2.7:7005", "11.0.2.7/32"),
+    ] {
+        let refusal = rig.sh(&format!("--allow {rule}"), "true").error("egress-refused");
+        assert!(refusal.contains(&format!("--allow-private {range}")), "{refusal}");
+    }
+    let flags = "--allow 11.0.2.7:7005 --allow-private 11.0.2.7";
+    assert_eq!(rig.sockets(flags, "print(talk('11.0.2.7', 7005))").ok(), "11.0.2.7\n");
+}
+
+#[test]
+fn a_name_that_leads_to_this_machine_needs_the_operators_word() {
+    let rig = online();
+    let flags = "--allow own.test:7005 --allow own.test:7000/udp --allow own6.test:80 --allow own-nat64.test:7005";
+    // These skip DNS, and go straight to where the names are served.
+    let script = r"
+udp = socket.socket(type=socket.SOCK_DGRAM); udp.sendto(b'udp', ('198.18.0.3', 7000))
+print(talk('198.18.0.3', 7005), talk('198.18.0.4', 80, b'HEAD / HTTP/1.1\r\nHost: own6.test\r\n\r\n')[9:12])";
+    let ran = rig.sockets(flags, &format!("{script}; talk('own-nat64.test', 7005)"));
+    let denied = denials(&ran);
+    for expected in [
+        "own.test:7000 PrivateAddress --allow-private 11.0.1.1/32",
+        "own.test:7005 PrivateAddress --allow-private 11.0.1.1/32",
+        "own6.test:80 PrivateAddress --allow-private 2a00:1::1/128",
+        "own-nat64.test:7005 PrivateAddress --allow-private 11.0.1.1/32",
+    ] {
+        assert!(denied.iter().any(|denial| denial == expected), "{denied:?}");
+    }
+    assert_eq!((ran.usage.egress_bytes, ran.ok().as_str()), (Some(0), "failed 403\n"));
+
+    let flags = format!("{flags} --allow-private 11.0.1.1 --allow-private 2a00:1::1");
+    let ran = rig.sockets(&flags, &format!("{script}; print(udp.recv(9))"));
+    assert_eq!(ran.ok(), "11.0.1.1 200\nb'UDP'\n");
+}
+
+#[test]
 fn a_rotating_name_breaks_no_connection() {
     let script = "
 download = dial('rotate.scripted.test', 7003); download.sendall(b'GET /slow HTTP/1.0\\r\\n\\r\\n')

@@ -1,5 +1,6 @@
 //! A small internet in a closed network namespace: dnsmasq, nginx and scripted servers.
 
+use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
@@ -24,6 +25,15 @@ impl Rig {
         assert_eq!(line, "ready\n", "the test's servers did not start");
         self.internet = Some(internet);
         self
+    }
+
+    /// A program on the servers' side of that network, where `ok.test` is.
+    pub(crate) fn outside(&self, program: &str) -> Command {
+        let id = self.internet.as_ref().unwrap().0.id();
+        let start = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap();
+        let mut command = self.host("nsenter");
+        command.args(["--net", "--target", start.trim(), program]);
+        command
     }
 }
 

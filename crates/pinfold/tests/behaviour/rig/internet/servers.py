@@ -1,6 +1,7 @@
 """Scripted servers, for behaviour that nginx and dnsmasq cannot be asked for."""
 
 import base64
+import ctypes
 import gzip
 import itertools
 import os
@@ -191,6 +192,10 @@ context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
 context.load_cert_chain("server.crt", "server.key")
 secure.socket = context.wrap_socket(secure.socket, server_side=True)
 background(secure.serve_forever)
+# The rest listen on the host, whose network namespace is descriptor 3.
+assert ctypes.CDLL(None).setns(3, 0) == 0
+serve_tcp(7005, own_address)
+serve_udp(("11.0.1.1", 7000), bytes.upper)
 print("ready", flush=True)
 # The test's end closes this, which ends PID 1 and everything else here.
 sys.stdin.read()
