@@ -4,6 +4,7 @@
 //! a body. Bodies stream in both directions.
 
 use std::convert::Infallible;
+use std::error::Error;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -28,6 +29,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::connection::{Connection, GREETING};
 use crate::context::{DeadEnd, lock};
+use crate::lockstep::Lockstep;
 use crate::slots::has_hung_up;
 use crate::upload::Upload;
 use crate::wire::{AbruptEnd, Wire};
@@ -36,7 +38,8 @@ use crate::{Secret, git, redact, relay, secrets};
 const MAX_HEAD_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 200;
 
-type Reply = Response<BoxBody<Bytes, hyper::Error>>;
+pub(crate) type BodyError = Box<dyn Error + Send + Sync>;
+type Reply = Response<BoxBody<Bytes, BodyError>>;
 
 /// How the server is reached. Secrets go only over TLS.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -198,7 +201,7 @@ impl Proxy<'_> {
             lock(&self.state).websocket = Some((job, upgrade::on(&mut reply)));
         }
         if own.is_empty() {
-            return Ok(reply.map(BoxBody::new));
+            return Ok(reply.map(|body| Lockstep::new(body).map_err(BodyError::from).boxed()));
         }
         let compressed = reply
             .headers()
@@ -211,9 +214,10 @@ impl Proxy<'_> {
                 "the reply was compressed unasked, and could hold the secret",
             ));
         }
-        let hidden =
-            own.iter().map(|secret| secret.value.clone().into_bytes()).chain(injected.encoded);
-        Ok(redact::reply(reply, hidden.collect()).map(BoxBody::new))
+        let Connection { context, route, .. } = self.connection;
+        let (context, route) = (context.clone(), route.clone());
+        let reply = redact::reply(reply, &own, injected, move |found| context.deny(&route, found));
+        Ok(reply.map(|body| Lockstep::new(body).boxed()))
     }
 
     fn objection(&self, request: &Request<Incoming>) -> Option<DenialReason> {

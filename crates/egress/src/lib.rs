@@ -16,6 +16,7 @@ mod gate;
 mod git;
 mod hello;
 mod http;
+mod lockstep;
 mod meter;
 mod pins;
 mod redact;

@@ -1,74 +1,128 @@
-//! Blanks secrets out of replies, so that a server which echoes a header does not disclose one.
+//! Keeps secrets out of the replies that a job gets from their host.
 //!
-//! Each is replaced by as many asterisks, which keeps `Content-Length` true.
+//! Every reply is searched, since a server may store a header and hand it back later. Where a server
+//! repeats the secret that it was just sent, the job gets as many asterisks, which keeps
+//! `Content-Length` true. Any other body is a download. Changing that would corrupt it unnoticed, so
+//! it is cut off before the value, and the job's client sees an error. The outcome records both.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::header::HeaderValue;
+use hyper::header::{self, HeaderValue};
 use hyper::{Response, ext::ReasonPhrase};
 use memchr::memmem;
+use pinfold_model::DenialReason;
+
+use crate::Secret;
+use crate::http::BodyError;
+use crate::secrets::Injected;
 
 /// Holds back the end of an unfinished line, since no secret spans two. If what it held depended on
 /// the secret, a job could learn that a byte at a time from how replies are split.
 struct Redactor {
+    /// Longest first, since one may contain another. None is empty.
     secrets: Vec<Vec<u8>>,
     held: Vec<u8>,
+    found: bool,
 }
 
 impl Redactor {
+    fn new(mut secrets: Vec<Vec<u8>>) -> Self {
+        secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+        Self { secrets, held: Vec::new(), found: false }
+    }
+
     fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
         let mut ready = [&std::mem::take(&mut self.held), bytes].concat();
-        self.blank(&mut ready);
-        let longest = self.secrets.iter().map(Vec::len).max().unwrap_or(0);
+        self.found |= self.blank(&mut ready);
+        let longest = self.secrets.first().map_or(0, Vec::len);
         let tail = ready.iter().rev().take(longest.saturating_sub(1));
         let held = tail.take_while(|byte| !b"\r\n".contains(byte)).count();
         self.held = ready.split_off(ready.len() - held);
         ready
     }
 
-    fn blank(&self, bytes: &mut [u8]) {
+    /// Says whether there was anything to blank.
+    fn blank(&self, bytes: &mut [u8]) -> bool {
+        let mut found = false;
         for secret in &self.secrets {
             let mut from = 0;
             while let Some(offset) = memmem::find(&bytes[from..], secret) {
                 bytes[from + offset..][..secret.len()].fill(b'*');
                 from += offset + secret.len();
+                found = true;
             }
         }
+        found
     }
 }
 
-pub(crate) struct Redacted {
+/// `value`, and how it reads inside a Basic login. Base64 encodes three bytes at a time, so that
+/// depends on where the value starts. The characters that it shares with its neighbours are left out.
+fn spellings(value: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let encoded = (0..3).map(|offset| {
+        let bytes = [&[0; 2][..offset], value].concat();
+        BASE64.encode(&bytes).as_bytes()[(offset * 8).div_ceil(6)..bytes.len() * 8 / 6].to_vec()
+    });
+    encoded.chain([value.to_vec()])
+}
+
+/// Whether the reply presents itself as stored content, rather than as a message about the request.
+fn is_file<B>(reply: &Response<B>) -> bool {
+    let headers = reply.headers();
+    let is_binary = headers.get(header::CONTENT_TYPE).is_some_and(|kind| {
+        let kind = String::from_utf8_lossy(kind.as_bytes()).to_ascii_lowercase();
+        !["text/", "json", "/xml", "+xml"].iter().any(|text| kind.contains(text))
+    });
+    let marks =
+        [header::ETAG, header::LAST_MODIFIED, header::CONTENT_DISPOSITION, header::CONTENT_RANGE];
+    reply.status().is_success()
+        && (is_binary || marks.iter().any(|name| headers.contains_key(name)))
+}
+
+pub(crate) struct Redacted<R> {
     body: Incoming,
     redactor: Redactor,
+    is_download: bool,
+    record: R,
     ended: bool,
 }
 
-/// No secret may be empty.
-pub(crate) fn reply(reply: Response<Incoming>, mut secrets: Vec<Vec<u8>>) -> Response<Redacted> {
-    // A secret may contain another.
-    secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
-    let (redactor, (mut head, body)) = (Redactor { secrets, held: Vec::new() }, reply.into_parts());
+/// `secrets` are those of the reply's host, and `injected` is what its request carried.
+pub(crate) fn reply<R: Fn(DenialReason)>(
+    reply: Response<Incoming>,
+    secrets: &[&Secret],
+    injected: Injected,
+    record: R,
+) -> Response<Redacted<R>> {
+    let is_download = !injected.any || is_file(&reply);
+    let values = secrets.iter().flat_map(|secret| spellings(secret.value.as_bytes()));
+    let redactor = Redactor::new(values.chain(injected.encoded).collect());
+    let (mut head, body) = reply.into_parts();
     head.extensions.remove::<ReasonPhrase>();
     for value in head.headers.values_mut() {
         let mut bytes = value.as_bytes().to_vec();
-        redactor.blank(&mut bytes);
-        *value = HeaderValue::from_bytes(&bytes).unwrap_or(HeaderValue::from_static(""));
+        if redactor.blank(&mut bytes) {
+            *value = HeaderValue::from_bytes(&bytes).unwrap_or(HeaderValue::from_static(""));
+            record(DenialReason::SecretEchoed);
+        }
     }
-    Response::from_parts(head, Redacted { body, redactor, ended: false })
+    Response::from_parts(head, Redacted { body, redactor, is_download, record, ended: false })
 }
 
-impl Body for Redacted {
+impl<R: Fn(DenialReason) + Unpin> Body for Redacted<R> {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BodyError;
 
-    /// Trailers are dropped.
+    /// Trailers are dropped. An error resets the job's connection.
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         while !self.ended {
             let ready = match ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()? {
                 Some(frame) => self.redactor.push(&frame.into_data().unwrap_or_default()),
@@ -77,6 +131,13 @@ impl Body for Redacted {
                     std::mem::take(&mut self.redactor.held)
                 }
             };
+            if std::mem::take(&mut self.redactor.found) {
+                if self.is_download {
+                    (self.record)(DenialReason::SecretInDownload);
+                    return Poll::Ready(Some(Err("the download holds a secret".into())));
+                }
+                (self.record)(DenialReason::SecretEchoed);
+            }
             if !ready.is_empty() {
                 return Poll::Ready(Some(Ok(Frame::data(ready.into()))));
             }
@@ -105,7 +166,7 @@ mod tests {
 
     #[test]
     fn whole_lines_flow_and_a_good_guess_is_held_as_a_bad_one_is() {
-        let mut redactor = Redactor { secrets: vec![b"sk-1".into()], held: Vec::new() };
+        let mut redactor = Redactor::new(vec![b"sk-1".into()]);
         assert_eq!(redactor.push(b"data: ask\n\n"), b"data: ask\n\n");
         assert_eq!([redactor.push(b"a xy"), redactor.push(b"\na sk")], [&b"a"[..], b" xy\na"]);
         assert_eq!(redactor.push(b"-1\n"), b" ****\n");
@@ -116,10 +177,17 @@ mod tests {
 
         #[test]
         fn however_a_reply_is_split_the_result_is_the_same(secret in "[ab]{1,5}", pieces in prop::collection::vec("[abc]{0,6}", 0..10)) {
-            let mut redactor = Redactor { secrets: vec![secret.clone().into()], held: Vec::new() };
+            let mut redactor = Redactor::new(vec![secret.clone().into()]);
             let mut sent: Vec<u8> = pieces.iter().flat_map(|piece| redactor.push(piece.as_bytes())).collect();
+            prop_assert_eq!(redactor.found, pieces.concat().contains(&secret));
             sent.extend(redactor.held);
             prop_assert_eq!(String::from_utf8(sent).unwrap(), pieces.concat().replace(&secret, &"*".repeat(secret.len())));
+        }
+
+        #[test]
+        fn a_value_is_found_in_any_basic_login(before in "[a-z]{0,6}", value in "[!-~]{8,20}", after in "[a-z]{0,4}") {
+            let mut login = BASE64.encode(format!("{before}{value}{after}")).into_bytes();
+            prop_assert!(Redactor::new(spellings(value.as_bytes()).collect()).blank(&mut login));
         }
     }
 }

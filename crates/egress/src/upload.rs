@@ -12,13 +12,14 @@ use hyper::{Request, StatusCode, header};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use crate::lockstep::Lockstep;
 use crate::slots::Status;
 
 /// As long as clients themselves wait for a server that ignores `Expect`.
 const CONTINUE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Upload {
-    body: Incoming,
+    body: Lockstep<Incoming>,
     /// Reading the body tells the job to continue, which is for the server to say.
     permission: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
     status: Arc<Status>,
@@ -36,7 +37,7 @@ impl Upload {
             });
             Box::pin(async move { timeout(CONTINUE, given.notified()).await.unwrap_or(()) }) as _
         });
-        request.map(|body| Self { body, permission, status })
+        request.map(|body| Self { body: Lockstep::new(body), permission, status })
     }
 }
 

@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 use crate::State;
 
 pub const MAX_SECRET_BYTES: u64 = 16 * KIB;
+/// A shorter value turns up by chance in replies, which the gate would then have to withhold.
+const MIN_SECRET_BYTES: usize = 8;
 const FOLDER: &str = "secrets";
 const VERSION: u32 = 1;
 
@@ -49,6 +51,7 @@ impl Secrets {
                 "give its value on standard input",
             ));
         }
+        check_can_be_hidden(value, "the value")?;
         self.0.folder(FOLDER)?;
         self.0.replace(&file, &Stored { version: VERSION, value: value.to_owned() })
     }
@@ -86,10 +89,32 @@ impl Secrets {
             .ok_or_else(|| not_found(&format!("the secret for {variable} is not in the store")))
     }
 
+    /// Processes that race to create it all get the same value.
+    pub(crate) fn find_or_create(
+        &self,
+        name: &str,
+        fresh: impl FnOnce() -> String,
+    ) -> Result<String> {
+        self.0.folder(FOLDER)?;
+        let fresh = || Stored { version: VERSION, value: fresh() };
+        Ok(self.0.read_or_create(&file(name)?, VERSION, fresh)?.value)
+    }
+
     /// For a provider that must log in to its service.
     pub fn find(&self, name: &str) -> Result<Option<String>> {
         Ok(self.0.read(&file(name)?, VERSION)?.map(|stored: Stored| stored.value))
     }
+}
+
+/// `subject` names the value in the error. Spaces around it do not count, as they are never sent.
+pub(crate) fn check_can_be_hidden(value: &str, subject: &str) -> Result<()> {
+    if value.trim_ascii().len() >= MIN_SECRET_BYTES {
+        return Ok(());
+    }
+    let message = format!("{subject} is shorter than {MIN_SECRET_BYTES} bytes, too short to hide");
+    let hint = "store a longer one with `pinfold secret set NAME`; or, if it needs no hiding, as \
+                with a server that takes any key, pass it with --env and list its host with --allow";
+    Err(Error::new(code::INVALID_SECRET, message, hint))
 }
 
 fn file(name: &str) -> Result<String> {

@@ -50,6 +50,8 @@ pub enum DenialReason {
     Malformed,
     TooManyConnections,
     GitRemote,
+    SecretInDownload,
+    SecretEchoed,
 }
 
 impl fmt::Display for DenialReason {
@@ -62,6 +64,8 @@ impl fmt::Display for DenialReason {
             Self::Malformed => "what was sent is not the TLS or HTTP that this port needs",
             Self::TooManyConnections => "the job was at its limit of open connections",
             Self::GitRemote => "policy keeps Git local",
+            Self::SecretInDownload => "a download held a secret's value, and was cut off before it",
+            Self::SecretEchoed => "a reply repeated a secret, and the job got asterisks for it",
         })
     }
 }

@@ -31,7 +31,7 @@ const SET_UP: &str = r#"set -eo pipefail
     git add .; git -c user.name=a -c user.email=a@example.com commit -qm a
     id=$(pinfold session new); pinfold session snapshot "$id" python:3.13; pinfold session rm "$id"
     pinfold run --result outcome.json -- true
-    pinfold() { if [[ "$1 $2" == "secret set" ]]; then echo value | command pinfold "$@"; else command pinfold "$@"; fi; }
+    pinfold() { if [[ "$1 $2" == "secret set" ]]; then echo a-long-value | command pinfold "$@"; else command pinfold "$@"; fi; }
 "#;
 
 fn page(name: &str) -> String {

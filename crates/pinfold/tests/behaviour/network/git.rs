@@ -9,7 +9,7 @@ fn remote_git_is_refused_wherever_it_can_be_seen() {
     let make = "git init -q src && git -C src -c user.name=t -c user.email=t@t.test commit -qm m --allow-empty \
                 && git clone -q --bare src www/r.git && git -C www/r.git update-server-info";
     rig.shell(make).ok();
-    rig.set_secret("key", "value");
+    rig.set_secret("key", "a-long-value");
     let flags = "--allow ok.test:80 --allow ok.test:8080 --allow ok.test:7002 --allow ok.test:7005 --secret KEY=key@api.test";
     let script = "for base in http://ok.test http://ok.test:8080 https://api.test; do
             git clone -q $base/r.git $(mktemp -d) 2>/dev/null && echo cloned

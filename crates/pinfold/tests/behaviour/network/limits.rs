@@ -1,7 +1,9 @@
 //! Caps, counts, and how connections end.
 
+use std::fs;
+
 use super::{denials, online};
-use crate::rig::{Ran, eventually};
+use crate::rig::{Ran, Rig, eventually};
 
 #[test]
 fn egress_bytes_are_exact_even_if_the_job_exits_at_once() {
@@ -103,4 +105,39 @@ fn data_is_delivered_or_its_loss_is_plain_to_both_sides() {
     let ran = rig.sh(&format!("{flags} --timeout 1s"), "nc ok.test 7000 </dev/zero");
     assert!(ran.network.allowed[0].error.as_ref().unwrap().contains("could be delivered"));
     eventually("the server sees a reset", || rig.read("counts.log").ends_with("reset\n"));
+}
+
+/// Pinfold's peak memory, in KiB, once a job has stalled 256 transfers with `ok.test`.
+fn peak_memory_with_slow_transfers(rig: &Rig, flags: &str, port: u16) -> u64 {
+    // Each download starts fast, so that any buffer which can grow has done so.
+    let script = format!(
+        r"
+import socket, ssl, time
+context, peers = ssl.create_default_context(), []
+for _ in range(256):
+    peer = socket.socket(); peer.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32768)
+    peer.connect(('ok.test', {port}))
+    if {port} == 443: peer = context.wrap_socket(peer, server_hostname='ok.test')
+    peer.sendall(b'GET /large HTTP/1.1\r\nHost: ok.test\r\n\r\n'); peers.append(peer.makefile('rb'))
+    assert len(peers[-1].read(200_000)) == 200_000
+time.sleep(1); print('stalled', flush=True); input()"
+    );
+    rig.write("client/slow.py", script);
+    let flags = format!("--image host --timeout 100s --bind client:/mnt {flags}");
+    let mut job = rig.start(&flags, "ready; python3 /mnt/slow.py");
+    assert_eq!(job.line(), "stalled");
+    let status = fs::read_to_string(format!("/proc/{}/status", job.child.id())).unwrap();
+    status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+}
+
+#[test]
+fn slow_readers_cost_little_more_memory_where_the_gate_reads_http() {
+    let rig = online();
+    rig.set_secret("key", "a-long-value");
+    let spliced = peak_memory_with_slow_transfers(&rig, "--allow ok.test:8080", 8080);
+    let plain = peak_memory_with_slow_transfers(&rig, "--allow ok.test:80", 80);
+    let with_secret = peak_memory_with_slow_transfers(&rig, "--secret KEY=key@ok.test", 443);
+    eprintln!("{spliced} {plain} {with_secret}");
+    assert!(plain < spliced + (16 << 10), "{plain} KiB against {spliced}");
+    assert!(with_secret < spliced + (32 << 10), "{with_secret} KiB against {spliced}");
 }

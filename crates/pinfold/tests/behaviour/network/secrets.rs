@@ -28,7 +28,7 @@ fn with_secret() -> Rig {
 #[test]
 fn the_store_lists_and_removes_but_never_shows() {
     let rig = Rig::new();
-    rig.write("home/secrets/old.json", r#"{"version":1,"value":"kept"}"#);
+    rig.write("home/secrets/old.json", r#"{"version":1,"value":"kept-from-before"}"#);
     rig.set_secret("key", VALUE);
     let listing = rig.pinfold("secret ls").ok() + &rig.pinfold("secret ls --json").ok();
     assert!(listing.contains("key") && listing.contains("old") && !listing.contains(VALUE));
@@ -154,6 +154,61 @@ fn the_job_cannot_read_the_value_even_from_an_echo() {
         "{seen}"
     );
     rig.sh("--bind home/secrets:/s", "true").error("invalid-job");
+}
+
+#[test]
+fn a_value_too_short_to_hide_is_not_stored() {
+    let rig = Rig::new();
+    for value in ["EMPTY", "1234", "  1234567  "] {
+        let set = with_input(&mut rig.pinfold("secret set key"), value.as_bytes());
+        let refusal = set.error("invalid-secret");
+        assert!(refusal.contains("--env") && !refusal.contains(value), "{refusal}");
+    }
+    assert!(!rig.path("home/secrets/key.json").exists());
+    rig.set_secret("key", "12345678");
+}
+
+#[test]
+fn a_short_value_that_was_stored_earlier_is_not_given_to_a_job() {
+    let rig = Rig::new();
+    rig.write("home/secrets/key.json", r#"{"version":1,"value":"EMPTY"}"#);
+    let refusal = rig.sh(FLAG, "true").error("invalid-secret");
+    assert!(refusal.contains("for KEY") && refusal.contains("--env"), "{refusal}");
+}
+
+#[test]
+fn a_download_that_holds_the_value_fails_rather_than_change() {
+    let rig = with_secret();
+    let start = "x".repeat(300_000);
+    rig.write("www/file", format!("{start}{VALUE}\n"));
+    // The last reply has no length, so only a reset can show that it was cut off.
+    let script = r#"get() { rm -f out; curl -s -o out "$@" && echo whole; touch out; tr -d x <out; }
+        get https://api.test/file
+        get -H "X-Api-Key: $KEY" https://api.test/file
+        get --http1.0 https://api.test/app/file"#;
+    let ran = rig.tools(FLAG, script);
+    assert_eq!(denials(&ran), ["api.test:443 SecretInDownload -"]);
+    assert_eq!(ran.network.denied[0].count, 3);
+    assert_eq!(ran.ok(), "");
+}
+
+#[test]
+fn a_login_that_the_server_stored_cannot_be_fetched_later() {
+    let rig = with_secret();
+    let script =
+        r#"curl -sS -u "me:$KEY" https://api.test; curl -s https://api.test/log || echo cut"#;
+    rig.shell("ln -s ../web.log www/log").ok();
+    let ran = rig.tools(FLAG, script);
+    assert_eq!(denials(&ran), ["api.test:443 SecretInDownload -"]);
+    assert_eq!(ran.ok(), "hello\ncut\n");
+}
+
+#[test]
+fn a_masked_echo_is_in_the_record() {
+    let ran =
+        with_secret().tools(FLAG, r#"curl -sS -H "Authorization: $KEY" https://api.test/echo"#);
+    assert_eq!(denials(&ran), ["api.test:443 SecretEchoed -"]);
+    assert_eq!(ran.ok(), format!("{} \n", "*".repeat(VALUE.len())));
 }
 
 #[test]

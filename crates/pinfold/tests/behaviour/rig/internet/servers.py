@@ -105,6 +105,10 @@ class App(BaseHTTPRequestHandler):
         elif self.path == "/compressed":
             self.head(200, "Content-Encoding: gzip")
             self.wfile.write(gzip.compress(key))
+        elif self.path == "/file":
+            self.head(200)
+            with open("www/file", "rb") as file:
+                self.wfile.write(file.read())
         elif self.path == "/untidy":
             self.head(200, "X-Folded: a", " b", "X-Spaced : c")
             self.wfile.write(b"whole\n")

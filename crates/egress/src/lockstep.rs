@@ -1,0 +1,65 @@
+//! Passes on a body one frame at a time.
+//!
+//! hyper would otherwise queue many frames for a slow receiver, in memory that no limit of the job's
+//! covers. This way what is waiting stays in the sender's socket.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, SizeHint};
+use tokio::sync::oneshot;
+
+pub(crate) struct Lockstep<B> {
+    body: B,
+    /// Resolves when the last frame has been written, and so dropped.
+    written: Option<oneshot::Receiver<()>>,
+}
+
+/// A frame's data, which signals its own drop.
+struct Tracked {
+    data: Bytes,
+    _on_drop: oneshot::Sender<()>,
+}
+
+impl AsRef<[u8]> for Tracked {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+impl<B> Lockstep<B> {
+    pub(crate) fn new(body: B) -> Self {
+        Self { body, written: None }
+    }
+}
+
+impl<B: Body<Data = Bytes> + Unpin> Body for Lockstep<B> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        if let Some(written) = &mut self.written {
+            let _ = ready!(Pin::new(written).poll(cx));
+            self.written = None;
+        }
+        Pin::new(&mut self.body).poll_frame(cx).map_ok(|frame| {
+            frame.map_data(|data| {
+                let (_on_drop, written) = oneshot::channel();
+                self.written = Some(written);
+                Bytes::from_owner(Tracked { data, _on_drop })
+            })
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
