@@ -110,7 +110,14 @@ impl Container {
         Ok(bytes)
     }
 
-    pub(crate) fn write_file(&self, path: &Path, view: View, mut bytes: &[u8]) -> Result<()> {
+    /// `start` is where in a range or a chunk the write begins.
+    pub(crate) fn write_file(
+        &self,
+        path: &Path,
+        view: View,
+        start: u64,
+        mut bytes: &[u8],
+    ) -> Result<()> {
         let chunk = self.tree.chunk_bytes()?;
         let (offset, room) = match view {
             View::Range { offset, length } => (Some(offset), length),
@@ -118,13 +125,14 @@ impl Container {
             _ => (None, None),
         };
         self.tree.check_size(bytes.len() as u64)?;
-        if room.is_some_and(|room| bytes.len() as u64 > room) {
+        if room.is_some_and(|room| start + bytes.len() as u64 > room) {
             return Err(Error::new(
                 code::BODY_TOO_LARGE,
                 "the data is longer than its range or chunk",
                 "write less",
             ));
         }
+        let offset = offset.map(|offset| offset.saturating_add(start));
         self.writable_files()?.write(path, Writing { offset, mode: None }, &mut bytes).map(drop)
     }
 

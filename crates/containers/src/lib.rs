@@ -24,7 +24,7 @@ use serde_json::json;
 use self::driver::Drivers;
 #[cfg(target_os = "linux")]
 pub use self::mount::Mounted;
-use self::path::{Access, Auth, Node, Part, ProviderFile};
+use self::path::{Access, Auth, Identity, Node, Part, ProviderFile};
 pub use self::watch::{Watch, WatchEvent};
 
 /// One agent's view of the tree, or the operator's. A path may start with `/containers`. Every call blocks,
@@ -53,6 +53,9 @@ impl Containers {
             Node::Auth(Some(Auth::Credits)) => {
                 Ok(line(&json!({"credits_usd": engine.auth_state(caller)?.credits_usd})))
             }
+            Node::Identity(Some(Identity::Pubkey)) => {
+                Ok(format!("{}\n", engine.identity_pubkey(caller)?).into_bytes())
+            }
             Node::Session(id, part) => self.session(&id)?.read(&part),
             _ => Err(Access::READ.denied()),
         }
@@ -65,11 +68,11 @@ impl Containers {
     /// Writes, and gives the answer, which for most files is empty.
     pub fn call(&self, path: &str, bytes: &[u8]) -> Result<Vec<u8>> {
         let node = Node::parse(path)?.permit(Access::WRITE)?;
-        if !matches!(node, Node::Auth(_)) {
+        if !matches!(node, Node::Auth(_) | Node::Identity(_)) {
             self.caller()?.check_writable()?;
         }
         if let Node::Session(id, Part::File(path, view)) = &node {
-            return self.session(id)?.write_file(path, *view, bytes).map(|()| Vec::new());
+            return self.session(id)?.write_file(path, *view, 0, bytes).map(|()| Vec::new());
         }
         if bytes.len() as u64 > MAX_DOCUMENT_BYTES {
             return Err(request_too_large());
@@ -86,6 +89,9 @@ impl Containers {
                 bytes,
                 code::INVALID_REQUEST,
             )?)),
+            Node::Identity(Some(Identity::Sign)) => {
+                Ok(self.engine.sign_challenge(self.caller()?, text()?.trim())?.to_vec())
+            }
             Node::Session(id, Part::NewExec) => self.session(&id)?.exec(&text()?),
             Node::Session(id, Part::Ctl) => {
                 self.session(&id)?.control(text()?.trim()).map(|()| Vec::new())

@@ -15,7 +15,9 @@ impl Containers {
         let node = Node::parse(path)?;
         self.inspect(&node)?;
         let mut names: Vec<String> = match node {
-            Node::Root => fixed(&["auth", "new", "policy", "providers", "sessions", "usage"]),
+            Node::Root => {
+                fixed(&["auth", "identity", "new", "policy", "providers", "sessions", "usage"])
+            }
             Node::Providers => {
                 self.engine.configured_providers().map(|own| own.id().to_owned()).collect()
             }
@@ -24,6 +26,7 @@ impl Containers {
             }
             Node::Provider(_, None) => fixed(&["health", "images", "info"]),
             Node::Auth(None) => fixed(&["challenge", "credits", "status", "token"]),
+            Node::Identity(None) => fixed(&["pubkey", "sign"]),
             Node::Sessions => {
                 self.record_ids().into_iter().filter(|id| self.record(id).is_ok()).collect()
             }

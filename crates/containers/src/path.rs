@@ -20,6 +20,7 @@ pub(crate) enum Node {
     Policy,
     Usage,
     Auth(Option<Auth>),
+    Identity(Option<Identity>),
     Sessions,
     Session(String, Part),
 }
@@ -38,6 +39,12 @@ pub(crate) enum Auth {
     Token,
     Challenge,
     Credits,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Identity {
+    Pubkey,
+    Sign,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -120,6 +127,9 @@ impl Node {
             ["auth", "token"] => Self::Auth(Some(Auth::Token)),
             ["auth", "challenge"] => Self::Auth(Some(Auth::Challenge)),
             ["auth", "credits"] => Self::Auth(Some(Auth::Credits)),
+            ["identity"] => Self::Identity(None),
+            ["identity", "pubkey"] => Self::Identity(Some(Identity::Pubkey)),
+            ["identity", "sign"] => Self::Identity(Some(Identity::Sign)),
             ["sessions"] => Self::Sessions,
             ["sessions", id, rest @ ..] => Self::Session((*id).to_owned(), Part::parse(rest)?),
             _ => return Err(not_found()),
@@ -133,14 +143,16 @@ impl Node {
             | Self::Providers
             | Self::Sessions
             | Self::Provider(_, None)
+            | Self::Identity(None)
             | Self::Auth(None) => Access::FOLDER,
             Self::Session(
                 _,
                 Top | Execs | Exec(_) | Files | File(_, View::Parts | View::Chunks),
             ) => Access::FOLDER,
-            Self::New | Self::Auth(Some(Auth::Token)) | Self::Session(_, Ctl | NewExec) => {
-                Access::WRITE
-            }
+            Self::New
+            | Self::Auth(Some(Auth::Token))
+            | Self::Identity(Some(Identity::Sign))
+            | Self::Session(_, Ctl | NewExec) => Access::WRITE,
             Self::Auth(Some(Auth::Challenge))
             | Self::Session(_, File(_, View::Whole | View::Range { .. } | View::Chunk(_))) => {
                 Access { read: true, write: true }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use pinfold_engine::{Caller, RunOptions, SessionSpec};
 use pinfold_model::{
-    Digest, Error, ImageRef, Job, Repo, Resources, Result, SecretRef, VolumeAttachment, WORKSPACE,
-    code, document,
+    Digest, Error, ImageRef, Job, Network, Repo, Resources, Result, SecretRef, VolumeAttachment,
+    WORKSPACE, code, document,
 };
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +34,8 @@ pub(crate) struct Request {
     #[serde(default)]
     artifacts: Vec<String>,
     #[serde(default)]
+    network: Network,
+    #[serde(default)]
     secrets: BTreeMap<String, SecretRef>,
     #[serde(default)]
     volume_attachments: Vec<VolumeAttachment>,
@@ -56,7 +58,7 @@ struct RequestLimits {
     max_memory_mb: Option<u64>,
     max_disk_mb: Option<u64>,
     max_cpu_cores: Option<f64>,
-    allow_network: bool,
+    allow_network: Option<bool>,
 }
 
 impl Request {
@@ -98,6 +100,7 @@ impl Request {
             commands: self.commands,
             repo: self.repo,
             artifacts: self.artifacts,
+            network: self.network,
             secrets: self.secrets,
             volume_attachments: self.volume_attachments,
             max_cost_usd: self.max_cost_usd,
@@ -108,9 +111,7 @@ impl Request {
         job.working_dir = self
             .workdir
             .map(|own| if own.starts_with('/') { own } else { format!("{start}/{own}") });
-        if limits.allow_network {
-            job.network.egress_rules = caller.listed_hosts()?;
-        }
+        apply_allow_network(limits.allow_network, caller, &mut job)?;
         if self.kind == Kind::Build && job.artifacts.is_empty() {
             let staging = format!("{}/{STAGING}", job.working_dir.as_ref().unwrap_or(&start));
             job.env.insert("CYNODE_ARTIFACTS_DIR".to_owned(), staging);
@@ -122,4 +123,24 @@ impl Request {
             RunOptions { agent, provider: self.provider, context, ..RunOptions::default() };
         Ok(SessionSpec { job, options, idle_timeout: None })
     }
+}
+
+/// A sandbox reaches only the hosts that it lists. So `allow_network` alone stands for those that the
+/// policy lists.
+fn apply_allow_network(allowed: Option<bool>, caller: Caller, job: &mut Job) -> Result<()> {
+    match (allowed, job.network.egress_rules.is_empty()) {
+        (Some(true), true) => job.network.egress_rules = caller.listed_hosts()?,
+        (Some(false), false) => {
+            let message = "the request names hosts, but `limits.allow_network` is false";
+            return Err(Error::new(code::INVALID_JOB, message, "remove one or the other"));
+        }
+        _ => return Ok(()),
+    }
+    if job.egress_rules().is_empty() {
+        let message = "`limits.allow_network` is true, but neither the request nor the policy's \
+                       `allowed_hosts` names a host";
+        let hint = r#"add "network": {"egress_rules": ["example.com"]}, or have the operator list hosts by their full names in `allowed_hosts`"#;
+        return Err(Error::new(code::INVALID_JOB, message, hint));
+    }
+    Ok(())
 }

@@ -9,6 +9,7 @@ use pinfold_model::{Error, Result, code};
 use rustix::fs::OFlags;
 use serde_json::{Value, json};
 
+use super::draft::{Draft, Save};
 use super::room::Share;
 use crate::path::{Access, Auth, Node, Part, Report, View};
 use crate::{Containers, Watch, WatchEvent, line, request_too_large};
@@ -27,11 +28,8 @@ pub(super) struct Handle {
 }
 
 enum Body {
-    /// What it read as when it was opened. Once changed, it is written back at each close.
-    File {
-        bytes: Vec<u8>,
-        is_changed: bool,
-    },
+    /// What it read as when it was opened. Changes are saved at each close.
+    File(Draft),
     /// Nothing is held: each write goes to the file's present end, so other writers lose nothing.
     Append {
         session: String,
@@ -74,11 +72,9 @@ impl Handle {
             Node::Session(_, Part::File(_, view))
                 if wanted.write && (truncate || view != View::Whole) =>
             {
-                Body::File { bytes: Vec::new(), is_changed: view == View::Whole }
+                Body::File(if truncate { Draft::emptied() } else { Draft::default() })
             }
-            Node::Session(_, Part::File(..)) => {
-                Body::File { bytes: tree.read(&path)?, is_changed: false }
-            }
+            Node::Session(_, Part::File(..)) => Body::File(Draft::of(tree.read(&path)?)),
             Node::Session(_, Part::Report(_, Report::Output)) => {
                 let watch = tree.watch(&path)?.ok_or_else(|| wanted.denied())?.into();
                 Body::Stream { watch, unread: VecDeque::new() }
@@ -93,10 +89,10 @@ impl Handle {
                     if wanted.read && node.access().read { tree.read(&path)? } else { Vec::new() };
                 Body::Call { request: Vec::new(), answer: first.into(), node }
             }
-            _ => Body::File { bytes: tree.read(&path)?, is_changed: false },
+            _ => Body::File(Draft::of(tree.read(&path)?)),
         };
-        if let Body::File { bytes, .. } = &body {
-            share.grow_to(bytes.len() as u64)?;
+        if let Body::File(draft) = &body {
+            share.grow_to(draft.bytes.len() as u64)?;
         }
         Ok(Self { path, wanted, appends, body, share, refusal: None })
     }
@@ -106,21 +102,21 @@ impl Handle {
             path: String::new(),
             wanted: Access::READ,
             appends: false,
-            body: Body::File { bytes, is_changed: false },
+            body: Body::File(Draft::of(bytes)),
             share,
             refusal: None,
         }
     }
 
     pub(super) fn is_seekable(&self) -> bool {
-        matches!(self.body, Body::File { .. } | Body::Append { .. })
+        matches!(self.body, Body::File(_) | Body::Append { .. })
     }
 
     /// Its length, where the tree does not know that: it has unsaved changes, or was made up at the open.
     pub(super) fn size(&self) -> Option<u64> {
-        let Body::File { bytes, is_changed } = &self.body else { return None };
+        let Body::File(draft) = &self.body else { return None };
         let is_stored = Node::parse(&self.path).is_ok_and(|node| node.access().write);
-        (*is_changed || !is_stored).then_some(bytes.len() as u64)
+        (draft.is_changed() || !is_stored).then_some(draft.bytes.len() as u64)
     }
 
     /// A stream waits for data until `is_interrupted`.
@@ -132,8 +128,8 @@ impl Handle {
     ) -> Result<Vec<u8>> {
         self.send(tree)?;
         let unread = match &mut self.body {
-            Body::File { bytes, .. } => {
-                let rest = bytes.get(offset as usize..).unwrap_or_default();
+            Body::File(draft) => {
+                let rest = draft.bytes.get(offset as usize..).unwrap_or_default();
                 return Ok(rest[..size.min(rest.len())].to_vec());
             }
             Body::Append { session, file } => {
@@ -164,12 +160,10 @@ impl Handle {
     pub(super) fn write(&mut self, tree: &Containers, offset: u64, data: &[u8]) -> Result<()> {
         match &mut self.body {
             Body::Append { session, file } => tree.session(session)?.append_file(file, data),
-            Body::File { bytes, .. } => {
-                let offset = if self.appends { bytes.len() as u64 } else { offset };
-                self.edit(tree, offset.saturating_add(data.len() as u64), |bytes, end| {
-                    bytes.resize(end.max(bytes.len()), 0);
-                    bytes[end - data.len()..end].copy_from_slice(data);
-                })
+            Body::File(draft) => {
+                let offset = if self.appends { draft.bytes.len() as u64 } else { offset };
+                let end = offset.saturating_add(data.len() as u64);
+                self.edit(tree, end, |draft| draft.write(offset as usize, data))
             }
             Body::Call { request, node, .. } => {
                 let fits = match (request.len() + data.len()) as u64 {
@@ -178,14 +172,14 @@ impl Handle {
                 };
                 if let Err(error) = fits {
                     // No part of it may run.
-                    self.body = Body::File { bytes: Vec::new(), is_changed: false };
+                    self.body = Body::File(Draft::default());
                     return Err(self.refusal.insert(error).clone());
                 }
                 request.extend(data);
                 // A shell ignores an error at close, so what is plainly whole, or past mending, is sent now.
                 let is_whole = match node {
                     Node::Auth(Some(Auth::Token)) | Node::Session(_, Part::Ctl) => true,
-                    Node::Session(_, Part::NewExec) => false,
+                    Node::Session(_, Part::NewExec) | Node::Identity(_) => false,
                     // One that can read gets its refusal as the answer.
                     _ if self.wanted.read && !request.trim_ascii_end().ends_with(b"}") => false,
                     _ => match serde_json::from_slice::<Value>(request) {
@@ -199,24 +193,32 @@ impl Handle {
         }
     }
 
+    /// It starts from the file as it is now, which may have changed since it was opened.
     pub(super) fn resize(&mut self, tree: &Containers, size: u64) -> Result<()> {
-        if let Body::Append { .. } = self.body {
-            tree.check_size(size)?;
-            let mut bytes = tree.read(&self.path)?;
-            bytes.resize(size as usize, 0);
-            return tree.write(&self.path, &bytes);
+        if !matches!(Node::parse(&self.path)?, Node::Session(_, Part::File(_, View::Whole))) {
+            // A range or a chunk cannot get shorter.
+            return self.edit(tree, size, |draft| {
+                let length = draft.bytes.len();
+                draft.write(length, &vec![0; (size as usize).saturating_sub(length)]);
+            });
         }
-        self.edit(tree, size, |bytes, size| bytes.resize(size, 0))
+        self.edit(tree, size, |_| {})?;
+        tree.check_size(size)?;
+        self.close(tree, false)?;
+        let mut bytes = if size == 0 { Vec::new() } else { tree.read(&self.path)? };
+        bytes.resize(size as usize, 0);
+        tree.write(&self.path, &bytes)?;
+        self.edit(tree, size, |draft| *draft = Draft::of(bytes))
     }
 
     /// A shell closes a copy of a descriptor after each write, so a command, and any request whose answer can be
     /// read, goes on gathering until its last close.
     pub(super) fn close(&mut self, tree: &Containers, is_last: bool) -> Result<()> {
         match &mut self.body {
-            Body::File { bytes, is_changed: is_changed @ true } => {
-                *is_changed = false;
-                tree.write(&self.path, bytes)
-            }
+            Body::File(draft) => draft.take_changes().into_iter().try_for_each(|save| match save {
+                Save::Whole(bytes) => tree.write(&self.path, bytes),
+                Save::At(start, bytes) => write_part(tree, &self.path, start, bytes),
+            }),
             Body::Call { node: Node::Session(_, Part::NewExec), .. } if !is_last => Ok(()),
             _ if is_last || !self.wanted.read => self.send(tree),
             _ => Ok(()),
@@ -228,15 +230,19 @@ impl Handle {
         &mut self,
         tree: &Containers,
         size: u64,
-        change: impl FnOnce(&mut Vec<u8>, usize),
+        change: impl FnOnce(&mut Draft),
     ) -> Result<()> {
-        let Body::File { bytes, is_changed } = &mut self.body else { return Ok(()) };
+        let Body::File(draft) = &mut self.body else { return Ok(()) };
         if self.refusal.is_none() {
             self.refusal =
                 tree.check_size(size).and_then(|()| self.share.grow_by_write(size)).err();
         }
-        *is_changed = self.refusal.is_none();
-        self.refusal.clone().map_or(Ok(()), Err).map(|()| change(bytes, size as usize))
+        if let Some(refusal) = &self.refusal {
+            draft.discard_changes();
+            return Err(refusal.clone());
+        }
+        change(draft);
+        Ok(())
     }
 
     /// For a handle that can read, a refusal is the answer.
@@ -253,4 +259,13 @@ impl Handle {
         .into();
         Ok(())
     }
+}
+
+/// Writes at `start` in the file, range or chunk at `path`, and leaves the rest of it.
+fn write_part(tree: &Containers, path: &str, start: u64, bytes: &[u8]) -> Result<()> {
+    let Node::Session(id, Part::File(file, view)) = Node::parse(path)? else {
+        return Err(Access::WRITE.denied());
+    };
+    let view = if view == View::Whole { View::Range { offset: 0, length: None } } else { view };
+    tree.session(&id)?.write_file(&file, view, start, bytes)
 }

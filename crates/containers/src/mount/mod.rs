@@ -1,5 +1,7 @@
 //! The tree as a FUSE filesystem. Nothing is cached, and each request that could wait gets a thread.
 
+mod caller;
+mod draft;
 mod handle;
 mod inodes;
 mod requests;

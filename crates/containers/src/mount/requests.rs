@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
-use std::{fs, io, thread};
+use std::{io, thread};
 
 use fuser::{
     BsdFileFlags, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
@@ -13,6 +13,7 @@ use fuser::{
 };
 use pinfold_model::{Error, code};
 
+use super::caller::has_signal;
 use super::shared::Shared;
 use crate::lock;
 use crate::path::{Access, Node, Part, View};
@@ -41,17 +42,6 @@ fn needs_command() -> Error {
     )
 }
 
-/// The kernel holds even a killed reader until it is answered, and the library does not pass on its
-/// notice of that.
-fn has_signal(thread: u32) -> bool {
-    let status = fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
-    let mask = |name| {
-        let digits = status.lines().find_map(|line| line.strip_prefix(name));
-        digits.and_then(|digits| u64::from_str_radix(digits.trim(), 16).ok()).unwrap_or(0)
-    };
-    (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") != 0
-}
-
 impl fuser::Filesystem for Filesystem {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let _ = config
@@ -59,9 +49,9 @@ impl fuser::Filesystem for Filesystem {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = name.to_owned();
-        answer!(self, reply, |shared| shared.attributes(&shared.child(parent, &name)?, None),
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (thread, name) = (request.pid(), name.to_owned());
+        answer!(self, reply, |shared| shared.look_up(parent, &name, thread),
             found => reply.entry(&Duration::ZERO, &found, Generation(0)));
     }
 
@@ -162,7 +152,7 @@ impl fuser::Filesystem for Filesystem {
             let path = shared.child(parent, &name)?;
             let Node::Session(id, Part::File(file, _)) = Node::parse(&path)? else { return Err(Access::WRITE.denied()) };
             // A write of nothing at an offset makes the file, and never empties it.
-            shared.tree.session(&id)?.write_file(&file, View::Range { offset: 0, length: None }, &[])?;
+            shared.tree.session(&id)?.write_file(&file, View::Range { offset: 0, length: None }, 0, &[])?;
             Ok((shared.attributes(&path, None)?, shared.open(path, OpenFlags(flags))?))
         }, (made, (handle, how)) => reply.created(&Duration::ZERO, &made, Generation(0), handle, how));
     }

@@ -10,6 +10,7 @@ use fuser::{Errno, FileAttr, FileHandle, FileType, FopenFlags, INodeNo, OpenAccM
 use pinfold_model::{Error, Result, code};
 use rustix::fs::OFlags;
 
+use super::caller::wants_parts_of;
 use super::handle::Handle;
 use super::inodes::Inodes;
 use super::room::Room;
@@ -56,6 +57,17 @@ impl Shared {
         // The tree would take it for its own name.
         let name = name.to_str().filter(|name| parent != INodeNo::ROOT || *name != "containers");
         Ok(format!("{}/{}", self.path(parent)?, name.ok_or_else(not_found)?))
+    }
+
+    /// A sandbox's file shows as the folder of its parts to a `thread` that is on its way to one.
+    pub(super) fn look_up(&self, parent: INodeNo, name: &OsStr, thread: u32) -> Result<FileAttr> {
+        let mut path = self.child(parent, name)?;
+        if matches!(Node::parse(&path), Ok(Node::Session(_, Part::File(_, View::Whole))))
+            && wants_parts_of(thread, &name.to_string_lossy())
+        {
+            path += "%2F";
+        }
+        self.attributes(&path, None)
     }
 
     pub(super) fn attributes(&self, path: &str, inode: Option<INodeNo>) -> Result<FileAttr> {

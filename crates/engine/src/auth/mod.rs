@@ -2,6 +2,7 @@
 
 mod authority;
 mod client;
+mod identity;
 mod nostr;
 
 use std::env;
@@ -12,6 +13,7 @@ use utoipa::ToSchema;
 
 pub(crate) use self::authority::CallCounts;
 pub use self::nostr::{Challenge, NostrKey, SignedChallenge};
+use crate::secrets::check_can_be_hidden;
 use crate::{Caller, Engine, MAX_SECRET_BYTES, now_ms, random};
 
 const CHALLENGE_PREFIX: &str = "pinfold-";
@@ -84,6 +86,8 @@ impl Engine {
                 if token.is_empty() || token.len() as u64 > MAX_SECRET_BYTES {
                     return Err(auth_failed("the token is empty, or too long"));
                 }
+                check_can_be_hidden(token, "the token")
+                    .map_err(|short| auth_failed(&short.message))?;
                 self.present(caller, proof)?;
                 self.secrets.set(&token_name(caller), token)?;
             }

@@ -6,14 +6,16 @@ use std::str::FromStr;
 use bech32::{Bech32, Hrp};
 use pinfold_model::{Error, Result, code};
 use secp256k1::schnorr::Signature;
-use secp256k1::{Message, Secp256k1, XOnlyPublicKey};
+use secp256k1::{Keypair, Message, Secp256k1, XOnlyPublicKey};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
 use super::auth_failed;
+use crate::random;
 
 const NPUB: Hrp = Hrp::parse_unchecked("npub");
+const NSEC: Hrp = Hrp::parse_unchecked("nsec");
 
 /// Read as an npub or as 64 hex digits, and written as an npub.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -40,17 +42,50 @@ pub struct SignedChallenge {
 impl SignedChallenge {
     /// Gives the signer.
     pub(super) fn verify(&self) -> Result<NostrKey> {
-        // A Nostr event is signed the same way, and anyone can find one. Its text would not pass.
-        let plain = |c: char| c.is_ascii_alphanumeric() || "-_:.".contains(c);
-        if !(16..=200).contains(&self.challenge.len()) || !self.challenge.chars().all(plain) {
-            return Err(auth_failed("a challenge is 16 to 200 letters, digits and - _ : ."));
-        }
+        check_challenge(&self.challenge)?;
         let key: NostrKey = self.pubkey.parse()?;
         let signed = key.has_signed(Sha256::digest(&self.challenge).into(), &self.signature);
         signed
             .then_some(key)
             .ok_or_else(|| auth_failed("the signature is not that key's, of that challenge"))
     }
+}
+
+/// A Nostr event is signed the same way, so its text must not pass for a challenge: anyone can find a
+/// signed event, and nobody may have one signed here.
+pub(super) fn check_challenge(text: &str) -> Result<()> {
+    let plain = |c: char| c.is_ascii_alphanumeric() || "-_:.".contains(c);
+    match (16..=200).contains(&text.len()) && text.chars().all(plain) {
+        true => Ok(()),
+        false => Err(auth_failed("a challenge is 16 to 200 letters, digits and - _ : .")),
+    }
+}
+
+/// Not `Debug`, so that it cannot be logged.
+pub(super) struct SigningKey(Keypair);
+
+impl SigningKey {
+    /// Takes an nsec, or 64 hex digits.
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let bytes = key_bytes(text, NSEC)?;
+        Keypair::from_seckey_slice(&Secp256k1::signing_only(), &bytes).ok().map(Self)
+    }
+
+    pub(super) fn public(&self) -> NostrKey {
+        NostrKey(self.0.x_only_public_key().0)
+    }
+
+    pub(super) fn sign(&self, challenge: &str) -> [u8; 64] {
+        let message = Message::from_digest(Sha256::digest(challenge).into());
+        let curve = Secp256k1::signing_only();
+        curve.sign_schnorr_with_aux_rand(&message, &self.0, &random::<32>()).serialize()
+    }
+}
+
+/// From hex, or from NIP-19's form with this prefix.
+fn key_bytes(text: &str, prefix: Hrp) -> Option<Vec<u8>> {
+    let decoded = || bech32::decode(text).ok().filter(|(kind, _)| *kind == prefix);
+    hex::decode(text).ok().or_else(|| decoded().map(|(_, bytes)| bytes))
 }
 
 impl NostrKey {
@@ -66,12 +101,7 @@ impl FromStr for NostrKey {
 
     /// Quotes nothing, in case it was given a private key.
     fn from_str(text: &str) -> Result<Self> {
-        let npub =
-            || bech32::decode(text).ok().filter(|(kind, _)| *kind == NPUB).map(|(_, bytes)| bytes);
-        let key = hex::decode(text)
-            .ok()
-            .or_else(npub)
-            .and_then(|bytes| XOnlyPublicKey::from_slice(&bytes).ok());
+        let key = key_bytes(text, NPUB).and_then(|bytes| XOnlyPublicKey::from_slice(&bytes).ok());
         key.map(Self).ok_or_else(|| {
             Error::new(
                 code::AUTH_FAILED,
@@ -109,6 +139,7 @@ mod tests {
         assert_eq!(npub.parse::<NostrKey>(), hex.parse());
         let nsec = "nsec1vl029mgpspedva04g90vltkh6fvh240zqtv9k0t9af8935ke9laqsnlfe5";
         assert!(!nsec.parse::<NostrKey>().unwrap_err().message.contains("nsec1"));
+        assert_eq!(SigningKey::parse(nsec).unwrap().public().to_string(), npub);
     }
 
     /// BIP-340's first test vector.

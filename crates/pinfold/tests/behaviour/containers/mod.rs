@@ -1,6 +1,7 @@
 //! The `/containers` file tree, through the Rust API and through the mount.
 
 mod examples;
+mod identity;
 mod shell;
 mod tree;
 
@@ -21,9 +22,13 @@ use crate::server::site::text;
 trait Env {
     fn read(&self, path: &str) -> Result<Vec<u8>, String>;
     fn write(&self, path: &str, bytes: &[u8]) -> Result<(), String>;
-    fn call(&self, path: &str, bytes: &[u8]) -> Result<Value, String>;
+    fn call_raw(&self, path: &str, bytes: &[u8]) -> Result<Vec<u8>, String>;
     /// Every chunk, to the one that says `done`.
     fn watch(&self, path: &str) -> Vec<Value>;
+
+    fn call(&self, path: &str, bytes: &[u8]) -> Result<Value, String> {
+        Ok(serde_json::from_slice(&self.call_raw(path, bytes)?).unwrap())
+    }
 
     #[track_caller]
     fn json(&self, path: &str) -> Value {
@@ -58,8 +63,8 @@ impl Env for Containers {
         self.write(path, bytes).map_err(|error| error.code)
     }
 
-    fn call(&self, path: &str, bytes: &[u8]) -> Result<Value, String> {
-        Ok(serde_json::from_slice(&self.call(path, bytes).map_err(|error| error.code)?).unwrap())
+    fn call_raw(&self, path: &str, bytes: &[u8]) -> Result<Vec<u8>, String> {
+        self.call(path, bytes).map_err(|error| error.code)
     }
 
     fn watch(&self, path: &str) -> Vec<Value> {
@@ -91,7 +96,7 @@ impl Mount {
     }
 
     fn path(&self, path: &str) -> PathBuf {
-        self.folder.join(path.trim_start_matches("/containers/"))
+        self.folder.join(path.trim_start_matches("/containers/").trim_start_matches('/'))
     }
 
     fn last_error<T>(&self, _: T) -> String {
@@ -117,13 +122,13 @@ impl Env for Mount {
         fs::write(self.path(path), bytes).map_err(|error| self.last_error(error))
     }
 
-    fn call(&self, path: &str, bytes: &[u8]) -> Result<Value, String> {
+    fn call_raw(&self, path: &str, bytes: &[u8]) -> Result<Vec<u8>, String> {
         let (mut file, mut answer) =
             (File::options().read(true).write(true).open(self.path(path)).unwrap(), Vec::new());
         bytes.chunks(7).for_each(|piece| file.write_all(piece).unwrap());
         file.read_to_end(&mut answer).unwrap();
-        let answer: Value = serde_json::from_slice(&answer).unwrap();
-        answer["error"]["code"].as_str().map(str::to_owned).map_or(Ok(answer), Err)
+        let refusal: Value = serde_json::from_slice(&answer).unwrap_or_default();
+        refusal["error"]["code"].as_str().map(str::to_owned).map_or(Ok(answer), Err)
     }
 
     fn watch(&self, path: &str) -> Vec<Value> {

@@ -50,6 +50,33 @@ fn copies_are_whole_and_fsync_saves() {
 }
 
 #[test]
+fn a_write_in_place_keeps_what_others_wrote_meanwhile() {
+    let script = r#"echo ........ >$F/f; exec 4<>$F/f 5<>$F/f
+        run 'echo job >>f'; printf aaaa >&4; printf b >&5; exec 4>&- 5>&-
+        printf c | dd of=$F/f%2F/chunks/0 bs=1 seek=6 conv=notrunc status=none; xargs <$F/f
+        exec 4<>$F/f; run 'echo replaced >f'; python3 -c 'import os; os.ftruncate(4, 3)'; cat $F/f"#;
+    assert_eq!(in_a_session(script), "baaa..c. job\nrep");
+}
+
+#[test]
+fn a_copy_of_a_stream_is_whole() {
+    let script = r#"run 'seq 30000' >/dev/null; python3 -c 'if True:
+        import os, shutil
+        path = os.environ["S"] + "/exec/1/output"
+        shutil.copyfile(path, "copy")'
+        jq -j .data copy | wc -l"#;
+    assert_eq!(in_a_session(script), "30000\n");
+}
+
+#[test]
+fn a_file_is_still_a_file_while_others_read_its_parts() {
+    let script = r#"echo text >$F/a; exec 4<$F/a
+        for _ in $(seq 20); do cat $F/a/meta; done >metas & for _ in $(seq 20); do cat $F/a; done | uniq -c | xargs
+        wait $!; jq .size_bytes metas | uniq -c | xargs; cat <&4; cd $F; ls a/chunks; cat a/chunks/0; stat -c %F a"#;
+    assert_eq!(in_a_session(script), "20 text\n20 5\ntext\n0\ntext\nregular file\n");
+}
+
+#[test]
 fn a_script_from_several_processes_is_one_command() {
     let script = r#"(echo 'cd /tmp'; /bin/echo x >/dev/null; /bin/echo pwd) >$S/exec/new
         jq -j .data $S/exec/1/output; ls $S/exec"#;
@@ -106,7 +133,7 @@ fn ordinary_tools_work_on_the_mount() {
     };
     let files = "./S/ctl ./S/exec/1/outcome ./S/exec/1/output ./S/exec/1/result ./S/exec/1/status ./S/exec/new \
                  ./S/files/b ./S/files/d%2Fa ./S/outcome ./S/output ./S/patch ./S/result ./S/status ./S/usage \
-                 ./auth/challenge ./auth/credits ./auth/status ./auth/token ./error ./new ./policy \
+                 ./auth/challenge ./auth/credits ./auth/status ./auth/token ./error ./identity/pubkey ./identity/sign ./new ./policy \
                  ./providers/local/health ./providers/local/images ./providers/local/info ./usage";
     assert_eq!(
         run("4321", script).ok(),

@@ -57,6 +57,63 @@ fn files_come_whole_in_ranges_or_in_chunks() {
 }
 
 #[test]
+fn a_small_file_has_its_meta_and_chunks_too() {
+    both(&site(""), |env| {
+        let session = env.submit(json!({"kind": "interactive"}));
+        env.await_status(&session, "running");
+        let file = format!("{session}/files/src%2Fmain.rs");
+        env.write(&file, b"small").unwrap();
+        let meta = json!({"size_bytes": 5, "chunk_bytes": 1 << 20, "chunks": 1});
+        assert_eq!(env.json(&format!("{file}/meta")), meta);
+        assert_eq!(env.read(&format!("{file}/chunks/0")).unwrap(), b"small");
+        env.write(&format!("{file}/chunks/0"), b"S").unwrap();
+        assert_eq!(env.read(&file).unwrap(), b"Small");
+        env.write(&format!("{session}/ctl"), b"stop").unwrap();
+        env.await_status(&session, "complete");
+    });
+}
+
+#[test]
+fn a_request_for_the_network_that_would_reach_no_host_is_refused() {
+    let request =
+        json!({"kind": "ephemeral", "commands": ["true"], "limits": {"allow_network": true}});
+    for policy in ["", "policy.allowed_hosts = ['*.example.test']"] {
+        let site = site(policy);
+        let tree = site.library().containers(Some("ada")).unwrap();
+        let error = tree.call("new", request.to_string().as_bytes()).unwrap_err();
+        assert_eq!(error.code, "invalid-job");
+        assert!(error.message.contains("`allowed_hosts`") && error.hint.contains("egress_rules"));
+    }
+}
+
+#[test]
+fn a_request_names_its_own_hosts_within_the_policy() {
+    let site = site("policy.allowed_hosts = ['*.example.test', 'listed.test']");
+    // Nothing looks a name up until the job asks for it, and this one asks only for an unlisted one.
+    let request = |host: &str, allow_network: Value| {
+        json!({
+            "kind": "ephemeral", "commands": ["echo $COWBOY_NETWORK_POLICY; ! getent hosts listed.test"],
+            "network": {"egress_rules": [host]}, "limits": {"allow_network": allow_network},
+        })
+    };
+    both(&site, |env| {
+        for allow_network in [json!(true), Value::Null] {
+            let session = env.submit(request("a.example.test", allow_network));
+            env.await_status(&session, "complete");
+            let outcome = env.json(&format!("{session}/outcome"));
+            assert_eq!(outcome["stdout"], "allowlist\n");
+            assert_eq!(outcome["network"]["denied"][0]["host"], "listed.test");
+        }
+        for (refused, code) in [
+            (request("other.test", json!(true)), "policy-denied"),
+            (request("a.example.test", json!(false)), "invalid-job"),
+        ] {
+            assert_eq!(env.call("new", refused.to_string().as_bytes()).unwrap_err(), code);
+        }
+    });
+}
+
+#[test]
 fn a_request_that_does_not_end_well_says_why() {
     let site = site("");
     both(&site, |env| {
