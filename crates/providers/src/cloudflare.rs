@@ -1,11 +1,15 @@
 //! Cloudflare's sandbox bridge: a Worker that the operator has deployed.
+//!
+//! A container sleeps after 10 minutes with no request, and loses its files. The bridge then gives the
+//! same id a new container and does not say so: even `/running` starts one. So Pinfold keeps the
+//! container in use, and leaves a marker in it that every script looks for first.
 
 use std::io::BufReader;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold_engine::Request;
-use pinfold_model::{Exec, Guard, Limits, Outcome, Prices, Result};
+use pinfold_model::{Error, Exec, Guard, Limits, Outcome, Prices, Result, code};
 use reqwest::Method;
 use serde_json::{Value, json};
 
@@ -18,6 +22,9 @@ use crate::sse;
 use crate::terms::Terms;
 
 const MAX_TEXT_BYTES: usize = 16 << 20;
+const MARKER: &str = "/tmp/.pinfold-container";
+/// What a script prints in place of running, if the marker is gone.
+const REPLACED: &str = "pinfold-container-replaced";
 
 #[derive(Clone)]
 pub(crate) struct Cloudflare {
@@ -81,7 +88,7 @@ impl Backend for Cloudflare {
             .call((Method::POST, &self.http.url("/v1/sandbox")?, Retry::Always), &Value::Null)?;
         let id = self.http.id(&self.http.json::<Value>(made)?["id"])?;
         plan.note(&id)?;
-        Bridge(self.clone(), id.clone()).run("true", Retry::Always)?;
+        Bridge(self.clone(), id.clone()).mark()?;
         Ok(Sandbox { variables: plan.variables(), ..plan.sandbox(&id, None) })
     }
 
@@ -98,11 +105,25 @@ impl Backend for Cloudflare {
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
         self.http.delete(&self.http.url(&format!("/v1/sandbox/{handle}"))?).map(|()| None)
     }
+
+    /// Asking also counts as use, which keeps the container awake.
+    fn has_died(&self, sandbox: &Sandbox) -> bool {
+        let asked = Bridge(self.clone(), sandbox.handle.clone()).run("true", Retry::Always);
+        asked.is_err_and(|error| error.code == code::SANDBOX_FAILED)
+    }
 }
 
-impl Console for Bridge {
+impl Bridge {
+    fn mark(&self) -> Result<()> {
+        let said = self.exec(&format!(": >{MARKER} && echo ready"), Retry::Always)?;
+        match said.trim_end().ends_with("ready") {
+            true => Ok(()),
+            false => Err(self.0.link.unavailable(&format!("the sandbox cannot be set up: {said}"))),
+        }
+    }
+
     /// Its events are in base64, but of output that the bridge has already read as text.
-    fn run(&self, script: &str, retry: Retry) -> Result<String> {
+    fn exec(&self, script: &str, retry: Retry) -> Result<String> {
         let Self(Cloudflare { link, http }, id) = self;
         let body = json!({"argv": ["sh", "-c", script], "timeout_ms": 45_000});
         let answer =
@@ -123,6 +144,21 @@ impl Console for Bridge {
             }
         }
         Err(link.unavailable("its answer is too long"))
+    }
+}
+
+impl Console for Bridge {
+    fn run(&self, script: &str, retry: Retry) -> Result<String> {
+        let checked = format!("[ -e {MARKER} ] || {{ echo {REPLACED}; exit; }}\n{script}");
+        let said = self.exec(&checked, retry)?;
+        if said.lines().any(|line| line == REPLACED) {
+            let message = format!(
+                "{}: the container was replaced, and its files and processes are lost",
+                self.0.link.id
+            );
+            return Err(Error::new(code::SANDBOX_FAILED, message, "start another sandbox"));
+        }
+        Ok(said)
     }
 
     fn upload(&self, path: &str, bytes: &[u8]) -> Result<()> {

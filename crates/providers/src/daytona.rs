@@ -24,6 +24,8 @@ const URL: &str = "https://app.daytona.io/api";
 /// It may have to build the image first.
 const START_PATIENCE: Duration = Duration::from_secs(600);
 const MAX_PAGES: u64 = 50;
+const ENDED_STATES: [&str; 7] =
+    ["error", "build_failed", "stopping", "stopped", "destroying", "destroyed", "archived"];
 
 const PREPARE: &str = "{ mkdir -p /workspace && [ -w /workspace ] || sudo -n install -d -o \"$(id -u)\" /workspace; } \
                        && base64 </dev/null && echo ready";
@@ -57,7 +59,7 @@ impl Daytona {
         loop {
             match about["state"].as_str().unwrap_or_default() {
                 "started" => return Ok(about),
-                state @ ("error" | "build_failed" | "destroyed" | "stopped") => {
+                state if ENDED_STATES.contains(&state) => {
                     let reason = about["errorReason"].as_str().unwrap_or_default();
                     return Err(self
                         .link
@@ -194,9 +196,24 @@ impl Backend for Daytona {
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
         self.http.delete(&self.http.url(&format!("/sandbox/{handle}"))?).map(|()| None)
     }
+
+    /// An organization's longest lifespan, or someone at its dashboard, can end a sandbox early.
+    fn has_died(&self, sandbox: &Sandbox) -> bool {
+        let ask = || -> Result<bool> {
+            let url = self.http.url(&format!("/sandbox/{}", sandbox.handle))?;
+            let answer = self.http.send((Method::GET, &url, Retry::Always), &|request| request)?;
+            if answer.status() == 404 {
+                return Ok(true);
+            }
+            let about: Value = self.http.json(self.http.accept(answer)?)?;
+            Ok(ENDED_STATES.iter().any(|state| about["state"] == *state))
+        };
+        ask().unwrap_or(false)
+    }
 }
 
-/// Daytona itself deletes the sandbox in the end, should this machine never come back.
+/// Daytona itself deletes the sandbox in the end, should this machine never come back. Its auto-stop
+/// is put off for as long, since it would delete an idle session after 15 minutes.
 fn wish(plan: &Plan) -> Value {
     let (limits, rules) = (plan.terms.limits, &plan.request.network.rules);
     let ttl = (limits.max_duration_ms + START_PATIENCE.as_millis() as u64).div_ceil(60_000) + 1;

@@ -5,12 +5,14 @@
 
 use std::io::Read;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, OnceLock};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold_engine::{Execution, cancelled, new_job_id};
-use pinfold_model::{Error, Exec, Result, Stream, WORKSPACE};
+use pinfold_model::{Error, Exec, Result, Stream, WORKSPACE, code};
 use rustix::process::Signal;
 
 use super::{MARK, SIGNAL, quote};
@@ -134,10 +136,8 @@ impl Spooled {
         parse(&text)
             .ok_or_else(|| self.link.lost(&format!("the command's output cannot be read: {text}")))
     }
-}
 
-impl Process for Spooled {
-    fn follow(&self, sink: Sink) -> Result<Execution> {
+    fn launch_and_poll(&self, sink: Sink) -> Result<Execution> {
         let inputs = self.upload_input()?;
         if !self.is_launched.get_or_init(|| true) {
             return Err(cancelled());
@@ -149,8 +149,11 @@ impl Process for Spooled {
             $s sh -c "($s"' sh -c "$0" <0 >1 2>2); echo $? >s; mv s status' {} </dev/null >/dev/null 2>&1 &"#,
             self.script
         );
-        // Whether it got through shows in the poll.
-        let launched = self.run(&launch, Retry::IfUnheard);
+        let launched = match self.run(&launch, Retry::IfUnheard) {
+            Err(lost) if lost.code == code::SANDBOX_FAILED => return Err(lost),
+            // Whether it got through shows in the poll.
+            other => other,
+        };
         *lock(&self.running_since) = Some(Instant::now());
         let (mut offsets, mut said) = ([0; 2], Vec::new());
         let (has_started, status) = loop {
@@ -181,6 +184,23 @@ impl Process for Spooled {
                 String::from_utf8_lossy(&said)
             ))),
         }
+    }
+}
+
+impl Process for Spooled {
+    /// Slow input, or a slow reader of the output, can keep the polls from using the sandbox for any time.
+    fn follow(&self, sink: Sink) -> Result<Execution> {
+        thread::scope(|scope| {
+            let (_following, ended) = mpsc::channel::<()>();
+            if let Some(interval) = self.link.settings.keep_awake() {
+                scope.spawn(move || {
+                    while ended.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
+                        let _ = self.run("true", Retry::Never);
+                    }
+                });
+            }
+            self.launch_and_poll(sink)
+        })
     }
 
     /// Carrying its input and output is not its own time.

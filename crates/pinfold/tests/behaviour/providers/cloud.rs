@@ -1,8 +1,10 @@
 //! Daytona and Cloudflare: their limits, retries and errors.
 
+use std::fs::File;
+use std::io::Write;
 use std::process::Stdio;
 
-use pinfold::Status;
+use pinfold::{Outcome, Status};
 use serde_json::{Value, json};
 
 use super::far::Far;
@@ -33,6 +35,7 @@ fn daytona_is_asked_once_for_what_it_can_hold_and_is_checked() {
     assert_eq!(ran.ok(), "once\n");
     let wish: Value = serde_json::from_str(&far.noted("wishes")).unwrap();
     assert_eq!(json!([wish["cpu"], wish["memory"], wish["networkBlockAll"]]), json!([2, 2, true]));
+    assert_eq!(wish["autoStopInterval"], wish["ttlMinutes"], "idleness must not stop it early");
 
     far.far.write("fault-slow", "");
     let bulk = far.run("--timeout 5s --max-cost 99999", "head -c 8500000 /dev/zero");
@@ -92,14 +95,85 @@ fn cloudflare_takes_only_a_job_that_can_do_without_its_guards() {
     assert_eq!(ran.ok(), "hi\n");
 
     let mut job = far.job("--result r.json", "echo up; sleep 60");
-    let mut child = job
-        .stdout(std::fs::File::create(far.path("out")).unwrap())
-        .stderr(Stdio::null())
-        .spawn()
-        .unwrap();
+    let mut child =
+        job.stdout(File::create(far.path("out")).unwrap()).stderr(Stdio::null()).spawn().unwrap();
     eventually("it runs", || far.read("out") == "up\n");
     far.far.write("fault-restart", "");
     child.wait().unwrap();
     refused(serde_json::from_str(&far.read("r.json")).unwrap(), "delegation-failed");
     far.assert_clean();
+}
+
+fn new_session(far: &Far) -> String {
+    far.pinfold(&format!("session new {}", far.flags)).ok().trim().to_owned()
+}
+
+fn exec(far: &Far, session: &str, script: &str) -> Outcome {
+    outcome(far.pinfold(&format!("session exec {session} --json -- sh -c")).arg(script))
+}
+
+fn set_clock(far: &Far, seconds: u64) {
+    let mut options = File::options();
+    let clock = options.create(true).append(true).open(far.far.path("clock"));
+    clock.unwrap().set_len(seconds).unwrap();
+}
+
+/// Moves the bridge's clock on by 15 minutes, in steps between which it must be used.
+fn let_time_pass(far: &Far) {
+    for seconds in [300, 600, 900] {
+        set_clock(far, seconds);
+        eventually("the container is used", || {
+            far.noted("uses").ends_with(&format!("{seconds}\n"))
+        });
+    }
+}
+
+#[test]
+fn an_idle_cloudflare_session_is_kept_awake() {
+    let far = Far::new("cloudflare");
+    far.add_settings("keep_awake_ms = 300");
+    let session = new_session(&far);
+    exec(&far, &session, "echo kept >file").ok();
+    let_time_pass(&far);
+    assert_eq!(exec(&far, &session, "cat file").ok(), "kept\n");
+    assert_eq!(far.stop(&session).status, Status::Completed);
+    far.assert_clean();
+}
+
+#[test]
+fn a_cloudflare_job_that_waits_for_its_input_is_kept_awake() {
+    let far = Far::new("cloudflare");
+    far.add_settings("keep_awake_ms = 300");
+    let mut job = far.job("-i", "cat");
+    let mut child = job.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    eventually("the container starts", || !far.noted("uses").is_empty());
+    let_time_pass(&far);
+    child.stdin.take().unwrap().write_all(b"late\n").unwrap();
+    assert_eq!(child.wait_with_output().unwrap().ok(), "late\n");
+    far.assert_clean();
+}
+
+#[test]
+fn no_command_runs_in_the_container_that_replaces_a_cloudflare_sessions() {
+    let far = Far::new("cloudflare");
+    let session = new_session(&far);
+    set_clock(&far, 600);
+    let ran = exec(&far, &session, "echo ran");
+    assert_eq!(ran.stdout, "");
+    assert!(ran.error("sandbox-failed").contains("replaced"));
+    far.stop(&session).error("sandbox-failed");
+    far.assert_clean();
+}
+
+#[test]
+fn a_session_whose_sandbox_was_lost_does_not_end_as_completed() {
+    for (provider, fault) in [("cloudflare", "fault-restart"), ("daytona", "fault-lifespan")] {
+        let far = Far::new(provider);
+        let session = new_session(&far);
+        far.far.write(fault, "");
+        let ended = far.stop(&session);
+        assert_eq!(ended.status, Status::Failed, "{provider}");
+        ended.error("sandbox-failed");
+        far.assert_clean();
+    }
 }

@@ -1,4 +1,8 @@
-"""Stands in for Cloudflare's bridge. Each request must fit the OpenAPI document in its package."""
+"""Stands in for Cloudflare's bridge. Each request must fit the OpenAPI document in its package.
+
+As there, a container that is not used for `sleepAfter` is lost, and the next request for its id
+silently gets a new one. Time here is the length of ./clock, in seconds.
+"""
 
 import base64
 import json
@@ -6,6 +10,7 @@ import os
 import re
 import secrets
 import sys
+import threading
 
 import jsonschema_rs
 
@@ -13,7 +18,24 @@ from backing import Handler, as_text, pinfold, put, serve, start, take_fault
 
 with open(os.path.join(sys.prefix, "cloudflare-bridge.json")) as file:
     DOCUMENT = json.load(file)
-sessions = {}
+SLEEP_AFTER = 600
+sessions, last_used, starting = {}, {}, threading.Lock()
+
+
+def now():
+    return os.path.getsize("clock") if os.path.exists("clock") else 0
+
+
+def container(id):
+    with starting:
+        time = now()
+        if id in sessions and (time - last_used[id] >= SLEEP_AFTER or take_fault("restart")):
+            pinfold("session", "rm", sessions.pop(id))
+        if id not in sessions:
+            sessions[id] = start(sys.argv[1])
+        last_used[id] = time
+        note("uses", time)
+        return sessions[id]
 
 
 def operation(method, path):
@@ -46,17 +68,14 @@ class Bridge(Handler):
             return self.reply(204)
         if take_fault("busy"):
             return self.reply(503, {"error": "instance limit reached", "code": "capacity_exceeded"})
-        if id in sessions and take_fault("restart"):
-            pinfold("session", "rm", sessions.pop(id))
-        if id not in sessions:
-            sessions[id] = start(sys.argv[1])
+        session = container(id)
         if verb == "file":
             assert rest.startswith("workspace/") and len(self.body) <= 32 << 20
-            put(sessions[id], f"/{rest}", self.body)
+            put(session, f"/{rest}", self.body)
             return self.answer(200, {"ok": True})
         asked = json.loads(self.body)
         check(self.operation["requestBody"], asked)
-        status, *streams = as_text(sessions[id], *asked["argv"])
+        status, *streams = as_text(session, *asked["argv"])
         encoded = (base64.b64encode(text.encode()).decode() for text in streams)
         events = [*zip(["stdout", "stderr"], encoded), ("exit", json.dumps({"exit_code": status}))]
         text = "".join(f"event: {name}\ndata: {data}\n\n" for name, data in events if data)

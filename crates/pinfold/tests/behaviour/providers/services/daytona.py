@@ -37,6 +37,8 @@ class Daytona(Handler):
     def route(self, path):
         if not self.has_key:
             return self.reply(401, {"statusCode": 401, "message": "Invalid credentials"})
+        if take_fault("lifespan"):
+            pinfold("session", "rm", sandboxes.popitem()[1][1])
         _, side, *rest = path.split("/")
         package, call = (api, rest) if side == "api" else (toolbox, rest[1:])
         call = (package, self.command, "/" + "/".join(call))
