@@ -88,7 +88,7 @@ impl Backend for Cloudflare {
             .call((Method::POST, &self.http.url("/v1/sandbox")?, Retry::Always), &Value::Null)?;
         let id = self.http.id(&self.http.json::<Value>(made)?["id"])?;
         plan.note(&id)?;
-        Bridge(self.clone(), id.clone()).mark()?;
+        Bridge(self.clone(), id.clone()).set_up()?;
         Ok(Sandbox { variables: plan.variables(), ..plan.sandbox(&id, None) })
     }
 
@@ -114,8 +114,12 @@ impl Backend for Cloudflare {
 }
 
 impl Bridge {
-    fn mark(&self) -> Result<()> {
-        let said = self.exec(&format!(": >{MARKER} && echo ready"), Retry::Always)?;
+    /// Commands can do without `/job`, if the image does not let it be made.
+    fn set_up(&self) -> Result<()> {
+        let said = self.exec(
+            &format!("mkdir -p /job 2>/dev/null; : >{MARKER} && echo ready"),
+            Retry::Always,
+        )?;
         match said.trim_end().ends_with("ready") {
             true => Ok(()),
             false => Err(self.0.link.unavailable(&format!("the sandbox cannot be set up: {said}"))),

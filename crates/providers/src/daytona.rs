@@ -27,8 +27,10 @@ const MAX_PAGES: u64 = 50;
 const ENDED_STATES: [&str; 7] =
     ["error", "build_failed", "stopping", "stopped", "destroying", "destroyed", "archived"];
 
-const PREPARE: &str = "{ mkdir -p /workspace && [ -w /workspace ] || sudo -n install -d -o \"$(id -u)\" /workspace; } \
-                       && base64 </dev/null && echo ready";
+/// Commands can do without `/job`, if the image does not let it be made.
+const PREPARE: &str = r#"own() { mkdir -p $1 && [ -w $1 ] || sudo -n install -d -o "$(id -u)" $1; }
+own /job 2>/dev/null
+own /workspace && base64 </dev/null && echo ready"#;
 /// The image may have no Git to ask.
 const NOTE_COMMIT: &str = r#"cd /workspace/.git && read -r head name <HEAD &&
 { [ -z "$name" ] || head=$(cat "$name" 2>/dev/null || sed -n "s| $name\$||p" packed-refs); } &&

@@ -123,7 +123,7 @@ fn stops(far: &Far) {
 
 fn refuses(far: &Far) {
     refused(outcome(&mut far.pinfold(&format!("run --json {}", far.flags))), "no-command");
-    far.set_secret("other", "value");
+    far.set_secret("other", "a-long-value");
     let local_only =
         ["-t", "--secret K=other@example.com", "--volume notes", "--inference 127.0.0.1:9"];
     for flags in &local_only[..if far.id == "fleet" { 1 } else { 4 }] {
