@@ -20,6 +20,9 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use crate::context::lock;
 use crate::wire::Wire;
 
+/// What rustls may hold for a receiver that is slow: one full record, and not its default of four.
+pub(crate) const TLS_BUFFER_BYTES: usize = 16 << 10;
+
 pub(crate) struct Authority {
     pub(crate) pem: String,
     issuer: Issuer<'static, KeyPair>,
@@ -81,7 +84,8 @@ impl Authority {
             Ok(Arc::new(pinfold_tls::client(roots)).into())
         });
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
-        connector.clone().map_err(io::Error::other)?.connect(name, wire).await
+        let connector = connector.clone().map_err(io::Error::other)?;
+        connector.connect_with(name, wire, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES))).await
     }
 }
 

@@ -9,6 +9,7 @@ use rustix::net::{SocketFlags, accept_with, sockopt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 
+use crate::authority::TLS_BUFFER_BYTES;
 use crate::context::Context;
 use crate::gate::Closing;
 use crate::git::{self, Opening};
@@ -112,8 +113,13 @@ impl Connection {
         match rule.port {
             443 => self.relay(&self.hello().await?).await,
             80 => {
-                Box::pin(http::serve(self, Wire::inside(self, Vec::new()), Scheme::Plain, None))
-                    .await
+                Box::pin(http::serve(
+                    self,
+                    Wire::inside(&self.job, Vec::new()),
+                    Scheme::Plain,
+                    None,
+                ))
+                .await
             }
             _ if config.keep_git_local => Box::pin(self.look_for_git()).await,
             _ => self.relay(&[]).await,
@@ -140,9 +146,10 @@ impl Connection {
     }
 
     async fn end_tls(&self) -> Option<()> {
-        let wire = Wire::inside(self, self.hello().await?);
+        let wire = Wire::inside(&self.job, self.hello().await?);
         let acceptor = self.context.authority.as_ref()?.acceptor(&self.route.rule.host)?;
-        match timeout(GREETING, acceptor.accept(wire)).await.ok()? {
+        let accept = acceptor.accept_with(wire, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES)));
+        match timeout(GREETING, accept).await.ok()? {
             Ok(stream) => http::serve(self, stream, Scheme::Tls, None).await,
             Err(error) => {
                 self.route.tally.fail(format_args!(
@@ -160,8 +167,13 @@ impl Connection {
         match opening {
             Opening::Git => self.deny(DenialReason::GitRemote),
             Opening::Http => {
-                return http::serve(self, Wire::inside(self, first), Scheme::Plain, Some(outside))
-                    .await;
+                return http::serve(
+                    self,
+                    Wire::inside(&self.job, first),
+                    Scheme::Plain,
+                    Some(outside),
+                )
+                .await;
             }
             Opening::Other | Opening::Unfinished => {
                 return relay::run(self, &outside, &first).await;

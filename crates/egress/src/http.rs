@@ -21,7 +21,7 @@ use hyper::upgrade::{self, OnUpgrade};
 use hyper::{Method, Request, Response, StatusCode, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use pinfold_model::DenialReason;
-use rustix::net::{Shutdown, shutdown};
+use rustix::net::{Shutdown, shutdown, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, copy, join, split};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -30,6 +30,7 @@ use tokio::time::{sleep, timeout};
 use crate::connection::{Connection, GREETING};
 use crate::context::{DeadEnd, lock};
 use crate::lockstep::Lockstep;
+use crate::rationed::Rationed;
 use crate::slots::has_hung_up;
 use crate::upload::Upload;
 use crate::wire::{AbruptEnd, Wire};
@@ -37,6 +38,8 @@ use crate::{Secret, git, redact, relay, secrets};
 
 const MAX_HEAD_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 200;
+/// The kernel would let megabytes queue for a job that does not read. Loopback needs far less.
+const SEND_BUFFER_BYTES: usize = 192 << 10;
 
 pub(crate) type BodyError = Box<dyn Error + Send + Sync>;
 type Reply = Response<BoxBody<Bytes, BodyError>>;
@@ -76,6 +79,7 @@ pub(crate) async fn serve(
     scheme: Scheme,
     spare: Option<TcpStream>,
 ) -> Option<()> {
+    let _ = sockopt::set_socket_send_buffer_size(&connection.job, SEND_BUFFER_BYTES);
     let proxy =
         Proxy { connection, scheme, state: Mutex::new(State { spare, ..State::default() }) };
     let served = Server::new()
@@ -86,7 +90,10 @@ pub(crate) async fn serve(
         .max_headers(MAX_HEADERS)
         .timer(TokioTimer::new())
         .header_read_timeout(GREETING)
-        .serve_connection(TokioIo::new(job), service_fn(|request| proxy.forward(request)))
+        .serve_connection(
+            TokioIo::new(Rationed::new(job, connection)),
+            service_fn(|request| proxy.forward(request)),
+        )
         .with_upgrades();
     let served = tokio::select! {
         biased;
@@ -283,7 +290,7 @@ impl Proxy<'_> {
             .allow_spaces_after_header_name_in_responses(true)
             .preserve_header_case(true)
             .max_headers(MAX_HEADERS)
-            .handshake(TokioIo::new(stream));
+            .handshake(TokioIo::new(Rationed::new(stream, self.connection)));
         let (sender, driver) = handshake.await.map_err(io::Error::other)?;
         let mut state = lock(&self.state);
         state.driver = JoinSet::new();

@@ -19,6 +19,7 @@ mod http;
 mod lockstep;
 mod meter;
 mod pins;
+mod rationed;
 mod redact;
 mod relay;
 mod routes;

@@ -14,11 +14,6 @@ use crate::context::lock;
 /// How often a wait for other connections looks again.
 pub(crate) const RECHECK: Duration = Duration::from_millis(2);
 
-/// What all of a job's HTTP connections may read at once, and the bounds on one connection's share.
-const READ_BUDGET_BYTES: usize = 1 << 20;
-const MIN_READ_BYTES: usize = 4 << 10;
-const MAX_READ_BYTES: usize = 256 << 10;
-
 pub(crate) struct Slots {
     limit: usize,
     table: Mutex<Table>,
@@ -93,12 +88,8 @@ impl Slots {
         Some(true)
     }
 
-    /// The most that one connection may read at once. hyper's buffers grow to fit its largest read and
-    /// stay that size, outside the job's memory limit. So a few connections get large, fast reads, and
-    /// many get small ones.
-    pub(crate) fn read_share(&self) -> usize {
-        let open = lock(&self.table).open.len().max(1);
-        (READ_BUDGET_BYTES / open).clamp(MIN_READ_BYTES, MAX_READ_BYTES)
+    pub(crate) fn open_count(&self) -> usize {
+        lock(&self.table).open.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -16,11 +16,10 @@ use crate::connection::Connection;
 use crate::context::Context;
 use crate::meter::Direction;
 use crate::routes::Route;
-use crate::slots::{Slots, Status};
+use crate::slots::Status;
 
 pub(crate) struct Wire {
     stream: Arc<TcpStream>,
-    slots: Arc<Slots>,
     /// Read from the stream earlier, and to be read again.
     replay: Bytes,
     /// Only the outside of a connection is counted and paced.
@@ -61,9 +60,8 @@ impl Meter {
 }
 
 impl Wire {
-    pub(crate) fn inside(connection: &Connection, replay: Vec<u8>) -> Self {
-        let (stream, slots) = (connection.job.clone(), connection.context.slots.clone());
-        Self { stream, slots, replay: replay.into(), meter: None }
+    pub(crate) fn inside(stream: &Arc<TcpStream>, replay: Vec<u8>) -> Self {
+        Self { stream: stream.clone(), replay: replay.into(), meter: None }
     }
 
     pub(crate) fn outside(stream: Arc<TcpStream>, connection: &Connection) -> Self {
@@ -74,7 +72,7 @@ impl Wire {
             status: slot.status.clone(),
             credit: Default::default(),
         };
-        Self { stream, slots: context.slots.clone(), replay: Bytes::new(), meter: Some(meter) }
+        Self { stream, replay: Bytes::new(), meter: Some(meter) }
     }
 
     /// Calls `transfer` with the most that it may move, once the stream and the throttle allow.
@@ -118,11 +116,10 @@ impl AsyncRead for Wire {
             buffer.put_slice(&self.replay.split_to(length));
             return Poll::Ready(Ok(()));
         }
-        let room = buffer.remaining().min(self.slots.read_share());
+        let room = buffer.remaining();
         let waiting =
             |stream: &TcpStream| room.min(rustix::io::ioctl_fionread(stream).unwrap_or(0) as usize);
-        let read =
-            |stream: &TcpStream, most| stream.try_read_buf(&mut buffer.limit(room.min(most)));
+        let read = |stream: &TcpStream, most| stream.try_read_buf(&mut buffer.limit(most));
         self.poll_transfer(cx, Direction::In, waiting, read).map_ok(drop)
     }
 }

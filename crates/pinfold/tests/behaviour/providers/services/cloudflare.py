@@ -14,7 +14,7 @@ import threading
 
 import jsonschema_rs
 
-from backing import Handler, as_text, pinfold, put, serve, start, take_fault
+from backing import Handler, as_text, note, pinfold, put, serve, start, take_fault
 
 with open(os.path.join(sys.prefix, "cloudflare-bridge.json")) as file:
     DOCUMENT = json.load(file)
