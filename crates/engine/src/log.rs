@@ -3,7 +3,8 @@
 //! A cursor counts the bytes of both streams. The log is a folder of segments, each named for the
 //! cursor at which it starts. A segment is a run of records: a stream's number, a little-endian
 //! `u32` length, and that many bytes. Segments only grow, and the oldest are removed whole, so
-//! readers need no lock and never hold the writer up. Whoever owns the folder records its version.
+//! readers need no lock and never hold the writer up. A writer that is to lose nothing for one reader
+//! is told where that reader is, and waits while it is backed up. Whoever owns the folder records its version.
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
@@ -25,12 +26,14 @@ pub struct LogWriter {
     /// The start and the size on disk of each, oldest first.
     segments: VecDeque<(u64, u64)>,
     last: Option<File>,
+    /// No output from this cursor on is dropped.
+    kept_from: u64,
 }
 
 impl LogWriter {
     /// Keeps about the last `limit` bytes. Nothing is made until there is output.
     pub fn new(folder: PathBuf, limit: u64) -> Self {
-        Self { folder, limit, head: 0, segments: VecDeque::new(), last: None }
+        Self { folder, limit, head: 0, segments: VecDeque::new(), last: None, kept_from: u64::MAX }
     }
 
     /// The cursor after the last byte.
@@ -53,19 +56,46 @@ impl LogWriter {
         }
     }
 
-    /// Frees the oldest segment, unless it is the only one.
+    /// Keeps all output from a reader's `cursor` on, even past the limit. `None` lifts that.
+    pub fn keep_from(&mut self, cursor: Option<u64>) {
+        self.kept_from = cursor.unwrap_or(u64::MAX);
+    }
+
+    /// Whether the reader of [`LogWriter::keep_from`] has anything left to read.
+    pub fn has_unread(&self) -> bool {
+        self.head > self.kept_from
+    }
+
+    /// Whether the writer should wait for that reader, so that the log stays within its limit.
+    pub fn is_backed_up(&self) -> bool {
+        let ends = self.segments.iter().skip(1).map(|(start, _)| *start).chain([self.head]);
+        let unread = self.segments.iter().zip(ends).filter(|(_, end)| *end > self.kept_from);
+        self.has_unread() && unread.map(|((_, size), _)| size).sum::<u64>() > self.limit / 2
+    }
+
+    /// Whether the oldest segment is neither the only one nor being kept for a reader.
+    pub fn can_drop_oldest(&self) -> bool {
+        self.segments.get(1).is_some_and(|(start, _)| *start <= self.kept_from)
+    }
+
+    /// Frees the oldest segment if it can, and says whether it did.
     pub fn drop_oldest(&mut self) -> bool {
-        let spare = self.segments.len() > 1;
+        let spare = self.can_drop_oldest();
         if let Some((start, _)) = self.segments.pop_front_if(|_| spare) {
             let _ = fs::remove_file(segment(&self.folder, start));
         }
         spare
     }
 
-    /// Frees all of a log that will not be written again.
-    pub fn clear(&mut self) {
+    /// Frees all of a log that will not be written again. Readers learn from elsewhere that it reached
+    /// `known_end`, and from the log if it went further.
+    pub fn clear(&mut self, known_end: u64) {
         (self.last, self.segments) = Default::default();
-        let _ = fs::remove_dir_all(&self.folder);
+        if self.head > known_end {
+            discard_log(&self.folder);
+        } else {
+            let _ = fs::remove_dir_all(&self.folder);
+        }
     }
 
     /// Gives up the descriptor, for a log that is kept long after its last write.
@@ -92,6 +122,16 @@ impl LogWriter {
             *size += record.len() as u64;
         }
         file.write_all(&record)
+    }
+}
+
+/// Frees a finished log. An empty segment stays at its end, so that readers find a gap and not silence.
+pub fn discard_log(folder: &Path) {
+    let Ok(end) = LogReader::new(folder.to_owned(), 0).last_cursor() else { return };
+    if File::create(segment(folder, end)).is_ok() {
+        for start in starts(folder).into_iter().flatten().filter(|start| *start < end) {
+            let _ = fs::remove_file(segment(folder, start));
+        }
     }
 }
 
@@ -273,6 +313,40 @@ mod tests {
             prop_assert_eq!(reader.last_cursor().unwrap(), writer.head());
             prop_assert!(gaps == 0 || writer.head() * 6 > limit);
         }
+    }
+
+    proptest! {
+        #![proptest_config(pinfold_testing::seeded(64))]
+
+        #[test]
+        fn a_reader_that_the_writer_waits_for_finds_no_gap(
+            lengths in prop::collection::vec(1usize..90, 1..80),
+            limit in 16u64..600,
+        ) {
+            let folder = tempfile::tempdir().unwrap();
+            let mut writer = LogWriter::new(folder.path().join("log"), limit);
+            let mut reader = LogReader::new(folder.path().join("log"), 0);
+            writer.keep_from(Some(0));
+            for length in lengths {
+                while writer.is_backed_up() {
+                    let is_data = matches!(reader.next(writer.head()), Ok(Some(Output::Data { .. })));
+                    prop_assert!(is_data);
+                    writer.keep_from(Some(reader.cursor()));
+                }
+                writer.append(Stream::Stdout, &vec![7; length]);
+                prop_assert!(writer.size() <= limit + 100);
+            }
+        }
+    }
+
+    #[test]
+    fn a_discarded_log_is_one_gap() {
+        let folder = tempfile::tempdir().unwrap();
+        LogWriter::new(folder.path().to_owned(), 1000).append(Stream::Stdout, b"lost");
+        (0..2).for_each(|_| discard_log(folder.path()));
+        let mut reader = LogReader::new(folder.path().to_owned(), 0);
+        assert_eq!(reader.last_cursor(), Ok(4));
+        assert_eq!(reader.next(4), Ok(Some(Output::Gap { lost_bytes: 4, cursor: 4 })));
     }
 
     #[test]

@@ -2,6 +2,10 @@
 //!
 //! Every call blocks, and a session outlives its handle.
 
+mod ended;
+mod reserved;
+mod starts;
+
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
@@ -13,6 +17,9 @@ use pinfold_model::{
 };
 use serde::{Deserialize, Serialize};
 
+pub use self::ended::{EndedSession, EndedSessions, check_commands_kept};
+pub use self::reserved::{OUTCOME_ROOM_BYTES, ReservedFile, unsaved_outcome_error};
+pub use self::starts::{STARTER_GRACE, Starts};
 use crate::{Notice, Request, RunOptions, lacks};
 
 /// What a provider offers if it can keep sessions.
@@ -36,6 +43,12 @@ pub trait SessionProvider: Send + Sync {
 
     /// Every agent's, ended ones included.
     fn list(&self) -> Result<Vec<SessionInfo>>;
+
+    /// The ids of at least the sessions that `list` gives, without the cost of reading them.
+    fn ids(&self) -> Vec<String>;
+
+    /// `None` unless this is one of those `ids`, has ended, and is not tethered.
+    fn ended(&self, id: &str) -> Option<EndedSession>;
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -43,8 +56,8 @@ pub struct Keeping<'a> {
     pub idle_timeout: Option<Duration>,
     /// The session starts from this one's files.
     pub parent: Option<&'a str>,
-    /// Until [`Session::keep`], it is neither listed nor opened, it ends with the handle that `start`
-    /// gives, and its commands wait for the reader of their output.
+    /// Until [`Session::keep`], it is neither listed nor opened, and it ends with the handle that
+    /// `start` gives.
     pub tethered: bool,
 }
 
@@ -92,6 +105,10 @@ pub trait Session: Send + Sync {
     fn outcome(&self, command: &str) -> Result<Option<Outcome>>;
 
     /// Reads a command's log from `cursor`, which counts the bytes of both streams from 0.
+    ///
+    /// On the handle that started the command, the first reader that follows it slows it down, as a
+    /// pipe's does, and so misses nothing. Open it within 10 seconds of the start, and drop it to let
+    /// the command run on. Any other reader that falls too far behind gets an [`Output::Gap`].
     fn output(&self, command: &str, cursor: u64, until: Until) -> Result<Box<dyn OutputReader>>;
 
     fn input(&self, command: &str) -> Result<Box<dyn Input>>;

@@ -43,7 +43,7 @@ impl Environment {
             None => (request.id, request.runner_address, "0".to_owned()),
         };
         variables.extend([
-            ("CYNODE_TASK_ID", task_id),
+            ("CYNODE_TASK_ID", request.job.task_id.as_deref().unwrap_or(task_id)),
             ("CYNODE_JOB_ID", request.id),
             ("CYNODE_WORKSPACE_DIR", WORKSPACE),
         ]);

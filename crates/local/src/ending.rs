@@ -1,6 +1,6 @@
 //! Says how a command ended, and why, in an outcome's terms.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use pinfold_model::units::{MIB, format_millis, format_size};
@@ -112,10 +112,11 @@ pub(crate) fn not_started(reason: NotStarted, invocation: &Invocation) -> Result
                 "choose one that the image has, or one below /workspace",
             ))
         }
-        NotStarted::Setup(cause) => Err(Error::new(
-            code::SANDBOX_FAILED,
-            format!("cannot start a process: {cause}"),
-            "raise --pids and --memory",
-        )),
+        NotStarted::Setup(cause) => Err(no_process_error(cause)),
     }
+}
+
+pub(crate) fn no_process_error(cause: io::Error) -> Error {
+    let message = format!("cannot start a process: {cause}");
+    Error::new(code::SANDBOX_FAILED, message, "raise --pids and --memory")
 }

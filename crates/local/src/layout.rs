@@ -95,8 +95,15 @@ impl Layout {
             covered.push(target.clone());
         }
 
+        // An image's own program at that path, or a bind there, is left as it is.
+        let job_folder = Some(PathBuf::from(Job::IO_FOLDER)).filter(|path| {
+            job.binds.iter().all(|bind| bind.target != *path) && skeleton.has_room_for_folder(path)
+        });
         let mut scratch_dirs = Vec::new();
-        for path in [WORKSPACE.into(), skeleton.resolve(home)?] {
+        for path in [Some(WORKSPACE.into()), job_folder, Some(skeleton.resolve(home)?)]
+            .into_iter()
+            .flatten()
+        {
             if path.parent().is_some() && !is_below(&path, &covered) {
                 skeleton.put(&path, NodeKind::Folder, (account.user.uid, account.user.gid));
                 covered.push(path.clone());
@@ -131,6 +138,9 @@ impl Layout {
             }
             passthrough.overlaid.retain(|folder| *folder != mount.target);
             mounts.push(mount);
+        }
+        if skeleton.has_room_for_folder(VOLUMES.as_ref()) {
+            skeleton.mount_point(VOLUMES.as_ref(), true);
         }
         covers.extend(hide_state(state, &mounts)?);
         Ok(Self {
@@ -231,6 +241,15 @@ fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {
     let missing = |error| Error::io("bind", &bind.source, error);
     let source = fs::canonicalize(&bind.source).map_err(missing)?;
     let about = fs::metadata(&source).map_err(missing)?;
+    // A write through a shared mapping, unlike any other, leaves the bit set.
+    if bind.writable && about.is_file() && about.mode() & 0o6000 != 0 {
+        let message = format!("{} is setuid or setgid, so no job may write it", source.display());
+        return Err(Error::new(
+            code::INVALID_JOB,
+            message,
+            "bind it read-only, or run `chmod ug-s` on it",
+        ));
+    }
     let acts_as = (ids != Ids::Caller).then_some((about.uid(), about.gid()));
     Ok(Mount { source, target, is_folder: about.is_dir(), writable: bind.writable, acts_as })
 }

@@ -45,6 +45,15 @@ impl<'a> Skeleton<'a> {
         Some((about.mode() & 0o7777, self.ids.inside((about.uid(), about.gid()))))
     }
 
+    /// Whether a folder at `path` would hide nothing but folders, of the image's or of this skeleton's.
+    pub(crate) fn has_room_for_folder(&self, path: &Path) -> bool {
+        let is_own_folder = |node: &Node| matches!(node.kind, NodeKind::Folder);
+        path.ancestors().filter_map(|path| self.nodes.get(path)).all(is_own_folder)
+            && self.image.resolve(path).is_ok_and(|found| {
+                found.path == path && found.metadata.is_none_or(|about| about.is_dir())
+            })
+    }
+
     pub(crate) fn image_has_file(&self, path: &Path) -> bool {
         self.image
             .resolve(path)

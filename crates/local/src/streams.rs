@@ -8,9 +8,11 @@ use std::thread;
 
 use pinfold_engine::TerminalSize;
 use pinfold_model::{Error, Result, code};
-use pinfold_sandbox::{Command, NotStarted, Sandbox, Started, Stdio, Tree};
+use pinfold_sandbox::{Command, ExecReport, Sandbox, Started, Stdio, Tree};
 use rustix::fs::{Mode, fchmod};
 use rustix::termios::{Winsize, tcsetwinsize};
+
+use crate::ending::no_process_error;
 
 pub(crate) const END_OF_FILE: u8 = 4;
 
@@ -23,42 +25,25 @@ pub(crate) struct Streams {
     pub(crate) terminal: Option<File>,
 }
 
-/// Starts `command` with fresh streams.
+/// Starts a process for `command`, with fresh streams. Its report says whether the program then runs.
 pub(crate) fn spawn(
     sandbox: &mut Sandbox,
     command: &Command,
     terminal: Option<TerminalSize>,
     tree: Tree,
-) -> Result<Result<Streams, NotStarted>> {
+) -> Result<(Streams, ExecReport)> {
+    let mut spawn = |stdio| sandbox.spawn(command, stdio, tree)?.map_err(no_process_error);
     if let Some(TerminalSize { rows, columns }) = terminal {
-        let (pid, master) = match sandbox.spawn(command, Stdio::Terminal { rows, columns }, tree)? {
-            Ok(Started { pid, terminal }) => {
-                (pid, File::from(terminal.ok_or_else(|| failed(ErrorKind::NotFound.into()))?))
-            }
-            Err(reason) => return Ok(Err(reason)),
-        };
+        let Started { pid, terminal, exec } = spawn(Stdio::Terminal { rows, columns })?;
+        let master = File::from(terminal.ok_or_else(|| failed(ErrorKind::NotFound.into()))?);
         let copy = || master.try_clone().map_err(failed);
-        return Ok(Ok(Streams {
-            pid,
-            input: copy()?,
-            stdout: copy()?,
-            stderr: None,
-            terminal: Some(master),
-        }));
+        let (input, stdout) = (copy()?, copy()?);
+        return Ok((Streams { pid, input, stdout, stderr: None, terminal: Some(master) }, exec));
     }
     let ((stdin, input), (stdout, out), (stderr, err)) = (pipe()?, pipe()?, pipe()?);
-    let started = sandbox.spawn(
-        command,
-        Stdio::Descriptors([stdin.as_fd(), out.as_fd(), err.as_fd()]),
-        tree,
-    )?;
-    Ok(started.map(|Started { pid, .. }| Streams {
-        pid,
-        input,
-        stdout,
-        stderr: Some(stderr),
-        terminal: None,
-    }))
+    let Started { pid, exec, .. } =
+        spawn(Stdio::Descriptors([stdin.as_fd(), out.as_fd(), err.as_fd()]))?;
+    Ok((Streams { pid, input, stdout, stderr: Some(stderr), terminal: None }, exec))
 }
 
 fn pipe() -> Result<(File, File)> {

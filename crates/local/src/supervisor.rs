@@ -22,6 +22,9 @@ use crate::watch::{Interruption, Watch, Watched, doorbell};
 /// How long a command's first output may be kept waiting.
 const BRIEF: Duration = Duration::from_millis(3);
 
+/// A program that takes longer to be executed, as from a slow volume, is watched like one that runs.
+const EXEC_WAIT: Duration = Duration::from_millis(100);
+
 pub(crate) struct Ended {
     pub(crate) status: Status,
     pub(crate) ending: Ending,
@@ -49,24 +52,10 @@ pub(crate) fn run(
     let cpu_used = || Some(cgroup.cpu_time()?.saturating_sub(cpu_before?));
     let start = Instant::now();
     sandbox.start_clock(limit, GRACE);
-    let streams =
-        match streams::spawn(&mut sandbox, &invocation.command(), terminal, Tree::default())? {
-            Ok(streams) => streams,
-            Err(reason) => {
-                let (exit_code, error) = not_started(reason, invocation)?;
-                let (duration, cpu, totals) =
-                    (start.elapsed(), cpu_used(), volumes.end(sandbox, cgroup));
-                return Ok(Ended {
-                    status: Status::Failed,
-                    ending: Ending::Exited(exit_code),
-                    error: Some(error),
-                    duration,
-                    cpu,
-                    totals,
-                    tried_network: false,
-                });
-            }
-        };
+    let (streams, exec) =
+        streams::spawn(&mut sandbox, &invocation.command(), terminal, Tree::default())?;
+    let executed = exec.wait(EXEC_WAIT);
+    let stdin = stdin.filter(|_| !matches!(executed, Some(Err(_))));
     let (from_stdout, from_stderr, terminal) = streams.feed(stdin);
 
     // Output has threads of its own, so that a slow reader cannot hold up the timer. A command that
@@ -95,6 +84,12 @@ pub(crate) fn run(
         pump(output);
     }
     let Watched { ending, interruption, duration } = watched;
+
+    if let Some(Err(reason)) = executed.or_else(|| exec.wait(Duration::ZERO)) {
+        let (exit_code, error) = not_started(reason, invocation)?;
+        let (status, ending, error) = (Status::Failed, Ending::Exited(exit_code), Some(error));
+        return Ok(Ended { status, ending, error, duration, cpu, totals, tried_network });
+    }
 
     // Exit codes prove nothing: only the kernel's counter and our own timer decide.
     let out_of_memory = cgroup.oom_kills().is_some_and(|kills| kills > 0);

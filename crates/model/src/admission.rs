@@ -50,6 +50,7 @@ pub(crate) fn admit(job: &Job, span: Span) -> Result<Limits, Fault> {
     check_volumes(job)?;
     check_steps(job, span)?;
     check_payment(job)?;
+    check_ids(job)?;
     let (class, own) = (job.resource_class.unwrap_or_default().limits(), &job.resources);
     let gpu = job.gpu_request();
     gpu.map(|gpu| gpu.terms()).transpose().map_err(|error| Fault { field: "gpu".into(), error })?;
@@ -291,10 +292,19 @@ fn check_payment(job: &Job) -> Result<(), Fault> {
         let hint = format!("it is in micro-USD, and at most {MAX_COST_USD}");
         return fault("max_cost_usd", code::LIMIT_OUT_OF_RANGE, "max_cost_usd is too large", hint);
     }
+    Ok(())
+}
+
+fn check_ids(job: &Job) -> Result<(), Fault> {
     let odd = |key: &String| !(1..=255).contains(&key.len()) || key.contains(char::is_control);
-    if job.idempotency_key.as_ref().is_some_and(odd) {
-        let hint = "use 1 to 255 bytes, with no control characters";
-        return fault("idempotency_key", code::INVALID_JOB, "that is not an idempotency key", hint);
+    for (field, value, message) in [
+        ("idempotency_key", &job.idempotency_key, "that is not an idempotency key"),
+        ("task_id", &job.task_id, "that is not a task id"),
+    ] {
+        if value.as_ref().is_some_and(odd) {
+            let hint = "use 1 to 255 bytes, with no control characters";
+            return fault(field, code::INVALID_JOB, message, hint);
+        }
     }
     Ok(())
 }

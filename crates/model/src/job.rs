@@ -68,6 +68,9 @@ pub struct Job {
     /// A repeat with the same key gets the first job, and runs nothing.
     #[serde(skip_serializing_if = "is_default")]
     pub idempotency_key: Option<String>,
+    /// The caller's name for the work that this is a part of. Many jobs and sessions may share one.
+    #[serde(skip_serializing_if = "is_default")]
+    pub task_id: Option<String>,
     /// How many of a fleet's runners run it, so that their evidence can be compared.
     #[serde(skip_serializing_if = "is_default")]
     pub num_runners: Option<u64>,
@@ -106,6 +109,9 @@ pub struct Bind {
 }
 
 impl Job {
+    /// Scratch for a job's input and output, apart from the files that it works on.
+    pub const IO_FOLDER: &str = "/job";
+
     /// Parses and checks the TOML, JSON or YAML file `name`, whose contents are `bytes`.
     pub fn from_file(name: &Path, bytes: &[u8]) -> Result<Self> {
         Self::read(name, bytes, admission::JOB)

@@ -17,6 +17,8 @@ pub struct SessionInfo {
     pub provider: String,
     /// `None` for the operator's own.
     pub agent: Option<String>,
+    /// Its job's.
+    pub task_id: Option<String>,
     pub state: SessionState,
     /// `IMAGE@DIGEST`, or `host`.
     pub image: String,

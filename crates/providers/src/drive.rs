@@ -78,8 +78,15 @@ pub(crate) fn drive(
     let ended = loop {
         match events.recv_timeout(TICK) {
             Ok(Event::Data(stream, bytes)) => {
+                let offered = Instant::now();
                 if sink(stream, &bytes).is_err() && std::mem::take(&mut has_reader) {
                     control.send(Order::Cancel(Signal::PIPE.as_raw()));
+                }
+                // A killed command's end comes after its output, so a slow reader does not make it overdue.
+                if let Some(stop) = lock(&watch).stop.as_mut().filter(|stop| stop.signal == KILL)
+                    && offered.elapsed() > TICK
+                {
+                    stop.since += offered.max(stop.since).elapsed();
                 }
             }
             Ok(Event::End(ended)) => break *ended,

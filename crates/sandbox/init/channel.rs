@@ -24,10 +24,14 @@ pub struct Message {
 
 impl Message {
     pub fn receive() -> Result<Self> {
+        Self::receive_on(CONTROL_FD)
+    }
+
+    pub fn receive_on(socket: i32) -> Result<Self> {
         let mut bytes = [0; HEADER_BYTES];
         let mut rights = Rights { length: 0, level_and_kind: [0; 2], fds: [-1; MAX_DESCRIPTORS] };
         let flags = MSG_WAITALL | MSG_CMSG_CLOEXEC;
-        transfer(nr::RECVMSG, &mut bytes, &mut rights, size_of::<Rights>(), flags)?;
+        transfer((nr::RECVMSG, socket), &mut bytes, &mut rights, size_of::<Rights>(), flags)?;
         // Past the descriptors that came is padding, which gVisor fills with zeros.
         rights.fds.iter_mut().skip(rights.length.saturating_sub(16) / 4).for_each(|fd| *fd = -1);
         let header = Header::decode(&bytes);
@@ -35,7 +39,7 @@ impl Message {
             Self { header, body: Pages::new(header.length as usize)?, fds: rights.fds };
         let mut rest = message.body.bytes_mut();
         while !rest.is_empty() {
-            match sys::read(CONTROL_FD, rest)? {
+            match sys::read(socket, rest)? {
                 0 => return Err(sys::EPIPE),
                 count => rest = &mut rest[count..],
             }
@@ -55,14 +59,18 @@ impl Drop for Message {
 }
 
 pub fn send(header: Header, fd: Option<i32>) -> Result<()> {
+    send_on(CONTROL_FD, header, fd)
+}
+
+pub fn send_on(socket: i32, header: Header, fd: Option<i32>) -> Result<()> {
     let mut rights =
         Rights { length: 20, level_and_kind: [1, 1], fds: [fd.unwrap_or(-1); MAX_DESCRIPTORS] };
     let space = if fd.is_some() { 24 } else { 0 };
-    transfer(nr::SENDMSG, &mut header.encode(), &mut rights, space, MSG_NOSIGNAL)
+    transfer((nr::SENDMSG, socket), &mut header.encode(), &mut rights, space, MSG_NOSIGNAL)
 }
 
 fn transfer(
-    call: usize,
+    (call, socket): (usize, i32),
     bytes: &mut [u8],
     rights: &mut Rights,
     space: usize,
@@ -72,7 +80,6 @@ fn transfer(
     let mut message = [0, 0, &raw const vector as usize, 1, &raw mut *rights as usize, space, 0];
     // SAFETY: `message` has the layout of `msghdr`. It points at `bytes` and `rights`, which are
     // borrowed exclusively, and `space` is no more than the size of `rights`.
-    let count =
-        unsafe { sys::call(call, [CONTROL_FD as usize, &raw mut message as usize, flags]) }?;
+    let count = unsafe { sys::call(call, [socket as usize, &raw mut message as usize, flags]) }?;
     if count == bytes.len() { Ok(()) } else { Err(sys::EPIPE) }
 }

@@ -3,14 +3,15 @@
 //! It is inside the sandbox with the job's user, filter and limits, so no path can lead it anywhere
 //! that the job could not go. It ends when the client closes its socket.
 
+use crate::broker;
 use crate::channel::{Message, send};
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
 use crate::wire::{self, CONTROL_FD, Header, file};
 
 /// Answers a `SERVE_FILES`.
-pub fn start(order: &Message) -> Result<()> {
+pub fn start(order: &Message, has_broker: bool) -> Result<()> {
     match sys::plain(nr::CLONE, [sys::SIGCHLD]) {
-        Ok(0) => sys::exit(serve(order.fds[0]).is_err().into()),
+        Ok(0) => sys::exit(serve(order.fds[0], has_broker).is_err().into()),
         Ok(pid) => send(Header::new(wire::STARTED, pid as u32, 0), None),
         Err(errno) => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, errno), None),
     }
@@ -29,9 +30,13 @@ impl Drop for Draft {
     }
 }
 
-fn serve(client: i32) -> Result<()> {
+fn serve(client: i32, has_broker: bool) -> Result<()> {
     // This also closes the init's own socket.
     sys::plain(nr::DUP3, [client as usize, CONTROL_FD as usize, 0])?;
+    // The client can reach this process's memory, so it must have no more power than a command.
+    if has_broker {
+        broker::refuse_openat2().and(sys::close_from(CONTROL_FD + 1))?;
+    }
     let (mut buffer, mut open, mut watcher) = (Pages::new(file::CHUNK_BYTES)?, -1, -1);
     let mut draft = Draft(None);
     loop {

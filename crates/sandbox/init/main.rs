@@ -8,6 +8,7 @@
 #![no_main]
 #![no_builtins]
 
+mod broker;
 mod channel;
 mod files;
 mod marks;
@@ -18,6 +19,7 @@ mod sys;
 #[path = "../src/wire.rs"]
 mod wire;
 
+use broker::Broker;
 use channel::{Message, send};
 use sys::{Result, nr};
 use wire::{CONTROL_FD, Header};
@@ -43,11 +45,12 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
     let children = sys::reset_signals_and_watch_children()?;
     let settings = Message::receive()?;
     let confined = confine(&settings);
-    send(Header::new(wire::READY, confined.err().unwrap_or(0), 0), None)?;
-    confined?;
+    send(Header::new(wire::READY, *confined.as_ref().err().unwrap_or(&0), 0), None)?;
+    let broker = confined?;
     drop(settings);
 
-    let mut init = Init { commands: [0; MAX_COMMANDS], start: 0, deadline: u64::MAX, grace: None };
+    let mut init =
+        Init { commands: [0; MAX_COMMANDS], start: 0, deadline: u64::MAX, grace: None, broker };
     loop {
         let left = init.deadline.saturating_sub(sys::millis());
         if left == 0 {
@@ -57,7 +60,11 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
             signal_all(sys::SIGTERM);
             continue;
         }
-        let [order, child] = sys::poll([CONTROL_FD, children], left)?;
+        let calls = init.broker.as_ref().map_or(-1, |broker| broker.events);
+        let [order, child, call] = sys::poll([CONTROL_FD, children, calls], left)?;
+        if call {
+            init.broker.iter().try_for_each(Broker::serve)?;
+        }
         if child {
             sys::read(children, &mut [0; 128])?;
             init.reap()?;
@@ -69,18 +76,24 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
 }
 
 /// Sets what every command inherits.
-fn confine(settings: &Message) -> Result<()> {
+fn confine(settings: &Message) -> Result<Option<Broker>> {
     sys::plain(nr::UMASK, [0o022])?;
-    sys::set_limit(sys::RLIMIT_CORE, 0)?;
+    sys::set_limit(0, sys::RLIMIT_CORE, 0)?;
     sys::set_limit(
+        0,
         sys::RLIMIT_NOFILE,
         sys::hard_limit(0, sys::RLIMIT_NOFILE)?.min(MAX_OPEN_FILES),
     )?;
     if let processes @ 1.. = u64::from(settings.header.values[0]) {
-        sys::set_limit(sys::RLIMIT_NPROC, sys::hard_limit(0, sys::RLIMIT_NPROC)?.min(processes))?;
+        sys::set_limit(
+            0,
+            sys::RLIMIT_NPROC,
+            sys::hard_limit(0, sys::RLIMIT_NPROC)?.min(processes),
+        )?;
     }
     sys::plain(nr::PRCTL, [sys::PR_SET_NO_NEW_PRIVS, 1])?;
-    sys::install_seccomp(settings.body())
+    sys::install_seccomp(settings.body(), 0)?;
+    (settings.header.values[1] == 1).then(Broker::open).transpose()
 }
 
 /// Both calls fail harmlessly if nothing is left. A stopped process could not act on the first.
@@ -96,6 +109,7 @@ struct Init {
     deadline: u64,
     /// Until the first deadline has passed, how long after it the second comes.
     grace: Option<u64>,
+    broker: Option<Broker>,
 }
 
 impl Init {
@@ -103,7 +117,7 @@ impl Init {
         let [first, second, ..] = message.header.values;
         match message.header.kind {
             wire::SPAWN => match self.commands.iter_mut().find(|pid| **pid == 0) {
-                Some(slot) => *slot = spawn::start(&message)?,
+                Some(slot) => *slot = spawn::start(&message, self.broker.as_ref())?,
                 None => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, sys::EAGAIN), None)?,
             },
             wire::SIGNAL_ALL => {
@@ -113,14 +127,16 @@ impl Init {
             }
             // Once the command has been reaped, its id may be anyone's.
             wire::SIGNAL_GROUP if second > 1 && self.commands.contains(&second) => {
-                let _ = sys::plain(nr::KILL, [(second as usize).wrapping_neg(), first as usize]);
+                let kill = |target| sys::plain(nr::KILL, [target, first as usize]);
+                // A command that is still starting may have no group yet.
+                let _ = kill((second as usize).wrapping_neg()).or_else(|_| kill(second as usize));
             }
             wire::SIGNAL_GROUP => {}
             wire::SIGNAL_MARKED => {
                 let count = marks::signal(second, first as usize).unwrap_or(0);
                 send(Header::new(wire::SIGNALLED, count, 0), None)?;
             }
-            wire::SERVE_FILES => files::start(&message)?,
+            wire::SERVE_FILES => files::start(&message, self.broker.is_some())?,
             wire::START_CLOCK => {
                 self.start = sys::millis();
                 (self.deadline, self.grace) = (self.start + u64::from(first), Some(second.into()));

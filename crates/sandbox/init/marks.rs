@@ -13,7 +13,7 @@ fn limit(mark: u32) -> Result<u64> {
 
 /// Marks this process, which must not have a mark yet.
 pub fn wear(mark: u32) -> Result<()> {
-    sys::set_limit(sys::RLIMIT_RSS, limit(mark)?).map(drop)
+    sys::set_limit(0, sys::RLIMIT_RSS, limit(mark)?).map(drop)
 }
 
 /// Gives how many processes there were to signal.

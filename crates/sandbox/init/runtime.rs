@@ -38,3 +38,10 @@ unsafe extern "C" fn memset(to: *mut u8, byte: i32, length: usize) -> *mut u8 {
     }
     to
 }
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn bcmp(first: *const u8, second: *const u8, length: usize) -> i32 {
+    // SAFETY: as for `memcpy`.
+    let differs = |index| unsafe { first.add(index).read_volatile() != second.add(index).read() };
+    (0..length).any(differs).into()
+}

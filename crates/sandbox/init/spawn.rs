@@ -2,26 +2,31 @@
 
 use core::convert::Infallible;
 
+use crate::broker::Broker;
 use crate::channel::{Message, send};
 use crate::marks;
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
-use crate::wire::{self, CONTROL_FD, HEADER_BYTES, Header};
+use crate::wire::{self, CONTROL_FD, Header};
 
 const TIOCSCTTY: usize = 0x540E;
 const TIOCSWINSZ: usize = 0x5414;
 const TIOCGPTPEER: usize = 0x5441;
 const TIOCSPTLCK: usize = 0x4004_5431;
 
+/// Where a new process keeps the pipe for its report, in place of the init's socket.
+const REPORT_FD: i32 = CONTROL_FD;
+
 /// The stage that failed, and its errno.
 type Failure = (u32, u32);
 
-/// Answers a `SPAWN`, and gives the new pid, or 0.
-pub fn start(order: &Message) -> Result<u32> {
+/// Answers a `SPAWN`, and gives the new pid, or 0. It does not wait for the program to be executed,
+/// which the job could put off while the init should be keeping the time.
+pub fn start(order: &Message, broker: Option<&Broker>) -> Result<u32> {
     let terminal = match order.header.values[3] {
         0 => Ok(None),
         size => open_terminal(size).map(Some),
     };
-    let started = terminal.map_err(setup).and_then(|terminal| fork(order, terminal));
+    let started = terminal.map_err(setup).and_then(|terminal| fork(order, terminal, broker));
     let terminal = terminal.ok().flatten();
     match started {
         Ok(pid) => send(Header::new(wire::STARTED, pid, 0), terminal.map(|[master, _]| master))?,
@@ -50,30 +55,31 @@ fn open_terminal(size: u32) -> Result<[i32; 2]> {
         .inspect_err(|_| sys::close(master))
 }
 
-fn fork(order: &Message, terminal: Option<[i32; 2]>) -> core::result::Result<u32, Failure> {
-    // A successful exec closes this pipe with nothing written.
-    let [report, reporter] = sys::pipe().map_err(setup)?;
-    let pid = sys::plain(nr::CLONE, [sys::SIGCHLD]);
-    if pid == Ok(0) {
-        let Err((stage, errno)) = become_command(order, terminal.map(|[_, slave]| slave));
-        let _ = sys::write(reporter, &Header::new(wire::NOT_STARTED, stage, errno).encode());
+fn fork(
+    order: &Message,
+    terminal: Option<[i32; 2]>,
+    broker: Option<&Broker>,
+) -> core::result::Result<u32, Failure> {
+    let pid = sys::plain(nr::CLONE, [sys::SIGCHLD]).map_err(setup)?;
+    if pid == 0 {
+        // A successful exec closes the pipe with nothing written.
+        if sys::plain(nr::DUP3, [order.fds[0] as usize, REPORT_FD as usize, sys::O_CLOEXEC]).is_ok()
+        {
+            let Err((stage, errno)) =
+                become_command(order, terminal.map(|[_, slave]| slave), broker);
+            let _ = sys::write(REPORT_FD, &Header::new(wire::NOT_STARTED, stage, errno).encode());
+        }
         sys::exit(127);
     }
-    sys::close(reporter);
-    let mut bytes = [0; HEADER_BYTES];
-    let reported = sys::read(report, &mut bytes);
-    sys::close(report);
-    match (reported, Header::decode(&bytes).values) {
-        (Ok(HEADER_BYTES), [stage, errno, ..]) => Err((stage, errno)),
-        _ => pid.map(|pid| pid as u32).map_err(setup),
-    }
+    Ok(pid as u32)
 }
 
 fn become_command(
     order: &Message,
     terminal: Option<i32>,
+    broker: Option<&Broker>,
 ) -> core::result::Result<Infallible, Failure> {
-    detach(order, terminal).map_err(setup)?;
+    detach(order, terminal, broker).map_err(setup)?;
     let [paths, arguments, variables, ..] = order.header.values.map(|count| count as usize);
     let mut strings = order.body().split_inclusive(|byte| *byte == 0);
     let (Some(folder), Some(home)) = (strings.next(), strings.next()) else {
@@ -108,9 +114,9 @@ fn become_command(
 }
 
 /// Leaves everything of the init's behind.
-fn detach(order: &Message, terminal: Option<i32>) -> Result<()> {
-    sys::close(CONTROL_FD);
-    for door in order.fds.into_iter().skip(if terminal.is_some() { 0 } else { 3 }) {
+fn detach(order: &Message, terminal: Option<i32>, broker: Option<&Broker>) -> Result<()> {
+    let [_report, fds @ ..] = order.fds;
+    for door in fds.into_iter().skip(if terminal.is_some() { 0 } else { 3 }) {
         if door >= 0 {
             sys::write(door, b"0")?;
             // Not left until the exec: for a moment before it, the job can look at this process.
@@ -121,11 +127,15 @@ fn detach(order: &Message, terminal: Option<i32>) -> Result<()> {
         marks::wear(mark)?;
     }
     sys::plain(nr::SETSID, [])?;
-    for (target, given) in order.fds.into_iter().take(3).enumerate() {
+    for (target, given) in fds.into_iter().take(3).enumerate() {
         sys::plain(nr::DUP3, [terminal.unwrap_or(given) as usize, target, 0])?;
     }
     if terminal.is_some() {
         sys::plain(nr::IOCTL, [0, TIOCSCTTY, 0])?;
+    }
+    // This must come before the process is dumpable, from when on the job can take it over.
+    if let Some(broker) = broker {
+        broker.intercept().and(sys::close_from(REPORT_FD + 1))?;
     }
     // Under memory pressure the kernel should kill the job before the init or the host's programs.
     // Only a dumpable process may write its own score.

@@ -5,13 +5,20 @@ use core::ffi::CStr;
 
 pub type Result<T> = core::result::Result<T, u32>;
 
+pub const EPERM: u32 = 1;
 pub const ENOENT: u32 = 2;
 pub const EINTR: u32 = 4;
+pub const E2BIG: u32 = 7;
 pub const EAGAIN: u32 = 11;
 pub const EACCES: u32 = 13;
+pub const EFAULT: u32 = 14;
+pub const EBUSY: u32 = 16;
 pub const ENOTDIR: u32 = 20;
 pub const EINVAL: u32 = 22;
 pub const EPIPE: u32 = 32;
+pub const ENAMETOOLONG: u32 = 36;
+pub const ENOSYS: u32 = 38;
+pub const ELOOP: u32 = 40;
 pub const SIGKILL: usize = 9;
 pub const SIGTERM: usize = 15;
 pub const SIGCHLD: usize = 17;
@@ -21,11 +28,24 @@ pub const RLIMIT_CORE: usize = 4;
 pub const RLIMIT_RSS: usize = 5;
 pub const RLIMIT_NPROC: usize = 6;
 pub const RLIMIT_NOFILE: usize = 7;
+pub const RLIMIT_LOCKS: usize = 10;
 pub const PR_SET_DUMPABLE: usize = 4;
 pub const PR_SET_NO_NEW_PRIVS: usize = 38;
 pub const O_WRONLY: usize = 1;
 pub const O_RDWR_NOCTTY: usize = 0o402;
+pub const O_CREAT: usize = 0o100;
+pub const O_EXCL: usize = 0o200;
+pub const O_NONBLOCK: usize = 0o4000;
+pub const O_NOFOLLOW: usize = if cfg!(target_arch = "x86_64") { 0o400000 } else { 0o100000 };
 pub const O_CLOEXEC: usize = 0o2000000;
+pub const O_PATH: usize = 0o10000000;
+/// `O_TMPFILE` is this together with `O_DIRECTORY`.
+pub const O_TMPFILE_BIT: usize = 0o20000000;
+pub const S_IFDIR: u16 = 0o040000;
+pub const S_IFREG: u16 = 0o100000;
+pub const EPOLL_CTL_ADD: usize = 1;
+pub const EPOLL_CTL_DEL: usize = 2;
+pub const EPOLLIN: u32 = 1;
 pub const AT_FDCWD: usize = -100_isize as usize;
 
 macro_rules! numbers {
@@ -39,12 +59,23 @@ macro_rules! numbers {
 numbers! {
     CHDIR 80 49, CLOCK_GETTIME 228 113, CLONE 56 220, CLOSE 3 57, DUP3 292 24, EXECVE 59 221,
     EXIT_GROUP 231 94, FACCESSAT 269 48, IOCTL 16 29, KILL 62 129, MKDIRAT 258 34, MMAP 9 222,
-    MUNMAP 11 215, OPENAT 257 56, PIPE2 293 59, PPOLL 271 73, PRCTL 157 167, PRLIMIT 302 261,
+    MUNMAP 11 215, OPENAT 257 56, PPOLL 271 73, PRCTL 157 167, PRLIMIT 302 261,
     READ 0 63, RECVMSG 47 212, SECCOMP 317 277, SENDMSG 46 211, SETSID 112 157, SIGACTION 13 134,
     SIGNALFD 289 74, SIGPROCMASK 14 135, UMASK 95 166, WAIT4 61 260, WRITE 1 64,
     FCHMODAT 268 53, GETDENTS 217 61, PREAD 17 67, PWRITE 18 68, READLINKAT 267 78, RENAMEAT 264 38,
     STATX 332 291, SYMLINKAT 266 36, UNLINKAT 263 35, GETXATTR 191 8, LISTXATTR 194 11, SETXATTR 188 5,
-    INOTIFY_INIT 294 26, INOTIFY_ADD 254 27, INOTIFY_REMOVE 255 28,
+    INOTIFY_INIT 294 26, INOTIFY_ADD 254 27, INOTIFY_REMOVE 255 28, SOCKETPAIR 53 199,
+    EPOLL_CREATE 291 20, EPOLL_CTL 233 21, EPOLL_PWAIT 281 22, FSTATFS 138 44, CLOSE_RANGE 436 436,
+    OPENAT2 437 437, LANDLOCK_RESTRICT_SELF 446 446,
+}
+
+/// `struct open_how`
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct OpenHow {
+    pub flags: usize,
+    pub mode: usize,
+    pub resolve: usize,
 }
 
 /// # Safety
@@ -87,6 +118,11 @@ pub fn close(fd: i32) {
     let _ = plain(nr::CLOSE, [fd as usize]);
 }
 
+/// Closes this descriptor and every higher one.
+pub fn close_from(first: i32) -> Result<()> {
+    plain(nr::CLOSE_RANGE, [first as usize, u32::MAX as usize]).map(drop)
+}
+
 pub fn signal_all(signal: usize) -> Result<usize> {
     plain(nr::KILL, [usize::MAX, signal])
 }
@@ -102,6 +138,11 @@ pub fn read(fd: i32, buffer: &mut [u8]) -> Result<usize> {
     unsafe { call(nr::READ, [fd as usize, buffer.as_mut_ptr() as usize, buffer.len()]) }
 }
 
+pub fn read_at(fd: i32, buffer: &mut [u8], offset: usize) -> Result<usize> {
+    // SAFETY: the kernel writes no more than the buffer's length.
+    unsafe { call(nr::PREAD, [fd as usize, buffer.as_mut_ptr() as usize, buffer.len(), offset]) }
+}
+
 pub fn write(fd: i32, bytes: &[u8]) -> Result<usize> {
     // SAFETY: the kernel reads no more than the slice's length.
     unsafe { call(nr::WRITE, [fd as usize, bytes.as_ptr() as usize, bytes.len()]) }
@@ -112,10 +153,62 @@ pub fn directory_entries(fd: i32, buffer: &mut [u8]) -> Result<usize> {
     unsafe { call(nr::GETDENTS, [fd as usize, buffer.as_mut_ptr() as usize, buffer.len()]) }
 }
 
-pub fn pipe() -> Result<[i32; 2]> {
+/// The `S_IFMT` bits of an open file's mode.
+pub fn file_type(fd: i32) -> Result<u16> {
+    const AT_EMPTY_PATH: usize = 0x1000;
+    const STATX_TYPE: usize = 1;
+    const MODE_AT: usize = 14;
+    let (mut statx, path) = ([0u16; 128], c"".as_ptr() as usize);
+    let out = &raw mut statx as usize;
+    // SAFETY: the path ends in NUL, and the kernel writes one `statx`, which is 256 bytes.
+    unsafe { call(nr::STATX, [fd as usize, path, AT_EMPTY_PATH, STATX_TYPE, out]) }?;
+    Ok(statx[MODE_AT] & 0o170000)
+}
+
+pub fn is_in_proc(fd: i32) -> Result<bool> {
+    const PROC_SUPER_MAGIC: u64 = 0x9FA0;
+    let mut statfs = [0u64; 15];
+    // SAFETY: the kernel writes one `statfs`, which is 120 bytes and starts with the type.
+    unsafe { call(nr::FSTATFS, [fd as usize, &raw mut statfs as usize]) }?;
+    Ok(statfs[0] == PROC_SUPER_MAGIC)
+}
+
+pub fn socket_pair() -> Result<[i32; 2]> {
+    const AF_UNIX: usize = 1;
+    const SOCK_SEQPACKET: usize = 5;
     let mut ends = [0; 2];
+    let out = &raw mut ends as usize;
     // SAFETY: the kernel writes two descriptors.
-    unsafe { call(nr::PIPE2, [&raw mut ends as usize, O_CLOEXEC]) }.map(|_| ends)
+    unsafe { call(nr::SOCKETPAIR, [AF_UNIX, SOCK_SEQPACKET | O_CLOEXEC, 0, out]) }.map(|_| ends)
+}
+
+/// `struct epoll_event`, which has no padding on x86-64.
+#[cfg_attr(target_arch = "x86_64", repr(C, packed))]
+#[cfg_attr(not(target_arch = "x86_64"), repr(C))]
+struct EpollEvent {
+    events: u32,
+    fd: u64,
+}
+
+pub fn epoll_create() -> Result<i32> {
+    plain(nr::EPOLL_CREATE, [O_CLOEXEC]).map(|fd| fd as i32)
+}
+
+/// Starts or stops watching `fd` for input.
+pub fn epoll_change(epoll: i32, operation: usize, fd: i32) -> Result<usize> {
+    let event = EpollEvent { events: EPOLLIN, fd: fd as u64 };
+    // SAFETY: the kernel reads one `epoll_event`.
+    unsafe {
+        call(nr::EPOLL_CTL, [epoll as usize, operation, fd as usize, &raw const event as usize])
+    }
+}
+
+/// A descriptor that is ready now, with its events.
+pub fn epoll_next(epoll: i32) -> Result<Option<(i32, u32)>> {
+    let mut event = EpollEvent { events: 0, fd: 0 };
+    // SAFETY: the kernel writes at most one `epoll_event`.
+    let count = unsafe { call(nr::EPOLL_PWAIT, [epoll as usize, &raw mut event as usize, 1, 0]) }?;
+    Ok((count == 1).then_some((event.fd as i32, event.events)))
 }
 
 /// The pid and wait status of any child, or pid 0 under `WNOHANG`.
@@ -154,10 +247,10 @@ pub fn hard_limit(pid: usize, resource: usize) -> Result<u64> {
     unsafe { call(nr::PRLIMIT, [pid, resource, 0, &raw mut limits as usize]) }.map(|_| limits[1])
 }
 
-pub fn set_limit(resource: usize, value: u64) -> Result<usize> {
+pub fn set_limit(pid: usize, resource: usize, value: u64) -> Result<usize> {
     let limits = [value; 2];
     // SAFETY: the kernel reads the soft and the hard limit.
-    unsafe { call(nr::PRLIMIT, [0, resource, &raw const limits as usize]) }
+    unsafe { call(nr::PRLIMIT, [pid, resource, &raw const limits as usize]) }
 }
 
 pub fn block_only(signals: u64) -> Result<usize> {
@@ -180,13 +273,15 @@ pub fn reset_signals_and_watch_children() -> Result<i32> {
         .map(|fd| fd as i32)
 }
 
-pub fn install_seccomp(program: &[u8]) -> Result<()> {
+/// Gives the listener, if `flags` ask for one.
+pub fn install_seccomp(program: &[u8], flags: usize) -> Result<i32> {
     const SET_MODE_FILTER: usize = 1;
     #[repr(C)]
     struct Program(u16, *const u8);
     let program = Program((program.len() / 8) as u16, program.as_ptr());
     // SAFETY: `Program` has the layout of `sock_fprog`, and counts only whole instructions.
-    unsafe { call(nr::SECCOMP, [SET_MODE_FILTER, 0, &raw const program as usize]) }.map(drop)
+    unsafe { call(nr::SECCOMP, [SET_MODE_FILTER, flags, &raw const program as usize]) }
+        .map(|fd| fd as i32)
 }
 
 /// Zeroed memory of any size, as there is no allocator.

@@ -11,6 +11,7 @@ mod background;
 mod cgroup;
 mod channel;
 mod daemon;
+mod exec_report;
 mod file_agent;
 mod ids;
 mod launch;
@@ -28,6 +29,7 @@ pub use cgroup::{
     Cgroup, CgroupLimits, CgroupUsage, Controller, Hierarchies, enter_user_scope, remove_cgroups,
 };
 pub use daemon::{detach_process, release_idle_memory};
+pub use exec_report::{ExecReport, NotStarted};
 pub use file_agent::{FileAgent, Notification, Stat};
 pub use ids::{ID_COUNT, Ids};
 pub use launch::ServeFuse;
@@ -36,7 +38,7 @@ pub use passthrough::{Device, Hook, Passthrough};
 pub use plan::{
     Cover, FuseMount, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User,
 };
-pub use sandbox::{Command, Ending, Event, NotStarted, Sandbox, Started, Stdio, Totals, Tree};
+pub use sandbox::{Command, Ending, Event, Sandbox, Started, Stdio, Totals, Tree};
 pub use scratch::{disk_scratch_obstacle, disk_scratch_room};
 pub use signals::is_signal_ignored;
 pub use tool::run_tool;

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use crate::launch::{self, Launched, ServeFuse};
 use crate::scratch::Disk;
 use crate::wire::{self, Header};
-use crate::{Cgroup, Plan, background, channel};
+use crate::{Cgroup, ExecReport, Plan, background, channel};
 
 /// Dropping it kills everything inside.
 pub struct Sandbox {
@@ -55,15 +55,7 @@ pub struct Started {
     pub pid: u32,
     /// The master side, for [`Stdio::Terminal`].
     pub terminal: Option<OwnedFd>,
-}
-
-#[derive(Debug)]
-pub enum NotStarted {
-    Setup(io::Error),
-    WorkingDir(io::Error),
-    Exec(io::Error),
-    /// The program exists, but the loader or interpreter that it names does not.
-    Interpreter,
+    pub exec: ExecReport,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -102,12 +94,13 @@ impl Sandbox {
         std::mem::take(&mut self.launched.sockets)
     }
 
+    /// Returns once the command has a process, which may yet fail to execute its program.
     pub fn spawn(
         &mut self,
         command: &Command,
         stdio: Stdio,
         tree: Tree,
-    ) -> Result<Result<Started, NotStarted>> {
+    ) -> Result<io::Result<Started>> {
         let lists = [command.paths, command.arguments, command.variables];
         let strings = lists.into_iter().flatten().map(String::as_str);
         let strings = [command.working_dir, command.home].into_iter().chain(strings);
@@ -123,17 +116,23 @@ impl Sandbox {
         let order = Header::with(wire::SPAWN, [paths, arguments, variables, size, mark]);
         let doors = match tree.cgroup.map(Cgroup::doors).transpose() {
             Ok(doors) => doors.unwrap_or_default(),
-            Err(error) => return Ok(Err(NotStarted::Setup(io::Error::other(error)))),
+            Err(error) => return Ok(Err(io::Error::other(error))),
         };
-        let fds: Vec<_> = fds.iter().copied().chain(doors.iter().map(AsFd::as_fd)).collect();
-        self.start(order, &fds, &body)
+        let (report, reporter) = match io::pipe() {
+            Ok(ends) => ends,
+            Err(cause) => return Ok(Err(cause)),
+        };
+        let fds = [reporter.as_fd()].into_iter().chain(fds.iter().copied());
+        let fds: Vec<_> = fds.chain(doors.iter().map(AsFd::as_fd)).collect();
+        let started = self.start(order, &fds, &body)?;
+        Ok(started.map(|(pid, terminal)| Started { pid, terminal, exec: ExecReport(report) }))
     }
 
     /// Starts a file agent, and gives the socket for a [`FileAgent`](crate::FileAgent).
-    pub fn serve_files(&mut self) -> Result<Result<OwnedFd, NotStarted>> {
+    pub fn serve_files(&mut self) -> Result<io::Result<OwnedFd>> {
         let (ours, theirs) = match UnixStream::pair() {
             Ok(pair) => pair,
-            Err(cause) => return Ok(Err(NotStarted::Setup(cause))),
+            Err(cause) => return Ok(Err(cause)),
         };
         let started = self.start(Header::new(wire::SERVE_FILES, 0, 0), &[theirs.as_fd()], &[])?;
         Ok(started.map(|_| ours.into()))
@@ -144,23 +143,19 @@ impl Sandbox {
         self.launched.scratch.as_ref().map(AsFd::as_fd)
     }
 
+    /// Gives the new process's id, and the descriptor that came with it.
     fn start(
         &mut self,
         order: Header,
         fds: &[BorrowedFd],
         body: &[u8],
-    ) -> Result<Result<Started, NotStarted>> {
-        let (Header { kind, values: [first, errno, ..], .. }, terminal) =
-            self.ask(order, fds, body)?;
-        let cause = io::Error::from_raw_os_error(errno as i32);
-        Ok(match (kind, first) {
-            (wire::STARTED, pid) => Ok(Started { pid, terminal }),
-            (wire::NOT_STARTED, wire::STAGE_SETUP) => Err(NotStarted::Setup(cause)),
-            (wire::NOT_STARTED, wire::STAGE_CHDIR) => Err(NotStarted::WorkingDir(cause)),
-            (wire::NOT_STARTED, wire::STAGE_EXEC) => Err(NotStarted::Exec(cause)),
-            (wire::NOT_STARTED, wire::STAGE_INTERPRETER) => Err(NotStarted::Interpreter),
-            _ => return Err(self.launched.lost(Errno::PROTO)),
-        })
+    ) -> Result<io::Result<(u32, Option<OwnedFd>)>> {
+        let (reply, fd) = self.ask(order, fds, body)?;
+        match reply.kind {
+            wire::STARTED => Ok(Ok((reply.values[0], fd))),
+            wire::NOT_STARTED => Ok(Err(io::Error::from_raw_os_error(reply.values[1] as i32))),
+            _ => Err(self.launched.lost(Errno::PROTO)),
+        }
     }
 
     /// An error means that the sandbox is gone.

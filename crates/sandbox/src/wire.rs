@@ -7,12 +7,14 @@
 /// Where the init finds its socket.
 pub(crate) const CONTROL_FD: i32 = 3;
 
-/// To the init, once. Body: the seccomp program. Values: `RLIMIT_NPROC`, or 0.
+/// To the init, once. Body: the seccomp program. Values: `RLIMIT_NPROC`, or 0; then 1 if the init is
+/// to make the commands' `openat2` calls for them.
 pub(crate) const CONFIGURE: u32 = 1;
 /// To the init. Body: NUL-ended strings, namely the working folder, the home folder, the paths to
 /// try, the arguments and the variables. Values: the count of each of the last three, then the
-/// terminal's size as `rows << 16 | columns`, or 0 if three descriptors come with the message, then
-/// the command's mark, or 0. Any further descriptors are cgroups' files to join by.
+/// terminal's size as `rows << 16 | columns`, or 0 if the streams come with the message, then
+/// the command's mark, or 0. Descriptors: a pipe on which the new process sends `NOT_STARTED` if it
+/// cannot execute its program, then any three streams, then cgroups' files to join by.
 pub(crate) const SPAWN: u32 = 2;
 /// To the init. Values: a signal for every other process.
 pub(crate) const SIGNAL_ALL: u32 = 3;
@@ -57,14 +59,15 @@ pub(crate) const TIME_UP: u32 = 23;
 /// From the init, for `SIGNAL_MARKED`. Values: how many processes there were.
 pub(crate) const SIGNALLED: u32 = 24;
 
+#[allow(dead_code, reason = "the supervisor takes any other stage for this one")]
 pub(crate) const STAGE_SETUP: u32 = 0;
 pub(crate) const STAGE_CHDIR: u32 = 1;
 pub(crate) const STAGE_EXEC: u32 = 2;
 /// The program exists, but the loader or interpreter that it names does not.
 pub(crate) const STAGE_INTERPRETER: u32 = 3;
 
-/// Three streams, and a file for each cgroup hierarchy.
-pub(crate) const MAX_DESCRIPTORS: usize = 8;
+/// The pipe for a report, three streams, and a file for each cgroup hierarchy.
+pub(crate) const MAX_DESCRIPTORS: usize = 9;
 pub(crate) const HEADER_BYTES: usize = 28;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

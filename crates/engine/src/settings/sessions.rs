@@ -17,6 +17,8 @@ pub struct SessionSettings {
     log_size: Option<u64>,
     #[serde(deserialize_with = "millis")]
     keep_ended: Option<u64>,
+    #[serde(deserialize_with = "bytes")]
+    ended_size: Option<u64>,
 }
 
 impl SessionSettings {
@@ -28,6 +30,11 @@ impl SessionSettings {
     /// How long an ended session's record and logs stay.
     pub fn keep_ended(&self) -> Duration {
         self.keep_ended.map_or(Duration::from_secs(24 * 3600), Duration::from_millis)
+    }
+
+    /// How much disk each agent's ended sessions may take.
+    pub fn ended_bytes(&self) -> u64 {
+        self.ended_size.unwrap_or(units::GIB)
     }
 
     pub(crate) fn idle_timeout(&self, asked: Option<Duration>) -> Result<Option<Duration>> {

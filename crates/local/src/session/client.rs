@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{
-    AtDeadline, Files, Input, Notary, OutputReader, Process, Session, SessionSpec, Until, Watch,
+    AtDeadline, Files, Input, Notary, OutputReader, Process, Session, SessionSpec, Starts, Until,
+    Watch, check_commands_kept, unsaved_outcome_error,
 };
 use pinfold_model::{
     CommandInfo, Digest, EgressRule, Error, Exec, ImageInfo, Outcome, RegistryRef, Result,
@@ -31,6 +32,7 @@ pub(super) struct Client {
     pub(super) local: Local,
     pub(super) folder: Folder,
     pub(super) record: Record,
+    pub(super) starts: Arc<Starts<Connection>>,
     /// A tethered session ends when this is closed.
     pub(super) _tether: Option<Arc<Connection>>,
 }
@@ -42,6 +44,7 @@ impl Client {
             local: local.clone(),
             folder,
             record,
+            starts: Arc::default(),
             _tether: None,
         }))
     }
@@ -105,17 +108,24 @@ impl Client {
         Ok(outcome)
     }
 
+    /// Stands in for an outcome that is missing from the record of an ended session.
     pub(super) fn lost(&self, id: String, job: Digest) -> Result<Outcome> {
-        let message = "the session's supervisor was killed, or the machine went down";
-        let error = Error::new(
-            code::SESSION_LOST,
-            message,
-            "see the system log, and start another session",
-        );
+        // A supervisor that saw the session's end has settled all of its commands too.
+        let was_killed =
+            |outcome: Outcome| outcome.error.is_some_and(|why| why.code == code::SESSION_LOST);
+        let error = if self.folder.is_outcome_unsaved()
+            || !self.folder.outcome()?.is_none_or(was_killed)
+        {
+            unsaved_outcome_error(self.local.state.home())
+        } else {
+            let message = "the session's supervisor was killed, or the machine went down";
+            Error::new(code::SESSION_LOST, message, "see the system log, and start another session")
+        };
         Ok(Notary::open(&self.local.state)?.lost(id, job, self.record.provenance.clone(), error))
     }
 
     pub(super) fn entry(&self, command: &str) -> Result<(u32, Entry)> {
+        check_commands_kept(self.folder.path())?;
         let number = command.parse().ok().filter(|number: &u32| number.to_string() == command);
         let entry = number.map(|number| self.folder.entry(number)).transpose()?.flatten();
         number.zip(entry).ok_or_else(|| {
@@ -170,7 +180,10 @@ impl Session for Client {
     }
 
     fn start(&self, exec: &Exec) -> Result<CommandInfo> {
-        self.ask(&Request::Start(exec.clone()))
+        let (command, connection): (CommandInfo, _) =
+            self.converse(&Request::Start(exec.clone()))?;
+        self.starts.add(&command.id, connection);
+        Ok(command)
     }
 
     fn processes(&self) -> Result<Vec<Process>> {
@@ -178,6 +191,7 @@ impl Session for Client {
     }
 
     fn commands(&self) -> Result<Vec<CommandInfo>> {
+        check_commands_kept(self.folder.path())?;
         let live = self.folder.is_live();
         let entries =
             self.folder.numbers().into_iter().filter_map(|n| self.folder.entry(n).transpose());
@@ -198,16 +212,23 @@ impl Session for Client {
     }
 
     fn wait(&self, command: &str, patience: Duration) -> Result<Option<Outcome>> {
+        // Whoever waits only for the end holds no output back.
+        drop(self.starts.take_connection(command));
         let start = Instant::now();
-        match self.outcome(command)? {
+        let outcome = match self.outcome(command)? {
             None => Watcher::new(self, self.number(command)?)
-                .outcome(Until::Ended, patience.saturating_sub(start.elapsed())),
-            ended => Ok(ended),
-        }
+                .outcome(Until::Ended, patience.saturating_sub(start.elapsed()))?,
+            ended => ended,
+        };
+        Ok(outcome.inspect(|_| self.starts.forget(command)))
     }
 
     fn output(&self, command: &str, cursor: u64, until: Until) -> Result<Box<dyn OutputReader>> {
-        Ok(Box::new(Follower::new(self, self.number(command)?, cursor, until)))
+        let mut follower = Follower::new(self, self.number(command)?, cursor, until);
+        if until != Until::Now && self.starts.claim(command) {
+            follower.become_starter(self.starts.take_connection(command));
+        }
+        Ok(Box::new(follower))
     }
 
     fn input(&self, command: &str) -> Result<Box<dyn Input>> {

@@ -11,8 +11,11 @@ use pinfold_engine::{Capture, Captured, LogWriter, Until};
 use pinfold_model::{Denied, Digest, Error, Exec, Outcome, Status, Stream};
 use pinfold_sandbox::{Ending, Sandbox};
 use rustix::process::Signal;
+use serde_json::json;
 
 use super::protocol::Progress;
+use super::record::{Folder, Summary};
+use super::starting::Starting;
 use super::tree::ProcessTree;
 use crate::ending::{GRACE, timed_out_error};
 use crate::streams::Streams;
@@ -33,11 +36,11 @@ pub(super) struct Command {
     pub(super) terminal: Option<File>,
     pub(super) outputs: [Option<File>; 2],
     pub(super) log: LogWriter,
-    /// The furthest that a reader has said it is.
-    pub(super) read_to: u64,
+    pub(super) starting: Option<Starting>,
     /// Until it has an outcome.
     pub(super) run: Option<Run>,
     pub(super) end: Option<u64>,
+    /// Its outcome, until the disk has taken it.
     pub(super) unsaved: Option<Box<Outcome>>,
     /// The size of its file in the record.
     pub(super) entry_bytes: u64,
@@ -83,19 +86,9 @@ impl Run {
 }
 
 impl Command {
-    /// Without `streams` it never started, and `run` says why.
-    pub(super) fn new(
-        run: Run,
-        tree: ProcessTree,
-        log: LogWriter,
-        streams: Option<Streams>,
-    ) -> Self {
-        let (pid, input, terminal, outputs) = match streams {
-            Some(Streams { pid, input, stdout, stderr, terminal }) => {
-                (Some(pid), Some(input), terminal, [Some(stdout), stderr])
-            }
-            None => Default::default(),
-        };
+    pub(super) fn new(run: Run, tree: ProcessTree, log: LogWriter, streams: Streams) -> Self {
+        let Streams { pid, input, stdout, stderr, terminal } = streams;
+        let (pid, input, outputs) = (Some(pid), Some(input), [Some(stdout), stderr]);
         for file in outputs.iter().flatten().chain(&input) {
             let _ = rustix::io::ioctl_fionbio(file, true);
         }
@@ -107,7 +100,7 @@ impl Command {
             terminal,
             outputs,
             log,
-            read_to: 0,
+            starting: None,
             run,
             end: None,
             unsaved: None,
@@ -172,6 +165,10 @@ impl Command {
 
     /// Signals the whole tree, and kills it after the grace period, or now if it had been told before.
     fn interrupt(&mut self, sandbox: &mut Sandbox, signal: Signal, now: Duration) {
+        // Until it has executed its program, its process may not have joined the tree.
+        if let Some(pid) = self.pid.filter(|_| self.starting.is_some()) {
+            sandbox.signal_group(pid, Signal::KILL.as_raw());
+        }
         self.tree.signal(sandbox, signal);
         // Its reader has left. A program that ignores the signal learns that from its next write.
         if signal == Signal::PIPE && self.terminal.is_none() {
@@ -216,6 +213,15 @@ impl Command {
             run.and_then(|run| run.exit).map(|(_, time)| LINGER.saturating_sub(time.elapsed()));
         let cancel = self.cancels.first().map(|_| Duration::ZERO);
         cancel.or(self.kill_at.map(|_| RECHECK)).or(deadline).or(linger)
+    }
+
+    pub(super) fn save_outcome(&mut self, folder: &Folder, number: u32) {
+        let Some((outcome, end)) = self.unsaved.as_ref().zip(self.end) else { return };
+        let summary = Summary { status: outcome.status, exit_code: outcome.exit_code, end };
+        if let Ok(bytes) = folder.append(number, &[json!(summary), json!(outcome)]) {
+            self.entry_bytes += bytes;
+            (self.unsaved, self.may_be_over) = (None, true);
+        }
     }
 
     pub(super) fn is_closed(&self) -> bool {

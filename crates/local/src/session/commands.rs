@@ -30,6 +30,10 @@ pub(super) struct Commands {
     last_number: u32,
     folder: Folder,
     log_bytes: u64,
+    /// For each command that waits for its starter, how far that has read.
+    starters: BTreeMap<u32, u64>,
+    /// The logs take more than they may together, and no more can be dropped.
+    is_overfull: bool,
     /// Something has been written or has ended since [`Commands::retire`].
     changed: bool,
     last_recheck: Instant,
@@ -38,6 +42,8 @@ pub(super) struct Commands {
 struct Retired {
     number: u32,
     entry_bytes: u64,
+    /// The cursor that its record gives as its end.
+    end: u64,
     log: LogWriter,
 }
 
@@ -50,6 +56,8 @@ impl Commands {
             last_number: 0,
             folder,
             log_bytes,
+            starters: BTreeMap::new(),
+            is_overfull: false,
             changed: false,
             last_recheck: Instant::now(),
         }
@@ -100,34 +108,53 @@ impl Commands {
         }
     }
 
-    /// Whether more output could push what its reader has yet to read out of the log.
-    pub(super) fn is_far_ahead(&self, command: &Command) -> bool {
-        command.run.is_some()
-            && command.log.head().saturating_sub(command.read_to) > self.log_bytes / 2
+    /// Keeps in each log what the command's starter has yet to read.
+    pub(super) fn set_starters(&mut self, starters: BTreeMap<u32, u64>) {
+        if starters == self.starters {
+            return;
+        }
+        let retired = self.retired.iter_mut().map(|old| (old.number, &mut old.log));
+        let live = self.live.iter_mut().map(|(number, command)| (*number, &mut command.log));
+        retired.chain(live).for_each(|(number, log)| log.keep_from(starters.get(&number).copied()));
+        (self.starters, self.changed) = (starters, true);
+    }
+
+    /// Whether its output should stay in its pipes until its starter has read on.
+    pub(super) fn must_wait(&self, command: &Command) -> bool {
+        command.log.is_backed_up() || self.is_overfull && command.log.has_unread()
     }
 
     pub(super) fn next_tick(&self, now: Duration) -> Option<Duration> {
         self.live.values().filter_map(|command| command.next_tick(now)).min()
     }
 
+    /// Tries again with those that the disk would not take.
+    pub(super) fn save_outcomes(&mut self) {
+        for (number, command) in &mut self.live {
+            command.save_outcome(&self.folder, *number);
+        }
+    }
+
     /// Forgets commands of which nothing is left, and then makes room on disk.
     pub(super) fn retire(&mut self, sandbox: &mut Sandbox, followed: &dyn Fn(u32) -> bool) {
         let all = self.last_recheck.elapsed() >= RECHECK;
         if all {
+            self.save_outcomes();
             self.last_recheck = Instant::now();
         }
         let over = self.live.extract_if(.., |_, command| {
             (std::mem::take(&mut command.may_be_over) || all)
                 && command.end.is_some()
                 && command.unsaved.is_none()
+                && command.starting.is_none()
                 && command.is_closed()
                 && command.tree.is_empty(sandbox)
         });
         for (number, command) in over {
             self.retired_oom_kills += command.tree.oom_kills();
-            let Command { entry_bytes, mut log, .. } = command;
+            let Command { entry_bytes, end, mut log, .. } = command;
             log.close();
-            self.retired.push_back(Retired { number, entry_bytes, log });
+            self.retired.push_back(Retired { number, entry_bytes, end: end.unwrap_or(0), log });
             self.changed = true;
         }
         if std::mem::take(&mut self.changed) {
@@ -153,14 +180,16 @@ impl Commands {
     /// Logs that are finished and unread go first, and then the start of the longest. Readers find a gap.
     fn bound_logs(&mut self, followed: &dyn Fn(u32) -> bool) {
         let limit = self.log_bytes.saturating_mul(LOGS_PER_SESSION);
-        while self.logs().map(|log| log.size()).sum::<u64>() > limit {
+        self.is_overfull = false;
+        while !self.is_overfull && self.logs().map(|log| log.size()).sum::<u64>() > limit {
             if let Some(unread) =
                 self.retired.iter_mut().find(|old| old.log.size() > 0 && !followed(old.number))
             {
-                unread.log.clear();
-            } else if !self.logs().max_by_key(|log| log.size()).is_some_and(LogWriter::drop_oldest)
-            {
-                return;
+                unread.log.clear(unread.end);
+            } else {
+                let longest =
+                    self.logs().filter(|log| log.can_drop_oldest()).max_by_key(|log| log.size());
+                self.is_overfull = !longest.is_some_and(LogWriter::drop_oldest);
             }
         }
     }

@@ -21,6 +21,7 @@ mod requests;
 mod settle;
 mod snapshot;
 mod start;
+mod starting;
 mod stop;
 mod supervisor;
 mod tree;
@@ -29,7 +30,7 @@ use std::fs;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Keeping, Notice, Request, Session, SessionProvider};
+use pinfold_engine::{EndedSession, Keeping, Notice, Request, Session, SessionProvider};
 use pinfold_model::{Result, SessionInfo};
 use pinfold_sandbox::Hierarchies;
 
@@ -85,6 +86,17 @@ impl SessionProvider for Local {
     fn list(&self) -> Result<Vec<SessionInfo>> {
         let info = |id: String| SessionProvider::open(self, &id).ok()??.info().ok();
         Ok(ids(self).filter_map(info).collect())
+    }
+
+    fn ids(&self) -> Vec<String> {
+        ids(self).collect()
+    }
+
+    fn ended(&self, id: &str) -> Option<EndedSession> {
+        let folder =
+            Folder::at(self, id).filter(|folder| !folder.is_live() && !folder.is_tethered())?;
+        let agent = folder.record().ok()??.info.agent;
+        Some(EndedSession { agent, folder: folder.path().to_owned(), commands: folder.commands() })
     }
 }
 

@@ -1,6 +1,6 @@
 //! A command's streams, from a client's side.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
@@ -19,11 +19,19 @@ pub(super) struct Watcher {
     connection: Option<Connection>,
     /// A request is still unanswered.
     waiting: bool,
+    /// The command waits for this client.
+    is_starter: bool,
 }
 
 impl Watcher {
     pub(super) fn new(client: &Client, command: u32) -> Self {
-        Self { client: client.clone(), command, connection: None, waiting: false }
+        Self {
+            client: client.clone(),
+            command,
+            connection: None,
+            waiting: false,
+            is_starter: false,
+        }
     }
 
     pub(super) fn outcome(mut self, until: Until, patience: Duration) -> Result<Option<Outcome>> {
@@ -42,6 +50,20 @@ impl Watcher {
         entry.outcome().map_or_else(|| lost(entry.begun.job_digest), Ok).map(Some)
     }
 
+    /// Asks for progress, unless an earlier request is still unanswered.
+    fn request(&mut self, past: u64, until: Until) -> io::Result<&mut Connection> {
+        let Self { command, is_starter, .. } = *self;
+        let connection = match &mut self.connection {
+            Some(connection) => connection,
+            none => none.insert(self.client.connect()?),
+        };
+        if !self.waiting {
+            connection.send(&Request::Progress { command, past, until, is_starter }, None)?;
+            self.waiting = true;
+        }
+        Ok(connection)
+    }
+
     fn progress(
         &mut self,
         past: u64,
@@ -49,14 +71,7 @@ impl Watcher {
         patience: Duration,
     ) -> Result<Option<Progress>> {
         let mut ask = || {
-            let connection = match &mut self.connection {
-                Some(connection) => connection,
-                none => none.insert(self.client.connect()?),
-            };
-            if !self.waiting {
-                connection.send(&Request::Progress { command: self.command, past, until }, None)?;
-            }
-            let reply = connection.receive::<Result<Option<Progress>>>(patience)?;
+            let reply = self.request(past, until)?.receive::<Result<Option<Progress>>>(patience)?;
             self.waiting = reply.is_none();
             Ok(reply)
         };
@@ -91,6 +106,14 @@ impl Follower {
         let log = LogReader::new(client.folder.log(command), cursor);
         Self { watcher: Watcher::new(client, command), log, until, known: None }
     }
+
+    /// Makes the command wait for this reader from now on. Going on with the connection that started
+    /// the command leaves no moment at which it waits for nobody.
+    pub(super) fn become_starter(&mut self, connection: Option<Connection>) {
+        (self.watcher.is_starter, self.watcher.connection) = (true, connection);
+        // The first read will meet any failure again.
+        let _ = self.watcher.request(self.log.cursor(), self.until);
+    }
 }
 
 impl OutputReader for Follower {
@@ -107,7 +130,10 @@ impl OutputReader for Follower {
                     return Ok(Some(output));
                 }
                 if is_all {
-                    return Ok(Some(Output::End(self.watcher.outcome_at(known)?.map(Box::new))));
+                    let outcome = self.watcher.outcome_at(known)?;
+                    // Background processes must not wait for a reader that has finished.
+                    self.watcher.connection = None;
+                    return Ok(Some(Output::End(outcome.map(Box::new))));
                 }
             }
             let left = patience.saturating_sub(start.elapsed()).min(PATIENCE);

@@ -24,7 +24,7 @@ const SPACE: usize = rustix::cmsg_space!(ScmRights(1));
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Request {
-    /// Gives a `CommandInfo`.
+    /// Gives a `CommandInfo`. For a short while, the command then waits for this client as for a reader.
     Start(Exec),
     /// Waits until the log passes a cursor or `until` is reached. Gives a [`Progress`], or nothing if
     /// the record says all that there is to say.
@@ -32,6 +32,9 @@ pub(super) enum Request {
         command: u32,
         past: u64,
         until: Until,
+        /// The command is to wait for this reader, until it leaves.
+        #[serde(default)]
+        is_starter: bool,
     },
     /// Gives a descriptor.
     Input {

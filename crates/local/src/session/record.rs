@@ -6,6 +6,8 @@
 //! sessions/ID/paused            there while it is
 //! sessions/ID/tethered          there while it is
 //! sessions/ID/outcome.json      there once it has ended
+//! sessions/ID/outcome.reserved  room for that, until then; `outcome.unsaved` if it did not suffice
+//! sessions/ID/commands-dropped  there if its commands have gone to make room, after its end
 //! sessions/ID/commands/N.jsonl  a line at the command's start; at its end, a summary and the outcome
 //! sessions/ID/commands/N/       the command's log
 //! ```
@@ -20,7 +22,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pinfold_engine::new_job_id;
+use pinfold_engine::{OUTCOME_ROOM_BYTES, ReservedFile, new_job_id};
 use pinfold_model::{
     CommandInfo, Digest, Error, Outcome, Provenance, Result, SessionInfo, Status, code,
 };
@@ -34,6 +36,7 @@ pub(super) const FOLDER: &str = "sessions";
 /// Of the files, and of what is said on the socket and to a file agent.
 pub(super) const VERSION: u32 = 1;
 const RECORD: &str = "session.json";
+const COMMANDS: &str = "commands";
 const OUTCOME: &str = "outcome.json";
 const PAUSED: &str = "paused";
 const TETHERED: &str = "tethered";
@@ -85,7 +88,7 @@ impl Folder {
     pub(super) fn create(local: &Local, id: &str) -> Result<(Self, File)> {
         let path = local.state.folder(FOLDER)?.join(id);
         let create = || {
-            fs::create_dir_all(path.join("commands"))?;
+            fs::create_dir_all(path.join(COMMANDS))?;
             File::open(&path).and_then(|folder| folder.lock().map(|()| folder))
         };
         let lock = create().map_err(|error| Error::io("create", &path, error))?;
@@ -127,6 +130,15 @@ impl Folder {
         self.publish(OUTCOME, outcome)
     }
 
+    pub(super) fn reserve_outcome(&self) -> Result<ReservedFile> {
+        ReservedFile::create(self.0.join(OUTCOME), OUTCOME_ROOM_BYTES)
+    }
+
+    /// Whether the session ended in order, but the disk would not take its outcome.
+    pub(super) fn is_outcome_unsaved(&self) -> bool {
+        ReservedFile::was_refused(&self.0.join(OUTCOME))
+    }
+
     pub(super) fn ended_for(&self) -> Option<Duration> {
         age(&self.0.join(OUTCOME))
     }
@@ -160,13 +172,17 @@ impl Folder {
         removed.map(drop).map_err(|error| Error::io("remove", &self.0, error))
     }
 
+    pub(super) fn commands(&self) -> PathBuf {
+        self.0.join(COMMANDS)
+    }
+
     pub(super) fn log(&self, number: u32) -> PathBuf {
-        self.0.join(format!("commands/{number}"))
+        self.commands().join(number.to_string())
     }
 
     /// Lowest first.
     pub(super) fn numbers(&self) -> Vec<u32> {
-        let entries = fs::read_dir(self.0.join("commands")).into_iter().flatten().flatten();
+        let entries = fs::read_dir(self.commands()).into_iter().flatten().flatten();
         let number =
             |entry: fs::DirEntry| entry.file_name().to_str()?.strip_suffix(".jsonl")?.parse().ok();
         let mut numbers: Vec<_> = entries.filter_map(number).collect();
@@ -182,12 +198,15 @@ impl Folder {
         }))
     }
 
-    /// Adds lines to a command's file, and gives their size.
+    /// Adds lines to a command's file, all or none, and gives their size.
     pub(super) fn append(&self, number: u32, lines: &[Value]) -> Result<u64> {
         let text: String = lines.iter().map(|line| format!("{line}\n")).collect();
         let path = self.entry_path(number);
         let file = File::options().append(true).create(true).open(&path);
-        let written = file.and_then(|mut file| file.write_all(text.as_bytes()));
+        let written = file.and_then(|mut file| {
+            let length = file.metadata()?.len();
+            file.write_all(text.as_bytes()).inspect_err(|_| drop(file.set_len(length)))
+        });
         written.map(|()| text.len() as u64).map_err(|error| Error::io("write", &path, error))
     }
 

@@ -1,24 +1,21 @@
 //! What a supervisor does for its clients.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::now_unix;
-use pinfold_model::{CommandInfo, EgressRule, Error, Exec, Result, Status, code};
-use pinfold_sandbox::{Ending, NotStarted};
+use pinfold_engine::STARTER_GRACE;
+use pinfold_model::{CommandInfo, EgressRule, Error, Result, Status, code};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use super::command::{Command, Run};
+use super::command::Command;
 use super::output::input_closed;
 use super::protocol::{Connection, Request};
-use super::record::Begun;
+use super::starting::Unanswered;
 use super::supervisor::{Deadline, Supervisor};
-use super::tree::ProcessTree;
-use crate::ending::not_started;
-use crate::prepare::check_runtime;
 use crate::streams::{self, END_OF_FILE};
 use crate::vitals;
 
@@ -35,8 +32,19 @@ pub(super) struct Peer {
     pending: Option<Request>,
     holds: Hold,
     /// The command whose output it reads.
-    pub(super) follows: Option<u32>,
+    follows: Option<u32>,
+    pub(super) unanswered: Option<Unanswered>,
+    starter: Option<Starter>,
     gone: bool,
+}
+
+/// A client's claim that a command it has started wait for it.
+struct Starter {
+    command: u32,
+    /// How far it has read.
+    cursor: u64,
+    /// When the claim ends, unless the client has begun to read by then.
+    lapses: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,7 +61,15 @@ struct Reply(Value, Option<OwnedFd>);
 
 impl Peer {
     fn new(connection: Connection, holds: Hold) -> Self {
-        Self { connection, pending: None, holds, follows: None, gone: false }
+        Self {
+            connection,
+            pending: None,
+            holds,
+            follows: None,
+            unanswered: None,
+            starter: None,
+            gone: false,
+        }
     }
 
     pub(super) fn listen(&mut self) {
@@ -67,6 +83,26 @@ impl Peer {
     pub(super) fn hold_left(&self) -> Option<Duration> {
         let Hold::Scratch(since) = self.holds else { return None };
         Some(MAX_HOLD.saturating_sub(since.elapsed()))
+    }
+
+    /// Answers its request to start a command.
+    pub(super) fn confirm_start(&mut self, command: u32, reply: Result<CommandInfo>) {
+        self.gone |= self.connection.send(&reply, None).is_err();
+        let lapses = Some(Instant::now() + STARTER_GRACE);
+        self.starter = reply.is_ok().then_some(Starter { command, cursor: 0, lapses });
+    }
+
+    pub(super) fn reads(&self, command: u32) -> bool {
+        self.follows == Some(command)
+            || self.starter.as_ref().is_some_and(|own| own.command == command)
+    }
+
+    /// How long until something must be done about it, even if it stays silent.
+    pub(super) fn next_tick(&self) -> Option<Duration> {
+        let lapses = self.starter.as_ref().and_then(|starter| starter.lapses);
+        let claim = lapses.map(|time| time.saturating_duration_since(Instant::now()));
+        let answer = self.unanswered.as_ref().map(Unanswered::time_left);
+        [self.hold_left(), claim, answer].into_iter().flatten().min()
     }
 
     pub(super) fn is_at_work(&self) -> bool {
@@ -107,7 +143,8 @@ impl Supervisor {
         for index in 0..self.peers.len() {
             let Some(request) = self.peers[index].pending.take() else { continue };
             let Some(reply) = self.answer(index, &request) else {
-                self.peers[index].pending = Some(request);
+                let peer = &mut self.peers[index];
+                peer.pending = peer.unanswered.is_none().then_some(request);
                 continue;
             };
             let (value, fd) = match reply {
@@ -117,6 +154,18 @@ impl Supervisor {
             let peer = &mut self.peers[index];
             peer.gone |= peer.connection.send(&value, fd.as_ref().map(AsFd::as_fd)).is_err();
         }
+        self.note_starters();
+    }
+
+    fn note_starters(&mut self) {
+        let (now, mut cursors) = (Instant::now(), BTreeMap::new());
+        for peer in &mut self.peers {
+            peer.starter
+                .take_if(|starter| peer.gone || starter.lapses.is_some_and(|time| time <= now));
+            cursors.extend(peer.starter.as_ref().map(|starter| (starter.command, starter.cursor)));
+            cursors.extend(peer.unanswered.as_ref().map(|start| (start.number, 0)));
+        }
+        self.commands.set_starters(cursors);
     }
 
     fn drop_absent_peers(&mut self) {
@@ -130,17 +179,18 @@ impl Supervisor {
         self.apply_freeze();
     }
 
-    /// `None` if the request must wait.
+    /// `None` if the request must wait, or is a start that [`Peer::confirm_start`] will answer.
     fn answer(&mut self, peer: usize, request: &Request) -> Option<Result<Reply>> {
         let done = |result: Result<()>| Some(result.map(|()| Reply::default()));
         match request {
-            Request::Progress { command, past, until } => {
-                self.peers[peer].follows = Some(*command);
-                let progress = match self.commands.live.get_mut(command) {
-                    Some(command) => {
-                        command.read_to = command.read_to.max(*past);
-                        Some(command.progress(*past, *until)?)
-                    }
+            Request::Progress { command, past, until, is_starter } => {
+                let (peer, starter) = (
+                    &mut self.peers[peer],
+                    Starter { command: *command, cursor: *past, lapses: None },
+                );
+                (peer.follows, peer.starter) = (Some(*command), is_starter.then_some(starter));
+                let progress = match self.commands.live.get(command) {
+                    Some(command) => Some(command.progress(*past, *until)?),
                     None => None,
                 };
                 return Some(Ok(Reply(json!(progress), None)));
@@ -169,9 +219,10 @@ impl Supervisor {
                 "resume it first",
             ))),
             // While a snapshot is taken there is no clock, and this waits.
-            Request::Start(exec) => Some(
-                self.start_command(exec, self.clock.now()?).map(|info| Reply(json!(info), None)),
-            ),
+            Request::Start(exec) => {
+                let started = self.start_command(exec, self.clock.now()?);
+                started.map(|start| self.peers[peer].unanswered = Some(start)).err().map(Err)
+            }
             Request::Cancel { command, signal } => done(self.cancel(*command, *signal)),
             Request::Signal { command, signal } => done(self.signal(*command, *signal)),
             Request::Input { command } => {
@@ -231,56 +282,6 @@ impl Supervisor {
         }
     }
 
-    fn start_command(&mut self, exec: &Exec, now: Duration) -> Result<CommandInfo> {
-        let (job, terminal) = (exec.within(&self.spec.job), exec.terminal.is_some());
-        job.admit_session()?;
-        check_runtime(self.runtime, terminal, false)?;
-        let invocation = self.environment.invocation(&job, terminal)?;
-        let (number, log) = self.commands.next()?;
-        let tree = ProcessTree::new(
-            number,
-            self.subgroups.as_ref().map(|limits| (&self.site.cgroup, limits)),
-        )?;
-        let info = CommandInfo {
-            id: number.to_string(),
-            command: exec.command.clone(),
-            terminal,
-            started_unix: now_unix(),
-            status: None,
-            exit_code: None,
-            pid: None,
-        };
-        let begun = Begun { info, job_digest: job.digest() };
-        let mut run = Run::new(exec.clone(), begun.job_digest, self.denials(), now);
-
-        // Nothing runs that is not on record.
-        let started = self.folder.append(number, &[json!(begun)]).and_then(|entry_bytes| {
-            let spawned = streams::spawn(
-                &mut self.sandbox,
-                &invocation.command(),
-                exec.terminal,
-                tree.entry(),
-            );
-            let streams = match spawned? {
-                Ok(streams) => Some(streams),
-                Err(reason) => {
-                    let (exit_code, error) = not_started(reason, &invocation)?;
-                    run.exit = Some((Ending::Exited(exit_code), Instant::now()));
-                    run.verdict = Some((Status::Failed, Some(error)));
-                    None
-                }
-            };
-            Ok((entry_bytes, streams))
-        });
-        let (entry_bytes, streams) = started.inspect_err(|_| self.folder.remove_command(number))?;
-        let mut command = Command::new(run, tree, log, streams);
-        command.entry_bytes = entry_bytes;
-        command.input.take_if(|_| !exec.stdin && !terminal);
-        let info = CommandInfo { pid: command.pid, ..begun.info };
-        self.commands.live.insert(number, command);
-        Ok(info)
-    }
-
     /// The command, and its pid.
     fn running(&self, number: u32) -> Result<(&Command, u32)> {
         let command = self.commands.live.get(&number);
@@ -318,11 +319,7 @@ impl Supervisor {
     }
 
     fn serve_files(&mut self, peer: usize) -> Result<Reply> {
-        let socket = self.sandbox.serve_files()?.map_err(|reason| {
-            let cause = match reason {
-                NotStarted::Setup(cause) => cause.to_string(),
-                other => format!("{other:?}"),
-            };
+        let socket = self.sandbox.serve_files()?.map_err(|cause| {
             let message = format!("cannot start the session's process for files: {cause}");
             Error::new(code::TOO_MANY_COMMANDS, message, "cancel some commands, or raise --pids")
         })?;

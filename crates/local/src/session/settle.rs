@@ -6,9 +6,8 @@ use std::time::Duration;
 use pinfold_engine::{Capture, Execution};
 use pinfold_model::{Denied, Limits, NetworkReport, Provenance, Status, Usage};
 use pinfold_sandbox::{CgroupUsage, Ending, Runtime};
-use serde_json::json;
 
-use super::record::Summary;
+use super::stop::Heartbeat;
 use super::supervisor::Supervisor;
 use crate::ending::{KILLED, lost_scratch_error, millis, out_of_memory_error, shell_status};
 
@@ -78,19 +77,18 @@ impl Supervisor {
         };
         let id = format!("{}-{number}", record.info.id);
         let outcome = self.notary.settle(id, run.job_digest, ran, run.into_output());
-        let summary = Summary { status, exit_code: outcome.exit_code, end: command.log.head() };
-        match self.folder.append(number, &[json!(summary), json!(outcome)]) {
-            Ok(bytes) => command.entry_bytes += bytes,
-            Err(_) => command.unsaved = Some(Box::new(outcome)),
-        }
-        (command.end, command.may_be_over) = (Some(summary.end), true);
+        (command.end, command.unsaved) = (Some(command.log.head()), Some(Box::new(outcome)));
+        command.save_outcome(&self.folder, number);
         self.last_active = std::time::Instant::now();
     }
 
     /// Kills what is left and frees everything. The outcome comes last, so it vouches for that.
     pub(super) fn finish(mut self) {
         let duration = self.clock.age();
+        let heartbeat =
+            (!self.spec.job.volume_attachments.is_empty()).then(|| Heartbeat::start(&self.folder));
         self.kill_commands();
+        self.advance_starts();
         for number in self.commands.live.keys().copied().collect::<Vec<_>>() {
             self.settle(number);
         }
@@ -100,7 +98,7 @@ impl Supervisor {
 
         let Self {
             sandbox,
-            commands,
+            mut commands,
             mut volumes,
             gate,
             site,
@@ -108,6 +106,7 @@ impl Supervisor {
             notary,
             record,
             folder,
+            outcome_file,
             closing,
             ..
         } = self;
@@ -117,6 +116,8 @@ impl Supervisor {
         let counters = site.cgroup.usage();
         let counters =
             CgroupUsage { oom_kills: counters.oom_kills.and(Some(oom_kills)), ..counters };
+        // Scratch has just given its room back to the disk.
+        commands.save_outcomes();
         drop((commands, site, image));
 
         let (status, error) = match closing.map(|closing| (closing.status, closing.error)) {
@@ -150,7 +151,8 @@ impl Supervisor {
         };
         let silence = [(); 2].map(|()| Capture::new(io::sink(), 0).finish());
         let outcome = notary.settle(record.info.id, record.job_digest, ran, silence);
-        let _ = if is_abandoned { folder.remove() } else { folder.write_outcome(&outcome) };
+        drop(heartbeat);
+        let _ = if is_abandoned { folder.remove() } else { outcome_file.publish(&outcome) };
         // If this fails, the next recovery settles it from the record.
         if self.bill.is_some() && !self.tethered {
             let _ = self.ledger.settle(&outcome, &notary);

@@ -20,6 +20,9 @@ use crate::command::Environment;
 use crate::ending::{GRACE, not_started, out_of_memory_error};
 use crate::{Local, streams};
 
+/// A working folder that takes longer to enter, on a slow volume, is left for the first command to try.
+const WORKING_DIR_TIMEOUT: Duration = Duration::from_secs(10);
+
 impl Supervisor {
     pub(super) fn start(local: Local, order: Order) -> Result<Self> {
         let Order {
@@ -83,6 +86,7 @@ impl Supervisor {
             state: SessionState::Running,
             image: provenance.handle.clone().unwrap_or_default(),
             limits,
+            task_id: job.task_id.clone(),
             working_dir: job.start_folder().unwrap_or(WORKSPACE.to_owned()),
             created_unix,
             expires_unix: created_unix + limits.max_duration_ms.div_ceil(1000),
@@ -99,10 +103,11 @@ impl Supervisor {
             provenance,
         };
         let (folder, lock) = Folder::create(&local, &id)?;
-        let (listener, signals) = listen(&folder)
+        let ((listener, signals), outcome_file) = listen(&folder)
             .map_err(|error| Error::io("listen in", folder.path(), error))
             .and_then(|sockets| folder.set_tethered(tethered).map(|()| sockets))
-            .and_then(|sockets| folder.write_record(&record).map(|()| sockets))
+            .and_then(|sockets| Ok((sockets, folder.reserve_outcome()?)))
+            .and_then(|opened| folder.write_record(&record).map(|()| opened))
             .inspect_err(|_| drop(folder.remove()))?;
         Ok(Self {
             commands: Commands::new(folder.clone(), local.session_settings.log_bytes()),
@@ -133,6 +138,7 @@ impl Supervisor {
             subgroups,
             record,
             folder,
+            outcome_file,
             listener,
             signals,
             lock,
@@ -147,8 +153,9 @@ fn check_working_dir(sandbox: &mut Sandbox, environment: &Environment, job: &Job
     }
     let invocation = environment.invocation(&Exec::new(["true"]).within(job), false)?;
     let command = Command { paths: &[], ..invocation.command() };
-    let tried = streams::spawn(sandbox, &command, None, Tree::default())?;
-    tried.err().map_or(Ok(()), |reason| not_started(reason, &invocation).map(drop))
+    let (_streams, exec) = streams::spawn(sandbox, &command, None, Tree::default())?;
+    let failure = exec.wait(WORKING_DIR_TIMEOUT).and_then(Result::err);
+    failure.map_or(Ok(()), |reason| not_started(reason, &invocation).map(drop))
 }
 
 fn listen(folder: &Folder) -> std::io::Result<(UnixListener, UnixStream)> {

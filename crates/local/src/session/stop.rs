@@ -1,7 +1,9 @@
 //! Ends a session from outside, with its supervisor's help or without.
 
-use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::fs::{self, File};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
 
 use pinfold_engine::Session;
 use pinfold_model::{Error, Result, code};
@@ -11,12 +13,32 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use super::client::Client;
 use super::launch::FLAG;
 use super::protocol::{Request, ready_within};
+use super::record::{self, Folder};
 use crate::ending::GRACE;
 
 /// How long a supervisor has to say that it is stopping, before it is killed.
 const ANSWER: Duration = Duration::from_secs(5);
-/// The volumes' final sync may take half of this, and freeing a large scratch disk takes time too.
+/// Freeing a large scratch disk takes time.
 const TEARDOWN: Duration = Duration::from_secs(60);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Touches the session's folder until it is dropped. A final sync of volumes takes as long as its upload
+/// does, and this tells every client that the silent supervisor is not hung.
+pub(super) struct Heartbeat {
+    _stop: mpsc::Sender<()>,
+}
+
+impl Heartbeat {
+    pub(super) fn start(folder: &Folder) -> Self {
+        let ((_stop, stopped), folder) = (mpsc::channel(), File::open(folder.path()));
+        let _ = thread::Builder::new().spawn(move || {
+            while stopped.recv_timeout(HEARTBEAT_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                let _ = folder.as_ref().map(|folder| folder.set_modified(SystemTime::now()));
+            }
+        });
+        Self { _stop }
+    }
+}
 
 impl Client {
     /// Returns once the supervisor has gone.
@@ -31,9 +53,16 @@ impl Client {
             Some(())
         };
         ask();
-        if self.ends_within(Duration::from_secs(1)) {
-            return Ok(());
+        let has_heartbeat = || record::age(self.folder.path()).is_some_and(|age| age < ANSWER);
+        while !self.ends_within(Duration::from_secs(1)) {
+            if !has_heartbeat() {
+                return self.kill();
+            }
         }
+        Ok(())
+    }
+
+    fn kill(&self) -> Result<()> {
         self.kill_supervisor();
         if self.ends_within(TEARDOWN) {
             return Ok(());

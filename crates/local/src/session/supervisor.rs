@@ -6,7 +6,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
-use pinfold_engine::{AtDeadline, Ledger, Notary, SessionSpec};
+use pinfold_engine::{AtDeadline, Ledger, Notary, ReservedFile, SessionSpec};
 use pinfold_image::Image;
 use pinfold_model::units::format_millis;
 use pinfold_model::{Bill, Error, Status, code};
@@ -15,7 +15,6 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::Signal;
 
 use super::clock::Clock;
-use super::command::Command;
 use super::commands::Commands;
 use super::protocol::Scratch;
 use super::record::{Folder, Record};
@@ -50,6 +49,7 @@ pub(super) struct Supervisor {
     pub(super) subgroups: Option<CgroupLimits>,
     pub(super) record: Record,
     pub(super) folder: Folder,
+    pub(super) outcome_file: ReservedFile,
     pub(super) peers: Vec<Peer>,
     pub(super) clock: Clock,
     pub(super) paused: bool,
@@ -87,6 +87,7 @@ enum Source {
     Signals,
     Peer(usize),
     Output(u32, usize),
+    ExecReport,
 }
 
 impl Supervisor {
@@ -105,8 +106,10 @@ impl Supervisor {
                     Source::Signals => self.take_signal(),
                     Source::Peer(index) => self.peers[index].listen(),
                     Source::Output(number, index) => self.commands.pump(number, index, &mut buffer),
+                    Source::ExecReport => {}
                 }
             }
+            self.advance_starts();
             self.tick();
             self.answer_peers();
             self.retire();
@@ -168,9 +171,13 @@ impl Supervisor {
         sources.extend(
             self.peers.iter().enumerate().map(|(index, peer)| (Source::Peer(index), peer.as_fd())),
         );
-        let may_run_on =
-            |(_, command): &(_, &Command)| !self.tethered || !self.commands.is_far_ahead(command);
-        for (number, command) in self.commands.live.iter().filter(may_run_on) {
+        for (number, command) in &self.commands.live {
+            sources.extend(
+                command.starting.iter().map(|own| (Source::ExecReport, own.report.as_fd())),
+            );
+            if self.commands.must_wait(command) {
+                continue;
+            }
             let open = command
                 .outputs
                 .iter()
@@ -235,7 +242,7 @@ impl Supervisor {
         let funded = self.funded_for().map(|left| left.unwrap_or_default().min(METER_CHECK));
         self.peers
             .iter()
-            .filter_map(Peer::hold_left)
+            .filter_map(Peer::next_tick)
             .chain(self.deadline_left())
             .chain(commands)
             .chain(funded)
@@ -310,7 +317,7 @@ impl Supervisor {
 
     fn retire(&mut self) {
         if self.clock.now().is_some() {
-            let followed = |number| self.peers.iter().any(|peer| peer.follows == Some(number));
+            let followed = |number| self.peers.iter().any(|peer| peer.reads(number));
             self.commands.retire(&mut self.sandbox, &followed);
         }
     }

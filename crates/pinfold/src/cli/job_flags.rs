@@ -49,6 +49,9 @@ pub(super) struct JobFlags {
     /// Mount a volume, or one folder of it, at /mnt/volumes/NAME; SIZE caps what that may hold
     #[arg(long, value_name = "NAME[:rw|ro|wo[:PREFIX[:SIZE]]]")]
     volume: Vec<String>,
+    /// Name the task that this is a part of; it is $CYNODE_TASK_ID inside
+    #[arg(long, value_name = "ID")]
+    task_id: Option<String>,
     /// The program and its arguments [default: the image's]
     #[arg(trailing_var_arg = true)]
     command: Vec<String>,
@@ -62,7 +65,7 @@ pub(super) struct JobFlags {
     /// Memory, such as 512M
     #[arg(long, value_name = "SIZE", help_heading = "Limits")]
     memory: Option<String>,
-    /// Space for /workspace and $HOME, such as 1G
+    /// Space for /workspace, /job and $HOME, such as 1G
     #[arg(long, value_name = "SIZE", help_heading = "Limits")]
     disk: Option<String>,
     /// Processes and threads alive at once
@@ -169,6 +172,7 @@ impl JobFlags {
         }
         job.max_cost_usd = flag("--max-cost", &self.max_cost, parse_usd)?.or(job.max_cost_usd);
         job.idempotency_key = self.idempotency_key.clone().or(job.idempotency_key);
+        job.task_id = self.task_id.clone().or(job.task_id);
         job.num_runners = flag("--runners", &self.runners, count)?.or(job.num_runners);
         job.timeout_blocks =
             flag("--timeout-blocks", &self.timeout_blocks, count)?.or(job.timeout_blocks);

@@ -20,6 +20,7 @@ mod manifests;
 mod manual;
 mod mcp;
 mod network;
+mod openat2;
 mod ordinary_user;
 mod packaging;
 mod providers;

@@ -84,7 +84,8 @@ impl Container {
             _ => {}
         }
         let size = limits.scratch_disk_mib;
-        let mut scratch = vec![(WORKSPACE, size), ("/tmp", size.min(memory / 2))];
+        let small = size.min(memory / 2);
+        let mut scratch = vec![(WORKSPACE, size), (Job::IO_FOLDER, small), ("/tmp", small)];
         // Docker would give each of the image's volumes a folder on its disk, with no limit.
         let volumes = image
             .volumes
@@ -92,7 +93,9 @@ impl Container {
             .map(|path| path.trim_end_matches('/'))
             .filter(|_| kind == ProviderKind::Docker);
         scratch.extend(
-            volumes.filter(|path| ![WORKSPACE, "/tmp"].contains(path)).map(|path| (path, 1)),
+            volumes
+                .filter(|path| ![WORKSPACE, Job::IO_FOLDER, "/tmp"].contains(path))
+                .map(|path| (path, 1)),
         );
         for (path, mib) in scratch
             .into_iter()

@@ -7,7 +7,10 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Files, Input, LogReader, Output, OutputReader, Session, SessionSpec, Until};
+use pinfold_engine::{
+    Files, Input, LogReader, Output, OutputReader, Session, SessionSpec, Starts, Until,
+    check_commands_kept,
+};
 use pinfold_model::{
     CommandInfo, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo, TerminalSize,
     code,
@@ -25,6 +28,7 @@ const PATIENCE: Duration = Duration::from_secs(300);
 pub(super) struct Client {
     folder: Folder,
     record: Arc<Record>,
+    starts: Arc<Starts<UnixStream>>,
     _tether: Option<Arc<UnixStream>>,
 }
 
@@ -35,13 +39,20 @@ struct Reader {
     until: Until,
     /// The log's end, and whether the command has ended, when last asked.
     seen: (u64, bool),
+    /// The command waits for this reader while this is open.
+    hold: Option<UnixStream>,
 }
 
 struct Piped(UnixStream);
 
 impl Client {
     pub(super) fn new(folder: Folder, record: Record, tether: Option<UnixStream>) -> Self {
-        Self { folder, record: record.into(), _tether: tether.map(Arc::new) }
+        Self {
+            folder,
+            record: record.into(),
+            starts: Arc::default(),
+            _tether: tether.map(Arc::new),
+        }
     }
 
     fn converse<T: DeserializeOwned>(&self, ask: &Ask) -> Result<(T, UnixStream)> {
@@ -61,16 +72,23 @@ impl Client {
         self.converse(&ask).map(|(reply, _)| reply)
     }
 
-    fn progress(&self, command: &str, cursor: u64, patience: Duration) -> Result<(u64, bool)> {
+    fn progress(
+        &self,
+        command: &str,
+        cursor: u64,
+        is_starter: bool,
+        patience: Duration,
+    ) -> Result<(u64, bool)> {
         let patience_ms = patience.min(PATIENCE / 2).as_millis() as u64;
-        self.ask(Ask::Await { command: command.to_owned(), cursor, patience_ms }).or_else(|_| {
-            let entry = self.folder.entry(&self.record, command)?;
-            if entry.outcome.is_none() {
-                // The keeper is on its way out.
-                thread::sleep(patience.min(Duration::from_millis(20)));
-            }
-            Ok((entry.head, entry.outcome.is_some()))
-        })
+        self.ask(Ask::Await { command: command.to_owned(), cursor, patience_ms, is_starter })
+            .or_else(|_| {
+                let entry = self.folder.entry(&self.record, command)?;
+                if entry.outcome.is_none() {
+                    // The keeper is on its way out.
+                    thread::sleep(patience.min(Duration::from_millis(20)));
+                }
+                Ok((entry.head, entry.outcome.is_some()))
+            })
     }
 
     fn unsupported<T>(&self, what: &str) -> Result<T> {
@@ -98,10 +116,13 @@ impl Session for Client {
     }
 
     fn start(&self, exec: &Exec) -> Result<CommandInfo> {
-        self.ask(Ask::Start(exec.clone()))
+        let (command, keeper): (CommandInfo, _) = self.converse(&Ask::Start(exec.clone()))?;
+        self.starts.add(&command.id, keeper);
+        Ok(command)
     }
 
     fn commands(&self) -> Result<Vec<CommandInfo>> {
+        check_commands_kept(&self.folder.path(""))?;
         Ok(self
             .folder
             .numbers()
@@ -120,11 +141,20 @@ impl Session for Client {
 
     fn output(&self, command: &str, cursor: u64, until: Until) -> Result<Box<dyn OutputReader>> {
         let (command, client) = (self.command(command)?.id, self.clone());
+        let mut hold = None;
+        if until != Until::Now && self.starts.claim(&command) {
+            // It fails if the session has ended, and then there is nothing to wait for.
+            hold = self
+                .converse(&Ask::Follow(command.clone(), cursor))
+                .ok()
+                .map(|((), keeper)| keeper);
+            drop(self.starts.take_connection(&command));
+        }
         let (seen, log) = (
-            self.progress(&command, 0, Duration::ZERO)?,
+            self.progress(&command, 0, false, Duration::ZERO)?,
             LogReader::new(self.folder.path(&command), cursor),
         );
-        Ok(Box::new(Reader { client, command, log, until, seen }))
+        Ok(Box::new(Reader { client, command, log, until, seen, hold }))
     }
 
     fn input(&self, command: &str) -> Result<Box<dyn Input>> {
@@ -187,14 +217,21 @@ impl Session for Client {
 
     fn wait(&self, command: &str, patience: Duration) -> Result<Option<Outcome>> {
         // Whoever waits only for the end holds no output back.
-        self.progress(command, u64::MAX, patience).and_then(|_| self.outcome(command))
+        drop(self.starts.take_connection(command));
+        self.progress(command, u64::MAX, false, patience)?;
+        Ok(self.outcome(command)?.inspect(|_| self.starts.forget(command)))
     }
 }
 
 impl OutputReader for Reader {
     fn next(&mut self, patience: Duration) -> Result<Option<Output>> {
         if self.log.cursor() >= self.seen.0 && !self.seen.1 && self.until != Until::Now {
-            self.seen = self.client.progress(&self.command, self.log.cursor(), patience)?;
+            self.seen = self.client.progress(
+                &self.command,
+                self.log.cursor(),
+                self.hold.is_some(),
+                patience,
+            )?;
         }
         Ok(match (self.log.next(self.seen.0)?, self.seen.1) {
             (None, true) => Some(Output::End(self.client.outcome(&self.command)?.map(Box::new))),

@@ -36,7 +36,8 @@ pub(super) struct Command {
     /// `None` while it is being started, or if it could not be.
     process: Option<Arc<dyn Process>>,
     head: u64,
-    /// How far anyone has read.
+    /// How many connections of its starter's it waits for, and how far its starter has read.
+    holds: usize,
     read: u64,
     /// What it keeps on disk, once it has ended.
     size: Option<u64>,
@@ -58,10 +59,9 @@ impl Commands {
     /// Gives the oldest that has ended, if too much is kept.
     fn evict(&mut self) -> Option<u64> {
         let bytes: u64 = self.all.values().filter_map(|command| command.size).sum();
-        let (oldest, _) = self
-            .all
-            .iter()
-            .find(|(number, command)| command.size.is_some() && **number != self.last)?;
+        let (oldest, _) = self.all.iter().find(|(number, command)| {
+            command.size.is_some() && command.holds == 0 && **number != self.last
+        })?;
         let oldest =
             Some(*oldest).filter(|_| self.all.len() > KEPT_COMMANDS || bytes > KEPT_BYTES)?;
         self.all.remove(&oldest).map(|_| oldest)
@@ -69,6 +69,7 @@ impl Commands {
 }
 
 impl Keeper {
+    /// The command waits for its starter until [`Keeper::release`].
     pub(super) fn start_command(&'static self, exec: Exec) -> Result<CommandInfo> {
         let job = exec.within(&self.record.spec.job);
         job.admit_session()?;
@@ -118,7 +119,7 @@ impl Keeper {
         commands.last += 1;
         commands.all.insert(
             commands.last,
-            Command { control: control.clone(), input, ..Command::default() },
+            Command { control: control.clone(), input, holds: 1, ..Command::default() },
         );
         Ok((commands.last, control))
     }
@@ -137,7 +138,7 @@ impl Keeper {
             Bounds { what: "command", limit_ms: exec.timeout_ms.unwrap_or(u64::MAX), bill: None };
         let ran = drive(link, process, bounds, control, &mut |stream, bytes| {
             bytes.chunks(64 << 10).for_each(|piece| {
-                self.await_reader(&id);
+                self.await_starter(&id, &mut log);
                 log.append(stream, piece);
                 self.update(&id, |command| command.head = log.head());
             });
@@ -191,25 +192,34 @@ impl Keeper {
         }
     }
 
-    /// A job's evidence must cover all of its output, so none may leave the log unread.
-    fn await_reader(&self, id: &str) {
-        let is_ahead =
-            |own: &Command| own.head.saturating_sub(own.read) > self.record.log_bytes / 4;
-        let must_wait = |shared: &Shared| {
-            shared.is_tethered
-                && shared.end.is_none()
-                && shared.commands.get(id).is_some_and(is_ahead)
-        };
-        drop(self.wait_while(Duration::from_secs(24 * 3600), must_wait));
+    /// Waits until the log has room for more without losing what the command's starter has yet to read.
+    fn await_starter(&self, id: &str, log: &mut LogWriter) {
+        drop(self.wait_while(Duration::from_secs(24 * 3600), |shared| {
+            let held = shared.commands.get(id).filter(|own| own.holds > 0 && shared.end.is_none());
+            log.keep_from(held.map(|own| own.read));
+            log.is_backed_up()
+        }));
+    }
+
+    /// Makes the command wait for its starter, who is at `cursor`, until [`Keeper::release`].
+    pub(super) fn hold(&self, id: &str, cursor: u64) {
+        self.update(id, |command| (command.holds, command.read) = (command.holds + 1, cursor));
+    }
+
+    pub(super) fn release(&self, id: &str) {
+        self.update(id, |command| command.holds = command.holds.saturating_sub(1));
     }
 
     pub(super) fn await_output(
         &self,
         id: &str,
         cursor: u64,
+        is_starter: bool,
         patience: Duration,
     ) -> Result<(u64, bool)> {
-        self.update(id, |command| command.read = command.read.max(cursor));
+        if is_starter {
+            self.update(id, |command| command.read = cursor);
+        }
         let is_quiet = |own: &Command| own.size.is_none() && own.head <= cursor;
         let shared =
             self.wait_while(patience, |shared| shared.commands.get(id).is_some_and(is_quiet));

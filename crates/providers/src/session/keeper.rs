@@ -7,7 +7,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Capture, Execution, Notary, Order, State};
+use pinfold_engine::{Capture, Execution, Notary, Order, ReservedFile, STARTER_GRACE, State};
 use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Result, SessionState, Status, Usage, code};
 use serde_json::{Value, json};
@@ -58,7 +58,7 @@ pub(crate) fn keep(state: &State, id: &str) -> Result<()> {
     let open = || {
         let folder = Folder::new(state, id);
         let (held, record) = (folder.hold()?, folder.record()?.ok_or_else(ended)?);
-        let link = record.link(state);
+        let (link, last_record) = (record.link(state), folder.reserve(&record)?);
         let note = Note::share(&link, id, &record.sandbox.handle)?;
         let listener = folder
             .at_socket(UnixListener::bind)
@@ -82,11 +82,11 @@ pub(crate) fn keep(state: &State, id: &str) -> Result<()> {
             changed: Condvar::new(),
             start,
         }));
-        Result::Ok((keeper, listener, note, held))
+        Result::Ok((keeper, listener, note, last_record, held))
     };
     let opened = open();
     let _ = send(&mut tether, &opened.as_ref().map(drop));
-    let (keeper, listener, note, _held) = opened?;
+    let (keeper, listener, note, last_record, _held) = opened?;
     thread::spawn(move || {
         let _ = tether.read(&mut [0]);
         if lock(&keeper.shared).is_tethered {
@@ -99,7 +99,10 @@ pub(crate) fn keep(state: &State, id: &str) -> Result<()> {
             .flatten()
             .for_each(|client| drop(thread::spawn(move || keeper.serve(client))))
     });
-    keeper.close(keeper.await_end(), &note)
+    if let Some(interval) = keeper.backend.link().settings.keep_awake() {
+        thread::spawn(move || keeper.keep_awake(interval));
+    }
+    keeper.close(keeper.await_end(), &note, last_record)
 }
 
 impl Keeper {
@@ -154,6 +157,15 @@ impl Keeper {
         }
     }
 
+    /// Asking whether the sandbox is alive counts as use of it, so it does not go to sleep.
+    fn keep_awake(&self, interval: Duration) {
+        while self.wait_while(interval, |shared| shared.end.is_none()).end.is_none() {
+            if let Some(end) = self.death() {
+                self.end(end);
+            }
+        }
+    }
+
     /// How the session must end, if its sandbox has.
     pub(super) fn death(&self) -> Option<End> {
         self.backend.has_died(&self.record.sandbox).then(|| {
@@ -163,7 +175,7 @@ impl Keeper {
         })
     }
 
-    fn close(&self, end: End, note: &Note) -> Result<()> {
+    fn close(&self, end: End, note: &Note, last_record: ReservedFile) -> Result<()> {
         let end = (end.status == Status::Completed).then(|| self.death()).flatten().unwrap_or(end);
         let cancel = |signal| {
             lock(&self.shared)
@@ -204,11 +216,28 @@ impl Keeper {
         ));
         (record.info.state, record.is_tethered) =
             (SessionState::Ended, lock(&self.shared).is_tethered);
-        self.folder.save(&record)
+        last_record.publish_synced(&record)
     }
 
     fn serve(&'static self, mut client: UnixStream) -> io::Result<()> {
         match receive(&mut client)? {
+            Ask::Start(exec) => {
+                let started = self.start_command(exec);
+                let sent = send(&mut client, &started);
+                let Ok(command) = started else { return sent };
+                let _ = client
+                    .set_read_timeout(Some(STARTER_GRACE))
+                    .and_then(|()| client.read(&mut [0]));
+                self.release(&command.id);
+                Ok(())
+            }
+            Ask::Follow(command, cursor) => {
+                self.hold(&command, cursor);
+                let _ =
+                    send(&mut client, &Result::<()>::Ok(())).and_then(|()| client.read(&mut [0]));
+                self.release(&command);
+                Ok(())
+            }
             Ask::Input(command) => {
                 let pipe = self.input(&command);
                 send(&mut client, &pipe.as_ref().map(drop))?;
@@ -227,10 +256,9 @@ impl Keeper {
 
     fn answer(&'static self, ask: Ask) -> Result<Value> {
         match ask {
-            Ask::Start(exec) => return self.start_command(exec).map(|info| json!(info)),
-            Ask::Await { command, cursor, patience_ms } => {
+            Ask::Await { command, cursor, patience_ms, is_starter } => {
                 return self
-                    .await_output(&command, cursor, Duration::from_millis(patience_ms))
+                    .await_output(&command, cursor, is_starter, Duration::from_millis(patience_ms))
                     .map(|seen| json!(seen));
             }
             Ask::CloseInput(command) => lock(&self.shared).commands.get_mut(&command)?.input = None,
@@ -245,7 +273,7 @@ impl Keeper {
             Ask::Stop { now } => {
                 self.end(End { status: Status::Completed, error: None, is_urgent: now })
             }
-            Ask::Pause(_) | Ask::Input(_) | Ask::Use => {}
+            Ask::Pause(_) | Ask::Start(_) | Ask::Follow(..) | Ask::Input(_) | Ask::Use => {}
         }
         Ok(Value::Null)
     }

@@ -16,7 +16,7 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{
-    Control, Keeping, Notice, Request, Session, SessionProvider, SessionSpec, State,
+    Control, EndedSession, Keeping, Notice, Request, Session, SessionProvider, SessionSpec, State,
     supervisor_failed,
 };
 use pinfold_model::{Job, Result, SessionInfo, SessionState};
@@ -64,6 +64,7 @@ impl SessionProvider for Delegate {
                 id: request.id.to_owned(),
                 provider: self.link.id.clone(),
                 agent: request.options.agent.clone(),
+                task_id: request.job.task_id.clone(),
                 state: SessionState::Running,
                 image: sandbox.provenance.handle.clone().unwrap_or_default(),
                 limits,
@@ -116,6 +117,16 @@ impl SessionProvider for Delegate {
         let own =
             records.filter(|record| record.info.provider == self.link.id && !record.is_tethered);
         Ok(own.map(|record| record.info).collect())
+    }
+
+    fn ids(&self) -> Vec<String> {
+        Folder::all(&self.link.state).map(|folder| folder.id).collect()
+    }
+
+    fn ended(&self, id: &str) -> Option<EndedSession> {
+        let folder = Folder::find(&self.link.state, id).filter(|folder| !folder.has_keeper())?;
+        let agent = folder.record().ok()?.filter(|record| !record.is_tethered)?.info.agent;
+        Some(EndedSession { agent, folder: folder.path(""), commands: folder.path("") })
     }
 }
 

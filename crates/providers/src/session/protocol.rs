@@ -12,12 +12,17 @@ const MAX_MESSAGE_BYTES: u32 = 16 << 20;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Ask {
+    /// For a short while, or until the connection closes, the command then waits as after `Follow`.
     Start(Exec),
+    /// The command waits for its starter, who reads from this cursor, until the connection closes.
+    Follow(String, u64),
     /// Gives the log's end and whether the command has ended, once that is past `cursor` or it has.
     Await {
         command: String,
         cursor: u64,
         patience_ms: u64,
+        #[serde(default)]
+        is_starter: bool,
     },
     /// The rest of the connection is the command's input.
     Input(String),

@@ -3,6 +3,8 @@
 //! | Path | Holds |
 //! |---|---|
 //! | `record.json` | All that is known of the session |
+//! | `record.reserved` | Room for the last record; `record.unsaved` if it did not suffice |
+//! | `commands-dropped` | Nothing: its commands have gone to make room, after its end |
 //! | `lock` | A shared lock, for as long as it has a keeper |
 //! | `socket` | The keeper's |
 //! | `N.json`, `N/` | A command with its outcome, and its log |
@@ -12,7 +14,10 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
-use pinfold_engine::{Notary, ProviderSettings, SessionSpec, State};
+use pinfold_engine::{
+    Notary, OUTCOME_ROOM_BYTES, ProviderSettings, ReservedFile, SessionSpec, State,
+    check_commands_kept, unsaved_outcome_error,
+};
 use pinfold_model::{
     Bill, CommandInfo, Digest, Error, Outcome, Result, SessionInfo, SessionState, Status, code,
 };
@@ -47,7 +52,7 @@ pub(super) struct Entry {
 #[derive(Clone)]
 pub(super) struct Folder {
     pub(super) state: State,
-    id: String,
+    pub(super) id: String,
 }
 
 impl Record {
@@ -118,6 +123,12 @@ impl Folder {
         self.state.replace(&self.name("record.json"), record)
     }
 
+    /// Takes room for `record` as it will be with an outcome.
+    pub(super) fn reserve(&self, record: &Record) -> Result<ReservedFile> {
+        let bytes = serde_json::to_vec(record).map_or(0, |bytes| bytes.len());
+        ReservedFile::create(self.path("record.json"), bytes + OUTCOME_ROOM_BYTES)
+    }
+
     /// A session whose keeper has died gets its outcome here.
     pub(super) fn record(&self) -> Result<Option<Record>> {
         let is_kept = self.has_keeper();
@@ -129,7 +140,8 @@ impl Folder {
             record.info.outcome =
                 Some(self.lost(&record, self.id.clone(), record.spec.job.digest())?);
             record.info.state = SessionState::Ended;
-            self.save(&record)?;
+            // Signing is deterministic, so if the disk is full the same can be made again.
+            let _ = self.save(&record);
         }
         Ok(Some(record))
     }
@@ -140,6 +152,7 @@ impl Folder {
 
     /// `command` is any text that a user gave.
     pub(super) fn entry(&self, record: &Record, command: &str) -> Result<Entry> {
+        check_commands_kept(&self.path(""))?;
         let is_kept = self.has_keeper();
         let read =
             |number: u64| self.state.read::<Entry>(&self.name(&format!("{number}.json")), VERSION);
@@ -168,11 +181,21 @@ impl Folder {
     }
 
     fn lost(&self, record: &Record, id: String, job: Digest) -> Result<Outcome> {
-        let error = Error::new(
-            code::SESSION_LOST,
-            "the session's keeper was killed",
-            "start another session",
-        );
+        // A keeper that saw the session's end has settled all of its commands too.
+        let was_killed =
+            |outcome: Outcome| outcome.error.is_some_and(|why| why.code == code::SESSION_LOST);
+        let stored = self.state.read::<Record>(&self.name("record.json"), VERSION)?;
+        let saw_the_end = ReservedFile::was_refused(&self.path("record.json"))
+            || !stored.and_then(|stored| stored.info.outcome).is_none_or(was_killed);
+        let error = if saw_the_end {
+            unsaved_outcome_error(self.state.home())
+        } else {
+            Error::new(
+                code::SESSION_LOST,
+                "the session's keeper was killed",
+                "start another session",
+            )
+        };
         Ok(Notary::open(&self.state)?.lost(id, job, record.sandbox.provenance.clone(), error))
     }
 

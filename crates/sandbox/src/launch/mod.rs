@@ -28,6 +28,7 @@ pub(crate) use self::script::Child;
 use self::script::Script;
 use self::step::Step;
 use crate::scratch::Disk;
+use crate::seccomp::SetIdGuard;
 use crate::signals::StopDelay;
 use crate::wire::{self, Header};
 use crate::{Cgroup, Ids, Plan, ScratchKind, channel, ids, scratch, seccomp};
@@ -80,7 +81,8 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
         hooks::run_all(&plan.passthrough.hooks, launched.child.pid)?;
         launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
     }
-    let program = seccomp::program(plan.mounts.iter().any(|mount| mount.writable), plan.feign_root);
+    let guard = SetIdGuard::of(plan);
+    let program = seccomp::program(guard, plan.feign_root);
     if launched.log.is_none()
         && let Some(base) = plan.ids.outside((0, 0))
     {
@@ -90,7 +92,8 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
     }
     // The init is one of the processes that the limit counts.
     let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
-    let settings = Header::new(wire::CONFIGURE, processes, 0);
+    let settings =
+        Header::new(wire::CONFIGURE, processes, (guard == SetIdGuard::WithBroker).into());
     launched.tell(settings, &[], &program);
     match launched.expect(wire::READY, &steps, serve)?.values[0] {
         0 => Ok(launched),

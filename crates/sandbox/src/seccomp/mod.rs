@@ -9,6 +9,7 @@ mod policy;
 use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_KILL_PROCESS};
 
 use self::policy::{Rule, Test};
+use crate::{Plan, Runtime};
 
 const LOAD: u16 = 0x20;
 const AND: u16 = 0x54;
@@ -38,18 +39,45 @@ fn fail(errno: i32) -> Instruction {
     op(RETURN, SECCOMP_RET_ERRNO | errno as u32)
 }
 
+/// How a job is kept from making setuid and setgid files.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SetIdGuard {
+    /// The job can write no folder of the host's.
+    Needless,
+    /// By the filter, and for `openat2` by the init.
+    WithBroker,
+    /// By the filter, which refuses `openat2`: gVisor cannot pass a system call on to the init.
+    FilterOnly,
+}
+
+impl SetIdGuard {
+    pub(crate) fn of(plan: &Plan) -> Self {
+        match plan.runtime {
+            _ if !plan.mounts.iter().any(|mount| mount.writable) => Self::Needless,
+            Runtime::Runsc => Self::FilterOnly,
+            _ => Self::WithBroker,
+        }
+    }
+}
+
 /// The filter, as `sock_filter` structures.
-pub(crate) fn program(forbid_set_id: bool, feign_root: bool) -> Vec<u8> {
+pub(crate) fn program(guard: SetIdGuard, feign_root: bool) -> Vec<u8> {
     let encode = |i: Instruction| {
         let ([a, b], [c, d, e, f]) = (i.code.to_ne_bytes(), i.operand.to_ne_bytes());
         [a, b, i.if_true, i.if_false, c, d, e, f]
     };
     let feigned = if feign_root { policy::FEIGNED_ROOT } else { &[] };
-    compile(&[&rules(forbid_set_id), feigned].concat()).into_iter().flat_map(encode).collect()
+    compile(&[&rules(guard), feigned].concat()).into_iter().flat_map(encode).collect()
 }
 
-fn rules(forbid_set_id: bool) -> Vec<Rule> {
-    [policy::RESTRICTED, if forbid_set_id { policy::NO_SET_ID } else { &[] }].concat()
+fn rules(guard: SetIdGuard) -> Vec<Rule> {
+    match guard {
+        SetIdGuard::Needless => policy::RESTRICTED.to_vec(),
+        SetIdGuard::WithBroker => [policy::RESTRICTED, policy::NO_SET_ID].concat(),
+        SetIdGuard::FilterOnly => {
+            [policy::RESTRICTED, policy::NO_SET_ID, policy::NO_OPENAT2].concat()
+        }
+    }
 }
 
 fn compile(rules: &[Rule]) -> Vec<Instruction> {
@@ -147,10 +175,10 @@ mod tests {
 
         #[test]
         fn the_program_decides_as_the_policy_does(
-            strict: bool,
+            guard in prop::sample::select(&[SetIdGuard::Needless, SetIdGuard::WithBroker, SetIdGuard::FilterOnly][..]),
             arguments in prop::array::uniform4(prop_oneof![0u32..18, 0x5410u32..0x5424, any::<u32>()]),
         ) {
-            let rules = rules(strict);
+            let rules = rules(guard);
             let program = compile(&rules);
             for call in (0..480).chain([0x4000_0001, u32::MAX]) {
                 prop_assert_eq!(evaluate(&program, NATIVE, call, arguments), intended(&rules, call, arguments));

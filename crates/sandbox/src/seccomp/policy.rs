@@ -168,6 +168,7 @@ const SET_ID: c_int = (S_ISUID | S_ISGID) as c_int;
 const CREATES: c_int = O_CREAT | (O_TMPFILE & !O_DIRECTORY);
 
 /// Added when the job can write a host folder, where a setuid file would run as that folder's owner.
+/// No filter can judge `openat2`, so the init's broker does, or else [`NO_OPENAT2`] is added too.
 #[rustfmt::skip]
 pub(super) const NO_SET_ID: &[Rule] = &[
     only(SYS_fchmod, &[&[lacks(1, SET_ID)]]),
@@ -175,12 +176,13 @@ pub(super) const NO_SET_ID: &[Rule] = &[
     only(SYS_fchmodat2, &[&[lacks(2, SET_ID)]]),
     only(SYS_mknodat, &[&[lacks(2, SET_ID)]]),
     only(SYS_openat, &[&[lacks(2, CREATES)], &[lacks(3, SET_ID)]]),
-    absent(SYS_openat2),
     #[cfg(target_arch = "x86_64")] only(SYS_chmod, &[&[lacks(1, SET_ID)]]),
     #[cfg(target_arch = "x86_64")] only(SYS_creat, &[&[lacks(1, SET_ID)]]),
     #[cfg(target_arch = "x86_64")] only(SYS_mknod, &[&[lacks(1, SET_ID)]]),
     #[cfg(target_arch = "x86_64")] only(SYS_open, &[&[lacks(1, CREATES)], &[lacks(2, SET_ID)]]),
 ];
+
+pub(super) const NO_OPENAT2: &[Rule] = &[absent(SYS_openat2)];
 
 /// It does nothing, and says that it has succeeded.
 const fn feigned(call: c_long) -> Rule {

@@ -95,6 +95,6 @@ pub(super) fn output_lost(lost_bytes: u64, cursor: u64) -> Error {
     let message = format!(
         "{lost_bytes} bytes of output before cursor {cursor} had left the log before they were read"
     );
-    let hint = "have the command write a file and use `session cp`, or raise log_size under [sessions] in config.toml";
+    let hint = "read it with the `exec` that starts it, or raise log_size or ended_size under [sessions] in config.toml";
     Error::new(code::OUTPUT_LOST, message, hint)
 }

@@ -18,6 +18,9 @@ pub(in crate::cli) struct List {
     /// Include sessions that have ended
     #[arg(short, long)]
     all: bool,
+    /// List only the sessions of this task
+    #[arg(long, value_name = "ID", conflicts_with = "id")]
+    task_id: Option<String>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -37,6 +40,7 @@ impl List {
         }
         let mut sessions = pinfold.engine().sessions(None)?;
         sessions.retain(|session| self.all || session.state != SessionState::Ended);
+        sessions.retain(|session| self.task_id.is_none() || session.task_id == self.task_id);
         output::listing(
             self.json,
             ["ID", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE"],

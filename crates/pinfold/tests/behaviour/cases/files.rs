@@ -80,3 +80,38 @@ fn a_binds_owner_is_not_hindered_by_other_owners() {
     let script = "echo x >>mine && ! echo x >>theirs && rm -f theirs && ls x/y";
     assert_eq!(rig.sh("--bind a:/workspace:rw --bind b:/workspace/x/y", script).ok(), "file\n");
 }
+
+#[test]
+fn the_job_folder_is_scratch_that_takes_input_and_output() {
+    let rig = Rig::under(RUNTIME);
+    rig.write("job.json", "input\n");
+    let script = "cp /job/job.json /job/result.json && cat /job/result.json && ! head -c 9000000 /dev/zero >/job/big";
+    for flags in ["", "--writable-root"] {
+        let flags = format!("{flags} --disk 8M --bind job.json:/job/job.json");
+        assert_eq!(rig.sh(&flags, script).ok(), "input\n");
+    }
+}
+
+#[test]
+fn a_file_of_the_image_or_a_bind_keeps_its_place_at_job() {
+    let rig = Rig::under(RUNTIME);
+    let image =
+        Image::busybox().layer(Layer::new().file("job", "image\n")).save(&rig.path("image"));
+    assert_eq!(rig.sh(&format!("--image {image}"), "cat /job").ok(), "image\n");
+    rig.write("file", "bound\n");
+    assert_eq!(rig.sh("--bind file:/job --bind file:/mnt", "cat /job /mnt").ok(), "bound\nbound\n");
+}
+
+#[test]
+fn the_folder_for_volumes_exists_without_one() {
+    assert_eq!(Rig::under(RUNTIME).sh("", "ls -A /mnt/volumes").ok(), "");
+}
+
+#[test]
+fn a_setuid_file_cannot_be_bound_for_writing() {
+    let rig = Rig::under(RUNTIME);
+    rig.write("program", "");
+    fs::set_permissions(rig.path("program"), fs::Permissions::from_mode(0o4755)).unwrap();
+    assert!(rig.sh("--bind program:/program:rw", "true").error("invalid-job").contains("setuid"));
+    rig.sh("--bind program:/program", "true").ok();
+}

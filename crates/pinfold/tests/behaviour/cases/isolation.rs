@@ -6,6 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 
 use super::RUNTIME;
+use crate::openat2::run_openat2_cases;
 use crate::rig::{Ran, Rig, outcome};
 
 #[test]
@@ -223,6 +224,17 @@ for attempt in [lambda: os.chmod('/out/old', 0o4755), lambda: os.fchmod(os.open(
         rig.python("--bind out:/out:rw", script).ok(),
         format!("{}done ", "denied ".repeat(5))
     );
+}
+
+#[test]
+fn openat2_works_beside_a_writable_bind() {
+    run_openat2_cases(&Rig::new(), Rig::pinfold, &format!("--runtime {RUNTIME}"), "Works");
+}
+
+#[test]
+fn openat2_cannot_make_a_setuid_file() {
+    let flags = format!("--runtime {RUNTIME} --allow-root");
+    run_openat2_cases(&Rig::new(), Rig::pinfold, &flags, "Guards");
 }
 
 #[test]

@@ -171,3 +171,15 @@ fn a_killed_copy_leaves_no_draft() {
     copy.kill().and_then(|()| copy.wait()).unwrap();
     eventually("the draft goes", || session.sh("", "ls -A").ok().is_empty());
 }
+
+#[test]
+fn sessions_have_a_task_id_that_their_commands_see_and_that_finds_them() {
+    let rig = Rig::new();
+    let (session, other) = (rig.session("--task-id fix-42"), rig.session(""));
+    let script = "echo $CYNODE_TASK_ID $CYNODE_JOB_ID";
+    assert_eq!(session.sh("", script).ok(), format!("fix-42 {}\n", session.id));
+    assert_eq!((session.info().task_id.as_deref(), other.info().task_id), (Some("fix-42"), None));
+    let listed = session.cli("ls --task-id fix-42").ok();
+    assert!(listed.contains(&session.id) && !listed.contains(&other.id));
+    rig.pinfold("session new --task-id").arg("a\nb").error("invalid-job");
+}

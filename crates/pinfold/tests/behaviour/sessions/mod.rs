@@ -3,5 +3,7 @@
 mod capacity;
 mod command_line;
 mod elsewhere;
+pub(crate) mod full_disk;
 mod output;
+mod starting;
 mod terminal;

@@ -64,15 +64,80 @@ fn ten_megabytes_reach_a_slow_reader_whole() {
 }
 
 #[test]
+fn the_client_that_started_a_command_gets_every_byte_however_slowly_it_reads() {
+    let rig = small_logs();
+    let session = rig.session("");
+    for flags in ["", "-t"] {
+        let line =
+            format!("session exec $ID {flags} -- head -c 9000000 /dev/zero | (sleep 1; wc -c)");
+        assert_eq!(session.host(&line).ok(), "9000000\n");
+    }
+    let used = rig.host("du").args(["-sb", "--exclude=*.jsonl"]).arg(session.folder()).ok();
+    assert!(used.split('\t').next().unwrap().parse::<u64>().unwrap() < 1200 << 10, "{used}");
+}
+
+#[test]
+fn a_background_process_cannot_push_out_what_the_starter_has_yet_to_read() {
+    let rig = small_logs();
+    let session = rig.session("");
+    let line = "session exec $ID -- sh -c 'seq 20000; yes >&2 &' 2>/dev/null | (sleep 1; wc -l)";
+    assert_eq!(session.host(line).ok(), "20000\n");
+}
+
+#[test]
+fn the_handle_that_started_a_command_may_open_its_reader_late() {
+    let rig = small_logs();
+    let session = rig.session("");
+    let handle = session.handle();
+    let command = handle.start(&Exec::shell("seq 500000")).unwrap();
+    assert_eq!(session.handle().wait(&command.id, Duration::from_secs(1)), Ok(None));
+    let (mut reader, mut count) = (handle.output(&command.id, 0, Until::Ended).unwrap(), 0);
+    while let Some(Output::Data { bytes, .. }) = reader.next(PATIENCE).unwrap() {
+        count += bytes.len();
+    }
+    assert_eq!(count, 3_388_895);
+}
+
+#[test]
+fn a_starter_that_leaves_releases_its_command() {
+    let rig = small_logs();
+    let session = rig.session("");
+    let mut client = session.command("", "seq 500000").stdout(Stdio::piped()).spawn().unwrap();
+    BufReader::new(client.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+    assert_eq!(session.handle().wait("1", Duration::from_secs(1)), Ok(None));
+    client.kill().unwrap();
+    client.wait().unwrap();
+    assert_eq!(session.wait("1").status, Status::Completed);
+}
+
+#[test]
+fn a_starter_that_never_reads_holds_its_command_only_for_a_while() {
+    let rig = small_logs();
+    let session = rig.session("");
+    let handle = session.handle();
+    let command = handle.start(&Exec::shell("seq 500000")).unwrap();
+    eventually("it ends", || handle.outcome(&command.id).unwrap().is_some());
+}
+
+#[test]
+fn a_command_that_waits_for_its_starter_still_times_out() {
+    let rig = small_logs();
+    let session = rig.session("");
+    let handle = session.handle();
+    let command = handle.start(&Exec { timeout_ms: Some(500), ..Exec::new(["yes"]) }).unwrap();
+    let _unread = handle.output(&command.id, 0, Until::Ended).unwrap();
+    assert_eq!(session.wait(&command.id).status, Status::TimedOut);
+}
+
+#[test]
 fn output_that_has_left_the_log_is_a_gap_and_never_a_success() {
     let rig = small_logs();
     let session = rig.session("");
-    let slow = session
-        .command("", "seq 500000")
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
+    let command = session.start("-i", "ready; read go; seq 500000");
+    let mut slow = session.cli("attach @ 1");
+    let mut slow = slow.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    BufReader::new(slow.stderr.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+    session.handle().close_input(&command).unwrap();
     eventually("the command is not held up", || {
         session.handle().outcome("1").is_ok_and(|outcome| outcome.is_some())
     });
@@ -83,7 +148,7 @@ fn output_that_has_left_the_log_is_a_gap_and_never_a_success() {
     let lines = session.cli("logs @ 1 --json").ok();
     let gap: serde_json::Value = serde_json::from_str(lines.lines().next().unwrap()).unwrap();
     let kept = session.cli(&format!("logs @ 1 --cursor {}", gap["cursor"])).ok();
-    assert_eq!(gap["lost_bytes"].as_u64().unwrap() + kept.len() as u64, 3_388_895);
+    assert_eq!(gap["lost_bytes"].as_u64().unwrap() + kept.len() as u64, 3_388_901);
     assert!(kept.ends_with("\n500000\n") && kept.len() <= 256 << 10);
 }
 

@@ -1,0 +1,39 @@
+//! `openat2` beside a writable bind. `cases/isolation.rs` runs the same checks under each runtime.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, chown};
+use std::process::Command;
+
+use crate::rig::{Ran, Rig, outcome};
+
+/// Runs these cases of `checks.py` in a job with a writable bind, which must then hold no setuid file.
+pub(crate) fn run_openat2_cases(
+    rig: &Rig,
+    pinfold: fn(&Rig, &str) -> Command,
+    flags: &str,
+    cases: &str,
+) {
+    rig.write("out/checks.py", include_str!("checks.py"));
+    let words = format!("run --json {flags} --bind out:/out:rw -- python3 /out/checks.py {cases}");
+    let mut job = pinfold(rig, &words);
+    let owner = fs::metadata(rig.path("")).unwrap();
+    chown(rig.path("out"), Some(owner.uid()), Some(owner.gid())).unwrap();
+    outcome(&mut job).ok();
+    assert_eq!(rig.host("find").args(["out", "-perm", "/6000"]).ok(), "");
+}
+
+#[test]
+fn an_ordinary_users_job_has_openat2_and_can_make_no_setuid_file() {
+    run_openat2_cases(&Rig::new(), Rig::pinfold_as_user, "", "Works Guards");
+}
+
+#[test]
+fn every_command_of_a_session_has_openat2() {
+    let rig = Rig::new();
+    rig.write("out/checks.py", include_str!("checks.py"));
+    let session = rig.session("--image host --bind out:/out:rw");
+    for cases in ["Works", "Guards", "Works"] {
+        session.sh("", &format!("python3 /out/checks.py {cases}")).ok();
+    }
+    session.cli("cp @:/out/checks.py -").ok();
+}
