@@ -43,7 +43,7 @@ pub struct Settings {
     /// A file without one is version 1.
     version: Option<u32>,
     pub images: ImageSettings,
-    pub(crate) network: NetworkSettings,
+    pub network: NetworkSettings,
     pub(crate) policy: MachinePolicy,
     pub(crate) agents: BTreeMap<String, AgentSettings>,
     pub(crate) operator: AgentSettings,
@@ -101,9 +101,9 @@ pub struct CapacitySettings {
 /// Each job's caps, which it may lower.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct NetworkSettings {
+pub struct NetworkSettings {
     #[serde(deserialize_with = "rate")]
-    pub(crate) max_bytes_per_sec: Option<u64>,
+    pub max_bytes_per_sec: Option<u64>,
     pub(crate) max_connections: Option<u64>,
 }
 
@@ -187,7 +187,7 @@ fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error
 }
 
 fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
-    amount(deserializer, units::parse_size)
+    amount(deserializer, units::parse_size_with_unit)
 }
 
 fn millis<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use pinfold_egress::OpenGate;
 use pinfold_model::units::format_millis;
 use pinfold_model::{Bill, Error, Job, Limits, Status, Usage, code};
 use pinfold_sandbox::Cgroup;
@@ -18,6 +19,7 @@ pub(crate) struct Meter {
     cpu_millicores: u64,
     /// What the cgroup had used before the count began.
     cpu_before: Duration,
+    egress_bytes: Option<u64>,
 }
 
 /// Why a sandbox must be killed now.
@@ -36,12 +38,18 @@ impl Meter {
             max_cpu_ms,
             cpu_millicores: limits.cpu_millicores,
             cpu_before: Duration::ZERO,
+            egress_bytes: None,
         };
         (bill.is_some() || max_cpu_ms.is_some()).then_some(meter)
     }
 
     pub(crate) fn after(self, cpu_before: Option<Duration>) -> Self {
         Self { cpu_before: cpu_before.unwrap_or_default(), ..self }
+    }
+
+    /// Counts what the sandbox has sent through its gate so far.
+    pub(crate) fn with_traffic(self, gate: Option<&OpenGate>) -> Self {
+        Self { egress_bytes: gate.map(|gate| gate.traffic().egress_bytes), ..self }
     }
 
     /// How long until it must be asked again.
@@ -55,6 +63,7 @@ impl Meter {
             duration_ms: Some(age.as_millis() as u64),
             cpu_ms: cpu.map(millis),
             peak_memory_bytes: counters.peak_memory_bytes,
+            egress_bytes: self.egress_bytes,
             ..Usage::default()
         };
         let mut wait = LONGEST_WAIT;

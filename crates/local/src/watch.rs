@@ -72,7 +72,9 @@ impl Watch<'_> {
         let (mut ending, mut interruption, mut deadline) = (KILLED, None, start + limit + GRACE);
         let late_or = |other| if start.elapsed() >= limit { Interruption::TimedOut } else { other };
         let clock = loop {
-            let funded = self.meter.map(|meter| meter.time_left(self.cgroup, start.elapsed()));
+            let funded = self
+                .meter
+                .map(|meter| meter.with_traffic(self.gate).time_left(self.cgroup, start.elapsed()));
             let funded = match funded.unwrap_or(Ok(OOM_CHECK)) {
                 Ok(time) => time,
                 Err(spent) => {

@@ -6,11 +6,14 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_path_to_error::{Deserializer as Tracked, Track};
 
+use crate::error::shorten;
 use crate::units::{MIB, format_size};
 use crate::{Error, Result, code};
 
 /// The largest job or settings file.
 pub const MAX_DOCUMENT_BYTES: u64 = MIB;
+/// How much of a field's path, or of the parser's words about it, an error repeats.
+const MAX_QUOTE_BYTES: usize = 300;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -57,7 +60,7 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
         Format::Yaml => from_yaml(&text, &mut track),
     };
     parsed.map_err(|(line, cause)| {
-        let path = track.path().to_string();
+        let path = shorten(track.path().to_string(), MAX_QUOTE_BYTES);
         let pages = match code {
             code::INVALID_MANIFEST => "docs/manifests.md",
             code::INVALID_RECIPE => "docs/building.md",
@@ -73,14 +76,13 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
 pub fn from_value<T: DeserializeOwned>(value: Value, siblings: &[String], code: &str) -> Result<T> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let (path, mut cause) = (error.path(), error.inner().to_string());
-        if cause.starts_with("unknown field") && path.iter().len() == 1 {
+        let is_unknown_key = cause.starts_with("unknown field") && path.iter().len() == 1;
+        if is_unknown_key {
             cause.extend(siblings.iter().map(|name| format!(", `{name}`")));
         }
         let (cause, hint) = advise(&cause, "correct it; /v1/openapi.json lists the fields");
-        match path.to_string().trim_end_matches(['.', '?']) {
-            field if field.is_empty() || cause == format!("unknown field `{field}`") => {
-                Error::new(code, cause, hint)
-            }
+        match shorten(path.to_string(), MAX_QUOTE_BYTES).trim_end_matches(['.', '?']) {
+            field if field.is_empty() || is_unknown_key => Error::new(code, cause, hint),
             field => Error::new(code, format!("field `{field}`: {cause}"), hint),
         }
     })
@@ -143,10 +145,12 @@ fn line_at(bytes: &[u8], offset: usize) -> usize {
 }
 
 /// Splits serde's "unknown field `x`, expected one of `a`, `b`" into a cause and a cure.
-fn advise<'a>(cause: &'a str, otherwise: &str) -> (&'a str, String) {
-    if let Some((unknown, choices)) = cause.split_once(", expected ")
+fn advise(cause: &str, otherwise: &str) -> (String, String) {
+    if let Some((unknown, choices)) = cause.rsplit_once(", expected ")
         && cause.starts_with("unknown ")
     {
+        // Comparing takes time in proportion to the key's length, for each choice.
+        let unknown = shorten(unknown.to_owned(), MAX_QUOTE_BYTES);
         let typed = unknown.split('`').nth(1).unwrap_or_default().to_ascii_lowercase();
         let likeness = |name: &&str| (strsim::jaro_winkler(&typed, name) * 100.0) as u32;
         let nearest = choices.split('`').skip(1).step_by(2).max_by_key(likeness);
@@ -162,7 +166,7 @@ fn advise<'a>(cause: &'a str, otherwise: &str) -> (&'a str, String) {
     } else {
         otherwise
     };
-    (cause, hint.to_owned())
+    (shorten(cause.to_owned(), MAX_QUOTE_BYTES), hint.to_owned())
 }
 
 /// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Line ends become `\n`.
@@ -257,6 +261,25 @@ mod tests {
             for value in ["\"lots\"", "1"] {
                 let error = job(name, text.replace("64", value)).unwrap_err();
                 assert!(error.message.contains("line 3, field `resources.memory_mib`"), "{error}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_refusal_does_not_grow_with_the_key_or_value_that_it_quotes() {
+        let long = "k".repeat(900_000);
+        for value in [
+            serde_json::json!({&long: 1}),
+            serde_json::json!({"resources": {&long: 1}}),
+            serde_json::json!({"resource_class": long}),
+            serde_json::json!({"allow_root": long}),
+            serde_json::json!({"resources": {"memory_mib": long}}),
+        ] {
+            let from_file = job("j.json", value.to_string()).unwrap_err();
+            let from_request = from_value::<Job>(value, &[], code::INVALID_JOB).unwrap_err();
+            for Error { code, message, hint } in [from_file, from_request] {
+                assert_eq!(code, code::INVALID_JOB);
+                assert!(message.contains("kkk…kkk") && message.len() + hint.len() < 1500);
             }
         }
     }

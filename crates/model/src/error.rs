@@ -9,6 +9,9 @@ use utoipa::ToSchema;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Messages quote their input, and must not grow with it.
+const MAX_TEXT_BYTES: usize = 4096;
+
 /// What went wrong and what to do about it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Error {
@@ -22,7 +25,9 @@ pub struct Error {
 
 impl Error {
     pub fn new(code: &str, message: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { code: code.to_owned(), message: message.into(), hint: hint.into() }
+        let [message, hint] =
+            [message.into(), hint.into()].map(|text| shorten(text, MAX_TEXT_BYTES));
+        Self { code: code.to_owned(), message, hint }
     }
 
     /// A failed file operation. `action` completes "cannot … PATH".
@@ -40,6 +45,15 @@ impl Error {
         let path = path.as_ref().display();
         Self::new(code::IO, format!("cannot {action} {path}: {cause}"), hint)
     }
+}
+
+/// Cuts the middle out of text that is longer than `most_bytes`.
+pub(crate) fn shorten(text: String, most_bytes: usize) -> String {
+    if text.len() <= most_bytes {
+        return text;
+    }
+    let end = text.ceil_char_boundary(text.len() - most_bytes / 2);
+    format!("{}…{}", &text[..text.floor_char_boundary(most_bytes / 2)], &text[end..])
 }
 
 impl fmt::Display for Error {

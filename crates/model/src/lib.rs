@@ -1,6 +1,7 @@
 //! The types that every part of Pinfold shares. Nothing here does I/O.
 
 mod admission;
+pub mod amounts;
 mod attachment;
 mod canonical;
 mod capability;
@@ -30,6 +31,7 @@ pub mod units;
 mod vitals;
 mod volume;
 
+pub use amounts::amount;
 pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, check_volume_name};
 pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
@@ -38,7 +40,7 @@ pub use fleet::{DataFormat, FleetAttempt, FleetReport, FleetRunner, MAX_RUNNERS,
 pub use gpu::{ComputeCap, GpuDriver};
 pub use image_info::{AGENT_LABEL, ImageInfo, PURPOSE_LABEL};
 pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX, WORKSPACE};
-pub use limits::{Guard, Limits, MAX_LIMITS, ResourceClass, Resources, amount};
+pub use limits::{Guard, Limits, MAX_LIMITS, ResourceClass, Resources};
 pub use network::{
     EgressRule, GATE_ADDRESS, GateSocket, Host, MAX_EGRESS_RULES, Network, NetworkMode, Protocol,
     SecretRef, check_secret_name,

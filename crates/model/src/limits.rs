@@ -6,8 +6,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use utoipa::ToSchema;
 
-use crate::units::{self, MIB};
-use crate::{Error, GpuRequest, Quantity, Result, code};
+use crate::amounts::optional_mebibytes;
+use crate::{Error, GpuRequest, Quantity, Result, amount, code, units};
 
 const DEFAULT_PIDS: u64 = 512;
 
@@ -59,10 +59,10 @@ impl ResourceClass {
 pub struct Resources {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu_millicores: Option<u64>,
-    #[serde(deserialize_with = "mebibytes", skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "optional_mebibytes", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Quantity>)]
     pub memory_mib: Option<u64>,
-    #[serde(deserialize_with = "mebibytes", skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "optional_mebibytes", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Quantity>)]
     pub scratch_disk_mib: Option<u64>,
     /// Written in seconds, as `max_duration_sec`.
@@ -126,56 +126,6 @@ impl fmt::Display for Guard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }
-}
-
-/// A number, or text such as `1.5G`, as text.
-struct Amount(String);
-
-impl<'de> Deserialize<'de> for Amount {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Amount(String::new()))
-    }
-}
-
-impl de::Visitor<'_> for Amount {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a number, with or without a unit")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
-        Ok(Self(text.trim().to_owned()))
-    }
-
-    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Self, E> {
-        Ok(Self(number.to_string()))
-    }
-
-    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Self, E> {
-        Ok(Self(number.to_string()))
-    }
-
-    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Self, E> {
-        Ok(Self(number.to_string()))
-    }
-}
-
-/// Reads an optional field that holds a number or text with a unit, for `deserialize_with`.
-pub fn amount<'de, D: Deserializer<'de>, T>(
-    deserializer: D,
-    parse: impl Fn(&str) -> Result<T>,
-) -> Result<Option<T>, D::Error> {
-    let text = Option::<Amount>::deserialize(deserializer)?;
-    let read = text.map(|text| parse(&text.0)).transpose();
-    read.map_err(|error| de::Error::custom(format_args!("{error}; {}", error.hint)))
-}
-
-fn mebibytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
-    amount(deserializer, |text| {
-        let unit = if text.ends_with(|c: char| c.is_ascii_digit()) { "M" } else { "" };
-        Ok(units::parse_size(&format!("{text}{unit}"))? / MIB)
-    })
 }
 
 pub(crate) fn read_seconds<'de, D: Deserializer<'de>>(

@@ -5,6 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::amounts::usd;
+use crate::job::is_default;
 use crate::units::{GIB, MIB};
 use crate::{Error, Limits, Result, Usage, code};
 
@@ -17,12 +19,20 @@ const LAST_MOMENT: Duration = Duration::from_millis(50);
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Prices {
+    #[serde(deserialize_with = "usd")]
     pub per_start: u64,
+    #[serde(deserialize_with = "usd")]
     pub cpu_per_core_sec: u64,
+    #[serde(deserialize_with = "usd")]
     pub memory_per_gib_sec: u64,
+    #[serde(deserialize_with = "usd")]
     pub gpu_per_sec: u64,
     /// For layers that had to come from a registry.
+    #[serde(deserialize_with = "usd")]
     pub pull_per_gib: u64,
+    /// For each 10⁹ bytes that a sandbox sends to its hosts.
+    #[serde(deserialize_with = "usd", skip_serializing_if = "is_default")]
+    pub network_per_gb: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -67,6 +77,12 @@ impl Prices {
         let sum = terms.map(|(units, fee)| units.saturating_mul(fee.into()));
         whole(sum.into_iter().fold(0, u128::saturating_add).div_ceil(1_024_000_000))
             .saturating_add(self.per_start)
+            .saturating_add(self.of_traffic(usage))
+    }
+
+    fn of_traffic(&self, usage: &Usage) -> u64 {
+        let bytes = u128::from(usage.egress_bytes.unwrap_or(0));
+        whole((bytes * u128::from(self.network_per_gb)).div_ceil(1_000_000_000))
     }
 
     pub fn of_pull(&self, bytes: u64) -> u64 {
@@ -89,9 +105,10 @@ impl Bill {
         self.with(self.prices.most(&self.limits, millis.min(self.limits.max_duration_ms)))
     }
 
-    /// Whether time costs anything. The time limit alone is no bound, since a grace period follows it.
+    /// Whether the cost grows while the sandbox runs. The time limit alone is no bound, since a grace
+    /// period follows it.
     pub fn needs_watching(&self) -> bool {
-        self.prices.most(&self.limits, 1) > self.prices.per_start
+        self.prices.most(&self.limits, 1) > self.prices.per_start || self.prices.network_per_gb > 0
     }
 
     /// How long the sandbox may go on at full use before it must be looked at again. `None` if it must
@@ -103,7 +120,8 @@ impl Bill {
         let funded = Duration::from_millis(millis).saturating_sub(LAST_MOMENT);
         // A reservation that covers the whole time limit leaves it to the clock to end the sandbox.
         let limit_ms = self.limits.max_duration_ms;
-        let is_covered = self.prices.most(&self.limits, limit_ms) <= self.for_running();
+        let for_time = self.for_running().saturating_sub(self.prices.of_traffic(so_far));
+        let is_covered = self.prices.most(&self.limits, limit_ms) <= for_time;
         let prepaid_ms =
             so_far.duration_ms.filter(|_| is_covered).map(|age| limit_ms.saturating_sub(age));
         Some(funded.max(Duration::from_millis(prepaid_ms.unwrap_or(0))))
@@ -169,6 +187,7 @@ mod tests {
             memory_per_gib_sec: 100,
             gpu_per_sec: 7,
             pull_per_gib: 2048,
+            network_per_gb: 50_000,
         };
         let limits = ResourceClass::GpuSmall.limits();
         assert_eq!(prices.most(&limits, 1_800_000), 1800 * (4 * 1000 + 16 * 100 + 7));
@@ -179,6 +198,8 @@ mod tests {
             ..Usage::default()
         };
         assert_eq!(prices.of(&limits, &usage), 2500 + 500 + 70);
+        let sent = Usage { egress_bytes: Some(200_000_000), ..usage };
+        assert_eq!(prices.of(&limits, &sent), 2500 + 500 + 70 + 10_000);
         assert_eq!([0, 1, 3 * MIB].map(|bytes| prices.of_pull(bytes)), [0, 1, 6]);
         assert_eq!([0, 50_000, 1_000_123].map(dollars), ["$0.00", "$0.05", "$1.000123"]);
     }
@@ -215,9 +236,9 @@ mod tests {
         #[test]
         fn no_figures_overflow_or_cost_more_than_was_reserved(numbers: [u64; 8]) {
             let [a, b, c, d, e, f, reserved_usd, pull_usd] = numbers;
-            let prices = Prices { per_start: b, cpu_per_core_sec: a, memory_per_gib_sec: b, gpu_per_sec: c, pull_per_gib: a };
+            let prices = Prices { per_start: b, cpu_per_core_sec: a, memory_per_gib_sec: b, gpu_per_sec: c, pull_per_gib: a, network_per_gb: c };
             let bill = Bill { prices, limits: ResourceClass::GpuLarge.limits(), reserved_usd, pull_usd };
-            let usage = Usage { duration_ms: Some(d), cpu_ms: Some(e), peak_memory_bytes: Some(f), ..Usage::default() };
+            let usage = Usage { duration_ms: Some(d), cpu_ms: Some(e), peak_memory_bytes: Some(f), egress_bytes: Some(e), ..Usage::default() };
             prop_assert!(bill.charge(&usage).cost_usd <= reserved_usd);
             prop_assert!(bill.time_left(&usage).is_none() || prices.of(&bill.limits, &usage) <= reserved_usd);
         }

@@ -77,7 +77,7 @@ impl Prices {
         (!self.is_free()).then_some(Pricing {
             startup_usd: self.per_start,
             per_second_usd,
-            network_per_gb_usd: 0,
+            network_per_gb_usd: self.network_per_gb,
             rates: self,
         })
     }

@@ -23,6 +23,17 @@ pub fn parse_size(text: &str) -> Result<u64> {
         .ok_or_else(|| unreadable(text, "a size", "512M or 1.5GiB"))
 }
 
+/// As [`parse_size`], for a field whose name gives no unit. People who write `4096` there mean MiB
+/// as often as bytes, so a bare number is taken only if it is too large to be anything but bytes.
+pub fn parse_size_with_unit(text: &str) -> Result<u64> {
+    let (bytes, (number, unit)) = (parse_size(text)?, split_number(text.trim()));
+    if unit.is_empty() && bytes < MIB && number != "0" {
+        let hint = format!("add a unit, as in \"{number}M\", \"{number}G\" or \"{number}B\"");
+        return Err(Error::new(code::INVALID_JOB, format!("the size {number} is ambiguous"), hint));
+    }
+    Ok(bytes)
+}
+
 /// Reads `10M`, `10MiB/s` or `100Mbit` as bytes a second. Bits come in powers of 1000.
 pub fn parse_rate(text: &str) -> Result<u64> {
     let amount = text.trim().trim_end_matches("/s");
@@ -133,6 +144,16 @@ mod tests {
         }
         for text in ["0.3", "300m"] {
             assert_eq!(parse_millicores(text), Ok(300), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bare_size_that_may_not_be_bytes_is_ambiguous() {
+        for text in ["20", "4096", "0.5", "1048575"] {
+            assert!(parse_size_with_unit(text).unwrap_err().message.contains("ambiguous"));
+        }
+        for (text, bytes) in [("0", 0), ("20B", 20), ("20M", 20 * MIB), ("1073741824", GIB)] {
+            assert_eq!(parse_size_with_unit(text), Ok(bytes));
         }
     }
 
