@@ -32,6 +32,12 @@ pub struct RepoReport {
     pub commit: String,
     /// The job's changes, for `git apply`, if it asked for them.
     pub patch: Option<String>,
+    /// The Git tree of the files that the job started with, if it had changes that were not committed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tree: Option<String>,
+    /// The first 100 untracked files and folders of a local repository, which the job did not get.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub untracked: Vec<String>,
 }
 
 /// Picks files by their path from the working folder. Only `**` reaches into folders.
@@ -47,6 +53,17 @@ impl CommandResult {
             truncated: outcome.truncated,
             duration_ms: outcome.usage.duration_ms.unwrap_or(0),
         }
+    }
+}
+
+impl RepoReport {
+    pub fn new(commit: String) -> Self {
+        Self { commit, patch: None, tree: None, untracked: Vec::new() }
+    }
+
+    /// What the patch applies to.
+    pub fn base(&self) -> &str {
+        self.tree.as_deref().unwrap_or(&self.commit)
     }
 }
 

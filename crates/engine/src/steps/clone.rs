@@ -5,14 +5,17 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use pinfold_model::{Bind, Error, Exec, Job, Repo, RepoPlace, Result, Status, WORKSPACE, code};
+use pinfold_model::{
+    Bind, Error, Exec, Job, Repo, RepoPlace, RepoReport, Result, Status, WORKSPACE, code,
+};
 
 use super::commands::last_words;
 use super::copy::{copy_one, copy_tree};
 use super::workshop::{Task, Workshop};
+use super::worktree;
 use crate::{Attachment, Engine, Files, Notice, Provider, Request, RunOptions, Session, Writing};
 
-/// Where a session's patch finds the commit that it started from.
+/// Where a patch finds the commit or tree that the job started from.
 const BASE_FILE: &str = ".git/pinfold-base";
 const CLONING: Task = Task {
     code: code::CLONE_FAILED,
@@ -20,7 +23,7 @@ const CLONING: Task = Task {
 };
 const CLONE: &str = "/workspace/clone";
 const ARCHIVE: &str = "/workspace/.pinfold-clone.tar";
-const SOURCE: &str = "/mnt/source";
+pub(super) const SOURCE: &str = "/mnt/source";
 const SSH: &str = "ssh -F /dev/null -i /tmp/key -o IdentitiesOnly=yes -o BatchMode=yes \
                    -o StrictHostKeyChecking=yes -o UserKnownHostsFile=/tmp/known_hosts";
 
@@ -47,7 +50,7 @@ git update-ref refs/pinfold/base HEAD
 pub(super) struct Cloned {
     workshop: Workshop,
     url: String,
-    commit: String,
+    report: RepoReport,
 }
 
 impl Engine {
@@ -120,7 +123,16 @@ impl Engine {
             let hint = "commit something, or name another branch, as in URL#BRANCH";
             return Err(Error::new(code::CLONE_FAILED, "its default branch has no commits", hint));
         }
-        Ok(Cloned { workshop, url: repo.url.to_string(), commit })
+        let mut report = RepoReport::new(commit);
+        if matches!(repo.url.place(), RepoPlace::Local(_)) && repo.git_ref.is_none() {
+            worktree::take(&workshop, &mut report).map_err(|error| workshop.explain(error))?;
+        }
+        if !report.untracked.is_empty() {
+            let names = report.untracked.join(", ");
+            let text = format!("untracked files stay behind, unless you `git add` them: {names}");
+            (attachment.notify)(Notice::Warning(text));
+        }
+        Ok(Cloned { workshop, url: repo.url.to_string(), report })
     }
 
     fn known_hosts(&self) -> String {
@@ -132,8 +144,8 @@ impl Engine {
 }
 
 impl Cloned {
-    /// Gives the commit. The workshop ends before the job's first command starts.
-    pub(super) fn deliver(mut self, session: &dyn Session, is_distant: bool) -> Result<String> {
+    /// The workshop ends before the job's first command starts.
+    pub(super) fn deliver(mut self, session: &dyn Session, is_distant: bool) -> Result<RepoReport> {
         let (mut files, top) = (session.files()?, Path::new(WORKSPACE));
         let Workshop { files: from, control, .. } = &mut self.workshop;
         match is_distant {
@@ -141,8 +153,12 @@ impl Cloned {
             false => copy_tree(&mut **from, CLONE.as_ref(), &mut *files, top, control),
         }
         .map_err(|error| cannot_clone(&self.url, self.workshop.explain(error)))?;
-        files.write(&top.join(BASE_FILE), Writing::default(), &mut self.commit.as_bytes())?;
-        Ok(self.commit)
+        files.write(
+            &top.join(BASE_FILE),
+            Writing::default(),
+            &mut self.report.base().as_bytes(),
+        )?;
+        Ok(self.report)
     }
 
     /// In one archive, where a request for each file would take too long.
@@ -164,7 +180,7 @@ impl Cloned {
     }
 }
 
-/// The commit that a session started from.
+/// The commit or tree that a session started from.
 pub(super) fn base(files: &mut dyn Files) -> Result<String> {
     let mut noted = Vec::new();
     files.read(&Path::new(WORKSPACE).join(BASE_FILE), 0, Some(64), &mut noted)?;

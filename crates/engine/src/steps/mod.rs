@@ -10,7 +10,9 @@ mod copy;
 mod out_folder;
 mod own_session;
 mod patch;
+mod submodules;
 mod workshop;
+mod worktree;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,18 +50,18 @@ impl Tethered {
         Ok(Self(sessions_of(provider)?.start(request, keeping, attachment.notify)?.into(), false))
     }
 
-    /// Starts a job's own session with its repository in place, and gives the commit.
+    /// Starts a job's own session with its repository in place.
     fn start_with(
         clone: Option<Cloned>,
         provider: &dyn Provider,
         request: &Request,
         keeping: Keeping,
         attachment: &Attachment,
-    ) -> Result<(Self, Option<String>)> {
+    ) -> Result<(Self, Option<RepoReport>)> {
         let Some(clone) = clone else {
             let sandbox = Self::start(provider, request, keeping, attachment)?;
             let commit = request.job.repo.as_ref().map(|_| clone::base(&mut *sandbox.0.files()?));
-            return Ok((sandbox, commit.transpose()?));
+            return Ok((sandbox, commit.transpose()?.map(RepoReport::new)));
         };
         // To the caller, the job is being cloned until its files have arrived.
         let onward = attachment.notify;
@@ -70,9 +72,9 @@ impl Tethered {
         };
         let held = Attachment { notify: &notify, ..Attachment::default() };
         let sandbox = Self::start(provider, request, keeping, &held)?;
-        let commit = clone.deliver(&*sandbox.0, provider.id() != DEFAULT_PROVIDER)?;
+        let report = clone.deliver(&*sandbox.0, provider.id() != DEFAULT_PROVIDER)?;
         onward(Notice::Starting);
-        Ok((sandbox, Some(commit)))
+        Ok((sandbox, Some(report)))
     }
 }
 
@@ -95,7 +97,7 @@ impl Engine {
         sessions_of(provider)?;
         let clone = self.clone_repo(provider, &request, &attachment)?;
         request.limits.max_duration_ms += HANDLING.as_millis() as u64;
-        let (sandbox, commit) =
+        let (sandbox, repo) =
             Tethered::start_with(clone, provider, &request, Keeping::default(), &attachment)?;
         let session = &sandbox.0;
         attachment.stage.map_or(Ok(()), |stage| stage(&mut *session.files()?))?;
@@ -104,7 +106,6 @@ impl Engine {
         let unattested = std::mem::take(&mut runner.unattested);
         let (is_cancelled, command_results) = (runner.is_cancelled, runner.finish());
 
-        let repo = commit.map(|commit| RepoReport { commit, patch: None });
         let mut products = Products { command_results, artifacts: Vec::new(), repo };
         if status != Status::Cancelled {
             let collected = match is_cancelled {
@@ -208,7 +209,7 @@ impl Engine {
             .filter(|_| request.job.repo.as_ref().is_some_and(|repo| repo.patch))
         {
             Some(report) => self
-                .diff(session, Some(&report.commit), &attachment.control)
+                .diff(session, Some(report.base()), &attachment.control)
                 .map(|patch| report.patch = Some(patch)),
             None => Ok(()),
         };

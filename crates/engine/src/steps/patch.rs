@@ -1,7 +1,7 @@
 //! Works out what a job changed in its repository, in a workshop with no network.
 //!
-//! So the job's image needs no Git. Of the job's `.git`, only the objects are used: its settings and
-//! hooks could run programs.
+//! So the job's image needs no Git. Of the job's `.git`, only the objects and the index are used: its
+//! settings and hooks could run programs.
 
 use std::collections::BTreeSet;
 use std::ops::Bound::{Included, Unbounded};
@@ -12,6 +12,7 @@ use pinfold_model::{Error, FileInfo, FileKind, Job, Result, WORKSPACE, code};
 
 use super::clone;
 use super::copy::{copy_one, copy_tree};
+use super::submodules::index_entries;
 use super::workshop::{Task, Workshop};
 use crate::{Control, Engine, Files, RunOptions, Session, Writing};
 
@@ -20,9 +21,11 @@ const PATCHING: Task = Task {
     hint: "leave /workspace/.git in place, and have .gitignore list what is large",
 };
 const MAX_PATCH_BYTES: u64 = 10 * MIB;
-const MAX_LIST_BYTES: u64 = 256 * MIB;
+pub(super) const MAX_LIST_BYTES: u64 = 256 * MIB;
 const ANSWER: &str = ".git/answer";
-const DIFF: &str = r#"git diff --cached --binary --no-ext-diff --no-textconv "$BASE" >.git/answer"#;
+/// `.git/base` names the tree that the job started from, with the files of its submodules in it.
+const DIFF: &str =
+    r#"git diff --cached --binary --no-ext-diff --no-textconv "$(cat .git/base)" >.git/answer"#;
 
 impl Engine {
     /// A session's changes to its repository's files, as input for `git apply`.
@@ -82,11 +85,16 @@ impl Workshop {
         self.run("git init -q")?;
         let objects = Path::new(WORKSPACE).join(".git/objects");
         copy_tree(files, &objects, &mut *self.files, &objects, &self.control)?;
-        let index =
-            r#"rm -rf .git/objects/info; git read-tree "$BASE"; git ls-files -z >.git/answer"#;
-        let tracked = names(&self.ask(index, MAX_LIST_BYTES)?);
-        self.copy_unignored(files, &tracked)?;
-        let patch = self.ask(&format!("git add -A; {DIFF}"), MAX_PATCH_BYTES)?;
+        self.run(r#"rm -rf .git/objects/info; git read-tree "$BASE""#)?;
+        let job_index = self.read_job_index(files)?;
+        let submodules = self.open_submodules(files, &job_index)?;
+        let mut tracked = names(&self.ask("git ls-files -z >.git/answer", MAX_LIST_BYTES)?);
+        tracked.extend(index_entries(&job_index).map(|entry| entry.path.to_vec()));
+        let ignored = self.copy_unignored(files, &tracked)?;
+        self.files.write(".git/asked".as_ref(), Writing::default(), &mut &ignored[..])?;
+        self.run("git add -A; git update-index --add --replace -z --stdin <.git/asked")?;
+        self.check_submodules(&submodules)?;
+        let patch = self.ask(DIFF, MAX_PATCH_BYTES)?;
         String::from_utf8(patch).or_else(|_| {
             // JSON holds only Unicode, and a binary patch is ASCII.
             let as_binary =
@@ -95,7 +103,23 @@ impl Workshop {
         })
     }
 
-    fn ask(&mut self, script: &str, most_bytes: u64) -> Result<Vec<u8>> {
+    /// What the job's own Git tracks, which includes what it added in spite of `.gitignore`.
+    fn read_job_index(&mut self, files: &mut dyn Files) -> Result<Vec<u8>> {
+        let data = Path::new(WORKSPACE).join(".git");
+        for entry in files.list(&data)?.iter().filter(|entry| entry.kind == FileKind::File) {
+            let name = entry.name.to_string_lossy();
+            let copy = match &*name {
+                "index" => "job-index",
+                shared if shared.starts_with("sharedindex.") => shared,
+                _ => continue,
+            };
+            let (source, target) = (data.join(&entry.name), data.join(copy));
+            copy_one(files, &source, entry, &mut *self.files, &target, &self.control)?;
+        }
+        self.ask("GIT_INDEX_FILE=.git/job-index git ls-files -sz >.git/answer", MAX_LIST_BYTES)
+    }
+
+    pub(super) fn ask(&mut self, script: &str, most_bytes: u64) -> Result<Vec<u8>> {
         self.run(script)?;
         let mut answer = Vec::new();
         if self.files.read(ANSWER.as_ref(), 0, Some(most_bytes + 1), &mut answer)? > most_bytes {
@@ -106,8 +130,14 @@ impl Workshop {
         Ok(answer)
     }
 
-    /// Goes down one level at a time, so that an ignored folder is never looked into.
-    fn copy_unignored(&mut self, from: &mut dyn Files, tracked: &BTreeSet<Vec<u8>>) -> Result<()> {
+    /// Goes down one level at a time, so that an ignored folder is never looked into. Gives the
+    /// files that were copied only because they are tracked, each with a NUL after it.
+    fn copy_unignored(
+        &mut self,
+        from: &mut dyn Files,
+        tracked: &BTreeSet<Vec<u8>>,
+    ) -> Result<Vec<u8>> {
+        let mut forced = Vec::new();
         let (top, mut folders) = (Path::new(WORKSPACE), vec![PathBuf::from(".")]);
         while !folders.is_empty() {
             let (mut level, mut asked, mut held) = (Vec::new(), Vec::new(), 0);
@@ -138,8 +168,14 @@ impl Workshop {
                 "git check-ignore --no-index -z --stdin <.git/asked >.git/answer || [ $? = 1 ]";
             let ignored = names(&self.ask(check, MAX_LIST_BYTES)?);
             for (path, entry) in level {
-                if ignored.contains(bytes(&path)) && !holds_tracked(tracked, &bytes(&path)[2..]) {
-                    continue;
+                if ignored.contains(bytes(&path)) {
+                    let name = &bytes(&path)[2..];
+                    if !holds_tracked(tracked, name) {
+                        continue;
+                    }
+                    if matches!(entry.kind, FileKind::File | FileKind::Link) {
+                        forced.extend(name.iter().chain(&[0]));
+                    }
                 }
                 match entry.kind {
                     FileKind::Folder => folders.push(path),
@@ -149,7 +185,7 @@ impl Workshop {
                 }
             }
         }
-        Ok(())
+        Ok(forced)
     }
 
     fn copy_in(&mut self, from: &mut dyn Files, path: &Path, about: &FileInfo) -> Result<()> {
@@ -164,7 +200,7 @@ fn holds_tracked(tracked: &BTreeSet<Vec<u8>>, path: &[u8]) -> bool {
     tracked.contains(path) || next.is_some_and(|name| name.starts_with(&below))
 }
 
-fn names(list: &[u8]) -> BTreeSet<Vec<u8>> {
+pub(super) fn names(list: &[u8]) -> BTreeSet<Vec<u8>> {
     list.split(|byte| *byte == 0).map(<[u8]>::to_vec).collect()
 }
 

@@ -155,14 +155,64 @@ fn a_patch_outlasts_read_only_files_and_git_housekeeping() {
     assert!(rig.sh(flags, "chmod 000 old").error("patch-failed").contains("check their modes"));
 }
 
+const COMMIT: &str = "git -c user.name=t -c user.email=t@t.test commit -q";
+
 #[test]
-fn a_patch_leaves_out_ignored_files_and_submodules_even_if_committed() {
+fn a_patch_has_the_ignored_files_that_the_job_tracked() {
     let rig = Rig::new().with_repos();
-    rig.shell("cd work; git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),sub; git commit -qm sub").ok();
-    let script = "set -e; echo new | tee target/new >sub/new; git add -f target/new
-        git -c user.name=t -c user.email=t@t.test commit -qm m";
-    rig.sh("--image host --repo work --patch changes", script).ok();
-    assert_eq!(rig.read("changes"), "");
+    let script = format!(
+        "set -e; echo '*.lock' >>.gitignore; echo new | tee a.lock b.lock target/new target/staged >target/noise
+         git add -f a.lock target/new; {COMMIT} -m m; git add -f target/staged"
+    );
+    rig.sh("--image host --repo work --patch changes", &script).ok();
+    let applied = "cd work; git apply --index ../changes; git diff --cached --name-only";
+    assert_eq!(rig.shell(applied).ok(), ".gitignore\na.lock\ntarget/new\ntarget/staged\n");
+}
+
+#[test]
+fn changes_in_a_submodule_fail_the_patch_by_name() {
+    let rig = Rig::new().with_repos();
+    rig.shell("cd work; git -c protocol.file.allow=always submodule add -q ../repos/public sub; git commit -qm sub").ok();
+    let flags = "--image host --repo work --bind repos:/mnt/repos --patch changes";
+    let fetch = "set -e; git config --global safe.directory '*'; git -c protocol.file.allow=always submodule -q update --init";
+    rig.sh(flags, &format!("{fetch}; echo ignored >sub/target/new; echo four >old")).ok();
+    let patch = rig.read("changes");
+    assert!(patch.ends_with("-gone\n+four\n") && !patch.contains("sub"), "{patch}");
+    for (script, named) in [
+        ("echo new >sub/new".to_owned(), "submodules: sub/new"),
+        (format!("{fetch}; echo four >sub/old; rm sub/tool"), "submodules: sub/old, sub/tool"),
+        (format!("{fetch}; git -C sub checkout -q v1; git add sub"), "submodules: sub"),
+    ] {
+        let said = rig.sh(flags, &script).error("patch-failed");
+        assert!(said.contains(named), "{said}");
+    }
+}
+
+#[test]
+fn a_local_repository_comes_as_it_is_on_disk_and_its_patch_applies_there() {
+    let rig = Rig::new().with_repos();
+    let edit = "cd work; echo edited >src/main.rs; rm old; echo staged >added; git add added; chmod -x tool
+                echo private >notes.txt; echo built >target/ignored; git status --short";
+    let status = rig.shell(edit).ok();
+    let look =
+        "cat src/main.rs added; ls . target | xargs; test ! -x tool && echo more >>src/main.rs";
+    let ran = rig
+        .command("--repo work --patch changes --result outcome", &["sh", "-c", look])
+        .output()
+        .unwrap();
+    assert!(
+        String::from_utf8_lossy(&ran.stderr)
+            .contains("stay behind, unless you `git add` them: notes.txt\n")
+    );
+    assert_eq!(ran.ok(), "edited\nstaged\n.: added latin link src target tool target: kept\n");
+    let report = serde_json::from_str::<Outcome>(&rig.read("outcome")).unwrap().repo.unwrap();
+    assert!(report.tree.is_some() && report.untracked == ["notes.txt"], "{report:?}");
+
+    assert_eq!(rig.shell("git -C work status --short").ok(), status);
+    assert_eq!(rig.shell("cd work; git apply ../changes; cat src/main.rs").ok(), "edited\nmore\n");
+    let committed = rig.sh("--repo work#HEAD", "cat src/main.rs");
+    assert_eq!(committed.repo.as_ref().unwrap().tree, None);
+    assert_eq!(committed.ok(), "two\n");
 }
 
 #[test]
