@@ -31,9 +31,14 @@ impl Parcel {
         let secret = |own: &pinfold_engine::GrantedSecret| {
             Some((job.secrets.get(&own.variable)?.name.clone(), own.value.clone()))
         };
+        // The task in the log has every other limit that the submitter's policy may have lowered.
+        let mut sent = (*job).clone();
+        if job.admit().is_ok_and(|asked| request.limits.pids < asked.pids) {
+            sent.resources.pids = Some(request.limits.pids);
+        }
         Self {
             version: crate::VERSION,
-            job: (*job).clone(),
+            job: sent,
             agent: options.agent.clone(),
             stdin_base64: stdin.map(|bytes| BASE64_STANDARD.encode(bytes)),
             secrets: network.secrets.iter().filter_map(secret).collect(),

@@ -163,12 +163,17 @@ fn describe(request: &Request, key: &SealKey, state: &Dispatcher) -> Result<Task
     };
     let size = spec.size(&state.charter)?;
     let limits = request.fit(Limits {
+        cpu_millicores: size.cpu_millicores,
         memory_mib: size.memory_mib,
+        scratch_disk_mib: size.scratch_disk_mib,
         max_duration_ms: size.max_duration_ms,
+        gpus: size.gpus,
         ..request.limits
     })?;
-    (spec.memory_mib, spec.max_duration_ms) =
-        (Some(limits.memory_mib), Some(limits.max_duration_ms));
+    spec.cpu_millicores = Some(limits.cpu_millicores);
+    spec.memory_mib = Some(limits.memory_mib);
+    spec.scratch_disk_mib = Some(limits.scratch_disk_mib);
+    spec.max_duration_ms = Some(limits.max_duration_ms);
     spec.timeout_blocks = job
         .timeout_blocks
         .unwrap_or(state.charter.params.blocks_in(2 * limits.max_duration_ms + SLACK_MS));
@@ -179,13 +184,22 @@ impl Process for Followed {
     fn follow(&self, sink: Sink) -> Result<Execution> {
         let fresh = || [(); 2].map(|()| Capture::new(io::sink(), KEPT_OUTPUT_BYTES));
         let mut kept = fresh();
+        // A second run's stdout carries on from where the first one's stopped. If the two began
+        // differently, the engine sees that from the digests, and tells the caller.
+        let (mut passed_on, mut to_skip) = (0, 0);
         let ended = self.submission.follow(&mut |piece| match piece {
             Piece::Output(stream, bytes) => {
                 let _ = kept[stream as usize].write_all(bytes);
-                sink(stream, bytes);
+                let mut unseen = bytes;
+                if stream == Stream::Stdout {
+                    unseen = &bytes[to_skip.min(bytes.len())..];
+                    to_skip = to_skip.saturating_sub(bytes.len());
+                    passed_on += unseen.len();
+                }
+                sink(stream, unseen);
             }
             Piece::Restart => {
-                kept = fresh();
+                (kept, to_skip) = (fresh(), passed_on);
                 sink(Stream::Stderr, RESTART.as_bytes());
             }
         });

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold_engine::{Assignment, FLEET_AGENTS, Loan, RunOptions};
 use pinfold_model::{
-    Credentials, Digest, Error, GpuRequest, ImageRef, Job, Resources, Result, VolumeAttachment,
-    code,
+    Credentials, Digest, Error, GpuRequest, ImageRef, Job, Network, Resources, Result,
+    VolumeAttachment, code,
 };
 
 use super::attempt::Work;
@@ -66,8 +66,13 @@ impl Work<'_> {
             min_vram_mib: size.min_vram_mib,
             ..spec.gpu.clone().unwrap_or_default()
         };
+        let network = Network {
+            max_bytes_per_sec: self.bandwidth(asked.network.max_bytes_per_sec)?,
+            ..asked.network
+        };
         let job = Job {
             resource_class: None,
+            network,
             resources: Resources {
                 cpu_millicores: Some(size.cpu_millicores),
                 memory_mib: Some(size.memory_mib),
@@ -130,5 +135,21 @@ impl Work<'_> {
             ..RunOptions::default()
         };
         Ok((job, options, stdin))
+    }
+
+    /// What the job asked for, or else the lower of the fleet's cap and this runner's.
+    fn bandwidth(&self, asked: Option<u64>) -> Result<Option<u64>> {
+        let cap = self.runner.member.read(|state| state.charter.params.max_egress_bytes_per_sec);
+        let own = self.runner.engine.settings().network.max_bytes_per_sec;
+        match asked {
+            _ if cap == 0 => Ok(asked),
+            None => Ok(Some(own.map_or(cap, |own| own.min(cap)))),
+            Some(rate) if rate <= cap => Ok(asked),
+            Some(_) => Err(Error::new(
+                code::LIMIT_OUT_OF_RANGE,
+                format!("the fleet allows {cap} bytes a second (`max_egress_bytes_per_sec`)"),
+                "ask for less; or its governors can raise that parameter",
+            )),
+        }
     }
 }

@@ -49,6 +49,7 @@ fn a_dead_or_cut_off_runners_task_goes_to_another_and_its_late_work_counts_for_n
     let second = moved.provenance.ran_by.clone().unwrap();
     assert_eq!(moved.stdout, format!("up\n{second}\n"), "the outcome has one run's output");
     assert!(cluster.has("run.log", "starts again") && second != cluster.addresses[first]);
+    assert_eq!(cluster.read("run.log").matches("up\n").count(), 1, "so has the stream");
     cluster.start_runner(first);
     cluster.await_runners();
 

@@ -4,6 +4,7 @@ mod cluster;
 mod examples;
 mod faults;
 mod money;
+mod policy;
 mod tasks;
 
 use std::fs::{self, File};

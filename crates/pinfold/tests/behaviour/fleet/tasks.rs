@@ -111,6 +111,7 @@ fn nothing_private_is_stored_and_one_submitters_login_is_no_use_to_another() {
             .error("unknown-user")
             .contains("hidden-user")
     );
+    site.write("home/config.toml", "[providers.fleet]");
     site.task(&format!("{image} --agent bob"), "true").error("registry-auth");
     let key: Value = serde_json::from_str(&site.pinfold("volume export notes").ok()).unwrap();
     for words in ["hidden-", "correct-horse", key["key"].as_str().unwrap()] {
@@ -132,7 +133,7 @@ fn nothing_private_is_stored_and_one_submitters_login_is_no_use_to_another() {
 
 #[test]
 fn several_runners_are_compared_a_schema_holds_and_the_server_can_submit() {
-    let site = Site::new("");
+    let site = Site::new("[providers.fleet]");
     let digest = site.pinfold(&format!("image pull {}", site.busybox())).ok().trim().to_owned();
     let image = format!("--image {digest}");
     site.task(&image, "true").error("delegation-target-missing");
