@@ -1,19 +1,15 @@
 //! The one place where a request meets its caller's policy and budget.
 
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use pinfold_model::units::format_millis;
 use pinfold_model::{
     Bill, Digest, Error, ImageInfo, ImageRef, Job, Limits, Result, Status, Usage, code, dollars,
 };
 
 use crate::engine::lacks;
-use crate::ledger::{Approval, Claim, Kind, Reserved, summary};
+use crate::ledger::{Claim, Kind, Reserved, summary};
 use crate::router::Routing;
-use crate::{
-    Attachment, Caller, Engine, Notice, RunOptions, SessionSpec, Tab, Vetting, new_job_id,
-};
+use crate::{Caller, Engine, RunOptions, SessionSpec, Tab, Vetting, new_job_id};
 
 /// How often the ledger is asked about something that another process will do.
 pub(crate) const POLL: Duration = Duration::from_millis(50);
@@ -111,10 +107,7 @@ impl Engine {
         };
         let pulled =
             images.pull(image, options, Vetting { caller: Some(caller), for_session: false }, &tab);
-        if let Some(bill) = tab.bill() {
-            let status = if pulled.is_ok() { Status::Completed } else { Status::Refused };
-            self.ledger.close(&id, status, bill.pull_usd)?;
-        }
+        tab.close(if pulled.is_ok() { Status::Completed } else { Status::Refused })?;
         pulled
     }
 
@@ -139,6 +132,7 @@ impl Engine {
         let admission = |id: &str, limits, provider: Option<&str>| {
             let mut spec = spec.clone();
             spec.options.provider = provider.map(String::from).or(spec.options.provider);
+            spec.options.process_share = caller.process_share();
             let (is_session, is_repeat) = (kind == Kind::Session, provider.is_none());
             Admission {
                 id: id.to_owned(),
@@ -165,7 +159,11 @@ impl Engine {
         })?;
         let mut admission = admission(id, limits, Some(provider.id()));
         let prices = provider.prices();
-        let reserved_usd = stated.unwrap_or(provider.most_cost(&limits));
+        self.check_login(caller, provider.id())?;
+        // No limit bounds traffic usefully, so a job with hosts reserves one gigabyte of it.
+        let traffic_usd = if job.egress_rules().is_empty() { 0 } else { prices.network_per_gb };
+        let reserved_usd =
+            stated.unwrap_or(provider.most_cost(&limits).saturating_add(traffic_usd));
         let bill = Bill { prices, limits, reserved_usd, pull_usd: 0 };
         let unused = Usage { duration_ms: Some(0), ..Usage::default() };
         if reserved_usd < prices.per_start
@@ -179,11 +177,16 @@ impl Engine {
         let claim = Claim {
             key,
             provider: provider.id().to_owned(),
+            on_credit: caller.needs_login(self.settings.providers.get(provider.id())),
             ..claim(kind, id, caller, options, bill)
         };
         match self.book(caller, claim, job, stated.is_some())? {
             Ok(tab) => admission.tab = tab,
             Err(first) => (admission.id, admission.is_repeat) = (first, true),
+        }
+        // A job's input is not known yet, and a session has none.
+        if admission.is_session {
+            self.ask_approval(&admission, None)?;
         }
         Ok(admission)
     }
@@ -200,10 +203,8 @@ impl Engine {
             return Ok(Ok(Tab::default()));
         }
         claim.job_digest = Some(job.digest());
-        claim.summary = match claim.needs_approval() {
-            true => summary::full(job, &claim.bill.limits),
-            false => summary::brief(job),
-        };
+        claim.summary = summary::brief(job);
+        claim.outcome_bytes = job.command_line().len() as u64;
         if claim.on_credit {
             self.current_login(caller)?;
         }
@@ -218,44 +219,23 @@ impl Engine {
         })
     }
 
-    /// Returns at once if the request needs none, or has it.
-    pub fn await_approval(&self, admission: &Admission, attachment: &Attachment) -> Result<()> {
-        if !admission.tab.needs_approval() {
+    /// For the router, which passes over a provider that the caller has not logged in for.
+    pub(crate) fn check_login(&self, caller: Caller, provider: &str) -> Result<()> {
+        let table = self.settings.providers.get(provider);
+        if caller.policy.require_api_auth || !caller.needs_login(table) {
             return Ok(());
         }
-        let (start, patience) = (Instant::now(), self.settings.ledger.approval_timeout);
-        let over = format!(
-            "a reservation of {} needs approval (`approval_threshold_usd`)",
-            dollars(admission.reserved_usd())
-        );
-        let refusal = |code, what: &str| {
-            Error::new(
-                code,
-                format!("{over}, and {what}"),
-                "lower max_cost_usd, or ask the operator",
-            )
-        };
-        (attachment.notify)(Notice::AwaitingApproval {
-            id: admission.id.clone(),
-            reserved_usd: admission.reserved_usd(),
-        });
-        loop {
-            attachment.control.check_uncancelled()?;
-            match self.ledger.approval(&admission.id)? {
-                Approval::Granted => break,
-                Approval::Denied => {
-                    return Err(refusal(code::APPROVAL_DENIED, "the operator denied it"));
-                }
-                Approval::Waiting if start.elapsed() >= patience => {
-                    let what =
-                        format!("none came in {}", format_millis(patience.as_millis() as u64));
-                    return Err(refusal(code::APPROVAL_TIMED_OUT, &what));
-                }
-                Approval::Waiting => thread::sleep(POLL),
-            }
-        }
-        (attachment.notify)(Notice::Approved);
-        Ok(())
+        self.current_login(caller).map(drop).map_err(|error| match &*error.code {
+            code::AUTH_REQUIRED => Error::new(
+                code::AUTH_REQUIRED,
+                format!("{provider} needs a login, and the caller has none (`require_login`)"),
+                format!(
+                    "{}; or the operator can set `require_login = false` under [providers.{provider}] in config.toml",
+                    error.hint
+                ),
+            ),
+            _ => error,
+        })
     }
 }
 
@@ -268,6 +248,7 @@ fn claim(kind: Kind, id: &str, caller: Caller, options: &RunOptions, bill: Bill)
         key_scope: options.provider_id().to_owned(),
         kind,
         summary: String::new(),
+        outcome_bytes: 0,
         job_digest: None,
         key: None,
         bill,

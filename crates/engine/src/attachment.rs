@@ -56,6 +56,8 @@ pub enum Notice {
         total_bytes: u64,
     },
     Warning(String),
+    /// What went to `stdout` is not what the job printed, though its outcome is right.
+    OutputLost(Error),
     /// The image and any repository are ready, and the first command is about to start.
     Starting,
     /// Nothing happens until the operator approves or denies this id.

@@ -114,7 +114,7 @@ impl Engine {
         let notify = attachment.notify;
         let outcome = self.execute(&admission, attachment);
         let outcome = outcome.unwrap_or_else(|error| self.refusal(&admission, error));
-        if let Err(error) = self.settle(&admission, &outcome) {
+        if let Err(error) = admission.tab.settle(&outcome, &self.notary) {
             notify(Notice::Warning(format!("the job will be charged as a lost one: {error}")));
         }
         outcome
@@ -143,14 +143,14 @@ impl Engine {
         })
     }
 
-    fn execute(&self, admission: &Admission, attachment: Attachment) -> Result<Outcome> {
+    fn execute(&self, admission: &Admission, mut attachment: Attachment) -> Result<Outcome> {
         let job = &admission.spec.job;
         if !job.commands.is_empty() && (attachment.stdin.is_some() || attachment.terminal.is_some())
         {
             let message = "`commands` have no input and no terminal";
             return Err(Error::new(code::INVALID_JOB, message, "use one `command`"));
         }
-        self.await_approval(admission, &attachment)?;
+        self.obtain_approval(admission, &mut attachment)?;
         attachment.prepare.map_or(Ok(()), |prepare| prepare())?;
         let request = self.request(admission)?;
         let mut stdout = Capture::new(attachment.stdout, KEPT_OUTPUT_BYTES);
@@ -168,7 +168,15 @@ impl Engine {
             false => provider.run(&request, captured),
         }?;
         let mut ran = Execution { bill: admission.tab.bill(), ..ran };
-        let output = ran.output.take().unwrap_or_else(|| [stdout.finish(), stderr.finish()]);
+        let streamed = [stdout.finish(), stderr.finish()];
+        if ran.output.as_ref().is_some_and(|[last_run, _]| last_run.digest != streamed[0].digest) {
+            (attachment.notify)(Notice::OutputLost(Error::new(
+                code::OUTPUT_LOST,
+                "the job started again and printed something else, so standard output mixes two runs",
+                "take the last run's output from the outcome, with --json or --result",
+            )));
+        }
+        let output = ran.output.take().unwrap_or(streamed);
         Ok(self.notary.settle(admission.id.clone(), job.digest(), ran, output))
     }
 
@@ -188,11 +196,6 @@ impl Engine {
             }
             None => outcome,
         }
-    }
-
-    pub(crate) fn settle(&self, admission: &Admission, outcome: &Outcome) -> Result<()> {
-        admission.tab.set_under_way();
-        admission.tab.bill().map_or(Ok(()), |_| self.ledger.settle(outcome, &self.notary))
     }
 }
 

@@ -107,7 +107,7 @@ impl Engine {
                 }),
             };
             let outcome = ended.map_or_else(|| self.refusal(admission, error.clone()), failed);
-            let _ = self.settle(admission, &outcome);
+            let _ = admission.tab.settle(&outcome, &self.notary);
             notify(Notice::SetUpFailed(outcome.into()));
         })
     }

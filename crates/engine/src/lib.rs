@@ -1,6 +1,7 @@
 //! The one path that every job takes: admit, route, run, settle.
 
 mod admission;
+mod approval;
 mod attachment;
 mod auth;
 mod capture;
@@ -44,8 +45,8 @@ pub use log::*;
 pub use notary::Notary;
 pub use pinfold_model::TerminalSize;
 pub use policy::{
-    Budget, Caller, Glob, HostPattern, ImageFacts, ImagePattern, Policy, Power, Prefer, Rules,
-    Vetting, check_agent_name,
+    Budget, Caller, Glob, HostPattern, ImageFacts, ImagePattern, Policy, Power, Prefer,
+    ProcessShare, Rules, Vetting, check_agent_name,
 };
 pub use provider::{Execution, Leniency, Products, Provider, Request, RunOptions, Standing};
 pub use router::Candidate;
@@ -53,8 +54,9 @@ pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets};
 pub use session::*;
 pub use settings::{
     AgentSettings, AuthSettings, CapacitySettings, E2bSettings, FleetSettings, FxSource,
-    GpuSettings, ImageSettings, LedgerSettings, McpSettings, PackageSettings, ProviderKind,
-    ProviderSettings, ServerSettings, SessionSettings, Settings, Settlement, VolumeSettings,
+    GpuSettings, ImageSettings, LedgerSettings, McpSettings, NetworkSettings, PackageSettings,
+    ProviderKind, ProviderSettings, ServerSettings, SessionSettings, Settings, Settlement,
+    VolumeSettings,
 };
 pub use state::{State, too_new};
 pub use steps::{ArtifactSink, Draft, OutFolder, OwnSession, Shelf, feed, walk, walk_past};

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::engine::DEFAULT_PROVIDER;
 use crate::{
     Assignment, Attachment, Captured, GrantedVolume, Images, Loan, NetworkGrant, Prefer,
-    SessionProvider, Settlement, Tab, Vetting, Volumes,
+    ProcessShare, SessionProvider, Settlement, Tab, Vetting, Volumes,
 };
 
 pub trait Provider: Send + Sync {
@@ -119,6 +119,12 @@ pub struct RunOptions {
     pub user_owns_top: bool,
     /// Of whatever else a front door was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,
+    /// A command that the frontend will start in the new session. It is only for an approver to read.
+    #[serde(skip)]
+    pub first_command: Option<Vec<String>>,
+    /// The engine sets this from the caller's policy, in place of whatever it is given.
+    #[serde(default)]
+    pub process_share: Option<ProcessShare>,
     /// For a fleet's runner.
     #[serde(default)]
     pub assignment: Option<Assignment>,

@@ -1,9 +1,9 @@
 //! Settles the ledger's entries whose process died, or whose session ended unseen.
 
-use pinfold_model::{Error, Outcome, Provenance, Result, Status, Truncated, code};
+use pinfold_model::{Cost, Error, Outcome, Provenance, Result, Status, Truncated, code};
 
 use crate::Engine;
-use crate::ledger::{Kind, Orphan};
+use crate::ledger::{Ending, Kind, Orphan};
 
 impl Engine {
     /// Quick when no process has died, so it can run at every start.
@@ -18,6 +18,16 @@ impl Engine {
         let mut any = false;
         for orphan in self.ledger.orphans()? {
             let Orphan { id, bill, .. } = &orphan;
+            if let Some(Ending { booking, outcome, .. }) = &orphan.ending {
+                let cost = Cost { reserved_usd: bill.reserved_usd, cost_usd: booking.cost_usd };
+                let outcome = outcome.clone().unwrap_or_else(|| {
+                    let lost = self.lost(&orphan, "the job ended while the state folder's disk was full, and its outcome was not kept");
+                    self.notary.sign_again(Outcome { cost: Some(cost), ..lost })
+                });
+                self.ledger.book(*booking, &outcome, &self.notary)?;
+                any = true;
+                continue;
+            }
             match (orphan.kind, orphan.age_ms) {
                 (_, None) => self.ledger.close(id, Status::Refused, 0)?,
                 (Kind::Pull, _) => self.ledger.close(id, Status::Failed, bill.pull_usd)?,
@@ -49,13 +59,17 @@ impl Engine {
                 return session.info().ok()?.outcome;
             }
         }
+        Some(self.lost(orphan, "Pinfold was killed before the job ended, and the job with it"))
+    }
+
+    fn lost(&self, orphan: &Orphan, message: &str) -> Outcome {
         let error = Error::new(
             code::JOB_LOST,
-            "Pinfold was killed before the job ended, and the job with it",
+            message,
             "submit it again, with a new key, if it is safe to repeat; it may have run in part or in whole",
         );
         let provenance = Provenance { provider: orphan.provider.clone(), ..Provenance::default() };
         let lost = self.notary.lost(orphan.id.clone(), orphan.job_digest, provenance, error);
-        Some(Outcome { truncated: Truncated { stdout: true, stderr: true }, ..lost })
+        Outcome { truncated: Truncated { stdout: true, stderr: true }, ..lost }
     }
 }

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::thread;
 
-use pinfold_model::{Error, Outcome, Result, Status, Truncated, code};
+use pinfold_model::{Digest, Error, Outcome, Result, Status, code};
 
 use crate::admission::POLL;
 use crate::ledger::First;
@@ -16,14 +16,15 @@ impl Engine {
             self.await_release(id, &attachment)?;
             match self.ledger.first(id)? {
                 First::Ended(outcome) => {
-                    let is_lossy = [&outcome.stdout, &outcome.stderr]
-                        .iter()
-                        .any(|kept| kept.contains(char::REPLACEMENT_CHARACTER));
-                    if is_lossy || outcome.truncated != Truncated::default() {
-                        let warning = "this is not the first job's exact output: only its start was kept, and only as text";
-                        (attachment.notify)(Notice::Warning(warning.into()));
+                    if has_exact_stdout(&outcome) {
+                        let _ = attachment.stdout.write_all(outcome.stdout.as_bytes());
+                    } else if outcome.error.is_none() {
+                        (attachment.notify)(Notice::OutputLost(Error::new(
+                            code::OUTPUT_LOST,
+                            "this repeats a job whose output was too long to keep, or was not text",
+                            "get its outcome with --json, or run it again with a new key",
+                        )));
                     }
-                    let _ = attachment.stdout.write_all(outcome.stdout.as_bytes());
                     let _ = attachment.stderr.write_all(outcome.stderr.as_bytes());
                     return Ok(*outcome);
                 }
@@ -63,6 +64,14 @@ impl Engine {
         }
         Ok(())
     }
+}
+
+/// An outcome keeps only the start of a stream, and only as text.
+fn has_exact_stdout(outcome: &Outcome) -> bool {
+    let digest_line = Outcome::evidence_of(&[], None, Digest::of(&outcome.stdout)).pop();
+    let is_plain =
+        !outcome.truncated.stdout && !outcome.stdout.contains(char::REPLACEMENT_CHARACTER);
+    is_plain || outcome.evidence.last() == digest_line.as_ref()
 }
 
 fn first_refused(id: &str) -> Error {

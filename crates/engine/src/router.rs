@@ -64,7 +64,10 @@ impl Engine {
 
     /// No provider is asked anything once a better one has agreed.
     pub(crate) fn choose(&self, routing: Routing) -> Result<&Arc<dyn Provider>> {
-        let has_choice = self.configured_providers().any(|own| own.id() != DEFAULT_PROVIDER);
+        let has_choice = match routing.caller.name {
+            Some(_) => !self.settings.providers.is_empty(),
+            None => self.configured_providers().any(|own| own.id() != DEFAULT_PROVIDER),
+        };
         if routing.options.provider.is_some() || !has_choice {
             let provider = self.route(routing.options.provider_id())?;
             return self.fits(&**provider, routing).map(|()| provider);
@@ -98,6 +101,7 @@ impl Engine {
             return Err(Error::new(code::DELEGATION_TARGET_MISSING, "it is not configured", hint));
         }
         self.fits(provider, routing)?;
+        self.check_login(caller, provider.id())?;
         let least = provider.prices().most(&limits, 1);
         if caller.stated_cost(job)?.is_some_and(|most| most < least) {
             let message = format!("it costs {} to start", dollars(least));
@@ -119,6 +123,9 @@ impl Engine {
     fn fits(&self, provider: &dyn Provider, routing: Routing) -> Result<()> {
         let (Routing { caller, job, is_session, .. }, id) = (routing, provider.id());
         caller.check_provider(id)?;
+        if id != DEFAULT_PROVIDER {
+            caller.check_delegation(id, self.settings.providers.get(id))?;
+        }
         let has_steps = job.has_steps() && !provider.standing().takes_steps;
         if provider.sessions().is_none() && (is_session || has_steps) {
             return Err(lacks(id, "sessions"));

@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use pinfold_model::{Bill, Error, Result, Status, code, dollars};
+use pinfold_model::{Bill, Error, Outcome, Result, Status, code, dollars};
 
-use crate::ledger::{Claim, Hold, Ledger};
-use crate::lock;
+use crate::ledger::{Booking, Claim, Hold, Ledger};
+use crate::{Notary, lock};
 
 /// The default is for a request that the ledger has no interest in.
 #[derive(Default)]
@@ -18,7 +18,7 @@ struct Open {
     /// The caller or its policy named the amount, so it cannot grow.
     is_fixed: bool,
     progress: Mutex<Progress>,
-    _hold: Hold,
+    hold: Hold,
 }
 
 struct Progress {
@@ -32,7 +32,7 @@ struct Progress {
 impl Tab {
     pub(crate) fn open(ledger: Arc<Ledger>, claim: Claim, hold: Hold, is_fixed: bool) -> Self {
         let progress = Mutex::new(Progress { bill: claim.bill, toll_usd: 0, under_way: None });
-        Self(Some(Box::new(Open { ledger, claim, is_fixed, progress, _hold: hold })))
+        Self(Some(Box::new(Open { ledger, claim, is_fixed, progress, hold })))
     }
 
     /// `None` if there is no entry to settle.
@@ -87,6 +87,22 @@ impl Tab {
         open.ledger.revise(&open.claim, &progress.bill)
     }
 
+    /// Books the outcome's cost: now, or else as soon as the ledger can be written again.
+    pub(crate) fn settle(&self, outcome: &Outcome, notary: &Notary) -> Result<()> {
+        let Some(open) = &self.0 else { return Ok(()) };
+        self.set_under_way();
+        open.ledger.settle(outcome, notary).or_else(|_| {
+            let kept = open.claim.key.as_ref().map(|_| notary.without_output(outcome.clone()));
+            open.hold.leave(Booking::of(outcome), kept)
+        })
+    }
+
+    /// For a pull, which has no outcome.
+    pub(crate) fn close(&self, status: Status) -> Result<()> {
+        self.set_under_way();
+        self.0.as_ref().map_or(Ok(()), |open| open.close(status, open.progress().bill.pull_usd))
+    }
+
     pub(crate) fn age_ms(&self) -> u64 {
         let since = self.0.as_ref().and_then(|open| open.progress().under_way);
         since.map_or(0, |since| since.elapsed().as_millis() as u64)
@@ -104,6 +120,11 @@ impl Tab {
 }
 
 impl Open {
+    fn close(&self, status: Status, cost_usd: u64) -> Result<()> {
+        let closed = self.ledger.close(&self.claim.id, status, cost_usd);
+        closed.or_else(|_| self.hold.leave(Booking { status, cost_usd }, None))
+    }
+
     fn progress(&self) -> MutexGuard<'_, Progress> {
         lock(&self.progress)
     }
@@ -112,7 +133,7 @@ impl Open {
 impl Drop for Open {
     fn drop(&mut self) {
         if self.progress().under_way.is_none() {
-            let _ = self.ledger.close(&self.claim.id, Status::Refused, 0);
+            let _ = self.close(Status::Refused, 0);
         }
     }
 }

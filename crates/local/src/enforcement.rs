@@ -4,7 +4,7 @@ use std::path::Path;
 
 use pinfold_engine::Request;
 use pinfold_model::units::{MIB, format_size};
-use pinfold_model::{Error, Guard, Limits, Result, code};
+use pinfold_model::{Digest, Error, Guard, Limits, Result, code};
 use pinfold_sandbox::{
     CgroupLimits, Controller, Hierarchies, Ids, Runtime, ScratchKind, disk_scratch_obstacle,
     disk_scratch_room,
@@ -100,4 +100,22 @@ impl Enforcement {
             scratch,
         })
     }
+}
+
+/// Has the sandbox's cgroups made inside its agent's group, so that no agent can take all of the
+/// machine's processes, however many sandboxes it starts.
+pub(crate) fn within_agents_share(
+    request: &Request,
+    mut cgroups: Hierarchies,
+    state_folder: &Path,
+) -> Result<Hierarchies> {
+    let Some(share) = &request.options.process_share else { return Ok(cgroups) };
+    let size = share.size(|| cgroups.process_capacity());
+    if request.limits.pids > size && request.job.asks_for(Guard::Pids) {
+        return Err(share.exceeded(request.limits.pids, size));
+    }
+    // Agents of one name in two state folders are two agents.
+    let name = Digest::of(format!("{} {}", share.owner, state_folder.display()));
+    cgroups.join_group(&name.hex()[..16], size);
+    Ok(cgroups)
 }

@@ -10,7 +10,7 @@ use pinfold_model::{Error, ImageRef, Job, Provenance, Result, code};
 use pinfold_sandbox::{Cgroup, Hierarchies, Plan, Runtime};
 
 use crate::command::Environment;
-use crate::enforcement::Enforcement;
+use crate::enforcement::{Enforcement, within_agents_share};
 use crate::gpu::{Candidates, Grant};
 use crate::layout::{self, AccountFiles, HOSTNAME, Layout, Surroundings};
 use crate::notes::Note;
@@ -49,6 +49,7 @@ impl Local {
             .locate(self.ids)
             .map_err(|obstacle| obstacle.into_error(code::RUNTIME_UNAVAILABLE))?;
         check_runtime(runtime, terminal, gate.is_some())?;
+        let hierarchies = within_agents_share(request, hierarchies, self.state.home())?;
         let held = Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?;
         attached::check_mountable(request)?;
         let gpus = self.gpus.candidates(request, runtime)?;

@@ -106,6 +106,11 @@ pub(crate) trait Process: Send + Sync {
         age
     }
 
+    /// All that a seller was paid, with fees, where that is known only once the command has ended.
+    fn paid_usd(&self) -> Option<u64> {
+        None
+    }
+
     /// The most of `age` that it could be charged for.
     fn paid_time(&self, age: Duration, _limit: Duration) -> Duration {
         age

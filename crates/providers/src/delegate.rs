@@ -5,7 +5,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use pinfold_engine::{
-    Attachment, Execution, Notice, Provider, Request, SessionProvider, SessionSettings, Standing,
+    Attachment, Execution, Notice, Provider, Request, SessionProvider, SessionSettings, Settings,
+    Standing,
 };
 use pinfold_model::{
     FleetRunner, Latency, Limits, Prices, Provenance, ProviderInfo, ProviderLimits, ProviderStatus,
@@ -15,7 +16,7 @@ use serde_json::{Value, json};
 
 use crate::backend::{Backend, Offer};
 use crate::drive::{Bounds, drive};
-use crate::link::Link;
+use crate::link::{Link, in_doubt};
 use crate::notes::Note;
 use crate::plan::Plan;
 use crate::terms::Terms;
@@ -25,12 +26,15 @@ pub(crate) struct Delegate {
     pub(crate) link: Link,
     pub(crate) session_settings: SessionSettings,
     is_configured: bool,
+    /// `[prices]`, which hold for a provider that has none of its own.
+    machine_prices: Prices,
     backend: OnceLock<Arc<dyn Backend>>,
 }
 
 impl Delegate {
-    pub(crate) fn new(link: Link, is_configured: bool, session_settings: SessionSettings) -> Self {
-        Self { link, is_configured, session_settings, backend: OnceLock::new() }
+    pub(crate) fn new(link: Link, is_configured: bool, settings: &Settings) -> Self {
+        let (session_settings, machine_prices) = (settings.sessions.clone(), settings.prices);
+        Self { link, is_configured, session_settings, machine_prices, backend: OnceLock::new() }
     }
 
     pub(crate) fn backend(&self) -> &dyn Backend {
@@ -70,9 +74,20 @@ impl Delegate {
     fn offer(&self) -> Offer {
         let (offer, own) = (self.backend().offer(), &self.link.settings);
         Offer {
-            prices: own.prices.unwrap_or(offer.prices),
+            prices: own.prices.unwrap_or_else(|| self.default_prices(&offer)),
             most: self.link.most(offer.most),
             ..offer
+        }
+    }
+
+    /// Without prices, a provider would be a way round every budget.
+    fn default_prices(&self, offer: &Offer) -> Prices {
+        if !offer.prices.is_free() || offer.bid_usd.is_some() {
+            return offer.prices;
+        }
+        match self.link.kind().measures_traffic() {
+            true => self.machine_prices,
+            false => Prices { network_per_gb: 0, ..self.machine_prices },
         }
     }
 
@@ -178,11 +193,16 @@ impl Provider for Delegate {
                 limit_ms: terms.limits.max_duration_ms,
                 bill: request.tab.bill(),
             };
-            let ran =
-                drive(&self.link, process, bounds, &control, &mut |stream, bytes| match stream {
+            let ran = drive(&self.link, process.clone(), bounds, &control, &mut |stream, bytes| {
+                match stream {
                     Stream::Stdout => stdout.write_all(bytes),
                     Stream::Stderr => stderr.write_all(bytes),
-                })?;
+                }
+            });
+            if let Some(usd) = process.paid_usd() {
+                request.tab.set_paid(usd).map_err(in_doubt)?;
+            }
+            let ran = ran?;
             let provenance = merge(ran.provenance, sandbox.provenance);
             let image_digest = ran.image_digest.or(sandbox.image_digest);
             // Only another Pinfold can have run a command that is not known here.

@@ -47,7 +47,7 @@ pub fn open(state: &State, settings: &Settings) -> Vec<Arc<dyn Provider>> {
     let others = others.into_iter().filter(|(id, ..)| !settings.providers.contains_key(id));
     let provider = |(id, own, is_configured)| {
         let link = Link { id, settings: own, state: state.clone() };
-        Arc::new(Delegate::new(link, is_configured, settings.sessions.clone())) as _
+        Arc::new(Delegate::new(link, is_configured, settings)) as _
     };
     configured.chain(others).map(provider).collect()
 }

@@ -45,7 +45,10 @@ impl Link {
         let (own, thousands) = (&self.settings, |count: u64| count.saturating_mul(1000));
         Limits {
             memory_mib: own.max_memory_mb.unwrap_or(usual.memory_mib),
-            cpu_millicores: own.max_cpu_cores.map_or(usual.cpu_millicores, thousands),
+            cpu_millicores: own
+                .max_cpu_cores
+                .map(u64::from)
+                .map_or(usual.cpu_millicores, thousands),
             scratch_disk_mib: own.max_disk_mb.unwrap_or(usual.scratch_disk_mib),
             max_duration_ms: own.max_time_secs.map_or(usual.max_duration_ms, thousands),
             ..usual

@@ -62,11 +62,17 @@ impl Plan<'_> {
         let (mut job, limits) = (self.request.job.clone(), self.terms.limits);
         let asked = job.admit().or_else(|_| job.admit_session())?;
         let own = &mut job.resources;
-        own.memory_mib =
-            Some(limits.memory_mib).filter(|mib| *mib < asked.memory_mib).or(own.memory_mib);
-        own.max_duration_ms = Some(limits.max_duration_ms)
-            .filter(|ms| *ms < asked.max_duration_ms)
-            .or(own.max_duration_ms);
+        for (field, allowed, asked) in [
+            (&mut own.cpu_millicores, limits.cpu_millicores, asked.cpu_millicores),
+            (&mut own.memory_mib, limits.memory_mib, asked.memory_mib),
+            (&mut own.scratch_disk_mib, limits.scratch_disk_mib, asked.scratch_disk_mib),
+            (&mut own.max_duration_ms, limits.max_duration_ms, asked.max_duration_ms),
+            (&mut own.pids, limits.pids, asked.pids),
+        ] {
+            if allowed < asked {
+                *field = Some(allowed);
+            }
+        }
         Ok(Job { idempotency_key: Some(self.name()), ..job })
     }
 

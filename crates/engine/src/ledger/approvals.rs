@@ -5,8 +5,14 @@ use rusqlite::params;
 
 use super::{Durable, Entry, Ledger};
 
+/// Cuts a summary back to its first line. The rest was for the approver, and may hold the job's input.
+pub(super) const FORGET_DETAILS: &str =
+    "summary = substr(summary, 1, min(1000, instr(summary || char(10), char(10)) - 1))";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Approval {
+    /// Nobody can decide it yet, since its description is not whole.
+    Unlisted,
     Waiting,
     Granted,
     Denied,
@@ -16,6 +22,15 @@ impl Ledger {
     /// Oldest first.
     pub fn waiting(&self) -> Result<Vec<Entry>> {
         self.entries_where("ended IS NULL AND status = 'waiting'", [])
+    }
+
+    /// Adds `details` to the entry's summary, and lets it be decided. Only the first call counts.
+    pub(crate) fn list_for_approval(&self, id: &str, details: &str) -> Result<()> {
+        self.change(Durable::No, |database| {
+            let update = "UPDATE entries SET status = 'waiting', summary = summary || ?
+                          WHERE id = ? AND status = 'preparing'";
+            Ok(database.execute(update, [details, id]).map(drop)?)
+        })
     }
 
     /// Approves or denies the waiting entry whose id starts with `id`.
@@ -35,8 +50,8 @@ impl Ledger {
             if approve { ("running", Some((self.clock)())) } else { ("denied", None) };
         let changed = self.change(Durable::Yes, |database| {
             let update =
-                "UPDATE entries SET status = ?, began = ? WHERE id = ? AND status = 'waiting'";
-            Ok(database.execute(update, params![status, began, entry.id])?)
+                format!("UPDATE entries SET status = ?, began = ?, {FORGET_DETAILS} WHERE id = ? AND status = 'waiting'");
+            Ok(database.execute(&update, params![status, began, entry.id])?)
         })?;
         match changed {
             0 => Err(not_found(format!("{} no longer waits", entry.id))),
@@ -49,6 +64,7 @@ impl Ledger {
         let status: String =
             self.read(|database| Ok(database.query_row(query, [id], |row| row.get(0))?))?;
         Ok(match status.as_str() {
+            "preparing" => Approval::Unlisted,
             "waiting" => Approval::Waiting,
             "running" => Approval::Granted,
             _ => Approval::Denied,

@@ -3,7 +3,7 @@
 //! | Path in `ledger/` | Holds |
 //! |---|---|
 //! | `ledger.db` | SQLite, as in `schema.sql`. Every check and its change are one transaction. |
-//! | `holds/ID` | Locked by the process that is to settle that entry |
+//! | `holds/ID` | Locked by the process that is to settle that entry. If the database cannot be written then, it says how the entry ended, in JSON. |
 //!
 //! A hold is made inside its entry's transaction, and given up after the one that settles it. So an
 //! open entry without a locked hold is a live session's, or has lost its process. A job that is free,
@@ -29,7 +29,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 
 pub(crate) use self::approvals::Approval;
-pub(crate) use self::holds::{Hold, Orphan};
+pub(crate) use self::holds::{Booking, Ending, Hold, Orphan};
 pub use self::report::{AgentCost, Entry, Period, Spending};
 pub(crate) use self::reserve::{Claim, Kind, Reserved};
 pub use self::settle::First;

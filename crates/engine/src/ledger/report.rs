@@ -37,15 +37,15 @@ pub struct Entry {
     pub agent: Option<String>,
     pub provider: String,
     pub kind: String,
-    /// `waiting`, `denied`, `running`, or its outcome's status.
+    /// `preparing` or `waiting` for approval, `denied`, `running`, or its outcome's status.
     pub status: String,
     pub reserved_usd: u64,
     /// `None` until it has ended.
     pub cost_usd: Option<u64>,
     pub created_unix: u64,
     pub ended_unix: Option<u64>,
-    /// Its image, and the start of its command. If it needs approval: its limits, what it reaches, its
-    /// image and its whole command.
+    /// One line, with its image and the start of its command. While it waits for approval, further
+    /// lines give all that it would run and reach.
     pub summary: String,
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use pinfold_model::units::KIB;
 use pinfold_model::{Bill, Digest, Error, MAX_COST_USD, Result, code, dollars};
 use rusqlite::{OptionalExtension, Transaction, params};
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,8 @@ pub(crate) struct Claim {
     pub(crate) key_scope: String,
     pub(crate) kind: Kind,
     pub(crate) summary: String,
+    /// The part of its outcome's size that the request decides.
+    pub(crate) outcome_bytes: u64,
     pub(crate) job_digest: Option<Digest>,
     /// An idempotency key, and the digest of all that must be the same in a repeat.
     pub(crate) key: Option<(String, Digest)>,
@@ -56,6 +59,16 @@ impl Claim {
             || self.max_concurrent < u32::MAX
     }
 
+    /// How much disk to set aside, so that its end can be noted even if the disk fills meanwhile.
+    fn room(&self) -> u64 {
+        match self.key {
+            // An outcome has its command twice, and JSON's escapes make it longer.
+            Some(_) => 64 * KIB + 4 * self.outcome_bytes,
+            None if self.bill.reserved_usd > 0 || !self.bill.prices.is_free() => 4 * KIB,
+            None => 0,
+        }
+    }
+
     fn durable(&self) -> Durable {
         if self.key.is_some() || self.bill.reserved_usd > 0 { Durable::Yes } else { Durable::No }
     }
@@ -75,7 +88,7 @@ impl Ledger {
             }
             self.check_funds(database, claim, reserved)?;
             let (status, began) =
-                if claim.needs_approval() { ("waiting", None) } else { ("running", Some(now)) };
+                if claim.needs_approval() { ("preparing", None) } else { ("running", Some(now)) };
             database.execute(
                 "INSERT INTO entries
                      (id, agent, provider, kind, summary, job_digest, bill, reserved, status, created, began)
@@ -94,7 +107,7 @@ impl Ledger {
                     began
                 ],
             )?;
-            Ok(Reserved::Fresh(Hold::take(self.path("holds").join(&claim.id))?))
+            Ok(Reserved::Fresh(Hold::take(self.path("holds").join(&claim.id), claim.room())?))
         })
     }
 

@@ -11,7 +11,7 @@ CREATE TABLE entries (
     job_digest TEXT NOT NULL,
     bill TEXT NOT NULL,
     reserved INTEGER NOT NULL,
-    -- waiting, denied or running; once it has ended, its outcome's status.
+    -- preparing, waiting, denied or running; once it has ended, its outcome's status.
     status TEXT NOT NULL,
     created INTEGER NOT NULL,
     -- When it was free to run.

@@ -4,8 +4,9 @@ use pinfold_model::units::{GIB, KIB};
 use pinfold_model::{Outcome, Result, Status};
 use rusqlite::{OptionalExtension, Transaction, params};
 
+use super::approvals::FORGET_DETAILS;
 use super::report::last_settled;
-use super::{Durable, Ledger, Step};
+use super::{Booking, Durable, Ledger, Step};
 use crate::Notary;
 
 /// How much one agent's large outcomes may take. Past it, they are kept without their output.
@@ -23,15 +24,17 @@ pub enum First {
 impl Ledger {
     /// Only the first call for an id counts.
     pub fn settle(&self, outcome: &Outcome, notary: &Notary) -> Result<()> {
-        let cost_usd = outcome.cost.map_or(0, |cost| cost.cost_usd);
+        self.book(Booking::of(outcome), outcome, notary)
+    }
+
+    /// Closes the outcome's entry with `booking`, and keeps the outcome if the entry has a key.
+    pub(crate) fn book(&self, booking: Booking, outcome: &Outcome, notary: &Notary) -> Result<()> {
         let keyed = self.read(|database| {
             Ok(database.prepare_cached("SELECT 1 FROM keys WHERE id = ?")?.exists([&outcome.id])?)
         })?;
         let durable = if keyed || outcome.cost.is_some() { Durable::Yes } else { Durable::No };
         self.change(durable, |database| {
-            // A retry must not run what may have run.
-            let status = if outcome.is_in_doubt() { Status::Failed } else { outcome.status };
-            match self.close_in(database, &outcome.id, status, cost_usd)? {
+            match self.close_in(database, &outcome.id, booking.status, booking.cost_usd)? {
                 Some(agent) if keyed => self.keep(database, &agent, outcome, notary),
                 _ => Ok(()),
             }
@@ -71,9 +74,10 @@ impl Ledger {
         let Some((agent, reserved)) = open.optional()? else { return Ok(None) };
         let ((last, total), cost) = (last_settled(database, &agent, None)?, cost_usd.min(reserved));
         database.execute(
-            // The row is kept for good, and an approver's summary has the whole command.
-            "UPDATE entries SET status = ?, ended = ?, cost = ?, total = ?,
-                 summary = substr(summary, 1, 1000) WHERE id = ?",
+            &format!(
+                "UPDATE entries SET status = ?, ended = ?, cost = ?, total = ?, {FORGET_DETAILS}
+                 WHERE id = ?"
+            ),
             params![
                 serde_json::to_value(status)?.as_str(),
                 // The totals must stay in order even if the clock is set back.

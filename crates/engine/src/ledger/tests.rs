@@ -34,6 +34,7 @@ fn claim(id: usize, agent: usize, reserved_usd: u64) -> Claim {
         provider: "local".into(),
         kind: Kind::Job,
         summary: String::new(),
+        outcome_bytes: 0,
         key_scope: "local".into(),
         job_digest: Some(Digest::of("")),
         key: None,

@@ -2,15 +2,18 @@
 
 mod files;
 mod images;
+mod limits;
 mod powers;
+mod providers;
 mod rules;
 
-use pinfold_model::units::{format_millis, format_size};
-use pinfold_model::{EgressRule, Error, Guard, Job, Limits, RepoPlace, Result, SecretRef, code};
+use pinfold_model::units::format_size;
+use pinfold_model::{EgressRule, Error, Job, Limits, RepoPlace, Result, SecretRef, code};
 use serde::Serialize;
 
 use self::files::BoundedFiles;
 pub use self::images::{ImageFacts, ImagePattern, Vetting};
+pub use self::limits::ProcessShare;
 pub use self::powers::Power;
 pub use self::rules::{Budget, Glob, HostPattern, Policy, Prefer};
 use crate::{AgentSettings, Files, RunOptions};
@@ -31,6 +34,9 @@ pub struct Caller<'a> {
 pub struct Rules<'a> {
     #[serde(flatten)]
     pub policy: &'a Policy,
+    /// These two are the policy's, with their defaults filled in.
+    pub allow_root: bool,
+    pub allow_writable_root: bool,
     pub budget: Budget,
     pub read_only: bool,
     /// `None` for the operator, who has all.
@@ -40,8 +46,11 @@ pub struct Rules<'a> {
 
 impl<'a> Caller<'a> {
     pub fn rules(self) -> Rules<'a> {
+        let (allow_root, allow_writable_root) = self.root_rules();
         Rules {
             policy: self.policy,
+            allow_root,
+            allow_writable_root,
             budget: self.budget(),
             read_only: self.settings.is_read_only,
             powers: self.name.map(|_| &*self.settings.powers),
@@ -122,6 +131,7 @@ impl<'a> Caller<'a> {
         if options.loan().is_none() {
             self.check_secrets(job)?;
         }
+        self.check_root(job)?;
         self.check_hosts(job, options)?;
         job.volume_attachments.iter().try_for_each(|own| self.check_volume(&own.volume_name))?;
         self.fit(job, limits)
@@ -203,31 +213,33 @@ impl<'a> Caller<'a> {
         }
     }
 
-    pub(crate) fn fit(self, job: &Job, limits: Limits) -> Result<Limits> {
-        let most_ms = self.policy.max_execution_time_secs.saturating_mul(1000);
-        let most_mib = self.policy.max_memory_mb;
-        if limits.max_duration_ms > most_ms && job.resources.max_duration_ms.is_some() {
-            let what = format!("run for {}", format_millis(limits.max_duration_ms));
-            let cure = format!("ask for at most {}", format_millis(most_ms));
-            return Err(self.denied("max_execution_time_secs", &what, &cure));
+    fn check_root(self, job: &Job) -> Result<()> {
+        let (root, writable_root) = self.root_rules();
+        if job.allow_root && !root {
+            return Err(self.denied("allow_root", "run as root", "leave out allow_root"));
         }
-        if limits.memory_mib > most_mib && job.asks_for(Guard::Memory) {
-            let what = format!("use {} MiB of memory", limits.memory_mib);
-            let cure = format!("ask for at most {most_mib} MiB");
-            return Err(self.denied("max_memory_mb", &what, &cure));
+        if job.writable_root && !writable_root {
+            let (what, cure) = ("have a writable root filesystem", "leave out writable_root");
+            return Err(self.denied("allow_writable_root", what, cure));
         }
-        Ok(Limits {
-            max_duration_ms: limits.max_duration_ms.min(most_ms),
-            memory_mib: limits.memory_mib.min(most_mib),
-            ..limits
-        })
+        Ok(())
+    }
+
+    /// `allow_root` and `allow_writable_root`, with their defaults filled in.
+    fn root_rules(self) -> (bool, bool) {
+        let root = self.policy.allow_root.unwrap_or(!self.is_fleet_task());
+        (root, self.policy.allow_writable_root.unwrap_or(root))
+    }
+
+    fn is_fleet_task(self) -> bool {
+        self.table != self.name
     }
 
     /// `what` completes "may not".
     pub(crate) fn denied(self, rule: &str, what: &str, cure: &str) -> Error {
         let (who, place) = match (self.name, &self.settings.mount) {
             (Some(agent), Some(_)) => (format!("the agent {agent}"), "its mount file".to_owned()),
-            (Some(_), None) if self.table != self.name => (
+            (Some(_), None) if self.is_fleet_task() => (
                 "a task".to_owned(),
                 "[agents.fleet.policy] in the runner's config.toml".to_owned(),
             ),

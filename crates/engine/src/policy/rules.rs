@@ -3,9 +3,10 @@
 use std::fmt;
 
 use glob::Pattern;
-use pinfold_model::units::{GIB, MIB};
-use pinfold_model::{EgressRule, Error, Host, MAX_LIMITS, Result, code};
-use serde::{Deserialize, Serialize};
+use pinfold_model::amounts::{bytes, count, mebibytes, optional_count, optional_usd, seconds};
+use pinfold_model::units::{self, GIB, MIB};
+use pinfold_model::{EgressRule, Error, Host, MAX_LIMITS, Result, amount, code};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::images::ImagePattern;
 
@@ -18,16 +19,41 @@ pub struct Policy {
     pub allowed_images: Vec<ImagePattern>,
     pub blocked_images: Vec<ImagePattern>,
     pub allow_network: bool,
+    /// `None` means true for an agent, and false for a fleet's submitters.
+    #[serde(skip_serializing)]
+    pub allow_root: Option<bool>,
+    /// `None` means the same as `allow_root`.
+    #[serde(skip_serializing)]
+    pub allow_writable_root: Option<bool>,
+    #[serde(deserialize_with = "seconds")]
     pub max_execution_time_secs: u64,
+    #[serde(deserialize_with = "mebibytes")]
     pub max_memory_mb: u64,
+    #[serde(rename = "max_cpus", deserialize_with = "read_cpus", serialize_with = "write_cpus")]
+    pub max_cpu_millicores: u64,
+    #[serde(deserialize_with = "mebibytes")]
+    pub max_disk_mb: u64,
+    #[serde(deserialize_with = "count")]
+    pub max_pids: u32,
+    /// For all of the caller's sandboxes on this machine together. `None` means a quarter of the
+    /// machine's for an agent, and no bound for the operator.
+    #[serde(deserialize_with = "optional_count")]
+    pub max_total_pids: Option<u32>,
+    #[serde(deserialize_with = "count")]
+    pub max_gpus: u32,
+    #[serde(deserialize_with = "count")]
     pub max_concurrent: u32,
+    #[serde(deserialize_with = "optional_usd")]
     pub max_cost_usd_per_tick: Option<u64>,
+    #[serde(deserialize_with = "optional_usd")]
     pub max_cost_usd_per_day: Option<u64>,
+    #[serde(deserialize_with = "optional_usd")]
     pub default_max_cost_usd: Option<u64>,
     pub require_max_cost: bool,
     pub require_api_auth: bool,
     pub prefer: Prefer,
     pub require_idempotency: bool,
+    #[serde(deserialize_with = "bytes")]
     pub max_file_size_bytes: u64,
     /// `None` means any that a job names.
     pub allowed_hosts: Option<Vec<HostPattern>>,
@@ -51,8 +77,11 @@ pub enum Prefer {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Budget {
+    #[serde(deserialize_with = "optional_usd")]
     pub per_tick_usd: Option<u64>,
+    #[serde(deserialize_with = "optional_usd")]
     pub per_day_usd: Option<u64>,
+    #[serde(deserialize_with = "optional_usd")]
     pub approval_threshold_usd: Option<u64>,
 }
 
@@ -77,8 +106,15 @@ impl Default for Policy {
             allowed_images: Vec::new(),
             blocked_images: Vec::new(),
             allow_network: true,
+            allow_root: None,
+            allow_writable_root: None,
             max_execution_time_secs: 600,
             max_memory_mb: 4096,
+            max_cpu_millicores: MAX_LIMITS.cpu_millicores,
+            max_disk_mb: MAX_LIMITS.scratch_disk_mib,
+            max_pids: MAX_LIMITS.pids as u32,
+            max_total_pids: None,
+            max_gpus: MAX_LIMITS.gpus as u32,
             max_concurrent: 3,
             max_cost_usd_per_tick: None,
             max_cost_usd_per_day: None,
@@ -113,6 +149,14 @@ impl Policy {
         let exact = self.allowed_hosts.iter().flatten().filter(|host| !host.below);
         exact.map(|host| host.rule.clone()).collect()
     }
+}
+
+fn read_cpus<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+    Ok(amount(deserializer, units::parse_millicores)?.unwrap_or(MAX_LIMITS.cpu_millicores))
+}
+
+fn write_cpus<S: Serializer>(millicores: &u64, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_f64(*millicores as f64 / 1000.0)
 }
 
 impl Glob {

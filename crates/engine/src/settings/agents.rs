@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
+use pinfold_model::amounts::usd;
 use pinfold_model::{Error, MAX_COST_USD, Result, SecretRef, check_secret_name, code, secret_name};
 use serde::Deserialize;
 
@@ -33,6 +34,7 @@ pub struct AgentSettings {
 pub(crate) struct Identity {
     token_source: Option<String>,
     pub(crate) pubkey: Option<NostrKey>,
+    #[serde(deserialize_with = "usd")]
     pub(crate) credits_usd: u64,
 }
 
@@ -138,9 +140,19 @@ impl AgentSettings {
             });
         }
         let policy = self.policy();
-        if policy.max_execution_time_secs == 0 || policy.max_memory_mb < 4 {
-            let hint = "allow at least 1 s and 4 MiB; to stop all jobs, set max_concurrent to 0";
-            return Err(invalid("no job fits the policy's time or memory", hint));
+        for (rule, value, least, shown) in [
+            ("max_execution_time_secs", policy.max_execution_time_secs, 1, "1 s"),
+            ("max_memory_mb", policy.max_memory_mb, 4, "4 MiB"),
+            ("max_cpus", policy.max_cpu_millicores, 10, "0.01"),
+            ("max_disk_mb", policy.max_disk_mb, 1, "1 MiB"),
+            ("max_pids", policy.max_pids.into(), 1, "1"),
+            ("max_total_pids", policy.max_total_pids.unwrap_or(u32::MAX).into(), 2, "2"),
+        ] {
+            if value < least {
+                let hint =
+                    format!("allow at least {shown}; to stop all jobs, set max_concurrent to 0");
+                return Err(invalid(&format!("no job fits the policy's `{rule}`"), &hint));
+            }
         }
         if policy.default_max_cost_usd > Some(MAX_COST_USD) {
             return Err(invalid("default_max_cost_usd is too large", "it is in micro-USD"));

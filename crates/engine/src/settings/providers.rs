@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
+use pinfold_model::amounts::{optional_count, optional_mebibytes, optional_seconds};
 use pinfold_model::{Error, Guard, Prices, RegistryRef, Result, check_secret_name, code};
 use serde::{Deserialize, Serialize};
 
@@ -42,9 +43,16 @@ pub struct ProviderSettings {
     /// Guards that a job may do without here, unless it asks for them.
     pub waive: Vec<Guard>,
     pub prices: Option<Prices>,
+    /// Whether agents must log in to use it. By default they must if it is a paid service.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub require_login: Option<bool>,
+    #[serde(deserialize_with = "optional_mebibytes")]
     pub max_memory_mb: Option<u64>,
-    pub max_cpu_cores: Option<u64>,
+    #[serde(deserialize_with = "optional_count")]
+    pub max_cpu_cores: Option<u32>,
+    #[serde(deserialize_with = "optional_mebibytes")]
     pub max_disk_mb: Option<u64>,
+    #[serde(deserialize_with = "optional_seconds")]
     pub max_time_secs: Option<u64>,
     pub relays: Vec<String>,
     /// If there are any, only these may have a job.
@@ -67,6 +75,16 @@ impl ProviderKind {
         Self::Fleet,
     ];
 
+    /// Whether a job there costs the operator money.
+    pub(crate) fn is_paid(self) -> bool {
+        matches!(self, Self::Daytona | Self::Cloudflare | Self::Dvm)
+    }
+
+    /// Whether it says how much a job sent, so that this can have a price.
+    pub fn measures_traffic(self) -> bool {
+        matches!(self, Self::Remote | Self::Fleet)
+    }
+
     fn named(id: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| kind.to_string() == id)
     }
@@ -83,6 +101,10 @@ impl ProviderSettings {
     pub fn keep_awake(&self) -> Option<Duration> {
         let millis = self.keep_awake_ms.unwrap_or(30_000).max(100);
         (self.kind == Some(ProviderKind::Cloudflare)).then(|| Duration::from_millis(millis))
+    }
+
+    pub(crate) fn requires_login(&self) -> bool {
+        self.require_login.unwrap_or(self.kind.is_some_and(ProviderKind::is_paid))
     }
 
     /// Fills in `kind`, and refuses a setting that would have no effect on it.
@@ -132,6 +154,12 @@ impl ProviderSettings {
             fields.iter().find(|(_, is_set, kinds)| *is_set && !kinds.contains(&kind))
         {
             return Err(invalid(&format!("{kind} takes no {name}"), "remove it"));
+        }
+        if self.prices.is_some_and(|prices| prices.network_per_gb > 0) && !kind.measures_traffic() {
+            return Err(invalid(
+                &format!("{kind} does not measure traffic"),
+                "remove network_per_gb",
+            ));
         }
         let image = self.image.as_deref().map(str::parse::<RegistryRef>).transpose();
         image.map_err(|error| invalid(&error.message, &error.hint))?;

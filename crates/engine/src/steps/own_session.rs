@@ -75,7 +75,7 @@ impl OwnSession<'_> {
         // One whose supervisor was killed has no cost, and is left for a recovery to charge.
         admission
             .filter(|admission| outcome.cost.is_some() || admission.reserved_usd() == 0)
-            .map_or(Ok(()), |admission| self.engine.settle(&admission, &outcome))?;
+            .map_or(Ok(()), |admission| admission.tab.settle(&outcome, &self.engine.notary))?;
         Ok(outcome)
     }
 }

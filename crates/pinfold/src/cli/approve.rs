@@ -23,13 +23,23 @@ impl Decision {
         match self.id.map(|id| ledger.decide(&id, approve)).transpose()? {
             Some(entry) if self.json => output::json(&entry),
             Some(entry) => output::data(&entry.id),
-            None => {
-                let heading = ["ID", "AGENT", "KIND", "RESERVED", "ASKED", "REQUEST"];
-                output::listing(self.json, heading, &ledger.waiting()?, row)
-            }
+            None if self.json => output::json(&ledger.waiting()?),
+            None => list(&ledger.waiting()?),
         }
         .map(|()| 0)
     }
+}
+
+/// The table is followed by each request's details, which are too long for a column.
+fn list(waiting: &[Entry]) -> Result<()> {
+    let heading = ["ID", "AGENT", "KIND", "RESERVED", "ASKED", "REQUEST"];
+    output::listing(false, heading, waiting, row)?;
+    for entry in waiting {
+        output::data(&format!("\n{}", entry.id))?;
+        let mut details = entry.summary.lines().skip(1);
+        details.try_for_each(|line| output::data(&format!("  {line}")))?;
+    }
+    Ok(())
 }
 
 fn row(entry: &Entry) -> [String; 6] {
@@ -39,6 +49,6 @@ fn row(entry: &Entry) -> [String; 6] {
         entry.kind.clone(),
         dollars(entry.reserved_usd),
         output::ago(entry.created_unix),
-        entry.summary.clone(),
+        entry.summary.lines().next().unwrap_or_default().to_owned(),
     ]
 }

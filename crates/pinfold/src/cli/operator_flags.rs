@@ -43,10 +43,6 @@ impl OperatorFlags {
     pub(super) fn options(&self) -> Result<RunOptions> {
         Ok(RunOptions {
             agent: self.agent.clone(),
-            context: None,
-            assignment: None,
-            builds_image: false,
-            user_owns_top: false,
             provider: self.provider.clone(),
             prefer: flag("--prefer", &self.prefer, preference)?,
             runtime: self.runtime.clone(),
@@ -54,6 +50,7 @@ impl OperatorFlags {
             credentials: self.registry_auth.as_deref().map(files::credentials).transpose()?,
             allow_private: each("--allow-private", &self.allow_private, range)?,
             inference: flag("--inference", &self.inference, model_server)?,
+            ..RunOptions::default()
         })
     }
 }

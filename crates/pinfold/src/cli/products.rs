@@ -8,7 +8,6 @@ use pinfold::{ArtifactSink, Error, Job, Outcome, Result};
 use pinfold_engine::OutFolder;
 
 use super::job_flags::repo_for;
-use super::output;
 use super::result_file::ResultFile;
 
 #[derive(Args)]
@@ -57,14 +56,18 @@ impl Destinations {
     }
 
     pub(super) fn finish(self, outcome: &Outcome) -> Result<()> {
+        if let Some((file, patch)) =
+            self.patch.zip(outcome.repo.as_ref().and_then(|repo| repo.patch.as_ref()))
+        {
+            file.write(|mut file| file.write_all(patch.as_bytes()))?;
+        }
         if !outcome.artifacts.is_empty() && self.out.is_some_and(|out| !out.is_used()) {
-            output::warning(
-                "a repeat lists the artifacts, but their contents went to the first run",
-            );
+            return Err(Error::new(
+                pinfold::code::OUTPUT_LOST,
+                "this repeats a job whose artifacts went to its first run",
+                "take them from that run's folder, or run it again with a new key",
+            ));
         }
-        match self.patch.zip(outcome.repo.as_ref().and_then(|repo| repo.patch.as_ref())) {
-            Some((file, patch)) => file.write(|mut file| file.write_all(patch.as_bytes())),
-            None => Ok(()),
-        }
+        Ok(())
     }
 }

@@ -85,6 +85,11 @@ impl Run {
         let (control, bar, raw_mode) = (Control::default(), FetchBar::default(), OnceLock::new());
         let notify = |notice| {
             bar.show(&notice);
+            if let Notice::OutputLost(error) = &notice
+                && !self.report.json
+            {
+                streams.fail(error.clone());
+            }
             // Until now a signal could simply end Pinfold: a pull survives being killed.
             if notice == Notice::Starting {
                 signals::forward(control.clone());

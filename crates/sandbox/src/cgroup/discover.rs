@@ -20,6 +20,8 @@ pub(super) struct Parent {
 pub struct Hierarchies {
     pub(super) unified: bool,
     pub(super) parents: Vec<Parent>,
+    /// The limit of the group that was joined, if one was.
+    pub(super) group_pids: Option<u64>,
 }
 
 impl Hierarchies {
@@ -40,7 +42,7 @@ impl Hierarchies {
             (true, _) => None,
             (false, _) => v1_parent(names, own),
         });
-        Self { unified, parents: parents.collect() }
+        Self { unified, parents: parents.collect(), group_pids: None }
     }
 
     pub fn version(&self) -> u8 {

@@ -4,6 +4,7 @@
 //! child has handed down cannot be switched off above it, as systemd otherwise does when it reloads.
 
 mod discover;
+mod group;
 mod remove;
 mod subgroup;
 mod user_scope;
@@ -110,7 +111,7 @@ impl Cgroup {
         let mut cgroup =
             Self { unified: hierarchies.unified, leaves: Vec::new(), paths: hierarchies.paths(id) };
         for (parent, mut path) in hierarchies.parents.iter().zip(cgroup.paths.clone()) {
-            fs::create_dir(&path).map_err(|error| unusable(&path, error))?;
+            hierarchies.create_in(parent, &path).map_err(|error| unusable(&path, error))?;
             if cgroup.unified {
                 hand_down(&path, &parent.controllers).map_err(|error| unusable(&path, error))?;
                 path.push(V2_LEAF);

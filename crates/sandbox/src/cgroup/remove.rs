@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Signal, kill_process};
 
 use super::subgroup::members;
-use super::{MOUNT, PREFIX, V2_LEAF, write};
+use super::{MOUNT, PREFIX, V2_LEAF, group, write};
 
 /// Kills what is in the cgroups that [`Hierarchies::paths`](super::Hierarchies::paths) named, and
 /// removes them. Says whether all are gone.
@@ -22,8 +22,10 @@ pub fn remove_cgroups(paths: &[PathBuf]) -> bool {
     // On v1 a frozen process cannot die, and would keep its other cgroups busy.
     paths.sort_by_key(|path| !path.starts_with(Path::new(MOUNT).join("freezer")));
     let deadline = Instant::now() + Duration::from_secs(2);
-    let folders = paths.into_iter().flat_map(|path| [path.join(V2_LEAF), path.clone()]);
-    folders.filter(|folder| !remove(folder, deadline)).count() == 0
+    let folders = paths.iter().flat_map(|path| [path.join(V2_LEAF), path.to_path_buf()]);
+    let left = folders.filter(|folder| !remove(folder, deadline)).count();
+    paths.iter().for_each(|path| group::remove_if_empty(path));
+    left == 0
 }
 
 fn remove(folder: &Path, deadline: Instant) -> bool {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{PRICED, ended, site};
 use crate::registry::Registry;
-use crate::rig::{Ran, eventually};
+use crate::rig::{Ran, Rig, eventually};
 use crate::server::client::{sh, with};
 use crate::server::site::text;
 
@@ -116,6 +116,25 @@ fn a_pull_is_paid_for_once_and_only_if_it_was_reserved() {
     assert_eq!(run("--agent ada").cost, None);
     site.serve().client("bob").post("/v1/images", json!({"image": image})).json(200);
     assert_eq!(site.rows("usage --agent bob")[0]["cost_usd"], bytes);
+}
+
+#[test]
+fn traffic_is_paid_for_and_ends_with_the_reservation() {
+    let rig = Rig::new().online();
+    // One micro-USD for each thousand bytes.
+    rig.configure("[prices]\nnetwork_per_gb = '1usd'");
+    assert_eq!(rig.ada_reads("providers/local/info")["pricing"]["network_per_gb_usd"], 1_000_000);
+    let flags = "--agent ada --image host --allow ok.test:7000";
+    let sent = rig.sh(flags, "head -c 50000 /dev/zero | busybox nc ok.test 7000");
+    assert_eq!(cost(&sent), (1_000_000, 50));
+    let (flags, flood) = (
+        format!("{flags} --max-cost 100 --bandwidth 1M --timeout 60s"),
+        "busybox nc ok.test 7000 </dev/zero",
+    );
+    let stopped = rig.sh(&flags, flood);
+    assert_eq!(cost(&stopped), (100, 100));
+    stopped.error("cost-limit");
+    rig.session(&flags).sh("", flood).error("cost-limit");
 }
 
 #[test]

@@ -68,18 +68,27 @@ fn a_repeated_session_is_the_first_and_its_fork_is_not() {
 }
 
 #[test]
-fn a_repeat_outlives_what_the_first_job_needed_and_owns_up_to_lossy_output() {
+fn a_repeat_outlives_what_the_first_job_needed() {
     let site = site("");
-    let run = || {
-        site.command("--image host --agent ada --idempotency-key k", &["printf", "\\377"])
-            .output()
-            .unwrap()
-    };
-    assert_eq!(run().stdout, [255]);
+    let first = site.as_ada("--idempotency-key k", RANDOM).ok();
     site.configure("policy.blocked_images = ['host']");
-    let repeat = run();
-    assert!(repeat.status.success());
-    assert!(String::from_utf8_lossy(&repeat.stderr).contains("not the first job's exact output"));
+    assert_eq!(site.as_ada("--idempotency-key k", RANDOM).ok(), first);
+}
+
+#[test]
+fn a_repeat_fails_rather_than_give_other_bytes_than_the_first_job_did() {
+    let site = site("");
+    let run = |flags: &str, script: &str| {
+        site.command(&format!("--image host {flags}"), &["sh", "-c", script]).output().unwrap()
+    };
+    assert_eq!(run("--idempotency-key binary", r"printf '\377'").stdout, [255]);
+    let repeat = run("--idempotency-key binary", r"printf '\377'");
+    assert_eq!(repeat.stdout, b"");
+    repeat.error("output-lost");
+    run("--idempotency-key binary --json", r"printf '\377'").ok();
+
+    run("--idempotency-key files --artifact a --out first", "echo a >a").ok();
+    run("--idempotency-key files --artifact a --out second", "echo a >a").error("output-lost");
 }
 
 #[test]

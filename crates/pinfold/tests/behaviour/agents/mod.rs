@@ -1,9 +1,13 @@
 //! Policy, budgets, idempotency keys and logins.
 
+mod approvals;
 mod auth;
 mod budget;
+mod full_disk;
 mod keys;
+mod limits;
 mod policy;
+mod providers;
 
 use std::process::{Child, Stdio};
 

@@ -21,7 +21,7 @@ fn the_best_provider_that_can_take_the_job_gets_it() {
     let asked = || far.far.logged("request").len();
     assert_eq!((chosen(""), asked()), ("local".into(), 0), "nobody else is asked");
 
-    let down = "[providers.down]\nkind = 'remote'\nurl = 'http://127.0.0.1:9'\nkey = 'remote'";
+    let down = "[providers.down]\nkind = 'remote'\nurl = 'http://127.0.0.1:9'\nkey = 'remote'\nprices = {}";
     let dear = format!(
         "prices.per_start = 1\n{down}\n[prices]\ncpu_per_core_sec = 100\n[capacity]\nmemory = '1G'\n"
     );

@@ -1,0 +1,162 @@
+//! What an approver reads: all that a request would run and reach, as `name: value` lines.
+//!
+//! The requester writes most of this text, so none of it may pass for another line or drive a terminal.
+
+use std::fmt::{Display, Write};
+
+use pinfold_model::units::{MIB, format_millis, format_size};
+use pinfold_model::{Job, Network, Resources};
+use serde_json::{Value, json};
+
+use crate::{Admission, Leniency};
+
+#[derive(Clone, Copy)]
+pub(super) enum Input<'a> {
+    None,
+    Bytes(&'a [u8]),
+    Terminal,
+}
+
+#[derive(Default)]
+struct Lines(String);
+
+pub(super) fn describe(admission: &Admission, input: Input, has_files: bool) -> String {
+    let (job, options, limits) = (&admission.spec.job, &admission.spec.options, admission.limits);
+    let mut lines = Lines::default();
+    lines.add("image", [&job.image]);
+    for script in &job.commands {
+        lines.add("command", [quote_all(&["sh", "-c", script])]);
+    }
+    let command = job.command.as_ref().or(options.first_command.as_ref());
+    lines.add("command", command.map(|words| quote_all(words)));
+    if admission.is_session {
+        lines.add("later commands", ["any, for as long as the session lives"]);
+    } else if command.is_none() && job.commands.is_empty() {
+        lines.add("command", ["the image's own"]);
+    }
+    lines.add("files", has_files.then_some("copied in by the caller"));
+    // Values are left out, since people pass keys in them.
+    let variable =
+        |(name, value): (&String, &String)| format!("{} ({} bytes)", quote(name), value.len());
+    lines.add("env", job.env.iter().map(variable));
+    lines.add(
+        "limits",
+        [
+            format!("{} CPUs", limits.cpu_millicores as f64 / 1000.0),
+            format!("{} of memory", format_size(limits.memory_mib * MIB)),
+            format!("{} of disk", format_size(limits.scratch_disk_mib * MIB)),
+            format!("{} processes", limits.pids),
+            format!("{} GPUs", limits.gpus),
+            format_millis(limits.max_duration_ms),
+        ],
+    );
+    lines.add("best_effort", (options.leniency == Leniency::All).then_some(true));
+    lines.add("provider", [admission.provider_id()]);
+    lines.add("runtime", options.other_runtime().map(quote));
+    lines.add("hosts", job.egress_rules());
+    lines.add("allow_private", &options.allow_private);
+    lines.add("inference", &options.inference);
+    lines.add("secrets", job.secrets.values());
+    lines.add("registry login", options.credentials.iter().map(|login| quote(&login.username)));
+    for volume in &job.volume_attachments {
+        lines.add("volume", [json!(volume)]);
+    }
+    lines.add("binds", job.binds.iter().map(|bind| quote(&bind.to_string())));
+    lines.add_other_fields(job);
+    lines.add_input(input);
+    lines.0
+}
+
+impl Lines {
+    /// Adds nothing if there are no values.
+    fn add(&mut self, name: &str, values: impl IntoIterator<Item: Display>) {
+        let values: Vec<_> = values.into_iter().map(|value| value.to_string()).collect();
+        if !values.is_empty() {
+            self.0 += &format!("\n{name}: ");
+            self.add_text(&values.join(", "));
+        }
+    }
+
+    /// Each line after the first is marked as part of the same value.
+    fn add_text(&mut self, text: &str) {
+        for character in text.chars() {
+            match character {
+                '\n' => self.0 += "\n  | ",
+                '\'' | '"' | '\\' | '\t' => self.0.push(character),
+                // This escapes control characters, and those that hide or reorder text.
+                _ => drop(write!(self.0, "{}", character.escape_debug())),
+            }
+        }
+    }
+
+    /// Whatever else the job sets, so that a field which is added to jobs is never hidden.
+    fn add_other_fields(&mut self, job: &Job) {
+        let rest = Job {
+            command: None,
+            commands: Vec::new(),
+            env: Default::default(),
+            secrets: Default::default(),
+            volume_attachments: Vec::new(),
+            binds: Vec::new(),
+            resources: Resources {
+                max_cpu_ms: job.resources.max_cpu_ms,
+                gpu: job.resources.gpu.clone(),
+                ..Resources::default()
+            },
+            network: Network { egress_rules: Vec::new(), ..job.network.clone() },
+            ..job.clone()
+        };
+        let Value::Object(mut fields) = json!(rest) else { return };
+        fields.remove("image");
+        fields.iter().for_each(|(name, value)| self.add(name, [value]));
+    }
+
+    fn add_input(&mut self, input: Input) {
+        match input {
+            Input::None => {}
+            Input::Terminal => self.add("stdin", ["whatever is typed at its terminal"]),
+            Input::Bytes(bytes) => {
+                self.add("stdin", [format!("{} bytes\n", bytes.len())]);
+                for chunk in bytes.strip_suffix(b"\n").unwrap_or(bytes).utf8_chunks() {
+                    self.add_text(chunk.valid());
+                    self.0 += &chunk.invalid().escape_ascii().to_string();
+                }
+            }
+        }
+    }
+}
+
+fn quote_all(words: &[impl AsRef<str>]) -> String {
+    words.iter().map(|word| quote(word.as_ref())).collect::<Vec<_>>().join(" ")
+}
+
+/// As a shell would need it written.
+fn quote(word: &str) -> String {
+    shell_words::quote(word).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(pinfold_testing::seeded(256))]
+
+        #[test]
+        fn no_text_starts_a_line_of_its_own_or_drives_a_terminal(
+            text in "[a: \\n\\r\\x1b\\x08\\u{202e}\\u{2028}']{1,30}",
+            bytes: Vec<u8>,
+        ) {
+            let mut lines = Lines::default();
+            lines.add("command", [quote(&text)]);
+            lines.add_input(Input::Bytes(&[text.as_bytes(), &bytes].concat()));
+            let own = lines.0.split('\n').filter(|line| !line.starts_with("  | "));
+            let names: Vec<_> = own.filter_map(|line| line.split(':').next()).collect();
+            prop_assert_eq!(names, ["", "command", "stdin"]);
+            let hides_text = |c: char| c.is_control() && !"\n\t".contains(c) || "\u{202e}\u{2028}".contains(c);
+            prop_assert!(!lines.0.contains(hides_text));
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! What an approver is shown.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use serde_json::json;
+
+use super::{ended, site};
+use crate::rig::{Ran, Rig, eventually, with_input};
+use crate::server::site::text;
+
+const THRESHOLD: &str = "budget.approval_threshold_usd = 100";
+
+fn waiting_id(rig: &Rig) -> String {
+    eventually("a request waits", || rig.rows("approve").len() == 1);
+    text(&rig.rows("approve")[0]["id"])
+}
+
+#[test]
+fn an_approver_sees_all_that_a_request_would_run_and_reach() {
+    let site = site("");
+    let powers = "[agents.ada]\npowers = ['host_image', 'allow_private', 'inference']";
+    site.write("home/config.toml", format!("{powers}\n{THRESHOLD}"));
+    site.pinfold("volume create notes --agent ada").ok();
+    let server = site.serve();
+    let job = json!({
+        "command": ["sh", "-s", "two words"],
+        "stdin": "echo first\nhosts: forged\u{1b}[2K\n",
+        "max_cost_usd": 101,
+        "allow_root": true,
+        "allow_private": ["10.1.0.0/16"],
+        "inference": "127.0.0.1:11434",
+        "resources": {"scratch_disk_mib": "20G", "pids": 900},
+        "volume_attachments": ["notes:rw"],
+    });
+    server.client("ada").submit(job);
+    let over_http = text(&server.client("ada").get("/v1/approvals").json(200)[0]["summary"]);
+    for shown in [over_http, site.pinfold("approve").ok()] {
+        for part in [
+            "command: sh -s 'two words'\n",
+            "  | echo first\n",
+            "  | hosts: forged\\u{1b}[2K",
+            "allow_root: true",
+            "allow_private: 10.1.0.0/16",
+            "inference: 127.0.0.1:11434",
+            "20 GiB of disk, 900 processes",
+            "read_write",
+        ] {
+            assert!(shown.contains(part), "{part} is not in {shown}");
+        }
+    }
+    site.pinfold(&format!("deny {}", waiting_id(&site))).ok();
+    assert!(!site.pinfold("usage --jobs --json").ok().contains("echo first"));
+}
+
+#[test]
+fn piped_input_is_shown_whole_before_it_can_be_approved_and_then_reaches_the_job() {
+    let site = site(THRESHOLD);
+    let mut run = site.command("-i --json --image host --agent ada --max-cost 101", &["sh"]);
+    let mut job = run.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut input = job.stdin.take().unwrap();
+    input.write_all(b"echo early\n").unwrap();
+    eventually("it has reserved", || site.rows("usage --jobs").len() == 1);
+    let id = text(&site.rows("usage --jobs")[0]["id"]);
+    site.pinfold(&format!("approve {id}")).error("approval-not-found");
+
+    input.write_all(b"echo late\n").unwrap();
+    drop(input);
+    assert_eq!(waiting_id(&site), id);
+    assert!(site.pinfold("approve").ok().ends_with("| echo early\n    | echo late\n"));
+    site.pinfold(&format!("approve {id}")).ok();
+    assert_eq!(ended(job).ok(), "early\nlate\n");
+}
+
+#[test]
+fn input_that_is_too_long_to_show_refuses_the_job() {
+    let site = site(THRESHOLD);
+    let mut run = site.command("-i --image host --agent ada --max-cost 101", &["sh"]);
+    with_input(&mut run, &vec![b'#'; 5 << 20]).error("limit-out-of-range");
+    assert_eq!(site.ada_reads("usage")["day"]["reserved_usd"], 0);
+}
+
+#[test]
+fn a_sessions_first_command_is_shown() {
+    let site = site(THRESHOLD);
+    let mut new = site.pinfold("session new --agent ada --max-cost 101 -- echo first");
+    let new = new.stderr(Stdio::piped()).spawn().unwrap();
+    let id = waiting_id(&site);
+    assert!(site.pinfold("approve").ok().contains("command: echo first\n"));
+    site.pinfold(&format!("deny {id}")).ok();
+    new.wait_with_output().unwrap().error("approval-denied");
+}
