@@ -25,6 +25,7 @@ pub struct Engine {
     pub(crate) keys: Keys,
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) calls: CallCounts,
+    pub(crate) ended_sessions: crate::EndedSessions,
     providers: Vec<Arc<dyn Provider>>,
 }
 
@@ -48,6 +49,7 @@ impl Engine {
             keys: Keys::new(state),
             ledger: Arc::new(Ledger::new(state, &settings.ledger)),
             calls: CallCounts::default(),
+            ended_sessions: Default::default(),
             settings,
             providers,
         })

@@ -69,6 +69,11 @@ impl Engine {
         Ok(all)
     }
 
+    /// Brings what each agent's ended sessions take within `ended_size`, as starting one does for its agent.
+    pub fn trim_ended_sessions(&self) {
+        self.ended_sessions.trim(self.providers(), &self.settings.sessions);
+    }
+
     /// Once the session is there, it is its provider's to settle.
     fn launch(
         &self,
@@ -92,6 +97,9 @@ impl Engine {
         let provider = self.route(admission.provider_id())?;
         let (mut ended, notify) = (None, attachment.notify);
         let started = self.await_approval(admission, &attachment).and_then(|()| {
+            if let Some(agent) = &admission.spec.options.agent {
+                self.ended_sessions.make_room(agent, self.providers(), &self.settings.sessions)?;
+            }
             let request = self.request(admission)?;
             admission.tab.set_under_way();
             set_up(&**provider, &request, attachment, &mut ended)

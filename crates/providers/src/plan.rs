@@ -52,9 +52,16 @@ impl Plan<'_> {
     /// The job's own, and those that tell it who it is.
     pub(crate) fn variables(&self) -> BTreeMap<String, String> {
         let Request { id, job, .. } = self.request;
-        let ours = ["CYNODE_TASK_ID", "CYNODE_JOB_ID", "COWBOY_TASK_ID"].map(|name| (name, *id));
-        let ours = ours.into_iter().chain([("CYNODE_WORKSPACE_DIR", WORKSPACE)]);
-        ours.map(|(name, value)| (name.into(), value.into())).chain(job.env.clone()).collect()
+        let ours = [
+            ("CYNODE_TASK_ID", job.task_id.as_deref().unwrap_or(id)),
+            ("CYNODE_JOB_ID", id),
+            ("COWBOY_TASK_ID", id),
+            ("CYNODE_WORKSPACE_DIR", WORKSPACE),
+        ];
+        ours.into_iter()
+            .map(|(name, value)| (name.into(), value.into()))
+            .chain(job.env.clone())
+            .collect()
     }
 
     /// The job with any limits that policy here has lowered, and a key of its own.

@@ -7,6 +7,7 @@ mod engines;
 mod far;
 mod remote;
 mod router;
+mod sessions;
 
 use pinfold::{Outcome, Status};
 

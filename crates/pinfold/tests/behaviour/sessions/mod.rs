@@ -3,6 +3,7 @@
 mod capacity;
 mod command_line;
 mod elsewhere;
+mod ended;
 pub(crate) mod full_disk;
 mod output;
 mod starting;
