@@ -1,14 +1,17 @@
 //! Hashes all of a stream and keeps its start, on the way to the caller.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use pinfold_model::Digest;
 use sha2::{Digest as _, Sha256};
 
+use crate::spool::Spool;
+
 pub struct Capture<W> {
     onward: W,
     hasher: Sha256,
-    kept: Vec<u8>,
+    kept: Spool,
     limit: usize,
     truncated: bool,
 }
@@ -21,18 +24,43 @@ pub struct Captured {
 
 impl<W> Capture<W> {
     pub fn new(onward: W, limit: usize) -> Self {
-        Self { onward, hasher: Sha256::new(), kept: Vec::new(), limit, truncated: false }
+        Self::spooling(onward, limit, None)
+    }
+
+    /// With a folder, what it keeps waits in a file there.
+    pub fn spooling(onward: W, limit: usize, folder: Option<&Path>) -> Self {
+        Self { onward, hasher: Sha256::new(), kept: Spool::new(folder), limit, truncated: false }
+    }
+
+    /// Lets go of the caller's stream, once nothing more will be written.
+    pub(crate) fn detach(self) -> Capture<io::Sink> {
+        let Self { hasher, kept, limit, truncated, .. } = self;
+        Capture { onward: io::sink(), hasher, kept, limit, truncated }
+    }
+
+    pub(crate) fn kept_bytes(&self) -> usize {
+        self.kept.len()
+    }
+
+    /// Of all that has been written so far.
+    pub(crate) fn digest(&self) -> Digest {
+        self.hasher.clone().into()
     }
 
     pub fn finish(self) -> Captured {
-        let mut text = String::from_utf8_lossy(&self.kept).into_owned();
-        // Our cut may have split a character, and U+FFFD is longer than the byte that it replaces.
-        let split = self.truncated
-            && self.kept.utf8_chunks().last().is_some_and(|end| !end.invalid().is_empty());
-        if split {
-            text.pop();
-        }
-        let truncated = self.truncated || text.len() > self.limit;
+        let (length, kept) = (self.kept.len(), self.kept.into_bytes());
+        let is_cut = self.truncated || kept.len() < length;
+        let mut text = String::from_utf8(kept).unwrap_or_else(|error| {
+            let bytes = error.as_bytes();
+            let mut text = String::from_utf8_lossy(bytes).into_owned();
+            // Our cut may have split a character.
+            if is_cut && bytes.utf8_chunks().last().is_some_and(|end| !end.invalid().is_empty()) {
+                text.pop();
+            }
+            text
+        });
+        // U+FFFD is longer than the byte that it replaces.
+        let truncated = is_cut || text.len() > self.limit;
         text.truncate(text.floor_char_boundary(self.limit));
         Captured { text, truncated, digest: self.hasher.into() }
     }
@@ -42,7 +70,7 @@ impl<W: Write> Write for Capture<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.hasher.update(bytes);
         let room = self.limit - self.kept.len();
-        self.kept.extend_from_slice(&bytes[..bytes.len().min(room)]);
+        self.kept.append(&bytes[..bytes.len().min(room)]);
         self.truncated |= bytes.len() > room;
         self.onward.write_all(bytes).map(|()| bytes.len())
     }

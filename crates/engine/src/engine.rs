@@ -1,9 +1,11 @@
 //! Takes an admitted request to a signed outcome.
 
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, Job, Outcome, Result, code};
+use pinfold_model::{Error, Job, Outcome, Result, Stream, code};
 
 use crate::auth::CallCounts;
 use crate::{
@@ -27,6 +29,30 @@ pub struct Engine {
     pub(crate) calls: CallCounts,
     pub(crate) ended_sessions: crate::EndedSessions,
     providers: Vec<Arc<dyn Provider>>,
+}
+
+/// A job that has ended, and still needs [`Engine::conclude`].
+pub struct UnsignedJob {
+    admission: Admission,
+    ending: Result<Ending>,
+}
+
+enum Ending {
+    Ran(Box<(Execution, [Capture<io::Sink>; 2])>),
+    Replayed(Box<Outcome>),
+}
+
+impl UnsignedJob {
+    /// About how much of the job's text its outcome will hold.
+    pub fn output_bytes(&self) -> usize {
+        let Ok(Ending::Ran(ran)) = &self.ending else { return 0 };
+        let (Execution { products, .. }, captures) = &**ran;
+        let patch = products.repo.as_ref().and_then(|repo| repo.patch.as_ref());
+        let streams = [Stream::Stdout, Stream::Stderr].map(|stream| {
+            captures[stream as usize].kept_bytes() + products.command_results.text_bytes(stream)
+        });
+        streams[0] + streams[1] + patch.map_or(0, String::len)
+    }
 }
 
 /// 128 random bits, in hex.
@@ -109,14 +135,40 @@ impl Engine {
 
     /// A repeat waits for the first job, and gives its output and its outcome.
     pub fn run_admitted(&self, admission: Admission, attachment: Attachment) -> Outcome {
-        if admission.is_repeat {
-            let replayed = self.replay(&admission.id, attachment);
-            return replayed.unwrap_or_else(|error| self.refusal(&admission, error));
-        }
         let notify = attachment.notify;
-        let outcome = self.execute(&admission, attachment);
-        let outcome = outcome.unwrap_or_else(|error| self.refusal(&admission, error));
-        if let Err(error) = admission.tab.settle(&outcome, &self.notary) {
+        self.conclude(self.run_unsigned(admission, attachment, None), notify)
+    }
+
+    /// The first half of [`Self::run_admitted`], for a caller that bounds how many outcomes are in memory.
+    /// With a `spool_folder`, the output that the outcome will hold waits in files there.
+    pub fn run_unsigned(
+        &self,
+        admission: Admission,
+        attachment: Attachment,
+        spool_folder: Option<&Path>,
+    ) -> UnsignedJob {
+        let ending = match admission.is_repeat {
+            true => self.replay(&admission.id, attachment).map(|own| Ending::Replayed(own.into())),
+            false => self.execute(&admission, attachment, spool_folder),
+        };
+        UnsignedJob { admission, ending }
+    }
+
+    /// The second half: reads the job's output back, signs its outcome, and books its cost.
+    pub fn conclude(&self, job: UnsignedJob, notify: &dyn Fn(Notice)) -> Outcome {
+        let UnsignedJob { admission, ending } = job;
+        let outcome = match ending {
+            Ok(Ending::Ran(ran)) => {
+                let (mut ran, captures) = *ran;
+                let output = ran.output.take().unwrap_or_else(|| captures.map(Capture::finish));
+                self.notary.settle(admission.id.clone(), admission.spec.job.digest(), ran, output)
+            }
+            Ok(Ending::Replayed(outcome)) => *outcome,
+            Err(error) => self.refusal(&admission, error),
+        };
+        if !admission.is_repeat
+            && let Err(error) = admission.tab.settle(&outcome, &self.notary)
+        {
             notify(Notice::Warning(format!("the job will be charged as a lost one: {error}")));
         }
         outcome
@@ -145,7 +197,12 @@ impl Engine {
         })
     }
 
-    fn execute(&self, admission: &Admission, mut attachment: Attachment) -> Result<Outcome> {
+    fn execute(
+        &self,
+        admission: &Admission,
+        mut attachment: Attachment,
+        spool_folder: Option<&Path>,
+    ) -> Result<Ending> {
         let job = &admission.spec.job;
         if !job.commands.is_empty() && (attachment.stdin.is_some() || attachment.terminal.is_some())
         {
@@ -155,8 +212,8 @@ impl Engine {
         self.obtain_approval(admission, &mut attachment)?;
         attachment.prepare.map_or(Ok(()), |prepare| prepare())?;
         let request = self.request(admission)?;
-        let mut stdout = Capture::new(attachment.stdout, KEPT_OUTPUT_BYTES);
-        let mut stderr = Capture::new(attachment.stderr, KEPT_OUTPUT_BYTES);
+        let [mut stdout, mut stderr] = [attachment.stdout, attachment.stderr]
+            .map(|stream| Capture::spooling(stream, KEPT_OUTPUT_BYTES, spool_folder));
         let captured = Attachment {
             stdout: Box::new(&mut stdout),
             stderr: Box::new(&mut stderr),
@@ -166,20 +223,18 @@ impl Engine {
         let provider = &**self.route(admission.provider_id())?;
         let has_steps = job.has_steps() && !provider.standing().takes_steps;
         let ran = match has_steps || captured.stage.is_some() {
-            true => self.run_steps(provider, request, captured),
+            true => self.run_steps(provider, request, captured, spool_folder),
             false => provider.run(&request, captured),
         }?;
-        let mut ran = Execution { bill: admission.tab.bill(), ..ran };
-        let streamed = [stdout.finish(), stderr.finish()];
-        if ran.output.as_ref().is_some_and(|[last_run, _]| last_run.digest != streamed[0].digest) {
+        if ran.output.as_ref().is_some_and(|[last_run, _]| last_run.digest != stdout.digest()) {
             (attachment.notify)(Notice::OutputLost(Error::new(
                 code::OUTPUT_LOST,
                 "the job started again and printed something else, so standard output mixes two runs",
                 "take the last run's output from the outcome, with --json or --result",
             )));
         }
-        let output = ran.output.take().unwrap_or(streamed);
-        Ok(self.notary.settle(admission.id.clone(), job.digest(), ran, output))
+        let ran = Execution { bill: admission.tab.bill(), ..ran };
+        Ok(Ending::Ran(Box::new((ran, [stdout.detach(), stderr.detach()]))))
     }
 
     /// It is charged for its pull, if that came first, and for its time if it may have run.

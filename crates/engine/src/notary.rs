@@ -74,7 +74,7 @@ impl Notary {
             usage: ran.usage,
             network: ran.network,
             volumes: ran.volumes,
-            command_results: ran.products.command_results,
+            command_results: ran.products.command_results.into_vec(),
             artifacts: ran.products.artifacts,
             repo: ran.products.repo,
             cost: ran.bill.filter(|bill| bill.reserved_usd > 0).map(|bill| bill.charge(&ran.usage)),
@@ -105,6 +105,12 @@ impl Notary {
 
     /// One of this machine's outcomes with its streams marked as truncated to nothing and no patch, signed afresh.
     pub fn without_output(&self, mut outcome: Outcome) -> Outcome {
+        outcome.repo.iter_mut().for_each(|repo| repo.patch = None);
+        self.without_streams(outcome)
+    }
+
+    /// As [`Self::without_output`], but it keeps the patch.
+    pub fn without_streams(&self, mut outcome: Outcome) -> Outcome {
         let results = outcome.command_results.iter_mut();
         let results = results.map(|own| (&mut own.truncated, &mut own.stdout, &mut own.stderr));
         for (truncated, stdout, stderr) in
@@ -113,7 +119,6 @@ impl Notary {
             truncated.stdout |= !std::mem::take(stdout).is_empty();
             truncated.stderr |= !std::mem::take(stderr).is_empty();
         }
-        outcome.repo.iter_mut().for_each(|repo| repo.patch = None);
         self.sign_again(outcome)
     }
 

@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use pinfold_model::{
-    Artifact, Bill, CommandResult, Credentials, Digest, EgressRule, Error, FleetReport,
-    FleetRunner, Guard, Job, Latency, Limits, NetworkReport, Prices, Provenance, ProviderInfo,
-    RepoReport, Result, Status, Usage, VolumeReport,
+    Artifact, Bill, Credentials, Digest, EgressRule, Error, FleetReport, FleetRunner, Guard, Job,
+    Latency, Limits, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status,
+    Usage, VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::engine::DEFAULT_PROVIDER;
 use crate::{
-    Assignment, Attachment, Captured, GrantedVolume, Images, Loan, NetworkGrant, Prefer,
-    ProcessShare, SessionProvider, Settlement, Tab, Vetting, Volumes,
+    Assignment, Attachment, Captured, CommandResults, GrantedVolume, Images, Loan, NetworkGrant,
+    Prefer, ProcessShare, SessionProvider, Settlement, Tab, Vetting, Volumes,
 };
 
 pub trait Provider: Send + Sync {
@@ -221,7 +221,7 @@ pub struct Execution {
 
 #[derive(Default)]
 pub struct Products {
-    pub command_results: Vec<CommandResult>,
+    pub command_results: CommandResults,
     pub artifacts: Vec<Artifact>,
     pub repo: Option<RepoReport>,
 }

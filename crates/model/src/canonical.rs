@@ -18,8 +18,13 @@ pub(crate) fn to_string(value: &impl Serialize) -> String {
 }
 
 pub(crate) fn digest(value: &impl Serialize) -> Digest {
+    digest_value(to_value(value))
+}
+
+/// Takes the value as it is, since a copy of an outcome can be large.
+pub(crate) fn digest_value(value: Value) -> Digest {
     let mut hasher = Sha256::new();
-    serde_json::to_writer(&mut hasher, &sorted(to_value(value))).expect("hashing cannot fail");
+    serde_json::to_writer(&mut hasher, &sorted(value)).expect("hashing cannot fail");
     hasher.into()
 }
 

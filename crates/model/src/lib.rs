@@ -3,6 +3,7 @@
 mod admission;
 pub mod amounts;
 mod attachment;
+mod attestation;
 mod canonical;
 mod capability;
 mod digest;
@@ -33,6 +34,7 @@ mod volume;
 
 pub use amounts::amount;
 pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, check_volume_name};
+pub use attestation::{AttestationStatus, BackendKind, Dimension, SandboxAttestation};
 pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
 pub use error::{Error, Result, code};

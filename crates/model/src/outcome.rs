@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use crate::{
     Artifact, CommandResult, Cost, Digest, Error, FleetReport, Guard, Limits, NetworkReport,
-    Receipt, RepoReport, VolumeReport,
+    Receipt, RepoReport, SandboxAttestation, VolumeReport,
 };
 
 pub const OUTCOME_VERSION: u32 = 1;
@@ -81,8 +81,14 @@ pub struct Usage {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Provenance {
     pub provider: String,
-    /// `IMAGE@DIGEST`, or `host`.
+    /// `IMAGE@DIGEST` or `host`. For `remote` and `ci`, `ENDPOINT#JOB_ID`.
     pub handle: Option<String>,
+    /// The image, for `remote`, whose `handle` does not name it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub image: Option<String>,
+    /// Added when the outcome is signed. Outcomes from before this field existed have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attestation: Option<SandboxAttestation>,
     pub runtime: Option<String>,
     /// The limits as applied.
     pub limits: Option<Limits>,

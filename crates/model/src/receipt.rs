@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 
 use crate::canonical::{self, Unambiguous};
 use crate::units::MIB;
-use crate::{Digest, Error, Outcome, Result, code};
+use crate::{Digest, Error, Outcome, Result, SandboxAttestation, code};
 
 const RECEIPT_VERSION: u32 = 1;
 /// Keeps the key's signatures on receipts apart from anything else that it signs.
@@ -77,7 +77,7 @@ impl MachineKey {
         hex::encode(self.0.sign(text.as_bytes()).to_bytes())
     }
 
-    /// Gives `outcome` its receipt. Nothing in it may change afterwards.
+    /// Gives `outcome` its sandbox attestation and its receipt. Nothing in it may change afterwards.
     pub fn sign(
         &self,
         outcome: &mut Outcome,
@@ -85,6 +85,7 @@ impl MachineKey {
         image_digest: Option<Digest>,
         cgroup_snapshot: BTreeMap<String, u64>,
     ) {
+        outcome.provenance.attestation = Some(SandboxAttestation::of(outcome));
         let usage = outcome.usage;
         let average = |(cpu, wall): (u64, u64)| cpu.saturating_mul(1000).div_ceil(wall.max(1));
         let seconds = usage.duration_ms.map(|millis| millis.div_ceil(1000));
@@ -117,17 +118,17 @@ impl MachineKey {
         };
         let mut document = canonical::to_value(outcome);
         document["receipt"] = canonical::to_value(&receipt);
-        receipt.signature = self.sign_text(&signed_text(&mut document));
+        receipt.signature = self.sign_text(&signed_text(document));
         outcome.receipt = Some(receipt);
     }
 }
 
-/// Takes the signature out of `document`, and gives the text that it must be a signature of.
-fn signed_text(document: &mut Value) -> String {
+/// The text that the signature in `document` must be a signature of.
+fn signed_text(mut document: Value) -> String {
     if let Some(receipt) = document["receipt"].as_object_mut() {
         receipt.remove("signature");
     }
-    format!("{DOMAIN}{}", canonical::digest(document))
+    format!("{DOMAIN}{}", canonical::digest_value(document))
 }
 
 /// Checks an outcome's JSON against the key that it names, and gives its receipt. Whether that key
@@ -140,7 +141,7 @@ pub fn verify(json: &str) -> Result<Receipt> {
             "use the outcome exactly as `pinfold run` wrote it",
         )
     };
-    let Unambiguous(mut document) = serde_json::from_str(json)
+    let Unambiguous(document) = serde_json::from_str(json)
         .map_err(|error| invalid(format!("the outcome is not valid JSON: {error}")))?;
     if let Some(version) = document["receipt"]["version"].as_u64()
         && version > RECEIPT_VERSION.into()
@@ -150,11 +151,8 @@ pub fn verify(json: &str) -> Result<Receipt> {
     }
     let receipt = Receipt::deserialize(&document["receipt"])
         .map_err(|error| invalid(format!("the outcome has no readable receipt: {error}")))?;
-    match is_signed(
-        &receipt.attestation.runner_address,
-        &signed_text(&mut document),
-        &receipt.signature,
-    ) {
+    match is_signed(&receipt.attestation.runner_address, &signed_text(document), &receipt.signature)
+    {
         true => Ok(receipt),
         false => Err(invalid("the signature does not match: the outcome was altered".to_owned())),
     }

@@ -222,11 +222,17 @@ impl Provider for Delegate {
     }
 }
 
-/// Another Pinfold says for itself what it did.
+/// Another Pinfold says for itself what it did, but not where it was reached.
 pub(crate) fn merge(seen: Provenance, mut planned: Provenance) -> Provenance {
     if seen.ran_by.is_some() {
-        return Provenance { provider: planned.provider, ..seen };
+        let (handle, image) = match planned.image {
+            Some(_) => (planned.handle, seen.handle),
+            None => (seen.handle, None),
+        };
+        return Provenance { provider: planned.provider, handle, image, ..seen };
     }
+    // A `ci` runner names its job only after the job has been handed over.
+    planned.handle = seen.handle.or(planned.handle);
     planned.unattested.extend(seen.unattested);
     planned
 }

@@ -151,7 +151,7 @@ impl Terms {
             enforced: Guard::ALL.into_iter().filter(|guard| self.holds(*guard)).collect(),
             unenforced: self.gaps.keys().copied().collect(),
             unattested: Vec::from_iter((!is_image_known).then_some(Unattested::Image)),
-            ran_by: None,
+            ..Provenance::default()
         }
     }
 

@@ -66,7 +66,7 @@ impl<'a> Witness<'a> {
             image_digest: receipt.and_then(|own| own.image_digest),
             provenance: Provenance { ran_by: Some(signer), ..outcome.provenance },
             products: Products {
-                command_results: outcome.command_results,
+                command_results: outcome.command_results.into(),
                 artifacts: Vec::new(),
                 repo: outcome.repo,
             },

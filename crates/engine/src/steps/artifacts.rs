@@ -16,6 +16,12 @@ const MAX_ARTIFACTS: usize = 10_000;
 pub trait ArtifactSink: Sync {
     /// `path` is relative, has no `..`, and was chosen by the job.
     fn create(&self, path: &str, executable: bool) -> io::Result<File>;
+
+    /// Asked before each artifact is made, and for the patch. An error says that so many more bytes
+    /// cannot be kept, and fails the job.
+    fn reserve(&self, _bytes: u64) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Keeps artifacts in one folder, under names that no job has chosen.
@@ -25,7 +31,12 @@ impl Shelf {
     /// Only those that an outcome has `listed` are whole.
     pub fn open(&self, listed: &[Artifact], path: &str) -> Result<File> {
         let found = listed.iter().find(|artifact| artifact.path == path);
-        found.and_then(|_| File::open(self.place(path)).ok()).ok_or_else(|| {
+        // A power cut can leave a file short.
+        let whole = |artifact: &Artifact| {
+            let file = File::open(self.place(path)).ok()?;
+            (file.metadata().ok()?.len() == artifact.size_bytes).then_some(file)
+        };
+        found.and_then(whole).ok_or_else(|| {
             let hint = "use a path from the outcome's `artifacts`, while its output is kept";
             Error::new(code::FILE_NOT_FOUND, "there is no such artifact", hint)
         })
@@ -40,6 +51,16 @@ impl ArtifactSink for Shelf {
     fn create(&self, path: &str, _: bool) -> io::Result<File> {
         fs::create_dir_all(&self.0).and_then(|()| File::create(self.place(path)))
     }
+}
+
+/// Gives the patch back if the caller has room to keep it.
+pub(super) fn reserve_for_patch(attachment: &Attachment, patch: String) -> Result<String> {
+    let Some(sink) = attachment.artifacts else { return Ok(patch) };
+    // It is kept as a string in the outcome's JSON.
+    let bytes = serde_json::to_string(&patch).map_or(patch.len(), |json| json.len());
+    sink.reserve(bytes as u64).map(|()| patch).map_err(|error| {
+        Error::new(code::PATCH_FAILED, format!("cannot keep the patch: {error}"), error.hint)
+    })
 }
 
 /// `found` has those that came back whole, even after an error.
@@ -124,6 +145,7 @@ fn fetch(
         )
     })?;
     let sink = attachment.artifacts;
+    sink.map_or(Ok(()), |sink| sink.reserve(about.size_bytes))?;
     let onward: Box<dyn Write> = match sink.map(|sink| sink.create(name, about.mode & 0o100 != 0)) {
         Some(file) => Box::new(file.map_err(|error| Error::io("save", path, error))?),
         None => Box::new(io::sink()),

@@ -1,19 +1,20 @@
 //! Runs a job's commands one after another in its session, on the caller's streams.
 
 use std::io::{Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use pinfold_model::units::format_millis;
 use pinfold_model::{
-    CommandInfo, CommandResult, Error, Exec, Job, Outcome, Result, Status, Unattested, code,
+    CommandInfo, CommandResult, Error, Exec, Job, Outcome, Result, Status, Stream, Unattested, code,
 };
 use rustix::process::Signal;
 
 use crate::admission::POLL;
 use crate::engine::KEPT_OUTPUT_BYTES;
-use crate::{Attachment, Notice, Order, Output, Session, Until};
+use crate::{Attachment, CommandResults, Notice, Order, Output, Session, Until};
 
 const END_OF_FILE: u8 = 4;
 
@@ -32,7 +33,7 @@ pub(super) struct Runner<'a, 'b> {
     limit_ms: Option<u64>,
     start: Instant,
     started: Vec<String>,
-    results: Vec<CommandResult>,
+    results: CommandResults,
     /// A cancel was taken from the control, perhaps too late to reach the command.
     pub(super) is_cancelled: bool,
     pub(super) unattested: Vec<Unattested>,
@@ -44,15 +45,15 @@ impl<'a, 'b> Runner<'a, 'b> {
         session: &'a Arc<dyn Session>,
         attachment: &'a mut Attachment<'b>,
         limit_ms: Option<u64>,
+        spool_folder: Option<&Path>,
     ) -> Self {
-        let (started, results) = Default::default();
         Self {
             session,
             attachment,
             limit_ms,
             start: Instant::now(),
-            started,
-            results,
+            started: Vec::new(),
+            results: CommandResults::new(spool_folder),
             is_cancelled: false,
             unattested: Vec::new(),
             lost_bytes: 0,
@@ -105,7 +106,7 @@ impl<'a, 'b> Runner<'a, 'b> {
     }
 
     /// Kills what the commands left running, so that the files hold still.
-    pub(super) fn finish(self) -> Vec<CommandResult> {
+    pub(super) fn finish(self) -> CommandResults {
         for command in &self.started {
             let _ = self.session.cancel(command, Signal::KILL.as_raw());
         }
@@ -171,12 +172,12 @@ impl<'a, 'b> Runner<'a, 'b> {
 
     /// The results together keep no more text than the job's own streams do.
     fn record(&mut self, line: &str, outcome: &Outcome) {
-        let keep = |text: &str, earlier: fn(&CommandResult) -> usize| {
-            let room = KEPT_OUTPUT_BYTES - self.results.iter().map(earlier).sum::<usize>();
+        let keep = |text: &str, stream: Stream| {
+            let room = KEPT_OUTPUT_BYTES - self.results.text_bytes(stream);
             text[..text.floor_char_boundary(room)].to_owned()
         };
-        let stdout = keep(&outcome.stdout, |result| result.stdout.len());
-        let stderr = keep(&outcome.stderr, |result| result.stderr.len());
+        let stdout = keep(&outcome.stdout, Stream::Stdout);
+        let stderr = keep(&outcome.stderr, Stream::Stderr);
         let mut truncated = outcome.truncated;
         truncated.stdout |= stdout != outcome.stdout;
         truncated.stderr |= stderr != outcome.stderr;

@@ -14,6 +14,7 @@ mod submodules;
 mod workshop;
 mod worktree;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -92,6 +93,7 @@ impl Engine {
         provider: &dyn Provider,
         mut request: Request,
         mut attachment: Attachment,
+        spool_folder: Option<&Path>,
     ) -> Result<Execution> {
         let (job, limit_ms) = (request.job, request.limits.max_duration_ms);
         sessions_of(provider)?;
@@ -101,7 +103,7 @@ impl Engine {
             Tethered::start_with(clone, provider, &request, Keeping::default(), &attachment)?;
         let session = &sandbox.0;
         attachment.stage.map_or(Ok(()), |stage| stage(&mut *session.files()?))?;
-        let mut runner = Runner::new(session, &mut attachment, Some(limit_ms));
+        let mut runner = Runner::new(session, &mut attachment, Some(limit_ms), spool_folder);
         let Ran { mut status, exit_code, signal, mut error } = runner.run(job)?;
         let unattested = std::mem::take(&mut runner.unattested);
         let (is_cancelled, command_results) = (runner.is_cancelled, runner.finish());
@@ -185,10 +187,10 @@ impl Engine {
         let clone = self.clone_repo(provider, request, &attachment)?;
         let (sandbox, _) = Tethered::start_with(clone, provider, request, keeping, &attachment)?;
         if !request.job.commands.is_empty() {
-            let mut runner = Runner::new(&sandbox.0, &mut attachment, None);
+            let mut runner = Runner::new(&sandbox.0, &mut attachment, None, None);
             let ran = runner.run(request.job)?;
             if ran.status != Status::Completed {
-                let failed = runner.finish().pop();
+                let failed = runner.finish().into_vec().pop();
                 *ended = sandbox.0.stop(true).ok();
                 return Err(ran.error.unwrap_or_else(|| commands::failure(failed)));
             }
@@ -210,6 +212,7 @@ impl Engine {
         {
             Some(report) => self
                 .diff(session, Some(report.base()), &attachment.control)
+                .and_then(|patch| artifacts::reserve_for_patch(attachment, patch))
                 .map(|patch| report.patch = Some(patch)),
             None => Ok(()),
         };
