@@ -9,8 +9,9 @@ use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
-    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Repo, ResourceClass, Resources,
-    Result, ResultSchema, SecretRef, VolumeAttachment, admission, canonical, code, document,
+    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Quantity, Repo, ResourceClass,
+    Resources, Result, ResultSchema, SecretRef, VolumeAttachment, admission, canonical, code,
+    document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
@@ -63,7 +64,8 @@ pub struct Job {
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub artifacts: Vec<String>,
     /// In micro-USD. It is reserved, and the job is stopped before it would cost more.
-    #[serde(skip_serializing_if = "is_default")]
+    #[serde(deserialize_with = "crate::amounts::optional_usd", skip_serializing_if = "is_default")]
+    #[schema(value_type = Option<Quantity>)]
     pub max_cost_usd: Option<u64>,
     /// A repeat with the same key gets the first job, and runs nothing.
     #[serde(skip_serializing_if = "is_default")]

@@ -255,7 +255,9 @@ impl Supervisor {
 
     /// `None` if it is not metered.
     fn funded_for(&self) -> Option<Result<Duration, Spent>> {
-        self.meter().map(|meter| meter.time_left(&self.site.cgroup, self.clock.age()))
+        self.meter().map(|meter| {
+            meter.with_traffic(self.gate.as_ref()).time_left(&self.site.cgroup, self.clock.age())
+        })
     }
 
     fn tick(&mut self) {

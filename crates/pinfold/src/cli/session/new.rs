@@ -62,7 +62,8 @@ impl New {
         let idle_timeout =
             flag("--idle-timeout", &self.idle_timeout, parse_millis)?.map(Duration::from_millis);
         let context = first.as_ref().map(|exec| Digest::of(json!(exec.command).to_string()));
-        let options = RunOptions { context, ..self.operator.options()? };
+        let first_command = first.as_ref().map(|exec| exec.command.clone());
+        let options = RunOptions { context, first_command, ..self.operator.options()? };
         let spec = SessionSpec { job, options, idle_timeout };
 
         prepare_process();

@@ -86,7 +86,7 @@ fn a_key_logs_in_to_a_known_host_and_is_nowhere_in_the_job() {
     let serve = "mount --bind passwd /etc/passwd && mount -t tmpfs run /run && mkdir /run/sshd && exec /usr/sbin/sshd -D -f /dev/null \
                  -h $PWD/host -o AuthorizedKeysFile=$PWD/user.pub -o StrictModes=no -o PidFile=$PWD/sshd.pid";
     let _sshd = Sshd(
-        rig.host("unshare")
+        rig.outside("unshare")
             .args(["--mount", "sh", "-c", serve])
             .stderr(Stdio::null())
             .spawn()
