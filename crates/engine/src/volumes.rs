@@ -67,7 +67,7 @@ pub trait Volume: Send + Sync {
     /// Gives what is still wrong afterwards.
     fn repair(&self) -> Result<VolumeHealth>;
 
-    /// Frees what is needed by no state that the volume has had within `keep`, which by default is a week.
+    /// Frees what is needed by no state that the volume has had within `keep`, by default `keep_history`.
     fn collect(&self, keep: Option<Duration>) -> Result<Collected>;
 
     /// Withdraws other machines' leases. It is for the operator, who must know those machines to be dead.

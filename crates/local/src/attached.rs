@@ -6,7 +6,7 @@ use std::time::Duration;
 use pinfold_engine::{Assignment, GrantedVolume, Request, VolumeKey};
 use pinfold_model::{Error, Result, VolumeReport, code};
 use pinfold_sandbox::{Cgroup, Plan, Sandbox, Totals, fuse_obstacle};
-use pinfold_volume::{Attachment, Catalog, Fence, Mounting, Volume};
+use pinfold_volume::{Attachment, Fence, Mounting, Volume};
 
 use crate::Local;
 
@@ -60,7 +60,7 @@ impl Local {
             };
             logins.get(name).cloned().ok_or_else(missing)
         };
-        let catalog = Catalog::new(&self.state.home().join("volumes"), Arc::new(login));
+        let catalog = self.catalog_with(Arc::new(login));
         let fence = Fence { holder: task.task_id.clone(), admit };
         catalog.borrow(&key.key, &self.borrowed_stores, request.runner_address, fence)
     }
@@ -84,7 +84,8 @@ impl Attached {
         sandbox.finish(cgroup, || self.0.iter_mut().for_each(Attachment::close))
     }
 
-    pub(crate) fn finish(self) -> Vec<VolumeReport> {
+    pub(crate) fn finish(mut self) -> Vec<VolumeReport> {
+        self.0.iter_mut().for_each(Attachment::secure);
         self.0.into_iter().map(Attachment::finish).collect()
     }
 }

@@ -7,11 +7,9 @@ use std::time::Duration;
 
 use pinfold_engine::{Files, Secrets, Volume, VolumeKey, Volumes, Writing, check_agent_name};
 use pinfold_model::{Collected, CommitInfo, FileInfo, Result, VolumeHealth, VolumeInfo};
-use pinfold_volume::{Catalog, Editor};
+use pinfold_volume::{Catalog, Editor, Limits, Logins};
 
 use crate::Local;
-
-const KEEP: Duration = Duration::from_secs(7 * 24 * 3600);
 
 struct Handle {
     volume: pinfold_volume::Volume,
@@ -25,10 +23,14 @@ impl Local {
     pub(crate) fn catalog(&self, agent: Option<&str>) -> Result<Catalog> {
         agent.map(check_agent_name).transpose()?;
         let secrets = Secrets::new(&self.state);
-        Ok(Catalog::new(
-            &self.state.home().join("volumes"),
-            Arc::new(move |name| secrets.store_login(name)),
-        ))
+        Ok(self.catalog_with(Arc::new(move |name| secrets.store_login(name))))
+    }
+
+    pub(crate) fn catalog_with(&self, logins: Arc<Logins>) -> Catalog {
+        let settings = &self.volume_settings;
+        let limits =
+            Limits { keep_history: settings.keep_history(), agent_bytes: settings.agent_bytes };
+        Catalog::new(&self.state.home().join("volumes"), logins, limits)
     }
 }
 
@@ -68,6 +70,9 @@ impl Volumes for Local {
     fn lend(&self, agent: Option<&str>, name: &str) -> Result<VolumeKey> {
         let (volume, secrets) =
             (self.catalog(agent)?.open(agent, name)?, Secrets::new(&self.state));
+        // The runner sees only the stores, and leaves the history alone.
+        volume.recover()?;
+        volume.collect_if_due(None);
         let login = |name: String| secrets.store_login(&name).map(|value| (name, value));
         let logins = volume.login_names().into_iter().map(login).collect::<Result<_>>()?;
         Ok(VolumeKey { id: volume.info().id.clone(), key: volume.export(), logins })
@@ -80,6 +85,8 @@ impl Volume for Handle {
     }
 
     fn export(&self) -> String {
+        // The key is given even if the stores cannot take what this machine still holds.
+        let _ = self.volume.recover();
         self.volume.export()
     }
 
@@ -114,7 +121,7 @@ impl Volume for Handle {
     }
 
     fn collect(&self, keep: Option<Duration>) -> Result<Collected> {
-        self.volume.collect(keep.unwrap_or(KEEP))
+        self.volume.collect(keep)
     }
 
     fn unlock(&self) -> Result<()> {

@@ -76,6 +76,9 @@ pub struct Collected {
     pub packs: u64,
     /// In all stores together.
     pub freed_bytes: u64,
+    /// Why older commits or unneeded packs stay, with a sentence for each job, machine or rule that holds some.
+    #[serde(default)]
+    pub held_back: Vec<String>,
 }
 
 impl VolumeHealth {

@@ -14,15 +14,21 @@ use pinfold_model::{
 use crate::cache::Cache;
 use crate::fuse::{self, Loose};
 use crate::graft::{find, not_a_folder, show};
-use crate::lease::{Lease, Wish};
+use crate::journal::{Header, Journal};
+use crate::lease::{Lease, OnFullDisk, Wish};
 use crate::node::{Name, Node};
 use crate::packer::Packer;
-use crate::sync::{FINAL_SYNC, Landing, Phase, Shared, Status, Syncer};
+use crate::quota::Quota;
+use crate::sync::{Landing, OUTAGE, OutageTimer, Phase, Shared, Status, Syncer};
 use crate::tree::Tree;
 use crate::{Volume, unix_now};
 
 /// How long the kernel may take to hand over the last pages that dead processes had mapped.
 const RELEASE: Duration = Duration::from_secs(5);
+/// After this long, a final sync is backed by the journal, in case someone loses patience and kills Pinfold.
+const SLOW_SYNC: Duration = Duration::from_secs(2);
+/// How long a job's outcome may wait for old history to be collected.
+const COLLECTION: Duration = Duration::from_secs(20);
 
 /// This machine's side of an attachment.
 #[derive(Clone, Copy)]
@@ -35,13 +41,13 @@ pub struct Mounting<'a> {
     pub cache_bytes: u64,
 }
 
-/// Dropping it abandons whatever has not been committed.
+/// Dropping it abandons whatever is in neither a commit nor the journal.
 pub struct Attachment {
     work: Work,
     name: String,
     terms: Terms,
     loose: Arc<Loose>,
-    deadline: Option<Instant>,
+    closed_at: Option<Instant>,
 }
 
 /// A tree, and the thread that stores it. One that is only read has just a lease.
@@ -87,11 +93,11 @@ impl Volume {
             writes,
             maintains: false,
             reads_history: false,
+            on_full_disk: OnFullDisk::Refuse,
             expires_unix: terms.valid_until_unix,
         };
         let lease = Lease::take(self, wish)?;
-        let mut packer = self.packer(&lease);
-        let head = self.head(&mut packer)?;
+        let (head, packer) = self.open_latest(&lease)?;
         let (root, landing) = match (find(&head.root, &path, &packer.blobs)?, terms.access_mode) {
             (Some(node), _) if !node.is_folder() => return Err(not_a_folder(&path)),
             (None, AccessMode::ReadOnly) => {
@@ -127,7 +133,7 @@ impl Volume {
             name: self.info.name.clone(),
             terms,
             loose: Arc::default(),
-            deadline: None,
+            closed_at: None,
         })
     }
 }
@@ -166,22 +172,60 @@ impl Attachment {
             }
             thread::sleep(Duration::from_micros(200));
         }
-        self.deadline.get_or_insert(start + FINAL_SYNC);
+        self.closed_at.get_or_insert(start);
         self.work.enter(Phase::Finishing);
     }
 
-    /// Waits for the final sync.
-    pub fn finish(mut self) -> VolumeReport {
-        if self.deadline.is_none() {
+    /// Returns once the final sync is over, or all that it has to store is in the journal. Call this for each
+    /// of a job's volumes before waiting for any.
+    pub fn secure(&mut self) {
+        if self.closed_at.is_none() {
             self.close();
         }
-        let synced = self.work.finish(self.deadline);
-        let (status, name) = (self.work.shared.status.lock(), &self.name);
-        let error = synced.err().or(self.loose.lost_write.lock().take()).map(|cause| {
+        let (shared, slow) =
+            (&self.work.shared, self.closed_at.unwrap_or_else(Instant::now) + SLOW_SYNC);
+        let is_running = |status: &mut Status| status.phase != Phase::Finished;
+        let is_slow =
+            shared.news.wait_while_until(&mut shared.status.lock(), is_running, slow).timed_out();
+        // A fleet's runner may be waiting to hear that its task has gone to another.
+        if is_slow && shared.volume.fence.is_none() {
+            let _ = shared.sync_journal();
+        }
+    }
+
+    /// Waits for the final sync, for as long as it advances.
+    pub fn finish(mut self) -> VolumeReport {
+        self.secure();
+        let (shared, name) = (self.work.shared.clone(), &self.name);
+        let unstored = |cause: Error, fate: &str| {
             let message =
-                format!("not all that was written to the volume {name} is stored: {cause}");
+                format!("not all that was written to the volume {name} is stored{fate}: {cause}");
             Error::new(code::SYNC_FAILED, message, cause.hint)
+        };
+        let failure = self.work.wait(OUTAGE).err().map(|cause| {
+            // What a fleet's dispatcher has refused must not come back.
+            let is_wanted = shared.volume.fence.is_none() || cause.code == code::STORE_UNAVAILABLE;
+            match is_wanted.then(|| shared.sync_journal()) {
+                Some(Ok(())) => Error {
+                    hint: format!(
+                        "{}; the data is stored when this machine next opens the volume",
+                        cause.hint
+                    ),
+                    ..unstored(cause, " yet")
+                },
+                Some(Err(error)) => {
+                    unstored(cause, &format!(", and this machine cannot keep it ({error})"))
+                }
+                None => unstored(cause, ""),
+            }
         });
+        self.work.enter(Phase::Abandoned);
+        if failure.is_none() && self.terms.access_mode != AccessMode::ReadOnly {
+            shared.volume.collect_if_due(Some(Instant::now() + COLLECTION));
+        }
+        let refusal = shared.quota.as_ref().and_then(|quota| quota.refusal.lock().take());
+        let lost_write = self.loose.lost_write.lock().take().map(|cause| unstored(cause, ""));
+        let (error, status) = (failure.or(refusal).or(lost_write), shared.status.lock());
         VolumeReport {
             volume_name: name.clone(),
             access_mode: self.terms.access_mode,
@@ -197,10 +241,25 @@ impl Attachment {
 impl Work {
     pub(crate) fn start(volume: &Volume, start: Start, writer: Option<Writer>) -> Result<Self> {
         let Start { lease, packer, commit, root, max_bytes, cache_bytes } = start;
-        let cache = Cache::new(&volume.folder, cache_bytes)?;
+        let cache = Cache::new(&volume.folder, cache_bytes);
+        let quota = writer.as_ref().and_then(|_| Quota::new(volume, &lease.claim.id));
+        let journal = writer.as_ref().and_then(|writer| {
+            let (committed, below) = match &writer.landing {
+                Landing::Whole => (Some(root.clone()), None),
+                Landing::Over(below) => (below.clone(), below.clone()),
+                Landing::Part => return None,
+            };
+            let header =
+                Header { claim: lease.claim.clone(), commit: commit.number, committed, below };
+            Some(Mutex::new(Journal::new(volume, header, quota.as_ref().map(|quota| quota.limit))))
+        });
         let phase = if writer.is_some() { Phase::Running } else { Phase::Finished };
         let hurried = Arc::<AtomicBool>::default();
         let shared = Arc::new(Shared {
+            volume: volume.clone(),
+            journal,
+            quota,
+            packs_stored: Default::default(),
             tree: Mutex::new(Tree::new(
                 root,
                 Arc::new(packer.blobs.hurried_by(&hurried)),
@@ -217,13 +276,13 @@ impl Work {
         };
         let syncer = Syncer {
             shared: shared.clone(),
-            volume: volume.clone(),
             lease,
             packer,
             author,
             path,
             landing,
             interval,
+            has_tried_commit: false,
         };
         thread::Builder::new().name("sync".into()).spawn(|| syncer.run()).map_err(|cause| {
             Error::new(
@@ -246,30 +305,28 @@ impl Work {
         }
     }
 
-    /// Without a deadline, it waits for as long as the stores make progress.
-    pub(crate) fn finish(&self, deadline: Option<Instant>) -> Result<()> {
+    /// Commits what is left, or gives it up if the stores fail for a few seconds.
+    pub(crate) fn finish(&self) -> Result<()> {
+        self.wait(RELEASE).inspect_err(|_| self.enter(Phase::Abandoned))
+    }
+
+    /// Starts the final sync, and waits until it is done or the stores have taken nothing for `patience`.
+    fn wait(&self, patience: Duration) -> Result<()> {
         self.enter(Phase::Finishing);
-        let (mut status, mut failing_since) = (self.shared.status.lock(), None);
+        let (mut status, mut outage) =
+            (self.shared.status.lock(), OutageTimer::start(&self.shared));
         while status.phase != Phase::Finished {
-            failing_since =
-                status.failure.as_ref().map(|_| failing_since.unwrap_or_else(Instant::now));
-            if deadline
-                .or(failing_since.map(|since| since + RELEASE))
-                .is_some_and(|end| Instant::now() >= end)
-            {
-                status.phase = Phase::Abandoned;
-                return Err(status.failure.clone().unwrap_or_else(|| {
-                    let message = format!("the stores took more than {} s", FINAL_SYNC.as_secs());
-                    Error::new(
-                        code::STORE_UNAVAILABLE,
-                        message,
-                        "check the stores, and the link to them",
-                    )
-                }));
-            }
+            // A right that has ended does not come back.
+            let has_expired =
+                status.failure.as_ref().is_some_and(|own| own.code == code::CAPABILITY_INVALID);
+            outage.check(
+                &self.shared,
+                &status,
+                if has_expired { Duration::ZERO } else { patience },
+            )?;
             self.shared.news.wait_for(&mut status, Duration::from_millis(100));
         }
-        status.failure.clone().map_or(Ok(()), Err)
+        Ok(())
     }
 }
 

@@ -10,6 +10,7 @@ use pinfold_model::{Error, Result, code};
 
 use crate::Volume;
 use crate::coding::{Blob, PackId};
+use crate::journal::JournaledChunk;
 use crate::keys::Hash;
 use crate::packer::pack_name;
 use crate::stores::{Fault, LAG, Round, unreachable};
@@ -19,6 +20,8 @@ const AHEAD_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
 const EXTENTS_PER_STORE: usize = 4;
 /// Forgetting one costs only an upload.
 const MAX_KNOWN: usize = 28_000;
+/// No lease has this id.
+const NO_PACK: PackId = [0; 16];
 
 pub(crate) struct Blobs {
     pub(crate) volume: Volume,
@@ -26,8 +29,16 @@ pub(crate) struct Blobs {
     extents: Mutex<Vec<VecDeque<Extent>>>,
     /// With whether it has been read or written, rather than only heard of.
     known: Arc<Mutex<HashMap<Hash, (Blob, bool)>>>,
+    /// By their hashes, which are made up for chunks.
+    unstored: Arc<Mutex<HashMap<Hash, Arc<Unstored>>>>,
     /// Once set, a store that lags is given up.
     hurried: Arc<AtomicBool>,
+}
+
+/// A blob that a reader has made for itself, and that is in no store.
+pub(crate) enum Unstored {
+    Page(Vec<u8>),
+    Chunk(JournaledChunk),
 }
 
 struct Extent {
@@ -52,15 +63,37 @@ impl Extent {
 impl Blobs {
     pub(crate) fn new(volume: &Volume) -> Self {
         let extents = Mutex::new(volume.stores.all.iter().map(|_| VecDeque::new()).collect());
-        Self { volume: volume.clone(), extents, known: Arc::default(), hurried: Arc::default() }
+        let (known, unstored, hurried) = Default::default();
+        Self { volume: volume.clone(), extents, known, unstored, hurried }
     }
 
     /// A reader for a job, which shares what this one knows.
     pub(crate) fn hurried_by(&self, flag: &Arc<AtomicBool>) -> Self {
-        Self { known: self.known.clone(), hurried: flag.clone(), ..Self::new(&self.volume) }
+        let (known, unstored) = (self.known.clone(), self.unstored.clone());
+        Self { known, unstored, hurried: flag.clone(), ..Self::new(&self.volume) }
+    }
+
+    /// Only this reader, and those that share what it knows, can read the result.
+    pub(crate) fn keep(&self, unstored: Unstored) -> Blob {
+        let (hash, length) = match &unstored {
+            Unstored::Page(page) => (self.volume.keys.hash(page), page.len() as u32),
+            Unstored::Chunk(chunk) => (crate::random(), chunk.length as u32),
+        };
+        self.unstored.lock().insert(hash, unstored.into());
+        Blob { pack: NO_PACK, offset: 0, length, hash }
     }
 
     pub(crate) fn read(&self, blob: &Blob) -> Result<Vec<u8>> {
+        let unstored =
+            (blob.pack == NO_PACK).then(|| self.unstored.lock().get(&blob.hash).cloned());
+        match unstored.flatten().as_deref() {
+            Some(Unstored::Page(page)) => Ok(page.clone()),
+            Some(Unstored::Chunk(chunk)) => chunk.read(self),
+            None => self.fetch(blob),
+        }
+    }
+
+    fn fetch(&self, blob: &Blob) -> Result<Vec<u8>> {
         let (stores, keys) = (&self.volume.stores, &self.volume.keys);
         let (coding, size) = (stores.coding, stores.coding.piece_bytes(blob));
         let mut pieces = vec![None; stores.all.len()];

@@ -8,11 +8,11 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use pinfold_model::{Error, Result};
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{FallocateFlags, fallocate, statvfs};
 
 use crate::coding::Blob;
 use crate::keys::Hash;
@@ -21,9 +21,11 @@ use crate::node::CHUNK_BYTES;
 const BLOCK_BYTES: u64 = 4096;
 /// Full slots that are kept for the next large write, which is faster on pages that exist.
 const MAX_WARM: usize = 128;
+const MIN_CLEAN: usize = 8;
 
 pub(crate) struct Cache {
-    file: File,
+    /// It is made when it is first needed, so that a volume can be read from a full disk.
+    file: OnceLock<File>,
     folder: PathBuf,
     pub(crate) limit: u64,
     books: Mutex<Books>,
@@ -68,10 +70,16 @@ struct DraftState {
 }
 
 impl Cache {
-    pub(crate) fn new(folder: &Path, limit: u64) -> Result<Arc<Self>> {
-        let file = tempfile::tempfile_in(folder)
-            .map_err(|error| Error::io("create a cache in", folder, error))?;
-        Ok(Arc::new(Self { file, folder: folder.to_owned(), limit, books: Mutex::default() }))
+    pub(crate) fn new(folder: &Path, limit: u64) -> Arc<Self> {
+        let (file, books) = Default::default();
+        Arc::new(Self { file, folder: folder.to_owned(), limit, books })
+    }
+
+    fn file(&self) -> io::Result<&File> {
+        match self.file.get() {
+            Some(file) => Ok(file),
+            None => tempfile::tempfile_in(&self.folder).map(|file| self.file.get_or_init(|| file)),
+        }
     }
 
     /// What drafts take.
@@ -111,20 +119,34 @@ impl Cache {
     /// Says whether the blob was here. The range must be within it.
     pub(crate) fn read_clean(&self, blob: &Blob, offset: u64, buffer: &mut [u8]) -> bool {
         let books = self.books.lock();
-        books
-            .clean
-            .get(&blob.hash)
-            .is_some_and(|slot| self.file.read_exact_at(buffer, slot.at(offset)).is_ok())
+        books.clean.get(&blob.hash).is_some_and(|slot| {
+            self.file().and_then(|file| file.read_exact_at(buffer, slot.at(offset))).is_ok()
+        })
     }
 
     /// If the disk will not take it, it is simply fetched again.
     pub(crate) fn keep_clean(&self, blob: &Blob, plain: &[u8]) {
         let mut books = self.books.lock();
+        self.spare_the_disk(&mut books);
         let mut slot = books.take_slot(plain.len() as u64 == CHUNK_BYTES);
         self.grow(&mut books, &mut slot, plain.len() as u64);
-        match self.file.write_all_at(plain, slot.at(0)) {
+        match self.file().and_then(|file| file.write_all_at(plain, slot.at(0))) {
             Ok(()) => self.add_clean(&mut books, blob.hash, slot),
             Err(_) => self.free(&mut books, slot, false),
+        }
+    }
+
+    /// No quota counts the copies of stored chunks, so where the disk is short only a few are kept.
+    fn spare_the_disk(&self, books: &mut Books) {
+        let is_short =
+            || statvfs(&self.folder).is_ok_and(|disk| disk.f_bavail < disk.f_blocks / 10);
+        if books.clean.len() > MIN_CLEAN && is_short() {
+            while books.clean.len() > MIN_CLEAN
+                && let Some(slot) =
+                    books.clean_order.pop_front().and_then(|hash| books.clean.remove(&hash))
+            {
+                self.free(books, slot, false);
+            }
         }
     }
 
@@ -155,12 +177,14 @@ impl Cache {
         if may_stay_warm && slot.bytes == CHUNK_BYTES && books.warm.len() < MAX_WARM {
             return books.warm.push(slot.index);
         }
-        let _ = fallocate(
-            &self.file,
-            FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
-            slot.at(0),
-            CHUNK_BYTES,
-        );
+        if let Some(file) = self.file.get() {
+            let _ = fallocate(
+                file,
+                FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+                slot.at(0),
+                CHUNK_BYTES,
+            );
+        }
         books.used -= slot.bytes;
         books.cold.push(slot.index);
     }
@@ -215,11 +239,11 @@ impl Draft {
         }
         drop(books);
         // The slot may hold another chunk's bytes.
-        cache.file.write_all_at(
+        cache.file()?.write_all_at(
             &vec![0; offset.saturating_sub(state.length) as usize],
             slot.at(state.length),
         )?;
-        cache.file.write_all_at(bytes, slot.at(offset))?;
+        cache.file()?.write_all_at(bytes, slot.at(offset))?;
         state.length = state.length.max(end);
         Ok(true)
     }
@@ -234,7 +258,7 @@ impl Draft {
     pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<Option<Blob>> {
         let state = self.state.lock();
         match state.slot {
-            Some(slot) => self.cache.file.read_exact_at(buffer, slot.at(offset)).map(|()| None),
+            Some(slot) => self.cache.file()?.read_exact_at(buffer, slot.at(offset)).map(|()| None),
             None => Ok(state.blob),
         }
     }

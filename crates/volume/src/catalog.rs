@@ -4,6 +4,8 @@
 //! OWNER/NAME/volume.json   the key and the stores; its version covers this folder
 //! OWNER/NAME/progress      the latest commit that was made here
 //! OWNER/NAME/leases/       a locked file for each user of the volume
+//! OWNER/NAME/journals/     what jobs have synced and the stores still lack
+//! OWNER/NAME/usage         what an agent's volume takes of this machine's disks
 //! _borrowed/HASH/          the same for a fleet's volume, without `volume.json`
 //! _store/                  the store of volumes that name none
 //! ```
@@ -23,9 +25,9 @@ use serde_json::Value;
 use crate::coding::{Coding, MAX_STORES};
 use crate::keys::Keys;
 use crate::lease::LEASES;
-use crate::stores::{Place, Stores, unreachable};
+use crate::stores::{Folder, Place, Stores, unreachable};
 use crate::volume::Opened;
-use crate::{Fence, Volume, random, unix_now};
+use crate::{Fence, Limits, Volume, random, unix_now};
 
 const VERSION: u32 = 1;
 pub(crate) const RECORD: &str = "volume.json";
@@ -39,6 +41,7 @@ pub type Logins = dyn Fn(&str) -> Result<String> + Send + Sync;
 pub struct Catalog {
     folder: PathBuf,
     logins: Arc<Logins>,
+    limits: Limits,
 }
 
 /// `volume.json`. Without `machine`, it is also an exported key.
@@ -95,8 +98,8 @@ impl Record {
 /// `owner` is an agent's name that has been checked, or `None` for the operator.
 impl Catalog {
     /// Nothing is made until it is needed.
-    pub fn new(folder: &Path, logins: Arc<Logins>) -> Self {
-        Self { folder: folder.to_owned(), logins }
+    pub fn new(folder: &Path, logins: Arc<Logins>, limits: Limits) -> Self {
+        Self { folder: folder.to_owned(), logins, limits }
     }
 
     pub fn create(&self, owner: Option<&str>, name: &str, stores: &[String]) -> Result<Volume> {
@@ -111,6 +114,7 @@ impl Catalog {
             machine: None,
         };
         self.add(owner, record, stores, |volume| {
+            volume.check_quota()?;
             // It must not start out with less redundancy than was asked for.
             let first =
                 volume.stores.mark(volume.stores.all.len()).and_then(|()| volume.commit_first());
@@ -118,9 +122,7 @@ impl Catalog {
                 all.then_some(())
                     .ok_or_else(|| unreachable(Some("one of them cannot be written".into())))
             });
-            whole.inspect_err(|_| {
-                volume.stores.folders().for_each(|folder| drop(fs::remove_dir_all(folder)))
-            })
+            whole.inspect_err(|_| volume.stores.folders().for_each(Folder::remove))
         })
     }
 
@@ -239,6 +241,7 @@ impl Catalog {
         let info = record.info(owner);
         Ok(Opened {
             fence: None,
+            limits: self.limits,
             stores: Stores::connect(&places, &info.id, &*self.logins)?,
             keys: Arc::new(Keys::new(&record.key)),
             folder: self.owned_by(owner).join(&record.name),
@@ -298,6 +301,10 @@ impl Catalog {
             ErrorKind::DirectoryNotEmpty => exists(&record.name),
             _ => Error::io("create", &volume.folder, error),
         })?;
+        volume.stores.take_ballast();
+        volume.recount();
+        // The files that a full disk would have no room for.
+        let _ = (volume.lock("lease.lock"), volume.update_progress(|_| ()));
         Ok(volume)
     }
 }

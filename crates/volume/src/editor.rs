@@ -44,10 +44,18 @@ impl Volume {
         commit: Option<&str>,
         cache_bytes: u64,
     ) -> Result<Editor> {
+        if scope.is_some() {
+            self.stores.drop_ballast();
+        }
         let lease = self.lease_for("a transfer", scope.as_deref(), false)?;
-        let mut packer = self.packer(&lease);
-        let from =
-            commit.map_or_else(|| self.head(&mut packer), |commit| self.find_commit(commit))?;
+        let (from, packer) = match commit {
+            // It may be the one that a journal is about to become.
+            Some(commit) => {
+                let _ = self.recover_all(&lease);
+                (self.find_commit(commit)?, self.packer(&lease))
+            }
+            None => self.open_latest(&lease)?,
+        };
         let writer = scope.clone().map(|path| Writer {
             author: "edit".into(),
             path,
@@ -119,6 +127,7 @@ impl Editor {
         mode: Option<u32>,
         from: &mut dyn Read,
     ) -> Result<FileInfo> {
+        self.work.shared.check_quota(0)?;
         let file = self.at_parent("write", path, true, |tree, parent, name| {
             let old = tree.lookup(parent, name)?;
             let old_node =
@@ -140,9 +149,8 @@ impl Editor {
         while read_chunk(from, &mut chunk)
             .map_err(|error| Error::io("read the data for", path, error))?
         {
-            if self.work.shared.make_room().is_err() {
-                self.work.shared.status.lock().failure.clone().map_or(Ok(()), Err)?;
-            }
+            self.work.shared.make_room()?;
+            self.work.shared.check_quota(chunk.len() as u64)?;
             self.on_tree("write", path, |tree| {
                 if tree.write(file, offset, &chunk)? < chunk.len() {
                     Err(Errno::NOSPC.into())
@@ -157,11 +165,13 @@ impl Editor {
     }
 
     pub fn make_folder(&self, path: &Path) -> Result<()> {
+        self.work.shared.check_quota(0)?;
         let names = self.changeable(path)?;
         self.on_tree("create", path, |tree| descend(tree, &names, true).map(drop))
     }
 
     pub fn make_link(&self, path: &Path, target: &Path) -> Result<()> {
+        self.work.shared.check_quota(0)?;
         self.at_parent("create", path, true, |tree, parent, name| {
             if tree.lookup(parent, name)?.is_some() {
                 tree.remove(parent, name, false)?;
@@ -171,6 +181,7 @@ impl Editor {
     }
 
     pub fn set_mode(&self, path: &Path, mode: u32) -> Result<()> {
+        self.work.shared.check_quota(0)?;
         self.at_parent("set the mode of", path, false, |tree, parent, name| {
             let number = tree.lookup(parent, name)?.ok_or(Errno::NOENT)?;
             let node = &mut tree.change(number)?.node;
@@ -180,6 +191,7 @@ impl Editor {
     }
 
     pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
+        self.work.shared.check_quota(0)?;
         let source =
             self.at_parent("move", from, false, |_, parent, name| Ok((parent, name.to_vec())))?;
         self.at_parent("move to", to, true, |tree, parent, name| {
@@ -197,7 +209,8 @@ impl Editor {
 
     /// Gives the new commit, or the one that it started from if nothing changed.
     pub fn commit(self) -> Result<CommitInfo> {
-        self.work.finish(None)?;
+        self.work.finish()?;
+        self.work.shared.volume.collect_if_due(None);
         let status = self.work.shared.status.lock();
         Ok(CommitInfo { degraded: status.degraded, ..status.commit.clone() })
     }

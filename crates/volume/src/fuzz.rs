@@ -1,10 +1,7 @@
 //! Only a holder of the key can write a manifest, but a faulty one must not crash its readers.
 
-use std::sync::Arc;
-
 use rustix::fs::FileType;
 
-use crate::Catalog;
 use crate::attachment::{Start, Work};
 use crate::node::{Body, CHUNK_BYTES, Entries, Node, encode};
 use crate::packer::Class;
@@ -30,7 +27,7 @@ fn visit(tree: &mut Tree, folder: u64) -> usize {
 #[test]
 fn manifests() {
     let home = tempfile::tempdir_in("/dev/shm").unwrap();
-    let catalog = Catalog::new(home.path(), Arc::new(|_| unreachable!()));
+    let catalog = crate::tree::tests::catalog(home.path());
     let store = format!("{}/store", home.path().display());
     let volume = catalog.create(None, "v", &[store]).unwrap();
     let lease = volume.lease_for("test", None, false).unwrap();

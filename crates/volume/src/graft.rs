@@ -1,6 +1,6 @@
-//! Works on stored trees: finds a subtree, replaces one, and lays one over another.
+//! Works on stored trees: finds a subtree, replaces one, lays one over another, and merges two.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pinfold_model::{Error, Result, code};
 
@@ -10,6 +10,8 @@ use crate::packer::Packer;
 
 /// Bounds the stack. Folders that meet deeper than this are kept side by side.
 const MAX_OVERLAY_DEPTH: usize = 128;
+/// A database and its journals, by SQLite's names. One writer's journal would corrupt another's database.
+const COMPANION_ENDINGS: [&[u8]; 4] = [b"-journal", b"-wal", b"-shm", b""];
 
 pub(crate) fn show(path: &[Name]) -> String {
     String::from_utf8_lossy(&path.join(&b'/')).into_owned()
@@ -79,16 +81,69 @@ pub(crate) fn overlay(
             Some(old) if old.is_folder() && new.is_folder() && depth < MAX_OVERLAY_DEPTH => {
                 (name, overlay(old, &new, suffix, depth + 1, packer)?)
             }
-            Some(_) => (
-                [&name[..name.len().min(MAX_NAME_BYTES - suffix.len())], suffix.as_bytes()]
-                    .concat()
-                    .into(),
-                new,
-            ),
+            Some(_) => (conflict_name(&name, suffix), new),
         };
         entries.insert(name, node);
     }
     let mut folder = Node { modified: above.modified, changed: above.changed, ..below.clone() };
     folder.set_entries(&entries.into_iter().collect(), packer)?;
     Ok(folder)
+}
+
+/// The folder `theirs` with the changes that lead from `base` to `ours`. Where both have changed a file,
+/// theirs keeps its name and ours gets `suffix`. A change to a file outweighs its removal.
+pub(crate) fn merge(
+    base: Option<&Node>,
+    ours: &Node,
+    theirs: &Node,
+    suffix: &str,
+    depth: usize,
+    packer: &mut Packer,
+) -> Result<Node> {
+    if base == Some(theirs) {
+        return Ok(ours.clone());
+    }
+    let entries = |node: &Node| node.entries(&packer.blobs).map(BTreeMap::from_iter);
+    let old = match base.filter(|base| base.is_folder()).map(entries).transpose() {
+        // Another machine has collected it, so whatever differs is kept from both sides.
+        Err(error) if error.code == code::VOLUME_DAMAGED => BTreeMap::new(),
+        old => old?.unwrap_or_default(),
+    };
+    let (own, other) = (entries(ours)?, entries(theirs)?);
+    let mut merged = other.clone();
+    for name in old.keys().chain(own.keys()).collect::<BTreeSet<_>>() {
+        let (before, mine, yours) = (old.get(name), own.get(name), other.get(name));
+        if mine == before || mine == yours {
+            continue;
+        }
+        let is_contested = companions(name).any(|name| other.get(&name[..]) != old.get(&name[..]));
+        match (mine, yours) {
+            (None, _) if is_contested => None,
+            (None, _) => merged.remove(name),
+            (Some(mine), _) if !is_contested => merged.insert(name.clone(), mine.clone()),
+            (Some(mine), Some(yours))
+                if mine.is_folder() && yours.is_folder() && depth < MAX_OVERLAY_DEPTH =>
+            {
+                merged.insert(name.clone(), merge(before, mine, yours, suffix, depth + 1, packer)?)
+            }
+            (Some(mine), _) if companions(name).any(|name| other.contains_key(&name[..])) => {
+                merged.insert(conflict_name(name, suffix), mine.clone())
+            }
+            (Some(mine), _) => merged.insert(name.clone(), mine.clone()),
+        };
+    }
+    let mut folder = ours.clone();
+    folder.set_entries(&merged.into_iter().collect(), packer)?;
+    Ok(folder)
+}
+
+/// The name itself, and those of the files that are only of use together with it.
+fn companions(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let stem =
+        COMPANION_ENDINGS.iter().find_map(|ending| name.strip_suffix(*ending)).unwrap_or(name);
+    COMPANION_ENDINGS.into_iter().map(move |ending| [stem, ending].concat())
+}
+
+pub(crate) fn conflict_name(name: &[u8], suffix: &str) -> Name {
+    [&name[..name.len().min(MAX_NAME_BYTES - suffix.len())], suffix.as_bytes()].concat().into()
 }

@@ -8,18 +8,18 @@
 //! and turns up later: it gives way to any later commit that overlaps it.
 
 use std::collections::BTreeMap;
-use std::fs;
 
 use pinfold_model::{CommitInfo, Error, Result, code};
 use serde::{Deserialize, Serialize};
 
-use crate::Volume;
 use crate::blobs::damaged;
 use crate::graft::{self, graft};
 use crate::keys::FORMAT;
+use crate::lease::LeaseId;
 use crate::node::{Name, Node, Time, encode};
 use crate::packer::Packer;
 use crate::stores::Listing;
+use crate::{Volume, small_file};
 
 pub(crate) const COMMITS: &str = "commits";
 const PROGRESS: &str = "progress";
@@ -38,22 +38,44 @@ pub(crate) struct Commit {
     pub(crate) time: Time,
     author: String,
     path: Vec<Name>,
-    change: Option<Node>,
+    pub(crate) change: Option<Node>,
     pub(crate) root: Node,
+    /// It is stored after the other fields, where releases that do not know it ignore it.
+    #[serde(skip)]
+    pub(crate) origin: Option<Origin>,
+}
+
+/// Which state of which attachment a commit holds, by which recovery knows whether a journal is newer.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub(crate) lease: LeaseId,
+    pub(crate) clock: u64,
 }
 
 /// What this machine knows of the volume's history, whatever the stores say.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Progress {
     /// A commit that was durable. Stores that have nothing so late have been rolled back.
     pub(crate) confirmed: u64,
     /// A number is never used twice, even if its commit reached too few stores.
     attempted: u64,
+    /// The confirmed commit includes every commit below this number, and no more of those can come.
+    pub(crate) floor: u64,
+    /// The folder stores were stamped for the confirmed commit.
+    pub(crate) is_stamped: bool,
+    /// When history was last collected without being asked for, or 0 before the first commit.
+    pub(crate) collected_unix: u64,
 }
 
 impl CommitId {
     pub(crate) fn name(self) -> String {
-        format!("{COMMITS}/{:016x}-{:016x}", self.number, self.machine)
+        format!("{COMMITS}/{}", self.file_name())
+    }
+
+    /// Within the folder of commits.
+    pub(crate) fn file_name(self) -> String {
+        format!("{:016x}-{:016x}", self.number, self.machine)
     }
 
     /// Oldest first. Whatever else has found its way among them is ignored.
@@ -68,11 +90,16 @@ impl CommitId {
             number: u64::from_str_radix(number, 16).ok().filter(|number| *number < 1 << 62)?,
             machine: u64::from_str_radix(machine, 16).ok()?,
         };
-        id.name().ends_with(&format!("/{name}")).then_some(id)
+        (id.file_name() == name).then_some(id)
     }
 }
 
 impl Commit {
+    fn decode(plain: &[u8]) -> Option<Self> {
+        let (commit, rest) = postcard::take_from_bytes::<Self>(plain).ok()?;
+        Some(Self { origin: postcard::from_bytes(rest).ok().flatten(), ..commit })
+    }
+
     pub(crate) fn includes(&self, id: CommitId) -> bool {
         self.includes.get(&id.machine) >= Some(&id.number)
     }
@@ -94,7 +121,11 @@ impl Commit {
 impl Volume {
     /// Without those that a store has made up.
     pub(crate) fn list_commits(&self, enough: usize) -> Result<Listing> {
-        let (mut listing, mut later) = (self.stores.list(COMMITS, enough)?, None::<Commit>);
+        self.sift_commits(self.stores.list(COMMITS, enough)?)
+    }
+
+    fn sift_commits(&self, mut listing: Listing) -> Result<Listing> {
+        let mut later = None::<Commit>;
         self.stores.sift(&mut listing, |name| {
             let Some(id) = CommitId::parse(name) else { return Ok(false) };
             if later.as_ref().is_some_and(|later| later.includes(id)) {
@@ -125,7 +156,7 @@ impl Volume {
         let (name, mut later_copies) = (id.name(), 0);
         let commit = self.stores.get_any(&name, |copy| {
             later_copies += usize::from(copy.first() == Some(&(FORMAT + 1)));
-            postcard::from_bytes(&self.keys.open(&name, copy)?).ok()
+            Commit::decode(&self.keys.open(&name, copy)?)
         })?;
         // Such a copy cannot be authenticated, so it takes more stores than may be corrupt.
         if commit.is_none() && later_copies > self.stores.coding.parity {
@@ -147,6 +178,9 @@ impl Volume {
 
     /// The latest commit, with the root that results from adding any that it left out.
     pub(crate) fn head(&self, packer: &mut Packer) -> Result<Commit> {
+        if let Some(head) = self.plain_head()? {
+            return Ok(head);
+        }
         let mut ids = self.commit_ids(self.stores.coding.data)?;
         let mut head = self.latest(&mut ids)?;
         for id in ids.iter().filter(|id| !head.includes(**id)).copied().collect::<Vec<_>>() {
@@ -158,6 +192,32 @@ impl Volume {
             head.includes.insert(id.machine, id.number);
         }
         Ok(head)
+    }
+
+    /// The latest commit in the usual case that it is sound and leaves none out, without listing them all.
+    fn plain_head(&self) -> Result<Option<Commit>> {
+        let Progress { confirmed, floor, is_stamped, .. } = self.progress();
+        let own = CommitId { number: confirmed, machine: self.machine }.file_name();
+        let floor = if floor > 0 { format!("{floor:016x}") } else { String::new() };
+        let listing = self.stores.list_recent(&floor, is_stamped.then_some(&own))?;
+        let ids = CommitId::all_in(&self.sift_commits(listing)?);
+        let Some(last) = ids.last().filter(|last| last.number >= confirmed) else {
+            return Ok(None);
+        };
+        Ok(self.read_commit(*last)?.filter(|head| ids.iter().all(|id| head.includes(*id))))
+    }
+
+    /// The latest commit that was made under a lease of this machine's, among those after number `after`.
+    pub(crate) fn last_commit_by(&self, lease: &LeaseId, after: u64) -> Result<Option<Commit>> {
+        let ids = self.commit_ids(self.stores.coding.data)?.into_iter().rev();
+        for id in ids.take_while(|id| id.number > after).filter(|id| id.machine == self.machine) {
+            let is_its =
+                |commit: &Commit| commit.origin.is_some_and(|origin| origin.lease == *lease);
+            if let Some(commit) = self.read_commit(id)?.filter(is_its) {
+                return Ok(Some(commit));
+            }
+        }
+        Ok(None)
     }
 
     /// Lists again if the last has gone meanwhile, as one that failed does.
@@ -189,16 +249,21 @@ impl Volume {
         author: &str,
         path: &[Name],
         change: Option<Node>,
+        origin: Option<Origin>,
         packer: &mut Packer,
     ) -> Result<Commit> {
         packer.flush()?;
         let _turn = self.lock("commit.lock")?;
+        let solitude = self.stores.check_solitude(&self.own_lease_prefix());
         let (includes, root) = match (path, &change) {
             // It replaces everything, so it can follow even a commit that cannot be read.
-            ([], Some(root)) => {
-                let ids = self.commit_ids(self.stores.coding.data)?.into_iter();
-                (ids.map(|id| (id.machine, id.number)).collect(), root.clone())
-            }
+            ([], Some(root)) => match self.plain_head()? {
+                Some(head) => (head.includes, root.clone()),
+                None => {
+                    let ids = self.commit_ids(self.stores.coding.data)?.into_iter();
+                    (ids.map(|id| (id.machine, id.number)).collect(), root.clone())
+                }
+            },
             _ => {
                 let head = self.head(packer)?;
                 (head.includes, graft(&head.root, path, change.clone(), packer)?)
@@ -208,22 +273,33 @@ impl Volume {
         let progress = self.progress();
         let number = includes.values().copied().fold(progress.attempted, u64::max) + 1;
         self.record_progress(Progress { attempted: number, ..progress })?;
-        let commit = self.stamp(number, includes, author, path, change, root);
+        let commit =
+            Commit { origin, ..self.new_commit(number, includes, author, path, change, root) };
         self.fence.iter().try_for_each(|fence| (fence.admit)(&commit.info(self)))?;
         packer.degraded |= !self
             .publish(&commit)
             .inspect_err(|_| drop(self.stores.delete(&commit.id.name(), 0)))?;
-        let _ = self.record_progress(Progress { attempted: number, confirmed: number });
+        // A machine that takes a lease later will number its commits from one that is durable by now.
+        let floor = if solitude.is_some() { progress.confirmed } else { progress.floor };
+        let is_stamped =
+            solitude.is_some_and(|alone| self.stores.stamp_commits(&commit.id.file_name(), alone));
+        let _ = self.record_progress(Progress {
+            attempted: number,
+            confirmed: number,
+            floor,
+            is_stamped,
+            ..progress
+        });
         Ok(commit)
     }
 
     /// Says whether every store took it.
     pub(crate) fn commit_first(&self) -> Result<bool> {
         let root = Node::new_folder();
-        self.publish(&self.stamp(0, BTreeMap::new(), "create", &[], Some(root.clone()), root))
+        self.publish(&self.new_commit(0, BTreeMap::new(), "create", &[], Some(root.clone()), root))
     }
 
-    fn stamp(
+    fn new_commit(
         &self,
         number: u64,
         mut includes: BTreeMap<u64, u64>,
@@ -242,28 +318,31 @@ impl Volume {
             path: path.to_vec(),
             change,
             root,
+            origin: None,
         }
     }
 
-    fn publish(&self, commit: &Commit) -> Result<bool> {
+    /// Says whether every store took it.
+    pub(crate) fn publish(&self, commit: &Commit) -> Result<bool> {
         let name = commit.id.name();
-        self.stores.put_everywhere(&name, self.keys.seal(&name, &encode(commit)))
+        let sealed = self.keys.seal(&name, &encode(&(commit, commit.origin)));
+        let bytes = sealed.len() as u64;
+        self.stores.put_everywhere(&name, sealed).inspect(|_| self.charge(None, bytes))
     }
 
-    /// It is only a check on the stores, so it is not synced, and if it is unreadable nothing is known.
+    /// If it is unreadable nothing is known, which costs only a check on the stores and a full listing.
     pub(crate) fn progress(&self) -> Progress {
-        fs::read(self.folder.join(PROGRESS))
-            .ok()
-            .and_then(|bytes| serde_json::from_slice(&bytes).ok())
-            .unwrap_or_default()
+        small_file::read(&self.folder.join(PROGRESS)).unwrap_or_default()
+    }
+
+    pub(crate) fn update_progress(&self, change: impl FnOnce(&mut Progress)) -> Result<()> {
+        let _turn = self.lock("commit.lock")?;
+        let mut progress = self.progress();
+        change(&mut progress);
+        self.record_progress(progress)
     }
 
     fn record_progress(&self, progress: Progress) -> Result<()> {
-        let (path, draft) = (self.folder.join(PROGRESS), self.folder.join("progress.new"));
-        let write = || {
-            fs::write(&draft, serde_json::to_vec(&progress)?)
-                .and_then(|()| fs::rename(&draft, &path))
-        };
-        write().map_err(|error| Error::io("write", &path, error))
+        small_file::write(&self.folder.join(PROGRESS), &progress)
     }
 }

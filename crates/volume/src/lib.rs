@@ -7,6 +7,7 @@
 //! ID/packs/PACK               this store's piece of each of a run of blobs
 //! ID/marks/N                  which of the volume's stores this is
 //! ID/leases/MACHINE-LEASE     who is using which part of the volume
+//! ID/ballast                  in a folder, disk that is given back when the rest is full
 //! ```
 //!
 //! A blob is a chunk of a file, or a page of a folder's names or of a file's list of chunks. Whatever
@@ -14,7 +15,8 @@
 //!
 //! Nothing is changed once it is written. A commit is written only when all that it needs is durable,
 //! so a crash leaves at worst packs that nothing points to. `history` says how writers take turns, and
-//! `maintenance::collect` why it is safe to remove things beside them.
+//! `maintenance::collect` why it is safe to remove things beside them. `journal` keeps what a job has
+//! synced on this machine until a commit has it.
 
 #![forbid(unsafe_code)]
 
@@ -29,11 +31,14 @@ mod fuse;
 mod fuzz;
 mod graft;
 mod history;
+mod journal;
 mod keys;
 mod lease;
 mod maintenance;
 mod node;
 mod packer;
+mod quota;
+mod small_file;
 mod stores;
 mod sync;
 mod tree;
@@ -42,7 +47,7 @@ mod volume;
 pub use attachment::{Attachment, Mounting};
 pub use catalog::{Catalog, Logins};
 pub use editor::Editor;
-pub use volume::{Fence, Volume};
+pub use volume::{Fence, Limits, Volume};
 
 fn random<const N: usize>() -> [u8; N] {
     use ring::rand::{SecureRandom, SystemRandom};

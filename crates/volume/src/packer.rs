@@ -2,20 +2,23 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use bytes::Bytes;
 use pinfold_model::Result;
 
-use crate::blobs::Blobs;
+use crate::blobs::{Blobs, Unstored};
 use crate::cache::Draft;
 use crate::coding::{Blob, PackId};
-use crate::lease::LeaseId;
-use crate::stores::Round;
+use crate::journal::JournaledChunk;
+use crate::lease::{Lease, LeaseId};
+use crate::stores::{RESERVE_BYTES, Round};
 
 pub(crate) const PACKS: &str = "packs";
 /// In all stores together.
 const PACK_BYTES: usize = 8 << 20;
 const MAX_IN_FLIGHT: usize = 3;
+const SMALL_PACK_BYTES: usize = 256 << 10;
 
 /// A pack is freed only when nothing in it is needed, so what is likely to be replaced together is packed together.
 #[derive(Clone, Copy)]
@@ -28,18 +31,28 @@ pub(crate) enum Class {
 pub(crate) struct Packer {
     pub(crate) blobs: Arc<Blobs>,
     lease: LeaseId,
-    count: u32,
+    /// How many packs have been made under the lease, by any packer.
+    count: Arc<AtomicU32>,
+    /// It is a reader's, and keeps what is added in memory.
+    stores_nothing: bool,
     open: [Option<Pack<Vec<u8>>>; 3],
     /// Oldest first. One without a round has failed, and is tried again before anything else is sent.
     sent: VecDeque<(Pack<Bytes>, Option<Round<()>>)>,
+    /// Those that are durable, with the size of each one's files.
+    landed: Vec<(PackId, u64)>,
     /// Buffers to use again, since fresh memory is slow to touch.
     spare: Vec<Vec<u8>>,
     /// Some store has missed a write.
     pub(crate) degraded: bool,
+    /// It may use the last of a folder store's disk.
+    pub(crate) may_fill_disk: bool,
+    /// Is called as each pack becomes durable, with the class of its blobs.
+    pub(crate) on_stored: Option<Box<dyn Fn(Class) + Send>>,
 }
 
 struct Pack<File> {
     id: PackId,
+    class: Class,
     files: Vec<File>,
     /// To be told when the pack is durable.
     drafts: Vec<Arc<Draft>>,
@@ -49,21 +62,37 @@ pub(crate) fn pack_name(id: &PackId) -> String {
     format!("{PACKS}/{}", hex::encode(id))
 }
 
+fn pack_id(lease: &LeaseId, number: u32) -> PackId {
+    let id = [&lease[..], &number.to_be_bytes()].concat();
+    std::array::from_fn(|index| id[index])
+}
+
 impl Packer {
-    pub(crate) fn new(blobs: Arc<Blobs>, lease: LeaseId) -> Self {
+    pub(crate) fn new(blobs: Arc<Blobs>, lease: &Lease) -> Self {
         Self {
             blobs,
-            lease,
-            count: 0,
+            lease: lease.claim.id,
+            count: lease.pack_count.clone(),
+            stores_nothing: false,
             open: Default::default(),
             sent: VecDeque::new(),
+            landed: Vec::new(),
             spare: Vec::new(),
             degraded: false,
+            may_fill_disk: false,
+            on_stored: None,
         }
+    }
+
+    pub(crate) fn store_nothing(&mut self) {
+        self.stores_nothing = true;
     }
 
     /// The blob can be read, or committed, only after [`Packer::flush`].
     pub(crate) fn add(&mut self, class: Class, plain: &[u8]) -> Result<Blob> {
+        if self.stores_nothing {
+            return Ok(self.blobs.keep(Unstored::Page(plain.to_vec())));
+        }
         let volume = self.blobs.volume.clone();
         let hash = volume.keys.hash(plain);
         if let Some(blob) = self.blobs.find(&hash) {
@@ -77,10 +106,9 @@ impl Packer {
             self.send(class as usize)?;
         }
         let pack = self.open[class as usize].get_or_insert_with(|| {
-            self.count += 1;
-            let id = [&self.lease[..], &self.count.to_be_bytes()].concat();
+            let id = pack_id(&self.lease, self.count.fetch_add(1, Relaxed) + 1);
             let files = (0..stores).map(|_| self.spare.pop().unwrap_or_default()).collect();
-            Pack { id: std::array::from_fn(|index| id[index]), files, drafts: Vec::new() }
+            Pack { id, class, files, drafts: Vec::new() }
         });
         let blob = Blob {
             pack: pack.id,
@@ -115,6 +143,26 @@ impl Packer {
         Ok(blob)
     }
 
+    pub(crate) fn add_journaled(&mut self, class: Class, chunk: &JournaledChunk) -> Result<Blob> {
+        if self.stores_nothing {
+            return Ok(self.blobs.keep(Unstored::Chunk(chunk.clone())));
+        }
+        self.add(class, &chunk.read(&self.blobs)?)
+    }
+
+    /// Removes every pack that this packer has sent. No commit or journal may point to one.
+    pub(crate) fn discard(&mut self) {
+        let volume = self.blobs.volume.clone();
+        // One that is on its way must arrive first.
+        let _ = self.wait_until(0);
+        for (id, bytes) in self.landed.drain(..) {
+            if volume.stores.delete(&pack_name(&id), volume.stores.all.len()).is_err() {
+                return;
+            }
+            volume.refund(bytes);
+        }
+    }
+
     /// Returns once all that has been added is durable. After an error, it can be called again.
     pub(crate) fn flush(&mut self) -> Result<()> {
         (0..self.open.len()).try_for_each(|class| self.send(class))?;
@@ -127,24 +175,37 @@ impl Packer {
         if self.open[class].is_some() {
             self.wait_until(MAX_IN_FLIGHT - 1)?;
         }
-        if let Some(Pack { id, files, drafts }) = self.open[class].take() {
-            let pack = Pack { id, files: files.into_iter().map(Bytes::from).collect(), drafts };
-            let round = self.blobs.volume.stores.start_put(&pack_name(&id), &pack.files);
+        if let Some(Pack { id, class, files, drafts }) = self.open[class].take() {
+            let pack =
+                Pack { id, class, files: files.into_iter().map(Bytes::from).collect(), drafts };
+            let round = self.start_put(&pack);
             self.sent.push_back((pack, Some(round)));
         }
         Ok(())
     }
 
+    fn start_put(&self, pack: &Pack<Bytes>) -> Round<()> {
+        let reserve = match pack.class {
+            _ if self.may_fill_disk => 0,
+            _ if pack.files[0].len() > SMALL_PACK_BYTES => RESERVE_BYTES,
+            // Removing a file takes a small pack of pages.
+            Class::Page => 0,
+            _ => RESERVE_BYTES / 16,
+        };
+        self.blobs.volume.stores.start_put(&pack_name(&pack.id), &pack.files, reserve)
+    }
+
     fn wait_until(&mut self, in_flight: usize) -> Result<()> {
-        let stores = &self.blobs.volume.stores;
-        while self.sent.len() > in_flight
-            && let Some((pack, round)) = self.sent.front_mut()
-        {
-            let round =
-                round.take().unwrap_or_else(|| stores.start_put(&pack_name(&pack.id), &pack.files));
-            self.degraded |= !stores.finish_put(round)?;
-            for (Pack { files, drafts, .. }, _) in self.sent.drain(..1) {
+        let volume = self.blobs.volume.clone();
+        while self.sent.len() > in_flight {
+            let round = self.sent[0].1.take().unwrap_or_else(|| self.start_put(&self.sent[0].0));
+            self.degraded |= !volume.stores.finish_put(round)?;
+            for (Pack { id, class, files, drafts }, _) in self.sent.drain(..1) {
+                let bytes = files[0].len() as u64;
                 drafts.iter().for_each(|draft| draft.settle());
+                volume.charge(Some(&self.lease), bytes);
+                self.landed.push((id, bytes));
+                self.on_stored.iter().for_each(|tell| tell(class));
                 for mut file in files.into_iter().filter_map(|file| file.try_into_mut().ok()) {
                     file.clear();
                     self.spare.push(file.into());
@@ -152,5 +213,14 @@ impl Packer {
             }
         }
         Ok(())
+    }
+}
+
+impl Drop for Packer {
+    /// Packs that are on their way arrive even so.
+    fn drop(&mut self) {
+        let on_their_way = self.sent.iter().filter(|(_, round)| round.is_some());
+        on_their_way
+            .for_each(|(pack, _)| self.blobs.volume.charge(None, pack.files[0].len() as u64));
     }
 }

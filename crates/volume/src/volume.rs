@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::ops::Deref;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use pinfold_model::{CommitInfo, Error, Result, VolumeInfo, code};
 
@@ -12,9 +13,10 @@ use crate::blobs::Blobs;
 use crate::catalog::{RECORD, Record, not_found};
 use crate::history::{COMMITS, Commit};
 use crate::keys::Keys;
-use crate::lease::{LEASES, Lease, Wish};
+use crate::lease::{LEASES, Lease, OnFullDisk, Wish};
+use crate::node::Name;
 use crate::packer::{PACKS, Packer};
-use crate::stores::{MARKS, Place, Stores};
+use crate::stores::{Folder, MARKS, Place, Stores};
 use crate::unix_now;
 
 /// How long work from outside a job may hold a volume.
@@ -33,6 +35,16 @@ pub struct Opened {
     pub(crate) folder: PathBuf,
     pub(crate) machine: u64,
     pub(crate) fence: Option<Fence>,
+    pub(crate) limits: Limits,
+}
+
+/// The operator's bounds on what volumes keep.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// How long a commit stays once it has been replaced.
+    pub keep_history: Duration,
+    /// What one agent's volumes may take of this machine's disks. Without it, that follows the free space.
+    pub agent_bytes: Option<u64>,
 }
 
 /// For a borrowed volume, whose writer a fleet's dispatcher may replace at any time.
@@ -85,6 +97,8 @@ impl Volume {
 
     /// Newest first.
     pub fn log(&self, limit: usize) -> Result<Vec<CommitInfo>> {
+        // A journal that cannot be stored is no commit yet.
+        let _ = self.recover();
         let ids = self.commit_ids(self.stores.coding.data)?.into_iter().rev().take(limit);
         let commits = ids.filter_map(|id| self.read_commit(id).transpose());
         commits.map(|commit| Ok(commit?.info(self))).collect()
@@ -93,16 +107,25 @@ impl Volume {
     /// Adds a commit with the files of an earlier one.
     pub fn restore(&self, commit: &str) -> Result<CommitInfo> {
         let lease = self.lease_for("a restore", Some(&[]), true)?;
+        self.recover_all(&lease)?;
+        self.check_quota()?;
         let (root, mut packer) = (self.find_commit(commit)?.root, self.packer(&lease));
-        let commit = self.commit("restore", &[], Some(root), &mut packer)?.info(self);
+        let commit = self.commit("restore", &[], Some(root), None, &mut packer)?.info(self);
         Ok(CommitInfo { degraded: packer.degraded, ..commit })
     }
 
     /// With `forget`, only this machine's key goes, and the data stays in the stores.
     pub fn remove(&self, forget: bool) -> Result<()> {
-        let lease = (!forget).then(|| self.lease_for("a removal", Some(&[]), true)).transpose()?;
-        let _turn = self.lock("lease.lock")?;
-        if self.local_claims().len() > usize::from(!forget) {
+        if forget {
+            // The stores are to keep all the data.
+            self.recover()?;
+        }
+        let lease = (!forget).then(|| self.lease_to_free("a removal", Some(&[]))).transpose()?;
+        let (_turn, others) = match &lease {
+            Some(lease) => (lease.turn()?, lease.others_here()),
+            None => (Some(self.lock("lease.lock")?), self.local_claims()),
+        };
+        if !others.is_empty() {
             let message = format!("the volume {} is in use", self.info.name);
             return Err(Error::new(code::VOLUME_BUSY, message, "wait for its jobs, or stop them"));
         }
@@ -117,9 +140,13 @@ impl Volume {
                     .keys()
                     .try_for_each(|file| self.stores.delete(&format!("{folder}/{file}"), all))?;
             }
-            drop(lease);
+            let leases = self.stores.list(LEASES, all)?;
+            leases
+                .objects
+                .keys()
+                .try_for_each(|file| self.stores.delete(&format!("{LEASES}/{file}"), all))?;
             (0..all).try_for_each(|index| self.stores.delete(&format!("{MARKS}/{index}"), all))?;
-            self.stores.folders().for_each(|folder| drop(fs::remove_dir_all(folder)));
+            self.stores.folders().for_each(Folder::remove);
         }
         let gone = self.folder.with_file_name(format!(".{}", self.info.id));
         fs::rename(&self.folder, &gone)
@@ -129,7 +156,7 @@ impl Volume {
 
     /// Withdraws other machines' leases, for when those machines are known to have died.
     pub fn unlock(&self) -> Result<()> {
-        let (all, own) = (self.stores.all.len(), format!("{:016x}-", self.machine));
+        let (all, own) = (self.stores.all.len(), self.own_lease_prefix());
         let listing = self.stores.list(LEASES, all)?;
         let mut foreign = listing.objects.keys().filter(|file| !file.starts_with(&own));
         foreign.try_for_each(|file| self.stores.delete(&format!("{LEASES}/{file}"), all))
@@ -166,26 +193,23 @@ impl Volume {
         self.expect_commit(ids[ids.len() - 1])?.root.entries(&Blobs::new(self)).map(drop)
     }
 
+    /// For work from outside a job.
     pub(crate) fn lease_for(
         &self,
         holder: &str,
-        writes: Option<&[crate::node::Name]>,
+        writes: Option<&[Name]>,
         maintains: bool,
     ) -> Result<Lease> {
-        Lease::take(
-            self,
-            Wish {
-                holder,
-                writes,
-                maintains,
-                reads_history: writes.is_none(),
-                expires_unix: unix_now() + DAY_SECONDS,
-            },
-        )
+        Lease::take(self, wish(holder, writes, maintains))
+    }
+
+    /// For maintenance that only deletes, and so works when the stores are full.
+    pub(crate) fn lease_to_free(&self, holder: &str, writes: Option<&[Name]>) -> Result<Lease> {
+        Lease::take(self, Wish { on_full_disk: OnFullDisk::Free, ..wish(holder, writes, true) })
     }
 
     pub(crate) fn packer(&self, lease: &Lease) -> Packer {
-        Packer::new(Arc::new(Blobs::new(self)), lease.claim.id)
+        Packer::new(Arc::new(Blobs::new(self)), lease)
     }
 
     /// Waits for one of the volume's locks on this machine.
@@ -197,5 +221,16 @@ impl Volume {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(not_found(&self.info.name)),
             lock => lock.map_err(|error| Error::io("lock", &path, error)),
         }
+    }
+}
+
+fn wish<'a>(holder: &'a str, writes: Option<&'a [Name]>, maintains: bool) -> Wish<'a> {
+    Wish {
+        holder,
+        writes,
+        maintains,
+        reads_history: writes.is_none(),
+        on_full_disk: OnFullDisk::Proceed,
+        expires_unix: unix_now() + DAY_SECONDS,
     }
 }

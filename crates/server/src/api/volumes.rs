@@ -60,8 +60,8 @@ struct Restore {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 struct Collect {
-    /// Keep the states that it has had within this time, such as `2h`: a week by default, and with 0
-    /// only the latest.
+    /// Keep the states that it has had within this time, such as `2h`: by default the operator's
+    /// `keep_history`, and with 0 only the latest.
     keep: Option<String>,
 }
 

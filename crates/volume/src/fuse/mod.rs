@@ -146,10 +146,51 @@ impl Mount {
         }
     }
 
+    /// For changes that add to the volume, which its owner's quota may refuse.
+    fn grow<T>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&mut Tree) -> tree::Result<T>,
+    ) -> Result<T, Errno> {
+        self.shared.check_quota(bytes as u64).map_err(|_| Errno::ENOSPC)?;
+        self.alter(work)
+    }
+
     /// For changes to files' contents, which take room in the cache.
-    fn alter_data<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
-        let room = self.shared.make_room();
-        self.alter(|tree| room.map_err(Into::into).and_then(|()| work(tree)))
+    fn alter_data<T>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&mut Tree) -> tree::Result<T>,
+    ) -> Result<T, Errno> {
+        self.shared.make_room().map_err(|_| Errno::ENOSPC)?;
+        self.grow(bytes, work)
+    }
+
+    /// Makes the whole mount durable, whichever file or folder was named.
+    fn sync(&self) -> Result<(), Errno> {
+        self.shared.sync_journal().map_err(|error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Errno::ENOSPC,
+            _ => Errno::EIO,
+        })
+    }
+
+    /// Removes or renames a file, durably if the file has been synced. SQLite and Git commit in this way, and
+    /// do not sync the folder afterwards. A disk keeps such a commit when a process is killed, so a volume must too.
+    fn move_name(
+        &self,
+        (parent, name): (u64, &[u8]),
+        change: impl FnOnce() -> Result<(), Errno>,
+    ) -> Result<(), Errno> {
+        let is_synced = self.look(|tree| match tree.lookup(parent, name)? {
+            Some(number) => Ok(tree.inode(number)?.is_synced),
+            None => Ok(false),
+        });
+        change()?;
+        if is_synced == Ok(true) {
+            // The name has moved, and this call promises no more than that.
+            let _ = self.sync();
+        }
+        Ok(())
     }
 
     fn attributes(&self, number: u64, Inode { node, links, .. }: &Inode) -> FileAttr {

@@ -14,7 +14,7 @@ use fuser::{
     TimeOrNow, Version, WriteFlags,
 };
 use pinfold_model::{AccessMode, Error, code};
-use rustix::fs::{FallocateFlags, FileType};
+use rustix::fs::{FallocateFlags, FileType, OFlags};
 use rustix::io::Errno as Os;
 
 use super::{BLOCK_BYTES, DIRECT, KEPT, MAPPABLE, Mount, kind};
@@ -38,7 +38,7 @@ macro_rules! answer {
 
 impl Mount {
     fn make(&self, parent: INodeNo, name: &OsStr, node: Node, reply: ReplyEntry) {
-        let made = self.alter(|tree| {
+        let made = self.grow(0, |tree| {
             let number = tree.make(parent.0, name.as_bytes(), node)?;
             self.entry(tree, number)
         });
@@ -56,8 +56,11 @@ impl Filesystem for Mount {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let found = self.look(|tree| {
-            let number = tree.lookup(parent.0, name.as_bytes())?.ok_or(Os::NOENT)?;
-            self.entry(tree, number)
+            match tree.lookup(parent.0, name.as_bytes())? {
+                Some(number) => self.entry(tree, number),
+                // Inode 0 lets the kernel remember that the name is missing.
+                None => Ok(self.attributes(0, tree.inode(parent.0)?)),
+            }
         });
         answer!(self, reply, found, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
     }
@@ -104,7 +107,14 @@ impl Filesystem for Mount {
             node.modified = modified.map(time).or(size.and(Some(now))).unwrap_or(node.modified);
             Ok(self.attributes(inode.0, tree.inode(inode.0)?))
         };
-        let changed = if size > Some(0) { self.alter_data(set) } else { self.alter(set) };
+        let changed = match size {
+            // Emptying a file is a removal, unless it is empty already.
+            Some(0) if self.look(|tree| Ok(tree.inode(inode.0)?.node.bytes)) != Ok(0) => {
+                self.alter(set)
+            }
+            Some(1..) => self.alter_data(0, set),
+            _ => self.grow(0, set),
+        };
         answer!(self, reply, changed, attributes => reply.attr(&FOREVER, &attributes));
     }
 
@@ -161,14 +171,15 @@ impl Filesystem for Mount {
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked = self.alter(|tree| {
+        let linked = self.grow(0, |tree| {
             tree.link(inode.0, parent.0, name.as_bytes()).and_then(|()| self.entry(tree, inode.0))
         });
         answer!(self, reply, linked, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), false)), () => reply.ok());
+        let remove = || self.alter(|tree| tree.remove(parent.0, name.as_bytes(), false));
+        answer!(self, reply, self.move_name((parent.0, name.as_bytes()), remove), () => reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -193,7 +204,8 @@ impl Filesystem for Mount {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = ((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()));
-        answer!(self, reply, self.alter(|tree| tree.rename(from, to, how)), () => reply.ok());
+        let rename = || self.grow(0, |tree| tree.rename(from, to, how));
+        answer!(self, reply, self.move_name(from, rename), () => reply.ok());
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -218,7 +230,7 @@ impl Filesystem for Mount {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let created = self.alter(|tree| {
+        let created = self.grow(0, |tree| {
             let number =
                 tree.make(parent.0, name.as_bytes(), Node::new(FileType::RegularFile, mode))?;
             Ok((self.open_file(tree, number, OpenFlags(flags))?, self.entry(tree, number)?))
@@ -265,11 +277,17 @@ impl Filesystem for Mount {
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut written = self.alter_data(|tree| tree.write(inode.0, offset, bytes));
+        let mut written = self.alter_data(bytes.len(), |tree| tree.write(inode.0, offset, bytes));
+        // The kernel follows a synchronous write with an `fsync`, unless it bypasses the page cache.
+        let synchronous =
+            OFlags::from_bits_retain(open_flags.0 as u32).intersects(OFlags::SYNC | OFlags::DSYNC);
+        if handle == DIRECT && synchronous {
+            written = written.and_then(|count| self.sync().map(|()| count));
+        }
         // Such a page was written through a mapping, perhaps by a process that has ended since.
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) && written != Ok(bytes.len()) {
             let errno = written.err().unwrap_or(Errno::ENOSPC);
@@ -305,7 +323,7 @@ impl Filesystem for Mount {
     ) {
         let (flags, range) =
             (FallocateFlags::from_bits_retain(mode as u32), offset..offset.saturating_add(length));
-        let allocated = self.alter_data(|tree| {
+        let allocated = self.alter_data(0, |tree| {
             if !flags.contains(FallocateFlags::PUNCH_HOLE) {
                 tree.check_allocation(inode.0, range.clone())?;
             }
@@ -336,6 +354,15 @@ impl Filesystem for Mount {
         self.shared.tree.lock().close(inode.0);
         reply.ok();
         self.linger();
+    }
+
+    fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _ = self.look(|tree| tree.inode_mut(inode.0).map(|inode| inode.is_synced = true));
+        answer!(self, reply, self.sync(), () => reply.ok());
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(self, reply, self.sync(), () => reply.ok());
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -376,6 +403,5 @@ impl Filesystem for Mount {
         );
     }
 
-    // `flush`, `fsync` and extended attributes answer ENOSYS, after which the kernel stops asking. An
-    // `fsync` then still hands over mapped pages, and every commit is of one instant, so order is kept.
+    // `flush` and extended attributes answer ENOSYS, after which the kernel stops asking.
 }

@@ -37,7 +37,9 @@ impl Volume {
     }
 
     fn survey(&self, mend: bool) -> Result<VolumeHealth> {
-        let _lease = self.lease_for(if mend { "a repair" } else { "a check" }, None, mend)?;
+        let lease = self.lease_for(if mend { "a repair" } else { "a check" }, None, mend)?;
+        // What the stores hold can be checked even if they cannot take more.
+        let _ = self.recover_all(&lease);
         let health =
             VolumeHealth { bad_pieces: vec![0; self.stores.all.len()], ..VolumeHealth::default() };
         let (mut survey, blobs) =

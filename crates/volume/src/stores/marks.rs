@@ -7,10 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use object_store::ObjectStoreExt;
 use pinfold_model::{Error, Result, code};
 
-use super::{Store, Stores};
+use super::{Folder, Scope, Store, Stores};
 
 pub(crate) const MARKS: &str = "marks";
 
@@ -18,8 +17,9 @@ impl Stores {
     /// Marks each store that has no mark, if at least `enough` can be. None may have another's.
     pub(crate) fn mark(&self, enough: usize) -> Result<()> {
         let mark = |store: Arc<Store>| async move {
-            if store.names(MARKS).await?.is_empty() {
-                store.client.put(&store.path(&store.mark()), "\n".into()).await?;
+            if store.client.list(MARKS, Scope::Details).await?.is_empty() {
+                store.client.on_folder(Folder::create).await?;
+                store.client.put(store.mark(), "\n".into()).await?;
             }
             Ok(())
         };
@@ -27,11 +27,11 @@ impl Stores {
         self.all.iter().for_each(|store| store.suspect.store(false, Relaxed));
         self.ask_all(|_, store| mark(store)).gather(enough, Duration::MAX)?;
         let lists = self
-            .ask_all(|_, store| async move { store.names(MARKS).await })
+            .ask_all(|_, store| async move { store.client.list(MARKS, Scope::Details).await })
             .gather(enough, Duration::MAX)?;
         match lists
             .into_iter()
-            .find(|(index, marks)| marks.iter().any(|(name, _)| *name != index.to_string()))
+            .find(|(index, marks)| marks.iter().any(|mark| mark.name != index.to_string()))
         {
             None => Ok(()),
             Some((index, _)) => {
@@ -57,7 +57,7 @@ impl Store {
     /// A bucket cannot be unmounted, so once is enough for it.
     pub(super) async fn check_mark(&self) -> object_store::Result<()> {
         if !self.marked.load(Relaxed) {
-            self.client.head(&self.path(&self.mark())).await.map_err(|error| match error {
+            self.client.has(self.mark()).await.map_err(|error| match error {
                 object_store::Error::NotFound { .. } => {
                     let source = "it lacks this volume, or is out of order; mount it, or if it is new run `pinfold volume repair`";
                     super::failure(source)

@@ -1,24 +1,26 @@
 //! A volume's stores, which hold named objects and may be slow, absent or wrong.
 
+mod client;
+mod deadline;
+mod folder;
+mod http;
 mod marks;
 mod place;
+mod recent;
 mod round;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt};
-use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
 use pinfold_model::Result;
 use pinfold_model::units::MIB;
-use tokio::task::spawn_blocking;
 
+use self::client::{Client, Object, Scope};
+pub(crate) use self::folder::{BALLAST_BYTES, Folder};
 pub(crate) use self::marks::MARKS;
 pub(crate) use self::place::Place;
 pub(crate) use self::round::{Fault, Round, unreachable};
@@ -30,7 +32,7 @@ pub(crate) const LAG: Duration = Duration::from_secs(2);
 /// As [`LAG`], for a write, where doing without costs redundancy.
 const WRITE_LAG: Duration = Duration::from_secs(8);
 /// A folder's disk is never filled to the brim, since it may be the one that the state folder is on.
-const RESERVE_BYTES: u64 = 64 * MIB;
+pub(crate) const RESERVE_BYTES: u64 = 64 * MIB;
 /// After this many in one listing, a store's word alone is no reason to ask for an object.
 const MAX_LIES: usize = 16;
 const MAX_LISTED: usize = 4_000_000;
@@ -45,9 +47,7 @@ pub(crate) struct Stores {
 pub(crate) struct Store {
     index: usize,
     place: Place,
-    client: Arc<dyn ObjectStore>,
-    /// The volume's.
-    root: Path,
+    client: Client,
     /// It failed or lagged when it was last asked, so it is not waited for until it has answered again.
     suspect: AtomicBool,
     in_flight: AtomicUsize,
@@ -57,24 +57,39 @@ pub(crate) struct Store {
 
 /// The objects in one folder of the stores.
 pub(crate) struct Listing {
-    /// The stores that have each, and its size in them together.
-    pub(crate) objects: BTreeMap<String, (Vec<usize>, u64)>,
+    pub(crate) objects: BTreeMap<String, Listed>,
+}
+
+#[derive(Default)]
+pub(crate) struct Listed {
+    /// The stores that have it.
+    holders: Vec<usize>,
+    /// In those stores together.
+    pub(crate) bytes: u64,
+    pub(crate) modified_unix: u64,
+}
+
+impl Listing {
+    fn of(lists: Vec<(usize, Vec<Object>)>) -> Self {
+        let mut objects = BTreeMap::<_, Listed>::new();
+        for (index, list) in lists {
+            for Object { name, bytes, modified_unix } in list {
+                let listed = objects.entry(name).or_default();
+                listed.holders.push(index);
+                listed.bytes = listed.bytes.saturating_add(bytes);
+                listed.modified_unix = listed.modified_unix.max(modified_unix);
+            }
+        }
+        Self { objects }
+    }
 }
 
 impl Stores {
     pub(crate) fn connect(places: &[Place], id: &str, logins: &Logins) -> Result<Self> {
         let connect = |(index, place): (usize, &Place)| {
-            let (client, root) = place.connect(logins)?;
+            let client = place.connect(id, logins)?;
             let (suspect, in_flight, marked) = Default::default();
-            Ok(Arc::new(Store {
-                index,
-                marked,
-                place: place.clone(),
-                client,
-                root: root.join(id),
-                suspect,
-                in_flight,
-            }))
+            Ok(Arc::new(Store { index, marked, place: place.clone(), client, suspect, in_flight }))
         };
         Ok(Self {
             all: places.iter().enumerate().map(connect).collect::<Result<_>>()?,
@@ -93,9 +108,9 @@ impl Stores {
         round
     }
 
-    /// Starts to write an object, with contents for each store.
-    pub(crate) fn start_put(&self, name: &str, contents: &[Bytes]) -> Round<()> {
-        self.ask_all(|index, store| store.put(name.to_owned(), contents[index].clone()))
+    /// Starts to write an object, with contents for each store. A folder's disk must keep `reserve` bytes free.
+    pub(crate) fn start_put(&self, name: &str, contents: &[Bytes], reserve: u64) -> Round<()> {
+        self.ask_all(|index, store| store.put(name.to_owned(), contents[index].clone(), reserve))
     }
 
     /// Says whether every store took it.
@@ -104,7 +119,7 @@ impl Stores {
     }
 
     pub(crate) fn put_everywhere(&self, name: &str, contents: Vec<u8>) -> Result<bool> {
-        self.finish_put(self.start_put(name, &vec![contents.into(); self.all.len()]))
+        self.finish_put(self.start_put(name, &vec![contents.into(); self.all.len()], 0))
     }
 
     /// The first copy that `accept` takes. `None` if the stores have none such.
@@ -139,22 +154,17 @@ impl Stores {
     /// Says whether the store took it.
     pub(crate) fn put_one(&self, index: usize, name: &str, contents: Bytes) -> bool {
         let mut round = Round::new();
-        round.ask(index, &self.all[index], |store| store.put(name.to_owned(), contents));
+        round.ask(index, &self.all[index], |store| {
+            store.put(name.to_owned(), contents, RESERVE_BYTES / 16)
+        });
         round.gather(1, Duration::ZERO).is_ok()
     }
 
     /// From at least `enough` stores.
-    pub(crate) fn list(&self, folder: &str, enough: usize) -> Result<Listing> {
-        let lists = self.ask_all(|_, store| store.list(folder.to_owned())).gather(enough, LAG)?;
-        let mut listing = Listing { objects: BTreeMap::new() };
-        for (index, list) in lists {
-            for (name, size) in list {
-                let (holders, bytes) = listing.objects.entry(name).or_default();
-                holders.push(index);
-                *bytes += size;
-            }
-        }
-        Ok(listing)
+    pub(crate) fn list(&self, folder: &'static str, enough: usize) -> Result<Listing> {
+        self.ask_all(|_, store| store.list(folder, Scope::Details))
+            .gather(enough, LAG)
+            .map(Listing::of)
     }
 
     /// Drops, last first, what only so few stores list that all may be wrong, unless `is_real`.
@@ -164,10 +174,11 @@ impl Stores {
         mut is_real: impl FnMut(&str) -> Result<bool>,
     ) -> Result<()> {
         let (mut lies, mut kept) = (vec![0; self.all.len()], BTreeMap::new());
-        while let Some((name, (holders, bytes))) = listing.objects.pop_last() {
+        while let Some((name, listed)) = listing.objects.pop_last() {
+            let holders = &listed.holders;
             let is_believed = || holders.iter().any(|store| lies[*store] < MAX_LIES);
             if holders.len() > self.coding.parity || is_believed() && is_real(&name)? {
-                kept.insert(name, (holders, bytes));
+                kept.insert(name, listed);
             } else {
                 holders.iter().for_each(|store| lies[*store] += 1);
             }
@@ -178,11 +189,38 @@ impl Stores {
 
     /// From at least `enough` stores.
     pub(crate) fn delete(&self, name: &str, enough: usize) -> Result<()> {
-        self.ask_all(|_, store| store.delete(name.to_owned())).gather(enough, LAG).map(drop)
+        let delete = |store: Arc<Store>, name| async move { store.client.delete(name).await };
+        self.ask_all(|_, store| delete(store, name.to_owned())).gather(enough, LAG).map(drop)
     }
 
-    /// The volume's own folder in each store that is one.
-    pub(crate) fn folders(&self) -> impl Iterator<Item = PathBuf> {
+    /// Sets a little disk aside in each folder store that has none.
+    pub(crate) fn take_ballast(&self) {
+        self.on_folders(Folder::take_ballast);
+    }
+
+    /// Gives that disk back where the rest is full.
+    pub(crate) fn drop_ballast(&self) {
+        self.on_folders(|folder| match folder.free_bytes() {
+            Some(..BALLAST_BYTES) => folder.drop_ballast(),
+            _ => Ok(()),
+        });
+    }
+
+    /// For work whose failure does no harm, and says nothing of the store's health.
+    fn on_folders(&self, work: fn(&Folder) -> std::io::Result<()>) {
+        let mut round = Round::new();
+        let usable = |store: &&Arc<Store>| store.folder().is_some() && !store.is_suspect();
+        for store in self.all.iter().filter(usable) {
+            round.ask(store.index, store, |store| async move {
+                store.check_mark().await?;
+                store.client.on_folder(move |folder| Ok(work(folder).is_ok())).await
+            });
+        }
+        let _ = round.gather(0, LAG);
+    }
+
+    /// The stores that are folders.
+    pub(crate) fn folders(&self) -> impl Iterator<Item = &Folder> {
         self.all.iter().filter_map(|store| store.folder())
     }
 }
@@ -192,15 +230,8 @@ impl Store {
         self.suspect.load(Relaxed)
     }
 
-    fn folder(&self) -> Option<PathBuf> {
-        match &self.place {
-            Place::Folder(folder) => Some(folder.join(self.root.filename()?)),
-            Place::S3 { .. } => None,
-        }
-    }
-
-    fn path(&self, name: &str) -> Path {
-        self.root.parts().chain(name.split('/').map(Into::into)).collect()
+    fn folder(&self) -> Option<&Folder> {
+        if let Client::Folder(folder) = &self.client { Some(folder) } else { None }
     }
 
     /// A range that runs past the object's end is cut there.
@@ -209,66 +240,40 @@ impl Store {
         name: String,
         range: Range<u64>,
     ) -> object_store::Result<Bytes> {
-        self.client.get_range(&self.path(&name), range).await
+        self.client.get(name, range).await
     }
 
-    async fn put(self: Arc<Self>, name: String, contents: Bytes) -> object_store::Result<()> {
+    async fn put(
+        self: Arc<Self>,
+        name: String,
+        contents: Bytes,
+        reserve: u64,
+    ) -> object_store::Result<()> {
         self.check_mark().await?;
-        self.check_links(&name).await?;
-        if let Place::Folder(folder) = &self.place
-            && name.starts_with(crate::packer::PACKS)
+        if reserve > 0
+            && let Some(Some(free)) =
+                self.client.on_folder(|folder| Ok(folder.free_bytes())).await?
+            && free < contents.len() as u64 + reserve
         {
-            // Removing a file takes a small pack too.
-            let reserve =
-                if contents.len() as u64 > MIB / 4 { RESERVE_BYTES } else { RESERVE_BYTES / 16 };
-            let (folder, needed) = (folder.clone(), contents.len() as u64 + reserve);
-            let free = spawn_blocking(move || rustix::fs::statvfs(&folder)).await?;
-            if free.is_ok_and(|disk| disk.f_blocks > 0 && disk.f_bavail * disk.f_frsize < needed) {
-                return Err(failure("its disk is full"));
-            }
+            return Err(failure("its disk is full"));
         }
-        self.client.put(&self.path(&name), contents.into()).await.map(drop)
+        self.client.put(name, contents).await
     }
 
-    async fn list(self: Arc<Self>, folder: String) -> object_store::Result<Vec<(String, u64)>> {
+    async fn list(
+        self: Arc<Self>,
+        folder: &'static str,
+        scope: Scope,
+    ) -> object_store::Result<Vec<Object>> {
         self.check_mark().await?;
-        let mut names = self.names(&folder).await?;
-        names.retain(|(name, _)| is_ours(name));
-        Ok(names)
-    }
-
-    /// The library follows links, and a folder store could point one at this machine's own files.
-    async fn check_links(&self, name: &str) -> object_store::Result<()> {
-        let Some(top) = self.folder() else { return Ok(()) };
-        let folders = [top.join(name.split('/').next().unwrap_or_default()), top];
-        match spawn_blocking(move || folders.iter().any(|folder| folder.is_symlink())).await? {
-            true => Err(failure("it has a link in place of a folder")),
-            false => Ok(()),
-        }
-    }
-
-    /// With their sizes.
-    async fn names(&self, folder: &str) -> object_store::Result<Vec<(String, u64)>> {
-        let named = |object: object_store::ObjectMeta| {
-            (object.location.filename().unwrap_or_default().to_owned(), object.size)
-        };
-        self.check_links(folder).await?;
-        let listed = self.client.list(Some(&self.path(folder))).take(MAX_LISTED + 1);
-        let names: Vec<_> = listed.map_ok(named).try_collect().await?;
-        if names.len() > MAX_LISTED { Err(failure("it lists too many objects")) } else { Ok(names) }
-    }
-
-    async fn delete(self: Arc<Self>, name: String) -> object_store::Result<()> {
-        self.check_links(&name).await?;
-        match self.client.delete(&self.path(&name)).await {
-            Err(object_store::Error::NotFound { .. }) => Ok(()),
-            deleted => deleted,
-        }
+        let mut objects = self.client.list(folder, scope).await?;
+        objects.retain(|object| is_ours(&object.name));
+        Ok(objects)
     }
 }
 
 /// Whether it could be a commit, a pack or a lease. Nothing else is ever read or removed.
-pub(crate) fn is_ours(name: &str) -> bool {
+fn is_ours(name: &str) -> bool {
     name.len() >= 32 && name.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
 }
 

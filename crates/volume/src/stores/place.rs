@@ -3,18 +3,17 @@
 use std::error::Error as StdError;
 use std::path::{self, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 use std::{env, fmt};
 
+use object_store::RetryConfig;
 use object_store::aws::AmazonS3Builder;
-use object_store::client::{HttpClient, HttpConnector};
-use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use pinfold_model::{Error, Result, check_secret_name, code};
 use pinfold_tls::is_loopback;
 use url::Url;
 
+use super::http::Connector;
+use super::{Client, Folder};
 use crate::Logins;
 
 const FORMS: &str = "give a folder, or s3://BUCKET/PREFIX?endpoint=URL&region=REGION&secret=NAME";
@@ -31,7 +30,7 @@ impl Place {
         let invalid =
             |fault: &str| Error::new(code::INVALID_VOLUME, format!("a store's URL {fault}"), FORMS);
         if !text.contains("://") {
-            // The library takes no `..`, and only the kernel knows where one leads.
+            // Only the kernel knows where a `..` leads.
             if let Some((above, rest)) = text
                 .rsplit_once("../")
                 .filter(|(above, _)| above.is_empty() || above.ends_with('/'))
@@ -87,16 +86,15 @@ impl Place {
         Ok(Self::S3 { url, endpoint, region, secret })
     }
 
-    /// The client, and the path in it under which volumes are kept.
-    pub(crate) fn connect(&self, logins: &Logins) -> Result<(Arc<dyn ObjectStore>, Path)> {
+    /// The client for one volume's part of the store.
+    pub(super) fn connect(&self, volume_id: &str, logins: &Logins) -> Result<Client> {
         let unusable = |cause: &dyn StdError| {
             Error::new(code::INVALID_VOLUME, format!("cannot use the store {self}: {cause}"), FORMS)
         };
         let (url, endpoint, region, secret) = match self {
             Self::Folder(folder) => {
                 // Not resolved beforehand, since a store that is missing must not keep the others from use.
-                let root = Path::from_absolute_path(folder).map_err(|error| unusable(&error))?;
-                return Ok((Arc::new(LocalFileSystem::new().with_fsync(true)), root));
+                return Ok(Client::Folder(Arc::new(Folder::new(folder.clone(), volume_id))));
             }
             Self::S3 { url, endpoint, region, secret } => (url, endpoint, region, secret),
         };
@@ -131,7 +129,8 @@ impl Place {
             builder = builder.with_token(token);
         }
         let root = Path::from_url_path(url.path()).map_err(|error| unusable(&error))?;
-        Ok((Arc::new(builder.build().map_err(|error| unusable(&error))?), root))
+        let bucket = builder.build().map_err(|error| unusable(&error))?;
+        Ok(Client::Bucket(bucket, root.join(volume_id)))
     }
 }
 
@@ -141,32 +140,6 @@ impl fmt::Display for Place {
             Self::Folder(folder) => folder.display().fmt(f),
             Self::S3 { url, .. } => url.fmt(f),
         }
-    }
-}
-
-/// The library's own would need a TLS provider installed for the whole process.
-#[derive(Debug)]
-struct Connector {
-    /// No proxy can reach loopback.
-    direct: bool,
-}
-
-impl HttpConnector for Connector {
-    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
-        let build = || -> Result<_, Box<dyn StdError + Send + Sync>> {
-            let roots = match !self.direct || env::var_os("SSL_CERT_FILE").is_some() {
-                true => pinfold_tls::machine_roots(),
-                false => rustls::RootCertStore::empty(),
-            };
-            let builder = reqwest::Client::builder()
-                .tls_backend_preconfigured(pinfold_tls::client(roots))
-                .http1_only()
-                .connect_timeout(Duration::from_secs(3));
-            Ok(if self.direct { builder.no_proxy() } else { builder }.build()?)
-        };
-        build()
-            .map(HttpClient::new)
-            .map_err(|source| object_store::Error::Generic { store: "S3", source })
     }
 }
 

@@ -10,9 +10,8 @@ use pinfold_tls::root_cause;
 use tokio::runtime::{Builder, Runtime};
 
 use super::Store;
+use super::deadline::Deadline;
 
-/// For one request.
-const TIMEOUT: Duration = Duration::from_secs(25);
 /// A store that hangs must not collect every pack that is meant for it in memory.
 const MAX_IN_FLIGHT: usize = 12;
 
@@ -65,12 +64,14 @@ impl<T: Send + 'static> Round<T> {
             Err(cause) => return drop(sender.send((index, Err(fault(index, cause))))),
         };
         store.in_flight.fetch_add(1, Relaxed);
+        // In a task of its own, so that there is an answer even if the library panics.
+        let request = runtime.spawn(Deadline::watch(request));
         runtime.spawn(async move {
-            let answer = match tokio::time::timeout(TIMEOUT, request).await {
-                Ok(Ok(value)) => Ok(value),
-                Ok(Err(object_store::Error::NotFound { .. })) => Err(Fault::Missing),
-                Ok(Err(error)) => Err(fault(index, root_cause(&error))),
-                Err(_) => Err(fault(index, "it does not answer".into())),
+            let answer = match request.await.ok().flatten() {
+                Some(Ok(value)) => Ok(value),
+                Some(Err(object_store::Error::NotFound { .. })) => Err(Fault::Missing),
+                Some(Err(error)) => Err(fault(index, root_cause(&error))),
+                None => Err(fault(index, "it does not answer".into())),
             };
             store.suspect.store(matches!(answer, Err(Fault::Failed(_))), Relaxed);
             store.in_flight.fetch_sub(1, Relaxed);
@@ -84,8 +85,7 @@ impl<T: Send + 'static> Round<T> {
 
     /// `None` after `patience`, when those that have yet to answer become suspect.
     pub(crate) fn next(&mut self, patience: Duration) -> Option<Answer<T>> {
-        let patience =
-            if self.waiting.is_empty() { Duration::ZERO } else { patience.min(TIMEOUT * 2) };
+        let patience = if self.waiting.is_empty() { Duration::ZERO } else { patience };
         let Ok((index, answer)) = self.channel.1.recv_timeout(patience) else {
             self.waiting.iter().for_each(|(_, store)| store.suspect.store(true, Relaxed));
             return None;

@@ -196,6 +196,9 @@ impl Tree {
         if is_later && !existed && self.later_chunks >= MAX_LATER_CHUNKS {
             return Err(Errno::NOSPC.into());
         }
+        self.track(|changes| {
+            changes.note_edit(number, index, cut, offset..offset + bytes.len() as u64)
+        });
         let new = match old {
             _ if cut == Some(0) => None,
             Some(Chunk::Draft(draft)) if draft.write(cut, offset, bytes)? => Some(draft),

@@ -97,7 +97,8 @@ impl Tree {
             let key = (shared && !is_folder).then_some((node.id, node.changed));
             let child = match key.and_then(|key| self.linked.get(&key)).copied() {
                 Some(twin) => {
-                    self.inode_mut(twin)?.links += 1;
+                    let inode = self.inode_mut(twin)?;
+                    (inode.links, inode.was_linked) = (inode.links + 1, true);
                     self.bytes = self.bytes.saturating_sub(node.bytes);
                     twin
                 }

@@ -2,12 +2,13 @@
 //!
 //! It keeps POSIX's rules about names, times and sizes. Permissions are the kernel's to check.
 
+mod changes;
 mod data;
 mod folder;
 mod names;
 mod snapshot;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -16,6 +17,7 @@ use std::sync::Arc;
 use pinfold_model::Error;
 use rustix::io::Errno;
 
+use self::changes::Changes;
 use self::data::Chunk;
 use self::folder::Folder;
 pub(crate) use self::names::Rename;
@@ -39,6 +41,12 @@ pub(crate) struct Tree {
     inodes: HashMap<u64, Inode>,
     /// Counts changes.
     clock: u64,
+    /// The clock of the last snapshot that was stored.
+    recorded: u64,
+    /// Only while a journal is being appended to.
+    changes: Option<Changes>,
+    /// About what the names that have been made since that snapshot will take in the stores.
+    pub(crate) new_name_bytes: u64,
     pub(crate) bytes: u64,
     pub(crate) max_bytes: u64,
     pub(crate) names: u64,
@@ -66,12 +74,16 @@ pub(crate) struct Inode {
     pub(crate) links: u32,
     /// The kernel may have some of it in its page cache.
     pub(crate) is_paged: bool,
+    /// A program has called `fsync` on it.
+    pub(crate) is_synced: bool,
     /// How many references the kernel holds.
     lookups: u64,
     opens: u32,
     changed_at: u64,
-    /// Of a folder.
+    /// The folder that holds it, which may be wrong if it `was_linked`.
     parent: u64,
+    /// It has had more than one name.
+    was_linked: bool,
     contents: Contents,
 }
 
@@ -105,10 +117,12 @@ impl Inode {
             node,
             links: 1,
             is_paged: false,
+            is_synced: false,
             lookups: 0,
             opens: 0,
             changed_at: 0,
             parent: 0,
+            was_linked: false,
             contents: Contents::Unloaded,
         }
     }
@@ -129,6 +143,9 @@ impl Tree {
             cache,
             inodes,
             clock: 0,
+            recorded: 0,
+            changes: None,
+            new_name_bytes: 0,
             bytes,
             max_bytes,
             names,
@@ -143,13 +160,14 @@ impl Tree {
         Ok(self.inodes.get(&number).ok_or(Errno::NOENT)?)
     }
 
-    fn inode_mut(&mut self, number: u64) -> Result<&mut Inode> {
+    pub(crate) fn inode_mut(&mut self, number: u64) -> Result<&mut Inode> {
         Ok(self.inodes.get_mut(&number).ok_or(Errno::NOENT)?)
     }
 
     /// Every change goes through this, which marks the inode for the next sync.
     pub(crate) fn change(&mut self, number: u64) -> Result<&mut Inode> {
         self.clock += 1;
+        self.track(|changes| changes.note(number));
         let clock = self.clock;
         let inode = self.inode_mut(number)?;
         (inode.changed_at, inode.node.changed) = (clock, Time::now());
@@ -196,6 +214,7 @@ impl Tree {
             }
             self.doomed.remove(&number);
             let Inode { node, contents, .. } = entry.remove();
+            self.track(|changes| changes.forget(number));
             self.bytes = self.bytes.saturating_sub(if node.is_folder() { 0 } else { node.bytes });
             self.names = self.names.saturating_sub(1);
             if let Contents::File(chunks) = contents {

@@ -3,9 +3,11 @@
 use rustix::io::Errno;
 
 use super::{MAX_NAMES, Result, Tree};
-use crate::node::{MAX_NAME_BYTES, Node};
+use crate::node::{Body, MAX_NAME_BYTES, Node};
 
 const MAX_LINKS: u32 = 65_000;
+/// A folder's entry without its name, as it is stored.
+const ENTRY_BYTES: u64 = 150;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Rename {
@@ -26,7 +28,9 @@ impl Tree {
         self.check_vacant(parent, name)?;
         self.check_room(node.bytes)?;
         (self.bytes, self.names) = (self.bytes + node.bytes, self.names + 1);
+        self.new_name_bytes += ENTRY_BYTES + name.len() as u64 + node.bytes;
         let number = self.adopt(node);
+        self.track(|changes| changes.note_made(number));
         self.put(parent, name, Some(number))?;
         let node = &mut self.change(number)?.node;
         (node.accessed, node.modified) = (node.changed, node.changed);
@@ -41,7 +45,10 @@ impl Tree {
             inode if inode.links >= MAX_LINKS => return Err(Errno::MLINK.into()),
             _ => self.names += 1,
         }
-        self.change(number)?.links += 1;
+        let inode = self.change(number)?;
+        (inode.links, inode.was_linked) = (inode.links + 1, true);
+        let target = if let Body::Target(target) = &inode.node.body { target.len() } else { 0 };
+        self.new_name_bytes += ENTRY_BYTES + (name.len() + target) as u64;
         self.doomed.remove(&number);
         self.put(parent, name, Some(number))
     }
@@ -100,6 +107,7 @@ impl Tree {
             Some(number) => folder.insert(name.into(), number),
             None => folder.remove(name),
         }
+        self.track(|changes| changes.note_name(parent, name));
         let folders = |number: Option<u64>| {
             u64::from(number.is_some_and(|number| self.inodes[&number].node.is_folder()))
         };

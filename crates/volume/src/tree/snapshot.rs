@@ -13,6 +13,7 @@ use crate::packer::{Class, Packer};
 
 pub(crate) struct Snapshot {
     pub(crate) clock: u64,
+    new_name_bytes: u64,
     /// What has changed, or has a change below it. Each comes after its entries, so the root is last.
     items: Vec<Item>,
     /// Of files that are open but have no name. They are stored only to make room in the cache.
@@ -75,7 +76,12 @@ impl Tree {
             chunks.filter_map(
                 |(_, chunk)| if let Chunk::Draft(draft) = chunk { Some(draft) } else { None },
             );
-        Snapshot { clock: self.clock, items, orphans: orphans.collect() }
+        Snapshot {
+            clock: self.clock,
+            new_name_bytes: self.new_name_bytes,
+            items,
+            orphans: orphans.collect(),
+        }
     }
 
     fn freeze(&mut self, number: u64, since: u64, places: &HashMap<u64, usize>) -> Option<Item> {
@@ -117,6 +123,8 @@ impl Tree {
 
     /// Notes where a stored snapshot's contents are, so that the next can point to them.
     pub(crate) fn record(&mut self, snapshot: Snapshot) {
+        self.recorded = snapshot.clock;
+        self.new_name_bytes = self.new_name_bytes.saturating_sub(snapshot.new_name_bytes);
         for Item { number, node, .. } in snapshot.items {
             let Some(inode) = self.inodes.get_mut(&number) else { continue };
             let own = &mut inode.node;

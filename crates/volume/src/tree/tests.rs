@@ -15,10 +15,10 @@ use super::*;
 use crate::attachment::{Start, Work, Writer};
 use crate::node::{Body, CHUNK_BYTES};
 use crate::sync::Landing;
-use crate::{Catalog, Volume};
+use crate::{Catalog, Limits, Volume};
 
 #[derive(Debug, Clone)]
-enum Step {
+pub(crate) enum Step {
     Write(PathBuf, u64, usize, u8),
     Truncate(PathBuf, u64),
     Punch(PathBuf, u64, u64),
@@ -30,7 +30,7 @@ enum Step {
     Remount,
 }
 
-fn step() -> impl Strategy<Value = Step> {
+pub(crate) fn step() -> impl Strategy<Value = Step> {
     let path = || "[abc](/[ab]){0,2}".prop_map(PathBuf::from);
     // Near the edges of chunks, where the mistakes are.
     let offset = || {
@@ -49,7 +49,7 @@ fn step() -> impl Strategy<Value = Step> {
     ]
 }
 
-fn on_disk(root: &Path, step: &Step) -> std::io::Result<()> {
+pub(crate) fn on_disk(root: &Path, step: &Step) -> std::io::Result<()> {
     let open = |path, create| {
         File::options().write(true).create(create).truncate(false).open(root.join(path))
     };
@@ -89,7 +89,7 @@ fn place<'a>(tree: &mut Tree, path: &'a Path) -> Result<(u64, &'a [u8])> {
     Ok((find(tree, path.parent().unwrap())?, path.file_name().unwrap().as_bytes()))
 }
 
-fn in_tree(tree: &mut Tree, step: &Step) -> Result<()> {
+pub(crate) fn in_tree(tree: &mut Tree, step: &Step) -> Result<()> {
     let make = |tree: &mut Tree, path, node| {
         place(tree, path).and_then(|(parent, name)| tree.make(parent, name, node))
     };
@@ -126,9 +126,9 @@ fn in_tree(tree: &mut Tree, step: &Step) -> Result<()> {
 }
 
 /// Each path's count of links, and the hash of its contents if it has any.
-type Picture = BTreeMap<PathBuf, (u64, Option<blake3::Hash>)>;
+pub(crate) type Picture = BTreeMap<PathBuf, (u64, Option<blake3::Hash>)>;
 
-fn picture_disk(root: &Path, at: &Path, picture: &mut Picture) {
+pub(crate) fn picture_disk(root: &Path, at: &Path, picture: &mut Picture) {
     for entry in fs::read_dir(root.join(at)).unwrap().map(|entry| entry.unwrap()) {
         let (path, about) = (at.join(entry.file_name()), entry.metadata().unwrap());
         if about.is_dir() {
@@ -149,7 +149,7 @@ fn picture_disk(root: &Path, at: &Path, picture: &mut Picture) {
     }
 }
 
-fn picture_tree(tree: &mut Tree, folder: u64, at: &Path, picture: &mut Picture) {
+pub(crate) fn picture_tree(tree: &mut Tree, folder: u64, at: &Path, picture: &mut Picture) {
     let mut entries = Vec::new();
     let listed = tree.list(folder, 2, |_, name, number, node| {
         entries.push((at.join(std::ffi::OsStr::from_bytes(name)), number, node.clone()));
@@ -172,6 +172,11 @@ fn picture_tree(tree: &mut Tree, folder: u64, at: &Path, picture: &mut Picture) 
         let links = if contents.is_none() { 0 } else { tree.inodes[&number].links.into() };
         picture.insert(path, (links, contents.map(|bytes| blake3::hash(&bytes))));
     }
+}
+
+pub(crate) fn catalog(home: &Path) -> Catalog {
+    let limits = Limits { keep_history: Duration::MAX, agent_bytes: None };
+    Catalog::new(home, Arc::new(|_| unreachable!()), limits)
 }
 
 /// It syncs all the time, so that snapshots fall between any two steps, and its cache holds little.
@@ -203,14 +208,14 @@ proptest! {
     fn a_tree_behaves_as_a_disk_does(steps in prop::collection::vec(step(), 1..60), stores in prop_oneof![Just(1), Just(3)]) {
         let (home, disk) = (tempfile::tempdir_in("/dev/shm").unwrap(), tempfile::tempdir_in("/dev/shm").unwrap());
         let stores: Vec<_> = (0..stores).map(|n| format!("{}/store-{n}", home.path().display())).collect();
-        let volume = Catalog::new(home.path(), Arc::new(|_| unreachable!())).create(None, "v", &stores).unwrap();
+        let volume = catalog(home.path()).create(None, "v", &stores).unwrap();
         let mut work = mount(&volume);
         for step in steps.iter().chain([&Step::Remount]) {
             let expected = on_disk(disk.path(), step);
             prop_assert_eq!(in_tree(&mut work.shared.tree.lock(), step).is_ok(), expected.is_ok(), "{:?}: {:?}", step, expected);
             if let Step::Remount = step {
-                work.finish(None).unwrap();
-                volume.collect(Duration::ZERO).unwrap();
+                work.finish().unwrap();
+                volume.collect(Some(Duration::ZERO)).unwrap();
                 // Looking loads everything, so the next steps get a mount of their own that has loaded nothing.
                 let (mut ours, mut theirs, looking) = (Picture::new(), Picture::new(), mount(&volume));
                 picture_tree(&mut looking.shared.tree.lock(), ROOT, "".as_ref(), &mut ours);

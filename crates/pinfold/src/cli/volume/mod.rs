@@ -93,10 +93,10 @@ enum Action {
     Verify { name: String },
     /// Write missing and corrupt pieces again; exits with 1 if any is still bad
     Repair { name: String },
-    /// Drop old commits, and free what nothing needs
+    /// Drop old commits now, free what nothing needs, and say what holds the rest
     Gc {
         name: String,
-        /// Keep the states that the volume has had within this time; 0 keeps only the latest [default: a week]
+        /// Keep the states that the volume has had within this time; 0 keeps only the latest [default: keep_history, a week]
         #[arg(long, value_name = "TIME")]
         keep: Option<String>,
     },

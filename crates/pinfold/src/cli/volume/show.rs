@@ -67,14 +67,13 @@ pub(super) fn log(commits: &[CommitInfo], json: bool) -> Result<()> {
 }
 
 pub(super) fn collected(collected: &Collected, json: bool) -> Result<()> {
-    let Collected { commits, packs, freed_bytes } = collected;
-    match json {
-        true => output::json(collected),
-        false => output::data(&format!(
-            "removed {commits} commits and {packs} packs, freed {}",
-            format_size(*freed_bytes)
-        )),
+    let Collected { commits, packs, freed_bytes, held_back } = collected;
+    if json {
+        return output::json(collected);
     }
+    let freed = format_size(*freed_bytes);
+    output::data(&format!("removed {commits} commits and {packs} packs, freed {freed}"))?;
+    held_back.iter().try_for_each(|reason| output::data(&format!("held back: {reason}")))
 }
 
 /// Gives the status to exit with.

@@ -2,11 +2,11 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Output};
 
 use pinfold::{CommitInfo, Outcome};
 
-use super::{Ran, Rig, with_input};
+use super::{Ran, Rig, binary, with_input};
 
 pub(crate) const MOUNT: &str = "/mnt/volumes/v";
 
@@ -38,6 +38,27 @@ impl Rig {
     /// Newest first.
     pub(crate) fn commits(&self) -> Vec<CommitInfo> {
         serde_json::from_str(&self.volume("log v --json -n 10000").ok()).unwrap()
+    }
+
+    /// Another state folder, with the key to the same stores.
+    pub(crate) fn second_machine(&self) -> Rig {
+        let second = Rig::new();
+        with_input(&mut second.volume("import"), self.volume("export v").ok().as_bytes()).ok();
+        second
+    }
+
+    /// Runs a bash script, with the state folder on an ext4 disk of its own in `disk.img`. The script can call
+    /// `pinfold`, `job FLAGS SCRIPT` as for [`Rig::in_volume`], and `fill`, which fills that disk.
+    pub(crate) fn on_own_disk(&self, size: &str, script: &str) -> Output {
+        let prelude = r#"set -eu; PATH=$PATH:/usr/sbin
+            pinfold() { "$BINARY" "$@"; }
+            job() { $RUN --disk 8M -w /mnt/volumes/v --volume v$1 -- sh -c "$2"; }
+            fill() { for block in 1M 1k 1k; do dd if=/dev/zero bs=$block status=none >>disk/filler 2>&- || sync -f disk; done; }
+            truncate -s $SIZE disk.img; mkfs.ext4 -qm0 -b4096 disk.img; mkdir disk; mount -o loop disk.img disk
+            export PINFOLD_HOME=$PWD/disk/home"#;
+        let mut bash = self.host("unshare");
+        bash.args(["--mount", "bash", "-c", &format!("{prelude}\n{script}")]);
+        bash.env("BINARY", binary()).env("RUN", self.run_line()).env("SIZE", size).output().unwrap()
     }
 
     /// Puts a file in each store's place, so that every use of it fails.

@@ -225,3 +225,33 @@ fn sigterm_waits_for_a_slow_final_sync() {
     assert_eq!((outcome.status, &outcome.volumes[0].error), (Status::Cancelled, &None));
     assert_eq!(site.volume("get v f --agent ada").ok(), "last\n");
 }
+
+#[test]
+fn an_agents_space_is_bounded_with_its_history_and_the_refusal_names_the_setting() {
+    let site = Site::new("");
+    site.write("home/config.toml", site.read("home/config.toml") + "[volumes]\nagent_size = '2M'");
+    let server = site.serve();
+    let (ada, bob) = (server.client("ada"), server.client("bob"));
+    let rewrite = |client, digit: &str| put(client, "f", &digit.repeat(500_000));
+    [&ada, &bob].into_iter().for_each(|client| drop(create(client)));
+    ["1", "2", "3"].into_iter().for_each(|digit| drop(rewrite(&ada, digit).json(200)));
+    assert!(rewrite(&ada, "4").error(409, "disk-full").contains("agent_size"));
+    let job = ada.run(attached("v", "head -c 500000 /dev/urandom >g || true"));
+    assert!(job.error("disk-full").contains("agent_size"));
+    rewrite(&bob, "4").json(200);
+    ask(&ada, "POST", "/gc?keep=0").json(200);
+    rewrite(&ada, "4").json(200);
+}
+
+#[test]
+fn what_a_job_had_synced_is_served_after_the_server_is_killed() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    create(&ada);
+    let _stream =
+        ada.ready(&ada.submit(attached("v", "echo kept >f; sync f; echo ready; sleep 100")));
+    server.signal(Signal::KILL);
+    drop(server);
+    assert_eq!(ask(&site.serve().client("ada"), "GET", "/files?path=f").text(200), "kept\n");
+}

@@ -3,7 +3,7 @@
 use crate::rig::{Rig, binary};
 
 #[test]
-fn kills_and_outages_leave_nothing_behind_and_lose_no_commit() {
+fn kills_and_outages_leave_nothing_behind_and_lose_no_synced_write_or_cost() {
     let rig = Rig::new();
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/soak/soak.py");
     let mut soak = rig.host("unshare");

@@ -26,6 +26,8 @@ if worker := os.fork():
     sys.exit(ended[1] != 0)
 
 tally, ids, accepted, committed = collections.Counter(), set(), [], {}
+# By its id, each outcome that has a cost; by its path, the lines that a file was known to have synced.
+signed, synced = {}, {}
 running, one_fault = set(), threading.Lock()
 
 
@@ -64,12 +66,18 @@ def eventually(what, holds):
         time.sleep(0.05)
 
 
+def note_cost(outcome):
+    if outcome.get("cost") and outcome.get("receipt"):
+        signed[outcome["id"]] = outcome
+
+
 def judge(outcome, status, stdout):
     """A fault may stop a job, and then the outcome must say so."""
     outcome = json.loads(outcome) if isinstance(outcome, str) else outcome
     if not outcome:
         return "no outcome"
     ids.add(outcome["id"][:32])
+    note_cost(outcome)
     if outcome["status"] == status and outcome["stdout"] == stdout:
         return "as expected"
     assert outcome["status"] != "completed" and outcome["error"], outcome
@@ -113,6 +121,27 @@ def writing(number):
     return verdict
 
 
+def syncing(number):
+    """Appends lines, and prints each once `fsync` has returned. Pinfold is killed midway, if no fault is first."""
+    prefix = f"{number // 100}/{number}"
+    append = "echo $n >>/mnt/volumes/v/log && sync /mnt/volumes/v/log && echo $n"
+    script = f"for n in $(seq 999); do {append} || exit; done; sleep 9"
+    words = ["run", *SMALL, "--volume", f"v:rw:{prefix}", "--", "sh", "-c", script]
+    child = subprocess.Popen([PINFOLD, *words], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    running.add(child)
+    wanted, lines = 5 + number % 40, []
+    for line in child.stdout:
+        lines.append(line.decode())
+        if len(lines) == wanted:
+            note_sandboxes()
+            child.kill()
+    child.wait(timeout=180)
+    running.discard(child)
+    if lines:
+        synced[f"{prefix}/log"] = "".join(lines)
+    return "as expected" if len(lines) >= wanted else "stopped"
+
+
 def served(number):
     limits = {"scratch_disk_mib": 8, "memory_mib": 32}
     job = {"image": IMAGE, "resources": limits, "command": ["echo", str(number)]}
@@ -127,6 +156,8 @@ def session(number):
         return "not started"
     ids.add(own)
     outcome = pinfold("session", "exec", own, "--json", "--", "echo", str(number))
+    if ended := pinfold("session", "stop", own, "--json"):
+        note_cost(json.loads(ended))
     pinfold("session", "rm", own)
     return judge(outcome, "completed", f"{number}\n")
 
@@ -264,7 +295,8 @@ assert served(0) == "as expected"
 mounts_before, descriptors_before = mounts(), descriptors()
 
 random.seed(SEED)
-WORK = [plain] * 4 + [served] * 4 + [writing, session] * 2 + [failing, greedy, slow, gated, pulling]
+WORK = [plain] * 4 + [served] * 4 + [writing, syncing, session] * 2
+WORK += [failing, greedy, slow, gated, pulling]
 FAULTS = [kill_commands, kill_supervisors] * 2
 FAULTS += [kill_server, fill_disk, drop_registry, drop_stores]
 # The last tenth has no fault, so that the server has had the time to leak.
@@ -278,19 +310,30 @@ with ThreadPoolExecutor(3) as workers, ThreadPoolExecutor(3) as faults:
         pass
 print(*(f"{count:6} {kind}: {what}" for (kind, what), count in sorted(tally.items())), sep="\n")
 
-for work in set(WORK):
-    assert work(JOBS + 1) == "as expected", work
+for number, work in enumerate(set(WORK), JOBS + 1):
+    assert work(number) == "as expected", work
 for job in accepted:
-    assert "receipt" in api("GET", f"/v1/jobs/{job}?wait=true"), job
+    outcome = api("GET", f"/v1/jobs/{job}?wait=true")
+    assert "receipt" in outcome, job
+    note_cost(outcome)
 for left in json.loads(pinfold("session", "ls", "--all", "--json")):
     assert pinfold("session", "rm", left["id"]) is not None
 assert [row["reserved_usd"] for row in json.loads(pinfold("usage", "--json"))] == [0, 0]
+ledger = {row["id"]: row for row in json.loads(pinfold("usage", "--jobs", "--json"))}
+assert len(signed) > JOBS // 3
+for job, outcome in signed.items():
+    booked = job in ledger and (ledger[job]["status"], ledger[job]["cost_usd"])
+    assert booked == (outcome["status"], outcome["cost"]["cost_usd"]), (ledger.get(job), outcome)
 
 assert json.loads(pinfold("volume", "repair", "v", "--json"))["lost"] == 0
 assert pinfold("volume", "get", "v", "/", "copy") is not None
 for path, text in committed.items():
     with open(f"copy/{path}") as file:
         assert file.read() == text, path
+for path, text in synced.items():
+    with open(f"copy/{path}") as file:
+        assert file.read().startswith(text), path
+assert not glob.glob("home/volumes/*/v/journals/*")
 
 eventually("no descriptor is left", lambda: descriptors() <= descriptors_before)
 eventually("no process is left", lambda: processes() == {1, os.getpid(), server.pid, registry.pid})

@@ -2,7 +2,10 @@
 
 mod command_line;
 mod crashes;
+mod fsync;
+mod history;
 mod programs;
 mod s3;
 mod sharing;
+mod space;
 mod stores;

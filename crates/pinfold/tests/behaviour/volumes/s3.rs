@@ -1,12 +1,16 @@
 //! Stores on moto's S3 server, on loopback.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::rig::volume::MOUNT;
-use crate::rig::{Ran, Rig, image, with_input};
+use crate::rig::volume::{MOUNT, files_below};
+use crate::rig::{Ran, Rig, eventually, image, with_input};
 
 /// It makes a bucket and a login, and from then on checks every request's signature.
 const SERVER: &str = "
@@ -46,6 +50,36 @@ impl Moto {
         let (url, login) = line.split_once(' ').unwrap();
         with_input(&mut rig.pinfold(&format!("secret set {secret}")), login.as_bytes()).ok();
         Self { process, url: format!("endpoint={url}&secret={secret}") }
+    }
+
+    /// Puts a link in front of it, over which all connections together send 64 KiB in each `pause`.
+    /// Gives the store's parameters, and the start of each request that has passed.
+    fn behind_link(&self, pause: Duration) -> (String, Arc<Mutex<Vec<String>>>) {
+        let server = self.url.split(['/', '&']).nth(2).unwrap().to_owned();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = self.url.replace(&server, &listener.local_addr().unwrap().to_string());
+        let requests = Arc::<Mutex<Vec<String>>>::default();
+        let link = requests.clone();
+        thread::spawn(move || {
+            for mut client in listener.incoming().flatten() {
+                let (mut server, link) = (TcpStream::connect(&server).unwrap(), link.clone());
+                let (mut from, mut to) = (server.try_clone().unwrap(), client.try_clone().unwrap());
+                thread::spawn(move || {
+                    io::copy(&mut from, &mut to).and_then(|_| to.shutdown(Shutdown::Write))
+                });
+                thread::spawn(move || {
+                    let mut buffer = [0; 64 << 10];
+                    while let Ok(count @ 1..) = client.read(&mut buffer) {
+                        let mut link = link.lock().unwrap();
+                        link.push(String::from_utf8_lossy(&buffer[..count.min(300)]).into_owned());
+                        thread::sleep(pause * count as u32 / buffer.len() as u32);
+                        drop(link);
+                        let _ = server.write_all(&buffer[..count]);
+                    }
+                });
+            }
+        });
+        (url, requests)
     }
 
     fn signal(&self, signal: Signal) {
@@ -91,4 +125,53 @@ fn six_stores_on_two_servers_work_on_while_one_hangs() {
 
     with_input(&mut rig.pinfold("secret set large"), b"wrong:hunter2").ok();
     assert!(!rig.volume("ls v").error("store-unavailable").contains("hunter2"));
+}
+
+#[test]
+fn a_slow_store_is_waited_for_while_the_upload_advances() {
+    let rig = Rig::new();
+    let moto = Moto::start(&rig, "login");
+    // One pack alone takes 35 s.
+    let (url, _) = moto.behind_link(Duration::from_millis(312));
+    rig.volume(&format!("create v --store s3://bucket/slow?{url}")).ok();
+    let hash = rig.in_volume("", "head -c 7M /dev/urandom >f; sha256sum f").ok();
+    assert!(files_below(&rig.path("home/volumes/_operator/v/journals")).is_empty());
+    assert_eq!(rig.in_volume(":ro", "sha256sum f").ok(), hash);
+}
+
+#[test]
+fn a_kill_during_a_slow_final_sync_loses_nothing() {
+    let rig = Rig::new();
+    let moto = Moto::start(&rig, "login");
+    rig.volume(&format!("create v --store s3://bucket/slow?{}", moto.url)).ok();
+    let mut job = rig.start(&format!("--volume v -w {MOUNT}"), "ready; cat; echo kept >f");
+    moto.signal(Signal::STOP);
+    drop(job.child.stdin.take());
+    let journals = || files_below(&rig.path("home/volumes/_operator/v/journals"));
+    eventually("it is in the journal", || journals().iter().any(|path| path.extension().is_none()));
+    drop(job);
+    moto.signal(Signal::CONT);
+    assert_eq!(rig.get("f"), "kept\n");
+}
+
+#[test]
+fn a_put_lists_only_recent_commits_and_still_finds_another_machines() {
+    let (rig, other) = (Rig::new(), Rig::new());
+    let moto = Moto::start(&rig, "login");
+    let (url, requests) = moto.behind_link(Duration::ZERO);
+    rig.volume(&format!("create v --store s3://bucket/v?{url}")).ok();
+    rig.host("cp").arg("-a").args([rig.path("home"), other.path("home")]).ok();
+    other.volume("rm v --forget").ok();
+    with_input(&mut other.volume("import"), rig.volume("export v").ok().as_bytes()).ok();
+    ["a", "b", "c"].into_iter().for_each(|path| rig.put(path, ""));
+    other.put("d", "");
+    requests.lock().unwrap().clear();
+    rig.put("e", "");
+    let mut listings = requests.lock().unwrap().clone();
+    listings.retain(|request| request.contains("list-type") && request.contains("commits"));
+    assert!(
+        !listings.is_empty() && listings.iter().all(|request| request.contains("start-after")),
+        "{listings:?}"
+    );
+    assert_eq!(other.in_volume("", "ls").ok(), "a\nb\nc\nd\ne\n");
 }

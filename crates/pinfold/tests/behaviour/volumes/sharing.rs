@@ -6,14 +6,7 @@ use std::{fs, thread};
 use pinfold::{Exec, Job, RunOptions, Status, VolumeAttachment};
 
 use crate::rig::volume::{MOUNT, files_below, size_of_all};
-use crate::rig::{Ran, Rig, with_input};
-
-/// Another state folder, with the key to the same stores.
-fn second_machine(first: &Rig) -> Rig {
-    let second = Rig::new();
-    with_input(&mut second.volume("import"), first.volume("export v").ok().as_bytes()).ok();
-    second
-}
+use crate::rig::{Ran, Rig};
 
 fn latest_commit(rig: &Rig) -> std::path::PathBuf {
     let files = files_below(&rig.path("s0")).into_iter();
@@ -23,7 +16,7 @@ fn latest_commit(rig: &Rig) -> std::path::PathBuf {
 #[test]
 fn writers_of_disjoint_prefixes_all_survive_on_two_machines_beside_a_collector() {
     let first = Rig::new().with_volume(3);
-    let second = second_machine(&first);
+    let second = first.second_machine();
     let done = &AtomicBool::new(false);
     let mut collector = first.volume("gc v --keep 0");
     let jobs = (0..12).map(|n| {
@@ -55,7 +48,7 @@ fn writers_of_disjoint_prefixes_all_survive_on_two_machines_beside_a_collector()
 #[test]
 fn commits_that_two_machines_made_unaware_of_each_other_are_merged() {
     let first = Rig::new().with_volume(1);
-    let second = second_machine(&first);
+    let second = first.second_machine();
     first.put("a/file", "first");
     let unseen = latest_commit(&first);
     fs::rename(&unseen, first.path("unseen")).unwrap();
@@ -71,7 +64,7 @@ fn commits_that_two_machines_made_unaware_of_each_other_are_merged() {
 #[test]
 fn a_failed_commit_that_turns_up_later_does_not_undo_what_followed() {
     let first = Rig::new().with_volume(1);
-    let second = second_machine(&first);
+    let second = first.second_machine();
     first.in_volume("", "touch stale").ok();
     let stale = latest_commit(&first);
     fs::rename(&stale, first.path("stale")).unwrap();
@@ -84,7 +77,7 @@ fn a_failed_commit_that_turns_up_later_does_not_undo_what_followed() {
 #[test]
 fn a_dead_machines_hold_is_lifted_by_its_return_or_by_hand() {
     let first = Rig::new().with_volume(1);
-    let second = second_machine(&first);
+    let second = first.second_machine();
     for (rig, cure) in [(&first, "ls v"), (&second, "unlock v")] {
         drop(first.start("--volume v", "ready; exec sleep 99"));
         second.in_volume("", "true").error("volume-busy");
@@ -96,7 +89,7 @@ fn a_dead_machines_hold_is_lifted_by_its_return_or_by_hand() {
 #[test]
 fn overlapping_writers_are_refused_here_and_elsewhere_until_the_first_ends() {
     let first = Rig::new().with_volume(1);
-    let second = second_machine(&first);
+    let second = first.second_machine();
     let mut job = first.start("--volume v:wo:team/a", "ready; cat");
     for rig in [&first, &second] {
         for flags in ["", ":rw:team", ":wo:team/a/", ":rw:team/a/deeper"] {

@@ -1,9 +1,11 @@
 //! What the stores hold, and what happens when they fail.
 
-use std::fs;
 use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{fs, thread};
 
 use pinfold::{Status, VolumeHealth};
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use crate::rig::volume::{MOUNT, files_below, size_of_all};
 use crate::rig::{Ran, Rig, eventually};
@@ -132,7 +134,7 @@ fn a_job_carries_on_through_an_outage_and_sync_catches_up() {
 }
 
 #[test]
-fn a_failed_final_sync_is_never_completed() {
+fn a_failed_final_sync_is_never_completed_and_is_stored_later() {
     let rig = Rig::new().with_volume(1);
     rig.put("f", "old");
     let mut job =
@@ -144,7 +146,9 @@ fn a_failed_final_sync_is_never_completed() {
         (Status::Failed, Some(0), 125)
     );
     rig.plug_in(&["s0"]);
-    assert_eq!((&outcome.volumes[0].root, rig.get("f").as_str()), (&rig.commits()[0].root, "old"));
+    let before = rig.volume(&format!("get v f --commit {}", outcome.volumes[0].root)).ok();
+    assert_eq!((&outcome.volumes[0].root, before.as_str()), (&rig.commits()[1].root, "old"));
+    assert_eq!(rig.second_machine().get("f"), "new\n");
     outcome.error("sync-failed");
 }
 
@@ -274,4 +278,29 @@ fn a_store_can_neither_make_up_commits_nor_link_to_the_hosts_files() {
     assert!(rig.volume("rm v").error("store-unavailable").contains("a link"));
     rig.put("b", "more");
     assert_eq!(files_below(&rig.path("host")), [rig.path(&file)]);
+}
+
+#[test]
+fn a_link_that_is_swapped_into_a_store_never_leads_to_the_hosts_files() {
+    let rig = Rig::new().with_volume(1);
+    rig.put("first", "");
+    let own = fs::read_dir(rig.path("s0")).unwrap().next().unwrap().unwrap().path();
+    let decoy = rig.path(&format!("host/{}", "0".repeat(32)));
+    rig.write(decoy.to_str().unwrap(), "the host's");
+    let (packs, link, done) = (own.join("packs"), own.join("link"), AtomicBool::new(false));
+    std::os::unix::fs::symlink(rig.path("host"), &link).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                renameat_with(CWD, &packs, CWD, &link, RenameFlags::EXCHANGE).unwrap();
+            }
+        });
+        // Any of these may fail, since the store is a link half of the time.
+        for round in 0..30 {
+            let _ = rig.volume("gc v --keep 0").output();
+            let _ = rig.volume(&format!("put v - file-{round}")).output();
+        }
+        done.store(true, Relaxed);
+    });
+    assert_eq!(files_below(&rig.path("host")), [decoy]);
 }

@@ -1,0 +1,185 @@
+//! Commits the journals that dead or failed writers left.
+//!
+//! Whoever opens the volume takes a lease, then recovers, and only then reads the latest commit. So nobody
+//! on this machine starts from a state that lacks an acknowledged write. Other machines are kept off by the
+//! dead writer's lease, which stays in the stores. If it has expired or been lifted and they have written,
+//! both sides' changes are merged.
+
+use std::fs::{self, File};
+
+use pinfold_model::{Error, Result, code};
+
+use super::file::Reader;
+use super::replay::{Replay, read_header};
+use super::{JOURNALS, give_up_hint};
+use crate::Volume;
+use crate::graft::{conflict_name, find, graft, merge, overlay};
+use crate::history::{Commit, Origin};
+use crate::lease::{Claim, Lease, LeaseId, overlap};
+use crate::node::{Name, Node};
+use crate::packer::Packer;
+
+/// A journal that cannot be committed now.
+struct Stranded {
+    replay: Replay,
+    cause: Error,
+}
+
+impl Volume {
+    /// Commits what interrupted jobs left on this machine, if anything.
+    pub fn recover(&self) -> Result<()> {
+        if self.orphaned_journals()?.is_empty() {
+            return Ok(());
+        }
+        self.recover_all(&self.lease_for("a recovery", None, false)?)
+    }
+
+    pub(crate) fn recover_all(&self, lease: &Lease) -> Result<()> {
+        self.commit_journals(lease)?.pop().map_or(Ok(()), |stranded| Err(stranded.cause))
+    }
+
+    /// The latest files, with all that was acknowledged on this machine, and a packer that can read them.
+    ///
+    /// A reader sees a journal even if the stores cannot take it. A writer whose path it overlaps is refused.
+    pub(crate) fn open_latest(&self, lease: &Lease) -> Result<(Commit, Packer)> {
+        let (stranded, mut packer) = (self.commit_journals(lease)?, self.packer(lease));
+        if let Some(path) = &lease.claim.writes {
+            return match stranded.into_iter().find(|own| overlap(own.replay.path(), path)) {
+                Some(stranded) => Err(stranded.cause),
+                None => Ok((self.head(&mut packer)?, packer)),
+            };
+        }
+        packer.store_nothing();
+        let mut head = self.head(&mut packer)?;
+        for Stranded { replay, .. } in stranded {
+            let last = self.last_commit_by(&replay.header.claim.id, replay.header.commit)?;
+            let change = replay.change(last.as_ref(), &head.root, &mut packer);
+            if let Some((path, node)) = change.map_err(|error| replay.explain(error))? {
+                head.root = graft(&head.root, &path, Some(node), &mut packer)?;
+            }
+        }
+        Ok((head, packer))
+    }
+
+    /// The claims of the writers whose journals await recovery, which still need their packs and commits.
+    pub(crate) fn journal_claims(&self) -> Result<Vec<Claim>> {
+        let mut claims = Vec::new();
+        for id in self.journal_ids()? {
+            if let Some(reader) = Reader::open(self.journal_path(&id), &self.keys, &id)? {
+                let claim = read_header(&reader)?.0.claim;
+                claims.push(Claim { holder: format!("the journal of {}", claim.holder), ..claim });
+            }
+        }
+        Ok(claims)
+    }
+
+    /// Gives those that are left.
+    fn commit_journals(&self, lease: &Lease) -> Result<Vec<Stranded>> {
+        if self.orphaned_journals()?.is_empty() {
+            return Ok(Vec::new());
+        }
+        let folder = self.folder.join(JOURNALS);
+        let turn = File::open(&folder).and_then(|turn| turn.lock().map(|()| turn));
+        let (_turn, mut stranded) =
+            (turn.map_err(|error| Error::io("lock", &folder, error))?, Vec::new());
+        for id in self.orphaned_journals()? {
+            let path = self.journal_path(&id);
+            let _ = fs::remove_file(path.with_extension("new"));
+            let Some(reader) = Reader::open(path, &self.keys, &id)? else { continue };
+            let replay = Replay::read(reader)?;
+            if let Err(cause) = self.commit_journal(&replay, lease) {
+                stranded.push(Stranded { cause: replay.explain(cause), replay });
+            }
+        }
+        Ok(stranded)
+    }
+
+    fn commit_journal(&self, replay: &Replay, lease: &Lease) -> Result<()> {
+        let (claim, mut packer) = (&replay.header.claim, self.packer(lease));
+        // The journal's own space is freed afterwards.
+        packer.may_fill_disk = true;
+        let reinstated = self.reinstate(claim)?;
+        let (volume, renewed) = (self.clone(), reinstated.clone());
+        packer.on_stored = Some(Box::new(move |_| renewed.renew(&volume)));
+        let last = self.last_commit_by(&claim.id, replay.header.commit)?;
+        let head = self.head(&mut packer)?;
+        match replay.change(last.as_ref(), &head.root, &mut packer)? {
+            Some((path, node)) => {
+                let origin = Some(Origin { lease: claim.id, clock: replay.clock });
+                reinstated.check_in_force()?;
+                self.commit(&claim.holder, &path, Some(node), origin, &mut packer)?;
+            }
+            // Its writer may have died when that commit had reached too few stores.
+            None => last.iter().try_for_each(|last| self.publish(last).map(drop))?,
+        }
+        self.remove_journal(&claim.id)
+            .map_err(|error| Error::io("remove", &replay.reader.path, error))?;
+        self.withdraw(&claim.id);
+        Ok(())
+    }
+
+    /// The leases that have a journal, or the start of one, and no living holder.
+    fn orphaned_journals(&self) -> Result<Vec<LeaseId>> {
+        Ok(self.journal_ids()?.into_iter().filter(|id| !self.is_held(id)).collect())
+    }
+
+    fn journal_ids(&self) -> Result<Vec<LeaseId>> {
+        let folder = self.folder.join(JOURNALS);
+        let names = match fs::read_dir(&folder) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => entries.and_then(|all| all.map(|entry| Ok(entry?.path())).collect()),
+        };
+        let paths: Vec<_> = names.map_err(|error| Error::io("list", &folder, error))?;
+        let id =
+            |path: &std::path::PathBuf| hex::FromHex::from_hex(path.file_stem()?.to_str()?).ok();
+        let mut ids: Vec<_> = paths.iter().filter_map(id).collect();
+        ids.sort();
+        ids.dedup();
+        Ok(ids)
+    }
+}
+
+impl Replay {
+    fn path(&self) -> &[Name] {
+        self.header.claim.writes.as_deref().unwrap_or_default()
+    }
+
+    /// What to put where in `root`, unless `last`, the writer's last commit, has all of it.
+    fn change(
+        &self,
+        last: Option<&Commit>,
+        root: &Node,
+        packer: &mut Packer,
+    ) -> Result<Option<(Vec<Name>, Node)>> {
+        if last.and_then(|last| last.origin).is_some_and(|origin| origin.clock >= self.clock) {
+            return Ok(None);
+        }
+        let Some(mut ours) = self.store(packer)? else { return Ok(None) };
+        let (path, suffix) = (self.path().to_vec(), self.header.claim.conflict_suffix());
+        if let Some(below) = &self.header.below {
+            ours = overlay(below, &ours, &suffix, 0, packer)?;
+            packer.flush()?;
+        }
+        let base = last.map_or(&self.header.committed, |last| &last.change);
+        Ok(Some(match find(root, &path, &packer.blobs) {
+            Ok(theirs) if theirs.as_ref().is_none_or(Node::is_folder) => {
+                let theirs = theirs.unwrap_or_else(Node::new_folder);
+                (path, merge(base.as_ref(), &ours, &theirs, &suffix, 0, packer)?)
+            }
+            Err(error) if error.code != code::FILE_CONFLICT => return Err(error),
+            // Another machine has put a file in the way.
+            _ => (Vec::from_iter(path.last().map(|name| conflict_name(name, &suffix))), ours),
+        }))
+    }
+
+    fn explain(&self, cause: Error) -> Error {
+        let message = format!(
+            "what {} wrote is safe on this machine, but cannot be stored yet: {}",
+            self.header.claim.holder, cause.message
+        );
+        match cause.code.as_str() {
+            code::VOLUME_DAMAGED => Error { hint: give_up_hint(&self.reader.path), ..cause },
+            _ => Error { message, ..cause },
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Random work with syncs, commits and crashes. A real folder says what must be there afterwards.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use pinfold_model::{Error, code};
+use proptest::prelude::*;
+
+use super::JOURNALS;
+use crate::attachment::{Start, Work, Writer};
+use crate::node::CHUNK_BYTES;
+use crate::sync::Landing;
+use crate::tree::ROOT;
+use crate::tree::tests::{
+    Picture, Step, catalog, in_tree, on_disk, picture_disk, picture_tree, step,
+};
+use crate::{Fence, Volume};
+
+#[derive(Debug, Clone)]
+enum Event {
+    Work(Step),
+    Sync,
+    /// The machine stops during a last sync, of whose bytes this share reaches the disk.
+    Crash(u8),
+}
+
+fn event() -> impl Strategy<Value = Event> {
+    let small = ("[abc](/[ab])?", 0..20_000u64, 1..9_000usize, 1..=255u8);
+    prop_oneof![
+        10 => step().prop_map(Event::Work),
+        4 => small.prop_map(|(path, at, length, byte)| Event::Work(Step::Write(path.into(), at, length, byte))),
+        6 => Just(Event::Sync),
+        1 => any::<u8>().prop_map(Event::Crash),
+    ]
+}
+
+fn mount(volume: &Volume, writes: bool, interval: Option<Duration>) -> Work {
+    let lease = volume.lease_for("test", writes.then_some(&[]), false).unwrap();
+    let (head, packer) = volume.open_latest(&lease).unwrap();
+    let (commit, root) = (head.info(volume), head.root);
+    let start = Start {
+        lease,
+        packer,
+        commit,
+        root,
+        max_bytes: u64::MAX / 2,
+        cache_bytes: 4 * CHUNK_BYTES,
+    };
+    let writer =
+        Writer { author: "test".into(), path: Vec::new(), landing: Landing::Whole, interval };
+    Work::start(volume, start, writes.then_some(writer)).unwrap()
+}
+
+fn picture_of_disk(disk: &Path) -> Picture {
+    let mut picture = Picture::new();
+    picture_disk(disk, "".as_ref(), &mut picture);
+    picture
+}
+
+fn picture_of_volume(volume: &Volume) -> Picture {
+    let mut picture = Picture::new();
+    picture_tree(
+        &mut mount(volume, false, None).shared.tree.lock(),
+        ROOT,
+        "".as_ref(),
+        &mut picture,
+    );
+    picture
+}
+
+fn journals(volume: &Volume) -> Vec<PathBuf> {
+    let entries = fs::read_dir(volume.folder.join(JOURNALS)).into_iter().flatten();
+    entries.map(|entry| entry.unwrap().path()).collect()
+}
+
+/// Syncs once more, stops without a commit, and loses a byte of that last sync if it was appended.
+/// Says whether it did.
+fn crash(volume: &Volume, work: Work, share: u8) -> bool {
+    let journal = work.shared.journal.as_ref().unwrap();
+    let (before, appended, after) = {
+        let mut journal = journal.lock();
+        let appends =
+            journal.appender.as_ref().is_some_and(|own| own.length() < journal.most_bytes);
+        let before = journal.bytes;
+        journal.sync(&work.shared.tree).unwrap();
+        (before, appends, journal.bytes)
+    };
+    drop(work);
+    let Some(path) = journals(volume).pop().filter(|_| appended && after > before) else {
+        return false;
+    };
+    let file = File::options().read(true).write(true).open(path).unwrap();
+    let at = before + (after - before) * u64::from(share) / 256;
+    if share.is_multiple_of(2) {
+        file.set_len(at).unwrap();
+    } else {
+        let mut byte = [0];
+        file.read_exact_at(&mut byte, at)
+            .and_then(|()| file.write_all_at(&[!byte[0]], at))
+            .unwrap();
+    }
+    true
+}
+
+proptest! {
+    #![proptest_config(pinfold_testing::seeded(48))]
+
+    #[test]
+    fn what_was_synced_survives_a_crash(events in prop::collection::vec(event(), 1..70), commits in any::<bool>()) {
+        let [home, disk] = [(); 2].map(|()| tempfile::tempdir_in("/dev/shm").unwrap());
+        let volume = catalog(home.path()).create(None, "v", &[]).unwrap();
+        let interval = commits.then_some(Duration::from_millis(3));
+        let mut work = mount(&volume, true, interval);
+        // The steps that took effect, and how many of them have been synced.
+        let (mut done, mut synced) = (Vec::new(), 0);
+        for event in events.iter().chain([&Event::Crash(0)]) {
+            match event {
+                Event::Work(step) => {
+                    let expected = on_disk(disk.path(), step).is_ok();
+                    prop_assert_eq!(in_tree(&mut work.shared.tree.lock(), step).is_ok(), expected);
+                    done.push(step);
+                }
+                Event::Sync => {
+                    work.shared.sync_journal().unwrap();
+                    synced = done.len();
+                }
+                Event::Crash(share) => {
+                    let least = if crash(&volume, work, *share) { synced } else { done.len() };
+                    // With stores that take nothing, a reader replays the journal in memory.
+                    let leases = home.path().join("_store").join(&volume.info.id).join("leases");
+                    fs::remove_dir_all(&leases).and_then(|()| fs::write(&leases, "")).unwrap();
+                    let unstored = picture_of_volume(&volume);
+                    fs::remove_file(&leases).unwrap();
+                    volume.collect(Some(Duration::ZERO)).unwrap();
+                    prop_assert_eq!(journals(&volume), Vec::<PathBuf>::new());
+                    let found = picture_of_volume(&volume);
+                    prop_assert_eq!(&unstored, &found);
+
+                    // Only a commit can have kept more than was synced, and then it is a later state, whole.
+                    let most = if commits { done.len() } else { least };
+                    fs::remove_dir_all(disk.path()).and_then(|()| fs::create_dir(disk.path())).unwrap();
+                    done[..least].iter().for_each(|step| drop(on_disk(disk.path(), step)));
+                    synced = least;
+                    while picture_of_disk(disk.path()) != found {
+                        prop_assert!(synced < most, "{:?} is not {:?}", found, picture_of_disk(disk.path()));
+                        let _ = on_disk(disk.path(), done[synced]);
+                        synced += 1;
+                    }
+                    done.truncate(synced);
+                    work = mount(&volume, true, interval);
+                }
+            }
+        }
+        prop_assert!(volume.verify().unwrap().is_sound());
+    }
+}
+
+#[test]
+fn a_borrowed_volumes_journal_is_committed_through_the_next_tasks_fence() {
+    let [owner, runner] = [(); 2].map(|()| tempfile::tempdir_in("/dev/shm").unwrap());
+    let volume = catalog(owner.path()).create(None, "v", &[]).unwrap();
+    let borrow = |is_admitted: bool| {
+        let refusal = move || Error::new(code::CAPABILITY_INVALID, "the task has gone", "");
+        let admit = Box::new(move |_: &_| is_admitted.then_some(()).ok_or_else(refusal));
+        let fence = Fence { holder: "task".into(), admit };
+        catalog(runner.path()).borrow(&volume.export(), &["*".into()], "runner", fence).unwrap()
+    };
+    let work = mount(&borrow(true), true, None);
+    assert!(in_tree(&mut work.shared.tree.lock(), &Step::Write("f".into(), 0, 9, 1)).is_ok());
+    work.shared.sync_journal().unwrap();
+    drop(work);
+    assert_eq!((picture_of_volume(&borrow(false)).len(), picture_of_volume(&volume).len()), (1, 0));
+    assert_eq!((picture_of_volume(&borrow(true)).len(), picture_of_volume(&volume).len()), (1, 1));
+}

@@ -1,0 +1,79 @@
+//! The HTTP client for S3 stores, which tells each request's deadline as its bytes move.
+
+use std::env;
+use std::error::Error as StdError;
+use std::time::Duration;
+
+use http_body_util::BodyExt;
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
+    HttpResponseBody, HttpService,
+};
+
+use super::deadline::Deadline;
+
+const PIECE_BYTES: usize = 64 << 10;
+
+/// The library's own would need a TLS provider installed for the whole process.
+#[derive(Debug)]
+pub(super) struct Connector {
+    /// No proxy can reach loopback.
+    pub(super) direct: bool,
+}
+
+#[derive(Debug)]
+struct Service(reqwest::Client);
+
+impl HttpConnector for Connector {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        let build = || -> Result<_, Box<dyn StdError + Send + Sync>> {
+            let roots = match !self.direct || env::var_os("SSL_CERT_FILE").is_some() {
+                true => pinfold_tls::machine_roots(),
+                false => rustls::RootCertStore::empty(),
+            };
+            let builder = reqwest::Client::builder()
+                .tls_backend_preconfigured(pinfold_tls::client(roots))
+                .http1_only()
+                .connect_timeout(Duration::from_secs(3));
+            Ok(if self.direct { builder.no_proxy() } else { builder }.build()?)
+        };
+        build()
+            .map(|client| HttpClient::new(Service(client)))
+            .map_err(|source| object_store::Error::Generic { store: "S3", source })
+    }
+}
+
+#[async_trait::async_trait]
+impl HttpService for Service {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let (head, body) = request.into_parts();
+        let (body, sending) = (body.collect().await?.to_bytes(), Deadline::current());
+        let receiving = sending.clone();
+        let mut request = self.0.request(head.method, head.uri.to_string()).headers(head.headers);
+        if !body.is_empty() {
+            // The connection asks for each piece once it has room. The length is in the headers.
+            let pieces = (0..body.len()).step_by(PIECE_BYTES).map(move |start| {
+                let piece = body.slice(start..body.len().min(start + PIECE_BYTES));
+                sending.sent(piece.len());
+                Ok::<_, HttpError>(piece)
+            });
+            request = request.body(reqwest::Body::wrap_stream(futures_util::stream::iter(pieces)));
+        }
+        let answer = request.send().await.map_err(retryable)?;
+        let mut response = HttpResponse::new(HttpResponseBody::from(bytes::Bytes::new()));
+        (*response.status_mut(), *response.headers_mut()) =
+            (answer.status(), answer.headers().clone());
+        let body = reqwest::Body::from(answer).map_err(retryable).map_frame(move |frame| {
+            receiving.received(frame.data_ref().map_or(0, |data| data.len()));
+            frame
+        });
+        *response.body_mut() = HttpResponseBody::new(body);
+        Ok(response)
+    }
+}
+
+/// Every request to a store can safely be made twice, since no object changes.
+fn retryable(error: reqwest::Error) -> HttpError {
+    HttpError::new(HttpErrorKind::Request, error.without_url())
+}

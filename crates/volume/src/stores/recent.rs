@@ -1,0 +1,64 @@
+//! Lists the recent commits in a time that does not grow with the volume's history.
+//!
+//! A bucket can list from a given name. A folder cannot, so after a commit that includes all the others,
+//! the folder of commits is given a [`Stamp`]. While that lasts, nothing has been added, even by a release
+//! that knows nothing of stamps. Another machine may add a commit just before the stamp is set, but only
+//! under a lease, so the folder of leases is watched in the same way meanwhile.
+
+use std::sync::Arc;
+
+use pinfold_model::Result;
+
+use super::client::Scope;
+use super::folder::Stamp;
+use super::{LAG, Listing, Object, Store, Stores};
+use crate::history::COMMITS;
+use crate::lease::LEASES;
+use crate::random;
+
+/// Shows that no other machine held a lease when it was made.
+pub(crate) struct Solitude(Stamp);
+
+impl Stores {
+    /// At least the commits whose names sort after `floor`, or only `stamped` where its stamp has lasted.
+    pub(crate) fn list_recent(&self, floor: &str, stamped: Option<&str>) -> Result<Listing> {
+        let list = |store: Arc<Store>, floor: String, stamped: Option<String>| async move {
+            if let Some(name) = stamped {
+                let stamp = Stamp::of(name.as_bytes());
+                let lasts =
+                    store.client.on_folder(move |folder| Ok(folder.is_stamped(COMMITS, stamp)));
+                if lasts.await? == Some(true) {
+                    store.check_mark().await?;
+                    return Ok(vec![Object { name, ..Object::default() }]);
+                }
+            }
+            store.list(COMMITS, Scope::NamesAfter(floor)).await
+        };
+        let round = self.ask_all(|_, store| list(store, floor.into(), stamped.map(Into::into)));
+        round.gather(self.coding.data, LAG).map(Listing::of)
+    }
+
+    /// Call this before listing the commits. The names of this machine's leases start with `own`.
+    pub(crate) fn check_solitude(&self, own: &str) -> Option<Solitude> {
+        let stamp = Stamp::of(&random::<16>());
+        let round = self.ask_all(|_, store| async move {
+            store.client.on_folder(move |folder| Ok(folder.stamp(LEASES, stamp).is_ok())).await?;
+            store.list(LEASES, Scope::NamesAfter(String::new())).await
+        });
+        let leases = Listing::of(round.gather(self.coding.data, LAG).ok()?);
+        leases.objects.keys().all(|name| name.starts_with(own)).then_some(Solitude(stamp))
+    }
+
+    /// Stamps the folders for a commit that has just been stored, and says whether the stamps can be trusted.
+    pub(crate) fn stamp_commits(&self, name: &str, Solitude(leases): Solitude) -> bool {
+        let commits = Stamp::of(name.as_bytes());
+        let round = self.ask_all(|_, store| async move {
+            let undisturbed = store.client.on_folder(move |folder| {
+                Ok(folder.stamp(COMMITS, commits).is_err() || folder.is_stamped(LEASES, leases))
+            });
+            Ok(undisturbed.await?.unwrap_or(true))
+        });
+        let answers = round.gather(0, LAG).unwrap_or_default();
+        answers.len() == self.all.len() && answers.iter().all(|(_, undisturbed)| *undisturbed)
+    }
+}
