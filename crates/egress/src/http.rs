@@ -17,12 +17,11 @@ use hyper::client::conn::http1::{Builder as Client, SendRequest};
 use hyper::header::{self, HeaderValue};
 use hyper::http::uri::Authority;
 use hyper::server::conn::http1::Builder as Server;
-use hyper::upgrade::{self, OnUpgrade};
-use hyper::{Method, Request, Response, StatusCode, service::service_fn};
+use hyper::{Method, Request, Response, StatusCode, service::service_fn, upgrade};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use pinfold_model::DenialReason;
 use rustix::net::{Shutdown, shutdown, sockopt};
-use tokio::io::{AsyncRead, AsyncWrite, copy, join, split};
+use tokio::io::{AsyncRead, AsyncWrite, join, split};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -31,8 +30,10 @@ use crate::connection::{Connection, GREETING};
 use crate::context::{DeadEnd, lock};
 use crate::lockstep::Lockstep;
 use crate::rationed::Rationed;
+use crate::redact::Redactor;
 use crate::slots::has_hung_up;
 use crate::upload::Upload;
+use crate::websocket::WebSocket;
 use crate::wire::{AbruptEnd, Wire};
 use crate::{Secret, git, redact, relay, secrets};
 
@@ -69,7 +70,7 @@ struct State {
     outside: Option<Arc<TcpStream>>,
     /// Drives the connection to the server, and ends with the job's.
     driver: JoinSet<()>,
-    websocket: Option<(OnUpgrade, OnUpgrade)>,
+    websocket: Option<WebSocket>,
 }
 
 /// `None` if the job should see a reset.
@@ -106,18 +107,11 @@ pub(crate) async fn serve(
         Err(error) if error.is_timeout() => {}
         other => other.ok()?,
     }
-    let Some((job, server)) = lock(&proxy.state).websocket.take() else {
+    let Some(websocket) = lock(&proxy.state).websocket.take() else {
         discard_rest(&connection.job).await;
         return Some(());
     };
-    let (mut from_job, mut to_job) = split(TokioIo::new(job.await.ok()?));
-    let (mut from_server, mut to_server) = split(TokioIo::new(server.await.ok()?));
-    // A WebSocket is never half closed.
-    let copied = tokio::select! {
-        copied = copy(&mut from_job, &mut to_server) => copied,
-        copied = copy(&mut from_server, &mut to_job) => copied,
-    };
-    copied.map(drop).ok()
+    websocket.relay(connection).await
 }
 
 /// Closing on unread data would send a reset, and the job could lose an early reply.
@@ -189,6 +183,7 @@ impl Proxy<'_> {
             request
                 .headers_mut()
                 .insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+            request.headers_mut().remove(header::SEC_WEBSOCKET_EXTENSIONS);
         }
 
         let request = Upload::wrap(request, self.connection.slot.status.clone());
@@ -205,7 +200,9 @@ impl Proxy<'_> {
                     "the server switched protocols unasked",
                 ));
             };
-            lock(&self.state).websocket = Some((job, upgrade::on(&mut reply)));
+            let redactor = (!own.is_empty()).then(|| Redactor::for_reply(&own, &injected));
+            let server = upgrade::on(&mut reply);
+            lock(&self.state).websocket = Some(WebSocket { job, server, redactor });
         }
         if own.is_empty() {
             return Ok(reply.map(|body| Lockstep::new(body).map_err(BodyError::from).boxed()));
@@ -223,7 +220,7 @@ impl Proxy<'_> {
         }
         let Connection { context, route, .. } = self.connection;
         let (context, route) = (context.clone(), route.clone());
-        let reply = redact::reply(reply, &own, injected, move |found| context.deny(&route, found));
+        let reply = redact::reply(reply, &own, &injected, move |found| context.deny(&route, found));
         Ok(reply.map(|body| Lockstep::new(body).boxed()))
     }
 

@@ -28,6 +28,7 @@ mod slots;
 mod udp;
 mod upload;
 mod watch;
+mod websocket;
 mod wire;
 
 pub use config::{Config, Secret};

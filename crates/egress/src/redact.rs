@@ -23,7 +23,7 @@ use crate::secrets::Injected;
 
 /// Holds back the end of an unfinished line, since no secret spans two. If what it held depended on
 /// the secret, a job could learn that a byte at a time from how replies are split.
-struct Redactor {
+pub(crate) struct Redactor {
     /// Longest first, since one may contain another. None is empty.
     secrets: Vec<Vec<u8>>,
     held: Vec<u8>,
@@ -36,7 +36,23 @@ impl Redactor {
         Self { secrets, held: Vec::new(), found: false }
     }
 
-    fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
+    /// `secrets` are those of a host, and `injected` is what a request to it carried.
+    pub(crate) fn for_reply(secrets: &[&Secret], injected: &Injected) -> Self {
+        let values = secrets.iter().flat_map(|secret| spellings(secret.value.as_bytes()));
+        Self::new(values.chain(injected.encoded.clone()).collect())
+    }
+
+    /// Whether a secret has been blanked since this was last asked.
+    pub(crate) fn take_found(&mut self) -> bool {
+        std::mem::take(&mut self.found)
+    }
+
+    /// Gives what was held back.
+    pub(crate) fn finish(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.held)
+    }
+
+    pub(crate) fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
         let mut ready = [&std::mem::take(&mut self.held), bytes].concat();
         self.found |= self.blank(&mut ready);
         let longest = self.secrets.first().map_or(0, Vec::len);
@@ -92,16 +108,14 @@ pub(crate) struct Redacted<R> {
     ended: bool,
 }
 
-/// `secrets` are those of the reply's host, and `injected` is what its request carried.
 pub(crate) fn reply<R: Fn(DenialReason)>(
     reply: Response<Incoming>,
     secrets: &[&Secret],
-    injected: Injected,
+    injected: &Injected,
     record: R,
 ) -> Response<Redacted<R>> {
     let is_download = !injected.any || is_file(&reply);
-    let values = secrets.iter().flat_map(|secret| spellings(secret.value.as_bytes()));
-    let redactor = Redactor::new(values.chain(injected.encoded).collect());
+    let redactor = Redactor::for_reply(secrets, injected);
     let (mut head, body) = reply.into_parts();
     head.extensions.remove::<ReasonPhrase>();
     for value in head.headers.values_mut() {
@@ -128,10 +142,10 @@ impl<R: Fn(DenialReason) + Unpin> Body for Redacted<R> {
                 Some(frame) => self.redactor.push(&frame.into_data().unwrap_or_default()),
                 None => {
                     self.ended = true;
-                    std::mem::take(&mut self.redactor.held)
+                    self.redactor.finish()
                 }
             };
-            if std::mem::take(&mut self.redactor.found) {
+            if self.redactor.take_found() {
                 if self.is_download {
                     (self.record)(DenialReason::SecretInDownload);
                     return Poll::Ready(Some(Err("the download holds a secret".into())));

@@ -204,6 +204,21 @@ fn a_login_that_the_server_stored_cannot_be_fetched_later() {
 }
 
 #[test]
+fn a_websocket_is_cut_off_before_an_echo() {
+    let script = r"
+peer = ssl.create_default_context().wrap_socket(dial('api.test', 7006), server_hostname='api.test')
+peer.sendall(b'GET /frames HTTP/1.1\r\nHost: api.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n'
+    b'Sec-WebSocket-Extensions: permessage-deflate\r\nX-Api-Key: %s\r\n\r\n' % os.environb[b'KEY'])
+reader = peer.makefile('rb'); list(iter(reader.readline, b'\r\n'))
+print(reader.read(6)[2:], reader.read(20004)[4:] == bytes(20000)); peer.sendall(b'.')
+try: print(reader.read())
+except OSError: print(b'')";
+    let ran = with_secret().sockets("--secret KEY=key@api.test:7006", script);
+    assert_eq!(denials(&ran), ["api.test:7006 SecretInDownload -"]);
+    assert_eq!(ran.ok(), "b'none' True\nb''\n");
+}
+
+#[test]
 fn a_masked_echo_is_in_the_record() {
     let ran =
         with_secret().tools(FLAG, r#"curl -sS -H "Authorization: $KEY" https://api.test/echo"#);

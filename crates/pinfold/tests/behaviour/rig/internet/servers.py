@@ -115,6 +115,13 @@ class App(BaseHTTPRequestHandler):
         elif self.path == "/never":
             self.rfile.read()
             log("left")
+        elif self.path == "/frames":
+            self.head(101, "Upgrade: websocket", "Connection: upgrade")
+            extensions = self.headers.get("Sec-WebSocket-Extensions", "none").encode()
+            self.wfile.write(b"\x81%c%s" % (len(extensions), extensions))
+            self.wfile.write(b"\x82\x7e" + struct.pack("!H", 20000) + bytes(20000))
+            self.rfile.read(1)
+            self.wfile.write(b"\x81%c%s" % (len(key), key))
         elif self.path == "/socket":
             self.head(101, "Upgrade: websocket", "Connection: upgrade")
             self.wfile.write(self.rfile.read(4).upper())
