@@ -3,7 +3,7 @@
 use std::thread;
 
 use pinfold_engine::Session;
-use pinfold_model::{CommandResult, Error, Exec, Outcome, Result, Status, code};
+use pinfold_model::{CommandResult, Error, Exec, Outcome, Result, Status, Truncated, code};
 use serde_json::{Value, json};
 
 use crate::path::{Access, Part, Report};
@@ -269,12 +269,18 @@ impl Container {
             commands.remove(0);
         }
         let failed_set_up = first.last().map(|last| last.exit_code).filter(|code| *code != 0);
+        let cuts = || first.iter().map(|own| own.truncated).chain([outcome.truncated]);
+        let truncated = Truncated {
+            stdout: cuts().any(|own| own.stdout),
+            stderr: cuts().any(|own| own.stderr),
+        };
         let mut result = self.usage(Some(&outcome));
         for (name, value) in [
             ("session_id", json!(self.id)),
             ("exit_code", json!(outcome.exit_code.or(failed_set_up))),
             ("stdout", json!(joined(&outcome.stdout, |own| &own.stdout))),
             ("stderr", json!(joined(&outcome.stderr, |own| &own.stderr))),
+            ("truncated", json!(truncated)),
             ("command_results", json!(commands)),
             ("artifacts", json!(outcome.artifacts)),
             ("provider_id", json!(self.header.provider)),

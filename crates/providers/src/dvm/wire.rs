@@ -152,6 +152,11 @@ pub(super) fn job(
     };
     if params.get("allow_network") == Some(&"true") {
         job.network.egress_rules = hosts()?;
+        if job.network.egress_rules.is_empty() {
+            let message =
+                "the seller's `allowed_hosts` names no host, so it has no network to offer";
+            return Err(Error::new(code::POLICY_DENIED, message, "leave out allow_network"));
+        }
     }
     Ok((job, false))
 }
@@ -161,6 +166,15 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_request_for_a_network_that_has_no_host_is_refused() {
+        let params = [("cmd_0", "true"), ("allow_network", "true")];
+        let tags = params.map(|(name, value)| tag([&"param", &name, &value]));
+        let event = sign(&Keys::generate(), REQUEST, tags.into(), "").unwrap();
+        let refusal = job(&event, &ImageRef::Host, &|| Ok(Vec::new())).unwrap_err();
+        assert_eq!(refusal.code, code::POLICY_DENIED);
+    }
 
     proptest! {
         #![proptest_config(pinfold_testing::seeded(32))]

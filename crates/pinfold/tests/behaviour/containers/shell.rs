@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use super::{Env, Mount};
-use crate::agents::site;
+use crate::agents::{Identity, site};
 use crate::rig::Ran;
 use crate::server::site::REPOSITORY;
 
@@ -112,6 +112,18 @@ fn the_manuals_shell_session_works_as_written() {
     let manual = fs::read_to_string(format!("{REPOSITORY}/docs/containers.md")).unwrap();
     let script = manual.split("```bash\n").nth(1).unwrap().split("```").next().unwrap();
     assert_eq!(site.shell(&format!("set -eo pipefail\n{script}")).ok(), "42\n0\nHELLO\n");
+}
+
+#[test]
+fn the_manuals_login_works_as_written() {
+    let site = site(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
+    site.set_secret("ada.nostr_key", &"01".repeat(32));
+    let mount = Mount::of(&site, "--agent ada");
+    let manual = fs::read_to_string(format!("{REPOSITORY}/docs/containers.md")).unwrap();
+    let call = manual.lines().find(|line| line.starts_with("call()")).unwrap();
+    let script = manual.split("```bash\n").nth(2).unwrap().split("```").next().unwrap();
+    site.shell(&format!("set -eo pipefail; cd containers\n{call}\n{script}")).ok();
+    assert_eq!(mount.json("auth/status")["authenticated"], true);
 }
 
 #[test]

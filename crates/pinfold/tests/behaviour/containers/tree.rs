@@ -149,6 +149,16 @@ fn a_request_that_does_not_end_well_says_why() {
 }
 
 #[test]
+fn a_result_says_whether_its_output_was_cut() {
+    let site = site("");
+    let tree = site.library().containers(Some("ada")).unwrap();
+    let session = tree.submit(ephemeral("yes | head -c 11M; echo short >&2"));
+    tree.await_status(&session, "complete");
+    let result = tree.json(&format!("{session}/result"));
+    assert_eq!(result["truncated"], json!({"stdout": true, "stderr": false}));
+}
+
+#[test]
 fn a_session_that_is_not_set_up_has_a_result() {
     both(&site(""), |env| {
         let failed = env.submit(json!({"kind": "interactive", "commands": ["echo hi", "exit 3"]}));

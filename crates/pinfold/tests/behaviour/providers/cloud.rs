@@ -129,6 +129,18 @@ fn let_time_pass(far: &Far) {
 }
 
 #[test]
+fn an_idle_cloudflare_session_is_kept_awake() {
+    let far = Far::new("cloudflare");
+    far.add_settings("keep_awake_ms = 300");
+    let session = new_session(&far);
+    exec(&far, &session, "echo kept >file").ok();
+    let_time_pass(&far);
+    assert_eq!(exec(&far, &session, "cat file").ok(), "kept\n");
+    assert_eq!(far.stop(&session).status, Status::Completed);
+    far.assert_clean();
+}
+
+#[test]
 fn a_cloudflare_job_that_waits_for_its_input_is_kept_awake() {
     let far = Far::new("cloudflare");
     far.add_settings("keep_awake_ms = 300");
