@@ -134,6 +134,10 @@ impl Process for Deal {
         self.relays.publish(&self.deletion)
     }
 
+    fn paid_usd(&self) -> Option<u64> {
+        lock(&self.purse).spent_usd()
+    }
+
     fn run_time(&self, age: Duration) -> Duration {
         age.saturating_sub(if self.has_repo { SET_UP } else { SLACK })
     }

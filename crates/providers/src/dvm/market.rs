@@ -10,7 +10,7 @@ use pinfold_model::{Error, Guard, ImageRef, Job, Result, code};
 use serde_json::json;
 
 use super::deal::Deal;
-use super::money::{Rate, invoice_amount};
+use super::money::{Rate, invoice_amount, with_fee_reserve};
 use super::relays::Relays;
 use super::wallet::Wallet;
 use super::wire::{self, DELETION, FEEDBACK, Private, REQUEST, RESULT, tag};
@@ -38,6 +38,8 @@ pub(super) struct Purse {
     link: Link,
     rate: Option<Rate>,
     pub(super) owed: u64,
+    /// With the fee, once the wallet has said how the payment ended.
+    spent: Option<u64>,
 }
 
 pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
@@ -84,7 +86,7 @@ pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, Arc
         .publish(&wire::sign(&keys, FEEDBACK, tags, &content.unwrap_or_default())?)
         .map_err(in_doubt)?;
 
-    let mut purse = Purse { link: link.clone(), rate, owed: quote.millisats };
+    let mut purse = Purse { link: link.clone(), rate, owed: quote.millisats, spent: None };
     let mut sandbox = plan.sandbox("", None);
     if job.command.is_none() {
         sandbox.command = vec![job.commands.join(" && ")];
@@ -162,6 +164,13 @@ fn cheapest(
             (_, Some(millisats)) if millisats > bid => {
                 reason = format!("one asked {millisats} millisats, and the bid was {bid}")
             }
+            (_, Some(millisats)) if with_fee_reserve(millisats) > bid => {
+                reason = format!(
+                    "one asked {millisats} millisats, or {} with room for routing fees, and \
+                     max_cost_usd covers {bid}",
+                    with_fee_reserve(millisats)
+                )
+            }
             _ if !is_pinfold && !is_plain => {
                 reason = "one that is no Pinfold cannot be told all of it".to_owned()
             }
@@ -233,6 +242,12 @@ impl Purse {
             Err(error) => return Ok(Err(error)),
         };
         self.owed = 0;
-        Ok(wallet.pay(invoice).map_err(in_doubt)?.map(|fee| amount.saturating_add(fee)))
+        let paid = wallet.pay(invoice).map_err(in_doubt)?.map(|fee| amount.saturating_add(fee));
+        self.spent = Some(*paid.as_ref().unwrap_or(&0));
+        Ok(paid)
+    }
+
+    pub(super) fn spent_usd(&self) -> Option<u64> {
+        self.rate.zip(self.spent).map(|(rate, spent)| rate.micro_usd(spent))
     }
 }

@@ -95,6 +95,15 @@ fn ask_oracle(link: &Link, url: &str) -> Result<Value> {
     Ok(serde_json::from_reader(answer.take(1 << 20)).unwrap_or_default())
 }
 
+/// The most that a wallet is expected to spend on an invoice. NIP-47 cannot limit the routing fee, so
+/// room is left for the limit that Alby Hub sets itself: 1%, and at least 10 sats.
+pub(super) fn with_fee_reserve(millisats: u64) -> u64 {
+    match millisats {
+        0 => 0,
+        _ => millisats.saturating_add(millisats.div_ceil(100).max(10_000)),
+    }
+}
+
 /// In millisats, from a BOLT 11 invoice's readable part, which its signature covers. `None` if it names none.
 pub(super) fn invoice_amount(invoice: &str) -> Option<u64> {
     let invoice =

@@ -1,5 +1,6 @@
 //! A Lightning wallet, by Nostr Wallet Connect (NIP-47).
 
+use std::thread;
 use std::time::{Duration, Instant};
 
 use nostr::nips::nip04;
@@ -17,6 +18,32 @@ const INFO: u16 = 13194;
 const REQUEST: u16 = 23194;
 const RESPONSE: u16 = 23195;
 const PATIENCE: Duration = Duration::from_secs(60);
+/// With these a wallet turns a request down before it pays. After any other error the payment may have
+/// gone out: `PAYMENT_FAILED` also covers a timeout.
+const REFUSALS: [&str; 7] = [
+    "INSUFFICIENT_BALANCE",
+    "NOT_IMPLEMENTED",
+    "QUOTA_EXCEEDED",
+    "RATE_LIMITED",
+    "RESTRICTED",
+    "UNAUTHORIZED",
+    "UNSUPPORTED_ENCRYPTION",
+];
+/// The pauses before each look at a payment whose result is not known.
+const LOOKUP_PAUSES: [Duration; 3] =
+    [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(3)];
+
+/// An error that the wallet itself answered with.
+struct WalletError {
+    code: String,
+    message: String,
+}
+
+impl WalletError {
+    fn into_error(self) -> Error {
+        failed(&format!("answered {}: {}", self.code, self.message))
+    }
+}
 
 pub(super) struct Wallet {
     relays: Relays,
@@ -56,14 +83,32 @@ impl Wallet {
     }
 
     pub(super) fn info(&self) -> Result<Value> {
-        self.call("get_info", json!({}))?
+        self.ask("get_info", json!({}))
     }
 
-    /// Gives the routing fee. The inner error is the wallet's own word that nothing was paid.
+    /// Gives the routing fee. The inner error is the wallet's own word that nothing was paid. After the
+    /// outer one, that is not known.
     pub(super) fn pay(&self, invoice: &str) -> Result<Result<u64>> {
-        Ok(self
-            .call("pay_invoice", json!({"invoice": invoice}))?
-            .map(|paid| paid["fees_paid"].as_u64().unwrap_or(0)))
+        let fee = |payment: &Value| payment["fees_paid"].as_u64().unwrap_or(0);
+        let error = match self.call("pay_invoice", json!({"invoice": invoice})) {
+            Ok(Ok(payment)) => return Ok(Ok(fee(&payment))),
+            Ok(Err(error)) if REFUSALS.contains(&&*error.code) => {
+                return Ok(Err(error.into_error()));
+            }
+            Ok(Err(error)) => error.into_error(),
+            Err(error) => error,
+        };
+        for pause in LOOKUP_PAUSES {
+            thread::sleep(pause);
+            // `NOT_FOUND` proves nothing: a wallet may list only the payments that have ended.
+            match self.look_up(invoice) {
+                Ok(payment) if is_settled(&payment) => return Ok(Ok(fee(&payment))),
+                Ok(payment) if payment["state"] == "failed" => return Ok(Err(error)),
+                Ok(_) => {}
+                Err(_) => break,
+            }
+        }
+        Err(Error { message: format!("{}; it may have paid", error.message), ..error })
     }
 
     pub(super) fn make_invoice(
@@ -72,20 +117,27 @@ impl Wallet {
         description: &str,
         lifetime: Duration,
     ) -> Result<String> {
-        let made = self.call(
+        let made = self.ask(
             "make_invoice",
             json!({"amount": millisats, "description": description, "expiry": lifetime.as_secs()}),
-        )??;
+        )?;
         made["invoice"].as_str().map(String::from).ok_or_else(|| failed("made no invoice"))
     }
 
     pub(super) fn is_paid(&self, invoice: &str) -> Result<bool> {
-        let found = self.call("lookup_invoice", json!({"invoice": invoice}))??;
-        Ok(found["state"] == "settled" || found["settled_at"].as_u64() > Some(0))
+        self.look_up(invoice).map(|found| is_settled(&found))
+    }
+
+    fn look_up(&self, invoice: &str) -> Result<Value> {
+        self.ask("lookup_invoice", json!({"invoice": invoice}))
+    }
+
+    fn ask(&self, method: &str, params: Value) -> Result<Value> {
+        self.call(method, params)?.map_err(WalletError::into_error)
     }
 
     /// The request expires when the wait for its answer does.
-    fn call(&self, method: &str, params: Value) -> Result<Result<Value>> {
+    fn call(&self, method: &str, params: Value) -> Result<Result<Value, WalletError>> {
         let (Self { relays, keys, service, has_nip44 }, start) = (self, Instant::now());
         let text = json!({"method": method, "params": params}).to_string();
         let mut tags =
@@ -110,12 +162,17 @@ impl Wallet {
                 (Value::Null, Value::Null) => Err(failed("gave an answer that cannot be read")),
                 (Value::Null, result) => Ok(Ok(result)),
                 (error, _) => {
-                    Ok(Err(failed(&format!("refused: {} {}", error["code"], error["message"]))))
+                    let text = |field: &str| error[field].as_str().unwrap_or_default().to_owned();
+                    Ok(Err(WalletError { code: text("code"), message: text("message") }))
                 }
             };
         }
         Err(failed("did not answer"))
     }
+}
+
+fn is_settled(payment: &Value) -> bool {
+    payment["state"] == "settled" || payment["settled_at"].as_u64() > Some(0)
 }
 
 fn failed(what: &str) -> Error {

@@ -83,6 +83,61 @@ fn a_job_is_paid_for_within_its_bid_and_shows_the_public_no_variable() {
     far.assert_clean();
 }
 
+/// A job of 10 s costs 10 sats there, which is 10,000 micro-USD.
+fn market_with_a_seller() -> Far {
+    let mut far = market("nip44");
+    let seller =
+        far.sell(&format!("[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000"));
+    let relay = far.greeted("relay");
+    far.set_table(&format!(
+        "relays = [{relay}]\nsellers = [{seller}]\n[operator.settlement]\n{FIXED}"
+    ));
+    far
+}
+
+#[test]
+fn a_wallets_error_is_booked_as_unpaid_only_if_the_payment_is_known_to_have_failed() {
+    let far = market_with_a_seller();
+    for (error, state, code, cost_usd) in [
+        ("PAYMENT_FAILED", "settled", None, 10_700),
+        ("PAYMENT_FAILED", "failed", Some("payment-failed"), 0),
+        ("INTERNAL", "pending", Some("delegation-failed"), 10_000),
+        ("OTHER", "unlisted", Some("delegation-failed"), 10_000),
+    ] {
+        far.far.write("payment", json!({"error": error, "state": state, "fee": 700}).to_string());
+        let ran = far.run("--timeout 10s", "true");
+        let got = (ran.error.as_ref().map(|error| &*error.code), ran.cost.unwrap().cost_usd);
+        assert_eq!(got, (code, cost_usd), "{error} {state}");
+    }
+    assert_eq!(far.noted("payments"), "10000\n");
+}
+
+#[test]
+fn a_quote_must_leave_room_for_the_routing_fee() {
+    let far = market_with_a_seller();
+    far.far.write("payment", r#"{"fee": 10000}"#);
+    let refusal = refused(far.run("--timeout 10s --max-cost 19999", "true"), "runtime-unavailable");
+    assert!(refusal.contains("routing fees") && refusal.contains("max_cost_usd"), "{refusal}");
+    assert_eq!(far.noted("payments"), "");
+    let ran = far.run("--timeout 10s --max-cost 20000", "true");
+    assert_eq!(json!(ran.cost), json!({"reserved_usd": 20_000, "cost_usd": 20_000}));
+    ran.ok();
+}
+
+#[test]
+fn a_fee_that_is_paid_while_the_job_runs_is_booked() {
+    let mut far = market("nip44");
+    let relay = far.greeted("relay");
+    far.set_table(&format!(
+        "relays = [{relay}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED}"
+    ));
+    far.far.write("other", "3000 3000");
+    far.far.write("payment", r#"{"fee": 700}"#);
+    let run = "run --json --provider dvm --repo https://git.test/a.git -- echo hello";
+    let ran = outcome(&mut far.pinfold(run));
+    assert_eq!((ran.cost.unwrap().cost_usd, ran.ok().as_str()), (3700, "hello\n"));
+}
+
 #[test]
 fn another_kind_of_seller_is_paid_once_and_no_more_than_it_quoted() {
     let mut far = market("nip04");

@@ -37,6 +37,17 @@ def tag(event, name):
     return next((own[1] for own in event["tags"] if own[0] == name), None)
 
 
+def pay(payment):
+    """./payment can give the state that it ends in, its routing fee, and an error to answer."""
+    script = json.load(open("payment")) if os.path.exists("payment") else {}
+    payment.update(state=script.get("state", "settled"), fees_paid=script.get("fee", 0))
+    if payment["state"] == "settled":
+        note("payments", payment["amount"])
+    if "error" in script:
+        return {"error": {"code": script["error"], "message": "It timed out"}}
+    return {"result": {"preimage": "00" * 32, "fees_paid": payment["fees_paid"]}}
+
+
 def serve_wallet(event):
     ours, theirs = WALLET.secret_key(), nostr.PublicKey.parse(event["pubkey"])
     is_new = tag(event, "encryption") == "nip44_v2"
@@ -50,14 +61,14 @@ def serve_wallet(event):
         answer["result"] = {"sats_per_usd": 2000}
     elif method == "make_invoice":
         answer["result"] = {"invoice": invoice(params["amount"])}
+    elif method == "lookup_invoice" and invoices[params["invoice"]]["state"] == "unlisted":
+        answer["error"] = {"code": "NOT_FOUND", "message": "No such payment"}
     elif method == "lookup_invoice":
         answer["result"] = invoices[params["invoice"]]
     elif os.path.exists("broke"):
         answer["error"] = {"code": "INSUFFICIENT_BALANCE", "message": "It is empty"}
     else:
-        invoices[params["invoice"]]["state"] = "settled"
-        note("payments", invoices[params["invoice"]]["amount"])
-        answer["result"] = {"preimage": "00" * 32}
+        answer.update(pay(invoices[params["invoice"]]))
     version = [nostr.Nip44Version.V2] * is_new
     encrypt = nostr.nip44_encrypt if is_new else nostr.nip04_encrypt
     content = encrypt(ours, theirs, json.dumps(answer), *version)
