@@ -27,6 +27,7 @@ pub(crate) struct Request {
     env: BTreeMap<String, String>,
     #[serde(default)]
     limits: RequestLimits,
+    #[serde(default, deserialize_with = "pinfold_model::amounts::optional_usd")]
     max_cost_usd: Option<u64>,
     idempotency_key: Option<String>,
     timeout_ms: Option<u64>,

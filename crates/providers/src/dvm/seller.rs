@@ -259,6 +259,8 @@ impl<'a> Seller<'a> {
             self.delivery(&quoted.request),
         );
         let waiting = Attachment { control: control.clone(), ..Attachment::default() };
+        let stdin = stdin_base64.and_then(|text| BASE64_STANDARD.decode(text).ok());
+        self.engine.ask_approval(&admission, stdin.as_deref())?;
         self.engine.await_approval(&admission, &waiting)?;
         if quoted.millisats > 0 {
             let (wallet, start) = (Wallet::open(&self.link)?, Instant::now());
@@ -285,9 +287,7 @@ impl<'a> Seller<'a> {
             }
         }
         delivery.feedback(&["processing"], Vec::new(), "")?;
-        let stdin = stdin_base64
-            .and_then(|text| BASE64_STANDARD.decode(text).ok())
-            .map(|bytes| Box::new(Cursor::new(bytes)) as _);
+        let stdin = stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _);
         let attachment = Attachment { stdin, control, ..Attachment::default() };
         match quoted.is_pinfold {
             true => delivery.exactly(self.engine, admission, attachment),

@@ -11,9 +11,13 @@ use super::far::Far;
 use super::refused;
 use crate::rig::{Ran, eventually, outcome};
 
+/// An agent needs both to use a paid provider.
+const ADA_MAY_PAY: &str = "require_login = false\n[agents.ada.budget]\nper_day_usd = 100_000_000";
+
 #[test]
 fn daytona_is_asked_once_for_what_it_can_hold_and_is_checked() {
     let far = Far::new("daytona");
+    far.add_settings(ADA_MAY_PAY);
     for flags in ["--memory 1500M", "--cpus 0.5", "--pids 9", "--allow example.com"] {
         refused(far.run(flags, "true"), "limit-unenforceable");
     }
@@ -79,7 +83,7 @@ fn cloudflare_takes_only_a_job_that_can_do_without_its_guards() {
             .contains("digest")
     );
     let waived = "image = 'tools:1'\nwaive = ['cpu', 'memory', 'disk', 'pids', 'network', 'filesystem', 'syscalls']";
-    far.add_settings(waived);
+    far.add_settings(&format!("{waived}\n{ADA_MAY_PAY}"));
     for flags in ["--memory 1G", "--allow example.com"] {
         refused(run(&format!("--agent ada --image tools:1 {flags}")), "limit-unenforceable");
     }

@@ -1,11 +1,13 @@
 //! Buying and selling on Nostr.
 
+use std::thread;
+
 use pinfold::Status;
 use serde_json::{Value, json};
 
 use super::far::Far;
 use super::refused;
-use crate::rig::{Ran, outcome};
+use crate::rig::{Ran, eventually, outcome, with_input};
 
 const FIXED: &str = "fx_source.fixed.sats_per_usd = 1000";
 
@@ -84,10 +86,11 @@ fn a_job_is_paid_for_within_its_bid_and_shows_the_public_no_variable() {
 }
 
 /// A job of 10 s costs 10 sats there, which is 10,000 micro-USD.
-fn market_with_a_seller() -> Far {
+fn market_with_a_seller(settings: &str) -> Far {
     let mut far = market("nip44");
-    let seller =
-        far.sell(&format!("[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000"));
+    let seller = far.sell(&format!(
+        "[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000\n{settings}"
+    ));
     let relay = far.greeted("relay");
     far.set_table(&format!(
         "relays = [{relay}]\nsellers = [{seller}]\n[operator.settlement]\n{FIXED}"
@@ -97,7 +100,7 @@ fn market_with_a_seller() -> Far {
 
 #[test]
 fn a_wallets_error_is_booked_as_unpaid_only_if_the_payment_is_known_to_have_failed() {
-    let far = market_with_a_seller();
+    let far = market_with_a_seller("");
     for (error, state, code, cost_usd) in [
         ("PAYMENT_FAILED", "settled", None, 10_700),
         ("PAYMENT_FAILED", "failed", Some("payment-failed"), 0),
@@ -114,7 +117,7 @@ fn a_wallets_error_is_booked_as_unpaid_only_if_the_payment_is_known_to_have_fail
 
 #[test]
 fn a_quote_must_leave_room_for_the_routing_fee() {
-    let far = market_with_a_seller();
+    let far = market_with_a_seller("");
     far.far.write("payment", r#"{"fee": 10000}"#);
     let refusal = refused(far.run("--timeout 10s --max-cost 19999", "true"), "runtime-unavailable");
     assert!(refusal.contains("routing fees") && refusal.contains("max_cost_usd"), "{refusal}");
@@ -122,6 +125,21 @@ fn a_quote_must_leave_room_for_the_routing_fee() {
     let ran = far.run("--timeout 10s --max-cost 20000", "true");
     assert_eq!(json!(ran.cost), json!({"reserved_usd": 20_000, "cost_usd": 20_000}));
     ran.ok();
+}
+
+#[test]
+fn a_sale_that_needs_approval_is_listed_with_its_input_before_it_is_paid_for() {
+    let far = market_with_a_seller("[agents.shop.budget]\napproval_threshold_usd = 0");
+    thread::scope(|scope| {
+        let job =
+            scope.spawn(|| with_input(&mut far.job("-i --timeout 10s", "sh"), b"echo scripted"));
+        let waiting = || far.far.pinfold("approve --json").ok();
+        eventually("it is listed", || waiting().contains("echo scripted"));
+        assert_eq!(far.noted("payments"), "");
+        let listed: Value = serde_json::from_str(&waiting()).unwrap();
+        far.far.pinfold("approve").arg(listed[0]["id"].as_str().unwrap()).ok();
+        assert_eq!(job.join().unwrap().ok(), "scripted\n");
+    });
 }
 
 #[test]
