@@ -62,12 +62,13 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
         }
         let calls = init.broker.as_ref().map_or(-1, |broker| broker.events);
         let [order, child, call] = sys::poll([CONTROL_FD, children, calls], left)?;
-        if call {
-            init.broker.iter().try_for_each(Broker::serve)?;
-        }
         if child {
             sys::read(children, &mut [0; 128])?;
             init.reap()?;
+        }
+        // After the reaping, so that finished helpers do not use up the job's processes.
+        if call {
+            init.broker.iter().try_for_each(Broker::serve)?;
         }
         if order {
             init.obey(Message::receive()?)?;

@@ -183,3 +183,18 @@ fn sessions_have_a_task_id_that_their_commands_see_and_that_finds_them() {
     assert!(listed.contains(&session.id) && !listed.contains(&other.id));
     rig.pinfold("session new --task-id").arg("a\nb").error("invalid-job");
 }
+
+/// A supervisor touches its folder in this way during the final sync of its volumes.
+#[test]
+fn stop_does_not_kill_a_silent_supervisor_that_shows_it_is_at_work() {
+    let rig = Rig::new();
+    let session = rig.session("");
+    let pid = session.supervisor();
+    let at_work = format!(
+        "for n in $(seq 16); do touch {}; sleep 0.5; done; kill -CONT {pid}",
+        session.folder().display()
+    );
+    let stop = format!("kill -STOP {pid}; ({at_work}) >/dev/null 2>&1 & session stop $ID; wait");
+    session.host(&stop).ok();
+    session.stop("").ok();
+}

@@ -4,12 +4,12 @@ use pinfold::{Outcome, Status};
 
 use crate::rig::{Ran, Rig, binary};
 
-/// Runs `script` with a new session `$id`, whose `folder` in the state folder is a small filesystem. `fill`
-/// fills that. Gives the outcome that the script prints.
+/// Runs `script` with a new session `$id`, which is kept on a small filesystem at `sessions` in the state
+/// folder's `folder`, where nothing else frees room. `fill` fills it. Gives the outcome that the script prints.
 pub(crate) fn on_a_small_disk(rig: &Rig, folder: &str, flags: &str, script: &str) -> Outcome {
     let script = format!(
-        "session() {{ $0 session \"$@\"; }}; fill() {{ ! cat /dev/zero >home/{folder}/filler; }}
-        mkdir -p home/{folder}; mount -t tmpfs -o size=4M,mode=700 small home/{folder}
+        "session() {{ $0 session \"$@\"; }}; fill() {{ ! cat /dev/zero >$disk/filler; }}
+        disk=home/{folder}/sessions; mkdir -p $disk; mount -t tmpfs -o size=4M,mode=700 small $disk
         id=$(session new {flags}); trap 'session rm $id' EXIT
         {script}"
     );

@@ -90,7 +90,7 @@ fn the_handle_that_started_a_command_may_open_its_reader_late() {
     let session = rig.session("");
     let handle = session.handle();
     let command = handle.start(&Exec::shell("seq 500000")).unwrap();
-    assert_eq!(session.handle().wait(&command.id, Duration::from_secs(1)), Ok(None));
+    assert!(session.handle().wait(&command.id, Duration::from_secs(1)).unwrap().is_none());
     let (mut reader, mut count) = (handle.output(&command.id, 0, Until::Ended).unwrap(), 0);
     while let Some(Output::Data { bytes, .. }) = reader.next(PATIENCE).unwrap() {
         count += bytes.len();
@@ -104,7 +104,7 @@ fn a_starter_that_leaves_releases_its_command() {
     let session = rig.session("");
     let mut client = session.command("", "seq 500000").stdout(Stdio::piped()).spawn().unwrap();
     BufReader::new(client.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
-    assert_eq!(session.handle().wait("1", Duration::from_secs(1)), Ok(None));
+    assert!(session.handle().wait("1", Duration::from_secs(1)).unwrap().is_none());
     client.kill().unwrap();
     client.wait().unwrap();
     assert_eq!(session.wait("1").status, Status::Completed);
