@@ -23,6 +23,8 @@ pub struct Options {
     /// `HOST:PORT`
     pub listen: String,
     pub tls: Option<TlsFiles>,
+    /// Without this or `tls`, only a loopback address is served.
+    pub behind_tls_proxy: bool,
     /// Whether SIGHUP stops the server too.
     pub heed_hangup: bool,
 }
@@ -108,6 +110,7 @@ fn keep_house(service: &'static Service, housekeeping: impl Fn()) {
         logs::trouble(service.review_sessions(None).map(drop));
         logs::trouble(service.history.expire());
         housekeeping();
+        service.engine.trim_ended_sessions();
         logs::trouble(service.history.catch_up());
         thread::sleep(shortest.clamp(Duration::from_secs(1), Duration::from_secs(60)));
     }

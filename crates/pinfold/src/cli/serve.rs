@@ -21,6 +21,9 @@ pub(super) struct Serve {
     /// The certificate's PEM private key
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
+    /// Allow plain HTTP off loopback, because something in front of the server does TLS
+    #[arg(long, conflicts_with = "tls_cert")]
+    behind_tls_proxy: bool,
 }
 
 impl Serve {
@@ -31,7 +34,12 @@ impl Serve {
         let pinfold: &Pinfold = Box::leak(Box::new(Pinfold::open(state.home())?));
         let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| TlsFiles { chain, key });
         let heed_hangup = !is_signal_ignored(Signal::HUP.as_raw());
-        let options = Options { listen: self.listen, tls, heed_hangup };
+        let options = Options {
+            listen: self.listen,
+            tls,
+            behind_tls_proxy: self.behind_tls_proxy,
+            heed_hangup,
+        };
         pinfold_server::serve(pinfold.engine(), &state, &options, || pinfold.sweep()).map(|()| 0)
     }
 }

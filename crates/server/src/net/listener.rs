@@ -1,5 +1,6 @@
 //! Accepts connections, and speaks HTTP/1.1 on each.
 
+use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -31,23 +32,28 @@ pub(crate) struct Listener {
 impl Listener {
     pub(crate) async fn bind(options: &Options) -> Result<Self> {
         let tls = options.tls.as_ref().map(TlsFiles::acceptor).transpose()?;
-        let bind = async {
-            let first = lookup_host(&options.listen).await?.next();
-            let address = first.ok_or(std::io::ErrorKind::AddrNotAvailable)?;
-            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            socket.set_reuseaddr(true)?;
-            socket.bind(address)?;
-            std::io::Result::Ok((socket.local_addr()?, socket.listen(BACKLOG)?))
-        };
-        let (address, tcp) = bind.await.map_err(|error| {
+        let failed = |error: io::Error| {
             let message = format!("cannot listen on {}: {error}", options.listen);
             let hint = "give --listen a free port on this machine, as in 127.0.0.1:7420";
             Error::new(code::LISTEN_FAILED, message, hint)
-        })?;
-        if tls.is_none() && !address.ip().to_canonical().is_loopback() {
-            let hint = "give --tls-cert and --tls-key, or put a TLS proxy in front";
-            tracing::warn!(hint, "keys will cross the network unencrypted");
+        };
+        let first = lookup_host(&options.listen).await.map_err(failed)?.next();
+        let address = first.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
+        let is_protected = tls.is_some() || options.behind_tls_proxy;
+        if !is_protected && !address.ip().to_canonical().is_loopback() {
+            return Err(Error::new(
+                code::INVALID_CONFIG,
+                format!("on {address} without TLS, keys would cross the network unencrypted"),
+                "give --tls-cert and --tls-key; or, if something in front does TLS, --behind-tls-proxy",
+            ));
         }
+        let bind = || {
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(true)?;
+            socket.bind(address)?;
+            io::Result::Ok((socket.local_addr()?, socket.listen(BACKLOG)?))
+        };
+        let (address, tcp) = bind().map_err(failed)?;
         let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
         tracing::info!(%address, url, version = env!("CARGO_PKG_VERSION"), "listening");
         Ok(Self { tcp, tls })

@@ -11,14 +11,13 @@ use super::site::{REPOSITORY, Site};
 use crate::rig::{Ran, Rig, binary, eventually, with_input};
 
 #[test]
-fn tls_is_served_and_its_absence_off_loopback_is_warned_about() {
-    // In the rig's closed network, 11.0.0.1 is this host's, and `server.crt` is for it.
+fn tls_is_served() {
+    // In the rig's closed network, 11.0.1.1 is this host's, and `server.crt` is for it.
     let site = Site(Rig::new().online());
-    let serve = |flags: &str| site.pinfold(&format!("serve --listen 11.0.0.1:0 {flags}"));
-    let warning = "keys will cross the network unencrypted";
+    let serve = |flags: &str| site.pinfold(&format!("serve --listen 11.0.1.1:0 {flags}"));
     let server = site.serve_by(&mut serve("--tls-cert server.crt --tls-key server.key"));
     let ada = server.client("ada");
-    assert!(ada.url.starts_with("https://") && site.logged(warning).is_empty());
+    assert!(ada.url.starts_with("https://"));
     Reply::of(ada.curl("GET", "/v1/jobs").args(["--cacert", "ca.crt"])).json(200);
     let plain = format!("http://{}/healthz", server.address);
     assert!(
@@ -32,11 +31,24 @@ fn tls_is_served_and_its_absence_off_loopback_is_warned_about() {
     );
     server.stop();
 
-    site.serve_by(&mut serve("")).stop();
-    assert_eq!(site.logged(warning)[0]["level"], "WARN");
     serve("--tls-cert server.crt --tls-key ca.key").error("invalid-config");
     serve("--tls-cert server.key --tls-key server.key").error("invalid-config");
-    site.pinfold("serve --listen 11.0.0.1:8080").error("listen-failed");
+    site.pinfold("serve --listen 11.0.1.1:8080 --behind-tls-proxy").error("listen-failed");
+}
+
+#[test]
+fn plain_http_off_loopback_is_refused_unless_a_proxy_does_tls() {
+    // The rig's network is closed, so no other machine can reach these addresses.
+    let site = Site(Rig::new().online());
+    for address in ["0.0.0.0:0", "[::]:0"] {
+        let mut serve = site.host("timeout");
+        serve.arg("20").arg(binary()).args(["serve", "--listen", address]);
+        assert!(serve.error("invalid-config").contains("--behind-tls-proxy"));
+    }
+    let server = site.serve_by(&mut site.pinfold("serve --listen 0.0.0.0:0 --behind-tls-proxy"));
+    let mut ada = server.client("ada");
+    ada.url = ada.url.replace("0.0.0.0", "127.0.0.1");
+    ada.get("/v1/jobs").json(200);
 }
 
 #[test]
