@@ -6,7 +6,7 @@
 use pinfold_model::Job;
 use serde_json::{Map, Value, json};
 
-use super::tools::{self, Reply, Tool};
+use super::tools::{self, Addressing, Reply, Tool};
 
 /// Newest first.
 pub(super) const HANDSHAKE_REVISIONS: [&str; 4] =
@@ -19,6 +19,9 @@ pub(super) const METHOD_NOT_FOUND: i32 = -32601;
 pub(super) const INVALID_PARAMS: i32 = -32602;
 pub(super) const HEADER_MISMATCH: i32 = -32020;
 const UNSUPPORTED_REVISION: i32 = -32022;
+
+/// The most of a client's text that an answer repeats. It bounds an id, which must come back whole.
+const MAX_ECHO_BYTES: usize = 1024;
 
 const REVISION_KEY: &str = "io.modelcontextprotocol/protocolVersion";
 const CAPABILITIES_KEY: &str = "io.modelcontextprotocol/clientCapabilities";
@@ -57,6 +60,7 @@ impl Fault {
     }
 
     pub(super) fn revision(id: &Value, requested: &str) -> Self {
+        let requested = &requested[..requested.floor_char_boundary(MAX_ECHO_BYTES)];
         let mut fault = Self::new(id, UNSUPPORTED_REVISION, "that protocol revision is unknown");
         fault.answer["error"]["data"] = json!({"supported": revisions(), "requested": requested});
         fault
@@ -80,7 +84,8 @@ impl Message {
         let params = fields.remove("params").unwrap_or_default();
         let is_sound = fields.get("jsonrpc").is_some_and(|version| version == "2.0")
             && (params.is_object() || params.is_null());
-        let is_id = |id: &Value| id.is_string() || id.is_number();
+        let is_id =
+            |id: &Value| id.as_str().is_some_and(|id| id.len() <= MAX_ECHO_BYTES) || id.is_number();
         match (fields.remove("method"), fields.remove("id")) {
             (None, _) if is_response => Ok(Self::Other),
             (Some(Value::String(method)), None) if is_sound => Ok(match &*method {
@@ -91,7 +96,7 @@ impl Message {
                 Ok(Self::Request(Request { id, method, params }))
             }
             (_, id) => {
-                let message = "a request needs `jsonrpc` \"2.0\", an `id`, a `method`, and any `params` as an object";
+                let message = "a request needs `jsonrpc` \"2.0\", an `id` of up to 1 KiB, a `method`, and any `params` as an object";
                 Err(Fault::new(&id.filter(is_id).unwrap_or_default(), INVALID_REQUEST, message))
             }
         }
@@ -105,7 +110,7 @@ impl Request {
     }
 
     /// `sandbox` is what the operator has fixed.
-    pub(super) fn step(&mut self, sandbox: &Job) -> Result<Step, Fault> {
+    pub(super) fn step(&mut self, sandbox: &Job, addressing: Addressing) -> Result<Step, Fault> {
         let is_stateless = self.check_envelope()?;
         let mut result = match (&*self.method, is_stateless) {
             ("initialize", false) => {
@@ -115,19 +120,20 @@ impl Request {
                     "protocolVersion": known.unwrap_or(HANDSHAKE_REVISIONS[0]),
                     "serverInfo": server(),
                     "capabilities": {"tools": {}},
-                    "instructions": tools::instructions(sandbox),
+                    "instructions": tools::instructions(sandbox, addressing),
                 })
             }
             ("server/discover", true) => json!({
                 "supportedVersions": revisions(),
                 "capabilities": {"tools": {}},
-                "instructions": tools::instructions(sandbox),
+                "instructions": tools::instructions(sandbox, addressing),
             }),
             ("ping", false) => json!({}),
-            ("tools/list", _) => json!({"tools": tools::describe()}),
+            ("tools/list", _) => json!({"tools": tools::describe(addressing)}),
             ("tools/call", _) => {
-                let tool = tools::find(self.params["name"].as_str().unwrap_or_default())
-                    .map_err(|message| Fault::new(&self.id, INVALID_PARAMS, &message))?;
+                let tool =
+                    tools::find(self.params["name"].as_str().unwrap_or_default(), addressing)
+                        .map_err(|message| Fault::new(&self.id, INVALID_PARAMS, &message))?;
                 return Ok(Step::Call(tool, self.params["arguments"].take()));
             }
             _ => {

@@ -15,6 +15,7 @@ use serde_json::Value;
 
 use super::protocol::{Fault, INVALID_REQUEST, Message, Step};
 use super::sandbox::{Bench, Keeper, Sandbox};
+use super::tools::Addressing;
 use crate::failure::internal;
 use crate::lock;
 
@@ -128,28 +129,30 @@ impl<'a> McpStdio<'a> {
         send: &'s (dyn Fn(&Value) + Sync),
     ) -> Result<(), Fault> {
         match message {
-            Message::Request(mut request) => match request.step(&self.sessions.spec.job)? {
-                Step::Answer(answer) => send(&answer),
-                Step::Call(tool, arguments) => {
-                    let (id, ticket) =
-                        (request.id.clone(), self.sandbox.ticket(request.id.to_string()));
-                    let call = move || {
-                        let bench = Bench {
-                            sandbox: &self.sandbox,
-                            keeper: &self.sessions,
-                            ticket: &ticket,
+            Message::Request(mut request) => {
+                match request.step(&self.sessions.spec.job, Addressing::Implicit)? {
+                    Step::Answer(answer) => send(&answer),
+                    Step::Call(tool, arguments) => {
+                        let (id, ticket) =
+                            (request.id.clone(), self.sandbox.ticket(request.id.to_string()));
+                        let call = move || {
+                            let bench = Bench {
+                                sandbox: &self.sandbox,
+                                keeper: &self.sessions,
+                                ticket: &ticket,
+                            };
+                            let reply = tool.call(&bench, arguments, |error| error);
+                            *lock(&self.last_used) = Instant::now();
+                            if !ticket.is_cancelled() {
+                                send(&request.reply(reply));
+                            }
                         };
-                        let reply = tool.call(&bench, arguments, |error| error);
-                        *lock(&self.last_used) = Instant::now();
-                        if !ticket.is_cancelled() {
-                            send(&request.reply(reply));
-                        }
-                    };
-                    thread::Builder::new().spawn_scoped(scope, call).map_err(|_| {
-                        Fault::new(&id, INVALID_REQUEST, "too many calls are under way")
-                    })?;
+                        thread::Builder::new().spawn_scoped(scope, call).map_err(|_| {
+                            Fault::new(&id, INVALID_REQUEST, "too many calls are under way")
+                        })?;
+                    }
                 }
-            },
+            }
             Message::Cancel(id) => self.sandbox.cancel(&id.to_string()),
             Message::Other => {}
         }

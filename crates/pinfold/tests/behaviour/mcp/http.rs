@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::{call, request, run, said};
+use super::{call, request, run, said, stateless};
 use crate::rig::Ran;
 use crate::server::client::{Client, Reply};
 use crate::server::site::Site;
 
-const DONE: &str = "[exit code 0]\n";
+pub(super) const DONE: &str = "[exit code 0]\n";
 
-fn post(client: &Client, path: &str, headers: &[&str], message: Value) -> Reply {
+pub(super) fn post(client: &Client, path: &str, headers: &[&str], message: Value) -> Reply {
     let mut curl = client.curl("POST", path);
     curl.args(headers.iter().flat_map(|header| ["-H", header]));
     Reply::of(curl.args(["-d", &message.to_string()]))
@@ -25,7 +25,7 @@ fn shake_hands(client: &Client) -> String {
     format!("Mcp-Session-Id: {}", client.post("/mcp", hello).header("mcp-session-id").unwrap())
 }
 
-fn sessions(client: &Client) -> usize {
+pub(super) fn sessions(client: &Client) -> usize {
     client.get("/v1/sessions").json(200).as_array().unwrap().len()
 }
 
@@ -141,17 +141,16 @@ fn policy_budget_and_quotas_hold() {
 fn a_stateless_requests_headers_must_agree_with_its_body() {
     let site = Site::new("");
     let server = site.serve();
-    let (ada, mut message) = (server.client("ada"), run(1, "sleep 2.2; echo slow"));
-    message["params"]["_meta"] = json!({
-        "io.modelcontextprotocol/protocolVersion": "2026-07-28",
-        "io.modelcontextprotocol/clientCapabilities": {},
-    });
+    let (ada, message) = (server.client("ada"), stateless(run(1, "sleep 2.2; echo slow")));
     let (revision, method) = ("MCP-Protocol-Version: 2026-07-28", "Mcp-Method: tools/call");
     for headers in [&[][..], &[revision, method, "Mcp-Name: read"]] {
-        assert_eq!(post(&ada, "/mcp", headers, message.clone()).json(400)["error"]["code"], -32020);
+        assert_eq!(
+            post(&ada, "/mcp/named", headers, message.clone()).json(400)["error"]["code"],
+            -32020
+        );
     }
     let headers = [revision, method, "Mcp-Name: run", "Accept: text/event-stream"];
-    let events = post(&ada, "/mcp", &headers, message).text(200);
+    let events = post(&ada, "/mcp/named", &headers, message).text(200);
     let answer = events.split_once("event: message\ndata: ").unwrap().1;
     assert_eq!(said(&answer.parse().unwrap()), format!("slow\n{DONE}"));
 }

@@ -1,6 +1,7 @@
 //! MCP over both transports: through the official Python client, and by hand for what it never sends.
 
 mod client;
+mod handles;
 mod http;
 mod stdio;
 
@@ -16,6 +17,15 @@ fn call(id: u32, tool: &str, arguments: Value) -> Value {
 
 fn run(id: u32, command: &str) -> Value {
     call(id, "run", json!({"command": command}))
+}
+
+/// The message as revision 2026-07-28 sends it.
+fn stateless(mut message: Value) -> Value {
+    message["params"]["_meta"] = json!({
+        "io.modelcontextprotocol/protocolVersion": "2026-07-28",
+        "io.modelcontextprotocol/clientCapabilities": {},
+    });
+    message
 }
 
 /// The text of a tool's reply.

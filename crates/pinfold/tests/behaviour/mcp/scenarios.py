@@ -19,9 +19,13 @@ DONE = "[exit code 0]\n"
 class Model:
     def __init__(self, client):
         self.client = client
+        self.handle = {}
+
+    async def call(self, tool, arguments):
+        return await self.client.call_tool(tool, {**self.handle, **arguments})
 
     async def reply(self, tool, is_error, arguments):
-        result = await self.client.call_tool(tool, arguments)
+        result = await self.call(tool, arguments)
         [part] = result.content
         assert result.is_error == is_error and len(part.text) < 40_000, (arguments, part.text)
         return part.text
@@ -64,7 +68,10 @@ async def connect(transport, mode="auto"):
             server = StdioServerParameters(command=PINFOLD, args=["mcp", *FLAGS], env=home)
         async with Client(server, mode=mode, read_timeout_seconds=60) as client:
             same(client.protocol_version, REVISIONS[mode])
-            yield Model(client)
+            model = Model(client)
+            if (transport, mode) == ("http", "auto"):
+                model.handle = (await model.call("create_sandbox", {})).structured_content
+            yield model
 
 
 async def everywhere():
@@ -83,8 +90,11 @@ async def everywhere():
 
 async def listing(model):
     tools = (await model.client.list_tools()).tools
-    same([tool.name for tool in tools], "run read write edit glob grep reset".split())
+    more = ["create_sandbox", "delete_sandbox"] if model.handle else []
+    same([tool.name for tool in tools], "run read write edit glob grep reset".split() + more)
     for tool in tools:
+        takes_handle = "sandbox_id" in tool.input_schema.get("required", [])
+        same(takes_handle, bool(model.handle) and tool.name != "create_sandbox")
         assert len(tool.description) > 80 and tool.input_schema["additionalProperties"] is False
         for argument in tool.input_schema["properties"].values():
             assert argument["description"] and isinstance(argument["type"], str), tool
@@ -137,7 +147,7 @@ async def commands(model):
 
 
 async def cancelling(model):
-    call = asyncio.create_task(model.client.call_tool("run", {"command": "sleep 888; touch late"}))
+    call = asyncio.create_task(model.call("run", {"command": "sleep 888; touch late"}))
     await model.until("pgrep -fx 'sleep 888' >/dev/null")
     call.cancel()
     await model.until("! pgrep -fx 'sleep 888' >/dev/null")

@@ -15,7 +15,7 @@ use axum::routing::any;
 use axum::{Json, Router};
 use pinfold_engine::new_job_id;
 use pinfold_model::{Error, Result, code};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use self::places::{Place, Places};
 use super::protocol::{
@@ -23,11 +23,13 @@ use super::protocol::{
     STATELESS_REVISION, Step,
 };
 use super::sandbox::{Bench, Sandbox, Ticket};
-use super::tools::{Reply, Tool};
+use super::tools::handles::{self, CREATE, DELETE, HANDLE};
+use super::tools::{Addressing, Reply, Tool};
 use crate::agent::{Agent, authenticate};
 use crate::api::extract::check_values;
 use crate::body::Incoming;
 use crate::failure::{Answer, Failure, invalid, without_stores};
+use crate::logs;
 use crate::service::Service;
 
 const SESSION_HEADER: &str = "mcp-session-id";
@@ -118,10 +120,28 @@ impl Visit {
         }
         let is_stateless = request.revision().is_some();
         let place = if is_stateless { self.named() } else { self.place() };
-        match request.step(&service.engine.settings().mcp.sandbox) {
+        let settings = &service.engine.settings().mcp;
+        // Nothing in a stateless request tells one conversation from another.
+        let addressing = match is_stateless && self.name.is_none() {
+            true => Addressing::Handle { idle_timeout: settings.idle_timeout() },
+            false => Addressing::Implicit,
+        };
+        match request.step(&settings.sandbox, addressing) {
             Ok(Step::Answer(answer)) if request.method == "initialize" => self.greet(answer).await,
             Ok(Step::Answer(answer)) => self.find(&place).map(|_| Json(answer).into_response()),
-            Ok(Step::Call(tool, arguments)) => self.call(place, request, tool, arguments).await,
+            Ok(Step::Call(tool, arguments)) if addressing == Addressing::Implicit => {
+                let sandbox = match self.find(&place)? {
+                    Some(sandbox) => sandbox,
+                    None => self.make(place.clone()).await?,
+                };
+                self.call((place, sandbox), request, tool, arguments).await
+            }
+            Ok(Step::Call(tool, mut arguments)) => match self.by_handle(tool, &mut arguments).await
+            {
+                Ok(target) => self.call(target, request, tool, arguments).await,
+                // As a tool's error, so that the model reads it.
+                Err(error) => Ok(Json(request.reply(error.into())).into_response()),
+            },
             Err(fault) if is_stateless => Ok(refuse(fault)),
             // To these clients, a 404 means that their session is gone.
             Err(fault) => Ok(Json(fault.answer).into_response()),
@@ -146,16 +166,35 @@ impl Visit {
         Ok(([(SESSION_HEADER, id)], Json(answer)).into_response())
     }
 
+    /// Finds the sandbox that a call names, or makes an empty one for `create_sandbox`.
+    async fn by_handle(&self, tool: &Tool, arguments: &mut Value) -> Result<(Place, Arc<Sandbox>)> {
+        if *tool == CREATE {
+            let place = Place::Handle(format!("sbx_{}", new_job_id()));
+            return Ok((place.clone(), self.make(place).await?));
+        }
+        let place = Place::Handle(handles::take(arguments)?);
+        let sandbox = self.places.find(&self.agent, &place).ok_or_else(|| {
+            let message =
+                format!("no sandbox has that `{HANDLE}`; it may have expired or been deleted");
+            Error::new(
+                code::SESSION_NOT_FOUND,
+                message,
+                "check it, or call create_sandbox for a new one",
+            )
+        })?;
+        Ok((place, sandbox))
+    }
+
     async fn call(
         self,
-        place: Place,
+        (place, sandbox): (Place, Arc<Sandbox>),
         request: Request,
         tool: &'static Tool,
         arguments: Value,
     ) -> Answer {
-        let sandbox = match self.find(&place)? {
-            Some(sandbox) => sandbox,
-            None => self.make(place.clone()).await?,
+        let new_handle = match &place {
+            Place::Handle(handle) if *tool == CREATE => Some(handle.clone()),
+            _ => None,
         };
         let ticket = sandbox.ticket(self.call_name(&request.id));
         let presence = request.revision().map(|_| CancelOnDrop(ticket.clone()));
@@ -165,7 +204,12 @@ impl Visit {
         let work = move |agent: &Agent| {
             let bench =
                 Bench { sandbox: &sandbox, keeper: &places.tenant(agent, &place), ticket: &ticket };
-            Ok(tool.call(&bench, arguments, without_stores))
+            let reply = tool.call(&bench, arguments, without_stores);
+            // Nobody can use the handle after either of these.
+            if *tool == DELETE && !reply.is_error || *tool == CREATE && reply.is_error {
+                logs::trouble(places.close(agent, &place));
+            }
+            Ok(reply)
         };
         let answer = async move {
             let _presence = presence;
@@ -173,7 +217,11 @@ impl Visit {
                 reply = agent.call(work) => reply,
                 error = agent.service.last_call() => Err(error),
             };
-            request.reply(reply.unwrap_or_else(Reply::from))
+            let reply = reply.unwrap_or_else(Reply::from);
+            match new_handle.filter(|_| !reply.is_error) {
+                Some(handle) => reply_with_handle(&request, &reply, &handle),
+                None => request.reply(reply),
+            }
         };
         Ok(answer::when_ready(answer, takes_events).await)
     }
@@ -235,6 +283,13 @@ impl Visit {
             Err(Fault::new(&request.id, HEADER_MISMATCH, &message))
         })
     }
+}
+
+/// The handle is in the text for the model, and in `structuredContent` for a program.
+fn reply_with_handle(request: &Request, reply: &Reply, handle: &str) -> Value {
+    let mut answer = request.reply(format!("{} Its {HANDLE} is {handle}", reply.text).into());
+    answer["result"]["structuredContent"] = json!({HANDLE: handle});
+    answer
 }
 
 fn refuse(fault: Fault) -> Response {

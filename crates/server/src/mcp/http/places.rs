@@ -1,4 +1,4 @@
-//! Which sandbox each agent has under each name.
+//! Which sandbox each agent has under each name, MCP session and handle.
 //!
 //! A place that has a session also has a note in `server/mcp/`, from which the next server takes it
 //! over. Sessions are ordinary ones, so an abandoned one ends by its own idle timeout.
@@ -30,6 +30,8 @@ pub(super) enum Place {
     Named(String),
     /// From the `Mcp-Session-Id` that a handshake gave out.
     Handshake(String),
+    /// From a tool's arguments, as `create_sandbox` gave it out.
+    Handle(String),
 }
 
 /// With when each was last asked for.

@@ -2,13 +2,16 @@
 
 mod cut;
 mod edit;
+pub(super) mod handles;
 mod pattern;
 mod read;
 mod run;
 mod search;
 mod source;
 
-use pinfold_model::{Error, Job, Result, code, document};
+use std::time::Duration;
+
+use pinfold_model::{Error, Job, Outcome, Result, code, document};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -28,6 +31,15 @@ static TOOLS: [Tool; 7] = [
     Tool::of::<search::Grep>("grep", Effect::Reads),
     Tool::of::<Reset>("reset", Effect::Changes),
 ];
+
+/// How a call says which sandbox it is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Addressing {
+    /// By the process, the URL or the MCP session that it comes through.
+    Implicit,
+    /// By a handle among its arguments.
+    Handle { idle_timeout: Duration },
+}
 
 pub(super) struct Tool {
     name: &'static str,
@@ -62,10 +74,7 @@ struct Reset {}
 impl Work for Reset {
     fn work(self, bench: &Bench) -> Result<Reply> {
         let mut text = String::from("A fresh sandbox is ready.");
-        let volumes = bench.reset()?.into_iter().flat_map(|ended| ended.volumes);
-        if volumes.into_iter().any(|volume| volume.error.is_some()) {
-            remark(&mut text, "The last changes to a volume could not be saved.");
-        }
+        remark_on_volumes(&mut text, bench.reset()?);
         Ok(text.into())
     }
 }
@@ -116,6 +125,12 @@ impl Tool {
     }
 }
 
+impl PartialEq for Tool {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
 impl From<String> for Reply {
     fn from(text: String) -> Self {
         Self { text, is_error: false }
@@ -128,25 +143,41 @@ impl From<Error> for Reply {
     }
 }
 
-pub(super) fn find(name: &str) -> Result<&'static Tool, String> {
-    TOOLS.iter().find(|tool| tool.name == name).ok_or_else(|| {
-        let names: Vec<_> = TOOLS.iter().map(|tool| tool.name).collect();
+pub(super) fn find(name: &str, addressing: Addressing) -> Result<&'static Tool, String> {
+    offered(addressing).find(|tool| tool.name == name).ok_or_else(|| {
+        let names: Vec<_> = offered(addressing).map(|tool| tool.name).collect();
         format!("there is no such tool; use one of: {}", names.join(", "))
     })
 }
 
-pub(super) fn describe() -> Vec<Value> {
-    TOOLS.iter().map(Tool::describe).collect()
+pub(super) fn describe(addressing: Addressing) -> Vec<Value> {
+    let describe = |tool: &Tool| match addressing {
+        Addressing::Implicit => tool.describe(),
+        Addressing::Handle { idle_timeout } => handles::describe(tool, idle_timeout),
+    };
+    offered(addressing).map(describe).collect()
+}
+
+fn offered(addressing: Addressing) -> impl Iterator<Item = &'static Tool> {
+    let for_handles = [&handles::CREATE, &handles::DELETE].into_iter();
+    TOOLS.iter().chain(for_handles.filter(move |_| addressing != Addressing::Implicit))
 }
 
 /// What a model should know of the sandbox before its first call.
-pub(super) fn instructions(job: &Job) -> String {
+pub(super) fn instructions(job: &Job, addressing: Addressing) -> String {
+    let opening = match addressing {
+        Addressing::Implicit => "These tools all work in one Linux sandbox",
+        Addressing::Handle { .. } => {
+            "Call create_sandbox once, and give its sandbox_id to the other tools. They then all work \
+             in one Linux sandbox"
+        }
+    };
     let list = |items: Vec<String>| if items.is_empty() { "none".into() } else { items.join(", ") };
     let hosts = job.network.egress_rules.iter().map(ToString::to_string);
     let hosts = hosts.chain(job.secrets.values().map(|secret| secret.destination.to_string()));
     let volumes = job.volume_attachments.iter();
     format!(
-        "These tools all work in one Linux sandbox, whose files and background processes last from \
+        "{opening}, whose files and background processes last from \
          call to call. Relative paths start at its working folder. The operator has fixed its image, \
          limits, hosts and volumes: no tool can change them, and a hint that names a flag or a \
          setting is for the operator. Hosts that it can reach: {}. Volumes, which outlast it: {}. \
@@ -180,6 +211,12 @@ fn arguments<T: DeserializeOwned>(given: Value) -> Result<T> {
 
 fn unwrapped(comment: &Value) -> String {
     comment.as_str().unwrap_or_default().replace('\n', " ")
+}
+
+fn remark_on_volumes(text: &mut String, ended: Option<Outcome>) {
+    if ended.iter().flat_map(|ended| &ended.volumes).any(|volume| volume.error.is_some()) {
+        remark(text, "The last changes to a volume could not be saved.");
+    }
 }
 
 /// Adds our own words, in brackets on a line of their own, so that they stand apart from the sandbox's.
