@@ -26,7 +26,7 @@ export const approvals = {
 };
 
 /** All of it, since the end of a command matters as much as its start. @param {Approval} request */
-const summary = (request) => h("pre.snippet", {}, visible(request.summary));
+const summary = (request) => h("pre.snippet", {}, request.summary.split("\n").map(visible).join("\n"));
 
 /** @param {Approval} request @param {"Approve" | "Deny"} verb */
 async function decide(request, verb) {

@@ -13,6 +13,8 @@ const REASONS = {
   malformed: "Not TLS or HTTP",
   "too-many-connections": "Too many connections",
   "git-remote": "Policy keeps Git local",
+  "secret-in-download": "A download held a secret",
+  "secret-echoed": "A reply repeated a secret",
 };
 
 /** As the API spells a rule. @param {Destination} destination */

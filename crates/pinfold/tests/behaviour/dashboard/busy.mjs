@@ -101,7 +101,7 @@ await visit(async (page) => {
   // An approver sees the whole command, with nothing hidden in it. Escape decides nothing.
   await view("Approvals").click();
   await shows(request(wanted), "ada asks to spend up to $2.00");
-  assert.ok((await request(wanted).locator("pre").textContent()).endsWith(`echo granted # ${HTML}\\u{202e}`));
+  assert.ok((await request(wanted).locator("pre").textContent()).includes(`\ncommand: sh -c 'echo granted # ${HTML}\\u{202e}'\n`));
   await reach(page, button(request(unwanted), "Approve"));
   await page.getByRole("dialog").waitFor();
   await page.keyboard.press("Escape");
