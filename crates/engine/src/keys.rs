@@ -2,6 +2,9 @@
 //!
 //! A key is 256 random bits, so a fast hash protects it. Nothing is cached: removing a file revokes
 //! its key in every process.
+//!
+//! A delegate key's id has a prefix. So whatever looks for an ordinary key, in this release or in one
+//! that has no delegate keys, cannot find it.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -14,6 +17,7 @@ use crate::{State, check_agent_name, now_unix, random};
 const FOLDER: &str = "keys";
 const VERSION: u32 = 1;
 const ID_DIGITS: usize = 16;
+const DELEGATE_ID_PREFIX: &str = "delegate-";
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -24,6 +28,8 @@ struct Stored {
     /// A release that does not know this field takes the key for an agent's, which can do less.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     operator: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    delegate: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -33,15 +39,19 @@ pub struct KeyInfo {
     pub created_unix: u64,
     /// It also watches and stops every agent's work, and decides their requests.
     pub operator: bool,
+    /// It is for `/v1/delegate` alone.
+    pub delegate: bool,
 }
 
-/// Each kind opens every door, as its agent.
+/// Each kind acts as its agent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum KeyKind {
     Agent,
     /// An agent's, in the one spelling that older E2B SDKs will send.
     E2b,
     Operator,
+    /// For a client that must have its key in a URL, which it may store or log.
+    Delegate,
 }
 
 pub struct Keys(State);
@@ -62,15 +72,20 @@ impl Keys {
             hash: Digest::of(&key),
             created_unix: now_unix(),
             operator: kind == KeyKind::Operator,
+            delegate: kind == KeyKind::Delegate,
         };
         self.0.folder(FOLDER)?;
-        self.0.replace(&file(&id(stored.hash)), &stored).map(|()| key)
+        self.0.replace(&file(&id(stored.hash, stored.delegate)), &stored).map(|()| key)
     }
 
-    /// `key` is any bytes that a client sent.
+    /// `key` is any bytes that a client sent. A delegate key is not found.
     pub fn find(&self, key: &[u8]) -> Result<Option<KeyInfo>> {
-        let hash = Digest::of(key);
-        Ok(self.read(&id(hash))?.filter(|stored| stored.hash == hash).map(KeyInfo::from))
+        self.look_up(key, false)
+    }
+
+    /// As [`Self::find`], for delegate keys alone.
+    pub fn find_delegate(&self, key: &[u8]) -> Result<Option<KeyInfo>> {
+        self.look_up(key, true)
     }
 
     /// `id` is from a [`KeyInfo`]. `None` once the key is revoked.
@@ -117,6 +132,14 @@ impl Keys {
         synced.map(|()| ids).map_err(|error| Error::io("sync", &folder, error))
     }
 
+    fn look_up(&self, key: &[u8], is_delegate: bool) -> Result<Option<KeyInfo>> {
+        let hash = Digest::of(key);
+        Ok(self
+            .read(&id(hash, is_delegate))?
+            .filter(|stored| stored.hash == hash)
+            .map(KeyInfo::from))
+    }
+
     fn ids(&self) -> Result<Vec<String>> {
         let folder = self.0.folder(FOLDER)?;
         let id = |entry: fs::DirEntry| {
@@ -133,13 +156,14 @@ impl Keys {
 
 impl From<Stored> for KeyInfo {
     fn from(stored: Stored) -> Self {
-        let Stored { agent, hash, created_unix, operator, .. } = stored;
-        Self { id: id(hash), agent, created_unix, operator }
+        let Stored { agent, hash, created_unix, operator, delegate, .. } = stored;
+        Self { id: id(hash, delegate), agent, created_unix, operator, delegate }
     }
 }
 
-fn id(hash: Digest) -> String {
-    hash.hex()[..ID_DIGITS].to_owned()
+fn id(hash: Digest, is_delegate: bool) -> String {
+    let prefix = if is_delegate { DELEGATE_ID_PREFIX } else { "" };
+    format!("{prefix}{}", &hash.hex()[..ID_DIGITS])
 }
 
 fn file(id: &str) -> String {

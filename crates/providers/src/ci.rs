@@ -15,8 +15,9 @@ use url::Url;
 use crate::backend::{Backend, Offer, Process, Sandbox, Sink, Source, exited};
 use crate::drive::GRACE;
 use crate::http::{Http, Retry, with_json, with_query};
-use crate::link::{Link, in_doubt};
+use crate::link::{Link, brief, in_doubt};
 use crate::plan::Plan;
+use crate::remote::endpoint;
 use crate::terms::Terms;
 
 #[derive(Clone)]
@@ -46,6 +47,8 @@ struct Delegated {
     body: Value,
     id: String,
     limit: Duration,
+    /// The runner's name for the job, if it gives one.
+    job_id: OnceLock<String>,
     /// Where a DELETE cancels it, if it does anywhere.
     cancel_at: OnceLock<Option<Url>>,
 }
@@ -91,9 +94,7 @@ impl Backend for Ci {
         plan.terms.refuse(&[(input.is_some(), "give a job input")])?;
         plan.vet(&[], &Default::default())?;
         let (Request { id, job, .. }, mut sandbox) = (plan.request, plan.sandbox("", None));
-        let url = self.http.url("")?;
-        sandbox.provenance.handle =
-            Some(format!("{}{}", url.origin().ascii_serialization(), url.path()));
+        sandbox.provenance.handle = Some(endpoint(&self.http.url("")?));
         // `readonly` is the profile that asks for no network.
         let profile = if job.egress_rules().is_empty() { "readonly" } else { "default" };
         let (command, args) = sandbox.command.split_at(1);
@@ -105,6 +106,7 @@ impl Backend for Ci {
             body,
             id: (*id).to_owned(),
             limit,
+            job_id: OnceLock::new(),
             cancel_at: OnceLock::new(),
         };
         Ok((sandbox, Arc::new(process)))
@@ -122,6 +124,8 @@ impl Delegated {
         let sent = http.send((Method::POST, &url, Retry::IfUnheard), &|request| {
             with_json(request, &self.body)
                 .header("idempotency-key", &self.id)
+                // A Pinfold stops the job then, even if this process has died.
+                .header("pinfold-timeout-ms", (self.limit + GRACE).as_millis().to_string())
                 .timeout(self.limit + GRACE)
         });
         let answer = sent.map_err(in_doubt)?;
@@ -134,10 +138,16 @@ impl Delegated {
 
     fn poll(&self, mut reply: Reply, url: &Url, start: Instant) -> Result<Reply> {
         let (http, mut pause) = (&self.ci.http, Duration::from_millis(50));
-        while let Some(id) = reply.job_id.as_ref().filter(|_| reply.done != true) {
+        while let Some(id) = &reply.job_id {
             let id = id.as_str().map_or_else(|| id.to_string(), String::from);
-            let at = with_query(url.clone(), &[("jobId", &id)]);
-            self.cancel_at.get_or_init(|| reply.cancellable.then(|| at.clone()));
+            let (at, is_done) = (with_query(url.clone(), &[("jobId", &id)]), reply.done == true);
+            if !is_done {
+                self.cancel_at.get_or_init(|| reply.cancellable.then(|| at.clone()));
+            }
+            self.job_id.get_or_init(|| brief(&id));
+            if is_done {
+                break;
+            }
             if start.elapsed() > self.limit + 3 * GRACE {
                 return Err(self.ci.link.unavailable("no result came in time"));
             }
@@ -154,6 +164,8 @@ impl Process for Delegated {
         let (reply, link) = (self.exchange()?, &self.ci.link);
         let mut ran =
             exited(reply.exit_code.ok_or_else(|| link.lost("its last reply has no exitCode"))?);
+        let url = self.ci.http.url("")?;
+        ran.provenance.handle = self.job_id.get().map(|id| format!("{}#{id}", endpoint(&url)));
         let exact = reply.stdout_base64.map(|text| BASE64_STANDARD.decode(text)).transpose();
         let exact = exact.map_err(|_| link.lost("its stdoutBase64 is not base64"))?;
         // U+FFFD may stand for any bytes that were not text.
@@ -168,12 +180,14 @@ impl Process for Delegated {
     }
 
     fn signal(&self, _: i32, _: bool) -> Result<()> {
-        // The first reply says whether it can be, and may be on its way.
-        for _ in (0..100).take_while(|_| self.cancel_at.get().is_none()) {
+        // The first reply says whether it can be, and a Pinfold holds that back for a second.
+        for _ in (0..200).take_while(|_| self.job_id.get().is_none()) {
             thread::sleep(Duration::from_millis(20));
         }
         match self.cancel_at.get() {
             Some(Some(url)) => self.ci.http.delete(url),
+            // The first reply was the last, so nothing is left to stop.
+            None if self.job_id.get().is_some() => Ok(()),
             _ => Err(self.ci.link.unsupported("stop a job")),
         }
     }

@@ -66,20 +66,32 @@ fn changes_something(request: &Request) -> bool {
     !is_read && !request.uri().path().starts_with("/v1/auth/")
 }
 
-/// A CI client can be given only a URL.
 fn find_key(service: &Service, request: &Request) -> Result<KeyInfo> {
+    let is_delegation = request.uri().path() == "/v1/delegate";
+    let query = request.uri().query().filter(|_| is_delegation);
+    let token =
+        query.and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("token=")));
+    // A CI client can be given only a URL, and copies it into its results.
+    if let Some(token) = token {
+        return service.keys.find_delegate(token.as_bytes())?.ok_or_else(|| {
+            let hint = "make one with `pinfold key create NAME --delegate`, and revoke any other \
+                        key that has been in a URL";
+            Error::new(code::UNAUTHORIZED, "`token` is not a delegate key, or is revoked", hint)
+        });
+    }
     let header = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
     let bearer = header
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let query = request.uri().query().filter(|_| request.uri().path() == "/v1/delegate");
-    let token =
-        query.and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("token=")));
-    let key = bearer
-        .map(|(_, key)| key)
-        .or(token)
-        .ok_or_else(|| unauthorized("the request has no key"))?;
-    let found = service.keys.find(key.trim().as_bytes())?;
+    let (_, key) = bearer.ok_or_else(|| unauthorized("the request has no key"))?;
+    let key = key.trim().as_bytes();
+    let found = match service.keys.find(key)? {
+        None => service.keys.find_delegate(key)?,
+        ordinary => ordinary,
+    };
+    if found.as_ref().is_some_and(|key| key.delegate && !is_delegation) {
+        return Err(unauthorized("the key is for /v1/delegate alone"));
+    }
     found.ok_or_else(|| unauthorized("the key is unknown or revoked"))
 }
 

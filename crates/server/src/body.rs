@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::time::Duration;
 
 use axum::body::{Body, BodyDataStream, Bytes, HttpBody};
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use pinfold_model::units::{format_millis, format_size};
 use pinfold_model::{Error, Result, code};
 use tokio::runtime::Handle;
@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use crate::agent::Agent;
 use crate::failure::{internal, invalid};
+use crate::history::OutcomeFile;
 use crate::quota::Use;
 use crate::service::Service;
 
@@ -143,6 +144,18 @@ pub(crate) async fn download(
     let middle =
         stream::iter([first]).chain(stream::poll_fn(move |context| pieces.poll_recv(context)));
     Ok(Body::from_stream(middle.map(Ok).chain(stream::once(last))))
+}
+
+/// Reads each piece only once the client has taken the last, and holds no thread meanwhile.
+pub(crate) fn pieces_of(file: OutcomeFile) -> impl Stream<Item = Result<Bytes>> {
+    stream::iter((0..file.length).step_by(CHUNK_BYTES)).then(move |offset| {
+        let file = file.clone();
+        async move {
+            let piece =
+                spawn_blocking(move || file.read(offset, CHUNK_BYTES)).await.map_err(internal)?;
+            piece.map(Bytes::from).map_err(|error| Error::io("read", "the outcome", error))
+        }
+    })
 }
 
 /// Always holds the latest bytes back, for the work's success to release.

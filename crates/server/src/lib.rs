@@ -21,6 +21,7 @@ mod quota;
 mod runs;
 mod service;
 mod sessions;
+mod starters;
 mod turn;
 mod viewer;
 

@@ -99,7 +99,7 @@ impl Quotas {
         Some(Slot { quotas: self, agent: agent.clone(), what })
     }
 
-    /// For answers that hold an outcome, which as JSON can take 120 MiB.
+    /// For answers that hold an outcome in memory. As JSON, a command's can take 12 MiB.
     pub(crate) fn turns(&self, agent: &Arc<str>) -> Arc<Semaphore> {
         let mut agents = lock(&self.agents);
         let turns = &mut agents.entry(agent.clone()).or_default().turns;

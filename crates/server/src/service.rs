@@ -6,8 +6,7 @@
 //! | `history.db`, `output/` | The [`History`] |
 //! | `e2b/`, `mcp/` | What those doors know of their sandboxes |
 //! | `reserve` | Room for the last outcomes, if the server stops on a full disk |
-//!
-//! Uploads wait there too, in files that are gone when the server next starts.
+//! | `uploads/` | Uploads and running jobs' spooled output, which are gone when the server next starts |
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -19,12 +18,13 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::history::History;
-use crate::jobs::Jobs;
+use crate::jobs::{Jobs, SigningQueue};
 use crate::logs;
 use crate::metrics::Metrics;
 use crate::net::Links;
 use crate::quota::Quotas;
 use crate::sessions::Sessions;
+use crate::starters::Starters;
 
 /// How long a stopping server waits for its last answers to be read.
 pub(crate) const ANSWERS_END: Duration = Duration::from_secs(3);
@@ -37,7 +37,9 @@ pub(crate) struct Service {
     pub(crate) links: Links,
     pub(crate) history: History,
     pub(crate) jobs: Jobs,
+    pub(crate) signing: SigningQueue,
     pub(crate) sessions: Sessions,
+    pub(crate) starters: Starters,
     pub(crate) metrics: Metrics,
     pub(crate) uploads: PathBuf,
     /// Set once the jobs have their outcomes, for whatever still waits on a session.
@@ -59,7 +61,9 @@ impl Service {
             links: Links::default(),
             history: History::open(&folder, engine.notary(), settings)?,
             jobs: Jobs::default(),
+            signing: SigningQueue::start()?,
             sessions: Sessions::default(),
+            starters: Starters::default(),
             metrics: Metrics::default(),
             uploads: state.folder("server/uploads")?,
             leaving: watch::Sender::new(false),

@@ -1,14 +1,16 @@
 //! Bounds the memory that one agent's unread answers take.
 
-use axum::body::Bytes;
-use axum::http::header::CONTENT_TYPE;
+use axum::body::{Body, Bytes};
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use pinfold_model::Result;
 use serde::Serialize;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::agent::Agent;
+use crate::body::pieces_of;
 use crate::failure::internal;
+use crate::history::{KeptOutcome, OutcomeFile, Product};
 
 const LARGE_BYTES: usize = 128 << 10;
 
@@ -31,6 +33,28 @@ impl Turn {
         let body = Bytes::from_owner(Unsent { json, _turn });
         Ok(([(CONTENT_TYPE, "application/json")], body).into_response())
     }
+
+    pub(crate) fn answer_outcome(self, agent: &Agent, kept: &KeptOutcome) -> Result<Response> {
+        match agent.deliver(kept) {
+            Some(file) => Ok(answer_file(file)),
+            None => self.answer(&*kept.outcome),
+        }
+    }
+}
+
+impl Agent {
+    /// For an outcome that is about to be sent, and its patch with it. Gives its file, if it has one.
+    pub(crate) fn deliver(&self, kept: &KeptOutcome) -> Option<OutcomeFile> {
+        self.service.history.claims.note_fetched(&kept.outcome.id, &Product::Patch);
+        kept.file.clone()
+    }
+}
+
+/// It takes no turn, since it is never in memory.
+pub(crate) fn answer_file(file: OutcomeFile) -> Response {
+    let headers =
+        [(CONTENT_TYPE, "application/json".to_owned()), (CONTENT_LENGTH, file.length.to_string())];
+    (headers, Body::from_stream(pieces_of(file))).into_response()
 }
 
 struct Unsent {

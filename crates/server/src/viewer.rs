@@ -16,6 +16,8 @@ pub(crate) struct Viewer {
     /// The key's own, whose limits count every request.
     pub(crate) agent: Agent,
     pub(crate) is_operator: bool,
+    /// The key is for `/v1/delegate` alone.
+    pub(crate) is_delegate: bool,
 }
 
 impl<S: Sync> FromRequestParts<S> for Viewer {
@@ -24,7 +26,11 @@ impl<S: Sync> FromRequestParts<S> for Viewer {
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Answer<Self> {
         let agent = Agent::from_request_parts(parts, state).await?;
         let key = parts.extensions.get().and_then(|Caller(key)| key.get());
-        Ok(Self { agent, is_operator: key.is_some_and(|key| key.operator) })
+        Ok(Self {
+            agent,
+            is_operator: key.is_some_and(|key| key.operator),
+            is_delegate: key.is_some_and(|key| key.delegate),
+        })
     }
 }
 

@@ -19,6 +19,9 @@ pub(super) enum Key {
         /// Let it also watch and stop every agent's work, and approve their requests
         #[arg(long, conflicts_with = "e2b")]
         operator: bool,
+        /// Make a key for /v1/delegate alone, the only kind that may be put in a URL
+        #[arg(long, conflicts_with_all = ["operator", "e2b"])]
+        delegate: bool,
         /// Print shell lines that point the E2B SDKs at this server, for `eval`
         #[arg(long)]
         e2b: bool,
@@ -43,8 +46,12 @@ impl Key {
     pub(super) fn execute(self) -> Result<u8> {
         let keys = Keys::new(&State::open(&State::default_home()?)?);
         match self {
-            Self::Create { name, operator, e2b: false, .. } => {
-                let kind = if operator { KeyKind::Operator } else { KeyKind::Agent };
+            Self::Create { name, operator, delegate, e2b: false, .. } => {
+                let kind = match (operator, delegate) {
+                    (true, _) => KeyKind::Operator,
+                    (_, true) => KeyKind::Delegate,
+                    _ => KeyKind::Agent,
+                };
                 output::data(&keys.create(&name, kind)?)
             }
             Self::Create { name, url, .. } => {
@@ -59,7 +66,11 @@ impl Key {
             Self::Ls { json: false } => {
                 let mut rows = vec![["ID", "AGENT", "ROLE", "CREATED"].map(String::from)];
                 for key in keys.list()? {
-                    let role = if key.operator { "operator" } else { "agent" };
+                    let role = match (key.operator, key.delegate) {
+                        (true, _) => "operator",
+                        (_, true) => "delegate",
+                        _ => "agent",
+                    };
                     rows.push([key.id, key.agent, role.into(), output::ago(key.created_unix)]);
                 }
                 output::table(&rows)

@@ -10,9 +10,10 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold_engine::{Files, Request};
 use pinfold_model::units::MIB;
-use pinfold_model::{Exec, Job, Outcome, Result, SessionInfo, code};
+use pinfold_model::{Digest, Exec, Job, Outcome, Result, SessionInfo, code};
 use reqwest::Method;
 use serde_json::{Value, json};
+use url::Url;
 
 use self::files::RemoteFiles;
 use self::stream::Followed;
@@ -45,6 +46,15 @@ impl Remote {
         self.http.call((Method::POST, &self.http.url(&format!("/v1/{path}"))?, retry), body)
     }
 
+    /// `path` is `jobs/ID` or `sessions/ID`.
+    fn sandbox(&self, plan: &Plan, path: &str, digest: Option<Digest>) -> Result<Sandbox> {
+        let (mut sandbox, id) =
+            (plan.sandbox(path, digest), path.rsplit('/').next().unwrap_or(path));
+        let handle = format!("{}#{id}", endpoint(&self.http.url("")?));
+        sandbox.provenance.image = sandbox.provenance.handle.replace(handle);
+        Ok(sandbox)
+    }
+
     /// The job's key makes a repeat harmless.
     fn order(&self, path: &str, job: &Job, plan: &Plan, input: Option<Vec<u8>>) -> Result<Value> {
         plan.vet(&[], &Default::default())?;
@@ -63,6 +73,12 @@ impl Remote {
         let about = http.accept(answer).and_then(|answer| http.json(answer));
         about.map_err(|error| if is_unclear { in_doubt(error) } else { error })
     }
+}
+
+/// A provider's URL as an outcome may show it: without the login or the query, which can hold a key.
+pub(crate) fn endpoint(url: &Url) -> String {
+    let path = if url.path() == "/" { "" } else { url.path() };
+    format!("{}{path}", url.origin().ascii_serialization())
 }
 
 impl Backend for Remote {
@@ -111,7 +127,7 @@ impl Backend for Remote {
         let info: SessionInfo =
             serde_json::from_value(about).map_err(|_| self.link.unavailable("it is no Pinfold"))?;
         let digest = info.image.rsplit_once('@').and_then(|(_, digest)| digest.parse().ok());
-        Ok(Sandbox { folder: info.working_dir, ..plan.sandbox(&handle, digest) })
+        Ok(Sandbox { folder: info.working_dir, ..self.sandbox(plan, &handle, digest)? })
     }
 
     fn start(&self, sandbox: &Sandbox, exec: &Exec, input: Source) -> Result<Arc<dyn Process>> {
@@ -135,7 +151,10 @@ impl Backend for Remote {
         let accepted = self.order("/v1/jobs", &job, plan, input)?;
         let handle = format!("jobs/{}", self.http.id(&accepted["id"]).map_err(in_doubt)?);
         plan.note(&handle).map_err(in_doubt)?;
-        Ok((plan.sandbox(&handle, None), Followed::start(self, handle, Some(job.digest()), None)))
+        Ok((
+            self.sandbox(plan, &handle, None)?,
+            Followed::start(self, handle, Some(job.digest()), None),
+        ))
     }
 
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {

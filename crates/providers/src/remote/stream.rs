@@ -73,8 +73,11 @@ impl Followed {
     fn read(&self, cursor: &mut u64, witness: &mut Witness) -> Result<Option<String>> {
         let Remote { http, link } = &self.remote;
         let url = http.url(&format!("/v1/{}/output?cursor={cursor}", self.path))?;
-        let mut events =
-            BufReader::new(http.call((Method::GET, &url, Retry::Always), &Value::Null)?);
+        // The output comes as events, so the outcome need not repeat it.
+        let sent = http.send((Method::GET, &url, Retry::Always), &|request| {
+            request.header("prefer", "return=minimal")
+        });
+        let mut events = BufReader::new(http.accept(sent?)?);
         while let Ok(event) = sse::next(&mut events) {
             match &*event.name {
                 "end" => return Ok(Some(event.data)),

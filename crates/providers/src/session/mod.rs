@@ -66,7 +66,12 @@ impl SessionProvider for Delegate {
                 agent: request.options.agent.clone(),
                 task_id: request.job.task_id.clone(),
                 state: SessionState::Running,
-                image: sandbox.provenance.handle.clone().unwrap_or_default(),
+                image: sandbox
+                    .provenance
+                    .image
+                    .clone()
+                    .or(sandbox.provenance.handle.clone())
+                    .unwrap_or_default(),
                 limits,
                 working_dir: sandbox.folder.clone(),
                 created_unix,

@@ -7,6 +7,7 @@ use axum::body::Body;
 use axum::http::StatusCode;
 use axum::http::header::LOCATION;
 use axum::response::IntoResponse;
+use pinfold_engine::Until;
 use pinfold_model::{CommandInfo, Error, Exec, Outcome, Result, TerminalSize, code};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
@@ -93,17 +94,34 @@ async fn start_command(
     Fields(exec): Fields<Exec>,
 ) -> Answer {
     let presence = Presence::default();
-    let waiter = presence.waiter(&agent);
-    let answer = agent.in_session(id, move |session| {
+    let (waiter, session_id) = (presence.waiter(&agent), id.clone());
+    let started = agent.call(move |agent| {
+        let session = agent.session(&session_id)?;
         let command = session.start(&exec)?;
         let location =
             [(LOCATION, format!("/v1/sessions/{}/commands/{}", session.id(), command.id))];
-        Ok(match wait.then(|| waiter.outcome(session, &command.id)) {
-            Some(outcome) => (location, outcome.map(Json).map_err(Failure)).into_response(),
-            None => (StatusCode::ACCEPTED, location, Json(command)).into_response(),
-        })
+        let answer = match wait.then(|| waiter.outcome(&*session, &command.id)) {
+            None => {
+                agent.keep_starter(session, &command.id);
+                Some(Ok((StatusCode::ACCEPTED, Json(&command)).into_response()))
+            }
+            Some(Err(error)) => Some(Err(error)),
+            // Without a turn it is read again later, rather than held meanwhile.
+            Some(Ok(outcome)) => Turn::take_now(agent).map(|turn| turn.answer(&outcome)),
+        };
+        Ok((command.id, location, answer))
     });
-    Ok(answer.await?)
+    let (command, location, answer) = started.await?;
+    let answer = match answer {
+        Some(answer) => answer,
+        None => {
+            let (turn, waiter) = (Turn::take(&agent).await?, presence.waiter(&agent));
+            agent
+                .in_session(id, move |session| turn.answer(&waiter.outcome(session, &command)?))
+                .await
+        }
+    };
+    Ok((location, answer.map_err(Failure)).into_response())
 }
 
 /// List a session's commands, oldest first
@@ -122,6 +140,10 @@ async fn get_command(
     let presence = Presence::default();
     let (waiter, own) = (presence.waiter(&agent), command.clone());
     let ended = agent.in_session(id.clone(), move |session| waiter.outcome(session, &own));
+    if wait {
+        // Whoever waits only for the end holds no output back.
+        drop(agent.take_starter(&id, &command));
+    }
     let waited = if wait { Some(ended.await?) } else { None };
     // Without a turn it is read again later, rather than held meanwhile.
     let (turn, waited) = match Turn::take_now(&agent) {
@@ -221,12 +243,13 @@ async fn read_command_output(
     reading: Reading,
 ) -> Answer {
     let agent = viewer.agent.clone();
-    let open = move |_: &Agent| {
-        let session = viewer.session(&id)?;
-        let read = |cursor, until| session.output(&command, cursor, until);
-        resume(read, reading.cursor, reading.until.into())
+    let open = move |agent: &Agent| {
+        let until = reading.until.into();
+        let starter = (until != Until::Now).then(|| agent.take_starter(&id, &command)).flatten();
+        let session = starter.map_or_else(|| viewer.session(&id), Ok)?;
+        resume(|cursor, until| session.output(&command, cursor, until), reading.cursor, until)
     };
-    Ok(events::respond(Feed::open(&agent, open).await?))
+    Ok(events::respond(Feed::open(&agent, open).await?, || None))
 }
 
 impl SignalName {

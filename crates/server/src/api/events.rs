@@ -1,20 +1,27 @@
 //! Output as server-sent events.
 
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
-use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use pinfold_engine::Output;
-use pinfold_model::{Error, Stream};
+use pinfold_model::{Error, Result, Stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 use utoipa::{IntoParams, ToSchema};
 
 use super::extract::Query;
+use crate::body::pieces_of;
 use crate::failure::{Answer, Failure, invalid};
 use crate::follow::Feed;
+use crate::history::OutcomeFile;
+
+const KEEPALIVE: Duration = Duration::from_secs(15);
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -85,31 +92,53 @@ impl From<Until> for pinfold_engine::Until {
     }
 }
 
-enum Step {
-    Read(Feed),
-    Break(Error),
-    Done,
-}
-
-pub(super) fn respond(feed: Feed) -> Response {
-    let events = stream::unfold(Step::Read(feed), async |step| match step {
-        Step::Read(mut feed) => Some(match feed.next().await {
-            Ok(end @ Output::End(_)) => (Ok(OutputEvent::of(end)), Step::Done),
-            Ok(output) => (Ok(OutputEvent::of(output)), Step::Read(feed)),
-            Err(error) => (Ok(OutputEvent::new("error", None, json!(error))), Step::Break(error)),
-        }),
-        // A client that reads no events must see the failure too. The pause lets the last one out.
-        Step::Break(error) => {
-            tokio::task::yield_now().await;
-            Some((Err(error), Step::Done))
-        }
-        Step::Done => None,
+/// `outcome_file` is asked at the end, for an outcome that is too large to come through the feed.
+///
+/// The events are framed here because axum's own must each be in memory whole.
+pub(super) fn respond(
+    feed: Feed,
+    outcome_file: impl FnOnce() -> Option<OutcomeFile> + Send + 'static,
+) -> Response {
+    let text = |text: String| stream::iter([Ok(Bytes::from(text))]).boxed();
+    let events = stream::unfold(Some((feed, outcome_file)), move |state| async move {
+        let (mut feed, outcome_file) = state?;
+        let event = match timeout(KEEPALIVE, feed.next()).await {
+            Err(_) => ":\n\n".to_owned(),
+            Ok(Ok(end @ Output::End(Some(_)))) => {
+                let last = match outcome_file() {
+                    Some(file) => {
+                        let start = text("event: end\ndata: ".into());
+                        start.chain(pieces_of(file)).chain(text("\n\n".into())).boxed()
+                    }
+                    None => text(OutputEvent::of(end).encode()),
+                };
+                return Some((last, None));
+            }
+            Ok(Ok(end @ Output::End(None))) => {
+                return Some((text(OutputEvent::of(end).encode()), None));
+            }
+            Ok(Ok(output)) => OutputEvent::of(output).encode(),
+            Ok(Err(error)) => {
+                let event = text(OutputEvent::new("error", None, json!(error)).encode());
+                return Some((event.chain(stream::once(break_connection(error))).boxed(), None));
+            }
+        };
+        Some((text(event), Some((feed, outcome_file))))
     });
     // Some clients and proxies report nothing until the body's first bytes.
-    let events = stream::iter([Ok(Event::default().comment("open"))])
-        .chain(events.map_ok(OutputEvent::encode));
-    ([("x-accel-buffering", "no")], Sse::new(events).keep_alive(KeepAlive::default()))
-        .into_response()
+    let body = Body::from_stream(text(": open\n\n".into()).chain(events.flatten()));
+    let headers = [
+        ("content-type", "text/event-stream"),
+        ("cache-control", "no-cache"),
+        ("x-accel-buffering", "no"),
+    ];
+    (headers, body).into_response()
+}
+
+/// A client that reads no events must see the failure too. The pause lets the last event out.
+async fn break_connection(error: Error) -> Result<Bytes> {
+    tokio::task::yield_now().await;
+    Err(error)
 }
 
 impl OutputEvent {
@@ -135,7 +164,9 @@ impl OutputEvent {
         }
     }
 
-    fn encode(self) -> Event {
-        self.id.into_iter().fold(Event::default(), Event::id).event(self.event).data(self.data)
+    /// JSON has no line breaks, so the data is one line.
+    fn encode(self) -> String {
+        let id = self.id.map(|id| format!("id: {id}\n")).unwrap_or_default();
+        format!("{id}event: {}\ndata: {}\n\n", self.event, self.data)
     }
 }

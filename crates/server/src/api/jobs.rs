@@ -1,13 +1,10 @@
 //! `/v1/jobs`
 
-use std::io::{self, Write};
-use std::sync::Arc;
-
 use axum::Json;
-use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, LOCATION};
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
-use pinfold_engine::Shelf;
+use pinfold_engine::new_job_id;
 use pinfold_model::{Error, Outcome, code};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -25,7 +22,7 @@ use crate::follow::{Feed, resume};
 use crate::history::{Listing, Page, Record};
 use crate::jobs::Submitted;
 use crate::runs::Gauges;
-use crate::turn::Turn;
+use crate::turn::{Turn, answer_file};
 use crate::viewer::Viewer;
 
 pub(super) fn routes() -> Routes {
@@ -53,6 +50,7 @@ struct Accepted {
 
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
+#[expect(dead_code, reason = "it describes an answer, whose outcome may be sent from a file")]
 enum JobState {
     Ended(Box<Outcome>),
     Running(Record),
@@ -69,9 +67,9 @@ enum JobState {
 async fn submit_job(viewer: Viewer, Query(Wait { wait }): Query<Wait>, body: Object) -> Answer {
     let submit = move |agent: &Agent| {
         let JobRequest { job, options, stdin } = JobRequest::read(agent, body)?;
-        agent.submit(job, options, stdin)
+        agent.submit(new_job_id(), job, options, stdin)
     };
-    let Submitted { id, refusal } = viewer.agent.call(submit).await?;
+    let Submitted { id, refusal, .. } = viewer.agent.call(submit).await?;
     let location = [(LOCATION, format!("/v1/jobs/{id}"))];
     if !wait && refusal.is_none() {
         return Ok((StatusCode::ACCEPTED, location, Json(Accepted { id })).into_response());
@@ -106,20 +104,23 @@ async fn state(viewer: &Viewer, id: String, wait: bool) -> Answer {
         && let Some(running) =
             viewer.call(move |viewer| viewer.for_job(&own)?.job(&own)).await?.running
     {
-        let outcome = running.outcome().await;
+        let kept = running.outcome().await;
+        if let Some(file) = viewer.agent.deliver(&kept) {
+            return Ok(answer_file(file));
+        }
         // Otherwise it is read again later, rather than held meanwhile.
         if let Some(turn) = Turn::take_now(&viewer.agent) {
-            return Ok(turn.answer(&*outcome)?);
+            return Ok(turn.answer(&*kept.outcome)?);
         }
     }
     let turn = Turn::take(&viewer.agent).await?;
     let find = move |viewer: &Viewer| {
         let agent = viewer.for_job(&id)?;
         let job = agent.job(&id)?;
-        let ended = agent
-            .job_outcome(&job)?
-            .map(|own| JobState::Ended(Box::new(Arc::unwrap_or_clone(own))));
-        turn.answer(&ended.unwrap_or(JobState::Running(job.record)))
+        match agent.job_outcome(&job)? {
+            Some(kept) => turn.answer_outcome(&agent, &kept),
+            None => turn.answer(&JobState::Running(job.record)),
+        }
     };
     Ok(viewer.call(find).await?)
 }
@@ -142,15 +143,8 @@ async fn read_artifact(
     Ids(Id { id }): Ids<Id>,
     Query(ArtifactAt { path }): Query<ArtifactAt>,
 ) -> Answer {
-    let send = move |agent: &Agent, to: &mut dyn Write| {
-        let job = agent.job(&id)?;
-        let outcome = agent.job_outcome(&job)?;
-        let listed = outcome.as_ref().map_or(&[][..], |outcome| &outcome.artifacts);
-        let mut file = Shelf(agent.service.history.folder(&job.record.id)).open(listed, &path)?;
-        io::copy(&mut file, to).map(drop).map_err(|error| Error::io("send", &path, error))
-    };
-    Ok(([(CONTENT_TYPE, "application/octet-stream")], download(&agent, send).await?)
-        .into_response())
+    let body = download(&agent, move |agent, to| agent.send_artifact(&id, path, to)).await?;
+    Ok(([(CONTENT_TYPE, "application/octet-stream")], body).into_response())
 }
 
 /// Cancel a job
@@ -169,6 +163,8 @@ async fn cancel_job(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<StatusCod
 }
 
 /// Follow a job's output
+///
+/// With `Prefer: return=minimal`, a large outcome at the end is signed without its streams and patch.
 #[utoipa::path(
     get,
     path = "/v1/jobs/{id}/output",
@@ -177,12 +173,25 @@ async fn cancel_job(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<StatusCod
     (status = 200, body = OutputEvent, content_type = "text/event-stream"),
 )
 )]
-async fn read_job_output(viewer: Viewer, Ids(Id { id }): Ids<Id>, reading: Reading) -> Answer {
-    let agent = viewer.agent.clone();
+async fn read_job_output(
+    viewer: Viewer,
+    Ids(Id { id }): Ids<Id>,
+    reading: Reading,
+    headers: HeaderMap,
+) -> Answer {
+    let is_minimal = headers.get("prefer").is_some_and(|wish| wish == "return=minimal");
+    let output = viewer.call(move |viewer| viewer.for_job(&id)?.job_output(&id)).await?;
+    let (agent, followed) = (viewer.agent, output.clone());
     let open = move |_: &Agent| {
-        let agent = viewer.for_job(&id)?;
-        let read = |cursor, until| agent.job_output(&id, cursor, until);
-        resume(read, reading.cursor, reading.until.into())
+        resume(
+            |cursor, until| Ok(followed.reader(cursor, until)),
+            reading.cursor,
+            reading.until.into(),
+        )
     };
-    Ok(events::respond(Feed::open(&agent, open).await?))
+    let feed = Feed::open(&agent, open).await?;
+    Ok(events::respond(feed, move || {
+        // The feed's own outcome lacks the output, if that is large.
+        output.ended().filter(|_| !is_minimal).and_then(|kept| agent.deliver(&kept))
+    }))
 }

@@ -34,12 +34,12 @@ async fn get_outcome(agent: Agent, Ids(Id { id }): Ids<Id>) -> Answer {
         // A session that has only just ended.
         None => match agent.session(&id) {
             Err(error) if error.code == code::SESSION_NOT_FOUND => Ok(None),
-            found => Ok(found?.info()?.outcome),
+            found => Ok(found?.info()?.outcome.map(Into::into)),
         },
     };
     let outcome = agent.call(find).await?.ok_or_else(|| {
         let hint = "wait for the job or session to end, or list the outcomes and use one's id";
         Error::new(code::OUTCOME_NOT_FOUND, "nothing with that id has ended", hint)
     })?;
-    Ok(turn.answer(&outcome)?)
+    Ok(turn.answer_outcome(&agent, &outcome)?)
 }

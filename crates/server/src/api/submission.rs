@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use ipnet::IpNet;
 use pinfold_engine::{RunOptions, SessionSpec};
 use pinfold_model::{
-    Credentials, EgressRule, Job, Quantity, Result, amount, code, document, units,
+    Credentials, EgressRule, Error, Job, Quantity, Result, amount, code, document, units,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
@@ -19,6 +19,8 @@ use super::document::schema;
 use super::extract::Object;
 use crate::agent::Agent;
 use crate::failure::invalid;
+
+const MAX_PROVIDER_BYTES: usize = 256;
 
 pub(super) struct JobRequest {
     pub(super) job: Job,
@@ -107,6 +109,11 @@ fn split<Own: DeserializeOwned>(
     let beside = Value::from_iter(names.iter().filter_map(|name| fields.remove_entry(name)));
     let job = document::from_value(fields.into(), names, code::INVALID_JOB)?;
     let choices: Choices = document::from_value(beside.clone(), &[], code::INVALID_JOB)?;
+    // Even a refusal's outcome names the provider that was asked for.
+    if choices.provider.as_ref().is_some_and(|id| id.len() > MAX_PROVIDER_BYTES) {
+        let message = format!("`provider` is longer than {MAX_PROVIDER_BYTES} bytes");
+        return Err(Error::new(code::INVALID_JOB, message, "use an id from /v1/providers"));
+    }
     let options = RunOptions {
         provider: choices.provider,
         runtime: choices.runtime,

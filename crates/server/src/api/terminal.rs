@@ -52,7 +52,7 @@ pub(super) async fn attach_terminal(
 ) -> Answer {
     let CommandId { id, command } = target.clone();
     let feed = Feed::open(&agent, move |agent| {
-        let session = agent.session(&id)?;
+        let session = agent.take_starter(&id, &command).map_or_else(|| agent.session(&id), Ok)?;
         if !session.command(&command)?.terminal {
             let hint = "start it with `terminal`, or follow its /output";
             return Err(Error::new(code::NO_TERMINAL, "the command has no terminal", hint));

@@ -1,17 +1,17 @@
 //! Records how jobs and sessions ended. What the disk will not take is served from memory until it does.
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use pinfold_model::{Outcome, Result, SessionInfo};
+use pinfold_model::{Error, Outcome, Result, SessionInfo};
 use rusqlite::params;
 use rustix::fs::{FallocateFlags, fallocate};
 use serde_json::Value;
 
-use super::{History, Record, WHOLE_OUTCOME, status_name};
+use super::kept::{self, PATCH_OUTCOME, WHOLE_OUTCOME};
+use super::retention::{empty_logs, size};
+use super::{History, KeptOutcome, Record, status_name};
 use crate::{lock, logs, now_unix};
 
 /// Enough for about a hundred outcomes.
@@ -23,11 +23,20 @@ pub(super) struct Unsaved(Mutex<Vec<Arc<Ending>>>);
 
 pub(super) struct Ending {
     agent: String,
-    pub(super) outcome: Outcome,
+    pub(super) outcome: Arc<Outcome>,
     ended_unix: u64,
     output_end: u64,
     /// For a session, which has no record until it ends.
     session_created_unix: Option<u64>,
+}
+
+/// What becomes of an outcome whose patch the disk will not take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IfPatchUnsaved {
+    /// It stays in memory, where it can still be fetched whole.
+    Wait,
+    /// It is recorded without the patch, since the server is stopping.
+    Drop,
 }
 
 impl Unsaved {
@@ -63,7 +72,9 @@ impl Ending {
 }
 
 impl History {
-    pub(crate) fn end_job(&self, agent: &str, outcome: &Outcome, output_end: u64) {
+    /// Gives the outcome back, as a file if it is large and the disk has taken it.
+    pub(crate) fn end_job(&self, agent: &str, outcome: Outcome, output_end: u64) -> KeptOutcome {
+        let outcome = Arc::new(outcome);
         self.add(Ending {
             agent: agent.to_owned(),
             outcome: outcome.clone(),
@@ -71,6 +82,8 @@ impl History {
             output_end,
             session_created_unix: None,
         });
+        let stored = outcome.has_output().then(|| self.large_outcome(&outcome)).flatten();
+        stored.unwrap_or(KeptOutcome { outcome, file: None })
     }
 
     pub(crate) fn end_session(&self, agent: &str, session: &SessionInfo, outcome: &Outcome) {
@@ -80,7 +93,7 @@ impl History {
         let lived = outcome.usage.duration_ms.map(|millis| session.created_unix + millis / 1000);
         self.add(Ending {
             agent: agent.to_owned(),
-            outcome: outcome.clone(),
+            outcome: outcome.clone().into(),
             ended_unix: lived.unwrap_or_else(now_unix),
             output_end: 0,
             session_created_unix: Some(session.created_unix),
@@ -89,9 +102,13 @@ impl History {
 
     /// Offers the disk every outcome that it has refused.
     pub(crate) fn catch_up(&self) -> Result<()> {
+        self.store_unsaved(IfPatchUnsaved::Wait)
+    }
+
+    fn store_unsaved(&self, if_patch_unsaved: IfPatchUnsaved) -> Result<()> {
         let (waiting, mut result) = (lock(&self.unsaved.0).clone(), Ok(()));
         for ending in waiting {
-            match self.store(&ending) {
+            match self.store(&ending, if_patch_unsaved) {
                 Ok(()) => lock(&self.unsaved.0).retain(|other| !Arc::ptr_eq(other, &ending)),
                 failed => result = failed,
             }
@@ -109,7 +126,7 @@ impl History {
     pub(crate) fn close(&self) -> Result<()> {
         self.catch_up().or_else(|_| {
             let _ = fs::remove_file(self.reserve());
-            self.catch_up()
+            self.store_unsaved(IfPatchUnsaved::Drop)
         })
     }
 
@@ -118,7 +135,7 @@ impl History {
     }
 
     fn add(&self, ending: Ending) {
-        let Err(error) = self.store(&ending) else { return };
+        let Err(error) = self.store(&ending, IfPatchUnsaved::Wait) else { return };
         logs::trouble(Err(error));
         let mut unsaved = lock(&self.unsaved.0);
         if unsaved.iter().all(|other| other.outcome.id != ending.outcome.id) {
@@ -126,7 +143,7 @@ impl History {
         }
     }
 
-    fn store(&self, ending: &Ending) -> Result<()> {
+    fn store(&self, ending: &Ending, if_patch_unsaved: IfPatchUnsaved) -> Result<()> {
         let Ending { agent, outcome, ended_unix, output_end, .. } = ending;
         let (id, status, brief) = (&outcome.id, status_name(outcome.status), self.brief(outcome));
         if let Some(created_unix) = ending.session_created_unix {
@@ -138,9 +155,19 @@ impl History {
             );
         }
         let folder = self.folder(id);
-        if (*output_end > 0 || outcome.has_output()) && save(&folder, outcome).is_err() {
-            let _ = fs::remove_file(folder.join(WHOLE_OUTCOME));
+        // A server that was killed may have left another outcome of this job.
+        [WHOLE_OUTCOME, PATCH_OUTCOME]
+            .iter()
+            .for_each(|name| drop(fs::remove_file(folder.join(name))));
+        let saved = self.save_patch(outcome);
+        if if_patch_unsaved == IfPatchUnsaved::Wait {
+            saved?;
         }
+        if *output_end > 0 || !outcome.stdout.is_empty() || !outcome.stderr.is_empty() {
+            // Without it, the outcome is served with `truncated` streams.
+            let _ = kept::save(&folder, WHOLE_OUTCOME, outcome);
+        }
+        self.claims.end_job(agent, outcome, &folder, *ended_unix);
         let update = || {
             self.change(
                 "UPDATE records SET ended_unix = ?1, status = ?2, exit_code = ?3, output_end = ?4,
@@ -157,11 +184,21 @@ impl History {
                 ],
             )
         };
-        // The outcome is worth more than the output.
+        // The outcome is worth more than the streams.
         update().or_else(|_| {
-            empty_files(&folder);
-            self.remove_folder(id).and_then(|()| update())
+            empty_logs(&folder);
+            self.remove_streams(id).and_then(|()| update())
         })
+    }
+
+    fn save_patch(&self, outcome: &Outcome) -> Result<()> {
+        if outcome.repo.as_ref().is_none_or(|repo| repo.patch.is_none()) {
+            return Ok(());
+        }
+        let (folder, slim) =
+            (self.folder(&outcome.id), self.notary.without_streams(outcome.clone()));
+        let saved = kept::save(&folder, PATCH_OUTCOME, &slim);
+        saved.map_err(|error| Error::io("write", folder.join(PATCH_OUTCOME), error))
     }
 
     fn brief(&self, outcome: &Outcome) -> String {
@@ -171,24 +208,4 @@ impl History {
         };
         brief.expect("an outcome is JSON")
     }
-}
-
-fn save(folder: &Path, outcome: &Outcome) -> io::Result<()> {
-    fs::create_dir_all(folder)?;
-    let mut file = BufWriter::new(File::create(folder.join(WHOLE_OUTCOME))?);
-    serde_json::to_writer(&mut file, outcome)?;
-    file.flush()
-}
-
-/// Removing a file frees nothing while its writer or a reader has it open.
-fn empty_files(folder: &Path) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        let _ = File::options().write(true).truncate(true).open(entry.path());
-    }
-}
-
-fn size(folder: &Path) -> u64 {
-    let files = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.metadata());
-    let all = files.chain([fs::metadata(folder)]).flatten();
-    all.map(|about| about.len().max(about.blocks() * 512)).sum()
 }

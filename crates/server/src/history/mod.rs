@@ -1,13 +1,15 @@
 //! What ran, for whom, and how it ended.
 //!
 //! `history.db` holds every outcome as signed without its output. While a job's output is kept,
-//! `output/ID/` holds its log and its whole outcome, so the database stays small and never has
-//! output to erase. A folder is made after its record and removed before it, and so is never orphaned.
+//! `output/ID/` holds its log, its artifacts and its whole outcome, so the database stays small and
+//! never has output to erase. A folder is made after its record and removed before it, and so is never orphaned.
 //!
 //! Commits go to the write-ahead log without an fsync. They survive the death of the process; a power
 //! cut can take the latest ones, and leaves the database sound.
 
+mod claims;
 mod endings;
+mod kept;
 mod overview;
 mod read;
 mod retention;
@@ -19,18 +21,21 @@ use pinfold_engine::{Notary, ServerSettings};
 use pinfold_model::{Digest, Error, Result, Status, code};
 use rusqlite::{Connection, Params, Row, params};
 
+use self::claims::Claims;
+pub(crate) use self::claims::Product;
 use self::endings::Unsaved;
+pub(crate) use self::kept::{KeptOutcome, OutcomeFile};
 pub(crate) use self::read::{Listing, Page, Record};
 use crate::{lock, now_unix};
 
 const VERSION: u32 = 1;
-const WHOLE_OUTCOME: &str = "outcome.json";
 
 pub(crate) struct History {
     database: Mutex<Connection>,
     path: PathBuf,
     output: PathBuf,
     unsaved: Unsaved,
+    pub(crate) claims: Claims,
     notary: &'static Notary,
     settings: &'static ServerSettings,
 }
@@ -66,14 +71,16 @@ impl History {
         if version > VERSION {
             return Err(pinfold_engine::too_new(&path, version, VERSION));
         }
-        Ok(Self {
+        let history = Self {
             database: Mutex::new(database),
             path,
             output: folder.join("output"),
             unsaved: Unsaved::default(),
+            claims: Claims::new(settings),
             notary,
             settings,
-        })
+        };
+        history.renew_claims().map(|()| history)
     }
 
     pub(crate) fn folder(&self, id: &str) -> PathBuf {

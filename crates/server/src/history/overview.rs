@@ -17,7 +17,7 @@ impl History {
         let whose = if agent.is_some() { "agent = ?1" } else { "?1 IS NULL" };
         let query = format!(
             "SELECT id, agent, status, provider, created_unix, output_end,
-                 outcome ->> '$.provenance.handle',
+                 coalesce(outcome ->> '$.provenance.image', outcome ->> '$.provenance.handle'),
                  (SELECT substr(value, length('command:') + 1, {COMMAND_CHARS})
                   FROM json_each(outcome, '$.evidence') WHERE value LIKE 'command:%')
              FROM records WHERE {whose} AND kind = 'job'

@@ -1,14 +1,13 @@
 //! Questions to the history. Each is asked as one agent, and sees only that agent's records.
 
-use std::fs;
-
 use pinfold_model::{Error, Outcome, Result, code};
 use rusqlite::{Row, params};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
-use super::{History, WHOLE_OUTCOME};
+use super::kept::{PATCH_OUTCOME, WHOLE_OUTCOME};
+use super::{History, KeptOutcome, OutcomeFile};
 use crate::failure::invalid;
 
 const COLUMNS: &str = "id, kind, status, exit_code, created_unix, ended_unix, output_end";
@@ -119,22 +118,39 @@ impl History {
     }
 
     /// With its output, if that is still kept. `None` while it runs.
-    pub(crate) fn outcome(&self, record: &Record) -> Result<Option<Outcome>> {
+    pub(crate) fn outcome(&self, record: &Record) -> Result<Option<KeptOutcome>> {
         if record.ended_unix.is_none() {
             return Ok(None);
         }
         if let Some(ending) = self.unsaved.find(&record.id) {
-            return Ok(Some(ending.outcome.clone()));
+            return Ok(Some(KeptOutcome { outcome: ending.outcome.clone(), file: None }));
         }
-        let whole = fs::read(self.folder(&record.id).join(WHOLE_OUTCOME));
-        if let Some(outcome) = whole.ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
-            return Ok(Some(outcome));
+        let folder = self.folder(&record.id);
+        let mut file = [WHOLE_OUTCOME, PATCH_OUTCOME]
+            .iter()
+            .find_map(|name| OutcomeFile::open(&folder.join(name)));
+        if let Some(outcome) = file.take_if(|file| !file.is_large()).and_then(|file| file.parse()) {
+            return Ok(Some(outcome.into()));
         }
-        let query = "SELECT outcome FROM records WHERE id = ?";
-        let brief = self.rows(query, [&record.id], |row| row.get::<_, String>(0))?.pop();
+        Ok(self.brief_outcome(&record.id)?.map(|brief| KeptOutcome { outcome: brief.into(), file }))
+    }
+
+    /// The stored form of a job's outcome, if that is large and holds all of it.
+    pub(super) fn large_outcome(&self, outcome: &Outcome) -> Option<KeptOutcome> {
+        let has_streams = !outcome.stdout.is_empty() || !outcome.stderr.is_empty();
+        let name = if has_streams { WHOLE_OUTCOME } else { PATCH_OUTCOME };
+        let file = OutcomeFile::open(&self.folder(&outcome.id).join(name))
+            .filter(OutcomeFile::is_large)?;
+        let brief = self.brief_outcome(&outcome.id).ok()??;
+        Some(KeptOutcome { outcome: brief.into(), file: Some(file) })
+    }
+
+    /// As the database has it, without its output.
+    pub(super) fn brief_outcome(&self, id: &str) -> Result<Option<Outcome>> {
+        let query = "SELECT outcome FROM records WHERE id = ? AND outcome NOT NULL";
+        let brief = self.rows(query, [id], |row| row.get::<_, String>(0))?.pop();
         brief.map(|text| serde_json::from_str(&text)).transpose().map_err(|_| {
-            let message =
-                format!("the outcome of {} in {} is damaged", record.id, self.path.display());
+            let message = format!("the outcome of {id} in {} is damaged", self.path.display());
             Error::new(code::STATE_UNREADABLE, message, "restore the file from a backup")
         })
     }

@@ -1,8 +1,10 @@
 //! Runs jobs in the background, each on a thread that no client can take away.
 
+mod artifacts;
 mod outline;
 mod output;
 mod settle;
+mod signing;
 
 use std::collections::HashMap;
 use std::io::Cursor;
@@ -10,22 +12,22 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use pinfold_engine::{
-    Admission, Attachment, Control, LogReader, Notice, Order, OutputReader, RunOptions, Shelf,
-    Until, new_job_id,
-};
-use pinfold_model::{Digest, Error, Job, Outcome, Result, Stream, code};
+use pinfold_engine::{Admission, Attachment, Control, Notice, Order, RunOptions, UnsignedJob};
+use pinfold_model::{Digest, Error, Job, Result, Stream, code};
 use rustix::process::Signal;
 use tokio::task::spawn_blocking;
 
+use self::artifacts::JobArtifacts;
 use self::outline::Outline;
-use self::output::{JobLog, JobReader};
+use self::output::JobLog;
+pub(crate) use self::output::JobOutput;
+pub(crate) use self::signing::SigningQueue;
 use crate::agent::Agent;
 use crate::failure::internal;
-use crate::history::{Record, Unfinished};
+use crate::history::{KeptOutcome, Record, Unfinished};
 use crate::lock;
 use crate::quota::{Slot, Use};
-use crate::service::stopping;
+use crate::service::{Service, stopping};
 
 pub(crate) const CANCEL: Order = Order::Cancel(Signal::TERM.as_raw());
 
@@ -58,6 +60,8 @@ pub(crate) struct Running {
 pub(crate) struct Submitted {
     /// For a repeat, the first job's.
     pub(crate) id: String,
+    /// It is no repeat.
+    pub(crate) is_new: bool,
     pub(crate) refusal: Option<Error>,
 }
 
@@ -97,33 +101,80 @@ impl Running {
         self.control.send(CANCEL);
     }
 
-    pub(crate) async fn outcome(&self) -> Arc<Outcome> {
+    pub(crate) async fn outcome(&self) -> Arc<KeptOutcome> {
         self.log.outcome().await
     }
+}
+
+impl Service {
+    /// Blocks until the job has ended. A large outcome may still be in the signing queue then.
+    fn run_job(
+        &'static self,
+        job: Arc<Running>,
+        admission: Result<Admission>,
+        stdin: Option<Vec<u8>>,
+    ) {
+        let admission = match admission {
+            Ok(admission) => admission,
+            Err(error) => {
+                let Unfinished { id, job: digest, provider, .. } = &job.entry;
+                let refusal = self.engine.notary().refuse(id.clone(), *digest, provider, error);
+                return self.settle(&job, Ok(refusal));
+            }
+        };
+        let ended = without_panic(|| {
+            let attachment = Attachment {
+                stdin: stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _),
+                stdout: job.log.writer(Stream::Stdout),
+                stderr: job.log.writer(Stream::Stderr),
+                artifacts: Some(&JobArtifacts { history: &self.history, job: &job.entry }),
+                control: job.control.clone(),
+                notify: &|notice| {
+                    job.is_waiting.fetch_and(notice != Notice::Approved, Relaxed);
+                },
+                ..Attachment::default()
+            };
+            self.engine.run_unsigned(admission, attachment, Some(&self.uploads))
+        });
+        self.signing.run(ended.as_ref().map_or(0, UnsignedJob::output_bytes), move || {
+            let outcome =
+                ended.and_then(|ended| without_panic(|| self.engine.conclude(ended, &|_| {})));
+            self.settle(&job, outcome);
+        });
+    }
+}
+
+fn without_panic<T>(work: impl FnOnce() -> T) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(internal)
 }
 
 impl Agent {
     /// Blocks until the job is recorded. From then on it will get an outcome.
     pub(crate) fn submit(
         &self,
+        fresh_id: String,
         job: Job,
         options: RunOptions,
         stdin: Option<Vec<u8>>,
     ) -> Result<Submitted> {
-        let (service, slot, fresh_id) = (self.service, self.take(Use::Job)?, new_job_id());
+        let (service, slot) = (self.service, self.take(Use::Job)?);
         // A repeat must find its first job in the history.
         let turn = job.idempotency_key.as_ref().map(|_| service.jobs.turn(&self.name));
         let _turn = turn.as_deref().map(lock);
         let options = RunOptions { context: stdin.as_ref().map(Digest::of), ..options };
-        let admission = service.engine.admit(&fresh_id, &job, &options);
+        let admission = service.engine.admit(&fresh_id, &job, &options).and_then(|admission| {
+            // Here, so that the request is listed, with its input, by the time its POST is answered.
+            service.engine.ask_approval(&admission, stdin.as_deref()).map(|()| admission)
+        });
         let id = admission.as_ref().map_or(fresh_id, |admission| admission.id().to_owned());
-        let submitted = Submitted { id: id.clone(), refusal: admission.as_ref().err().cloned() };
         let is_repeat = admission.as_ref().is_ok_and(Admission::is_repeat);
+        let refusal = admission.as_ref().err().cloned();
+        let submitted = Submitted { id: id.clone(), is_new: !is_repeat, refusal };
         if is_repeat && self.job(&id).is_ok() {
             return Ok(submitted);
         }
 
-        let folder = service.history.folder(&id);
+        let log = JobLog::new(service.history.folder(&id), service.settings.log_size);
         let provider =
             admission.as_ref().map_or(options.provider_id(), Admission::provider_id).to_owned();
         let running = Arc::new(Running {
@@ -132,7 +183,7 @@ impl Agent {
             has_volumes: !job.volume_attachments.is_empty(),
             is_repeat,
             control: Control::default(),
-            log: JobLog::new(folder.clone(), service.settings.log_size),
+            log,
             is_waiting: AtomicBool::new(admission.as_ref().is_ok_and(Admission::needs_approval)),
             slot: Mutex::new(Some(slot)),
         });
@@ -143,25 +194,7 @@ impl Agent {
         let begun = service.history.begin_job(&running.entry);
         begun.inspect_err(|_| service.jobs.remove(running.id()))?;
 
-        spawn_blocking(move || {
-            let attachment = Attachment {
-                stdin: stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _),
-                stdout: running.log.writer(Stream::Stdout),
-                stderr: running.log.writer(Stream::Stderr),
-                artifacts: Some(&Shelf(folder)),
-                control: running.control.clone(),
-                notify: &|notice| {
-                    running.is_waiting.fetch_and(notice != Notice::Approved, Relaxed);
-                },
-                ..Attachment::default()
-            };
-            let Unfinished { id, job, provider, .. } = &running.entry;
-            let run = || match admission {
-                Ok(admission) => service.engine.run_admitted(admission, attachment),
-                Err(error) => service.engine.notary().refuse(id.clone(), *job, provider, error),
-            };
-            service.settle(&running, catch_unwind(AssertUnwindSafe(run)).map_err(internal));
-        });
+        spawn_blocking(move || service.run_job(running, admission, stdin));
         Ok(submitted)
     }
 
@@ -176,7 +209,7 @@ impl Agent {
     }
 
     /// Blocks. `None` while the job runs.
-    pub(crate) fn job_outcome(&self, job: &Found) -> Result<Option<Arc<Outcome>>> {
+    pub(crate) fn job_outcome(&self, job: &Found) -> Result<Option<Arc<KeptOutcome>>> {
         match &job.running {
             Some(running) => Ok(running.log.ended()),
             None => Ok(self.service.history.outcome(&job.record)?.map(Arc::new)),
@@ -184,25 +217,20 @@ impl Agent {
     }
 
     /// Blocks.
-    pub(crate) fn job_output(
-        &self,
-        id: &str,
-        cursor: u64,
-        until: Until,
-    ) -> Result<Box<dyn OutputReader>> {
+    pub(crate) fn job_output(&self, id: &str) -> Result<JobOutput> {
         let job = self.job(id)?;
-        let log = LogReader::new(self.service.history.folder(&job.record.id), cursor);
-        Ok(Box::new(match &job.running {
-            Some(running) => running.log.reader(log, until),
+        let folder = self.service.history.folder(&job.record.id);
+        Ok(match &job.running {
+            Some(running) => running.log.output(folder),
             None => {
                 let outcome = self.job_outcome(&job)?.ok_or_else(|| not_found(id))?;
-                JobReader::of_ended(log, job.record.output_end, outcome)
+                JobOutput::of_ended(folder, job.record.output_end, outcome)
             }
-        }))
+        })
     }
 }
 
-fn not_found(id: &str) -> Error {
+pub(crate) fn not_found(id: &str) -> Error {
     let message = format!("there is no job {:?}", &id[..id.floor_char_boundary(64)]);
     Error::new(code::JOB_NOT_FOUND, message, "list the jobs, and use one's id")
 }

@@ -6,11 +6,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use pinfold_engine::{LogReader, LogWriter, Output, OutputReader, Until};
-use pinfold_model::{Outcome, Result, Stream};
+use pinfold_model::{Result, Stream};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use crate::history::KeptOutcome;
 use crate::lock;
 
 pub(super) struct JobLog {
@@ -21,7 +22,7 @@ pub(super) struct JobLog {
 #[derive(Clone, Default)]
 struct Progress {
     head: u64,
-    outcome: Option<Arc<Outcome>>,
+    outcome: Option<Arc<KeptOutcome>>,
 }
 
 impl JobLog {
@@ -36,10 +37,8 @@ impl JobLog {
         Box::new(StreamWriter(self, stream))
     }
 
-    pub(super) fn reader(&self, log: LogReader, until: Until) -> JobReader {
-        let progress = self.progress.subscribe();
-        let stop_at = (until == Until::Now).then(|| progress.borrow().clone());
-        JobReader { log, progress, stop_at }
+    pub(super) fn output(&self, folder: PathBuf) -> JobOutput {
+        JobOutput { folder, progress: self.progress.subscribe() }
     }
 
     /// The cursor after the last byte.
@@ -47,15 +46,15 @@ impl JobLog {
         self.progress.borrow().head
     }
 
-    pub(super) fn finish(&self, outcome: Outcome) {
+    pub(super) fn finish(&self, outcome: KeptOutcome) {
         self.progress.send_modify(|progress| progress.outcome = Some(Arc::new(outcome)));
     }
 
-    pub(super) fn ended(&self) -> Option<Arc<Outcome>> {
+    pub(super) fn ended(&self) -> Option<Arc<KeptOutcome>> {
         self.progress.borrow().outcome.clone()
     }
 
-    pub(super) async fn outcome(&self) -> Arc<Outcome> {
+    pub(super) async fn outcome(&self) -> Arc<KeptOutcome> {
         let mut progress = self.progress.subscribe();
         loop {
             if let Some(outcome) = self.ended() {
@@ -81,18 +80,35 @@ impl Write for StreamWriter<'_> {
     }
 }
 
-pub(super) struct JobReader {
+/// The output of a job that is running or has ended.
+#[derive(Clone)]
+pub(crate) struct JobOutput {
+    folder: PathBuf,
+    progress: watch::Receiver<Progress>,
+}
+
+impl JobOutput {
+    pub(super) fn of_ended(folder: PathBuf, head: u64, outcome: Arc<KeptOutcome>) -> Self {
+        Self { folder, progress: watch::channel(Progress { head, outcome: Some(outcome) }).1 }
+    }
+
+    /// The outcome that ends the reading may lack its output, which [`Self::ended`] has.
+    pub(crate) fn reader(&self, cursor: u64, until: Until) -> Box<dyn OutputReader> {
+        let (log, progress) = (LogReader::new(self.folder.clone(), cursor), self.progress.clone());
+        let stop_at = (until == Until::Now).then(|| progress.borrow().clone());
+        Box::new(JobReader { log, progress, stop_at })
+    }
+
+    pub(crate) fn ended(&self) -> Option<Arc<KeptOutcome>> {
+        self.progress.borrow().outcome.clone()
+    }
+}
+
+struct JobReader {
     log: LogReader,
     progress: watch::Receiver<Progress>,
     /// For a reader that does not follow the job.
     stop_at: Option<Progress>,
-}
-
-impl JobReader {
-    pub(super) fn of_ended(log: LogReader, head: u64, outcome: Arc<Outcome>) -> Self {
-        let (_, progress) = watch::channel(Progress { head, outcome: Some(outcome) });
-        Self { log, progress, stop_at: None }
-    }
 }
 
 impl OutputReader for JobReader {
@@ -108,7 +124,7 @@ impl OutputReader for JobReader {
         };
         let known = self.stop_at.clone().or_else(|| Handle::current().block_on(wait));
         let Some(Progress { head, outcome }) = known else { return Ok(None) };
-        let end = || Output::End(outcome.map(|outcome| Box::new(Arc::unwrap_or_clone(outcome))));
+        let end = || Output::End(outcome.map(|kept| Box::new((*kept.outcome).clone())));
         Ok(Some(self.log.next(head)?.unwrap_or_else(end)))
     }
 }

@@ -4,7 +4,7 @@ use pinfold_engine::{First, LogReader, new_job_id};
 use pinfold_model::{Error, Outcome, Provenance, Result, Truncated, code};
 
 use super::Running;
-use crate::history::{Unfinished, status_name};
+use crate::history::{KeptOutcome, Unfinished, status_name};
 use crate::service::Service;
 use crate::{lock, logs};
 
@@ -22,7 +22,7 @@ impl Service {
                     continue;
                 }
             };
-            self.record(&entry, &outcome, end.unwrap_or(0));
+            self.record(&entry, outcome, end.unwrap_or(0));
         }
         Ok(())
     }
@@ -44,14 +44,17 @@ impl Service {
             false => self.lost(&job.entry, error),
         });
         // A repeat whose wait was cut short has an id of its own, and says nothing of the first job.
-        match outcome.id == job.entry.id {
-            true => self.record(&job.entry, &outcome, job.log.end()),
-            false => logs::trouble(self.history.forget_job(job.id())),
-        }
+        let kept = match outcome.id == job.entry.id {
+            true => self.record(&job.entry, outcome, job.log.end()),
+            false => {
+                logs::trouble(self.history.forget_job(job.id()));
+                outcome.into()
+            }
+        };
         self.jobs.remove(job.id());
         drop(slot);
-        job.log.finish(outcome);
-        logs::trouble(self.history.trim(&job.entry.agent));
+        job.log.finish(kept);
+        logs::trouble(self.history.make_room(&job.entry.agent, job.id()));
     }
 
     fn lost(&self, entry: &Unfinished, error: Error) -> Outcome {
@@ -63,12 +66,12 @@ impl Service {
         notary.without_output(Outcome { truncated, ..lost })
     }
 
-    fn record(&self, entry: &Unfinished, outcome: &Outcome, output_end: u64) {
+    fn record(&self, entry: &Unfinished, outcome: Outcome, output_end: u64) -> KeptOutcome {
         let (status, code) =
             (status_name(outcome.status), outcome.error.as_ref().map(|error| &error.code));
         tracing::info!(id = entry.id, agent = entry.agent, status, code, "job ended");
         self.metrics.count_job(&status);
-        self.history.end_job(&entry.agent, outcome, output_end);
+        self.history.end_job(&entry.agent, outcome, output_end)
     }
 }
 

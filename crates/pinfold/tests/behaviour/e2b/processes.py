@@ -1,5 +1,6 @@
 import asyncio
 import hashlib
+import time
 
 from e2b import (
     AsyncSandbox, CommandExitException, InvalidArgumentException, NotFoundException, PtySize,
@@ -26,6 +27,11 @@ class Processes(Shared):
             self.sh("true", cwd="missing")
         with self.refused("/no/shell"):
             self.sh("true", shell=["/no/shell", "-c"])
+
+    def test_a_command_waits_for_the_client_that_started_it(self):
+        running = self.commands.run("head -c 100000000 /dev/zero", background=True)
+        time.sleep(3)
+        self.assertEqual(sum(len(stdout or "") for stdout, _, _ in running), 100_000_000)
 
     def test_failures_keep_their_status(self):
         for line, status, error in [

@@ -10,13 +10,15 @@ use serde_json::{Value, json};
 use super::far::Far;
 use super::refused;
 use crate::rig::{Ran, eventually, outcome};
+use crate::server::client::Client;
+use crate::server::delegate::delegate_key;
 use crate::server::site::Site;
 
 #[test]
 fn another_pinfolds_refusal_limits_and_signature_come_through() {
     let far = Far::new("remote");
     let ran = far.run("--memory 32M", "tail /dev/zero");
-    assert_eq!((ran.status, ran.provenance.handle.as_ref()), (Status::FailedOom, Some(&far.image)));
+    assert_eq!((ran.status, ran.provenance.image.as_ref()), (Status::FailedOom, Some(&far.image)));
     assert_eq!(ran.provenance.ran_by, Some(far.far.library().engine().address()));
     assert!(
         refused(far.run("--memory 5G", "true"), "policy-denied").contains("remote: the agent ada")
@@ -30,6 +32,42 @@ fn another_pinfolds_refusal_limits_and_signature_come_through() {
     far.set_secret("remote", "wrong-5d");
     assert!(!refused(far.run("", "true"), "runtime-unavailable").contains("wrong-5d"));
     far.assert_clean();
+}
+
+/// The job that `handle` names at the far server, whose route for the provider is `path`.
+fn job_at(far: &Far, handle: &str, path: &str) -> Outcome {
+    let (endpoint, id) = handle.split_once('#').unwrap();
+    let url = far.far.logged("listening")[0]["url"].as_str().unwrap().to_owned();
+    assert_eq!(endpoint, format!("{url}{path}"));
+    Client { rig: &far.far, url, key: far.far.key("ada") }
+        .get(&format!("/v1/outcomes/{id}"))
+        .outcome()
+}
+
+#[test]
+fn a_remote_handle_is_the_endpoint_and_the_jobs_id_there() {
+    let far = Far::new("remote");
+    let ran = far.run("", "echo hello");
+    assert_eq!(job_at(&far, ran.provenance.handle.as_ref().unwrap(), "").evidence, ran.evidence);
+    let attestation = json!(ran.provenance.attestation);
+    assert_eq!(
+        (&attestation["status"], &attestation["enforced"]),
+        (&json!("attested"), &json!([]))
+    );
+
+    let id = far.pinfold(&format!("session new {}", far.flags)).ok();
+    let listed: Value = far.pinfold("session ls --json").ok().parse().unwrap();
+    assert_eq!(listed[0]["image"], *far.image);
+    job_at(&far, &far.stop(id.trim()).provenance.handle.unwrap(), "");
+}
+
+#[test]
+fn a_ci_job_has_its_clients_time_limit_at_a_pinfold() {
+    let far = Far::new("ci");
+    let ran = far.run("--timeout 20s", "echo hello");
+    let there = job_at(&far, &ran.provenance.handle.unwrap(), "/v1/delegate");
+    // The client's limit, and its grace period.
+    assert_eq!(there.provenance.limits.unwrap().max_duration_ms, 30_000);
 }
 
 #[test]
@@ -100,6 +138,9 @@ fn a_slow_or_broken_runner_never_passes_for_a_result() {
         let ran = run(path, "--best-effort");
         assert_eq!((ran.status, &*ran.evidence[2]), (status, line), "{path}");
         assert_eq!(ran.provenance.enforced, []);
+        let job_id = if path == "at-once" { "" } else { "#7" };
+        assert_eq!(ran.provenance.handle, Some(format!("{url}/{path}{job_id}")));
+        assert_eq!(json!(ran.provenance.attestation)["status"], "unenforced");
     }
     for path in ["never", "error", "hang-up", "garbage", "no-code", "forgetful"] {
         refused(run(path, "--best-effort --timeout 2s"), "delegation-failed");
@@ -112,7 +153,7 @@ fn a_slow_or_broken_runner_never_passes_for_a_result() {
 #[test]
 fn the_server_answers_a_client_that_has_only_a_url() {
     let site = Site::new("");
-    let (key, server) = (site.key("ada"), site.serve());
+    let (key, server) = (delegate_key(&site, "ada"), site.serve());
     let call = |query: &str, body: Option<Value>| {
         let mut curl = site.host("curl");
         curl.args(["-s", "--noproxy", "*", &format!("{}/v1/{query}", server.url)]);
@@ -136,8 +177,11 @@ fn the_server_answers_a_client_that_has_only_a_url() {
     assert_eq!(call(&endpoint, asked("locked-down"))["code"], "policy-denied");
     assert_eq!(call("delegate", asked("default"))["code"], "unauthorized");
     assert_eq!(call(&format!("jobs?token={key}"), None)["code"], "unauthorized");
-    let others =
-        format!("delegate?token={}&jobId={}", site.key("bob"), reply["jobId"].as_str().unwrap());
+    let others = format!(
+        "delegate?token={}&jobId={}",
+        delegate_key(&site, "bob"),
+        reply["jobId"].as_str().unwrap()
+    );
     assert_eq!(call(&others, None)["code"], "job-not-found");
     assert!(!site.read("server.log").contains(&key));
 }

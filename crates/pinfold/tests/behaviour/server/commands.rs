@@ -145,3 +145,28 @@ fn a_cursor_past_the_end_of_a_running_commands_output_is_refused() {
     ada.get(&format!("{command}/output?until=now&cursor=6")).text(200);
     ada.get(&format!("{command}/output?until=now&cursor=7")).error(400, "invalid-request");
 }
+
+#[test]
+fn the_first_reader_of_the_agent_that_started_a_command_misses_nothing() {
+    let site = Site::new("[sessions]\nlog_size = '256K'");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let command = ada.start(&ada.session(), sh("seq 2000000"));
+    thread::sleep(Duration::from_millis(500));
+    let reader = ada.events(&format!("{command}/output"));
+    thread::sleep(Duration::from_millis(500));
+    assert_eq!(reader.finish().0.len(), 14_888_896);
+}
+
+#[test]
+fn a_later_reader_does_not_slow_a_command_down() {
+    let site = Site::new("[sessions]\nlog_size = '256K'");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let exec = with(sh("echo ready; read go; seq 2000000"), json!({"stdin": true}));
+    let command = ada.start(&ada.session(), exec);
+    drop(ada.ready(&command));
+    let _stalled = ada.ready(&command);
+    ada.send("POST", &format!("{command}/stdin"), "go\n").text(204);
+    assert_eq!(ada.wait(&command).status, Status::Completed);
+}

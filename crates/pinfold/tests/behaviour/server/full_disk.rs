@@ -108,7 +108,7 @@ fn a_jobs_log_makes_room_for_its_outcome() {
     let disk = Disk::new(&site);
     let server = disk.serve();
     let ada = server.client("ada");
-    let (job, outcome) = disk.end_job(&ada, 500_000);
+    let (job, outcome) = disk.end_job(&ada, 60_000);
     drop(server);
     assert_eq!(disk.serve().client_with(&ada.key).get(&job).outcome().evidence, outcome.evidence);
 }

@@ -29,6 +29,22 @@ fn a_job_gives_the_same_signed_outcome_everywhere() {
 }
 
 #[test]
+fn an_outcome_attests_what_confined_the_job() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let attestation = |job| json!(ada.run(job))["provenance"]["attestation"].take();
+    let all = ["read", "write", "network", "env"];
+    let expected = json!({
+        "schemaVersion": 1, "backendId": "local", "kind": "local", "status": "enforced",
+        "required": all, "enforced": all, "attested": [], "unenforceable": [],
+    });
+    assert_eq!(attestation(sh("true")), expected);
+    let refused = attestation(with(sh("true"), json!({"user": "0"})));
+    assert_eq!((&refused["status"], &refused["enforced"]), (&json!("refused"), &json!([])));
+}
+
+#[test]
 fn a_refused_job_has_a_signed_outcome_with_or_without_waiting() {
     let site = Site::new("");
     let server = site.serve();

@@ -205,8 +205,9 @@ fn an_agent_that_reads_no_outcome_has_few_in_memory() {
     let server = site.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     // More than the kernel's buffers take.
-    let id = ada.run(sh("yes 0123456789abcdef | head -c 8000000")).id;
-    let ask = || server.connect(&ada.head("GET", &format!("/v1/jobs/{id}"), "Accept: */*"));
+    let command = ada.start(&ada.session(), sh("head -c 1M /dev/zero; head -c 1M /dev/zero >&2"));
+    ada.wait(&command);
+    let ask = || server.connect(&ada.head("GET", &command, "Accept: */*"));
     let mut unread = Vec::from_iter((0..4).map(|_| answered(ask())));
     let mut waiting = ask();
     bob.run(sh("true"));

@@ -1,8 +1,10 @@
 //! `pinfold serve`, through curl, a WebSocket library and schemathesis.
 
 pub(crate) mod client;
+pub(crate) mod delegate;
 pub(crate) mod site;
 
+mod artifacts;
 mod commands;
 mod files;
 mod full_disk;
@@ -11,6 +13,8 @@ mod images;
 mod jobs;
 mod keys;
 mod limits;
+mod long_input;
+mod memory;
 mod openapi;
 mod operation;
 mod powers;

@@ -7,7 +7,7 @@ use axum::Json;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use futures_util::{StreamExt, stream};
-use pinfold_engine::{Output, Process, Session, Until};
+use pinfold_engine::{Output, OutputReader, Process, Session, Until};
 use pinfold_model::{Error, Exec, Outcome, Result, Status, Stream, TerminalSize, code};
 use rustix::process::Signal;
 use serde::Deserialize;
@@ -108,10 +108,12 @@ pub(super) async fn start(visit: Visit, Opening(start, time): Opening<Start>) ->
             let outcome = session.wait(&started.id, 10 * PATIENCE)?;
             return Err(outcome.and_then(|outcome| outcome.error).unwrap_or_else(|| internal(())));
         };
-        Ok(Process { command: started.id, pid, exec, cursor: 0 })
+        // A reader on the handle that started the command slows it down, and so misses nothing.
+        let reader = session.output(&started.id, 0, Until::Ended)?;
+        Ok((Process { command: started.id, pid, exec, cursor: 0 }, reader))
     };
-    let process = visit.call(begin).await?;
-    Ok(follow(visit, process, time).await?)
+    let (process, reader) = visit.call(begin).await?;
+    Ok(follow(visit, process, reader, time).await?)
 }
 
 /// As in E2B, earlier output is not sent again.
@@ -119,8 +121,14 @@ pub(super) async fn connect(
     visit: Visit,
     Opening(Chosen { process }, time): Opening<Chosen>,
 ) -> Answer {
-    let process = visit.call(move |_, session| process.find(session)).await?;
-    Ok(follow(visit, process, time).await?)
+    let open = move |_: &Visit, session: &dyn Session| {
+        let process = process.find(session)?;
+        session
+            .output(&process.command, process.cursor, Until::Ended)
+            .map(|reader| (process, reader))
+    };
+    let (process, reader) = visit.call(open).await?;
+    Ok(follow(visit, process, reader, time).await?)
 }
 
 pub(super) async fn list(visit: Visit, _: Object) -> Answer<Json<Value>> {
@@ -151,12 +159,14 @@ pub(super) async fn signal(
     process.act(&visit, move |session, command| session.signal(command, signal.as_raw())).await
 }
 
-async fn follow(visit: Visit, process: Process, time: Option<Duration>) -> Result<Response> {
-    let (Process { command, pid, exec, cursor }, id) = (process, visit.sandbox.record().id.clone());
+async fn follow(
+    visit: Visit,
+    Process { pid, exec, .. }: Process,
+    reader: Box<dyn OutputReader>,
+    time: Option<Duration>,
+) -> Result<Response> {
     let is_terminal = exec.terminal.is_some();
-    let feed = Feed::open(&visit.agent, move |agent| {
-        agent.session(&id)?.output(&command, cursor, Until::Ended)
-    });
+    let feed = Feed::open(&visit.agent, move |_| Ok(reader));
     let events = stream::try_unfold(Some((feed.await?, visit)), move |state| async move {
         let Some((mut feed, visit)) = state else { return Ok(None) };
         Ok(Some(match feed.next().await? {
