@@ -51,7 +51,7 @@ fn collection_that_nobody_asked_for_keeps_a_week() {
     overdue["collected_unix"] = 1.into();
     fs::write(&path, overdue.to_string()).unwrap();
     rig.put("f", "second");
-    assert_ne!(progress()["collected_unix"], 1);
+    assert!(progress()["collected_unix"].as_u64() > Some(1));
     assert_eq!(rig.volume("get v f --commit 1").ok(), "first");
 }
 

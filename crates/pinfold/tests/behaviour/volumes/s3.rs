@@ -134,7 +134,7 @@ fn a_slow_store_is_waited_for_while_the_upload_advances() {
     // One pack alone takes 35 s.
     let (url, _) = moto.behind_link(Duration::from_millis(312));
     rig.volume(&format!("create v --store s3://bucket/slow?{url}")).ok();
-    let hash = rig.in_volume("", "head -c 7M /dev/urandom >f; sha256sum f").ok();
+    let hash = rig.in_volume("", "head -c 7340032 /dev/urandom >f && sha256sum f").ok();
     assert!(files_below(&rig.path("home/volumes/_operator/v/journals")).is_empty());
     assert_eq!(rig.in_volume(":ro", "sha256sum f").ok(), hash);
 }
