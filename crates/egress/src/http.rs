@@ -39,7 +39,9 @@ use crate::{Secret, git, redact, relay, secrets};
 
 const MAX_HEAD_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 200;
-/// The kernel would let megabytes queue for a job that does not read. Loopback needs far less.
+/// The kernel lets megabytes queue on each connection of a job that does not read. That speeds up a
+/// download, so only the connections past the first few get less.
+const UNLIMITED_SEND_BUFFERS: usize = 8;
 const SEND_BUFFER_BYTES: usize = 192 << 10;
 
 pub(crate) type BodyError = Box<dyn Error + Send + Sync>;
@@ -80,7 +82,9 @@ pub(crate) async fn serve(
     scheme: Scheme,
     spare: Option<TcpStream>,
 ) -> Option<()> {
-    let _ = sockopt::set_socket_send_buffer_size(&connection.job, SEND_BUFFER_BYTES);
+    if connection.context.slots.open_count() > UNLIMITED_SEND_BUFFERS {
+        let _ = sockopt::set_socket_send_buffer_size(&connection.job, SEND_BUFFER_BYTES);
+    }
     let proxy =
         Proxy { connection, scheme, state: Mutex::new(State { spare, ..State::default() }) };
     let served = Server::new()
