@@ -122,7 +122,7 @@ impl Containers {
         if file == ProviderFile::Handlers {
             return provider.handlers().ok_or_else(path::not_found)?.map(|all| line(&all));
         }
-        let info = provider.info(self.agent.as_deref())?;
+        let info = self.engine.provider_info(&**provider, self.agent.as_deref())?;
         Ok(match (file, &info.status) {
             (ProviderFile::Info, _) => line(&info),
             (ProviderFile::Images, _) => line(&info.available_images),

@@ -3,14 +3,17 @@
 use std::io::Write;
 use std::path::Path;
 
-use pinfold_model::{Digest, ImageInfo, ImageRef, Result};
+use pinfold_model::{Digest, ImageInfo, ImageRef, ProviderInfo, Result};
 
-use crate::{RunOptions, Tab, Vetting};
+use crate::{Engine, Provider, RunOptions, Tab, Vetting};
 
 /// `agent` is `None` for the operator, who sees everything. An agent lists and removes only what it
 /// pulled, loaded or made. A `name` is a reference, a digest or the start of one.
 pub trait Images: Send + Sync {
     fn list(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>>;
+
+    /// The references that the agent can run without a pull, the operator's images included.
+    fn runnable(&self, agent: &str, vetting: Vetting) -> Result<Vec<String>>;
 
     /// Whether it looks like a registry's image, but here means one that was built or loaded.
     fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool;
@@ -33,4 +36,19 @@ pub trait Images: Send + Sync {
     fn set_pinned(&self, digest: Digest, pinned: bool) -> Result<ImageInfo>;
 
     fn remove(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo>;
+}
+
+impl Engine {
+    /// What a provider says of itself. An agent is shown the images that its policy lets it run there.
+    pub fn provider_info(
+        &self,
+        provider: &dyn Provider,
+        agent: Option<&str>,
+    ) -> Result<ProviderInfo> {
+        let mut info = provider.info(agent)?;
+        if let Some((images, name)) = provider.images().zip(agent) {
+            info.available_images = images.runnable(name, self.caller(agent)?.vetting())?;
+        }
+        Ok(info)
+    }
 }

@@ -20,6 +20,32 @@ impl Store {
         self.on_behalf_of(fetch.agent, || self.find_or_fetch(reference, fetch))
     }
 
+    /// What the reference means in the cache. No registry is asked.
+    pub fn cached(&self, reference: &RegistryRef, fetch: &Fetch) -> Result<Option<Image>> {
+        let found = self.on_behalf_of(fetch.agent, || match reference.digest {
+            Some(digest) => self.by_digest(digest, fetch),
+            None => self.by_name(&reference.to_string(), None, fetch),
+        })?;
+        // A registry's image must not run in place of a build that the agent may not use.
+        if found.is_none()
+            && let Some(agent) = fetch.agent
+            && !reference.is_needs()
+            && self.is_home_made(reference, None)
+            && self.named(reference)?.is_some_and(|image| image.fetched)
+        {
+            return Err(Error::new(
+                code::POLICY_DENIED,
+                format!(
+                    "the agent {agent} may not use {reference}, which is private (`allowed_images`)"
+                ),
+                format!(
+                    "the operator can name it in `allowed_images` under [agents.{agent}.policy] in config.toml"
+                ),
+            ));
+        }
+        Ok(found.map(|image| Image { name: reference.name(), ..image }))
+    }
+
     /// Adds an OCI or Docker archive that was uploaded to `file`. Its path is neither recorded
     /// nor shown.
     pub fn load_upload(&self, file: &Path, agent: Option<&str>) -> Result<Image> {
@@ -28,7 +54,8 @@ impl Store {
                 origin: "upload".into(),
                 names: Vec::new(),
                 agent,
-                upload: true,
+                keep: true,
+                share: true,
                 pulled: false,
             };
             let fetch = Fetch { agent, ..Fetch::default() };
@@ -48,22 +75,10 @@ impl Store {
                 "name an image in a registry, a layout or an archive",
             )),
             ImageRef::Cached(digest) => {
-                self.by_digest(*digest, fetch.agent)?.ok_or_else(|| not_cached(&digest.to_string()))
+                self.by_digest(*digest, fetch)?.ok_or_else(|| not_cached(&digest.to_string()))
             }
             ImageRef::Registry(reference) => {
-                let cached = match reference.digest {
-                    // Only the registry can say that an agent's name for a digest is true.
-                    Some(_) if fetch.refresh && fetch.agent.is_some() => None,
-                    Some(digest) => self.by_digest(digest, fetch.agent)?,
-                    None if fetch.refresh => None,
-                    None => self.by_name(&reference.to_string(), None, fetch.agent)?,
-                };
-                // Whoever pulls an image holds it, even if it was here already.
-                if let Some(image) = cached.as_ref().filter(|image| fetch.refresh && image.fetched)
-                {
-                    self.add_names(image, &naming(reference, fetch.agent))?;
-                }
-                let image = cached.map_or_else(|| self.pull(reference, fetch), Ok)?;
+                let image = self.find_or_pull(reference, fetch)?;
                 Ok(Image { name: reference.name(), ..image })
             }
             ImageRef::OciLayout { dir, tag } => {
@@ -78,28 +93,73 @@ impl Store {
         }
     }
 
+    fn find_or_pull(&self, reference: &RegistryRef, fetch: &Fetch) -> Result<Image> {
+        if !fetch.refresh {
+            return self.cached(reference, fetch)?.map_or_else(|| self.pull(reference, fetch), Ok);
+        }
+        // Only the registry can say that an agent's name for a digest is true.
+        let digest = reference.digest.filter(|_| fetch.agent.is_none());
+        let cached = digest.map(|digest| self.by_digest(digest, fetch)).transpose()?.flatten();
+        let Some(image) = cached else { return self.pull(reference, fetch) };
+        if !image.fetched {
+            return Ok(image);
+        }
+        // The registry can show that the image takes no login. If it is down, the image stays private.
+        if !self.is_shared(image.id)?
+            && let Ok(pulled) = self.pull(reference, fetch)
+        {
+            return Ok(pulled);
+        }
+        // Whoever pulls an image holds it, even if it was here already.
+        self.add_names(&image, &naming(reference, None)).map(|()| image)
+    }
+
     fn pull(&self, reference: &RegistryRef, fetch: &Fetch) -> Result<Image> {
+        if reference.is_needs() {
+            let message = format!("no cached image is called {reference}");
+            let hint = "run the manifest, which installs its needs";
+            return Err(Error::new(code::IMAGE_NOT_FOUND, message, hint));
+        }
         let started = Instant::now();
-        let http = Http::new(self.settings.pull_timeout);
-        let naming = naming(reference, fetch.agent);
-        let pull_from = |mut endpoint: Endpoint| {
+        let naming = Naming { share: true, ..naming(reference, fetch.agent) };
+        let pull_from = |mut endpoint: Endpoint, allows_private_host| -> Result<Image> {
+            let http = Http::new(self.settings.pull_timeout, allows_private_host);
             endpoint.saved_logins = fetch.agent.is_none();
             let budget = Budget::new(&self.settings, &self.dir, started);
             let registry = Registry::new(endpoint, &http, &budget);
-            self.bring(&registry.top_manifest(reference)?, &naming, &registry, fetch, &budget)
+            let manifest = registry.top_manifest(reference)?;
+            let image = self.bring(&manifest, &naming, &registry, fetch, &budget)?;
+            // A saved login is sent for public images too, so its use proves nothing.
+            if registry.used_login()
+                && fetch.credentials.is_none()
+                && !self.is_shared(image.id)?
+                && self.is_served_by(&registry.anonymous(), reference, image.id)
+            {
+                self.add_names(&image, &naming)?;
+            }
+            Ok(image)
         };
         let mut mirror_failures = String::new();
         for mirror in Endpoint::mirrors(reference, &self.settings)? {
             let host = mirror.host.clone();
-            match pull_from(mirror) {
+            match pull_from(mirror, None) {
                 Err(error) if ![code::IO, code::PULL_TIMED_OUT].contains(&error.code.as_str()) => {
                     mirror_failures += &format!("; its mirror {host} failed too: {error}");
                 }
                 other => return other,
             }
         }
-        pull_from(Endpoint::origin(reference, fetch.credentials)?)
+        pull_from(Endpoint::origin(reference, fetch.credentials)?, fetch.allows_private_host)
             .map_err(|error| Error { message: error.message + &mirror_failures, ..error })
+    }
+
+    /// Whether the registry gives both the image's manifest and its configuration, which is a blob.
+    fn is_served_by(&self, registry: &Registry, reference: &RegistryRef, digest: Digest) -> bool {
+        let manifest =
+            registry.top_manifest(&RegistryRef { digest: Some(digest), ..reference.clone() });
+        manifest
+            .and_then(|manifest| Plan::from_manifest(&manifest, registry, &self.settings))
+            .is_ok()
     }
 
     fn load(&self, reference: &ImageRef, local: Local, fetch: &Fetch) -> Result<Image> {
@@ -107,16 +167,14 @@ impl Store {
         let origin = reference.to_string();
         if !fetch.refresh
             && let Some(stamp) = &local.stamp
-            && let Some(image) = self.by_name(&name, Some(stamp), fetch.agent)?
+            && let Some(image) = self.by_name(&name, Some(stamp), fetch)?
         {
             return Ok(Image { name: origin, ..image });
         }
         let names = vec![(name, local.stamp.clone())];
-        self.read(
-            local,
-            Naming { origin, names, agent: fetch.agent, upload: false, pulled: false },
-            fetch,
-        )
+        // When a job names a path, the cached image is only a copy of that file, and can be evicted.
+        let (agent, keep) = (fetch.agent, fetch.refresh);
+        self.read(local, Naming { origin, names, agent, keep, share: true, pulled: false }, fetch)
     }
 
     fn read(&self, local: Local, mut naming: Naming, fetch: &Fetch) -> Result<Image> {
@@ -141,7 +199,12 @@ impl Store {
         fetch: &Fetch,
         budget: &Budget,
     ) -> Result<Image> {
-        if let Some(image) = self.lease_as(Digest::of(manifest), fetch.agent)? {
+        let cached = self.lease_as(Digest::of(manifest), fetch.agent)?;
+        // A registry may show anyone a manifest and still guard the blobs, so the manifest alone does not
+        // make a private image a shared one.
+        if let Some(image) = cached
+            && (fetch.agent.is_some() || self.is_shared(image.id)?)
+        {
             self.add_names(&image, naming)?;
             return Ok(image);
         }
@@ -158,7 +221,8 @@ fn naming<'a>(reference: &RegistryRef, agent: Option<&'a str>) -> Naming<'a> {
         origin: reference.name(),
         names: vec![(name, None)],
         agent,
-        upload: false,
+        keep: false,
+        share: false,
         pulled: true,
     }
 }

@@ -26,6 +26,6 @@ mod tarball;
 
 pub use image::{Image, ImageConfig, Pruned};
 pub use pinfold_model::ImageInfo;
-pub use settings::{Fetch, Ownership, Progress, Settings};
+pub use settings::{Fetch, HostFilter, ImageFilter, Ownership, Progress, Settings};
 pub use stack::{LayerStack, Resolved};
-pub use store::{Change, Commit, Store};
+pub use store::{Change, Commit, Store, UsableImage};

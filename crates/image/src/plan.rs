@@ -23,6 +23,11 @@ pub(crate) trait Source: Sync {
     fn manifest(&self, blob: &Blob) -> Result<Reader<'_>> {
         self.blob(blob)
     }
+
+    /// Whether anything so far was fetched with a login.
+    fn used_login(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) struct Blob {

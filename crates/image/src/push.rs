@@ -31,7 +31,7 @@ impl Store {
                 "write REGISTRY/NAME:TAG",
             )
         })?;
-        let (http, workspace) = (Http::new(self.settings.pull_timeout), self.workspace()?);
+        let (http, workspace) = (Http::new(self.settings.pull_timeout, None), self.workspace()?);
         let budget = Budget::new(&self.settings, &self.dir, Instant::now());
         let mut endpoint = Endpoint::origin(target, credentials)?;
         endpoint.saved_logins = true;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pinfold_model::{Credentials, Result};
+use pinfold_model::{Credentials, ImageRef, Result};
 use serde::{Deserialize, Serialize};
 
 const GIB: u64 = 1 << 30;
@@ -52,19 +52,29 @@ pub enum Ownership {
     Caller,
 }
 
+/// Judges a server by its `HOST[:PORT]`.
+pub type HostFilter<'a> = &'a (dyn Fn(&str) -> bool + Sync);
+/// Judges an image by all the names and digests that the operator knows it under.
+pub type ImageFilter<'a> = &'a (dyn Fn(&[ImageRef]) -> bool + Sync);
+
 #[derive(Default)]
 pub struct Fetch<'a> {
     /// Offered to the image's own registry only, in place of Docker's saved login.
     pub credentials: Option<&'a Credentials>,
-    /// Ask the registry about a tag again, or read a local image's names again.
+    /// Ask the registry about a tag again. A local image is read again, and kept from eviction.
     pub refresh: bool,
     /// Called from several threads, one call at a time, and never on a cache hit.
     pub progress: Option<&'a (dyn Fn(Progress) + Sync)>,
     /// Asked before layers are downloaded from a registry, with their size. It may refuse.
     pub toll: Option<&'a (dyn Fn(u64) -> Result<()> + Sync)>,
     /// `None` is the operator. An agent has names of its own, finds only its own images and those
-    /// that the operator fetched, and never gets a saved login.
+    /// that the operator shares, and never gets a saved login.
     pub agent: Option<&'a str>,
+    /// Which of the operator's private images the agent may use as well.
+    pub allows_private_image: Option<ImageFilter<'a>>,
+    /// If this is set, the pull reaches a private address only at a server that it accepts. Mirrors are
+    /// exempt, since the operator named them.
+    pub allows_private_host: Option<HostFilter<'a>>,
 }
 
 /// Compressed bytes of the whole image. Layers that were already cached count as done.

@@ -1,10 +1,11 @@
 //! This machine's images, as the engine's front doors see them.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 
 use pinfold_engine::{ImageFacts, Images, RunOptions, Tab, Vetting};
-use pinfold_image::{Fetch, Image};
+use pinfold_image::{Fetch, Image, UsableImage};
 use pinfold_model::{Digest, Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 
 use crate::Local;
@@ -20,10 +21,16 @@ impl Local {
         vetting: Vetting,
         tab: &Tab,
     ) -> Result<Image> {
+        let is_named = |host: &str| {
+            self.image_settings.private_registries.iter().any(|own| own.names_host(host))
+                || vetting.allows_private_host(host)
+        };
         let fetch = Fetch {
             credentials: options.credentials.as_ref(),
             agent: options.agent.as_deref(),
             toll: Some(&|bytes| tab.allow_pull(bytes)),
+            allows_private_image: Some(&|lineage| vetting.allows_private_image(lineage)),
+            allows_private_host: options.agent.is_some().then_some(&is_named),
             ..fetch
         };
         let acquire = |reference: &ImageRef| {
@@ -68,7 +75,7 @@ impl Local {
         let mut images = self.store.list()?;
         images.retain(|image| image.purpose.iter().any(|own| own == purpose));
         // An agent's own image can claim anything.
-        let is_operators = |image: &ImageInfo| self.store.is_shared(image.digest);
+        let is_operators = |image: &ImageInfo| self.store.is_operators(image.digest);
         let best = images
             .into_iter()
             .filter(is_operators)
@@ -89,11 +96,30 @@ impl Images for Local {
         self.images().list_as(agent)
     }
 
+    fn runnable(&self, agent: &str, vetting: Vetting) -> Result<Vec<String>> {
+        let allows_private = |lineage: &[ImageRef]| vetting.allows_private_image(lineage);
+        let mut runnable = Vec::new();
+        for image in self.store.usable_by(agent, &allows_private)? {
+            let UsableImage { digest, mut names, lineage, labels, over_host } = image;
+            let facts = ImageFacts { lineage, labels: &labels, over_host };
+            names.retain(|name| vetting.would_admit(name, &facts));
+            let digest = ImageRef::Cached(digest);
+            if names.is_empty() && vetting.would_admit(&digest, &facts) {
+                names.push(digest);
+            }
+            runnable.extend(names);
+        }
+        let no_facts =
+            ImageFacts { lineage: Vec::new(), labels: &BTreeMap::new(), over_host: false };
+        runnable.extend(Some(ImageRef::Host).filter(|host| vetting.would_admit(host, &no_facts)));
+        Ok(runnable.iter().map(ImageRef::to_string).collect())
+    }
+
     fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool {
         let ImageRef::Registry(name @ RegistryRef { digest: None, .. }) = reference else {
             return false;
         };
-        well_known(reference).is_some() || self.store.is_home_made(name, agent)
+        well_known(reference).is_some() || name.is_needs() || self.store.is_home_made(name, agent)
     }
 
     fn pull(

@@ -26,7 +26,7 @@ mod vitals;
 mod volumes;
 mod watch;
 
-pub use build::{Builder, CatalogueEntry, NEEDS_IMAGE, Profile, Requirement};
+pub use build::{Builder, CatalogueEntry, NeedsImage, Profile, Requirement};
 pub use doctor::{Check, Verdict};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;

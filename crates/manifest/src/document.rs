@@ -1,5 +1,6 @@
 //! A manifest's fields, in each of the forms that they may have.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
@@ -10,9 +11,10 @@ use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, MapAccess, SeqAccess};
 use serde::{Deserialize, Deserializer};
 
+use crate::code::{Code, Location, Source};
 use crate::legacy::Runtime;
 use crate::text::read;
-use crate::tool::{Run, check_relative};
+use crate::tool::Run;
 use crate::{
     DeclaredCaps, DeclaredNeeds, FileBinding, RunnerDefinition, RunnerEngine, Secret, invalid,
 };
@@ -29,30 +31,21 @@ pub struct Manifest {
     pub inputs: BTreeMap<String, FileBinding>,
     pub outputs: BTreeMap<String, FileBinding>,
     pub secrets: BTreeMap<String, Secret>,
-    pub(crate) egress: Vec<String>,
+    /// `None` if there is no `network` block, so that a code workspace's can take its place.
+    pub(crate) egress: Option<Vec<String>>,
     pub id: Option<String>,
     pub warnings: Vec<String>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Source {
-    Inline {
-        path: String,
-        content: String,
-    },
-    /// `path` is from the manifest's folder, and `at` from the top of the bundle.
-    Local {
-        path: String,
-        at: String,
-    },
-}
-
-/// Where a `runner` block is kept, if not in the manifest.
+/// A file that a manifest refers to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Link<'a> {
+    /// A `runner` block that the operator has given a name.
     Ref(&'a str),
     /// From the manifest's folder.
     File(&'a str),
+    /// The same, but one that does not exist reads as empty.
+    OptionalFile(&'a str),
 }
 
 #[derive(Default, Deserialize)]
@@ -96,48 +89,29 @@ pub(crate) struct Network {
     egress: Vec<String>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Code {
-    sources: Vec<WrittenSource>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct WrittenSource {
-    inline: Option<Inline>,
-    local: Option<Either<Local>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Inline {
-    path: String,
-    content: String,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Local {
-    path: String,
-    #[serde(rename = "as")]
-    at: Option<String>,
-}
-
 /// A field with a short form. serde's `untagged` would lose the place of a mistake.
-enum Either<T> {
+pub(crate) enum Either<T> {
     Text(String),
     List(Vec<String>),
     Table(T),
 }
 
 impl Manifest {
-    /// `open` gives the contents of a block that is kept elsewhere.
+    /// `open` gives the contents of the files that it refers to.
     pub fn parse(
         name: &Path,
         bytes: &[u8],
         open: &dyn Fn(Link) -> Result<Vec<u8>>,
     ) -> Result<Self> {
+        let location = Location { open, folder: None, workspaces_read: &Cell::new(0) };
+        let mut manifest = Self::read(name, bytes, location)?;
+        if let Some(language) = manifest.run.as_ref().and_then(Run::language) {
+            manifest.runner.needs.get_or_insert_default().language.get_or_insert(language);
+        }
+        manifest.check().map(|()| manifest)
+    }
+
+    pub(crate) fn read(name: &Path, bytes: &[u8], location: Location) -> Result<Self> {
         let (mut written, mut warnings) = (read::<Written>(name, bytes)?, Vec::new());
         let runner = match (written.block()?, written.runtime.take()) {
             (Some(_), Some(_)) => {
@@ -148,9 +122,9 @@ impl Manifest {
             }
             (None, Some(runtime)) => {
                 warnings.push("`runtime` is deprecated; it was read as `runner`, `secrets`, files and `network`".to_owned());
-                runtime.convert(&mut written)?
+                runtime.convert(&mut written)
             }
-            (block, None) => block.unwrap_or_default().follow(open, MAX_LINKS)?,
+            (block, None) => block.unwrap_or_default().follow(location, MAX_LINKS)?,
         };
         let run = written.run.map(|run| match run {
             Either::Text(text) => Run::of_text(text),
@@ -160,18 +134,16 @@ impl Manifest {
         let mut manifest = Self {
             runner,
             run,
-            code: written.code.map_or(Ok(Vec::new()), sources)?,
+            code: Vec::new(),
             inputs: written.inputs.unwrap_or_default(),
             outputs: written.outputs.unwrap_or_default(),
             secrets: written.secrets.unwrap_or_default(),
-            egress: written.network.unwrap_or_default().egress,
+            egress: written.network.map(|network| network.egress),
             id: written.id.or(written.name),
             warnings,
         };
-        if let Some(language) = manifest.run.as_ref().and_then(Run::language) {
-            manifest.runner.needs.get_or_insert_default().language.get_or_insert(language);
-        }
-        manifest.check().map(|()| manifest)
+        written.code.map_or(Ok(()), |code| location.add_code(code, &mut manifest))?;
+        Ok(manifest)
     }
 }
 
@@ -198,11 +170,7 @@ impl Block {
             || self.limits.is_some()
     }
 
-    fn follow(
-        self,
-        open: &dyn Fn(Link) -> Result<Vec<u8>>,
-        links_left: usize,
-    ) -> Result<RunnerDefinition> {
+    fn follow(self, location: Location, links_left: usize) -> Result<RunnerDefinition> {
         let forms = [
             self.has_fields(),
             self.inline.is_some(),
@@ -216,45 +184,22 @@ impl Block {
             ));
         }
         let Self { engine, image, needs, limits, inline, reference, file } = self;
-        let Some(link @ (Link::Ref(name) | Link::File(name))) =
-            reference.as_deref().map(Link::Ref).or(file.as_deref().map(Link::File))
-        else {
+        let Some(name) = reference.as_deref().or(file.as_deref()) else {
             return Ok(inline.unwrap_or(RunnerDefinition { engine, image, needs, limits }));
         };
-        check_relative(name)?;
+        let path = location.resolve(name)?;
+        // A CODE.md names the file beside it with `ref`.
+        let is_file = file.is_some() || name.starts_with("./");
+        let link = if is_file { Link::File(&path) } else { Link::Ref(name) };
         let links_left = links_left.checked_sub(1).ok_or_else(|| {
             invalid("the runner's files name one another in a loop", "write the block in one")
         })?;
-        let block = read::<Written>(name.as_ref(), &open(link)?)?.block()?;
+        let block = read::<Written>(name.as_ref(), &(location.open)(link)?)?.block()?;
         block
             .ok_or_else(|| {
                 invalid(format!("{name} holds no runner"), "give it `engine`, or a `runner` block")
             })?
-            .follow(open, links_left)
-    }
-}
-
-fn sources(code: Either<Code>) -> Result<Vec<Source>> {
-    let malformed = || {
-        invalid(
-            "`code` is malformed",
-            "give a path, or `sources` that are each `inline` or `local`",
-        )
-    };
-    let source = |source: WrittenSource| match (source.inline, source.local) {
-        (Some(Inline { path, content }), None) => Ok(Source::Inline { path, content }),
-        (None, Some(Either::Text(path))) => Ok(Source::Local { at: path.clone(), path }),
-        (None, Some(Either::Table(Local { path, at }))) => {
-            Ok(Source::Local { at: at.unwrap_or(path.clone()), path })
-        }
-        _ => Err(malformed()),
-    };
-    match code {
-        Either::Text(path) => Ok(vec![Source::Local { path, at: ".".into() }]),
-        Either::Table(Code { sources }) if !sources.is_empty() => {
-            sources.into_iter().map(source).collect()
-        }
-        _ => Err(malformed()),
+            .follow(location, links_left)
     }
 }
 

@@ -4,18 +4,19 @@ use std::path::{Component, Path};
 
 use crate::{Manifest, RunnerEngine, define_runner};
 
-const SAMPLES: [&str; 4] = [
+const SAMPLES: [&str; 5] = [
     "run: main.py\nrunner:\n  engine: sandbox\n  needs: {native: [git], pip: [a==1]}\n  \
      limits: {memory_mb: 512, cpu_ms: 300}\ninputsFiles:\n  a: {path: b/c}\nnetwork: {egress: [a.test]}\n",
     "---\nrun: [sh, x]\nrunner: {ref: other}\ncode:\n  sources:\n    - inline: {path: x, content: y}\n---\n# A\n",
     r#"{"run": "a.js", "runner": {"engine": "in-process"}, "outputsFiles": {"a": {"path": "b/<runId>"}}}"#,
     "run: a.js\nruntime: {mode: sandbox, env: [KEY]}\n",
+    "run: a.ts\ncode: ./ws\nruntime: {timeout_ms: 1m, fs: {read: [data/], write: ['out/*.pdf']}}\n",
 ];
 
 #[test]
 fn manifests() {
-    let parse =
-        |bytes: &[u8]| Manifest::parse("-".as_ref(), bytes, &|_| Ok(b"engine: sandbox".into()));
+    let linked = b"---\nengine: sandbox\n---";
+    let parse = |bytes: &[u8]| Manifest::parse("-".as_ref(), bytes, &|_| Ok(linked.into()));
     SAMPLES.iter().for_each(|sample| drop(parse(sample.as_bytes()).unwrap()));
     pinfold_testing::fuzz(&SAMPLES, |bytes| {
         let Ok(manifest) = parse(bytes) else { return };

@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 
-use pinfold_model::Result;
 use serde::Deserialize;
 
 use crate::document::{Network, Written};
-use crate::{DeclaredCaps, FileBinding, RunnerDefinition, RunnerEngine, Secret, invalid};
+use crate::{DeclaredCaps, FileBinding, RunnerDefinition, RunnerEngine, Secret, amounts};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -15,9 +14,12 @@ pub(crate) struct Runtime {
     mode: Option<RunnerEngine>,
     env: Vec<String>,
     fs: Files,
-    network: Network,
+    network: Option<Network>,
+    #[serde(deserialize_with = "amounts::millis")]
     cpu_ms_max: Option<NonZeroU64>,
+    #[serde(deserialize_with = "amounts::mebibytes")]
     memory_mb_max: Option<NonZeroU64>,
+    #[serde(deserialize_with = "amounts::millis")]
     timeout_ms: Option<NonZeroU64>,
     resources: Resources,
 }
@@ -33,13 +35,15 @@ struct Files {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 struct Resources {
+    #[serde(deserialize_with = "amounts::mebibytes")]
     memory_mb: Option<NonZeroU64>,
+    #[serde(deserialize_with = "amounts::millis")]
     timeout_ms: Option<NonZeroU64>,
 }
 
 impl Runtime {
     /// Gives the runner, and adds the rest to `manifest`, whose own entries win.
-    pub(crate) fn convert(self, manifest: &mut Written) -> Result<RunnerDefinition> {
+    pub(crate) fn convert(self, manifest: &mut Written) -> RunnerDefinition {
         for name in self.env {
             let vault = name.to_lowercase().replace('_', "-");
             manifest
@@ -48,9 +52,9 @@ impl Runtime {
                 .entry(name)
                 .or_insert(Secret { vault: Some(vault), ..Secret::default() });
         }
-        bind(self.fs.read, manifest.inputs.get_or_insert_default())?;
-        bind(self.fs.write, manifest.outputs.get_or_insert_default())?;
-        manifest.network.get_or_insert(self.network);
+        bind(self.fs.read, manifest.inputs.get_or_insert_default());
+        bind(self.fs.write, manifest.outputs.get_or_insert_default());
+        manifest.network = manifest.network.take().or(self.network);
         let limits = DeclaredCaps {
             memory_mb: self.memory_mb_max.or(self.resources.memory_mb),
             timeout_ms: self.timeout_ms.or(self.resources.timeout_ms),
@@ -58,20 +62,23 @@ impl Runtime {
             ..DeclaredCaps::default()
         };
         // `sandbox` then meant what `subprocess` means now.
-        let engine = self.mode.filter(|mode| *mode != RunnerEngine::Sandbox);
-        Ok(RunnerDefinition { engine, limits: Some(limits), ..RunnerDefinition::default() })
+        let engine = self.mode.map(|mode| match mode {
+            RunnerEngine::Sandbox => RunnerEngine::Subprocess,
+            other => other,
+        });
+        RunnerDefinition { engine, limits: Some(limits), ..RunnerDefinition::default() }
     }
 }
 
-/// Each file is its own key.
-fn bind(paths: Vec<String>, bindings: &mut BTreeMap<String, FileBinding>) -> Result<()> {
+/// Each path is its own key, so the tool finds a file under the name that it has in the workspace.
+fn bind(paths: Vec<String>, bindings: &mut BTreeMap<String, FileBinding>) {
     for path in paths {
-        if path.contains('*') || path.ends_with('/') {
-            let message = format!("runtime.fs has {path:?}, which is not one file");
-            return Err(invalid(message, "list each file under inputsFiles or outputsFiles"));
-        }
-        let key = path.trim_start_matches("./").to_owned();
-        bindings.entry(key).or_insert(FileBinding { path, ..FileBinding::default() });
+        let parts: Vec<_> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+        let key = if parts.is_empty() { "**".to_owned() } else { parts.join("/") };
+        bindings.entry(key).or_insert(FileBinding {
+            path,
+            is_pattern: true,
+            ..FileBinding::default()
+        });
     }
-    Ok(())
 }

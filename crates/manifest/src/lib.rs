@@ -1,5 +1,7 @@
 //! Tool manifests and their `runner` blocks. Nothing here does I/O: the caller reads the files.
 
+mod amounts;
+mod code;
 mod document;
 #[cfg(test)]
 mod fuzz;
@@ -9,16 +11,17 @@ mod templates;
 mod text;
 mod tool;
 
-use pinfold_model::{Error, code};
+use pinfold_model::Error;
 
-pub use document::{Link, Manifest, Source};
+pub use code::Source;
+pub use document::{Link, Manifest};
 pub use runner::{
     Caps, DeclaredCaps, DeclaredNeeds, Language, Needs, RunnerDefinition, RunnerEngine,
     RunnerHandle, define_runner,
 };
 pub use templates::{CostTier, Template, Templates};
-pub use tool::{FILES_FOLDER, FileBinding, Secret};
+pub use tool::{FILES_FOLDER, FileBinding, Secret, TSX};
 
 fn invalid(message: impl Into<String>, hint: &str) -> Error {
-    Error::new(code::INVALID_MANIFEST, message, hint)
+    Error::new(pinfold_model::code::INVALID_MANIFEST, message, hint)
 }

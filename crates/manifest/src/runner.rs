@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use pinfold_model::{Packages, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::Templates;
+use crate::{Templates, amounts};
 
 /// Origins whose code the host itself ships.
 const TRUSTED: [&str; 2] = ["vendor", "host"];
@@ -49,10 +49,15 @@ pub struct DeclaredNeeds {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DeclaredCaps {
+    #[serde(deserialize_with = "amounts::mebibytes")]
     pub memory_mb: Option<NonZeroU64>,
+    #[serde(deserialize_with = "amounts::millis")]
     pub timeout_ms: Option<NonZeroU64>,
+    #[serde(deserialize_with = "amounts::millis")]
     pub cpu_ms: Option<NonZeroU64>,
+    #[serde(deserialize_with = "amounts::count")]
     pub vcpus: Option<NonZeroU64>,
+    #[serde(deserialize_with = "amounts::mebibytes")]
     pub ephemeral_storage_mb: Option<NonZeroU64>,
 }
 
@@ -83,6 +88,34 @@ pub struct Caps {
     pub cpu_ms: u64,
     pub vcpus: u64,
     pub ephemeral_storage_mb: u64,
+}
+
+impl RunnerDefinition {
+    /// Takes each field that it leaves out from `inherited`. A list is one field.
+    pub(crate) fn or(self, inherited: Self) -> Self {
+        let list = |own: Vec<String>, other| if own.is_empty() { other } else { own };
+        let (own, other) = (self.needs.unwrap_or_default(), inherited.needs.unwrap_or_default());
+        let needs = DeclaredNeeds {
+            language: own.language.or(other.language),
+            native: list(own.native, other.native),
+            npm: list(own.npm, other.npm),
+            pip: list(own.pip, other.pip),
+        };
+        let (own, other) = (self.limits.unwrap_or_default(), inherited.limits.unwrap_or_default());
+        let limits = DeclaredCaps {
+            memory_mb: own.memory_mb.or(other.memory_mb),
+            timeout_ms: own.timeout_ms.or(other.timeout_ms),
+            cpu_ms: own.cpu_ms.or(other.cpu_ms),
+            vcpus: own.vcpus.or(other.vcpus),
+            ephemeral_storage_mb: own.ephemeral_storage_mb.or(other.ephemeral_storage_mb),
+        };
+        Self {
+            engine: self.engine.or(inherited.engine),
+            image: self.image.or(inherited.image),
+            needs: Some(needs),
+            limits: Some(limits),
+        }
+    }
 }
 
 /// Resolves a block against Pinfold's own templates. [`Templates::define_runner`] takes others.

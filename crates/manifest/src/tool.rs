@@ -2,13 +2,18 @@
 
 use std::path::Path;
 
-use pinfold_model::{EgressRule, Error, Job, Resources, Result, SecretRef, check_path, code};
+use pinfold_model::{
+    ArtifactPattern, EgressRule, Error, Job, Resources, Result, SecretRef, check_path, code,
+};
 use serde::Deserialize;
 
 use crate::{DeclaredCaps, Language, Manifest, RunnerHandle, Source, invalid};
 
 /// Where a tool's files are, from its working folder.
 pub const FILES_FOLDER: &str = ".files";
+/// The program that runs TypeScript.
+pub const TSX: &str = "tsx";
+const NPM_REGISTRY: &str = "registry.npmjs.org";
 
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -26,6 +31,9 @@ pub struct FileBinding {
     /// These two are advice, and have no effect.
     pub mode: Option<String>,
     pub content_type: Option<String>,
+    /// It comes from `runtime.fs`, so it may be a folder or a pattern as well as a file.
+    #[serde(skip)]
+    pub is_pattern: bool,
 }
 
 /// Exactly one is set.
@@ -47,7 +55,7 @@ impl Run {
 
     fn interpreter(file: &str) -> (&'static [&'static str], Option<Language>) {
         match Path::new(file).extension().and_then(|ending| ending.to_str()) {
-            Some("ts" | "tsx" | "mts") => (&["npx", "--yes", "tsx"], Some(Language::Node)),
+            Some("ts" | "tsx" | "mts") => (&[TSX], Some(Language::Node)),
             Some("js" | "mjs" | "cjs") => (&["node"], Some(Language::Node)),
             Some("py") => (&["python3"], Some(Language::Python)),
             Some("sh") => (&["bash"], None),
@@ -88,6 +96,16 @@ impl Manifest {
             .and_then(|run| if let Run::File(file) = run { Some(file.as_str()) } else { None })
     }
 
+    /// Whether `run` is a file for [`TSX`].
+    pub fn runs_typescript(&self) -> bool {
+        self.entry().is_some_and(|file| Run::interpreter(file).0 == [TSX])
+    }
+
+    /// The hosts in `network.egress`, as they are written.
+    pub fn hosts(&self) -> &[String] {
+        self.egress.as_deref().unwrap_or_default()
+    }
+
     /// Only those that it states.
     pub fn caps(&self) -> DeclaredCaps {
         self.runner.limits.unwrap_or_default()
@@ -99,7 +117,7 @@ impl Manifest {
             || !(self.inputs.is_empty()
                 && self.outputs.is_empty()
                 && self.secrets.is_empty()
-                && self.egress.is_empty())
+                && self.hosts().is_empty())
     }
 
     /// On the `host` image. A manifest cannot choose where a stored secret goes: it gets one only if
@@ -112,9 +130,13 @@ impl Manifest {
                 "name a file or a command there",
             )
         })?;
-        let caps = runner.limits;
+        let (caps, mut command) = (runner.limits, run.command());
+        // AIP-26 has npx fetch tsx, which it can do only if the tool may reach npm's registry.
+        if self.runs_typescript() && self.hosts().iter().any(|host| host == NPM_REGISTRY) {
+            command.splice(..0, ["npx", "--yes"].map(String::from));
+        }
         let mut job = Job {
-            command: Some(run.command()),
+            command: Some(command),
             resources: Resources {
                 cpu_millicores: self.caps().vcpus.map(|_| caps.vcpus.saturating_mul(1000)),
                 memory_mib: Some(caps.memory_mb),
@@ -128,7 +150,11 @@ impl Manifest {
             ..Job::default()
         };
         job.network.egress_rules =
-            self.egress.iter().map(|host| host.parse()).collect::<Result<Vec<EgressRule>>>()?;
+            self.hosts().iter().map(|host| host.parse()).collect::<Result<Vec<EgressRule>>>()?;
+        // With nowhere to download from, npm and npx would retry in silence for minutes.
+        if job.network.egress_rules.is_empty() {
+            job.env.insert("NPM_CONFIG_OFFLINE".into(), "true".into());
+        }
         for (variable, secret) in &self.secrets {
             let Some(name) = secret.vault.as_ref().map(|slug| slug.replace('/', ".")) else {
                 let hint = "store a token with `pinfold secret set`, and name it by `vault`";
@@ -161,15 +187,17 @@ impl Manifest {
             check_relative(&binding.path)?;
             // Git would run what a tool planted in its settings.
             let is_git = |part: &str| part.eq_ignore_ascii_case(".git");
-            if binding.path.ends_with('/') || binding.path.split('/').any(is_git) {
+            let is_folder = binding.path.ends_with('/') && !binding.is_pattern;
+            if is_folder || binding.path.split('/').any(is_git) {
                 return Err(invalid(
                     format!("{key:?} is a folder, or is in .git"),
                     "name one ordinary file",
                 ));
             }
+            let marks = if binding.is_pattern { " ._-*?[]" } else { " ._-" };
             let is_name = |part: &str| {
                 !matches!(part, "" | "." | "..")
-                    && part.chars().all(|c| c.is_alphanumeric() || " ._-".contains(c))
+                    && part.chars().all(|c| c.is_alphanumeric() || marks.contains(c))
             };
             if !key.split('/').all(is_name) {
                 return Err(invalid(
@@ -177,6 +205,12 @@ impl Manifest {
                     "use letters, digits and . _ -",
                 ));
             }
+            ArtifactPattern::new(key).map_err(|_| {
+                invalid(
+                    format!("{key:?} is not a pattern"),
+                    "write one such as data/*.csv or data/**",
+                )
+            })?;
         }
         for source in &self.code {
             match source {

@@ -7,7 +7,7 @@ use std::fs;
 
 use pinfold_manifest::{
     CostTier, DeclaredNeeds, Language, Link, Manifest, RunnerDefinition, RunnerEngine,
-    RunnerHandle, Template, Templates, define_runner,
+    RunnerHandle, Source, Template, Templates, define_runner,
 };
 use pinfold_model::{Error, Result};
 use proptest::prelude::*;
@@ -15,11 +15,34 @@ use serde_json::{Value, json};
 
 const PYTHON: &str = "engine: subprocess\nneeds: {language: python}\n";
 
+const WORKSPACES: [(&str, &str); 6] = [
+    (
+        "ws/manifest.yaml",
+        "kind: code-workspace\nrun: main.py\nnetwork: {egress: [a.test]}\nsecrets: {A: {value: a}, B: {value: b}}\n\
+         runner: {engine: sandbox, needs: {native: [jq], pip: [a]}, limits: {memory_mb: 64, timeout_ms: 1000}}",
+    ),
+    (
+        "lean/ws/CODE.md",
+        "---\nschema: code/v2\nrunner: {ref: ./RUNNER.md}\ncode: {sources: [{local: lib}]}\n---",
+    ),
+    ("lean/ws/RUNNER.md", "---\nlimits: {memory_mb: 32}\n---"),
+    ("foreign/ws/manifest.yaml", "kind: Deployment\nlimits: {memory_mb: 8}"),
+    ("broken/ws/manifest.yaml", "kind: code-workspace\nrunner: {"),
+    ("greedy/ws/CODE.md", "---\ncode: {sources: [{local: /etc}]}\n---"),
+];
+
 fn parse_as(name: &str, text: &str) -> Result<Manifest> {
     let open = |link: Link| match link {
         Link::Ref("@agentik/runners/python-3.12") => Ok(PYTHON.into()),
         Link::File("./RUNNER.md") => Ok(format!("---\n{PYTHON}---\n# Notes\n").into()),
         Link::File("loop.yaml") => Ok("runner: {file: loop.yaml}".into()),
+        Link::OptionalFile(name) | Link::File(name) if name.contains("ws/") => {
+            let found = WORKSPACES.iter().find(|(own, _)| name.replace("./", "") == *own);
+            Ok(found.map_or("", |(_, text)| text).into())
+        }
+        Link::OptionalFile(name) if name.starts_with("loop/") => {
+            Ok("kind: code-workspace\ncode: loop".into())
+        }
         _ => Err(Error::new("io", "no such file", "")),
     };
     Manifest::parse(name.as_ref(), text.as_bytes(), &open)
@@ -163,6 +186,53 @@ run: a.js";
 }
 
 #[test]
+fn a_tool_inherits_from_its_code_workspace_field_by_field() {
+    let text = "code: ./ws\nrunner: {needs: {pip: [b]}, limits: {timeout_ms: 5}}\nsecrets: {B: {value: own}}";
+    let runner = handle(text).unwrap();
+    assert_eq!((runner.engine, runner.needs.language), (RunnerEngine::Sandbox, Language::Python));
+    assert_eq!(json!([runner.needs.native, runner.needs.pip]), json!([["jq"], ["b"]]));
+    assert_eq!((runner.limits.memory_mb, runner.limits.timeout_ms), (64, 5));
+    let job = parse_as("a.yaml", text).unwrap().job(&runner, &[]).unwrap();
+    assert_eq!(job.network.egress_rules, ["a.test".parse().unwrap()]);
+    assert_eq!(json!(job.env), json!({"A": "a", "B": "own"}));
+
+    assert!(parse_as("a.yaml", "code: ws\nnetwork: {egress: []}").unwrap().hosts().is_empty());
+    assert_eq!(
+        handle("code: ws\nruntime: {mode: sandbox}").unwrap().engine,
+        RunnerEngine::Subprocess
+    );
+}
+
+#[test]
+fn a_workspaces_paths_are_from_its_own_folder_and_a_later_one_wins() {
+    let text = "code: {sources: [{ref: ws}, {ref: {path: lean/ws}}]}";
+    let local = |path: &str, at: &str| Source::Local { path: path.into(), at: at.into() };
+    assert_eq!(
+        parse_as("a.yaml", text).unwrap().code,
+        [local("ws", "."), local("lean/ws/lib", "lib")]
+    );
+    let limits = handle(text).unwrap().limits;
+    assert_eq!((limits.memory_mb, limits.timeout_ms), (32, 1000));
+}
+
+#[test]
+fn another_programs_manifest_is_only_code() {
+    assert_eq!(handle("code: foreign/ws").unwrap().limits.memory_mb, 256);
+}
+
+#[test]
+fn limits_take_units_and_quoted_numbers() {
+    let limits = "{memory_mb: 1.5g, timeout_ms: 1h30m, cpu_ms: '250', vcpus: '2', ephemeral_storage_mb: '512'}";
+    assert_eq!(
+        resolved(&format!("limits: {limits}"))["limits"],
+        json!({"memory_mb": 1536, "timeout_ms": 5_400_000, "cpu_ms": 250, "vcpus": 2, "ephemeral_storage_mb": 512}),
+    );
+    let legacy =
+        handle("runtime: {memory_mb_max: 512m, resources: {timeoutMs: 2s}}").unwrap().limits;
+    assert_eq!((legacy.memory_mb, legacy.timeout_ms), (512, 2000));
+}
+
+#[test]
 fn a_mistake_is_named_with_its_cure() {
     for (text, words) in [
         ("", "has no fields"),
@@ -179,7 +249,14 @@ fn a_mistake_is_named_with_its_cure() {
         ("runner: {file: ../RUNNER.md}", "leaves its folder"),
         ("runner: {}\nruntime: {}", "remove `runtime`"),
         ("runner: {}\nlimits: {cpu_ms: 1}", "indent it"),
-        ("runtime: {fs: {read: ['data/*']}}", "not one file"),
+        ("runtime: {fs: {read: ['data/a**']}}", "not a pattern"),
+        ("runtime: {fs: {read: [/etc/]}}", "leaves its folder"),
+        ("inputsFiles: {a: {path: data/}}", "is a folder"),
+        ("runner: {limits: {memory_mb: 512k}}", "at least 1 MiB"),
+        ("runner: {limits: {timeout_ms: 1h30}}", "a time"),
+        ("code: loop", "loop"),
+        ("code: broken/ws", "broken/ws/manifest.yaml"),
+        ("code: greedy/ws", "leaves its folder"),
         ("inputsFiles: {../a: {path: a}}", "cannot be a file's key"),
         ("outputsFiles: {a: {path: /etc/a}}", "leaves its folder"),
         ("outputsFiles: {a: {path: .git/config}}", "is in .git"),

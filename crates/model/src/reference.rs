@@ -116,6 +116,9 @@ impl FromStr for RegistryRef {
 }
 
 impl RegistryRef {
+    /// The name of every image that holds a manifest's needs. No registry can have it.
+    pub const NEEDS: &str = "needs.invalid/layer";
+
     /// Checks the parts and fills in Docker's defaults: `library/` and `latest`.
     pub fn new(
         registry: &str,
@@ -152,6 +155,10 @@ impl RegistryRef {
     /// `registry/repository`
     pub fn name(&self) -> String {
         format!("{}/{}", self.registry, self.repository)
+    }
+
+    pub fn is_needs(&self) -> bool {
+        self.name() == Self::NEEDS
     }
 }
 

@@ -3,6 +3,8 @@
 mod bundle;
 mod in_process;
 mod isolated;
+mod outputs;
+mod permissions;
 
 use std::fs;
 use std::io::{self, Write};
@@ -10,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use pinfold_engine::{Attachment, RunOptions};
 use pinfold_manifest::{Link, Manifest, RunnerEngine, RunnerHandle, Template, Templates};
-use pinfold_model::{Error, Job, Outcome, Result, SecretRef, code, document};
+use pinfold_model::{EgressRule, Error, Job, Outcome, Result, SecretRef, code, document};
 use serde_json::Value;
 
 use self::bundle::read_inside;
@@ -31,8 +33,10 @@ pub struct Tool {
 pub struct ToolCall {
     /// The tool reads it on standard input, as JSON.
     pub input: serde_json::Map<String, Value>,
-    /// What the paths of its files are from. By default, the current folder.
+    /// The folder in which it may read and replace files. A tool that has any is refused without one.
     pub workspace: Option<PathBuf>,
+    /// The hosts that it may ask for, besides those of `grants` and the policy's `allowed_hosts`.
+    pub allow: Vec<EgressRule>,
     /// The secrets that it may use, besides its agent's.
     pub grants: Vec<SecretRef>,
     pub options: RunOptions,
@@ -58,7 +62,8 @@ impl Pinfold {
         let folder = path.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref());
         let runners = self.engine.state().home().join("runners");
         let open = |link: Link| match link {
-            Link::File(file) => {
+            Link::OptionalFile(file) if !folder.join(file).exists() => Ok(Vec::new()),
+            Link::File(file) | Link::OptionalFile(file) => {
                 read_inside(folder, file.as_ref(), Some(self.engine.state().home()))
             }
             Link::Ref(name) => {

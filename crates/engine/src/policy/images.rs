@@ -18,6 +18,9 @@ pub struct ImagePattern {
     text: String,
     /// Apart from the name, so that a `*` in it cannot reach into the repository.
     registry: Option<Glob>,
+    /// The registry as it was written. The spellings of loopback can be different servers, so naming one
+    /// does not open the others to a pull.
+    host: Option<Glob>,
     name: Glob,
     tag: Option<Glob>,
     digest: Option<Glob>,
@@ -62,6 +65,28 @@ impl Spelling {
 }
 
 impl ImagePattern {
+    /// An entry of `private_registries`, which is `HOST[:PORT]` with `*` in it. Only its host is ever compared.
+    pub(crate) fn for_registry(text: &str) -> Result<Self> {
+        if text.is_empty() || text.contains(['/', '@', ' ']) {
+            let hint = "write HOST[:PORT], with no scheme, login or path";
+            return Err(Error::new(code::INVALID_CONFIG, "that is not a registry's address", hint));
+        }
+        Ok(Self { host: Some(host_glob(text)?), ..Self::try_from("*".to_owned())? })
+    }
+
+    /// Whether it spells out this `HOST[:PORT]` as its registry.
+    pub fn names_host(&self, host: &str) -> bool {
+        self.host.as_ref().is_some_and(|own| own.matches(host))
+    }
+
+    /// `*` and `*:latest` choose no image. Nor does `needs.invalid/*`, which lets an agent install needs
+    /// of its own.
+    fn chooses_images(&self) -> bool {
+        let needs = Spelling { name: RegistryRef::NEEDS.to_owned(), tag: None, digest: None };
+        let has_own_tag = self.registry.is_some() && self.tag.is_some();
+        self.digest.is_some() || !self.has_name(&needs) || has_own_tag
+    }
+
     fn has_name(&self, image: &Spelling) -> bool {
         let Some(own) = &self.registry else { return self.name.matches(&image.name) };
         let parts = image.name.split_once('/');
@@ -98,7 +123,12 @@ impl ImagePattern {
     }
 }
 
-impl Caller<'_> {
+impl<'a> Caller<'a> {
+    /// For an image that is fetched or listed for the caller outside a job.
+    pub fn vetting(self) -> Vetting<'a> {
+        Vetting { caller: Some(self), for_session: false }
+    }
+
     pub(crate) fn check_image(self, reference: &ImageRef) -> Result<()> {
         match reference {
             ImageRef::Registry(_) | ImageRef::Cached(_) => Ok(()),
@@ -144,6 +174,28 @@ impl Vetting<'_> {
     pub fn needs_lineage(&self) -> bool {
         let policy = self.caller.map(|caller| caller.policy);
         policy.is_some_and(|own| !own.allowed_images.is_empty() || !own.blocked_images.is_empty())
+    }
+
+    /// Whether `allowed_images` chooses this image, which lets the caller run the operator's private copy.
+    pub fn allows_private_image(&self, lineage: &[ImageRef]) -> bool {
+        let lineage: Vec<_> = lineage.iter().map(Spelling::of).collect();
+        self.allowed_images().iter().any(|own| own.chooses_images() && own.takes_one_of(&lineage))
+    }
+
+    /// Whether `allowed_images` names this `HOST[:PORT]`, which lets the caller pull from it at a private
+    /// address.
+    pub fn allows_private_host(&self, host: &str) -> bool {
+        self.allowed_images().iter().any(|own| own.names_host(host))
+    }
+
+    fn allowed_images(&self) -> &[ImagePattern] {
+        self.caller.map_or(&[], |caller| &caller.policy.allowed_images)
+    }
+
+    /// Whether a job that gave this reference would pass both checks.
+    pub fn would_admit(&self, reference: &ImageRef, facts: &ImageFacts) -> bool {
+        self.caller.is_none_or(|caller| caller.check_image(reference).is_ok())
+            && self.check(reference, facts).is_ok()
     }
 
     /// For a provider that does not say which digest a tag stands for.
@@ -208,6 +260,10 @@ fn full_name(registry: &str, repository: &str) -> String {
     }
 }
 
+fn host_glob(registry: &str) -> Result<Glob> {
+    Glob::new(&registry.strip_suffix(":443").unwrap_or(registry).to_ascii_lowercase())
+}
+
 fn address_name(address: IpAddr) -> String {
     match address {
         _ if address.is_loopback() || address.is_unspecified() => "localhost".to_owned(),
@@ -230,9 +286,11 @@ impl TryFrom<String> for ImagePattern {
         };
         let tagged = rest.rsplit_once(':').filter(|(_, tag)| !tag.contains('/'));
         let (name, tag) = tagged.map_or((rest, None), |(name, tag)| (name, Some(tag)));
+        let mut host = None;
         let (name, tag) = match name.split_once('/') {
             _ if typed == "host" || is_path.contains(&true) => (typed.to_owned(), None),
             Some((first, path)) if first.contains(['.', ':']) || first == "localhost" => {
+                host = Some(host_glob(first)?);
                 (full_name(first, &path.to_ascii_lowercase()), tag)
             }
             _ if name.starts_with('*') => (name.to_ascii_lowercase(), tag),
@@ -250,6 +308,7 @@ impl TryFrom<String> for ImagePattern {
         let (registry, repository) = parts.unzip();
         Ok(Self {
             registry: registry.map(Glob::new).transpose()?,
+            host,
             name: Glob::new(repository.unwrap_or(&name))?,
             tag: tag.map(Glob::new).transpose()?,
             digest: digest.map(Glob::new).transpose()?,

@@ -17,7 +17,7 @@ pub struct ProcessShare {
 
 impl Caller<'_> {
     /// Refuses a limit that the job asked for and the policy does not allow. A default is lowered.
-    pub(crate) fn fit(self, job: &Job, limits: Limits) -> Result<Limits> {
+    pub fn fit(self, job: &Job, limits: Limits) -> Result<Limits> {
         let (policy, asked) = (self.policy, &job.resources);
         let bound = |rule, value: u64, most: u64, is_asked, show: fn(u64) -> String| {
             if value > most && is_asked {
@@ -69,7 +69,7 @@ impl Caller<'_> {
     }
 
     /// `None` for the operator, unless its policy sets one.
-    pub(crate) fn process_share(self) -> Option<ProcessShare> {
+    pub fn process_share(self) -> Option<ProcessShare> {
         let max_total_pids = self.policy.max_total_pids;
         let owner = self.table.map(|agent| format!("agents.{agent}"));
         let owner = owner.or(max_total_pids.map(|_| "operator".to_owned()))?;

@@ -101,7 +101,10 @@ impl Registry<'_> {
                     true => {
                         "check the name, then use `docker login` or pass `--registry-auth FILE`"
                     }
-                    false => "check the name, then send a login with the request",
+                    false => {
+                        "check the name, then send a login with the request; or the operator can \
+                         pull the image and name it in the agent's `allowed_images`"
+                    }
                 },
             ),
         };

@@ -9,6 +9,7 @@ use crate::Settings;
 
 pub(super) const DOCKER_HUB: &str = "docker.io";
 
+#[derive(Clone)]
 pub(crate) struct Endpoint<'a> {
     /// As people write it, and as Docker's logins are keyed.
     pub(crate) host: String,

@@ -2,9 +2,11 @@
 //!
 //! No message made here quotes a URL or a response body: either may hold a secret.
 
+use std::collections::BTreeMap;
 use std::error::Error as StdError;
 use std::io;
-use std::sync::OnceLock;
+use std::net::SocketAddr;
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use pinfold_model::{Error, Result, code};
@@ -13,17 +15,22 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, LOCATION, RETRY_AFT
 use reqwest::{Url, redirect};
 
 use super::endpoint::{Endpoint, is_loopback};
+use super::public;
+use crate::HostFilter;
 use crate::budget::Budget;
 
 const MAX_REDIRECTS: usize = 8;
 /// The longest that a connection may stay silent.
 const MAX_STALL: Duration = Duration::from_secs(30);
+/// Each client has a thread, and a registry can redirect to any number of servers.
+const MAX_CLIENTS: usize = 8;
 
-pub(crate) struct Http {
+pub(crate) struct Http<'a> {
     stall: Duration,
-    /// For loopback, which no proxy can reach.
-    direct: OnceLock<Result<Client>>,
-    proxied: OnceLock<Result<Client>>,
+    allows_private_host: Option<HostFilter<'a>>,
+    tls: OnceLock<rustls::ClientConfig>,
+    /// One for each `HOST[:PORT]`, so that it can be tied to the addresses that were checked.
+    clients: Mutex<BTreeMap<String, Client>>,
 }
 
 pub(super) enum Failure {
@@ -38,32 +45,50 @@ impl From<Error> for Failure {
     }
 }
 
-impl Http {
-    pub(crate) fn new(pull_timeout: Duration) -> Self {
+impl<'a> Http<'a> {
+    pub(crate) fn new(pull_timeout: Duration, allows_private_host: Option<HostFilter<'a>>) -> Self {
         let stall = MAX_STALL.min(pull_timeout / 4);
-        Self { stall, direct: OnceLock::new(), proxied: OnceLock::new() }
+        Self { stall, allows_private_host, tls: OnceLock::new(), clients: Mutex::default() }
     }
 
-    pub(super) fn client(&self, url: &Url) -> Result<&Client> {
-        let direct = is_loopback(url);
-        let cell = if direct { &self.direct } else { &self.proxied };
-        cell.get_or_init(|| self.build(direct)).as_ref().map_err(Clone::clone)
+    /// Every request gets its client here, so redirects and token services are checked as the registry is.
+    pub(super) fn client(&self, url: &Url) -> Result<Client, Failure> {
+        let authority = public::authority(url);
+        let mut clients = self.clients.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(client) = clients.get(&authority) {
+            return Ok(client.clone());
+        }
+        let must_be_public = self.allows_private_host.is_some_and(|allows| !allows(&authority));
+        let addresses = must_be_public.then(|| public::addresses(url)).transpose()?;
+        let client = self.build(url, addresses.as_deref())?;
+        if clients.len() == MAX_CLIENTS {
+            clients.pop_first();
+        }
+        clients.insert(authority, client.clone());
+        Ok(client)
     }
 
-    fn build(&self, direct: bool) -> Result<Client> {
+    /// With `addresses`, the client connects to those and never looks the URL's host up.
+    fn build(&self, url: &Url, addresses: Option<&[SocketAddr]>) -> Result<Client> {
         let failed = |cause: &dyn StdError| {
             let hint = "check the proxy variables, and this user's limits on files and processes";
             Error::new(code::REGISTRY_UNAVAILABLE, format!("cannot set up HTTP: {cause}"), hint)
         };
         // Having no roots is not an error until a certificate must be checked.
-        let tls = pinfold_tls::client(pinfold_tls::machine_roots());
+        let tls = self.tls.get_or_init(|| pinfold_tls::client(pinfold_tls::machine_roots()));
         // The blocking client applies its timeout to each read, not to the whole body.
-        let builder = Client::builder()
-            .tls_backend_preconfigured(tls)
+        let mut builder = Client::builder()
+            .tls_backend_preconfigured(tls.clone())
             .user_agent(concat!("pinfold/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
             .timeout(self.stall);
-        let builder = if direct { builder.no_proxy() } else { builder };
+        if let Some((name, addresses)) = url.domain().zip(addresses) {
+            builder = builder.resolve_to_addrs(name, addresses);
+        }
+        // No proxy can reach this machine's loopback.
+        if is_loopback(url) {
+            builder = builder.no_proxy();
+        }
         builder.build().map_err(|error| failed(&error.without_url()))
     }
 
@@ -148,10 +173,9 @@ fn retry_after(response: &Response) -> Option<Duration> {
 }
 
 pub(super) fn unavailable(url: &Url, reason: impl std::fmt::Display) -> Error {
-    let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
     Error::new(
         code::REGISTRY_UNAVAILABLE,
-        format!("cannot pull from {}{port}: {reason}", url.host_str().unwrap_or_default()),
+        format!("cannot pull from {}: {reason}", public::authority(url)),
         "check the registry's address and the network, then try again",
     )
 }

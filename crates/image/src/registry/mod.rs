@@ -7,6 +7,7 @@ mod endpoint;
 mod helper;
 mod http;
 mod login;
+mod public;
 mod retry;
 mod upload;
 
@@ -35,7 +36,7 @@ const MANIFEST_TYPES: &str = "application/vnd.oci.image.index.v1+json, \
 
 pub(crate) struct Registry<'a> {
     endpoint: Endpoint<'a>,
-    http: &'a Http,
+    http: &'a Http<'a>,
     budget: &'a Budget<'a>,
     /// Whichever of the endpoint's roots answered.
     root: OnceLock<Url>,
@@ -45,9 +46,20 @@ pub(crate) struct Registry<'a> {
 }
 
 impl<'a> Registry<'a> {
-    pub(crate) fn new(endpoint: Endpoint<'a>, http: &'a Http, budget: &'a Budget<'a>) -> Self {
+    pub(crate) fn new(endpoint: Endpoint<'a>, http: &'a Http<'a>, budget: &'a Budget<'a>) -> Self {
         let (root, login) = (OnceLock::new(), OnceLock::new());
         Self { endpoint, http, budget, root, login, authorization: Mutex::default() }
+    }
+
+    /// The same repository as a stranger sees it, with no retries.
+    pub(crate) fn anonymous(&self) -> Self {
+        let endpoint = Endpoint {
+            credentials: None,
+            saved_logins: false,
+            attempts: 1,
+            ..self.endpoint.clone()
+        };
+        Self::new(endpoint, self.http, self.budget)
     }
 
     pub(crate) fn top_manifest(&self, image: &RegistryRef) -> Result<Vec<u8>> {
@@ -176,6 +188,10 @@ impl Source for Registry<'_> {
 
     fn manifest(&self, blob: &Blob) -> Result<Reader<'_>> {
         Ok(Box::new(Cursor::new(self.fetch_manifest(&digest_of(blob)?.to_string())?.0)))
+    }
+
+    fn used_login(&self) -> bool {
+        matches!(self.login.get(), Some(Ok(Some(_))))
     }
 }
 

@@ -1,7 +1,8 @@
 //! Who holds an image, and so who may use it.
 //!
-//! An agent holds what it pulled, loaded or made. The operator holds what it pulled or loaded,
-//! and every agent may use those too. To an agent, anything else is not in the store.
+//! An agent holds what it pulled, loaded or made. The operator holds what it pulled, loaded or
+//! built, and shares it with every agent unless it is private: pulled with a login, built on such an
+//! image, or built for a manifest's needs. To an agent, anything else is not in the store.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -12,8 +13,8 @@ use pinfold_model::{Digest, Error, Result, code};
 
 use super::document;
 use super::{HOLDERS, Store};
-use crate::Image;
 use crate::fault::At;
+use crate::{Fetch, Image};
 
 /// `None` is the operator.
 pub(super) type Holders = BTreeSet<Option<String>>;
@@ -41,10 +42,33 @@ impl Store {
         if agent.is_none() {
             return self.lease(digest);
         }
-        let held_by = |holder| self.holder_path(digest, holder).exists();
-        if !held_by(agent) && !held_by(None) {
+        if !self.holder_path(digest, agent).exists() && !self.is_shared(digest)? {
             return Ok(None);
         }
+        self.lease_unnamed(digest)
+    }
+
+    /// Also finds a private image of the operator's that the agent's policy allows. The agent gets no hold
+    /// on that, so it loses the image when the policy changes.
+    pub(super) fn lease_for(&self, digest: Digest, fetch: &Fetch) -> Result<Option<Image>> {
+        if let Some(image) = self.lease_as(digest, fetch.agent)? {
+            return Ok(Some(image));
+        }
+        let allows = fetch.allows_private_image.filter(|_| self.is_operators(digest));
+        let Some(allows) = allows else { return Ok(None) };
+        let Some(image) = self.lease_unnamed(digest)? else { return Ok(None) };
+        Ok(allows(&self.lineage(&image, None)?).then_some(image))
+    }
+
+    /// Gives an agent a hold on an image that it has shown that it could make itself.
+    pub fn grant(&self, image: &Image, agent: &str) -> Result<()> {
+        self.on_behalf_of(Some(agent), || {
+            let _lock = self.lock()?;
+            self.hold_as_agent(image.id, agent, false)
+        })
+    }
+
+    fn lease_unnamed(&self, digest: Digest) -> Result<Option<Image>> {
         // Where it first came from may be a path on the host, or another's name for it.
         Ok(self.lease(digest)?.map(|image| Image { name: "image".into(), ..image }))
     }
@@ -53,16 +77,16 @@ impl Store {
     /// must not be enough to read it. `None` stands for all.
     pub(super) fn layers_open_to(&self, agent: Option<&str>) -> Result<Option<BTreeSet<Digest>>> {
         let Some(agent) = agent else { return Ok(None) };
-        let open = Holders::from([None, Some(agent.to_owned())]);
-        let images = self.survey(&self.lock()?)?;
-        let usable = images.iter().filter(|image| !image.holders.is_disjoint(&open));
+        let (images, holder) = (self.survey(&self.lock()?)?, Some(agent.to_owned()));
+        let usable =
+            images.iter().filter(|image| image.operator.shared || image.holders.contains(&holder));
         Ok(Some(usable.flat_map(|image| &image.record.layers).map(|l| l.chain_id).collect()))
     }
 
     /// Call it with the store locked.
-    pub(super) fn hold(&self, digest: Digest, holder: Option<&str>, upload: bool) -> Result<()> {
-        let (path, upload) = (self.holder_path(digest, holder), upload && holder.is_some());
-        if path.exists() && (!upload || self.is_upload(digest, holder)) {
+    pub(super) fn hold_as_agent(&self, digest: Digest, agent: &str, upload: bool) -> Result<()> {
+        let path = self.holder_path(digest, Some(agent));
+        if path.exists() && (!upload || self.is_upload(digest, agent)) {
             return Ok(());
         }
         let mut file = File::create(&path).at("create", &path)?;
@@ -72,13 +96,8 @@ impl Store {
         document::sync_dir(&self.dir.join(HOLDERS))
     }
 
-    /// Whether the operator holds it, and so every agent may use it.
-    pub fn is_shared(&self, digest: Digest) -> bool {
-        self.holder_path(digest, None).exists()
-    }
-
-    pub(super) fn is_upload(&self, digest: Digest, holder: Option<&str>) -> bool {
-        self.holder_path(digest, holder).metadata().is_ok_and(|file| file.len() > 0)
+    pub(super) fn is_upload(&self, digest: Digest, agent: &str) -> bool {
+        self.holder_path(digest, Some(agent)).metadata().is_ok_and(|file| file.len() > 0)
     }
 
     pub(super) fn holders(&self) -> Result<BTreeMap<Digest, Holders>> {

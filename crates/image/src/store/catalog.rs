@@ -9,11 +9,12 @@ use pinfold_model::{
 };
 
 use super::agents::Holders;
-use super::document::{self, Name, Record};
+use super::document::{self, Kind, Name, Record};
 use super::lock::{Attempt, Lock};
+use super::operator::OperatorHold;
 use super::{IMAGES, NAMES, Naming, PINS, Store};
 use crate::fault::{At, quoted};
-use crate::{Image, ImageInfo, local};
+use crate::{Fetch, Image, ImageInfo, local};
 
 pub(super) struct Listed {
     /// As the operator sees it: each agent's names are marked as that agent's.
@@ -22,11 +23,36 @@ pub(super) struct Listed {
     pub(super) holders: Holders,
     /// The agents among them that uploaded it.
     pub(super) uploaders: Holders,
-    names: Vec<Name>,
+    pub(super) operator: OperatorHold,
+    pub(super) names: Vec<Name>,
     last_used: SystemTime,
 }
 
 impl Listed {
+    /// Whether it is only a copy of what a registry, a file or a manifest can give again. Evicting an image
+    /// with a name of this machine's own would let a registry's image of that name run in its place.
+    pub(super) fn is_evictable(&self) -> bool {
+        let hides_a_registrys = |entry: &Name| {
+            entry.home_made
+                && matches!(entry.name.parse(), Ok(ImageRef::Registry(name)) if !name.is_needs())
+        };
+        self.record.kind == Kind::Fetched
+            && !self.operator.kept
+            && self.uploaders.is_empty()
+            && !self.names.iter().any(hides_a_registrys)
+    }
+
+    /// See [`Store::lineage`].
+    pub(super) fn lineage(&self, agent: Option<&str>) -> Vec<ImageRef> {
+        let pulled = self.record.kind == Kind::Fetched
+            && !self.uploaders.contains(&agent.map(str::to_owned));
+        let trusted =
+            |entry: &&Name| entry.agent.is_none() || pulled && entry.agent.as_deref() == agent;
+        let names = self.names.iter().filter(trusted).filter_map(|entry| entry.name.parse().ok());
+        let digests = self.record.aliases.iter().chain([&self.record.digest]).copied();
+        names.chain(digests.map(ImageRef::Cached)).collect()
+    }
+
     fn is_listed_for(&self, agent: Option<&str>) -> bool {
         agent.is_none() || self.holders.contains(&agent.map(str::to_owned))
     }
@@ -77,13 +103,7 @@ impl Store {
     /// agent gave to an upload or a snapshot proves nothing, and is left out.
     pub fn lineage(&self, image: &Image, agent: Option<&str>) -> Result<Vec<ImageRef>> {
         let images = self.on_behalf_of(agent, || self.survey(&self.lock()?))?;
-        let listed = find(&image.id.to_string(), None, &images)?;
-        let pulled = image.fetched && !listed.uploaders.contains(&agent.map(str::to_owned));
-        let trusted =
-            |entry: &&Name| entry.agent.is_none() || pulled && entry.agent.as_deref() == agent;
-        let names = listed.names.iter().filter(trusted).filter_map(|entry| entry.name.parse().ok());
-        let digests = listed.record.aliases.iter().chain([&image.id]).copied();
-        Ok(names.chain(digests.map(ImageRef::Cached)).collect())
+        Ok(find(&image.id.to_string(), None, &images)?.lineage(agent))
     }
 
     pub(crate) fn find_and_lease(
@@ -99,7 +119,7 @@ impl Store {
 
     /// The image that the operator has given this name. No registry is asked.
     pub fn named(&self, name: &RegistryRef) -> Result<Option<Image>> {
-        self.by_name(&name.to_string(), None, None)
+        self.by_name(&name.to_string(), None, &Fetch::default())
     }
 
     /// Whether the name stands, here, for an image that no registry gave.
@@ -112,10 +132,10 @@ impl Store {
     /// Gives an image one more of the operator's names.
     pub fn name(&self, image: &Image, name: &RegistryRef) -> Result<()> {
         let names = vec![(name.to_string(), None)];
-        self.add_names(
-            image,
-            &Naming { origin: name.name(), names, agent: None, upload: false, pulled: false },
-        )
+        let origin = name.name();
+        let naming =
+            Naming { origin, names, agent: None, keep: false, share: false, pulled: false };
+        self.add_names(image, &naming)
     }
 
     /// A pinned image is never evicted, pruned or removed.
@@ -168,8 +188,15 @@ impl Store {
             };
             let holders = holders.remove(&record.digest).unwrap_or_default();
             let mut uploaders = holders.clone();
-            uploaders.retain(|holder| self.is_upload(record.digest, holder.as_deref()));
-            images.push(Listed { info, record, holders, uploaders, names, last_used });
+            uploaders.retain(|holder| {
+                holder.as_ref().is_some_and(|agent| self.is_upload(record.digest, agent))
+            });
+            let operator = match holders.contains(&None) {
+                true => document::read(&self.holder_path(record.digest, None))?
+                    .unwrap_or_else(|| OperatorHold::infer(&record, &names)),
+                false => OperatorHold::default(),
+            };
+            images.push(Listed { info, record, holders, uploaders, operator, names, last_used });
         }
         images.sort_by_key(|image| (image.last_used, image.info.digest));
         Ok(images)

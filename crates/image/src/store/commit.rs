@@ -28,11 +28,11 @@ pub struct Commit<'a> {
     pub owner: (u32, u32),
     pub name: Option<&'a RegistryRef>,
     pub agent: Option<&'a str>,
-    /// A snapshot is kept until it is removed. A fork's starting point lasts only while some
-    /// [`Image`] of it lives.
+    /// A snapshot or a build is kept until it is removed. Without this, as for a fork's starting point or
+    /// a step of a build, the image lasts only while some [`Image`] of it lives.
     pub keep: bool,
-    /// Makes it an image like a pulled one, with this configuration: complete even without a base, open to
-    /// every agent, and evicted unless it is pinned.
+    /// Makes it an image like a pulled one, with this configuration: complete even without a base, and
+    /// shared with every agent if its base is. A manifest's needs are private, and can be evicted.
     pub built: Option<&'a ImageConfig>,
 }
 
@@ -90,15 +90,17 @@ impl Store {
         config.user = commit.user.map(str::to_owned).or(config.user);
         let base = commit.base.map_or("host".to_owned(), |base| base.id.to_string());
         let (kind, unnamed) = match commit {
+            Commit { keep: false, .. } => (Kind::Fork, "fork"),
             Commit { built: Some(_), .. } => (Kind::Fetched, "build"),
-            Commit { keep: true, .. } => (Kind::Snapshot, "snapshot"),
-            _ => (Kind::Fork, "fork"),
+            _ => (Kind::Snapshot, "snapshot"),
         };
+        let is_build = kind == Kind::Fetched && !commit.name.is_some_and(RegistryRef::is_needs);
         let naming = Naming {
             origin: commit.name.map_or(unnamed.to_owned(), RegistryRef::name),
             names: Vec::from_iter(name.map(|name| (name, None))),
             agent: commit.agent,
-            upload: false,
+            keep: is_build,
+            share: is_build && commit.base.map_or(Ok(true), |base| self.is_shareable_base(base))?,
             pulled: false,
         };
         let record = Record {

@@ -76,7 +76,7 @@ impl Store {
         }
     }
 
-    /// Removes every image that is neither pinned, in use, a snapshot nor an agent's upload.
+    /// Removes every image that can be fetched again, unless it is pinned or in use.
     pub fn prune(&self) -> Result<Pruned> {
         self.evict_while(|_| true)
     }
@@ -85,9 +85,7 @@ impl Store {
     /// cannot be fetched again does not count, or one large snapshot would empty the cache for good.
     pub(super) fn trim(&self, bytes: u64) -> Result<Pruned> {
         self.evict_while(|images| {
-            let fetched = images
-                .iter()
-                .filter(|image| image.record.kind == Kind::Fetched && image.uploaders.is_empty());
+            let fetched = images.iter().filter(|image| image.is_evictable());
             // Every listing holds them all in memory, and an image need have no layer of its own.
             let records: u64 = fetched.clone().map(|image| image.record.config.weight()).sum();
             layers_of(fetched).values().sum::<u64>() > bytes
@@ -98,9 +96,9 @@ impl Store {
     fn evict_while(&self, too_many: impl Fn(&[Listed]) -> bool) -> Result<Pruned> {
         let (images, freed_bytes) = self.evict(|images| {
             let (mut removed, mut next, mut crowded) = (Vec::new(), 0, too_many(images));
-            while let Some(Listed { info, record, uploaders, .. }) = images.get(next) {
+            while let Some(image @ Listed { info, record, .. }) = images.get(next) {
                 let unwanted = match record.kind {
-                    Kind::Fetched => crowded && uploaders.is_empty(),
+                    Kind::Fetched => crowded && image.is_evictable(),
                     Kind::Snapshot => false,
                     Kind::Fork => true,
                 };

@@ -10,6 +10,7 @@ use std::time::Duration;
 use pinfold_model::{Digest, Result};
 
 use super::document::{self, Claim, Kind, LayerUse, Name, Record};
+use super::operator::OperatorHold;
 use super::{CLAIM, IMAGES, LAYERS, NAMES, SUMMARY, Store, TMP, Workspace};
 use crate::budget::Budget;
 use crate::fault::At;
@@ -20,6 +21,7 @@ use crate::{Fetch, Image, Progress};
 const WRITEBACK_INTERVAL: Duration = Duration::from_millis(200);
 
 /// The names that an image is to be found by.
+#[derive(Clone)]
 pub(crate) struct Naming<'a> {
     /// [`Image::name`]
     pub(crate) origin: String,
@@ -27,8 +29,10 @@ pub(crate) struct Naming<'a> {
     pub(crate) names: Vec<(String, Option<String>)>,
     /// Who is to have the names, and to hold the image.
     pub(crate) agent: Option<&'a str>,
-    /// It cannot be fetched again, so an agent's hold keeps it.
-    pub(crate) upload: bool,
+    /// It cannot be fetched again, so the hold keeps it from eviction.
+    pub(crate) keep: bool,
+    /// If the hold is the operator's, every agent may use the image.
+    pub(crate) share: bool,
     /// The names are a registry's own.
     pub(crate) pulled: bool,
 }
@@ -46,7 +50,8 @@ impl Store {
             let claim = Claim { layers: plan.layers.iter().map(|layer| layer.chain_id).collect() };
             self.lock().and_then(|_lock| document::write(&workspace.path.join(CLAIM), &claim))?;
             let summaries = self.provide_layers(&plan.layers, &workspace, source, fetch, budget)?;
-            self.register(record(plan, &summaries, naming), naming, &workspace)
+            let naming = Naming { share: naming.share && !source.used_login(), ..naming.clone() };
+            self.register(record(plan, &summaries, &naming), &naming, &workspace)
         });
         // After a failure too, for layers that only this pull's claim was keeping. An image that
         // is ready should run even if others cannot be evicted.
@@ -58,7 +63,7 @@ impl Store {
     pub(crate) fn add_names(&self, image: &Image, naming: &Naming) -> Result<()> {
         let workspace = self.workspace()?;
         let lock = self.lock()?;
-        if naming.upload {
+        if naming.keep {
             self.check_share(&lock, naming.agent, image.id, None)?;
         }
         self.write_names(image, &[], naming, &workspace)
@@ -159,7 +164,7 @@ impl Store {
         document::sync_dir(&self.dir.join(LAYERS))?;
         let staged = document::stage(workspace, &record)?;
         let lock = self.lock()?;
-        if naming.upload || record.kind == Kind::Snapshot {
+        if naming.keep || record.kind == Kind::Snapshot {
             self.check_share(&lock, naming.agent, record.digest, Some(&record))?;
         }
         // A sound record is never replaced: leases are locks on its inode.
@@ -187,9 +192,14 @@ impl Store {
         naming: &Naming,
         workspace: &Workspace,
     ) -> Result<()> {
-        // What the operator holds is open to every agent, and a snapshot must not be.
-        if image.fetched || naming.agent.is_some() {
-            self.hold(image.id, naming.agent, naming.upload)?;
+        match naming.agent {
+            Some(agent) => self.hold_as_agent(image.id, agent, naming.keep)?,
+            None if image.fetched => {
+                let hold = OperatorHold { kept: naming.keep, shared: naming.share };
+                self.hold_as_operator(image.id, hold, workspace)?;
+            }
+            // The operator's snapshots are for no agent.
+            None => {}
         }
         let aliases = aliases.iter().map(|alias| (alias.to_string(), None));
         for (name, stamp) in aliases.chain(naming.names.iter().cloned()) {

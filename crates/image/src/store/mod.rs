@@ -10,7 +10,8 @@
 //! names/HASH             a tag, a local reference or an inner digest, and the image it means;
 //!                        an agent's name hashes differently from anyone else's
 //! holders/DIGEST[.AGENT] there while the operator, or that agent, holds the image;
-//!                        empty, unless the agent uploaded it
+//!                        the operator's says whether the image is kept and whether it is
+//!                        shared; an agent's is empty, unless the agent uploaded the image
 //! pins/DIGEST            empty; there while the image is pinned
 //! tmp/*/                 work in progress, and layers on their way out
 //! tmp/DIGEST.fork        empty; tells a sweep that the image goes once it is not in use
@@ -42,7 +43,9 @@ mod document;
 mod evict;
 mod install;
 mod lock;
+mod operator;
 mod share;
+mod usable;
 mod workspace;
 
 use std::fs::{self, DirBuilder};
@@ -55,13 +58,14 @@ use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
 
 use crate::fault::At;
 use crate::layer::ROOT;
-use crate::{Image, Ownership, Settings};
+use crate::{Fetch, Image, Ownership, Settings};
 pub(crate) use catalog::not_cached;
 pub use commit::{Change, Commit};
 pub(crate) use document::LayerUse;
 use document::{Format, Kind, Name, Record};
 pub(crate) use install::Naming;
 pub(crate) use lock::Lock;
+pub use usable::UsableImage;
 pub(crate) use workspace::{Workspace, unnamed_file};
 
 const FORMAT: &str = "format";
@@ -126,10 +130,10 @@ impl Store {
     }
 
     /// The cached image that has `digest` as its own, or as that of a manifest inside its index.
-    pub(crate) fn by_digest(&self, digest: Digest, agent: Option<&str>) -> Result<Option<Image>> {
-        let image = match self.lease_as(digest, agent)? {
+    pub(crate) fn by_digest(&self, digest: Digest, fetch: &Fetch) -> Result<Option<Image>> {
+        let image = match self.lease_for(digest, fetch)? {
             Some(image) => Some(image),
-            None => self.by_name(&digest.to_string(), None, agent)?,
+            None => self.by_name(&digest.to_string(), None, fetch)?,
         };
         Ok(image.map(|image| Image { digest, ..image }))
     }
@@ -139,12 +143,12 @@ impl Store {
         &self,
         name: &str,
         stamp: Option<&str>,
-        agent: Option<&str>,
+        fetch: &Fetch,
     ) -> Result<Option<Image>> {
-        for whose in agent.map(Some).into_iter().chain([None]) {
+        for whose in fetch.agent.map(Some).into_iter().chain([None]) {
             if let Some(entry) = document::read::<Name>(&self.name_path(name, whose))?
                 && entry.stamp.as_deref() == stamp
-                && let Some(image) = self.lease_as(entry.image, agent)?
+                && let Some(image) = self.lease_for(entry.image, fetch)?
             {
                 return Ok(Some(image));
             }

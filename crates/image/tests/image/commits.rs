@@ -8,8 +8,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use pinfold_image::{Change, Commit, Image, LayerStack, Ownership};
-use pinfold_model::code;
+use pinfold_image::{Change, Commit, Fetch, Image, ImageConfig, LayerStack, Ownership};
+use pinfold_model::{ImageRef, code};
 use rustix::fs::{FileType, Mode, Uid};
 use serde_json::json;
 
@@ -220,4 +220,19 @@ fn a_commit_is_held_to_the_limits_of_a_whole_image() {
     let bench = Bench::new();
     let full = bench.load(&Recipe::words(&[""; 498])).unwrap();
     refused(bench.store.commit(&over(Some(&full))), code::IMAGE_TOO_LARGE, "498 layers");
+}
+
+#[test]
+fn a_step_of_a_build_goes_and_leaves_its_files_in_the_result() {
+    let (bench, config) = (Bench::new(), ImageConfig::default());
+    let step = Commit { keep: false, built: Some(&config), ..over(None) };
+    let step = bench.commit(&bench.folder("touch base"), step).unwrap();
+    let result = Commit { built: Some(&config), ..over(Some(&step)) };
+    let digest = bench.commit(&bench.folder("touch top"), result).unwrap().digest;
+    drop(step);
+    bench.store.sweep();
+    assert_eq!(bench.count("images"), 1);
+    let as_agent = Fetch { agent: Some("ann"), ..Fetch::default() };
+    let image = bench.store.acquire(&ImageRef::Cached(digest), &as_agent).unwrap();
+    assert_eq!((listing(&image).as_str(), image.over_host), ("base top", false));
 }

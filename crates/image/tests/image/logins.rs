@@ -103,6 +103,19 @@ fn an_agent_never_gets_a_saved_login() {
 }
 
 #[test]
+fn a_pull_with_a_saved_login_is_shared_only_if_the_image_is_public() {
+    let recipe = Recipe::words(&["f"]);
+    let (public, private) = (with_tokens(&recipe, |_| true), with_tokens(&recipe, has_password));
+    for (mock, is_shared) in [(public, true), (private, false)] {
+        let (bench, config) = (Bench::new(), json!({"auths": {&mock.host: {"auth": ENCODED}}}));
+        fs::write(bench.path("config.json"), config.to_string()).unwrap();
+        child::run(&mut Orders::new(&bench, &mock.image()).command()).unwrap();
+        assert!(mock.requests("/token").iter().any(has_password));
+        assert_eq!(bench.store.usable_by("ann", &|_| false).unwrap().len(), usize::from(is_shared));
+    }
+}
+
+#[test]
 fn a_token_that_the_registry_refuses_is_not_fetched_forever() {
     let service = Mock::new(|_| Reply::ok(r#"{"token":"useless"}"#));
     let challenge = format!(r#"Bearer realm="http://{}/""#, service.host);

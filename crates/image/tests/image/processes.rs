@@ -101,7 +101,11 @@ fn a_kill_at_each_rename_leaves_the_store_sound() {
         bench.store.prune().unwrap();
         finished
     };
-    assert_eq!((1..20).find(survives), Some(7), "two layers in and out, an image and a name");
+    assert_eq!(
+        (1..20).find(survives),
+        Some(8),
+        "two layers in and out, an image, a hold and a name"
+    );
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 use pinfold_engine::{
-    Control, Leniency, Output, PackageSettings, RunOptions, Session, Until, Writing,
+    Caller, Control, Leniency, Output, PackageSettings, RunOptions, Session, Until, Writing,
 };
 use pinfold_model::{Error, Exec, ImageRef, Job, Limits, Recipe, Result, Status, code};
 
@@ -72,13 +72,15 @@ impl Builder<'_> {
         let offered = self.local.capacity.total();
         let limits = Limits {
             cpu_millicores: offered.cpu_millicores.min(8000),
-            memory_mib: offered.memory_mib.min(4096).min(self.most_mib),
+            memory_mib: offered.memory_mib.min(4096),
             scratch_disk_mib: offered.disk_mib.min(32 << 10),
-            max_duration_ms: (sources.timeout().as_millis() as u64).min(self.most_ms),
+            max_duration_ms: sources.timeout().as_millis() as u64,
             pids: 4096,
             gpus: 0,
         };
+        let limits = self.caller.map_or(Ok(limits), |caller| caller.fit(&job, limits))?;
         let options = RunOptions {
+            process_share: self.caller.and_then(Caller::process_share),
             leniency: Leniency::Defaults,
             builds_image: true,
             // The operator named these hosts, wherever they are.

@@ -52,7 +52,13 @@ impl Builder<'_> {
                 hint,
             ));
         }
-        let made = |from| Made { base: None, from, config: ImageConfig::default(), name: None };
+        let made = |from| Made {
+            base: None,
+            from,
+            config: ImageConfig::default(),
+            name: None,
+            keep: false,
+        };
         let local = self.local;
         let mut bench = self.bench(ImageRef::Host)?;
         bench.run("fetch the essential packages", Exec::shell(UNPACK))?;

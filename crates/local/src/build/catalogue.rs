@@ -88,19 +88,15 @@ impl Local {
 
     /// A well-known name is never looked for in a registry, where anyone may have taken it.
     pub fn fetch_image(&self, reference: &ImageRef, fetch: &Fetch) -> Result<Image> {
-        let refresh = fetch.refresh && well_known(reference).is_none();
-        self.store.acquire(&self.look_up(reference)?, &Fetch { refresh, ..*fetch })
+        let Some(name) = well_known(reference) else { return self.store.acquire(reference, fetch) };
+        self.store.cached(&name.parse()?, fetch)?.ok_or_else(|| not_in_catalogue(name))
     }
 
     fn look_up(&self, reference: &ImageRef) -> Result<ImageRef> {
         let Some(name) = well_known(reference) else { return Ok(reference.clone()) };
         match self.store.named(&name.parse()?)? {
             Some(_) => name.parse(),
-            None => Err(Error::new(
-                code::IMAGE_NOT_FOUND,
-                format!("{name} is not in this machine's catalogue"),
-                format!("the operator can run `pinfold image build {name}`"),
-            )),
+            None => Err(not_in_catalogue(name)),
         }
     }
 }
@@ -122,6 +118,14 @@ impl Builder<'_> {
             self.local.look_up(reference)
         })
     }
+}
+
+fn not_in_catalogue(name: &str) -> Error {
+    Error::new(
+        code::IMAGE_NOT_FOUND,
+        format!("{name} is not in this machine's catalogue"),
+        format!("the operator can run `pinfold image build {name}`"),
+    )
 }
 
 fn recipe_text(name: &str) -> Result<(&'static str, &'static str)> {

@@ -5,33 +5,29 @@ mod bootstrap;
 mod catalogue;
 mod contract;
 mod machine;
+mod needs;
 mod steps;
 
-use std::fs::File;
 use std::io::Write;
 
-use pinfold_engine::{Control, Engine, PackageSettings, Policy, Session};
+use pinfold_engine::{Caller, Control, Engine, PackageSettings, Session};
 use pinfold_image::{Fetch, Image, ImageConfig};
-use pinfold_model::{
-    Digest, Error, ImageInfo, ImageRef, PURPOSE_LABEL, Recipe, RegistryRef, Result, code,
-};
+use pinfold_model::{Error, ImageInfo, ImageRef, Recipe, RegistryRef, Result, code};
 
 pub use self::catalogue::CatalogueEntry;
 pub(crate) use self::catalogue::well_known;
 pub use self::contract::{Profile, Requirement};
+pub use self::needs::NeedsImage;
 use crate::Local;
 
-/// The name of every image that holds a manifest's needs. No registry can have it.
-pub const NEEDS_IMAGE: &str = "needs.invalid/layer";
-
-/// Makes images, which every agent may then use.
+/// Makes images. Every agent may use them, unless their base is private.
 pub struct Builder<'a> {
     local: &'a Local,
     engine: &'a Engine,
     sources: PackageSettings,
     log: &'a mut dyn Write,
-    most_ms: u64,
-    most_mib: u64,
+    /// Whose policy bounds each build, if anyone's.
+    caller: Option<Caller<'a>>,
     control: Control,
 }
 
@@ -42,13 +38,15 @@ pub(crate) struct Made<'a> {
     pub(crate) from: &'a str,
     pub(crate) config: ImageConfig,
     pub(crate) name: Option<&'a RegistryRef>,
+    /// Without this it is only a step towards another image, and goes when it is no longer in use.
+    pub(crate) keep: bool,
 }
 
 impl<'a> Builder<'a> {
     /// It uses the sources under `[packages]`. `log` gets the output of every step.
     pub fn new(local: &'a Local, engine: &'a Engine, log: &'a mut dyn Write) -> Self {
         let (sources, control) = (engine.settings().packages.clone(), Control::default());
-        Self { local, engine, sources, log, most_ms: u64::MAX, most_mib: u64::MAX, control }
+        Self { local, engine, sources, log, caller: None, control }
     }
 
     /// If the settings have no source for apt, takes this machine's own archives.
@@ -83,7 +81,8 @@ impl<'a> Builder<'a> {
         let built = self.bench(ImageRef::Cached(base.digest)).and_then(|mut bench| {
             let config = steps::configure(base.config.clone(), recipe, &steps);
             steps::follow(&mut bench, recipe, &steps, &config)?;
-            local.keep(&*bench.session, Made { base: Some(&base), from: "/", config, name })
+            let made = Made { base: Some(&base), from: "/", config, name, keep: true };
+            local.keep(&*bench.session, made)
         });
         if recipe.bootstrap {
             local.forget(base);
@@ -91,50 +90,14 @@ impl<'a> Builder<'a> {
         local.store.describe(built?, None)
     }
 
-    /// Holds its builds to a policy's time and memory, and lets `control` cancel them.
-    pub fn within(self, policy: &Policy, control: &Control) -> Self {
-        let most_ms = policy.max_execution_time_secs.saturating_mul(1000);
-        Self { most_ms, most_mib: policy.max_memory_mb, control: control.clone(), ..self }
+    /// Holds its builds to the limits in a caller's policy, and lets `control` cancel them.
+    pub fn within(self, caller: Caller<'a>, control: &Control) -> Self {
+        Self { caller: Some(caller), control: control.clone(), ..self }
     }
 
     /// Builds a well-known image if it is missing. Any other is left to be fetched.
     pub fn ensure(&mut self, base: &ImageRef) -> Result<()> {
         self.provide(base).map(drop)
-    }
-
-    /// The name for what `recipe` gives on its base as that is now, from these sources.
-    pub fn needs_name(&self, recipe: &Recipe) -> Result<RegistryRef> {
-        let fetch = |base| self.local.fetch_image(base, &Fetch::default()).map(|base| base.digest);
-        let base = recipe.base.as_ref().map(fetch).transpose()?;
-        let PackageSettings { apt, npm, pip, .. } = &self.sources;
-        let key = Digest::of(serde_json::json!([base, recipe.digest(), apt, npm, pip]).to_string());
-        format!("{NEEDS_IMAGE}:{}", &key.hex()[..32]).parse()
-    }
-
-    /// Does nothing if there is an image of that name. Otherwise it calls `begin` first.
-    pub fn build_once(
-        &mut self,
-        recipe: &Recipe,
-        name: &RegistryRef,
-        begin: &dyn Fn(),
-    ) -> Result<()> {
-        let is_built = || self.local.store.named(name).map(|image| image.is_some());
-        if is_built()? {
-            return Ok(());
-        }
-        // Others who need the same wait for this build.
-        let path =
-            self.local.state.folder("builds")?.join(&Digest::of(name.to_string()).hex()[..2]);
-        let turn = File::create(&path).and_then(|file| file.lock().map(|()| file));
-        let _turn = turn.map_err(|error| Error::io("lock", &path, error))?;
-        if is_built()? {
-            return Ok(());
-        }
-        let mut recipe = recipe.clone();
-        // Untrusted packages shape it, so nobody may get it by asking for a purpose.
-        recipe.labels.insert(PURPOSE_LABEL.into(), String::new());
-        begin();
-        self.build(&recipe, Some(name)).map(drop)
     }
 }
 
@@ -145,8 +108,8 @@ impl Local {
 
     /// For an image that was only a step towards another.
     fn forget(&self, image: Image) {
-        let digest = image.digest.to_string();
+        let digest = image.digest;
         drop(image);
-        let _ = self.store.remove(&digest);
+        self.store.discard_unkept(digest);
     }
 }

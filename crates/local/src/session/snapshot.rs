@@ -30,7 +30,7 @@ pub(crate) fn commit_build(local: &Local, id: &str, made: Made) -> Result<Image>
         owner: (0, 0),
         name: made.name,
         agent: None,
-        keep: true,
+        keep: made.keep,
         built: Some(&made.config),
     })
 }

@@ -75,7 +75,7 @@ pub(super) enum Image {
         #[arg(long)]
         remove: bool,
     },
-    /// Remove every image that is not pinned, in use, a snapshot or an agent's upload
+    /// Remove every image that can be fetched again, unless it is pinned or in use
     Prune {
         /// Print what was removed as JSON
         #[arg(long)]

@@ -21,7 +21,7 @@ use super::{EXIT_STATUSES, files, prepare_process, signals};
 #[derive(Subcommand)]
 #[command(defer = true)]
 pub(super) enum ManifestCommand {
-    /// Print the manifest's runner as JSON, with every default filled in
+    /// Print the manifest's runner as JSON, with the files, hosts and secrets that it asks for
     Resolve(Named),
     /// Run the manifest's tool
     Run(Box<Run>),
@@ -44,9 +44,12 @@ pub(super) struct Run {
     /// A file that holds the tool's input, a JSON object, or - for standard input
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
-    /// What the paths of its input and output files are from [default: this folder]
+    /// Let it read and replace the files that it names in this folder
     #[arg(long, value_name = "DIR")]
     workspace: Option<PathBuf>,
+    /// Let it reach this host, if it lists it in network.egress
+    #[arg(long, value_name = "HOST[:PORT]")]
+    allow: Vec<String>,
     /// Let it use this stored secret with this host
     #[arg(long, value_name = "NAME@HOST")]
     grant: Vec<String>,
@@ -60,7 +63,7 @@ impl ManifestCommand {
     pub(super) fn execute(self) -> Result<u8> {
         match self {
             Self::Resolve(named) => {
-                output::json(&named.load(&Pinfold::open_default()?)?.runner).map(|()| 0)
+                output::json(&named.load(&Pinfold::open_default()?)?.describe()).map(|()| 0)
             }
             Self::Run(run) => run.execute(),
         }
@@ -118,11 +121,12 @@ impl Run {
             },
         )?;
         let grants = each("--grant", &self.grant, str::parse)?;
+        let allow = each("--allow", &self.allow, str::parse)?;
         let (mut options, caps) = (self.operator.options()?, tool.manifest.caps());
         // Its job states a memory limit even if nobody asked for one.
         if caps.memory_mb.or(caps.cpu_ms).or(caps.vcpus).is_none() {
             options.leniency = Leniency::All;
         }
-        Ok(ToolCall { input, workspace: self.workspace.clone(), grants, options })
+        Ok(ToolCall { input, workspace: self.workspace.clone(), allow, grants, options })
     }
 }

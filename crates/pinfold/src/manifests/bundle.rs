@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use pinfold_engine::{Files, Writing};
 use pinfold_manifest::{FILES_FOLDER, Manifest, Source};
 use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
-use pinfold_model::{Error, Recipe, RecipeFile, Result, code};
+use pinfold_model::{ArtifactPattern, Error, Recipe, RecipeFile, Result, code};
 use serde_json::{Map, Value};
 
 use super::Tool;
@@ -58,7 +58,7 @@ impl Tokens {
 impl Bundle {
     pub(super) fn gather(
         tool: &Tool,
-        workspace: &Path,
+        workspace: Option<&Path>,
         tokens: &Tokens,
         state: &Path,
     ) -> Result<Self> {
@@ -71,33 +71,19 @@ impl Bundle {
                     bundle.insert(path.as_ref(), Item::Text(content.clone()))?
                 }
                 Source::Local { path, at } => {
-                    bundle.add(&inside(&tool.folder, path.as_ref())?, at.as_ref(), &state)?
+                    bundle.add(&inside(&tool.folder, path.as_ref())?, at.as_ref(), &state, None)?
                 }
             }
         }
-        let top = inside(workspace, ".".as_ref())?;
-        for (key, binding) in &tool.manifest.inputs {
-            let path = inside(workspace, tokens.fill(&binding.path).as_ref())?;
-            if !path.is_file() || path.starts_with(&state) {
-                return Err(Error::new(
-                    code::INVALID_MANIFEST,
-                    format!("the input {key:?} is not a file that it may have"),
-                    "name a regular file",
-                ));
-            }
-            bundle.insert(&Path::new(FILES_FOLDER).join(key), Item::File(path))?;
-        }
-        for binding in tool.manifest.outputs.values() {
-            let path = PathBuf::from(tokens.fill(&binding.path));
-            if top.join(&path).starts_with(&state) || is_in_git(&path) {
-                return Err(Error::new(
-                    code::INVALID_MANIFEST,
-                    "an output is in .git or the state folder",
-                    "put it elsewhere",
-                ));
-            }
+        if let Some(workspace) = workspace {
+            bundle.add_inputs(&tool.manifest, workspace, tokens, &state)?;
+            bundle.add_output_folders(&tool.manifest, workspace)?;
         }
         Ok(bundle)
+    }
+
+    pub(super) fn has(&self, path: &str) -> bool {
+        self.0.contains_key(Path::new(path))
     }
 
     /// The bundle's own lists of packages, which are installed with its needs.
@@ -145,16 +131,67 @@ impl Bundle {
         })
     }
 
-    fn add(&mut self, path: &Path, at: &Path, state: &Path) -> Result<()> {
+    fn add_inputs(
+        &mut self,
+        manifest: &Manifest,
+        workspace: &Path,
+        tokens: &Tokens,
+        state: &Path,
+    ) -> Result<()> {
+        for (key, binding) in &manifest.inputs {
+            let written = match binding.is_pattern {
+                true => before_wildcards(key),
+                false => tokens.fill(&binding.path).into(),
+            };
+            let path = inside(workspace, &written)?;
+            if !(path.is_file() || binding.is_pattern && path.is_dir()) || path.starts_with(state) {
+                return Err(Error::new(
+                    code::INVALID_MANIFEST,
+                    format!("the input {key:?} is not a file that it may have"),
+                    "name a regular file",
+                ));
+            }
+            let wanted = ArtifactPattern::new(&format!("{FILES_FOLDER}/{key}"))?;
+            let at = Path::new(FILES_FOLDER).join(before_wildcards(key));
+            self.add(&path, &at, state, Some(&wanted))?;
+        }
+        Ok(())
+    }
+
+    /// Makes the folders that the tool will write its outputs in.
+    fn add_output_folders(&mut self, manifest: &Manifest, workspace: &Path) -> Result<()> {
+        for (key, binding) in &manifest.outputs {
+            let mut folder = before_wildcards(key);
+            let is_folder = binding.path.ends_with('/') || workspace.join(key).is_dir();
+            if folder == Path::new(key) && !(binding.is_pattern && is_folder) {
+                folder.pop();
+            }
+            self.insert(&Path::new(FILES_FOLDER).join(folder), Item::Folder)?;
+        }
+        Ok(())
+    }
+
+    /// With `wanted`, only the files whose place in the sandbox matches it are added.
+    fn add(
+        &mut self,
+        path: &Path,
+        at: &Path,
+        state: &Path,
+        wanted: Option<&ArtifactPattern>,
+    ) -> Result<()> {
         let failed = |error| Error::io("read", path, error);
         let kind = fs::symlink_metadata(path).map_err(failed)?.file_type();
-        if path.starts_with(state) || path.ends_with(".git") {
+        let name = at.to_string_lossy();
+        let name = name.trim_end_matches('/');
+        let is_wanted = wanted
+            .is_none_or(|own| if kind.is_dir() { own.reaches_into(name) } else { own.takes(name) });
+        if path.starts_with(state) || path.ends_with(".git") || !is_wanted {
             Ok(())
         } else if kind.is_dir() {
             self.insert(at, Item::Folder)?;
             fs::read_dir(path).map_err(failed)?.try_for_each(|entry| {
                 let name = entry.map_err(failed)?.file_name();
-                self.add(&path.join(&name), &at.join(&name), state)
+                self.add(&path.join(&name), &at.join(&name), state, wanted)
             })
         } else if kind.is_symlink() {
             self.insert(at, Item::Link(fs::read_link(path).map_err(failed)?))
@@ -191,13 +228,18 @@ fn without_scripts(package: &str) -> Result<Option<String>> {
     Ok(has_any.then(|| Value::from(fields).to_string()))
 }
 
+/// The start of a pattern that is a plain path.
+fn before_wildcards(pattern: &str) -> PathBuf {
+    pattern.split('/').take_while(|part| !part.contains(['*', '?', '['])).collect()
+}
+
 /// Git keeps logins there, and runs what its settings name.
-fn is_in_git(path: &Path) -> bool {
+pub(super) fn is_in_git(path: &Path) -> bool {
     path.iter().any(|name| name.eq_ignore_ascii_case(".git"))
 }
 
 /// Where `path` leads, which links must not take out of `top`.
-fn inside(top: &Path, path: &Path) -> Result<PathBuf> {
+pub(super) fn inside(top: &Path, path: &Path) -> Result<PathBuf> {
     let find = |path: &Path| fs::canonicalize(path).map_err(|error| Error::io("find", path, error));
     let (top, found) = (find(top)?, find(&top.join(path))?);
     let is_inside = found.strip_prefix(&top).is_ok_and(|rest| !is_in_git(rest));

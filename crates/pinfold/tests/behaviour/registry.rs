@@ -1,5 +1,8 @@
 //! From a real registry to an outcome, with a real Python image.
 
+mod agents;
+mod keeping;
+
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Stdio};
 
@@ -7,6 +10,9 @@ use crate::rig::tmux::Tmux;
 use crate::rig::{Ran, Rig, binary, eventually, image, outcome};
 
 pub(crate) const LOGIN: &str = "ada:correct-horse";
+
+/// A line for the top of `config.toml` that lets agents pull from the tests' registries.
+pub(crate) const NAMED: &str = "images.private_registries = ['127.0.0.1:*']\n";
 
 pub(crate) struct Registry {
     server: Child,

@@ -46,7 +46,9 @@ async fn get_policy(agent: Agent) -> Answer<Json<Value>> {
 #[utoipa::path(get, path = "/v1/providers", responses((status = 200, body = [Object])))]
 async fn list_providers(agent: Agent) -> Answer<Json<Vec<ProviderInfo>>> {
     let list = |agent: &Agent| {
-        agent.service.engine.configured_providers().map(|own| own.info(Some(&agent.name))).collect()
+        let engine = agent.service.engine;
+        let describe = |provider| engine.provider_info(provider, Some(&agent.name));
+        engine.configured_providers().map(|provider| describe(&**provider)).collect()
     };
     Ok(Json(agent.call(list).await?))
 }

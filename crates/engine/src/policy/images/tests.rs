@@ -73,6 +73,23 @@ fn what_an_image_is_counts_for_more_than_what_it_is_called() {
     }
 }
 
+#[test]
+fn only_a_pattern_that_chooses_an_image_opens_a_private_one() {
+    let needs = "needs.invalid/layer:0a";
+    for (pattern, image, expected) in [
+        ("*", "a.test/b:1", false),
+        ("*:1", "a.test/b:1", false),
+        ("*/b", "a.test/b:1", true),
+        ("a.test/*", "a.test/b:1", true),
+        ("needs.invalid/*", needs, false),
+        (needs, needs, true),
+    ] {
+        let pattern = ImagePattern::try_from(pattern.to_owned()).unwrap();
+        assert!(pattern.takes(&Spelling::of(&image.parse().unwrap())));
+        assert_eq!(pattern.chooses_images(), expected, "{}", pattern.text);
+    }
+}
+
 proptest! {
     #![proptest_config(pinfold_testing::seeded(256))]
 

@@ -105,7 +105,8 @@ fn the_grace_period_lasts_only_while_it_is_paid_for() {
 
 #[test]
 fn a_pull_is_paid_for_once_and_only_if_it_was_reserved() {
-    let site = site("[prices]\npull_per_gib = 1073741824");
+    let site =
+        site("[prices]\npull_per_gib = 1073741824\n[images]\nprivate_registries = ['127.0.0.1:*']");
     let registry = Registry::start(&site, false);
     let image = registry.push(&site, site.busybox(), "box");
     let run = |flags: &str| site.sh(&format!("--image {image} {flags}"), "true");

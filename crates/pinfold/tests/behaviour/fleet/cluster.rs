@@ -12,7 +12,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use super::Process;
-use crate::registry::Registry;
+use crate::registry::{NAMED, Registry};
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::site::Site;
 
@@ -56,7 +56,7 @@ impl Cluster {
         let params = "--set block_ms=100 --set dead_after_blocks=60 --set dispute_window_blocks=20";
         cluster.pinfold(&format!("fleet init {} {params} {init_flags}", cluster.connection())).ok();
         for (index, home) in RUNNERS.into_iter().enumerate() {
-            cluster.write(&format!("{home}/config.toml"), settings(&cluster));
+            cluster.write(&format!("{home}/config.toml"), NAMED.to_owned() + &settings(&cluster));
             let urls = ports[0]
                 .map(|port| format!("--url tls://127.0.0.1:{}", relay(port, &cluster.cuts[index])));
             cluster.on(home, &format!("fleet join --client {} {LOGIN}", urls.join(" "))).ok();

@@ -14,6 +14,7 @@ use pinfold::Outcome;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
+use crate::registry::NAMED;
 use crate::rig::{Ran, Rig, eventually, outcome};
 
 /// Dropping it sends its signal, and waits.
@@ -28,6 +29,10 @@ impl Rig {
 
     /// `pinfold fleet dev`, with quick blocks, once it is ready.
     pub(crate) fn dev_fleet(&self, flags: &str) -> Process {
+        let settings = std::fs::read_to_string(self.path("home/config.toml")).unwrap_or_default();
+        if !settings.contains(NAMED) {
+            self.write("home/config.toml", NAMED.to_owned() + &settings);
+        }
         let words = format!("fleet dev --set block_ms=100 --set dead_after_blocks=150 {flags}");
         let mut dev = self.spawn(&mut self.pinfold(&words), "dev.log", Signal::TERM);
         eventually("the fleet is ready", || {

@@ -3,7 +3,7 @@
 use pinfold::{Attachment, Status, ToolCall};
 use serde_json::{Value, json};
 
-use crate::rig::{Ran, Rig};
+use crate::rig::{Ran, Rig, image};
 
 #[test]
 fn resolve_follows_links_and_warns_of_what_it_changed() {
@@ -57,9 +57,10 @@ fn a_subprocess_has_the_hosts_programs_and_nothing_else_of_it() {
     );
     assert_eq!(ran.ok(), "42 1000 False [(1, 'lo')] plain\n");
     rig.tool("--agent ada", manifest).error("policy-denied");
-    rig.configure("policy = {max_execution_time_secs = 60, max_memory_mb = 99}");
+    rig.configure("policy = {max_execution_time_secs = 60, max_memory_mb = 99, max_disk_mb = 50}");
     let limits = rig.tool("--agent ada", "run: exit 0").provenance.limits.unwrap();
     assert_eq!((limits.memory_mib, limits.max_duration_ms), (99, 60_000));
+    assert_eq!(limits.scratch_disk_mib, 50);
     assert_eq!(rig.tool("", "run: exit 3").exit_code, Some(3));
     rig.tool("", "name: nothing").error("no-command");
 }
@@ -117,4 +118,38 @@ fn memory_time_and_cpu_time_are_enforced() {
 
     rig.write("job.yaml", "resources: {max_cpu_ms: 200, max_duration_sec: 20}");
     rig.sh("-f job.yaml", "yes >/dev/null").error("cpu-time-exceeded");
+}
+
+#[test]
+fn a_tool_runs_under_its_code_workspaces_runner() {
+    let rig = Rig::new();
+    rig.template(rig.busybox());
+    let runner = "runner: {engine: sandbox, image: own, limits: {memory_mb: 64, timeout_ms: 1000}}";
+    rig.write("tool/ws/CODE.md", format!("---\n{runner}\n---\n"));
+    let ran =
+        rig.tool("", "code: ./ws\nrun: [ls, CODE.md, /bin/busybox]\nlimits: {timeout_ms: 1m}");
+    let limits = ran.provenance.limits.unwrap();
+    assert_eq!((limits.memory_mib, limits.max_duration_ms), (64, 60_000));
+    assert_ne!(ran.provenance.handle.as_deref(), Some("host"));
+    ran.ok();
+}
+
+#[test]
+fn typescript_runs_with_the_tools_own_tsx_or_says_how_to_get_one() {
+    let rig = Rig::new();
+    rig.write("tool/main.ts", "");
+    let manifest = "run: main.ts\nlimits: {timeout_ms: 20s}";
+    assert!(rig.tool("", manifest).error("command-not-found").contains("npm: [tsx]"));
+    rig.write("tool/node_modules/.bin/tsx", "#!/bin/sh\necho tsx $1");
+    rig.shell("chmod +x tool/node_modules/.bin/tsx").ok();
+    assert_eq!(rig.tool("", manifest).ok(), "tsx ./main.ts\n");
+}
+
+#[test]
+fn npx_fails_at_once_in_a_tool_with_no_hosts() {
+    let rig = Rig::new();
+    rig.template(&image::fixture("tools"));
+    let ran = rig
+        .tool("", "engine: sandbox\nimage: own\nlimits: {timeout_ms: 1m}\nrun: npx --yes absent");
+    assert!(ran.status == Status::Failed && ran.stderr.contains("ENOTCACHED"), "{ran:?}");
 }

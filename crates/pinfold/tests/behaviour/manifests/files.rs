@@ -25,7 +25,9 @@ secrets: {KEY: {vault: api-key}}
 network: {egress: [api.test]}";
     let ran = rig.tool("--workspace data --grant api-key@api.test", manifest);
     assert_eq!(rig.read(&format!("data/out/shout-{}.txt", ran.id)), "DRAFT\n");
-    assert_eq!(ran.network.denied[0].host.to_string(), "other.test");
+    // The first is listed because it echoed the secret.
+    let denied = Vec::from_iter(ran.network.denied.iter().map(|own| own.host.to_string()));
+    assert_eq!(denied, ["api.test", "other.test"]);
     assert!(ran.ok().starts_with("pinfold-secret-"));
     assert!(rig.read("web.log").contains("api.test /echo - sk-4d1c7e"));
     assert!(!rig.path("data/never.txt").exists());
@@ -37,7 +39,9 @@ network: {egress: [api.test]}";
     for grant in ["", "--grant api-key@other.test"] {
         rig.tool(&format!("--workspace data {grant}"), manifest).error("policy-denied");
     }
-    assert!(rig.tool("--grant api-key@api.test", manifest).error("io").contains("in.txt"));
+    assert!(
+        rig.tool("--workspace . --grant api-key@api.test", manifest).error("io").contains("in.txt")
+    );
 }
 
 #[test]
@@ -71,7 +75,7 @@ fn no_file_comes_from_or_goes_to_a_place_outside() {
 
     for files in ["inputsFiles", "outputsFiles"] {
         rig.tool(
-            "",
+            "--workspace .",
             &format!("run: echo >.files/a\n{files}: {{a: {{path: ./home/machine-key.json}}}}"),
         )
         .error("invalid-manifest");
@@ -110,4 +114,32 @@ fn no_token_or_link_leads_into_git() {
         assert!(ran.error("invalid-manifest").contains(".git"));
     }
     assert_eq!(rig.read("tool/.git/config"), "kept");
+}
+
+#[test]
+fn the_legacy_block_reads_and_writes_folders_and_patterns() {
+    let rig = Rig::new();
+    for name in ["data/a", "data/deep/b", "data/.git/config", "logs/c.txt", "logs/d.bin", "private"]
+    {
+        rig.write(&format!("work/{name}"), "");
+    }
+    let manifest = "runtime: {fs: {read: [data/, 'logs/*.txt'], write: [out/, '*.sum']}}
+run: cd .files; find . -type f | sort; mkdir out/deep; echo 1 >out/deep/e; echo 2 >f.sum; echo 3 >private";
+    assert_eq!(
+        rig.tool("--workspace work", manifest).ok(),
+        "./data/a\n./data/deep/b\n./logs/c.txt\n"
+    );
+    let written = ["out/deep/e", "f.sum", "private"].map(|name| rig.read(&format!("work/{name}")));
+    assert_eq!(written, ["1\n", "2\n", ""]);
+}
+
+#[test]
+fn a_folder_of_outputs_cannot_reach_git_or_the_state_folder() {
+    let rig = Rig::new();
+    for planted in [".git", "home"] {
+        let run = format!("run: cd .files; mkdir {planted}; echo >{planted}/planted; echo >fine");
+        rig.tool("--workspace .", &format!("runtime: {{fs: {{write: [./]}}}}\n{run}"))
+            .error("artifacts-failed");
+        assert!(!rig.path(planted).join("planted").exists() && !rig.path("fine").exists());
+    }
 }

@@ -3,6 +3,7 @@
 mod engines;
 mod files;
 mod needs;
+mod permissions;
 
 use pinfold::Outcome;
 

@@ -1,5 +1,7 @@
 //! Needs, installed by the real package managers.
 
+use crate::registry::{LOGIN, Registry};
+use crate::rig::image::{Image, Layer};
 use crate::rig::packages::Sources;
 use crate::rig::{Ran, Rig, image};
 
@@ -94,4 +96,54 @@ fn an_agent_runs_its_needs_and_no_purpose_leads_to_them() {
     );
     let listed = rig.pinfold("image ls --purpose go-tools").ok();
     assert!(listed.contains("library/tools") && !listed.contains("needs.invalid"), "{listed}");
+}
+
+#[test]
+fn an_agent_runs_anothers_needs_only_by_having_the_same_ones() {
+    let rig = Rig::new();
+    let sources = Sources::serve(&rig);
+    let base = rig.pinfold(&format!("image load {}", image::fixture("tools"))).ok();
+    rig.template(base.trim());
+    rig.configure(&format!(
+        "policy.allowed_images = ['*', 'needs.invalid/*']\n{}",
+        sources.settings()
+    ));
+    let manifest = with_needs("{native: [greeter]}", "[greeter]");
+    let handle = rig.tool("--agent bob", &manifest).provenance.handle.unwrap();
+    let listed = rig.pinfold("image ls").ok();
+    let name = listed.split_whitespace().find(|word| word.starts_with("needs.invalid")).unwrap();
+    let digest = handle.split_once('@').unwrap().1;
+    let run = |image: &str| rig.exec(&format!("--agent ada --image {image}"), &["greeter"]);
+    for image in [name, digest, &handle] {
+        run(image).error("image-not-found");
+    }
+    let requests = rig.read("sources/requests");
+    assert_eq!(rig.tool("--agent ada", &manifest).ok(), "from apt\n");
+    assert_eq!(rig.read("sources/requests"), requests, "the build is shared");
+    run(digest).ok();
+}
+
+#[test]
+fn needs_do_not_hand_an_agent_a_private_template() {
+    let rig = Rig::new();
+    let registry = Registry::start(&rig, true);
+    let image = registry.push(&rig, rig.busybox(), "private");
+    rig.write("login", LOGIN);
+    rig.pinfold(&format!("image pull {image} --registry-auth login")).ok();
+    rig.template(&image);
+    rig.configure(&format!("[images]\nprivate_registries = ['{}']", registry.address));
+    rig.tool("--agent ada", &with_needs("{pip: [a]}", "[ls]")).error("registry-auth");
+}
+
+#[test]
+fn a_build_of_needs_is_held_to_its_agents_limits() {
+    let rig = Rig::new();
+    let apt = "#!/bin/sh\ndf -m / | awk 'END { print $2 }' >/disk";
+    let layer =
+        Layer::new().folder("usr").folder("usr/sbin").owned("bin/apt-get", apt, 0o755, (0, 0));
+    let base = Image::busybox().layer(layer).save(&rig.path("base"));
+    rig.template(rig.pinfold(&format!("image load {base}")).ok().trim());
+    rig.configure("policy.max_disk_mb = 50\n[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    let size = rig.tool("--agent ada", &with_needs("{native: [a]}", "[cat, /disk]")).ok();
+    assert!((25..=50).contains(&size.trim().parse::<u32>().unwrap()), "{size}");
 }

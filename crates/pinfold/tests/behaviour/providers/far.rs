@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::fleet::Process;
-use crate::registry::Registry;
+use crate::registry::{NAMED, Registry};
 use crate::rig::{Ran, Rig, binary, eventually, outcome};
 use crate::server::site::Site;
 
@@ -85,6 +85,7 @@ impl Far {
                 )
             }
             "fleet" => {
+                own.write("home/config.toml", NAMED);
                 own.fleet = Some(own.dev_fleet("--runners 1"));
                 String::new()
             }
@@ -117,7 +118,7 @@ impl Far {
 
     /// `more` starts inside the provider's table.
     pub(super) fn add_settings(&self, more: &str) {
-        self.write("home/config.toml", format!("{}{more}", self.table));
+        self.write("home/config.toml", format!("{NAMED}{}{more}", self.table));
     }
 
     /// Starts a Python service, and gives its first line.
@@ -136,7 +137,10 @@ impl Far {
     /// Starts `pinfold dvm serve`, and gives its key in quotes.
     pub(super) fn sell(&mut self, settings: &str) -> String {
         let relays = format!("[providers.dvm]\nrelays = [{}]", self.greeted("relay"));
-        self.far.write("home/config.toml", format!("{relays}\n[agents.shop.policy]\n{settings}"));
+        self.far.write(
+            "home/config.toml",
+            format!("{NAMED}{relays}\n[agents.shop.policy]\n{settings}"),
+        );
         self.far.set_secret("dvm", self.greeted("wallets")[1].as_str().unwrap());
         let line = self.start(
             &mut self.far.pinfold(&format!("dvm serve --agent shop --image {}", self.image)),
@@ -147,7 +151,8 @@ impl Far {
 
     /// Starts `pinfold serve`, stores a key for it, and gives its URL.
     fn serve(&mut self) -> String {
-        self.far.configure("[agents.ada.policy]\nmax_concurrent = 9");
+        self.far
+            .configure("policy.max_concurrent = 9\n[images]\nprivate_registries = ['127.0.0.1:*']");
         self.set_secret(self.id, &self.far.key("ada"));
         let mut command = self.far.pinfold("serve --listen 127.0.0.1:0");
         let child =

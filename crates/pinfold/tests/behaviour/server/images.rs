@@ -36,7 +36,7 @@ fn an_image_is_uploaded_run_downloaded_and_removed_with_no_powers() {
 
 #[test]
 fn a_requests_login_is_used_and_never_stored_or_logged() {
-    let site = Site::new("");
+    let site = Site::new("[images]\nprivate_registries = ['127.0.0.1:*']");
     let registry = Registry::start(&site, true);
     let image = registry.push(&site, site.busybox(), "private");
     let server = site.serve();

@@ -1,0 +1,61 @@
+//! A store from the first release, whose `holders` say neither what is kept nor what is shared.
+//!
+//! That release wrote the sample: it loaded one image and pulled one, and built four on the loaded one.
+
+use pinfold_image::{Fetch, Ownership, Settings, Store};
+use pinfold_model::ImageRef;
+use tempfile::TempDir;
+
+use crate::kit::shell;
+
+const SAMPLE: &str =
+    concat!(env!("CARGO_MANIFEST_DIR"), "/tests/image/samples/empty-holders.tar.zst");
+
+fn open(dir: &TempDir) -> Store {
+    shell(dir.path(), &format!("tar --xattrs -xf '{SAMPLE}'"));
+    let ownership = Ownership::Shifted { base: 0x7000_0000 };
+    Store::open(dir.path(), Settings { ownership, ..Settings::default() }).unwrap()
+}
+
+/// What each image that `agent` can find is: a build's `KIND`, or else `loaded` or `pulled`.
+fn found_by(store: &Store, agent: Option<&str>) -> Vec<String> {
+    let fetch = Fetch { agent, ..Fetch::default() };
+    let images = store.list().unwrap().into_iter();
+    let found = images.flat_map(|info| store.acquire(&ImageRef::Cached(info.digest), &fetch));
+    let mut kinds = Vec::from_iter(found.map(|image| {
+        let file = if image.layers[0].join("pulled").exists() { "pulled" } else { "loaded" };
+        let kind = image.config.env.iter().find_map(|entry| entry.strip_prefix("KIND="));
+        kind.unwrap_or(file).to_owned()
+    }));
+    kinds.sort();
+    kinds
+}
+
+#[test]
+fn earlier_builds_and_loads_are_kept() {
+    let dir = TempDir::new().unwrap();
+    let store = open(&dir);
+    assert_eq!(
+        found_by(&store, None),
+        ["built", "loaded", "needs", "pulled", "replaced", "untagged"]
+    );
+    store.prune().unwrap();
+    assert_eq!(found_by(&store, None), ["built", "loaded", "replaced", "untagged"]);
+}
+
+#[test]
+fn what_may_have_been_pulled_earlier_with_a_login_is_private() {
+    let dir = TempDir::new().unwrap();
+    let store = open(&dir);
+    let shared = ["built", "loaded", "untagged"];
+    assert_eq!(found_by(&store, Some("ann")), shared);
+    let listed = store.usable_by("ann", &|_| false).unwrap();
+    assert_eq!(listed.len(), shared.len());
+
+    // Naming an image rewrites its hold, which must then say the same.
+    for (index, info) in store.list().unwrap().into_iter().enumerate() {
+        let image = store.acquire(&ImageRef::Cached(info.digest), &Fetch::default()).unwrap();
+        store.name(&image, &format!("copy:{index}").parse().unwrap()).unwrap();
+    }
+    assert_eq!(found_by(&store, Some("ann")), shared);
+}

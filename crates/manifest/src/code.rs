@@ -1,0 +1,175 @@
+//! The `code` field, and the code workspaces that a tool inherits from (AIP-26).
+
+use std::cell::Cell;
+
+use pinfold_model::{Result, code, document};
+use serde::Deserialize;
+
+use crate::document::Either;
+use crate::tool::check_relative;
+use crate::{Link, Manifest, invalid};
+
+/// Bounds both a loop of workspaces and a tree of them that doubles at each level.
+const MAX_WORKSPACES: usize = 64;
+const WORKSPACE_KIND: &str = "code-workspace";
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Source {
+    Inline {
+        path: String,
+        content: String,
+    },
+    /// `path` is from the manifest's folder, and `at` from the top of the bundle.
+    Local {
+        path: String,
+        at: String,
+    },
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Code {
+    sources: Vec<WrittenSource>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenSource {
+    inline: Option<Inline>,
+    local: Option<Either<Local>>,
+    #[serde(rename = "ref")]
+    workspace: Option<Either<WorkspacePath>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Inline {
+    path: String,
+    content: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Local {
+    path: String,
+    #[serde(rename = "as")]
+    at: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WorkspacePath {
+    path: String,
+}
+
+/// Where a manifest is: the tool's own, or that of a code workspace below it.
+#[derive(Clone, Copy)]
+pub(crate) struct Location<'a> {
+    pub(crate) open: &'a dyn Fn(Link) -> Result<Vec<u8>>,
+    /// The workspace's folder, from the tool's. `None` is the tool itself.
+    pub(crate) folder: Option<&'a str>,
+    pub(crate) workspaces_read: &'a Cell<usize>,
+}
+
+impl Location<'_> {
+    /// Turns a path that this manifest wrote into one from the tool's folder.
+    pub(crate) fn resolve(self, path: &str) -> Result<String> {
+        check_relative(path)?;
+        Ok(match self.folder {
+            Some(folder) => format!("{}/{path}", folder.trim_end_matches('/')),
+            None => path.to_owned(),
+        })
+    }
+
+    /// Fills in `manifest.code`, and whatever else the manifest leaves to the workspaces that it names.
+    pub(crate) fn add_code(self, code: Either<Code>, manifest: &mut Manifest) -> Result<()> {
+        let malformed = || {
+            let hint = "give a path, or `sources` that are each `inline`, `local` or `ref`";
+            invalid("`code` is malformed", hint)
+        };
+        let sources = match code {
+            Either::Text(path) => {
+                vec![WrittenSource { workspace: Some(Either::Text(path)), ..Default::default() }]
+            }
+            Either::Table(Code { sources }) if !sources.is_empty() => sources,
+            _ => return Err(malformed()),
+        };
+        let local = |path: &str, at| self.resolve(path).map(|path| Source::Local { path, at });
+        let mut workspaces = Vec::new();
+        for source in sources {
+            match (source.inline, source.local, source.workspace) {
+                (Some(Inline { path, content }), None, None) => {
+                    manifest.code.push(Source::Inline { path, content });
+                }
+                (None, Some(Either::Text(path)), None) => {
+                    manifest.code.push(local(&path, path.clone())?);
+                }
+                (None, Some(Either::Table(Local { path, at })), None) => {
+                    manifest.code.push(local(&path, at.unwrap_or(path.clone()))?);
+                }
+                (None, None, Some(Either::Text(path) | Either::Table(WorkspacePath { path }))) => {
+                    let workspace = self.read_workspace(&path)?;
+                    match workspace.as_ref().filter(|workspace| !workspace.code.is_empty()) {
+                        Some(workspace) => manifest.code.extend(workspace.code.iter().cloned()),
+                        None => manifest.code.push(local(&path, ".".into())?),
+                    }
+                    workspaces.extend(workspace);
+                }
+                _ => return Err(malformed()),
+            }
+        }
+        // A later workspace wins, as its files do.
+        workspaces.into_iter().rev().for_each(|workspace| manifest.inherit(workspace));
+        Ok(())
+    }
+
+    /// `None` if the folder is plain code, with no manifest of its own.
+    fn read_workspace(self, path: &str) -> Result<Option<Manifest>> {
+        let folder = self.resolve(path)?;
+        let names_itself = path.split('/').all(|part| matches!(part, "" | "."));
+        if names_itself && self.folder.is_some() {
+            return Ok(None);
+        }
+        if self.workspaces_read.replace(self.workspaces_read.get() + 1) == MAX_WORKSPACES {
+            let message =
+                format!("`code` leads to more than {MAX_WORKSPACES} workspaces, or to a loop");
+            return Err(invalid(message, "name each workspace once"));
+        }
+        let inner = Location { folder: Some(&folder), ..self };
+        for (file, is_manifest) in
+            [("manifest.yaml", is_of_workspace_kind as fn(&[u8]) -> bool), ("CODE.md", |_| true)]
+        {
+            let name = inner.resolve(file)?;
+            let bytes = (self.open)(Link::OptionalFile(&name))?;
+            if !bytes.is_empty() && is_manifest(&bytes) {
+                return Manifest::read(name.as_ref(), &bytes, inner).map(Some);
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Other programs have files called `manifest.yaml` too. A broken one that mentions the kind is taken for
+/// ours, so that its mistake is reported and its limits are not dropped.
+fn is_of_workspace_kind(bytes: &[u8]) -> bool {
+    #[derive(Deserialize)]
+    struct Header {
+        kind: Option<String>,
+    }
+    match document::parse("manifest.yaml".as_ref(), bytes, code::INVALID_MANIFEST) {
+        Ok(Header { kind }) => kind.is_some_and(|kind| kind.eq_ignore_ascii_case(WORKSPACE_KIND)),
+        Err(_) => String::from_utf8_lossy(bytes).contains(WORKSPACE_KIND),
+    }
+}
+
+impl Manifest {
+    fn inherit(&mut self, workspace: Self) {
+        self.runner = std::mem::take(&mut self.runner).or(workspace.runner);
+        self.run = self.run.take().or(workspace.run);
+        self.egress = self.egress.take().or(workspace.egress);
+        for (variable, secret) in workspace.secrets {
+            self.secrets.entry(variable).or_insert(secret);
+        }
+        self.warnings.extend(workspace.warnings);
+    }
+}
