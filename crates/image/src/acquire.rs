@@ -182,7 +182,10 @@ impl Store {
         let budget = || Budget::new(&self.settings, &self.dir, started);
         let fetch = &Fetch { toll: None, ..*fetch };
         let opened = local.open(self, &budget())?;
-        naming.names.extend(opened.names.into_iter().map(|name| (name, None)));
+        // An archive can claim any name. One that a job merely runs must not become `python` for later jobs.
+        if naming.keep {
+            naming.names.extend(opened.names.into_iter().map(|name| (name, None)));
+        }
         let files = &opened.files;
         let image = match opened.top {
             local::Top::Manifest(bytes) => self.bring(&bytes, &naming, files, fetch, &budget())?,

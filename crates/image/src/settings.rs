@@ -61,7 +61,8 @@ pub type ImageFilter<'a> = &'a (dyn Fn(&[ImageRef]) -> bool + Sync);
 pub struct Fetch<'a> {
     /// Offered to the image's own registry only, in place of Docker's saved login.
     pub credentials: Option<&'a Credentials>,
-    /// Ask the registry about a tag again. A local image is read again, and kept from eviction.
+    /// Ask the registry about a tag again. A local image is read again, kept from eviction, and given the names
+    /// inside it.
     pub refresh: bool,
     /// Called from several threads, one call at a time, and never on a cache hit.
     pub progress: Option<&'a (dyn Fn(Progress) + Sync)>,

@@ -72,7 +72,7 @@ fn archives_that_skopeo_writes_load_under_their_names() {
             bench.dir.path(),
             &format!("skopeo --insecure-policy copy {source} {archive}:{name}"),
         );
-        let image = bench.get(&archive).unwrap();
+        let image = bench.refresh(&archive).unwrap();
         assert_eq!((listing(&image), &image.name), (MERGED.into(), &archive));
         for reference in [name, &image.digest.to_string(), &format!("{archive}:{name}")] {
             assert_eq!(bench.get(reference).unwrap().layers, image.layers);

@@ -42,7 +42,7 @@ fn skopeo_umoci_and_pinfold_accept_an_archive() {
 
     for form in ["oci-archive", "docker-archive"] {
         let other = Bench::new();
-        let image = other.get(&format!("{form}:{saved}")).unwrap();
+        let image = other.refresh(&format!("{form}:{saved}")).unwrap();
         assert_eq!((tree(&image), &image.config), (session.tree.clone(), &base.config));
         assert!(other.store.info(image.digest).unwrap().names.contains(&name.to_string()));
     }

@@ -59,3 +59,16 @@ fn what_may_have_been_pulled_earlier_with_a_login_is_private() {
     }
     assert_eq!(found_by(&store, Some("ann")), shared);
 }
+
+#[test]
+fn a_pulled_image_is_kept_once_it_has_a_name_that_no_registry_gave() {
+    let dir = TempDir::new().unwrap();
+    let store = open(&dir);
+    let is_pulled = |names: &[String]| names.iter().any(|name| name.ends_with("/pulled:v1"));
+    let pulled = store.list().unwrap().into_iter().find(|info| is_pulled(&info.names)).unwrap();
+    let image = store.acquire(&ImageRef::Cached(pulled.digest), &Fetch::default()).unwrap();
+    store.name(&image, &"tools".parse().unwrap()).unwrap();
+    drop(image);
+    store.prune().unwrap();
+    assert!(found_by(&store, None).contains(&"pulled".to_owned()));
+}

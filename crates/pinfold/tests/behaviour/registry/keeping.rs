@@ -48,11 +48,13 @@ fn a_loaded_image_is_kept() {
 }
 
 #[test]
-fn an_archive_that_a_job_ran_is_kept_for_the_name_inside_it() {
+fn the_name_inside_an_archive_counts_once_it_is_loaded_and_not_when_a_job_runs_it() {
     let (rig, registry, name) = crowded();
     let archive = format!("docker-archive:own.tar:{name}");
     rig.host("skopeo").args(["copy", "-q", &saying(&rig, "archive"), &archive]).ok();
     assert_eq!(word(&rig, "docker-archive:own.tar"), "archive");
+    assert_eq!(word(&rig, &name), "registry");
+    rig.pinfold("image load own.tar").ok();
     evict(&rig, &registry);
     assert_eq!(word(&rig, &name), "archive");
 }
