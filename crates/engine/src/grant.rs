@@ -5,7 +5,6 @@ use pinfold_model::{EgressRule, Error, Job, Result, code};
 use serde::{Deserialize, Serialize};
 
 use crate::loan::not_lent;
-use crate::secrets::check_can_be_hidden;
 use crate::{RunOptions, Secrets, Settings, random};
 
 const DEFAULT_BYTES_PER_SEC: u64 = 2 * GIB;
@@ -42,12 +41,10 @@ impl NetworkGrant {
             None => store.value(name, variable),
         };
         let secrets = job.secrets.iter().map(|(variable, secret)| {
-            let value = value(&secret.name, variable)?;
-            check_can_be_hidden(&value, &format!("the secret for {variable}"))?;
             Ok(GrantedSecret {
                 variable: variable.clone(),
                 placeholder: format!("pinfold-secret-{}", hex::encode(random::<16>())),
-                value,
+                value: value(&secret.name, variable)?,
                 destination: secret.destination.clone(),
             })
         });

@@ -169,11 +169,13 @@ fn a_value_too_short_to_hide_is_not_stored() {
 }
 
 #[test]
-fn a_short_value_that_was_stored_earlier_is_not_given_to_a_job() {
-    let rig = Rig::new();
+fn a_short_value_that_was_stored_earlier_changes_no_download() {
+    let rig = with_secret();
     rig.write("home/secrets/key.json", r#"{"version":1,"value":"EMPTY"}"#);
-    let refusal = rig.sh(FLAG, "true").error("invalid-secret");
-    assert!(refusal.contains("for KEY") && refusal.contains("--env"), "{refusal}");
+    rig.write("www/file", "an EMPTY list\n");
+    let ran = rig.tools(FLAG, "curl -s https://api.test/file || echo failed");
+    assert_eq!(denials(&ran), ["api.test:443 SecretInDownload -"]);
+    assert_eq!(ran.ok(), "failed\n");
 }
 
 #[test]
