@@ -10,7 +10,7 @@ guard $isolation::the_hosts_sockets $launch/network.rs UnshareFlags::NEWNET Unsh
 guard $isolation::even_root $launch/builtin.rs 'self.script.push(Step::DropBoundingSet);' ''
 guard $isolation::root_needs_allowing $launch/mod.rs 'child.pid, base)' 'child.pid, (0, 0))'
 guard $isolation::root_needs_allowing local/src/account.rs 'uid == 0 && !job.allow_root' false
-guard $isolation::dangerous_system_calls sandbox/init/main.rs 'sys::install_seccomp(settings.body())' 'Ok(())'
+guard $isolation::dangerous_system_calls sandbox/init/main.rs 'sys::install_seccomp(settings.body(), 0)?;' ''
 guard $isolation::the_kernels_files $launch/builtin.rs 'in MASKED_FILES' 'in &MASKED_FILES[..0]'
 guard $isolation::the_kernels_files $launch/builtin.rs 'in READ_ONLY' 'in &READ_ONLY[..0]'
 guard $isolation::dev_is_minimal $launch/builtin.rs 'self.bind(staged("/dev")' 'self.bind("/dev"'
@@ -19,7 +19,7 @@ guard $isolation::the_host_image local/src/host_image.rs '"/lib32"' '"/etc/shado
 guard $isolation::no_host_variable $launch/script.rs 'Step::KeepOnly(kept), ' ''
 guard $isolation::no_host_variable model/src/admission.rs 'name.starts_with(RESERVED_ENV_PREFIX)' false
 guard $isolation::the_init_is_out sandbox/init/main.rs 'PR_SET_DUMPABLE, 0' 'PR_SET_DUMPABLE, 1'
-guard $isolation::a_writable_bind $launch/mod.rs '|mount| mount.writable' '|_| false'
+guard $isolation::a_writable_bind sandbox/src/seccomp/mod.rs '|mount| mount.writable' '|_| false'
 guard $isolation::a_planted_link $launch/calls.rs 'ResolveFlags::NO_SYMLINKS' 'ResolveFlags::empty()'
 guard builtin::files::a_bind_is_read_only local/src/layout.rs 'writable: bind.writable' 'writable: true'
 
@@ -79,7 +79,7 @@ guard volumes::stores::data_that_is $volume/history.rs 'last.number < confirmed'
 guard volumes::stores::data_that_is $volume/keys.rs 'keyed_hash(&self.places, place)' 'keyed_hash(&self.places, &place[..1])'
 guard volumes::stores::a_failed_final engine/src/notary.rs '&& unsynced.is_some()' '&& false'
 guard volumes::stores::the_cache_is $volume/cache.rs 'while books.used > self.limit' 'while books.used > self.limit * 99'
-guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(self.loose.lost_write.lock().take())' ''
+guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(lost_write)' '.or(lost_write.filter(|_| false))'
 
 gate=egress/src
 guard network::names::a_name_with_a_private $gate/context.rs '!forbidden.is_empty() &&' 'false &&'
@@ -119,15 +119,15 @@ guard steps::repos::a_clone engine/src/steps/clone.rs 'let mut key = None;' \
 guard steps::repos::a_key engine/src/steps/clone.rs StrictHostKeyChecking=yes StrictHostKeyChecking=no
 guard steps::commands::artifacts engine/src/steps/out_folder.rs '| OFlags::NOFOLLOW' ''
 guard steps::commands::a_job_in local/src/session/mod.rs '!client.folder.is_tethered()' true
-guard steps::commands::a_slow local/src/session/supervisor.rs '!self.tethered ||' 'true ||'
+guard steps::commands::a_slow $session/client.rs 'until != Until::Now && self.starts.claim(command)' 'self.starts.take_connection(command).is_some() && false'
 guard manifests::engines::in_process manifest/src/runner.rs 'TRUSTED.contains(&origin)' 'TRUSTED.len() > 1'
 guard manifests::engines::memory local/src/meter.rs 'job.resources.max_cpu_ms)' 'job.resources.max_cpu_ms.and(None))'
 guard manifests::files::no_file pinfold/src/manifests/bundle.rs 'found.strip_prefix(&top)' 'found.strip_prefix("/")'
-guard manifests::files::no_file pinfold/src/manifests/bundle.rs '|| path.starts_with(&state)' ''
+guard manifests::files::no_file pinfold/src/manifests/bundle.rs 'path.is_dir()) || path.starts_with(state)' 'path.is_dir())'
 guard manifests::files::a_whole manifest/src/tool.rs '&& job.network.egress_rules.contains(&grant.destination)' ''
 guard manifests::needs::needs_are pinfold/src/manifests/bundle.rs 'fields.remove("scripts");' ''
-guard manifests::needs::an_agent local/src/build/mod.rs 'recipe.labels.insert(PURPOSE_LABEL.into(), String::new());' ''
-guard building::a_well_known local/src/build/catalogue.rs '&self.look_up(reference)?, &Fetch { refresh' 'reference, &Fetch { refresh'
+guard manifests::needs::an_agent local/src/build/needs.rs 'recipe.labels.insert(PURPOSE_LABEL.into(), String::new());' ''
+guard building::a_well_known local/src/build/catalogue.rs 'well_known(reference) else { return self.store.acquire' 'well_known(reference).filter(|_| false) else { return self.store.acquire'
 guard containers::tree::files_come containers/src/files.rs 'self.tree.check_size(length)?;' ''
 
 guard server::keys::only_health server/src/agent.rs 'found.ok_or_else(' \
@@ -172,7 +172,7 @@ guard server::images::uploads_and_snapshots image/src/store/share.rs 'total <= s
 guard server::operation::a_log_that server/src/logs/queue.rs try_send send
 guard server::full_disk::an_outcome_is_served server/src/lifecycle.rs 'service.history.close()' 'Ok(())'
 guard server::full_disk::an_outcome_is_saved server/src/lifecycle.rs 'service.history.catch_up()' 'Ok(())'
-guard server::full_disk::a_jobs_log server/src/history/endings.rs 'empty_files(&folder);' ''
+guard server::full_disk::a_jobs_log server/src/history/endings.rs 'empty_logs(&folder);' ''
 guard server::full_disk::the_server_starts server/src/service.rs 'service.history.expire()' 'Ok(())'
 guard server::history::a_state_folder server/src/service.rs 'file.try_lock()' 'file.try_lock_shared()'
 guard server::history::after_kill_9_every server/src/service.rs 'service.settle_lost_jobs()?;' ''
@@ -262,8 +262,7 @@ guard archives::an_archive_cannot_answer_for_a_registry_digest image/src/local/m
     ' && reference.digest.is_none()' ''
 guard logins::a_redirect_keeps_its_query_and_drops_the_login image/src/registry/http.rs \
     'next.origin() == url.origin()' 'true'
-guard logins::a_redirect_target_cannot_ask_for_the_login_and_its_query_stays_out_of_errors image/src/registry/http.rs \
-    'url.host_str().unwrap_or_default()),' 'url),'
+guard logins::a_redirect_target_cannot_ask_for_the_login_and_its_query_stays_out_of_errors image/src/registry/http.rs '{reason}", public::authority(url)),' '{reason}", url),'
 guard logins::a_redirect_target_cannot_ask_for_the_login_and_its_query_stays_out_of_errors image/src/registry/mod.rs \
     'StatusCode::UNAUTHORIZED && self.is_own(response)' 'StatusCode::UNAUTHORIZED'
 guard transport::endless_and_unsafe_redirects_are_refused image/src/registry/http.rs \
@@ -274,8 +273,7 @@ guard registry::endpoint::tests::a_server_cannot_send_us_to_plain_http_or_into_t
     'self.roots.iter().all(is_loopback) && ' ''
 guard registry::endpoint::tests::only_loopback_may_be_plain_http image/src/registry/endpoint.rs \
     '(None, true) =>' '(None, _) =>'
-guard transport::failing_mirrors_give_way_and_never_see_the_jobs_login image/src/acquire.rs \
-    'match pull_from(mirror) {' 'match pull_from({ let mut m = Endpoint::origin(&RegistryRef { registry: host.clone(), ..reference.clone() }, fetch.credentials)?; m.host = mirror.host; m }) {'
+guard transport::failing_mirrors_give_way_and_never_see_the_jobs_login image/src/acquire.rs 'match pull_from(mirror, None) {' 'match pull_from({ let mut m = Endpoint::origin(&RegistryRef { registry: host.clone(), ..reference.clone() }, fetch.credentials)?; m.host = mirror.host; m }, None) {'
 guard transport::retries_are_bounded_and_spaced_and_only_for_what_may_pass image/src/registry/retry.rs \
     'self.failed >= self.attempts' 'self.failed > self.attempts'
 guard cache::pinned_and_running_images_survive_everything image/src/store/evict.rs \
@@ -308,10 +306,7 @@ guard commits::a_snapshot_stays image/src/store/evict.rs \
     'Kind::Snapshot => false' 'Kind::Snapshot => crowded'
 guard agents::an_agents_names_are_its_own image/src/store/install.rs \
     'self.name_path(&name, naming.agent)' 'self.name_path(&name, None)'
-guard agents::what_is_anothers image/src/store/agents.rs \
-    '!held_by(agent) && !held_by(None)' 'false && held_by(agent)'
-guard agents::what_is_anothers image/src/store/install.rs \
-    'image.fetched || naming.agent.is_some()' 'true'
+guard agents::what_is_anothers image/src/store/agents.rs '!self.holder_path(digest, agent).exists() &&' 'false &&'
 guard agents::what_is_anothers image/src/store/catalog.rs \
     'agent.is_none() || self.holders' 'true || self.holders'
 guard agents::a_manifest_alone image/src/store/install.rs \
@@ -324,6 +319,9 @@ guard agents::an_image_goes_when image/src/store/evict.rs \
     'image.holders.len() > 1' 'false'
 guard logins::an_agent_never_gets_a_saved_login image/src/acquire.rs \
     'saved_logins = fetch.agent.is_none()' 'saved_logins = true'
+guard private::a_build_on_a_private image/src/store/commit.rs 'self.is_shareable_base(base)' 'self.is_shareable_base(base).map(|_| true)'
+guard upgrade::a_pulled_image_is_kept image/src/store/catalog.rs '&& !self.names.iter().any(hides_a_registrys)' ''
+guard private::a_manifest_does_not_open image/src/store/agents.rs 'image.operator.shared || image.holders.contains(&holder)' 'true'
 
 target=(--package pinfold --test behaviour)
 gpu=local/src/gpu
@@ -354,9 +352,9 @@ guard providers::cloud::daytona $far/daytona.rs '*own != about[term]' 'own.is_nu
 guard providers::contract::remote $far/notes.rs 'let _ = spawn(FLAG, state, &self.id, Stdio::null());' ''
 guard providers::remote::a_sandbox_goes $far/lib.rs 'notes::sweep(state);' ''
 guard providers::remote::another_pinfolds $far/vouch.rs '!own.eq_ignore_ascii_case(&signer)' 'own.is_empty()'
-guard providers::remote::a_job_whose_server engine/src/ledger/settle.rs 'outcome.is_in_doubt()' false
+guard providers::remote::a_job_whose_server engine/src/ledger/holds.rs 'outcome.is_in_doubt()' false
 guard providers::remote::a_slow_or_broken $far/ci.rs 'Retry::IfUnheard' 'Retry::Always'
-guard providers::remote::the_server_answers server/src/agent.rs 'request.uri().path() == "/v1/delegate"' true
+guard server::delegate::only_a_delegate_key server/src/agent.rs 'request.uri().path() == "/v1/delegate"' true
 guard providers::router::the_best engine/src/router.rs 'caller.check_provider(id)?;' ''
 guard providers::dvm::a_job_is_paid $far/dvm/wire.rs 'env: BTreeMap::new(), ..job' '..job'
 guard providers::dvm::a_job_is_paid $far/dvm/market.rs 'if millisats > bid' 'if millisats > 99 * bid'
@@ -398,7 +396,7 @@ guard $watching server/src/history/overview.rs '"agent = ?1"' '"?1 NOT NULL"'
 guard $busy engine/src/router.rs 'caller.check_provider(own.id()).is_ok()' 'caller.check_provider(own.id()).is_ok() || true'
 guard $busy $page/output.js 'piece.textContent' 'piece.innerHTML'
 guard $busy $page/output.js 'this.#trim();' ''
-guard $busy $page/approvals.js 'visible(request.summary)' 'request.summary'
+guard $busy $page/approvals.js '.map(visible)' ''
 guard dashboard::browser::a_new_server $page/mod.rs "require-trusted-types-for 'script';" ''
 guard dashboard::routes::the_page $page/mod.rs "frame-ancestors 'none';" ''
 guard server::keys::an_e2b_key pinfold/src/cli/key.rs 'origin.chars().all(is_plain)' 'origin.chars().any(is_plain)'
@@ -421,11 +419,102 @@ guard e2b::both_sdks local/src/session/files.rs 'bytes > MAX_ATTRIBUTE_BYTES' 'b
 guard builtin::images::an_images_links local/src/layout.rs 'let target = match nested {' 'let target = match nested.filter(|_: &PathBuf| false) {'
 guard builtin::images::no_home_or_path local/src/skeleton.rs '.find(is_astray)' '.find(is_astray).filter(|_| false)'
 guard volumes::stores::a_store_can_neither $volume/stores/mod.rs 'holders.len() > self.coding.parity' true
-guard volumes::stores::a_store_can_neither $volume/stores/mod.rs 'folder.is_symlink()' 'folder.is_file()'
-guard manifests::files::no_token_or_link pinfold/src/manifests/bundle.rs '|| is_in_git(&path)' ''
+guard volumes::stores::a_store_can_neither $volume/stores/folder.rs 'OFlags::NOFOLLOW | OFlags::NOCTTY' 'OFlags::NOCTTY'
+guard manifests::files::no_token_or_link pinfold/src/manifests/outputs.rs '|| is_in_git(path.as_ref())' ''
 guard containers::shell::open_files containers/src/mount/room.rs '*sum <= MAX_HELD_BYTES' '*sum < u64::MAX'
 guard containers::shell::an_agent_that_is containers/src/files.rs 'self.tree.caller()?.check_writable()?;' ''
 guard server::limits::an_agent_that_reads server/src/turn.rs 'json.len() > LARGE_BYTES' 'json.len() > LARGE_BYTES << 20'
 guard builtin::cleanup::ctrl_z $launch/mod.rs 'let _delay = StopDelay::new();' 'StopDelay::new();'
 guard volumes::stores::a_store_can_neither $volume/history.rs 'later_copies > self.stores.coding.parity' 'later_copies > 0'
 guard receipts::a_session_does pinfold/src/cli/verify.rs "task_id.contains('-')" 'task_id.is_empty()'
+
+guard $isolation::openat2_cannot sandbox/init/broker/helper.rs 'SET_ID_BITS: usize = 0o6000' 'SET_ID_BITS: usize = 0'
+guard $isolation::openat2_cannot sandbox/init/broker/helper.rs 'ends_with(b"/mem")' 'ends_with(b"/none")'
+guard $isolation::openat2_cannot sandbox/init/broker/mod.rs 'FAIL_WITH | sys::EBUSY' 'FAIL_WITH & 0 | ALLOW'
+guard $isolation::openat2_cannot sandbox/init/broker/mod.rs 'sys::RLIMIT_LOCKS)? == 0' 'sys::RLIMIT_LOCKS)? == 1'
+guard builtin::files::a_setuid_file local/src/layout.rs 'about.mode() & 0o6000 != 0' false
+
+guard sessions::output::the_client_that_started engine/src/log.rs 'cursor.unwrap_or(u64::MAX)' 'cursor.map_or(u64::MAX, |_| u64::MAX)'
+guard sessions::output::a_starter_that_never engine/src/session/starts.rs 'from_secs(10)' 'from_secs(999)'
+guard sessions::ended::an_agents_oldest engine/src/session/ended.rs 'settings.ended_bytes());' 'settings.ended_bytes() * 99);'
+guard sessions::ended::commands_go engine/src/session/ended.rs '!folder.join(DROPPED).exists()' true
+guard sessions::full_disk::a_session engine/src/session/reserved.rs '64 << 10' 0
+guard sessions::starting::a_command $session/starting.rs 'report.wait(Duration::ZERO)' 'report.wait(Duration::from_secs(60))'
+guard sessions::command_line::stop_does_not $session/stop.rs 'if !has_heartbeat()' 'if !has_heartbeat() || true'
+
+guard network::names::listing_one tls/src/addresses.rs 'reaches_this_machine(address).unwrap_or(true)' 'reaches_this_machine(address).is_err()'
+guard network::secrets::a_download_that $gate/redact.rs 'if self.is_download {' 'if self.is_download && false {'
+guard network::secrets::a_download_that $gate/redact.rs '|| is_file(&reply)' '|| is_file(&reply) && false'
+guard network::secrets::a_login_that $gate/redact.rs '(0..3).map' '(0..0).map'
+guard network::secrets::a_websocket $gate/websocket.rs 'if redactor.take_found()' 'if redactor.take_found() && false'
+guard network::secrets::a_short_value engine/src/secrets.rs 'MIN_SECRET_BYTES: usize = 8' 'MIN_SECRET_BYTES: usize = 1'
+guard network::limits::slow_readers $gate/rationed.rs 'BUDGET_BYTES: usize = 256 << 10' 'BUDGET_BYTES: usize = 256 << 20'
+
+guard containers::identity::nothing_but engine/src/auth/identity.rs 'check_challenge(challenge)?;' 'let _ = check_challenge(challenge);'
+guard containers::tree::a_request_for_the containers/src/request.rs 'if job.egress_rules().is_empty()' 'if false'
+
+guard providers::cloud::no_command $far/cloudflare.rs '[ -e {MARKER} ] ||' '[ {MARKER} ] ||'
+guard providers::cloud::an_idle $far/session/keeper.rs 'keeper.keep_awake(interval)' 'keeper.keep_awake(interval * 9999)'
+guard providers::dvm::a_wallets_error $far/dvm/wallet.rs 'REFUSALS.contains(&&*error.code)' '!REFUSALS.is_empty()'
+guard providers::dvm::a_quote_must $far/dvm/market.rs 'if with_fee_reserve(millisats) > bid' 'if false'
+
+guard server::delegate::only_a_delegate_key server/src/agent.rs 'find_delegate(token.as_bytes())' 'find(token.as_bytes())'
+guard server::delegate::a_delegate_key_opens server/src/agent.rs 'key.delegate && !is_delegation' 'key.delegate && false'
+guard server::delegate::a_delegate_key_cannot server/src/api/delegate/mod.rs 'viewer.is_delegate &&' 'false &&'
+guard server::delegate::a_job_that_still_waits server/src/api/delegate/mod.rs '|_| submitted.is_new' '|_| false'
+guard server::operation::plain_http server/src/net/listener.rs 'tls.is_some() || options.behind_tls_proxy' true
+guard server::artifacts::an_artifact_that_cannot server/src/history/claims.rs 'claimed.saturating_add(bytes) <= limit' true
+guard server::artifacts::streams_that_cannot server/src/history/retention.rs 'self.claims.covers(id)' false
+guard server::artifacts::an_artifact_is_evicted server/src/history/mod.rs 'history.renew_claims()' 'Ok(())'
+guard server::memory::twenty server/src/jobs/mod.rs 'Some(&self.uploads)' None
+guard server::memory::a_large_outcome server/src/history/kept.rs 'tail.starts_with(LAST_KEY) && tail.ends_with(ENDING)' '!tail.is_empty()'
+
+guard mcp::handles::two_conversations $mcp/http/mod.rs 'format!("sbx_{}", new_job_id())' '"sbx_".into()'
+
+guard dashboard::browser::a_busy_server $page/approvals.js '.map(visible)' ''
+
+guard volumes::fsync::every_kind $volume/fuse/requests.rs 'handle == DIRECT && synchronous' 'handle == DIRECT && synchronous && false'
+guard volumes::fsync::a_synced_files $volume/fuse/mod.rs 'is_synced == Ok(true)' 'is_synced == Ok(true) && false'
+guard volumes::fsync::a_power_cut $volume/journal/file.rs 'self.file.sync_data()' 'Ok(())'
+guard volumes::fsync::a_journal_holds $volume/journal/file.rs '.seal(nonce, &mut self.buffer[start..])' '.seal(nonce, &mut self.buffer[start..].to_vec())'
+guard volumes::fsync::a_journal_that_a_commit $volume/journal/recovery.rs 'origin.clock >= self.clock' 'origin.clock >= self.clock && false'
+guard volumes::fsync::another_machine_is $volume/lease.rs 'if !self.journal_path(id).exists()' 'if true'
+guard volumes::fsync::what_another $volume/graft.rs 'base == Some(theirs)' true
+guard volumes::space::an_agents_jobs $volume/quota.rs 'pending > room' 'pending > room && false'
+guard volumes::space::names_count $volume/sync.rs '+ names + more' '+ names * 0 + more'
+guard volumes::stores::a_link_that $volume/stores/folder.rs 'OFlags::NOFOLLOW | OFlags::NOCTTY' 'OFlags::NOCTTY'
+guard volumes::history::a_commit_from $volume/stores/recent.rs 'lasts.await? == Some(true)' 'lasts.await?.is_some()'
+guard volumes::s3::a_slow_store $volume/stores/http.rs 'sending.sent(piece.len());' 'let _ = &sending;'
+guard volumes::s3::a_kill_during $volume/attachment.rs 'is_slow && shared' 'is_slow && false && shared'
+
+guard registry::keeping::a_build image/src/store/catalog.rs '&& !self.operator.kept' ''
+guard registry::keeping::the_name_inside image/src/acquire.rs 'if naming.keep {' 'if true {'
+guard registry::agents::an_agent_sends_nothing local/src/images.rs 'options.agent.is_some().then_some' 'false.then_some'
+guard registry::agents::a_pull_connects image/src/registry/http.rs 'builder = builder.resolve_to_addrs(name, addresses);' ''
+guard registry::agents::an_image_pulled_with_a_login image/src/store/install.rs '&& !source.used_login()' ''
+guard registry::agents::an_image_pulled_with_a_login engine/src/policy/images.rs 'own.chooses_images() && ' ''
+
+guard manifests::needs::an_agent_runs_anothers image/src/store/commit.rs '&& !commit.name.is_some_and(RegistryRef::is_needs)' ''
+guard manifests::permissions::files_need pinfold/src/manifests/permissions.rs 'call.workspace.is_none()' 'false'
+guard manifests::permissions::a_host_needs pinfold/src/manifests/permissions.rs 'policy.allowed_hosts.is_some() && ' 'policy.allow_network && '
+guard manifests::permissions::a_home_folder pinfold/src/manifests/permissions.rs '!holds_a_home(&folder)' 'true'
+guard manifests::files::a_folder_of_outputs pinfold/src/manifests/outputs.rs 'self.check(&path).map_err(io::Error::other)?;' ''
+
+guard agents::providers::every_provider engine/src/router.rs 'caller.check_delegation(id, self.settings.providers.get(id))?;' ''
+guard agents::providers::a_provider_without providers/src/delegate.rs '!offer.prices.is_free() ||' 'true ||'
+guard agents::providers::a_paid_provider_needs engine/src/policy/providers.rs 'kind.is_paid() &&' 'false &&'
+guard agents::providers::a_paid_provider_draws engine/src/admission.rs 'on_credit: caller.needs_login(self.settings.providers.get(provider.id())),' ''
+guard agents::providers::an_engine engine/src/policy/providers.rs 'is_engine && self' 'false && self'
+guard agents::limits::policy_bounds engine/src/policy/limits.rs 'policy.max_pids.into()' 'u64::MAX'
+guard agents::limits::policy_can_refuse engine/src/policy/mod.rs 'job.writable_root && !writable_root' false
+guard agents::limits::an_agents_sandboxes sandbox/src/cgroup/group.rs '&max_pids.to_string()' '"max"'
+guard agents::approvals::an_approver engine/src/approval/description.rs 'lines.add_other_fields(job);' ''
+guard agents::approvals::piped_input engine/src/ledger/reserve.rs '"preparing"' '"waiting"'
+guard agents::full_disk::the_ledger engine/src/ledger/holds.rs 'self.has_ending.store(true, Relaxed);' ''
+guard agents::budget::traffic local/src/meter.rs 'egress_bytes: self.egress_bytes,' ''
+guard agents::keys::a_repeat_fails engine/src/repeat.rs 'if has_exact_stdout(&outcome)' 'if true'
+
+guard steps::repos::changes_in_a_submodule engine/src/steps/patch.rs 'self.check_submodules(&submodules)?;' ''
+
+guard fleet::policy::a_runner_refuses engine/src/policy/mod.rs 'unwrap_or(!self.is_fleet_task())' 'unwrap_or(true)'
+guard fleet::policy::governors fleet/src/runner/job.rs '_ if cap == 0' '_ if true'
