@@ -40,11 +40,14 @@ if ! git clone -q --depth 1 ${REF:+--branch "$REF"} -- "$URL" clone 2>/dev/null;
 fi
 cd clone
 git rev-parse -q --verify HEAD || exit 0
-if [ ! -d "./$SUBDIR" ] || [ -L "./${SUBDIR%/}" ]; then
+git update-ref refs/pinfold/base HEAD
+"#;
+
+const CHECK_SUBDIR: &str = r#"
+if [ ! -d "clone/$SUBDIR" ] || [ -L "clone/${SUBDIR%/}" ]; then
     echo "it has no folder $SUBDIR" >&2
     exit 1
 fi
-git update-ref refs/pinfold/base HEAD
 "#;
 
 pub(super) struct Cloned {
@@ -126,6 +129,10 @@ impl Engine {
         let mut report = RepoReport::new(commit);
         if matches!(repo.url.place(), RepoPlace::Local(_)) && repo.git_ref.is_none() {
             worktree::take(&workshop, &mut report).map_err(|error| workshop.explain(error))?;
+        }
+        // Only now, since the folder may have been added or removed without a commit.
+        if repo.subdir.is_some() {
+            workshop.run(CHECK_SUBDIR).map_err(|error| workshop.explain(error))?;
         }
         if !report.untracked.is_empty() {
             let names = report.untracked.join(", ");

@@ -9,6 +9,12 @@ use super::workshop::Workshop;
 /// Builds a tree as `git stash create` would, under the source's own settings for modes, line ends
 /// and sparse checkouts. The source is read-only, so the index and the new objects are elsewhere.
 ///
+/// - Files have other owners and devices in this sandbox. Without `checkStat=minimal`, Git would take
+///   each for changed, and pass it through filters whose programs are not here.
+/// - Git LFS cannot store a file in the source, so one that was edited comes whole.
+/// - The second `add` is for files that Git was told to overlook. Their marks can be cleared only once
+///   the first has resolved any conflicts. In a sparse checkout, Git unmarks what is on disk itself.
+///
 /// It prints the tree, or an empty line if that is the commit's, and then the untracked names.
 const SCRIPT: &str = r#"
 [ "$(git -C "$SOURCE" rev-parse --is-inside-work-tree)" = true ] || exit 0
@@ -20,9 +26,15 @@ chmod u+w index
 in_source() {
     GIT_INDEX_FILE=$PWD/index GIT_OBJECT_DIRECTORY=$PWD/objects GIT_ALTERNATE_OBJECT_DIRECTORIES=$data/objects \
         git -C "$SOURCE" -c core.fsmonitor=false -c core.splitIndex=false -c core.safecrlf=false \
-        -c core.hooksPath=/dev/null -c core.quotePath=false "$@"
+        -c core.hooksPath=/dev/null -c core.quotePath=false -c core.checkStat=minimal \
+        -c filter.lfs.clean= -c filter.lfs.process= -c filter.lfs.required=false "$@"
 }
 in_source add --update
+in_source ls-files -z >tracked
+in_source update-index --no-assume-unchanged -z --stdin <tracked
+[ "$(in_source config --bool core.sparseCheckout)" = true ] ||
+    in_source update-index --no-skip-worktree -z --stdin <tracked
+in_source -c core.sparseCheckout=false add --update
 tree=$(in_source write-tree)
 committed=$(git -C clone rev-parse 'HEAD^{tree}')
 if [ "$tree" = "$committed" ]; then

@@ -97,7 +97,8 @@ fn a_key_logs_in_to_a_known_host_and_is_nowhere_in_the_job() {
 
     let flags =
         format!("--repo git@ok.test:{} --repo-secret deploy", rig.path("repos/private").display());
-    assert!(rig.sh(&flags, "true").error("clone-failed").contains("known_hosts"));
+    let unknown = rig.sh(&flags, "true").error("clone-failed");
+    assert!(unknown.contains("known_hosts"), "{unknown}");
     rig.write("home/known_hosts", format!("ok.test {}", rig.read("host.pub")));
     let seen =
         rig.sh(&flags, &format!("cat src/main.rs; ({ALL_IT_SEES}) 2>&1 | tr -d '\\0'; true")).ok();
@@ -186,6 +187,46 @@ fn changes_in_a_submodule_fail_the_patch_by_name() {
         let said = rig.sh(flags, &script).error("patch-failed");
         assert!(said.contains(named), "{said}");
     }
+}
+
+#[test]
+fn edits_that_git_was_told_to_overlook_reach_the_job() {
+    let rig = Rig::new().with_repos();
+    let hide = "set -e; cd work; git update-index --assume-unchanged old; git update-index --skip-worktree src/main.rs
+                echo edited | tee old src/main.rs";
+    rig.shell(hide).ok();
+    assert_eq!(rig.sh("--repo work", "cat old src/main.rs").ok(), "edited\nedited\n");
+}
+
+#[test]
+fn what_a_sparse_checkout_leaves_out_is_not_taken_for_removed() {
+    let rig = Rig::new().with_repos();
+    let narrow = "set -e; cd work; git sparse-checkout set --sparse-index target; test ! -e src; echo edited >old";
+    rig.shell(narrow).ok();
+    assert_eq!(rig.sh("--repo work", "cat old src/main.rs").ok(), "edited\ntwo\n");
+}
+
+#[test]
+fn a_local_repository_needs_its_filters_only_for_files_that_changed() {
+    let rig = Rig::new().with_repos();
+    // An index that is later than the files lets Git trust their times.
+    let filter = r"set -e; cd work; mkdir -p .git/info; printf 'tool filter=own\nold filter=lfs\n' >.git/info/attributes
+        touch -d '1 hour ago' tool; git update-index -q --refresh; echo edited >old
+        for name in own lfs; do git config filter.$name.clean absent; git config filter.$name.required true; done";
+    rig.shell(filter).ok();
+    assert_eq!(rig.sh("--repo work", "cat old; ./tool").ok(), "edited\ntool\n");
+    rig.write("work/tool", "edited too");
+    let refusal = rig.sh("--repo work", "true");
+    assert!(refusal.error.as_ref().unwrap().hint.contains("PATH#HEAD"));
+    assert!(refusal.error("clone-failed").contains("filter 'own'"));
+}
+
+#[test]
+fn a_job_starts_in_a_folder_that_is_on_disk_whatever_was_committed() {
+    let rig = Rig::new().with_repos();
+    rig.shell("git -C work mv src moved").ok();
+    assert_eq!(rig.sh("--repo work --subdir moved", "cat main.rs").ok(), "two\n");
+    assert!(rig.sh("--repo work --subdir src", "true").error("clone-failed").contains("no folder"));
 }
 
 #[test]
