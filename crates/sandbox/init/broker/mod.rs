@@ -161,7 +161,8 @@ fn start_helper(listener: i32, call: &Call) -> Result<()> {
         helper::run(listener, memory, call);
     }
     sys::close(memory);
-    pid.map(drop)
+    // At the process limit the error would be `EAGAIN`, which tells callers of `openat2` to try again.
+    pid.map(drop).map_err(|_| sys::ENOSYS)
 }
 
 impl Call {

@@ -39,6 +39,11 @@ class Case(unittest.TestCase):
         self.assertEqual(errno.errorcode[caught.exception.errno], errno.errorcode[code])
 
 
+class AtTheProcessLimit(Case):
+    def test_it_is_absent(self):
+        self.fails(errno.ENOSYS, openat2, "sub/file")
+
+
 class Works(Case):
     def test_it_creates_with_the_callers_folder_umask_and_flags(self):
         os.umask(0o027)

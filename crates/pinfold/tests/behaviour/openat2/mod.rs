@@ -37,3 +37,8 @@ fn every_command_of_a_session_has_openat2() {
     }
     session.cli("cp @:/out/checks.py -").ok();
 }
+
+#[test]
+fn at_the_process_limit_openat2_tells_its_caller_to_fall_back() {
+    run_openat2_cases(&Rig::new(), Rig::pinfold, "--pids 1", "AtTheProcessLimit");
+}
