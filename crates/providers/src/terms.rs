@@ -165,7 +165,11 @@ impl Terms {
         // An agent's policy may have set the limit.
         let is_operators =
             request.options.agent.is_none() && request.options.leniency == Leniency::Defaults;
-        let is_default = is_operators && guard != Guard::Network;
+        // Root could leave a program in a bind that makes any user of this machine root.
+        let endangers_host = guard == Guard::Filesystem
+            && request.job.allow_root
+            && request.job.binds.iter().any(|bind| bind.writable);
+        let is_default = is_operators && guard != Guard::Network && !endangers_host;
         request.options.leniency == Leniency::All
             || !is_stated && (is_default || self.link.settings.waive.contains(&guard))
     }

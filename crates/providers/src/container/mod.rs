@@ -120,6 +120,11 @@ impl Backend for Container {
         if job.writable_root {
             terms.lack(&[Guard::Disk], "it cannot bound a writable root");
         }
+        // An engine's filter cannot see the mode that `openat2` is given, and refusing that call
+        // breaks programs.
+        if job.binds.iter().any(|bind| bind.writable) {
+            terms.lack(&[Guard::Filesystem], "a job can leave a setuid file in a writable bind");
+        }
         if self.is_apple() {
             if !terms.limits.cpu_millicores.is_multiple_of(1000) {
                 terms.limits.cpu_millicores = terms.limits.cpu_millicores.next_multiple_of(1000);

@@ -1,6 +1,7 @@
 //! Docker and Podman, from inside their containers.
 
 use pinfold::Status;
+use pinfold_model::Guard;
 use serde_json::json;
 
 use super::far::Far;
@@ -83,6 +84,29 @@ fn docker_confines_a_job() {
 #[test]
 fn podman_confines_a_job() {
     confines(&Far::new("podman"));
+}
+
+#[test]
+fn an_engine_gives_root_a_writable_bind_only_if_the_operator_accepts_setuid_files() {
+    let far = Far::new("docker");
+    far.write("shared/f", "bound");
+    let as_root = "--allow-root -u 0 --bind shared:/data";
+    let refusal = far.run(&format!("{as_root}:rw"), "true");
+    let hint = refusal.error.clone().unwrap().hint;
+    assert!(refused(refusal, "limit-unenforceable").contains("setuid"));
+    assert!(hint.contains("--best-effort") && hint.contains("`waive`"), "{hint}");
+
+    let unenforced = |flags: &str| {
+        let ran = far.run(flags, "cat /data/f");
+        let guards = ran.provenance.unenforced.clone();
+        assert_eq!(ran.ok(), "bound");
+        guards
+    };
+    assert_eq!(unenforced(as_root), []);
+    assert_eq!(unenforced("--bind shared:/data:rw"), [Guard::Filesystem]);
+    assert_eq!(unenforced(&format!("--best-effort {as_root}:rw")), [Guard::Filesystem]);
+    far.add_settings("waive = ['filesystem']");
+    assert_eq!(unenforced(&format!("{as_root}:rw")), [Guard::Filesystem]);
 }
 
 #[test]
