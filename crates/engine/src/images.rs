@@ -15,6 +15,15 @@ pub trait Images: Send + Sync {
     /// The references that the agent can run without a pull, the operator's images included.
     fn runnable(&self, agent: &str, vetting: Vetting) -> Result<Vec<String>>;
 
+    /// Whether the caller's job could start on this image without a pull. One that its policy refuses is
+    /// an error.
+    fn is_ready(
+        &self,
+        reference: &ImageRef,
+        options: &RunOptions,
+        vetting: Vetting,
+    ) -> Result<bool>;
+
     /// Whether it looks like a registry's image, but here means one that was built or loaded.
     fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool;
 
@@ -39,6 +48,16 @@ pub trait Images: Send + Sync {
 }
 
 impl Engine {
+    /// Pulls the image only if a job would. [`Engine::pull`] would also replace an upload or a snapshot with
+    /// the registry's image of that name.
+    pub fn ensure_image(&self, image: &ImageRef, options: &RunOptions) -> Result<()> {
+        let vetting = self.caller(options.agent.as_deref())?.vetting();
+        match self.images()?.is_ready(image, options, vetting)? {
+            true => Ok(()),
+            false => self.pull(image, options).map(drop),
+        }
+    }
+
     /// What a provider says of itself. An agent is shown the images that its policy lets it run there.
     pub fn provider_info(
         &self,

@@ -1,5 +1,6 @@
 //! From a reference to an image: the cache first, then a registry or a local file.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::time::Instant;
 
@@ -17,33 +18,45 @@ impl Store {
     ///
     /// It blocks, and must not be called from inside an async runtime.
     pub fn acquire(&self, reference: &ImageRef, fetch: &Fetch) -> Result<Image> {
-        self.on_behalf_of(fetch.agent, || self.find_or_fetch(reference, fetch))
+        let found = self.on_behalf_of(fetch.agent, || self.find_or_fetch(reference, fetch));
+        found.map_err(|error| self.explain_upgrade(error, reference, fetch))
     }
 
     /// What the reference means in the cache. No registry is asked.
     pub fn cached(&self, reference: &RegistryRef, fetch: &Fetch) -> Result<Option<Image>> {
         let found = self.on_behalf_of(fetch.agent, || match reference.digest {
             Some(digest) => self.by_digest(digest, fetch),
-            None => self.by_name(&reference.to_string(), None, fetch),
+            None => match self.operators_build(reference, fetch.agent)? {
+                Some(digest) => {
+                    self.lease_for(digest, fetch)?.ok_or_else(|| is_private(reference)).map(Some)
+                }
+                None => self.by_name(&reference.to_string(), None, fetch),
+            },
         })?;
-        // A registry's image must not run in place of a build that the agent may not use.
-        if found.is_none()
-            && let Some(agent) = fetch.agent
-            && !reference.is_needs()
-            && self.is_home_made(reference, None)
-            && self.named(reference)?.is_some_and(|image| image.fetched)
-        {
-            return Err(Error::new(
-                code::POLICY_DENIED,
-                format!(
-                    "the agent {agent} may not use {reference}, which is private (`allowed_images`)"
-                ),
-                format!(
-                    "the operator can name it in `allowed_images` under [agents.{agent}.policy] in config.toml"
-                ),
-            ));
-        }
         Ok(found.map(|image| Image { name: reference.name(), ..image }))
+    }
+
+    /// The first release let agents run every image of the operator's. An agent that has lost one of those,
+    /// and cannot pull it, is told how to get it back.
+    fn explain_upgrade(&self, error: Error, reference: &ImageRef, fetch: &Fetch) -> Error {
+        if fetch.agent.is_none() || fetch.refresh {
+            return error;
+        }
+        let operators = match reference {
+            ImageRef::Registry(name) if !name.is_needs() => self.cached(name, &Fetch::default()),
+            ImageRef::Cached(digest) => self.by_digest(*digest, &Fetch::default()),
+            _ => return error,
+        };
+        if !operators.ok().flatten().is_some_and(|image| self.is_presumed_private(image.id)) {
+            return error;
+        }
+        let hint = format!(
+            "{}; the operator's copy is private, since an earlier release cached it and recorded no \
+             logins: the operator can pull it again, or {}",
+            error.hint,
+            allow_hint(reference)
+        );
+        Error { hint, ..error }
     }
 
     /// Adds an OCI or Docker archive that was uploaded to `file`. Its path is neither recorded
@@ -94,7 +107,7 @@ impl Store {
     }
 
     fn find_or_pull(&self, reference: &RegistryRef, fetch: &Fetch) -> Result<Image> {
-        if !fetch.refresh {
+        if !fetch.refresh || self.operators_build(reference, fetch.agent)?.is_some() {
             return self.cached(reference, fetch)?.map_or_else(|| self.pull(reference, fetch), Ok);
         }
         // Only the registry can say that an agent's name for a digest is true.
@@ -214,6 +227,16 @@ impl Store {
         let plan = Plan::from_manifest(manifest, source, &self.settings)?;
         self.install(plan, naming, source, fetch, budget)
     }
+}
+
+fn is_private(reference: &RegistryRef) -> Error {
+    let message = format!("{reference} is a private image of the operator's (`allowed_images`)");
+    Error::new(code::POLICY_DENIED, message, format!("the operator can {}", allow_hint(reference)))
+}
+
+/// The `*` is there because a list with one entry would forbid every other image.
+fn allow_hint(reference: impl Display) -> String {
+    format!("add it to the agent's `allowed_images`, as in [\"*\", \"{reference}\"]")
 }
 
 fn naming<'a>(reference: &RegistryRef, agent: Option<&'a str>) -> Naming<'a> {

@@ -115,6 +115,26 @@ impl Images for Local {
         Ok(runnable.iter().map(ImageRef::to_string).collect())
     }
 
+    fn is_ready(
+        &self,
+        reference: &ImageRef,
+        options: &RunOptions,
+        vetting: Vetting,
+    ) -> Result<bool> {
+        let ImageRef::Registry(name) = reference else { return Ok(false) };
+        let fetch = Fetch {
+            agent: options.agent.as_deref(),
+            allows_private_image: Some(&|lineage| vetting.allows_private_image(lineage)),
+            ..Fetch::default()
+        };
+        let Some(image) = self.store.cached(name, &fetch)? else { return Ok(false) };
+        match self.vet(reference, Some(&image), options, vetting) {
+            // A pull may yet show that the digest has a name that policy allows.
+            Err(_) if name.digest.is_some() => Ok(false),
+            vetted => vetted.map(|()| true),
+        }
+    }
+
     fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool {
         let ImageRef::Registry(name @ RegistryRef { digest: None, .. }) = reference else {
             return false;

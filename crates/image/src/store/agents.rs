@@ -50,7 +50,7 @@ impl Store {
 
     /// Also finds a private image of the operator's that the agent's policy allows. The agent gets no hold
     /// on that, so it loses the image when the policy changes.
-    pub(super) fn lease_for(&self, digest: Digest, fetch: &Fetch) -> Result<Option<Image>> {
+    pub(crate) fn lease_for(&self, digest: Digest, fetch: &Fetch) -> Result<Option<Image>> {
         if let Some(image) = self.lease_as(digest, fetch.agent)? {
             return Ok(Some(image));
         }

@@ -126,7 +126,7 @@ impl Store {
     pub fn is_home_made(&self, name: &RegistryRef, agent: Option<&str>) -> bool {
         let read =
             |whose| document::read::<Name>(&self.name_path(&name.to_string(), whose)).ok()?;
-        agent.map(Some).into_iter().chain([None]).find_map(read).is_some_and(|own| own.home_made)
+        agent.map(Some).into_iter().chain([None]).filter_map(read).any(|own| own.home_made)
     }
 
     /// Gives an image one more of the operator's names.

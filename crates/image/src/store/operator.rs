@@ -28,20 +28,54 @@ impl Store {
         Ok(self.operator_hold(digest)?.shared)
     }
 
+    /// Whether the image is private only because the first release left the operator's hold empty.
+    pub(crate) fn is_presumed_private(&self, digest: Digest) -> bool {
+        self.holder_path(digest, None).metadata().is_ok_and(|file| file.len() == 0)
+            && self.is_shared(digest).is_ok_and(|shared| !shared)
+    }
+
+    /// The image that the operator built or loaded under this name, if the name means that to the agent.
+    /// The agent's own upload or snapshot hides it. What the agent once pulled under that name does not,
+    /// or a registry's image would run in place of the build.
+    pub(crate) fn operators_build(
+        &self,
+        name: &RegistryRef,
+        agent: Option<&str>,
+    ) -> Result<Option<Digest>> {
+        if agent.is_none() || name.is_needs() {
+            return Ok(None);
+        }
+        let home_made = |whose| -> Result<Option<Digest>> {
+            let entry = document::read::<Name>(&self.name_path(&name.to_string(), whose))?;
+            Ok(entry.filter(|entry| entry.home_made).map(|entry| entry.image))
+        };
+        match home_made(None)? {
+            // The operator's snapshots have no hold, and are for no agent.
+            Some(image) if self.is_operators(image) && home_made(agent)?.is_none() => {
+                Ok(Some(image))
+            }
+            _ => Ok(None),
+        }
+    }
+
     /// Whether an image that is built on `base` may be shared. It holds all of the base's files, so it
     /// must not hand agents a private image, even by way of a snapshot.
     pub(super) fn is_shareable_base(&self, base: &Image) -> Result<bool> {
         if base.fetched {
             return self.is_shared(base.id);
         }
-        let images = self.survey(&self.lock()?)?;
-        let layers = |shared: bool| -> BTreeSet<_> {
-            let fetched = images.iter().filter(|image| image.record.kind == Kind::Fetched);
-            let chosen = fetched.filter(|image| image.operator.shared == shared);
-            chosen.flat_map(|image| &image.record.layers).map(|layer| layer.chain_id).collect()
-        };
-        let private = &layers(false) - &layers(true);
-        Ok(base.uses.iter().all(|layer| !private.contains(&layer.chain_id)))
+        // Each layer must be accounted for. One whose image has been evicted may have taken a login.
+        let mut harmless = BTreeSet::new();
+        for image in self.survey(&self.lock()?)? {
+            let mut layers = image.record.layers.iter().map(|layer| layer.chain_id);
+            if image.operator.shared {
+                harmless.extend(layers);
+            } else if image.record.kind != Kind::Fetched {
+                // A snapshot's top layer holds only its session's changes.
+                harmless.extend(layers.next_back());
+            }
+        }
+        Ok(base.uses.iter().all(|layer| harmless.contains(&layer.chain_id)))
     }
 
     /// Adds to the operator's hold, and never takes from it. Call it with the store locked, and before the

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use pinfold_model::{Digest, ImageRef, Result};
 
 use super::Store;
+use super::catalog::Listed;
 use super::document::Kind;
 use crate::ImageFilter;
 
@@ -25,18 +26,27 @@ impl Store {
     pub fn usable_by(&self, agent: &str, allows_private: ImageFilter) -> Result<Vec<UsableImage>> {
         let (agent, holder) = (Some(agent), Some(agent.to_owned()));
         let images = self.on_behalf_of(agent, || self.survey(&self.lock()?))?;
-        let all_names = images.iter().flat_map(|image| &image.names);
-        let own_names: BTreeSet<_> =
-            all_names.filter(|entry| entry.agent == holder).map(|entry| &entry.name).collect();
+        let operators = images.iter().filter(|image| image.holders.contains(&None));
+        let built_names: BTreeSet<_> = operators
+            .flat_map(|image| &image.names)
+            .filter(|entry| entry.agent.is_none() && entry.home_made)
+            .map(|entry| &entry.name)
+            .collect();
+        // An agent's name hides the operator's that is spelled the same, but a pull never hides a build.
+        let own_names: BTreeSet<_> = (images.iter().flat_map(|image| &image.names))
+            .filter(|entry| entry.agent == holder)
+            .filter(|entry| entry.home_made || !built_names.contains(&entry.name))
+            .map(|entry| &entry.name)
+            .collect();
         let usable = images.iter().rev().filter(|image| {
             let is_allowed = image.holders.contains(&None) && allows_private(&image.lineage(None));
-            image.record.kind != Kind::Fork
-                && (image.holders.contains(&holder) || image.operator.shared || is_allowed)
+            let is_offered = (image.operator.shared || is_allowed) && !is_only_a_files_copy(image);
+            image.record.kind != Kind::Fork && (image.holders.contains(&holder) || is_offered)
         });
         let described = usable.map(|image| {
-            // An agent's own name hides the operator's that is spelled the same.
-            let names = image.names.iter().filter(|entry| {
-                entry.agent == holder || entry.agent.is_none() && !own_names.contains(&entry.name)
+            let names = image.names.iter().filter(|entry| match own_names.contains(&entry.name) {
+                true => entry.agent == holder,
+                false => entry.agent.is_none(),
             });
             let names = names.filter_map(|entry| entry.name.parse().ok());
             UsableImage {
@@ -49,4 +59,12 @@ impl Store {
         });
         Ok(described.collect())
     }
+}
+
+/// A layout or an archive that the operator ran by its path, and never loaded, was not meant for agents.
+/// Its digest is all that they would need to read it.
+fn is_only_a_files_copy(image: &Listed) -> bool {
+    let mut names = image.names.iter().filter(|entry| entry.agent.is_none());
+    !image.operator.kept
+        && !names.any(|entry| matches!(entry.name.parse(), Ok(ImageRef::Registry(_))))
 }

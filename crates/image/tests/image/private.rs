@@ -117,3 +117,42 @@ fn a_build_on_a_private_image_is_private_and_no_registry_answers_for_it() {
     let public = bench.load(&Recipe::words(&["public"])).unwrap();
     get(&bench, build(&bench, &public, "tools").digest).unwrap();
 }
+
+#[test]
+fn a_build_on_a_snapshot_stays_private_after_the_private_image_is_evicted() {
+    let (bench, registry) = (Bench::new(), with_login(&Recipe::words(&["private"]), ""));
+    let private = bench.get_as(&registry.image(), "me", "secret").unwrap();
+    let public = bench.refresh(&bench.layout(&Recipe::words(&["public"]))).unwrap();
+    let [private, public] =
+        [private, public].map(|base| bench.store.commit(&over(Some(&base))).unwrap());
+    assert_eq!(bench.store.prune().unwrap().images.len(), 1);
+    refused(get(&bench, build(&bench, &private, "a").digest), code::IMAGE_NOT_FOUND, "no cached");
+    get(&bench, build(&bench, &public, "b").digest).unwrap();
+}
+
+#[test]
+fn an_agents_pull_never_takes_the_place_of_the_operators_build() {
+    let (bench, registry) = (Bench::new(), Mock::serving(&Recipe::words(&["registry"])));
+    let name = registry.image();
+    get(&bench, &name).unwrap();
+    let built = build(&bench, &bench.load(&Recipe::words(&["built"])).unwrap(), &name);
+    for refresh in [false, true] {
+        let image = as_ann(&bench, &name, Fetch { refresh, ..Fetch::default() });
+        assert_eq!(image.unwrap().digest, built.digest);
+    }
+    let listed = bench.store.usable_by("ann", &|_| false).unwrap();
+    let named = listed.iter().filter(|image| !image.names.is_empty()).map(|image| image.digest);
+    assert_eq!(Vec::from_iter(named), [built.digest]);
+    assert!(bench.store.is_home_made(&name.parse().unwrap(), Some("ann")));
+}
+
+#[test]
+fn agents_are_shown_a_layout_that_the_operator_loaded_and_not_one_that_it_only_ran() {
+    let bench = Bench::new();
+    let layout = bench.layout(&Recipe::words(&["f"]));
+    let shown = || bench.store.usable_by("ann", &|_| false).unwrap().len();
+    bench.get(&layout).unwrap();
+    assert_eq!(shown(), 0);
+    bench.refresh(&layout).unwrap();
+    assert_eq!(shown(), 1);
+}

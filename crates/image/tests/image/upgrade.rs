@@ -3,10 +3,10 @@
 //! That release wrote the sample: it loaded one image and pulled one, and built four on the loaded one.
 
 use pinfold_image::{Fetch, Ownership, Settings, Store};
-use pinfold_model::ImageRef;
+use pinfold_model::{ImageRef, code};
 use tempfile::TempDir;
 
-use crate::kit::shell;
+use crate::kit::{refused, shell};
 
 const SAMPLE: &str =
     concat!(env!("CARGO_MANIFEST_DIR"), "/tests/image/samples/empty-holders.tar.zst");
@@ -71,4 +71,24 @@ fn a_pulled_image_is_kept_once_it_has_a_name_that_no_registry_gave() {
     drop(image);
     store.prune().unwrap();
     assert!(found_by(&store, None).contains(&"pulled".to_owned()));
+}
+
+#[test]
+fn an_agent_that_cannot_pull_an_earlier_image_is_told_how_to_get_it_back() {
+    let dir = TempDir::new().unwrap();
+    let store = open(&dir);
+    let is_pulled = |name: &String| name.ends_with("/pulled:v1");
+    let pulled = store.list().unwrap().into_iter().find(|info| info.names.iter().any(is_pulled));
+    let pulled = pulled.unwrap();
+    // The sample's registry was on loopback, so no request is sent.
+    let fetch =
+        Fetch { agent: Some("ann"), allows_private_host: Some(&|_| false), ..Fetch::default() };
+    for (reference, code) in [
+        (pulled.names[0].clone(), code::POLICY_DENIED),
+        (pulled.digest.to_string(), code::IMAGE_NOT_FOUND),
+    ] {
+        let error = refused(store.acquire(&reference.parse().unwrap(), &fetch), code, "");
+        let cure = format!(r#"`allowed_images`, as in ["*", "{reference}"]"#);
+        assert!(error.hint.contains(&cure), "{error:?}");
+    }
 }

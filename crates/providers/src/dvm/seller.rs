@@ -252,7 +252,7 @@ impl<'a> Seller<'a> {
             (private.unwrap_or_default(), quoted.job.clone());
         job.env.extend(env);
         if matches!(job.image, ImageRef::Registry(_)) && quoted.millisats > 0 {
-            self.engine.pull(&job.image, &self.options)?;
+            self.engine.ensure_image(&job.image, &self.options)?;
         }
         let (admission, delivery) = (
             self.engine.admit(&new_job_id(), &job, &self.options)?,

@@ -222,3 +222,15 @@ fn a_rate_comes_from_a_wallet_or_an_oracle_and_is_cached() {
         ("get_info\n".into(), 2)
     );
 }
+
+#[test]
+fn a_paid_job_runs_the_sellers_own_image_and_not_the_registrys_of_that_name() {
+    let far = market_with_a_seller("");
+    let name = format!("{}:latest", far.image.split_once('@').unwrap().0);
+    let session = far.far.session(&format!("--agent shop --timeout 60s --image {}", far.image));
+    session.cli("exec @ -- touch /workspace/own").ok();
+    session.cli(&format!("snapshot @ {name}")).ok();
+    drop(session);
+    let words = format!("run --json --provider dvm --timeout 10s --image {name} -- ls /workspace");
+    assert_eq!(outcome(&mut far.pinfold(&words)).ok(), "own\n");
+}
