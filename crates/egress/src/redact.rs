@@ -21,6 +21,9 @@ use crate::Secret;
 use crate::http::BodyError;
 use crate::secrets::Injected;
 
+/// A shorter piece of base64 turns up in downloads by chance, and that of a single byte can be empty.
+const MIN_ENCODED_BYTES: usize = 8;
+
 /// Holds back the end of an unfinished line, since no secret spans two. If what it held depended on
 /// the secret, a job could learn that a byte at a time from how replies are split.
 pub(crate) struct Redactor {
@@ -84,7 +87,7 @@ fn spellings(value: &[u8]) -> impl Iterator<Item = Vec<u8>> {
         let bytes = [&[0; 2][..offset], value].concat();
         BASE64.encode(&bytes).as_bytes()[(offset * 8).div_ceil(6)..bytes.len() * 8 / 6].to_vec()
     });
-    encoded.chain([value.to_vec()])
+    encoded.filter(|text| text.len() >= MIN_ENCODED_BYTES).chain([value.to_vec()])
 }
 
 /// Whether the reply presents itself as stored content, rather than as a message about the request.

@@ -82,3 +82,15 @@ for peer in idle:
     assert_eq!(ran.network.allowed.len(), 1);
     assert_eq!(ran.ok(), "b'hello\\n'\n");
 }
+
+#[test]
+fn a_short_secret_that_was_stored_earlier_holds_up_no_download_that_lacks_it() {
+    let rig = online();
+    // This is 1234 in base64.
+    rig.write("www/file", "MTIzNA==\n");
+    for value in ["1234", "~"] {
+        rig.write("home/secrets/key.json", format!(r#"{{"version":1,"value":"{value}"}}"#));
+        let ran = rig.tools("--secret KEY=key@api.test", "curl -sS https://api.test/file");
+        assert_eq!(ran.ok(), "MTIzNA==\n");
+    }
+}
