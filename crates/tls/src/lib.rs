@@ -1,6 +1,8 @@
 //! The one TLS set-up that every part of Pinfold uses, and what else its clients share.
 
+#[cfg(target_os = "linux")]
 mod addresses;
+#[cfg(target_os = "linux")]
 mod route;
 
 use std::sync::Arc;
@@ -9,6 +11,7 @@ use rustls::crypto::CryptoProvider;
 use rustls::{ClientConfig, RootCertStore};
 use url::{Host, Url};
 
+#[cfg(target_os = "linux")]
 pub use addresses::private_address;
 
 pub fn provider() -> Arc<CryptoProvider> {
