@@ -23,7 +23,9 @@ use crate::terms::Terms;
 
 const MAX_TEXT_BYTES: usize = 16 << 20;
 const MARKER: &str = "/tmp/.pinfold-container";
-/// What a script prints in place of running, if the marker is gone.
+/// A second marker, so that a command which empties `/tmp` does not end its session.
+const SPARE_MARKER: &str = "/dev/shm/.pinfold-container";
+/// What a script prints in place of running, if both markers are gone.
 const REPLACED: &str = "pinfold-container-replaced";
 
 #[derive(Clone)]
@@ -117,7 +119,9 @@ impl Bridge {
     /// Commands can do without `/job`, if the image does not let it be made.
     fn set_up(&self) -> Result<()> {
         let said = self.exec(
-            &format!("mkdir -p /job 2>/dev/null; : >{MARKER} && echo ready"),
+            &format!(
+                "{{ mkdir -p /job; touch {SPARE_MARKER}; }} 2>/dev/null; : >{MARKER} && echo ready"
+            ),
             Retry::Always,
         )?;
         match said.trim_end().ends_with("ready") {
@@ -153,7 +157,9 @@ impl Bridge {
 
 impl Console for Bridge {
     fn run(&self, script: &str, retry: Retry) -> Result<String> {
-        let checked = format!("[ -e {MARKER} ] || {{ echo {REPLACED}; exit; }}\n{script}");
+        let checked = format!(
+            "[ -e {MARKER} ] || [ -e {SPARE_MARKER} ] || {{ echo {REPLACED}; exit; }}\n{script}"
+        );
         let said = self.exec(&checked, retry)?;
         if said.lines().any(|line| line == REPLACED) {
             let message = format!(

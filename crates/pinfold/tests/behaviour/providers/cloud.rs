@@ -170,6 +170,16 @@ fn no_command_runs_in_the_container_that_replaces_a_cloudflare_sessions() {
 }
 
 #[test]
+fn a_cloudflare_session_outlasts_a_command_that_cleans_up_tmp() {
+    let far = Far::new("cloudflare");
+    let session = new_session(&far);
+    exec(&far, &session, "echo kept >file; find /tmp -maxdepth 1 -type f -exec rm {} +").ok();
+    assert_eq!(exec(&far, &session, "cat file").ok(), "kept\n");
+    assert_eq!(far.stop(&session).status, Status::Completed);
+    far.assert_clean();
+}
+
+#[test]
 fn a_session_whose_sandbox_was_lost_does_not_end_as_completed() {
     for (provider, fault) in [("cloudflare", "fault-restart"), ("daytona", "fault-lifespan")] {
         let far = Far::new(provider);
