@@ -83,3 +83,19 @@ fn a_sandbox_that_policy_refuses_has_no_handle() {
     assert!(said(&answer).starts_with("error[policy-denied]"));
     assert_eq!(answer["result"]["structuredContent"], Value::Null);
 }
+
+#[test]
+fn a_call_with_no_revision_and_no_mcp_session_needs_a_handle_too() {
+    let site = Site::new("");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let bare = |path, tool, arguments| ada.post(path, call(1, tool, arguments)).json(200);
+    bare("/mcp/default", "run", json!({"command": "touch named"}));
+    let told = said(&bare("/mcp", "run", json!({"command": "ls"})));
+    assert!(told.starts_with("error[invalid-request]") && told.contains("/mcp/NAME"), "{told}");
+    let created = bare("/mcp", "create_sandbox", json!({}));
+    let handle = &created["result"]["structuredContent"]["sandbox_id"];
+    assert_eq!(said(&bare("/mcp", "run", json!({"sandbox_id": handle, "command": "ls"}))), DONE);
+    ada.send("DELETE", "/mcp", "").error(400, "invalid-request");
+    assert_eq!(sessions(&ada), 2);
+}

@@ -62,13 +62,13 @@ fn one_agent_never_reaches_anothers_sandbox() {
     let server = site.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let hers = shake_hands(&ada);
-    let places = [("/mcp", &[&*hers][..]), ("/mcp", &[]), ("/mcp/work", &[])];
+    let places = [("/mcp", &[&*hers][..]), ("/mcp/default", &[]), ("/mcp/work", &[])];
     for (path, headers) in places {
         assert_eq!(sh(&ada, path, headers, "ls; echo private > mine"), DONE);
     }
     post(&bob, "/mcp", &[&hers], run(1, "cat mine")).error(404, "session-not-found");
     Reply::of(bob.curl("DELETE", "/mcp").args(["-H", &hers])).error(404, "session-not-found");
-    for path in ["/mcp", "/mcp/work"] {
+    for path in ["/mcp/default", "/mcp/work"] {
         assert_eq!(sh(&bob, path, &[], "ls"), DONE);
         bob.send("DELETE", path, "").text(204);
     }
@@ -124,15 +124,15 @@ fn policy_budget_and_quotas_hold() {
     );
     let server = site.serve();
     let [ada, bob, eve] = ["ada", "bob", "eve"].map(|agent| server.client(agent));
-    assert!(sh(&eve, "/mcp", &[], "true").starts_with("error[policy-denied]"));
-    assert!(sh(&bob, "/mcp", &[], "true").starts_with("error[budget-exceeded]"));
-    assert_eq!(sh(&ada, "/mcp", &[], "echo 12345 > file"), DONE);
+    assert!(sh(&eve, "/mcp/first", &[], "true").starts_with("error[policy-denied]"));
+    assert!(sh(&bob, "/mcp/first", &[], "true").starts_with("error[budget-exceeded]"));
+    assert_eq!(sh(&ada, "/mcp/first", &[], "echo 12345 > file"), DONE);
     assert!(sh(&ada, "/mcp/second", &[], "true").contains("max_sessions"));
     for message in [
         call(1, "read", json!({"path": "file"})),
         call(1, "write", json!({"path": "file", "content": "12345"})),
     ] {
-        assert!(said(&ada.post("/mcp", message).json(200)).contains("max_file_size_bytes"));
+        assert!(said(&ada.post("/mcp/first", message).json(200)).contains("max_file_size_bytes"));
     }
     ada.post("/mcp", run(1, &"x".repeat(2000))).error(413, "body-too-large");
 }

@@ -34,7 +34,6 @@ use crate::service::Service;
 
 const SESSION_HEADER: &str = "mcp-session-id";
 const REVISION_HEADER: &str = "mcp-protocol-version";
-const DEFAULT_NAME: &str = "default";
 const MAX_NAME_BYTES: usize = 64;
 
 /// One HTTP request.
@@ -107,7 +106,7 @@ impl Visit {
         let mut request = match Message::parse(&bytes) {
             Ok(Message::Request(request)) => request,
             Ok(notification) => {
-                let sandbox = self.find(&self.place())?;
+                let sandbox = self.find(self.place().as_ref())?;
                 if let (Message::Cancel(id), Some(sandbox)) = (notification, sandbox) {
                     sandbox.cancel(&self.call_name(&id));
                 }
@@ -119,29 +118,31 @@ impl Visit {
             return Ok(refuse(fault));
         }
         let is_stateless = request.revision().is_some();
+        let is_handshake = request.method == "initialize";
         let place = if is_stateless { self.named() } else { self.place() };
         let settings = &service.engine.settings().mcp;
-        // Nothing in a stateless request tells one conversation from another.
-        let addressing = match is_stateless && self.name.is_none() {
+        // With no name and no MCP session, only a handle tells one conversation from another.
+        let addressing = match place.is_none() && !is_handshake {
             true => Addressing::Handle { idle_timeout: settings.idle_timeout() },
             false => Addressing::Implicit,
         };
         match request.step(&settings.sandbox, addressing) {
-            Ok(Step::Answer(answer)) if request.method == "initialize" => self.greet(answer).await,
-            Ok(Step::Answer(answer)) => self.find(&place).map(|_| Json(answer).into_response()),
-            Ok(Step::Call(tool, arguments)) if addressing == Addressing::Implicit => {
-                let sandbox = match self.find(&place)? {
-                    Some(sandbox) => sandbox,
-                    None => self.make(place.clone()).await?,
-                };
-                self.call((place, sandbox), request, tool, arguments).await
+            Ok(Step::Answer(answer)) if is_handshake => self.greet(answer).await,
+            Ok(Step::Answer(answer)) => {
+                self.find(place.as_ref()).map(|_| Json(answer).into_response())
             }
-            Ok(Step::Call(tool, mut arguments)) => match self.by_handle(tool, &mut arguments).await
-            {
-                Ok(target) => self.call(target, request, tool, arguments).await,
-                // As a tool's error, so that the model reads it.
-                Err(error) => Ok(Json(request.reply(error.into())).into_response()),
-            },
+            Ok(Step::Call(tool, mut arguments)) => {
+                let target = match (self.find(place.as_ref())?, place) {
+                    (Some(sandbox), Some(place)) => (place, sandbox),
+                    (None, Some(place)) => (place.clone(), self.make(place).await?),
+                    (_, None) => match self.by_handle(tool, &mut arguments).await {
+                        Ok(target) => target,
+                        // As a tool's error, so that the model reads it.
+                        Err(error) => return Ok(Json(request.reply(error.into())).into_response()),
+                    },
+                };
+                self.call(target, request, tool, arguments).await
+            }
             Err(fault) if is_stateless => Ok(refuse(fault)),
             // To these clients, a 404 means that their session is gone.
             Err(fault) => Ok(Json(fault.answer).into_response()),
@@ -150,8 +151,12 @@ impl Visit {
 
     /// A named sandbox outlasts the clients that come and go.
     async fn delete(self) -> Answer {
-        let (places, place) = (self.places, self.place());
-        self.find(&place)?;
+        let unnamed = || {
+            let hint = "send its Mcp-Session-Id, use /mcp/NAME, or call delete_sandbox";
+            invalid("the request does not say which sandbox to end", hint)
+        };
+        let (places, place) = (self.places, self.place().ok_or_else(unnamed)?);
+        self.find(Some(&place))?;
         if self.name.is_none() || self.header(SESSION_HEADER).is_none() {
             self.agent.call(move |agent| places.close(agent, &place)).await?;
         }
@@ -230,15 +235,13 @@ impl Visit {
         self.headers.get(name).map(|value| value.to_str().unwrap_or_default())
     }
 
-    fn named(&self) -> Place {
-        Place::Named(self.name.as_deref().unwrap_or(DEFAULT_NAME).to_owned())
+    fn named(&self) -> Option<Place> {
+        self.name.clone().map(Place::Named)
     }
 
-    fn place(&self) -> Place {
-        match self.header(SESSION_HEADER).filter(|_| self.name.is_none()) {
-            Some(id) => Place::Handshake(id.to_owned()),
-            None => self.named(),
-        }
+    /// The sandbox that the URL names, or else that of the request's MCP session.
+    fn place(&self) -> Option<Place> {
+        self.named().or_else(|| self.header(SESSION_HEADER).map(|id| Place::Handshake(id.into())))
     }
 
     /// Clients that share a sandbox number their requests alike.
@@ -247,7 +250,8 @@ impl Visit {
     }
 
     /// Any name may be used, but only a session id that this agent was given.
-    fn find(&self, place: &Place) -> Answer<Option<Arc<Sandbox>>> {
+    fn find(&self, place: Option<&Place>) -> Answer<Option<Arc<Sandbox>>> {
+        let Some(place) = place else { return Ok(None) };
         match (self.places.find(&self.agent, place), place) {
             (None, Place::Handshake(_)) => {
                 let (message, hint) = ("there is no such MCP session", "send `initialize` again");
