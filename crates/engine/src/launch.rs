@@ -41,10 +41,19 @@ impl Engine {
         parent: &dyn Session,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
+        self.open_fork(parent, Attachment { notify, ..Attachment::default() })
+    }
+
+    /// As [`Self::fork_session`]. A cancel through the attachment withdraws a fork that has not started.
+    pub fn open_fork(
+        &self,
+        parent: &dyn Session,
+        attachment: Attachment,
+    ) -> Result<Box<dyn Session>> {
         let mut spec = parent.spec()?;
         (spec.job.idempotency_key, spec.job.commands) = Default::default();
         let admission = self.admit_unkeyed_session(&new_job_id(), spec)?;
-        self.launch(&admission, Some(parent.id()), Attachment { notify, ..Attachment::default() })
+        self.launch(&admission, Some(parent.id()), attachment)
     }
 
     /// To an agent, anyone else's session does not exist. The operator, `None`, sees all.

@@ -52,8 +52,18 @@ impl Agent {
         started.map_err(|error| blame_paths(error, &spec.job.image, &spec.job.binds))
     }
 
+    /// Blocks. A cancel from `client` withdraws a fork that has not started.
+    pub(crate) fn fork_session(
+        &self,
+        parent: &dyn Session,
+        client: Control,
+    ) -> Result<SessionInfo> {
+        let attachment = Attachment { control: client, ..Attachment::default() };
+        self.start_session(|| self.service.engine.open_fork(parent, attachment))
+    }
+
     /// Blocks.
-    pub(crate) fn start_session(
+    fn start_session(
         &self,
         start: impl FnOnce() -> Result<Box<dyn Session>>,
     ) -> Result<SessionInfo> {

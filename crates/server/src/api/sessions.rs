@@ -133,10 +133,9 @@ async fn snapshot_session(
 /// Start an independent session from this one's files
 #[utoipa::path(post, path = "/v1/sessions/{id}/fork", params(Id), responses((status = 201, body = SessionInfo)))]
 async fn fork_session(agent: Agent, Ids(Id { id }): Ids<Id>) -> Created<SessionInfo> {
-    let fork = move |agent: &Agent| {
-        let parent = agent.session(&id)?;
-        agent.start_session(|| agent.service.engine.fork_session(&*parent, &|_| {}))
-    };
+    let client = WaitingClient::default();
+    let control = client.control();
+    let fork = move |agent: &Agent| agent.fork_session(&*agent.session(&id)?, control);
     Ok((StatusCode::CREATED, Json(agent.call(fork).await?)))
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::client::{sh, signed, with};
+use super::client::{Pending, sh, signed, with};
 use super::site::{Site, text};
 use crate::rig::{Ran, eventually};
 
@@ -58,4 +58,21 @@ fn a_fork_and_a_snapshot_have_the_files_and_go_their_own_way() {
     assert!(ada.get("/v1/images").text(200).contains("work:v1"));
     ada.post(&format!("{session}/snapshot"), json!({"name": "A B"}))
         .error(400, "invalid-reference");
+}
+
+#[test]
+fn a_fork_that_waits_for_approval_is_withdrawn_when_its_client_leaves() {
+    let site =
+        Site::new("[prices]\nper_start = 9\n[agents.ada.budget]\napproval_threshold_usd = 1");
+    let server = site.serve();
+    let ada = server.client("ada");
+    let waiting = || ada.get("/v1/approvals").json(200).as_array().unwrap().clone();
+    let creating = Pending::of(&mut ada.curl("POST", "/v1/sessions"));
+    eventually("the session waits", || waiting().len() == 1);
+    site.pinfold(&format!("approve {}", text(&waiting()[0]["id"]))).ok();
+    let fork = format!("/v1/sessions/{}/fork", text(&creating.body()["id"]));
+    let forking = server.connect(&ada.head("POST", &fork, "Content-Length: 0"));
+    eventually("the fork waits", || waiting().len() == 1);
+    drop(forking);
+    eventually("it is withdrawn", || waiting().is_empty());
 }

@@ -109,12 +109,13 @@ pub(super) async fn fork(
     let count = Some(count.unwrap_or(1)).filter(|count| (1..=MAX_FORKS).contains(count));
     let count = count
         .ok_or_else(|| invalid("`count` is out of range", &format!("use 1 to {MAX_FORKS}")))?;
+    let client = WaitingClient::default();
+    let control = client.control();
     let work = move |agent: &Agent| {
         let (parent, session) = sandboxes.find(agent, &id)?;
         let timeout_sec = timeout.unwrap_or(DEFAULT_TIMEOUT_SEC);
         let one = |_| {
-            let forked =
-                agent.start_session(|| agent.service.engine.fork_session(&*session, &|_| {}));
+            let forked = agent.fork_session(&*session, control.clone());
             let (tokens, inherited) = (BTreeMap::new(), Record::clone(&parent.record()));
             let record = |id| Record { id, timeout_sec, tokens, ..inherited };
             match forked.and_then(|info| set_up(sandboxes, agent, &key, record(info.id))) {
