@@ -133,3 +133,17 @@ fn a_job_that_still_waits_for_approval_ends_at_its_timeout() {
     ada.get(&format!("/v1/jobs/{}?wait=true", text(&reply["jobId"]))).outcome().error("cancelled");
     assert_eq!(ada.get("/v1/approvals").json(200), json!([]));
 }
+
+#[test]
+fn a_job_that_runs_out_of_a_time_that_it_did_not_choose_names_the_setting() {
+    let site = Site::new("[agents.ada.policy]\nmax_execution_time_secs = 1");
+    let server = site.serve();
+    let (query, mut reply) = (format!("token={}", delegate_key(&site, "ada")), Value::Null);
+    // It is cancelled instead if a busy machine was slow to start it.
+    eventually("a job times out", || {
+        reply = last_reply(&site, &server, &query, "echo own >&2; sleep 600");
+        reply["exitCode"] == 124
+    });
+    let stderr = text(&reply["stderr"]);
+    assert!(stderr.starts_with("own\n") && stderr.contains("add `timeout` to the URL"), "{stderr}");
+}

@@ -10,8 +10,8 @@ use axum::Json;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use pinfold_engine::new_job_id;
-use pinfold_model::units::parse_millis;
-use pinfold_model::{Digest, Error, Job, Resources, Result, code};
+use pinfold_model::units::{format_millis, parse_millis};
+use pinfold_model::{Digest, Error, Job, Outcome, Resources, Result, Status, code};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use utoipa::{IntoParams, ToSchema};
@@ -110,6 +110,7 @@ async fn delegate(
     }
     env.retain(|name, _| name != "PATH" && name != "HOME");
     let timeout_ms = timeout_ms(&agent, &endpoint, &headers)?;
+    let has_timeout = endpoint.timeout.is_some();
     let job = Job {
         image: endpoint.image.map(|image| image.parse()).transpose()?.unwrap_or_default(),
         command: Some([command].into_iter().chain(args).collect()),
@@ -135,7 +136,7 @@ async fn delegate(
     if let Some(job) = running {
         let _ = timeout(QUICK_END, job.outcome()).await;
     }
-    progress(&agent, job_id).await
+    progress(&agent, job_id, has_timeout).await
 }
 
 /// Ask how a CI client's command is going
@@ -143,7 +144,8 @@ async fn delegate(
 /// One that was refused or lost is an error.
 #[utoipa::path(get, path = "/v1/delegate", params(Endpoint), responses((status = 200, body = Progress)))]
 async fn poll_delegated(viewer: Viewer, Query(endpoint): Query<Endpoint>) -> Answer {
-    progress(&viewer.agent, endpoint.id(&viewer)?).await
+    let has_timeout = endpoint.timeout.is_some();
+    progress(&viewer.agent, endpoint.id(&viewer)?, has_timeout).await
 }
 
 /// Cancel a CI client's command
@@ -197,7 +199,18 @@ async fn cancel_after(job: Arc<Running>, wait: Duration) {
     }
 }
 
-async fn progress(agent: &Agent, job_id: String) -> Answer {
+/// Says how to raise a time limit that the client never chose. It shows its user only the streams.
+fn timeout_note(outcome: &Outcome) -> Option<String> {
+    let limits = outcome.provenance.limits.filter(|_| outcome.status == Status::TimedOut)?;
+    Some(format!(
+        "\npinfold: the job was stopped at its time limit of {}; add `timeout` to the URL, within \
+         the policy's `max_execution_time_secs`\n",
+        format_millis(limits.max_duration_ms)
+    ))
+}
+
+/// `has_timeout` says whether the URL has one.
+async fn progress(agent: &Agent, job_id: String, has_timeout: bool) -> Answer {
     let id = job_id.clone();
     let output = agent.call(move |agent| agent.job_output(&id)).await?;
     let Some(kept) = output.ended() else {
@@ -215,6 +228,7 @@ async fn progress(agent: &Agent, job_id: String) -> Answer {
         exit_code: Some(outcome.exit_status()),
         ..Progress::default()
     };
-    let body = download(agent, move |_, to| result::write(&done, &output, to)).await?;
+    let note = timeout_note(outcome).filter(|_| !has_timeout).unwrap_or_default();
+    let body = download(agent, move |_, to| result::write(&done, &output, &note, to)).await?;
     Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
 }

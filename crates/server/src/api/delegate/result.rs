@@ -15,8 +15,13 @@ use crate::jobs::JobOutput;
 /// As much as the protocol's own clients read.
 const MAX_STDOUT_BYTES: usize = 32 * MIB as usize;
 
-/// Writes `progress` as JSON, with the streams added.
-pub(super) fn write(progress: &Progress, output: &JobOutput, to: &mut dyn Write) -> Result<()> {
+/// Writes `progress` as JSON, with the streams added. `note` follows the job's own `stderr`.
+pub(super) fn write(
+    progress: &Progress,
+    output: &JobOutput,
+    note: &str,
+    to: &mut dyn Write,
+) -> Result<()> {
     // A first reading finds any fault while the answer can still be an error.
     let (mut stdout_bytes, mut is_lossy, mut decoder) = (0, false, Decoder::default());
     read(output, Stream::Stdout, &mut |bytes| {
@@ -28,9 +33,9 @@ pub(super) fn write(progress: &Progress, output: &JobOutput, to: &mut dyn Write)
 
     let mut send = |text: &str| to.write_all(text.as_bytes()).map_err(unsent);
     send(json!(progress).to_string().trim_end_matches('}'))?;
-    for (name, stream, mut room) in [
-        ("stdout", Stream::Stdout, MAX_STDOUT_BYTES),
-        ("stderr", Stream::Stderr, KEPT_OUTPUT_BYTES),
+    for (name, stream, mut room, ending) in [
+        ("stdout", Stream::Stdout, MAX_STDOUT_BYTES, ""),
+        ("stderr", Stream::Stderr, KEPT_OUTPUT_BYTES, note),
     ] {
         let mut decoder = Decoder::default();
         send(&format!(",\"{name}\":\""))?;
@@ -40,7 +45,8 @@ pub(super) fn write(progress: &Progress, output: &JobOutput, to: &mut dyn Write)
             let quoted = json!(decoder.push(kept)).to_string();
             send(&quoted[1..quoted.len() - 1])
         })?;
-        send(&format!("{}\"", decoder.finish()))?;
+        // Its closing quote ends the stream's string.
+        send(&json!(decoder.finish() + ending).to_string()[1..])?;
     }
     if is_lossy {
         let mut held = Vec::new();
