@@ -45,7 +45,7 @@ impl Turn {
 impl Agent {
     /// For an outcome that is about to be sent, and its patch with it. Gives its file, if it has one.
     pub(crate) fn deliver(&self, kept: &KeptOutcome) -> Option<OutcomeFile> {
-        self.service.history.claims.note_fetched(&kept.outcome.id, &Product::Patch);
+        self.service.history.claims.note_fetched(&self.name, &kept.outcome.id, &Product::Patch);
         kept.file.clone()
     }
 }

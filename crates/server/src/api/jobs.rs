@@ -118,7 +118,7 @@ async fn state(viewer: &Viewer, id: String, wait: bool) -> Answer {
         let agent = viewer.for_job(&id)?;
         let job = agent.job(&id)?;
         match agent.job_outcome(&job)? {
-            Some(kept) => turn.answer_outcome(&agent, &kept),
+            Some(kept) => turn.answer_outcome(&viewer.agent, &kept),
             None => turn.answer(&JobState::Running(job.record)),
         }
     };

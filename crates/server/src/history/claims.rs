@@ -86,9 +86,10 @@ impl Claims {
         lock(&self.jobs).insert(outcome.id.clone(), claim);
     }
 
-    pub(crate) fn note_fetched(&self, id: &str, product: &Product) {
+    /// Only the job's own agent counts. An operator who looks at the job has not fetched for it.
+    pub(crate) fn note_fetched(&self, agent: &str, id: &str, product: &Product) {
         let mut jobs = lock(&self.jobs);
-        let claim = jobs.get_mut(id);
+        let claim = jobs.get_mut(id).filter(|claim| claim.agent == agent);
         if claim.is_some_and(|claim| claim.unfetched.remove(product) && claim.unfetched.is_empty())
         {
             jobs.remove(id);

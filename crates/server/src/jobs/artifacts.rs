@@ -31,7 +31,7 @@ impl Agent {
         let listed = kept.as_ref().map_or(&[][..], |kept| &kept.outcome.artifacts);
         let mut file = Shelf(history.folder(id)).open(listed, &path)?;
         io::copy(&mut file, to).map_err(|error| Error::io("send", &path, error))?;
-        history.claims.note_fetched(id, &Product::Artifact(path));
+        history.claims.note_fetched(&self.name, id, &Product::Artifact(path));
         Ok(())
     }
 }

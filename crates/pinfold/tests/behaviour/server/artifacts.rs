@@ -104,3 +104,16 @@ fn a_patch_outlasts_streams_that_cannot_be_kept() {
     let left = ada.get(&job).outcome();
     assert!(left.truncated.stdout && left.repo.unwrap().patch.unwrap().contains("+changed"));
 }
+
+#[test]
+fn a_patch_that_only_an_operator_has_seen_is_still_held_for_its_agent() {
+    let site = site_with_repository("1M");
+    let server = site.serve();
+    let operator = server.client_with(site.pinfold("key create boss --operator").ok().trim_end());
+    let ada = server.client("ada");
+    let job = ada.submit(patching(&site, "seq 1000 >f"));
+    operator.get(&format!("{job}?wait=true")).outcome();
+    operator.get(&job).outcome();
+    ada.run(making(1)).error("artifacts-failed");
+    assert!(ada.get(&job).outcome().repo.unwrap().patch.unwrap().contains("+1000"));
+}
