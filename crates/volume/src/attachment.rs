@@ -115,7 +115,8 @@ impl Volume {
         // Better a refusal now than a job that cannot even list its volume.
         root.pages().first().map(|page| packer.blobs.read(page)).transpose()?;
         let writer = writes.is_some().then(|| Writer {
-            author: task_id.into(),
+            // On a fleet's runner this is the task, which all its attempts share.
+            author: lease.claim.holder.clone(),
             path,
             landing,
             interval: Some(sync_interval),

@@ -21,7 +21,7 @@ const EXTENTS_PER_STORE: usize = 4;
 /// Forgetting one costs only an upload.
 const MAX_KNOWN: usize = 28_000;
 /// No lease has this id.
-const NO_PACK: PackId = [0; 16];
+pub(crate) const NO_PACK: PackId = [0; 16];
 
 pub(crate) struct Blobs {
     pub(crate) volume: Volume,

@@ -9,7 +9,7 @@ use crate::node::{MAX_NAME_BYTES, Name, Node};
 use crate::packer::Packer;
 
 /// Bounds the stack. Folders that meet deeper than this are kept side by side.
-const MAX_OVERLAY_DEPTH: usize = 128;
+pub(crate) const MAX_OVERLAY_DEPTH: usize = 128;
 /// A database and its journals, by SQLite's names. One writer's journal would corrupt another's database.
 const COMPANION_ENDINGS: [&[u8]; 4] = [b"-journal", b"-wal", b"-shm", b""];
 
@@ -122,7 +122,10 @@ pub(crate) fn merge(
             (None, _) => merged.remove(name),
             (Some(mine), _) if !is_contested => merged.insert(name.clone(), mine.clone()),
             (Some(mine), Some(yours))
-                if mine.is_folder() && yours.is_folder() && depth < MAX_OVERLAY_DEPTH =>
+                if mine.is_folder()
+                    && yours.is_folder()
+                    && depth < MAX_OVERLAY_DEPTH
+                    && !is_damaged(mine, &packer.blobs) =>
             {
                 merged.insert(name.clone(), merge(before, mine, yours, suffix, depth + 1, packer)?)
             }
@@ -137,8 +140,12 @@ pub(crate) fn merge(
     Ok(folder)
 }
 
+fn is_damaged(folder: &Node, blobs: &Blobs) -> bool {
+    folder.entries(blobs).is_err_and(|error| error.code == code::VOLUME_DAMAGED)
+}
+
 /// The name itself, and those of the files that are only of use together with it.
-fn companions(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+pub(crate) fn companions(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let stem =
         COMPANION_ENDINGS.iter().find_map(|ending| name.strip_suffix(*ending)).unwrap_or(name);
     COMPANION_ENDINGS.into_iter().map(move |ending| [stem, ending].concat())

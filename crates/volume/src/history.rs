@@ -220,6 +220,17 @@ impl Volume {
         Ok(None)
     }
 
+    /// Whether `author` has made a commit on another machine, after number `after`.
+    pub(crate) fn has_foreign_commit_by(&self, author: &str, after: u64) -> Result<bool> {
+        let ids = self.commit_ids(self.stores.coding.data)?.into_iter();
+        for id in ids.filter(|id| id.number > after && id.machine != self.machine) {
+            if self.read_commit(id)?.is_some_and(|commit| commit.author == author) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Lists again if the last has gone meanwhile, as one that failed does.
     fn latest(&self, ids: &mut Vec<CommitId>) -> Result<Commit> {
         self.expect_commit(ids[ids.len() - 1]).or_else(|_| {
@@ -254,7 +265,7 @@ impl Volume {
     ) -> Result<Commit> {
         packer.flush()?;
         let _turn = self.lock("commit.lock")?;
-        let solitude = self.stores.check_solitude(&self.own_lease_prefix());
+        let sole_machine = self.stores.check_sole_machine(&self.own_lease_prefix());
         let (includes, root) = match (path, &change) {
             // It replaces everything, so it can follow even a commit that cannot be read.
             ([], Some(root)) => match self.plain_head()? {
@@ -280,9 +291,9 @@ impl Volume {
             .publish(&commit)
             .inspect_err(|_| drop(self.stores.delete(&commit.id.name(), 0)))?;
         // A machine that takes a lease later will number its commits from one that is durable by now.
-        let floor = if solitude.is_some() { progress.confirmed } else { progress.floor };
-        let is_stamped =
-            solitude.is_some_and(|alone| self.stores.stamp_commits(&commit.id.file_name(), alone));
+        let floor = if sole_machine.is_some() { progress.confirmed } else { progress.floor };
+        let is_stamped = sole_machine
+            .is_some_and(|proof| self.stores.stamp_commits(&commit.id.file_name(), proof));
         let _ = self.record_progress(Progress {
             attempted: number,
             confirmed: number,

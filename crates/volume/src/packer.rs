@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use bytes::Bytes;
 use pinfold_model::Result;
 
-use crate::blobs::{Blobs, Unstored};
+use crate::blobs::{Blobs, NO_PACK, Unstored};
 use crate::cache::Draft;
 use crate::coding::{Blob, PackId};
 use crate::journal::JournaledChunk;
@@ -119,6 +119,11 @@ impl Packer {
         volume.stores.coding.split(&volume.keys, &blob, plain, &mut pack.files);
         self.blobs.remember(&blob, true);
         Ok(blob)
+    }
+
+    /// Whether the blob was made under this packer's lease, or is a reader's own.
+    pub(crate) fn has_added(&self, blob: &Blob) -> bool {
+        blob.pack == NO_PACK || blob.pack.starts_with(&self.lease)
     }
 
     /// Adds a draft that nothing can change any more, unless it has been added before.

@@ -11,6 +11,7 @@
 mod file;
 mod recovery;
 mod replay;
+mod salvage;
 #[cfg(test)]
 mod tests;
 

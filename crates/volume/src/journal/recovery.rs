@@ -11,6 +11,7 @@ use pinfold_model::{Error, Result, code};
 
 use super::file::Reader;
 use super::replay::{Replay, read_header};
+use super::salvage::StoredPacks;
 use super::{JOURNALS, give_up_hint};
 use crate::Volume;
 use crate::graft::{conflict_name, find, graft, merge, overlay};
@@ -73,7 +74,7 @@ impl Volume {
         Ok(claims)
     }
 
-    /// Gives those that are left.
+    /// Commits every orphaned journal that it can, and returns the others.
     fn commit_journals(&self, lease: &Lease) -> Result<Vec<Stranded>> {
         if self.orphaned_journals()?.is_empty() {
             return Ok(Vec::new());
@@ -96,6 +97,17 @@ impl Volume {
 
     fn commit_journal(&self, replay: &Replay, lease: &Lease) -> Result<()> {
         let (claim, mut packer) = (&replay.header.claim, self.packer(lease));
+        if self.fence.is_some() {
+            // The task has run again elsewhere, and only its last attempt counts.
+            if self.has_foreign_commit_by(&claim.holder, replay.header.commit)? {
+                return self.end_journal(replay);
+            }
+            // The dispatcher would refuse, and the reinstated claim would bar other runners meanwhile.
+            if lease.claim.writes.is_none() {
+                let message = "a task that only reads the volume cannot commit to it";
+                return Err(Error::new(code::CAPABILITY_INVALID, message, "attach it to write"));
+            }
+        }
         // The journal's own space is freed afterwards.
         packer.may_fill_disk = true;
         let reinstated = self.reinstate(claim)?;
@@ -107,14 +119,20 @@ impl Volume {
             Some((path, node)) => {
                 let origin = Some(Origin { lease: claim.id, clock: replay.clock });
                 reinstated.check_in_force()?;
-                self.commit(&claim.holder, &path, Some(node), origin, &mut packer)?;
+                let author = format!("{} (recovered)", claim.holder);
+                self.commit(&author, &path, Some(node), origin, &mut packer)?;
             }
             // Its writer may have died when that commit had reached too few stores.
             None => last.iter().try_for_each(|last| self.publish(last).map(drop))?,
         }
-        self.remove_journal(&claim.id)
-            .map_err(|error| Error::io("remove", &replay.reader.path, error))?;
-        self.withdraw(&claim.id);
+        self.end_journal(replay)
+    }
+
+    /// Removes the journal, and then its lease.
+    fn end_journal(&self, replay: &Replay) -> Result<()> {
+        let id = &replay.header.claim.id;
+        self.remove_journal(id).map_err(|error| Error::io("remove", &replay.reader.path, error))?;
+        self.withdraw(id);
         Ok(())
     }
 
@@ -154,7 +172,8 @@ impl Replay {
         if last.and_then(|last| last.origin).is_some_and(|origin| origin.clock >= self.clock) {
             return Ok(None);
         }
-        let Some(mut ours) = self.store(packer)? else { return Ok(None) };
+        let packs = StoredPacks::list(packer)?;
+        let Some(mut ours) = self.store(&packs, packer)? else { return Ok(None) };
         let (path, suffix) = (self.path().to_vec(), self.header.claim.conflict_suffix());
         if let Some(below) = &self.header.below {
             ours = overlay(below, &ours, &suffix, 0, packer)?;
@@ -164,11 +183,15 @@ impl Replay {
         Ok(Some(match find(root, &path, &packer.blobs) {
             Ok(theirs) if theirs.as_ref().is_none_or(Node::is_folder) => {
                 let theirs = theirs.unwrap_or_else(Node::new_folder);
-                (path, merge(base.as_ref(), &ours, &theirs, &suffix, 0, packer)?)
+                let merged = merge(base.as_ref(), &ours, &theirs, &suffix, 0, packer)?;
+                (path, packs.salvage(merged, Some(&theirs), &suffix, packer)?)
             }
             Err(error) if error.code != code::FILE_CONFLICT => return Err(error),
             // Another machine has put a file in the way.
-            _ => (Vec::from_iter(path.last().map(|name| conflict_name(name, &suffix))), ours),
+            _ => (
+                Vec::from_iter(path.last().map(|name| conflict_name(name, &suffix))),
+                packs.salvage(ours, None, &suffix, packer)?,
+            ),
         }))
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use pinfold_model::Result;
 
 use super::file::{Frame, Reader};
+use super::salvage::StoredPacks;
 use super::{Basis, Header, Record, unreadable};
 use crate::blobs::Blobs;
 use crate::coding::Blob;
@@ -119,7 +120,7 @@ impl Replay {
     }
 
     /// Stores what the journal alone holds, and gives the root. `None` if nothing with a name had changed.
-    pub(super) fn store(&self, packer: &mut Packer) -> Result<Option<Node>> {
+    pub(super) fn store(&self, packs: &StoredPacks, packer: &mut Packer) -> Result<Option<Node>> {
         // Not by recursion, since a job chooses the depth.
         let mut pending = Vec::from_iter(self.inodes.contains_key(&ROOT).then_some(ROOT));
         let (mut done, mut entered) = (HashMap::<u64, Node>::new(), HashSet::new());
@@ -144,7 +145,10 @@ impl Replay {
                 let class =
                     if inode.chunks.len() > 1 { Class::LargeFile } else { Class::SmallFile };
                 let store = |(index, chunk): (&u64, &JournaledChunk)| match chunk.base {
-                    Some(blob) if chunk.edits.is_empty() => Ok((*index, blob)),
+                    // A chunk that has been collected cannot be edited. Salvage then finds its file.
+                    Some(blob) if chunk.edits.is_empty() || packs.lacks(&blob, packer) => {
+                        Ok((*index, blob))
+                    }
                     _ => Ok((*index, packer.add_journaled(class, chunk)?)),
                 };
                 let chunks = inode.chunks.iter().map(store).collect::<Result<Vec<_>>>()?;

@@ -48,8 +48,8 @@ fn mount(volume: &Volume, writes: bool, interval: Option<Duration>) -> Work {
         max_bytes: u64::MAX / 2,
         cache_bytes: 4 * CHUNK_BYTES,
     };
-    let writer =
-        Writer { author: "test".into(), path: Vec::new(), landing: Landing::Whole, interval };
+    let author = volume.fence.as_ref().map_or("test", |fence| &fence.holder).to_owned();
+    let writer = Writer { author, path: Vec::new(), landing: Landing::Whole, interval };
     Work::start(volume, start, writes.then_some(writer)).unwrap()
 }
 
@@ -157,20 +157,93 @@ proptest! {
     }
 }
 
+fn apply(work: &Work, step: Step) -> bool {
+    in_tree(&mut work.shared.tree.lock(), &step).is_ok()
+}
+
 #[test]
-fn a_borrowed_volumes_journal_is_committed_through_the_next_tasks_fence() {
-    let [owner, runner] = [(); 2].map(|()| tempfile::tempdir_in("/dev/shm").unwrap());
-    let volume = catalog(owner.path()).create(None, "v", &[]).unwrap();
-    let borrow = |is_admitted: bool| {
-        let refusal = move || Error::new(code::CAPABILITY_INVALID, "the task has gone", "");
-        let admit = Box::new(move |_: &_| is_admitted.then_some(()).ok_or_else(refusal));
-        let fence = Fence { holder: "task".into(), admit };
-        catalog(runner.path()).borrow(&volume.export(), &["*".into()], "runner", fence).unwrap()
-    };
-    let work = mount(&borrow(true), true, None);
-    assert!(in_tree(&mut work.shared.tree.lock(), &Step::Write("f".into(), 0, 9, 1)).is_ok());
+fn a_truncation_that_failed_changes_nothing_in_the_journal() {
+    let home = tempfile::tempdir_in("/dev/shm").unwrap();
+    let volume = catalog(home.path()).create(None, "v", &[]).unwrap();
+    let work = mount(&volume, true, None);
+    assert!(apply(&work, Step::Write("f".into(), 0, 3 * CHUNK_BYTES as usize, 1)));
+    work.shared.sync_journal().unwrap();
+    // The cache is nearly full, so the chunks go to the store without a commit.
+    while work.shared.cache.dirty_bytes() > 0 {
+        work.shared.make_room().unwrap();
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    let (store, away) = (home.path().join("_store"), home.path().join("away"));
+    let packs = store.join(&volume.info.id).join("packs");
+    let holds_data = |pack: &PathBuf| pack.metadata().unwrap().len() >= CHUNK_BYTES;
+    let pack =
+        fs::read_dir(packs).unwrap().map(|entry| entry.unwrap().path()).find(holds_data).unwrap();
+    fs::rename(&pack, &away).unwrap();
+    assert!(!apply(&work, Step::Truncate("f".into(), 100)));
+    fs::rename(&away, &pack).unwrap();
+    assert!(apply(&work, Step::Mkdir("d".into())));
     work.shared.sync_journal().unwrap();
     drop(work);
-    assert_eq!((picture_of_volume(&borrow(false)).len(), picture_of_volume(&volume).len()), (1, 0));
-    assert_eq!((picture_of_volume(&borrow(true)).len(), picture_of_volume(&volume).len()), (1, 1));
+    let whole = blake3::hash(&vec![1; 3 * CHUNK_BYTES as usize]);
+    assert_eq!(picture_of_volume(&volume)[Path::new("f")], (1, Some(whole)));
+}
+
+/// A volume whose task has synced the file `first`, and then died with its runner.
+struct InterruptedTask {
+    volume: Volume,
+    home: tempfile::TempDir,
+}
+
+impl InterruptedTask {
+    fn new() -> Self {
+        let home = tempfile::tempdir_in("/dev/shm").unwrap();
+        let volume = catalog(&home.path().join("owner")).create(None, "v", &[]).unwrap();
+        let task = Self { volume, home };
+        let work = mount(&task.lend("runner", "task", true), true, None);
+        assert!(apply(&work, Step::Write("first".into(), 0, 9, 1)));
+        work.shared.sync_journal().unwrap();
+        task
+    }
+
+    fn lend(&self, runner: &str, task: &str, is_admitted: bool) -> Volume {
+        let refusal = move || Error::new(code::CAPABILITY_INVALID, "the task may not commit", "");
+        let admit = Box::new(move |_: &_| is_admitted.then_some(()).ok_or_else(refusal));
+        let fence = Fence { holder: task.into(), admit };
+        let catalog = catalog(&self.home.path().join(runner));
+        catalog.borrow(&self.volume.export(), &["*".into()], runner, fence).unwrap()
+    }
+}
+
+fn paths_in(volume: &Volume) -> Vec<String> {
+    picture_of_volume(volume).keys().map(|path| path.display().to_string()).collect()
+}
+
+#[test]
+fn a_borrowed_volumes_journal_is_committed_through_the_next_tasks_fence() {
+    let task = InterruptedTask::new();
+    let refused = task.lend("runner", "next", false);
+    let error = refused.open_latest(&refused.lease_for("next", Some(&[]), false).unwrap()).err();
+    assert_eq!(error.unwrap().code, code::CAPABILITY_INVALID);
+    assert!(paths_in(&task.volume).is_empty());
+    drop(mount(&task.lend("runner", "next", true), true, None));
+    assert_eq!(paths_in(&task.volume), ["first"]);
+}
+
+#[test]
+fn a_task_that_only_reads_sees_the_journal_and_does_not_renew_its_hold() {
+    let task = InterruptedTask::new();
+    task.volume.unlock().unwrap();
+    assert_eq!(paths_in(&task.lend("runner", "reader", false)), ["first"]);
+    assert!(task.volume.lease_for("writer", Some(&[]), false).is_ok());
+}
+
+#[test]
+fn a_lost_attempts_journal_is_dropped_once_its_task_has_committed_elsewhere() {
+    let task = InterruptedTask::new();
+    let rerun = mount(&task.lend("other", "task", true), true, None);
+    assert!(apply(&rerun, Step::Write("second".into(), 0, 9, 2)));
+    rerun.finish().unwrap();
+    let next = task.lend("runner", "next", true);
+    drop(mount(&next, true, None));
+    assert_eq!((paths_in(&task.volume), journals(&next)), (vec!["second".into()], Vec::new()));
 }

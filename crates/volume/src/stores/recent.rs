@@ -17,7 +17,7 @@ use crate::lease::LEASES;
 use crate::random;
 
 /// Shows that no other machine held a lease when it was made.
-pub(crate) struct Solitude(Stamp);
+pub(crate) struct SoleMachine(Stamp);
 
 impl Stores {
     /// At least the commits whose names sort after `floor`, or only `stamped` where its stamp has lasted.
@@ -39,18 +39,18 @@ impl Stores {
     }
 
     /// Call this before listing the commits. The names of this machine's leases start with `own`.
-    pub(crate) fn check_solitude(&self, own: &str) -> Option<Solitude> {
+    pub(crate) fn check_sole_machine(&self, own: &str) -> Option<SoleMachine> {
         let stamp = Stamp::of(&random::<16>());
         let round = self.ask_all(|_, store| async move {
             store.client.on_folder(move |folder| Ok(folder.stamp(LEASES, stamp).is_ok())).await?;
             store.list(LEASES, Scope::NamesAfter(String::new())).await
         });
         let leases = Listing::of(round.gather(self.coding.data, LAG).ok()?);
-        leases.objects.keys().all(|name| name.starts_with(own)).then_some(Solitude(stamp))
+        leases.objects.keys().all(|name| name.starts_with(own)).then_some(SoleMachine(stamp))
     }
 
     /// Stamps the folders for a commit that has just been stored, and says whether the stamps can be trusted.
-    pub(crate) fn stamp_commits(&self, name: &str, Solitude(leases): Solitude) -> bool {
+    pub(crate) fn stamp_commits(&self, name: &str, SoleMachine(leases): SoleMachine) -> bool {
         let commits = Stamp::of(name.as_bytes());
         let round = self.ask_all(|_, store| async move {
             let undisturbed = store.client.on_folder(move |folder| {

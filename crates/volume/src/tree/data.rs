@@ -196,9 +196,6 @@ impl Tree {
         if is_later && !existed && self.later_chunks >= MAX_LATER_CHUNKS {
             return Err(Errno::NOSPC.into());
         }
-        self.track(|changes| {
-            changes.note_edit(number, index, cut, offset..offset + bytes.len() as u64)
-        });
         let new = match old {
             _ if cut == Some(0) => None,
             Some(Chunk::Draft(draft)) if draft.write(cut, offset, bytes)? => Some(draft),
@@ -214,6 +211,10 @@ impl Tree {
                 Some(draft)
             }
         };
+        // Only now, since a cut that had failed would leave zeros in the journal's copy of the chunk.
+        self.track(|changes| {
+            changes.note_edit(number, index, cut, offset..offset + bytes.len() as u64)
+        });
         self.later_chunks = self.later_chunks + usize::from(is_later && new.is_some())
             - usize::from(is_later && existed);
         let (after, chunks) =

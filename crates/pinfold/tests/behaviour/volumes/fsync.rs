@@ -199,6 +199,31 @@ fn what_another_machine_wrote_after_lifting_the_hold_is_merged() {
 }
 
 #[test]
+fn a_journal_brings_back_no_file_whose_data_another_machine_has_collected() {
+    let first = Rig::new().with_volume(1);
+    let second = first.second_machine();
+    first.in_volume("", "mkdir d; for f in edited gone d/theirs; do echo old >$f; done").ok();
+    first.put("large", "old\n");
+    // Part of the large file is in packs which no commit points to.
+    kill_after(
+        &first,
+        WHOLE,
+        "head -c 30M /dev/urandom >large; sleep 1; echo ours >new; sync new; echo ours >>edited; sync edited",
+    );
+    second.volume("unlock v").ok();
+    second.in_volume("", "rm gone; for f in edited d/theirs; do echo theirs >$f; done").ok();
+    second.volume("gc v --keep 0").ok();
+    assert_eq!(
+        first
+            .in_volume("", "cat d/theirs edited large new; test ! -e gone && grep -o ^large LOST.*")
+            .ok(),
+        "theirs\ntheirs\nold\nours\nlarge\n"
+    );
+    second.volume("verify v").ok();
+    second.volume("gc v --keep 0").ok();
+}
+
+#[test]
 fn a_journal_that_a_commit_has_overtaken_undoes_nothing() {
     let rig = Rig::new().with_volume(0);
     let mut job = rig.start(
