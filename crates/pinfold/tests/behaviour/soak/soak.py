@@ -1,12 +1,14 @@
 """soak.py PINFOLD IMAGE: runs as PID 1 of new namespaces, so that every process here is ours."""
 
 import collections
+import contextlib
 import glob
 import http.client
 import json
 import os
 import random
 import signal
+import sqlite3
 import subprocess
 import sys
 import threading
@@ -17,6 +19,8 @@ PINFOLD, SOURCE = sys.argv[1:]
 JOBS, SEED = int(os.getenv("SOAK_JOBS", 150)), int(os.getenv("SOAK_SEED", 1))
 IMAGE = "127.0.0.1:5000/busybox:latest"
 SMALL = ["--image", IMAGE, "--disk", "8M", "--memory", "32M"]
+LIMITS = {"scratch_disk_mib": 8, "memory_mib": 32}
+APPEND = "echo $n >>/mnt/volumes/v/log && sync /mnt/volumes/v/log && echo $n"
 STORES = [os.path.abspath(f"store-{n}") for n in range(3)]
 
 # Orphans come to PID 1, which must reap them without taking the statuses of the soak's children.
@@ -52,7 +56,7 @@ def api(method, path, body=None):
     try:
         connection.request(method, path, body and json.dumps(body), {"Authorization": KEY})
         answer = connection.getresponse()
-        return json.load(answer) if answer.status < 300 else None
+        return json.loads(answer.read() or "null") if answer.status < 300 else None
     except (ConnectionError, http.client.HTTPException):
         return None
     finally:
@@ -124,8 +128,7 @@ def writing(number):
 def syncing(number):
     """Appends lines, and prints each once `fsync` has returned. Pinfold is killed midway, if no fault is first."""
     prefix = f"{number // 100}/{number}"
-    append = "echo $n >>/mnt/volumes/v/log && sync /mnt/volumes/v/log && echo $n"
-    script = f"for n in $(seq 999); do {append} || exit; done; sleep 9"
+    script = f"for n in $(seq 999); do {APPEND} || exit; done; sleep 9"
     words = ["run", *SMALL, "--volume", f"v:rw:{prefix}", "--", "sh", "-c", script]
     child = subprocess.Popen([PINFOLD, *words], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
     running.add(child)
@@ -143,8 +146,7 @@ def syncing(number):
 
 
 def served(number):
-    limits = {"scratch_disk_mib": 8, "memory_mib": 32}
-    job = {"image": IMAGE, "resources": limits, "command": ["echo", str(number)]}
+    job = {"image": IMAGE, "resources": LIMITS, "command": ["echo", str(number)]}
     if not (job := api("POST", "/v1/jobs", job)):
         return "not accepted"
     accepted.append(job["id"])
@@ -209,16 +211,51 @@ def kill_server():
     start_server()
 
 
+@contextlib.contextmanager
+def full_disk():
+    fillers = ["disk/filler", "home/ledger/filler"]
+    for path in fillers:
+        with open(path, "wb", buffering=0) as filler:
+            for size in [1 << 26, 1 << 22, 1 << 17, 1 << 12]:
+                with contextlib.suppress(OSError):
+                    while True:
+                        os.posix_fallocate(filler.fileno(), os.fstat(filler.fileno()).st_size, size)
+    yield
+    for path in fillers:
+        os.remove(path)
+
+
 def fill_disk():
-    with open("disk/filler", "wb", buffering=0) as filler:
-        for size in [1 << 26, 1 << 22, 1 << 17, 1 << 12]:
-            try:
-                while True:
-                    os.posix_fallocate(filler.fileno(), os.fstat(filler.fileno()).st_size, size)
-            except OSError:
-                pass
-    time.sleep(0.3)
-    os.remove("disk/filler")
+    with full_disk():
+        time.sleep(0.3)
+
+
+def end_on_full_disk():
+    """Ends a command's job, a server's job and a session while the ledger cannot be written."""
+    script = f"while read n; do {APPEND} || exit; done"
+    words = ["run", "-i", "--result", "result.json", *SMALL, "--volume", "v:rw:full"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    child = subprocess.Popen([PINFOLD, *words, "--", "sh", "-c", script], **pipes)
+    child.stdin.write("0\n")
+    assert child.stdout.readline() == "0\n"
+    job = api("POST", "/v1/jobs", {"image": IMAGE, "resources": LIMITS, "command": ["sleep", "99"]})
+    job = f"/v1/jobs/{job['id']}"
+    eventually("the job runs", lambda: api("GET", f"{job}/vitals")["vitals"])
+    own = pinfold("session", "new", *SMALL, "--", "sleep", "99")
+    # SQLite could otherwise reuse the space of its log.
+    with contextlib.closing(sqlite3.connect("home/ledger/ledger.db", timeout=60)) as database:
+        assert database.execute("pragma wal_checkpoint(truncate)").fetchone()[0] == 0
+    with full_disk():
+        lines, _ = child.communicate("".join(f"{n}\n" for n in range(1, 20)), timeout=180)
+        synced["full/log"] = "0\n" + lines
+        api("POST", f"{job}/cancel")
+        with open("result.json") as result:
+            outcomes = [json.load(result), api("GET", f"{job}?wait=true")]
+        outcomes.append(json.loads(pinfold("session", "stop", own, "--json")))
+        assert os.path.getsize("home/ledger/ledger.db-wal") == 0, "the ledger was written"
+    for outcome in outcomes:
+        note_cost(outcome)
+        assert outcome["id"] in signed, outcome
 
 
 def start_registry():
@@ -280,8 +317,11 @@ QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 os.environ["PATH"] += ":/usr/sbin"
 sh("""ip link set lo up && truncate -s 1G disk.img && mkfs.ext4 -qm0 disk.img && mkdir disk &&
       mount -o loop disk.img disk && mkdir disk/home && ln -s disk/home home""")
+# The ledger has space of its own, since a job frees some of the disk just before it is booked.
+sh("mkdir home/ledger && mount -t tmpfs -o size=64M,mode=700 ledger home/ledger")
 with open("home/config.toml", "w") as settings:
-    settings.write("prices = { per_start = 1, cpu_per_core_sec = 1 }")
+    settings.write("prices = { per_start = 1, cpu_per_core_sec = 1 }\n")
+    settings.write("images.private_registries = ['127.0.0.1:5000']\n")
 with open("registry.yml", "w") as settings:
     settings.write("version: 0.1\nstorage: {filesystem: {rootdirectory: blobs}}\n")
     settings.write("http: {addr: '127.0.0.1:5000'}\n")
@@ -310,6 +350,7 @@ with ThreadPoolExecutor(3) as workers, ThreadPoolExecutor(3) as faults:
         pass
 print(*(f"{count:6} {kind}: {what}" for (kind, what), count in sorted(tally.items())), sep="\n")
 
+end_on_full_disk()
 for number, work in enumerate(set(WORK), JOBS + 1):
     assert work(number) == "as expected", work
 for job in accepted:
