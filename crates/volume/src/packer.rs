@@ -158,10 +158,16 @@ impl Packer {
     /// Removes every pack that this packer has sent. No commit or journal may point to one.
     pub(crate) fn discard(&mut self) {
         let volume = self.blobs.volume.clone();
-        // One that is on its way must arrive first.
-        let _ = self.wait_until(0);
+        let delete = |id| volume.stores.delete(&pack_name(&id), volume.stores.all.len());
+        while let Some((pack, round)) = self.sent.pop_front() {
+            // One that is on its way must arrive first.
+            let _ = round.map(|round| volume.stores.finish_put(round));
+            if delete(pack.id).is_err() {
+                return;
+            }
+        }
         for (id, bytes) in self.landed.drain(..) {
-            if volume.stores.delete(&pack_name(&id), volume.stores.all.len()).is_err() {
+            if delete(id).is_err() {
                 return;
             }
             volume.refund(bytes);

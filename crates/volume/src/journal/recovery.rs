@@ -115,7 +115,9 @@ impl Volume {
         packer.on_stored = Some(Box::new(move |_| renewed.renew(&volume)));
         let last = self.last_commit_by(&claim.id, replay.header.commit)?;
         let head = self.head(&mut packer)?;
-        match replay.change(last.as_ref(), &head.root, &mut packer)? {
+        let change = replay.change(last.as_ref(), &head.root, &mut packer);
+        // Or each attempt that found too little room would leave the disk full.
+        match change.inspect_err(|_| packer.discard())? {
             Some((path, node)) => {
                 let origin = Some(Origin { lease: claim.id, clock: replay.clock });
                 reinstated.check_in_force()?;

@@ -171,7 +171,7 @@ fn another_machine_is_kept_off_until_the_journal_is_stored() {
     let first = Rig::new().with_volume(1);
     let second = first.second_machine();
     // So large that part of it is in packs which no commit points to.
-    kill_after(&first, WHOLE, "head -c 30M /dev/urandom >f; sleep 1; sha256sum f >sum; sync f");
+    kill_after(&first, WHOLE, "head -c 60M /dev/urandom >f; sleep 1; sha256sum f >sum; sync f");
     second.in_volume("", "true").error("volume-busy");
     second.volume("gc v --keep 0").ok();
     first.volume("ls v").ok();
@@ -208,7 +208,7 @@ fn a_journal_brings_back_no_file_whose_data_another_machine_has_collected() {
     kill_after(
         &first,
         WHOLE,
-        "head -c 30M /dev/urandom >large; sleep 1; echo ours >new; sync new; echo ours >>edited; sync edited",
+        "head -c 60M /dev/urandom >large; sleep 1; echo ours >new; sync new; echo ours >>edited; sync edited",
     );
     second.volume("unlock v").ok();
     second.in_volume("", "rm gone; for f in edited d/theirs; do echo theirs >$f; done").ok();

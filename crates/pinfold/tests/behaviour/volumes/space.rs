@@ -35,6 +35,18 @@ fn fsync_fails_on_a_full_disk_and_what_it_had_acknowledged_can_be_read() {
     assert_eq!(Rig::new().on_own_disk("64M", script).ok(), "No space\nkept\nkept\n");
 }
 
+#[test]
+fn a_recovery_that_finds_too_little_room_gives_back_what_it_took() {
+    let script = r#"pinfold volume create v >&2; mkfifo said
+        echo '{"volume_attachments": [{"volume_name": "v", "sync_interval": 3600}]}' >job.json
+        $RUN -f job.json --disk 8M -w /mnt/volumes/v -- sh -c \
+            'for n in $(seq 50); do head -c 400000 /dev/urandom >$n; done; sync 1; echo; sleep 99' >said &
+        read <said; kill -9 $!; wait $! || pinfold image ls >&2
+        fill; truncate -s -14M disk/filler; pinfold volume get v 50 | wc -c
+        head -c 12M /dev/zero >disk/other"#;
+    assert_eq!(Rig::new().on_own_disk("100M", script).ok(), "400000\n");
+}
+
 fn agent_with(settings: &str) -> Rig {
     let rig = Rig::new();
     rig.write(
