@@ -518,3 +518,6 @@ guard steps::repos::changes_in_a_submodule engine/src/steps/patch.rs 'self.check
 
 guard fleet::policy::a_runner_refuses engine/src/policy/mod.rs 'unwrap_or(!self.is_fleet_task())' 'unwrap_or(true)'
 guard fleet::policy::governors fleet/src/runner/job.rs '_ if cap == 0' '_ if true'
+
+guard providers::engines::an_engine_gives_root $far/terms.rs ' && !endangers_host;' ' && (!endangers_host || true);'
+guard providers::engines::an_engine_gives_root $far/container/mod.rs '|bind| bind.writable' '|_| false'

@@ -179,3 +179,15 @@ fn a_later_releases_ledger_is_left_alone() {
     let again = Ledger::new(&State::open(folder.path()).unwrap(), &LedgerSettings::default());
     assert_eq!(again.waiting().unwrap_err().hint, "upgrade Pinfold");
 }
+
+#[test]
+fn an_ending_that_was_left_in_a_hold_is_read_unless_a_later_release_wrote_it() {
+    let (_folder, _, ledger) = ledger();
+    ledger.reserve(&claim(1, 0, 100)).map(drop).unwrap();
+    let sample = r#"{"version":1,"booking":{"status":"completed","cost_usd":4},"outcome":null}   "#;
+    std::fs::write(ledger.path("holds/1"), sample).unwrap();
+    let Booking { status, cost_usd } = ledger.orphans().unwrap().remove(0).ending.unwrap().booking;
+    assert_eq!((status, cost_usd), (Status::Completed, 4));
+    std::fs::write(ledger.path("holds/1"), sample.replace(":1,", ":2,")).unwrap();
+    assert_eq!(ledger.orphans().err().unwrap().hint, "upgrade Pinfold");
+}

@@ -133,7 +133,7 @@ fn nothing_private_is_stored_and_one_submitters_login_is_no_use_to_another() {
 
 #[test]
 fn several_runners_are_compared_a_schema_holds_and_the_server_can_submit() {
-    let site = Site::new("[providers.fleet]");
+    let site = Site::new("");
     let digest = site.pinfold(&format!("image pull {}", site.busybox())).ok().trim().to_owned();
     let image = format!("--image {digest}");
     site.task(&image, "true").error("delegation-target-missing");
@@ -161,6 +161,7 @@ fn several_runners_are_compared_a_schema_holds_and_the_server_can_submit() {
         "its time is still paid for"
     );
 
+    site.write("home/config.toml", site.read("home/config.toml") + "\n[providers.fleet]");
     let server = site.serve();
     let ada = server.client("ada");
     let run = |script: &str, more: Value| {

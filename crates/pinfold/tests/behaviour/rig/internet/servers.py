@@ -204,9 +204,12 @@ context.load_cert_chain("server.crt", "server.key")
 secure.socket = context.wrap_socket(secure.socket, server_side=True)
 background(secure.serve_forever)
 # The rest listen on the host, whose network namespace is descriptor 3.
+outside = open("/proc/thread-self/ns/net")
 assert ctypes.CDLL(None).setns(3, 0) == 0
 serve_tcp(7005, own_address)
 serve_udp(("11.0.1.1", 7000), bytes.upper)
+# `Rig::outside` finds the servers' namespace through this thread.
+assert ctypes.CDLL(None).setns(outside.fileno(), 0) == 0
 print("ready", flush=True)
 # The test's end closes this, which ends PID 1 and everything else here.
 sys.stdin.read()
