@@ -322,6 +322,9 @@ guard logins::an_agent_never_gets_a_saved_login image/src/acquire.rs \
 guard private::a_build_on_a_private image/src/store/commit.rs 'self.is_shareable_base(base)' 'self.is_shareable_base(base).map(|_| true)'
 guard upgrade::a_pulled_image_is_kept image/src/store/catalog.rs '&& !self.names.iter().any(hides_a_registrys)' ''
 guard private::a_manifest_does_not_open image/src/store/agents.rs 'image.operator.shared || image.holders.contains(&holder)' 'true'
+guard private::an_agents_pull_never image/src/store/operator.rs 'agent.is_none() || name.is_needs()' 'true'
+guard private::a_build_on_a_snapshot image/src/store/operator.rs 'harmless.extend(layers.next_back())' 'harmless.extend(layers)'
+guard private::agents_are_shown image/src/store/usable.rs '&& !is_only_a_files_copy(image)' ''
 
 target=(--package pinfold --test behaviour)
 gpu=local/src/gpu
@@ -449,6 +452,7 @@ guard network::secrets::a_login_that $gate/redact.rs '(0..3).map' '(0..0).map'
 guard network::secrets::a_websocket $gate/websocket.rs 'if redactor.take_found()' 'if redactor.take_found() && false'
 guard network::secrets::a_short_value engine/src/secrets.rs 'MIN_SECRET_BYTES: usize = 8' 'MIN_SECRET_BYTES: usize = 1'
 guard network::limits::slow_readers $gate/rationed.rs 'BUDGET_BYTES: usize = 256 << 10' 'BUDGET_BYTES: usize = 256 << 20'
+guard network::inspection::a_short_secret $gate/redact.rs 'MIN_ENCODED_BYTES: usize = 8' 'MIN_ENCODED_BYTES: usize = 1'
 
 guard containers::identity::nothing_but engine/src/auth/identity.rs 'check_challenge(challenge)?;' 'let _ = check_challenge(challenge);'
 guard containers::tree::a_request_for_the containers/src/request.rs 'if job.egress_rules().is_empty()' 'if false'
@@ -468,8 +472,11 @@ guard server::artifacts::streams_that_cannot server/src/history/retention.rs 'se
 guard server::artifacts::an_artifact_is_evicted server/src/history/mod.rs 'history.renew_claims()' 'Ok(())'
 guard server::memory::twenty server/src/jobs/mod.rs 'Some(&self.uploads)' None
 guard server::memory::a_large_outcome server/src/history/kept.rs 'tail.starts_with(LAST_KEY) && tail.ends_with(ENDING)' '!tail.is_empty()'
+guard server::artifacts::a_patch_that_only server/src/history/claims.rs '.filter(|claim| claim.agent == agent);' '.filter(|_| !agent.is_empty());'
+guard server::sessions::a_fork_that_waits server/src/sessions.rs 'control: client, ..' 'control: Control::default(), ..'
 
 guard mcp::handles::two_conversations $mcp/http/mod.rs 'format!("sbx_{}", new_job_id())' '"sbx_".into()'
+guard mcp::handles::a_call_with_no_revision $mcp/http/mod.rs 'self.name.clone().map(Place::Named)' 'Some(Place::Named(self.name.clone().unwrap_or("default".into())))'
 
 guard dashboard::browser::a_busy_server $page/approvals.js '.map(visible)' ''
 
@@ -486,6 +493,8 @@ guard volumes::stores::a_link_that $volume/stores/folder.rs 'OFlags::NOFOLLOW | 
 guard volumes::history::a_commit_from $volume/stores/recent.rs 'lasts.await? == Some(true)' 'lasts.await?.is_some()'
 guard volumes::s3::a_slow_store $volume/stores/http.rs 'sending.sent(piece.len());' 'let _ = &sending;'
 guard volumes::s3::a_kill_during $volume/attachment.rs 'is_slow && shared' 'is_slow && false && shared'
+guard volumes::fsync::a_journal_brings $volume/journal/salvage.rs '!packer.has_added(blob)' 'false && !packer.has_added(blob)'
+guard volumes::space::a_recovery_that $volume/journal/recovery.rs 'packer.discard()' '()'
 
 guard registry::keeping::a_build image/src/store/catalog.rs '&& !self.operator.kept' ''
 guard registry::keeping::the_name_inside image/src/acquire.rs 'if naming.keep {' 'if true {'
@@ -521,3 +530,4 @@ guard fleet::policy::governors fleet/src/runner/job.rs '_ if cap == 0' '_ if tru
 
 guard providers::engines::an_engine_gives_root $far/terms.rs ' && !endangers_host;' ' && (!endangers_host || true);'
 guard providers::engines::an_engine_gives_root $far/container/mod.rs '|bind| bind.writable' '|_| false'
+guard providers::dvm::a_paid_job providers/src/dvm/seller.rs 'self.engine.ensure_image(' 'self.engine.pull('

@@ -126,6 +126,10 @@ impl Location<'_> {
     /// `None` if the folder is plain code, with no manifest of its own.
     fn read_workspace(self, path: &str) -> Result<Option<Manifest>> {
         let folder = self.resolve(path)?;
+        if matches!(path.rsplit('/').next(), Some("CODE.md" | "manifest.yaml")) {
+            let message = format!("`code` names the file {path}, whose limits would be ignored");
+            return Err(invalid(message, "name the folder that holds it"));
+        }
         let names_itself = path.split('/').all(|part| matches!(part, "" | "."));
         if names_itself && self.folder.is_some() {
             return Ok(None);

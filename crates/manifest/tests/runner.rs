@@ -257,6 +257,7 @@ fn a_mistake_is_named_with_its_cure() {
         ("code: loop", "loop"),
         ("code: broken/ws", "broken/ws/manifest.yaml"),
         ("code: greedy/ws", "leaves its folder"),
+        ("code: lean/ws/CODE.md", "whose limits would be ignored"),
         ("inputsFiles: {../a: {path: a}}", "cannot be a file's key"),
         ("outputsFiles: {a: {path: /etc/a}}", "leaves its folder"),
         ("outputsFiles: {a: {path: .git/config}}", "is in .git"),
