@@ -50,7 +50,8 @@ class Works(Case):
         fd = openat2("new", CREATE | os.O_EXCL | os.O_CLOEXEC, 0o666)
         os.write(fd, b"abc")
         self.assertEqual((os.stat("new").st_mode & 0o7777, os.stat("new").st_size), (0o640, 3))
-        self.assertEqual((os.get_inheritable(fd), os.get_inheritable(openat2("new"))), (False, True))
+        self.assertFalse(os.get_inheritable(fd))
+        self.assertTrue(os.get_inheritable(openat2("new")))
         self.fails(errno.EEXIST, openat2, "new", CREATE | os.O_EXCL, 0o666)
 
     def test_it_opens_a_subfolder_as_tar_does(self):

@@ -30,7 +30,7 @@ if worker := os.fork():
     sys.exit(ended[1] != 0)
 
 tally, ids, accepted, committed = collections.Counter(), set(), [], {}
-# By its id, each outcome that has a cost; by its path, the lines that a file was known to have synced.
+# Each outcome that has a cost, by its id; and the lines that each file has synced, by its path.
 signed, synced = {}, {}
 running, one_fault = set(), threading.Lock()
 
@@ -126,7 +126,7 @@ def writing(number):
 
 
 def syncing(number):
-    """Appends lines, and prints each once `fsync` has returned. Pinfold is killed midway, if no fault is first."""
+    """Appends lines, and prints each once `fsync` has returned. Pinfold is killed midway."""
     prefix = f"{number // 100}/{number}"
     script = f"for n in $(seq 999); do {APPEND} || exit; done; sleep 9"
     words = ["run", *SMALL, "--volume", f"v:rw:{prefix}", "--", "sh", "-c", script]
