@@ -83,7 +83,7 @@ fn sigterm_cancels_jobs_records_them_and_leaves_sessions_alone() {
 
 #[test]
 fn sigterm_does_not_wait_for_ever_on_a_registry() {
-    let site = Site::new("");
+    let site = Site::new("[images]\nprivate_registries = ['127.0.0.1:*']");
     let (server, silent) = (site.serve(), TcpListener::bind("127.0.0.1:0").unwrap());
     let ada = server.client("ada");
     let request = |name| json!({"image": format!("{}/{name}", silent.local_addr().unwrap())});
