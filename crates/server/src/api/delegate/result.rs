@@ -89,8 +89,7 @@ struct Decoder {
 impl Decoder {
     fn push(&mut self, bytes: &[u8]) -> String {
         self.held.extend_from_slice(bytes);
-        let last_few = &self.held[self.held.len().saturating_sub(3)..];
-        let unfinished = last_few.utf8_chunks().last().map_or(0, |end| end.invalid().len());
+        let unfinished = self.held.utf8_chunks().last().map_or(0, |end| end.invalid().len());
         let rest = self.held.split_off(self.held.len() - unfinished);
         String::from_utf8_lossy(&std::mem::replace(&mut self.held, rest)).into_owned()
     }
