@@ -38,6 +38,8 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) state: &'a Path,
     pub(crate) gate: Option<&'a Gate>,
     pub(crate) gpus: &'a Fittings,
+    /// A build's steps see only the image's own `/job`, which they may want to make.
+    pub(crate) is_build: bool,
 }
 
 /// The image's `/etc/passwd` and `/etc/group`.
@@ -64,7 +66,7 @@ impl Layout {
         account: &Account,
         home: &Path,
     ) -> Result<Self> {
-        let Surroundings { image, ids, state, gate, gpus } = around;
+        let Surroundings { image, ids, state, gate, gpus, is_build } = around;
         let mut skeleton = Skeleton::new(image, ids);
         let mut mounts = if job.image == ImageRef::Host {
             host_image::mounts(&mut skeleton)
@@ -97,7 +99,9 @@ impl Layout {
 
         // An image's own program at that path, or a bind there, is left as it is.
         let job_folder = Some(PathBuf::from(Job::IO_FOLDER)).filter(|path| {
-            job.binds.iter().all(|bind| bind.target != *path) && skeleton.has_room_for_folder(path)
+            !is_build
+                && job.binds.iter().all(|bind| bind.target != *path)
+                && skeleton.has_room_for_folder(path)
         });
         let mut scratch_dirs = Vec::new();
         for path in [Some(WORKSPACE.into()), job_folder, Some(skeleton.resolve(home)?)]

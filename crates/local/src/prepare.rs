@@ -105,8 +105,14 @@ impl Local {
         account.user.groups.extend(&gpus.groups);
         let mut environment = Environment::new(request, config, &account.home);
         environment.extend(&gpus.variables);
-        let around =
-            Surroundings { image: &stack, ids: self.ids, state: self.state.home(), gate, gpus };
+        let around = Surroundings {
+            image: &stack,
+            ids: self.ids,
+            state: self.state.home(),
+            gate,
+            gpus,
+            is_build: request.options.builds_image,
+        };
         let layout = Layout::new(&job, around, files, &account, environment.home(&job).as_ref())?;
         let plan = Plan {
             runtime: *runtime,
