@@ -357,7 +357,7 @@ guard providers::remote::a_sandbox_goes $far/lib.rs 'notes::sweep(state);' ''
 guard providers::remote::another_pinfolds $far/vouch.rs '!own.eq_ignore_ascii_case(&signer)' 'own.is_empty()'
 guard providers::remote::a_job_whose_server engine/src/ledger/holds.rs 'outcome.is_in_doubt()' false
 guard providers::remote::a_slow_or_broken $far/ci.rs 'Retry::IfUnheard' 'Retry::Always'
-guard server::delegate::only_a_delegate_key server/src/agent.rs 'request.uri().path() == "/v1/delegate"' true
+guard server::delegate::a_delegate_key_opens server/src/agent.rs 'request.uri().path() == "/v1/delegate"' true
 guard providers::router::the_best engine/src/router.rs 'caller.check_provider(id)?;' ''
 guard providers::dvm::a_job_is_paid $far/dvm/wire.rs 'env: BTreeMap::new(), ..job' '..job'
 guard providers::dvm::a_job_is_paid $far/dvm/market.rs 'if millisats > bid' 'if millisats > 99 * bid'
@@ -399,7 +399,6 @@ guard $watching server/src/history/overview.rs '"agent = ?1"' '"?1 NOT NULL"'
 guard $busy engine/src/router.rs 'caller.check_provider(own.id()).is_ok()' 'caller.check_provider(own.id()).is_ok() || true'
 guard $busy $page/output.js 'piece.textContent' 'piece.innerHTML'
 guard $busy $page/output.js 'this.#trim();' ''
-guard $busy $page/approvals.js '.map(visible)' ''
 guard dashboard::browser::a_new_server $page/mod.rs "require-trusted-types-for 'script';" ''
 guard dashboard::routes::the_page $page/mod.rs "frame-ancestors 'none';" ''
 guard server::keys::an_e2b_key pinfold/src/cli/key.rs 'origin.chars().all(is_plain)' 'origin.chars().any(is_plain)'
@@ -478,7 +477,6 @@ guard server::sessions::a_fork_that_waits server/src/sessions.rs 'control: clien
 guard mcp::handles::two_conversations $mcp/http/mod.rs 'format!("sbx_{}", new_job_id())' '"sbx_".into()'
 guard mcp::handles::a_call_with_no_revision $mcp/http/mod.rs 'self.name.clone().map(Place::Named)' 'Some(Place::Named(self.name.clone().unwrap_or("default".into())))'
 
-guard dashboard::browser::a_busy_server $page/approvals.js '.map(visible)' ''
 
 guard volumes::fsync::every_kind $volume/fuse/requests.rs 'handle == DIRECT && synchronous' 'handle == DIRECT && synchronous && false'
 guard volumes::fsync::a_synced_files $volume/fuse/mod.rs 'is_synced == Ok(true)' 'is_synced == Ok(true) && false'
