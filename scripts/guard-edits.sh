@@ -483,7 +483,7 @@ guard volumes::fsync::a_synced_files $volume/fuse/mod.rs 'is_synced == Ok(true)'
 guard volumes::fsync::a_power_cut $volume/journal/file.rs 'self.file.sync_data()' 'Ok(())'
 guard volumes::fsync::a_journal_holds $volume/journal/file.rs '.seal(nonce, &mut self.buffer[start..])' '.seal(nonce, &mut self.buffer[start..].to_vec())'
 guard volumes::fsync::a_journal_that_a_commit $volume/journal/recovery.rs 'origin.clock >= self.clock' 'origin.clock >= self.clock && false'
-guard volumes::fsync::another_machine_is $volume/lease.rs 'if !self.journal_path(id).exists()' 'if true'
+guard volumes::fsync::a_failed_final $volume/lease.rs 'if !self.journal_path(id).exists()' 'if true'
 guard volumes::fsync::what_another $volume/graft.rs 'base == Some(theirs)' true
 guard volumes::space::an_agents_jobs $volume/quota.rs 'pending > room' 'pending > room && false'
 guard volumes::space::names_count $volume/sync.rs '+ names + more' '+ names * 0 + more'

@@ -179,6 +179,21 @@ fn another_machine_is_kept_off_until_the_journal_is_stored() {
 }
 
 #[test]
+fn a_failed_final_sync_keeps_another_machine_off_until_its_journal_is_stored() {
+    let first = Rig::new().with_volume(2);
+    let second = first.second_machine();
+    let mut job = first.start(&format!("--volume v -w {MOUNT}"), "ready; cat; echo new >f");
+    first.unplug(&["s1"]);
+    job.outcome().error("sync-failed");
+    // Only the store that could be reached shows whether the lease was given up.
+    first.shell("rm -r s1.away/*/leases/*").ok();
+    first.plug_in(&["s1"]);
+    second.in_volume("", "true").error("volume-busy");
+    assert_eq!(first.get("f"), "new\n");
+    assert_eq!(second.in_volume("", "cat f").ok(), "new\n");
+}
+
+#[test]
 fn what_another_machine_wrote_after_lifting_the_hold_is_merged() {
     let first = Rig::new().with_volume(1);
     let second = first.second_machine();
