@@ -77,7 +77,7 @@ guard volumes::stores::with_three $volume/blobs.rs '(proven || self.read(&blob).
 guard volumes::stores::no_store_holds $volume/coding.rs '.seal(blob.nonce(), &mut to[start..])' '.seal(blob.nonce(), &mut to[start..].to_vec())'
 guard volumes::stores::data_that_is $volume/history.rs 'last.number < confirmed' 'last.number + 9 < confirmed'
 guard volumes::stores::data_that_is $volume/keys.rs 'keyed_hash(&self.places, place)' 'keyed_hash(&self.places, &place[..1])'
-guard volumes::stores::a_failed_final engine/src/notary.rs '&& unsynced.is_some()' '&& false'
+guard volumes::stores::a_failed_final engine/src/signer.rs '&& unsynced.is_some()' '&& false'
 guard volumes::stores::the_cache_is $volume/cache.rs 'while books.used > self.limit' 'while books.used > self.limit * 99'
 guard volumes::programs::a_mapped_write $volume/attachment.rs '.or(lost_write)' '.or(lost_write.filter(|_| false))'
 
@@ -108,7 +108,7 @@ guard agents::policy::a_file_past engine/src/policy/files.rs 'left: Some(self.mo
 guard agents::budget::two_hundred engine/src/ledger/report.rs '(reserved_usd + spent_usd)' '(spent_usd)'
 guard agents::budget::the_grace model/src/price.rs 'self.prices.most(&self.limits, 1) > self.prices.per_start' false
 guard agents::budget::a_sandbox local/src/meter.rs 'bill.filter(Bill::needs_watching)' 'bill.filter(|_| false)'
-guard agents::budget::a_pull engine/src/tab.rs 'pull_usd > bill.reserved_usd ||' ''
+guard agents::budget::a_pull engine/src/reservation.rs 'pull_usd > bill.reserved_usd ||' ''
 guard agents::keys::repeats engine/src/ledger/reserve.rs 'if same == request' 'if same == same'
 guard agents::auth::a_challenge engine/src/auth/nostr.rs 'signed
             .then_some(key)' '(signed || true).then_some(key)'
@@ -156,8 +156,8 @@ guard server::limits::a_large_body server/src/body.rs 'check_size(self.received)
 guard server::limits::a_large_body server/src/net/socket.rs 'from_secs(5)' 'from_secs(0)'
 guard server::limits::slow_clients server/src/net/listener.rs \
     'header_read_timeout(service.settings.read_timeout)' 'header_read_timeout(None)'
-guard server::limits::slow_clients server/src/body.rs 'timeout(patience, gather)' 'timeout(patience * 99, gather)'
-guard server::limits::slow_clients server/src/body.rs 'timeout(self.patience,' 'timeout(self.patience * 99,'
+guard server::limits::slow_clients server/src/body.rs 'timeout(timeout, gather)' 'timeout(timeout * 99, gather)'
+guard server::limits::slow_clients server/src/body.rs 'timeout(self.timeout,' 'timeout(self.timeout * 99,'
 guard server::limits::the_rate server/src/quota.rs 'debt > rate' false
 guard server::limits::running_jobs server/src/quota.rs limits.max_jobs 99
 guard server::limits::running_jobs server/src/quota.rs limits.max_streams 99
@@ -444,7 +444,7 @@ guard sessions::full_disk::a_session engine/src/session/reserved.rs '64 << 10' 0
 guard sessions::starting::a_command $session/starting.rs 'report.wait(Duration::ZERO)' 'report.wait(Duration::from_secs(60))'
 guard sessions::command_line::stop_does_not $session/stop.rs 'if !has_heartbeat()' 'if !has_heartbeat() || true'
 
-guard network::names::listing_one tls/src/addresses.rs 'reaches_this_machine(address).unwrap_or(true)' 'reaches_this_machine(address).is_err()'
+guard network::names::listing_one net/src/addresses.rs 'reaches_this_machine(address).unwrap_or(true)' 'reaches_this_machine(address).is_err()'
 guard network::secrets::a_download_that $gate/redact.rs 'if self.is_download {' 'if self.is_download && false {'
 guard network::secrets::a_download_that $gate/redact.rs '|| is_file(&reply)' '|| is_file(&reply) && false'
 guard network::secrets::a_login_that $gate/redact.rs '(0..3).map' '(0..0).map'
@@ -474,7 +474,7 @@ guard server::memory::a_large_outcome server/src/history/kept.rs 'tail.starts_wi
 guard server::artifacts::a_patch_that_only server/src/history/claims.rs '.filter(|claim| claim.agent == agent);' '.filter(|_| !agent.is_empty());'
 guard server::sessions::a_fork_that_waits server/src/sessions.rs 'control: client, ..' 'control: Control::default(), ..'
 
-guard mcp::handles::two_conversations $mcp/http/mod.rs 'format!("sbx_{}", new_job_id())' '"sbx_".into()'
+guard mcp::handles::two_conversations $mcp/http/mod.rs 'format!("sbx_{}", new_id())' '"sbx_".into()'
 guard mcp::handles::a_call_with_no_revision $mcp/http/mod.rs 'self.name.clone().map(Place::Named)' 'Some(Place::Named(self.name.clone().unwrap_or("default".into())))'
 
 

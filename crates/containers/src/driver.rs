@@ -8,7 +8,7 @@ use std::sync::{Mutex, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Admission, Attachment, Control, LogWriter, Notice, Order, Shelf, new_job_id};
+use pinfold_engine::{Admission, Attachment, Control, LogWriter, Notice, Order, Shelf, new_id};
 use pinfold_model::{Error, Result, Stream, code};
 use rustix::process::Signal;
 use serde_json::json;
@@ -122,7 +122,7 @@ impl Driver {
                 hint,
             ));
         }
-        let (slot, control) = (new_job_id(), Control::default());
+        let (slot, control) = (new_id(), Control::default());
         running.insert(slot.clone(), control.clone());
         Ok(Self { tree: tree.clone(), slot, control })
     }

@@ -1,4 +1,4 @@
-//! The `/containers` file tree: a front door on the engine, in which an agent works by reading and writing
+//! The `/containers` file tree: a frontend on the engine, in which an agent works by reading and writing
 //! files. `docs/containers.md` lists them.
 
 mod driver;

@@ -17,7 +17,7 @@ use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pinfold_engine::{new_job_id, too_new};
+use pinfold_engine::new_id;
 use pinfold_model::{CommandResult, Error, Outcome, Result, code};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -85,9 +85,9 @@ impl Containers {
         let record =
             is_id.then(|| Record(self.engine.state().home().join(self.records()).join(id)));
         match record.and_then(|record| Some((record.read::<Header>(REQUEST)?, record))) {
-            Some((header, record)) if header.version > VERSION => {
-                Err(too_new(&record.0, header.version, VERSION))
-            }
+            Some((header, record)) if header.version > VERSION => Err(
+                pinfold_model::Error::newer_version(record.0.display(), header.version, VERSION),
+            ),
             Some((header, record)) => Ok((record, header)),
             None => Err(Error::new(
                 code::SESSION_NOT_FOUND,
@@ -196,7 +196,7 @@ impl Record {
     }
 
     fn publish(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        let (draft, path) = (self.0.join(new_job_id()), self.0.join(name));
+        let (draft, path) = (self.0.join(new_id()), self.0.join(name));
         let written =
             fs::write(&draft, crate::line(value)).and_then(|()| fs::rename(&draft, &path));
         written

@@ -81,12 +81,12 @@ impl Container {
 }
 
 impl Watch {
-    /// `None` after the last event, or if none came within `patience`.
-    pub fn next(&mut self, patience: Option<Duration>) -> Result<Option<WatchEvent>> {
-        let (start, patience) = (Instant::now(), patience.unwrap_or(Duration::MAX));
+    /// `None` after the last event, or if none came within `timeout`.
+    pub fn next(&mut self, timeout: Option<Duration>) -> Result<Option<WatchEvent>> {
+        let (start, timeout) = (Instant::now(), timeout.unwrap_or(Duration::MAX));
         while !self.is_done {
-            match self.step(patience.saturating_sub(start.elapsed()).min(Duration::from_secs(1)))? {
-                None if start.elapsed() >= patience => break,
+            match self.step(timeout.saturating_sub(start.elapsed()).min(Duration::from_secs(1)))? {
+                None if start.elapsed() >= timeout => break,
                 None => {}
                 event => return Ok(event.map(WatchEvent::Data)),
             }
@@ -98,13 +98,13 @@ impl Watch {
         self.is_done
     }
 
-    fn step(&mut self, patience: Duration) -> Result<Option<Vec<u8>>> {
+    fn step(&mut self, timeout: Duration) -> Result<Option<Vec<u8>>> {
         let (reader, partial) = match &mut self.source {
             Source::Output(reader, partial) => (reader, partial),
             Source::Status(last) => {
                 let (status, is_last) = self.container.status(self.exec.as_deref())?;
                 if *last == status {
-                    thread::sleep(POLL.min(patience));
+                    thread::sleep(POLL.min(timeout));
                     return Ok(None);
                 }
                 (*last, self.is_done) = (status.clone(), is_last);
@@ -112,7 +112,7 @@ impl Watch {
             }
         };
         let mut chunk = json!({"session_id": self.container.id, "exec_id": self.exec, "stream": Stream::Stdout, "data": "", "done": false});
-        match reader.next(patience)? {
+        match reader.next(timeout)? {
             Some(Output::Data { stream, bytes, .. }) => {
                 (chunk["stream"], chunk["data"]) =
                     (json!(stream), text(&mut partial[stream as usize], &bytes).into());
@@ -134,7 +134,7 @@ impl Watch {
 }
 
 impl OutputReader for RecordReader {
-    fn next(&mut self, patience: Duration) -> Result<Option<Output>> {
+    fn next(&mut self, timeout: Duration) -> Result<Option<Output>> {
         // Asked first: once the driver has gone, the head stands still.
         let is_driven = self.container.record.is_driven();
         if let Some(output) = self.log.next(self.container.record.head())? {
@@ -145,7 +145,7 @@ impl OutputReader for RecordReader {
         {
             return Ok(Some(Output::End(None)));
         }
-        thread::sleep(if is_driven { POLL } else { SLOW_POLL }.min(patience));
+        thread::sleep(if is_driven { POLL } else { SLOW_POLL }.min(timeout));
         Ok(None)
     }
 }

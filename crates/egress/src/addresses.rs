@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use pinfold_tls::private_address;
+use pinfold_net::private_address;
 
 /// The address that is really reached, if it is neither public nor one of the `exceptions`.
 pub(crate) fn forbidden(address: IpAddr, exceptions: &[IpNet]) -> Option<IpAddr> {

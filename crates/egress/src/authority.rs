@@ -6,7 +6,7 @@ use std::io;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use pinfold_model::{Error, Host, Result, code};
-use pinfold_tls::provider;
+use pinfold_net::crypto_provider;
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
@@ -63,7 +63,7 @@ impl Authority {
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         let key = KeyPair::generate().ok()?;
         let chain = vec![params.signed_by(&key, &self.issuer).ok()?.into()];
-        let builder = ServerConfig::builder_with_provider(provider())
+        let builder = ServerConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
             .ok()?;
         let mut config = builder
@@ -77,11 +77,11 @@ impl Authority {
     /// Fails unless the server proves, to the host's own authorities, that it is `host`.
     pub(crate) async fn connect(&self, host: &Host, wire: Wire) -> io::Result<TlsStream<Wire>> {
         let connector = self.connector.get_or_init(|| {
-            let roots = pinfold_tls::machine_roots();
+            let roots = pinfold_net::machine_roots();
             if roots.is_empty() {
                 return Err(rustls::Error::General("this machine trusts no authority; check SSL_CERT_FILE, or install ca-certificates".into()));
             }
-            Ok(Arc::new(pinfold_tls::client(roots)).into())
+            Ok(Arc::new(pinfold_net::tls_client(roots)).into())
         });
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
         let connector = connector.clone().map_err(io::Error::other)?;

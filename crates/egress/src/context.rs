@@ -107,8 +107,8 @@ impl Context {
         let mut first_error = None;
         let attempts = async {
             for (index, address) in addresses.iter().enumerate() {
-                let patience = if index + 1 < addresses.len() { CONNECT_ONE } else { CONNECT };
-                match timeout(patience, TcpStream::connect(address)).await {
+                let timeout = if index + 1 < addresses.len() { CONNECT_ONE } else { CONNECT };
+                match tokio::time::timeout(timeout, TcpStream::connect(address)).await {
                     Ok(Ok(stream)) => return Some(stream),
                     Ok(Err(error)) => drop(first_error.get_or_insert(error)),
                     Err(_) => drop(first_error.get_or_insert(io::ErrorKind::TimedOut.into())),

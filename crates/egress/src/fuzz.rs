@@ -66,7 +66,7 @@ fn queries_and_packets() {
 #[test]
 fn openings() {
     let (runtime, _, listener) = gate();
-    let config = Arc::new(pinfold_tls::client(rustls::RootCertStore::empty()));
+    let config = Arc::new(pinfold_net::tls_client(rustls::RootCertStore::empty()));
     let mut client = rustls::ClientConnection::new(config, LISTED.try_into().unwrap()).unwrap();
     let mut sample = Vec::new();
     client.write_tls(&mut sample).unwrap();

@@ -13,7 +13,7 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::watch::{self as signal, Receiver, Sender};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::context::Context;
 use crate::slots::RECHECK;
@@ -91,8 +91,8 @@ impl Gate {
         let serve = async move {
             let mut closing = Closing(closing);
             closing.wait().await;
-            let patience = *closing.0.borrow();
-            let _ = timeout(patience, drain(&context, tasks)).await;
+            let timeout = *closing.0.borrow();
+            let _ = tokio::time::timeout(timeout, drain(&context, tasks)).await;
         };
         let thread =
             thread::Builder::new().name("gate".into()).spawn(move || runtime.block_on(serve))?;
@@ -177,10 +177,10 @@ impl OpenGate {
         Ok(())
     }
 
-    /// Call this once the job has ended. Its last data has `patience` to get out, and then every
+    /// Call this once the job has ended. Its last data has `timeout` to get out, and then every
     /// connection is closed, before the bytes are counted.
-    pub fn close(self, patience: Duration) -> Traffic {
-        self.ended.send_replace(patience);
+    pub fn close(self, timeout: Duration) -> Traffic {
+        self.ended.send_replace(timeout);
         let _ = self.thread.join();
         self.context.traffic()
     }

@@ -9,7 +9,7 @@ use pinfold_model::{
 use crate::engine::lacks;
 use crate::ledger::{Claim, Kind, Reserved, summary};
 use crate::router::Routing;
-use crate::{Caller, Engine, RunOptions, SessionSpec, Tab, Vetting, new_job_id};
+use crate::{Caller, Engine, Reservation, RunOptions, SessionSpec, Vetting, new_id};
 
 /// How often the ledger is asked about something that another process will do.
 pub(crate) const POLL: Duration = Duration::from_millis(50);
@@ -19,7 +19,7 @@ pub struct Admission {
     pub(crate) id: String,
     pub(crate) spec: SessionSpec,
     pub(crate) limits: Limits,
-    pub(crate) tab: Tab,
+    pub(crate) reservation: Reservation,
     pub(crate) is_session: bool,
     pub(crate) is_repeat: bool,
 }
@@ -45,16 +45,16 @@ impl Admission {
     }
 
     pub fn needs_approval(&self) -> bool {
-        self.tab.needs_approval()
+        self.reservation.needs_approval()
     }
 
     pub fn reserved_usd(&self) -> u64 {
-        self.tab.bill().map_or(0, |bill| bill.reserved_usd)
+        self.reservation.bill().map_or(0, |bill| bill.reserved_usd)
     }
 }
 
 impl Engine {
-    /// For a front door that answers before the job runs. `id` is from [`new_job_id`].
+    /// For a frontend that answers before the job runs. `id` is from [`new_id`].
     pub fn admit(&self, id: &str, job: &Job, options: &RunOptions) -> Result<Admission> {
         let limits = job.admit()?;
         if job.has_steps() && job.command.is_none() && job.commands.is_empty() {
@@ -70,7 +70,7 @@ impl Engine {
         self.admit_as(Kind::Job, id, spec, limits)
     }
 
-    /// The limits that policy would give the job, for a front door that has work to do before it can submit it.
+    /// The limits that policy would give the job, for a frontend that has work to do before it can submit it.
     pub fn check_policy(&self, job: &Job, options: &RunOptions) -> Result<Limits> {
         let caller = self.caller(options.agent.as_deref())?;
         let limits = caller.check(job, job.admit()?, options)?;
@@ -96,18 +96,22 @@ impl Engine {
         caller.check_provider(provider.id())?;
         caller.check_image(image)?;
         let images = provider.images().ok_or_else(|| lacks(provider.id(), "images"))?;
-        let (id, job) = (new_job_id(), Job { image: image.clone(), ..Job::default() });
+        let (id, job) = (new_id(), Job { image: image.clone(), ..Job::default() });
         let limits = Limits { max_duration_ms: 0, ..job.admit()? };
         let bill = Bill { prices: provider.prices(), limits, reserved_usd: 0, pull_usd: 0 };
         let claim =
             Claim { max_concurrent: u32::MAX, ..claim(Kind::Pull, &id, caller, options, bill) };
-        let tab = match bill.prices.pull_per_gib {
-            0 if !claim.on_credit => Tab::default(),
+        let reservation = match bill.prices.pull_per_gib {
+            0 if !claim.on_credit => Reservation::default(),
             _ => self.book(caller, claim, &job, false)?.unwrap_or_default(),
         };
-        let pulled =
-            images.pull(image, options, Vetting { caller: Some(caller), for_session: false }, &tab);
-        tab.close(if pulled.is_ok() { Status::Completed } else { Status::Refused })?;
+        let pulled = images.pull(
+            image,
+            options,
+            Vetting { caller: Some(caller), for_session: false },
+            &reservation,
+        );
+        reservation.close(if pulled.is_ok() { Status::Completed } else { Status::Refused })?;
         pulled
     }
 
@@ -138,7 +142,7 @@ impl Engine {
                 id: id.to_owned(),
                 spec,
                 limits,
-                tab: Tab::default(),
+                reservation: Reservation::default(),
                 is_session,
                 is_repeat,
             }
@@ -181,7 +185,7 @@ impl Engine {
             ..claim(kind, id, caller, options, bill)
         };
         match self.book(caller, claim, job, stated.is_some())? {
-            Ok(tab) => admission.tab = tab,
+            Ok(reservation) => admission.reservation = reservation,
             Err(first) => (admission.id, admission.is_repeat) = (first, true),
         }
         // A job's input is not known yet, and a session has none.
@@ -191,16 +195,16 @@ impl Engine {
         Ok(admission)
     }
 
-    /// Gives a tab, or the id of the request that this one repeats.
+    /// Gives a reservation, or the id of the request that this one repeats.
     fn book(
         &self,
         caller: Caller,
         mut claim: Claim,
         job: &Job,
         is_fixed: bool,
-    ) -> Result<Result<Tab, String>> {
+    ) -> Result<Result<Reservation, String>> {
         if !claim.matters() {
-            return Ok(Ok(Tab::default()));
+            return Ok(Ok(Reservation::default()));
         }
         claim.job_digest = Some(job.digest());
         claim.summary = summary::brief(job);
@@ -214,7 +218,9 @@ impl Engine {
             false => Err(refusal),
         })?;
         Ok(match reserved {
-            Reserved::Fresh(hold) => Ok(Tab::open(self.ledger.clone(), claim, hold, is_fixed)),
+            Reserved::Fresh(hold) => {
+                Ok(Reservation::open(self.ledger.clone(), claim, hold, is_fixed))
+            }
             Reserved::Repeat(first) => Err(first),
         })
     }

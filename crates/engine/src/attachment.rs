@@ -10,7 +10,7 @@ use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, Vitals,
 
 use crate::{ArtifactSink, Files, lock};
 
-const VITALS_PATIENCE: Duration = Duration::from_secs(1);
+const VITALS_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Stage<'a> = &'a (dyn Fn(&mut dyn Files) -> Result<()> + Sync);
 
@@ -124,7 +124,7 @@ impl Control {
         inbox.askers.as_mut()?.push(asker);
         inbox.wake.iter().for_each(|wake| wake());
         drop(inbox);
-        let answer = answer.recv_timeout(VITALS_PATIENCE);
+        let answer = answer.recv_timeout(VITALS_TIMEOUT);
         if answer == Err(RecvTimeoutError::Timeout) {
             self.inbox().askers = None;
         }

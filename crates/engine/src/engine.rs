@@ -10,8 +10,8 @@ use pinfold_model::{Error, Job, Outcome, Result, Stream, code};
 use crate::auth::CallCounts;
 use crate::{
     Admission, AgentSettings, Attachment, Caller, Capture, Execution, FLEET_AGENTS, Images, Keys,
-    Ledger, Notary, Notice, Provider, RunOptions, Secrets, Settings, Spending, State, Volumes,
-    check_agent_name, random,
+    Ledger, Notice, Provider, RunOptions, Secrets, Settings, Signer, Spending, State, Volumes,
+    check_agent_name, new_id,
 };
 
 /// How much of each stream an outcome keeps.
@@ -19,7 +19,7 @@ pub const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
 pub const DEFAULT_PROVIDER: &str = "local";
 
 pub struct Engine {
-    pub(crate) notary: Notary,
+    pub(crate) signer: Signer,
     pub(crate) address: String,
     pub(crate) settings: Settings,
     pub(crate) state: State,
@@ -55,21 +55,16 @@ impl UnsignedJob {
     }
 }
 
-/// 128 random bits, in hex.
-pub fn new_job_id() -> String {
-    hex::encode(random::<16>())
-}
-
 impl Engine {
     pub fn new(
         state: &State,
         settings: Settings,
         providers: Vec<Arc<dyn Provider>>,
     ) -> Result<Self> {
-        let notary = Notary::open(state)?;
+        let signer = Signer::open(state)?;
         Ok(Self {
-            address: notary.address(),
-            notary,
+            address: signer.address(),
+            signer,
             state: state.clone(),
             secrets: Secrets::new(state),
             keys: Keys::new(state),
@@ -86,8 +81,8 @@ impl Engine {
         self.address.clone()
     }
 
-    pub fn notary(&self) -> &Notary {
-        &self.notary
+    pub fn signer(&self) -> &Signer {
+        &self.signer
     }
 
     pub fn settings(&self) -> &Settings {
@@ -127,7 +122,7 @@ impl Engine {
 
     /// Blocks until the job has ended. Every failure is an outcome too.
     pub fn run(&self, job: &Job, options: &RunOptions, attachment: Attachment) -> Outcome {
-        match self.admit(&new_job_id(), job, options) {
+        match self.admit(&new_id(), job, options) {
             Ok(admission) => self.run_admitted(admission, attachment),
             Err(error) => self.refuse(job, options, error),
         }
@@ -161,22 +156,22 @@ impl Engine {
             Ok(Ending::Ran(ran)) => {
                 let (mut ran, captures) = *ran;
                 let output = ran.output.take().unwrap_or_else(|| captures.map(Capture::finish));
-                self.notary.settle(admission.id.clone(), admission.spec.job.digest(), ran, output)
+                self.signer.settle(admission.id.clone(), admission.spec.job.digest(), ran, output)
             }
             Ok(Ending::Replayed(outcome)) => *outcome,
             Err(error) => self.refusal(&admission, error),
         };
         if !admission.is_repeat
-            && let Err(error) = admission.tab.settle(&outcome, &self.notary)
+            && let Err(error) = admission.reservation.settle(&outcome, &self.signer)
         {
             notify(Notice::Warning(format!("the job will be charged as a lost one: {error}")));
         }
         outcome
     }
 
-    /// The signed outcome of a job that was not admitted, or that a front door could not put together.
+    /// The signed outcome of a job that was not admitted, or that a frontend could not put together.
     pub fn refuse(&self, job: &Job, options: &RunOptions, error: Error) -> Outcome {
-        self.notary.refuse(new_job_id(), job.digest(), options.provider_id(), error)
+        self.signer.refuse(new_id(), job.digest(), options.provider_id(), error)
     }
 
     /// This machine's images. To pull one, use [`Engine::pull`], which applies policy.
@@ -219,7 +214,7 @@ impl Engine {
             stderr: Box::new(&mut stderr),
             ..attachment
         };
-        admission.tab.set_under_way();
+        admission.reservation.set_under_way();
         let provider = &**self.route(admission.provider_id())?;
         let has_steps = job.has_steps() && !provider.standing().takes_steps;
         let ran = match has_steps || captured.stage.is_some() {
@@ -233,23 +228,23 @@ impl Engine {
                 "take the last run's output from the outcome, with --json or --result",
             )));
         }
-        let ran = Execution { bill: admission.tab.bill(), ..ran };
+        let ran = Execution { bill: admission.reservation.bill(), ..ran };
         Ok(Ending::Ran(Box::new((ran, [stdout.detach(), stderr.detach()]))))
     }
 
     /// It is charged for its pull, if that came first, and for its time if it may have run.
     pub(crate) fn refusal(&self, admission: &Admission, error: Error) -> Outcome {
-        let Admission { id, spec, tab, is_repeat, .. } = admission;
+        let Admission { id, spec, reservation, is_repeat, .. } = admission;
         // A repeat's id is the first job's, which may yet have another outcome.
-        let id = if *is_repeat { new_job_id() } else { id.clone() };
-        let outcome = self.notary.refuse(id, spec.job.digest(), admission.provider_id(), error);
-        match tab.bill().filter(|bill| bill.reserved_usd > 0) {
+        let id = if *is_repeat { new_id() } else { id.clone() };
+        let outcome = self.signer.refuse(id, spec.job.digest(), admission.provider_id(), error);
+        match reservation.bill().filter(|bill| bill.reserved_usd > 0) {
             Some(bill) => {
                 let cost = match outcome.is_in_doubt() {
-                    true => bill.charge_unmeasured(tab.age_ms()),
+                    true => bill.charge_unmeasured(reservation.age_ms()),
                     false => bill.charge_pull(),
                 };
-                self.notary.sign_again(Outcome { cost: Some(cost), ..outcome })
+                self.signer.sign_again(Outcome { cost: Some(cost), ..outcome })
             }
             None => outcome,
         }

@@ -4,7 +4,7 @@ use pinfold_model::units::{GIB, KIB};
 use pinfold_model::{EgressRule, Error, Job, Result, code};
 use serde::{Deserialize, Serialize};
 
-use crate::loan::not_lent;
+use crate::task_credentials::not_lent;
 use crate::{RunOptions, Secrets, Settings, random};
 
 const DEFAULT_BYTES_PER_SEC: u64 = 2 * GIB;
@@ -36,8 +36,10 @@ impl NetworkGrant {
         settings: &Settings,
         store: &Secrets,
     ) -> Result<Self> {
-        let value = |name: &str, variable: &str| match options.loan() {
-            Some(loan) => loan.secrets.get(name).cloned().ok_or_else(|| not_lent("a secret")),
+        let value = |name: &str, variable: &str| match options.task_credentials() {
+            Some(task_credentials) => {
+                task_credentials.secrets.get(name).cloned().ok_or_else(|| not_lent("a secret"))
+            }
             None => store.value(name, variable),
         };
         let secrets = job.secrets.iter().map(|(variable, secret)| {

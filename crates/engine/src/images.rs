@@ -5,7 +5,7 @@ use std::path::Path;
 
 use pinfold_model::{Digest, ImageInfo, ImageRef, ProviderInfo, Result};
 
-use crate::{Engine, Provider, RunOptions, Tab, Vetting};
+use crate::{Engine, Provider, Reservation, RunOptions, Vetting};
 
 /// `agent` is `None` for the operator, who sees everything. An agent lists and removes only what it
 /// pulled, loaded or made. A `name` is a reference, a digest or the start of one.
@@ -33,7 +33,7 @@ pub trait Images: Send + Sync {
         reference: &ImageRef,
         options: &RunOptions,
         vetting: Vetting,
-        tab: &Tab,
+        reservation: &Reservation,
     ) -> Result<ImageInfo>;
 
     /// Adds the OCI or Docker archive that was uploaded to `file`. Its path is not recorded.

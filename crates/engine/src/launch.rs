@@ -3,7 +3,7 @@
 use pinfold_model::{Error, Exec, Outcome, Result, SessionInfo, Status, code};
 
 use crate::{
-    Admission, Attachment, Engine, Notice, Provider, Request, Session, SessionSpec, new_job_id,
+    Admission, Attachment, Engine, Notice, Provider, Request, Session, SessionSpec, new_id,
 };
 
 impl Engine {
@@ -13,7 +13,7 @@ impl Engine {
         spec: &SessionSpec,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
-        let admission = self.admit_session(&new_job_id(), spec)?;
+        let admission = self.admit_session(&new_id(), spec)?;
         self.open_session(admission, Attachment { notify, ..Attachment::default() })
     }
 
@@ -52,7 +52,7 @@ impl Engine {
     ) -> Result<Box<dyn Session>> {
         let mut spec = parent.spec()?;
         (spec.job.idempotency_key, spec.job.commands) = Default::default();
-        let admission = self.admit_unkeyed_session(&new_job_id(), spec)?;
+        let admission = self.admit_unkeyed_session(&new_id(), spec)?;
         self.launch(&admission, Some(parent.id()), attachment)
     }
 
@@ -110,21 +110,21 @@ impl Engine {
                 self.ended_sessions.make_room(agent, self.providers(), &self.settings.sessions)?;
             }
             let request = self.request(admission)?;
-            admission.tab.set_under_way();
+            admission.reservation.set_under_way();
             set_up(&**provider, &request, attachment, &mut ended)
         });
         started.inspect_err(|error| {
             let failed = |outcome: Outcome| match outcome.status {
                 // The session's own end is why its commands stopped.
                 Status::TimedOut => outcome,
-                _ => self.notary.sign_again(Outcome {
+                _ => self.signer.sign_again(Outcome {
                     status: Status::Failed,
                     error: Some(error.clone()),
                     ..outcome
                 }),
             };
             let outcome = ended.map_or_else(|| self.refusal(admission, error.clone()), failed);
-            let _ = admission.tab.settle(&outcome, &self.notary);
+            let _ = admission.reservation.settle(&outcome, &self.signer);
             notify(Notice::SetUpFailed(outcome.into()));
         })
     }

@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::DEFAULT_PROVIDER;
 use crate::{
-    Assignment, Attachment, Captured, CommandResults, GrantedVolume, Images, Loan, NetworkGrant,
-    Prefer, ProcessShare, SessionProvider, Settlement, Tab, Vetting, Volumes,
+    Assignment, Attachment, Captured, CommandResults, GrantedVolume, Images, NetworkGrant, Prefer,
+    ProcessShare, Reservation, SessionProvider, Settlement, TaskCredentials, Vetting, Volumes,
 };
 
 pub trait Provider: Send + Sync {
@@ -90,7 +90,7 @@ pub struct Request<'a> {
     /// To be asked once the image is at hand.
     pub vetting: Vetting<'a>,
     /// The provider must stop the sandbox before it costs more than this has reserved.
-    pub tab: &'a Tab,
+    pub reservation: &'a Reservation,
 }
 
 /// Choices that are no part of the job, and so of no record.
@@ -117,7 +117,7 @@ pub struct RunOptions {
     /// With a writable root, the job's user may add to `/` itself.
     #[serde(default)]
     pub user_owns_top: bool,
-    /// Of whatever else a front door was given, such as input. A repeat must have the same.
+    /// Of whatever else a frontend was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,
     /// A command that the frontend will start in the new session. It is only for an approver to read.
     #[serde(skip)]
@@ -135,8 +135,8 @@ impl RunOptions {
         self.provider.as_deref().unwrap_or(DEFAULT_PROVIDER)
     }
 
-    pub fn loan(&self) -> Option<&Arc<Loan>> {
-        self.assignment.as_ref()?.loan.as_ref()
+    pub fn task_credentials(&self) -> Option<&Arc<TaskCredentials>> {
+        self.assignment.as_ref()?.task_credentials.as_ref()
     }
 
     /// Naming the default is no choice.

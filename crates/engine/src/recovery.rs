@@ -22,9 +22,9 @@ impl Engine {
                 let cost = Cost { reserved_usd: bill.reserved_usd, cost_usd: booking.cost_usd };
                 let outcome = outcome.clone().unwrap_or_else(|| {
                     let lost = self.lost(&orphan, "the job ended while the state folder's disk was full, and its outcome was not kept");
-                    self.notary.sign_again(Outcome { cost: Some(cost), ..lost })
+                    self.signer.sign_again(Outcome { cost: Some(cost), ..lost })
                 });
-                self.ledger.book(*booking, &outcome, &self.notary)?;
+                self.ledger.book(*booking, &outcome, &self.signer)?;
                 any = true;
                 continue;
             }
@@ -33,14 +33,14 @@ impl Engine {
                 (Kind::Pull, _) => self.ledger.close(id, Status::Failed, bill.pull_usd)?,
                 (_, Some(age_ms)) => match self.fate(&orphan) {
                     Some(outcome) if outcome.cost.is_some() => {
-                        self.ledger.settle(&outcome, &self.notary)?
+                        self.ledger.settle(&outcome, &self.signer)?
                     }
                     Some(outcome) => {
                         let cost =
                             Some(bill.charge_unmeasured(age_ms)).filter(|_| bill.reserved_usd > 0);
                         self.ledger.settle(
-                            &self.notary.sign_again(Outcome { cost, ..outcome }),
-                            &self.notary,
+                            &self.signer.sign_again(Outcome { cost, ..outcome }),
+                            &self.signer,
                         )?
                     }
                     None => continue,
@@ -69,7 +69,7 @@ impl Engine {
             "submit it again, with a new key, if it is safe to repeat; it may have run in part or in whole",
         );
         let provenance = Provenance { provider: orphan.provider.clone(), ..Provenance::default() };
-        let lost = self.notary.lost(orphan.id.clone(), orphan.job_digest, provenance, error);
+        let lost = self.signer.lost(orphan.id.clone(), orphan.job_digest, provenance, error);
         Outcome { truncated: Truncated { stdout: true, stderr: true }, ..lost }
     }
 }

@@ -3,7 +3,7 @@
 use pinfold_model::{Result, Terms, VolumeAttachment};
 
 use crate::engine::lacks;
-use crate::loan::not_lent;
+use crate::task_credentials::not_lent;
 use crate::{
     Admission, Engine, GrantedVolume, NetworkGrant, Request, SessionSpec, Vetting, now_ms, steps,
 };
@@ -13,7 +13,8 @@ const CAPABILITY_SLACK_MS: u64 = 420_000;
 
 impl Engine {
     pub(crate) fn request<'a>(&'a self, admission: &'a Admission) -> Result<Request<'a>> {
-        let Admission { id, spec: SessionSpec { job, options, .. }, limits, tab, .. } = admission;
+        let Admission { id, spec: SessionSpec { job, options, .. }, limits, reservation, .. } =
+            admission;
         let caller = Some(self.caller(options.agent.as_deref())?);
         if let Some(login) = job.repo.as_ref().and_then(|repo| repo.secret()) {
             self.secrets.value(&login.name, "the repository")?;
@@ -31,7 +32,7 @@ impl Engine {
             options,
             runner_address: &self.address,
             vetting: Vetting { caller, for_session: admission.is_session },
-            tab,
+            reservation,
         })
     }
 
@@ -40,10 +41,10 @@ impl Engine {
         let (Admission { id, spec, limits, .. }, provider) =
             (admission, self.route(admission.provider_id())?);
         let (agent, name) = (spec.options.agent.as_deref(), &attachment.volume_name);
-        let key = match spec.options.loan() {
-            Some(loan) => {
-                Some(loan.volumes.get(name).cloned().ok_or_else(|| not_lent("a volume"))?)
-            }
+        let key = match spec.options.task_credentials() {
+            Some(task_credentials) => Some(
+                task_credentials.volumes.get(name).cloned().ok_or_else(|| not_lent("a volume"))?,
+            ),
             None if provider.standing().is_fleet => Some(self.volumes()?.lend(agent, name)?),
             None => None,
         };
@@ -60,7 +61,7 @@ impl Engine {
             self.settings.images.pull_timeout_ms.unwrap_or(0),
             if spec.job.has_steps() { steps_ms } else { 0 },
         ];
-        let capability = self.notary.grant(Terms {
+        let capability = self.signer.grant(Terms {
             volume_id,
             access_mode: attachment.access_mode,
             path_prefix: attachment.path_prefix.clone(),

@@ -7,7 +7,9 @@ use pinfold_model::{Error, FleetRunner, Job, Latency, Limits, Result, code, doll
 use serde::Serialize;
 
 use crate::engine::{DEFAULT_PROVIDER, lacks};
-use crate::{Caller, Engine, NetworkGrant, Prefer, Provider, Request, RunOptions, Tab, Vetting};
+use crate::{
+    Caller, Engine, NetworkGrant, Prefer, Provider, Request, Reservation, RunOptions, Vetting,
+};
 
 /// What the router makes of one provider, for one job.
 #[derive(Debug, Clone, Serialize)]
@@ -116,7 +118,7 @@ impl Engine {
             options,
             runner_address: &self.address,
             vetting: Vetting { caller: Some(caller), for_session: is_session },
-            tab: &Tab::default(),
+            reservation: &Reservation::default(),
         })
     }
 

@@ -3,7 +3,6 @@
 //! Every call blocks, and a session outlives its handle.
 
 mod ended;
-mod reserved;
 mod starts;
 
 use std::collections::BTreeMap;
@@ -18,7 +17,6 @@ use pinfold_model::{
 use serde::{Deserialize, Serialize};
 
 pub use self::ended::{EndedSession, EndedSessions, check_commands_kept};
-pub use self::reserved::{OUTCOME_ROOM_BYTES, ReservedFile, unsaved_outcome_error};
 pub use self::starts::{STARTER_GRACE, Starts};
 use crate::{Notice, Request, RunOptions, lacks};
 
@@ -170,8 +168,8 @@ pub trait Session: Send + Sync {
         }
     }
 
-    /// Gives the command's outcome, or `None` if it still runs after `patience`.
-    fn wait(&self, command: &str, patience: Duration) -> Result<Option<Outcome>>;
+    /// Gives the command's outcome, or `None` if it still runs after `timeout`.
+    fn wait(&self, command: &str, timeout: Duration) -> Result<Option<Outcome>>;
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -195,8 +193,8 @@ pub enum AtDeadline {
 }
 
 pub trait Watch: Send {
-    /// Empty if nothing changed within `patience`. After an error, changes have been missed.
-    fn next(&mut self, patience: Duration) -> Result<Vec<Change>>;
+    /// Empty if nothing changed within `timeout`. After an error, changes have been missed.
+    fn next(&mut self, timeout: Duration) -> Result<Vec<Change>>;
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -242,13 +240,13 @@ pub enum Output {
 }
 
 pub trait OutputReader: Send {
-    /// `None` if nothing came within `patience`.
-    fn next(&mut self, patience: Duration) -> Result<Option<Output>>;
+    /// `None` if nothing came within `timeout`.
+    fn next(&mut self, timeout: Duration) -> Result<Option<Output>>;
 }
 
 pub trait Input: Send {
-    /// Gives how many bytes were taken, which is 0 if the command made no room within `patience`.
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> Result<usize>;
+    /// Gives how many bytes were taken, which is 0 if the command made no room within `timeout`.
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> Result<usize>;
 }
 
 /// A session's files, with the rights of its user. A path is absolute or relative to the working

@@ -33,7 +33,7 @@ pub use self::providers::{ProviderKind, ProviderSettings};
 pub use self::server::ServerSettings;
 pub use self::sessions::SessionSettings;
 pub use self::volumes::VolumeSettings;
-use crate::{State, check_agent_name, too_new};
+use crate::{State, check_agent_name};
 
 const VERSION: u32 = 1;
 
@@ -140,7 +140,11 @@ impl Settings {
         let Some(mut settings) = read::<Self>(&path)? else { return Ok(Self::default()) };
         let invalid = |error| Error { code: code::INVALID_CONFIG.into(), ..error };
         if let Some(version) = settings.version.filter(|version| *version > VERSION) {
-            return Err(invalid(too_new(&path, version, VERSION)));
+            return Err(invalid(pinfold_model::Error::newer_version(
+                path.display(),
+                version,
+                VERSION,
+            )));
         }
         settings.gpus.check()?;
         settings.mcp.complete(&settings.sessions)?;

@@ -6,7 +6,7 @@ use pinfold_engine::State;
 use pinfold_model::{Digest, Result};
 use serde::Serialize;
 
-use crate::bus::{Bus, PATIENCE};
+use crate::bus::{Bus, TIMEOUT};
 use crate::dispatcher::{Action, Applied, Event};
 use crate::{Address, Dispatcher, Membership, snapshot};
 
@@ -39,13 +39,13 @@ pub fn audit(home: &State) -> Result<Audit> {
     let bus = Bus::connect(&membership.connection)?;
     let (head, last, mut feed) =
         (snapshot::latest(&bus, membership.fleet), bus.last_position()?, bus.log(1));
-    let mut state = Dispatcher::found(&feed.expect(1, PATIENCE)?)?;
+    let mut state = Dispatcher::found(&feed.expect(1, TIMEOUT)?)?;
     membership.check(&state.charter)?;
     let (mut audit, mut digests) = (Audit::default(), vec![state.digest]);
     for position in 2..=last {
         state.check_rules()?;
         state.roster.forget_indices();
-        match state.apply(&feed.expect(position, PATIENCE)?) {
+        match state.apply(&feed.expect(position, TIMEOUT)?) {
             Ok(applied) => audit.check(&state, &applied, &digests),
             Err(error) => *audit.rejected.entry(error.code).or_default() += 1,
         }

@@ -15,13 +15,12 @@ use futures_util::StreamExt as _;
 use pinfold_model::units::{GIB, KIB, MIB};
 use pinfold_model::{Digest, Error, Result, code};
 use tokio::runtime::{Builder, Runtime};
-use tokio::time::timeout;
 
 use crate::Connection;
 use crate::dispatcher::Entry;
 
 /// Long enough for a cluster to elect new leaders.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
 const ONE_TRY: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(100);
 pub(crate) const MAX_ENTRY_BYTES: u64 = 64 * KIB;
@@ -60,8 +59,8 @@ pub(crate) struct Feed {
 pub(crate) struct Desk(Bus, Option<Subscriber>);
 
 /// `None` if it takes longer.
-fn within<T>(patience: Duration, work: impl Future<Output = T>) -> Option<T> {
-    RUNTIME.block_on(async { timeout(patience, work).await.ok() })
+fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Option<T> {
+    RUNTIME.block_on(async { tokio::time::timeout(timeout, work).await.ok() })
 }
 
 impl Bus {
@@ -244,7 +243,7 @@ impl Bus {
 
 impl Feed {
     /// `None` if none comes in time. Making the consumer can take a little longer.
-    pub(crate) fn next(&mut self, patience: Duration) -> Option<Entry> {
+    pub(crate) fn next(&mut self, timeout: Duration) -> Option<Entry> {
         if self.messages.is_none() {
             self.messages = within(ONE_TRY, self.open()).flatten();
         }
@@ -252,7 +251,7 @@ impl Feed {
             thread::sleep(PAUSE);
             return None;
         };
-        let message = within(patience, messages.next())?.and_then(Result::ok);
+        let message = within(timeout, messages.next())?.and_then(Result::ok);
         let Some((message, info)) = message.as_ref().and_then(|own| Some((own, own.info().ok()?)))
         else {
             self.reopen(self.from);
@@ -268,9 +267,9 @@ impl Feed {
     }
 
     /// For a message that is known to be there. A consumer that stays silent is replaced.
-    pub(crate) fn insist(&mut self, patience: Duration) -> Option<Entry> {
+    pub(crate) fn insist(&mut self, timeout: Duration) -> Option<Entry> {
         let start = Instant::now();
-        while start.elapsed() < patience {
+        while start.elapsed() < timeout {
             match self.next(ONE_TRY) {
                 None => self.reopen(self.from),
                 entry => return entry,
@@ -279,8 +278,8 @@ impl Feed {
         None
     }
 
-    pub(crate) fn expect(&mut self, position: u64, patience: Duration) -> Result<Entry> {
-        let entry = self.insist(patience).ok_or_else(|| unavailable("the log cannot be read"))?;
+    pub(crate) fn expect(&mut self, position: u64, timeout: Duration) -> Result<Entry> {
+        let entry = self.insist(timeout).ok_or_else(|| unavailable("the log cannot be read"))?;
         Some(entry).filter(|entry| entry.position == position).ok_or_else(|| missing(position))
     }
 
@@ -340,7 +339,7 @@ impl Drop for Desk {
 
 fn retry<T, E: Display>(what: &str, attempt: impl AsyncFn() -> Result<T, E>) -> Result<T> {
     let start = Instant::now();
-    retry_while(what, &|| start.elapsed() < PATIENCE, attempt)
+    retry_while(what, &|| start.elapsed() < TIMEOUT, attempt)
 }
 
 fn retry_while<T, E: Display>(

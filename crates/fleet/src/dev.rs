@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use pinfold_model::{Error, Result, code};
 
 use crate::Connection;
@@ -45,7 +45,7 @@ impl DevServers {
                 "use that one, or stop it",
             )
         })?;
-        let (ports, password) = (free_ports(2 * count).map_err(failed)?, new_job_id());
+        let (ports, password) = (free_ports(2 * count).map_err(failed)?, new_id());
         let (clients, routes) = ports.split_at(count);
         let connection = Connection {
             name: "dev".into(),

@@ -4,10 +4,10 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Notary, State, new_job_id};
+use pinfold_engine::{Signer, State, new_id};
 use pinfold_model::{Digest, Error, Result, code};
 
-use crate::bus::{Bus, MAX_ENTRY_BYTES, PATIENCE, unavailable};
+use crate::bus::{Bus, MAX_ENTRY_BYTES, TIMEOUT, unavailable};
 use crate::dispatcher::{Action, Change, Proposal};
 use crate::replica::{self, Replica};
 use crate::{Address, Dispatcher, Identity, Membership, lock, snapshot};
@@ -28,7 +28,7 @@ impl Member {
     /// Returns once it has caught up with the log.
     pub fn open(home: &State) -> Result<Arc<Self>> {
         let (membership, identity) =
-            (Membership::load(home)?, Identity::new(Notary::open(home)?.key()));
+            (Membership::load(home)?, Identity::new(Signer::open(home)?.key()));
         let bus =
             Bus::connect(&membership.connection).map_err(|error| match membership.is_dev {
                 true => Error {
@@ -44,7 +44,7 @@ impl Member {
         let follower = Arc::downgrade(&member);
         thread::spawn(move || replica::follow(&follower, feed));
         while !member.wait(Duration::from_secs(1), |state| state.position >= last)? {
-            member.check_heard(PATIENCE)?;
+            member.check_heard(TIMEOUT)?;
         }
         member.save();
         Ok(member)
@@ -66,21 +66,21 @@ impl Member {
     /// Whether that came true in time.
     pub fn wait(
         &self,
-        patience: Duration,
+        timeout: Duration,
         mut holds: impl FnMut(&Dispatcher) -> bool,
     ) -> Result<bool> {
-        self.wait_on(patience, |replica| holds(&replica.state))
+        self.wait_on(timeout, |replica| holds(&replica.state))
     }
 
     /// Returns with the dispatcher's verdict. After `runtime-unavailable`, it may yet take effect.
     pub fn transact(&self, action: Action) -> Result<()> {
         let start = Instant::now();
-        self.transact_while(action, &|| start.elapsed() < PATIENCE)
+        self.transact_while(action, &|| start.elapsed() < TIMEOUT)
     }
 
     /// Gives the proposal's id, and whether it has passed on this one vote.
     pub fn propose(&self, change: Change) -> Result<(String, bool)> {
-        let id = new_job_id()[..12].to_owned();
+        let id = new_id()[..12].to_owned();
         let era = self.read(|state| state.charter.era);
         self.vote(Proposal { id: id.clone(), era, change }).map(|has_passed| (id, has_passed))
     }
@@ -103,7 +103,7 @@ impl Member {
     }
 
     /// Blocks come even when nothing happens, so a silence means that the log is out of reach.
-    pub fn check_heard(&self, patience: Duration) -> Result<()> {
+    pub fn check_heard(&self, timeout: Duration) -> Result<()> {
         let replica = lock(&self.replica);
         let blocks = Duration::from_millis(6 * replica.state.charter.params.block_ms);
         match (&replica.fault, replica.heard.elapsed()) {
@@ -111,7 +111,7 @@ impl Member {
             _ if self.membership.is_dev && !Membership::exists(&self.home) => {
                 Err(unavailable("`pinfold fleet dev` has stopped"))
             }
-            (None, silence) if silence > patience + blocks => {
+            (None, silence) if silence > timeout + blocks => {
                 Err(unavailable("nothing has come from the log"))
             }
             _ => Ok(()),
@@ -160,11 +160,11 @@ impl Member {
     }
 
     fn sign(&self, action: Action) -> Vec<u8> {
-        self.read(|state| state.sign(&self.identity, new_job_id()[..16].to_owned(), action))
+        self.read(|state| state.sign(&self.identity, new_id()[..16].to_owned(), action))
     }
 
-    fn wait_on(&self, patience: Duration, mut holds: impl FnMut(&Replica) -> bool) -> Result<bool> {
-        let waited = self.changed.wait_timeout_while(lock(&self.replica), patience, |own| {
+    fn wait_on(&self, timeout: Duration, mut holds: impl FnMut(&Replica) -> bool) -> Result<bool> {
+        let waited = self.changed.wait_timeout_while(lock(&self.replica), timeout, |own| {
             own.fault.is_none() && !holds(own)
         });
         let (replica, waited) = waited.unwrap_or_else(PoisonError::into_inner);

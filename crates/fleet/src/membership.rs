@@ -3,12 +3,12 @@
 use std::fs;
 use std::path::PathBuf;
 
-use pinfold_engine::{State, check_agent_name, new_job_id};
+use pinfold_engine::{State, check_agent_name, new_id};
 use pinfold_model::{Digest, Error, Result, code};
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
-use crate::bus::{Bus, PATIENCE};
+use crate::bus::{Bus, TIMEOUT};
 use crate::dispatcher::{Charter, Genesis};
 use crate::identity::Purpose;
 use crate::{FOLDER, Identity, VERSION};
@@ -79,7 +79,7 @@ impl Membership {
         genesis: Genesis,
         replicas: usize,
     ) -> Result<Self> {
-        let bytes = founder.envelop(Purpose::Genesis, &Genesis { nonce: new_job_id(), ..genesis });
+        let bytes = founder.envelop(Purpose::Genesis, &Genesis { nonce: new_id(), ..genesis });
         let entry = crate::dispatcher::Entry { position: 1, time_ms: 0, is_vote: true, bytes };
         let (fleet, bus) = (Charter::found(&entry)?.0.fleet, Bus::connect(&connection)?);
         bus.create_streams(replicas)?;
@@ -105,7 +105,7 @@ impl Membership {
     pub fn find(connection: Connection) -> Result<Self> {
         let bus = Bus::connect(&connection)?;
         let fleet =
-            Charter::found(&bus.last_position().and_then(|_| bus.log(1).expect(1, PATIENCE))?)?
+            Charter::found(&bus.last_position().and_then(|_| bus.log(1).expect(1, TIMEOUT))?)?
                 .0
                 .fleet;
         Ok(Self { version: VERSION, fleet, connection, is_dev: false })

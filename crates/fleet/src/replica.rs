@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use pinfold_engine::State;
 use pinfold_model::{Digest, Error, Result};
 
-use crate::bus::{Bus, Feed, PATIENCE, missing};
+use crate::bus::{Bus, Feed, TIMEOUT, missing};
 use crate::dispatcher::{Action, Entry};
 use crate::{Address, Dispatcher, Member, Membership, lock, snapshot};
 
@@ -47,7 +47,7 @@ impl Replica {
             (!is_recent).then(|| snapshot::fetch(bus, membership.fleet, cached_position)).flatten();
         let resume = |state: Dispatcher| {
             let mut feed = bus.log(state.position);
-            let entry = feed.expect(state.position, PATIENCE).ok()?;
+            let entry = feed.expect(state.position, TIMEOUT).ok()?;
             (Digest::of(&entry.bytes) == state.last_entry).then_some((state, feed))
         };
         let (state, feed) =
@@ -55,7 +55,7 @@ impl Replica {
                 Some(resumed) => resumed,
                 None => {
                     let mut feed = bus.log(1);
-                    (Dispatcher::found(&feed.expect(1, PATIENCE)?)?, feed)
+                    (Dispatcher::found(&feed.expect(1, TIMEOUT)?)?, feed)
                 }
             };
         membership.check(&state.charter).and(state.check_rules())?;
@@ -115,9 +115,9 @@ impl Replica {
 /// Until nothing else holds the member.
 pub(crate) fn follow(member: &Weak<Member>, mut feed: Feed) {
     let (mut block, mut renewed) = (None::<(u64, Instant, Duration)>, Instant::now());
-    let mut patience = Duration::ZERO;
+    let mut timeout = Duration::ZERO;
     loop {
-        let entry = feed.next(patience);
+        let entry = feed.next(timeout);
         let Some(member) = member.upgrade() else { return };
         let (own, mut replica) = (member.address(), lock(&member.replica));
         match entry.as_ref().map(|entry| replica.take(entry, own)) {
@@ -142,7 +142,7 @@ pub(crate) fn follow(member: &Weak<Member>, mut feed: Feed) {
                 replica.state.next_block(&member.identity),
             )
         });
-        patience = delay.saturating_sub(since.elapsed()).min(Duration::from_millis(250));
+        timeout = delay.saturating_sub(since.elapsed()).min(Duration::from_millis(250));
         // Its own block, if no other, must come back.
         let is_late = replica.expected.0 > position && replica.expected.1.elapsed() > LAG;
         let silence = replica.heard.elapsed().min(renewed.elapsed());

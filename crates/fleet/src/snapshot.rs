@@ -8,7 +8,7 @@ use pinfold_model::{Digest, Result};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use crate::bus::{Bus, PATIENCE, PIECE_BYTES};
+use crate::bus::{Bus, PIECE_BYTES, TIMEOUT};
 use crate::dispatcher::Charter;
 use crate::identity::Purpose;
 use crate::{Address, Dispatcher, FOLDER, Identity, VERSION, to_json};
@@ -56,7 +56,7 @@ pub(crate) fn publish(
         Head { position, digest: Digest::of(bytes), pieces: bytes.len().div_ceil(PIECE_BYTES) };
     let start = Instant::now();
     let send = |subject: &str, bytes: &[u8]| {
-        bus.publish(subject, bytes, &|| start.elapsed() < PATIENCE).map(drop)
+        bus.publish(subject, bytes, &|| start.elapsed() < TIMEOUT).map(drop)
     };
     for piece in bytes.chunks(PIECE_BYTES) {
         // The stream drops a message that it has seen lately, and two snapshots may share a piece.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use pinfold_model::{Error, Result, Stream, code};
 
-use crate::bus::{Desk, PATIENCE, unavailable};
+use crate::bus::{Desk, TIMEOUT, unavailable};
 use crate::dispatcher::{Action, Attempt, Fate, Task, TaskSpec, not_found};
 use crate::seal::{Channel, Direction, Kind, parts};
 use crate::{Address, Member, Parcel, SealKey, lock, to_json};
@@ -171,7 +171,7 @@ impl Submission {
             match self.task()?.attempt(lead.number).map(|attempt| &attempt.fate) {
                 Some(Fate::Running) => (awaited, renewed) = (Instant::now(), Instant::now()),
                 // Every frame was stored before the result.
-                Some(Fate::Done(_)) if awaited.elapsed() > PATIENCE => {
+                Some(Fate::Done(_)) if awaited.elapsed() > TIMEOUT => {
                     return Err(unavailable("the task's output is no longer in the stream"));
                 }
                 Some(Fate::Done(_)) if renewed.elapsed() > 20 * TICK => {

@@ -46,9 +46,12 @@ impl Local {
         task: &Assignment,
         request: &Request,
     ) -> Result<Volume> {
-        let (name, loan, logins) = (name.to_owned(), task.loan.clone(), key.logins.clone());
+        let (name, task_credentials, logins) =
+            (name.to_owned(), task.task_credentials.clone(), key.logins.clone());
         let admit = Box::new(move |commit: &_| {
-            loan.iter().try_for_each(|loan| (loan.admit_commit)(&name, commit))
+            task_credentials
+                .iter()
+                .try_for_each(|task_credentials| (task_credentials.admit_commit)(&name, commit))
         });
         let login = move |name: &str| {
             let missing = || {

@@ -1,10 +1,10 @@
-//! This machine's images, as the engine's front doors see them.
+//! This machine's images, as the engine's frontends see them.
 
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 
-use pinfold_engine::{ImageFacts, Images, RunOptions, Tab, Vetting};
+use pinfold_engine::{ImageFacts, Images, Reservation, RunOptions, Vetting};
 use pinfold_image::{Fetch, Image, UsableImage};
 use pinfold_model::{Digest, Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 
@@ -19,7 +19,7 @@ impl Local {
         fetch: Fetch,
         options: &RunOptions,
         vetting: Vetting,
-        tab: &Tab,
+        reservation: &Reservation,
     ) -> Result<Image> {
         let is_named = |host: &str| {
             self.image_settings.private_registries.iter().any(|own| own.names_host(host))
@@ -28,13 +28,14 @@ impl Local {
         let fetch = Fetch {
             credentials: options.credentials.as_ref(),
             agent: options.agent.as_deref(),
-            toll: Some(&|bytes| tab.allow_pull(bytes)),
+            toll: Some(&|bytes| reservation.allow_pull(bytes)),
             allows_private_image: Some(&|lineage| vetting.allows_private_image(lineage)),
             allows_private_host: options.agent.is_some().then_some(&is_named),
             ..fetch
         };
         let acquire = |reference: &ImageRef| {
-            self.fetch_image(reference, &fetch).and_then(|image| tab.pulled().map(|()| image))
+            self.fetch_image(reference, &fetch)
+                .and_then(|image| reservation.pulled().map(|()| image))
         };
         let image = acquire(reference)?;
         let vet = || self.vet(reference, Some(&image), options, vetting);
@@ -147,10 +148,10 @@ impl Images for Local {
         reference: &ImageRef,
         options: &RunOptions,
         vetting: Vetting,
-        tab: &Tab,
+        reservation: &Reservation,
     ) -> Result<ImageInfo> {
         let fetch = Fetch { refresh: true, ..Fetch::default() };
-        let image = self.obtain(reference, fetch, options, vetting, tab)?;
+        let image = self.obtain(reference, fetch, options, vetting, reservation)?;
         self.images().describe(image, options.agent.as_deref())
     }
 

@@ -63,14 +63,14 @@ impl Local {
         request: &Request,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Option<Image>> {
-        let Request { job, options, vetting, tab, .. } = *request;
+        let Request { job, options, vetting, reservation, .. } = *request;
         let progress = |Progress { done_bytes, total_bytes }| {
             notify(Notice::Fetching { done_bytes, total_bytes })
         };
         let fetch = Fetch { progress: Some(&progress), ..Fetch::default() };
         match &job.image {
             ImageRef::Host => self.vet(&job.image, None, options, vetting).map(|()| None),
-            image => self.obtain(image, fetch, options, vetting, tab).map(Some),
+            image => self.obtain(image, fetch, options, vetting, reservation).map(Some),
         }
     }
 

@@ -125,7 +125,7 @@ impl Provider for Local {
         let (cgroup, limits, gate) = (&site.cgroup, decision.held.limits, decision.gate.take());
         let ended = volumes.launch(&plan, cgroup).and_then(|mut sandbox| {
             let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
-            let bounds = (&limits, Meter::of(request.tab.bill(), request.job, &limits));
+            let bounds = (&limits, Meter::of(request.reservation.bill(), request.job, &limits));
             let ended = supervisor::run(
                 sandbox,
                 cgroup,
@@ -136,8 +136,8 @@ impl Provider for Local {
                 attachment,
             )?;
             let ran_out = matches!(ended.status, Status::Completed | Status::Failed);
-            let patience = Duration::from_secs(if ran_out { 15 } else { 1 });
-            Ok((ended, gate.map(|gate| gate.close(patience)).unwrap_or_default()))
+            let timeout = Duration::from_secs(if ran_out { 15 } else { 1 });
+            Ok((ended, gate.map(|gate| gate.close(timeout)).unwrap_or_default()))
         });
         let counters = cgroup.usage();
         let (Ended { status, ending, error, duration, cpu, totals, tried_network }, traffic) =

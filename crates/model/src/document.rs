@@ -277,7 +277,7 @@ mod tests {
         ] {
             let from_file = job("j.json", value.to_string()).unwrap_err();
             let from_request = from_value::<Job>(value, &[], code::INVALID_JOB).unwrap_err();
-            for Error { code, message, hint } in [from_file, from_request] {
+            for Error { code, message, hint, .. } in [from_file, from_request] {
                 assert_eq!(code, code::INVALID_JOB);
                 assert!(message.contains("kkk…kkk") && message.len() + hint.len() < 1500);
             }

@@ -1,8 +1,9 @@
-//! The one error type that users see, at every front door.
+//! The one error type that users see, at every frontend.
 
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -21,13 +22,71 @@ pub struct Error {
     pub message: String,
     /// The cure.
     pub hint: String,
+    /// The typed error that this one was made from. It is never sent to another process.
+    #[serde(skip)]
+    pub source: ErrorSource,
 }
+
+/// The failure beneath an [`Error`], if it has one. It plays no part in comparing errors.
+#[derive(Debug, Clone, Default)]
+pub struct ErrorSource(Option<Arc<dyn std::error::Error + Send + Sync>>);
+
+impl PartialEq for ErrorSource {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for ErrorSource {}
 
 impl Error {
     pub fn new(code: &str, message: impl Into<String>, hint: impl Into<String>) -> Self {
         let [message, hint] =
             [message.into(), hint.into()].map(|text| shorten(text, MAX_TEXT_BYTES));
-        Self { code: code.to_owned(), message, hint }
+        Self { code: code.to_owned(), message, hint, source: ErrorSource::default() }
+    }
+
+    /// Turns a crate's typed error into what users see. Its text becomes the message, and it stays as the source.
+    pub fn from_source(
+        code: &str,
+        source: impl std::error::Error + Send + Sync + 'static,
+        hint: impl Into<String>,
+    ) -> Self {
+        Self::new(code, source.to_string(), hint).with_source(source)
+    }
+
+    pub fn with_source(self, source: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Self { source: ErrorSource(Some(Arc::new(source))), ..self }
+    }
+
+    pub fn with_code(self, code: &str) -> Self {
+        Self { code: code.to_owned(), ..self }
+    }
+
+    pub fn with_hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: shorten(hint.into(), MAX_TEXT_BYTES), ..self }
+    }
+
+    /// Puts `context` and a colon in front of the message.
+    pub fn context(self, context: impl fmt::Display) -> Self {
+        Self { message: shorten(format!("{context}: {}", self.message), MAX_TEXT_BYTES), ..self }
+    }
+
+    /// The first error of type `T` in the chain of sources, for a caller that must tell causes with one code apart.
+    pub fn find_source<T: std::error::Error + 'static>(&self) -> Option<&T> {
+        let first = std::error::Error::source(self);
+        std::iter::successors(first, |error| error.source()).find_map(|error| error.downcast_ref())
+    }
+
+    /// The error for anything that a later release of Pinfold wrote, in a format that this one cannot read.
+    pub fn newer_version(
+        what: impl fmt::Display,
+        version: impl fmt::Display,
+        newest_known: impl fmt::Display,
+    ) -> Self {
+        let message =
+            format!("{what} has version {version}, and this Pinfold reads up to {newest_known}");
+        Self::new(code::STATE_UNREADABLE, message, "upgrade Pinfold")
     }
 
     /// A failed file operation. `action` completes "cannot … PATH".
@@ -43,7 +102,7 @@ impl Error {
             _ => "check the path and the filesystem that holds it",
         };
         let path = path.as_ref().display();
-        Self::new(code::IO, format!("cannot {action} {path}: {cause}"), hint)
+        Self::new(code::IO, format!("cannot {action} {path}: {cause}"), hint).with_source(cause)
     }
 }
 
@@ -62,7 +121,11 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.0.as_deref().map(|source| source as _)
+    }
+}
 
 /// The values of [`Error::code`]. `docs/outcomes.md` describes each.
 pub mod code {
@@ -132,6 +195,7 @@ pub mod code {
     pub const LIMIT_OUT_OF_RANGE: &str = "limit-out-of-range";
     pub const LIMIT_UNENFORCEABLE: &str = "limit-unenforceable";
     pub const LISTEN_FAILED: &str = "listen-failed";
+    pub const LOCK_TIMED_OUT: &str = "lock-timed-out";
     pub const METHOD_NOT_ALLOWED: &str = "method-not-allowed";
     pub const MOUNT_FAILED: &str = "mount-failed";
     pub const NOT_READY: &str = "not-ready";

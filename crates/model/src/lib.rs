@@ -37,7 +37,7 @@ pub use attachment::{AccessMode, MAX_VOLUME_BYTES, Prefix, VolumeAttachment, che
 pub use attestation::{AttestationStatus, BackendKind, Dimension, SandboxAttestation};
 pub use capability::{Capability, Presentation, Terms};
 pub use digest::Digest;
-pub use error::{Error, Result, code};
+pub use error::{Error, ErrorSource, Result, code};
 pub use fleet::{DataFormat, FleetAttempt, FleetReport, FleetRunner, MAX_RUNNERS, ResultSchema};
 pub use gpu::{ComputeCap, GpuDriver};
 pub use image_info::{AGENT_LABEL, ImageInfo, PURPOSE_LABEL};

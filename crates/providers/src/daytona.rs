@@ -22,7 +22,7 @@ use crate::terms::Terms;
 
 const URL: &str = "https://app.daytona.io/api";
 /// It may have to build the image first.
-const START_PATIENCE: Duration = Duration::from_secs(600);
+const START_TIMEOUT: Duration = Duration::from_secs(600);
 const MAX_PAGES: u64 = 50;
 const ENDED_STATES: [&str; 7] =
     ["error", "build_failed", "stopping", "stopped", "destroying", "destroyed", "archived"];
@@ -52,7 +52,7 @@ impl Daytona {
 
     /// A second sandbox of the same name is refused, so the request can be repeated.
     fn order(&self, plan: &Plan, wanted: &Value) -> Result<Value> {
-        let (http, deadline) = (&self.http, Instant::now() + START_PATIENCE);
+        let (http, deadline) = (&self.http, Instant::now() + START_TIMEOUT);
         let answer = http.send((Method::POST, &http.url("/sandbox")?, Retry::Always), &|own| {
             with_json(own, wanted)
         })?;
@@ -218,7 +218,7 @@ impl Backend for Daytona {
 /// is put off for as long, since it would delete an idle session after 15 minutes.
 fn wish(plan: &Plan) -> Value {
     let (limits, rules) = (plan.terms.limits, &plan.request.network.rules);
-    let ttl = (limits.max_duration_ms + START_PATIENCE.as_millis() as u64).div_ceil(60_000) + 1;
+    let ttl = (limits.max_duration_ms + START_TIMEOUT.as_millis() as u64).div_ceil(60_000) + 1;
     let mut wish = json!({
         "name": plan.name(), "labels": {"pinfold": plan.request.id}, "public": false,
         "ttlMinutes": ttl, "autoStopInterval": ttl, "autoDeleteInterval": 0,
@@ -258,7 +258,7 @@ impl Toolbox {
         }
         let sent = http.send(
             (Method::POST, &http.url_at(&self.1, "/git/clone")?, Retry::IfUnheard),
-            &|request| with_json(request, &body).timeout(START_PATIENCE),
+            &|request| with_json(request, &body).timeout(START_TIMEOUT),
         );
         http.accept(sent?).and_then(|_| self.expect_ready(NOTE_COMMIT)).map_err(|error| {
             Error::new(

@@ -191,7 +191,7 @@ impl Provider for Delegate {
             let bounds = Bounds {
                 what: "job",
                 limit_ms: terms.limits.max_duration_ms,
-                bill: request.tab.bill(),
+                bill: request.reservation.bill(),
             };
             let ran = drive(&self.link, process.clone(), bounds, &control, &mut |stream, bytes| {
                 match stream {
@@ -200,7 +200,7 @@ impl Provider for Delegate {
                 }
             });
             if let Some(usd) = process.paid_usd() {
-                request.tab.set_paid(usd).map_err(in_doubt)?;
+                request.reservation.set_paid(usd).map_err(in_doubt)?;
             }
             let ran = ran?;
             let provenance = merge(ran.provenance, sandbox.provenance);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, Result, code};
-use pinfold_tls::{is_loopback, root_cause};
+use pinfold_net::{is_loopback, root_cause};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, redirect};
@@ -18,7 +18,7 @@ use url::Url;
 use crate::link::{Link, brief};
 
 /// For an answer's start, and for each later piece of it.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: u64 = 128 * MIB;
 const MAX_RETRY_AFTER_SECS: u64 = 30;
 
@@ -186,10 +186,10 @@ impl Http {
             return Ok(client);
         }
         let builder = Client::builder()
-            .tls_backend_preconfigured(pinfold_tls::client(pinfold_tls::machine_roots()))
+            .tls_backend_preconfigured(pinfold_net::tls_client(pinfold_net::machine_roots()))
             .redirect(redirect::Policy::none())
             .connect_timeout(Duration::from_secs(10))
-            .timeout(PATIENCE);
+            .timeout(TIMEOUT);
         let client = if is_loopback(url) { builder.no_proxy() } else { builder }.build();
         let client = client.map_err(|error| self.link.unavailable(&root_cause(&error)))?;
         Ok(slot.get_or_init(|| client))

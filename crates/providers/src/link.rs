@@ -95,7 +95,7 @@ impl Link {
     }
 
     /// Another Pinfold's error, as this provider's.
-    pub(crate) fn relay(&self, Error { code, message, hint }: &Error) -> Error {
+    pub(crate) fn relay(&self, Error { code, message, hint, .. }: &Error) -> Error {
         Error::new(&brief(code), format!("{}: {}", self.id, brief(message)), brief(hint))
     }
 

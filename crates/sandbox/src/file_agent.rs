@@ -16,7 +16,7 @@ use rustix::fs::{AtFlags, FileType, OFlags, StatxAttributes};
 use crate::channel;
 use crate::wire::{Header, file};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// An error with an OS code is the call's own. Any other means that the agent is gone.
 pub struct FileAgent(UnixStream);
@@ -50,8 +50,8 @@ impl FileAgent {
     /// `socket` is from [`Sandbox::serve_files`](crate::Sandbox::serve_files).
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
         let socket = UnixStream::from(socket);
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
+        socket.set_write_timeout(Some(TIMEOUT))?;
         Ok(Self(socket))
     }
 
@@ -160,9 +160,9 @@ impl FileAgent {
         self.call(file::UNWATCH, [watch, 0, 0], &[]).map(drop)
     }
 
-    /// Empty if none came within `patience`.
-    pub fn notifications(&mut self, patience: Duration) -> io::Result<Vec<Notification>> {
-        let millis = patience.min(PATIENCE / 2).as_millis() as u32;
+    /// Empty if none came within `timeout`.
+    pub fn notifications(&mut self, timeout: Duration) -> io::Result<Vec<Notification>> {
+        let millis = timeout.min(TIMEOUT / 2).as_millis() as u32;
         Ok(notifications(&self.call(file::CHANGES, [millis, 0, 0], &[])?).collect())
     }
 

@@ -10,7 +10,6 @@ use pinfold_model::{Error, Result, code};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
 
 use crate::agent::Agent;
 use crate::failure::{internal, invalid};
@@ -26,33 +25,33 @@ pub(crate) struct Incoming {
     received: u64,
     limit: u64,
     setting: &'static str,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Incoming {
     /// All of a small body, which must arrive within the read timeout as a whole.
     pub(crate) async fn whole(service: &Service, body: Body, limit: u64) -> Result<Vec<u8>> {
         let mut incoming = Self::new(service, body, limit, "max_body")?;
-        let (patience, mut bytes) = (incoming.patience, Vec::new());
+        let (timeout, mut bytes) = (incoming.timeout, Vec::new());
         let gather = async {
             while let Some(piece) = incoming.next().await? {
                 bytes.extend_from_slice(&piece);
             }
             Ok(bytes)
         };
-        timeout(patience, gather).await.map_err(|_| too_slow(patience))?
+        tokio::time::timeout(timeout, gather).await.map_err(|_| too_slow(timeout))?
     }
 
     fn new(service: &Service, body: Body, limit: u64, setting: &'static str) -> Result<Self> {
-        let (declared, patience) = (body.size_hint().lower(), service.settings.read_timeout);
+        let (declared, timeout) = (body.size_hint().lower(), service.settings.read_timeout);
         let incoming =
-            Self { pieces: body.into_data_stream(), received: 0, limit, setting, patience };
+            Self { pieces: body.into_data_stream(), received: 0, limit, setting, timeout };
         incoming.check_size(declared).map(|()| incoming)
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>> {
-        let piece = timeout(self.patience, self.pieces.next()).await;
-        let piece = piece.map_err(|_| too_slow(self.patience))?.transpose();
+        let piece = tokio::time::timeout(self.timeout, self.pieces.next()).await;
+        let piece = piece.map_err(|_| too_slow(self.timeout))?.transpose();
         let piece =
             piece.map_err(|_| invalid("the request's body was cut short", "send it again"))?;
         self.received += piece.as_ref().map_or(0, Bytes::len) as u64;
@@ -74,10 +73,10 @@ impl Incoming {
     }
 }
 
-fn too_slow(patience: Duration) -> Error {
+fn too_slow(timeout: Duration) -> Error {
     let message = format!(
         "the request's body did not arrive within {}",
-        format_millis(patience.as_millis() as u64)
+        format_millis(timeout.as_millis() as u64)
     );
     Error::new(code::REQUEST_TIMED_OUT, message, "send it without pausing")
 }

@@ -81,6 +81,7 @@ pub(crate) fn status(code: &str) -> StatusCode {
         | code::VOLUME_NOT_FOUND => StatusCode::NOT_FOUND,
         code::METHOD_NOT_ALLOWED => StatusCode::METHOD_NOT_ALLOWED,
         code::REQUEST_TIMED_OUT => StatusCode::REQUEST_TIMEOUT,
+        code::LOCK_TIMED_OUT => StatusCode::SERVICE_UNAVAILABLE,
         code::COMMAND_ENDED
         | code::DISK_FULL
         | code::FILE_CONFLICT

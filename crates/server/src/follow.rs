@@ -17,7 +17,7 @@ use crate::failure::{internal, invalid};
 use crate::quota::Use;
 use crate::service::Service;
 
-pub(crate) const PATIENCE: Duration = Duration::from_millis(500);
+pub(crate) const TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Held by a request's future, which is dropped when its client leaves.
 #[derive(Default)]
@@ -35,7 +35,7 @@ impl Presence {
 impl Waiter {
     pub(crate) fn outcome(&self, session: &dyn Session, command: &str) -> Result<Outcome> {
         loop {
-            match session.wait(command, PATIENCE)? {
+            match session.wait(command, TIMEOUT)? {
                 Some(outcome) => return Ok(outcome),
                 None => self.check()?,
             }
@@ -51,7 +51,7 @@ impl Waiter {
     ) -> Result<usize> {
         let (mut taken, mut progress) = (0, Instant::now());
         while taken < bytes.len() && progress.elapsed() < stall {
-            match input.write(&bytes[taken..], PATIENCE)? {
+            match input.write(&bytes[taken..], TIMEOUT)? {
                 0 => self.check()?,
                 count => (taken, progress) = (taken + count, Instant::now()),
             }
@@ -91,7 +91,7 @@ pub(crate) fn resume(
     until: Until,
 ) -> Result<Box<dyn OutputReader>> {
     if let Some(last) = cursor.checked_sub(1)
-        && let Some(Output::End(_)) = read(last, Until::Now)?.next(10 * PATIENCE)?
+        && let Some(Output::End(_)) = read(last, Until::Now)?.next(10 * TIMEOUT)?
     {
         let hint = "give a cursor that this output has reached, or 0";
         return Err(invalid("the cursor is past the end of the output", hint));
@@ -111,7 +111,7 @@ impl Feed {
         let (mut reader, (sender, receiver)) = (agent.call(open).await?, mpsc::channel(2));
         spawn_blocking(move || {
             let last = loop {
-                match reader.next(PATIENCE) {
+                match reader.next(TIMEOUT) {
                     Ok(Some(end @ Output::End(_))) => break Ok(end),
                     Ok(Some(output)) => drop(sender.blocking_send(Ok(output))),
                     Ok(None) => match service.check_staying() {

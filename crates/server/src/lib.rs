@@ -1,4 +1,4 @@
-//! The front doors that listen.
+//! The frontends that listen.
 //!
 //! `api` is the door under `/v1`. Every other module is for any door to use: a door takes an
 //! [`Agent`](agent::Agent), which a key has opened and whose limits are counted, and calls the engine.

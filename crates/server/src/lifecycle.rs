@@ -77,8 +77,8 @@ pub fn serve(
 async fn stop(service: &'static Service) -> Result<()> {
     tracing::info!("stopping");
     service.jobs.close();
-    for (patience, is_last) in [(JOBS_END, false), (SYNCS_END, true)] {
-        let _ = timeout(patience, until(|| service.jobs.running().is_empty())).await;
+    for (timeout, is_last) in [(JOBS_END, false), (SYNCS_END, true)] {
+        let _ = tokio::time::timeout(timeout, until(|| service.jobs.running().is_empty())).await;
         // A job that is still fetching its image cannot hear a cancel.
         let overdue = service.jobs.running().into_iter().filter(|job| is_last || !job.has_volumes);
         overdue.for_each(|job| service.abandon(&job));

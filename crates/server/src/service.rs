@@ -59,7 +59,7 @@ impl Service {
             keys: Keys::new(state),
             quotas: Quotas::new(settings),
             links: Links::default(),
-            history: History::open(&folder, engine.notary(), settings)?,
+            history: History::open(&folder, engine.signer(), settings)?,
             jobs: Jobs::default(),
             signing: SigningQueue::start()?,
             sessions: Sessions::default(),

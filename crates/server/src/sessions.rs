@@ -6,7 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 
-use pinfold_engine::{Attachment, Control, Session, SessionSpec, new_job_id};
+use pinfold_engine::{Attachment, Control, Session, SessionSpec, new_id};
 use pinfold_model::{Outcome, Result, SessionInfo, SessionState};
 
 use crate::agent::Agent;
@@ -45,7 +45,7 @@ impl Agent {
     ) -> Result<SessionInfo> {
         let engine = self.service.engine;
         let started = self.start_session(|| {
-            let admission = engine.admit_session(&new_job_id(), spec)?;
+            let admission = engine.admit_session(&new_id(), spec)?;
             let control = if admission.needs_approval() { client } else { Control::default() };
             engine.open_session(admission, Attachment { control, ..Attachment::default() })
         });

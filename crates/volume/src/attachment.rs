@@ -25,7 +25,7 @@ use crate::{Volume, unix_now};
 
 /// How long the kernel may take to hand over the last pages that dead processes had mapped.
 const RELEASE: Duration = Duration::from_secs(5);
-/// After this long, a final sync is backed by the journal, in case someone loses patience and kills Pinfold.
+/// After this long, a final sync is backed by the journal, in case someone loses timeout and kills Pinfold.
 const SLOW_SYNC: Duration = Duration::from_secs(2);
 /// How long a job's outcome may wait for old history to be collected.
 const COLLECTION: Duration = Duration::from_secs(20);
@@ -311,8 +311,8 @@ impl Work {
         self.wait(RELEASE).inspect_err(|_| self.enter(Phase::Abandoned))
     }
 
-    /// Starts the final sync, and waits until it is done or the stores have taken nothing for `patience`.
-    fn wait(&self, patience: Duration) -> Result<()> {
+    /// Starts the final sync, and waits until it is done or the stores have taken nothing for `timeout`.
+    fn wait(&self, timeout: Duration) -> Result<()> {
         self.enter(Phase::Finishing);
         let (mut status, mut outage) =
             (self.shared.status.lock(), OutageTimer::start(&self.shared));
@@ -323,7 +323,7 @@ impl Work {
             outage.check(
                 &self.shared,
                 &status,
-                if has_expired { Duration::ZERO } else { patience },
+                if has_expired { Duration::ZERO } else { timeout },
             )?;
             self.shared.news.wait_for(&mut status, Duration::from_millis(100));
         }

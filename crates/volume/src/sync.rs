@@ -97,18 +97,18 @@ impl OutageTimer {
         Self { since: Instant::now(), packs_stored: shared.packs_stored.load(Relaxed) }
     }
 
-    /// The last failure, once the stores have taken no data for `patience`.
+    /// The last failure, once the stores have taken no data for `timeout`.
     pub(crate) fn check(
         &mut self,
         shared: &Shared,
         status: &Status,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<()> {
         if shared.packs_stored.load(Relaxed) != self.packs_stored {
             *self = Self::start(shared);
         }
         match &status.failure {
-            Some(failure) if self.since.elapsed() > patience => Err(failure.clone()),
+            Some(failure) if self.since.elapsed() > timeout => Err(failure.clone()),
             _ => Ok(()),
         }
     }

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
-use pinfold_tls::{is_loopback, root_cause};
+use pinfold_net::{is_loopback, root_cause};
 use reqwest::blocking::Client;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::redirect;
@@ -12,7 +12,7 @@ use url::Url;
 
 use super::{AuthState, Proof, auth_failed};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 64 << 10;
 
 pub(super) fn ask(base: &str, proof: &Proof) -> Result<AuthState> {
@@ -26,17 +26,12 @@ pub(super) fn ask(base: &str, proof: &Proof) -> Result<AuthState> {
         Error::new(code::INVALID_CONFIG, "the credit authority must be HTTPS, or on loopback", hint)
     })?;
     let builder = Client::builder()
-        .tls_backend_preconfigured(pinfold_tls::client(pinfold_tls::machine_roots()))
+        .tls_backend_preconfigured(pinfold_net::tls_client(pinfold_net::machine_roots()))
         .redirect(redirect::Policy::none());
     let builder = if is_loopback(&url) { builder.no_proxy() } else { builder };
     let body = serde_json::json!(proof).to_string();
     let answer = builder.build().and_then(|client| {
-        client
-            .post(url)
-            .header(CONTENT_TYPE, "application/json")
-            .timeout(PATIENCE)
-            .body(body)
-            .send()
+        client.post(url).header(CONTENT_TYPE, "application/json").timeout(TIMEOUT).body(body).send()
     });
     let answer = answer.map_err(|error| unavailable(root_cause(&error.without_url())))?;
     match answer.status().as_u16() {

@@ -10,7 +10,6 @@ use pinfold_model::{Bill, Digest, Error, Outcome, Result, Status};
 use serde::{Deserialize, Serialize};
 
 use super::{Durable, Kind, Ledger};
-use crate::too_new;
 
 const VERSION: u32 = 1;
 
@@ -147,7 +146,9 @@ fn read_ending(path: &Path) -> Result<Option<Ending>> {
     let ending =
         fs::read(path).ok().and_then(|bytes| serde_json::from_slice::<Ending>(&bytes).ok());
     match ending {
-        Some(Ending { version, .. }) if version > VERSION => Err(too_new(path, version, VERSION)),
+        Some(Ending { version, .. }) if version > VERSION => {
+            Err(pinfold_model::Error::newer_version(path.display(), version, VERSION))
+        }
         ending => Ok(ending),
     }
 }

@@ -122,7 +122,9 @@ impl Ledger {
         }
         match version()? {
             ..=VERSION => Ok(database),
-            newer => Err(crate::state::too_new(&path, newer, VERSION).into()),
+            newer => {
+                Err(pinfold_model::Error::newer_version(path.display(), newer, VERSION).into())
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use rusqlite::{OptionalExtension, Transaction, params};
 use super::approvals::FORGET_DETAILS;
 use super::report::last_settled;
 use super::{Booking, Durable, Ledger, Step};
-use crate::Notary;
+use crate::Signer;
 
 /// How much one agent's large outcomes may take. Past it, they are kept without their output.
 pub(super) const KEPT_BYTES: u64 = GIB;
@@ -23,19 +23,19 @@ pub enum First {
 
 impl Ledger {
     /// Only the first call for an id counts.
-    pub fn settle(&self, outcome: &Outcome, notary: &Notary) -> Result<()> {
-        self.book(Booking::of(outcome), outcome, notary)
+    pub fn settle(&self, outcome: &Outcome, signer: &Signer) -> Result<()> {
+        self.book(Booking::of(outcome), outcome, signer)
     }
 
     /// Closes the outcome's entry with `booking`, and keeps the outcome if the entry has a key.
-    pub(crate) fn book(&self, booking: Booking, outcome: &Outcome, notary: &Notary) -> Result<()> {
+    pub(crate) fn book(&self, booking: Booking, outcome: &Outcome, signer: &Signer) -> Result<()> {
         let keyed = self.read(|database| {
             Ok(database.prepare_cached("SELECT 1 FROM keys WHERE id = ?")?.exists([&outcome.id])?)
         })?;
         let durable = if keyed || outcome.cost.is_some() { Durable::Yes } else { Durable::No };
         self.change(durable, |database| {
             match self.close_in(database, &outcome.id, booking.status, booking.cost_usd)? {
-                Some(agent) if keyed => self.keep(database, &agent, outcome, notary),
+                Some(agent) if keyed => self.keep(database, &agent, outcome, signer),
                 _ => Ok(()),
             }
         })
@@ -101,14 +101,14 @@ impl Ledger {
         database: &Transaction,
         agent: &str,
         outcome: &Outcome,
-        notary: &Notary,
+        signer: &Signer,
     ) -> Step<()> {
         let mut text = serde_json::to_string(outcome)?;
         let bulk = |text: &str| Some(text.len() as u64).filter(|bytes| *bytes > BULKY_BYTES);
         if let Some(bytes) = bulk(&text)
             && kept_bytes(database, agent)? + bytes > KEPT_BYTES
         {
-            text = serde_json::to_string(&notary.without_output(outcome.clone()))?;
+            text = serde_json::to_string(&signer.without_output(outcome.clone()))?;
         }
         database.execute(
             "UPDATE keys SET ended = ?, bulk = ?, outcome = ? WHERE id = ?",

@@ -94,7 +94,7 @@ impl<'a> Caller<'a> {
         }
     }
 
-    /// For a front door whose requests can ask for the network without naming hosts.
+    /// For a frontend whose requests can ask for the network without naming hosts.
     pub fn listed_hosts(self) -> Result<Vec<EgressRule>> {
         self.check_network().map(|()| self.policy.hosts())
     }
@@ -128,7 +128,7 @@ impl<'a> Caller<'a> {
                 self.require(power)?;
             }
         }
-        if options.loan().is_none() {
+        if options.task_credentials().is_none() {
             self.check_secrets(job)?;
         }
         self.check_root(job)?;
@@ -137,7 +137,7 @@ impl<'a> Caller<'a> {
         self.fit(job, limits)
     }
 
-    /// For a front door, before anything that is not a read.
+    /// For a frontend, before anything that is not a read.
     pub fn check_writable(self) -> Result<()> {
         match self.settings.is_read_only {
             true => Err(self.denied("access", "start or change anything", "only read")),

@@ -13,7 +13,7 @@ use rustix::fs::{
 };
 
 use super::ArtifactSink;
-use crate::new_job_id;
+use crate::new_id;
 
 /// Dropping it leaves the old file as it was.
 pub struct Draft {
@@ -43,7 +43,7 @@ impl OutFolder {
 
     /// A file that takes the place of `path`, with its mode, only when the draft is published.
     pub fn draft(&self, path: &str) -> io::Result<(File, Draft)> {
-        let ((folder, name), own) = (self.parent(path)?, format!(".pinfold-{}", new_job_id()));
+        let ((folder, name), own) = (self.parent(path)?, format!(".pinfold-{}", new_id()));
         let old = statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).ok();
         let mode = match old.map(|old| (FileType::from_raw_mode(old.st_mode), old.st_mode)) {
             Some((FileType::Directory, _)) => return Err(io::ErrorKind::IsADirectory.into()),

@@ -7,7 +7,7 @@ use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Exec, Outcome, Result, code};
 
 use super::Tethered;
-use crate::{Admission, Attachment, Engine, Keeping, Session, SessionSpec, new_job_id};
+use crate::{Admission, Attachment, Engine, Keeping, Session, SessionSpec, new_id};
 
 /// Nobody else can find it, and it ends when this is dropped or its process dies. Its commands wait
 /// for the reader of their output.
@@ -29,7 +29,7 @@ impl Engine {
             let message = "a session that ends with its process cannot be found again by a key";
             return Err(Error::new(code::INVALID_JOB, message, "leave out the idempotency key"));
         }
-        let admission = self.admit_session(&new_job_id(), spec)?;
+        let admission = self.admit_session(&new_id(), spec)?;
         let keeping = Keeping { idle_timeout: admission.spec.idle_timeout, ..Keeping::default() };
         let sandbox =
             self.launch_by(&admission, attachment, |provider, request, attachment, ended| {
@@ -75,7 +75,9 @@ impl OwnSession<'_> {
         // One whose supervisor was killed has no cost, and is left for a recovery to charge.
         admission
             .filter(|admission| outcome.cost.is_some() || admission.reserved_usd() == 0)
-            .map_or(Ok(()), |admission| admission.tab.settle(&outcome, &self.engine.notary))?;
+            .map_or(Ok(()), |admission| {
+                admission.reservation.settle(&outcome, &self.engine.signer)
+            })?;
         Ok(outcome)
     }
 }

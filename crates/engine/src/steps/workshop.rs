@@ -10,8 +10,8 @@ use super::{Tethered, sessions_of};
 use crate::admission::POLL;
 use crate::engine::DEFAULT_PROVIDER;
 use crate::{
-    Control, Engine, Files, Keeping, NetworkGrant, Request, RunOptions, Session, Tab, Vetting,
-    new_job_id,
+    Control, Engine, Files, Keeping, NetworkGrant, Request, Reservation, RunOptions, Session,
+    Vetting, new_id,
 };
 
 const GIT_VARIABLES: [(&str, &str); 4] = [
@@ -76,7 +76,7 @@ impl Engine {
     ) -> Result<Box<dyn Session>> {
         let network = NetworkGrant::decide(job, options, &self.settings, &self.secrets)?;
         let request = Request {
-            id: &new_job_id(),
+            id: &new_id(),
             job,
             limits,
             network: NetworkGrant { keep_git_local: false, ..network },
@@ -84,7 +84,7 @@ impl Engine {
             options,
             runner_address: &self.address,
             vetting: Vetting::default(),
-            tab: &Tab::default(),
+            reservation: &Reservation::default(),
         };
         let sessions = sessions_of(&**self.route(DEFAULT_PROVIDER)?)?;
         sessions.start(&request, Keeping { tethered: true, ..Keeping::default() }, &|_| {})

@@ -125,7 +125,7 @@ impl Work<'_> {
             return Err(error);
         }
         // The streams have gone ahead, and the signed outcome must not say that they were empty.
-        let outcome = engine.notary().sign_again(Outcome {
+        let outcome = engine.signer().sign_again(Outcome {
             truncated: Truncated {
                 stdout: outcome.truncated.stdout || !outcome.stdout.is_empty(),
                 stderr: outcome.truncated.stderr || !outcome.stderr.is_empty(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::{Assignment, FLEET_AGENTS, Loan, RunOptions};
+use pinfold_engine::{Assignment, FLEET_AGENTS, RunOptions, TaskCredentials};
 use pinfold_model::{
     Credentials, Digest, Error, GpuRequest, ImageRef, Job, Network, Resources, Result,
     VolumeAttachment, code,
@@ -126,7 +126,7 @@ impl Work<'_> {
                 task_id: spec.id.clone(),
                 account_address: submitter.to_string(),
                 timeout_block: *timeout_block,
-                loan: Some(Arc::new(Loan {
+                task_credentials: Some(Arc::new(TaskCredentials {
                     secrets: parcel.secrets,
                     volumes: parcel.volumes,
                     admit_commit,

@@ -75,7 +75,7 @@ impl<'a> Http<'a> {
             Error::new(code::REGISTRY_UNAVAILABLE, format!("cannot set up HTTP: {cause}"), hint)
         };
         // Having no roots is not an error until a certificate must be checked.
-        let tls = self.tls.get_or_init(|| pinfold_tls::client(pinfold_tls::machine_roots()));
+        let tls = self.tls.get_or_init(|| pinfold_net::tls_client(pinfold_net::machine_roots()));
         // The blocking client applies its timeout to each read, not to the whole body.
         let mut builder = Client::builder()
             .tls_backend_preconfigured(tls.clone())

@@ -24,7 +24,7 @@ pub(super) fn addresses(url: &Url) -> Result<Vec<SocketAddr>, Failure> {
         let hint = format!("check the registry's name; if only a proxy can look it up, {setting}");
         Failure::Transient(Error { hint, ..unavailable(url, cause) }, None)
     })?;
-    if addresses.iter().any(|address| pinfold_tls::private_address(address.ip()).is_some()) {
+    if addresses.iter().any(|address| pinfold_net::private_address(address.ip()).is_some()) {
         let message = format!(
             "an agent's pull may not reach {}, which has a private address (`private_registries`)",
             authority(url)

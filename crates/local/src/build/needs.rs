@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use pinfold_engine::{PackageSettings, RunOptions, Tab};
+use pinfold_engine::{PackageSettings, Reservation, RunOptions};
 use pinfold_image::{Fetch, Image};
 use pinfold_model::{Digest, Error, ImageRef, PURPOSE_LABEL, Recipe, RegistryRef, Result, code};
 
@@ -27,7 +27,8 @@ impl Builder<'_> {
         options: &RunOptions,
     ) -> Result<NeedsImage> {
         let vetting = self.engine.caller(options.agent.as_deref())?.vetting();
-        let base = self.local.obtain(base, Fetch::default(), options, vetting, &Tab::default())?;
+        let base =
+            self.local.obtain(base, Fetch::default(), options, vetting, &Reservation::default())?;
         let PackageSettings { apt, npm, pip, .. } = &self.sources;
         let key = serde_json::json!([base.digest, recipe.digest(), apt, npm, pip]).to_string();
         let name = format!("{}:{}", RegistryRef::NEEDS, &Digest::of(key).hex()[..32]).parse()?;

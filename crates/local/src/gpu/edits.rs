@@ -27,8 +27,8 @@ pub(crate) struct Fittings {
 }
 
 impl Fittings {
-    /// `patience` is for a hook with no timeout of its own.
-    pub(super) fn new(edits: &Edits, ids: Ids, patience: Duration) -> Result<Self, String> {
+    /// `timeout` is for a hook with no timeout of its own.
+    pub(super) fn new(edits: &Edits, ids: Ids, timeout: Duration) -> Result<Self, String> {
         if edits.intel_rdt.is_some() || !edits.net_devices.is_empty() {
             return Err("Pinfold cannot apply CDI's intelRdt or netDevices".into());
         }
@@ -54,7 +54,7 @@ impl Fittings {
             all.mounts.push(mount(own)?);
         }
         all.mounts.sort_by_key(|(mount, _)| mount.target.components().count());
-        all.hooks = edits.hooks.iter().map(|own| hook(own, patience)).collect::<Result<_, _>>()?;
+        all.hooks = edits.hooks.iter().map(|own| hook(own, timeout)).collect::<Result<_, _>>()?;
         all.hooks.sort_by_key(|hook| hook.inside);
         Ok(all)
     }
@@ -146,7 +146,7 @@ fn mount(mount: &cdi::Mount) -> Result<(Mount, bool), String> {
     Ok((Mount { source, target, is_folder, writable, acts_as: None }, executable))
 }
 
-fn hook(hook: &cdi::Hook, patience: Duration) -> Result<Hook, String> {
+fn hook(hook: &cdi::Hook, timeout: Duration) -> Result<Hook, String> {
     let inside = match &*hook.hook_name {
         "prestart" | "createRuntime" => false,
         "createContainer" => true,
@@ -159,7 +159,7 @@ fn hook(hook: &cdi::Hook, patience: Duration) -> Result<Hook, String> {
         program: hook.path.clone(),
         arguments: hook.args.clone(),
         variables: variables(&hook.env)?,
-        timeout: hook.timeout.map_or(patience, |seconds| Duration::from_secs(seconds.into())),
+        timeout: hook.timeout.map_or(timeout, |seconds| Duration::from_secs(seconds.into())),
         inside,
     })
 }

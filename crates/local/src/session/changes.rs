@@ -151,8 +151,8 @@ impl FolderWatch {
 }
 
 impl Watch for FolderWatch {
-    fn next(&mut self, patience: Duration) -> Result<Vec<Change>> {
-        let notifications = self.files.agent.notifications(patience).at("watch", &self.top)?;
+    fn next(&mut self, timeout: Duration) -> Result<Vec<Change>> {
+        let notifications = self.files.agent.notifications(timeout).at("watch", &self.top)?;
         notifications.into_iter().try_for_each(|notification| self.take(notification))?;
         self.batch_bytes = 0;
         Ok(std::mem::take(&mut self.changes))

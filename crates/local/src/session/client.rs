@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{
-    AtDeadline, Files, Input, Notary, OutputReader, Process, Session, SessionSpec, Starts, Until,
+    AtDeadline, Files, Input, OutputReader, Process, Session, SessionSpec, Signer, Starts, Until,
     Watch, check_commands_kept, unsaved_outcome_error,
 };
 use pinfold_model::{
@@ -25,7 +25,7 @@ use super::record::{Entry, Folder, Record};
 use crate::{Local, notes};
 
 /// How long a supervisor may take over a request that waits for nothing.
-pub(super) const PATIENCE: Duration = Duration::from_secs(90);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(90);
 
 #[derive(Clone)]
 pub(super) struct Client {
@@ -58,7 +58,7 @@ impl Client {
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
         self.folder.with_socket(|path| Ok(net::connect(&socket, &SocketAddrUnix::new(path)?)?))?;
-        Connection::new(socket.into(), PATIENCE)
+        Connection::new(socket.into(), TIMEOUT)
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
@@ -73,7 +73,7 @@ impl Client {
         let exchange = || {
             let mut connection = self.connect()?;
             connection.send(request, None)?;
-            let reply: Result<T> = connection.receive(PATIENCE)?.ok_or(io::ErrorKind::TimedOut)?;
+            let reply: Result<T> = connection.receive(TIMEOUT)?.ok_or(io::ErrorKind::TimedOut)?;
             Ok(reply.map(|reply| (reply, connection)))
         };
         exchange().unwrap_or_else(|cause| Err(self.explain(cause)))
@@ -121,7 +121,7 @@ impl Client {
             let message = "the session's supervisor was killed, or the machine went down";
             Error::new(code::SESSION_LOST, message, "see the system log, and start another session")
         };
-        Ok(Notary::open(&self.local.state)?.lost(id, job, self.record.provenance.clone(), error))
+        Ok(Signer::open(&self.local.state)?.lost(id, job, self.record.provenance.clone(), error))
     }
 
     pub(super) fn entry(&self, command: &str) -> Result<(u32, Entry)> {
@@ -206,18 +206,18 @@ impl Session for Client {
     fn outcome(&self, command: &str) -> Result<Option<Outcome>> {
         let (number, mut entry) = self.entry(command)?;
         match entry.outcome() {
-            None => Watcher::new(self, number).outcome(Until::Now, PATIENCE),
+            None => Watcher::new(self, number).outcome(Until::Now, TIMEOUT),
             saved => Ok(saved),
         }
     }
 
-    fn wait(&self, command: &str, patience: Duration) -> Result<Option<Outcome>> {
+    fn wait(&self, command: &str, timeout: Duration) -> Result<Option<Outcome>> {
         // Whoever waits only for the end holds no output back.
         drop(self.starts.take_connection(command));
         let start = Instant::now();
         let outcome = match self.outcome(command)? {
             None => Watcher::new(self, self.number(command)?)
-                .outcome(Until::Ended, patience.saturating_sub(start.elapsed()))?,
+                .outcome(Until::Ended, timeout.saturating_sub(start.elapsed()))?,
             ended => ended,
         };
         Ok(outcome.inspect(|_| self.starts.forget(command)))

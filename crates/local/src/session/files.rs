@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use pinfold_engine::{Files, Writing, new_job_id};
+use pinfold_engine::{Files, Writing, new_id};
 use pinfold_model::{Error, FileInfo, FileKind, Result, check_path};
 use pinfold_sandbox::{FileAgent, Stat};
 use rustix::fs::{AtFlags, FileType, OFlags};
@@ -338,5 +338,5 @@ impl Files for SessionFiles {
 }
 
 fn draft_for(path: &Path) -> PathBuf {
-    path.with_file_name(format!("{DRAFT}{}", new_job_id()))
+    path.with_file_name(format!("{DRAFT}{}", new_id()))
 }

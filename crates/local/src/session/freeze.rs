@@ -9,7 +9,7 @@ use pinfold_sandbox::Cgroup;
 use super::supervisor::Supervisor;
 
 /// Only a process that is stuck in the kernel takes this long to freeze.
-const FREEZE_PATIENCE: Duration = Duration::from_secs(3);
+const FREEZE_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Supervisor {
     pub(super) fn pause(&mut self) -> Result<()> {
@@ -57,7 +57,7 @@ impl Supervisor {
     pub(super) fn await_freeze(&self) -> bool {
         let start = Instant::now();
         while !self.freezers().all(Cgroup::is_frozen) {
-            if start.elapsed() > FREEZE_PATIENCE {
+            if start.elapsed() > FREEZE_TIMEOUT {
                 return false;
             }
             thread::sleep(Duration::from_micros(200));

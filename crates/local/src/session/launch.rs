@@ -22,7 +22,7 @@ use pinfold_image::Image;
 use pinfold_model::{Bill, Digest, Error, Job, Limits, Result, code};
 use serde::{Deserialize, Serialize};
 
-use super::client::PATIENCE;
+use super::client::TIMEOUT;
 use super::protocol::Connection;
 use super::record::VERSION;
 use super::supervisor::Supervisor;
@@ -31,7 +31,7 @@ use crate::Local;
 pub(super) const FLAG: &str = "--supervise-session";
 
 /// A fork may have a large disk to copy.
-const START_PATIENCE: Duration = Duration::from_secs(600);
+const START_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Order {
@@ -90,7 +90,7 @@ pub(super) fn spawn(
         runner_address: request.runner_address.to_owned(),
         origin,
         tethered,
-        bill: request.tab.bill(),
+        bill: request.reservation.bill(),
         image: image.map(|image| (image.name.clone(), image.digest)),
     };
     let program = supervisor_program();
@@ -101,9 +101,9 @@ pub(super) fn spawn(
         // It exits at once, leaving the supervisor to be nobody's child.
         command.stdout(Stdio::null()).stderr(Stdio::null()).status()?;
         drop(command);
-        let mut connection = Connection::new(ours, PATIENCE)?;
+        let mut connection = Connection::new(ours, TIMEOUT)?;
         connection.send(&order, None)?;
-        let reply: Result<()> = connection.receive(START_PATIENCE)?.ok_or(ErrorKind::TimedOut)?;
+        let reply: Result<()> = connection.receive(START_TIMEOUT)?.ok_or(ErrorKind::TimedOut)?;
         io::Result::Ok(reply.map(|()| connection))
     };
     start().unwrap_or_else(|cause| Err(supervisor_failed(&cause)))
@@ -114,8 +114,8 @@ fn supervise() -> io::Result<()> {
     let _ = rustix::thread::set_name(c"pinfold-session");
     let socket = io::stdin().as_fd().try_clone_to_owned()?;
     rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
-    let mut creator = Connection::new(socket.into(), PATIENCE)?;
-    let order: Order = creator.receive(PATIENCE)?.ok_or(ErrorKind::TimedOut)?;
+    let mut creator = Connection::new(socket.into(), TIMEOUT)?;
+    let order: Order = creator.receive(TIMEOUT)?.ok_or(ErrorKind::TimedOut)?;
     let start = || {
         if order.version != VERSION {
             let message = "the `pinfold` that is to supervise the session is of another release";

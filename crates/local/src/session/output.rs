@@ -9,7 +9,7 @@ use pinfold_model::{Error, Outcome, Result, code};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 
-use super::client::{Client, PATIENCE};
+use super::client::{Client, TIMEOUT};
 use super::protocol::{Connection, Progress, Request, ready_within};
 
 /// Learns how far a command has got: from the supervisor while it has the command, then from the record.
@@ -34,8 +34,8 @@ impl Watcher {
         }
     }
 
-    pub(super) fn outcome(mut self, until: Until, patience: Duration) -> Result<Option<Outcome>> {
-        match self.progress(u64::MAX, until, patience)? {
+    pub(super) fn outcome(mut self, until: Until, timeout: Duration) -> Result<Option<Outcome>> {
+        match self.progress(u64::MAX, until, timeout)? {
             None if until == Until::Now => Err(self.client.explain(ErrorKind::TimedOut.into())),
             progress => progress.map_or(Ok(None), |progress| self.outcome_at(&progress)),
         }
@@ -64,14 +64,9 @@ impl Watcher {
         Ok(connection)
     }
 
-    fn progress(
-        &mut self,
-        past: u64,
-        until: Until,
-        patience: Duration,
-    ) -> Result<Option<Progress>> {
+    fn progress(&mut self, past: u64, until: Until, timeout: Duration) -> Result<Option<Progress>> {
         let mut ask = || {
-            let reply = self.request(past, until)?.receive::<Result<Option<Progress>>>(patience)?;
+            let reply = self.request(past, until)?.receive::<Result<Option<Progress>>>(timeout)?;
             self.waiting = reply.is_none();
             Ok(reply)
         };
@@ -117,7 +112,7 @@ impl Follower {
 }
 
 impl OutputReader for Follower {
-    fn next(&mut self, patience: Duration) -> Result<Option<Output>> {
+    fn next(&mut self, timeout: Duration) -> Result<Option<Output>> {
         let start = Instant::now();
         loop {
             if let Some(known) = &self.known {
@@ -136,9 +131,9 @@ impl OutputReader for Follower {
                     return Ok(Some(Output::End(outcome.map(Box::new))));
                 }
             }
-            let left = patience.saturating_sub(start.elapsed()).min(PATIENCE);
+            let left = timeout.saturating_sub(start.elapsed()).min(TIMEOUT);
             match self.watcher.progress(self.log.cursor(), self.until, left)? {
-                None if start.elapsed() >= patience => return Ok(None),
+                None if start.elapsed() >= timeout => return Ok(None),
                 None => {}
                 news => self.known = news,
             }
@@ -150,12 +145,12 @@ impl OutputReader for Follower {
 pub(super) struct Pipe(pub(super) OwnedFd);
 
 impl Input for Pipe {
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> Result<usize> {
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> Result<usize> {
         // A terminal with no reader takes input without complaint, but it does hang up.
         if ready_within(&self.0, PollFlags::empty(), Duration::ZERO) {
             return Err(input_closed());
         }
-        ready_within(&self.0, PollFlags::OUT, patience);
+        ready_within(&self.0, PollFlags::OUT, timeout);
         match rustix::io::write(&self.0, bytes) {
             Err(Errno::AGAIN | Errno::INTR) => Ok(0),
             written => written.map_err(|_| input_closed()),

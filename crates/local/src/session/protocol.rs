@@ -105,10 +105,10 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    /// A write that takes longer than `patience` fails.
-    pub(super) fn new(socket: UnixStream, patience: Duration) -> io::Result<Self> {
+    /// A write that takes longer than `timeout` fails.
+    pub(super) fn new(socket: UnixStream, timeout: Duration) -> io::Result<Self> {
         socket.set_nonblocking(false)?;
-        socket.set_write_timeout(Some(patience))?;
+        socket.set_write_timeout(Some(timeout))?;
         Ok(Self { socket, inbox: Vec::new(), descriptor: None })
     }
 
@@ -130,15 +130,15 @@ impl Connection {
         self.socket.write_all(&line[sent..])
     }
 
-    /// `None` if no whole message has come within `patience`. An error if the other end has left.
+    /// `None` if no whole message has come within `timeout`. An error if the other end has left.
     pub(super) fn receive<T: DeserializeOwned>(
         &mut self,
-        patience: Duration,
+        timeout: Duration,
     ) -> io::Result<Option<T>> {
         let start = Instant::now();
         while self.inbox.last() != Some(&b'\n') {
             if !self.take_some()?
-                && !ready_within(self, PollFlags::IN, patience.saturating_sub(start.elapsed()))
+                && !ready_within(self, PollFlags::IN, timeout.saturating_sub(start.elapsed()))
             {
                 return Ok(None);
             }

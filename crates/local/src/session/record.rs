@@ -22,7 +22,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pinfold_engine::{OUTCOME_ROOM_BYTES, ReservedFile, new_job_id};
+use pinfold_engine::{OUTCOME_ROOM_BYTES, ReservedFile, new_id};
 use pinfold_model::{
     CommandInfo, Digest, Error, Outcome, Provenance, Result, SessionInfo, Status, code,
 };
@@ -227,7 +227,7 @@ impl Folder {
     }
 
     fn publish(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        let (draft, path) = (self.0.join(new_job_id()), self.0.join(name));
+        let (draft, path) = (self.0.join(new_id()), self.0.join(name));
         let write = || {
             fs::write(&draft, serde_json::to_vec(value)?).and_then(|()| fs::rename(&draft, &path))
         };

@@ -20,7 +20,7 @@ use crate::streams::{self, END_OF_FILE};
 use crate::vitals;
 
 /// A reply fits the socket's buffer unless it is a long job or outcome.
-const REPLY_PATIENCE: Duration = Duration::from_secs(1);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A client that has stalled in a snapshot must not keep the session frozen.
 const MAX_HOLD: Duration = Duration::from_secs(300);
@@ -126,7 +126,7 @@ impl Supervisor {
     }
 
     pub(super) fn accept(&mut self) {
-        match self.listener.accept().and_then(|(socket, _)| Connection::new(socket, REPLY_PATIENCE))
+        match self.listener.accept().and_then(|(socket, _)| Connection::new(socket, REPLY_TIMEOUT))
         {
             Ok(connection) => {
                 let mut peer = Peer::new(connection, Hold::Nothing);

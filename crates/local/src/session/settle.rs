@@ -76,7 +76,7 @@ impl Supervisor {
             ..Execution::default()
         };
         let id = format!("{}-{number}", record.info.id);
-        let outcome = self.notary.settle(id, run.job_digest, ran, run.into_output());
+        let outcome = self.signer.settle(id, run.job_digest, ran, run.into_output());
         (command.end, command.unsaved) = (Some(command.log.head()), Some(Box::new(outcome)));
         command.save_outcome(&self.folder, number);
         self.last_active = std::time::Instant::now();
@@ -103,7 +103,7 @@ impl Supervisor {
             gate,
             site,
             image,
-            notary,
+            signer,
             record,
             folder,
             outcome_file,
@@ -150,12 +150,12 @@ impl Supervisor {
             ..Execution::default()
         };
         let silence = [(); 2].map(|()| Capture::new(io::sink(), 0).finish());
-        let outcome = notary.settle(record.info.id, record.job_digest, ran, silence);
+        let outcome = signer.settle(record.info.id, record.job_digest, ran, silence);
         drop(heartbeat);
         let _ = if is_abandoned { folder.remove() } else { outcome_file.publish(&outcome) };
         // If this fails, the next recovery settles it from the record.
         if self.bill.is_some() && !self.tethered {
-            let _ = self.ledger.settle(&outcome, &notary);
+            let _ = self.ledger.settle(&outcome, &signer);
         }
         // Clients take a closed socket to mean that the lock is free.
         drop((self.lock, self.listener, self.peers));

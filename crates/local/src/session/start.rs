@@ -3,7 +3,7 @@
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Ledger, Notary, Request, Tab, Vetting, now_unix};
+use pinfold_engine::{Ledger, Request, Reservation, Signer, Vetting, now_unix};
 use pinfold_image::{Fetch, Image};
 use pinfold_model::{Error, Exec, ImageRef, Job, Result, SessionInfo, SessionState, WORKSPACE};
 use pinfold_sandbox::{Command, Hierarchies, Plan, Runtime, Sandbox, ScratchKind, Tree};
@@ -49,7 +49,7 @@ impl Supervisor {
             runner_address,
             // Its creator has seen to both.
             vetting: Vetting::default(),
-            tab: &Tab::default(),
+            reservation: &Reservation::default(),
         };
         let lease = |(name, digest)| {
             let mut image = local.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
@@ -60,8 +60,8 @@ impl Supervisor {
         let mut decision = local.decide(&request, Hierarchies::discover_with_freezer(), false)?;
         let (plan, environment) = local.plan(&request, &mut decision, image.as_ref())?;
         let seed = origin.as_ref().and_then(|origin| origin.layer.clone());
-        let (plan, notary) =
-            (Plan { lend_scratch: true, seed, ..plan }, Notary::open(&local.state)?);
+        let (plan, signer) =
+            (Plan { lend_scratch: true, seed, ..plan }, Signer::open(&local.state)?);
 
         let volumes = local.attach(&request)?;
         let (site, limits) = (local.site(&id, &mut decision)?, decision.held.limits);
@@ -132,7 +132,7 @@ impl Supervisor {
             gate,
             site,
             image,
-            notary,
+            signer,
             spec,
             environment,
             subgroups,

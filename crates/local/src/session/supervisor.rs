@@ -6,7 +6,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
-use pinfold_engine::{AtDeadline, Ledger, Notary, ReservedFile, SessionSpec};
+use pinfold_engine::{AtDeadline, Ledger, ReservedFile, SessionSpec, Signer};
 use pinfold_image::Image;
 use pinfold_model::units::format_millis;
 use pinfold_model::{Bill, Error, Status, code};
@@ -39,7 +39,7 @@ pub(super) struct Supervisor {
     pub(super) gate: Option<OpenGate>,
     pub(super) site: Site,
     pub(super) image: Option<Image>,
-    pub(super) notary: Notary,
+    pub(super) signer: Signer,
     pub(super) spec: SessionSpec,
     pub(super) environment: Environment,
     pub(super) runtime: Runtime,
@@ -95,9 +95,9 @@ impl Supervisor {
     pub(super) fn serve(mut self) {
         let (mut buffer, mut quiet) = (Vec::new(), false);
         while self.closing.as_ref().is_none_or(|closing| Instant::now() < closing.deadline) {
-            let patience = self.next_tick().min(if quiet { Duration::MAX } else { QUIET });
-            let ready = self.wait(patience);
-            quiet = ready.is_empty() && patience >= QUIET;
+            let timeout = self.next_tick().min(if quiet { Duration::MAX } else { QUIET });
+            let ready = self.wait(timeout);
+            quiet = ready.is_empty() && timeout >= QUIET;
             buffer.resize(if quiet { 0 } else { 64 << 10 }, 0);
             for source in ready {
                 match source {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 use pinfold::{Error, Local, Pinfold, Result};
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use pinfold_image::{Fetch, ImageInfo, Progress, Store};
 use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, ImageRef, RegistryRef, code};
@@ -155,7 +155,7 @@ pub(super) fn save(store: &Store, name: &str, file: &Path) -> Result<()> {
         return stream(store, name, File::options().write(true).open(file).map_err(failed)?);
     }
     let target = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
-    let partial = target.with_file_name(format!(".pinfold-{}.partial", new_job_id()));
+    let partial = target.with_file_name(format!(".pinfold-{}.partial", new_id()));
     // An image may hold private files.
     let output = File::options().write(true).create_new(true).mode(0o600).open(&partial);
     let mut output = output.map_err(failed)?;

@@ -49,7 +49,7 @@ impl ResultFile {
         let written = match self.place {
             Place::Stream(file) => fill(file),
             Place::Entry { folder, name } => {
-                let draft = format!(".pinfold-{}", pinfold_engine::new_job_id());
+                let draft = format!(".pinfold-{}", pinfold_engine::new_id());
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
                 let publish = || {
                     fill(openat(&folder, &draft, flags, Mode::from_raw_mode(0o666))?.into())?;

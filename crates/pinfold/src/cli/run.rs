@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use clap::Args;
 use pinfold::{Attachment, Control, Job, Notice, Outcome, Pinfold, Result, RunOptions};
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use rustix::stdio;
 
 use super::job_flags::JobFlags;
@@ -49,7 +49,7 @@ impl Run {
                 let usable = usable.and(destinations.as_ref().map_err(Clone::clone));
                 self.submit(&pinfold, usable.and(job), destinations.as_ref().ok(), &streams)
             }
-            Err(error) => Outcome::refused(new_job_id(), "local", error),
+            Err(error) => Outcome::refused(new_id(), "local", error),
         };
         if let Ok(Err(error)) = destinations.map(|destinations| destinations.finish(&outcome)) {
             streams.fail(error);

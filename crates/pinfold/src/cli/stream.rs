@@ -14,7 +14,7 @@ use rustix::stdio;
 use super::signals;
 
 /// How long a cancelled job's output may wait for a reader.
-const PATIENCE: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
+const TIMEOUT: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
 
 /// Hands out [`Stream`]s, and remembers the first failure among them.
 #[derive(Default)]
@@ -67,7 +67,7 @@ impl Stream {
         loop {
             match call() {
                 Err(Errno::AGAIN | Errno::INTR) => {
-                    if poll(&mut [PollFd::new(&fd, ready)], Some(&PATIENCE)) == Ok(0)
+                    if poll(&mut [PollFd::new(&fd, ready)], Some(&TIMEOUT)) == Ok(0)
                         && signals::cancelled()
                     {
                         return Err(Errno::PIPE.into());

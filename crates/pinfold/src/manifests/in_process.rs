@@ -5,7 +5,7 @@ use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
-use pinfold_engine::{Attachment, Capture, Execution, KEPT_OUTPUT_BYTES, new_job_id};
+use pinfold_engine::{Attachment, Capture, Execution, KEPT_OUTPUT_BYTES, new_id};
 use pinfold_model::{Error, Guard, Job, Outcome, Provenance, Result, Status, Usage, code};
 use serde_json::Value;
 
@@ -73,8 +73,8 @@ impl Pinfold {
             ..Execution::default()
         };
         let job = Job { command: Some(ran.command.clone()), ..Job::default() };
-        Ok(self.engine.notary().settle(
-            new_job_id(),
+        Ok(self.engine.signer().settle(
+            new_id(),
             job.digest(),
             ran,
             [stdout.finish(), stderr.finish()],

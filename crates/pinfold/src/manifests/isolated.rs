@@ -3,7 +3,7 @@
 use std::io::{Cursor, Write};
 use std::sync::Mutex;
 
-use pinfold_engine::{ArtifactSink, Attachment, Files, Notice, RunOptions, lock, new_job_id};
+use pinfold_engine::{ArtifactSink, Attachment, Files, Notice, RunOptions, lock, new_id};
 use pinfold_local::NeedsImage;
 use pinfold_manifest::{FILES_FOLDER, Manifest, TSX};
 use pinfold_model::{
@@ -27,7 +27,7 @@ impl Pinfold {
         attachment: Attachment,
         build_log: &mut (dyn Write + Send),
     ) -> Result<Outcome> {
-        let (manifest, engine, id) = (&tool.manifest, &self.engine, new_job_id());
+        let (manifest, engine, id) = (&tool.manifest, &self.engine, new_id());
         let (workspace, state) = (call.workspace.as_deref(), engine.state().home());
         let (mut job, tokens) = (self.tool_job(tool, call)?, Tokens::new(&id, manifest));
         let caller = engine.caller(call.options.agent.as_deref())?;
@@ -81,7 +81,7 @@ impl Pinfold {
         } else {
             return Ok(outcome);
         }
-        Ok(engine.notary().sign_again(outcome))
+        Ok(engine.signer().sign_again(outcome))
     }
 
     /// A default that is above the caller's policy is lowered, as any job's is.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::thread;
 
-use pinfold_engine::{Execution, ProviderKind, new_job_id};
+use pinfold_engine::{Execution, ProviderKind, new_id};
 use pinfold_model::{Error, Exec, Result, Status, Stream, code};
 use tempfile::NamedTempFile;
 
@@ -57,7 +57,7 @@ impl Attached {
         if exec.terminal.is_some() {
             return Err(engine.link.unsupported("give a command a terminal"));
         }
-        let (mark, mut variables) = (new_job_id(), exec.env.clone());
+        let (mark, mut variables) = (new_id(), exec.env.clone());
         variables.insert(MARK.into(), mark.clone());
         let file = engine.variables_file(&variables)?;
         let (listed, folder) =

@@ -53,7 +53,7 @@ impl Container {
     }
 
     /// Gives its output. Files take that, since a daemon that it starts could keep a pipe open.
-    pub(super) fn ask(&self, words: &[impl AsRef<OsStr>], patience: Duration) -> Result<String> {
+    pub(super) fn ask(&self, words: &[impl AsRef<OsStr>], timeout: Duration) -> Result<String> {
         let mut command = self.command(words);
         let mut run = || {
             let mut files = [tempfile::tempfile()?, tempfile::tempfile()?];
@@ -63,9 +63,9 @@ impl Container {
             let status = loop {
                 match child.try_wait()? {
                     Some(status) => break status,
-                    None if start.elapsed() > patience => {
+                    None if start.elapsed() > timeout => {
                         child.kill().and_then(|()| child.wait())?;
-                        return Ok(Err(format!("it did not answer in {} s", patience.as_secs())));
+                        return Ok(Err(format!("it did not answer in {} s", timeout.as_secs())));
                     }
                     None => thread::sleep(
                         (start.elapsed() / 10)

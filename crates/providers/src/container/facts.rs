@@ -11,7 +11,7 @@ use super::Container;
 use super::command::QUICK;
 use crate::terms::Terms;
 
-const PULL_PATIENCE: Duration = Duration::from_secs(600);
+const PULL_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(super) struct Image {
     /// What to run, so that a tag that moves meanwhile changes nothing.
@@ -68,7 +68,7 @@ impl Container {
         let name = RegistryRef { tag, ..reference.clone() }.to_string();
         let inspect = || self.json(&["image", "inspect", &name]);
         let pull = |_| {
-            let pulled = self.ask(&["image", "pull", &name], PULL_PATIENCE).and_then(|_| inspect());
+            let pulled = self.ask(&["image", "pull", &name], PULL_TIMEOUT).and_then(|_| inspect());
             pulled.map_err(|error| {
                 Error::new(
                     code::IMAGE_NOT_FOUND,

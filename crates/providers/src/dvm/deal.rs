@@ -43,8 +43,8 @@ pub(super) struct Deal {
 
 impl Deal {
     /// Anyone can write to a relay about the request, and only the seller is heard.
-    fn next(&self, patience: Duration) -> Result<Event> {
-        let mut events = std::iter::from_fn(|| self.relays.next(patience));
+    fn next(&self, timeout: Duration) -> Result<Event> {
+        let mut events = std::iter::from_fn(|| self.relays.next(timeout));
         let event = events
             .find(|event| event.pubkey == self.seller && wire::refers_to(event, &self.request));
         let event = event.ok_or_else(|| self.link.lost("the seller fell silent"))?;

@@ -56,7 +56,7 @@ impl Delivery<'_> {
         });
         let (mut count, is_whole) =
             streamed.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        for piece in json!(engine.notary().without_output(outcome.clone()))
+        for piece in json!(engine.signer().without_output(outcome.clone()))
             .to_string()
             .as_bytes()
             .chunks(PIECE_BYTES)

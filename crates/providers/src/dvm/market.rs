@@ -22,7 +22,7 @@ use crate::plan::Plan;
 
 const QUOTE_WAIT_MS: u64 = 5000;
 /// For a pull at the seller's, and for the payment.
-const START_PATIENCE: Duration = Duration::from_secs(420);
+const START_TIMEOUT: Duration = Duration::from_secs(420);
 const TICK: Duration = Duration::from_millis(50);
 /// Only another Pinfold says that it holds these.
 const UNSPOKEN: [Guard; 3] = [Guard::Pids, Guard::Filesystem, Guard::Syscalls];
@@ -43,7 +43,7 @@ pub(super) struct Purse {
 }
 
 pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-    let (link, Request { tab, .. }) = (&dvm.link, plan.request);
+    let (link, Request { reservation, .. }) = (&dvm.link, plan.request);
     let job = Job { idempotency_key: None, max_cost_usd: None, ..plan.onward()? };
     let stdin_base64 =
         gather(link, input, wire::PIECE_BYTES as u64)?.map(|bytes| BASE64_STANDARD.encode(bytes));
@@ -55,7 +55,7 @@ pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, Arc
     let rate =
         link.key(false)?.map(|_| Rate::find(link, &plan.request.settlement())).transpose()?;
     let stated = plan.request.job.max_cost_usd.unwrap_or(BID_USD);
-    let usd = tab.bill().map_or(stated, |bill| bill.reserved_usd);
+    let usd = reservation.bill().map_or(stated, |bill| bill.reserved_usd);
     // The bid is in whole sats, but what was not reserved is not spent.
     let (bid, most) = rate.map_or((0, 0), |rate| (rate.millisats(usd), rate.millisats_within(usd)));
 
@@ -98,7 +98,9 @@ pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, Arc
         sandbox.provenance.enforced.retain(|guard| !UNSPOKEN.contains(guard));
         sandbox.provenance.unenforced.extend(UNSPOKEN);
         // It may ask at any time from now on.
-        tab.set_paid(rate.map_or(0, |rate| rate.micro_usd(quote.millisats))).map_err(in_doubt)?;
+        reservation
+            .set_paid(rate.map_or(0, |rate| rate.micro_usd(quote.millisats)))
+            .map_err(in_doubt)?;
         wire::value(&quote.event, "amount", 1)
             .map(|_| purse.settle(&quote.event))
             .transpose()
@@ -197,9 +199,9 @@ fn await_start(
     (request, quote): (&Event, &Quote),
     purse: &mut Purse,
 ) -> Result<()> {
-    let (start, tab, rate) = (Instant::now(), plan.request.tab, purse.rate);
-    let charge = |millisats| tab.set_paid(rate.map_or(0, |rate| rate.micro_usd(millisats)));
-    while start.elapsed() < START_PATIENCE {
+    let (start, reservation, rate) = (Instant::now(), plan.request.reservation, purse.rate);
+    let charge = |millisats| reservation.set_paid(rate.map_or(0, |rate| rate.micro_usd(millisats)));
+    while start.elapsed() < START_TIMEOUT {
         plan.control
             .check_uncancelled()
             .map_err(|error| if purse.owed > 0 { error } else { in_doubt(error) })?;

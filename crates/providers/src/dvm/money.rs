@@ -91,7 +91,7 @@ fn ask_oracle(link: &Link, url: &str) -> Result<Value> {
     let url = http.url_at(url, "")?;
     let answer = http.client(&url)?.get(url).send().and_then(|answer| answer.error_for_status());
     let answer =
-        answer.map_err(|error| link.unavailable(&pinfold_tls::root_cause(&error.without_url())))?;
+        answer.map_err(|error| link.unavailable(&pinfold_net::root_cause(&error.without_url())))?;
     Ok(serde_json::from_reader(answer.take(1 << 20)).unwrap_or_default())
 }
 

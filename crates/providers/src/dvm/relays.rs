@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use nostr::{Event, EventId, Filter};
 use pinfold_model::{Error, Result, code};
-use pinfold_tls::{is_loopback, root_cause};
+use pinfold_net::{is_loopback, root_cause};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::{Value, json};
 use tungstenite::protocol::WebSocketConfig;
@@ -20,7 +20,7 @@ use url::Url;
 use crate::link::Link;
 use crate::lock;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 /// Past this many unread events, the relays are left to wait.
 const MAX_UNREAD: usize = 256;
@@ -92,7 +92,7 @@ impl Relays {
             let hub = Arc::downgrade(&relays.0);
             thread::spawn(move || tend(&hub, index, &url, &woken));
         }
-        let state = relays.wait(2 * PATIENCE, |state| {
+        let state = relays.wait(2 * TIMEOUT, |state| {
             state.up().count() > 0 || state.lines.iter().all(|line| line.health.is_some())
         });
         if state.up().count() == 0 {
@@ -114,7 +114,7 @@ impl Relays {
         state.send(&request);
         state.subscription = Some(request);
         drop(state);
-        drop(self.wait(PATIENCE, |state| {
+        drop(self.wait(TIMEOUT, |state| {
             state.events.len() >= MAX_UNREAD || state.up().all(|line| line.is_caught_up)
         }));
     }
@@ -125,8 +125,8 @@ impl Relays {
         Ok(std::iter::from_fn(|| self.next(Duration::ZERO)).collect())
     }
 
-    pub(super) fn next(&self, patience: Duration) -> Option<Event> {
-        self.wait(patience, |state| !state.events.is_empty())
+    pub(super) fn next(&self, timeout: Duration) -> Option<Event> {
+        self.wait(timeout, |state| !state.events.is_empty())
             .events
             .pop_front()
             .map(|(_, event)| event)
@@ -147,29 +147,29 @@ impl Relays {
                 })
             };
             let answers =
-                self.wait(PATIENCE, is_settled).answers.remove(&event.id).unwrap_or_default();
+                self.wait(TIMEOUT, is_settled).answers.remove(&event.id).unwrap_or_default();
             let Some(reasons) = answers.into_iter().map(Result::err).collect::<Option<Vec<_>>>()
             else {
                 return Ok(());
             };
             let is_passing = reasons.is_empty()
                 || reasons.iter().any(|reason| reason.starts_with("rate-limited"));
-            if !is_passing || start.elapsed() > 7 * PATIENCE {
+            if !is_passing || start.elapsed() > 7 * TIMEOUT {
                 return Err(self
                     .0
                     .link
                     .unavailable(&format!("no relay took an event. {}", reasons.join(". "))));
             }
             thread::sleep(pause);
-            pause = (pause * 2).min(PATIENCE);
+            pause = (pause * 2).min(TIMEOUT);
         }
     }
 
-    fn wait(&self, patience: Duration, is_ready: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
+    fn wait(&self, timeout: Duration, is_ready: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
         let waited = self
             .0
             .changed
-            .wait_timeout_while(lock(&self.0.state), patience, |state| !is_ready(state));
+            .wait_timeout_while(lock(&self.0.state), timeout, |state| !is_ready(state));
         waited.unwrap_or_else(PoisonError::into_inner).0
     }
 }
@@ -235,7 +235,7 @@ fn tend(hub: &Weak<Hub>, index: usize, url: &Url, woken: &UnixStream) {
             break;
         }
         thread::sleep(pause);
-        pause = (pause * 2).min(PATIENCE);
+        pause = (pause * 2).min(TIMEOUT);
     }
 }
 
@@ -243,16 +243,16 @@ fn open(url: &Url) -> io::Result<(WebSocket<Box<dyn Duplex>>, TcpStream)> {
     let mut tries = url
         .socket_addrs(|| None)?
         .into_iter()
-        .map(|address| TcpStream::connect_timeout(&address, PATIENCE));
+        .map(|address| TcpStream::connect_timeout(&address, TIMEOUT));
     let first = tries.next().ok_or(ErrorKind::NotFound)?;
     let stream = first.or_else(|error| tries.find_map(Result::ok).ok_or(error))?;
-    stream.set_read_timeout(Some(PATIENCE)).and(stream.set_nodelay(true))?;
+    stream.set_read_timeout(Some(TIMEOUT)).and(stream.set_nodelay(true))?;
     rustix::net::sockopt::set_socket_keepalive(&stream, true)?;
     let duplex: Box<dyn Duplex> = match url.scheme() {
         "ws" => Box::new(stream.try_clone()?),
         _ => {
             let name = url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-            let config = pinfold_tls::client(pinfold_tls::machine_roots()).into();
+            let config = pinfold_net::tls_client(pinfold_net::machine_roots()).into();
             let session =
                 rustls::ClientConnection::new(config, name.try_into().map_err(io::Error::other)?);
             Box::new(rustls::StreamOwned::new(

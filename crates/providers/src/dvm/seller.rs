@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use nostr::{Event, EventId, Filter, Keys, Kind, Timestamp, ToBech32};
-use pinfold_engine::{Attachment, Control, Engine, Order, ProviderKind, RunOptions, new_job_id};
+use pinfold_engine::{Attachment, Control, Engine, Order, ProviderKind, RunOptions, new_id};
 use pinfold_model::{Error, ImageRef, Job, MAX_LIMITS, Outcome, Result, code};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -202,7 +202,7 @@ impl<'a> Seller<'a> {
         let quoted =
             self.price(request.clone()).inspect_err(|error| self.refuse(&request, error)).ok()?;
         // No two quotes are alike, even from before a restart, so an old acceptance fits none.
-        let tags = vec![tag([&"amount", &quoted.millisats]), tag([&"pinfold", &1, &new_job_id()])];
+        let tags = vec![tag([&"amount", &quoted.millisats]), tag([&"pinfold", &1, &new_id()])];
         Some((self.delivery(&request).feedback(&["quote"], tags, "").ok()?, quoted))
     }
 
@@ -254,10 +254,8 @@ impl<'a> Seller<'a> {
         if matches!(job.image, ImageRef::Registry(_)) && quoted.millisats > 0 {
             self.engine.ensure_image(&job.image, &self.options)?;
         }
-        let (admission, delivery) = (
-            self.engine.admit(&new_job_id(), &job, &self.options)?,
-            self.delivery(&quoted.request),
-        );
+        let (admission, delivery) =
+            (self.engine.admit(&new_id(), &job, &self.options)?, self.delivery(&quoted.request));
         let waiting = Attachment { control: control.clone(), ..Attachment::default() };
         let stdin = stdin_base64.and_then(|text| BASE64_STANDARD.decode(text).ok());
         self.engine.ask_approval(&admission, stdin.as_deref())?;

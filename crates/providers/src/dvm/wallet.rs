@@ -17,7 +17,7 @@ use crate::now_unix;
 const INFO: u16 = 13194;
 const REQUEST: u16 = 23194;
 const RESPONSE: u16 = 23195;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// With these a wallet turns a request down before it pays. After any other error the payment may have
 /// gone out: `PAYMENT_FAILED` also covers a timeout.
 const REFUSALS: [&str; 7] = [
@@ -141,7 +141,7 @@ impl Wallet {
         let (Self { relays, keys, service, has_nip44 }, start) = (self, Instant::now());
         let text = json!({"method": method, "params": params}).to_string();
         let mut tags =
-            vec![tag([&"p", service]), tag([&"expiration", &(now_unix() + PATIENCE.as_secs())])];
+            vec![tag([&"p", service]), tag([&"expiration", &(now_unix() + TIMEOUT.as_secs())])];
         tags.extend(has_nip44.then(|| tag([&"encryption", &"nip44_v2"])));
         let sealed = match has_nip44 {
             true => wire::seal(keys, service, &text).ok(),
@@ -150,7 +150,7 @@ impl Wallet {
         let request =
             wire::sign(keys, REQUEST, tags, &sealed.ok_or_else(|| failed("cannot be sent that"))?)?;
         relays.publish(&request)?;
-        while let Some(event) = relays.next(PATIENCE.saturating_sub(start.elapsed())) {
+        while let Some(event) = relays.next(TIMEOUT.saturating_sub(start.elapsed())) {
             if event.pubkey != *service || !wire::refers_to(&event, &request) {
                 continue;
             }

@@ -27,7 +27,7 @@ use crate::vouch;
 /// It must fit the other server's `max_body`.
 const MAX_INPUT_BYTES: u64 = 2 * MIB;
 /// For a pull there.
-const START_PATIENCE: Duration = Duration::from_secs(420);
+const START_TIMEOUT: Duration = Duration::from_secs(420);
 /// So that a session's end is decided here, and not there.
 const LIFETIME_SLACK_MS: u64 = 30_000;
 
@@ -66,7 +66,7 @@ impl Remote {
                 json!({"username": login.username, "password": login.password});
         }
         let sent = http.send((Method::POST, &http.url(path)?, Retry::Always), &|request| {
-            with_json(request, &body).timeout(START_PATIENCE)
+            with_json(request, &body).timeout(START_TIMEOUT)
         });
         let answer = sent.map_err(|error| if plan.is_session { error } else { in_doubt(error) })?;
         let is_unclear = !plan.is_session && !answer.status().is_client_error();

@@ -11,7 +11,7 @@ use pinfold_model::{Digest, Result, Stream, TerminalSize, code};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::{Remote, START_PATIENCE};
+use super::{Remote, START_TIMEOUT};
 use crate::backend::{Process, Sink, Source};
 use crate::drive::KILL;
 use crate::http::Retry;
@@ -132,10 +132,6 @@ impl Process for Followed {
     }
 
     fn run_time(&self, age: Duration) -> Duration {
-        age.saturating_sub(if self.job.is_some() {
-            START_PATIENCE
-        } else {
-            2 * crate::drive::GRACE
-        })
+        age.saturating_sub(if self.job.is_some() { START_TIMEOUT } else { 2 * crate::drive::GRACE })
     }
 }

@@ -22,7 +22,7 @@ use super::protocol::{Ask, receive, send};
 use super::record::{Folder, Record, ended};
 
 /// The keeper may have to ask a slow service.
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Clone)]
 pub(super) struct Client {
@@ -58,7 +58,7 @@ impl Client {
     fn converse<T: DeserializeOwned>(&self, ask: &Ask) -> Result<(T, UnixStream)> {
         let exchange = || {
             let mut keeper = self.folder.at_socket(UnixStream::connect)?;
-            keeper.set_read_timeout(Some(PATIENCE))?;
+            keeper.set_read_timeout(Some(TIMEOUT))?;
             send(&mut keeper, ask)?;
             receive::<Result<T>>(&mut keeper).map(|reply| reply.map(|reply| (reply, keeper)))
         };
@@ -77,15 +77,15 @@ impl Client {
         command: &str,
         cursor: u64,
         is_starter: bool,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(u64, bool)> {
-        let patience_ms = patience.min(PATIENCE / 2).as_millis() as u64;
-        self.ask(Ask::Await { command: command.to_owned(), cursor, patience_ms, is_starter })
+        let timeout_ms = timeout.min(TIMEOUT / 2).as_millis() as u64;
+        self.ask(Ask::Await { command: command.to_owned(), cursor, timeout_ms, is_starter })
             .or_else(|_| {
                 let entry = self.folder.entry(&self.record, command)?;
                 if entry.outcome.is_none() {
                     // The keeper is on its way out.
-                    thread::sleep(patience.min(Duration::from_millis(20)));
+                    thread::sleep(timeout.min(Duration::from_millis(20)));
                 }
                 Ok((entry.head, entry.outcome.is_some()))
             })
@@ -201,7 +201,7 @@ impl Session for Client {
 
     fn stop(&self, now: bool) -> Result<Outcome> {
         let (_, start) = (self.ask::<()>(Ask::Stop { now }), Instant::now());
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < TIMEOUT {
             if let Some(outcome) = self.info()?.outcome {
                 return Ok(outcome);
             }
@@ -215,22 +215,22 @@ impl Session for Client {
         fs::remove_dir_all(&path).map_err(|error| Error::io("remove", &path, error))
     }
 
-    fn wait(&self, command: &str, patience: Duration) -> Result<Option<Outcome>> {
+    fn wait(&self, command: &str, timeout: Duration) -> Result<Option<Outcome>> {
         // Whoever waits only for the end holds no output back.
         drop(self.starts.take_connection(command));
-        self.progress(command, u64::MAX, false, patience)?;
+        self.progress(command, u64::MAX, false, timeout)?;
         Ok(self.outcome(command)?.inspect(|_| self.starts.forget(command)))
     }
 }
 
 impl OutputReader for Reader {
-    fn next(&mut self, patience: Duration) -> Result<Option<Output>> {
+    fn next(&mut self, timeout: Duration) -> Result<Option<Output>> {
         if self.log.cursor() >= self.seen.0 && !self.seen.1 && self.until != Until::Now {
             self.seen = self.client.progress(
                 &self.command,
                 self.log.cursor(),
                 self.hold.is_some(),
-                patience,
+                timeout,
             )?;
         }
         Ok(match (self.log.next(self.seen.0)?, self.seen.1) {
@@ -242,9 +242,9 @@ impl OutputReader for Reader {
 }
 
 impl Input for Piped {
-    fn write(&mut self, bytes: &[u8], patience: Duration) -> Result<usize> {
-        let patience = Some(patience.max(Duration::from_millis(1)));
-        match self.0.set_write_timeout(patience).and_then(|()| self.0.write(bytes)) {
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> Result<usize> {
+        let timeout = Some(timeout.max(Duration::from_millis(1)));
+        match self.0.set_write_timeout(timeout).and_then(|()| self.0.write(bytes)) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {

@@ -149,8 +149,8 @@ impl Keeper {
         }
         let outcome_id = format!("{}-{id}", record.info.id);
         let outcome = match ran.map(|ran| self.complete(ran, exec)) {
-            Ok(ran) => self.notary.settle(outcome_id, entry.job, ran, streams.map(Capture::finish)),
-            Err(error) => self.notary.refuse(outcome_id, entry.job, &link.id, error),
+            Ok(ran) => self.signer.settle(outcome_id, entry.job, ran, streams.map(Capture::finish)),
+            Err(error) => self.signer.refuse(outcome_id, entry.job, &link.id, error),
         };
         let size = log.size() + (outcome.stdout.len() + outcome.stderr.len()) as u64;
         (entry.info.status, entry.info.exit_code) = (Some(outcome.status), outcome.exit_code);
@@ -215,14 +215,14 @@ impl Keeper {
         id: &str,
         cursor: u64,
         is_starter: bool,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(u64, bool)> {
         if is_starter {
             self.update(id, |command| command.read = cursor);
         }
         let is_quiet = |own: &Command| own.size.is_none() && own.head <= cursor;
         let shared =
-            self.wait_while(patience, |shared| shared.commands.get(id).is_some_and(is_quiet));
+            self.wait_while(timeout, |shared| shared.commands.get(id).is_some_and(is_quiet));
         shared
             .commands
             .get(id)

@@ -7,7 +7,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Capture, Execution, Notary, Order, ReservedFile, STARTER_GRACE, State};
+use pinfold_engine::{Capture, Execution, Order, ReservedFile, STARTER_GRACE, Signer, State};
 use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Result, SessionState, Status, Usage, code};
 use serde_json::{Value, json};
@@ -24,7 +24,7 @@ use crate::notes::Note;
 pub(super) struct Keeper {
     pub(super) folder: Folder,
     pub(super) backend: Arc<dyn Backend>,
-    pub(super) notary: Notary,
+    pub(super) signer: Signer,
     /// As it was at the start.
     pub(super) record: Record,
     pub(super) shared: Mutex<Shared>,
@@ -72,17 +72,17 @@ pub(crate) fn keep(state: &State, id: &str) -> Result<()> {
             users: 0,
             last_used: start,
         };
-        let (backend, notary, shared) = (link.backend(), Notary::open(state)?, shared.into());
+        let (backend, signer, shared) = (link.backend(), Signer::open(state)?, shared.into());
         let keeper: &Keeper = Box::leak(Box::new(Keeper {
             folder,
             backend,
-            notary,
+            signer,
             record,
             shared,
             changed: Condvar::new(),
             start,
         }));
-        Result::Ok((keeper, listener, note, last_record, held))
+        Result::<_>::Ok((keeper, listener, note, last_record, held))
     };
     let opened = open();
     let _ = send(&mut tether, &opened.as_ref().map(drop));
@@ -115,11 +115,11 @@ impl Keeper {
 
     pub(super) fn wait_while(
         &self,
-        patience: Duration,
+        timeout: Duration,
         mut holds: impl FnMut(&Shared) -> bool,
     ) -> MutexGuard<'_, Shared> {
         let waited =
-            self.changed.wait_timeout_while(lock(&self.shared), patience, |shared| holds(shared));
+            self.changed.wait_timeout_while(lock(&self.shared), timeout, |shared| holds(shared));
         waited.unwrap_or_else(PoisonError::into_inner).0
     }
 
@@ -208,7 +208,7 @@ impl Keeper {
             ..Execution::default()
         };
         let silence = [(); 2].map(|()| Capture::new(io::sink(), 0).finish());
-        record.info.outcome = Some(self.notary.settle(
+        record.info.outcome = Some(self.signer.settle(
             record.info.id.clone(),
             record.spec.job.digest(),
             ran,
@@ -256,9 +256,9 @@ impl Keeper {
 
     fn answer(&'static self, ask: Ask) -> Result<Value> {
         match ask {
-            Ask::Await { command, cursor, patience_ms, is_starter } => {
+            Ask::Await { command, cursor, timeout_ms, is_starter } => {
                 return self
-                    .await_output(&command, cursor, is_starter, Duration::from_millis(patience_ms))
+                    .await_output(&command, cursor, is_starter, Duration::from_millis(timeout_ms))
                     .map(|seen| json!(seen));
             }
             Ask::CloseInput(command) => lock(&self.shared).commands.get_mut(&command)?.input = None,

@@ -89,7 +89,7 @@ impl SessionProvider for Delegate {
                     options: request.options.clone(),
                     idle_timeout: keeping.idle_timeout,
                 },
-                bill: request.tab.bill(),
+                bill: request.reservation.bill(),
                 is_tethered: keeping.tethered,
                 log_bytes: self.session_settings.log_bytes(),
                 info,

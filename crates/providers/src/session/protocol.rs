@@ -20,7 +20,7 @@ pub(super) enum Ask {
     Await {
         command: String,
         cursor: u64,
-        patience_ms: u64,
+        timeout_ms: u64,
         #[serde(default)]
         is_starter: bool,
     },

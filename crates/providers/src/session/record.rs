@@ -15,7 +15,7 @@ use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
 use pinfold_engine::{
-    Notary, OUTCOME_ROOM_BYTES, ProviderSettings, ReservedFile, SessionSpec, State,
+    OUTCOME_ROOM_BYTES, ProviderSettings, ReservedFile, SessionSpec, Signer, State,
     check_commands_kept, unsaved_outcome_error,
 };
 use pinfold_model::{
@@ -196,7 +196,7 @@ impl Folder {
                 "start another session",
             )
         };
-        Ok(Notary::open(&self.state)?.lost(id, job, record.sandbox.provenance.clone(), error))
+        Ok(Signer::open(&self.state)?.lost(id, job, record.sandbox.provenance.clone(), error))
     }
 
     fn name(&self, name: &str) -> String {

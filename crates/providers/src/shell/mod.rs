@@ -29,7 +29,7 @@ done
 [ -z "$all" ] || kill -"$1" $all
 true"#;
 
-const PATIENCE_MS: u64 = 600_000;
+const TIMEOUT_MS: u64 = 600_000;
 
 /// One word for a shell.
 pub(crate) fn quote(text: &str) -> String {
@@ -48,7 +48,7 @@ fn run(
     (exec.stdin, exec.working_dir) = (input.is_some(), Some(WORKSPACE.into()));
     exec.env.insert("LC_ALL".into(), "C".into());
     let (bounds, mut said) =
-        (Bounds { what: "command", limit_ms: PATIENCE_MS, bill: None }, Vec::new());
+        (Bounds { what: "command", limit_ms: TIMEOUT_MS, bill: None }, Vec::new());
     let mut unwritten = None;
     let process = backend.start(sandbox, &exec, input)?;
     let ran = drive(backend.link(), process, bounds, &Control::default(), &mut |stream, bytes| {

@@ -11,7 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::{Execution, cancelled, new_job_id};
+use pinfold_engine::{Execution, cancelled, new_id};
 use pinfold_model::{Error, Exec, Result, Stream, WORKSPACE, code};
 use rustix::process::Signal;
 
@@ -65,7 +65,7 @@ impl Spooled {
     ) -> Result<Arc<dyn Process>> {
         check_names(link, &exec.env)?;
         let (mark, folder) =
-            (new_job_id(), quote(exec.working_dir.as_ref().unwrap_or(&sandbox.folder)));
+            (new_id(), quote(exec.working_dir.as_ref().unwrap_or(&sandbox.folder)));
         let variables = sandbox.variables.iter().chain(&exec.env);
         let exports =
             String::from_iter(variables.map(|(name, value)| format!(" {name}={}", quote(value))));

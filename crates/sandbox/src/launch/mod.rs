@@ -34,7 +34,7 @@ use crate::wire::{self, Header};
 use crate::{Cgroup, Ids, Plan, ScratchKind, channel, ids, scratch, seccomp};
 
 /// How long the sandbox may take to answer an order.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const SEE_DOCTOR: &str = "run `pinfold doctor` to see what this machine lacks";
 
 /// Takes each FUSE mount's place in the plan and its device, and must start to answer it.
@@ -259,8 +259,8 @@ pub(crate) fn failed(action: &str, cause: impl Into<io::Error>) -> Error {
 
 fn socket_pair() -> Result<(UnixStream, UnixStream)> {
     let pair = UnixStream::pair().and_then(|(ours, theirs)| {
-        ours.set_read_timeout(Some(PATIENCE))?;
-        ours.set_write_timeout(Some(PATIENCE))?;
+        ours.set_read_timeout(Some(TIMEOUT))?;
+        ours.set_write_timeout(Some(TIMEOUT))?;
         Ok((ours, theirs))
     });
     pair.map_err(|error| failed("make a socket", error))

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::http::header::{CONTENT_TYPE, LOCATION};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use pinfold_model::{Error, Outcome, code};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -67,7 +67,7 @@ enum JobState {
 async fn submit_job(viewer: Viewer, Query(Wait { wait }): Query<Wait>, body: Object) -> Answer {
     let submit = move |agent: &Agent| {
         let JobRequest { job, options, stdin } = JobRequest::read(agent, body)?;
-        agent.submit(new_job_id(), job, options, stdin)
+        agent.submit(new_id(), job, options, stdin)
     };
     let Submitted { id, refusal, .. } = viewer.agent.call(submit).await?;
     let location = [(LOCATION, format!("/v1/jobs/{id}"))];

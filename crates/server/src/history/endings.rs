@@ -196,7 +196,7 @@ impl History {
             return Ok(());
         }
         let (folder, slim) =
-            (self.folder(&outcome.id), self.notary.without_streams(outcome.clone()));
+            (self.folder(&outcome.id), self.signer.without_streams(outcome.clone()));
         let saved = kept::save(&folder, PATCH_OUTCOME, &slim);
         saved.map_err(|error| Error::io("write", folder.join(PATCH_OUTCOME), error))
     }
@@ -204,7 +204,7 @@ impl History {
     fn brief(&self, outcome: &Outcome) -> String {
         let brief = match outcome.has_output() {
             false => serde_json::to_string(outcome),
-            true => serde_json::to_string(&self.notary.without_output(outcome.clone())),
+            true => serde_json::to_string(&self.signer.without_output(outcome.clone())),
         };
         brief.expect("an outcome is JSON")
     }

@@ -17,7 +17,7 @@ mod retention;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use pinfold_engine::{Notary, ServerSettings};
+use pinfold_engine::{ServerSettings, Signer};
 use pinfold_model::{Digest, Error, Result, Status, code};
 use rusqlite::{Connection, Params, Row, params};
 
@@ -36,7 +36,7 @@ pub(crate) struct History {
     output: PathBuf,
     unsaved: Unsaved,
     pub(crate) claims: Claims,
-    notary: &'static Notary,
+    signer: &'static Signer,
     settings: &'static ServerSettings,
 }
 
@@ -51,7 +51,7 @@ pub(crate) struct Unfinished {
 impl History {
     pub(crate) fn open(
         folder: &Path,
-        notary: &'static Notary,
+        signer: &'static Signer,
         settings: &'static ServerSettings,
     ) -> Result<Self> {
         let path = folder.join("history.db");
@@ -69,7 +69,7 @@ impl History {
         };
         let (database, version) = open().map_err(|error| unusable(&path, &error))?;
         if version > VERSION {
-            return Err(pinfold_engine::too_new(&path, version, VERSION));
+            return Err(pinfold_model::Error::newer_version(path.display(), version, VERSION));
         }
         let history = Self {
             database: Mutex::new(database),
@@ -77,7 +77,7 @@ impl History {
             output: folder.join("output"),
             unsaved: Unsaved::default(),
             claims: Claims::new(settings),
-            notary,
+            signer,
             settings,
         };
         history.renew_claims().map(|()| history)

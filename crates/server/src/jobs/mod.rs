@@ -118,7 +118,7 @@ impl Service {
             Ok(admission) => admission,
             Err(error) => {
                 let Unfinished { id, job: digest, provider, .. } = &job.entry;
-                let refusal = self.engine.notary().refuse(id.clone(), *digest, provider, error);
+                let refusal = self.engine.signer().refuse(id.clone(), *digest, provider, error);
                 return self.settle(&job, Ok(refusal));
             }
         };

@@ -9,7 +9,6 @@ use pinfold_engine::{LogReader, LogWriter, Output, OutputReader, Until};
 use pinfold_model::{Result, Stream};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::time::timeout;
 
 use crate::history::KeptOutcome;
 use crate::lock;
@@ -112,11 +111,11 @@ struct JobReader {
 }
 
 impl OutputReader for JobReader {
-    fn next(&mut self, patience: Duration) -> Result<Option<Output>> {
+    fn next(&mut self, timeout: Duration) -> Result<Option<Output>> {
         let cursor = self.log.cursor();
         let news = |progress: &Progress| progress.head > cursor || progress.outcome.is_some();
         let wait = async {
-            timeout(patience, self.progress.wait_for(news))
+            tokio::time::timeout(timeout, self.progress.wait_for(news))
                 .await
                 .ok()?
                 .ok()

@@ -1,6 +1,6 @@
 //! Gives each job one outcome, however it or its server ends.
 
-use pinfold_engine::{First, LogReader, new_job_id};
+use pinfold_engine::{First, LogReader, new_id};
 use pinfold_model::{Error, Outcome, Provenance, Result, Truncated, code};
 
 use super::Running;
@@ -39,7 +39,7 @@ impl Service {
         let Some(slot) = unsettled.take() else { return };
         let outcome = ended.unwrap_or_else(|error| match job.is_repeat {
             true => {
-                self.engine.notary().refuse(new_job_id(), job.entry.job, &job.entry.provider, error)
+                self.engine.signer().refuse(new_id(), job.entry.job, &job.entry.provider, error)
             }
             false => self.lost(&job.entry, error),
         });
@@ -59,11 +59,11 @@ impl Service {
 
     fn lost(&self, entry: &Unfinished, error: Error) -> Outcome {
         let provenance = Provenance { provider: entry.provider.clone(), ..Provenance::default() };
-        let notary = self.engine.notary();
-        let lost = notary.lost(entry.id.clone(), entry.job, provenance, error);
+        let signer = self.engine.signer();
+        let lost = signer.lost(entry.id.clone(), entry.job, provenance, error);
         // Its empty streams must not pass for a job that printed nothing.
         let truncated = Truncated { stdout: true, stderr: true };
-        notary.without_output(Outcome { truncated, ..lost })
+        signer.without_output(Outcome { truncated, ..lost })
     }
 
     fn record(&self, entry: &Unfinished, outcome: Outcome, output_end: u64) -> KeptOutcome {

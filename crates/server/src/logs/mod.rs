@@ -46,7 +46,7 @@ pub(crate) fn start() -> io::Result<Flush> {
 
 /// For the server's own failures, which no client is there to hear of.
 pub(crate) fn trouble(result: Result<()>) {
-    if let Err(Error { code, message, hint }) = result {
+    if let Err(Error { code, message, hint, .. }) = result {
         tracing::error!(code, hint, "{message}");
     }
 }

@@ -27,7 +27,7 @@ impl TlsFiles {
         let chain = chain.ok_or_else(|| unusable(&self.chain, "it holds no PEM certificate"))?;
         let key = PrivateKeyDer::from_pem_slice(&read(&self.key)?)
             .map_err(|_| unusable(&self.key, "it holds no PEM private key"))?;
-        let mut config = ServerConfig::builder_with_provider(pinfold_tls::provider())
+        let mut config = ServerConfig::builder_with_provider(pinfold_net::crypto_provider())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map_err(|error| unusable(&self.key, error))?;

@@ -29,11 +29,11 @@ impl HttpConnector for Connector {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         let build = || -> Result<_, Box<dyn StdError + Send + Sync>> {
             let roots = match !self.direct || env::var_os("SSL_CERT_FILE").is_some() {
-                true => pinfold_tls::machine_roots(),
+                true => pinfold_net::machine_roots(),
                 false => rustls::RootCertStore::empty(),
             };
             let builder = reqwest::Client::builder()
-                .tls_backend_preconfigured(pinfold_tls::client(roots))
+                .tls_backend_preconfigured(pinfold_net::tls_client(roots))
                 .http1_only()
                 .connect_timeout(Duration::from_secs(3));
             Ok(if self.direct { builder.no_proxy() } else { builder }.build()?)

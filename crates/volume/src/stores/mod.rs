@@ -131,8 +131,8 @@ impl Stores {
         let mut round = self.ask_all(|_, store| store.get(name.to_owned(), WHOLE));
         let (mut answered, mut missing) = (0, 0);
         // What so many lack was never durable.
-        let patience = |missing| if missing < self.coding.data { Duration::MAX } else { LAG };
-        while let Some((_, answer)) = round.next(patience(missing)) {
+        let timeout = |missing| if missing < self.coding.data { Duration::MAX } else { LAG };
+        while let Some((_, answer)) = round.next(timeout(missing)) {
             missing += usize::from(matches!(answer, Err(Fault::Missing)));
             answered += usize::from(!matches!(answer, Err(Fault::Failed(_))));
             if let Some(value) = answer.ok().and_then(|copy| accept(&copy)) {

@@ -9,7 +9,7 @@ use object_store::RetryConfig;
 use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use pinfold_model::{Error, Result, check_secret_name, code};
-use pinfold_tls::is_loopback;
+use pinfold_net::is_loopback;
 use url::Url;
 
 use super::http::Connector;

@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use pinfold_model::{Error, Result, code};
-use pinfold_tls::root_cause;
+use pinfold_net::root_cause;
 use tokio::runtime::{Builder, Runtime};
 
 use super::Store;
@@ -83,10 +83,10 @@ impl<T: Send + 'static> Round<T> {
         self.waiting.len()
     }
 
-    /// `None` after `patience`, when those that have yet to answer become suspect.
-    pub(crate) fn next(&mut self, patience: Duration) -> Option<Answer<T>> {
-        let patience = if self.waiting.is_empty() { Duration::ZERO } else { patience };
-        let Ok((index, answer)) = self.channel.1.recv_timeout(patience) else {
+    /// `None` after `timeout`, when those that have yet to answer become suspect.
+    pub(crate) fn next(&mut self, timeout: Duration) -> Option<Answer<T>> {
+        let timeout = if self.waiting.is_empty() { Duration::ZERO } else { timeout };
+        let Ok((index, answer)) = self.channel.1.recv_timeout(timeout) else {
             self.waiting.iter().for_each(|(_, store)| store.suspect.store(true, Relaxed));
             return None;
         };
@@ -101,14 +101,14 @@ impl<T: Send + 'static> Round<T> {
     pub(crate) fn gather(mut self, enough: usize, grace: Duration) -> Result<Vec<(usize, T)>> {
         let (mut successes, mut since) = (Vec::new(), None);
         while self.outstanding() > 0 && successes.len() + self.outstanding() >= enough {
-            let patience = match successes.len() >= enough {
+            let timeout = match successes.len() >= enough {
                 false => Duration::MAX,
                 true if self.waiting.iter().all(|(_, store)| store.suspect.load(Relaxed)) => {
                     Duration::ZERO
                 }
                 true => grace.saturating_sub(since.get_or_insert_with(Instant::now).elapsed()),
             };
-            let Some((index, answer)) = self.next(patience) else { break };
+            let Some((index, answer)) = self.next(timeout) else { break };
             successes.extend(answer.ok().map(|value| (index, value)));
         }
         if successes.len() >= enough { Ok(successes) } else { Err(unreachable(self.cause)) }

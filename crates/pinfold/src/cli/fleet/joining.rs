@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use pinfold::{Error, Result, code};
-use pinfold_engine::{Notary, State};
+use pinfold_engine::{Signer, State};
 use pinfold_fleet::dispatcher::{Class, Genesis, Params};
 use pinfold_fleet::{Address, Connection, Identity, Membership};
 use pinfold_model::Digest;
@@ -98,7 +98,7 @@ impl Init {
             return Err(joined_already());
         }
         let (connection, founder) =
-            (self.connection.read()?, Identity::new(Notary::open(home)?.key()));
+            (self.connection.read()?, Identity::new(Signer::open(home)?.key()));
         let mut genesis = genesis(founder.address(), Params::default().with(&self.set)?);
         if !self.governor.is_empty() {
             genesis.governors = self.governor.into_iter().collect();

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, Result, code};
-use pinfold_engine::{Notary, State};
+use pinfold_engine::{Signer, State};
 use pinfold_fleet::dispatcher::Action;
 use pinfold_fleet::{Address, Member, Membership};
 
@@ -68,7 +68,7 @@ impl Fleet {
             Self::Init(init) => init.execute(&home),
             Self::Join(join) => join.execute(&home),
             Self::Leave => Membership::load(&home).and_then(|_| Membership::forget(&home)),
-            Self::Address => output::data(&Notary::open(&home)?.address()),
+            Self::Address => output::data(&Signer::open(&home)?.address()),
             Self::Status(status) => status.execute(&*Member::open(&home)?),
             Self::Drain { address } => drain(&*Member::open(&home)?, address),
             Self::Audit { json } => status::audit(&home, json),

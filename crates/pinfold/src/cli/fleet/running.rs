@@ -42,7 +42,7 @@ impl Dev {
         prepare_process();
         let pinfold = Pinfold::open_default()?;
         let (home, founder) =
-            (pinfold.engine().state(), Identity::new(pinfold.engine().notary().key()));
+            (pinfold.engine().state(), Identity::new(pinfold.engine().signer().key()));
         if Membership::load(home).is_ok_and(|own| !own.is_dev) {
             return Err(joined_already());
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Args;
 use pinfold::{Attachment, Error, Exec, Job, Pinfold, Result, RunOptions, Session, SessionSpec};
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use pinfold_model::units::parse_millis;
 use pinfold_model::{Digest, code};
 use serde_json::json;
@@ -68,7 +68,7 @@ impl New {
 
         prepare_process();
         let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
-        let admission = pinfold.engine().admit_session(&new_job_id(), &spec)?;
+        let admission = pinfold.engine().admit_session(&new_id(), &spec)?;
         let is_repeat = admission.is_repeat();
         // Standard output is for the session's id.
         let attachment = Attachment {

@@ -69,7 +69,7 @@ fn copy(
 ) -> Result<()> {
     let unusable = |errno: Errno| Error::io("write", path, errno);
     let (name, mode) = (&about.name, Mode::from_raw_mode((about.mode & 0o777) as _));
-    let draft = format!(".pinfold-{}", pinfold_engine::new_job_id());
+    let draft = format!(".pinfold-{}", pinfold_engine::new_id());
     let drafted = match (about.kind, &about.link_target) {
         (FileKind::Folder, _) => {
             let made = fs::mkdirat(parent, name, mode | Mode::RWXU);

@@ -1,4 +1,4 @@
-//! Each rule holds at each front door, and its refusal names it.
+//! Each rule holds at each frontend, and its refusal names it.
 
 use serde_json::{Value, json};
 

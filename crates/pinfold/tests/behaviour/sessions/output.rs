@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::rig::{Ran, Rig, eventually};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 fn small_logs() -> Rig {
     let rig = Rig::new();
@@ -33,7 +33,7 @@ fn a_reader_that_returns_gets_everything_once_beside_one_that_never_reads() {
             .handle()
             .output("1", at, Until::Ended)
             .unwrap()
-            .next(PATIENCE)
+            .next(TIMEOUT)
             .unwrap()
             .unwrap()
         {
@@ -92,7 +92,7 @@ fn the_handle_that_started_a_command_may_open_its_reader_late() {
     let command = handle.start(&Exec::shell("seq 500000")).unwrap();
     assert!(session.handle().wait(&command.id, Duration::from_secs(1)).unwrap().is_none());
     let (mut reader, mut count) = (handle.output(&command.id, 0, Until::Ended).unwrap(), 0);
-    while let Some(Output::Data { bytes, .. }) = reader.next(PATIENCE).unwrap() {
+    while let Some(Output::Data { bytes, .. }) = reader.next(TIMEOUT).unwrap() {
         count += bytes.len();
     }
     assert_eq!(count, 3_388_895);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use pinfold_model::units::{format_millis, parse_millis};
 use pinfold_model::{Digest, Error, Job, Outcome, Resources, Result, Status, code};
 use serde::{Deserialize, Serialize};
@@ -170,7 +170,7 @@ impl Endpoint {
 
 /// A job's id whose last 8 digits are a hash of the others, which marks it as this route's.
 fn new_delegated_id() -> String {
-    marked(&new_job_id()[..24])
+    marked(&new_id()[..24])
 }
 
 fn is_delegated_id(id: &str) -> bool {

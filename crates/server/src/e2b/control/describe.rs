@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use chrono::DateTime;
 use percent_encoding::percent_decode_str;
-use pinfold_engine::{AtDeadline, Session, new_job_id};
+use pinfold_engine::{AtDeadline, Session, new_id};
 use pinfold_model::{Result, SessionInfo, SessionState};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -50,8 +50,7 @@ enum Order {
 /// What a client needs to use the sandbox. It gives the key a token, if it has none.
 pub(super) fn handle(record: &mut Record, session: &dyn Session, key: &KeyId) -> Result<Value> {
     let mut handle = describe(record, &session.info()?);
-    handle["envdAccessToken"] =
-        json!(record.tokens.entry(key.0.clone()).or_insert_with(new_job_id));
+    handle["envdAccessToken"] = json!(record.tokens.entry(key.0.clone()).or_insert_with(new_id));
     Ok(handle)
 }
 

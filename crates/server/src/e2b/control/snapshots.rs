@@ -5,7 +5,7 @@ use std::fs;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use pinfold_model::{Digest, Error, RegistryRef, Result, code};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -58,7 +58,7 @@ pub(super) async fn create(
         return Err(unsupported("snapshots of memory", "take one of the files alone").into());
     }
     let is_named = name.is_some();
-    let id = with_tag(name.unwrap_or_else(|| format!("snapshot-{}", new_job_id())));
+    let id = with_tag(name.unwrap_or_else(|| format!("snapshot-{}", new_id())));
     let work = move |agent: &Agent| {
         let (name, _slot): (RegistryRef, _) = (id.parse()?, agent.take(Use::ImageTask)?);
         let (state, (_, session)) =

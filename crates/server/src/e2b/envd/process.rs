@@ -19,7 +19,7 @@ use super::entries::Tree;
 use crate::api::extract::{Fields, Object};
 use crate::e2b::unsupported;
 use crate::failure::{Answer, internal, invalid};
-use crate::follow::{Feed, PATIENCE};
+use crate::follow::{Feed, TIMEOUT};
 use crate::quota::Use;
 
 /// Given to each command, since a fork has its parent's variables.
@@ -105,7 +105,7 @@ pub(super) async fn start(visit: Visit, Opening(start, time): Opening<Start>) ->
         };
         let started = session.start(&exec)?;
         let Some(pid) = started.pid else {
-            let outcome = session.wait(&started.id, 10 * PATIENCE)?;
+            let outcome = session.wait(&started.id, 10 * TIMEOUT)?;
             return Err(outcome.and_then(|outcome| outcome.error).unwrap_or_else(|| internal(())));
         };
         // A reader on the handle that started the command slows it down, and so misses nothing.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use futures_util::{StreamExt, stream};
-use pinfold_engine::{Change, ChangeKind, Session, Watch, new_job_id};
+use pinfold_engine::{Change, ChangeKind, Session, Watch, new_id};
 use pinfold_model::{Error, Result, code};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -19,7 +19,7 @@ use super::connect::{self, Opening};
 use super::entries::{MAX_ANSWER_BYTES, Tree};
 use crate::api::extract::Fields;
 use crate::failure::Answer;
-use crate::follow::PATIENCE;
+use crate::follow::TIMEOUT;
 use crate::lock;
 use crate::quota::{Slot, Use};
 
@@ -62,7 +62,7 @@ pub(super) async fn stream(visit: Visit, Opening(wish, time): Opening<Wish>) -> 
         let mut pass_on = || {
             while !sender.is_closed() {
                 visit.agent.service.check_staying()?;
-                for event in watcher.next(PATIENCE)? {
+                for event in watcher.next(TIMEOUT)? {
                     let _ = sender.blocking_send(Ok(json!({"filesystem": event})));
                 }
             }
@@ -82,7 +82,7 @@ pub(super) async fn stream(visit: Visit, Opening(wish, time): Opening<Wish>) -> 
 
 pub(super) async fn create(visit: Visit, Fields(wish): Fields<Wish>) -> Answer<Json<Value>> {
     let watcher = visit.call(|visit, session| Watcher::start(visit, session, wish)).await?;
-    let (id, mut all) = (new_job_id(), lock(&visit.sandbox.watchers.0));
+    let (id, mut all) = (new_id(), lock(&visit.sandbox.watchers.0));
     if all.len() >= MAX_POLLED {
         all.retain(|_, own| !own.try_lock().is_ok_and(|own| own.last_read.elapsed() > ABANDONED));
     }
@@ -140,7 +140,7 @@ impl Watcher {
         })
     }
 
-    fn next(&mut self, patience: Duration) -> Result<Vec<Value>> {
+    fn next(&mut self, timeout: Duration) -> Result<Vec<Value>> {
         self.last_read = Instant::now();
         // In E2B too, an event may come without its entry.
         let mut bytes = 0;
@@ -157,6 +157,6 @@ impl Watcher {
             bytes += entry.as_ref().map_or(0, |entry| entry.to_string().len());
             json!({"name": path.to_string_lossy(), "type": name, "entry": entry})
         };
-        Ok(self.watch.next(patience)?.into_iter().map(event).collect())
+        Ok(self.watch.next(timeout)?.into_iter().map(event).collect())
     }
 }

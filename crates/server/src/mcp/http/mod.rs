@@ -13,7 +13,7 @@ use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use axum::{Json, Router};
-use pinfold_engine::new_job_id;
+use pinfold_engine::new_id;
 use pinfold_model::{Error, Result, code};
 use serde_json::{Value, json};
 
@@ -164,7 +164,7 @@ impl Visit {
     }
 
     async fn greet(self, answer: Value) -> Answer {
-        let id = new_job_id();
+        let id = new_id();
         if self.name.is_none() {
             self.make(Place::Handshake(id.clone())).await?;
         }
@@ -174,7 +174,7 @@ impl Visit {
     /// Finds the sandbox that a call names, or makes an empty one for `create_sandbox`.
     async fn by_handle(&self, tool: &Tool, arguments: &mut Value) -> Result<(Place, Arc<Sandbox>)> {
         if *tool == CREATE {
-            let place = Place::Handle(format!("sbx_{}", new_job_id()));
+            let place = Place::Handle(format!("sbx_{}", new_id()));
             return Ok((place.clone(), self.make(place).await?));
         }
         let place = Place::Handle(handles::take(arguments)?);

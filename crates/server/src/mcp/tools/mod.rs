@@ -138,7 +138,7 @@ impl From<String> for Reply {
 }
 
 impl From<Error> for Reply {
-    fn from(Error { code, message, hint }: Error) -> Self {
+    fn from(Error { code, message, hint, .. }: Error) -> Self {
         Self { text: format!("error[{code}]: {message}\nhint: {hint}"), is_error: true }
     }
 }
@@ -205,7 +205,7 @@ fn arguments<T: DeserializeOwned>(given: Value) -> Result<T> {
             false => "give the arguments as the tool's schema describes them".into(),
         };
         let message = error.message[..error.message.floor_char_boundary(500)].to_owned();
-        Error { message, hint, code: error.code }
+        Error { message, hint, ..error }
     })
 }
 

@@ -20,7 +20,7 @@ const DEFAULT_TIMEOUT_SEC: f64 = 120.0;
 const MAX_TIMEOUT_SEC: f64 = 86_400.0;
 const MAX_DENIALS: usize = 5;
 /// How soon a cancel is noticed.
-const PATIENCE: Duration = Duration::from_millis(100);
+const TIMEOUT: Duration = Duration::from_millis(100);
 const BASH: &str = "/bin/bash";
 
 /// Run a shell command in the sandbox, and get its output (stdout and stderr together) and its exit
@@ -84,7 +84,7 @@ fn follow(bench: &Bench, session: &dyn Session, id: &str) -> Result<(Cut, Outcom
             is_cancelled = true;
             session.cancel(id, Signal::TERM.as_raw())?;
         }
-        match reader.next(PATIENCE)? {
+        match reader.next(TIMEOUT)? {
             Some(Output::Data { bytes, .. }) => cutter.push(&bytes),
             Some(Output::Gap { lost_bytes, .. }) => cutter.skip(lost_bytes),
             Some(Output::End(Some(outcome))) => return Ok((cutter.finish(), *outcome)),

@@ -6,11 +6,11 @@ use std::time::Instant;
 use pinfold_model::{Bill, Error, Outcome, Result, Status, code, dollars};
 
 use crate::ledger::{Booking, Claim, Hold, Ledger};
-use crate::{Notary, lock};
+use crate::{Signer, lock};
 
 /// The default is for a request that the ledger has no interest in.
 #[derive(Default)]
-pub struct Tab(Option<Box<Open>>);
+pub struct Reservation(Option<Box<Open>>);
 
 struct Open {
     ledger: Arc<Ledger>,
@@ -29,7 +29,7 @@ struct Progress {
     under_way: Option<Instant>,
 }
 
-impl Tab {
+impl Reservation {
     pub(crate) fn open(ledger: Arc<Ledger>, claim: Claim, hold: Hold, is_fixed: bool) -> Self {
         let progress = Mutex::new(Progress { bill: claim.bill, toll_usd: 0, under_way: None });
         Self(Some(Box::new(Open { ledger, claim, is_fixed, progress, hold })))
@@ -88,11 +88,11 @@ impl Tab {
     }
 
     /// Books the outcome's cost: now, or else as soon as the ledger can be written again.
-    pub(crate) fn settle(&self, outcome: &Outcome, notary: &Notary) -> Result<()> {
+    pub(crate) fn settle(&self, outcome: &Outcome, signer: &Signer) -> Result<()> {
         let Some(open) = &self.0 else { return Ok(()) };
         self.set_under_way();
-        open.ledger.settle(outcome, notary).or_else(|_| {
-            let kept = open.claim.key.as_ref().map(|_| notary.without_output(outcome.clone()));
+        open.ledger.settle(outcome, signer).or_else(|_| {
+            let kept = open.claim.key.as_ref().map(|_| signer.without_output(outcome.clone()));
             open.hold.leave(Booking::of(outcome), kept)
         })
     }

@@ -134,7 +134,7 @@ impl State {
         let Versioned { version } =
             serde_json::from_slice(&bytes).map_err(|_| self.damaged(name))?;
         if version > newest {
-            return Err(too_new(&path, version, newest));
+            return Err(Error::newer_version(path.display(), version, newest));
         }
         serde_json::from_slice(&bytes).map(Some).map_err(|_| self.damaged(name))
     }
@@ -145,7 +145,7 @@ impl State {
     }
 
     /// Quotes nothing from the file, which may be a key.
-    pub(crate) fn damaged(&self, name: &str) -> Error {
+    pub fn damaged(&self, name: &str) -> Error {
         let message = format!("{} is damaged", self.home.join(name).display());
         Error::new(
             code::STATE_UNREADABLE,
@@ -172,13 +172,6 @@ impl State {
         };
         write().map_err(|error| Error::io("write", &path, error))
     }
-}
-
-/// The error for a file that a later release wrote.
-pub fn too_new(path: &Path, version: u32, newest: u32) -> Error {
-    let message =
-        format!("{} has version {version}, and this Pinfold reads up to {newest}", path.display());
-    Error::new(code::STATE_UNREADABLE, message, "upgrade Pinfold")
 }
 
 fn private_folder(path: &Path) -> io::Result<()> {

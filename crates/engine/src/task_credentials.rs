@@ -17,11 +17,11 @@ pub struct Assignment {
     pub timeout_block: u64,
     /// It lives only in this process's memory.
     #[serde(skip)]
-    pub loan: Option<Arc<Loan>>,
+    pub task_credentials: Option<Arc<TaskCredentials>>,
 }
 
 /// It stands in for this machine's own secrets and volumes, none of which the job can then name.
-pub struct Loan {
+pub struct TaskCredentials {
     pub secrets: BTreeMap<String, String>,
     pub volumes: BTreeMap<String, VolumeKey>,
     pub admit_commit: Box<AdmitCommit>,
@@ -40,9 +40,9 @@ pub struct VolumeKey {
     pub logins: BTreeMap<String, String>,
 }
 
-impl fmt::Debug for Loan {
+impl fmt::Debug for TaskCredentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Loan").finish_non_exhaustive()
+        f.debug_struct("TaskCredentials").finish_non_exhaustive()
     }
 }
 

@@ -18,9 +18,9 @@ struct Stored {
     ed25519_seed: String,
 }
 
-pub struct Notary(MachineKey);
+pub struct Signer(MachineKey);
 
-impl Notary {
+impl Signer {
     /// Makes the key on first use.
     pub fn open(state: &State) -> Result<Self> {
         let fresh = || Stored { version: VERSION, ed25519_seed: hex::encode(random::<32>()) };
