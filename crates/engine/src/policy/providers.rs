@@ -23,10 +23,17 @@ impl Caller<'_> {
             );
             return Err(Error::new(code::POLICY_DENIED, message, hint));
         }
-        // An engine would run any image in the operator's cache, and pull with the operator's logins.
-        let is_engine =
-            matches!(kind, ProviderKind::Docker | ProviderKind::Podman | ProviderKind::Apple);
-        if is_engine && self.policy.allowed_images.is_empty() {
+        // A container engine has one cache and one set of logins, the operator's. A remote server
+        // sees every agent as one account, so an image that one agent pulled is open to the rest.
+        let shares_images = matches!(
+            kind,
+            ProviderKind::Docker
+                | ProviderKind::Podman
+                | ProviderKind::Apple
+                | ProviderKind::Remote
+        );
+        // guard: shared-image-cache-needs-allowed-images
+        if shares_images && self.policy.allowed_images.is_empty() {
             let what = format!(
                 "use {id}, with the operator's images and logins, unless its images are listed"
             );

@@ -67,3 +67,9 @@ fn an_engine_needs_the_agents_images_to_be_listed() {
     let site = site("[providers.podman]");
     assert!(on(&site, "podman").error("policy-denied").contains("`allowed_images`"));
 }
+
+#[test]
+fn a_remote_server_needs_the_agents_images_to_be_listed() {
+    let site = site("[providers.remote]\nurl = 'http://127.0.0.1:9'");
+    assert!(on(&site, "remote").error("policy-denied").contains("`allowed_images`"));
+}

@@ -54,11 +54,11 @@ fn the_best_provider_that_can_take_the_job_gets_it() {
     ]);
     assert_eq!(Value::from_iter(verdicts), expected);
 
-    far.add_settings(&format!("{dear}[agents.ada.policy]\nallowed_providers = ['local']\n[agents.bob.policy]\nprefer = 'latency'"));
+    far.add_settings(&format!("{dear}[agents.ada.policy]\nallowed_providers = ['local']\nallowed_images = ['*']\n[agents.bob.policy]\nallowed_images = ['*']\nprefer = 'latency'"));
     assert_eq!([chosen("--agent ada"), chosen("--agent bob")], ["local", "local"]);
     refused(run("--agent ada --provider remote"), "policy-denied");
     far.add_settings(
-        "[agents.ada.policy]\nallowed_providers = ['remote']\nblocked_images = ['*/busybox']",
+        "[agents.ada.policy]\nallowed_providers = ['remote']\nallowed_images = ['*']\nblocked_images = ['*/busybox']",
     );
     refused(run("--agent ada"), "policy-denied");
 
@@ -69,7 +69,9 @@ fn the_best_provider_that_can_take_the_job_gets_it() {
                 .pinfold(&format!("run --json --provider remote --image {name}:1 {flags} -- true")),
         )
     };
-    far.add_settings(&format!("[agents.ada.policy]\nblocked_images = ['{digest}']"));
+    far.add_settings(&format!(
+        "[agents.ada.policy]\nallowed_images = ['*']\nblocked_images = ['{digest}']"
+    ));
     assert!(refused(by_tag("--agent ada"), "policy-denied").contains("by its digest"));
     far.write("own.toml", format!("base = '{}'\nlabels.own = 'yes'", far.image));
     far.pinfold(&format!("image build own.toml --tag {name}:1")).ok();

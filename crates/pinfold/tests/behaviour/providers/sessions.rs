@@ -36,7 +36,7 @@ fn a_session_that_is_stopped_on_a_full_disk_is_completed() {
 fn an_agents_ended_sessions_are_bounded() {
     let far = Far::new("remote");
     far.add_settings(
-        "[sessions]\nended_size = '4M'\n[agents.ada.policy]\nallowed_providers = ['remote']",
+        "[sessions]\nended_size = '4M'\n[agents.ada.policy]\nallowed_providers = ['remote']\nallowed_images = ['*']",
     );
     let old = new_session(&far, "--agent ada");
     far.pinfold(&format!("session exec {old} --json -- seq 800000")).ok();
