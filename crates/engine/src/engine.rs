@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, Job, Outcome, Result, Stream, code};
+use pinfold_model::{Error, Job, Outcome, Result, Stream, check_labels, check_name, code};
 
 use crate::auth::CallCounts;
 use crate::{
-    Admission, AgentSettings, Attachment, Caller, Capture, Execution, FLEET_AGENTS, Images, Keys,
-    Ledger, Notice, Provider, RunOptions, Secrets, Settings, Signer, Spending, State, Volumes,
-    check_agent_name, new_id,
+    Admission, AgentSettings, Attachment, Caller, Capture, Execution, FLEET_AGENTS, Images,
+    JobIdentity, Keys, Ledger, Notice, Provider, RunOptions, Secrets, Settings, Signer, Spending,
+    State, Volumes, check_agent_name, new_id,
 };
 
 /// How much of each stream an outcome keeps.
@@ -156,7 +156,7 @@ impl Engine {
             Ok(Ending::Ran(ran)) => {
                 let (mut ran, captures) = *ran;
                 let output = ran.output.take().unwrap_or_else(|| captures.map(Capture::finish));
-                self.signer.settle(admission.id.clone(), admission.spec.job.digest(), ran, output)
+                self.signer.settle(admission.id.clone(), &admission.spec.job, ran, output)
             }
             Ok(Ending::Replayed(outcome)) => *outcome,
             Err(error) => self.refusal(&admission, error),
@@ -171,7 +171,11 @@ impl Engine {
 
     /// The signed outcome of a job that was not admitted, or that a frontend could not put together.
     pub fn refuse(&self, job: &Job, options: &RunOptions, error: Error) -> Outcome {
-        self.signer.refuse(new_id(), job.digest(), options.provider_id(), error)
+        // The job may be refused for its name or its labels, which must then stay out of the outcome.
+        let is_valid = job.name.as_deref().is_none_or(|name| check_name(name).is_ok())
+            && check_labels(&job.labels).is_ok();
+        let job = if is_valid { JobIdentity::from(job) } else { job.digest().into() };
+        self.signer.refuse(new_id(), job, options.provider_id(), error)
     }
 
     /// This machine's images. To pull one, use [`Engine::pull`], which applies policy.
@@ -237,7 +241,7 @@ impl Engine {
         let Admission { id, spec, reservation, is_repeat, .. } = admission;
         // A repeat's id is the first job's, which may yet have another outcome.
         let id = if *is_repeat { new_id() } else { id.clone() };
-        let outcome = self.signer.refuse(id, spec.job.digest(), admission.provider_id(), error);
+        let outcome = self.signer.refuse(id, &spec.job, admission.provider_id(), error);
         match reservation.bill().filter(|bill| bill.reserved_usd > 0) {
             Some(bill) => {
                 let cost = match outcome.is_in_doubt() {

@@ -63,7 +63,7 @@ pub use settings::{
     ProviderKind, ProviderSettings, ServerSettings, SessionSettings, Settings, Settlement,
     VolumeSettings,
 };
-pub use signer::Signer;
+pub use signer::{JobIdentity, Signer};
 pub use steps::{ArtifactSink, Draft, OutFolder, OwnSession, Shelf, feed, walk, walk_past};
 pub use supervisor::{set_supervisor_program, supervisor_failed, supervisor_program};
 pub use task_credentials::{AdmitCommit, Assignment, FLEET_AGENTS, TaskCredentials, VolumeKey};

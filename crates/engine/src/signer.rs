@@ -1,8 +1,10 @@
 //! Turns what a provider saw into a signed outcome, with this machine's key.
 
+use std::collections::BTreeMap;
+
 use pinfold_model::{
-    Capability, Digest, Error, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result, Status,
-    Terms, Truncated, Unattested,
+    Capability, Digest, Error, Job, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result,
+    Status, Terms, Truncated, Unattested,
 };
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +18,27 @@ struct Stored {
     version: u32,
     /// In hex.
     ed25519_seed: String,
+}
+
+/// What an outcome says about the job that it is for.
+#[derive(Debug, Clone)]
+pub struct JobIdentity {
+    pub digest: Digest,
+    pub name: Option<String>,
+    pub labels: BTreeMap<String, String>,
+}
+
+impl From<&Job> for JobIdentity {
+    fn from(job: &Job) -> Self {
+        Self { digest: job.digest(), name: job.name.clone(), labels: job.labels.clone() }
+    }
+}
+
+/// For an outcome that shows no name or labels, such as that of one command in a session.
+impl From<Digest> for JobIdentity {
+    fn from(digest: Digest) -> Self {
+        Self { digest, name: None, labels: BTreeMap::new() }
+    }
 }
 
 pub struct Signer(MachineKey);
@@ -46,10 +69,11 @@ impl Signer {
     pub fn settle(
         &self,
         id: String,
-        job: Digest,
+        job: impl Into<JobIdentity>,
         ran: Execution,
         [stdout, stderr]: [Captured; 2],
     ) -> Outcome {
+        let job = job.into();
         let unsynced = ran.volumes.iter().find_map(|volume| volume.error.clone());
         let mut evidence = Outcome::evidence_of(&ran.command, ran.exit_code, stdout.digest);
         if ran.provenance.unattested.contains(&Unattested::Stdout) {
@@ -58,6 +82,8 @@ impl Signer {
         let mut outcome = Outcome {
             version: OUTCOME_VERSION,
             id,
+            name: job.name,
+            labels: job.labels,
             status: if ran.status == Status::Completed && unsynced.is_some() {
                 Status::Failed
             } else {
@@ -81,25 +107,41 @@ impl Signer {
             provenance: ran.provenance,
             receipt: None,
         };
-        self.0.sign(&mut outcome, job, ran.image_digest, ran.cgroup_snapshot);
+        self.0.sign(&mut outcome, job.digest, ran.image_digest, ran.cgroup_snapshot);
         outcome
     }
 
-    pub fn refuse(&self, id: String, job: Digest, provider: &str, error: Error) -> Outcome {
-        let mut outcome = Outcome::refused(id, provider, error);
-        self.0.sign(&mut outcome, job, None, Default::default());
+    pub fn refuse(
+        &self,
+        id: String,
+        job: impl Into<JobIdentity>,
+        provider: &str,
+        error: Error,
+    ) -> Outcome {
+        let JobIdentity { digest, name, labels } = job.into();
+        let mut outcome = Outcome { name, labels, ..Outcome::refused(id, provider, error) };
+        self.0.sign(&mut outcome, digest, None, Default::default());
         outcome
     }
 
     /// For work whose supervisor died before it could say how much had run. It claims no hash.
-    pub fn lost(&self, id: String, job: Digest, provenance: Provenance, error: Error) -> Outcome {
+    pub fn lost(
+        &self,
+        id: String,
+        job: impl Into<JobIdentity>,
+        provenance: Provenance,
+        error: Error,
+    ) -> Outcome {
+        let JobIdentity { digest, name, labels } = job.into();
         let mut outcome = Outcome {
+            name,
+            labels,
             status: Status::Failed,
             evidence: vec![format!("lost:{}", error.code)],
             provenance,
             ..Outcome::refused(id, "", error)
         };
-        self.0.sign(&mut outcome, job, None, Default::default());
+        self.0.sign(&mut outcome, digest, None, Default::default());
         outcome
     }
 

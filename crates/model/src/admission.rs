@@ -51,6 +51,10 @@ pub(crate) fn admit(job: &Job, span: Span) -> Result<Limits, Fault> {
     check_steps(job, span)?;
     check_payment(job)?;
     check_ids(job)?;
+    if let Some(name) = &job.name {
+        crate::check_name(name).map_err(|error| Fault { field: "name".into(), error })?;
+    }
+    crate::check_labels(&job.labels).map_err(|error| Fault { field: "labels".into(), error })?;
     let (class, own) = (job.resource_class.unwrap_or_default().limits(), &job.resources);
     let gpu = job.gpu_request();
     gpu.map(|gpu| gpu.terms()).transpose().map_err(|error| Fault { field: "gpu".into(), error })?;

@@ -24,6 +24,12 @@ pub const WORKSPACE: &str = "/workspace";
 #[serde(default, deny_unknown_fields)]
 pub struct Job {
     pub image: ImageRef,
+    /// Up to 63 letters, digits, `_`, `.` and `-`. A session's name works wherever its id does.
+    #[serde(skip_serializing_if = "is_default")]
+    pub name: Option<String>,
+    /// Up to 64 keys and values, by which listings can be filtered. The sandbox does not see them.
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub labels: BTreeMap<String, String>,
     #[serde(skip_serializing_if = "is_default")]
     pub resource_class: Option<ResourceClass>,
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
@@ -144,6 +150,12 @@ impl Job {
     /// As [`Job::admit`], for a session, whose time limit is its lifetime.
     pub fn admit_session(&self) -> Result<Limits> {
         admission::admit(self, admission::SESSION).map_err(|fault| fault.error)
+    }
+
+    /// The job as it is sent to another machine. Its name and labels belong to the caller's
+    /// listings here: elsewhere a name could collide, and labels could be read by strangers.
+    pub fn without_name_and_labels(self) -> Self {
+        Self { name: None, labels: BTreeMap::new(), ..self }
     }
 
     /// Everything that the job may reach, once each: its rules, and its secrets' hosts.

@@ -15,6 +15,7 @@ mod fuzz;
 mod gpu;
 mod image_info;
 mod job;
+mod labels;
 mod limits;
 mod network;
 mod outcome;
@@ -42,6 +43,7 @@ pub use fleet::{DataFormat, FleetAttempt, FleetReport, FleetRunner, MAX_RUNNERS,
 pub use gpu::{ComputeCap, GpuDriver};
 pub use image_info::{AGENT_LABEL, ImageInfo, PURPOSE_LABEL};
 pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX, WORKSPACE};
+pub use labels::{LabelSelector, ListFilter, check_labels, check_name, looks_like_id};
 pub use limits::{Guard, Limits, MAX_LIMITS, ResourceClass, Resources};
 pub use network::{
     EgressRule, GATE_ADDRESS, GateSocket, Host, MAX_EGRESS_RULES, Network, NetworkMode, Protocol,

@@ -1,5 +1,7 @@
 //! How a job ended.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -14,6 +16,12 @@ pub const OUTCOME_VERSION: u32 = 1;
 pub struct Outcome {
     pub version: u32,
     pub id: String,
+    /// The job's name, if it has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// The job's labels, if it has any.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub labels: BTreeMap<String, String>,
     pub status: Status,
     /// The command's status as a shell reports it, so 128 + `signal` if a signal ended it.
     pub exit_code: Option<i32>,
@@ -115,6 +123,8 @@ impl Outcome {
         Self {
             version: OUTCOME_VERSION,
             id,
+            name: None,
+            labels: BTreeMap::new(),
             status: Status::Refused,
             exit_code: None,
             signal: None,

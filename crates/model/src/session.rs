@@ -14,6 +14,11 @@ const MAX_PATH_BYTES: usize = 4095;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct SessionInfo {
     pub id: String,
+    /// It works wherever the id does.
+    #[serde(default)]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub labels: BTreeMap<String, String>,
     pub provider: String,
     /// `None` for the operator's own.
     pub agent: Option<String>,

@@ -81,6 +81,8 @@ impl Supervisor {
         let (provenance, created_unix) = (decision.provenance(image.as_ref()), now_unix());
         let info = SessionInfo {
             id: id.clone(),
+            name: job.name.clone(),
+            labels: job.labels.clone(),
             provider: provenance.provider.clone(),
             agent: options.agent.clone(),
             state: SessionState::Running,

@@ -49,6 +49,12 @@ pub(super) struct JobFlags {
     /// Mount a volume, or one folder of it, at /mnt/volumes/NAME; SIZE caps what that may hold
     #[arg(long, value_name = "NAME[:rw|ro|wo[:PREFIX[:SIZE]]]")]
     volume: Vec<String>,
+    /// Give it a name; a session's works wherever its id does
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
+    /// Attach a label, by which listings can be filtered
+    #[arg(long, value_name = "KEY=VALUE")]
+    label: Vec<String>,
     /// Name the task that this is a part of; it is $CYNODE_TASK_ID inside
     #[arg(long, value_name = "ID")]
     task_id: Option<String>,
@@ -172,6 +178,8 @@ impl JobFlags {
         }
         job.max_cost_usd = flag("--max-cost", &self.max_cost, parse_usd)?.or(job.max_cost_usd);
         job.idempotency_key = self.idempotency_key.clone().or(job.idempotency_key);
+        job.name = self.name.clone().or(job.name);
+        job.labels.extend(each("--label", &self.label, label)?);
         job.task_id = self.task_id.clone().or(job.task_id);
         job.num_runners = flag("--runners", &self.runners, count)?.or(job.num_runners);
         job.timeout_blocks =
@@ -262,6 +270,14 @@ fn repo(text: &str) -> Result<Repo> {
 fn secret(text: &str) -> Result<(String, SecretRef)> {
     let (variable, reference) = text.split_once('=').unwrap_or_default();
     Ok((variable.to_owned(), reference.parse()?))
+}
+
+fn label(text: &str) -> Result<(String, String)> {
+    let Some((key, value)) = text.split_once('=') else {
+        let message = format!("{text:?} is not KEY=VALUE");
+        return Err(Error::new(code::INVALID_JOB, message, "write KEY= for an empty value"));
+    };
+    Ok((key.to_owned(), value.to_owned()))
 }
 
 fn mebibytes(text: &str) -> Result<u64> {

@@ -62,6 +62,8 @@ impl SessionProvider for Delegate {
             let (created_unix, limits) = (now_unix(), terms.limits);
             let info = SessionInfo {
                 id: request.id.to_owned(),
+                name: request.job.name.clone(),
+                labels: request.job.labels.clone(),
                 provider: self.link.id.clone(),
                 agent: request.options.agent.clone(),
                 task_id: request.job.task_id.clone(),
