@@ -1,6 +1,6 @@
 //! Lists the cached images, finds one by what a person types, and pins it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -25,6 +25,8 @@ pub(super) struct Listed {
     pub(super) uploaders: Holders,
     pub(super) operator: OperatorHold,
     pub(super) names: Vec<Name>,
+    /// The owners that retain the image. See [`Store::retain`].
+    pub(super) retained_by: BTreeSet<String>,
     last_used: SystemTime,
 }
 
@@ -163,6 +165,7 @@ impl Store {
             }
         }
         let (mut images, mut holders) = (Vec::new(), self.holders()?);
+        let mut retentions = self.retentions()?;
         for path in document::entries(&self.dir.join(IMAGES))? {
             let Some(record) = document::read::<Record>(&path)? else { continue };
             let last_used = fs::metadata(&path).and_then(|file| file.modified());
@@ -176,6 +179,7 @@ impl Store {
             let label = |name| record.config.labels.get(name).map_or("", String::as_str);
             let purpose =
                 label(PURPOSE_LABEL).split(',').map(str::trim).filter(|word| !word.is_empty());
+            let retained_by = retentions.remove(&record.digest).unwrap_or_default();
             let info = ImageInfo {
                 agent_compatible: label(AGENT_LABEL) == "true",
                 purpose: purpose.map(String::from).collect(),
@@ -183,7 +187,8 @@ impl Store {
                 names: names.iter().map(marked).collect(),
                 size_bytes: record.layers.iter().map(|layer| layer.bytes).sum(),
                 pinned: self.path(PINS, record.digest).exists(),
-                in_use: matches!(Lock::try_exclusive(&path)?, Attempt::Busy),
+                in_use: !retained_by.is_empty()
+                    || matches!(Lock::try_exclusive(&path)?, Attempt::Busy),
                 last_used_unix: last_used.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
             };
             let holders = holders.remove(&record.digest).unwrap_or_default();
@@ -196,7 +201,16 @@ impl Store {
                     .unwrap_or_else(|| OperatorHold::infer(&record, &names)),
                 false => OperatorHold::default(),
             };
-            images.push(Listed { info, record, holders, uploaders, operator, names, last_used });
+            images.push(Listed {
+                info,
+                record,
+                holders,
+                uploaders,
+                operator,
+                names,
+                retained_by,
+                last_used,
+            });
         }
         images.sort_by_key(|image| (image.last_used, image.info.digest));
         Ok(images)

@@ -56,6 +56,19 @@ impl Store {
                     "unpin it first with `pinfold image pin --remove`",
                 ));
             }
+            if let Some(owner) = image.retained_by.first() {
+                // An agent is not told the id of a session that may be another's.
+                let session = if agent.is_some() {
+                    "a kept session".to_owned()
+                } else {
+                    format!("the kept session {owner}")
+                };
+                return Err(Error::new(
+                    code::IMAGE_IN_USE,
+                    format!("the image {} is in use by {session}", info.digest),
+                    "remove that session first",
+                ));
+            }
             if !self.unregister(info.digest)? {
                 return Err(Error::new(
                     code::IMAGE_IN_USE,
@@ -102,7 +115,11 @@ impl Store {
                     Kind::Snapshot => false,
                     Kind::Fork => true,
                 };
-                if unwanted && !info.pinned && self.unregister(info.digest)? {
+                if unwanted
+                    && !info.pinned
+                    && image.retained_by.is_empty()
+                    && self.unregister(info.digest)?
+                {
                     removed.push(images.remove(next).info);
                     crowded = too_many(images);
                 } else {

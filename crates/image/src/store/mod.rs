@@ -13,6 +13,7 @@
 //!                        the operator's says whether the image is kept and whether it is
 //!                        shared; an agent's is empty, unless the agent uploaded the image
 //! pins/DIGEST            empty; there while the image is pinned
+//! retained/HASH          the image that one owner, such as a kept session, needs even while it is stopped
 //! tmp/*/                 work in progress, and layers on their way out
 //! tmp/DIGEST.fork        empty; tells a sweep that the image goes once it is not in use
 //! ```
@@ -44,6 +45,7 @@ mod evict;
 mod install;
 mod lock;
 mod operator;
+mod retain;
 mod share;
 mod usable;
 mod workspace;
@@ -74,6 +76,7 @@ const IMAGES: &str = "images";
 const NAMES: &str = "names";
 const HOLDERS: &str = "holders";
 const PINS: &str = "pins";
+const RETAINED: &str = "retained";
 const TMP: &str = "tmp";
 const SUMMARY: &str = "summary";
 const FORK: &str = "fork";
