@@ -28,6 +28,7 @@ mod reference;
 mod repo;
 mod schema;
 mod session;
+mod store_config_error;
 mod traffic;
 pub mod units;
 mod vitals;
@@ -64,6 +65,7 @@ pub use session::{
     CommandInfo, Exec, FileInfo, FileKind, SessionInfo, SessionState, Stream, TerminalSize,
     check_path,
 };
+pub use store_config_error::StoreConfigError;
 pub use traffic::{Allowed, DenialReason, Denied, NetworkReport};
 pub use vitals::Vitals;
 pub use volume::{Collected, CommitInfo, VolumeHealth, VolumeInfo, VolumeReport};
