@@ -13,6 +13,7 @@ use rcgen::{
 };
 use rustls::ServerConfig;
 use rustls::pki_types::{PrivatePkcs8KeyDer, ServerName};
+use serde::{Deserialize, Serialize};
 use time::{Duration, OffsetDateTime};
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -30,12 +31,24 @@ pub(crate) struct Authority {
     connector: OnceLock<Result<TlsConnector, rustls::Error>>,
 }
 
+/// An authority as it is handed to a supervisor. It holds the private key.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedAuthority {
+    certificate_pem: String,
+    key_pem: String,
+}
+
 impl Authority {
-    pub(crate) fn new() -> Result<Self> {
+    /// Makes a new authority, or restores a saved one.
+    pub(crate) fn new(saved: Option<SavedAuthority>) -> Result<Self> {
         let make = || {
             let mut params = params("Pinfold job authority", Vec::new())?;
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+            if let Some(saved) = saved {
+                let key = KeyPair::from_pem(&saved.key_pem)?;
+                return Ok((saved.certificate_pem, Issuer::new(params, key)));
+            }
             let key = KeyPair::generate()?;
             Ok((params.self_signed(&key)?.pem(), Issuer::new(params, key)))
         };
@@ -47,6 +60,13 @@ impl Authority {
             )
         })?;
         Ok(Self { pem, issuer, acceptors: Mutex::default(), connector: OnceLock::new() })
+    }
+
+    pub(crate) fn save(&self) -> SavedAuthority {
+        SavedAuthority {
+            certificate_pem: self.pem.clone(),
+            key_pem: self.issuer.key().serialize_pem(),
+        }
     }
 
     /// Answers as `host`.

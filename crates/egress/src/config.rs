@@ -2,7 +2,9 @@
 
 use ipnet::IpNet;
 use pinfold_model::EgressRule;
+use serde::{Deserialize, Serialize};
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Config {
     /// Without repeats. Each secret's destination is among them.
     pub rules: Vec<EgressRule>,
@@ -18,6 +20,7 @@ pub struct Config {
 }
 
 /// Not `Debug`, so that it cannot be logged.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Secret {
     pub destination: EgressRule,
     pub placeholder: String,

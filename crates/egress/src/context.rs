@@ -13,7 +13,7 @@ use pinfold_model::{
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::authority::Authority;
+use crate::authority::{Authority, SavedAuthority};
 use crate::meter::Throttle;
 use crate::pins::{Failure, Pins};
 use crate::routes::{self, Route};
@@ -56,7 +56,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Context {
-    pub(crate) fn new(config: Config) -> Result<Self> {
+    pub(crate) fn new(config: Config, authority: Option<SavedAuthority>) -> Result<Self> {
         let names =
             config.rules.iter().chain(&config.inference).filter_map(|rule| match &rule.host {
                 Host::Name(name) => Some(name.clone()),
@@ -66,7 +66,9 @@ impl Context {
             routes: routes::plan(&config)?.into_iter().map(Arc::new).collect(),
             throttle: Throttle::new(config.max_bytes_per_sec),
             slots: Slots::new(config.max_connections),
-            authority: (!config.secrets.is_empty()).then(Authority::new).transpose()?,
+            authority: (!config.secrets.is_empty())
+                .then(|| Authority::new(authority))
+                .transpose()?,
             pins: Pins::new(names),
             denials: Mutex::default(),
             config,

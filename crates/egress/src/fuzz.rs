@@ -24,15 +24,18 @@ const LISTED: &str = "localhost";
 
 fn gate() -> (Runtime, Arc<Context>, TcpListener) {
     let runtime = Builder::new_current_thread().enable_all().build().unwrap();
-    let context = Context::new(Config {
-        rules: vec![format!("{LISTED}:80").parse().unwrap()],
-        secrets: Vec::new(),
-        allow_private: Vec::new(),
-        inference: None,
-        max_bytes_per_sec: 1 << 40,
-        max_connections: 8,
-        keep_git_local: true,
-    });
+    let context = Context::new(
+        Config {
+            rules: vec![format!("{LISTED}:80").parse().unwrap()],
+            secrets: Vec::new(),
+            allow_private: Vec::new(),
+            inference: None,
+            max_bytes_per_sec: 1 << 40,
+            max_connections: 8,
+            keep_git_local: true,
+        },
+        None,
+    );
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
     (runtime, Arc::new(context.unwrap()), listener)
 }

@@ -9,12 +9,14 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, NetworkReport, Result, code};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::watch::{self as signal, Receiver, Sender};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use crate::authority::{Authority, SavedAuthority};
 use crate::context::Context;
 use crate::slots::RECHECK;
 use crate::{Config, connection, dns, secrets, udp, watch};
@@ -24,6 +26,28 @@ const DNS: SocketAddr = SocketAddr::new(IpAddr::V4(GATE_ADDRESS), 53);
 const STALL: Duration = Duration::from_secs(2);
 
 pub struct Gate(Arc<Context>);
+
+#[derive(Serialize, Deserialize)]
+struct SavedGate {
+    config: Config,
+    authority: Option<SavedAuthority>,
+}
+
+impl Serialize for Gate {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let authority = self.0.authority.as_ref().map(Authority::save);
+        SavedGate { config: self.0.config.clone(), authority }.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Gate {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let saved = SavedGate::deserialize(deserializer)?;
+        let context =
+            Context::new(saved.config, saved.authority).map_err(serde::de::Error::custom)?;
+        Ok(Self(Arc::new(context)))
+    }
+}
 
 #[derive(Default)]
 pub struct Traffic {
@@ -53,7 +77,7 @@ impl Gate {
     /// Refuses rules that can never be honoured. Nothing is looked up yet.
     pub fn plan(mut config: Config) -> Result<Self> {
         config.secrets.iter_mut().try_for_each(secrets::prepare)?;
-        Context::new(config).map(|context| Self(Arc::new(context)))
+        Context::new(config, None).map(|context| Self(Arc::new(context)))
     }
 
     /// The sockets that [`Gate::open`] needs, bound and listening in the sandbox's namespace.

@@ -1,37 +1,37 @@
-//! Decides how each limit is held on this machine, and refuses the job if one cannot be.
+//! Decides how each limit is enforced on this machine, and refuses the job if one cannot be.
 
 use std::path::Path;
 
-use pinfold_engine::Request;
+use pinfold_engine::{Leniency, Request};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Digest, Error, Guard, Limits, Result, code};
 use pinfold_sandbox::{
-    CgroupLimits, Controller, Hierarchies, Ids, Runtime, ScratchKind, disk_scratch_obstacle,
-    disk_scratch_room,
+    CgroupLimits, Controller, Hierarchies, Ids, KeptScratch, Runtime, ScratchKind,
+    disk_scratch_obstacle, disk_scratch_room, kept_scratch_obstacle,
 };
+use serde::{Deserialize, Serialize};
 
-use crate::capacity::Share;
+use crate::capacity::ResourceShare;
 
 /// Room in the job's cgroup for an OCI runtime's own threads.
 const RUNTIME_TASKS: u64 = 128;
 
+/// The limits that a sandbox really gets, and the means by which each is enforced.
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Enforcement {
+    /// As requested, except that scratch may be smaller.
     pub(crate) limits: Limits,
     pub(crate) enforced: Vec<Guard>,
     pub(crate) unenforced: Vec<Guard>,
     pub(crate) warnings: Vec<String>,
     pub(crate) scratch: ScratchKind,
     pub(crate) cgroup: CgroupLimits,
+    /// For `RLIMIT_NPROC`, where a cgroup cannot count the job's processes exactly.
     pub(crate) process_limit: Option<u64>,
 }
 
 impl Enforcement {
-    pub(crate) fn share(&self) -> Share {
-        let Limits { cpu_millicores, memory_mib, scratch_disk_mib, .. } = self.limits;
-        let disk_mib = if self.scratch == ScratchKind::Memory { 0 } else { scratch_disk_mib };
-        Share { cpu_millicores, memory_mib, disk_mib }
-    }
-
+    /// For a sandbox whose scratch ends with it. A scratch disk is a nameless file in `scratch_folder`.
     pub(crate) fn decide(
         request: &Request,
         runtime: Runtime,
@@ -39,66 +39,151 @@ impl Enforcement {
         cgroups: &Hierarchies,
         scratch_folder: &Path,
     ) -> Result<Self> {
-        let mut limits = request.limits;
-        let (mut unenforced, mut warnings) = (Vec::new(), Vec::new());
-        let counting =
-            request.job.resources.max_cpu_ms.and(cgroups.obstacle(Controller::CpuAccounting));
-        for (guard, obstacle) in [
-            (Guard::Cpu, cgroups.obstacle(Controller::Cpu).or(counting)),
-            (Guard::Memory, cgroups.obstacle(Controller::Memory)),
-        ] {
+        let mut enforcement = Self::for_cgroups(request, runtime, cgroups)?;
+        match disk_scratch_obstacle(ids, scratch_folder) {
+            Some(obstacle) => enforcement.use_memory_for_scratch(&obstacle.cause),
+            None => {
+                enforcement.scratch = ScratchKind::Disk(scratch_folder.to_owned());
+                enforcement.fit_scratch_in(scratch_folder);
+            }
+        }
+        Ok(enforcement)
+    }
+
+    /// For a session that keeps its files at `path`, at its first start or at a later one.
+    #[allow(dead_code, reason = "TRANSITION: `session new --keep` calls it")]
+    pub(crate) fn decide_kept(
+        request: &Request,
+        runtime: Runtime,
+        ids: Ids,
+        cgroups: &Hierarchies,
+        path: &Path,
+    ) -> Result<Self> {
+        let mut enforcement = Self::for_cgroups(request, runtime, cgroups)?;
+        let existing_folder = path.ancestors().find(|folder| folder.exists()).unwrap_or(path);
+        if let Some(obstacle) = kept_scratch_obstacle(existing_folder) {
+            let message = format!("the session's files cannot be kept: {}", obstacle.cause);
+            return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, obstacle.cure));
+        }
+        match KeptScratch::at(path).size_limit()? {
+            Some(bytes) => enforcement.limits.scratch_disk_mib = bytes / MIB,
+            None => enforcement.fit_scratch_in(existing_folder),
+        }
+        let Some(obstacle) = disk_scratch_obstacle(ids, existing_folder) else {
+            enforcement.scratch = ScratchKind::KeptDisk(path.to_owned());
+            return Ok(enforcement);
+        };
+
+        // A job can pass a watched limit for a moment, so only the operator's own commands may have one.
+        let is_operators_command =
+            request.options.agent.is_none() && request.options.leniency != Leniency::None;
+        if !is_operators_command {
+            let message =
+                format!("the disk limit of a kept session cannot be enforced: {}", obstacle.cause);
+            let hint = format!("{}, or do not keep the session", obstacle.cure);
+            return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, hint));
+        }
+        enforcement.scratch = ScratchKind::KeptFolder(path.to_owned());
+        let warning = format!(
+            "the disk limit is watched, not enforced: {}; the session is killed soon after it passes {}",
+            obstacle.cause,
+            enforcement.scratch_size()
+        );
+        enforcement.go_without(Guard::Disk, warning);
+        Ok(enforcement)
+    }
+
+    /// What the sandbox takes of the machine's capacity.
+    pub(crate) fn share(&self) -> ResourceShare {
+        let Limits { cpu_millicores, memory_mib, scratch_disk_mib, .. } = self.limits;
+        let disk_mib = if self.scratch == ScratchKind::Memory { 0 } else { scratch_disk_mib };
+        ResourceShare { cpu_millicores, memory_mib, disk_mib }
+    }
+
+    /// Decides everything but scratch.
+    fn for_cgroups(request: &Request, runtime: Runtime, cgroups: &Hierarchies) -> Result<Self> {
+        let limits = request.limits;
+        let needs_process_limit =
+            runtime != Runtime::Builtin || cgroups.obstacle(Controller::Pids).is_some();
+        let mut enforcement = Self {
+            limits,
+            enforced: Guard::ALL.into(),
+            unenforced: Vec::new(),
+            warnings: Vec::new(),
+            scratch: ScratchKind::Memory,
+            cgroup: cgroup_limits(&limits, runtime),
+            process_limit: needs_process_limit.then_some(limits.pids),
+        };
+
+        let mut cpu_obstacle = cgroups.obstacle(Controller::Cpu);
+        if cpu_obstacle.is_none() && request.job.resources.max_cpu_ms.is_some() {
+            cpu_obstacle = cgroups.obstacle(Controller::CpuAccounting);
+        }
+        let memory_obstacle = cgroups.obstacle(Controller::Memory);
+        for (guard, obstacle) in [(Guard::Cpu, cpu_obstacle), (Guard::Memory, memory_obstacle)] {
             let Some(obstacle) = obstacle else { continue };
             let message = format!("the {guard} limit cannot be enforced: {}", obstacle.cause);
+            // guard: unenforceable-limit-is-refused
             if !request.may_run_without(guard) {
                 let hint = request.or_best_effort(&obstacle.cure);
                 return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, hint));
             }
-            unenforced.push(guard);
-            warnings.push(format!("{message}; see `pinfold doctor`"));
+            enforcement.go_without(guard, format!("{message}; see `pinfold doctor`"));
         }
+        Ok(enforcement)
+    }
 
-        let mut scratch = ScratchKind::Disk(scratch_folder.to_owned());
-        if let Some(obstacle) = disk_scratch_obstacle(ids, scratch_folder) {
-            scratch = ScratchKind::Memory;
-            // A full scratch must still give ENOSPC, not an OOM kill.
-            if !unenforced.contains(&Guard::Memory) {
-                limits.scratch_disk_mib = limits.scratch_disk_mib.min(limits.memory_mib / 2);
-            }
-            let size = format_size(limits.scratch_disk_mib * MIB);
-            warnings.push(format!("scratch is {size} of memory, not disk: {}", obstacle.cause));
-        } else {
-            // The rest is for the backing file's own bookkeeping.
-            let room_mib = disk_scratch_room(scratch_folder) / MIB * 9 / 10;
-            if room_mib < limits.scratch_disk_mib {
-                limits.scratch_disk_mib = room_mib.max(1);
-                let (size, folder) =
-                    (format_size(limits.scratch_disk_mib * MIB), scratch_folder.display());
-                warnings
-                    .push(format!("scratch is only {size}: there is no room for more in {folder}"));
-            }
+    fn go_without(&mut self, guard: Guard, warning: String) {
+        self.enforced.retain(|enforced| *enforced != guard);
+        self.unenforced.push(guard);
+        self.warnings.push(warning);
+    }
+
+    fn use_memory_for_scratch(&mut self, reason: &str) {
+        self.scratch = ScratchKind::Memory;
+        // A full scratch must still give ENOSPC, not an OOM kill.
+        if self.enforced.contains(&Guard::Memory) {
+            let limits = &mut self.limits;
+            limits.scratch_disk_mib = limits.scratch_disk_mib.min(limits.memory_mib / 2);
         }
+        let size = self.scratch_size();
+        self.warnings.push(format!("scratch is {size} of memory, not disk: {reason}"));
+    }
 
-        let builtin = runtime == Runtime::Builtin;
-        let tasks = match runtime {
-            Runtime::Builtin => limits.pids + 1,
-            Runtime::Runc | Runtime::Crun => limits.pids + RUNTIME_TASKS,
-            // gVisor spends several host tasks on each of the job's.
-            Runtime::Runsc => limits.pids * 4 + RUNTIME_TASKS,
-        };
-        Ok(Self {
-            enforced: Guard::ALL.into_iter().filter(|guard| !unenforced.contains(guard)).collect(),
-            cgroup: CgroupLimits {
-                cpu_millicores: limits.cpu_millicores,
-                memory_bytes: limits.memory_mib * MIB,
-                pids: tasks,
-            },
-            process_limit: (!builtin || cgroups.obstacle(Controller::Pids).is_some())
-                .then_some(limits.pids),
-            limits,
-            unenforced,
-            warnings,
-            scratch,
-        })
+    /// Shrinks scratch, with a warning, if the filesystem of `folder` has no room for all of it.
+    fn fit_scratch_in(&mut self, folder: &Path) {
+        // A tenth is left for the host filesystem's own bookkeeping.
+        let room_mib = disk_scratch_room(folder) / MIB * 9 / 10;
+        if room_mib < self.limits.scratch_disk_mib {
+            self.limits.scratch_disk_mib = room_mib.max(1);
+            self.warnings.push(format!(
+                "scratch is only {}: there is no room for more in {}",
+                self.scratch_size(),
+                folder.display()
+            ));
+        }
+    }
+
+    fn scratch_size(&self) -> String {
+        format_size(self.limits.scratch_disk_mib * MIB)
+    }
+}
+
+fn cgroup_limits(limits: &Limits, runtime: Runtime) -> CgroupLimits {
+    let tasks = match runtime {
+        // The one more is the init.
+        // guard: pids-limit-is-set
+        Runtime::Builtin => limits.pids + 1,
+        Runtime::Runc | Runtime::Crun => limits.pids + RUNTIME_TASKS,
+        // gVisor spends several host tasks on each of the job's.
+        Runtime::Runsc => limits.pids * 4 + RUNTIME_TASKS,
+    };
+    CgroupLimits {
+        // guard: cpu-limit-is-set
+        cpu_millicores: limits.cpu_millicores,
+        // guard: memory-limit-is-set
+        memory_bytes: limits.memory_mib * MIB,
+        pids: tasks,
     }
 }
 
@@ -110,12 +195,12 @@ pub(crate) fn within_agents_share(
     state_folder: &Path,
 ) -> Result<Hierarchies> {
     let Some(share) = &request.options.process_share else { return Ok(cgroups) };
-    let size = share.size(|| cgroups.process_capacity());
-    if request.limits.pids > size && request.job.asks_for(Guard::Pids) {
-        return Err(share.exceeded(request.limits.pids, size));
+    let max_processes = share.size(|| cgroups.process_capacity());
+    if request.limits.pids > max_processes && request.job.asks_for(Guard::Pids) {
+        return Err(share.exceeded(request.limits.pids, max_processes));
     }
     // Agents of one name in two state folders are two agents.
     let name = Digest::of(format!("{} {}", share.owner, state_folder.display()));
-    cgroups.join_group(&name.hex()[..16], size);
+    cgroups.join_group(&name.hex()[..16], max_processes);
     Ok(cgroups)
 }

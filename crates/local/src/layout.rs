@@ -14,7 +14,7 @@ use pinfold_model::{
 use pinfold_sandbox::{Cover, FuseMount, Ids, Mount, Node, NodeKind, Passthrough, ScratchDir};
 
 use crate::account::Account;
-use crate::gpu::Fittings;
+use crate::gpu::GpuEdits;
 use crate::skeleton::Skeleton;
 use crate::{host_image, trust};
 
@@ -37,7 +37,7 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) ids: Ids,
     pub(crate) state: &'a Path,
     pub(crate) gate: Option<&'a Gate>,
-    pub(crate) gpus: &'a Fittings,
+    pub(crate) gpus: &'a GpuEdits,
     /// A build's steps see only the image's own `/job`, which they may want to make.
     pub(crate) is_build: bool,
 }

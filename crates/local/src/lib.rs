@@ -1,6 +1,7 @@
 //! The provider that runs jobs on this machine.
 
 mod account;
+mod allocation_file;
 mod attached;
 mod build;
 mod capacity;

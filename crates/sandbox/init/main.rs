@@ -43,7 +43,9 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
         sys::plain(nr::DUP3, [0, CONTROL_FD as usize, 0])?;
     }
     let children = sys::reset_signals_and_watch_children()?;
-    let settings = Message::receive()?;
+    let mut settings = Message::receive()?;
+    // A descriptor that comes with the settings holds the lock on kept scratch. It stays open until the init exits.
+    settings.fds[0] = -1;
     let confined = confine(&settings);
     send(Header::new(wire::READY, *confined.as_ref().err().unwrap_or(&0), 0), None)?;
     let broker = confined?;

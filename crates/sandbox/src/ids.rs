@@ -4,6 +4,7 @@ use std::fs;
 
 use pinfold_model::{Error, Result, code};
 use rustix::process::{Pid, geteuid};
+use serde::{Deserialize, Serialize};
 
 /// A sandbox has the ids below this.
 pub const ID_COUNT: u32 = 65_536;
@@ -13,7 +14,7 @@ const BASE: u32 = 0x7000_0000;
 /// How many ids after the sandbox's own stand for the other owners in a bind. No process has one.
 const STRANGERS: u32 = 1 << 27;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ids {
     /// Under root: id N inside is `base + N` outside, which owns nothing else on the host.
     Shifted { base: u32 },

@@ -14,6 +14,7 @@ mod daemon;
 mod exec_report;
 mod file_agent;
 mod ids;
+mod kernel_file;
 mod launch;
 mod machine;
 mod passthrough;
@@ -23,6 +24,7 @@ mod scratch;
 mod seccomp;
 mod signals;
 mod tool;
+mod wait;
 mod wire;
 
 pub use cgroup::{
@@ -39,6 +41,9 @@ pub use plan::{
     Cover, FuseMount, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User,
 };
 pub use sandbox::{Command, Ending, Event, Sandbox, Started, Stdio, Totals, Tree};
-pub use scratch::{disk_scratch_obstacle, disk_scratch_room};
+pub use scratch::{
+    KeptScratch, ScratchError, ScratchUsage, disk_scratch_obstacle, disk_scratch_room,
+    kept_scratch_obstacle,
+};
 pub use signals::is_signal_ignored;
-pub use tool::run_tool;
+pub use tool::{ToolError, ToolFailure, run_tool};

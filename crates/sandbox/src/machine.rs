@@ -9,6 +9,8 @@ use pinfold_model::Error;
 const OLDEST_KERNEL: (u32, u32) = (5, 14);
 
 pub(crate) const FUSE_DEVICE: &str = "/dev/fuse";
+/// The hint for a failure that has no more particular cure.
+pub(crate) const SEE_DOCTOR: &str = "run `pinfold doctor` to see what this machine lacks";
 
 /// Why something cannot be done here.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-#[derive(Debug, Clone, Default)]
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Passthrough {
     pub devices: Vec<Device>,
     /// Run in order once the root is assembled, which is writable until they end. They need root.
@@ -16,7 +18,7 @@ pub struct Passthrough {
 }
 
 /// A character device.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Device {
     /// Below `/dev`.
     pub path: PathBuf,
@@ -29,7 +31,7 @@ pub struct Device {
 }
 
 /// An OCI hook: a host program that is told the sandbox's state on its standard input.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hook {
     pub program: PathBuf,
     /// From `argv[0]`.

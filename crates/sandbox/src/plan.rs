@@ -4,10 +4,11 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use pinfold_model::{Error, GateSocket, code};
+use serde::{Deserialize, Serialize};
 
 use crate::{Ids, Passthrough};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Plan {
     pub runtime: Runtime,
     pub ids: Ids,
@@ -35,6 +36,7 @@ pub struct Plan {
     pub covers: Vec<Cover>,
     pub passthrough: Passthrough,
     /// Made in the sandbox's network namespace, for [`Sandbox::take_sockets`](crate::Sandbox::take_sockets).
+    #[serde(with = "gate_sockets")]
     pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
@@ -63,14 +65,14 @@ impl Plan {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct User {
     pub uid: u32,
     pub gid: u32,
     pub groups: Vec<u32>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Node {
     /// Absolute and free of links, like every path inside the sandbox in a plan.
     pub path: PathBuf,
@@ -80,22 +82,34 @@ pub struct Node {
     pub owner: (u32, u32),
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum NodeKind {
     Folder,
     File(Vec<u8>),
     Link(PathBuf),
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ScratchKind {
     /// A loop-mounted, nameless sparse file in this folder. Needs root.
     Disk(PathBuf),
     Memory,
+    /// A [`KeptScratch`](crate::KeptScratch) in this folder, as a disk image with a hard size limit. Needs root.
+    KeptDisk(PathBuf),
+    /// A [`KeptScratch`](crate::KeptScratch) in this folder, as plain files. Its size is only watched: the
+    /// sandbox is killed soon after it passes the limit.
+    KeptFolder(PathBuf),
+}
+
+impl ScratchKind {
+    /// Whether the files outlive the sandbox.
+    pub fn is_kept(&self) -> bool {
+        matches!(self, Self::KeptDisk(_) | Self::KeptFolder(_))
+    }
 }
 
 /// A folder that the job's user can write, on scratch.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ScratchDir {
     pub path: PathBuf,
     /// Shows what the image has there, under the job's changes.
@@ -103,7 +117,7 @@ pub struct ScratchDir {
 }
 
 /// A host file or folder shown in the sandbox.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Mount {
     pub source: PathBuf,
     pub target: PathBuf,
@@ -114,20 +128,20 @@ pub struct Mount {
 }
 
 /// A filesystem that the caller of [`Sandbox::launch`](crate::Sandbox::launch) serves.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FuseMount {
     pub target: PathBuf,
     pub writable: bool,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Cover {
     pub target: PathBuf,
     /// A file of the skeleton, or `None` to show an empty folder.
     pub with: Option<PathBuf>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Runtime {
     #[default]
     Builtin,
@@ -157,5 +171,35 @@ impl FromStr for Runtime {
             let message = format!("{name:?} is not a runtime");
             Error::new(code::RUNTIME_UNAVAILABLE, message, "use builtin, runc, crun or runsc")
         })
+    }
+}
+
+// TRANSITION: derive `Serialize` and `Deserialize` for `pinfold_model::GateSocket`, and delete this module.
+mod gate_sockets {
+    use std::net::SocketAddr;
+
+    use pinfold_model::GateSocket;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    #[derive(Serialize, Deserialize)]
+    #[serde(remote = "GateSocket")]
+    enum Definition {
+        Tcp(SocketAddr),
+        Udp(SocketAddr),
+        Syn,
+        Icmp,
+    }
+
+    #[derive(Serialize, Deserialize)]
+    struct Item(#[serde(with = "Definition")] GateSocket);
+
+    pub(super) fn serialize<S: Serializer>(all: &[GateSocket], to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(all.iter().copied().map(Item))
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<Vec<GateSocket>, D::Error> {
+        Ok(Vec::<Item>::deserialize(from)?.into_iter().map(|item| item.0).collect())
     }
 }

@@ -8,14 +8,13 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use pinfold_model::Result;
+use pinfold_model::{Error, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use crate::launch::{self, Launched, ServeFuse};
-use crate::scratch::Disk;
 use crate::wire::{self, Header};
-use crate::{Cgroup, ExecReport, Plan, background, channel};
+use crate::{Cgroup, ExecReport, Plan, ScratchUsage, background, channel};
 
 /// Dropping it kills everything inside.
 pub struct Sandbox {
@@ -246,7 +245,17 @@ impl Sandbox {
 
     /// Whether the host failed to store something that the job wrote to scratch.
     pub fn lost_scratch_data(&self) -> bool {
-        self.launched.disk.as_ref().is_some_and(Disk::has_failed)
+        self.launched.storage.has_lost_data()
+    }
+
+    /// Why the sandbox was killed, if that was for passing a watched limit on its scratch.
+    pub fn scratch_limit_error(&self) -> Option<Error> {
+        self.launched.storage.limit_error().map(Error::from)
+    }
+
+    /// How full scratch is, if the plan lends it.
+    pub fn scratch_usage(&self) -> Option<ScratchUsage> {
+        self.launched.storage.usage(self.scratch()?)
     }
 
     /// Kills whatever still runs, calls `while_mounted`, and frees the sandbox's mounts and scratch.
@@ -262,7 +271,7 @@ impl Sandbox {
         let mounts = self.launched.mounts.take();
         self.launched.scratch = None;
         // A job that used its scratch has given the space back by the time that this returns.
-        if let Some(disk) = self.launched.disk.take().and_then(Disk::release) {
+        if let Some(disk) = std::mem::take(&mut self.launched.storage).release() {
             background::close(mounts.map(OwnedFd::from).into_iter().chain([disk]).collect());
         }
         let usage = usage?;

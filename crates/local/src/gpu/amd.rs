@@ -12,7 +12,7 @@ use super::cdi::DeviceNode;
 use super::{Gpu, Inventory};
 
 /// The heap types of a device's own memory, with and without access from the CPU.
-const FRAME_BUFFER: [u64; 2] = [1, 2];
+const FRAME_BUFFER_HEAPS: [u64; 2] = [1, 2];
 
 /// A `properties` file: a name and a number on each line.
 struct Properties(BTreeMap<String, u64>);
@@ -34,8 +34,10 @@ impl Properties {
     }
 
     fn pci_address(&self) -> String {
-        let (domain, at) = (self.get("domain"), self.get("location_id"));
-        format!("{domain:04x}:{:02x}:{:02x}.{}", at >> 8, at >> 3 & 31, at & 7)
+        let domain = self.get("domain");
+        // The bus has 8 bits, the slot 5 and the function 3.
+        let location = self.get("location_id");
+        format!("{domain:04x}:{:02x}:{:02x}.{}", location >> 8, location >> 3 & 31, location & 7)
     }
 
     /// The partitions of one card differ only in their PCI function.
@@ -49,40 +51,46 @@ impl Properties {
     }
 }
 
-pub(super) fn discover(settings: &GpuSettings, found: &mut Inventory) {
+pub(super) fn discover(settings: &GpuSettings, inventory: &mut Inventory) {
     let mut nodes = Vec::new();
     for folder in folders(&settings.kfd_topology.join("nodes")) {
         match Properties::read(&folder) {
-            // The others are CPUs.
-            Ok(node) => nodes.extend((node.get("simd_count") > 0).then_some((folder, node))),
-            Err(error) => found.problems.push(error.message),
+            Ok(node) if node.get("simd_count") > 0 => nodes.push((folder, node)),
+            // A node with no SIMD units is a CPU.
+            Ok(_) => {}
+            Err(error) => inventory.problems.push(error.message),
         }
     }
     for (folder, node) in &nodes {
         let banks = folders(&folder.join("mem_banks"));
         let banks = banks.iter().filter_map(|bank| Properties::read(bank).ok());
-        let own = banks.filter(|bank| FRAME_BUFFER.contains(&bank.get("heap_type")));
-        let vram_mib = own.map(|bank| bank.get("size_in_bytes") / MIB).sum();
-        let (address, model) = (node.pci_address(), format!("AMD {}", node.architecture()));
+        let frame_buffers =
+            banks.filter(|bank| FRAME_BUFFER_HEAPS.contains(&bank.get("heap_type")));
+        let vram_mib = frame_buffers.map(|bank| bank.get("size_in_bytes") / MIB).sum();
+        let address = node.pci_address();
+        let model = format!("AMD {}", node.architecture());
         let mut gpu = Gpu::new(&format!("AMD-{address}"), GpuDriver::Rocm, &model, vram_mib);
 
         // A reset takes down a whole card, and every card that is linked to it in a hive.
         let hive = node.get("hive_id");
-        let reached = nodes.iter().filter(|(_, other)| {
+        let reset_together = nodes.iter().filter(|(_, other)| {
             other.card() == node.card() || hive != 0 && other.get("hive_id") == hive
         });
-        gpu.reset_name = (reached.count() == 1).then_some(address);
+        // guard: amd-gpu-is-reset-alone
+        if reset_together.count() == 1 {
+            gpu.reset_name = Some(address);
+        }
         let render = format!("dri/renderD{}", node.get("drm_render_minor"));
         gpu.edits.device_nodes.extend(["kfd", &render].map(|name| DeviceNode {
             path: Path::new("/dev").join(name),
             host_path: Some(settings.dev_dir.join(name)),
             ..DeviceNode::default()
         }));
-        found.gpus.push(gpu);
+        inventory.gpus.push(gpu);
     }
 }
 
-/// In the order of their numbers.
+/// The folders in `parent`, whose names are numbers, in numerical order.
 fn folders(parent: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(parent).into_iter().flatten().flatten();
     let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();

@@ -1,4 +1,4 @@
-//! Reads Container Device Interface specifications.
+//! Reads Container Device Interface (CDI) specifications, which say what a container needs to use a device.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -11,11 +11,11 @@ use serde::de::IgnoredAny;
 
 const KIND: &str = "nvidia.com/gpu";
 
-/// Each device's edits, its specification's own included, or why it has none.
-pub(super) type Devices = BTreeMap<String, Result<Edits, String>>;
+/// Each device's edits, with those that its specification has for all devices, or why it has none.
+pub(super) type EditsByDevice = BTreeMap<String, Result<Edits, String>>;
 
 #[derive(Deserialize)]
-struct Heading {
+struct SpecHeader {
     kind: String,
 }
 
@@ -29,14 +29,14 @@ struct Spec {
     _kind: IgnoredAny,
     #[serde(rename = "annotations")]
     _annotations: Option<IgnoredAny>,
-    devices: Vec<Entry>,
+    devices: Vec<DeviceSpec>,
     #[serde(default)]
     container_edits: Edits,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct Entry {
+struct DeviceSpec {
     name: String,
     #[serde(rename = "annotations")]
     _annotations: Option<IgnoredAny>,
@@ -94,8 +94,8 @@ pub(super) struct Hook {
 }
 
 impl Edits {
-    /// What two devices have in common is applied once.
-    pub(super) fn and(mut self, other: &Self) -> Self {
+    /// An edit that both have is applied once.
+    pub(super) fn merged_with(mut self, other: &Self) -> Self {
         fn add<T: Clone + PartialEq>(all: &mut Vec<T>, more: &[T]) {
             for item in more {
                 if !all.contains(item) {
@@ -113,9 +113,9 @@ impl Edits {
     }
 }
 
-/// NVIDIA's devices in these folders. A file that cannot be read hides only its own.
-pub(super) fn load(folders: &[PathBuf], problems: &mut Vec<String>) -> Devices {
-    let mut all = Devices::new();
+/// Reads NVIDIA's devices from these folders. A file that cannot be read hides only its own devices.
+pub(super) fn load(folders: &[PathBuf], problems: &mut Vec<String>) -> EditsByDevice {
+    let mut all = EditsByDevice::new();
     for folder in folders {
         let mut paths: Vec<_> = match fs::read_dir(folder) {
             Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
@@ -125,31 +125,44 @@ pub(super) fn load(folders: &[PathBuf], problems: &mut Vec<String>) -> Devices {
                 continue;
             }
         };
-        paths.retain(|path| path.extension().is_some_and(|own| own == "json" || own == "yaml"));
+        paths.retain(|path| {
+            path.extension().is_some_and(|extension| extension == "json" || extension == "yaml")
+        });
         paths.sort();
-        let mut own = Devices::new();
+        let mut in_folder = EditsByDevice::new();
         for path in paths {
             let bytes = fs::read(&path).map_err(|error| Error::io("read", &path, error));
-            let parsed = bytes.and_then(|bytes| parse(&path, &bytes));
-            for (name, edits) in parsed.map_err(|e| problems.push(e.message)).unwrap_or_default() {
-                let twice = format!("{} defines {KIND}={name} twice", folder.display());
-                let edits = if own.contains_key(&name) { Err(twice) } else { Ok(edits) };
-                own.insert(name, edits);
+            let devices = match bytes.and_then(|bytes| parse(&path, &bytes)) {
+                Ok(devices) => devices,
+                Err(error) => {
+                    problems.push(error.message);
+                    continue;
+                }
+            };
+            for (name, edits) in devices {
+                let entry = if in_folder.contains_key(&name) {
+                    Err(format!("{} defines {KIND}={name} twice", folder.display()))
+                } else {
+                    Ok(edits)
+                };
+                in_folder.insert(name, entry);
             }
         }
-        all.extend(own);
+        // A later folder's device replaces an earlier one's.
+        all.extend(in_folder);
     }
     all
 }
 
 fn parse(path: &Path, bytes: &[u8]) -> Result<Vec<(String, Edits)>> {
-    if document::parse::<Heading>(path, bytes, code::INVALID_CONFIG)?.kind != KIND {
+    if document::parse::<SpecHeader>(path, bytes, code::INVALID_CONFIG)?.kind != KIND {
         return Ok(Vec::new());
     }
     let Spec { devices, container_edits: common, .. } =
         document::parse(path, bytes, code::INVALID_CONFIG)?;
-    let whole = |entry: Entry| (entry.name, common.clone().and(&entry.container_edits));
-    Ok(devices.into_iter().map(whole).collect())
+    let with_common_edits =
+        |entry: DeviceSpec| (entry.name, common.clone().merged_with(&entry.container_edits));
+    Ok(devices.into_iter().map(with_common_edits).collect())
 }
 
 #[cfg(test)]

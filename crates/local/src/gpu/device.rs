@@ -1,4 +1,4 @@
-//! What discovery finds.
+//! A GPU, as discovery describes it.
 
 use std::fmt;
 
@@ -10,7 +10,7 @@ use super::cdi::Edits;
 /// A whole device, or a MIG slice of one.
 #[derive(Debug, Clone, Serialize)]
 pub struct Gpu {
-    /// Safe as a file's name.
+    /// It holds no slash, so it can name a file.
     pub id: String,
     pub driver: GpuDriver,
     pub model: String,
@@ -28,10 +28,11 @@ pub struct Gpu {
     pub(super) obstacle: Option<String>,
 }
 
+/// All that discovery found.
 #[derive(Default)]
 pub(super) struct Inventory {
     pub(super) gpus: Vec<Gpu>,
-    /// What may have hidden a device.
+    /// Failures that may have hidden a device.
     pub(super) problems: Vec<String>,
 }
 
@@ -50,8 +51,7 @@ impl Gpu {
         }
     }
 
-    /// Its id, then its parent's.
-    pub(super) fn family(&self) -> impl Iterator<Item = &str> {
+    pub(super) fn id_and_parent(&self) -> impl Iterator<Item = &str> {
         [&*self.id].into_iter().chain(self.parent.as_deref())
     }
 
@@ -64,7 +64,9 @@ impl Gpu {
 impl fmt::Display for Gpu {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({}, {} MiB, {}", self.id, self.model, self.vram_mib, self.driver)?;
-        self.compute_cap.map_or(Ok(()), |version| write!(f, " {version}"))?;
+        if let Some(version) = self.compute_cap {
+            write!(f, " {version}")?;
+        }
         f.write_str(")")
     }
 }

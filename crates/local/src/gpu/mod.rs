@@ -8,56 +8,67 @@ mod claim;
 mod clear;
 mod device;
 mod edits;
+mod handover;
 mod locks;
 mod nvidia;
 mod operator;
 mod place;
+mod requirement;
 mod smi;
-mod wanted;
 
-use std::fs::File;
-use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use pinfold_engine::{GpuSettings, Request, State};
+use pinfold_engine::{GpuSettings, Request};
 use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Ids, Runtime};
+use pinfold_state::{LockMode, State};
 
-pub(crate) use self::claim::Grant;
+pub(crate) use self::claim::GpuGrant;
 pub use self::device::Gpu;
 use self::device::Inventory;
-pub(crate) use self::edits::Fittings;
+pub(crate) use self::edits::GpuEdits;
+#[allow(unused_imports, reason = "TRANSITION: the supervisor of a session uses them")]
+pub(crate) use self::handover::{GpuChoice, GpuReservation};
 pub use self::locks::GpuState;
 pub use self::operator::GpuInfo;
-use self::wanted::Wanted;
+use self::requirement::GpuRequirement;
 
+pub(crate) type Candidates = GpuCandidates; // TRANSITION
+pub(crate) type Grant = GpuGrant; // TRANSITION
+
+/// This machine's GPUs.
 #[derive(Clone)]
 pub struct Gpus {
     settings: Arc<GpuSettings>,
     state: State,
     ids: Ids,
-    /// The folder of [notes](crate::notes).
-    jobs: PathBuf,
+    /// The folder of [allocation files](crate::allocation_file).
+    jobs_folder: PathBuf,
 }
 
-/// A job's request, and a machine that could meet it.
-pub(crate) struct Candidates {
-    wanted: Wanted,
-    found: Inventory,
+/// What a job needs, and the devices of a machine that could meet that need.
+pub(crate) struct GpuCandidates {
+    requirement: GpuRequirement,
+    inventory: Inventory,
 }
 
 impl Gpus {
-    pub(crate) fn new(settings: &GpuSettings, state: &State, ids: Ids, jobs: PathBuf) -> Self {
-        Self { settings: Arc::new(settings.clone()), state: state.clone(), ids, jobs }
+    pub(crate) fn new(
+        settings: &GpuSettings,
+        state: &State,
+        ids: Ids,
+        jobs_folder: PathBuf,
+    ) -> Self {
+        Self { settings: Arc::new(settings.clone()), state: state.clone(), ids, jobs_folder }
     }
 
-    /// `None` if the job wants no GPU. Refuses one that would get none even on an idle machine.
+    /// Gives `None` if the job wants no GPU. Refuses a job that would get none even on an idle machine.
     pub(crate) fn candidates(
         &self,
         request: &Request,
         runtime: Runtime,
-    ) -> Result<Option<Candidates>> {
+    ) -> Result<Option<GpuCandidates>> {
         if request.limits.gpus == 0 {
             return Ok(None);
         }
@@ -65,46 +76,50 @@ impl Gpus {
             let message = format!("Pinfold cannot give a GPU to a job under {}", runtime.name());
             return Err(Error::new(code::UNSUPPORTED, message, "leave out --runtime"));
         }
-        let wanted = Wanted::new(request.limits.gpus, request.job.gpu_request())?;
-        let found = self.discover();
-        if !wanted.is_met_by(found.gpus.iter()) {
-            return Err(wanted.refusal(&self.survey(&found)?, &found.problems));
+        let requirement = GpuRequirement::new(request.limits.gpus, request.job.gpu_request())?;
+        let inventory = self.discover();
+        if !requirement.is_met_by(inventory.gpus.iter()) {
+            let infos = self.describe_all(&self.lock_table()?, &inventory)?;
+            return Err(requirement.refusal(&infos, &inventory.problems));
         }
-        Ok(Some(Candidates { wanted, found }))
+        Ok(Some(GpuCandidates { requirement, inventory }))
     }
 
+    #[tracing::instrument(name = "discover_gpus", level = "debug", skip_all)]
     fn discover(&self) -> Inventory {
-        let (mut found, settings) = (Inventory::default(), &*self.settings);
-        let turn = self.smi_turn(File::lock_shared);
-        nvidia::discover(settings, &mut found);
-        drop(turn);
-        amd::discover(settings, &mut found);
-        let is_unknown =
-            |id: &&String| !found.gpus.is_empty() && found.gpus.iter().all(|gpu| gpu.id != **id);
-        for id in settings.exclude.iter().filter(is_unknown) {
-            found
-                .problems
-                .push(format!("`exclude` under [gpus] has {id:?}, which is no device's id"));
+        let mut inventory = Inventory::default();
+        let smi_lock = self.lock_nvidia_smi(LockMode::Shared);
+        nvidia::discover(&self.settings, &mut inventory);
+        drop(smi_lock);
+        amd::discover(&self.settings, &mut inventory);
+
+        for id in &self.settings.exclude {
+            if !inventory.gpus.is_empty() && inventory.gpus.iter().all(|gpu| gpu.id != *id) {
+                let problem = format!("`exclude` under [gpus] has {id:?}, which is no device's id");
+                inventory.problems.push(problem);
+            }
         }
-        for gpu in &mut found.gpus {
-            let fit = || {
-                if gpu.family().any(|id| settings.exclude.iter().any(|own| own == id)) {
-                    return Err("config.toml excludes it".to_owned());
-                }
-                if self.ids == Ids::Caller && settings.clear.is_empty() {
-                    return Err("a reset needs root, and [gpus] has no `clear` command".to_owned());
-                }
-                clear::command(settings, gpu)?;
-                Fittings::new(&gpu.edits, self.ids, settings.tool_timeout).map(drop)
-            };
-            gpu.obstacle = gpu.obstacle.clone().or_else(|| fit().err());
+        for gpu in &mut inventory.gpus {
+            if gpu.obstacle.is_none() {
+                gpu.obstacle = self.obstacle(gpu);
+            }
         }
-        found
+        inventory
     }
 
-    /// A reset fails while any other `nvidia-smi` runs, so queries share this lock and a reset has it alone.
-    fn smi_turn(&self, lock: fn(&File) -> io::Result<()>) -> Option<File> {
-        let file = File::create(self.state.folder("gpus").ok()?.join("smi")).ok()?;
-        lock(&file).ok().map(|()| file)
+    /// Why the settings, or a lack of root, keep every job from having this device. `pinfold gpu ls` shows it.
+    fn obstacle(&self, gpu: &Gpu) -> Option<String> {
+        let settings = &self.settings;
+        if gpu.id_and_parent().any(|id| settings.exclude.iter().any(|excluded| excluded == id)) {
+            return Some("config.toml excludes it".to_owned());
+        }
+        if self.ids == Ids::Caller && settings.clear.is_empty() {
+            return Some("a reset needs root, and [gpus] has no `clear` command".to_owned());
+        }
+        if let Err(error) = clear::command(settings, gpu) {
+            return Some(error.to_string());
+        }
+        let edits = GpuEdits::new(&gpu.edits, self.ids, settings.tool_timeout);
+        edits.err().map(|error| error.to_string())
     }
 }

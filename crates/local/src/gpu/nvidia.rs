@@ -4,62 +4,65 @@
 //! names no single device, such as `all`, is never used.
 
 use std::collections::BTreeSet;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use pinfold_engine::GpuSettings;
-use pinfold_sandbox::run_tool;
+use pinfold_sandbox::{ToolError, ToolFailure, run_tool};
 
 use super::{Gpu, Inventory, cdi, smi};
 
-pub(super) fn discover(settings: &GpuSettings, found: &mut Inventory) {
-    let entries = cdi::load(&settings.cdi_dirs, &mut found.problems);
-    match devices(settings, &entries, &mut found.problems) {
+pub(super) fn discover(settings: &GpuSettings, inventory: &mut Inventory) {
+    let entries = cdi::load(&settings.cdi_dirs, &mut inventory.problems);
+    match devices(settings, &entries, &mut inventory.problems) {
         Ok(mut gpus) => {
-            check_apart(&mut gpus);
-            found.gpus.extend(gpus);
+            check_distinct_nodes(&mut gpus);
+            inventory.gpus.extend(gpus);
         }
-        // A machine without the driver. The second is how a search ends if part of `PATH` is closed.
-        Err(error)
+        // The machine has no driver. A search of `PATH` is denied permission if part of it is closed.
+        Err(ToolError { source: ToolFailure::Io(error), .. })
             if entries.is_empty()
                 && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) => {}
-        Err(error) => found.problems.push(error.to_string()),
+        Err(error) => inventory.problems.push(error.to_string()),
     }
 }
 
 fn devices(
     settings: &GpuSettings,
-    entries: &cdi::Devices,
+    entries: &cdi::EditsByDevice,
     problems: &mut Vec<String>,
-) -> io::Result<Vec<Gpu>> {
-    let ask = |arguments: &[&str]| {
+) -> Result<Vec<Gpu>, ToolError> {
+    let query = |arguments: &[&str]| {
         let mut command = Command::new(&settings.nvidia_smi);
         run_tool(command.args(arguments).stdin(Stdio::null()), settings.tool_timeout)
     };
-    let (cards, listing, mut gpus) = (ask(&smi::QUERY)?, ask(&["-L"])?, Vec::new());
+    let cards = query(&smi::QUERY)?;
+    let listing = query(&["-L"])?;
+    let mut gpus = Vec::new();
     for line in cards.lines().filter(|line| !line.trim().is_empty()) {
         let Some((index, card)) = smi::card(line) else {
-            problems.push(smi::unreadable(line));
+            problems.push(smi::UnreadableLine(line.to_owned()).to_string());
             continue;
         };
+        // Only this card's part of the listing is parsed, so that an unreadable line affects no other card.
         let mut parts =
             listing.split("\nGPU ").filter(|part| part.contains(&format!(" {})", card.id)));
         let part = format!("GPU {}", parts.next().unwrap_or_default());
-        let own = match smi::slices(&part) {
+        let slices = match smi::slices(&part) {
             Ok(slices) => slices,
-            Err(why) => {
-                gpus.push(Gpu { obstacle: Some(why), ..card });
+            Err(error) => {
+                gpus.push(Gpu { obstacle: Some(error.to_string()), ..card });
                 continue;
             }
         };
-        if own.is_empty() {
-            gpus.push(join(card, entries, "gpu", &index.to_string()));
+        if slices.is_empty() {
+            gpus.push(with_cdi_edits(card, entries, "gpu", &index.to_string()));
             continue;
         }
-        let report = ask(&["-q", "-x", "-i", &card.id])?;
+        let report = query(&["-q", "-x", "-i", &card.id])?;
         gpus.push(Gpu { obstacle: Some("it is split into MIG slices".into()), ..card.clone() });
-        for slice in own {
+        for slice in slices {
             // `1c.3g.20gb` is one of several compute instances in a `3g.20gb`.
             let shared = slice.profile.split('.').next().is_some_and(|part| part.ends_with('c'));
             let gpu = Gpu {
@@ -71,31 +74,32 @@ fn devices(
                 obstacle: shared.then(|| "it shares memory with other compute instances".into()),
                 ..card.clone()
             };
-            gpus.push(join(gpu, entries, "mig", &format!("{index}:{}", slice.index)));
+            gpus.push(with_cdi_edits(gpu, entries, "mig", &format!("{index}:{}", slice.index)));
         }
     }
     Ok(gpus)
 }
 
 /// NVIDIA's generator has three ways to name a device. The UUID comes first, as indexes can change.
-fn join(gpu: Gpu, entries: &cdi::Devices, kind: &str, index: &str) -> Gpu {
-    let names = [&*gpu.id, index, &format!("{kind}{index}")];
+fn with_cdi_edits(gpu: Gpu, entries: &cdi::EditsByDevice, kind: &str, index: &str) -> Gpu {
+    let prefixed_index = format!("{kind}{index}");
     // Where the entries have UUIDs, an index is some other device's, which has since gone.
     let has_uuids = entries.keys().any(|name| name.get(..4) == gpu.id.get(..4));
-    let names = &names[..if has_uuids { 1 } else { 3 }];
+    let names = if has_uuids { vec![&*gpu.id] } else { vec![&*gpu.id, index, &prefixed_index] };
     let missing = "no CDI specification names it: run `nvidia-ctk cdi generate`";
     match names.iter().find_map(|name| entries.get(*name)).cloned() {
         Some(Ok(edits)) => Gpu { edits, ..gpu },
-        Some(Err(why)) => Gpu { obstacle: Some(why), ..gpu },
+        Some(Err(reason)) => Gpu { obstacle: Some(reason), ..gpu },
         None => Gpu { obstacle: Some(missing.into()), ..gpu },
     }
 }
 
 /// An entry must open its own card and no other, or a lock on one device would not cover it.
-fn check_apart(gpus: &mut [Gpu]) {
+fn check_distinct_nodes(gpus: &mut [Gpu]) {
     let all: Vec<_> = gpus.iter().map(|gpu| (gpu.card().to_owned(), card_nodes(gpu))).collect();
     for (gpu, (card, nodes)) in gpus.iter_mut().zip(&all) {
         let shared = all.iter().any(|(other, theirs)| other != card && !theirs.is_disjoint(nodes));
+        // guard: gpu-entry-opens-only-its-card
         if gpu.obstacle.is_none() && (shared || nodes.len() != 1) {
             gpu.obstacle = Some("its CDI entry does not have one /dev/nvidiaN of its own".into());
         }

@@ -7,8 +7,13 @@ use super::Gpu;
 pub(super) const QUERY: [&str; 2] =
     ["--query-gpu=index,uuid,name,memory.total,compute_cap", "--format=csv,noheader,nounits"];
 
+#[derive(Debug, thiserror::Error)]
+#[error("nvidia-smi printed a line that Pinfold cannot read: {0:?}")]
+pub(super) struct UnreadableLine(pub(super) String);
+
+/// A part of a card, under NVIDIA's Multi-Instance GPU.
 #[derive(Debug, PartialEq)]
-pub(super) struct Slice<'a> {
+pub(super) struct MigSlice<'a> {
     pub(super) parent: &'a str,
     pub(super) index: u32,
     pub(super) profile: &'a str,
@@ -30,9 +35,10 @@ pub(super) fn card(line: &str) -> Option<(u32, Gpu)> {
     Some((index.trim().parse().ok()?, gpu))
 }
 
-/// From `-L`. A slice that cannot be read is an error, since its parent would pass for whole.
-pub(super) fn slices(listing: &str) -> Result<Vec<Slice<'_>>, String> {
-    let (mut parent, mut slices) = (None, Vec::new());
+/// Parses the output of `-L`. An unreadable slice is an error, or its parent would be taken for an undivided card.
+pub(super) fn slices(listing: &str) -> Result<Vec<MigSlice<'_>>, UnreadableLine> {
+    let mut parent = None;
+    let mut slices = Vec::new();
     for line in listing.lines().map(str::trim) {
         let uuid = line.rsplit_once("(UUID: ").and_then(|(_, rest)| rest.strip_suffix(')'));
         match line.split_whitespace().collect::<Vec<_>>()[..] {
@@ -42,9 +48,9 @@ pub(super) fn slices(listing: &str) -> Result<Vec<Slice<'_>>, String> {
                     let [profile, "Device", index, ..] = rest[..] else { return None };
                     let index = index.strip_suffix(':')?.parse().ok()?;
                     let uuid = uuid.filter(|uuid| is_uuid(uuid, "MIG-"))?;
-                    Some(Slice { parent: parent?, index, profile, uuid })
+                    Some(MigSlice { parent: parent?, index, profile, uuid })
                 };
-                slices.push(slice().ok_or_else(|| unreadable(line))?);
+                slices.push(slice().ok_or_else(|| UnreadableLine(line.to_owned()))?);
             }
             _ => {}
         }
@@ -52,18 +58,17 @@ pub(super) fn slices(listing: &str) -> Result<Vec<Slice<'_>>, String> {
     Ok(slices)
 }
 
-/// From `-q -x` for one device. A profile's name only gives a figure that is rounded up.
+/// Parses the output of `-q -x` for one device. A profile's name only gives a figure that is rounded up.
 pub(super) fn slice_memory_mib(report: &str, index: u32) -> Option<u64> {
-    fn inside<'a>(text: &'a str, tag: &str) -> Option<&'a str> {
+    fn element_text<'a>(text: &'a str, tag: &str) -> Option<&'a str> {
         Some(text.split_once(&format!("<{tag}>"))?.1.split_once(&format!("</{tag}>"))?.0.trim())
     }
-    let mut slices = inside(report, "mig_devices")?.split("</mig_device>");
-    let slice = slices.find(|slice| inside(slice, "index") == Some(&index.to_string()))?;
-    inside(inside(slice, "fb_memory_usage")?, "total")?.strip_suffix(" MiB")?.parse().ok()
-}
-
-pub(super) fn unreadable(line: &str) -> String {
-    format!("nvidia-smi printed a line that Pinfold cannot read: {line:?}")
+    let mut slices = element_text(report, "mig_devices")?.split("</mig_device>");
+    let slice = slices.find(|slice| element_text(slice, "index") == Some(&index.to_string()))?;
+    element_text(element_text(slice, "fb_memory_usage")?, "total")?
+        .strip_suffix(" MiB")?
+        .parse()
+        .ok()
 }
 
 fn is_uuid(text: &str, prefix: &str) -> bool {
@@ -109,7 +114,7 @@ mod tests {
                     expected.push(format!("GPU-{card} {index} 1g.5gb MIG-{card}-{index}"));
                 }
             }
-            let show = |own: &Slice| format!("{} {} {} {}", own.parent, own.index, own.profile, own.uuid);
+            let show = |slice: &MigSlice| format!("{} {} {} {}", slice.parent, slice.index, slice.profile, slice.uuid);
             prop_assert_eq!(slices(&listing).unwrap().iter().map(show).collect::<Vec<_>>(), expected);
         }
 

@@ -5,18 +5,19 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access, statfs};
 use rustix::process::geteuid;
+use serde::{Deserialize, Serialize};
 
 use super::{Controller, MOUNT};
 use crate::Obstacle;
 
 /// A folder that cgroups can be made in, and what they then control.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Parent {
     pub(super) path: PathBuf,
     pub(super) controllers: Vec<Controller>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hierarchies {
     pub(super) unified: bool,
     pub(super) parents: Vec<Parent>,

@@ -17,6 +17,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
+use serde::{Deserialize, Serialize};
 
 pub use self::discover::Hierarchies;
 use self::discover::Parent;
@@ -28,7 +29,7 @@ const PREFIX: &str = "pinfold-";
 const V2_LEAF: &str = "job";
 const CPU_PERIOD_MICROS: u64 = 100_000;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Controller {
     Cpu,
     /// Only on v1; v2 always counts CPU time.
@@ -54,7 +55,7 @@ impl Controller {
     }
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct CgroupLimits {
     pub cpu_millicores: u64,
     pub memory_bytes: u64,

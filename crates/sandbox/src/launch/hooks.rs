@@ -57,5 +57,5 @@ fn run(hook: &Hook, clone: Pid) -> io::Result<()> {
     // SAFETY: only a process with one thread can join a mount namespace, so it happens after the
     // fork. `enter` makes system calls and nothing else.
     unsafe { command.pre_exec(enter) };
-    run_tool(&mut command, hook.timeout).map(drop)
+    run_tool(&mut command, hook.timeout).map(drop).map_err(io::Error::other)
 }

@@ -27,15 +27,15 @@ use self::root::Builder;
 pub(crate) use self::script::Child;
 use self::script::Script;
 use self::step::Step;
-use crate::scratch::Disk;
+use crate::machine::SEE_DOCTOR;
+use crate::scratch::Scratch;
 use crate::seccomp::SetIdGuard;
 use crate::signals::StopDelay;
 use crate::wire::{self, Header};
-use crate::{Cgroup, Ids, Plan, ScratchKind, channel, ids, scratch, seccomp};
+use crate::{Cgroup, Ids, Plan, channel, ids, seccomp};
 
 /// How long the sandbox may take to answer an order.
 const TIMEOUT: Duration = Duration::from_secs(60);
-const SEE_DOCTOR: &str = "run `pinfold doctor` to see what this machine lacks";
 
 /// Takes each FUSE mount's place in the plan and its device, and must start to answer it.
 pub type ServeFuse<'a> = dyn FnMut(usize, OwnedFd) -> Result<()> + 'a;
@@ -43,7 +43,7 @@ pub type ServeFuse<'a> = dyn FnMut(usize, OwnedFd) -> Result<()> + 'a;
 pub(crate) struct Launched {
     pub(crate) child: Child,
     pub(crate) control: UnixStream,
-    pub(crate) disk: Option<Disk>,
+    pub(crate) storage: Scratch,
     pub(crate) sockets: Vec<OwnedFd>,
     pub(crate) scratch: Option<OwnedFd>,
     /// The mount namespace, held so that FUSE mounts outlast the processes that use them.
@@ -57,22 +57,15 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
         return Err(obstacle.into_error(code::SANDBOX_FAILED));
     }
     let _delay = StopDelay::new();
+    let mut storage = Scratch::open(plan)?;
     let (mut launched, steps) = start(plan, cgroup)?;
-    if let ScratchKind::Disk(folder) = &plan.scratch {
-        let (disk, mount) = Disk::create(folder, plan.scratch_bytes, &root::scratch_folders(plan))?;
-        launched.disk = Some(disk);
+    if let Some(mount) = storage.mount_disk(plan)? {
         launched.tell(Header::new(wire::PROCEED, 0, 0), &[mount.as_fd()], &[]);
     }
     if plan.lend_scratch {
         launched.expect(wire::SCRATCH, &steps, serve)?;
-        if let Some((layer, top)) = plan.seed.as_ref().zip(launched.scratch.as_ref()) {
-            scratch::seed(plan, layer, top.as_fd()).map_err(|cause| {
-                Error::new(
-                    code::SCRATCH_FAILED,
-                    format!("cannot copy the files to the new sandbox: {cause}"),
-                    "remove some, and check the room on the host's disk",
-                )
-            })?;
+        if let Some(top) = &launched.scratch {
+            storage.seed(plan, top.as_fd())?;
         }
         launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
     }
@@ -94,9 +87,13 @@ pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Res
     let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
     let settings =
         Header::new(wire::CONFIGURE, processes, (guard == SetIdGuard::WithBroker).into());
-    launched.tell(settings, &[], &program);
+    launched.tell(settings, storage.lock_for_init().as_slice(), &program);
     match launched.expect(wire::READY, &steps, serve)?.values[0] {
-        0 => Ok(launched),
+        0 => {
+            storage.finish_start(plan, launched.child.pidfd.as_fd())?;
+            launched.storage = storage;
+            Ok(launched)
+        }
         errno => Err(failed(
             "apply seccomp and resource limits",
             io::Error::from_raw_os_error(errno as i32),
@@ -144,7 +141,7 @@ fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<[Step]>)> {
         Launched {
             child,
             control,
-            disk: None,
+            storage: Scratch::default(),
             sockets: Vec::new(),
             scratch: None,
             mounts: None,

@@ -13,7 +13,7 @@ use rustix::mount::MountFlags;
 use super::script::{Script, c};
 use super::step::Step;
 use crate::machine::FUSE_DEVICE;
-use crate::scratch::Folder;
+use crate::scratch::{kept_files_path, top_folders};
 use crate::{Cgroup, Mount, NodeKind, Plan, Runtime, ScratchKind};
 
 /// Any folder would do. Every system has this one, and no runtime needs it.
@@ -42,14 +42,6 @@ pub(super) fn tmpfs_size(bytes: u64) -> String {
     format!("size={bytes},nr_inodes={}", bytes / 8192)
 }
 
-/// What scratch starts with, owned in the host's terms.
-pub(super) fn scratch_folders(plan: &Plan) -> Vec<Folder> {
-    let is_roots = plan.writable_root && !plan.user_owns_top;
-    let owner = if is_roots { (0, 0) } else { (plan.user.uid, plan.user.gid) };
-    let owner = plan.ids.outside(owner).unwrap_or_default();
-    plan.scratch_places().into_iter().map(|(name, _)| Folder { name, owner }).collect()
-}
-
 /// Builds on a [`Script`] for one plan.
 pub(super) struct Builder<'a> {
     pub(super) script: &'a mut Script,
@@ -69,6 +61,10 @@ impl Builder<'_> {
         // Host paths are opened first, as the stage could hide them.
         let mut lowers: Vec<_> = plan.layers.iter().map(|layer| self.open(layer)).collect();
         let trees = self.clone_host_trees(namespaces);
+        let kept_files = match &plan.scratch {
+            ScratchKind::KeptFolder(path) => Some(self.clone_tree(&kept_files_path(path), 0)),
+            _ => None,
+        };
 
         self.mount(c"tmpfs", STAGE, SAFE, "mode=755".into());
         for name in ["root", "skeleton", "empty", "scratch"] {
@@ -85,7 +81,7 @@ impl Builder<'_> {
         lowers.push(self.open(staged("skeleton")));
 
         if plan.writable_root {
-            self.mount_scratch();
+            self.mount_scratch(kept_files);
             self.overlay(&lowers, Some("root"), in_root("/"));
         } else if self.has_hooks() {
             let upper = self.staged_upper();
@@ -96,7 +92,7 @@ impl Builder<'_> {
         self.tmpfs("/tmp", SAFE, plan.tmp_bytes);
         meanwhile(self);
         if !plan.writable_root {
-            self.mount_scratch();
+            self.mount_scratch(kept_files);
             self.mount_scratch_dirs();
         }
         self.mount_fuse();
@@ -166,18 +162,21 @@ impl Builder<'_> {
         }
     }
 
-    fn mount_scratch(&mut self) {
+    fn mount_scratch(&mut self, kept_files: Option<RawFd>) {
         match self.plan.scratch {
             // The supervisor has been preparing the disk meanwhile.
-            ScratchKind::Disk(_) => {
-                let tree = self.script.slot();
-                self.script.push(Step::Await { slot: Some(tree) });
+            ScratchKind::Disk(_) | ScratchKind::KeptDisk(_) | ScratchKind::KeptFolder(_) => {
+                let tree = kept_files.unwrap_or_else(|| {
+                    let tree = self.script.slot();
+                    self.script.push(Step::Await { slot: Some(tree) });
+                    tree
+                });
                 self.attach(tree, staged("/"), "scratch".as_ref(), true);
             }
             ScratchKind::Memory => {
                 let options = format!("mode=755,{}", tmpfs_size(self.plan.scratch_bytes));
                 self.mount(c"tmpfs", staged("scratch"), SAFE, options);
-                for folder in scratch_folders(self.plan) {
+                for folder in top_folders(self.plan) {
                     self.mkdir(
                         staged("scratch").join(folder.name),
                         0o755,
@@ -214,9 +213,9 @@ impl Builder<'_> {
         let mut flags = SAFE | MountFlags::RDONLY;
         if let Some(upper) = upper.map(|name| staged("scratch").join(name)) {
             let work = upper.with_extension("work");
-            self.mkdir(&work, 0o700, (0, 0));
-            options +=
-                &format!(",volatile,upperdir={},workdir={}", upper.display(), work.display());
+            self.script.push(Step::EnsureFolder(c(&work)));
+            let mode = if self.plan.scratch.is_kept() { "index=off" } else { "volatile" };
+            options += &format!(",{mode},upperdir={},workdir={}", upper.display(), work.display());
             flags = SAFE;
         }
         self.script.push(Step::Chdir(c("/proc/self/fd")));

@@ -86,7 +86,7 @@ fn run(steps: &[Step], control: BorrowedFd) {
 /// The clone. Dropping it kills it, and with it any PID namespace that it leads.
 pub(crate) struct Child {
     pub(crate) pid: Pid,
-    pidfd: OwnedFd,
+    pub(crate) pidfd: OwnedFd,
     reaped: bool,
 }
 

@@ -47,6 +47,7 @@ pub(super) enum Step {
         mode: u32,
         owner: Owner,
     },
+    EnsureFolder(CString),
     Create {
         path: CString,
         bytes: Vec<u8>,
@@ -160,6 +161,10 @@ impl Step {
                 fs::mkdir(&**path, Mode::from_raw_mode(*mode))?;
                 chown(CWD, path, *owner)
             }
+            Self::EnsureFolder(path) => match fs::mkdir(&**path, Mode::RWXU) {
+                Err(Errno::EXIST) => Ok(()),
+                other => other,
+            },
             Self::Create { path, bytes, mode, owner } => {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
                 write_all(fs::open(&**path, flags, Mode::from_raw_mode(*mode))?, bytes)?;
@@ -268,7 +273,10 @@ impl Step {
             Self::Unshare(_) => "create namespaces".into(),
             Self::Notify(_) | Self::Await { .. } | Self::Lend(_) => "reach the supervisor".into(),
             Self::Chdir(path) | Self::Open { path, .. } => format!("open {path:?}"),
-            Self::Mkdir { path, .. } | Self::Create { path, .. } | Self::Symlink { path, .. } => {
+            Self::EnsureFolder(path)
+            | Self::Mkdir { path, .. }
+            | Self::Create { path, .. }
+            | Self::Symlink { path, .. } => {
                 format!("create {path:?}")
             }
             Self::Write { path, .. } => format!("write {path:?}"),

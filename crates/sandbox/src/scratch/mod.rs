@@ -1,112 +1,175 @@
-//! Scratch space on disk: a nameless sparse file, loop-mounted.
+//! Scratch: the filesystem that holds all that a sandbox writes outside its binds, volumes and `/tmp`.
 //!
-//! The file has no name, the loop device clears itself, and the mount exists only in the sandbox. So
-//! the kernel frees all three however the job and its supervisor end.
+//! | [`ScratchKind`] | What it is | Size limit | Outlives the sandbox |
+//! |---|---|---|---|
+//! | `Disk` | ext4 in a nameless file | Hard | No |
+//! | `Memory` | tmpfs, which the launcher mounts | Hard | No |
+//! | `KeptDisk` | ext4 with a journal, in a named file | Hard | Yes |
+//! | `KeptFolder` | A folder of the host's | Watched | Yes |
 
+mod disk;
+mod error;
 mod ext4;
+mod kept;
 mod loop_device;
 mod seed;
+mod size_watcher;
+mod tree;
 
-use std::fs::File;
-use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::Path;
 
-use pinfold_model::{Error, Result};
-use rustix::fs::{self, Access, Mode, OFlags};
-use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
+use pinfold_model::Result;
+use rustix::fs::{self, Access};
 use rustix::process::{Resource, getrlimit};
 
-pub(crate) use self::ext4::Folder;
-pub(crate) use self::seed::seed;
-use crate::launch::failed;
-use crate::{Ids, Obstacle};
+use self::disk::Disk;
+pub use self::error::ScratchError;
+pub(crate) use self::ext4::TopFolder;
+pub use self::kept::KeptScratch;
+use self::kept::OpenKeptScratch;
+pub(crate) use self::kept::files_path as kept_files_path;
+use self::size_watcher::SizeWatcher;
+use crate::{Ids, Obstacle, Plan, ScratchKind};
 
-/// Scratch need not survive a crash, and its tables need no background preparation.
-const MOUNT_FLAGS: [&str; 4] =
-    ["nobarrier", "noauto_da_alloc", "noinit_itable", "no_prefetch_block_bitmaps"];
-
-/// Why scratch cannot be a file in `folder`.
+/// Why scratch cannot be a disk image in `folder`.
 pub fn disk_scratch_obstacle(ids: Ids, folder: &Path) -> Option<Obstacle> {
     if ids == Ids::Caller {
-        Some(Obstacle::new("only root can mount a disk", "run Pinfold as root"))
-    } else if fs::access(loop_device::CONTROL, Access::WRITE_OK).is_err() {
-        Some(Obstacle::new("there are no loop devices", "run `modprobe loop`"))
-    } else if fs::statfs(folder).is_ok_and(|about| about.f_type == libc::TMPFS_MAGIC) {
-        Some(Obstacle::new("the state folder is in memory", "set PINFOLD_HOME to a folder on disk"))
-    } else {
-        None
+        return Some(Obstacle::new("only root can mount a disk", "run Pinfold as root"));
     }
+    if fs::access(loop_device::CONTROL_PATH, Access::WRITE_OK).is_err() {
+        return Some(Obstacle::new("there are no loop devices", "run `modprobe loop`"));
+    }
+    kept_scratch_obstacle(folder)
 }
 
-/// The most scratch that a file in `folder` could hold just now.
+/// Why files in `folder` would not survive a reboot.
+pub fn kept_scratch_obstacle(folder: &Path) -> Option<Obstacle> {
+    let is_in_memory = fs::statfs(folder).is_ok_and(|stats| stats.f_type == libc::TMPFS_MAGIC);
+    is_in_memory.then(|| {
+        Obstacle::new("the state folder is in memory", "set PINFOLD_HOME to a folder on disk")
+    })
+}
+
+/// How many bytes of scratch a file in `folder` could hold just now.
 pub fn disk_scratch_room(folder: &Path) -> u64 {
-    let free = fs::statvfs(folder).map_or(u64::MAX, |about| about.f_bavail * about.f_frsize);
-    free.min(getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX))
+    let free_bytes = fs::statvfs(folder).map_or(u64::MAX, |stats| stats.f_bavail * stats.f_frsize);
+    let max_file_bytes = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
+    free_bytes.min(max_file_bytes)
 }
 
-/// Keeps the filesystem mounted until it is dropped.
-pub(crate) struct Disk {
-    root: OwnedFd,
-    /// Such as `loop0`.
-    device: String,
+/// The folders that a new scratch starts with, owned by the host's ids.
+pub(crate) fn top_folders(plan: &Plan) -> Vec<TopFolder> {
+    let belongs_to_root = plan.writable_root && !plan.user_owns_top;
+    let owner = if belongs_to_root { (0, 0) } else { (plan.user.uid, plan.user.gid) };
+    let owner = plan.ids.outside(owner).unwrap_or_default();
+    plan.scratch_places().into_iter().map(|(name, _)| TopFolder { name, owner }).collect()
 }
 
-impl Disk {
-    /// Gives the disk, and its mount, which is not attached anywhere yet.
-    pub(crate) fn create(parent: &Path, bytes: u64, folders: &[Folder]) -> Result<(Self, OwnedFd)> {
-        let unusable = |error: io::Error| Error::io("create scratch space in", parent, error);
-        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let file = fs::open(parent, flags, Mode::RUSR | Mode::WUSR)
-            .map_err(|errno| unusable(errno.into()))?;
-        let file = File::from(file);
-        file.set_len(bytes).map_err(unusable)?;
-        // Attaching syncs the file, so it is formatted afterwards. Writing through the device also
-        // leaves the blocks in the cache that mounting reads.
-        let (path, device) =
-            loop_device::attach(&file).map_err(|e| failed("attach a loop device", e))?;
-        ext4::format(&device, bytes, folders).map_err(unusable)?;
-        Self::mount(&path).map_err(|errno| failed("mount the scratch disk", errno))
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ScratchUsage {
+    pub used_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// What the supervisor holds of a sandbox's scratch. For scratch in memory, that is nothing.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    watcher: Option<SizeWatcher>,
+    disk: Option<Disk>,
+    /// Last, so that its lock is released after the disk.
+    kept: Option<OpenKeptScratch>,
+}
+
+impl Scratch {
+    /// Does what must come before the clone: kept scratch is locked, and made if it is new.
+    pub(crate) fn open(plan: &Plan) -> Result<Self> {
+        let kept = match &plan.scratch {
+            ScratchKind::KeptDisk(path) | ScratchKind::KeptFolder(path) => {
+                Some(KeptScratch::at(path).open(plan)?)
+            }
+            ScratchKind::Disk(_) | ScratchKind::Memory => None,
+        };
+        Ok(Self { kept, ..Self::default() })
     }
 
-    fn mount(device: &str) -> rustix::io::Result<(Self, OwnedFd)> {
-        let context = mount::fsopen("ext4", FsOpenFlags::FSOPEN_CLOEXEC)?;
-        mount::fsconfig_set_string(&context, "source", device)?;
-        MOUNT_FLAGS.iter().try_for_each(|flag| mount::fsconfig_set_flag(&context, *flag))?;
-        mount::fsconfig_create(&context)?;
-        let attributes = MountAttrFlags::MOUNT_ATTR_NOSUID
-            | MountAttrFlags::MOUNT_ATTR_NODEV
-            | MountAttrFlags::MOUNT_ATTR_NOATIME;
-        let mount = mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?;
-        let root = fs::openat(&mount, ".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        Ok((Self { root, device: device.trim_start_matches("/dev/").to_owned() }, mount))
+    /// Mounts the disk image, if the plan has one. The mount is not attached anywhere yet.
+    pub(crate) fn mount_disk(&mut self, plan: &Plan) -> Result<Option<OwnedFd>, ScratchError> {
+        let (disk, mount) = match (&plan.scratch, &mut self.kept) {
+            (ScratchKind::Disk(folder), _) => {
+                Disk::mount_temporary(folder, plan.scratch_bytes, &top_folders(plan))?
+            }
+            (ScratchKind::KeptDisk(_), Some(kept)) => Disk::mount_kept(kept.mount_lock())?,
+            _ => return Ok(None),
+        };
+        self.disk = Some(disk);
+        Ok(Some(mount))
     }
 
-    /// A write that the host cannot store fails long after the job was told that it had succeeded.
-    /// ext4 counts a warning or an error for each.
-    pub(crate) fn has_failed(&self) -> bool {
-        let count =
-            |name| std::fs::read_to_string(format!("/sys/fs/ext4/{}/{name}_count", self.device));
-        ["warning", "errors"].into_iter().flat_map(count).any(|count| count.trim() != "0")
-    }
-
-    /// Gives the disk back if little is on it, so that unmounting it will be quick.
-    ///
-    /// Unmounting first writes out all that the job left in the page cache. A shutdown skips that,
-    /// but puts an alert in the kernel's log, so it is kept for when there is much to write.
-    pub(crate) fn release(self) -> Option<OwnedFd> {
-        const LITTLE: u64 = 1 << 20;
-        const MUCH: u64 = 128 << 20;
-        const EXT4_IOC_SHUTDOWN: u32 = 0x8004_587D;
-        const WITHOUT_FLUSHING: u32 = 2;
-        let about = fs::fstatvfs(&self.root).ok()?;
-        let used = (about.f_blocks - about.f_bfree) * about.f_frsize;
-        if used >= MUCH {
-            // SAFETY: no library wraps this request, which reads one `u32`.
-            unsafe {
-                libc::ioctl(self.root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &WITHOUT_FLUSHING)
-            };
+    /// Copies the plan's seed layer to `top`, unless an earlier start has done so.
+    pub(crate) fn seed(&self, plan: &Plan, top: BorrowedFd) -> Result<(), ScratchError> {
+        let is_new = self.kept.as_ref().is_none_or(OpenKeptScratch::is_new);
+        match &plan.seed {
+            Some(layer) if is_new => seed::seed(plan, layer, top).map_err(ScratchError::Seed),
+            _ => Ok(()),
         }
-        (used < LITTLE).then_some(self.root)
+    }
+
+    /// A descriptor that the init must keep open for as long as the sandbox has processes.
+    pub(crate) fn lock_for_init(&self) -> Option<BorrowedFd<'_>> {
+        self.kept.as_ref()?.lock_for_init()
+    }
+
+    /// Marks new kept scratch as complete, and starts to watch a folder's size. `init` is the sandbox's pidfd.
+    pub(crate) fn finish_start(
+        &mut self,
+        plan: &Plan,
+        init: BorrowedFd,
+    ) -> Result<(), ScratchError> {
+        if let Some(kept) = &self.kept {
+            kept.commit(self.disk.as_ref())?;
+        }
+        if let ScratchKind::KeptFolder(path) = &plan.scratch {
+            let files = kept_files_path(path);
+            let watcher = SizeWatcher::start(&files, plan.scratch_bytes, init);
+            self.watcher = Some(watcher.map_err(ScratchError::io("watch the size of", &files))?);
+        }
+        Ok(())
+    }
+
+    /// Whether the host failed to store something that the job wrote.
+    pub(crate) fn has_lost_data(&self) -> bool {
+        self.disk.as_ref().is_some_and(Disk::has_failed)
+    }
+
+    /// The reason why the watcher killed the sandbox, if it did.
+    pub(crate) fn limit_error(&self) -> Option<ScratchError> {
+        self.watcher.as_ref()?.limit_error()
+    }
+
+    /// `top` is the top folder of scratch.
+    pub(crate) fn usage(&self, top: BorrowedFd) -> Option<ScratchUsage> {
+        if let Some(watcher) = &self.watcher {
+            return Some(watcher.usage());
+        }
+        let stats = fs::fstatvfs(top).ok()?;
+        Some(ScratchUsage {
+            used_bytes: (stats.f_blocks - stats.f_bfree) * stats.f_frsize,
+            total_bytes: stats.f_blocks * stats.f_frsize,
+        })
+    }
+
+    /// Lets go of scratch, once the sandbox has ended. A temporary disk that is quick to unmount is given back,
+    /// for the caller to close in the background.
+    pub(crate) fn release(self) -> Option<OwnedFd> {
+        let disk = self.disk?;
+        if self.kept.is_none() {
+            return disk.discard();
+        }
+        // Unmounting would sync too, but a client that still has a descriptor could put that off.
+        if let Err(error) = disk.sync() {
+            tracing::warn!("cannot write the session's files to the host's disk: {error}");
+        }
+        None
     }
 }

@@ -27,7 +27,7 @@ struct Seeder<'a> {
     linked: HashMap<u64, PathBuf>,
 }
 
-pub(crate) fn seed(plan: &Plan, layer: &Path, top: BorrowedFd) -> io::Result<()> {
+pub(super) fn seed(plan: &Plan, layer: &Path, top: BorrowedFd) -> io::Result<()> {
     let mut seeder = Seeder { top, linked: HashMap::new() };
     for (name, at) in plan.scratch_places() {
         match fs::openat(CWD, layer.join(at.strip_prefix("/").unwrap_or(&at)), READ, Mode::empty())

@@ -1,0 +1,71 @@
+//! The ways in which scratch can fail, and what users are told of each.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use pinfold_model::units::format_size;
+use pinfold_model::{Error, code};
+use pinfold_state::LockError;
+
+use crate::machine::SEE_DOCTOR;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ScratchError {
+    /// `action` completes "cannot … PATH".
+    #[error("cannot {action} {}: {source}", path.display())]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("cannot attach a loop device: {0}")]
+    LoopDevice(#[source] io::Error),
+    #[error("cannot mount the scratch disk: {0}")]
+    Mount(#[source] io::Error),
+    #[error("cannot copy the files to the new sandbox: {0}")]
+    Seed(#[source] io::Error),
+    #[error(transparent)]
+    Lock(#[from] LockError),
+    #[error("the files in {} are in use by a running sandbox", .0.display())]
+    InUse(PathBuf),
+    #[error("{} is damaged: {source}", path.display())]
+    DamagedManifest { path: PathBuf, source: serde_json::Error },
+    #[error("the files in {} were kept for a sandbox with another {what}", path.display())]
+    LayoutChanged { path: PathBuf, what: &'static str },
+    #[error(
+        "the sandbox was killed for writing {} to scratch, past its limit of {}",
+        format_size(*used_bytes),
+        format_size(*limit_bytes)
+    )]
+    OverLimit { used_bytes: u64, limit_bytes: u64 },
+}
+
+impl ScratchError {
+    /// For `map_err`.
+    pub(super) fn io<E: Into<io::Error>>(action: &'static str, path: &Path) -> impl Fn(E) -> Self {
+        move |source| Self::Io { action, path: path.to_owned(), source: source.into() }
+    }
+}
+
+impl From<ScratchError> for Error {
+    fn from(error: ScratchError) -> Self {
+        let (code, hint) = match error {
+            ScratchError::Io { action, path, source } => return Error::io(action, path, source),
+            ScratchError::Lock(error) => return error.into(),
+            ScratchError::LoopDevice(_) | ScratchError::Mount(_) => {
+                (code::SANDBOX_FAILED, SEE_DOCTOR)
+            }
+            ScratchError::Seed(_) => {
+                (code::SCRATCH_FAILED, "remove some, and check the room on the host's disk")
+            }
+            ScratchError::InUse(_) => (code::SCRATCH_FAILED, "stop that session first"),
+            ScratchError::DamagedManifest { .. } => {
+                (code::STATE_UNREADABLE, "restore it from a backup, or remove the session")
+            }
+            ScratchError::LayoutChanged { .. } => {
+                (code::SCRATCH_FAILED, "start the session as the user who made it, or remove it")
+            }
+            ScratchError::OverLimit { .. } => (
+                code::DISK_FULL,
+                "start the session again and delete files, or make one with a larger --disk",
+            ),
+        };
+        Error::from_source(code, error, hint)
+    }
+}
