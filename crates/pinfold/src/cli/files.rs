@@ -1,5 +1,6 @@
 //! Reads the files that flags name.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -41,43 +42,9 @@ pub(super) fn credentials(path: &Path) -> Result<Credentials> {
     Ok(Credentials { username: username.to_owned(), password: password.to_owned() })
 }
 
-/// `NAME=VALUE` lines, as in a `.env` file. An error never quotes a line, which may be a secret.
-pub(super) fn variables(path: &Path) -> Result<Vec<(String, String)>> {
-    let text = read_text(path, MAX_DOCUMENT_BYTES, code::INVALID_JOB)?;
-    let lines = (1..)
-        .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-    let parse = |(number, line): (usize, &str)| {
-        variable(line).ok_or_else(|| {
-            let message = format!("{}, line {number}: not NAME=VALUE", path.display());
-            Error::new(
-                code::INVALID_JOB,
-                message,
-                "write one variable on each line, and close its quotes there",
-            )
-        })
-    };
-    lines.map(parse).collect()
-}
-
-fn variable(line: &str) -> Option<(String, String)> {
-    let (name, value) = line.strip_prefix("export ").unwrap_or(line).split_once('=')?;
-    let (name, value) = (name.trim(), value.trim());
-    let value = match value.chars().next() {
-        Some(quote @ ('"' | '\'')) => {
-            let mut ends = value[1..]
-                .match_indices(quote)
-                .map(|(at, _)| (&value[1..=at], value[at + 2..].trim_start()));
-            ends.find(|(_, rest)| rest.is_empty() || rest.starts_with('#'))?.0
-        }
-        _ => [" #", "\t#"]
-            .into_iter()
-            .filter_map(|mark| value.find(mark))
-            .min()
-            .map_or(value, |at| value[..at].trim_end()),
-    };
-    (!name.is_empty() && name.chars().all(|c| c.is_ascii_graphic()))
-        .then(|| (name.to_owned(), value.to_owned()))
+/// The variables in a `.env` file.
+pub(super) fn variables(path: &Path) -> Result<BTreeMap<String, String>> {
+    super::env_file::parse(path, &read_text(path, MAX_DOCUMENT_BYTES, code::INVALID_JOB)?)
 }
 
 pub(super) fn job(path: &Path) -> Result<Vec<u8>> {

@@ -8,6 +8,7 @@ mod denials;
 mod doctor;
 #[cfg(local)]
 mod dvm;
+mod env_file;
 mod files;
 mod fleet;
 #[cfg(local)]
