@@ -6,7 +6,9 @@ use std::io::{self, Write};
 use std::time::Instant;
 
 use pinfold_fleet::Address;
-use pinfold_fleet::dispatcher::{Draw, Eligible, GpuDevice, Needs, Profile, Roster, Selection};
+use pinfold_fleet::dispatcher::{
+    Eligibility, GpuDevice, Requirements, RunnerProfile, RunnerSet, Selection, SelectionSeed,
+};
 use pinfold_model::Digest;
 
 const ROUNDS: usize = 21;
@@ -19,11 +21,12 @@ fn main() -> io::Result<()> {
         [4000, 8192, 20_480, 0],
         [4000, 16_384, 51_200, 1],
     ];
-    let needs = kinds.map(|share| Needs { share, ..Needs::default() });
-    let mut rosters = [100, 10_000].map(roster);
-    let first = rosters.each_mut().map(|roster| time(roster, &needs, needs.len() as u64));
+    let needs = kinds.map(|share| Requirements { share, ..Requirements::default() });
+    let mut runner_sets = [100, 10_000].map(runners);
+    let first = runner_sets.each_mut().map(|runners| time(runners, &needs, needs.len() as u64));
     let rounds = Vec::from_iter(
-        (0..ROUNDS).map(|_| rosters.each_mut().map(|roster| time(roster, &needs, SELECTIONS))),
+        (0..ROUNDS)
+            .map(|_| runner_sets.each_mut().map(|runners| time(runners, &needs, SELECTIONS))),
     );
     let later = [0, 1].map(|size| {
         let mut times = Vec::from_iter(rounds.iter().map(|round| round[size]));
@@ -39,8 +42,8 @@ fn main() -> io::Result<()> {
 }
 
 /// No two have the same memory, and one in twenty has a GPU.
-fn roster(count: u64) -> Roster {
-    let mut roster = Roster::default();
+fn runners(count: u64) -> RunnerSet {
+    let mut runners = RunnerSet::default();
     for number in 0..count {
         let address: Address =
             Digest::of(number.to_be_bytes()).hex().parse().expect("32 bytes of hex");
@@ -50,7 +53,7 @@ fn roster(count: u64) -> Roster {
             vram_mib: 81_920,
             compute_cap: None,
         };
-        let profile = Profile {
+        let profile = RunnerProfile {
             total_cpu_millicores: 16_000 >> (number % 4),
             total_memory_mib: (65_536 >> (number % 5)) + number,
             total_scratch_mib: 200_000,
@@ -61,19 +64,20 @@ fn roster(count: u64) -> Roster {
             seal_key: address,
             vrf_key: address,
         };
-        roster.register(address, profile, 0);
+        runners.register(address, profile, 0);
     }
-    roster
+    runners
 }
 
 /// In nanoseconds for each. Each is at another block, and so starts somewhere else.
-fn time(roster: &mut Roster, needs: &[Needs], count: u64) -> f64 {
+fn time(runners: &mut RunnerSet, needs: &[Requirements], count: u64) -> f64 {
     let start = Instant::now();
     for (blocks_since_seed, needs) in (0..count).zip(needs.iter().cycle()) {
-        let selection =
-            roster.select(needs, Draw { seed: [7; 32], blocks_since_seed, task: "" }, &|_| {
-                Eligible::Yes
-            });
+        let selection = runners.select(
+            needs,
+            SelectionSeed { seed: [7; 32], blocks_since_seed, task: "" },
+            &|_| Eligibility::Yes,
+        );
         assert!(matches!(black_box(selection), Selection::Runner(_)));
     }
     start.elapsed().as_nanos() as f64 / count as f64

@@ -6,8 +6,8 @@ use pinfold_engine::State;
 use pinfold_model::{Digest, Result};
 use serde::Serialize;
 
-use crate::bus::{Bus, TIMEOUT};
-use crate::dispatcher::{Action, Applied, Event};
+use crate::dispatcher::{Action, AppliedTransaction, DispatcherEvent};
+use crate::nats::{NatsClient, TIMEOUT};
 use crate::{Address, Dispatcher, Membership, snapshot};
 
 const MAX_FAULTS: usize = 100;
@@ -36,15 +36,15 @@ pub struct Audit {
 
 pub fn audit(home: &State) -> Result<Audit> {
     let membership = Membership::load(home)?;
-    let bus = Bus::connect(&membership.connection)?;
+    let nats = NatsClient::connect(&membership.connection)?;
     let (head, last, mut feed) =
-        (snapshot::latest(&bus, membership.fleet), bus.last_position()?, bus.log(1));
+        (snapshot::latest(&nats, membership.fleet), nats.last_position()?, nats.log(1));
     let mut state = Dispatcher::found(&feed.expect(1, TIMEOUT)?)?;
-    membership.check(&state.charter)?;
+    membership.check(&state.governance)?;
     let (mut audit, mut digests) = (Audit::default(), vec![state.digest]);
     for position in 2..=last {
         state.check_rules()?;
-        state.roster.forget_indices();
+        state.runners.forget_indices();
         match state.apply(&feed.expect(position, TIMEOUT)?) {
             Ok(applied) => audit.check(&state, &applied, &digests),
             Err(error) => *audit.rejected.entry(error.code).or_default() += 1,
@@ -53,7 +53,7 @@ pub fn audit(home: &State) -> Result<Audit> {
         match head
             .as_ref()
             .filter(|(_, head)| head.position == position)
-            .filter(|(signer, _)| state.charter.admitted.contains(signer))
+            .filter(|(signer, _)| state.governance.admitted.contains(signer))
         {
             Some((_, head)) if head.digest == Digest::of(snapshot::encode(&state)) => {
                 audit.snapshot = Some(position)
@@ -65,7 +65,7 @@ pub fn audit(home: &State) -> Result<Audit> {
         }
     }
     for (runner, position) in audit.differences.clone() {
-        if state.charter.admitted.contains(&runner) {
+        if state.governance.admitted.contains(&runner) {
             audit.fault(format!("the replica of {runner} differed at entry {position}"));
         }
     }
@@ -77,7 +77,7 @@ pub fn audit(home: &State) -> Result<Audit> {
     Ok(Audit {
         entries: last,
         height: state.height,
-        minted: state.charter.minted,
+        minted: state.governance.minted,
         burned: state.bank.burned,
         ..audit
     })
@@ -87,13 +87,14 @@ impl Audit {
     fn check(
         &mut self,
         state: &Dispatcher,
-        Applied { signer, action, events }: &Applied,
+        AppliedTransaction { signer, action, events }: &AppliedTransaction,
         digests: &[Digest],
     ) {
-        let count =
-            |kind: fn(&Event) -> bool| events.iter().filter(|event| kind(event)).count() as u64;
-        self.selections += count(|event| matches!(event, Event::Selected { .. }));
-        self.tasks_settled += count(|event| matches!(event, Event::Settled { .. }));
+        let count = |kind: fn(&DispatcherEvent) -> bool| {
+            events.iter().filter(|event| kind(event)).count() as u64
+        };
+        self.selections += count(|event| matches!(event, DispatcherEvent::Selected { .. }));
+        self.tasks_settled += count(|event| matches!(event, DispatcherEvent::Settled { .. }));
         self.tasks_accepted += u64::from(matches!(action, Action::Submit(_)));
         let moves_money =
             !events.is_empty() || matches!(action, Action::Submit(_) | Action::Transfer { .. });

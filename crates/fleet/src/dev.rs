@@ -11,7 +11,7 @@ use std::{env, io, thread};
 use pinfold_engine::new_id;
 use pinfold_model::{Error, Result, code};
 
-use crate::Connection;
+use crate::NatsConfig;
 
 /// It stops the server when its input closes, which even `kill -9` of Pinfold brings about.
 const TETHER: &str =
@@ -19,7 +19,7 @@ const TETHER: &str =
 
 /// Dropping it stops them. Their streams stay in the folder.
 pub struct DevServers {
-    pub connection: Connection,
+    pub connection: NatsConfig,
     children: Vec<Child>,
     _only_one: File,
 }
@@ -47,11 +47,11 @@ impl DevServers {
         })?;
         let (ports, password) = (free_ports(2 * count).map_err(failed)?, new_id());
         let (clients, routes) = ports.split_at(count);
-        let connection = Connection {
+        let connection = NatsConfig {
             name: "dev".into(),
             urls: clients.iter().map(|port| format!("nats://127.0.0.1:{port}")).collect(),
             credentials: Some(format!("pinfold:{password}")),
-            ..Connection::default()
+            ..NatsConfig::default()
         };
         let mut servers = Self { connection, children: Vec::new(), _only_one: file };
         for (index, port) in clients.iter().enumerate() {
@@ -103,7 +103,7 @@ impl Drop for DevServers {
 fn settings(name: &str, port: u16, (index, routes): (usize, &[u16]), password: &str) -> String {
     let login = format!("authorization {{ user: pinfold, password: \"{password}\" }}");
     let peers = String::from_iter(
-        routes.iter().map(|port| format!("\"nats://pinfold:{password}@127.0.0.1:{port}\"\n")),
+        routes.iter().map(|port| format!("\"nats://pinfold:{password}Class27.0.0.1:{port}\"\n")),
     );
     let cluster = match routes {
         [_] => String::new(),

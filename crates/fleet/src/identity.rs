@@ -24,7 +24,7 @@ pub struct Identity {
 
 /// What a signature is for, so that it cannot be used for anything else.
 #[derive(Clone, Copy)]
-pub(crate) enum Purpose {
+pub(crate) enum SignaturePurpose {
     Genesis,
     Transaction(Digest),
     Snapshot(Digest),
@@ -41,14 +41,18 @@ impl Identity {
     }
 
     /// A line with the version, the signer and the signature, and then JSON.
-    pub(crate) fn envelop(&self, purpose: Purpose, value: &impl Serialize) -> Vec<u8> {
+    pub(crate) fn sign_envelope(
+        &self,
+        purpose: SignaturePurpose,
+        value: &impl Serialize,
+    ) -> Vec<u8> {
         let json = crate::to_json(value);
         let signature = self.key.sign_text(&purpose.signed_text(&json));
         [format!("{VERSION} {} {signature}\n", self.address).into_bytes(), json].concat()
     }
 }
 
-impl Purpose {
+impl SignaturePurpose {
     fn signed_text(self, json: &[u8]) -> String {
         let digest = Digest::of(json);
         match self {

@@ -10,13 +10,13 @@
 //! ```
 
 mod audit;
-mod bus;
 mod dev;
 pub mod dispatcher;
 mod identity;
 mod member;
 mod membership;
-mod parcel;
+mod nats;
+mod payload;
 mod replica;
 mod runner;
 mod seal;
@@ -30,11 +30,11 @@ pub use self::dev::DevServers;
 pub use self::dispatcher::Dispatcher;
 pub use self::identity::{Address, Identity};
 pub use self::member::Member;
-pub use self::membership::{Connection, Membership};
-pub use self::parcel::Parcel;
-pub use self::runner::{Hardware, News, Runner};
+pub use self::membership::{Membership, NatsConfig};
+pub use self::payload::TaskPayload;
+pub use self::runner::{Hardware, Runner, RunnerEvent};
 pub use self::seal::SealKey;
-pub use self::submission::{Ended, Piece, Returned, Submission};
+pub use self::submission::{ClosedTask, OutputEvent, RunnerOutcome, Submission};
 
 /// In the state folder.
 const FOLDER: &str = "fleet";

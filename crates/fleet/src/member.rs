@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use pinfold_engine::{Signer, State, new_id};
 use pinfold_model::{Digest, Error, Result, code};
 
-use crate::bus::{Bus, MAX_ENTRY_BYTES, TIMEOUT, unavailable};
-use crate::dispatcher::{Action, Change, Proposal};
+use crate::dispatcher::{Action, GovernanceChange, Proposal};
+use crate::nats::{MAX_ENTRY_BYTES, NatsClient, TIMEOUT, unavailable};
 use crate::replica::{self, Replica};
 use crate::{Address, Dispatcher, Identity, Membership, lock, snapshot};
 
@@ -18,7 +18,7 @@ const UNSAVED_ENTRIES: u64 = 16;
 pub struct Member {
     pub membership: Membership,
     pub(crate) home: State,
-    pub(crate) bus: Bus,
+    pub(crate) nats: NatsClient,
     pub(crate) identity: Identity,
     pub(crate) replica: Mutex<Replica>,
     pub(crate) changed: Condvar,
@@ -29,22 +29,23 @@ impl Member {
     pub fn open(home: &State) -> Result<Arc<Self>> {
         let (membership, identity) =
             (Membership::load(home)?, Identity::new(Signer::open(home)?.key()));
-        let bus =
-            Bus::connect(&membership.connection).map_err(|error| match membership.is_dev {
-                true => Error {
-                    hint: "start `pinfold fleet dev` again, or run `pinfold fleet leave`".into(),
-                    ..error
-                },
-                false => error,
-            })?;
-        let (replica, feed) = Replica::start(&bus, home, &membership)?;
+        let nats = NatsClient::connect(&membership.connection).map_err(|error| match membership
+            .is_dev
+        {
+            true => Error {
+                hint: "start `pinfold fleet dev` again, or run `pinfold fleet leave`".into(),
+                ..error
+            },
+            false => error,
+        })?;
+        let (replica, feed) = Replica::start(&nats, home, &membership)?;
         let (last, home, changed) = (replica.expected.0, home.clone(), Condvar::new());
         let member =
-            Arc::new(Self { membership, home, bus, identity, replica: replica.into(), changed });
+            Arc::new(Self { membership, home, nats, identity, replica: replica.into(), changed });
         let follower = Arc::downgrade(&member);
         thread::spawn(move || replica::follow(&follower, feed));
         while !member.wait(Duration::from_secs(1), |state| state.position >= last)? {
-            member.check_heard(TIMEOUT)?;
+            member.check_log_is_live(TIMEOUT)?;
         }
         member.save();
         Ok(member)
@@ -79,16 +80,16 @@ impl Member {
     }
 
     /// Gives the proposal's id, and whether it has passed on this one vote.
-    pub fn propose(&self, change: Change) -> Result<(String, bool)> {
+    pub fn propose(&self, change: GovernanceChange) -> Result<(String, bool)> {
         let id = new_id()[..12].to_owned();
-        let era = self.read(|state| state.charter.era);
+        let era = self.read(|state| state.governance.era);
         self.vote(Proposal { id: id.clone(), era, change }).map(|has_passed| (id, has_passed))
     }
 
     pub fn vote(&self, proposal: Proposal) -> Result<bool> {
         let id = proposal.id.clone();
         self.transact(Action::Vote(proposal))
-            .map(|()| self.read(|state| state.charter.has_enacted(&id)))
+            .map(|()| self.read(|state| state.governance.has_enacted(&id)))
     }
 
     /// Leaves the state for the next process here to start from.
@@ -103,9 +104,9 @@ impl Member {
     }
 
     /// Blocks come even when nothing happens, so a silence means that the log is out of reach.
-    pub fn check_heard(&self, timeout: Duration) -> Result<()> {
+    pub fn check_log_is_live(&self, timeout: Duration) -> Result<()> {
         let replica = lock(&self.replica);
-        let blocks = Duration::from_millis(6 * replica.state.charter.params.block_ms);
+        let blocks = Duration::from_millis(6 * replica.state.governance.params.block_ms);
         match (&replica.fault, replica.heard.elapsed()) {
             (Some(fault), _) => Err(fault.clone()),
             _ if self.membership.is_dev && !Membership::exists(&self.home) => {
@@ -134,7 +135,7 @@ impl Member {
         }
         let id = Digest::of(&bytes);
         lock(&self.replica).verdicts.insert(id, None);
-        let heard = self.bus.publish(subject, &bytes, keep_trying).and_then(|position| {
+        let heard = self.nats.publish(subject, &bytes, keep_trying).and_then(|position| {
             lock(&self.replica).expected = (position, Instant::now());
             while !self
                 .wait_on(Duration::from_millis(250), |replica| replica.state.position >= position)?
@@ -156,7 +157,7 @@ impl Member {
     }
 
     pub(crate) fn offer(&self, action: Action) {
-        self.bus.offer("log.rest", self.sign(action));
+        self.nats.offer("log.rest", self.sign(action));
     }
 
     fn sign(&self, action: Action) -> Vec<u8> {

@@ -8,16 +8,16 @@ use pinfold_model::{Digest, Error, Result, code};
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
-use crate::bus::{Bus, TIMEOUT};
-use crate::dispatcher::{Charter, Genesis};
-use crate::identity::Purpose;
+use crate::dispatcher::{Genesis, Governance};
+use crate::identity::SignaturePurpose;
+use crate::nats::{NatsClient, TIMEOUT};
 use crate::{FOLDER, Identity, VERSION};
 
 const FILE: &str = "fleet/member.json";
 
 /// Not `Debug`, since it holds a login.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Connection {
+pub struct NatsConfig {
     /// Several fleets can share one NATS account.
     pub name: String,
     pub urls: Vec<String>,
@@ -33,12 +33,12 @@ pub struct Membership {
     version: u32,
     /// No log that starts otherwise is believed.
     pub fleet: Digest,
-    pub connection: Connection,
+    pub connection: NatsConfig,
     /// It lasts only as long as `pinfold fleet dev`.
     pub is_dev: bool,
 }
 
-impl Connection {
+impl NatsConfig {
     /// Whether TLS is needed. No error quotes a URL, which may have been given a password.
     pub(crate) fn check(&self) -> Result<bool> {
         let invalid = |message: &str, hint: &str| Error::new(code::INVALID_CONFIG, message, hint);
@@ -74,17 +74,18 @@ impl Connection {
 impl Membership {
     /// Makes the streams, and writes the first entry.
     pub fn found(
-        connection: Connection,
+        connection: NatsConfig,
         founder: &Identity,
         genesis: Genesis,
         replicas: usize,
     ) -> Result<Self> {
-        let bytes = founder.envelop(Purpose::Genesis, &Genesis { nonce: new_id(), ..genesis });
-        let entry = crate::dispatcher::Entry { position: 1, time_ms: 0, is_vote: true, bytes };
-        let (fleet, bus) = (Charter::found(&entry)?.0.fleet, Bus::connect(&connection)?);
-        bus.create_streams(replicas)?;
-        if bus.last_position()? == 0 {
-            bus.begin_log(&entry.bytes)?;
+        let bytes = founder
+            .sign_envelope(SignaturePurpose::Genesis, &Genesis { nonce: new_id(), ..genesis });
+        let entry = crate::dispatcher::LogEntry { position: 1, time_ms: 0, is_vote: true, bytes };
+        let (fleet, nats) = (Governance::found(&entry)?.0.fleet, NatsClient::connect(&connection)?);
+        nats.create_streams(replicas)?;
+        if nats.last_position()? == 0 {
+            nats.begin_log(&entry.bytes)?;
         }
         let joined = Self::find(connection)?;
         if joined.fleet != fleet {
@@ -102,10 +103,10 @@ impl Membership {
     }
 
     /// Of whichever fleet is there.
-    pub fn find(connection: Connection) -> Result<Self> {
-        let bus = Bus::connect(&connection)?;
+    pub fn find(connection: NatsConfig) -> Result<Self> {
+        let nats = NatsClient::connect(&connection)?;
         let fleet =
-            Charter::found(&bus.last_position().and_then(|_| bus.log(1).expect(1, TIMEOUT))?)?
+            Governance::found(&nats.last_position().and_then(|_| nats.log(1).expect(1, TIMEOUT))?)?
                 .0
                 .fleet;
         Ok(Self { version: VERSION, fleet, connection, is_dev: false })
@@ -137,8 +138,8 @@ impl Membership {
         fs::remove_file(&path).map_err(|error| Error::io("remove", &path, error))
     }
 
-    pub(crate) fn check(&self, charter: &Charter) -> Result<()> {
-        if charter.fleet == self.fleet {
+    pub(crate) fn check(&self, governance: &Governance) -> Result<()> {
+        if governance.fleet == self.fleet {
             return Ok(());
         }
         let message = "the servers now hold another fleet than the one that this machine joined";

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use pinfold_engine::State;
 use pinfold_model::{Digest, Error, Result};
 
-use crate::bus::{Bus, Feed, TIMEOUT, missing};
-use crate::dispatcher::{Action, Entry};
+use crate::dispatcher::{Action, LogEntry};
+use crate::nats::{NatsClient, StreamReader, TIMEOUT, missing};
 use crate::{Address, Dispatcher, Member, Membership, lock, snapshot};
 
 /// How long an entry that is known to be in the log may take to come.
@@ -34,19 +34,25 @@ pub(crate) struct Replica {
 
 impl Replica {
     /// From the latest state that the log bears out.
-    pub(crate) fn start(bus: &Bus, home: &State, membership: &Membership) -> Result<(Self, Feed)> {
-        let last = bus.last_position()?;
-        let is_usable =
-            |state: &Dispatcher| state.charter.fleet == membership.fleet && state.position <= last;
+    pub(crate) fn start(
+        nats: &NatsClient,
+        home: &State,
+        membership: &Membership,
+    ) -> Result<(Self, StreamReader)> {
+        let last = nats.last_position()?;
+        let is_usable = |state: &Dispatcher| {
+            state.governance.fleet == membership.fleet && state.position <= last
+        };
         let cached = snapshot::cached(home).filter(is_usable);
         let cached_position = cached.as_ref().map_or(0, |own| own.position);
         let is_recent = cached
             .as_ref()
-            .is_some_and(|own| last - own.position <= own.charter.params.snapshot_entries);
-        let shared =
-            (!is_recent).then(|| snapshot::fetch(bus, membership.fleet, cached_position)).flatten();
+            .is_some_and(|own| last - own.position <= own.governance.params.snapshot_entries);
+        let shared = (!is_recent)
+            .then(|| snapshot::fetch(nats, membership.fleet, cached_position))
+            .flatten();
         let resume = |state: Dispatcher| {
-            let mut feed = bus.log(state.position);
+            let mut feed = nats.log(state.position);
             let entry = feed.expect(state.position, TIMEOUT).ok()?;
             (Digest::of(&entry.bytes) == state.last_entry).then_some((state, feed))
         };
@@ -54,11 +60,11 @@ impl Replica {
             match shared.filter(is_usable).into_iter().chain(cached).find_map(resume) {
                 Some(resumed) => resumed,
                 None => {
-                    let mut feed = bus.log(1);
+                    let mut feed = nats.log(1);
                     (Dispatcher::found(&feed.expect(1, TIMEOUT)?)?, feed)
                 }
             };
-        membership.check(&state.charter).and(state.check_rules())?;
+        membership.check(&state.governance).and(state.check_rules())?;
         let (now, first_position) = (Instant::now(), state.position);
         let verdicts = HashMap::new();
         Ok((
@@ -76,7 +82,7 @@ impl Replica {
     }
 
     /// Gives whether it was a block of this member's that calls for a snapshot.
-    fn take(&mut self, entry: &Entry, own: Address) -> Result<bool> {
+    fn take(&mut self, entry: &LogEntry, own: Address) -> Result<bool> {
         let state = &mut self.state;
         self.heard = Instant::now();
         // A consumer that is made again starts at the last entry, to show that the log is still the same.
@@ -88,7 +94,7 @@ impl Replica {
         if entry.position > state.position + 1 {
             return Err(missing(state.position + 1));
         }
-        let every = state.charter.params.snapshot_entries;
+        let every = state.governance.params.snapshot_entries;
         let is_due = state.block_position / every != entry.position / every;
         let applied = state.apply(entry);
         let is_own_block = applied
@@ -97,23 +103,23 @@ impl Replica {
         if let Some(verdict) = self.verdicts.get_mut(&state.last_entry) {
             verdict.get_or_insert(applied.map(drop));
         }
-        state.check_rules().map(|()| is_due && is_own_block && state.roster.get(own).is_some())
+        state.check_rules().map(|()| is_due && is_own_block && state.runners.get(own).is_some())
     }
 
     /// How long after one block this member adds the next. Runners take turns to be first, and others come last.
     fn block_delay(&self, own: Address) -> Duration {
         let active =
-            Vec::from_iter(self.state.roster.all().iter().filter(|runner| runner.is_alive));
+            Vec::from_iter(self.state.runners.all().iter().filter(|runner| runner.is_alive));
         let place = active.iter().position(|runner| runner.address == own);
         let rank =
             place.map_or(active.len(), |place| (place + self.state.height as usize) % active.len());
-        let block_ms = self.state.charter.params.block_ms;
+        let block_ms = self.state.governance.params.block_ms;
         Duration::from_millis(block_ms + rank.min(MAX_RANK) as u64 * (block_ms / 4).max(50))
     }
 }
 
 /// Until nothing else holds the member.
-pub(crate) fn follow(member: &Weak<Member>, mut feed: Feed) {
+pub(crate) fn follow(member: &Weak<Member>, mut feed: StreamReader) {
     let (mut block, mut renewed) = (None::<(u64, Instant, Duration)>, Instant::now());
     let mut timeout = Duration::ZERO;
     loop {
@@ -149,7 +155,7 @@ pub(crate) fn follow(member: &Weak<Member>, mut feed: Feed) {
         let is_stuck = silence > if is_late { LAG } else { *delay + LAG };
         drop(replica);
         if let Some(bytes) = next {
-            member.bus.offer("log.rest", bytes);
+            member.nats.offer("log.rest", bytes);
         }
         if is_stuck {
             feed.reopen(position);
@@ -160,6 +166,6 @@ pub(crate) fn follow(member: &Weak<Member>, mut feed: Feed) {
 
 fn share_snapshot(member: &Arc<Member>, state: &Dispatcher) {
     let (member, at, bytes) =
-        (member.clone(), (state.charter.fleet, state.position), snapshot::encode(state));
-    thread::spawn(move || snapshot::publish(&member.bus, &member.identity, at, &bytes));
+        (member.clone(), (state.governance.fleet, state.position), snapshot::encode(state));
+    thread::spawn(move || snapshot::publish(&member.nats, &member.identity, at, &bytes));
 }

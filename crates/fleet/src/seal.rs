@@ -19,7 +19,7 @@ pub(crate) enum Direction {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum FrameKind {
     Stdout,
     Stderr,
     /// Output past the schema's limit was dropped.
@@ -30,7 +30,7 @@ pub(crate) enum Kind {
 }
 
 impl SealKey {
-    pub fn fresh() -> Self {
+    pub fn generate() -> Self {
         Self(pinfold_engine::random::<32>().into())
     }
 
@@ -66,7 +66,7 @@ impl SealKey {
 }
 
 impl Channel {
-    pub(crate) fn seal(&self, number: u64, kind: Kind, bytes: &[u8]) -> Vec<u8> {
+    pub(crate) fn seal(&self, number: u64, kind: FrameKind, bytes: &[u8]) -> Vec<u8> {
         let mut sealed = [&[kind as u8], bytes].concat();
         self.0
             .seal_in_place_append_tag(nonce(number), Aad::empty(), &mut sealed)
@@ -77,7 +77,7 @@ impl Channel {
     /// Outside the run of frames: its number is random, and beyond any of theirs.
     pub(crate) fn seal_alone(&self, bytes: &[u8]) -> Vec<u8> {
         let number = u64::from_be_bytes(pinfold_engine::random()) | 1 << 63;
-        [&number.to_be_bytes()[..], &self.seal(number, Kind::LastPart, bytes)].concat()
+        [&number.to_be_bytes()[..], &self.seal(number, FrameKind::LastPart, bytes)].concat()
     }
 
     pub(crate) fn open_alone(&self, sealed: &[u8]) -> Option<Vec<u8>> {
@@ -86,20 +86,26 @@ impl Channel {
     }
 
     /// `None` unless it is that very frame.
-    pub(crate) fn open(&self, number: u64, mut frame: Vec<u8>) -> Option<(Kind, Vec<u8>)> {
+    pub(crate) fn open(&self, number: u64, mut frame: Vec<u8>) -> Option<(FrameKind, Vec<u8>)> {
         let (kind, bytes) =
             self.0.open_in_place(nonce(number), Aad::empty(), &mut frame).ok()?.split_first()?;
-        let kinds = [Kind::Stdout, Kind::Stderr, Kind::Gap, Kind::Part, Kind::LastPart];
+        let kinds = [
+            FrameKind::Stdout,
+            FrameKind::Stderr,
+            FrameKind::Gap,
+            FrameKind::Part,
+            FrameKind::LastPart,
+        ];
         Some((*kinds.get(usize::from(*kind))?, bytes.to_vec()))
     }
 }
 
 /// `whole` in pieces, of which the last says so.
-pub(crate) fn parts(whole: &[u8]) -> impl Iterator<Item = (Kind, &[u8])> {
-    let pieces = whole.chunks(crate::bus::PIECE_BYTES);
+pub(crate) fn parts(whole: &[u8]) -> impl Iterator<Item = (FrameKind, &[u8])> {
+    let pieces = whole.chunks(crate::nats::CHUNK_BYTES);
     let count = pieces.len();
     pieces.enumerate().map(move |(index, piece)| {
-        (if index + 1 < count { Kind::Part } else { Kind::LastPart }, piece)
+        (if index + 1 < count { FrameKind::Part } else { FrameKind::LastPart }, piece)
     })
 }
 
@@ -115,7 +121,7 @@ mod tests {
 
     #[test]
     fn a_frame_opens_only_for_its_reader_in_its_place() {
-        let [submitter, runner, other] = [(); 3].map(|()| SealKey::fresh());
+        let [submitter, runner, other] = [(); 3].map(|()| SealKey::generate());
         let [ada, bob] = [1, 2].map(|byte| Address([byte; 32]));
         let channel = |own: &SealKey, place, direction| {
             own.channel(submitter.public(), place, direction).unwrap()
@@ -123,9 +129,9 @@ mod tests {
         let sent = submitter
             .channel(runner.public(), (ada, "t", 1), Direction::ToRunner)
             .unwrap()
-            .seal(4, Kind::Part, b"key");
+            .seal(4, FrameKind::Part, b"key");
         let right = channel(&runner, (ada, "t", 1), Direction::ToRunner);
-        assert_eq!(right.open(4, sent.clone()), Some((Kind::Part, b"key".to_vec())));
+        assert_eq!(right.open(4, sent.clone()), Some((FrameKind::Part, b"key".to_vec())));
         assert_eq!(right.open(5, sent.clone()), None);
         for wrong in [
             channel(&runner, (bob, "t", 1), Direction::ToRunner),

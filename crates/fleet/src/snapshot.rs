@@ -8,9 +8,9 @@ use pinfold_model::{Digest, Result};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use crate::bus::{Bus, PIECE_BYTES, TIMEOUT};
-use crate::dispatcher::Charter;
-use crate::identity::Purpose;
+use crate::dispatcher::Governance;
+use crate::identity::SignaturePurpose;
+use crate::nats::{CHUNK_BYTES, NatsClient, TIMEOUT};
 use crate::{Address, Dispatcher, FOLDER, Identity, VERSION, to_json};
 
 const CACHE: &str = "fleet/replica.json";
@@ -25,7 +25,7 @@ struct Stored<D> {
 
 /// What a runner signs.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Head {
+pub(crate) struct SnapshotHeader {
     pub(crate) position: u64,
     pub(crate) digest: Digest,
     pieces: usize,
@@ -47,46 +47,49 @@ pub(crate) fn cached(home: &State) -> Option<Dispatcher> {
 }
 
 pub(crate) fn publish(
-    bus: &Bus,
+    nats: &NatsClient,
     identity: &Identity,
     (fleet, position): (Digest, u64),
     bytes: &[u8],
 ) -> Result<()> {
-    let head =
-        Head { position, digest: Digest::of(bytes), pieces: bytes.len().div_ceil(PIECE_BYTES) };
+    let head = SnapshotHeader {
+        position,
+        digest: Digest::of(bytes),
+        pieces: bytes.len().div_ceil(CHUNK_BYTES),
+    };
     let start = Instant::now();
     let send = |subject: &str, bytes: &[u8]| {
-        bus.publish(subject, bytes, &|| start.elapsed() < TIMEOUT).map(drop)
+        nats.publish(subject, bytes, &|| start.elapsed() < TIMEOUT).map(drop)
     };
-    for piece in bytes.chunks(PIECE_BYTES) {
+    for piece in bytes.chunks(CHUNK_BYTES) {
         // The stream drops a message that it has seen lately, and two snapshots may share a piece.
         send(&head.subject(), &[&head.digest.bytes(), piece].concat())?;
     }
-    send(LATEST, &identity.envelop(Purpose::Snapshot(fleet), &head))
+    send(LATEST, &identity.sign_envelope(SignaturePurpose::Snapshot(fleet), &head))
 }
 
 /// With its signer.
-pub(crate) fn latest(bus: &Bus, fleet: Digest) -> Option<(Address, Head)> {
-    Purpose::Snapshot(fleet).open(&bus.last_on(LATEST)?).ok()
+pub(crate) fn latest(nats: &NatsClient, fleet: Digest) -> Option<(Address, SnapshotHeader)> {
+    SignaturePurpose::Snapshot(fleet).open(&nats.last_on(LATEST)?).ok()
 }
 
 /// The latest, if it is past `position` and its signer is, by the votes in the log, an admitted runner.
-pub(crate) fn fetch(bus: &Bus, fleet: Digest, position: u64) -> Option<Dispatcher> {
-    let (signer, head) = latest(bus, fleet).filter(|(_, head)| head.position > position)?;
-    let mut votes = bus.feed("log.votes");
-    let (mut charter, _) = Charter::found(&votes.insist(SHORT)?).ok()?;
+pub(crate) fn fetch(nats: &NatsClient, fleet: Digest, position: u64) -> Option<Dispatcher> {
+    let (signer, head) = latest(nats, fleet).filter(|(_, head)| head.position > position)?;
+    let mut votes = nats.feed("log.votes");
+    let (mut governance, _) = Governance::found(&votes.insist(SHORT)?).ok()?;
     while votes.pending != Some(0) {
-        charter.hear(&votes.insist(SHORT)?);
+        governance.hear(&votes.insist(SHORT)?);
     }
-    (charter.fleet == fleet && charter.admitted.contains(&signer)).then_some(())?;
-    let (mut pieces, mut bytes) = (bus.feed(&head.subject()), Vec::new());
+    (governance.fleet == fleet && governance.admitted.contains(&signer)).then_some(())?;
+    let (mut pieces, mut bytes) = (nats.feed(&head.subject()), Vec::new());
     for _ in 0..head.pieces {
         bytes.extend(pieces.insist(SHORT)?.bytes.get(32..)?);
     }
     decode(&bytes).filter(|_| Digest::of(&bytes) == head.digest)
 }
 
-impl Head {
+impl SnapshotHeader {
     fn subject(&self) -> String {
         format!("snapshot.{}", self.digest.hex())
     }

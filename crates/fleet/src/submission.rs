@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use pinfold_model::{Error, Result, Stream, code};
 
-use crate::bus::{Desk, TIMEOUT, unavailable};
-use crate::dispatcher::{Action, Attempt, Fate, Task, TaskSpec, not_found};
-use crate::seal::{Channel, Direction, Kind, parts};
-use crate::{Address, Member, Parcel, SealKey, lock, to_json};
+use crate::dispatcher::{Action, Attempt, AttemptState, Task, TaskSpec, task_not_found};
+use crate::nats::{RequestListener, TIMEOUT, unavailable};
+use crate::seal::{Channel, Direction, FrameKind, parts};
+use crate::{Address, Member, SealKey, TaskPayload, lock, to_json};
 
 /// How long a submitter waits out a log that is silent.
 const OUTAGE: Duration = Duration::from_secs(120);
@@ -26,27 +26,27 @@ pub struct Submission {
     served: Mutex<BTreeSet<u64>>,
 }
 
-pub enum Piece<'a> {
+pub enum OutputEvent<'a> {
     Output(Stream, &'a [u8]),
     /// What has come so far was from a runner that is lost.
     Restart,
 }
 
-pub struct Ended {
+pub struct ClosedTask {
     pub task: Task,
     /// From the first of its runners that has a result.
-    pub returned: Option<Returned>,
+    pub outcome: Option<RunnerOutcome>,
     /// A runner that was later lost had the job.
     pub may_have_run: bool,
 }
 
 #[derive(Default)]
-pub struct Returned {
+pub struct RunnerOutcome {
     pub attempt: u64,
     /// JSON, signed by the runner.
-    pub outcome: Vec<u8>,
+    pub signed_json: Vec<u8>,
     /// Some output was past the schema's limit.
-    pub has_gap: bool,
+    pub is_output_truncated: bool,
 }
 
 impl Submission {
@@ -55,9 +55,9 @@ impl Submission {
         member: &Arc<Member>,
         spec: TaskSpec,
         key: SealKey,
-        parcel: &Parcel,
+        parcel: &TaskPayload,
     ) -> Result<Arc<Self>> {
-        let (id, desk) = (spec.id.clone(), member.bus.desk(&format!("parcel.{}", spec.id))?);
+        let (id, desk) = (spec.id.clone(), member.nats.desk(&format!("parcel.{}", spec.id))?);
         member.transact(Action::Submit(spec.into())).map_err(|error| match &*error.code {
             code::RUNTIME_UNAVAILABLE => unavailable(&error.message),
             _ => error,
@@ -75,26 +75,30 @@ impl Submission {
     }
 
     /// Passes on one runner's output, and returns when the task is closed.
-    pub fn follow(&self, sink: &mut dyn FnMut(Piece)) -> Result<Ended> {
-        let mut returned = None::<Returned>;
+    pub fn follow(&self, sink: &mut dyn FnMut(OutputEvent)) -> Result<ClosedTask> {
+        let mut returned = None::<RunnerOutcome>;
         loop {
-            self.member.check_heard(OUTAGE)?;
+            self.member.check_log_is_live(OUTAGE)?;
             let task = self.task()?;
             let lead = task.attempts.iter().find(|attempt| is_live(attempt));
             if returned.take_if(|own| lead.is_none_or(|lead| lead.number != own.attempt)).is_some()
             {
-                sink(Piece::Restart);
+                sink(OutputEvent::Restart);
             }
             match lead {
                 Some(lead) if returned.is_none() => returned = self.read(lead, sink)?,
                 _ if task.settles_at.is_some() => {
                     let served = lock(&self.served);
                     let is_unknown = |own: &Attempt| {
-                        matches!(own.fate, Fate::Lost) && served.contains(&own.number)
+                        matches!(own.state, AttemptState::Lost) && served.contains(&own.number)
                     };
                     let may_have_run = task.attempts.iter().any(is_unknown);
                     self.member.save();
-                    return Ok(Ended { task: self.explain(task), returned, may_have_run });
+                    return Ok(ClosedTask {
+                        task: self.explain(task),
+                        outcome: returned,
+                        may_have_run,
+                    });
                 }
                 _ => {
                     let standing = |task: &Task| {
@@ -115,18 +119,18 @@ impl Submission {
     /// If a skip ended it, this puts in the runner's own words.
     fn explain(&self, mut task: Task) -> Task {
         let words = |attempt: &Attempt| {
-            let Fate::Skipped(reason) = &attempt.fate else { return None };
+            let AttemptState::Skipped(reason) = &attempt.state else { return None };
             let channel = self.channel(attempt.seal_key, attempt.number, Direction::ToSubmitter)?;
             serde_json::from_slice::<Error>(
                 &channel.open_alone(&hex::decode(&reason.sealed).ok()?)?,
             )
             .ok()
         };
-        if let Some(ending) = &mut task.ending
+        if let Some(stop) = &mut task.stop
             && let Some(error) =
-                task.attempts.iter().filter_map(words).rfind(|own| own.code == ending.error.code)
+                task.attempts.iter().filter_map(words).rfind(|own| own.code == stop.error.code)
         {
-            ending.error = error;
+            stop.error = error;
         }
         task
     }
@@ -136,15 +140,19 @@ impl Submission {
     }
 
     fn task(&self) -> Result<Task> {
-        self.member.read(|state| state.tasks.get(&self.id).cloned()).ok_or_else(not_found)
+        self.member.read(|state| state.tasks.get(&self.id).cloned()).ok_or_else(task_not_found)
     }
 
     /// `None` if the attempt ends with no result. Anything on the subject that is not the next frame is ignored.
-    fn read(&self, lead: &Attempt, sink: &mut dyn FnMut(Piece)) -> Result<Option<Returned>> {
+    fn read(
+        &self,
+        lead: &Attempt,
+        sink: &mut dyn FnMut(OutputEvent),
+    ) -> Result<Option<RunnerOutcome>> {
         let channel = self.channel(lead.seal_key, lead.number, Direction::ToSubmitter);
-        let mut feed = self.member.bus.feed(&format!("output.{}.{}", self.id, lead.number));
+        let mut feed = self.member.nats.feed(&format!("output.{}.{}", self.id, lead.number));
         let (mut returned, mut count) =
-            (Returned { attempt: lead.number, ..Returned::default() }, 0);
+            (RunnerOutcome { attempt: lead.number, ..RunnerOutcome::default() }, 0);
         let (mut awaited, mut renewed) = (Instant::now(), Instant::now());
         loop {
             let frame = feed
@@ -153,34 +161,36 @@ impl Submission {
                 .and_then(|(entry, channel)| channel.open(count, entry.bytes));
             if let Some((kind, bytes)) = frame {
                 match kind {
-                    Kind::Stdout => sink(Piece::Output(Stream::Stdout, &bytes)),
-                    Kind::Stderr => sink(Piece::Output(Stream::Stderr, &bytes)),
-                    Kind::Gap => returned.has_gap = true,
-                    Kind::Part if returned.outcome.len() < MAX_OUTCOME_BYTES => {
-                        returned.outcome.extend(bytes)
+                    FrameKind::Stdout => sink(OutputEvent::Output(Stream::Stdout, &bytes)),
+                    FrameKind::Stderr => sink(OutputEvent::Output(Stream::Stderr, &bytes)),
+                    FrameKind::Gap => returned.is_output_truncated = true,
+                    FrameKind::Part if returned.signed_json.len() < MAX_OUTCOME_BYTES => {
+                        returned.signed_json.extend(bytes)
                     }
-                    Kind::Part | Kind::LastPart => {
-                        returned.outcome.extend(bytes);
+                    FrameKind::Part | FrameKind::LastPart => {
+                        returned.signed_json.extend(bytes);
                         return Ok(Some(returned));
                     }
                 }
                 (count, awaited, renewed) = (count + 1, Instant::now(), Instant::now());
                 continue;
             }
-            self.member.check_heard(OUTAGE)?;
-            match self.task()?.attempt(lead.number).map(|attempt| &attempt.fate) {
-                Some(Fate::Running) => (awaited, renewed) = (Instant::now(), Instant::now()),
+            self.member.check_log_is_live(OUTAGE)?;
+            match self.task()?.attempt(lead.number).map(|attempt| &attempt.state) {
+                Some(AttemptState::Running) => {
+                    (awaited, renewed) = (Instant::now(), Instant::now())
+                }
                 // Every frame was stored before the result.
-                Some(Fate::Done(_)) if awaited.elapsed() > TIMEOUT => {
+                Some(AttemptState::Done(_)) if awaited.elapsed() > TIMEOUT => {
                     return Err(unavailable("the task's output is no longer in the stream"));
                 }
-                Some(Fate::Done(_)) if renewed.elapsed() > 20 * TICK => {
+                Some(AttemptState::Done(_)) if renewed.elapsed() > 20 * TICK => {
                     feed.renew();
                     renewed = Instant::now();
                 }
-                Some(Fate::Done(_)) => {}
+                Some(AttemptState::Done(_)) => {}
                 _ => {
-                    (count > 0).then(|| sink(Piece::Restart));
+                    (count > 0).then(|| sink(OutputEvent::Restart));
                     return Ok(None);
                 }
             }
@@ -203,10 +213,10 @@ impl Submission {
 }
 
 fn is_live(attempt: &Attempt) -> bool {
-    matches!(attempt.fate, Fate::Running | Fate::Done(_))
+    matches!(attempt.state, AttemptState::Running | AttemptState::Done(_))
 }
 
-fn serve(submission: &Weak<Submission>, mut desk: Desk) {
+fn serve(submission: &Weak<Submission>, mut desk: RequestListener) {
     while submission.strong_count() > 0 {
         desk.serve(|question| submission.upgrade()?.answer(question));
     }

@@ -1,4 +1,4 @@
-//! A runner that takes a command by POST, and is then polled for its result.
+//! The `ci` provider: a runner that takes a command by POST, and is then polled for the result.
 
 use std::sync::{Arc, OnceLock};
 use std::thread;
@@ -7,107 +7,132 @@ use std::time::{Duration, Instant};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold_engine::{Execution, Request};
 use pinfold_model::{Capabilities, Guard, Outcome, Result, Stream, Unattested};
-use reqwest::Method;
+use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Url;
 
 use crate::backend::{Backend, Offer, Process, Sandbox, Sink, Source, exited};
+use crate::context::{ProviderContext, in_doubt, one_line};
 use crate::drive::GRACE;
-use crate::http::{Http, Retry, with_json, with_query};
-use crate::link::{Link, brief, in_doubt};
+use crate::enforcement::Enforcement;
+use crate::http::{Retry, ServiceClient, with_json, with_query};
 use crate::plan::Plan;
 use crate::remote::endpoint;
-use crate::terms::Terms;
+
+const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a cancellation waits for the runner's first reply, which a Pinfold delays by up to a second.
+const FIRST_REPLY_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Clone)]
 pub(crate) struct Ci {
-    link: Link,
-    http: Arc<Http>,
+    context: ProviderContext,
+    http: Arc<ServiceClient>,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Reply {
-    /// Text or a number.
+struct RunnerReply {
+    /// Runners send either text or a number.
     job_id: Option<Value>,
     #[serde(default)]
     done: Value,
     exit_code: Option<i32>,
     stdout: Option<String>,
     stderr: Option<String>,
-    /// These two are Pinfold's own additions.
+    /// Pinfold's addition to the protocol: the exact bytes of the output.
     stdout_base64: Option<String>,
+    /// Pinfold's addition to the protocol: a DELETE cancels the job.
     #[serde(default)]
     cancellable: bool,
 }
 
-struct Delegated {
+/// A job for the runner. It is sent when it is first followed.
+struct CiJob {
     ci: Ci,
     body: Value,
+    idempotency_key: String,
+    time_limit: Duration,
+    /// Set by the runner's first reply, if that names the job.
+    accepted: OnceLock<AcceptedJob>,
+}
+
+struct AcceptedJob {
+    /// The runner's id for the job.
     id: String,
-    limit: Duration,
-    /// The runner's name for the job, if it gives one.
-    job_id: OnceLock<String>,
-    /// Where a DELETE cancels it, if it does anywhere.
-    cancel_at: OnceLock<Option<Url>>,
+    cancellation: Cancellation,
+}
+
+enum Cancellation {
+    /// The first reply was also the last.
+    AlreadyDone,
+    Delete(Url),
+    Unsupported,
 }
 
 impl Ci {
-    pub(crate) fn new(link: &Link) -> Self {
-        Self { link: link.clone(), http: Http::new(link, None, false).into() }
+    pub(crate) fn new(context: &ProviderContext) -> Self {
+        Self { context: context.clone(), http: ServiceClient::new(context, None, false).into() }
     }
 }
 
 impl Backend for Ci {
-    fn link(&self) -> &Link {
-        &self.link
+    fn link(&self) -> &ProviderContext {
+        &self.context
     }
 
     fn offer(&self) -> Offer {
         Offer {
             capabilities: Capabilities::default(),
-            // Its protocol does not show when a job starts.
+            // The protocol does not show when a job starts.
             unseen_start_ms: None,
             ..Offer::new("A CI runner", 10_000)
         }
     }
 
-    fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {
+    fn weigh(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
-        terms.refuse_unseen(request)?;
-        terms.refuse_extras(request)?;
-        terms.refuse_other_images(request)?;
-        terms.refuse(&[(request.job.working_dir.is_some(), "choose a working folder")])?;
-        terms.lack(&Guard::ALL, "its protocol carries only a command and its variables");
+        enforcement.refuse_local_features(request)?;
+        enforcement.refuse_pinfold_only_features(request)?;
+        enforcement.refuse_other_images(request)?;
+        enforcement.refuse_if(request.job.working_dir.is_some(), "choose a working folder")?;
+        enforcement
+            .mark_unenforced(&Guard::ALL, "its protocol carries only a command and its variables");
         Ok(())
     }
 
-    /// The protocol has no call that runs nothing, so any answer will do that takes the key.
-    fn probe(&self, _: &mut Terms) -> Result<()> {
-        let answer =
-            self.http.send((Method::HEAD, &self.http.url("")?, Retry::Never), &|own| own)?;
-        if answer.status() == 401 { self.http.accept(answer).map(drop) } else { Ok(()) }
+    /// The protocol has no request that runs nothing, so any response but a refusal of the key will do.
+    fn probe(&self, _: &mut Enforcement) -> Result<()> {
+        let url = self.http.url("")?;
+        let response = self.http.request(Method::HEAD, &url, Retry::Never, |request| request)?;
+        if response.status() == StatusCode::UNAUTHORIZED {
+            self.http.check_status(response)?;
+        }
+        Ok(())
     }
 
     fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-        plan.terms.refuse(&[(input.is_some(), "give a job input")])?;
+        plan.terms.refuse_if(input.is_some(), "give a job input")?;
         plan.vet(&[], &Default::default())?;
-        let (Request { id, job, .. }, mut sandbox) = (plan.request, plan.sandbox("", None));
+        let job = plan.request.job;
+        let mut sandbox = plan.sandbox("", None);
         sandbox.provenance.handle = Some(endpoint(&self.http.url("")?));
-        // `readonly` is the profile that asks for no network.
+        // `readonly` is the runner's profile that has no network.
         let profile = if job.egress_rules().is_empty() { "readonly" } else { "default" };
-        let (command, args) = sandbox.command.split_at(1);
-        let body = json!({"command": command[0], "args": args, "env": job.env, "sandboxProfileId": profile});
+        let body = json!({
+            "command": sandbox.command[0],
+            "args": sandbox.command[1..],
+            "env": job.env,
+            "sandboxProfileId": profile,
+        });
         (plan.notify)(pinfold_engine::Notice::Starting);
-        let limit = Duration::from_millis(plan.terms.limits.max_duration_ms);
-        let process = Delegated {
+        let process = CiJob {
             ci: self.clone(),
             body,
-            id: (*id).to_owned(),
-            limit,
-            job_id: OnceLock::new(),
-            cancel_at: OnceLock::new(),
+            idempotency_key: plan.request.id.to_owned(),
+            time_limit: Duration::from_millis(plan.terms.limits.max_duration_ms),
+            accepted: OnceLock::new(),
         };
         Ok((sandbox, Arc::new(process)))
     }
@@ -117,78 +142,106 @@ impl Backend for Ci {
     }
 }
 
-impl Delegated {
-    /// The POST is never repeated once it may have been heard: a runner need not know the header.
-    fn exchange(&self) -> Result<Reply> {
-        let (http, url, start) = (&self.ci.http, self.ci.http.url("")?, Instant::now());
-        let sent = http.send((Method::POST, &url, Retry::IfUnheard), &|request| {
+impl CiJob {
+    /// Sends the job, and returns the runner's last reply.
+    #[tracing::instrument(name = "run_ci_job", level = "debug", skip_all)]
+    fn run(&self) -> Result<RunnerReply> {
+        let http = &self.ci.http;
+        let url = http.url("")?;
+        let started = Instant::now();
+        let timeout = self.time_limit + GRACE;
+        // A runner need not honour the idempotency key, so a POST that may have arrived is never repeated.
+        // guard: ci-job-is-posted-once
+        let retry = Retry::IfUnheard;
+        let sent = http.request(Method::POST, &url, retry, |request| {
             with_json(request, &self.body)
-                .header("idempotency-key", &self.id)
-                // A Pinfold stops the job then, even if this process has died.
-                .header("pinfold-timeout-ms", (self.limit + GRACE).as_millis().to_string())
-                .timeout(self.limit + GRACE)
+                .header("idempotency-key", &self.idempotency_key)
+                // A Pinfold runner stops the job at this time, even if this process has died.
+                .header("pinfold-timeout-ms", timeout.as_millis().to_string())
+                .timeout(timeout)
         });
-        let answer = sent.map_err(in_doubt)?;
-        let is_refused = answer.status().is_client_error();
-        let answer = http
-            .accept(answer)
+        let response = sent.map_err(in_doubt)?;
+        let is_refused = response.status().is_client_error();
+        let response = http
+            .check_status(response)
             .map_err(|error| if is_refused { error } else { in_doubt(error) })?;
-        http.json(answer).and_then(|reply| self.poll(reply, &url, start)).map_err(in_doubt)
+        let first_reply = http.json(response).map_err(in_doubt)?;
+        self.poll_until_done(first_reply, &url, started).map_err(in_doubt)
     }
 
-    fn poll(&self, mut reply: Reply, url: &Url, start: Instant) -> Result<Reply> {
-        let (http, mut pause) = (&self.ci.http, Duration::from_millis(50));
+    fn poll_until_done(
+        &self,
+        mut reply: RunnerReply,
+        url: &Url,
+        started: Instant,
+    ) -> Result<RunnerReply> {
+        let mut interval = FIRST_POLL_INTERVAL;
         while let Some(id) = &reply.job_id {
             let id = id.as_str().map_or_else(|| id.to_string(), String::from);
-            let (at, is_done) = (with_query(url.clone(), &[("jobId", &id)]), reply.done == true);
-            if !is_done {
-                self.cancel_at.get_or_init(|| reply.cancellable.then(|| at.clone()));
-            }
-            self.job_id.get_or_init(|| brief(&id));
+            let job_url = with_query(url.clone(), &[("jobId", &id)]);
+            let is_done = reply.done == true;
+            self.accepted.get_or_init(|| {
+                let cancellation = if is_done {
+                    Cancellation::AlreadyDone
+                } else if reply.cancellable {
+                    Cancellation::Delete(job_url.clone())
+                } else {
+                    Cancellation::Unsupported
+                };
+                AcceptedJob { id: one_line(&id), cancellation }
+            });
             if is_done {
                 break;
             }
-            if start.elapsed() > self.limit + 3 * GRACE {
-                return Err(self.ci.link.unavailable("no result came in time"));
+            if started.elapsed() > self.time_limit + 3 * GRACE {
+                return Err(self.ci.context.unavailable("no result came in time"));
             }
-            thread::sleep(pause);
-            pause = (pause * 2).min(Duration::from_secs(1));
-            reply = http.get(&at, Retry::Always)?;
+            thread::sleep(interval);
+            interval = (interval * 2).min(MAX_POLL_INTERVAL);
+            reply = self.ci.http.get(&job_url, Retry::Always)?;
         }
         Ok(reply)
     }
 }
 
-impl Process for Delegated {
+impl Process for CiJob {
     fn follow(&self, sink: Sink) -> Result<Execution> {
-        let (reply, link) = (self.exchange()?, &self.ci.link);
-        let mut ran =
-            exited(reply.exit_code.ok_or_else(|| link.lost("its last reply has no exitCode"))?);
-        let url = self.ci.http.url("")?;
-        ran.provenance.handle = self.job_id.get().map(|id| format!("{}#{id}", endpoint(&url)));
-        let exact = reply.stdout_base64.map(|text| BASE64_STANDARD.decode(text)).transpose();
-        let exact = exact.map_err(|_| link.lost("its stdoutBase64 is not base64"))?;
-        // U+FFFD may stand for any bytes that were not text.
-        if exact.is_none()
-            && reply.stdout.as_ref().is_none_or(|text| text.contains(char::REPLACEMENT_CHARACTER))
-        {
-            ran.provenance.unattested.push(Unattested::Stdout);
+        let context = &self.ci.context;
+        let reply = self.run()?;
+        let exit_code =
+            reply.exit_code.ok_or_else(|| context.lost("its last reply has no exitCode"))?;
+        let mut execution = exited(exit_code);
+        if let Some(job) = self.accepted.get() {
+            let runner = endpoint(&self.ci.http.url("")?);
+            execution.provenance.handle = Some(format!("{runner}#{}", job.id));
         }
-        sink(Stream::Stdout, &exact.or(reply.stdout.map(String::into_bytes)).unwrap_or_default());
+        let stdout = match (reply.stdout_base64, reply.stdout) {
+            (Some(encoded), _) => BASE64_STANDARD.decode(encoded).map_err(|error| {
+                context.lost("its stdoutBase64 is not base64").with_source(error)
+            })?,
+            (None, Some(text)) if !text.contains(char::REPLACEMENT_CHARACTER) => text.into_bytes(),
+            // The output is missing, or U+FFFD stands for bytes that were not text.
+            (None, text) => {
+                execution.provenance.unattested.push(Unattested::Stdout);
+                text.unwrap_or_default().into_bytes()
+            }
+        };
+        sink(Stream::Stdout, &stdout);
         sink(Stream::Stderr, reply.stderr.unwrap_or_default().as_bytes());
-        Ok(ran)
+        Ok(execution)
     }
 
     fn signal(&self, _: i32, _: bool) -> Result<()> {
-        // The first reply says whether it can be, and a Pinfold holds that back for a second.
-        for _ in (0..200).take_while(|_| self.job_id.get().is_none()) {
+        let deadline = Instant::now() + FIRST_REPLY_TIMEOUT;
+        while self.accepted.get().is_none() && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(20));
         }
-        match self.cancel_at.get() {
-            Some(Some(url)) => self.ci.http.delete(url),
-            // The first reply was the last, so nothing is left to stop.
-            None if self.job_id.get().is_some() => Ok(()),
-            _ => Err(self.ci.link.unsupported("stop a job")),
+        match self.accepted.get().map(|job| &job.cancellation) {
+            Some(Cancellation::AlreadyDone) => Ok(()),
+            Some(Cancellation::Delete(url)) => self.ci.http.delete(url),
+            Some(Cancellation::Unsupported) | None => {
+                Err(self.ci.context.unsupported("stop a job"))
+            }
         }
     }
 }

@@ -1,61 +1,72 @@
-//! The fleet that this state folder has joined.
+//! The `fleet` provider, which submits a job to the fleet that this state folder has joined.
 
 use std::io::{self, Write};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Capture, Captured, Execution, KEPT_OUTPUT_BYTES, Request};
-use pinfold_fleet::dispatcher::{Action, Task, TaskSpec, VolumeTerms};
+use parking_lot::Mutex;
+use pinfold_engine::{Capture, Captured, Execution, GrantedVolume, KEPT_OUTPUT_BYTES, Request};
+use pinfold_fleet::dispatcher::{Action, Task, TaskSpec, VolumeGrant};
 use pinfold_fleet::{
-    Dispatcher, Ended, Member, Membership, Parcel, Piece, Returned, SealKey, Submission,
+    ClosedTask, Dispatcher, Member, Membership, OutputEvent, RunnerOutcome, SealKey, Submission,
+    TaskPayload,
 };
 use pinfold_model::units::MIB;
 use pinfold_model::{
-    Capabilities, DataFormat, Error, FleetRunner, Limits, Outcome, Result, Status, Stream, code,
+    Capabilities, DataFormat, Digest, Error, FleetRunner, Job, Limits, Outcome, Result, Status,
+    Stream, code,
 };
+use serde::de::IgnoredAny;
 
 use crate::backend::{Backend, Offer, PINFOLD_START_MS, Process, Sandbox, Sink, Source, gather};
+use crate::context::{ProviderContext, in_doubt};
 use crate::drive::KILL;
-use crate::link::{Link, in_doubt};
-use crate::lock;
+use crate::enforcement::Enforcement;
 use crate::plan::Plan;
-use crate::terms::Terms;
 use crate::vouch::{self, Witness};
 
-/// It is held whole, in case the job has to start again.
+/// The input is held in memory, in case the job has to start again on another runner.
 const MAX_INPUT_BYTES: u64 = 8 * MIB;
-/// For a pull, a wait for room, and finding that a runner has died.
-const SLACK_MS: u64 = 420_000;
-const RESTART: &str = "pinfold: warning: the runner was lost, so the job starts again on another\n";
+/// What a task's default deadline allows for a pull, a wait in the queue, and noticing a dead runner.
+const DEADLINE_MARGIN_MS: u64 = 420_000;
+const RESTART_WARNING: &str =
+    "pinfold: warning: the runner was lost, so the job starts again on another\n";
 
 pub(crate) struct Fleet {
-    link: Link,
-    /// A server keeps one for all its jobs.
+    context: ProviderContext,
+    /// The connection is kept, so that a server uses one for all its jobs.
     member: Mutex<Option<Arc<Member>>>,
 }
 
-struct Followed {
-    link: Link,
+struct SubmittedTask {
+    context: ProviderContext,
     submission: Arc<Submission>,
 }
 
 impl Fleet {
-    pub(crate) fn new(link: &Link) -> Self {
-        Self { link: link.clone(), member: Mutex::default() }
+    pub(crate) fn new(context: &ProviderContext) -> Self {
+        Self { context: context.clone(), member: Mutex::default() }
     }
 
+    /// The kept connection, or a new one if the membership has changed or the log has gone silent.
     fn member(&self) -> Result<Arc<Member>> {
-        let (membership, mut kept) = (Membership::load(&self.link.state)?, lock(&self.member));
-        let live = kept
-            .take()
-            .filter(|own| own.membership == membership && own.check_heard(Duration::ZERO).is_ok());
-        Ok(kept.insert(live.map_or_else(|| Member::open(&self.link.state), Ok)?).clone())
+        let membership = Membership::load(&self.context.state)?;
+        let mut kept = self.member.lock();
+        let usable = kept.take().filter(|member| {
+            member.membership == membership && member.check_log_is_live(Duration::ZERO).is_ok()
+        });
+        let member = match usable {
+            Some(member) => member,
+            None => Member::open(&self.context.state)?,
+        };
+        *kept = Some(member.clone());
+        Ok(member)
     }
 }
 
 impl Backend for Fleet {
-    fn link(&self) -> &Link {
-        &self.link
+    fn link(&self) -> &ProviderContext {
+        &self.context
     }
 
     fn offer(&self) -> Offer {
@@ -70,98 +81,90 @@ impl Backend for Fleet {
         }
     }
 
-    /// Each runner refuses for itself what it cannot enforce.
-    fn weigh(&self, request: &Request, _: &mut Terms) -> Result<()> {
-        if TaskSpec::digest_of(&request.job.image).is_none() {
-            let hint = "give --image NAME@sha256:…; `pinfold image pull NAME` prints the digest";
-            return Err(Error::new(
-                code::UNSUPPORTED,
-                "a fleet's task needs an image with a digest",
-                hint,
-            ));
+    /// No guard is marked as unenforced, since each runner refuses a job that it cannot confine.
+    fn weigh(&self, request: &Request, _: &mut Enforcement) -> Result<()> {
+        required_image_digest(request.job)?;
+        request.job.result_schema.unwrap_or_default().check()?;
+        match TaskSpec::unsupported_feature(request.job) {
+            Some(action) => Err(self.context.unsupported(action)),
+            None => Ok(()),
         }
-        let schema = request.job.result_schema.unwrap_or_default();
-        schema.check().and(
-            TaskSpec::obstacle(request.job).map_or(Ok(()), |what| Err(self.link.unsupported(what))),
-        )
     }
 
-    fn probe(&self, _: &mut Terms) -> Result<()> {
+    fn probe(&self, _: &mut Enforcement) -> Result<()> {
         self.member().map(drop)
     }
 
     fn images(&self) -> Result<Vec<String>> {
-        Ok(self
-            .member()?
-            .read(|state| state.charter.registry.images())
-            .iter()
-            .map(|own| own.reference())
-            .collect())
+        let images = self.member()?.read(|state| state.governance.registry.images());
+        Ok(images.iter().map(|image| image.reference()).collect())
     }
 
     fn runners(&self) -> Result<Vec<FleetRunner>> {
-        match Membership::exists(&self.link.state) {
-            true => Ok(self.member()?.read(Dispatcher::runners)),
-            false => Ok(Vec::new()),
+        if !Membership::exists(&self.context.state) {
+            return Ok(Vec::new());
         }
+        Ok(self.member()?.read(Dispatcher::runner_summaries))
     }
 
     fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
         plan.vet(&[], &Default::default())?;
-        let (request, member, key) = (plan.request, self.member()?, SealKey::fresh());
-        let parcel = Parcel::new(request, gather(&self.link, input, MAX_INPUT_BYTES)?.as_deref());
-        let spec = member.read(|state| describe(request, &key, state))?;
+        let request = plan.request;
+        let member = self.member()?;
+        let key = SealKey::generate();
+        let input = gather(&self.context, input, MAX_INPUT_BYTES)?;
+        let payload = TaskPayload::new(request, input.as_deref());
+        let spec = member.read(|state| task_spec(request, &key, state))?;
         plan.note(request.id)?;
-        let submission = Submission::start(&member, spec, key, &parcel)?;
-        Ok((
-            plan.sandbox(request.id, None),
-            Arc::new(Followed { link: self.link.clone(), submission }),
-        ))
+        let submission = Submission::start(&member, spec, key, &payload)?;
+        let process = SubmittedTask { context: self.context.clone(), submission };
+        Ok((plan.sandbox(request.id, None), Arc::new(process)))
     }
 
-    /// Without its submitter a task can get no new runner, so only those that it has need telling.
-    fn delete(&self, task: &str) -> Result<Option<Outcome>> {
+    /// Cancels the task if it is still open, which stops the runners that already have its payload.
+    fn delete(&self, task_id: &str) -> Result<Option<Outcome>> {
         let member = self.member()?;
-        match member.read(|state| state.tasks.get(task).is_some_and(|own| own.settles_at.is_none()))
-        {
-            true => {
-                member.transact(Action::Cancel { task: task.to_owned(), kill: true }).map(|()| None)
-            }
-            false => Ok(None),
+        let is_open = member
+            .read(|state| state.tasks.get(task_id).is_some_and(|task| task.settles_at.is_none()));
+        if is_open {
+            member.transact(Action::Cancel { task: task_id.to_owned(), kill: true })?;
         }
+        Ok(None)
     }
 }
 
-/// The class is the fleet's own, within the caller's policy.
-fn describe(request: &Request, key: &SealKey, state: &Dispatcher) -> Result<TaskSpec> {
-    let (job, own) = (request.job, &request.job.resources);
-    let terms = |volume: &pinfold_engine::GrantedVolume| VolumeTerms {
-        volume_name: volume.attachment.volume_name.clone(),
-        volume_id: volume.capability.terms.volume_id.clone(),
-        access_mode: volume.attachment.access_mode,
-        path_prefix: volume.attachment.path_prefix.clone(),
-        max_bytes: volume.attachment.max_bytes,
-    };
+fn required_image_digest(job: &Job) -> Result<Digest> {
+    TaskSpec::image_digest(&job.image).ok_or_else(|| {
+        Error::new(
+            code::UNSUPPORTED,
+            "a fleet's task needs an image with a digest",
+            "give --image NAME@sha256:…; `pinfold image pull NAME` prints the digest",
+        )
+    })
+}
+
+/// The public part of a task. Its limits come from the fleet's resource class, within the caller's policy.
+fn task_spec(request: &Request, key: &SealKey, state: &Dispatcher) -> Result<TaskSpec> {
+    let job = request.job;
     let class = serde_json::json!(job.resource_class.unwrap_or_default());
     let mut spec = TaskSpec {
         id: request.id.to_owned(),
-        image: TaskSpec::digest_of(&job.image)
-            .ok_or_else(|| Error::new(code::INTERNAL, "no digest", "report this"))?,
+        image: required_image_digest(job)?,
         resource_class: class.as_str().map(String::from),
-        cpu_millicores: own.cpu_millicores,
-        memory_mib: own.memory_mib,
-        scratch_disk_mib: own.scratch_disk_mib,
-        max_duration_ms: own.max_duration_ms,
+        cpu_millicores: job.resources.cpu_millicores,
+        memory_mib: job.resources.memory_mib,
+        scratch_disk_mib: job.resources.scratch_disk_mib,
+        max_duration_ms: job.resources.max_duration_ms,
         gpu: job.gpu_request().cloned(),
         platform: job.platform.clone(),
-        volume_attachments: request.volumes.iter().map(terms).collect(),
+        volume_attachments: request.volumes.iter().map(volume_grant).collect(),
         num_runners: job.num_runners.unwrap_or(1),
         timeout_blocks: 0,
         result_schema: job.result_schema.unwrap_or_default(),
         tee_required: job.tee_required,
         seal_key: key.public(),
     };
-    let size = spec.size(&state.charter)?;
+    let size = spec.size(&state.governance)?;
     let limits = request.fit(Limits {
         cpu_millicores: size.cpu_millicores,
         memory_mib: size.memory_mib,
@@ -174,71 +177,99 @@ fn describe(request: &Request, key: &SealKey, state: &Dispatcher) -> Result<Task
     spec.memory_mib = Some(limits.memory_mib);
     spec.scratch_disk_mib = Some(limits.scratch_disk_mib);
     spec.max_duration_ms = Some(limits.max_duration_ms);
-    spec.timeout_blocks = job
-        .timeout_blocks
-        .unwrap_or(state.charter.params.blocks_in(2 * limits.max_duration_ms + SLACK_MS));
+    // The default deadline leaves time to run the job twice.
+    let deadline_ms = 2 * limits.max_duration_ms + DEADLINE_MARGIN_MS;
+    spec.timeout_blocks =
+        job.timeout_blocks.unwrap_or(state.governance.params.blocks_in(deadline_ms));
     Ok(spec)
 }
 
-impl Process for Followed {
-    fn follow(&self, sink: Sink) -> Result<Execution> {
-        let fresh = || [(); 2].map(|()| Capture::new(io::sink(), KEPT_OUTPUT_BYTES));
-        let mut kept = fresh();
-        // A second run's stdout carries on from where the first one's stopped. If the two began
-        // differently, the engine sees that from the digests, and tells the caller.
-        let (mut passed_on, mut to_skip) = (0, 0);
-        let ended = self.submission.follow(&mut |piece| match piece {
-            Piece::Output(stream, bytes) => {
-                let _ = kept[stream as usize].write_all(bytes);
-                let mut unseen = bytes;
-                if stream == Stream::Stdout {
-                    unseen = &bytes[to_skip.min(bytes.len())..];
-                    to_skip = to_skip.saturating_sub(bytes.len());
-                    passed_on += unseen.len();
-                }
-                sink(stream, unseen);
-            }
-            Piece::Restart => {
-                (kept, to_skip) = (fresh(), passed_on);
-                sink(Stream::Stderr, RESTART.as_bytes());
-            }
-        });
-        let Ended { task, returned, may_have_run } = ended.map_err(in_doubt)?;
-        let ending = task.ending.as_ref().map(|own| self.link.relay(&own.error));
-        let Some(returned) = returned else {
-            let error = ending.unwrap_or_else(|| self.link.lost("the task has no result"));
-            let has_failed = task
-                .report()
-                .attempts
-                .iter()
-                .flat_map(|own| &own.error)
-                .any(|own| own.code == code::DELEGATION_FAILED);
-            return Err(if may_have_run || has_failed { in_doubt(error) } else { error });
-        };
-        let output = kept.map(Capture::finish);
-        let mut ran = self.accept(&task, &returned, &output[0])?;
-        let fault =
-            ending.or_else(|| disagreement(&task)).or_else(|| misfit(&task, &ran, &output[0]));
-        match fault {
-            Some(error) if error.code == code::TIMED_OUT && ran.status == Status::Cancelled => {
-                (ran.status, ran.error) = (Status::TimedOut, Some(error));
-            }
-            Some(error)
-                if error.code != code::CANCELLED
-                    && (error.code != code::TIMED_OUT || task.spec.num_runners > 1) =>
-            {
-                (ran.status, ran.error) = (Status::Failed, Some(error));
-            }
-            _ => {}
+fn volume_grant(volume: &GrantedVolume) -> VolumeGrant {
+    VolumeGrant {
+        volume_name: volume.attachment.volume_name.clone(),
+        volume_id: volume.capability.terms.volume_id.clone(),
+        access_mode: volume.attachment.access_mode,
+        path_prefix: volume.attachment.path_prefix.clone(),
+        max_bytes: volume.attachment.max_bytes,
+    }
+}
+
+/// Passes a task's output to the caller, across restarts on other runners.
+///
+/// After a restart, standard output carries on from where the first attempt's stopped. If the attempts
+/// began differently, the engine sees that from the digests, and tells the caller.
+struct OutputForwarder<'a> {
+    sink: Sink<'a>,
+    /// The current attempt's standard output and standard error.
+    captures: [Capture<io::Sink>; 2],
+    stdout_bytes_forwarded: usize,
+    stdout_bytes_to_skip: usize,
+}
+
+impl<'a> OutputForwarder<'a> {
+    fn new(sink: Sink<'a>) -> Self {
+        Self {
+            sink,
+            captures: Self::empty_captures(),
+            stdout_bytes_forwarded: 0,
+            stdout_bytes_to_skip: 0,
         }
-        Ok(Execution { fleet: Some(task.report()), output: Some(output), ..ran })
+    }
+
+    fn empty_captures() -> [Capture<io::Sink>; 2] {
+        std::array::from_fn(|_| Capture::new(io::sink(), KEPT_OUTPUT_BYTES))
+    }
+
+    fn handle(&mut self, event: OutputEvent) {
+        match event {
+            OutputEvent::Output(stream, mut bytes) => {
+                // Writing to `io::Sink` cannot fail.
+                let _ = self.captures[stream as usize].write_all(bytes);
+                if stream == Stream::Stdout {
+                    let skipped = self.stdout_bytes_to_skip.min(bytes.len());
+                    self.stdout_bytes_to_skip -= skipped;
+                    bytes = &bytes[skipped..];
+                    self.stdout_bytes_forwarded += bytes.len();
+                }
+                (self.sink)(stream, bytes);
+            }
+            OutputEvent::Restart => {
+                self.captures = Self::empty_captures();
+                self.stdout_bytes_to_skip = self.stdout_bytes_forwarded;
+                (self.sink)(Stream::Stderr, RESTART_WARNING.as_bytes());
+            }
+        }
+    }
+}
+
+impl Process for SubmittedTask {
+    fn follow(&self, sink: Sink) -> Result<Execution> {
+        let mut forwarder = OutputForwarder::new(sink);
+        let ClosedTask { task, outcome, may_have_run } =
+            self.submission.follow(&mut |event| forwarder.handle(event)).map_err(in_doubt)?;
+        let stop_reason = task.stop.as_ref().map(|stop| self.context.forward_error(&stop.error));
+        let Some(outcome) = outcome else {
+            let error = stop_reason.unwrap_or_else(|| self.context.lost("the task has no result"));
+            let is_in_doubt = may_have_run || ran_without_result(&task);
+            return Err(if is_in_doubt { in_doubt(error) } else { error });
+        };
+        let output = forwarder.captures.map(Capture::finish);
+        let stdout = &output[Stream::Stdout as usize];
+        let mut execution = self.verify_outcome(&task, &outcome, stdout)?;
+        let task_error = stop_reason
+            .or_else(|| evidence_mismatch(&task))
+            .or_else(|| schema_violation(&task, &execution, stdout));
+        if let Some(error) = task_error {
+            apply_task_error(&mut execution, &task, error);
+        }
+        Ok(Execution { fleet: Some(task.report()), output: Some(output), ..execution })
     }
 
     fn signal(&self, signal: i32, _: bool) -> Result<()> {
         self.submission.cancel(signal == KILL)
     }
 
-    /// The runner keeps the job's time, and the dispatcher the task's.
+    /// No time counts here: the runner enforces the job's time limit, and the dispatcher the task's.
     fn run_time(&self, _: Duration) -> Duration {
         Duration::ZERO
     }
@@ -249,48 +280,73 @@ impl Process for Followed {
     }
 }
 
-impl Followed {
-    /// The outcome must be the selected runner's, and have the evidence that it put in the log.
-    fn accept(&self, task: &Task, returned: &Returned, stdout: &Captured) -> Result<Execution> {
-        let json = String::from_utf8_lossy(&returned.outcome);
-        let (outcome, signer) = vouch::read(&self.link, &json)?;
-        let (receipt, mut results) = (outcome.receipt.as_ref(), task.results());
-        let logged = results.find(|(attempt, _)| {
+impl SubmittedTask {
+    /// Checks that the selected runner signed the outcome, and that it has the evidence which is in the log.
+    fn verify_outcome(
+        &self,
+        task: &Task,
+        returned: &RunnerOutcome,
+        stdout: &Captured,
+    ) -> Result<Execution> {
+        let json = String::from_utf8_lossy(&returned.signed_json);
+        let (outcome, signer) = vouch::read(&self.context, &json)?;
+        let logged = task.results().find(|(attempt, _)| {
             attempt.number == returned.attempt && attempt.runner.to_string() == signer
         });
-        if logged.map(|(_, done)| done.result.evidence_digest)
-            != receipt.map(|own| own.evidence_digest)
-        {
-            return Err(self.link.lost("its outcome is not the one in the log"));
+        let logged_digest = logged.map(|(_, accepted)| accepted.result.evidence_digest);
+        let signed_digest = outcome.receipt.as_ref().map(|receipt| receipt.evidence_digest);
+        if logged_digest != signed_digest {
+            return Err(self.context.lost("its outcome is not the one in the log"));
         }
-        let gap = returned
-            .has_gap
+        let truncation_hint = returned
+            .is_output_truncated
             .then_some("raise max_return_bytes in result_schema, or write to a volume");
-        let ran = Witness::judge(&self.link, (outcome.clone(), signer), stdout.digest, gap)?;
-        Ok(Execution { volumes: outcome.volumes, ..ran })
+        let volumes = outcome.volumes.clone();
+        let execution =
+            Witness::judge(&self.context, (outcome, signer), stdout.digest, truncation_hint)?;
+        Ok(Execution { volumes, ..execution })
     }
 }
 
-fn disagreement(task: &Task) -> Option<Error> {
+/// Whether a runner reported that it ran the job, but could not deliver a result.
+fn ran_without_result(task: &Task) -> bool {
+    let attempts = task.report().attempts;
+    let mut errors = attempts.iter().filter_map(|attempt| attempt.error.as_ref());
+    errors.any(|error| error.code == code::DELEGATION_FAILED)
+}
+
+/// Lets a failure of the whole task override the status that one runner reported.
+fn apply_task_error(execution: &mut Execution, task: &Task, error: Error) {
+    execution.status = match error.code.as_str() {
+        // A runner sees the task's deadline only as a cancellation.
+        code::TIMED_OUT if execution.status == Status::Cancelled => Status::TimedOut,
+        // The only runner finished before it was stopped, so its result stands.
+        code::TIMED_OUT if task.spec.num_runners == 1 => return,
+        code::CANCELLED => return,
+        _ => Status::Failed,
+    };
+    execution.error = Some(error);
+}
+
+fn evidence_mismatch(task: &Task) -> Option<Error> {
     let hint = "compare them under `fleet` in the outcome; a job that reads the time or the network may never agree";
     (task.report().evidence_agrees == Some(false))
         .then(|| Error::new(code::EVIDENCE_DISAGREES, "the runners gave different evidence", hint))
 }
 
-/// Only a job that has succeeded is held to its schema.
-fn misfit(task: &Task, ran: &Execution, stdout: &Captured) -> Option<Error> {
-    let is_text = !stdout.truncated && pinfold_model::Digest::of(&stdout.text) == stdout.digest;
-    let what = match task.spec.result_schema.data_format {
+/// Checks a successful job's output against the format that its `result_schema` asks for.
+fn schema_violation(task: &Task, execution: &Execution, stdout: &Captured) -> Option<Error> {
+    if execution.status != Status::Completed {
+        return None;
+    }
+    let is_text = !stdout.truncated && Digest::of(&stdout.text) == stdout.digest;
+    let is_json = || is_text && serde_json::from_str::<IgnoredAny>(&stdout.text).is_ok();
+    let format = match task.spec.result_schema.data_format {
         DataFormat::Text if !is_text => "text",
-        DataFormat::Json
-            if !is_text || serde_json::from_str::<serde::de::IgnoredAny>(&stdout.text).is_err() =>
-        {
-            "JSON"
-        }
+        DataFormat::Json if !is_json() => "JSON",
         _ => return None,
     };
     let message =
-        format!("the job's output is not {what} of up to 10 MiB, as its result_schema asks");
-    (ran.status == Status::Completed)
-        .then(|| Error::new(code::RESULT_INVALID, message, "correct the job, or the schema"))
+        format!("the job's output is not {format} of up to 10 MiB, as its result_schema asks");
+    Some(Error::new(code::RESULT_INVALID, message, "correct the job, or the schema"))
 }

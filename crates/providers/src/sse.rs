@@ -1,4 +1,4 @@
-//! Reads server-sent events.
+//! Reads server-sent events from a blocking stream.
 
 use std::io::{self, BufRead, ErrorKind, Read};
 
@@ -6,19 +6,20 @@ use std::io::{self, BufRead, ErrorKind, Read};
 const MAX_EVENT_BYTES: u64 = 128 << 20;
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Event {
+pub(crate) struct ServerSentEvent {
     pub(crate) name: String,
     pub(crate) id: Option<String>,
     pub(crate) data: String,
 }
 
-/// A stream that ends, even between events, is an error: its reader knows which event is the last.
-pub(crate) fn next(from: &mut dyn BufRead) -> io::Result<Event> {
-    let (mut from, mut event, mut data) =
-        (from.take(MAX_EVENT_BYTES), Event::default(), Vec::new());
+/// Reads the next event. The end of the stream is always an error, since a caller stops at its last event.
+pub(crate) fn next(stream: &mut dyn BufRead) -> io::Result<ServerSentEvent> {
+    let mut stream = stream.take(MAX_EVENT_BYTES);
+    let mut event = ServerSentEvent::default();
+    let mut data = Vec::new();
     loop {
         let mut line = String::new();
-        from.read_line(&mut line)?;
+        stream.read_line(&mut line)?;
         let line = line.strip_suffix('\n').ok_or(ErrorKind::UnexpectedEof)?;
         let line = line.strip_suffix('\r').unwrap_or(line);
         let (field, value) = line.split_once(':').unwrap_or((line, ""));
@@ -28,7 +29,7 @@ pub(crate) fn next(from: &mut dyn BufRead) -> io::Result<Event> {
             "id" => event.id = Some(value),
             "data" => data.push(value),
             _ if line.is_empty() && !data.is_empty() => {
-                return Ok(Event { data: data.join("\n"), ..event });
+                return Ok(ServerSentEvent { data: data.join("\n"), ..event });
             }
             _ => {}
         }
@@ -55,7 +56,7 @@ mod tests {
             let text: String = events.iter().map(write).collect();
             let mut from = &text.as_bytes()[..text.len() - cut];
             for (name, data) in events.iter().take(events.len() - 1).cloned() {
-                prop_assert_eq!(next(&mut from).unwrap(), Event { name, id: None, data });
+                prop_assert_eq!(next(&mut from).unwrap(), ServerSentEvent { name, id: None, data });
             }
             prop_assert!(next(&mut from).is_err());
         }

@@ -2,10 +2,11 @@
 
 use pinfold_model::{AccessMode, Error, Result, code, is_signed};
 
-use super::billing::Tariff;
+use super::billing::FeeRates;
 use super::{
-    Attempt, Dispatcher, Done, Draw, Ending, Event, Fate, Needs, Reason, Retry, Root, Selection,
-    Task, TaskResult, TaskSpec, not_found, rejected,
+    AcceptedResult, Attempt, AttemptState, Dispatcher, DispatcherEvent, Requirements, RetryAdvice,
+    Selection, SelectionSeed, SkipReason, StopRequest, Task, TaskResult, TaskSpec, VolumeRoot,
+    rejected, task_not_found,
 };
 use crate::Address;
 
@@ -19,29 +20,29 @@ const TEARDOWN_MS: u64 = 60_000;
 
 impl Dispatcher {
     pub(super) fn submit(&mut self, submitter: Address, spec: &TaskSpec) -> Result<()> {
-        let size = spec.check().and_then(|()| spec.size(&self.charter))?;
+        let size = spec.check().and_then(|()| spec.size(&self.governance))?;
         if self.tasks.contains_key(&spec.id) {
             return Err(rejected("a task has that id already", "use another"));
         }
-        let is_base_image = self.charter.registry.has_image(spec.image);
-        let tariff = Tariff::new(&self.charter.params, is_base_image);
+        let is_base_image = self.governance.registry.has_image(spec.image);
+        let fee_rates = FeeRates::new(&self.governance.params, is_base_image);
         let task = Task {
             submitter,
             spec: spec.clone(),
             size,
-            tariff,
+            fee_rates,
             is_base_image,
             position: self.position,
             timeout_block: self.height + spec.timeout_blocks,
-            locked: tariff.most(&size).total().saturating_mul(spec.num_runners),
+            locked: fee_rates.most(&size).total().saturating_mul(spec.num_runners),
             attempts: Vec::new(),
             attempts_made: 0,
             stranded_at: None,
-            ending: None,
+            stop: None,
             settles_at: None,
             settlement: None,
         };
-        let capable = self.roster.capable(&task.needs());
+        let capable = self.runners.capable(&task.needs());
         if (capable as u64) < spec.num_runners {
             return Err(no_capable_runners(&format!(
                 "the task needs {}, and {capable} could take it",
@@ -59,14 +60,18 @@ impl Dispatcher {
         &mut self,
         runner: Address,
         (id, attempt): (&str, u64),
-        retry: Retry,
-        reason: &Reason,
+        retry: RetryAdvice,
+        reason: &SkipReason,
     ) -> Result<()> {
         self.held_by(runner, id, attempt)?;
-        if retry == Retry::Never {
-            self.end(id, reason.in_public());
+        if retry == RetryAdvice::Never {
+            self.end(id, reason.public_error());
         }
-        let fate = if retry == Retry::Later { Fate::Full } else { Fate::Skipped(reason.clone()) };
+        let fate = if retry == RetryAdvice::Later {
+            AttemptState::Full
+        } else {
+            AttemptState::Skipped(reason.clone())
+        };
         self.conclude(id, attempt, fate);
         Ok(())
     }
@@ -89,8 +94,10 @@ impl Dispatcher {
             Error::new(code::CAPABILITY_INVALID, "the task may not write that volume", "attach it")
         })?;
         let name = format!("{}/{}", task.submitter, terms.volume_id);
-        self.roots
-            .insert(name, Root { root: root.to_owned(), task: id.to_owned(), height: self.height });
+        self.roots.insert(
+            name,
+            VolumeRoot { root: root.to_owned(), task: id.to_owned(), height: self.height },
+        );
         Ok(())
     }
 
@@ -110,8 +117,8 @@ impl Dispatcher {
         if result.returned_bytes > spec.result_schema.max_return_bytes {
             return Err(rejected("the result is longer than its schema allows", "cut it"));
         }
-        let signer = self.charter.tee_keys.get(&runner).zip(used.tee_signature.as_ref());
-        let text = result.attested_text(self.charter.fleet);
+        let signer = self.governance.tee_keys.get(&runner).zip(used.tee_signature.as_ref());
+        let text = result.attested_text(self.governance.fleet);
         let tee_key = signer
             .filter(|(key, signature)| is_signed(&key.to_string(), &text, signature))
             .map(|(key, _)| *key);
@@ -124,17 +131,21 @@ impl Dispatcher {
         self.conclude(
             id,
             attempt,
-            Fate::Done(Box::new(Done { result: result.clone(), tee_key, bond: None })),
+            AttemptState::Done(Box::new(AcceptedResult {
+                result: result.clone(),
+                tee_key,
+                bond: None,
+            })),
         );
         Ok(())
     }
 
     pub(super) fn cancel(&mut self, signer: Address, id: &str, kill: bool) -> Result<()> {
-        self.tasks.get(id).filter(|task| task.submitter == signer).ok_or_else(not_found)?;
+        self.tasks.get(id).filter(|task| task.submitter == signer).ok_or_else(task_not_found)?;
         self.end(id, Error::new(code::CANCELLED, "the task was cancelled", "submit it again"));
         self.tasks
             .get_mut(id)
-            .and_then(|task| task.ending.as_mut())
+            .and_then(|task| task.stop.as_mut())
             .into_iter()
             .for_each(|own| own.kill |= kill);
         self.advance(id);
@@ -143,19 +154,19 @@ impl Dispatcher {
 
     /// Gives each of its tasks to another.
     pub(super) fn lose_runner(&mut self, runner: Address) {
-        for id in self.roster.get(runner).map(|own| own.tasks.clone()).unwrap_or_default() {
+        for id in self.runners.get(runner).map(|own| own.tasks.clone()).unwrap_or_default() {
             self.lose(&id, |attempt| attempt.runner == runner);
         }
     }
 
     /// At each block, in the order of submission.
     pub(super) fn review_tasks(&mut self) {
-        let params = self.charter.params;
+        let params = self.governance.params;
         let teardown = params.dead_after_blocks + params.blocks_in(TEARDOWN_MS);
         for id in Vec::from_iter(self.open.values().cloned()) {
             let Some(task) = self.tasks.get_mut(&id) else { continue };
-            task.attempts.retain(|attempt| !matches!(attempt.fate, Fate::Full));
-            if task.ending.as_ref().is_some_and(|ending| self.height > ending.since + teardown) {
+            task.attempts.retain(|attempt| !matches!(attempt.state, AttemptState::Full));
+            if task.stop.as_ref().is_some_and(|stop| self.height > stop.since + teardown) {
                 self.lose(&id, |_| true);
             } else if self.height > task.timeout_block {
                 let message =
@@ -187,18 +198,18 @@ impl Dispatcher {
         for number in
             Vec::from_iter(running.filter(|attempt| is_lost(attempt)).map(|attempt| attempt.number))
         {
-            self.events.push(Event::Lost { task: id.to_owned(), attempt: number });
-            self.conclude(id, number, Fate::Lost);
+            self.events.push(DispatcherEvent::Lost { task: id.to_owned(), attempt: number });
+            self.conclude(id, number, AttemptState::Lost);
         }
     }
 
-    fn conclude(&mut self, id: &str, number: u64, fate: Fate) {
+    fn conclude(&mut self, id: &str, number: u64, fate: AttemptState) {
         let Some(task) = self.tasks.get_mut(id) else { return };
         let Some(attempt) = task.attempts.iter_mut().find(|own| own.number == number) else {
             return;
         };
-        attempt.fate = fate;
-        self.roster.note(attempt.runner, |runner| runner.release(id, &task.size));
+        attempt.state = fate;
+        self.runners.note(attempt.runner, |runner| runner.release(id, &task.size));
         self.advance(id);
         for next in Vec::from_iter(self.waiting.values().take(QUEUE_HEAD).cloned()) {
             self.advance(&next);
@@ -208,7 +219,7 @@ impl Dispatcher {
     /// The first reason stands.
     fn end(&mut self, id: &str, error: Error) {
         if let Some(task) = self.tasks.get_mut(id).filter(|task| task.settles_at.is_none()) {
-            task.ending.get_or_insert(Ending { error, since: self.height, kill: false });
+            task.stop.get_or_insert(StopRequest { error, since: self.height, kill: false });
         }
     }
 
@@ -237,56 +248,67 @@ impl Dispatcher {
 
     fn fill_one(&mut self, id: &str) -> Result<Filled> {
         let wants_more = |task: &&mut Task| {
-            task.ending.is_none()
+            task.stop.is_none()
                 && ((task.running().count() + task.results().count()) as u64)
                     < task.spec.num_runners
         };
         let Some(task) = self.tasks.get_mut(id).filter(wants_more) else { return Ok(Filled::All) };
-        let skips = task.attempts.iter().filter_map(|attempt| match &attempt.fate {
-            Fate::Skipped(reason) => Some(reason.in_public()),
+        let skips = task.attempts.iter().filter_map(|attempt| match &attempt.state {
+            AttemptState::Skipped(reason) => Some(reason.public_error()),
             _ => None,
         });
         let mut skips = Vec::from_iter(skips);
-        if task.attempts.iter().filter(|attempt| matches!(attempt.fate, Fate::Lost)).count()
+        if task
+            .attempts
+            .iter()
+            .filter(|attempt| matches!(attempt.state, AttemptState::Lost))
+            .count()
             >= MAX_LOSSES
         {
             let message = format!("{MAX_LOSSES} runners died with the task");
             return Err(Error::new(code::JOB_LOST, message, "see their logs"));
         }
 
-        let draw =
-            Draw { seed: self.seed, blocks_since_seed: self.height - self.seed_height, task: id };
+        let draw = SelectionSeed {
+            seed: self.seed,
+            blocks_since_seed: self.height - self.seed_height,
+            task: id,
+        };
         let (needs, eligible) = (task.needs(), |runner| task.eligible(runner));
         let cached = task
             .is_base_image
-            .then(|| Needs { cached_image: Some(task.spec.image), ..needs.clone() });
-        let selection = match cached.map(|needs| self.roster.select(&needs, draw, &eligible)) {
+            .then(|| Requirements { cached_image: Some(task.spec.image), ..needs.clone() });
+        let selection = match cached.map(|needs| self.runners.select(&needs, draw, &eligible)) {
             _ if skips.len() >= MAX_SKIPS => Selection::Nobody,
             Some(Selection::Runner(runner)) => Selection::Runner(runner),
-            _ => self.roster.select(&needs, draw, &eligible),
+            _ => self.runners.select(&needs, draw, &eligible),
         };
         let stranded_at = task.stranded_at.take().unwrap_or(self.height);
         match (selection, skips.pop()) {
             (Selection::Runner(runner), _) => {
                 task.attempts_made += 1;
                 let number = task.attempts_made;
-                self.roster.note(runner, |own| {
+                self.runners.note(runner, |own| {
                     own.take(id, &task.size);
                     task.attempts.push(Attempt {
                         number,
                         runner,
                         seal_key: own.profile.seal_key,
-                        fate: Fate::Running,
+                        state: AttemptState::Running,
                     });
                 });
-                self.events.push(Event::Selected { task: id.to_owned(), attempt: number, runner });
+                self.events.push(DispatcherEvent::Selected {
+                    task: id.to_owned(),
+                    attempt: number,
+                    runner,
+                });
                 Ok(Filled::One)
             }
             (Selection::Busy, _) => Ok(Filled::NotYet),
             (Selection::Nobody, Some(error)) => Err(error),
             // Those that have died may only be restarting.
             (Selection::Nobody, None)
-                if self.height - stranded_at < 4 * self.charter.params.dead_after_blocks =>
+                if self.height - stranded_at < 4 * self.governance.params.dead_after_blocks =>
             {
                 task.stranded_at = Some(stranded_at);
                 Ok(Filled::NotYet)

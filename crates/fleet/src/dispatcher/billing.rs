@@ -6,15 +6,15 @@ use pinfold_model::units::GIB;
 use pinfold_model::{Error, Result, code};
 use serde::{Deserialize, Serialize};
 
-use super::tasks::Size;
-use super::{Params, TaskResult};
+use super::tasks::TaskLimits;
+use super::{FleetParams, TaskResult};
 use crate::Address;
 
 const MAX_IMAGE_BYTES: u64 = 10 * GIB;
 
 /// The fees as they stood when a task was submitted.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Tariff {
+pub(super) struct FeeRates {
     cpu: u64,
     memory: u64,
     gpu: u64,
@@ -30,14 +30,14 @@ pub struct Fee {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Bank {
+pub struct Accounts {
     /// None is 0.
     pub balances: BTreeMap<Address, u64>,
     pub burned: u64,
 }
 
-impl Tariff {
-    pub(super) fn new(params: &Params, is_base_image: bool) -> Self {
+impl FeeRates {
+    pub(super) fn new(params: &FleetParams, is_base_image: bool) -> Self {
         Self {
             cpu: params.cpu_fee_per_core_sec,
             memory: params.memory_fee_per_gib_sec,
@@ -48,14 +48,14 @@ impl Tariff {
     }
 
     /// What one runner could cost.
-    pub(super) fn most(&self, size: &Size) -> Fee {
+    pub(super) fn most(&self, size: &TaskLimits) -> Fee {
         let compute =
             self.compute([size.cpu_millicores, size.memory_mib, size.gpus], size.seconds());
         Fee { compute, pull: MAX_IMAGE_BYTES.saturating_mul(self.byte) }
     }
 
     /// Nothing counts for more than its limit, and what was not measured counts for that.
-    pub(super) fn attested(&self, size: &Size, result: &TaskResult) -> Fee {
+    pub(super) fn attested(&self, size: &TaskLimits, result: &TaskResult) -> Fee {
         let (used, within) =
             (&result.attestation, |used: Option<u64>, limit: u64| used.unwrap_or(limit).min(limit));
         let amounts = [
@@ -90,7 +90,7 @@ impl Fee {
     }
 }
 
-impl Bank {
+impl Accounts {
     pub fn balance(&self, account: Address) -> u64 {
         self.balances.get(&account).copied().unwrap_or(0)
     }

@@ -6,11 +6,11 @@
 
 mod assignment;
 mod billing;
-mod charter;
+mod governance;
 mod overview;
 mod params;
 mod registry;
-mod roster;
+mod runners;
 mod settlement;
 mod tasks;
 #[cfg(test)]
@@ -23,18 +23,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use pinfold_model::{Digest, Error, Result, code};
 use serde::{Deserialize, Serialize};
 
-pub use self::billing::{Bank, Fee};
-pub use self::charter::{Charter, Pending};
-pub use self::params::{Params, RULES};
-pub use self::registry::{BaseImage, Class, Registry};
-pub use self::roster::{Draw, Eligible, Needs, Roster, Runner, Selection};
-pub use self::tasks::{Attempt, Done, Ending, Fate, Settlement, Size, Task};
+pub use self::billing::{Accounts, Fee};
+pub use self::governance::{Governance, PendingProposal};
+pub use self::params::{FleetParams, RULES};
+pub use self::registry::{BaseImage, ClassDefinition, ContainerRegistry};
+pub use self::runners::{Eligibility, Requirements, Runner, RunnerSet, Selection, SelectionSeed};
+pub use self::tasks::{
+    AcceptedResult, Attempt, AttemptState, Settlement, StopRequest, Task, TaskLimits,
+};
 use self::transaction::Transaction;
 pub use self::transaction::{
-    Action, Change, Entry, Genesis, GpuDevice, Profile, Proposal, Reason, Retry, TaskResult,
-    TaskSpec, VolumeTerms,
+    Action, Genesis, GovernanceChange, GpuDevice, LogEntry, Proposal, RetryAdvice, RunnerProfile,
+    SkipReason, TaskResult, TaskSpec, VolumeGrant,
 };
-use crate::identity::Purpose;
+use crate::identity::SignaturePurpose;
 use crate::{Address, Identity, to_json};
 
 /// How long a transaction stays good, and so how long it must be remembered.
@@ -54,32 +56,35 @@ pub struct Dispatcher {
     #[serde(with = "hex")]
     seed: [u8; 32],
     seed_height: u64,
-    pub charter: Charter,
-    pub bank: Bank,
-    pub roster: Roster,
+    #[serde(rename = "charter")]
+    pub governance: Governance,
+    pub bank: Accounts,
+    #[serde(rename = "roster")]
+    pub runners: RunnerSet,
     pub tasks: BTreeMap<String, Task>,
     /// By `SUBMITTER/VOLUME_ID`.
-    pub roots: BTreeMap<String, Root>,
+    pub roots: BTreeMap<String, VolumeRoot>,
     /// The tasks that are not closed, and those of them that lack a runner, by their positions.
     open: BTreeMap<u64, String>,
     waiting: BTreeMap<u64, String>,
-    agenda: BTreeSet<(u64, String)>,
+    #[serde(rename = "agenda")]
+    schedule: BTreeSet<(u64, String)>,
     /// The starts of recent transactions' hashes, by their heights.
     seen: BTreeMap<u64, BTreeSet<String>>,
     #[serde(skip)]
-    events: Vec<Event>,
+    events: Vec<DispatcherEvent>,
 }
 
 /// The last commit that a task was allowed to make to a volume.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Root {
+pub struct VolumeRoot {
     pub root: String,
     pub task: String,
     pub height: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
-pub enum Event {
+pub enum DispatcherEvent {
     Enacted { proposal: String },
     Died { runner: Address },
     Selected { task: String, attempt: u64, runner: Address },
@@ -89,53 +94,53 @@ pub enum Event {
 }
 
 /// A transaction that was accepted.
-pub struct Applied {
+pub struct AppliedTransaction {
     pub signer: Address,
     pub action: Action,
-    pub events: Vec<Event>,
+    pub events: Vec<DispatcherEvent>,
 }
 
 impl Dispatcher {
-    pub fn found(genesis: &Entry) -> Result<Self> {
-        let (charter, founder) = Charter::found(genesis)?;
-        let mut bank = Bank::default();
-        bank.credit(founder, charter.minted);
+    pub fn found(genesis: &LogEntry) -> Result<Self> {
+        let (governance, founder) = Governance::found(genesis)?;
+        let mut bank = Accounts::default();
+        bank.credit(founder, governance.minted);
         Ok(Self {
             position: genesis.position,
-            digest: charter.fleet,
-            last_entry: charter.fleet,
+            digest: governance.fleet,
+            last_entry: governance.fleet,
             height: 0,
             block_time_ms: genesis.time_ms,
             block_position: genesis.position,
-            seed: charter.fleet.bytes(),
+            seed: governance.fleet.bytes(),
             seed_height: 0,
-            charter,
+            governance,
             bank,
-            roster: Roster::default(),
+            runners: RunnerSet::default(),
             tasks: BTreeMap::new(),
             roots: BTreeMap::new(),
             open: BTreeMap::new(),
             waiting: BTreeMap::new(),
-            agenda: BTreeSet::new(),
+            schedule: BTreeSet::new(),
             seen: BTreeMap::new(),
             events: Vec::new(),
         })
     }
 
     /// `entry` must be the next.
-    pub fn apply(&mut self, entry: &Entry) -> Result<Applied> {
+    pub fn apply(&mut self, entry: &LogEntry) -> Result<AppliedTransaction> {
         (self.position, self.last_entry) = (entry.position, Digest::of(&entry.bytes));
-        let applied = Purpose::Transaction(self.charter.fleet).open(&entry.bytes).and_then(
-            |(signer, transaction)| {
+        let applied = SignaturePurpose::Transaction(self.governance.fleet)
+            .open(&entry.bytes)
+            .and_then(|(signer, transaction)| {
                 self.check_fresh(&transaction, entry)?;
                 self.act(signer, &transaction.action, entry)?;
-                Ok(Applied {
+                Ok(AppliedTransaction {
                     signer,
                     action: transaction.action,
                     events: std::mem::take(&mut self.events),
                 })
-            },
-        );
+            });
         let verdict = applied.as_ref().map(|applied| &applied.events).map_err(|error| &error.code);
         self.digest = Digest::of(to_json(&(self.digest, self.last_entry, verdict)));
         applied
@@ -143,8 +148,8 @@ impl Dispatcher {
 
     /// The bytes of an entry for this fleet, as it stands.
     pub fn sign(&self, identity: &Identity, nonce: String, action: Action) -> Vec<u8> {
-        identity.envelop(
-            Purpose::Transaction(self.charter.fleet),
+        identity.sign_envelope(
+            SignaturePurpose::Transaction(self.governance.fleet),
             &Transaction { height: self.height, nonce, action },
         )
     }
@@ -163,11 +168,11 @@ impl Dispatcher {
         let amounts =
             self.bank.balances.values().copied().chain(self.tasks.values().map(Task::held));
         amounts.chain([self.bank.burned]).map(u128::from).sum::<u128>()
-            == self.charter.minted.into()
+            == self.governance.minted.into()
     }
 
     pub fn check_rules(&self) -> Result<()> {
-        match self.charter.params.rules {
+        match self.governance.params.rules {
             ..=RULES => Ok(()),
             _ => Err(Error::new(
                 code::STATE_UNREADABLE,
@@ -181,7 +186,7 @@ impl Dispatcher {
     fn check_fresh(
         &mut self,
         Transaction { height, action, .. }: &Transaction,
-        entry: &Entry,
+        entry: &LogEntry,
     ) -> Result<()> {
         let id = self.last_entry.hex()[..20].to_owned();
         match action {
@@ -199,7 +204,7 @@ impl Dispatcher {
         }
     }
 
-    fn act(&mut self, signer: Address, action: &Action, entry: &Entry) -> Result<()> {
+    fn act(&mut self, signer: Address, action: &Action, entry: &LogEntry) -> Result<()> {
         match action {
             Action::Vote(proposal) => self.vote(signer, proposal),
             Action::Block { height, proof } => {
@@ -227,14 +232,14 @@ impl Dispatcher {
     }
 
     fn vote(&mut self, signer: Address, proposal: &Proposal) -> Result<()> {
-        if !self.charter.vote(signer, proposal, self.height)? {
+        if !self.governance.vote(signer, proposal, self.height)? {
             return Ok(());
         }
-        self.events.push(Event::Enacted { proposal: proposal.id.clone() });
+        self.events.push(DispatcherEvent::Enacted { proposal: proposal.id.clone() });
         match proposal.change {
-            Change::Fund { account, amount } => self.bank.credit(account, amount),
-            Change::Expel(runner) => self.bury(&[runner]),
-            Change::TeeKey { runner, .. } => self.attest(runner),
+            GovernanceChange::Fund { account, amount } => self.bank.credit(account, amount),
+            GovernanceChange::Expel(runner) => self.bury(&[runner]),
+            GovernanceChange::TeeKey { runner, .. } => self.attest(runner),
             _ => {}
         }
         Ok(())
@@ -248,7 +253,7 @@ impl Dispatcher {
         proof: Option<&str>,
         time_ms: u64,
     ) -> Result<()> {
-        let params = self.charter.params;
+        let params = self.governance.params;
         if height != self.height + 1 || time_ms < self.block_time_ms + params.block_ms * 3 / 4 {
             return Err(rejected("the block is not the next, or is early", "wait for the next"));
         }
@@ -263,27 +268,27 @@ impl Dispatcher {
         let is_silent =
             |own: &&Runner| own.is_alive && height - own.last_seen > params.dead_after_blocks;
         self.bury(&Vec::from_iter(
-            self.roster.all().iter().filter(is_silent).map(|own| own.address),
+            self.runners.all().iter().filter(is_silent).map(|own| own.address),
         ));
         self.review_tasks();
-        self.follow_agenda();
+        self.run_schedule();
         Ok(())
     }
 
     /// Its VRF key, if it may give the next block a new seed.
     fn seeder(&self, signer: Address) -> Option<Address> {
         let is_due = self.seed_height == 0 || self.height + 1 - self.seed_height >= BLOCKS_PER_SEED;
-        self.roster.get(signer).filter(|own| is_due && own.is_alive).map(|own| own.profile.vrf_key)
+        self.runners.get(signer).filter(|own| is_due && own.is_alive).map(|own| own.profile.vrf_key)
     }
 
     fn seed_input(&self) -> Vec<u8> {
-        [self.charter.fleet.bytes(), self.seed].concat()
+        [self.governance.fleet.bytes(), self.seed].concat()
     }
 
     /// Its VRF key never changes, so it cannot try many for a seed that it likes.
-    fn register(&mut self, runner: Address, profile: &Profile) -> Result<()> {
+    fn register(&mut self, runner: Address, profile: &RunnerProfile) -> Result<()> {
         self.check_admitted(runner)?;
-        let old = self.roster.get(runner).map(|own| &own.profile);
+        let old = self.runners.get(runner).map(|own| &own.profile);
         if old.is_some_and(|old| old.vrf_key != profile.vrf_key) {
             return Err(rejected(
                 "a runner cannot change its VRF key",
@@ -291,10 +296,10 @@ impl Dispatcher {
             ));
         }
         let has_restarted = old.is_some_and(|old| old.seal_key != profile.seal_key);
-        self.roster.register(runner, profile.clone(), self.height);
+        self.runners.register(runner, profile.clone(), self.height);
         self.attest(runner);
         if has_restarted {
-            self.roster.change(runner, |own| own.is_draining = false);
+            self.runners.change(runner, |own| own.is_draining = false);
             self.lose_runner(runner);
         }
         Ok(())
@@ -302,48 +307,48 @@ impl Dispatcher {
 
     fn hear(&mut self, runner: Address) -> Result<()> {
         self.check_admitted(runner)?;
-        self.roster.note(runner, |own| own.last_seen = self.height);
-        if self.roster.get(runner).is_some_and(|own| !own.is_alive) {
-            self.roster.change(runner, |own| own.is_alive = true);
+        self.runners.note(runner, |own| own.last_seen = self.height);
+        if self.runners.get(runner).is_some_and(|own| !own.is_alive) {
+            self.runners.change(runner, |own| own.is_alive = true);
         }
         Ok(())
     }
 
     fn drain(&mut self, signer: Address, runner: Address) -> Result<()> {
-        if self.roster.get(runner).is_none() {
+        if self.runners.get(runner).is_none() {
             return Err(rejected(
                 "that machine is no runner",
                 "give an address that `pinfold fleet status` lists",
             ));
         }
-        if signer != runner && !self.charter.governors.contains(&signer) {
+        if signer != runner && !self.governance.governors.contains(&signer) {
             return Err(rejected(
                 "that runner is not yours to drain",
                 "do it there, or on a governor's machine",
             ));
         }
-        self.roster.change(runner, |own| own.is_draining = true);
+        self.runners.change(runner, |own| own.is_draining = true);
         Ok(())
     }
 
     /// All are out before any task moves, so that none goes from one to another of them.
     fn bury(&mut self, runners: &[Address]) {
         for runner in runners {
-            self.roster.change(*runner, |own| own.is_alive = false);
-            self.events.push(Event::Died { runner: *runner });
+            self.runners.change(*runner, |own| own.is_alive = false);
+            self.events.push(DispatcherEvent::Died { runner: *runner });
         }
         runners.iter().for_each(|runner| self.lose_runner(*runner));
     }
 
     fn attest(&mut self, runner: Address) {
-        let has_key = self.charter.tee_keys.contains_key(&runner);
-        self.roster.change(runner, |own| own.is_attested = has_key && own.profile.has_tee);
+        let has_key = self.governance.tee_keys.contains_key(&runner);
+        self.runners.change(runner, |own| own.is_attested = has_key && own.profile.has_tee);
     }
 
     fn check_admitted(&self, runner: Address) -> Result<()> {
         let hint =
             || format!("on a governor's machine, run `pinfold fleet propose admit {runner}`");
-        self.charter
+        self.governance
             .admitted
             .get(&runner)
             .map(drop)
@@ -355,7 +360,7 @@ fn rejected(message: &str, hint: &str) -> Error {
     Error::new(code::TRANSACTION_REJECTED, message, hint)
 }
 
-pub fn not_found() -> Error {
+pub fn task_not_found() -> Error {
     let hint = "check its id; only its submitter can act on it, and it is forgotten 300 blocks after it settles";
     Error::new(code::TASK_NOT_FOUND, "there is no such task", hint)
 }

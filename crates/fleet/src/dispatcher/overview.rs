@@ -5,7 +5,7 @@ use pinfold_model::FleetRunner;
 use super::{Dispatcher, Runner};
 
 impl Dispatcher {
-    pub fn runners(&self) -> Vec<FleetRunner> {
+    pub fn runner_summaries(&self) -> Vec<FleetRunner> {
         let describe = |own: &Runner| FleetRunner {
             address: own.address.to_string(),
             state: self.standing(own).to_owned(),
@@ -17,12 +17,15 @@ impl Dispatcher {
             gpus: own.profile.gpu_devices.len() as u64,
             reputation: own.reputation,
         };
-        self.roster.all().iter().map(describe).collect()
+        self.runners.all().iter().map(describe).collect()
     }
 
     pub fn standing(&self, runner: &Runner) -> &'static str {
-        match (self.charter.admitted.contains(&runner.address), runner.is_draining, runner.is_alive)
-        {
+        match (
+            self.governance.admitted.contains(&runner.address),
+            runner.is_draining,
+            runner.is_alive,
+        ) {
             (false, ..) => "expelled",
             (_, true, _) if runner.tasks.is_empty() => "drained",
             (_, true, _) => "draining",

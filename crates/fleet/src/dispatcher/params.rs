@@ -13,7 +13,7 @@ const ANY: RangeInclusive<u64> = 0..=u64::MAX;
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Params {
+pub struct FleetParams {
     /// A member that does not know them stops, so that no two read one log differently.
     pub rules: u64,
     pub block_ms: u64,
@@ -32,7 +32,7 @@ pub struct Params {
     pub max_egress_bytes_per_sec: u64,
 }
 
-impl Default for Params {
+impl Default for FleetParams {
     fn default() -> Self {
         Self {
             rules: RULES,
@@ -51,7 +51,7 @@ impl Default for Params {
     }
 }
 
-impl Params {
+impl FleetParams {
     /// With these changed, and all in range.
     pub fn with(mut self, changes: &[(String, u64)]) -> Result<Self> {
         let rules_before = self.rules;
@@ -120,8 +120,10 @@ mod tests {
 
     #[test]
     fn a_fleet_on_the_first_rules_has_no_bandwidth_cap_until_it_moves_on() {
-        let (old, cap) =
-            (Params { rules: 1, ..Params::default() }, [("max_egress_bytes_per_sec".into(), GIB)]);
+        let (old, cap) = (
+            FleetParams { rules: 1, ..FleetParams::default() },
+            [("max_egress_bytes_per_sec".into(), GIB)],
+        );
         assert!(!serde_json::to_string(&old).unwrap().contains("max_egress"));
         assert_eq!(old.with(&cap).unwrap_err().code, code::INVALID_REQUEST);
         let moved = old.with(&[("rules".into(), 2)]).unwrap();

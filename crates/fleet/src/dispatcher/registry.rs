@@ -11,7 +11,7 @@ const ADDRESS: &[u8; 20] = b"\0\0\0cowboy.containers";
 
 /// Both in hex.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Registry(BTreeMap<String, String>);
+pub struct ContainerRegistry(BTreeMap<String, String>);
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, RlpEncodable, RlpDecodable)]
 #[serde(deny_unknown_fields)]
@@ -28,7 +28,7 @@ pub struct BaseImage {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, RlpEncodable, RlpDecodable)]
 #[serde(deny_unknown_fields)]
-pub struct Class {
+pub struct ClassDefinition {
     pub name: String,
     pub cpu_millicores: u32,
     pub memory_mib: u32,
@@ -38,13 +38,13 @@ pub struct Class {
     pub gpu_min_vram_mib: u32,
 }
 
-impl Registry {
-    pub fn class(&self, name: &str) -> Option<Class> {
+impl ContainerRegistry {
+    pub fn class(&self, name: &str) -> Option<ClassDefinition> {
         self.0.get(&key("class", name)).and_then(|value| decode(value))
     }
 
-    pub fn classes(&self) -> Vec<Class> {
-        self.all("class", |class: &Class| &class.name)
+    pub fn classes(&self) -> Vec<ClassDefinition> {
+        self.all("class", |class: &ClassDefinition| &class.name)
     }
 
     pub fn images(&self) -> Vec<BaseImage> {
@@ -55,7 +55,7 @@ impl Registry {
         self.images().iter().any(|image| image.digest == digest.bytes())
     }
 
-    pub(super) fn set_class(&mut self, class: &Class) {
+    pub(super) fn set_class(&mut self, class: &ClassDefinition) {
         self.0.insert(key("class", &class.name), hex::encode(alloy_rlp::encode(class)));
     }
 
@@ -83,7 +83,7 @@ impl BaseImage {
     }
 }
 
-impl Class {
+impl ClassDefinition {
     /// Pinfold's own, with which a fleet starts.
     pub fn standard() -> Vec<Self> {
         let class = |name: &str| {
@@ -121,7 +121,7 @@ mod tests {
     /// The expected bytes are from Python's `rlp` and `pycryptodome`.
     #[test]
     fn entries_have_the_specified_keys_and_values() {
-        let mut registry = Registry::default();
+        let mut registry = ContainerRegistry::default();
         let platforms = vec!["linux/amd64".into()];
         let image = BaseImage {
             name: "cowboy/runner-agent".into(),
@@ -131,7 +131,7 @@ mod tests {
             platforms,
         };
         registry.set_image(&image);
-        registry.set_class(&Class::standard()[0]);
+        registry.set_class(&ClassDefinition::standard()[0]);
         let expected = [
             (
                 "6ee563a4710e6f12f13bbb9b6a9a60d80d3712b5be14ad0684a5eba84601725b",
@@ -155,7 +155,7 @@ mod tests {
         );
         assert_eq!(
             (registry.images(), registry.classes()),
-            (vec![image], Class::standard()[..1].to_vec())
+            (vec![image], ClassDefinition::standard()[..1].to_vec())
         );
     }
 }

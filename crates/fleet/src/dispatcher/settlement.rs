@@ -2,8 +2,8 @@
 
 use pinfold_model::Result;
 
-use super::roster::FULL_REPUTATION;
-use super::{Dispatcher, Event, Fate, Settlement, not_found, rejected};
+use super::runners::FULL_REPUTATION;
+use super::{AttemptState, Dispatcher, DispatcherEvent, Settlement, rejected, task_not_found};
 use crate::Address;
 
 const DISPUTE_PENALTY: u64 = 20;
@@ -13,18 +13,24 @@ const KEPT_BLOCKS: u64 = 300;
 
 impl Dispatcher {
     pub(super) fn dispute(&mut self, signer: Address, id: &str, attempt: u64) -> Result<()> {
-        let task =
-            self.tasks.get_mut(id).filter(|task| task.submitter == signer).ok_or_else(not_found)?;
+        let task = self
+            .tasks
+            .get_mut(id)
+            .filter(|task| task.submitter == signer)
+            .ok_or_else(task_not_found)?;
         if task.settlement.is_some() {
             return Err(rejected(
                 "the task has settled, so its dispute window is closed",
                 "nothing can be done",
             ));
         }
-        let attempt =
-            task.attempts.iter_mut().find(|own| own.number == attempt).ok_or_else(not_found)?;
-        let done = match &mut attempt.fate {
-            Fate::Done(done) if done.bond.is_none() => done,
+        let attempt = task
+            .attempts
+            .iter_mut()
+            .find(|own| own.number == attempt)
+            .ok_or_else(task_not_found)?;
+        let done = match &mut attempt.state {
+            AttemptState::Done(done) if done.bond.is_none() => done,
             _ => {
                 return Err(rejected(
                     "that attempt has no result, or is disputed already",
@@ -32,18 +38,23 @@ impl Dispatcher {
                 ));
             }
         };
-        let bond = self.charter.params.dispute_bond;
+        let bond = self.governance.params.dispute_bond;
         self.bank.debit(signer, bond)?;
         // A TEE's word stands, unless governance has since withdrawn its key.
-        let stands =
-            done.tee_key.is_none_or(|key| self.charter.tee_keys.get(&attempt.runner) != Some(&key));
-        self.events.push(Event::Disputed { task: id.to_owned(), attempt: attempt.number, stands });
+        let stands = done
+            .tee_key
+            .is_none_or(|key| self.governance.tee_keys.get(&attempt.runner) != Some(&key));
+        self.events.push(DispatcherEvent::Disputed {
+            task: id.to_owned(),
+            attempt: attempt.number,
+            stands,
+        });
         if !stands {
             self.bank.burned += bond;
             return Ok(());
         }
         done.bond = Some(bond);
-        self.roster.note(attempt.runner, |runner| {
+        self.runners.note(attempt.runner, |runner| {
             runner.disputes += 1;
             if runner.disputes > 1 {
                 runner.tasks_failed += 1;
@@ -57,15 +68,16 @@ impl Dispatcher {
     /// With no result there is nothing to dispute, and so nothing to wait for.
     pub(super) fn close(&mut self, id: &str) {
         let Some(task) = self.tasks.get_mut(id) else { return };
-        let window = task.results().next().map_or(0, |_| self.charter.params.dispute_window_blocks);
-        self.agenda.insert((*task.settles_at.insert(self.height + window), id.to_owned()));
-        self.follow_agenda();
+        let window =
+            task.results().next().map_or(0, |_| self.governance.params.dispute_window_blocks);
+        self.schedule.insert((*task.settles_at.insert(self.height + window), id.to_owned()));
+        self.run_schedule();
     }
 
     /// A task comes up twice: to be settled, and to be forgotten.
-    pub(super) fn follow_agenda(&mut self) {
-        while self.agenda.first().is_some_and(|(height, _)| *height <= self.height) {
-            let Some((_, id)) = self.agenda.pop_first() else { break };
+    pub(super) fn run_schedule(&mut self) {
+        while self.schedule.first().is_some_and(|(height, _)| *height <= self.height) {
+            let Some((_, id)) = self.schedule.pop_first() else { break };
             match self.tasks.get(&id).is_some_and(|task| task.settlement.is_none()) {
                 true => self.settle(id),
                 false => _ = self.tasks.remove(&id),
@@ -78,13 +90,13 @@ impl Dispatcher {
         let mut settlement = Settlement { refunded: task.locked, ..Settlement::default() };
         for (attempt, done) in task.results() {
             let fee = task.fee(done);
-            let burned = task.tariff.burn(fee);
+            let burned = task.fee_rates.burn(fee);
             self.bank.credit(attempt.runner, fee.total() - burned);
             self.bank.credit(task.submitter, done.bond.unwrap_or(0));
             settlement.paid += fee.total() - burned;
             settlement.burned += burned;
             settlement.refunded -= fee.total();
-            self.roster.note(attempt.runner, |runner| {
+            self.runners.note(attempt.runner, |runner| {
                 runner.tasks_completed += 1;
                 runner.reputation =
                     FULL_REPUTATION.min(runner.reputation + u64::from(done.bond.is_none()));
@@ -93,7 +105,7 @@ impl Dispatcher {
         self.bank.credit(task.submitter, settlement.refunded);
         self.bank.burned += settlement.burned;
         task.settlement = Some(settlement);
-        self.agenda.insert((self.height + KEPT_BLOCKS, id.clone()));
-        self.events.push(Event::Settled { task: id, settlement });
+        self.schedule.insert((self.height + KEPT_BLOCKS, id.clone()));
+        self.events.push(DispatcherEvent::Settled { task: id, settlement });
     }
 }

@@ -6,8 +6,10 @@ use pinfold_model::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::billing::{Fee, Tariff};
-use super::{Charter, Class, Eligible, Needs, Reason, TaskResult, TaskSpec};
+use super::billing::{Fee, FeeRates};
+use super::{
+    ClassDefinition, Eligibility, Governance, Requirements, SkipReason, TaskResult, TaskSpec,
+};
 use crate::Address;
 
 const MAX_DURATION_MS: u64 = 7_200_000;
@@ -17,8 +19,9 @@ const MAX_TIMEOUT_BLOCKS: u64 = 10_000_000;
 pub struct Task {
     pub submitter: Address,
     pub spec: TaskSpec,
-    pub size: Size,
-    pub(super) tariff: Tariff,
+    pub size: TaskLimits,
+    #[serde(rename = "tariff")]
+    pub(super) fee_rates: FeeRates,
     pub(super) is_base_image: bool,
     /// Of its entry, which is its place in the queue.
     pub(super) position: u64,
@@ -29,7 +32,8 @@ pub struct Task {
     /// Since when no live runner could take it.
     pub(super) stranded_at: Option<u64>,
     /// Why it gets no more runners, and those that it has must stop.
-    pub ending: Option<Ending>,
+    #[serde(rename = "ending")]
+    pub stop: Option<StopRequest>,
     /// Set once nothing runs and nothing more will.
     pub settles_at: Option<u64>,
     pub settlement: Option<Settlement>,
@@ -37,7 +41,7 @@ pub struct Task {
 
 /// A task's limits, with its class filled in.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Size {
+pub struct TaskLimits {
     pub cpu_millicores: u64,
     pub memory_mib: u64,
     pub scratch_disk_mib: u64,
@@ -52,23 +56,24 @@ pub struct Attempt {
     pub runner: Address,
     /// The runner's, when it was selected.
     pub seal_key: Address,
-    pub fate: Fate,
+    #[serde(rename = "fate")]
+    pub state: AttemptState,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Fate {
+pub enum AttemptState {
     Running,
     /// It may be asked again at the next block.
     Full,
-    Skipped(Reason),
+    Skipped(SkipReason),
     /// Its runner died. Nothing that it sends counts any more.
     Lost,
-    Done(Box<Done>),
+    Done(Box<AcceptedResult>),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Done {
+pub struct AcceptedResult {
     pub result: TaskResult,
     /// That which signed it.
     pub tee_key: Option<Address>,
@@ -77,7 +82,7 @@ pub struct Done {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Ending {
+pub struct StopRequest {
     pub error: Error,
     pub since: u64,
     pub kill: bool,
@@ -91,8 +96,8 @@ pub struct Settlement {
     pub refunded: u64,
 }
 
-impl Size {
-    pub(super) fn of(class: &Class) -> Self {
+impl TaskLimits {
+    pub(super) fn of(class: &ClassDefinition) -> Self {
         Self {
             cpu_millicores: class.cpu_millicores.into(),
             memory_mib: class.memory_mib.into(),
@@ -127,7 +132,7 @@ impl Size {
 
 impl TaskSpec {
     /// With no class, it must state every limit.
-    pub fn size(&self, charter: &Charter) -> Result<Size> {
+    pub fn size(&self, governance: &Governance) -> Result<TaskLimits> {
         let class = self.resource_class.as_ref().map(|name| {
             let unknown = || {
                 Error::new(
@@ -136,10 +141,10 @@ impl TaskSpec {
                     "see `pinfold fleet status`",
                 )
             };
-            charter.registry.class(name).map(|class| Size::of(&class)).ok_or_else(unknown)
+            governance.registry.class(name).map(|class| TaskLimits::of(&class)).ok_or_else(unknown)
         });
         let class = class.transpose()?.unwrap_or_default();
-        let size = Size {
+        let size = TaskLimits {
             cpu_millicores: self.cpu_millicores.unwrap_or(class.cpu_millicores),
             memory_mib: self.memory_mib.unwrap_or(class.memory_mib),
             scratch_disk_mib: self.scratch_disk_mib.unwrap_or(class.scratch_disk_mib),
@@ -184,21 +189,23 @@ impl Task {
     }
 
     pub fn running(&self) -> impl Iterator<Item = &Attempt> {
-        self.attempts.iter().filter(|attempt| matches!(attempt.fate, Fate::Running))
+        self.attempts.iter().filter(|attempt| matches!(attempt.state, AttemptState::Running))
     }
 
-    pub fn results(&self) -> impl Iterator<Item = (&Attempt, &Done)> {
-        self.attempts.iter().filter_map(|attempt| match &attempt.fate {
-            Fate::Done(done) => Some((attempt, &**done)),
+    pub fn results(&self) -> impl Iterator<Item = (&Attempt, &AcceptedResult)> {
+        self.attempts.iter().filter_map(|attempt| match &attempt.state {
+            AttemptState::Done(done) => Some((attempt, &**done)),
             _ => None,
         })
     }
 
     /// A dispute falls back to the most that its compute could have cost.
-    pub fn fee(&self, done: &Done) -> Fee {
-        let attested = self.tariff.attested(&self.size, &done.result);
-        done.bond
-            .map_or(attested, |_| Fee { compute: self.tariff.most(&self.size).compute, ..attested })
+    pub fn fee(&self, done: &AcceptedResult) -> Fee {
+        let attested = self.fee_rates.attested(&self.size, &done.result);
+        done.bond.map_or(attested, |_| Fee {
+            compute: self.fee_rates.most(&self.size).compute,
+            ..attested
+        })
     }
 
     /// All that it keeps out of anyone's balance.
@@ -211,16 +218,16 @@ impl Task {
         let digests = Vec::from_iter(self.results().map(|(_, done)| done.result.evidence_digest));
         let is_comparable = digests.len() > 1 && digests.len() as u64 == self.spec.num_runners;
         let describe = |attempt: &Attempt| {
-            let (fate, error, done) = match &attempt.fate {
-                Fate::Running => ("running", None, None),
-                Fate::Full => (
+            let (fate, error, done) = match &attempt.state {
+                AttemptState::Running => ("running", None, None),
+                AttemptState::Full => (
                     "skipped",
                     Some(Error::new(code::CAPACITY_EXCEEDED, "it was full", "wait")),
                     None,
                 ),
-                Fate::Skipped(reason) => ("skipped", Some(reason.in_public()), None),
-                Fate::Lost => ("lost", None, None),
-                Fate::Done(done) => ("done", None, Some(done)),
+                AttemptState::Skipped(reason) => ("skipped", Some(reason.public_error()), None),
+                AttemptState::Lost => ("lost", None, None),
+                AttemptState::Done(done) => ("done", None, Some(done)),
             };
             FleetAttempt {
                 runner: attempt.runner.to_string(),
@@ -239,9 +246,9 @@ impl Task {
         }
     }
 
-    pub(super) fn needs(&self) -> Needs {
+    pub(super) fn needs(&self) -> Requirements {
         let gpu = self.spec.gpu.as_ref();
-        Needs {
+        Requirements {
             share: self.size.share(),
             min_vram_mib: self.size.min_vram_mib,
             compute_cap: gpu.and_then(|gpu| gpu.compute_cap.clone()),
@@ -253,12 +260,12 @@ impl Task {
     }
 
     /// One that lost it may have it again, if it has come back.
-    pub(super) fn eligible(&self, runner: Address) -> Eligible {
+    pub(super) fn eligible(&self, runner: Address) -> Eligibility {
         let own = self.attempts.iter().rfind(|attempt| attempt.runner == runner);
-        match own.map(|attempt| &attempt.fate) {
-            None | Some(Fate::Lost) => Eligible::Yes,
-            Some(Fate::Full) => Eligible::Later,
-            Some(_) => Eligible::Never,
+        match own.map(|attempt| &attempt.state) {
+            None | Some(AttemptState::Lost) => Eligibility::Yes,
+            Some(AttemptState::Full) => Eligibility::Later,
+            Some(_) => Eligibility::Never,
         }
     }
 }

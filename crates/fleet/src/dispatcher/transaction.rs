@@ -7,12 +7,12 @@ use pinfold_model::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{BaseImage, Class, Params};
+use super::{BaseImage, ClassDefinition, FleetParams};
 use crate::Address;
 
 /// One message of the log.
 #[derive(Clone)]
-pub struct Entry {
+pub struct LogEntry {
     /// Its sequence number in the stream, from 1.
     pub position: u64,
     /// When the stream's leader took it. It can only hold a block back.
@@ -29,8 +29,8 @@ pub struct Genesis {
     pub nonce: String,
     pub governors: BTreeSet<Address>,
     pub threshold: u64,
-    pub params: Params,
-    pub classes: Vec<Class>,
+    pub params: FleetParams,
+    pub classes: Vec<ClassDefinition>,
     /// For its signer, who is also admitted as a runner.
     pub funds: u64,
 }
@@ -53,7 +53,7 @@ pub enum Action {
         height: u64,
         proof: Option<String>,
     },
-    Register(Profile),
+    Register(RunnerProfile),
     /// With where the runner's own replica stands, for an audit to compare.
     Heartbeat {
         position: u64,
@@ -66,8 +66,8 @@ pub enum Action {
     SkipTask {
         task: String,
         attempt: u64,
-        retry: Retry,
-        reason: Reason,
+        retry: RetryAdvice,
+        reason: SkipReason,
     },
     CommitManifest {
         task: String,
@@ -97,7 +97,7 @@ pub enum Action {
 /// Whether a task that was skipped is worth another try.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Retry {
+pub enum RetryAdvice {
     /// The runner is full.
     Later,
     Elsewhere,
@@ -108,7 +108,7 @@ pub enum Retry {
 /// An error's words may quote the job, so only its submitter can read them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Reason {
+pub struct SkipReason {
     pub code: String,
     /// In hex.
     pub sealed: String,
@@ -121,26 +121,26 @@ pub struct Proposal {
     pub id: String,
     /// How often the governors have been replaced. No vote counts under others than it was made for.
     pub era: u64,
-    pub change: Change,
+    pub change: GovernanceChange,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-pub enum Change {
+pub enum GovernanceChange {
     Admit(Address),
     Expel(Address),
     Fund { account: Address, amount: u64 },
     Set(Vec<(String, u64)>),
     Image(BaseImage),
     RemoveImage(String),
-    Class(Class),
+    Class(ClassDefinition),
     TeeKey { runner: Address, key: Option<Address> },
     Governors { keys: BTreeSet<Address>, threshold: u64 },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Profile {
+pub struct RunnerProfile {
     pub total_cpu_millicores: u64,
     pub total_memory_mib: u64,
     pub total_scratch_mib: u64,
@@ -177,7 +177,7 @@ pub struct TaskSpec {
     pub max_duration_ms: Option<u64>,
     pub gpu: Option<GpuRequest>,
     pub platform: Option<String>,
-    pub volume_attachments: Vec<VolumeTerms>,
+    pub volume_attachments: Vec<VolumeGrant>,
     pub num_runners: u64,
     pub timeout_blocks: u64,
     pub result_schema: ResultSchema,
@@ -189,7 +189,7 @@ pub struct TaskSpec {
 /// A runner holds these as a capability for as long as its attempt is running.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct VolumeTerms {
+pub struct VolumeGrant {
     pub volume_name: String,
     pub volume_id: String,
     pub access_mode: AccessMode,
@@ -215,8 +215,8 @@ impl TaskResult {
     }
 }
 
-impl Reason {
-    pub(super) fn in_public(&self) -> Error {
+impl SkipReason {
+    pub(super) fn public_error(&self) -> Error {
         Error::new(&self.code, "a runner could not run the job", "its submitter is told why")
     }
 }

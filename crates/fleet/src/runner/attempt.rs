@@ -11,34 +11,35 @@ use pinfold_engine::{Attachment, Control, Notice};
 use pinfold_model::{BillingAttestation, Digest, Error, Outcome, Result, Status, Truncated, code};
 
 use super::output::Outbox;
-use super::{News, Runner};
-use crate::bus::unavailable;
-use crate::dispatcher::{Action, Reason, Retry, Task, TaskResult};
-use crate::seal::{Channel, Direction, Kind};
-use crate::{Parcel, VERSION, to_json};
+use super::{Runner, RunnerEvent};
+use crate::dispatcher::{Action, RetryAdvice, SkipReason, Task, TaskResult};
+use crate::nats::unavailable;
+use crate::seal::{Channel, Direction, FrameKind};
+use crate::{TaskPayload, VERSION, to_json};
 
 const MAX_PARCEL_BYTES: usize = 32 << 20;
 /// The task holds its share of this machine meanwhile, and pays nothing.
 const HANDOVER: Duration = Duration::from_secs(15);
 
-pub(super) struct Work<'a> {
+pub(super) struct AttemptWorker<'a> {
     pub(super) runner: &'a Runner<'a>,
     pub(super) task: Task,
     pub(super) number: u64,
     pub(super) control: Control,
 }
 
-impl Work<'_> {
+impl AttemptWorker<'_> {
     pub(super) fn see_through(self) {
         let (task, attempt) = (self.task.spec.id.clone(), self.number);
         let (action, news) = match self.run() {
             Ok((result, status)) => (
                 Action::SubmitResult { task: task.clone(), attempt, result: result.into() },
-                News::Ran { task: task.clone(), attempt, status },
+                RunnerEvent::Ran { task: task.clone(), attempt, status },
             ),
-            Err(error) => {
-                (self.skip(&error), News::Skipped { task: task.clone(), attempt, code: error.code })
-            }
+            Err(error) => (
+                self.skip(&error),
+                RunnerEvent::Skipped { task: task.clone(), attempt, code: error.code },
+            ),
         };
         let Err(error) = self.send(action) else { return self.runner.tell(news) };
         // A result that is refused leaves a job that has run, and cannot be paid for.
@@ -46,7 +47,7 @@ impl Work<'_> {
             let _ = self
                 .send(self.skip(&Error { code: code::DELEGATION_FAILED.into(), ..error.clone() }));
         }
-        self.runner.tell(News::Dropped { task, attempt, error });
+        self.runner.tell(RunnerEvent::Dropped { task, attempt, error });
     }
 
     fn skip(&self, error: &Error) -> Action {
@@ -55,15 +56,17 @@ impl Work<'_> {
         let sealed =
             self.channel(Direction::ToSubmitter).map(|own| hex::encode(own.seal_alone(&words)));
         let retry = match &*error.code {
-            code::CAPACITY_EXCEEDED | code::CONCURRENCY_EXCEEDED | code::GPU_BUSY => Retry::Later,
+            code::CAPACITY_EXCEEDED | code::CONCURRENCY_EXCEEDED | code::GPU_BUSY => {
+                RetryAdvice::Later
+            }
             code::INVALID_JOB
             | code::NO_COMMAND
             | code::REQUEST_TIMED_OUT
             | code::ROOT_NOT_ALLOWED
-            | code::UNKNOWN_USER => Retry::Never,
-            _ => Retry::Elsewhere,
+            | code::UNKNOWN_USER => RetryAdvice::Never,
+            _ => RetryAdvice::Elsewhere,
         };
-        let reason = Reason { code: error.code.clone(), sealed: sealed.unwrap_or_default() };
+        let reason = SkipReason { code: error.code.clone(), sealed: sealed.unwrap_or_default() };
         Action::SkipTask { task: self.task.spec.id.clone(), attempt: self.number, retry, reason }
     }
 
@@ -142,16 +145,16 @@ impl Work<'_> {
             .map_err(|error| Error { code: code::DELEGATION_FAILED.into(), ..error })
     }
 
-    fn fetch_parcel(&self) -> Result<Parcel> {
+    fn fetch_parcel(&self) -> Result<TaskPayload> {
         let (channel, subject) =
             (self.channel(Direction::ToRunner)?, format!("parcel.{}", self.task.spec.id));
         let (mut bytes, mut part, mut start) = (Vec::new(), 0, Instant::now());
         loop {
             self.control.check_uncancelled()?;
-            let answer = self.runner.member.bus.ask(&subject, format!("{} {part}", self.number));
+            let answer = self.runner.member.nats.ask(&subject, format!("{} {part}", self.number));
             match answer.and_then(|frame| channel.open(part, frame)) {
                 // An outage here is not the submitter's fault.
-                None if !self.runner.member.bus.is_connected() => start = Instant::now(),
+                None if !self.runner.member.nats.is_connected() => start = Instant::now(),
                 _ if start.elapsed() > HANDOVER * (1 + part as u32).min(4)
                     || bytes.len() > MAX_PARCEL_BYTES =>
                 {
@@ -170,14 +173,15 @@ impl Work<'_> {
                 Some((kind, piece)) => {
                     bytes.extend(piece);
                     part += 1;
-                    if kind == Kind::LastPart {
+                    if kind == FrameKind::LastPart {
                         break;
                     }
                 }
             }
         }
-        let parcel =
-            serde_json::from_slice(&bytes).ok().filter(|parcel: &Parcel| parcel.version == VERSION);
+        let parcel = serde_json::from_slice(&bytes)
+            .ok()
+            .filter(|parcel: &TaskPayload| parcel.version == VERSION);
         parcel.ok_or_else(|| {
             Error::new(code::UNSUPPORTED, "the runner cannot read the job", "upgrade Pinfold there")
         })
@@ -211,7 +215,7 @@ impl Work<'_> {
         };
         let member = &self.runner.member;
         if member
-            .read(|state| state.roster.get(member.address()).is_some_and(|own| own.is_attested))
+            .read(|state| state.runners.get(member.address()).is_some_and(|own| own.is_attested))
         {
             let text = result.attested_text(member.membership.fleet);
             result.attestation.tee_signature =

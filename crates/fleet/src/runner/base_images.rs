@@ -9,7 +9,7 @@ use pinfold_engine::RunOptions;
 use pinfold_model::{Digest, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{News, Runner};
+use super::{Runner, RunnerEvent};
 use crate::dispatcher::TaskSpec;
 use crate::{VERSION, lock};
 
@@ -30,12 +30,12 @@ impl Runner<'_> {
         let mut tried = BTreeMap::<Digest, Instant>::new();
         while !self.has_quit.load(Relaxed) {
             let platforms = self.profile().supported_platforms;
-            let images = self.member.read(|state| state.charter.registry.images());
+            let images = self.member.read(|state| state.governance.registry.images());
             let own = images
                 .iter()
                 .filter(|image| image.platforms.iter().any(|own| platforms.contains(own)));
             let wanted = own.filter_map(|image| {
-                Some((TaskSpec::digest_of(&image.reference().parse().ok()?)?, image.reference()))
+                Some((TaskSpec::image_digest(&image.reference().parse().ok()?)?, image.reference()))
             });
             let wanted = BTreeMap::from_iter(wanted);
             let _ = self.unpin(&mut pins, &wanted.keys().copied().collect());
@@ -47,7 +47,7 @@ impl Runner<'_> {
                 }
                 let error = self.pin(&mut pins, digest, &image).err();
                 tried.extend(error.is_some().then(|| (digest, Instant::now())));
-                self.tell(News::BaseImage { image, error });
+                self.tell(RunnerEvent::BaseImage { image, error });
             }
             thread::sleep(Duration::from_millis(200));
         }

@@ -9,12 +9,12 @@ use pinfold_model::{
     VolumeAttachment, code,
 };
 
-use super::attempt::Work;
-use crate::Parcel;
-use crate::dispatcher::{Action, Task, TaskSpec, VolumeTerms};
+use super::attempt::AttemptWorker;
+use crate::TaskPayload;
+use crate::dispatcher::{Action, Task, TaskSpec, VolumeGrant};
 
 impl TaskSpec {
-    pub fn digest_of(image: &ImageRef) -> Option<Digest> {
+    pub fn image_digest(image: &ImageRef) -> Option<Digest> {
         match image {
             ImageRef::Registry(image) => image.digest,
             ImageRef::Cached(digest) => Some(*digest),
@@ -23,7 +23,7 @@ impl TaskSpec {
     }
 
     /// What a job asks that no fleet can do. It completes "cannot".
-    pub fn obstacle(job: &Job) -> Option<&'static str> {
+    pub fn unsupported_feature(job: &Job) -> Option<&'static str> {
         let all = [
             (!job.binds.is_empty(), "bind this machine's files"),
             (!job.artifacts.is_empty(), "bring artifacts back, though a volume can"),
@@ -42,16 +42,19 @@ impl TaskSpec {
     }
 }
 
-impl Work<'_> {
+impl AttemptWorker<'_> {
     /// Gives its input too.
-    pub(super) fn translate(&self, parcel: Parcel) -> Result<(Job, RunOptions, Option<Vec<u8>>)> {
+    pub(super) fn translate(
+        &self,
+        parcel: TaskPayload,
+    ) -> Result<(Job, RunOptions, Option<Vec<u8>>)> {
         let (Task { spec, size, submitter, timeout_block, .. }, asked) = (&self.task, parcel.job);
-        let is_lent = |own: &VolumeTerms| {
+        let is_lent = |own: &VolumeGrant| {
             parcel.volumes.get(&own.volume_name).is_some_and(|key| key.id == own.volume_id)
         };
-        let is_sound = TaskSpec::digest_of(&asked.image) == Some(spec.image)
+        let is_sound = TaskSpec::image_digest(&asked.image) == Some(spec.image)
             && spec.volume_attachments.iter().all(is_lent);
-        let attach = |terms: &VolumeTerms| {
+        let attach = |terms: &VolumeGrant| {
             let own =
                 asked.volume_attachments.iter().find(|own| own.volume_name == terms.volume_name);
             VolumeAttachment {
@@ -93,8 +96,9 @@ impl Work<'_> {
             ..asked
         };
         let stdin = parcel.stdin_base64.map(|text| BASE64_STANDARD.decode(text)).transpose().ok();
-        let stdin =
-            stdin.filter(|_| is_sound && TaskSpec::obstacle(&job).is_none()).ok_or_else(|| {
+        let stdin = stdin
+            .filter(|_| is_sound && TaskSpec::unsupported_feature(&job).is_none())
+            .ok_or_else(|| {
                 Error::new(
                     code::INVALID_JOB,
                     "the job is not the one that the task describes",
@@ -139,7 +143,7 @@ impl Work<'_> {
 
     /// What the job asked for, or else the lower of the fleet's cap and this runner's.
     fn bandwidth(&self, asked: Option<u64>) -> Result<Option<u64>> {
-        let cap = self.runner.member.read(|state| state.charter.params.max_egress_bytes_per_sec);
+        let cap = self.runner.member.read(|state| state.governance.params.max_egress_bytes_per_sec);
         let own = self.runner.engine.settings().network.max_bytes_per_sec;
         match asked {
             _ if cap == 0 => Ok(asked),

@@ -16,8 +16,8 @@ use pinfold_engine::{Control, Engine, Order};
 use pinfold_model::{Digest, Error, Result, Status, code};
 use serde::Serialize;
 
-use self::attempt::Work;
-use crate::dispatcher::{Action, GpuDevice, Profile};
+use self::attempt::AttemptWorker;
+use crate::dispatcher::{Action, GpuDevice, RunnerProfile};
 use crate::{Address, Dispatcher, FOLDER, Member, SealKey, lock};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -35,7 +35,7 @@ pub struct Hardware {
 
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
-pub enum News {
+pub enum RunnerEvent {
     NotAdmitted {
         hint: String,
     },
@@ -69,7 +69,7 @@ pub struct Runner<'a> {
     member: Arc<Member>,
     hardware: Hardware,
     key: SealKey,
-    report: &'a (dyn Fn(Address, News) + Sync),
+    report: &'a (dyn Fn(Address, RunnerEvent) + Sync),
     base_images: Mutex<BTreeSet<Digest>>,
     /// It sends nothing more, and its tasks go to others.
     has_quit: AtomicBool,
@@ -89,7 +89,7 @@ impl<'a> Runner<'a> {
     pub fn open(
         engine: &'a Engine,
         hardware: Hardware,
-        report: &'a (dyn Fn(Address, News) + Sync),
+        report: &'a (dyn Fn(Address, RunnerEvent) + Sync),
     ) -> Result<Self> {
         let path = engine.state().folder(FOLDER)?.join("runner.lock");
         let file = File::create(&path).map_err(|error| Error::io("create", &path, error))?;
@@ -100,7 +100,7 @@ impl<'a> Runner<'a> {
                 "stop it, or set another PINFOLD_HOME",
             )
         })?;
-        let (member, key) = (Member::open(engine.state())?, SealKey::fresh());
+        let (member, key) = (Member::open(engine.state())?, SealKey::generate());
         Ok(Self {
             engine,
             member,
@@ -142,12 +142,12 @@ impl<'a> Runner<'a> {
             stops += orders;
             if orders > 0 && stopping.is_none() {
                 stopping = Some(Instant::now());
-                self.tell(News::Draining);
+                self.tell(RunnerEvent::Draining);
             }
             let (standing, next, interval) = self.member.read(|state| {
                 position = state.position;
                 self.take_up(scope, state, held);
-                let params = state.charter.params;
+                let params = state.governance.params;
                 let interval =
                     Duration::from_millis(params.block_ms * params.dead_after_blocks / 5);
                 let (standing, next) = self.standing(state, stops > 0);
@@ -159,15 +159,15 @@ impl<'a> Runner<'a> {
                     return Ok(());
                 }
                 Standing::NotAdmitted | Standing::Unregistered if stops > 0 => return Ok(()),
-                Standing::NotAdmitted if is_news => self.tell(News::NotAdmitted {
+                Standing::NotAdmitted if is_news => self.tell(RunnerEvent::NotAdmitted {
                     hint: format!(
                         "on a governor's machine, run `pinfold fleet propose admit {}`",
                         self.member.address()
                     ),
                 }),
-                Standing::Active if is_news => self.tell(News::Ready),
+                Standing::Active if is_news => self.tell(RunnerEvent::Ready),
                 Standing::Drained if held.is_empty() => {
-                    self.tell(News::Drained);
+                    self.tell(RunnerEvent::Drained);
                     return Ok(());
                 }
                 _ => {}
@@ -185,9 +185,9 @@ impl<'a> Runner<'a> {
     fn standing(&self, state: &Dispatcher, is_stopping: bool) -> (Standing, Vec<Action>) {
         let (address, profile) = (self.member.address(), self.profile());
         let Some(own) =
-            state.roster.get(address).filter(|own| own.profile.seal_key == profile.seal_key)
+            state.runners.get(address).filter(|own| own.profile.seal_key == profile.seal_key)
         else {
-            return match state.charter.admitted.contains(&address) {
+            return match state.governance.admitted.contains(&address) {
                 true => (Standing::Unregistered, vec![Action::Register(profile)]),
                 false => (Standing::NotAdmitted, Vec::new()),
             };
@@ -195,7 +195,10 @@ impl<'a> Runner<'a> {
         let mut next = vec![Action::Heartbeat { position: state.position, digest: state.digest }];
         next.extend((own.profile != profile).then_some(Action::Register(profile)));
         next.extend((is_stopping && !own.is_draining).then_some(Action::Drain { runner: address }));
-        match (state.charter.admitted.contains(&address), own.is_draining && own.tasks.is_empty()) {
+        match (
+            state.governance.admitted.contains(&address),
+            own.is_draining && own.tasks.is_empty(),
+        ) {
             (false, _) => (Standing::NotAdmitted, Vec::new()),
             (true, is_drained) => {
                 (if is_drained { Standing::Drained } else { Standing::Active }, next)
@@ -226,18 +229,20 @@ impl<'a> Runner<'a> {
         });
         for (id, held) in held.iter_mut() {
             held.cancel(match own(id).filter(|(_, number)| *number == held.number) {
-                Some((task, _)) => {
-                    task.ending.as_ref().map_or(0, |ending| 1 + u8::from(ending.kill))
-                }
+                Some((task, _)) => task.stop.as_ref().map_or(0, |stop| 1 + u8::from(stop.kill)),
                 None => 2,
             });
         }
         let given =
-            state.roster.get(self.member.address()).into_iter().flat_map(|runner| &runner.tasks);
+            state.runners.get(self.member.address()).into_iter().flat_map(|runner| &runner.tasks);
         for (task, number) in given.filter_map(|id| own(id)) {
             held.entry(task.spec.id.clone()).or_insert_with(|| {
-                let work =
-                    Work { runner: self, task: task.clone(), number, control: Control::default() };
+                let work = AttemptWorker {
+                    runner: self,
+                    task: task.clone(),
+                    number,
+                    control: Control::default(),
+                };
                 Held {
                     number,
                     control: work.control.clone(),
@@ -248,10 +253,10 @@ impl<'a> Runner<'a> {
         }
     }
 
-    fn profile(&self) -> Profile {
+    fn profile(&self) -> RunnerProfile {
         let [total_cpu_millicores, total_memory_mib, total_scratch_mib] = self.hardware.size;
         let architecture = if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" };
-        Profile {
+        RunnerProfile {
             total_cpu_millicores,
             total_memory_mib,
             total_scratch_mib,
@@ -264,7 +269,7 @@ impl<'a> Runner<'a> {
         }
     }
 
-    fn tell(&self, news: News) {
+    fn tell(&self, news: RunnerEvent) {
         (self.report)(self.member.address(), news);
     }
 }

@@ -6,22 +6,22 @@ use std::thread;
 
 use pinfold_model::{Outcome, Result};
 
-use super::attempt::Work;
-use crate::bus::PIECE_BYTES;
-use crate::seal::{Channel, Kind, parts};
+use super::attempt::AttemptWorker;
+use crate::nats::CHUNK_BYTES;
+use crate::seal::{Channel, FrameKind, parts};
 use crate::to_json;
 
 pub(super) struct Outbox<'a> {
-    work: &'a Work<'a>,
+    work: &'a AttemptWorker<'a>,
     channel: Channel,
     frames: u64,
     bytes: u64,
 }
 
-struct Onward(Kind, SyncSender<(Kind, Vec<u8>)>);
+struct Onward(FrameKind, SyncSender<(FrameKind, Vec<u8>)>);
 
 impl<'a> Outbox<'a> {
-    pub(super) fn new(work: &'a Work<'a>, channel: Channel) -> Self {
+    pub(super) fn new(work: &'a AttemptWorker<'a>, channel: Channel) -> Self {
         Self { work, channel, frames: 0, bytes: 0 }
     }
 
@@ -34,8 +34,8 @@ impl<'a> Outbox<'a> {
         thread::scope(|scope| {
             let carrier = scope.spawn(move || self.drain(&written));
             let ran = run([
-                Box::new(Onward(Kind::Stdout, sender.clone())),
-                Box::new(Onward(Kind::Stderr, sender)),
+                Box::new(Onward(FrameKind::Stdout, sender.clone())),
+                Box::new(Onward(FrameKind::Stderr, sender)),
             ]);
             (ran, carrier.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })
@@ -49,10 +49,10 @@ impl<'a> Outbox<'a> {
     }
 
     /// What has piled up while one frame was on its way goes in the next.
-    fn drain(&mut self, written: &Receiver<(Kind, Vec<u8>)>) -> Result<()> {
+    fn drain(&mut self, written: &Receiver<(FrameKind, Vec<u8>)>) -> Result<()> {
         let (most, mut next) = (self.work.task.spec.result_schema.max_return_bytes, None);
         while let Some((kind, mut bytes)) = next.take().or_else(|| written.recv().ok()) {
-            while bytes.len() < PIECE_BYTES && next.is_none() {
+            while bytes.len() < CHUNK_BYTES && next.is_none() {
                 match written.try_recv() {
                     Ok((same, more)) if same == kind => bytes.extend(more),
                     Ok(other) => next = Some(other),
@@ -65,7 +65,7 @@ impl<'a> Outbox<'a> {
                 self.send(kind, fitting)?;
             }
             if fitting.len() < bytes.len() {
-                self.send(Kind::Gap, &[])?;
+                self.send(FrameKind::Gap, &[])?;
                 written.iter().for_each(drop);
                 break;
             }
@@ -73,17 +73,17 @@ impl<'a> Outbox<'a> {
         Ok(())
     }
 
-    fn send(&mut self, kind: Kind, bytes: &[u8]) -> Result<()> {
+    fn send(&mut self, kind: FrameKind, bytes: &[u8]) -> Result<()> {
         let (work, frame) = (self.work, self.channel.seal(self.frames, kind, bytes));
         self.frames += 1;
         let subject = format!("output.{}.{}", work.task.spec.id, work.number);
-        work.runner.member.bus.publish(&subject, &frame, &|| work.is_wanted()).map(drop)
+        work.runner.member.nats.publish(&subject, &frame, &|| work.is_wanted()).map(drop)
     }
 }
 
 impl Write for Onward {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let piece = &bytes[..bytes.len().min(PIECE_BYTES)];
+        let piece = &bytes[..bytes.len().min(CHUNK_BYTES)];
         self.1
             .send((self.0, piece.to_vec()))
             .map(|()| piece.len())

@@ -1,160 +1,216 @@
-//! The flags that confine a container.
+//! Builds the flags that make a container engine confine a job.
 
 use std::fs;
 use std::path::Path;
 
 use pinfold_engine::ProviderKind;
-use pinfold_model::{Bind, Error, Guard, Job, Result, WORKSPACE, code};
+use pinfold_model::{Bind, Error, Guard, Job, Limits, Result, WORKSPACE, code};
 use rustix::process::{Resource, getrlimit};
 
 use super::Container;
-use super::command::PROXIES;
-use super::facts::Image;
+use super::command::PROXY_VARIABLES;
+use super::inspect::EngineImage;
+use crate::enforcement::Enforcement;
 use crate::plan::Plan;
 
-const USER: (u32, u32) = (1000, 1000);
+#[derive(Clone, Copy)]
+struct ContainerUser {
+    uid: u32,
+    gid: u32,
+}
+
+impl ContainerUser {
+    const DEFAULT: Self = Self { uid: 1000, gid: 1000 };
+
+    /// Reads `UID[:GID]` or `root`. No other name is accepted, since an image could map it to root.
+    fn parse(text: &str) -> Option<Self> {
+        match text.split_once(':').unwrap_or((text, text)) {
+            ("root" | "", _) => Some(Self { uid: 0, gid: 0 }),
+            (uid, gid) => Some(Self { uid: uid.parse().ok()?, gid: gid.parse().ok()? }),
+        }
+    }
+}
 
 impl Container {
-    pub(super) fn confinement(&self, plan: &Plan, image: &Image) -> Result<Vec<String>> {
-        let (job, limits, kind) = (plan.request.job, plan.terms.limits, self.link.kind());
-        let ((uid, gid), memory) = (self.user(job, image)?, limits.memory_mib);
-        let mut flags = ["--network=none", "--cap-drop=ALL", "--init"].map(String::from).to_vec();
-        flags.extend([
-            format!("--user={uid}:{gid}"),
+    pub(super) fn confinement_flags(
+        &self,
+        plan: &Plan,
+        image: &EngineImage,
+    ) -> Result<Vec<String>> {
+        let job = plan.request.job;
+        let limits = plan.terms.limits;
+        let user = self.choose_user(job, image)?;
+
+        let mut flags = vec![
+            "--init".to_owned(),
+            format!("--user={}:{}", user.uid, user.gid),
             format!("--label=pinfold={}", plan.request.id),
-        ]);
-        flags.push(format!("--shm-size={}m", memory / 4));
-        flags.extend((!job.writable_root).then(|| "--read-only".to_owned()));
-        if self.is_apple() {
-            flags.extend([
-                format!("--cpus={}", limits.cpu_millicores / 1000),
-                format!("--memory={memory}m"),
-            ]);
-            flags.extend(["--no-dns", "--progress=none"].map(String::from));
-        } else {
-            let quota = [
-                format!("--cpu-quota={}", limits.cpu_millicores * 100),
-                "--cpu-period=100000".into(),
-            ];
-            let held = [
-                (Guard::Cpu, quota.to_vec()),
-                (
-                    Guard::Memory,
-                    vec![format!("--memory={memory}m"), format!("--memory-swap={memory}m")],
-                ),
-                // The init is one more.
-                (Guard::Pids, vec![format!("--pids-limit={}", limits.pids + 1)]),
-            ];
-            flags.extend(
-                held.into_iter()
-                    .filter(|(guard, _)| plan.terms.holds(*guard))
-                    .flat_map(|(_, own)| own),
-            );
-            let common = [
-                "--security-opt=no-new-privileges",
-                "--log-driver=none",
-                "--no-healthcheck",
-                "--pull=never",
-            ];
-            flags.extend(common.map(String::from));
+            format!("--shm-size={}m", limits.memory_mib / 4),
+        ];
+        // guard: engine-container-has-no-network
+        flags.push("--network=none".into());
+        // guard: engine-container-has-no-capabilities
+        flags.push("--cap-drop=ALL".into());
+        // guard: engine-root-is-read-only
+        if !job.writable_root {
+            flags.push("--read-only".into());
         }
-        match kind {
+        match self.context.kind() {
             ProviderKind::Docker => {
-                let names =
-                    PROXIES.into_iter().flat_map(|name| [name.to_owned(), name.to_lowercase()]);
-                flags.extend(
-                    names
-                        .filter(|name| !job.env.contains_key(name))
-                        .map(|name| format!("--env={name}")),
-                );
+                flags.extend(docker_and_podman_flags(plan.terms));
+                flags.extend(docker_flags(job));
             }
             ProviderKind::Podman => {
-                flags.extend(
-                    ["--http-proxy=false", "--read-only-tmpfs=false", "--image-volume=ignore"]
-                        .map(String::from),
-                );
-                // Its defaults can be above what it is allowed to set.
-                for (name, resource, usual) in
-                    [("nofile", Resource::Nofile, 1 << 20), ("nproc", Resource::Nproc, 1 << 15)]
-                {
-                    let most = getrlimit(resource).maximum.unwrap_or(usual).min(usual);
-                    flags.push(format!("--ulimit={name}={most}:{most}"));
-                }
+                flags.extend(docker_and_podman_flags(plan.terms));
+                flags.extend(podman_flags());
             }
-            _ => {}
+            _ => flags.extend(apple_flags(&limits)),
         }
-        let size = limits.scratch_disk_mib;
-        let small = size.min(memory / 2);
-        let mut scratch = vec![(WORKSPACE, size), (Job::IO_FOLDER, small), ("/tmp", small)];
-        // Docker would give each of the image's volumes a folder on its disk, with no limit.
-        let volumes = image
-            .volumes
-            .iter()
-            .map(|path| path.trim_end_matches('/'))
-            .filter(|_| kind == ProviderKind::Docker);
-        scratch.extend(
-            volumes
-                .filter(|path| ![WORKSPACE, Job::IO_FOLDER, "/tmp"].contains(path))
-                .map(|path| (path, 1)),
-        );
-        for (path, mib) in scratch
-            .into_iter()
-            .filter(|(path, _)| job.binds.iter().all(|bind| bind.target != Path::new(path)))
-        {
-            flags.push(match kind {
-                ProviderKind::Docker => format!("--tmpfs={}:exec,size={mib}m,mode=1777,uid={uid},gid={gid}", self.plain(path)?),
-                ProviderKind::Podman => format!("--mount=type=tmpfs,dst={path},tmpfs-size={mib}m,tmpfs-mode=1777,exec,U=true,notmpcopyup"),
-                _ => format!("--mount=type=tmpfs,target={path},size={mib}m,mode=1777"),
-            });
+        flags.extend(self.scratch_flags(job, &limits, image, user)?);
+        for bind in &job.binds {
+            flags.push(self.bind_flag(bind)?);
         }
-        job.binds.iter().try_for_each(|bind| self.bind(bind).map(|flag| flags.push(flag)))?;
         Ok(flags)
     }
 
-    /// Only numbers, since a name in an image could be root's.
-    fn user(&self, job: &Job, image: &Image) -> Result<(u32, u32)> {
-        let ids = |text: &str| match text.split_once(':').unwrap_or((text, text)) {
-            ("root" | "", _) => Some((0, 0)),
-            (user, group) => user.parse().ok().zip(group.parse().ok()),
+    fn choose_user(&self, job: &Job, image: &EngineImage) -> Result<ContainerUser> {
+        let is_allowed = |user: &ContainerUser| user.uid != 0 || job.allow_root;
+        let Some(requested) = &job.user else {
+            let from_image = ContainerUser::parse(&image.user).filter(is_allowed);
+            return Ok(from_image.unwrap_or(ContainerUser::DEFAULT));
         };
-        let Some(asked) = &job.user else {
-            return Ok(ids(&image.user)
-                .filter(|(uid, _)| *uid != 0 || job.allow_root)
-                .unwrap_or(USER));
-        };
-        match ids(asked).ok_or_else(|| self.link.unsupported("look up a user by name"))? {
-            (0, _) if !job.allow_root => Err(Error::new(
-                code::ROOT_NOT_ALLOWED,
-                "the job asks to run as root",
-                "add --allow-root",
-            )),
-            ids => Ok(ids),
+        let user = ContainerUser::parse(requested)
+            .ok_or_else(|| self.context.unsupported("look up a user by name"))?;
+        if !is_allowed(&user) {
+            let message = "the job asks to run as root";
+            return Err(Error::new(code::ROOT_NOT_ALLOWED, message, "add --allow-root"));
         }
+        Ok(user)
     }
 
-    fn bind(&self, bind: &Bind) -> Result<String> {
-        let find = |path| fs::canonicalize(path).map_err(|error| Error::io("bind", path, error));
-        let (source, state) = (find(&*bind.source)?, find(self.link.state.home())?);
-        if state.starts_with(&source) || source.starts_with(&state) {
-            return Err(self.link.unsupported("hide the state folder, which that bind would show"));
+    /// Mounts a bounded tmpfs on each writable folder that no bind covers.
+    fn scratch_flags(
+        &self,
+        job: &Job,
+        limits: &Limits,
+        image: &EngineImage,
+        ContainerUser { uid, gid }: ContainerUser,
+    ) -> Result<Vec<String>> {
+        let kind = self.context.kind();
+        let small_mib = limits.scratch_disk_mib.min(limits.memory_mib / 2);
+        let mut mounts = vec![
+            (WORKSPACE, limits.scratch_disk_mib),
+            (Job::IO_FOLDER, small_mib),
+            ("/tmp", small_mib),
+        ];
+        // Docker would give each of the image's volumes a folder on its own disk, with no limit.
+        if kind == ProviderKind::Docker {
+            for volume in &image.volumes {
+                let path = volume.trim_end_matches('/');
+                if ![WORKSPACE, Job::IO_FOLDER, "/tmp"].contains(&path) {
+                    mounts.push((path, 1));
+                }
+            }
         }
-        let [source, target] =
-            [&source, &bind.target].map(|path| self.plain(path.to_str().unwrap_or(",")));
-        Ok(format!(
-            "--mount=type=bind,source={},target={}{}",
-            source?,
-            target?,
-            if bind.writable { "" } else { ",readonly" }
-        ))
+        mounts.retain(|(path, _)| job.binds.iter().all(|bind| bind.target != Path::new(path)));
+
+        let mut flags = Vec::new();
+        for (path, mib) in mounts {
+            let path = self.check_mount_path(Path::new(path))?;
+            flags.push(match kind {
+                ProviderKind::Docker => {
+                    format!("--tmpfs={path}:exec,size={mib}m,mode=1777,uid={uid},gid={gid}")
+                }
+                ProviderKind::Podman => format!(
+                    "--mount=type=tmpfs,dst={path},tmpfs-size={mib}m,tmpfs-mode=1777,exec,U=true,notmpcopyup"
+                ),
+                _ => format!("--mount=type=tmpfs,target={path},size={mib}m,mode=1777"),
+            });
+        }
+        Ok(flags)
     }
 
-    /// It goes into a list of options.
-    fn plain<'a>(&self, path: &'a str) -> Result<&'a str> {
-        let is_odd = path.contains(|c: char| c.is_control() || ",:=\"".contains(c));
-        if is_odd {
-            Err(self.link.unsupported("mount a path that has , : = or \" in it"))
-        } else {
-            Ok(path)
+    fn bind_flag(&self, bind: &Bind) -> Result<String> {
+        let resolve = |path| fs::canonicalize(path).map_err(|error| Error::io("bind", path, error));
+        let source = resolve(&*bind.source)?;
+        let state_folder = resolve(self.context.state.home())?;
+        if state_folder.starts_with(&source) || source.starts_with(&state_folder) {
+            let action = "hide the state folder, which that bind would show";
+            return Err(self.context.unsupported(action));
+        }
+        let source = self.check_mount_path(&source)?;
+        let target = self.check_mount_path(&bind.target)?;
+        let access = if bind.writable { "" } else { ",readonly" };
+        Ok(format!("--mount=type=bind,source={source},target={target}{access}"))
+    }
+
+    /// Refuses a path that could inject another option into a list of mount options.
+    fn check_mount_path<'a>(&self, path: &'a Path) -> Result<&'a str> {
+        let is_special = |c: char| c.is_control() || ",:=\"".contains(c);
+        match path.to_str() {
+            Some(path) if !path.contains(is_special) => Ok(path),
+            _ => Err(self.context.unsupported("mount a path that has , : = or \" in it")),
         }
     }
+}
+
+fn docker_and_podman_flags(enforcement: &Enforcement) -> Vec<String> {
+    let limits = enforcement.limits;
+    let mut flags = vec![
+        "--security-opt=no-new-privileges".to_owned(),
+        "--log-driver=none".to_owned(),
+        "--no-healthcheck".to_owned(),
+        "--pull=never".to_owned(),
+    ];
+    if enforcement.enforces(Guard::Cpu) {
+        flags.push(format!("--cpu-quota={}", limits.cpu_millicores * 100));
+        flags.push("--cpu-period=100000".into());
+    }
+    if enforcement.enforces(Guard::Memory) {
+        flags.push(format!("--memory={}m", limits.memory_mib));
+        flags.push(format!("--memory-swap={}m", limits.memory_mib));
+    }
+    if enforcement.enforces(Guard::Pids) {
+        // The engine's init counts as one more process.
+        // guard: engine-limits-processes
+        let max_processes = limits.pids + 1;
+        flags.push(format!("--pids-limit={max_processes}"));
+    }
+    flags
+}
+
+/// Naming a proxy variable without a value stops Docker's client from filling it in.
+fn docker_flags(job: &Job) -> Vec<String> {
+    let mut flags = Vec::new();
+    for name in PROXY_VARIABLES.into_iter().flat_map(|name| [name.to_owned(), name.to_lowercase()])
+    {
+        // guard: docker-leaks-no-proxy-login
+        if !job.env.contains_key(&name) {
+            flags.push(format!("--env={name}"));
+        }
+    }
+    flags
+}
+
+fn podman_flags() -> Vec<String> {
+    let mut flags = vec!["--read-only-tmpfs=false".to_owned(), "--image-volume=ignore".to_owned()];
+    // guard: podman-leaks-no-proxy-login
+    flags.push("--http-proxy=false".into());
+    // Podman's default ulimits can be higher than it is allowed to set.
+    for (name, resource, default) in
+        [("nofile", Resource::Nofile, 1 << 20), ("nproc", Resource::Nproc, 1 << 15)]
+    {
+        let limit = getrlimit(resource).maximum.unwrap_or(default).min(default);
+        flags.push(format!("--ulimit={name}={limit}:{limit}"));
+    }
+    flags
+}
+
+fn apple_flags(limits: &Limits) -> Vec<String> {
+    vec![
+        format!("--cpus={}", limits.cpu_millicores / 1000),
+        format!("--memory={}m", limits.memory_mib),
+        "--no-dns".into(),
+        "--progress=none".into(),
+    ]
 }

@@ -1,101 +1,132 @@
-//! Docker, Podman and Apple's `container`, through their commands.
+//! The `docker`, `podman` and `apple` providers, which drive a container engine through its command-line client.
 
 mod attached;
 mod command;
-mod facts;
 mod flags;
+mod inspect;
 
 use std::sync::Arc;
 
 use pinfold_engine::{ProviderKind, Request};
 use pinfold_model::units::{MIB, format_size};
-use pinfold_model::{Error, Exec, Guard, Outcome, Result, code};
-use serde_json::Value;
+use pinfold_model::{Error, Exec, Guard, Outcome, RegistryRef, Result, code};
 
-use self::attached::Attached;
-use self::command::QUICK;
-pub(crate) use self::command::settled;
-use self::facts::Image;
+use self::attached::AttachedProcess;
+pub(crate) use self::command::resolved_settings as settled; // TRANSITION
+use self::command::{CALL_TIMEOUT, EngineError};
 use crate::backend::{Backend, Offer, Process, Sandbox, Source};
-use crate::link::Link;
+use crate::context::ProviderContext;
+use crate::enforcement::Enforcement;
 use crate::plan::Plan;
-use crate::terms::Terms;
 
 #[derive(Clone)]
 pub(crate) struct Container {
-    link: Link,
+    context: ProviderContext,
+}
+
+/// What a new container runs as its main command.
+#[derive(Clone, Copy)]
+enum MainCommand {
+    /// The container starts at once and sleeps. Commands are then started in it with `exec`.
+    Sleep,
+    /// The container holds the job's command, and is not started yet.
+    Job { has_input: bool },
 }
 
 impl Container {
-    pub(crate) fn new(link: &Link) -> Self {
-        Self { link: link.clone() }
+    pub(crate) fn new(context: &ProviderContext) -> Self {
+        Self { context: context.clone() }
     }
 
     fn is_apple(&self) -> bool {
-        self.link.kind() == ProviderKind::Apple
+        self.context.kind() == ProviderKind::Apple
     }
 
-    /// Makes the container. With `idle`, that runs in it and waits for commands; otherwise it holds the job's
-    /// command, not yet started.
-    fn make(&self, plan: &Plan, idle: bool, has_input: bool) -> Result<Sandbox> {
-        let (job, name) = (plan.request.job, plan.name());
-        let reference = plan.terms.image(plan.request)?.ok_or_else(|| self.needs_image())?;
-        let image = self.image(reference)?;
+    /// An engine has no default image, so the job must name one.
+    fn required_image<'a>(
+        &self,
+        request: &Request<'a>,
+        enforcement: &Enforcement,
+    ) -> Result<&'a RegistryRef> {
+        enforcement.registry_image(request)?.ok_or_else(|| {
+            self.context.unsupported("use the `host` image").with_hint("name one with --image")
+        })
+    }
+
+    #[tracing::instrument(level = "debug", skip_all)]
+    fn create_container(&self, plan: &Plan, main_command: MainCommand) -> Result<Sandbox> {
+        let job = plan.request.job;
+        let name = plan.name();
+        let reference = self.required_image(plan.request, plan.terms)?;
+        let image = self.ensure_image(reference)?;
         plan.vet(&image.digests, &image.labels)?;
         let mut sandbox = plan.sandbox(&name, reference.digest.or(image.digests.first().copied()));
         if job.command.is_none() && !plan.is_session {
-            let Image { command, folder, .. } = &image;
-            sandbox.command.clone_from(command);
-            sandbox.folder = job.start_folder().or(folder.clone()).unwrap_or(sandbox.folder);
-            if command.is_empty() {
+            if image.command.is_empty() {
                 let message =
                     format!("no command was given, and the image {reference} has none of its own");
                 return Err(Error::new(code::NO_COMMAND, message, "put one after `--`"));
+            }
+            sandbox.command.clone_from(&image.command);
+            if let Some(folder) = job.start_folder().or(image.working_dir.clone()) {
+                sandbox.folder = folder;
             }
         }
         let mut variables = plan.variables();
         if !image.has_home {
             variables.entry("HOME".into()).or_insert("/tmp".into());
         }
-        let file = self.variables_file(&variables)?;
-        let mut words =
-            vec![if idle { "run" } else { "create" }.to_owned(), format!("--name={name}")];
-        words.extend(self.confinement(plan, &image)?);
-        words.push(format!("--env-file={}", file.path().display()));
-        if idle {
-            // It ends by itself, should nothing be left here to end it.
-            let script = format!("sleep {}", plan.terms.limits.max_duration_ms / 1000 + 60);
-            words.extend(
-                ["--detach", "--entrypoint=/bin/sh", &image.id, "-c", &script].map(String::from),
-            );
-        } else {
-            words.extend(has_input.then(|| "--interactive".to_owned()));
-            words.extend([
-                format!("--workdir={}", sandbox.folder),
-                "--entrypoint=".to_owned(),
-                image.id,
-            ]);
-            words.extend(sandbox.command.iter().cloned());
+        let env_file = self.write_env_file(&variables)?;
+
+        let verb = match main_command {
+            MainCommand::Sleep => "run",
+            MainCommand::Job { .. } => "create",
+        };
+        let mut arguments = vec![verb.to_owned(), format!("--name={name}")];
+        arguments.extend(self.confinement_flags(plan, &image)?);
+        arguments.push(format!("--env-file={}", env_file.path().display()));
+        match main_command {
+            MainCommand::Sleep => {
+                // The sleep is finite, so that the container ends even if nothing here is left to stop it.
+                let script = format!("sleep {}", plan.terms.limits.max_duration_ms / 1000 + 60);
+                let rest = ["--detach", "--entrypoint=/bin/sh", &image.id, "-c", &script];
+                arguments.extend(rest.map(String::from));
+            }
+            MainCommand::Job { has_input } => {
+                if has_input {
+                    arguments.push("--interactive".into());
+                }
+                arguments.push(format!("--workdir={}", sandbox.folder));
+                arguments.push("--entrypoint=".into());
+                arguments.push(image.id);
+                arguments.extend(sandbox.command.iter().cloned());
+            }
         }
         plan.note(&name)?;
-        self.ask(&words, QUICK * 4).map(|_| sandbox)
+        self.call(&arguments, CALL_TIMEOUT * 4)?;
+        Ok(sandbox)
     }
 
-    fn needs_image(&self) -> Error {
-        Error {
-            hint: "name one with --image".into(),
-            ..self.link.unsupported("use the `host` image")
-        }
+    /// Whether a job must be started with `exec`, as a session's commands are, rather than as the main command.
+    fn needs_exec(&self, plan: &Plan, has_input: bool) -> bool {
+        let working_dir = plan.request.job.start_folder().unwrap_or_default();
+        // An engine would create a working folder in scratch as root's.
+        let starts_in_scratch =
+            working_dir.starts_with("/workspace/") || working_dir.starts_with("/tmp/");
+        // Only the wrapper for `exec` can read input from a named pipe.
+        let needs_pipe = has_input && self.context.kind() == ProviderKind::Podman;
+        // Apple's engine records no exit status against which to check its client's.
+        self.is_apple() || starts_in_scratch || needs_pipe
     }
 }
 
 impl Backend for Container {
-    fn link(&self) -> &Link {
-        &self.link
+    fn link(&self) -> &ProviderContext {
+        &self.context
     }
 
     fn offer(&self) -> Offer {
-        let offer = match self.link.kind() {
+        let offer = match self.context.kind() {
             ProviderKind::Docker => Offer::new("Docker", 400),
             ProviderKind::Podman => Offer::new("Podman", 400),
             _ => Offer::new("Apple container", 1000),
@@ -103,100 +134,110 @@ impl Backend for Container {
         Offer { has_network: false, is_here: true, ..offer }
     }
 
-    fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {
-        terms.image(request)?.ok_or_else(|| self.needs_image())?;
-        terms.refuse_extras(request)?;
-        terms.refuse(&[(!request.network.rules.is_empty(), "hold a job to a list of hosts")])?;
-        self.check_variables(&request.job.env)?;
-        let (job, limits) = (request.job, &mut terms.limits);
-        // A full scratch must give ENOSPC, not an OOM kill.
-        if limits.scratch_disk_mib > limits.memory_mib / 2 {
-            limits.scratch_disk_mib = limits.memory_mib / 2;
-            let size = format_size(limits.scratch_disk_mib * MIB);
-            terms.warnings.extend(
-                job.asks_for(Guard::Disk).then(|| format!("scratch is {size} of memory, not disk")),
-            );
+    fn weigh(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+        let job = request.job;
+        self.required_image(request, enforcement)?;
+        enforcement.refuse_pinfold_only_features(request)?;
+        enforcement
+            .refuse_if(!request.network.rules.is_empty(), "hold a job to a list of hosts")?;
+        self.check_variables(&job.env)?;
+
+        // Scratch is a tmpfs, and filling it must give ENOSPC rather than an OOM kill.
+        let max_scratch_mib = enforcement.limits.memory_mib / 2;
+        if enforcement.limits.scratch_disk_mib > max_scratch_mib {
+            enforcement.limits.scratch_disk_mib = max_scratch_mib;
+            if job.asks_for(Guard::Disk) {
+                let size = format_size(max_scratch_mib * MIB);
+                enforcement.warnings.push(format!("scratch is {size} of memory, not disk"));
+            }
         }
         if job.writable_root {
-            terms.lack(&[Guard::Disk], "it cannot bound a writable root");
+            enforcement.mark_unenforced(&[Guard::Disk], "it cannot bound a writable root");
         }
-        // An engine's filter cannot see the mode that `openat2` is given, and refusing that call
+        // An engine's seccomp filter cannot see the mode that `openat2` is given, and refusing that call
         // breaks programs.
+        // guard: engine-admits-setuid-in-a-writable-bind
         if job.binds.iter().any(|bind| bind.writable) {
-            terms.lack(&[Guard::Filesystem], "a job can leave a setuid file in a writable bind");
+            let reason = "a job can leave a setuid file in a writable bind";
+            enforcement.mark_unenforced(&[Guard::Filesystem], reason);
         }
         if self.is_apple() {
-            if !terms.limits.cpu_millicores.is_multiple_of(1000) {
-                terms.limits.cpu_millicores = terms.limits.cpu_millicores.next_multiple_of(1000);
-                terms.lack(&[Guard::Cpu], "it gives only whole CPUs");
+            let millicores = enforcement.limits.cpu_millicores;
+            if !millicores.is_multiple_of(1000) {
+                enforcement.limits.cpu_millicores = millicores.next_multiple_of(1000);
+                enforcement.mark_unenforced(&[Guard::Cpu], "it gives only whole CPUs");
             }
-            terms.lack(&[Guard::Pids, Guard::Syscalls], "the job has a virtual machine to itself");
+            let reason = "the job has a virtual machine to itself";
+            enforcement.mark_unenforced(&[Guard::Pids, Guard::Syscalls], reason);
         }
         Ok(())
     }
 
-    fn probe(&self, terms: &mut Terms) -> Result<()> {
-        self.preflight(terms)
+    fn probe(&self, enforcement: &mut Enforcement) -> Result<()> {
+        self.probe_engine(enforcement)
     }
 
     fn images(&self) -> Result<Vec<String>> {
         let format = if self.is_apple() { "--quiet" } else { "--format={{.Repository}}:{{.Tag}}" };
-        let listed = self.ask(&["image", "list", format], QUICK)?;
-        Ok(listed.lines().filter(|name| !name.contains("<none>")).map(String::from).collect())
+        let listing = self.call(&["image", "list", format], CALL_TIMEOUT)?;
+        Ok(listing.lines().filter(|name| !name.contains("<none>")).map(String::from).collect())
     }
 
     fn create(&self, plan: &Plan) -> Result<Sandbox> {
-        self.make(plan, true, false)
+        self.create_container(plan, MainCommand::Sleep)
     }
 
     fn start(&self, sandbox: &Sandbox, exec: &Exec, input: Source) -> Result<Arc<dyn Process>> {
-        Attached::exec(self, sandbox, exec, input)
+        AttachedProcess::start_exec(self, sandbox, exec, input)
     }
 
-    /// Some jobs run as a session's commands do. Apple's command keeps no exit status to check its own against,
-    /// a working folder that an engine makes in scratch is root's, and Podman's input needs a pipe.
     fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-        let folder = plan.request.job.start_folder().unwrap_or_default();
-        let idle =
-            self.is_apple() || ["/workspace/", "/tmp/"].iter().any(|own| folder.starts_with(own));
-        let idle = idle || input.is_some() && self.link.kind() == ProviderKind::Podman;
-        let sandbox = self.make(plan, idle, input.is_some())?;
-        plan.control.check_uncancelled()?;
-        let process = match idle {
-            true => self.start(&sandbox, &Exec::new(&sandbox.command), input),
-            false => Attached::main(self, &sandbox, input),
+        let has_input = input.is_some();
+        let main_command = if self.needs_exec(plan, has_input) {
+            MainCommand::Sleep
+        } else {
+            MainCommand::Job { has_input }
         };
-        process.map(|process| (sandbox, process))
+        let sandbox = self.create_container(plan, main_command)?;
+        plan.control.check_uncancelled()?;
+        let process = match main_command {
+            MainCommand::Sleep => self.start(&sandbox, &Exec::new(&sandbox.command), input)?,
+            MainCommand::Job { .. } => AttachedProcess::start_main(self, &sandbox, input)?,
+        };
+        Ok((sandbox, process))
     }
 
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
-        let words: &[&str] = match self.link.kind() {
+        let arguments: &[&str] = match self.context.kind() {
             ProviderKind::Docker => &["rm", "--force", "--volumes", handle],
             ProviderKind::Podman => &["rm", "--force", "--volumes", "--ignore", "--time=0", handle],
             _ => &["delete", "--force", handle],
         };
-        match self.ask(words, QUICK * 2) {
-            Err(error) if !is_gone(&error) => Err(error),
+        match self.call(arguments, CALL_TIMEOUT * 2) {
+            Err(error) if !is_no_such_container(&error) => Err(error),
             _ => Ok(None),
         }
     }
 
     fn has_died(&self, sandbox: &Sandbox) -> bool {
-        let has_ended =
-            |state: Value| ["exited", "stopped", "dead"].iter().any(|own| state["Status"] == *own);
-        !self.is_apple()
-            && self.state(&sandbox.handle).map_or_else(|error| is_gone(&error), has_ended)
+        if self.is_apple() {
+            return false;
+        }
+        match self.container_state(&sandbox.handle) {
+            Ok(state) => matches!(state["Status"].as_str(), Some("exited" | "stopped" | "dead")),
+            Err(error) => is_no_such_container(&error),
+        }
     }
 
     fn set_paused(&self, sandbox: &Sandbox, is_paused: bool) -> Result<()> {
         if self.is_apple() {
-            return Err(self.link.unsupported("pause a session"));
+            return Err(self.context.unsupported("pause a session"));
         }
-        self.ask(&[if is_paused { "pause" } else { "unpause" }, &sandbox.handle], QUICK).map(drop)
+        let verb = if is_paused { "pause" } else { "unpause" };
+        self.call(&[verb, &sandbox.handle], CALL_TIMEOUT).map(drop)
     }
 }
 
-fn is_gone(error: &Error) -> bool {
-    let said = error.message.to_lowercase();
-    ["no such container", "notfound"].iter().any(|words| said.contains(words))
+fn is_no_such_container(error: &Error) -> bool {
+    matches!(error.find_source(), Some(EngineError::NoSuchContainer(_)))
 }

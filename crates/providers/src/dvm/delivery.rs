@@ -1,145 +1,185 @@
-//! What a seller publishes about one request.
+//! Publishes a seller's events about one request: feedback, output and the result.
 
 use std::io::{self, Write};
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use nostr::{Event, EventId, Keys};
+use nostr::{Event, EventId, Keys, Tag};
 use pinfold_engine::{Admission, Attachment, Engine};
-use pinfold_model::{Outcome, Result, Status, Truncated};
+use pinfold_model::{Outcome, Result, Status, Stream, Truncated};
+use pinfold_state::now_unix;
 use serde_json::json;
 
-use super::relays::Relays;
-use super::wire::{self, FEEDBACK, PIECE_BYTES, RESULT, Tags, tag};
+use super::events::{self, CHUNK_BYTES, FEEDBACK, RESULT, tag};
+use super::relays::RelayPool;
 
-/// Of output. Relays are not made for bulk.
-const MAX_PIECES: u64 = 2048;
-/// Output that comes within this of the last event waits for the next, unless it fills one.
-const GATHERING: Duration = Duration::from_secs(1);
+/// Output beyond this many chunks is dropped, since relays are not made for bulk data.
+const MAX_OUTPUT_CHUNKS: u64 = 2048;
+/// Output that does not fill a chunk is published at most this often.
+const BATCH_INTERVAL: Duration = Duration::from_secs(1);
+const EVENT_LIFETIME_SECS: u64 = 24 * 3600;
+const MAX_PUBLIC_STDOUT_BYTES: usize = 8 << 10;
+const MAX_PUBLIC_STDERR_BYTES: usize = 2 << 10;
 
 pub(super) struct Delivery<'a> {
-    pub(super) relays: &'a Relays,
+    pub(super) relays: &'a RelayPool,
     pub(super) keys: &'a Keys,
     pub(super) request: &'a Event,
 }
 
-struct Onward(usize, SyncSender<(usize, Vec<u8>)>);
+/// How far the chunks of one job have got.
+#[derive(Default)]
+struct SentChunks {
+    count: u64,
+    is_truncated: bool,
+}
+
+/// Passes one of a job's streams to the thread that publishes it.
+struct OutputWriter {
+    stream: Stream,
+    sender: SyncSender<(Stream, Vec<u8>)>,
+}
 
 impl Delivery<'_> {
-    pub(super) fn feedback(
-        &self,
-        status: &[&str],
-        mut tags: Tags,
-        content: &str,
-    ) -> Result<EventId> {
-        tags.push(["status"].iter().chain(status).map(ToString::to_string).collect());
-        self.publish(FEEDBACK, tags, content)
+    /// Publishes a change of status, with `tags` added.
+    pub(super) fn send_status(&self, status: &str, mut tags: Vec<Tag>) -> Result<EventId> {
+        tags.push(tag("status", [&status]));
+        self.publish(FEEDBACK, tags, "")
     }
 
-    /// Runs the job, and sends every byte of its output and its signed outcome, for the customer alone.
-    pub(super) fn exactly(
+    pub(super) fn send_error(&self, explanation: &str) -> Result<EventId> {
+        self.publish(FEEDBACK, vec![tag("status", [&"error", &explanation])], "")
+    }
+
+    /// Runs the job for a Pinfold customer, who gets the exact output and the signed outcome, encrypted.
+    pub(super) fn run_and_stream(
         &self,
         engine: &Engine,
         admission: Admission,
         attachment: Attachment,
     ) -> Result<Outcome> {
-        let (sender, written) = mpsc::sync_channel(16);
-        let (stdout, stderr) = (Box::new(Onward(0, sender.clone())), Box::new(Onward(1, sender)));
-        let (outcome, streamed) = thread::scope(|scope| {
-            let streaming = scope.spawn(move || self.stream(&written));
-            (
-                engine.run_admitted(admission, Attachment { stdout, stderr, ..attachment }),
-                streaming.join(),
-            )
+        let (sender, output) = mpsc::sync_channel(16);
+        let stdout = Box::new(OutputWriter { stream: Stream::Stdout, sender: sender.clone() });
+        let stderr = Box::new(OutputWriter { stream: Stream::Stderr, sender });
+        let (outcome, sent) = thread::scope(|scope| {
+            let publisher = scope.spawn(move || self.publish_output(&output));
+            let outcome =
+                engine.run_admitted(admission, Attachment { stdout, stderr, ..attachment });
+            (outcome, publisher.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         });
-        let (mut count, is_whole) =
-            streamed.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        for piece in json!(engine.signer().without_output(outcome.clone()))
-            .to_string()
-            .as_bytes()
-            .chunks(PIECE_BYTES)
-        {
-            self.piece(&mut count, "outcome", piece)?;
+        let mut sent = sent?;
+
+        let signed_outcome = json!(engine.signer().without_output(outcome.clone())).to_string();
+        for chunk in signed_outcome.as_bytes().chunks(CHUNK_BYTES) {
+            self.publish_chunk(&mut sent, "outcome", chunk)?;
         }
-        let mut tags = vec![tag([&"status", &"success"]), tag([&"pieces", &count])];
-        tags.extend((!is_whole).then(|| tag([&"truncated"])));
-        self.publish(RESULT, tags, "").map(|_| outcome)
+        let mut tags = vec![tag("status", [&"success"]), tag("pieces", [&sent.count])];
+        if sent.is_truncated {
+            tags.push(tag("truncated", []));
+        }
+        self.publish(RESULT, tags, "")?;
+        Ok(outcome)
     }
 
-    /// For any other customer: one public result, with the start of the output.
-    pub(super) fn plainly(&self, outcome: Outcome) -> Result<Outcome> {
-        if let Some(error) = outcome.error.clone().filter(|_| outcome.status == Status::Refused) {
+    /// Publishes the result for any other customer: one public event, with the start of the output.
+    pub(super) fn send_public_result(&self, outcome: Outcome) -> Result<Outcome> {
+        if outcome.status == Status::Refused
+            && let Some(error) = outcome.error
+        {
             return Err(error);
         }
-        let cut = |text: &str, most| text[..text.floor_char_boundary(most)].to_owned();
-        let (stdout, stderr) = (cut(&outcome.stdout, 8 << 10), cut(&outcome.stderr, 2 << 10));
-        let is_whole = outcome.truncated == Truncated::default() && stdout == outcome.stdout;
-        let results = outcome.command_results.iter().map(|own| {
-            json!({"command": own.command, "exit_code": own.exit_code, "stdout": "", "stderr": "", "duration_ms": own.duration_ms})
+        let stdout = prefix(&outcome.stdout, MAX_PUBLIC_STDOUT_BYTES);
+        let stderr = prefix(&outcome.stderr, MAX_PUBLIC_STDERR_BYTES);
+        let is_truncated = outcome.truncated != Truncated::default() || stdout != outcome.stdout;
+        let command_results = outcome.command_results.iter().map(|result| {
+            json!({
+                "command": result.command,
+                "exit_code": result.exit_code,
+                "stdout": "",
+                "stderr": "",
+                "duration_ms": result.duration_ms,
+            })
         });
-        let usage = &outcome.usage;
         let result = json!({
-            "exit_code": outcome.exit_status(), "stdout": stdout, "stderr": stderr, "truncated": !is_whole,
-            "command_results": Vec::from_iter(results), "artifacts": [],
+            "exit_code": outcome.exit_status(),
+            "stdout": stdout,
+            "stderr": stderr,
+            "truncated": is_truncated,
+            "command_results": command_results.collect::<Vec<_>>(),
+            "artifacts": [],
             "usage": {
-                "cpu_time_ms": usage.cpu_ms, "peak_memory_bytes": usage.peak_memory_bytes,
-                "disk_writes_bytes": usage.disk_written_bytes, "network_bytes": usage.egress_bytes,
+                "cpu_time_ms": outcome.usage.cpu_ms,
+                "peak_memory_bytes": outcome.usage.peak_memory_bytes,
+                "disk_writes_bytes": outcome.usage.disk_written_bytes,
+                "network_bytes": outcome.usage.egress_bytes,
             },
         });
-        self.publish(RESULT, vec![tag([&"status", &"success"])], &result.to_string())
-            .map(|_| outcome)
+        self.publish(RESULT, vec![tag("status", [&"success"])], &result.to_string())?;
+        Ok(outcome)
     }
 
-    /// Gives the number of pieces, and whether they were all of the output.
-    fn stream(&self, written: &mpsc::Receiver<(usize, Vec<u8>)>) -> Result<(u64, bool)> {
-        let (mut count, mut is_whole, mut unsent) = (0, true, [Vec::new(), Vec::new()]);
-        let mut last = Instant::now();
-        loop {
-            let next = written.recv_timeout(GATHERING / 10);
-            let has_ended = next == Err(mpsc::RecvTimeoutError::Disconnected);
-            next.into_iter().for_each(|(stream, bytes)| unsent[stream].extend(bytes));
-            let is_due = has_ended || count == 0 || last.elapsed() > GATHERING;
-            for (name, bytes) in ["stdout", "stderr"].into_iter().zip(&mut unsent) {
-                while bytes.len() >= if is_due { 1 } else { PIECE_BYTES } {
-                    let piece: Vec<_> = bytes.drain(..bytes.len().min(PIECE_BYTES)).collect();
-                    is_whole &= count < MAX_PIECES;
-                    is_whole.then(|| self.piece(&mut count, name, &piece)).transpose()?;
-                    last = Instant::now();
+    /// Publishes output in batches until both of its writers have been dropped.
+    fn publish_output(&self, output: &Receiver<(Stream, Vec<u8>)>) -> Result<SentChunks> {
+        let mut sent = SentChunks::default();
+        let mut buffers = [Vec::new(), Vec::new()];
+        let mut last_sent = Instant::now();
+        let mut has_ended = false;
+        while !has_ended {
+            match output.recv_timeout(BATCH_INTERVAL / 10) {
+                Ok((stream, bytes)) => buffers[stream as usize].extend(bytes),
+                Err(RecvTimeoutError::Disconnected) => has_ended = true,
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+            let should_flush = has_ended || sent.count == 0 || last_sent.elapsed() > BATCH_INTERVAL;
+            let min_chunk_bytes = if should_flush { 1 } else { CHUNK_BYTES };
+            for (name, buffer) in ["stdout", "stderr"].into_iter().zip(&mut buffers) {
+                while buffer.len() >= min_chunk_bytes {
+                    let chunk: Vec<_> = buffer.drain(..buffer.len().min(CHUNK_BYTES)).collect();
+                    if sent.count < MAX_OUTPUT_CHUNKS {
+                        self.publish_chunk(&mut sent, name, &chunk)?;
+                    } else {
+                        sent.is_truncated = true;
+                    }
+                    last_sent = Instant::now();
                 }
             }
-            if has_ended {
-                return Ok((count, is_whole));
-            }
         }
+        Ok(sent)
     }
 
-    fn piece(&self, count: &mut u64, name: &str, bytes: &[u8]) -> Result<()> {
-        let sealed = wire::seal(self.keys, &self.request.pubkey, &BASE64_STANDARD.encode(bytes))?;
-        self.feedback(
-            &["partial"],
-            vec![tag([&"piece", count, &name]), tag([&"encrypted"])],
-            &sealed,
-        )?;
-        *count += 1;
+    fn publish_chunk(&self, sent: &mut SentChunks, name: &str, bytes: &[u8]) -> Result<()> {
+        let content =
+            events::encrypt(self.keys, &self.request.pubkey, &BASE64_STANDARD.encode(bytes))?;
+        let tags = vec![
+            tag("piece", [&sent.count, &name]),
+            tag("encrypted", []),
+            tag("status", [&"partial"]),
+        ];
+        self.publish(FEEDBACK, tags, &content)?;
+        sent.count += 1;
         Ok(())
     }
 
-    fn publish(&self, kind: u16, mut tags: Tags, content: &str) -> Result<EventId> {
-        tags.extend([tag([&"e", &self.request.id]), tag([&"p", &self.request.pubkey])]);
-        tags.push(tag([&"expiration", &(crate::now_unix() + 24 * 3600)]));
-        let event = wire::sign(self.keys, kind, tags, content)?;
-        self.relays.publish(&event).map(|()| event.id)
+    fn publish(&self, kind: u16, mut tags: Vec<Tag>, content: &str) -> Result<EventId> {
+        tags.push(tag("e", [&self.request.id]));
+        tags.push(tag("p", [&self.request.pubkey]));
+        tags.push(tag("expiration", [&(now_unix() + EVENT_LIFETIME_SECS)]));
+        let event = events::sign(self.keys, kind, tags, content)?;
+        self.relays.publish(&event)?;
+        Ok(event.id)
     }
 }
 
-impl Write for Onward {
+fn prefix(text: &str, max_bytes: usize) -> &str {
+    &text[..text.floor_char_boundary(max_bytes)]
+}
+
+impl Write for OutputWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.1
-            .send((self.0, bytes.to_vec()))
-            .map(|()| bytes.len())
-            .map_err(|_| io::ErrorKind::BrokenPipe.into())
+        self.sender.send((self.stream, bytes.to_vec())).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -1,312 +1,361 @@
-//! Sells this machine's sandboxes on Nostr, as one agent and under its policy.
+//! Sells this machine's sandboxes on Nostr. Every customer acts as one agent, under that agent's policy.
 
 use std::collections::HashMap;
 use std::io::Cursor;
-use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use nostr::{Event, EventId, Filter, Keys, Kind, Timestamp, ToBech32};
-use pinfold_engine::{Attachment, Control, Engine, Order, ProviderKind, RunOptions, new_id};
+use nostr::{Event, EventId, Filter, Keys, Kind, PublicKey, Timestamp, ToBech32};
+use parking_lot::Mutex;
+use pinfold_engine::{Attachment, Control, Engine, Order, ProviderKind, RunOptions};
 use pinfold_model::{Error, ImageRef, Job, MAX_LIMITS, Outcome, Result, code};
+use pinfold_state::{State, new_id};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::delivery::Delivery;
-use super::money::Rate;
-use super::relays::{Relays, weight};
+use super::events::{self, ANNOUNCEMENT, DELETION, FEEDBACK, PrivateInputs, REQUEST, tag};
+use super::rate::ExchangeRate;
+use super::relays::RelayPool;
 use super::wallet::Wallet;
-use super::wire::{self, DELETION, FEEDBACK, HANDLER, Private, REQUEST, tag};
+use crate::context::ProviderContext;
 use crate::drive::TERM;
-use crate::link::Link;
-use crate::terms::check_fit;
-use crate::{FOLDER, VERSION, lock};
+use crate::enforcement::check_limits_fit;
+use crate::{FOLDER, VERSION};
 
-/// For a quote, and for an invoice.
-const OFFER_LIFETIME: Duration = Duration::from_secs(60);
+const QUOTE_LIFETIME: Duration = Duration::from_secs(60);
+const INVOICE_LIFETIME: Duration = Duration::from_secs(60);
 const MAX_OPEN_QUOTES: usize = 1000;
 const MAX_REQUEST_BYTES: usize = 256 << 10;
-/// Customers' clocks may be behind.
-const CLOCK_SLACK_SECS: u64 = 30;
+/// How far a customer's clock may be behind.
+const CLOCK_SKEW_SECS: u64 = 30;
+/// Errors with these codes describe the seller's machine or budget, so their messages are not published.
+const PRIVATE_ERROR_CODES: [&str; 4] =
+    [code::IO, code::STATE_UNREADABLE, code::INVALID_CONFIG, code::BUDGET_EXCEEDED];
 
 pub struct Seller<'a> {
     engine: &'a Engine,
-    link: Link,
+    context: ProviderContext,
     options: RunOptions,
-    /// For customers who are no Pinfold, and so name none.
-    image: ImageRef,
+    /// The image for customers that are not Pinfolds, and so cannot name one.
+    default_image: ImageRef,
     keys: Keys,
-    relays: Relays,
-    max_sales: usize,
-    /// By their requests.
-    running: Mutex<HashMap<EventId, (Event, Control)>>,
+    relays: RelayPool,
+    max_running_sales: usize,
+    /// Keyed by the request's id.
+    running: Mutex<HashMap<EventId, RunningSale>>,
 }
 
 /// A request that was accepted, and how it ended.
 pub struct Sale {
+    /// The request's event id, in hex.
     pub request: String,
     pub millisats: u64,
     pub outcome: Result<Outcome>,
 }
 
-struct Quoted {
+struct RunningSale {
+    customer: PublicKey,
+    control: Control,
+}
+
+/// A quote that its customer has not accepted yet.
+struct OpenQuote {
     request: Event,
     job: Job,
     is_pinfold: bool,
     millisats: u64,
-    since: Instant,
+    quoted_at: Instant,
 }
 
+/// Keyed by the id of the quote's event.
+type OpenQuotes = HashMap<EventId, OpenQuote>;
+
 #[derive(Serialize, Deserialize)]
-struct StoredKey {
+struct SellerKeyFile {
     version: u32,
-    /// In hex.
+    /// The key is written in hex.
     secret_key: String,
 }
 
 impl<'a> Seller<'a> {
-    /// Returns once it listens. `provider` is the table that has the relays, and names the wallet.
+    /// Subscribes to requests and announces the seller. `provider` names the table in the settings that
+    /// has the relays and the wallet.
     pub fn open(engine: &'a Engine, provider: &str, agent: &str, image: ImageRef) -> Result<Self> {
-        let (state, settings) = (engine.state(), engine.settings().providers.get(provider));
-        let link = Link {
+        let context = ProviderContext {
             id: provider.to_owned(),
-            settings: settings.cloned().unwrap_or_default(),
-            state: state.clone(),
+            settings: engine.settings().providers.get(provider).cloned().unwrap_or_default(),
+            state: engine.state().clone(),
         };
-        if link.kind() != ProviderKind::Dvm || link.settings.relays.is_empty() {
-            return Err(link.missing("`relays`"));
+        if context.kind() != ProviderKind::Dvm || context.settings.relays.is_empty() {
+            return Err(context.missing("`relays`"));
         }
         let caller = engine.caller(Some(agent))?;
-        if caller.rules().policy.max_concurrent == u32::MAX {
-            let message =
-                format!("the agent {agent} has no policy, and anyone at all would act as it");
+        let max_concurrent = caller.rules().policy.max_concurrent;
+        if max_concurrent == u32::MAX {
             return Err(Error::new(
                 code::INVALID_CONFIG,
-                message,
+                format!("the agent {agent} has no policy, and anyone at all would act as it"),
                 format!("write [agents.{agent}.policy] in config.toml"),
             ));
         }
+        // A missing rate or wallet should stop the seller now, rather than fail its first sale.
         if !engine.settings().prices.is_free() {
-            Rate::find(&link, &caller.settlement()).and(Wallet::open(&link))?;
+            ExchangeRate::find(&context, &caller.settlement())?;
+            Wallet::open(&context)?;
         }
-        let fresh = || StoredKey {
-            version: VERSION,
-            secret_key: Keys::generate().secret_key().to_secret_hex(),
-        };
-        let stored = state.folder(FOLDER).and_then(|_| {
-            state.read_or_create(&format!("{FOLDER}/seller-key.json"), VERSION, fresh)
-        })?;
-        let keys = Keys::parse(&stored.secret_key).map_err(|_| {
-            Error::new(code::STATE_UNREADABLE, "the seller's key is damaged", "restore it")
-        })?;
+        let keys = load_or_create_keys(engine.state())?;
 
-        let (relays, since) =
-            (Relays::connect(&link, &link.settings.relays)?, Timestamp::now() - CLOCK_SLACK_SECS);
-        let of_kind = |kind| Filter::new().kind(Kind::from(kind)).since(since);
-        relays.subscribe(&[
-            of_kind(REQUEST),
-            of_kind(FEEDBACK).pubkey(keys.public_key),
-            of_kind(DELETION),
-        ]);
-        let about = json!({"name": "Pinfold", "images": [&image]}).to_string();
-        relays.publish(&wire::sign(
-            &keys,
-            HANDLER,
-            vec![tag([&"d", &"pinfold"]), tag([&"k", &REQUEST])],
-            &about,
-        )?)?;
-        let options = RunOptions {
-            agent: Some(agent.to_owned()),
-            provider: Some("local".into()),
-            ..RunOptions::default()
-        };
-        // One that has been delivered takes a moment to leave the count.
-        let max_sales = caller.rules().policy.max_concurrent as usize * 2;
+        let relays = RelayPool::connect(&context, &context.settings.relays)?;
+        let since = Timestamp::now() - CLOCK_SKEW_SECS;
+        let recent = |kind| Filter::new().kind(Kind::from(kind)).since(since);
+        let acceptances = recent(FEEDBACK).pubkey(keys.public_key);
+        relays.subscribe(vec![recent(REQUEST), acceptances, recent(DELETION)]);
+        let profile = json!({"name": "Pinfold", "images": [&image]}).to_string();
+        let tags = vec![tag("d", [&"pinfold"]), tag("k", [&REQUEST])];
+        relays.publish(&events::sign(&keys, ANNOUNCEMENT, tags, &profile)?)?;
+
         Ok(Self {
             engine,
-            link,
-            options,
-            image,
+            context,
+            options: RunOptions {
+                agent: Some(agent.to_owned()),
+                provider: Some("local".into()),
+                ..RunOptions::default()
+            },
+            default_image: image,
             keys,
             relays,
-            max_sales,
+            // This is twice the policy's limit, since a delivered sale takes a moment to leave the count.
+            max_running_sales: max_concurrent as usize * 2,
             running: Mutex::default(),
         })
     }
 
-    /// As an npub, for customers' `sellers`.
+    /// The seller's key as an npub, which customers list in `sellers`.
     pub fn public_key(&self) -> String {
         self.keys.public_key.to_bech32().unwrap_or_default()
     }
 
-    /// Until `stop` gets a cancel. Jobs that run then are cancelled, and their customers told.
+    /// Serves until `stop` is cancelled. Jobs that are running then are cancelled, and their customers told.
     pub fn serve(&self, stop: &Control, report: &(dyn Fn(Sale) + Sync)) {
-        let mut quotes = HashMap::<EventId, Quoted>::new();
+        let mut quotes = OpenQuotes::new();
         thread::scope(|scope| {
             while stop.check_uncancelled().is_ok() {
-                let Some(event) = self.relays.next(Duration::from_millis(100)) else { continue };
-                quotes.retain(|_, quoted| quoted.since.elapsed() < OFFER_LIFETIME);
-                let named = Vec::from_iter(
-                    wire::all(&event, "e")
-                        .filter_map(|values| EventId::from_hex(values.first()?).ok()),
-                );
+                let Some(event) = self.relays.next_event(Duration::from_millis(100)) else {
+                    continue;
+                };
+                quotes.retain(|_, quote| quote.quoted_at.elapsed() < QUOTE_LIFETIME);
                 match event.kind.as_u16() {
-                    REQUEST if quotes.len() < MAX_OPEN_QUOTES => quotes.extend(self.answer(event)),
-                    DELETION => {
-                        let running = lock(&self.running);
-                        let own = named
-                            .iter()
-                            .filter_map(|id| running.get(id))
-                            .filter(|(request, _)| request.pubkey == event.pubkey);
-                        own.for_each(|(_, control)| control.send(Order::Cancel(TERM)));
-                        quotes.retain(|_, Quoted { request, .. }| {
-                            request.pubkey != event.pubkey || !named.contains(&request.id)
-                        });
-                    }
-                    // A quote is taken once, so an acceptance that comes again runs nothing.
-                    FEEDBACK if wire::value(&event, "status", 0) == Some("processing") => {
-                        let own = named.iter().find(|id| {
-                            quotes.get(id).is_some_and(|own| own.request.pubkey == event.pubkey)
-                        });
-                        let Some(quoted) = own.and_then(|id| quotes.remove(id)) else { continue };
-                        // Its pull comes before the policy's own count, and before any payment.
-                        if lock(&self.running).len() >= self.max_sales {
-                            let busy = Error::new(
-                                code::CONCURRENCY_EXCEEDED,
-                                "the seller is busy",
-                                "ask again",
-                            );
-                            self.refuse(&quoted.request, &busy);
-                            continue;
+                    REQUEST => self.on_request(&event, &mut quotes),
+                    DELETION => self.on_deletion(&event, &mut quotes),
+                    FEEDBACK if events::status(&event) == Some("processing") => {
+                        if let Some((quote, control)) = self.on_acceptance(&event, &mut quotes) {
+                            scope.spawn(move || report(self.sell(&quote, &event, control)));
                         }
-                        let control = Control::default();
-                        lock(&self.running)
-                            .insert(quoted.request.id, (quoted.request.clone(), control.clone()));
-                        scope.spawn(move || report(self.sell(&quoted, &event, control)));
                     }
                     _ => {}
                 }
             }
-            lock(&self.running).values().for_each(|(_, control)| control.send(Order::Cancel(TERM)));
+            for sale in self.running.lock().values() {
+                sale.control.send(Order::Cancel(TERM));
+            }
         });
     }
 
-    /// Gives the quote's id, unless the request is another seller's or is refused.
-    fn answer(&self, request: Event) -> Option<(EventId, Quoted)> {
-        let named: Vec<_> = wire::all(&request, "p").filter_map(<[String]>::first).collect();
-        let is_ours = named.is_empty() || named.contains(&&self.keys.public_key.to_hex());
-        let is_new = request.created_at + 2 * CLOCK_SLACK_SECS > Timestamp::now()
-            && !lock(&self.running).contains_key(&request.id);
-        (is_ours && is_new).then_some(())?;
-        let quoted =
-            self.price(request.clone()).inspect_err(|error| self.refuse(&request, error)).ok()?;
-        // No two quotes are alike, even from before a restart, so an old acceptance fits none.
-        let tags = vec![tag([&"amount", &quoted.millisats]), tag([&"pinfold", &1, &new_id()])];
-        Some((self.delivery(&request).feedback(&["quote"], tags, "").ok()?, quoted))
-    }
-
-    /// The price is that of the job's limits, in full.
-    fn price(&self, request: Event) -> Result<Quoted> {
-        let caller = self.engine.caller(self.options.agent.as_deref())?;
-        if weight(&request) > MAX_REQUEST_BYTES {
-            return Err(Error::new(code::BODY_TOO_LARGE, "the request is too large", "shorten it"));
+    /// Answers a request with a quote or a refusal, unless it is old or addressed to other sellers.
+    fn on_request(&self, request: &Event, quotes: &mut OpenQuotes) {
+        let addressees: Vec<_> =
+            events::tags_named(request, "p").filter_map(<[String]>::first).collect();
+        let is_for_us =
+            addressees.is_empty() || addressees.contains(&&self.keys.public_key.to_hex());
+        let is_recent = request.created_at + 2 * CLOCK_SKEW_SECS > Timestamp::now();
+        let is_running = self.running.lock().contains_key(&request.id);
+        if !is_for_us || !is_recent || is_running || quotes.len() >= MAX_OPEN_QUOTES {
+            return;
         }
-        let (job, is_pinfold) = wire::job(&request, &self.image, &|| caller.listed_hosts())?;
-        // All customers are one agent, so none may reach what is stored in its name.
-        let has_login = job.repo.as_ref().is_some_and(|repo| repo.auth.is_some());
-        if has_login
-            || job.idempotency_key.is_some()
-            || !(job.secrets.is_empty() && job.volume_attachments.is_empty())
-        {
-            return Err(Error::new(
-                code::POLICY_DENIED,
-                "a sold job has no secret, volume or key",
-                "leave them out",
-            ));
-        }
-        let limits = self.engine.check_policy(&job, &self.options)?;
-        check_fit(&self.link, &job, &limits, &self.link.most(MAX_LIMITS))?;
-        let mut verdicts = self.engine.candidates(&job, &self.options)?.into_iter();
-        verdicts.find_map(|local| local.passed_over).map_or(Ok(()), Err)?;
-        let millisats = match self.engine.settings().prices.most(&limits, limits.max_duration_ms) {
-            0 => 0,
-            usd => Rate::find(&self.link, &caller.settlement())?.millisats(usd),
+        let quote = match self.quote(request) {
+            Ok(quote) => quote,
+            Err(error) => return self.refuse(request, &error),
         };
-        Ok(Quoted { request, job, is_pinfold, millisats, since: Instant::now() })
-    }
-
-    fn sell(&self, quoted: &Quoted, acceptance: &Event, control: Control) -> Sale {
-        let outcome = self
-            .run(quoted, acceptance, control)
-            .inspect_err(|error| self.refuse(&quoted.request, error));
-        lock(&self.running).remove(&quoted.request.id);
-        Sale { request: quoted.request.id.to_hex(), millisats: quoted.millisats, outcome }
-    }
-
-    /// All that could refuse the job comes before it is paid for.
-    fn run(&self, quoted: &Quoted, acceptance: &Event, control: Control) -> Result<Outcome> {
-        let private =
-            wire::unseal(&self.keys, acceptance).and_then(|text| serde_json::from_str(&text).ok());
-        let (Private { env, stdin_base64 }, mut job) =
-            (private.unwrap_or_default(), quoted.job.clone());
-        job.env.extend(env);
-        if matches!(job.image, ImageRef::Registry(_)) && quoted.millisats > 0 {
-            self.engine.ensure_image(&job.image, &self.options)?;
+        // The random id makes each quote unique, even across restarts, so an old acceptance matches none.
+        let tags = vec![tag("amount", [&quote.millisats]), tag("pinfold", [&1, &new_id()])];
+        match self.delivery(request).send_status("quote", tags) {
+            Ok(quote_id) => {
+                quotes.insert(quote_id, quote);
+            }
+            Err(error) => tracing::debug!(code = error.code, "cannot publish a quote"),
         }
-        let (admission, delivery) =
-            (self.engine.admit(&new_id(), &job, &self.options)?, self.delivery(&quoted.request));
-        let waiting = Attachment { control: control.clone(), ..Attachment::default() };
-        let stdin = stdin_base64.and_then(|text| BASE64_STANDARD.decode(text).ok());
-        self.engine.ask_approval(&admission, stdin.as_deref())?;
-        self.engine.await_approval(&admission, &waiting)?;
-        if quoted.millisats > 0 {
-            let (wallet, start) = (Wallet::open(&self.link)?, Instant::now());
-            let invoice = wallet.make_invoice(
-                quoted.millisats,
-                &quoted.request.id.to_hex(),
-                OFFER_LIFETIME,
-            )?;
-            delivery.feedback(
-                &["payment-required"],
-                vec![tag([&"amount", &quoted.millisats, &invoice])],
-                "",
-            )?;
-            while !wallet.is_paid(&invoice)? {
-                control.check_uncancelled()?;
-                if start.elapsed() > OFFER_LIFETIME + Duration::from_secs(5) {
-                    return Err(Error::new(
-                        code::PAYMENT_FAILED,
-                        "the invoice was not paid in time",
-                        "ask again",
-                    ));
-                }
-                thread::sleep((start.elapsed() / 4).max(Duration::from_millis(100)));
+    }
+
+    /// Cancels the requests that a deletion names, if its author made them.
+    fn on_deletion(&self, deletion: &Event, quotes: &mut OpenQuotes) {
+        let request_ids = referenced_ids(deletion);
+        let running = self.running.lock();
+        for sale in request_ids.iter().filter_map(|id| running.get(id)) {
+            if sale.customer == deletion.pubkey {
+                sale.control.send(Order::Cancel(TERM));
             }
         }
-        delivery.feedback(&["processing"], Vec::new(), "")?;
+        quotes.retain(|_, OpenQuote { request, .. }| {
+            request.pubkey != deletion.pubkey || !request_ids.contains(&request.id)
+        });
+    }
+
+    /// Registers a sale for the accepted quote. The quote is removed, so a repeated acceptance runs nothing.
+    fn on_acceptance(
+        &self,
+        acceptance: &Event,
+        quotes: &mut OpenQuotes,
+    ) -> Option<(OpenQuote, Control)> {
+        let customer = acceptance.pubkey;
+        let quote_id = referenced_ids(acceptance)
+            .into_iter()
+            .find(|id| quotes.get(id).is_some_and(|quote| quote.request.pubkey == customer))?;
+        let quote = quotes.remove(&quote_id)?;
+        // The policy's own limit comes too late here: the image is pulled before admission and payment.
+        if self.running.lock().len() >= self.max_running_sales {
+            let busy = Error::new(code::CONCURRENCY_EXCEEDED, "the seller is busy", "ask again");
+            self.refuse(&quote.request, &busy);
+            return None;
+        }
+        let control = Control::default();
+        let sale = RunningSale { customer, control: control.clone() };
+        self.running.lock().insert(quote.request.id, sale);
+        Some((quote, control))
+    }
+
+    /// Checks a request against the policy, and prices it as if it used its limits in full.
+    #[tracing::instrument(level = "debug", skip_all, fields(request = %request.id))]
+    fn quote(&self, request: &Event) -> Result<OpenQuote> {
+        let caller = self.engine.caller(self.options.agent.as_deref())?;
+        if events::memory_size(request) > MAX_REQUEST_BYTES {
+            return Err(Error::new(code::BODY_TOO_LARGE, "the request is too large", "shorten it"));
+        }
+        let (job, is_pinfold) =
+            events::parse_request(request, &self.default_image, &|| caller.listed_hosts())?;
+        // All customers are one agent, so none may reach what is stored in that agent's name.
+        if job.repo.as_ref().is_some_and(|repo| repo.auth.is_some())
+            || job.idempotency_key.is_some()
+            || !job.secrets.is_empty()
+            || !job.volume_attachments.is_empty()
+        {
+            let message = "a sold job has no secret, volume or key";
+            return Err(Error::new(code::POLICY_DENIED, message, "leave them out"));
+        }
+        let limits = self.engine.check_policy(&job, &self.options)?;
+        check_limits_fit(&self.context, &job, &limits, &self.context.max_limits(MAX_LIMITS))?;
+        let candidates = self.engine.candidates(&job, &self.options)?;
+        if let Some(refusal) = candidates.into_iter().find_map(|local| local.passed_over) {
+            return Err(refusal);
+        }
+        let millisats = match self.engine.settings().prices.most(&limits, limits.max_duration_ms) {
+            0 => 0,
+            price => ExchangeRate::find(&self.context, &caller.settlement())?.millisats(price),
+        };
+        let request = request.clone();
+        Ok(OpenQuote { request, job, is_pinfold, millisats, quoted_at: Instant::now() })
+    }
+
+    #[tracing::instrument(level = "debug", skip_all, fields(request = %quote.request.id))]
+    fn sell(&self, quote: &OpenQuote, acceptance: &Event, control: Control) -> Sale {
+        let outcome = self.charge_and_run(quote, acceptance, control);
+        if let Err(error) = &outcome {
+            self.refuse(&quote.request, error);
+        }
+        self.running.lock().remove(&quote.request.id);
+        Sale { request: quote.request.id.to_hex(), millisats: quote.millisats, outcome }
+    }
+
+    /// Every step that could refuse the job comes before the payment, since there are no refunds.
+    fn charge_and_run(
+        &self,
+        quote: &OpenQuote,
+        acceptance: &Event,
+        control: Control,
+    ) -> Result<Outcome> {
+        let inputs: PrivateInputs = events::decrypt(&self.keys, acceptance)
+            .and_then(|json| serde_json::from_str(&json).ok())
+            .unwrap_or_default();
+        let stdin = inputs.stdin_base64.and_then(|text| BASE64_STANDARD.decode(text).ok());
+        let mut job = quote.job.clone();
+        job.env.extend(inputs.env);
+        let is_paid_job = quote.millisats > 0;
+        if is_paid_job && matches!(job.image, ImageRef::Registry(_)) {
+            // guard: seller-keeps-its-own-image
+            self.engine.ensure_image(&job.image, &self.options)?;
+        }
+        let admission = self.engine.admit(&new_id(), &job, &self.options)?;
+        let while_waiting = Attachment { control: control.clone(), ..Attachment::default() };
+        self.engine.ask_approval(&admission, stdin.as_deref())?;
+        self.engine.await_approval(&admission, &while_waiting)?;
+        if is_paid_job {
+            self.collect_payment(quote, &control)?;
+        }
+
+        let delivery = self.delivery(&quote.request);
+        delivery.send_status("processing", Vec::new())?;
         let stdin = stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _);
         let attachment = Attachment { stdin, control, ..Attachment::default() };
-        match quoted.is_pinfold {
-            true => delivery.exactly(self.engine, admission, attachment),
-            false => delivery.plainly(self.engine.run_admitted(admission, attachment)),
+        if quote.is_pinfold {
+            delivery.run_and_stream(self.engine, admission, attachment)
+        } else {
+            delivery.send_public_result(self.engine.run_admitted(admission, attachment))
         }
     }
 
-    /// Anyone can read it, so it is told only what is about its own request.
+    /// Sends the customer an invoice, and waits until the wallet says that it is paid.
+    #[tracing::instrument(level = "debug", skip_all)]
+    fn collect_payment(&self, quote: &OpenQuote, control: &Control) -> Result<()> {
+        let wallet = Wallet::open(&self.context)?;
+        let started = Instant::now();
+        let description = quote.request.id.to_hex();
+        let invoice = wallet.make_invoice(quote.millisats, &description, INVOICE_LIFETIME)?;
+        let amount = tag("amount", [&quote.millisats, &invoice]);
+        self.delivery(&quote.request).send_status("payment-required", vec![amount])?;
+        while !wallet.is_paid(&invoice)? {
+            control.check_uncancelled()?;
+            if started.elapsed() > INVOICE_LIFETIME + Duration::from_secs(5) {
+                let message = "the invoice was not paid in time";
+                return Err(Error::new(code::PAYMENT_FAILED, message, "ask again"));
+            }
+            thread::sleep((started.elapsed() / 4).max(Duration::from_millis(100)));
+        }
+        Ok(())
+    }
+
+    /// Publishes why a request failed. Anyone can read this.
     fn refuse(&self, request: &Event, error: &Error) {
-        let is_public =
-            ![code::IO, code::STATE_UNREADABLE, code::INVALID_CONFIG, code::BUDGET_EXCEEDED]
-                .contains(&&*error.code);
-        let words = format!(
-            "{} ({})",
-            if is_public { &error.message } else { "it cannot be done here" },
-            error.code
-        );
-        let _ = self.delivery(request).feedback(&["error", &words], Vec::new(), "");
+        let is_private = PRIVATE_ERROR_CODES.contains(&error.code.as_str());
+        let message = if is_private { "it cannot be done here" } else { &error.message };
+        let sent = self.delivery(request).send_error(&format!("{message} ({})", error.code));
+        if let Err(error) = sent {
+            tracing::debug!(code = error.code, "cannot publish a refusal");
+        }
     }
 
     fn delivery<'b>(&'b self, request: &'b Event) -> Delivery<'b> {
         Delivery { relays: &self.relays, keys: &self.keys, request }
     }
+}
+
+fn load_or_create_keys(state: &State) -> Result<Keys> {
+    state.folder(FOLDER)?;
+    let file =
+        state.read_or_create(&format!("{FOLDER}/seller-key.json"), VERSION, || SellerKeyFile {
+            version: VERSION,
+            secret_key: Keys::generate().secret_key().to_secret_hex(),
+        })?;
+    Keys::parse(&file.secret_key).map_err(|error| {
+        Error::new(code::STATE_UNREADABLE, "the seller's key is damaged", "restore it")
+            .with_source(error)
+    })
+}
+
+/// The events that `event` names in its `e` tags.
+fn referenced_ids(event: &Event) -> Vec<EventId> {
+    events::tags_named(event, "e")
+        .filter_map(|values| EventId::from_hex(values.first()?).ok())
+        .collect()
 }

@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn transactions() {
-    let mut start = World::new(2, Params { dead_after_blocks: 3, ..Params::default() });
+    let mut start =
+        Simulation::new(2, FleetParams { dead_after_blocks: 3, ..FleetParams::default() });
     start.run(1, |_, _| {});
     start.submit(spec(2)).unwrap();
     let ((runner, attempt), task) = (start.holder(2).unwrap(), || id(2));
@@ -19,8 +20,8 @@ fn transactions() {
         runner,
         Action::SubmitResult { task: task(), attempt, result: start.result(runner, 2).into() },
     );
-    let reason = Reason { code: "no".into(), sealed: "00".into() };
-    let set = |name: &str| vote(Change::Set(vec![(name.into(), 100)]));
+    let reason = SkipReason { code: "no".into(), sealed: "00".into() };
+    let set = |name: &str| vote(GovernanceChange::Set(vec![(name.into(), 100)]));
     let scripts = [
         vec![(1, Action::Register(start.profile(1))), submit.clone()],
         vec![set("cpu_fee_per_core_sec"), submit.clone(), result.clone()],
@@ -29,13 +30,13 @@ fn transactions() {
             result,
             (FOUNDER, Action::Dispute { task: task(), attempt }),
         ],
-        vec![vote(Change::Class(Class::standard().remove(0))), submit],
+        vec![vote(GovernanceChange::Class(ClassDefinition::standard().remove(0))), submit],
         vec![
-            vote(Change::Fund { account: start.address(1), amount: 5 }),
+            vote(GovernanceChange::Fund { account: start.address(1), amount: 5 }),
             (1, Action::Transfer { to: start.address(2), amount: 1 }),
         ],
         vec![
-            (runner, Action::SkipTask { task: task(), attempt, retry: Retry::Later, reason }),
+            (runner, Action::SkipTask { task: task(), attempt, retry: RetryAdvice::Later, reason }),
             (FOUNDER, Action::Cancel { task: task(), kill: true }),
         ],
         vec![
@@ -48,25 +49,25 @@ fn transactions() {
     let mut samples = scripts.map(|script| Vec::from_iter(script.iter().flat_map(line))).to_vec();
     samples.push(start.log[1].bytes.clone());
 
-    let world = std::cell::RefCell::new(World::new(2, Params::default()));
+    let fleet = std::cell::RefCell::new(Simulation::new(2, FleetParams::default()));
     pinfold_testing::fuzz(&samples, |bytes| {
-        let mut world = world.borrow_mut();
-        (world.state, world.log, world.events, world.now_ms) =
+        let mut fleet = fleet.borrow_mut();
+        (fleet.state, fleet.log, fleet.events, fleet.now_ms) =
             (start.state.clone(), start.log.clone(), Vec::new(), 0);
-        let _ = world.append(bytes.to_vec(), true);
+        let _ = fleet.append(bytes.to_vec(), true);
         for line in bytes.split(|byte| *byte == b'\n') {
             if let Ok((who @ 0..=TEE, action)) = serde_json::from_slice(line) {
-                let _ = world.act(who, action);
+                let _ = fleet.act(who, action);
             }
         }
         // Time passes, so that tasks are lost and settled.
         for _ in 0..5 {
-            world.now_ms = world.now_ms.saturating_add(world.state.charter.params.block_ms);
-            let block = world.state.next_block(&world.members[FOUNDER]);
-            let _ = world.act(FOUNDER, block);
+            fleet.now_ms = fleet.now_ms.saturating_add(fleet.state.governance.params.block_ms);
+            let block = fleet.state.next_block(&fleet.members[FOUNDER]);
+            let _ = fleet.act(FOUNDER, block);
         }
         let mut replica: Dispatcher = serde_json::from_slice(&to_json(&start.state)).unwrap();
-        world.log[start.log.len()..].iter().for_each(|entry| drop(replica.apply(entry)));
-        assert_eq!(to_json(&replica), to_json(&world.state));
+        fleet.log[start.log.len()..].iter().for_each(|entry| drop(replica.apply(entry)));
+        assert_eq!(to_json(&replica), to_json(&fleet.state));
     });
 }

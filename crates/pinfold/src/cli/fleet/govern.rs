@@ -2,7 +2,7 @@
 
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, RegistryRef, Result, RunOptions, code};
-use pinfold_fleet::dispatcher::{BaseImage, Change, Class, RULES};
+use pinfold_fleet::dispatcher::{BaseImage, ClassDefinition, GovernanceChange, RULES};
 use pinfold_fleet::{Address, Member};
 use pinfold_model::{ImageRef, ResourceClass};
 use serde_json::json;
@@ -54,16 +54,22 @@ pub(in crate::cli) enum Propose {
 impl Propose {
     pub(super) fn execute(self, member: &Member) -> Result<()> {
         let change = match self {
-            Self::Admit { address } => Change::Admit(address),
-            Self::Expel { address } => Change::Expel(address),
-            Self::Fund { address, amount } => Change::Fund { account: address, amount },
-            Self::Set { settings } => Change::Set(settings),
-            Self::Image { image, platform } => Change::Image(base_image(&image, platform)?),
-            Self::RemoveImage { name } => Change::RemoveImage(name.parse::<RegistryRef>()?.name()),
-            Self::Class { name, settings } => Change::Class(class(member, &name, &settings)?),
-            Self::TeeKey { runner, key } => Change::TeeKey { runner, key },
+            Self::Admit { address } => GovernanceChange::Admit(address),
+            Self::Expel { address } => GovernanceChange::Expel(address),
+            Self::Fund { address, amount } => GovernanceChange::Fund { account: address, amount },
+            Self::Set { settings } => GovernanceChange::Set(settings),
+            Self::Image { image, platform } => {
+                GovernanceChange::Image(base_image(&image, platform)?)
+            }
+            Self::RemoveImage { name } => {
+                GovernanceChange::RemoveImage(name.parse::<RegistryRef>()?.name())
+            }
+            Self::Class { name, settings } => {
+                GovernanceChange::Class(class(member, &name, &settings)?)
+            }
+            Self::TeeKey { runner, key } => GovernanceChange::TeeKey { runner, key },
             Self::Governors { threshold, addresses } => {
-                Change::Governors { keys: addresses.into_iter().collect(), threshold }
+                GovernanceChange::Governors { keys: addresses.into_iter().collect(), threshold }
             }
         };
         let (id, has_passed) = member.propose(change)?;
@@ -73,7 +79,7 @@ impl Propose {
 
 pub(super) fn vote(member: &Member, id: &str) -> Result<()> {
     let pending = member
-        .read(|state| state.charter.pending.iter().find(|own| own.proposal.id == id).cloned());
+        .read(|state| state.governance.pending.iter().find(|own| own.proposal.id == id).cloned());
     let pending = pending.ok_or_else(|| {
         Error::new(
             code::TRANSACTION_REJECTED,
@@ -121,9 +127,9 @@ fn base_image(text: &str, platforms: Vec<String>) -> Result<BaseImage> {
     })
 }
 
-fn class(member: &Member, name: &str, settings: &[(String, u64)]) -> Result<Class> {
+fn class(member: &Member, name: &str, settings: &[(String, u64)]) -> Result<ClassDefinition> {
     name.parse::<ResourceClass>()?;
-    let mut fields = json!(member.read(|state| state.charter.registry.class(name)));
+    let mut fields = json!(member.read(|state| state.governance.registry.class(name)));
     settings.iter().for_each(|(field, value)| fields[field] = (*value).into());
     pinfold_model::document::from_value(fields, &[], code::INVALID_REQUEST)
 }

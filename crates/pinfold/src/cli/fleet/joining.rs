@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use clap::Args;
 use pinfold::{Error, Result, code};
 use pinfold_engine::{Signer, State};
-use pinfold_fleet::dispatcher::{Class, Genesis, Params};
-use pinfold_fleet::{Address, Connection, Identity, Membership};
+use pinfold_fleet::dispatcher::{ClassDefinition, FleetParams, Genesis};
+use pinfold_fleet::{Address, Identity, Membership, NatsConfig};
 use pinfold_model::Digest;
 
 use super::govern::setting;
@@ -72,13 +72,13 @@ pub(in crate::cli) struct Join {
 }
 
 impl ConnectionFlags {
-    fn read(self) -> Result<Connection> {
+    fn read(self) -> Result<NatsConfig> {
         let find =
             |path: PathBuf| fs::canonicalize(&path).map_err(|error| Error::io("read", path, error));
         let read = |path: PathBuf| {
             fs::read_to_string(&path).map_err(|error| Error::io("read", path, error))
         };
-        Ok(Connection {
+        Ok(NatsConfig {
             name: self.name,
             urls: self.url,
             credentials: self.credentials.map(read).transpose()?,
@@ -99,7 +99,7 @@ impl Init {
         }
         let (connection, founder) =
             (self.connection.read()?, Identity::new(Signer::open(home)?.key()));
-        let mut genesis = genesis(founder.address(), Params::default().with(&self.set)?);
+        let mut genesis = genesis(founder.address(), FleetParams::default().with(&self.set)?);
         if !self.governor.is_empty() {
             genesis.governors = self.governor.into_iter().collect();
         }
@@ -133,8 +133,8 @@ impl Join {
     }
 }
 
-pub(super) fn genesis(founder: Address, params: Params) -> Genesis {
-    let (nonce, classes) = (String::new(), Class::standard());
+pub(super) fn genesis(founder: Address, params: FleetParams) -> Genesis {
+    let (nonce, classes) = (String::new(), ClassDefinition::standard());
     Genesis {
         nonce,
         governors: [founder].into(),

@@ -87,9 +87,9 @@ fn drain(member: &Member, address: Option<Address>) -> Result<()> {
     let runner = address.unwrap_or(member.address());
     member.transact(Action::Drain { runner })?;
     while !member.wait(Duration::from_secs(1), |state| {
-        state.roster.get(runner).is_none_or(|own| own.tasks.is_empty())
+        state.runners.get(runner).is_none_or(|own| own.tasks.is_empty())
     })? {
-        member.check_heard(Duration::from_secs(120))?;
+        member.check_log_is_live(Duration::from_secs(120))?;
     }
     Ok(())
 }
@@ -97,7 +97,7 @@ fn drain(member: &Member, address: Option<Address>) -> Result<()> {
 /// The dispatcher would burn the bond of a dispute against a TEE, so none is sent.
 fn dispute(member: &Member, id: &str, runner: Option<Address>) -> Result<()> {
     let (task, keys) =
-        (status::task(member, id)?, member.read(|state| state.charter.tee_keys.clone()));
+        (status::task(member, id)?, member.read(|state| state.governance.tee_keys.clone()));
     let results = Vec::from_iter(
         task.results().filter(|(attempt, _)| runner.is_none_or(|own| own == attempt.runner)),
     );

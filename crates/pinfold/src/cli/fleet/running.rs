@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use clap::Args;
 use pinfold::{Control, Error, Pinfold, Result, code};
-use pinfold_fleet::dispatcher::{Change, GpuDevice, Params};
-use pinfold_fleet::{Address, DevServers, Hardware, Identity, Member, Membership, News, Runner};
+use pinfold_fleet::dispatcher::{FleetParams, GovernanceChange, GpuDevice};
+use pinfold_fleet::{
+    Address, DevServers, Hardware, Identity, Member, Membership, Runner, RunnerEvent,
+};
 use pinfold_local::{GpuInfo, GpuState};
 use serde_json::json;
 
@@ -46,8 +48,9 @@ impl Dev {
         if Membership::load(home).is_ok_and(|own| !own.is_dev) {
             return Err(joined_already());
         }
-        let params = Params { block_ms: 1000, dead_after_blocks: 10, ..Params::default() }
-            .with(&self.set)?;
+        let params =
+            FleetParams { block_ms: 1000, dead_after_blocks: 10, ..FleetParams::default() }
+                .with(&self.set)?;
         let (folder, count) =
             if self.cluster { ("fleet/dev-cluster", 3) } else { ("fleet/dev", 1) };
         let folder = home.folder(folder)?;
@@ -77,27 +80,27 @@ impl Dev {
     }
 
     fn serve(&self, member: &Member, machines: &[Pinfold]) -> Result<()> {
-        let charter = member.read(|state| state.charter.clone());
+        let governance = member.read(|state| state.governance.clone());
         let addresses = machines
             .iter()
             .map(|own| own.engine().address().parse())
             .collect::<Result<Vec<Address>>>()?;
         let admissions = addresses
             .iter()
-            .filter(|own| !charter.admitted.contains(own))
-            .map(|own| Change::Admit(*own));
-        let settings = (charter.params.with(&self.set)? != charter.params)
-            .then(|| Change::Set(self.set.clone()));
+            .filter(|own| !governance.admitted.contains(own))
+            .map(|own| GovernanceChange::Admit(*own));
+        let settings = (governance.params.with(&self.set)? != governance.params)
+            .then(|| GovernanceChange::Set(self.set.clone()));
         admissions.chain(settings).try_for_each(|change| member.propose(change).map(drop))?;
 
         let ready = AtomicU8::new(0);
-        let report = |runner, news: News| {
-            let is_last =
-                matches!(news, News::Ready) && ready.fetch_add(1, Relaxed) + 1 == self.runners;
+        let report = |runner, news: RunnerEvent| {
+            let is_last = matches!(news, RunnerEvent::Ready)
+                && ready.fetch_add(1, Relaxed) + 1 == self.runners;
             report(runner, news);
             if is_last {
                 let _ = output::data(
-                    &json!({"event": "fleet_ready", "fleet": charter.fleet}).to_string(),
+                    &json!({"event": "fleet_ready", "fleet": governance.fleet}).to_string(),
                 );
             }
         };
@@ -134,7 +137,7 @@ fn hardware(pinfold: &Pinfold) -> Result<Hardware> {
     Ok(Hardware { size: pinfold.local().size(), gpus: usable.map(describe).collect() })
 }
 
-fn report(runner: Address, news: News) {
+fn report(runner: Address, news: RunnerEvent) {
     let mut line = json!(news);
     line["runner"] = json!(runner);
     let _ = output::data(&line.to_string());

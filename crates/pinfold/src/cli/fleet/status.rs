@@ -3,7 +3,7 @@
 use clap::Args;
 use pinfold::{Error, Result, code};
 use pinfold_engine::State;
-use pinfold_fleet::dispatcher::{Runner, Task, not_found};
+use pinfold_fleet::dispatcher::{Runner, Task, task_not_found};
 use pinfold_fleet::{Dispatcher, Member};
 use pinfold_model::units::{MIB, format_size};
 use serde_json::{Value, json};
@@ -31,7 +31,7 @@ impl Status {
 }
 
 pub(super) fn task(member: &Member, id: &str) -> Result<Task> {
-    member.read(|state| state.tasks.get(id).cloned()).ok_or_else(not_found)
+    member.read(|state| state.tasks.get(id).cloned()).ok_or_else(task_not_found)
 }
 
 pub(super) fn audit(home: &State, as_json: bool) -> Result<()> {
@@ -70,22 +70,22 @@ pub(super) fn audit(home: &State, as_json: bool) -> Result<()> {
 }
 
 fn everything(member: &Member, state: &Dispatcher) -> Value {
-    let charter = &state.charter;
+    let governance = &state.governance;
     let runner = |own: &Runner| {
         let mut fields = json!(own);
         fields["state"] = state.standing(own).into();
         fields
     };
     json!({
-        "fleet": charter.fleet, "height": state.height, "position": state.position, "digest": state.digest,
+        "fleet": governance.fleet, "height": state.height, "position": state.position, "digest": state.digest,
         "replayed_from": member.first_position(),
         "address": member.address(), "balance": state.bank.balance(member.address()),
-        "runners": Value::from_iter(state.roster.all().iter().map(runner)),
+        "runners": Value::from_iter(state.runners.all().iter().map(runner)),
         "tasks": Value::from_iter(state.tasks.values().map(describe)),
-        "balances": state.bank.balances, "burned": state.bank.burned, "minted": charter.minted, "roots": state.roots,
-        "params": charter.params, "classes": charter.registry.classes(), "base_images": charter.registry.images(),
-        "registry": charter.registry, "admitted": charter.admitted, "tee_keys": charter.tee_keys,
-        "governors": charter.governors, "threshold": charter.threshold, "proposals": charter.pending,
+        "balances": state.bank.balances, "burned": state.bank.burned, "minted": governance.minted, "roots": state.roots,
+        "params": governance.params, "classes": governance.registry.classes(), "base_images": governance.registry.images(),
+        "registry": governance.registry, "admitted": governance.admitted, "tee_keys": governance.tee_keys,
+        "governors": governance.governors, "threshold": governance.threshold, "proposals": governance.pending,
     })
 }
 
@@ -93,7 +93,7 @@ fn describe(task: &Task) -> Value {
     let results = task.results().map(|(attempt, done)| json!({"runner": attempt.runner, "result": done.result, "bond": done.bond}));
     let mut fields = json!({
         "id": task.spec.id, "state": progress(task), "submitter": task.submitter, "image": task.spec.image, "limits": task.size,
-        "timeout_block": task.timeout_block, "error": task.ending.as_ref().map(|own| &own.error),
+        "timeout_block": task.timeout_block, "error": task.stop.as_ref().map(|own| &own.error),
         "results": Value::from_iter(results), "settlement": task.settlement,
     });
     json!(task.report())
@@ -115,9 +115,9 @@ fn progress(task: &Task) -> &'static str {
 
 fn summarise(member: &Member, state: &Dispatcher) -> Result<()> {
     let count = |kind: &str| state.tasks.values().filter(|task| progress(task) == kind).count();
-    let (charter, row) = (&state.charter, |name: &str, text: String| [name.to_owned(), text]);
+    let (governance, row) = (&state.governance, |name: &str, text: String| [name.to_owned(), text]);
     let mut rows = vec![
-        row("fleet", format!("{}, at block {}", charter.fleet, state.height)),
+        row("fleet", format!("{}, at block {}", governance.fleet, state.height)),
         row(
             "this machine",
             format!("{}, with {}", member.address(), state.bank.balance(member.address())),
@@ -132,16 +132,18 @@ fn summarise(member: &Member, state: &Dispatcher) -> Result<()> {
             ),
         ),
     ];
-    rows.extend(charter.registry.images().iter().map(|image| row("base image", image.reference())));
-    rows.extend(charter.pending.iter().map(|own| {
-        let votes = format!("{} of {} votes", own.votes.len(), charter.threshold);
+    rows.extend(
+        governance.registry.images().iter().map(|image| row("base image", image.reference())),
+    );
+    rows.extend(governance.pending.iter().map(|own| {
+        let votes = format!("{} of {} votes", own.votes.len(), governance.threshold);
         row(
             "proposal",
             format!("{}, with {votes}: {}", own.proposal.id, json!(own.proposal.change)),
         )
     }));
     output::table(&rows).and(output::data(""))?;
-    let runners = state.runners().into_iter().map(|own| {
+    let runners = state.runner_summaries().into_iter().map(|own| {
         [
             own.address,
             own.state,

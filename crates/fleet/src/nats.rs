@@ -16,8 +16,8 @@ use pinfold_model::units::{GIB, KIB, MIB};
 use pinfold_model::{Digest, Error, Result, code};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::Connection;
-use crate::dispatcher::Entry;
+use crate::NatsConfig;
+use crate::dispatcher::LogEntry;
 
 /// Long enough for a cluster to elect new leaders.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
@@ -25,7 +25,7 @@ const ONE_TRY: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(100);
 pub(crate) const MAX_ENTRY_BYTES: u64 = 64 * KIB;
 /// Of what one message carries, under NATS's default limit of 1 MiB.
-pub(crate) const PIECE_BYTES: usize = 256 << 10;
+pub(crate) const CHUNK_BYTES: usize = 256 << 10;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     let mut builder = Builder::new_multi_thread();
@@ -38,15 +38,15 @@ static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
 });
 
 #[derive(Clone)]
-pub(crate) struct Bus {
+pub(crate) struct NatsClient {
     client: Client,
     jetstream: jetstream::Context,
     name: String,
 }
 
 /// A stream's messages on some subjects, in order.
-pub(crate) struct Feed {
-    bus: Bus,
+pub(crate) struct StreamReader {
+    nats: NatsClient,
     subject: String,
     /// Where it starts if it has to be made again.
     from: u64,
@@ -56,15 +56,15 @@ pub(crate) struct Feed {
 }
 
 /// Requests on one subject.
-pub(crate) struct Desk(Bus, Option<Subscriber>);
+pub(crate) struct RequestListener(NatsClient, Option<Subscriber>);
 
 /// `None` if it takes longer.
 fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Option<T> {
     RUNTIME.block_on(async { tokio::time::timeout(timeout, work).await.ok() })
 }
 
-impl Bus {
-    pub(crate) fn connect(connection: &Connection) -> Result<Self> {
+impl NatsClient {
+    pub(crate) fn connect(connection: &NatsConfig) -> Result<Self> {
         let options =
             ConnectOptions::new().require_tls(connection.check()?).ignore_discovered_servers();
         let options = options.connection_timeout(ONE_TRY).ping_interval(ONE_TRY);
@@ -204,15 +204,15 @@ impl Bus {
         within(ONE_TRY, get)?.map(|message| message.payload.to_vec())
     }
 
-    pub(crate) fn log(&self, from: u64) -> Feed {
+    pub(crate) fn log(&self, from: u64) -> StreamReader {
         let mut feed = self.feed("log.>");
         feed.from = from;
         feed
     }
 
-    pub(crate) fn feed(&self, subject: &str) -> Feed {
-        Feed {
-            bus: self.clone(),
+    pub(crate) fn feed(&self, subject: &str) -> StreamReader {
+        StreamReader {
+            nats: self.clone(),
             subject: subject.to_owned(),
             from: 1,
             messages: None,
@@ -220,9 +220,9 @@ impl Bus {
         }
     }
 
-    pub(crate) fn desk(&self, subject: &str) -> Result<Desk> {
+    pub(crate) fn desk(&self, subject: &str) -> Result<RequestListener> {
         retry("listen", async || self.client.subscribe(self.subject(subject)).await)
-            .map(|own| Desk(self.clone(), Some(own)))
+            .map(|own| RequestListener(self.clone(), Some(own)))
     }
 
     pub(crate) fn ask(&self, subject: &str, question: String) -> Option<Vec<u8>> {
@@ -241,9 +241,9 @@ impl Bus {
     }
 }
 
-impl Feed {
+impl StreamReader {
     /// `None` if none comes in time. Making the consumer can take a little longer.
-    pub(crate) fn next(&mut self, timeout: Duration) -> Option<Entry> {
+    pub(crate) fn next(&mut self, timeout: Duration) -> Option<LogEntry> {
         if self.messages.is_none() {
             self.messages = within(ONE_TRY, self.open()).flatten();
         }
@@ -258,7 +258,7 @@ impl Feed {
             return None;
         };
         (self.from, self.pending) = (info.stream_sequence + 1, Some(info.pending));
-        Some(Entry {
+        Some(LogEntry {
             position: info.stream_sequence,
             time_ms: (info.published.unix_timestamp_nanos() / 1_000_000) as u64,
             is_vote: message.subject.ends_with(".log.votes"),
@@ -267,7 +267,7 @@ impl Feed {
     }
 
     /// For a message that is known to be there. A consumer that stays silent is replaced.
-    pub(crate) fn insist(&mut self, timeout: Duration) -> Option<Entry> {
+    pub(crate) fn insist(&mut self, timeout: Duration) -> Option<LogEntry> {
         let start = Instant::now();
         while start.elapsed() < timeout {
             match self.next(ONE_TRY) {
@@ -278,7 +278,7 @@ impl Feed {
         None
     }
 
-    pub(crate) fn expect(&mut self, position: u64, timeout: Duration) -> Result<Entry> {
+    pub(crate) fn expect(&mut self, position: u64, timeout: Duration) -> Result<LogEntry> {
         let entry = self.insist(timeout).ok_or_else(|| unavailable("the log cannot be read"))?;
         Some(entry).filter(|entry| entry.position == position).ok_or_else(|| missing(position))
     }
@@ -294,15 +294,15 @@ impl Feed {
 
     async fn open(&mut self) -> Option<Ordered> {
         let config = OrderedConfig {
-            deliver_subject: self.bus.client.new_inbox(),
-            filter_subject: self.bus.subject(&self.subject),
+            deliver_subject: self.nats.client.new_inbox(),
+            filter_subject: self.nats.subject(&self.subject),
             deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: self.from },
             ..Default::default()
         };
         let consumer = self
-            .bus
+            .nats
             .jetstream
-            .create_consumer_on_stream(config, self.bus.stream_of(&self.subject))
+            .create_consumer_on_stream(config, self.nats.stream_of(&self.subject))
             .await
             .ok()?;
         self.pending = Some(consumer.cached_info().num_pending);
@@ -310,27 +310,27 @@ impl Feed {
     }
 }
 
-impl Desk {
+impl RequestListener {
     /// Waits a little for one request.
     pub(crate) fn serve(&mut self, answer: impl FnOnce(&str) -> Option<Vec<u8>>) {
-        let Self(bus, Some(requests)) = self else { return };
+        let Self(nats, Some(requests)) = self else { return };
         let Some(request) = within(PAUSE, requests.next()).flatten() else { return };
         if let Some((reply, bytes)) =
             request.reply.zip(str::from_utf8(&request.payload).ok().and_then(answer))
         {
-            within(ONE_TRY, bus.client.publish(reply, bytes.into()));
+            within(ONE_TRY, nats.client.publish(reply, bytes.into()));
         }
     }
 }
 
 /// A subscription says goodbye through the runtime.
-impl Drop for Feed {
+impl Drop for StreamReader {
     fn drop(&mut self) {
         self.renew();
     }
 }
 
-impl Drop for Desk {
+impl Drop for RequestListener {
     fn drop(&mut self) {
         let _inside = RUNTIME.enter();
         self.1 = None;

@@ -6,27 +6,27 @@ use pinfold_model::{ComputeCap, Digest, GpuDriver};
 use serde::{Deserialize, Serialize};
 use sha3::{Digest as _, Keccak256};
 
-use super::tasks::Size;
-use super::{GpuDevice, Profile};
+use super::tasks::TaskLimits;
+use super::{GpuDevice, RunnerProfile};
 use crate::Address;
 
 pub(super) const FULL_REPUTATION: u64 = 100;
 const MAX_INDICES: usize = 256;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Roster {
+pub struct RunnerSet {
     /// In the order of their first registration, which is that of every filtered list.
     runners: Vec<Runner>,
     numbers: BTreeMap<Address, usize>,
     /// The filtered list for each kind of task that has been seen lately. It only saves time.
     #[serde(skip)]
-    indices: HashMap<Needs, Vec<usize>>,
+    indices: HashMap<Requirements, Vec<usize>>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Runner {
     pub address: Address,
-    pub profile: Profile,
+    pub profile: RunnerProfile,
     pub is_alive: bool,
     pub is_draining: bool,
     /// It says that it has a TEE, and governance has admitted that one's key.
@@ -44,7 +44,7 @@ pub struct Runner {
 
 /// What a runner must have, busy or not.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
-pub struct Needs {
+pub struct Requirements {
     /// As in [`Runner::allocated`].
     pub share: [u64; 4],
     pub min_vram_mib: u64,
@@ -57,7 +57,7 @@ pub struct Needs {
 
 /// The chance in one selection.
 #[derive(Clone, Copy)]
-pub struct Draw<'a> {
+pub struct SelectionSeed<'a> {
     pub seed: [u8; 32],
     pub blocks_since_seed: u64,
     pub task: &'a str,
@@ -65,7 +65,7 @@ pub struct Draw<'a> {
 
 /// Whether a runner may have a task.
 #[derive(PartialEq)]
-pub enum Eligible {
+pub enum Eligibility {
     Yes,
     Later,
     Never,
@@ -78,7 +78,7 @@ pub enum Selection {
     Nobody,
 }
 
-impl Roster {
+impl RunnerSet {
     pub fn all(&self) -> &[Runner] {
         &self.runners
     }
@@ -88,7 +88,7 @@ impl Roster {
     }
 
     /// Adds it if it is new.
-    pub fn register(&mut self, address: Address, profile: Profile, height: u64) {
+    pub fn register(&mut self, address: Address, profile: RunnerProfile, height: u64) {
         self.numbers.entry(address).or_insert_with(|| {
             self.runners.push(Runner::new(address, profile.clone()));
             self.runners.len() - 1
@@ -99,27 +99,27 @@ impl Roster {
     }
 
     /// How many could take it.
-    pub fn capable(&mut self, needs: &Needs) -> usize {
+    pub fn capable(&mut self, needs: &Requirements) -> usize {
         self.filtered(needs).1.len()
     }
 
     /// Goes round the filtered list from the start index, to the first runner that has room and wins its draw.
     pub fn select(
         &mut self,
-        needs: &Needs,
-        draw: Draw,
-        eligible: &dyn Fn(Address) -> Eligible,
+        needs: &Requirements,
+        draw: SelectionSeed,
+        eligible: &dyn Fn(Address) -> Eligibility,
     ) -> Selection {
         let (runners, list) = self.filtered(needs);
         let (before, after) = list.split_at(draw.start_index(list.len()));
         let (mut last_resort, mut is_busy) = (None, false);
         for runner in after.iter().chain(before).map(|number| &runners[*number]) {
             match eligible(runner.address) {
-                Eligible::Never => {}
-                Eligible::Yes if runner.has_room(needs.share) && draw.favours(runner) => {
+                Eligibility::Never => {}
+                Eligibility::Yes if runner.has_room(needs.share) && draw.favours(runner) => {
                     return Selection::Runner(runner.address);
                 }
-                Eligible::Yes if runner.has_room(needs.share) => {
+                Eligibility::Yes if runner.has_room(needs.share) => {
                     _ = last_resort.get_or_insert(runner.address)
                 }
                 _ => is_busy = true,
@@ -151,7 +151,7 @@ impl Roster {
         self.indices.clear();
     }
 
-    fn filtered(&mut self, needs: &Needs) -> (&[Runner], &[usize]) {
+    fn filtered(&mut self, needs: &Requirements) -> (&[Runner], &[usize]) {
         if !self.indices.contains_key(needs) {
             if self.indices.len() >= MAX_INDICES {
                 self.forget_indices();
@@ -164,7 +164,7 @@ impl Roster {
 }
 
 impl Runner {
-    fn new(address: Address, profile: Profile) -> Self {
+    fn new(address: Address, profile: RunnerProfile) -> Self {
         Self {
             address,
             profile,
@@ -185,12 +185,12 @@ impl Runner {
         self.is_alive && !self.is_draining
     }
 
-    pub(super) fn take(&mut self, task: &str, size: &Size) {
+    pub(super) fn take(&mut self, task: &str, size: &TaskLimits) {
         self.tasks.insert(task.to_owned());
         self.allocated = std::array::from_fn(|part| self.allocated[part] + size.share()[part]);
     }
 
-    pub(super) fn release(&mut self, task: &str, size: &Size) {
+    pub(super) fn release(&mut self, task: &str, size: &TaskLimits) {
         self.tasks.remove(task);
         self.allocated = std::array::from_fn(|part| self.allocated[part] - size.share()[part]);
     }
@@ -210,7 +210,7 @@ impl Runner {
         (0..4).all(|part| share[part] <= totals[part].saturating_sub(self.allocated[part]))
     }
 
-    fn meets(&self, needs: &Needs) -> bool {
+    fn meets(&self, needs: &Requirements) -> bool {
         let own = &self.profile;
         let has_gpus = |driver| {
             let fitting = own.gpu_devices.iter().filter(|gpu| gpu.fits(needs, driver));
@@ -230,7 +230,7 @@ impl GpuDevice {
         if driver == GpuDriver::Cuda { "nvidia" } else { "amd" }
     }
 
-    fn fits(&self, needs: &Needs, driver: GpuDriver) -> bool {
+    fn fits(&self, needs: &Requirements, driver: GpuDriver) -> bool {
         let version = |text: &Option<String>| text.as_ref()?.parse::<ComputeCap>().ok();
         self.vendor == Self::vendor_of(driver)
             && needs.driver.iter().all(|own| *own == driver.to_string())
@@ -239,7 +239,7 @@ impl GpuDevice {
     }
 }
 
-impl Draw<'_> {
+impl SelectionSeed<'_> {
     /// `keccak256(seed + blocks) mod length`, in big-endian numbers of 256 bits.
     pub(super) fn start_index(&self, length: usize) -> usize {
         let (mut sum, mut carry) = (self.seed, u128::from(self.blocks_since_seed));

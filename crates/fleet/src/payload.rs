@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 /// Not `Debug`, so that it cannot be logged.
 #[derive(Serialize, Deserialize)]
-pub struct Parcel {
+pub struct TaskPayload {
     pub(crate) version: u32,
     pub(crate) job: Job,
     /// At the submitter.
@@ -25,7 +25,7 @@ pub struct Parcel {
     pub(crate) runtime: Option<String>,
 }
 
-impl Parcel {
+impl TaskPayload {
     pub fn new(request: &Request, stdin: Option<&[u8]>) -> Self {
         let Request { job, options, network, volumes, .. } = request;
         let secret = |own: &pinfold_engine::GrantedSecret| {

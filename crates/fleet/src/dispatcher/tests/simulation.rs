@@ -7,11 +7,11 @@ pub(super) const FOUNDER: usize = 0;
 pub(super) const TEE: usize = 9;
 
 /// A fleet with runners 1 to N, and its log.
-pub(super) struct World {
+pub(super) struct Simulation {
     pub(super) state: Dispatcher,
-    pub(super) log: Vec<Entry>,
+    pub(super) log: Vec<LogEntry>,
     pub(super) members: Vec<Identity>,
-    pub(super) events: Vec<Event>,
+    pub(super) events: Vec<DispatcherEvent>,
     pub(super) now_ms: u64,
 }
 
@@ -43,8 +43,8 @@ pub(super) fn spec(number: u64) -> TaskSpec {
     }
 }
 
-impl World {
-    pub(super) fn new(runners: usize, params: Params) -> Self {
+impl Simulation {
+    pub(super) fn new(runners: usize, params: FleetParams) -> Self {
         let members = Vec::from_iter((0..=TEE).map(|who| Identity::new(&key(who))));
         let governors = [members[FOUNDER].address()].into();
         let genesis = Genesis {
@@ -52,16 +52,16 @@ impl World {
             governors,
             threshold: 1,
             params,
-            classes: Class::standard(),
+            classes: ClassDefinition::standard(),
             funds: FUNDS,
         };
-        let entry = Entry {
+        let entry = LogEntry {
             position: 1,
             time_ms: 0,
             is_vote: true,
-            bytes: members[FOUNDER].envelop(Purpose::Genesis, &genesis),
+            bytes: members[FOUNDER].sign_envelope(SignaturePurpose::Genesis, &genesis),
         };
-        let mut world = Self {
+        let mut fleet = Self {
             state: Dispatcher::found(&entry).unwrap(),
             log: vec![entry],
             members,
@@ -69,18 +69,18 @@ impl World {
             now_ms: 0,
         };
         for who in 1..=runners {
-            world.enact(Change::Admit(world.address(who)));
-            world.act(who, Action::Register(world.profile(who))).unwrap();
+            fleet.enact(GovernanceChange::Admit(fleet.address(who)));
+            fleet.act(who, Action::Register(fleet.profile(who))).unwrap();
         }
-        world
+        fleet
     }
 
     pub(super) fn address(&self, who: usize) -> Address {
         self.members[who].address()
     }
 
-    pub(super) fn profile(&self, who: usize) -> Profile {
-        Profile {
+    pub(super) fn profile(&self, who: usize) -> RunnerProfile {
+        RunnerProfile {
             total_cpu_millicores: 2000,
             total_memory_mib: 4096,
             total_scratch_mib: 65_536,
@@ -94,7 +94,7 @@ impl World {
     }
 
     pub(super) fn append(&mut self, bytes: Vec<u8>, is_vote: bool) -> Result<(), String> {
-        self.log.push(Entry {
+        self.log.push(LogEntry {
             position: self.log.len() as u64 + 1,
             time_ms: self.now_ms,
             is_vote,
@@ -113,12 +113,12 @@ impl World {
         )
     }
 
-    pub(super) fn enact(&mut self, change: Change) {
+    pub(super) fn enact(&mut self, change: GovernanceChange) {
         self.act(
             FOUNDER,
             Action::Vote(Proposal {
                 id: self.log.len().to_string(),
-                era: self.state.charter.era,
+                era: self.state.governance.era,
                 change,
             }),
         )
@@ -128,7 +128,7 @@ impl World {
     /// These runners stay alive.
     pub(super) fn blocks(&mut self, count: u64, alive: &[usize]) {
         for _ in 0..count {
-            self.now_ms += self.state.charter.params.block_ms;
+            self.now_ms += self.state.governance.params.block_ms;
             let maker = alive.first().copied().unwrap_or(FOUNDER);
             self.act(maker, self.state.next_block(&self.members[maker])).unwrap();
             alive.iter().for_each(|who| {
@@ -175,7 +175,7 @@ impl World {
         change: impl FnOnce(&mut TaskResult, Digest),
     ) -> Result<(), String> {
         let mut result = self.result(who, task);
-        change(&mut result, self.state.charter.fleet);
+        change(&mut result, self.state.governance.fleet);
         self.act(who, Action::SubmitResult { task: id(task), attempt, result: result.into() })
     }
 
