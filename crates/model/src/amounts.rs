@@ -1,4 +1,5 @@
-//! Fields that take a number, a quoted number, or a number with its unit, for `deserialize_with`.
+//! Functions for serde's `deserialize_with`, for fields that take a number, a quoted number, or a number
+//! with its unit.
 //!
 //! A bare number is in the unit that the field's name gives.
 
@@ -9,7 +10,7 @@ use serde::{Deserialize, Deserializer, de};
 use crate::units::{self, MIB};
 use crate::{Error, Result, code, parse_usd};
 
-/// A number, or text such as `1.5G`, as text.
+/// The text of a field that was written either as a number or as a string such as `1.5G`.
 struct Amount(String);
 
 impl<'de> Deserialize<'de> for Amount {
@@ -49,10 +50,11 @@ pub fn amount<'de, D: Deserializer<'de>, T>(
     parse: impl Fn(&str) -> Result<T>,
 ) -> Result<Option<T>, D::Error> {
     let text = Option::<Amount>::deserialize(deserializer)?;
-    text.map(|text| parse(&text.0)).transpose().map_err(with_hint)
+    text.map(|text| parse(&text.0)).transpose().map_err(to_serde_error)
 }
 
-fn with_hint<E: de::Error>(error: Error) -> E {
+/// serde errors have only a message, so the hint is appended to it.
+pub(crate) fn to_serde_error<E: de::Error>(error: Error) -> E {
     E::custom(format_args!("{error}; {}", error.hint))
 }
 
@@ -60,7 +62,7 @@ fn with_hint<E: de::Error>(error: Error) -> E {
 macro_rules! readers {
     ($($required:ident, $optional:ident: $kind:ty = $parse:expr;)*) => {$(
         pub fn $required<'de, D: Deserializer<'de>>(deserializer: D) -> Result<$kind, D::Error> {
-            $parse(&Amount::deserialize(deserializer)?.0).map_err(with_hint)
+            $parse(&Amount::deserialize(deserializer)?.0).map_err(to_serde_error)
         }
 
         pub fn $optional<'de, D: Deserializer<'de>>(
@@ -89,8 +91,8 @@ fn parse_seconds(text: &str) -> Result<u64> {
 }
 
 fn parse_count(text: &str) -> Result<u32> {
-    text.parse().map_err(|_| {
+    text.parse().map_err(|error| {
         let hint = format!("write a whole number, up to {}", u32::MAX);
-        Error::new(code::INVALID_JOB, format!("{text:?} is not a count"), hint)
+        Error::new(code::INVALID_JOB, format!("{text:?} is not a count"), hint).with_source(error)
     })
 }

@@ -1,4 +1,4 @@
-//! How a job asks for a volume.
+//! A job's request to mount a volume: its name, access mode, folder and size limit.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,6 +7,7 @@ use serde::de::{self, MapAccess, value::MapAccessDeserializer};
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
+use crate::amounts::{optional_bytes, to_serde_error};
 use crate::units::{self, GIB};
 use crate::{Error, Result, amount, code};
 
@@ -43,11 +44,11 @@ pub struct Prefix(String);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Fields {
+struct AttachmentFields {
     volume_name: String,
     access_mode: Option<AccessMode>,
     path_prefix: Option<Prefix>,
-    #[serde(default, deserialize_with = "bytes")]
+    #[serde(default, deserialize_with = "optional_bytes")]
     max_bytes: Option<u64>,
     #[serde(default, deserialize_with = "crate::limits::read_seconds")]
     sync_interval: Option<u64>,
@@ -55,7 +56,7 @@ struct Fields {
 }
 
 impl VolumeAttachment {
-    /// The whole volume, to read and write.
+    /// Attaches the whole volume, for reading and writing.
     pub fn new(volume_name: &str) -> Self {
         Self {
             volume_name: volume_name.to_owned(),
@@ -89,7 +90,7 @@ impl VolumeAttachment {
         Ok(())
     }
 
-    fn from_fields(fields: Fields) -> Result<Self> {
+    fn from_fields(fields: AttachmentFields) -> Result<Self> {
         if fields.mount == Some(false) {
             let hint = "leave out `mount`; from outside a job, use `pinfold volume get` and `put`";
             return Err(Error::new(
@@ -117,7 +118,7 @@ impl FromStr for VolumeAttachment {
         let name = parts.next().unwrap_or_default();
         check_volume_name(name)?;
         let mut next = || parts.next().filter(|part| !part.is_empty());
-        Self::from_fields(Fields {
+        Self::from_fields(AttachmentFields {
             volume_name: name.to_owned(),
             access_mode: next().map(str::parse).transpose()?,
             path_prefix: next().map(str::parse).transpose()?,
@@ -133,6 +134,7 @@ impl FromStr for AccessMode {
 
     fn from_str(text: &str) -> Result<Self> {
         match text.to_ascii_lowercase().replace('-', "_").as_str() {
+            // guard: read-only-volume-is-parsed-as-such
             "ro" | "read_only" | "0" => Ok(Self::ReadOnly),
             "wo" | "write_only" | "1" => Ok(Self::WriteOnly),
             "rw" | "read_write" | "2" => Ok(Self::ReadWrite),
@@ -155,15 +157,15 @@ impl FromStr for Prefix {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let bare = text.strip_prefix('/').unwrap_or(text);
-        let prefix = Self(if bare.is_empty() || bare.ends_with('/') {
-            bare.into()
-        } else {
-            format!("{bare}/")
-        });
-        let plain = |c: char| (c.is_ascii_graphic() || c == ' ') && c != '\\';
-        let named = prefix.names().all(|name| !matches!(name, "" | "." | ".."));
-        if named && bare.chars().all(plain) && prefix.0.len() <= MAX_PREFIX_BYTES {
+        let mut path = text.strip_prefix('/').unwrap_or(text).to_owned();
+        if !path.is_empty() && !path.ends_with('/') {
+            path.push('/');
+        }
+        let prefix = Self(path);
+        let is_printable =
+            prefix.0.chars().all(|c| (c.is_ascii_graphic() || c == ' ') && c != '\\');
+        let is_normalized = prefix.names().all(|name| !matches!(name, "" | "." | ".."));
+        if is_printable && is_normalized && prefix.0.len() <= MAX_PREFIX_BYTES {
             return Ok(prefix);
         }
         let hint = format!(
@@ -181,25 +183,21 @@ impl fmt::Display for Prefix {
 
 crate::as_text!(Prefix);
 
-/// Names are safe as file names and as arguments.
+/// Checks that a volume's name is safe to use as a file name and as a command's argument.
 pub fn check_volume_name(name: &str) -> Result<()> {
-    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    if plain && (1..=64).contains(&name.len()) && !name.starts_with(['.', '-']) {
+    let has_safe_characters = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    if has_safe_characters && (1..=64).contains(&name.len()) && !name.starts_with(['.', '-']) {
         return Ok(());
     }
     let hint = "use up to 64 letters, digits and . _ -, not starting with . or -; for a host folder, use --bind";
     Err(Error::new(code::INVALID_VOLUME, "that is not a volume's name", hint))
 }
 
-fn explained<E: de::Error>(error: Error) -> E {
-    E::custom(format_args!("{error}; {}", error.hint))
-}
-
 impl<'de> Deserialize<'de> for VolumeAttachment {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Either;
+        struct AttachmentVisitor;
 
-        impl<'de> de::Visitor<'de> for Either {
+        impl<'de> de::Visitor<'de> for AttachmentVisitor {
             type Value = VolumeAttachment;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -207,28 +205,26 @@ impl<'de> Deserialize<'de> for VolumeAttachment {
             }
 
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
-                text.parse().map_err(explained)
+                text.parse().map_err(to_serde_error)
             }
 
             fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
-                VolumeAttachment::from_fields(Fields::deserialize(MapAccessDeserializer::new(map))?)
-                    .map_err(explained)
+                VolumeAttachment::from_fields(AttachmentFields::deserialize(
+                    MapAccessDeserializer::new(map),
+                )?)
+                .map_err(to_serde_error)
             }
         }
 
-        deserializer.deserialize_any(Either)
+        deserializer.deserialize_any(AttachmentVisitor)
     }
 }
 
 impl<'de> Deserialize<'de> for AccessMode {
-    /// By name, or by CIP-9's number.
+    /// Accepts a mode's name, or its number in CIP-9.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Ok(amount(deserializer, str::parse)?.unwrap_or_default())
     }
-}
-
-fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
-    amount(deserializer, units::parse_size)
 }
 
 fn whole_seconds<S: serde::Serializer>(millis: &u64, serializer: S) -> Result<S::Ok, S::Error> {

@@ -1,4 +1,4 @@
-//! The sandbox attestation of the evidence specification: what confined a job, and on whose word.
+//! The sandbox attestation of the evidence specification: what confined a job, and who says so.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -6,9 +6,9 @@ use utoipa::ToSchema;
 use crate::{Guard, Outcome, Status};
 
 /// The providers that run a job in this Pinfold. Every other one delegates it.
-const OWN_PROVIDERS: [&str; 2] = ["local", "in-process"];
+const LOCAL_PROVIDERS: [&str; 2] = ["local", "in-process"];
 
-/// Its names are the specification's own, so that its readers understand them.
+/// What confined a job. The field names are those of the evidence specification.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SandboxAttestation {
@@ -18,11 +18,11 @@ pub struct SandboxAttestation {
     pub kind: BackendKind,
     pub status: AttestationStatus,
     pub required: Vec<Dimension>,
-    /// Held by the sandbox of the machine that signed the outcome.
+    /// What the sandbox of the machine that signed the outcome enforced.
     pub enforced: Vec<Dimension>,
-    /// Held on the word of the provider that the job was handed to.
+    /// What the provider that the job was delegated to says that it enforced.
     pub attested: Vec<Dimension>,
-    /// Not held, or not known to have been.
+    /// What was not enforced, or is not known to have been.
     pub unenforceable: Vec<Dimension>,
 }
 
@@ -58,23 +58,25 @@ impl SandboxAttestation {
     pub(crate) fn of(outcome: &Outcome) -> Self {
         let provenance = &outcome.provenance;
         let required = vec![Dimension::Read, Dimension::Write, Dimension::Network, Dimension::Env];
-        let is_held = |dimension: &Dimension| match dimension {
+        let is_confined = |dimension: &Dimension| match dimension {
             Dimension::Read | Dimension::Write => provenance.enforced.contains(&Guard::Filesystem),
             Dimension::Network => provenance.enforced.contains(&Guard::Network),
             // No runtime is given any variables but the job's own.
             Dimension::Env => provenance.runtime.is_some(),
         };
-        let (held, unenforceable): (Vec<_>, Vec<_>) = required.iter().copied().partition(is_held);
-        let is_own = OWN_PROVIDERS.contains(&&*provenance.provider);
+        let (confined, unenforceable): (Vec<_>, Vec<_>) =
+            required.iter().copied().partition(is_confined);
+        let is_local = LOCAL_PROVIDERS.contains(&&*provenance.provider);
         let status = match outcome.status {
             Status::Refused => AttestationStatus::Refused,
             _ if !unenforceable.is_empty() => AttestationStatus::Unenforced,
-            _ if is_own => AttestationStatus::Enforced,
+            _ if is_local => AttestationStatus::Enforced,
             _ => AttestationStatus::Attested,
         };
-        let (kind, enforced, attested) = match is_own {
-            true => (BackendKind::Local, held, Vec::new()),
-            false => (BackendKind::Delegating, Vec::new(), held),
+        let (kind, enforced, attested) = if is_local {
+            (BackendKind::Local, confined, Vec::new())
+        } else {
+            (BackendKind::Delegating, Vec::new(), confined)
         };
         Self {
             schema_version: 1,

@@ -1,4 +1,4 @@
-//! One spelling of each JSON value, for hashing: keys sorted by their bytes, and no spaces.
+//! Canonical JSON, for hashing and signing: keys sorted by their bytes, and no spaces.
 
 use std::fmt;
 
@@ -21,31 +21,31 @@ pub(crate) fn digest(value: &impl Serialize) -> Digest {
     digest_value(to_value(value))
 }
 
-/// Takes the value as it is, since a copy of an outcome can be large.
+/// Hashes a value that the caller gives up, which avoids copying a large outcome.
 pub(crate) fn digest_value(value: Value) -> Digest {
     let mut hasher = Sha256::new();
     serde_json::to_writer(&mut hasher, &sorted(value)).expect("hashing cannot fail");
     hasher.into()
 }
 
-/// Any crate in a build can switch `serde_json` to insertion order.
+/// Sorts keys explicitly, since any crate in a build can switch `serde_json` to insertion order.
 fn sorted(mut value: Value) -> Value {
     value.sort_all_objects();
     value
 }
 
 /// JSON that every reader takes the same way: no key occurs twice, and no number has a fraction.
-pub(crate) struct Unambiguous(pub(crate) Value);
+pub(crate) struct UnambiguousJson(pub(crate) Value);
 
-impl<'de> Deserialize<'de> for Unambiguous {
+impl<'de> Deserialize<'de> for UnambiguousJson {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Builder).map(Self)
+        deserializer.deserialize_any(UnambiguousVisitor).map(Self)
     }
 }
 
-struct Builder;
+struct UnambiguousVisitor;
 
-impl<'de> de::Visitor<'de> for Builder {
+impl<'de> de::Visitor<'de> for UnambiguousVisitor {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -74,7 +74,7 @@ impl<'de> de::Visitor<'de> for Builder {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
         let mut list = Vec::new();
-        while let Some(Unambiguous(item)) = items.next_element()? {
+        while let Some(UnambiguousJson(item)) = items.next_element()? {
             list.push(item);
         }
         Ok(list.into())
@@ -82,7 +82,7 @@ impl<'de> de::Visitor<'de> for Builder {
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
         let mut map = Map::new();
-        while let Some((key, Unambiguous(value))) = entries.next_entry::<String, _>()? {
+        while let Some((key, UnambiguousJson(value))) = entries.next_entry::<String, _>()? {
             if map.contains_key(&key) {
                 return Err(de::Error::custom(format_args!("the key {key:?} occurs twice")));
             }

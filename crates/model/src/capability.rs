@@ -17,6 +17,7 @@ pub struct Capability {
     pub signature: String,
 }
 
+/// What a capability permits, and to whom.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
     pub volume_id: String,
@@ -24,12 +25,13 @@ pub struct Terms {
     pub path_prefix: Prefix,
     pub max_bytes: u64,
     pub valid_until_unix: u64,
-    /// The holder: a machine's public key, and its job or session.
+    /// The public key of the machine that holds the capability.
     pub runner_address: String,
+    /// The job or session that holds the capability.
     pub task_id: String,
 }
 
-/// What a capability must agree with, as the machine that is to honour it knows them.
+/// The facts that a capability is checked against, as the verifying machine knows them.
 #[derive(Debug, Clone, Copy)]
 pub struct Presentation<'a> {
     pub issuer_address: &'a str,
@@ -50,24 +52,30 @@ impl Capability {
         Self { version: VERSION, signature: key.sign_text(&terms.signed_text()), terms }
     }
 
-    pub fn verify(&self, at: Presentation) -> Result<&Terms> {
+    pub fn verify(&self, expected: Presentation) -> Result<&Terms> {
         let terms = &self.terms;
-        let fault = if self.version != VERSION {
+        let problem = if self.version != VERSION {
             "has a version that this Pinfold does not know"
-        } else if !receipt::is_signed(at.issuer_address, &terms.signed_text(), &self.signature) {
+        } else if !receipt::is_signed(
+            expected.issuer_address,
+            &terms.signed_text(),
+            &self.signature,
+        ) {
             "was altered, or signed by another key"
-        } else if terms.volume_id != at.volume_id {
+        } else if terms.volume_id != expected.volume_id {
             "is for another volume"
-        } else if (&*terms.runner_address, &*terms.task_id) != (at.runner_address, at.task_id) {
+        } else if (&*terms.runner_address, &*terms.task_id)
+            != (expected.runner_address, expected.task_id)
+        {
             "is for another holder"
-        } else if terms.valid_until_unix < at.now_unix {
+        } else if terms.valid_until_unix < expected.now_unix {
             "has expired"
         } else {
             return Ok(terms);
         };
         Err(Error::new(
             code::CAPABILITY_INVALID,
-            format!("the volume's capability {fault}"),
+            format!("the volume's capability {problem}"),
             "submit the job again",
         ))
     }
@@ -91,22 +99,23 @@ mod tests {
             task_id: "t".into(),
         };
         let (capability, address) = (Capability::issue(&key, terms.clone()), key.address());
-        let at = Presentation {
+        let expected = Presentation {
             issuer_address: &address,
             runner_address: "r",
             task_id: "t",
             volume_id: "v",
             now_unix: 100,
         };
-        assert_eq!(capability.verify(at), Ok(&terms));
+        assert_eq!(capability.verify(expected), Ok(&terms));
         for wrong in [
-            Presentation { issuer_address: &other, ..at },
-            Presentation { runner_address: "x", ..at },
-            Presentation { task_id: "x", ..at },
-            Presentation { volume_id: "x", ..at },
-            Presentation { now_unix: 101, ..at },
+            Presentation { issuer_address: &other, ..expected },
+            Presentation { runner_address: "x", ..expected },
+            Presentation { task_id: "x", ..expected },
+            Presentation { volume_id: "x", ..expected },
+            Presentation { now_unix: 101, ..expected },
         ] {
-            assert!(capability.verify(wrong).is_err(), "{wrong:?}");
+            let error = capability.verify(wrong).unwrap_err();
+            assert_eq!(error.code, code::CAPABILITY_INVALID, "{wrong:?}");
         }
         for terms in [
             Terms { access_mode: AccessMode::ReadWrite, ..terms.clone() },
@@ -114,7 +123,8 @@ mod tests {
             Terms { max_bytes: 10, ..terms.clone() },
             Terms { valid_until_unix: 101, ..terms.clone() },
         ] {
-            assert!(Capability { terms, ..capability.clone() }.verify(at).is_err());
+            let altered = Capability { terms, ..capability.clone() };
+            assert_eq!(altered.verify(expected).unwrap_err().code, code::CAPABILITY_INVALID);
         }
     }
 }

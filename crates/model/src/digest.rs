@@ -37,18 +37,20 @@ impl FromStr for Digest {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
+        let invalid = || {
+            Error::new(
+                code::INVALID_REFERENCE,
+                format!("{text:?} is not a SHA-256 digest"),
+                "write `sha256:` and 64 lowercase hex digits",
+            )
+        };
+        let digits = text.strip_prefix("sha256:").ok_or_else(invalid)?;
+        if digits.contains(|digit: char| digit.is_ascii_uppercase()) {
+            return Err(invalid());
+        }
         let mut bytes = [0; 32];
-        text.strip_prefix("sha256:")
-            .filter(|digits| !digits.bytes().any(|digit| digit.is_ascii_uppercase()))
-            .and_then(|digits| hex::decode_to_slice(digits, &mut bytes).ok())
-            .map(|()| Self(bytes))
-            .ok_or_else(|| {
-                Error::new(
-                    code::INVALID_REFERENCE,
-                    format!("{text:?} is not a SHA-256 digest"),
-                    "write `sha256:` and 64 lowercase hex digits",
-                )
-            })
+        hex::decode_to_slice(digits, &mut bytes).map_err(|error| invalid().with_source(error))?;
+        Ok(Self(bytes))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Reads the files that people write: TOML, JSON or YAML, in whatever encoding their editor chose.
+//! Parses the files that people write, in TOML, JSON or YAML, with errors that give the line and the field.
 
 use std::path::Path;
 
@@ -12,7 +12,7 @@ use crate::{Error, Result, code};
 
 /// The largest job or settings file.
 pub const MAX_DOCUMENT_BYTES: u64 = MIB;
-/// How much of a field's path, or of the parser's words about it, an error repeats.
+/// How much of a field's path, or of the parser's message, an error repeats.
 const MAX_QUOTE_BYTES: usize = 300;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,10 +23,10 @@ pub enum Format {
 }
 
 impl Format {
-    /// Goes by the file's ending, or by its first line of content if the ending says nothing.
+    /// Goes by the file's extension, or by its first line of content if the extension is not a known one.
     fn detect(name: &Path, text: &str) -> Self {
-        let ending = name.extension().map(|ending| ending.to_ascii_lowercase());
-        match ending.as_ref().and_then(|ending| ending.to_str()) {
+        let extension = name.extension().map(|extension| extension.to_ascii_lowercase());
+        match extension.as_ref().and_then(|extension| extension.to_str()) {
             Some("toml") => return Self::Toml,
             Some("json") => return Self::Json,
             Some("yaml" | "yml") => return Self::Yaml,
@@ -59,20 +59,23 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
         Format::Json => from_json(&text, &mut track),
         Format::Yaml => from_yaml(&text, &mut track),
     };
-    parsed.map_err(|(line, cause)| {
+    parsed.map_err(|error| {
         let path = shorten(track.path().to_string(), MAX_QUOTE_BYTES);
         let pages = match code {
             code::INVALID_MANIFEST => "docs/manifests.md",
             code::INVALID_RECIPE => "docs/building.md",
             _ => "docs/jobs.md, docs/policy.md and docs/machines.md",
         };
-        let (cause, hint) =
-            advise(&cause, &format!("correct that line; the fields are in {pages}"));
-        placed(name, line, path.trim_end_matches(['.', '?']), Error::new(code, cause, hint))
+        let default_hint = format!("correct that line; the fields are in {pages}");
+        let (cause, hint) = split_cause_and_hint(&error.message, &default_hint);
+        let line = error.line;
+        let error = Error::new(code, cause, hint).with_source(error);
+        with_position(name, line, path.trim_end_matches(['.', '?']), error)
     })
 }
 
-/// Reads JSON that is already parsed. `siblings` are keys that its reader has taken out of it.
+/// Deserializes JSON that is already parsed. `siblings` are valid keys that the caller has removed from
+/// it, and which the hint for a misspelt key should offer too.
 pub fn from_value<T: DeserializeOwned>(value: Value, siblings: &[String], code: &str) -> Result<T> {
     serde_path_to_error::deserialize(value).map_err(|error| {
         let (path, mut cause) = (error.path(), error.inner().to_string());
@@ -80,7 +83,8 @@ pub fn from_value<T: DeserializeOwned>(value: Value, siblings: &[String], code: 
         if is_unknown_key {
             cause.extend(siblings.iter().map(|name| format!(", `{name}`")));
         }
-        let (cause, hint) = advise(&cause, "correct it; /v1/openapi.json lists the fields");
+        let (cause, hint) =
+            split_cause_and_hint(&cause, "correct it; /v1/openapi.json lists the fields");
         match shorten(path.to_string(), MAX_QUOTE_BYTES).trim_end_matches(['.', '?']) {
             field if field.is_empty() || is_unknown_key => Error::new(code, cause, hint),
             field => Error::new(code, format!("field `{field}`: {cause}"), hint),
@@ -88,73 +92,86 @@ pub fn from_value<T: DeserializeOwned>(value: Value, siblings: &[String], code: 
     })
 }
 
-/// Places an error that was found after parsing, at the first line that has the field as a key.
+/// Adds a position to an error that was found after parsing: the first line that has the field as a key.
 pub(crate) fn locate(name: &Path, bytes: &[u8], field: &str, error: Error) -> Error {
-    let (text, key) =
-        (decode(name, bytes, "").unwrap_or_default(), field.rsplit('.').next().unwrap_or(field));
+    let text = decode(name, bytes, &error.code).unwrap_or_default();
+    let key = field.rsplit('.').next().unwrap_or(field);
     let has_key = |line: &str| {
-        let mut rests = line.split('#').take(1).flat_map(|code| code.split(key).skip(1));
-        rests.any(|rest| rest.trim_start_matches(['"', '\'', ' ']).starts_with([':', '=', ']']))
+        let without_comment = line.split('#').next().unwrap_or(line);
+        let mut after_key = without_comment.split(key).skip(1);
+        after_key.any(|rest| rest.trim_start_matches(['"', '\'', ' ']).starts_with([':', '=', ']']))
     };
-    placed(name, text.lines().position(has_key).map(|index| index + 1), field, error)
+    let line = text.lines().position(has_key).map(|index| index + 1);
+    with_position(name, line, field, error)
 }
 
-fn placed(name: &Path, line: Option<usize>, field: &str, error: Error) -> Error {
+fn with_position(name: &Path, line: Option<usize>, field: &str, error: Error) -> Error {
     let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
     let field = if field.is_empty() { String::new() } else { format!(", field `{field}`") };
-    Error { message: format!("{}{line}{field}: {error}", name.display()), ..error }
+    error.context(format_args!("{}{line}{field}", name.display()))
 }
 
-/// The line, if known, and the parser's own words.
-type Fault = (Option<usize>, String);
+/// A failure of any of the three parsers. It does not keep the parser's own error, which can hold the whole
+/// file and so any secret in it.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct ParseError {
+    line: Option<usize>,
+    message: String,
+}
 
-fn from_toml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Fault> {
+fn from_toml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, ParseError> {
     toml::Deserializer::parse(text)
         .and_then(|parser| T::deserialize(Tracked::new(parser, track)))
         .map_err(|error| {
             let line = error.span().map(|span| line_at(text.as_bytes(), span.start));
-            (line, error.message().to_owned())
+            ParseError { line, message: error.message().to_owned() }
         })
 }
 
-fn from_json<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Fault> {
+fn from_json<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, ParseError> {
     let mut parser = serde_json::Deserializer::from_str(text);
     T::deserialize(Tracked::new(&mut parser, track))
         .and_then(|value| parser.end().map(|()| value))
-        .map_err(|error| (Some(error.line()), without_position(&error.to_string())))
+        .map_err(|error| ParseError {
+            line: Some(error.line()),
+            message: without_position(&error.to_string()),
+        })
 }
 
-fn from_yaml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Fault> {
+fn from_yaml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, ParseError> {
     serde_saphyr::with_deserializer_from_str(text, |parser| {
         T::deserialize(Tracked::new(parser, track))
     })
     .map_err(|error| {
         let line = error.location().map(|location| location.line() as usize);
-        let words =
+        let text =
             error.without_snippet().render_with_formatter(&serde_saphyr::UserMessageFormatter);
-        (line, without_position(&words))
+        ParseError { line, message: without_position(&text) }
     })
 }
 
 fn without_position(message: &str) -> String {
-    message.rsplit_once(" at line ").map_or(message, |(words, _)| words).to_owned()
+    message.rsplit_once(" at line ").map_or(message, |(text, _)| text).to_owned()
 }
 
 fn line_at(bytes: &[u8], offset: usize) -> usize {
     1 + bytes.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
-/// Splits serde's "unknown field `x`, expected one of `a`, `b`" into a cause and a cure.
-fn advise(cause: &str, otherwise: &str) -> (String, String) {
+/// Splits serde's "unknown field `x`, expected one of `a`, `b`" into a cause and a hint.
+///
+/// serde offers this only as text. It affects nothing but the wording that the user sees.
+fn split_cause_and_hint(cause: &str, default_hint: &str) -> (String, String) {
     if let Some((unknown, choices)) = cause.rsplit_once(", expected ")
         && cause.starts_with("unknown ")
     {
         // Comparing takes time in proportion to the key's length, for each choice.
         let unknown = shorten(unknown.to_owned(), MAX_QUOTE_BYTES);
         let typed = unknown.split('`').nth(1).unwrap_or_default().to_ascii_lowercase();
-        let likeness = |name: &&str| (strsim::jaro_winkler(&typed, name) * 100.0) as u32;
-        let nearest = choices.split('`').skip(1).step_by(2).max_by_key(likeness);
-        return match nearest.filter(|name| likeness(name) >= 75) {
+        let similarity = |name: &&str| (strsim::jaro_winkler(&typed, name) * 100.0) as u32;
+        let nearest = choices.split('`').skip(1).step_by(2).max_by_key(similarity);
+        return match nearest.filter(|name| similarity(name) >= 75) {
             Some(name) => (unknown, format!("did you mean `{name}`?")),
             None => (unknown, format!("use {choices}")),
         };
@@ -164,45 +181,22 @@ fn advise(cause: &str, otherwise: &str) -> (String, String) {
     } else if cause.contains("sequence") {
         "write a list, such as [\"sh\", \"-c\", \"echo hello\"]"
     } else {
-        otherwise
+        default_hint
     };
     (shorten(cause.to_owned(), MAX_QUOTE_BYTES), hint.to_owned())
 }
 
-/// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Line ends become `\n`.
+/// Decodes UTF-8, or UTF-16 that starts with a byte-order mark. Line ends become `\n`.
 pub fn decode(name: &Path, bytes: &[u8], code: &str) -> Result<String> {
-    // Without a mark, the zeros of the first character (always ASCII here) show the encoding.
-    let decoded = match bytes {
-        [0xFF, 0xFE, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
-        [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, _, ..] => utf32(bytes, u32::from_be_bytes),
-        [0xFF, 0xFE, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| error.valid_up_to()),
-    };
-    let text = decoded.map_err(|offset| {
-        let (name, line) = (name.display(), line_at(bytes, offset));
-        Error::new(
-            code,
-            format!("{name}, line {line}: the text is not Unicode"),
-            "save it as UTF-8",
-        )
-    })?;
-    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches('\u{1A}');
-    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
-    let (units, rest) = bytes.as_chunks();
-    let characters = char::decode_utf16(units.iter().copied().map(unit)).enumerate();
-    let text = characters.map(|(index, c)| c.map_err(|_| index * 2)).collect();
-    if rest.is_empty() { text } else { Err(bytes.len()) }
-}
-
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, usize> {
-    let (units, rest) = bytes.as_chunks();
-    let characters = units.iter().copied().map(unit).map(char::from_u32).enumerate();
-    let text = characters.map(|(index, c)| c.ok_or(index * 4)).collect();
-    if rest.is_empty() { text } else { Err(bytes.len()) }
+    let (text, _encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    // No text file has a NUL, and a value with one would be cut short in a command or a variable.
+    let is_invalid = |c: char| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER);
+    if let Some(offset) = text.find(is_invalid) {
+        let line = line_at(text.as_bytes(), offset);
+        let message = format!("{}, line {line}: the text is not Unicode", name.display());
+        return Err(Error::new(code, message, "save it as UTF-8"));
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 #[cfg(test)]
@@ -223,24 +217,37 @@ mod tests {
     }
 
     fn encodings(text: &str) -> Vec<Vec<u8>> {
-        let forms = [text.to_owned(), format!("\u{FEFF}{}", text.replace('\n', "\r\n"))];
-        let encode = |text: &String| {
-            [
-                text.as_bytes().to_vec(),
-                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-                text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
-                text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
-            ]
-        };
-        forms.iter().flat_map(encode).collect()
+        let from_windows = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+        vec![
+            text.as_bytes().to_vec(),
+            from_windows.as_bytes().to_vec(),
+            from_windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            from_windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        ]
+    }
+
+    #[test]
+    fn utf_32_and_unmarked_utf_16_are_refused_with_the_cure() {
+        let marked = format!("\u{FEFF}{YAML}");
+        let mut files: Vec<Vec<u8>> = vec![
+            YAML.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            YAML.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        ];
+        for text in [YAML, &marked] {
+            files.push(text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect());
+            files.push(text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect());
+        }
+        for bytes in files {
+            let error = job("j.yaml", bytes).unwrap_err();
+            assert_eq!((&*error.code, &*error.hint), (code::INVALID_JOB, "save it as UTF-8"));
+        }
     }
 
     #[test]
     fn every_format_and_encoding_gives_the_same_job() {
         for (name, text) in SAMPLES {
             for bytes in encodings(text) {
-                for name in [name, "no-ending"] {
+                for name in [name, "no-extension"] {
                     let job = job(name, &bytes).unwrap();
                     assert_eq!(job.command.unwrap(), ["echo", "é☃"]);
                     assert_eq!(job.resources.memory_mib, Some(64));
@@ -286,7 +293,7 @@ mod tests {
 
     #[test]
     fn doubtful_files_are_refused() {
-        for (name, bytes, words) in [
+        for (name, bytes, expected) in [
             ("j.toml", &b"\n# caf\xE9\n"[..], "line 2: the text is not Unicode"),
             ("j.json", b"{} {}", "trailing"),
             ("j.json", b"{\"user\": \"a\", \"user\": \"b\"}", "duplicate"),
@@ -294,7 +301,8 @@ mod tests {
             ("j.toml", &[b'#'; MAX_DOCUMENT_BYTES as usize + 1], "larger than 1 MiB"),
         ] {
             let error = job(name, bytes).unwrap_err();
-            assert!(error.message.contains(words), "{error}");
+            assert_eq!(error.code, code::INVALID_JOB);
+            assert!(error.message.contains(expected), "{error}");
         }
     }
 

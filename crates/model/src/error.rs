@@ -106,13 +106,13 @@ impl Error {
     }
 }
 
-/// Cuts the middle out of text that is longer than `most_bytes`.
-pub(crate) fn shorten(text: String, most_bytes: usize) -> String {
-    if text.len() <= most_bytes {
+/// Cuts the middle out of text that is longer than `max_bytes`.
+pub(crate) fn shorten(text: String, max_bytes: usize) -> String {
+    if text.len() <= max_bytes {
         return text;
     }
-    let end = text.ceil_char_boundary(text.len() - most_bytes / 2);
-    format!("{}…{}", &text[..text.floor_char_boundary(most_bytes / 2)], &text[end..])
+    let end = text.ceil_char_boundary(text.len() - max_bytes / 2);
+    format!("{}…{}", &text[..text.floor_char_boundary(max_bytes / 2)], &text[end..])
 }
 
 impl fmt::Display for Error {

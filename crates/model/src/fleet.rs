@@ -1,4 +1,4 @@
-//! What a job asks of a fleet, and what its outcome says of one.
+//! The fleet's options in a job, and the fleet's report in an outcome.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -12,7 +12,7 @@ pub const MAX_RUNNERS: u64 = 16;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ResultSchema {
-    /// Of both streams together.
+    /// The limit on standard output and standard error together.
     pub max_return_bytes: u64,
     pub data_format: DataFormat,
 }
@@ -31,11 +31,11 @@ pub enum DataFormat {
 pub struct FleetReport {
     /// Whether every runner gave the same evidence. `null` unless several were asked, and all answered.
     pub evidence_agrees: Option<bool>,
-    /// In the fleet's own money, until the task settles.
+    /// The amount of the fleet's own money that is locked until the task settles.
     pub locked: u64,
     /// Results can be disputed until this block.
     pub settles_at_block: u64,
-    /// In the order in which they were selected.
+    /// One for each runner that was selected, in order.
     pub attempts: Vec<FleetAttempt>,
 }
 
@@ -44,11 +44,11 @@ pub struct FleetAttempt {
     pub runner: String,
     /// `running`, `done`, `skipped` or `lost`.
     pub fate: String,
-    /// Why it was skipped.
+    /// Why the runner skipped the task.
     pub error: Option<Error>,
     #[schema(value_type = Option<String>)]
     pub evidence_digest: Option<Digest>,
-    /// What it will cost, as things stand.
+    /// What the attempt will cost, unless it is disputed later.
     pub fee: u64,
 }
 
@@ -58,14 +58,14 @@ pub struct FleetRunner {
     pub address: String,
     /// `active`, `draining`, `drained`, `dead` or `expelled`.
     pub state: String,
-    /// That it has now.
+    /// How many tasks the runner has now.
     pub tasks: u64,
     pub tasks_completed: u64,
     pub tasks_failed: u64,
     pub cpu_millicores: u64,
     pub memory_mib: u64,
     pub gpus: u64,
-    /// The chance, in percent, that it is not passed over when its turn comes.
+    /// The chance, in percent, that the runner is accepted when selection reaches it.
     pub reputation: u64,
 }
 
@@ -90,11 +90,12 @@ impl ResultSchema {
 }
 
 impl Job {
-    /// Whether it asks for something that only a fleet can give.
+    /// Whether the job asks for something that only a fleet can provide.
     pub fn needs_fleet(&self) -> bool {
-        let has_terms = self.timeout_blocks.is_some()
+        self.timeout_blocks.is_some()
             || self.result_schema.is_some()
-            || self.platform.is_some();
-        has_terms || self.tee_required || self.num_runners.is_some_and(|count| count != 1)
+            || self.platform.is_some()
+            || self.tee_required
+            || self.num_runners.is_some_and(|count| count != 1)
     }
 }

@@ -1,4 +1,4 @@
-//! Whatever is accepted must mean the same once it is written out and read again.
+//! Fuzz tests for the parsers. Whatever one accepts must mean the same once it is written out and read again.
 
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
@@ -7,7 +7,7 @@ use pinfold_testing::fuzz;
 
 use crate::*;
 
-fn prints_as_it_reads<T: FromStr<Err = Error> + Display + PartialEq + Debug>(text: &str) {
+fn assert_round_trips<T: FromStr<Err = Error> + Display + PartialEq + Debug>(text: &str) {
     match text.parse::<T>() {
         Ok(value) => assert_eq!(value.to_string().parse().as_ref(), Ok(&value), "{text:?}"),
         Err(error) => assert!(!error.hint.is_empty(), "{text:?}"),
@@ -34,12 +34,12 @@ fn references() {
     ];
     fuzz(&samples, |bytes| {
         let Ok(text) = str::from_utf8(bytes) else { return };
-        prints_as_it_reads::<ImageRef>(text);
-        prints_as_it_reads::<EgressRule>(text);
-        prints_as_it_reads::<SecretRef>(text);
-        prints_as_it_reads::<Prefix>(text);
-        prints_as_it_reads::<Bind>(text);
-        prints_as_it_reads::<RepoUrl>(text);
+        assert_round_trips::<ImageRef>(text);
+        assert_round_trips::<EgressRule>(text);
+        assert_round_trips::<SecretRef>(text);
+        assert_round_trips::<Prefix>(text);
+        assert_round_trips::<Bind>(text);
+        assert_round_trips::<RepoUrl>(text);
         let _ = (text.parse::<VolumeAttachment>(), parse_usd(text), units::parse_rate(text));
         let _ = (units::parse_size(text).map(units::format_size), units::parse_millicores(text));
         let _ = units::parse_millis(text).map(units::format_millis);
@@ -54,9 +54,11 @@ fn job_files() {
                 gpu: {count: 1, compute_cap: '8.0'}\nvolume_attachments:\n  - volume_name: notes\n";
     let json = r#"{"command": ["a"], "resource_class": "large", "num_runners": 2, "working_dir": "/a",
         "network": {"mode": "allowlist", "egress_rules": [{"host": "a.test", "port": 443}]}}"#;
-    let wide = Vec::from_iter("\u{feff}command: [a]\n".encode_utf16().flat_map(u16::to_le_bytes));
-    let samples = [toml.as_bytes(), yaml.as_bytes(), json.as_bytes(), &wide];
-    samples.iter().for_each(|sample| drop(Job::from_file("-".as_ref(), sample).unwrap()));
+    let utf16 = Vec::from_iter("\u{feff}command: [a]\n".encode_utf16().flat_map(u16::to_le_bytes));
+    let samples = [toml.as_bytes(), yaml.as_bytes(), json.as_bytes(), &utf16];
+    for sample in samples {
+        Job::from_file("-".as_ref(), sample).unwrap();
+    }
     fuzz(&samples, |bytes| {
         let Ok(job) = Job::from_file("-".as_ref(), bytes) else { return };
         let again = Job::from_file("a.json".as_ref(), &serde_json::to_vec(&job).unwrap()).unwrap();

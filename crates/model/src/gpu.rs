@@ -1,4 +1,4 @@
-//! What a job may ask of its GPUs.
+//! A job's requirements for its GPUs: the driver and the compute capability.
 
 use std::fmt;
 use std::str::FromStr;
@@ -17,7 +17,10 @@ pub enum GpuDriver {
 /// CUDA's compute capability, ordered as a version: 10.0 is above 9.0, and 8.10 above 8.9.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(into = "String")]
-pub struct ComputeCap(u32, u32);
+pub struct ComputeCap {
+    major: u32,
+    minor: u32,
+}
 
 impl Job {
     pub fn gpu_request(&self) -> Option<&GpuRequest> {
@@ -26,15 +29,15 @@ impl Job {
 }
 
 impl GpuRequest {
-    /// Its driver and its least compute capability.
+    /// Parses the requested driver and minimum compute capability.
     pub fn terms(&self) -> Result<(Option<GpuDriver>, Option<ComputeCap>)> {
         let driver = self.driver.as_deref().map(str::parse).transpose()?;
-        let least = self.compute_cap.as_deref().map(str::parse).transpose()?;
-        if driver == Some(GpuDriver::Rocm) && least.is_some() {
+        let min_compute_cap = self.compute_cap.as_deref().map(str::parse).transpose()?;
+        if driver == Some(GpuDriver::Rocm) && min_compute_cap.is_some() {
             let message = "a compute capability is CUDA's, and the job asks for rocm";
             return Err(Error::new(code::INVALID_JOB, message, "leave one of them out"));
         }
-        Ok((driver, least))
+        Ok((driver, min_compute_cap))
     }
 }
 
@@ -65,16 +68,17 @@ impl FromStr for ComputeCap {
     fn from_str(text: &str) -> Result<Self> {
         let (major, minor) = text.split_once('.').unwrap_or((text, "0"));
         let number = |part: &str| part.parse().ok().filter(|_| !part.starts_with('+'));
-        number(major).zip(number(minor)).map(|(major, minor)| Self(major, minor)).ok_or_else(|| {
+        let (Some(major), Some(minor)) = (number(major), number(minor)) else {
             let message = format!("{text:?} is not a compute capability");
-            Error::new(code::INVALID_JOB, message, "write MAJOR.MINOR, as in 8.0")
-        })
+            return Err(Error::new(code::INVALID_JOB, message, "write MAJOR.MINOR, as in 8.0"));
+        };
+        Ok(Self { major, minor })
     }
 }
 
 impl fmt::Display for ComputeCap {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{}", self.0, self.1)
+        write!(f, "{}.{}", self.major, self.minor)
     }
 }
 

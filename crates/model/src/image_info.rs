@@ -12,12 +12,13 @@ pub const PURPOSE_LABEL: &str = "io.cynodeai.sandbox.purpose";
 pub struct ImageInfo {
     pub digest: Digest,
     pub names: Vec<String>,
-    /// Its unpacked layers, including those it shares with other images.
+    /// The size of the unpacked layers, including those that other images share.
     pub size_bytes: u64,
     pub pinned: bool,
     pub in_use: bool,
     pub last_used_unix: u64,
-    /// These two are what its labels claim.
+    /// Whether the image's labels claim that it is compatible with agents.
     pub agent_compatible: bool,
+    /// What the image's labels say that it is for.
     pub purpose: Vec<String>,
 }

@@ -65,7 +65,7 @@ pub struct Resources {
     #[serde(deserialize_with = "optional_mebibytes", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Quantity>)]
     pub scratch_disk_mib: Option<u64>,
-    /// Written in seconds, as `max_duration_sec`.
+    /// The time limit. It is written in seconds, as `max_duration_sec`.
     #[serde(
         rename = "max_duration_sec",
         deserialize_with = "read_seconds",
@@ -76,7 +76,7 @@ pub struct Resources {
     pub max_duration_ms: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pids: Option<u64>,
-    /// CPU time, for all of its processes together.
+    /// The limit on CPU time, for all of the job's processes together.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_cpu_ms: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -134,7 +134,8 @@ pub(crate) fn read_seconds<'de, D: Deserializer<'de>>(
     amount(deserializer, units::parse_millis)
 }
 
-/// Never a fraction, because a job's digest must not depend on how floats print.
+/// Writes whole seconds as a number, and any other time as text such as `1500ms`. A job's digest must not
+/// depend on how floats are printed.
 pub(crate) fn write_seconds<S: Serializer>(
     millis: &Option<u64>,
     serializer: S,

@@ -1,4 +1,4 @@
-//! What a job may reach.
+//! A job's network rules: the hosts that it may reach through the gate, which is Pinfold's egress proxy.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -18,16 +18,16 @@ const DEFAULT_PORT: u16 = 443;
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Network {
-    /// If absent, it follows from whether there are rules.
+    /// If this is absent, it is `allowlist` when there are rules, and `none` otherwise.
     #[serde(skip_serializing_if = "always")]
     pub mode: Option<NetworkMode>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub egress_rules: Vec<EgressRule>,
-    /// Lowers the operator's cap.
-    #[serde(deserialize_with = "bytes", skip_serializing_if = "Option::is_none")]
+    /// A limit on bandwidth, below the operator's.
+    #[serde(deserialize_with = "read_rate", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Quantity>)]
     pub max_bytes_per_sec: Option<u64>,
-    /// Lowers the operator's cap.
+    /// A limit on open connections, below the operator's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_connections: Option<u64>,
 }
@@ -38,12 +38,12 @@ impl Network {
     }
 }
 
-/// A plain `skip_serializing` would take the field out of the schema too.
+/// A has_safe_characters `skip_serializing` would take the field out of the schema too.
 fn always<T>(_: &T) -> bool {
     true
 }
 
-fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+fn read_rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
     amount(deserializer, units::parse_rate)
 }
 
@@ -108,8 +108,9 @@ impl FromStr for Host {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-        if let Ok(address) = bare.parse::<IpAddr>() {
+        let unbracketed =
+            text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+        if let Ok(address) = unbracketed.parse::<IpAddr>() {
             return Ok(Self::Address(address.to_canonical()));
         }
         if text.contains('*') {
@@ -125,11 +126,11 @@ impl FromStr for Host {
                 && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_')
         };
         // C libraries read names such as 127.1 and 0x7f000001 as addresses.
-        let numeric =
+        let is_numeric =
             |label: &str| label.starts_with("0x") || label.chars().all(|c| c.is_ascii_digit());
         if name.len() > 253
             || !name.split('.').all(is_label)
-            || name.rsplit('.').take(1).any(numeric)
+            || name.rsplit('.').next().is_some_and(is_numeric)
         {
             let hint =
                 "write a name in ASCII (xn--… for others), or an address such as 203.0.113.7";
@@ -140,7 +141,7 @@ impl FromStr for Host {
 }
 
 impl EgressRule {
-    /// The error for a live sandbox that did not start with it.
+    /// The error for an attempt to add this rule to a running sandbox.
     pub fn cannot_be_added(&self) -> Error {
         let message = format!("the sandbox did not start with {self}, and no host can be added");
         Error::new(code::UNSUPPORTED, message, "start one that lists every host that it will need")
@@ -166,23 +167,25 @@ impl FromStr for EgressRule {
 
     fn from_str(text: &str) -> Result<Self> {
         let hint = "write HOST[:PORT][/udp], as in example.org or [2001:db8::1]:123/udp";
-        // Not quoted, as a URL may hold a login.
+        // The text is not quoted, since a URL may hold a login.
         if text.contains("://") || text.contains('@') {
             return Err(invalid("a URL was given in place of a host", hint));
         }
         let malformed = || invalid(format!("{text:?} is not HOST[:PORT][/udp]"), hint);
-        let (place, protocol) = match text.trim().split_once('/') {
+        let (authority, protocol) = match text.trim().split_once('/') {
             None => (text.trim(), Protocol::Tcp),
-            Some((place, "tcp" | "TCP")) => (place, Protocol::Tcp),
-            Some((place, "udp" | "UDP")) => (place, Protocol::Udp),
+            Some((authority, "tcp" | "TCP")) => (authority, Protocol::Tcp),
+            Some((authority, "udp" | "UDP")) => (authority, Protocol::Udp),
             Some(_) => return Err(malformed()),
         };
-        match place.rsplit_once(':').filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
+        match authority
+            .rsplit_once(':')
+            .filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
         {
             Some((host, port)) => {
                 Self::new(host.parse()?, Some(port.parse().map_err(|_| malformed())?), protocol)
             }
-            None => Self::new(place.parse()?, None, protocol),
+            None => Self::new(authority.parse()?, None, protocol),
         }
     }
 }
@@ -190,23 +193,27 @@ impl FromStr for EgressRule {
 impl FromStr for SecretRef {
     type Err = Error;
 
-    /// Quotes nothing, in case a value was typed in place of a name.
+    /// The error quotes nothing, in case a secret's value was typed in place of its name.
     fn from_str(text: &str) -> Result<Self> {
-        let parsed = text.split_once('@').and_then(|(name, host)| {
-            let destination =
-                host.parse().ok().filter(|rule: &EgressRule| rule.protocol == Protocol::Tcp)?;
-            check_secret_name(name).ok().map(|()| Self { name: name.to_owned(), destination })
-        });
-        parsed.ok_or_else(|| {
+        let malformed = || {
             let hint = "store the value with `pinfold secret set NAME`, then write VAR=NAME@api.example.com";
             invalid("a secret is not given as NAME@HOST[:PORT]", hint)
-        })
+        };
+        let (name, host) = text.split_once('@').ok_or_else(malformed)?;
+        let destination: EgressRule = host.parse().map_err(|_| malformed())?;
+        if destination.protocol != Protocol::Tcp || check_secret_name(name).is_err() {
+            return Err(malformed());
+        }
+        Ok(Self { name: name.to_owned(), destination })
     }
 }
 
 pub fn check_secret_name(name: &str) -> Result<()> {
-    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    if plain && name.len() <= 160 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+    let has_safe_characters = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    if has_safe_characters
+        && name.len() <= 160
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+    {
         return Ok(());
     }
     let hint = "use up to 160 letters, digits and . _ -, starting with a letter or a digit";
@@ -226,7 +233,7 @@ impl fmt::Display for Host {
     }
 }
 
-/// The shortest spelling that reads back the same.
+/// Prints the shortest text that parses to the same rule.
 impl fmt::Display for EgressRule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.host, self.port) {
@@ -248,13 +255,13 @@ crate::as_text!(Host, SecretRef);
 
 impl<'de> Deserialize<'de> for EgressRule {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(TextOrParts)
+        deserializer.deserialize_any(EgressRuleVisitor)
     }
 }
 
-struct TextOrParts;
+struct EgressRuleVisitor;
 
-impl<'de> de::Visitor<'de> for TextOrParts {
+impl<'de> de::Visitor<'de> for EgressRuleVisitor {
     type Value = EgressRule;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -268,12 +275,13 @@ impl<'de> de::Visitor<'de> for TextOrParts {
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<EgressRule, A::Error> {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
-        struct Parts {
+        struct RuleFields {
             host: Host,
             port: Option<u16>,
             protocol: Option<Protocol>,
         }
-        let Parts { host, port, protocol } = Parts::deserialize(MapAccessDeserializer::new(map))?;
+        let RuleFields { host, port, protocol } =
+            RuleFields::deserialize(MapAccessDeserializer::new(map))?;
         EgressRule::new(host, port, protocol.unwrap_or_default()).map_err(de::Error::custom)
     }
 }

@@ -1,4 +1,4 @@
-//! How a job ended.
+//! The outcome of a job: how it ended, what it produced and used, and where it ran.
 
 use std::collections::BTreeMap;
 
@@ -43,12 +43,12 @@ pub struct Outcome {
     pub artifacts: Vec<Artifact>,
     #[serde(default)]
     pub repo: Option<RepoReport>,
-    /// `None` if nothing was reserved.
+    /// What the job cost. It is absent if nothing was reserved.
     #[serde(default)]
     pub cost: Option<Cost>,
-    /// Depends only on the command and what it did, never on the provider.
+    /// Lines that depend only on the command and what it did, never on the provider.
     pub evidence: Vec<String>,
-    /// Only for a fleet's task.
+    /// The fleet's report, if the job ran as a fleet's task.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fleet: Option<FleetReport>,
     pub provenance: Provenance,
@@ -102,7 +102,7 @@ pub struct Provenance {
     pub limits: Option<Limits>,
     pub enforced: Vec<Guard>,
     pub unenforced: Vec<Guard>,
-    /// What the provider cannot vouch for: `stdout`, whose hash the evidence then lacks, or `image`.
+    /// What the provider cannot confirm: `stdout`, whose hash the evidence then lacks, or `image`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unattested: Vec<Unattested>,
     /// The key with which another machine signed its own outcome of the job.
@@ -156,13 +156,13 @@ impl Outcome {
         ]
     }
 
-    /// Whether it is a refusal whose command may have run all the same.
+    /// Whether this is a refusal whose command may have run all the same.
     pub fn is_in_doubt(&self) -> bool {
         let is_lost = |error: &Error| error.code == crate::code::DELEGATION_FAILED;
         self.status == Status::Refused && self.error.as_ref().is_some_and(is_lost)
     }
 
-    /// Whether it holds any text that the job wrote.
+    /// Whether the outcome holds any text that the job wrote.
     pub fn has_output(&self) -> bool {
         let patch = self.repo.as_ref().and_then(|repo| repo.patch.as_ref());
         !self.stdout.is_empty() || !self.stderr.is_empty() || patch.is_some()
@@ -174,7 +174,7 @@ impl Outcome {
             Status::TimedOut => 124,
             Status::Refused => 125,
             Status::FailedOom => 137,
-            // The command knew nothing of what went wrong around it.
+            // The command succeeded but the job did not, so exiting with 0 would hide the failure.
             Status::Failed | Status::Cancelled
                 if self.exit_code == Some(0) && self.error.is_some() =>
             {

@@ -12,8 +12,8 @@ use crate::{Error, Limits, Result, Usage, code};
 
 /// The most that one job may reserve: a million dollars.
 pub const MAX_COST_USD: u64 = 1_000_000_000_000;
-/// A metered sandbox is killed when it has less than this left, since killing takes time too.
-const LAST_MOMENT: Duration = Duration::from_millis(50);
+/// A metered sandbox is killed when its money covers less time than this, since killing takes time too.
+const KILL_MARGIN: Duration = Duration::from_millis(50);
 
 /// `[prices]` in `config.toml`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,10 +27,10 @@ pub struct Prices {
     pub memory_per_gib_sec: u64,
     #[serde(deserialize_with = "usd")]
     pub gpu_per_sec: u64,
-    /// For layers that had to come from a registry.
+    /// The price of layers that had to be pulled from a registry.
     #[serde(deserialize_with = "usd")]
     pub pull_per_gib: u64,
-    /// For each 10⁹ bytes that a sandbox sends to its hosts.
+    /// The price of each 10⁹ bytes that a sandbox sends to its hosts.
     #[serde(deserialize_with = "usd", skip_serializing_if = "is_default")]
     pub network_per_gb: u64,
 }
@@ -38,7 +38,7 @@ pub struct Prices {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Cost {
     pub reserved_usd: u64,
-    /// Never more than was reserved. The rest went back to the budget.
+    /// The charge, which is never more than was reserved. The rest went back to the budget.
     pub cost_usd: u64,
 }
 
@@ -48,7 +48,7 @@ pub struct Bill {
     pub prices: Prices,
     pub limits: Limits,
     pub reserved_usd: u64,
-    /// Paid already, whatever follows: for a pull, or to a seller.
+    /// What has been spent already, on a pull or on a seller, whether or not the job runs.
     pub pull_usd: u64,
 }
 
@@ -57,75 +57,78 @@ impl Prices {
         *self == Self::default()
     }
 
-    /// Of a sandbox that uses all of its limits for `millis`.
+    /// The cost of a sandbox that uses all of its limits for `millis`.
     pub fn most(&self, limits: &Limits, millis: u64) -> u64 {
         self.of(limits, &Usage { duration_ms: Some(millis), ..Usage::default() })
     }
 
-    /// What was not measured is charged at its limit.
+    /// The cost of `usage`. Whatever was not measured is charged at its limit.
     pub fn of(&self, limits: &Limits, usage: &Usage) -> u64 {
         let millis = u128::from(usage.duration_ms.unwrap_or(limits.max_duration_ms));
         let at_limit = u128::from(limits.cpu_millicores) * millis;
         let cpu_micros = usage.cpu_ms.map_or(at_limit, |cpu| u128::from(cpu) * 1000);
         let peak_mib = usage.peak_memory_bytes.map_or(limits.memory_mib, |peak| peak.div_ceil(MIB));
-        // Over one denominator, so that rounding happens once.
-        let terms = [
-            (cpu_micros * 1024, self.cpu_per_core_sec),
-            (u128::from(peak_mib).saturating_mul(millis * 1000), self.memory_per_gib_sec),
-            (u128::from(limits.gpus).saturating_mul(millis * 1_024_000), self.gpu_per_sec),
-        ];
-        let sum = terms.map(|(units, fee)| units.saturating_mul(fee.into()));
-        whole(sum.into_iter().fold(0, u128::saturating_add).div_ceil(1_024_000_000))
-            .saturating_add(self.per_start)
-            .saturating_add(self.of_traffic(usage))
+        // The three charges are put over one denominator, so that rounding happens once.
+        let charge = |units: u128, price: u64| units.saturating_mul(price.into());
+        let cpu = charge(cpu_micros * 1024, self.cpu_per_core_sec);
+        let memory =
+            charge(u128::from(peak_mib).saturating_mul(millis * 1000), self.memory_per_gib_sec);
+        let gpu =
+            charge(u128::from(limits.gpus).saturating_mul(millis * 1_024_000), self.gpu_per_sec);
+        let compute = cpu.saturating_add(memory).saturating_add(gpu).div_ceil(1_024_000_000);
+        saturate(compute).saturating_add(self.per_start).saturating_add(self.traffic_cost(usage))
     }
 
-    fn of_traffic(&self, usage: &Usage) -> u64 {
+    fn traffic_cost(&self, usage: &Usage) -> u64 {
         let bytes = u128::from(usage.egress_bytes.unwrap_or(0));
-        whole((bytes * u128::from(self.network_per_gb)).div_ceil(1_000_000_000))
+        saturate((bytes * u128::from(self.network_per_gb)).div_ceil(1_000_000_000))
     }
 
     pub fn of_pull(&self, bytes: u64) -> u64 {
-        whole((u128::from(bytes) * u128::from(self.pull_per_gib)).div_ceil(GIB.into()))
+        saturate((u128::from(bytes) * u128::from(self.pull_per_gib)).div_ceil(GIB.into()))
     }
 }
 
 impl Bill {
     pub fn charge(&self, usage: &Usage) -> Cost {
-        self.with(self.prices.of(&self.limits, usage))
+        self.capped_cost(self.prices.of(&self.limits, usage))
     }
 
-    /// For a job that never ran.
+    /// The charge for a job that never ran.
     pub fn charge_pull(&self) -> Cost {
-        self.with(0)
+        self.capped_cost(0)
     }
 
-    /// For a sandbox whose counters were lost, and which cannot have lived longer than `millis`.
+    /// The charge for a sandbox whose counters were lost, and which cannot have lived longer than `millis`.
     pub fn charge_unmeasured(&self, millis: u64) -> Cost {
-        self.with(self.prices.most(&self.limits, millis.min(self.limits.max_duration_ms)))
+        self.capped_cost(self.prices.most(&self.limits, millis.min(self.limits.max_duration_ms)))
     }
 
     /// Whether the cost grows while the sandbox runs. The time limit alone is no bound, since a grace
     /// period follows it.
     pub fn needs_watching(&self) -> bool {
-        self.prices.most(&self.limits, 1) > self.prices.per_start || self.prices.network_per_gb > 0
+        // guard: cost-is-watched-in-the-grace-period
+        let charges_for_time = self.prices.most(&self.limits, 1) > self.prices.per_start;
+        charges_for_time || self.prices.network_per_gb > 0
     }
 
-    /// How long the sandbox may go on at full use before it must be looked at again. `None` if it must
+    /// How long the sandbox may go on at full use before its cost is checked again. `None` if it must
     /// be killed now.
     pub fn time_left(&self, so_far: &Usage) -> Option<Duration> {
-        let left = self.for_running().checked_sub(self.prices.of(&self.limits, so_far))?;
+        let left = self.running_budget().checked_sub(self.prices.of(&self.limits, so_far))?;
         let per_hour = self.prices.most(&self.limits, 3_600_000).max(1);
-        let millis = whole(u128::from(left) * 3_600_000 / u128::from(per_hour));
-        let funded = Duration::from_millis(millis).saturating_sub(LAST_MOMENT);
+        let millis = saturate(u128::from(left) * 3_600_000 / u128::from(per_hour));
+        let funded = Duration::from_millis(millis).saturating_sub(KILL_MARGIN);
         // A reservation that covers the whole time limit leaves it to the clock to end the sandbox.
         let limit_ms = self.limits.max_duration_ms;
-        let for_time = self.for_running().saturating_sub(self.prices.of_traffic(so_far));
+        let for_time = self.running_budget().saturating_sub(self.prices.traffic_cost(so_far));
         let is_covered = self.prices.most(&self.limits, limit_ms) <= for_time;
-        let prepaid_ms =
-            so_far.duration_ms.filter(|_| is_covered).map(|age| limit_ms.saturating_sub(age));
-        Some(funded.max(Duration::from_millis(prepaid_ms.unwrap_or(0))))
-            .filter(|left| !left.is_zero())
+        let prepaid_ms = match so_far.duration_ms {
+            Some(age_ms) if is_covered => limit_ms.saturating_sub(age_ms),
+            _ => 0,
+        };
+        let time_left = funded.max(Duration::from_millis(prepaid_ms));
+        (!time_left.is_zero()).then_some(time_left)
     }
 
     pub fn exhausted(&self) -> Error {
@@ -134,23 +137,23 @@ impl Bill {
         Error::new(code::COST_LIMIT, message, "raise max_cost_usd, or ask for lower limits")
     }
 
-    fn for_running(&self) -> u64 {
+    fn running_budget(&self) -> u64 {
         self.reserved_usd.saturating_sub(self.pull_usd)
     }
 
-    fn with(&self, running_usd: u64) -> Cost {
+    fn capped_cost(&self, running_usd: u64) -> Cost {
         let cost_usd = running_usd.saturating_add(self.pull_usd).min(self.reserved_usd);
         Cost { reserved_usd: self.reserved_usd, cost_usd }
     }
 }
 
-/// Such as `$0.05` or `$0.000123`.
+/// Formats an amount as dollars, such as `$0.05` or `$0.000123`.
 pub fn dollars(micro_usd: u64) -> String {
     let fraction = format!("{:06}", micro_usd % 1_000_000);
     format!("${}.{:0<2}", micro_usd / 1_000_000, fraction.trim_end_matches('0'))
 }
 
-/// Micro-USD, or dollars if marked as in `$0.50` or `0.50usd`.
+/// Reads an amount in micro-USD, or in dollars if it is marked as in `$0.50` or `0.50usd`.
 pub fn parse_usd(text: &str) -> Result<u64> {
     let typed = text.trim().to_ascii_lowercase();
     let digits = |part: &str| part.parse::<u64>().ok().filter(|_| !part.starts_with('+'));
@@ -168,7 +171,7 @@ pub fn parse_usd(text: &str) -> Result<u64> {
     })
 }
 
-fn whole(amount: u128) -> u64 {
+fn saturate(amount: u128) -> u64 {
     amount.try_into().unwrap_or(u64::MAX)
 }
 

@@ -1,4 +1,4 @@
-//! What a job gives back besides its streams.
+//! What a job returns besides its streams: each command's result, artifacts, and changes to its repository.
 
 use glob::{MatchOptions, Pattern};
 use serde::{Deserialize, Serialize};
@@ -19,10 +19,10 @@ pub struct CommandResult {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Artifact {
-    /// From the job's working folder.
+    /// The path, relative to the job's working folder.
     pub path: String,
     pub size_bytes: u64,
-    /// In hex.
+    /// The file's SHA-256 hash, in hex.
     pub sha256: String,
 }
 
@@ -69,9 +69,9 @@ impl RepoReport {
 
 impl ArtifactPattern {
     pub fn new(text: &str) -> Result<Self> {
-        let invalid = |fault: &str| {
+        let invalid = |problem: &str| {
             let hint = "write it from the working folder, as in dist/*.whl or reports/**";
-            Error::new(code::INVALID_JOB, format!("the artifact pattern {fault}"), hint)
+            Error::new(code::INVALID_JOB, format!("the artifact pattern {problem}"), hint)
         };
         check_path(text.as_ref())?;
         if text.starts_with('/') {
@@ -82,34 +82,48 @@ impl ArtifactPattern {
         parts.map(Self).map_err(|error| invalid(&format!("is malformed: {}", error.msg)))
     }
 
-    /// A pattern that names a folder takes all that is in it.
+    /// Whether the pattern matches `path`. A pattern that names a folder matches all that is in it.
     pub fn takes(&self, path: &str) -> bool {
         self.positions(path)[self.0.len()]
     }
 
-    /// Whether anything below this folder could be taken.
+    /// Whether anything below `folder` could match, so that a search must enter it.
     pub fn reaches_into(&self, folder: &str) -> bool {
         self.positions(folder).contains(&true)
     }
 
-    /// For each number of the pattern's parts, whether `path` can have used up exactly those.
+    /// Runs the pattern as a state machine. Element `n` of the result says whether `path` can have consumed
+    /// exactly the first `n` components of the pattern.
     fn positions(&self, path: &str) -> Vec<bool> {
-        let is_deep = |index: usize| self.0.get(index).is_none_or(|part| part.as_str() == "**");
-        let skip_deep = |mut reached: Vec<bool>| {
-            for index in 0..self.0.len() {
-                reached[index + 1] |= reached[index] && is_deep(index);
+        let component_count = self.0.len();
+        // The position after the last component acts as `**`, so that a folder matches its contents.
+        let is_recursive =
+            |index: usize| self.0.get(index).is_none_or(|part| part.as_str() == "**");
+        // `**` can also match nothing.
+        let skip_recursive = |reached: &mut [bool]| {
+            for index in 0..component_count {
+                reached[index + 1] |= reached[index] && is_recursive(index);
             }
-            reached
         };
-        let start = skip_deep((0..=self.0.len()).map(|index| index == 0).collect());
-        path.split('/').fold(start, |before, name| {
-            let advances = |index: usize| {
-                before[index] && self.0[index].matches_with(name, MatchOptions::new())
-            };
-            let stays = |index: usize| before[index] && is_deep(index);
-            let after = (0..=self.0.len()).map(|at| stays(at) || at > 0 && advances(at - 1));
-            skip_deep(after.collect())
-        })
+        let mut reached = vec![false; component_count + 1];
+        reached[0] = true;
+        skip_recursive(&mut reached);
+        for name in path.split('/') {
+            let mut next = vec![false; component_count + 1];
+            for index in (0..=component_count).filter(|index| reached[*index]) {
+                next[index] |= is_recursive(index);
+                if self
+                    .0
+                    .get(index)
+                    .is_some_and(|part| part.matches_with(name, MatchOptions::new()))
+                {
+                    next[index + 1] = true;
+                }
+            }
+            skip_recursive(&mut next);
+            reached = next;
+        }
+        reached
     }
 }
 

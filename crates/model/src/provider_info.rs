@@ -1,4 +1,4 @@
-//! What a provider says of itself.
+//! A provider's description of itself: its capabilities, prices, limits and status.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,10 +8,10 @@ use crate::Prices;
 pub struct ProviderInfo {
     pub id: String,
     pub name: String,
-    /// Those that it has at hand. It may be able to fetch others.
+    /// The images that the provider has at hand. It may be able to fetch others.
     pub available_images: Vec<String>,
     pub capabilities: Capabilities,
-    /// `None` if it is free.
+    /// `None` if the provider is free.
     pub pricing: Option<Pricing>,
     pub latency: Latency,
     pub limits: ProviderLimits,
@@ -27,14 +27,14 @@ pub struct Capabilities {
     pub streaming: bool,
 }
 
-/// In micro-USD.
+/// A summary of a provider's prices, in micro-USD.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pricing {
     pub startup_usd: u64,
-    /// For one core and 1 GiB, both in full use.
+    /// The price of a second with one core and 1 GiB, both in full use.
     pub per_second_usd: u64,
     pub network_per_gb_usd: u64,
-    /// What the charge is worked out from.
+    /// The full prices, from which a charge is worked out.
     #[serde(default)]
     pub rates: Prices,
 }

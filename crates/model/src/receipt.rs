@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::canonical::{self, Unambiguous};
+use crate::canonical::{self, UnambiguousJson};
 use crate::units::MIB;
 use crate::{Digest, Error, Outcome, Result, SandboxAttestation, code};
 
@@ -32,7 +32,7 @@ pub struct Receipt {
     /// Each volume's Merkle root, by its name.
     #[serde(default)]
     pub volume_roots: BTreeMap<String, String>,
-    /// Ed25519, in hex.
+    /// The Ed25519 signature, in hex.
     pub signature: String,
 }
 
@@ -49,7 +49,7 @@ pub struct BillingAttestation {
     /// The signer's Ed25519 public key, in hex.
     pub runner_address: String,
     pub tee_signature: Option<String>,
-    /// BLAKE3, in hex.
+    /// The BLAKE3 hash of the cgroup's counters, in hex.
     pub cgroup_digest: String,
 }
 
@@ -67,12 +67,12 @@ impl MachineKey {
         hex::encode(self.0.verifying_key())
     }
 
-    /// A secret for some other use, which says nothing of this one.
+    /// Derives a secret for another purpose. It reveals nothing about this key.
     pub fn derive(&self, purpose: &str) -> [u8; 32] {
         blake3::derive_key(purpose, self.0.as_bytes())
     }
 
-    /// In hex. `text` must start with a domain of its own.
+    /// Returns a signature in hex. `text` must start with a prefix that is unique to its purpose.
     pub fn sign_text(&self, text: &str) -> String {
         hex::encode(self.0.sign(text.as_bytes()).to_bytes())
     }
@@ -134,39 +134,48 @@ fn signed_text(mut document: Value) -> String {
 /// Checks an outcome's JSON against the key that it names, and gives its receipt. Whether that key
 /// deserves trust is for the caller to judge.
 pub fn verify(json: &str) -> Result<Receipt> {
-    let invalid = |reason: String| {
-        Error::new(
-            code::RECEIPT_INVALID,
-            reason,
-            "use the outcome exactly as `pinfold run` wrote it",
-        )
-    };
-    let Unambiguous(document) = serde_json::from_str(json)
-        .map_err(|error| invalid(format!("the outcome is not valid JSON: {error}")))?;
+    let UnambiguousJson(document) =
+        serde_json::from_str(json).map_err(ReceiptError::InvalidJson)?;
     if let Some(version) = document["receipt"]["version"].as_u64()
         && version > RECEIPT_VERSION.into()
     {
-        let message = format!("the receipt has version {version}, newer than this Pinfold reads");
-        return Err(Error::new(code::RECEIPT_INVALID, message, "upgrade Pinfold"));
+        let error = Error::newer_version("the receipt", version, RECEIPT_VERSION);
+        return Err(error.with_code(code::RECEIPT_INVALID));
     }
-    let receipt = Receipt::deserialize(&document["receipt"])
-        .map_err(|error| invalid(format!("the outcome has no readable receipt: {error}")))?;
-    match is_signed(&receipt.attestation.runner_address, &signed_text(document), &receipt.signature)
-    {
-        true => Ok(receipt),
-        false => Err(invalid("the signature does not match: the outcome was altered".to_owned())),
+    let receipt = Receipt::deserialize(&document["receipt"]).map_err(ReceiptError::Unreadable)?;
+    if !is_signed(&receipt.attestation.runner_address, &signed_text(document), &receipt.signature) {
+        return Err(ReceiptError::Altered.into());
+    }
+    Ok(receipt)
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ReceiptError {
+    #[error("the outcome is not valid JSON: {0}")]
+    InvalidJson(#[source] serde_json::Error),
+    #[error("the outcome has no readable receipt: {0}")]
+    Unreadable(#[source] serde_json::Error),
+    #[error("the signature does not match: the outcome was altered")]
+    Altered,
+}
+
+impl From<ReceiptError> for Error {
+    fn from(error: ReceiptError) -> Self {
+        let hint = "use the outcome exactly as `pinfold run` wrote it";
+        Error::from_source(code::RECEIPT_INVALID, error, hint)
     }
 }
 
-/// The key and the signature are in hex.
+/// Whether `signature` is that of the public key `address` over `text`. Both are in hex.
 pub fn is_signed(address: &str, text: &str, signature: &str) -> bool {
     let key = from_hex(address).and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
     let signature = from_hex(signature).map(|bytes| Signature::from_bytes(&bytes));
-    key.zip(signature)
-        .is_some_and(|(key, signature)| key.verify_strict(text.as_bytes(), &signature).is_ok())
+    let (Some(key), Some(signature)) = (key, signature) else { return false };
+    // guard: signatures-are-verified
+    key.verify_strict(text.as_bytes(), &signature).is_ok()
 }
 
-/// Lowercase only, so that a signature has one spelling.
+/// Accepts only lowercase, so that a signature has one spelling.
 fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
     let mut bytes = [0; N];
     hex::decode_to_slice(text, &mut bytes).ok()?;
@@ -224,11 +233,12 @@ mod tests {
                 Value::Bool(flag) => *flag = !*flag,
                 other => *other = json!(other.as_u64().unwrap_or(0) ^ 1),
             }
-            assert!(verify(&altered.to_string()).is_err(), "{pointer}");
+            let error = verify(&altered.to_string()).unwrap_err();
+            assert_eq!(error.code, code::RECEIPT_INVALID, "{pointer}");
         }
         let repeated = original.to_string().replacen('{', r#"{"status":"completed","#, 1);
         assert!(verify(&repeated).unwrap_err().message.contains("twice"));
-        assert!(verify("[]").is_err());
+        assert_eq!(verify("[]").unwrap_err().code, code::RECEIPT_INVALID);
     }
 
     proptest! {

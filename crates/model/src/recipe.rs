@@ -1,4 +1,4 @@
-//! How to make an image.
+//! A recipe for `pinfold image build`: a base image, and the files, packages and commands to add to it.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -17,9 +17,9 @@ pub struct Recipe {
     /// Starts from nothing, with the essential packages of the operator's apt sources.
     pub bootstrap: bool,
     pub packages: Packages,
-    /// By their absolute paths.
+    /// The files to add, keyed by their absolute paths in the image.
     pub files: BTreeMap<String, RecipeFile>,
-    /// Shell lines.
+    /// Shell commands to run.
     pub run: Vec<String>,
     pub labels: BTreeMap<String, String>,
     pub env: BTreeMap<String, String>,
@@ -27,7 +27,7 @@ pub struct Recipe {
     pub command: Option<Vec<String>>,
 }
 
-/// Installed in this order.
+/// The packages to install, in the order of these fields.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Packages {
@@ -36,7 +36,7 @@ pub struct Packages {
     pub pip: Vec<String>,
 }
 
-/// It has either `content` or `from`.
+/// A file to add to the image. It has either `content` or `from`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RecipeFile {
@@ -49,7 +49,7 @@ pub struct RecipeFile {
 impl Recipe {
     /// The folder whose `package.json` and `package-lock.json`, if `files` has them, are installed.
     pub const NPM: &str = "/opt/npm";
-    /// The same for `requirements.txt`.
+    /// The folder whose `requirements.txt`, if `files` has one, is installed.
     pub const PIP: &str = "/opt/python";
 
     pub fn check(&self) -> Result<()> {
@@ -66,10 +66,10 @@ impl Recipe {
                 return Err(invalid(format!("the file {path:?} is malformed"), hint));
             }
         }
-        let is_lost = |path: &&String| {
+        let is_under_a_mount = |path: &&String| {
             ["/tmp", "/dev", "/proc", "/sys"].iter().any(|top| Path::new(path).starts_with(top))
         };
-        if let Some(path) = self.files.keys().find(is_lost) {
+        if let Some(path) = self.files.keys().find(is_under_a_mount) {
             return Err(invalid(
                 format!("no image can keep {path:?}"),
                 "put it elsewhere, such as in /opt",
@@ -77,7 +77,7 @@ impl Recipe {
         }
         let Self { env, user, command, .. } = self.clone();
         let job = Job { env, user, command, allow_root: true, ..Job::default() };
-        job.admit().map_err(|error| invalid(error.message, &error.hint))?;
+        job.admit().map_err(|error| error.with_code(code::INVALID_RECIPE))?;
         if self.user.as_ref().is_some_and(|user| user.trim().is_empty()) {
             return Err(invalid(
                 "`user` is empty".into(),
@@ -87,7 +87,7 @@ impl Recipe {
         self.packages.check()
     }
 
-    /// Whether it gives its base as it is.
+    /// Whether the result would be the base image, unchanged.
     pub fn adds_nothing(&self) -> bool {
         *self == Self { base: self.base.clone(), ..Self::default() }
     }
@@ -98,22 +98,22 @@ impl Recipe {
 }
 
 impl Packages {
-    /// Names only: no option, path or URL, which would get past the operator's sources.
+    /// Accepts only names and versions. An option, a path or a URL would bypass the operator's sources.
     pub fn check(&self) -> Result<()> {
-        type Fits = fn(&str) -> bool;
-        let kinds: [(_, _, Fits, _); 3] = [
-            ("apt", &self.apt, is_apt, "ffmpeg or jq=1.6-2"),
-            ("npm", &self.npm, is_npm, "stripe@^11.0.0"),
-            ("pip", &self.pip, is_pip, "requests==2.31.0"),
+        type Validator = fn(&str) -> bool;
+        let kinds: [(_, _, Validator, _); 3] = [
+            ("apt", &self.apt, is_apt_package, "ffmpeg or jq=1.6-2"),
+            ("npm", &self.npm, is_npm_package, "stripe@^11.0.0"),
+            ("pip", &self.pip, is_pip_package, "requests==2.31.0"),
         ];
-        for (kind, names, fits, example) in kinds {
+        for (kind, names, is_valid, example) in kinds {
             if names.len() > MAX_PACKAGES {
                 return Err(invalid(
                     format!("there are more than {MAX_PACKAGES} {kind} packages"),
                     "name fewer",
                 ));
             }
-            if let Some(name) = names.iter().find(|name| name.len() > 256 || !fits(name)) {
+            if let Some(name) = names.iter().find(|name| name.len() > 256 || !is_valid(name)) {
                 let shown = &name[..name.floor_char_boundary(80)];
                 return Err(invalid(
                     format!("{shown:?} is not a package for {kind}"),
@@ -133,17 +133,16 @@ fn has_only(text: &str, others: &str) -> bool {
     text.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c))
 }
 
-/// A last `-` would ask apt to remove the package.
-fn is_apt(text: &str) -> bool {
+/// Refuses a final `-`, which would ask apt to remove the package.
+fn is_apt_package(text: &str) -> bool {
     is_word(text, "+-.:=~") && !text.ends_with('-')
 }
 
-fn is_npm(text: &str) -> bool {
-    let scoped = text
-        .strip_prefix('@')
-        .map(|rest| rest.split_once('/').filter(|(scope, _)| is_word(scope, "-._")));
-    let Some(rest) = scoped.map_or(Some(text), |parts| parts.map(|(_, rest)| rest)) else {
-        return false;
+fn is_npm_package(text: &str) -> bool {
+    let rest = match text.strip_prefix('@').map(|scoped| scoped.split_once('/')) {
+        None => text,
+        Some(Some((scope, rest))) if is_word(scope, "-._") => rest,
+        Some(_) => return false,
     };
     let (name, range) = rest.split_once('@').unwrap_or((rest, ""));
     is_word(name, "-._")
@@ -152,13 +151,13 @@ fn is_npm(text: &str) -> bool {
         && !is_archive(text)
 }
 
-fn is_pip(text: &str) -> bool {
+fn is_pip_package(text: &str) -> bool {
     is_word(text, "-._[],<>=!~*+ ") && !is_archive(text)
 }
 
-/// npm and pip would take it for a file.
+/// Whether npm or pip would take `text` for the name of a file.
 fn is_archive(text: &str) -> bool {
-    [".tgz", ".tar", ".tar.gz", ".whl", ".zip"].iter().any(|ending| text.ends_with(ending))
+    [".tgz", ".tar", ".tar.gz", ".whl", ".zip"].iter().any(|extension| text.ends_with(extension))
 }
 
 fn invalid(message: String, hint: &str) -> Error {
@@ -173,11 +172,15 @@ mod tests {
 
     #[test]
     fn usual_names_and_versions_pass() {
-        assert!(["g++", "jq=1.6-2.1+deb12u1", "libc6:amd64"].into_iter().all(is_apt));
+        assert!(["g++", "jq=1.6-2.1+deb12u1", "libc6:amd64"].into_iter().all(is_apt_package));
         assert!(
-            ["stripe@^11.0.0", "@types/node", "@a/b@>=1 <2", "left-pad"].into_iter().all(is_npm)
+            ["stripe@^11.0.0", "@types/node", "@a/b@>=1 <2", "left-pad"]
+                .into_iter()
+                .all(is_npm_package)
         );
-        assert!(["requests==2.31.0", "a[b,c]>=1, <2", "ruamel.yaml"].into_iter().all(is_pip));
+        assert!(
+            ["requests==2.31.0", "a[b,c]>=1, <2", "ruamel.yaml"].into_iter().all(is_pip_package)
+        );
     }
 
     #[test]
@@ -195,9 +198,12 @@ mod tests {
             "a@..",
             "@a",
         ] {
-            assert!(!is_apt(text) && !is_npm(text) && !is_pip(text), "{text:?}");
+            assert!(
+                !is_apt_package(text) && !is_npm_package(text) && !is_pip_package(text),
+                "{text:?}"
+            );
         }
-        assert!(!is_apt("bash-") && !is_npm("a.tgz") && !is_pip("a.whl"));
+        assert!(!is_apt_package("bash-") && !is_npm_package("a.tgz") && !is_pip_package("a.whl"));
     }
 
     proptest! {
@@ -205,7 +211,7 @@ mod tests {
 
         #[test]
         fn no_name_reads_as_an_option_or_a_url(text in "[a@/:. -]{0,7}") {
-            if is_apt(&text) || is_npm(&text) || is_pip(&text) {
+            if is_apt_package(&text) || is_npm_package(&text) || is_pip_package(&text) {
                 prop_assert!(!text.starts_with(['-', '.', '/']) && !text.contains(":/"));
             }
         }

@@ -72,19 +72,21 @@ impl FromStr for ImageRef {
         match text.split_once(':') {
             None if text == "host" => Ok(Self::Host),
             Some(("sha256", _)) => text.parse().map(Self::Cached),
-            Some(("oci", rest)) => local(rest).map(|(dir, tag)| Self::OciLayout { dir, tag }),
+            Some(("oci", rest)) => {
+                parse_path_and_tag(rest).map(|(dir, tag)| Self::OciLayout { dir, tag })
+            }
             Some(("oci-archive", rest)) => {
-                local(rest).map(|(file, tag)| Self::OciArchive { file, tag })
+                parse_path_and_tag(rest).map(|(file, tag)| Self::OciArchive { file, tag })
             }
             Some(("docker-archive", rest)) => {
-                local(rest).map(|(file, tag)| Self::DockerArchive { file, tag })
+                parse_path_and_tag(rest).map(|(file, tag)| Self::DockerArchive { file, tag })
             }
             _ => text.strip_prefix("docker://").unwrap_or(text).parse().map(Self::Registry),
         }
     }
 }
 
-fn local(text: &str) -> Result<(PathBuf, Option<String>)> {
+fn parse_path_and_tag(text: &str) -> Result<(PathBuf, Option<String>)> {
     let (path, tag) = split_optional(text, ':');
     if path.is_empty() || tag == Some("") {
         return Err(invalid("its path or tag is empty"));
@@ -100,7 +102,7 @@ impl FromStr for RegistryRef {
             return Err(invalid("it must not start with a URL scheme"));
         }
         let (name, digest) = split_optional(text, '@');
-        // Checked before anything is quoted, so that a password never reaches a message.
+        // `USER:PASSWORD@HOST` is refused before anything is quoted, so that a password never reaches a message.
         if digest.is_some_and(|digest| !digest.starts_with("sha")) {
             return Err(invalid("only a `sha256:` digest may follow `@`"));
         }
@@ -116,7 +118,7 @@ impl FromStr for RegistryRef {
 }
 
 impl RegistryRef {
-    /// The name of every image that holds a manifest's needs. No registry can have it.
+    /// The name of every image that is built for a manifest's `needs`. No registry can have this name.
     pub const NEEDS: &str = "needs.invalid/layer";
 
     /// Checks the parts and fills in Docker's defaults: `library/` and `latest`.
@@ -208,8 +210,13 @@ fn invalid(reason: impl fmt::Display) -> Error {
 impl fmt::Display for RegistryRef {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name())?;
-        self.tag.iter().try_for_each(|tag| write!(f, ":{tag}"))?;
-        self.digest.iter().try_for_each(|digest| write!(f, "@{digest}"))
+        if let Some(tag) = &self.tag {
+            write!(f, ":{tag}")?;
+        }
+        if let Some(digest) = &self.digest {
+            write!(f, "@{digest}")?;
+        }
+        Ok(())
     }
 }
 
@@ -224,7 +231,10 @@ impl fmt::Display for ImageRef {
             Self::DockerArchive { file, tag } => ("docker-archive", file, tag),
         };
         write!(f, "{scheme}:{}", path.display())?;
-        tag.iter().try_for_each(|tag| write!(f, ":{tag}"))
+        if let Some(tag) = tag {
+            write!(f, ":{tag}")?;
+        }
+        Ok(())
     }
 }
 
@@ -236,13 +246,13 @@ impl Serialize for ImageRef {
 
 impl<'de> Deserialize<'de> for ImageRef {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(TextOrParts)
+        deserializer.deserialize_any(ImageRefVisitor)
     }
 }
 
-struct TextOrParts;
+struct ImageRefVisitor;
 
-impl<'de> de::Visitor<'de> for TextOrParts {
+impl<'de> de::Visitor<'de> for ImageRefVisitor {
     type Value = ImageRef;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -256,13 +266,13 @@ impl<'de> de::Visitor<'de> for TextOrParts {
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<ImageRef, A::Error> {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
-        struct Parts {
+        struct ReferenceFields {
             registry: Option<String>,
             repository: String,
             tag: Option<String>,
             digest: Option<Digest>,
         }
-        let parts = Parts::deserialize(MapAccessDeserializer::new(map))?;
+        let parts = ReferenceFields::deserialize(MapAccessDeserializer::new(map))?;
         let registry = parts.registry.as_deref().unwrap_or(DOCKER_HUB);
         RegistryRef::new(registry, &parts.repository, parts.tag.as_deref(), parts.digest)
             .map(ImageRef::Registry)

@@ -20,7 +20,7 @@ pub struct Repo {
     /// A branch, tag or commit. Without one, the repository's default branch.
     #[serde(default, alias = "ref", skip_serializing_if = "is_default")]
     pub git_ref: Option<String>,
-    /// The folder in it where commands start.
+    /// The folder of the repository in which commands start.
     #[serde(default, skip_serializing_if = "is_default")]
     pub subdir: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -38,7 +38,7 @@ pub enum RepoAuth {
     Ssh { secret_path: String },
 }
 
-/// It holds no password, and nothing that Git could take for an option or a helper's name.
+/// A repository's URL. It holds no password, and nothing that Git could take for an option or a helper's name.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct RepoUrl {
@@ -50,7 +50,7 @@ pub struct RepoUrl {
 pub enum RepoPlace {
     Https(EgressRule),
     Ssh(EgressRule),
-    /// `http://` or `git://`
+    /// An unencrypted `http://` or `git://` server.
     Plain(EgressRule),
     Local(PathBuf),
 }
@@ -69,12 +69,12 @@ impl Repo {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        let odd = |name: &String| {
+        let is_invalid_ref = |name: &String| {
             !(1..=255).contains(&name.len())
                 || name.starts_with('-')
                 || name.contains(|c: char| c.is_control() || " ~^:?*[\\".contains(c))
         };
-        if self.git_ref.as_ref().is_some_and(odd) {
+        if self.git_ref.as_ref().is_some_and(is_invalid_ref) {
             return Err(invalid("that is not a Git ref", "give a branch, a tag or a commit"));
         }
         if let Some(subdir) = &self.subdir {
@@ -122,54 +122,63 @@ impl RepoUrl {
 impl FromStr for RepoUrl {
     type Err = Error;
 
-    /// Quotes nothing, since a URL may hold a password.
+    /// No error quotes the text, since a URL may hold a password.
     fn from_str(text: &str) -> Result<Self> {
-        let malformed = || {
-            let hint =
-                "write https://HOST/PATH, ssh://USER@HOST/PATH, USER@HOST:PATH or a local path";
-            invalid("that is not a repository's URL", hint)
-        };
         if !(1..=MAX_URL_BYTES).contains(&text.len()) || text.contains(char::is_control) {
-            return Err(malformed());
+            return Err(malformed_url());
         }
-        let host = |authority: &str, port: u16, may_name_user: bool| {
-            let (user, place) = authority.rsplit_once('@').unzip();
-            let plain = |user: &str| {
-                user.starts_with(|c: char| c.is_ascii_alphanumeric())
-                    && user.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
-            };
-            if user.is_some_and(|user| !may_name_user || !plain(user)) {
-                let hint = "store it with `pinfold secret set NAME`, and name it by --repo-secret or `auth`";
-                return Err(invalid("the repository's URL holds a login", hint));
-            }
-            let place = place.unwrap_or(authority);
-            let has_port = place.contains(':') && !place.ends_with(']');
-            let rule = if has_port { place.to_owned() } else { format!("{place}:{port}") };
-            rule.parse().ok().filter(|_| place.trim() == place).ok_or_else(malformed)
-        };
         let place = match (text.split_once("://"), text.split_once(':')) {
             (Some(("file", path)), _) if path.starts_with('/') => RepoPlace::Local(path.into()),
             (Some((scheme, rest)), _) => {
-                let (authority, _) = rest.split_once('/').ok_or_else(malformed)?;
+                let (authority, _) = rest.split_once('/').ok_or_else(malformed_url)?;
                 match scheme {
-                    "https" => RepoPlace::Https(host(authority, 443, false)?),
-                    "ssh" => RepoPlace::Ssh(host(authority, 22, true)?),
-                    "http" => RepoPlace::Plain(host(authority, 80, false)?),
-                    "git" => RepoPlace::Plain(host(authority, 9418, false)?),
-                    _ => return Err(malformed()),
+                    "https" => RepoPlace::Https(parse_authority(authority, 443, false)?),
+                    "ssh" => RepoPlace::Ssh(parse_authority(authority, 22, true)?),
+                    "http" => RepoPlace::Plain(parse_authority(authority, 80, false)?),
+                    "git" => RepoPlace::Plain(parse_authority(authority, 9418, false)?),
+                    _ => return Err(malformed_url()),
                 }
             }
             (None, Some((authority, path))) if !authority.contains('/') => {
                 // `HELPER::ADDRESS` would run a program, and `USER:PASSWORD@HOST` is no path.
                 if path.is_empty() || path.starts_with([':', '-']) || path.contains('@') {
-                    return Err(malformed());
+                    return Err(malformed_url());
                 }
-                RepoPlace::Ssh(host(authority, 22, true)?)
+                RepoPlace::Ssh(parse_authority(authority, 22, true)?)
             }
             (None, _) => RepoPlace::Local(text.into()),
         };
         Ok(Self { text: text.to_owned(), place })
     }
+}
+
+/// Parses `[USER@]HOST[:PORT]`. Only SSH may name a user, since elsewhere that could be a token.
+fn parse_authority(authority: &str, default_port: u16, allows_user: bool) -> Result<EgressRule> {
+    let host = match authority.rsplit_once('@') {
+        None => authority,
+        Some((user, host)) if allows_user && is_user_name(user) => host,
+        Some(_) => {
+            let hint =
+                "store it with `pinfold secret set NAME`, and name it by --repo-secret or `auth`";
+            return Err(invalid("the repository's URL holds a login", hint));
+        }
+    };
+    if host.trim() != host {
+        return Err(malformed_url());
+    }
+    let has_port = host.contains(':') && !host.ends_with(']');
+    let rule = if has_port { host.to_owned() } else { format!("{host}:{default_port}") };
+    rule.parse().map_err(|_| malformed_url())
+}
+
+fn is_user_name(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+}
+
+fn malformed_url() -> Error {
+    let hint = "write https://HOST/PATH, ssh://USER@HOST/PATH, USER@HOST:PATH or a local path";
+    invalid("that is not a repository's URL", hint)
 }
 
 impl fmt::Display for RepoUrl {

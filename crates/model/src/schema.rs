@@ -1,4 +1,4 @@
-//! OpenAPI schemas for the types that are not written as their fields.
+//! OpenAPI schemas for the types whose JSON is not derived from their fields.
 
 use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{AdditionalProperties, ObjectBuilder, OneOfBuilder, Schema, Type};
@@ -30,12 +30,12 @@ schemas! {
         .item(ObjectBuilder::new().schema_type(Type::Number).minimum(Some(0)))
         .item(text("A number with its unit, such as `1.5G` or `90s`"));
     EgressRule => OneOfBuilder::new().item(text("`HOST[:PORT][/udp]`")).item(
-        parts("host")
+        object_with("host")
             .property("port", u16::schema())
             .property("protocol", Protocol::schema()),
     );
     VolumeAttachment => OneOfBuilder::new().item(text("`NAME[:rw|ro|wo[:PREFIX[:SIZE]]]`")).item(
-        parts("volume_name")
+        object_with("volume_name")
             .property("access_mode", text("`read_write` (the default), `read_only` or `write_only`"))
             .property("path_prefix", String::schema())
             .property("max_bytes", Quantity::schema())
@@ -44,7 +44,7 @@ schemas! {
     ImageRef => OneOfBuilder::new()
         .item(text("`[REGISTRY/]REPOSITORY[:TAG][@DIGEST]`, a cached image's digest, or `host`"))
         .item(
-            parts("repository")
+            object_with("repository")
                 .property("registry", String::schema())
                 .property("tag", String::schema())
                 .property("digest", Digest::schema()),
@@ -55,7 +55,7 @@ fn text(description: &str) -> ObjectBuilder {
     ObjectBuilder::new().schema_type(Type::String).description(Some(description))
 }
 
-fn parts(required: &str) -> ObjectBuilder {
+fn object_with(required: &str) -> ObjectBuilder {
     ObjectBuilder::new()
         .property(required, String::schema())
         .required(required)

@@ -1,4 +1,4 @@
-//! The record of where a job's traffic went, and where it was not let go.
+//! The report of a job's traffic: which rules it used, and what the gate denied.
 
 use std::fmt;
 
@@ -24,14 +24,14 @@ pub struct Allowed {
     pub connections: u64,
     pub bytes_sent: u64,
     pub bytes_received: u64,
-    /// The last failure to reach the host, which is no denial.
+    /// The last failure to reach the host. Such a failure is not a denial.
     pub error: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Denied {
     pub host: Host,
-    /// `None` for a DNS query.
+    /// A DNS query has no port.
     pub port: Option<u16>,
     pub protocol: Protocol,
     pub reason: DenialReason,

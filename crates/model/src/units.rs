@@ -1,4 +1,4 @@
-//! Sizes, times and CPU shares as people type them.
+//! Parses and formats sizes, rates, times and CPU shares, as people type them.
 
 use crate::{Error, Result, code};
 
@@ -26,7 +26,8 @@ pub fn parse_size(text: &str) -> Result<u64> {
 /// As [`parse_size`], for a field whose name gives no unit. People who write `4096` there mean MiB
 /// as often as bytes, so a bare number is taken only if it is too large to be anything but bytes.
 pub fn parse_size_with_unit(text: &str) -> Result<u64> {
-    let (bytes, (number, unit)) = (parse_size(text)?, split_number(text.trim()));
+    let bytes = parse_size(text)?;
+    let (number, unit) = split_number(text.trim());
     if unit.is_empty() && bytes < MIB && number != "0" {
         let hint = format!("add a unit, as in \"{number}M\", \"{number}G\" or \"{number}B\"");
         return Err(Error::new(code::INVALID_JOB, format!("the size {number} is ambiguous"), hint));
@@ -49,29 +50,31 @@ pub fn parse_rate(text: &str) -> Result<u64> {
 
 /// Reads `90`, `90s`, `1.5m` or `1h30m` as milliseconds. A bare number is seconds.
 pub fn parse_millis(text: &str) -> Result<u64> {
-    let sum = || {
-        let mut rest = text.trim();
-        if let Some(millis) = scaled(rest, 1000) {
-            return Some(millis);
+    let trimmed = text.trim();
+    let millis = scaled(trimmed, 1000).or_else(|| sum_time_parts(trimmed));
+    millis.ok_or_else(|| unreadable(text, "a time", "90, 90s or 2m"))
+}
+
+/// Adds up one or more numbers that each have a unit of time.
+fn sum_time_parts(mut rest: &str) -> Option<u64> {
+    let mut total = 0;
+    loop {
+        let (number, tail) = split_number(rest);
+        let unit_end = tail.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(tail.len());
+        let scale = match tail[..unit_end].to_ascii_lowercase().as_str() {
+            "ms" => 1,
+            "s" | "sec" | "secs" | "second" | "seconds" => 1000,
+            "m" | "min" | "mins" | "minute" | "minutes" => 60_000,
+            "h" | "hr" | "hrs" | "hour" | "hours" => 3_600_000,
+            "d" | "day" | "days" => 86_400_000,
+            _ => return None,
+        };
+        total = scaled(number, scale)?.checked_add(total)?;
+        rest = tail[unit_end..].trim_start();
+        if rest.is_empty() {
+            return Some(total);
         }
-        let mut total = None;
-        while !rest.is_empty() {
-            let (number, tail) = split_number(rest);
-            let end = tail.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(tail.len());
-            let scale = match tail[..end].to_ascii_lowercase().as_str() {
-                "ms" => 1,
-                "s" | "sec" | "secs" | "second" | "seconds" => 1000,
-                "m" | "min" | "mins" | "minute" | "minutes" => 60_000,
-                "h" | "hr" | "hrs" | "hour" | "hours" => 3_600_000,
-                "d" | "day" | "days" => 86_400_000,
-                _ => return None,
-            };
-            total = Some(scaled(number, scale)?.checked_add(total.unwrap_or(0))?);
-            rest = tail[end..].trim_start();
-        }
-        total
-    };
-    sum().ok_or_else(|| unreadable(text, "a time", "90, 90s or 2m"))
+    }
 }
 
 /// Reads `1.5` (cores) or `500m` (thousandths of a core) as millicores.

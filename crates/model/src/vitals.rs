@@ -5,18 +5,18 @@ use utoipa::ToSchema;
 
 use crate::NetworkReport;
 
-/// A figure is `None` where this machine does not keep it.
+/// A sandbox's current usage. A figure is absent if this machine does not measure it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Vitals {
-    /// Since the sandbox started. The difference between two readings gives a rate.
+    /// The time since the sandbox started. The difference between two readings gives a rate.
     pub age_ms: u64,
-    /// Since the sandbox started.
+    /// The CPU time used since the sandbox started.
     pub cpu_ms: Option<u64>,
-    /// All that counts against its limit, `cache_bytes` included.
+    /// All the memory that counts against the limit, `cache_bytes` included.
     pub memory_bytes: Option<u64>,
-    /// Files' pages.
+    /// The memory that caches files.
     pub cache_bytes: Option<u64>,
     pub disk_used_bytes: Option<u64>,
-    /// So far.
+    /// The traffic so far.
     pub network: NetworkReport,
 }

@@ -1,4 +1,4 @@
-//! What is reported about volumes.
+//! Descriptions of volumes and their commits, as listings and outcomes show them.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -8,9 +8,9 @@ use crate::{AccessMode, Error, Prefix};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct VolumeInfo {
     pub name: String,
-    /// The same on every machine that has the volume's key.
+    /// This id is the same on every machine that has the volume's key.
     pub id: String,
-    /// `None` for the operator's own.
+    /// The agent that owns the volume. The operator's volumes have none.
     pub agent: Option<String>,
     pub created_unix: u64,
     /// Any this many of its stores are enough to read it.
@@ -21,19 +21,19 @@ pub struct VolumeInfo {
 /// One state of a volume.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct CommitInfo {
-    /// Counts up from 0.
+    /// Commits are numbered from 0.
     pub number: u64,
     /// The Merkle root of the whole volume: BLAKE3, in hex.
     pub root: String,
     pub time_unix: u64,
     /// A job's or session's id, or `create`, `edit` or `restore`.
     pub author: String,
-    /// What was written. Empty for the whole volume.
+    /// The path that was written. It is empty for the whole volume.
     pub path: String,
     pub size_bytes: u64,
-    /// Files, folders and links.
+    /// The number of files, folders and links.
     pub names: u64,
-    /// Said only of a commit that has just been made: some store missed a write, and needs `repair`.
+    /// Some store missed a write, and needs `repair`. This is set only on a commit that has just been made.
     #[serde(default)]
     pub degraded: bool,
 }
@@ -74,7 +74,7 @@ pub struct VolumeHealth {
 pub struct Collected {
     pub commits: u64,
     pub packs: u64,
-    /// In all stores together.
+    /// The space that was freed, in all stores together.
     pub freed_bytes: u64,
     /// Why older commits or unneeded packs stay, with a sentence for each job, machine or rule that holds some.
     #[serde(default)]
