@@ -1,4 +1,5 @@
-//! Who is asking. A handler reaches the engine only through an [`Agent`].
+//! Authenticates requests. A handler reaches the engine only through the resulting [`Agent`], which confines it to
+//! that agent's own sessions, volumes and policy.
 
 use std::sync::Arc;
 
@@ -7,92 +8,114 @@ use axum::http::header;
 use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::IntoResponse;
-use pinfold_engine::{Files, KeyInfo, Leniency, RunOptions, Session, Volume};
+use pinfold_engine::{Caller, Files, KeyInfo, Leniency, RunOptions, Session, Volume};
 use pinfold_model::{Error, Result, code};
-use tokio::task::spawn_blocking;
 
-use crate::failure::{Answer, Failure, internal};
-use crate::logs::Caller;
-use crate::net::Link;
-use crate::quota::{Slot, Use};
+use crate::failure::{ApiError, ApiResult, internal_error};
+use crate::logs::RequestKey;
+use crate::net::ClientConnection;
+use crate::quota::{Quota, QuotaPermit};
 use crate::service::Service;
 
+/// The authenticated agent that made a request.
 #[derive(Clone)]
 pub(crate) struct Agent {
     pub(crate) service: &'static Service,
     pub(crate) name: Arc<str>,
-    pub(crate) link: Link,
+    /// The connection that the request arrived on.
+    pub(crate) connection: ClientConnection,
 }
 
-/// Lets a request through only with a key, and within its agent's connections, rate and access.
+/// Middleware for the routes that take the key as a bearer token.
 pub(crate) async fn authenticate(
     State(service): State<&'static Service>,
     request: Request,
     next: Next,
-) -> Answer {
-    let (key, changes) = (find_key(service, &request)?, changes_something(&request));
-    admit(service, &key, changes, request, next).await
+) -> ApiResult {
+    let key = find_key(service, &request)?;
+    let is_write = needs_write_access(&request);
+    admit(service, &key, is_write, request, next).await
 }
 
-/// What every door does once it knows whose request this is.
+/// Runs a request whose key is known, if it is within its agent's connection limit, rate limit and access.
+/// Every frontend calls this.
 pub(crate) async fn admit(
     service: &'static Service,
     key: &KeyInfo,
-    changes_something: bool,
+    is_write: bool,
     mut request: Request,
     next: Next,
-) -> Answer {
-    let found = request.extensions().get::<Link>().zip(request.extensions().get());
-    let (link, Caller(caller)) = found.ok_or_else(|| internal(()))?;
-    caller.get_or_init(|| key.clone());
-    let agent = Agent { service, name: key.agent.as_str().into(), link: link.clone() };
-    if let Err(error) = agent.link.claim(service, key) {
-        return Ok(([(header::CONNECTION, "close")], Failure(error)).into_response());
+) -> ApiResult {
+    let connection: &ClientConnection = request.extensions().get().ok_or_else(internal_error)?;
+    let request_key: &RequestKey = request.extensions().get().ok_or_else(internal_error)?;
+    request_key.set(key);
+
+    let agent = Agent { service, name: key.agent.as_str().into(), connection: connection.clone() };
+    if let Err(error) = agent.connection.assign_to(service, key) {
+        return Ok(([(header::CONNECTION, "close")], ApiError(error)).into_response());
     }
     service.quotas.count_request(&agent.name)?;
-    if changes_something {
+    if is_write {
         agent.caller()?.check_writable()?;
     }
+
     request.extensions_mut().insert(agent);
     tokio::select! {
         response = next.run(request) => Ok(response),
-        error = service.last_call() => Err(error.into()),
+        error = service.shutdown_deadline() => Err(error.into()),
     }
 }
 
-/// A terminal is reached with GET, and takes input. Logging in is open to one that only reads.
-fn changes_something(request: &Request) -> bool {
-    let is_read = request.method().is_safe() && !request.headers().contains_key(header::UPGRADE);
-    !is_read && !request.uri().path().starts_with("/v1/auth/")
+fn needs_write_access(request: &Request) -> bool {
+    // A read-only agent must still be able to log in.
+    if request.uri().path().starts_with("/v1/auth/") {
+        return false;
+    }
+    // A WebSocket to a terminal is opened with GET, but carries input.
+    !request.method().is_safe() || request.headers().contains_key(header::UPGRADE)
 }
 
 fn find_key(service: &Service, request: &Request) -> Result<KeyInfo> {
-    let is_delegation = request.uri().path() == "/v1/delegate";
-    let query = request.uri().query().filter(|_| is_delegation);
-    let token =
-        query.and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("token=")));
-    // A CI client can be given only a URL, and copies it into its results.
-    if let Some(token) = token {
-        return service.keys.find_delegate(token.as_bytes())?.ok_or_else(|| {
-            let hint = "make one with `pinfold key create NAME --delegate`, and revoke any other \
-                        key that has been in a URL";
-            Error::new(code::UNAUTHORIZED, "`token` is not a delegate key, or is revoked", hint)
-        });
+    // guard: delegate-route-is-exact
+    let is_delegate_route = request.uri().path() == "/v1/delegate";
+    if is_delegate_route && let Some(token) = token_in_query(request) {
+        return find_key_from_url(service, token);
     }
-    let header = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let bearer = header
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let (_, key) = bearer.ok_or_else(|| unauthorized("the request has no key"))?;
-    let key = key.trim().as_bytes();
-    let found = match service.keys.find(key)? {
-        None => service.keys.find_delegate(key)?,
-        ordinary => ordinary,
+
+    let token = bearer_token(request).ok_or_else(|| unauthorized("the request has no key"))?;
+    // guard: unknown-key-is-refused
+    let found = match service.keys.find(token.as_bytes())? {
+        Some(key) => Some(key),
+        None => service.keys.find_delegate(token.as_bytes())?,
     };
-    if found.as_ref().is_some_and(|key| key.delegate && !is_delegation) {
+    let key = found.ok_or_else(|| unauthorized("the key is unknown or revoked"))?;
+    // guard: delegate-key-opens-one-route
+    if key.delegate && !is_delegate_route {
         return Err(unauthorized("the key is for /v1/delegate alone"));
     }
-    found.ok_or_else(|| unauthorized("the key is unknown or revoked"))
+    Ok(key)
+}
+
+/// A CI client can be given only a URL, and copies it into its results. So only a delegate key, which can do little,
+/// is accepted there.
+fn find_key_from_url(service: &Service, token: &str) -> Result<KeyInfo> {
+    // guard: url-takes-only-delegate-keys
+    let found = service.keys.find_delegate(token.as_bytes())?;
+    found.ok_or_else(|| {
+        let hint = "make one with `pinfold key create NAME --delegate`, and revoke any other \
+                    key that has been in a URL";
+        Error::new(code::UNAUTHORIZED, "`token` is not a delegate key, or is revoked", hint)
+    })
+}
+
+fn token_in_query(request: &Request) -> Option<&str> {
+    request.uri().query()?.split('&').find_map(|pair| pair.strip_prefix("token="))
+}
+
+fn bearer_token(request: &Request) -> Option<&str> {
+    let header = request.headers().get(header::AUTHORIZATION)?.to_str().ok()?;
+    let (scheme, token) = header.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
 fn unauthorized(message: &str) -> Error {
@@ -101,74 +124,100 @@ fn unauthorized(message: &str) -> Error {
 }
 
 impl<S: Sync> FromRequestParts<S> for Agent {
-    type Rejection = Failure;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
-        Ok(parts.extensions.get().cloned().ok_or_else(|| unauthorized("the request has no key"))?)
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
+        let agent = parts.extensions.get::<Self>().cloned();
+        agent.ok_or_else(|| unauthorized("the request has no key").into())
     }
 }
 
 impl Agent {
-    /// What every request starts from: this agent's policy, and no limit left unenforced.
-    pub(crate) fn options(&self) -> RunOptions {
-        let agent = Some(self.name.to_string());
-        RunOptions { agent, leniency: Leniency::None, ..RunOptions::default() }
+    /// The options that every request starts from: this agent's policy applies, and every limit must be enforced.
+    pub(crate) fn run_options(&self) -> RunOptions {
+        RunOptions {
+            // guard: requests-run-under-agent-policy
+            agent: Some(self.name.to_string()),
+            // guard: server-enforces-every-limit
+            leniency: Leniency::None,
+            ..RunOptions::default()
+        }
     }
 
-    pub(crate) fn take(&self, what: Use) -> Result<Slot> {
-        self.service.quotas.take(&self.name, what)
+    /// Takes one unit of a quota, or fails with `too-many-requests`.
+    pub(crate) fn acquire(&self, quota: Quota) -> Result<QuotaPermit> {
+        self.service.quotas.acquire(&self.name, quota)
     }
 
-    /// Blocks.
-    pub(crate) fn session(&self, id: &str) -> Result<Box<dyn Session>> {
-        self.service.engine.session(id, Some(&self.name))
-    }
-
-    pub(crate) fn caller(&self) -> Result<pinfold_engine::Caller<'_>> {
+    /// This agent's policy and budget, as the engine sees them.
+    pub(crate) fn caller(&self) -> Result<Caller<'_>> {
         self.service.engine.caller(Some(&self.name))
     }
 
-    /// Blocks.
+    /// Opens one of this agent's sessions. Use the session's own id from then on, since a name can pass to another
+    /// session. Blocks.
+    pub(crate) fn session(&self, id_or_name: &str) -> Result<Box<dyn Session>> {
+        // guard: agent-opens-only-own-sessions
+        let owner = Some(&*self.name);
+        self.service.engine.session(id_or_name, owner)
+    }
+
+    /// As [`Self::session`], for a handler that goes on to wait on the session.
+    pub(crate) async fn open_session(&self, id_or_name: String) -> Result<Arc<dyn Session>> {
+        self.call_quick(move |agent| agent.session(&id_or_name).map(Arc::from)).await
+    }
+
+    /// Opens a session's files, within the size limits of this agent's policy. Blocks.
     pub(crate) fn files(&self, session: &str) -> Result<Box<dyn Files>> {
         Ok(self.caller()?.bound(self.session(session)?.files()?))
     }
 
-    /// Blocks. Hold a [`Use::VolumeTask`] while using it.
+    /// Opens one of this agent's volumes. The caller must hold a [`Quota::VolumeTask`] while it uses it. Blocks.
     pub(crate) fn volume(&self, name: &str) -> Result<Box<dyn Volume>> {
         self.caller()?.check_volume(name)?;
-        self.service.engine.volumes()?.open(Some(&self.name), name)
+        // guard: agent-opens-only-own-volumes
+        let owner = Some(&*self.name);
+        self.service.engine.volumes()?.open(owner, name)
     }
 
-    /// Runs blocking work to its end, even if the client leaves.
-    pub(crate) async fn call<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let (slot, agent) = (self.take(Use::Call)?, self.clone());
-        let thread = spawn_blocking(move || {
-            let _slot = slot;
-            work(&agent)
-        });
-        thread.await.map_err(internal)?
-    }
-
+    /// Opens a volume and runs `work` on it, as a [slow call](Self::call_slow).
     pub(crate) async fn in_volume<T: Send + 'static>(
         &self,
         name: String,
         work: impl FnOnce(&dyn Volume) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.call(move |agent| {
-            let _slot = agent.take(Use::VolumeTask)?;
+        self.call_slow(move |agent| {
+            let _permit = agent.acquire(Quota::VolumeTask)?;
             work(&*agent.volume(&name)?)
         })
         .await
     }
 
+    /// Opens a session and runs `work` on it, as a [quick call](Self::call_quick).
     pub(crate) async fn in_session<T: Send + 'static>(
         &self,
-        id: String,
+        id_or_name: String,
         work: impl FnOnce(&dyn Session) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.call(move |agent| work(&*agent.session(&id)?)).await
+        self.call_quick(move |agent| work(&*agent.session(&id_or_name)?)).await
+    }
+}
+
+// TRANSITION: this whole block.
+#[allow(dead_code)]
+impl Agent {
+    pub(crate) fn options(&self) -> RunOptions {
+        self.run_options()
+    }
+
+    pub(crate) fn take(&self, quota: Quota) -> Result<QuotaPermit> {
+        self.acquire(quota)
+    }
+
+    pub(crate) async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.call_slow(work).await
     }
 }

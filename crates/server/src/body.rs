@@ -1,178 +1,283 @@
-//! Bodies in both directions, between the connection and the engine's blocking calls.
+//! Request and response bodies: size and time limits, and adapters for the engine's blocking `Read` and `Write`.
 
+use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::body::{Body, BodyDataStream, Bytes, HttpBody};
 use futures_util::{Stream, StreamExt, stream};
+use hyper::body::{Frame, SizeHint};
 use pinfold_model::units::{format_millis, format_size};
 use pinfold_model::{Error, Result, code};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use crate::agent::Agent;
-use crate::failure::{internal, invalid};
-use crate::history::OutcomeFile;
-use crate::quota::Use;
+use crate::failure::invalid_request;
+use crate::quota::Quota;
 use crate::service::Service;
 
 const CHUNK_BYTES: usize = 128 << 10;
 
-/// A request's body, held to a size and to a time between its pieces.
-pub(crate) struct Incoming {
-    pieces: BodyDataStream,
-    received: u64,
-    limit: u64,
+/// A request's body, with a limit on its size and on the pause between its chunks.
+pub(crate) struct RequestBody {
+    chunks: BodyDataStream,
+    received_bytes: u64,
+    max_bytes: u64,
+    /// The setting that `max_bytes` comes from, for the error's hint.
     setting: &'static str,
-    timeout: Duration,
+    read_timeout: Duration,
 }
 
-impl Incoming {
-    /// All of a small body, which must arrive within the read timeout as a whole.
-    pub(crate) async fn whole(service: &Service, body: Body, limit: u64) -> Result<Vec<u8>> {
-        let mut incoming = Self::new(service, body, limit, "max_body")?;
-        let (timeout, mut bytes) = (incoming.timeout, Vec::new());
-        let gather = async {
-            while let Some(piece) = incoming.next().await? {
-                bytes.extend_from_slice(&piece);
+impl RequestBody {
+    /// Reads all of a small body. The read timeout applies to the whole of it, so a client cannot trickle it.
+    pub(crate) async fn read_all(service: &Service, body: Body, max_bytes: u64) -> Result<Vec<u8>> {
+        let mut body = Self::new(service, body, max_bytes, "max_body")?;
+        let read_timeout = body.read_timeout;
+        let read = async {
+            let mut bytes = Vec::new();
+            while let Some(chunk) = body.next_chunk().await? {
+                bytes.extend_from_slice(&chunk);
             }
             Ok(bytes)
         };
-        tokio::time::timeout(timeout, gather).await.map_err(|_| too_slow(timeout))?
+        // guard: small-body-has-a-deadline
+        let time_allowed = read_timeout;
+        timeout(time_allowed, read).await.map_err(|_| body_timed_out(read_timeout))?
     }
 
-    fn new(service: &Service, body: Body, limit: u64, setting: &'static str) -> Result<Self> {
-        let (declared, timeout) = (body.size_hint().lower(), service.settings.read_timeout);
-        let incoming =
-            Self { pieces: body.into_data_stream(), received: 0, limit, setting, timeout };
-        incoming.check_size(declared).map(|()| incoming)
+    /// For a large body, such as a file. The caller should hold a [`Quota::Stream`] while it reads.
+    pub(crate) fn for_upload(agent: &Agent, body: Body) -> Result<Self> {
+        Self::new(agent.service, body, agent.service.settings.max_upload, "max_upload")
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>> {
-        let piece = tokio::time::timeout(self.timeout, self.pieces.next()).await;
-        let piece = piece.map_err(|_| too_slow(self.timeout))?.transpose();
-        let piece =
-            piece.map_err(|_| invalid("the request's body was cut short", "send it again"))?;
-        self.received += piece.as_ref().map_or(0, Bytes::len) as u64;
-        self.check_size(self.received).map(|()| piece)
+    fn new(service: &Service, body: Body, max_bytes: u64, setting: &'static str) -> Result<Self> {
+        let declared_bytes = body.size_hint().lower();
+        let body = Self {
+            chunks: body.into_data_stream(),
+            received_bytes: 0,
+            max_bytes,
+            setting,
+            read_timeout: service.settings.read_timeout,
+        };
+        // guard: declared-body-size-is-checked
+        body.check_size(declared_bytes)?;
+        Ok(body)
     }
 
-    fn check_size(&self, size: u64) -> Result<()> {
-        if size <= self.limit {
+    /// Gives `None` at the end of the body.
+    pub(crate) async fn next_chunk(&mut self) -> Result<Option<Bytes>> {
+        // guard: upload-pause-has-a-deadline
+        let time_allowed = self.read_timeout;
+        let chunk = match timeout(time_allowed, self.chunks.next()).await {
+            Ok(Some(Ok(chunk))) => chunk,
+            Ok(None) => return Ok(None),
+            Ok(Some(Err(source))) => {
+                let error = invalid_request("the request's body was cut short", "send it again");
+                return Err(error.with_source(source));
+            }
+            Err(_) => return Err(body_timed_out(self.read_timeout)),
+        };
+        self.received_bytes += chunk.len() as u64;
+        // guard: received-body-size-is-checked
+        self.check_size(self.received_bytes)?;
+        Ok(Some(chunk))
+    }
+
+    fn check_size(&self, bytes: u64) -> Result<()> {
+        if bytes <= self.max_bytes {
             return Ok(());
         }
-        Err(Error::new(
-            code::BODY_TOO_LARGE,
-            format!("the request's body is larger than {}", format_size(self.limit)),
-            format!(
-                "send less; or the operator can raise `{}` under [server] in config.toml",
-                self.setting
-            ),
-        ))
+        let message = format!("the request's body is larger than {}", format_size(self.max_bytes));
+        let setting = self.setting;
+        let hint = format!(
+            "send less; or the operator can raise `{setting}` under [server] in config.toml"
+        );
+        Err(Error::new(code::BODY_TOO_LARGE, message, hint))
     }
 }
 
-fn too_slow(timeout: Duration) -> Error {
-    let message = format!(
-        "the request's body did not arrive within {}",
-        format_millis(timeout.as_millis() as u64)
-    );
+fn body_timed_out(timeout: Duration) -> Error {
+    let timeout = format_millis(timeout.as_millis() as u64);
+    let message = format!("the request's body did not arrive within {timeout}");
     Error::new(code::REQUEST_TIMED_OUT, message, "send it without pausing")
 }
 
-/// Has `work` read a large body on a thread. If the body fails, that is the error.
+/// Lets `work` read a large body in a slow call. If the body fails, its error replaces whatever `work` made of it.
 pub(crate) async fn upload<T: Send + 'static>(
     agent: &Agent,
     body: Body,
     work: impl FnOnce(&Agent, &mut dyn Read) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let incoming =
-        Incoming::new(agent.service, body, agent.service.settings.max_upload, "max_upload")?;
-    let slot = agent.take(Use::Stream)?;
+    let body = RequestBody::for_upload(agent, body)?;
+    let permit = agent.acquire(Quota::Stream)?;
     let mut reader =
-        Reader { incoming, runtime: Handle::current(), unread: Bytes::new(), failure: None };
-    agent
-        .call(move |agent| {
-            let _slot = slot;
-            let result = work(agent, &mut reader);
-            reader.failure.map_or(result, Err)
-        })
-        .await
+        BlockingBodyReader { body, runtime: Handle::current(), unread: Bytes::new(), error: None };
+    let read = move |agent: &Agent| {
+        let _permit = permit;
+        let result = work(agent, &mut reader);
+        match reader.error {
+            Some(error) => Err(error),
+            None => result,
+        }
+    };
+    agent.call_slow(read).await
 }
 
-struct Reader {
-    incoming: Incoming,
+struct BlockingBodyReader {
+    body: RequestBody,
     runtime: Handle,
     unread: Bytes,
-    failure: Option<Error>,
+    error: Option<Error>,
 }
 
-impl Read for Reader {
+impl Read for BlockingBodyReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.unread.is_empty() && self.failure.is_none() {
-            match self.runtime.block_on(self.incoming.next()) {
-                Ok(Some(piece)) => self.unread = piece,
+        while self.unread.is_empty() && self.error.is_none() {
+            match self.runtime.block_on(self.body.next_chunk()) {
+                Ok(Some(chunk)) => self.unread = chunk,
                 Ok(None) => return Ok(0),
-                Err(error) => self.failure = Some(error),
+                Err(error) => self.error = Some(error),
             }
         }
-        if let Some(error) = &self.failure {
+        if let Some(error) = &self.error {
             return Err(io::Error::other(error.clone()));
         }
-        let piece = self.unread.split_to(buffer.len().min(self.unread.len()));
-        buffer[..piece.len()].copy_from_slice(&piece);
-        Ok(piece.len())
+        let chunk = self.unread.split_to(buffer.len().min(self.unread.len()));
+        buffer[..chunk.len()].copy_from_slice(&chunk);
+        Ok(chunk.len())
     }
 }
 
-/// A body that `work` writes on a thread. A failure before the first bytes is an ordinary error. A
-/// later one breaks the connection before the body is complete, so it cannot pass for the end.
+/// Gives a body that `work` writes in a slow call.
+///
+/// A failure before the first chunk is returned as an ordinary error. A later one breaks the connection before the
+/// body is complete, so that the client cannot mistake it for the end.
 pub(crate) async fn download(
     agent: &Agent,
     work: impl FnOnce(&Agent, &mut dyn Write) -> Result<()> + Send + 'static,
 ) -> Result<Body> {
-    let (slot, agent, (sender, mut pieces)) =
-        (agent.take(Use::Stream)?, agent.clone(), mpsc::channel(2));
-    let thread = spawn_blocking(move || {
-        let (_slot, mut writer) = (slot, Writer { sender, held: Vec::new() });
-        work(&agent, &mut writer).map(|()| Bytes::from(writer.held))
-    });
-    let last = async { thread.await.map_err(internal)? };
-    let Some(first) = pieces.recv().await else { return last.await.map(Body::from) };
-    let middle =
-        stream::iter([first]).chain(stream::poll_fn(move |context| pieces.poll_recv(context)));
-    Ok(Body::from_stream(middle.map(Ok).chain(stream::once(last))))
+    let permit = agent.acquire(Quota::Stream)?;
+    let (sender, mut receiver) = mpsc::channel(2);
+    let last_chunk = agent.spawn_slow(move |agent| {
+        let _permit = permit;
+        let mut writer = BlockingBodyWriter { sender, unsent: Vec::new() };
+        work(agent, &mut writer)?;
+        Ok(Bytes::from(writer.unsent))
+    })?;
+
+    let Some(first_chunk) = receiver.recv().await else {
+        return last_chunk.await.map(Body::from);
+    };
+    let middle_chunks = stream::poll_fn(move |context| receiver.poll_recv(context));
+    let chunks = stream::iter([first_chunk]).chain(middle_chunks).map(Ok);
+    Ok(Body::from_stream(chunks.chain(stream::once(last_chunk))))
 }
 
-/// Reads each piece only once the client has taken the last, and holds no thread meanwhile.
-pub(crate) fn pieces_of(file: OutcomeFile) -> impl Stream<Item = Result<Bytes>> {
-    stream::iter((0..file.length).step_by(CHUNK_BYTES)).then(move |offset| {
-        let file = file.clone();
-        async move {
-            let piece =
-                spawn_blocking(move || file.read(offset, CHUNK_BYTES)).await.map_err(internal)?;
-            piece.map(Bytes::from).map_err(|error| Error::io("read", "the outcome", error))
-        }
-    })
-}
-
-/// Always holds the latest bytes back, for the work's success to release.
-struct Writer {
+/// Always holds back the latest chunk, which [`download`] sends only if the work has succeeded.
+struct BlockingBodyWriter {
     sender: mpsc::Sender<Bytes>,
-    held: Vec<u8>,
+    unsent: Vec<u8>,
 }
 
-impl Write for Writer {
+impl Write for BlockingBodyWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.held.len() >= CHUNK_BYTES && !bytes.is_empty() {
-            let piece = std::mem::take(&mut self.held).into();
-            self.sender.blocking_send(piece).map_err(|_| ErrorKind::BrokenPipe)?;
+        if self.unsent.len() >= CHUNK_BYTES && !bytes.is_empty() {
+            let chunk = std::mem::take(&mut self.unsent).into();
+            self.sender.blocking_send(chunk).map_err(|_| ErrorKind::BrokenPipe)?;
         }
-        self.held.write(&bytes[..bytes.len().min(CHUNK_BYTES)])
+        self.unsent.write(&bytes[..bytes.len().min(CHUNK_BYTES)])
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// Streams part of one of the server's own files. Each chunk is read only once the client has taken the one before,
+/// and no thread is held in between.
+pub(crate) fn file_chunks(
+    agent: &Agent,
+    file: Arc<File>,
+    range: Range<u64>,
+) -> impl Stream<Item = Result<Bytes>> + use<> {
+    let agent = agent.clone();
+    let end = range.end;
+    stream::iter(range.step_by(CHUNK_BYTES)).then(move |offset| {
+        let agent = agent.clone();
+        let file = file.clone();
+        let read = move |_: &Agent| {
+            let mut chunk = vec![0; (end - offset).min(CHUNK_BYTES as u64) as usize];
+            file.read_exact_at(&mut chunk, offset)
+                .map_err(|error| Error::io("read", "a job's stored output", error))?;
+            Ok(Bytes::from(chunk))
+        };
+        async move { agent.call_quick(read).await }
+    })
+}
+
+/// Wraps a body of `length` bytes, and calls `on_sent` when the connection takes the last of them.
+///
+/// It is not called if the body is dropped first, as it is for a `HEAD` request or when the client leaves. An empty body
+/// is never read at all, so for that it is called at once.
+pub(crate) fn notify_when_sent(
+    body: Body,
+    length: u64,
+    on_sent: impl FnOnce() + Send + 'static,
+) -> Body {
+    if length == 0 {
+        on_sent();
+        return body;
+    }
+    Body::new(CountedBody { body, remaining_bytes: length, on_sent: Some(Box::new(on_sent)) })
+}
+
+struct CountedBody {
+    body: Body,
+    /// Bytes are counted because hyper stops polling a body at its `Content-Length`, and so never sees its end.
+    remaining_bytes: u64,
+    on_sent: Option<Box<dyn FnOnce() + Send>>,
+}
+
+impl HttpBody for CountedBody {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        if let Some(Ok(frame)) = &frame {
+            let length = frame.data_ref().map_or(0, Bytes::len);
+            self.remaining_bytes = self.remaining_bytes.saturating_sub(length as u64);
+            // guard: only-the-last-byte-completes-a-download
+            let is_sent = self.remaining_bytes == 0;
+            if is_sent && let Some(on_sent) = self.on_sent.take() {
+                on_sent();
+            }
+        }
+        Poll::Ready(frame)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.remaining_bytes)
+    }
+}
+
+#[allow(dead_code)] // TRANSITION
+pub(crate) type Incoming = RequestBody; // TRANSITION
+
+// TRANSITION: this whole block.
+#[allow(dead_code)]
+impl RequestBody {
+    pub(crate) async fn whole(service: &Service, body: Body, max_bytes: u64) -> Result<Vec<u8>> {
+        Self::read_all(service, body, max_bytes).await
     }
 }

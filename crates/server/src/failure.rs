@@ -1,56 +1,67 @@
-//! Errors as HTTP answers.
+//! Turns errors into HTTP responses.
 
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use pinfold_model::{Bind, Error, ImageRef, code};
+use pinfold_model::{Bind, Error, ImageRef, StoreConfigError, code};
 
 use crate::logs;
 
-pub(crate) type Answer<T = Response> = Result<T, Failure>;
+/// What a handler returns.
+pub(crate) type ApiResult<T = Response> = Result<T, ApiError>;
 
-pub(crate) struct Failure(pub(crate) Error);
+/// An error that is sent as a JSON response, with the status that its code has.
+pub(crate) struct ApiError(pub(crate) Error);
 
-impl From<Error> for Failure {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         Self(error)
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let error = without_stores(self.0);
-        let status = status(&error.code);
+        // guard: store-errors-are-redacted
+        let error = redact_store_details(self.0);
+        let status = http_status(&error.code);
         let mut response = (status, Json(&error)).into_response();
-        let mut set =
-            |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
-        match status.as_u16() {
-            401 => set(header::WWW_AUTHENTICATE, "Bearer"),
-            408 | 413 => set(header::CONNECTION, "close"),
-            429 | 503 => set(header::RETRY_AFTER, "1"),
+
+        let extra_header = match status {
+            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
+            StatusCode::REQUEST_TIMEOUT | StatusCode::PAYLOAD_TOO_LARGE => {
+                Some((header::CONNECTION, "close"))
+            }
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                Some((header::RETRY_AFTER, "1"))
+            }
             _ => None,
         };
+        if let Some((name, value)) = extra_header {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
+        // The request log reads the error's code from here, and other frontends restate the error in their own forms.
         response.extensions_mut().insert(error);
         response
     }
 }
 
-/// Where a volume's stores are is for the operator, who finds the cause in the log.
-pub(crate) fn without_stores(error: Error) -> Error {
+/// Replaces an error about a volume's stores with a general one, and logs the original. Where the stores are is known
+/// only to the operator.
+pub(crate) fn redact_store_details(error: Error) -> Error {
     let code = match error.code.as_str() {
         code::SYNC_FAILED => code::SYNC_FAILED,
         code::STORE_UNAVAILABLE => code::STORE_UNAVAILABLE,
-        // An agent names no store, so the fault is in the settings.
-        code::INVALID_VOLUME if error.message.contains("store") => code::STORE_UNAVAILABLE,
+        // An agent never names a store, so the mistake is in the operator's settings.
+        _ if error.find_source::<StoreConfigError>().is_some() => code::STORE_UNAVAILABLE,
         _ => return error,
     };
-    logs::trouble(Err(error));
+    logs::log_error(Err(error));
     let hint = "try again later; the server's log tells the operator why";
     Error::new(code, "too few of the volume's stores can be used", hint)
 }
 
-/// 5xx is only for what no request could have caused or avoided.
-pub(crate) fn status(code: &str) -> StatusCode {
+/// The HTTP status for an error's code. A 5xx is only for what no request could have caused or avoided.
+pub(crate) fn http_status(code: &str) -> StatusCode {
     match code {
         code::INVALID_JOB
         | code::INVALID_PATH
@@ -98,7 +109,7 @@ pub(crate) fn status(code: &str) -> StatusCode {
         | code::VOLUME_EXISTS => StatusCode::CONFLICT,
         code::BODY_TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,
         code::INVALID_RANGE => StatusCode::RANGE_NOT_SATISFIABLE,
-        // The client chose the registry, or the repository.
+        // These are no 502, because the client chose the registry, repository or provider that failed.
         code::CLONE_FAILED
         | code::DELEGATION_FAILED
         | code::PULL_TIMED_OUT
@@ -124,21 +135,40 @@ pub(crate) fn status(code: &str) -> StatusCode {
     }
 }
 
-pub(crate) fn invalid(message: impl Into<String>, hint: &str) -> Error {
+pub(crate) fn invalid_request(message: impl Into<String>, hint: &str) -> Error {
     Error::new(code::INVALID_REQUEST, message, hint)
 }
 
-/// A request that names a path on the host is the likely cause of an I/O error, which is then no 5xx.
-pub(crate) fn blame_paths(error: Error, image: &ImageRef, binds: &[Bind]) -> Error {
-    let remote = matches!(image, ImageRef::Host | ImageRef::Registry(_) | ImageRef::Cached(_));
-    match error.code == code::IO && !(remote && binds.is_empty()) {
-        true => Error { code: code::INVALID_JOB.to_owned(), ..error },
-        false => error,
+/// Makes an I/O error the client's mistake, and so no 5xx, if the request named a path on the host.
+pub(crate) fn classify_host_path_error(error: Error, image: &ImageRef, binds: &[Bind]) -> Error {
+    let image_is_path =
+        !matches!(image, ImageRef::Host | ImageRef::Registry(_) | ImageRef::Cached(_));
+    let names_host_path = image_is_path || !binds.is_empty();
+    if error.code == code::IO && names_host_path {
+        error.with_code(code::INVALID_JOB)
+    } else {
+        error
     }
 }
 
-/// For a thread that panicked.
-pub(crate) fn internal<T>(_: T) -> Error {
+/// The error for a state that only a bug can lead to.
+pub(crate) fn internal_error() -> Error {
     let hint = "report it, with the server's log";
     Error::new(code::INTERNAL, "the server failed because of a bug", hint)
 }
+
+/// An [`internal_error`] with a cause, such as a thread's panic. The client is not shown the cause.
+pub(crate) fn internal_error_from(source: impl std::error::Error + Send + Sync + 'static) -> Error {
+    internal_error().with_source(source)
+}
+
+#[allow(unused_imports)] // TRANSITION
+pub(crate) use {
+    ApiError as Failure, ApiResult as Answer, http_status as status, invalid_request as invalid,
+    redact_store_details as without_stores,
+}; // TRANSITION
+
+#[allow(dead_code)] // TRANSITION
+pub(crate) fn internal<T>(_: T) -> Error {
+    internal_error()
+} // TRANSITION

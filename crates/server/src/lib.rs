@@ -1,10 +1,15 @@
-//! The frontends that listen.
+//! The frontends that listen on a socket: the REST API (`api`), E2B's API (`e2b`), MCP (`mcp`) and the dashboard.
 //!
-//! `api` is the door under `/v1`. Every other module is for any door to use: a door takes an
-//! [`Agent`](agent::Agent), which a key has opened and whose limits are counted, and calls the engine.
+//! The other modules serve all of them. A frontend finds a request's API key and passes it to [`agent::admit`], which
+//! applies the agent's quotas. Handlers then reach the engine through the resulting [`Agent`](agent::Agent).
+//!
+//! Handlers are async. They wait for commands and jobs through [`follow`], which holds no thread, and run the engine's
+//! blocking calls through [`blocking`].
 
+mod activity;
 mod agent;
 mod api;
+mod blocking;
 mod body;
 mod dashboard;
 mod e2b;
@@ -17,15 +22,15 @@ mod logs;
 mod mcp;
 mod metrics;
 mod net;
+mod outcome_response;
 mod quota;
-mod runs;
 mod service;
 mod sessions;
-mod starters;
-mod turn;
+mod start_handles;
 mod viewer;
 
-use pinfold_engine::{lock, now_unix};
+#[allow(unused_imports)] // TRANSITION
+use {pinfold_engine::lock, pinfold_state::now_unix}; // TRANSITION
 
 pub use lifecycle::{Options, serve};
 pub use mcp::McpStdio;

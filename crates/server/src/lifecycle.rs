@@ -1,117 +1,159 @@
-//! The server from its start to its stop.
+//! Starts the server, runs its background tasks, and stops it.
 
-use std::thread;
 use std::time::Duration;
+use std::{io, thread};
 
 use axum::middleware::{from_fn, from_fn_with_state};
-use pinfold_engine::{Engine, State};
+use pinfold_engine::Engine;
 use pinfold_model::{Error, Result, code};
+use pinfold_state::State;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
-use crate::net::{Listener, TlsFiles, close_if_unread};
-use crate::service::{ANSWERS_END, Service};
-use crate::{api, e2b, logs, mcp};
+use crate::net::{Listener, TlsFiles, close_if_body_unread};
+use crate::service::{DRAIN_TIMEOUT, Service};
+use crate::{api, blocking, e2b, logs, mcp};
 
-/// A little more than the grace period that a cancelled job gets.
-const JOBS_END: Duration = Duration::from_secs(15);
-/// The bound on a final sync, which follows the grace period.
-const SYNCS_END: Duration = Duration::from_secs(30);
+/// How long a stopping server waits for cancelled jobs. It is a little more than their grace period.
+const JOB_STOP_TIMEOUT: Duration = Duration::from_secs(15);
+/// How much longer it waits for a job with volumes. This is the time limit of their final sync.
+const FINAL_SYNC_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Where and how the server listens.
 pub struct Options {
-    /// `HOST:PORT`
+    /// The address, as `HOST:PORT`.
     pub listen: String,
     pub tls: Option<TlsFiles>,
-    /// Without this or `tls`, only a loopback address is served.
+    /// Allows plain HTTP on an address other than loopback.
     pub behind_tls_proxy: bool,
     /// Whether SIGHUP stops the server too.
     pub heed_hangup: bool,
 }
 
-/// Serves until SIGTERM or SIGINT, and calls `housekeeping` about once a minute. It takes over the
-/// process's signals and logging, and keeps the state folder's lock until the process ends.
+/// The system would not give the server a thread, a descriptor or a signal handler.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot start the server: {0}")]
+pub(crate) struct StartupError(#[source] pub(crate) io::Error);
+
+impl From<StartupError> for Error {
+    fn from(error: StartupError) -> Self {
+        Error::from_source(code::INTERNAL, error, "raise `ulimit -n` and `ulimit -u`")
+    }
+}
+
+/// Serves until SIGTERM or SIGINT, and calls `housekeeping` about once a minute.
+///
+/// It takes over the process's signals and logging, and keeps the state folder's lock until the process ends.
 pub fn serve(
     engine: &'static Engine,
     state: &State,
     options: &Options,
     housekeeping: impl Fn() + Send + 'static,
 ) -> Result<()> {
-    let failed = |error| {
-        let message = format!("cannot start the server: {error}");
-        Error::new(code::INTERNAL, message, "raise `ulimit -n` and `ulimit -u`")
-    };
-    let _logs = logs::start().map_err(failed)?;
+    let _flush_log = logs::start().map_err(StartupError)?;
     let service = Service::open(engine, state)?;
-    let mcp = mcp::router(service)?;
-    // Quotas bound the blocking threads. A pool that filled up would let one agent stall the rest.
+    let mcp_router = mcp::router(service)?;
     let runtime = runtime::Builder::new_multi_thread()
-        .max_blocking_threads(1 << 20)
+        .max_blocking_threads(blocking::pool_size(service.settings))
         .enable_all()
         .build()
-        .map_err(failed)?;
-    let served = runtime.block_on(async {
-        let mut terminate = signal(SignalKind::terminate()).map_err(failed)?;
-        let mut interrupt = signal(SignalKind::interrupt()).map_err(failed)?;
-        let hangup =
-            if options.heed_hangup { SignalKind::hangup() } else { SignalKind::terminate() };
-        let mut hangup = signal(hangup).map_err(failed)?;
+        .map_err(StartupError)?;
+
+    let result = runtime.block_on(async {
+        // The handlers are installed before the `listening` line tells anyone that the server is up.
+        let stop_requested = stop_signal(options.heed_hangup).map_err(StartupError)?;
         let listener = Listener::bind(options).await?;
-        thread::Builder::new().spawn(move || keep_house(service, housekeeping)).map_err(failed)?;
-        tokio::spawn(cut_revoked(service));
-        let doors = e2b::add_to(api::router(service).merge(mcp), service)?
-            .layer(from_fn(close_if_unread))
-            .layer(from_fn_with_state(service, logs::observe));
+        thread::Builder::new()
+            .name("housekeeping".into())
+            .spawn(move || run_housekeeping(service, housekeeping))
+            .map_err(StartupError)?;
+        tokio::spawn(disconnect_revoked_keys(service));
+
+        let router = e2b::add_to(api::router(service).merge(mcp_router), service)?
+            .layer(from_fn(close_if_body_unread))
+            .layer(from_fn_with_state(service, logs::log_request));
         tokio::select! {
-            () = listener.accept(service, doors) => {}
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-            _ = hangup.recv() => {}
+            () = listener.accept_forever(service, router) => {}
+            () = stop_requested => {}
         }
         stop(service).await
     });
     runtime.shutdown_background();
-    served
+    result
 }
 
+/// Installs the signal handlers now, and gives a future that completes at the first signal.
+fn stop_signal(include_hangup: bool) -> io::Result<impl Future<Output = ()>> {
+    let mut kinds = vec![SignalKind::terminate(), SignalKind::interrupt()];
+    if include_hangup {
+        kinds.push(SignalKind::hangup());
+    }
+    let mut signals = kinds.into_iter().map(signal).collect::<io::Result<Vec<_>>>()?;
+    Ok(async move {
+        futures_util::future::select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv())))
+            .await;
+    })
+}
+
+/// Gives every job an outcome, lets the clients read their last responses, and saves the history.
+#[tracing::instrument(level = "debug", skip_all)]
 async fn stop(service: &'static Service) -> Result<()> {
     tracing::info!("stopping");
-    service.jobs.close();
-    for (timeout, is_last) in [(JOBS_END, false), (SYNCS_END, true)] {
-        let _ = tokio::time::timeout(timeout, until(|| service.jobs.running().is_empty())).await;
-        // A job that is still fetching its image cannot hear a cancel.
-        let overdue = service.jobs.running().into_iter().filter(|job| is_last || !job.has_volumes);
-        overdue.for_each(|job| service.abandon(&job));
+    service.jobs.cancel_all_and_close();
+    let no_job_runs = || service.jobs.running().is_empty();
+
+    // A job that is still fetching its image does not notice a cancel, so it may have to be abandoned.
+    wait_until(JOB_STOP_TIMEOUT, no_job_runs).await;
+    for job in service.jobs.running() {
+        // guard: stop-waits-for-final-sync
+        if !job.has_volumes {
+            service.abandon_job(&job);
+        }
     }
-    service.leaving.send_replace(true);
-    let _ = timeout(ANSWERS_END, until(|| service.links.claimed() == 0)).await;
+    wait_until(FINAL_SYNC_TIMEOUT, no_job_runs).await;
+    for job in service.jobs.running() {
+        service.abandon_job(&job);
+    }
+
+    service.begin_draining();
+    wait_until(DRAIN_TIMEOUT, || service.connections.authenticated_count() == 0).await;
+    // guard: stop-saves-unsaved-outcomes
     let saved = service.history.close();
     tracing::info!("stopped");
     saved
 }
 
-async fn until(holds: impl Fn() -> bool) {
-    while !holds() {
-        sleep(Duration::from_millis(10)).await;
-    }
+/// Returns when `condition` holds, or after `limit`.
+async fn wait_until(limit: Duration, condition: impl Fn() -> bool) {
+    let poll = async {
+        while !condition() {
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    let _ = timeout(limit, poll).await;
 }
 
-async fn cut_revoked(service: &'static Service) {
+async fn disconnect_revoked_keys(service: &'static Service) {
     loop {
         sleep(Duration::from_secs(1)).await;
-        service.links.cut_revoked(&service.keys);
+        service.connections.close_revoked(&service.keys);
     }
 }
 
-fn keep_house(service: &'static Service, housekeeping: impl Fn()) {
-    let shortest = service.settings.keep_output.min(service.settings.keep_history);
+fn run_housekeeping(service: &'static Service, housekeeping: impl Fn()) {
+    let shortest_retention = service.settings.keep_output.min(service.settings.keep_history);
+    let interval = shortest_retention.clamp(Duration::from_secs(1), Duration::from_secs(60));
     loop {
-        // Before the sweep, which removes ended sessions.
-        logs::trouble(service.review_sessions(None).map(drop));
-        logs::trouble(service.history.expire());
-        housekeeping();
-        service.engine.trim_ended_sessions();
-        logs::trouble(service.history.catch_up());
-        thread::sleep(shortest.clamp(Duration::from_secs(1), Duration::from_secs(60)));
+        tracing::debug_span!("housekeeping").in_scope(|| {
+            // Ended sessions' outcomes are copied to the history first, since `housekeeping` removes old sessions.
+            logs::log_error(service.reconcile_sessions(None));
+            logs::log_error(service.history.expire());
+            housekeeping();
+            service.engine.trim_ended_sessions();
+            // guard: housekeeping-saves-unsaved-outcomes
+            logs::log_error(service.history.retry_unsaved());
+        });
+        thread::sleep(interval);
     }
 }

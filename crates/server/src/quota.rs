@@ -1,22 +1,25 @@
-//! What each agent is using of the server. What a sandbox may use is the engine's to decide.
+//! Limits how much of the server each agent uses at once. What a sandbox may use is decided by the engine.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Instant;
 
+use parking_lot::Mutex;
 use pinfold_engine::ServerSettings;
 use pinfold_model::{Error, Result, code};
 use tokio::sync::Semaphore;
 
-use crate::lock;
+use crate::blocking::QUICK_THREADS_PER_AGENT;
 
-const TURNS: usize = 4;
+/// How many outcomes one agent's responses may hold in memory. As JSON, a command's outcome can take 12 MiB.
+const OUTCOMES_IN_MEMORY_PER_AGENT: usize = 4;
 
+/// Something of which an agent may have only so many at once.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Use {
+pub(crate) enum Quota {
     Connection,
-    /// A thread in the engine. It outlives a client that leaves, so connections do not bound it.
-    Call,
+    /// A thread in a [slow call](crate::blocking). It outlives a client that leaves, so connections do not bound it.
+    SlowCall,
     Job,
     Session,
     Stream,
@@ -26,23 +29,24 @@ pub(crate) enum Use {
 
 pub(crate) struct Quotas {
     settings: &'static ServerSettings,
-    /// Only a valid key adds an entry.
-    agents: Mutex<HashMap<Arc<str>, Usage>>,
+    /// Only a valid key adds an entry, so a stranger cannot make this grow.
+    agents: Mutex<HashMap<Arc<str>, AgentUsage>>,
 }
 
-#[derive(Default)]
-struct Usage {
-    held: HashMap<Use, usize>,
-    /// Requests that the rate has not yet paid off, as of this time.
-    debt: Option<(f64, Instant)>,
-    turns: Option<Arc<Semaphore>>,
+struct AgentUsage {
+    in_use: HashMap<Quota, usize>,
+    /// A leaky bucket: the requests that had not yet drained from it at `last_request`.
+    recent_requests: f64,
+    last_request: Instant,
+    outcomes_in_memory: Arc<Semaphore>,
+    quick_threads: Arc<Semaphore>,
 }
 
-/// One unit of a [`Use`], given back when dropped.
-pub(crate) struct Slot {
+/// One unit of a [`Quota`], which is given back when this is dropped.
+pub(crate) struct QuotaPermit {
     quotas: &'static Quotas,
     agent: Arc<str>,
-    what: Use,
+    quota: Quota,
 }
 
 impl Quotas {
@@ -50,87 +54,142 @@ impl Quotas {
         Self { settings, agents: Mutex::default() }
     }
 
-    /// A second's worth may come at once.
+    /// Counts a request against the agent's rate limit. One second's worth may come at once.
     pub(crate) fn count_request(&self, agent: &Arc<str>) -> Result<()> {
-        let mut agents = lock(&self.agents);
-        let (usage, now) = (agents.entry(agent.clone()).or_default(), Instant::now());
-        let rate = f64::from(self.settings.requests_per_sec);
-        let paid = |(debt, at): (f64, Instant)| debt - (now - at).as_secs_f64() * rate;
-        let debt = usage.debt.map_or(0.0, paid).max(0.0) + 1.0;
-        if debt > rate {
-            return Err(too_many(
-                "this agent",
-                rate as usize,
-                "requests a second",
-                "requests_per_sec",
-            ));
+        let limit = self.settings.requests_per_sec;
+        let rate = f64::from(limit);
+        let mut agents = self.agents.lock();
+        let usage = agents.entry(agent.clone()).or_default();
+
+        let now = Instant::now();
+        let drained = (now - usage.last_request).as_secs_f64() * rate;
+        let recent_requests = (usage.recent_requests - drained).max(0.0) + 1.0;
+        // guard: request-rate-is-limited
+        if recent_requests > rate {
+            let limit = limit as usize;
+            return Err(over_limit("this agent", limit, "requests a second", "requests_per_sec"));
         }
-        usage.debt = Some((debt, now));
+        usage.recent_requests = recent_requests;
+        usage.last_request = now;
         Ok(())
     }
 
-    pub(crate) fn take(&'static self, agent: &Arc<str>, what: Use) -> Result<Slot> {
-        let limits = self.settings;
-        let (limit, things, setting) = match what {
-            Use::Connection => (limits.max_connections, "connections", "max_connections"),
-            Use::Call => (limits.max_connections, "unfinished requests", "max_connections"),
-            Use::Job => (limits.max_jobs, "running jobs", "max_jobs"),
-            Use::Session => (limits.max_sessions, "live sessions", "max_sessions"),
-            Use::Stream => (limits.max_streams, "open streams", "max_streams"),
-            Use::ImageTask => (limits.max_image_tasks, "image tasks", "max_image_tasks"),
-            Use::VolumeTask => (limits.max_volume_tasks, "volume tasks", "max_volume_tasks"),
-        };
-        self.take_within(agent, what, limit)
-            .ok_or_else(|| too_many("this agent", limit, things, setting))
-    }
-
-    pub(crate) fn take_within(
-        &'static self,
-        agent: &Arc<str>,
-        what: Use,
-        limit: usize,
-    ) -> Option<Slot> {
-        let mut agents = lock(&self.agents);
-        let held = agents.entry(agent.clone()).or_default().held.entry(what).or_default();
-        if *held >= limit {
-            return None;
+    /// Takes one unit of a quota, or fails with `too-many-requests`.
+    pub(crate) fn acquire(&'static self, agent: &Arc<str>, quota: Quota) -> Result<QuotaPermit> {
+        let mut agents = self.agents.lock();
+        let server_limit = self.settings.max_total_slow_requests;
+        // guard: total-slow-calls-are-limited
+        if quota == Quota::SlowCall && total(&agents, quota) >= server_limit {
+            let setting = "max_total_slow_requests";
+            return Err(over_limit("the server", server_limit, "slow requests", setting));
         }
-        *held += 1;
-        Some(Slot { quotas: self, agent: agent.clone(), what })
+
+        let in_use = agents.entry(agent.clone()).or_default().in_use.entry(quota).or_default();
+        let limit = quota.limit(self.settings);
+        if *in_use >= limit {
+            let (things, setting) = quota.describe();
+            return Err(over_limit("this agent", limit, things, setting));
+        }
+        *in_use += 1;
+        Ok(QuotaPermit { quotas: self, agent: agent.clone(), quota })
     }
 
-    /// For answers that hold an outcome in memory. As JSON, a command's can take 12 MiB.
-    pub(crate) fn turns(&self, agent: &Arc<str>) -> Arc<Semaphore> {
-        let mut agents = lock(&self.agents);
-        let turns = &mut agents.entry(agent.clone()).or_default().turns;
-        turns.get_or_insert_with(|| Semaphore::new(TURNS).into()).clone()
+    /// Counts something that exists already, even if that takes the agent past its limit.
+    pub(crate) fn acquire_unchecked(&'static self, agent: &Arc<str>, quota: Quota) -> QuotaPermit {
+        let mut agents = self.agents.lock();
+        *agents.entry(agent.clone()).or_default().in_use.entry(quota).or_default() += 1;
+        QuotaPermit { quotas: self, agent: agent.clone(), quota }
     }
 
-    pub(crate) fn total(&self, what: Use) -> usize {
-        lock(&self.agents).values().filter_map(|usage| usage.held.get(&what)).sum()
+    pub(crate) fn outcomes_in_memory(&self, agent: &Arc<str>) -> Arc<Semaphore> {
+        self.agents.lock().entry(agent.clone()).or_default().outcomes_in_memory.clone()
+    }
+
+    pub(crate) fn quick_threads(&self, agent: &Arc<str>) -> Arc<Semaphore> {
+        self.agents.lock().entry(agent.clone()).or_default().quick_threads.clone()
+    }
+
+    /// How many units all agents hold together.
+    pub(crate) fn total_in_use(&self, quota: Quota) -> usize {
+        total(&self.agents.lock(), quota)
     }
 }
 
-impl Slot {
+fn total(agents: &HashMap<Arc<str>, AgentUsage>, quota: Quota) -> usize {
+    agents.values().filter_map(|usage| usage.in_use.get(&quota)).sum()
+}
+
+impl Quota {
+    /// How many one agent may have.
+    fn limit(self, settings: &ServerSettings) -> usize {
+        match self {
+            // guard: connections-per-agent-are-limited
+            Self::Connection => settings.max_connections,
+            // guard: slow-calls-per-agent-are-limited
+            Self::SlowCall => settings.max_slow_requests,
+            // guard: jobs-per-agent-are-limited
+            Self::Job => settings.max_jobs,
+            // guard: sessions-per-agent-are-limited
+            Self::Session => settings.max_sessions,
+            // guard: streams-per-agent-are-limited
+            Self::Stream => settings.max_streams,
+            // guard: image-tasks-per-agent-are-limited
+            Self::ImageTask => settings.max_image_tasks,
+            // guard: volume-tasks-per-agent-are-limited
+            Self::VolumeTask => settings.max_volume_tasks,
+        }
+    }
+
+    /// What an error calls the things that are counted, and the setting that limits them.
+    fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Connection => ("connections", "max_connections"),
+            Self::SlowCall => ("slow requests", "max_slow_requests"),
+            Self::Job => ("running jobs", "max_jobs"),
+            Self::Session => ("live sessions", "max_sessions"),
+            Self::Stream => ("open streams", "max_streams"),
+            Self::ImageTask => ("image tasks", "max_image_tasks"),
+            Self::VolumeTask => ("volume tasks", "max_volume_tasks"),
+        }
+    }
+}
+
+impl Default for AgentUsage {
+    fn default() -> Self {
+        Self {
+            in_use: HashMap::new(),
+            recent_requests: 0.0,
+            last_request: Instant::now(),
+            outcomes_in_memory: Arc::new(Semaphore::new(OUTCOMES_IN_MEMORY_PER_AGENT)),
+            quick_threads: Arc::new(Semaphore::new(QUICK_THREADS_PER_AGENT)),
+        }
+    }
+}
+
+impl QuotaPermit {
     pub(crate) fn agent(&self) -> &str {
         &self.agent
     }
 }
 
-impl Drop for Slot {
+impl Drop for QuotaPermit {
     fn drop(&mut self) {
-        if let Some(usage) = lock(&self.quotas.agents).get_mut(&self.agent) {
-            usage.held.entry(self.what).and_modify(|held| *held -= 1);
+        if let Some(usage) = self.quotas.agents.lock().get_mut(&self.agent)
+            && let Some(in_use) = usage.in_use.get_mut(&self.quota)
+        {
+            *in_use -= 1;
         }
     }
 }
 
-pub(crate) fn too_many(who: &str, limit: usize, things: &str, setting: &str) -> Error {
-    Error::new(
-        code::TOO_MANY_REQUESTS,
-        format!("{who} is at its limit of {limit} {things}"),
-        format!(
-            "try again later; or the operator can raise `{setting}` under [server] in config.toml"
-        ),
-    )
+/// The error for `who` being at a limit of the server's.
+pub(crate) fn over_limit(who: &str, limit: usize, things: &str, setting: &str) -> Error {
+    let message = format!("{who} is at its limit of {limit} {things}");
+    let hint = format!(
+        "try again later; or the operator can raise `{setting}` under [server] in config.toml"
+    );
+    Error::new(code::TOO_MANY_REQUESTS, message, hint)
 }
+
+#[allow(unused_imports)] // TRANSITION
+pub(crate) use {Quota as Use, QuotaPermit as Slot}; // TRANSITION

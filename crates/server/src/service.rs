@@ -1,108 +1,143 @@
-//! What every request shares, and the server's part of the state folder.
+//! The state that all requests share, and the server's part of the state folder.
 //!
 //! | Path in `server/` | Holds |
 //! |---|---|
-//! | `lock` | Locked by the one server that uses this state folder |
+//! | `lock` | Nothing. It is locked by the one server that uses this state folder. |
 //! | `history.db`, `output/` | The [`History`] |
-//! | `e2b/`, `mcp/` | What those doors know of their sandboxes |
-//! | `reserve` | Room for the last outcomes, if the server stops on a full disk |
-//! | `uploads/` | Uploads and running jobs' spooled output, which are gone when the server next starts |
+//! | `e2b/`, `mcp/` | What those frontends know about their sandboxes |
+//! | `reserve` | Disk space for the last outcomes, in case the server stops on a full disk |
+//! | `uploads/` | Uploads, and running jobs' spooled output. It is emptied when the server starts. |
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pinfold_engine::{Engine, Keys, ServerSettings, State};
+use pinfold_engine::{Engine, Keys, ServerSettings};
 use pinfold_model::{Error, Result, code};
-use tokio::sync::watch;
+use pinfold_state::{FileLock, LockMode, State};
+use tokio::sync::{Semaphore, watch};
 use tokio::time::sleep;
 
+use crate::blocking::QUICK_THREADS_IN_ALL;
 use crate::history::History;
-use crate::jobs::{Jobs, SigningQueue};
+use crate::jobs::{JobTable, SigningQueue};
 use crate::logs;
 use crate::metrics::Metrics;
-use crate::net::Links;
+use crate::net::ConnectionTable;
 use crate::quota::Quotas;
-use crate::sessions::Sessions;
-use crate::starters::Starters;
+use crate::sessions::LiveSessions;
+use crate::start_handles::StartHandles;
 
-/// How long a stopping server waits for its last answers to be read.
-pub(crate) const ANSWERS_END: Duration = Duration::from_secs(3);
+/// How long a stopping server waits for clients to read their last responses.
+pub(crate) const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Service {
     pub(crate) engine: &'static Engine,
     pub(crate) settings: &'static ServerSettings,
     pub(crate) keys: Keys,
     pub(crate) quotas: Quotas,
-    pub(crate) links: Links,
+    pub(crate) quick_threads: Semaphore,
+    pub(crate) connections: ConnectionTable,
     pub(crate) history: History,
-    pub(crate) jobs: Jobs,
-    pub(crate) signing: SigningQueue,
-    pub(crate) sessions: Sessions,
-    pub(crate) starters: Starters,
+    pub(crate) jobs: JobTable,
+    pub(crate) signing_queue: SigningQueue,
+    pub(crate) sessions: LiveSessions,
+    pub(crate) start_handles: StartHandles,
     pub(crate) metrics: Metrics,
-    pub(crate) uploads: PathBuf,
-    /// Set once the jobs have their outcomes, for whatever still waits on a session.
-    pub(crate) leaving: watch::Sender<bool>,
-    _lock: File,
+    pub(crate) uploads_folder: PathBuf,
+    /// Becomes true in the last phase of a stop, when every job has its outcome.
+    is_draining: watch::Sender<bool>,
+    _lock: FileLock,
 }
 
 impl Service {
-    /// Takes over from the last server, however it ended.
+    /// Locks the state folder and recovers from the previous server, however that one ended.
+    #[tracing::instrument(name = "open_server_state", level = "debug", skip_all)]
     pub(crate) fn open(engine: &'static Engine, state: &State) -> Result<&'static Self> {
-        let (folder, settings) = (state.folder("server")?, &engine.settings().server);
-        let lock = take_lock(&folder.join("lock"))?;
-        let _ = fs::remove_dir_all(folder.join("uploads"));
+        let folder = state.folder("server")?;
+        let settings = &engine.settings().server;
+        let lock = lock_server_folder(&folder.join("lock"))?;
+        if let Err(error) = fs::remove_dir_all(folder.join("uploads"))
+            && error.kind() != ErrorKind::NotFound
+        {
+            tracing::warn!(%error, "cannot remove the previous server's uploads");
+        }
+
         let service = Box::leak(Box::new(Self {
             engine,
             settings,
             keys: Keys::new(state),
             quotas: Quotas::new(settings),
-            links: Links::default(),
+            quick_threads: Semaphore::new(QUICK_THREADS_IN_ALL),
+            connections: ConnectionTable::default(),
             history: History::open(&folder, engine.signer(), settings)?,
-            jobs: Jobs::default(),
-            signing: SigningQueue::start()?,
-            sessions: Sessions::default(),
-            starters: Starters::default(),
+            jobs: JobTable::default(),
+            signing_queue: SigningQueue::start()?,
+            sessions: LiveSessions::default(),
+            start_handles: StartHandles::default(),
             metrics: Metrics::default(),
-            uploads: state.folder("server/uploads")?,
-            leaving: watch::Sender::new(false),
+            uploads_folder: state.folder("server/uploads")?,
+            is_draining: watch::Sender::new(false),
             _lock: lock,
         }));
-        // First, since settling may need the room.
-        logs::trouble(service.history.expire());
+        // Old output is removed first, since the lost jobs' outcomes may need its space.
+        // guard: startup-expires-output-first
+        logs::log_error(service.history.expire());
+        // guard: startup-settles-lost-jobs
         service.settle_lost_jobs()?;
-        service.history.make_reserve();
-        service.adopt_sessions()?;
+        service.history.allocate_reserve();
+        service.count_existing_sessions()?;
         Ok(service)
     }
 
-    /// Returns shortly before the process ends, for a request that would otherwise get no answer.
-    pub(crate) async fn last_call(&self) -> Error {
-        let _ = self.leaving.subscribe().wait_for(|leaving| *leaving).await;
-        sleep(ANSWERS_END - Duration::from_secs(1)).await;
-        stopping()
+    /// Ends every wait for a session, and tells idle connections to close.
+    pub(crate) fn begin_draining(&self) {
+        self.is_draining.send_replace(true);
     }
 
-    pub(crate) fn check_staying(&self) -> Result<()> {
-        if *self.leaving.borrow() { Err(stopping()) } else { Ok(()) }
+    /// Completes when the server starts to drain, with the error that a waiting client is to get.
+    pub(crate) async fn stopping(&self) -> Error {
+        // The sender lives as long as the process, so this cannot fail.
+        let _ = self.is_draining.subscribe().wait_for(|is_draining| *is_draining).await;
+        server_stopping()
+    }
+
+    /// Completes a second before the process ends, for a request that would otherwise get no response at all.
+    pub(crate) async fn shutdown_deadline(&self) -> Error {
+        let error = self.stopping().await;
+        sleep(DRAIN_TIMEOUT - Duration::from_secs(1)).await;
+        error
     }
 }
 
-pub(crate) fn stopping() -> Error {
+pub(crate) fn server_stopping() -> Error {
     let hint = "try again when it is back; sessions and their commands carry on meanwhile";
     Error::new(code::SERVER_STOPPING, "the server is stopping", hint)
 }
 
-fn take_lock(path: &Path) -> Result<File> {
+fn lock_server_folder(path: &Path) -> Result<FileLock> {
     let file = File::create(path).map_err(|error| Error::io("create", path, error))?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::Error(error)) => Err(Error::io("lock", path, error)),
-        Err(TryLockError::WouldBlock) => Err(Error::new(
-            code::SERVER_RUNNING,
-            format!("another server holds {}", path.display()),
-            "stop it, or give this one its own PINFOLD_HOME",
-        )),
+    // guard: one-server-per-state-folder
+    let mode = LockMode::Exclusive;
+    FileLock::try_acquire_open(file, path, mode)?.ok_or_else(|| {
+        let message = format!("another server holds {}", path.display());
+        Error::new(code::SERVER_RUNNING, message, "stop it, or give this one its own PINFOLD_HOME")
+    })
+}
+
+// TRANSITION: this whole block.
+#[allow(dead_code)]
+impl Service {
+    pub(crate) async fn last_call(&self) -> Error {
+        self.shutdown_deadline().await
+    }
+
+    pub(crate) fn check_staying(&self) -> Result<()> {
+        self.check_not_stopping()
+    }
+
+    pub(crate) fn check_not_stopping(&self) -> Result<()> {
+        if *self.is_draining.borrow() { Err(server_stopping()) } else { Ok(()) }
     }
 }

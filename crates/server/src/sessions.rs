@@ -1,131 +1,148 @@
-//! Counts each agent's live sessions, and copies the outcomes of ended ones into the history.
+//! Starts and stops sessions within each agent's quota, and copies the outcomes of ended ones into the history.
 //!
-//! Sessions end without telling the server, so the count can only be too high. It is corrected by
-//! housekeeping, and before an agent is refused. Starting a session need not list the others.
+//! A session can end without the server hearing of it, so an agent's count can be too high, but never too low. It is
+//! corrected by housekeeping, and before an agent is refused. That way, starting a session does not list all the others.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Mutex;
 
-use pinfold_engine::{Attachment, Control, Session, SessionSpec, new_id};
+use parking_lot::Mutex;
+use pinfold_engine::{Attachment, Control, Session, SessionSpec};
 use pinfold_model::{Outcome, Result, SessionInfo, SessionState};
+use pinfold_state::new_id;
 
 use crate::agent::Agent;
-use crate::failure::blame_paths;
+use crate::failure::classify_host_path_error;
 use crate::history::status_name;
 use crate::jobs::CANCEL;
-use crate::lock;
-use crate::quota::{Slot, Use};
+use crate::quota::{Quota, QuotaPermit};
 use crate::service::Service;
 
+/// The quota permit of each session that has not been seen to end, by the session's id.
 #[derive(Default)]
-pub(crate) struct Sessions(Mutex<HashMap<String, Slot>>);
+pub(crate) struct LiveSessions(Mutex<HashMap<String, QuotaPermit>>);
 
-/// Withdraws a request that needs approval when its client leaves, since nobody else knows its id.
+/// Sends a cancel when it is dropped, which a handler's locals are when its client leaves.
+///
+/// This withdraws a request that waits for approval. Nobody else knows that request's id.
 #[derive(Default)]
-pub(crate) struct WaitingClient(Control);
+pub(crate) struct CancelOnDrop(Control);
 
-impl WaitingClient {
+impl CancelOnDrop {
     pub(crate) fn control(&self) -> Control {
         self.0.clone()
     }
 }
 
-impl Drop for WaitingClient {
+impl Drop for CancelOnDrop {
     fn drop(&mut self) {
         self.0.send(CANCEL);
     }
 }
 
 impl Agent {
-    /// Blocks. A cancel from `client` withdraws a request that needs approval.
+    /// Starts a session. A cancel on `client` withdraws the request if it needs approval. Blocks.
+    #[tracing::instrument(level = "debug", skip_all)]
     pub(crate) fn create_session(
         &self,
         spec: &SessionSpec,
         client: Control,
     ) -> Result<SessionInfo> {
         let engine = self.service.engine;
-        let started = self.start_session(|| {
+        let started = self.start_within_quota(|| {
             let admission = engine.admit_session(&new_id(), spec)?;
             let control = if admission.needs_approval() { client } else { Control::default() };
             engine.open_session(admission, Attachment { control, ..Attachment::default() })
         });
-        started.map_err(|error| blame_paths(error, &spec.job.image, &spec.job.binds))
+        started.map_err(|error| classify_host_path_error(error, &spec.job.image, &spec.job.binds))
     }
 
-    /// Blocks. A cancel from `client` withdraws a fork that has not started.
+    /// Forks a session. A cancel on `client` withdraws a fork that has not started. Blocks.
+    #[tracing::instrument(level = "debug", skip_all)]
     pub(crate) fn fork_session(
         &self,
         parent: &dyn Session,
         client: Control,
     ) -> Result<SessionInfo> {
-        let attachment = Attachment { control: client, ..Attachment::default() };
-        self.start_session(|| self.service.engine.open_fork(parent, attachment))
+        let attachment = Attachment {
+            // guard: waiting-fork-follows-its-client
+            control: client,
+            ..Attachment::default()
+        };
+        self.start_within_quota(|| self.service.engine.open_fork(parent, attachment))
     }
 
-    /// Blocks.
-    fn start_session(
+    /// Stops a session and records its outcome. `now` skips the grace period. Blocks.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(crate) fn stop_session(&self, session: &dyn Session, now: bool) -> Result<Outcome> {
+        let outcome = session.stop(now)?;
+        self.service.record_if_ended(&session.info()?);
+        Ok(outcome)
+    }
+
+    fn start_within_quota(
         &self,
         start: impl FnOnce() -> Result<Box<dyn Session>>,
     ) -> Result<SessionInfo> {
-        let slot = self.take(Use::Session).or_else(|_| {
-            self.service.review_sessions(Some(&self.name))?;
-            self.take(Use::Session)
+        let permit = self.acquire(Quota::Session).or_else(|_| {
+            self.service.reconcile_sessions(Some(&self.name))?;
+            self.acquire(Quota::Session)
         })?;
         let session = start()?;
-        lock(&self.service.sessions.0).insert(session.id().to_owned(), slot);
+        self.service.sessions.0.lock().insert(session.id().to_owned(), permit);
         tracing::info!(id = session.id(), agent = &*self.name, "session started");
         session.info()
-    }
-
-    /// Blocks.
-    pub(crate) fn stop_session(&self, session: &dyn Session, now: bool) -> Result<Outcome> {
-        let outcome = session.stop(now)?;
-        self.service.note_session(&session.info()?);
-        Ok(outcome)
     }
 }
 
 impl Service {
-    /// Counts the sessions that an earlier server started, even past a limit that was since lowered.
-    pub(crate) fn adopt_sessions(&'static self) -> Result<()> {
+    /// Counts the sessions that an earlier server started, even past a limit that has since been lowered.
+    pub(crate) fn count_existing_sessions(&'static self) -> Result<()> {
         for session in self.engine.sessions(None)? {
-            let agent = session.agent.filter(|_| session.state != SessionState::Ended);
-            let slot = agent
-                .and_then(|name| self.quotas.take_within(&name.into(), Use::Session, usize::MAX));
-            lock(&self.sessions.0).extend(slot.map(|slot| (session.id, slot)));
+            if session.state != SessionState::Ended
+                && let Some(agent) = session.agent
+            {
+                let permit = self.quotas.acquire_unchecked(&agent.into(), Quota::Session);
+                self.sessions.0.lock().insert(session.id, permit);
+            }
         }
         Ok(())
     }
 
-    /// Lists one agent's sessions, or all, and takes note of those that have ended or gone.
-    pub(crate) fn review_sessions(&self, agent: Option<&str>) -> Result<Vec<SessionInfo>> {
-        // Taken first: one that starts meanwhile is missing from the list, and has not gone.
-        let mut gone: HashSet<_> = lock(&self.sessions.0)
-            .iter()
-            .filter(|(_, slot)| agent.is_none_or(|agent| slot.agent() == agent))
-            .map(|(id, _)| id.clone())
-            .collect();
-        let listed = self.engine.sessions(agent)?;
-        for session in &listed {
-            gone.remove(&session.id);
-            self.note_session(session);
+    /// Finds the sessions that have ended or been removed, frees their permits and records their outcomes. Without an
+    /// `agent`, it looks at every agent's. Blocks.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(crate) fn reconcile_sessions(&self, agent: Option<&str>) -> Result<()> {
+        // The ids are taken before the listing. A session that starts in between is not listed, but is not gone either.
+        let mut removed = self.sessions.ids(agent);
+        for session in self.engine.sessions(agent)? {
+            removed.remove(&session.id);
+            self.record_if_ended(&session);
         }
-        lock(&self.sessions.0).retain(|id, _| !gone.contains(id));
-        Ok(listed)
+        self.sessions.0.lock().retain(|id, _| !removed.contains(id));
+        Ok(())
     }
 
-    pub(crate) fn note_session(&self, session: &SessionInfo) {
+    fn record_if_ended(&self, session: &SessionInfo) {
         let (Some(agent), Some(outcome)) = (&session.agent, &session.outcome) else {
             return;
         };
-        if lock(&self.sessions.0).remove(&session.id).is_some() {
-            tracing::info!(
-                id = session.id,
-                agent,
-                status = status_name(outcome.status),
-                "session ended"
-            );
+        let was_live = self.sessions.0.lock().remove(&session.id).is_some();
+        if was_live {
+            let status = status_name(outcome.status);
+            tracing::info!(id = session.id, agent, status, "session ended");
         }
-        self.history.end_session(agent, session, outcome);
+        self.history.record_session_end(agent, session, outcome);
     }
 }
+
+impl LiveSessions {
+    fn ids(&self, agent: Option<&str>) -> HashSet<String> {
+        let permits = self.0.lock();
+        let matching =
+            permits.iter().filter(|(_, permit)| agent.is_none_or(|agent| permit.agent() == agent));
+        matching.map(|(id, _)| id.clone()).collect()
+    }
+}
+
+#[allow(dead_code)] // TRANSITION
+pub(crate) type WaitingClient = CancelOnDrop; // TRANSITION

@@ -1,6 +1,7 @@
-//! Whose work a key may watch and stop: its own agent's, or with an operator's key everyone's.
+//! Decides whose work a key may watch and stop: its own agent's, or everyone's if it is an operator's key.
 //!
-//! A handler that takes an [`Agent`] instead treats every key as an ordinary one.
+//! Only a handler that takes a [`Viewer`] makes that difference. One that takes an [`Agent`] treats an operator's key
+//! as an ordinary one.
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
@@ -8,59 +9,76 @@ use pinfold_engine::Session;
 use pinfold_model::Result;
 
 use crate::agent::Agent;
-use crate::failure::{Answer, Failure};
-use crate::logs::Caller;
+use crate::failure::{ApiError, ApiResult, internal_error};
+use crate::logs::RequestKey;
 
 #[derive(Clone)]
 pub(crate) struct Viewer {
-    /// The key's own, whose limits count every request.
+    /// The key's own agent. Every request counts against its quotas.
     pub(crate) agent: Agent,
     pub(crate) is_operator: bool,
-    /// The key is for `/v1/delegate` alone.
+    /// Whether the key is for `/v1/delegate` alone.
     pub(crate) is_delegate: bool,
 }
 
 impl<S: Sync> FromRequestParts<S> for Viewer {
-    type Rejection = Failure;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
         let agent = Agent::from_request_parts(parts, state).await?;
-        let key = parts.extensions.get().and_then(|Caller(key)| key.get());
+        let key = parts.extensions.get().and_then(RequestKey::get).ok_or_else(internal_error)?;
         Ok(Self {
             agent,
-            is_operator: key.is_some_and(|key| key.operator),
-            is_delegate: key.is_some_and(|key| key.delegate),
+            // guard: only-operator-keys-see-everyone
+            is_operator: key.operator,
+            is_delegate: key.delegate,
         })
     }
 }
 
 impl Viewer {
-    /// As the engine takes it: `None` is everyone.
+    /// The agent whose work this key may see, or `None` for every agent's.
     pub(crate) fn scope(&self) -> Option<&str> {
         (!self.is_operator).then_some(&self.agent.name)
     }
 
-    /// Blocks.
-    pub(crate) fn session(&self, id: &str) -> Result<Box<dyn Session>> {
-        match self.is_operator {
-            true => self.agent.service.engine.session(id, None),
-            false => self.agent.session(id),
+    /// Opens a session that this key may see. Blocks.
+    pub(crate) fn session(&self, id_or_name: &str) -> Result<Box<dyn Session>> {
+        // Names are unique only for one agent, so a name always means one of the key's own agent's sessions.
+        // guard: viewer-opens-only-own-sessions
+        if self.is_operator && pinfold_model::looks_like_id(id_or_name) {
+            self.agent.service.engine.session(id_or_name, None)
+        } else {
+            self.agent.session(id_or_name)
         }
     }
 
-    /// Blocks. The agent as which to look for this job.
-    pub(crate) fn for_job(&self, id: &str) -> Result<Agent> {
-        let owner = if self.is_operator { self.agent.service.history.owner(id)? } else { None };
-        let name = owner.map_or(self.agent.name.clone(), Into::into);
-        Ok(Agent { name, ..self.agent.clone() })
+    /// The agent among whose jobs to look for `job_id`. For an operator's key, that is the job's owner. Blocks.
+    pub(crate) fn job_owner(&self, job_id: &str) -> Result<Agent> {
+        let mut agent = self.agent.clone();
+        // guard: viewer-finds-only-own-jobs
+        let may_see_any = self.is_operator;
+        if may_see_any && let Some(owner) = agent.service.history.owner(job_id)? {
+            agent.name = owner.into();
+        }
+        Ok(agent)
     }
 
-    /// As [`Agent::call`].
-    pub(crate) async fn call<T: Send + 'static>(
+    /// As [`Agent::call_quick`].
+    pub(crate) async fn call_quick<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let viewer = self.clone();
-        self.agent.call(move |_| work(&viewer)).await
+        self.agent.call_quick(move |_| work(&viewer)).await
+    }
+
+    /// As [`Agent::call_slow`].
+    pub(crate) async fn call_slow<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let viewer = self.clone();
+        self.agent.call_slow(move |_| work(&viewer)).await
     }
 }

@@ -28,6 +28,10 @@ pub struct ServerSettings {
     pub max_jobs: usize,
     pub max_sessions: usize,
     pub max_streams: usize,
+    /// Requests that hold a thread while they wait or work, such as pulls and file transfers.
+    pub max_slow_requests: usize,
+    /// For all agents together.
+    pub max_total_slow_requests: usize,
     pub max_image_tasks: usize,
     pub max_volume_tasks: usize,
     /// For each job.
@@ -55,7 +59,9 @@ impl Default for ServerSettings {
             max_anonymous_connections: 1024,
             max_jobs: 64,
             max_sessions: 1000,
-            max_streams: 512,
+            max_streams: 1000,
+            max_slow_requests: 512,
+            max_total_slow_requests: 2048,
             max_image_tasks: 4,
             max_volume_tasks: 16,
             log_size: 64 * MIB,

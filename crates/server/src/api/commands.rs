@@ -1,28 +1,29 @@
-//! `/v1/sessions/{id}/commands`
+//! `/v1/sessions/{id}/commands`: runs commands in a session, feeds and signals them, and gives their output.
 
-use std::io::Read;
+use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::http::header::LOCATION;
-use axum::response::IntoResponse;
-use pinfold_engine::Until;
+use axum::response::{IntoResponse, Response};
+use pinfold_engine::{Session, Until};
 use pinfold_model::{CommandInfo, Error, Exec, Outcome, Result, TerminalSize, code};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
-use super::document::Binary;
-use super::events::{self, OutputEvent, Reading, Resume};
-use super::extract::{CommandId, Fields, Id, Ids, Query, Wait};
+use super::extract::{CommandPath, JsonBody, PathParams, Query, SessionPath, WaitQuery};
+use super::openapi::Binary;
+use super::sse::{self, LastEventId, OutputEvent, OutputQuery};
 use super::{Routes, terminal};
 use crate::agent::Agent;
-use crate::body::upload;
-use crate::failure::{Answer, Failure, internal};
-use crate::follow::{Feed, Presence, resume};
-use crate::turn::Turn;
+use crate::body::RequestBody;
+use crate::failure::{ApiError, ApiResult};
+use crate::follow::{CommandInput, OutputStream, command_outcome, open_output_at};
+use crate::outcome_response::OutcomePermit;
+use crate::quota::Quota;
 use crate::viewer::Viewer;
 
 const SIGNALS: [(&str, Signal); 11] = [
@@ -62,7 +63,7 @@ struct CommandState {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct Close {
+struct StdinQuery {
     /// End the input after this body, which may be empty.
     #[serde(default)]
     close: bool,
@@ -83,124 +84,134 @@ enum SignalName {
 }
 
 /// Start a command
-#[utoipa::path(post, path = "/v1/sessions/{id}/commands", params(Id, Wait), request_body = Exec, responses(
+#[utoipa::path(post, path = "/v1/sessions/{id}/commands", params(SessionPath, WaitQuery), request_body = Exec, responses(
     (status = 202, body = CommandInfo),
     (status = 200, body = Outcome, description = "With `wait`, however it ended: see its `status`"),
 ))]
 async fn start_command(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(Wait { wait }): Query<Wait>,
-    Fields(exec): Fields<Exec>,
-) -> Answer {
-    let presence = Presence::default();
-    let (waiter, session_id) = (presence.waiter(&agent), id.clone());
-    let started = agent.call(move |agent| {
-        let session = agent.session(&session_id)?;
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    Query(WaitQuery { wait }): Query<WaitQuery>,
+    JsonBody(exec): JsonBody<Exec>,
+) -> ApiResult {
+    // Starting is slow because the session's other processes can delay the command's `execve`.
+    let start = move |agent: &Agent| {
+        let session = agent.session(&id)?;
         let command = session.start(&exec)?;
-        let location =
-            [(LOCATION, format!("/v1/sessions/{}/commands/{}", session.id(), command.id))];
-        let answer = match wait.then(|| waiter.outcome(&*session, &command.id)) {
-            None => {
-                agent.keep_starter(session, &command.id);
-                Some(Ok((StatusCode::ACCEPTED, Json(&command)).into_response()))
-            }
-            Some(Err(error)) => Some(Err(error)),
-            // Without a turn it is read again later, rather than held meanwhile.
-            Some(Ok(outcome)) => Turn::take_now(agent).map(|turn| turn.answer(&outcome)),
-        };
-        Ok((command.id, location, answer))
-    });
-    let (command, location, answer) = started.await?;
-    let answer = match answer {
-        Some(answer) => answer,
-        None => {
-            let (turn, waiter) = (Turn::take(&agent).await?, presence.waiter(&agent));
-            agent
-                .in_session(id, move |session| turn.answer(&waiter.outcome(session, &command)?))
-                .await
-        }
+        Ok((session, command))
     };
-    Ok((location, answer.map_err(Failure)).into_response())
+    let (session, command) = agent.call_slow(start).await?;
+    let location = [(LOCATION, format!("/v1/sessions/{}/commands/{}", session.id(), command.id))];
+    if !wait {
+        agent.keep_start_handle(session, &command.id);
+        return Ok((StatusCode::ACCEPTED, location, Json(command)).into_response());
+    }
+    // Even an error has the `Location`, since the command runs on.
+    let response = respond_with_outcome(&agent, session.into(), &command.id).await;
+    Ok((location, response.map_err(ApiError)).into_response())
+}
+
+async fn respond_with_outcome(
+    agent: &Agent,
+    session: Arc<dyn Session>,
+    command: &str,
+) -> Result<Response> {
+    let (outcome, permit) = wait_with_permit(agent, session, command).await?;
+    // An outcome can take megabytes to serialize, which would hold up the other requests on this thread.
+    agent.call_quick(move |_| permit.respond(&outcome)).await
+}
+
+/// Waits for a command's outcome, and for the permit to hold it in memory.
+async fn wait_with_permit(
+    agent: &Agent,
+    session: Arc<dyn Session>,
+    command: &str,
+) -> Result<(Outcome, OutcomePermit)> {
+    let outcome = command_outcome(agent, session.clone(), command).await?;
+    if let Some(permit) = OutcomePermit::try_acquire(agent) {
+        return Ok((outcome, permit));
+    }
+    // The outcome is read again later, rather than held without a permit.
+    drop(outcome);
+    let permit = OutcomePermit::acquire(agent).await?;
+    Ok((command_outcome(agent, session, command).await?, permit))
 }
 
 /// List a session's commands, oldest first
-#[utoipa::path(get, path = "/v1/sessions/{id}/commands", params(Id), responses((status = 200, body = [CommandInfo])))]
-async fn list_commands(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<Json<Vec<CommandInfo>>> {
-    Ok(Json(viewer.call(move |viewer| viewer.session(&id)?.commands()).await?))
+#[utoipa::path(get, path = "/v1/sessions/{id}/commands", params(SessionPath), responses((status = 200, body = [CommandInfo])))]
+async fn list_commands(
+    viewer: Viewer,
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+) -> ApiResult<Json<Vec<CommandInfo>>> {
+    Ok(Json(viewer.call_quick(move |viewer| viewer.session(&id)?.commands()).await?))
 }
 
 /// Get a command, with its outcome once it has ended
-#[utoipa::path(get, path = "/v1/sessions/{id}/commands/{command}", params(CommandId, Wait), responses((status = 200, body = CommandState)))]
+#[utoipa::path(get, path = "/v1/sessions/{id}/commands/{command}", params(CommandPath, WaitQuery), responses((status = 200, body = CommandState)))]
 async fn get_command(
     agent: Agent,
-    Ids(CommandId { id, command }): Ids<CommandId>,
-    Query(Wait { wait }): Query<Wait>,
-) -> Answer {
-    let presence = Presence::default();
-    let (waiter, own) = (presence.waiter(&agent), command.clone());
-    let ended = agent.in_session(id.clone(), move |session| waiter.outcome(session, &own));
-    if wait {
-        // Whoever waits only for the end holds no output back.
-        drop(agent.take_starter(&id, &command));
-    }
-    let waited = if wait { Some(ended.await?) } else { None };
-    // Without a turn it is read again later, rather than held meanwhile.
-    let (turn, waited) = match Turn::take_now(&agent) {
-        Some(turn) => (turn, waited),
-        None => {
-            drop(waited);
-            (Turn::take(&agent).await?, None)
-        }
+    PathParams(CommandPath { id, command }): PathParams<CommandPath>,
+    Query(WaitQuery { wait }): Query<WaitQuery>,
+) -> ApiResult {
+    let session = agent.open_session(id).await?;
+    let (outcome, permit) = if wait {
+        // A client that waits only for the end reads no output, so the command must not wait for a first reader.
+        drop(agent.take_start_handle(session.id(), &command));
+        let (outcome, permit) = wait_with_permit(&agent, session.clone(), &command).await?;
+        (Some(outcome), permit)
+    } else {
+        (None, OutcomePermit::acquire(&agent).await?)
     };
-    let state = agent.in_session(id, move |session| {
+    let respond = move |_: &Agent| {
         let info = session.command(&command)?;
-        // The two must agree, even if the command ends between the questions.
-        let unread = waited.is_none() && info.status.is_some();
-        let outcome = if unread { session.outcome(&command)? } else { waited };
-        turn.answer(&CommandState { info, outcome })
-    });
-    Ok(state.await?)
+        // The outcome is read only if `info` shows an end, so that the two agree even if the command ends just now.
+        let outcome = match outcome {
+            None if info.status.is_some() => session.outcome(&command)?,
+            outcome => outcome,
+        };
+        permit.respond(&CommandState { info, outcome })
+    };
+    Ok(agent.call_quick(respond).await?)
 }
 
 /// Write to a command's input
 ///
-/// The command must have been started with `stdin` or a `terminal`. The answer comes once it has room
+/// The command must have been started with `stdin` or a `terminal`. The response comes once it has room
 /// for all of the body. If it takes nothing for the read timeout, a 408 says how many bytes it took.
-#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/stdin", params(CommandId, Close),
+#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/stdin", params(CommandPath, StdinQuery),
     request_body(content = Binary, content_type = "application/octet-stream"), responses((status = 204)))]
 async fn write_stdin(
     agent: Agent,
-    Ids(CommandId { id, command }): Ids<CommandId>,
-    Query(Close { close }): Query<Close>,
+    PathParams(CommandPath { id, command }): PathParams<CommandPath>,
+    Query(StdinQuery { close }): Query<StdinQuery>,
     body: Body,
-) -> Answer<StatusCode> {
-    let presence = Presence::default();
-    let waiter = presence.waiter(&agent);
-    let write = move |agent: &Agent, from: &mut dyn Read| {
-        let (session, mut buffer) = (agent.session(&id)?, vec![0; 64 << 10]);
-        let mut count = from.read(&mut buffer).map_err(internal)?;
-        if count > 0 || !close {
-            let (mut input, mut total) = (session.input(&command)?, 0);
-            while count > 0 {
-                waiter.write_all(&mut *input, &buffer[..count], total)?;
-                total += count;
-                count = from.read(&mut buffer).map_err(internal)?;
-            }
+) -> ApiResult<StatusCode> {
+    let mut body = RequestBody::for_upload(&agent, body)?;
+    let _permit = agent.acquire(Quota::Stream)?;
+    let session = agent.open_session(id).await?;
+
+    let mut chunk = body.next_chunk().await?;
+    // A request that only closes the input does not open it, so it also works on an input that is closed already.
+    if chunk.is_some() || !close {
+        let mut input = CommandInput::open(&agent, session.clone(), &command).await?;
+        while let Some(bytes) = chunk {
+            input.write_all(&bytes).await?;
+            chunk = body.next_chunk().await?;
         }
-        if close { session.close_input(&command) } else { Ok(()) }
-    };
-    upload(&agent, body, write).await?;
+    }
+    if close {
+        agent.call_quick(move |_| session.close_input(&command)).await?;
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Signal a command's process group
-#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/signal", params(CommandId), request_body = SignalRequest, responses((status = 204)))]
+#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/signal", params(CommandPath), request_body = SignalRequest, responses((status = 204)))]
 async fn signal_command(
     agent: Agent,
-    Ids(CommandId { id, command }): Ids<CommandId>,
-    Fields(SignalRequest { signal }): Fields<SignalRequest>,
-) -> Answer<StatusCode> {
+    PathParams(CommandPath { id, command }): PathParams<CommandPath>,
+    JsonBody(SignalRequest { signal }): JsonBody<SignalRequest>,
+) -> ApiResult<StatusCode> {
     agent.in_session(id, move |session| session.signal(&command, signal.number()?)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -208,48 +219,47 @@ async fn signal_command(
 /// End a command and every process that it started
 ///
 /// They get SIGTERM, and are killed after the grace period or at the next cancel.
-#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/cancel", params(CommandId), responses((status = 204)))]
+#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/cancel", params(CommandPath), responses((status = 204)))]
 async fn cancel_command(
     agent: Agent,
-    Ids(CommandId { id, command }): Ids<CommandId>,
-) -> Answer<StatusCode> {
+    PathParams(CommandPath { id, command }): PathParams<CommandPath>,
+) -> ApiResult<StatusCode> {
     agent.in_session(id, move |session| session.cancel(&command, Signal::TERM.as_raw())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Resize a command's terminal
-#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/resize", params(CommandId), request_body = TerminalSize, responses((status = 204)))]
+#[utoipa::path(post, path = "/v1/sessions/{id}/commands/{command}/resize", params(CommandPath), request_body = TerminalSize, responses((status = 204)))]
 async fn resize_terminal(
     agent: Agent,
-    Ids(CommandId { id, command }): Ids<CommandId>,
-    Fields(size): Fields<TerminalSize>,
-) -> Answer<StatusCode> {
+    PathParams(CommandPath { id, command }): PathParams<CommandPath>,
+    JsonBody(size): JsonBody<TerminalSize>,
+) -> ApiResult<StatusCode> {
     agent.in_session(id, move |session| session.resize(&command, size)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Follow a command's output
-#[utoipa::path(
-    get,
-    path = "/v1/sessions/{id}/commands/{command}/output",
-    params(CommandId, Reading, Resume),
-    responses(
+#[utoipa::path(get, path = "/v1/sessions/{id}/commands/{command}/output", params(CommandPath, OutputQuery, LastEventId), responses(
     (status = 200, body = OutputEvent, content_type = "text/event-stream"),
-)
-)]
+))]
 async fn read_command_output(
     viewer: Viewer,
-    Ids(CommandId { id, command }): Ids<CommandId>,
-    reading: Reading,
-) -> Answer {
+    PathParams(CommandPath { id, command }): PathParams<CommandPath>,
+    query: OutputQuery,
+) -> ApiResult {
     let agent = viewer.agent.clone();
     let open = move |agent: &Agent| {
-        let until = reading.until.into();
-        let starter = (until != Until::Now).then(|| agent.take_starter(&id, &command)).flatten();
-        let session = starter.map_or_else(|| viewer.session(&id), Ok)?;
-        resume(|cursor, until| session.output(&command, cursor, until), reading.cursor, until)
+        let until = query.until.into();
+        let mut session = viewer.session(&id)?;
+        // A reader that does not follow the command leaves the handle for one that does.
+        if until != Until::Now {
+            session = agent.take_start_handle(session.id(), &command).unwrap_or(session);
+        }
+        open_output_at(&*session, &command, query.cursor, until)
     };
-    Ok(events::respond(Feed::open(&agent, open).await?, || None))
+    let outputs = OutputStream::open(&agent, open).await?;
+    Ok(sse::respond(outputs, |outcome| sse::end_event(&outcome)))
 }
 
 impl SignalName {
@@ -258,12 +268,12 @@ impl SignalName {
             Self::Number(number) => return Ok(number),
             Self::Name(name) => name.to_ascii_uppercase(),
         };
-        let found =
-            SIGNALS.iter().find(|(known, _)| *known == name.strip_prefix("SIG").unwrap_or(&name));
-        found.map(|(_, signal)| signal.as_raw()).ok_or_else(|| {
-            let hint =
-                format!("give its number, or one of {}", SIGNALS.map(|(name, _)| name).join(", "));
-            Error::new(code::INVALID_SIGNAL, "that is not a signal's name", hint)
-        })
+        let name = name.strip_prefix("SIG").unwrap_or(&name);
+        if let Some((_, signal)) = SIGNALS.iter().find(|(known, _)| *known == name) {
+            return Ok(signal.as_raw());
+        }
+        let hint =
+            format!("give its number, or one of {}", SIGNALS.map(|(name, _)| name).join(", "));
+        Err(Error::new(code::INVALID_SIGNAL, "that is not a signal's name", hint))
     }
 }

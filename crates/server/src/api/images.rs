@@ -1,4 +1,4 @@
-//! `/v1/images`
+//! `/v1/images`: pulls, uploads, lists, downloads and removes an agent's images.
 
 use std::io::{self, Read, Write};
 
@@ -15,13 +15,13 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::Routes;
-use super::document::Binary;
-use super::extract::{Fields, Query};
-use super::submission::Login;
+use super::extract::{JsonBody, Query};
+use super::openapi::Binary;
+use super::submission::RegistryLogin;
 use crate::agent::Agent;
 use crate::body::{download, upload};
-use crate::failure::{Answer, blame_paths};
-use crate::quota::Use;
+use crate::failure::{ApiResult, classify_host_path_error};
+use crate::quota::Quota;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -31,71 +31,86 @@ pub(super) fn routes() -> Routes {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Pull {
+#[schema(as = Pull)]
+struct PullRequest {
     image: ImageRef,
-    registry_login: Option<Login>,
+    registry_login: Option<RegistryLogin>,
 }
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct Named {
+struct ImageQuery {
     /// A reference, a digest, or the start of one.
     name: String,
 }
 
 /// List the images that this agent pulled, uploaded or made
 #[utoipa::path(get, path = "/v1/images", responses((status = 200, body = [ImageInfo])))]
-async fn list_images(agent: Agent) -> Answer<Json<Vec<ImageInfo>>> {
-    Ok(Json(agent.call(|agent| agent.service.engine.images()?.list(Some(&agent.name))).await?))
+async fn list_images(agent: Agent) -> ApiResult<Json<Vec<ImageInfo>>> {
+    let list = |agent: &Agent| {
+        // guard: agent-lists-only-own-images
+        let owner = Some(&*agent.name);
+        agent.service.engine.images()?.list(owner)
+    };
+    Ok(Json(agent.call_slow(list).await?))
 }
 
 /// Pull an image
-#[utoipa::path(post, path = "/v1/images", request_body = Pull, responses((status = 200, body = ImageInfo)))]
+#[utoipa::path(post, path = "/v1/images", request_body = PullRequest, responses((status = 200, body = ImageInfo)))]
 async fn pull_image(
     agent: Agent,
-    Fields(Pull { image, registry_login }): Fields<Pull>,
-) -> Answer<Json<ImageInfo>> {
+    JsonBody(PullRequest { image, registry_login }): JsonBody<PullRequest>,
+) -> ApiResult<Json<ImageInfo>> {
     let pull = move |agent: &Agent| {
-        let _slot = agent.take(Use::ImageTask)?;
-        let options = RunOptions { credentials: registry_login.map(Into::into), ..agent.options() };
-        agent.service.engine.pull(&image, &options).map_err(|error| blame_paths(error, &image, &[]))
+        let _permit = agent.acquire(Quota::ImageTask)?;
+        let options =
+            RunOptions { credentials: registry_login.map(Into::into), ..agent.run_options() };
+        agent
+            .service
+            .engine
+            .pull(&image, &options)
+            .map_err(|error| classify_host_path_error(error, &image, &[]))
     };
-    Ok(Json(agent.call(pull).await?))
+    Ok(Json(agent.call_slow(pull).await?))
 }
 
 /// Remove an image
-#[utoipa::path(delete, path = "/v1/images", params(Named), responses((status = 200, body = ImageInfo)))]
+#[utoipa::path(delete, path = "/v1/images", params(ImageQuery), responses((status = 200, body = ImageInfo)))]
 async fn remove_image(
     agent: Agent,
-    Query(Named { name }): Query<Named>,
-) -> Answer<Json<ImageInfo>> {
-    let remove =
-        move |agent: &Agent| agent.service.engine.images()?.remove(&name, Some(&agent.name));
-    Ok(Json(agent.call(remove).await?))
+    Query(ImageQuery { name }): Query<ImageQuery>,
+) -> ApiResult<Json<ImageInfo>> {
+    let remove = move |agent: &Agent| {
+        // guard: agent-removes-only-own-images
+        let owner = Some(&*agent.name);
+        agent.service.engine.images()?.remove(&name, owner)
+    };
+    Ok(Json(agent.call_slow(remove).await?))
 }
 
 /// Upload an OCI or Docker archive
 #[utoipa::path(post, path = "/v1/images/archive", request_body(content = Binary, content_type = "application/octet-stream"), responses((status = 201, body = ImageInfo)))]
-async fn upload_image(agent: Agent, body: Body) -> Answer<(StatusCode, Json<ImageInfo>)> {
+async fn upload_image(agent: Agent, body: Body) -> ApiResult<(StatusCode, Json<ImageInfo>)> {
     let load = |agent: &Agent, from: &mut dyn Read| {
-        let (_slot, folder) = (agent.take(Use::ImageTask)?, &agent.service.uploads);
-        let mut receive = || {
-            let mut file = NamedTempFile::new_in(folder)?;
-            io::copy(from, &mut file).map(|_| file)
-        };
-        let file = receive().map_err(|error| Error::io("write in", folder, error))?;
+        let _permit = agent.acquire(Quota::ImageTask)?;
+        let folder = &agent.service.uploads_folder;
+        let cannot_write = |error| Error::io("write in", folder, error);
+        let mut file = NamedTempFile::new_in(folder).map_err(cannot_write)?;
+        io::copy(from, &mut file).map_err(cannot_write)?;
         agent.service.engine.images()?.load(file.path(), Some(&agent.name))
     };
     Ok((StatusCode::CREATED, Json(upload(&agent, body, load).await?)))
 }
 
 /// Download an image as an OCI archive
-#[utoipa::path(get, path = "/v1/images/archive", params(Named), responses((status = 200, body = Binary, content_type = "application/x-tar")))]
-async fn download_image(agent: Agent, Query(Named { name }): Query<Named>) -> Answer {
+#[utoipa::path(get, path = "/v1/images/archive", params(ImageQuery), responses((status = 200, body = Binary, content_type = "application/x-tar")))]
+async fn download_image(agent: Agent, Query(ImageQuery { name }): Query<ImageQuery>) -> ApiResult {
     let save = move |agent: &Agent, to: &mut dyn Write| {
-        let _slot = agent.take(Use::ImageTask)?;
-        agent.service.engine.images()?.save(&name, Some(&agent.name), to)
+        let _permit = agent.acquire(Quota::ImageTask)?;
+        // guard: agent-downloads-only-own-images
+        let owner = Some(&*agent.name);
+        agent.service.engine.images()?.save(&name, owner, to)
     };
     Ok(([(CONTENT_TYPE, "application/x-tar")], download(&agent, save).await?).into_response())
 }

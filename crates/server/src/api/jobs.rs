@@ -1,28 +1,35 @@
-//! `/v1/jobs`
+//! `/v1/jobs`: submits jobs, and gives their outcomes, output and artifacts.
+
+use std::sync::Arc;
 
 use axum::Json;
-use axum::http::header::{CONTENT_TYPE, LOCATION};
-use axum::http::{HeaderMap, StatusCode};
+use axum::body::Body;
+use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, LOCATION};
+use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::IntoResponse;
-use pinfold_engine::new_id;
-use pinfold_model::{Error, Outcome, code};
+use futures_util::StreamExt;
+use pinfold_model::{Error, Outcome, Result, code};
+use pinfold_state::new_id;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
-use super::Routes;
-use super::document::Binary;
-use super::events::{self, OutputEvent, Reading, Resume};
-use super::extract::{Id, Ids, Object, Query, Wait};
+use super::extract::{
+    FilterQuery, FilteredQuery, IdPath, JsonObject, PathParams, Query, WaitQuery,
+};
+use super::openapi::Binary;
+use super::sse::{self, LastEventId, OutputEvent, OutputQuery};
 use super::submission::JobRequest;
+use super::{Routes, range};
+use crate::activity::LiveUsage;
 use crate::agent::Agent;
-use crate::body::download;
-use crate::failure::{Answer, Failure};
-use crate::follow::{Feed, resume};
-use crate::history::{Listing, Page, Record};
-use crate::jobs::Submitted;
-use crate::runs::Gauges;
-use crate::turn::{Turn, answer_file};
+use crate::body::{file_chunks, notify_when_sent};
+use crate::failure::{ApiError, ApiResult};
+use crate::follow::OutputStream;
+use crate::history::{Deliverable, HistoryRecord, Listing, Page};
+use crate::jobs::{RunningJob, SubmittedJob};
+use crate::outcome_response::{OutcomePermit, respond_from_file};
+use crate::quota::Quota;
 use crate::viewer::Viewer;
 
 pub(super) fn routes() -> Routes {
@@ -38,160 +45,216 @@ pub(super) fn routes() -> Routes {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct ArtifactAt {
-    /// As in the outcome's `artifacts`.
+struct ArtifactQuery {
+    /// A path from the outcome's `artifacts`.
     path: String,
 }
 
 #[derive(Serialize, ToSchema)]
-struct Accepted {
+#[schema(as = Accepted)]
+struct AcceptedJob {
     id: String,
 }
 
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-#[expect(dead_code, reason = "it describes an answer, whose outcome may be sent from a file")]
+#[expect(dead_code, reason = "`Ended` only describes the response, which may be sent from a file")]
 enum JobState {
     Ended(Box<Outcome>),
-    Running(Record),
+    Running(HistoryRecord),
 }
 
 /// Run a job
 ///
 /// Without `wait`, a job that policy, budget or its own limits rule out is an error at once. It still has a
-/// signed outcome, at the answer's `Location`. A repeat of an `idempotency_key` gives the first job.
-#[utoipa::path(post, path = "/v1/jobs", params(Wait), request_body = JobRequest, responses(
-    (status = 202, body = Accepted),
+/// signed outcome, at the response's `Location`. A repeat of an `idempotency_key` gives the first job.
+#[utoipa::path(post, path = "/v1/jobs", params(WaitQuery), request_body = JobRequest, responses(
+    (status = 202, body = AcceptedJob),
     (status = 200, body = Outcome, description = "With `wait`, however it ended: see its `status`"),
 ))]
-async fn submit_job(viewer: Viewer, Query(Wait { wait }): Query<Wait>, body: Object) -> Answer {
+async fn submit_job(
+    viewer: Viewer,
+    Query(WaitQuery { wait }): Query<WaitQuery>,
+    body: JsonObject,
+) -> ApiResult {
     let submit = move |agent: &Agent| {
-        let JobRequest { job, options, stdin } = JobRequest::read(agent, body)?;
-        agent.submit(new_id(), job, options, stdin)
+        let JobRequest { job, options, stdin } = JobRequest::parse(agent, body)?;
+        agent.submit_job(new_id(), job, options, stdin)
     };
-    let Submitted { id, refusal, .. } = viewer.agent.call(submit).await?;
+    let SubmittedJob { id, refusal, .. } = viewer.agent.call_slow(submit).await?;
     let location = [(LOCATION, format!("/v1/jobs/{id}"))];
-    if !wait && refusal.is_none() {
-        return Ok((StatusCode::ACCEPTED, location, Json(Accepted { id })).into_response());
+    if wait {
+        return Ok((location, respond_when_ended(&viewer, id).await?).into_response());
     }
-    let answer = state(&viewer, id, true).await?;
-    Ok(match refusal.filter(|_| !wait) {
-        Some(error) => (location, Failure(error)).into_response(),
-        None => (location, answer).into_response(),
+    Ok(match refusal {
+        Some(error) => (location, ApiError(error)).into_response(),
+        None => (StatusCode::ACCEPTED, location, Json(AcceptedJob { id })).into_response(),
     })
 }
 
 /// List jobs, newest first
-#[utoipa::path(get, path = "/v1/jobs", params(Page), responses((status = 200, body = [Record])))]
-async fn list_jobs(agent: Agent, Query(page): Query<Page>) -> Answer<Json<Vec<Record>>> {
-    let list = move |agent: &Agent| agent.service.history.list(&agent.name, Listing::Jobs, &page);
-    Ok(Json(agent.call(list).await?))
+#[utoipa::path(get, path = "/v1/jobs", params(Page, FilterQuery), responses((status = 200, body = [HistoryRecord])))]
+async fn list_jobs(
+    agent: Agent,
+    FilteredQuery(page, filter): FilteredQuery<Page>,
+) -> ApiResult<Json<Vec<HistoryRecord>>> {
+    let list =
+        move |agent: &Agent| agent.service.history.list(&agent.name, Listing::Jobs, &filter, &page);
+    Ok(Json(agent.call_quick(list).await?))
 }
 
 /// Get a job's outcome, or its record while it runs
-#[utoipa::path(get, path = "/v1/jobs/{id}", params(Id, Wait), responses((status = 200, body = JobState)))]
+#[utoipa::path(get, path = "/v1/jobs/{id}", params(IdPath, WaitQuery), responses((status = 200, body = JobState)))]
 async fn get_job(
     viewer: Viewer,
-    Ids(Id { id }): Ids<Id>,
-    Query(Wait { wait }): Query<Wait>,
-) -> Answer {
-    state(&viewer, id, wait).await
+    PathParams(IdPath { id }): PathParams<IdPath>,
+    Query(WaitQuery { wait }): Query<WaitQuery>,
+) -> ApiResult {
+    if wait { respond_when_ended(&viewer, id).await } else { respond_with_state(&viewer, id).await }
 }
 
-async fn state(viewer: &Viewer, id: String, wait: bool) -> Answer {
-    let own = id.clone();
-    if wait
-        && let Some(running) =
-            viewer.call(move |viewer| viewer.for_job(&own)?.job(&own)).await?.running
-    {
-        let kept = running.outcome().await;
-        if let Some(file) = viewer.agent.deliver(&kept) {
-            return Ok(answer_file(file));
+async fn respond_when_ended(viewer: &Viewer, id: String) -> ApiResult {
+    let agent = &viewer.agent;
+    if let Some(job) = find_running(viewer, id.clone()).await? {
+        let stored = job.outcome().await;
+        if let Some(response) = respond_from_file(agent, &stored) {
+            return Ok(response);
         }
-        // Otherwise it is read again later, rather than held meanwhile.
-        if let Some(turn) = Turn::take_now(&viewer.agent) {
-            return Ok(turn.answer(&*kept.outcome)?);
+        if let Some(permit) = OutcomePermit::try_acquire(agent) {
+            return Ok(permit.respond_with_stored(agent, &stored)?);
         }
+        // The outcome is dropped here, and read again once there is a permit to hold it.
     }
-    let turn = Turn::take(&viewer.agent).await?;
-    let find = move |viewer: &Viewer| {
-        let agent = viewer.for_job(&id)?;
-        let job = agent.job(&id)?;
-        match agent.job_outcome(&job)? {
-            Some(kept) => turn.answer_outcome(&viewer.agent, &kept),
-            None => turn.answer(&JobState::Running(job.record)),
+    respond_with_state(viewer, id).await
+}
+
+async fn respond_with_state(viewer: &Viewer, id: String) -> ApiResult {
+    let permit = OutcomePermit::acquire(&viewer.agent).await?;
+    let respond = move |viewer: &Viewer| {
+        let owner = viewer.job_owner(&id)?;
+        let job = owner.find_job(&id)?;
+        match owner.job_outcome(&job)? {
+            Some(stored) => permit.respond_with_stored(&viewer.agent, &stored),
+            None => permit.respond(&JobState::Running(job.record)),
         }
     };
-    Ok(viewer.call(find).await?)
+    Ok(viewer.call_quick(respond).await?)
+}
+
+/// Gives `None` for a job that has ended.
+async fn find_running(viewer: &Viewer, id: String) -> Result<Option<Arc<RunningJob>>> {
+    viewer.call_quick(move |viewer| Ok(viewer.job_owner(&id)?.find_job(&id)?.running)).await
 }
 
 /// Get what a running job may use, and what it is using
-#[utoipa::path(get, path = "/v1/jobs/{id}/vitals", params(Id), responses((status = 200, body = Gauges)))]
-async fn get_job_vitals(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<Json<Gauges>> {
-    let read = move |viewer: &Viewer| {
-        Ok(viewer.for_job(&id)?.job(&id)?.running.map(|job| job.gauges()).unwrap_or_default())
+#[utoipa::path(get, path = "/v1/jobs/{id}/vitals", params(IdPath), responses((status = 200, body = LiveUsage)))]
+async fn get_job_vitals(
+    viewer: Viewer,
+    PathParams(IdPath { id }): PathParams<IdPath>,
+) -> ApiResult<Json<LiveUsage>> {
+    let Some(job) = find_running(&viewer, id).await? else {
+        return Ok(Json(LiveUsage::default()));
     };
-    Ok(Json(viewer.call(read).await?))
+    Ok(Json(viewer.call_quick(move |_| Ok(job.live_usage())).await?))
 }
 
 /// Download one of a job's artifacts
-#[utoipa::path(get, path = "/v1/jobs/{id}/artifacts", params(Id, ArtifactAt), responses(
+///
+/// It counts as fetched, and so may be evicted, only once a request without a `Range` has received all of it.
+#[utoipa::path(get, path = "/v1/jobs/{id}/artifacts", params(IdPath, ArtifactQuery, ("Range" = Option<String>, Header, nullable = false)), responses(
     (status = 200, body = Binary, content_type = "application/octet-stream"),
+    (status = 206, body = Binary, content_type = "application/octet-stream", description = "For a `Range`"),
 ))]
 async fn read_artifact(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(ArtifactAt { path }): Query<ArtifactAt>,
-) -> Answer {
-    let body = download(&agent, move |agent, to| agent.send_artifact(&id, path, to)).await?;
-    Ok(([(CONTENT_TYPE, "application/octet-stream")], body).into_response())
+    PathParams(IdPath { id }): PathParams<IdPath>,
+    Query(ArtifactQuery { path }): Query<ArtifactQuery>,
+    method: Method,
+    headers: HeaderMap,
+) -> ApiResult {
+    let permit = agent.acquire(Quota::Stream)?;
+    let job_id = id.clone();
+    let artifact = Deliverable::Artifact(path.clone());
+    let open = move |agent: &Agent| {
+        let file = agent.open_artifact(&id, &path)?;
+        let metadata = file.metadata().map_err(|error| Error::io("read", &path, error))?;
+        Ok((file, metadata.len()))
+    };
+    let (file, size) = agent.call_quick(open).await?;
+
+    let requested = range::requested(&headers, size);
+    if requested.as_ref().is_some_and(|range| range.is_empty()) {
+        return Ok(range::not_satisfiable(size));
+    }
+    let bytes = requested.clone().unwrap_or(0..size);
+    let length = bytes.end - bytes.start;
+    let common_headers = (
+        [(CONTENT_TYPE, "application/octet-stream"), (ACCEPT_RANGES, "bytes")],
+        [(CONTENT_LENGTH, length)],
+    );
+    let chunks = file_chunks(&agent, Arc::new(file), bytes).inspect(move |_| {
+        // The closure owns the permit, so it is held until the body is dropped.
+        let _permit = &permit;
+    });
+    let mut body = Body::from_stream(chunks);
+
+    // guard: range-fetches-no-artifact
+    let is_whole = requested.is_none();
+    // guard: head-fetches-no-artifact
+    let has_body = method == Method::GET;
+    if is_whole && has_body {
+        let mark_fetched = move || agent.mark_fetched(job_id, artifact);
+        body = notify_when_sent(body, length, mark_fetched);
+    }
+    let status = if requested.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+    let content_range =
+        requested.map(|range| [(CONTENT_RANGE, range::content_range(&range, size))]);
+    Ok((status, common_headers, content_range, body).into_response())
 }
 
 /// Cancel a job
 ///
 /// Its processes get SIGTERM, and are killed after the grace period or at the next cancel.
-#[utoipa::path(post, path = "/v1/jobs/{id}/cancel", params(Id), responses((status = 204)))]
-async fn cancel_job(viewer: Viewer, Ids(Id { id }): Ids<Id>) -> Answer<StatusCode> {
-    let running = viewer.call(move |viewer| viewer.for_job(&id)?.job(&id)).await?.running;
-    if running.as_ref().is_some_and(|job| job.is_repeat) {
-        let message = "the job with this key was started by another process, and runs on";
-        let hint = "cancel it where it was first submitted";
-        return Err(Error::new(code::IDEMPOTENCY_CONFLICT, message, hint).into());
+#[utoipa::path(post, path = "/v1/jobs/{id}/cancel", params(IdPath), responses((status = 204)))]
+async fn cancel_job(
+    viewer: Viewer,
+    PathParams(IdPath { id }): PathParams<IdPath>,
+) -> ApiResult<StatusCode> {
+    if let Some(job) = find_running(&viewer, id).await? {
+        if job.is_repeat {
+            let message = "the job with this key was started by another process, and runs on";
+            let hint = "cancel it where it was first submitted";
+            return Err(Error::new(code::IDEMPOTENCY_CONFLICT, message, hint).into());
+        }
+        job.cancel();
     }
-    running.inspect(|job| job.cancel());
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Follow a job's output
 ///
 /// With `Prefer: return=minimal`, a large outcome at the end is signed without its streams and patch.
-#[utoipa::path(
-    get,
-    path = "/v1/jobs/{id}/output",
-    params(Id, Reading, Resume),
-    responses(
+#[utoipa::path(get, path = "/v1/jobs/{id}/output", params(IdPath, OutputQuery, LastEventId), responses(
     (status = 200, body = OutputEvent, content_type = "text/event-stream"),
-)
-)]
+))]
 async fn read_job_output(
     viewer: Viewer,
-    Ids(Id { id }): Ids<Id>,
-    reading: Reading,
+    PathParams(IdPath { id }): PathParams<IdPath>,
+    query: OutputQuery,
     headers: HeaderMap,
-) -> Answer {
-    let is_minimal = headers.get("prefer").is_some_and(|wish| wish == "return=minimal");
-    let output = viewer.call(move |viewer| viewer.for_job(&id)?.job_output(&id)).await?;
-    let (agent, followed) = (viewer.agent, output.clone());
-    let open = move |_: &Agent| {
-        resume(
-            |cursor, until| Ok(followed.reader(cursor, until)),
-            reading.cursor,
-            reading.until.into(),
-        )
-    };
-    let feed = Feed::open(&agent, open).await?;
-    Ok(events::respond(feed, move || {
-        // The feed's own outcome lacks the output, if that is large.
-        output.ended().filter(|_| !is_minimal).and_then(|kept| agent.deliver(&kept))
+) -> ApiResult {
+    let is_minimal = headers.get("prefer").is_some_and(|value| value == "return=minimal");
+    let job = viewer.call_quick(move |viewer| viewer.job_owner(&id)?.job_output(&id)).await?;
+    let agent = viewer.agent;
+    let outputs = OutputStream::of_job(&agent, &job, query.cursor, query.until.into())?;
+    Ok(sse::respond(outputs, move |outcome| {
+        let Some(stored) = job.outcome().filter(|_| !is_minimal) else {
+            return sse::end_event(&outcome);
+        };
+        let event = match &stored.file {
+            Some(file) => sse::end_event_from_chunks(file.chunks(&agent)),
+            None => sse::end_event(&outcome),
+        };
+        sse::after_sending(event, move || agent.mark_fetched(outcome.id, Deliverable::Patch))
     }))
 }

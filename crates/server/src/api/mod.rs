@@ -1,19 +1,21 @@
-//! The HTTP API under `/v1`, with `/healthz` and `/metrics`.
+//! The REST API under `/v1`, with `/healthz` and `/metrics`.
+//!
+//! A handler's doc comment and its `utoipa::path` become its part of `docs/openapi.json`.
 
 mod account;
 mod approvals;
 mod commands;
 mod delegate;
-mod document;
-mod events;
 pub(crate) mod extract;
 mod files;
 mod images;
 mod jobs;
+mod openapi;
 mod outcomes;
 mod overview;
 mod range;
 mod sessions;
+mod sse;
 mod status;
 mod submission;
 mod terminal;
@@ -25,45 +27,48 @@ use pinfold_model::{Error, code};
 
 use crate::agent::authenticate;
 use crate::dashboard;
-use crate::failure::Failure;
+use crate::failure::ApiError;
 use crate::service::Service;
 
 type Routes = utoipa_axum::router::OpenApiRouter;
 
 pub(crate) fn router(service: &'static Service) -> Router {
-    let parts = [
-        jobs::routes,
-        outcomes::routes,
-        sessions::routes,
-        commands::routes,
-        files::routes,
-        images::routes,
-        volumes::routes,
-        delegate::routes,
-        account::routes,
-        approvals::routes,
-        overview::routes,
-        status::routes,
-    ];
-    let guarded = parts.into_iter().fold(Routes::new(), |all, routes| all.merge(routes()));
-    let (guarded, for_agents) = guarded.split_for_parts();
-    let (open, for_anyone) =
-        status::open_routes().merge(account::authority_routes()).split_for_parts();
-    let open =
-        open.layer(Extension(document::render(for_agents, for_anyone))).layer(Extension(service));
-    guarded
-        .method_not_allowed_fallback(wrong_method)
-        .fallback(no_route)
+    let (authenticated, authenticated_api) = Routes::new()
+        .merge(jobs::routes())
+        .merge(outcomes::routes())
+        .merge(sessions::routes())
+        .merge(commands::routes())
+        .merge(files::routes())
+        .merge(images::routes())
+        .merge(volumes::routes())
+        .merge(delegate::routes())
+        .merge(account::routes())
+        .merge(approvals::routes())
+        .merge(overview::routes())
+        .merge(status::routes())
+        .split_for_parts();
+    let (public, public_api) =
+        status::public_routes().merge(account::credit_authority_routes()).split_for_parts();
+
+    let public = public
+        .layer(Extension(openapi::render(authenticated_api, public_api)))
+        .layer(Extension(service))
+        .merge(dashboard::router())
+        .method_not_allowed_fallback(method_not_allowed);
+    // The fallback is added before the layer, so an unknown route needs a key too.
+    authenticated
+        .method_not_allowed_fallback(method_not_allowed)
+        .fallback(route_not_found)
         .layer(from_fn_with_state(service, authenticate))
-        .merge(open.merge(dashboard::router()).method_not_allowed_fallback(wrong_method))
+        .merge(public)
 }
 
-async fn no_route() -> Failure {
-    Error::new(code::ROUTE_NOT_FOUND, "there is no such route", "/v1/openapi.json lists them")
-        .into()
+async fn route_not_found() -> ApiError {
+    let hint = "/v1/openapi.json lists them";
+    Error::new(code::ROUTE_NOT_FOUND, "there is no such route", hint).into()
 }
 
-async fn wrong_method() -> Failure {
+async fn method_not_allowed() -> ApiError {
     let hint = "use one from the `Allow` header";
     Error::new(code::METHOD_NOT_ALLOWED, "this route does not take that method", hint).into()
 }

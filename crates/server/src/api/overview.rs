@@ -1,4 +1,4 @@
-//! Listings for someone who watches. With an operator's key, each covers every agent.
+//! The listings that the dashboard shows. With an operator's key, each covers every agent.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -6,14 +6,15 @@ use std::time::Duration;
 use axum::Json;
 use pinfold_engine::Spending;
 use pinfold_model::{FleetRunner, ImageInfo, Result, VolumeInfo};
+use pinfold_state::now_unix;
 use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::Routes;
-use crate::failure::Answer;
-use crate::now_unix;
-use crate::runs::Run;
+use super::extract::{FilterQuery, FilteredQuery, NoParams};
+use crate::activity::RunSummary;
+use crate::failure::ApiResult;
 use crate::viewer::Viewer;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -28,14 +29,14 @@ pub(super) fn routes() -> Routes {
 
 #[derive(Serialize, ToSchema)]
 struct Activity {
-    /// The key's.
+    /// The key's agent.
     agent: String,
     /// Whether it is an operator's key.
     operator: bool,
-    /// By the server's clock.
+    /// The time by the server's clock.
     now_unix: u64,
-    /// All that are live and then the latest 50 that have ended, each newest first.
-    runs: Vec<Run>,
+    /// All live jobs and sessions, and then the latest 50 that have ended. Each group is newest first.
+    runs: Vec<RunSummary>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -53,52 +54,62 @@ struct Inventory {
 }
 
 /// Get whose key this is, and the jobs and sessions that it may watch
-#[utoipa::path(get, path = "/v1/activity", responses((status = 200, body = Activity)))]
-async fn get_activity(viewer: Viewer) -> Answer<Json<Activity>> {
-    let runs = viewer.call(Viewer::runs).await?;
-    let (agent, operator) = (viewer.agent.name.to_string(), viewer.is_operator);
-    Ok(Json(Activity { agent, operator, now_unix: now_unix(), runs }))
+#[utoipa::path(get, path = "/v1/activity", params(FilterQuery), responses((status = 200, body = Activity)))]
+async fn get_activity(
+    viewer: Viewer,
+    FilteredQuery(_, filter): FilteredQuery<NoParams>,
+) -> ApiResult<Json<Activity>> {
+    let runs = viewer.call_slow(move |viewer| viewer.list_runs(&filter)).await?;
+    Ok(Json(Activity {
+        agent: viewer.agent.name.to_string(),
+        operator: viewer.is_operator,
+        now_unix: now_unix(),
+        runs,
+    }))
 }
 
 /// List spending against budget, by agent
 ///
 /// An operator's key gets each agent that has settings, or has reserved anything within a day.
 #[utoipa::path(get, path = "/v1/spending", responses((status = 200, body = [AgentSpending])))]
-async fn list_spending(viewer: Viewer) -> Answer<Json<Vec<AgentSpending>>> {
-    let list = |viewer: &Viewer| {
-        let engine = viewer.agent.service.engine;
-        let agents: BTreeSet<_> = match viewer.scope() {
-            Some(own) => [Some(own.to_owned())].into(),
-            None => {
-                let active = engine.ledger()?.costs(None, Some(DAY))?.into_iter();
-                let named = engine.settings().agent_names().map(|name| Some(name.to_owned()));
-                active.map(|cost| cost.agent).chain(named).collect()
-            }
-        };
-        let of = |agent: Option<String>| {
-            Ok(AgentSpending {
-                spending: engine.spending(engine.caller(agent.as_deref())?)?,
-                agent,
-            })
-        };
-        agents.into_iter().map(of).collect()
-    };
-    Ok(Json(viewer.call(list).await?))
+async fn list_spending(viewer: Viewer) -> ApiResult<Json<Vec<AgentSpending>>> {
+    Ok(Json(viewer.call_quick(spending_by_agent).await?))
+}
+
+fn spending_by_agent(viewer: &Viewer) -> Result<Vec<AgentSpending>> {
+    let engine = viewer.agent.service.engine;
+    let mut agents = BTreeSet::new();
+    if viewer.is_operator {
+        let recent_costs = engine.ledger()?.costs(None, Some(DAY))?;
+        agents.extend(recent_costs.into_iter().map(|cost| cost.agent));
+        agents.extend(engine.settings().agent_names().map(|name| Some(name.to_owned())));
+    } else {
+        agents.insert(Some(viewer.agent.name.to_string()));
+    }
+
+    let mut all = Vec::new();
+    for agent in agents {
+        let spending = engine.spending(engine.caller(agent.as_deref())?)?;
+        all.push(AgentSpending { agent, spending });
+    }
+    Ok(all)
 }
 
 /// List the images and volumes that this key may know of
 #[utoipa::path(get, path = "/v1/inventory", responses((status = 200, body = Inventory)))]
-async fn get_inventory(viewer: Viewer) -> Answer<Json<Inventory>> {
-    Ok(Json(viewer.call(inventory).await?))
+async fn get_inventory(viewer: Viewer) -> ApiResult<Json<Inventory>> {
+    Ok(Json(viewer.call_slow(inventory).await?))
 }
 
 fn inventory(viewer: &Viewer) -> Result<Inventory> {
     let engine = viewer.agent.service.engine;
-    let (images, store) = (engine.images()?.list(viewer.scope())?, engine.volumes()?);
-    let mut volumes = store.list(viewer.scope())?;
+    let images = engine.images()?.list(viewer.scope())?;
+    let catalog = engine.volumes()?;
+    // Without an agent, this lists only the operator's own volumes.
+    let mut volumes = catalog.list(viewer.scope())?;
     if viewer.is_operator {
-        for agent in store.agents() {
-            volumes.extend(store.list(Some(&agent))?);
+        for agent in catalog.agents() {
+            volumes.extend(catalog.list(Some(&agent))?);
         }
     }
     Ok(Inventory { images, volumes })
@@ -106,12 +117,12 @@ fn inventory(viewer: &Viewer) -> Result<Inventory> {
 
 /// List the runners of the fleet that this machine has joined
 ///
-/// It is empty if there is none, or if policy keeps the agent from it.
+/// The list is empty if there is no fleet, or if the agent's policy does not allow it.
 #[utoipa::path(get, path = "/v1/runners", responses((status = 200, body = [FleetRunner])))]
-async fn list_runners(viewer: Viewer) -> Answer<Json<Vec<FleetRunner>>> {
+async fn list_runners(viewer: Viewer) -> ApiResult<Json<Vec<FleetRunner>>> {
     let list = |viewer: &Viewer| {
         let engine = viewer.agent.service.engine;
         engine.runners(engine.caller(viewer.scope())?)
     };
-    Ok(Json(viewer.call(list).await?))
+    Ok(Json(viewer.call_slow(list).await?))
 }

@@ -1,14 +1,42 @@
-//! The `Range` header.
+//! Requests for part of a file, with the `Range` header.
 
 use std::ops::Range;
 
-/// The bytes asked for, which are none if the range lies past the end. `None` for what a server may
-/// ignore: other units, several ranges, and nonsense.
-pub(super) fn parse(header: &str, size: u64) -> Option<Range<u64>> {
+use axum::http::HeaderMap;
+use axum::http::header::{CONTENT_RANGE, IF_RANGE, RANGE};
+use axum::response::{IntoResponse, Response};
+use pinfold_model::{Error, code};
+
+use crate::failure::ApiError;
+
+/// The bytes that a request asks for, of a file of `size` bytes. The range is empty if it lies past the end.
+/// `None` means the whole file.
+pub(super) fn requested(headers: &HeaderMap, size: u64) -> Option<Range<u64>> {
+    // The server sends no ETag or date, so no `If-Range` can match.
+    if headers.contains_key(IF_RANGE) {
+        return None;
+    }
+    parse(headers.get(RANGE)?.to_str().ok()?, size)
+}
+
+/// The `Content-Range` of a range that is not empty.
+pub(super) fn content_range(range: &Range<u64>, size: u64) -> String {
+    format!("bytes {}-{}/{size}", range.start, range.end - 1)
+}
+
+/// The response to a range that lies past the end.
+pub(super) fn not_satisfiable(size: u64) -> Response {
+    let message = format!("the range is outside the file's {size} bytes");
+    let error = Error::new(code::INVALID_RANGE, message, "ask for bytes that it has");
+    ([(CONTENT_RANGE, format!("bytes */{size}"))], ApiError(error)).into_response()
+}
+
+/// Gives `None` for what a server may ignore: other units, several ranges, and malformed text.
+fn parse(header: &str, size: u64) -> Option<Range<u64>> {
     let (first, last) = header.trim().strip_prefix("bytes=")?.split_once('-')?;
     let number = |text: &str| {
-        let digits = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-        digits.then(|| text.parse().unwrap_or(u64::MAX))
+        let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+        is_number.then(|| text.parse().unwrap_or(u64::MAX))
     };
     match (first, last) {
         ("", count) => Some(size.saturating_sub(number(count)?)..size),

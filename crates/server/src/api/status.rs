@@ -1,4 +1,4 @@
-//! The server itself: its health, its metrics and its description.
+//! The routes about the server itself: its health, its metrics and its OpenAPI document.
 
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
@@ -7,7 +7,7 @@ use serde_json::json;
 use utoipa_axum::routes;
 
 use super::Routes;
-use super::document::Document;
+use super::openapi::OpenApiJson;
 use crate::agent::Agent;
 use crate::metrics;
 
@@ -15,24 +15,24 @@ pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(get_metrics))
 }
 
-/// These need no key.
-pub(super) fn open_routes() -> Routes {
+/// These routes need no key.
+pub(super) fn public_routes() -> Routes {
     Routes::new().routes(routes!(get_health)).routes(routes!(get_openapi))
 }
 
-/// Whether the server is up
+/// Check that the server is up
 #[utoipa::path(get, path = "/healthz", responses((status = 200, body = Object)))]
 async fn get_health() -> impl IntoResponse {
     Json(json!({"status": "ok"}))
 }
 
-/// This document
+/// Get this document
 #[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, body = Object)))]
-async fn get_openapi(Extension(Document(text)): Extension<Document>) -> impl IntoResponse {
+async fn get_openapi(Extension(OpenApiJson(text)): Extension<OpenApiJson>) -> impl IntoResponse {
     ([(CONTENT_TYPE, "application/json")], text)
 }
 
-/// Prometheus metrics, for all agents together
+/// Get Prometheus metrics, for all agents together
 #[utoipa::path(get, path = "/metrics", responses((status = 200, body = String)))]
 async fn get_metrics(agent: Agent) -> impl IntoResponse {
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::render(agent.service))

@@ -1,4 +1,5 @@
-//! A request for a job or a session: a [`Job`]'s own fields, with others beside them.
+//! Parses a request for a job or a session. Its JSON object has the fields of a [`Job`], of [`RunChoices`], and of
+//! [`JobInput`] or [`SessionFields`], side by side.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -15,10 +16,10 @@ use serde_json::{Map, Value, json};
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
-use super::document::schema;
-use super::extract::Object;
+use super::extract::JsonObject;
+use super::openapi::schema;
 use crate::agent::Agent;
-use crate::failure::invalid;
+use crate::failure::invalid_request;
 
 const MAX_PROVIDER_BYTES: usize = 256;
 
@@ -30,62 +31,69 @@ pub(super) struct JobRequest {
 
 pub(super) struct SessionRequest(pub(super) SessionSpec);
 
+/// The fields that say where and how a job or a session runs.
 #[derive(Deserialize, ToSchema)]
-pub(super) struct Choices {
-    /// Without one, the router chooses.
+pub(super) struct RunChoices {
+    /// The provider's id. Without one, the router chooses.
     provider: Option<String>,
-    /// Needs the `runtime` power.
+    /// The OCI runtime. Needs the `runtime` power.
     runtime: Option<String>,
-    /// Address ranges, such as `10.1.0.0/16`. Needs the `allow_private` power.
+    /// Private address ranges that it may reach, such as `10.1.0.0/16`. Needs the `allow_private` power.
     #[schema(value_type = Option<Vec<String>>)]
     allow_private: Option<Vec<IpNet>>,
     /// A model server's `HOST:PORT`. Needs the `inference` power.
     inference: Option<EgressRule>,
-    registry_login: Option<Login>,
+    registry_login: Option<RegistryLogin>,
 }
 
-/// Used for this request, and never stored.
+/// A registry's login, which is used for this request and never stored.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Login {
+#[schema(as = Login)]
+pub(super) struct RegistryLogin {
     username: String,
     password: String,
 }
 
 #[derive(Deserialize, ToSchema)]
-struct ForJob {
+struct JobInput {
     /// All of the job's input, as text.
     stdin: Option<String>,
-    /// In place of `stdin`, for any bytes.
+    /// All of the job's input, in base64, in place of `stdin`.
     stdin_base64: Option<String>,
 }
 
 #[derive(Deserialize, ToSchema)]
-struct ForSession {
-    #[serde(default, rename = "idle_timeout_sec", deserialize_with = "millis")]
+struct SessionFields {
+    #[serde(default, rename = "idle_timeout_sec", deserialize_with = "deserialize_millis")]
     #[schema(value_type = Option<Quantity>)]
     idle_timeout_ms: Option<u64>,
 }
 
 impl JobRequest {
-    pub(super) fn read(agent: &Agent, body: Object) -> Result<Self> {
-        static BESIDE: LazyLock<Vec<String>> = LazyLock::new(names::<ForJob>);
-        let (job, options, ForJob { stdin, stdin_base64 }) = split(agent, body, &BESIDE)?;
+    pub(super) fn parse(agent: &Agent, body: JsonObject) -> Result<Self> {
+        static EXTRA_NAMES: LazyLock<Vec<String>> = LazyLock::new(extra_field_names::<JobInput>);
+        let (job, options, JobInput { stdin, stdin_base64 }) =
+            split_request(agent, body, &EXTRA_NAMES)?;
         let hint = "give text as `stdin`, or padded standard base64 as `stdin_base64`";
         let stdin = match (stdin, stdin_base64.map(|text| BASE64_STANDARD.decode(text))) {
             (text, None) => text.map(String::into_bytes),
             (None, Some(Ok(bytes))) => Some(bytes),
-            (None, Some(Err(_))) => return Err(invalid("`stdin_base64` is not base64", hint)),
-            (Some(_), Some(_)) => return Err(invalid("the job has two inputs", hint)),
+            (None, Some(Err(_))) => {
+                return Err(invalid_request("`stdin_base64` is not base64", hint));
+            }
+            (Some(_), Some(_)) => return Err(invalid_request("the job has two inputs", hint)),
         };
         Ok(Self { job, options, stdin })
     }
 }
 
 impl SessionRequest {
-    pub(super) fn read(agent: &Agent, body: Object) -> Result<Self> {
-        static BESIDE: LazyLock<Vec<String>> = LazyLock::new(names::<ForSession>);
-        let (job, options, ForSession { idle_timeout_ms }) = split(agent, body, &BESIDE)?;
+    pub(super) fn parse(agent: &Agent, body: JsonObject) -> Result<Self> {
+        static EXTRA_NAMES: LazyLock<Vec<String>> =
+            LazyLock::new(extra_field_names::<SessionFields>);
+        let (job, options, SessionFields { idle_timeout_ms }) =
+            split_request(agent, body, &EXTRA_NAMES)?;
         Ok(Self(SessionSpec {
             job,
             options,
@@ -94,22 +102,22 @@ impl SessionRequest {
     }
 }
 
-impl From<Login> for Credentials {
-    fn from(Login { username, password }: Login) -> Self {
+impl From<RegistryLogin> for Credentials {
+    fn from(RegistryLogin { username, password }: RegistryLogin) -> Self {
         Self { username, password }
     }
 }
 
-/// serde's `flatten` would let unknown keys through, so the fields are parted by name.
-fn split<Own: DeserializeOwned>(
+/// Separates a request into its three parts by the fields' names. serde's `flatten` would let unknown keys through.
+fn split_request<Extra: DeserializeOwned>(
     agent: &Agent,
-    Object(mut fields): Object,
-    names: &[String],
-) -> Result<(Job, RunOptions, Own)> {
-    let beside = Value::from_iter(names.iter().filter_map(|name| fields.remove_entry(name)));
-    let job = document::from_value(fields.into(), names, code::INVALID_JOB)?;
-    let choices: Choices = document::from_value(beside.clone(), &[], code::INVALID_JOB)?;
-    // Even a refusal's outcome names the provider that was asked for.
+    JsonObject(mut fields): JsonObject,
+    extra_names: &[String],
+) -> Result<(Job, RunOptions, Extra)> {
+    let extra = Value::from_iter(extra_names.iter().filter_map(|name| fields.remove_entry(name)));
+    let job = document::from_value(fields.into(), extra_names, code::INVALID_JOB)?;
+    let choices: RunChoices = document::from_value(extra.clone(), &[], code::INVALID_JOB)?;
+    // Even a refusal's outcome names the provider that was asked for, so its length must be bounded here.
     if choices.provider.as_ref().is_some_and(|id| id.len() > MAX_PROVIDER_BYTES) {
         let message = format!("`provider` is longer than {MAX_PROVIDER_BYTES} bytes");
         return Err(Error::new(code::INVALID_JOB, message, "use an id from /v1/providers"));
@@ -120,12 +128,12 @@ fn split<Own: DeserializeOwned>(
         allow_private: choices.allow_private.unwrap_or_default(),
         inference: choices.inference,
         credentials: choices.registry_login.map(Into::into),
-        ..agent.options()
+        ..agent.run_options()
     };
-    Ok((job, options, document::from_value(beside, &[], code::INVALID_JOB)?))
+    Ok((job, options, document::from_value(extra, &[], code::INVALID_JOB)?))
 }
 
-fn millis<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+fn deserialize_millis<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
     amount(deserializer, units::parse_millis)
 }
 
@@ -133,12 +141,17 @@ fn properties<T: PartialSchema>() -> Map<String, Value> {
     json!(T::schema())["properties"].as_object().cloned().unwrap_or_default()
 }
 
-fn names<Own: PartialSchema>() -> Vec<String> {
-    properties::<Choices>().into_iter().chain(properties::<Own>()).map(|(name, _)| name).collect()
+/// The names of a request's fields that are not a [`Job`]'s.
+fn extra_field_names<Extra: PartialSchema>() -> Vec<String> {
+    properties::<RunChoices>()
+        .into_iter()
+        .chain(properties::<Extra>())
+        .map(|(name, _)| name)
+        .collect()
 }
 
-fn merged<Own: PartialSchema>(description: &str) -> RefOr<Schema> {
-    let parts = [properties::<Job>(), properties::<Choices>(), properties::<Own>()];
+fn request_schema<Extra: PartialSchema>(description: &str) -> RefOr<Schema> {
+    let parts = [properties::<Job>(), properties::<RunChoices>(), properties::<Extra>()];
     schema(json!({
         "type": "object",
         "description": description,
@@ -151,7 +164,7 @@ impl ToSchema for JobRequest {}
 
 impl PartialSchema for JobRequest {
     fn schema() -> RefOr<Schema> {
-        merged::<ForJob>("A job, with its input and where to run it.")
+        request_schema::<JobInput>("A job, with its input and where to run it.")
     }
 }
 
@@ -159,7 +172,7 @@ impl ToSchema for SessionRequest {}
 
 impl PartialSchema for SessionRequest {
     fn schema() -> RefOr<Schema> {
-        merged::<ForSession>(
+        request_schema::<SessionFields>(
             "A job whose time limit is the session's lifetime, and whose command is its first.",
         )
     }

@@ -1,5 +1,6 @@
-//! A command's terminal over a WebSocket.
+//! Connects a WebSocket to a command's terminal.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Bytes;
@@ -7,35 +8,44 @@ use axum::extract::ws::rejection::WebSocketUpgradeRejection;
 use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
-use pinfold_engine::{Output, Until};
+use pinfold_engine::{Output, Session, Until};
 use pinfold_model::{Error, Result, TerminalSize, code};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 use utoipa::IntoParams;
 
-use super::extract::{CommandId, Ids, Query};
+use super::extract::{CommandPath, PathParams, Query};
 use crate::agent::Agent;
-use crate::failure::{Answer, invalid};
-use crate::follow::{Feed, Presence, resume};
+use crate::failure::{ApiResult, invalid_request};
+use crate::follow::{CommandInput, OutputStream, open_output_at};
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
-const PING: Duration = Duration::from_secs(15);
-const GOODBYE: Duration = Duration::from_secs(2);
+const READ_BUFFER_BYTES: usize = 16 << 10;
+const PING_INTERVAL: Duration = Duration::from_secs(15);
+/// How long the client has to answer the server's close frame.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Start {
-    /// The bytes already received, with those lost in gaps.
+pub(super) struct TerminalQuery {
+    /// How many bytes the client has received already, counting those that were lost in gaps.
     #[serde(default)]
     cursor: u64,
 }
 
+/// What a client may send in a text frame.
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-enum Order {
+enum ControlMessage {
     Resize(TerminalSize),
+}
+
+struct AttachedTerminal {
+    agent: Agent,
+    session: Arc<dyn Session>,
+    command: String,
 }
 
 /// Attach to a command's terminal by WebSocket
@@ -43,73 +53,133 @@ enum Order {
 /// Binary frames carry its bytes both ways. The client may send the text
 /// `{"type": "resize", "rows": 40, "columns": 120}`. The server's text frames have the type `gap`, with
 /// `lost_bytes` and `cursor`; and last, `end` with `outcome` or `error` with `error`.
-#[utoipa::path(get, path = "/v1/sessions/{id}/commands/{command}/terminal", params(CommandId, Start), responses((status = 101)))]
+#[utoipa::path(get, path = "/v1/sessions/{id}/commands/{command}/terminal", params(CommandPath, TerminalQuery), responses((status = 101)))]
 pub(super) async fn attach_terminal(
     agent: Agent,
-    Ids(target): Ids<CommandId>,
-    Query(Start { cursor }): Query<Start>,
+    PathParams(CommandPath { id, command }): PathParams<CommandPath>,
+    Query(TerminalQuery { cursor }): Query<TerminalQuery>,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
-) -> Answer {
-    let CommandId { id, command } = target.clone();
-    let feed = Feed::open(&agent, move |agent| {
-        let session = agent.take_starter(&id, &command).map_or_else(|| agent.session(&id), Ok)?;
-        if !session.command(&command)?.terminal {
-            let hint = "start it with `terminal`, or follow its /output";
-            return Err(Error::new(code::NO_TERMINAL, "the command has no terminal", hint));
-        }
-        resume(|cursor, until| session.output(&command, cursor, until), cursor, Until::Ended)
-    })
-    .await?;
-    let upgrade =
-        upgrade.map_err(|why| invalid(why.body_text(), "connect with a WebSocket client"))?;
-    let upgrade = upgrade.max_message_size(MAX_MESSAGE_BYTES).max_frame_size(MAX_MESSAGE_BYTES);
-    Ok(upgrade.read_buffer_size(16 << 10).on_upgrade(async move |socket| {
+) -> ApiResult {
+    let session = agent.open_session(id).await?;
+    let terminal = AttachedTerminal { agent, session, command };
+    let outputs = terminal.open_output(cursor).await?;
+
+    // This is checked last, so that a plain GET is told first if the command is missing or has no terminal.
+    let upgrade = upgrade.map_err(|source| {
+        invalid_request(source.body_text(), "connect with a WebSocket client").with_source(source)
+    })?;
+    let upgrade = upgrade
+        .max_message_size(MAX_MESSAGE_BYTES)
+        .max_frame_size(MAX_MESSAGE_BYTES)
+        .read_buffer_size(READ_BUFFER_BYTES);
+    Ok(upgrade.on_upgrade(async move |socket| {
+        let close_requested = async {
+            // guard: revoked-key-ends-a-terminal
+            terminal.agent.connection.close_requested().await;
+        };
         tokio::select! {
-            () = converse(&agent, &target, socket, feed) => {}
-            () = agent.link.until_cut() => {}
+            () = terminal.serve(socket, outputs) => {}
+            () = close_requested => {}
         }
     }))
 }
 
-/// The directions run apart: a command may read no input until its output has been taken.
-async fn converse(agent: &Agent, target: &CommandId, socket: WebSocket, feed: Feed) {
-    let (mut sink, mut messages) = socket.split();
-    let last = tokio::select! {
-        last = send_output(&mut sink, feed) => last,
-        last = take_input(agent, target, &mut messages) => last.map(|()| None),
-    };
-    let (last, code) = match last {
-        Ok(last) => (last, close_code::NORMAL),
-        Err(error) => {
-            let too_large = error.code == code::BODY_TOO_LARGE;
-            let code = if too_large { close_code::SIZE } else { close_code::ERROR };
-            (Some(json!({"type": "error", "error": error})), code)
-        }
-    };
-    if let Some(last) = last {
-        let _ = sink.send(last.to_string().into()).await;
-        let _ = sink.send(Message::Close(Some(CloseFrame { code, reason: "".into() }))).await;
+impl AttachedTerminal {
+    async fn open_output(&self, cursor: u64) -> Result<OutputStream> {
+        let session = self.session.clone();
+        let command = self.command.clone();
+        let open = move |agent: &Agent| {
+            let session =
+                agent.take_start_handle(session.id(), &command).map_or(session, Arc::from);
+            if !session.command(&command)?.terminal {
+                let hint = "start it with `terminal`, or follow its /output";
+                return Err(Error::new(code::NO_TERMINAL, "the command has no terminal", hint));
+            }
+            open_output_at(&*session, &command, cursor, Until::Ended)
+        };
+        OutputStream::open(&self.agent, open).await
     }
-    let _ = timeout(GOODBYE, async { while let Some(Ok(_)) = messages.next().await {} }).await;
+
+    async fn serve(&self, socket: WebSocket, outputs: OutputStream) {
+        // The two directions run concurrently, since a command may read no input until its output has been taken.
+        let (mut sink, mut messages) = socket.split();
+        let result = tokio::select! {
+            result = send_output(&mut sink, outputs) => result,
+            result = self.receive_input(&mut messages) => result.map(|()| None),
+        };
+        match result {
+            Ok(Some(end)) => send_last(&mut sink, end, close_code::NORMAL).await,
+            Ok(None) => {}
+            Err(error) => {
+                let is_too_large = error.code == code::BODY_TOO_LARGE;
+                let code = if is_too_large { close_code::SIZE } else { close_code::ERROR };
+                send_last(&mut sink, json!({"type": "error", "error": error}), code).await;
+            }
+        }
+        let drain = async { while let Some(Ok(_)) = messages.next().await {} };
+        let _ = timeout(CLOSE_TIMEOUT, drain).await;
+    }
+
+    /// Returns `Ok` when the client has gone.
+    async fn receive_input(&self, messages: &mut SplitStream<WebSocket>) -> Result<()> {
+        while let Some(message) = messages.next().await {
+            let result = match message {
+                Ok(Message::Binary(bytes)) => self.write(&bytes).await,
+                Ok(Message::Text(text)) => self.resize(&text).await,
+                Ok(_) => Ok(()),
+                Err(error) if is_message_too_large(&error) => {
+                    let message = "a message is larger than 1 MiB";
+                    Err(Error::new(code::BODY_TOO_LARGE, message, "send it in pieces"))
+                }
+                Err(_) => break,
+            };
+            // Typing at a command that has ended must not cost the client the rest of its output.
+            let too_late = [code::COMMAND_ENDED, code::INPUT_CLOSED, code::SESSION_ENDED];
+            if let Err(error) = result
+                && !too_late.contains(&error.code.as_str())
+            {
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    async fn write(&self, bytes: &[u8]) -> Result<()> {
+        let mut input =
+            CommandInput::open(&self.agent, self.session.clone(), &self.command).await?;
+        // No timeout is needed, since the pings find out a client that has gone.
+        input.write_all_without_timeout(bytes).await
+    }
+
+    async fn resize(&self, message: &str) -> Result<()> {
+        let ControlMessage::Resize(size) = serde_json::from_str(message).map_err(|source| {
+            let hint = "send input in binary frames, and only a resize as text";
+            invalid_request(format!("cannot read a text frame: {source}"), hint).with_source(source)
+        })?;
+        let session = self.session.clone();
+        let command = self.command.clone();
+        self.agent.call_quick(move |_| session.resize(&command, size)).await
+    }
 }
 
-/// Gives the last message, or `None` if the client has gone.
+/// Forwards output until it ends, and gives the `end` message. It gives `None` if the client has gone.
 async fn send_output(
     sink: &mut SplitSink<WebSocket, Message>,
-    mut feed: Feed,
+    mut outputs: OutputStream,
 ) -> Result<Option<Value>> {
     loop {
-        let message = match timeout(PING, feed.next()).await.ok().transpose()? {
-            None => Message::Ping(Bytes::new()),
-            Some(Output::Data { bytes, .. }) => bytes.into(),
-            Some(Output::Gap { lost_bytes, cursor }) => {
-                json!({"type": "gap", "lost_bytes": lost_bytes, "cursor": cursor})
-                    .to_string()
-                    .into()
-            }
-            Some(Output::End(outcome)) => {
-                return Ok(Some(json!({"type": "end", "outcome": outcome})));
-            }
+        let message = match timeout(PING_INTERVAL, outputs.next()).await {
+            Err(_) => Message::Ping(Bytes::new()),
+            Ok(output) => match output? {
+                Output::Data { bytes, .. } => Message::binary(bytes),
+                Output::Gap { lost_bytes, cursor } => {
+                    let gap = json!({"type": "gap", "lost_bytes": lost_bytes, "cursor": cursor});
+                    Message::text(gap.to_string())
+                }
+                Output::End(outcome) => {
+                    return Ok(Some(json!({"type": "end", "outcome": outcome})));
+                }
+            },
         };
         if sink.send(message).await.is_err() {
             return Ok(None);
@@ -117,47 +187,13 @@ async fn send_output(
     }
 }
 
-async fn take_input(
-    agent: &Agent,
-    target: &CommandId,
-    messages: &mut SplitStream<WebSocket>,
-) -> Result<()> {
-    let presence = Presence::default();
-    while let Some(message) = messages.next().await {
-        let message = match message.map_err(|error| error.into_inner().downcast()) {
-            Ok(message) => message,
-            Err(Ok(error)) if matches!(*error, tungstenite::Error::Capacity(_)) => {
-                let (message, hint) = ("a message is larger than 1 MiB", "send it in pieces");
-                return Err(Error::new(code::BODY_TOO_LARGE, message, hint));
-            }
-            Err(_) => break,
-        };
-        let (CommandId { id, command }, waiter) = (target.clone(), presence.waiter(agent));
-        let done = match message {
-            Message::Binary(bytes) => {
-                agent
-                    .in_session(id, move |session| {
-                        // Pings find out a client that has gone.
-                        waiter
-                            .write(&mut *session.input(&command)?, &bytes, Duration::MAX)
-                            .map(drop)
-                    })
-                    .await
-            }
-            Message::Text(text) => {
-                let Order::Resize(size) = serde_json::from_str(&text).map_err(|error| {
-                    let hint = "send input in binary frames, and only a resize as text";
-                    invalid(format!("cannot read a text frame: {error}"), hint)
-                })?;
-                agent.in_session(id, move |session| session.resize(&command, size)).await
-            }
-            _ => Ok(()),
-        };
-        // Typing at a command that has ended must not cost the client the rest of its output.
-        let too_late = [code::COMMAND_ENDED, code::INPUT_CLOSED, code::SESSION_ENDED];
-        done.or_else(
-            |error| if too_late.contains(&error.code.as_str()) { Ok(()) } else { Err(error) },
-        )?;
-    }
-    Ok(())
+/// Sends a last message and a close frame. If that fails, the client has gone and there is nobody to tell.
+async fn send_last(sink: &mut SplitSink<WebSocket, Message>, message: Value, code: u16) {
+    let _ = sink.send(Message::text(message.to_string())).await;
+    let _ = sink.send(Message::Close(Some(CloseFrame { code, reason: "".into() }))).await;
+}
+
+fn is_message_too_large(error: &axum::Error) -> bool {
+    let source = std::error::Error::source(error).and_then(|source| source.downcast_ref());
+    matches!(source, Some(tungstenite::Error::Capacity(_)))
 }

@@ -1,24 +1,24 @@
-// The jobs and sessions, beside the one that is chosen.
+// The Activity view: a list of jobs and sessions, beside the details of the selected one.
 
 import { h } from "./dom.js";
-import { ago, cpus, counted, dollars, owner, size } from "./format.js";
+import { ago, cpus, pluralize, dollars, owner, size } from "./format.js";
 import { badge, curl, empty, figure } from "./parts.js";
 import { readings, sample } from "./plot.js";
 import { drawRun, loadRun, titleOf } from "./run.js";
 import { loadSpending } from "./spend.js";
 import { route, state } from "./store.js";
 
-/** Each costs a request a second. */
-const MOST_SAMPLED = 12;
-/** What is shown while the address names nothing. It stays put as newer runs arrive. */
-let fallback = "";
+/** How many live runs have their usage plotted. Each costs one request a second. */
+const MAX_SAMPLED_RUNS = 12;
+/** The run that is shown while the URL names none. It is remembered so that newer runs do not replace it. */
+let defaultRunId = "";
 
 /** @param {Run[]} runs */
-function chosen(runs) {
-  const named = route()[1];
-  if (named) return runs.find(({ id }) => id === named);
-  const run = runs.find(({ id }) => id === fallback) ?? runs.at(0);
-  fallback = run?.id ?? "";
+function selectedRun(runs) {
+  const idInUrl = route()[1];
+  if (idInUrl) return runs.find(({ id }) => id === idInUrl);
+  const run = runs.find(({ id }) => id === defaultRunId) ?? runs.at(0);
+  defaultRunId = run?.id ?? "";
   return run;
 }
 
@@ -30,16 +30,19 @@ export const activity = {
 
   async load() {
     const runs = state.activity?.runs ?? [];
-    const run = chosen(runs);
-    for (const id of readings.keys()) if (runs.every((own) => own.id !== id)) readings.delete(id);
-    const sampled = runs.filter((own, index) => own.is_live && (index < MOST_SAMPLED || own === run));
-    // One that is not on show may vanish or hang without spoiling the page.
-    const samples = sampled.map((own) => (own === run ? sample(own) : sample(own).catch(() => {})));
-    await Promise.all([...samples, run && loadRun(run), loadSpending(5000)]);
+    const selected = selectedRun(runs);
+    for (const id of readings.keys()) {
+      if (!runs.some((run) => run.id === id)) readings.delete(id);
+    }
+    const sampled = runs.filter((run, index) => run.is_live && (index < MAX_SAMPLED_RUNS || run === selected));
+    // Only the selected run's errors are shown. Another run may have been removed since it was listed.
+    const samples = sampled.map((run) => (run === selected ? sample(run) : sample(run).catch(() => {})));
+    await Promise.all([...samples, selected && loadRun(selected), loadSpending(5000)]);
   },
 
   draw(now) {
-    const [run, isNamed] = [chosen(now.runs), Boolean(route()[1])];
+    const selected = selectedRun(now.runs);
+    const isNamed = Boolean(route()[1]);
     if (!now.runs.length) {
       const advice =
         "Jobs and sessions appear here as they start, with their output, CPU, memory and hosts. Try one:";
@@ -55,11 +58,11 @@ export const activity = {
     }
     /** @param {string} heading @param {boolean} isLive */
     const group = (heading, isLive) => {
-      const runs = now.runs.filter((own) => own.is_live === isLive);
+      const runs = now.runs.filter((run) => run.is_live === isLive);
       return (
         runs.length > 0 && [
           h("h2", { key: heading }, heading),
-          runs.map((own) => entry(own, own === run, now)),
+          runs.map((run) => listItem(run, run === selected, now)),
         ]
       );
     };
@@ -75,8 +78,8 @@ export const activity = {
           group("Live", true),
           group("Ended", false),
         ),
-        run
-          ? drawRun(run, now)
+        selected
+          ? drawRun(selected, now)
           : empty(
               activity,
               "Not among the latest",
@@ -94,16 +97,16 @@ function tiles({ runs }) {
   /** @param {(day: Period) => number} part */
   const today = (part) =>
     state.spending ? dollars(state.spending.reduce((sum, { day }) => sum + part(day), 0)) : "–";
-  const asked = state.approvals.reduce((sum, own) => sum + own.reserved_usd, 0);
+  const requested = state.approvals.reduce((sum, request) => sum + request.reserved_usd, 0);
   return h(
     "dl.tiles",
     {},
     figure(
       "Live now",
       String(live.length),
-      `${counted(jobs, "job")}, ${counted(live.length - jobs, "session")}`,
+      `${pluralize(jobs, "job")}, ${pluralize(live.length - jobs, "session")}`,
     ),
-    figure("Awaiting approval", String(state.approvals.length), `${dollars(asked)} requested`),
+    figure("Awaiting approval", String(state.approvals.length), `${dollars(requested)} requested`),
     figure(
       "Spent today",
       today((day) => day.spent_usd),
@@ -112,16 +115,17 @@ function tiles({ runs }) {
   );
 }
 
-/** @param {Run} run @param {boolean} isShown @param {Activity} now */
-function entry(run, isShown, now) {
+/** @param {Run} run @param {boolean} isSelected @param {Activity} now */
+function listItem(run, isSelected, now) {
   const series = run.is_live ? readings.get(run.id) : undefined;
-  const [cpu, memory] = [series?.cpu.at(-1), series?.memory.at(-1)];
+  const cpu = series?.cpu.at(-1);
+  const memory = series?.memory.at(-1);
   const load = cpu && memory ? `${cpus(cpu.value)} · ${size(memory.value)}` : ago(run.created_unix, now);
-  // The list is one stop for Tab, and the arrows move within it.
-  const tabindex = isShown || (run === now.runs[0] && !chosen(now.runs)) ? 0 : -1;
+  // Tab stops at only one item of the list. The arrow keys move between the items.
+  const tabindex = isSelected || (run === now.runs[0] && !selectedRun(now.runs)) ? 0 : -1;
   return h(
     "a",
-    { key: run.id, href: `#/activity/${run.id}`, "aria-current": isShown && "true", tabindex },
+    { key: run.id, href: `#/activity/${run.id}`, "aria-current": isSelected && "true", tabindex },
     h("code", {}, titleOf(run)),
     h(
       "span.meta",
@@ -136,9 +140,9 @@ function entry(run, isShown, now) {
 /** @param {Event} event */
 function onkeydown(event) {
   const links = Array.from(/** @type {HTMLElement} */ (event.currentTarget).querySelectorAll("a"));
-  const at = links.findIndex((link) => link === event.target);
+  const index = links.findIndex((link) => link === event.target);
   /** @type {Record<string, number>} */
-  const moves = { ArrowDown: at + 1, ArrowUp: at - 1, Home: 0, End: links.length - 1 };
+  const moves = { ArrowDown: index + 1, ArrowUp: index - 1, Home: 0, End: links.length - 1 };
   const next = links[moves[/** @type {KeyboardEvent} */ (event).key]];
   if (!next) return;
   event.preventDefault();

@@ -1,35 +1,36 @@
-// Requests to /v1. The key lasts as long as the tab, and travels only in a header.
+// Makes requests to /v1. The API key is stored for as long as the tab is open, and is sent only in a header.
 
-const KEY = "pinfold-key";
+const STORAGE_KEY = "pinfold-key";
 
-export class Refusal extends Error {
-  /** @param {Problem} problem */
-  constructor(problem) {
-    super(problem.message);
-    this.problem = problem;
+/** An error response from the server. */
+export class ApiError extends Error {
+  /** @param {ErrorInfo} info */
+  constructor(info) {
+    super(info.message);
+    this.info = info;
   }
 }
 
-export const hasKey = () => sessionStorage.getItem(KEY) !== null;
+export const hasKey = () => sessionStorage.getItem(STORAGE_KEY) !== null;
 
 /** @param {string} key */
-export const keepKey = (key) => sessionStorage.setItem(KEY, key);
+export const storeKey = (key) => sessionStorage.setItem(STORAGE_KEY, key);
 
-export const forgetKey = () => sessionStorage.removeItem(KEY);
+export const forgetKey = () => sessionStorage.removeItem(STORAGE_KEY);
 
-/** @param {string} path Below /v1. @param {RequestInit} [options] @param {string | null} [key] */
-export async function request(path, options = {}, key = sessionStorage.getItem(KEY)) {
+/** @param {string} path Relative to /v1. @param {RequestInit} [options] @param {string | null} [key] */
+export async function request(path, options = {}, key = sessionStorage.getItem(STORAGE_KEY)) {
   const headers = { Authorization: `Bearer ${key}` };
   const response = await fetch(`v1/${path}`, { ...options, headers, cache: "no-store", redirect: "error" });
   if (response.ok) return response;
-  // A proxy in between answers in its own way.
-  const foreign = {
+  // An error that is not in Pinfold's format comes from a proxy in between.
+  const proxyError = {
     code: "unreachable",
     message: `the answer was HTTP ${response.status}`,
     hint: "see the proxy's log",
   };
-  const problem = await response.json().catch(() => foreign);
-  throw new Refusal(typeof problem?.hint === "string" ? problem : foreign);
+  const info = await response.json().catch(() => proxyError);
+  throw new ApiError(typeof info?.hint === "string" ? info : proxyError);
 }
 
 /** @param {string} path @returns {Promise<any>} */
@@ -37,12 +38,12 @@ export async function get(path) {
   return (await request(path, { signal: AbortSignal.timeout(20_000) })).json();
 }
 
-/** @param {Run} run */
+/** The API path of a job or a session. @param {Run} run */
 export const pathOf = (run) => `${run.kind}s/${run.id}`;
 
-/** @param {unknown} error @returns {Problem} */
-export function problemOf(error) {
-  if (error instanceof Refusal) return error.problem;
+/** @param {unknown} error @returns {ErrorInfo} */
+export function describeError(error) {
+  if (error instanceof ApiError) return error.info;
   return {
     code: "unreachable",
     message: "the server does not answer",

@@ -1,10 +1,10 @@
-// The requests that wait for an operator's word.
+// The Approvals view: the requests that wait for an operator to approve or deny them.
 
-import { confirmed } from "./confirm.js";
+import { askToConfirm } from "./confirm.js";
 import { h } from "./dom.js";
-import { ago, capital, dollars, owner, visible } from "./format.js";
-import { empty, prose } from "./parts.js";
-import { act, state } from "./store.js";
+import { ago, capitalize, dollars, owner, escapeInvisible } from "./format.js";
+import { empty, withInlineCode } from "./parts.js";
+import { postAction, state } from "./store.js";
 
 /** @type {View} */
 export const approvals = {
@@ -25,20 +25,20 @@ export const approvals = {
   },
 };
 
-/** All of it, since the end of a command matters as much as its start. @param {Approval} request */
-const summary = (request) => h("pre.snippet", {}, request.summary.split("\n").map(visible).join("\n"));
+/** The summary is never shortened, since the end of a command matters as much as its start. @param {Approval} request */
+const summary = (request) => h("pre.snippet", {}, request.summary.split("\n").map(escapeInvisible).join("\n"));
 
 /** @param {Approval} request @param {"Approve" | "Deny"} verb */
 async function decide(request, verb) {
   const question = `${verb} ${dollars(request.reserved_usd)} for ${owner(request.agent)}?`;
-  if (!(await confirmed(question, summary(request), verb, verb === "Approve" ? "primary" : "danger"))) return;
-  await act(`approvals/${request.id}/${verb.toLowerCase()}`, verb === "Approve" ? "Approved." : "Denied.");
+  if (!(await askToConfirm(question, summary(request), verb, verb === "Approve" ? "primary" : "danger"))) return;
+  await postAction(`approvals/${request.id}/${verb.toLowerCase()}`, verb === "Approve" ? "Approved." : "Denied.");
 }
 
 /** @param {Approval} request @param {Activity} activity */
 function card(request, activity) {
   const mayApprove = activity.operator && request.agent !== activity.agent;
-  const who = activity.operator
+  const whoCanApprove = activity.operator
     ? "No key approves its own request. Another operator can"
     : "Only an operator can approve this";
   return h(
@@ -54,7 +54,7 @@ function card(request, activity) {
         h(
           "p.facts",
           {},
-          [capital(request.kind), `on ${request.provider}`, ago(request.created_unix, activity)].map((fact) =>
+          [capitalize(request.kind), `on ${request.provider}`, ago(request.created_unix, activity)].map((fact) =>
             h("span", {}, fact),
           ),
           h("code.id", {}, request.id),
@@ -72,7 +72,7 @@ function card(request, activity) {
       h(
         "p.muted",
         {},
-        prose(`${who}: here with an operator’s key, or with \`pinfold approve ${request.id.slice(0, 12)}\`.`),
+        withInlineCode(`${whoCanApprove}: here with an operator’s key, or with \`pinfold approve ${request.id.slice(0, 12)}\`.`),
       ),
   );
 }

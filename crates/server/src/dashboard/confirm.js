@@ -1,4 +1,4 @@
-// Asks before something that cannot be undone. Lists move, so a click may land on the wrong row.
+// A dialog that asks before an action that cannot be undone. Lists update live, so a click may hit the wrong row.
 
 import { h, patch } from "./dom.js";
 
@@ -6,20 +6,20 @@ import { h, patch } from "./dom.js";
  * @param {string} question
  * @param {import("./dom.js").Child} details
  * @param {string} verb
- * @param {"primary" | "danger"} look
+ * @param {"primary" | "danger"} style
  * @returns {Promise<boolean>}
  */
-export function confirmed(question, details, verb, look) {
-  const place = /** @type {HTMLElement} */ (document.getElementById("question"));
+export function askToConfirm(question, details, verb, style) {
+  const container = /** @type {HTMLElement} */ (document.getElementById("question"));
   return new Promise((resolve) => {
     /** @param {boolean} answer */
     const close = (answer) => {
-      place.querySelector("dialog")?.close();
-      patch(place, null);
+      container.querySelector("dialog")?.close();
+      patch(container, null);
       resolve(answer);
     };
     patch(
-      place,
+      container,
       h(
         "dialog.card",
         { "aria-labelledby": "asked", onclose: () => close(false) },
@@ -29,10 +29,10 @@ export function confirmed(question, details, verb, look) {
           "div.buttons",
           {},
           h("button", { autofocus: true, onclick: () => close(false) }, "Cancel"),
-          h(`button.${look}`, { onclick: () => close(true) }, verb),
+          h(`button.${style}`, { onclick: () => close(true) }, verb),
         ),
       ),
     );
-    place.querySelector("dialog")?.showModal();
+    container.querySelector("dialog")?.showModal();
   });
 }

@@ -1,8 +1,8 @@
-// The runners of the fleet that the server's machine has joined.
+// The Fleet view: the runners of the fleet that the server's machine has joined.
 
 import { get } from "./api.js";
 import { h } from "./dom.js";
-import { bytesOf, size } from "./format.js";
+import { mibToBytes, size } from "./format.js";
 import { badge, empty, loading, table } from "./parts.js";
 import { state } from "./store.js";
 
@@ -20,13 +20,13 @@ export const fleet = {
   },
 
   draw(activity) {
-    if (!runners) return !state.trouble && loading();
+    if (!runners) return !state.loadError && loading();
     if (!runners.length) {
-      const hidden = activity.operator ? "" : ", or your policy leaves it out";
+      const policyNote = activity.operator ? "" : ", or your policy leaves it out";
       return empty(
         fleet,
         "No runners",
-        `A fleet spreads jobs across machines. This server has not joined one that has runners${hidden}. To try one:`,
+        `A fleet spreads jobs across machines. This server has not joined one that has runners${policyNote}. To try one:`,
         "pinfold fleet dev",
       );
     }
@@ -50,7 +50,7 @@ export const fleet = {
         ...[runner.tasks, runner.tasks_completed, runner.tasks_failed, runner.cpu_millicores / 1000].map(
           String,
         ),
-        size(bytesOf(runner.memory_mib)),
+        size(mibToBytes(runner.memory_mib)),
         String(runner.gpus),
         `${runner.reputation}%`,
       ]),

@@ -1,4 +1,4 @@
-// Numbers and names, as people read them.
+// Formats numbers and names for people to read.
 
 const NONE = "–";
 
@@ -11,7 +11,7 @@ export function size(bytes) {
 }
 
 /** @param {number} mib */
-export const bytesOf = (mib) => mib * 1024 ** 2;
+export const mibToBytes = (mib) => mib * 1024 ** 2;
 
 /** @param {number | null} ms */
 export function duration(ms) {
@@ -24,8 +24,8 @@ export function duration(ms) {
   return `${Math.floor(seconds / 3600)} h${minutes ? ` ${minutes} min` : ""}`;
 }
 
-/** To its largest unit. @param {number} seconds */
-export function roughly(seconds) {
+/** Rounds down to the largest unit that fits. @param {number} seconds */
+export function roughDuration(seconds) {
   /** @type {[number, string][]} */
   const units = [
     [86_400, "d"],
@@ -36,36 +36,39 @@ export function roughly(seconds) {
   return `${Math.max(0, Math.floor(seconds / length))} ${name}`;
 }
 
-/** @param {number} unix @param {Activity} activity Has the server's clock, which ours may not match. */
-export const ago = (unix, activity) => `${roughly(activity.now_unix - unix)} ago`;
+/** @param {number} unix @param {Activity} activity It has the server's time, which the browser's may not match. */
+export const ago = (unix, activity) => `${roughDuration(activity.now_unix - unix)} ago`;
 
-/** To the cent, or to two figures, since a job can cost far less. @param {number} micro */
+/**
+ * Rounds to the cent, or to two significant figures, since a job can cost far less than a cent.
+ * @param {number} micro Millionths of a dollar.
+ */
 export function dollars(micro) {
   const maximumFractionDigits = Math.min(6, Math.max(2, 8 - String(micro).length));
   return `$${(micro / 1e6).toLocaleString("en-US", { minimumFractionDigits: 2, maximumFractionDigits })}`;
 }
 
 /** @param {number} count @param {string} noun */
-export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+export const pluralize = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
 /** @param {number} cores */
 export const cpus = (cores) => `${cores.toFixed(2)} CPU`;
 
 /** @param {string} text */
-export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const capitalize = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 /** @param {string | null} agent */
 export const owner = (agent) => agent ?? "(command line)";
 
-/** @param {string} reference */
+/** Shortens an image's reference or digest. @param {string} reference */
 export function imageName(reference) {
   const name = reference.replace(/^docker\.io\/(library\/)?/, "").replace(/(.)@sha256:\w+$/, "$1");
   return name.replace(/^(sha256:\w{12})\w+$/, "$1");
 }
 
-/** Spells out the characters that could hide or reorder part of a command. @param {string} text */
-export function visible(text) {
-  const spell = (/** @type {string} */ own) =>
-    own === "\n" ? "↵ " : `\\u{${own.codePointAt(0)?.toString(16)}}`;
-  return text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, spell);
+/** Escapes the characters that could hide or reorder part of a command. @param {string} text */
+export function escapeInvisible(text) {
+  const escape = (/** @type {string} */ char) =>
+    char === "\n" ? "↵ " : `\\u{${char.codePointAt(0)?.toString(16)}}`;
+  return text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, escape);
 }

@@ -1,11 +1,11 @@
-// Where a sandbox may go, where it went, and where it was not let go.
+// Lists the hosts that a sandbox may reach, those that it did reach, and those that it was denied.
 
 import { h } from "./dom.js";
-import { counted, size } from "./format.js";
+import { pluralize, size } from "./format.js";
 import { badge } from "./parts.js";
 
 /** @type {Record<string, string>} */
-const REASONS = {
+const DENIAL_REASONS = {
   "not-listed": "Not on its list",
   "private-address": "A private address",
   "wrong-server-name": "Another TLS server name",
@@ -17,29 +17,32 @@ const REASONS = {
   "secret-echoed": "A reply repeated a secret",
 };
 
-/** As the API spells a rule. @param {Destination} destination */
-function spell({ host, port, protocol }) {
+/** Writes a destination as the API writes an egress rule. @param {Destination} destination */
+function asRule({ host, port, protocol }) {
   if (port === null) return host;
-  const place = port === 443 ? host : `${host.includes(":") ? `[${host}]` : host}:${port}`;
-  return protocol.toLowerCase() === "udp" ? `${place}/udp` : place;
+  const address = port === 443 ? host : `${host.includes(":") ? `[${host}]` : host}:${port}`;
+  return protocol.toLowerCase() === "udp" ? `${address}/udp` : address;
 }
 
-/** @param {string} verdict @param {string} host @param {string} note */
-const row = (verdict, host, note) =>
-  h("li", {}, badge(verdict), h("code", {}, host), h("span.muted", {}, note));
+/** @param {string} status @param {string} host @param {string} note */
+const row = (status, host, note) =>
+  h("li", {}, badge(status), h("code", {}, host), h("span.muted", {}, note));
 
-/** @param {string[] | null | undefined} listed Not known once it has ended. @param {Traffic | undefined} traffic */
-export function hosts(listed, traffic) {
+/**
+ * @param {string[] | null | undefined} allowlist It is not known once the sandbox has ended.
+ * @param {Traffic | undefined} traffic
+ */
+export function hosts(allowlist, traffic) {
   const { allowed = [], denied = [], truncated = false } = traffic ?? {};
-  const unused = (listed ?? []).filter((rule) => allowed.every((own) => spell(own) !== rule));
+  const unused = (allowlist ?? []).filter((rule) => allowed.every((entry) => asRule(entry) !== rule));
   const rows = [
-    ...allowed.map((own) => {
-      const moved = `${size(own.bytes_sent)} out, ${size(own.bytes_received)} in`;
-      return row("allowed", spell(own), `${counted(own.connections, "connection")} · ${own.error ?? moved}`);
+    ...allowed.map((entry) => {
+      const transferred = `${size(entry.bytes_sent)} out, ${size(entry.bytes_received)} in`;
+      return row("allowed", asRule(entry), `${pluralize(entry.connections, "connection")} · ${entry.error ?? transferred}`);
     }),
     ...unused.map((rule) => row("allowed", rule, traffic ? "Not used" : "")),
-    ...denied.map((own) =>
-      row("denied", spell(own), `${REASONS[own.reason] ?? own.reason} · ${counted(own.count, "attempt")}`),
+    ...denied.map((entry) =>
+      row("denied", asRule(entry), `${DENIAL_REASONS[entry.reason] ?? entry.reason} · ${pluralize(entry.count, "attempt")}`),
     ),
   ];
   return h(
@@ -48,7 +51,7 @@ export function hosts(listed, traffic) {
     h("h3", {}, "Hosts"),
     rows.length
       ? h("ul.hosts", { tabindex: 0 }, rows)
-      : h("p.muted", {}, listed ? "It has no network." : "No traffic is recorded."),
+      : h("p.muted", {}, allowlist ? "It has no network." : "No traffic is recorded."),
     truncated && h("p.muted", {}, "There were more denials than are listed."),
   );
 }

@@ -1,4 +1,4 @@
-// The images and the volumes.
+// The Images view and the Volumes view.
 
 import { get } from "./api.js";
 import { h } from "./dom.js";

@@ -1,4 +1,4 @@
-//! The page at `/`. Its files hold no data, so they need no key; the page then calls `/v1` with one.
+//! Serves the dashboard at `/`. Its files hold no data, so they need no key. The page then calls `/v1` with one.
 
 use axum::Router;
 use axum::http::header::{
@@ -7,15 +7,16 @@ use axum::http::header::{
 use axum::routing::get;
 
 /// Jobs write much of what the page shows. Trusted Types make it an error to parse any text as HTML.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+const SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
 
-/// Paths, each with its text.
+/// Embeds files in the binary, as pairs of a URL's path and the file's text.
 macro_rules! embed {
     ($($name:literal)*) => { &[$((concat!("/dashboard/", $name), include_str!($name))),*] };
 }
 
+/// The files, grouped by their content type.
 const FILES: [(&str, &[(&str, &str)]); 4] = [
     ("text/html; charset=utf-8", &[("/", include_str!("index.html"))]),
     ("text/css; charset=utf-8", embed!("base.css" "views.css")),
@@ -31,15 +32,18 @@ const FILES: [(&str, &[(&str, &str)]); 4] = [
 ];
 
 pub(crate) fn router() -> Router {
+    // guard: dashboard-requires-trusted-types
+    // guard: dashboard-cannot-be-framed
+    let security_policy = SECURITY_POLICY;
     let mut router = Router::new();
-    for (kind, files) in FILES {
+    for (content_type, files) in FILES {
         for &(path, text) in files {
             let headers = [
-                (CONTENT_TYPE, kind),
-                (CONTENT_SECURITY_POLICY, POLICY),
+                (CONTENT_TYPE, content_type),
+                (CONTENT_SECURITY_POLICY, security_policy),
                 (X_CONTENT_TYPE_OPTIONS, "nosniff"),
                 (REFERRER_POLICY, "no-referrer"),
-                // After an upgrade, old modules must not meet new ones.
+                // After an upgrade, a browser must not mix cached modules with new ones.
                 (CACHE_CONTROL, "no-cache"),
             ];
             router = router.route(path, get((headers, text)));

@@ -1,56 +1,54 @@
-// <run-output source end>: follows one log for as long as it is on the page, and shows its end as text.
+// The <run-output> element. While it is on the page, it follows the output at the API path `source`, and shows the last
+// part of it as text. Its `end` attribute is the cursor at the end of the output so far.
 
-import { problemOf } from "./api.js";
+import { describeError } from "./api.js";
 import { size } from "./format.js";
 import { follow } from "./stream.js";
 
-/** @typedef {{kind: string, text: string}} Piece */
+/** @typedef {{kind: string, text: string}} Chunk */
 
-const MOST_CHARS = 200_000;
-const MOST_PIECES = 2000;
-const PAINT_MS = 50;
+const MAX_CHARS = 200_000;
+const MAX_SPANS = 2000;
+const PAINT_DELAY_MS = 50;
 /** A terminal's colours, cursor moves and titles, which would be noise here. */
 // oxlint-disable-next-line no-control-regex
 const ESCAPES = /\x1b\[[0-?]*[ -/]*[@-~]|\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)/g;
 
 class RunOutput extends HTMLElement {
-  #leaving = new AbortController();
-  /** Not yet painted. @type {Piece[]} */
+  #abort = new AbortController();
+  /** Text that has arrived and is not yet painted. @type {Chunk[]} */
   #pending = [];
   #pendingChars = 0;
   #chars = 0;
-  /** Whether it keeps to the end, which it does until the reader scrolls up from `#top`. */
+  /** Whether it scrolls with the output, which it does until the user scrolls up from `#lastScrollTop`. */
   #isFollowing = true;
-  #top = 0;
-  #resizes = new ResizeObserver(() => this.#paint());
+  #lastScrollTop = 0;
+  #resizeObserver = new ResizeObserver(() => this.#paint());
 
   connectedCallback() {
-    this.#leaving = new AbortController();
-    [this.#pending, this.#pendingChars, this.#chars] = [[], 0, 0];
+    this.#abort = new AbortController();
+    this.#pending = [];
+    this.#pendingChars = 0;
+    this.#chars = 0;
     this.replaceChildren();
-    this.#resizes.observe(this);
-    this.#read().catch((error) => this.#add("aside", `[${problemOf(error).message}]\n`));
+    this.#resizeObserver.observe(this);
+    this.#read().catch((error) => this.#add("aside", `[${describeError(error).message}]\n`));
   }
 
   disconnectedCallback() {
-    this.#leaving.abort();
-    this.#resizes.disconnect();
+    this.#abort.abort();
+    this.#resizeObserver.disconnect();
   }
 
   async #read() {
-    const cursor = Math.max(0, Number(this.getAttribute("end")) - MOST_CHARS);
+    const cursor = Math.max(0, Number(this.getAttribute("end")) - MAX_CHARS);
     this.toggleAttribute("data-cut", cursor > 0);
-    // A character can be split between two pieces of one stream.
+    // A character can be split between two chunks of one stream.
     const decoders = { stdout: new TextDecoder(), stderr: new TextDecoder() };
-    for await (const batch of follow(this.getAttribute("source") ?? "", cursor, this.#leaving.signal)) {
+    for await (const batch of follow(this.getAttribute("source") ?? "", cursor, this.#abort.signal)) {
       for (const { name, data } of batch) {
         if (name === "stdout" || name === "stderr") {
-          const decode = () =>
-            decoders[name].decode(
-              Uint8Array.from(atob(data.base64), (own) => own.charCodeAt(0)),
-              { stream: true },
-            );
-          this.#add(name, data.text ?? decode());
+          this.#add(name, data.text ?? decoders[name].decode(decodeBase64(data.base64), { stream: true }));
         } else if (name === "gap") this.#add("aside", `[${size(data.lost_bytes)} no longer kept]\n`);
         else if (name === "end") this.toggleAttribute("data-ended", true);
       }
@@ -59,11 +57,11 @@ class RunOutput extends HTMLElement {
 
   /** @param {string} kind @param {string} text */
   #add(kind, text) {
-    if (!this.#pending.length) setTimeout(() => this.#paint(), PAINT_MS);
+    if (!this.#pending.length) setTimeout(() => this.#paint(), PAINT_DELAY_MS);
     this.#pending.push({ kind, text });
     this.#pendingChars += text.length;
-    // A hidden tab's timers can be a minute late.
-    while (this.#pendingChars - this.#pending[0].text.length > MOST_CHARS) {
+    // The queue is bounded here, since a hidden tab's timers can be a minute late.
+    while (this.#pendingChars - this.#pending[0].text.length > MAX_CHARS) {
       this.#pendingChars -= this.#pending.shift()?.text.length ?? 0;
       this.toggleAttribute("data-cut", true);
     }
@@ -71,26 +69,29 @@ class RunOutput extends HTMLElement {
 
   #paint() {
     const isAtEnd = this.scrollHeight - this.scrollTop - this.clientHeight < 24;
-    this.#isFollowing = isAtEnd || (this.#isFollowing && this.scrollTop >= this.#top);
+    this.#isFollowing = isAtEnd || (this.#isFollowing && this.scrollTop >= this.#lastScrollTop);
     this.#pendingChars = 0;
-    for (const { kind, text } of joined(this.#pending.splice(0))) {
-      const piece = document.createElement("span");
+    for (const { kind, text } of mergeAdjacent(this.#pending.splice(0))) {
+      const span = document.createElement("span");
       const plain = text.replace(ESCAPES, "").replace(/\r\n?/g, "\n");
-      piece.className = kind;
-      piece.textContent = plain;
+      span.className = kind;
+      // guard: dashboard-output-stays-text
+      span.textContent = plain;
       this.#chars += plain.length;
-      this.append(piece);
+      this.append(span);
     }
+    // guard: dashboard-output-is-trimmed
     this.#trim();
     if (this.#isFollowing) this.scrollTop = this.scrollHeight;
-    this.#top = this.scrollTop;
+    this.#lastScrollTop = this.scrollTop;
   }
 
+  /** Removes the oldest text until the element is within its limits. */
   #trim() {
-    for (let pieces = this.childElementCount; this.#chars > MOST_CHARS || pieces > MOST_PIECES; pieces--) {
+    for (let spans = this.childElementCount; this.#chars > MAX_CHARS || spans > MAX_SPANS; spans--) {
       const first = /** @type {Element} */ (this.firstElementChild);
       const text = first.textContent ?? "";
-      const rest = pieces > MOST_PIECES ? "" : text.slice(this.#chars - MOST_CHARS);
+      const rest = spans > MAX_SPANS ? "" : text.slice(this.#chars - MAX_CHARS);
       this.#chars -= text.length - rest.length;
       if (rest) first.textContent = rest;
       else first.remove();
@@ -99,14 +100,17 @@ class RunOutput extends HTMLElement {
   }
 }
 
-/** Makes one of neighbours of a kind. @param {Piece[]} pieces */
-function joined(pieces) {
-  /** @type {Piece[]} */
+/** @param {string} text */
+const decodeBase64 = (text) => Uint8Array.from(atob(text), (char) => char.charCodeAt(0));
+
+/** Joins neighbouring chunks of the same kind. @param {Chunk[]} chunks */
+function mergeAdjacent(chunks) {
+  /** @type {Chunk[]} */
   const all = [];
-  for (const piece of pieces) {
+  for (const chunk of chunks) {
     const last = all.at(-1);
-    if (last?.kind === piece.kind) last.text += piece.text;
-    else all.push(piece);
+    if (last?.kind === chunk.kind) last.text += chunk.text;
+    else all.push(chunk);
   }
   return all;
 }

@@ -1,12 +1,12 @@
-// The pieces that several views are made of.
+// Small components that several views share.
 
 import { h } from "./dom.js";
-import { capital } from "./format.js";
+import { capitalize } from "./format.js";
 
 /** @typedef {import("./dom.js").Child} Child */
 
 /** @type {Record<string, [label: string, tone: string]>} */
-const STATES = {
+const BADGES = {
   running: ["Running", "live"],
   active: ["Active", "good"],
   completed: ["Completed", "good"],
@@ -24,7 +24,7 @@ const STATES = {
 
 /** @param {string} name */
 export function badge(name) {
-  const [label, tone] = STATES[name] ?? [capital(name), "plain"];
+  const [label, tone] = BADGES[name] ?? [capitalize(name), "plain"];
   return h("span.badge", { "data-tone": tone }, label);
 }
 
@@ -35,27 +35,30 @@ export const icon = (path) =>
 /** @param {string} text */
 export const snippet = (text) => h("pre.snippet", {}, text);
 
-/** A sentence with its `quoted` parts as code. @param {string} text */
-export const prose = (text) => text.split("`").map((part, index) => (index % 2 ? h("code", {}, part) : part));
+/** Renders the parts of a sentence that are in backticks as code. @param {string} text */
+export const withInlineCode = (text) => text.split("`").map((part, index) => (index % 2 ? h("code", {}, part) : part));
 
-/** @param {Problem} problem @param {Child} [button] */
+/** Shows an error. @param {ErrorInfo} error @param {Child} [button] */
 export function notice({ message, hint }, button) {
   return h(
     "div.notice",
     { role: "alert" },
-    h("p", {}, h("strong", {}, prose(`${capital(message)}.`)), " ", prose(`${capital(hint)}.`)),
+    h("p", {}, h("strong", {}, withInlineCode(`${capitalize(message)}.`)), " ", withInlineCode(`${capitalize(hint)}.`)),
     button,
   );
 }
 
-/** @param {View} view @param {string} heading @param {string} advice @param {string} [example] */
+/**
+ * What a view shows when it has nothing to list.
+ * @param {View} view @param {string} heading @param {string} advice @param {string} [example]
+ */
 export function empty(view, heading, advice, example) {
   return h(
     "section.card.empty",
     {},
     icon(view.icon),
     h("h2", {}, heading),
-    h("p.muted", {}, prose(advice)),
+    h("p.muted", {}, withInlineCode(advice)),
     example && snippet(example),
   );
 }
@@ -68,11 +71,11 @@ export const figure = (label, value, note) =>
 
 /**
  * @param {string} label
- * @param {string[]} headings One that starts with `#` is for numbers.
+ * @param {string[]} headings A heading that starts with `#` marks a column of numbers.
  * @param {Child[][]} rows
  */
 export function table(label, headings, rows) {
-  const kind = (/** @type {number} */ column) => (headings[column].startsWith("#") ? ".number" : "");
+  const cellClass = (/** @type {number} */ column) => (headings[column].startsWith("#") ? ".number" : "");
   return h(
     "div.card.table",
     { tabindex: 0, role: "region", "aria-label": label },
@@ -85,7 +88,7 @@ export function table(label, headings, rows) {
         h(
           "tr",
           {},
-          headings.map((text, column) => h(`th${kind(column)}`, { scope: "col" }, text.replace("#", ""))),
+          headings.map((text, column) => h(`th${cellClass(column)}`, { scope: "col" }, text.replace("#", ""))),
         ),
       ),
       h(
@@ -95,7 +98,7 @@ export function table(label, headings, rows) {
           h(
             "tr",
             {},
-            cells.map((cell, column) => h(`td${kind(column)}`, {}, cell)),
+            cells.map((cell, column) => h(`td${cellClass(column)}`, {}, cell)),
           ),
         ),
       ),
@@ -103,7 +106,7 @@ export function table(label, headings, rows) {
   );
 }
 
-/** A request that can be pasted into a shell. @param {string} path @param {object} body */
+/** A curl command that can be pasted into a shell. @param {string} path @param {object} body */
 export function curl(path, body) {
   return `curl ${new URL(`v1/${path}`, location.href).href} \\\n  -H "Authorization: Bearer $KEY" \\\n  -d '${JSON.stringify(body)}'`;
 }

@@ -1,4 +1,4 @@
-// Keeps the readings of live sandboxes, and draws them.
+// Samples the CPU and memory use of live sandboxes, and plots them.
 
 import { get, pathOf } from "./api.js";
 import { h } from "./dom.js";
@@ -6,32 +6,37 @@ import { duration } from "./format.js";
 
 /**
  * @typedef {{at: number, value: number}} Point
- * @typedef {{gauges: Gauges, last: Vitals | null, cpu: Point[], memory: Point[]}} Series
+ * @typedef {{usage: LiveUsage, last: Vitals | null, cpu: Point[], memory: Point[]}} Series
  */
 
-const SPAN_MS = 300_000;
-/** Over less than this, a rate is mostly the scheduler's noise. */
-const SHORTEST_STEP_MS = 500;
-/** @type {Map<string, Series>} */
+/** How far back a plot goes. */
+const WINDOW_MS = 300_000;
+/** Over a shorter time than this, a CPU rate is mostly the scheduler's noise. */
+const MIN_SAMPLE_INTERVAL_MS = 500;
+/** The samples of each run, by its id. @type {Map<string, Series>} */
 export const readings = new Map();
 
 /** @param {Run} run */
 export async function sample(run) {
-  /** @type {Gauges} */
-  const gauges = await get(`${pathOf(run)}/vitals`);
-  if (!gauges.limits) return;
-  const series = readings.get(run.id) ?? { gauges, last: null, cpu: [], memory: [] };
-  const [{ last }, now] = [series, gauges.vitals];
+  /** @type {LiveUsage} */
+  const usage = await get(`${pathOf(run)}/vitals`);
+  if (!usage.limits) return;
+  const series = readings.get(run.id) ?? { usage, last: null, cpu: [], memory: [] };
+  const { last } = series;
+  const now = usage.vitals;
   readings.set(run.id, series);
-  series.gauges = { ...gauges, vitals: now ?? series.gauges.vitals };
+  series.usage = { ...usage, vitals: now ?? series.usage.vitals };
   if (!now) return;
   const step = now.age_ms - (last?.age_ms ?? 0);
-  if (last && step >= 0 && step < SHORTEST_STEP_MS) return;
+  if (last && step >= 0 && step < MIN_SAMPLE_INTERVAL_MS) return;
   // A job with a repository moves on to a second sandbox, whose clock starts again.
-  if (step < 0) [series.cpu, series.memory] = [[], []];
+  if (step < 0) {
+    series.cpu = [];
+    series.memory = [];
+  }
   /** @param {Point[]} points @param {number} value */
   const add = (points, value) => [
-    ...points.filter(({ at }) => at > now.age_ms - SPAN_MS),
+    ...points.filter(({ at }) => at > now.age_ms - WINDOW_MS),
     { at: now.age_ms, value },
   ];
   if (now.memory_bytes !== null) series.memory = add(series.memory, now.memory_bytes);
@@ -42,14 +47,14 @@ export async function sample(run) {
 
 /** @param {string} name @param {Point[]} points @param {number} limit @param {(value: number) => string} show */
 export function plot(name, points, limit, show) {
-  const [first, last] = [points.at(0), points.at(-1)];
+  const first = points.at(0);
+  const last = points.at(-1);
   const peak = Math.max(0, ...points.map(({ value }) => value));
-  // Halved until the line is readable, so that a small job is not flat under a large limit.
-  const top = Math.max(
-    peak,
-    limit / 2 ** Math.min(5, Math.max(0, Math.floor(Math.log2(limit / (peak * 1.1))))),
-  );
-  const [start, span] = [first?.at ?? 0, Math.max(10_000, (last?.at ?? 0) - (first?.at ?? 0))];
+  // The top of the plot is the limit, halved up to five times, so that a small job under a large limit is not a flat line.
+  const halvings = Math.min(5, Math.max(0, Math.floor(Math.log2(limit / (peak * 1.1)))));
+  const top = Math.max(peak, limit / 2 ** halvings);
+  const start = first?.at ?? 0;
+  const span = Math.max(10_000, (last?.at ?? 0) - start);
   const x = (/** @type {number} */ at) => (((at - start) / span) * 100).toFixed(2);
   const line = points.map(({ at, value }) => `${x(at)} ${(100 - (value / top) * 100).toFixed(2)}`).join("L");
   const label = last

@@ -1,51 +1,53 @@
-// One job or session: its figures, its output, its hosts, and the button that stops it.
+// The details of one job or session: its usage, its output, its hosts, and the button that stops it.
 
 import { get, pathOf } from "./api.js";
-import { confirmed } from "./confirm.js";
+import { askToConfirm } from "./confirm.js";
 import { h } from "./dom.js";
-import { ago, bytesOf, cpus, dollars, duration, imageName, owner, size, visible } from "./format.js";
+import { ago, mibToBytes, cpus, dollars, duration, imageName, owner, size, escapeInvisible } from "./format.js";
 import { hosts } from "./hosts.js";
 import "./output.js";
 import { badge, figure, notice, snippet } from "./parts.js";
 import { plot, readings } from "./plot.js";
-import { act, redraw, state } from "./store.js";
+import { postAction, redraw, state } from "./store.js";
 
-const MOST_COMMANDS = 100;
-/** Of the run on show. Without a `chosen` command, the latest is followed. */
-let detail = blank("");
-/** @type {Set<string>} */
+const MAX_COMMANDS = 100;
+/** What has been loaded for the selected run. If no command is `chosen`, the latest one's output is shown. */
+let detail = emptyDetail("");
+/** The ids of the runs that have been told to stop, whose button now kills. @type {Set<string>} */
 const stopping = new Set();
 
 /** @param {string} id @returns {{id: string, outcome: Outcome | null, commands: Command[] | null, chosen: string}} */
-function blank(id) {
+function emptyDetail(id) {
   return { id, outcome: null, commands: null, chosen: "" };
 }
 
 /** @param {Run} run */
 function detailOf(run) {
-  if (detail.id !== run.id) detail = blank(run.id);
+  if (detail.id !== run.id) detail = emptyDetail(run.id);
   return detail;
 }
 
 /** @param {Run} run */
 export function titleOf(run) {
+  if (run.name) return run.name;
   if (run.kind === "session") return `Session ${run.id.slice(0, 8)}`;
-  return run.command ? visible(run.command) : `Job ${run.id.slice(0, 8)}`;
+  return run.command ? escapeInvisible(run.command) : `Job ${run.id.slice(0, 8)}`;
 }
 
 /** @param {Run} run */
 export async function loadRun(run) {
-  const own = detailOf(run);
-  if (own.outcome) return;
-  if (run.kind === "session") own.commands = (await get(`${pathOf(run)}/commands`)).slice(-MOST_COMMANDS);
+  const loaded = detailOf(run);
+  if (loaded.outcome) return;
+  if (run.kind === "session") loaded.commands = (await get(`${pathOf(run)}/commands`)).slice(-MAX_COMMANDS);
   if (run.is_live) return;
   const found = await get(pathOf(run));
-  own.outcome = run.kind === "session" ? found.outcome : found;
+  loaded.outcome = run.kind === "session" ? found.outcome : found;
 }
 
 /** @param {Run} run */
 async function stop(run) {
-  const [isJob, isForced] = [run.kind === "job", stopping.has(run.id)];
+  const isJob = run.kind === "job";
+  const isForced = stopping.has(run.id);
   const verb = isForced ? "Kill" : "Stop";
   const effect = isForced
     ? "Its processes are killed at once."
@@ -54,25 +56,28 @@ async function stop(run) {
     snippet(titleOf(run)),
     h("p.muted", {}, `${effect} Files that are not in a volume are lost.`),
   ];
-  if (!(await confirmed(`${verb} this ${run.kind}?`, details, verb, "danger"))) return;
+  if (!(await askToConfirm(`${verb} this ${run.kind}?`, details, verb, "danger"))) return;
   stopping.add(run.id);
   redraw();
-  await act(
+  await postAction(
     `${pathOf(run)}/${isJob ? "cancel" : `stop?now=${isForced}`}`,
     `The ${run.kind} was told to stop.`,
   );
-  if (state.failure) stopping.delete(run.id);
+  if (state.actionError) stopping.delete(run.id);
 }
 
 /** @param {Run} run @param {Activity} activity */
 export function drawRun(run, activity) {
-  const [{ outcome }, series] = [detailOf(run), readings.get(run.id)];
-  const { limits, allowed_hosts: listed, vitals } = series?.gauges ?? {};
+  const { outcome } = detailOf(run);
+  const series = readings.get(run.id);
+  const { limits, allowed_hosts: allowlist, vitals } = series?.usage ?? {};
   const facts = [
     owner(run.agent),
     run.image && `image ${imageName(run.image)}`,
     `on ${run.provider}`,
     ago(run.created_unix, activity),
+    // A name takes the command's place in the heading.
+    run.name && run.command && escapeInvisible(run.command),
   ];
   const hasPlots = vitals && series && (run.is_live || series.cpu.length > 1);
   return h(
@@ -105,7 +110,7 @@ export function drawRun(run, activity) {
         "div.plots",
         {},
         plot("CPU", series.cpu, limits.cpu_millicores / 1000, cpus),
-        plot("Memory", series.memory, bytesOf(limits.memory_mib), size),
+        plot("Memory", series.memory, mibToBytes(limits.memory_mib), size),
       ),
     run.status === "running" &&
       !vitals &&
@@ -117,7 +122,7 @@ export function drawRun(run, activity) {
           : "This provider gives no live figures.",
       ),
     output(run),
-    hosts(listed, outcome?.network ?? vitals?.network),
+    hosts(allowlist, outcome?.network ?? vitals?.network),
   );
 }
 
@@ -145,7 +150,7 @@ function output(run) {
     detail.chosen = /** @type {HTMLSelectElement} */ (event.target).value;
     redraw();
   };
-  const line = (/** @type {Command} */ own) => visible(own.command.join(" ").slice(0, 200));
+  const commandLine = (/** @type {Command} */ entry) => escapeInvisible(entry.command.join(" ").slice(0, 200));
   const latest = commands?.at(-1);
   return h(
     "section.output",
@@ -158,14 +163,14 @@ function output(run) {
         h(
           "select",
           { "aria-label": "Command", onchange },
-          h("option", { value: "" }, `Latest: ${line(latest)}`),
+          h("option", { value: "" }, `Latest: ${commandLine(latest)}`),
           commands
             ?.toReversed()
-            .map((own) =>
+            .map((entry) =>
               h(
                 "option",
-                { key: own.id, value: own.id },
-                `${own.id}. ${line(own)} (${own.status ?? "running"})`,
+                { key: entry.id, value: entry.id },
+                `${entry.id}. ${commandLine(entry)} (${entry.status ?? "running"})`,
               ),
             ),
         ),

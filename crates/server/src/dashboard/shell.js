@@ -1,18 +1,18 @@
-// What surrounds every view, and the form that stands in its place until there is a key.
+// The frame around every view, and the sign-in form that is shown instead until there is a key.
 
 import { h } from "./dom.js";
 import { icon, notice, snippet } from "./parts.js";
 import { redraw, state } from "./store.js";
 import { themeButton } from "./theme.js";
 
-const SIGN_OUT = "M10 4H6a2 2 0 0 0-2 2v12a2 2 0 0 0 2 2h4M15 8l4 4-4 4M19 12H9";
+const SIGN_OUT_ICON = "M10 4H6a2 2 0 0 0-2 2v12a2 2 0 0 0 2 2h4M15 8l4 4-4 4M19 12H9";
 
 const brand = () =>
   h("div.brand", {}, h("img", { src: "dashboard/icon.svg", alt: "", width: 28, height: 28 }), "Pinfold");
 
 /** @param {(key: string) => unknown} signIn */
 export function signInForm(signIn) {
-  const { trouble } = state;
+  const { loadError } = state;
   const wrongKey = {
     code: "unauthorized",
     message: "that key is unknown or revoked",
@@ -37,7 +37,7 @@ export function signInForm(signIn) {
         "An agent’s key shows its own work. An operator’s key shows everyone’s, and can approve.",
       ),
       h("label", { for: "key" }, "Key"),
-      // With no name, no submission of the form could put it in a URL.
+      // The input has no `name`, so submitting the form can never put the key in a URL.
       h("input", {
         id: "key",
         type: "password",
@@ -46,7 +46,7 @@ export function signInForm(signIn) {
         autocomplete: "off",
         placeholder: "pinfold_…",
       }),
-      trouble && notice(trouble.code === "unauthorized" ? wrongKey : trouble),
+      loadError && notice(loadError.code === "unauthorized" ? wrongKey : loadError),
       h("button.primary", {}, "Sign in"),
       h(
         "footer",
@@ -60,7 +60,7 @@ export function signInForm(signIn) {
 
 /** @param {View[]} views @param {View} shown @param {() => void} signOut */
 export function shell(views, shown, signOut) {
-  const { activity, trouble, failure } = state;
+  const { activity, loadError, actionError } = state;
   /** @param {View} view */
   const link = (view) => {
     const count = view.name === "approvals" ? state.approvals.length : 0;
@@ -73,7 +73,7 @@ export function shell(views, shown, signOut) {
     );
   };
   const dismiss = () => {
-    state.failure = null;
+    state.actionError = null;
     redraw();
   };
   return h(
@@ -98,7 +98,7 @@ export function shell(views, shown, signOut) {
         h(
           "button.plain",
           { onclick: () => signOut(), "aria-label": "Sign out", title: "Sign out" },
-          icon(SIGN_OUT),
+          icon(SIGN_OUT_ICON),
         ),
       ),
     ),
@@ -109,12 +109,12 @@ export function shell(views, shown, signOut) {
         "header.title",
         {},
         h("h1", {}, shown.title),
-        h("span.pulse", { "data-stale": Boolean(trouble) }, trouble ? "Retrying" : "Live"),
+        h("span.pulse", { "data-stale": Boolean(loadError) }, loadError ? "Retrying" : "Live"),
       ),
-      trouble && notice(trouble),
-      failure && h("div.failure", {}, notice(failure, h("button", { onclick: dismiss }, "Dismiss"))),
+      loadError && notice(loadError),
+      actionError && h("div.failure", {}, notice(actionError, h("button", { onclick: dismiss }, "Dismiss"))),
       h("div.view", { key: shown.name }, activity && shown.draw(activity)),
     ),
-    h("p.unseen", { role: "status" }, state.news),
+    h("p.unseen", { role: "status" }, state.announcement),
   );
 }

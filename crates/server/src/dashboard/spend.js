@@ -1,16 +1,19 @@
-// What each agent has spent and reserved, against its budget.
+// The Spend view: what each agent has spent and reserved, against its budget.
 
 import { get } from "./api.js";
 import { h } from "./dom.js";
-import { dollars, owner, roughly } from "./format.js";
+import { dollars, owner, roughDuration } from "./format.js";
 import { empty, loading } from "./parts.js";
 import { state } from "./store.js";
 
 let loadedAt = -Infinity;
 
-/** An operator's listing reads a day of the ledger, so it is not asked for every second. @param {number} freshMs */
-export async function loadSpending(freshMs) {
-  if (performance.now() - loadedAt < freshMs) return;
+/**
+ * For an operator, the server reads a whole day of the ledger, so this is not fetched every second.
+ * @param {number} maxAgeMs
+ */
+export async function loadSpending(maxAgeMs) {
+  if (performance.now() - loadedAt < maxAgeMs) return;
   state.spending = await get("spending");
   loadedAt = performance.now();
 }
@@ -24,9 +27,9 @@ export const spend = {
 
   draw(activity) {
     if (!state.spending) return loading();
-    const matters = (/** @type {Period} */ own) =>
-      own.limit_usd !== null || own.spent_usd + own.reserved_usd > 0;
-    const agents = state.spending.filter(({ day, tick }) => matters(day) || matters(tick));
+    const hasBudgetOrSpend = (/** @type {Period} */ totals) =>
+      totals.limit_usd !== null || totals.spent_usd + totals.reserved_usd > 0;
+    const agents = state.spending.filter(({ day, tick }) => hasBudgetOrSpend(day) || hasBudgetOrSpend(tick));
     if (!agents.length) {
       const advice =
         "Jobs on this machine are free until `config.toml` has prices. Amounts are millionths of a dollar:";
@@ -59,10 +62,10 @@ function period(
   { spent_usd: spent, reserved_usd: reserved, limit_usd: limit, remaining_usd: left, resets_at },
   activity,
 ) {
-  const share = (/** @type {number} */ amount) =>
+  const percent = (/** @type {number} */ amount) =>
     Math.min(100, (100 * amount) / Math.max(1, limit ?? 0)).toFixed(2);
   const bar = (/** @type {string} */ part, /** @type {number} */ amount) =>
-    h(`path.${part}`, { d: `M0 0H${share(amount)}V1H0Z` });
+    h(`path.${part}`, { d: `M0 0H${percent(amount)}V1H0Z` });
   return h(
     "section",
     {},
@@ -81,7 +84,7 @@ function period(
           preserveAspectRatio: "none",
           role: "meter",
           "aria-label": `${name}: spent and reserved`,
-          "aria-valuenow": share(spent + reserved),
+          "aria-valuenow": percent(spent + reserved),
           "data-full": (left ?? 0) <= limit / 10,
         },
         bar("reserved", spent + reserved),
@@ -92,7 +95,7 @@ function period(
       {},
       h("span", {}, `${dollars(reserved)} reserved`),
       left !== null && h("span", {}, `${dollars(left)} left`),
-      h("span", {}, `resets in ${roughly(resets_at / 1000 - activity.now_unix)}`),
+      h("span", {}, `resets in ${roughDuration(resets_at / 1000 - activity.now_unix)}`),
     ),
   );
 }

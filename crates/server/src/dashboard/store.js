@@ -1,6 +1,6 @@
-// What the page knows, and how the views ask for it to be drawn or fetched again.
+// The state that the views share, and the functions with which they ask for a redraw or a refresh.
 
-import { problemOf, request } from "./api.js";
+import { describeError, request } from "./api.js";
 
 export const state = {
   /** @type {Activity | null} */
@@ -9,27 +9,27 @@ export const state = {
   approvals: [],
   /** @type {Spending[] | null} */
   spending: null,
-  /** Why the figures are stale, or why signing in failed. @type {Problem | null} */
-  trouble: null,
-  /** Why the last button did nothing. @type {Problem | null} */
-  failure: null,
-  /** What the last button did, for a screen reader. */
-  news: "",
+  /** Why the figures are stale, or why signing in failed. @type {ErrorInfo | null} */
+  loadError: null,
+  /** Why the last action failed. @type {ErrorInfo | null} */
+  actionError: null,
+  /** What the last action did, for a screen reader. */
+  announcement: "",
 };
 
 export const redraw = () => dispatchEvent(new Event("redraw"));
 
-/** The view's name, and what follows it in the address. */
+/** The segments of the URL's fragment: the view's name, and then its argument. */
 export const route = () => location.hash.split("/").slice(1);
 
-/** @param {string} path @param {string} news */
-export async function act(path, news) {
-  state.failure = null;
+/** Sends a button's POST, and refreshes the page. @param {string} path @param {string} announcement */
+export async function postAction(path, announcement) {
+  state.actionError = null;
   try {
     await request(path, { method: "POST" });
-    state.news = news;
+    state.announcement = announcement;
   } catch (error) {
-    state.failure = problemOf(error);
+    state.actionError = describeError(error);
   }
   dispatchEvent(new Event("refresh"));
 }

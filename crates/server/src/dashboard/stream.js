@@ -1,15 +1,15 @@
 // Reads server-sent events with `fetch`, since an EventSource cannot send a key in a header.
 
-import { Refusal, request } from "./api.js";
+import { ApiError, request } from "./api.js";
 
-/** @typedef {{name: string, id: string, data: any}} Sent */
+/** @typedef {{name: string, id: string, data: any}} ServerEvent */
 
-const RETRY_MS = 1500;
+const RETRY_DELAY_MS = 1500;
 
 /**
  * Yields a log's events in batches until its `end`, resuming wherever the connection is cut.
  * @param {string} path @param {number} cursor @param {AbortSignal} signal
- * @returns {AsyncGenerator<Sent[]>}
+ * @returns {AsyncGenerator<ServerEvent[]>}
  */
 export async function* follow(path, cursor, signal) {
   while (!signal.aborted) {
@@ -20,30 +20,30 @@ export async function* follow(path, cursor, signal) {
         if (batch.some(({ name }) => name === "end")) return;
       }
     } catch (error) {
-      const passes = ["unreachable", "too-many-requests", "server-stopping"];
-      if (error instanceof Refusal && !passes.includes(error.problem.code)) throw error;
+      const transientCodes = ["unreachable", "too-many-requests", "server-stopping"];
+      if (error instanceof ApiError && !transientCodes.includes(error.info.code)) throw error;
     }
-    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+    await new Promise((resolve) => setTimeout(resolve, RETRY_DELAY_MS));
   }
 }
 
-/** @param {Response} response @returns {AsyncGenerator<Sent[]>} */
+/** @param {Response} response @returns {AsyncGenerator<ServerEvent[]>} */
 async function* read(response) {
   const reader = /** @type {ReadableStream} */ (response.body)
     .pipeThrough(new TextDecoderStream())
     .getReader();
-  let rest = "";
-  for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
-    rest += piece.value;
-    // The last event holds the outcome, on one line of many megabytes.
-    if (!piece.value.includes("\n")) continue;
-    const blocks = rest.split("\n\n");
-    rest = blocks.pop() ?? "";
+  let buffered = "";
+  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
+    buffered += chunk.value;
+    // The last event holds the outcome on one line of many megabytes, which must not be split again for each chunk.
+    if (!chunk.value.includes("\n")) continue;
+    const blocks = buffered.split("\n\n");
+    buffered = blocks.pop() ?? "";
     yield blocks.map(parse).filter(({ name }) => name);
   }
 }
 
-/** @param {string} block @returns {Sent} */
+/** @param {string} block @returns {ServerEvent} */
 function parse(block) {
   const lines = block.split("\n");
   const field = (/** @type {string} */ name) =>

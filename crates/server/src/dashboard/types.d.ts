@@ -1,6 +1,6 @@
-// The parts of the answers in docs/openapi.json that the page reads. Only the type checker loads this.
+// The parts of the responses in docs/openapi.json that the page reads. Only the type checker loads this.
 
-interface Problem {
+interface ErrorInfo {
   code: string;
   message: string;
   hint: string;
@@ -9,6 +9,7 @@ interface Problem {
 interface Run {
   id: string;
   kind: "job" | "session";
+  name: string | null;
   agent: string | null;
   status: string;
   is_live: boolean;
@@ -56,7 +57,7 @@ interface Vitals {
   network: Traffic;
 }
 
-interface Gauges {
+interface LiveUsage {
   limits: Limits | null;
   allowed_hosts: string[] | null;
   vitals: Vitals | null;
@@ -64,7 +65,7 @@ interface Gauges {
 
 interface Outcome {
   exit_code: number | null;
-  error: Problem | null;
+  error: ErrorInfo | null;
   usage: { duration_ms: number | null; cpu_ms: number | null; peak_memory_bytes: number | null };
   network: Traffic;
   cost: { cost_usd: number } | null;
@@ -135,7 +136,7 @@ interface Runner {
 interface View {
   name: string;
   title: string;
-  /** An SVG path, in a square of 24. */
+  /** An SVG path for a 24 by 24 view box. */
   icon: string;
   /** Fetches what only this view shows. */
   load?(): Promise<void>;

@@ -1,22 +1,22 @@
-//! Keeps a job's artifacts in its folder in the history, within its agent's `output_size`.
+//! Stores a job's artifacts in its folder in the history, within its agent's `output_size`, and opens them again.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 
 use pinfold_engine::{ArtifactSink, Shelf};
-use pinfold_model::{Error, Result};
+use pinfold_model::Result;
 
 use crate::agent::Agent;
-use crate::history::{History, Product, Unfinished};
+use crate::history::{History, UnfinishedJob};
 
 pub(super) struct JobArtifacts<'a> {
     pub(super) history: &'a History,
-    pub(super) job: &'a Unfinished,
+    pub(super) job: &'a UnfinishedJob,
 }
 
 impl ArtifactSink for JobArtifacts<'_> {
     fn create(&self, path: &str, executable: bool) -> io::Result<File> {
-        Shelf(self.history.folder(&self.job.id)).create(path, executable)
+        Shelf(self.history.job_folder(&self.job.id)).create(path, executable)
     }
 
     fn reserve(&self, bytes: u64) -> Result<()> {
@@ -25,13 +25,10 @@ impl ArtifactSink for JobArtifacts<'_> {
 }
 
 impl Agent {
-    /// Blocks.
-    pub(crate) fn send_artifact(&self, id: &str, path: String, to: &mut dyn Write) -> Result<()> {
-        let (history, kept) = (&self.service.history, self.job_outcome(&self.job(id)?)?);
-        let listed = kept.as_ref().map_or(&[][..], |kept| &kept.outcome.artifacts);
-        let mut file = Shelf(history.folder(id)).open(listed, &path)?;
-        io::copy(&mut file, to).map_err(|error| Error::io("send", &path, error))?;
-        history.claims.note_fetched(&self.name, id, &Product::Artifact(path));
-        Ok(())
+    /// Opens an artifact that the outcome of one of this agent's jobs lists. Blocks.
+    pub(crate) fn open_artifact(&self, job_id: &str, path: &str) -> Result<File> {
+        let stored = self.job_outcome(&self.find_job(job_id)?)?;
+        let listed = stored.as_ref().map_or(&[][..], |stored| &stored.outcome.artifacts);
+        Shelf(self.service.history.job_folder(job_id)).open(listed, path)
     }
 }

@@ -1,236 +1,227 @@
-//! Runs jobs in the background, each on a thread that no client can take away.
+//! Runs jobs in the background. A job belongs to the server, so it runs on when its client leaves.
 
 mod artifacts;
-mod outline;
 mod output;
+mod run;
 mod settle;
 mod signing;
+mod summary;
 
 use std::collections::HashMap;
-use std::io::Cursor;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 
-use pinfold_engine::{Admission, Attachment, Control, Notice, Order, RunOptions, UnsignedJob};
-use pinfold_model::{Digest, Error, Job, Result, Stream, code};
+use parking_lot::Mutex;
+use pinfold_engine::{Admission, Control, JobIdentity, Order, RunOptions};
+use pinfold_model::{Digest, Error, Job, Result, check_labels, check_name, code};
 use rustix::process::Signal;
-use tokio::task::spawn_blocking;
 
-use self::artifacts::JobArtifacts;
-use self::outline::Outline;
 use self::output::JobLog;
 pub(crate) use self::output::JobOutput;
 pub(crate) use self::signing::SigningQueue;
+use self::summary::JobDescription;
 use crate::agent::Agent;
-use crate::failure::internal;
-use crate::history::{KeptOutcome, Record, Unfinished};
-use crate::lock;
-use crate::quota::{Slot, Use};
-use crate::service::{Service, stopping};
+use crate::history::{HistoryRecord, StoredOutcome, UnfinishedJob};
+use crate::quota::{Quota, QuotaPermit};
+use crate::service::server_stopping;
 
 pub(crate) const CANCEL: Order = Order::Cancel(Signal::TERM.as_raw());
 
+/// The jobs that have no outcome yet.
 #[derive(Default)]
-pub(crate) struct Jobs(Mutex<Table>);
+pub(crate) struct JobTable(Mutex<JobTableState>);
 
 #[derive(Default)]
-struct Table {
-    /// A job leaves only once the history has its outcome.
-    running: HashMap<String, Arc<Running>>,
-    closed: bool,
-    /// For each agent, held while a job with an idempotency key is submitted.
-    turns: HashMap<Arc<str>, Arc<Mutex<()>>>,
+struct JobTableState {
+    /// A job is removed only once the history has its outcome.
+    running: HashMap<String, Arc<RunningJob>>,
+    is_closed: bool,
+    /// One lock for each agent, which is held while a job with an idempotency key is submitted.
+    idempotency_locks: HashMap<Arc<str>, Arc<Mutex<()>>>,
 }
 
-pub(crate) struct Running {
-    entry: Unfinished,
-    outline: Outline,
-    /// Its end includes their final sync.
+pub(crate) struct RunningJob {
+    record: UnfinishedJob,
+    description: JobDescription,
+    /// If so, the job's end includes their final sync.
     pub(crate) has_volumes: bool,
-    /// It only waits for the job with the same key, which came in by another door.
+    /// If so, nothing runs here: it only waits for another process's job with the same idempotency key.
     pub(crate) is_repeat: bool,
     control: Control,
     log: JobLog,
-    is_waiting: AtomicBool,
-    /// Taken by whoever gives the job its one outcome.
-    slot: Mutex<Option<Slot>>,
+    awaits_approval: AtomicBool,
+    /// Whoever takes this out gives the job its one outcome.
+    permit: Mutex<Option<QuotaPermit>>,
 }
 
-pub(crate) struct Submitted {
-    /// For a repeat, the first job's.
+pub(crate) struct SubmittedJob {
+    /// For a repeat of an idempotency key, this is the first job's id.
     pub(crate) id: String,
-    /// It is no repeat.
-    pub(crate) is_new: bool,
+    pub(crate) is_repeat: bool,
+    /// Why the job was not admitted. It still gets a signed outcome.
     pub(crate) refusal: Option<Error>,
 }
 
-/// A job's record, and the job itself if it had not ended when that was read.
-pub(crate) struct Found {
-    pub(crate) record: Record,
-    pub(crate) running: Option<Arc<Running>>,
+pub(crate) struct FoundJob {
+    pub(crate) record: HistoryRecord,
+    /// The job itself, if it had not ended when it was looked up.
+    pub(crate) running: Option<Arc<RunningJob>>,
 }
 
-impl Jobs {
-    /// Cancels every job, and takes no more.
-    pub(crate) fn close(&self) {
-        let mut table = lock(&self.0);
-        table.closed = true;
-        table.running.values().for_each(|job| job.cancel());
+impl JobTable {
+    /// Cancels every job, and refuses new ones.
+    pub(crate) fn cancel_all_and_close(&self) {
+        let mut table = self.0.lock();
+        table.is_closed = true;
+        for job in table.running.values() {
+            job.cancel();
+        }
     }
 
-    pub(crate) fn running(&self) -> Vec<Arc<Running>> {
-        lock(&self.0).running.values().cloned().collect()
+    pub(crate) fn running(&self) -> Vec<Arc<RunningJob>> {
+        self.0.lock().running.values().cloned().collect()
     }
 
-    fn turn(&self, agent: &Arc<str>) -> Arc<Mutex<()>> {
-        lock(&self.0).turns.entry(agent.clone()).or_default().clone()
+    fn get(&self, id: &str) -> Option<Arc<RunningJob>> {
+        self.0.lock().running.get(id).cloned()
+    }
+
+    fn insert(&self, job: Arc<RunningJob>) -> Result<()> {
+        let mut table = self.0.lock();
+        if table.is_closed {
+            return Err(server_stopping());
+        }
+        table.running.insert(job.id().to_owned(), job);
+        Ok(())
     }
 
     fn remove(&self, id: &str) {
-        lock(&self.0).running.remove(id);
+        self.0.lock().running.remove(id);
+    }
+
+    fn idempotency_lock(&self, agent: &Arc<str>) -> Arc<Mutex<()>> {
+        self.0.lock().idempotency_locks.entry(agent.clone()).or_default().clone()
     }
 }
 
-impl Running {
+impl RunningJob {
     pub(crate) fn id(&self) -> &str {
-        &self.entry.id
+        &self.record.id
     }
 
     pub(crate) fn cancel(&self) {
         self.control.send(CANCEL);
     }
 
-    pub(crate) async fn outcome(&self) -> Arc<KeptOutcome> {
-        self.log.outcome().await
+    /// Waits for the job to end.
+    pub(crate) async fn outcome(&self) -> Arc<StoredOutcome> {
+        self.log.wait_for_outcome().await
     }
-}
-
-impl Service {
-    /// Blocks until the job has ended. A large outcome may still be in the signing queue then.
-    fn run_job(
-        &'static self,
-        job: Arc<Running>,
-        admission: Result<Admission>,
-        stdin: Option<Vec<u8>>,
-    ) {
-        let admission = match admission {
-            Ok(admission) => admission,
-            Err(error) => {
-                let Unfinished { id, job: digest, provider, .. } = &job.entry;
-                let refusal = self.engine.signer().refuse(id.clone(), *digest, provider, error);
-                return self.settle(&job, Ok(refusal));
-            }
-        };
-        let ended = without_panic(|| {
-            let attachment = Attachment {
-                stdin: stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _),
-                stdout: job.log.writer(Stream::Stdout),
-                stderr: job.log.writer(Stream::Stderr),
-                artifacts: Some(&JobArtifacts { history: &self.history, job: &job.entry }),
-                control: job.control.clone(),
-                notify: &|notice| {
-                    job.is_waiting.fetch_and(notice != Notice::Approved, Relaxed);
-                },
-                ..Attachment::default()
-            };
-            self.engine.run_unsigned(admission, attachment, Some(&self.uploads))
-        });
-        self.signing.run(ended.as_ref().map_or(0, UnsignedJob::output_bytes), move || {
-            let outcome =
-                ended.and_then(|ended| without_panic(|| self.engine.conclude(ended, &|_| {})));
-            self.settle(&job, outcome);
-        });
-    }
-}
-
-fn without_panic<T>(work: impl FnOnce() -> T) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).map_err(internal)
 }
 
 impl Agent {
-    /// Blocks until the job is recorded. From then on it will get an outcome.
-    pub(crate) fn submit(
+    /// Admits a job, records it and starts it. If this succeeds the job will get an outcome, even if that is a refusal.
+    /// Blocks.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(crate) fn submit_job(
         &self,
-        fresh_id: String,
+        new_id: String,
         job: Job,
-        options: RunOptions,
+        mut options: RunOptions,
         stdin: Option<Vec<u8>>,
-    ) -> Result<Submitted> {
-        let (service, slot) = (self.service, self.take(Use::Job)?);
-        // A repeat must find its first job in the history.
-        let turn = job.idempotency_key.as_ref().map(|_| service.jobs.turn(&self.name));
-        let _turn = turn.as_deref().map(lock);
-        let options = RunOptions { context: stdin.as_ref().map(Digest::of), ..options };
-        let admission = service.engine.admit(&fresh_id, &job, &options).and_then(|admission| {
-            // Here, so that the request is listed, with its input, by the time its POST is answered.
-            service.engine.ask_approval(&admission, stdin.as_deref()).map(|()| admission)
+    ) -> Result<SubmittedJob> {
+        let service = self.service;
+        let permit = self.acquire(Quota::Job)?;
+        // Without this lock, a repeat could be admitted before its first job is in the history.
+        let lock = job.idempotency_key.as_ref().map(|_| service.jobs.idempotency_lock(&self.name));
+        let _guard = lock.as_deref().map(Mutex::lock);
+
+        options.context = stdin.as_ref().map(Digest::of);
+        let admission = service.engine.admit(&new_id, &job, &options).and_then(|admission| {
+            // Asking now means that the request is listed, with its input, by the time the client gets its response.
+            service.engine.ask_approval(&admission, stdin.as_deref())?;
+            Ok(admission)
         });
-        let id = admission.as_ref().map_or(fresh_id, |admission| admission.id().to_owned());
-        let is_repeat = admission.as_ref().is_ok_and(Admission::is_repeat);
-        let refusal = admission.as_ref().err().cloned();
-        let submitted = Submitted { id: id.clone(), is_new: !is_repeat, refusal };
-        if is_repeat && self.job(&id).is_ok() {
+        let admitted = admission.as_ref().ok();
+        let submitted = SubmittedJob {
+            id: admitted.map_or(new_id, |admission| admission.id().to_owned()),
+            is_repeat: admitted.is_some_and(Admission::is_repeat),
+            refusal: admission.as_ref().err().cloned(),
+        };
+        if submitted.is_repeat && self.find_job(&submitted.id).is_ok() {
             return Ok(submitted);
         }
 
-        let log = JobLog::new(service.history.folder(&id), service.settings.log_size);
-        let provider =
-            admission.as_ref().map_or(options.provider_id(), Admission::provider_id).to_owned();
-        let running = Arc::new(Running {
-            entry: Unfinished { id, agent: self.name.to_string(), job: job.digest(), provider },
-            outline: Outline::of(&job, admission.as_ref().ok()),
+        let running = Arc::new(RunningJob {
+            record: UnfinishedJob {
+                id: submitted.id.clone(),
+                agent: self.name.to_string(),
+                identity: storable_identity(&job),
+                provider: admitted.map_or(options.provider_id(), Admission::provider_id).to_owned(),
+            },
+            description: JobDescription::new(&job, admitted),
             has_volumes: !job.volume_attachments.is_empty(),
-            is_repeat,
+            is_repeat: submitted.is_repeat,
             control: Control::default(),
-            log,
-            is_waiting: AtomicBool::new(admission.as_ref().is_ok_and(Admission::needs_approval)),
-            slot: Mutex::new(Some(slot)),
+            log: JobLog::new(service.history.job_folder(&submitted.id), service.settings.log_size),
+            awaits_approval: AtomicBool::new(admitted.is_some_and(Admission::needs_approval)),
+            permit: Mutex::new(Some(permit)),
         });
-        match &mut *lock(&service.jobs.0) {
-            Table { closed: true, .. } => return Err(stopping()),
-            table => table.running.insert(running.id().to_owned(), running.clone()),
-        };
-        let begun = service.history.begin_job(&running.entry);
-        begun.inspect_err(|_| service.jobs.remove(running.id()))?;
-
-        spawn_blocking(move || service.run_job(running, admission, stdin));
+        service.jobs.insert(running.clone())?;
+        if let Err(error) = service.history.record_job_start(&running.record) {
+            service.jobs.remove(running.id());
+            return Err(error);
+        }
+        match admission {
+            Ok(admission) => service.start_job(running, admission, stdin),
+            Err(error) => service.refuse_job(&running, error),
+        }
         Ok(submitted)
     }
 
-    /// Blocks.
-    pub(crate) fn job(&self, id: &str) -> Result<Found> {
-        // In this order, a job that ends meanwhile is found in one place or the other.
-        let running = lock(&self.service.jobs.0).running.get(id).cloned();
-        let record = self.service.history.record(&self.name, id)?.filter(Record::is_job);
-        let waits = running.as_ref().is_some_and(|job| job.is_waiting.load(Relaxed));
-        let record = record.ok_or_else(|| not_found(id))?;
-        Ok(Found { record: if waits { record.waiting() } else { record }, running })
+    /// Looks up one of this agent's jobs. Blocks.
+    pub(crate) fn find_job(&self, id: &str) -> Result<FoundJob> {
+        // The table is read before the history, so a job that ends meanwhile is still found with its outcome.
+        let running = self.service.jobs.get(id);
+        let record = self.service.history.record(&self.name, id)?.filter(HistoryRecord::is_job);
+        let mut record = record.ok_or_else(|| job_not_found(id))?;
+        if running.as_ref().is_some_and(|job| job.awaits_approval.load(Relaxed)) {
+            record.mark_waiting();
+        }
+        Ok(FoundJob { record, running })
     }
 
-    /// Blocks. `None` while the job runs.
-    pub(crate) fn job_outcome(&self, job: &Found) -> Result<Option<Arc<KeptOutcome>>> {
+    /// Gives `None` while the job runs. Blocks.
+    pub(crate) fn job_outcome(&self, job: &FoundJob) -> Result<Option<Arc<StoredOutcome>>> {
         match &job.running {
-            Some(running) => Ok(running.log.ended()),
+            Some(running) => Ok(running.log.output().outcome()),
             None => Ok(self.service.history.outcome(&job.record)?.map(Arc::new)),
         }
     }
 
-    /// Blocks.
+    /// Opens the output of one of this agent's jobs. Blocks.
     pub(crate) fn job_output(&self, id: &str) -> Result<JobOutput> {
-        let job = self.job(id)?;
-        let folder = self.service.history.folder(&job.record.id);
-        Ok(match &job.running {
-            Some(running) => running.log.output(folder),
-            None => {
-                let outcome = self.job_outcome(&job)?.ok_or_else(|| not_found(id))?;
-                JobOutput::of_ended(folder, job.record.output_end, outcome)
-            }
-        })
+        let job = self.find_job(id)?;
+        if let Some(running) = &job.running {
+            return Ok(running.log.output());
+        }
+        let outcome = self.job_outcome(&job)?.ok_or_else(|| job_not_found(id))?;
+        let folder = self.service.history.job_folder(&job.record.id);
+        Ok(JobOutput::of_ended_job(folder, job.record.output_end, outcome))
     }
 }
 
-pub(crate) fn not_found(id: &str) -> Error {
+/// A job that is refused is recorded too, so a name or labels that are not valid, and may be of any size, are left out.
+fn storable_identity(job: &Job) -> JobIdentity {
+    let mut identity = JobIdentity::from(job.digest());
+    identity.name = job.name.clone().filter(|name| check_name(name).is_ok());
+    if check_labels(&job.labels).is_ok() {
+        identity.labels = job.labels.clone();
+    }
+    identity
+}
+
+pub(crate) fn job_not_found(id: &str) -> Error {
     let message = format!("there is no job {:?}", &id[..id.floor_char_boundary(64)]);
     Error::new(code::JOB_NOT_FOUND, message, "list the jobs, and use one's id")
 }

@@ -1,77 +1,96 @@
-//! Gives each job one outcome, however it or its server ends.
+//! Gives each job exactly one outcome, however the job or its server ends.
 
-use pinfold_engine::{First, LogReader, new_id};
+use pinfold_engine::{First, LogReader};
 use pinfold_model::{Error, Outcome, Provenance, Result, Truncated, code};
+use pinfold_state::new_id;
 
-use super::Running;
-use crate::history::{KeptOutcome, Unfinished, status_name};
+use super::RunningJob;
+use crate::history::{StoredOutcome, UnfinishedJob, status_name};
+use crate::logs;
 use crate::service::Service;
-use crate::{lock, logs};
 
 impl Service {
-    /// For the jobs that the last server left without an outcome.
+    /// Gives an outcome to each job that the previous server left without one.
+    #[tracing::instrument(level = "debug", skip_all)]
     pub(crate) fn settle_lost_jobs(&self) -> Result<()> {
-        for entry in self.history.unfinished()? {
-            let end = LogReader::new(self.history.folder(&entry.id), 0).last_cursor();
-            // One with a key may be another process's job, which this server only waited for.
-            let outcome = match self.engine.ledger()?.first(&entry.id)? {
+        for job in self.history.unfinished_jobs()? {
+            // A job with an idempotency key may be another process's, which the previous server only waited for.
+            let outcome = match self.engine.ledger()?.first(&job.id)? {
                 First::Ended(outcome) => *outcome,
-                First::Forgotten => self.lost(&entry, server_stopped()),
+                First::Forgotten => self.lost_outcome(&job, server_stopped()),
                 First::Open => {
-                    self.history.forget_job(&entry.id)?;
+                    self.history.forget_unfinished_job(&job.id)?;
                     continue;
                 }
             };
-            self.record(&entry, outcome, end.unwrap_or(0));
+            let log = LogReader::new(self.history.job_folder(&job.id), 0);
+            self.record_outcome(&job, outcome, log.last_cursor().unwrap_or(0));
         }
         Ok(())
     }
 
-    /// For a job that the server will not wait for.
-    pub(crate) fn abandon(&self, job: &Running) {
-        self.settle(job, Err(server_stopped()));
+    /// Declares a job lost, because the server is stopping and will not wait for it.
+    pub(crate) fn abandon_job(&self, job: &RunningJob) {
+        self.settle_job(job, Err(server_stopped()));
     }
 
-    /// Only the first call counts. An error makes the job lost.
-    pub(super) fn settle(&self, job: &Running, ended: Result<Outcome>) {
-        // Held throughout, so that a later call returns only once there is an outcome.
-        let mut unsettled = lock(&job.slot);
-        let Some(slot) = unsettled.take() else { return };
-        let outcome = ended.unwrap_or_else(|error| match job.is_repeat {
-            true => {
-                self.engine.signer().refuse(new_id(), job.entry.job, &job.entry.provider, error)
-            }
-            false => self.lost(&job.entry, error),
-        });
-        // A repeat whose wait was cut short has an id of its own, and says nothing of the first job.
-        let kept = match outcome.id == job.entry.id {
-            true => self.record(&job.entry, outcome, job.log.end()),
-            false => {
-                logs::trouble(self.history.forget_job(job.id()));
-                outcome.into()
-            }
+    /// Ends a job that has not run.
+    pub(super) fn refuse_job(&self, job: &RunningJob, error: Error) {
+        let outcome = self.refusal(job, job.id().to_owned(), error);
+        self.settle_job(job, Ok(outcome));
+    }
+
+    /// Records a job's outcome and wakes its clients. An error makes it a lost job. Only the first call counts.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(super) fn settle_job(&self, job: &RunningJob, result: Result<Outcome>) {
+        // The lock is held throughout, so that a second call returns only once there is an outcome.
+        let mut unsettled = job.permit.lock();
+        let Some(permit) = unsettled.take() else { return };
+
+        let outcome = match result {
+            Ok(outcome) => outcome,
+            Err(error) if job.is_repeat => self.refusal(job, new_id(), error),
+            Err(error) => self.lost_outcome(&job.record, error),
+        };
+        let stored = if outcome.id == job.id() {
+            self.record_outcome(&job.record, outcome, job.log.end())
+        } else {
+            // This is a repeat whose wait was cut short. Its outcome says nothing about the first job, which has the id.
+            logs::log_error(self.history.forget_unfinished_job(job.id()));
+            outcome.into()
         };
         self.jobs.remove(job.id());
-        drop(slot);
-        job.log.finish(kept);
-        logs::trouble(self.history.make_room(&job.entry.agent, job.id()));
+        // The permit is freed first, so that a client that sees the outcome can submit its next job at once.
+        drop(permit);
+        job.log.finish(stored);
+        logs::log_error(self.history.make_room_for(&job.record.agent, job.id()));
     }
 
-    fn lost(&self, entry: &Unfinished, error: Error) -> Outcome {
-        let provenance = Provenance { provider: entry.provider.clone(), ..Provenance::default() };
+    fn refusal(&self, job: &RunningJob, id: String, error: Error) -> Outcome {
+        let UnfinishedJob { identity, provider, .. } = &job.record;
+        self.engine.signer().refuse(id, identity.clone(), provider, error)
+    }
+
+    fn lost_outcome(&self, job: &UnfinishedJob, error: Error) -> Outcome {
         let signer = self.engine.signer();
-        let lost = signer.lost(entry.id.clone(), entry.job, provenance, error);
-        // Its empty streams must not pass for a job that printed nothing.
-        let truncated = Truncated { stdout: true, stderr: true };
-        signer.without_output(Outcome { truncated, ..lost })
+        let provenance = Provenance { provider: job.provider.clone(), ..Provenance::default() };
+        let mut outcome = signer.lost(job.id.clone(), job.identity.clone(), provenance, error);
+        // Its empty streams must not pass for those of a job that printed nothing.
+        outcome.truncated = Truncated { stdout: true, stderr: true };
+        signer.without_output(outcome)
     }
 
-    fn record(&self, entry: &Unfinished, outcome: Outcome, output_end: u64) -> KeptOutcome {
-        let (status, code) =
-            (status_name(outcome.status), outcome.error.as_ref().map(|error| &error.code));
-        tracing::info!(id = entry.id, agent = entry.agent, status, code, "job ended");
+    fn record_outcome(
+        &self,
+        job: &UnfinishedJob,
+        outcome: Outcome,
+        output_end: u64,
+    ) -> StoredOutcome {
+        let status = status_name(outcome.status);
+        let code = outcome.error.as_ref().map(|error| &error.code);
+        tracing::info!(id = job.id, agent = job.agent, status, code, "job ended");
         self.metrics.count_job(&status);
-        self.history.end_job(&entry.agent, outcome, output_end)
+        self.history.record_job_end(&job.agent, outcome, output_end)
     }
 }
 

@@ -1,6 +1,7 @@
-//! Accepts connections, and speaks HTTP/1.1 on each.
+//! Accepts connections, and serves HTTP/1.1 on each.
 
 use std::io;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -16,101 +17,149 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tower_service::Service as _;
 
-use super::socket::Socket;
-use super::{Link, TlsFiles};
+use super::socket::ClientSocket;
+use super::{ClientConnection, TlsFiles};
 use crate::Options;
 use crate::service::Service;
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
 const BACKLOG: u32 = 4096;
+/// `accept` fails when the process has no descriptor left, and would fail again at once.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 pub(crate) struct Listener {
     tcp: TcpListener,
     tls: Option<TlsAcceptor>,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum ListenError {
+    #[error("cannot listen on {address}: {source}")]
+    Bind { address: String, source: io::Error },
+    #[error("on {0} without TLS, keys would cross the network unencrypted")]
+    Unencrypted(SocketAddr),
+}
+
+impl From<ListenError> for Error {
+    fn from(error: ListenError) -> Self {
+        let (code, hint) = match error {
+            ListenError::Bind { .. } => (
+                code::LISTEN_FAILED,
+                "give --listen a free port on this machine, as in 127.0.0.1:7420",
+            ),
+            ListenError::Unencrypted(_) => (
+                code::INVALID_CONFIG,
+                "give --tls-cert and --tls-key; or, if something in front does TLS, --behind-tls-proxy",
+            ),
+        };
+        Error::from_source(code, error, hint)
+    }
+}
+
 impl Listener {
     pub(crate) async fn bind(options: &Options) -> Result<Self> {
         let tls = options.tls.as_ref().map(TlsFiles::acceptor).transpose()?;
-        let failed = |error: io::Error| {
-            let message = format!("cannot listen on {}: {error}", options.listen);
-            let hint = "give --listen a free port on this machine, as in 127.0.0.1:7420";
-            Error::new(code::LISTEN_FAILED, message, hint)
-        };
-        let first = lookup_host(&options.listen).await.map_err(failed)?.next();
-        let address = first.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
-        let is_protected = tls.is_some() || options.behind_tls_proxy;
-        if !is_protected && !address.ip().to_canonical().is_loopback() {
-            return Err(Error::new(
-                code::INVALID_CONFIG,
-                format!("on {address} without TLS, keys would cross the network unencrypted"),
-                "give --tls-cert and --tls-key; or, if something in front does TLS, --behind-tls-proxy",
-            ));
+        let bind_failed = |source| ListenError::Bind { address: options.listen.clone(), source };
+        let address = resolve(&options.listen).await.map_err(bind_failed)?;
+
+        // guard: plain-http-only-on-loopback
+        let is_encrypted = tls.is_some() || options.behind_tls_proxy;
+        if !is_encrypted && !address.ip().to_canonical().is_loopback() {
+            return Err(ListenError::Unencrypted(address).into());
         }
-        let bind = || {
-            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            socket.set_reuseaddr(true)?;
-            socket.bind(address)?;
-            io::Result::Ok((socket.local_addr()?, socket.listen(BACKLOG)?))
-        };
-        let (address, tcp) = bind().map_err(failed)?;
+
+        let tcp = listen(address).map_err(bind_failed)?;
+        let address = tcp.local_addr().map_err(bind_failed)?;
         let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
         tracing::info!(%address, url, version = env!("CARGO_PKG_VERSION"), "listening");
         Ok(Self { tcp, tls })
     }
 
-    /// Never returns. Dropping it closes the port, and leaves the connections open.
-    pub(crate) async fn accept(self, service: &'static Service, router: Router) {
+    /// Dropping this future closes the port, and leaves the connections open.
+    pub(crate) async fn accept_forever(self, service: &'static Service, router: Router) {
         loop {
             let (stream, peer) = match self.tcp.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::error!(%error, "cannot accept a connection");
-                    sleep(Duration::from_millis(100)).await;
+                    sleep(ACCEPT_RETRY_DELAY).await;
                     continue;
                 }
             };
-            let link = service.links.open(peer, service.settings.max_anonymous_connections);
-            let socket = Socket::new(stream, service, link.clone());
-            let (tls, router) = (self.tls.clone(), router.clone());
+            let connection =
+                service.connections.insert(peer, service.settings.max_anonymous_connections);
+            let socket = ClientSocket::new(stream, service, connection.clone(), self.tls.is_some());
+            let tls = self.tls.clone();
+            let router = router.clone();
             tokio::spawn(async move {
-                let talk = async {
-                    let Some(tls) = tls else { return speak(socket, service, router, &link).await };
-                    if let Ok(Ok(secured)) =
-                        timeout(service.settings.read_timeout, tls.accept(socket)).await
-                    {
-                        speak(secured, service, router, &link).await;
-                    }
-                };
                 tokio::select! {
-                    () = talk => {}
-                    () = link.until_cut() => {}
+                    () = serve_socket(socket, tls, service, router, &connection) => {}
+                    () = connection.close_requested() => connection.report_broken(),
                 }
             });
         }
     }
 }
 
-async fn speak(
+async fn resolve(host_and_port: &str) -> io::Result<SocketAddr> {
+    lookup_host(host_and_port).await?.next().ok_or_else(|| io::ErrorKind::AddrNotAvailable.into())
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+async fn serve_socket(
+    socket: ClientSocket,
+    tls: Option<TlsAcceptor>,
+    service: &'static Service,
+    router: Router,
+    connection: &ClientConnection,
+) {
+    let Some(tls) = tls else {
+        return serve_http(socket, service, router, connection).await;
+    };
+    match timeout(service.settings.read_timeout, tls.accept(socket)).await {
+        Ok(Ok(stream)) => serve_http(stream, service, router, connection).await,
+        Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
+        Err(_) => tracing::debug!("a TLS handshake timed out"),
+    }
+}
+
+async fn serve_http(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     service: &'static Service,
     router: Router,
-    link: &Link,
+    connection: &ClientConnection,
 ) {
-    let answer = service_fn(|mut request: hyper::Request<Incoming>| {
-        request.extensions_mut().insert(link.clone());
+    let handle_request = service_fn(|mut request: hyper::Request<Incoming>| {
+        // A client sends its next request when it has read the last response.
+        connection.confirm_response();
+        request.extensions_mut().insert(connection.clone());
         router.clone().call(request)
     });
-    let connection = http1::Builder::new()
+    // guard: request-headers-have-a-deadline
+    let header_timeout = Some(service.settings.read_timeout);
+    let http = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(service.settings.read_timeout)
+        .header_read_timeout(header_timeout)
         .max_header_size(MAX_HEADER_BYTES)
-        .serve_connection(TokioIo::new(stream), answer)
+        .serve_connection(TokioIo::new(stream), handle_request)
         .with_upgrades();
-    let (mut connection, mut leaving) = (pin!(connection), service.leaving.subscribe());
-    tokio::select! {
-        _ = connection.as_mut() => return,
-        _ = leaving.wait_for(|leaving| *leaving) => connection.as_mut().graceful_shutdown(),
+
+    let mut http = pin!(http);
+    let result = tokio::select! {
+        result = http.as_mut() => result,
+        _ = service.stopping() => {
+            http.as_mut().graceful_shutdown();
+            http.await
+        }
+    };
+    // The client closed the connection while part of a response was still in hyper's buffer.
+    if result.is_err_and(|error| error.is_incomplete_message()) {
+        connection.report_broken();
     }
-    let _ = connection.await;
 }

@@ -1,12 +1,12 @@
-//! Connections: accepting them, counting them and ending them.
+//! Accepts, counts and closes clients' connections.
 
-mod links;
+mod connections;
 mod listener;
 mod socket;
 mod tls;
 mod unread;
 
-pub(crate) use self::unread::close_if_unread;
-pub(crate) use links::{Link, Links};
-pub(crate) use listener::Listener;
-pub use tls::TlsFiles;
+pub(crate) use self::connections::{ClientConnection, ConnectionTable};
+pub(crate) use self::listener::Listener;
+pub use self::tls::TlsFiles;
+pub(crate) use self::unread::close_if_body_unread;

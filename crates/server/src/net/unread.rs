@@ -1,5 +1,6 @@
-//! A connection whose request was answered before its body was read cannot be used again. Unless the
-//! answer says so, a client's next request may be sent into it, and lost.
+//! Adds `Connection: close` to a response that was sent before its request's body had been read.
+//!
+//! Such a connection cannot be used again. Without the header, a client may send its next request into it, and lose it.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -13,14 +14,15 @@ use axum::middleware::Next;
 use axum::response::Response;
 use hyper::body::{Frame, SizeHint};
 
-struct Tracked {
+/// Sets `is_read` when the body has been read to its end.
+struct TrackedBody {
     body: Body,
     is_read: Arc<AtomicBool>,
 }
 
-pub(crate) async fn close_if_unread(request: Request, next: Next) -> Response {
+pub(crate) async fn close_if_body_unread(request: Request, next: Next) -> Response {
     let is_read = Arc::new(AtomicBool::new(request.body().is_end_stream()));
-    let request = request.map(|body| Body::new(Tracked { body, is_read: is_read.clone() }));
+    let request = request.map(|body| Body::new(TrackedBody { body, is_read: is_read.clone() }));
     let mut response = next.run(request).await;
     if !is_read.load(Relaxed) {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
@@ -28,7 +30,7 @@ pub(crate) async fn close_if_unread(request: Request, next: Next) -> Response {
     response
 }
 
-impl HttpBody for Tracked {
+impl HttpBody for TrackedBody {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -37,7 +39,9 @@ impl HttpBody for Tracked {
         context: &mut Context,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        self.is_read.fetch_or(frame.is_none() || self.body.is_end_stream(), Relaxed);
+        if frame.is_none() || self.body.is_end_stream() {
+            self.is_read.store(true, Relaxed);
+        }
         Poll::Ready(frame)
     }
 

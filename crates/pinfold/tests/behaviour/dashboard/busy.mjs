@@ -21,7 +21,7 @@ for n in range(9999): sum(range(300000)); print("tick", n); time.sleep(0.1)'`,
 const wanted = await api(ADA_KEY, "jobs", sh(`echo granted # ${HTML}\u202e`, { max_cost_usd: 2_000_000 }));
 const unwanted = await api(ADA_KEY, "jobs", sh("echo unwanted", { max_cost_usd: 3_000_000 }));
 await api(ADA_KEY, "volumes", { name: "notes" });
-const session = await api(BOB_KEY, "sessions", {});
+const session = await api(BOB_KEY, "sessions", { name: "scratch-pad" });
 await api(BOB_KEY, `sessions/${session.id}/commands?wait=true`, sh("echo earlier"));
 await api(BOB_KEY, `sessions/${session.id}/commands?wait=true`, sh("seq 200000"));
 
@@ -84,11 +84,12 @@ await visit(async (page) => {
   await page.keyboard.press("Enter");
 
   // Of a megabyte of output, only the end is kept.
+  await shows(details.getByRole("heading"), "scratch-pad");
   await shows(log, /199999\s200000\s*$/);
   assert.equal((await log.textContent()).length, 200_000);
   await page.setViewportSize({ width: 1100, height: 600 });
   await eventually("it keeps to the end", () =>
-    log.evaluate((own) => own.scrollHeight - own.scrollTop - own.clientHeight < 2),
+    log.evaluate((element) => element.scrollHeight - element.scrollTop - element.clientHeight < 2),
   );
   await page.getByLabel("Command").selectOption({ index: 2 });
   await shows(log, "earlier");

@@ -4,7 +4,7 @@ mod browser;
 mod routes;
 
 use crate::rig::{Ran, Rig};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 /// Each start costs a cent. `ada` and `boss` need approval above a dollar.
 const SETTINGS: &str = "
@@ -21,7 +21,7 @@ powers = ['host_image']
 budget = { approval_threshold_usd = 1_000_000 }
 ";
 
-impl Site {
+impl ServerRig {
     fn priced(rig: Rig) -> Self {
         rig.write("home/config.toml", SETTINGS);
         Self(rig)

@@ -6,7 +6,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 const { chromium } = createRequire(import.meta.url)("playwright-core");
 export const { SERVER, OPERATOR_KEY, ADA_KEY, BOB_KEY } = process.env;
-const PATIENCE_MS = 30_000;
+const TIMEOUT_MS = 30_000;
 
 /** `check` gets the page and its errors so far. It must remove those that it expects. */
 export async function visit(check) {
@@ -16,7 +16,7 @@ export async function visit(check) {
   });
   const page = await browser.newPage({ viewport: { width: 1280, height: 800 }, colorScheme: "light" });
   const [errors, urls] = [[], []];
-  page.setDefaultTimeout(PATIENCE_MS);
+  page.setDefaultTimeout(TIMEOUT_MS);
   page.on(
     "console",
     (message) => ["error", "warning"].includes(message.type()) && errors.push(message.text()),
@@ -46,7 +46,7 @@ export async function signIn(page, key) {
 }
 
 export async function eventually(what, holds) {
-  for (const deadline = Date.now() + PATIENCE_MS; !(await holds()); await sleep(50)) {
+  for (const deadline = Date.now() + TIMEOUT_MS; !(await holds()); await sleep(50)) {
     assert.ok(Date.now() < deadline, `never happened: ${what}`);
   }
 }
@@ -57,11 +57,11 @@ export const shows = (locator, hasText) => locator.filter({ hasText }).first().w
 /** Presses Tab until the focus is on what `locator` finds, and then Enter. */
 export async function reach(page, locator) {
   await locator.waitFor();
-  for (let presses = 0; !(await locator.evaluate((own) => own === document.activeElement)); presses++) {
+  for (let presses = 0; !(await locator.evaluate((element) => element === document.activeElement)); presses++) {
     assert.ok(presses < 40, `Tab never reaches ${locator}`);
     await page.keyboard.press("Tab");
   }
-  assert.equal(await locator.evaluate((own) => getComputedStyle(own).outlineStyle), "solid");
+  assert.equal(await locator.evaluate((element) => getComputedStyle(element).outlineStyle), "solid");
   await page.keyboard.press("Enter");
 }
 

@@ -1,4 +1,4 @@
-//! An agent with curl.
+//! An HTTP client for the tests. It runs curl with one agent's key.
 
 use std::io::{BufRead, BufReader, Lines, Read};
 use std::net::TcpStream;
@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold::Outcome;
 use serde_json::{Value, json};
 
-use super::site::text;
+use super::harness::text;
 use crate::rig::{Rig, with_input};
 
 pub(crate) struct Client<'a> {
@@ -24,12 +24,13 @@ pub(crate) struct Reply {
     pub(crate) body: Vec<u8>,
 }
 
-/// A request in flight. Dropping it is a client that leaves.
-pub(crate) struct Pending {
+/// A request in flight. Dropping it kills curl, which the server sees as a client that leaves.
+pub(crate) struct PendingRequest {
     curl: Child,
     lines: Lines<BufReader<ChildStdout>>,
 }
 
+/// A server-sent event.
 #[derive(Debug, Default)]
 pub(crate) struct Event {
     pub(crate) name: String,
@@ -37,15 +38,19 @@ pub(crate) struct Event {
     pub(crate) data: Value,
 }
 
+/// A request that runs one line of shell.
 pub(crate) fn sh(line: &str) -> Value {
     json!({"command": ["sh", "-c", line]})
 }
 
-/// `request` with more fields.
+/// Adds the fields of `more` to `request`.
 pub(crate) fn with(mut request: Value, mut more: Value) -> Value {
     request.as_object_mut().unwrap().append(more.as_object_mut().unwrap());
     request
 }
+
+#[allow(unused_imports)] // TRANSITION
+pub(crate) use PendingRequest as Pending; // TRANSITION
 
 impl Client<'_> {
     pub(crate) fn curl(&self, method: &str, path: &str) -> Command {
@@ -56,7 +61,7 @@ impl Client<'_> {
         curl
     }
 
-    /// The start of a request, as a client would send it.
+    /// A request's line and headers, for [`Server::connect`](super::harness::Server::connect).
     pub(crate) fn head(&self, method: &str, path: &str, header: &str) -> String {
         let key = &self.key;
         format!(
@@ -88,13 +93,13 @@ impl Client<'_> {
         self.post("/v1/jobs?wait=true", job).outcome()
     }
 
-    /// Gives the job's path.
+    /// Submits a job, and gives its path.
     #[track_caller]
     pub(crate) fn submit(&self, job: Value) -> String {
         format!("/v1/jobs/{}", text(&self.post("/v1/jobs", job).json(202)["id"]))
     }
 
-    /// Gives the session's path.
+    /// Starts a session, and gives its path.
     #[track_caller]
     pub(crate) fn session(&self) -> String {
         format!("/v1/sessions/{}", text(&self.post("/v1/sessions", json!({})).json(201)["id"]))
@@ -106,7 +111,7 @@ impl Client<'_> {
         self.post(&format!("{session}/commands?wait=true"), sh(line)).outcome()
     }
 
-    /// Gives the command's path.
+    /// Starts a command, and gives its path.
     #[track_caller]
     pub(crate) fn start(&self, session: &str, exec: Value) -> String {
         let commands = format!("{session}/commands");
@@ -120,13 +125,13 @@ impl Client<'_> {
         serde_json::from_value(state["outcome"].clone()).unwrap()
     }
 
-    pub(crate) fn events(&self, path: &str) -> Pending {
-        Pending::of(&mut self.curl("GET", path))
+    pub(crate) fn events(&self, path: &str) -> PendingRequest {
+        PendingRequest::of(&mut self.curl("GET", path))
     }
 
     /// Follows a job or command that starts by printing `ready`.
     #[track_caller]
-    pub(crate) fn ready(&self, path: &str) -> Pending {
+    pub(crate) fn ready(&self, path: &str) -> PendingRequest {
         let mut events = self.events(&format!("{path}/output"));
         assert_eq!(events.next().unwrap().data["text"], "ready\n");
         events
@@ -149,7 +154,7 @@ impl Reply {
     }
 
     fn parse(bytes: &[u8]) -> Self {
-        let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").expect("an answer");
+        let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").expect("a response");
         let head = String::from_utf8(bytes[..end].into()).unwrap();
         Self { status: head[9..12].parse().unwrap(), head, body: bytes[end + 4..].into() }
     }
@@ -172,13 +177,13 @@ impl Reply {
         serde_json::from_str(&text).unwrap()
     }
 
-    /// Checks its signature too.
+    /// Parses the body as an outcome, and checks its signature.
     #[track_caller]
     pub(crate) fn outcome(&self) -> Outcome {
         signed(self.json(200))
     }
 
-    /// Gives the message and the hint, which every error has.
+    /// Asserts that this is an error with that status and code, and gives its message and hint.
     #[track_caller]
     pub(crate) fn error(&self, status: u16, code: &str) -> String {
         let error = self.json(status);
@@ -196,13 +201,13 @@ pub(crate) fn signed(outcome: Value) -> Outcome {
     serde_json::from_value(outcome).unwrap()
 }
 
-impl Pending {
+impl PendingRequest {
     pub(crate) fn of(curl: &mut Command) -> Self {
         let mut curl = curl.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         Self { lines: BufReader::new(curl.stdout.take().unwrap()).lines(), curl }
     }
 
-    /// The bytes of stdout, and the outcome that must end the stream.
+    /// Reads the stream to its `end` event, and gives the bytes of stdout and the outcome.
     #[track_caller]
     pub(crate) fn finish(mut self) -> (Vec<u8>, Outcome) {
         let mut events: Vec<_> = self.by_ref().collect();
@@ -226,7 +231,7 @@ impl Pending {
     }
 }
 
-impl Iterator for Pending {
+impl Iterator for PendingRequest {
     type Item = Event;
 
     fn next(&mut self) -> Option<Event> {
@@ -244,7 +249,7 @@ impl Iterator for Pending {
     }
 }
 
-impl Drop for Pending {
+impl Drop for PendingRequest {
     fn drop(&mut self) {
         let _ = self.curl.kill();
         let _ = self.curl.wait();

@@ -8,14 +8,14 @@ use pinfold::Status;
 use pinfold_model::Digest;
 use serde_json::json;
 
-use super::client::{Pending, sh, with};
-use super::site::{Site, text};
+use super::client::{PendingRequest, sh, with};
+use super::harness::{ServerRig, text};
 use crate::rig::{Ran, eventually};
 
 #[test]
 fn a_command_takes_input_and_signals() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let cat = ada.start(&session, json!({"command": ["cat"], "stdin": true}));
@@ -40,8 +40,8 @@ fn a_command_takes_input_and_signals() {
 
 #[test]
 fn a_timeout_or_a_cancel_ends_one_commands_tree_and_nothing_else() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let other = ada.start(&session, sh("sleep 100"));
@@ -60,13 +60,13 @@ fn a_timeout_or_a_cancel_ends_one_commands_tree_and_nothing_else() {
 
 #[test]
 fn a_command_outlives_its_client_and_every_timeout() {
-    let site = Site::new("read_timeout = '1s'");
-    let server = site.serve();
+    let rig = ServerRig::new("read_timeout = '1s'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let commands = format!("{}/commands", ada.session());
     let exec = with(sh("echo ready; read line; exit 5"), json!({"stdin": true})).to_string();
     let waiting =
-        Pending::of(ada.curl("POST", &format!("{commands}?wait=true")).args(["-d", &exec]));
+        PendingRequest::of(ada.curl("POST", &format!("{commands}?wait=true")).args(["-d", &exec]));
     eventually("it starts", || ada.get(&commands).json(200) != json!([]));
     let command = format!("{commands}/{}", text(&ada.get(&commands).json(200)[0]["id"]));
     drop((waiting, ada.ready(&command)));
@@ -79,8 +79,8 @@ fn a_command_outlives_its_client_and_every_timeout() {
 
 #[test]
 fn a_reader_that_returns_ten_times_misses_nothing_while_another_never_reads() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     // The zeros fill every buffer on the way to the reader that never reads.
     let line = "read go; seq 200000; head -c 8000000 /dev/zero >&2";
@@ -93,8 +93,9 @@ fn a_reader_that_returns_ten_times_misses_nothing_while_another_never_reads() {
     let (mut seen, mut cursor) = (Vec::new(), 0);
     for _ in 0..10 {
         let mut curl = ada.curl("GET", &output);
-        let event =
-            Pending::of(curl.args(["-H", &format!("Last-Event-ID: {cursor}")])).next().unwrap();
+        let event = PendingRequest::of(curl.args(["-H", &format!("Last-Event-ID: {cursor}")]))
+            .next()
+            .unwrap();
         seen.extend((event.name == "stdout").then(|| event.bytes()).into_iter().flatten());
         cursor = event.id.unwrap();
     }
@@ -105,8 +106,8 @@ fn a_reader_that_returns_ten_times_misses_nothing_while_another_never_reads() {
 
 #[test]
 fn ten_megabytes_pass_through_cat_to_a_slow_reader() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let bytes: Vec<_> =
@@ -124,8 +125,8 @@ fn ten_megabytes_pass_through_cat_to_a_slow_reader() {
 
 #[test]
 fn a_background_childs_output_can_be_followed_to_its_close() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let command = ada.start(&session, sh("mkfifo go; (cat go; echo late) & echo early"));
@@ -137,8 +138,8 @@ fn a_background_childs_output_can_be_followed_to_its_close() {
 
 #[test]
 fn a_cursor_past_the_end_of_a_running_commands_output_is_refused() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let command = ada.start(&ada.session(), sh("echo ready; sleep 100"));
     ada.ready(&command);
@@ -148,8 +149,8 @@ fn a_cursor_past_the_end_of_a_running_commands_output_is_refused() {
 
 #[test]
 fn the_first_reader_of_the_agent_that_started_a_command_misses_nothing() {
-    let site = Site::new("[sessions]\nlog_size = '256K'");
-    let server = site.serve();
+    let rig = ServerRig::new("[sessions]\nlog_size = '256K'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let command = ada.start(&ada.session(), sh("seq 2000000"));
     thread::sleep(Duration::from_millis(500));
@@ -160,8 +161,8 @@ fn the_first_reader_of_the_agent_that_started_a_command_misses_nothing() {
 
 #[test]
 fn a_later_reader_does_not_slow_a_command_down() {
-    let site = Site::new("[sessions]\nlog_size = '256K'");
-    let server = site.serve();
+    let rig = ServerRig::new("[sessions]\nlog_size = '256K'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let exec = with(sh("echo ready; read go; seq 2000000"), json!({"stdin": true}));
     let command = ada.start(&ada.session(), exec);

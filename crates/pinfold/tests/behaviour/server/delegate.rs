@@ -3,16 +3,16 @@
 use serde_json::{Value, json};
 
 use super::client::{Reply, sh};
-use super::site::{Server, Site, text};
+use super::harness::{Server, ServerRig, text};
 use crate::rig::{Ran, eventually};
 
-pub(crate) fn delegate_key(site: &Site, agent: &str) -> String {
-    site.pinfold(&format!("key create {agent} --delegate")).ok().trim_end().to_owned()
+pub(crate) fn delegate_key(rig: &ServerRig, agent: &str) -> String {
+    rig.pinfold(&format!("key create {agent} --delegate")).ok().trim_end().to_owned()
 }
 
 /// Sends no header. With a shell line it is a POST.
-fn call(site: &Site, server: &Server, query: &str, line: Option<&str>) -> Reply {
-    let mut curl = site.host("curl");
+fn call(rig: &ServerRig, server: &Server, query: &str, line: Option<&str>) -> Reply {
+    let mut curl = rig.host("curl");
     curl.args(["-s", "--noproxy", "*", &format!("{}/v1/delegate?{query}", server.url)]);
     line.inspect(|line| {
         _ = curl.args(["-d", &json!({"command": "sh", "args": ["-c", line]}).to_string()])
@@ -20,11 +20,11 @@ fn call(site: &Site, server: &Server, query: &str, line: Option<&str>) -> Reply 
     Reply::of(&mut curl)
 }
 
-fn last_reply(site: &Site, server: &Server, query: &str, line: &str) -> Value {
-    let mut reply = call(site, server, query, Some(line)).json(200);
+fn last_reply(rig: &ServerRig, server: &Server, query: &str, line: &str) -> Value {
+    let mut reply = call(rig, server, query, Some(line)).json(200);
     let polled = format!("{query}&jobId={}", text(&reply["jobId"]));
     eventually("it is done", || {
-        reply = call(site, server, &polled, None).json(200);
+        reply = call(rig, server, &polled, None).json(200);
         reply["done"] == true
     });
     reply
@@ -32,14 +32,14 @@ fn last_reply(site: &Site, server: &Server, query: &str, line: &str) -> Value {
 
 #[test]
 fn only_a_delegate_key_is_taken_in_the_query() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
-    let operator = site.pinfold("key create ada --operator").ok();
+    let operator = rig.pinfold("key create ada --operator").ok();
     for key in [&ada.key, operator.trim_end()] {
         let query = format!("token={key}");
-        let said = call(&site, &server, &query, Some("true")).error(401, "unauthorized");
-        assert!(said.contains("--delegate") && !said.contains(key), "{said}");
+        let message = call(&rig, &server, &query, Some("true")).error(401, "unauthorized");
+        assert!(message.contains("--delegate") && !message.contains(key), "{message}");
         // A good header does not make such a URL work either.
         ada.post(&format!("/v1/delegate?{query}"), json!({"command": "true"}))
             .error(401, "unauthorized");
@@ -49,9 +49,9 @@ fn only_a_delegate_key_is_taken_in_the_query() {
 
 #[test]
 fn a_delegate_key_opens_no_other_route() {
-    let site = Site::new("");
-    let server = site.serve();
-    let holder = server.client_with(&delegate_key(&site, "ada"));
+    let rig = ServerRig::new("");
+    let server = rig.serve();
+    let holder = server.client_with(&delegate_key(&rig, "ada"));
     holder.post("/v1/delegate", json!({"command": "true"})).json(200);
     for path in ["/v1/jobs", "/v1/sessions", "/metrics", "/mcp", "/v1/delegate/"] {
         assert!(holder.get(path).error(401, "unauthorized").contains("/v1/delegate alone"));
@@ -63,21 +63,21 @@ fn a_delegate_key_opens_no_other_route() {
 
 #[test]
 fn a_delegate_key_is_listed_and_revoked_like_any_other() {
-    let site = Site::new("");
-    let server = site.serve();
-    let query = format!("token={}", delegate_key(&site, "ada"));
-    let listed: Value = site.pinfold("key ls --json").ok().parse().unwrap();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
+    let query = format!("token={}", delegate_key(&rig, "ada"));
+    let listed: Value = rig.pinfold("key ls --json").ok().parse().unwrap();
     assert_eq!((&listed[0]["delegate"], &listed[0]["operator"]), (&json!(true), &json!(false)));
-    call(&site, &server, &query, Some("true")).json(200);
-    site.pinfold(&format!("key revoke {}", text(&listed[0]["id"]))).ok();
-    call(&site, &server, &query, Some("true")).error(401, "unauthorized");
+    call(&rig, &server, &query, Some("true")).json(200);
+    rig.pinfold(&format!("key revoke {}", text(&listed[0]["id"]))).ok();
+    call(&rig, &server, &query, Some("true")).error(401, "unauthorized");
 }
 
 #[test]
 fn a_delegate_key_cannot_read_or_cancel_its_agents_other_jobs() {
-    let site = Site::new("");
-    let server = site.serve();
-    let (ada, holder) = (server.client("ada"), server.client_with(&delegate_key(&site, "ada")));
+    let rig = ServerRig::new("");
+    let server = rig.serve();
+    let (ada, holder) = (server.client("ada"), server.client_with(&delegate_key(&rig, "ada")));
     let job = ada.submit(sh("echo ready; sleep 100"));
     for method in ["GET", "DELETE"] {
         let path = job.replace("/v1/jobs/", "/v1/delegate?jobId=");
@@ -87,8 +87,8 @@ fn a_delegate_key_cannot_read_or_cancel_its_agents_other_jobs() {
 
 #[test]
 fn a_quick_job_is_done_in_the_reply_to_its_post() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, mut reply) = (server.client("ada"), Value::Null);
     let job = json!({"command": "printf", "args": ["a\"\\377"]});
     // On a busy machine, not every job is quick.
@@ -102,19 +102,19 @@ fn a_quick_job_is_done_in_the_reply_to_its_post() {
 
 #[test]
 fn a_job_ends_at_the_timeout_in_its_url() {
-    let site = Site::new("");
-    let server = site.serve();
-    let query = format!("token={}&timeout=1s", delegate_key(&site, "ada"));
-    let reply = last_reply(&site, &server, &query, "sleep 600");
+    let rig = ServerRig::new("");
+    let server = rig.serve();
+    let query = format!("token={}&timeout=1s", delegate_key(&rig, "ada"));
+    let reply = last_reply(&rig, &server, &query, "sleep 600");
     // It is cancelled instead if a busy machine was slow to start it.
     assert!(reply["exitCode"] == 124 || reply["exitCode"] == 143, "{reply}");
-    call(&site, &server, &format!("{query}oon"), Some("true")).error(400, "invalid-request");
+    call(&rig, &server, &format!("{query}oon"), Some("true")).error(400, "invalid-request");
 }
 
 #[test]
 fn without_a_timeout_a_job_has_as_long_as_its_client_waits_or_its_policy_allows() {
-    let site = Site::new("[agents.bob.policy]\nmax_execution_time_secs = 60");
-    let server = site.serve();
+    let rig = ServerRig::new("[agents.bob.policy]\nmax_execution_time_secs = 60");
+    let server = rig.serve();
     for (agent, limit_ms) in [("ada", 120_000), ("bob", 60_000)] {
         let client = server.client(agent);
         let id = text(&client.post("/v1/delegate", json!({"command": "true"})).json(200)["jobId"]);
@@ -125,9 +125,9 @@ fn without_a_timeout_a_job_has_as_long_as_its_client_waits_or_its_policy_allows(
 
 #[test]
 fn a_job_that_still_waits_for_approval_ends_at_its_timeout() {
-    let site =
-        Site::new("[prices]\nper_start = 9\n[agents.ada.budget]\napproval_threshold_usd = 1");
-    let server = site.serve();
+    let rig =
+        ServerRig::new("[prices]\nper_start = 9\n[agents.ada.budget]\napproval_threshold_usd = 1");
+    let server = rig.serve();
     let ada = server.client("ada");
     let reply = ada.post("/v1/delegate?timeout=1s", json!({"command": "true"})).json(200);
     ada.get(&format!("/v1/jobs/{}?wait=true", text(&reply["jobId"]))).outcome().error("cancelled");
@@ -136,12 +136,12 @@ fn a_job_that_still_waits_for_approval_ends_at_its_timeout() {
 
 #[test]
 fn a_job_that_runs_out_of_a_time_that_it_did_not_choose_names_the_setting() {
-    let site = Site::new("[agents.ada.policy]\nmax_execution_time_secs = 1");
-    let server = site.serve();
-    let (query, mut reply) = (format!("token={}", delegate_key(&site, "ada")), Value::Null);
+    let rig = ServerRig::new("[agents.ada.policy]\nmax_execution_time_secs = 1");
+    let server = rig.serve();
+    let (query, mut reply) = (format!("token={}", delegate_key(&rig, "ada")), Value::Null);
     // It is cancelled instead if a busy machine was slow to start it.
     eventually("a job times out", || {
-        reply = last_reply(&site, &server, &query, "echo own >&2; sleep 600");
+        reply = last_reply(&rig, &server, &query, "echo own >&2; sleep 600");
         reply["exitCode"] == 124
     });
     let stderr = text(&reply["stderr"]);

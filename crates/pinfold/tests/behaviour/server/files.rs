@@ -7,13 +7,13 @@ use pinfold_model::Digest;
 use serde_json::json;
 
 use super::client::Reply;
-use super::site::Site;
+use super::harness::ServerRig;
 use crate::rig::{Ran, eventually};
 
 #[test]
 fn an_uploaded_file_is_the_jobs_own() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let (file, bytes) =
@@ -28,8 +28,8 @@ fn an_uploaded_file_is_the_jobs_own() {
 
 #[test]
 fn parts_are_read_and_written() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let files = format!("{}/files", ada.session());
     let file = format!("{files}?path=f");
@@ -57,16 +57,16 @@ fn parts_are_read_and_written() {
 
 #[test]
 fn files_are_listed_described_moved_and_removed() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let ask = |method, rest: &str| ada.send(method, &format!("{session}/files{rest}"), "");
     ask("POST", "/mkdir?path=d/a..b%20%26").text(204);
     ask("POST", "/move?from=d&to=e").text(204);
     assert_eq!(ask("GET", "/list?path=e").json(200)[0]["name"], "a..b &");
-    site.write("host-only", "the host's");
-    ada.exec(&session, &format!("ln -s e in; ln -s {} out", site.path("host-only").display())).ok();
+    rig.write("host-only", "the host's");
+    ada.exec(&session, &format!("ln -s e in; ln -s {} out", rig.path("host-only").display())).ok();
     assert_eq!(ask("GET", "/stat?path=in").json(200)["link_target"], "e");
     assert_eq!(ask("GET", "/stat?path=in&follow=true").json(200)["kind"], "folder");
     ask("GET", "?path=out").error(404, "file-not-found");
@@ -82,8 +82,8 @@ fn files_are_listed_described_moved_and_removed() {
 
 #[test]
 fn a_failed_upload_leaves_the_old_file() {
-    let site = Site::new("max_upload = '1K'");
-    let server = site.serve();
+    let rig = ServerRig::new("max_upload = '1K'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let file = format!("{session}/files?path=f");
@@ -105,8 +105,8 @@ fn a_failed_upload_leaves_the_old_file() {
 
 #[test]
 fn a_download_that_is_cut_short_is_an_error() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let shrink = || drop(ada.exec(&session, "truncate -s 1 f").ok());

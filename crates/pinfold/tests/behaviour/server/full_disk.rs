@@ -9,36 +9,39 @@ use pinfold::{Outcome, Status};
 use serde_json::json;
 
 use super::client::{Client, sh};
-use super::site::{Server, Site, text};
+use super::harness::{Server, ServerRig, text};
 use crate::rig::{Ran, binary, eventually};
 
 /// A small filesystem at `home/server`, in a mount namespace that lasts until `cat` loses its input.
-struct Disk<'a>(&'a Site, Child);
+struct SmallDisk<'a> {
+    rig: &'a ServerRig,
+    holder: Child,
+}
 
-impl<'a> Disk<'a> {
-    fn new(site: &'a Site) -> Self {
-        site.key("ada");
+impl<'a> SmallDisk<'a> {
+    fn new(rig: &'a ServerRig) -> Self {
+        rig.key("ada");
         let script =
             "mkdir home/server; mount -t tmpfs -o size=16M,mode=700 x home/server; echo; cat";
-        let mut holder = site.host("unshare");
+        let mut holder = rig.host("unshare");
         holder.args(["--mount", "sh", "-ec", script]).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut disk = Self(site, holder.spawn().unwrap());
-        disk.1.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        let mut disk = Self { rig, holder: holder.spawn().unwrap() };
+        disk.holder.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
         disk
     }
 
     fn enter(&self, program: impl AsRef<OsStr>) -> Command {
-        let mut enter = self.0.host("nsenter");
-        enter.args(["--mount", "--wd", "--target", &self.1.id().to_string()]).arg(program);
+        let mut enter = self.rig.host("nsenter");
+        enter.args(["--mount", "--wd", "--target", &self.holder.id().to_string()]).arg(program);
         enter
     }
 
     fn serve(&self) -> Server<'a> {
-        self.0.serve_by(self.enter(binary()).args(["serve", "--listen", "127.0.0.1:0"]))
+        self.rig.serve_by(self.enter(binary()).args(["serve", "--listen", "127.0.0.1:0"]))
     }
 
     fn path(&self, name: &str) -> String {
-        format!("/proc/{}/cwd/home/server/{name}", self.1.id())
+        format!("/proc/{}/cwd/home/server/{name}", self.holder.id())
     }
 
     fn fill(&self) {
@@ -63,16 +66,16 @@ impl<'a> Disk<'a> {
     }
 }
 
-impl Drop for Disk<'_> {
+impl Drop for SmallDisk<'_> {
     fn drop(&mut self) {
-        let _ = self.1.wait();
+        let _ = self.holder.wait();
     }
 }
 
 #[test]
 fn an_outcome_is_served_from_memory_and_saved_at_the_stop() {
-    let site = Site::new("");
-    let disk = Disk::new(&site);
+    let rig = ServerRig::new("");
+    let disk = SmallDisk::new(&rig);
     let server = disk.serve();
     let ada = server.client("ada");
     let (job, outcome) = disk.end_job(&ada, 2);
@@ -83,14 +86,14 @@ fn an_outcome_is_served_from_memory_and_saved_at_the_stop() {
     server.client("bob").get(&job).error(404, "job-not-found");
     disk.fill();
     server.stop();
-    assert_eq!(site.logged("job ended").len(), 1);
+    assert_eq!(rig.logged("job ended").len(), 1);
     assert_eq!(disk.serve().client_with(&ada.key).get(&job).outcome().evidence, outcome.evidence);
 }
 
 #[test]
 fn an_outcome_is_saved_once_there_is_room() {
-    let site = Site::new("keep_output = '1s'");
-    let disk = Disk::new(&site);
+    let rig = ServerRig::new("keep_output = '1s'");
+    let disk = SmallDisk::new(&rig);
     let server = disk.serve();
     let ada = server.client("ada");
     let (job, outcome) = disk.end_job(&ada, 2);
@@ -104,8 +107,8 @@ print(*sqlite3.connect('home/server/history.db').execute('select status from rec
 
 #[test]
 fn a_jobs_log_makes_room_for_its_outcome() {
-    let site = Site::new("");
-    let disk = Disk::new(&site);
+    let rig = ServerRig::new("");
+    let disk = SmallDisk::new(&rig);
     let server = disk.serve();
     let ada = server.client("ada");
     let (job, outcome) = disk.end_job(&ada, 60_000);
@@ -115,8 +118,8 @@ fn a_jobs_log_makes_room_for_its_outcome() {
 
 #[test]
 fn sessions_are_stopped_deleted_and_listed() {
-    let site = Site::new("");
-    let disk = Disk::new(&site);
+    let rig = ServerRig::new("");
+    let disk = SmallDisk::new(&rig);
     let server = disk.serve();
     let ada = server.client("ada");
     let (job, stopped, deleted) = (ada.run(sh("true")), ada.session(), ada.session());
@@ -135,9 +138,9 @@ fn sessions_are_stopped_deleted_and_listed() {
 
 #[test]
 fn the_server_starts_with_a_job_to_settle_and_expires_output_first() {
-    let site = Site::new("");
-    let disk = Disk::new(&site);
-    let key = site.key("ada");
+    let rig = ServerRig::new("");
+    let disk = SmallDisk::new(&rig);
+    let key = rig.key("ada");
     let crash = |server: Server| {
         let ada = server.client_with(&key);
         let job = ada.submit(sh("echo ready; sleep 100"));
@@ -155,7 +158,7 @@ fn the_server_starts_with_a_job_to_settle_and_expires_output_first() {
     disk.free();
     let job = crash(server);
     std::thread::sleep(std::time::Duration::from_secs(3));
-    site.write("home/config.toml", "[server]\nkeep_output = '2s'");
+    rig.write("home/config.toml", "[server]\nkeep_output = '2s'");
     let server = disk.serve();
     let output = server.client_with(&key).events(&format!("{job}/output")).finish().0;
     assert_eq!(output, b"ready\n");

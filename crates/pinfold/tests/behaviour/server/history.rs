@@ -1,4 +1,4 @@
-//! What survives the server, and what is forgotten.
+//! The history: what survives the end of a server, and what expires.
 
 use std::fs;
 use std::net::TcpListener;
@@ -7,14 +7,14 @@ use pinfold::Status;
 use rustix::process::Signal;
 use serde_json::json;
 
-use super::client::{Pending, sh, signed, with};
-use super::site::{Site, text};
+use super::client::{PendingRequest, sh, signed, with};
+use super::harness::{ServerRig, text};
 use crate::rig::{Ran, binary, eventually};
 
 #[test]
 fn after_kill_9_every_accepted_job_has_a_signed_outcome() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let done = ada.run(sh("echo done"));
     let running =
@@ -23,9 +23,9 @@ fn after_kill_9_every_accepted_job_has_a_signed_outcome() {
     let just_accepted: Vec<_> = (0..5).map(|_| ada.submit(sh("sleep 100"))).collect();
     drop(server);
     stream.cut();
-    assert!(!site.holds("home", "private-value"));
+    assert!(!rig.holds("home", "private-value"));
 
-    let server = site.serve();
+    let server = rig.serve();
     let ada = server.client_with(&ada.key);
     assert_eq!(ada.get(&format!("/v1/jobs/{}", done.id)).outcome(), done);
     for job in just_accepted.iter().chain([&running]) {
@@ -38,8 +38,8 @@ fn after_kill_9_every_accepted_job_has_a_signed_outcome() {
 
 #[test]
 fn after_kill_9_sessions_still_run_and_still_count() {
-    let site = Site::new("max_sessions = 1");
-    let server = site.serve();
+    let rig = ServerRig::new("max_sessions = 1");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let command = ada.start(&session, with(sh("echo ready; cat"), json!({"stdin": true})));
@@ -47,7 +47,7 @@ fn after_kill_9_sessions_still_run_and_still_count() {
     drop(server);
     stream.cut();
 
-    let server = site.serve();
+    let server = rig.serve();
     let ada = server.client_with(&ada.key);
     ada.post("/v1/sessions", json!({})).error(429, "too-many-requests");
     ada.send("POST", &format!("{command}/stdin?close=true"), "later").text(204);
@@ -57,13 +57,13 @@ fn after_kill_9_sessions_still_run_and_still_count() {
 
 #[test]
 fn sigterm_cancels_jobs_records_them_and_leaves_sessions_alone() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let job = ada.submit(sh("trap 'echo bye; exit 7' TERM; echo ready; sleep 100 & wait"));
     let session = ada.session();
     let command = ada.start(&session, sh("echo ready; sleep 100"));
-    let waiting = Pending::of(&mut ada.curl("GET", &format!("{job}?wait=true")));
+    let waiting = PendingRequest::of(&mut ada.curl("GET", &format!("{job}?wait=true")));
     let (of_job, of_command) = (ada.ready(&job), ada.ready(&command));
     eventually("all three are in", || ada.get("/metrics").text(200).contains("connections_open 4"));
     server.stop();
@@ -75,7 +75,7 @@ fn sigterm_cancels_jobs_records_them_and_leaves_sessions_alone() {
     assert_eq!(signed(waiting.body()), outcome);
     assert_eq!(of_command.cut()[0].data["code"], "server-stopping");
 
-    let server = site.serve();
+    let server = rig.serve();
     let ada = server.client_with(&ada.key);
     assert_eq!(ada.get(&job).outcome(), outcome);
     assert_eq!(ada.get(&command).json(200)["status"], json!(null));
@@ -83,21 +83,21 @@ fn sigterm_cancels_jobs_records_them_and_leaves_sessions_alone() {
 
 #[test]
 fn sigterm_does_not_wait_for_ever_on_a_registry() {
-    let site = Site::new("[images]\nprivate_registries = ['127.0.0.1:*']");
-    let (server, silent) = (site.serve(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let rig = ServerRig::new("[images]\nprivate_registries = ['127.0.0.1:*']");
+    let (server, silent) = (rig.serve(), TcpListener::bind("127.0.0.1:0").unwrap());
     let ada = server.client("ada");
     let request = |name| json!({"image": format!("{}/{name}", silent.local_addr().unwrap())});
     let [job, session] = ["jobs?wait=true", "sessions"].map(|route| {
         let mut curl = ada.curl("POST", &format!("/v1/{route}"));
         (
-            Pending::of(curl.args(["-d", &request(&route[..3]).to_string()])),
+            PendingRequest::of(curl.args(["-d", &request(&route[..3]).to_string()])),
             silent.accept().unwrap(),
         )
     });
     server.stop();
     let lost = signed(job.0.body());
     assert_eq!(
-        site.serve().client_with(&ada.key).get(&format!("/v1/jobs/{}", lost.id)).outcome(),
+        rig.serve().client_with(&ada.key).get(&format!("/v1/jobs/{}", lost.id)).outcome(),
         lost
     );
     lost.error("job-lost");
@@ -106,10 +106,10 @@ fn sigterm_does_not_wait_for_ever_on_a_registry() {
 
 #[test]
 fn sighup_is_like_sigterm_unless_it_is_ignored() {
-    let site = Site::new("");
+    let rig = ServerRig::new("");
     let serve = |flag| {
-        let mut env = site.host("env");
-        site.serve_by(env.arg(flag).arg(binary()).args(["serve", "--listen", "127.0.0.1:0"]))
+        let mut env = rig.host("env");
+        rig.serve_by(env.arg(flag).arg(binary()).args(["serve", "--listen", "127.0.0.1:0"]))
     };
     let server = serve("--ignore-signal=HUP");
     server.signal(Signal::HUP);
@@ -125,32 +125,32 @@ fn sighup_is_like_sigterm_unless_it_is_ignored() {
 
 #[test]
 fn a_state_folder_has_one_server_and_a_newer_history_is_refused() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let second = || {
-        let mut command = site.host("timeout");
+        let mut command = rig.host("timeout");
         command.arg("20").arg(binary()).args(["serve", "--listen", "127.0.0.1:0"]);
         command.output().unwrap()
     };
     second().error("server-running");
     server.stop();
     let script = "import sqlite3; db = sqlite3.connect('home/server/history.db')
-print(*db.execute('pragma journal_mode').fetchone()); db.execute('pragma user_version = 2')";
-    assert_eq!(site.host("python3").args(["-c", script]).ok(), "wal\n");
+print(*db.execute('pragma journal_mode').fetchone()); db.execute('pragma user_version = 99')";
+    assert_eq!(rig.host("python3").args(["-c", script]).ok(), "wal\n");
     assert!(second().error("state-unreadable").contains("upgrade"));
 }
 
 #[test]
 fn output_expires_and_leaves_a_signed_outcome_without_it() {
-    let site = Site::new("keep_output = '1s'");
-    let server = site.serve();
+    let rig = ServerRig::new("keep_output = '1s'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let ran = ada.run(json!({"command": ["cat"], "stdin": "passing-words"}));
     let job = format!("/v1/jobs/{}", ran.id);
-    eventually("it expires", || !site.path(&format!("home/server/output/{}", ran.id)).exists());
+    eventually("it expires", || !rig.path(&format!("home/server/output/{}", ran.id)).exists());
     let left = ada.get(&job).outcome();
     assert_eq!((&*left.stdout, left.truncated.stdout, &left.evidence), ("", true, &ran.evidence));
-    assert!(!site.holds("home", "passing-words"));
+    assert!(!rig.holds("home", "passing-words"));
     let events: Vec<_> =
         ada.events(&format!("{job}/output")).map(|event| (event.name, event.id)).collect();
     assert_eq!(events, [("gap".into(), Some(13)), ("end".into(), None)]);
@@ -158,18 +158,18 @@ fn output_expires_and_leaves_a_signed_outcome_without_it() {
 
 #[test]
 fn records_expire() {
-    let site = Site::new("keep_history = '1s'");
-    let server = site.serve();
+    let rig = ServerRig::new("keep_history = '1s'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let job = format!("/v1/jobs/{}", ada.run(sh("echo a")).id);
     eventually("it expires", || ada.get(&job).status == 404);
-    assert_eq!(fs::read_dir(site.path("home/server/output")).unwrap().count(), 0);
+    assert_eq!(fs::read_dir(rig.path("home/server/output")).unwrap().count(), 0);
 }
 
 #[test]
 fn an_agent_past_its_share_of_the_disk_loses_only_its_own_oldest() {
-    let site = Site::new("output_size = '1M'\nhistory_size = '8K'");
-    let server = site.serve();
+    let rig = ServerRig::new("output_size = '1M'\nhistory_size = '8K'");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let bobs = bob.run(sh("seq 50000"));
     let [old, new] = [(); 2].map(|()| ada.run(sh("seq 50000")));
@@ -183,8 +183,8 @@ fn an_agent_past_its_share_of_the_disk_loses_only_its_own_oldest() {
 
 #[test]
 fn a_sessions_outcome_outlasts_the_session() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let deleted = ada.session();
     ada.send("DELETE", &deleted, "").text(204);
@@ -194,11 +194,11 @@ fn a_sessions_outcome_outlasts_the_session() {
     let brief = json!({"resources": {"max_duration_sec": 1}});
     let id = text(&ada.post("/v1/sessions", brief).json(201)["id"]);
     server.stop();
-    let pinfold = pinfold::Pinfold::open(&site.path("home")).unwrap();
+    let pinfold = pinfold::Pinfold::open(&rig.path("home")).unwrap();
     let session = pinfold.engine().session(&id, None).unwrap();
     eventually("its lifetime ends", || session.info().unwrap().outcome.is_some());
-    let server = site.serve();
-    eventually("housekeeping sees it", || site.holds("home/server", &id));
+    let server = rig.serve();
+    eventually("housekeeping sees it", || rig.holds("home/server", &id));
     session.remove().unwrap();
     let ada = server.client_with(&ada.key);
     assert_eq!(ada.get(&format!("/v1/outcomes/{id}")).outcome().status, Status::TimedOut);

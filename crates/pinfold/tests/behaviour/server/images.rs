@@ -1,11 +1,11 @@
-//! Images.
+//! Pulling, uploading, downloading and removing images over HTTP.
 
 use std::fs;
 
 use serde_json::json;
 
 use super::client::{sh, with};
-use super::site::{Site, text};
+use super::harness::{ServerRig, text};
 use crate::registry::{LOGIN, Registry};
 use crate::rig::{Ran, Rig};
 
@@ -18,28 +18,28 @@ pub(super) fn archive(rig: &Rig) -> Vec<u8> {
 
 #[test]
 fn an_image_is_uploaded_run_downloaded_and_removed_with_no_powers() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let eve = server.client("eve");
-    let digest = text(&eve.send("POST", "/v1/images/archive", archive(&site)).json(201)["digest"]);
+    let digest = text(&eve.send("POST", "/v1/images/archive", archive(&rig)).json(201)["digest"]);
     assert_eq!(eve.get("/v1/images").json(200)[0]["digest"], digest);
     assert_eq!(eve.run(with(sh("echo in"), json!({"image": digest}))).ok(), "in\n");
     eve.curl("GET", &format!("/v1/images/archive?name={digest}")).args(["-fo", "saved.tar"]).ok();
-    site.host("skopeo").args(["copy", "oci-archive:saved.tar", "dir:copied"]).ok();
+    rig.host("skopeo").args(["copy", "oci-archive:saved.tar", "dir:copied"]).ok();
 
     eve.send("DELETE", &format!("/v1/images?name={digest}"), "").json(200);
     eve.get(&format!("/v1/images/archive?name={digest}")).error(404, "image-not-found");
-    let said = eve.send("POST", "/v1/images/archive", "not a tar").error(422, "image-invalid");
-    assert!(!said.contains("uploads"), "{said}");
-    assert_eq!(site.path("home/server/uploads").read_dir().unwrap().count(), 0);
+    let message = eve.send("POST", "/v1/images/archive", "not a tar").error(422, "image-invalid");
+    assert!(!message.contains("uploads"), "{message}");
+    assert_eq!(rig.path("home/server/uploads").read_dir().unwrap().count(), 0);
 }
 
 #[test]
 fn a_requests_login_is_used_and_never_stored_or_logged() {
-    let site = Site::new("[images]\nprivate_registries = ['127.0.0.1:*']");
-    let registry = Registry::start(&site, true);
-    let image = registry.push(&site, site.busybox(), "private");
-    let server = site.serve();
+    let rig = ServerRig::new("[images]\nprivate_registries = ['127.0.0.1:*']");
+    let registry = Registry::start(&rig, true);
+    let image = registry.push(&rig, rig.busybox(), "private");
+    let server = rig.serve();
     let (username, password) = LOGIN.split_once(':').unwrap();
     let request =
         json!({"image": image, "registry_login": {"username": username, "password": password}});
@@ -49,16 +49,17 @@ fn a_requests_login_is_used_and_never_stored_or_logged() {
     bob.run(with(sh("true"), json!({"image": image}))).error("registry-auth");
     bob.run(with(sh("true"), request.clone())).ok();
     eve.post("/v1/sessions", request).json(201);
-    assert!(!site.holds("home", password) && !site.holds("server.log", password));
+    assert!(!rig.holds("home", password) && !rig.holds("server.log", password));
 }
 
 #[test]
 fn uploads_and_snapshots_are_refused_past_an_agents_share() {
-    let site = Site::new("[images]\nagent_size = '100K'");
-    let server = site.serve();
+    let rig = ServerRig::new("[images]\nagent_size = '100K'");
+    let server = rig.serve();
     let ada = server.client("ada");
-    let said = ada.send("POST", "/v1/images/archive", archive(&site)).error(422, "image-too-large");
-    assert!(said.contains("agent_size"), "{said}");
+    let message =
+        ada.send("POST", "/v1/images/archive", archive(&rig)).error(422, "image-too-large");
+    assert!(message.contains("agent_size"), "{message}");
     let session = ada.session();
     ada.exec(&session, "seq 100000 >f").ok();
     ada.send("POST", &format!("{session}/snapshot"), "").error(422, "image-too-large");

@@ -5,14 +5,14 @@ use std::time::Duration;
 use pinfold::Status;
 use serde_json::{Value, json};
 
-use super::client::{Pending, sh, with};
-use super::site::{Site, text};
+use super::client::{PendingRequest, sh, with};
+use super::harness::{ServerRig, text};
 use crate::rig::{Ran, eventually};
 
 #[test]
 fn a_job_gives_the_same_signed_outcome_everywhere() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let job = with(sh("cat; echo $A >&2; exit 3"), json!({"stdin": "hé", "env": {"A": "b"}}));
     let ran = ada.run(job);
@@ -21,8 +21,8 @@ fn a_job_gives_the_same_signed_outcome_everywhere() {
         (Status::Failed, Some(3), "hé", "b\n")
     );
     assert_eq!(ran.provenance.unenforced, []);
-    for place in ["jobs", "outcomes"] {
-        assert_eq!(ada.get(&format!("/v1/{place}/{}", ran.id)).outcome(), ran);
+    for listing in ["jobs", "outcomes"] {
+        assert_eq!(ada.get(&format!("/v1/{listing}/{}", ran.id)).outcome(), ran);
     }
     let job = ada.submit(json!({"command": ["od", "-An", "-tx1"], "stdin_base64": "AP8="}));
     assert_eq!(ada.get(&format!("{job}?wait=true")).outcome().ok(), " 00 ff\n");
@@ -30,8 +30,8 @@ fn a_job_gives_the_same_signed_outcome_everywhere() {
 
 #[test]
 fn an_outcome_attests_what_confined_the_job() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let attestation = |job| json!(ada.run(job))["provenance"]["attestation"].take();
     let all = ["read", "write", "network", "env"];
@@ -46,8 +46,8 @@ fn an_outcome_attests_what_confined_the_job() {
 
 #[test]
 fn a_refused_job_has_a_signed_outcome_with_or_without_waiting() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     for (fields, status, code) in [
         (json!({"resources": {"memory_mib": "1T"}}), 422, "limit-out-of-range"),
@@ -66,18 +66,18 @@ fn a_refused_job_has_a_signed_outcome_with_or_without_waiting() {
 
 #[test]
 fn a_limit_that_cannot_be_enforced_refuses_the_job() {
-    let site = Site::new("");
-    site.host("chown").args(["-R", "54321", "home"]).ok();
-    let key = site.pinfold_as_user("key create ada").ok();
-    let server = site.serve_by(&mut site.pinfold_as_user("serve --listen 127.0.0.1:0"));
-    let said = server.client_with(key.trim_end()).run(sh("true")).error("limit-unenforceable");
-    assert!(said.contains("as root") && !said.contains("--best-effort"), "{said}");
+    let rig = ServerRig::new("");
+    rig.host("chown").args(["-R", "54321", "home"]).ok();
+    let key = rig.pinfold_as_user("key create ada").ok();
+    let server = rig.serve_by(&mut rig.pinfold_as_user("serve --listen 127.0.0.1:0"));
+    let message = server.client_with(key.trim_end()).run(sh("true")).error("limit-unenforceable");
+    assert!(message.contains("as root") && !message.contains("--best-effort"), "{message}");
 }
 
 #[test]
 fn every_mistake_is_answered_with_a_code_a_message_and_a_hint() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let deep = format!("{{\"env\":{}", "[".repeat(5000));
     for (path, body, code, words) in [
@@ -96,8 +96,8 @@ fn every_mistake_is_answered_with_a_code_a_message_and_a_hint() {
         ("/v1/sessions", r#"{"idle_timeout": 1}"#, "invalid-job", "`idle_timeout_sec`?"),
         ("/v1/sessions/x/commands", r#"{"timeout": 1}"#, "invalid-request", "`timeout_sec`?"),
     ] {
-        let said = ada.send("POST", path, body).error(400, code);
-        assert!(said.contains(words), "{said}");
+        let message = ada.send("POST", path, body).error(400, code);
+        assert!(message.contains(words), "{message}");
     }
     ada.get("/v1/nothing").error(404, "route-not-found");
     ada.get("/v1/jobs/..%2F..").error(404, "job-not-found");
@@ -111,15 +111,15 @@ fn every_mistake_is_answered_with_a_code_a_message_and_a_hint() {
 
 #[test]
 fn a_job_outlives_its_client_and_every_timeout_until_it_is_cancelled() {
-    let site = Site::new("read_timeout = '1s'");
-    let server = site.serve();
+    let rig = ServerRig::new("read_timeout = '1s'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let job = sh("trap 'exit 7' TERM; echo ready; sleep 100 & wait").to_string();
-    let waiting = Pending::of(ada.curl("POST", "/v1/jobs?wait=true").args(["-d", &job]));
+    let waiting = PendingRequest::of(ada.curl("POST", "/v1/jobs?wait=true").args(["-d", &job]));
     eventually("it is accepted", || ada.get("/v1/jobs").json(200) != json!([]));
     let job = format!("/v1/jobs/{}", text(&ada.get("/v1/jobs").json(200)[0]["id"]));
     drop((waiting, ada.ready(&job)));
-    let patient = ada.ready(&job);
+    let follower = ada.ready(&job);
     std::thread::sleep(Duration::from_secs(2));
 
     assert_eq!(ada.get(&job).json(200)["status"], "running");
@@ -128,15 +128,15 @@ fn a_job_outlives_its_client_and_every_timeout_until_it_is_cancelled() {
         ada.events(&format!("{job}/output?until=now")).map(|event| event.name).collect();
     assert_eq!(so_far, ["stdout", "caught_up"]);
     ada.send("POST", &format!("{job}/cancel"), "").text(204);
-    let (_, outcome) = patient.finish();
+    let (_, outcome) = follower.finish();
     assert_eq!((outcome.status, outcome.exit_code), (Status::Cancelled, Some(7)));
     ada.send("POST", &format!("{job}/cancel"), "").text(204);
 }
 
 #[test]
 fn output_is_exact_and_resumes_from_any_cursor() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let script = "import sys; sys.stdout.buffer.write(('€' * 100000).encode() + bytes(range(256)))";
     let written: Vec<_> = "€".repeat(100_000).bytes().chain(0..=255).collect();
@@ -145,7 +145,8 @@ fn output_is_exact_and_resumes_from_any_cursor() {
     assert!(ada.events(&format!("{output}?cursor=7")).finish().0 == written[7..]);
     let mut resumed = ada.curl("GET", &format!("{output}?cursor=7"));
     assert!(
-        Pending::of(resumed.args(["-H", "Last-Event-ID: 300001"])).finish().0 == written[300_001..]
+        PendingRequest::of(resumed.args(["-H", "Last-Event-ID: 300001"])).finish().0
+            == written[300_001..]
     );
     assert_eq!(ada.events(&format!("{output}?cursor=300256")).finish().0, b"");
     ada.get(&format!("{output}?cursor=300257")).error(400, "invalid-request");
@@ -153,8 +154,8 @@ fn output_is_exact_and_resumes_from_any_cursor() {
 
 #[test]
 fn what_a_log_has_dropped_is_an_explicit_gap() {
-    let site = Site::new("log_size = '256K'");
-    let server = site.serve();
+    let rig = ServerRig::new("log_size = '256K'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let ran = ada.run(sh("seq 200000"));
     let mut events = ada.events(&format!("/v1/jobs/{}/output", ran.id));
@@ -165,8 +166,8 @@ fn what_a_log_has_dropped_is_an_explicit_gap() {
 
 #[test]
 fn a_quiet_stream_is_kept_alive() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let job = ada.submit(sh("sleep 17"));
     assert!(ada.get(&format!("{job}/output")).text(200).contains("\n:\n\nevent: end\n"));
@@ -174,13 +175,13 @@ fn a_quiet_stream_is_kept_alive() {
 
 #[test]
 fn listings_come_in_pages_newest_first() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let ids: Vec<_> = (0..3).map(|_| ada.run(sh("true")).id).collect();
-    for place in ["jobs", "outcomes"] {
+    for listing in ["jobs", "outcomes"] {
         let page = |query: &str| -> Vec<String> {
-            let Value::Array(records) = ada.get(&format!("/v1/{place}?{query}")).json(200) else {
+            let Value::Array(records) = ada.get(&format!("/v1/{listing}?{query}")).json(200) else {
                 panic!()
             };
             records.iter().map(|record| text(&record["id"])).collect()
@@ -192,11 +193,12 @@ fn listings_come_in_pages_newest_first() {
 
 #[test]
 fn a_page_before_an_unknown_or_anothers_record_is_refused() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, bobs) = (server.client("ada"), server.client("bob").run(sh("true")).id);
     for list in ["jobs", "outcomes"] {
-        let said = |id| ada.get(&format!("/v1/{list}?before={id}")).error(400, "invalid-request");
-        assert_eq!(said("unknown"), said(&bobs));
+        let message =
+            |id| ada.get(&format!("/v1/{list}?before={id}")).error(400, "invalid-request");
+        assert_eq!(message("unknown"), message(&bobs));
     }
 }

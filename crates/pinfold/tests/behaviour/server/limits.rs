@@ -8,11 +8,11 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::client::{Client, Reply, sh, with};
-use super::site::Site;
+use super::harness::ServerRig;
 use crate::rig::{Ran, eventually};
 
 /// Returns once the server has closed it. A read that times out fails the test.
-fn closed(mut stream: TcpStream) {
+fn assert_closed(mut stream: TcpStream) {
     let read = stream.read_to_end(&mut Vec::new());
     assert!(read.is_ok() || read.is_err_and(|error| error.kind() == ErrorKind::ConnectionReset));
 }
@@ -27,8 +27,8 @@ fn answered(mut stream: TcpStream) -> TcpStream {
 
 #[test]
 fn a_large_body_is_refused_by_its_length_or_as_it_comes() {
-    let site = Site::new("max_body = '1K'\nmax_upload = '64K'");
-    let server = site.serve();
+    let rig = ServerRig::new("max_body = '1K'\nmax_upload = '64K'");
+    let server = rig.serve();
     let ada = server.client("ada");
     for (path, limit, setting) in
         [("/v1/jobs", 1 << 10, "max_body"), ("/v1/images/archive", 64 << 10, "max_upload")]
@@ -45,15 +45,15 @@ fn a_large_body_is_refused_by_its_length_or_as_it_comes() {
     ada.send("POST", "/v1/jobs", format!("{:1024}", sh("true").to_string())).json(202);
 
     // Python's own client sends everything before it reads.
-    let mut blind = server.connect(&ada.head("POST", "/v1/jobs", "Content-Length: 20000000"));
-    blind.write_all(&vec![b' '; 20_000_000]).unwrap();
-    Reply::read(blind).error(413, "body-too-large");
+    let mut eager = server.connect(&ada.head("POST", "/v1/jobs", "Content-Length: 20000000"));
+    eager.write_all(&vec![b' '; 20_000_000]).unwrap();
+    Reply::read(eager).error(413, "body-too-large");
 }
 
 #[test]
-fn slow_clients_are_let_go() {
-    let site = Site::new("read_timeout = '1s'");
-    let server = site.serve();
+fn slow_clients_are_disconnected() {
+    let rig = ServerRig::new("read_timeout = '1s'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let slow = |path| server.connect(&ada.head("POST", path, "Content-Length: 1000"));
     let (silent, half, stalled) =
@@ -65,16 +65,16 @@ fn slow_clients_are_let_go() {
             thread::sleep(Duration::from_millis(100));
         }
     });
-    closed(silent);
-    closed(half);
+    assert_closed(silent);
+    assert_closed(half);
     Reply::read(stalled).error(408, "request-timed-out");
     Reply::read(trickling).error(408, "request-timed-out");
 }
 
 #[test]
 fn the_rate_is_counted_for_each_agent() {
-    let site = Site::new("requests_per_sec = 2");
-    let server = site.serve();
+    let rig = ServerRig::new("requests_per_sec = 2");
+    let server = rig.serve();
     let (ada, also_ada, bob) = (server.client("ada"), server.client("ada"), server.client("bob"));
     let ask = |client: &Client| client.head("GET", "/v1/jobs", "Accept: */*");
     let burst =
@@ -93,8 +93,8 @@ fn the_rate_is_counted_for_each_agent() {
 
 #[test]
 fn running_jobs_and_open_streams_are_limited() {
-    let site = Site::new("max_jobs = 1\nmax_streams = 1");
-    let server = site.serve();
+    let rig = ServerRig::new("max_jobs = 1\nmax_streams = 1");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let job = ada.submit(sh("echo ready; sleep 100"));
     assert!(ada.post("/v1/jobs", sh("true")).error(429, "too-many-requests").contains("max_jobs"));
@@ -104,7 +104,7 @@ fn running_jobs_and_open_streams_are_limited() {
     bob.events(&format!("{}/output", bob.submit(sh("true")))).finish();
 
     drop(stream);
-    eventually("the stream's place is free", || ada.get(&again).status == 200);
+    eventually("the stream's permit is freed", || ada.get(&again).status == 200);
     ada.send("POST", &format!("{job}/cancel"), "").text(204);
     ada.get(&format!("{job}?wait=true")).outcome();
     ada.run(sh("true")).ok();
@@ -112,8 +112,8 @@ fn running_jobs_and_open_streams_are_limited() {
 
 #[test]
 fn live_sessions_are_limited_however_they_start_or_end() {
-    let site = Site::new("max_sessions = 1");
-    let server = site.serve();
+    let rig = ServerRig::new("max_sessions = 1");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     ada.post("/v1/sessions", json!({"user": "0"})).error(422, "root-not-allowed");
     let session = ada.session();
@@ -123,17 +123,17 @@ fn live_sessions_are_limited_however_they_start_or_end() {
         );
     }
     bob.session();
-    site.pinfold(&session.replace("/v1/sessions/", "session stop ")).ok();
+    rig.pinfold(&session.replace("/v1/sessions/", "session stop ")).ok();
     ada.session();
 }
 
 #[test]
 fn image_tasks_are_limited() {
-    let site = Site::new("max_image_tasks = 1");
-    let server = site.serve();
+    let rig = ServerRig::new("max_image_tasks = 1");
+    let server = rig.serve();
     let ada = server.client("ada");
     let upload = server.connect(&ada.head("POST", "/v1/images/archive", "Content-Length: 9"));
-    let waiting = || site.path("home/server/uploads").read_dir().unwrap().count();
+    let waiting = || rig.path("home/server/uploads").read_dir().unwrap().count();
     eventually("the upload starts", || waiting() == 1);
     assert!(
         ada.get("/v1/images/archive?name=a")
@@ -141,14 +141,14 @@ fn image_tasks_are_limited() {
             .contains("max_image_tasks")
     );
     drop(upload);
-    eventually("its place is free", || ada.get("/v1/images/archive?name=a").status == 404);
+    eventually("its permit is freed", || ada.get("/v1/images/archive?name=a").status == 404);
     assert_eq!(waiting(), 0);
 }
 
 #[test]
 fn connections_are_limited_for_each_agent_and_in_all() {
-    let site = Site::new("max_connections = 2\nmax_total_connections = 3");
-    let server = site.serve();
+    let rig = ServerRig::new("max_connections = 2\nmax_total_connections = 3");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let hold =
         |client: &Client| answered(server.connect(&client.head("GET", "/v1/jobs", "Accept: */*")));
@@ -161,48 +161,51 @@ fn connections_are_limited_for_each_agent_and_in_all() {
 }
 
 #[test]
-fn connections_without_a_key_make_way() {
-    let site = Site::new("max_anonymous_connections = 8\nread_timeout = '1h'");
-    let server = site.serve();
+fn connections_without_a_key_are_evicted_first() {
+    let rig = ServerRig::new("max_anonymous_connections = 8\nread_timeout = '1h'");
+    let server = rig.serve();
     let ada = server.client("ada");
     let job = ada.submit(sh("echo ready; sleep 100"));
     let stream = ada.ready(&job);
     let mut idle: Vec<_> = (0..40).map(|_| server.connect("GET /hea")).collect();
     ada.send("POST", &format!("{job}/cancel"), "").text(204);
     stream.finish();
-    idle.drain(..32).for_each(closed);
+    idle.drain(..32).for_each(assert_closed);
 }
 
 #[test]
 fn a_body_of_too_many_values_is_refused_and_text_is_not_counted() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
-    let crowd = json!({"stdin": "\\", "x": vec![json!({"": 0}); 30_000]});
-    assert!(ada.post("/v1/jobs", crowd).error(413, "body-too-large").contains("JSON values"));
+    let many_values = json!({"stdin": "\\", "x": vec![json!({"": 0}); 30_000]});
+    assert!(ada.post("/v1/jobs", many_values).error(413, "body-too-large").contains("JSON values"));
     let text = json!({"command": ["wc", "-c"], "stdin": "\",[{".repeat(100_000)});
     assert_eq!(ada.run(text).ok(), "400000\n");
 }
 
 #[test]
-fn input_that_is_not_read_gives_up_its_place_and_says_how_much_was_taken() {
-    let site = Site::new("read_timeout = '1s'\nmax_streams = 1");
-    let server = site.serve();
+fn input_that_is_not_read_frees_its_stream_and_says_how_much_was_taken() {
+    let rig = ServerRig::new("read_timeout = '1s'\nmax_streams = 1");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let line = "until [ -e go ]; do sleep 0.1; done; wc -c";
     let command = ada.start(&session, with(sh(line), json!({"stdin": true})));
-    let said = ada.send("POST", &format!("{command}/stdin"), vec![0; 1 << 20]);
-    let said = said.error(408, "request-timed-out");
+    let message = ada.send("POST", &format!("{command}/stdin"), vec![0; 1 << 20]);
+    let message = message.error(408, "request-timed-out");
     ada.send("POST", &format!("{command}/stdin?close=true"), "").text(204);
     ada.exec(&session, "touch go").ok();
-    assert!(said.contains(&format!("took {} bytes", ada.wait(&command).ok().trim())), "{said}");
+    assert!(
+        message.contains(&format!("took {} bytes", ada.wait(&command).ok().trim())),
+        "{message}"
+    );
 }
 
 #[test]
 fn an_agent_that_reads_no_outcome_has_few_in_memory() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     // More than the kernel's buffers take.
     let command = ada.start(&ada.session(), sh("head -c 1M /dev/zero; head -c 1M /dev/zero >&2"));

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::client::{Client, Reply, sh, with};
-use super::site::{Site, text};
+use super::harness::{ServerRig, text};
 use crate::rig::with_input;
 
 /// The answer's body, whatever its status.
@@ -26,8 +26,8 @@ fn long() -> String {
 
 #[test]
 fn rest_does_not_echo_it() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let commands = format!("{}/commands", ada.session());
     for (path, body) in [
@@ -49,8 +49,8 @@ fn rest_does_not_echo_it() {
 
 #[test]
 fn mcp_does_not_echo_it() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let request = |id: Value, params| json!({"jsonrpc": "2.0", "id": id, "method": "tools/call", "params": params});
     let call =
@@ -72,8 +72,8 @@ fn mcp_does_not_echo_it() {
 
 #[test]
 fn e2b_does_not_echo_it() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let key = [format!("X-API-Key: {}", ada.key)];
     for body in [

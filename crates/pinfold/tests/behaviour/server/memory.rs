@@ -5,25 +5,25 @@ use std::process::{Child, Command, Stdio};
 
 use serde_json::{Value, json};
 
-use super::client::{Client, Pending, sh, signed};
-use super::site::{Server, Site, text};
+use super::client::{Client, PendingRequest, sh, signed};
+use super::harness::{Server, ServerRig, text};
 
 const MIB: u64 = 1 << 20;
 
-/// `mib` of long lines on each stream.
-fn printing(mib: u64) -> String {
+/// A command that prints `mib` of long lines on each stream.
+fn print_command(mib: u64) -> String {
     format!("p() {{ yes $(seq -s. 300) | head -c {mib}M; }}; p; p >&2")
 }
 
 /// Sends all the requests at once, and gives the answers' sizes. They are saved as `answer0` and on.
-fn all_at_once(site: &Site, requests: impl Iterator<Item = Command>) -> Vec<u64> {
+fn all_at_once(rig: &ServerRig, requests: impl Iterator<Item = Command>) -> Vec<u64> {
     let start = |(number, mut curl): (usize, Command)| {
         curl.args(["--fail", "--max-time", "600", "-o", &format!("answer{number}")]);
         curl.stdin(Stdio::null()).spawn().unwrap()
     };
     let finish = |(number, mut curl): (usize, Child)| {
         assert!(curl.wait().unwrap().success());
-        fs::metadata(site.path(&format!("answer{number}"))).unwrap().len()
+        fs::metadata(rig.path(&format!("answer{number}"))).unwrap().len()
     };
     let started: Vec<_> = requests.enumerate().map(start).collect();
     started.into_iter().enumerate().map(finish).collect()
@@ -43,31 +43,31 @@ fn idle_peak(server: &Server, client: &Client) -> u64 {
 
 #[test]
 fn twenty_loud_jobs_take_the_memory_of_one() {
-    let site = Site::new("");
-    let server = site.serve();
-    let (ada, job) = (server.client("ada"), sh(&printing(11)));
+    let rig = ServerRig::new("");
+    let server = rig.serve();
+    let (ada, job) = (server.client("ada"), sh(&print_command(11)));
     let idle = idle_peak(&server, &ada);
-    let sizes = all_at_once(&site, (0..20).map(|_| post(&ada, "/v1/jobs?wait=true", &job)));
+    let sizes = all_at_once(&rig, (0..20).map(|_| post(&ada, "/v1/jobs?wait=true", &job)));
     assert!(sizes.iter().all(|size| *size > 20 * MIB), "{sizes:?}");
-    let ran = signed(site.read("answer0").parse().unwrap());
+    let ran = signed(rig.read("answer0").parse().unwrap());
     assert_eq!([ran.stdout.len(), ran.stderr.len()], [10 << 20; 2]);
 
     // The cursor is at the end, so that the stream's one event is the outcome.
     let end = format!("jobs/{}/output?cursor={}", ran.id, 22 * MIB);
     let paths = [format!("jobs/{}", ran.id), format!("outcomes/{}", ran.id), end];
     let again = paths.iter().cycle().take(21).map(|path| ada.curl("GET", &format!("/v1/{path}")));
-    assert!(all_at_once(&site, again).iter().all(|size| *size >= sizes[0]));
+    assert!(all_at_once(&rig, again).iter().all(|size| *size >= sizes[0]));
     let grown = server.peak_memory() - idle;
     assert!(grown < 120 * MIB, "it grew by {} MiB", grown / MIB);
 }
 
 #[test]
 fn the_results_of_running_jobs_commands_are_not_in_memory() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let idle = idle_peak(&server, &ada);
-    let commands = [vec![printing(1); 6], vec!["echo ready; sleep 600".into()]].concat();
+    let commands = [vec![print_command(1); 6], vec!["echo ready; sleep 600".into()]].concat();
     let jobs = (0..4).map(|_| ada.submit(json!({"commands": commands})));
     let jobs: Vec<_> = jobs.collect();
     for job in &jobs {
@@ -90,15 +90,15 @@ fn the_results_of_running_jobs_commands_are_not_in_memory() {
 
 #[test]
 fn a_delegated_jobs_output_is_sent_from_the_disk() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let job = json!({"command": "sh", "args": ["-c", "yes $(seq -s. 300) | head -c 24M"]});
     let id = text(&ada.post("/v1/delegate", job).json(200)["jobId"]);
-    all_at_once(&site, [ada.curl("GET", &format!("/v1/jobs/{id}?wait=true"))].into_iter());
+    all_at_once(&rig, [ada.curl("GET", &format!("/v1/jobs/{id}?wait=true"))].into_iter());
     let before = server.peak_memory();
     let sizes =
-        all_at_once(&site, (0..4).map(|_| ada.curl("GET", &format!("/v1/delegate?jobId={id}"))));
+        all_at_once(&rig, (0..4).map(|_| ada.curl("GET", &format!("/v1/delegate?jobId={id}"))));
     assert!(sizes.iter().all(|size| *size > 24 * MIB), "{sizes:?}");
     let grown = server.peak_memory() - before;
     assert!(grown < 24 * MIB, "it grew by {} MiB", grown / MIB);
@@ -106,11 +106,11 @@ fn a_delegated_jobs_output_is_sent_from_the_disk() {
 
 #[test]
 fn a_large_outcome_that_a_crash_cut_short_is_never_sent() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let ran = ada.run(sh("seq 100000"));
-    let file = site.path(&format!("home/server/output/{}/outcome.json", ran.id));
+    let file = rig.path(&format!("home/server/output/{}/outcome.json", ran.id));
     fs::File::options().write(true).open(file).unwrap().set_len(400_000).unwrap();
     let left = ada.get(&format!("/v1/jobs/{}", ran.id)).outcome();
     assert_eq!((&*left.stdout, left.truncated.stdout, left.evidence), ("", true, ran.evidence));
@@ -118,12 +118,12 @@ fn a_large_outcome_that_a_crash_cut_short_is_never_sent() {
 
 #[test]
 fn a_client_that_follows_the_output_can_do_without_it_in_the_outcome() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let ran = ada.run(sh("seq 100000"));
     let mut follow = ada.curl("GET", &format!("/v1/jobs/{}/output", ran.id));
-    let (stdout, end) = Pending::of(follow.args(["-H", "Prefer: return=minimal"])).finish();
+    let (stdout, end) = PendingRequest::of(follow.args(["-H", "Prefer: return=minimal"])).finish();
     assert!(stdout == ran.stdout.as_bytes() && end.stdout.is_empty() && end.truncated.stdout);
     assert_eq!(end.evidence, ran.evidence);
 }

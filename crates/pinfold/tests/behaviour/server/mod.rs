@@ -1,8 +1,8 @@
-//! `pinfold serve`, through curl, a WebSocket library and schemathesis.
+//! Tests `pinfold serve` through curl, a WebSocket library and schemathesis.
 
 pub(crate) mod client;
 pub(crate) mod delegate;
-pub(crate) mod site;
+pub(crate) mod harness;
 
 mod artifacts;
 mod commands;
@@ -12,6 +12,7 @@ mod history;
 mod images;
 mod jobs;
 mod keys;
+mod labels;
 mod limits;
 mod long_input;
 mod memory;
@@ -21,4 +22,11 @@ mod powers;
 mod sessions;
 mod tenants;
 mod terminal;
+mod threads;
 mod volumes;
+
+// TRANSITION
+#[allow(unused_imports)]
+pub(crate) mod site {
+    pub(crate) use super::harness::{ServerRig as Site, *};
+}

@@ -5,14 +5,14 @@ use std::{env, fs};
 
 use serde_json::Value;
 
+use super::harness::{HERE, REPOSITORY, ServerRig, text};
 use super::images::archive;
-use super::site::{HERE, REPOSITORY, Site, text};
 use crate::rig::{Ran, binary};
 
 #[test]
 fn the_published_document_is_the_served_one() {
-    let (site, path) = (Site::new(""), format!("{REPOSITORY}/docs/openapi.json"));
-    let served = site.serve().client_with("").get("/v1/openapi.json").text(200);
+    let (rig, path) = (ServerRig::new(""), format!("{REPOSITORY}/docs/openapi.json"));
+    let served = rig.serve().client_with("").get("/v1/openapi.json").text(200);
     if env::var_os("PINFOLD_UPDATE_DOCS").is_some() {
         fs::write(&path, &served).unwrap();
     }
@@ -24,20 +24,21 @@ fn the_published_document_is_the_served_one() {
 
 #[test]
 fn schemathesis_finds_no_5xx_and_no_answer_outside_the_schema() {
-    let site = Site::new("[images]\npull_timeout = '100ms'");
-    archive(&site);
+    let rig = ServerRig::new("[images]\npull_timeout = '100ms'");
+    archive(&rig);
     // Only the fuzzer's own requests, made with the first key, count below.
-    let key = site.key("fuzzer");
-    let listed: Value = serde_json::from_str(&site.pinfold("key ls --json").ok()).unwrap();
-    let mut fuzz = site.host("unshare");
-    fuzz.args(["--net", &format!("{HERE}/fuzz/run"), &Site::python_with_clients()]).arg(binary());
-    let output = fuzz.env("KEY", key).env("HOOK_KEY", site.key("fuzzer")).output().unwrap();
+    let key = rig.key("fuzzer");
+    let listed: Value = serde_json::from_str(&rig.pinfold("key ls --json").ok()).unwrap();
+    let mut fuzz = rig.host("unshare");
+    fuzz.args(["--net", &format!("{HERE}/fuzz/run"), &ServerRig::python_with_clients()])
+        .arg(binary());
+    let output = fuzz.env("KEY", key).env("HOOK_KEY", rig.key("fuzzer")).output().unwrap();
     let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success(), "{report}");
     println!("{report}");
 
     let mut reached = BTreeSet::new();
-    for request in site.logged("request") {
+    for request in rig.logged("request") {
         let status = request["status"].as_u64().unwrap();
         assert!(status < 500, "{request}");
         if status < 300 && request["key_id"] == listed[0]["id"] {

@@ -3,20 +3,20 @@
 use serde_json::json;
 
 use super::client::{sh, with};
-use super::site::Site;
+use super::harness::ServerRig;
 use crate::rig::{Ran, Rig, with_input};
 
 #[test]
 fn each_power_is_denied_until_it_is_granted() {
-    let site = Site(Rig::new().online());
-    site.write("shown/note", "hello\n");
-    with_input(&mut site.pinfold("secret set token"), b"hidden-value").ok();
-    let shown = format!("{}:/shown", site.path("shown").display());
+    let rig = ServerRig(Rig::new().online());
+    rig.write("shown/note", "hello\n");
+    with_input(&mut rig.pinfold("secret set token"), b"hidden-value").ok();
+    let shown = format!("{}:/shown", rig.path("shown").display());
     let private =
         json!({"allow_private": ["10.0.0.0/24"], "network": {"egress_rules": ["10.0.0.1:8080"]}});
     let cases = [
         ("host_image", json!({}), "echo hello"),
-        ("local_images", json!({"image": site.busybox()}), "echo hello"),
+        ("local_images", json!({"image": rig.busybox()}), "echo hello"),
         ("bind", json!({"binds": [shown]}), "cat /shown/note"),
         ("allow_private", private, "curl -sS 10.0.0.1:8080"),
         ("inference", json!({"inference": "127.0.0.1:8080"}), "curl -sS localhost:11434"),
@@ -39,9 +39,9 @@ fn each_power_is_denied_until_it_is_granted() {
             );
         }
     }
-    site.write("home/config.toml", config);
+    rig.write("home/config.toml", config);
 
-    let server = site.serve();
+    let server = rig.serve();
     for (power, fields, line) in cases {
         let [granted, denied] =
             ["with", "without"].map(|agent| server.client(&format!("{agent}-{power}")));
@@ -50,7 +50,7 @@ fn each_power_is_denied_until_it_is_granted() {
         denied.post("/v1/sessions", job.clone()).error(403, "policy-denied");
         assert_eq!(granted.run(job).ok(), "hello\n", "{power}");
     }
-    let pull = json!({"image": site.busybox()});
+    let pull = json!({"image": rig.busybox()});
     server
         .client("without-local_images")
         .post("/v1/images", pull.clone())
@@ -61,8 +61,8 @@ fn each_power_is_denied_until_it_is_granted() {
 
 #[test]
 fn a_wrong_path_on_the_host_is_the_requests_mistake() {
-    let site = Site::new("[agents.eve]\npowers = ['host_image', 'bind', 'local_images']");
-    let server = site.serve();
+    let rig = ServerRig::new("[agents.eve]\npowers = ['host_image', 'bind', 'local_images']");
+    let server = rig.serve();
     let eve = server.client("eve");
     let folder = json!({"image": "oci-archive:home"});
     eve.post("/v1/sessions", json!({"binds": ["missing:/a"]})).error(400, "invalid-job");
@@ -72,13 +72,13 @@ fn a_wrong_path_on_the_host_is_the_requests_mistake() {
 
 #[test]
 fn a_fork_is_held_to_the_policy_of_its_own_time() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     server.stop();
-    site.write("home/config.toml", "");
-    let server = site.serve();
+    rig.write("home/config.toml", "");
+    let server = rig.serve();
     server
         .client_with(&ada.key)
         .send("POST", &format!("{session}/fork"), "")

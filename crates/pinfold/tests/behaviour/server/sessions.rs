@@ -1,15 +1,15 @@
-//! A session's life.
+//! A session's lifecycle over HTTP.
 
 use serde_json::json;
 
-use super::client::{Pending, sh, signed, with};
-use super::site::{Site, text};
+use super::client::{PendingRequest, sh, signed, with};
+use super::harness::{ServerRig, text};
 use crate::rig::{Ran, eventually};
 
 #[test]
 fn a_session_is_paused_resumed_and_stopped() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     let post = |action: &str| ada.send("POST", &format!("{session}/{action}"), "");
@@ -30,8 +30,8 @@ fn a_session_is_paused_resumed_and_stopped() {
 
 #[test]
 fn a_session_takes_a_first_command_and_an_idle_timeout() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let request = with(sh("echo $A"), json!({"env": {"A": "first"}, "idle_timeout_sec": "1s"}));
     let made = ada.post("/v1/sessions", request).json(201);
@@ -44,8 +44,8 @@ fn a_session_takes_a_first_command_and_an_idle_timeout() {
 
 #[test]
 fn a_fork_and_a_snapshot_have_the_files_and_go_their_own_way() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let session = ada.session();
     ada.exec(&session, "echo before >f").ok();
@@ -62,14 +62,14 @@ fn a_fork_and_a_snapshot_have_the_files_and_go_their_own_way() {
 
 #[test]
 fn a_fork_that_waits_for_approval_is_withdrawn_when_its_client_leaves() {
-    let site =
-        Site::new("[prices]\nper_start = 9\n[agents.ada.budget]\napproval_threshold_usd = 1");
-    let server = site.serve();
+    let rig =
+        ServerRig::new("[prices]\nper_start = 9\n[agents.ada.budget]\napproval_threshold_usd = 1");
+    let server = rig.serve();
     let ada = server.client("ada");
     let waiting = || ada.get("/v1/approvals").json(200).as_array().unwrap().clone();
-    let creating = Pending::of(&mut ada.curl("POST", "/v1/sessions"));
+    let creating = PendingRequest::of(&mut ada.curl("POST", "/v1/sessions"));
     eventually("the session waits", || waiting().len() == 1);
-    site.pinfold(&format!("approve {}", text(&waiting()[0]["id"]))).ok();
+    rig.pinfold(&format!("approve {}", text(&waiting()[0]["id"]))).ok();
     let fork = format!("/v1/sessions/{}/fork", text(&creating.body()["id"]));
     let forking = server.connect(&ada.head("POST", &fork, "Content-Length: 0"));
     eventually("the fork waits", || waiting().len() == 1);

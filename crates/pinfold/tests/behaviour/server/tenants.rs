@@ -1,15 +1,15 @@
-//! To one agent, another's things do not exist.
+//! Agents are isolated from each other: another agent's job, session or image looks like one that does not exist.
 
 use serde_json::{Value, json};
 
 use super::client::{Client, sh, with};
+use super::harness::{ServerRig, text};
 use super::images::archive;
-use super::site::{Site, text};
 use crate::rig::Ran;
 
 /// Asks about a real thing and a missing one, and gets the same 404 for both.
 #[track_caller]
-fn hidden(client: &Client, method: &str, path: &str, id: &str, body: &Value) {
+fn assert_hidden(client: &Client, method: &str, path: &str, id: &str, body: &Value) {
     let missing = "0".repeat(id.len());
     let ask = |path: &str| client.send(method, path, body.to_string()).text(404);
     assert_eq!(
@@ -21,8 +21,8 @@ fn hidden(client: &Client, method: &str, path: &str, id: &str, body: &Value) {
 
 #[test]
 fn jobs_and_outcomes() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let (ended, running) = (ada.run(sh("echo a")).id, ada.submit(sh("sleep 100")));
     for id in [&*ended, running.trim_start_matches("/v1/jobs/")] {
@@ -32,7 +32,7 @@ fn jobs_and_outcomes() {
             ("POST", "jobs/ID/cancel"),
             ("GET", "outcomes/ID"),
         ] {
-            hidden(&bob, method, &format!("/v1/{}", path.replace("ID", id)), id, &json!({}));
+            assert_hidden(&bob, method, &format!("/v1/{}", path.replace("ID", id)), id, &json!({}));
         }
     }
     for path in ["/v1/jobs", "/v1/outcomes"] {
@@ -44,15 +44,15 @@ fn jobs_and_outcomes() {
 
 #[test]
 fn sessions_with_their_commands_and_files_on_every_route() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let session = ada.session();
     let command =
         ada.start(&session, with(sh("sleep 100"), json!({"terminal": {"rows": 9, "columns": 9}})));
     ada.send("PUT", &format!("{session}/files?path=f"), "hers").json(200);
     let last = |path: &str| path.rsplit('/').next().unwrap().to_owned();
-    let operators = site.pinfold("session new").ok().trim_end().to_owned();
+    let operators = rig.pinfold("session new").ok().trim_end().to_owned();
 
     let document = bob.get("/v1/openapi.json").json(200);
     let routes = document["paths"].as_object().unwrap().iter();
@@ -68,7 +68,7 @@ fn sessions_with_their_commands_and_files_on_every_route() {
         for method in item.as_object().unwrap().keys() {
             for id in [&last(&session), &operators] {
                 let path = route.replace("{id}", id).replace("{command}", &last(&command)) + query;
-                hidden(&bob, &method.to_uppercase(), &path, id, &body);
+                assert_hidden(&bob, &method.to_uppercase(), &path, id, &body);
             }
         }
     }
@@ -77,18 +77,24 @@ fn sessions_with_their_commands_and_files_on_every_route() {
     assert_eq!(ada.get(&command).json(200)["status"], json!(null));
     assert_eq!(ada.exec(&session, "cat f").ok(), "hers");
 
-    site.pinfold(&format!("session stop {}", last(&session))).ok();
-    hidden(&bob, "GET", &session.replace("sessions", "outcomes"), &last(&session), &json!({}));
+    rig.pinfold(&format!("session stop {}", last(&session))).ok();
+    assert_hidden(
+        &bob,
+        "GET",
+        &session.replace("sessions", "outcomes"),
+        &last(&session),
+        &json!({}),
+    );
 }
 
 #[test]
 fn images() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
-    let digest = text(&ada.send("POST", "/v1/images/archive", archive(&site)).json(201)["digest"]);
+    let digest = text(&ada.send("POST", "/v1/images/archive", archive(&rig)).json(201)["digest"]);
     for (method, path) in [("GET", "/v1/images/archive"), ("DELETE", "/v1/images")] {
-        hidden(&bob, method, &format!("{path}?name={digest}"), &digest[7..], &json!({}));
+        assert_hidden(&bob, method, &format!("{path}?name={digest}"), &digest[7..], &json!({}));
     }
     assert_eq!(bob.get("/v1/images").json(200), json!([]));
     let job = with(sh("true"), json!({"image": digest}));

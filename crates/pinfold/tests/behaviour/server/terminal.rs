@@ -1,13 +1,13 @@
 //! Terminals, through the `websockets` library. `terminal.py` holds the cases.
 
-use super::site::{HERE, Site};
+use super::harness::{HERE, ServerRig};
 use crate::rig::binary;
 
 fn check(case: &str) {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
-    let mut python = site.host(Site::python_with_clients());
+    let mut python = rig.host(ServerRig::python_with_clients());
     python.args(["-B", &format!("{HERE}/terminal.py"), case, &ada.url, &ada.session()]);
     let output = python.env("KEY", &ada.key).env("PINFOLD", binary()).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

@@ -1,4 +1,4 @@
-//! Volumes.
+//! Volumes and their files over HTTP.
 
 use std::time::Duration;
 use std::{fs, thread};
@@ -8,22 +8,22 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::client::{Client, Reply, sh, with};
-use super::site::{Site, text};
+use super::harness::{ServerRig, text};
 use crate::rig::volume::{MOUNT, files_below};
 use crate::rig::{Ran, eventually};
 
-const V: &str = "/v1/volumes/v";
+const VOLUME: &str = "/v1/volumes/v";
 
 fn create(client: &Client) -> Value {
     client.post("/v1/volumes", json!({"name": "v"})).json(201)
 }
 
 fn ask(client: &Client, method: &str, rest: &str) -> Reply {
-    client.send(method, &format!("{V}{rest}"), "")
+    client.send(method, &format!("{VOLUME}{rest}"), "")
 }
 
 fn put(client: &Client, path: &str, contents: &str) -> Reply {
-    client.send("PUT", &format!("{V}/files?path={path}"), contents)
+    client.send("PUT", &format!("{VOLUME}/files?path={path}"), contents)
 }
 
 fn attached(attachment: &str, line: &str) -> Value {
@@ -31,36 +31,39 @@ fn attached(attachment: &str, line: &str) -> Value {
 }
 
 /// With the stores `hush0` and `hush1`.
-fn site_with_stores() -> Site {
-    let site = Site::new("");
-    let stores = json!([site.path("hush0"), site.path("hush1")]);
-    site.write(
+fn rig_with_stores() -> ServerRig {
+    let rig = ServerRig::new("");
+    let stores = json!([rig.path("hush0"), rig.path("hush1")]);
+    rig.write(
         "home/config.toml",
-        site.read("home/config.toml") + &format!("[volumes]\nstores = {stores}"),
+        rig.read("home/config.toml") + &format!("[volumes]\nstores = {stores}"),
     );
-    site
+    rig
 }
 
 #[test]
 fn a_volume_is_made_described_and_deleted() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let eve = server.client("eve");
     let made = create(&eve);
-    assert_eq!((eve.get("/v1/volumes").json(200), eve.get(V).json(200)), (json!([made]), made));
+    assert_eq!(
+        (eve.get("/v1/volumes").json(200), eve.get(VOLUME).json(200)),
+        (json!([made]), made)
+    );
     eve.post("/v1/volumes", json!({"name": "v"})).error(409, "volume-exists");
     eve.post("/v1/volumes", json!({"name": "../v"})).error(400, "invalid-volume");
     eve.get("/v1/volumes/..%2Fada%2Fv").error(400, "invalid-volume");
     eve.post("/v1/volumes", json!({"name": "w", "stores": ["s"]})).error(400, "invalid-request");
     ask(&eve, "DELETE", "?forget=true").error(400, "invalid-request");
     ask(&eve, "DELETE", "").text(204);
-    eve.get(V).error(404, "volume-not-found");
+    eve.get(VOLUME).error(404, "volume-not-found");
 }
 
 #[test]
 fn each_change_is_one_commit_and_earlier_ones_are_read_and_restored() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     create(&ada);
     let (ask, long) = (|method, rest: &str| ask(&ada, method, rest), "0123456789".repeat(200_000));
@@ -94,7 +97,7 @@ fn each_change_is_one_commit_and_earlier_ones_are_read_and_restored() {
     assert_eq!(ask("POST", "/gc").json(200)["commits"], 0);
     assert_eq!(ask("POST", "/gc?keep=0").json(200)["commits"], 6);
     let ranged =
-        |range| Reply::of(ada.curl("GET", &format!("{V}/files?path=d/f")).args(["-r", range]));
+        |range| Reply::of(ada.curl("GET", &format!("{VOLUME}/files?path=d/f")).args(["-r", range]));
     assert_eq!(ranged("1-4").text(206), "1ab4");
     ranged("2000000-").error(416, "invalid-range");
     put(&ada, "d&offset=0", "").error(409, "file-conflict");
@@ -102,8 +105,8 @@ fn each_change_is_one_commit_and_earlier_ones_are_read_and_restored() {
 
 #[test]
 fn jobs_and_sessions_attach_it_and_bar_only_their_own_prefix() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     create(&ada);
     put(&ada, "a/f", "one").json(200);
@@ -129,8 +132,8 @@ fn jobs_and_sessions_attach_it_and_bar_only_their_own_prefix() {
 
 #[test]
 fn anothers_or_the_operators_volume_answers_like_a_missing_one() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let answers = || {
         let routes = "GET |DELETE |GET /log|POST /restore?commit=0|POST /verify|POST /repair|POST /gc\
@@ -139,33 +142,33 @@ fn anothers_or_the_operators_volume_answers_like_a_missing_one() {
         let routes = routes.split('|').filter_map(|route| route.split_once(' '));
         let mut replies: Vec<_> = routes.map(|(method, rest)| ask(&bob, method, rest)).collect();
         replies.push(bob.post("/v1/sessions", attached("v", "true")));
-        let mut said: Vec<_> =
+        let mut message: Vec<_> =
             replies.iter().map(|reply| reply.error(404, "volume-not-found")).collect();
-        said.push(bob.run(attached("v:ro", "true")).error("volume-not-found"));
-        (said, bob.get("/v1/volumes").json(200))
+        message.push(bob.run(attached("v:ro", "true")).error("volume-not-found"));
+        (message, bob.get("/v1/volumes").json(200))
     };
     let missing = answers();
     create(&ada);
-    site.volume("create v").ok();
+    rig.volume("create v").ok();
     assert_eq!(answers(), missing);
-    assert_ne!(create(&bob)["id"], ada.get(V).json(200)["id"]);
+    assert_ne!(create(&bob)["id"], ada.get(VOLUME).json(200)["id"]);
 }
 
 #[test]
 fn stores_are_verified_repaired_and_never_named() {
-    let site = site_with_stores();
-    let server = site.serve();
+    let rig = rig_with_stores();
+    let server = rig.serve();
     let ada = server.client("ada");
     assert_eq!(create(&ada)["parity_shards"], 1);
     put(&ada, "f", "kept").json(200);
-    let spoil = |store| {
-        files_below(&site.path(store)).iter().for_each(|file| fs::write(file, [7; 4096]).unwrap())
+    let corrupt = |store| {
+        files_below(&rig.path(store)).iter().for_each(|file| fs::write(file, [7; 4096]).unwrap())
     };
-    spoil("hush0");
+    corrupt("hush0");
     assert_ne!(ask(&ada, "POST", "/verify").json(200)["bad_pieces"][0], 0);
     assert_eq!(ask(&ada, "POST", "/repair").json(200)["bad_pieces"], json!([0, 0]));
 
-    site.unplug(&["hush0"]);
+    rig.unplug(&["hush0"]);
     for reply in [
         put(&ada, "f", "lost"),
         ada.post("/v1/volumes", json!({"name": "w"})),
@@ -175,27 +178,28 @@ fn stores_are_verified_repaired_and_never_named() {
     }
     let outcome = ada.post("/v1/jobs?wait=true", attached("v", "true")).text(200);
     assert!(outcome.contains("store-unavailable") && !outcome.contains("hush"), "{outcome}");
-    eventually("the operator is told", || site.holds("server.log", "store 1: "));
+    eventually("the operator is told", || rig.holds("server.log", "store 1: "));
     assert_eq!(ask(&ada, "GET", "/files?path=f").text(200), "kept");
-    site.plug_in(&["hush0"]);
-    ["hush0", "hush1"].into_iter().for_each(spoil);
+    rig.plug_in(&["hush0"]);
+    ["hush0", "hush1"].into_iter().for_each(corrupt);
     ask(&ada, "GET", "/files?path=f").error(500, "volume-damaged");
 
     drop(server);
-    site.write("home/config.toml", "[volumes]\nstores = ['hush', 'hush']");
-    let reply = site.serve().client("ada").post("/v1/volumes", json!({"name": "w"}));
+    rig.write("home/config.toml", "[volumes]\nstores = ['hush', 'hush']");
+    let reply = rig.serve().client("ada").post("/v1/volumes", json!({"name": "w"}));
     assert!(!reply.error(503, "store-unavailable").contains("hush"));
 }
 
 #[test]
 fn volume_tasks_are_limited_and_a_broken_upload_commits_nothing() {
-    let site = Site::new("max_volume_tasks = 1");
-    let server = site.serve();
+    let rig = ServerRig::new("max_volume_tasks = 1");
+    let server = rig.serve();
     let ada = server.client("ada");
     create(&ada);
-    let upload = server
-        .connect(&(ada.head("PUT", &format!("{V}/files?path=f"), "Content-Length: 9") + "half"));
-    eventually("it starts", || !files_below(&site.path("home/volumes/ada/v/leases")).is_empty());
+    let upload = server.connect(
+        &(ada.head("PUT", &format!("{VOLUME}/files?path=f"), "Content-Length: 9") + "half"),
+    );
+    eventually("it starts", || !files_below(&rig.path("home/volumes/ada/v/leases")).is_empty());
     for (method, rest) in [("POST", "/verify"), ("GET", "/files?path=f"), ("PUT", "/files?path=g")]
     {
         assert!(
@@ -204,33 +208,33 @@ fn volume_tasks_are_limited_and_a_broken_upload_commits_nothing() {
     }
     create(&server.client("bob"));
     drop(upload);
-    eventually("its place is free", || ask(&ada, "GET", "/log").status == 200);
+    eventually("its permit is freed", || ask(&ada, "GET", "/log").status == 200);
     assert_eq!(ask(&ada, "GET", "/log").json(200)[0]["number"], 0);
 }
 
 #[test]
 fn sigterm_waits_for_a_slow_final_sync() {
-    let site = site_with_stores();
-    let server = site.serve();
+    let rig = rig_with_stores();
+    let server = rig.serve();
     let ada = server.client("ada");
     create(&ada);
     let line = "trap 'echo last >f; exit' TERM; echo ready; sleep 100 & wait";
     let stream = ada.ready(&ada.submit(attached("v", line)));
-    site.unplug(&["hush0"]);
+    rig.unplug(&["hush0"]);
     server.signal(Signal::TERM);
     // Longer than a job without volumes is given.
     thread::sleep(Duration::from_secs(16));
-    site.plug_in(&["hush0"]);
+    rig.plug_in(&["hush0"]);
     let outcome = stream.finish().1;
     assert_eq!((outcome.status, &outcome.volumes[0].error), (Status::Cancelled, &None));
-    assert_eq!(site.volume("get v f --agent ada").ok(), "last\n");
+    assert_eq!(rig.volume("get v f --agent ada").ok(), "last\n");
 }
 
 #[test]
 fn an_agents_space_is_bounded_with_its_history_and_the_refusal_names_the_setting() {
-    let site = Site::new("");
-    site.write("home/config.toml", site.read("home/config.toml") + "[volumes]\nagent_size = '2M'");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    rig.write("home/config.toml", rig.read("home/config.toml") + "[volumes]\nagent_size = '2M'");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let rewrite = |client, digit: &str| put(client, "f", &digit.repeat(500_000));
     [&ada, &bob].into_iter().for_each(|client| drop(create(client)));
@@ -245,13 +249,13 @@ fn an_agents_space_is_bounded_with_its_history_and_the_refusal_names_the_setting
 
 #[test]
 fn what_a_job_had_synced_is_served_after_the_server_is_killed() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     create(&ada);
     let _stream =
         ada.ready(&ada.submit(attached("v", "echo kept >f; sync f; echo ready; sleep 100")));
     server.signal(Signal::KILL);
     drop(server);
-    assert_eq!(ask(&site.serve().client("ada"), "GET", "/files?path=f").text(200), "kept\n");
+    assert_eq!(ask(&rig.serve().client("ada"), "GET", "/files?path=f").text(200), "kept\n");
 }

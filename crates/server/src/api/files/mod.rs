@@ -1,4 +1,4 @@
-//! The files of sessions and of volumes, and the queries that their routes share.
+//! The routes for the files of sessions and of volumes, and the query parameters that they share.
 
 mod read;
 mod session;
@@ -8,12 +8,13 @@ use axum::extract::FromRequestParts;
 use axum::http::header::CONTENT_RANGE;
 use axum::http::request::Parts;
 use pinfold_engine::Writing;
+use pinfold_model::Result;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::Routes;
 use super::extract::Query;
-use crate::failure::{Answer, Failure, invalid};
+use crate::failure::{ApiError, ApiResult, invalid_request};
 
 pub(super) fn routes() -> Routes {
     session::routes().merge(volume::routes())
@@ -22,15 +23,15 @@ pub(super) fn routes() -> Routes {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct At {
-    /// Absolute, or relative to a session's working folder or a volume's root.
+struct PathQuery {
+    /// The path is absolute, or relative to a session's working folder or a volume's root.
     path: String,
 }
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct ReadAt {
+struct ReadQuery {
     path: String,
     offset: Option<u64>,
     length: Option<u64>,
@@ -39,9 +40,9 @@ struct ReadAt {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct WriteAt {
+struct WriteQuery {
     path: String,
-    /// Write here and keep the rest of the file, rather than replace it.
+    /// Write at this offset and keep the rest of the file, rather than replace it.
     offset: Option<u64>,
     /// Permission bits in octal, such as `755`.
     #[param(pattern = "^0?[0-7]{1,3}$")]
@@ -51,9 +52,9 @@ struct WriteAt {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct StatAt {
+struct StatQuery {
     path: String,
-    /// Look at where a final link leads, rather than at the link.
+    /// If the path ends in a symbolic link, describe its target.
     #[serde(default)]
     follow: bool,
 }
@@ -61,7 +62,7 @@ struct StatAt {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct RemoveAt {
+struct RemoveQuery {
     path: String,
     /// Remove a folder with all that it holds.
     #[serde(default)]
@@ -71,32 +72,38 @@ struct RemoveAt {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct Move {
+struct MoveQuery {
     from: String,
     to: String,
 }
 
-/// A [`WriteAt`] that has been checked.
-struct Put {
+/// A [`WriteQuery`] that has been checked.
+struct WriteRequest {
     path: String,
-    how: Writing,
+    options: Writing,
 }
 
-impl<S: Sync> FromRequestParts<S> for Put {
-    type Rejection = Failure;
+impl<S: Sync> FromRequestParts<S> for WriteRequest {
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Answer<Self> {
-        let Query(WriteAt { path, offset, mode }) = Query::from_request_parts(parts, state).await?;
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
+        let Query(WriteQuery { path, offset, mode }) =
+            Query::from_request_parts(parts, state).await?;
         if parts.headers.contains_key(CONTENT_RANGE) {
             let hint = "give `offset` in the query to write part of a file";
-            return Err(invalid("`Content-Range` is not supported", hint).into());
+            return Err(invalid_request("`Content-Range` is not supported", hint).into());
         }
-        let mode = mode.map(|text| {
-            let mode = u32::from_str_radix(&text, 8).ok().filter(|mode| *mode <= 0o777);
-            mode.ok_or_else(|| {
-                invalid("`mode` is not a set of permission bits", "write it like 644 or 755")
-            })
-        });
-        Ok(Self { path, how: Writing { offset, mode: mode.transpose()? } })
+        let mode = mode.as_deref().map(parse_mode).transpose()?;
+        Ok(Self { path, options: Writing { offset, mode } })
+    }
+}
+
+fn parse_mode(octal: &str) -> Result<u32> {
+    match u32::from_str_radix(octal, 8) {
+        Ok(mode) if mode <= 0o777 => Ok(mode),
+        _ => Err(invalid_request(
+            "`mode` is not a set of permission bits",
+            "write it like 644 or 755",
+        )),
     }
 }

@@ -1,4 +1,4 @@
-//! `/v1/sessions/{id}/files`
+//! `/v1/sessions/{id}/files`: reads and changes the files in a session.
 
 use std::io::Read;
 
@@ -9,13 +9,15 @@ use pinfold_engine::Files;
 use pinfold_model::{FileInfo, Result};
 use utoipa_axum::routes;
 
-use super::{At, Move, Put, ReadAt, RemoveAt, StatAt, WriteAt, read};
+use super::{
+    MoveQuery, PathQuery, ReadQuery, RemoveQuery, StatQuery, WriteQuery, WriteRequest, read,
+};
 use crate::agent::Agent;
 use crate::api::Routes;
-use crate::api::document::Binary;
-use crate::api::extract::{Id, Ids, Query};
+use crate::api::extract::{PathParams, Query, SessionPath};
+use crate::api::openapi::Binary;
 use crate::body::upload;
-use crate::failure::Answer;
+use crate::failure::ApiResult;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -29,92 +31,96 @@ pub(super) fn routes() -> Routes {
 /// Read a file, or part of one
 ///
 /// Give `offset` and `length`, or a `Range` header with one range of bytes.
-#[utoipa::path(get, path = "/v1/sessions/{id}/files", params(Id, ReadAt, ("Range" = Option<String>, Header, nullable = false)), responses(
+#[utoipa::path(get, path = "/v1/sessions/{id}/files", params(SessionPath, ReadQuery, ("Range" = Option<String>, Header, nullable = false)), responses(
     (status = 200, body = Binary, content_type = "application/octet-stream"),
     (status = 206, body = Binary, content_type = "application/octet-stream", description = "For a `Range`"),
 ))]
 async fn read_file(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(at): Query<ReadAt>,
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    Query(query): Query<ReadQuery>,
     headers: HeaderMap,
-) -> Answer {
-    read::respond(&agent, at, headers, None, move |agent| agent.files(&id)).await
+) -> ApiResult {
+    read::respond(&agent, query, headers, None, move |agent| agent.files(&id)).await
 }
 
 /// Write a file, and make its missing folders
 ///
 /// If the upload fails, a file that was being replaced stays as it was.
-#[utoipa::path(put, path = "/v1/sessions/{id}/files", params(Id, WriteAt),
+#[utoipa::path(put, path = "/v1/sessions/{id}/files", params(SessionPath, WriteQuery),
     request_body(content = Binary, content_type = "application/octet-stream"), responses((status = 200, body = FileInfo)))]
 async fn write_file(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Put { path, how }: Put,
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    WriteRequest { path, options }: WriteRequest,
     body: Body,
-) -> Answer<Json<FileInfo>> {
-    let write =
-        move |agent: &Agent, from: &mut dyn Read| agent.files(&id)?.write(path.as_ref(), how, from);
+) -> ApiResult<Json<FileInfo>> {
+    let write = move |agent: &Agent, from: &mut dyn Read| {
+        agent.files(&id)?.write(path.as_ref(), options, from)
+    };
     Ok(Json(upload(&agent, body, write).await?))
 }
 
 /// Remove a file, a link or a folder
-#[utoipa::path(delete, path = "/v1/sessions/{id}/files", params(Id, RemoveAt), responses((status = 204)))]
+#[utoipa::path(delete, path = "/v1/sessions/{id}/files", params(SessionPath, RemoveQuery), responses((status = 204)))]
 async fn remove_file(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(at): Query<RemoveAt>,
-) -> Answer<StatusCode> {
-    with_files(&agent, id, move |files| files.remove(at.path.as_ref(), at.recursive)).await?;
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    Query(query): Query<RemoveQuery>,
+) -> ApiResult<StatusCode> {
+    with_files(&agent, id, move |files| files.remove(query.path.as_ref(), query.recursive)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// List a folder, in order of name
-#[utoipa::path(get, path = "/v1/sessions/{id}/files/list", params(Id, At), responses((status = 200, body = [FileInfo])))]
+#[utoipa::path(get, path = "/v1/sessions/{id}/files/list", params(SessionPath, PathQuery), responses((status = 200, body = [FileInfo])))]
 async fn list_folder(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(at): Query<At>,
-) -> Answer<Json<Vec<FileInfo>>> {
-    Ok(Json(with_files(&agent, id, move |files| files.list(at.path.as_ref())).await?))
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    Query(query): Query<PathQuery>,
+) -> ApiResult<Json<Vec<FileInfo>>> {
+    Ok(Json(with_files(&agent, id, move |files| files.list(query.path.as_ref())).await?))
 }
 
 /// Describe a file
-#[utoipa::path(get, path = "/v1/sessions/{id}/files/stat", params(Id, StatAt), responses((status = 200, body = FileInfo)))]
+#[utoipa::path(get, path = "/v1/sessions/{id}/files/stat", params(SessionPath, StatQuery), responses((status = 200, body = FileInfo)))]
 async fn stat_file(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(at): Query<StatAt>,
-) -> Answer<Json<FileInfo>> {
-    Ok(Json(with_files(&agent, id, move |files| files.stat(at.path.as_ref(), at.follow)).await?))
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    Query(query): Query<StatQuery>,
+) -> ApiResult<Json<FileInfo>> {
+    Ok(Json(
+        with_files(&agent, id, move |files| files.stat(query.path.as_ref(), query.follow)).await?,
+    ))
 }
 
 /// Make a folder and its parents
-#[utoipa::path(post, path = "/v1/sessions/{id}/files/mkdir", params(Id, At), responses((status = 204)))]
+#[utoipa::path(post, path = "/v1/sessions/{id}/files/mkdir", params(SessionPath, PathQuery), responses((status = 204)))]
 async fn make_folder(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(at): Query<At>,
-) -> Answer<StatusCode> {
-    with_files(&agent, id, move |files| files.make_folder(at.path.as_ref())).await?;
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    Query(query): Query<PathQuery>,
+) -> ApiResult<StatusCode> {
+    with_files(&agent, id, move |files| files.make_folder(query.path.as_ref())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Move a file or a folder
-#[utoipa::path(post, path = "/v1/sessions/{id}/files/move", params(Id, Move), responses((status = 204)))]
+#[utoipa::path(post, path = "/v1/sessions/{id}/files/move", params(SessionPath, MoveQuery), responses((status = 204)))]
 async fn move_file(
     agent: Agent,
-    Ids(Id { id }): Ids<Id>,
-    Query(Move { from, to }): Query<Move>,
-) -> Answer<StatusCode> {
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    Query(MoveQuery { from, to }): Query<MoveQuery>,
+) -> ApiResult<StatusCode> {
     with_files(&agent, id, move |files| files.rename(from.as_ref(), to.as_ref())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// Any operation can be slow, since a path may lead into a volume whose stores are far away.
 async fn with_files<T: Send + 'static>(
     agent: &Agent,
     id: String,
     work: impl FnOnce(&mut dyn Files) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    agent.call(move |agent| work(&mut *agent.files(&id)?)).await
+    agent.call_slow(move |agent| work(&mut *agent.files(&id)?)).await
 }

@@ -1,4 +1,4 @@
-//! `/v1/volumes/{name}/files`
+//! `/v1/volumes/{name}/files`: reads and changes the files in a volume. Each change is one commit.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -10,14 +10,16 @@ use pinfold_engine::Files;
 use pinfold_model::{CommitInfo, FileInfo, Result};
 use utoipa_axum::routes;
 
-use super::{At, Move, Put, ReadAt, RemoveAt, StatAt, WriteAt, read};
+use super::{
+    MoveQuery, PathQuery, ReadQuery, RemoveQuery, StatQuery, WriteQuery, WriteRequest, read,
+};
 use crate::agent::Agent;
 use crate::api::Routes;
-use crate::api::document::Binary;
-use crate::api::extract::{AtCommit, Ids, Name, Past, Query};
+use crate::api::extract::{CommitQuery, PathParams, Query, QueryAtCommit, VolumePath};
+use crate::api::openapi::Binary;
 use crate::body::upload;
-use crate::failure::Answer;
-use crate::quota::Use;
+use crate::failure::ApiResult;
+use crate::quota::Quota;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -31,104 +33,106 @@ pub(super) fn routes() -> Routes {
 /// Read a volume's file, or part of one
 ///
 /// Give `offset` and `length`, or a `Range` header with one range of bytes.
-#[utoipa::path(get, path = "/v1/volumes/{name}/files", params(Name, ReadAt, Past, ("Range" = Option<String>, Header, nullable = false)), responses(
+#[utoipa::path(get, path = "/v1/volumes/{name}/files", params(VolumePath, ReadQuery, CommitQuery, ("Range" = Option<String>, Header, nullable = false)), responses(
     (status = 200, body = Binary, content_type = "application/octet-stream"),
     (status = 206, body = Binary, content_type = "application/octet-stream", description = "For a `Range`"),
 ))]
 async fn read_volume_file(
     agent: Agent,
-    Ids(Name { name }): Ids<Name>,
-    AtCommit(at, commit): AtCommit<ReadAt>,
+    PathParams(VolumePath { name }): PathParams<VolumePath>,
+    QueryAtCommit(query, commit): QueryAtCommit<ReadQuery>,
     headers: HeaderMap,
-) -> Answer {
+) -> ApiResult {
     let open = move |agent: &Agent| agent.volume(&name)?.read(commit.as_deref());
-    read::respond(&agent, at, headers, Some(agent.take(Use::VolumeTask)?), open).await
+    read::respond(&agent, query, headers, Some(agent.acquire(Quota::VolumeTask)?), open).await
 }
 
 /// Write a volume's file and its missing folders, as one commit
-#[utoipa::path(put, path = "/v1/volumes/{name}/files", params(Name, WriteAt),
+#[utoipa::path(put, path = "/v1/volumes/{name}/files", params(VolumePath, WriteQuery),
     request_body(content = Binary, content_type = "application/octet-stream"), responses((status = 200, body = CommitInfo)))]
 async fn write_volume_file(
     agent: Agent,
-    Ids(Name { name }): Ids<Name>,
-    Put { path, how }: Put,
+    PathParams(VolumePath { name }): PathParams<VolumePath>,
+    WriteRequest { path, options }: WriteRequest,
     body: Body,
-) -> Answer<Json<CommitInfo>> {
+) -> ApiResult<Json<CommitInfo>> {
     let write = move |agent: &Agent, from: &mut dyn Read| {
-        let (_slot, path) = (agent.take(Use::VolumeTask)?, path.as_ref());
-        agent.volume(&name)?.edit(path, &mut |files| files.write(path, how, from).map(drop))
+        let _permit = agent.acquire(Quota::VolumeTask)?;
+        let path = Path::new(&path);
+        agent.volume(&name)?.edit(path, &mut |files| files.write(path, options, from).map(drop))
     };
     Ok(Json(upload(&agent, body, write).await?))
 }
 
 /// Remove a volume's file, link or folder, as one commit
-#[utoipa::path(delete, path = "/v1/volumes/{name}/files", params(Name, RemoveAt), responses((status = 200, body = CommitInfo)))]
+#[utoipa::path(delete, path = "/v1/volumes/{name}/files", params(VolumePath, RemoveQuery), responses((status = 200, body = CommitInfo)))]
 async fn remove_volume_file(
     agent: Agent,
-    Ids(Name { name }): Ids<Name>,
-    Query(RemoveAt { path, recursive }): Query<RemoveAt>,
-) -> Answer<Json<CommitInfo>> {
+    PathParams(VolumePath { name }): PathParams<VolumePath>,
+    Query(RemoveQuery { path, recursive }): Query<RemoveQuery>,
+) -> ApiResult<Json<CommitInfo>> {
     edit(&agent, name, path.clone().into(), move |files| files.remove(path.as_ref(), recursive))
         .await
 }
 
 /// List a volume's folder, in order of name
-#[utoipa::path(get, path = "/v1/volumes/{name}/files/list", params(Name, At, Past), responses((status = 200, body = [FileInfo])))]
+#[utoipa::path(get, path = "/v1/volumes/{name}/files/list", params(VolumePath, PathQuery, CommitQuery), responses((status = 200, body = [FileInfo])))]
 async fn list_volume_folder(
     agent: Agent,
-    Ids(Name { name }): Ids<Name>,
-    AtCommit(at, commit): AtCommit<At>,
-) -> Answer<Json<Vec<FileInfo>>> {
-    let list =
-        agent.in_volume(name, move |volume| volume.read(commit.as_deref())?.list(at.path.as_ref()));
+    PathParams(VolumePath { name }): PathParams<VolumePath>,
+    QueryAtCommit(query, commit): QueryAtCommit<PathQuery>,
+) -> ApiResult<Json<Vec<FileInfo>>> {
+    let list = agent
+        .in_volume(name, move |volume| volume.read(commit.as_deref())?.list(query.path.as_ref()));
     Ok(Json(list.await?))
 }
 
 /// Describe a volume's file
-#[utoipa::path(get, path = "/v1/volumes/{name}/files/stat", params(Name, StatAt, Past), responses((status = 200, body = FileInfo)))]
+#[utoipa::path(get, path = "/v1/volumes/{name}/files/stat", params(VolumePath, StatQuery, CommitQuery), responses((status = 200, body = FileInfo)))]
 async fn stat_volume_file(
     agent: Agent,
-    Ids(Name { name }): Ids<Name>,
-    AtCommit(at, commit): AtCommit<StatAt>,
-) -> Answer<Json<FileInfo>> {
+    PathParams(VolumePath { name }): PathParams<VolumePath>,
+    QueryAtCommit(query, commit): QueryAtCommit<StatQuery>,
+) -> ApiResult<Json<FileInfo>> {
     let stat = agent.in_volume(name, move |volume| {
-        volume.read(commit.as_deref())?.stat(at.path.as_ref(), at.follow)
+        volume.read(commit.as_deref())?.stat(query.path.as_ref(), query.follow)
     });
     Ok(Json(stat.await?))
 }
 
 /// Make a volume's folder and its parents, as one commit
-#[utoipa::path(post, path = "/v1/volumes/{name}/files/mkdir", params(Name, At), responses((status = 200, body = CommitInfo)))]
+#[utoipa::path(post, path = "/v1/volumes/{name}/files/mkdir", params(VolumePath, PathQuery), responses((status = 200, body = CommitInfo)))]
 async fn make_volume_folder(
     agent: Agent,
-    Ids(Name { name }): Ids<Name>,
-    Query(At { path }): Query<At>,
-) -> Answer<Json<CommitInfo>> {
+    PathParams(VolumePath { name }): PathParams<VolumePath>,
+    Query(PathQuery { path }): Query<PathQuery>,
+) -> ApiResult<Json<CommitInfo>> {
     edit(&agent, name, path.clone().into(), move |files| files.make_folder(path.as_ref())).await
 }
 
 /// Move a volume's file or folder, as one commit
-#[utoipa::path(post, path = "/v1/volumes/{name}/files/move", params(Name, Move), responses((status = 200, body = CommitInfo)))]
+#[utoipa::path(post, path = "/v1/volumes/{name}/files/move", params(VolumePath, MoveQuery), responses((status = 200, body = CommitInfo)))]
 async fn move_volume_file(
     agent: Agent,
-    Ids(Name { name }): Ids<Name>,
-    Query(Move { from, to }): Query<Move>,
-) -> Answer<Json<CommitInfo>> {
-    let scope = shared_start(&from, &to);
+    PathParams(VolumePath { name }): PathParams<VolumePath>,
+    Query(MoveQuery { from, to }): Query<MoveQuery>,
+) -> ApiResult<Json<CommitInfo>> {
+    let scope = common_ancestor(&from, &to);
     edit(&agent, name, scope, move |files| files.rename(from.as_ref(), to.as_ref())).await
 }
 
-/// Jobs may go on writing outside `scope`.
+/// Makes one commit. It locks only the path `scope`, so jobs may go on writing elsewhere in the volume.
 async fn edit(
     agent: &Agent,
     name: String,
     scope: PathBuf,
     mut work: impl FnMut(&mut dyn Files) -> Result<()> + Send + 'static,
-) -> Answer<Json<CommitInfo>> {
+) -> ApiResult<Json<CommitInfo>> {
     Ok(Json(agent.in_volume(name, move |volume| volume.edit(&scope, &mut work)).await?))
 }
 
-fn shared_start(one: &str, other: &str) -> PathBuf {
+/// The deepest path that holds both.
+fn common_ancestor(one: &str, other: &str) -> PathBuf {
     let [one, other] = [one, other].map(|path| Path::new("/").join(path));
     one.iter().zip(&other).take_while(|(a, b)| a == b).map(|(name, _)| name).collect()
 }

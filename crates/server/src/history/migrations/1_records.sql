@@ -1,4 +1,4 @@
--- Version 1. A record without an outcome is a job that is running, or was when its server died.
+-- A record without an outcome is a job that is running, or was when its server died.
 CREATE TABLE records (
     number INTEGER PRIMARY KEY AUTOINCREMENT,
     id TEXT NOT NULL UNIQUE,
@@ -15,7 +15,7 @@ CREATE TABLE records (
     output_end INTEGER NOT NULL DEFAULT 0,
     output_bytes INTEGER NOT NULL DEFAULT 0,
     record_bytes INTEGER NOT NULL DEFAULT 0,
-    -- Without its output.
+    -- The outcome, signed without its output.
     outcome TEXT
 ) STRICT;
 
@@ -23,6 +23,7 @@ CREATE INDEX by_agent ON records (agent, number);
 CREATE INDEX by_end ON records (ended_unix);
 CREATE INDEX with_output ON records (agent, ended_unix) WHERE output_bytes > 0;
 
+-- Each agent's sums of the two sizes above, which the triggers keep up to date.
 CREATE TABLE totals (
     agent TEXT PRIMARY KEY,
     output_bytes INTEGER NOT NULL,

@@ -1,4 +1,4 @@
-//! A state folder with a server on it.
+//! Starts and stops servers on a test's own state folder.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
@@ -18,24 +18,24 @@ use crate::rig::{Ran, Rig, eventually};
 pub(crate) const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/server");
 pub(crate) const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
-/// Dropping it removes its sessions.
-pub(crate) struct Site(pub(crate) Rig);
+/// A [`Rig`] on which servers can be started. Dropping it removes the sessions that they left.
+pub(crate) struct ServerRig(pub(crate) Rig);
 
-/// Dropping it is `kill -9`.
+/// A running `pinfold serve`. Dropping it kills it with SIGKILL.
 pub(crate) struct Server<'a> {
-    site: &'a Site,
+    rig: &'a ServerRig,
     child: Child,
     pub(crate) url: String,
     pub(crate) address: String,
 }
 
-impl Site {
+impl ServerRig {
     /// `ada` and `bob` may use the `host` image. `settings` go under `[server]`.
     pub(crate) fn new(settings: &str) -> Self {
-        let site = Self(Rig::new());
+        let rig = Self(Rig::new());
         let agents = "[agents]\nada.powers = ['host_image']\nbob.powers = ['host_image']";
-        site.write("home/config.toml", format!("{agents}\n[server]\n{settings}"));
-        site
+        rig.write("home/config.toml", format!("{agents}\n[server]\n{settings}"));
+        rig
     }
 
     pub(crate) fn key(&self, agent: &str) -> String {
@@ -48,7 +48,7 @@ impl Site {
 
     pub(crate) fn serve_by(&self, command: &mut Command) -> Server<'_> {
         let child = command.stderr(File::create(self.path("server.log")).unwrap()).spawn().unwrap();
-        let mut server = Server { site: self, child, url: String::new(), address: String::new() };
+        let mut server = Server { rig: self, child, url: String::new(), address: String::new() };
         eventually("the server listens", || {
             assert_eq!(server.child.try_wait().unwrap(), None, "{}", self.read("server.log"));
             !self.logged("listening").is_empty()
@@ -65,10 +65,7 @@ impl Site {
         let (mut log, mut line) = (BufReader::new(child.stderr.take().unwrap()), String::new());
         log.read_line(&mut line).unwrap();
         let line: Value = serde_json::from_str(&line).unwrap();
-        (
-            Server { site: self, child, url: text(&line["url"]), address: text(&line["address"]) },
-            log,
-        )
+        (Server { rig: self, child, url: text(&line["url"]), address: text(&line["address"]) }, log)
     }
 
     /// The latest server's log lines with this message. Every line must be JSON.
@@ -95,7 +92,7 @@ impl Site {
     }
 }
 
-impl Deref for Site {
+impl Deref for ServerRig {
     type Target = Rig;
 
     fn deref(&self) -> &Rig {
@@ -103,7 +100,7 @@ impl Deref for Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for ServerRig {
     fn drop(&mut self) {
         let Ok(pinfold) = Pinfold::open(&self.path("home")) else { return };
         for session in pinfold.engine().sessions(None).unwrap_or_default() {
@@ -113,16 +110,16 @@ impl Drop for Site {
 }
 
 impl<'a> Server<'a> {
-    /// With a new key.
+    /// A client with a new key for `agent`.
     pub(crate) fn client(&self, agent: &str) -> Client<'a> {
-        self.client_with(&self.site.key(agent))
+        self.client_with(&self.rig.key(agent))
     }
 
     pub(crate) fn client_with(&self, key: &str) -> Client<'a> {
-        Client { rig: self.site, url: self.url.clone(), key: key.to_owned() }
+        Client { rig: self.rig, url: self.url.clone(), key: key.to_owned() }
     }
 
-    /// For what no proper client would send.
+    /// Opens a raw connection and sends `sent`, for requests that curl would not make.
     pub(crate) fn connect(&self, sent: &str) -> TcpStream {
         let mut stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
@@ -130,21 +127,29 @@ impl<'a> Server<'a> {
         stream
     }
 
-    /// The most that it has had resident, in bytes.
+    /// The server's peak resident memory, in bytes.
     pub(crate) fn peak_memory(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }
 
+    pub(crate) fn thread_count(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap().count()
+    }
+
+    pub(crate) fn descriptor_count(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// SIGTERM, which must end it with success.
+    /// Sends SIGTERM, and asserts that the server exits with success.
     pub(crate) fn stop(mut self) {
         self.signal(Signal::TERM);
-        assert!(self.child.wait().unwrap().success(), "{}", self.site.read("server.log"));
+        assert!(self.child.wait().unwrap().success(), "{}", self.rig.read("server.log"));
     }
 }
 
