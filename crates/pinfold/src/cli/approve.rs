@@ -1,4 +1,4 @@
-//! `pinfold approve` and `pinfold deny`
+//! `pinfold approve` and `pinfold deny`, which decide on requests that an agent's policy has held back.
 
 use clap::Args;
 use pinfold::{Pinfold, Result};
@@ -8,7 +8,7 @@ use pinfold_model::dollars;
 use super::output;
 
 #[derive(Args)]
-pub(super) struct Decision {
+pub(super) struct ApprovalCommand {
     /// The request's id, or the start of it [default: list those that wait]
     id: Option<String>,
     /// Print JSON
@@ -16,17 +16,25 @@ pub(super) struct Decision {
     json: bool,
 }
 
-impl Decision {
-    pub(super) fn execute(self, approve: bool) -> Result<u8> {
+impl ApprovalCommand {
+    pub(super) fn approve(self) -> Result<u8> {
+        self.decide(true)
+    }
+
+    pub(super) fn deny(self) -> Result<u8> {
+        self.decide(false)
+    }
+
+    fn decide(self, is_approved: bool) -> Result<u8> {
         let pinfold = Pinfold::open_default()?;
         let ledger = pinfold.engine().ledger()?;
-        match self.id.map(|id| ledger.decide(&id, approve)).transpose()? {
-            Some(entry) if self.json => output::json(&entry),
-            Some(entry) => output::data(&entry.id),
-            None if self.json => output::json(&ledger.waiting()?),
-            None => list(&ledger.waiting()?),
+        match &self.id {
+            Some(id) if self.json => output::json(&ledger.decide(id, is_approved)?)?,
+            Some(id) => output::data(&ledger.decide(id, is_approved)?.id)?,
+            None if self.json => output::json(&ledger.waiting()?)?,
+            None => list(&ledger.waiting()?)?,
         }
-        .map(|()| 0)
+        Ok(0)
     }
 }
 
@@ -36,8 +44,9 @@ fn list(waiting: &[Entry]) -> Result<()> {
     output::listing(false, heading, waiting, row)?;
     for entry in waiting {
         output::data(&format!("\n{}", entry.id))?;
-        let mut details = entry.summary.lines().skip(1);
-        details.try_for_each(|line| output::data(&format!("  {line}")))?;
+        for detail in entry.summary.lines().skip(1) {
+            output::data(&format!("  {detail}"))?;
+        }
     }
     Ok(())
 }

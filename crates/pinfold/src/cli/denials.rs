@@ -4,29 +4,29 @@ use pinfold_model::{EgressRule, NetworkReport};
 
 use super::output;
 
-const MAX_LINES: usize = 10;
+const MAX_DENIALS_SHOWN: usize = 10;
 
 pub(super) fn explain(report: &NetworkReport) {
-    for denied in report.denied.iter().take(MAX_LINES) {
-        let rule = |port| {
-            EgressRule { host: denied.host.clone(), port, protocol: denied.protocol }.to_string()
+    for denied in report.denied.iter().take(MAX_DENIALS_SHOWN) {
+        let host = denied.host.clone();
+        let destination = match denied.port {
+            Some(port) => EgressRule { host, port, protocol: denied.protocol }.to_string(),
+            None => host.to_string(),
         };
-        let (place, reason) = (denied.port.map_or(denied.host.to_string(), rule), denied.reason);
-        let cure = denied.flag.as_ref().map(|flag| format!("; to permit it, add {flag}"));
-        output::warning(&format!("denied {place}: {reason}{}", cure.unwrap_or_default()));
+        let mut warning = format!("denied {destination}: {}", denied.reason);
+        if let Some(flag) = &denied.flag {
+            warning += &format!("; to permit it, add {flag}");
+        }
+        output::warning(&warning);
     }
-    if report.denied.len() > MAX_LINES {
+    if report.denied.len() > MAX_DENIALS_SHOWN {
         output::warning("more was denied; see `network.denied` with --json or --result");
     }
     for allowed in &report.allowed {
-        let rule = EgressRule {
-            host: allowed.host.clone(),
-            port: allowed.port,
-            protocol: allowed.protocol,
-        };
-        allowed
-            .error
-            .iter()
-            .for_each(|error| output::warning(&format!("could not reach {rule}: {error}")));
+        if let Some(error) = &allowed.error {
+            let host = allowed.host.clone();
+            let destination = EgressRule { host, port: allowed.port, protocol: allowed.protocol };
+            output::warning(&format!("could not reach {destination}: {error}"));
+        }
     }
 }

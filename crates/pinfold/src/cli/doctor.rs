@@ -1,44 +1,46 @@
-//! `pinfold doctor`
+//! `pinfold doctor`, which says what this machine can enforce, and how to fix the rest.
 
 use clap::Args;
-use pinfold::{Pinfold, Result, Verdict};
-use pinfold_engine::State;
+use pinfold::{Check, Pinfold, Result, Verdict};
+use pinfold_state::State;
 use serde_json::json;
 
 use super::output;
 
 #[derive(Args)]
-pub(super) struct Doctor {
+pub(super) struct DoctorCommand {
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-impl Doctor {
+impl DoctorCommand {
     pub(super) fn execute(self) -> Result<u8> {
         pinfold_sandbox::enter_user_scope();
         let home = State::default_home()?;
         let pinfold = Pinfold::open(&home)?;
-        let (checks, signer) =
-            (pinfold.local().diagnose(pinfold.engine()), pinfold.engine().address());
+        let checks = pinfold.local().diagnose(pinfold.engine());
+        let signer = pinfold.engine().address();
         let home = home.display().to_string();
         if self.json {
             output::json(&json!({"state": home, "signer": signer, "checks": checks}))?;
         } else {
-            let mut rows =
-                vec![["state".into(), "ok".into(), home], ["signer".into(), "ok".into(), signer]];
-            for check in &checks {
-                let verdict = format!("{:?}", check.verdict).to_lowercase();
-                rows.push([check.name.clone(), verdict, check.detail.clone()]);
-                rows.extend(
-                    check
-                        .hint
-                        .iter()
-                        .map(|hint| [String::new(), String::new(), format!("fix: {hint}")]),
-                );
-            }
-            output::table(&rows)?;
+            print_table(home, signer, &checks)?;
         }
-        Ok(checks.iter().any(|check| check.verdict == Verdict::Failed).into())
+        let has_failed = checks.iter().any(|check| check.verdict == Verdict::Failed);
+        Ok(has_failed.into())
     }
+}
+
+fn print_table(home: String, signer: String, checks: &[Check]) -> Result<()> {
+    let mut rows =
+        vec![["state".into(), "ok".into(), home], ["signer".into(), "ok".into(), signer]];
+    for check in checks {
+        let status = format!("{:?}", check.verdict).to_lowercase();
+        rows.push([check.name.clone(), status, check.detail.clone()]);
+        if let Some(hint) = &check.hint {
+            rows.push([String::new(), String::new(), format!("fix: {hint}")]);
+        }
+    }
+    output::table(&rows)
 }

@@ -10,16 +10,17 @@ use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
 use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, code};
 
-/// The whole of a file, or of standard input for `-`.
+/// The whole of a file, or of standard input for `-`. One that is too large is refused with `code`.
 fn read(path: &Path, limit: u64, code: &str) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let mut read = |source: &mut dyn Read| source.take(limit + 1).read_to_end(&mut bytes);
-    let count = if path == "-" {
-        read(&mut io::stdin())
+    let unreadable = |error| Error::io("read", path, error);
+    let source: Box<dyn Read> = if path == "-" {
+        Box::new(io::stdin())
     } else {
-        File::open(path).and_then(|mut file| read(&mut file))
+        Box::new(File::open(path).map_err(unreadable)?)
     };
-    if count.map_err(|error| Error::io("read", path, error))? as u64 > limit {
+    let mut bytes = Vec::new();
+    source.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    if bytes.len() as u64 > limit {
         let message = format!("{} is larger than {}", path.display(), format_size(limit));
         return Err(Error::new(code, message, "check that this is the right file"));
     }
@@ -30,6 +31,7 @@ pub(super) fn read_text(path: &Path, limit: u64, code: &str) -> Result<String> {
     document::decode(path, &read(path, limit, code)?, code)
 }
 
+/// The registry login in a file that holds `USER:PASSWORD`.
 pub(super) fn credentials(path: &Path) -> Result<Credentials> {
     let text = read_text(path, MAX_DOCUMENT_BYTES, code::REGISTRY_AUTH)?;
     let (username, password) = text.trim_matches('\n').split_once(':').ok_or_else(|| {

@@ -1,4 +1,4 @@
-//! `pinfold gpu`
+//! `pinfold gpu`, which lists GPUs, and releases those that could not be cleared after a job.
 
 use clap::Subcommand;
 use pinfold::{Pinfold, Result};
@@ -8,7 +8,7 @@ use super::output;
 
 #[derive(Subcommand)]
 #[command(defer = true)]
-pub(super) enum Gpu {
+pub(super) enum GpuCommand {
     /// List this machine's GPUs, and say which are free
     Ls {
         /// Print JSON
@@ -25,20 +25,26 @@ pub(super) enum Gpu {
     },
 }
 
-impl Gpu {
+impl GpuCommand {
     pub(super) fn execute(self) -> Result<u8> {
         let pinfold = Pinfold::open_default()?;
         let gpus = pinfold.local().gpus();
         match self {
             Self::Ls { json } => {
-                let (all, problems) = gpus.list()?;
-                problems.iter().for_each(|problem| output::warning(problem));
+                let (listed, problems) = gpus.list()?;
+                for problem in &problems {
+                    output::warning(problem);
+                }
                 let heading = ["ID", "MODEL", "MEMORY", "DRIVER", "CAPABILITY", "STATE", "DETAIL"];
-                output::listing(json, heading, &all, row)
+                output::listing(json, heading, &listed, row)?;
             }
-            Self::Release { ids, force } => ids.iter().try_for_each(|id| gpus.release(id, force)),
+            Self::Release { ids, force } => {
+                for id in &ids {
+                    gpus.release(id, force)?;
+                }
+            }
         }
-        .map(|()| 0)
+        Ok(0)
     }
 }
 

@@ -1,8 +1,9 @@
-//! `pinfold key`
+//! `pinfold key`, which manages the API keys that the server accepts.
 
 use clap::Subcommand;
 use pinfold::{Error, Result, code};
-use pinfold_engine::{KeyKind, Keys, State};
+use pinfold_engine::{KeyInfo, KeyKind, Keys};
+use pinfold_state::State;
 use url::Url;
 
 use super::output;
@@ -11,7 +12,7 @@ const DEFAULT_URL: &str = "http://127.0.0.1:7420";
 
 #[derive(Subcommand)]
 #[command(defer = true)]
-pub(super) enum Key {
+pub(super) enum KeyCommand {
     /// Make a key for an agent, and print it; it cannot be shown again
     Create {
         /// The agent that the key belongs to
@@ -42,62 +43,68 @@ pub(super) enum Key {
     },
 }
 
-impl Key {
+impl KeyCommand {
     pub(super) fn execute(self) -> Result<u8> {
         let keys = Keys::new(&State::open(&State::default_home()?)?);
         match self {
-            Self::Create { name, operator, delegate, e2b: false, .. } => {
-                let kind = match (operator, delegate) {
-                    (true, _) => KeyKind::Operator,
-                    (_, true) => KeyKind::Delegate,
-                    _ => KeyKind::Agent,
-                };
-                output::data(&keys.create(&name, kind)?)
-            }
-            Self::Create { name, url, .. } => {
+            Self::Create { name, e2b: true, url, .. } => {
                 let url = origin_for_shell(&url)?;
                 let key = keys.create(&name, KeyKind::E2b)?;
                 output::data(&format!(
                     "export E2B_API_KEY={key}\nexport E2B_API_URL={url}\n\
                      export E2B_SANDBOX_URL={url}\nexport E2B_DOMAIN=localhost"
-                ))
+                ))?;
             }
-            Self::Ls { json: true } => output::json(&keys.list()?),
-            Self::Ls { json: false } => {
-                let mut rows = vec![["ID", "AGENT", "ROLE", "CREATED"].map(String::from)];
-                for key in keys.list()? {
-                    let role = match (key.operator, key.delegate) {
-                        (true, _) => "operator",
-                        (_, true) => "delegate",
-                        _ => "agent",
-                    };
-                    rows.push([key.id, key.agent, role.into(), output::ago(key.created_unix)]);
-                }
-                output::table(&rows)
+            Self::Create { name, operator, delegate, .. } => {
+                let kind = if operator {
+                    KeyKind::Operator
+                } else if delegate {
+                    KeyKind::Delegate
+                } else {
+                    KeyKind::Agent
+                };
+                output::data(&keys.create(&name, kind)?)?;
             }
-            Self::Revoke { name } => output::data(&keys.revoke(&name)?.join("\n")),
+            Self::Ls { json } => {
+                output::listing(json, ["ID", "AGENT", "ROLE", "CREATED"], &keys.list()?, row)?;
+            }
+            Self::Revoke { name } => output::data(&keys.revoke(&name)?.join("\n"))?,
         }
-        .map(|()| 0)
+        Ok(0)
     }
 }
 
-/// A URL's host may hold `$`, `;` and quotes, so parsing it is not enough for `eval`.
+fn row(key: &KeyInfo) -> [String; 4] {
+    let role = if key.operator {
+        "operator"
+    } else if key.delegate {
+        "delegate"
+    } else {
+        "agent"
+    };
+    [key.id.clone(), key.agent.clone(), role.into(), output::ago(key.created_unix)]
+}
+
+/// The origin of a URL, written so that a shell can safely `eval` it.
 fn origin_for_shell(text: &str) -> Result<String> {
-    let is_plain = |own: char| own.is_ascii_alphanumeric() || "-._:/[]".contains(own);
-    let origin = Url::parse(text).ok().and_then(|url| {
-        let origin = url.origin().ascii_serialization();
-        let is_bare = url.as_str() == format!("{origin}/");
-        (is_bare && matches!(url.scheme(), "http" | "https")).then_some(origin)
-    });
-    match origin.filter(|origin| origin.chars().all(is_plain)) {
-        // An IPv6 address looks like a pattern to a shell.
-        Some(origin) if origin.contains('[') => Ok(format!("'{origin}'")),
-        Some(origin) => Ok(origin),
-        // Not quoted, in case it holds a password.
-        None => Err(Error::new(
+    // The message does not quote the URL, in case it holds a password.
+    let invalid = || {
+        Error::new(
             code::INVALID_REQUEST,
             "--url is not an http or https URL with only a host and a port",
             format!("write it like {DEFAULT_URL}"),
-        )),
+        )
+    };
+    let url = Url::parse(text).map_err(|error| invalid().with_source(error))?;
+    let origin = url.origin().ascii_serialization();
+    let is_only_an_origin = url.as_str() == format!("{origin}/");
+    // A valid URL's host may still hold `$`, `;` and quotes.
+    // guard: e2b-url-is-safe-to-eval
+    let is_safe =
+        origin.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:/[]".contains(&byte));
+    if !is_only_an_origin || !is_safe || !matches!(url.scheme(), "http" | "https") {
+        return Err(invalid());
     }
+    // An IPv6 address in brackets looks like a pattern to a shell.
+    Ok(if origin.contains('[') { format!("'{origin}'") } else { origin })
 }

@@ -1,4 +1,4 @@
-//! `pinfold mcp`
+//! `pinfold mcp`, which gives a model a sandbox through an MCP server on standard input and output.
 
 use std::io;
 use std::time::Duration;
@@ -20,7 +20,7 @@ use super::{prepare_process, signals};
     mut_arg("command", |arg| arg.help("A first command for each sandbox, which runs in the background")),
     mut_arg("idempotency_key", |arg| arg.hide(true))
 )]
-pub(super) struct Mcp {
+pub(super) struct McpCommand {
     #[command(flatten)]
     job: JobFlags,
     /// End the sandbox after this long unused; the next call starts another
@@ -30,7 +30,7 @@ pub(super) struct Mcp {
     operator: OperatorFlags,
 }
 
-impl Mcp {
+impl McpCommand {
     pub(super) fn execute(self) -> Result<u8> {
         let idle_timeout = flag("--idle-timeout", &self.idle_timeout, parse_millis)?;
         let spec = SessionSpec {
@@ -39,13 +39,16 @@ impl Mcp {
             idle_timeout: idle_timeout.map(Duration::from_millis),
         };
         prepare_process();
-        let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
+        let pinfold = Pinfold::open_default()?;
+        let bar = FetchBar::default();
         let notify = |notice| bar.show(&notice);
         let server = McpStdio::start(pinfold.engine(), spec, &notify)?;
-        // Not before: a pull cannot hear a cancel, and a signal should end it.
+        // Signals are caught only from here on. A pull cannot be cancelled, so until now they end Pinfold.
         let stop = Control::default();
         signals::forward(stop.clone());
-        server.serve(io::stdin(), io::stdout(), &stop)?.iter().for_each(warn_about_volumes);
+        if let Some(outcome) = server.serve(io::stdin(), io::stdout(), &stop)? {
+            warn_about_volumes(&outcome);
+        }
         Ok(0)
     }
 }

@@ -4,6 +4,7 @@ mod approve;
 #[cfg(local)]
 mod building;
 mod denials;
+mod diagnostics;
 #[cfg(local)]
 mod doctor;
 #[cfg(local)]
@@ -46,20 +47,32 @@ mod volume;
 use std::env;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
+use pinfold::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+/// The exit status when Pinfold itself fails, for the subcommands that pass on a command's status.
 const REFUSED: u8 = 125;
 const EXIT_STATUSES: &str = "Exits with the command's own status, or: 124 timed out, 125 refused, \
                              126 not executable, 127 not found, 137 out of memory.";
 
 /// Runs untrusted code in a sandbox made from any OCI image
 #[derive(Parser)]
-// Building every command's flags would take a tenth of a job's start.
-#[command(name = "pinfold", version, defer = true)]
+#[command(name = "pinfold", version)]
+struct CommandLine {
+    /// Show each step and its time on standard error; PINFOLD_LOG=FILTER gives finer control
+    #[arg(long, global = true, display_order = 900)]
+    verbose: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+// Building every subcommand's flags would take a tenth of a job's start.
+#[command(defer = true)]
 enum Command {
     /// Run a command in a new sandbox
-    Run(Box<run::Run>),
+    Run(Box<run::RunCommand>),
     /// Keep a sandbox alive, and run commands in it
     #[command(subcommand)]
     Session(session::SessionCommand),
@@ -77,22 +90,22 @@ enum Command {
     /// List GPUs, and release those that are held back
     #[command(subcommand)]
     #[cfg(local)]
-    Gpu(gpu::Gpu),
+    Gpu(gpu::GpuCommand),
     /// Manage secrets, which jobs can use but not read
     #[command(subcommand)]
-    Secret(secret::Secret),
+    Secret(secret::SecretCommand),
     /// Serve jobs and sessions over HTTP
-    Serve(serve::Serve),
+    Serve(serve::ServeCommand),
     /// Give a model a sandbox, as an MCP server on standard input and output
-    Mcp(Box<mcp::Mcp>),
+    Mcp(Box<mcp::McpCommand>),
     /// Manage the keys that the server accepts
     #[command(subcommand)]
-    Key(key::Key),
+    Key(key::KeyCommand),
     /// Mount the /containers file tree, until it is unmounted or signalled
     #[cfg(local)]
-    Mount(mount::Mount),
+    Mount(mount::MountCommand),
     /// List the providers, and say which would get a job and why the others would not
-    Providers(Box<providers::Providers>),
+    Providers(Box<providers::ProvidersCommand>),
     /// Run tasks across many machines, on NATS
     #[command(subcommand)]
     Fleet(fleet::Fleet),
@@ -103,36 +116,63 @@ enum Command {
     /// Show what agents and jobs have cost
     Usage(usage::Usage),
     /// Let a request that waits for approval run, or list those that wait
-    Approve(approve::Decision),
+    Approve(approve::ApprovalCommand),
     /// Refuse a request that waits for approval
-    Deny(approve::Decision),
+    Deny(approve::ApprovalCommand),
     /// Check an outcome's signature, offline
-    Verify(verify::Verify),
+    Verify(verify::VerifyCommand),
     /// Say what this machine can enforce, and how to fix the rest
     #[cfg(local)]
-    Doctor(doctor::Doctor),
+    Doctor(doctor::DoctorCommand),
     /// Print a shell's completion script
-    Completions(reference::Completions),
+    Completions(reference::CompletionsCommand),
     /// Write a man page for each command
-    Manual(reference::Manual),
+    Manual(reference::ManualCommand),
 }
 
 pub(crate) fn main() -> ExitCode {
-    // For these, every other status could be a command's own.
-    let word = |index| env::args_os().nth(index).unwrap_or_default();
-    let is_run = word(1) == "run"
-        || word(1) == "manifest" && word(2) == "run"
-        || word(1) == "session"
-            && ["new", "fork", "exec", "shell", "attach"].iter().any(|name| word(2) == *name);
-    let command = match Command::try_parse() {
-        Ok(command) => command,
-        Err(error) if is_run && error.use_stderr() => {
+    let command_line = match CommandLine::try_parse() {
+        Ok(command_line) => command_line,
+        Err(error) if error.use_stderr() && passes_on_exit_status() => {
             let _ = error.print();
             return REFUSED.into();
         }
         Err(error) => error.exit(),
     };
-    let result = match command {
+    match execute(command_line) {
+        Ok(status) => status.into(),
+        Err(error) => {
+            output::error(&error);
+            if passes_on_exit_status() { REFUSED.into() } else { ExitCode::FAILURE }
+        }
+    }
+}
+
+/// Whether the subcommand exits with the status of a sandboxed command, which could be 1 or 2. This reads
+/// the arguments themselves, because it must also answer when they cannot be parsed.
+fn passes_on_exit_status() -> bool {
+    let mut words = env::args_os().skip(1).filter(|word| word != "--verbose");
+    let subcommand = words.next().unwrap_or_default();
+    let action = words.next().unwrap_or_default();
+    match subcommand.to_str() {
+        Some("run") => true,
+        Some("manifest") => action == "run",
+        Some("session") => {
+            ["new", "start", "fork", "exec", "shell", "attach"].iter().any(|name| action == *name)
+        }
+        _ => false,
+    }
+}
+
+/// Runs the subcommand, and gives the status to exit with.
+fn execute(CommandLine { verbose, command }: CommandLine) -> Result<u8> {
+    let filter = diagnostics::choose_filter(verbose)?;
+    // The server's standard error is a JSON log, for which it installs its own subscriber.
+    if !matches!(command, Command::Serve(_)) {
+        diagnostics::show_on_stderr(filter);
+    }
+    let _whole_command = tracing::debug_span!("pinfold").entered();
+    match command {
         Command::Run(run) => run.execute(),
         Command::Session(session) => session.execute(),
         #[cfg(local)]
@@ -154,25 +194,24 @@ pub(crate) fn main() -> ExitCode {
         Command::Dvm(dvm) => dvm.execute(),
         Command::Fleet(fleet) => fleet.execute(),
         Command::Usage(usage) => usage.execute(),
-        Command::Approve(decision) => decision.execute(true),
-        Command::Deny(decision) => decision.execute(false),
+        Command::Approve(decision) => decision.approve(),
+        Command::Deny(decision) => decision.deny(),
         Command::Verify(verify) => verify.execute(),
         #[cfg(local)]
         Command::Doctor(doctor) => doctor.execute(),
         Command::Completions(completions) => completions.execute(),
         Command::Manual(manual) => manual.execute(),
-    };
-    let status = result.unwrap_or_else(|error| {
-        output::error(&error);
-        if is_run { REFUSED } else { 1 }
-    });
-    status.into()
+    }
 }
 
-/// For a process that is about to make sandboxes.
+/// Readies a process that is about to make sandboxes.
+#[tracing::instrument(level = "debug", skip_all)]
 fn prepare_process() {
     platform::enter_user_scope();
     // Each layer, bind, command and connection takes a descriptor.
-    let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let open_files = getrlimit(Resource::Nofile);
+    let raised = Rlimit { current: open_files.maximum, ..open_files };
+    if let Err(error) = setrlimit(Resource::Nofile, raised) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
 }

@@ -11,6 +11,8 @@ use pinfold_model::{EgressRule, Protocol, code, document};
 use super::files;
 use super::job_flags::{each, flag};
 
+const OLLAMA_PORT: u16 = 11434;
+
 #[derive(Args)]
 pub(super) struct OperatorFlags {
     /// Let the job's hosts have private or reserved addresses in this range
@@ -44,44 +46,51 @@ impl OperatorFlags {
         Ok(RunOptions {
             agent: self.agent.clone(),
             provider: self.provider.clone(),
-            prefer: flag("--prefer", &self.prefer, preference)?,
+            prefer: flag("--prefer", &self.prefer, parse_preference)?,
             runtime: self.runtime.clone(),
             leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },
             credentials: self.registry_auth.as_deref().map(files::credentials).transpose()?,
-            allow_private: each("--allow-private", &self.allow_private, range)?,
-            inference: flag("--inference", &self.inference, model_server)?,
+            allow_private: each("--allow-private", &self.allow_private, parse_address_range)?,
+            inference: flag("--inference", &self.inference, parse_model_server)?,
             ..RunOptions::default()
         })
     }
 }
 
-fn preference(text: &str) -> Result<Prefer> {
+fn parse_preference(text: &str) -> Result<Prefer> {
     document::from_value(text.into(), &[], code::INVALID_JOB)
 }
 
-fn range(text: &str) -> Result<IpNet> {
-    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
-        Error::new(
-            code::INVALID_JOB,
-            format!("{text:?} is not an address range"),
-            "write it like 10.1.0.0/16",
-        )
+/// A single address is a range of one.
+fn parse_address_range(text: &str) -> Result<IpNet> {
+    if let Ok(address) = text.parse::<IpAddr>() {
+        return Ok(address.into());
+    }
+    text.parse::<IpNet>().map_err(|error| {
+        let message = format!("{text:?} is not an address range");
+        Error::new(code::INVALID_JOB, message, "write it like 10.1.0.0/16").with_source(error)
     })
 }
 
-/// Takes the spellings that `OLLAMA_HOST` does.
-fn model_server(text: &str) -> Result<EgressRule> {
-    let place = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
-    let place = match place.trim_start_matches("0.0.0.0:").trim_start_matches(':').parse::<u16>() {
-        Ok(port) if !place.starts_with("::") => format!("127.0.0.1:{port}"),
-        _ if place.ends_with(']') || !place.contains(':') => format!("{place}:11434"),
-        _ => place.to_owned(),
+/// Takes the spellings that `OLLAMA_HOST` does: the scheme, and either the host or the port, may be left out.
+fn parse_model_server(text: &str) -> Result<EgressRule> {
+    let address = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
+    let port_alone = address.trim_start_matches("0.0.0.0:").trim_start_matches(':').parse::<u16>();
+    let address = match port_alone {
+        // `::1` is an IPv6 address, not port 1.
+        Ok(port) if !address.starts_with("::") => format!("127.0.0.1:{port}"),
+        _ if address.ends_with(']') || !address.contains(':') => format!("{address}:{OLLAMA_PORT}"),
+        _ => address.to_owned(),
     };
-    place.parse().ok().filter(|rule: &EgressRule| rule.protocol == Protocol::Tcp).ok_or_else(|| {
-        Error::new(
-            code::INVALID_JOB,
-            "that is not a plain HTTP server's address",
-            "write it like 127.0.0.1:11434",
-        )
-    })
+    // The message does not quote the address, in case it holds a password.
+    let invalid = Error::new(
+        code::INVALID_JOB,
+        "that is not a plain HTTP server's address",
+        "write it like 127.0.0.1:11434",
+    );
+    match address.parse::<EgressRule>() {
+        Ok(rule) if rule.protocol == Protocol::Tcp => Ok(rule),
+        Ok(_) => Err(invalid),
+        Err(error) => Err(invalid.with_source(error)),
+    }
 }

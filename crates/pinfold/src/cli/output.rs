@@ -1,4 +1,4 @@
-//! The one owner of what Pinfold itself prints: data on stdout, and all else on stderr.
+//! Everything that Pinfold itself prints: data on standard output, and all else on standard error.
 
 use std::env;
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
@@ -6,32 +6,40 @@ use std::sync::OnceLock;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use pinfold::{Error, Notice, Result};
-use pinfold_engine::now_unix;
+use pinfold_log::escape_control_characters;
 use pinfold_model::dollars;
+use pinfold_state::now_unix;
+use rustix::termios::{OutputModes, tcgetattr};
 use serde::Serialize;
 
+/// The terminal's codes for the colours of labels.
+const RED: u8 = 31;
+const YELLOW: u8 = 33;
+const CYAN: u8 = 36;
+
+/// Prints a line on standard output.
 pub(super) fn data(text: &str) -> Result<()> {
-    written(writeln!(io::stdout(), "{text}"))
+    check_stdout_write(writeln!(io::stdout(), "{text}"))
 }
 
-/// Adds no newline.
+/// Prints text on standard output, and adds no newline.
 pub(super) fn text(text: &str) -> Result<()> {
-    written(io::stdout().write_all(text.as_bytes()))
+    check_stdout_write(io::stdout().write_all(text.as_bytes()))
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result<()> {
-    written(write_json(io::stdout().lock(), value))
+    check_stdout_write(write_json(io::stdout().lock(), value))
 }
 
-pub(super) fn write_json(to: impl Write, value: &impl Serialize) -> io::Result<()> {
-    let mut to = BufWriter::new(to);
-    serde_json::to_writer_pretty(&mut to, value)?;
-    writeln!(to)?;
-    to.flush()
+pub(super) fn write_json(writer: impl Write, value: &impl Serialize) -> io::Result<()> {
+    let mut writer = BufWriter::new(writer);
+    serde_json::to_writer_pretty(&mut writer, value)?;
+    writeln!(writer)?;
+    writer.flush()
 }
 
-/// A reader that has seen enough is no error.
-fn written(result: io::Result<()>) -> Result<()> {
+/// A closed pipe is no error: a reader such as `head` has seen enough.
+fn check_stdout_write(result: io::Result<()>) -> Result<()> {
     match result {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(Error::io("write to", "standard output", error))
@@ -45,11 +53,14 @@ pub(super) fn table<const N: usize>(rows: &[[String; N]]) -> Result<()> {
     let widths: [_; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });
-    rows.iter().try_for_each(|row| {
-        let line: String =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        data(&printable(line.trim_end()))
-    })
+    for row in rows {
+        let mut line = String::new();
+        for (cell, width) in row.iter().zip(widths) {
+            line += &format!("{cell:width$}  ");
+        }
+        data(&escape_control_characters(line.trim_end()))?;
+    }
+    Ok(())
 }
 
 /// Prints `items` as JSON, or as a table with a `row` for each.
@@ -62,9 +73,12 @@ pub(super) fn listing<T: Serialize, const N: usize>(
     if as_json {
         return json(&items);
     }
-    table(&[heading.map(String::from)].into_iter().chain(items.iter().map(row)).collect::<Vec<_>>())
+    let mut rows = vec![heading.map(String::from)];
+    rows.extend(items.iter().map(row));
+    table(&rows)
 }
 
+/// How long ago a time was, in minutes up to two hours, then in hours up to two days.
 pub(super) fn ago(unix_time: u64) -> String {
     match now_unix().saturating_sub(unix_time) / 60 {
         minutes @ 0..120 => format!("{minutes} min ago"),
@@ -73,38 +87,45 @@ pub(super) fn ago(unix_time: u64) -> String {
     }
 }
 
+/// Prints text on standard error, and adds no newline. A failure is ignored, since there is nowhere left
+/// to report it.
 pub(super) fn prompt(text: &str) {
     let _ = io::stderr().write_all(text.as_bytes());
 }
 
+/// Prints a line on standard error, in one write so that it is not mixed with a job's output.
+pub(super) fn stderr_line(line: &str) {
+    // A terminal in raw mode, as it is while a job has it, does not return to the left edge by itself.
+    let is_raw =
+        tcgetattr(io::stderr()).is_ok_and(|modes| !modes.output_modes.contains(OutputModes::OPOST));
+    let ending = if is_raw { "\r\n" } else { "\n" };
+    prompt(&format!("{line}{ending}"));
+}
+
 pub(super) fn error(error: &Error) {
-    remark("31", &format!("error[{}]", error.code), &error.message);
-    remark("36", "hint", &error.hint);
+    labelled(RED, &format!("error[{}]", error.code), &error.message);
+    labelled(CYAN, "hint", &error.hint);
 }
 
 pub(super) fn warning(text: &str) {
-    remark("33", "warning", text);
+    labelled(YELLOW, "warning", text);
 }
 
-fn remark(colour: &str, label: &str, text: &str) {
-    let coloured =
+fn labelled(colour: u8, label: &str, text: &str) {
+    let is_coloured =
         io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let label = if coloured { format!("\x1b[1;{colour}m{label}\x1b[0m") } else { label.to_owned() };
-    let _ = io::stderr().write_all(format!("pinfold: {label}: {}\n", printable(text)).as_bytes());
+    let label =
+        if is_coloured { format!("\x1b[1;{colour}m{label}\x1b[0m") } else { label.to_owned() };
+    // Messages quote images and registries, which must not be able to drive the terminal.
+    stderr_line(&format!("pinfold: {label}: {}", escape_control_characters(text)));
 }
 
-/// Messages quote images and registries, which must not be able to drive the terminal.
-fn printable(text: &str) -> String {
-    let escape =
-        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    text.chars().map(escape).collect()
-}
-
-/// A progress bar that appears on first use, and only on a terminal.
+/// The progress bar of an image's download. It appears on first use, and only on a terminal.
 #[derive(Default)]
 pub(super) struct FetchBar(OnceLock<ProgressBar>);
 
 impl FetchBar {
+    /// Shows a notice from the engine: progress on the bar, and anything else as a line in its place.
     pub(super) fn show(&self, notice: &Notice) {
         match notice {
             Notice::Fetching { done_bytes, total_bytes } => self.update(*done_bytes, *total_bytes),
@@ -114,14 +135,14 @@ impl FetchBar {
             Notice::Warning(text) => warning(text),
             Notice::AwaitingApproval { id, reserved_usd } => {
                 let amount = dollars(*reserved_usd);
-                remark(
-                    "36",
+                labelled(
+                    CYAN,
                     "waiting",
                     &format!("{amount} needs `pinfold approve {id}`, or `deny`"),
                 );
             }
             Notice::Repeat { id } => {
-                remark("36", "note", &format!("this repeats {id}, and runs nothing"))
+                labelled(CYAN, "note", &format!("this repeats {id}, and runs nothing"));
             }
             _ => {}
         }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use clap::Args;
-use pinfold::{ArtifactSink, Error, Job, Outcome, Result};
+use pinfold::{ArtifactSink, Error, Job, Outcome, Result, code};
 use pinfold_engine::OutFolder;
 
 use super::job_flags::repo_for;
@@ -23,12 +23,14 @@ pub(super) struct ProductFlags {
     patch: Option<PathBuf>,
 }
 
-pub(super) struct Destinations {
+/// The opened `--out` folder and `--patch` file.
+pub(super) struct ProductDestinations {
     out: Option<OutFolder>,
     patch: Option<ResultFile>,
 }
 
 impl ProductFlags {
+    /// Makes the job ask for what these flags are to receive.
     pub(super) fn apply(&self, mut job: Job) -> Result<Job> {
         job.artifacts.extend_from_slice(&self.artifact);
         if self.patch.is_some() {
@@ -36,34 +38,34 @@ impl ProductFlags {
         }
         if self.out.is_some() && job.artifacts.is_empty() {
             let message = "--out has no artifacts to take";
-            return Err(Error::new(pinfold::code::INVALID_JOB, message, "add --artifact GLOB"));
+            return Err(Error::new(code::INVALID_JOB, message, "add --artifact GLOB"));
         }
         Ok(job)
     }
 
-    /// Called before the job runs, so that its work is not lost to a typo.
-    pub(super) fn prepare(&self) -> Result<Destinations> {
-        Ok(Destinations {
+    /// Opens the destinations. This comes before the job, so that its work is not lost to a mistyped path.
+    pub(super) fn prepare(&self) -> Result<ProductDestinations> {
+        Ok(ProductDestinations {
             out: self.out.as_deref().map(OutFolder::open).transpose()?,
             patch: self.patch.as_deref().map(ResultFile::prepare).transpose()?,
         })
     }
 }
 
-impl Destinations {
-    pub(super) fn sink(&self) -> Option<&dyn ArtifactSink> {
+impl ProductDestinations {
+    pub(super) fn artifact_sink(&self) -> Option<&dyn ArtifactSink> {
         self.out.as_ref().map(|out| out as _)
     }
 
+    /// Writes the patch, and checks that the outcome's artifacts have really arrived.
     pub(super) fn finish(self, outcome: &Outcome) -> Result<()> {
-        if let Some((file, patch)) =
-            self.patch.zip(outcome.repo.as_ref().and_then(|repo| repo.patch.as_ref()))
-        {
+        let patch = outcome.repo.as_ref().and_then(|repo| repo.patch.as_ref());
+        if let (Some(file), Some(patch)) = (self.patch, patch) {
             file.write(|mut file| file.write_all(patch.as_bytes()))?;
         }
         if !outcome.artifacts.is_empty() && self.out.is_some_and(|out| !out.is_used()) {
             return Err(Error::new(
-                pinfold::code::OUTPUT_LOST,
+                code::OUTPUT_LOST,
                 "this repeats a job whose artifacts went to its first run",
                 "take them from that run's folder, or run it again with a new key",
             ));

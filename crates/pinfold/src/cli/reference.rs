@@ -1,4 +1,4 @@
-//! `pinfold completions` and `pinfold manual`
+//! `pinfold completions` and `pinfold manual`, which are both generated from the flags' definitions.
 
 use std::fs;
 use std::path::PathBuf;
@@ -7,31 +7,32 @@ use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 use pinfold::{Error, Result};
 
-use super::{Command, output};
+use super::{CommandLine, output};
 
 #[derive(Args)]
-pub(super) struct Completions {
+pub(super) struct CompletionsCommand {
     shell: Shell,
 }
 
 #[derive(Args)]
-pub(super) struct Manual {
+pub(super) struct ManualCommand {
     /// Made if it is missing, such as ~/.local/share/man/man1
     folder: PathBuf,
 }
 
-impl Completions {
+impl CompletionsCommand {
     pub(super) fn execute(self) -> Result<u8> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Command::command(), "pinfold", &mut script);
-        output::data(String::from_utf8_lossy(&script).trim_end()).map(|()| 0)
+        clap_complete::generate(self.shell, &mut CommandLine::command(), "pinfold", &mut script);
+        output::data(String::from_utf8_lossy(&script).trim_end())?;
+        Ok(0)
     }
 }
 
-impl Manual {
+impl ManualCommand {
     pub(super) fn execute(self) -> Result<u8> {
         fs::create_dir_all(&self.folder)
-            .and_then(|()| clap_mangen::generate_to(Command::command(), &self.folder))
+            .and_then(|()| clap_mangen::generate_to(CommandLine::command(), &self.folder))
             .map_err(|error| Error::io("write the pages in", &self.folder, error))?;
         Ok(0)
     }

@@ -19,44 +19,52 @@ pub(super) struct ReportFlags {
     pub(super) result: Option<PathBuf>,
 }
 
+/// Where an outcome is to go.
 pub(super) struct Report {
     json: bool,
     file: Option<ResultFile>,
 }
 
 impl ReportFlags {
-    /// Call this before anything runs. After an error, the report is still good for a refusal.
+    /// Opens the `--result` file, before anything runs. If that fails, the error comes with a report that
+    /// has no file, through which the caller can still print its refusal.
     pub(super) fn prepare(&self) -> (Report, Result<()>) {
-        let (file, usable) = match self.result.as_deref().map(ResultFile::prepare).transpose() {
+        let (file, opened) = match self.result.as_deref().map(ResultFile::prepare).transpose() {
             Ok(file) => (file, Ok(())),
             Err(error) => (None, Err(error)),
         };
-        (Report { json: self.json, file }, usable)
+        (Report { json: self.json, file }, opened)
     }
 }
 
 impl Report {
     pub(super) fn write(self, outcome: &Outcome) -> Result<()> {
-        let saved =
-            self.file.map_or(Ok(()), |file| file.write(|file| output::write_json(file, outcome)));
+        // The outcome is printed even if it cannot be saved.
+        let saved = match self.file {
+            Some(file) => file.write(|file| output::write_json(file, outcome)),
+            None => Ok(()),
+        };
         if self.json {
             output::json(outcome)?;
         }
         saved
     }
 
-    /// For a command whose output went to `streams`. Gives the status to exit with.
+    /// Reports the outcome of a command whose output went to `streams`, and gives the status to exit with.
     pub(super) fn conclude(self, outcome: &Outcome, streams: Streams) -> Result<u8> {
         denials::explain(&outcome.network);
         warn_about_volumes(outcome);
-        outcome.error.iter().for_each(output::error);
-        self.write(outcome).and(streams.finish())?;
+        if let Some(error) = &outcome.error {
+            output::error(error);
+        }
+        self.write(outcome)?;
+        streams.finish()?;
         signals::repeat_interrupt(outcome.signal);
         Ok(outcome.exit_status())
     }
 }
 
-/// Says what the outcome's own error does not.
+/// Prints the volumes' problems, except one that is already the outcome's own error.
 pub(super) fn warn_about_volumes(outcome: &Outcome) {
     for VolumeReport { volume_name: name, error, degraded, .. } in &outcome.volumes {
         match error {

@@ -1,17 +1,17 @@
-//! `pinfold run`
+//! `pinfold run`, which runs one job in this process and exits with its status.
 
 use std::io::{self, IsTerminal};
 use std::sync::OnceLock;
 
 use clap::Args;
 use pinfold::{Attachment, Control, Job, Notice, Outcome, Pinfold, Result, RunOptions};
-use pinfold_engine::new_id;
+use pinfold_state::new_id;
 use rustix::stdio;
 
 use super::job_flags::JobFlags;
 use super::operator_flags::OperatorFlags;
 use super::output::FetchBar;
-use super::products::{Destinations, ProductFlags};
+use super::products::{ProductDestinations, ProductFlags};
 use super::report::ReportFlags;
 use super::stream::Streams;
 use super::terminal::{self, RawMode};
@@ -19,7 +19,7 @@ use super::{EXIT_STATUSES, prepare_process, signals};
 
 #[derive(Args)]
 #[command(after_help = EXIT_STATUSES)]
-pub(super) struct Run {
+pub(super) struct RunCommand {
     #[command(flatten)]
     job: JobFlags,
     #[command(flatten)]
@@ -36,79 +36,98 @@ pub(super) struct Run {
     report: ReportFlags,
 }
 
-impl Run {
+impl RunCommand {
     pub(super) fn execute(self) -> Result<u8> {
-        // The job is read first, in case the two flags name one file.
+        // Mistakes are kept rather than returned, because even a refused job gets a signed outcome.
+        // The job is read first, since preparing `--result` removes that file, and `-f` could name it too.
         let job = self.job.job(Job::from_file).and_then(|job| self.products.apply(job));
         let destinations = self.products.prepare();
-        let (report, usable) = self.report.prepare();
+        let (report, result_file_opened) = self.report.prepare();
+        let job = match (result_file_opened, &destinations) {
+            (Err(error), _) => Err(error),
+            (_, Err(error)) => Err(error.clone()),
+            _ => job,
+        };
+        let destinations = destinations.ok();
+
         prepare_process();
         let streams = Streams::default();
-        let outcome = match Pinfold::open_default() {
-            Ok(pinfold) => {
-                let usable = usable.and(destinations.as_ref().map_err(Clone::clone));
-                self.submit(&pinfold, usable.and(job), destinations.as_ref().ok(), &streams)
-            }
+        let opened = tracing::debug_span!("open_state").in_scope(Pinfold::open_default);
+        let outcome = match opened {
+            Ok(pinfold) => self.run_or_refuse(&pinfold, job, destinations.as_ref(), &streams),
             Err(error) => Outcome::refused(new_id(), "local", error),
         };
-        if let Ok(Err(error)) = destinations.map(|destinations| destinations.finish(&outcome)) {
+        if let Some(destinations) = destinations
+            && let Err(error) = destinations.finish(&outcome)
+        {
             streams.fail(error);
         }
         report.conclude(&outcome, streams)
     }
 
-    fn submit(
+    fn run_or_refuse(
         &self,
         pinfold: &Pinfold,
         job: Result<Job>,
-        to: Option<&Destinations>,
+        destinations: Option<&ProductDestinations>,
         streams: &Streams,
     ) -> Outcome {
-        let (job, options) = match (job, self.operator.options()) {
-            (Ok(job), Ok(options)) => (job, options),
-            (Ok(job), Err(error)) => {
-                return pinfold.engine().refuse(&job, &RunOptions::default(), error);
-            }
+        let engine = pinfold.engine();
+        match (job, self.operator.options()) {
+            (Ok(job), Ok(options)) => self.run(pinfold, &job, options, destinations, streams),
+            (Ok(job), Err(error)) => engine.refuse(&job, &RunOptions::default(), error),
             (Err(error), options) => {
-                return pinfold.engine().refuse(
-                    &Job::default(),
-                    &options.unwrap_or_default(),
-                    error,
-                );
+                engine.refuse(&Job::default(), &options.unwrap_or_default(), error)
             }
-        };
+        }
+    }
 
-        // No other provider gives a job a terminal.
-        let provider = options.provider.or(self.tty.then(|| "local".to_owned()));
-        let options = RunOptions { provider, ..options };
-        let keyboard = self.tty && io::stdin().is_terminal();
-        let (control, bar, raw_mode) = (Control::default(), FetchBar::default(), OnceLock::new());
+    /// Runs the job, connected to this process's streams, terminal and signals.
+    fn run(
+        &self,
+        pinfold: &Pinfold,
+        job: &Job,
+        mut options: RunOptions,
+        destinations: Option<&ProductDestinations>,
+        streams: &Streams,
+    ) -> Outcome {
+        // Only the local provider can give a job a terminal.
+        if self.tty && options.provider.is_none() {
+            options.provider = Some("local".to_owned());
+        }
+        let has_keyboard = self.tty && io::stdin().is_terminal();
+        let control = Control::default();
+        let bar = FetchBar::default();
+        let raw_mode = OnceLock::new();
         let notify = |notice| {
             bar.show(&notice);
-            if let Notice::OutputLost(error) = &notice
-                && !self.report.json
-            {
-                streams.fail(error.clone());
-            }
-            // Until now a signal could simply end Pinfold: a pull survives being killed.
-            if notice == Notice::Starting {
-                signals::forward(control.clone());
-                raw_mode.get_or_init(|| keyboard.then(RawMode::enter));
+            match notice {
+                Notice::OutputLost(error) if !self.report.json => streams.fail(error),
+                // Until the job starts, a signal simply ends Pinfold: a pull survives being killed.
+                Notice::Starting => {
+                    signals::forward(control.clone());
+                    if has_keyboard {
+                        raw_mode.get_or_init(RawMode::enter);
+                    }
+                }
+                _ => {}
             }
         };
         let mut attachment = Attachment {
-            stdin: (self.interactive || keyboard)
-                .then(|| streams.open(stdio::stdin(), "read", "standard input") as _),
             terminal: self.tty.then(terminal::size),
-            artifacts: to.and_then(Destinations::sink),
+            artifacts: destinations.and_then(ProductDestinations::artifact_sink),
             control: control.clone(),
             notify: &notify,
             ..Attachment::default()
         };
+        if self.interactive || has_keyboard {
+            attachment.stdin = Some(streams.open(stdio::stdin(), "read", "standard input"));
+        }
         if !self.report.json {
             let [stdout, stderr] = streams.outputs();
-            (attachment.stdout, attachment.stderr) = (stdout, stderr);
+            attachment.stdout = stdout;
+            attachment.stderr = stderr;
         }
-        pinfold.engine().run(&job, &options, attachment)
+        pinfold.engine().run(job, &options, attachment)
     }
 }

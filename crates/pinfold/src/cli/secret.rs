@@ -1,4 +1,4 @@
-//! `pinfold secret`
+//! `pinfold secret`, which stores the secrets that the egress proxy adds to a job's requests.
 
 use std::io::{self, IsTerminal};
 
@@ -11,11 +11,11 @@ use super::{files, output, terminal};
 
 #[derive(Subcommand)]
 #[command(defer = true)]
-pub(super) enum Secret {
+pub(super) enum SecretCommand {
     /// Store a secret, read from standard input; nothing reads it back
     Set {
         name: String,
-        // Taken here so that the parser's own error does not repeat it.
+        // A value given as an argument is accepted here and refused below, since clap's error would quote it.
         #[arg(hide = true, allow_hyphen_values = true)]
         misplaced: Vec<String>,
     },
@@ -32,35 +32,42 @@ pub(super) enum Secret {
     },
 }
 
-impl Secret {
+impl SecretCommand {
     pub(super) fn execute(self) -> Result<u8> {
         let pinfold = Pinfold::open_default()?;
         let store = pinfold.engine().secrets();
         match self {
-            Self::Set { name, misplaced } if misplaced.is_empty() => {
+            Self::Set { misplaced, .. } if !misplaced.is_empty() => {
+                let message = "a secret's value is not an argument, which other users and your \
+                               shell's history would see";
+                let hint = "give it on standard input, or type it when asked";
+                return Err(Error::new(code::INVALID_SECRET, message, hint));
+            }
+            Self::Set { name, .. } => {
+                // The name is checked first, so that nobody types a value in vain.
                 check_secret_name(&name)?;
-                store.set(&name, read_value()?.trim_end_matches('\n'))
+                store.set(&name, read_value()?.trim_end_matches('\n'))?;
             }
-            Self::Set { .. } => {
-                let message = "a secret's value is not an argument, which other users and your shell's history would see";
-                Err(Error::new(code::INVALID_SECRET, message, "give it on standard input, or type it when asked"))
+            Self::Ls { json } => {
+                output::listing(json, ["NAME", "SET"], &store.list()?, |secret| {
+                    [secret.name.clone(), output::ago(secret.updated_unix)]
+                })?;
             }
-            Self::Ls { json: true } => output::json(&store.list()?),
-            Self::Ls { json: false } => {
-                let rows = store.list()?.into_iter().map(|secret| [secret.name, output::ago(secret.updated_unix)]);
-                output::table(&[["NAME", "SET"].map(String::from)].into_iter().chain(rows).collect::<Vec<_>>())
+            Self::Rm { names } => {
+                for name in &names {
+                    store.remove(name)?;
+                }
             }
-            Self::Rm { names } => names.iter().try_for_each(|name| store.remove(name)),
         }
-        .map(|()| 0)
+        Ok(0)
     }
 }
 
 fn read_value() -> Result<String> {
     if io::stdin().is_terminal() {
-        return terminal::read_unseen("Value (not shown): ")
+        return terminal::read_password("Value (not shown): ")
             .map_err(|error| Error::io("read", "the terminal", error));
     }
-    // Room for a line end.
-    files::read_text("-".as_ref(), MAX_SECRET_BYTES + 2, code::INVALID_SECRET)
+    let limit = MAX_SECRET_BYTES + "\r\n".len() as u64;
+    files::read_text("-".as_ref(), limit, code::INVALID_SECRET)
 }

@@ -1,17 +1,17 @@
-//! `pinfold serve`
+//! `pinfold serve`, which runs the HTTP server until it is signalled.
 
 use std::path::PathBuf;
 
 use clap::Args;
 use pinfold::{Pinfold, Result};
-use pinfold_engine::State;
 use pinfold_server::{Options, TlsFiles};
+use pinfold_state::State;
 use rustix::process::Signal;
 
 use super::platform::is_signal_ignored;
 
 #[derive(Args)]
-pub(super) struct Serve {
+pub(super) struct ServeCommand {
     /// Where to listen; port 0 takes any free one
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7420")]
     listen: String,
@@ -26,13 +26,14 @@ pub(super) struct Serve {
     behind_tls_proxy: bool,
 }
 
-impl Serve {
+impl ServeCommand {
     pub(super) fn execute(self) -> Result<u8> {
         super::prepare_process();
         let state = State::open(&State::default_home()?)?;
-        // The server's threads use it until the process ends.
+        // The server's threads borrow the engine until the process ends.
         let pinfold: &Pinfold = Box::leak(Box::new(Pinfold::open(state.home())?));
         let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| TlsFiles { chain, key });
+        // Under `nohup`, SIGHUP must stay ignored.
         let heed_hangup = !is_signal_ignored(Signal::HUP.as_raw());
         let options = Options {
             listen: self.listen,
@@ -40,6 +41,7 @@ impl Serve {
             behind_tls_proxy: self.behind_tls_proxy,
             heed_hangup,
         };
-        pinfold_server::serve(pinfold.engine(), &state, &options, || pinfold.sweep()).map(|()| 0)
+        pinfold_server::serve(pinfold.engine(), &state, &options, || pinfold.sweep())?;
+        Ok(0)
     }
 }

@@ -1,4 +1,4 @@
-//! Turns signals to Pinfold into orders to its job.
+//! Forwards the signals that Pinfold receives to its job, as requests to cancel or to resize the terminal.
 
 use std::fs::File;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -15,17 +15,19 @@ use signal_hook::low_level::emulate_default_handler;
 use super::platform::is_signal_ignored;
 use super::terminal;
 
-/// Past the job's grace period, teardown and final sync, only a blocked terminal or socket keeps Pinfold alive.
-const GIVE_UP: Duration = Duration::from_secs(50);
+/// How long after a cancelling signal Pinfold exits regardless. This is longer than the job's grace period,
+/// teardown and final sync together, so by then only a blocked terminal or socket can be holding it up.
+const FORCED_EXIT_DELAY: Duration = Duration::from_secs(50);
 
 static CANCELLED: AtomicBool = AtomicBool::new(false);
 
+/// Whether a signal has asked for the job to be cancelled.
 pub(super) fn cancelled() -> bool {
     CANCELLED.load(Relaxed)
 }
 
-/// A shell abandons a loop or script after Ctrl-C only if the command died of it. So if the job did,
-/// and the signal could have come from the keyboard, Pinfold does too.
+/// Makes Pinfold die of SIGINT if its job did, and the signal could have come from the keyboard. A shell
+/// abandons a loop or script after Ctrl-C only if the command died of that signal.
 pub(super) fn repeat_interrupt(ended_by: Option<i32>) {
     let in_foreground =
         || File::open("/dev/tty").is_ok_and(|terminal| tcgetpgrp(terminal) == Ok(getpgrp()));
@@ -34,20 +36,27 @@ pub(super) fn repeat_interrupt(ended_by: Option<i32>) {
     }
 }
 
-/// If this fails, a signal ends Pinfold, and the job with it.
+/// From now on, signals cancel the job or resize its terminal.
 pub(super) fn forward(control: Control) {
     forward_only(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGWINCH], control);
 }
 
-/// Starts by sending the present size.
+/// Sends the terminal's size now, and whenever it changes. Other signals still end Pinfold.
 pub(super) fn forward_resizes(control: Control) {
     control.send(Order::Resize(terminal::size()));
     forward_only(&[SIGWINCH], control);
 }
 
 fn forward_only(signals: &[i32], control: Control) {
+    // Signals that the caller had ignored, as `nohup` does, stay ignored.
     let wanted = signals.iter().filter(|signal| !is_signal_ignored(**signal));
-    let Ok(mut signals) = Signals::new(wanted) else { return };
+    let mut signals = match Signals::new(wanted) {
+        Ok(signals) => signals,
+        Err(error) => {
+            tracing::debug!(%error, "cannot catch signals, so one will end Pinfold and its job");
+            return;
+        }
+    };
     thread::spawn(move || {
         for signal in signals.forever() {
             if signal == SIGWINCH {
@@ -57,7 +66,7 @@ fn forward_only(signals: &[i32], control: Control) {
             CANCELLED.store(true, Relaxed);
             control.send(Order::Cancel(signal));
             thread::spawn(move || {
-                thread::sleep(GIVE_UP);
+                thread::sleep(FORCED_EXIT_DELAY);
                 process::exit(128 + signal)
             });
         }

@@ -1,8 +1,7 @@
-//! The caller's standard streams, unbuffered.
+//! Pinfold's own standard streams, unbuffered, for a job's input and output.
 
 use std::io::{self, Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, OnceLock};
 
 use pinfold::{Error, Result};
@@ -14,25 +13,31 @@ use rustix::stdio;
 use super::signals;
 
 /// How long a cancelled job's output may wait for a reader.
-const TIMEOUT: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
+const CANCELLED_READER_TIMEOUT: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
 
-/// Hands out [`Stream`]s, and remembers the first failure among them.
+/// Hands out [`StdioStream`]s, and remembers the first failure among them.
 #[derive(Default)]
 pub(super) struct Streams(Arc<OnceLock<Error>>);
 
 impl Streams {
-    /// `action` and `name` complete "cannot …".
+    /// A failure will be reported as "cannot `action` `name`".
     pub(super) fn open(
         &self,
         fd: BorrowedFd<'static>,
         action: &'static str,
         name: &'static str,
-    ) -> Box<Stream> {
-        Box::new(Stream { fd, own_pipe: OnceLock::new(), action, name, failure: self.0.clone() })
+    ) -> Box<StdioStream> {
+        Box::new(StdioStream {
+            fd,
+            reopened_pipe: OnceLock::new(),
+            action,
+            name,
+            failure: self.0.clone(),
+        })
     }
 
     /// Standard output and standard error.
-    pub(super) fn outputs(&self) -> [Box<Stream>; 2] {
+    pub(super) fn outputs(&self) -> [Box<StdioStream>; 2] {
         [(stdio::stdout(), "standard output"), (stdio::stderr(), "standard error")]
             .map(|(fd, name)| self.open(fd, "write to", name))
     }
@@ -42,22 +47,24 @@ impl Streams {
         self.0.get_or_init(|| error);
     }
 
+    /// Gives the first failure, if there was one.
     pub(super) fn finish(self) -> Result<()> {
         self.0.get().cloned().map_or(Ok(()), Err)
     }
 }
 
-/// It waits even if the caller left the descriptor non-blocking.
-pub(super) struct Stream {
+/// One standard stream. Reads and writes wait, even if the caller left the descriptor non-blocking.
+pub(super) struct StdioStream {
     fd: BorrowedFd<'static>,
-    /// A pipe, opened again so that writes can be non-blocking without affecting anyone else.
-    own_pipe: OnceLock<Option<OwnedFd>>,
+    /// Set at the first write, to the result of [`reopen_pipe`].
+    reopened_pipe: OnceLock<Option<OwnedFd>>,
     action: &'static str,
     name: &'static str,
     failure: Arc<OnceLock<Error>>,
 }
 
-impl Stream {
+impl StdioStream {
+    /// Repeats a read or a write until it no longer has to wait for `fd` to be `ready`.
     fn transfer(
         &self,
         fd: BorrowedFd,
@@ -67,13 +74,14 @@ impl Stream {
         loop {
             match call() {
                 Err(Errno::AGAIN | Errno::INTR) => {
-                    if poll(&mut [PollFd::new(&fd, ready)], Some(&TIMEOUT)) == Ok(0)
-                        && signals::cancelled()
-                    {
+                    let polled =
+                        poll(&mut [PollFd::new(&fd, ready)], Some(&CANCELLED_READER_TIMEOUT));
+                    let has_timed_out = polled == Ok(0);
+                    if has_timed_out && signals::cancelled() {
                         return Err(Errno::PIPE.into());
                     }
                 }
-                // A reader that has seen enough is no error.
+                // A closed pipe is not recorded: a reader such as `head` has seen enough.
                 Err(errno) if errno != Errno::PIPE => {
                     self.failure.get_or_init(|| Error::io(self.action, self.name, errno));
                     return Err(errno.into());
@@ -84,24 +92,30 @@ impl Stream {
     }
 }
 
-impl Read for Stream {
+impl Read for StdioStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.transfer(self.fd, PollFlags::IN, || rustix::io::read(self.fd, &mut *buffer))
     }
 }
 
-impl Write for Stream {
+impl Write for StdioStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let own_pipe = self.own_pipe.get_or_init(|| {
-            fstat(self.fd).ok().filter(|about| FileType::from_raw_mode(about.st_mode).is_fifo())?;
-            let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-            open(format!("/proc/self/fd/{}", self.fd.as_raw_fd()), flags, Mode::empty()).ok()
-        });
-        let fd = own_pipe.as_ref().map_or(self.fd, AsFd::as_fd);
+        let reopened_pipe = self.reopened_pipe.get_or_init(|| reopen_pipe(self.fd));
+        let fd = reopened_pipe.as_ref().map_or(self.fd, AsFd::as_fd);
         self.transfer(fd, PollFlags::OUT, || rustix::io::write(fd, bytes))
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Opens a pipe again, non-blocking, so that a cancelled job need not wait for a stalled reader. Setting
+/// the flag on `fd` itself would change it for every process that shares the pipe.
+fn reopen_pipe(fd: BorrowedFd) -> Option<OwnedFd> {
+    if !FileType::from_raw_mode(fstat(fd).ok()?.st_mode).is_fifo() {
+        return None;
+    }
+    let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    open(format!("/proc/self/fd/{}", fd.as_raw_fd()), flags, Mode::empty()).ok()
 }

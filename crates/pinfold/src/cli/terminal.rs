@@ -1,4 +1,4 @@
-//! The caller's terminal.
+//! The user's terminal: its size, raw mode, and reading a password from it.
 
 use std::io::{self, Read};
 
@@ -15,39 +15,49 @@ const DELETE: u8 = 127;
 /// The size of the caller's terminal, or 24 by 80 if there is none.
 pub(super) fn size() -> TerminalSize {
     let sizes = [tcgetwinsize(io::stdin()), tcgetwinsize(io::stdout()), tcgetwinsize(io::stderr())];
-    let size = sizes.into_iter().flatten().find(|size| size.ws_row > 0);
-    size.map_or(TerminalSize { rows: 24, columns: 80 }, |size| TerminalSize {
-        rows: size.ws_row,
-        columns: size.ws_col,
-    })
+    match sizes.into_iter().flatten().find(|size| size.ws_row > 0) {
+        Some(size) => TerminalSize { rows: size.ws_row, columns: size.ws_col },
+        None => TerminalSize { rows: 24, columns: 80 },
+    }
 }
 
-/// Leaves echo, editing and Ctrl-C to the job's terminal, until it is dropped.
-pub(super) struct RawMode(Option<Termios>);
+/// Keeps the terminal in raw mode until it is dropped, which leaves echo, line editing and Ctrl-C to the
+/// job's own terminal.
+pub(super) struct RawMode {
+    /// `None` if standard input is not a terminal.
+    saved_modes: Option<Termios>,
+}
 
 impl RawMode {
     pub(super) fn enter() -> Self {
-        let before = tcgetattr(io::stdin()).ok();
-        if let Some(mut raw) = before.clone() {
-            raw.make_raw();
-            let _ = tcsetattr(io::stdin(), OptionalActions::Now, &raw);
+        let saved_modes = tcgetattr(io::stdin()).ok();
+        if let Some(mut modes) = saved_modes.clone() {
+            modes.make_raw();
+            set_modes(&modes);
         }
-        Self(before)
+        Self { saved_modes }
     }
 }
 
 impl Drop for RawMode {
     fn drop(&mut self) {
-        if let Some(before) = &self.0 {
-            let _ = tcsetattr(io::stdin(), OptionalActions::Now, before);
+        if let Some(modes) = &self.saved_modes {
+            set_modes(modes);
         }
+    }
+}
+
+fn set_modes(modes: &Termios) {
+    if let Err(error) = tcsetattr(io::stdin(), OptionalActions::Now, modes) {
+        tracing::debug!(%error, "cannot set the terminal's modes");
     }
 }
 
 /// Reads a line without showing it. In raw mode it may be of any length, and Ctrl-C arrives as a key,
 /// so the terminal is always restored.
-pub(super) fn read_unseen(prompt: &str) -> io::Result<String> {
-    let (_raw, mut line) = (RawMode::enter(), Vec::new());
+pub(super) fn read_password(prompt: &str) -> io::Result<String> {
+    let _raw_mode = RawMode::enter();
+    let mut line = Vec::new();
     output::prompt(prompt);
     for key in io::stdin().lock().bytes() {
         match key? {

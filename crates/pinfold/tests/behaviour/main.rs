@@ -10,6 +10,7 @@ mod building;
 mod command_line;
 mod containers;
 mod dashboard;
+mod diagnostics;
 mod e2b;
 mod examples;
 mod fleet;

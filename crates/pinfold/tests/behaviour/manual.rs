@@ -1,5 +1,5 @@
-//! The docs' commands, as they are written. The server's, the file tree's and the examples' are run
-//! beside their other tests.
+//! Runs the commands in the docs, as they are written. Those of the server, the file tree and `examples/`
+//! are run beside those features' other tests.
 
 use std::fs;
 use std::process::Command;
@@ -7,8 +7,8 @@ use std::process::Command;
 use crate::rig::{Ran, Rig, binary};
 use crate::server::site::REPOSITORY;
 
-/// These need a terminal, a download, a compiler or another program's service.
-const LEFT_OUT: [&str; 14] = [
+/// Lines with these words are not run: they need a terminal, a download, a compiler or another program's service.
+const SKIPPED_COMMANDS: [&str; 14] = [
     "cargo ",
     "-it ",
     "session shell",
@@ -25,6 +25,7 @@ const LEFT_OUT: [&str; 14] = [
     "--signer KEY",
 ];
 
+/// Makes the repository, the image and the files that the pages take for granted.
 const SET_UP: &str = r#"set -eo pipefail
     git init -q work; cd work; echo text >README.md; mkdir project
     printf 'import unittest\nclass T(unittest.TestCase):\n def test(self): open("report.txt", "w")' >project/test_a.py
@@ -39,11 +40,11 @@ fn page(name: &str) -> String {
 }
 
 /// Runs every `sh` block of the pages, with `api.test` as the outside host and `host` as the Python image.
-fn follow(rig: &Rig, mut bash: Command, text: &str) -> String {
+fn run_examples(rig: &Rig, mut bash: Command, text: &str) -> String {
     let blocks = text.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
     let lines = blocks.flat_map(str::lines).filter(|line| !line.starts_with("scripts/"));
     let lines: Vec<_> =
-        lines.filter(|line| !LEFT_OUT.iter().any(|words| line.contains(words))).collect();
+        lines.filter(|line| !SKIPPED_COMMANDS.iter().any(|words| line.contains(words))).collect();
     let script = lines.join("\n").replace("api.example.com", "api.test");
     let path =
         format!("{}:{}:/usr/bin", rig.path("").display(), binary().parent().unwrap().display());
@@ -55,7 +56,7 @@ fn the_commands_work_for_root() {
     let rig = Rig::new().online();
     let pages =
         ["README.md", "docs/sessions.md", "docs/network.md", "docs/outcomes.md", "docs/images.md"];
-    let printed = follow(&rig, rig.host("bash"), &pages.map(page).concat());
+    let printed = run_examples(&rig, rig.host("bash"), &pages.map(page).concat());
     assert!(
         ["42\n", "hello\n", "draft\n"].iter().all(|words| printed.contains(words)),
         "{printed}"
@@ -66,8 +67,9 @@ fn the_commands_work_for_root() {
 #[test]
 fn the_other_pages_commands_work() {
     let rig = Rig::new().online();
-    let pages = ["docs/volumes.md", "docs/providers.md", "docs/dashboard.md"];
-    let printed = follow(&rig, rig.host("bash"), &pages.map(page).concat());
+    let pages =
+        ["docs/volumes.md", "docs/providers.md", "docs/dashboard.md", "docs/troubleshooting.md"];
+    let printed = run_examples(&rig, rig.host("bash"), &pages.map(page).concat());
     assert!(["UTC", "local"].iter().all(|words| printed.contains(words)), "{printed}");
 }
 
@@ -78,11 +80,14 @@ fn the_readmes_commands_work_for_an_ordinary_user() {
     // A device node of the test's own, since this machine's may be root's alone.
     let open = "mount -t tmpfs tmpfs /mnt && mknod -m 666 /mnt/fuse c 10 229 && mount --bind /mnt/fuse /dev/fuse";
     rig.host("sh").args(["-c", open]).ok();
-    let (mut bash, count) = (Command::new(user.get_program()), user.get_args().len());
-    bash.args(user.get_args().take(count - 1)).arg("bash").env("PINFOLD_HOME", rig.path("home"));
-    // It has no cgroup here, so a memory limit that it asks for is refused, with this as the cure.
+    // The same `setpriv` command, with bash in place of its last argument, `./pinfold`.
+    let mut bash = Command::new(user.get_program());
+    bash.args(user.get_args().take(user.get_args().len() - 1))
+        .arg("bash")
+        .env("PINFOLD_HOME", rig.path("home"));
+    // The user has no cgroup here, so a memory limit is refused without the flag that the refusal suggests.
     let readme = page("README.md").replace("--memory", "--best-effort --memory");
-    assert!(follow(&rig, bash, &readme).contains("draft\n"));
+    assert!(run_examples(&rig, bash, &readme).contains("draft\n"));
 }
 
 #[test]

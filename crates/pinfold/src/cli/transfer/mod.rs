@@ -10,15 +10,21 @@ pub(super) use self::download::download;
 pub(super) use self::upload::{upload, upload_target};
 use super::output;
 
-fn target(source: &Path, destination: &Path, is_folder: bool) -> PathBuf {
-    let ends_with =
-        |path: &Path, end: &str| path.as_os_str().as_encoded_bytes().ends_with(end.as_bytes());
-    match source.file_name().filter(|_| !ends_with(source, "/.")) {
-        Some(name) if is_folder || ends_with(destination, "/") => destination.join(name),
+/// The path that a copy of `source` gets. `is_folder` says whether `destination` is an existing folder.
+fn target_path(source: &Path, destination: &Path, is_folder: bool) -> PathBuf {
+    let means_contents = is_written_with_ending(source, "/.");
+    let goes_inside = is_folder || is_written_with_ending(destination, "/");
+    match source.file_name() {
+        Some(name) if goes_inside && !means_contents => destination.join(name),
         _ => destination.to_owned(),
     }
 }
 
-fn skip(path: &Path) {
+/// `Path::ends_with` compares components, and so ignores a final `/` or `/.`.
+fn is_written_with_ending(path: &Path, ending: &str) -> bool {
+    path.as_os_str().as_encoded_bytes().ends_with(ending.as_bytes())
+}
+
+fn warn_about_special_file(path: &Path) {
     output::warning(&format!("left out {}, which is no file, folder or link", path.display()));
 }

@@ -1,6 +1,6 @@
-//! Copies files from this machine.
+//! Copies files from this machine into a session or a volume.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use pinfold::{Error, FileKind, Files, Result, Writing, code};
 use rustix::stdio;
 
-use super::{skip, target};
+use super::{is_written_with_ending, target_path, warn_about_special_file};
 use crate::cli::stream::Streams;
 
 /// Where `source` is to go, given what is at `destination`.
@@ -20,62 +20,68 @@ pub(in crate::cli) fn upload_target(
     if source == "-" {
         return destination.to_owned();
     }
-    let is_folder = files.stat(destination, true).is_ok_and(|there| there.kind == FileKind::Folder);
-    target(source, destination, is_folder)
+    let is_folder = files.stat(destination, true).is_ok_and(|info| info.kind == FileKind::Folder);
+    target_path(source, destination, is_folder)
 }
 
-/// `source` may be `-`, for standard input.
+/// Copies a file or a folder to `path`. `source` may be `-`, for standard input. With an `offset`, the data
+/// is written there within an existing file.
+#[tracing::instrument(level = "debug", skip_all)]
 pub(in crate::cli) fn upload(
     files: &mut dyn Files,
     source: &Path,
     path: &Path,
     offset: Option<u64>,
 ) -> Result<()> {
-    let how = Writing { offset, mode: None };
-    let is_folder = source != "-"
-        && fs::metadata(source).map_err(|error| Error::io("read", source, error))?.is_dir();
-    if is_folder && offset.is_some()
-        || !is_folder && path.as_os_str().as_encoded_bytes().ends_with(b"/")
-    {
-        return Err(Error::new(
-            code::INVALID_PATH,
-            "this needs a file, and was given a folder",
-            "name the file",
-        ));
+    let is_stdin = source == "-";
+    let is_folder = !is_stdin && read_metadata(source)?.is_dir();
+    let has_misplaced_folder =
+        if is_folder { offset.is_some() } else { is_written_with_ending(path, "/") };
+    if has_misplaced_folder {
+        let message = "this needs a file, and was given a folder";
+        return Err(Error::new(code::INVALID_PATH, message, "name the file"));
     }
-    if source == "-" {
-        return files
-            .write(
-                path,
-                how,
-                &mut Streams::default().open(stdio::stdin(), "read", "standard input"),
-            )
-            .map(drop);
-    }
-    if is_folder {
+    if is_stdin {
+        let mut stdin = Streams::default().open(stdio::stdin(), "read", "standard input");
+        files.write(path, Writing { offset, mode: None }, &mut stdin)?;
+        Ok(())
+    } else if is_folder {
         upload_folder(files, source, path)
     } else {
-        upload_file(files, source, path, how)
+        upload_file(files, source, path, offset)
     }
 }
 
-fn upload_file(files: &mut dyn Files, source: &Path, path: &Path, how: Writing) -> Result<()> {
-    let opened = File::open(source).and_then(|file| Ok((file.metadata()?, file)));
-    let (about, mut file) = opened.map_err(|error| Error::io("read", source, error))?;
-    let mode =
-        (about.is_file() && how.offset.is_none()).then(|| about.permissions().mode() & 0o777);
-    let how = Writing { mode, ..how };
-    match files.write(path, how, &mut file) {
-        // A read-only file from an earlier copy, as Git's objects are.
-        Err(error)
-            if error.code == code::FILE_DENIED && mode.is_some_and(|mode| mode & 0o200 == 0) =>
-        {
-            files.set_mode(path, 0o600).map_err(|_| error)?;
-            files.write(path, how, &mut file)
+fn read_metadata(source: &Path) -> Result<Metadata> {
+    fs::metadata(source).map_err(|error| Error::io("read", source, error))
+}
+
+fn permission_bits(metadata: &Metadata) -> u32 {
+    metadata.permissions().mode() & 0o777
+}
+
+fn upload_file(
+    files: &mut dyn Files,
+    source: &Path,
+    path: &Path,
+    offset: Option<u64>,
+) -> Result<()> {
+    let unreadable = |error| Error::io("read", source, error);
+    let mut file = File::open(source).map_err(unreadable)?;
+    let metadata = file.metadata().map_err(unreadable)?;
+    // Only a whole regular file brings its mode along.
+    let mode = (metadata.is_file() && offset.is_none()).then(|| permission_bits(&metadata));
+    let is_read_only = mode.is_some_and(|mode| mode & 0o200 == 0);
+    let options = Writing { offset, mode };
+    match files.write(path, options, &mut file) {
+        // An earlier copy of a read-only file, such as one of Git's objects, is in the way.
+        Err(denied) if denied.code == code::FILE_DENIED && is_read_only => {
+            files.set_mode(path, 0o600).map_err(|_| denied)?;
+            files.write(path, options, &mut file)?
         }
-        written => written,
-    }
-    .map(drop)
+        written => written?,
+    };
+    Ok(())
 }
 
 fn upload_folder(files: &mut dyn Files, source: &Path, path: &Path) -> Result<()> {
@@ -83,21 +89,23 @@ fn upload_folder(files: &mut dyn Files, source: &Path, path: &Path) -> Result<()
     files.make_folder(path)?;
     let entries = fs::read_dir(source).and_then(Iterator::collect::<io::Result<Vec<_>>>);
     for entry in entries.map_err(|error| Error::io("list", source, error))? {
-        let (source, path) = (entry.path(), path.join(entry.file_name()));
+        let source = entry.path();
+        let path = path.join(entry.file_name());
         let unreadable = |error| Error::io("read", &source, error);
-        match entry.file_type().map_err(unreadable)? {
-            kind if kind.is_dir() => upload_folder(files, &source, &path)?,
-            kind if kind.is_file() => upload_file(files, &source, &path, Writing::default())?,
-            kind if kind.is_symlink() => {
-                files.make_link(&path, &fs::read_link(&source).map_err(unreadable)?)?
-            }
-            _ => skip(&source),
+        let kind = entry.file_type().map_err(unreadable)?;
+        if kind.is_dir() {
+            upload_folder(files, &source, &path)?;
+        } else if kind.is_file() {
+            upload_file(files, &source, &path, None)?;
+        } else if kind.is_symlink() {
+            files.make_link(&path, &fs::read_link(&source).map_err(unreadable)?)?;
+        } else {
+            warn_about_special_file(&source);
         }
     }
-    // Last, since the mode may forbid writing.
-    let mode = fs::metadata(source)
-        .map_err(|error| Error::io("read", source, error))?
-        .permissions()
-        .mode();
-    if is_new { files.set_mode(path, mode & 0o777) } else { Ok(()) }
+    // The folder's mode is set last, since it may forbid writing.
+    if is_new {
+        files.set_mode(path, permission_bits(&read_metadata(source)?))?;
+    }
+    Ok(())
 }
