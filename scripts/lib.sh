@@ -8,7 +8,7 @@ export PINFOLD_FIXTURES=${PINFOLD_FIXTURES:-/var/tmp/pinfold-fixtures}
 # Debian leaves mke2fs and its like off an ordinary user's PATH.
 PATH=$PATH:/usr/sbin:/sbin
 
-# One spelling for every caller, so that none of them rebuilds what another built.
+# Every script builds the tests with the same command, so that none rebuilds what another has built.
 # shellcheck disable=SC2034
 cargo_test=(cargo test --workspace --locked)
 
@@ -23,13 +23,20 @@ as_root() {
     if ((EUID == 0)); then "$@"; else sudo --preserve-env "$@"; fi
 }
 
+# Prints those of the named packages that are not installed, one a line.
+missing_packages() {
+    local package
+    for package; do
+        # Ubuntu has Chromium only as a snap, so one from anywhere else will do.
+        [[ $package == chromium ]] && command -v chromium >/dev/null && continue
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || echo "$package"
+    done
+}
+
 # Installs those of the named packages that are missing, and no service with them.
 need() {
-    local package missing=()
-    for package; do
-        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
-            missing+=("$package")
-    done
+    local missing
+    mapfile -t missing < <(missing_packages "$@")
     ((${#missing[@]} == 0)) || as_root "$repo/scripts/install-packages" "${missing[@]}" >&2
 }
 

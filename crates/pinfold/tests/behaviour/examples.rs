@@ -9,7 +9,7 @@ use crate::rig::{Ran, Rig, binary};
 use crate::server::site::REPOSITORY;
 
 /// Runs the `sh` block under a heading, in a copy of the folder, and gives both its streams.
-fn follow(rig: &Rig, heading: &str) -> (String, String) {
+fn run_example(rig: &Rig, heading: &str) -> (String, String) {
     rig.host("cp").args(["-r", &format!("{REPOSITORY}/examples"), "."]).ok();
     let readme = rig.read("examples/README.md");
     let section = readme.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
@@ -24,22 +24,22 @@ fn follow(rig: &Rig, heading: &str) -> (String, String) {
 
 #[test]
 fn the_agent_mends_its_script_and_answers() {
-    let (answer, calls) = follow(&Rig::new(), "An agent's tool loop");
+    let (answer, calls) = run_example(&Rig::new(), "An agent's tool loop");
     assert_eq!(answer, "It printed 5050.\n");
     assert!(calls.contains("4950") && calls.contains("add.py:1:print("), "{calls}");
 }
 
 #[test]
 fn the_data_job_keeps_its_totals_in_a_volume() {
-    let (printed, _) = follow(&Rig::new(), "A data job");
+    let (printed, _) = run_example(&Rig::new(), "A data job");
     assert!(printed.contains("files: 1, cents: 2350\n"), "{printed}");
     assert!(printed.ends_with("region,cents\nnorth,1550\nsouth,1250\nwest,2000\n"), "{printed}");
 }
 
 #[test]
-fn the_build_gives_artifacts_that_its_outcome_vouches_for() {
+fn the_build_gives_artifacts_whose_hashes_are_in_its_outcome() {
     let rig = Rig::new();
-    let (printed, _) = follow(&rig, "A build");
+    let (printed, _) = run_example(&rig, "A build");
     assert!(printed.ends_with("\n3\n"), "{printed}");
     assert_eq!(rig.read("examples/out/test.log").matches("ok: ").count(), 2);
     let outcome: Outcome = serde_json::from_str(&rig.read("examples/outcome.json")).unwrap();

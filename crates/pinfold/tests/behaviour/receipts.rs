@@ -74,8 +74,8 @@ fn a_session_does_not_pass_for_a_job() {
     rig.write("session.toml", "image = 'host'");
     let id = rig.pinfold("session new -f session.toml").ok();
     rig.pinfold(&format!("session exec --result r.json {id} -- true")).ok();
-    let said = rig.pinfold("verify r.json --job job.toml").error("receipt-invalid");
-    assert!(said.contains("a command in a session"), "{said}");
+    let refusal = rig.pinfold("verify r.json --job job.toml").error("receipt-invalid");
+    assert!(refusal.contains("a command in a session"), "{refusal}");
 
     rig.write("r.json", rig.pinfold(&format!("session stop --json {id}")).ok());
     let checked = rig.pinfold("verify r.json --job session.toml").output().unwrap();
@@ -92,7 +92,7 @@ fn a_refusal_is_signed_and_has_no_hash() {
     rig.pinfold("verify r.json").ok();
 }
 
-/// Follows docs/outcomes.md with other people's JSON and Ed25519.
+/// Follows the recipe in docs/outcomes.md, with Python's JSON and OpenSSL's Ed25519.
 #[test]
 fn a_receipt_can_be_checked_without_pinfold() {
     let rig = Rig::new();

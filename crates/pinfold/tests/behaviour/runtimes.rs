@@ -1,4 +1,4 @@
-//! crun and gVisor. runc runs the whole suite.
+//! A short run under crun and under gVisor. The cases in `cases/` cover runc.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -10,23 +10,21 @@ use crate::rig::{Ran, Rig};
 fn runs_the_same_plan(runtime: &'static str) {
     let rig = Rig::under(runtime);
     let null_changed =
-        || fs::metadata("/dev/null").map(|about| (about.ctime(), about.ctime_nsec())).unwrap();
+        || fs::metadata("/dev/null").map(|null| (null.ctime(), null.ctime_nsec())).unwrap();
     let before = null_changed();
     rig.write("data/file", "bound\n");
     let script = "id -u; cat /data/file; touch a ~/a /tmp/a && ! touch /a && ! touch /data/a && ! unshare -U true && exit 3";
-    let (theirs, ours) = (rig.sh("--bind data:/data", script), {
-        let builtin = Rig::new();
-        builtin.sh(&format!("--bind {}:/data", rig.path("data").display()), script)
-    });
+    let under_runtime = rig.sh("--bind data:/data", script);
+    let builtin = Rig::new().sh(&format!("--bind {}:/data", rig.path("data").display()), script);
     assert_eq!(
-        (theirs.exit_code, &*theirs.stdout),
+        (under_runtime.exit_code, &*under_runtime.stdout),
         (Some(3), "1000\nbound\n"),
         "{:?} {}",
-        theirs.error,
-        theirs.stderr
+        under_runtime.error,
+        under_runtime.stderr
     );
-    assert_eq!(theirs.evidence, ours.evidence);
-    assert_eq!(theirs.provenance.runtime.unwrap(), runtime);
+    assert_eq!(under_runtime.evidence, builtin.evidence);
+    assert_eq!(under_runtime.provenance.runtime.unwrap(), runtime);
 
     assert_eq!(
         rig.sh("--memory 128M", "dd if=/dev/zero of=/dev/null bs=512M count=1").status,

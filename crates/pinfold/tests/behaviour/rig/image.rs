@@ -8,6 +8,7 @@ use pinfold_model::Digest;
 use serde_json::{Value, json};
 use tar::{Builder, EntryType, Header};
 
+/// The folder that `scripts/fixtures` fills.
 pub(crate) fn fixtures() -> String {
     env::var("PINFOLD_FIXTURES").unwrap_or("/var/tmp/pinfold-fixtures".into())
 }
@@ -17,6 +18,7 @@ pub(crate) fn python() -> String {
     fixture("python")
 }
 
+/// The reference of an image that `scripts/fixtures` builds.
 pub(crate) fn fixture(name: &str) -> String {
     let layout = format!("{}/{name}", fixtures());
     assert!(fs::exists(&layout).unwrap(), "run scripts/fixtures first");
@@ -30,7 +32,7 @@ impl Layer {
         Self(Builder::new(Vec::new()))
     }
 
-    /// A folder if `path` ends in a slash.
+    /// Adds a file with this mode and owner, or a folder if `path` ends in a slash.
     pub(crate) fn owned(
         mut self,
         path: &str,
@@ -79,7 +81,7 @@ pub(crate) struct Image {
 }
 
 impl Image {
-    /// Only `/bin`: there is no `/etc`, and no configuration.
+    /// An image that has only `/bin`, with no `/etc` and no configuration.
     pub(crate) fn busybox() -> Self {
         let program = fs::read("/bin/busybox").expect("busybox-static is installed");
         let applets = Command::new("/bin/busybox").arg("--list").output().unwrap().stdout;
@@ -112,7 +114,9 @@ impl Image {
         let diff_ids: Vec<_> = layers.iter().map(|layer| &layer["digest"]).collect();
         let architecture = if cfg!(target_arch = "x86_64") { "amd64" } else { "arm64" };
         let mut config = json!({"os": "linux", "architecture": architecture, "rootfs": {"type": "layers", "diff_ids": diff_ids}});
-        self.config.into_iter().for_each(|own| config["config"] = own);
+        if let Some(process_config) = self.config {
+            config["config"] = process_config;
+        }
         let config = blob("config.v1+json", config.to_string().as_bytes());
         let manifest = json!({"schemaVersion": 2, "config": config, "layers": layers});
         let index = json!({"schemaVersion": 2, "manifests": [blob("manifest.v1+json", manifest.to_string().as_bytes())]});

@@ -1,4 +1,4 @@
-//! A job that is still running, and its traces on the host.
+//! A job that is still running, and its cgroups, processes and loop devices on the host.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::Rig;
 
-/// Dropping it kills Pinfold, and sweeps.
+/// A running `pinfold run`. Dropping it kills that process, and cleans up after it.
 pub(crate) struct Live<'a> {
     rig: &'a Rig,
     pub(crate) child: Child,
@@ -19,7 +19,7 @@ pub(crate) struct Live<'a> {
 }
 
 impl Rig {
-    /// Returns once the script calls `ready`.
+    /// Starts a shell script as a job, and returns once the script has called `ready`.
     pub(crate) fn start(&self, flags: &str, script: &str) -> Live<'_> {
         let script = format!("ready() {{ echo $COWBOY_TASK_ID; }}; {script}");
         let mut command =
@@ -32,7 +32,7 @@ impl Rig {
         live
     }
 
-    /// The loop devices whose file is in this rig.
+    /// Counts the loop devices whose file is in this rig.
     pub(crate) fn loop_devices(&self) -> usize {
         let devices = fs::read_dir("/sys/block").unwrap().flatten();
         let files = devices
@@ -42,12 +42,14 @@ impl Rig {
 }
 
 impl Live<'_> {
+    /// Waits for the next line of the job's output.
     pub(crate) fn line(&mut self) -> String {
         let mut line = String::new();
         self.stdout.read_line(&mut line).unwrap();
         line.trim_end().to_owned()
     }
 
+    /// Signals the `pinfold` process, not the job.
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
@@ -66,11 +68,11 @@ impl Live<'_> {
 
     /// The host's ids for the job's processes.
     pub(crate) fn processes(&self) -> Vec<String> {
-        let lists = self
-            .cgroups()
-            .into_iter()
-            .filter_map(|cgroup| fs::read_to_string(cgroup.join("cgroup.procs")).ok());
-        let mut pids: Vec<_> = lists.collect::<String>().lines().map(str::to_owned).collect();
+        let mut pids = Vec::new();
+        for cgroup in self.cgroups() {
+            let list = fs::read_to_string(cgroup.join("cgroup.procs")).unwrap_or_default();
+            pids.extend(list.lines().map(str::to_owned));
+        }
         pids.sort();
         pids.dedup();
         pids
@@ -81,21 +83,26 @@ impl Drop for Live<'_> {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        // Any command that opens the state folder removes what a killed one has left.
         let _ = self.rig.pinfold("image ls").output();
     }
 }
 
+/// The cgroups of the sandbox with this id, and those below them, in every hierarchy.
 pub(crate) fn cgroups(id: &str) -> Vec<PathBuf> {
-    let (name, mut found, mut queue) =
-        (format!("pinfold-{id}"), Vec::new(), vec![PathBuf::from("/sys/fs/cgroup")]);
-    while let Some(folder) = queue.pop() {
-        let entries = fs::read_dir(&folder).into_iter().flatten().flatten();
-        queue.extend(
-            entries
-                .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-                .map(|entry| entry.path()),
-        );
-        found.extend(folder.iter().any(|part| *part == *name).then_some(folder));
+    let name = format!("pinfold-{id}");
+    let mut found = Vec::new();
+    let mut unvisited = vec![PathBuf::from("/sys/fs/cgroup")];
+    while let Some(folder) = unvisited.pop() {
+        // Other tests' cgroups come and go meanwhile, so errors are ignored.
+        for entry in fs::read_dir(&folder).into_iter().flatten().flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                unvisited.push(entry.path());
+            }
+        }
+        if folder.iter().any(|component| *component == *name) {
+            found.push(folder);
+        }
     }
     found
 }

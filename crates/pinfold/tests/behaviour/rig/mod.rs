@@ -1,4 +1,5 @@
-//! A state folder of its own for each test, and ways to run jobs in it.
+//! The test rig: a temporary folder for each test, with its own state folder, and ways to run `pinfold` there.
+//! Other modules add methods to [`Rig`], for sessions, volumes, a closed network and so on.
 
 pub(crate) mod image;
 mod internet;
@@ -7,6 +8,7 @@ pub(crate) mod packages;
 pub(crate) mod session;
 pub(crate) mod tmux;
 pub(crate) mod volume;
+mod watchdog;
 
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
@@ -21,15 +23,20 @@ use tempfile::TempDir;
 
 use self::image::Image;
 use self::internet::Internet;
+use self::watchdog::Watchdog;
 
 pub(crate) struct Rig {
-    /// If there is one, every command runs in it.
+    /// The closed network that every command runs in, after [`Rig::online`].
     internet: Option<Internet>,
     folder: TempDir,
     runtime: &'static str,
+    /// The reference of the busybox image, which is built on first use.
     busybox: OnceLock<String>,
+    /// Fields are dropped in order, so as the last it also covers a clean-up that hangs.
+    watchdog: Option<Watchdog>,
 }
 
+/// The `pinfold` under test. `scripts/guest` and `scripts/guards` name a copy in `PINFOLD_TEST_BINARY`.
 pub(crate) fn binary() -> PathBuf {
     env::var_os("PINFOLD_TEST_BINARY").map_or(env!("CARGO_BIN_EXE_pinfold").into(), Into::into)
 }
@@ -43,11 +50,18 @@ impl Rig {
         Self::under("builtin")
     }
 
+    /// A rig whose jobs and sessions run under this `--runtime`.
     pub(crate) fn under(runtime: &'static str) -> Self {
         // `/tmp` is often in memory, where scratch cannot be a disk.
         let folder = TempDir::new_in(env::var_os("TMPDIR").unwrap_or("/var/tmp".into())).unwrap();
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
-        Self { internet: None, folder, runtime, busybox: OnceLock::new() }
+        let watchdog = Some(Watchdog::start());
+        Self { internet: None, folder, runtime, busybox: OnceLock::new(), watchdog }
+    }
+
+    /// For a test that has been asked to run for as long as it takes.
+    pub(crate) fn lift_time_limit(&mut self) {
+        self.watchdog = None;
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -88,6 +102,7 @@ impl Rig {
         self.host("bash").args(["-c", &line]).env("RUN", self.run_line()).output().unwrap()
     }
 
+    /// The start of a shell line that runs a job in the busybox image.
     pub(crate) fn run_line(&self) -> String {
         format!("{} run --runtime {} --image {}", binary().display(), self.runtime, self.busybox())
     }
@@ -106,14 +121,17 @@ impl Rig {
         command
     }
 
+    /// Runs a program as a job, and gives its outcome.
     pub(crate) fn exec(&self, flags: &str, arguments: &[&str]) -> Outcome {
         outcome(&mut self.command(&format!("--json {flags}"), arguments))
     }
 
+    /// Runs a shell script as a job.
     pub(crate) fn sh(&self, flags: &str, script: &str) -> Outcome {
         self.exec(flags, &["sh", "-c", script])
     }
 
+    /// Runs a script as a job, with this machine's Python in the `host` image.
     pub(crate) fn python(&self, flags: &str, script: &str) -> Outcome {
         self.exec(&format!("--image host {flags}"), &["python3", "-c", script])
     }
@@ -128,6 +146,7 @@ pub(crate) fn outcome(command: &mut Command) -> Outcome {
     outcome
 }
 
+/// Assertions on anything that has run, or can be run: an outcome, a finished process or a command.
 pub(crate) trait Ran {
     /// Asserts success, and gives the output.
     fn ok(self) -> String;
@@ -184,6 +203,7 @@ impl Ran for &mut Command {
     }
 }
 
+/// Runs a command with `input` on its standard input.
 pub(crate) fn with_input(command: &mut Command, input: &[u8]) -> Output {
     let mut child = command
         .stdin(Stdio::piped())
@@ -198,6 +218,7 @@ pub(crate) fn with_input(command: &mut Command, input: &[u8]) -> Output {
     })
 }
 
+/// Waits for a condition, and fails the test if it does not hold within 30 seconds.
 #[track_caller]
 pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(30);

@@ -7,6 +7,7 @@ use super::{Ran, Rig, eventually};
 pub(crate) struct Tmux<'a>(&'a Rig);
 
 impl<'a> Tmux<'a> {
+    /// In the shell, `$RUN` is `pinfold run` with the busybox image.
     pub(crate) fn open(rig: &'a Rig) -> Self {
         let tmux = Self(rig);
         let words = "-f /dev/null new-session -d -x 120 -y 40 sh";
@@ -28,6 +29,7 @@ impl<'a> Tmux<'a> {
         self.command().args(["send-keys", key]).ok();
     }
 
+    /// Waits until the screen shows `text`.
     #[track_caller]
     pub(crate) fn wait_for(&self, text: &str) {
         eventually(text, || self.command().args(["capture-pane", "-p"]).ok().contains(text));

@@ -1,17 +1,18 @@
-//! The volume `v`, and its stores.
+//! A volume named `v` for each test, and ways to fill, read and break its stores.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use pinfold::{CommitInfo, Outcome};
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use super::{Ran, Rig, binary, with_input};
 
 pub(crate) const MOUNT: &str = "/mnt/volumes/v";
 
 impl Rig {
-    /// With stores `s0`, `s1` and so on, or with 0 the state folder's.
+    /// Creates the volume, in the folders `s0`, `s1` and so on. With no stores, it is kept in the state folder.
     pub(crate) fn with_volume(self, stores: usize) -> Self {
         let stores: String = (0..stores).map(|n| format!(" --store s{n}")).collect();
         self.volume(&format!("create v{stores}")).ok();
@@ -22,7 +23,7 @@ impl Rig {
         self.pinfold(&format!("volume {words}"))
     }
 
-    /// A script that starts in the mount. `flags` begin with what follows `--volume v`.
+    /// Runs a script in the volume's mount. `flags` directly follow `--volume v`, so they may begin with `:ro`.
     pub(crate) fn in_volume(&self, flags: &str, script: &str) -> Outcome {
         self.sh(&format!("-w {MOUNT} --volume v{flags}"), script)
     }
@@ -35,12 +36,12 @@ impl Rig {
         self.volume(&format!("get v {path}")).ok()
     }
 
-    /// Newest first.
+    /// The volume's commits, newest first.
     pub(crate) fn commits(&self) -> Vec<CommitInfo> {
         serde_json::from_str(&self.volume("log v --json -n 10000").ok()).unwrap()
     }
 
-    /// Another state folder, with the key to the same stores.
+    /// Makes another rig, whose state folder has the key to the same volume.
     pub(crate) fn second_machine(&self) -> Rig {
         let second = Rig::new();
         with_input(&mut second.volume("import"), self.volume("export v").ok().as_bytes()).ok();
@@ -69,13 +70,13 @@ impl Rig {
         }
     }
 
+    /// Undoes [`Rig::unplug`].
     pub(crate) fn plug_in(&self, stores: &[&str]) {
         for store in stores {
-            // In one step, or a writer could make the folder afresh in between.
-            let (here, away, cwd) =
-                (self.path(store), self.path(&format!("{store}.away")), rustix::fs::CWD);
-            rustix::fs::renameat_with(cwd, &here, cwd, &away, rustix::fs::RenameFlags::EXCHANGE)
-                .unwrap();
+            let path = self.path(store);
+            let away = self.path(&format!("{store}.away"));
+            // The two are exchanged in one step, or a writer could make the folder afresh in between.
+            renameat_with(CWD, &path, CWD, &away, RenameFlags::EXCHANGE).unwrap();
             fs::remove_file(away).unwrap();
         }
     }

@@ -30,14 +30,15 @@ impl Rig {
     /// A program on the servers' side of that network, where `ok.test` is.
     pub(crate) fn outside(&self, program: &str) -> Command {
         let id = self.internet.as_ref().unwrap().0.id();
-        let start = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap();
+        let script_pid = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap();
         let mut command = self.host("nsenter");
-        command.args(["--net", "--target", start.trim(), program]);
+        command.args(["--net", "--target", script_pid.trim(), program]);
         command
     }
 }
 
 impl Internet {
+    /// A command that runs `program` in `folder`, on Pinfold's side of the network.
     pub(super) fn enter(&self, folder: &Path, program: &Path) -> Command {
         let mut command = Command::new("nsenter");
         command
@@ -49,7 +50,7 @@ impl Internet {
 }
 
 impl Drop for Internet {
-    /// Waiting closes its input first.
+    /// `wait` first closes the script's input, which tells it to exit.
     fn drop(&mut self) {
         let _ = self.0.wait();
     }

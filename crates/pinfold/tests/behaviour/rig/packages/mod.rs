@@ -13,7 +13,7 @@ pub(crate) struct Sources {
 }
 
 impl Sources {
-    /// Also writes the rig's settings.
+    /// Starts the server, and points the rig's `config.toml` at it.
     pub(crate) fn serve(rig: &Rig) -> Self {
         let mut command = rig.host("python3");
         let mut server =
@@ -33,7 +33,7 @@ impl Sources {
 }
 
 impl Drop for Sources {
-    /// Waiting closes its input first.
+    /// `wait` first closes the server's input, which tells it to exit.
     fn drop(&mut self) {
         let _ = self.server.wait();
     }
