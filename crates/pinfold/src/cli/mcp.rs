@@ -39,10 +39,10 @@ impl McpCommand {
             idle_timeout: idle_timeout.map(Duration::from_millis),
         };
         prepare_process();
-        let pinfold = Pinfold::open_default()?;
+        // The server's tasks borrow the engine for as long as the process lives.
+        let pinfold: &Pinfold = Box::leak(Box::new(Pinfold::open_default()?));
         let bar = FetchBar::default();
-        let notify = |notice| bar.show(&notice);
-        let server = McpStdio::start(pinfold.engine(), spec, &notify)?;
+        let server = McpStdio::start(pinfold.engine(), spec, move |notice| bar.show(&notice))?;
         // Signals are caught only from here on. A pull cannot be cancelled, so until now they end Pinfold.
         let stop = Control::default();
         signals::forward(stop.clone());

@@ -1,18 +1,19 @@
-//! The door for E2B's SDKs. A sandbox of theirs is a local session of ours.
+//! The frontend for E2B's SDKs. Each E2B sandbox is a local Pinfold session with the same id.
 //!
-//! `control` answers for E2B's API, and takes a key. `envd` answers for the daemon that E2B runs in each
-//! sandbox, and takes that sandbox's token. Their paths do not collide with each other, or with `/v1`.
+//! `control` serves E2B's API, and takes an API key. `envd` stands in for the daemon that E2B runs inside each
+//! sandbox, and takes that sandbox's token. Their paths collide neither with each other nor with `/v1`.
 
 mod control;
 mod envd;
-mod failure;
+mod errors;
 mod sandboxes;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::thread;
 
 use axum::Router;
-use axum::extract::{MatchedPath, Request};
+use axum::extract::{MatchedPath, Request, State};
 use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
 use chrono::{DateTime, SecondsFormat};
@@ -20,39 +21,45 @@ use pinfold_model::{Error, Result, code};
 use serde::Deserialize;
 use serde_json::Value;
 
-use self::sandboxes::Sandboxes;
-use crate::failure::{Failure, internal};
+use self::errors::ErrorFormat;
+use self::sandboxes::SandboxTable;
+use crate::failure::{ApiError, internal_error_from};
 use crate::service::Service;
 
-/// The SDKs turn features on by it.
+/// The version of E2B's daemon that is reported. The SDKs turn features on by it.
 const ENVD_VERSION: &str = "0.6.4";
-const API_KEY: &str = "x-api-key";
-const SANDBOX_ID: &str = "e2b-sandbox-id";
+const API_KEY_HEADER: &str = "x-api-key";
+const SANDBOX_ID_HEADER: &str = "e2b-sandbox-id";
+/// How much of an unknown field's name an error repeats.
+const MAX_QUOTED_NAME_BYTES: usize = 64;
 
-type Routes = Router<&'static Sandboxes>;
+type E2bRouter = Router<&'static SandboxTable>;
+type SandboxesState = State<&'static SandboxTable>;
 
-pub(crate) fn add_to(doors: Router, service: &'static Service) -> Result<Router> {
-    let sandboxes: &Sandboxes = Box::leak(Box::new(Sandboxes::open(service)?));
-    thread::Builder::new().spawn(|| sandboxes.keep_house()).map_err(internal)?;
-    let own = control::routes(sandboxes)
+/// Adds E2B's routes to those of the other frontends.
+pub(crate) fn add_to(router: Router, service: &'static Service) -> Result<Router> {
+    let sandboxes: &SandboxTable = Box::leak(Box::new(SandboxTable::open(service)?));
+    thread::Builder::new().spawn(|| sandboxes.monitor()).map_err(internal_error_from)?;
+    let e2b_routes = control::routes(sandboxes)
         .merge(envd::routes(sandboxes))
         .method_not_allowed_fallback(async || unknown_call())
-        .route_layer(from_fn(failure::translate))
+        .route_layer(from_fn(errors::translate_errors))
         .with_state(sandboxes);
-    Ok(doors.merge(own).layer(from_fn(refuse_other_calls)))
+    Ok(router.merge(e2b_routes).layer(from_fn(refuse_unknown_calls)))
 }
 
-/// Otherwise an SDK would be told that it had sent no key.
-async fn refuse_other_calls(request: Request, next: Next) -> Response {
+/// An SDK's request for an unknown path would otherwise reach the REST API, and be told that it has no key.
+async fn refuse_unknown_calls(request: Request, next: Next) -> Response {
+    let headers = request.headers();
     let is_from_sdk =
-        [API_KEY, SANDBOX_ID].iter().any(|name| request.headers().contains_key(*name));
-    match is_from_sdk && request.extensions().get::<MatchedPath>().is_none() {
-        true => failure::Form::of(&request).restate(unknown_call().into_response()),
-        false => next.run(request).await,
+        headers.contains_key(API_KEY_HEADER) || headers.contains_key(SANDBOX_ID_HEADER);
+    if is_from_sdk && request.extensions().get::<MatchedPath>().is_none() {
+        return ErrorFormat::of(&request).translate(unknown_call().into_response());
     }
+    next.run(request).await
 }
 
-fn unknown_call() -> Failure {
+fn unknown_call() -> ApiError {
     let hint = "build templates with `pinfold image build`, and see docs/e2b.md for the rest";
     unsupported("this call of E2B's", hint).into()
 }
@@ -61,33 +68,39 @@ fn unsupported(what: &str, hint: &str) -> Error {
     Error::new(code::UNSUPPORTED, format!("Pinfold does not support {what}"), hint)
 }
 
-/// A request's remaining fields. A later SDK may send new ones, which are harmless while they ask for nothing.
+/// The fields of a request that Pinfold does not know.
 #[derive(Default, Deserialize)]
-struct Others(BTreeMap<String, Value>);
+struct UnknownFields(BTreeMap<String, Value>);
 
-impl Others {
-    fn refuse(&self) -> Result<()> {
-        let asks = |value: &Value| match value {
-            Value::Null | Value::Bool(false) => false,
-            Value::Array(items) => !items.is_empty(),
-            Value::Object(fields) => !fields.is_empty(),
-            _ => true,
-        };
-        self.0.iter().find(|(_, value)| asks(value)).map_or(Ok(()), |(name, _)| {
-            let option = format!("E2B's option `{}`", &name[..name.floor_char_boundary(64)]);
-            Err(unsupported(&option, "leave it out"))
-        })
+impl UnknownFields {
+    /// A later SDK may send new fields, which are harmless as long as they ask for nothing.
+    fn refuse_if_set(&self) -> Result<()> {
+        for (name, value) in &self.0 {
+            let is_set = match value {
+                Value::Null | Value::Bool(false) => false,
+                Value::Array(items) => !items.is_empty(),
+                Value::Object(fields) => !fields.is_empty(),
+                _ => true,
+            };
+            if is_set {
+                let name = &name[..name.floor_char_boundary(MAX_QUOTED_NAME_BYTES)];
+                return Err(unsupported(&format!("E2B's option `{name}`"), "leave it out"));
+            }
+        }
+        Ok(())
     }
 }
 
+/// A time in RFC 3339, or `None` if a Protocol Buffers timestamp cannot hold it.
 fn timestamp(unix_ms: i64) -> Option<String> {
-    // Protocol Buffers have no other years.
-    const YEARS_1_TO_9999: std::ops::Range<i64> = -62_135_596_800_000..253_402_300_800_000;
-    let time =
-        DateTime::from_timestamp_millis(unix_ms).filter(|_| YEARS_1_TO_9999.contains(&unix_ms));
-    time.map(|time| time.to_rfc3339_opts(SecondsFormat::Millis, true))
+    const YEARS_1_TO_9999: Range<i64> = -62_135_596_800_000..253_402_300_800_000;
+    if !YEARS_1_TO_9999.contains(&unix_ms) {
+        return None;
+    }
+    Some(DateTime::from_timestamp_millis(unix_ms)?.to_rfc3339_opts(SecondsFormat::Millis, true))
 }
 
+/// E2B's times are signed.
 fn now_ms() -> i64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_millis() as i64)
+    pinfold_state::now_ms() as i64
 }

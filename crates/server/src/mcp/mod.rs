@@ -1,12 +1,12 @@
-//! The Model Context Protocol: one set of tools, over stdio and over streamable HTTP.
+//! The Model Context Protocol (MCP) frontend: one set of tools, over stdio and over streamable HTTP.
 //!
-//! A transport gives each message to `protocol`, which answers all but tool calls. Those go to
-//! `tools`, which work in a `sandbox`. The transports differ only in how they come by its sessions.
-//!
-//! The protocol is written here because a server of tools needs so little of it: five methods.
+//! The `rmcp` crate speaks the protocol. A transport (`stdio` or `http`) reads each `message` and gives it to
+//! `rmcp`, which calls our `handler`. That runs one of the `tools` in a `sandbox`. The two transports differ
+//! in how a call finds its sandbox, and in who owns the sandbox's sessions.
 
+mod handler;
 mod http;
-mod protocol;
+mod message;
 mod sandbox;
 mod stdio;
 mod tools;

@@ -1,184 +1,288 @@
-//! One model's sandbox: a session that is started when it is needed, and replaced when it has ended.
+//! One model's sandbox: a session that is started when a tool first needs it, and replaced when it has ended.
+//!
+//! A call waits for its turn, and for its command, without a thread. Only calls into the engine take one.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 
+use parking_lot::Mutex;
 use pinfold_engine::{Control, Files, Session};
 use pinfold_model::{Error, Outcome, Result, SessionState, code};
+use tokio::sync::Mutex as AsyncMutex;
+use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
 
+use crate::failure::internal_error_from;
 use crate::jobs::CANCEL;
-use crate::lock;
 
-/// How a transport comes by sessions, under its caller's policy. Every call blocks.
-pub(super) trait Keeper {
+/// Starts and ends a sandbox's sessions, under the policy of the transport's caller. Its methods may block.
+pub(super) trait SessionHost: Send + Sync {
+    /// A cancel through `control` abandons the start.
     fn start(&self, control: Control) -> Result<Arc<dyn Session>>;
 
-    /// Stops and removes the one that it started last.
+    /// Stops and removes the session that `start` gave last.
     fn end(&self, session: &dyn Session) -> Result<Outcome>;
 
+    /// The session's files, within the policy's limit on their size.
     fn files(&self, session: &dyn Session) -> Result<Box<dyn Files>>;
+
+    /// Removes from an error whatever the caller must not learn.
+    fn redact(&self, error: Error) -> Error;
 }
 
 #[derive(Default)]
 pub(super) struct Sandbox {
-    /// Held while a session starts or ends.
-    live: Mutex<Option<Arc<Live>>>,
+    /// Stays locked while a session starts or ends.
+    current: AsyncMutex<Option<Arc<SandboxSession>>>,
     is_closed: AtomicBool,
     /// Why the last session ended, until the model has been told.
-    loss: Mutex<Option<Error>>,
-    tickets: Mutex<Vec<Weak<Ticket>>>,
-    /// Taken in turn, so that two edits of a file both count, and a sandbox has one search at a time.
-    file_work: Mutex<()>,
+    unreported_end: Mutex<Option<Error>>,
+    calls: Mutex<Vec<Weak<ActiveCall>>>,
+    /// File tools run one at a time, so that two edits of a file both count, and a sandbox has one search.
+    file_tool_lock: AsyncMutex<()>,
 }
 
-pub(super) struct Live {
+pub(super) struct SandboxSession {
     pub(super) session: Arc<dyn Session>,
+    /// Whether the image has bash, once `run` has found out.
     pub(super) has_bash: OnceLock<bool>,
 }
 
-/// A call that is under way, by which it can be cancelled.
-pub(super) struct Ticket {
-    name: String,
-    is_cancelled: AtomicBool,
-    /// Reaches a session that is still being set up.
-    control: Control,
+/// A tool call that is under way.
+struct ActiveCall {
+    /// What a client names to cancel it.
+    key: String,
+    cancellation: CancellationToken,
 }
 
-/// All that a tool has to work with.
-pub(super) struct Bench<'a> {
-    pub(super) sandbox: &'a Sandbox,
-    pub(super) keeper: &'a dyn Keeper,
-    pub(super) ticket: &'a Ticket,
+/// Everything that a tool works with. Its call counts as under way until the last clone is dropped.
+#[derive(Clone)]
+pub(super) struct ToolContext {
+    pub(super) sandbox: Arc<Sandbox>,
+    pub(super) host: Arc<dyn SessionHost>,
+    call: Arc<ActiveCall>,
 }
 
-impl Live {
+impl SandboxSession {
     fn new(session: Arc<dyn Session>) -> Arc<Self> {
         Arc::new(Self { session, has_bash: OnceLock::new() })
     }
 
-    fn has_ended(&self) -> bool {
-        match self.session.info() {
+    async fn has_ended(&self) -> bool {
+        let session = self.session.clone();
+        match blocking(move || session.info()).await {
             Ok(info) => info.state == SessionState::Ended,
             Err(error) => error.code == code::SESSION_NOT_FOUND,
         }
     }
+
+    async fn end(&self, host: &Arc<dyn SessionHost>) -> Result<Outcome> {
+        let host = host.clone();
+        let session = self.session.clone();
+        blocking(move || host.end(&*session))
+            .await
+            .inspect_err(|error| tracing::debug!(code = error.code, "cannot end an MCP session"))
+    }
 }
 
 impl Sandbox {
-    pub(super) fn holding(session: Arc<dyn Session>) -> Self {
-        Self { live: Some(Live::new(session)).into(), ..Self::default() }
+    pub(super) fn with_session(session: Arc<dyn Session>) -> Self {
+        Self { current: AsyncMutex::new(Some(SandboxSession::new(session))), ..Self::default() }
     }
 
-    pub(super) fn ticket(&self, name: String) -> Arc<Ticket> {
-        let is_cancelled = self.is_closed.load(Relaxed).into();
-        let ticket = Arc::new(Ticket { name, is_cancelled, control: Control::default() });
-        let mut tickets = lock(&self.tickets);
-        tickets.retain(|ticket| ticket.strong_count() > 0);
-        tickets.push(Arc::downgrade(&ticket));
-        ticket
+    /// Registers a call, which [`Self::cancel_call`] with the same `key`, or [`Self::close`], will cancel.
+    pub(super) fn begin_call(
+        self: &Arc<Self>,
+        host: Arc<dyn SessionHost>,
+        key: String,
+        cancellation: CancellationToken,
+    ) -> ToolContext {
+        let call = Arc::new(ActiveCall { key, cancellation });
+        let mut calls = self.calls.lock();
+        calls.retain(|call| call.strong_count() > 0);
+        calls.push(Arc::downgrade(&call));
+        if self.is_closed.load(Ordering::Relaxed) {
+            call.cancellation.cancel();
+        }
+        ToolContext { sandbox: self.clone(), host, call }
     }
 
-    pub(super) fn cancel(&self, name: &str) {
-        self.calls().iter().filter(|ticket| ticket.name == name).for_each(|ticket| ticket.cancel());
-    }
-
-    pub(super) fn is_busy(&self) -> bool {
-        !self.calls().is_empty()
-    }
-
-    /// Whether forgetting it would strand nothing. Blocks, but not for a session that is starting.
-    pub(super) fn is_vacant(&self) -> bool {
-        let live = self.live.try_lock();
-        !self.is_busy() && live.is_ok_and(|live| live.as_ref().is_none_or(|live| live.has_ended()))
-    }
-
-    /// Cancels every call and ends the session, for good.
-    pub(super) fn close(&self, keeper: &dyn Keeper) -> Result<Option<Outcome>> {
-        self.is_closed.store(true, Relaxed);
-        self.calls().iter().for_each(|ticket| ticket.cancel());
-        lock(&self.live).take().map(|live| keeper.end(&*live.session)).transpose()
-    }
-
-    /// Ends the session, and leaves it to the next call to start another and to say why.
-    pub(super) fn retire(&self, keeper: &dyn Keeper, cause: Error) {
-        if let Some(live) = lock(&self.live).take() {
-            self.lose(keeper, &live, cause);
+    pub(super) fn cancel_call(&self, key: &str) {
+        for call in self.active_calls() {
+            if call.key == key {
+                call.cancellation.cancel();
+            }
         }
     }
 
-    pub(super) fn take_loss(&self) -> Option<Error> {
-        lock(&self.loss).take()
+    /// Whether it has neither a call nor a live session, so that forgetting it would strand nothing.
+    pub(super) async fn is_unused(&self) -> bool {
+        let Ok(current) = self.current.try_lock() else { return false };
+        if !self.active_calls().is_empty() {
+            return false;
+        }
+        match &*current {
+            Some(current) => current.has_ended().await,
+            None => true,
+        }
     }
 
-    fn lose(&self, keeper: &dyn Keeper, live: &Live, cause: Error) {
-        let ended = keeper.end(&*live.session).ok().and_then(|outcome| outcome.error);
-        *lock(&self.loss) = Some(ended.unwrap_or(cause));
+    /// Cancels every call and ends the session. No later call starts another.
+    pub(super) async fn close(&self, host: &Arc<dyn SessionHost>) -> Result<Option<Outcome>> {
+        self.is_closed.store(true, Ordering::Relaxed);
+        for call in self.active_calls() {
+            call.cancellation.cancel();
+        }
+        let mut current = self.current.lock().await;
+        match current.take() {
+            Some(session) => session.end(host).await.map(Some),
+            None => Ok(None),
+        }
     }
 
-    fn calls(&self) -> Vec<Arc<Ticket>> {
-        lock(&self.tickets).iter().filter_map(Weak::upgrade).collect()
+    /// Ends the session if no call is under way and `find_cause`, which may block, gives a reason. The next
+    /// call starts another session, and tells the model that reason.
+    pub(super) async fn end_session_if(
+        &self,
+        host: &Arc<dyn SessionHost>,
+        find_cause: impl FnOnce() -> Option<Error> + Send + 'static,
+    ) {
+        let mut current = self.current.lock().await;
+        if !self.active_calls().is_empty() {
+            return;
+        }
+        if let Ok(Some(cause)) = blocking(move || Ok(find_cause())).await
+            && let Some(session) = current.take()
+        {
+            self.discard(host, &session, cause).await;
+        }
+    }
+
+    pub(super) fn take_unreported_end(&self) -> Option<Error> {
+        self.unreported_end.lock().take()
+    }
+
+    /// Ends a session that the model still expects to find. Its own outcome explains that better than `cause`.
+    async fn discard(&self, host: &Arc<dyn SessionHost>, session: &SandboxSession, cause: Error) {
+        let outcome_error = session.end(host).await.ok().and_then(|outcome| outcome.error);
+        *self.unreported_end.lock() = Some(outcome_error.unwrap_or(cause));
+    }
+
+    fn active_calls(&self) -> Vec<Arc<ActiveCall>> {
+        self.calls.lock().iter().filter_map(Weak::upgrade).collect()
     }
 }
 
-impl Ticket {
-    pub(super) fn cancel(&self) {
-        self.is_cancelled.store(true, Relaxed);
-        self.control.send(CANCEL);
+impl ToolContext {
+    pub(super) fn cancellation(&self) -> &CancellationToken {
+        &self.call.cancellation
     }
 
-    pub(super) fn is_cancelled(&self) -> bool {
-        self.is_cancelled.load(Relaxed)
+    pub(super) fn check_not_cancelled(&self) -> Result<()> {
+        if self.cancellation().is_cancelled() {
+            let hint = "make it again if it is still wanted";
+            return Err(Error::new(code::CANCELLED, "the call was cancelled", hint));
+        }
+        Ok(())
     }
 
-    pub(super) fn check(&self) -> Result<()> {
-        if self.is_cancelled() { Err(cancelled()) } else { Ok(()) }
-    }
-}
-
-impl Bench<'_> {
-    /// Takes a tool's first step, in a new session if the old one proves to have ended.
-    pub(super) fn begin<T>(&self, step: impl Fn(&Live) -> Result<T>) -> Result<(Arc<Live>, T)> {
-        let live = self.fill(&mut lock(&self.sandbox.live))?;
-        let cause = match step(&live) {
-            Err(error) if error.code == code::SESSION_ENDED || live.has_ended() => error,
-            result => return result.map(|begun| (live, begun)),
+    /// Takes a tool's first step, which may block. If the session proves to have ended, the step is taken
+    /// again in a new one. Also gives the session in which it succeeded.
+    pub(super) async fn in_session<T: Send + 'static>(
+        &self,
+        step: impl Fn(&Self, &SandboxSession) -> Result<T> + Clone + Send + 'static,
+    ) -> Result<(Arc<SandboxSession>, T)> {
+        let mut current = self.sandbox.current.lock().await;
+        let first = self.ensure_session(&mut current).await?;
+        drop(current);
+        let cause = match self.take_step(&first, step.clone()).await {
+            Ok(value) => return Ok((first, value)),
+            Err(error) => error,
         };
-        let mut place = lock(&self.sandbox.live);
-        // Another call may have replaced it already.
-        if place.take_if(|present| Arc::ptr_eq(present, &live)).is_some() {
-            self.sandbox.lose(self.keeper, &live, cause);
+        if cause.code != code::SESSION_ENDED && !first.has_ended().await {
+            return Err(cause);
         }
-        let live = self.fill(&mut place)?;
-        drop(place);
-        step(&live).map(|begun| (live, begun))
-    }
 
-    pub(super) fn in_files<T>(&self, work: impl FnOnce(&mut dyn Files) -> Result<T>) -> Result<T> {
-        let _turn = lock(&self.sandbox.file_work);
-        work(&mut *self.begin(|live| self.keeper.files(&*live.session))?.1)
-    }
-
-    /// Gives the old session's outcome, if there is one.
-    pub(super) fn reset(&self) -> Result<Option<Outcome>> {
-        let mut place = lock(&self.sandbox.live);
-        self.ticket.check()?;
-        let ended = place.take().and_then(|live| self.keeper.end(&*live.session).ok());
-        self.fill(&mut place).map(|_| ended)
-    }
-
-    fn fill(&self, place: &mut Option<Arc<Live>>) -> Result<Arc<Live>> {
-        if self.sandbox.is_closed.load(Relaxed) {
-            return Err(cancelled());
+        let mut current = self.sandbox.current.lock().await;
+        // Another call may have replaced the ended session already.
+        if current.take_if(|current| Arc::ptr_eq(current, &first)).is_some() {
+            self.sandbox.discard(&self.host, &first, cause).await;
         }
-        self.ticket.check()?;
-        let live = match place {
-            Some(live) => live,
-            None => place.insert(Live::new(self.keeper.start(self.ticket.control.clone())?)),
+        let second = self.ensure_session(&mut current).await?;
+        drop(current);
+        let value = self.take_step(&second, step).await?;
+        Ok((second, value))
+    }
+
+    /// Runs `work`, which may block, on the session's files once the sandbox's other file tools are done.
+    pub(super) async fn in_files<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self, &mut dyn Files) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let _one_at_a_time = self.sandbox.file_tool_lock.lock().await;
+        let (_, mut files) =
+            self.in_session(|context, current| context.host.files(&*current.session)).await?;
+        let context = self.clone();
+        blocking(move || work(&context, &mut *files)).await
+    }
+
+    /// Replaces the session with a fresh one. Gives the old one's outcome, if it had one.
+    pub(super) async fn reset(&self) -> Result<Option<Outcome>> {
+        let mut current = self.sandbox.current.lock().await;
+        self.check_not_cancelled()?;
+        let outcome = match current.take() {
+            Some(session) => session.end(&self.host).await.ok(),
+            None => None,
         };
-        self.ticket.check().map(|()| live.clone())
+        self.ensure_session(&mut current).await?;
+        Ok(outcome)
+    }
+
+    async fn take_step<T: Send + 'static>(
+        &self,
+        session: &Arc<SandboxSession>,
+        step: impl FnOnce(&Self, &SandboxSession) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let context = self.clone();
+        let session = session.clone();
+        blocking(move || step(&context, &session)).await
+    }
+
+    /// Closing a sandbox cancels its calls, so none of them starts a session in a closed one.
+    async fn ensure_session(
+        &self,
+        current: &mut Option<Arc<SandboxSession>>,
+    ) -> Result<Arc<SandboxSession>> {
+        self.check_not_cancelled()?;
+        let session = match current {
+            Some(session) => session,
+            None => current.insert(SandboxSession::new(self.start_session().await?)),
+        };
+        self.check_not_cancelled()?;
+        Ok(session.clone())
+    }
+
+    /// Waits for the start even after a cancel: a session that starts regardless must not be left without an owner.
+    #[tracing::instrument(level = "debug", skip_all)]
+    async fn start_session(&self) -> Result<Arc<dyn Session>> {
+        let control = Control::default();
+        let host = self.host.clone();
+        let start_control = control.clone();
+        let mut starting = std::pin::pin!(blocking(move || host.start(start_control)));
+        tokio::select! {
+            started = &mut starting => started,
+            () = self.cancellation().cancelled() => {
+                control.send(CANCEL);
+                starting.await
+            }
+        }
     }
 }
 
-fn cancelled() -> Error {
-    Error::new(code::CANCELLED, "the call was cancelled", "make it again if it is still wanted")
+/// Runs a call into the engine on one of the runtime's threads for blocking work.
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let span = tracing::Span::current();
+    spawn_blocking(move || span.in_scope(work)).await.map_err(internal_error_from)?
 }

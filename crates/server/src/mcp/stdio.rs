@@ -1,60 +1,91 @@
-//! The stdio transport: a message a line, for one client, in a sandbox that ends with this process.
+//! The stdio transport: one message a line, for one client, whose sandbox ends with this process.
+//!
+//! The lines are read here because `rmcp`'s own stdio transport says nothing about a line that is too long or
+//! is not JSON, and drops a last line that has no line feed.
 
+use std::convert::Infallible;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex};
-use std::thread::{self, Scope};
+use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use pinfold_engine::{
     Attachment, Control, Engine, Files, Notice, OwnSession, Session, SessionSpec,
 };
 use pinfold_model::units::{MIB, format_size};
-use pinfold_model::{Outcome, Result};
-use serde_json::Value;
+use pinfold_model::{Error, Outcome, Result, code};
+use rmcp::RoleServer;
+use rmcp::model::{ClientJsonRpcMessage, JsonRpcError, ServerJsonRpcMessage};
+use rmcp::service::serve_directly;
+use rmcp::transport::Transport;
+use serde_json::json;
+use tokio::runtime;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
-use super::protocol::{Fault, INVALID_REQUEST, Message, Step};
-use super::sandbox::{Bench, Keeper, Sandbox};
-use super::tools::Addressing;
-use crate::failure::internal;
-use crate::lock;
+use super::handler::{ToolCall, ToolRunner, ToolServer};
+use super::message::{invalid_request, parse_message};
+use super::sandbox::{Sandbox, SessionHost};
+use super::tools::{self, Addressing, Reply};
 
 const MAX_LINE_BYTES: u64 = 32 * MIB;
-/// For a client that closes its output as soon as it has sent its last request.
-const LAST_ANSWERS: Duration = Duration::from_secs(1);
-/// How often an unused sandbox is looked at.
-const REVIEW: Duration = Duration::from_secs(1);
+/// How long calls may still take after the input has ended. Some clients close it right after their last request.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+const EXPIRY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// An MCP server for one client, whose sandboxes are all made from one [`SessionSpec`].
-pub struct McpStdio<'a> {
-    sessions: OwnSessions<'a>,
-    sandbox: Sandbox,
+#[derive(Clone)]
+pub struct McpStdio {
+    host: Arc<ProcessHost>,
+    sandbox: Arc<Sandbox>,
+}
+
+/// Starts sessions that are bound to this process: nobody else can open them, and they end when it does.
+struct ProcessHost {
+    engine: &'static Engine,
+    spec: SessionSpec,
+    notify: Box<dyn Fn(Notice) + Send + Sync>,
+    current: Mutex<Option<OwnSession<'static>>>,
     last_used: Mutex<Instant>,
 }
 
-struct OwnSessions<'a> {
-    engine: &'a Engine,
-    spec: SessionSpec,
-    notify: &'a (dyn Fn(Notice) + Sync),
-    present: Mutex<Option<OwnSession<'a>>>,
+/// Connects `rmcp` to the threads that read the input and write the output.
+struct LineTransport {
+    input: mpsc::Receiver<ParsedLine>,
+    output: mpsc::UnboundedSender<ServerJsonRpcMessage>,
+    input_ended: CancellationToken,
 }
 
-enum Event {
-    Message(Result<Message, Fault>),
-    InputEnded,
-    Order,
+type ParsedLine = Result<ClientJsonRpcMessage, JsonRpcError>;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot start the MCP server: {0}")]
+struct StartError(#[source] io::Error);
+
+impl From<StartError> for Error {
+    fn from(error: StartError) -> Self {
+        Self::from_source(code::INTERNAL, error, "raise `ulimit -n` and `ulimit -u`")
+    }
 }
 
-impl<'a> McpStdio<'a> {
+impl McpStdio {
     /// Starts the first sandbox, so that the operator hears of a mistake before any model does.
     pub fn start(
-        engine: &'a Engine,
+        engine: &'static Engine,
         spec: SessionSpec,
-        notify: &'a (dyn Fn(Notice) + Sync),
+        notify: impl Fn(Notice) + Send + Sync + 'static,
     ) -> Result<Self> {
-        let sessions = OwnSessions { engine, spec, notify, present: Mutex::default() };
-        let sandbox = Sandbox::holding(sessions.start(Control::default())?);
-        Ok(Self { sessions, sandbox, last_used: Instant::now().into() })
+        let host = ProcessHost {
+            engine,
+            spec,
+            notify: Box::new(notify),
+            current: Mutex::default(),
+            last_used: Mutex::new(Instant::now()),
+        };
+        let sandbox = Sandbox::with_session(host.start(Control::default())?);
+        Ok(Self { host: Arc::new(host), sandbox: Arc::new(sandbox) })
     }
 
     /// Serves until the input ends or `stop` is cancelled, and gives the last sandbox's outcome.
@@ -64,135 +95,183 @@ impl<'a> McpStdio<'a> {
         output: impl Write + Send,
         stop: &Control,
     ) -> Result<Option<Outcome>> {
-        let (sender, events) = mpsc::channel();
-        let orders = sender.clone();
-        stop.on_order(move || drop(orders.send(Event::Order)));
-        // Never joined, since the input may stay open.
-        thread::Builder::new().spawn(move || listen(input, &sender)).map_err(internal)?;
-        let output = Mutex::new(output);
-        let send = |answer: &Value| {
-            let (line, mut output) = (format!("{answer}\n"), lock(&output));
-            // A client that has gone closes the input too.
-            let _ = output.write_all(line.as_bytes()).and_then(|()| output.flush());
-        };
+        let (line_sender, lines) = mpsc::channel(1);
+        let (answer_sender, answers) = mpsc::unbounded_channel();
+        // The reader is never joined, since the input may stay open.
+        thread::Builder::new()
+            .spawn(move || read_lines(input, &line_sender))
+            .map_err(StartError)?;
         thread::scope(|scope| {
-            self.take_events(scope, &events, stop, &send);
-            self.sandbox.close(&self.sessions)
+            let transport = LineTransport {
+                input: lines,
+                output: answer_sender,
+                input_ended: CancellationToken::new(),
+            };
+            let write = move || write_lines(output, answers);
+            thread::Builder::new().spawn_scoped(scope, write).map_err(StartError)?;
+            // Dropping the runtime drops the transport, which lets the writer finish.
+            let runtime =
+                runtime::Builder::new_current_thread().enable_all().build().map_err(StartError)?;
+            runtime.block_on(self.serve_transport(transport, stop))
         })
     }
 
-    fn take_events<'s>(
-        &'s self,
-        scope: &'s Scope<'s, '_>,
-        events: &Receiver<Event>,
+    async fn serve_transport(
+        self,
+        transport: LineTransport,
         stop: &Control,
-        send: &'s (dyn Fn(&Value) + Sync),
-    ) {
-        while stop.check_uncancelled().is_ok() {
-            let event = events.recv_timeout(REVIEW);
-            self.review();
-            match event {
-                Ok(Event::Message(message)) => {
-                    if let Err(fault) = message.and_then(|message| self.take(scope, message, send))
-                    {
-                        send(&fault.answer);
-                    }
-                }
-                Ok(Event::Order) | Err(RecvTimeoutError::Timeout) => {}
-                Ok(Event::InputEnded) | Err(_) => {
-                    let start = Instant::now();
-                    while self.sandbox.is_busy() && start.elapsed() < LAST_ANSWERS {
-                        thread::sleep(Duration::from_millis(5));
-                    }
-                    return;
-                }
+    ) -> Result<Option<Outcome>> {
+        let stop_signal = Arc::new(Notify::new());
+        let stop_notifier = stop_signal.clone();
+        stop.on_order(move || stop_notifier.notify_one());
+
+        let input_ended = transport.input_ended.clone();
+        let server = ToolServer {
+            instructions: tools::instructions(&self.host.spec.job, Addressing::Implicit),
+            addressing: Addressing::Implicit,
+            runner: self.clone(),
+        };
+        let service = serve_directly(server, transport, None);
+        while stop.check_uncancelled().is_ok() && !input_ended.is_cancelled() {
+            tokio::select! {
+                () = stop_signal.notified() => {}
+                () = input_ended.cancelled() => {}
+                () = sleep(EXPIRY_CHECK_INTERVAL) => self.end_expired_session().await,
             }
+        }
+        if input_ended.is_cancelled() && timeout(DRAIN_TIMEOUT, service.waiting()).await.is_err() {
+            tracing::debug!("cancelling the calls that outlasted the input");
+        }
+        self.sandbox.close(&self.session_host()).await
+    }
+
+    /// The supervisor cannot tell that a session bound to this process is idle, so that is checked here.
+    async fn end_expired_session(&self) {
+        let host = self.host.clone();
+        let find_cause = move || {
+            let unused_for = host.last_used.lock().elapsed();
+            host.current.lock().as_ref()?.lapse(unused_for)
+        };
+        self.sandbox.end_session_if(&self.session_host(), find_cause).await;
+    }
+
+    fn session_host(&self) -> Arc<dyn SessionHost> {
+        self.host.clone()
+    }
+}
+
+impl ToolRunner for McpStdio {
+    async fn run(&self, call: ToolCall) -> Reply {
+        self.end_expired_session().await;
+        let key = call.request_id.to_string();
+        let context = self.sandbox.begin_call(self.session_host(), key, call.cancellation);
+        let reply = call.tool.call(&context, call.arguments).await;
+        *self.host.last_used.lock() = Instant::now();
+        reply
+    }
+}
+
+impl SessionHost for ProcessHost {
+    fn start(&self, control: Control) -> Result<Arc<dyn Session>> {
+        let attachment = Attachment { control, notify: &*self.notify, ..Attachment::default() };
+        let owned = self.engine.start_own_session(&self.spec, attachment)?;
+        *self.last_used.lock() = Instant::now();
+        Ok(self.current.lock().insert(owned).session())
+    }
+
+    fn end(&self, session: &dyn Session) -> Result<Outcome> {
+        let owned = self.current.lock().take();
+        match owned {
+            Some(owned) => owned.end(),
+            None => session.stop(true),
         }
     }
 
-    /// Only the thread that starts calls may do this, or one could start meanwhile.
-    fn review(&self) {
-        if self.sandbox.is_busy() {
-            return;
-        }
-        let unused = lock(&self.last_used).elapsed();
-        let lapse = lock(&self.sessions.present).as_ref().and_then(|own| own.lapse(unused));
-        if let Some(cause) = lapse {
-            self.sandbox.retire(&self.sessions, cause);
-        }
+    fn files(&self, session: &dyn Session) -> Result<Box<dyn Files>> {
+        let caller = self.engine.caller(self.spec.options.agent.as_deref())?;
+        Ok(caller.bound(session.files()?))
     }
 
-    fn take<'s>(
-        &'s self,
-        scope: &'s Scope<'s, '_>,
-        message: Message,
-        send: &'s (dyn Fn(&Value) + Sync),
-    ) -> Result<(), Fault> {
-        match message {
-            Message::Request(mut request) => {
-                match request.step(&self.sessions.spec.job, Addressing::Implicit)? {
-                    Step::Answer(answer) => send(&answer),
-                    Step::Call(tool, arguments) => {
-                        let (id, ticket) =
-                            (request.id.clone(), self.sandbox.ticket(request.id.to_string()));
-                        let call = move || {
-                            let bench = Bench {
-                                sandbox: &self.sandbox,
-                                keeper: &self.sessions,
-                                ticket: &ticket,
-                            };
-                            let reply = tool.call(&bench, arguments, |error| error);
-                            *lock(&self.last_used) = Instant::now();
-                            if !ticket.is_cancelled() {
-                                send(&request.reply(reply));
-                            }
-                        };
-                        thread::Builder::new().spawn_scoped(scope, call).map_err(|_| {
-                            Fault::new(&id, INVALID_REQUEST, "too many calls are under way")
-                        })?;
-                    }
-                }
-            }
-            Message::Cancel(id) => self.sandbox.cancel(&id.to_string()),
-            Message::Other => {}
+    /// The operator started this process, so its errors need hide nothing.
+    fn redact(&self, error: Error) -> Error {
+        error
+    }
+}
+
+impl LineTransport {
+    fn write(&self, message: ServerJsonRpcMessage) {
+        if self.output.send(message).is_err() {
+            tracing::debug!("dropping an answer, since the output is closed");
         }
+    }
+}
+
+impl Transport<RoleServer> for LineTransport {
+    type Error = Infallible;
+
+    fn send(
+        &mut self,
+        message: ServerJsonRpcMessage,
+    ) -> impl Future<Output = Result<(), Infallible>> + Send + 'static {
+        self.write(message);
+        std::future::ready(Ok(()))
+    }
+
+    async fn receive(&mut self) -> Option<ClientJsonRpcMessage> {
+        while let Some(line) = self.input.recv().await {
+            match line {
+                Ok(message) => return Some(message),
+                Err(error) => self.write(ServerJsonRpcMessage::Error(error)),
+            }
+        }
+        self.input_ended.cancel();
+        None
+    }
+
+    async fn close(&mut self) -> Result<(), Infallible> {
         Ok(())
     }
 }
 
-fn listen(input: impl Read, events: &Sender<Event>) {
+fn read_lines(input: impl Read, lines: &mpsc::Sender<ParsedLine>) {
     let mut input = BufReader::new(input);
-    while let Ok(Some(message)) = next_message(&mut input) {
-        let _ = events.send(Event::Message(message));
+    loop {
+        match next_line(&mut input) {
+            Ok(Some(line)) => {
+                if lines.blocking_send(line).is_err() {
+                    return;
+                }
+            }
+            Ok(None) => return,
+            Err(error) => return tracing::debug!(%error, "cannot read the input"),
+        }
     }
-    let _ = events.send(Event::InputEnded);
 }
 
-fn next_message(input: &mut impl BufRead) -> io::Result<Option<Result<Message, Fault>>> {
-    let mut line = Vec::new();
-    if input.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? == 0 {
-        return Ok(None);
+/// Parses the next line that is not blank. Gives `None` at the end of the input.
+fn next_line(input: &mut impl BufRead) -> io::Result<Option<ParsedLine>> {
+    loop {
+        let mut line = Vec::new();
+        if input.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? == 0 {
+            return Ok(None);
+        }
+        if line.len() as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
+            input.skip_until(b'\n')?;
+            let message = format!("the message is larger than {}", format_size(MAX_LINE_BYTES));
+            return Ok(Some(Err(invalid_request(None, message))));
+        }
+        if !line.trim_ascii().is_empty() {
+            return Ok(Some(parse_message(&line)));
+        }
     }
-    if line.len() as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
-        input.skip_until(b'\n')?;
-        let message = format!("the message is larger than {}", format_size(MAX_LINE_BYTES));
-        return Ok(Some(Err(Fault::new(&Value::Null, INVALID_REQUEST, &message))));
-    }
-    Ok(Some(if line.trim_ascii().is_empty() { Ok(Message::Other) } else { Message::parse(&line) }))
 }
 
-impl Keeper for OwnSessions<'_> {
-    fn start(&self, control: Control) -> Result<Arc<dyn Session>> {
-        let attachment = Attachment { control, notify: self.notify, ..Attachment::default() };
-        let own = self.engine.start_own_session(&self.spec, attachment)?;
-        Ok(lock(&self.present).insert(own).session())
-    }
-
-    fn end(&self, session: &dyn Session) -> Result<Outcome> {
-        lock(&self.present).take().map_or_else(|| session.stop(true), OwnSession::end)
-    }
-
-    fn files(&self, session: &dyn Session) -> Result<Box<dyn Files>> {
-        Ok(self.engine.caller(self.spec.options.agent.as_deref())?.bound(session.files()?))
+fn write_lines(mut output: impl Write, mut answers: mpsc::UnboundedReceiver<ServerJsonRpcMessage>) {
+    while let Some(answer) = answers.blocking_recv() {
+        let line = format!("{}\n", json!(answer));
+        // A client that has gone closes the input too, which ends the server.
+        if let Err(error) = output.write_all(line.as_bytes()).and_then(|()| output.flush()) {
+            return tracing::debug!(%error, "cannot write to the output");
+        }
     }
 }

@@ -10,84 +10,84 @@ use pinfold::Pinfold;
 use pinfold_model::Digest;
 use serde_json::json;
 
-use super::{Env, Mount, joined};
+use super::{Mount, Tree, joined};
 use crate::agents::Identity;
 use crate::rig::image::{Image, Layer};
 use crate::rig::{Ran, Rig, binary};
-use crate::server::site::{Site, text};
+use crate::server::harness::{ServerRig, text};
 
 const CARGO: &str = "#!/bin/sh\ncase $1 in
     build) wget -qO- ok.test | cat src/main.rs - >$CYNODE_ARTIFACTS_DIR/app ;;
     test) echo running >&2; sleep 0.2; echo \"ok: $(cat src/main.rs)\" ;;
 esac";
 
-fn one_off(env: &dyn Env) {
+fn one_off(tree: &dyn Tree) {
     let request = json!({
         "kind": "ephemeral", "image": "node:20", "commands": ["node --version", "npm --version"],
         "limits": {"max_time_secs": 60, "max_memory_mb": 512}, "max_cost_usd": 100_000, "idempotency_key": "versions",
     });
-    let session = env.submit(request.clone());
-    env.await_status(&session, "complete");
-    let result = env.json(&format!("{session}/result"));
+    let session = tree.submit(request.clone());
+    tree.await_status(&session, "complete");
+    let result = tree.json(&format!("{session}/result"));
     assert_eq!((&result["exit_code"], &result["stdout"]), (&json!(0), &json!("v20\n10\n")));
     assert_eq!(result["command_results"][1]["stdout"], "10\n");
     assert_eq!(
         (&result["reserved_usd"], &result["cost_usd"]),
         (&json!(100_000), &result["usage"]["cpu_time_ms"])
     );
-    assert_eq!(env.submit(request), session);
-    assert_eq!(env.json("/containers/usage")["tick"]["spent_usd"], result["cost_usd"]);
+    assert_eq!(tree.submit(request), session);
+    assert_eq!(tree.json("/containers/usage")["tick"]["spent_usd"], result["cost_usd"]);
 }
 
-fn build_from_a_private_repository(env: &dyn Env) {
-    let session = env.submit(json!({
+fn build_from_a_private_repository(tree: &dyn Tree) {
+    let session = tree.submit(json!({
         "kind": "build", "image": "rust:1.75", "commands": ["cargo build --release", "cargo test"],
         "repo": {"url": "https://api.test/git/private", "git_ref": "main", "auth": {"type": "token", "secret_path": "/secrets/git_token"}},
         "limits": {"max_time_secs": 600, "max_memory_mb": 1024, "max_disk_mb": 2048, "max_cpu_cores": 2.0, "allow_network": true},
         "max_cost_usd": 5_000_000, "idempotency_key": "build",
     }));
-    assert_eq!(joined(&env.watch(&format!("{session}/output")), "stdout"), "ok: two\n");
+    assert_eq!(joined(&tree.watch(&format!("{session}/output")), "stdout"), "ok: two\n");
     let artifact = json!({"path": "artifacts/app", "size_bytes": 10, "sha256": Digest::of("two\nhello\n").hex()});
-    assert_eq!(env.json(&format!("{session}/result"))["artifacts"], json!([artifact]));
+    assert_eq!(tree.json(&format!("{session}/result"))["artifacts"], json!([artifact]));
     assert_eq!(
-        env.json(&format!("{session}/result"))["command_results"][1]["command"],
+        tree.json(&format!("{session}/result"))["command_results"][1]["command"],
         "cargo test"
     );
-    assert_eq!(env.read(&format!("{session}/files/artifacts%2Fapp")).unwrap(), b"two\nhello\n");
+    assert_eq!(tree.read(&format!("{session}/files/artifacts%2Fapp")).unwrap(), b"two\nhello\n");
 }
 
-fn interactive_work(env: &dyn Env) {
-    let session = env.submit(json!({
+fn interactive_work(tree: &dyn Tree) {
+    let session = tree.submit(json!({
         "kind": "interactive", "image": "rust:1.75", "repo": {"url": "https://api.test/git/public", "git_ref": "main"},
         "limits": {"max_time_secs": 3600, "allow_network": true}, "max_cost_usd": 10_000_000,
     }));
-    env.await_status(&session, "running");
+    tree.await_status(&session, "running");
     let file = format!("{session}/files/src%2Fmain.rs");
-    assert_eq!(env.read(&file).unwrap(), b"two\n");
-    env.write(&file, b"three\n").unwrap();
-    let exec = env.call(&format!("{session}/exec/new"), b"cargo test --no-fail-fast").unwrap();
-    let chunks = env.watch(&format!("{session}/exec/{}/output", text(&exec["exec_id"])));
+    assert_eq!(tree.read(&file).unwrap(), b"two\n");
+    tree.write(&file, b"three\n").unwrap();
+    let exec = tree.call(&format!("{session}/exec/new"), b"cargo test --no-fail-fast").unwrap();
+    let chunks = tree.watch(&format!("{session}/exec/{}/output", text(&exec["exec_id"])));
     assert_eq!(
         [joined(&chunks, "stdout"), joined(&chunks, "stderr")],
         ["ok: three\n", "running\n"]
     );
-    assert_eq!(env.json(&text(&exec["result_path"]))["command"], "cargo test --no-fail-fast");
-    assert!(env.read(&format!("{session}/patch")).unwrap().ends_with(b"-two\n+three\n"));
-    env.write(&format!("{session}/ctl"), b"stop").unwrap();
-    env.await_status(&session, "complete");
-    assert_eq!(env.json("/containers/usage")["day"]["reserved_usd"], 0);
+    assert_eq!(tree.json(&text(&exec["result_path"]))["command"], "cargo test --no-fail-fast");
+    assert!(tree.read(&format!("{session}/patch")).unwrap().ends_with(b"-two\n+three\n"));
+    tree.write(&format!("{session}/ctl"), b"stop").unwrap();
+    tree.await_status(&session, "complete");
+    assert_eq!(tree.json("/containers/usage")["day"]["reserved_usd"], 0);
 }
 
-fn log_in_and_see_credits(env: &dyn Env, identity: &Identity) {
-    assert_eq!(env.json("/containers/auth/status")["authenticated"], false);
-    let answer = identity.answer(&text(&env.json("/containers/auth/challenge")["challenge"]));
-    env.write("/containers/auth/challenge", answer.to_string().as_bytes()).unwrap();
-    assert_eq!(env.json("/containers/auth/status")["authenticated"], true);
-    assert_eq!(env.json("/containers/auth/credits")["credits_usd"], 20_000_000);
+fn log_in_and_see_credits(tree: &dyn Tree, identity: &Identity) {
+    assert_eq!(tree.json("/containers/auth/status")["authenticated"], false);
+    let answer = identity.answer(&text(&tree.json("/containers/auth/challenge")["challenge"]));
+    tree.write("/containers/auth/challenge", answer.to_string().as_bytes()).unwrap();
+    assert_eq!(tree.json("/containers/auth/status")["authenticated"], true);
+    assert_eq!(tree.json("/containers/auth/credits")["credits_usd"], 20_000_000);
 }
 
-fn ask_what_a_provider_can_do(env: &dyn Env) {
-    let info = env.json("/containers/providers/local/info");
+fn ask_what_a_provider_can_do(tree: &dyn Tree) {
+    let info = tree.json("/containers/providers/local/info");
     assert!(
         info["capabilities"]["file_access"] == true && info["capabilities"]["interactive"] == true
     );
@@ -95,12 +95,12 @@ fn ask_what_a_provider_can_do(env: &dyn Env) {
         (&info["pricing"]["per_second_usd"], &info["status"]),
         (&json!(1000), &json!("Available"))
     );
-    assert_eq!(env.json("/containers/providers/local/health"), json!({"status": "available"}));
-    assert_eq!(env.read("/containers/providers/other/info").unwrap_err(), "provider-not-found");
+    assert_eq!(tree.json("/containers/providers/local/health"), json!({"status": "available"}));
+    assert_eq!(tree.read("/containers/providers/other/info").unwrap_err(), "provider-not-found");
 }
 
-fn prepare() -> Site {
-    let site = Site(Rig::new().with_repos().online());
+fn prepare() -> ServerRig {
+    let site = ServerRig(Rig::new().with_repos().online());
     let script = |layer: Layer, (name, text): (&str, &str)| layer.owned(name, text, 0o755, (0, 0));
     let tools = [
         ("bin/node", "#!/bin/sh\necho v20"),
@@ -151,11 +151,11 @@ fn the_usual_uses_work_through_the_api_and_the_mount() {
     let mut command = Command::new(binary());
     command.args(["mount", "--agent", "bob"]);
     let mount = Mount::new(command, "containers".into());
-    for (env, seed) in [(&api as &dyn Env, 1), (&mount, 2)] {
-        ask_what_a_provider_can_do(env);
-        log_in_and_see_credits(env, &Identity::new(seed));
-        one_off(env);
-        build_from_a_private_repository(env);
-        interactive_work(env);
+    for (tree, seed) in [(&api as &dyn Tree, 1), (&mount, 2)] {
+        ask_what_a_provider_can_do(tree);
+        log_in_and_see_credits(tree, &Identity::new(seed));
+        one_off(tree);
+        build_from_a_private_repository(tree);
+        interactive_work(tree);
     }
 }

@@ -2,37 +2,37 @@
 
 use serde_json::json;
 
-use super::{Env, Mount};
+use super::{Mount, Tree};
 use crate::agents::{Identity, site};
 use crate::rig::Rig;
-use crate::server::site::text;
+use crate::server::harness::text;
 
-fn pubkey(env: &dyn Env) -> String {
-    String::from_utf8(env.read("/identity/pubkey").unwrap()).unwrap().trim().to_owned()
+fn pubkey(tree: &dyn Tree) -> String {
+    String::from_utf8(tree.read("/identity/pubkey").unwrap()).unwrap().trim().to_owned()
 }
 
 /// The steps of the specification's example.
-fn log_in(env: &dyn Env) -> Result<(), String> {
-    let challenge = text(&env.json("/containers/auth/challenge")["challenge"]);
-    let signature = env.call_raw("/identity/sign", challenge.as_bytes())?;
+fn log_in(tree: &dyn Tree) -> Result<(), String> {
+    let challenge = text(&tree.json("/containers/auth/challenge")["challenge"]);
+    let signature = tree.call_raw("/identity/sign", challenge.as_bytes())?;
     let signature: String = signature.iter().map(|byte| format!("{byte:02x}")).collect();
-    let answer = json!({"challenge": challenge, "signature": signature, "pubkey": pubkey(env)});
-    env.write("/containers/auth/challenge", answer.to_string().as_bytes())
+    let answer = json!({"challenge": challenge, "signature": signature, "pubkey": pubkey(tree)});
+    tree.write("/containers/auth/challenge", answer.to_string().as_bytes())
 }
 
-fn tree(rig: &Rig, agent: &str) -> pinfold::Containers {
+fn tree_of(rig: &Rig, agent: &str) -> pinfold::Containers {
     rig.library().containers(Some(agent)).unwrap()
 }
 
 #[test]
 fn an_agent_logs_in_with_its_own_key_once_the_operator_has_named_it() {
     let site = site("");
-    let key = pubkey(&tree(&site, "ada"));
-    assert_ne!(key, pubkey(&tree(&site, "bob")));
-    assert_eq!(log_in(&tree(&site, "ada")).unwrap_err(), "auth-failed");
+    let key = pubkey(&tree_of(&site, "ada"));
+    assert_ne!(key, pubkey(&tree_of(&site, "bob")));
+    assert_eq!(log_in(&tree_of(&site, "ada")).unwrap_err(), "auth-failed");
 
     site.configure(&format!("auth.pubkey = '{key}'"));
-    assert_eq!(log_in(&tree(&site, "bob")).unwrap_err(), "auth-failed");
+    assert_eq!(log_in(&tree_of(&site, "bob")).unwrap_err(), "auth-failed");
     let mount = Mount::of(&site, "--agent ada");
     log_in(&mount).unwrap();
     assert_eq!(mount.json("auth/status")["agent_pubkey"], key);
@@ -41,11 +41,11 @@ fn an_agent_logs_in_with_its_own_key_once_the_operator_has_named_it() {
 #[test]
 fn the_operator_can_supply_the_key() {
     let site = site(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
-    let refusal = tree(&site, "ada").call("/identity/sign", &[b'a'; 16]).unwrap_err();
+    let refusal = tree_of(&site, "ada").call("/identity/sign", &[b'a'; 16]).unwrap_err();
     assert_eq!(refusal.code, "auth-failed");
     assert!(refusal.hint.contains("pinfold secret set ada.nostr_key"), "{refusal:?}");
     site.set_secret("ada.nostr_key", &"01".repeat(32));
-    log_in(&tree(&site, "ada")).unwrap();
+    log_in(&tree_of(&site, "ada")).unwrap();
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn nothing_but_a_challenge_is_signed() {
     let site = site("");
     let event = r#"[0,"7e7e9c42",1700000000,1,[],"a note"]"#;
     for other in [event, "short", &"a".repeat(201)] {
-        let refusal = tree(&site, "ada").call("/identity/sign", other.as_bytes()).unwrap_err();
+        let refusal = tree_of(&site, "ada").call("/identity/sign", other.as_bytes()).unwrap_err();
         assert_eq!(refusal.code, "auth-failed", "{other}");
     }
 }

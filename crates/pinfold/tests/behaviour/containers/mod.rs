@@ -16,10 +16,10 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::rig::{Rig, eventually};
-use crate::server::site::text;
+use crate::server::harness::text;
 
 /// What an agent can do, whichever way it reaches the tree. An error is its code.
-trait Env {
+trait Tree {
     fn read(&self, path: &str) -> Result<Vec<u8>, String>;
     fn write(&self, path: &str, bytes: &[u8]) -> Result<(), String>;
     fn call_raw(&self, path: &str, bytes: &[u8]) -> Result<Vec<u8>, String>;
@@ -54,7 +54,7 @@ trait Env {
     }
 }
 
-impl Env for Containers {
+impl Tree for Containers {
     fn read(&self, path: &str) -> Result<Vec<u8>, String> {
         self.read(path).map_err(|error| error.code)
     }
@@ -68,7 +68,8 @@ impl Env for Containers {
     }
 
     fn watch(&self, path: &str) -> Vec<Value> {
-        let (mut watch, mut chunks) = (self.watch(path).unwrap().unwrap(), Vec::new());
+        let mut watch = self.watch(path).unwrap().unwrap();
+        let mut chunks = Vec::new();
         while let Some(WatchEvent::Data(chunk)) = watch.next(Some(Duration::from_secs(30))).unwrap()
         {
             chunks.push(serde_json::from_slice(&chunk).unwrap());
@@ -99,7 +100,7 @@ impl Mount {
         self.folder.join(path.trim_start_matches("/containers/").trim_start_matches('/'))
     }
 
-    fn last_error<T>(&self, _: T) -> String {
+    fn last_error_code(&self) -> String {
         self.json("error")["code"].as_str().unwrap_or("an errno alone").to_owned()
     }
 }
@@ -113,22 +114,28 @@ impl Drop for Mount {
     }
 }
 
-impl Env for Mount {
+impl Tree for Mount {
     fn read(&self, path: &str) -> Result<Vec<u8>, String> {
-        fs::read(self.path(path)).map_err(|error| self.last_error(error))
+        fs::read(self.path(path)).map_err(|_| self.last_error_code())
     }
 
     fn write(&self, path: &str, bytes: &[u8]) -> Result<(), String> {
-        fs::write(self.path(path), bytes).map_err(|error| self.last_error(error))
+        fs::write(self.path(path), bytes).map_err(|_| self.last_error_code())
     }
 
     fn call_raw(&self, path: &str, bytes: &[u8]) -> Result<Vec<u8>, String> {
-        let (mut file, mut answer) =
-            (File::options().read(true).write(true).open(self.path(path)).unwrap(), Vec::new());
-        bytes.chunks(7).for_each(|piece| file.write_all(piece).unwrap());
+        let mut file = File::options().read(true).write(true).open(self.path(path)).unwrap();
+        let mut answer = Vec::new();
+        // The mount must gather a request that comes in pieces.
+        for piece in bytes.chunks(7) {
+            file.write_all(piece).unwrap();
+        }
         file.read_to_end(&mut answer).unwrap();
         let refusal: Value = serde_json::from_slice(&answer).unwrap_or_default();
-        refusal["error"]["code"].as_str().map(str::to_owned).map_or(Ok(answer), Err)
+        match refusal["error"]["code"].as_str() {
+            Some(code) => Err(code.to_owned()),
+            None => Ok(answer),
+        }
     }
 
     fn watch(&self, path: &str) -> Vec<Value> {

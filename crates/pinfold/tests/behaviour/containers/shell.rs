@@ -4,12 +4,13 @@ use std::fs;
 
 use serde_json::json;
 
-use super::{Env, Mount};
+use super::{Mount, Tree};
 use crate::agents::{Identity, site};
 use crate::rig::Ran;
-use crate::server::site::REPOSITORY;
+use crate::server::harness::REPOSITORY;
 
-/// Runs `script` with `$S` a running session and `$F` its files. `run` runs a line in it.
+/// Runs `script` with `$S` a running session and `$F` its files. `run` runs a line in the session.
+/// `why` runs a command that fails on the mount, and prints its errno's text and the code in `error`.
 #[track_caller]
 fn in_a_session(script: &str) -> String {
     let site = site("");

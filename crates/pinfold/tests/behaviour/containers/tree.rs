@@ -1,15 +1,15 @@
-//! The tree's corners, which must be the same through both doors.
+//! The tree's corners, which must be the same through the Rust API and the mount.
 
 use std::fs;
 
 use serde_json::{Value, json};
 
-use super::{Env, Mount, joined};
+use super::{Mount, Tree, joined};
 use crate::agents::site;
 use crate::rig::{Ran, Rig, eventually};
-use crate::server::site::text;
+use crate::server::harness::text;
 
-fn both(rig: &Rig, test: impl Fn(&dyn Env)) {
+fn through_api_and_mount(rig: &Rig, test: impl Fn(&dyn Tree)) {
     test(&rig.library().containers(Some("ada")).unwrap());
     test(&Mount::of(rig, "--agent ada"));
 }
@@ -21,55 +21,55 @@ fn ephemeral(line: &str) -> Value {
 #[test]
 fn files_come_whole_in_ranges_or_in_chunks() {
     let site = site("policy.max_file_size_bytes = 2000000");
-    both(&site, |env| {
-        let session = env.submit(
+    through_api_and_mount(&site, |tree| {
+        let session = tree.submit(
             json!({"kind": "interactive", "workdir": "w", "commands": ["seq 400000 >big"]}),
         );
-        env.await_status(&session, "running");
+        tree.await_status(&session, "running");
         let path = |rest: &str| format!("{session}/files/{rest}");
         let big: String = (1..=400_000).map(|number| format!("{number}\n")).collect();
         assert_eq!(
-            env.json(&path("big/meta")),
+            tree.json(&path("big/meta")),
             json!({"size_bytes": big.len(), "chunk_bytes": 1 << 20, "chunks": 3})
         );
         let chunks =
-            [0, 1, 2].map(|number| env.read(&path(&format!("big/chunks/{number}"))).unwrap());
+            [0, 1, 2].map(|number| tree.read(&path(&format!("big/chunks/{number}"))).unwrap());
         assert_eq!(chunks.concat(), big.as_bytes());
-        assert!(env.read(&path("big")).is_err() && env.read(&path("big/chunks/3")).is_err());
-        assert_eq!(env.read(&path("big?offset=2&len=3")).unwrap(), b"2\n3");
-        assert_eq!(env.read(&path("big?offset=0")).unwrap_err(), "policy-denied");
+        assert!(tree.read(&path("big")).is_err() && tree.read(&path("big/chunks/3")).is_err());
+        assert_eq!(tree.read(&path("big?offset=2&len=3")).unwrap(), b"2\n3");
+        assert_eq!(tree.read(&path("big?offset=0")).unwrap_err(), "policy-denied");
 
         let name = "a%20b%2F%C3%A9..%25";
-        env.write(&path(name), b"\0\xFFbytes").unwrap();
-        env.write(&path(&format!("{name}?offset=2")), b"BY").unwrap();
-        assert_eq!(env.write(&path(name), big.as_bytes()).unwrap_err(), "policy-denied");
-        env.write(&path(name), b"\0\xFFBYtes").unwrap();
-        assert_eq!(env.json(&path(&format!("{name}%2F/meta")))["size_bytes"], 7);
-        let exec = env
+        tree.write(&path(name), b"\0\xFFbytes").unwrap();
+        tree.write(&path(&format!("{name}?offset=2")), b"BY").unwrap();
+        assert_eq!(tree.write(&path(name), big.as_bytes()).unwrap_err(), "policy-denied");
+        tree.write(&path(name), b"\0\xFFBYtes").unwrap();
+        assert_eq!(tree.json(&path(&format!("{name}%2F/meta")))["size_bytes"], 7);
+        let exec = tree
             .call(&format!("{session}/exec/new"), "tail -c 5 '/workspace/w/a b/é..%'".as_bytes())
             .unwrap();
-        assert_eq!(joined(&env.watch(&text(&exec["output_path"])), "stdout"), "BYtes");
+        assert_eq!(joined(&tree.watch(&text(&exec["output_path"])), "stdout"), "BYtes");
         for name in ["..%2Fx", "%2Fetc%2Fpasswd", "a%2F..%2F..%2Fx"] {
-            assert_eq!(env.read(&path(name)).unwrap_err(), "invalid-path");
+            assert_eq!(tree.read(&path(name)).unwrap_err(), "invalid-path");
         }
-        assert_eq!(env.read(&path("missing")).unwrap_err(), "file-not-found");
+        assert_eq!(tree.read(&path("missing")).unwrap_err(), "file-not-found");
     });
 }
 
 #[test]
 fn a_small_file_has_its_meta_and_chunks_too() {
-    both(&site(""), |env| {
-        let session = env.submit(json!({"kind": "interactive"}));
-        env.await_status(&session, "running");
+    through_api_and_mount(&site(""), |tree| {
+        let session = tree.submit(json!({"kind": "interactive"}));
+        tree.await_status(&session, "running");
         let file = format!("{session}/files/src%2Fmain.rs");
-        env.write(&file, b"small").unwrap();
+        tree.write(&file, b"small").unwrap();
         let meta = json!({"size_bytes": 5, "chunk_bytes": 1 << 20, "chunks": 1});
-        assert_eq!(env.json(&format!("{file}/meta")), meta);
-        assert_eq!(env.read(&format!("{file}/chunks/0")).unwrap(), b"small");
-        env.write(&format!("{file}/chunks/0"), b"S").unwrap();
-        assert_eq!(env.read(&file).unwrap(), b"Small");
-        env.write(&format!("{session}/ctl"), b"stop").unwrap();
-        env.await_status(&session, "complete");
+        assert_eq!(tree.json(&format!("{file}/meta")), meta);
+        assert_eq!(tree.read(&format!("{file}/chunks/0")).unwrap(), b"small");
+        tree.write(&format!("{file}/chunks/0"), b"S").unwrap();
+        assert_eq!(tree.read(&file).unwrap(), b"Small");
+        tree.write(&format!("{session}/ctl"), b"stop").unwrap();
+        tree.await_status(&session, "complete");
     });
 }
 
@@ -96,11 +96,11 @@ fn a_request_names_its_own_hosts_within_the_policy() {
             "network": {"egress_rules": [host]}, "limits": {"allow_network": allow_network},
         })
     };
-    both(&site, |env| {
+    through_api_and_mount(&site, |tree| {
         for allow_network in [json!(true), Value::Null] {
-            let session = env.submit(request("a.example.test", allow_network));
-            env.await_status(&session, "complete");
-            let outcome = env.json(&format!("{session}/outcome"));
+            let session = tree.submit(request("a.example.test", allow_network));
+            tree.await_status(&session, "complete");
+            let outcome = tree.json(&format!("{session}/outcome"));
             assert_eq!(outcome["stdout"], "allowlist\n");
             assert_eq!(outcome["network"]["denied"][0]["host"], "listed.test");
         }
@@ -108,7 +108,7 @@ fn a_request_names_its_own_hosts_within_the_policy() {
             (request("other.test", json!(true)), "policy-denied"),
             (request("a.example.test", json!(false)), "invalid-job"),
         ] {
-            assert_eq!(env.call("new", refused.to_string().as_bytes()).unwrap_err(), code);
+            assert_eq!(tree.call("new", refused.to_string().as_bytes()).unwrap_err(), code);
         }
     });
 }
@@ -116,7 +116,7 @@ fn a_request_names_its_own_hosts_within_the_policy() {
 #[test]
 fn a_request_that_does_not_end_well_says_why() {
     let site = site("");
-    both(&site, |env| {
+    through_api_and_mount(&site, |tree| {
         for (request, code) in [
             (json!({"kind": "ephemeral"}), "no-command"),
             (json!({"kind": "ephemeral", "comands": []}), "invalid-job"),
@@ -124,27 +124,27 @@ fn a_request_that_does_not_end_well_says_why() {
             (json!({"kind": "interactive", "provider": "other"}), "provider-not-found"),
         ] {
             assert_eq!(
-                env.call("/containers/new", request.to_string().as_bytes()).unwrap_err(),
+                tree.call("/containers/new", request.to_string().as_bytes()).unwrap_err(),
                 code
             );
         }
         let failed =
-            env.submit(json!({"kind": {"custom": "lint"}, "commands": ["exit 4", "echo never"]}));
-        assert_eq!(env.await_status(&failed, "failed")["error"], "command failed");
-        assert_eq!(env.json(&format!("{failed}/result"))["exit_code"], 4);
-        pinfold::verify(&env.json(&format!("{failed}/outcome")).to_string()).unwrap();
-        assert_eq!(env.call(&format!("{failed}/exec/new"), b"true").unwrap_err(), "unsupported");
+            tree.submit(json!({"kind": {"custom": "lint"}, "commands": ["exit 4", "echo never"]}));
+        assert_eq!(tree.await_status(&failed, "failed")["error"], "command failed");
+        assert_eq!(tree.json(&format!("{failed}/result"))["exit_code"], 4);
+        pinfold::verify(&tree.json(&format!("{failed}/outcome")).to_string()).unwrap();
+        assert_eq!(tree.call(&format!("{failed}/exec/new"), b"true").unwrap_err(), "unsupported");
 
-        let stopped = env.submit(ephemeral("sleep 99"));
-        env.await_status(&stopped, "running");
-        assert_eq!(env.read(&format!("{stopped}/result")).unwrap_err(), "not-ready");
-        assert_eq!(env.write(&format!("{stopped}/ctl"), b"pause").unwrap_err(), "invalid-request");
-        env.write(&format!("{stopped}/ctl"), b"stop\n").unwrap();
-        assert_eq!(env.await_status(&stopped, "failed")["code"], "cancelled");
+        let stopped = tree.submit(ephemeral("sleep 99"));
+        tree.await_status(&stopped, "running");
+        assert_eq!(tree.read(&format!("{stopped}/result")).unwrap_err(), "not-ready");
+        assert_eq!(tree.write(&format!("{stopped}/ctl"), b"pause").unwrap_err(), "invalid-request");
+        tree.write(&format!("{stopped}/ctl"), b"stop\n").unwrap();
+        assert_eq!(tree.await_status(&stopped, "failed")["code"], "cancelled");
 
-        let expired = env.submit(json!({"kind": "interactive", "timeout_ms": 300}));
-        assert_eq!(joined(&env.watch(&format!("{expired}/output")), "stdout"), "");
-        env.await_status(&expired, "expired");
+        let expired = tree.submit(json!({"kind": "interactive", "timeout_ms": 300}));
+        assert_eq!(joined(&tree.watch(&format!("{expired}/output")), "stdout"), "");
+        tree.await_status(&expired, "expired");
     });
 }
 
@@ -160,35 +160,35 @@ fn a_result_says_whether_its_output_was_cut() {
 
 #[test]
 fn a_session_that_is_not_set_up_has_a_result() {
-    both(&site(""), |env| {
-        let failed = env.submit(json!({"kind": "interactive", "commands": ["echo hi", "exit 3"]}));
-        assert_eq!(env.await_status(&failed, "failed")["code"], "command-failed");
-        let result = env.json(&format!("{failed}/result"));
+    through_api_and_mount(&site(""), |tree| {
+        let failed = tree.submit(json!({"kind": "interactive", "commands": ["echo hi", "exit 3"]}));
+        assert_eq!(tree.await_status(&failed, "failed")["code"], "command-failed");
+        let result = tree.json(&format!("{failed}/result"));
         assert_eq!((&result["exit_code"], &result["stdout"]), (&json!(3), &json!("hi\n")));
-        assert!(env.json(&format!("{failed}/usage"))["duration_ms"].is_u64());
-        pinfold::verify(&env.json(&format!("{failed}/outcome")).to_string()).unwrap();
+        assert!(tree.json(&format!("{failed}/usage"))["duration_ms"].is_u64());
+        pinfold::verify(&tree.json(&format!("{failed}/outcome")).to_string()).unwrap();
 
-        let slow = env
+        let slow = tree
             .submit(json!({"kind": "interactive", "commands": ["sleep 99"], "timeout_ms": 1000}));
-        assert_eq!(env.await_status(&slow, "expired")["hint"], "raise limits.max_time_secs");
-        pinfold::verify(&env.json(&format!("{slow}/outcome")).to_string()).unwrap();
+        assert_eq!(tree.await_status(&slow, "expired")["hint"], "raise limits.max_time_secs");
+        pinfold::verify(&tree.json(&format!("{slow}/outcome")).to_string()).unwrap();
     });
 }
 
 #[test]
 fn new_returns_while_the_request_waits() {
     let site = site("budget.approval_threshold_usd = 0");
-    both(&site, |env| {
-        let session = env.submit(json!({"kind": "ephemeral", "commands": ["seq 20000 | tr '\\n' ' ' | sed 's/ /☃/g'"], "max_cost_usd": 1}));
-        let status = env.json(&format!("{session}/status"));
+    through_api_and_mount(&site, |tree| {
+        let session = tree.submit(json!({"kind": "ephemeral", "commands": ["seq 20000 | tr '\\n' ' ' | sed 's/ /☃/g'"], "max_cost_usd": 1}));
+        let status = tree.json(&format!("{session}/status"));
         assert_eq!(
             status,
             json!({"status": "provisioning", "error": null, "awaiting_approval": true})
         );
-        assert_eq!(env.json(&format!("{session}/usage"))["reserved_usd"], 1);
+        assert_eq!(tree.json(&format!("{session}/usage"))["reserved_usd"], 1);
         site.pinfold(&format!("approve {}", session.rsplit('/').next().unwrap())).ok();
         let expected: String = (1..=20_000).map(|number| format!("{number}☃")).collect();
-        assert!(joined(&env.watch(&format!("{session}/output")), "stdout") == expected);
+        assert!(joined(&tree.watch(&format!("{session}/output")), "stdout") == expected);
     });
 }
 
@@ -228,14 +228,17 @@ fn requests_outlast_their_mount_and_are_their_agents_alone() {
     let bob = site.library().containers(Some("bob")).unwrap();
     assert_eq!(bob.list("sessions").unwrap(), [] as [String; 0]);
     for path in [format!("{live}/status"), "sessions/..%2Fada/status".into()] {
-        assert_eq!(Env::read(&bob, &path).unwrap_err(), "session-not-found");
+        assert_eq!(Tree::read(&bob, &path).unwrap_err(), "session-not-found");
     }
-    assert_eq!(Env::write(&bob, &format!("{live}/ctl"), b"stop").unwrap_err(), "session-not-found");
+    assert_eq!(
+        Tree::write(&bob, &format!("{live}/ctl"), b"stop").unwrap_err(),
+        "session-not-found"
+    );
 
     site.configure("[server]\nkeep_output = '1ms'");
     std::thread::sleep(std::time::Duration::from_secs(1));
     let ada = site.library().containers(Some("ada")).unwrap();
     ada.submit(ephemeral("true"));
-    eventually("old records go", || Env::read(&ada, &format!("{done}/status")).is_err());
+    eventually("old records go", || Tree::read(&ada, &format!("{done}/status")).is_err());
     ada.await_status(&live, "running");
 }

@@ -1,3 +1,5 @@
+"""API keys, sandbox tokens and signed URLs open only what they should."""
+
 import os
 
 from e2b import AuthenticationException, Sandbox, SandboxNotFoundException
@@ -11,24 +13,24 @@ class Access(Case):
     template = "host"
 
     def test_another_agent_finds_nothing(self):
-        own, bob = self.create(), {"api_key": pinfold("key", "create", "bob")}
-        snapshot = own.create_snapshot().snapshot_id
+        sandbox, bob = self.create(), {"api_key": pinfold("key", "create", "bob")}
+        snapshot = sandbox.create_snapshot().snapshot_id
         for call in [Sandbox.connect, Sandbox.get_info, Sandbox.pause, Sandbox.fork]:
-            self.assertRaises(SandboxNotFoundException, call, own.sandbox_id, **bob)
-        self.assertFalse(Sandbox.kill(own.sandbox_id, **bob))
+            self.assertRaises(SandboxNotFoundException, call, sandbox.sandbox_id, **bob)
+        self.assertFalse(Sandbox.kill(sandbox.sandbox_id, **bob))
         self.assertEqual(Sandbox.list(**bob).next_items(), [])
         self.assertEqual(Sandbox.list_snapshots(**bob).next_items(), [])
         self.assertFalse(Sandbox.delete_snapshot(snapshot, **bob))
         self.assertRaises(AuthenticationException, Sandbox.create, "host", api_key="e2b_00")
 
     def test_a_token_opens_one_sandbox(self):
-        own, other = self.create(), self.create()
+        sandbox, other = self.create(), self.create()
 
         def health(token, **more):
-            more.update(e2b_sandbox_id=own.sandbox_id, x_access_token=token)
+            more.update(e2b_sandbox_id=sandbox.sandbox_id, x_access_token=token)
             return http(URL + "/health", **more)[0]
 
-        tokens = [own._envd_access_token, other._envd_access_token, ""]
+        tokens = [sandbox._envd_access_token, other._envd_access_token, ""]
         self.assertEqual([health(token) for token in tokens], [204, 401, 401])
         self.assertEqual(health(tokens[0], e2b_sandbox_port="3000"), 422)
         self.assertEqual(http(URL + "/v1/sessions", authorization="Bearer " + tokens[0])[0], 401)
@@ -51,11 +53,11 @@ class Access(Case):
         self.assertEqual(sandbox.files.read("b"), "b")
 
     def test_tokens_are_revoked_with_their_key(self):
-        own, before = self.create(), set(pinfold("key", "ls").split())
-        second = Sandbox.connect(own.sandbox_id, api_key=pinfold("key", "create", "ada"))
+        sandbox, before = self.create(), set(pinfold("key", "ls").split())
+        second = Sandbox.connect(sandbox.sandbox_id, api_key=pinfold("key", "create", "ada"))
         url = second.download_url("/etc/hostname")
         self.assertEqual(http(url)[0], 200)
         [key] = [word for word in set(pinfold("key", "ls").split()) - before if len(word) == 16]
         pinfold("key", "revoke", key)
         self.assertEqual(http(url)[0], 401)
-        self.assertEqual(http(own.download_url("/etc/hostname"))[0], 200)
+        self.assertEqual(http(sandbox.download_url("/etc/hostname"))[0], 200)

@@ -1,4 +1,4 @@
-"""What the other files share."""
+"""The base classes and helpers of the tests that use E2B's Python SDK."""
 
 import os
 import subprocess

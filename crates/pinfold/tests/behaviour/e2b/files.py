@@ -1,3 +1,5 @@
+"""A sandbox's files, through E2B's Python SDK."""
+
 import io
 import random
 
@@ -25,7 +27,7 @@ class Files(Shared):
         self.assertTrue(self.files.make_dir("tree/b"))
         self.assertFalse(self.files.make_dir("tree/b"))
         self.sh("cd tree; printf four >b/file; chmod 640 b/file; ln -s b/file a; touch c")
-        listed = [(own.path[16:], own.type) for own in self.files.list("tree", depth=2)]
+        listed = [(item.path[16:], item.type) for item in self.files.list("tree", depth=2)]
         file = FileType.FILE
         self.assertEqual(listed, [("a", file), ("b", FileType.DIR), ("b/file", file), ("c", file)])
         self.assertEqual(len(self.files.list("tree")), 3)

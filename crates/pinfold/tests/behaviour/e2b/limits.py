@@ -1,3 +1,5 @@
+"""Policy, budget and network rules hold for E2B's sandboxes."""
+
 from e2b import ALL_TRAFFIC
 
 from case import Case

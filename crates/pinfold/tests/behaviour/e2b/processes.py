@@ -1,3 +1,5 @@
+"""Commands and terminals, through E2B's Python SDK."""
+
 import asyncio
 import hashlib
 import time
@@ -50,7 +52,7 @@ class Processes(Shared):
     def test_a_background_command_is_listed_rejoined_and_fed(self):
         started = self.commands.run("echo $$ >pid; cat", background=True, stdin=True)
         started.disconnect()
-        [listed] = [own for own in self.commands.list() if own.pid == started.pid]
+        [listed] = [item for item in self.commands.list() if item.pid == started.pid]
         self.assertEqual((listed.args[-1], listed.envs), ("echo $$ >pid; cat", {}))
         again = self.commands.connect(started.pid)
         again.send_stdin("fed")
@@ -78,7 +80,7 @@ class Processes(Shared):
     def test_a_timeout_ends_the_process(self):
         with self.assertRaises(TimeoutException):
             self.sh("sleep 101", timeout=1)
-        self.eventually(lambda: all("sleep 101" not in own.args for own in self.commands.list()))
+        self.eventually(lambda: all("sleep 101" not in item.args for item in self.commands.list()))
 
     def test_a_terminal(self):
         pty, seen = self.sandbox.pty, []

@@ -1,3 +1,5 @@
+"""Creating, listing, pausing, forking and killing sandboxes, through E2B's Python SDK."""
+
 import os
 import time
 
@@ -18,7 +20,7 @@ class Sandboxes(Case):
         self.assertEqual((info.cpu_count, info.memory_mb, info.metadata), (2, 200, tag))
         self.assertAlmostEqual((info.end_at - info.started_at).total_seconds(), 300, delta=30)
         pages = Sandbox.list(SandboxQuery(metadata=tag), limit=2)
-        listed = [[own.sandbox_id for own in pages.next_items()] for _ in range(2)]
+        listed = [[item.sandbox_id for item in pages.next_items()] for _ in range(2)]
         ids = [sandbox.sandbox_id for sandbox in made]
         self.assertEqual((listed, pages.has_next), ([[ids[2], ids[1]], [ids[0]]], False))
 
@@ -53,7 +55,7 @@ class Sandboxes(Case):
         time.sleep(1.2)
         [paused] = Sandbox.list(SandboxQuery(state=[SandboxState.PAUSED])).next_items()
         resumed = Sandbox.connect(paused.sandbox_id)
-        self.assertEqual([own.pid for own in resumed.commands.list()], [pid])
+        self.assertEqual([item.pid for item in resumed.commands.list()], [pid])
 
     def test_snapshots_and_forks_have_the_files(self):
         sandbox = self.create(envs={"KEPT": "1"})
@@ -62,7 +64,7 @@ class Sandboxes(Case):
             sandbox.files.write("/data/note", "second")
             snapshot = sandbox.create_snapshot("work")
         listed = sandbox.list_snapshots().next_items()
-        self.assertEqual([own.snapshot_id for own in listed], [snapshot.snapshot_id])
+        self.assertEqual([item.snapshot_id for item in listed], [snapshot.snapshot_id])
         for copy in [Sandbox.create(snapshot.snapshot_id), *sandbox.fork(count=2)]:
             self.assertEqual(copy.files.read("/data/note"), "second")
             copy.files.write("/data/note", "own")

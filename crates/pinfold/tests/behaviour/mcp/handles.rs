@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::http::{DONE, post, sessions};
-use super::{call, said, stateless};
+use super::{call, reply_text, stateless};
 use crate::server::client::Client;
-use crate::server::site::{Site, text};
+use crate::server::harness::{ServerRig, text};
 
 fn call_at(client: &Client, path: &str, tool: &str, arguments: Value) -> Value {
     let name = format!("Mcp-Name: {tool}");
@@ -16,18 +16,18 @@ fn call_at(client: &Client, path: &str, tool: &str, arguments: Value) -> Value {
 fn create(client: &Client) -> String {
     let answer = call_at(client, "/mcp", "create_sandbox", json!({}));
     let handle = text(&answer["result"]["structuredContent"]["sandbox_id"]);
-    assert!(said(&answer).ends_with(&handle));
+    assert!(reply_text(&answer).ends_with(&handle));
     handle
 }
 
 fn sh(client: &Client, handle: &str, command: &str) -> String {
-    said(&call_at(client, "/mcp", "run", json!({"sandbox_id": handle, "command": command})))
+    reply_text(&call_at(client, "/mcp", "run", json!({"sandbox_id": handle, "command": command})))
 }
 
 #[test]
 fn two_conversations_with_one_key_share_no_file_and_no_process() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let (first, second) = (create(&ada), create(&ada));
     assert_eq!(sh(&ada, &first, "touch mine; sleep 600 >/dev/null 2>&1 &"), DONE);
@@ -38,21 +38,21 @@ fn two_conversations_with_one_key_share_no_file_and_no_process() {
 
 #[test]
 fn a_call_without_a_handle_runs_nothing_and_says_how_to_get_one() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
-    let told = said(&call_at(&ada, "/mcp", "run", json!({"command": "true"})));
+    let text = reply_text(&call_at(&ada, "/mcp", "run", json!({"command": "true"})));
     assert!(
-        told.starts_with("error[invalid-request]") && told.contains("create_sandbox"),
-        "{told}"
+        text.starts_with("error[invalid-request]") && text.contains("create_sandbox"),
+        "{text}"
     );
     assert_eq!(sessions(&ada), 0);
 }
 
 #[test]
 fn only_the_agent_that_was_given_a_handle_can_use_it() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let (ada, bob) = (server.client("ada"), server.client("bob"));
     let hers = create(&ada);
     for (client, handle) in [(&bob, &*hers), (&ada, "default"), (&ada, "sbx_made_up")] {
@@ -63,12 +63,12 @@ fn only_the_agent_that_was_given_a_handle_can_use_it() {
 
 #[test]
 fn a_handle_outlasts_the_server_and_ends_when_it_is_deleted() {
-    let site = Site::new("");
-    let (key, first) = (site.key("ada"), site.serve());
+    let rig = ServerRig::new("");
+    let (key, first) = (rig.key("ada"), rig.serve());
     let handle = create(&first.client_with(&key));
     sh(&first.client_with(&key), &handle, "echo kept >file");
     drop(first);
-    let second = site.serve();
+    let second = rig.serve();
     let ada = second.client_with(&key);
     assert_eq!(sh(&ada, &handle, "cat file"), format!("kept\n{DONE}"));
     call_at(&ada, "/mcp", "delete_sandbox", json!({"sandbox_id": handle}));
@@ -78,24 +78,27 @@ fn a_handle_outlasts_the_server_and_ends_when_it_is_deleted() {
 
 #[test]
 fn a_sandbox_that_policy_refuses_has_no_handle() {
-    let site = Site::new("");
-    let answer = call_at(&site.serve().client("eve"), "/mcp", "create_sandbox", json!({}));
-    assert!(said(&answer).starts_with("error[policy-denied]"));
+    let rig = ServerRig::new("");
+    let answer = call_at(&rig.serve().client("eve"), "/mcp", "create_sandbox", json!({}));
+    assert!(reply_text(&answer).starts_with("error[policy-denied]"));
     assert_eq!(answer["result"]["structuredContent"], Value::Null);
 }
 
 #[test]
 fn a_call_with_no_revision_and_no_mcp_session_needs_a_handle_too() {
-    let site = Site::new("");
-    let server = site.serve();
+    let rig = ServerRig::new("");
+    let server = rig.serve();
     let ada = server.client("ada");
     let bare = |path, tool, arguments| ada.post(path, call(1, tool, arguments)).json(200);
     bare("/mcp/default", "run", json!({"command": "touch named"}));
-    let told = said(&bare("/mcp", "run", json!({"command": "ls"})));
-    assert!(told.starts_with("error[invalid-request]") && told.contains("/mcp/NAME"), "{told}");
+    let text = reply_text(&bare("/mcp", "run", json!({"command": "ls"})));
+    assert!(text.starts_with("error[invalid-request]") && text.contains("/mcp/NAME"), "{text}");
     let created = bare("/mcp", "create_sandbox", json!({}));
     let handle = &created["result"]["structuredContent"]["sandbox_id"];
-    assert_eq!(said(&bare("/mcp", "run", json!({"sandbox_id": handle, "command": "ls"}))), DONE);
+    assert_eq!(
+        reply_text(&bare("/mcp", "run", json!({"sandbox_id": handle, "command": "ls"}))),
+        DONE
+    );
     ada.send("DELETE", "/mcp", "").error(400, "invalid-request");
     assert_eq!(sessions(&ada), 2);
 }

@@ -30,6 +30,6 @@ fn stateless(mut message: Value) -> Value {
 
 /// The text of a tool's reply.
 #[track_caller]
-fn said(answer: &Value) -> String {
-    crate::server::site::text(&answer["result"]["content"][0]["text"])
+fn reply_text(answer: &Value) -> String {
+    crate::server::harness::text(&answer["result"]["content"][0]["text"])
 }

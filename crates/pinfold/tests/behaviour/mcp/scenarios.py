@@ -30,30 +30,30 @@ class Model:
         assert result.is_error == is_error and len(part.text) < 40_000, (arguments, part.text)
         return part.text
 
-    async def does(self, tool, **arguments):
+    async def succeeds(self, tool, **arguments):
         return await self.reply(tool, False, arguments)
 
-    async def fails(self, tool, words, **arguments):
+    async def fails(self, tool, expected, **arguments):
         text = await self.reply(tool, True, arguments)
-        assert words in text, text
+        assert expected in text, text
         return text
 
     async def sh(self, command):
-        text = await self.does("run", command=command)
+        text = await self.succeeds("run", command=command)
         assert text.endswith(DONE), text
         return text.removesuffix(DONE)
 
     async def until(self, command):
         await self.sh(f"until {command}; do sleep 0.02; done")
 
-    async def read_on(self, path, byte_offset):
+    async def read_to_end(self, path, byte_offset):
         """Follows the notes to the end."""
-        text = await self.does("read", path=path, byte_offset=byte_offset)
+        text = await self.succeeds("read", path=path, byte_offset=byte_offset)
         more = re.search(r"\n\[There is more: go on with byte_offset (\d+)\.\]\n\Z", text)
-        return text[:more.start()] + await self.read_on(path, int(more[1])) if more else text
+        return text[:more.start()] + await self.read_to_end(path, int(more[1])) if more else text
 
 
-def same(seen, expected):
+def assert_equal(seen, expected):
     assert seen == expected, f"{seen!r:.2000} is not {expected!r:.2000}"
 
 
@@ -67,7 +67,7 @@ async def connect(transport, mode="auto"):
             home = {"PINFOLD_HOME": os.environ["PINFOLD_HOME"]}
             server = StdioServerParameters(command=PINFOLD, args=["mcp", *FLAGS], env=home)
         async with Client(server, mode=mode, read_timeout_seconds=60) as client:
-            same(client.protocol_version, REVISIONS[mode])
+            assert_equal(client.protocol_version, REVISIONS[mode])
             model = Model(client)
             if (transport, mode) == ("http", "auto"):
                 model.handle = (await model.call("create_sandbox", {})).structured_content
@@ -81,20 +81,20 @@ async def everywhere():
             await file_tools(model)
             await commands(model)
             await cancelling(model)
-            await model.does("reset")
-            same(await model.sh("ls -A; pgrep -c sleep || true"), "0\n")
+            await model.succeeds("reset")
+            assert_equal(await model.sh("ls -A; pgrep -c sleep || true"), "0\n")
 
     # At once, so that any two that shared a sandbox would see each other's files.
-    await asyncio.gather(*(one(way, mode) for way in ("stdio", "http") for mode in REVISIONS))
+    await asyncio.gather(*(one(transport, mode) for transport in ("stdio", "http") for mode in REVISIONS))
 
 
 async def listing(model):
     tools = (await model.client.list_tools()).tools
     more = ["create_sandbox", "delete_sandbox"] if model.handle else []
-    same([tool.name for tool in tools], "run read write edit glob grep reset".split() + more)
+    assert_equal([tool.name for tool in tools], "run read write edit glob grep reset".split() + more)
     for tool in tools:
         takes_handle = "sandbox_id" in tool.input_schema.get("required", [])
-        same(takes_handle, bool(model.handle) and tool.name != "create_sandbox")
+        assert_equal(takes_handle, bool(model.handle) and tool.name != "create_sandbox")
         assert len(tool.description) > 80 and tool.input_schema["additionalProperties"] is False
         for argument in tool.input_schema["properties"].values():
             assert argument["description"] and isinstance(argument["type"], str), tool
@@ -106,12 +106,12 @@ async def listing(model):
 
 
 async def file_tools(model):
-    same(await model.does("glob", pattern="**"), "[Nothing matches.]\n")
-    await model.does("write", path="src/deep/a.py", content="one\ntwo é\none\n")
-    await model.does("write", path="/workspace/b $(x).txt", content="Two; `id` (\n")
-    await model.does("write", path=".git/c.py", content="two\n")
-    same(await model.does("read", path="src/deep/a.py"), "1\tone\n2\ttwo é\n3\tone\n")
-    same(await model.does("read", path="src/deep/a.py", offset=2, limit=1),
+    assert_equal(await model.succeeds("glob", pattern="**"), "[Nothing matches.]\n")
+    await model.succeeds("write", path="src/deep/a.py", content="one\ntwo é\none\n")
+    await model.succeeds("write", path="/workspace/b $(x).txt", content="Two; `id` (\n")
+    await model.succeeds("write", path=".git/c.py", content="two\n")
+    assert_equal(await model.succeeds("read", path="src/deep/a.py"), "1\tone\n2\ttwo é\n3\tone\n")
+    assert_equal(await model.succeeds("read", path="src/deep/a.py", offset=2, limit=1),
          "2\ttwo é\n[There is more: go on with offset 3.]\n")
     await model.fails("read", "ends at line 3", path="src/deep/a.py", offset=4)
     await model.fails("read", "error[file-not-found]", path="missing")
@@ -121,29 +121,29 @@ async def file_tools(model):
     edit = {"path": "src/deep/a.py", "new_string": "$1"}
     await model.fails("edit", "2 times, at lines 1, 3", old_string="one", **edit)
     await model.fails("edit", "is not in the file", old_string="o.e", **edit)
-    assert "line 2" in await model.does("edit", old_string="é\none", **edit)
-    await model.does("edit", old_string="o", replace_all=True, **edit)
-    same(await model.does("read", path="src/deep/a.py", byte_offset=0), "$1ne\ntw$1 $1\n")
+    assert "line 2" in await model.succeeds("edit", old_string="é\none", **edit)
+    await model.succeeds("edit", old_string="o", replace_all=True, **edit)
+    assert_equal(await model.succeeds("read", path="src/deep/a.py", byte_offset=0), "$1ne\ntw$1 $1\n")
 
-    same(await model.does("glob", pattern="*"), ".git/\nb $(x).txt\nsrc/\n")
-    same(await model.does("glob", pattern="**/*.{py,txt}"), "b $(x).txt\nsrc/deep/a.py\n")
-    same(await model.does("glob", pattern="/workspace/src/*/a.p?"), "/workspace/src/deep/a.py\n")
-    same(await model.does("glob", pattern="**/", path="src"), "src/deep/\n")
+    assert_equal(await model.succeeds("glob", pattern="*"), ".git/\nb $(x).txt\nsrc/\n")
+    assert_equal(await model.succeeds("glob", pattern="**/*.{py,txt}"), "b $(x).txt\nsrc/deep/a.py\n")
+    assert_equal(await model.succeeds("glob", pattern="/workspace/src/*/a.p?"), "/workspace/src/deep/a.py\n")
+    assert_equal(await model.succeeds("glob", pattern="**/", path="src"), "src/deep/\n")
     await model.fails("glob", "error[file-not-found]", pattern="*", path="missing")
     first, second = "b $(x).txt:1:Two; `id` (\n", "src/deep/a.py:2:tw$1 $1\n"
-    same(await model.does("grep", pattern="^tw", ignore_case=True), first + second)
-    same(await model.does("grep", pattern="w", glob="*.py"), second)
-    same(await model.does("grep", pattern=r"\d$", path="src/deep/a.py"), second)
-    same(await model.does("grep", pattern="; `id` (", literal=True), first)
+    assert_equal(await model.succeeds("grep", pattern="^tw", ignore_case=True), first + second)
+    assert_equal(await model.succeeds("grep", pattern="w", glob="*.py"), second)
+    assert_equal(await model.succeeds("grep", pattern=r"\d$", path="src/deep/a.py"), second)
+    assert_equal(await model.succeeds("grep", pattern="; `id` (", literal=True), first)
     await model.fails("grep", "set `literal`", pattern="; `id` (")
 
 
 async def commands(model):
-    same(await model.sh("[[ -f src/deep/a.py ]] && id -u; sleep 777 >/dev/null 2>&1 &"), "1000\n")
-    same(await model.fails("run", "", command="printf oops >&2; exit 3"), "oops\n[exit code 3]\n")
+    assert_equal(await model.sh("[[ -f src/deep/a.py ]] && id -u; sleep 777 >/dev/null 2>&1 &"), "1000\n")
+    assert_equal(await model.fails("run", "", command="printf oops >&2; exit 3"), "oops\n[exit code 3]\n")
     await model.fails("run", "raise timeout_sec", command="sleep 60", timeout_sec=1)
     await model.fails("run", "missing field `command`")
-    same(await model.sh("pgrep -c sleep"), "1\n")
+    assert_equal(await model.sh("pgrep -c sleep"), "1\n")
 
 
 async def cancelling(model):
@@ -151,14 +151,14 @@ async def cancelling(model):
     await model.until("pgrep -fx 'sleep 888' >/dev/null")
     call.cancel()
     await model.until("! pgrep -fx 'sleep 888' >/dev/null")
-    same(await model.sh("pgrep -c sleep; test ! -e late"), "1\n")
+    assert_equal(await model.sh("pgrep -c sleep; test ! -e late"), "1\n")
 
 
 async def no_programs():
     async with connect("stdio") as model:
         await model.fails("run", "error[command-not-found]", command="grep")
         await file_tools(model)
-        same(await model.does("grep", pattern="^hello$", path="/"), "/etc/motd:1:hello\n")
+        assert_equal(await model.succeeds("grep", pattern="^hello$", path="/"), "/etc/motd:1:hello\n")
 
 
 async def long_and_awkward():
@@ -169,34 +169,34 @@ async def long_and_awkward():
         ]:
             shown = await model.sh(command)
             head, note, tail = re.split(r"\[(\d+ bytes are left out.*)\]\n", shown)
-            way = json.loads(re.search(r"\{.*\}", note)[0])
-            start = whole.encode()[:way["byte_offset"]].decode()
-            same(head.rstrip("\n"), start.rstrip("\n"))
+            read_call = json.loads(re.search(r"\{.*\}", note)[0])
+            start = whole.encode()[:read_call["byte_offset"]].decode()
+            assert_equal(head.rstrip("\n"), start.rstrip("\n"))
             assert len(head) > 1000 and len(tail) > 1000 and whole.endswith(tail)
-            same(start + await model.read_on(**way), whole)
-        same(await model.does("grep", pattern="^15000$", path="output:1"), "output:1:15000:15000\n")
+            assert_equal(start + await model.read_to_end(**read_call), whole)
+        assert_equal(await model.succeeds("grep", pattern="^15000$", path="output:1"), "output:1:15000:15000\n")
 
         note = re.search(r"were not kept.*(\{.*\})", await model.sh("seq 700000"))
-        way = json.loads(note[1])
-        assert len(await model.does("read", **way)) > 20_000
-        await model.fails("read", f"from byte_offset {way['byte_offset']}", path=way["path"])
+        read_call = json.loads(note[1])
+        assert len(await model.succeeds("read", **read_call)) > 20_000
+        await model.fails("read", f"from byte_offset {read_call['byte_offset']}", path=read_call["path"])
 
         await model.sh("""seq 100000 > many; printf 'a\\0needle' > binary; truncate -s 900M huge
             printf '%9000s needle\\nnext' '' > wide; mkfifo pipe; ln -s . loop; : > empty
             mkdir locked; chmod 0 locked; printf 'caf\\351 old\\r\\n' > latin; chmod 750 latin""")
-        assert (await model.does("read", path="many")).endswith("go on with offset 2001.]\n")
-        same(await model.does("read", path="many", offset=100000), "100000\t100000\n")
-        assert (await model.does("read", path="wide")).endswith("byte_offset 2000.]\n2\tnext\n")
-        same(await model.read_on("wide", 9001), "needle\nnext")
-        same(await model.does("read", path="empty"), "[It is empty.]\n")
-        for path, words in [("binary", "od -c"), ("huge", "binary"), ("pipe", "not a regular")]:
-            await model.fails("read", words, path=path)
+        assert (await model.succeeds("read", path="many")).endswith("go on with offset 2001.]\n")
+        assert_equal(await model.succeeds("read", path="many", offset=100000), "100000\t100000\n")
+        assert (await model.succeeds("read", path="wide")).endswith("byte_offset 2000.]\n2\tnext\n")
+        assert_equal(await model.read_to_end("wide", 9001), "needle\nnext")
+        assert_equal(await model.succeeds("read", path="empty"), "[It is empty.]\n")
+        for path, expected in [("binary", "od -c"), ("huge", "binary"), ("pipe", "not a regular")]:
+            await model.fails("read", expected, path=path)
         await model.fails("edit", "such as sed", path="huge", old_string="a", new_string="b")
-        await model.does("edit", path="latin", old_string="old", new_string="new")
-        same(await model.sh("stat -c %a latin; cat -v latin"), "750\ncafM-i new^M\n")
-        same(await model.does("grep", pattern="needle"),
+        await model.succeeds("edit", path="latin", old_string="old", new_string="new")
+        assert_equal(await model.sh("stat -c %a latin; cat -v latin"), "750\ncafM-i new^M\n")
+        assert_equal(await model.succeeds("grep", pattern="needle"),
              f"wide:1:…{'needle':>300}\n[Files or folders that could not be read: 1.]\n")
-        *found, note = (await model.does("grep", pattern="1", path="many")).splitlines()
+        *found, note = (await model.succeeds("grep", pattern="1", path="many")).splitlines()
         assert len(found) == 500 and "narrow the pattern" in note
 
 
@@ -211,10 +211,10 @@ async def confined():
                 ("write", {"path": "ran", "content": "", "user": "root"}),
             ]:
                 await model.fails(tool, "only the operator sets", **arguments)
-            same(await model.sh(f"ls; echo {transport} >> /mnt/volumes/notes/log"), "")
-            await model.does("reset")
-            same(await model.sh("tail -n 1 /mnt/volumes/notes/log"), f"{transport}\n")
-            same((await model.sh("curl -sS http://ok.test")).strip(), "hello")
+            assert_equal(await model.sh(f"ls; echo {transport} >> /mnt/volumes/notes/log"), "")
+            await model.succeeds("reset")
+            assert_equal(await model.sh("tail -n 1 /mnt/volumes/notes/log"), f"{transport}\n")
+            assert_equal((await model.sh("curl -sS http://ok.test")).strip(), "hello")
             await model.fails("run", "[Denied api.test", command="curl -sS http://api.test")
             await model.fails("run", "error[out-of-memory]", command="python3 -c 'b\"x\" * 2**27'")
             await model.sh(f"ln -s {os.environ['PINFOLD_HOME']}/config.toml link")
@@ -228,7 +228,7 @@ async def expiry():
             await asyncio.sleep(2)
             note, rest = (await model.sh("ls; echo ran")).split("\n", 1)
             assert "idle for 1" in note and "files and processes are gone" in note, note
-            same(rest, "ran\n")
+            assert_equal(rest, "ran\n")
 
     await asyncio.gather(one("stdio"), one("http"))
 

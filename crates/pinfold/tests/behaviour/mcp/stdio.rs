@@ -7,7 +7,7 @@ use std::process::Stdio;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use super::{call, request, run, said};
+use super::{call, reply_text, request, run};
 use crate::rig::live::cgroups;
 use crate::rig::{Ran, Rig, eventually, with_input};
 
@@ -73,7 +73,7 @@ fn however_it_ends_its_sandbox_goes_and_is_paid_for() {
         let send = |message: Value| writeln!(input.as_ref().unwrap(), "{message}").unwrap();
         let mut ask = |message| {
             send(message);
-            said(&answers.next().unwrap().unwrap().parse().unwrap())
+            reply_text(&answers.next().unwrap().unwrap().parse().unwrap())
         };
         let large = json!({"path": "file", "content": "12345"});
         assert!(ask(call(1, "write", large)).contains("max_file_size_bytes"));
@@ -93,4 +93,27 @@ fn however_it_ends_its_sandbox_goes_and_is_paid_for() {
         let costs: Vec<_> = usage.as_array().unwrap().iter().map(|job| &job["cost_usd"]).collect();
         assert_eq!(costs, [7, 7], "{usage}");
     }
+}
+
+#[test]
+fn the_name_and_labels_reach_the_session_and_the_one_that_replaces_it() {
+    let rig = Rig::new();
+    let mut command = rig.pinfold("mcp --name helper --label team=docs");
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();
+    let mut seen = Vec::new();
+    for message in [run(1, "true"), call(2, "reset", json!({}))] {
+        writeln!(child.stdin.as_ref().unwrap(), "{message}").unwrap();
+        let answer: Value = answers.next().unwrap().unwrap().parse().unwrap();
+        assert_eq!(answer["result"]["isError"], false, "{answer}");
+        // No listing shows a session that is bound to its process.
+        let [id] = sessions(&rig).try_into().unwrap();
+        let record: Value = rig.read(&format!("home/sessions/{id}/session.json")).parse().unwrap();
+        assert_eq!(record["info"]["name"], "helper");
+        assert_eq!(record["info"]["labels"], json!({"team": "docs"}));
+        seen.push(id);
+    }
+    assert_ne!(seen[0], seen[1]);
+    drop(child.stdin.take());
+    assert!(child.wait().unwrap().success());
 }

@@ -1,4 +1,4 @@
-//! Makes sandboxes, from a template or from another sandbox.
+//! Creates sandboxes, from a template or by forking another sandbox.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -8,32 +8,33 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
 use pinfold_engine::{AtDeadline, DEFAULT_PROVIDER, RunOptions, Session, SessionSpec};
 use pinfold_model::{
-    Digest, Error, FileKind, Job, MAX_LIMITS, Network, Resources, Result, VolumeAttachment, code,
-    document,
+    Digest, FileKind, Job, MAX_LIMITS, Network, Resources, Result, VolumeAttachment, code, document,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::network::Options;
-use super::{DEFAULT_TIMEOUT_SEC, Door, KeyId, describe};
+use super::describe::connection_info;
+use super::network::NetworkRequest;
+use super::{ApiKeyId, DEFAULT_TIMEOUT_SEC};
 use crate::agent::Agent;
-use crate::api::extract::{Fields, Ids, Object};
-use crate::e2b::envd::USER;
-use crate::e2b::failure::words;
-use crate::e2b::sandboxes::{Record, Sandboxes, VERSION};
-use crate::e2b::{Others, now_ms, unsupported};
-use crate::failure::{Answer, invalid, status};
-use crate::sessions::WaitingClient;
+use crate::api::extract::{JsonBody, JsonObject, PathParams};
+use crate::e2b::envd::SANDBOX_USER;
+use crate::e2b::errors::api_error;
+use crate::e2b::sandboxes::{DETAILS_VERSION, SandboxDetails, SandboxTable};
+use crate::e2b::{SandboxesState, UnknownFields, now_ms, unsupported};
+use crate::failure::{ApiResult, http_status, invalid_request};
+use crate::sessions::CancelOnDrop;
 
-const HOME: &str = "/home/user";
+const DEFAULT_TEMPLATE: &str = "base";
+const HOME_FOLDER: &str = "/home/user";
 const MAX_METADATA_BYTES: usize = 64 << 10;
 const MAX_FORKS: u32 = 100;
-/// A session reserves the cost of its whole lifetime, so where time has a price that is shorter.
+/// A session reserves the cost of its whole lifetime, so the default lifetime is shorter where time has a price.
 const PRICED_LIFETIME_MS: u64 = 3_600_000;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-struct NewSandbox {
+struct CreateRequest {
     #[serde(rename = "templateID")]
     template: Option<String>,
     timeout: Option<u64>,
@@ -44,16 +45,16 @@ struct NewSandbox {
     metadata: Option<BTreeMap<String, String>>,
     #[serde(rename = "allow_internet_access")]
     allow_internet_access: Option<bool>,
-    network: Option<Options>,
-    volume_mounts: Option<Vec<Mount>>,
+    network: Option<NetworkRequest>,
+    volume_mounts: Option<Vec<VolumeMount>>,
     auto_pause: Option<bool>,
     auto_pause_memory: Option<bool>,
     auto_resume: Option<AutoResume>,
-    /// Every sandbox is.
+    /// Ignored, since every sandbox here requires its token.
     #[serde(rename = "secure")]
     _secure: Option<bool>,
     #[serde(flatten)]
-    others: Others,
+    unknown: UnknownFields,
 }
 
 #[derive(Deserialize)]
@@ -62,192 +63,204 @@ struct AutoResume {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(in crate::e2b) struct Mount {
+pub(in crate::e2b) struct VolumeMount {
     name: String,
     path: String,
 }
 
 #[derive(Deserialize)]
-pub(super) struct Fork {
+pub(super) struct ForkRequest {
     timeout: Option<u64>,
     count: Option<u32>,
     #[serde(flatten)]
-    others: Others,
+    unknown: UnknownFields,
 }
 
+#[tracing::instrument(level = "debug", name = "create_e2b_sandbox", skip_all)]
 pub(super) async fn create(
-    State(sandboxes): Door,
-    Extension(key): Extension<KeyId>,
+    State(sandboxes): SandboxesState,
+    Extension(key): Extension<ApiKeyId>,
     agent: Agent,
     headers: HeaderMap,
-    Object(fields): Object,
-) -> Answer<(StatusCode, Json<Value>)> {
-    let client = WaitingClient::default();
-    let (control, body) = (client.control(), Value::from(fields));
-    let start = move |agent: &Agent| {
-        let context = Digest::of(body.to_string());
-        let asked: NewSandbox = document::from_value(body, &[], code::INVALID_REQUEST)?;
-        let (record, mut spec) = asked.plan(agent)?;
-        let sent =
-            headers.get("idempotency-key").map(|key| String::from_utf8_lossy(key.as_bytes()));
-        (spec.job.idempotency_key, spec.options.context) = (sent.map(Into::into), Some(context));
+    JsonObject(fields): JsonObject,
+) -> ApiResult<(StatusCode, Json<Value>)> {
+    let cancel_on_drop = CancelOnDrop::default();
+    let control = cancel_on_drop.control();
+    let create = move |agent: &Agent| {
+        let body = Value::from(fields);
+        let body_digest = Digest::of(body.to_string());
+        let request: CreateRequest = document::from_value(body, &[], code::INVALID_REQUEST)?;
+        let (details, mut spec) = request.plan(agent)?;
+        if let Some(key) = headers.get("idempotency-key") {
+            spec.job.idempotency_key = Some(String::from_utf8_lossy(key.as_bytes()).into());
+        }
+        // A repeat must match in the fields that are no part of the job too, such as the metadata.
+        spec.options.context = Some(body_digest);
         let id = agent.create_session(&spec, control)?.id;
-        set_up(sandboxes, agent, &key, Record { id, ..record })
+        set_up_sandbox(sandboxes, agent, &key, &id, details)
     };
-    Ok((StatusCode::CREATED, Json(agent.call(start).await?)))
+    Ok((StatusCode::CREATED, Json(agent.call_slow(create).await?)))
 }
 
-/// Each fork succeeds or fails alone.
+/// Each of the forks succeeds or fails by itself.
+#[tracing::instrument(level = "debug", name = "fork_e2b_sandbox", skip_all)]
 pub(super) async fn fork(
-    State(sandboxes): Door,
-    Extension(key): Extension<KeyId>,
+    State(sandboxes): SandboxesState,
+    Extension(key): Extension<ApiKeyId>,
     agent: Agent,
-    Ids(id): Ids<String>,
-    Fields(Fork { timeout, count, others }): Fields<Fork>,
-) -> Answer<(StatusCode, Json<Vec<Value>>)> {
-    others.refuse()?;
-    let count = Some(count.unwrap_or(1)).filter(|count| (1..=MAX_FORKS).contains(count));
-    let count = count
-        .ok_or_else(|| invalid("`count` is out of range", &format!("use 1 to {MAX_FORKS}")))?;
-    let client = WaitingClient::default();
-    let control = client.control();
-    let work = move |agent: &Agent| {
-        let (parent, session) = sandboxes.find(agent, &id)?;
-        let timeout_sec = timeout.unwrap_or(DEFAULT_TIMEOUT_SEC);
-        let one = |_| {
-            let forked = agent.fork_session(&*session, control.clone());
-            let (tokens, inherited) = (BTreeMap::new(), Record::clone(&parent.record()));
-            let record = |id| Record { id, timeout_sec, tokens, ..inherited };
-            match forked.and_then(|info| set_up(sandboxes, agent, &key, record(info.id))) {
-                Ok(sandbox) => json!({"sandbox": sandbox}),
-                Err(error) => {
-                    json!({"error": {"code": status(&error.code).as_u16(), "message": words(&error)}})
-                }
-            }
+    PathParams(id): PathParams<String>,
+    JsonBody(request): JsonBody<ForkRequest>,
+) -> ApiResult<(StatusCode, Json<Vec<Value>>)> {
+    request.unknown.refuse_if_set()?;
+    let count = request.count.unwrap_or(1);
+    if !(1..=MAX_FORKS).contains(&count) {
+        let hint = format!("use 1 to {MAX_FORKS}");
+        return Err(invalid_request("`count` is out of range", &hint).into());
+    }
+    let cancel_on_drop = CancelOnDrop::default();
+    let control = cancel_on_drop.control();
+    let fork_all = move |agent: &Agent| {
+        let (parent, parent_session) = sandboxes.find(agent, &id)?;
+        let fork_one = || {
+            let fork = agent.fork_session(&*parent_session, control.clone())?;
+            let mut details = SandboxDetails::clone(&parent.details());
+            details.timeout_sec = request.timeout.unwrap_or(DEFAULT_TIMEOUT_SEC);
+            details.tokens.clear();
+            set_up_sandbox(sandboxes, agent, &key, &fork.id, details)
         };
-        Ok((0..count).map(one).collect())
+        let results = (0..count).map(|_| match fork_one() {
+            Ok(sandbox) => json!({"sandbox": sandbox}),
+            Err(error) => json!({"error": api_error(http_status(&error.code), &error)}),
+        });
+        Ok(results.collect())
     };
-    Ok((StatusCode::CREATED, Json(agent.call(work).await?)))
+    Ok((StatusCode::CREATED, Json(agent.call_slow(fork_all).await?)))
 }
 
-/// Makes a sandbox of a new session, or else removes that.
-fn set_up(sandboxes: &Sandboxes, agent: &Agent, key: &KeyId, record: Record) -> Result<Value> {
-    let session = agent.session(&record.id)?;
-    let sandbox = sandboxes.add(Record { started_ms: now_ms(), ..record });
-    let is_new = sandbox.record().tokens.is_empty();
-    let ready = sandbox.change(|record| {
-        if record.tokens.is_empty() {
-            link_volumes(&*session, &record.volume_mounts)?;
-            record.set_timeout(&*session, record.timeout_sec)?;
+/// Makes a sandbox of a new session, and gives what a client needs to use it. If that fails, the session is stopped.
+fn set_up_sandbox(
+    sandboxes: &SandboxTable,
+    agent: &Agent,
+    key: &ApiKeyId,
+    session_id: &str,
+    mut details: SandboxDetails,
+) -> Result<Value> {
+    let session = agent.session(session_id)?;
+    details.started_ms = now_ms();
+    let sandbox = sandboxes.add(&*session, details);
+    // A sandbox has a token once it is set up. A repeated request finds one, and must leave the sandbox as it is.
+    let is_new = sandbox.details().tokens.is_empty();
+    let result = sandbox.update(|details| {
+        if details.tokens.is_empty() {
+            for mount in &details.volume_mounts {
+                mount.link_in(&*session)?;
+            }
+            details.set_timeout(&*session, details.timeout_sec)?;
         }
-        describe::handle(record, &*session, key)
+        connection_info(details, &*session, key)
     });
-    ready.inspect_err(|_| {
-        if is_new {
-            let _ = agent.stop_session(&*session, true);
-            sandboxes.forget(session.id());
+    if result.is_err() && is_new {
+        if let Err(error) = agent.stop_session(&*session, true) {
+            tracing::debug!(code = error.code, "cannot stop a sandbox whose set-up failed");
         }
-    })
+        sandboxes.remove(session_id);
+    }
+    result
 }
 
-fn link_volumes(session: &dyn Session, mounts: &[Mount]) -> Result<()> {
-    mounts.iter().try_for_each(|Mount { name, path }| {
-        let (path, volume) = (Path::new(path), Path::new("/mnt/volumes").join(name));
-        if path == volume {
+impl VolumeMount {
+    /// A session has its volumes in `/mnt/volumes`, so any other path becomes a link to there.
+    fn link_in(&self, session: &dyn Session) -> Result<()> {
+        let path = Path::new(&self.path);
+        let mount_point = Path::new("/mnt/volumes").join(&self.name);
+        if path == mount_point {
             return Ok(());
         }
         let mut files = session.files()?;
-        // An empty folder gives way.
         if files.stat(path, false).is_ok_and(|found| found.kind == FileKind::Folder) {
+            // Only an empty folder is removed. With any other in the way, making the link reports the failure.
             let _ = files.remove(path, false);
         }
-        files.make_link(path, &volume).map_err(|error| {
-            let hint =
-                "mount the volume at a new path or an empty folder, where the user may write";
-            Error { hint: hint.into(), ..error }
-        })
-    })
+        let hint = "mount the volume at a new path or an empty folder, where the user may write";
+        files.make_link(path, &mount_point).map_err(|error| error.with_hint(hint))
+    }
 }
 
-impl NewSandbox {
-    /// The record has no id yet.
-    fn plan(self, agent: &Agent) -> Result<(Record, SessionSpec)> {
-        self.others.refuse()?;
+impl CreateRequest {
+    /// The details' times and tokens are filled in once the session has started.
+    fn plan(self, agent: &Agent) -> Result<(SandboxDetails, SessionSpec)> {
+        self.unknown.refuse_if_set()?;
         if self.auto_pause_memory == Some(false) {
             return Err(unsupported("a pause that drops memory", "leave out that option"));
         }
         let metadata = self.metadata.unwrap_or_default();
         if json!(metadata).to_string().len() > MAX_METADATA_BYTES {
-            return Err(invalid("the metadata is over 64 KiB", "keep long text in a file"));
+            return Err(invalid_request("the metadata is over 64 KiB", "keep long text in a file"));
         }
-        let template = self.template.unwrap_or("base".into());
-        let timeout_sec = self.timeout.unwrap_or(DEFAULT_TIMEOUT_SEC);
-        let volume_mounts = self.volume_mounts.unwrap_or_default();
-        let network = self.network.unwrap_or_default().rules(self.allow_internet_access)?;
-        let usual = [
-            ("HOME", HOME),
-            ("USER", USER),
-            ("E2B_SANDBOX", "true"),
-            ("E2B_TEMPLATE_ID", &template),
-        ];
-        let mut env =
-            BTreeMap::from(usual.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        let details = SandboxDetails {
+            version: DETAILS_VERSION,
+            template: self.template.unwrap_or_else(|| DEFAULT_TEMPLATE.to_owned()),
+            metadata,
+            started_ms: 0,
+            end_ms: 0,
+            timeout_sec: self.timeout.unwrap_or(DEFAULT_TIMEOUT_SEC),
+            on_timeout: match self.auto_pause {
+                Some(true) => AtDeadline::Pause,
+                _ => AtDeadline::Stop,
+            },
+            auto_resume: self.auto_resume.is_some_and(|resume| resume.enabled),
+            network: self.network.unwrap_or_default().into_rules(self.allow_internet_access)?,
+            volume_mounts: self.volume_mounts.unwrap_or_default(),
+            tokens: BTreeMap::new(),
+        };
+
+        let mut env = default_environment(&details.template);
         env.extend(self.env_vars.unwrap_or_default());
+        let first_timeout_ms = details.timeout_sec.saturating_mul(1000);
+        let volumes = details.volume_mounts.iter().map(|mount| VolumeAttachment::new(&mount.name));
         let job = Job {
-            image: template.parse()?,
+            image: details.template.parse()?,
             resource_class: agent.service.engine.settings().e2b.class,
             resources: Resources {
                 cpu_millicores: self.cpu_count.map(|count| count.saturating_mul(1000)),
                 memory_mib: self.memory_mb,
-                max_duration_ms: Some(lifetime_ms(agent)?.max(timeout_sec.saturating_mul(1000))),
+                max_duration_ms: Some(default_lifetime_ms(agent)?.max(first_timeout_ms)),
                 ..Resources::default()
             },
             network: Network {
-                egress_rules: network.allowlist(agent.caller()?)?,
+                egress_rules: details.network.allowlist(agent.caller()?)?,
                 ..Network::default()
             },
             working_dir: env.get("HOME").cloned(),
             env,
             writable_root: true,
-            volume_attachments: volume_mounts
-                .iter()
-                .map(|own| VolumeAttachment::new(&own.name))
-                .collect(),
+            volume_attachments: volumes.collect(),
             ..Job::default()
         };
         let options = RunOptions {
             provider: Some(DEFAULT_PROVIDER.into()),
             user_owns_top: true,
-            ..agent.options()
+            ..agent.run_options()
         };
-        let record = Record {
-            version: VERSION,
-            id: String::new(),
-            agent: agent.name.to_string(),
-            template,
-            metadata,
-            started_ms: 0,
-            end_ms: 0,
-            timeout_sec,
-            on_timeout: if self.auto_pause == Some(true) {
-                AtDeadline::Pause
-            } else {
-                AtDeadline::Stop
-            },
-            auto_resume: self.auto_resume.is_some_and(|resume| resume.enabled),
-            network,
-            volume_mounts,
-            tokens: BTreeMap::new(),
-        };
-        Ok((record, SessionSpec { job, options, idle_timeout: None }))
+        Ok((details, SessionSpec { job, options, ..SessionSpec::default() }))
     }
 }
 
-/// A timeout can be put off and a lifetime cannot, so the session gets as long a one as is reasonable.
-fn lifetime_ms(agent: &Agent) -> Result<u64> {
+fn default_environment(template: &str) -> BTreeMap<String, String> {
+    let variables = [
+        ("HOME", HOME_FOLDER),
+        ("USER", SANDBOX_USER),
+        ("E2B_SANDBOX", "true"),
+        ("E2B_TEMPLATE_ID", template),
+    ];
+    variables.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
+}
+
+/// A sandbox's timeout can be extended, but only within its session's lifetime. So that is as long as is reasonable.
+fn default_lifetime_ms(agent: &Agent) -> Result<u64> {
     let settings = agent.service.engine.settings();
-    let usual =
+    let default_ms =
         if settings.prices.is_free() { MAX_LIMITS.max_duration_ms } else { PRICED_LIFETIME_MS };
-    let allowed = agent.caller()?.rules().policy.max_execution_time_secs.saturating_mul(1000);
-    Ok(settings.e2b.lifetime_ms.unwrap_or(usual).min(allowed))
+    let allowed_ms = agent.caller()?.rules().policy.max_execution_time_secs.saturating_mul(1000);
+    Ok(settings.e2b.lifetime_ms.unwrap_or(default_ms).min(allowed_ms))
 }

@@ -1,152 +1,184 @@
-//! A snapshot is an image that its agent holds. `server/e2b/snapshots/AGENT/` says which images are.
-
-use std::fs;
+//! Creates, lists and removes snapshots.
+//!
+//! A snapshot is an image that its agent holds. A file in `server/e2b/snapshots/AGENT/` marks the image as one.
 
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use pinfold_engine::new_id;
 use pinfold_model::{Digest, Error, RegistryRef, Result, code};
+use pinfold_state::new_id;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Door;
-use super::describe::Paging;
+use super::paging::{Paging, page_token};
 use crate::agent::Agent;
-use crate::api::extract::{Fields, Ids, Query};
-use crate::e2b::sandboxes::{VERSION, read_all};
-use crate::e2b::{Others, now_ms, unsupported};
-use crate::failure::Answer;
-use crate::quota::Use;
+use crate::api::extract::{JsonBody, PathParams, Query};
+use crate::e2b::sandboxes::read_json_files;
+use crate::e2b::{SandboxesState, UnknownFields, now_ms, unsupported};
+use crate::failure::ApiResult;
+use crate::quota::Quota;
+
+const SNAPSHOT_VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
-struct Snapshot {
+struct StoredSnapshot {
     version: u32,
-    /// `NAME:TAG`, which is also a template.
+    /// `NAME:TAG`, which also works as a template.
     id: String,
+    /// Whether the client chose the name.
     is_named: bool,
     digest: Digest,
-    /// Earlier images of this name, on which sandboxes were still running.
+    /// Earlier images of this name that could not be removed, because sandboxes were still running on them.
     superseded: Vec<Digest>,
+    /// The id of the sandbox that it was taken from.
     sandbox: String,
     created_ms: i64,
 }
 
 #[derive(Deserialize)]
-pub(super) struct NewSnapshot {
+pub(super) struct SnapshotRequest {
     name: Option<String>,
     memory: Option<bool>,
     #[serde(flatten)]
-    others: Others,
+    unknown: UnknownFields,
 }
 
 #[derive(Deserialize)]
-pub(super) struct Filter {
+pub(super) struct SnapshotFilter {
     #[serde(rename = "sandboxID")]
     sandbox: Option<String>,
+    /// With or without a tag.
     name: Option<String>,
 }
 
+#[tracing::instrument(level = "debug", name = "create_e2b_snapshot", skip_all)]
 pub(super) async fn create(
-    State(sandboxes): Door,
+    State(sandboxes): SandboxesState,
     agent: Agent,
-    Ids(sandbox): Ids<String>,
-    Fields(NewSnapshot { name, memory, others }): Fields<NewSnapshot>,
-) -> Answer<(StatusCode, Json<Value>)> {
-    others.refuse()?;
-    if memory == Some(true) {
+    PathParams(sandbox_id): PathParams<String>,
+    JsonBody(request): JsonBody<SnapshotRequest>,
+) -> ApiResult<(StatusCode, Json<Value>)> {
+    request.unknown.refuse_if_set()?;
+    if request.memory == Some(true) {
         return Err(unsupported("snapshots of memory", "take one of the files alone").into());
     }
-    let is_named = name.is_some();
-    let id = with_tag(name.unwrap_or_else(|| format!("snapshot-{}", new_id())));
-    let work = move |agent: &Agent| {
-        let (name, _slot): (RegistryRef, _) = (id.parse()?, agent.take(Use::ImageTask)?);
-        let (state, (_, session)) =
-            (agent.service.engine.state(), sandboxes.find(agent, &sandbox)?);
-        let file = file(agent, &name);
-        let older: Option<Snapshot> = state.read(&file, VERSION)?;
+    let is_named = request.name.is_some();
+    let id = with_default_tag(request.name.unwrap_or_else(|| format!("snapshot-{}", new_id())));
+    let create = move |agent: &Agent| {
+        let name: RegistryRef = id.parse()?;
+        let _permit = agent.acquire(Quota::ImageTask)?;
+        let (_, session) = sandboxes.find(agent, &sandbox_id)?;
+        let state = agent.service.engine.state();
+        let file = snapshot_file(agent, &name);
+        let previous: Option<StoredSnapshot> = state.read(&file, SNAPSHOT_VERSION)?;
+
         let digest = session.snapshot(Some(&name))?.digest;
-        let mut superseded = older.map(Snapshot::images).unwrap_or_default();
-        superseded.retain(|old| release(agent, *old).is_err());
-        let snapshot = Snapshot {
-            version: VERSION,
+        let mut superseded = previous.map(StoredSnapshot::into_images).unwrap_or_default();
+        superseded.retain(|image| remove_image(agent, *image).is_err());
+        let snapshot = StoredSnapshot {
+            version: SNAPSHOT_VERSION,
             id,
             is_named,
             digest,
             superseded,
-            sandbox,
+            sandbox: sandbox_id,
             created_ms: now_ms(),
         };
-        state.folder(&folder(agent))?;
+        state.folder(&snapshot_folder(agent))?;
         state.replace(&file, &snapshot)?;
         Ok(snapshot.describe())
     };
-    Ok((StatusCode::CREATED, Json(agent.call(work).await?)))
+    Ok((StatusCode::CREATED, Json(agent.call_slow(create).await?)))
 }
 
 pub(super) async fn list(
     agent: Agent,
-    Query(filter): Query<Filter>,
+    Query(filter): Query<SnapshotFilter>,
     Query(paging): Query<Paging>,
-) -> Answer {
-    let work = move |agent: &Agent| {
-        // An image can also be removed through `/v1`, or by the operator.
-        let held = agent.service.engine.images()?.list(Some(&agent.name))?;
-        let wanted = |own: &Snapshot| {
-            let is_called =
-                |name: &String| own.id == *name || own.id.rsplit_once(':').unzip().0 == Some(name);
-            held.iter().any(|image| image.digest == own.digest)
-                && filter.sandbox.as_ref().is_none_or(|sandbox| *sandbox == own.sandbox)
-                && filter.name.as_ref().is_none_or(is_called)
-        };
-        let found = read_all(agent.service, &folder(agent))?.into_iter().filter(wanted);
-        let found = found.map(|own| ((own.created_ms, own.id.clone()), own)).collect();
-        Ok(paging.page(found, |own| Some(own.describe())))
+) -> ApiResult {
+    let list = move |agent: &Agent| {
+        let engine = agent.service.engine;
+        let images = engine.images()?.list(Some(&agent.name))?;
+        let stored: Vec<(_, StoredSnapshot)> =
+            read_json_files(engine.state(), &snapshot_folder(agent), SNAPSHOT_VERSION)?;
+        let mut snapshots = Vec::new();
+        for (_, snapshot) in stored {
+            // The image may have been removed through `/v1`, or by the operator.
+            let has_image = images.iter().any(|image| image.digest == snapshot.digest);
+            if has_image && filter.matches(&snapshot) {
+                snapshots.push((page_token(snapshot.created_ms, &snapshot.id), snapshot));
+            }
+        }
+        Ok(paging.respond(snapshots, |snapshot| Some(snapshot.describe())))
     };
-    Ok(agent.call(work).await?)
+    Ok(agent.call_slow(list).await?)
 }
 
-pub(super) async fn remove(agent: Agent, Ids(name): Ids<String>) -> Answer<StatusCode> {
-    let work = move |agent: &Agent| {
-        let missing =
+pub(super) async fn remove(
+    agent: Agent,
+    PathParams(name): PathParams<String>,
+) -> ApiResult<StatusCode> {
+    let remove = move |agent: &Agent| {
+        let not_found =
             || Error::new(code::IMAGE_NOT_FOUND, "there is no such snapshot", "list them");
-        let (state, file) =
-            (agent.service.engine.state(), file(agent, &name.parse().map_err(|_| missing())?));
-        let snapshot: Snapshot = state.read(&file, VERSION)?.ok_or_else(missing)?;
-        snapshot.images().into_iter().try_for_each(|digest| release(agent, digest))?;
+        let name = name.parse().map_err(|error: Error| not_found().with_source(error))?;
+        let state = agent.service.engine.state();
+        let file = snapshot_file(agent, &name);
+        let snapshot: StoredSnapshot =
+            state.read(&file, SNAPSHOT_VERSION)?.ok_or_else(not_found)?;
+        for image in snapshot.into_images() {
+            remove_image(agent, image)?;
+        }
         let path = state.home().join(file);
-        fs::remove_file(&path).map_err(|error| Error::io("remove", &path, error))
+        std::fs::remove_file(&path).map_err(|error| Error::io("remove", &path, error))
     };
-    agent.call(work).await?;
+    agent.call_slow(remove).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn release(agent: &Agent, digest: Digest) -> Result<()> {
+/// An image that has gone already counts as removed.
+fn remove_image(agent: &Agent, digest: Digest) -> Result<()> {
     match agent.service.engine.images()?.remove(&digest.to_string(), Some(&agent.name)) {
         Err(error) if error.code != code::IMAGE_NOT_FOUND => Err(error),
         _ => Ok(()),
     }
 }
 
-impl Snapshot {
+impl SnapshotFilter {
+    fn matches(&self, snapshot: &StoredSnapshot) -> bool {
+        let without_tag = snapshot.id.rsplit_once(':').map(|(name, _)| name);
+        self.sandbox.as_ref().is_none_or(|sandbox| *sandbox == snapshot.sandbox)
+            && self
+                .name
+                .as_deref()
+                .is_none_or(|name| name == snapshot.id || Some(name) == without_tag)
+    }
+}
+
+impl StoredSnapshot {
     /// Oldest first.
-    fn images(self) -> Vec<Digest> {
-        [self.superseded, vec![self.digest]].concat()
+    fn into_images(self) -> Vec<Digest> {
+        let mut images = self.superseded;
+        images.push(self.digest);
+        images
     }
 
     fn describe(&self) -> Value {
-        json!({"snapshotID": self.id, "names": Vec::from_iter(self.is_named.then_some(&self.id))})
+        let names = if self.is_named { vec![&self.id] } else { Vec::new() };
+        json!({"snapshotID": self.id, "names": names})
     }
 }
 
-fn with_tag(name: String) -> String {
-    if name.rsplit('/').take(1).any(|last| last.contains(':')) { name } else { name + ":latest" }
+fn with_default_tag(name: String) -> String {
+    // A colon before the last slash belongs to a registry's port.
+    let last_segment = name.rsplit('/').next().unwrap_or_default();
+    if last_segment.contains(':') { name } else { name + ":latest" }
 }
 
-fn folder(agent: &Agent) -> String {
+fn snapshot_folder(agent: &Agent) -> String {
     format!("server/e2b/snapshots/{}", agent.name)
 }
 
-fn file(agent: &Agent, name: &RegistryRef) -> String {
-    format!("{}/{}.json", folder(agent), Digest::of(name.to_string()).hex())
+fn snapshot_file(agent: &Agent, name: &RegistryRef) -> String {
+    format!("{}/{}.json", snapshot_folder(agent), Digest::of(name.to_string()).hex())
 }

@@ -1,4 +1,4 @@
-//! Who may enter a sandbox: whoever has its token, or a URL that was signed with it.
+//! Authenticates requests to a sandbox. A request needs the sandbox's token, or a URL that was signed with it.
 
 use std::sync::Arc;
 
@@ -12,22 +12,26 @@ use pinfold_model::{Digest, Error, Result, SessionState, code};
 use serde::Deserialize;
 use sha2::{Digest as _, Sha256};
 
-use super::USER;
+use super::{SANDBOX_USER, header_text};
 use crate::agent::{Agent, admit};
-use crate::api::extract::read_query;
-use crate::e2b::sandboxes::{Sandbox, Sandboxes, not_found};
-use crate::e2b::{SANDBOX_ID, now_ms, unsupported};
-use crate::failure::{Answer, Failure, internal};
+use crate::api::extract::parse_query;
+use crate::e2b::sandboxes::{E2bSandbox, SandboxTable, sandbox_not_found, sandbox_paused};
+use crate::e2b::{SANDBOX_ID_HEADER, SandboxesState, now_ms, unsupported};
+use crate::failure::{ApiError, ApiResult, internal_error};
 
+/// The port of E2B's daemon. A request for any other is meant for a program in the sandbox.
 const ENVD_PORT: &str = "49983";
+/// A real signature has 43 bytes. A long one is not compared, since that would hash it once for every live token.
+const MAX_SIGNATURE_BYTES: usize = 63;
 
-/// A request that has been let into a sandbox, as the agent whose it is.
+/// An authenticated request's sandbox, and the agent that owns it.
 #[derive(Clone)]
-pub(super) struct Visit {
+pub(super) struct SandboxAccess {
     pub(super) agent: Agent,
-    pub(super) sandbox: Arc<Sandbox>,
+    pub(super) sandbox: Arc<E2bSandbox>,
 }
 
+/// The query of `/files`.
 #[derive(Deserialize)]
 pub(super) struct FileQuery {
     #[serde(default)]
@@ -35,89 +39,107 @@ pub(super) struct FileQuery {
     #[serde(default)]
     username: String,
     signature: Option<String>,
+    /// In seconds since the Unix epoch.
     signature_expiration: Option<i64>,
 }
 
+/// A token that a request has proved that it has.
+struct MatchedToken {
+    sandbox: Arc<E2bSandbox>,
+    /// The id of the API key that the token was given to.
+    key_id: String,
+}
+
 pub(super) async fn authenticate(
-    State(sandboxes): State<&'static Sandboxes>,
+    State(sandboxes): SandboxesState,
     mut request: Request,
     next: Next,
-) -> Answer {
-    let (headers, is_read) = (request.headers(), request.method() == Method::GET);
-    if text(headers, "e2b-sandbox-port").is_some_and(|port| port != ENVD_PORT) {
-        return Err(
-            unsupported("connections into a sandbox", "reach the port from a command").into()
-        );
+) -> ApiResult {
+    let service = sandboxes.service;
+    let headers = request.headers();
+    if header_text(headers, "e2b-sandbox-port").is_some_and(|port| port != ENVD_PORT) {
+        let error = unsupported("connections into a sandbox", "reach the port from a command");
+        return Err(error.into());
     }
-    let query: FileQuery = read_query(request.uri().query().unwrap_or_default())?;
-    let (sandbox, key) = match &query.signature {
+    let is_write = request.method() != Method::GET;
+    let query: FileQuery = parse_query(request.uri().query().unwrap_or_default())?;
+    let token = match &query.signature {
         Some(signature) if request.uri().path() == "/files" => {
-            by_signature(sandboxes, &query, signature, is_read)?
+            match_signature(sandboxes, &query, signature, is_write)?
         }
-        _ => by_token(sandboxes, headers)?,
+        _ => match_token_header(sandboxes, headers)?,
     };
-    let key = sandboxes.service.keys.get(&key)?;
+    // guard: e2b-token-is-revoked-with-its-key
+    let key = service.keys.get(&token.key_id)?;
     let key =
-        key.ok_or_else(|| refusal("the key that the sandbox's token came from is revoked"))?;
-    check_user(&query.username).and(check_user(&basic_user(headers).unwrap_or_default()))?;
-    request.extensions_mut().insert(sandbox);
-    admit(sandboxes.service, &key, !is_read, request, next).await
+        key.ok_or_else(|| unauthorized("the key that the sandbox's token came from is revoked"))?;
+    check_user(&query.username)?;
+    check_user(&basic_auth_user(headers).unwrap_or_default())?;
+    request.extensions_mut().insert(token.sandbox);
+    admit(service, &key, is_write, request, next).await
 }
 
-/// Also gives the id of the token's key.
-fn by_token(sandboxes: &Sandboxes, headers: &HeaderMap) -> Result<(Arc<Sandbox>, String)> {
-    let id = text(headers, SANDBOX_ID).ok_or_else(|| refusal("the request names no sandbox"))?;
-    let (sandbox, sent) = (sandboxes.get(id)?, text(headers, "x-access-token").unwrap_or_default());
-    let key = key_for(&sandbox, |token| is_same(token, sent));
-    Ok((sandbox, key.ok_or_else(|| refusal("the sandbox's token is missing or wrong"))?))
-}
-
-/// The URL does not say which sandbox it is for, so each live token is tried.
-fn by_signature(
-    sandboxes: &Sandboxes,
-    FileQuery { path, username, signature_expiration, .. }: &FileQuery,
-    signature: &str,
-    is_read: bool,
-) -> Result<(Arc<Sandbox>, String)> {
-    let start = Sha256::new_with_prefix(format!(
-        "{path}:{}:{username}:",
-        if is_read { "read" } else { "write" }
-    ));
-    let end = signature_expiration.map(|time| format!(":{time}")).unwrap_or_default();
-    let sent = signature.strip_prefix("v1_").filter(|sent| sent.len() < 64).unwrap_or_default();
-    let signs = |token: &str| {
-        let hash = start.clone().chain_update(token).chain_update(&end).finalize();
-        is_same(&BASE64_STANDARD_NO_PAD.encode(hash), sent)
+fn match_token_header(sandboxes: &SandboxTable, headers: &HeaderMap) -> Result<MatchedToken> {
+    let id = header_text(headers, SANDBOX_ID_HEADER)
+        .ok_or_else(|| unauthorized("the request names no sandbox"))?;
+    let sent = header_text(headers, "x-access-token").unwrap_or_default();
+    let is_sent = |token: &str| {
+        // guard: e2b-token-is-checked
+        secrets_match(token, sent)
     };
-    let found = sandboxes
-        .all()
-        .into_iter()
-        .find_map(|sandbox| key_for(&sandbox, signs).map(|key| (sandbox, key)));
-    let found = found.ok_or_else(|| refusal("the signature is of no live sandbox"))?;
-    match signature_expiration {
-        Some(time) if *time < now_ms() / 1000 => Err(refusal("signature is already expired")),
-        _ => Ok(found),
+    find_token(sandboxes.get(id)?, is_sent)
+        .ok_or_else(|| unauthorized("the sandbox's token is missing or wrong"))
+}
+
+/// A signature is the SHA-256 of `PATH:OPERATION:USER:TOKEN[:EXPIRATION]`. The URL does not say which sandbox it is
+/// for, so every live token is tried.
+fn match_signature(
+    sandboxes: &SandboxTable,
+    query: &FileQuery,
+    signature: &str,
+    is_write: bool,
+) -> Result<MatchedToken> {
+    let operation = if is_write { "write" } else { "read" };
+    let prefix = Sha256::new_with_prefix(format!("{}:{operation}:{}:", query.path, query.username));
+    let suffix = query.signature_expiration.map(|time| format!(":{time}")).unwrap_or_default();
+    let sent = signature.strip_prefix("v1_").filter(|sent| sent.len() <= MAX_SIGNATURE_BYTES);
+    let sent = sent.unwrap_or_default();
+    let has_signed = |token: &str| {
+        let hash = prefix.clone().chain_update(token).chain_update(&suffix).finalize();
+        let expected = BASE64_STANDARD_NO_PAD.encode(hash);
+        // guard: e2b-signature-is-checked
+        secrets_match(&expected, sent)
+    };
+    let token = sandboxes.all().into_iter().find_map(|sandbox| find_token(sandbox, has_signed));
+    let token = token.ok_or_else(|| unauthorized("the signature is of no live sandbox"))?;
+    // guard: e2b-signature-expires
+    if query.signature_expiration.is_some_and(|time| time < now_ms() / 1000) {
+        return Err(unauthorized("signature is already expired"));
     }
+    Ok(token)
 }
 
-fn key_for(sandbox: &Sandbox, fits: impl Fn(&str) -> bool) -> Option<String> {
-    sandbox.record().tokens.iter().find(|(_, token)| fits(token)).map(|(key, _)| key.clone())
+fn find_token(sandbox: Arc<E2bSandbox>, is_wanted: impl Fn(&str) -> bool) -> Option<MatchedToken> {
+    let details = sandbox.details();
+    let (key_id, _) = details.tokens.iter().find(|(_, token)| is_wanted(token))?;
+    Some(MatchedToken { sandbox, key_id: key_id.clone() })
 }
 
-/// The time that this takes tells nothing of the secret.
-fn is_same(secret: &str, sent: &str) -> bool {
+/// Compares digests, so that the time taken says nothing about the secret.
+fn secrets_match(secret: &str, sent: &str) -> bool {
     Digest::of(secret) == Digest::of(sent)
 }
 
-fn basic_user(headers: &HeaderMap) -> Option<String> {
-    let encoded = text(headers, header::AUTHORIZATION.as_str())?.strip_prefix("Basic ")?;
+/// The SDKs name the user to act as in a Basic `Authorization` header, with no password.
+fn basic_auth_user(headers: &HeaderMap) -> Option<String> {
+    let encoded = header_text(headers, header::AUTHORIZATION.as_str())?.strip_prefix("Basic ")?;
     let login = BASE64_STANDARD.decode(encoded).ok()?;
-    String::from_utf8_lossy(&login).split(':').next().map(Into::into)
+    String::from_utf8_lossy(&login).split(':').next().map(str::to_owned)
 }
 
 fn check_user(name: &str) -> Result<()> {
     match name {
-        "" | USER => Ok(()),
+        "" | SANDBOX_USER => Ok(()),
         _ => Err(unsupported(
             "choosing a user: a sandbox has only one",
             "leave out `user`, and put what needs root into the template",
@@ -125,53 +147,61 @@ fn check_user(name: &str) -> Result<()> {
     }
 }
 
-pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    headers.get(name)?.to_str().ok()
-}
-
-/// It has no hint, since clients of E2B's match the words.
-fn refusal(message: &str) -> Error {
+/// This error has no hint, which would be appended to the message: E2B's clients match the whole text.
+fn unauthorized(message: &str) -> Error {
     Error::new(code::UNAUTHORIZED, message, "")
 }
 
-impl<S: Sync> FromRequestParts<S> for Visit {
-    type Rejection = Failure;
+impl<S: Sync> FromRequestParts<S> for SandboxAccess {
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Answer<Self> {
-        let sandbox = parts.extensions.get().cloned().ok_or_else(|| internal(()))?;
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
+        let sandbox = parts.extensions.get().cloned().ok_or_else(internal_error)?;
         Ok(Self { agent: Agent::from_request_parts(parts, state).await?, sandbox })
     }
 }
 
-impl Visit {
-    /// Blocks. To the SDKs a paused sandbox is away, unless it is one that traffic resumes.
-    pub(super) fn session(&self) -> Result<Box<dyn Session>> {
-        let record = self.sandbox.record();
-        let session = self.agent.session(&record.id)?;
+impl SandboxAccess {
+    /// Opens the sandbox's session, which must be running. A paused one is resumed if it has `auto_resume`. Blocks.
+    pub(super) fn running_session(&self) -> Result<Box<dyn Session>> {
+        let session = self.agent.session(&self.sandbox.id)?;
         let info = session.info()?;
         match info.state {
             SessionState::Running => Ok(session),
-            SessionState::Paused if record.auto_resume => {
+            SessionState::Paused if self.sandbox.details().auto_resume => {
                 self.agent.caller()?.check_writable()?;
-                self.sandbox.change(|record| record.resume(&*session, record.timeout_sec))?;
+                self.sandbox.update(|details| details.resume(&*session, details.timeout_sec))?;
                 Ok(session)
             }
-            SessionState::Paused => {
-                Err(Error::new(code::SESSION_PAUSED, "it is paused", "connect to it"))
-            }
-            SessionState::Ended => {
-                let cause = info.outcome.and_then(|outcome| outcome.error);
-                Err(cause
-                    .map_or_else(not_found, |own| Error { message: own.message, ..not_found() }))
-            }
+            SessionState::Paused => Err(sandbox_paused()),
+            SessionState::Ended => match info.outcome.and_then(|outcome| outcome.error) {
+                Some(cause) => Err(cause.with_code(code::SESSION_NOT_FOUND)),
+                None => Err(sandbox_not_found()),
+            },
         }
     }
 
-    pub(super) async fn call<T: Send + 'static>(
+    /// Runs `work` on the running session, as a [quick call](Agent::call_quick).
+    pub(super) async fn call_quick<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Self, &dyn Session) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let visit = self.clone();
-        self.agent.call(move |_| work(&visit, &*visit.session()?)).await
+        let access = self.clone();
+        self.agent.call_quick(move |_| work(&access, &*access.running_session()?)).await
+    }
+
+    /// Runs `work` on the running session, as a [slow call](Agent::call_slow). Work on files is slow.
+    pub(super) async fn call_slow<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self, &dyn Session) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let access = self.clone();
+        self.agent.call_slow(move |_| work(&access, &*access.running_session()?)).await
+    }
+
+    /// Fails if the sandbox has ended. That explains the end of a stream better than the stream's own error does.
+    pub(super) async fn check_not_ended(&self) -> Result<()> {
+        let id = self.sandbox.id.clone();
+        self.agent.in_session(id, |session| session.processes().map(drop)).await
     }
 }

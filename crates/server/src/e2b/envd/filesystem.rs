@@ -1,4 +1,4 @@
-//! Describes, lists, makes, moves and removes a sandbox's files.
+//! E2B's `Filesystem` service, which describes, lists, makes, moves and removes a sandbox's files.
 
 use std::path::{Path, PathBuf};
 
@@ -7,105 +7,148 @@ use pinfold_model::{Error, FileInfo, FileKind, Result, code};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Visit;
-use super::entries::{MAX_ANSWER_BYTES, Tree};
-use crate::api::extract::Fields;
-use crate::failure::{Answer, invalid};
-
-type Reply = Answer<Json<Value>>;
+use super::SandboxAccess;
+use super::sandbox_files::{MAX_ENTRIES_BYTES, SandboxFiles};
+use crate::api::extract::JsonBody;
+use crate::failure::{ApiResult, invalid_request};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(super) struct At {
+pub(super) struct PathRequest {
     path: String,
+    /// For a listing: how many levels of folders it covers.
     depth: u32,
 }
 
 #[derive(Deserialize)]
-pub(super) struct Move {
+pub(super) struct MoveRequest {
     source: String,
     destination: String,
 }
 
-pub(super) async fn stat(visit: Visit, Fields(At { path, .. }): Fields<At>) -> Reply {
-    in_tree(visit, move |tree| Ok(json!({"entry": tree.entry(&tree.locate(&path))?}))).await
+/// A file that a listing has found, and has yet to describe.
+struct PendingEntry {
+    path: PathBuf,
+    info: FileInfo,
+    /// How many more levels to list, if it is a folder.
+    levels_below: u32,
 }
 
-pub(super) async fn list(visit: Visit, Fields(At { path, depth }): Fields<At>) -> Reply {
-    in_tree(visit, move |tree| {
-        let top = PathBuf::from(tree.folder(&path)?);
-        Ok(json!({"entries": walk(tree, &top, depth.max(1))?}))
+pub(super) async fn stat(
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<PathRequest>,
+) -> ApiResult<Json<Value>> {
+    with_files(access, move |sandbox| {
+        let path = sandbox.resolve(&request.path);
+        Ok(json!({"entry": sandbox.entry(&path)?}))
     })
     .await
 }
 
-pub(super) async fn make_folder(visit: Visit, Fields(At { path, .. }): Fields<At>) -> Reply {
-    in_tree(visit, move |tree| {
-        let path = tree.locate(&path);
-        if tree.files.stat(&path, true).is_ok_and(|found| found.kind == FileKind::Folder) {
+pub(super) async fn list(
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<PathRequest>,
+) -> ApiResult<Json<Value>> {
+    with_files(access, move |sandbox| {
+        let root = sandbox.resolve_folder(&request.path)?;
+        Ok(json!({"entries": list_tree(sandbox, &root, request.depth.max(1))?}))
+    })
+    .await
+}
+
+pub(super) async fn make_folder(
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<PathRequest>,
+) -> ApiResult<Json<Value>> {
+    with_files(access, move |sandbox| {
+        let path = sandbox.resolve(&request.path);
+        if sandbox.files.stat(&path, true).is_ok_and(|found| found.kind == FileKind::Folder) {
             return Err(Error::new(code::FILE_EXISTS, format!("{} exists", path.display()), ""));
         }
-        tree.files.make_folder(&path)?;
-        Ok(json!({"entry": tree.entry(&path)?}))
+        sandbox.files.make_folder(&path)?;
+        Ok(json!({"entry": sandbox.entry(&path)?}))
     })
     .await
 }
 
 pub(super) async fn rename(
-    visit: Visit,
-    Fields(Move { source, destination }): Fields<Move>,
-) -> Reply {
-    in_tree(visit, move |tree| {
-        let (from, to) = (tree.locate(&source), tree.locate(&destination));
-        tree.files.rename(&from, &to)?;
-        Ok(json!({"entry": tree.entry(&to)?}))
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<MoveRequest>,
+) -> ApiResult<Json<Value>> {
+    with_files(access, move |sandbox| {
+        let source = sandbox.resolve(&request.source);
+        let destination = sandbox.resolve(&request.destination);
+        sandbox.files.rename(&source, &destination)?;
+        Ok(json!({"entry": sandbox.entry(&destination)?}))
     })
     .await
 }
 
-/// What is missing counts as removed.
-pub(super) async fn remove(visit: Visit, Fields(At { path, .. }): Fields<At>) -> Reply {
-    if path.is_empty() {
-        return Err(invalid("the path is empty", "to remove the home folder, name it").into());
+/// A file that is missing counts as removed.
+pub(super) async fn remove(
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<PathRequest>,
+) -> ApiResult<Json<Value>> {
+    if request.path.is_empty() {
+        let hint = "to remove the home folder, name it";
+        return Err(invalid_request("the path is empty", hint).into());
     }
-    in_tree(visit, move |tree| match tree.files.remove(&tree.locate(&path), true) {
-        Err(error) if error.code != code::FILE_NOT_FOUND => Err(error),
-        _ => Ok(json!({})),
+    with_files(access, move |sandbox| {
+        let path = sandbox.resolve(&request.path);
+        match sandbox.files.remove(&path, true) {
+            Err(error) if error.code != code::FILE_NOT_FOUND => Err(error),
+            _ => Ok(json!({})),
+        }
     })
     .await
 }
 
-async fn in_tree(
-    visit: Visit,
-    work: impl FnOnce(&mut Tree) -> Result<Value> + Send + 'static,
-) -> Reply {
-    Ok(Json(visit.call(|visit, session| work(&mut Tree::open(visit, session)?)).await?))
+async fn with_files(
+    access: SandboxAccess,
+    work: impl FnOnce(&mut SandboxFiles) -> Result<Value> + Send + 'static,
+) -> ApiResult<Json<Value>> {
+    let answer =
+        access.call_slow(|access, session| work(&mut SandboxFiles::open(access, session)?));
+    Ok(Json(answer.await?))
 }
 
-/// In order of name, with each folder's contents after it.
-fn walk(tree: &mut Tree, top: &Path, depth: u32) -> Result<Vec<Value>> {
-    let below = |folder: &Path, found: Vec<_>, depth: u32| -> Vec<_> {
-        let place = |info: FileInfo| (folder.join(&info.name), info, depth);
-        found.into_iter().rev().map(place).collect()
-    };
-    let (mut pending, mut entries) = (below(top, tree.files.list(top)?, depth), Vec::new());
-    let mut bytes = 0;
-    while let Some((path, info, depth)) = pending.pop() {
-        let entry = tree.describe(&path, &info);
-        bytes += entry.to_string().len();
-        // What is still to come takes memory too.
-        if bytes + pending.len() * path.as_os_str().len() > MAX_ANSWER_BYTES {
+/// Describes the files in order of name, with each folder's contents right after it.
+fn list_tree(sandbox: &mut SandboxFiles, root: &Path, levels: u32) -> Result<Vec<Value>> {
+    let mut pending = Vec::new();
+    push_children(&mut pending, root, sandbox.files.list(root)?, levels - 1);
+    let mut entries = Vec::new();
+    let mut entries_bytes = 0;
+    while let Some(PendingEntry { path, info, levels_below }) = pending.pop() {
+        let entry = sandbox.describe(&path, &info);
+        entries_bytes += entry.to_string().len();
+        // The pending paths take memory too. Each is about as long as this one.
+        let pending_bytes = pending.len() * path.as_os_str().len();
+        if entries_bytes + pending_bytes > MAX_ENTRIES_BYTES {
             let message = "the listing would take over 12 MiB";
             return Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, "list less, or run `find`"));
         }
         entries.push(entry);
-        if info.kind == FileKind::Folder && depth > 1 {
-            match tree.files.list(&path) {
-                Err(error) if [code::FILE_NOT_FOUND, code::FILE_DENIED].contains(&&*error.code) => {
-                }
-                found => pending.extend(below(&path, found?, depth - 1)),
+        if info.kind != FileKind::Folder || levels_below == 0 {
+            continue;
+        }
+        match sandbox.files.list(&path) {
+            Ok(children) => push_children(&mut pending, &path, children, levels_below - 1),
+            Err(error) if error.code == code::FILE_NOT_FOUND || error.code == code::FILE_DENIED => {
             }
+            Err(error) => return Err(error),
         }
     }
     Ok(entries)
+}
+
+/// `pending` is a stack, so the children go onto it last first.
+fn push_children(
+    pending: &mut Vec<PendingEntry>,
+    folder: &Path,
+    children: Vec<FileInfo>,
+    levels_below: u32,
+) {
+    for info in children.into_iter().rev() {
+        pending.push(PendingEntry { path: folder.join(&info.name), info, levels_below });
+    }
 }

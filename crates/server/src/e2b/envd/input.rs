@@ -1,95 +1,124 @@
-//! Writes to a process's input or terminal.
-
-use std::io::Read;
+//! The calls of E2B's `Process` service that write to a process's input or terminal.
 
 use axum::Json;
 use axum::body::Body;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
+use pinfold_engine::Input;
 use pinfold_model::Result;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::process::{Chosen, Selector};
-use super::{Visit, connect};
+use super::SandboxAccess;
+use super::connect::{FrameDecoder, single_message_stream};
+use super::process::{ProcessRequest, ProcessSelector};
 use crate::agent::Agent;
-use crate::api::extract::Fields;
-use crate::body::upload;
-use crate::failure::{Answer, invalid};
+use crate::api::extract::JsonBody;
+use crate::body::RequestBody;
+use crate::failure::{ApiResult, invalid_request};
 use crate::follow::Presence;
+use crate::quota::Quota;
 
 #[derive(Deserialize)]
-pub(super) struct Sending {
-    process: Selector,
-    input: Data,
+pub(super) struct SendInputRequest {
+    process: ProcessSelector,
+    input: EncodedInput,
 }
 
+/// Bytes in base64. A process has either a pipe or a terminal, so both kinds are written in the same way.
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Data {
+enum EncodedInput {
     Stdin(String),
     Pty(String),
 }
 
+/// A message of `StreamInput`.
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Event {
-    Start { process: Selector },
-    Data { input: Data },
+enum InputEvent {
+    /// Chooses the process that later data goes to.
+    Start {
+        process: ProcessSelector,
+    },
+    Data {
+        input: EncodedInput,
+    },
     Keepalive {},
 }
 
 pub(super) async fn send(
-    visit: Visit,
-    Fields(Sending { process, input }): Fields<Sending>,
-) -> Answer<Json<Value>> {
-    let (bytes, presence) = (input.bytes()?, Presence::default());
-    let waiter = presence.waiter(&visit.agent);
-    process
-        .act(&visit, move |session, command| {
-            waiter.write_all(&mut *session.input(command)?, &bytes, 0)
-        })
-        .await
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<SendInputRequest>,
+) -> ApiResult<Json<Value>> {
+    let bytes = request.input.decode()?;
+    open_input(&access, request.process).await?.write_all(bytes).await?;
+    Ok(Json(json!({})))
 }
 
-pub(super) async fn stream(visit: Visit, body: Body) -> Answer {
-    let (agent, presence) = (visit.agent.clone(), Presence::default());
-    let waiter = presence.waiter(&agent);
-    let work = move |agent: &Agent, from: &mut dyn Read| {
-        let (session, mut chosen, mut total) = (visit.session()?, None, 0);
-        while let Some(event) = connect::read(from, agent.service.settings.max_body)? {
+pub(super) async fn stream(access: SandboxAccess, body: Body) -> ApiResult {
+    let mut body = RequestBody::for_upload(&access.agent, body)?;
+    let _permit = access.agent.acquire(Quota::Stream)?;
+    // A sandbox that is not running is reported at once, not at the stream's first message.
+    access.call_quick(|_, _| Ok(())).await?;
+
+    let mut decoder = FrameDecoder::new(access.agent.service.settings.max_body);
+    let mut writer = None;
+    while let Some(chunk) = body.next_chunk().await? {
+        decoder.push(&chunk);
+        while let Some(event) = decoder.next_message()? {
             match event {
-                Event::Start { process } => {
-                    chosen = Some(session.input(&process.find(&*session)?.command)?)
+                InputEvent::Start { process } => writer = Some(open_input(&access, process).await?),
+                InputEvent::Data { input } => {
+                    let not_chosen =
+                        || invalid_request("no process was chosen", "send `start` first");
+                    writer.as_mut().ok_or_else(not_chosen)?.write_all(input.decode()?).await?;
                 }
-                Event::Data { input } => {
-                    let to = chosen
-                        .as_mut()
-                        .ok_or_else(|| invalid("no process was chosen", "send `start` first"))?;
-                    let bytes = input.bytes()?;
-                    waiter.write_all(&mut **to, &bytes, total)?;
-                    total += bytes.len();
-                }
-                Event::Keepalive {} => {}
+                InputEvent::Keepalive {} => {}
             }
         }
-        Ok(())
-    };
-    upload(&agent, body, work).await?;
-    Ok(connect::whole(Some(json!({})), Ok(())))
+    }
+    decoder.finish()?;
+    Ok(single_message_stream(&json!({})))
 }
 
 pub(super) async fn close(
-    visit: Visit,
-    Fields(Chosen { process }): Fields<Chosen>,
-) -> Answer<Json<Value>> {
-    process.act(&visit, |session, command| session.close_input(command)).await
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<ProcessRequest>,
+) -> ApiResult<Json<Value>> {
+    request.process.call(&access, |session, command| session.close_input(command)).await?;
+    Ok(Json(json!({})))
 }
 
-impl Data {
-    fn bytes(&self) -> Result<Vec<u8>> {
+async fn open_input(access: &SandboxAccess, process: ProcessSelector) -> Result<InputWriter> {
+    let input = process.call(access, |session, command| session.input(command)).await?;
+    Ok(InputWriter { agent: access.agent.clone(), input: Some(input), written_bytes: 0 })
+}
+
+struct InputWriter {
+    agent: Agent,
+    input: Option<Box<dyn Input>>,
+    written_bytes: usize,
+}
+
+impl InputWriter {
+    async fn write_all(&mut self, bytes: Vec<u8>) -> Result<()> {
+        let presence = Presence::default();
+        let waiter = presence.waiter(&self.agent);
+        let mut input = self.input.take().ok_or_else(crate::failure::internal_error)?;
+        let written_before = self.written_bytes;
+        self.written_bytes += bytes.len();
+        let write =
+            move |_: &Agent| waiter.write_all(&mut *input, &bytes, written_before).map(|()| input);
+        self.input = Some(self.agent.call_slow(write).await?);
+        Ok(())
+    }
+}
+
+impl EncodedInput {
+    fn decode(&self) -> Result<Vec<u8>> {
         let (Self::Stdin(text) | Self::Pty(text)) = self;
-        BASE64_STANDARD
-            .decode(text)
-            .map_err(|_| invalid("the input is not base64", "use the padded, standard form"))
+        BASE64_STANDARD.decode(text).map_err(|_| {
+            invalid_request("the input is not base64", "use the padded, standard form")
+        })
     }
 }

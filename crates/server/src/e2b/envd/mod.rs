@@ -1,32 +1,35 @@
-//! What E2B's daemon does inside a sandbox: processes and files. Here a session's supervisor does it.
+//! Stands in for envd, the daemon that E2B runs inside each sandbox to serve its processes and files.
+//!
+//! Here the server answers, through the session's supervisor. So any image will do, and nothing in the sandbox
+//! can forge an answer.
 
 mod access;
 pub(super) mod connect;
-mod entries;
 mod filesystem;
 mod input;
 mod multipart;
 mod process;
+mod sandbox_files;
 mod transfer;
 mod watch;
 
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 
-use self::access::Visit;
-pub(super) use self::watch::Watchers;
-use super::Routes;
-use super::sandboxes::Sandboxes;
-use crate::failure::Answer;
+use self::access::SandboxAccess;
+pub(super) use self::watch::PolledWatches;
+use super::E2bRouter;
+use super::sandboxes::SandboxTable;
+use crate::failure::ApiResult;
 
-/// What the SDKs call a sandbox's one user, whatever its image does.
-pub(super) const USER: &str = "user";
+/// The SDKs' name for a sandbox's one user, whatever its image calls that user.
+pub(super) const SANDBOX_USER: &str = "user";
 
-pub(super) fn routes(sandboxes: &'static Sandboxes) -> Routes {
-    Routes::new()
+pub(super) fn routes(sandboxes: &'static SandboxTable) -> E2bRouter {
+    E2bRouter::new()
         .route("/health", get(health))
-        .route("/files", get(transfer::read).post(transfer::write))
+        .route("/files", get(transfer::download_file).post(transfer::upload_files))
         .route("/process.Process/Start", post(process::start))
         .route("/process.Process/Connect", post(process::connect))
         .route("/process.Process/List", post(process::list))
@@ -47,6 +50,11 @@ pub(super) fn routes(sandboxes: &'static Sandboxes) -> Routes {
         .route_layer(from_fn_with_state(sandboxes, access::authenticate))
 }
 
-async fn health(visit: Visit) -> Answer<StatusCode> {
-    Ok(visit.call(|_, _| Ok(StatusCode::NO_CONTENT)).await?)
+async fn health(access: SandboxAccess) -> ApiResult<StatusCode> {
+    access.call_quick(|_, _| Ok(())).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
 }

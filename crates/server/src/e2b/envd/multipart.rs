@@ -1,143 +1,169 @@
 //! Reads the files of a `multipart/form-data` body as they arrive, in bounded memory.
 //!
-//! The crates for this are asynchronous, and hold all that precedes a boundary that never comes.
+//! The crates for this are asynchronous, and buffer everything that precedes a boundary, even if it never comes.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, Read};
+use std::string::FromUtf8Error;
 
 use memchr::memmem;
-use pinfold_model::{Error, Result};
-
-use crate::failure::invalid;
+use pinfold_model::{Error, code};
 
 const CHUNK_BYTES: usize = 64 << 10;
-const MAX_HEAD_BYTES: usize = 16 << 10;
-/// Other fields before a file, and the size of each.
-const MAX_SKIPPED: usize = 8;
-const MAX_SKIPPED_BYTES: u64 = 16 << 10;
+/// RFC 2046's limit.
+const MAX_BOUNDARY_BYTES: usize = 70;
+const MAX_PART_HEADERS: usize = 16;
+const MAX_PART_HEADER_BYTES: usize = 16 << 10;
+/// Limits on the other fields before a file. A compressed body could otherwise make gigabytes that are only skipped.
+const MAX_SKIPPED_FIELDS: usize = 8;
+const MAX_SKIPPED_FIELD_BYTES: u64 = 16 << 10;
 
-/// Reading it gives the present part's bytes.
-pub(super) struct Parts<R> {
-    from: R,
-    /// With the line break and the dashes before it.
-    delimiter: Vec<u8>,
-    unread: Vec<u8>,
+#[derive(Debug, thiserror::Error)]
+pub(super) enum MultipartError {
+    #[error("its Content-Type has no valid boundary")]
+    NoBoundary,
+    #[error("it has too much that is not a file")]
+    TooMuchSkipped,
+    #[error("a boundary is followed by neither a line break nor `--`")]
+    BadBoundary,
+    #[error("a part's headers are too long")]
+    HeadersTooLong,
+    #[error("a part's headers cannot be read: {0}")]
+    BadHeaders(#[from] httparse::Error),
+    #[error("a part's Content-Disposition is not UTF-8")]
+    DispositionNotText(#[from] FromUtf8Error),
+    #[error("it is cut short or corrupt")]
+    Unreadable(#[from] io::Error),
 }
 
-impl<R: Read> Parts<R> {
-    pub(super) fn new(content_type: &str, from: R) -> Result<Self> {
-        let boundary =
-            parameter(content_type, "boundary").filter(|own| (1..=70).contains(&own.len()));
-        let delimiter = format!("\r\n--{}", boundary.ok_or_else(malformed)?).into_bytes();
-        // The first boundary need not follow a line break.
-        Ok(Self { from, delimiter, unread: b"\r\n".to_vec() })
+impl From<MultipartError> for Error {
+    fn from(error: MultipartError) -> Self {
+        Self::from_source(code::INVALID_REQUEST, error, "send each file in a field named `file`")
+            .context("the body is not a whole multipart form")
+    }
+}
+
+/// Reading from it gives the bytes of the current part.
+pub(super) struct MultipartReader<R> {
+    body: R,
+    /// The boundary, with the line break and the two dashes before it.
+    delimiter: Vec<u8>,
+    buffer: Vec<u8>,
+}
+
+impl<R: Read> MultipartReader<R> {
+    pub(super) fn new(content_type: &str, body: R) -> Result<Self, MultipartError> {
+        let boundary = header_parameter(content_type, "boundary")
+            .filter(|boundary| (1..=MAX_BOUNDARY_BYTES).contains(&boundary.len()))
+            .ok_or(MultipartError::NoBoundary)?;
+        let delimiter = format!("\r\n--{boundary}").into_bytes();
+        // The first boundary need not follow a line break, so one is supplied.
+        Ok(Self { body, delimiter, buffer: b"\r\n".to_vec() })
     }
 
-    /// Moves on to the next field named `file`, and gives its file name.
-    pub(super) fn next_file(&mut self) -> Result<Option<String>> {
-        for _ in 0..=MAX_SKIPPED {
-            let Some(disposition) = self.next_part().map_err(|_| malformed())? else {
-                return Ok(None);
-            };
-            if parameter(&disposition, "name").as_deref() == Some("file") {
-                return Ok(Some(parameter(&disposition, "filename").unwrap_or_default()));
+    /// Moves on to the next field named `file`, and gives its file name. Gives `None` at the end of the form.
+    pub(super) fn next_file(&mut self) -> Result<Option<String>, MultipartError> {
+        for _ in 0..=MAX_SKIPPED_FIELDS {
+            let Some(disposition) = self.next_part()? else { return Ok(None) };
+            if header_parameter(&disposition, "name").as_deref() == Some("file") {
+                return Ok(Some(header_parameter(&disposition, "filename").unwrap_or_default()));
             }
         }
-        Err(malformed())
+        Err(MultipartError::TooMuchSkipped)
     }
 
-    /// Gives its `Content-Disposition`.
-    fn next_part(&mut self) -> io::Result<Option<String>> {
-        // A compressed body could make gigabytes of what is only thrown away.
-        if io::copy(&mut self.take(MAX_SKIPPED_BYTES), &mut io::sink())? == MAX_SKIPPED_BYTES {
-            return Err(ErrorKind::InvalidData.into());
+    /// Skips the rest of the current part, and gives the next one's `Content-Disposition`.
+    fn next_part(&mut self) -> Result<Option<String>, MultipartError> {
+        let skipped = io::copy(&mut self.take(MAX_SKIPPED_FIELD_BYTES), &mut io::sink())?;
+        if skipped == MAX_SKIPPED_FIELD_BYTES {
+            return Err(MultipartError::TooMuchSkipped);
         }
-        let start = self.delimiter.len() + 2;
+        // The buffer now starts with a delimiter. The two bytes after that say whether another part follows.
+        let headers_start = self.delimiter.len() + 2;
         loop {
-            let mut headers = [httparse::EMPTY_HEADER; 16];
-            let head = match self.unread.get(self.delimiter.len()..start) {
+            let mut headers = [httparse::EMPTY_HEADER; MAX_PART_HEADERS];
+            let parsed = match self.buffer.get(self.delimiter.len()..headers_start) {
                 Some(b"--") => return Ok(None),
-                Some(b"\r\n") => httparse::parse_headers(&self.unread[start..], &mut headers)
-                    .map_err(io::Error::other)?,
-                Some(_) => return Err(ErrorKind::InvalidData.into()),
+                Some(b"\r\n") => {
+                    httparse::parse_headers(&self.buffer[headers_start..], &mut headers)?
+                }
+                Some(_) => return Err(MultipartError::BadBoundary),
                 None => httparse::Status::Partial,
             };
-            if let httparse::Status::Complete((length, headers)) = head {
-                let found = headers
+            if let httparse::Status::Complete((headers_length, headers)) = parsed {
+                let disposition = headers
                     .iter()
-                    .find(|header| header.name.eq_ignore_ascii_case("content-disposition"));
-                let disposition =
-                    String::from_utf8(found.map_or(&[][..], |header| header.value).into());
-                self.unread.drain(..start + length);
-                return disposition.map(Some).map_err(io::Error::other);
+                    .find(|header| header.name.eq_ignore_ascii_case("content-disposition"))
+                    .map(|header| header.value.to_vec());
+                self.buffer.drain(..headers_start + headers_length);
+                return Ok(Some(String::from_utf8(disposition.unwrap_or_default())?));
             }
-            if self.unread.len() > MAX_HEAD_BYTES {
-                return Err(ErrorKind::InvalidData.into());
+            if self.buffer.len() > MAX_PART_HEADER_BYTES {
+                return Err(MultipartError::HeadersTooLong);
             }
-            self.fill()?;
+            self.fill_buffer()?;
         }
     }
 
-    /// A form ends with a boundary, so the body's end is always too early.
-    fn fill(&mut self) -> io::Result<()> {
-        match (&mut self.from).take(CHUNK_BYTES as u64).read_to_end(&mut self.unread)? {
-            0 => Err(ErrorKind::UnexpectedEof.into()),
+    /// A form ends with a boundary, so whenever more is needed, the end of the body is an error.
+    fn fill_buffer(&mut self) -> io::Result<()> {
+        match (&mut self.body).take(CHUNK_BYTES as u64).read_to_end(&mut self.buffer)? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
             _ => Ok(()),
         }
     }
 }
 
-impl<R: Read> Read for Parts<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let ready = loop {
-            let window = &self.unread[..self.unread.len().min(buffer.len() + self.delimiter.len())];
-            match memmem::find(window, &self.delimiter) {
-                Some(end) => break end,
-                // The last bytes may be the start of a delimiter.
-                None if window.len() >= self.delimiter.len() => {
-                    break window.len() + 1 - self.delimiter.len();
+impl<R: Read> Read for MultipartReader<R> {
+    fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
+        let part_bytes = loop {
+            let window_length = self.buffer.len().min(output.len() + self.delimiter.len());
+            match memmem::find(&self.buffer[..window_length], &self.delimiter) {
+                Some(part_end) => break part_end,
+                // The window's last bytes are held back, since they may be the start of a delimiter.
+                None if window_length >= self.delimiter.len() => {
+                    break window_length + 1 - self.delimiter.len();
                 }
-                None => self.fill()?,
+                None => self.fill_buffer()?,
             }
         };
-        let count = ready.min(buffer.len());
-        buffer[..count].copy_from_slice(&self.unread[..count]);
-        self.unread.drain(..count);
+        let count = part_bytes.min(output.len());
+        output[..count].copy_from_slice(&self.buffer[..count]);
+        self.buffer.drain(..count);
         Ok(count)
     }
 }
 
-/// Of a header such as `form-data; name="file"`.
-fn parameter(header: &str, wanted: &str) -> Option<String> {
-    let mut rest = header.split_once(';')?.1;
+/// Finds a parameter in a header's value, such as `name` in `form-data; name="file"`.
+fn header_parameter(header: &str, wanted: &str) -> Option<String> {
+    let (_, mut rest) = header.split_once(';')?;
     loop {
-        let (name, after) = rest.split_once('=')?;
-        let (value, after) = match after.strip_prefix('"') {
+        let (name, after_name) = rest.split_once('=')?;
+        let (value, after_value) = match after_name.strip_prefix('"') {
             Some(quoted) => unquote(quoted)?,
-            None => after
-                .split_once(';')
-                .map_or((after.trim().into(), ""), |(own, after)| (own.trim().into(), after)),
+            None => {
+                let (value, after_value) = after_name.split_once(';').unwrap_or((after_name, ""));
+                (value.trim().to_owned(), after_value)
+            }
         };
         if name.trim_matches([' ', '\t', ';']).eq_ignore_ascii_case(wanted) {
             return Some(value);
         }
-        rest = after;
+        rest = after_value;
     }
 }
 
-/// Also gives what follows the closing quote. Browsers leave a backslash as it is, so it escapes little.
+/// Gives the text up to the closing quote, and what follows that. Browsers send a backslash as it is, so here it
+/// escapes only a quote or another backslash.
 fn unquote(quoted: &str) -> Option<(String, &str)> {
-    let (mut value, mut letters) = (String::new(), quoted.chars());
+    let mut value = String::new();
+    let mut characters = quoted.chars();
     loop {
-        match letters.next()? {
-            '"' => return Some((value, letters.as_str())),
-            '\\' if letters.as_str().starts_with(['"', '\\']) => value.extend(letters.next()),
-            letter => value.push(letter),
+        match characters.next()? {
+            '"' => return Some((value, characters.as_str())),
+            '\\' if characters.as_str().starts_with(['"', '\\']) => value.extend(characters.next()),
+            character => value.push(character),
         }
     }
-}
-
-fn malformed() -> Error {
-    invalid("the body is not a whole multipart form", "send each file in a field named `file`")
 }
 
 #[cfg(test)]
@@ -146,24 +172,27 @@ mod tests {
 
     use super::*;
 
-    fn files(body: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
-        let (mut parts, mut files) =
-            (Parts::new("multipart/form-data; boundary=b-b", body).ok()?, Vec::new());
-        while let Some(name) = parts.next_file().ok()? {
-            let mut bytes = Vec::new();
-            parts.read_to_end(&mut bytes).ok()?;
-            files.push((name, bytes));
+    /// Each file's name and contents.
+    fn read_files(body: &[u8]) -> Result<Vec<(String, Vec<u8>)>, MultipartError> {
+        let mut form = MultipartReader::new("multipart/form-data; boundary=b-b", body)?;
+        let mut files = Vec::new();
+        while let Some(name) = form.next_file()? {
+            let mut contents = Vec::new();
+            form.read_to_end(&mut contents)?;
+            files.push((name, contents));
         }
-        Some(files)
+        Ok(files)
     }
 
     #[test]
-    fn little_is_skipped() {
-        let form = |count, size| {
-            format!("{}--b-b--", format!("--b-b\r\n\r\n{:size$}\r\n", "").repeat(count))
+    fn only_a_few_small_fields_are_skipped() {
+        let read_fields = |count, size| {
+            let field = format!("--b-b\r\n\r\n{:size$}\r\n", "");
+            read_files(format!("{}--b-b--", field.repeat(count)).as_bytes())
         };
-        let read = [form(8, 100), form(9, 100), form(1, 20_000)].map(|form| files(form.as_bytes()));
-        assert_eq!(read, [Some(Vec::new()), None, None]);
+        assert_eq!(read_fields(8, 100).unwrap(), []);
+        assert!(matches!(read_fields(9, 100), Err(MultipartError::TooMuchSkipped)));
+        assert!(matches!(read_fields(1, 20_000), Err(MultipartError::TooMuchSkipped)));
     }
 
     proptest! {
@@ -171,21 +200,30 @@ mod tests {
 
         #[test]
         fn a_form_gives_its_files_and_one_that_is_cut_fails(
-            sent in prop::collection::vec(("[a-zé/;= \"\\\\]{1,12}", "(\r\n|\r\n--b-|-|x){0,9}", 0..3usize), 0..4),
+            files in prop::collection::vec(
+                (
+                    "[a-zé/;= \"\\\\]{1,12}",
+                    // Some files end about where a chunk does, and with text that resembles a boundary.
+                    prop::sample::select(vec![0, CHUNK_BYTES - 150, 70_000]),
+                    "(\r\n|\r\n--b-|-|x){0,9}",
+                ),
+                0..4,
+            ),
             cut: prop::sample::Index,
         ) {
-            // Some end about where a chunk does.
-            let fill = |text: &String, size: usize| [vec![b'.'; [0, CHUNK_BYTES - 150, 70_000][size]], text.clone().into()].concat();
-            let sent: Vec<_> = sent.iter().map(|(name, text, size)| (name.clone(), fill(text, *size))).collect();
             let mut body = b"--b-b\r\nContent-Disposition: form-data; name=other\r\n\r\nskipped\r\n".to_vec();
-            for (name, bytes) in &sent {
-                let name = name.replace('\\', "\\\\").replace('"', "\\\"");
-                let head = format!("--b-b\r\ncontent-disposition: form-data; name=\"file\"; filename=\"{name}\"\r\n\r\n");
-                body.extend([head.as_bytes(), bytes, b"\r\n"].concat());
+            let mut sent = Vec::new();
+            for (name, padding, ending) in files {
+                let contents = ".".repeat(padding) + &ending;
+                let quoted = name.replace('\\', "\\\\").replace('"', "\\\"");
+                let disposition = format!("content-disposition: form-data; name=\"file\"; filename=\"{quoted}\"");
+                body.extend(format!("--b-b\r\n{disposition}\r\n\r\n{contents}\r\n").as_bytes());
+                sent.push((name, contents.into_bytes()));
             }
             body.extend(b"--b-b--");
-            prop_assert_eq!(files(&body), Some(sent));
-            prop_assert_eq!(files(&body[..cut.index(body.len())]), None);
+            prop_assert_eq!(read_files(&body).unwrap(), sent);
+            let cut_short = read_files(&body[..cut.index(body.len())]);
+            prop_assert!(matches!(cut_short, Err(MultipartError::Unreadable(_))));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Starts, follows and signals a sandbox's processes, which are its session's commands.
+//! E2B's `Process` service, which starts, follows and signals a sandbox's processes. Each is a command of its session.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,29 +13,31 @@ use rustix::process::Signal;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Visit;
-use super::connect::{self, Opening};
-use super::entries::Tree;
-use crate::api::extract::{Fields, Object};
+use super::SandboxAccess;
+use super::connect::{StreamRequest, message_stream};
+use super::sandbox_files::SandboxFiles;
+use crate::api::extract::{JsonBody, JsonObject};
 use crate::e2b::unsupported;
-use crate::failure::{Answer, internal, invalid};
-use crate::follow::{Feed, TIMEOUT};
-use crate::quota::Use;
+use crate::failure::{ApiResult, internal_error, invalid_request};
+use crate::follow::Feed as OutputStream;
+use crate::quota::Quota;
 
-/// Given to each command, since a fork has its parent's variables.
-const ID_VARIABLE: &str = "E2B_SANDBOX_ID";
+/// This is set for each command rather than for the session, since a fork inherits its parent's variables.
+const SANDBOX_ID_VARIABLE: &str = "E2B_SANDBOX_ID";
+/// A command that could not be executed gets its outcome at once. This only bounds a supervisor that has stalled.
+const FAILED_START_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Deserialize)]
-pub(super) struct Start {
-    process: Config,
-    pty: Option<Pty>,
+pub(super) struct StartRequest {
+    process: ProcessConfig,
+    pty: Option<PtyConfig>,
     tag: Option<String>,
     stdin: Option<bool>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Config {
+struct ProcessConfig {
     cmd: String,
     args: Vec<String>,
     envs: BTreeMap<String, String>,
@@ -43,36 +45,37 @@ struct Config {
 }
 
 #[derive(Deserialize)]
-struct Pty {
-    size: Size,
+struct PtyConfig {
+    size: PtySize,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Size {
+struct PtySize {
     cols: u16,
     rows: u16,
 }
 
 #[derive(Clone, Copy, Deserialize)]
-pub(super) struct Selector {
+pub(super) struct ProcessSelector {
     pid: u32,
 }
 
+/// A request that only names a process.
 #[derive(Deserialize)]
-pub(super) struct Chosen {
-    pub(super) process: Selector,
+pub(super) struct ProcessRequest {
+    pub(super) process: ProcessSelector,
 }
 
 #[derive(Deserialize)]
-pub(super) struct Resize {
-    process: Selector,
-    pty: Pty,
+pub(super) struct ResizeRequest {
+    process: ProcessSelector,
+    pty: PtyConfig,
 }
 
 #[derive(Deserialize)]
-pub(super) struct Signalling {
-    process: Selector,
+pub(super) struct SignalRequest {
+    process: ProcessSelector,
     signal: SignalName,
 }
 
@@ -84,163 +87,215 @@ enum SignalName {
     Kill,
 }
 
-/// The request's time is the process's. A client that leaves does not end it.
-pub(super) async fn start(visit: Visit, Opening(start, time): Opening<Start>) -> Answer {
-    if start.tag.is_some() {
+/// A process whose output has been opened for a client.
+struct AttachedProcess {
+    pid: u32,
+    has_terminal: bool,
+    reader: Box<dyn OutputReader>,
+}
+
+/// Turns a process's output into E2B's events.
+struct ProcessEvents {
+    access: SandboxAccess,
+    output: OutputStream,
+    has_terminal: bool,
+    has_ended: bool,
+}
+
+/// The request's timeout is also the process's. A client that disconnects does not end the process.
+#[tracing::instrument(level = "debug", name = "start_e2b_process", skip_all)]
+pub(super) async fn start(
+    access: SandboxAccess,
+    request: StreamRequest<StartRequest>,
+) -> ApiResult {
+    let StartRequest { process: config, pty, tag, stdin } = request.message;
+    if tag.is_some() {
         return Err(unsupported("tags on processes", "use its pid").into());
     }
-    // Nothing is started that could not then be followed.
-    drop(visit.agent.take(Use::Stream)?);
-    let Start { process: Config { cmd, args, envs: mut env, cwd }, pty, stdin, .. } = start;
-    let begin = move |visit: &Visit, session: &dyn Session| {
-        env.insert(ID_VARIABLE.into(), session.id().into());
-        let folder = |cwd: String| Tree::open(visit, session)?.folder(&cwd).map_err(no_folder);
-        let exec = Exec {
-            command: [cmd].into_iter().chain(args).collect(),
-            env,
-            working_dir: cwd.filter(|cwd| !cwd.is_empty()).map(folder).transpose()?,
-            timeout_ms: time.map(|time| time.as_millis() as u64),
-            stdin: stdin.unwrap_or(true),
-            terminal: pty.map(Pty::size),
-        };
-        let started = session.start(&exec)?;
-        let Some(pid) = started.pid else {
-            let outcome = session.wait(&started.id, 10 * TIMEOUT)?;
-            return Err(outcome.and_then(|outcome| outcome.error).unwrap_or_else(|| internal(())));
-        };
-        // A reader on the handle that started the command slows it down, and so misses nothing.
-        let reader = session.output(&started.id, 0, Until::Ended)?;
-        Ok((Process { command: started.id, pid, exec, cursor: 0 }, reader))
-    };
-    let (process, reader) = visit.call(begin).await?;
-    Ok(follow(visit, process, reader, time).await?)
+    // An agent with no stream to spare is refused now, before there is a process that it could not follow.
+    drop(access.agent.acquire(Quota::Stream)?);
+
+    let mut exec = Exec::new([config.cmd].into_iter().chain(config.args));
+    exec.env = config.envs;
+    exec.env.insert(SANDBOX_ID_VARIABLE.into(), access.sandbox.id.clone());
+    if let Some(cwd) = config.cwd.filter(|cwd| !cwd.is_empty()) {
+        exec.working_dir = Some(resolve_working_dir(&access, cwd).await?);
+    }
+    exec.timeout_ms = request.timeout.map(|timeout| timeout.as_millis() as u64);
+    exec.stdin = stdin.unwrap_or(true);
+    exec.terminal = pty.map(PtyConfig::terminal_size);
+
+    let process = access.call_quick(move |_, session| start_and_attach(session, &exec)).await?;
+    Ok(stream_events(access, process, request.timeout).await?)
 }
 
-/// As in E2B, earlier output is not sent again.
+/// As in E2B, output from before the request is not sent again.
 pub(super) async fn connect(
-    visit: Visit,
-    Opening(Chosen { process }, time): Opening<Chosen>,
-) -> Answer {
-    let open = move |_: &Visit, session: &dyn Session| {
-        let process = process.find(session)?;
-        session
-            .output(&process.command, process.cursor, Until::Ended)
-            .map(|reader| (process, reader))
+    access: SandboxAccess,
+    request: StreamRequest<ProcessRequest>,
+) -> ApiResult {
+    let selector = request.message.process;
+    let attach = move |_: &SandboxAccess, session: &dyn Session| {
+        let process = selector.find(session)?;
+        Ok(AttachedProcess {
+            pid: process.pid,
+            has_terminal: process.exec.terminal.is_some(),
+            reader: session.output(&process.command, process.cursor, Until::Ended)?,
+        })
     };
-    let (process, reader) = visit.call(open).await?;
-    Ok(follow(visit, process, reader, time).await?)
+    let process = access.call_quick(attach).await?;
+    Ok(stream_events(access, process, request.timeout).await?)
 }
 
-pub(super) async fn list(visit: Visit, _: Object) -> Answer<Json<Value>> {
-    let describe = |Process { pid, mut exec, .. }| {
-        exec.env.remove(ID_VARIABLE);
-        let (cmd, args) = exec.command.split_first().unzip();
-        json!({"pid": pid, "config": {"cmd": cmd, "args": args, "envs": exec.env, "cwd": exec.working_dir}})
-    };
-    let processes = visit.call(|_, session| session.processes()).await?;
-    Ok(Json(json!({"processes": Vec::from_iter(processes.into_iter().map(describe))})))
+pub(super) async fn list(access: SandboxAccess, _: JsonObject) -> ApiResult<Json<Value>> {
+    let processes = access.call_quick(|_, session| session.processes()).await?;
+    let descriptions: Vec<_> = processes.into_iter().map(describe_process).collect();
+    Ok(Json(json!({"processes": descriptions})))
 }
 
 pub(super) async fn resize(
-    visit: Visit,
-    Fields(Resize { process, pty }): Fields<Resize>,
-) -> Answer<Json<Value>> {
-    process.act(&visit, |session, command| session.resize(command, pty.size())).await
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<ResizeRequest>,
+) -> ApiResult<Json<Value>> {
+    let size = request.pty.terminal_size();
+    request.process.call(&access, move |session, command| session.resize(command, size)).await?;
+    Ok(Json(json!({})))
 }
 
 pub(super) async fn signal(
-    visit: Visit,
-    Fields(Signalling { process, signal }): Fields<Signalling>,
-) -> Answer<Json<Value>> {
-    let signal = match signal {
-        SignalName::Term => Signal::TERM,
-        SignalName::Kill => Signal::KILL,
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<SignalRequest>,
+) -> ApiResult<Json<Value>> {
+    let signal = match request.signal {
+        SignalName::Term => Signal::TERM.as_raw(),
+        SignalName::Kill => Signal::KILL.as_raw(),
     };
-    process.act(&visit, move |session, command| session.signal(command, signal.as_raw())).await
+    request.process.call(&access, move |session, command| session.signal(command, signal)).await?;
+    Ok(Json(json!({})))
 }
 
-async fn follow(
-    visit: Visit,
-    Process { pid, exec, .. }: Process,
-    reader: Box<dyn OutputReader>,
-    time: Option<Duration>,
+async fn resolve_working_dir(access: &SandboxAccess, cwd: String) -> Result<String> {
+    let resolve = move |access: &SandboxAccess, session: &dyn Session| {
+        SandboxFiles::open(access, session)?.resolve_folder(&cwd)
+    };
+    match access.call_slow(resolve).await {
+        Ok(folder) => Ok(folder.to_string_lossy().into_owned()),
+        // The SDKs would take "not found" to be about the process.
+        Err(error) if error.code == code::FILE_NOT_FOUND => {
+            Err(invalid_request(error.message, "make the `cwd` first"))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn start_and_attach(session: &dyn Session, exec: &Exec) -> Result<AttachedProcess> {
+    let command = session.start(exec)?;
+    let Some(pid) = command.pid else {
+        let outcome = session.wait(&command.id, FAILED_START_TIMEOUT)?;
+        return Err(outcome.and_then(|outcome| outcome.error).unwrap_or_else(internal_error));
+    };
+    // A command waits for a reader on the handle that started it, so this reader misses nothing.
+    let reader = session.output(&command.id, 0, Until::Ended)?;
+    Ok(AttachedProcess { pid, has_terminal: exec.terminal.is_some(), reader })
+}
+
+fn describe_process(process: Process) -> Value {
+    let mut exec = process.exec;
+    exec.env.remove(SANDBOX_ID_VARIABLE);
+    let (cmd, args) = exec.command.split_first().unzip();
+    json!({
+        "pid": process.pid,
+        "config": {"cmd": cmd, "args": args, "envs": exec.env, "cwd": exec.working_dir},
+    })
+}
+
+async fn stream_events(
+    access: SandboxAccess,
+    process: AttachedProcess,
+    timeout: Option<Duration>,
 ) -> Result<Response> {
-    let is_terminal = exec.terminal.is_some();
-    let feed = Feed::open(&visit.agent, move |_| Ok(reader));
-    let events = stream::try_unfold(Some((feed.await?, visit)), move |state| async move {
-        let Some((mut feed, visit)) = state else { return Ok(None) };
-        Ok(Some(match feed.next().await? {
+    let AttachedProcess { pid, has_terminal, reader } = process;
+    let output = OutputStream::open(&access.agent, move |_| Ok(reader)).await?;
+    let source = ProcessEvents { access, output, has_terminal, has_ended: false };
+    let later_events = stream::try_unfold(source, |mut source| async move {
+        Ok(source.next().await?.map(|event| (event, source)))
+    });
+    let events = stream::iter([Ok(json!({"start": {"pid": pid}}))]).chain(later_events);
+    let messages = events.map(|event: Result<Value>| Ok(json!({"event": event?})));
+    Ok(message_stream(messages, json!({"event": {"keepalive": {}}}), timeout))
+}
+
+impl ProcessEvents {
+    /// Gives `None` after the `end` event.
+    async fn next(&mut self) -> Result<Option<Value>> {
+        if self.has_ended {
+            return Ok(None);
+        }
+        match self.output.next().await? {
             Output::Data { stream, bytes, .. } => {
-                let name = match stream {
-                    _ if is_terminal => "pty",
+                let field = match stream {
+                    _ if self.has_terminal => "pty",
                     Stream::Stdout => "stdout",
                     Stream::Stderr => "stderr",
                 };
-                (json!({"data": {name: BASE64_STANDARD.encode(bytes)}}), Some((feed, visit)))
+                Ok(Some(json!({"data": {field: BASE64_STANDARD.encode(bytes)}})))
             }
             Output::Gap { lost_bytes, .. } => {
                 let message = format!("{lost_bytes} bytes of output were not read in time");
-                return Err(Error::new(code::OUTPUT_LOST, message, "write so much to a file"));
+                Err(Error::new(code::OUTPUT_LOST, message, "write so much to a file"))
             }
             Output::End(outcome) => {
-                (end(&visit, *outcome.ok_or_else(|| internal(()))?).await?, None)
+                self.has_ended = true;
+                let outcome = outcome.ok_or_else(internal_error)?;
+                if outcome.error.is_some() || outcome.status == Status::Cancelled {
+                    // In E2B the stream fails, with no `end` event, if the sandbox ended under the process.
+                    self.access.check_not_ended().await?;
+                }
+                end_event(*outcome).map(Some)
             }
-        }))
-    });
-    let events = stream::iter([Ok(json!({"start": {"pid": pid}}))]).chain(events);
-    let messages = events.map(|event| event.map(|event| json!({"event": event})));
-    Ok(connect::respond(messages, json!({"event": {"keepalive": {}}}), time))
+        }
+    }
 }
 
-async fn end(visit: &Visit, outcome: Outcome) -> Result<Value> {
-    if outcome.error.is_some() || outcome.status == Status::Cancelled {
-        // A sandbox that took the process with it fails the stream.
-        let id = visit.sandbox.record().id.clone();
-        visit.agent.in_session(id, |session| session.processes()).await?;
-    }
+fn end_event(outcome: Outcome) -> Result<Value> {
+    // The SDKs raise their timeout exception for a failed stream, not for an event.
     if let (Status::TimedOut, Some(error)) = (outcome.status, &outcome.error) {
         return Err(error.clone());
     }
-    let (exit_code, status) = match (outcome.signal, outcome.exit_code.unwrap_or(-1)) {
-        (Some(signal), _) => (-1, format!("signal: {signal}")),
-        (None, exit_code) => (exit_code, format!("exit status {exit_code}")),
+    let exit_code = if outcome.signal.is_some() { -1 } else { outcome.exit_code.unwrap_or(-1) };
+    let status = match outcome.signal {
+        Some(signal) => format!("signal: {signal}"),
+        None => format!("exit status {exit_code}"),
     };
-    let cause = outcome.error.map(|error| error.message);
-    let error = cause.or_else(|| (exit_code != 0).then(|| status.clone()));
+    let error = match outcome.error {
+        Some(error) => Some(error.message),
+        None if exit_code != 0 => Some(status.clone()),
+        None => None,
+    };
     let exited = outcome.signal.is_none();
     Ok(json!({"end": {"exitCode": exit_code, "exited": exited, "status": status, "error": error}}))
 }
 
-/// To the SDKs, "not found" would mean the process.
-fn no_folder(error: Error) -> Error {
-    if error.code == code::FILE_NOT_FOUND {
-        invalid(error.message, "make the `cwd` first")
-    } else {
-        error
-    }
-}
-
-impl Pty {
-    fn size(self) -> TerminalSize {
+impl PtyConfig {
+    fn terminal_size(self) -> TerminalSize {
         TerminalSize { rows: self.size.rows, columns: self.size.cols }
     }
 }
 
-impl Selector {
-    pub(super) fn find(self, session: &dyn Session) -> Result<Process> {
+impl ProcessSelector {
+    /// Finds the process, and makes a quick call of `work` with its command's id.
+    pub(super) async fn call<T: Send + 'static>(
+        self,
+        access: &SandboxAccess,
+        work: impl FnOnce(&dyn Session, &str) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        access.call_quick(move |_, session| work(session, &self.find(session)?.command)).await
+    }
+
+    fn find(self, session: &dyn Session) -> Result<Process> {
         session.processes()?.into_iter().find(|process| process.pid == self.pid).ok_or_else(|| {
             let message = format!("no running command has the pid {}", self.pid);
             Error::new(code::NO_SUCH_COMMAND, message, "list the commands")
         })
-    }
-
-    /// `work` gets the command's id.
-    pub(super) async fn act(
-        self,
-        visit: &Visit,
-        work: impl FnOnce(&dyn Session, &str) -> Result<()> + Send + 'static,
-    ) -> Answer<Json<Value>> {
-        visit.call(move |_, session| work(session, &self.find(session)?.command)).await?;
-        Ok(Json(json!({})))
     }
 }

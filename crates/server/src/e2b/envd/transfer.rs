@@ -1,7 +1,7 @@
-//! `/files`: downloads and uploads.
+//! `/files`, which downloads a file from a sandbox and uploads files to it.
 
 use std::collections::BTreeMap;
-use std::io::Read;
+use std::io::{self, Read};
 
 use axum::Json;
 use axum::body::Body;
@@ -9,30 +9,52 @@ use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
 use flate2::read::MultiGzDecoder;
 use pinfold_engine::Writing;
-use pinfold_model::{Error, Result};
+use pinfold_model::Result;
 use serde_json::{Value, json};
 
-use super::Visit;
-use super::access::{FileQuery, text};
-use super::entries::{METADATA, Tree};
-use super::multipart::Parts;
+use super::access::FileQuery;
+use super::multipart::MultipartReader;
+use super::sandbox_files::{METADATA_PREFIX, SandboxFiles};
+use super::{SandboxAccess, header_text};
 use crate::agent::Agent;
 use crate::api::extract::Query;
 use crate::body::{download, upload};
 use crate::e2b::unsupported;
-use crate::failure::{Answer, invalid};
+use crate::failure::{ApiResult, invalid_request};
 
-const MAX_FILES: usize = 10_000;
-/// All of a file's attributes must fit one block of its disk.
+const MAX_FILES_PER_FORM: usize = 10_000;
+/// All of a file's extended attributes must fit in one block of its disk.
 const MAX_METADATA_BYTES: usize = 3000;
+/// What each attribute takes of that block, beyond its own name and value.
+const ATTRIBUTE_OVERHEAD_BYTES: usize = 32;
+/// An attribute's name may have 255 bytes, with its prefix.
+const MAX_METADATA_NAME_BYTES: usize = 255 - METADATA_PREFIX.len();
 
-pub(super) async fn read(visit: Visit, Query(FileQuery { path, .. }): Query<FileQuery>) -> Answer {
-    let agent = visit.agent.clone();
-    let body = download(&agent, move |_, to| {
-        let mut tree = Tree::open(&visit, &*visit.session()?)?;
-        tree.files.read(&tree.locate(&path), 0, None, to).map(drop)
+type FileMetadata = BTreeMap<String, String>;
+
+/// Remembers that its reader has failed, which tells a bad upload from a failure of the sandbox's.
+struct FailureTracker<'a> {
+    reader: &'a mut dyn Read,
+    has_failed: bool,
+}
+
+impl Read for FailureTracker<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.reader.read(buffer).inspect_err(|_| self.has_failed = true)
+    }
+}
+
+pub(super) async fn download_file(
+    access: SandboxAccess,
+    Query(query): Query<FileQuery>,
+) -> ApiResult {
+    let agent = access.agent.clone();
+    let body = download(&agent, move |_, writer| {
+        let mut sandbox = SandboxFiles::open(&access, &*access.running_session()?)?;
+        let path = sandbox.resolve(&query.path);
+        sandbox.files.read(&path, 0, None, writer).map(drop)
     });
-    // A signed URL opens in a browser, where a job's file must not pass for a page of the dashboard's.
+    // A signed URL can be opened in a browser, where a sandbox's file must not pass for a page of the dashboard.
     let headers = [
         (header::CONTENT_TYPE, "application/octet-stream"),
         (header::CONTENT_DISPOSITION, "attachment"),
@@ -41,95 +63,105 @@ pub(super) async fn read(visit: Visit, Query(FileQuery { path, .. }): Query<File
     Ok((headers, body.await?).into_response())
 }
 
-/// The body is one file, or a form of several. With a `path`, which a signature covers, it is always one.
-pub(super) async fn write(
-    visit: Visit,
-    Query(FileQuery { path, .. }): Query<FileQuery>,
+/// The body is one file, or a multipart form of several.
+pub(super) async fn upload_files(
+    access: SandboxAccess,
+    Query(query): Query<FileQuery>,
     headers: HeaderMap,
     body: Body,
-) -> Answer<Json<Vec<Value>>> {
-    let (agent, metadata) = (visit.agent.clone(), metadata(&headers)?);
-    let work = move |_: &Agent, from: &mut dyn Read| {
-        let mut from: Box<dyn Read> = match text(&headers, header::CONTENT_ENCODING.as_str()) {
-            None | Some("identity") => Box::new(from),
-            Some("gzip") => Box::new(MultiGzDecoder::new(from)),
+) -> ApiResult<Json<Vec<Value>>> {
+    let metadata = metadata_from_headers(&headers)?;
+    let agent = access.agent.clone();
+    let store = move |_: &Agent, body: &mut dyn Read| {
+        let mut body: Box<dyn Read> = match header_text(&headers, header::CONTENT_ENCODING.as_str())
+        {
+            None | Some("identity") => Box::new(body),
+            Some("gzip") => Box::new(MultiGzDecoder::new(body)),
             Some(_) => return Err(unsupported("that Content-Encoding", "use gzip, or none")),
         };
-        let mut tree = Tree::open(&visit, &*visit.session()?)?;
-        let kind = text(&headers, header::CONTENT_TYPE.as_str()).unwrap_or_default();
-        if !kind.starts_with("multipart/") {
-            return Ok(vec![store(&mut tree, &path, &metadata, &mut from)?]);
+        let mut sandbox = SandboxFiles::open(&access, &*access.running_session()?)?;
+        let content_type = header_text(&headers, header::CONTENT_TYPE.as_str()).unwrap_or_default();
+        if content_type.starts_with("multipart/") {
+            let form = MultipartReader::new(content_type, body)?;
+            store_form(&mut sandbox, &query.path, &metadata, form)
+        } else {
+            Ok(vec![store_file(&mut sandbox, &query.path, &metadata, &mut body)?])
         }
-        let (mut parts, mut written) = (Parts::new(kind, from)?, Vec::new());
-        while let Some(name) = parts.next_file()? {
-            if written.len() >= if path.is_empty() { MAX_FILES } else { 1 } {
-                let hint = format!("send one with a `path`, and at most {MAX_FILES} without");
-                return Err(invalid("the form has too many files", &hint));
-            }
-            written.push(store(
-                &mut tree,
-                if path.is_empty() { &name } else { &path },
-                &metadata,
-                &mut parts,
-            )?);
-        }
-        Ok(written)
     };
-    Ok(Json(upload(&agent, body, work).await?))
+    Ok(Json(upload(&agent, body, store).await?))
 }
 
-fn store(
-    tree: &mut Tree,
+/// Each file goes to its own file name, unless the query has a path. A signature covers only that path, so the form
+/// may then have only one file.
+fn store_form(
+    sandbox: &mut SandboxFiles,
+    query_path: &str,
+    metadata: &FileMetadata,
+    mut form: MultipartReader<impl Read>,
+) -> Result<Vec<Value>> {
+    // guard: e2b-signed-upload-takes-one-file
+    let max_files = if query_path.is_empty() { MAX_FILES_PER_FORM } else { 1 };
+    let mut stored = Vec::new();
+    while let Some(file_name) = form.next_file()? {
+        if stored.len() >= max_files {
+            let hint = format!("send one with a `path`, and at most {MAX_FILES_PER_FORM} without");
+            return Err(invalid_request("the form has too many files", &hint));
+        }
+        let path = if query_path.is_empty() { &file_name } else { query_path };
+        stored.push(store_file(sandbox, path, metadata, &mut form)?);
+    }
+    Ok(stored)
+}
+
+fn store_file(
+    sandbox: &mut SandboxFiles,
     path: &str,
-    metadata: &BTreeMap<String, String>,
-    from: &mut dyn Read,
+    metadata: &FileMetadata,
+    contents: &mut dyn Read,
 ) -> Result<Value> {
     if path.is_empty() {
-        return Err(invalid("the file has no path", "give one as `path`, or as its `filename`"));
+        let hint = "give one as `path`, or as its `filename`";
+        return Err(invalid_request("the file has no path", hint));
     }
-    let (path, mut from) = (tree.locate(path), Watched { from, has_failed: false });
-    let info =
-        tree.files.write(&path, Writing::default(), &mut from).map_err(|error| {
-            match from.has_failed {
-                true => invalid("the upload is cut short or corrupt", "send it again"),
-                false => error,
-            }
-        })?;
+    let path = sandbox.resolve(path);
+    let mut contents = FailureTracker { reader: contents, has_failed: false };
+    let info = match sandbox.files.write(&path, Writing::default(), &mut contents) {
+        Ok(info) => info,
+        Err(error) if contents.has_failed => {
+            let message = "the upload is cut short or corrupt";
+            return Err(invalid_request(message, "send it again").with_source(error));
+        }
+        Err(error) => return Err(error),
+    };
     for (name, value) in metadata {
-        tree.files.set_attribute(&path, &format!("{METADATA}{name}"), value).map_err(|error| {
-            Error {
-                message: format!("the file was written without its metadata: {}", error.message),
-                ..error
-            }
-        })?;
+        let attribute = format!("{METADATA_PREFIX}{name}");
+        let result = sandbox.files.set_attribute(&path, &attribute, value);
+        result.map_err(|error| error.context("the file was written without its metadata"))?;
     }
-    let (name, path) = (info.name.to_string_lossy(), path.to_string_lossy());
-    Ok(json!({"name": name, "path": path, "type": "file", "metadata": metadata}))
+    Ok(json!({
+        "name": info.name.to_string_lossy(),
+        "path": path.to_string_lossy(),
+        "type": "file",
+        "metadata": metadata,
+    }))
 }
 
-fn metadata(headers: &HeaderMap) -> Result<BTreeMap<String, String>> {
-    let pairs = headers.iter().filter_map(|(name, value)| {
-        let name = name.as_str().strip_prefix("x-metadata-")?;
-        Some((name.to_owned(), String::from_utf8_lossy(value.as_bytes()).into_owned()))
-    });
-    let metadata: BTreeMap<_, _> = pairs.collect();
-    let size: usize = metadata.iter().map(|(name, value)| 32 + name.len() + value.len()).sum();
-    if size > MAX_METADATA_BYTES || metadata.keys().any(|name| !(1..=246).contains(&name.len())) {
-        let hint =
-            format!("use names of 1 to 246 bytes, and under {MAX_METADATA_BYTES} bytes in all");
-        return Err(invalid("the file's metadata does not fit", &hint));
+fn metadata_from_headers(headers: &HeaderMap) -> Result<FileMetadata> {
+    let mut metadata = FileMetadata::new();
+    for (header, value) in headers {
+        if let Some(name) = header.as_str().strip_prefix("x-metadata-") {
+            metadata
+                .insert(name.to_owned(), String::from_utf8_lossy(value.as_bytes()).into_owned());
+        }
+    }
+    let sizes =
+        metadata.iter().map(|(name, value)| ATTRIBUTE_OVERHEAD_BYTES + name.len() + value.len());
+    let names_fit = metadata.keys().all(|name| (1..=MAX_METADATA_NAME_BYTES).contains(&name.len()));
+    if sizes.sum::<usize>() > MAX_METADATA_BYTES || !names_fit {
+        let hint = format!(
+            "use names of 1 to {MAX_METADATA_NAME_BYTES} bytes, and under {MAX_METADATA_BYTES} bytes in all"
+        );
+        return Err(invalid_request("the file's metadata does not fit", &hint));
     }
     Ok(metadata)
-}
-
-/// Tells a bad body from a fault of the sandbox's.
-struct Watched<'a> {
-    from: &'a mut dyn Read,
-    has_failed: bool,
-}
-
-impl Read for Watched<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        self.from.read(buffer).inspect_err(|_| self.has_failed = true)
-    }
 }

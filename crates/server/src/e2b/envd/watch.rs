@@ -1,49 +1,34 @@
-//! Watches on folders, as a stream or for a client that polls.
+//! Watches a sandbox's folders, as a stream of events or for a client that polls.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::Json;
-use futures_util::{StreamExt, stream};
-use pinfold_engine::{Change, ChangeKind, Session, Watch, new_id};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use pinfold_engine::{Change, ChangeKind, Session, Watch};
 use pinfold_model::{Error, Result, code};
+use pinfold_state::new_id;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
 
-use super::Visit;
-use super::connect::{self, Opening};
-use super::entries::{MAX_ANSWER_BYTES, Tree};
-use crate::api::extract::Fields;
-use crate::failure::Answer;
-use crate::follow::TIMEOUT;
-use crate::lock;
-use crate::quota::{Slot, Use};
+use super::SandboxAccess;
+use super::connect::{StreamRequest, message_stream};
+use super::sandbox_files::{MAX_ENTRIES_BYTES, SandboxFiles};
+use crate::api::extract::JsonBody;
+use crate::failure::ApiResult;
+use crate::quota::{Quota, QuotaPermit};
 
-/// Each takes one or two of the sandbox's processes.
-const MAX_POLLED: usize = 32;
-/// At that limit, one that nobody has polled for this long gives way.
-const ABANDONED: Duration = Duration::from_secs(60);
-
-/// One sandbox's polled watches.
-#[derive(Default)]
-pub(in crate::e2b) struct Watchers(Mutex<HashMap<String, Arc<Mutex<Watcher>>>>);
-
-struct Watcher {
-    watch: Box<dyn Watch>,
-    folder: PathBuf,
-    /// If events are to describe their files.
-    tree: Option<Tree>,
-    last_read: Instant,
-    _slot: Slot,
-}
+/// Each watch takes one or two of the sandbox's processes, and a polled one stays until its client removes it.
+const MAX_POLLED_WATCHES: usize = 32;
+/// At that limit, a watch that nobody has polled for this long is removed to make room.
+const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub(super) struct Wish {
+pub(super) struct WatchRequest {
     path: String,
     recursive: bool,
     include_entry: bool,
@@ -51,112 +36,196 @@ pub(super) struct Wish {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Chosen {
+pub(super) struct WatcherIdRequest {
     watcher_id: String,
 }
 
-pub(super) async fn stream(visit: Visit, Opening(wish, time): Opening<Wish>) -> Answer {
-    let mut watcher = visit.call(|visit, session| Watcher::start(visit, session, wish)).await?;
-    let (sender, mut events) = mpsc::channel(16);
-    spawn_blocking(move || {
-        let mut pass_on = || {
-            while !sender.is_closed() {
-                visit.agent.service.check_staying()?;
-                for event in watcher.next(TIMEOUT)? {
-                    let _ = sender.blocking_send(Ok(json!({"filesystem": event})));
-                }
-            }
-            Ok(())
-        };
-        // If the sandbox has ended, that is the better explanation.
-        let failure = pass_on().err().map(|error| explain(&visit, error));
-        failure.map(|error| sender.blocking_send(Err(error)).is_ok())
-    });
-    let events = stream::poll_fn(move |context| events.poll_recv(context));
-    Ok(connect::respond(
-        stream::iter([Ok(json!({"start": {}}))]).chain(events),
-        json!({"keepalive": {}}),
-        time,
-    ))
+/// One sandbox's polled watches, by their ids.
+#[derive(Default)]
+pub(in crate::e2b) struct PolledWatches(Mutex<HashMap<String, Arc<Mutex<PolledWatch>>>>);
+
+struct PolledWatch {
+    watch: OpenWatch,
+    last_polled: Instant,
 }
 
-pub(super) async fn create(visit: Visit, Fields(wish): Fields<Wish>) -> Answer<Json<Value>> {
-    let watcher = visit.call(|visit, session| Watcher::start(visit, session, wish)).await?;
-    let (id, mut all) = (new_id(), lock(&visit.sandbox.watchers.0));
-    if all.len() >= MAX_POLLED {
-        all.retain(|_, own| !own.try_lock().is_ok_and(|own| own.last_read.elapsed() > ABANDONED));
-    }
-    if all.len() >= MAX_POLLED {
-        let message = format!("the sandbox has {MAX_POLLED} watches");
-        return Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, "stop one").into());
-    }
-    all.insert(id.clone(), Arc::new(Mutex::new(watcher)));
+/// A watch that has just been started.
+struct OpenWatch {
+    changes: Box<dyn Watch>,
+    describer: ChangeDescriber,
+    permit: QuotaPermit,
+}
+
+/// Turns the changes in a folder into E2B's events.
+struct ChangeDescriber {
+    folder: PathBuf,
+    /// Present if the client wants each event to describe its file.
+    files: Option<SandboxFiles>,
+}
+
+/// A watch whose events go out as they happen.
+struct StreamedWatch {
+    access: SandboxAccess,
+    changes: Arc<Mutex<Box<dyn Watch>>>,
+    /// Shared only with the slow call that describes a batch of changes.
+    describer: Arc<Mutex<ChangeDescriber>>,
+    _permit: QuotaPermit,
+}
+
+pub(super) async fn stream(
+    access: SandboxAccess,
+    request: StreamRequest<WatchRequest>,
+) -> ApiResult {
+    let OpenWatch { changes, describer, permit } =
+        OpenWatch::start(&access, request.message).await?;
+    let watch = StreamedWatch {
+        access,
+        changes: Arc::new(Mutex::new(changes)),
+        describer: Arc::new(Mutex::new(describer)),
+        _permit: permit,
+    };
+    let batches = stream::try_unfold(watch, |mut watch| async move {
+        let events = watch.next_events().await?;
+        let messages = events.into_iter().map(|event| Ok(json!({"filesystem": event})));
+        Ok::<_, Error>(Some((stream::iter(messages), watch)))
+    });
+    let messages = stream::iter([Ok(json!({"start": {}}))]).chain(batches.try_flatten());
+    Ok(message_stream(messages, json!({"keepalive": {}}), request.timeout))
+}
+
+pub(super) async fn create(
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<WatchRequest>,
+) -> ApiResult<Json<Value>> {
+    let watch = OpenWatch::start(&access, request).await?;
+    let id = access.sandbox.watches.add(watch)?;
     Ok(Json(json!({"watcherId": id})))
 }
 
 pub(super) async fn poll(
-    visit: Visit,
-    Fields(Chosen { watcher_id }): Fields<Chosen>,
-) -> Answer<Json<Value>> {
-    let work = move |visit: &Visit, _: &dyn Session| {
-        let watcher =
-            lock(&visit.sandbox.watchers.0).get(&watcher_id).cloned().ok_or_else(missing)?;
-        let events = lock(&watcher).next(Duration::ZERO);
-        // It has missed changes, so a later poll must not pass for complete.
-        events.inspect_err(|_| drop(lock(&visit.sandbox.watchers.0).remove(&watcher_id)))
-    };
-    Ok(Json(json!({"events": visit.call(work).await?})))
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<WatcherIdRequest>,
+) -> ApiResult<Json<Value>> {
+    let events =
+        access.call_slow(move |access, _| access.sandbox.watches.poll(&request.watcher_id));
+    Ok(Json(json!({"events": events.await?})))
 }
 
 pub(super) async fn remove(
-    visit: Visit,
-    Fields(Chosen { watcher_id }): Fields<Chosen>,
-) -> Answer<Json<Value>> {
-    lock(&visit.sandbox.watchers.0).remove(&watcher_id).ok_or_else(missing)?;
+    access: SandboxAccess,
+    JsonBody(request): JsonBody<WatcherIdRequest>,
+) -> ApiResult<Json<Value>> {
+    access.sandbox.watches.0.lock().remove(&request.watcher_id).ok_or_else(watch_not_found)?;
     Ok(Json(json!({})))
 }
 
-fn explain(visit: &Visit, error: Error) -> Error {
-    let session = visit.agent.session(&visit.sandbox.record().id);
-    session.and_then(|session| session.processes()).err().unwrap_or(error)
-}
-
-fn missing() -> Error {
+fn watch_not_found() -> Error {
     let hint = "watch the folder again; a watch ends at an error, and with the server";
     Error::new(code::FILE_NOT_FOUND, "there is no such watch", hint)
 }
 
-impl Watcher {
-    fn start(visit: &Visit, session: &dyn Session, wish: Wish) -> Result<Self> {
-        let (slot, mut tree) = (visit.agent.take(Use::Stream)?, Tree::open(visit, session)?);
-        let folder = PathBuf::from(tree.folder(&wish.path)?);
-        let watch = session.watch(&folder, wish.recursive)?;
-        Ok(Self {
-            watch,
-            folder,
-            tree: wish.include_entry.then_some(tree),
-            last_read: Instant::now(),
-            _slot: slot,
-        })
+impl OpenWatch {
+    async fn start(access: &SandboxAccess, request: WatchRequest) -> Result<Self> {
+        let start = move |access: &SandboxAccess, session: &dyn Session| {
+            let permit = access.agent.acquire(Quota::Stream)?;
+            let mut files = SandboxFiles::open(access, session)?;
+            let folder = files.resolve_folder(&request.path)?;
+            let changes = session.watch(&folder, request.recursive)?;
+            let describer =
+                ChangeDescriber { folder, files: request.include_entry.then_some(files) };
+            Ok(Self { changes, describer, permit })
+        };
+        access.call_slow(start).await
+    }
+}
+
+impl StreamedWatch {
+    async fn next_events(&mut self) -> Result<Vec<Value>> {
+        self.access.agent.service.check_not_stopping()?;
+        let changes = self.changes.clone();
+        let changes = self
+            .access
+            .agent
+            .call_slow(move |_| changes.lock().next(Duration::from_millis(500)))
+            .await;
+        let changes = match changes {
+            Ok(changes) => changes,
+            Err(error) => {
+                self.access.check_not_ended().await?;
+                return Err(error);
+            }
+        };
+        if self.describer.lock().files.is_none() {
+            return Ok(self.describer.lock().describe(changes));
+        }
+        let describer = self.describer.clone();
+        self.access.agent.call_slow(move |_| Ok(describer.lock().describe(changes))).await
+    }
+}
+
+impl PolledWatches {
+    /// Gives the watch's id.
+    fn add(&self, watch: OpenWatch) -> Result<String> {
+        let mut watches = self.0.lock();
+        if watches.len() >= MAX_POLLED_WATCHES {
+            // A watch that is locked is being polled right now.
+            watches.retain(|_, polled| {
+                polled
+                    .try_lock()
+                    .is_none_or(|polled| polled.last_polled.elapsed() <= ABANDONED_AFTER)
+            });
+        }
+        if watches.len() >= MAX_POLLED_WATCHES {
+            let message = format!("the sandbox has {MAX_POLLED_WATCHES} watches");
+            return Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, "stop one"));
+        }
+        let id = new_id();
+        let polled = PolledWatch { watch, last_polled: Instant::now() };
+        watches.insert(id.clone(), Arc::new(Mutex::new(polled)));
+        Ok(id)
     }
 
-    fn next(&mut self, timeout: Duration) -> Result<Vec<Value>> {
-        self.last_read = Instant::now();
-        // In E2B too, an event may come without its entry.
-        let mut bytes = 0;
-        let event = |Change { path, kind }| {
-            let (name, is_there) = match kind {
-                ChangeKind::Created => ("EVENT_TYPE_CREATE", true),
-                ChangeKind::Written => ("EVENT_TYPE_WRITE", true),
-                ChangeKind::Altered => ("EVENT_TYPE_CHMOD", true),
-                ChangeKind::Removed => ("EVENT_TYPE_REMOVE", false),
-                ChangeKind::Renamed => ("EVENT_TYPE_RENAME", false),
+    /// Gives the events since the last poll. Blocks.
+    fn poll(&self, id: &str) -> Result<Vec<Value>> {
+        let polled = self.0.lock().get(id).cloned().ok_or_else(watch_not_found)?;
+        let mut polled = polled.lock();
+        polled.last_polled = Instant::now();
+        match polled.watch.changes.next(Duration::ZERO) {
+            Ok(changes) => Ok(polled.watch.describer.describe(changes)),
+            Err(error) => {
+                // The watch has missed changes, so a later poll must not look complete.
+                self.0.lock().remove(id);
+                Err(error)
+            }
+        }
+    }
+}
+
+impl ChangeDescriber {
+    /// Blocks if the events are to describe their files.
+    fn describe(&mut self, changes: Vec<Change>) -> Vec<Value> {
+        let mut events = Vec::new();
+        let mut entries_bytes = 0;
+        for Change { path, kind } in changes {
+            let event_type = match kind {
+                ChangeKind::Created => "EVENT_TYPE_CREATE",
+                ChangeKind::Written => "EVENT_TYPE_WRITE",
+                ChangeKind::Altered => "EVENT_TYPE_CHMOD",
+                ChangeKind::Removed => "EVENT_TYPE_REMOVE",
+                ChangeKind::Renamed => "EVENT_TYPE_RENAME",
             };
-            let tree = self.tree.as_mut().filter(|_| is_there && bytes < MAX_ANSWER_BYTES);
-            let entry = tree.and_then(|tree| tree.entry(&self.folder.join(&path)).ok());
-            bytes += entry.as_ref().map_or(0, |entry| entry.to_string().len());
-            json!({"name": path.to_string_lossy(), "type": name, "entry": entry})
-        };
-        Ok(self.watch.next(timeout)?.into_iter().map(event).collect())
+            let is_gone = matches!(kind, ChangeKind::Removed | ChangeKind::Renamed);
+            // An event may come without its entry, as it may in E2B.
+            let entry = match &mut self.files {
+                Some(files) if !is_gone && entries_bytes < MAX_ENTRIES_BYTES => {
+                    files.entry(&self.folder.join(&path)).ok()
+                }
+                _ => None,
+            };
+            entries_bytes += entry.as_ref().map_or(0, |entry| entry.to_string().len());
+            events
+                .push(json!({"name": path.to_string_lossy(), "type": event_type, "entry": entry}));
+        }
+        events
     }
 }

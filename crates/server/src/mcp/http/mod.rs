@@ -1,305 +1,244 @@
 //! The streamable HTTP transport, at `/mcp` and `/mcp/{name}`.
+//!
+//! `rmcp` answers each request by itself, and the state that lasts between requests is in the `registry`.
+//! `rmcp`'s own HTTP service is not used. Its sessions belong to no agent, and without them it ignores
+//! cancellations. It also sends nothing, not even a keep-alive, until a stateless call has ended.
 
-mod answer;
+mod headers;
 mod origin;
-mod places;
+mod registry;
+mod response;
+mod runner;
 
-use std::sync::Arc;
-
+use axum::Router;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::middleware::from_fn_with_state;
-use axum::response::{IntoResponse, Response};
+use axum::response::IntoResponse;
 use axum::routing::any;
-use axum::{Json, Router};
-use pinfold_engine::new_id;
 use pinfold_model::{Error, Result, code};
-use serde_json::{Value, json};
-
-use self::places::{Place, Places};
-use super::protocol::{
-    Fault, HANDSHAKE_REVISIONS, HEADER_MISMATCH, METHOD_NOT_FOUND, Message, Request,
-    STATELESS_REVISION, Step,
+use pinfold_state::new_id;
+use rmcp::model::{
+    ClientJsonRpcMessage, ClientNotification, ClientRequest, GetMeta, JsonRpcError, JsonRpcRequest,
+    ServerJsonRpcMessage,
 };
-use super::sandbox::{Bench, Sandbox, Ticket};
-use super::tools::handles::{self, CREATE, DELETE, HANDLE};
-use super::tools::{Addressing, Reply, Tool};
+use rmcp::service::serve_directly;
+use rmcp::transport::OneshotTransport;
+use rmcp::{ErrorData, RoleServer};
+
+use self::headers::{SESSION_HEADER, check_headers, header_text};
+use self::registry::{SandboxKey, SandboxRegistry};
+use self::response::{EVENT_STREAM_TYPE, PendingAnswer, ResponseFormat, error_response};
+use self::runner::{HttpToolRunner, call_key, unknown_key};
+use super::handler::ToolServer;
+use super::message::parse_message;
+use super::tools::{self, Addressing};
 use crate::agent::{Agent, authenticate};
-use crate::api::extract::check_values;
-use crate::body::Incoming;
-use crate::failure::{Answer, Failure, invalid, without_stores};
-use crate::logs;
+use crate::api::extract::check_json_value_count;
+use crate::body::RequestBody;
+use crate::failure::{ApiError, ApiResult, invalid_request};
 use crate::service::Service;
 
-const SESSION_HEADER: &str = "mcp-session-id";
-const REVISION_HEADER: &str = "mcp-protocol-version";
 const MAX_NAME_BYTES: usize = 64;
 
-/// One HTTP request.
-struct Visit {
-    places: &'static Places,
+/// An authenticated HTTP request to `/mcp`, without its body.
+struct McpRequest {
+    registry: &'static SandboxRegistry,
     agent: Agent,
     headers: HeaderMap,
-    /// From the URL.
+    /// The sandbox's name, if the URL has one.
     name: Option<String>,
 }
 
-/// In the stateless revision, a client cancels a call by leaving.
-struct CancelOnDrop(Arc<Ticket>);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        self.0.cancel();
-    }
-}
-
 pub(crate) fn router(service: &'static Service) -> Result<Router> {
-    let places: &Places = Box::leak(Box::new(Places::open(service)?));
+    if service.engine.settings().mcp.sandbox.name.is_some() {
+        let message =
+            "config.toml, [mcp]: `sandbox` has a `name`, which only one session at a time can have";
+        return Err(Error::new(code::INVALID_CONFIG, message, "use `labels` instead"));
+    }
+    let registry: &SandboxRegistry = Box::leak(Box::new(SandboxRegistry::open(service)?));
     Ok(Router::new()
         .route("/mcp", any(handle))
         .route("/mcp/", any(handle))
         .route("/mcp/{name}", any(handle))
         .route_layer(from_fn_with_state(service, authenticate))
-        .route_layer(from_fn_with_state(&service.engine.settings().mcp, origin::check))
-        .with_state(places))
+        .route_layer(from_fn_with_state(&service.engine.settings().mcp, origin::check_origin))
+        .with_state(registry))
 }
 
 async fn handle(
-    State(places): State<&'static Places>,
+    State(registry): State<&'static SandboxRegistry>,
     agent: Agent,
     method: Method,
     uri: Uri,
     headers: HeaderMap,
     body: Body,
-) -> Answer {
-    let visit = Visit { places, agent, headers, name: name(&uri)? };
+) -> ApiResult {
+    let request = McpRequest { registry, agent, headers, name: sandbox_name(&uri)? };
     match method {
-        Method::POST => visit.post(body).await,
-        Method::DELETE => visit.delete().await,
+        Method::POST => request.post(body).await,
+        Method::DELETE => request.delete().await,
         _ => {
-            let message = "this server has nothing to say unasked";
+            let message = "this server sends messages only in answer to a request";
             let error = Error::new(code::METHOD_NOT_ALLOWED, message, "use POST or DELETE");
-            Ok(([(header::ALLOW, "POST, DELETE")], Failure(error)).into_response())
+            Ok(([(header::ALLOW, "POST, DELETE")], ApiError(error)).into_response())
         }
     }
 }
 
-fn name(uri: &Uri) -> Result<Option<String>> {
+fn sandbox_name(uri: &Uri) -> Result<Option<String>> {
     let Some(name) = uri.path().strip_prefix("/mcp/").filter(|name| !name.is_empty()) else {
         return Ok(None);
     };
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-    if name.len() > MAX_NAME_BYTES || !name.bytes().all(is_plain) {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    if name.len() > MAX_NAME_BYTES || !name.bytes().all(is_allowed) {
         let hint =
             format!("use up to {MAX_NAME_BYTES} letters, digits, dots, dashes and underscores");
-        return Err(invalid("that is not a name for a sandbox", &hint));
+        return Err(invalid_request("that is not a name for a sandbox", &hint));
     }
     Ok(Some(name.to_owned()))
 }
 
-impl Visit {
-    async fn post(self, body: Body) -> Answer {
+impl McpRequest {
+    async fn post(self, body: Body) -> ApiResult {
         let service = self.agent.service;
-        let bytes = Incoming::whole(service, body, service.settings.max_body).await?;
-        check_values(&bytes)?;
-        let mut request = match Message::parse(&bytes) {
-            Ok(Message::Request(request)) => request,
-            Ok(notification) => {
-                let sandbox = self.find(self.place().as_ref())?;
-                if let (Message::Cancel(id), Some(sandbox)) = (notification, sandbox) {
-                    sandbox.cancel(&self.call_name(&id));
-                }
-                return Ok(StatusCode::ACCEPTED.into_response());
-            }
-            Err(fault) => return Ok(refuse(fault)),
-        };
-        if let Err(fault) = self.check_headers(&request) {
-            return Ok(refuse(fault));
-        }
-        let is_stateless = request.revision().is_some();
-        let is_handshake = request.method == "initialize";
-        let place = if is_stateless { self.named() } else { self.place() };
-        let settings = &service.engine.settings().mcp;
-        // With no name and no MCP session, only a handle tells one conversation from another.
-        let addressing = match place.is_none() && !is_handshake {
-            true => Addressing::Handle { idle_timeout: settings.idle_timeout() },
-            false => Addressing::Implicit,
-        };
-        match request.step(&settings.sandbox, addressing) {
-            Ok(Step::Answer(answer)) if is_handshake => self.greet(answer).await,
-            Ok(Step::Answer(answer)) => {
-                self.find(place.as_ref()).map(|_| Json(answer).into_response())
-            }
-            Ok(Step::Call(tool, mut arguments)) => {
-                let target = match (self.find(place.as_ref())?, place) {
-                    (Some(sandbox), Some(place)) => (place, sandbox),
-                    (None, Some(place)) => (place.clone(), self.make(place).await?),
-                    (_, None) => match self.by_handle(tool, &mut arguments).await {
-                        Ok(target) => target,
-                        // As a tool's error, so that the model reads it.
-                        Err(error) => return Ok(Json(request.reply(error.into())).into_response()),
-                    },
-                };
-                self.call(target, request, tool, arguments).await
-            }
-            Err(fault) if is_stateless => Ok(refuse(fault)),
-            // To these clients, a 404 means that their session is gone.
-            Err(fault) => Ok(Json(fault.answer).into_response()),
+        let bytes = RequestBody::read_all(service, body, service.settings.max_body).await?;
+        check_json_value_count(&bytes)?;
+        match parse_message(&bytes) {
+            Ok(ClientJsonRpcMessage::Request(request)) => self.answer(request).await,
+            Ok(message) => self.accept(message),
+            Err(error) => Ok(error_response(error)),
         }
     }
 
-    /// A named sandbox outlasts the clients that come and go.
-    async fn delete(self) -> Answer {
-        let unnamed = || {
+    /// Ends the sandbox of a name or an MCP session.
+    async fn delete(self) -> ApiResult {
+        let Some(key) = self.sandbox_key() else {
             let hint = "send its Mcp-Session-Id, use /mcp/NAME, or call delete_sandbox";
-            invalid("the request does not say which sandbox to end", hint)
+            return Err(
+                invalid_request("the request does not say which sandbox to end", hint).into()
+            );
         };
-        let (places, place) = (self.places, self.place().ok_or_else(unnamed)?);
-        self.find(Some(&place))?;
-        if self.name.is_none() || self.header(SESSION_HEADER).is_none() {
-            self.agent.call(move |agent| places.close(agent, &place)).await?;
+        self.check_session_exists(Some(&key))?;
+        // A named sandbox outlasts the clients that come and go.
+        let is_one_client_leaving = self.name.is_some() && self.mcp_session().is_some();
+        if !is_one_client_leaving {
+            self.registry.remove(&self.agent, &key).await?;
         }
         Ok(StatusCode::NO_CONTENT.into_response())
     }
 
-    async fn greet(self, answer: Value) -> Answer {
-        let id = new_id();
-        if self.name.is_none() {
-            self.make(Place::Handshake(id.clone())).await?;
+    /// Takes a notification or a response. Only a cancellation asks anything of this server.
+    fn accept(self, message: ClientJsonRpcMessage) -> ApiResult {
+        let key = self.sandbox_key();
+        self.check_session_exists(key.as_ref())?;
+        if let ClientJsonRpcMessage::Notification(message) = message
+            && let ClientNotification::CancelledNotification(cancelled) = message.notification
+            && let Some(request_id) = cancelled.params.request_id
+            && let Some(sandbox) = key.and_then(|key| self.registry.find(&self.agent, &key))
+        {
+            sandbox.cancel_call(&call_key(self.mcp_session(), &request_id));
         }
-        Ok(([(SESSION_HEADER, id)], Json(answer)).into_response())
+        Ok(StatusCode::ACCEPTED.into_response())
     }
 
-    /// Finds the sandbox that a call names, or makes an empty one for `create_sandbox`.
-    async fn by_handle(&self, tool: &Tool, arguments: &mut Value) -> Result<(Place, Arc<Sandbox>)> {
-        if *tool == CREATE {
-            let place = Place::Handle(format!("sbx_{}", new_id()));
-            return Ok((place.clone(), self.make(place).await?));
+    async fn answer(self, request: JsonRpcRequest<ClientRequest>) -> ApiResult {
+        if let Err(error) = check_headers(&self.headers, &request.request) {
+            return Ok(error_response(JsonRpcError::new(Some(request.id), error)));
         }
-        let place = Place::Handle(handles::take(arguments)?);
-        let sandbox = self.places.find(&self.agent, &place).ok_or_else(|| {
-            let message =
-                format!("no sandbox has that `{HANDLE}`; it may have expired or been deleted");
-            Error::new(
-                code::SESSION_NOT_FOUND,
-                message,
-                "check it, or call create_sandbox for a new one",
-            )
-        })?;
-        Ok((place, sandbox))
+        let is_stateless = request.request.get_meta().protocol_version().is_some();
+        let is_handshake = matches!(request.request, ClientRequest::InitializeRequest(_));
+        let new_session = is_handshake.then(new_id);
+        let key = match &new_session {
+            Some(id) => Some(self.open_mcp_session(id).await),
+            None if is_stateless => self.named_key(),
+            None => self.sandbox_key(),
+        };
+        self.check_session_exists(key.as_ref())?;
+
+        let accept = header_text(&self.headers, header::ACCEPT.as_str()).unwrap_or_default();
+        let format =
+            ResponseFormat { is_stateless, accepts_events: accept.contains(EVENT_STREAM_TYPE) };
+        let answer = dispatch(self.tool_server(key), request, is_stateless);
+        let session_header = new_session.map(|id| [(SESSION_HEADER, id)]);
+        Ok((session_header, format.respond(answer).await).into_response())
     }
 
-    async fn call(
-        self,
-        (place, sandbox): (Place, Arc<Sandbox>),
-        request: Request,
-        tool: &'static Tool,
-        arguments: Value,
-    ) -> Answer {
-        let new_handle = match &place {
-            Place::Handle(handle) if *tool == CREATE => Some(handle.clone()),
-            _ => None,
-        };
-        let ticket = sandbox.ticket(self.call_name(&request.id));
-        let presence = request.revision().map(|_| CancelOnDrop(ticket.clone()));
-        let takes_events =
-            self.header("accept").is_some_and(|kinds| kinds.contains("text/event-stream"));
-        let Self { places, agent, .. } = self;
-        let work = move |agent: &Agent| {
-            let bench =
-                Bench { sandbox: &sandbox, keeper: &places.tenant(agent, &place), ticket: &ticket };
-            let reply = tool.call(&bench, arguments, without_stores);
-            // Nobody can use the handle after either of these.
-            if *tool == DELETE && !reply.is_error || *tool == CREATE && reply.is_error {
-                logs::trouble(places.close(agent, &place));
-            }
-            Ok(reply)
-        };
-        let answer = async move {
-            let _presence = presence;
-            let reply = tokio::select! {
-                reply = agent.call(work) => reply,
-                error = agent.service.last_call() => Err(error),
-            };
-            let reply = reply.unwrap_or_else(Reply::from);
-            match new_handle.filter(|_| !reply.is_error) {
-                Some(handle) => reply_with_handle(&request, &reply, &handle),
-                None => request.reply(reply),
-            }
-        };
-        Ok(answer::when_ready(answer, takes_events).await)
+    /// Gives the key of the sandbox that the new MCP session will use.
+    async fn open_mcp_session(&self, id: &str) -> SandboxKey {
+        if let Some(name) = &self.name {
+            return SandboxKey::Named(name.clone());
+        }
+        let key = SandboxKey::Handshake(id.to_owned());
+        self.registry.find_or_add(&self.agent, &key).await;
+        key
     }
 
-    fn header(&self, name: &str) -> Option<&str> {
-        self.headers.get(name).map(|value| value.to_str().unwrap_or_default())
+    fn tool_server(&self, key: Option<SandboxKey>) -> ToolServer<HttpToolRunner> {
+        let settings = &self.agent.service.engine.settings().mcp;
+        // With no name and no MCP session, only a handle tells one conversation from another.
+        let addressing = match key {
+            Some(_) => Addressing::Implicit,
+            None => Addressing::Handle { idle_timeout: settings.idle_timeout() },
+        };
+        let runner = HttpToolRunner {
+            registry: self.registry,
+            agent: self.agent.clone(),
+            key,
+            mcp_session: self.mcp_session().map(str::to_owned),
+        };
+        let instructions = tools::instructions(&settings.sandbox, addressing);
+        ToolServer { instructions, addressing, runner }
     }
 
-    fn named(&self) -> Option<Place> {
-        self.name.clone().map(Place::Named)
+    fn mcp_session(&self) -> Option<&str> {
+        header_text(&self.headers, SESSION_HEADER)
+    }
+
+    fn named_key(&self) -> Option<SandboxKey> {
+        // guard: mcp-has-no-default-sandbox
+        self.name.clone().map(SandboxKey::Named)
     }
 
     /// The sandbox that the URL names, or else that of the request's MCP session.
-    fn place(&self) -> Option<Place> {
-        self.named().or_else(|| self.header(SESSION_HEADER).map(|id| Place::Handshake(id.into())))
+    fn sandbox_key(&self) -> Option<SandboxKey> {
+        let session_key = self.mcp_session().map(|id| SandboxKey::Handshake(id.to_owned()));
+        self.named_key().or(session_key)
     }
 
-    /// Clients that share a sandbox number their requests alike.
-    fn call_name(&self, id: &Value) -> String {
-        format!("{} {id}", self.header(SESSION_HEADER).unwrap_or_default())
-    }
-
-    /// Any name may be used, but only a session id that this agent was given.
-    fn find(&self, place: Option<&Place>) -> Answer<Option<Arc<Sandbox>>> {
-        let Some(place) = place else { return Ok(None) };
-        match (self.places.find(&self.agent, place), place) {
-            (None, Place::Handshake(_)) => {
-                let (message, hint) = ("there is no such MCP session", "send `initialize` again");
-                Err(Error::new(code::SESSION_NOT_FOUND, message, hint).into())
-            }
-            (found, _) => Ok(found),
+    /// An agent may use any name, but only the MCP sessions that it was given.
+    fn check_session_exists(&self, key: Option<&SandboxKey>) -> Result<()> {
+        if let Some(key @ SandboxKey::Handshake(_)) = key
+            && self.registry.find(&self.agent, key).is_none()
+        {
+            return Err(unknown_key(key));
         }
-    }
-
-    async fn make(&self, place: Place) -> Result<Arc<Sandbox>> {
-        let places = self.places;
-        self.agent.call(move |agent| Ok(places.make(agent, &place))).await
-    }
-
-    /// A proxy may judge a stateless request by its headers, so they must agree with its body.
-    fn check_headers(&self, request: &Request) -> Result<(), Fault> {
-        let said = self.header(REVISION_HEADER);
-        if request.revision().is_none() && said != Some(STATELESS_REVISION) {
-            let unknown = said.filter(|said| !HANDSHAKE_REVISIONS.contains(said));
-            return unknown.map_or(Ok(()), |said| Err(Fault::revision(&request.id, said)));
-        }
-        let tool = request.params["name"].as_str().filter(|_| request.method == "tools/call");
-        let mirrored = [
-            (REVISION_HEADER, request.revision()),
-            ("mcp-method", Some(&*request.method)),
-            ("mcp-name", tool.or(self.header("mcp-name"))),
-        ];
-        let differs = |(name, value): &(&str, Option<&str>)| {
-            self.header(name) != *value || self.headers.get_all(*name).iter().count() > 1
-        };
-        mirrored.into_iter().find(differs).map_or(Ok(()), |(name, _)| {
-            let message = format!("the header {name} does not agree with the body");
-            Err(Fault::new(&request.id, HEADER_MISMATCH, &message))
-        })
+        Ok(())
     }
 }
 
-/// The handle is in the text for the model, and in `structuredContent` for a program.
-fn reply_with_handle(request: &Request, reply: &Reply, handle: &str) -> Value {
-    let mut answer = request.reply(format!("{} Its {HANDLE} is {handle}", reply.text).into());
-    answer["result"]["structuredContent"] = json!({HANDLE: handle});
-    answer
-}
-
-fn refuse(fault: Fault) -> Response {
-    let status = match fault.code {
-        METHOD_NOT_FOUND => StatusCode::NOT_FOUND,
-        _ => StatusCode::BAD_REQUEST,
+/// Has `rmcp` answer one request.
+///
+/// A stateless client cancels a call by disconnecting, which drops the pending answer. In the earlier revisions a
+/// lost connection must not cancel anything, so there a task of its own keeps the call going.
+fn dispatch(
+    server: ToolServer<HttpToolRunner>,
+    request: JsonRpcRequest<ClientRequest>,
+    is_stateless: bool,
+) -> PendingAnswer {
+    let failure = ErrorData::internal_error("the server failed because of a bug", None);
+    let failure = ServerJsonRpcMessage::error(failure, Some(request.id.clone()));
+    let (transport, mut answers) =
+        OneshotTransport::<RoleServer>::new(ClientJsonRpcMessage::Request(request));
+    let service = serve_directly(server, transport, None);
+    let exchange = async move {
+        let _cancels_when_dropped = service;
+        answers.recv().await
     };
-    (status, Json(fault.answer)).into_response()
+    if is_stateless {
+        return Box::pin(async move { exchange.await.unwrap_or(failure) });
+    }
+    let task = tokio::spawn(exchange);
+    Box::pin(async move { task.await.ok().flatten().unwrap_or(failure) })
 }

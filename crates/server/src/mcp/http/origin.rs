@@ -1,4 +1,4 @@
-//! Keeps other sites' pages out, and lets a browser know that the listed ones may come in.
+//! Refuses requests from other sites' pages, and sends CORS headers to the pages that may use `/mcp`.
 
 use std::net::IpAddr;
 
@@ -9,35 +9,33 @@ use axum::response::IntoResponse;
 use pinfold_engine::McpSettings;
 use pinfold_model::{Error, code};
 
-use super::SESSION_HEADER;
-use crate::failure::Answer;
+use super::headers::SESSION_HEADER;
+use crate::failure::ApiResult;
 
-const REQUEST_HEADERS: &str =
+const ALLOWED_REQUEST_HEADERS: &str =
     "authorization, content-type, mcp-method, mcp-name, mcp-protocol-version, mcp-session-id";
 
-/// A request without an `Origin` is not a page's. `Host` proves nothing: after DNS rebinding it
-/// agrees with the `Origin`.
-pub(super) async fn check(
+/// A request without an `Origin` does not come from a page, and passes. The `Host` header is not used:
+/// after DNS rebinding it agrees with the `Origin`, and so proves nothing.
+pub(super) async fn check_origin(
     State(settings): State<&'static McpSettings>,
     request: Request,
     next: Next,
-) -> Answer {
+) -> ApiResult {
     let Some(origin) = request.headers().get(header::ORIGIN).cloned() else {
         return Ok(next.run(request).await);
     };
-    let is_allowed =
-        |origin: &str| is_loopback(origin) || settings.origins.iter().any(|own| own == origin);
-    if !origin.to_str().is_ok_and(is_allowed) {
+    // guard: mcp-refuses-other-origins
+    if !is_allowed(&origin, settings) {
         let hint = "the operator can add it to `origins` under [mcp] in config.toml";
         return Err(Error::new(code::POLICY_DENIED, "that Origin may not use /mcp", hint).into());
     }
-    let mut response = match *request.method() {
-        Method::OPTIONS => {
-            let methods = (header::ACCESS_CONTROL_ALLOW_METHODS, "POST, DELETE");
-            let headers = (header::ACCESS_CONTROL_ALLOW_HEADERS, REQUEST_HEADERS);
-            (StatusCode::NO_CONTENT, [methods, headers]).into_response()
-        }
-        _ => next.run(request).await,
+    let mut response = if request.method() == Method::OPTIONS {
+        let methods = (header::ACCESS_CONTROL_ALLOW_METHODS, "POST, DELETE");
+        let headers = (header::ACCESS_CONTROL_ALLOW_HEADERS, ALLOWED_REQUEST_HEADERS);
+        (StatusCode::NO_CONTENT, [methods, headers]).into_response()
+    } else {
+        next.run(request).await
     };
     response.headers_mut().extend([
         (header::ACCESS_CONTROL_ALLOW_ORIGIN, origin),
@@ -45,6 +43,11 @@ pub(super) async fn check(
         (header::VARY, HeaderValue::from_static("origin")),
     ]);
     Ok(response)
+}
+
+fn is_allowed(origin: &HeaderValue, settings: &McpSettings) -> bool {
+    let Ok(origin) = origin.to_str() else { return false };
+    is_loopback(origin) || settings.origins.iter().any(|listed| listed == origin)
 }
 
 fn is_loopback(origin: &str) -> bool {

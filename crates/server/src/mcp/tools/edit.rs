@@ -1,27 +1,27 @@
-//! `write` and `edit`
+//! The `write` and `edit` tools, which change a file.
 
 use std::iter::successors;
+use std::path::Path;
 
 use memchr::memmem::Finder;
-use pinfold_engine::Writing;
+use pinfold_engine::{Files, Writing};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Result, code};
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use super::{Reply, Work};
-use crate::failure::invalid;
-use crate::mcp::sandbox::Bench;
+use super::{Reply, ToolArguments};
+use crate::failure::invalid_request;
+use crate::mcp::sandbox::ToolContext;
 
-/// An edit holds the file in memory, outside the sandbox.
+/// An edit holds the whole file in memory, outside the sandbox's limits.
 const MAX_EDITED_BYTES: u64 = 10 * MIB;
 const MAX_LISTED_MATCHES: usize = 10;
 
 /// Write a text file in the sandbox, replacing any that is there. Missing folders are made. To change a
 /// part of a file, use `edit`.
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Write {
+pub(super) struct WriteFile {
     /// Absolute, or relative to the working folder, without `..`.
     path: String,
     /// All of the file's text.
@@ -31,8 +31,7 @@ pub(super) struct Write {
 /// Replace exact text in a file in the sandbox. Unless `replace_all` is set, `old_string` must occur
 /// exactly once; otherwise nothing changes.
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Edit {
+pub(super) struct EditFile {
     /// Absolute, or relative to the working folder, without `..`.
     path: String,
     /// The text to replace, with its exact whitespace, and without the line numbers that `read` adds.
@@ -43,89 +42,118 @@ pub(super) struct Edit {
     replace_all: Option<bool>,
 }
 
-impl Work for Write {
-    fn work(self, bench: &Bench) -> Result<Reply> {
-        let Self { path, content } = self;
-        bench.in_files(|files| {
-            files.write(path.as_ref(), Writing::default(), &mut content.as_bytes())
-        })?;
-        Ok(format!("Wrote {} bytes to {path}.", content.len()).into())
+#[derive(Debug)]
+struct EditedText {
+    text: Vec<u8>,
+    /// How many occurrences were replaced.
+    count: usize,
+    /// The line of the first of them.
+    first_line: usize,
+}
+
+impl ToolArguments for WriteFile {
+    async fn execute(self, context: &ToolContext) -> Result<Reply> {
+        context.in_files(move |_, files| self.apply(files)).await
     }
 }
 
-impl Work for Edit {
-    fn work(self, bench: &Bench) -> Result<Reply> {
-        let (path, all) = (self.path.as_ref(), self.replace_all.unwrap_or(false));
-        let (count, line) = bench.in_files(|files| {
-            let mut text = Vec::new();
-            check_size(files.stat(path, true)?.size_bytes)?;
-            // It may have grown since.
-            check_size(files.read(path, 0, Some(MAX_EDITED_BYTES + 1), &mut text)?)?;
-            let edited = replace(&text, &self.old_string, &self.new_string, all)?;
-            files.write(path, Writing::default(), &mut &edited.text[..])?;
-            Ok((edited.count, edited.first_line))
-        })?;
-        Ok(Reply::from(match count {
+impl WriteFile {
+    fn apply(self, files: &mut dyn Files) -> Result<Reply> {
+        files.write(self.path.as_ref(), Writing::default(), &mut self.content.as_bytes())?;
+        Ok(format!("Wrote {} bytes to {}.", self.content.len(), self.path).into())
+    }
+}
+
+impl ToolArguments for EditFile {
+    async fn execute(self, context: &ToolContext) -> Result<Reply> {
+        context.in_files(move |_, files| self.apply(files)).await
+    }
+}
+
+impl EditFile {
+    fn apply(self, files: &mut dyn Files) -> Result<Reply> {
+        let path = Path::new(&self.path);
+        check_size(files.stat(path, true)?.size_bytes)?;
+        let mut text = Vec::new();
+        // The file may have grown since its size was checked.
+        check_size(files.read(path, 0, Some(MAX_EDITED_BYTES + 1), &mut text)?)?;
+
+        let replace_all = self.replace_all.unwrap_or(false);
+        let edited = replace(&text, &self.old_string, &self.new_string, replace_all)?;
+        files.write(path, Writing::default(), &mut edited.text.as_slice())?;
+        let line = edited.first_line;
+        Ok(Reply::from(match edited.count {
             1 => format!("Replaced the text at line {line} of {}.", self.path),
-            _ => format!("Replaced {count} occurrences in {}, from line {line}.", self.path),
+            count => format!("Replaced {count} occurrences in {}, from line {line}.", self.path),
         }))
     }
 }
 
-#[derive(Debug)]
-struct Edited {
-    text: Vec<u8>,
-    count: usize,
-    first_line: usize,
-}
-
 /// Works on bytes, so that the rest of a file stays as it is, whatever its encoding.
-fn replace(text: &[u8], old: &str, new: &str, all: bool) -> Result<Edited> {
+fn replace(text: &[u8], old: &str, new: &str, replace_all: bool) -> Result<EditedText> {
     if old.is_empty() {
-        return Err(invalid("`old_string` is empty", "give the text to replace, or use `write`"));
-    }
-    if old == new {
-        return Err(invalid("`old_string` and `new_string` are the same", "change one of them"));
-    }
-    let finder = Finder::new(old);
-    let first = finder.find(text).ok_or_else(|| no_match(text, old))?;
-    // Matches that overlap are just as much a choice.
-    let next = |at: &usize| finder.find(&text[at + 1..]).map(|further| at + 1 + further);
-    if !all && next(&first).is_some() {
-        let places = successors(Some(first), next).take(MAX_LISTED_MATCHES);
-        let lines: Vec<_> = places.map(|at| line_at(text, at).to_string()).collect();
-        let more = if lines.len() == MAX_LISTED_MATCHES { " or more" } else { "" };
-        return Err(invalid(
-            format!(
-                "`old_string` occurs {}{more} times, at lines {}",
-                lines.len(),
-                lines.join(", ")
-            ),
-            "add the text around it until it is unique, or set replace_all",
+        return Err(invalid_request(
+            "`old_string` is empty",
+            "give the text to replace, or use `write`",
         ));
     }
-    let count = finder.find_iter(text).count();
-    check_size((text.len() - count * old.len()) as u64 + count as u64 * new.len() as u64)?;
-    let (mut edited, mut done) = (Vec::new(), 0);
-    for at in finder.find_iter(text) {
-        edited.extend_from_slice(&text[done..at]);
-        edited.extend_from_slice(new.as_bytes());
-        done = at + old.len();
+    if old == new {
+        return Err(invalid_request(
+            "`old_string` and `new_string` are the same",
+            "change one of them",
+        ));
     }
-    edited.extend_from_slice(&text[done..]);
-    Ok(Edited { text: edited, count, first_line: line_at(text, first) })
+    let finder = Finder::new(old);
+    let first_match = finder.find(text).ok_or_else(|| no_match_error(text, old))?;
+    if !replace_all {
+        check_unique(text, &finder, first_match)?;
+    }
+    let count = finder.find_iter(text).count();
+    let kept_bytes = text.len() - count * old.len();
+    check_size(kept_bytes as u64 + count as u64 * new.len() as u64)?;
+
+    let mut edited = Vec::new();
+    let mut copied_to = 0;
+    for start in finder.find_iter(text) {
+        edited.extend_from_slice(&text[copied_to..start]);
+        edited.extend_from_slice(new.as_bytes());
+        copied_to = start + old.len();
+    }
+    edited.extend_from_slice(&text[copied_to..]);
+    Ok(EditedText { text: edited, count, first_line: line_number_at(text, first_match) })
 }
 
-fn no_match(text: &[u8], old: &str) -> Error {
+/// Overlapping matches count too, since either of them could be the one that the model means.
+fn check_unique(text: &[u8], finder: &Finder, first_match: usize) -> Result<()> {
+    let next_match = |previous: &usize| {
+        let from = previous + 1;
+        finder.find(&text[from..]).map(|offset| from + offset)
+    };
+    let matches: Vec<_> =
+        successors(Some(first_match), next_match).take(MAX_LISTED_MATCHES).collect();
+    if matches.len() == 1 {
+        return Ok(());
+    }
+    let lines: Vec<_> =
+        matches.iter().map(|start| line_number_at(text, *start).to_string()).collect();
+    let count = matches.len();
+    let or_more = if count == MAX_LISTED_MATCHES { " or more" } else { "" };
+    Err(invalid_request(
+        format!("`old_string` occurs {count}{or_more} times, at lines {}", lines.join(", ")),
+        "add the text around it until it is unique, or set replace_all",
+    ))
+}
+
+fn no_match_error(text: &[u8], old: &str) -> Error {
     let hint = match Finder::new(&old.replace('\n', "\r\n")).find(text) {
         Some(_) => "the file's lines end in \\r\\n, so end yours in the same way",
         None => "read the file again, and copy the text exactly, with its whitespace",
     };
-    invalid("`old_string` is not in the file", hint)
+    invalid_request("`old_string` is not in the file", hint)
 }
 
-fn line_at(text: &[u8], at: usize) -> usize {
-    1 + memchr::memchr_iter(b'\n', &text[..at]).count()
+fn line_number_at(text: &[u8], offset: usize) -> usize {
+    1 + memchr::memchr_iter(b'\n', &text[..offset]).count()
 }
 
 fn check_size(bytes: u64) -> Result<()> {

@@ -1,35 +1,41 @@
-//! The tools. Each is a struct of its arguments, whose doc comments are what the model reads.
+//! The tools that a model can call. Each is a struct of its arguments, whose doc comments the model reads.
 
-mod cut;
 mod edit;
 pub(super) mod handles;
 mod pattern;
 mod read;
 mod run;
 mod search;
-mod source;
+mod text_reader;
+mod truncate;
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use pinfold_model::{Error, Job, Outcome, Result, code, document};
+use rmcp::ErrorData;
+use rmcp::model::{JsonObject, ToolAnnotations};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use utoipa::{PartialSchema, ToSchema};
 
-use super::sandbox::Bench;
+use super::sandbox::ToolContext;
+use crate::failure::invalid_request;
 
-/// About the most of a file, of a command's output or of a search that one reply holds.
-const REPLY_BYTES: usize = 30_000;
+/// Roughly the most of a file, of a command's output or of a search that one reply holds.
+const MAX_REPLY_BYTES: usize = 30_000;
+/// How much of an unknown argument's name an error repeats.
+const MAX_QUOTED_NAME_BYTES: usize = 100;
 
-static TOOLS: [Tool; 7] = [
-    Tool::of::<run::Run>("run", Effect::Any),
-    Tool::of::<read::Read>("read", Effect::Reads),
-    Tool::of::<edit::Write>("write", Effect::Changes),
-    Tool::of::<edit::Edit>("edit", Effect::Changes),
-    Tool::of::<search::Glob>("glob", Effect::Reads),
-    Tool::of::<search::Grep>("grep", Effect::Reads),
-    Tool::of::<Reset>("reset", Effect::Changes),
+static SANDBOX_TOOLS: [Tool; 7] = [
+    Tool::new::<run::RunCommand>("run", Effect::OpenWorld),
+    Tool::new::<read::ReadFile>("read", Effect::ReadOnly),
+    Tool::new::<edit::WriteFile>("write", Effect::ChangesSandbox),
+    Tool::new::<edit::EditFile>("edit", Effect::ChangesSandbox),
+    Tool::new::<search::Glob>("glob", Effect::ReadOnly),
+    Tool::new::<search::Grep>("grep", Effect::ReadOnly),
+    Tool::new::<ResetSandbox>("reset", Effect::ChangesSandbox),
 ];
 
 /// How a call says which sandbox it is for.
@@ -44,84 +50,136 @@ pub(super) enum Addressing {
 pub(super) struct Tool {
     name: &'static str,
     effect: Effect,
+    /// The JSON Schema of its arguments, as `utoipa` derives it.
     schema: fn() -> Value,
-    work: fn(&Bench, Value) -> Result<Reply>,
+    execute: fn(ToolContext, JsonObject) -> BoxFuture<'static, Result<Reply>>,
 }
 
+/// What a tool can do. Clients use it to decide when to ask their user first.
 #[derive(PartialEq)]
 enum Effect {
-    Reads,
-    Changes,
-    /// It may reach the network too.
-    Any,
+    ReadOnly,
+    ChangesSandbox,
+    /// It can also reach the network.
+    OpenWorld,
 }
 
+/// What the model gets back from a tool.
 pub(super) struct Reply {
     pub(super) text: String,
     pub(super) is_error: bool,
+    pub(super) structured_content: Option<Value>,
 }
 
-trait Work: DeserializeOwned + PartialSchema {
-    fn work(self, bench: &Bench) -> Result<Reply>;
+/// A tool's arguments, and what the tool does with them.
+trait ToolArguments: DeserializeOwned + PartialSchema + Send + 'static {
+    fn execute(self, context: &ToolContext) -> impl Future<Output = Result<Reply>> + Send;
 }
 
 /// Throw the sandbox away and start a fresh one with the same settings. Every process is killed and
 /// every file is lost, except in volumes and in folders shared from the host.
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct Reset {}
+struct ResetSandbox {}
 
-impl Work for Reset {
-    fn work(self, bench: &Bench) -> Result<Reply> {
+impl ToolArguments for ResetSandbox {
+    async fn execute(self, context: &ToolContext) -> Result<Reply> {
         let mut text = String::from("A fresh sandbox is ready.");
-        remark_on_volumes(&mut text, bench.reset()?);
+        note_unsaved_volumes(&mut text, context.reset().await?);
         Ok(text.into())
     }
 }
 
 impl Tool {
-    const fn of<T: Work>(name: &'static str, effect: Effect) -> Self {
-        let work = |bench: &Bench, given| arguments::<T>(given)?.work(bench);
-        Self { name, effect, schema: || json!(T::schema()), work }
+    const fn new<T: ToolArguments>(name: &'static str, effect: Effect) -> Self {
+        Self { name, effect, schema: || json!(T::schema()), execute: parse_and_execute::<T> }
     }
 
-    /// Blocks. `censor` takes from an error what the caller may not know.
-    pub(super) fn call(&self, bench: &Bench, given: Value, censor: fn(Error) -> Error) -> Reply {
-        let mut reply = (self.work)(bench, given).unwrap_or_else(|error| censor(error).into());
-        // Nobody reads the reply to a cancelled call.
-        if !bench.ticket.is_cancelled()
-            && let Some(cause) = bench.sandbox.take_loss()
+    #[tracing::instrument(level = "debug", name = "tool_call", skip_all, fields(tool = self.name))]
+    pub(super) async fn call(&self, context: &ToolContext, arguments: JsonObject) -> Reply {
+        let mut reply = match self.check_and_execute(context, arguments).await {
+            Ok(reply) => reply,
+            Err(error) => Reply::from(context.host.redact(error)),
+        };
+        // Nobody reads the reply to a cancelled call, so the news waits for the next one.
+        if !context.cancellation().is_cancelled()
+            && let Some(cause) = context.sandbox.take_unreported_end()
         {
             reply.text = format!(
                 "[The earlier sandbox has ended: {}. Its files and processes are gone, except for \
                  volumes and shared folders. Calls now go to a fresh one.]\n{}",
-                censor(cause),
+                context.host.redact(cause),
                 reply.text
             );
         }
         reply
     }
 
-    fn describe(&self) -> Value {
-        let mut schema = (self.schema)();
-        let description = unwrapped(&schema["description"]);
-        let mut properties = schema["properties"].as_object().cloned().unwrap_or_default();
-        for property in properties.values_mut() {
-            // Some models' APIs refuse a `format`, a list of types or an empty `required`.
+    async fn check_and_execute(
+        &self,
+        context: &ToolContext,
+        arguments: JsonObject,
+    ) -> Result<Reply> {
+        // guard: mcp-refuses-unknown-arguments
+        self.check_argument_names(&arguments)?;
+        (self.execute)(context.clone(), arguments).await
+    }
+
+    /// Ignoring an argument such as `network` would let the model believe that it had taken effect.
+    fn check_argument_names(&self, arguments: &JsonObject) -> Result<()> {
+        let known = self.argument_schemas();
+        let Some(unknown) = arguments.keys().find(|name| !known.contains_key(*name)) else {
+            return Ok(());
+        };
+        let unknown = &unknown[..unknown.floor_char_boundary(MAX_QUOTED_NAME_BYTES)];
+        let hint = format!(
+            "use only this tool's arguments ({}); only the operator sets the image, limits, hosts and volumes",
+            list_or_none(known.keys().cloned())
+        );
+        Err(invalid_request(format!("unknown field `{unknown}`"), &hint))
+    }
+
+    /// Each argument's type and description, and no more: some models' APIs refuse a `format` or a list of types.
+    fn argument_schemas(&self) -> JsonObject {
+        let schema = (self.schema)();
+        let mut simplified = JsonObject::new();
+        for (name, property) in schema["properties"].as_object().into_iter().flatten() {
+            // An optional argument's type is a list, with "null" second.
             let kind = property["type"].get(0).unwrap_or(&property["type"]);
-            *property = json!({"type": kind, "description": unwrapped(&property["description"])});
+            let description = join_lines(&property["description"]);
+            simplified.insert(name.clone(), json!({"type": kind, "description": description}));
         }
-        schema["properties"] = properties.into();
-        schema.as_object_mut().map(|schema| schema.remove("description"));
-        json!({
-            "name": self.name,
-            "description": description,
-            "inputSchema": schema,
-            "annotations": {
-                "readOnlyHint": self.effect == Effect::Reads,
-                "openWorldHint": self.effect == Effect::Any,
-            },
-        })
+        simplified
+    }
+
+    /// The tool as `tools/list` shows it.
+    fn definition(&self, addressing: Addressing) -> rmcp::model::Tool {
+        let schema = (self.schema)();
+        let mut description = join_lines(&schema["description"]);
+        let mut properties = self.argument_schemas();
+        let mut required = schema["required"].as_array().cloned().unwrap_or_default();
+        match addressing {
+            Addressing::Implicit => {}
+            Addressing::Handle { idle_timeout } if *self == handles::CREATE_SANDBOX => {
+                description += &handles::expiry_warning(idle_timeout);
+            }
+            Addressing::Handle { .. } => {
+                properties.insert(handles::HANDLE_ARGUMENT.into(), handles::handle_schema());
+                required.insert(0, handles::HANDLE_ARGUMENT.into());
+            }
+        }
+
+        let mut input_schema = JsonObject::new();
+        input_schema.insert("type".into(), "object".into());
+        input_schema.insert("properties".into(), properties.into());
+        input_schema.insert("additionalProperties".into(), false.into());
+        // Some models' APIs refuse an empty `required`.
+        if !required.is_empty() {
+            input_schema.insert("required".into(), required.into());
+        }
+        let annotations = ToolAnnotations::new()
+            .read_only(self.effect == Effect::ReadOnly)
+            .open_world(self.effect == Effect::OpenWorld);
+        rmcp::model::Tool::new(self.name, description, input_schema).with_annotations(annotations)
     }
 }
 
@@ -133,37 +191,39 @@ impl PartialEq for Tool {
 
 impl From<String> for Reply {
     fn from(text: String) -> Self {
-        Self { text, is_error: false }
+        Self { text, is_error: false, structured_content: None }
     }
 }
 
 impl From<Error> for Reply {
-    fn from(Error { code, message, hint, .. }: Error) -> Self {
-        Self { text: format!("error[{code}]: {message}\nhint: {hint}"), is_error: true }
+    fn from(error: Error) -> Self {
+        let text = format!("error[{}]: {}\nhint: {}", error.code, error.message, error.hint);
+        Self { text, is_error: true, structured_content: None }
     }
 }
 
-pub(super) fn find(name: &str, addressing: Addressing) -> Result<&'static Tool, String> {
-    offered(addressing).find(|tool| tool.name == name).ok_or_else(|| {
-        let names: Vec<_> = offered(addressing).map(|tool| tool.name).collect();
-        format!("there is no such tool; use one of: {}", names.join(", "))
+pub(super) fn find(name: &str, addressing: Addressing) -> Result<&'static Tool, ErrorData> {
+    let tools = offered_tools(addressing);
+    tools.iter().copied().find(|tool| tool.name == name).ok_or_else(|| {
+        let names: Vec<_> = tools.iter().map(|tool| tool.name).collect();
+        let message = format!("there is no such tool; use one of: {}", names.join(", "));
+        ErrorData::invalid_params(message, None)
     })
 }
 
-pub(super) fn describe(addressing: Addressing) -> Vec<Value> {
-    let describe = |tool: &Tool| match addressing {
-        Addressing::Implicit => tool.describe(),
-        Addressing::Handle { idle_timeout } => handles::describe(tool, idle_timeout),
-    };
-    offered(addressing).map(describe).collect()
+pub(super) fn definitions(addressing: Addressing) -> Vec<rmcp::model::Tool> {
+    offered_tools(addressing).iter().map(|tool| tool.definition(addressing)).collect()
 }
 
-fn offered(addressing: Addressing) -> impl Iterator<Item = &'static Tool> {
-    let for_handles = [&handles::CREATE, &handles::DELETE].into_iter();
-    TOOLS.iter().chain(for_handles.filter(move |_| addressing != Addressing::Implicit))
+fn offered_tools(addressing: Addressing) -> Vec<&'static Tool> {
+    let mut tools = Vec::from_iter(&SANDBOX_TOOLS);
+    if addressing != Addressing::Implicit {
+        tools.extend([&handles::CREATE_SANDBOX, &handles::DELETE_SANDBOX]);
+    }
+    tools
 }
 
-/// What a model should know of the sandbox before its first call.
+/// What a model should know of the sandbox before its first call. `job` is what the operator has fixed.
 pub(super) fn instructions(job: &Job, addressing: Addressing) -> String {
     let opening = match addressing {
         Addressing::Implicit => "These tools all work in one Linux sandbox",
@@ -172,57 +232,56 @@ pub(super) fn instructions(job: &Job, addressing: Addressing) -> String {
              in one Linux sandbox"
         }
     };
-    let list = |items: Vec<String>| if items.is_empty() { "none".into() } else { items.join(", ") };
-    let hosts = job.network.egress_rules.iter().map(ToString::to_string);
-    let hosts = hosts.chain(job.secrets.values().map(|secret| secret.destination.to_string()));
-    let volumes = job.volume_attachments.iter();
+    let allowed_hosts = job.network.egress_rules.iter().map(ToString::to_string);
+    let secret_hosts = job.secrets.values().map(|secret| secret.destination.to_string());
+    let volumes =
+        job.volume_attachments.iter().map(|volume| format!("/mnt/volumes/{}", volume.volume_name));
+    let binds = job.binds.iter().map(|bind| bind.target.display().to_string());
     format!(
         "{opening}, whose files and background processes last from \
          call to call. Relative paths start at its working folder. The operator has fixed its image, \
          limits, hosts and volumes: no tool can change them, and a hint that names a flag or a \
          setting is for the operator. Hosts that it can reach: {}. Volumes, which outlast it: {}. \
          Folders shared from the host: {}.",
-        list(hosts.collect()),
-        list(volumes.map(|volume| format!("/mnt/volumes/{}", volume.volume_name)).collect()),
-        list(job.binds.iter().map(|bind| bind.target.display().to_string()).collect()),
+        list_or_none(allowed_hosts.chain(secret_hosts)),
+        list_or_none(volumes),
+        list_or_none(binds),
     )
 }
 
-fn arguments<T: DeserializeOwned>(given: Value) -> Result<T> {
-    let given = if given.is_null() { json!({}) } else { given };
-    if !given.is_object() {
-        return Err(crate::failure::invalid(
-            "the arguments are not an object",
-            "give each by name",
-        ));
-    }
-    document::from_value(given, &[], code::INVALID_REQUEST).map_err(|error| {
-        let hint = match error.message.contains("unknown field `") {
-            true if error.hint.starts_with("did you") => error.hint,
-            true => {
-                "leave it out; only the operator sets the image, limits, hosts and volumes".into()
-            }
-            false => "give the arguments as the tool's schema describes them".into(),
-        };
-        let message = error.message[..error.message.floor_char_boundary(500)].to_owned();
-        Error { message, hint, ..error }
+fn parse_and_execute<T: ToolArguments>(
+    context: ToolContext,
+    arguments: JsonObject,
+) -> BoxFuture<'static, Result<Reply>> {
+    Box::pin(async move {
+        let hint = "give the arguments as the tool's schema describes them";
+        let arguments: T = document::from_value(arguments.into(), &[], code::INVALID_REQUEST)
+            .map_err(|error| error.with_hint(hint))?;
+        arguments.execute(&context).await
     })
 }
 
-fn unwrapped(comment: &Value) -> String {
+fn list_or_none(items: impl Iterator<Item = String>) -> String {
+    let items: Vec<_> = items.collect();
+    if items.is_empty() { "none".into() } else { items.join(", ") }
+}
+
+/// Undoes the wrapping of a doc comment.
+fn join_lines(comment: &Value) -> String {
     comment.as_str().unwrap_or_default().replace('\n', " ")
 }
 
-fn remark_on_volumes(text: &mut String, ended: Option<Outcome>) {
-    if ended.iter().flat_map(|ended| &ended.volumes).any(|volume| volume.error.is_some()) {
-        remark(text, "The last changes to a volume could not be saved.");
+fn note_unsaved_volumes(text: &mut String, ended_session: Option<Outcome>) {
+    let volumes = ended_session.map(|outcome| outcome.volumes).unwrap_or_default();
+    if volumes.iter().any(|volume| volume.error.is_some()) {
+        append_note(text, "The last changes to a volume could not be saved.");
     }
 }
 
-/// Adds our own words, in brackets on a line of their own, so that they stand apart from the sandbox's.
-fn remark(text: &mut String, words: &str) {
+/// Adds Pinfold's own words to a reply, in brackets on a line of their own, to set them apart from the sandbox's.
+fn append_note(text: &mut String, note: &str) {
     if !text.is_empty() && !text.ends_with('\n') {
         text.push('\n');
     }
-    text.extend(["[", words, "]\n"]);
+    text.extend(["[", note, "]\n"]);
 }

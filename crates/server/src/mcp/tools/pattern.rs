@@ -1,86 +1,127 @@
-//! The model's patterns. Both kinds become regular expressions, which match in linear time.
+//! Compiles the model's globs and text patterns. Both become regular expressions, which match in linear time.
+//!
+//! The `globset` crate matches bytes, so its `?` and `[é]` do not match a character outside ASCII.
 
 use std::path::Path;
 
-use pinfold_model::Result;
+use pinfold_model::{Error, code};
 use regex::bytes::{Regex, RegexBuilder};
 
-use crate::failure::invalid;
-
-/// Matching is done outside the sandbox's limits, so a pattern must not be costly.
+/// Patterns are matched outside the sandbox's limits, so they must not be costly.
 const MAX_PATTERN_BYTES: usize = 4096;
 const MAX_COMPILED_BYTES: usize = 2 << 20;
 
-/// Picks paths below a folder.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum PatternError {
+    /// The cause is not shown, since it speaks of a regular expression that the model never wrote.
+    #[error("the glob is malformed, or too long")]
+    Glob(#[source] CompileError),
+    #[error("the pattern cannot be used: {0}")]
+    Text(#[source] CompileError),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum CompileError {
+    #[error("it is too long")]
+    TooLong,
+    #[error(transparent)]
+    Regex(#[from] regex::Error),
+}
+
+impl From<PatternError> for Error {
+    fn from(error: PatternError) -> Self {
+        let hint = match error {
+            PatternError::Glob(_) => "close each `[` and `{`, or put `\\` before it",
+            PatternError::Text(_) => "correct it, or set `literal` to search for the text as it is",
+        };
+        Self::from_source(code::INVALID_REQUEST, error, hint)
+    }
+}
+
+/// A glob, for paths relative to the folder that is searched.
 pub(super) struct PathPattern {
     regex: Regex,
-    /// The most parts that a matching path can have.
-    depth: usize,
+    /// The most components that a matching path can have.
+    max_depth: usize,
 }
 
 impl PathPattern {
-    pub(super) fn new(glob: &str) -> Result<Self> {
-        let regex = compile(&format!("(?s)^{}$", translate(glob)), false).map_err(|_| {
-            let hint = "close each `[` and `{`, or put `\\` before it";
-            invalid("the glob is malformed, or too long", hint)
-        })?;
-        let depth = if glob.contains("**") { usize::MAX } else { glob.split('/').count() };
-        Ok(Self { regex, depth })
+    pub(super) fn new(glob: &str) -> Result<Self, PatternError> {
+        let expression = format!("(?s)^{}$", glob_to_regex(glob));
+        let regex = compile(&expression, false).map_err(PatternError::Glob)?;
+        let max_depth = if glob.contains("**") { usize::MAX } else { glob.split('/').count() };
+        Ok(Self { regex, max_depth })
     }
 
     pub(super) fn matches(&self, path: &Path) -> bool {
         self.regex.is_match(path.to_string_lossy().as_bytes())
     }
 
-    pub(super) fn reaches_into(&self, folder: &Path) -> bool {
-        folder.iter().count() < self.depth
+    pub(super) fn can_match_below(&self, folder: &Path) -> bool {
+        folder.iter().count() < self.max_depth
     }
 }
 
-/// Parts a glob into the folder that it names outright, and a glob below that.
-pub(super) fn split(glob: &str) -> (&str, &str) {
-    let plain = glob.find(['*', '?', '[', '{', '\\']).unwrap_or(glob.len());
-    glob.split_at(glob[..plain].rfind('/').map_or(0, |slash| slash + 1))
+/// Splits a glob into its leading folders that have no wildcard, and the glob below those.
+pub(super) fn split_literal_folder(glob: &str) -> (&str, &str) {
+    let first_wildcard = glob.find(['*', '?', '[', '{', '\\']).unwrap_or(glob.len());
+    let folder_length = glob[..first_wildcard].rfind('/').map_or(0, |slash| slash + 1);
+    glob.split_at(folder_length)
 }
 
-pub(super) fn text_pattern(pattern: &str, literal: bool, ignore_case: bool) -> Result<Regex> {
-    let pattern = if literal { regex::escape(pattern) } else { pattern.to_owned() };
-    compile(&pattern, ignore_case).map_err(|cause| {
-        let hint = "correct it, or set `literal` to search for the text as it is";
-        invalid(format!("the pattern cannot be used: {cause}"), hint)
-    })
+pub(super) fn text_pattern(
+    pattern: &str,
+    is_literal: bool,
+    ignore_case: bool,
+) -> Result<Regex, PatternError> {
+    let expression = if is_literal { regex::escape(pattern) } else { pattern.to_owned() };
+    compile(&expression, ignore_case).map_err(PatternError::Text)
 }
 
-fn compile(pattern: &str, ignore_case: bool) -> Result<Regex, String> {
-    if pattern.len() > MAX_PATTERN_BYTES {
-        return Err("it is too long".into());
+fn compile(expression: &str, ignore_case: bool) -> Result<Regex, CompileError> {
+    if expression.len() > MAX_PATTERN_BYTES {
+        return Err(CompileError::TooLong);
     }
-    let mut builder = RegexBuilder::new(pattern);
+    let mut builder = RegexBuilder::new(expression);
     builder.case_insensitive(ignore_case).size_limit(MAX_COMPILED_BYTES);
-    builder.build().map_err(|error| error.to_string())
+    Ok(builder.build()?)
 }
 
-fn translate(glob: &str) -> String {
-    let (mut regex, mut rest, mut braces) = (String::new(), glob.chars().peekable(), 0);
-    let plain = |c: char| regex::escape(c.encode_utf8(&mut [0; 4]));
-    while let Some(c) = rest.next() {
-        match c {
+/// A `[` or `{` that is not closed gives an expression that does not compile.
+fn glob_to_regex(glob: &str) -> String {
+    let escape = |character: char| regex::escape(character.encode_utf8(&mut [0; 4]));
+    let mut regex = String::new();
+    let mut rest = glob.chars().peekable();
+    let mut open_braces = 0;
+    while let Some(character) = rest.next() {
+        match character {
             '*' if rest.next_if_eq(&'*').is_none() => regex += "[^/]*",
+            // In these two arms, the second `*` has been consumed.
             '*' if rest.next_if_eq(&'/').is_some() => regex += "(?:.*/)?",
             '*' => regex += ".*",
             '?' => regex += "[^/]",
             '[' => {
-                regex += if rest.next_if(|c| "!^".contains(*c)).is_some() { "[^/" } else { "[" };
-                while let Some(c) = rest.next_if(|c| *c != ']') {
-                    regex += &if c == '-' { c.into() } else { plain(c) };
+                let is_negated = rest.next_if(|next| matches!(next, '!' | '^')).is_some();
+                regex += if is_negated { "[^/" } else { "[" };
+                while let Some(member) = rest.next_if(|next| *next != ']') {
+                    match member {
+                        '-' => regex.push(member),
+                        _ => regex += &escape(member),
+                    }
                 }
                 regex.extend(rest.next());
             }
-            '{' => (regex, braces) = (regex + "(?:", braces + 1),
-            ',' if braces > 0 => regex += "|",
-            '}' if braces > 0 => (regex, braces) = (regex + ")", braces - 1),
-            '\\' => regex += &plain(rest.next().unwrap_or(c)),
-            _ => regex += &plain(c),
+            '{' => {
+                regex += "(?:";
+                open_braces += 1;
+            }
+            ',' if open_braces > 0 => regex += "|",
+            '}' if open_braces > 0 => {
+                regex += ")";
+                open_braces -= 1;
+            }
+            '\\' => regex += &escape(rest.next().unwrap_or(character)),
+            _ => regex += &escape(character),
         }
     }
     regex
@@ -92,7 +133,7 @@ mod tests {
 
     #[test]
     fn globs_match_as_in_a_shell() {
-        for (glob, taken, left) in [
+        for (glob, matching, other) in [
             ("*.py", ".a.py", "b/a.py"),
             ("**/*.py", "a.py", "a.pyc"),
             ("a/**/c", "a/b/b/c", "a/bc"),
@@ -102,15 +143,23 @@ mod tests {
             ("\\[id\\].(a)+,$", "[id].(a)+,$", "i.a,"),
         ] {
             let pattern = PathPattern::new(glob).unwrap();
-            assert!(pattern.matches(taken.as_ref()) && !pattern.matches(left.as_ref()), "{glob}");
+            assert!(pattern.matches(matching.as_ref()), "{glob}");
+            assert!(!pattern.matches(other.as_ref()), "{glob}");
         }
-        assert!(["[a", "{a,b"].iter().all(|glob| PathPattern::new(glob).is_err()));
     }
 
     #[test]
-    fn the_plain_start_of_a_glob_is_a_folder() {
-        assert_eq!(split("/a/b/*/c"), ("/a/b/", "*/c"));
-        assert_eq!(split("a/b"), ("a/", "b"));
-        assert_eq!(split("{a/b,c}"), ("", "{a/b,c}"));
+    fn an_unclosed_bracket_is_refused() {
+        for glob in ["[a", "{a,b"] {
+            let error = Error::from(PathPattern::new(glob).err().unwrap());
+            assert_eq!(error.code, code::INVALID_REQUEST);
+        }
+    }
+
+    #[test]
+    fn the_literal_start_of_a_glob_is_a_folder() {
+        assert_eq!(split_literal_folder("/a/b/*/c"), ("/a/b/", "*/c"));
+        assert_eq!(split_literal_folder("a/b"), ("a/", "b"));
+        assert_eq!(split_literal_folder("{a/b,c}"), ("", "{a/b,c}"));
     }
 }
