@@ -6,9 +6,10 @@ use pinfold_sandbox::{ID_COUNT, User};
 const DEFAULT_ID: u32 = 1000;
 const DEFAULT_NAME: &str = "sandbox";
 /// System accounts have these as a home, and none should become writable.
-const NOT_HOMES: [&str; 9] =
+const SYSTEM_HOMES: [&str; 9] =
     ["", "/", "/bin", "/dev", "/proc", "/sbin", "/usr", "/usr/bin", "/usr/sbin"];
 
+/// The user that a job runs as.
 #[derive(Debug)]
 pub(crate) struct Account {
     pub(crate) user: User,
@@ -18,97 +19,127 @@ pub(crate) struct Account {
     pub(crate) group_additions: String,
 }
 
-/// A line of either file: the name, the id, and the fields after them.
-struct Entry<'a> {
+/// A line of `/etc/passwd` or `/etc/group`.
+struct AccountLine<'a> {
     name: &'a str,
     id: u32,
+    /// The fields after the id.
     rest: Vec<&'a str>,
 }
 
-fn entries(text: &str) -> Vec<Entry<'_>> {
-    let parse = |line| {
-        let mut fields = str::split(line, ':');
-        Some(Entry {
-            name: fields.next()?,
-            id: fields.nth(1)?.parse().ok()?,
-            rest: fields.collect(),
-        })
-    };
-    text.lines().filter(|line| !line.starts_with('#')).filter_map(parse).collect()
+impl<'a> AccountLine<'a> {
+    fn parse(line: &'a str) -> Option<Self> {
+        let mut fields = line.split(':');
+        let name = fields.next()?;
+        let _password = fields.next()?;
+        let id = fields.next()?.parse().ok()?;
+        Some(Self { name, id, rest: fields.collect() })
+    }
+
+    /// For a user.
+    fn primary_group(&self) -> Option<u32> {
+        self.rest.first()?.parse().ok()
+    }
+
+    /// For a user, unless it is a system account with no real home.
+    fn home(&self) -> Option<&'a str> {
+        self.rest
+            .get(2)
+            .copied()
+            .filter(|home| home.starts_with('/') && !SYSTEM_HOMES.contains(home))
+    }
+
+    /// For a group.
+    fn has_member(&self, user_name: &str) -> bool {
+        self.rest
+            .first()
+            .is_some_and(|members| members.split(',').any(|member| member == user_name))
+    }
 }
 
+fn parse_lines(text: &str) -> Vec<AccountLine<'_>> {
+    text.lines().filter(|line| !line.starts_with('#')).filter_map(AccountLine::parse).collect()
+}
+
+/// The job's own `user` decides, then the image's, and root is replaced by an ordinary user unless it is allowed.
 pub(crate) fn resolve(
     job: &Job,
     image_user: Option<&str>,
     passwd: &str,
     group: &str,
 ) -> Result<Account> {
-    let (users, groups) = (entries(passwd), entries(group));
-    let named = job.user.as_deref().or(image_user).unwrap_or("0");
-    let (user_name, mut group_name) =
-        named.split_once(':').map_or((named, None), |(user, group)| (user, Some(group)));
-    let (mut uid, mut entry) = find("user", user_name, &users)?;
+    let users = parse_lines(passwd);
+    let groups = parse_lines(group);
+    let requested = job.user.as_deref().or(image_user).unwrap_or("0");
+    let (user_name, mut group_name) = match requested.split_once(':') {
+        Some((user, group)) => (user, Some(group)),
+        None => (requested, None),
+    };
+    let (mut uid, mut user_line) = find("user", user_name, &users)?;
+    // guard: root-needs-allowing
     if uid == 0 && !job.allow_root {
         if job.user.is_some() {
             let hint = "add --allow-root, or choose another user";
             return Err(Error::new(code::ROOT_NOT_ALLOWED, "the job asks to run as root", hint));
         }
-        (uid, entry, group_name) =
-            (DEFAULT_ID, users.iter().find(|user| user.id == DEFAULT_ID), None);
+        uid = DEFAULT_ID;
+        user_line = users.iter().find(|user| user.id == DEFAULT_ID);
+        group_name = None;
     }
     let gid = match group_name {
         Some(name) => find("group", name, &groups)?.0,
-        None => entry.and_then(|user| user.rest.first()?.parse().ok()).unwrap_or(uid),
+        None => user_line.and_then(AccountLine::primary_group).unwrap_or(uid),
     };
     if uid >= ID_COUNT || gid >= ID_COUNT {
+        let message = format!("the ids {uid}:{gid} are too large");
         let hint = format!("use -u to choose ids below {ID_COUNT}");
-        return Err(Error::new(
-            code::UNKNOWN_USER,
-            format!("the ids {uid}:{gid} are too large"),
-            hint,
-        ));
+        return Err(Error::new(code::UNKNOWN_USER, message, hint));
     }
 
-    let name = entry.map_or_else(|| free_name(uid, &users), |user| user.name.to_owned());
-    let is_member = |group: &&Entry| {
-        group.rest.first().is_some_and(|list| list.split(',').any(|member| member == name))
-    };
+    let name = user_line.map_or_else(|| unused_name(uid, &users), |user| user.name.to_owned());
+    let mut supplementary_groups = Vec::new();
     // As in Docker, naming a group gives that group alone.
-    let mut others: Vec<_> = groups.iter().filter(is_member).map(|group| group.id).collect();
-    others.retain(|id| *id < ID_COUNT && group_name.is_none());
-    let listed_home = entry.and_then(|user| user.rest.get(2).copied());
-    let home = match listed_home.filter(|home| home.starts_with('/') && !NOT_HOMES.contains(home)) {
+    if group_name.is_none() {
+        let memberships =
+            groups.iter().filter(|group| group.id < ID_COUNT && group.has_member(&name));
+        supplementary_groups.extend(memberships.map(|group| group.id));
+    }
+    let home = match user_line.and_then(AccountLine::home) {
         Some(home) => home.to_owned(),
         None if uid == 0 => "/root".to_owned(),
         None => format!("/home/{name}"),
     };
 
-    let (mut passwd_additions, mut group_additions) = (String::new(), String::new());
+    let mut passwd_additions = String::new();
     if uid != 0 && !users.iter().any(|user| user.id == 0) {
         passwd_additions += "root:x:0:0:root:/root:/bin/sh\n";
     }
-    if entry.is_none() {
+    if user_line.is_none() {
         passwd_additions += &format!("{name}:x:{uid}:{gid}::{home}:/bin/sh\n");
     }
-    for id in [0].into_iter().chain((gid != 0).then_some(gid)) {
+    let mut group_additions = String::new();
+    let groups_to_name = if gid == 0 { vec![0] } else { vec![0, gid] };
+    for id in groups_to_name {
         if !groups.iter().any(|group| group.id == id) {
-            group_additions += &format!("{}:x:{id}:\n", free_name(id, &groups));
+            group_additions += &format!("{}:x:{id}:\n", unused_name(id, &groups));
         }
     }
-    Ok(Account { user: User { uid, gid, groups: others }, home, passwd_additions, group_additions })
+    let user = User { uid, gid, groups: supplementary_groups };
+    Ok(Account { user, home, passwd_additions, group_additions })
 }
 
+/// The id for a name or a number, and its line if it has one. `kind` is "user" or "group".
 fn find<'a>(
     kind: &str,
     name: &str,
-    entries: &'a [Entry<'a>],
-) -> Result<(u32, Option<&'a Entry<'a>>)> {
+    lines: &'a [AccountLine<'a>],
+) -> Result<(u32, Option<&'a AccountLine<'a>>)> {
     if let Ok(id) = name.parse() {
-        return Ok((id, entries.iter().find(|entry| entry.id == id)));
+        return Ok((id, lines.iter().find(|line| line.id == id)));
     }
-    match entries.iter().find(|entry| entry.name == name) {
-        Some(entry) => Ok((entry.id, Some(entry))),
-        None if name == "root" => find(kind, "0", entries),
+    match lines.iter().find(|line| line.name == name) {
+        Some(line) => Ok((line.id, Some(line))),
+        None if name == "root" => find(kind, "0", lines),
         None => Err(Error::new(
             code::UNKNOWN_USER,
             format!("the image has no {kind} named {name:?}"),
@@ -117,13 +148,10 @@ fn find<'a>(
     }
 }
 
-fn free_name(id: u32, taken: &[Entry]) -> String {
+/// A name for an id that has none.
+fn unused_name(id: u32, lines: &[AccountLine]) -> String {
     let name = if id == 0 { "root" } else { DEFAULT_NAME };
-    if taken.iter().any(|entry| entry.name == name) {
-        format!("{name}{id}")
-    } else {
-        name.to_owned()
-    }
+    if lines.iter().any(|line| line.name == name) { format!("{name}{id}") } else { name.to_owned() }
 }
 
 #[cfg(test)]

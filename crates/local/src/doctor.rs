@@ -1,72 +1,97 @@
-//! What this machine can enforce, and how to fix the rest.
+//! `pinfold doctor`: what this machine can enforce, and how to fix the rest.
 
 use pinfold_engine::{Engine, Leniency, RunOptions};
 use pinfold_model::{Job, Status};
 use pinfold_sandbox::{
-    Controller, Hierarchies, Obstacle, Runtime, disk_scratch_obstacle, fuse_obstacle,
+    Controller, Hierarchies, NoKnownCure, Obstacle, Runtime, disk_scratch_obstacle, fuse_obstacle,
 };
 use serde::Serialize;
 
 use crate::Local;
 
+/// The cure for a failed trial job, when its error has none of its own.
+const REQUIREMENTS: &str = "Pinfold needs user namespaces, overlayfs and seccomp; inside a container, it must be a privileged one";
+
+/// One line of `pinfold doctor`.
 #[derive(Debug, Clone, Serialize)]
-pub struct Check {
+pub struct DoctorCheck {
     pub name: String,
-    pub verdict: Verdict,
+    pub verdict: CheckStatus,
     pub detail: String,
     pub hint: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Verdict {
+pub enum CheckStatus {
     Ok,
-    /// Jobs run, but without this.
+    /// Jobs run, but without this feature.
     Missing,
     /// No job can run.
     Failed,
 }
 
+pub type Check = DoctorCheck; // TRANSITION
+pub type Verdict = CheckStatus; // TRANSITION
+
+impl DoctorCheck {
+    /// A feature that jobs can run without. `detail` is shown if there is no obstacle.
+    fn optional(name: &str, detail: &str, obstacle: Option<Obstacle>) -> Self {
+        let name = name.to_owned();
+        match obstacle {
+            None => Self { name, verdict: CheckStatus::Ok, detail: detail.to_owned(), hint: None },
+            Some(Obstacle { cause, cure }) => {
+                Self { name, verdict: CheckStatus::Missing, detail: cause, hint: Some(cure) }
+            }
+        }
+    }
+
+    /// A feature without which no job runs.
+    fn required(name: &str, detail: &str, obstacle: Option<Obstacle>) -> Self {
+        let verdict = if obstacle.is_some() { CheckStatus::Failed } else { CheckStatus::Ok };
+        Self { verdict, ..Self::optional(name, detail, obstacle) }
+    }
+}
+
 impl Local {
-    /// The launcher and each runtime are judged by running a real job through `engine`.
-    pub fn diagnose(&self, engine: &Engine) -> Vec<Check> {
-        let cgroups = Hierarchies::discover();
+    /// Checks this machine. The launcher and each runtime are checked by running a real job through `engine`.
+    pub fn diagnose(&self, engine: &Engine) -> Vec<DoctorCheck> {
+        let cgroups = Hierarchies::discover_with_freezer();
         let by_cgroup = format!("enforced by cgroup v{}", cgroups.version());
         let isolated = "a trial job ran in its own namespaces, with no capabilities, under seccomp";
-        let pids = if cgroups.obstacle(Controller::Pids).is_none() {
-            &by_cgroup
-        } else {
-            "enforced by RLIMIT_NPROC"
+        let pids = match cgroups.obstacle(Controller::Pids) {
+            None => &by_cgroup,
+            Some(_) => "enforced by RLIMIT_NPROC",
         };
-        let scratch = disk_scratch_obstacle(self.ids, &self.jobs).map(|obstacle| {
+        let disk_obstacle = disk_scratch_obstacle(self.ids, &self.jobs).map(|obstacle| {
             Obstacle::new(format!("scratch is kept in memory: {}", obstacle.cause), obstacle.cure)
         });
         let (gpus, gpu_obstacle) = self.gpus.diagnose();
         let mut checks = vec![
-            check("sandbox", isolated, trial(engine, Runtime::Builtin), Verdict::Failed),
-            check("cpu", &by_cgroup, cgroups.obstacle(Controller::Cpu), Verdict::Missing),
-            check("memory", &by_cgroup, cgroups.obstacle(Controller::Memory), Verdict::Missing),
-            check("pids", pids, None, Verdict::Missing),
-            check("disk", "scratch is a loop-mounted file", scratch, Verdict::Missing),
-            check(
+            DoctorCheck::required("sandbox", isolated, run_trial_job(engine, Runtime::Builtin)),
+            DoctorCheck::optional("cpu", &by_cgroup, cgroups.obstacle(Controller::Cpu)),
+            DoctorCheck::optional("memory", &by_cgroup, cgroups.obstacle(Controller::Memory)),
+            DoctorCheck::optional("pids", pids, None),
+            DoctorCheck::optional("disk", "scratch is a loop-mounted file", disk_obstacle),
+            DoctorCheck::optional(
                 "pause",
                 "sessions can be frozen",
-                Hierarchies::discover_with_freezer().obstacle(Controller::Freezer),
-                Verdict::Missing,
+                cgroups.obstacle(Controller::Freezer),
             ),
-            check("volumes", "FUSE can be mounted", fuse_obstacle(), Verdict::Missing),
-            check("gpus", &gpus, gpu_obstacle, Verdict::Missing),
-            check("capacity", &self.capacity.describe(), None, Verdict::Missing),
+            DoctorCheck::optional("volumes", "FUSE can be mounted", fuse_obstacle()),
+            DoctorCheck::optional("gpus", &gpus, gpu_obstacle),
+            DoctorCheck::optional("capacity", &self.capacity.describe(), None),
         ];
-        let others = Runtime::ALL.into_iter().filter(|runtime| *runtime != Runtime::Builtin);
-        checks.extend(others.map(|runtime| {
-            check(runtime.name(), "a trial job ran", trial(engine, runtime), Verdict::Missing)
-        }));
+        for runtime in Runtime::ALL.into_iter().filter(|runtime| *runtime != Runtime::Builtin) {
+            let obstacle = run_trial_job(engine, runtime);
+            checks.push(DoctorCheck::optional(runtime.name(), "a trial job ran", obstacle));
+        }
         checks
     }
 }
 
-fn trial(engine: &Engine, runtime: Runtime) -> Option<Obstacle> {
+/// Runs `true`, and says why if that fails.
+fn run_trial_job(engine: &Engine, runtime: Runtime) -> Option<Obstacle> {
     let job = Job { command: Some(vec!["true".into()]), ..Job::default() };
     let options = RunOptions {
         runtime: Some(runtime.name().into()),
@@ -74,21 +99,18 @@ fn trial(engine: &Engine, runtime: Runtime) -> Option<Obstacle> {
         ..RunOptions::default()
     };
     let outcome = engine.run(&job, &options, Default::default());
-    (outcome.status != Status::Completed).then(|| match outcome.error {
-            Some(error) if !error.hint.contains("pinfold doctor") => Obstacle::new(error.message, error.hint),
-            error => Obstacle::new(
-                error.map_or(format!("`true` failed: {}", outcome.stderr.trim()), |error| error.message),
-                "Pinfold needs user namespaces, overlayfs and seccomp; inside a container, it must be a privileged one",
-            ),
-        })
-}
-
-fn check(name: &str, working: &str, obstacle: Option<Obstacle>, otherwise: Verdict) -> Check {
-    let name = name.to_owned();
-    match obstacle {
-        None => Check { name, verdict: Verdict::Ok, detail: working.to_owned(), hint: None },
-        Some(Obstacle { cause, cure }) => {
-            Check { name, verdict: otherwise, detail: cause, hint: Some(cure) }
-        }
+    if outcome.status == Status::Completed {
+        return None;
     }
+    let Some(error) = outcome.error else {
+        return Some(Obstacle::new(
+            format!("`true` failed: {}", outcome.stderr.trim()),
+            REQUIREMENTS,
+        ));
+    };
+    // The hint of such an error only points back to this command.
+    if error.find_source::<NoKnownCure>().is_some() {
+        return Some(Obstacle::new(error.message, REQUIREMENTS));
+    }
+    Some(Obstacle::new(error.message, error.hint))
 }

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use pinfold_image::ImageConfig;
 use pinfold_sandbox::{Mount, NodeKind};
 
-use crate::skeleton::Skeleton;
+use crate::skeleton::{ROOT_OWNER, Skeleton};
 
 /// What programs need in order to run. Nothing here identifies the machine or holds a secret.
-const SHOWN: &[&str] = &[
+const SHARED_PATHS: &[&str] = &[
     "/usr",
     "/bin",
     "/sbin",
@@ -47,16 +47,19 @@ pub(crate) fn config() -> ImageConfig {
 /// Adds the host's links and mount points to `skeleton`, and gives the mounts.
 pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
     skeleton.file("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\n");
-    skeleton.put("/var/tmp", NodeKind::Link("/tmp".into()), (0, 0));
+    skeleton.put("/var/tmp", NodeKind::Link("/tmp".into()), ROOT_OWNER);
     let mut mounts = Vec::new();
-    for path in SHOWN.iter().map(PathBuf::from).chain(java_settings()) {
-        let Ok(about) = fs::symlink_metadata(&path) else { continue };
-        if about.is_symlink() {
-            fs::read_link(&path)
-                .into_iter()
-                .for_each(|target| skeleton.put(&path, NodeKind::Link(target), (0, 0)));
+    // guard: host-image-shows-no-host-data
+    let paths: Vec<PathBuf> =
+        SHARED_PATHS.iter().map(PathBuf::from).chain(java_settings()).collect::<Vec<_>>();
+    for path in paths {
+        let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
+        if metadata.is_symlink() {
+            if let Ok(target) = fs::read_link(&path) {
+                skeleton.put(&path, NodeKind::Link(target), ROOT_OWNER);
+            }
         } else {
-            let is_folder = about.is_dir();
+            let is_folder = metadata.is_dir();
             skeleton.mount_point(&path, is_folder);
             mounts.push(Mount {
                 source: path.clone(),
@@ -72,6 +75,7 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
 
 /// Debian's Java will not start without `/etc/java-N-openjdk`.
 fn java_settings() -> impl Iterator<Item = PathBuf> {
+    // Each is named like `java-17-openjdk-amd64`.
     let installed = fs::read_dir("/usr/lib/jvm").into_iter().flatten().flatten();
     let names = installed
         .filter_map(|entry| Some(entry.file_name().to_str()?.rsplit_once('-')?.0.to_owned()));

@@ -9,18 +9,31 @@ use crate::Local;
 
 impl Local {
     pub(crate) fn describe(&self, agent: Option<&str>) -> Result<ProviderInfo> {
-        let (offered, cgroups) = (self.capacity.total(), Hierarchies::discover());
-        let obstacle =
-            [Controller::Memory, Controller::Cpu].into_iter().find_map(|own| cgroups.obstacle(own));
-        let cached =
-            self.store.list_as(agent)?.into_iter().flat_map(|image| match image.names.is_empty() {
-                true => vec![image.digest.to_string()],
-                false => image.names,
-            });
+        let offered = self.capacity.total();
+        let cgroups = Hierarchies::discover();
+        let status = match cgroups
+            .obstacle(Controller::Memory)
+            .or_else(|| cgroups.obstacle(Controller::Cpu))
+        {
+            None => ProviderStatus::Available,
+            Some(obstacle) => ProviderStatus::Degraded {
+                reason: format!("CPU and memory limits cannot be enforced: {}", obstacle.cause),
+            },
+        };
+        let mut available_images = Vec::new();
+        for image in self.store.list_as(agent)? {
+            if image.names.is_empty() {
+                available_images.push(image.digest.to_string());
+            }
+            available_images.extend(image.names);
+        }
+        if agent.is_none() {
+            available_images.push("host".to_owned());
+        }
         Ok(ProviderInfo {
             id: crate::provider::ID.to_owned(),
             name: "This machine".to_owned(),
-            available_images: cached.chain(agent.is_none().then(|| "host".to_owned())).collect(),
+            available_images,
             capabilities: Capabilities::ALL,
             pricing: self.prices.summary(),
             latency: crate::provider::LATENCY,
@@ -32,11 +45,7 @@ impl Local {
                 max_time_secs: MAX_LIMITS.max_duration_ms / 1000,
                 network_allowed: true,
             },
-            status: obstacle.map_or(ProviderStatus::Available, |obstacle| {
-                ProviderStatus::Degraded {
-                    reason: format!("CPU and memory limits cannot be enforced: {}", obstacle.cause),
-                }
-            }),
+            status,
         })
     }
 }

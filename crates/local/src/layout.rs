@@ -11,19 +11,24 @@ use pinfold_model::units::MIB;
 use pinfold_model::{
     AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, VolumeAttachment, WORKSPACE, code,
 };
-use pinfold_sandbox::{Cover, FuseMount, Ids, Mount, Node, NodeKind, Passthrough, ScratchDir};
+use pinfold_sandbox::{
+    Cover, FuseMount, Ids, Mount, NodeKind, Passthrough, ScratchDir, SkeletonNode,
+};
 
 use crate::account::Account;
 use crate::gpu::GpuEdits;
-use crate::skeleton::Skeleton;
+use crate::skeleton::{ROOT_OWNER, Skeleton};
 use crate::{host_image, trust};
 
-const VOLUMES: &str = "/mnt/volumes";
+const VOLUMES_FOLDER: &str = "/mnt/volumes";
+const SETUID_BIT: u32 = 0o4000;
+const SETGID_BIT: u32 = 0o2000;
 pub(crate) const HOSTNAME: &str = "sandbox";
 pub(crate) const KERNEL_FOLDERS: [&str; 3] = ["/dev", "/proc", "/sys"];
 
+/// The parts of a [`Plan`](pinfold_sandbox::Plan) that describe its filesystem.
 pub(crate) struct Layout {
-    pub(crate) skeleton: Vec<Node>,
+    pub(crate) skeleton: Vec<SkeletonNode>,
     pub(crate) scratch_dirs: Vec<ScratchDir>,
     pub(crate) mounts: Vec<Mount>,
     pub(crate) fuse_mounts: Vec<FuseMount>,
@@ -35,6 +40,7 @@ pub(crate) struct Layout {
 pub(crate) struct Surroundings<'a> {
     pub(crate) image: &'a LayerStack,
     pub(crate) ids: Ids,
+    /// The state folder, which no bind may show.
     pub(crate) state: &'a Path,
     pub(crate) gate: Option<&'a Gate>,
     pub(crate) gpus: &'a GpuEdits,
@@ -59,94 +65,45 @@ impl AccountFiles {
 }
 
 impl Layout {
+    #[tracing::instrument(name = "layout", level = "debug", skip_all)]
     pub(crate) fn new(
         job: &Job,
-        around: Surroundings,
+        surroundings: Surroundings,
         files: AccountFiles,
         account: &Account,
         home: &Path,
     ) -> Result<Self> {
-        let Surroundings { image, ids, state, gate, gpus, is_build } = around;
-        let mut skeleton = Skeleton::new(image, ids);
-        let mut mounts = if job.image == ImageRef::Host {
-            host_image::mounts(&mut skeleton)
-        } else {
-            Vec::new()
+        let Surroundings { image, ids, state, gate, gpus, is_build } = surroundings;
+        let mut builder = LayoutBuilder {
+            job,
+            ids,
+            skeleton: Skeleton::new(image, ids),
+            mounts: Vec::new(),
+            covered: Vec::new(),
         };
+        if job.image == ImageRef::Host {
+            builder.mounts = host_image::mounts(&mut builder.skeleton);
+        }
         let nameserver =
             if gate.is_some_and(Gate::has_rules) { GATE_ADDRESS } else { Ipv4Addr::LOCALHOST };
-        write_etc(&mut skeleton, files, account, nameserver)?;
-        let mut covers = Vec::new();
-        if let Some(authority) = gate.and_then(Gate::authority) {
-            let shown = |path: &Path| mounts.iter().any(|mount| path.starts_with(&mount.target));
-            covers = trust::install(job, &mut skeleton, authority, shown)?;
-            // The operator's own bind wins.
-            covers.retain(|cover| {
-                !job.binds.iter().any(|bind| cover.target.starts_with(&bind.target))
-            });
-        }
-        // Whatever is below one of these is hidden, so no mount point can be prepared there.
-        let mut covered: Vec<PathBuf> =
-            KERNEL_FOLDERS.iter().chain(&["/tmp"]).map(Into::into).collect();
-        covered.iter().for_each(|path| skeleton.put(path, NodeKind::Folder, (0, 0)));
-        covered.extend(mounts.iter().map(|mount| mount.target.clone()));
+        write_etc(&mut builder.skeleton, files, account, nameserver)?;
+        let mut covers = match gate.and_then(Gate::authority) {
+            Some(certificate) => builder.trust_authority(certificate)?,
+            None => Vec::new(),
+        };
+        builder.add_system_folders();
+        let fuse_mounts = builder.add_volumes();
+        let scratch_dirs = builder.add_scratch_dirs(account, home, is_build)?;
+        let mut passthrough =
+            gpus.place(&mut builder.skeleton, &mut builder.mounts, &mut builder.covered, ids)?;
+        builder.add_binds(&fuse_mounts, &mut passthrough)?;
 
-        let fuse_mounts: Vec<_> = job.volume_attachments.iter().map(volume_mount).collect();
-        for FuseMount { target, .. } in &fuse_mounts {
-            skeleton.put(target, NodeKind::Folder, (0, 0));
-            covered.push(target.clone());
+        let LayoutBuilder { mut skeleton, mounts, .. } = builder;
+        // The folder exists even with no volume, unless the image has something else at that path.
+        if skeleton.has_room_for_folder(VOLUMES_FOLDER.as_ref()) {
+            skeleton.mount_point(VOLUMES_FOLDER.as_ref(), true);
         }
-
-        // An image's own program at that path, or a bind there, is left as it is.
-        let job_folder = Some(PathBuf::from(Job::IO_FOLDER)).filter(|path| {
-            !is_build
-                && job.binds.iter().all(|bind| bind.target != *path)
-                && skeleton.has_room_for_folder(path)
-        });
-        let mut scratch_dirs = Vec::new();
-        for path in [Some(WORKSPACE.into()), job_folder, Some(skeleton.resolve(home)?)]
-            .into_iter()
-            .flatten()
-        {
-            if path.parent().is_some() && !is_below(&path, &covered) {
-                skeleton.put(&path, NodeKind::Folder, (account.user.uid, account.user.gid));
-                covered.push(path.clone());
-                scratch_dirs.push(ScratchDir {
-                    keep_contents: skeleton.image_folder(&path).is_some(),
-                    path,
-                });
-            }
-        }
-
-        let mut passthrough = gpus.place(&mut skeleton, &mut mounts, &mut covered, ids)?;
-        let mut binds: Vec<_> = job.binds.iter().collect();
-        binds.sort_by_key(|bind| bind.target.components().count());
-        let mut placed: Vec<(&Path, PathBuf)> = Vec::new();
-        for bind in binds {
-            // One bind inside another stays inside it, wherever the image's links lead.
-            let mut outer = placed.iter().rev();
-            let nested = outer.find_map(|(asked, at)| {
-                Some(at.iter().chain(bind.target.strip_prefix(asked).ok()?).collect())
-            });
-            let target = match nested {
-                Some(target) => target,
-                None if is_below(&bind.target, &covered) => bind.target.clone(),
-                None => skeleton.resolve(&bind.target)?,
-            };
-            placed.push((&bind.target, target.clone()));
-            check_apart(&target, &fuse_mounts)?;
-            let mount = host_mount(bind, target, ids)?;
-            if !is_below(&mount.target, &covered) {
-                skeleton.mount_point(&mount.target, mount.is_folder);
-                covered.push(mount.target.clone());
-            }
-            passthrough.overlaid.retain(|folder| *folder != mount.target);
-            mounts.push(mount);
-        }
-        if skeleton.has_room_for_folder(VOLUMES.as_ref()) {
-            skeleton.mount_point(VOLUMES.as_ref(), true);
-        }
-        covers.extend(hide_state(state, &mounts)?);
+        covers.extend(hide_state_folder(state, &mounts)?);
         Ok(Self {
             skeleton: skeleton.into_nodes()?,
             scratch_dirs,
@@ -158,37 +115,139 @@ impl Layout {
     }
 }
 
-/// New folders there inherit the bit, `chmod` tries to keep it, and seccomp cannot tell them from files.
+struct LayoutBuilder<'a> {
+    job: &'a Job,
+    ids: Ids,
+    skeleton: Skeleton<'a>,
+    mounts: Vec<Mount>,
+    /// The mount points so far. The skeleton is hidden below each, so no mount point can be prepared there.
+    covered: Vec<PathBuf>,
+}
+
+impl LayoutBuilder<'_> {
+    fn trust_authority(&mut self, certificate: &str) -> Result<Vec<Cover>> {
+        let mut covers = trust::install(self.job, &mut self.skeleton, certificate, &self.mounts)?;
+        // The operator's own bind wins.
+        covers.retain(|cover| {
+            !self.job.binds.iter().any(|bind| cover.target.starts_with(&bind.target))
+        });
+        Ok(covers)
+    }
+
+    fn add_system_folders(&mut self) {
+        for path in KERNEL_FOLDERS.into_iter().chain(["/tmp"]) {
+            self.add_folder_mount_point(path.as_ref(), ROOT_OWNER);
+        }
+        self.covered.extend(self.mounts.iter().map(|mount| mount.target.clone()));
+    }
+
+    fn add_volumes(&mut self) -> Vec<FuseMount> {
+        let fuse_mounts: Vec<_> = self.job.volume_attachments.iter().map(volume_mount).collect();
+        for mount in &fuse_mounts {
+            self.add_folder_mount_point(&mount.target, ROOT_OWNER);
+        }
+        fuse_mounts
+    }
+
+    /// The workspace, `/job` and the home folder.
+    fn add_scratch_dirs(
+        &mut self,
+        account: &Account,
+        home: &Path,
+        is_build: bool,
+    ) -> Result<Vec<ScratchDir>> {
+        let mut paths = vec![PathBuf::from(WORKSPACE)];
+        // An image's own program at `/job`, or a bind there, is left as it is.
+        let job_folder = Path::new(Job::IO_FOLDER);
+        let is_bound = self.job.binds.iter().any(|bind| bind.target == job_folder);
+        if !is_build && !is_bound && self.skeleton.has_room_for_folder(job_folder) {
+            paths.push(job_folder.into());
+        }
+        paths.push(self.skeleton.resolve(home)?);
+
+        let mut scratch_dirs = Vec::new();
+        for path in paths {
+            let is_root = path.parent().is_none();
+            if is_root || is_below(&path, &self.covered) {
+                continue;
+            }
+            self.add_folder_mount_point(&path, (account.user.uid, account.user.gid));
+            let keep_contents = self.skeleton.image_folder(&path).is_some();
+            scratch_dirs.push(ScratchDir { path, keep_contents });
+        }
+        Ok(scratch_dirs)
+    }
+
+    fn add_binds(&mut self, volumes: &[FuseMount], passthrough: &mut Passthrough) -> Result<()> {
+        let mut binds: Vec<_> = self.job.binds.iter().collect();
+        binds.sort_by_key(|bind| bind.target.components().count());
+        // For each bind so far, the target that was asked for and where the image's links led it.
+        let mut placed: Vec<(&Path, PathBuf)> = Vec::new();
+        for bind in binds {
+            // One bind inside another stays inside it, wherever the image's links lead.
+            // guard: nested-bind-stays-inside
+            let inside_other_bind: Option<PathBuf> =
+                placed.iter().rev().find_map(|(requested, resolved)| {
+                    let rest = bind.target.strip_prefix(requested).ok()?;
+                    Some(resolved.iter().chain(rest).collect())
+                });
+            let target = match inside_other_bind {
+                Some(target) => target,
+                None if is_below(&bind.target, &self.covered) => bind.target.clone(),
+                None => self.skeleton.resolve(&bind.target)?,
+            };
+            placed.push((&bind.target, target.clone()));
+            check_no_overlap(&target, volumes)?;
+            let mount = host_mount(bind, target, self.ids)?;
+            if !is_below(&mount.target, &self.covered) {
+                self.skeleton.mount_point(&mount.target, mount.is_folder);
+                self.covered.push(mount.target.clone());
+            }
+            passthrough.overlaid.retain(|folder| *folder != mount.target);
+            self.mounts.push(mount);
+        }
+        Ok(())
+    }
+
+    fn add_folder_mount_point(&mut self, path: &Path, owner: (u32, u32)) {
+        self.skeleton.put(path, NodeKind::Folder, owner);
+        self.covered.push(path.to_owned());
+    }
+}
+
+/// Warns of a writable bind whose folder is setgid. New folders there inherit the bit, `chmod` tries to keep it, and
+/// seccomp refuses that because it cannot tell folders from files.
 pub(crate) fn setgid_warning(job: &Job) -> Option<String> {
-    let setgid = |bind: &&Bind| {
-        bind.writable && fs::metadata(&bind.source).is_ok_and(|about| about.mode() & 0o2000 != 0)
+    let is_setgid = |bind: &&Bind| {
+        bind.writable
+            && fs::metadata(&bind.source).is_ok_and(|metadata| metadata.mode() & SETGID_BIT != 0)
     };
-    let source = job.binds.iter().find(setgid)?.source.display();
+    let source = job.binds.iter().find(is_setgid)?.source.display();
     Some(format!(
         "{source} is setgid, a bit that the job may not set: chmod and cp -a will fail on folders there"
     ))
 }
 
 fn volume_mount(attachment: &VolumeAttachment) -> FuseMount {
-    let target = Path::new(VOLUMES).join(&attachment.volume_name);
+    let target = Path::new(VOLUMES_FOLDER).join(&attachment.volume_name);
     FuseMount { target, writable: attachment.access_mode != AccessMode::ReadOnly }
 }
 
-fn check_apart(bind: &Path, volumes: &[FuseMount]) -> Result<()> {
-    let mut volumes = volumes.iter().map(|volume| &volume.target);
-    volumes.find(|volume| volume.starts_with(bind) || bind.starts_with(volume)).map_or(
-        Ok(()),
-        |volume| {
+fn check_no_overlap(bind: &Path, volumes: &[FuseMount]) -> Result<()> {
+    for FuseMount { target: volume, .. } in volumes {
+        if volume.starts_with(bind) || bind.starts_with(volume) {
             let message = format!(
                 "the bind at {} overlaps the volume at {}",
                 bind.display(),
                 volume.display()
             );
-            Err(Error::new(code::INVALID_JOB, message, "bind it elsewhere"))
-        },
-    )
+            return Err(Error::new(code::INVALID_JOB, message, "bind it elsewhere"));
+        }
+    }
+    Ok(())
 }
 
+/// Whether `path` is one of `folders`, or inside one.
 pub(crate) fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
     folders.iter().any(|folder| path.starts_with(folder))
 }
@@ -204,7 +263,9 @@ fn write_etc(
         ("passwd", files.passwd, &account.passwd_additions),
         ("group", files.group, &account.group_additions),
     ] {
-        text.extend(text.last().is_some_and(|last| *last != b'\n').then_some(b'\n'));
+        if text.last().is_some_and(|last| *last != b'\n') {
+            text.push(b'\n');
+        }
         text.extend(additions.bytes());
         skeleton.file(etc.join(name), text);
     }
@@ -214,8 +275,9 @@ fn write_etc(
     Ok(())
 }
 
-/// A bind of a home folder would otherwise hand the job every secret, and the key that signs its record.
-fn hide_state(state: &Path, mounts: &[Mount]) -> Result<Vec<Cover>> {
+/// Covers the state folder wherever a mount would show it. A bind of a home folder would otherwise hand the job every
+/// secret, and the key that signs its record.
+fn hide_state_folder(state: &Path, mounts: &[Mount]) -> Result<Vec<Cover>> {
     if mounts.is_empty() {
         return Ok(Vec::new());
     }
@@ -225,12 +287,17 @@ fn hide_state(state: &Path, mounts: &[Mount]) -> Result<Vec<Cover>> {
             format!("{} is in the state folder, which no job may see", mount.source.display());
         return Err(Error::new(code::INVALID_JOB, message, "keep the job's files elsewhere"));
     }
-    let cover = |(index, mount): (usize, &Mount)| {
-        let target = mount.target.join(state.strip_prefix(&mount.source).ok()?);
-        let hidden = mounts[index + 1..].iter().any(|later| target.starts_with(&later.target));
-        (!hidden).then_some(Cover { target, with: None })
-    };
-    Ok(mounts.iter().enumerate().filter_map(cover).collect())
+    let mut covers = Vec::new();
+    for (index, mount) in mounts.iter().enumerate() {
+        let Ok(below_source) = state.strip_prefix(&mount.source) else { continue };
+        let target = mount.target.join(below_source);
+        // guard: state-folder-is-hidden-in-binds
+        let is_visible = !mounts[index + 1..].iter().any(|later| target.starts_with(&later.target));
+        if is_visible {
+            covers.push(Cover { target, with: None });
+        }
+    }
+    Ok(covers)
 }
 
 fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {
@@ -244,9 +311,10 @@ fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {
     }
     let missing = |error| Error::io("bind", &bind.source, error);
     let source = fs::canonicalize(&bind.source).map_err(missing)?;
-    let about = fs::metadata(&source).map_err(missing)?;
+    let metadata = fs::metadata(&source).map_err(missing)?;
     // A write through a shared mapping, unlike any other, leaves the bit set.
-    if bind.writable && about.is_file() && about.mode() & 0o6000 != 0 {
+    // guard: set-id-file-is-not-bound-writable
+    if bind.writable && metadata.is_file() && metadata.mode() & (SETUID_BIT | SETGID_BIT) != 0 {
         let message = format!("{} is setuid or setgid, so no job may write it", source.display());
         return Err(Error::new(
             code::INVALID_JOB,
@@ -254,6 +322,8 @@ fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {
             "bind it read-only, or run `chmod ug-s` on it",
         ));
     }
-    let acts_as = (ids != Ids::Caller).then_some((about.uid(), about.gid()));
-    Ok(Mount { source, target, is_folder: about.is_dir(), writable: bind.writable, acts_as })
+    let acts_as = (ids != Ids::Caller).then_some((metadata.uid(), metadata.gid()));
+    // guard: bind-is-read-only
+    let writable = bind.writable;
+    Ok(Mount { source, target, is_folder: metadata.is_dir(), writable, acts_as })
 }

@@ -28,7 +28,7 @@ mod volumes;
 mod watch;
 
 pub use build::{Builder, CatalogueEntry, NeedsImage, Profile, Requirement};
-pub use doctor::{Check, Verdict};
+pub use doctor::{Check, CheckStatus, DoctorCheck, Verdict};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;
 pub use session::init;

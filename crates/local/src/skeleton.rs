@@ -1,4 +1,5 @@
-//! The files and mount points that are laid over an image.
+//! The skeleton: generated files and mount points, which become the top layer of a sandbox's root. With it, a read-only
+//! image needs no mount points of its own, and its links cannot redirect them.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
@@ -6,16 +7,18 @@ use std::path::{Path, PathBuf};
 
 use pinfold_image::LayerStack;
 use pinfold_model::{Error, Result, code};
-use pinfold_sandbox::{Ids, Node, NodeKind};
+use pinfold_sandbox::{Ids, NodeKind, SkeletonNode};
 
-/// Each folder on the way to a node is looked up in every layer.
+/// Paths are limited in depth because each folder on the way to a node is looked up in every layer.
 const MAX_DEPTH: usize = 64;
+/// The sandbox's own root user and group.
+pub(crate) const ROOT_OWNER: (u32, u32) = (0, 0);
 
 pub(crate) struct Skeleton<'a> {
     image: &'a LayerStack,
     ids: Ids,
     /// Paths sort by component, so parents come first.
-    nodes: BTreeMap<PathBuf, Node>,
+    nodes: BTreeMap<PathBuf, SkeletonNode>,
 }
 
 impl<'a> Skeleton<'a> {
@@ -25,15 +28,16 @@ impl<'a> Skeleton<'a> {
 
     /// Where `path` leads, so that a node put there does not replace a link on the way.
     pub(crate) fn resolve(&self, path: &Path) -> Result<PathBuf> {
-        let own_link = path.ancestors().find_map(|link| match &self.nodes.get(link)?.kind {
-            NodeKind::Link(target) => {
-                Some(link.with_file_name(target).join(path.strip_prefix(link).ok()?))
-            }
-            _ => None,
-        });
-        let found = self.image.resolve(own_link.as_deref().unwrap_or(path))?.path;
+        let through_skeleton_link =
+            path.ancestors().find_map(|link| match &self.nodes.get(link)?.kind {
+                NodeKind::Link(target) => {
+                    Some(link.with_file_name(target).join(path.strip_prefix(link).ok()?))
+                }
+                _ => None,
+            });
+        let found = self.image.resolve(through_skeleton_link.as_deref().unwrap_or(path))?.path;
         if found.iter().count() > MAX_DEPTH {
-            return Err(misplaced(&found, &format!("is more than {MAX_DEPTH} folders down")));
+            return Err(misplaced_error(&found, &format!("is more than {MAX_DEPTH} folders down")));
         }
         Ok(found)
     }
@@ -41,23 +45,23 @@ impl<'a> Skeleton<'a> {
     /// The mode and owner of the image's folder at exactly `path`.
     pub(crate) fn image_folder(&self, path: &Path) -> Option<(u32, (u32, u32))> {
         let found = self.image.resolve(path).ok().filter(|found| found.path == path)?;
-        let about = found.metadata.filter(|about| about.is_dir())?;
-        Some((about.mode() & 0o7777, self.ids.inside((about.uid(), about.gid()))))
+        let metadata = found.metadata.filter(|metadata| metadata.is_dir())?;
+        Some((metadata.mode() & 0o7777, self.ids.inside((metadata.uid(), metadata.gid()))))
     }
 
     /// Whether a folder at `path` would hide nothing but folders, of the image's or of this skeleton's.
     pub(crate) fn has_room_for_folder(&self, path: &Path) -> bool {
-        let is_own_folder = |node: &Node| matches!(node.kind, NodeKind::Folder);
-        path.ancestors().filter_map(|path| self.nodes.get(path)).all(is_own_folder)
+        let is_folder = |node: &SkeletonNode| matches!(node.kind, NodeKind::Folder);
+        path.ancestors().filter_map(|path| self.nodes.get(path)).all(is_folder)
             && self.image.resolve(path).is_ok_and(|found| {
-                found.path == path && found.metadata.is_none_or(|about| about.is_dir())
+                found.path == path && found.metadata.is_none_or(|metadata| metadata.is_dir())
             })
     }
 
     pub(crate) fn image_has_file(&self, path: &Path) -> bool {
         self.image
             .resolve(path)
-            .is_ok_and(|found| found.metadata.is_some_and(|about| about.is_file()))
+            .is_ok_and(|found| found.metadata.is_some_and(|metadata| metadata.is_file()))
     }
 
     pub(crate) fn read_image_file(&self, path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
@@ -70,19 +74,19 @@ impl<'a> Skeleton<'a> {
         // The topmost copy of a folder gives it its mode and owner, so parents repeat the image's.
         for parent in path.ancestors().skip(1).filter(|parent| parent.parent().is_some()) {
             if !self.nodes.contains_key(parent) {
-                let (mode, owner) = self.image_folder(parent).unwrap_or((0o755, (0, 0)));
+                let (mode, owner) = self.image_folder(parent).unwrap_or((0o755, ROOT_OWNER));
                 self.nodes.insert(
                     parent.into(),
-                    Node { path: parent.into(), kind: NodeKind::Folder, mode, owner },
+                    SkeletonNode { path: parent.into(), kind: NodeKind::Folder, mode, owner },
                 );
             }
         }
         let mode = if matches!(kind, NodeKind::File(_)) { 0o644 } else { 0o755 };
-        self.nodes.insert(path.clone(), Node { path, kind, mode, owner });
+        self.nodes.insert(path.clone(), SkeletonNode { path, kind, mode, owner });
     }
 
     pub(crate) fn file(&mut self, path: impl Into<PathBuf>, contents: impl Into<Vec<u8>>) {
-        self.put(path, NodeKind::File(contents.into()), (0, 0));
+        self.put(path, NodeKind::File(contents.into()), ROOT_OWNER);
     }
 
     pub(crate) fn mount_point(&mut self, path: &Path, is_folder: bool) {
@@ -90,24 +94,26 @@ impl<'a> Skeleton<'a> {
             self.put(
                 path,
                 if is_folder { NodeKind::Folder } else { NodeKind::File(Vec::new()) },
-                (0, 0),
+                ROOT_OWNER,
             );
         }
     }
 
-    /// The nodes are made before the root is switched, where a link would lead to the host's files.
-    pub(crate) fn into_nodes(self) -> Result<Vec<Node>> {
-        let parent = |path: &&PathBuf| self.nodes.get(path.parent()?);
-        let is_astray =
-            |path: &&PathBuf| parent(path).is_some_and(|own| !matches!(own.kind, NodeKind::Folder));
-        match self.nodes.keys().find(is_astray) {
-            Some(path) => Err(misplaced(path, "is below something that is not a folder")),
-            None => Ok(self.nodes.into_values().collect()),
+    /// Refuses a node below a link or a file. The nodes are made before the root is switched, where a link would lead
+    /// to the host's files.
+    pub(crate) fn into_nodes(self) -> Result<Vec<SkeletonNode>> {
+        for path in self.nodes.keys() {
+            let parent = path.parent().and_then(|parent| self.nodes.get(parent));
+            // guard: skeleton-follows-no-link
+            if parent.is_some_and(|parent| !matches!(parent.kind, NodeKind::Folder)) {
+                return Err(misplaced_error(path, "is below something that is not a folder"));
+            }
         }
+        Ok(self.nodes.into_values().collect())
     }
 }
 
-fn misplaced(path: &Path, fault: &str) -> Error {
-    let message = format!("{:.200} {fault}", path.display());
+fn misplaced_error(path: &Path, problem: &str) -> Error {
+    let message = format!("{:.200} {problem}", path.display());
     Error::new(code::INVALID_JOB, message, "give HOME, or the bind, a plain path")
 }

@@ -11,7 +11,7 @@ use pinfold_volume::{Catalog, Editor, Limits, Logins};
 
 use crate::Local;
 
-struct Handle {
+struct OpenVolume {
     volume: pinfold_volume::Volume,
     cache_bytes: u64,
 }
@@ -19,9 +19,11 @@ struct Handle {
 struct VolumeFiles(Editor);
 
 impl Local {
-    /// It checks the agent's name, which becomes a folder's.
+    /// The agent's name is checked here because it becomes the name of a folder.
     pub(crate) fn catalog(&self, agent: Option<&str>) -> Result<Catalog> {
-        agent.map(check_agent_name).transpose()?;
+        if let Some(agent) = agent {
+            check_agent_name(agent)?;
+        }
         let secrets = Secrets::new(&self.state);
         Ok(self.catalog_with(Arc::new(move |name| secrets.store_login(name))))
     }
@@ -64,13 +66,13 @@ impl Volumes for Local {
 
     fn open(&self, agent: Option<&str>, name: &str) -> Result<Box<dyn Volume>> {
         let volume = self.catalog(agent)?.open(agent, name)?;
-        Ok(Box::new(Handle { volume, cache_bytes: self.volume_settings.cache_bytes() }))
+        Ok(Box::new(OpenVolume { volume, cache_bytes: self.volume_settings.cache_bytes() }))
     }
 
     fn lend(&self, agent: Option<&str>, name: &str) -> Result<VolumeKey> {
-        let (volume, secrets) =
-            (self.catalog(agent)?.open(agent, name)?, Secrets::new(&self.state));
-        // The runner sees only the stores, and leaves the history alone.
+        let volume = self.catalog(agent)?.open(agent, name)?;
+        let secrets = Secrets::new(&self.state);
+        // A fleet's runner sees only the stores and never prunes history, so both are brought up to date here.
         volume.recover()?;
         volume.collect_if_due(None);
         let login = |name: String| secrets.store_login(&name).map(|value| (name, value));
@@ -79,14 +81,16 @@ impl Volumes for Local {
     }
 }
 
-impl Volume for Handle {
+impl Volume for OpenVolume {
     fn store_urls(&self) -> Vec<String> {
         self.volume.store_urls().to_vec()
     }
 
     fn export(&self) -> String {
         // The key is given even if the stores cannot take what this machine still holds.
-        let _ = self.volume.recover();
+        if let Err(error) = self.volume.recover() {
+            tracing::debug!(code = error.code, "cannot recover the volume before its export");
+        }
         self.volume.export()
     }
 

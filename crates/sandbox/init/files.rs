@@ -4,25 +4,31 @@
 //! that the job could not go. It ends when the client closes its socket.
 
 use crate::broker;
-use crate::channel::{Message, send};
+use crate::channel::{self, Message, report};
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
-use crate::wire::{self, CONTROL_FD, Header, file};
+use crate::wire::file::{self, FileReply, FileRequest};
+use crate::wire::{self, CONTROL_FD, Header, Report};
 
-/// Answers a `SERVE_FILES`.
-pub fn start(order: &Message, has_broker: bool) -> Result<()> {
-    match sys::plain(nr::CLONE, [sys::SIGCHLD]) {
-        Ok(0) => sys::exit(serve(order.fds[0], has_broker).is_err().into()),
-        Ok(pid) => send(Header::new(wire::STARTED, pid as u32, 0), None),
-        Err(errno) => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, errno), None),
+/// Forks an agent for the socket in `message`, and answers the supervisor.
+pub fn start(message: &Message, has_broker: bool) -> Result<()> {
+    match sys::fork() {
+        Ok(0) => sys::exit(serve(message.fds[0], has_broker).is_err().into()),
+        Ok(pid) => report(Report::Started { pid }),
+        Err(errno) => report(Report::NotStarted { stage: wire::STAGE_SETUP, errno }),
     }
 }
 
-/// The request that made a file which is of no use unless the client renames it.
-struct Draft(Option<Message>);
+struct FileAgent {
+    /// These two are -1 until they are needed.
+    open_file: i32,
+    inotify: i32,
+    /// The request that made a draft, which is a file that is of no use unless the client renames it.
+    draft: Option<Message>,
+}
 
-impl Drop for Draft {
+impl Drop for FileAgent {
     fn drop(&mut self) {
-        if let Some(request) = &self.0 {
+        if let Some(request) = &self.draft {
             // SAFETY: the path was opened, so it ends in NUL.
             let _ =
                 unsafe { sys::call(nr::UNLINKAT, [AT_FDCWD, request.body().as_ptr() as usize, 0]) };
@@ -32,97 +38,133 @@ impl Drop for Draft {
 
 fn serve(client: i32, has_broker: bool) -> Result<()> {
     // This also closes the init's own socket.
-    sys::plain(nr::DUP3, [client as usize, CONTROL_FD as usize, 0])?;
+    sys::duplicate(client, CONTROL_FD, 0)?;
     // The client can reach this process's memory, so it must have no more power than a command.
     if has_broker {
-        broker::refuse_openat2().and(sys::close_from(CONTROL_FD + 1))?;
+        broker::refuse_openat2()?;
+        sys::close_from(CONTROL_FD + 1)?;
     }
-    let (mut buffer, mut open, mut watcher) = (Pages::new(file::CHUNK_BYTES)?, -1, -1);
-    let mut draft = Draft(None);
+    let mut reply = Pages::new(file::CHUNK_BYTES)?;
+    let mut agent = FileAgent { open_file: -1, inotify: -1, draft: None };
     loop {
-        let request = Message::receive()?;
-        let result = perform(&request, &mut open, &mut watcher, buffer.bytes_mut());
-        if result.is_ok() && (request.header.kind, request.header.values[2]) == (file::OPEN, 1) {
-            draft.0 = Some(request);
+        let message = Message::receive()?;
+        let request = FileRequest::decode(message.header);
+        let result = match request {
+            Some(request) => agent.perform(request, message.body(), reply.bytes_mut()),
+            None => Err(sys::EINVAL),
+        };
+        if result.is_ok() && matches!(request, Some(FileRequest::Open { is_draft: 1, .. })) {
+            agent.draft = Some(message);
         }
+
         let length = result.unwrap_or(0);
-        let header = Header::new(file::DONE, result.err().unwrap_or(0), 0);
-        send(Header { length: length as u32, ..header }, None)?;
-        let mut rest = &buffer.bytes()[..length];
-        while !rest.is_empty() {
-            rest = &rest[sys::write(CONTROL_FD, rest)?..];
+        let done = FileReply::Done { errno: result.err().unwrap_or(0) };
+        channel::send(CONTROL_FD, Header::from(done).with_length(length), None)?;
+        let mut unsent = &reply.bytes()[..length];
+        while !unsent.is_empty() {
+            unsent = &unsent[sys::write(CONTROL_FD, unsent)?..];
         }
     }
 }
 
-/// Gives how much of `reply` it filled.
-fn perform(
-    request: &Message,
-    open: &mut i32,
-    watcher: &mut i32,
-    reply: &mut [u8],
-) -> Result<usize> {
-    const STATX_BASIC_STATS: usize = 0x7ff;
-    let [a, b, c, ..] = request.header.values.map(|value| value as usize);
-    let (fd, out, offset) = (*open as usize, reply.as_mut_ptr() as usize, a | b << 32);
-    let paths = request.body().split_inclusive(|byte| *byte == 0);
-    let mut paths = paths.filter(|path| path.ends_with(&[0])).map(|path| path.as_ptr() as usize);
-    let mut path = || paths.next().ok_or(sys::EINVAL);
-    let nothing = |_| 0;
-    // SAFETY: each path ends in NUL. The kernel writes no more of `reply` than its length, which is
-    // more than a `statx`, and reads no more of the body than its length.
-    unsafe {
-        match request.header.kind {
-            file::OPEN => {
-                sys::close(core::mem::replace(open, -1));
-                *open = sys::call(nr::OPENAT, [AT_FDCWD, path()?, a, b])? as i32;
-                Ok(0)
-            }
-            file::READ => sys::call(nr::PREAD, [fd, out, c.min(reply.len()), offset]),
-            file::WRITE => {
-                let mut rest = request.body();
-                while !rest.is_empty() {
-                    let at = offset + request.body().len() - rest.len();
-                    let count = sys::call(nr::PWRITE, [fd, rest.as_ptr() as usize, rest.len(), at]);
-                    rest = &rest[count?..];
+impl FileAgent {
+    /// Makes the call, and gives how much of `reply` it filled.
+    fn perform(&mut self, request: FileRequest, body: &[u8], reply: &mut [u8]) -> Result<usize> {
+        const STATX_BASIC_STATS: usize = 0x7ff;
+        let mut strings =
+            body.split_inclusive(|byte| *byte == 0).filter(|string| string.ends_with(&[0]));
+        // The address of the body's next string.
+        let mut next = || strings.next().map(|string| string.as_ptr() as usize).ok_or(sys::EINVAL);
+        let file = self.open_file as usize;
+        let out = reply.as_mut_ptr() as usize;
+        let offset = |low: u32, high: u32| (high as usize) << 32 | low as usize;
+        let no_reply = |_| 0;
+        // SAFETY: each string ends in NUL. The kernel writes no more of `reply` than its length, which is
+        // more than a `statx`, and reads no more of the body than its length.
+        unsafe {
+            match request {
+                FileRequest::Open { flags, mode, .. } => {
+                    sys::close(core::mem::replace(&mut self.open_file, -1));
+                    self.open_file =
+                        sys::call(nr::OPENAT, [AT_FDCWD, next()?, flags as usize, mode as usize])?
+                            as i32;
+                    Ok(0)
                 }
-                Ok(0)
-            }
-            file::ENTRIES => sys::directory_entries(*open, reply),
-            file::STAT => {
-                let from = if request.body() == [0] { fd } else { AT_FDCWD };
-                sys::call(nr::STATX, [from, path()?, a, STATX_BASIC_STATS, out])
-                    .map(|_| file::STAT_BYTES)
-            }
-            file::READ_LINK => sys::call(nr::READLINKAT, [AT_FDCWD, path()?, out, reply.len()]),
-            file::MAKE_FOLDER => sys::call(nr::MKDIRAT, [AT_FDCWD, path()?, a]).map(nothing),
-            file::MAKE_LINK => sys::call(nr::SYMLINKAT, [path()?, AT_FDCWD, path()?]).map(nothing),
-            file::SET_MODE => sys::call(nr::FCHMODAT, [AT_FDCWD, path()?, a]).map(nothing),
-            file::UNLINK => sys::call(nr::UNLINKAT, [AT_FDCWD, path()?, a]).map(nothing),
-            file::RENAME => {
-                sys::call(nr::RENAMEAT, [AT_FDCWD, path()?, AT_FDCWD, path()?]).map(nothing)
-            }
-            file::ATTRIBUTE_NAMES => sys::call(nr::LISTXATTR, [path()?, out, reply.len()]),
-            file::GET_ATTRIBUTE => sys::call(nr::GETXATTR, [path()?, path()?, out, reply.len()]),
-            file::SET_ATTRIBUTE => {
-                let (at, name, value) = (path()?, path()?, path()?);
-                let length = request.body().as_ptr_range().end as usize - value - 1;
-                sys::call(nr::SETXATTR, [at, name, value, length]).map(nothing)
-            }
-            file::WATCH => {
-                if *watcher < 0 {
-                    *watcher = sys::plain(nr::INOTIFY_INIT, [])? as i32;
+                FileRequest::Read { offset_low, offset_high, length } => {
+                    let length = reply.len().min(length as usize);
+                    sys::call(nr::PREAD, [file, out, length, offset(offset_low, offset_high)])
                 }
-                let number = sys::call(nr::INOTIFY_ADD, [*watcher as usize, path()?, a])? as u32;
-                *reply.first_chunk_mut().ok_or(sys::EINVAL)? = number.to_ne_bytes();
-                Ok(4)
+                FileRequest::Write { offset_low, offset_high } => {
+                    let mut written = 0;
+                    while written < body.len() {
+                        let rest = &body[written..];
+                        let position = offset(offset_low, offset_high) + written;
+                        written += sys::call(
+                            nr::PWRITE,
+                            [file, rest.as_ptr() as usize, rest.len(), position],
+                        )?;
+                    }
+                    Ok(0)
+                }
+                FileRequest::ListEntries => sys::directory_entries(self.open_file, reply),
+                FileRequest::Stat { flags } => {
+                    let folder = if body == [0] { file } else { AT_FDCWD };
+                    sys::call(
+                        nr::STATX,
+                        [folder, next()?, flags as usize, STATX_BASIC_STATS, out],
+                    )?;
+                    Ok(file::STAT_BYTES)
+                }
+                FileRequest::ReadLink => {
+                    sys::call(nr::READLINKAT, [AT_FDCWD, next()?, out, reply.len()])
+                }
+                FileRequest::MakeFolder { mode } => {
+                    sys::call(nr::MKDIRAT, [AT_FDCWD, next()?, mode as usize]).map(no_reply)
+                }
+                FileRequest::MakeLink => {
+                    sys::call(nr::SYMLINKAT, [next()?, AT_FDCWD, next()?]).map(no_reply)
+                }
+                FileRequest::SetMode { mode } => {
+                    sys::call(nr::FCHMODAT, [AT_FDCWD, next()?, mode as usize]).map(no_reply)
+                }
+                FileRequest::Unlink { flags } => {
+                    sys::call(nr::UNLINKAT, [AT_FDCWD, next()?, flags as usize]).map(no_reply)
+                }
+                FileRequest::Rename => {
+                    sys::call(nr::RENAMEAT, [AT_FDCWD, next()?, AT_FDCWD, next()?]).map(no_reply)
+                }
+                FileRequest::ListAttributes => {
+                    sys::call(nr::LISTXATTR, [next()?, out, reply.len()])
+                }
+                FileRequest::GetAttribute => {
+                    sys::call(nr::GETXATTR, [next()?, next()?, out, reply.len()])
+                }
+                FileRequest::SetAttribute => {
+                    let [path, name, value] = [next()?, next()?, next()?];
+                    let value_length = body.as_ptr_range().end as usize - value - 1;
+                    sys::call(nr::SETXATTR, [path, name, value, value_length]).map(no_reply)
+                }
+                FileRequest::Watch { mask } => {
+                    if self.inotify < 0 {
+                        self.inotify = sys::call_with_numbers(nr::INOTIFY_INIT, [])? as i32;
+                    }
+                    let watch = sys::call(
+                        nr::INOTIFY_ADD,
+                        [self.inotify as usize, next()?, mask as usize],
+                    )?;
+                    *reply.first_chunk_mut().ok_or(sys::EINVAL)? = (watch as u32).to_ne_bytes();
+                    Ok(size_of::<u32>())
+                }
+                FileRequest::Unwatch { watch } => sys::call_with_numbers(
+                    nr::INOTIFY_REMOVE,
+                    [self.inotify as usize, watch as usize],
+                )
+                .map(no_reply),
+                FileRequest::WaitForChanges { timeout_ms } => {
+                    let [has_changes] = sys::poll([self.inotify], timeout_ms.into())?;
+                    if has_changes { sys::read(self.inotify, reply) } else { Ok(0) }
+                }
             }
-            file::UNWATCH => sys::plain(nr::INOTIFY_REMOVE, [*watcher as usize, a]).map(nothing),
-            file::CHANGES => match sys::poll([*watcher], a as u64)? {
-                [true] => sys::read(*watcher, reply),
-                [false] => Ok(0),
-            },
-            _ => Err(sys::EINVAL),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! PID 1 of every sandbox: it starts commands, keeps the time, passes on signals and reaps.
 //!
-//! It takes orders only from its socket. It handles no signal, so the kernel drops any that the job
+//! It takes requests only from its socket. It handles no signal, so the kernel drops any that the job
 //! sends, and it is not dumpable, so the job cannot open its memory or descriptors. When the socket
 //! closes, as it does however the supervisor dies, the sandbox ends.
 
@@ -20,9 +20,10 @@ mod sys;
 mod wire;
 
 use broker::Broker;
-use channel::{Message, send};
+use channel::{Message, report};
+use spawn::SpawnRequest;
 use sys::{Result, nr};
-use wire::{CONTROL_FD, Header};
+use wire::{CONTROL_FD, Report, Request};
 
 /// How many started commands may be alive at once.
 const MAX_COMMANDS: usize = 1024;
@@ -32,140 +33,172 @@ fn main(socket_is_stdin: bool) -> ! {
     // Any failure ends the sandbox, which the supervisor sees as the socket closing.
     let _ = serve(socket_is_stdin);
     // The kernel would kill these too, but only reaped children count towards resource usage.
+    // guard: init-kills-all-when-it-ends
     let _ = sys::signal_all(sys::SIGKILL);
     while sys::wait_any(0).is_ok() {}
     sys::exit(0)
 }
 
 fn serve(socket_is_stdin: bool) -> Result<()> {
-    sys::plain(nr::PRCTL, [sys::PR_SET_DUMPABLE, 0])?;
+    // guard: init-is-not-dumpable
+    sys::call_with_numbers(nr::PRCTL, [sys::PR_SET_DUMPABLE, 0])?;
     if socket_is_stdin {
-        sys::plain(nr::DUP3, [0, CONTROL_FD as usize, 0])?;
+        sys::duplicate(0, CONTROL_FD, 0)?;
     }
-    let children = sys::reset_signals_and_watch_children()?;
-    let mut settings = Message::receive()?;
-    // A descriptor that comes with the settings holds the lock on kept scratch. It stays open until the init exits.
-    settings.fds[0] = -1;
-    let confined = confine(&settings);
-    send(Header::new(wire::READY, *confined.as_ref().err().unwrap_or(&0), 0), None)?;
-    let broker = confined?;
-    drop(settings);
+    let child_signals = sys::reset_signals_and_watch_children()?;
+    let configured = configure(Message::receive()?);
+    report(Report::Configured { errno: configured.as_ref().err().copied().unwrap_or(0) })?;
 
-    let mut init =
-        Init { commands: [0; MAX_COMMANDS], start: 0, deadline: u64::MAX, grace: None, broker };
+    let mut init = Init {
+        command_pids: [0; MAX_COMMANDS],
+        clock_start_ms: 0,
+        deadline_ms: u64::MAX,
+        grace_ms: None,
+        broker: configured?,
+    };
     loop {
-        let left = init.deadline.saturating_sub(sys::millis());
-        if left == 0 {
-            let Some(grace) = init.grace.take() else { return Ok(()) };
-            init.deadline += grace;
-            init.report(wire::TIME_UP, 0, 0)?;
-            signal_all(sys::SIGTERM);
+        let time_left_ms = init.deadline_ms.saturating_sub(sys::now_ms());
+        if time_left_ms == 0 {
+            // The first deadline brings SIGTERM, and the second ends the sandbox.
+            let Some(grace_ms) = init.grace_ms.take() else { return Ok(()) };
+            init.deadline_ms += grace_ms;
+            report(Report::TimeUp { clock_ms: init.clock_ms() })?;
+            signal_and_continue_all(sys::SIGTERM);
             continue;
         }
-        let calls = init.broker.as_ref().map_or(-1, |broker| broker.events);
-        let [order, child, call] = sys::poll([CONTROL_FD, children, calls], left)?;
-        if child {
-            sys::read(children, &mut [0; 128])?;
+        let broker_events = init.broker.as_ref().map_or(-1, |broker| broker.events);
+        let [has_request, has_child_exited, has_broker_event] =
+            sys::poll([CONTROL_FD, child_signals, broker_events], time_left_ms)?;
+        if has_child_exited {
+            sys::read(child_signals, &mut [0; 128])?;
             init.reap()?;
         }
-        // After the reaping, so that finished helpers do not use up the job's processes.
-        if call {
-            init.broker.iter().try_for_each(Broker::serve)?;
+        // This comes after the reaping, so that finished helpers do not use up the job's processes.
+        if has_broker_event && let Some(broker) = &init.broker {
+            broker.serve()?;
         }
-        if order {
-            init.obey(Message::receive()?)?;
+        if has_request {
+            init.handle(Message::receive()?)?;
         }
     }
 }
 
-/// Sets what every command inherits.
-fn confine(settings: &Message) -> Result<Option<Broker>> {
-    sys::plain(nr::UMASK, [0o022])?;
+/// Sets the limits and the seccomp filter that every command inherits.
+fn configure(mut message: Message) -> Result<Option<Broker>> {
+    let Some(Request::Configure { process_limit, use_broker }) = Request::decode(message.header)
+    else {
+        return Err(sys::EINVAL);
+    };
+    // It holds the lock on kept scratch, and stays open until the init exits.
+    let _scratch_lock = message.take_descriptor();
+    sys::call_with_numbers(nr::UMASK, [0o022])?;
     sys::set_limit(0, sys::RLIMIT_CORE, 0)?;
-    sys::set_limit(
-        0,
-        sys::RLIMIT_NOFILE,
-        sys::hard_limit(0, sys::RLIMIT_NOFILE)?.min(MAX_OPEN_FILES),
-    )?;
-    if let processes @ 1.. = u64::from(settings.header.values[0]) {
-        sys::set_limit(
-            0,
-            sys::RLIMIT_NPROC,
-            sys::hard_limit(0, sys::RLIMIT_NPROC)?.min(processes),
-        )?;
+    cap_limit(sys::RLIMIT_NOFILE, MAX_OPEN_FILES)?;
+    if process_limit > 0 {
+        cap_limit(sys::RLIMIT_NPROC, process_limit.into())?;
     }
-    sys::plain(nr::PRCTL, [sys::PR_SET_NO_NEW_PRIVS, 1])?;
-    sys::install_seccomp(settings.body(), 0)?;
-    (settings.header.values[1] == 1).then(Broker::open).transpose()
+    sys::call_with_numbers(nr::PRCTL, [sys::PR_SET_NO_NEW_PRIVS, 1])?;
+    // guard: seccomp-is-installed
+    sys::install_seccomp(message.body(), 0)?;
+    if use_broker == 1 { Broker::open().map(Some) } else { Ok(None) }
 }
 
-/// Both calls fail harmlessly if nothing is left. A stopped process could not act on the first.
-fn signal_all(signal: usize) {
+/// Sets a soft and a hard limit to `cap`, or to the hard limit if that is lower already.
+fn cap_limit(resource: usize, cap: u64) -> Result<()> {
+    sys::set_limit(0, resource, sys::hard_limit(0, resource)?.min(cap))
+}
+
+/// A stopped process could not act on the signal, hence SIGCONT. Both calls fail harmlessly if nothing is left.
+fn signal_and_continue_all(signal: usize) {
     let _ = sys::signal_all(signal);
     let _ = sys::signal_all(sys::SIGCONT);
 }
 
 struct Init {
-    /// The pids of started commands, and 0 for free places.
-    commands: [u32; MAX_COMMANDS],
-    start: u64,
-    deadline: u64,
+    /// A free slot holds 0.
+    command_pids: [u32; MAX_COMMANDS],
+    clock_start_ms: u64,
+    deadline_ms: u64,
     /// Until the first deadline has passed, how long after it the second comes.
-    grace: Option<u64>,
+    grace_ms: Option<u64>,
     broker: Option<Broker>,
 }
 
 impl Init {
-    fn obey(&mut self, message: Message) -> Result<()> {
-        let [first, second, ..] = message.header.values;
-        match message.header.kind {
-            wire::SPAWN => match self.commands.iter_mut().find(|pid| **pid == 0) {
-                Some(slot) => *slot = spawn::start(&message, self.broker.as_ref())?,
-                None => send(Header::new(wire::NOT_STARTED, wire::STAGE_SETUP, sys::EAGAIN), None)?,
-            },
-            wire::SIGNAL_ALL => {
-                signal_all(first as usize);
-                // Says so if there was nothing to signal.
-                self.reap()?;
+    fn handle(&mut self, message: Message) -> Result<()> {
+        match Request::decode(message.header).ok_or(sys::EINVAL)? {
+            Request::Spawn { path_count, argument_count, variable_count, terminal_size, mark } => {
+                self.spawn(&SpawnRequest {
+                    message: &message,
+                    path_count: path_count as usize,
+                    argument_count: argument_count as usize,
+                    variable_count: variable_count as usize,
+                    terminal_size,
+                    mark,
+                })
             }
-            // Once the command has been reaped, its id may be anyone's.
-            wire::SIGNAL_GROUP if second > 1 && self.commands.contains(&second) => {
-                let kill = |target| sys::plain(nr::KILL, [target, first as usize]);
-                // A command that is still starting may have no group yet.
-                let _ = kill((second as usize).wrapping_neg()).or_else(|_| kill(second as usize));
+            Request::SignalAll { signal } => {
+                signal_and_continue_all(signal as usize);
+                // If there was nothing to signal, this reports that the sandbox is empty.
+                self.reap()
             }
-            wire::SIGNAL_GROUP => {}
-            wire::SIGNAL_MARKED => {
-                let count = marks::signal(second, first as usize).unwrap_or(0);
-                send(Header::new(wire::SIGNALLED, count, 0), None)?;
+            Request::SignalGroup { signal, pid } => {
+                self.signal_group(pid, signal as usize);
+                Ok(())
             }
-            wire::SERVE_FILES => files::start(&message, self.broker.is_some())?,
-            wire::START_CLOCK => {
-                self.start = sys::millis();
-                (self.deadline, self.grace) = (self.start + u64::from(first), Some(second.into()));
+            Request::SignalMarked { signal, mark } => report(Report::Signalled {
+                count: marks::signal(mark, signal as usize).unwrap_or(0),
+            }),
+            Request::ServeFiles => files::start(&message, self.broker.is_some()),
+            Request::StartClock { limit_ms, grace_ms } => {
+                self.clock_start_ms = sys::now_ms();
+                self.deadline_ms = self.clock_start_ms + u64::from(limit_ms);
+                self.grace_ms = Some(grace_ms.into());
+                Ok(())
             }
-            _ => return Err(sys::EINVAL),
+            Request::Configure { .. } | Request::Proceed => Err(sys::EINVAL),
         }
+    }
+
+    fn spawn(&mut self, request: &SpawnRequest) -> Result<()> {
+        let Some(free_slot) = self.command_pids.iter_mut().find(|pid| **pid == 0) else {
+            return report(Report::NotStarted { stage: wire::STAGE_SETUP, errno: sys::EAGAIN });
+        };
+        *free_slot = spawn::start(request, self.broker.as_ref())?.unwrap_or(0);
         Ok(())
     }
 
+    fn signal_group(&self, pid: u32, signal: usize) {
+        // Once the command has been reaped, its id may be any other process's.
+        if pid <= 1 || !self.command_pids.contains(&pid) {
+            return;
+        }
+        let process = pid as usize;
+        let group = process.wrapping_neg();
+        // A command that is still starting may have no group yet.
+        if sys::call_with_numbers(nr::KILL, [group, signal]).is_err() {
+            let _ = sys::call_with_numbers(nr::KILL, [process, signal]);
+        }
+    }
+
+    /// Reaps every child that has exited, and reports those that were commands.
     fn reap(&mut self) -> Result<()> {
         loop {
-            match sys::wait_any(sys::WNOHANG) {
-                Ok((0, _)) => return Ok(()),
-                Ok((pid, status)) => {
-                    if let Some(slot) = self.commands.iter_mut().find(|slot| **slot == pid) {
-                        *slot = 0;
-                        self.report(wire::EXITED, status, pid)?;
-                    }
-                }
-                Err(_) => return self.report(wire::EMPTY, 0, 0),
+            let Ok((pid, wait_status)) = sys::wait_any(sys::WNOHANG) else {
+                return report(Report::Empty { clock_ms: self.clock_ms() });
+            };
+            if pid == 0 {
+                return Ok(());
+            }
+            if let Some(slot) = self.command_pids.iter_mut().find(|slot| **slot == pid) {
+                *slot = 0;
+                report(Report::Exited { clock_ms: self.clock_ms(), wait_status, pid })?;
             }
         }
     }
 
-    /// The clock is rounded up, so that a short command does not seem to take no time.
-    fn report(&self, kind: u32, status: u32, pid: u32) -> Result<()> {
-        send(Header::with(kind, [(sys::millis() - self.start + 1) as u32, status, pid]), None)
+    /// Rounded up, so that a short command does not seem to take no time.
+    fn clock_ms(&self) -> u32 {
+        (sys::now_ms() - self.clock_start_ms + 1) as u32
     }
 }

@@ -56,6 +56,7 @@ macro_rules! numbers {
     };
 }
 
+// Each system call's name, then its number on x86-64 and on AArch64.
 numbers! {
     CHDIR 80 49, CLOCK_GETTIME 228 113, CLONE 56 220, CLOSE 3 57, DUP3 292 24, EXECVE 59 221,
     EXIT_GROUP 231 94, FACCESSAT 269 48, IOCTL 16 29, KILL 62 129, MKDIRAT 258 34, MMAP 9 222,
@@ -84,7 +85,7 @@ pub unsafe fn call<const N: usize>(number: usize, arguments: [usize; N]) -> Resu
     let a: [usize; 6] = core::array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
     loop {
         let result: isize;
-        // SAFETY: this is the kernel's calling convention, and the caller vouches for the arguments.
+        // SAFETY: this is the kernel's calling convention, and the caller guarantees the arguments.
         unsafe {
             #[cfg(target_arch = "x86_64")]
             asm!("syscall", inlateout("rax") number => result, in("rdi") a[0], in("rsi") a[1],
@@ -102,29 +103,39 @@ pub unsafe fn call<const N: usize>(number: usize, arguments: [usize; N]) -> Resu
     }
 }
 
-/// A call whose arguments are all numbers.
-pub fn plain<const N: usize>(number: usize, arguments: [usize; N]) -> Result<usize> {
+/// A call that takes no pointer, and so is safe.
+pub fn call_with_numbers<const N: usize>(number: usize, arguments: [usize; N]) -> Result<usize> {
     // SAFETY: this program passes no address through here.
     unsafe { call(number, arguments) }
 }
 
 pub fn exit(status: usize) -> ! {
     loop {
-        let _ = plain(nr::EXIT_GROUP, [status]);
+        let _ = call_with_numbers(nr::EXIT_GROUP, [status]);
     }
 }
 
 pub fn close(fd: i32) {
-    let _ = plain(nr::CLOSE, [fd as usize]);
+    let _ = call_with_numbers(nr::CLOSE, [fd as usize]);
+}
+
+/// Gives the child's pid, or 0 in the child.
+pub fn fork() -> Result<u32> {
+    call_with_numbers(nr::CLONE, [SIGCHLD]).map(|pid| pid as u32)
+}
+
+/// Makes `to` a copy of `from`, with these `O_` flags.
+pub fn duplicate(from: i32, to: i32, flags: usize) -> Result<()> {
+    call_with_numbers(nr::DUP3, [from as usize, to as usize, flags]).map(drop)
 }
 
 /// Closes this descriptor and every higher one.
 pub fn close_from(first: i32) -> Result<()> {
-    plain(nr::CLOSE_RANGE, [first as usize, u32::MAX as usize]).map(drop)
+    call_with_numbers(nr::CLOSE_RANGE, [first as usize, u32::MAX as usize]).map(drop)
 }
 
 pub fn signal_all(signal: usize) -> Result<usize> {
-    plain(nr::KILL, [usize::MAX, signal])
+    call_with_numbers(nr::KILL, [usize::MAX, signal])
 }
 
 pub fn open(path: &CStr, flags: usize) -> Result<i32> {
@@ -157,12 +168,13 @@ pub fn directory_entries(fd: i32, buffer: &mut [u8]) -> Result<usize> {
 pub fn file_type(fd: i32) -> Result<u16> {
     const AT_EMPTY_PATH: usize = 0x1000;
     const STATX_TYPE: usize = 1;
-    const MODE_AT: usize = 14;
-    let (mut statx, path) = ([0u16; 128], c"".as_ptr() as usize);
+    const MODE_INDEX: usize = 14;
+    let mut statx = [0u16; 128];
+    let path = c"".as_ptr() as usize;
     let out = &raw mut statx as usize;
     // SAFETY: the path ends in NUL, and the kernel writes one `statx`, which is 256 bytes.
     unsafe { call(nr::STATX, [fd as usize, path, AT_EMPTY_PATH, STATX_TYPE, out]) }?;
-    Ok(statx[MODE_AT] & 0o170000)
+    Ok(statx[MODE_INDEX] & 0o170000)
 }
 
 pub fn is_in_proc(fd: i32) -> Result<bool> {
@@ -191,7 +203,7 @@ struct EpollEvent {
 }
 
 pub fn epoll_create() -> Result<i32> {
-    plain(nr::EPOLL_CREATE, [O_CLOEXEC]).map(|fd| fd as i32)
+    call_with_numbers(nr::EPOLL_CREATE, [O_CLOEXEC]).map(|fd| fd as i32)
 }
 
 /// Starts or stops watching `fd` for input.
@@ -222,22 +234,27 @@ pub fn wait_any(options: usize) -> Result<(u32, u32)> {
 }
 
 /// Milliseconds on the monotonic clock.
-pub fn millis() -> u64 {
+pub fn now_ms() -> u64 {
     let mut time = [0u64; 2];
     // SAFETY: the kernel writes one `timespec`, which is two 64-bit words.
     let _ = unsafe { call(nr::CLOCK_GETTIME, [1, &raw mut time as usize]) };
     time[0] * 1000 + time[1] / 1_000_000
 }
 
-/// Which of `fds` became readable within `millis`.
-pub fn poll<const N: usize>(fds: [i32; N], millis: u64) -> Result<[bool; N]> {
+/// Which of `fds` became readable within `timeout_ms`.
+pub fn poll<const N: usize>(fds: [i32; N], timeout_ms: u64) -> Result<[bool; N]> {
     #[repr(C)]
-    struct Entry(i32, i16, i16);
-    let (mut entries, mut timeout) =
-        (fds.map(|fd| Entry(fd, 1, 0)), [millis / 1000, millis % 1000 * 1_000_000]);
-    // SAFETY: `Entry` has the layout of `pollfd`, and `timeout` that of `timespec`.
+    struct PollFd {
+        fd: i32,
+        events: i16,
+        returned_events: i16,
+    }
+    const POLLIN: i16 = 1;
+    let mut entries = fds.map(|fd| PollFd { fd, events: POLLIN, returned_events: 0 });
+    let mut timeout = [timeout_ms / 1000, timeout_ms % 1000 * 1_000_000];
+    // SAFETY: `PollFd` has the layout of `pollfd`, and `timeout` that of `timespec`.
     unsafe { call(nr::PPOLL, [&raw mut entries as usize, N, &raw mut timeout as usize]) }?;
-    Ok(entries.map(|entry| entry.2 != 0))
+    Ok(entries.map(|entry| entry.returned_events != 0))
 }
 
 /// Pid 0 is this process.
@@ -247,16 +264,17 @@ pub fn hard_limit(pid: usize, resource: usize) -> Result<u64> {
     unsafe { call(nr::PRLIMIT, [pid, resource, 0, &raw mut limits as usize]) }.map(|_| limits[1])
 }
 
-pub fn set_limit(pid: usize, resource: usize, value: u64) -> Result<usize> {
+pub fn set_limit(pid: usize, resource: usize, value: u64) -> Result<()> {
     let limits = [value; 2];
     // SAFETY: the kernel reads the soft and the hard limit.
-    unsafe { call(nr::PRLIMIT, [pid, resource, &raw const limits as usize]) }
+    unsafe { call(nr::PRLIMIT, [pid, resource, &raw const limits as usize]) }.map(drop)
 }
 
-pub fn block_only(signals: u64) -> Result<usize> {
+/// Sets the signal mask. Signal N is bit N - 1.
+pub fn block_only(signals: u64) -> Result<()> {
     const SIG_SETMASK: usize = 2;
     // SAFETY: the kernel reads one 8-byte signal set.
-    unsafe { call(nr::SIGPROCMASK, [SIG_SETMASK, &raw const signals as usize, 0, 8]) }
+    unsafe { call(nr::SIGPROCMASK, [SIG_SETMASK, &raw const signals as usize, 0, 8]) }.map(drop)
 }
 
 /// Undoes whatever the caller ignored or blocked, and gives a descriptor for `SIGCHLD`.
@@ -277,38 +295,52 @@ pub fn reset_signals_and_watch_children() -> Result<i32> {
 pub fn install_seccomp(program: &[u8], flags: usize) -> Result<i32> {
     const SET_MODE_FILTER: usize = 1;
     #[repr(C)]
-    struct Program(u16, *const u8);
-    let program = Program((program.len() / 8) as u16, program.as_ptr());
-    // SAFETY: `Program` has the layout of `sock_fprog`, and counts only whole instructions.
+    struct FilterProgram {
+        length: u16,
+        instructions: *const u8,
+    }
+    let program =
+        FilterProgram { length: (program.len() / 8) as u16, instructions: program.as_ptr() };
+    // SAFETY: `FilterProgram` has the layout of `sock_fprog`, and counts only whole instructions.
     unsafe { call(nr::SECCOMP, [SET_MODE_FILTER, flags, &raw const program as usize]) }
         .map(|fd| fd as i32)
 }
 
 /// Zeroed memory of any size, as there is no allocator.
-pub struct Pages(usize, usize);
+pub struct Pages {
+    address: usize,
+    length: usize,
+}
 
 impl Pages {
     pub fn new(length: usize) -> Result<Self> {
         const READ_WRITE: usize = 3;
         const PRIVATE_ANONYMOUS: usize = 0x22;
-        let address = plain(nr::MMAP, [0, length + 1, READ_WRITE, PRIVATE_ANONYMOUS, usize::MAX])?;
-        Ok(Self(address, length))
+        if length == 0 {
+            // Nothing is mapped. An empty slice only needs an address that is not null.
+            return Ok(Self { address: 1, length });
+        }
+        let address =
+            call_with_numbers(nr::MMAP, [0, length, READ_WRITE, PRIVATE_ANONYMOUS, usize::MAX])?;
+        Ok(Self { address, length })
     }
 
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: the mapping is this long, and lives as long as `self`.
-        unsafe { core::slice::from_raw_parts(self.0 as *const u8, self.1) }
+        unsafe { core::slice::from_raw_parts(self.address as *const u8, self.length) }
     }
 
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: as for `bytes`, and `self` is borrowed exclusively.
-        unsafe { core::slice::from_raw_parts_mut(self.0 as *mut u8, self.1) }
+        unsafe { core::slice::from_raw_parts_mut(self.address as *mut u8, self.length) }
     }
 }
 
 impl Drop for Pages {
     fn drop(&mut self) {
-        // SAFETY: no slice of the mapping outlives `self`.
-        let _ = unsafe { call(nr::MUNMAP, [self.0, self.1 + 1]) };
+        if self.length > 0 {
+            // SAFETY: no slice of the mapping outlives `self`.
+            let _ = unsafe { call(nr::MUNMAP, [self.address, self.length]) };
+        }
     }
 }

@@ -12,11 +12,12 @@ use std::os::unix::net::UnixStream;
 use crate::channel;
 use crate::wire::Header;
 
-/// Takes at most two. If anything fails, they are simply closed here.
+/// Closes `fds` a few milliseconds from now. If anything fails, they are simply closed here.
 pub(crate) fn close(fds: Vec<OwnedFd>) {
     let Ok((sender, holder)) = UnixStream::pair() else { return };
-    let cycle: Vec<_> = fds.iter().map(AsFd::as_fd).chain([holder.as_fd()]).collect();
-    let _ = channel::send(sender.as_fd(), Header::new(0, 0, 0), &cycle, &[]);
+    // With its own descriptor in its queue, the holder stays alive until the collector finds it.
+    let in_flight: Vec<_> = fds.iter().map(AsFd::as_fd).chain([holder.as_fd()]).collect();
+    let _ = channel::send(sender.as_fd(), Header::default(), &in_flight, &[]);
     // Closing a socket is what starts the collector, so the sender goes last.
     drop((fds, holder, sender));
 }

@@ -13,16 +13,16 @@ use rustix::net::{
 
 use crate::wire::{HEADER_BYTES, Header, MAX_DESCRIPTORS};
 
-const SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS));
+const ANCILLARY_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS));
 
 pub(crate) fn send(
     socket: BorrowedFd,
-    header: Header,
+    message: impl Into<Header>,
     fds: &[BorrowedFd],
     mut body: &[u8],
 ) -> Result<()> {
-    let bytes = Header { length: body.len() as u32, ..header }.encode();
-    let mut space = [MaybeUninit::uninit(); SPACE];
+    let bytes = message.into().with_length(body.len()).encode();
+    let mut space = [MaybeUninit::uninit(); ANCILLARY_BYTES];
     let mut rights = SendAncillaryBuffer::new(&mut space);
     if !fds.is_empty() && !rights.push(SendAncillaryMessage::ScmRights(fds)) {
         return Err(Errno::TOOMANYREFS);
@@ -31,15 +31,16 @@ pub(crate) fn send(
         net::sendmsg(socket, &[IoSlice::new(&bytes)], &mut rights, SendFlags::NOSIGNAL)
     })?;
     while !body.is_empty() {
-        body = &body[retry_on_intr(|| net::send(socket, body, SendFlags::NOSIGNAL))?..];
+        let sent = retry_on_intr(|| net::send(socket, body, SendFlags::NOSIGNAL))?;
+        body = &body[sent..];
     }
     Ok(())
 }
 
-/// The next message, up to its body. A closed socket gives `EPIPE`.
+/// Reads the next message's header and first descriptor, but not its body. A closed socket gives `EPIPE`.
 pub(crate) fn receive(socket: BorrowedFd) -> Result<(Header, Option<OwnedFd>)> {
     let mut bytes = [0; HEADER_BYTES];
-    let mut space = [MaybeUninit::uninit(); SPACE];
+    let mut space = [MaybeUninit::uninit(); ANCILLARY_BYTES];
     let mut rights = RecvAncillaryBuffer::new(&mut space);
     let flags = RecvFlags::WAITALL | RecvFlags::CMSG_CLOEXEC;
     let received = retry_on_intr(|| {

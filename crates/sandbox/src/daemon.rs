@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 use std::{fs, io, ptr, slice};
 
-/// Goes on in a process that is nobody's child, in a session of its own, with only the standard
+/// Daemonises: continues in a process that is nobody's child, in a session of its own, with only the standard
 /// streams open. The process that called exits. Call it first thing in `main`.
 pub fn detach_process() -> io::Result<()> {
     if fs::read_dir("/proc/self/task")?.count() > 1 {
@@ -34,22 +34,21 @@ pub fn release_idle_memory() {
     }
 }
 
-/// Stops after the first object, which is the program itself.
+/// The callback for `dl_iterate_phdr`. It returns 1 to stop after the first object, which is the program itself.
 unsafe extern "C" fn unmap_code(object: *mut libc::dl_phdr_info, _: usize, _: *mut c_void) -> i32 {
     let page = rustix::param::page_size();
     // SAFETY: the loader passes a valid object, with that many segments.
-    let (base, segments) = unsafe {
-        (
-            (*object).dlpi_addr,
-            slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into()),
-        )
-    };
-    for segment in
-        segments.iter().filter(|s| s.p_type == libc::PT_LOAD && s.p_flags & libc::PF_W == 0)
-    {
-        let start = (base + segment.p_vaddr) as usize;
-        let (start, end) =
-            (start.next_multiple_of(page), (start + segment.p_filesz as usize) / page * page);
+    let segments =
+        unsafe { slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into()) };
+    // SAFETY: as above.
+    let load_address = unsafe { (*object).dlpi_addr };
+    for segment in segments {
+        if segment.p_type != libc::PT_LOAD || segment.p_flags & libc::PF_W != 0 {
+            continue;
+        }
+        let address = (load_address + segment.p_vaddr) as usize;
+        let start = address.next_multiple_of(page);
+        let end = (address + segment.p_filesz as usize) / page * page;
         // SAFETY: these whole pages were never writable, so they come back from the file as they are.
         unsafe {
             libc::madvise(start as *mut c_void, end.saturating_sub(start), libc::MADV_DONTNEED)

@@ -4,10 +4,8 @@ use std::io::{self, PipeReader, Read};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::retry_on_intr;
-
-use crate::wire::{self, HEADER_BYTES, Header};
+use crate::wait::is_readable_within;
+use crate::wire::{self, HEADER_BYTES, Header, Report};
 
 /// A pipe that a successful `execve` closes, and to which a process that fails writes why.
 ///
@@ -15,6 +13,7 @@ use crate::wire::{self, HEADER_BYTES, Header};
 /// a volume. So neither the init nor a supervisor may wait for it without watching the clock.
 pub struct ExecReport(pub(crate) PipeReader);
 
+/// Why a command's program did not run.
 #[derive(Debug)]
 pub enum NotStarted {
     Setup(io::Error),
@@ -25,16 +24,16 @@ pub enum NotStarted {
 }
 
 impl ExecReport {
-    /// `None` if there is no news within `timeout`. A failure is given only once.
+    /// Gives `None` if the result is still unknown after `timeout`. A failure is given only once.
     pub fn wait(&self, timeout: Duration) -> Option<Result<(), NotStarted>> {
-        let timeout = Timespec::try_from(timeout).ok();
-        let ready =
-            retry_on_intr(|| poll(&mut [PollFd::new(self, PollFlags::IN)], timeout.as_ref()));
+        if !is_readable_within(self.as_fd(), timeout) {
+            return None;
+        }
         let mut bytes = [0; HEADER_BYTES];
-        (ready == Ok(1)).then(|| match (&self.0).read(&mut bytes) {
-            Ok(HEADER_BYTES) => Err(NotStarted::decode(Header::decode(&bytes))),
-            _ => Ok(()),
-        })
+        match (&self.0).read(&mut bytes) {
+            Ok(HEADER_BYTES) => Some(Err(NotStarted::decode(Header::decode(&bytes)))),
+            _ => Some(Ok(())),
+        }
     }
 }
 
@@ -45,7 +44,10 @@ impl AsFd for ExecReport {
 }
 
 impl NotStarted {
-    fn decode(Header { values: [stage, errno, ..], .. }: Header) -> Self {
+    fn decode(header: Header) -> Self {
+        let Some(Report::NotStarted { stage, errno }) = Report::decode(header) else {
+            return Self::Setup(io::ErrorKind::InvalidData.into());
+        };
         let cause = io::Error::from_raw_os_error(errno as i32);
         match stage {
             wire::STAGE_CHDIR => Self::WorkingDir(cause),

@@ -1,5 +1,12 @@
 //! Turns a [`Plan`] into a running [`Sandbox`], with the built-in launcher or an OCI runtime.
 //!
+//! | Module | What it does |
+//! |---|---|
+//! | `plan`, `passthrough` | Describe a sandbox |
+//! | `launch` | Compiles a plan into system calls, and clones the process that makes them |
+//! | `cgroup`, `scratch`, `seccomp`, `ids` | Limits, disk space, the system call filter, and users |
+//! | `sandbox`, `file_agent`, `wire` | Talk to the init, which is the separate program in `init/` |
+//!
 //! This is the only crate that may use `unsafe`.
 
 #![allow(unsafe_code)]
@@ -11,6 +18,7 @@ mod background;
 mod cgroup;
 mod channel;
 mod daemon;
+mod error;
 mod exec_report;
 mod file_agent;
 mod ids;
@@ -31,19 +39,32 @@ pub use cgroup::{
     Cgroup, CgroupLimits, CgroupUsage, Controller, Hierarchies, enter_user_scope, remove_cgroups,
 };
 pub use daemon::{detach_process, release_idle_memory};
+pub use error::NoKnownCure;
 pub use exec_report::{ExecReport, NotStarted};
-pub use file_agent::{FileAgent, Notification, Stat};
+pub use file_agent::{FileAgent, FileChange, FileStat};
 pub use ids::{ID_COUNT, Ids};
 pub use launch::ServeFuse;
 pub use machine::{Obstacle, fuse_obstacle, kernel_obstacle, user_namespace_obstacle};
 pub use passthrough::{Device, Hook, Passthrough};
 pub use plan::{
-    Cover, FuseMount, Mount, Node, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, User,
+    Cover, FuseMount, Mount, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, SkeletonNode, User,
 };
-pub use sandbox::{Command, Ending, Event, Sandbox, Started, Stdio, Totals, Tree};
+pub use sandbox::{
+    ProcessExit, ProcessTree, ProcessUsage, Sandbox, SandboxCommand, SandboxEvent, SpawnedCommand,
+    Stdio,
+};
 pub use scratch::{
     KeptScratch, ScratchError, ScratchUsage, disk_scratch_obstacle, disk_scratch_room,
     kept_scratch_obstacle,
 };
 pub use signals::is_signal_ignored;
 pub use tool::{ToolError, ToolFailure, run_tool};
+
+pub use file_agent::FileChange as Notification; // TRANSITION
+pub use file_agent::FileStat as Stat; // TRANSITION
+pub use sandbox::ProcessExit as Ending; // TRANSITION
+pub use sandbox::ProcessTree as Tree; // TRANSITION
+pub use sandbox::ProcessUsage as Totals; // TRANSITION
+pub use sandbox::SandboxCommand as Command; // TRANSITION
+pub use sandbox::SandboxEvent as Event; // TRANSITION
+pub use sandbox::SpawnedCommand as Started; // TRANSITION

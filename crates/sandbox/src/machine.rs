@@ -9,8 +9,6 @@ use pinfold_model::Error;
 const OLDEST_KERNEL: (u32, u32) = (5, 14);
 
 pub(crate) const FUSE_DEVICE: &str = "/dev/fuse";
-/// The hint for a failure that has no more particular cure.
-pub(crate) const SEE_DOCTOR: &str = "run `pinfold doctor` to see what this machine lacks";
 
 /// Why something cannot be done here.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -32,16 +30,20 @@ impl Obstacle {
 pub fn kernel_obstacle() -> Option<Obstacle> {
     let system = rustix::system::uname();
     let release = system.release().to_string_lossy();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|n| n.parse().unwrap_or(0));
+    let mut numbers = release
+        .split(|character: char| !character.is_ascii_digit())
+        .map(|digits| digits.parse().unwrap_or(0));
+    if (numbers.next()?, numbers.next()?) >= OLDEST_KERNEL {
+        return None;
+    }
     let (major, minor) = OLDEST_KERNEL;
-    ((numbers.next()?, numbers.next()?) < OLDEST_KERNEL).then(|| {
-        Obstacle::new(
-            format!("Linux {release} is too old"),
-            format!("use Linux {major}.{minor} or later"),
-        )
-    })
+    Some(Obstacle::new(
+        format!("Linux {release} is too old"),
+        format!("use Linux {major}.{minor} or later"),
+    ))
 }
 
+/// Why volumes cannot be mounted here.
 pub fn fuse_obstacle() -> Option<Obstacle> {
     let cause = fs::File::options().read(true).write(true).open(FUSE_DEVICE).err()?;
     let cure = match cause.kind() {
@@ -56,14 +58,14 @@ pub fn fuse_obstacle() -> Option<Obstacle> {
     ))
 }
 
-/// A setting that would explain a refused user namespace. AppArmor's may be set and still not apply
+/// A setting that would obstacle_in_sysctls a refused user namespace. AppArmor's may be set and still not apply
 /// to this program, so ask only after a launch has failed.
 pub fn user_namespace_obstacle() -> Option<Obstacle> {
-    explain(Path::new("/proc/sys"), rustix::process::geteuid().is_root())
+    obstacle_in_sysctls(Path::new("/proc/sys"), rustix::process::geteuid().is_root())
 }
 
-fn explain(sysctls: &Path, root: bool) -> Option<Obstacle> {
-    let is = |name: &str, value: &str| {
+fn obstacle_in_sysctls(sysctls: &Path, is_root: bool) -> Option<Obstacle> {
+    let sysctl_is = |name: &str, value: &str| {
         fs::read_to_string(sysctls.join(name.replace('.', "/")))
             .is_ok_and(|text| text.trim() == value)
     };
@@ -71,11 +73,11 @@ fn explain(sysctls: &Path, root: bool) -> Option<Obstacle> {
         let cure = format!("run `sudo sysctl {name}={value}`, and keep that line in /etc/sysctl.d");
         Some(Obstacle::new(format!("user namespaces are switched off ({name} is 0)"), cure))
     };
-    if is("user.max_user_namespaces", "0") {
+    if sysctl_is("user.max_user_namespaces", "0") {
         switched_off("user.max_user_namespaces", "15000")
-    } else if !root && is("kernel.unprivileged_userns_clone", "0") {
+    } else if !is_root && sysctl_is("kernel.unprivileged_userns_clone", "0") {
         switched_off("kernel.unprivileged_userns_clone", "1")
-    } else if !root && is("kernel.apparmor_restrict_unprivileged_userns", "1") {
+    } else if !is_root && sysctl_is("kernel.apparmor_restrict_unprivileged_userns", "1") {
         let program = env::current_exe().unwrap_or_else(|_| "/usr/local/bin/pinfold".into());
         Some(Obstacle::new(
             "AppArmor restricts user namespaces (kernel.apparmor_restrict_unprivileged_userns is 1)",
@@ -101,12 +103,12 @@ mod tests {
             ("kernel/apparmor_restrict_unprivileged_userns", "1\n", "{ userns, }", false),
         ] {
             let sysctls = tempfile::tempdir().unwrap();
-            assert_eq!(explain(sysctls.path(), false), None);
+            assert_eq!(obstacle_in_sysctls(sysctls.path(), false), None);
             let path = sysctls.path().join(file);
             fs::create_dir(path.parent().unwrap()).unwrap();
             fs::write(path, value).unwrap();
-            assert!(explain(sysctls.path(), false).unwrap().cure.contains(cure));
-            assert_eq!(explain(sysctls.path(), true).is_some(), binds_root);
+            assert!(obstacle_in_sysctls(sysctls.path(), false).unwrap().cure.contains(cure));
+            assert_eq!(obstacle_in_sysctls(sysctls.path(), true).is_some(), binds_root);
         }
     }
 }

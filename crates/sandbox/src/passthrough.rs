@@ -10,8 +10,8 @@ pub struct Passthrough {
     pub devices: Vec<Device>,
     /// Run in order once the root is assembled, which is writable until they end. They need root.
     pub hooks: Vec<Hook>,
-    /// Targets of the plan's read-only folder mounts that take mount points and hooks' changes
-    /// meanwhile, in a layer of their own.
+    /// Targets of the plan's read-only folder mounts that get a writable overlay until the hooks have run, to take
+    /// the driver's mount points and the hooks' changes.
     pub overlaid: Vec<PathBuf>,
     /// Targets of the plan's mounts from which nothing may be run.
     pub no_exec: Vec<PathBuf>,
@@ -26,7 +26,7 @@ pub struct Device {
     pub source: PathBuf,
     pub number: u64,
     pub mode: u32,
-    /// Inside the sandbox. `None` is the job's own.
+    /// The user and group inside the sandbox. `None` means those of the job.
     pub owner: (Option<u32>, Option<u32>),
 }
 
@@ -34,7 +34,7 @@ pub struct Device {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hook {
     pub program: PathBuf,
-    /// From `argv[0]`.
+    /// These include `argv[0]`.
     pub arguments: Vec<String>,
     pub variables: Vec<(String, String)>,
     pub timeout: Duration,

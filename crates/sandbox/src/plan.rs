@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Ids, Passthrough};
 
+/// Everything that [`Sandbox::launch`](crate::Sandbox::launch) needs. All decisions have been made by now.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Plan {
     pub runtime: Runtime,
@@ -16,23 +17,25 @@ pub struct Plan {
     pub hostname: String,
     /// The image, lowest layer first.
     pub layers: Vec<PathBuf>,
-    /// Laid over the image, parents first. It must make `/dev`, `/proc`, `/sys`, `/tmp` and each
+    /// Generated files and mount points, laid over the image, parents first. It must make
+    /// `/dev`, `/proc`, `/sys`, `/tmp` and each
     /// scratch folder real folders, whatever the image has there.
-    pub skeleton: Vec<Node>,
+    pub skeleton: Vec<SkeletonNode>,
     /// Puts changes to the whole root on scratch, which makes `scratch_dirs` needless.
     pub writable_root: bool,
-    /// With a writable root, `/` itself is the user's.
+    /// With a writable root, `/` itself belongs to the job's user and not to root.
     pub user_owns_top: bool,
     pub scratch: ScratchKind,
     pub scratch_bytes: u64,
     pub scratch_dirs: Vec<ScratchDir>,
+    /// The sizes of `/tmp` and `/dev/shm`, which are in memory.
     pub tmp_bytes: u64,
     pub shm_bytes: u64,
     /// Mounted in order, after everything else.
     pub mounts: Vec<Mount>,
-    /// Mounted before those, on folders of the skeleton.
+    /// Mounted before `mounts`, on folders of the skeleton.
     pub fuse_mounts: Vec<FuseMount>,
-    /// Laid over parts of `mounts`.
+    /// Mounted over parts of `mounts`, to hide or replace them.
     pub covers: Vec<Cover>,
     pub passthrough: Passthrough,
     /// Made in the sandbox's network namespace, for [`Sandbox::take_sockets`](crate::Sandbox::take_sockets).
@@ -40,8 +43,8 @@ pub struct Plan {
     pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
-    /// Calls that change an owner or a user seem to succeed, and do nothing.
-    pub feign_root: bool,
+    /// As under `fakeroot`, calls that change an owner or a user report success. They do nothing.
+    pub feign_root: bool, // TRANSITION: rename to `fakeroot`
     /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) available.
     pub lend_scratch: bool,
     /// A layer whose files scratch starts with. It needs `lend_scratch`.
@@ -55,7 +58,7 @@ impl Plan {
         self.ids.outside(inside).unwrap_or(inside)
     }
 
-    /// Each folder at the top of scratch, and where in the sandbox its contents show.
+    /// The name of each folder at the top of scratch, and the path at which the sandbox sees its contents.
     pub fn scratch_places(&self) -> Vec<(String, PathBuf)> {
         if self.writable_root {
             return vec![("root".to_owned(), "/".into())];
@@ -72,8 +75,9 @@ pub struct User {
     pub groups: Vec<u32>,
 }
 
+/// A file, folder or link of the skeleton.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Node {
+pub struct SkeletonNode {
     /// Absolute and free of links, like every path inside the sandbox in a plan.
     pub path: PathBuf,
     pub kind: NodeKind,
@@ -123,7 +127,7 @@ pub struct Mount {
     pub target: PathBuf,
     pub is_folder: bool,
     pub writable: bool,
-    /// The host user and group whose files the job's user should own there.
+    /// The host user and group whose files there appear to belong to the job's user.
     pub acts_as: Option<(u32, u32)>,
 }
 
@@ -134,6 +138,7 @@ pub struct FuseMount {
     pub writable: bool,
 }
 
+/// A read-only mount that hides what a host mount has at `target`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Cover {
     pub target: PathBuf,

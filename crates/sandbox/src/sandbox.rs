@@ -1,56 +1,79 @@
-//! A live sandbox, as its supervisor sees it.
+//! A running sandbox, as its supervisor sees it.
 
 use std::collections::VecDeque;
-use std::fs;
 use std::io;
+use std::net::Shutdown;
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use pinfold_model::{Error, Result};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use crate::launch::{self, Launched, ServeFuse};
-use crate::wire::{self, Header};
-use crate::{Cgroup, ExecReport, Plan, ScratchUsage, background, channel};
+use crate::scratch::Scratch;
+use crate::wait::is_readable_within;
+use crate::wire::{Report, Request};
+use crate::{Cgroup, ExecReport, Plan, ScratchUsage, background, channel, kernel_file};
 
-/// Dropping it kills everything inside.
+/// How long the init gets to exit before its CPU limit is lifted, and how long after that before it is killed.
+const EXIT_TIMEOUT: Duration = Duration::from_millis(200);
+const UNTHROTTLED_EXIT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Dropping it kills everything inside. Its descriptor is readable when the init has sent an event.
 pub struct Sandbox {
     launched: Launched,
-    /// Events that came while an answer was awaited.
-    backlog: VecDeque<Header>,
+    scratch: Scratch,
+    /// Events that arrived while a reply was awaited.
+    backlog: VecDeque<Report>,
 }
 
-/// How a command's processes are told from the others.
+/// How a command's processes are told apart from those of other commands.
 #[derive(Clone, Copy, Default)]
-pub struct Tree<'a> {
+pub struct ProcessTree<'a> {
     /// From [`Cgroup::subgroup`].
     pub cgroup: Option<&'a Cgroup>,
-    /// For [`Sandbox::signal_marked`].
+    /// For [`Sandbox::signal_marked`], where there are no cgroups.
     pub mark: Option<NonZeroU32>,
 }
 
-/// No string may hold a NUL.
-pub struct Command<'a> {
+/// A command to run in a sandbox. No string may hold a NUL.
+pub struct SandboxCommand<'a> {
     /// The files to try in turn, as a search of `PATH` would.
     pub paths: &'a [String],
     pub arguments: &'a [String],
-    /// `NAME=VALUE`
+    /// Each is `NAME=VALUE`.
     pub variables: &'a [String],
     /// Made if it is missing and the job's user may make it. So is `home`.
     pub working_dir: &'a str,
     pub home: &'a str,
 }
 
-pub enum Stdio<'a> {
-    Descriptors([BorrowedFd<'a>; 3]),
-    Terminal { rows: u16, columns: u16 },
+impl SandboxCommand<'_> {
+    /// The body of a [`Request::Spawn`].
+    fn encode(&self) -> Vec<u8> {
+        let lists = self.paths.iter().chain(self.arguments).chain(self.variables);
+        let mut body = Vec::new();
+        for text in [self.working_dir, self.home].into_iter().chain(lists.map(String::as_str)) {
+            body.extend(text.as_bytes());
+            body.push(0);
+        }
+        body
+    }
 }
 
-pub struct Started {
-    /// Inside the sandbox.
+pub enum Stdio<'a> {
+    /// Standard input, output and error.
+    Descriptors([BorrowedFd<'a>; 3]),
+    Terminal {
+        rows: u16,
+        columns: u16,
+    },
+}
+
+pub struct SpawnedCommand {
+    /// In the sandbox's PID namespace.
     pub pid: u32,
     /// The master side, for [`Stdio::Terminal`].
     pub terminal: Option<OwnedFd>,
@@ -58,15 +81,25 @@ pub struct Started {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
+pub enum ProcessExit {
     Exited(i32),
     Signalled(i32),
 }
 
+impl ProcessExit {
+    fn from_wait_status(status: i32) -> Self {
+        if libc::WIFSIGNALED(status) {
+            Self::Signalled(libc::WTERMSIG(status))
+        } else {
+            Self::Exited(libc::WEXITSTATUS(status))
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Event {
+pub enum SandboxEvent {
     /// The command with this pid has ended. Processes that it started may live on.
-    Ended(u32, Ending),
+    Ended(u32, ProcessExit),
     /// The time given to [`Sandbox::start_clock`] has run out.
     TimeUp,
     /// Only the init is left.
@@ -77,208 +110,232 @@ pub enum Event {
 
 /// What the kernel counted for the sandbox's processes, without the help of a cgroup.
 #[derive(Debug, Clone, Copy)]
-pub struct Totals {
+pub struct ProcessUsage {
     pub cpu: Duration,
     pub disk_written_bytes: u64,
 }
 
+impl From<libc::rusage> for ProcessUsage {
+    fn from(usage: libc::rusage) -> Self {
+        let duration =
+            |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+        Self {
+            cpu: duration(usage.ru_utime) + duration(usage.ru_stime),
+            disk_written_bytes: usage.ru_oublock as u64 * 512,
+        }
+    }
+}
+
+/// A process that the init has forked.
+struct Forked {
+    pid: u32,
+    terminal: Option<OwnedFd>,
+}
+
 impl Sandbox {
-    pub fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Result<Self> {
-        launch::launch(plan, cgroup, serve)
-            .map(|launched| Self { launched, backlog: VecDeque::new() })
+    /// Returns once the init is confined and waiting for a command.
+    pub fn launch(plan: &Plan, cgroup: &Cgroup, serve_fuse: &mut ServeFuse) -> Result<Self> {
+        let (launched, scratch) = launch::launch(plan, cgroup, serve_fuse)?;
+        Ok(Self { launched, scratch, backlog: VecDeque::new() })
     }
 
-    /// The plan's sockets, in its order.
+    /// The plan's sockets, in the plan's order.
     pub fn take_sockets(&mut self) -> Vec<OwnedFd> {
-        std::mem::take(&mut self.launched.sockets)
+        std::mem::take(&mut self.launched.gate_sockets)
     }
 
-    /// Returns once the command has a process, which may yet fail to execute its program.
+    /// Returns once the command has a process, which may yet fail to execute its program. The outer error means that
+    /// the sandbox is gone, and the inner one that only this command could not be started.
+    #[tracing::instrument(level = "debug", skip_all)]
     pub fn spawn(
         &mut self,
-        command: &Command,
+        command: &SandboxCommand,
         stdio: Stdio,
-        tree: Tree,
-    ) -> Result<io::Result<Started>> {
-        let lists = [command.paths, command.arguments, command.variables];
-        let strings = lists.into_iter().flatten().map(String::as_str);
-        let strings = [command.working_dir, command.home].into_iter().chain(strings);
-        let body: Vec<u8> = strings.flat_map(|text| text.bytes().chain([0])).collect();
-        let (fds, size) = match &stdio {
-            Stdio::Descriptors(fds) => (&fds[..], 0),
-            Stdio::Terminal { rows, columns } => {
-                (&[][..], u32::from(*rows.max(&1)) << 16 | u32::from(*columns))
-            }
+        tree: ProcessTree,
+    ) -> Result<io::Result<SpawnedCommand>> {
+        let cgroup_descriptors = match tree.cgroup.map(Cgroup::join_descriptors) {
+            None => Vec::new(),
+            Some(Ok(descriptors)) => descriptors,
+            Some(Err(error)) => return Ok(Err(io::Error::other(error))),
         };
-        let [paths, arguments, variables] = lists.map(|list| list.len() as u32);
-        let mark = tree.mark.map_or(0, NonZeroU32::get);
-        let order = Header::with(wire::SPAWN, [paths, arguments, variables, size, mark]);
-        let doors = match tree.cgroup.map(Cgroup::doors).transpose() {
-            Ok(doors) => doors.unwrap_or_default(),
-            Err(error) => return Ok(Err(io::Error::other(error))),
-        };
-        let (report, reporter) = match io::pipe() {
+        let (report_reader, report_writer) = match io::pipe() {
             Ok(ends) => ends,
-            Err(cause) => return Ok(Err(cause)),
+            Err(error) => return Ok(Err(error)),
         };
-        let fds = [reporter.as_fd()].into_iter().chain(fds.iter().copied());
-        let fds: Vec<_> = fds.chain(doors.iter().map(AsFd::as_fd)).collect();
-        let started = self.start(order, &fds, &body)?;
-        Ok(started.map(|(pid, terminal)| Started { pid, terminal, exec: ExecReport(report) }))
+        let mut fds = vec![report_writer.as_fd()];
+        let mut terminal_size = 0;
+        match stdio {
+            Stdio::Descriptors(streams) => fds.extend(streams),
+            // There is at least one row, since a size of 0 means no terminal.
+            Stdio::Terminal { rows, columns } => {
+                terminal_size = u32::from(rows.max(1)) << 16 | u32::from(columns);
+            }
+        }
+        fds.extend(cgroup_descriptors.iter().map(AsFd::as_fd));
+        let request = Request::Spawn {
+            path_count: command.paths.len() as u32,
+            argument_count: command.arguments.len() as u32,
+            variable_count: command.variables.len() as u32,
+            terminal_size,
+            mark: tree.mark.map_or(0, NonZeroU32::get),
+        };
+        let forked = self.fork(request, &fds, &command.encode())?;
+        let exec = ExecReport(report_reader);
+        Ok(forked.map(|Forked { pid, terminal }| SpawnedCommand { pid, terminal, exec }))
     }
 
-    /// Starts a file agent, and gives the socket for a [`FileAgent`](crate::FileAgent).
+    /// Starts a file agent, and gives the socket for a [`FileAgent`](crate::FileAgent). The errors are as for
+    /// [`Sandbox::spawn`].
     pub fn serve_files(&mut self) -> Result<io::Result<OwnedFd>> {
-        let (ours, theirs) = match UnixStream::pair() {
+        let (client_end, agent_end) = match UnixStream::pair() {
             Ok(pair) => pair,
-            Err(cause) => return Ok(Err(cause)),
+            Err(error) => return Ok(Err(error)),
         };
-        let started = self.start(Header::new(wire::SERVE_FILES, 0, 0), &[theirs.as_fd()], &[])?;
-        Ok(started.map(|_| ours.into()))
+        let forked = self.fork(Request::ServeFiles, &[agent_end.as_fd()], &[])?;
+        Ok(forked.map(|_| client_end.into()))
     }
 
-    /// The top of the scratch filesystem, if the plan lends it. The job controls all that is below.
-    pub fn scratch(&self) -> Option<BorrowedFd<'_>> {
-        self.launched.scratch.as_ref().map(AsFd::as_fd)
-    }
-
-    /// Gives the new process's id, and the descriptor that came with it.
-    fn start(
+    fn fork(
         &mut self,
-        order: Header,
+        request: Request,
         fds: &[BorrowedFd],
         body: &[u8],
-    ) -> Result<io::Result<(u32, Option<OwnedFd>)>> {
-        let (reply, fd) = self.ask(order, fds, body)?;
-        match reply.kind {
-            wire::STARTED => Ok(Ok((reply.values[0], fd))),
-            wire::NOT_STARTED => Ok(Err(io::Error::from_raw_os_error(reply.values[1] as i32))),
-            _ => Err(self.launched.lost(Errno::PROTO)),
+    ) -> Result<io::Result<Forked>> {
+        match self.call(request, fds, body)? {
+            (Report::Started { pid }, terminal) => Ok(Ok(Forked { pid, terminal })),
+            (Report::NotStarted { errno, .. }, _) => {
+                Ok(Err(io::Error::from_raw_os_error(errno as i32)))
+            }
+            _ => Err(self.launched.abandon(Errno::PROTO).into()),
         }
     }
 
-    /// An error means that the sandbox is gone.
-    fn ask(
+    /// Sends a request and waits for its reply. An error means that the sandbox is gone.
+    fn call(
         &mut self,
-        order: Header,
+        request: Request,
         fds: &[BorrowedFd],
         body: &[u8],
-    ) -> Result<(Header, Option<OwnedFd>)> {
-        let control = self.launched.control.as_fd();
-        let reply = channel::send(control, order, fds, body).and_then(|()| {
+    ) -> Result<(Report, Option<OwnedFd>)> {
+        let mut exchange = || {
+            channel::send(self.launched.control.as_fd(), request, fds, body)?;
             loop {
-                match channel::receive(control)? {
-                    (
-                        event @ Header { kind: wire::EXITED | wire::EMPTY | wire::TIME_UP, .. },
-                        _,
-                    ) => self.backlog.push_back(event),
-                    reply => break Ok(reply),
+                let (report, fd) = self.launched.receive()?;
+                match report {
+                    Report::Exited { .. } | Report::Empty { .. } | Report::TimeUp { .. } => {
+                        self.backlog.push_back(report);
+                    }
+                    _ => return Ok((report, fd)),
                 }
             }
-        });
-        reply.map_err(|errno| self.launched.lost(errno))
+        };
+        exchange().map_err(|errno| self.launched.abandon(errno).into())
     }
 
     /// Signals the process group of a command that is still running.
     pub fn signal_group(&self, pid: u32, signal: i32) {
-        self.launched.tell(Header::new(wire::SIGNAL_GROUP, signal as u32, pid), &[], &[]);
+        self.launched.send(Request::SignalGroup { signal: signal as u32, pid }, &[], &[]);
     }
 
-    /// Says whether there was any such process. Signal 0 only asks that.
+    /// Signals the processes that have `mark`, and says whether there were any. Signal 0 only asks that.
     pub fn signal_marked(&mut self, mark: NonZeroU32, signal: i32) -> bool {
-        let order = Header::new(wire::SIGNAL_MARKED, signal as u32, mark.get());
-        self.ask(order, &[], &[])
-            .is_ok_and(|(reply, _)| reply.kind == wire::SIGNALLED && reply.values[0] > 0)
+        let request = Request::SignalMarked { signal: signal as u32, mark: mark.get() };
+        matches!(self.call(request, &[], &[]), Ok((Report::Signalled { count: 1.. }, _)))
     }
 
-    /// Signals every process but the init. If the init has died, [`Event::Lost`] is on its way.
+    /// Signals every process but the init. If the init has died, [`SandboxEvent::Lost`] is on its way.
     pub fn signal_all(&self, signal: i32) {
-        self.launched.tell(Header::new(wire::SIGNAL_ALL, signal as u32, 0), &[], &[]);
+        self.launched.send(Request::SignalAll { signal: signal as u32 }, &[], &[]);
     }
 
     /// After `limit` every process gets SIGTERM, and after `grace` more the sandbox ends.
     pub fn start_clock(&self, limit: Duration, grace: Duration) {
-        let order =
-            Header::new(wire::START_CLOCK, limit.as_millis() as u32, grace.as_millis() as u32);
-        self.launched.tell(order, &[], &[]);
+        let request = Request::StartClock {
+            limit_ms: limit.as_millis() as u32,
+            grace_ms: grace.as_millis() as u32,
+        };
+        self.launched.send(request, &[], &[]);
     }
 
-    /// Whether [`Sandbox::next_event`] has an event within `time`. Ask before polling the descriptor.
-    pub fn has_event_within(&self, time: Duration) -> bool {
-        let time = Timespec::try_from(time).ok();
-        !self.backlog.is_empty()
-            || poll(&mut [PollFd::new(self, PollFlags::IN)], time.as_ref()) == Ok(1)
+    /// Whether [`Sandbox::next_event`] has an event within `timeout`. Call this before polling the descriptor, which
+    /// does not show events that have been received already.
+    pub fn has_event_within(&self, timeout: Duration) -> bool {
+        !self.backlog.is_empty() || is_readable_within(self.as_fd(), timeout)
     }
 
-    /// Waits for an event. It also gives the clock at the event.
-    pub fn next_event(&mut self) -> (Event, Option<Duration>) {
-        let next = self.backlog.pop_front();
-        let Some(Header { kind, values: [clock, status, pid, ..], .. }) =
-            next.or_else(|| Some(channel::receive(self.as_fd()).ok()?.0))
-        else {
-            return (Event::Lost, None);
+    /// Waits for an event. Also gives its time, counted from [`Sandbox::start_clock`].
+    pub fn next_event(&mut self) -> (SandboxEvent, Option<Duration>) {
+        let report = match self.backlog.pop_front() {
+            Some(report) => Ok(report),
+            None => self.launched.receive().map(|(report, _)| report),
         };
-        let event = match (kind, status as i32) {
-            (wire::EXITED, status) if libc::WIFSIGNALED(status) => {
-                Event::Ended(pid, Ending::Signalled(libc::WTERMSIG(status)))
-            }
-            (wire::EXITED, status) => Event::Ended(pid, Ending::Exited(libc::WEXITSTATUS(status))),
-            (wire::TIME_UP, _) => Event::TimeUp,
-            (wire::EMPTY, _) => Event::Empty,
-            _ => Event::Lost,
+        let (event, clock_ms) = match report {
+            Ok(Report::Exited { clock_ms, wait_status, pid }) => (
+                SandboxEvent::Ended(pid, ProcessExit::from_wait_status(wait_status as i32)),
+                clock_ms,
+            ),
+            Ok(Report::TimeUp { clock_ms }) => (SandboxEvent::TimeUp, clock_ms),
+            Ok(Report::Empty { clock_ms }) => (SandboxEvent::Empty, clock_ms),
+            _ => return (SandboxEvent::Lost, None),
         };
-        (event, Some(Duration::from_millis(clock.into())))
+        (event, Some(Duration::from_millis(clock_ms.into())))
     }
 
     /// Whether anything was sent where there is no route, or to a closed UDP port, as a DNS query is.
     pub fn tried_network(&self) -> bool {
-        let counters = fs::read_to_string(format!("/proc/{}/net/snmp", self.launched.child.pid))
-            .unwrap_or_default();
+        let path = format!("/proc/{}/net/snmp", self.launched.child.pid);
+        let counters = kernel_file::read(path).unwrap_or_default();
+        // Each protocol has a line of names, and then a line of values.
         let lines: Vec<_> = counters.lines().collect();
-        let mut pairs = lines
-            .as_chunks()
-            .0
-            .iter()
-            .flat_map(|[names, values]| names.split(' ').zip(values.split(' ')));
-        pairs.any(|(name, value)| matches!(name, "OutNoRoutes" | "NoPorts") && value != "0")
+        lines.as_chunks().0.iter().any(|[names, values]| {
+            let mut counters = names.split(' ').zip(values.split(' '));
+            counters.any(|(name, value)| matches!(name, "OutNoRoutes" | "NoPorts") && value != "0")
+        })
     }
 
-    /// Whether the host failed to store something that the job wrote to scratch.
-    pub fn lost_scratch_data(&self) -> bool {
-        self.launched.storage.has_lost_data()
-    }
-
-    /// Why the sandbox was killed, if that was for passing a watched limit on its scratch.
-    pub fn scratch_limit_error(&self) -> Option<Error> {
-        self.launched.storage.limit_error().map(Error::from)
+    /// The top folder of scratch, if the plan lends it. The job controls all that is below.
+    pub fn scratch(&self) -> Option<BorrowedFd<'_>> {
+        self.launched.scratch_top.as_ref().map(AsFd::as_fd)
     }
 
     /// How full scratch is, if the plan lends it.
     pub fn scratch_usage(&self) -> Option<ScratchUsage> {
-        self.launched.storage.usage(self.scratch()?)
+        self.scratch.usage(self.scratch()?)
+    }
+
+    /// Whether the host failed to store something that the job wrote to scratch.
+    pub fn lost_scratch_data(&self) -> bool {
+        self.scratch.has_lost_data()
+    }
+
+    /// Why the sandbox was killed, if that was for passing a watched limit on its scratch.
+    pub fn scratch_limit_error(&self) -> Option<Error> {
+        self.scratch.limit_error().map(Error::from)
     }
 
     /// Kills whatever still runs, calls `while_mounted`, and frees the sandbox's mounts and scratch.
-    pub fn finish(mut self, cgroup: &Cgroup, while_mounted: impl FnOnce()) -> Option<Totals> {
-        self.launched.hold_mounts();
-        let _ = self.launched.control.shutdown(std::net::Shutdown::Write);
-        if !self.launched.child.exits_within(Duration::from_millis(200)) {
+    #[tracing::instrument(name = "teardown", level = "debug", skip_all)]
+    pub fn finish(self, cgroup: &Cgroup, while_mounted: impl FnOnce()) -> Option<ProcessUsage> {
+        let Self { mut launched, scratch, .. } = self;
+        launched.hold_mount_namespace();
+        // The init kills everything and exits when its socket closes. If this fails, it has gone already.
+        let _ = launched.control.shutdown(Shutdown::Write);
+        if !launched.child.exits_within(EXIT_TIMEOUT) {
             cgroup.lift_cpu_limit();
-            self.launched.child.exits_within(Duration::from_secs(1));
+            launched.child.exits_within(UNTHROTTLED_EXIT_TIMEOUT);
         }
-        let usage = self.launched.child.reap();
+        let usage = launched.child.kill_and_reap();
         while_mounted();
-        let mounts = self.launched.mounts.take();
-        self.launched.scratch = None;
-        // A job that used its scratch has given the space back by the time that this returns.
-        if let Some(disk) = std::mem::take(&mut self.launched.storage).release() {
-            background::close(mounts.map(OwnedFd::from).into_iter().chain([disk]).collect());
+
+        let mount_namespace = launched.mount_namespace.take();
+        launched.scratch_top = None;
+        // A disk that the job has used is unmounted here, so that its space is free when this returns.
+        if let Some(unused_disk) = scratch.release() {
+            let mut slow_to_close = Vec::from_iter(mount_namespace.map(OwnedFd::from));
+            slow_to_close.push(unused_disk);
+            background::close(slow_to_close);
         }
-        let usage = usage?;
-        let time =
-            |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
-        let cpu = time(usage.ru_utime) + time(usage.ru_stime);
-        Some(Totals { cpu, disk_written_bytes: usage.ru_oublock as u64 * 512 })
+        usage.map(ProcessUsage::from)
     }
 }
 

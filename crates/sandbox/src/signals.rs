@@ -1,11 +1,12 @@
 //! The signal state of this process, which neither `std` nor `rustix` exposes safely.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Mutex, PoisonError};
 use std::{mem, ptr};
 
-static STOP_DELAYS: Mutex<usize> = Mutex::new(0);
-static IS_STOP_DUE: AtomicBool = AtomicBool::new(false);
+use parking_lot::Mutex;
+
+static DEFERRED_STOP_COUNT: Mutex<usize> = Mutex::new(0);
+static IS_STOP_PENDING: AtomicBool = AtomicBool::new(false);
 
 /// Whether the caller asked for `signal` to be ignored, as `nohup` does.
 pub fn is_signal_ignored(signal: i32) -> bool {
@@ -21,35 +22,37 @@ fn handler(signal: i32) -> libc::sighandler_t {
     }
 }
 
-/// Puts Ctrl-Z off until it is dropped. A thread in `vfork` cannot stop, so were the thread that its
-/// clone waits for to stop, the process would neither stop nor go on, and its terminal would hang.
-pub(crate) struct StopDelay(());
+/// Puts off Ctrl-Z until it is dropped.
+///
+/// A thread in `vfork` cannot stop until its clone executes a program, and the clone waits for the supervisor's
+/// thread. If that thread stopped, the process would neither stop nor go on, and its terminal would hang.
+pub(crate) struct DeferredStop(());
 
-extern "C" fn note_stop(_: i32) {
-    IS_STOP_DUE.store(true, SeqCst);
+extern "C" fn record_stop(_: i32) {
+    IS_STOP_PENDING.store(true, SeqCst);
 }
 
-impl StopDelay {
+impl DeferredStop {
     pub(crate) fn new() -> Self {
-        let mut delays = STOP_DELAYS.lock().unwrap_or_else(PoisonError::into_inner);
-        *delays += 1;
+        let mut count = DEFERRED_STOP_COUNT.lock();
+        *count += 1;
         if handler(libc::SIGTSTP) == libc::SIG_DFL {
             // SAFETY: the handler only stores to an atomic.
-            unsafe { libc::signal(libc::SIGTSTP, note_stop as *const () as usize) };
+            unsafe { libc::signal(libc::SIGTSTP, record_stop as *const () as usize) };
         }
         Self(())
     }
 }
 
-impl Drop for StopDelay {
+impl Drop for DeferredStop {
     fn drop(&mut self) {
-        let mut delays = STOP_DELAYS.lock().unwrap_or_else(PoisonError::into_inner);
-        *delays -= 1;
-        if *delays == 0 && handler(libc::SIGTSTP) == note_stop as *const () as usize {
+        let mut count = DEFERRED_STOP_COUNT.lock();
+        *count -= 1;
+        if *count == 0 && handler(libc::SIGTSTP) == record_stop as *const () as usize {
             // SAFETY: neither call touches this program's memory.
             unsafe {
                 libc::signal(libc::SIGTSTP, libc::SIG_DFL);
-                if IS_STOP_DUE.swap(false, SeqCst) {
+                if IS_STOP_PENDING.swap(false, SeqCst) {
                     libc::raise(libc::SIGTSTP);
                 }
             }

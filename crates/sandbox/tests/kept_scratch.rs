@@ -16,9 +16,9 @@ use std::{env, thread};
 
 use pinfold_model::{Error, GateSocket, Result, code};
 use pinfold_sandbox::{
-    Cgroup, CgroupLimits, Command, Ending, Event, Hierarchies, Ids, KeptScratch, Mount, Node,
-    NodeKind, Passthrough, Plan, Runtime, Sandbox, ScratchDir, ScratchError, ScratchKind, Stdio,
-    Tree, User,
+    Cgroup, CgroupLimits, Hierarchies, Ids, KeptScratch, Mount, NodeKind, Passthrough, Plan,
+    ProcessExit, ProcessTree, Runtime, Sandbox, SandboxCommand, SandboxEvent, ScratchDir,
+    ScratchError, ScratchKind, SkeletonNode, Stdio, User,
 };
 use tempfile::TempDir;
 
@@ -30,9 +30,13 @@ const CHILD_FOLDER_VARIABLE: &str = "KEPT_SCRATCH_TEST_FOLDER";
 
 /// A sandbox with the host's `/usr`. `/workspace` is plain scratch, and `/home` is an overlay on scratch.
 fn plan(scratch: ScratchKind) -> Plan {
-    let folder =
-        |path: &str| Node { path: path.into(), kind: NodeKind::Folder, mode: 0o755, owner: (0, 0) };
-    let link = |name: &str| Node {
+    let folder = |path: &str| SkeletonNode {
+        path: path.into(),
+        kind: NodeKind::Folder,
+        mode: 0o755,
+        owner: (0, 0),
+    };
+    let link = |name: &str| SkeletonNode {
         kind: NodeKind::Link(format!("usr/{name}").into()),
         ..folder(&format!("/{name}"))
     };
@@ -98,10 +102,10 @@ impl Running {
     }
 
     /// Gives the event that ended the script, and what it printed.
-    fn try_shell(&mut self, script: &str) -> (Event, String) {
+    fn try_shell(&mut self, script: &str) -> (SandboxEvent, String) {
         let (mut reader, writer) = io::pipe().unwrap();
         let null = File::open("/dev/null").unwrap();
-        let command = Command {
+        let command = SandboxCommand {
             paths: &["/bin/sh".into()],
             arguments: &["sh".into(), "-ec".into(), script.into()],
             variables: &["PATH=/bin".into()],
@@ -109,13 +113,13 @@ impl Running {
             home: "/",
         };
         let stdio = Stdio::Descriptors([null.as_fd(), writer.as_fd(), writer.as_fd()]);
-        self.sandbox.spawn(&command, stdio, Tree::default()).unwrap().unwrap();
+        self.sandbox.spawn(&command, stdio, ProcessTree::default()).unwrap().unwrap();
         drop(writer);
         let mut output = String::new();
         reader.read_to_string(&mut output).unwrap();
         loop {
             match self.sandbox.next_event() {
-                (Event::Empty, _) => {}
+                (SandboxEvent::Empty, _) => {}
                 (event, _) => return (event, output),
             }
         }
@@ -123,7 +127,10 @@ impl Running {
 
     fn shell(&mut self, script: &str) -> String {
         let (event, output) = self.try_shell(script);
-        assert!(matches!(event, Event::Ended(_, Ending::Exited(0))), "{event:?}: {output}");
+        assert!(
+            matches!(event, SandboxEvent::Ended(_, ProcessExit::Exited(0))),
+            "{event:?}: {output}"
+        );
         output
     }
 
@@ -330,7 +337,7 @@ fn a_watched_limit_kills_the_sandbox_which_can_then_clean_up() {
         let mut running = Running::start(&plan);
         assert_eq!(running.sandbox.scratch_limit_error(), None);
         let script = "mkdir /home/d; exec 3>/home/d/a; chmod 0 /home/d; head -c 20M /dev/urandom >&3; sleep 30";
-        assert_eq!(running.try_shell(script).0, Event::Lost);
+        assert_eq!(running.try_shell(script).0, SandboxEvent::Lost);
         assert_eq!(running.sandbox.scratch_limit_error().unwrap().code, code::DISK_FULL);
         assert!(running.sandbox.scratch_usage().unwrap().used_bytes > LIMIT_BYTES);
         running.stop();

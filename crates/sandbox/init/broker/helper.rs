@@ -3,7 +3,7 @@
 //! It has the job's user, root folder and main filter, so it can open nothing that the job could not,
 //! except its own files in `/proc`.
 
-use super::Call;
+use super::SuspendedCall;
 use super::path::{self, PATH_BYTES, PathBuffer};
 use crate::sys::{self, OpenHow, Result, nr};
 
@@ -11,34 +11,42 @@ const LISTENER: i32 = 0;
 const CALLERS_MEMORY: i32 = 1;
 const SET_ID_BITS: usize = 0o6000;
 
-pub fn run(listener: i32, memory: i32, call: &Call) -> ! {
-    // A signal to the whole sandbox must not leave the caller without an answer.
-    let prepared = sys::block_only(u64::MAX)
-        .and_then(|_| sys::plain(nr::DUP3, [listener as usize, LISTENER as usize, 0]))
-        .and_then(|_| sys::plain(nr::DUP3, [memory as usize, CALLERS_MEMORY as usize, 0]))
-        .and_then(|_| sys::close_from(CALLERS_MEMORY + 1));
-    match prepared {
+pub fn run(listener: i32, memory: i32, call: &SuspendedCall) -> ! {
+    match prepare(listener, memory) {
         Ok(()) => serve(call).unwrap_or_else(|errno| call.fail(LISTENER, errno)),
         Err(_) => call.fail(listener, sys::ENOSYS),
     }
     sys::exit(0)
 }
 
-fn serve(call: &Call) -> Result<()> {
+fn prepare(listener: i32, memory: i32) -> Result<()> {
+    // A signal to the whole sandbox must not leave the caller without an answer.
+    sys::block_only(u64::MAX)?;
+    // The helper keeps only these two descriptors, so that no path through `/proc` leads to one of the init's.
+    sys::duplicate(listener, LISTENER, 0)?;
+    sys::duplicate(memory, CALLERS_MEMORY, 0)?;
+    sys::close_from(CALLERS_MEMORY + 1)
+}
+
+fn serve(call: &SuspendedCall) -> Result<()> {
     let [folder, path, how, how_bytes, ..] = call.arguments;
     let how = copy_how(how, how_bytes)?;
     let creates = how.flags & (sys::O_CREAT | sys::O_TMPFILE_BIT) != 0;
+    // guard: broker-refuses-set-id-modes
     if creates && how.mode & SET_ID_BITS != 0 {
         return Err(sys::EPERM);
     }
-    let (path, folder) = (copy_path(path)?, callers_folder(call.thread, folder as i32));
+    let path = copy_path(path)?;
+    let folder = callers_folder(call.thread, folder as i32);
     let (process, umask) = process_and_umask(call.thread).ok_or(sys::ENOSYS)?;
+    // Only now is it certain that all that was read through `/proc` was the caller's.
     call.check_waiting(LISTENER)?;
 
-    sys::plain(nr::UMASK, [umask as usize])?;
-    let path = path::redirect_proc_self(folder, path, how, (process, call.thread))?;
+    sys::call_with_numbers(nr::UMASK, [umask as usize])?;
+    let path = path::redirect_proc_self(folder, path, how, process, call.thread)?;
     let mut file = path.open_at(folder, how)?;
     // Through the helper's own `mem`, the job could make it skip the check above.
+    // guard: broker-refuses-its-own-memory
     if sys::is_in_proc(file)? && own_descriptor(file)?.link_target()?.bytes().ends_with(b"/mem") {
         return Err(sys::ENOSYS);
     }
@@ -48,7 +56,8 @@ fn serve(call: &Call) -> Result<()> {
     call.succeed(LISTENER, file, how.flags & sys::O_CLOEXEC)
 }
 
-/// Fails as the kernel would. A longer structure is a later kernel's, whose new fields must be zero.
+/// Copies the caller's `open_how`, and fails as the kernel would.
+/// A longer structure is a later kernel's, whose new fields must be zero.
 fn copy_how(address: usize, length: usize) -> Result<OpenHow> {
     let mut buffer = [0; 4096];
     let bytes = buffer.get_mut(..length).ok_or(sys::E2BIG)?;
@@ -77,16 +86,17 @@ fn copy_path(address: usize) -> Result<PathBuffer> {
 
 /// Gives -1 for a descriptor that is not open, so that the kernel objects only if the path needs it.
 fn callers_folder(thread: u32, fd: i32) -> i32 {
-    let link = match fd {
-        _ if fd == sys::AT_FDCWD as i32 => PathBuffer::of_thread(thread, b"cwd"),
-        _ => PathBuffer::of_thread(thread, b"fd/").and_then(|path| path.with_number(fd as u32)),
+    let link = if fd == sys::AT_FDCWD as i32 {
+        PathBuffer::of_thread(thread, b"cwd")
+    } else {
+        PathBuffer::of_thread(thread, b"fd/").and_then(|path| path.with_number(fd as u32))
     };
     link.and_then(|link| link.open(sys::O_PATH)).unwrap_or(-1)
 }
 
 fn process_and_umask(thread: u32) -> Option<(u32, u32)> {
-    let (file, mut status) =
-        (PathBuffer::of_thread(thread, b"status").ok()?.open(0).ok()?, [0; 512]);
+    let file = PathBuffer::of_thread(thread, b"status").ok()?.open(0).ok()?;
+    let mut status = [0; 512];
     sys::read(file, &mut status).ok()?;
     let field = |name: &[u8], radix| {
         let digits =

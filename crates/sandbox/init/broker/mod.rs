@@ -38,7 +38,7 @@ pub struct Broker {
 /// A suspended system call, as in `struct seccomp_notif`.
 #[repr(C)]
 #[derive(Default)]
-struct Call {
+struct SuspendedCall {
     id: u64,
     thread: u32,
     _flags: u32,
@@ -50,7 +50,8 @@ struct Call {
 
 impl Broker {
     pub fn open() -> Result<Self> {
-        let (events, [inbox, outbox]) = (sys::epoll_create()?, sys::socket_pair()?);
+        let events = sys::epoll_create()?;
+        let [inbox, outbox] = sys::socket_pair()?;
         sys::epoll_change(events, sys::EPOLL_CTL_ADD, inbox)?;
         Ok(Self { events, inbox, outbox })
     }
@@ -61,8 +62,8 @@ impl Broker {
         let install =
             |flags| sys::install_seccomp(filter.as_flattened(), FLAG_NEW_LISTENER | flags);
         match install(FLAG_WAIT_KILLABLE).or_else(|_| install(0)) {
-            Ok(listener) => channel::send_on(self.outbox, Header::new(0, 0, 0), Some(listener)),
-            // A process can have only one listener, and a container around Pinfold may have taken it.
+            Ok(listener) => channel::send(self.outbox, Header::default(), Some(listener)),
+            // A process can have only one listener, and a container around Pinfold may have handled it.
             Err(_) => refuse_openat2(),
         }
     }
@@ -73,12 +74,12 @@ impl Broker {
             None => {}
             Some((fd, _)) if fd == self.inbox => {
                 let mut message = Message::receive_on(fd)?;
-                // Otherwise the listener is closed, and the kernel fails the calls with `ENOSYS`.
+                // If it cannot be watched, the listener is closed, and the kernel fails the calls with `ENOSYS`.
                 if sys::epoll_change(self.events, sys::EPOLL_CTL_ADD, message.fds[0]).is_ok() {
-                    message.fds[0] = -1;
+                    message.take_descriptor();
                 }
             }
-            Some((listener, events)) if events & sys::EPOLLIN != 0 => take_call(listener),
+            Some((listener, events)) if events & sys::EPOLLIN != 0 => handle_call(listener),
             // The command's last process has ended.
             Some((listener, _)) => {
                 sys::epoll_change(self.events, sys::EPOLL_CTL_DEL, listener)?;
@@ -89,12 +90,13 @@ impl Broker {
     }
 }
 
-/// For a copy of the init whose calls nobody is to answer.
+/// Makes `openat2` fail with `ENOSYS` in this process, for when the init will not answer its calls.
 pub fn refuse_openat2() -> Result<()> {
     sys::install_seccomp(filter(FAIL_WITH | sys::ENOSYS, ALLOW).as_flattened(), 0).map(drop)
 }
 
-/// A program in classic BPF. The sandbox's main filter has checked the architecture.
+/// The second filter, in classic BPF, with these actions for the two calls.
+/// The sandbox's main filter has checked the architecture.
 ///
 /// It also forbids the job a listener of its own, with which it could let its own calls go on.
 fn filter(on_openat2: u32, on_landlock: u32) -> [[u8; 8]; 10] {
@@ -104,6 +106,8 @@ fn filter(on_openat2: u32, on_landlock: u32) -> [[u8; 8]; 10] {
     const RETURN: u8 = 0x06;
     const CALL_NUMBER: u32 = 0;
     const SECOND_ARGUMENT: u32 = 24;
+    // guard: job-gets-no-seccomp-listener
+    let on_new_listener = FAIL_WITH | sys::EBUSY;
     // Each has an operation, how many instructions to skip if its test fails, and an operand.
     let program = [
         (LOAD, 0, CALL_NUMBER),
@@ -114,7 +118,7 @@ fn filter(on_openat2: u32, on_landlock: u32) -> [[u8; 8]; 10] {
         (IF_EQUAL, 3, nr::SECCOMP as u32),
         (LOAD, 0, SECOND_ARGUMENT),
         (IF_ANY_BIT, 1, FLAG_NEW_LISTENER as u32),
-        (RETURN, 0, FAIL_WITH | sys::EBUSY),
+        (RETURN, 0, on_new_listener),
         (RETURN, 0, ALLOW),
     ];
     program.map(|(operation, skip, operand)| {
@@ -123,9 +127,9 @@ fn filter(on_openat2: u32, on_landlock: u32) -> [[u8; 8]; 10] {
     })
 }
 
-fn take_call(listener: i32) {
-    let mut call = Call::default();
-    // SAFETY: the kernel writes one `seccomp_notif`, whose layout `Call` has.
+fn handle_call(listener: i32) {
+    let mut call = SuspendedCall::default();
+    // SAFETY: the kernel writes one `seccomp_notif`, whose layout `SuspendedCall` has.
     let received = unsafe {
         sys::call(nr::IOCTL, [listener as usize, NOTIFICATION_RECEIVE, &raw mut call as usize])
     };
@@ -133,11 +137,11 @@ fn take_call(listener: i32) {
     if received.is_err() {
         return;
     }
-    let taken = match call.number as usize {
+    let handled = match call.number as usize {
         nr::OPENAT2 => start_helper(listener, &call),
-        _ => mark_landlocked(call.thread).map(|()| call.go_on(listener)),
+        _ => mark_landlocked(call.thread).map(|()| call.let_continue(listener)),
     };
-    if let Err(errno) = taken {
+    if let Err(errno) = handled {
         call.fail(listener, errno);
     }
 }
@@ -146,17 +150,18 @@ fn take_call(listener: i32) {
 /// The mark is a hard `RLIMIT_LOCKS` of 0: Linux ignores that limit, children inherit it, and nobody
 /// can raise it again.
 fn mark_landlocked(thread: u32) -> Result<()> {
-    sys::set_limit(thread as usize, sys::RLIMIT_LOCKS, 0).map(drop)
+    sys::set_limit(thread as usize, sys::RLIMIT_LOCKS, 0)
 }
 
 /// Opening a file can block, so the init does not do it itself.
-fn start_helper(listener: i32, call: &Call) -> Result<()> {
+fn start_helper(listener: i32, call: &SuspendedCall) -> Result<()> {
+    // guard: broker-spares-landlocked-processes
     if sys::hard_limit(call.thread as usize, sys::RLIMIT_LOCKS)? == 0 {
         return Err(sys::ENOSYS);
     }
     // Under Yama, only an ancestor of a process may open its memory.
     let memory = PathBuffer::of_thread(call.thread, b"mem")?.open(0).map_err(|_| sys::ENOSYS)?;
-    let pid = sys::plain(nr::CLONE, [sys::SIGCHLD]);
+    let pid = sys::fork();
     if pid == Ok(0) {
         helper::run(listener, memory, call);
     }
@@ -165,20 +170,25 @@ fn start_helper(listener: i32, call: &Call) -> Result<()> {
     pid.map(drop).map_err(|_| sys::ENOSYS)
 }
 
-impl Call {
+impl SuspendedCall {
     fn fail(&self, listener: i32, errno: u32) {
         self.answer(listener, -(errno as i32), 0);
     }
 
-    fn go_on(&self, listener: i32) {
+    fn let_continue(&self, listener: i32) {
         const CONTINUE: u32 = 1;
         self.answer(listener, 0, CONTINUE);
     }
 
     fn answer(&self, listener: i32, error: i32, flags: u32) {
         #[repr(C)]
-        struct Answer(u64, i64, i32, u32);
-        let answer = Answer(self.id, 0, error, flags);
+        struct Answer {
+            id: u64,
+            value: i64,
+            error: i32,
+            flags: u32,
+        }
+        let answer = Answer { id: self.id, value: 0, error, flags };
         // SAFETY: `Answer` has the layout of `seccomp_notif_resp`. This fails if the caller has gone.
         let _ = unsafe {
             sys::call(
@@ -192,13 +202,25 @@ impl Call {
     fn succeed(&self, listener: i32, file: i32, flags: usize) -> Result<()> {
         const AND_RETURN_IT: u32 = 2;
         #[repr(C)]
-        struct AddFd(u64, u32, i32, u32, u32);
-        let order = AddFd(self.id, AND_RETURN_IT, file, 0, flags as u32);
+        struct AddFd {
+            id: u64,
+            flags: u32,
+            source_fd: i32,
+            new_fd: u32,
+            new_fd_flags: u32,
+        }
+        let request = AddFd {
+            id: self.id,
+            flags: AND_RETURN_IT,
+            source_fd: file,
+            new_fd: 0,
+            new_fd_flags: flags as u32,
+        };
         // SAFETY: `AddFd` has the layout of `seccomp_notif_addfd`.
         unsafe {
             sys::call(
                 nr::IOCTL,
-                [listener as usize, NOTIFICATION_ADD_FD, &raw const order as usize],
+                [listener as usize, NOTIFICATION_ADD_FD, &raw const request as usize],
             )
         }
         .map(drop)

@@ -17,7 +17,10 @@ pub struct PathBuffer {
 impl PathBuffer {
     pub fn of(parts: &[&[u8]]) -> Result<Self> {
         let mut path = Self { buffer: [0; PATH_BYTES], length: 0 };
-        parts.iter().try_for_each(|part| path.push(part)).map(|()| path)
+        for part in parts {
+            path.push(part)?;
+        }
+        Ok(path)
     }
 
     /// `/proc/THREAD/NAME`
@@ -48,7 +51,8 @@ impl PathBuffer {
     }
 
     pub fn open_at(&self, folder: i32, how: OpenHow) -> Result<i32> {
-        let (path, how) = (self.buffer.as_ptr() as usize, &raw const how as usize);
+        let path = self.buffer.as_ptr() as usize;
+        let how = &raw const how as usize;
         // SAFETY: the path ends in NUL, and `OpenHow` has the layout of `open_how`.
         unsafe { sys::call(nr::OPENAT2, [folder as usize, path, how, size_of::<OpenHow>()]) }
             .map(|fd| fd as i32)
@@ -60,7 +64,8 @@ impl PathBuffer {
 
     fn link_target_at(&self, folder: i32) -> Result<Self> {
         let mut target = Self::of(&[])?;
-        let (path, out) = (self.buffer.as_ptr() as usize, target.buffer.as_mut_ptr() as usize);
+        let path = self.buffer.as_ptr() as usize;
+        let out = target.buffer.as_mut_ptr() as usize;
         // SAFETY: the path ends in NUL, and the kernel leaves the target's last byte alone.
         target.length =
             unsafe { sys::call(nr::READLINKAT, [folder as usize, path, out, PATH_BYTES - 1]) }?;
@@ -74,18 +79,21 @@ pub fn redirect_proc_self(
     folder: i32,
     path: PathBuffer,
     how: OpenHow,
-    (process, thread): (u32, u32),
+    process: u32,
+    thread: u32,
 ) -> Result<PathBuffer> {
-    let look = |path: &PathBuffer, flags, resolve| {
+    let open_path = |path: &PathBuffer, flags, resolve| {
         path.open_at(folder, OpenHow { flags: sys::O_PATH | flags, mode: 0, resolve })
     };
-    let has_link = look(&path, 0, how.resolve | RESOLVE_NO_SYMLINKS) == Err(sys::ELOOP);
+    let has_link = open_path(&path, 0, how.resolve | RESOLVE_NO_SYMLINKS) == Err(sys::ELOOP);
     if !has_link || how.resolve & RESOLVE_NO_SYMLINKS != 0 {
         return Ok(path);
     }
     let follows_last = how.flags & (sys::O_NOFOLLOW | sys::O_EXCL) == 0;
     let mut expanded = PathBuffer::of(&[path.bytes()])?;
-    let (mut start, mut links, mut is_redirected) = (0, 0, false);
+    let mut start = 0;
+    let mut links = 0;
+    let mut is_redirected = false;
     // Each round looks at the name that begins at `start`, and replaces a link by its target.
     while start < expanded.length && links <= MAX_LINKS {
         let (before, rest) = expanded.bytes().split_at(start);
@@ -95,12 +103,12 @@ pub fn redirect_proc_self(
             start += length + 1;
             continue;
         }
-        let Ok(entry) = look(&PathBuffer::of(&[before, name])?, sys::O_NOFOLLOW, how.resolve)
+        let Ok(entry) = open_path(&PathBuffer::of(&[before, name])?, sys::O_NOFOLLOW, how.resolve)
         else {
             break;
         };
-        let (target, is_in_proc) =
-            (PathBuffer::of(&[])?.link_target_at(entry), sys::is_in_proc(entry));
+        let target = PathBuffer::of(&[])?.link_target_at(entry);
+        let is_in_proc = sys::is_in_proc(entry);
         sys::close(entry);
         let process = PathBuffer::of(&[])?.with_number(process)?;
         let target = match (target, is_in_proc?) {
@@ -116,7 +124,9 @@ pub fn redirect_proc_self(
             }
         };
         let before = if target.bytes().starts_with(b"/") { &[] } else { before };
-        (start, links, is_redirected) = (before.len(), links + 1, is_redirected || is_in_proc?);
+        start = before.len();
+        links += 1;
+        is_redirected |= is_in_proc?;
         expanded = PathBuffer::of(&[before, target.bytes(), after]).map_err(|_| sys::ENOSYS)?;
     }
     Ok(if is_redirected { expanded } else { path })

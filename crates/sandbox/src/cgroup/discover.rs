@@ -1,49 +1,58 @@
 //! Finds where this process may make cgroups.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access, statfs};
+use rustix::io::Errno;
 use rustix::process::geteuid;
 use serde::{Deserialize, Serialize};
 
-use super::{Controller, MOUNT};
-use crate::Obstacle;
+use super::{Controller, MOUNT_POINT, enable_for_children};
+use crate::{Obstacle, kernel_file};
 
-/// A folder that cgroups can be made in, and what they then control.
+/// A cgroup, and the controllers that it or its children have.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Parent {
+pub(super) struct CgroupFolder {
     pub(super) path: PathBuf,
     pub(super) controllers: Vec<Controller>,
 }
 
+/// Where this process can make cgroups: at most one place on v2, and one for each hierarchy on v1.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Hierarchies {
+    /// Whether this is cgroup v2.
     pub(super) unified: bool,
-    pub(super) parents: Vec<Parent>,
-    /// The limit of the group that was joined, if one was.
+    pub(super) parents: Vec<CgroupFolder>,
+    /// The process limit of the agent's group, after [`Hierarchies::join_group`].
     pub(super) group_pids: Option<u64>,
 }
 
 impl Hierarchies {
-    /// Those that limit and measure.
+    /// For a job, which has no use for the freezer. Another cgroup would only slow its start.
     pub fn discover() -> Self {
-        let mut found = Self::discover_with_freezer();
-        found.parents.retain(|parent| parent.controllers != [Controller::Freezer]);
-        found
+        Self::find(false)
     }
 
-    /// For a session. A job has no use for the freezer, which would slow its start.
+    /// For a session, which can be paused.
     pub fn discover_with_freezer() -> Self {
-        let membership = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-        let lines = membership.lines().filter_map(|line| line.split_once(':')?.1.split_once(":/"));
-        let unified = statfs(MOUNT).is_ok_and(|about| about.f_type == libc::CGROUP2_SUPER_MAGIC);
-        let parents = lines.filter_map(|(names, own)| match (unified, names) {
-            (true, "") => v2_parent(own),
-            (true, _) => None,
-            (false, _) => v1_parent(names, own),
-        });
-        Self { unified, parents: parents.collect(), group_pids: None }
+        Self::find(true)
+    }
+
+    fn find(needs_freezer: bool) -> Self {
+        let unified =
+            statfs(MOUNT_POINT).is_ok_and(|stats| stats.f_type == libc::CGROUP2_SUPER_MAGIC);
+        let mut parents = Vec::new();
+        // Each line is `NUMBER:CONTROLLERS:/PATH`, and that of v2 names no controller.
+        for line in kernel_file::read("/proc/self/cgroup").unwrap_or_default().lines() {
+            let Some((_, rest)) = line.split_once(':') else { continue };
+            let Some((names, current)) = rest.split_once(":/") else { continue };
+            if unified && names.is_empty() {
+                parents.extend(v2_parent(current));
+            } else if !unified && (needs_freezer || names != Controller::Freezer.name()) {
+                parents.extend(v1_parent(names, current));
+            }
+        }
+        Self { unified, parents, group_pids: None }
     }
 
     pub fn version(&self) -> u8 {
@@ -58,58 +67,77 @@ impl Hierarchies {
             return None;
         }
         let name = controller.name();
-        let (cause, cure) = match (geteuid().is_root(), self.unified, self.parents.is_empty()) {
-            (true, _, _) => (
-                format!("the {name} cgroup controller is missing, read-only or in use at {MOUNT}"),
+        let obstacle = if geteuid().is_root() {
+            Obstacle::new(
+                format!(
+                    "the {name} cgroup controller is missing, read-only or in use at {MOUNT_POINT}"
+                ),
                 "enable it in the kernel; in a container, make the cgroup tree writable and keep processes out of its root",
-            ),
-            (false, false, _) => (
-                "cgroup v1 is not delegated to ordinary users".to_owned(),
+            )
+        } else if !self.unified {
+            Obstacle::new(
+                "cgroup v1 is not delegated to ordinary users",
                 "run Pinfold as root, or boot with systemd.unified_cgroup_hierarchy=1",
-            ),
-            (false, true, true) => (
-                "no cgroup is delegated to this user".to_owned(),
+            )
+        } else if self.parents.is_empty() {
+            Obstacle::new(
+                "no cgroup is delegated to this user",
                 "start a systemd user manager with `loginctl enable-linger`, or run Pinfold as root",
-            ),
-            (false, true, false) => (
+            )
+        } else {
+            Obstacle::new(
                 format!("the {name} cgroup controller is not delegated to this user"),
                 "run `sudo systemctl edit user@.service`, add `Delegate=cpu memory pids` under [Service], and log in again",
-            ),
+            )
         };
-        Some(Obstacle::new(cause, cure))
+        Some(obstacle)
     }
 }
 
-/// On v1, cgroups go beneath the caller's own, so that they stay within its limits.
-fn v1_parent(names: &str, own: &str) -> Option<Parent> {
-    let controllers = known(names.split(','));
-    let mount = Path::new(MOUNT).join(controllers.first()?.name());
-    // A container may have its own cgroup mounted as if it were the root.
-    let path = Some(mount.join(own)).filter(|path| path.exists()).unwrap_or(mount);
-    writable(&path).then_some(Parent { path, controllers })
+/// On v1, cgroups go beneath the `current` one, so that they stay within its limits.
+fn v1_parent(names: &str, current: &str) -> Option<CgroupFolder> {
+    let controllers = known_controllers(names.split(','));
+    let hierarchy = Path::new(MOUNT_POINT).join(controllers.first()?.name());
+    let path = hierarchy.join(current);
+    match access(path.join("cgroup.procs"), Access::WRITE_OK) {
+        Ok(()) => Some(CgroupFolder { path, controllers }),
+        // A container may have its own cgroup mounted as if it were the root.
+        Err(Errno::NOENT) if is_writable(&hierarchy) => {
+            Some(CgroupFolder { path: hierarchy, controllers })
+        }
+        Err(_) => None,
+    }
 }
 
-/// On v2 a cgroup with processes cannot have limited children, so go to the top of what is ours.
-fn v2_parent(own: &str) -> Option<Parent> {
-    let own = Path::new(MOUNT).join(own);
-    let ours = own.ancestors().take_while(|path| path.starts_with(MOUNT) && writable(path));
-    // Only the true root, which has no `cgroup.type`, is exempt from that rule.
-    let path = ours.last().filter(|top| *top != own || !top.join("cgroup.type").exists())?;
-    let read =
-        |file| known(fs::read_to_string(path.join(file)).unwrap_or_default().split_whitespace());
-    let (available, mut controllers) = (read("cgroup.controllers"), read("cgroup.subtree_control"));
-    if available != controllers && super::hand_down(path, &available).is_ok() {
+/// On v2 a cgroup with processes cannot have limited children. So cgroups go beneath the highest ancestor of the
+/// `current` one that this process may write.
+fn v2_parent(current: &str) -> Option<CgroupFolder> {
+    let current = Path::new(MOUNT_POINT).join(current);
+    let path = current
+        .ancestors()
+        .take_while(|path| path.starts_with(MOUNT_POINT) && is_writable(path))
+        .last()?;
+    // Only the true root, which has no `cgroup.type`, may have both processes and limited children.
+    if path == current && path.join("cgroup.type").exists() {
+        return None;
+    }
+    let read = |file| {
+        known_controllers(kernel_file::read(path.join(file)).unwrap_or_default().split_whitespace())
+    };
+    let available = read("cgroup.controllers");
+    let mut controllers = read("cgroup.subtree_control");
+    if available != controllers && enable_for_children(path, &available).is_ok() {
         controllers = available;
     }
-    Some(Parent { path: path.to_owned(), controllers })
+    Some(CgroupFolder { path: path.to_owned(), controllers })
 }
 
-fn known<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Controller> {
+fn known_controllers<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Controller> {
     names
         .filter_map(|name| Controller::ALL.into_iter().find(|known| known.name() == name))
         .collect()
 }
 
-pub(super) fn writable(cgroup: &Path) -> bool {
+pub(super) fn is_writable(cgroup: &Path) -> bool {
     access(cgroup.join("cgroup.procs"), Access::WRITE_OK).is_ok()
 }

@@ -1,31 +1,34 @@
 //! A job's cgroups, on v1 or v2.
 //!
 //! Each is named `pinfold-ID`. On v2 the job is one level further down, in `job`: a controller that a
-//! child has handed down cannot be switched off above it, as systemd otherwise does when it reloads.
+//! cgroup has enabled for its children cannot be switched off above it, as systemd otherwise does when it reloads.
 
+mod agent_group;
 mod discover;
-mod group;
 mod remove;
 mod subgroup;
 mod user_scope;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
+use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
+use self::discover::CgroupFolder;
 pub use self::discover::Hierarchies;
-use self::discover::Parent;
 pub use self::remove::remove_cgroups;
 pub use self::user_scope::enter_user_scope;
+use crate::error::without_cure;
+use crate::kernel_file;
 
-const MOUNT: &str = "/sys/fs/cgroup";
-const PREFIX: &str = "pinfold-";
+const MOUNT_POINT: &str = "/sys/fs/cgroup";
+const NAME_PREFIX: &str = "pinfold-";
 const V2_LEAF: &str = "job";
 const CPU_PERIOD_MICROS: u64 = 100_000;
 
@@ -81,190 +84,246 @@ impl CgroupUsage {
     }
 }
 
-/// How a new process gets in. Writing to `cgroup.procs` would wait for an RCU grace period, which
+/// What a clone needs to get into the cgroups. Writing to `cgroup.procs` would wait for an RCU grace period, which
 /// takes longer than all the rest of a job's start.
-#[derive(Default)]
-pub(crate) struct Entry {
+pub(crate) struct JoinDescriptors {
     /// v2: for `CLONE_INTO_CGROUP`.
     pub(crate) folder: Option<OwnedFd>,
     /// v1: a lone thread writes 0 to each.
-    pub(crate) tasks: Vec<OwnedFd>,
+    pub(crate) tasks_files: Vec<OwnedFd>,
 }
 
-/// Dropping it removes the cgroups.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot set up the cgroup {}: {source}", path.display())]
+pub(crate) struct CgroupError {
+    path: PathBuf,
+    source: io::Error,
+}
+
+impl CgroupError {
+    /// For `map_err`.
+    fn at(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |source| Self { path: path.to_owned(), source }
+    }
+}
+
+impl From<CgroupError> for Error {
+    fn from(error: CgroupError) -> Self {
+        without_cure(code::LIMIT_UNENFORCEABLE, error)
+    }
+}
+
+/// The cgroups of one sandbox or command: one on v2, and one in each hierarchy on v1. Dropping it removes them.
 pub struct Cgroup {
     unified: bool,
     /// The cgroups that hold the job.
-    leaves: Vec<Parent>,
+    leaves: Vec<CgroupFolder>,
+    /// The cgroups to remove. On v2 a sandbox's leaf is inside its path.
     paths: Vec<PathBuf>,
 }
 
 impl Hierarchies {
-    /// The folders that [`Cgroup::create`] will make, to be noted down before they exist.
+    /// The folders that [`Cgroup::create`] will make, to be recorded before they exist.
     pub fn paths(&self, id: &str) -> Vec<PathBuf> {
-        self.parents.iter().map(|parent| parent.path.join(format!("{PREFIX}{id}"))).collect()
+        self.parents.iter().map(|parent| parent.path.join(format!("{NAME_PREFIX}{id}"))).collect()
     }
 }
 
 impl Cgroup {
     /// Applies each limit that `hierarchies` has a controller for.
+    #[tracing::instrument(name = "create_cgroups", level = "debug", skip_all)]
     pub fn create(hierarchies: &Hierarchies, id: &str, limits: &CgroupLimits) -> Result<Self> {
+        // It exists from the start, so that a failure removes what has been made.
         let mut cgroup =
             Self { unified: hierarchies.unified, leaves: Vec::new(), paths: hierarchies.paths(id) };
         for (parent, mut path) in hierarchies.parents.iter().zip(cgroup.paths.clone()) {
-            hierarchies.create_in(parent, &path).map_err(|error| unusable(&path, error))?;
+            hierarchies.create_in(parent, &path).map_err(CgroupError::at(&path))?;
             if cgroup.unified {
-                hand_down(&path, &parent.controllers).map_err(|error| unusable(&path, error))?;
+                enable_for_children(&path, &parent.controllers).map_err(CgroupError::at(&path))?;
                 path.push(V2_LEAF);
-                fs::create_dir(&path).map_err(|error| unusable(&path, error))?;
+                fs::create_dir(&path).map_err(CgroupError::at(&path))?;
             }
-            for controller in &parent.controllers {
-                cgroup.limit(&path, *controller, limits).map_err(|error| unusable(&path, error))?;
-            }
-            cgroup.leaves.push(Parent { path, controllers: parent.controllers.clone() });
+            cgroup.add_leaf(path, &parent.controllers, limits)?;
         }
         Ok(cgroup)
     }
 
-    fn limit(&self, path: &Path, controller: Controller, limits: &CgroupLimits) -> io::Result<()> {
-        let set = |file: &str, value: u64| write(&path.join(file), &value.to_string());
-        let unless = |kind: ErrorKind, result: io::Result<()>| {
-            result.or_else(|e| if e.kind() == kind { Ok(()) } else { Err(e) })
-        };
-        let quota = limits.cpu_millicores * CPU_PERIOD_MICROS / 1000;
-        match (controller, self.unified) {
-            (Controller::Cpu, true) => {
-                write(&path.join("cpu.max"), &format!("{quota} {CPU_PERIOD_MICROS}"))
-            }
-            // v1 refuses a quota above the parent's, which is then the tighter limit anyway.
-            (Controller::Cpu, false) => {
-                unless(ErrorKind::InvalidInput, set("cpu.cfs_quota_us", quota))
-            }
-            (Controller::Memory, true) => {
+    fn add_leaf(
+        &mut self,
+        path: PathBuf,
+        controllers: &[Controller],
+        limits: &CgroupLimits,
+    ) -> Result<(), CgroupError> {
+        for controller in controllers {
+            self.set_limit(&path, *controller, limits).map_err(CgroupError::at(&path))?;
+        }
+        self.leaves.push(CgroupFolder { path, controllers: controllers.to_vec() });
+        Ok(())
+    }
+
+    fn set_limit(
+        &self,
+        path: &Path,
+        controller: Controller,
+        limits: &CgroupLimits,
+    ) -> io::Result<()> {
+        let set = |file: &str, value: u64| kernel_file::write(path.join(file), &value.to_string());
+        let quota_micros = limits.cpu_millicores * CPU_PERIOD_MICROS / 1000;
+        match controller {
+            Controller::Cpu if self.unified => kernel_file::write(
+                path.join("cpu.max"),
+                &format!("{quota_micros} {CPU_PERIOD_MICROS}"),
+            ),
+            Controller::Cpu => match set("cpu.cfs_quota_us", quota_micros) {
+                // v1 refuses a quota above the parent's, which is then the tighter limit anyway.
+                Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+                result => result,
+            },
+            Controller::Memory if self.unified => {
                 set("memory.max", limits.memory_bytes)?;
-                unless(ErrorKind::NotFound, set("memory.swap.max", 0))
+                match set("memory.swap.max", 0) {
+                    // This kernel does not account for swap.
+                    Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+                    result => result,
+                }
             }
-            (Controller::Memory, false) => {
+            Controller::Memory => {
                 set("memory.limit_in_bytes", limits.memory_bytes)?;
                 // A parent may have asked for tasks to be paused rather than killed.
                 set("memory.oom_control", 0)?;
                 set("memory.memsw.limit_in_bytes", limits.memory_bytes)
                     .or_else(|_| set("memory.swappiness", 0))
             }
-            (Controller::Pids, _) => set("pids.max", limits.pids),
-            (Controller::CpuAccounting | Controller::Freezer, _) => Ok(()),
+            Controller::Pids => set("pids.max", limits.pids),
+            Controller::CpuAccounting | Controller::Freezer => Ok(()),
         }
     }
 
-    pub(crate) fn entry(&self) -> Result<Entry> {
-        let mut entry = Entry::default();
-        for Parent { path, .. } in &self.leaves {
+    pub(crate) fn open_for_clone(&self) -> Result<JoinDescriptors, CgroupError> {
+        match self.leaves.first() {
+            Some(CgroupFolder { path, .. }) if self.unified => {
+                let folder = File::open(path).map_err(CgroupError::at(path))?;
+                Ok(JoinDescriptors { folder: Some(folder.into()), tasks_files: Vec::new() })
+            }
+            _ => Ok(JoinDescriptors { folder: None, tasks_files: self.join_descriptors()? }),
+        }
+    }
+
+    /// The files to which a process with one thread writes 0, to join these cgroups.
+    pub(crate) fn join_descriptors(&self) -> Result<Vec<OwnedFd>, CgroupError> {
+        let name = if self.unified { "cgroup.procs" } else { "tasks" };
+        let mut descriptors = Vec::new();
+        for CgroupFolder { path, .. } in &self.leaves {
+            let file =
+                File::options().write(true).open(path.join(name)).map_err(CgroupError::at(path))?;
+            descriptors.push(file.into());
+        }
+        Ok(descriptors)
+    }
+
+    /// Each cgroup's usual name below `/sys/fs/cgroup`, which is empty on v2, and its path on the host.
+    pub(crate) fn view(&self) -> Vec<(&str, &Path)> {
+        let mut view = Vec::new();
+        for CgroupFolder { path, controllers } in &self.leaves {
             if self.unified {
-                entry.folder =
-                    Some(File::open(path).map_err(|error| unusable(path, error))?.into());
+                view.push(("", path.as_path()));
             } else {
-                let tasks = File::options().write(true).open(path.join("tasks"));
-                entry.tasks.push(tasks.map_err(|error| unusable(path, error))?.into());
+                view.extend(
+                    controllers.iter().map(|controller| (controller.name(), path.as_path())),
+                );
             }
         }
-        Ok(entry)
+        view
     }
 
-    /// Each cgroup, with its usual place below `/sys/fs/cgroup`.
-    pub(crate) fn view(&self) -> Vec<(&str, &Path)> {
-        let places = self.leaves.iter().flat_map(|leaf| {
-            let names = if self.unified {
-                vec![""]
-            } else {
-                leaf.controllers.iter().map(|c| c.name()).collect()
-            };
-            names.into_iter().map(|name| (name, &*leaf.path))
-        });
-        places.collect()
-    }
-
-    /// Even dying takes CPU time.
+    /// Lets killed processes die quickly, since even that takes CPU time.
     pub fn lift_cpu_limit(&self) {
         let (file, value) =
             if self.unified { ("cpu.max", "max") } else { ("cpu.cfs_quota_us", "-1") };
-        if let Some(path) = self.folder(Controller::Cpu) {
-            let _ = write(&path.join(file), value);
-        }
+        self.try_write(Controller::Cpu, file, value);
     }
 
     pub fn oom_kills(&self) -> Option<u64> {
         let file = if self.unified { "memory.events" } else { "memory.oom_control" };
-        self.read(Controller::Memory, file, "oom_kill ")
+        self.read_counter(Controller::Memory, file, "oom_kill ")
     }
 
     pub fn cpu_time(&self) -> Option<Duration> {
-        match self.unified {
-            true => {
-                self.read(Controller::Cpu, "cpu.stat", "usage_usec ").map(Duration::from_micros)
-            }
-            false => {
-                self.read(Controller::CpuAccounting, "cpuacct.usage", "").map(Duration::from_nanos)
-            }
+        if self.unified {
+            self.read_counter(Controller::Cpu, "cpu.stat", "usage_usec ").map(Duration::from_micros)
+        } else {
+            self.read_counter(Controller::CpuAccounting, "cpuacct.usage", "")
+                .map(Duration::from_nanos)
         }
     }
 
-    /// In use now, with the page cache.
+    /// The memory in use now, including the page cache.
     pub fn memory_bytes(&self) -> Option<u64> {
         let file = if self.unified { "memory.current" } else { "memory.usage_in_bytes" };
-        self.read(Controller::Memory, file, "")
+        self.read_counter(Controller::Memory, file, "")
     }
 
+    /// The part of [`Cgroup::memory_bytes`] that is page cache.
     pub fn cache_bytes(&self) -> Option<u64> {
-        self.read(
-            Controller::Memory,
-            "memory.stat",
-            if self.unified { "file " } else { "total_cache " },
-        )
+        let prefix = if self.unified { "file " } else { "total_cache " };
+        self.read_counter(Controller::Memory, "memory.stat", prefix)
     }
 
     pub fn usage(&self) -> CgroupUsage {
-        let peak = if self.unified { "memory.peak" } else { "memory.max_usage_in_bytes" };
+        let peak_file = if self.unified { "memory.peak" } else { "memory.max_usage_in_bytes" };
         CgroupUsage {
             cpu_micros: self.cpu_time().map(|time| time.as_micros() as u64),
-            peak_memory_bytes: self.read(Controller::Memory, peak, ""),
+            peak_memory_bytes: self.read_counter(Controller::Memory, peak_file, ""),
             oom_kills: self.oom_kills(),
         }
     }
 
+    /// The cgroup that has the files of `controller`.
     fn folder(&self, controller: Controller) -> Option<&Path> {
-        let leaf =
-            self.leaves.iter().find(|leaf| self.unified || leaf.controllers.contains(&controller));
-        leaf.map(|leaf| &*leaf.path)
+        let leaf = self
+            .leaves
+            .iter()
+            .find(|leaf| self.unified || leaf.controllers.contains(&controller))?;
+        Some(&leaf.path)
     }
 
-    fn read(&self, controller: Controller, file: &str, key: &str) -> Option<u64> {
-        let text = fs::read_to_string(self.folder(controller)?.join(file)).ok()?;
-        text.lines().find_map(|line| line.strip_prefix(key)?.parse().ok())
+    /// The number on the line of `file` that starts with `prefix`.
+    fn read_counter(&self, controller: Controller, file: &str, prefix: &str) -> Option<u64> {
+        let text = kernel_file::read(self.folder(controller)?.join(file)).ok()?;
+        text.lines().find_map(|line| line.strip_prefix(prefix)?.parse().ok())
+    }
+
+    /// Writes a control file, where the caller can do nothing about a failure.
+    fn try_write(&self, controller: Controller, file: &str, value: &str) {
+        if let Some(folder) = self.folder(controller)
+            && let Err(error) = kernel_file::write(folder.join(file), value)
+        {
+            tracing::debug!(%error, file, value, "cannot write to a cgroup");
+        }
     }
 }
 
 impl Drop for Cgroup {
     fn drop(&mut self) {
+        // On v2 the leaf is inside the path. Removing it first spares `remove_cgroups` its search for children.
+        if self.unified
+            && let Some(leaf) = self.leaves.first()
+        {
+            let _ = fs::remove_dir(&leaf.path);
+        }
         remove_cgroups(&self.paths);
     }
 }
 
-fn hand_down(path: &Path, controllers: &[Controller]) -> io::Result<()> {
-    let names: String =
+/// On v2, lets the children of the cgroup at `path` use these controllers.
+fn enable_for_children(path: &Path, controllers: &[Controller]) -> io::Result<()> {
+    let changes: String =
         controllers.iter().map(|controller| format!("+{} ", controller.name())).collect();
-    write(&path.join("cgroup.subtree_control"), &names)
+    kernel_file::write(path.join("cgroup.subtree_control"), &changes)
 }
 
-/// Unlike `fs::write`, this reports a missing control file as missing.
-fn write(path: &Path, value: &str) -> io::Result<()> {
-    File::options().write(true).open(path)?.write_all(value.as_bytes())
-}
-
-fn unusable(path: &Path, cause: io::Error) -> Error {
-    let message = format!("cannot set up the cgroup {}: {cause}", path.display());
-    Error::new(
-        code::LIMIT_UNENFORCEABLE,
-        message,
-        "run `pinfold doctor` to see what this machine lacks",
-    )
+/// The processes that are directly in the cgroup at `folder`.
+fn processes_in(folder: &Path) -> Vec<Pid> {
+    let list = kernel_file::read(folder.join("cgroup.procs")).unwrap_or_default();
+    list.lines().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)).collect()
 }

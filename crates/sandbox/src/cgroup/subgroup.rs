@@ -1,92 +1,86 @@
 //! A cgroup for each of a session's commands, which holds its whole process tree.
 
-use std::fs::{self, File};
-use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::fs;
 
 use pinfold_model::Result;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Signal, kill_process};
 
-use super::{Cgroup, CgroupLimits, Controller, PREFIX, Parent, hand_down, unusable, write};
+use super::{
+    Cgroup, CgroupError, CgroupFolder, CgroupLimits, Controller, NAME_PREFIX, enable_for_children,
+    processes_in,
+};
+use crate::kernel_file;
 
 impl Cgroup {
     /// Call this once, when the sandbox has been launched. On v2 a cgroup that has processes cannot
     /// have limited children, so the init moves down a level. It was born above, so that the root of
     /// its cgroup namespace has the sandbox's limits.
     pub fn subdivide(&self) -> Result<()> {
-        let Some(Parent { path, controllers }) = self.leaves.first().filter(|_| self.unified)
+        let Some(CgroupFolder { path, controllers }) = self.leaves.first().filter(|_| self.unified)
         else {
             return Ok(());
         };
-        let init = path.join(format!("{PREFIX}init"));
+        let init = path.join(format!("{NAME_PREFIX}init"));
         let divide = || {
             fs::create_dir(&init)?;
-            let procs = init.join("cgroup.procs");
-            members(path).iter().try_for_each(|pid| write(&procs, &pid.to_string()))?;
-            hand_down(path, controllers)
+            for pid in processes_in(path) {
+                kernel_file::write(init.join("cgroup.procs"), &pid.to_string())?;
+            }
+            enable_for_children(path, controllers)
         };
-        divide().map_err(|error| unusable(path, error))
+        Ok(divide().map_err(CgroupError::at(path))?)
     }
 
-    /// It repeats the limits that it is within, since runtimes such as Java's read only their own.
+    /// Makes a command's cgroup. It repeats the sandbox's limits, since runtimes such as Java's read only those of
+    /// their own cgroup.
     pub fn subgroup(&self, name: &str, limits: &CgroupLimits) -> Result<Self> {
-        let mut group = Self { unified: self.unified, leaves: Vec::new(), paths: Vec::new() };
-        let needless = [[Controller::Cpu], [Controller::Pids]];
-        for Parent { path, controllers } in &self.leaves {
-            if !self.unified && needless.iter().any(|alone| controllers == alone) {
+        let mut subgroup = Self { unified: self.unified, leaves: Vec::new(), paths: Vec::new() };
+        for CgroupFolder { path, controllers } in &self.leaves {
+            // On v1, these hierarchies measure nothing for a command, and the sandbox's limits cover it.
+            if !self.unified && matches!(controllers[..], [Controller::Cpu | Controller::Pids]) {
                 continue;
             }
-            let path = path.join(format!("{PREFIX}{name}"));
-            fs::create_dir(&path).map_err(|error| unusable(&path, error))?;
-            group.paths.push(path.clone());
-            for controller in controllers {
-                self.limit(&path, *controller, limits).map_err(|error| unusable(&path, error))?;
-            }
-            group.leaves.push(Parent { path, controllers: controllers.clone() });
+            let path = path.join(format!("{NAME_PREFIX}{name}"));
+            fs::create_dir(&path).map_err(CgroupError::at(&path))?;
+            subgroup.paths.push(path.clone());
+            subgroup.add_leaf(path, controllers, limits)?;
         }
-        Ok(group)
+        Ok(subgroup)
     }
 
-    /// The files that a lone thread writes 0 to, to join.
-    pub(crate) fn doors(&self) -> Result<Vec<OwnedFd>> {
-        let open = |Parent { path, .. }: &Parent| {
-            let file = path.join(if self.unified { "cgroup.procs" } else { "tasks" });
-            File::options().write(true).open(file).map(Into::into).map_err(|e| unusable(path, e))
-        };
-        self.leaves.iter().map(open).collect()
-    }
-
-    /// On v2, a cgroup's counts of events include its subgroups'.
+    /// Whether this is cgroup v2, where a cgroup's counts of events include its subgroups'.
     pub fn is_unified(&self) -> bool {
         self.unified
     }
 
-    /// Whether the methods below work.
+    /// Whether there is a freezer, without which a cgroup cannot be frozen, signalled or found empty.
     pub fn can_freeze(&self) -> bool {
         self.folder(Controller::Freezer).is_some()
     }
 
-    /// Takes effect soon: see [`Cgroup::is_frozen`].
+    /// Freezing takes a moment: see [`Cgroup::is_frozen`].
     pub fn set_frozen(&self, frozen: bool) {
-        let (file, values) = match self.unified {
-            true => ("cgroup.freeze", ["0", "1"]),
-            false => ("freezer.state", ["THAWED", "FROZEN"]),
-        };
-        if let Some(path) = self.folder(Controller::Freezer) {
-            let _ = write(&path.join(file), values[usize::from(frozen)]);
+        if self.unified {
+            self.try_write(Controller::Freezer, "cgroup.freeze", if frozen { "1" } else { "0" });
+        } else {
+            self.try_write(
+                Controller::Freezer,
+                "freezer.state",
+                if frozen { "FROZEN" } else { "THAWED" },
+            );
         }
     }
 
     pub fn is_frozen(&self) -> bool {
-        let (file, line) =
+        let Some(folder) = self.folder(Controller::Freezer) else { return false };
+        let (file, frozen_line) =
             if self.unified { ("cgroup.events", "frozen 1") } else { ("freezer.state", "FROZEN") };
-        let read = |path: &Path| fs::read_to_string(path.join(file)).ok();
-        let text = self.folder(Controller::Freezer).and_then(read);
-        text.is_some_and(|text| text.lines().any(|each| each == line))
+        kernel_file::read(folder.join(file))
+            .is_ok_and(|text| text.lines().any(|line| line == frozen_line))
     }
 
     pub fn is_empty(&self) -> bool {
-        self.folder(Controller::Freezer).is_none_or(|path| members(path).is_empty())
+        self.folder(Controller::Freezer).is_none_or(|path| processes_in(path).is_empty())
     }
 
     /// Signals every process, stopped ones too. The cgroup must not be frozen.
@@ -94,14 +88,11 @@ impl Cgroup {
         let Some(path) = self.folder(Controller::Freezer) else { return };
         // Frozen processes can neither fork away from the signal nor give their ids up to others.
         self.set_frozen(true);
-        for pid in members(path) {
-            let _ = kill_process(pid, signal).and(kill_process(pid, Signal::CONT));
+        for pid in processes_in(path) {
+            // These fail only for a process that has just exited.
+            let _ = kill_process(pid, signal);
+            let _ = kill_process(pid, Signal::CONT);
         }
         self.set_frozen(false);
     }
-}
-
-pub(super) fn members(folder: &Path) -> Vec<Pid> {
-    let list = fs::read_to_string(folder.join("cgroup.procs")).unwrap_or_default();
-    list.lines().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)).collect()
 }

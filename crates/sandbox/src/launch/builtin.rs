@@ -3,20 +3,20 @@
 //! Under root, the user namespace is entered last. The other namespaces then belong to the host's
 //! root, so that even a job that regained capabilities could not change its mounts or network.
 
-use std::os::fd::AsRawFd;
-use std::path::Path;
-
 use libc::MOUNT_ATTR_RDONLY;
 use rustix::mount::MountFlags;
 use rustix::process::{Gid, Uid, getegid, geteuid};
 use rustix::thread::UnshareFlags;
 
-use super::calls::Program;
-use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY};
-use super::root::{Builder, INIT, INIT_PATH, SAFE, in_root, staged};
-use super::script::c;
+use super::builder::{
+    INIT_PATH, INIT_PROGRAM, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER,
+    ScriptBuilder, c_string, in_root, staged,
+};
+use super::masked_paths::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY_PATHS};
 use super::step::Step;
-use crate::{Cgroup, Ids, wire};
+use super::syscalls::Program;
+use crate::wire::{CONTROL_FD, Report};
+use crate::{Cgroup, Ids};
 
 const DEVICES: [&str; 6] =
     ["/dev/full", "/dev/null", "/dev/random", "/dev/tty", "/dev/urandom", "/dev/zero"];
@@ -27,108 +27,138 @@ const DEVICE_LINKS: [(&str, &str); 5] = [
     ("/dev/stdin", "/proc/self/fd/0"),
     ("/dev/stdout", "/proc/self/fd/1"),
 ];
-const NO_EXEC: MountFlags = SAFE.union(MountFlags::NOEXEC);
 
-impl Builder<'_> {
+impl ScriptBuilder<'_> {
     /// The steps before the root is assembled.
     pub(super) fn enter_namespaces(&mut self) {
         if self.plan.ids == Ids::Caller {
+            // The clone is born in its user namespace, and may map its own ids once it has given up `setgroups`.
             let user = &self.plan.user;
-            self.write("/proc/self/setgroups", "deny".into());
-            self.write("/proc/self/uid_map", format!("{} {} 1", user.uid, geteuid().as_raw()));
-            self.write("/proc/self/gid_map", format!("{} {} 1", user.gid, getegid().as_raw()));
+            self.write_file("/proc/self/setgroups", "deny");
+            self.write_file(
+                "/proc/self/uid_map",
+                &format!("{} {} 1", user.uid, geteuid().as_raw()),
+            );
+            self.write_file(
+                "/proc/self/gid_map",
+                &format!("{} {} 1", user.gid, getegid().as_raw()),
+            );
         }
-        // Not part of the clone: these are slow, and the supervisor has its own work to get on with.
-        self.enter_network();
-        self.script.push(Step::Unshare(
-            UnshareFlags::NEWIPC | UnshareFlags::NEWUTS | UnshareFlags::NEWCGROUP,
-        ));
+        // These are slow to make, so they are not part of the clone call, which the supervisor waits for.
+        self.enter_network_namespace();
+        // guard: ipc-namespace-is-new
+        let namespaces = UnshareFlags::NEWIPC | UnshareFlags::NEWUTS | UnshareFlags::NEWCGROUP;
+        self.script.push(Step::Unshare(namespaces));
         self.script.push(Step::SetHostname(self.plan.hostname.clone().into_bytes()));
     }
 
-    pub(super) fn mount_kernel_files(&mut self, cgroup: &Cgroup) {
+    /// Mounts `/dev`, `/proc` and `/sys`, which an OCI runtime would do itself.
+    pub(super) fn mount_kernel_filesystems(&mut self, cgroup: &Cgroup) {
         self.mount_dev();
-        self.mount_proc_and_sys(cgroup);
+        self.mount(c"proc", in_root("/proc"), NOSUID_NODEV_NOEXEC, "");
+        self.mount(c"sysfs", in_root("/sys"), NOSUID_NODEV_NOEXEC | MountFlags::RDONLY, "");
+        self.mask_kernel_files();
+        self.mount_cgroup_view(cgroup);
     }
 
     /// The steps after the root is assembled.
     pub(super) fn become_init(&mut self) {
-        self.script.push(Step::Chdir(c(in_root("/"))));
+        let is_started_by_root = self.plan.ids != Ids::Caller;
+        self.script.push(Step::Chdir(c_string(in_root("/"))));
         self.script.push(Step::PivotRoot);
-
-        if self.plan.ids != Ids::Caller {
+        if is_started_by_root {
             self.script.push(Step::Unshare(UnshareFlags::NEWUSER));
-            self.script.push(Step::Notify(wire::MAP_IDS));
-            self.script.push(Step::Await { slot: None });
+            self.script.push(Step::Report(Report::NeedsIdMaps));
+            self.script.push(Step::WaitForSupervisor);
         }
+        // This needs CAP_SETPCAP, so it comes before the change of user, which may drop that.
+        // guard: bounding-set-is-empty
         self.script.push(Step::DropBoundingSet);
-        if self.plan.ids != Ids::Caller {
+        if is_started_by_root {
             let user = &self.plan.user;
-            let groups = user.groups.iter().copied().map(Gid::from_raw).collect();
             self.script.push(Step::SetIds {
                 uid: Uid::from_raw(user.uid),
                 gid: Gid::from_raw(user.gid),
-                groups,
+                groups: user.groups.iter().copied().map(Gid::from_raw).collect(),
             });
         }
         self.script.push(Step::DropCapabilities);
-        self.script
-            .push(Step::Pass { from: self.script.control.as_raw_fd(), to: wire::CONTROL_FD });
-        self.script.push(Step::Exec(Program::new(c(INIT_PATH), [])));
+        self.script.push(Step::PassDescriptor { from: self.script.control_fd(), to: CONTROL_FD });
+        self.script.push(Step::Exec(Program::new(c_string(INIT_PATH), [])));
     }
 
+    /// `/dev` is a folder of the stage, with the host's nodes bound over empty files.
     fn mount_dev(&mut self) {
-        for folder in ["/dev", "/dev/pts", "/dev/shm"] {
-            self.mkdir(staged(folder), 0o755, (0, 0));
-        }
-        self.create(staged(INIT_PATH), INIT, 0o555, (0, 0));
+        self.mkdir(staged("/dev"), 0o755, ROOT_OWNER);
+        self.folder_mount_point(staged("/dev/pts"));
+        self.folder_mount_point(staged("/dev/shm"));
+        self.create_file(staged(INIT_PATH), INIT_PROGRAM, 0o555, ROOT_OWNER);
         for device in DEVICES {
-            self.create(staged(device), b"", 0, (0, 0));
+            self.file_mount_point(staged(device));
         }
         for (path, target) in DEVICE_LINKS {
             self.symlink(staged(path), target);
         }
-        self.stage_device_points();
-        let attributes = if self.has_hooks() { 0 } else { MOUNT_ATTR_RDONLY };
-        self.bind(staged("/dev"), "/dev".as_ref(), true, attributes);
+        self.stage_passthrough_mount_points();
+
+        // guard: dev-is-not-the-hosts
+        let source = staged("/dev");
+        self.bind(source, in_root("/dev"));
         if self.has_hooks() {
-            // A hook may follow the image's links, and it is the init that installs seccomp.
-            self.bind(staged(INIT_PATH), INIT_PATH.as_ref(), false, MOUNT_ATTR_RDONLY);
+            // Hooks may write `/dev`, and may follow the image's links. They must not be led to overwrite the init,
+            // which is what installs seccomp.
+            // guard: hooks-cannot-replace-the-init
+            let init = self.clone_tree(staged(INIT_PATH), MOUNT_ATTR_RDONLY);
+            self.attach_tree(init, INIT_PATH.as_ref(), false);
+        } else {
+            self.restrict_mounts(in_root("/dev"), MOUNT_ATTR_RDONLY);
         }
-        self.bind_devices();
+        self.bind_passthrough_devices();
         for device in DEVICES {
-            self.bind_if_present(device, device, false);
+            self.bind_if_present(device, in_root(device), 0);
         }
         self.mount(
             c"devpts",
             in_root("/dev/pts"),
             MountFlags::NOSUID | MountFlags::NOEXEC,
-            DEVPTS_OPTIONS.into(),
+            DEVPTS_OPTIONS,
         );
-        self.tmpfs("/dev/shm", NO_EXEC, self.plan.shm_bytes);
+        self.mount_shared_tmpfs("/dev/shm", NOSUID_NODEV_NOEXEC, self.plan.shm_bytes);
     }
 
-    fn mount_proc_and_sys(&mut self, cgroup: &Cgroup) {
-        self.mount(c"proc", in_root("/proc"), NO_EXEC, String::new());
-        self.mount(c"sysfs", in_root("/sys"), NO_EXEC | MountFlags::RDONLY, String::new());
-        for path in READ_ONLY {
-            self.bind_if_present(in_root(path), path, true);
+    fn mask_kernel_files(&mut self) {
+        // guard: kernel-controls-are-read-only
+        for path in READ_ONLY_PATHS {
+            self.bind_if_present(in_root(path), in_root(path), MOUNT_ATTR_RDONLY);
         }
+        // guard: kernel-files-are-masked
         for path in MASKED_FILES {
-            self.bind_if_present("/dev/null", path, false);
+            self.bind_if_present("/dev/null", in_root(path), 0);
         }
         for path in MASKED_FOLDERS {
-            self.bind_if_present(staged("empty"), path, true);
+            self.bind_if_present(staged("empty"), in_root(path), MOUNT_ATTR_RDONLY);
         }
-        self.stage_cgroup_view(cgroup);
-        self.bind_if_present(staged("cgroup"), "/sys/fs/cgroup", true);
     }
 
-    fn bind_if_present(&mut self, source: impl AsRef<Path>, path: &str, read_only: bool) {
-        self.script.push(Step::BindIfPresent {
-            source: c(source),
-            target: c(in_root(path)),
-            read_only,
-        });
+    /// Shows the job its own cgroups at `/sys/fs/cgroup`, read-only. Runtimes such as Go's and Java's size
+    /// themselves by the limits there.
+    fn mount_cgroup_view(&mut self, cgroup: &Cgroup) {
+        let top = in_root("/sys/fs/cgroup");
+        self.stage_cgroup_mount_points(cgroup);
+        self.bind_if_present(staged("cgroup"), &top, 0);
+        for (name, source) in cgroup.view() {
+            self.bind_if_present(source, top.join(name), 0);
+        }
+        self.restrict_mounts(in_root("/sys"), MOUNT_ATTR_RDONLY | NOSUID_NODEV_ATTRIBUTES);
+    }
+
+    /// Makes `cgroup` on the stage, with a folder for each controller on v1.
+    pub(super) fn stage_cgroup_mount_points(&mut self, cgroup: &Cgroup) {
+        self.mkdir(staged("cgroup"), 0o755, ROOT_OWNER);
+        for (name, _) in cgroup.view() {
+            if !name.is_empty() {
+                self.folder_mount_point(staged("cgroup").join(name));
+            }
+        }
     }
 }

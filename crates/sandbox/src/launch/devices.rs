@@ -1,85 +1,101 @@
 //! The steps that apply a plan's [`Passthrough`](crate::Passthrough).
 //!
 //! A driver's hooks add links and rebuild the loader's cache, so they need to write a root that the
-//! job may not. Their changes go to layers on the stage, which are sealed before the job exists.
+//! job may not. Their changes go to layers on the stage, which are made read-only before the job exists.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use libc::MOUNT_ATTR_RDONLY;
 use rustix::mount::MountFlags;
 use serde_json::json;
 
+use super::builder::{ROOT_OWNER, ScriptBuilder, c_string, in_root, staged};
 use super::hooks::OCI_VERSION;
-use super::root::{Builder, in_root, staged};
-use super::script::c;
 use super::step::Step;
-use crate::{Ids, wire};
+use crate::Ids;
+use crate::wire::Report;
 
-impl Builder<'_> {
+impl ScriptBuilder<'_> {
     pub(super) fn has_hooks(&self) -> bool {
         !self.plan.passthrough.hooks.is_empty()
     }
 
     /// Makes a folder on the stage to take an overlay's changes, and gives its path.
-    pub(super) fn staged_upper(&mut self) -> String {
-        let path = staged(format!("upper{}", self.script.slot()));
-        self.mkdir(&path, 0o755, (0, 0));
-        path.to_string_lossy().into_owned()
+    pub(super) fn staged_upper_layer(&mut self) -> PathBuf {
+        let unique_number = self.script.reserve_fd();
+        let path = staged(format!("upper{unique_number}"));
+        self.mkdir(&path, 0o755, ROOT_OWNER);
+        path
     }
 
-    /// Before `/dev` is bound.
-    pub(super) fn stage_device_points(&mut self) {
+    /// Makes a mount point for each device in the stage's `/dev`, before that becomes read-only.
+    pub(super) fn stage_passthrough_mount_points(&mut self) {
         let devices = &self.plan.passthrough.devices;
         let parents = devices.iter().flat_map(|device| device.path.ancestors().skip(1));
-        let folders: BTreeSet<_> = parents.filter(|path| path.iter().count() > 2).collect();
-        for folder in folders {
-            self.mkdir(staged(folder), 0o755, (0, 0));
+        let subfolders_of_dev: BTreeSet<_> =
+            parents.filter(|path| path.iter().count() > 2).collect();
+        for folder in subfolders_of_dev {
+            self.mkdir(staged(folder), 0o755, ROOT_OWNER);
         }
         for device in devices {
-            self.create(staged(&device.path), b"", 0, (0, 0));
+            self.file_mount_point(staged(&device.path));
         }
     }
 
-    /// Root makes nodes afresh, since the host's may be closed to the job's user.
-    pub(super) fn bind_devices(&mut self) {
+    /// Root makes new nodes, since the host's may be closed to the job's user. An ordinary user binds the host's.
+    pub(super) fn bind_passthrough_devices(&mut self) {
         let plan = self.plan;
-        let fresh = plan.ids != Ids::Caller && !plan.passthrough.devices.is_empty();
-        if fresh {
-            self.mkdir(staged("nodes"), 0o755, (0, 0));
-            self.mount(c"tmpfs", staged("nodes"), MountFlags::NOSUID, "mode=700".into());
+        let makes_nodes = plan.ids != Ids::Caller && !plan.passthrough.devices.is_empty();
+        if makes_nodes {
+            // The stage itself is mounted with `nodev`.
+            self.folder_mount_point(staged("nodes"));
+            self.mount(c"tmpfs", staged("nodes"), MountFlags::NOSUID, "mode=700");
         }
         for (index, device) in plan.passthrough.devices.iter().enumerate() {
-            let mut source = c(&device.source);
-            if fresh {
-                source = c(staged(format!("nodes/{index}")));
+            let mut source = device.source.clone();
+            if makes_nodes {
+                source = staged(format!("nodes/{index}"));
                 let (uid, gid) = device.owner;
                 let owner = (uid.unwrap_or(plan.user.uid), gid.unwrap_or(plan.user.gid));
                 self.script.push(Step::MakeDevice {
-                    path: source.clone(),
+                    path: c_string(&source),
                     number: device.number,
                     mode: device.mode,
                     owner: plan.ids.outside(owner),
                 });
             }
-            // Read-only leaves the device writable, and keeps its owner from changing its mode.
-            let target = c(in_root(&device.path));
-            self.script.push(Step::BindIfPresent { source, target, read_only: true });
+            // A read-only mount leaves the device writable, and keeps its owner from changing its mode.
+            // guard: device-mode-cannot-be-changed
+            let attributes = MOUNT_ATTR_RDONLY;
+            self.bind_if_present(source, in_root(&device.path), attributes);
         }
     }
 
-    /// Waits while the supervisor runs the hooks, then seals all that was left open.
-    pub(super) fn await_hooks(&mut self) {
+    /// Waits while the supervisor runs the hooks, then makes all that was left writable for them read-only.
+    pub(super) fn wait_for_hooks(&mut self) {
         let plan = self.plan;
-        let mut open: Vec<&Path> = plan.passthrough.overlaid.iter().map(PathBuf::as_path).collect();
+        let mut left_writable: Vec<&Path> =
+            plan.passthrough.overlaid.iter().map(PathBuf::as_path).collect();
         if self.has_hooks() {
-            // The stage is the bundle. A relative root holds from inside the namespace and out.
+            // The stage is the hooks' OCI bundle. A relative root is valid both inside the namespace and outside it.
             let config = json!({"ociVersion": OCI_VERSION, "root": {"path": "root"}});
-            self.create(staged("config.json"), config.to_string().as_bytes(), 0o644, (0, 0));
-            self.script.push(Step::Notify(wire::HOOKS));
-            self.script.push(Step::Await { slot: None });
-            open.push("/dev".as_ref());
-            open.extend((!plan.writable_root).then_some(Path::new("/")));
+            self.create_file(
+                staged("config.json"),
+                config.to_string().as_bytes(),
+                0o644,
+                ROOT_OWNER,
+            );
+            self.script.push(Step::Report(Report::ReadyForHooks));
+            self.script.push(Step::WaitForSupervisor);
+            // guard: dev-is-read-only-after-hooks
+            left_writable.push(Path::new("/dev"));
+            if !plan.writable_root {
+                left_writable.push(Path::new("/"));
+            }
         }
-        self.script.steps.extend(open.into_iter().map(|path| Step::Seal(c(in_root(path)))));
+        for path in left_writable {
+            self.script.push(Step::RemountReadOnly(c_string(in_root(path))));
+        }
     }
 }

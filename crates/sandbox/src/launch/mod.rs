@@ -1,15 +1,21 @@
 //! Takes a plan to the point where its init is confined and waiting for a command.
+//!
+//! The supervisor compiles the plan into a [`Script`] of [`Step`](step::Step)s, and clones. The clone, called the
+//! launcher, runs the steps and then executes the init or an OCI runtime. Meanwhile the supervisor does the parts that
+//! the launcher cannot: it prepares the scratch disk, runs hooks and maps ids.
 
+mod builder;
 mod builtin;
-mod calls;
+mod child;
 mod devices;
 mod hooks;
-mod kernel_files;
+mod masked_paths;
 mod network;
 mod oci;
 mod root;
 mod script;
 mod step;
+mod syscalls;
 mod vfork;
 
 use std::fs::File;
@@ -22,256 +28,270 @@ use std::time::Duration;
 use pinfold_model::{Error, Result, code};
 use rustix::io::Errno;
 use rustix::thread::UnshareFlags;
+use tracing::debug_span;
 
-use self::root::Builder;
-pub(crate) use self::script::Child;
-use self::script::Script;
+use self::builder::ScriptBuilder;
+use self::child::Child;
+use self::script::{RunningScript, Script};
 use self::step::Step;
-use crate::machine::SEE_DOCTOR;
+use crate::error::LaunchError;
 use crate::scratch::Scratch;
-use crate::seccomp::SetIdGuard;
-use crate::signals::StopDelay;
-use crate::wire::{self, Header};
-use crate::{Cgroup, Ids, Plan, channel, ids, seccomp};
+use crate::seccomp::SetIdProtection;
+use crate::signals::DeferredStop;
+use crate::wire::{Report, Request};
+use crate::{Cgroup, Ids, Plan, Runtime, channel, ids, seccomp};
 
-/// How long the sandbox may take to answer an order.
-const TIMEOUT: Duration = Duration::from_secs(60);
+/// How long the launcher or the init may take to answer.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+/// How much of a failed OCI runtime's output is quoted.
+const MAX_RUNTIME_OUTPUT_BYTES: u64 = 4096;
 
-/// Takes each FUSE mount's place in the plan and its device, and must start to answer it.
+/// Takes the index of each of the plan's FUSE mounts, and its device, which it must start to serve.
 pub type ServeFuse<'a> = dyn FnMut(usize, OwnedFd) -> Result<()> + 'a;
 
+/// The sandbox's first process, and what it has sent to the supervisor.
 pub(crate) struct Launched {
     pub(crate) child: Child,
     pub(crate) control: UnixStream,
-    pub(crate) storage: Scratch,
-    pub(crate) sockets: Vec<OwnedFd>,
-    pub(crate) scratch: Option<OwnedFd>,
-    /// The mount namespace, held so that FUSE mounts outlast the processes that use them.
-    pub(crate) mounts: Option<File>,
-    /// An OCI runtime's standard error.
-    pub(crate) log: Option<PipeReader>,
+    pub(crate) gate_sockets: Vec<OwnedFd>,
+    pub(crate) scratch_top: Option<OwnedFd>,
+    /// Held so that FUSE mounts outlast the processes that use them.
+    pub(crate) mount_namespace: Option<File>,
+    /// The output of an OCI runtime. The built-in launcher has none.
+    runtime_output: Option<PipeReader>,
 }
 
-pub(crate) fn launch(plan: &Plan, cgroup: &Cgroup, serve: &mut ServeFuse) -> Result<Launched> {
+/// A launch in progress.
+struct Launch<'a, 'f> {
+    launched: Launched,
+    script: Arc<RunningScript>,
+    serve_fuse: &'a mut ServeFuse<'f>,
+}
+
+#[tracing::instrument(level = "debug", skip_all, fields(runtime = plan.runtime.name()))]
+pub(crate) fn launch(
+    plan: &Plan,
+    cgroup: &Cgroup,
+    serve_fuse: &mut ServeFuse,
+) -> Result<(Launched, Scratch)> {
     if let Some(obstacle) = crate::kernel_obstacle() {
         return Err(obstacle.into_error(code::SANDBOX_FAILED));
     }
-    let _delay = StopDelay::new();
-    let mut storage = Scratch::open(plan)?;
-    let (mut launched, steps) = start(plan, cgroup)?;
-    if let Some(mount) = storage.mount_disk(plan)? {
-        launched.tell(Header::new(wire::PROCEED, 0, 0), &[mount.as_fd()], &[]);
-    }
-    if plan.lend_scratch {
-        launched.expect(wire::SCRATCH, &steps, serve)?;
-        if let Some(top) = &launched.scratch {
-            storage.seed(plan, top.as_fd())?;
-        }
-        launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
-    }
-    if !plan.passthrough.hooks.is_empty() {
-        launched.expect(wire::HOOKS, &steps, serve)?;
-        hooks::run_all(&plan.passthrough.hooks, launched.child.pid)?;
-        launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
-    }
-    let guard = SetIdGuard::of(plan);
-    let program = seccomp::program(guard, plan.feign_root);
-    if launched.log.is_none()
-        && let Some(base) = plan.ids.outside((0, 0))
-    {
-        launched.expect(wire::MAP_IDS, &steps, serve)?;
-        ids::map_sandbox(launched.child.pid, base)?;
-        launched.tell(Header::new(wire::PROCEED, 0, 0), &[], &[]);
-    }
-    // The init is one of the processes that the limit counts.
-    let processes = plan.process_limit.map_or(0, |limit| limit as u32 + 1);
-    let settings =
-        Header::new(wire::CONFIGURE, processes, (guard == SetIdGuard::WithBroker).into());
-    launched.tell(settings, storage.lock_for_init().as_slice(), &program);
-    match launched.expect(wire::READY, &steps, serve)?.values[0] {
-        0 => {
-            storage.finish_start(plan, launched.child.pidfd.as_fd())?;
-            launched.storage = storage;
-            Ok(launched)
-        }
-        errno => Err(failed(
-            "apply seccomp and resource limits",
-            io::Error::from_raw_os_error(errno as i32),
-        )),
-    }
+    let mut scratch = Scratch::open(plan)?;
+    // guard: ctrl-z-waits-for-the-launch
+    let _deferred_stop = Some(DeferredStop::new());
+    let (launched, script) = start_launcher(plan, cgroup)?;
+    let mut launch = Launch { launched, script, serve_fuse };
+    let result = launch.run(plan, &mut scratch);
+    launch.script.trace_step_times();
+    result?;
+    scratch.finish_start(plan, launch.launched.child.pidfd())?;
+    Ok((launch.launched, scratch))
 }
 
-fn start(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<[Step]>)> {
-    let runtime =
-        plan.runtime.locate(plan.ids).map_err(|o| o.into_error(code::RUNTIME_UNAVAILABLE))?;
-    let log =
-        runtime.as_ref().map(|_| io::pipe()).transpose().map_err(|e| failed("make a pipe", e))?;
-    let job_user = plan.ids.outside((plan.user.uid, plan.user.gid));
-    let namespaces =
-        plan.mounts.iter().map(|mount| mount.acts_as.zip(job_user).map(owner_map).transpose());
-    let namespaces = namespaces.collect::<Result<Vec<_>>>()?;
-    let entry = cgroup.entry()?;
-    let (control, theirs) = socket_pair()?;
+#[tracing::instrument(name = "clone", level = "debug", skip_all)]
+fn start_launcher(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<RunningScript>)> {
+    let runtime_program = plan
+        .runtime
+        .locate(plan.ids)
+        .map_err(|obstacle| obstacle.into_error(code::RUNTIME_UNAVAILABLE))?;
+    let runtime = match runtime_program {
+        Some(program) => Some((program, io::pipe().map_err(LaunchError::system("make a pipe"))?)),
+        None => None,
+    };
+    let owner_maps = owner_maps(plan)?;
+    let join = cgroup.open_for_clone()?;
+    let (control, launchers_end) = control_socket_pair()?;
 
-    let kept = entry.tasks.iter().chain(namespaces.iter().flatten()).map(AsRawFd::as_raw_fd);
-    let mut script =
-        Script::new(theirs, kept.chain(log.iter().map(|(_, writer)| writer.as_raw_fd())));
-    script.steps.extend(entry.tasks.iter().map(|tasks| Step::JoinCgroup(tasks.as_raw_fd())));
-    let mut builder = Builder { script: &mut script, plan };
-    match runtime.as_ref().zip(log.as_ref()) {
+    let mut inherited: Vec<_> = join.tasks_files.iter().map(AsRawFd::as_raw_fd).collect();
+    inherited.extend(owner_maps.iter().flatten().map(AsRawFd::as_raw_fd));
+    inherited.extend(runtime.iter().map(|(_, (_, output))| output.as_raw_fd()));
+    let mut script = Script::new(launchers_end, inherited);
+    for tasks_file in &join.tasks_files {
+        script.push(Step::JoinCgroup(tasks_file.as_raw_fd()));
+    }
+    let mut builder = ScriptBuilder { script: &mut script, plan };
+    match &runtime {
         None => {
             builder.enter_namespaces();
-            builder.assemble_root(&namespaces, |builder| builder.mount_kernel_files(cgroup));
-            builder.await_hooks();
+            builder.assemble_root(&owner_maps, |builder| builder.mount_kernel_filesystems(cgroup));
+            builder.wait_for_hooks();
             builder.become_init();
         }
-        Some((program, (_, writer))) => {
-            builder.enter_network();
-            builder.assemble_root(&namespaces, |builder| builder.stage_cgroup_view(cgroup));
-            builder.become_runtime(program, writer.as_raw_fd());
+        Some((program, (_, output))) => {
+            builder.enter_network_namespace();
+            builder.assemble_root(&owner_maps, |builder| builder.stage_cgroups_for_runtime(cgroup));
+            builder.become_runtime(program, output.as_raw_fd());
         }
     }
 
-    let mut flags = UnshareFlags::NEWNS | UnshareFlags::NEWPID;
-    flags.set(UnshareFlags::NEWUSER, plan.ids == Ids::Caller);
-    let (child, steps) = script
-        .start(control.as_fd(), flags, entry.folder.as_ref().map(AsFd::as_fd))
-        .map_err(|error| failed("create namespaces", error))?;
-    Ok((
-        Launched {
-            child,
-            control,
-            storage: Scratch::default(),
-            sockets: Vec::new(),
-            scratch: None,
-            mounts: None,
-            log: log.map(|(reader, _)| reader),
-        },
-        steps,
-    ))
+    let mut namespaces = UnshareFlags::NEWNS | UnshareFlags::NEWPID;
+    // An ordinary user needs a user namespace first, to mount anything at all.
+    namespaces.set(UnshareFlags::NEWUSER, plan.ids == Ids::Caller);
+    let (child, script) = script
+        .start(control.as_fd(), namespaces, join.folder.as_ref().map(AsFd::as_fd))
+        .map_err(LaunchError::system("create namespaces"))?;
+    let launched = Launched {
+        child,
+        control,
+        gate_sockets: Vec::new(),
+        scratch_top: None,
+        mount_namespace: None,
+        runtime_output: runtime.map(|(_, (reader, _))| reader),
+    };
+    Ok((launched, script))
+}
+
+impl Launch<'_, '_> {
+    /// The supervisor's half of the launch. Its order matches that of the script's steps.
+    fn run(&mut self, plan: &Plan, scratch: &mut Scratch) -> Result<()> {
+        if let Some(mount) = scratch.mount_disk(plan)? {
+            self.launched.send(Request::Proceed, &[mount.as_fd()], &[]);
+        }
+        if plan.lend_scratch {
+            self.wait_for(Report::ScratchMounted)?;
+            if let Some(top) = &self.launched.scratch_top {
+                scratch.seed(plan, top.as_fd())?;
+            }
+            self.launched.send(Request::Proceed, &[], &[]);
+        }
+        if !plan.passthrough.hooks.is_empty() {
+            self.wait_for(Report::ReadyForHooks)?;
+            for hook in &plan.passthrough.hooks {
+                hooks::run(hook, self.launched.child.pid)?;
+            }
+            self.launched.send(Request::Proceed, &[], &[]);
+        }
+
+        // The filter is compiled here, while the launcher is still at work.
+        let protection = SetIdProtection::for_plan(plan);
+        let seccomp_program = seccomp::program(protection, plan.feign_root);
+        // An OCI runtime makes the user namespace itself.
+        if plan.runtime == Runtime::Builtin
+            && let Some(host_ids) = plan.ids.outside((0, 0))
+        {
+            let _span = debug_span!("wait_for_root").entered();
+            self.wait_for(Report::NeedsIdMaps)?;
+            // guard: sandbox-root-is-not-host-root
+            let first_host_ids = host_ids;
+            ids::map_sandbox(self.launched.child.pid, first_host_ids)?;
+            self.launched.send(Request::Proceed, &[], &[]);
+        }
+
+        let _span = debug_span!("wait_for_init").entered();
+        let configure = Request::Configure {
+            // The init is one of the processes that the limit counts.
+            process_limit: plan.process_limit.map_or(0, |limit| limit as u32 + 1),
+            use_broker: (protection == SetIdProtection::FilterAndBroker).into(),
+        };
+        self.launched.send(configure, scratch.lock_for_init().as_slice(), &seccomp_program);
+        self.wait_for(Report::Configured { errno: 0 })
+    }
+
+    /// Waits for one report, and takes the descriptors that the launcher sends before it.
+    fn wait_for(&mut self, expected: Report) -> Result<()> {
+        let os_error = |errno: u32| io::Error::from_raw_os_error(errno as i32);
+        loop {
+            let (report, fd) =
+                self.launched.receive().map_err(|errno| self.launched.abandon(errno))?;
+            match (report, fd) {
+                (Report::ScratchMounted, Some(top)) => self.launched.scratch_top = Some(top),
+                (Report::GateSocket, Some(socket)) => self.launched.gate_sockets.push(socket),
+                (Report::GateSocket, None) => return Err(LaunchError::NoDescriptorForGate.into()),
+                (Report::FuseMounted { index }, Some(device)) => {
+                    self.launched.hold_mount_namespace();
+                    (self.serve_fuse)(index as usize, device)?;
+                }
+                (Report::StepFailed { index, errno }, _) => {
+                    return Err(self.script.step_error(index as usize, os_error(errno)).into());
+                }
+                (Report::Configured { errno: errno @ 1.. }, _) => {
+                    let action = "apply seccomp and resource limits";
+                    return Err(LaunchError::system(action)(os_error(errno)).into());
+                }
+                _ if report == expected => {}
+                _ => return Err(self.launched.abandon(Errno::PROTO).into()),
+            }
+            if report == expected {
+                return Ok(());
+            }
+        }
+    }
 }
 
 impl Launched {
-    /// Sends an order. If the other end has died, the next read says so, and why.
-    pub(crate) fn tell(&self, order: Header, fds: &[BorrowedFd], body: &[u8]) {
-        let _ = channel::send(self.control.as_fd(), order, fds, body);
-    }
-
-    pub(crate) fn hold_mounts(&mut self) {
-        let open = || File::open(format!("/proc/{}/ns/mnt", self.child.pid)).ok();
-        self.mounts = self.mounts.take().or_else(open);
-    }
-
-    fn expect(&mut self, kind: u32, steps: &[Step], serve: &mut ServeFuse) -> Result<Header> {
-        match channel::receive(self.control.as_fd()) {
-            Ok((header @ Header { kind: wire::SCRATCH, .. }, top @ Some(_))) => {
-                self.scratch = top;
-                Ok(header)
-            }
-            Ok((header, _)) if header.kind == kind => Ok(header),
-            Ok((Header { kind: wire::SOCKET, .. }, Some(socket))) => {
-                self.sockets.push(socket);
-                self.expect(kind, steps, serve)
-            }
-            Ok((Header { kind: wire::FUSE, values: [index, ..], .. }, Some(device))) => {
-                self.hold_mounts();
-                serve(index as usize, device)?;
-                self.expect(kind, steps, serve)
-            }
-            Ok((Header { kind: wire::SOCKET, .. }, None)) => Err(Error::new(
-                code::GATE_FAILED,
-                "there are no descriptors left for the gate",
-                "raise `ulimit -n`",
-            )),
-            Ok((Header { kind: wire::STEP_FAILED, values: [index, errno, ..], .. }, _)) => Err(
-                step_error(steps.get(index as usize), io::Error::from_raw_os_error(errno as i32)),
-            ),
-            Ok(_) => Err(self.lost(Errno::PROTO)),
-            Err(errno) => Err(self.lost(errno)),
+    /// Sends a request. If the other end has died, the next read finds that out, and why.
+    pub(crate) fn send(&self, request: Request, fds: &[BorrowedFd], body: &[u8]) {
+        if let Err(errno) = channel::send(self.control.as_fd(), request, fds, body) {
+            tracing::debug!(%errno, ?request, "cannot reach the sandbox");
         }
     }
 
-    /// Ends a sandbox that has stopped answering, and explains what is known.
-    pub(crate) fn lost(&mut self, errno: Errno) -> Error {
-        if self.log.is_some() {
-            self.child.exits_within(Duration::from_secs(1)); // Time for its last words.
+    pub(crate) fn receive(&self) -> rustix::io::Result<(Report, Option<OwnedFd>)> {
+        let (header, fd) = channel::receive(self.control.as_fd())?;
+        Ok((Report::decode(header).ok_or(Errno::PROTO)?, fd))
+    }
+
+    pub(crate) fn hold_mount_namespace(&mut self) {
+        if self.mount_namespace.is_none() {
+            self.mount_namespace = File::open(format!("/proc/{}/ns/mnt", self.child.pid)).ok();
         }
-        self.child.reap();
-        let Some(log) = self.log.take() else {
-            let cause = if errno == Errno::AGAIN { "does not answer" } else { "was killed" };
-            return Error::new(
-                code::SANDBOX_FAILED,
-                format!("the sandbox's init {cause}"),
-                SEE_DOCTOR,
-            );
+    }
+
+    /// Ends a sandbox whose socket has failed with `errno`, and says what is known of the cause.
+    pub(crate) fn abandon(&mut self, errno: Errno) -> LaunchError {
+        let Some(runtime_output) = self.runtime_output.take() else {
+            self.child.kill_and_reap();
+            return match errno {
+                Errno::AGAIN => LaunchError::InitUnresponsive,
+                _ => LaunchError::InitKilled(errno.into()),
+            };
         };
-        let mut words = Vec::new();
-        let _ = log.take(4096).read_to_end(&mut words);
-        let message = format!("the runtime failed: {}", String::from_utf8_lossy(&words).trim());
-        Error::new(
-            code::RUNTIME_UNAVAILABLE,
-            message,
-            "upgrade the runtime, or leave out --runtime",
-        )
+        // The runtime gets a moment to print why it is failing.
+        self.child.exits_within(Duration::from_secs(1));
+        self.child.kill_and_reap();
+        let mut output = Vec::new();
+        if let Err(error) = runtime_output.take(MAX_RUNTIME_OUTPUT_BYTES).read_to_end(&mut output) {
+            tracing::debug!(%error, "cannot read the runtime's output");
+        }
+        LaunchError::Runtime { output: String::from_utf8_lossy(&output).trim().to_owned() }
     }
 }
 
-fn step_error(step: Option<&Step>, cause: io::Error) -> Error {
-    let error = failed(&step.map_or("start".into(), Step::describe), cause);
-    let hint = match step {
-        Some(Step::MapOwners { .. }) => {
-            "its filesystem has no id-mapped mounts: bind it read-only, or use ext4, XFS or Btrfs"
-        }
-        Some(Step::Attach { .. }) => {
-            "inside another bind, the path must hold no link, and must already exist if that bind is read-only"
-        }
-        Some(Step::MountFuse { .. }) => {
-            let hint = "$HOME must not be a folder above /mnt/volumes; see also `pinfold doctor`";
-            return Error::new(code::MOUNT_FAILED, error.message, hint);
-        }
-        Some(Step::Offer(_)) => {
-            let hint = "two rules, or a rule and --inference, may not share an address and port";
-            return Error::new(code::GATE_FAILED, error.message, hint);
-        }
-        _ => return error,
+/// The supervisor's end, which has timeouts, and the clone's.
+fn control_socket_pair() -> Result<(UnixStream, UnixStream), LaunchError> {
+    let make = || {
+        let (supervisors_end, clones_end) = UnixStream::pair()?;
+        supervisors_end.set_read_timeout(Some(REPLY_TIMEOUT))?;
+        supervisors_end.set_write_timeout(Some(REPLY_TIMEOUT))?;
+        Ok((supervisors_end, clones_end))
     };
-    Error { hint: hint.into(), ..error }
+    make().map_err(LaunchError::system("make a socket"))
 }
 
-pub(crate) fn failed(action: &str, cause: impl Into<io::Error>) -> Error {
-    let cause = cause.into();
-    // What the kernel answers when user namespaces are forbidden, or their number is 0.
-    let forbidden =
-        matches!(Errno::from_io_error(&cause), Some(Errno::PERM | Errno::ACCESS | Errno::NOSPC));
-    let message = format!("cannot {action}: {cause}");
-    match forbidden.then(crate::user_namespace_obstacle).flatten() {
-        Some(obstacle) => Error::new(
-            code::SANDBOX_FAILED,
-            format!("{message}; {}", obstacle.cause),
-            obstacle.cure,
-        ),
-        None => Error::new(code::SANDBOX_FAILED, message, SEE_DOCTOR),
+/// For each of the plan's mounts, the user namespace that maps its owners, if it needs one.
+fn owner_maps(plan: &Plan) -> Result<Vec<Option<OwnedFd>>> {
+    let job_user = plan.ids.outside((plan.user.uid, plan.user.gid));
+    let mut namespaces = Vec::new();
+    for mount in &plan.mounts {
+        namespaces.push(match (mount.acts_as, job_user) {
+            (Some(owner), Some(job_user)) => Some(owner_map(owner, job_user)?),
+            _ => None,
+        });
     }
+    Ok(namespaces)
 }
 
-fn socket_pair() -> Result<(UnixStream, UnixStream)> {
-    let pair = UnixStream::pair().and_then(|(ours, theirs)| {
-        ours.set_read_timeout(Some(TIMEOUT))?;
-        ours.set_write_timeout(Some(TIMEOUT))?;
-        Ok((ours, theirs))
-    });
-    pair.map_err(|error| failed("make a socket", error))
-}
-
-/// A user namespace that shows files of `owner` as files of `job`. Only a process can make one.
-fn owner_map((owner, job): ((u32, u32), (u32, u32))) -> Result<OwnedFd> {
-    let (ours, theirs) = socket_pair()?;
-    let mut script = Script::new(theirs, []);
-    script.push(Step::Await { slot: None });
+/// A user namespace that shows files of `owner` as files of `job_user`. Only a process can make one, so a clone
+/// waits in it until it has been opened.
+fn owner_map(owner: (u32, u32), job_user: (u32, u32)) -> Result<OwnedFd> {
+    let (control, clones_end) = control_socket_pair()?;
+    let mut script = Script::new(clones_end, Vec::new());
+    script.push(Step::WaitForSupervisor);
     let (child, _) = script
-        .start(ours.as_fd(), UnshareFlags::NEWUSER, None)
-        .map_err(|e| failed("create namespaces", e))?;
-    ids::map_owner(child.pid, owner, job)?;
+        .start(control.as_fd(), UnshareFlags::NEWUSER, None)
+        .map_err(LaunchError::system("create namespaces"))?;
+    ids::map_owner(child.pid, owner, job_user)?;
     let path = format!("/proc/{}/ns/user", child.pid);
     File::open(&path).map(Into::into).map_err(|error| Error::io("open", &path, error))
 }

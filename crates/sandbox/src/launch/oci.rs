@@ -4,19 +4,24 @@
 //! on the stage. So it cannot outlive the job or leave anything behind. It manages no cgroup.
 
 use std::env;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 
+use libc::MOUNT_ATTR_RDONLY;
 use rustix::fs::{Access, access};
 use rustix::mount::MountFlags;
 use serde_json::{Value, json};
 
-use super::calls::Program;
-use super::kernel_files::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY};
-use super::root::{Builder, INIT_PATH, SAFE, in_root, staged, tmpfs_size};
-use super::script::c;
+use super::builder::{
+    INIT_PATH, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER, ScriptBuilder, c_string,
+    in_root, staged, tmpfs_limits,
+};
+use super::hooks::OCI_VERSION;
+use super::masked_paths::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY_PATHS};
 use super::step::Step;
-use crate::{ID_COUNT, Ids, Obstacle, Plan, Runtime, wire};
+use super::syscalls::Program;
+use crate::wire::CONTROL_FD;
+use crate::{Cgroup, ID_COUNT, Ids, Obstacle, Plan, Runtime};
 
 impl Runtime {
     /// The runtime's program, or `None` for the built-in launcher.
@@ -31,16 +36,16 @@ impl Runtime {
         }
         let path = env::var_os("PATH").unwrap_or_default();
         let folders = env::split_paths(&path).chain(["/usr/sbin".into(), "/usr/bin".into()]);
-        let mut programs =
-            folders.filter(|folder| folder.is_absolute()).map(|folder| folder.join(name));
-        programs.find(|program| access(program, Access::EXEC_OK).is_ok()).map(Some).ok_or_else(
-            || {
-                Obstacle::new(
-                    format!("{name} is not on PATH"),
-                    format!("install {name}, or leave out --runtime"),
-                )
-            },
-        )
+        for folder in folders.filter(|folder| folder.is_absolute()) {
+            let program = folder.join(name);
+            if access(&program, Access::EXEC_OK).is_ok() {
+                return Ok(Some(program));
+            }
+        }
+        Err(Obstacle::new(
+            format!("{name} is not on PATH"),
+            format!("install {name}, or leave out --runtime"),
+        ))
     }
 
     fn flags(self) -> &'static [&'static str] {
@@ -56,52 +61,67 @@ impl Runtime {
     }
 }
 
-impl Builder<'_> {
-    /// The steps after the root is assembled. The runtime's complaints go to `log`.
-    pub(super) fn become_runtime(&mut self, program: &Path, log: RawFd) {
-        let plan = self.plan;
-        self.create(staged("config.json"), config(plan).to_string().as_bytes(), 0o644, (0, 0));
-        // Only the owner of a network namespace may mount its sysfs, and that is not the runtime's user.
-        self.mkdir(staged("sys"), 0o755, (0, 0));
-        self.mount(
-            c"sysfs",
-            staged("sys"),
-            SAFE | MountFlags::NOEXEC | MountFlags::RDONLY,
-            String::new(),
-        );
-        self.mount(c"proc", "/proc", SAFE | MountFlags::NOEXEC, String::new());
-        // crun refuses to start if it sees a hybrid cgroup tree, even one that it is not to use.
-        let target = c("/sys/fs/cgroup");
-        let source =
-            if plan.runtime == Runtime::Crun { c(staged("empty")) } else { target.clone() };
-        self.script.push(Step::BindIfPresent { source, target, read_only: true });
-        self.script.push(Step::Chdir(c(staged("/"))));
+impl ScriptBuilder<'_> {
+    /// Prepares, on the stage, what the job will see at `/sys/fs/cgroup`.
+    pub(super) fn stage_cgroups_for_runtime(&mut self, cgroup: &Cgroup) {
+        self.stage_cgroup_mount_points(cgroup);
+        for (name, source) in cgroup.view() {
+            let target = staged("cgroup").join(name);
+            self.bind(source, &target);
+            self.restrict_mounts(target, MOUNT_ATTR_RDONLY | NOSUID_NODEV_ATTRIBUTES);
+        }
+    }
 
-        // Not `/dev/null`: crun and runsc change the owner of whatever their streams are.
-        self.script.steps.extend((0..3).map(|to| Step::Pass { from: log, to }));
-        let to = if plan.runtime == Runtime::Runsc { 0 } else { wire::CONTROL_FD };
-        self.script.push(Step::Pass { from: self.script.control.as_raw_fd(), to });
-        let state = format!("--root={}", staged("state").display());
-        let arguments = [state.as_str()].into_iter().chain(plan.runtime.flags().iter().copied());
-        let arguments = arguments.chain([plan.hostname.as_str()]).map(c);
-        self.script.push(Step::Exec(Program::new(c(program), arguments)));
+    /// The steps after the root is assembled. The runtime's own messages go to `output`.
+    pub(super) fn become_runtime(&mut self, program: &Path, output: RawFd) {
+        let plan = self.plan;
+        self.create_file(
+            staged("config.json"),
+            config(plan).to_string().as_bytes(),
+            0o644,
+            ROOT_OWNER,
+        );
+        // Only the owner of a network namespace may mount its sysfs, and that is not the runtime's user.
+        self.folder_mount_point(staged("sys"));
+        self.mount(c"sysfs", staged("sys"), NOSUID_NODEV_NOEXEC | MountFlags::RDONLY, "");
+        // The runtime is in a PID namespace of its own, and must find its children in `/proc`.
+        self.mount(c"proc", "/proc", NOSUID_NODEV_NOEXEC, "");
+        // crun refuses to start if it sees a hybrid cgroup tree, even one that it is not to use.
+        let cgroup_tree =
+            if plan.runtime == Runtime::Crun { staged("empty") } else { "/sys/fs/cgroup".into() };
+        self.bind_if_present(cgroup_tree, "/sys/fs/cgroup", MOUNT_ATTR_RDONLY);
+        self.script.push(Step::Chdir(c_string(staged("/"))));
+
+        // No stream may be `/dev/null`, since crun and runsc change the owner of whatever their streams are.
+        for stream in 0..3 {
+            self.script.push(Step::PassDescriptor { from: output, to: stream });
+        }
+        // gVisor passes on only the standard streams.
+        let control_fd = if plan.runtime == Runtime::Runsc { 0 } else { CONTROL_FD };
+        self.script.push(Step::PassDescriptor { from: self.script.control_fd(), to: control_fd });
+
+        let mut arguments = vec![c_string(format!("--root={}", staged("state").display()))];
+        arguments.extend(plan.runtime.flags().iter().map(c_string));
+        let container_id = c_string(&plan.hostname);
+        arguments.push(container_id);
+        self.script.push(Step::Exec(Program::new(c_string(program), arguments)));
     }
 }
 
 /// The bundle's `config.json`. Seccomp is missing because the init applies it under every runtime.
 fn config(plan: &Plan) -> Value {
-    let gvisor = plan.runtime == Runtime::Runsc;
+    let is_gvisor = plan.runtime == Runtime::Runsc;
     let user = &plan.user;
     let (base, _) = plan.ids.outside((0, 0)).unwrap_or_default();
     let ids = json!([{"containerID": 0, "hostID": base, "size": ID_COUNT}]);
     let namespaces = ["user", "pid", "mount", "uts", "ipc", "cgroup"];
     json!({
-        "ociVersion": "1.0.2",
+        "ociVersion": OCI_VERSION,
         "hostname": plan.hostname,
         // The overlay itself is read-only, and gVisor fails if it is asked to remount it so.
         "root": {"path": in_root("/"), "readonly": false},
         "process": {
-            "args": if gvisor { vec![INIT_PATH, "--stdin"] } else { vec![INIT_PATH] },
+            "args": if is_gvisor { vec![INIT_PATH, "--stdin"] } else { vec![INIT_PATH] },
             "cwd": "/",
             "user": {"uid": user.uid, "gid": user.gid, "additionalGids": user.groups},
             "capabilities": {"bounding": [], "effective": [], "permitted": [], "inheritable": [], "ambient": []},
@@ -113,13 +133,13 @@ fn config(plan: &Plan) -> Value {
             "uidMappings": ids,
             "gidMappings": ids,
             "maskedPaths": ([MASKED_FILES, MASKED_FOLDERS].concat()),
-            "readonlyPaths": READ_ONLY,
+            "readonlyPaths": READ_ONLY_PATHS,
         },
     })
 }
 
 fn mounts(plan: &Plan) -> Vec<Value> {
-    let fresh = |kind: &str, path: &str, options: &str| {
+    let new_filesystem = |kind: &str, path: &str, options: &str| {
         let options: Vec<_> = options.split(',').collect();
         json!({"destination": path, "type": kind, "source": kind, "options": options})
     };
@@ -130,25 +150,32 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         json!({"destination": path, "type": "bind", "source": source, "options": options})
     };
     let mut mounts = vec![
-        fresh("proc", "/proc", "nosuid,nodev,noexec"),
-        fresh("tmpfs", "/dev", "nosuid,mode=755,size=64k"),
-        fresh("devpts", "/dev/pts", &format!("nosuid,noexec,{DEVPTS_OPTIONS}")),
-        fresh(
+        new_filesystem("proc", "/proc", "nosuid,nodev,noexec"),
+        new_filesystem("tmpfs", "/dev", "nosuid,mode=755,size=64k"),
+        new_filesystem("devpts", "/dev/pts", &format!("nosuid,noexec,{DEVPTS_OPTIONS}")),
+        new_filesystem(
             "tmpfs",
             "/dev/shm",
-            &format!("nosuid,nodev,noexec,mode=1777,{}", tmpfs_size(plan.shm_bytes)),
+            &format!("nosuid,nodev,noexec,mode=1777,{}", tmpfs_limits(plan.shm_bytes)),
         ),
         bind(in_root(INIT_PATH), INIT_PATH.as_ref(), false),
     ];
     if plan.runtime == Runtime::Runsc {
-        mounts.push(fresh("sysfs", "/sys", "nosuid,nodev,noexec,ro"));
+        mounts.push(new_filesystem("sysfs", "/sys", "nosuid,nodev,noexec,ro"));
         // gVisor's kernel must be told of each mount that the root already holds.
-        let scratch =
-            plan.scratch_dirs.iter().filter(|_| !plan.writable_root).map(|dir| (&*dir.path, true));
-        let host = plan.mounts.iter().map(|mount| (&*mount.target, mount.writable));
-        let served = plan.fuse_mounts.iter().map(|mount| (&*mount.target, mount.writable));
-        let held = [(Path::new("/tmp"), true)].into_iter().chain(scratch).chain(served).chain(host);
-        mounts.extend(held.map(|(path, writable)| bind(in_root(path), path, writable)));
+        let mut pass_on = |path: &Path, writable| mounts.push(bind(in_root(path), path, writable));
+        pass_on(Path::new("/tmp"), true);
+        if !plan.writable_root {
+            for dir in &plan.scratch_dirs {
+                pass_on(&dir.path, true);
+            }
+        }
+        for mount in &plan.fuse_mounts {
+            pass_on(&mount.target, mount.writable);
+        }
+        for mount in &plan.mounts {
+            pass_on(&mount.target, mount.writable);
+        }
     } else {
         mounts.push(bind(staged("sys"), "/sys".as_ref(), false));
         mounts.push(bind(staged("cgroup"), "/sys/fs/cgroup".as_ref(), false));

@@ -1,139 +1,138 @@
 //! A list of steps, and the clone that runs it.
 
-use std::ffi::CString;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use std::{io, mem, thread};
+use std::{io, thread};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::retry_on_intr;
-use rustix::process::{Pid, Signal, pidfd_send_signal};
 use rustix::thread::UnshareFlags;
 
+use super::child::Child;
 use super::step::Step;
-use super::vfork::{Birth, vfork};
+use super::vfork::{CloneIds, vfork};
 use crate::channel;
-use crate::wire::{self, Header};
-
-/// How long a killed process may take to die. Only one stuck in the kernel takes longer.
-const TEARDOWN: Duration = Duration::from_secs(30);
+use crate::error::LaunchError;
+use crate::wire::{CONTROL_FD, Report};
 
 pub(super) struct Script {
-    pub(super) steps: Vec<Step>,
+    steps: Vec<Step>,
     /// The clone's end of the control socket.
-    pub(super) control: UnixStream,
-    last_slot: RawFd,
+    control: UnixStream,
+    last_fd: RawFd,
+}
+
+/// What the supervisor shares with a clone that is running its steps.
+pub(super) struct RunningScript {
+    steps: Vec<Step>,
+    ids: CloneIds,
+    started: Instant,
+    /// For each step, the nanoseconds from `started` to its end, or 0. It is empty unless debug tracing is on. The
+    /// clone may not trace, since that allocates and locks, so it only stores these numbers.
+    step_end_nanos: Vec<AtomicU64>,
 }
 
 impl Script {
-    /// A script whose clone keeps only `control` and `kept` open.
-    pub(super) fn new(control: UnixStream, kept: impl IntoIterator<Item = RawFd>) -> Self {
-        let mut kept: Vec<_> = kept.into_iter().chain([control.as_raw_fd()]).collect();
-        kept.sort_unstable();
-        let last_slot = kept.iter().copied().fold(wire::CONTROL_FD, RawFd::max);
-        let steps = vec![Step::Notify(wire::BORN), Step::KeepOnly(kept), Step::Detach];
-        Self { steps, control, last_slot }
+    /// A script whose clone keeps only `control` and `inherited` open.
+    pub(super) fn new(control: UnixStream, mut inherited: Vec<RawFd>) -> Self {
+        inherited.push(control.as_raw_fd());
+        inherited.sort_unstable();
+        let last_fd = inherited.iter().copied().fold(CONTROL_FD, RawFd::max);
+        let mut script = Self { steps: vec![Step::Report(Report::Cloned)], control, last_fd };
+        // guard: host-descriptors-are-closed
+        script.push(Step::CloseAllExcept(inherited));
+        script.push(Step::Detach);
+        script
     }
 
     pub(super) fn push(&mut self, step: Step) {
         self.steps.push(step);
     }
 
-    /// A descriptor number for a step to fill.
-    pub(super) fn slot(&mut self) -> RawFd {
-        self.last_slot += 1;
-        self.last_slot
+    pub(super) fn control_fd(&self) -> RawFd {
+        self.control.as_raw_fd()
     }
 
-    /// Starts the clone, and gives back the steps so that a failed one can be described.
-    /// `control` is the other end of the clone's socket.
+    /// A descriptor number that is free in the clone, for one step to fill and later ones to use.
+    pub(super) fn reserve_fd(&mut self) -> RawFd {
+        self.last_fd += 1;
+        self.last_fd
+    }
+
+    /// Starts the clone. `supervisors_end` is the other end of its control socket.
     pub(super) fn start(
         self,
-        control: BorrowedFd,
+        supervisors_end: BorrowedFd,
         namespaces: UnshareFlags,
         cgroup: Option<BorrowedFd>,
-    ) -> io::Result<(Child, Arc<[Step]>)> {
-        let (steps, birth) = (Arc::<[Step]>::from(self.steps), Arc::new(Birth::default()));
-        let (own, theirs, cgroup) = (steps.clone(), self.control, cgroup.map(|fd| fd.as_raw_fd()));
-        let noted = birth.clone();
-        // The thread sleeps until the clone has executed a program or ended.
-        let host = thread::Builder::new()
-            .spawn(move || vfork(namespaces, cgroup, &noted, &|| run(&own, theirs.as_fd())))?;
-        if channel::receive(control).is_err() {
-            // A clone that is only late would wait for this thread, and this thread for it.
-            let _ = rustix::net::shutdown(control, rustix::net::Shutdown::Both);
-            host.join().map_err(|_| io::ErrorKind::Other)??;
+    ) -> io::Result<(Child, Arc<RunningScript>)> {
+        let Self { steps, control, .. } = self;
+        let mut step_end_nanos = Vec::new();
+        if tracing::enabled!(tracing::Level::DEBUG) {
+            step_end_nanos.resize_with(steps.len(), AtomicU64::default);
         }
-        let (pid, pidfd) = birth.claim().ok_or(io::ErrorKind::Other)?;
-        Ok((Child { pid, pidfd, reaped: false }, steps))
-    }
-}
-
-fn run(steps: &[Step], control: BorrowedFd) {
-    for (index, step) in steps.iter().enumerate() {
-        if let Err(errno) = step.run(control) {
-            let report = Header::new(wire::STEP_FAILED, index as u32, errno.raw_os_error() as u32);
-            let _ = channel::send(control, report, &[], &[]);
-            return;
-        }
-    }
-}
-
-/// The clone. Dropping it kills it, and with it any PID namespace that it leads.
-pub(crate) struct Child {
-    pub(crate) pid: Pid,
-    pub(crate) pidfd: OwnedFd,
-    reaped: bool,
-}
-
-impl Child {
-    pub(crate) fn exits_within(&self, time: Duration) -> bool {
-        let deadline = Instant::now() + time;
-        let ready = retry_on_intr(|| {
-            let left = Timespec::try_from(deadline.saturating_duration_since(Instant::now())).ok();
-            poll(&mut [PollFd::new(&self.pidfd, PollFlags::IN)], left.as_ref())
+        let script = Arc::new(RunningScript {
+            steps,
+            ids: CloneIds::default(),
+            started: Instant::now(),
+            step_end_nanos,
         });
-        ready == Ok(1)
-    }
-
-    /// Kills the process if need be, and gives what it and its reaped descendants used.
-    pub(crate) fn reap(&mut self) -> Option<libc::rusage> {
-        if mem::replace(&mut self.reaped, true) {
-            return None;
+        let shared = script.clone();
+        let cgroup = cgroup.map(|fd| fd.as_raw_fd());
+        // This thread sleeps until the clone has executed a program or ended.
+        let parent_thread = thread::Builder::new().spawn(move || {
+            vfork(namespaces, cgroup, &shared.ids, &|| shared.run(control.as_fd()))
+        })?;
+        if channel::receive(supervisors_end).is_err() {
+            // Without the shutdown, a clone that is only late would wait for the supervisor, which waits for it.
+            let _ = rustix::net::shutdown(supervisors_end, rustix::net::Shutdown::Both);
+            parent_thread.join().map_err(|_| io::ErrorKind::Other)??;
         }
-        let _ = pidfd_send_signal(&self.pidfd, Signal::KILL);
-        if !self.exits_within(TEARDOWN) {
-            return None;
-        }
-        // SAFETY: only the raw call gives usage for a pidfd. All zeros is a valid `rusage`, and the
-        // kernel writes nothing else.
-        unsafe {
-            let mut usage: libc::rusage = mem::zeroed();
-            let fd = self.pidfd.as_raw_fd();
-            (libc::syscall(
-                libc::SYS_waitid,
-                libc::P_PIDFD,
-                fd,
-                0usize,
-                libc::WEXITED,
-                &raw mut usage,
-            ) == 0)
-                .then_some(usage)
-        }
+        let (pid, pidfd) = script.ids.take().ok_or(io::ErrorKind::Other)?;
+        Ok((Child::new(pid, pidfd), script))
     }
 }
 
-impl Drop for Child {
-    fn drop(&mut self) {
-        self.reap();
+impl RunningScript {
+    /// Runs in the clone, under the rules in [`step`](super::step).
+    fn run(&self, control: BorrowedFd) {
+        for (index, step) in self.steps.iter().enumerate() {
+            if let Err(errno) = step.run(control) {
+                let report =
+                    Report::StepFailed { index: index as u32, errno: errno.raw_os_error() as u32 };
+                let _ = channel::send(control, report, &[], &[]);
+                return;
+            }
+            if let Some(end_nanos) = self.step_end_nanos.get(index) {
+                end_nanos.store(self.started.elapsed().as_nanos() as u64, Relaxed);
+            }
+        }
     }
-}
 
-/// A path for a step. One with a NUL becomes empty, which every system call refuses.
-pub(super) fn c(path: impl AsRef<Path>) -> CString {
-    CString::new(path.as_ref().as_os_str().as_bytes()).unwrap_or_default()
+    /// Traces each step that has ended, with its time. That of the first includes the clone itself.
+    pub(super) fn trace_step_times(&self) {
+        let mut start_nanos = 0;
+        for (step, end_nanos) in self.steps.iter().zip(&self.step_end_nanos) {
+            let end_nanos = end_nanos.load(Relaxed);
+            if end_nanos == 0 {
+                break;
+            }
+            let time = Duration::from_nanos(end_nanos - start_nanos);
+            tracing::debug!(?time, "launcher: {}", step.describe());
+            start_nanos = end_nanos;
+        }
+    }
+
+    pub(super) fn step_error(&self, index: usize, source: io::Error) -> LaunchError {
+        let step = self.steps.get(index);
+        let action = step.map_or("start".into(), Step::describe);
+        match step {
+            Some(Step::MapOwners { .. }) => LaunchError::IdMappedMount { action, source },
+            Some(Step::AttachTree { .. }) => LaunchError::MountPoint { action, source },
+            Some(Step::MountFuse { .. }) => LaunchError::FuseMount(source),
+            Some(Step::SendGateSocket(_)) => LaunchError::GateSocket { action, source },
+            _ => LaunchError::System { action, source },
+        }
+    }
 }

@@ -1,131 +1,144 @@
 //! The steps that turn a fresh clone into a sandbox.
 //!
-//! They run after a raw clone of a process that may have threads, where a lock held by another
-//! thread is never released. So a step holds everything it needs ready-made, and only makes system
-//! calls: no allocation, no formatting, no panic.
+//! They run in a clone that shares the memory of a process with other threads, and that can be killed at any moment.
+//! So a step holds everything that it needs ready-made, and only makes system calls: no allocation, no lock, no
+//! formatting, no tracing and no panic.
 
 use std::ffi::{CStr, CString};
 use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
 
 use pinfold_model::GateSocket;
-use rustix::fs::{self, CWD, Gid, Mode, OFlags, Uid};
+use rustix::fs::{self, CWD, FileType, Gid, Mode, OFlags, Uid};
 use rustix::io::{self, Errno, Result};
-use rustix::mount::{
-    self, MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags,
-};
+use rustix::mount::{self, MountFlags, MountPropagationFlags, OpenTreeFlags, UnmountFlags};
 use rustix::process;
 use rustix::thread::{self, CapabilitySet, CapabilitySets, UnshareFlags};
 
-use super::calls::{
-    Owner, Program, borrow, chown, keep, keep_only, pass, set_attributes, walk, write_all,
-};
 use super::network;
-use super::root::SAFE;
+use super::syscalls::{self, HostOwner, Program, borrow, chown};
 use crate::channel;
-use crate::wire::{self, Header};
+use crate::wire::Report;
 
+pub(super) const NOSUID_NODEV: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
+
+/// A field named `fd` is a number from [`Script::reserve_fd`](super::script::Script::reserve_fd), which the step
+/// fills. `attributes` are `MOUNT_ATTR_` flags.
 pub(super) enum Step {
-    /// Closes every descriptor but these, which are sorted.
-    KeepOnly(Vec<RawFd>),
+    /// The descriptors are sorted.
+    CloseAllExcept(Vec<RawFd>),
     /// Leaves the caller's session, umask and standard streams behind.
     Detach,
     /// Copies a descriptor to where the next program expects it.
-    Pass {
+    PassDescriptor {
         from: RawFd,
         to: RawFd,
     },
+    /// Writes to a v1 cgroup's `tasks` file.
     JoinCgroup(RawFd),
     Unshare(UnshareFlags),
-    Notify(u32),
-    /// Waits for the supervisor, and keeps the descriptor that it sends, if any, as `slot`.
-    Await {
-        slot: Option<RawFd>,
+    Report(Report),
+    ReportWithDescriptor(Report, RawFd),
+    WaitForSupervisor,
+    /// Waits for the supervisor to send the disk's mount, and attaches it.
+    ReceiveScratchDisk {
+        target: CString,
     },
     Chdir(CString),
     Mkdir {
         path: CString,
         mode: u32,
-        owner: Owner,
+        owner: HostOwner,
     },
+    /// Makes a private folder, unless an earlier start on the same scratch has made it.
     EnsureFolder(CString),
-    Create {
+    CreateFile {
         path: CString,
         bytes: Vec<u8>,
         mode: u32,
-        owner: Owner,
+        owner: HostOwner,
     },
-    Write {
+    CreateEmptyFile(CString),
+    WriteFile {
         path: CString,
         bytes: Vec<u8>,
     },
     Symlink {
         path: CString,
         target: CString,
-        owner: Owner,
+        owner: HostOwner,
     },
     MakeDevice {
         path: CString,
         number: u64,
         mode: u32,
-        owner: Owner,
+        owner: HostOwner,
     },
     Open {
         path: CString,
-        slot: RawFd,
+        fd: RawFd,
     },
     MakeMountsPrivate,
     Mount {
-        kind: &'static CStr,
+        filesystem: &'static CStr,
         target: CString,
         flags: MountFlags,
         options: CString,
     },
-    /// A bind mount that is skipped if either end is missing, for files that not every kernel has.
-    BindIfPresent {
+    /// An optional bind is skipped if either end is missing.
+    Bind {
         source: CString,
         target: CString,
-        read_only: bool,
+        attributes: u64,
+        is_optional: bool,
     },
-    /// Copies the mounts at `source`, detached and with the given `MOUNT_ATTR_` flags.
+    /// Adds attributes to a mount, and to all below it.
+    RestrictMounts {
+        path: CString,
+        attributes: u64,
+    },
+    /// Makes one mount read-only, and not those below it.
+    RemountReadOnly(CString),
+    /// Makes a detached copy of the mounts at `source`.
     CloneTree {
         source: CString,
         attributes: u64,
-        slot: RawFd,
+        fd: RawFd,
     },
-    /// Translates a detached tree's owners through a user namespace.
+    /// Translates a detached tree's owners through a user namespace. `source` is only for messages.
     MapOwners {
         tree: RawFd,
         namespace: RawFd,
-        required: bool,
+        is_required: bool,
         source: CString,
     },
+    /// Mounts a detached tree on a folder of the stage.
+    MoveTree {
+        tree: RawFd,
+        target: CString,
+    },
     /// Mounts a detached tree below `root`, making what is missing and following no link.
-    Attach {
+    AttachTree {
         tree: RawFd,
         root: CString,
         names: Vec<CString>,
         is_folder: bool,
-        owner: Owner,
+        owner: HostOwner,
     },
-    /// Makes one mount read-only, and not those below it.
-    Seal(CString),
-    /// Makes the current folder the root, and lets go of the host's.
-    PivotRoot,
-    SetHostname(Vec<u8>),
-    Netlink(Vec<u8>),
-    /// Makes a socket, and sends it to the supervisor.
-    Offer(GateSocket),
-    /// Opens the FUSE device as `slot`, which `options` name, mounts it and sends it to the supervisor.
+    /// Opens the FUSE device as `fd`, which `options` name, and mounts it.
     MountFuse {
-        index: u32,
-        slot: RawFd,
+        fd: RawFd,
         device: CString,
         target: CString,
         flags: MountFlags,
         options: CString,
     },
-    /// Sends the top of scratch to the supervisor.
-    Lend(RawFd),
+    /// Makes the current folder the root, and lets go of the host's.
+    PivotRoot,
+    SetHostname(Vec<u8>),
+    /// Sends a request to the kernel's routing service.
+    Netlink(Vec<u8>),
+    /// Makes a socket, and sends it to the supervisor.
+    SendGateSocket(GateSocket),
     DropBoundingSet,
     SetIds {
         uid: Uid,
@@ -139,117 +152,134 @@ pub(super) enum Step {
 impl Step {
     pub(super) fn run(&self, control: BorrowedFd) -> Result<()> {
         match self {
-            Self::KeepOnly(kept) => keep_only(kept),
+            Self::CloseAllExcept(kept) => syscalls::close_all_except(kept),
             Self::Detach => {
                 process::umask(Mode::empty());
                 process::setsid()?;
                 let null = fs::open(c"/dev/null", OFlags::RDWR, Mode::empty())?.into_raw_fd();
-                (0..3).try_for_each(|stream| pass(null, stream))
+                (0..3).try_for_each(|stream| syscalls::pass_descriptor(null, stream))
             }
-            Self::Pass { from, to } => pass(*from, *to),
-            Self::JoinCgroup(tasks) => io::write(borrow(*tasks), b"0").map(drop),
+            Self::PassDescriptor { from, to } => syscalls::pass_descriptor(*from, *to),
+            Self::JoinCgroup(tasks_file) => io::write(borrow(*tasks_file), b"0").map(drop),
             // SAFETY: only unsharing the descriptor table is unsafe, and no caller asks for that.
             Self::Unshare(flags) => unsafe { thread::unshare_unsafe(*flags) },
-            Self::Notify(kind) => channel::send(control, Header::new(*kind, 0, 0), &[], &[]),
-            Self::Await { slot } => match (channel::receive(control)?.1, slot) {
-                (Some(fd), Some(slot)) => keep(fd, *slot),
-                (None, None) => Ok(()),
-                _ => Err(Errno::PROTO),
-            },
-            Self::Chdir(path) => process::chdir(&**path),
+            Self::Report(report) => channel::send(control, *report, &[], &[]),
+            Self::ReportWithDescriptor(report, fd) => {
+                channel::send(control, *report, &[borrow(*fd)], &[])
+            }
+            Self::WaitForSupervisor => channel::receive(control).map(drop),
+            Self::ReceiveScratchDisk { target } => {
+                let (_, tree) = channel::receive(control)?;
+                syscalls::move_tree(tree.ok_or(Errno::PROTO)?.as_fd(), CWD, target)
+            }
+            Self::Chdir(path) => process::chdir(path.as_c_str()),
             Self::Mkdir { path, mode, owner } => {
-                fs::mkdir(&**path, Mode::from_raw_mode(*mode))?;
+                fs::mkdir(path.as_c_str(), Mode::from_raw_mode(*mode))?;
                 chown(CWD, path, *owner)
             }
-            Self::EnsureFolder(path) => match fs::mkdir(&**path, Mode::RWXU) {
+            Self::EnsureFolder(path) => match fs::mkdir(path.as_c_str(), Mode::RWXU) {
                 Err(Errno::EXIST) => Ok(()),
-                other => other,
+                result => result,
             },
-            Self::Create { path, bytes, mode, owner } => {
+            Self::CreateFile { path, bytes, mode, owner } => {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
-                write_all(fs::open(&**path, flags, Mode::from_raw_mode(*mode))?, bytes)?;
+                syscalls::write_all(
+                    fs::open(path.as_c_str(), flags, Mode::from_raw_mode(*mode))?,
+                    bytes,
+                )?;
                 chown(CWD, path, *owner)
             }
-            Self::Write { path, bytes } => {
-                write_all(fs::open(&**path, OFlags::WRONLY, Mode::empty())?, bytes)
+            Self::CreateEmptyFile(path) => {
+                fs::mknodat(CWD, path.as_c_str(), FileType::RegularFile, Mode::empty(), 0)
             }
+            Self::WriteFile { path, bytes } => syscalls::write_all(
+                fs::open(path.as_c_str(), OFlags::WRONLY, Mode::empty())?,
+                bytes,
+            ),
             Self::Symlink { path, target, owner } => {
-                fs::symlink(&**target, &**path)?;
+                fs::symlink(target.as_c_str(), path.as_c_str())?;
                 chown(CWD, path, *owner)
             }
             Self::MakeDevice { path, number, mode, owner } => {
-                let (kind, mode) = (fs::FileType::CharacterDevice, Mode::from_raw_mode(*mode));
-                fs::mknodat(CWD, &**path, kind, mode, *number)?;
+                let mode = Mode::from_raw_mode(*mode);
+                fs::mknodat(CWD, path.as_c_str(), FileType::CharacterDevice, mode, *number)?;
                 chown(CWD, path, *owner)
             }
-            Self::Seal(path) => {
-                mount::mount_remount(&**path, SAFE | MountFlags::BIND | MountFlags::RDONLY, c"")
-            }
-            Self::Open { path, slot } => {
-                keep(fs::open(&**path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?, *slot)
+            Self::Open { path, fd } => {
+                let opened =
+                    fs::open(path.as_c_str(), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+                syscalls::renumber(opened, *fd)
             }
             Self::MakeMountsPrivate => mount::mount_change(
                 c"/",
                 MountPropagationFlags::PRIVATE | MountPropagationFlags::REC,
             ),
-            Self::Mount { kind, target, flags, options } => {
-                mount::mount(*kind, &**target, *kind, *flags, &**options)
-            }
-            Self::BindIfPresent { source, target, read_only } => {
-                match mount::mount_bind_recursive(&**source, &**target) {
-                    Ok(()) if *read_only => set_attributes(CWD, target, libc::MOUNT_ATTR_RDONLY, 0),
-                    Err(Errno::NOENT) => Ok(()),
-                    other => other,
+            Self::Mount { filesystem, target, flags, options } => mount::mount(
+                *filesystem,
+                target.as_c_str(),
+                *filesystem,
+                *flags,
+                options.as_c_str(),
+            ),
+            Self::Bind { source, target, attributes, is_optional } => {
+                match mount::mount_bind_recursive(source.as_c_str(), target.as_c_str()) {
+                    Ok(()) if *attributes != 0 => {
+                        syscalls::add_mount_attributes(CWD, target, *attributes, None)
+                    }
+                    Err(Errno::NOENT) if *is_optional => Ok(()),
+                    result => result,
                 }
             }
-            Self::CloneTree { source, attributes, slot } => {
-                let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
-                keep(
-                    mount::open_tree(CWD, &**source, flags | OpenTreeFlags::AT_RECURSIVE)?,
-                    *slot,
-                )?;
-                set_attributes(borrow(*slot), c"", *attributes, 0)
+            Self::RestrictMounts { path, attributes } => {
+                syscalls::add_mount_attributes(CWD, path, *attributes, None)
             }
-            Self::MapOwners { tree, namespace, required, .. } => {
-                let mapped = set_attributes(borrow(*tree), c"", libc::MOUNT_ATTR_IDMAP, *namespace);
-                if *required { mapped } else { Ok(()) }
+            Self::RemountReadOnly(path) => mount::mount_remount(
+                path.as_c_str(),
+                NOSUID_NODEV | MountFlags::BIND | MountFlags::RDONLY,
+                c"",
+            ),
+            Self::CloneTree { source, attributes, fd } => {
+                let flags = OpenTreeFlags::OPEN_TREE_CLONE
+                    | OpenTreeFlags::OPEN_TREE_CLOEXEC
+                    | OpenTreeFlags::AT_RECURSIVE;
+                syscalls::renumber(mount::open_tree(CWD, source.as_c_str(), flags)?, *fd)?;
+                syscalls::add_mount_attributes(borrow(*fd), c"", *attributes, None)
             }
-            Self::Attach { tree, root, names, is_folder, owner } => {
-                let target = walk(root, names, *is_folder, *owner)?;
-                let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH
-                    | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
-                mount::move_mount(borrow(*tree), c"", target, c"", flags)
+            Self::MapOwners { tree, namespace, is_required, .. } => {
+                let mapped = syscalls::add_mount_attributes(
+                    borrow(*tree),
+                    c"",
+                    libc::MOUNT_ATTR_IDMAP,
+                    Some(*namespace),
+                );
+                if *is_required { mapped } else { Ok(()) }
+            }
+            Self::MoveTree { tree, target } => syscalls::move_tree(borrow(*tree), CWD, target),
+            Self::AttachTree { tree, root, names, is_folder, owner } => {
+                let mount_point = syscalls::open_mount_point(root, names, *is_folder, *owner)?;
+                syscalls::move_tree(borrow(*tree), mount_point.as_fd(), c"")
+            }
+            Self::MountFuse { fd, device, target, flags, options } => {
+                let opened =
+                    fs::open(device.as_c_str(), OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?;
+                syscalls::renumber(opened, *fd)?;
+                mount::mount(c"pinfold", target.as_c_str(), c"fuse", *flags, options.as_c_str())
             }
             Self::PivotRoot => {
+                // The old root ends up mounted on top of the new one, from where it is detached.
                 process::pivot_root(c".", c".")?;
                 mount::unmount(c".", UnmountFlags::DETACH)?;
                 process::chdir(c"/")
             }
             Self::SetHostname(name) => rustix::system::sethostname(name),
-            Self::Netlink(request) => network::netlink(request),
-            Self::Offer(socket) => channel::send(
-                control,
-                Header::new(wire::SOCKET, 0, 0),
-                &[network::open(*socket)?.as_fd()],
-                &[],
-            ),
-            Self::MountFuse { index, slot, device, target, flags, options } => {
-                keep(fs::open(&**device, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?, *slot)?;
-                mount::mount(c"pinfold", &**target, c"fuse", *flags, &**options)?;
-                channel::send(control, Header::new(wire::FUSE, *index, 0), &[borrow(*slot)], &[])
+            Self::Netlink(request) => network::send_netlink_request(request),
+            Self::SendGateSocket(socket) => {
+                let socket = network::open_gate_socket(*socket)?;
+                channel::send(control, Report::GateSocket, &[socket.as_fd()], &[])
             }
-            Self::Lend(top) => {
-                channel::send(control, Header::new(wire::SCRATCH, 0, 0), &[borrow(*top)], &[])
-            }
-            Self::DropBoundingSet => (0..64).try_for_each(|bit| {
-                match thread::remove_capability_from_bounding_set(CapabilitySet::from_bits_retain(
-                    1 << bit,
-                )) {
-                    Err(Errno::INVAL) => Ok(()), // Past this kernel's last capability.
-                    other => other,
-                }
-            }),
+            Self::DropBoundingSet => syscalls::drop_bounding_set(),
             Self::SetIds { uid, gid, groups } => {
+                // The user comes last, since changing it gives up the right to change the others.
                 thread::set_thread_groups(groups)?;
                 thread::set_thread_res_gid(*gid, *gid, *gid)?;
                 thread::set_thread_res_uid(*uid, *uid, *uid)
@@ -265,45 +295,50 @@ impl Step {
         }
     }
 
-    /// Completes "cannot …". Only the supervisor calls this.
+    /// What the step does, in words that complete "cannot …". Only the supervisor calls this.
     pub(super) fn describe(&self) -> String {
         match self {
-            Self::KeepOnly(_) | Self::Detach | Self::Pass { .. } => "arrange descriptors".into(),
+            Self::CloseAllExcept(_) | Self::Detach | Self::PassDescriptor { .. } => {
+                "arrange descriptors".into()
+            }
             Self::JoinCgroup(_) => "join the job's cgroup".into(),
             Self::Unshare(_) => "create namespaces".into(),
-            Self::Notify(_) | Self::Await { .. } | Self::Lend(_) => "reach the supervisor".into(),
+            Self::Report(_) | Self::ReportWithDescriptor(..) => "reach the supervisor".into(),
+            Self::WaitForSupervisor => "wait for the supervisor".into(),
+            Self::ReceiveScratchDisk { .. } => "take the scratch disk from the supervisor".into(),
             Self::Chdir(path) | Self::Open { path, .. } => format!("open {path:?}"),
-            Self::EnsureFolder(path)
-            | Self::Mkdir { path, .. }
-            | Self::Create { path, .. }
-            | Self::Symlink { path, .. } => {
-                format!("create {path:?}")
-            }
-            Self::Write { path, .. } => format!("write {path:?}"),
+            Self::Mkdir { path, .. }
+            | Self::EnsureFolder(path)
+            | Self::CreateFile { path, .. }
+            | Self::CreateEmptyFile(path)
+            | Self::Symlink { path, .. } => format!("create {path:?}"),
+            Self::WriteFile { path, .. } => format!("write {path:?}"),
             Self::MakeDevice { .. } => "make a device node".into(),
-            Self::Seal(path) => format!("make {path:?} read-only"),
-            Self::MountFuse { .. } => "mount a volume".into(),
             Self::MakeMountsPrivate => "make mounts private".into(),
-            Self::Mount { kind, target, .. } => format!("mount {kind:?} on {target:?}"),
-            Self::BindIfPresent { source, .. } | Self::CloneTree { source, .. } => {
-                format!("bind {source:?}")
+            Self::Mount { filesystem, target, .. } => format!("mount {filesystem:?} on {target:?}"),
+            Self::Bind { source, target, .. } => format!("bind {source:?} on {target:?}"),
+            Self::RestrictMounts { path, .. } | Self::RemountReadOnly(path) => {
+                format!("make {path:?} read-only")
             }
+            Self::CloneTree { source, .. } => format!("bind {source:?}"),
             Self::MapOwners { source, .. } => format!("let the job write {source:?} as its owner"),
-            Self::Attach { names, .. } => {
+            Self::MoveTree { target, .. } => format!("mount on {target:?}"),
+            Self::AttachTree { names, .. } => {
                 let path: String =
                     names.iter().map(|name| format!("/{}", name.to_string_lossy())).collect();
                 format!("mount on {path}")
             }
+            Self::MountFuse { .. } => "mount a volume".into(),
             Self::PivotRoot => "switch to the image's root".into(),
             Self::SetHostname(_) => "set the host name".into(),
             Self::Netlink(_) => "set up loopback".into(),
-            Self::Offer(GateSocket::Tcp(address) | GateSocket::Udp(address)) => {
+            Self::SendGateSocket(GateSocket::Tcp(address) | GateSocket::Udp(address)) => {
                 format!("put the gate at {address}")
             }
-            Self::Offer(_) => "open a raw socket for the gate".into(),
+            Self::SendGateSocket(_) => "open a raw socket for the gate".into(),
             Self::DropBoundingSet | Self::DropCapabilities => "drop capabilities".into(),
             Self::SetIds { .. } => "become the job's user".into(),
-            Self::Exec(program) => format!("start {:?}", program.arguments[0]),
+            Self::Exec(program) => format!("start {:?}", program.path()),
         }
     }
 }

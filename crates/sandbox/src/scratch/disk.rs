@@ -14,6 +14,7 @@ use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 use super::ScratchError;
 use super::ext4::{self, Journal, TopFolder};
 use super::loop_device::LoopDevice;
+use crate::kernel_file;
 
 /// A temporary disk need not survive a crash, and its tables need no preparation in the background.
 const TEMPORARY_OPTIONS: &[&str] =
@@ -31,7 +32,7 @@ pub(super) struct Disk {
 
 impl Disk {
     /// Makes a nameless image in `folder`. Gives the disk, and its mount, which is not attached anywhere yet.
-    #[tracing::instrument(name = "scratch_disk", level = "debug", skip_all, fields(bytes))]
+    #[tracing::instrument(name = "scratch_disk", level = "debug", skip_all, fields(bytes = bytes))]
     pub(super) fn mount_temporary(
         folder: &Path,
         bytes: u64,
@@ -78,7 +79,7 @@ impl Disk {
     pub(super) fn has_failed(&self) -> bool {
         ["warning_count", "errors_count"].into_iter().any(|counter| {
             let path = format!("/sys/fs/ext4/{}/{counter}", self.device_name);
-            crate::kernel_file::read(path).is_ok_and(|count| count.trim() != "0")
+            kernel_file::read(path).is_ok_and(|count| count.trim() != "0")
         })
     }
 

@@ -7,7 +7,7 @@ use pinfold_model::units::format_size;
 use pinfold_model::{Error, code};
 use pinfold_state::LockError;
 
-use crate::machine::SEE_DOCTOR;
+use crate::error::without_cure;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ScratchError {
@@ -49,7 +49,7 @@ impl From<ScratchError> for Error {
             ScratchError::Io { action, path, source } => return Error::io(action, path, source),
             ScratchError::Lock(error) => return error.into(),
             ScratchError::LoopDevice(_) | ScratchError::Mount(_) => {
-                (code::SANDBOX_FAILED, SEE_DOCTOR)
+                return without_cure(code::SANDBOX_FAILED, error);
             }
             ScratchError::Seed(_) => {
                 (code::SCRATCH_FAILED, "remove some, and check the room on the host's disk")

@@ -282,7 +282,7 @@ fn create_files(files: &Path, plan: &Plan) -> io::Result<()> {
 /// file a socket cannot be opened again through `/proc`.
 fn wrap_in_socket(file: &File) -> io::Result<UnixStream> {
     let (sender, holder) = UnixStream::pair()?;
-    channel::send(sender.as_fd(), Header::new(0, 0, 0), &[file.as_fd()], &[])?;
+    channel::send(sender.as_fd(), Header::default(), &[file.as_fd()], &[])?;
     Ok(holder)
 }
 

@@ -1,7 +1,7 @@
-//! Fills a new scratch with a layer's files, so that they are the sandbox's own and not an image's. A folder
-//! of an image cannot be renamed under overlayfs.
+//! Fills a new scratch with a layer's files, for a fork of a session. They are copied rather than added to the image
+//! because overlayfs cannot rename a folder that belongs to a lower layer.
 //!
-//! The layer is the image store's, so it holds still, has a bounded depth, and has no device but whiteouts.
+//! The layer is the image store's, so it does not change, has a bounded depth, and has no device but whiteouts.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -18,27 +18,26 @@ use rustix::io::Errno;
 
 use crate::Plan;
 
-const READ: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
+const OPEN_ENTRY: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
 const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
 
 struct Seeder<'a> {
     top: BorrowedFd<'a>,
-    /// Where the first name of each hard-linked file went.
-    linked: HashMap<u64, PathBuf>,
+    /// Where the first name of each hard-first_names file went.
+    first_names: HashMap<u64, PathBuf>,
 }
 
+#[tracing::instrument(name = "seed_scratch", level = "debug", skip_all)]
 pub(super) fn seed(plan: &Plan, layer: &Path, top: BorrowedFd) -> io::Result<()> {
-    let mut seeder = Seeder { top, linked: HashMap::new() };
-    for (name, at) in plan.scratch_places() {
-        match fs::openat(CWD, layer.join(at.strip_prefix("/").unwrap_or(&at)), READ, Mode::empty())
-        {
-            Err(Errno::NOENT) => {}
-            from => seeder.copy_contents(
-                from?.as_fd(),
-                fs::openat(top, &name, READ, Mode::empty())?.as_fd(),
-                name.as_ref(),
-            )?,
-        }
+    let mut seeder = Seeder { top, first_names: HashMap::new() };
+    for (name, sandbox_path) in plan.scratch_places() {
+        let layer_path = layer.join(sandbox_path.strip_prefix("/").unwrap_or(&sandbox_path));
+        let from = match fs::openat(CWD, layer_path, OPEN_ENTRY, Mode::empty()) {
+            Err(Errno::NOENT) => continue,
+            result => result?,
+        };
+        let to = fs::openat(top, &name, OPEN_ENTRY, Mode::empty())?;
+        seeder.copy_contents(from.as_fd(), to.as_fd(), name.as_ref())?;
     }
     Ok(())
 }
@@ -63,78 +62,79 @@ impl Seeder<'_> {
         name: &Path,
         path: &Path,
     ) -> io::Result<()> {
-        let about = fs::statat(from, name, NO_FOLLOW)?;
-        let (kind, mode) =
-            (FileType::from_raw_mode(about.st_mode), Mode::from_raw_mode(about.st_mode));
-        if kind != FileType::Directory && about.st_nlink > 1 {
-            match self.linked.get(&about.st_ino) {
-                Some(first) => return Ok(fs::linkat(self.top, first, to, name, AtFlags::empty())?),
-                None => self.linked.insert(about.st_ino, path.to_owned()),
-            };
+        let stat = fs::statat(from, name, NO_FOLLOW)?;
+        let kind = FileType::from_raw_mode(stat.st_mode);
+        let mode = Mode::from_raw_mode(stat.st_mode);
+        if kind != FileType::Directory && stat.st_nlink > 1 {
+            if let Some(first_name) = self.first_names.get(&stat.st_ino) {
+                return Ok(fs::linkat(self.top, first_name, to, name, AtFlags::empty())?);
+            }
+            self.first_names.insert(stat.st_ino, path.to_owned());
         }
+        let open_source = || fs::openat(from, name, OPEN_ENTRY, Mode::empty()).map(File::from);
         match kind {
             FileType::Symlink => fs::symlinkat(&fs::readlinkat(from, name, Vec::new())?, to, name)?,
-            FileType::Directory | FileType::RegularFile => {
-                let source = File::from(fs::openat(from, name, READ, Mode::empty())?);
-                let copy = if kind == FileType::Directory {
-                    fs::mkdirat(to, name, Mode::RWXU)?;
-                    let folder = fs::openat(to, name, READ, Mode::empty())?;
-                    self.copy_contents(source.as_fd(), folder.as_fd(), path).map(|()| folder.into())
-                } else {
-                    let file = fs::openat(
-                        to,
-                        name,
-                        READ | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL,
-                        Mode::RWXU,
-                    )?;
-                    copy_data(&source, file.into(), about.st_size as u64)
-                };
-                copy_attributes(&source, &copy?)?;
+            FileType::Directory => {
+                let source = open_source()?;
+                fs::mkdirat(to, name, Mode::RWXU)?;
+                let copy = File::from(fs::openat(to, name, OPEN_ENTRY, Mode::empty())?);
+                self.copy_contents(source.as_fd(), copy.as_fd(), path)?;
+                copy_attributes(&source, &copy)?;
+            }
+            FileType::RegularFile => {
+                let source = open_source()?;
+                let flags = OPEN_ENTRY | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+                let copy = File::from(fs::openat(to, name, flags, Mode::RWXU)?);
+                copy_data(&source, &copy, stat.st_size as u64)?;
+                copy_attributes(&source, &copy)?;
             }
             _ => fs::mknodat(to, name, kind, mode, 0)?,
         }
+        // The owner is set before the mode, since changing it clears the setuid bit.
         fs::chownat(
             to,
             name,
-            Some(Uid::from_raw(about.st_uid)),
-            Some(Gid::from_raw(about.st_gid)),
+            Some(Uid::from_raw(stat.st_uid)),
+            Some(Gid::from_raw(stat.st_gid)),
             NO_FOLLOW,
         )?;
         if kind != FileType::Symlink {
             fs::chmodat(to, name, mode, AtFlags::empty())?;
         }
-        Ok(fs::utimensat(to, name, &times(&about), NO_FOLLOW)?)
+        Ok(fs::utimensat(to, name, &times(&stat), NO_FOLLOW)?)
     }
 }
 
-/// Holes stay holes.
-fn copy_data(mut from: &File, mut to: File, size: u64) -> io::Result<File> {
+/// Copies only the parts that hold data, so that a sparse file stays sparse.
+fn copy_data(mut from: &File, mut to: &File, size: u64) -> io::Result<()> {
     let mut end = 0;
     loop {
         let start = match fs::seek(from, fs::SeekFrom::Data(end)) {
-            Err(Errno::NXIO) => return to.set_len(size).map(|()| to),
+            Err(Errno::NXIO) => return to.set_len(size),
             start => start?,
         };
         end = fs::seek(from, fs::SeekFrom::Hole(start))?;
-        from.seek(SeekFrom::Start(start)).and(to.seek(SeekFrom::Start(start)))?;
+        from.seek(SeekFrom::Start(start))?;
+        to.seek(SeekFrom::Start(start))?;
         io::copy(&mut from.take(end - start), &mut to)?;
     }
 }
 
-/// Among them is the one that makes a folder opaque.
+/// Copies the `user.` attributes. Among them is the one by which overlayfs marks a folder as opaque.
 fn copy_attributes(from: &File, to: &File) -> io::Result<()> {
     let mut names = vec![0; fs::flistxattr(from, &mut [0u8; 0]).unwrap_or(0)];
     if !names.is_empty() {
         fs::flistxattr(from, &mut names[..])?;
     }
-    names.split(|byte| *byte == 0).filter(|name| name.starts_with(b"user.")).try_for_each(|name| {
+    for name in names.split(|byte| *byte == 0).filter(|name| name.starts_with(b"user.")) {
         let mut value = vec![0; 64 << 10];
         let length = fs::fgetxattr(from, name, &mut value[..])?;
-        Ok(fs::fsetxattr(to, name, &value[..length], XattrFlags::empty())?)
-    })
+        fs::fsetxattr(to, name, &value[..length], XattrFlags::empty())?;
+    }
+    Ok(())
 }
 
-fn times(about: &Stat) -> Timestamps {
-    let time = Timespec { tv_sec: about.st_mtime, tv_nsec: about.st_mtime_nsec as _ };
+fn times(stat: &Stat) -> Timestamps {
+    let time = Timespec { tv_sec: stat.st_mtime, tv_nsec: stat.st_mtime_nsec as _ };
     Timestamps { last_access: time, last_modification: time }
 }

@@ -8,7 +8,7 @@ mod policy;
 
 use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_KILL_PROCESS};
 
-use self::policy::{Rule, Test};
+use self::policy::{ArgumentTest, SyscallRule};
 use crate::{Plan, Runtime};
 
 const LOAD: u16 = 0x20;
@@ -18,10 +18,11 @@ const JUMP_IF_EQUAL: u16 = 0x15;
 const JUMP_IF_AT_LEAST: u16 = 0x35;
 const RETURN: u16 = 0x06;
 /// Offsets in `seccomp_data`.
-const NUMBER: u32 = 0;
-const ARCHITECTURE: u32 = 4;
-const ARGUMENTS: u32 = 16;
-const NATIVE: u32 = if cfg!(target_arch = "x86_64") { 0xC000_003E } else { 0xC000_00B7 };
+const NUMBER_OFFSET: u32 = 0;
+const ARCHITECTURE_OFFSET: u32 = 4;
+const ARGUMENTS_OFFSET: u32 = 16;
+const NATIVE_ARCHITECTURE: u32 =
+    if cfg!(target_arch = "x86_64") { 0xC000_003E } else { 0xC000_00B7 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct Instruction {
@@ -41,91 +42,104 @@ fn fail(errno: i32) -> Instruction {
 
 /// How a job is kept from making setuid and setgid files.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum SetIdGuard {
+pub(crate) enum SetIdProtection {
     /// The job can write no folder of the host's.
-    Needless,
+    None,
     /// By the filter, and for `openat2` by the init.
-    WithBroker,
+    FilterAndBroker,
     /// By the filter, which refuses `openat2`: gVisor cannot pass a system call on to the init.
     FilterOnly,
 }
 
-impl SetIdGuard {
-    pub(crate) fn of(plan: &Plan) -> Self {
-        match plan.runtime {
-            _ if !plan.mounts.iter().any(|mount| mount.writable) => Self::Needless,
-            Runtime::Runsc => Self::FilterOnly,
-            _ => Self::WithBroker,
+impl SetIdProtection {
+    pub(crate) fn for_plan(plan: &Plan) -> Self {
+        // guard: writable-bind-forbids-set-id
+        let can_write_host_folder = plan.mounts.iter().any(|mount| mount.writable);
+        if !can_write_host_folder {
+            Self::None
+        } else if plan.runtime == Runtime::Runsc {
+            Self::FilterOnly
+        } else {
+            Self::FilterAndBroker
         }
     }
 }
 
 /// The filter, as `sock_filter` structures.
-pub(crate) fn program(guard: SetIdGuard, feign_root: bool) -> Vec<u8> {
-    let encode = |i: Instruction| {
-        let ([a, b], [c, d, e, f]) = (i.code.to_ne_bytes(), i.operand.to_ne_bytes());
-        [a, b, i.if_true, i.if_false, c, d, e, f]
-    };
-    let feigned = if feign_root { policy::FEIGNED_ROOT } else { &[] };
-    compile(&[&rules(guard), feigned].concat()).into_iter().flat_map(encode).collect()
+pub(crate) fn program(protection: SetIdProtection, fakeroot: bool) -> Vec<u8> {
+    let mut rules = rules(protection);
+    if fakeroot {
+        rules.extend(policy::FAKEROOT);
+    }
+    let mut bytes = Vec::new();
+    for instruction in compile(&rules) {
+        bytes.extend(instruction.code.to_ne_bytes());
+        bytes.extend([instruction.if_true, instruction.if_false]);
+        bytes.extend(instruction.operand.to_ne_bytes());
+    }
+    bytes
 }
 
-fn rules(guard: SetIdGuard) -> Vec<Rule> {
-    match guard {
-        SetIdGuard::Needless => policy::RESTRICTED.to_vec(),
-        SetIdGuard::WithBroker => [policy::RESTRICTED, policy::NO_SET_ID].concat(),
-        SetIdGuard::FilterOnly => {
+fn rules(protection: SetIdProtection) -> Vec<SyscallRule> {
+    match protection {
+        SetIdProtection::None => policy::RESTRICTED.to_vec(),
+        SetIdProtection::FilterAndBroker => [policy::RESTRICTED, policy::NO_SET_ID].concat(),
+        SetIdProtection::FilterOnly => {
             [policy::RESTRICTED, policy::NO_SET_ID, policy::NO_OPENAT2].concat()
         }
     }
 }
 
-fn compile(rules: &[Rule]) -> Vec<Instruction> {
-    let mut verdicts = vec![vec![fail(libc::EPERM)]; policy::LAST_KNOWN as usize + 1];
+fn compile(rules: &[SyscallRule]) -> Vec<Instruction> {
+    // For each call number, the instructions that decide it. One more entry stands for all later numbers.
+    let mut actions = vec![vec![fail(libc::EPERM)]; policy::LAST_KNOWN as usize + 1];
     for call in policy::ALLOWED.iter().copied().flatten() {
-        verdicts[*call as usize][0] = op(RETURN, SECCOMP_RET_ALLOW);
+        actions[*call as usize][0] = op(RETURN, SECCOMP_RET_ALLOW);
     }
     for rule in rules {
-        verdicts[rule.call as usize] =
+        actions[rule.call as usize] =
             rule.any_of.iter().flat_map(|tests| allow_if(tests)).collect();
-        verdicts[rule.call as usize].push(fail(rule.otherwise));
+        actions[rule.call as usize].push(fail(rule.otherwise));
     }
-    verdicts.push(vec![fail(libc::ENOSYS)]);
-    let mut runs: Vec<_> = (0..).zip(verdicts).collect();
+    actions.push(vec![fail(libc::ENOSYS)]);
+    let mut runs: Vec<_> = (0..).zip(actions).collect();
     runs.dedup_by(|next, run| next.1 == run.1);
 
     // Numbers mean other calls on another architecture, such as 32-bit x86.
-    let native = Instruction { if_true: 1, ..op(JUMP_IF_EQUAL, NATIVE) };
+    let native = Instruction { if_true: 1, ..op(JUMP_IF_EQUAL, NATIVE_ARCHITECTURE) };
     let start = vec![
-        op(LOAD, ARCHITECTURE),
+        op(LOAD, ARCHITECTURE_OFFSET),
         native,
         op(RETURN, SECCOMP_RET_KILL_PROCESS),
-        op(LOAD, NUMBER),
+        op(LOAD, NUMBER_OFFSET),
     ];
-    [start, search(&runs)].concat()
+    [start, binary_search(&runs)].concat()
 }
 
-/// Each run is a first call number, and the verdict up to the next run.
-fn search(runs: &[(u32, Vec<Instruction>)]) -> Vec<Instruction> {
-    if let [(_, verdict)] = runs {
-        return verdict.clone();
+/// Each run is a first call number, and the action up to the next run.
+fn binary_search(runs: &[(u32, Vec<Instruction>)]) -> Vec<Instruction> {
+    if let [(_, action)] = runs {
+        return action.clone();
     }
     let (below, above) = runs.split_at(runs.len() / 2);
-    let (test, below) = (op(JUMP_IF_AT_LEAST, above[0].0), search(below));
+    let test = op(JUMP_IF_AT_LEAST, above[0].0);
+    let below = binary_search(below);
+    // A conditional jump reaches only 255 instructions, so a longer one goes through an unconditional jump.
     let branch = match u8::try_from(below.len()) {
         Ok(if_true) => vec![Instruction { if_true, ..test }],
         Err(_) => vec![Instruction { if_false: 1, ..test }, op(JUMP, below.len() as u32)],
     };
-    [branch, below, search(above)].concat()
+    [branch, below, binary_search(above)].concat()
 }
 
 /// Allows the call if every test holds, and otherwise falls off the end.
-fn allow_if(tests: &[Test]) -> Vec<Instruction> {
+fn allow_if(tests: &[ArgumentTest]) -> Vec<Instruction> {
     tests.iter().rfold(vec![op(RETURN, SECCOMP_RET_ALLOW)], |rest, test| {
         let (if_true, if_false) =
             if test.equal { (0, rest.len() as u8) } else { (rest.len() as u8, 0) };
         let compare = Instruction { code: JUMP_IF_EQUAL, if_true, if_false, operand: test.value };
-        [vec![op(LOAD, ARGUMENTS + 8 * test.argument), op(AND, test.mask), compare], rest].concat()
+        [vec![op(LOAD, ARGUMENTS_OFFSET + 8 * test.argument), op(AND, test.mask), compare], rest]
+            .concat()
     })
 }
 
@@ -142,9 +156,9 @@ mod tests {
             let branch = |holds| usize::from(if holds { if_true } else { if_false });
             at += 1;
             match (code, operand) {
-                (LOAD, NUMBER) => value = call,
-                (LOAD, ARCHITECTURE) => value = architecture,
-                (LOAD, _) => value = arguments[(operand - ARGUMENTS) as usize / 8],
+                (LOAD, NUMBER_OFFSET) => value = call,
+                (LOAD, ARCHITECTURE_OFFSET) => value = architecture,
+                (LOAD, _) => value = arguments[(operand - ARGUMENTS_OFFSET) as usize / 8],
                 (AND, _) => value &= operand,
                 (JUMP, _) => at += operand as usize,
                 (JUMP_IF_EQUAL, _) => at += branch(value == operand),
@@ -154,8 +168,8 @@ mod tests {
         }
     }
 
-    fn intended(rules: &[Rule], call: u32, arguments: [u32; 4]) -> u32 {
-        let holds = |test: &Test| {
+    fn intended(rules: &[SyscallRule], call: u32, arguments: [u32; 4]) -> u32 {
+        let holds = |test: &ArgumentTest| {
             (arguments[test.argument as usize] & test.mask == test.value) == test.equal
         };
         let call = i64::from(call);
@@ -175,13 +189,13 @@ mod tests {
 
         #[test]
         fn the_program_decides_as_the_policy_does(
-            guard in prop::sample::select(&[SetIdGuard::Needless, SetIdGuard::WithBroker, SetIdGuard::FilterOnly][..]),
+            protection in prop::sample::select(&[SetIdProtection::None, SetIdProtection::FilterAndBroker, SetIdProtection::FilterOnly][..]),
             arguments in prop::array::uniform4(prop_oneof![0u32..18, 0x5410u32..0x5424, any::<u32>()]),
         ) {
-            let rules = rules(guard);
+            let rules = rules(protection);
             let program = compile(&rules);
             for call in (0..480).chain([0x4000_0001, u32::MAX]) {
-                prop_assert_eq!(evaluate(&program, NATIVE, call, arguments), intended(&rules, call, arguments));
+                prop_assert_eq!(evaluate(&program, NATIVE_ARCHITECTURE, call, arguments), intended(&rules, call, arguments));
                 prop_assert_eq!(evaluate(&program, 0x4000_0003, call, arguments), SECCOMP_RET_KILL_PROCESS);
             }
         }

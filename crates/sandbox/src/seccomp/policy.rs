@@ -10,41 +10,42 @@ use libc::*;
 
 /// A test on the low 32 bits of an argument, which is all that the kernel reads of those used here.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Test {
+pub(super) struct ArgumentTest {
     pub(super) argument: u32,
     pub(super) mask: u32,
     pub(super) value: u32,
     pub(super) equal: bool,
 }
 
-const fn is(argument: u32, value: c_int) -> Test {
-    Test { argument, mask: u32::MAX, value: value as u32, equal: true }
+const fn is(argument: u32, value: c_int) -> ArgumentTest {
+    ArgumentTest { argument, mask: u32::MAX, value: value as u32, equal: true }
 }
 
-const fn is_not(argument: u32, value: c_int) -> Test {
-    Test { equal: false, ..is(argument, value) }
+const fn is_not(argument: u32, value: c_int) -> ArgumentTest {
+    ArgumentTest { equal: false, ..is(argument, value) }
 }
 
-const fn lacks(argument: u32, bits: c_int) -> Test {
-    Test { mask: bits as u32, ..is(argument, 0) }
+const fn lacks(argument: u32, bits: c_int) -> ArgumentTest {
+    ArgumentTest { mask: bits as u32, ..is(argument, 0) }
 }
 
 /// A call that is allowed if every test of any one alternative holds.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Rule {
+pub(super) struct SyscallRule {
     pub(super) call: c_long,
-    pub(super) any_of: &'static [&'static [Test]],
+    pub(super) any_of: &'static [&'static [ArgumentTest]],
     pub(super) otherwise: c_int,
 }
 
-const fn only(call: c_long, any_of: &'static [&'static [Test]]) -> Rule {
-    Rule { call, any_of, otherwise: EPERM }
+const fn only(call: c_long, any_of: &'static [&'static [ArgumentTest]]) -> SyscallRule {
+    SyscallRule { call, any_of, otherwise: EPERM }
 }
 
-/// Its arguments are behind a pointer that a filter cannot follow. Callers fall back on an older
+/// For a call whose arguments are behind a pointer, which a filter cannot follow.
+/// Callers fall back on an older
 /// call if they are told that this one does not exist.
-const fn absent(call: c_long) -> Rule {
-    Rule { call, any_of: &[], otherwise: ENOSYS }
+const fn unimplemented_call(call: c_long) -> SyscallRule {
+    SyscallRule { call, any_of: &[], otherwise: ENOSYS }
 }
 
 // The same on every architecture, and not in `libc` for all of them.
@@ -133,20 +134,20 @@ const NEW_NAMESPACES: c_int = CLONE_NEWNS
     | CLONE_NEWPID
     | CLONE_NEWNET;
 const CLONE_NEWTIME: c_int = 0x80;
-const NOT_THE_INIT: &[&[Test]] = &[&[is_not(0, 1)]];
+const NOT_THE_INIT: &[&[ArgumentTest]] = &[&[is_not(0, 1)]];
 
 #[rustfmt::skip]
-pub(super) const RESTRICTED: &[Rule] = &[
+pub(super) const RESTRICTED: &[SyscallRule] = &[
     // A new user namespace would hand back every capability.
     only(SYS_clone, &[&[lacks(0, NEW_NAMESPACES)]]),
     only(SYS_unshare, &[&[lacks(0, NEW_NAMESPACES | CLONE_NEWTIME)]]),
-    absent(SYS_clone3),
+    unimplemented_call(SYS_clone3),
     // Other families are rarely audited, and vsock ignores network namespaces.
-    Rule { otherwise: EAFNOSUPPORT, ..only(SYS_socket, &[
+    SyscallRule { otherwise: EAFNOSUPPORT, ..only(SYS_socket, &[
         &[is(0, AF_UNIX)], &[is(0, AF_INET)], &[is(0, AF_INET6)],
         &[is(0, AF_NETLINK), is(2, NETLINK_ROUTE)], &[is(0, AF_NETLINK), is(2, NETLINK_SOCK_DIAG)],
     ]) },
-    Rule { otherwise: EAFNOSUPPORT, ..only(SYS_socketpair, &[&[is(0, AF_UNIX)]]) },
+    SyscallRule { otherwise: EAFNOSUPPORT, ..only(SYS_socketpair, &[&[is(0, AF_UNIX)]]) },
     // No typing into a terminal, and no loading of line disciplines.
     only(SYS_ioctl, &[&[is_not(1, TIOCSTI as c_int), is_not(1, TIOCLINUX as c_int), is_not(1, TIOCSETD as c_int)]]),
     // The init shares the job's user, who could otherwise starve it of descriptors or CPU time.
@@ -168,9 +169,9 @@ const SET_ID: c_int = (S_ISUID | S_ISGID) as c_int;
 const CREATES: c_int = O_CREAT | (O_TMPFILE & !O_DIRECTORY);
 
 /// Added when the job can write a host folder, where a setuid file would run as that folder's owner.
-/// No filter can judge `openat2`, so the init's broker does, or else [`NO_OPENAT2`] is added too.
+/// No filter can check `openat2`, so the init's broker does, or else [`NO_OPENAT2`] is added too.
 #[rustfmt::skip]
-pub(super) const NO_SET_ID: &[Rule] = &[
+pub(super) const NO_SET_ID: &[SyscallRule] = &[
     only(SYS_fchmod, &[&[lacks(1, SET_ID)]]),
     only(SYS_fchmodat, &[&[lacks(2, SET_ID)]]),
     only(SYS_fchmodat2, &[&[lacks(2, SET_ID)]]),
@@ -182,19 +183,19 @@ pub(super) const NO_SET_ID: &[Rule] = &[
     #[cfg(target_arch = "x86_64")] only(SYS_open, &[&[lacks(1, CREATES)], &[lacks(2, SET_ID)]]),
 ];
 
-pub(super) const NO_OPENAT2: &[Rule] = &[absent(SYS_openat2)];
+pub(super) const NO_OPENAT2: &[SyscallRule] = &[unimplemented_call(SYS_openat2)];
 
-/// It does nothing, and says that it has succeeded.
-const fn feigned(call: c_long) -> Rule {
-    Rule { call, any_of: &[], otherwise: 0 }
+/// A call that does nothing and returns 0.
+const fn pretend_success(call: c_long) -> SyscallRule {
+    SyscallRule { call, any_of: &[], otherwise: 0 }
 }
 
 /// Added for a package manager, which expects a root that can give files away and become other users.
 #[rustfmt::skip]
-pub(super) const FEIGNED_ROOT: &[Rule] = &[
-    feigned(SYS_fchown), feigned(SYS_fchownat), feigned(SYS_setgroups),
-    feigned(SYS_setuid), feigned(SYS_setreuid), feigned(SYS_setresuid),
-    feigned(SYS_setgid), feigned(SYS_setregid), feigned(SYS_setresgid),
-    #[cfg(target_arch = "x86_64")] feigned(SYS_chown),
-    #[cfg(target_arch = "x86_64")] feigned(SYS_lchown),
+pub(super) const FAKEROOT: &[SyscallRule] = &[
+    pretend_success(SYS_fchown), pretend_success(SYS_fchownat), pretend_success(SYS_setgroups),
+    pretend_success(SYS_setuid), pretend_success(SYS_setreuid), pretend_success(SYS_setresuid),
+    pretend_success(SYS_setgid), pretend_success(SYS_setregid), pretend_success(SYS_setresgid),
+    #[cfg(target_arch = "x86_64")] pretend_success(SYS_chown),
+    #[cfg(target_arch = "x86_64")] pretend_success(SYS_lchown),
 ];

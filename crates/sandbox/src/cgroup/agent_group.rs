@@ -6,16 +6,17 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use super::{Controller, Hierarchies, MOUNT, Parent, hand_down, write};
+use super::{CgroupFolder, Controller, Hierarchies, MOUNT_POINT, enable_for_children};
+use crate::kernel_file;
 
-const PREFIX: &str = "pinfold-group-";
+const GROUP_PREFIX: &str = "pinfold-group-";
 
 impl Hierarchies {
     /// Puts the cgroups that are made from now on inside the group `name`, which holds up to
     /// `max_pids` processes.
     pub fn join_group(&mut self, name: &str, max_pids: u64) {
         for parent in self.parents.iter_mut().filter(|parent| parent.limits_pids()) {
-            parent.path.push(format!("{PREFIX}{name}"));
+            parent.path.push(format!("{GROUP_PREFIX}{name}"));
         }
         self.group_pids = Some(max_pids);
     }
@@ -23,19 +24,20 @@ impl Hierarchies {
     /// How many processes and threads all sandboxes could have: the lowest of the kernel's limits,
     /// and of those of the cgroups that they are made in.
     pub fn process_capacity(&self) -> u64 {
-        let parents = self.parents.iter().filter(|parent| parent.limits_pids());
-        let cgroups = parents.flat_map(|parent| parent.path.ancestors());
-        let files =
-            cgroups.filter(|path| path.starts_with(MOUNT)).map(|path| path.join("pids.max"));
-        let kernel = ["/proc/sys/kernel/pid_max", "/proc/sys/kernel/threads-max"].map(Into::into);
-        let limits = files
-            .chain(kernel)
-            .filter_map(|path| fs::read_to_string(path).ok()?.trim().parse().ok());
+        let mut files =
+            vec!["/proc/sys/kernel/pid_max".into(), "/proc/sys/kernel/threads-max".into()];
+        for parent in self.parents.iter().filter(|parent| parent.limits_pids()) {
+            let cgroups = parent.path.ancestors().filter(|path| path.starts_with(MOUNT_POINT));
+            files.extend(cgroups.map(|path| path.join("pids.max")));
+        }
+        // A cgroup with no limit has `max` there, which is skipped.
+        let limits =
+            files.into_iter().filter_map(|path| kernel_file::read(path).ok()?.trim().parse().ok());
         limits.min().unwrap_or(u64::MAX)
     }
 
-    /// Makes the cgroup `path` in `parent`, and before it the group, if that is what `parent` is.
-    pub(super) fn create_in(&self, parent: &Parent, path: &Path) -> io::Result<()> {
+    /// Makes the cgroup `path` in `parent`. If `parent` is an agent's group, that is made and limited too.
+    pub(super) fn create_in(&self, parent: &CgroupFolder, path: &Path) -> io::Result<()> {
         let Some(max_pids) = self.group_pids.filter(|_| parent.limits_pids()) else {
             return fs::create_dir(path);
         };
@@ -51,13 +53,15 @@ impl Hierarchies {
             }
         }
         if self.unified {
-            hand_down(&parent.path, &parent.controllers)?;
+            enable_for_children(&parent.path, &parent.controllers)?;
         }
-        write(&parent.path.join("pids.max"), &max_pids.to_string())
+        // guard: agents-processes-are-limited-together
+        let limit = max_pids.to_string();
+        kernel_file::write(parent.path.join("pids.max"), &limit)
     }
 }
 
-impl Parent {
+impl CgroupFolder {
     fn limits_pids(&self) -> bool {
         self.controllers.contains(&Controller::Pids)
     }
@@ -65,10 +69,12 @@ impl Parent {
 
 /// Removes the group that the cgroup `path` was in, unless it still has other sandboxes.
 pub(super) fn remove_if_empty(path: &Path) {
-    let is_group = |parent: &&Path| {
-        parent.file_name().is_some_and(|name| name.to_string_lossy().starts_with(PREFIX))
-    };
-    let _ = path.parent().filter(is_group).map(fs::remove_dir);
+    if let Some(parent) = path.parent()
+        && parent.file_name().is_some_and(|name| name.to_string_lossy().starts_with(GROUP_PREFIX))
+    {
+        // The kernel refuses while the group has children.
+        let _ = fs::remove_dir(parent);
+    }
 }
 
 /// A cgroup that is being removed gives `ENODEV`.

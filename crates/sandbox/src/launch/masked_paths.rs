@@ -1,4 +1,4 @@
-//! What every runtime does to `/proc`, `/sys` and `/dev`.
+//! What is hidden or restricted in `/proc`, `/sys` and `/dev`, under every runtime.
 
 /// Files that show the host's kernel state. They read as empty.
 pub(super) const MASKED_FILES: &[&str] = &[
@@ -25,8 +25,8 @@ pub(super) const MASKED_FOLDERS: &[&str] = &[
     "/sys/firmware",
 ];
 
-/// Controls over the kernel.
-pub(super) const READ_ONLY: &[&str] =
+/// Files and folders through which the kernel can be controlled.
+pub(super) const READ_ONLY_PATHS: &[&str] =
     &["/proc/bus", "/proc/irq", "/proc/sys", "/proc/sysrq-trigger"];
 
 /// `max` keeps one job from using up the host's terminals.
