@@ -14,18 +14,20 @@ use tokio::io::{AsyncWriteExt, join, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::connection::Connection;
-use crate::context::Context;
-use crate::git::Opening;
-use crate::{Config, dns, git, hello, http, watch};
+use crate::policy::config::GateConfig;
+use crate::policy::git::{self, Detected};
+use crate::protocol::{dns, http, unlisted};
+use crate::state::connection::Connection;
+use crate::state::shared::GateState;
+use crate::transport::client_hello;
 
 /// No resolver is asked for this name, and the gate refuses its address.
 const LISTED: &str = "localhost";
 
-fn gate() -> (Runtime, Arc<Context>, TcpListener) {
+fn test_gate() -> (Runtime, Arc<GateState>, TcpListener) {
     let runtime = Builder::new_current_thread().enable_all().build().unwrap();
-    let context = Context::new(
-        Config {
+    let gate = GateState::new(
+        GateConfig {
             rules: vec![format!("{LISTED}:80").parse().unwrap()],
             secrets: Vec::new(),
             allow_private: Vec::new(),
@@ -37,7 +39,7 @@ fn gate() -> (Runtime, Arc<Context>, TcpListener) {
         None,
     );
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-    (runtime, Arc::new(context.unwrap()), listener)
+    (runtime, Arc::new(gate.unwrap()), listener)
 }
 
 async fn pair(listener: &TcpListener) -> (TcpStream, TcpStream) {
@@ -53,14 +55,14 @@ async fn pair(listener: &TcpListener) -> (TcpStream, TcpStream) {
 
 #[test]
 fn queries_and_packets() {
-    let (runtime, context, _) = gate();
+    let (runtime, gate, _) = test_gate();
     let query = b"\x12\x34\x01\0\0\x01\0\0\0\0\0\0\x01a\x04test\0\0\x01\0\x01";
     let packet = b"\x45\0\0\0\0\0\0\0\x40\x06\0\0\x7f\0\0\x01\xc0\0\x02\x01\x12\x34\0\x50";
-    assert!(runtime.block_on(dns::answer(&context, query)).is_some());
-    assert_eq!(watch::destination(packet).unwrap().0.to_string(), "192.0.2.1:80");
+    assert!(runtime.block_on(dns::answer(&gate, query)).is_some());
+    assert_eq!(unlisted::destination(packet).unwrap().0.to_string(), "192.0.2.1:80");
     fuzz(&[&query[..], packet], |bytes| {
-        watch::destination(bytes);
-        if let Some(reply) = runtime.block_on(dns::answer(&context, bytes)) {
+        unlisted::destination(bytes);
+        if let Some(reply) = runtime.block_on(dns::answer(&gate, bytes)) {
             assert!(Message::from_vec(&reply).unwrap().answers.is_empty());
         }
     });
@@ -68,7 +70,7 @@ fn queries_and_packets() {
 
 #[test]
 fn openings() {
-    let (runtime, _, listener) = gate();
+    let (runtime, _, listener) = test_gate();
     let config = Arc::new(pinfold_net::tls_client(rustls::RootCertStore::empty()));
     let mut client = rustls::ClientConnection::new(config, LISTED.try_into().unwrap()).unwrap();
     let mut sample = Vec::new();
@@ -77,21 +79,21 @@ fn openings() {
         runtime.block_on(async {
             let (mut job, gate) = pair(&listener).await;
             job.write_all(bytes).await.and(job.shutdown().await).unwrap();
-            hello::read(&gate).await
+            client_hello::read(&gate).await
         })
     };
     assert!(read(&sample).unwrap().names(&Host::Name(LISTED.into())));
     fuzz(&[&sample[..], b"GET / HTTP/1.1\r\n", b"003egit-upload-pack"], |bytes| {
         assert!(read(bytes).map_or(true, |hello| bytes.starts_with(&hello.raw)));
-        // Sending it in pieces must not change the verdict.
+        // Sending it in pieces must not change the result.
         let early = git::classify(&bytes[..bytes.len() / 2]);
-        assert!(early == Opening::Unfinished || early == git::classify(bytes));
+        assert!(early == Detected::Unfinished || early == git::classify(bytes));
     });
 }
 
 #[test]
 fn requests() {
-    let (runtime, context, listener) = gate();
+    let (runtime, gate, listener) = test_gate();
     let arrived = std::cell::Cell::new(0);
     let answer = async |request: Request<Incoming>| {
         let hosts = request.headers().get_all(header::HOST).iter().map(|it| it.to_str().unwrap());
@@ -109,16 +111,16 @@ fn requests() {
         runtime.block_on(async {
             let ((outside, server), (_near, job)) = (pair(&listener).await, pair(&listener).await);
             let connection = Connection {
-                context: context.clone(),
-                route: context.routes[0].clone(),
+                gate: gate.clone(),
+                route: gate.routes[0].clone(),
                 job: job.into(),
-                slot: context.slots.take(None).await.unwrap(),
+                slot: gate.slots.take(None).await.unwrap(),
             };
             let job = join(std::io::Cursor::new(bytes.to_vec()), sink());
-            let gate = http::serve(&connection, job, http::Scheme::Plain, Some(outside));
+            let proxy = http::serve(&connection, job, http::Scheme::Plain, Some(outside));
             let server =
                 http1::Builder::new().serve_connection(TokioIo::new(server), service_fn(&answer));
-            let _ = tokio::join!(gate, server);
+            let _ = tokio::join!(proxy, server);
         });
     };
     let samples = [

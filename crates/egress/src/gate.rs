@@ -8,28 +8,35 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, NetworkReport, Result, code};
+use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, Result, code};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::{self, Runtime};
-use tokio::sync::watch::{self as signal, Receiver, Sender};
+use tokio::sync::watch::{self, Sender};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::authority::{Authority, SavedAuthority};
-use crate::context::Context;
-use crate::slots::RECHECK;
-use crate::{Config, connection, dns, secrets, udp, watch};
+use crate::policy::config::GateConfig;
+use crate::policy::secrets;
+use crate::protocol::{dns, tcp, udp, unlisted};
+use crate::state::authority::{Authority, SavedAuthority};
+use crate::state::shared::{GateState, Traffic};
+use crate::state::shutdown::ShutdownSignal;
+use crate::state::slots::POLL_INTERVAL;
 
-const DNS: SocketAddr = SocketAddr::new(IpAddr::V4(GATE_ADDRESS), 53);
+const DNS_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(GATE_ADDRESS), 53);
 /// Once the job has ended, how long its data may stand still before it is given up.
-const STALL: Duration = Duration::from_secs(2);
+const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Gate(Arc<Context>);
+/// A gate that is planned and not yet open.
+///
+/// It can be serialised for a supervisor. That form holds the secrets and the authority's key, so it must never be
+/// written to a file.
+pub struct Gate(Arc<GateState>);
 
 #[derive(Serialize, Deserialize)]
 struct SavedGate {
-    config: Config,
+    config: GateConfig,
     authority: Option<SavedAuthority>,
 }
 
@@ -43,48 +50,46 @@ impl Serialize for Gate {
 impl<'de> Deserialize<'de> for Gate {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let saved = SavedGate::deserialize(deserializer)?;
-        let context =
-            Context::new(saved.config, saved.authority).map_err(serde::de::Error::custom)?;
-        Ok(Self(Arc::new(context)))
+        let gate =
+            GateState::new(saved.config, saved.authority).map_err(serde::de::Error::custom)?;
+        Ok(Self(Arc::new(gate)))
     }
 }
 
-#[derive(Default)]
-pub struct Traffic {
-    pub egress_bytes: u64,
-    pub report: NetworkReport,
-}
+#[derive(Debug, thiserror::Error)]
+#[error("cannot start the network gate: {0}")]
+struct StartError(#[source] io::Error);
 
 /// Dropping it closes the gate.
 pub struct OpenGate {
-    context: Arc<Context>,
+    gate: Arc<GateState>,
     /// Says that the job has ended, and how long its last data may take.
     ended: Sender<Duration>,
     thread: JoinHandle<()>,
 }
 
-/// Resolves once the job has ended. A task then takes what is still queued on its socket, and returns.
-#[derive(Clone)]
-pub(crate) struct Closing(Receiver<Duration>);
-
-impl Closing {
-    pub(crate) async fn wait(&mut self) {
-        let _ = self.0.changed().await;
-    }
-}
-
 impl Gate {
     /// Refuses rules that can never be honoured. Nothing is looked up yet.
-    pub fn plan(mut config: Config) -> Result<Self> {
-        config.secrets.iter_mut().try_for_each(secrets::prepare)?;
-        Context::new(config, None).map(|context| Self(Arc::new(context)))
+    #[tracing::instrument(name = "plan_gate", level = "debug", skip_all)]
+    pub fn plan(mut config: GateConfig) -> Result<Self> {
+        for secret in &mut config.secrets {
+            secrets::prepare(secret)?;
+        }
+        GateState::new(config, None).map(|gate| Self(Arc::new(gate)))
     }
 
     /// The sockets that [`Gate::open`] needs, bound and listening in the sandbox's namespace.
     pub fn sockets(&self) -> Vec<GateSocket> {
-        let own = [GateSocket::Udp(DNS), GateSocket::Tcp(DNS), GateSocket::Syn, GateSocket::Icmp];
-        let own = own.into_iter().filter(|_| self.has_rules());
-        self.0.routes.iter().map(|route| route.socket()).chain(own).collect()
+        let mut sockets: Vec<_> = self.0.routes.iter().map(|route| route.socket()).collect();
+        if self.has_rules() {
+            sockets.extend([
+                GateSocket::Udp(DNS_ADDRESS),
+                GateSocket::Tcp(DNS_ADDRESS),
+                GateSocket::Syn,
+                GateSocket::Icmp,
+            ]);
+        }
+        sockets
     }
 
     /// Whether it answers DNS, at [`GATE_ADDRESS`], rather than only leading to a model server.
@@ -97,11 +102,13 @@ impl Gate {
         self.0.authority.as_ref().map(|authority| authority.pem.as_str())
     }
 
+    /// Starts the thread that serves `sockets`, which are those of [`Gate::sockets`] in the same order.
+    #[tracing::instrument(name = "open_gate", level = "debug", skip_all)]
     pub fn open(self, sockets: Vec<OwnedFd>) -> Result<OpenGate> {
-        self.start(sockets).map_err(|cause| {
-            Error::new(
+        self.start(sockets).map_err(|source| {
+            Error::from_source(
                 code::GATE_FAILED,
-                format!("cannot start the network gate: {cause}"),
+                StartError(source),
                 "raise `ulimit -n` and `ulimit -u`",
             )
         })
@@ -109,46 +116,49 @@ impl Gate {
 
     fn start(self, sockets: Vec<OwnedFd>) -> io::Result<OpenGate> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-        let (ended, closing) = signal::channel(Duration::ZERO);
-        let tasks = self.spawn(&runtime, sockets, Closing(closing.clone()))?;
-        let context = self.0.clone();
+        let (ended, shutdown) = watch::channel(Duration::ZERO);
+        let tasks = self.spawn(&runtime, sockets, ShutdownSignal(shutdown.clone()))?;
+        let gate = self.0.clone();
         let serve = async move {
-            let mut closing = Closing(closing);
-            closing.wait().await;
-            let timeout = *closing.0.borrow();
-            let _ = tokio::time::timeout(timeout, drain(&context, tasks)).await;
+            let mut shutdown = ShutdownSignal(shutdown);
+            shutdown.wait().await;
+            if tokio::time::timeout(shutdown.drain_timeout(), drain(&gate, tasks)).await.is_err() {
+                tracing::debug!("gave up on the last data of the job");
+            }
         };
         let thread =
             thread::Builder::new().name("gate".into()).spawn(move || runtime.block_on(serve))?;
-        Ok(OpenGate { context: self.0, ended, thread })
+        Ok(OpenGate { gate: self.0, ended, thread })
     }
 
     fn spawn(
         &self,
         runtime: &Runtime,
         sockets: Vec<OwnedFd>,
-        closing: Closing,
+        shutdown: ShutdownSignal,
     ) -> io::Result<JoinSet<()>> {
-        let (_entered, mut tasks) = (runtime.enter(), JoinSet::new());
+        let _entered = runtime.enter();
+        let mut tasks = JoinSet::new();
         for (index, (kind, fd)) in self.sockets().into_iter().zip(sockets).enumerate() {
-            let (context, closing) = (self.0.clone(), closing.clone());
+            let gate = self.0.clone();
+            let shutdown = shutdown.clone();
             let listener = |fd: OwnedFd| TcpListener::from_std(fd.into());
             let datagrams = |fd: OwnedFd| UdpSocket::from_std(fd.into());
             match (kind, self.0.routes.get(index).cloned()) {
                 (GateSocket::Tcp(_), Some(route)) => {
-                    tasks.spawn(connection::listen(context, route, listener(fd)?, closing))
+                    tasks.spawn(tcp::listen(gate, route, listener(fd)?, shutdown))
                 }
                 (GateSocket::Udp(_), Some(route)) => {
-                    tasks.spawn(udp::serve(context, route, datagrams(fd)?, closing))
+                    tasks.spawn(udp::serve(gate, route, datagrams(fd)?, shutdown))
                 }
                 (GateSocket::Syn | GateSocket::Icmp, _) => {
-                    tasks.spawn(watch::serve(context, datagrams(fd)?, closing))
+                    tasks.spawn(unlisted::serve(gate, datagrams(fd)?, shutdown))
                 }
                 (GateSocket::Udp(_), None) => {
-                    tasks.spawn(dns::serve_udp(context, datagrams(fd)?, closing))
+                    tasks.spawn(dns::serve_udp(gate, datagrams(fd)?, shutdown))
                 }
                 (GateSocket::Tcp(_), None) => {
-                    tasks.spawn(dns::serve_tcp(context, listener(fd)?, closing))
+                    tasks.spawn(dns::serve_tcp(gate, listener(fd)?, shutdown))
                 }
             };
         }
@@ -157,23 +167,25 @@ impl Gate {
 }
 
 /// Waits for what the job wrote before it ended, for as long as that keeps moving.
-async fn drain(context: &Context, mut tasks: JoinSet<()>) {
+async fn drain(gate: &GateState, mut tasks: JoinSet<()>) {
     let delivered = async {
         while tasks.join_next().await.is_some() {}
-        while !context.slots.is_empty() {
-            sleep(RECHECK).await;
-            if !context.slots.any_sending() {
+        while !gate.slots.is_empty() {
+            sleep(POLL_INTERVAL).await;
+            if !gate.slots.any_sending() {
                 break;
             }
         }
     };
     let stalled = async {
-        let (sent, mut before) = (
-            || context.routes.iter().map(|route| route.tally.sent.load(Relaxed)).sum::<u64>(),
-            None,
-        );
-        while before.replace(sent()) != before {
-            sleep(STALL).await;
+        let total_sent =
+            || gate.routes.iter().map(|route| route.stats.sent.load(Relaxed)).sum::<u64>();
+        loop {
+            let sent_before = total_sent();
+            sleep(STALL_TIMEOUT).await;
+            if total_sent() == sent_before {
+                break;
+            }
         }
     };
     tokio::select! {
@@ -184,28 +196,33 @@ async fn drain(context: &Context, mut tasks: JoinSet<()>) {
 }
 
 impl OpenGate {
-    /// So far.
+    /// The traffic so far.
     pub fn traffic(&self) -> Traffic {
-        self.context.traffic()
+        self.gate.traffic()
     }
 
-    /// Shuts every other route, with its connections, until a later call lists it again. A gate's
+    /// Disables every other route, and resets its connections, until a later call lists it again. A gate's
     /// sockets are made with the sandbox, so no rule can be added.
     pub fn allow_only(&self, rules: &[EgressRule]) -> Result<()> {
-        if let Some(new) = rules.iter().find(|rule| !self.context.config.rules.contains(rule)) {
+        if let Some(new) = rules.iter().find(|rule| !self.gate.config.rules.contains(rule)) {
             return Err(new.cannot_be_added());
         }
-        for route in self.context.routes.iter().filter(|route| route.inference.is_none()) {
-            route.shut.send_replace(!rules.contains(&route.rule));
+        for route in self.gate.routes.iter().filter(|route| route.inference.is_none()) {
+            // guard: unlisted-route-is-disabled
+            let is_disabled = !rules.contains(&route.rule);
+            route.disabled.send_replace(is_disabled);
         }
         Ok(())
     }
 
     /// Call this once the job has ended. Its last data has `timeout` to get out, and then every
     /// connection is closed, before the bytes are counted.
+    #[tracing::instrument(name = "close_gate", level = "debug", skip_all)]
     pub fn close(self, timeout: Duration) -> Traffic {
         self.ended.send_replace(timeout);
-        let _ = self.thread.join();
-        self.context.traffic()
+        if self.thread.join().is_err() {
+            tracing::debug!("the gate's thread panicked");
+        }
+        self.gate.traffic()
     }
 }

@@ -1,35 +1,31 @@
-//! The gate: the only way out of a sandbox.
+//! The gate, which is the egress proxy: the only way out of a sandbox.
 //!
 //! A sandbox's network namespace has nothing but loopback. [`Gate::sockets`] are made inside it and
 //! served from outside by one thread, which answers DNS and carries connections to the listed hosts.
 //! Without that thread the job has no network at all.
+//!
+//! The code is in layers. Each uses only those below it, and no files import each other in a circle. The tests in
+//! `layers.rs` check both.
+//!
+//! | Layer | What it does |
+//! |---|---|
+//! | `gate` | Plans, opens and closes a gate |
+//! | `protocol` | Serves DNS, TCP, HTTP, WebSockets and UDP |
+//! | `transport` | Moves bytes between sockets, counted and paced |
+//! | `state` | Holds one gate's routes, limits, counters and certificates |
+//! | `policy` | Decides on addresses, Git and secrets |
 
-mod addresses;
-mod authority;
-mod config;
-mod connection;
-mod context;
-mod dns;
 #[cfg(test)]
 mod fuzz;
 mod gate;
-mod git;
-mod hello;
-mod http;
-mod lockstep;
-mod meter;
-mod pins;
-mod rationed;
-mod redact;
-mod relay;
-mod routes;
-mod secrets;
-mod slots;
-mod udp;
-mod upload;
-mod watch;
-mod websocket;
-mod wire;
+#[cfg(test)]
+mod layers;
+mod policy;
+mod protocol;
+mod state;
+mod transport;
 
-pub use config::{Config, Secret};
-pub use gate::{Gate, OpenGate, Traffic};
+pub use gate::{Gate, OpenGate};
+pub use policy::config::GateConfig as Config; // TRANSITION
+pub use policy::config::{GateConfig, Secret};
+pub use state::shared::Traffic;

@@ -49,7 +49,9 @@ pub fn private_address(address: IpAddr) -> Option<IpAddr> {
         other => other,
     };
     // An address that cannot be checked is not known to be public.
-    (is_special(address) || reaches_this_machine(address).unwrap_or(true)).then_some(address)
+    // guard: own-address-is-private
+    let is_private = is_special(address) || reaches_this_machine(address).unwrap_or(true);
+    is_private.then_some(address)
 }
 
 fn is_special(address: IpAddr) -> bool {

@@ -2,32 +2,49 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
-use crate::context::lock;
-
 /// How often a wait for other connections looks again.
-pub(crate) const RECHECK: Duration = Duration::from_millis(2);
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 pub(crate) struct Slots {
     limit: usize,
-    table: Mutex<Table>,
+    table: Mutex<SlotTable>,
 }
 
 #[derive(Default)]
-struct Table {
-    next: u64,
-    /// Oldest first, each with the job's side. A UDP flow has none.
-    open: BTreeMap<u64, (Weak<TcpStream>, Arc<Status>)>,
+struct SlotTable {
+    last_id: u64,
+    /// Ids only grow, so the oldest comes first.
+    open: BTreeMap<u64, OpenSlot>,
+}
+
+struct OpenSlot {
+    /// The job's side of the connection. A UDP flow has none.
+    job: Weak<TcpStream>,
+    status: Arc<SlotStatus>,
+}
+
+impl OpenSlot {
+    fn may_have_ended(&self) -> bool {
+        self.job.upgrade().is_none_or(|stream| has_hung_up(&stream))
+    }
+
+    fn can_be_evicted(&self) -> bool {
+        // guard: eviction-waits-for-delivery
+        let is_sending = self.status.is_sending();
+        !is_sending && self.may_have_ended()
+    }
 }
 
 #[derive(Default)]
-pub(crate) struct Status {
+pub(crate) struct SlotStatus {
     /// The job's side may have more that the gate must pass on.
     pub(crate) unread: AtomicBool,
     /// The gate holds bytes that the outside socket has not taken yet.
@@ -35,7 +52,7 @@ pub(crate) struct Status {
     evict: Notify,
 }
 
-impl Status {
+impl SlotStatus {
     pub(crate) fn is_sending(&self) -> bool {
         self.unread.load(Relaxed) || self.unwritten.load(Relaxed)
     }
@@ -49,7 +66,7 @@ impl Status {
 pub(crate) struct Slot {
     slots: Arc<Slots>,
     id: u64,
-    pub(crate) status: Arc<Status>,
+    pub(crate) status: Arc<SlotStatus>,
 }
 
 impl Slots {
@@ -61,43 +78,47 @@ impl Slots {
     /// nor see a UDP flow end. So at the limit the oldest of those makes room, once its data is out.
     pub(crate) async fn take(self: &Arc<Self>, stream: Option<&Arc<TcpStream>>) -> Option<Slot> {
         while !self.make_room()? {
-            tokio::time::sleep(RECHECK).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
-        let status = Arc::new(Status { unread: stream.is_some().into(), ..Status::default() });
-        let mut table = lock(&self.table);
-        table.next += 1;
-        let id = table.next;
-        table.open.insert(id, (stream.map(Arc::downgrade).unwrap_or_default(), status.clone()));
+        let status =
+            Arc::new(SlotStatus { unread: stream.is_some().into(), ..SlotStatus::default() });
+        let mut table = self.table.lock();
+        table.last_id += 1;
+        let id = table.last_id;
+        table.open.insert(
+            id,
+            OpenSlot {
+                job: stream.map(Arc::downgrade).unwrap_or_default(),
+                status: status.clone(),
+            },
+        );
         Some(Slot { slots: self.clone(), id, status })
     }
 
     /// Whether there is room now, or `None` if waiting would not bring any.
     fn make_room(&self) -> Option<bool> {
-        let mut table = lock(&self.table);
+        let mut table = self.table.lock();
+        // guard: connections-are-limited
         if table.open.len() < self.limit {
             return Some(true);
         }
-        let left =
-            |stream: &Weak<TcpStream>| stream.upgrade().is_none_or(|stream| has_hung_up(&stream));
-        let Some((&id, _)) =
-            table.open.iter().find(|(_, (stream, status))| !status.is_sending() && left(stream))
-        else {
-            return table.open.values().any(|(stream, _)| left(stream)).then_some(false);
+        let Some((&id, _)) = table.open.iter().find(|(_, slot)| slot.can_be_evicted()) else {
+            return table.open.values().any(OpenSlot::may_have_ended).then_some(false);
         };
-        table.open.remove(&id)?.1.evict.notify_one();
+        table.open.remove(&id)?.status.evict.notify_one();
         Some(true)
     }
 
     pub(crate) fn open_count(&self) -> usize {
-        lock(&self.table).open.len()
+        self.table.lock().open.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        lock(&self.table).open.is_empty()
+        self.table.lock().open.is_empty()
     }
 
     pub(crate) fn any_sending(&self) -> bool {
-        lock(&self.table).open.values().any(|(_, status)| status.is_sending())
+        self.table.lock().open.values().any(|slot| slot.status.is_sending())
     }
 }
 
@@ -108,6 +129,6 @@ pub(crate) fn has_hung_up(stream: &TcpStream) -> bool {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        lock(&self.slots.table).open.remove(&self.id);
+        self.slots.table.lock().open.remove(&self.id);
     }
 }

@@ -10,37 +10,39 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use crate::connection::Connection;
-use crate::slots::Slots;
+use crate::state::connection::Connection;
+use crate::state::slots::Slots;
 
 const BUDGET_BYTES: usize = 256 << 10;
 /// Just too little to fill hyper's first buffer, which would make it grow.
 const MIN_READ_BYTES: usize = (8 << 10) - 1;
 
-pub(crate) struct Rationed<S> {
+pub(crate) struct ReadLimited<S> {
     stream: S,
     slots: Arc<Slots>,
 }
 
-impl<S> Rationed<S> {
+impl<S> ReadLimited<S> {
     pub(crate) fn new(stream: S, connection: &Connection) -> Self {
-        Self { stream, slots: connection.context.slots.clone() }
+        Self { stream, slots: connection.gate.slots.clone() }
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Rationed<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for ReadLimited<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let share = (BUDGET_BYTES / self.slots.open_count().max(1)).max(MIN_READ_BYTES);
+        // guard: read-buffers-share-a-budget
+        let budget_bytes = BUDGET_BYTES;
+        let share = (budget_bytes / self.slots.open_count().max(1)).max(MIN_READ_BYTES);
         let mut limited = (&mut self.stream).take(share as u64);
         Pin::new(&mut limited).poll_read(cx, buffer)
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Rationed<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for ReadLimited<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -6,8 +6,9 @@ use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderValue};
 use pinfold_model::{Error, Result, code};
 
-use crate::Secret;
+use crate::policy::config::Secret;
 
+/// Trims a secret, and refuses one that no header could carry.
 pub(crate) fn prepare(secret: &mut Secret) -> Result<()> {
     // A server would trim it too, and echo a form that redaction did not know.
     secret.value = secret.value.trim_ascii().to_owned();
@@ -24,36 +25,46 @@ pub(crate) fn prepare(secret: &mut Secret) -> Result<()> {
 
 /// What went out in a request, and so must not come back.
 #[derive(Default)]
-pub(crate) struct Injected {
+pub(crate) struct InjectedSecrets {
     pub(crate) any: bool,
     /// Basic logins that hold a secret, as they were encoded.
     pub(crate) encoded: Vec<Vec<u8>>,
 }
 
-pub(crate) fn inject(secrets: &[&Secret], headers: &mut HeaderMap) -> Injected {
-    let fill = |bytes: &[u8]| {
+pub(crate) fn inject(secrets: &[&Secret], headers: &mut HeaderMap) -> InjectedSecrets {
+    let substitute = |bytes: &[u8]| {
         let text = str::from_utf8(bytes).ok()?;
-        let filled = secrets
+        let substituted = secrets
             .iter()
             .fold(text.to_owned(), |text, secret| text.replace(&secret.placeholder, &secret.value));
-        (filled != text).then_some(filled)
+        (substituted != text).then_some(substituted)
     };
-    let mut injected = Injected::default();
+    let mut injected = InjectedSecrets::default();
     for (name, value) in headers.iter_mut() {
-        let basic = value
-            .as_bytes()
-            .split_at_checked(6)
-            .filter(|(scheme, _)| name == AUTHORIZATION && scheme.eq_ignore_ascii_case(b"basic "));
-        let login = basic
-            .and_then(|(_, login)| fill(&BASE64.decode(login.trim_ascii()).ok()?))
-            .map(|login| BASE64.encode(login));
-        injected.encoded.extend(login.clone().map(String::into_bytes));
-        let filled = login.map(|login| format!("Basic {login}")).or_else(|| fill(value.as_bytes()));
-        if let Some(Ok(filled)) = filled.map(HeaderValue::try_from) {
-            *value = filled;
+        let login = if name == AUTHORIZATION { decode_basic_login(value) } else { None };
+        let substituted = match login.and_then(|login| substitute(&login)) {
+            Some(login) => {
+                let encoded = BASE64.encode(login);
+                let header = format!("Basic {encoded}");
+                injected.encoded.push(encoded.into_bytes());
+                Some(header)
+            }
+            None => substitute(value.as_bytes()),
+        };
+        if let Some(Ok(substituted)) = substituted.map(HeaderValue::try_from) {
+            *value = substituted;
             value.set_sensitive(true);
             injected.any = true;
         }
     }
     injected
+}
+
+/// The `USER:PASSWORD` of a Basic login, in which a placeholder is hidden by base64.
+fn decode_basic_login(value: &HeaderValue) -> Option<Vec<u8>> {
+    let (scheme, encoded) = value.as_bytes().split_at_checked("basic ".len())?;
+    if !scheme.eq_ignore_ascii_case(b"basic ") {
+        return None;
+    }
+    BASE64.decode(encoded.trim_ascii()).ok()
 }

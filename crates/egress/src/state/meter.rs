@@ -1,12 +1,10 @@
 //! Counts a job's bytes, and paces them.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
-
-use crate::context::lock;
 
 /// How far a job may run ahead of its rate, and about how long one transfer's worth lasts.
 const BURST: Duration = Duration::from_millis(50);
@@ -21,53 +19,55 @@ pub(crate) enum Direction {
 
 /// One route's traffic.
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct RouteStats {
     pub(crate) connections: AtomicU64,
     pub(crate) sent: AtomicU64,
     pub(crate) received: AtomicU64,
     pub(crate) error: Mutex<Option<String>>,
 }
 
-impl Tally {
+impl RouteStats {
     /// `bytes` is what the outside socket really took or gave.
     pub(crate) fn add(&self, direction: Direction, bytes: usize) {
         let counter = if direction == Direction::Out { &self.sent } else { &self.received };
         counter.fetch_add(bytes as u64, Relaxed);
     }
 
-    pub(crate) fn fail(&self, cause: impl ToString) {
-        *lock(&self.error) = Some(cause.to_string());
+    pub(crate) fn record_error(&self, cause: impl ToString) {
+        *self.error.lock() = Some(cause.to_string());
     }
 }
 
-/// One budget for all of a job's connections. Each transfer books its time after those before it.
+/// One budget for all of a job's connections. Each transfer reserves its time after those before it.
 pub(crate) struct Throttle {
     bytes_per_sec: u64,
-    booked_until: Mutex<Instant>,
+    reserved_until: Mutex<Instant>,
 }
 
 impl Throttle {
     pub(crate) fn new(bytes_per_sec: u64) -> Self {
-        Self { bytes_per_sec, booked_until: Mutex::new(Instant::now()) }
+        Self { bytes_per_sec, reserved_until: Mutex::new(Instant::now()) }
     }
 
-    /// The most to move at once.
+    /// How many bytes one transfer may move.
     pub(crate) fn chunk(&self) -> usize {
         (self.bytes_per_sec / 20).clamp(64, MAX_CHUNK) as usize
     }
 
-    /// Books `bytes`, and gives the time to wait for, if they are ahead of the rate.
-    pub(crate) fn book(&self, bytes: usize, now: Instant) -> Option<Instant> {
+    /// Reserves `bytes`, and gives the time to wait for, if they are ahead of the rate.
+    pub(crate) fn reserve(&self, bytes: usize, now: Instant) -> Option<Instant> {
         let nanos = (bytes as u128 * 1_000_000_000).div_ceil(self.bytes_per_sec.into());
-        let mut until = lock(&self.booked_until);
+        let mut until = self.reserved_until.lock();
         *until = now.max(*until) + Duration::from_nanos(nanos as u64);
-        (*until > now + BURST).then(|| *until - BURST)
+        // guard: bandwidth-is-limited
+        let is_ahead = *until > now + BURST;
+        is_ahead.then(|| *until - BURST)
     }
 
     pub(crate) async fn pace(&self, bytes: usize) {
-        match self.book(bytes, Instant::now()) {
+        match self.reserve(bytes, Instant::now()) {
             Some(time) => tokio::time::sleep_until(time).await,
-            // A busy connection must still let the others have a turn.
+            // A busy connection must still yield to the others.
             None => tokio::task::coop::consume_budget().await,
         }
     }
@@ -90,7 +90,7 @@ mod tests {
             let (throttle, mut now, mut log) = (Throttle::new(rate), Instant::now(), Vec::new());
             for (pause, bytes) in transfers {
                 now += Duration::from_millis(pause);
-                log.push((now, throttle.book(bytes, now).unwrap_or(now), bytes as f64));
+                log.push((now, throttle.reserve(bytes, now).unwrap_or(now), bytes as f64));
             }
             for first in 0..log.len() {
                 let mut total = 0.0;

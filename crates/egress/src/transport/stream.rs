@@ -1,4 +1,5 @@
-//! A TCP stream for the HTTP and TLS libraries to use.
+//! A TCP stream for the HTTP and TLS libraries. The server's side is counted and paced, and the job's side can give
+//! again what was read to choose a protocol.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
@@ -12,13 +13,13 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use crate::connection::Connection;
-use crate::context::Context;
-use crate::meter::Direction;
-use crate::routes::Route;
-use crate::slots::Status;
+use crate::state::connection::Connection;
+use crate::state::meter::Direction;
+use crate::state::routes::Route;
+use crate::state::shared::GateState;
+use crate::state::slots::SlotStatus;
 
-pub(crate) struct Wire {
+pub(crate) struct GateStream {
     stream: Arc<TcpStream>,
     /// Read from the stream earlier, and to be read again.
     replay: Bytes,
@@ -27,27 +28,35 @@ pub(crate) struct Wire {
 }
 
 struct Meter {
-    context: Arc<Context>,
+    gate: Arc<GateState>,
     route: Arc<Route>,
-    status: Arc<Status>,
-    /// For each direction, bytes that are booked but not yet moved, and when they may be.
-    credit: [(usize, Option<Pin<Box<Sleep>>>); 2],
+    status: Arc<SlotStatus>,
+    /// One for each [`Direction`].
+    credit: [Credit; 2],
+}
+
+/// Bytes that are reserved with the throttle but not yet moved.
+#[derive(Default)]
+struct Credit {
+    bytes: usize,
+    /// Ends when they may be moved.
+    pause: Option<Pin<Box<Sleep>>>,
 }
 
 impl Meter {
-    /// Books up to `wanted` bytes, and gives how many may be moved once their time has come.
+    /// Reserves up to `wanted` bytes, and gives how many may be moved once their time has come.
     fn poll_credit(
         &mut self,
         cx: &mut task::Context<'_>,
         direction: Direction,
         wanted: usize,
     ) -> Poll<usize> {
-        let (throttle, (bytes, pause)) =
-            (&self.context.throttle, &mut self.credit[direction as usize]);
+        let throttle = &self.gate.throttle;
+        let Credit { bytes, pause } = &mut self.credit[direction as usize];
         let wanted = wanted.clamp(1, throttle.chunk());
         if pause.is_none() && wanted > *bytes {
             *pause = throttle
-                .book(wanted - *bytes, Instant::now())
+                .reserve(wanted - *bytes, Instant::now())
                 .map(|time| Box::pin(sleep_until(time)));
             *bytes = wanted;
         }
@@ -59,15 +68,15 @@ impl Meter {
     }
 }
 
-impl Wire {
+impl GateStream {
     pub(crate) fn inside(stream: &Arc<TcpStream>, replay: Vec<u8>) -> Self {
         Self { stream: stream.clone(), replay: replay.into(), meter: None }
     }
 
     pub(crate) fn outside(stream: Arc<TcpStream>, connection: &Connection) -> Self {
-        let Connection { context, route, slot, .. } = connection;
+        let Connection { gate, route, slot, .. } = connection;
         let meter = Meter {
-            context: context.clone(),
+            gate: gate.clone(),
             route: route.clone(),
             status: slot.status.clone(),
             credit: Default::default(),
@@ -88,24 +97,24 @@ impl Wire {
                 Direction::Out => self.stream.poll_write_ready(cx),
                 Direction::In => self.stream.poll_read_ready(cx),
             })?;
-            let most = match &mut self.meter {
+            let max_bytes = match &mut self.meter {
                 Some(meter) => ready!(meter.poll_credit(cx, direction, wanted(&self.stream))),
                 None => usize::MAX,
             };
-            let moved = match transfer(&self.stream, most) {
+            let moved = match transfer(&self.stream, max_bytes) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
                 result => result?,
             };
             if let Some(meter) = &mut self.meter {
-                meter.credit[direction as usize].0 -= moved;
-                meter.route.tally.add(direction, moved);
+                meter.credit[direction as usize].bytes -= moved;
+                meter.route.stats.add(direction, moved);
             }
             return Poll::Ready(Ok(moved));
         }
     }
 }
 
-impl AsyncRead for Wire {
+impl AsyncRead for GateStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut task::Context<'_>,
@@ -119,12 +128,13 @@ impl AsyncRead for Wire {
         let room = buffer.remaining();
         let waiting =
             |stream: &TcpStream| room.min(rustix::io::ioctl_fionread(stream).unwrap_or(0) as usize);
-        let read = |stream: &TcpStream, most| stream.try_read_buf(&mut buffer.limit(most));
+        let read =
+            |stream: &TcpStream, max_bytes| stream.try_read_buf(&mut buffer.limit(max_bytes));
         self.poll_transfer(cx, Direction::In, waiting, read).map_ok(drop)
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for GateStream {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut task::Context<'_>,
@@ -139,8 +149,11 @@ impl AsyncWrite for Wire {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let total = parts.iter().map(|part| part.len()).sum();
-        let write = |stream: &TcpStream, most| match parts.iter().find(|part| !part.is_empty()) {
-            Some(first) if total > most => stream.try_write(&first[..first.len().min(most)]),
+        let write = |stream: &TcpStream, max_bytes| match parts.iter().find(|part| !part.is_empty())
+        {
+            Some(first) if total > max_bytes => {
+                stream.try_write(&first[..first.len().min(max_bytes)])
+            }
             _ => stream.try_write_vectored(parts),
         };
         let written = self.poll_transfer(cx, Direction::Out, |_| total, write);
@@ -169,9 +182,9 @@ impl AsyncWrite for Wire {
 
 /// Reads TLS that ends without `close_notify` as ended, as HTTP clients do. HTTP's own framing still
 /// shows a body that was cut short.
-pub(crate) struct AbruptEnd<R>(pub(crate) R);
+pub(crate) struct AllowMissingCloseNotify<R>(pub(crate) R);
 
-impl<R: AsyncRead + Unpin> AsyncRead for AbruptEnd<R> {
+impl<R: AsyncRead + Unpin> AsyncRead for AllowMissingCloseNotify<R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut task::Context<'_>,

@@ -17,9 +17,10 @@ use hyper::{Response, ext::ReasonPhrase};
 use memchr::memmem;
 use pinfold_model::DenialReason;
 
-use crate::Secret;
-use crate::http::BodyError;
-use crate::secrets::Injected;
+use crate::policy::config::Secret;
+use crate::policy::secrets::InjectedSecrets;
+
+pub(crate) type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
 /// A shorter piece of base64 turns up in downloads by chance, and that of a single byte can be empty.
 const MIN_ENCODED_BYTES: usize = 8;
@@ -40,12 +41,12 @@ impl Redactor {
     }
 
     /// `secrets` are those of a host, and `injected` is what a request to it carried.
-    pub(crate) fn for_reply(secrets: &[&Secret], injected: &Injected) -> Self {
-        let values = secrets.iter().flat_map(|secret| spellings(secret.value.as_bytes()));
+    pub(crate) fn for_reply(secrets: &[&Secret], injected: &InjectedSecrets) -> Self {
+        let values = secrets.iter().flat_map(|secret| encodings(secret.value.as_bytes()));
         Self::new(values.chain(injected.encoded.clone()).collect())
     }
 
-    /// Whether a secret has been blanked since this was last asked.
+    /// Whether a secret has been masked since this was last asked.
     pub(crate) fn take_found(&mut self) -> bool {
         std::mem::take(&mut self.found)
     }
@@ -57,7 +58,9 @@ impl Redactor {
 
     pub(crate) fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
         let mut ready = [&std::mem::take(&mut self.held), bytes].concat();
-        self.found |= self.blank(&mut ready);
+        // guard: secret-is-masked-in-replies
+        let found = self.mask(&mut ready);
+        self.found |= found;
         let longest = self.secrets.first().map_or(0, Vec::len);
         let tail = ready.iter().rev().take(longest.saturating_sub(1));
         let held = tail.take_while(|byte| !b"\r\n".contains(byte)).count();
@@ -65,8 +68,8 @@ impl Redactor {
         ready
     }
 
-    /// Says whether there was anything to blank.
-    fn blank(&self, bytes: &mut [u8]) -> bool {
+    /// Says whether there was anything to mask.
+    fn mask(&self, bytes: &mut [u8]) -> bool {
         let mut found = false;
         for secret in &self.secrets {
             let mut from = 0;
@@ -82,12 +85,16 @@ impl Redactor {
 
 /// `value`, and how it reads inside a Basic login. Base64 encodes three bytes at a time, so that
 /// depends on where the value starts. The characters that it shares with its neighbours are left out.
-fn spellings(value: &[u8]) -> impl Iterator<Item = Vec<u8>> {
-    let encoded = (0..3).map(|offset| {
+fn encodings(value: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    // guard: secret-is-found-in-base64
+    let offsets = 0..3;
+    let encoded = offsets.map(|offset| {
         let bytes = [&[0; 2][..offset], value].concat();
         BASE64.encode(&bytes).as_bytes()[(offset * 8).div_ceil(6)..bytes.len() * 8 / 6].to_vec()
     });
-    encoded.filter(|text| text.len() >= MIN_ENCODED_BYTES).chain([value.to_vec()])
+    // guard: short-base64-is-ignored
+    let min_bytes = MIN_ENCODED_BYTES;
+    encoded.filter(move |text| text.len() >= min_bytes).chain([value.to_vec()])
 }
 
 /// Whether the reply presents itself as stored content, rather than as a message about the request.
@@ -97,10 +104,10 @@ fn is_file<B>(reply: &Response<B>) -> bool {
         let kind = String::from_utf8_lossy(kind.as_bytes()).to_ascii_lowercase();
         !["text/", "json", "/xml", "+xml"].iter().any(|text| kind.contains(text))
     });
-    let marks =
+    let file_headers =
         [header::ETAG, header::LAST_MODIFIED, header::CONTENT_DISPOSITION, header::CONTENT_RANGE];
     reply.status().is_success()
-        && (is_binary || marks.iter().any(|name| headers.contains_key(name)))
+        && (is_binary || file_headers.iter().any(|name| headers.contains_key(name)))
 }
 
 pub(crate) struct Redacted<R> {
@@ -111,19 +118,21 @@ pub(crate) struct Redacted<R> {
     ended: bool,
 }
 
+/// Masks secrets in the headers of `reply`, and wraps its body to do the same. `record` is told of each find.
 pub(crate) fn reply<R: Fn(DenialReason)>(
     reply: Response<Incoming>,
     secrets: &[&Secret],
-    injected: &Injected,
+    injected: &InjectedSecrets,
     record: R,
 ) -> Response<Redacted<R>> {
+    // guard: file-counts-as-a-download
     let is_download = !injected.any || is_file(&reply);
     let redactor = Redactor::for_reply(secrets, injected);
     let (mut head, body) = reply.into_parts();
     head.extensions.remove::<ReasonPhrase>();
     for value in head.headers.values_mut() {
         let mut bytes = value.as_bytes().to_vec();
-        if redactor.blank(&mut bytes) {
+        if redactor.mask(&mut bytes) {
             *value = HeaderValue::from_bytes(&bytes).unwrap_or(HeaderValue::from_static(""));
             record(DenialReason::SecretEchoed);
         }
@@ -149,6 +158,7 @@ impl<R: Fn(DenialReason) + Unpin> Body for Redacted<R> {
                 }
             };
             if self.redactor.take_found() {
+                // guard: download-with-a-secret-is-cut-off
                 if self.is_download {
                     (self.record)(DenialReason::SecretInDownload);
                     return Poll::Ready(Some(Err("the download holds a secret".into())));
@@ -204,7 +214,7 @@ mod tests {
         #[test]
         fn a_value_is_found_in_any_basic_login(before in "[a-z]{0,6}", value in "[!-~]{8,20}", after in "[a-z]{0,4}") {
             let mut login = BASE64.encode(format!("{before}{value}{after}")).into_bytes();
-            prop_assert!(Redactor::new(spellings(value.as_bytes()).collect()).blank(&mut login));
+            prop_assert!(Redactor::new(encodings(value.as_bytes()).collect()).mask(&mut login));
         }
     }
 }

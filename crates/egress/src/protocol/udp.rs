@@ -13,17 +13,17 @@ use tokio::io;
 use tokio::net::UdpSocket;
 use tokio::time::timeout;
 
-use crate::context::Context;
-use crate::gate::Closing;
-use crate::meter::Direction;
-use crate::routes::Route;
+use crate::state::meter::Direction;
+use crate::state::routes::Route;
+use crate::state::shared::GateState;
+use crate::state::shutdown::ShutdownSignal;
 
 const MAX_DATAGRAM_BYTES: usize = 65_536;
 /// A flow with no reply for this long is forgotten. The next datagram starts another.
-const SILENCE: Duration = Duration::from_secs(120);
+const FLOW_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 struct Relay {
-    context: Arc<Context>,
+    gate: Arc<GateState>,
     route: Arc<Route>,
     inside: Arc<UdpSocket>,
     /// Each flow's task owns its socket.
@@ -31,12 +31,12 @@ struct Relay {
 }
 
 pub(crate) async fn serve(
-    context: Arc<Context>,
+    gate: Arc<GateState>,
     route: Arc<Route>,
     inside: UdpSocket,
-    mut closing: Closing,
+    mut closing: ShutdownSignal,
 ) {
-    let mut relay = Relay { context, route, inside: Arc::new(inside), flows: HashMap::new() };
+    let mut relay = Relay { gate, route, inside: Arc::new(inside), flows: HashMap::new() };
     let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
     loop {
         let received = tokio::select! {
@@ -58,7 +58,7 @@ pub(crate) async fn serve(
 
 impl Relay {
     async fn send(&mut self, sender: SocketAddr, datagram: &[u8]) {
-        if self.context.is_shut(&self.route) {
+        if self.gate.deny_if_disabled(&self.route) {
             return;
         }
         let outside = match self.flows.get(&sender).and_then(Weak::upgrade) {
@@ -66,33 +66,38 @@ impl Relay {
             None => self.open(sender).await,
         };
         let Some(outside) = outside else { return };
-        self.context.throttle.pace(datagram.len()).await;
+        self.gate.throttle.pace(datagram.len()).await;
         match send(&outside, datagram, SendFlags::empty()) {
-            Ok(sent) => self.route.tally.add(Direction::Out, sent),
-            Err(errno) => self.route.tally.fail(errno),
+            Ok(sent) => self.route.stats.add(Direction::Out, sent),
+            Err(errno) => self.route.stats.record_error(errno),
         }
     }
 
     async fn open(&mut self, sender: SocketAddr) -> Option<Arc<UdpSocket>> {
-        let (context, route, inside) =
-            (self.context.clone(), self.route.clone(), self.inside.clone());
-        let addresses = context.resolve(&route).await.ok()?;
-        let Some(slot) = context.slots.take(None).await else {
-            context.deny(&route, DenialReason::TooManyConnections);
+        let gate = self.gate.clone();
+        let route = self.route.clone();
+        let inside = self.inside.clone();
+        let addresses = gate.resolve(&route).await.ok()?;
+        let Some(slot) = gate.slots.take(None).await else {
+            gate.deny(&route, DenialReason::TooManyConnections);
             return None;
         };
-        let outside = Arc::new(connect(&addresses).map_err(|error| route.tally.fail(error)).ok()?);
-        route.tally.connections.fetch_add(1, Relaxed);
+        let outside =
+            Arc::new(connect(&addresses).map_err(|error| route.stats.record_error(error)).ok()?);
+        route.stats.connections.fetch_add(1, Relaxed);
         self.flows.retain(|_, flow| flow.strong_count() > 0);
         self.flows.insert(sender, Arc::downgrade(&outside));
 
-        let (flow, watched) = (outside.clone(), route.clone());
+        let flow = outside.clone();
+        let watched = route.clone();
         let replies = async move {
             let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
-            while let Ok(received) = timeout(SILENCE, flow.recv(&mut buffer)).await {
-                let Ok(length) = received.map_err(|error| route.tally.fail(error)) else { break };
-                route.tally.add(Direction::In, length);
-                context.throttle.pace(length).await;
+            while let Ok(received) = timeout(FLOW_IDLE_TIMEOUT, flow.recv(&mut buffer)).await {
+                let Ok(length) = received.map_err(|error| route.stats.record_error(error)) else {
+                    break;
+                };
+                route.stats.add(Direction::In, length);
+                gate.throttle.pace(length).await;
                 let _ = inside.send_to(&buffer[..length], sender).await;
             }
         };
@@ -100,7 +105,7 @@ impl Relay {
             let slot = slot;
             tokio::select! {
                 () = replies => {}
-                () = watched.until_shut() => {}
+                () = watched.until_disabled() => {}
                 () = slot.status.evicted() => {}
             }
         });

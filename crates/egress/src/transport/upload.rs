@@ -12,32 +12,34 @@ use hyper::{Request, StatusCode, header};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use crate::lockstep::Lockstep;
-use crate::slots::Status;
+use crate::state::slots::SlotStatus;
+use crate::transport::unbuffered_body::UnbufferedBody;
 
 /// As long as clients themselves wait for a server that ignores `Expect`.
-const CONTINUE: Duration = Duration::from_secs(1);
+const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Upload {
-    body: Lockstep<Incoming>,
-    /// Reading the body tells the job to continue, which is for the server to say.
+    body: UnbufferedBody<Incoming>,
+    /// Reading the body makes hyper send the job `100 Continue`, so that waits until the server has sent its own.
     permission: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
-    status: Arc<Status>,
+    status: Arc<SlotStatus>,
 }
 
 impl Upload {
-    pub(crate) fn wrap(mut request: Request<Incoming>, status: Arc<Status>) -> Request<Self> {
+    pub(crate) fn wrap(mut request: Request<Incoming>, status: Arc<SlotStatus>) -> Request<Self> {
         let permission = request.headers().contains_key(header::EXPECT).then(|| {
-            let given = Arc::new(Notify::new());
-            let giver = given.clone();
+            let continued = Arc::new(Notify::new());
+            let notifier = continued.clone();
             hyper::ext::on_informational(&mut request, move |reply| {
                 if reply.status() == StatusCode::CONTINUE {
-                    giver.notify_one();
+                    notifier.notify_one();
                 }
             });
-            Box::pin(async move { timeout(CONTINUE, given.notified()).await.unwrap_or(()) }) as _
+            Box::pin(
+                async move { timeout(CONTINUE_TIMEOUT, continued.notified()).await.unwrap_or(()) },
+            ) as _
         });
-        request.map(|body| Self { body: Lockstep::new(body), permission, status })
+        request.map(|body| Self { body: UnbufferedBody::new(body), permission, status })
     }
 }
 

@@ -5,8 +5,8 @@ use hyper_util::rt::TokioIo;
 use pinfold_model::DenialReason;
 use tokio::io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, split};
 
-use crate::connection::Connection;
-use crate::redact::Redactor;
+use crate::policy::redact::Redactor;
+use crate::state::connection::Connection;
 
 /// In a frame's first two bytes, from RFC 6455: those that extensions such as compression set, the
 /// one that says that the payload is masked, and the payload's length.
@@ -30,11 +30,11 @@ impl WebSocket {
             let Some(redactor) = self.redactor else {
                 return copy(&mut from_server, &mut to_job).await.map(drop).ok();
             };
-            let denial = search_frames(from_server, to_job, redactor).await.ok()?;
-            denial.map_or(Some(()), |reason| {
-                connection.deny(reason);
-                None
-            })
+            let Some(reason) = search_frames(from_server, to_job, redactor).await.ok()? else {
+                return Some(());
+            };
+            connection.deny(reason);
+            None
         };
         // A WebSocket is never half closed.
         tokio::select! {
@@ -57,8 +57,10 @@ async fn search_frames(
             return Err(io::ErrorKind::InvalidData.into());
         }
         let mut left = match ready[1] & LENGTH_BITS {
-            126 => from.read_u16().await.inspect(|own| ready.extend(own.to_be_bytes()))?.into(),
-            127 => from.read_u64().await.inspect(|own| ready.extend(own.to_be_bytes()))?,
+            126 => {
+                from.read_u16().await.inspect(|length| ready.extend(length.to_be_bytes()))?.into()
+            }
+            127 => from.read_u64().await.inspect(|length| ready.extend(length.to_be_bytes()))?,
             short => u64::from(short),
         };
         while left > 0 {
@@ -66,6 +68,7 @@ async fn search_frames(
             from.read_exact(&mut buffer[..piece]).await?;
             left -= piece as u64;
             ready.extend(redactor.push(&buffer[..piece]));
+            // guard: websocket-stops-before-a-secret
             if redactor.take_found() {
                 return Ok(Some(DenialReason::SecretInDownload));
             }

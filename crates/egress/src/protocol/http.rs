@@ -4,10 +4,10 @@
 //! a body. Bodies stream in both directions.
 
 use std::convert::Infallible;
-use std::error::Error;
+
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +19,7 @@ use hyper::http::uri::Authority;
 use hyper::server::conn::http1::Builder as Server;
 use hyper::{Method, Request, Response, StatusCode, service::service_fn, upgrade};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use pinfold_model::DenialReason;
 use rustix::net::{Shutdown, shutdown, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, join, split};
@@ -26,16 +27,18 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::connection::{Connection, GREETING};
-use crate::context::{DeadEnd, lock};
-use crate::lockstep::Lockstep;
-use crate::rationed::Rationed;
-use crate::redact::Redactor;
-use crate::slots::has_hung_up;
-use crate::upload::Upload;
-use crate::websocket::WebSocket;
-use crate::wire::{AbruptEnd, Wire};
-use crate::{Secret, git, redact, relay, secrets};
+use crate::policy::config::Secret;
+use crate::policy::redact::{self, BodyError, Redactor};
+use crate::policy::{git, secrets};
+use crate::protocol::websocket::WebSocket;
+use crate::state::connection::{Connection, HANDSHAKE_TIMEOUT};
+use crate::state::shared::RouteError;
+use crate::state::slots::has_hung_up;
+use crate::transport::read_limit::ReadLimited;
+use crate::transport::socket;
+use crate::transport::stream::{AllowMissingCloseNotify, GateStream};
+use crate::transport::unbuffered_body::UnbufferedBody;
+use crate::transport::upload::Upload;
 
 const MAX_HEAD_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 200;
@@ -44,7 +47,6 @@ const MAX_HEADERS: usize = 200;
 const UNLIMITED_SEND_BUFFERS: usize = 8;
 const SEND_BUFFER_BYTES: usize = 192 << 10;
 
-pub(crate) type BodyError = Box<dyn Error + Send + Sync>;
 type Reply = Response<BoxBody<Bytes, BodyError>>;
 
 /// How the server is reached. Secrets go only over TLS.
@@ -60,13 +62,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 struct Proxy<'a> {
     connection: &'a Connection,
     scheme: Scheme,
-    state: Mutex<State>,
+    state: Mutex<ProxyState>,
 }
 
 #[derive(Default)]
-struct State {
+struct ProxyState {
     /// A connection that was made before it was known to be for HTTP.
-    spare: Option<TcpStream>,
+    early_stream: Option<TcpStream>,
     sender: Option<SendRequest<Upload>>,
     /// Held so that closing it comes after the job's reply, not before.
     outside: Option<Arc<TcpStream>>,
@@ -80,13 +82,16 @@ pub(crate) async fn serve(
     connection: &Connection,
     job: impl Stream,
     scheme: Scheme,
-    spare: Option<TcpStream>,
+    early_stream: Option<TcpStream>,
 ) -> Option<()> {
-    if connection.context.slots.open_count() > UNLIMITED_SEND_BUFFERS {
+    if connection.gate.slots.open_count() > UNLIMITED_SEND_BUFFERS {
         let _ = sockopt::set_socket_send_buffer_size(&connection.job, SEND_BUFFER_BYTES);
     }
-    let proxy =
-        Proxy { connection, scheme, state: Mutex::new(State { spare, ..State::default() }) };
+    let proxy = Proxy {
+        connection,
+        scheme,
+        state: Mutex::new(ProxyState { early_stream, ..ProxyState::default() }),
+    };
     let served = Server::new()
         .half_close(true)
         .preserve_header_case(true)
@@ -94,9 +99,9 @@ pub(crate) async fn serve(
         .max_buf_size(MAX_HEAD_BYTES)
         .max_headers(MAX_HEADERS)
         .timer(TokioTimer::new())
-        .header_read_timeout(GREETING)
+        .header_read_timeout(HANDSHAKE_TIMEOUT)
         .serve_connection(
-            TokioIo::new(Rationed::new(job, connection)),
+            TokioIo::new(ReadLimited::new(job, connection)),
             service_fn(|request| proxy.forward(request)),
         )
         .with_upgrades();
@@ -111,18 +116,18 @@ pub(crate) async fn serve(
         Err(error) if error.is_timeout() => {}
         other => other.ok()?,
     }
-    let Some(websocket) = lock(&proxy.state).websocket.take() else {
+    let Some(websocket) = proxy.state.lock().websocket.take() else {
         discard_rest(&connection.job).await;
         return Some(());
     };
     websocket.relay(connection).await
 }
 
-/// Closing on unread data would send a reset, and the job could lose an early reply.
+/// ShutdownSignal on unread data would send a reset, and the job could lose an early reply.
 async fn discard_rest(job: &TcpStream) {
     if rustix::io::ioctl_fionread(job).is_ok_and(|waiting| waiting > 0) {
         let discard =
-            async { while relay::read_more(job, &mut Vec::with_capacity(64 << 10)).await {} };
+            async { while socket::read_more(job, &mut Vec::with_capacity(64 << 10)).await {} };
         let _ = timeout(Duration::from_secs(1), discard).await;
     }
 }
@@ -133,33 +138,34 @@ impl Proxy<'_> {
     async fn pass_on_hang_up(&self) -> Infallible {
         loop {
             sleep(Duration::from_millis(500)).await;
-            if !self.connection.slot.status.is_sending() && has_hung_up(&self.connection.job) {
-                let _ = lock(&self.state)
-                    .outside
-                    .as_ref()
-                    .map(|outside| shutdown(outside, Shutdown::Write));
+            if !self.connection.slot.status.is_sending()
+                && has_hung_up(&self.connection.job)
+                && let Some(outside) = &self.state.lock().outside
+            {
+                let _ = shutdown(outside, Shutdown::Write);
             }
         }
     }
 
     /// An error drops the job's connection, as the server dropped ours.
     async fn forward(&self, mut request: Request<Incoming>) -> hyper::Result<Reply> {
-        let (config, rule) = (&self.connection.context.config, &self.connection.route.rule);
-        if let Some(reason) = self.objection(&request) {
+        let config = &self.connection.gate.config;
+        let rule = &self.connection.route.rule;
+        if let Some(reason) = self.denial_reason(&request) {
             self.connection.deny(reason);
             return Ok(refusal(StatusCode::FORBIDDEN, &format!("denied: {reason}")));
         }
         self.connection.slot.status.unread.store(true, Relaxed);
         let mut sender = match self.sender().await {
             Ok(sender) => sender,
-            Err(DeadEnd::Denied) => {
+            Err(RouteError::Denied) => {
                 return Ok(refusal(
                     StatusCode::FORBIDDEN,
                     &format!("denied: {}", DenialReason::PrivateAddress),
                 ));
             }
             Err(_) => {
-                let cause = lock(&self.connection.route.tally.error).clone().unwrap_or_default();
+                let cause = self.connection.route.stats.error.lock().clone().unwrap_or_default();
                 return Ok(refusal(
                     StatusCode::BAD_GATEWAY,
                     &format!("cannot reach {rule}: {cause}"),
@@ -173,16 +179,18 @@ impl Proxy<'_> {
             upgrades.next().is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket"))
                 && upgrades.next().is_none();
         let job_upgrade = websocket.then(|| upgrade::on(&mut request));
+        // guard: only-websocket-upgrades-pass
         if !websocket {
             request.headers_mut().remove(header::UPGRADE);
         }
-        let own: Vec<&Secret> = config
+        // guard: secret-goes-only-to-its-host
+        let host_secrets: Vec<&Secret> = config
             .secrets
             .iter()
             .filter(|secret| self.scheme == Scheme::Tls && secret.destination == *rule)
             .collect();
-        let injected = secrets::inject(&own, request.headers_mut());
-        if !own.is_empty() {
+        let injected = secrets::inject(&host_secrets, request.headers_mut());
+        if !host_secrets.is_empty() {
             // A secret could not be found in a compressed reply.
             request
                 .headers_mut()
@@ -193,10 +201,10 @@ impl Proxy<'_> {
         let request = Upload::wrap(request, self.connection.slot.status.clone());
         let mut reply = sender.send_request(request).await.inspect_err(|error| {
             if !error.is_user() && !has_hung_up(&self.connection.job) {
-                self.connection.route.tally.fail(error);
+                self.connection.route.stats.record_error(error);
             }
         })?;
-        lock(&self.state).sender = Some(sender);
+        self.state.lock().sender = Some(sender);
         if reply.status() == StatusCode::SWITCHING_PROTOCOLS {
             let Some(job) = job_upgrade else {
                 return Ok(refusal(
@@ -204,31 +212,35 @@ impl Proxy<'_> {
                     "the server switched protocols unasked",
                 ));
             };
-            let redactor = (!own.is_empty()).then(|| Redactor::for_reply(&own, &injected));
+            let redactor =
+                (!host_secrets.is_empty()).then(|| Redactor::for_reply(&host_secrets, &injected));
             let server = upgrade::on(&mut reply);
-            lock(&self.state).websocket = Some(WebSocket { job, server, redactor });
+            self.state.lock().websocket = Some(WebSocket { job, server, redactor });
         }
-        if own.is_empty() {
-            return Ok(reply.map(|body| Lockstep::new(body).map_err(BodyError::from).boxed()));
+        if host_secrets.is_empty() {
+            return Ok(reply.map(|body| UnbufferedBody::new(body).map_err(BodyError::from).boxed()));
         }
         let compressed = reply
             .headers()
             .get_all(header::CONTENT_ENCODING)
             .iter()
             .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+        // guard: compressed-reply-is-refused
         if compressed && injected.any && !reply.body().is_end_stream() {
             return Ok(refusal(
                 StatusCode::BAD_GATEWAY,
                 "the reply was compressed unasked, and could hold the secret",
             ));
         }
-        let Connection { context, route, .. } = self.connection;
-        let (context, route) = (context.clone(), route.clone());
-        let reply = redact::reply(reply, &own, &injected, move |found| context.deny(&route, found));
-        Ok(reply.map(|body| Lockstep::new(body).boxed()))
+        let Connection { gate, route, .. } = self.connection;
+        let gate = gate.clone();
+        let route = route.clone();
+        let reply =
+            redact::reply(reply, &host_secrets, &injected, move |found| gate.deny(&route, found));
+        Ok(reply.map(|body| UnbufferedBody::new(body).boxed()))
     }
 
-    fn objection(&self, request: &Request<Incoming>) -> Option<DenialReason> {
+    fn denial_reason(&self, request: &Request<Incoming>) -> Option<DenialReason> {
         let rule = &self.connection.route.rule;
         let is_listed = |authority: &Authority| {
             let port = authority.port().is_none_or(|port| port.as_u16() == rule.port);
@@ -236,52 +248,56 @@ impl Proxy<'_> {
                 && authority.host().parse().as_ref() == Ok(&rule.host)
         };
         let mut hosts = request.headers().get_all(header::HOST).iter();
-        let named = hosts
+        let names_listed_host = hosts
             .next()
             .is_some_and(|host| host.as_bytes().try_into().is_ok_and(|host| is_listed(&host)))
             && hosts.next().is_none()
             && request.uri().authority().is_none_or(is_listed)
             && request.method() != Method::CONNECT;
         // On other ports, HTTP is read only to look for Git.
-        if !named && (rule.port == 80 || self.scheme == Scheme::Tls) {
+        // guard: host-header-must-match
+        if !names_listed_host && (rule.port == 80 || self.scheme == Scheme::Tls) {
             return Some(DenialReason::WrongHostHeader);
         }
-        (self.connection.context.config.keep_git_local && git::is_remote(request))
-            .then_some(DenialReason::GitRemote)
+        // guard: remote-git-is-denied
+        let is_remote_git = self.connection.gate.config.keep_git_local && git::is_remote(request);
+        is_remote_git.then_some(DenialReason::GitRemote)
     }
 
     /// The connection to the server, made anew if the server has closed the last.
-    async fn sender(&self) -> Result<SendRequest<Upload>, DeadEnd> {
-        let Connection { context, route, .. } = self.connection;
-        let (kept, spare) = {
-            let mut state = lock(&self.state);
-            (state.sender.take(), state.spare.take())
+    async fn sender(&self) -> Result<SendRequest<Upload>, RouteError> {
+        let Connection { gate, route, .. } = self.connection;
+        let (last_sender, early_stream) = {
+            let mut state = self.state.lock();
+            (state.sender.take(), state.early_stream.take())
         };
-        if let Some(mut sender) = kept
+        if let Some(mut sender) = last_sender
             && sender.ready().await.is_ok()
         {
             return Ok(sender);
         }
-        let stream = match spare {
+        let stream = match early_stream {
             Some(stream) => stream,
-            None => context.connect(route).await?,
+            None => gate.connect(route).await?,
         };
-        let stream = lock(&self.state).outside.insert(stream.into()).clone();
-        let wire = Wire::outside(stream, self.connection);
-        let started = match context.authority.as_ref().filter(|_| self.scheme == Scheme::Tls) {
-            None => self.handshake(wire).await,
+        let stream = self.state.lock().outside.insert(stream.into()).clone();
+        let metered = GateStream::outside(stream, self.connection);
+        let started = match gate.authority.as_ref().filter(|_| self.scheme == Scheme::Tls) {
+            None => self.handshake(metered).await,
             Some(authority) => {
                 let secured = async {
-                    let (from, to) =
-                        split(timeout(GREETING, authority.connect(&route.rule.host, wire)).await??);
-                    self.handshake(join(AbruptEnd(from), to)).await
+                    let (from, to) = split(
+                        timeout(HANDSHAKE_TIMEOUT, authority.connect(&route.rule.host, metered))
+                            .await??,
+                    );
+                    self.handshake(join(AllowMissingCloseNotify(from), to)).await
                 };
                 Box::pin(secured).await
             }
         };
         started.map_err(|error| {
-            route.tally.fail(error);
-            DeadEnd::Unreachable
+            route.stats.record_error(error);
+            RouteError::Unreachable
         })
     }
 
@@ -291,9 +307,9 @@ impl Proxy<'_> {
             .allow_spaces_after_header_name_in_responses(true)
             .preserve_header_case(true)
             .max_headers(MAX_HEADERS)
-            .handshake(TokioIo::new(Rationed::new(stream, self.connection)));
+            .handshake(TokioIo::new(ReadLimited::new(stream, self.connection)));
         let (sender, driver) = handshake.await.map_err(io::Error::other)?;
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.driver = JoinSet::new();
         state.driver.spawn(async { drop(driver.with_upgrades().await) });
         Ok(sender)

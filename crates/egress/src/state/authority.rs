@@ -1,10 +1,11 @@
 //! TLS for the hosts that secrets go to: a certificate authority that lasts for one job, and
-//! verified connections to the real servers. Its keys exist only in this process's memory.
+//! verified connections to the real servers. Its keys are never written to a file.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use pinfold_model::{Error, Host, Result, code};
 use pinfold_net::crypto_provider;
 use rcgen::{
@@ -15,14 +16,16 @@ use rustls::ServerConfig;
 use rustls::pki_types::{PrivatePkcs8KeyDer, ServerName};
 use serde::{Deserialize, Serialize};
 use time::{Duration, OffsetDateTime};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::context::lock;
-use crate::wire::Wire;
-
 /// What rustls may hold for a receiver that is slow: one full record, and not its default of four.
 pub(crate) const TLS_BUFFER_BYTES: usize = 16 << 10;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot make the job's certificate authority: {0}")]
+struct AuthorityError(#[source] rcgen::Error);
 
 pub(crate) struct Authority {
     pub(crate) pem: String,
@@ -52,12 +55,8 @@ impl Authority {
             let key = KeyPair::generate()?;
             Ok((params.self_signed(&key)?.pem(), Issuer::new(params, key)))
         };
-        let (pem, issuer) = make().map_err(|error: rcgen::Error| {
-            Error::new(
-                code::GATE_FAILED,
-                format!("cannot make the job's certificate authority: {error}"),
-                "run the job again",
-            )
+        let (pem, issuer) = make().map_err(|source| {
+            Error::from_source(code::GATE_FAILED, AuthorityError(source), "run the job again")
         })?;
         Ok(Self { pem, issuer, acceptors: Mutex::default(), connector: OnceLock::new() })
     }
@@ -69,9 +68,9 @@ impl Authority {
         }
     }
 
-    /// Answers as `host`.
+    /// A TLS server that presents a certificate for `host`, made on first use.
     pub(crate) fn acceptor(&self, host: &Host) -> Option<TlsAcceptor> {
-        lock(&self.acceptors).entry(host.clone()).or_insert_with(|| self.certify(host)).clone()
+        self.acceptors.lock().entry(host.clone()).or_insert_with(|| self.certify(host)).clone()
     }
 
     fn certify(&self, host: &Host) -> Option<TlsAcceptor> {
@@ -95,7 +94,11 @@ impl Authority {
     }
 
     /// Fails unless the server proves, to the host's own authorities, that it is `host`.
-    pub(crate) async fn connect(&self, host: &Host, wire: Wire) -> io::Result<TlsStream<Wire>> {
+    pub(crate) async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        host: &Host,
+        stream: S,
+    ) -> io::Result<TlsStream<S>> {
         let connector = self.connector.get_or_init(|| {
             let roots = pinfold_net::machine_roots();
             if roots.is_empty() {
@@ -103,15 +106,44 @@ impl Authority {
             }
             Ok(Arc::new(pinfold_net::tls_client(roots)).into())
         });
+        // guard: server-is-verified-as-its-host
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
         let connector = connector.clone().map_err(io::Error::other)?;
-        connector.connect_with(name, wire, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES))).await
+        connector
+            .connect_with(name, stream, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES)))
+            .await
     }
 }
 
 fn params(subject: &str, names: Vec<String>) -> Result<CertificateParams, rcgen::Error> {
-    let (mut params, now) = (CertificateParams::new(names)?, OffsetDateTime::now_utc());
+    let mut params = CertificateParams::new(names)?;
+    let now = OffsetDateTime::now_utc();
     params.distinguished_name.push(DnType::CommonName, subject);
-    (params.not_before, params.not_after) = (now - Duration::DAY, now + Duration::days(90));
+    params.not_before = now - Duration::DAY;
+    params.not_after = now + Duration::days(90);
     Ok(params)
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::RootCertStore;
+    use rustls::pki_types::CertificateDer;
+    use rustls::pki_types::pem::PemObject;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_restored_authority_is_trusted_by_the_first_ones_certificate() {
+        let first = Authority::new(None).unwrap();
+        let sent = serde_json::to_string(&first.save()).unwrap();
+        let restored = Authority::new(Some(serde_json::from_str(&sent).unwrap())).unwrap();
+
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_slice(first.pem.as_bytes()).unwrap()).unwrap();
+        let client = TlsConnector::from(Arc::new(pinfold_net::tls_client(roots)));
+        let server = restored.acceptor(&Host::Name("api.test".into())).unwrap();
+        let (clients_end, servers_end) = tokio::io::duplex(1 << 16);
+        let name = ServerName::try_from("api.test").unwrap();
+        tokio::try_join!(client.connect(name, clients_end), server.accept(servers_end)).unwrap();
+    }
 }

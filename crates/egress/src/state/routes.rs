@@ -1,4 +1,4 @@
-//! Gives each rule its place inside the sandbox.
+//! A route is a rule with an address inside the sandbox, at which the gate listens for it.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -6,30 +6,38 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, Host, Protocol, Result, code};
 use tokio::sync::watch;
 
-use crate::meter::Tally;
-use crate::{Config, addresses, git};
+use crate::policy::config::GateConfig;
+use crate::policy::{addresses, git};
+use crate::state::meter::RouteStats;
 
 /// Where programs expect Ollama.
-const INFERENCE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 11_434);
+const INFERENCE_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 11_434);
 
 pub(crate) struct Route {
     /// The rule as the job knows it.
     pub(crate) rule: EgressRule,
+    /// Where the job connects.
     pub(crate) inside: SocketAddr,
     /// For the model server, where it really is. Its traffic is not inspected, and is not egress.
     pub(crate) inference: Option<EgressRule>,
-    pub(crate) tally: Tally,
-    /// It is treated as unlisted for now.
-    pub(crate) shut: watch::Sender<bool>,
+    pub(crate) stats: RouteStats,
+    /// While this is set, the route is treated as unlisted.
+    pub(crate) disabled: watch::Sender<bool>,
 }
 
 impl Route {
     fn new(rule: EgressRule, inside: SocketAddr, inference: Option<EgressRule>) -> Self {
-        Self { rule, inside, inference, tally: Tally::default(), shut: watch::Sender::new(false) }
+        Self {
+            rule,
+            inside,
+            inference,
+            stats: RouteStats::default(),
+            disabled: watch::Sender::new(false),
+        }
     }
 
-    pub(crate) async fn until_shut(&self) {
-        let _ = self.shut.subscribe().wait_for(|shut| *shut).await;
+    pub(crate) async fn until_disabled(&self) {
+        let _ = self.disabled.subscribe().wait_for(|is_disabled| *is_disabled).await;
     }
 
     pub(crate) fn socket(&self) -> GateSocket {
@@ -41,10 +49,10 @@ impl Route {
 }
 
 /// Each name gets a made-up address of its own, so a connection's address says which name it is for.
-pub(crate) fn plan(config: &Config) -> Result<Vec<Route>> {
+pub(crate) fn plan(config: &GateConfig) -> Result<Vec<Route>> {
     let is_listed =
         |address: &IpAddr| config.rules.iter().any(|rule| rule.host == Host::Address(*address));
-    let mut spare = (GATE_ADDRESS.to_bits() + 1..)
+    let mut free_addresses = (GATE_ADDRESS.to_bits() + 1..)
         .map(|bits| Ipv4Addr::from_bits(bits).into())
         .filter(|address| !is_listed(address));
     // The sandbox's own `/etc/hosts` answers for this one.
@@ -52,10 +60,11 @@ pub(crate) fn plan(config: &Config) -> Result<Vec<Route>> {
 
     let mut routes = Vec::new();
     for rule in &config.rules {
-        check(rule, config)?;
+        // guard: impossible-rule-is-refused
+        check_rule(rule, config)?;
         let address = match &rule.host {
             Host::Address(address) => Some(*address),
-            Host::Name(name) => *names.entry(name).or_insert_with(|| spare.next()),
+            Host::Name(name) => *names.entry(name).or_insert_with(|| free_addresses.next()),
         };
         let inside =
             SocketAddr::new(address.expect("there are more addresses than rules"), rule.port);
@@ -64,15 +73,15 @@ pub(crate) fn plan(config: &Config) -> Result<Vec<Route>> {
     if config.inference.is_some() {
         let rule = EgressRule {
             host: Host::Name("localhost".into()),
-            port: INFERENCE.port(),
+            port: INFERENCE_ADDRESS.port(),
             protocol: Protocol::Tcp,
         };
-        routes.push(Route::new(rule, INFERENCE, config.inference.clone()));
+        routes.push(Route::new(rule, INFERENCE_ADDRESS, config.inference.clone()));
     }
     Ok(routes)
 }
 
-fn check(rule: &EgressRule, config: &Config) -> Result<()> {
+fn check_rule(rule: &EgressRule, config: &GateConfig) -> Result<()> {
     if let Host::Address(address) = rule.host
         && let Some(address) = addresses::forbidden(address, &config.allow_private)
     {

@@ -4,24 +4,24 @@ use pinfold_model::Host;
 use rustls::server::Acceptor;
 use tokio::net::TcpStream;
 
-use crate::relay;
+use crate::transport::socket;
 
 /// Real ones are under 3 KiB.
 const MAX_HELLO_BYTES: usize = 32 << 10;
 
-pub(crate) struct Hello {
+pub(crate) struct ClientHello {
     pub(crate) raw: Vec<u8>,
     server_name: Option<String>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Fault {
+pub(crate) enum ClientHelloError {
     /// A probe of whether the port is open.
     NothingSent,
     Malformed,
 }
 
-impl Hello {
+impl ClientHello {
     /// A client that connects to an address sends no name.
     pub(crate) fn names(&self, host: &Host) -> bool {
         match &self.server_name {
@@ -31,21 +31,26 @@ impl Hello {
     }
 }
 
-pub(crate) async fn read(job: &TcpStream) -> Result<Hello, Fault> {
-    let (mut acceptor, mut raw) = (Box::<Acceptor>::default(), Vec::new());
+pub(crate) async fn read(job: &TcpStream) -> Result<ClientHello, ClientHelloError> {
+    let mut acceptor = Box::<Acceptor>::default();
+    let mut raw = Vec::new();
     while raw.len() < MAX_HELLO_BYTES {
         let start = raw.len();
-        if !relay::read_more(job, &mut raw).await {
-            return Err(if raw.is_empty() { Fault::NothingSent } else { Fault::Malformed });
+        if !socket::read_more(job, &mut raw).await {
+            return Err(if raw.is_empty() {
+                ClientHelloError::NothingSent
+            } else {
+                ClientHelloError::Malformed
+            });
         }
         let mut fresh = &raw[start..];
         while !fresh.is_empty() {
-            acceptor.read_tls(&mut fresh).map_err(|_| Fault::Malformed)?;
-            if let Some(accepted) = acceptor.accept().map_err(|_| Fault::Malformed)? {
+            acceptor.read_tls(&mut fresh).map_err(|_| ClientHelloError::Malformed)?;
+            if let Some(accepted) = acceptor.accept().map_err(|_| ClientHelloError::Malformed)? {
                 let server_name = accepted.client_hello().server_name().map(str::to_owned);
-                return Ok(Hello { raw, server_name });
+                return Ok(ClientHello { raw, server_name });
             }
         }
     }
-    Err(Fault::Malformed)
+    Err(ClientHelloError::Malformed)
 }

@@ -1,6 +1,6 @@
 //! Notices what a job tries to reach where nothing listens.
 //!
-//! Every IPv4 address is local in the sandbox, so the kernel refuses such a try at once. This only
+//! Every IPv4 address is local in the sandbox, so the kernel refuses such an attempt at once. This only
 //! reads its packets, to name it in the outcome. Nothing depends on it for safety.
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -10,8 +10,8 @@ use pinfold_model::{GATE_ADDRESS, Host, Protocol};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::context::Context;
-use crate::gate::Closing;
+use crate::state::shared::GateState;
+use crate::state::shutdown::ShutdownSignal;
 
 const ICMP: u8 = 1;
 const TCP: u8 = 6;
@@ -19,38 +19,38 @@ const UDP: u8 = 17;
 const UNREACHABLE: u8 = 3;
 
 /// `socket` is a raw one, which reads like any datagram socket.
-pub(crate) async fn serve(context: Arc<Context>, socket: UdpSocket, mut closing: Closing) {
-    let take = || {
+pub(crate) async fn serve(gate: Arc<GateState>, socket: UdpSocket, mut closing: ShutdownSignal) {
+    let read_packet = || {
         let mut packet = [0; 160];
         let length = rustix::io::read(&socket, &mut packet)?;
-        destination(&packet[..length])
-            .into_iter()
-            .for_each(|(to, protocol)| note(&context, to, protocol));
+        if let Some((to, protocol)) = destination(&packet[..length]) {
+            record_if_unlisted(&gate, to, protocol);
+        }
         std::io::Result::Ok(())
     };
     loop {
         tokio::select! {
-            _ = socket.async_io(Interest::READABLE, take) => tokio::task::coop::consume_budget().await,
+            _ = socket.async_io(Interest::READABLE, read_packet) => tokio::task::coop::consume_budget().await,
             () = closing.wait() => break,
         }
     }
-    while take().is_ok() {}
+    while read_packet().is_ok() {}
 }
 
-fn note(context: &Context, to: SocketAddr, protocol: Protocol) {
-    let mut routes = context.routes.iter().filter(|route| route.inside.ip() == to.ip());
+fn record_if_unlisted(gate: &GateState, to: SocketAddr, protocol: Protocol) {
+    let mut routes = gate.routes.iter().filter(|route| route.inside.ip() == to.ip());
     let open = routes.clone().any(|route| (route.inside, route.rule.protocol) == (to, protocol));
     if !open && !to.ip().is_loopback() && to.ip() != GATE_ADDRESS {
         let host = routes.next().map_or(Host::Address(to.ip()), |route| route.rule.host.clone());
-        context.deny_unlisted(host, Some(to.port()), protocol);
+        gate.deny_unlisted(host, Some(to.port()), protocol);
     }
 }
 
 /// Where a TCP packet goes, or where the datagram went that an ICMP error quotes.
 pub(crate) fn destination(packet: &[u8]) -> Option<(SocketAddr, Protocol)> {
-    let (protocol, address, payload) = match split(packet)? {
+    let (protocol, address, payload) = match parse_ipv4(packet)? {
         (ICMP, _, [UNREACHABLE, rest @ ..]) => {
-            split(rest.get(7..)?).filter(|quoted| quoted.0 == UDP)?
+            parse_ipv4(rest.get(7..)?).filter(|quoted| quoted.0 == UDP)?
         }
         other => other,
     };
@@ -64,7 +64,7 @@ pub(crate) fn destination(packet: &[u8]) -> Option<(SocketAddr, Protocol)> {
 }
 
 /// An IPv4 packet's protocol, destination and payload.
-fn split(packet: &[u8]) -> Option<(u8, Ipv4Addr, &[u8])> {
+fn parse_ipv4(packet: &[u8]) -> Option<(u8, Ipv4Addr, &[u8])> {
     let payload = packet.get(usize::from(packet.first()? & 15) * 4..)?;
     Some((*packet.get(9)?, Ipv4Addr::from(*packet.get(16..)?.first_chunk()?), payload))
 }

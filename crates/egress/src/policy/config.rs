@@ -5,7 +5,7 @@ use pinfold_model::EgressRule;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Config {
+pub struct GateConfig {
     /// Without repeats. Each secret's destination is among them.
     pub rules: Vec<EgressRule>,
     pub secrets: Vec<Secret>,

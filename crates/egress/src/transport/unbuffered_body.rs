@@ -10,7 +10,7 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::sync::oneshot;
 
-pub(crate) struct Lockstep<B> {
+pub(crate) struct UnbufferedBody<B> {
     body: B,
     /// Resolves when the last frame has been written, and so dropped.
     written: Option<oneshot::Receiver<()>>,
@@ -28,13 +28,13 @@ impl AsRef<[u8]> for Tracked {
     }
 }
 
-impl<B> Lockstep<B> {
+impl<B> UnbufferedBody<B> {
     pub(crate) fn new(body: B) -> Self {
         Self { body, written: None }
     }
 }
 
-impl<B: Body<Data = Bytes> + Unpin> Body for Lockstep<B> {
+impl<B: Body<Data = Bytes> + Unpin> Body for UnbufferedBody<B> {
     type Data = Bytes;
     type Error = B::Error;
 

@@ -1,40 +1,33 @@
 //! Recognises remote Git, for the policy that keeps Git local.
 
-use std::time::Duration;
-
 use hyper::Request;
 use hyper::header::{ACCEPT, CONTENT_TYPE};
 use percent_encoding::percent_decode_str;
-use tokio::net::TcpStream;
-use tokio::time::timeout;
-
-use crate::relay::read_more;
 
 /// SSH, and Git's own protocol.
 pub(crate) const PORTS: [u16; 2] = [22, 9418];
 const SERVICES: [&str; 3] = ["git-upload-pack", "git-receive-pack", "git-upload-archive"];
-/// Git uses no others.
+/// The HTTP methods that Git uses.
 const METHODS: [&str; 4] = ["GET ", "POST ", "PUT ", "HEAD "];
 
-/// Git sends its first line whole. Another protocol may send less, and wait for an answer.
-const OPENING: Duration = Duration::from_secs(1);
 const MAX_LINE_BYTES: usize = 16 << 10;
 
 /// What a connection on an unknown port turns out to be.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Opening {
+pub(crate) enum Detected {
     /// Git's own protocol, or SSH.
     Git,
     Http,
     Other,
-    /// It could still become either.
+    /// More bytes are needed to tell.
     Unfinished,
 }
 
+/// Whether this is a request of Git or Git LFS to a remote.
 pub(crate) fn is_remote<B>(request: &Request<B>) -> bool {
     let decode = |text| percent_decode_str(text).decode_utf8_lossy().to_ascii_lowercase();
-    let (path, query) =
-        (decode(request.uri().path()), decode(request.uri().query().unwrap_or_default()));
+    let path = decode(request.uri().path());
+    let query = decode(request.uri().query().unwrap_or_default());
     let segments: Vec<_> =
         path.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | ".")).collect();
     let mut types = [ACCEPT, CONTENT_TYPE]
@@ -53,29 +46,12 @@ pub(crate) fn is_remote<B>(request: &Request<B>) -> bool {
         })
 }
 
-/// Also gives what was read from the job.
-pub(crate) async fn opening(job: &TcpStream, outside: &TcpStream) -> (Opening, Vec<u8>) {
-    let (mut first, mut banner) = (Vec::new(), [0; 4]);
-    tokio::select! {
-        true = read_more(job, &mut first) => {}
-        _ = outside.peek(&mut banner) => return (if banner == *b"SSH-" { Opening::Git } else { Opening::Other }, first),
-    }
-    let decided = timeout(OPENING, async {
-        while classify(&first) == Opening::Unfinished {
-            if !read_more(job, &mut first).await {
-                return Opening::Other;
-            }
-        }
-        classify(&first)
-    });
-    (decided.await.unwrap_or(Opening::Unfinished), first)
-}
-
-pub(crate) fn classify(first: &[u8]) -> Opening {
+/// Tells the protocol from the first bytes that the job has sent.
+pub(crate) fn classify(first: &[u8]) -> Detected {
     // `?` is a hex digit of the length that starts Git's own protocol.
-    let patterns = [("SSH-", Opening::Git), ("????git-", Opening::Git)]
+    let patterns = [("SSH-", Detected::Git), ("????git-", Detected::Git)]
         .into_iter()
-        .chain(METHODS.map(|method| (method, Opening::Http)));
+        .chain(METHODS.map(|method| (method, Detected::Http)));
     let fits = |pattern: &str| {
         pattern
             .bytes()
@@ -83,16 +59,16 @@ pub(crate) fn classify(first: &[u8]) -> Opening {
             .all(|(wanted, byte)| wanted == *byte || wanted == b'?' && byte.is_ascii_hexdigit())
     };
     match patterns.into_iter().find(|(pattern, _)| fits(pattern)) {
-        Some((_, Opening::Http)) => match first.iter().position(|byte| *byte == b'\n') {
+        Some((_, Detected::Http)) => match first.iter().position(|byte| *byte == b'\n') {
             Some(end) if memchr::memmem::find(&first[..end], b" HTTP/1.").is_none() => {
-                Opening::Other
+                Detected::Other
             }
-            None if first.len() < MAX_LINE_BYTES => Opening::Unfinished,
-            _ => Opening::Http,
+            None if first.len() < MAX_LINE_BYTES => Detected::Unfinished,
+            _ => Detected::Http,
         },
         Some((pattern, opening)) if first.len() >= pattern.len() => opening,
-        Some(_) => Opening::Unfinished,
-        None => Opening::Other,
+        Some(_) => Detected::Unfinished,
+        None => Detected::Other,
     }
 }
 
@@ -118,15 +94,15 @@ mod tests {
     #[test]
     fn an_opening_is_judged_as_soon_as_it_can_be() {
         for (first, expected) in [
-            ("", Opening::Unfinished),
-            ("GE", Opening::Unfinished),
-            ("GET /", Opening::Unfinished),
-            ("GET / HTTP/1.1\r\n", Opening::Http),
-            ("GET key\r\n", Opening::Other),
-            ("SSH-2.0", Opening::Git),
-            ("003egit-upload-pack", Opening::Git),
-            ("\x16\x03", Opening::Other),
-            ("PING", Opening::Other),
+            ("", Detected::Unfinished),
+            ("GE", Detected::Unfinished),
+            ("GET /", Detected::Unfinished),
+            ("GET / HTTP/1.1\r\n", Detected::Http),
+            ("GET key\r\n", Detected::Other),
+            ("SSH-2.0", Detected::Git),
+            ("003egit-upload-pack", Detected::Git),
+            ("\x16\x03", Detected::Other),
+            ("PING", Detected::Other),
         ] {
             assert_eq!(classify(first.as_bytes()), expected, "{first}");
         }

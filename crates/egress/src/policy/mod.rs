@@ -1,0 +1,7 @@
+//! What a job may reach and see. Nothing here does any I/O on a connection, or keeps state about one.
+
+pub(crate) mod addresses;
+pub(crate) mod config;
+pub(crate) mod git;
+pub(crate) mod redact;
+pub(crate) mod secrets;

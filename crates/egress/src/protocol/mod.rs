@@ -1,0 +1,8 @@
+//! A server for each kind of socket, which applies `policy` to what the job sends.
+
+pub(crate) mod dns;
+pub(crate) mod http;
+pub(crate) mod tcp;
+pub(crate) mod udp;
+pub(crate) mod unlisted;
+pub(crate) mod websocket;

@@ -1,0 +1,21 @@
+//! Tells the gate's tasks that the job has ended.
+
+use std::time::Duration;
+
+use tokio::sync::watch::Receiver;
+
+/// The value that is sent is how long the job's last data may take to get out.
+#[derive(Clone)]
+pub(crate) struct ShutdownSignal(pub(crate) Receiver<Duration>);
+
+impl ShutdownSignal {
+    /// Resolves once the job has ended, or the gate has been dropped. A task then takes what is still queued on its
+    /// socket, and returns.
+    pub(crate) async fn wait(&mut self) {
+        let _ = self.0.changed().await;
+    }
+
+    pub(crate) fn drain_timeout(&self) -> Duration {
+        *self.0.borrow()
+    }
+}

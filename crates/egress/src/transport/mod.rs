@@ -1,0 +1,9 @@
+//! Moves bytes between sockets, within the limits of `state`.
+
+pub(crate) mod client_hello;
+pub(crate) mod read_limit;
+pub(crate) mod relay;
+pub(crate) mod socket;
+pub(crate) mod stream;
+pub(crate) mod unbuffered_body;
+pub(crate) mod upload;

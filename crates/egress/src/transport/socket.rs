@@ -1,0 +1,55 @@
+//! Small operations on TCP sockets: accepting, reading and resetting.
+
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use rustix::net::{SocketFlags, accept_with, sockopt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::sleep;
+
+use crate::state::shutdown::ShutdownSignal;
+
+/// Gives `serve` each connection, including those that were still queued when the job ended.
+pub(crate) async fn accept<F: Future<Output = ()>>(
+    listener: TcpListener,
+    mut closing: ShutdownSignal,
+    serve: impl Fn(TcpStream) -> F,
+) {
+    loop {
+        tokio::select! {
+            accepted = listener.accept() => match accepted {
+                Ok((stream, _)) => serve(stream).await,
+                // Out of descriptors. The connection waits in the queue.
+                Err(_) => sleep(Duration::from_millis(50)).await,
+            },
+            () = closing.wait() => break,
+        }
+    }
+    while let Ok(fd) = accept_with(&listener, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
+        if let Ok(stream) = TcpStream::from_std(fd.into()) {
+            serve(stream).await;
+        }
+    }
+}
+
+/// Makes closing `stream` send a reset.
+pub(crate) fn reset(stream: &TcpStream) {
+    let _ = sockopt::set_socket_linger(stream, Some(Duration::ZERO));
+}
+
+/// Appends what `stream` has next, and says whether there was any.
+pub(crate) async fn read_more(stream: &TcpStream, bytes: &mut Vec<u8>) -> bool {
+    bytes.reserve(4096);
+    matches!(read_into(stream, bytes).await, Ok(1..))
+}
+
+/// Fills some of the spare capacity of `buffer`.
+pub(crate) async fn read_into(stream: &TcpStream, buffer: &mut Vec<u8>) -> io::Result<usize> {
+    loop {
+        stream.readable().await?;
+        match stream.try_read_buf(buffer) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            result => return result,
+        }
+    }
+}
