@@ -42,7 +42,8 @@ fn request(address: IpAddr) -> Vec<u8> {
     };
     let attribute_length = ATTRIBUTE_BYTES + octets.len();
     let length = HEADER_BYTES + ROUTE_BYTES + attribute_length;
-    let (sequence_and_port, prefix_length) = ([0; 8], octets.len() as u8 * 8);
+    let sequence_and_port = [0; 8];
+    let prefix_length = octets.len() as u8 * 8;
     [
         &(length as u32).to_ne_bytes()[..],
         &libc::RTM_GETROUTE.to_ne_bytes(),

@@ -64,7 +64,8 @@ impl Drop for DeferredStop {
 pub(crate) fn while_blocked<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: all zeros is a valid `sigset_t`, and both sets outlive the calls.
     let previous = unsafe {
-        let (mut all, mut previous) = (mem::zeroed(), mem::zeroed());
+        let mut all = mem::zeroed();
+        let mut previous = mem::zeroed();
         libc::sigfillset(&mut all);
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut previous);
         previous

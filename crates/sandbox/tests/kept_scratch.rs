@@ -409,3 +409,27 @@ fn a_plan_launches_after_a_trip_through_json() {
     assert_eq!(running.shell("id -u"), "1000\n");
     running.stop();
 }
+
+#[test]
+fn a_traced_launch_shows_each_step_with_its_time() {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let subscriber = tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::DEBUG)
+        .with_span_events(tracing_subscriber::fmt::format::FmtSpan::CLOSE)
+        .with_writer(log.reopen().unwrap())
+        .finish();
+    // Every test's launch is then traced. A subscriber for one thread would race with the others for each call site.
+    tracing::subscriber::set_global_default(subscriber).unwrap();
+    let folder = temporary_folder();
+    run(&plan(ScratchKind::Disk(folder.path().into())), "true # not-for-the-log");
+
+    let text = fs::read_to_string(&log).unwrap();
+    for span in ["create_cgroups", "clone", "scratch_disk", "wait_for_init", "teardown"] {
+        assert!(
+            text.lines().any(|line| line.contains(span) && line.contains("time.busy")),
+            "{span}: {text}"
+        );
+    }
+    assert!(text.contains("launcher: switch to the image's root time="), "{text}");
+    assert!(!text.contains("not-for-the-log"), "{text}");
+}

@@ -59,6 +59,7 @@ pub(crate) enum Scheme {
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 
+/// Serves the requests of one connection from the job.
 struct Proxy<'a> {
     connection: &'a Connection,
     scheme: Scheme,
@@ -77,7 +78,7 @@ struct ProxyState {
     websocket: Option<WebSocket>,
 }
 
-/// `None` if the job should see a reset.
+/// Serves HTTP on `job` until either side closes. Gives `None` if the job should see a reset.
 pub(crate) async fn serve(
     connection: &Connection,
     job: impl Stream,
@@ -147,7 +148,8 @@ impl Proxy<'_> {
         }
     }
 
-    /// An error drops the job's connection, as the server dropped ours.
+    /// Passes on one request, and gives its reply. An error means that the server dropped its connection, and drops
+    /// the job's too.
     async fn forward(&self, mut request: Request<Incoming>) -> hyper::Result<Reply> {
         let config = &self.connection.gate.config;
         let rule = &self.connection.route.rule;
@@ -174,10 +176,7 @@ impl Proxy<'_> {
         };
 
         // After an upgrade to HTTP/2, the job could name any host unseen.
-        let mut upgrades = request.headers().get_all(header::UPGRADE).iter();
-        let websocket =
-            upgrades.next().is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket"))
-                && upgrades.next().is_none();
+        let websocket = asks_only_for_websocket(&request);
         let job_upgrade = websocket.then(|| upgrade::on(&mut request));
         // guard: only-websocket-upgrades-pass
         if !websocket {
@@ -220,13 +219,8 @@ impl Proxy<'_> {
         if host_secrets.is_empty() {
             return Ok(reply.map(|body| UnbufferedBody::new(body).map_err(BodyError::from).boxed()));
         }
-        let compressed = reply
-            .headers()
-            .get_all(header::CONTENT_ENCODING)
-            .iter()
-            .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
         // guard: compressed-reply-is-refused
-        if compressed && injected.any && !reply.body().is_end_stream() {
+        if is_compressed(&reply) && injected.any && !reply.body().is_end_stream() {
             return Ok(refusal(
                 StatusCode::BAD_GATEWAY,
                 "the reply was compressed unasked, and could hold the secret",
@@ -240,6 +234,7 @@ impl Proxy<'_> {
         Ok(reply.map(|body| UnbufferedBody::new(body).boxed()))
     }
 
+    /// Why this request may not go to the server, if it may not.
     fn denial_reason(&self, request: &Request<Incoming>) -> Option<DenialReason> {
         let rule = &self.connection.route.rule;
         let is_listed = |authority: &Authority| {
@@ -316,6 +311,19 @@ impl Proxy<'_> {
     }
 }
 
+fn asks_only_for_websocket(request: &Request<Incoming>) -> bool {
+    let mut upgrades = request.headers().get_all(header::UPGRADE).iter();
+    let first_is_websocket =
+        upgrades.next().is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"websocket"));
+    first_is_websocket && upgrades.next().is_none()
+}
+
+fn is_compressed(reply: &Response<Incoming>) -> bool {
+    let mut codings = reply.headers().get_all(header::CONTENT_ENCODING).iter();
+    codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
+}
+
+/// A reply from the gate itself, after which the connection closes.
 fn refusal(status: StatusCode, text: &str) -> Reply {
     let mut reply = Response::new(
         Full::from(format!("pinfold: {text}\n")).map_err(|never| match never {}).boxed(),

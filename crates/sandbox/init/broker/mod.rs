@@ -63,7 +63,7 @@ impl Broker {
             |flags| sys::install_seccomp(filter.as_flattened(), FLAG_NEW_LISTENER | flags);
         match install(FLAG_WAIT_KILLABLE).or_else(|_| install(0)) {
             Ok(listener) => channel::send(self.outbox, Header::default(), Some(listener)),
-            // A process can have only one listener, and a container around Pinfold may have handled it.
+            // A process can have only one listener, and a container around Pinfold may have taken it.
             Err(_) => refuse_openat2(),
         }
     }

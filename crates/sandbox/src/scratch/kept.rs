@@ -231,13 +231,20 @@ impl OpenKeptScratch {
     }
 
     /// Ends a first start: syncs what it made, and only then writes the manifest.
-    pub(super) fn commit(&self, disk: Option<&Disk>) -> Result<(), ScratchError> {
+    pub(super) fn commit(&self, plan: &Plan, disk: Option<&Disk>) -> Result<(), ScratchError> {
         let Some(manifest) = &self.new_manifest else { return Ok(()) };
         let write = || -> io::Result<()> {
             match disk {
                 Some(disk) => disk.sync()?,
                 // A seed may have any number of files, and one call syncs them all.
-                None => rustix::fs::syncfs(&self.mount_lock)?,
+                None if plan.seed.is_some() => rustix::fs::syncfs(&self.mount_lock)?,
+                None => {
+                    let files = files_path(&self.path);
+                    for folder in top_folders(plan) {
+                        sync_folder(&files.join(folder.name))?;
+                    }
+                    sync_folder(&files)?;
+                }
             }
             self.mount_lock.sync_all()?;
             let draft_path = self.path.join("manifest.draft");

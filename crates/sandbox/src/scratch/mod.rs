@@ -127,7 +127,7 @@ impl Scratch {
         init: BorrowedFd,
     ) -> Result<(), ScratchError> {
         if let Some(kept) = &self.kept {
-            kept.commit(self.disk.as_ref())?;
+            kept.commit(plan, self.disk.as_ref())?;
         }
         if let ScratchKind::KeptFolder(path) = &plan.scratch {
             let files = kept_files_path(path);

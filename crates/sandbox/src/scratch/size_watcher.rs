@@ -61,6 +61,15 @@ impl SizeWatcher {
 }
 
 impl Measurements {
+    /// A folder that the job moves during a walk can be counted twice, so a result that is too high is confirmed.
+    fn measure(&self, allowed_bytes: u64) -> io::Result<u64> {
+        let used_bytes = tree::disk_usage(&self.folder)?;
+        if used_bytes <= allowed_bytes {
+            return Ok(used_bytes);
+        }
+        tree::disk_usage(&self.folder)
+    }
+
     fn watch(&self, init: &OwnedFd) {
         let initial_bytes = self.used_bytes.load(SeqCst);
         let mut allowed_bytes = self.limit_bytes;
@@ -70,7 +79,7 @@ impl Measurements {
         let mut pause = MIN_PAUSE;
         while !is_readable_within(init.as_fd(), pause) {
             let started = Instant::now();
-            let measured = tree::disk_usage(&self.folder);
+            let measured = self.measure(allowed_bytes);
             pause = MIN_PAUSE.max(started.elapsed() * PAUSE_FACTOR);
             let used_bytes = match measured {
                 Ok(bytes) => bytes,

@@ -17,7 +17,7 @@ const OPEN_FOLDER: OFlags =
     OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
 /// The bytes that `top` and everything below it take on disk. If the job moves a folder while it is being
-/// measured, the result is too low.
+/// measured, the result can be too low or too high.
 pub(super) fn disk_usage(top: &Path) -> io::Result<u64> {
     let mut counter = UsageCounter::default();
     walk(top, &mut counter)?;
