@@ -8,55 +8,62 @@ use std::time::{Duration, Instant};
 use pinfold_model::units::{format_millis, format_size};
 use pinfold_model::{Error, Result, code};
 
-use crate::Settings;
-use crate::fault::{At, too_large};
+use crate::StoreSettings;
+use crate::error::{IoContext, too_large};
 
 const MAX_ENTRIES: u64 = 2_000_000;
-/// Free space is looked at again after this many bytes.
+/// Free space is checked again each time this many bytes have been written.
 const DISK_STEP: u64 = 1 << 20;
-/// A pull leaves free a twentieth of the filesystem, up to these amounts.
+/// A pull leaves a twentieth of the filesystem's bytes and inodes free, but no more than these amounts.
 const SPARE_BYTES: u64 = 512 << 20;
 const SPARE_INODES: u64 = 16_384;
 
-pub(crate) struct Budget<'a> {
-    pub(crate) settings: &'a Settings,
-    store: &'a Path,
+/// The limits of one pull, load, push or commit, and how much of each it has used.
+pub(crate) struct PullBudget<'a> {
+    pub(crate) settings: &'a StoreSettings,
+    store_dir: &'a Path,
     started: Instant,
-    failure: OnceLock<Error>,
-    inflated: AtomicU64,
-    unpacked: AtomicU64,
+    /// The first error that any thread passed to [`Self::abort`].
+    abort_reason: OnceLock<Error>,
+    decompressed_bytes: AtomicU64,
+    unpacked_bytes: AtomicU64,
     entries: AtomicU64,
-    written: AtomicU64,
+    written_bytes: AtomicU64,
 }
 
-impl<'a> Budget<'a> {
-    pub(crate) fn new(settings: &'a Settings, store: &'a Path, started: Instant) -> Self {
+impl<'a> PullBudget<'a> {
+    pub(crate) fn new(settings: &'a StoreSettings, store_dir: &'a Path, started: Instant) -> Self {
         Self {
             settings,
-            store,
+            store_dir,
             started,
-            failure: OnceLock::new(),
-            inflated: AtomicU64::new(0),
-            unpacked: AtomicU64::new(0),
+            abort_reason: OnceLock::new(),
+            decompressed_bytes: AtomicU64::new(0),
+            unpacked_bytes: AtomicU64::new(0),
             entries: AtomicU64::new(0),
-            written: AtomicU64::new(0),
+            written_bytes: AtomicU64::new(0),
         }
     }
 
     /// Makes every thread's next [`Self::time_left`] fail. The first error is the one kept.
     pub(crate) fn abort(&self, error: Error) {
-        self.failure.get_or_init(|| error);
+        self.abort_reason.get_or_init(|| error);
     }
 
-    pub(crate) fn failure(&self) -> Result<()> {
-        self.failure.get().cloned().map_or(Ok(()), Err)
+    pub(crate) fn check_aborted(&self) -> Result<()> {
+        match self.abort_reason.get() {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 
+    /// Fails once the time is up or another thread has aborted. Every loop of a pull calls it.
     pub(crate) fn time_left(&self) -> Result<Duration> {
-        self.failure()?;
+        self.check_aborted()?;
+        // guard: pull-time-limit
         let limit = self.settings.pull_timeout;
         limit.checked_sub(self.started.elapsed()).ok_or_else(|| {
-            let limit = format_millis(limit.as_millis() as u64);
+            let limit = format_millis(self.settings.pull_timeout.as_millis() as u64);
             Error::new(
                 code::PULL_TIMED_OUT,
                 format!("the image was not ready within {limit}"),
@@ -65,8 +72,8 @@ impl<'a> Budget<'a> {
         })
     }
 
-    /// Sleeps, but no longer than the pull lasts.
-    pub(crate) fn pause(&self, time: Duration) -> Result<()> {
+    /// Sleeps in short steps, so that a timeout or an abort ends the sleep with its error.
+    pub(crate) fn sleep(&self, time: Duration) -> Result<()> {
         let start = Instant::now();
         while let Some(rest) = time.checked_sub(start.elapsed()) {
             std::thread::sleep(rest.min(self.time_left()?).min(Duration::from_millis(20)));
@@ -74,24 +81,28 @@ impl<'a> Budget<'a> {
         Ok(())
     }
 
-    /// Counts decompressed bytes, which may never reach the disk: padding can be a bomb too.
-    pub(crate) fn inflate(&self, bytes: u64) -> Result<()> {
+    /// Counts decompressed bytes. They are limited even if they never reach the disk, since a tar stream's
+    /// padding can be a decompression bomb too.
+    pub(crate) fn count_decompressed(&self, bytes: u64) -> Result<()> {
         self.time_left()?;
-        self.within_size(add(&self.inflated, bytes))
+        // guard: decompressed-size-limit
+        self.check_unpacked_size(saturating_add(&self.decompressed_bytes, bytes))
     }
 
     /// Counts entries and the space they will take, before they are written.
-    pub(crate) fn admit(&self, entries: u64, bytes: u64) -> Result<()> {
-        if add(&self.entries, entries) > MAX_ENTRIES {
+    pub(crate) fn count_unpacked(&self, entries: u64, bytes: u64) -> Result<()> {
+        // guard: image-entry-limit
+        if saturating_add(&self.entries, entries) > MAX_ENTRIES {
             return Err(too_large(
                 format!("the image has more than {MAX_ENTRIES} entries"),
                 "use an image with fewer files",
             ));
         }
-        self.within_size(add(&self.unpacked, bytes))
+        // guard: unpacked-size-limit
+        self.check_unpacked_size(saturating_add(&self.unpacked_bytes, bytes))
     }
 
-    fn within_size(&self, total: u64) -> Result<()> {
+    fn check_unpacked_size(&self, total: u64) -> Result<()> {
         let limit = self.settings.max_unpacked_bytes;
         if total <= limit {
             return Ok(());
@@ -102,29 +113,31 @@ impl<'a> Budget<'a> {
         ))
     }
 
-    /// Called before each write, to stop while the disk still has room for others.
-    pub(crate) fn write(&self, bytes: u64) -> Result<()> {
-        let before = self.written.fetch_add(bytes, Relaxed);
+    /// Counts bytes that are about to be written, and fails while the disk still has room for other programs.
+    pub(crate) fn count_written(&self, bytes: u64) -> Result<()> {
+        let before = self.written_bytes.fetch_add(bytes, Relaxed);
         if before / DISK_STEP == (before + bytes) / DISK_STEP {
             return Ok(());
         }
-        self.require_room(bytes)
+        self.require_free_space(bytes)
     }
 
-    pub(crate) fn require_room(&self, bytes: u64) -> Result<()> {
-        let disk = rustix::fs::statvfs(self.store).at("measure the free space of", self.store)?;
+    pub(crate) fn require_free_space(&self, bytes: u64) -> Result<()> {
+        let disk = rustix::fs::statvfs(self.store_dir)
+            .io_context("measure the free space of", self.store_dir)?;
         let free = disk.f_bavail.saturating_mul(disk.f_frsize);
         let spare = (disk.f_blocks.saturating_mul(disk.f_frsize) / 20).min(SPARE_BYTES);
         let fits = free >= bytes.saturating_add(spare + DISK_STEP)
             && disk.f_favail >= (disk.f_files / 20).min(SPARE_INODES);
         // Some filesystems report no size at all.
+        // guard: pull-leaves-disk-space
         if fits || disk.f_blocks == 0 {
             return Ok(());
         }
         Err(too_large(
             format!(
                 "the image would fill the disk of {}, which has {} and {} inodes free",
-                self.store.display(),
+                self.store_dir.display(),
                 format_size(free),
                 disk.f_favail
             ),
@@ -133,8 +146,8 @@ impl<'a> Budget<'a> {
     }
 }
 
-/// Saturates, because the amounts come from untrusted headers.
-fn add(counter: &AtomicU64, amount: u64) -> u64 {
+/// Adds to `counter` and returns the new total. It saturates, because the amounts come from untrusted headers.
+fn saturating_add(counter: &AtomicU64, amount: u64) -> u64 {
     counter.update(Relaxed, Relaxed, |total| total.saturating_add(amount)).saturating_add(amount)
 }
 
@@ -144,18 +157,18 @@ mod tests {
 
     #[test]
     fn the_entry_after_the_limit_is_refused() {
-        let settings = Settings::default();
-        let budget = Budget::new(&settings, Path::new("/"), Instant::now());
-        budget.admit(MAX_ENTRIES, 0).unwrap();
-        assert_eq!(budget.admit(1, 0).unwrap_err().code, code::IMAGE_TOO_LARGE);
+        let settings = StoreSettings::default();
+        let budget = PullBudget::new(&settings, Path::new("/"), Instant::now());
+        budget.count_unpacked(MAX_ENTRIES, 0).unwrap();
+        assert_eq!(budget.count_unpacked(1, 0).unwrap_err().code, code::IMAGE_TOO_LARGE);
     }
 
     #[test]
     fn a_huge_size_does_not_wrap_the_total() {
-        let settings = Settings::default();
-        let budget = Budget::new(&settings, Path::new("/"), Instant::now());
-        budget.admit(1, 10).unwrap();
-        assert!(budget.admit(1, u64::MAX - 5).is_err());
-        assert!(budget.admit(1, 10).is_err());
+        let settings = StoreSettings::default();
+        let budget = PullBudget::new(&settings, Path::new("/"), Instant::now());
+        budget.count_unpacked(1, 10).unwrap();
+        assert_eq!(budget.count_unpacked(1, u64::MAX - 5).unwrap_err().code, code::IMAGE_TOO_LARGE);
+        assert_eq!(budget.count_unpacked(1, 10).unwrap_err().code, code::IMAGE_TOO_LARGE);
     }
 }

@@ -1,13 +1,13 @@
 //! Decompression, chosen by a stream's first bytes because media types are often wrong.
 
 use std::io::{self, BufRead, Read};
-use std::sync::{Mutex, PoisonError};
 
 use flate2::bufread::MultiGzDecoder;
+use parking_lot::Mutex;
 use pinfold_model::{Error, Result, code};
 use zstd::zstd_safe::{DCtx, DParameter, ResetDirective};
 
-use crate::fault::from_reader;
+use crate::error::from_reader;
 
 /// 32 MiB, which covers every zstd level up to 20 without `--long`.
 const MAX_WINDOW_LOG: u32 = 25;
@@ -19,9 +19,10 @@ pub(crate) enum Compression {
     Zstd,
 }
 
-/// One zstd window. Streams that share it take turns, which bounds a pull's memory.
+/// A zstd decompression context, which holds a window of up to 32 MiB. Streams that share one are
+/// decompressed one after another, which bounds a pull's memory.
 #[derive(Default)]
-pub(crate) struct Window(Mutex<Option<DCtx<'static>>>);
+pub(crate) struct ZstdContext(Mutex<Option<DCtx<'static>>>);
 
 impl Compression {
     pub(crate) fn detect(start: &[u8]) -> Result<Self> {
@@ -44,33 +45,24 @@ impl Compression {
     pub(crate) fn decode<T>(
         self,
         mut input: impl BufRead,
-        window: &Window,
+        zstd_context: &ZstdContext,
         consume: impl FnOnce(&mut dyn Read) -> Result<T>,
     ) -> Result<T> {
         match self {
             Self::None => consume(&mut input),
             Self::Gzip => consume(&mut MultiGzDecoder::new(input)),
             Self::Zstd => {
-                let mut slot = window.0.lock().unwrap_or_else(PoisonError::into_inner);
+                // guard: zstd-window-limit
+                let window_limit = DParameter::WindowLogMax(MAX_WINDOW_LOG);
+                let mut slot = zstd_context.0.lock();
                 let context = slot.get_or_insert_with(DCtx::create);
                 context
                     .reset(ResetDirective::SessionOnly)
-                    .and_then(|_| context.set_parameter(DParameter::WindowLogMax(MAX_WINDOW_LOG)))
+                    .and_then(|_| context.set_parameter(window_limit))
                     .map_err(|code| io::Error::other(zstd::zstd_safe::get_error_name(code)))
                     .map_err(from_reader)?;
-                consume(&mut zstd::Decoder::with_context(input, context)).map_err(explain_window)
+                consume(&mut zstd::Decoder::with_context(input, context))
             }
         }
     }
-}
-
-fn explain_window(error: Error) -> Error {
-    if !error.message.contains("requires too much memory") {
-        return error;
-    }
-    Error::new(
-        code::UNSUPPORTED,
-        "the image is compressed with a zstd window of more than 32 MiB",
-        "compress it again at level 20 or below, without `--long`",
-    )
 }

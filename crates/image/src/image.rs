@@ -1,12 +1,13 @@
-//! What the store hands out.
+//! The image that the store gives to its callers, and its configuration.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use pinfold_model::{Digest, ImageInfo};
+use pinfold_state::FileLock;
 use serde::{Deserialize, Serialize};
 
-use crate::store::{LayerUse, Lock};
+use crate::store::LayerRef;
 
 /// An unpacked image. It is never evicted while this value lives.
 #[derive(Debug)]
@@ -16,18 +17,20 @@ pub struct Image {
     /// The digest that was asked for, or that the tag resolved to. It may be an index's.
     pub digest: Digest,
     pub config: ImageConfig,
-    /// Lowest first, with no duplicates. An image may have none.
+    /// The root folder of each layer, lowest first, with no duplicates. An image may have none.
     pub layers: Vec<PathBuf>,
-    /// It holds only the files of a session that ran on `host`, and is to be laid over that view.
-    /// Nothing pulled or loaded has this.
+    /// Whether the image is a snapshot of a session on `host`. Such an image holds only that session's files,
+    /// and must be stacked on the host's programs.
     pub over_host: bool,
-    /// The digest that the store files it under.
+    /// The digest under which the store files the image. It differs from `digest` if the caller named a
+    /// manifest inside an index.
     pub(crate) id: Digest,
-    /// One for each of `layers`.
-    pub(crate) uses: Vec<LayerUse>,
-    /// It was pulled or loaded, and not made here.
-    pub(crate) fetched: bool,
-    pub(crate) _lease: Lock,
+    /// The store's record of each of `layers`.
+    pub(crate) layer_refs: Vec<LayerRef>,
+    /// Whether the image was pulled, loaded or built, as opposed to a snapshot or a temporary image.
+    pub(crate) is_regular: bool,
+    /// A shared lock on the image's record, which keeps other processes from removing the image.
+    pub(crate) _lease: FileLock,
 }
 
 /// The parts of an image's configuration that a job uses.
@@ -42,8 +45,8 @@ pub struct ImageConfig {
 }
 
 impl ImageConfig {
-    /// About how much memory its image's record takes.
-    pub(crate) fn weight(&self) -> u64 {
+    /// Estimates the memory that the image's record takes in a listing.
+    pub(crate) fn memory_bytes(&self) -> u64 {
         let lists = self.env.iter().chain(&self.entrypoint).chain(&self.cmd);
         let labels = self.labels.iter().flat_map(|(name, value)| [name, value]);
         let texts = lists.chain(labels).chain(&self.user).chain(&self.working_dir);
@@ -51,8 +54,9 @@ impl ImageConfig {
     }
 }
 
+/// What a prune or an eviction removed.
 #[derive(Debug, Default, Serialize)]
-pub struct Pruned {
+pub struct PruneReport {
     pub images: Vec<ImageInfo>,
     pub freed_bytes: u64,
 }

@@ -1,4 +1,7 @@
-//! The JSON documents of an image. OCI's and Docker's share every field that is read here.
+//! Parses an image's JSON documents. OCI's and Docker's formats share every field that is read here.
+//!
+//! The types are more lenient than those of the `oci-spec` crate, which refuse images that Docker runs: a
+//! platform or a configuration with no architecture, a descriptor with no media type, or `"layers": null`.
 
 use std::collections::BTreeMap;
 
@@ -7,9 +10,9 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 
 use crate::ImageConfig;
-use crate::fault::{invalid, quoted};
+use crate::error::{ImageError, malformed, quoted};
 
-/// This machine, as images name it.
+/// This machine's architecture, by the name that Go and OCI images use.
 pub(crate) const ARCHITECTURE: &str = match std::env::consts::ARCH.as_bytes() {
     b"x86_64" => "amd64",
     b"aarch64" => "arm64",
@@ -24,7 +27,7 @@ pub(crate) const ARCHITECTURE: &str = match std::env::consts::ARCH.as_bytes() {
 pub(crate) struct Descriptor {
     #[serde(default, deserialize_with = "or_default")]
     pub(crate) media_type: String,
-    /// Parsed on use, so that an entry for another platform may use another algorithm.
+    /// Parsed only on use, so that an entry for another platform may use another algorithm.
     digest: String,
     pub(crate) size: u64,
     pub(crate) platform: Option<Platform>,
@@ -47,7 +50,8 @@ pub(crate) enum Manifest {
     Image { config: Box<Descriptor>, layers: Vec<Descriptor> },
 }
 
-pub(crate) struct Config {
+/// The parts of an image's configuration that Pinfold reads.
+pub(crate) struct ParsedConfig {
     pub(crate) run: ImageConfig,
     pub(crate) diff_ids: Vec<Digest>,
 }
@@ -55,12 +59,13 @@ pub(crate) struct Config {
 impl Descriptor {
     pub(crate) fn digest(&self) -> Result<Digest> {
         let text = &self.digest;
-        text.parse().map_err(|_| invalid(format!("{} is not a SHA-256 digest", quoted(text))))
+        text.parse().map_err(|_| malformed(format!("{} is not a SHA-256 digest", quoted(text))))
     }
 }
 
 impl Platform {
-    /// Hand-made images often leave these fields out.
+    /// Whether the platform is this machine's. A missing field matches, since hand-made images often omit
+    /// them.
     fn runs_here(&self) -> bool {
         ["", "linux"].contains(&self.os.as_str())
             && ["", ARCHITECTURE, std::env::consts::ARCH].contains(&self.architecture.as_str())
@@ -89,12 +94,13 @@ impl Manifest {
             Fields { manifests: None, config: Some(config), layers, .. } => {
                 Ok(Self::Image { config, layers: layers.unwrap_or_default() })
             }
-            _ => Err(invalid("a manifest must be either an index or an image")),
+            _ => Err(malformed("a manifest must be either an index or an image")),
         }
     }
 }
 
-/// The entry for this machine. The lowest variant wins, because every processor runs it.
+/// Picks an index's entry for this machine. One that names its platform is preferred, and among those the
+/// lowest variant, because every processor runs it.
 pub(crate) fn choose_platform(entries: &[Descriptor]) -> Result<&Descriptor> {
     entries
         .iter()
@@ -117,7 +123,7 @@ fn wrong_platform<'a>(offered: impl Iterator<Item = &'a Platform>) -> Error {
     )
 }
 
-impl Config {
+impl ParsedConfig {
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self> {
         #[derive(Deserialize)]
         struct Fields {
@@ -125,7 +131,7 @@ impl Config {
             schema_version: Option<IgnoredAny>,
             os: Option<String>,
             architecture: Option<String>,
-            config: Option<Run>,
+            config: Option<RunConfig>,
             rootfs: Option<RootFs>,
         }
         #[derive(Deserialize)]
@@ -134,7 +140,7 @@ impl Config {
         }
         #[derive(Default, Deserialize)]
         #[serde(rename_all = "PascalCase")]
-        struct Run {
+        struct RunConfig {
             user: Option<String>,
             env: Option<Vec<String>>,
             entrypoint: Option<Vec<String>>,
@@ -146,12 +152,13 @@ impl Config {
         let fields: Fields = parse("its configuration", bytes)?;
         // A Docker archive is known by its configuration's digest. If a manifest could pass for a
         // configuration, an archive could answer for that manifest's digest with other content.
+        // guard: manifest-cannot-pose-as-config
         if fields.schema_version.is_some() {
-            return Err(invalid("its configuration is a manifest"));
+            return Err(malformed("its configuration is a manifest"));
         }
-        let rootfs = fields
-            .rootfs
-            .ok_or_else(|| invalid("it has no root filesystem, so it is not a container image"))?;
+        let rootfs = fields.rootfs.ok_or_else(|| {
+            malformed("it has no root filesystem, so it is not a container image")
+        })?;
         let platform = Platform {
             os: fields.os.unwrap_or_default(),
             architecture: fields.architecture.unwrap_or_default(),
@@ -173,17 +180,17 @@ impl Config {
     }
 }
 
-/// `[""]` is how a Dockerfile clears what it inherited.
+/// Reads `Entrypoint` or `Cmd`. A Dockerfile clears an inherited one by setting it to `[""]`.
 fn command(words: Option<Vec<String>>) -> Vec<String> {
     words.filter(|words| words != &[""]).unwrap_or_default()
 }
 
-pub(crate) fn parse<T: DeserializeOwned>(what: &str, bytes: &[u8]) -> Result<T> {
+pub(crate) fn parse<T: DeserializeOwned>(document: &'static str, bytes: &[u8]) -> Result<T> {
     serde_json::from_slice(bytes)
-        .map_err(|error| invalid(format!("{what} cannot be read: {}", quoted(error.to_string()))))
+        .map_err(|source| ImageError::InvalidJson { document, source }.into())
 }
 
-/// Go writes `null` for an empty list or map.
+/// Deserializes `null` as the default, because Go writes `null` for an empty list or map.
 pub(crate) fn or_default<'de, D, T>(deserializer: D) -> Result<T, D::Error>
 where
     D: Deserializer<'de>,

@@ -8,15 +8,17 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use pinfold_model::{Credentials, Digest, Error, RegistryRef, Result, code};
 
-use crate::Store;
-use crate::budget::Budget;
-use crate::fault::At;
-use crate::pack::Hashed;
-use crate::registry::{Endpoint, Http, Registry};
+use crate::ImageStore;
+use crate::budget::PullBudget;
+use crate::error::IoContext;
+use crate::pack::HashingWriter;
+use crate::registry::{Endpoint, HttpClients, RegistryClient};
 use crate::save::{config_text, descriptor, manifest_text};
 
-impl Store {
-    /// Gives the digest that it has in the registry. Without `credentials`, Docker's saved login is used.
+impl ImageStore {
+    /// Pushes a cached image, and returns its digest in the registry. Without `credentials`, Docker's saved
+    /// login is used.
+    #[tracing::instrument(name = "push_image", level = "debug", skip_all, fields(%target))]
     pub fn push(
         &self,
         name: &str,
@@ -31,27 +33,31 @@ impl Store {
                 "write REGISTRY/NAME:TAG",
             )
         })?;
-        let (http, workspace) = (Http::new(self.settings.pull_timeout, None), self.workspace()?);
-        let budget = Budget::new(&self.settings, &self.dir, Instant::now());
+        let http = HttpClients::new(self.settings.pull_timeout, None);
+        let workspace = self.workspace()?;
+        let budget = PullBudget::new(&self.settings, &self.dir, Instant::now());
         let mut endpoint = Endpoint::origin(target, credentials)?;
         endpoint.saved_logins = true;
-        let (registry, path) =
-            (Registry::new(endpoint, &http, &budget), workspace.path.join("blob"));
+        let registry = RegistryClient::new(endpoint, &http, &budget);
+        // An upload starts with the blob's digest, so each blob goes through this file first.
+        let path = workspace.path.join("blob");
 
-        let (mut diff_ids, mut layers) = (Vec::new(), Vec::new());
+        let mut diff_ids = Vec::new();
+        let mut layers = Vec::new();
         for index in 0..image.layers.len() {
-            let mut file = BufWriter::new(File::create(&path).at("create", &path)?);
-            let mut packed = GzEncoder::new(Hashed::new(&mut file), Compression::fast());
-            diff_ids.push(self.repack(&image, index, &mut packed)?.0);
-            let blob = packed.finish().at("write", &path)?.finish();
-            file.into_inner().map_err(|error| error.into_error()).at("write", &path)?;
-            registry.put_blob(blob.0, &path)?;
+            let mut file = BufWriter::new(File::create(&path).io_context("create", &path)?);
+            let mut packed = GzEncoder::new(HashingWriter::new(&mut file), Compression::fast());
+            diff_ids.push(self.repack(&image, index, &mut packed)?.digest);
+            let blob = packed.finish().io_context("write", &path)?.finish();
+            file.into_inner().map_err(|error| error.into_error()).io_context("write", &path)?;
+            registry.put_blob(blob.digest, &path)?;
             layers.push(descriptor("layer.v1.tar+gzip", blob));
         }
         let config = config_text(&image.config, &diff_ids);
-        fs::write(&path, &config).at("write", &path)?;
+        fs::write(&path, &config).io_context("write", &path)?;
         registry.put_blob(Digest::of(&config), &path)?;
         let manifest = manifest_text(&config, layers);
-        registry.put_manifest(tag, &manifest).map(|()| Digest::of(manifest))
+        registry.put_manifest(tag, &manifest)?;
+        Ok(Digest::of(manifest))
     }
 }

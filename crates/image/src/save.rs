@@ -12,21 +12,20 @@ use std::path::Path;
 use pinfold_model::{Digest, ImageRef, RegistryRef, Result};
 use serde_json::{Value, json};
 
-use crate::fault::{At, verify};
+use crate::error::{IoContext, verify_digest};
 use crate::manifest::ARCHITECTURE;
-use crate::pack::{Hashed, Packer};
-use crate::tarball::{Entry, TarWriter};
-use crate::{Image, ImageConfig, ImageInfo, Store};
+use crate::pack::{DigestAndSize, HashingWriter, LayerPacker};
+use crate::tarball::{TarEntry, TarWriter};
+use crate::{Image, ImageConfig, ImageInfo, ImageStore};
 
-/// Podman loads a sparse entry but cannot export it again, so each layer fills holes up to this.
-const FILL_BYTES: u64 = 256 << 20;
+/// Podman loads a sparse tar entry but cannot export it again, so each layer writes this many bytes of holes
+/// as zeros.
+const HOLE_FILL_BYTES: u64 = 256 << 20;
 
-/// A blob's digest and size.
-type Measure = (Digest, u64);
-
-impl Store {
-    /// `name` is a reference, a digest or a unique prefix. An agent can save only what it holds.
-    /// If the image cannot be found, nothing is written.
+impl ImageStore {
+    /// Writes an image to `to`. `name` is a reference, a digest or a unique prefix of a digest. An agent can
+    /// save only an image that it holds. If the image cannot be found, nothing is written.
+    #[tracing::instrument(name = "save_image", level = "debug", skip_all)]
     pub fn save(&self, name: &str, agent: Option<&str>, to: &mut dyn Write) -> Result<ImageInfo> {
         self.on_behalf_of(agent, || {
             let (info, image) = self.find_and_lease(name, agent)?;
@@ -42,40 +41,47 @@ impl Store {
         name: Option<RegistryRef>,
         mut tar: TarWriter,
     ) -> Result<()> {
-        let layers =
-            (0..image.layers.len()).map(|index| self.repack(image, index, &mut io::sink()));
-        let layers = layers.collect::<Result<Vec<_>>>()?;
+        let mut layers = Vec::new();
+        for index in 0..image.layers.len() {
+            layers.push(self.repack(image, index, &mut io::sink())?);
+        }
         for (path, content) in documents(&image.config, &layers, name) {
-            tar.begin(&Entry::file(path.as_bytes(), content.len() as u64))?;
+            tar.begin(&TarEntry::file(path.as_bytes(), content.len() as u64))?;
             tar.data(content.as_bytes())?;
         }
         let mut sent = BTreeSet::new();
-        for (index, &(digest, size)) in layers.iter().enumerate() {
+        for (index, &DigestAndSize { digest, size }) in layers.iter().enumerate() {
             if sent.insert(digest) {
-                tar.begin(&Entry::file(blob_path(digest).as_bytes(), size))?;
-                verify("a cached layer", digest, self.repack(image, index, &mut tar)?.0)?;
+                tar.begin(&TarEntry::file(blob_path(digest).as_bytes(), size))?;
+                verify_digest(
+                    "a cached layer",
+                    digest,
+                    self.repack(image, index, &mut tar)?.digest,
+                )?;
             }
         }
         tar.finish()
     }
 
+    /// Writes one of the image's unpacked layers to `to` as a tar stream.
     pub(crate) fn repack(
         &self,
         image: &Image,
         index: usize,
         to: &mut dyn Write,
-    ) -> Result<Measure> {
-        let root = File::open(&image.layers[index]).at("open", &image.layers[index])?;
-        let mut output = Hashed::new(to);
-        let mut packer = Packer::new(&mut output, self.settings.ownership, image.uses[index].owner);
-        packer.fill_bytes = FILL_BYTES;
+    ) -> Result<DigestAndSize> {
+        let root = File::open(&image.layers[index]).io_context("open", &image.layers[index])?;
+        let mut output = HashingWriter::new(to);
+        let mut packer =
+            LayerPacker::new(&mut output, self.settings.ownership, image.layer_refs[index].owner);
+        packer.fill_bytes = HOLE_FILL_BYTES;
         packer.folder(root.as_fd(), Path::new(""))?;
         packer.finish()?;
         Ok(output.finish())
     }
 }
 
-/// The tag that was typed, or else the image's first.
+/// The tag to put in the archive: the one that was typed, or else the image's first.
 fn tag_of(typed: &str, info: &ImageInfo) -> Option<RegistryRef> {
     let parse = |name: &str| match name.parse() {
         Ok(ImageRef::Registry(name)) if name.digest.is_none() => Some(name),
@@ -85,20 +91,20 @@ fn tag_of(typed: &str, info: &ImageInfo) -> Option<RegistryRef> {
     typed.or_else(|| info.names.iter().find_map(|name| parse(name)))
 }
 
-/// Every file but the layers, with its path.
+/// The path and the content of every file in the archive except the layers.
 fn documents(
-    run: &ImageConfig,
-    layers: &[Measure],
+    config: &ImageConfig,
+    layers: &[DigestAndSize],
     name: Option<RegistryRef>,
 ) -> [(String, String); 5] {
-    let diff_ids: Vec<_> = layers.iter().map(|layer| layer.0).collect();
-    let config = config_text(run, &diff_ids);
+    let diff_ids: Vec<_> = layers.iter().map(|layer| layer.digest).collect();
+    let config = config_text(config, &diff_ids);
     let manifest = manifest_text(
         &config,
         layers.iter().map(|&layer| descriptor("layer.v1.tar", layer)).collect(),
     );
 
-    // As Docker writes them: the tag alone is what tools that read a layout ask for.
+    // The annotations follow Docker's: tools that read a layout look an image up by its bare tag.
     let mut entry = descriptor("manifest.v1+json", measure(&manifest));
     let tag = name.as_ref().and_then(|name| name.tag.as_deref()).unwrap_or("latest");
     entry["annotations"]["org.opencontainers.image.ref.name"] = tag.into();
@@ -121,17 +127,18 @@ fn documents(
     ]
 }
 
-pub(crate) fn config_text(run: &ImageConfig, diff_ids: &[Digest]) -> String {
+/// The image's configuration as JSON. Its exact bytes determine the digest of every saved or pushed image.
+pub(crate) fn config_text(config: &ImageConfig, diff_ids: &[Digest]) -> String {
     json!({
         "architecture": ARCHITECTURE,
         "os": "linux",
         "config": {
-            "User": run.user.as_deref().unwrap_or_default(),
-            "Env": run.env,
-            "Entrypoint": run.entrypoint,
-            "Cmd": run.cmd,
-            "WorkingDir": run.working_dir.as_deref().unwrap_or_default(),
-            "Labels": run.labels,
+            "User": config.user.as_deref().unwrap_or_default(),
+            "Env": config.env,
+            "Entrypoint": config.entrypoint,
+            "Cmd": config.cmd,
+            "WorkingDir": config.working_dir.as_deref().unwrap_or_default(),
+            "Labels": config.labels,
         },
         "rootfs": {"type": "layers", "diff_ids": diff_ids},
     })
@@ -148,11 +155,11 @@ pub(crate) fn manifest_text(config: &str, layers: Vec<Value>) -> String {
     .to_string()
 }
 
-fn measure(text: &str) -> Measure {
-    (Digest::of(text), text.len() as u64)
+fn measure(text: &str) -> DigestAndSize {
+    DigestAndSize { digest: Digest::of(text), size: text.len() as u64 }
 }
 
-pub(crate) fn descriptor(kind: &str, (digest, size): Measure) -> Value {
+pub(crate) fn descriptor(kind: &str, DigestAndSize { digest, size }: DigestAndSize) -> Value {
     json!({"mediaType": media_type(kind), "digest": digest, "size": size})
 }
 

@@ -1,15 +1,15 @@
-//! What the caller chooses, for a store and for one fetch.
+//! The settings of a store, and the options of one pull or load.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pinfold_model::units::GIB;
 use pinfold_model::{Credentials, ImageRef, Result};
 use serde::{Deserialize, Serialize};
 
-const GIB: u64 = 1 << 30;
-
+/// The operator's limits and mirrors, from `[images]` in `config.toml`.
 #[derive(Debug, Clone)]
-pub struct Settings {
+pub struct StoreSettings {
     /// After a pull, the least recently used images are evicted down to this size.
     pub cache_bytes: u64,
     /// The most that one agent's uploads and snapshots may take.
@@ -26,7 +26,7 @@ pub struct Settings {
     pub ownership: Ownership,
 }
 
-impl Default for Settings {
+impl Default for StoreSettings {
     fn default() -> Self {
         Self {
             cache_bytes: 20 * GIB,
@@ -52,35 +52,36 @@ pub enum Ownership {
     Caller,
 }
 
-/// Judges a server by its `HOST[:PORT]`.
+/// Says whether a server, given as `HOST[:PORT]`, is allowed.
 pub type HostFilter<'a> = &'a (dyn Fn(&str) -> bool + Sync);
-/// Judges an image by all the names and digests that the operator knows it under.
+/// Says whether an image is allowed, given all the names and digests that the operator knows it under.
 pub type ImageFilter<'a> = &'a (dyn Fn(&[ImageRef]) -> bool + Sync);
 
+/// The options of one [`crate::ImageStore::acquire`].
 #[derive(Default)]
-pub struct Fetch<'a> {
-    /// Offered to the image's own registry only, in place of Docker's saved login.
+pub struct FetchOptions<'a> {
+    /// A login for the image's own registry, which replaces Docker's saved login. Mirrors never get it.
     pub credentials: Option<&'a Credentials>,
-    /// Ask the registry about a tag again. A local image is read again, kept from eviction, and given the names
-    /// inside it.
+    /// Whether to ask the registry about a tag even if it is cached. For a layout or an archive: whether to
+    /// read it again, keep it from eviction and give it the names inside it.
     pub refresh: bool,
-    /// Called from several threads, one call at a time, and never on a cache hit.
-    pub progress: Option<&'a (dyn Fn(Progress) + Sync)>,
-    /// Asked before layers are downloaded from a registry, with their size. It may refuse.
-    pub toll: Option<&'a (dyn Fn(u64) -> Result<()> + Sync)>,
-    /// `None` is the operator. An agent has names of its own, finds only its own images and those
-    /// that the operator shares, and never gets a saved login.
+    /// Receives download progress from several threads, one call at a time. A cache hit never calls it.
+    pub progress: Option<&'a (dyn Fn(PullProgress) + Sync)>,
+    /// Approves a download from a registry, given the size of the missing layers. An error cancels the pull.
+    pub toll: Option<&'a (dyn Fn(u64) -> Result<()> + Sync)>, // TRANSITION: rename to `approve_download`
+    /// The agent that asks, or `None` for the operator. An agent has its own names, finds only its own images
+    /// and those that the operator shares, and never gets a saved login.
     pub agent: Option<&'a str>,
-    /// Which of the operator's private images the agent may use as well.
+    /// Selects the operator's private images that the agent may use as well.
     pub allows_private_image: Option<ImageFilter<'a>>,
-    /// If this is set, the pull reaches a private address only at a server that it accepts. Mirrors are
-    /// exempt, since the operator named them.
+    /// If this is set, the pull may connect to a private address only for a server that it allows. Mirrors
+    /// are exempt, since the operator configured them.
     pub allows_private_host: Option<HostFilter<'a>>,
 }
 
-/// Compressed bytes of the whole image. Layers that were already cached count as done.
+/// A pull's progress, in compressed bytes of the whole image. Layers that were already cached count as done.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Progress {
+pub struct PullProgress {
     pub done_bytes: u64,
     pub total_bytes: u64,
 }

@@ -12,38 +12,40 @@ use pinfold_model::{Error, Result};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-use crate::fault::{At, invalid, quoted};
+use crate::error::{IoContext, malformed, quoted};
 
 /// Set to `y` on a folder that hides the folders of the same name below it.
 pub(crate) const OPAQUE: &str = "user.overlay.opaque";
-/// The kernel's own limit.
+/// The kernel's own limit on the symbolic links in one lookup.
 const MAX_LINKS: usize = 40;
-/// Each is tried in every layer. No path that the kernel takes has half as many.
+/// The most path components in one lookup, each of which is tried in every layer. No path that the kernel
+/// accepts has half as many.
 const MAX_STEPS: usize = 4096;
 
+/// Unpacked layers, in which paths can be looked up as if they were mounted.
 #[derive(Debug, Clone)]
 pub struct LayerStack {
     layers: Vec<PathBuf>,
 }
 
 #[derive(Debug)]
-pub struct Resolved {
-    /// Absolute inside the image, with no links in it.
+pub struct ResolvedPath {
+    /// The absolute path inside the image, with no links in it.
     pub path: PathBuf,
-    /// Of the topmost copy. `None` if the path is missing.
+    /// The metadata of the topmost copy, or `None` if the path does not exist.
     pub metadata: Option<Metadata>,
 }
 
 /// What one name is in the merged view.
 #[derive(Default)]
-struct Node {
-    top: Option<Found>,
+struct MergedEntry {
+    top: Option<TopmostEntry>,
     /// The layers that contribute to a folder, topmost first. Empty for anything else.
     merged: Vec<usize>,
 }
 
 /// The topmost copy of an entry.
-pub(crate) struct Found {
+pub(crate) struct TopmostEntry {
     pub(crate) layer: usize,
     pub(crate) host_path: PathBuf,
     pub(crate) metadata: Metadata,
@@ -55,59 +57,74 @@ impl LayerStack {
         Self { layers: layers.to_vec() }
     }
 
-    /// Follows every link, the last included, without leaving the image. The tail may be missing.
-    pub fn resolve(&self, path: &Path) -> Result<Resolved> {
+    /// Follows every link in `path`, the last included, without leaving the image. The path need not exist.
+    pub fn resolve(&self, path: &Path) -> Result<ResolvedPath> {
         let (path, found) = self.locate(path, true)?;
-        Ok(Resolved { path, metadata: found.map(|found| found.metadata) })
+        Ok(ResolvedPath { path, metadata: found.map(|found| found.metadata) })
     }
 
     /// Reads a regular file. Anything else, or a file over `max_bytes`, is an error.
     pub fn read(&self, path: &Path, max_bytes: u64) -> Result<Option<Vec<u8>>> {
-        let Some(found) = self.locate(path, true)?.1 else { return Ok(None) };
+        let (_, Some(found)) = self.locate(path, true)? else { return Ok(None) };
         let name = quoted(path.as_os_str().as_bytes());
+        // guard: stack-reads-only-regular-files
         if !found.metadata.is_file() {
-            return Err(invalid(format!("{name} is not a regular file")));
+            return Err(malformed(format!("{name} is not a regular file")));
         }
+        // guard: stack-read-size-limit
         if found.metadata.len() > max_bytes {
-            return Err(invalid(format!("{name} is larger than {}", format_size(max_bytes))));
+            return Err(malformed(format!("{name} is larger than {}", format_size(max_bytes))));
         }
         let mut content = Vec::with_capacity(found.metadata.len() as usize);
-        found.open()?.take(max_bytes).read_to_end(&mut content).at("read", &found.host_path)?;
+        found
+            .open()?
+            .take(max_bytes)
+            .read_to_end(&mut content)
+            .io_context("read", &found.host_path)?;
         Ok(Some(content))
     }
 
-    pub(crate) fn locate(&self, path: &Path, follow: bool) -> Result<(PathBuf, Option<Found>)> {
-        let root = Node { top: None, merged: (0..self.layers.len()).rev().collect() };
-        let mut trail: Vec<Node> = Vec::new();
-        let mut at = PathBuf::new();
+    /// Returns the real path and the topmost copy, if there is one. `follow` says whether to follow a link in
+    /// the last component.
+    pub(crate) fn locate(
+        &self,
+        path: &Path,
+        follow: bool,
+    ) -> Result<(PathBuf, Option<TopmostEntry>)> {
+        let root = MergedEntry { top: None, merged: (0..self.layers.len()).rev().collect() };
+        // `trail` has one node for each component of `current`, so that `..` can go back.
+        let mut trail: Vec<MergedEntry> = Vec::new();
+        let mut current = PathBuf::new();
         let mut pending: Vec<OsString> = steps(path).collect();
-        let (mut links, mut taken) = (0, 0);
+        let mut links = 0;
+        let mut taken = 0;
         while let Some(step) = pending.pop() {
             taken += 1;
             if taken > MAX_STEPS {
-                return Err(invalid(format!(
+                return Err(malformed(format!(
                     "{} is too long",
                     quoted(path.as_os_str().as_bytes())
                 )));
             }
             if step == ".." {
-                at.pop();
+                current.pop();
                 trail.pop();
                 continue;
             }
-            at.push(step);
-            let node = self.look_up(&trail.last().unwrap_or(&root).merged, &at)?;
+            current.push(step);
+            let node = self.look_up(&trail.last().unwrap_or(&root).merged, &current)?;
             match &node.top {
                 Some(link) if link.metadata.is_symlink() && (follow || !pending.is_empty()) => {
                     links += 1;
                     if links > MAX_LINKS {
                         let name = quoted(path.as_os_str().as_bytes());
-                        return Err(invalid(format!("{name} leads through too many links")));
+                        return Err(malformed(format!("{name} leads through too many links")));
                     }
-                    let target = fs::read_link(&link.host_path).at("read", &link.host_path)?;
-                    at.pop();
+                    let target =
+                        fs::read_link(&link.host_path).io_context("read", &link.host_path)?;
+                    current.pop();
                     if target.is_absolute() {
-                        at.clear();
+                        current.clear();
                         trail.clear();
                     }
                     pending.extend(steps(&target));
@@ -117,14 +134,16 @@ impl LayerStack {
         }
         let node = match trail.pop() {
             Some(node) => node,
-            None => self.look_up(&root.merged[..root.merged.len().min(1)], &at)?,
+            // The path is the root itself, which the top layer supplies.
+            None => self.look_up(&root.merged[..root.merged.len().min(1)], &current)?,
         };
-        Ok((Path::new("/").join(at), node.top))
+        Ok((Path::new("/").join(current), node.top))
     }
 
-    /// The parent of `path` is a real folder in each of `layers`, so the host follows no link.
-    fn look_up(&self, layers: &[usize], path: &Path) -> Result<Node> {
-        let mut node = Node::default();
+    /// Looks `path` up in `layers`, topmost first. Its parent is a real folder in each of them, so the host
+    /// follows no link.
+    fn look_up(&self, layers: &[usize], path: &Path) -> Result<MergedEntry> {
+        let mut node = MergedEntry::default();
         for &layer in layers {
             let host_path = self.layers[layer].join(path);
             let metadata = match fs::symlink_metadata(&host_path) {
@@ -132,14 +151,18 @@ impl LayerStack {
                 Err(error) if error.kind() == ErrorKind::NotFound => continue,
                 Err(error) => return Err(Error::io("inspect", host_path, error)),
             };
+            // A whiteout hides the name in all lower layers.
             if metadata.file_type().is_char_device() && metadata.rdev() == 0 {
                 break;
             }
             let is_dir = metadata.is_dir();
-            let last = !is_dir || Some(&layer) == layers.last() || is_opaque(&host_path)?;
-            node.merged.extend(is_dir.then_some(layer));
-            node.top.get_or_insert(Found { layer, host_path, metadata });
-            if last {
+            let hides_lower = !is_dir || Some(&layer) == layers.last() || is_opaque(&host_path)?;
+            // guard: only-folders-are-descended
+            if is_dir {
+                node.merged.push(layer);
+            }
+            node.top.get_or_insert(TopmostEntry { layer, host_path, metadata });
+            if hides_lower {
                 break;
             }
         }
@@ -147,15 +170,15 @@ impl LayerStack {
     }
 }
 
-impl Found {
+impl TopmostEntry {
     pub(crate) fn open(&self) -> Result<File> {
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let path = &self.host_path;
-        rustix::fs::open(path, flags, Mode::empty()).map(File::from).at("open", path)
+        rustix::fs::open(path, flags, Mode::empty()).map(File::from).io_context("open", path)
     }
 }
 
-/// Last step first.
+/// The components of `path` in reverse, ready to be popped from a stack.
 fn steps(path: &Path) -> impl Iterator<Item = OsString> {
     path.components()
         .rev()

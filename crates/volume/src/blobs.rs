@@ -6,33 +6,34 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use pinfold_model::{Error, Result, code};
+use pinfold_model::Result;
 
 use crate::Volume;
 use crate::coding::{Blob, PackId};
+use crate::error::{damaged, too_few_stores};
 use crate::journal::JournaledChunk;
 use crate::keys::Hash;
 use crate::packer::pack_name;
-use crate::stores::{Fault, LAG, Round, unreachable};
+use crate::stores::{Fanout, READ_LAG_TIMEOUT, StoreFailure};
 
 /// What was written together tends to be read together, so reads take in more than they need.
 const AHEAD_BYTES: std::ops::RangeInclusive<usize> = 64 << 10..=4 << 20;
 const EXTENTS_PER_STORE: usize = 4;
-/// Forgetting one costs only an upload.
+/// The most blobs that are remembered for deduplication. Forgetting one costs only an upload.
 const MAX_KNOWN: usize = 28_000;
-/// No lease has this id.
+/// The pack id of blobs that exist only in memory. No lease has this id.
 pub(crate) const NO_PACK: PackId = [0; 16];
 
 pub(crate) struct Blobs {
     pub(crate) volume: Volume,
     /// For each store, what was last read from it.
     extents: Mutex<Vec<VecDeque<Extent>>>,
-    /// With whether it has been read or written, rather than only heard of.
+    /// Blobs by hash, each with whether it has been read or written, rather than only seen in a manifest.
     known: Arc<Mutex<HashMap<Hash, (Blob, bool)>>>,
-    /// By their hashes, which are made up for chunks.
+    /// Blobs that exist only in memory, by hash. A journaled chunk's hash is random.
     unstored: Arc<Mutex<HashMap<Hash, Arc<Unstored>>>>,
     /// Once set, a store that lags is given up.
-    hurried: Arc<AtomicBool>,
+    is_ending: Arc<AtomicBool>,
 }
 
 /// A blob that a reader has made for itself, and that is in no store.
@@ -41,6 +42,7 @@ pub(crate) enum Unstored {
     Chunk(JournaledChunk),
 }
 
+/// A range of one store's file of a pack, kept from read-ahead.
 struct Extent {
     pack: PackId,
     offset: usize,
@@ -63,21 +65,22 @@ impl Extent {
 impl Blobs {
     pub(crate) fn new(volume: &Volume) -> Self {
         let extents = Mutex::new(volume.stores.all.iter().map(|_| VecDeque::new()).collect());
-        let (known, unstored, hurried) = Default::default();
-        Self { volume: volume.clone(), extents, known, unstored, hurried }
+        let (known, unstored, is_ending) = Default::default();
+        Self { volume: volume.clone(), extents, known, unstored, is_ending }
     }
 
-    /// A reader for a job, which shares what this one knows.
-    pub(crate) fn hurried_by(&self, flag: &Arc<AtomicBool>) -> Self {
-        let (known, unstored) = (self.known.clone(), self.unstored.clone());
-        Self { known, unstored, hurried: flag.clone(), ..Self::new(&self.volume) }
+    /// A reader for a job. It shares this one's known blobs, and gives up on slow stores once `flag` is set.
+    pub(crate) fn for_job(&self, flag: &Arc<AtomicBool>) -> Self {
+        let known = self.known.clone();
+        let unstored = self.unstored.clone();
+        Self { known, unstored, is_ending: flag.clone(), ..Self::new(&self.volume) }
     }
 
-    /// Only this reader, and those that share what it knows, can read the result.
+    /// Adds a blob that exists only in memory. Only this reader, and those made from it, can read it.
     pub(crate) fn keep(&self, unstored: Unstored) -> Blob {
         let (hash, length) = match &unstored {
             Unstored::Page(page) => (self.volume.keys.hash(page), page.len() as u32),
-            Unstored::Chunk(chunk) => (crate::random(), chunk.length as u32),
+            Unstored::Chunk(chunk) => (pinfold_state::random(), chunk.length as u32),
         };
         self.unstored.lock().insert(hash, unstored.into());
         Blob { pack: NO_PACK, offset: 0, length, hash }
@@ -93,35 +96,41 @@ impl Blobs {
         }
     }
 
+    /// Reads a blob's pieces from as few stores as possible, and asks more of them if some fail or lag.
+    #[tracing::instrument(name = "fetch_blob", level = "debug", skip_all, fields(bytes = blob.length))]
     fn fetch(&self, blob: &Blob) -> Result<Vec<u8>> {
-        let (stores, keys) = (&self.volume.stores, &self.volume.keys);
-        let (coding, size) = (stores.coding, stores.coding.piece_bytes(blob));
+        let stores = &self.volume.stores;
+        let keys = &self.volume.keys;
+        let coding = stores.coding;
+        let size = stores.coding.piece_bytes(blob);
         let mut pieces = vec![None; stores.all.len()];
         // The first stores' pieces need no decoding.
         let mut order: Vec<_> = (0..stores.all.len()).collect();
-        order.sort_by_key(|store| stores.all[*store].is_suspect());
-        let (mut order, mut round, mut wanted, mut failures) =
-            (order.into_iter(), Round::new(), coding.data, 0);
+        order.sort_by_key(|store| stores.all[*store].is_unhealthy());
+        let mut order = order.into_iter();
+        let mut fanout = Fanout::new();
+        let mut wanted = coding.data;
+        let mut failures = 0;
         loop {
             let found = pieces.iter().flatten().count();
             if found >= coding.data {
                 break;
             }
-            if found + round.outstanding() < wanted
+            if found + fanout.outstanding() < wanted
                 && let Some(store) = order.next()
             {
-                match self.recall(store, blob, size) {
+                match self.find_read_ahead(store, blob, size) {
                     Ok(piece) => pieces[store] = coding.check(keys, blob, store, piece),
                     Err(length) => {
                         let range = blob.offset.into()..u64::from(blob.offset) + length as u64;
-                        round.ask(store, &stores.all[store], |store| {
+                        fanout.ask(store, &stores.all[store], |store| {
                             store.get(pack_name(&blob.pack), range)
                         });
                     }
                 }
                 continue;
             }
-            match round.next(LAG) {
+            match fanout.next(READ_LAG_TIMEOUT) {
                 Some((store, Ok(bytes))) => {
                     let extent = Extent { pack: blob.pack, offset: blob.offset as usize, bytes };
                     pieces[store] = extent
@@ -133,17 +142,19 @@ impl Blobs {
                     extents.truncate(EXTENTS_PER_STORE - 1);
                     extents.push_front(extent);
                 }
-                Some((_, Err(fault))) => failures += usize::from(matches!(fault, Fault::Failed(_))),
+                Some((_, Err(fault))) => {
+                    failures += usize::from(matches!(fault, StoreFailure::Failed(_)))
+                }
                 None if order.len() > 0 => wanted = stores.all.len(),
-                None if round.outstanding() > 0 && !self.hurried.load(Relaxed) => {}
-                None if found + failures + round.outstanding() >= coding.data => {
-                    return Err(unreachable(round.cause));
+                None if fanout.outstanding() > 0 && !self.is_ending.load(Relaxed) => {}
+                None if found + failures + fanout.outstanding() >= coding.data => {
+                    return Err(too_few_stores(fanout.cause));
                 }
                 None => break,
             }
         }
         let Some(plain) = coding.join(keys, blob, &pieces) else {
-            // So that a repair is noticed.
+            // The read-ahead is dropped, so that a later read notices a repair.
             self.extents.lock().iter_mut().for_each(VecDeque::clear);
             return Err(damaged("too many pieces of its data are missing or corrupt"));
         };
@@ -151,8 +162,8 @@ impl Blobs {
         Ok(plain)
     }
 
-    /// The piece if it has been read already, or else how much to read.
-    fn recall(&self, store: usize, blob: &Blob, size: usize) -> Result<Bytes, usize> {
+    /// Returns the piece if read-ahead has it, or else the number of bytes to read from the store.
+    fn find_read_ahead(&self, store: usize, blob: &Blob, size: usize) -> Result<Bytes, usize> {
         let extents = &self.extents.lock()[store];
         extents.iter().find_map(|extent| extent.piece(blob, size)).ok_or_else(|| {
             let last = extents
@@ -178,14 +189,12 @@ impl Blobs {
         }
     }
 
-    /// A blob with this hash that is still there. Someone may be writing a file again to replace a lost one.
+    /// Finds a stored blob with this hash. One that was only seen in a manifest is read first, since the
+    /// caller may be writing a file again to replace a lost one.
     pub(crate) fn find(&self, hash: &Hash) -> Option<Blob> {
         let (blob, proven) = *self.known.lock().get(hash)?;
-        (proven || self.read(&blob).is_ok()).then_some(blob)
+        // guard: lost-blob-is-not-reused
+        let is_readable = proven || self.read(&blob).is_ok();
+        is_readable.then_some(blob)
     }
-}
-
-pub(crate) fn damaged(cause: &str) -> Error {
-    let hint = "bring back any stores that are missing; `pinfold volume verify` says what is lost";
-    Error::new(code::VOLUME_DAMAGED, format!("the volume cannot be read: {cause}"), hint)
 }

@@ -1,7 +1,7 @@
-//! An attachment's chunks on this machine's disk: those it has written, and some that it has read.
+//! A mount's chunks on this machine's disk: those that it has written, and some that it has read.
 //!
-//! They are in one nameless, sparse file, which the kernel frees however the process ends. Each has a slot
-//! of a chunk's size. A written chunk is a [`Draft`] until it is durable, and cannot be dropped until then.
+//! They are in one unnamed, sparse file, which the kernel frees however the process ends. Each chunk has a slot
+//! of the full chunk size. A written chunk is a [`DirtyChunk`] until it is durable, and cannot be evicted before.
 
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
@@ -28,22 +28,27 @@ pub(crate) struct Cache {
     file: OnceLock<File>,
     folder: PathBuf,
     pub(crate) limit: u64,
-    books: Mutex<Books>,
+    accounts: Mutex<CacheIndex>,
 }
 
 #[derive(Default)]
-struct Books {
+struct CacheIndex {
+    /// How many slots the file has.
     slots: u64,
+    /// Free slots that are holes in the file.
     cold: Vec<u64>,
+    /// Free slots that still have their disk blocks.
     warm: Vec<u64>,
-    /// On disk, in drafts and in all slots.
+    /// The bytes of disk that dirty chunks take.
     dirty: u64,
+    /// The bytes of disk that all slots take.
     used: u64,
+    /// Copies of stored blobs, by hash.
     clean: HashMap<Hash, Slot>,
     /// Oldest first.
     clean_order: VecDeque<Hash>,
     /// Drafts that were written straight through, and so are unlikely to change again.
-    finished: VecDeque<Weak<Draft>>,
+    finished: VecDeque<Weak<DirtyChunk>>,
 }
 
 #[derive(Clone, Copy)]
@@ -53,26 +58,26 @@ struct Slot {
     bytes: u64,
 }
 
-pub(crate) struct Draft {
+pub(crate) struct DirtyChunk {
     cache: Arc<Cache>,
-    state: Mutex<DraftState>,
+    state: Mutex<DirtyChunkState>,
 }
 
-struct DraftState {
-    /// Until it is durable.
+struct DirtyChunkState {
+    /// Where the chunk is in the cache, until it is durable.
     slot: Option<Slot>,
     length: u64,
-    /// A snapshot has it, so a change must go to a copy.
+    /// Whether a snapshot includes the chunk, so that a further change must go to a copy.
     frozen: bool,
-    /// Each write began where the last ended.
-    straight: bool,
+    /// Whether each write began where the previous one ended.
+    sequential: bool,
     blob: Option<Blob>,
 }
 
 impl Cache {
     pub(crate) fn new(folder: &Path, limit: u64) -> Arc<Self> {
-        let (file, books) = Default::default();
-        Arc::new(Self { file, folder: folder.to_owned(), limit, books })
+        let (file, accounts) = Default::default();
+        Arc::new(Self { file, folder: folder.to_owned(), limit, accounts })
     }
 
     fn file(&self) -> io::Result<&File> {
@@ -82,19 +87,19 @@ impl Cache {
         }
     }
 
-    /// What drafts take.
+    /// The bytes of disk taken by chunks that are not durable yet.
     pub(crate) fn dirty_bytes(&self) -> u64 {
-        self.books.lock().dirty
+        self.accounts.lock().dirty
     }
 
     pub(crate) fn finished_count(&self) -> usize {
-        self.books.lock().finished.len()
+        self.accounts.lock().finished.len()
     }
 
-    /// The next, frozen.
-    pub(crate) fn take_finished(&self) -> Option<Arc<Draft>> {
+    /// Freezes and returns the oldest chunk that was written from start to end.
+    pub(crate) fn take_finished(&self) -> Option<Arc<DirtyChunk>> {
         loop {
-            let next = self.books.lock().finished.pop_front()?;
+            let next = self.accounts.lock().finished.pop_front()?;
             if let Some(draft) = next.upgrade() {
                 draft.freeze();
                 return Some(draft);
@@ -102,80 +107,88 @@ impl Cache {
         }
     }
 
-    /// An empty one. `large` says that it is likely to be filled.
-    pub(crate) fn draft(self: &Arc<Self>, large: bool) -> Arc<Draft> {
-        let mut books = self.books.lock();
-        let slot = books.take_slot(large);
-        books.dirty += slot.bytes;
-        let state =
-            DraftState { slot: Some(slot), length: 0, frozen: false, straight: true, blob: None };
-        Arc::new(Draft { cache: self.clone(), state: Mutex::new(state) })
+    /// Creates an empty dirty chunk. `large` says that it is likely to be filled.
+    pub(crate) fn draft(self: &Arc<Self>, large: bool) -> Arc<DirtyChunk> {
+        let mut accounts = self.accounts.lock();
+        let slot = accounts.take_slot(large);
+        accounts.dirty += slot.bytes;
+        let state = DirtyChunkState {
+            slot: Some(slot),
+            length: 0,
+            frozen: false,
+            sequential: true,
+            blob: None,
+        };
+        Arc::new(DirtyChunk { cache: self.clone(), state: Mutex::new(state) })
     }
 
     pub(crate) fn has_clean(&self, blob: &Blob) -> bool {
-        self.books.lock().clean.contains_key(&blob.hash)
+        self.accounts.lock().clean.contains_key(&blob.hash)
     }
 
-    /// Says whether the blob was here. The range must be within it.
+    /// Reads from the cached copy of a blob, and returns whether there is one. The range must be within the
+    /// blob.
     pub(crate) fn read_clean(&self, blob: &Blob, offset: u64, buffer: &mut [u8]) -> bool {
-        let books = self.books.lock();
-        books.clean.get(&blob.hash).is_some_and(|slot| {
+        let accounts = self.accounts.lock();
+        accounts.clean.get(&blob.hash).is_some_and(|slot| {
             self.file().and_then(|file| file.read_exact_at(buffer, slot.at(offset))).is_ok()
         })
     }
 
-    /// If the disk will not take it, it is simply fetched again.
+    /// Caches a blob that was fetched. If the disk has no room, the blob is fetched again next time.
     pub(crate) fn keep_clean(&self, blob: &Blob, plain: &[u8]) {
-        let mut books = self.books.lock();
-        self.spare_the_disk(&mut books);
-        let mut slot = books.take_slot(plain.len() as u64 == CHUNK_BYTES);
-        self.grow(&mut books, &mut slot, plain.len() as u64);
+        let mut accounts = self.accounts.lock();
+        self.evict_if_disk_is_low(&mut accounts);
+        let mut slot = accounts.take_slot(plain.len() as u64 == CHUNK_BYTES);
+        self.grow(&mut accounts, &mut slot, plain.len() as u64);
         match self.file().and_then(|file| file.write_all_at(plain, slot.at(0))) {
-            Ok(()) => self.add_clean(&mut books, blob.hash, slot),
-            Err(_) => self.free(&mut books, slot, false),
+            Ok(()) => self.add_clean(&mut accounts, blob.hash, slot),
+            Err(_) => self.free(&mut accounts, slot, false),
         }
     }
 
     /// No quota counts the copies of stored chunks, so where the disk is short only a few are kept.
-    fn spare_the_disk(&self, books: &mut Books) {
+    fn evict_if_disk_is_low(&self, accounts: &mut CacheIndex) {
         let is_short =
             || statvfs(&self.folder).is_ok_and(|disk| disk.f_bavail < disk.f_blocks / 10);
-        if books.clean.len() > MIN_CLEAN && is_short() {
-            while books.clean.len() > MIN_CLEAN
+        if accounts.clean.len() > MIN_CLEAN && is_short() {
+            while accounts.clean.len() > MIN_CLEAN
                 && let Some(slot) =
-                    books.clean_order.pop_front().and_then(|hash| books.clean.remove(&hash))
+                    accounts.clean_order.pop_front().and_then(|hash| accounts.clean.remove(&hash))
             {
-                self.free(books, slot, false);
+                self.free(accounts, slot, false);
             }
         }
     }
 
-    fn add_clean(&self, books: &mut Books, hash: Hash, slot: Slot) {
-        match books.clean.insert(hash, slot) {
-            Some(twin) => self.free(books, twin, true),
-            None => books.clean_order.push_back(hash),
+    fn add_clean(&self, accounts: &mut CacheIndex, hash: Hash, slot: Slot) {
+        match accounts.clean.insert(hash, slot) {
+            Some(duplicate) => self.free(accounts, duplicate, true),
+            None => accounts.clean_order.push_back(hash),
         }
     }
 
     /// Makes room for the slot to hold `length`, and gives by how much it grew.
-    fn grow(&self, books: &mut Books, slot: &mut Slot, length: u64) -> u64 {
+    fn grow(&self, accounts: &mut CacheIndex, slot: &mut Slot, length: u64) -> u64 {
         let more = length.next_multiple_of(BLOCK_BYTES).saturating_sub(slot.bytes);
-        (slot.bytes, books.used) = (slot.bytes + more, books.used + more);
-        while books.used > self.limit {
-            let warm = books.warm.pop().map(|index| Slot { index, bytes: CHUNK_BYTES });
+        slot.bytes = slot.bytes + more;
+        accounts.used = accounts.used + more;
+        // guard: volume-cache-is-bounded
+        while accounts.used > self.limit {
+            let warm = accounts.warm.pop().map(|index| Slot { index, bytes: CHUNK_BYTES });
             let Some(spare) = warm.or_else(|| {
-                books.clean_order.pop_front().and_then(|hash| books.clean.remove(&hash))
+                accounts.clean_order.pop_front().and_then(|hash| accounts.clean.remove(&hash))
             }) else {
                 break;
             };
-            self.free(books, spare, false);
+            self.free(accounts, spare, false);
         }
         more
     }
 
-    fn free(&self, books: &mut Books, slot: Slot, may_stay_warm: bool) {
-        if may_stay_warm && slot.bytes == CHUNK_BYTES && books.warm.len() < MAX_WARM {
-            return books.warm.push(slot.index);
+    fn free(&self, accounts: &mut CacheIndex, slot: Slot, may_stay_warm: bool) {
+        if may_stay_warm && slot.bytes == CHUNK_BYTES && accounts.warm.len() < MAX_WARM {
+            return accounts.warm.push(slot.index);
         }
         if let Some(file) = self.file.get() {
             let _ = fallocate(
@@ -185,12 +198,12 @@ impl Cache {
                 CHUNK_BYTES,
             );
         }
-        books.used -= slot.bytes;
-        books.cold.push(slot.index);
+        accounts.used -= slot.bytes;
+        accounts.cold.push(slot.index);
     }
 }
 
-impl Books {
+impl CacheIndex {
     fn take_slot(&mut self, large: bool) -> Slot {
         if let Some(index) = self.warm.pop_if(|_| large) {
             return Slot { index, bytes: CHUNK_BYTES };
@@ -209,7 +222,7 @@ impl Slot {
     }
 }
 
-impl Draft {
+impl DirtyChunk {
     pub(crate) fn length(&self) -> u64 {
         self.state.lock().length
     }
@@ -218,26 +231,29 @@ impl Draft {
         self.state.lock().frozen = true;
     }
 
-    /// Says whether it could still be changed. `length` cuts it short first.
+    /// Truncates the chunk to `length`, if given, and writes to it. Returns `false` if it is frozen or
+    /// durable.
     pub(crate) fn write(
         self: &Arc<Self>,
         length: Option<u64>,
         offset: u64,
         bytes: &[u8],
     ) -> io::Result<bool> {
-        let (state, cache) = (&mut *self.state.lock(), &self.cache);
+        let state = &mut *self.state.lock();
+        let cache = &self.cache;
         let Some(slot) = state.slot.as_mut().filter(|_| !state.frozen) else { return Ok(false) };
         state.length = length.map_or(state.length, |length| length.min(state.length));
         if bytes.is_empty() {
             return Ok(true);
         }
-        let (end, mut books) = (offset + bytes.len() as u64, cache.books.lock());
-        books.dirty += cache.grow(&mut books, slot, end);
-        state.straight &= offset == state.length;
-        if state.straight && end == CHUNK_BYTES {
-            books.finished.push_back(Arc::downgrade(self));
+        let end = offset + bytes.len() as u64;
+        let mut accounts = cache.accounts.lock();
+        accounts.dirty += cache.grow(&mut accounts, slot, end);
+        state.sequential &= offset == state.length;
+        if state.sequential && end == CHUNK_BYTES {
+            accounts.finished.push_back(Arc::downgrade(self));
         }
-        drop(books);
+        drop(accounts);
         // The slot may hold another chunk's bytes.
         cache.file()?.write_all_at(
             &vec![0; offset.saturating_sub(state.length) as usize],
@@ -250,11 +266,11 @@ impl Draft {
 
     /// Starts it as a copy of an older chunk. One that is changed in its middle may well be changed again.
     pub(crate) fn fill(self: &Arc<Self>, bytes: &[u8]) -> io::Result<()> {
-        self.state.lock().straight = (bytes.len() as u64) < CHUNK_BYTES;
+        self.state.lock().sequential = (bytes.len() as u64) < CHUNK_BYTES;
         self.write(None, 0, bytes).map(drop)
     }
 
-    /// The range must be within it. Once it is durable, this gives the blob to read instead.
+    /// Reads a range within the chunk. If the chunk has become durable, it returns the blob to read instead.
     pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<Option<Blob>> {
         let state = self.state.lock();
         match state.slot {
@@ -263,7 +279,7 @@ impl Draft {
         }
     }
 
-    /// For the packer, which has not added it yet.
+    /// Reads the whole chunk, which must not be durable yet.
     pub(crate) fn read_all(&self, buffer: &mut Vec<u8>) -> Result<()> {
         buffer.resize(self.length() as usize, 0);
         self.read(0, buffer)
@@ -275,8 +291,8 @@ impl Draft {
         self.state.lock().blob
     }
 
-    /// Its blob, if that is durable.
-    pub(crate) fn settled(&self) -> Option<Blob> {
+    /// The chunk's blob, if that is durable.
+    pub(crate) fn durable_blob(&self) -> Option<Blob> {
         let state = self.state.lock();
         state.blob.filter(|_| state.slot.is_none())
     }
@@ -285,25 +301,25 @@ impl Draft {
         self.state.lock().blob = Some(blob);
     }
 
-    /// Its blob is durable.
-    pub(crate) fn settle(&self) {
+    /// Notes that the chunk's blob is durable, and frees its slot or keeps it as a clean copy.
+    pub(crate) fn mark_durable(&self) {
         let mut state = self.state.lock();
-        let keep = state.blob.filter(|_| !(state.straight && state.length == CHUNK_BYTES));
+        let keep = state.blob.filter(|_| !(state.sequential && state.length == CHUNK_BYTES));
         self.release(state.slot.take(), keep);
     }
 
     fn release(&self, slot: Option<Slot>, keep: Option<Blob>) {
         let Some(slot) = slot else { return };
-        let books = &mut *self.cache.books.lock();
-        books.dirty -= slot.bytes;
+        let accounts = &mut *self.cache.accounts.lock();
+        accounts.dirty -= slot.bytes;
         match keep {
-            Some(blob) => self.cache.add_clean(books, blob.hash, slot),
-            None => self.cache.free(books, slot, true),
+            Some(blob) => self.cache.add_clean(accounts, blob.hash, slot),
+            None => self.cache.free(accounts, slot, true),
         }
     }
 }
 
-impl Drop for Draft {
+impl Drop for DirtyChunk {
     fn drop(&mut self) {
         let slot = self.state.get_mut().slot.take();
         self.release(slot, None);

@@ -18,35 +18,37 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pinfold_model::{Digest, Error, Result, VolumeInfo, check_volume_name, code};
+use pinfold_model::{Digest, Error, Result, StoreConfigError, VolumeInfo, check_volume_name, code};
+use pinfold_state::{now_unix, random};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::coding::{Coding, MAX_STORES};
+use crate::error::{StoreSetupError, VolumeError, log_ignored};
 use crate::keys::Keys;
 use crate::lease::LEASES;
-use crate::stores::{Folder, Place, Stores, unreachable};
-use crate::volume::Opened;
-use crate::{Fence, Limits, Volume, random, unix_now};
+use crate::stores::{FolderStore, StoreLocation, Stores};
+use crate::volume::VolumeState;
+use crate::{CommitFence, Volume, VolumeLimits};
 
 const VERSION: u32 = 1;
 pub(crate) const RECORD: &str = "volume.json";
 const OPERATOR: &str = "_operator";
 const MAX_VOLUMES: usize = 256;
 
-/// Gives the value of a stored secret, by its name.
-pub type Logins = dyn Fn(&str) -> Result<String> + Send + Sync;
+/// Returns the value of a stored secret, by its name.
+pub type LoginLookup = dyn Fn(&str) -> Result<String> + Send + Sync;
 
 #[derive(Clone)]
-pub struct Catalog {
+pub struct VolumeCatalog {
     folder: PathBuf,
-    logins: Arc<Logins>,
-    limits: Limits,
+    logins: Arc<LoginLookup>,
+    limits: VolumeLimits,
 }
 
-/// `volume.json`. Without `machine`, it is also an exported key.
+/// The content of `volume.json`. Without `machine`, it is also an exported key.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct VolumeRecord {
     version: u32,
     name: String,
     #[serde(with = "hex")]
@@ -54,15 +56,15 @@ pub(crate) struct Record {
     #[serde(with = "hex")]
     key: [u8; 32],
     created_unix: u64,
-    /// In order. None means the state folder's.
+    /// The stores' URLs, in order. If there are none, the store is in the state folder.
     pub(crate) stores: Vec<String>,
     /// Tells this copy's commits and leases from those of other copies of the key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) machine: Option<u64>,
 }
 
-impl Record {
-    /// Quotes nothing, since it holds a key.
+impl VolumeRecord {
+    /// Errors neither quote the text nor keep the parser's error, since the text holds a key.
     fn parse(bytes: &[u8], what: &str, code: &str) -> Result<Self> {
         let damaged = |_| {
             Error::new(
@@ -72,12 +74,10 @@ impl Record {
             )
         };
         let record: Value = serde_json::from_slice(bytes).map_err(damaged)?;
-        if record["version"].as_u64() > Some(VERSION.into()) {
-            return Err(Error::new(
-                code,
-                format!("a later release of Pinfold wrote {what}"),
-                "upgrade Pinfold",
-            ));
+        if let Some(version) = record["version"].as_u64()
+            && version > VERSION.into()
+        {
+            return Err(Error::newer_version(what, version, VERSION).with_code(code));
         }
         serde_json::from_value(record).map_err(damaged)
     }
@@ -96,37 +96,37 @@ impl Record {
 }
 
 /// `owner` is an agent's name that has been checked, or `None` for the operator.
-impl Catalog {
+impl VolumeCatalog {
     /// Nothing is made until it is needed.
-    pub fn new(folder: &Path, logins: Arc<Logins>, limits: Limits) -> Self {
+    pub fn new(folder: &Path, logins: Arc<LoginLookup>, limits: VolumeLimits) -> Self {
         Self { folder: folder.to_owned(), logins, limits }
     }
 
     pub fn create(&self, owner: Option<&str>, name: &str, stores: &[String]) -> Result<Volume> {
-        let (id, key) = (random(), random());
-        let record = Record {
+        let id = random();
+        let key = random();
+        let record = VolumeRecord {
             version: VERSION,
             name: name.into(),
             id,
             key,
-            created_unix: unix_now(),
+            created_unix: now_unix(),
             stores: Vec::new(),
             machine: None,
         };
         self.add(owner, record, stores, |volume| {
             volume.check_quota()?;
-            // It must not start out with less redundancy than was asked for.
-            let first =
-                volume.stores.mark(volume.stores.all.len()).and_then(|()| volume.commit_first());
-            let whole = first.and_then(|all| {
-                all.then_some(())
-                    .ok_or_else(|| unreachable(Some("one of them cannot be written".into())))
-            });
-            whole.inspect_err(|_| volume.stores.folders().for_each(Folder::remove))
+            let initialise = || {
+                volume.stores.mark(volume.stores.all.len())?;
+                // A new volume must not start with less redundancy than was asked for.
+                let reached_every_store = volume.commit_first()?;
+                if reached_every_store { Ok(()) } else { Err(VolumeError::StoreNotWritable.into()) }
+            };
+            initialise().inspect_err(|_| volume.stores.folders().for_each(FolderStore::remove))
         })
     }
 
-    /// `stores` replace those in the key, in the same order.
+    /// Adds a volume from its exported key. `stores`, if any, replace those in the key, in the same order.
     pub fn import(
         &self,
         owner: Option<&str>,
@@ -134,27 +134,28 @@ impl Catalog {
         name: Option<&str>,
         stores: &[String],
     ) -> Result<Volume> {
-        let mut record = Record::parse(key.as_bytes(), "the volume's key", code::INVALID_VOLUME)?;
+        let mut record =
+            VolumeRecord::parse(key.as_bytes(), "the volume's key", code::INVALID_VOLUME)?;
         record.name = name.map_or(record.name, str::to_owned);
-        let own = std::mem::take(&mut record.stores);
-        if !stores.is_empty() && stores.len() != own.len() {
-            let hint = "give every store, in the order that the key has them";
-            return Err(Error::new(
-                code::INVALID_VOLUME,
-                format!("the volume has {} stores", own.len()),
-                hint,
-            ));
+        let stores_in_key = std::mem::take(&mut record.stores);
+        if !stores.is_empty() && stores.len() != stores_in_key.len() {
+            return Err(StoreSetupError::WrongCount(stores_in_key.len()).into());
         }
-        self.add(
-            owner,
-            record,
-            if stores.is_empty() { &own } else { stores },
-            Volume::check_readable,
-        )
+        let stores = if stores.is_empty() { &stores_in_key } else { stores };
+        self.add(owner, record, stores, Volume::check_readable)
     }
 
     pub fn open(&self, owner: Option<&str>, name: &str) -> Result<Volume> {
-        self.connect(owner, self.record(owner, name)?)
+        self.connect(owner, self.record(owner, name)?).map_err(|error| {
+            // An agent chose no store. Unlike its source, the code survives a trip through a session's
+            // supervisor, so the server still knows to hide the store's URL.
+            let is_about_a_store = error.find_source::<StoreConfigError>().is_some();
+            if owner.is_some() && is_about_a_store {
+                error.with_code(code::STORE_UNAVAILABLE)
+            } else {
+                error
+            }
+        })
     }
 
     /// Opens a volume from a key that is never written down here. `machine` names this machine.
@@ -163,14 +164,18 @@ impl Catalog {
         key: &str,
         stores: &[String],
         machine: &str,
-        fence: Fence,
+        fence: CommitFence,
     ) -> Result<Volume> {
-        let mut record = Record::parse(key.as_bytes(), "the volume's key", code::INVALID_VOLUME)?;
-        let is_listed = |own: &String| {
+        let mut record =
+            VolumeRecord::parse(key.as_bytes(), "the volume's key", code::INVALID_VOLUME)?;
+        let is_listed = |url: &String| {
             stores.iter().any(|listed| {
-                listed == "*" || Place::parse(listed).is_ok_and(|place| place.to_string() == *own)
+                listed == "*"
+                    || StoreLocation::parse(listed)
+                        .is_ok_and(|location| location.to_string() == *url)
             })
         };
+        // guard: runner-uses-only-listed-stores
         if record.stores.is_empty() || !record.stores.iter().all(is_listed) {
             let hint = "keep it in stores that the runners list under [fleet] in their config.toml";
             return Err(Error::new(
@@ -179,22 +184,26 @@ impl Catalog {
                 hint,
             ));
         }
-        // By the key as well as the id, so that nobody can spoil what is known of another's volume.
+        // The folder depends on the key too, so that knowing a volume's id is not enough to disturb its state.
         let name = Digest::of([&record.id[..], &record.key].concat()).hex();
         let folder = self.folder.join("_borrowed").join(&name[..32]);
         fs::create_dir_all(folder.join(LEASES))
             .map_err(|error| Error::io("create", &folder, error))?;
         let [a, b, c, d, e, f, ..] = Digest::of(format!("{machine} {name}")).bytes();
         record.machine = Some(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]));
-        Ok(Volume::new(Opened { folder, fence: Some(fence), ..self.reach(None, record)? }))
+        Ok(Volume::new(VolumeState {
+            folder,
+            fence: Some(fence),
+            ..self.open_stores(None, record)?
+        }))
     }
 
-    /// Asks no store.
+    /// Describes a volume without contacting its stores.
     pub fn info(&self, owner: Option<&str>, name: &str) -> Result<VolumeInfo> {
         Ok(self.record(owner, name)?.info(owner))
     }
 
-    /// In order of name.
+    /// Lists an owner's volumes, in order of name.
     pub fn list(&self, owner: Option<&str>) -> Result<Vec<VolumeInfo>> {
         let names = names_in(&self.owned_by(owner));
         let infos = names
@@ -206,71 +215,76 @@ impl Catalog {
             .collect()
     }
 
-    /// Those that have had a volume.
+    /// The agents that have, or have had, a volume.
     pub fn agents(&self) -> Vec<String> {
         names_in(&self.folder).into_iter().filter(|name| !name.starts_with(['_', '.'])).collect()
     }
 
     fn owned_by(&self, owner: Option<&str>) -> PathBuf {
+        // guard: volumes-belong-to-their-owner
         self.folder.join(owner.unwrap_or(OPERATOR))
     }
 
-    fn record(&self, owner: Option<&str>, name: &str) -> Result<Record> {
+    fn record(&self, owner: Option<&str>, name: &str) -> Result<VolumeRecord> {
         let path =
             check_volume_name(name).map(|()| self.owned_by(owner).join(name).join(RECORD))?;
         match fs::read(&path) {
-            Ok(bytes) => Ok(Record {
+            Ok(bytes) => Ok(VolumeRecord {
                 name: name.into(),
-                ..Record::parse(&bytes, &path.to_string_lossy(), code::STATE_UNREADABLE)?
+                ..VolumeRecord::parse(&bytes, &path.to_string_lossy(), code::STATE_UNREADABLE)?
             }),
             Err(error) if error.kind() == ErrorKind::NotFound => Err(not_found(name)),
             Err(error) => Err(Error::io("read", &path, error)),
         }
     }
 
-    fn connect(&self, owner: Option<&str>, record: Record) -> Result<Volume> {
-        self.reach(owner, record).map(Volume::new)
+    fn connect(&self, owner: Option<&str>, record: VolumeRecord) -> Result<Volume> {
+        self.open_stores(owner, record).map(Volume::new)
     }
 
-    fn reach(&self, owner: Option<&str>, record: Record) -> Result<Opened> {
-        let mut places =
-            record.stores.iter().map(|text| Place::parse(text)).collect::<Result<Vec<_>>>()?;
-        if places.is_empty() {
-            places.push(Place::Folder(self.folder.join("_store")));
+    fn open_stores(&self, owner: Option<&str>, record: VolumeRecord) -> Result<VolumeState> {
+        let mut locations = record
+            .stores
+            .iter()
+            .map(|text| StoreLocation::parse(text))
+            .collect::<Result<Vec<_>>>()?;
+        if locations.is_empty() {
+            locations.push(StoreLocation::Folder(self.folder.join("_store")));
         }
         let info = record.info(owner);
-        Ok(Opened {
+        Ok(VolumeState {
             fence: None,
             limits: self.limits,
-            stores: Stores::connect(&places, &info.id, &*self.logins)?,
+            stores: Stores::connect(&locations, &info.id, &*self.logins)?,
             keys: Arc::new(Keys::new(&record.key)),
             folder: self.owned_by(owner).join(&record.name),
             machine: record.machine.unwrap_or(0),
-            record: Record { stores: places.iter().map(Place::to_string).collect(), ..record },
+            record: VolumeRecord {
+                stores: locations.iter().map(StoreLocation::to_string).collect(),
+                ..record
+            },
             info,
         })
     }
 
+    /// Validates a new volume, runs `check` on it, and only then writes its key down.
     fn add(
         &self,
         owner: Option<&str>,
-        mut record: Record,
+        mut record: VolumeRecord,
         stores: &[String],
-        prove: fn(&Volume) -> Result<()>,
+        check: fn(&Volume) -> Result<()>,
     ) -> Result<Volume> {
         check_volume_name(&record.name)?;
-        let places = stores.iter().map(|text| Place::parse(text)).collect::<Result<Vec<_>>>()?;
-        let invalid = |message: String, hint| Err(Error::new(code::INVALID_VOLUME, message, hint));
-        if places.len() > MAX_STORES {
-            return invalid(format!("a volume has at most {MAX_STORES} stores"), "give fewer");
+        let locations =
+            stores.iter().map(|text| StoreLocation::parse(text)).collect::<Result<Vec<_>>>()?;
+        if locations.len() > MAX_STORES {
+            return Err(StoreSetupError::TooMany(MAX_STORES).into());
         }
-        if let Some((_, twice)) =
-            places.iter().enumerate().find(|(index, place)| places[..*index].contains(place))
-        {
-            return invalid(
-                format!("the store {twice} is given twice"),
-                "give stores that can fail apart from each other",
-            );
+        for (index, location) in locations.iter().enumerate() {
+            if locations[..index].contains(location) {
+                return Err(StoreSetupError::GivenTwice(location.to_string()).into());
+            }
         }
         let others = self.list(owner)?;
         if others.len() >= MAX_VOLUMES {
@@ -293,24 +307,25 @@ impl Catalog {
         {
             return Err(exists(&same.name));
         }
-        record.stores = places.iter().map(Place::to_string).collect();
+        record.stores = locations.iter().map(StoreLocation::to_string).collect();
         record.machine = Some(u64::from_le_bytes(random()) >> 12);
         let volume = self.connect(owner, record.clone())?;
-        prove(&volume)?;
+        check(&volume)?;
         publish(&volume.folder, &record).map_err(|error| match error.kind() {
             ErrorKind::DirectoryNotEmpty => exists(&record.name),
             _ => Error::io("create", &volume.folder, error),
         })?;
         volume.stores.take_ballast();
         volume.recount();
-        // The files that a full disk would have no room for.
-        let _ = (volume.lock("lease.lock"), volume.update_progress(|_| ()));
+        // These files are made now, because a full disk would have no room for them later.
+        log_ignored("create the lease lock", volume.lock_leases());
+        log_ignored("create the progress file", volume.update_progress(|_| ()));
         Ok(volume)
     }
 }
 
-/// Synced all the way up, since the data is worthless without its key.
-fn publish(folder: &Path, record: &Record) -> io::Result<()> {
+/// Creates a volume's folder. Its parents are synced too, since the data is worthless without the key.
+fn publish(folder: &Path, record: &VolumeRecord) -> io::Result<()> {
     let owner = folder.parent().unwrap_or(folder);
     fs::create_dir_all(owner)?;
     let draft = tempfile::tempdir_in(owner)?;

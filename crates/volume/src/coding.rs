@@ -12,20 +12,21 @@ pub(crate) const MAX_STORES: usize = 18;
 /// Pieces of such a size are coded alike by every version of the library.
 const ALIGNMENT: usize = 64;
 
-/// Its writer's lease, and a count.
+/// The id of the lease under which the pack was written, followed by a counter.
 pub(crate) type PackId = [u8; 16];
 
 /// Where a blob is, and what it must be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Blob {
     pub(crate) pack: PackId,
-    /// Of its piece, in every store's file of the pack.
+    /// The offset of the blob's piece, which is the same in every store's file of the pack.
     pub(crate) offset: u32,
-    /// Of the plain text, as is the hash.
+    /// The length of the plain text, which is also what `hash` covers.
     pub(crate) length: u32,
     pub(crate) hash: Hash,
 }
 
+/// The numbers of data and parity pieces in the erasure code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Coding {
     pub(crate) data: usize,
@@ -73,6 +74,7 @@ impl Coding {
         let seal_onto = |to: &mut Vec<u8>| {
             let start = to.len();
             to.extend_from_slice(plain);
+            // guard: blobs-are-encrypted
             let tag = keys.cipher(&blob.pack).seal(blob.nonce(), &mut to[start..]);
             to.extend(tag);
         };
@@ -92,7 +94,7 @@ impl Coding {
         }
     }
 
-    /// `piece` if it is what the store was given.
+    /// Returns `piece` if its length and tag show that it is what the store was given.
     pub(crate) fn check(
         self,
         keys: &Keys,
@@ -102,10 +104,13 @@ impl Coding {
     ) -> Option<Bytes> {
         let (shard, tag) =
             piece.split_last_chunk().filter(|_| piece.len() == self.piece_bytes(blob))?;
-        (self.parity == 0 || blob.tag(keys, store, shard) == *tag).then_some(piece)
+        // guard: piece-tag-is-verified
+        let is_intact = self.parity == 0 || blob.tag(keys, store, shard) == *tag;
+        is_intact.then_some(piece)
     }
 
-    /// From pieces that have been checked. It is the right bytes or nothing.
+    /// Rebuilds and decrypts a blob from checked pieces. It returns the right bytes or `None`, never wrong
+    /// bytes.
     pub(crate) fn join(
         self,
         keys: &Keys,
@@ -162,16 +167,19 @@ mod tests {
             count in 1usize..9,
             faults in prop::collection::btree_map(0usize..8, (0u8..3, any::<prop::sample::Index>()), 0..4),
         ) {
-            let (keys, coding) = (Keys::new(&[3; 32]), Coding::for_stores(count));
+            let keys = Keys::new(&[3; 32]);
+            let coding = Coding::for_stores(count);
             let blob = Blob { pack: [1; 16], offset: 7, length: plain.len() as u32, hash: keys.hash(&plain) };
             let split = |blob: &Blob| {
                 let mut files = vec![Vec::new(); count];
                 coding.split(&keys, blob, &plain, &mut files);
                 files
             };
-            let (mut files, elsewhere) = (split(&blob), split(&Blob { offset: 8, ..blob }));
+            let mut files = split(&blob);
+            let elsewhere = split(&Blob { offset: 8, ..blob });
             for (store, (kind, at)) in faults.range(..count) {
-                let (file, at) = (&mut files[*store], at.index(coding.piece_bytes(&blob)));
+                let file = &mut files[*store];
+                let at = at.index(coding.piece_bytes(&blob));
                 match kind {
                     0 => file[at] ^= 1,
                     1 => file.truncate(at),

@@ -12,29 +12,30 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use crate::Volume;
-use crate::attachment::{Start, Work, Writer};
+use crate::error::log_ignored;
 use crate::graft::show;
+use crate::mount::{OpenTree, TreeSource, WriterOptions};
 use crate::node::{Body, CHUNK_BYTES, Name, Node};
-use crate::sync::Landing;
-use crate::tree::{self, Fault, ROOT, Rename, Tree};
+use crate::sync::CommitMode;
+use crate::tree::{self, ROOT, Rename, Tree, TreeError};
 
 const MAX_LINKS_FOLLOWED: usize = 40;
 
-pub struct Editor {
-    work: Work,
-    /// What it may change.
+pub struct VolumeEditor {
+    work: OpenTree,
+    /// The path at and below which it may make changes, or `None` for a reader.
     scope: Option<Vec<Name>>,
 }
 
 impl Volume {
-    /// To read the latest files, or those of an earlier commit.
-    pub fn reader(&self, commit: Option<&str>) -> Result<Editor> {
-        // It reads each chunk once.
+    /// Opens the latest files, or those of an earlier commit, for reading.
+    pub fn reader(&self, commit: Option<&str>) -> Result<VolumeEditor> {
+        // A small cache is enough, since each chunk is read once.
         self.edit(None, commit, 4 * CHUNK_BYTES)
     }
 
-    /// To change `scope` and what is below it, which no one else may be writing.
-    pub fn writer(&self, scope: &Path, cache_bytes: u64) -> Result<Editor> {
+    /// Opens the volume to change `scope` and what is below it. It fails if someone else is writing there.
+    pub fn writer(&self, scope: &Path, cache_bytes: u64) -> Result<VolumeEditor> {
         self.edit(Some(names(scope)?), None, cache_bytes)
     }
 
@@ -43,26 +44,26 @@ impl Volume {
         scope: Option<Vec<Name>>,
         commit: Option<&str>,
         cache_bytes: u64,
-    ) -> Result<Editor> {
+    ) -> Result<VolumeEditor> {
         if scope.is_some() {
             self.stores.drop_ballast();
         }
         let lease = self.lease_for("a transfer", scope.as_deref(), false)?;
         let (from, packer) = match commit {
-            // It may be the one that a journal is about to become.
+            // The commit that is asked for may be one that a journal is about to become.
             Some(commit) => {
-                let _ = self.recover_all(&lease);
+                log_ignored("commit the journals", self.recover_all(&lease));
                 (self.find_commit(commit)?, self.packer(&lease))
             }
             None => self.open_latest(&lease)?,
         };
-        let writer = scope.clone().map(|path| Writer {
+        let writer = scope.clone().map(|path| WriterOptions {
             author: "edit".into(),
             path,
-            landing: Landing::Part,
+            commit_mode: CommitMode::PathOnly,
             interval: None,
         });
-        let start = Start {
+        let start = TreeSource {
             lease,
             packer,
             commit: from.info(self),
@@ -70,12 +71,12 @@ impl Volume {
             max_bytes: MAX_VOLUME_BYTES,
             cache_bytes,
         };
-        Ok(Editor { work: Work::start(self, start, writer)?, scope })
+        Ok(VolumeEditor { work: OpenTree::start(self, start, writer)?, scope })
     }
 }
 
 /// Reading follows links that stay inside the volume. Changing follows none.
-impl Editor {
+impl VolumeEditor {
     pub fn stat(&self, path: &Path, follow: bool) -> Result<FileInfo> {
         let names = names(path)?;
         self.on_tree("find", path, |tree| {
@@ -86,7 +87,8 @@ impl Editor {
 
     /// In order of name.
     pub fn list(&self, path: &Path) -> Result<Vec<FileInfo>> {
-        let (names, mut list) = (names(path)?, Vec::new());
+        let names = names(path)?;
+        let mut list = Vec::new();
         self.on_tree("list", path, |tree| {
             let folder = resolve(tree, &names, true)?;
             tree.list(folder, 2, |_, name, _, node| {
@@ -105,7 +107,9 @@ impl Editor {
         length: Option<u64>,
         to: &mut dyn Write,
     ) -> Result<u64> {
-        let (names, length, mut done) = (names(path)?, length.unwrap_or(u64::MAX), 0);
+        let names = names(path)?;
+        let length = length.unwrap_or(u64::MAX);
+        let mut done = 0;
         let file = self.on_tree("read", path, |tree| resolve(tree, &names, true))?;
         loop {
             let bytes = self.on_tree("read", path, |tree| {
@@ -144,8 +148,8 @@ impl Editor {
             }
             tree.make(parent, name, Node::new(FileType::RegularFile, old_mode.unwrap_or(0o644)))
         })?;
-        let (mut offset, mut chunk) =
-            (offset.unwrap_or(0), Vec::with_capacity(CHUNK_BYTES as usize));
+        let mut offset = offset.unwrap_or(0);
+        let mut chunk = Vec::with_capacity(CHUNK_BYTES as usize);
         while read_chunk(from, &mut chunk)
             .map_err(|error| Error::io("read the data for", path, error))?
         {
@@ -160,7 +164,9 @@ impl Editor {
             })?;
             offset += chunk.len() as u64;
         }
-        mode.map(|mode| self.set_mode(path, mode)).transpose()?;
+        if let Some(mode) = mode {
+            self.set_mode(path, mode)?;
+        }
         self.stat(path, false)
     }
 
@@ -207,7 +213,7 @@ impl Editor {
         })
     }
 
-    /// Gives the new commit, or the one that it started from if nothing changed.
+    /// Returns the new commit, or the one that it started from if nothing changed.
     pub fn commit(self) -> Result<CommitInfo> {
         self.work.finish()?;
         self.work.shared.volume.collect_if_due(None);
@@ -242,6 +248,7 @@ impl Editor {
         })
     }
 
+    /// Runs `work` on the locked tree, and converts its error. `action` completes "cannot … PATH".
     fn on_tree<T>(
         &self,
         action: &str,
@@ -250,8 +257,8 @@ impl Editor {
     ) -> Result<T> {
         work(&mut self.work.shared.tree.lock()).map_err(|fault| {
             let errno = match fault {
-                Fault::Os(errno) => errno,
-                Fault::Stores(error) => return error,
+                TreeError::Os(errno) => errno,
+                TreeError::Stores(error) => return error,
             };
             let (code, hint) = match errno {
                 Errno::NOENT => (
@@ -274,6 +281,7 @@ impl Editor {
                 format!("cannot {action} {} in the volume: {errno}", path.display()),
                 hint,
             )
+            .with_source(errno)
         })
     }
 }
@@ -286,7 +294,7 @@ fn names(path: &Path) -> Result<Vec<Name>> {
     Ok(path.components().filter_map(name).collect())
 }
 
-/// The folder at `names`, through no link.
+/// Finds the folder at `names` without following any link. With `make`, missing folders are created.
 fn descend(tree: &mut Tree, names: &[Name], make: bool) -> tree::Result<u64> {
     names.iter().try_fold(ROOT, |parent, name| match tree.lookup(parent, name)? {
         Some(number) if tree.inode(number)?.node.is_folder() => Ok(number),
@@ -297,8 +305,9 @@ fn descend(tree: &mut Tree, names: &[Name], make: bool) -> tree::Result<u64> {
 }
 
 fn resolve(tree: &mut Tree, names: &[Name], follow: bool) -> tree::Result<u64> {
-    let (mut pending, mut trail, mut links): (Vec<_>, _, _) =
-        (names.iter().rev().cloned().collect(), Vec::new(), 0);
+    let mut pending: Vec<Name> = names.iter().rev().cloned().collect();
+    let mut trail = Vec::new();
+    let mut links = 0;
     while let Some(name) = pending.pop() {
         let number = match &*name {
             b"" | b"." => continue,
@@ -313,13 +322,12 @@ fn resolve(tree: &mut Tree, names: &[Name], follow: bool) -> tree::Result<u64> {
         match &tree.inode(number)?.node.body {
             Body::Target(target) if follow || !pending.is_empty() => {
                 links += 1;
-                if links > MAX_LINKS_FOLLOWED || target.starts_with(b"/") {
-                    return Err(if links > MAX_LINKS_FOLLOWED {
-                        Errno::LOOP
-                    } else {
-                        Errno::NOENT
-                    }
-                    .into());
+                if links > MAX_LINKS_FOLLOWED {
+                    return Err(Errno::LOOP.into());
+                }
+                // An absolute link leaves the volume.
+                if target.starts_with(b"/") {
+                    return Err(Errno::NOENT.into());
                 }
                 pending.extend(target.rsplit(|byte| *byte == b'/').map(Name::from));
             }
@@ -354,7 +362,7 @@ fn describe(name: &[u8], node: &Node) -> FileInfo {
     }
 }
 
-/// Says whether there was any more.
+/// Reads up to one chunk, and returns whether there was anything left to read.
 fn read_chunk(from: &mut dyn Read, chunk: &mut Vec<u8>) -> io::Result<bool> {
     chunk.clear();
     from.take(CHUNK_BYTES).read_to_end(chunk).map(|count| count > 0)

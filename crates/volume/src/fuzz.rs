@@ -2,9 +2,9 @@
 
 use rustix::fs::FileType;
 
-use crate::attachment::{Start, Work};
+use crate::mount::{OpenTree, TreeSource};
 use crate::node::{Body, CHUNK_BYTES, Entries, Node, encode};
-use crate::packer::Class;
+use crate::packer::BlobClass;
 use crate::tree::{ROOT, Tree};
 
 /// Reads and changes all that is below a folder, and gives how many names it met.
@@ -34,7 +34,7 @@ fn manifests() {
     let mut packer = volume.packer(&lease);
     let commit = volume.head(&mut packer).unwrap().info(&volume);
 
-    let chunk = packer.add(Class::SmallFile, b"text").unwrap();
+    let chunk = packer.add(BlobClass::SmallFile, b"text").unwrap();
     let file = |links| Node {
         size: 4,
         bytes: 4,
@@ -42,7 +42,9 @@ fn manifests() {
         body: Body::Chunk(chunk),
         ..Node::new(FileType::RegularFile, 0o644)
     };
-    let (linked, mut sparse, mut folder) = (file(2), file(1), Node::new_folder());
+    let linked = file(2);
+    let mut sparse = file(1);
+    let mut folder = Node::new_folder();
     sparse.set_chunks(&[(0, chunk), (300, chunk)], &mut packer).unwrap();
     folder.set_entries(&vec![(b"a"[..].into(), linked.clone())], &mut packer).unwrap();
     packer.flush().unwrap();
@@ -53,11 +55,11 @@ fn manifests() {
     let mount = |page: &[u8]| {
         let lease = volume.lease_for("test", None, false).unwrap();
         let mut packer = volume.packer(&lease);
-        let page = packer.add(Class::Page, page).unwrap();
+        let page = packer.add(BlobClass::Page, page).unwrap();
         packer.flush().unwrap();
         let root = Node { body: Body::Pages(vec![page]), links: 2, ..Node::new_folder() };
         let mut other = volume.packer(&lease);
-        let start = Start {
+        let start = TreeSource {
             lease,
             packer,
             commit: commit.clone(),
@@ -65,7 +67,7 @@ fn manifests() {
             max_bytes: 1 << 30,
             cache_bytes: 64 * CHUNK_BYTES,
         };
-        let work = Work::start(&volume, start, None).unwrap();
+        let work = OpenTree::start(&volume, start, None).unwrap();
         let mut tree = work.shared.tree.lock();
         let names = visit(&mut tree, ROOT);
         let _ = tree.snapshot(0, false).store(&mut other);

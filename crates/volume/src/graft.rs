@@ -36,14 +36,15 @@ pub(crate) fn not_a_folder(path: &[Name]) -> Error {
     Error::new(code::FILE_CONFLICT, message, "choose another path, or remove that one")
 }
 
-/// `root` with `change` at `path`, or with nothing there. Missing folders are made.
+/// Returns `root` with `change` at `path`, or with nothing there. Missing folders are created.
 pub(crate) fn graft(
     root: &Node,
     path: &[Name],
     change: Option<Node>,
     packer: &mut Packer,
 ) -> Result<Node> {
-    let (mut spine, mut next) = (Vec::new(), Some(root.clone()));
+    let mut spine = Vec::new();
+    let mut next = Some(root.clone());
     for name in path {
         let folder = next.take().filter(Node::is_folder).unwrap_or_else(Node::new_folder);
         let entries: BTreeMap<_, _> = folder.entries(&packer.blobs)?.into_iter().collect();
@@ -52,8 +53,8 @@ pub(crate) fn graft(
     }
     let mut node = change;
     for (mut folder, mut entries, name) in spine.into_iter().rev() {
-        let (before, after) =
-            (entries.remove(name).map(|old| old.id), node.as_ref().map(|new| new.id));
+        let before = entries.remove(name).map(|old| old.id);
+        let after = node.as_ref().map(|new| new.id);
         if before != after {
             folder.touch();
         }
@@ -100,23 +101,28 @@ pub(crate) fn merge(
     depth: usize,
     packer: &mut Packer,
 ) -> Result<Node> {
+    // guard: recovery-merges-other-writes
     if base == Some(theirs) {
         return Ok(ours.clone());
     }
     let entries = |node: &Node| node.entries(&packer.blobs).map(BTreeMap::from_iter);
     let old = match base.filter(|base| base.is_folder()).map(entries).transpose() {
-        // Another machine has collected it, so whatever differs is kept from both sides.
+        // Another machine has collected the base, so whatever differs is kept from both sides.
         Err(error) if error.code == code::VOLUME_DAMAGED => BTreeMap::new(),
         old => old?.unwrap_or_default(),
     };
-    let (own, other) = (entries(ours)?, entries(theirs)?);
-    let mut merged = other.clone();
-    for name in old.keys().chain(own.keys()).collect::<BTreeSet<_>>() {
-        let (before, mine, yours) = (old.get(name), own.get(name), other.get(name));
+    let our_entries = entries(ours)?;
+    let their_entries = entries(theirs)?;
+    let mut merged = their_entries.clone();
+    for name in old.keys().chain(our_entries.keys()).collect::<BTreeSet<_>>() {
+        let before = old.get(name);
+        let mine = our_entries.get(name);
+        let yours = their_entries.get(name);
         if mine == before || mine == yours {
             continue;
         }
-        let is_contested = companions(name).any(|name| other.get(&name[..]) != old.get(&name[..]));
+        let is_contested =
+            companions(name).any(|name| their_entries.get(&name[..]) != old.get(&name[..]));
         match (mine, yours) {
             (None, _) if is_contested => None,
             (None, _) => merged.remove(name),
@@ -129,7 +135,9 @@ pub(crate) fn merge(
             {
                 merged.insert(name.clone(), merge(before, mine, yours, suffix, depth + 1, packer)?)
             }
-            (Some(mine), _) if companions(name).any(|name| other.contains_key(&name[..])) => {
+            (Some(mine), _)
+                if companions(name).any(|name| their_entries.contains_key(&name[..])) =>
+            {
                 merged.insert(conflict_name(name, suffix), mine.clone())
             }
             (Some(mine), _) => merged.insert(name.clone(), mine.clone()),
@@ -144,7 +152,7 @@ fn is_damaged(folder: &Node, blobs: &Blobs) -> bool {
     folder.entries(blobs).is_err_and(|error| error.code == code::VOLUME_DAMAGED)
 }
 
-/// The name itself, and those of the files that are only of use together with it.
+/// The name itself, and the names of the SQLite files that are only of use together with it.
 pub(crate) fn companions(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let stem =
         COMPANION_ENDINGS.iter().find_map(|ending| name.strip_suffix(*ending)).unwrap_or(name);

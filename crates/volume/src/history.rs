@@ -1,7 +1,7 @@
 //! A volume's commits, and how many writers add to them without losing each other's work.
 //!
 //! A commit holds the whole volume's root, and also what it changed: the subtree at one path. A writer
-//! grafts its subtree onto the latest root. On one machine, a lock makes writers take turns. Two machines
+//! grafts its subtree onto the latest root. On one machine, a lock serialises the writers. Two machines
 //! may commit at once, and the stores offer no way to agree on an order. So a commit also says how far it
 //! includes each machine's commits, and whoever finds one left out grafts its change on again. Leases keep
 //! writers' paths apart, so the order makes no difference. The exception is a commit that failed, yet reached a store
@@ -9,10 +9,10 @@
 
 use std::collections::BTreeMap;
 
-use pinfold_model::{CommitInfo, Error, Result, code};
+use pinfold_model::{CommitInfo, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::blobs::damaged;
+use crate::error::{damaged, log_ignored};
 use crate::graft::{self, graft};
 use crate::keys::FORMAT;
 use crate::lease::LeaseId;
@@ -45,7 +45,7 @@ pub(crate) struct Commit {
     pub(crate) origin: Option<Origin>,
 }
 
-/// Which state of which attachment a commit holds, by which recovery knows whether a journal is newer.
+/// Which state of which mount a commit holds, by which recovery knows whether a journal is newer.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Origin {
     pub(crate) lease: LeaseId,
@@ -55,10 +55,11 @@ pub(crate) struct Origin {
 /// What this machine knows of the volume's history, whatever the stores say.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Progress {
-    /// A commit that was durable. Stores that have nothing so late have been rolled back.
+pub(crate) struct LocalHistory {
+    /// The number of a commit that was durable. Stores that have nothing so late have been rolled back.
     pub(crate) confirmed: u64,
-    /// A number is never used twice, even if its commit reached too few stores.
+    /// The highest number that was tried. A number is never reused, even if its commit reached too few
+    /// stores.
     attempted: u64,
     /// The confirmed commit includes every commit below this number, and no more of those can come.
     pub(crate) floor: u64,
@@ -119,14 +120,14 @@ impl Commit {
 }
 
 impl Volume {
-    /// Without those that a store has made up.
+    /// Lists the commits in at least `enough` stores, without any that a faulty store has made up.
     pub(crate) fn list_commits(&self, enough: usize) -> Result<Listing> {
-        self.sift_commits(self.stores.list(COMMITS, enough)?)
+        self.drop_unverified_commits(self.stores.list(COMMITS, enough)?)
     }
 
-    fn sift_commits(&self, mut listing: Listing) -> Result<Listing> {
+    fn drop_unverified_commits(&self, mut listing: Listing) -> Result<Listing> {
         let mut later = None::<Commit>;
-        self.stores.sift(&mut listing, |name| {
+        self.stores.drop_unverified(&mut listing, |name| {
             let Some(id) = CommitId::parse(name) else { return Ok(false) };
             if later.as_ref().is_some_and(|later| later.includes(id)) {
                 return Ok(true);
@@ -136,43 +137,48 @@ impl Volume {
         Ok(listing)
     }
 
-    /// Oldest first, and never empty.
+    /// The ids of all commits, oldest first and never empty. It fails if the stores have been rolled back.
     pub(crate) fn commit_ids(&self, enough: usize) -> Result<Vec<CommitId>> {
         // Read first: another writer may confirm a commit that is newer than the listing.
         let confirmed = self.progress().confirmed;
         let ids = CommitId::all_in(&self.list_commits(enough)?);
         match ids.last() {
             None => Err(damaged("its stores hold no commit")),
-            Some(last) if last.number < confirmed => Err(Error {
-                hint: "bring back the stores that have it; to accept the older state, export the key, `rm --forget` the volume and import it".into(),
-                ..damaged(&format!("its stores end at commit {}, but this machine has seen {confirmed}", last.number))
-            }),
+            // guard: rolled-back-stores-are-refused
+            Some(last) if last.number < confirmed => {
+                let reason = format!(
+                    "its stores end at commit {}, but this machine has seen {confirmed}",
+                    last.number
+                );
+                let hint = "bring back the stores that have it; to accept the older state, export the key, \
+                            `rm --forget` the volume and import it";
+                Err(damaged(&reason).with_hint(hint))
+            }
             Some(_) => Ok(ids),
         }
     }
 
     /// `None` if it has been collected, or no copy is sound.
     pub(crate) fn read_commit(&self, id: CommitId) -> Result<Option<Commit>> {
-        let (name, mut later_copies) = (id.name(), 0);
+        let name = id.name();
+        let mut later_copies = 0;
         let commit = self.stores.get_any(&name, |copy| {
             later_copies += usize::from(copy.first() == Some(&(FORMAT + 1)));
             Commit::decode(&self.keys.open(&name, copy)?)
         })?;
-        // Such a copy cannot be authenticated, so it takes more stores than may be corrupt.
-        if commit.is_none() && later_copies > self.stores.coding.parity {
-            return Err(Error::new(
-                code::STATE_UNREADABLE,
-                "a later release of Pinfold has written to the volume",
-                "upgrade Pinfold",
-            ));
+        // A copy in a later format cannot be authenticated, so more stores must have one than may be corrupt.
+        // guard: one-store-cannot-fake-a-newer-format
+        let is_newer = later_copies > self.stores.coding.parity;
+        if commit.is_none() && is_newer {
+            return Err(Error::newer_version("a commit of the volume", FORMAT + 1, FORMAT));
         }
         Ok(commit)
     }
 
     pub(crate) fn expect_commit(&self, id: CommitId) -> Result<Commit> {
-        self.read_commit(id)?.ok_or_else(|| Error {
-            hint: "bring back any stores that are missing, or `pinfold volume restore` an earlier commit".into(),
-            ..damaged(&format!("no copy of commit {} is sound, or the key is wrong", id.number))
+        self.read_commit(id)?.ok_or_else(|| {
+            let hint = "bring back any stores that are missing, or `pinfold volume restore` an earlier commit";
+            damaged(&format!("no copy of commit {} is sound, or the key is wrong", id.number)).with_hint(hint)
         })
     }
 
@@ -183,8 +189,12 @@ impl Volume {
         }
         let mut ids = self.commit_ids(self.stores.coding.data)?;
         let mut head = self.latest(&mut ids)?;
-        for id in ids.iter().filter(|id| !head.includes(**id)).copied().collect::<Vec<_>>() {
+        // guard: concurrent-commits-are-merged
+        let unmerged: Vec<CommitId> =
+            ids.iter().filter(|id| !head.includes(**id)).copied().collect();
+        for id in unmerged {
             let left_out = self.expect_commit(id)?;
+            // guard: late-commit-gives-way
             if !self.is_superseded(&left_out, &ids)? {
                 head.root = graft(&head.root, &left_out.path, left_out.change, packer)?;
                 packer.flush()?;
@@ -196,11 +206,11 @@ impl Volume {
 
     /// The latest commit in the usual case that it is sound and leaves none out, without listing them all.
     fn plain_head(&self) -> Result<Option<Commit>> {
-        let Progress { confirmed, floor, is_stamped, .. } = self.progress();
+        let LocalHistory { confirmed, floor, is_stamped, .. } = self.progress();
         let own = CommitId { number: confirmed, machine: self.machine }.file_name();
         let floor = if floor > 0 { format!("{floor:016x}") } else { String::new() };
         let listing = self.stores.list_recent(&floor, is_stamped.then_some(&own))?;
-        let ids = CommitId::all_in(&self.sift_commits(listing)?);
+        let ids = CommitId::all_in(&self.drop_unverified_commits(listing)?);
         let Some(last) = ids.last().filter(|last| last.number >= confirmed) else {
             return Ok(None);
         };
@@ -211,9 +221,9 @@ impl Volume {
     pub(crate) fn last_commit_by(&self, lease: &LeaseId, after: u64) -> Result<Option<Commit>> {
         let ids = self.commit_ids(self.stores.coding.data)?.into_iter().rev();
         for id in ids.take_while(|id| id.number > after).filter(|id| id.machine == self.machine) {
-            let is_its =
+            let is_by_lease =
                 |commit: &Commit| commit.origin.is_some_and(|origin| origin.lease == *lease);
-            if let Some(commit) = self.read_commit(id)?.filter(is_its) {
+            if let Some(commit) = self.read_commit(id)?.filter(is_by_lease) {
                 return Ok(Some(commit));
             }
         }
@@ -231,7 +241,7 @@ impl Volume {
         Ok(false)
     }
 
-    /// Lists again if the last has gone meanwhile, as one that failed does.
+    /// Reads the last of `ids`. If it has vanished, as a failed commit does, this lists the commits again.
     fn latest(&self, ids: &mut Vec<CommitId>) -> Result<Commit> {
         self.expect_commit(ids[ids.len() - 1]).or_else(|_| {
             *ids = self.commit_ids(self.stores.coding.data)?;
@@ -239,7 +249,7 @@ impl Volume {
         })
     }
 
-    /// Whether another machine wrote there later, without having seen it.
+    /// Whether another machine later wrote to an overlapping path without having seen `commit`.
     fn is_superseded(&self, commit: &Commit, ids: &[CommitId]) -> Result<bool> {
         for id in
             ids.iter().rev().filter(|id| id.machine != commit.id.machine && !commit.includes(**id))
@@ -255,6 +265,7 @@ impl Volume {
     }
 
     /// Makes `change` the volume's subtree at `path`. All that it points to must be in `packer` or stored.
+    #[tracing::instrument(name = "commit_volume", level = "debug", skip_all, fields(volume = self.info.name))]
     pub(crate) fn commit(
         &self,
         author: &str,
@@ -264,7 +275,7 @@ impl Volume {
         packer: &mut Packer,
     ) -> Result<Commit> {
         packer.flush()?;
-        let _turn = self.lock("commit.lock")?;
+        let _lock = self.lock_commits()?;
         let sole_machine = self.stores.check_sole_machine(&self.own_lease_prefix());
         let (includes, root) = match (path, &change) {
             // It replaces everything, so it can follow even a commit that cannot be read.
@@ -283,28 +294,29 @@ impl Volume {
         packer.flush()?;
         let progress = self.progress();
         let number = includes.values().copied().fold(progress.attempted, u64::max) + 1;
-        self.record_progress(Progress { attempted: number, ..progress })?;
+        self.record_progress(LocalHistory { attempted: number, ..progress })?;
         let commit =
             Commit { origin, ..self.new_commit(number, includes, author, path, change, root) };
-        self.fence.iter().try_for_each(|fence| (fence.admit)(&commit.info(self)))?;
-        packer.degraded |= !self
-            .publish(&commit)
-            .inspect_err(|_| drop(self.stores.delete(&commit.id.name(), 0)))?;
+        if let Some(fence) = &self.fence {
+            // guard: fence-admits-each-commit
+            (fence.admit)(&commit.info(self))?;
+        }
+        // A commit that reached too few stores is taken back from those that it did reach.
+        let reached_every_store = self.publish(&commit).inspect_err(|_| {
+            log_ignored("withdraw a failed commit", self.stores.delete(&commit.id.name(), 0));
+        })?;
+        packer.degraded |= !reached_every_store;
         // A machine that takes a lease later will number its commits from one that is durable by now.
         let floor = if sole_machine.is_some() { progress.confirmed } else { progress.floor };
         let is_stamped = sole_machine
             .is_some_and(|proof| self.stores.stamp_commits(&commit.id.file_name(), proof));
-        let _ = self.record_progress(Progress {
-            attempted: number,
-            confirmed: number,
-            floor,
-            is_stamped,
-            ..progress
-        });
+        let progress =
+            LocalHistory { attempted: number, confirmed: number, floor, is_stamped, ..progress };
+        log_ignored("record the commit on this machine", self.record_progress(progress));
         Ok(commit)
     }
 
-    /// Says whether every store took it.
+    /// Stores a new volume's empty commit, and returns whether every store took it.
     pub(crate) fn commit_first(&self) -> Result<bool> {
         let root = Node::new_folder();
         self.publish(&self.new_commit(0, BTreeMap::new(), "create", &[], Some(root.clone()), root))
@@ -333,7 +345,7 @@ impl Volume {
         }
     }
 
-    /// Says whether every store took it.
+    /// Writes a commit to the stores, and returns whether every store took it.
     pub(crate) fn publish(&self, commit: &Commit) -> Result<bool> {
         let name = commit.id.name();
         let sealed = self.keys.seal(&name, &encode(&(commit, commit.origin)));
@@ -341,19 +353,19 @@ impl Volume {
         self.stores.put_everywhere(&name, sealed).inspect(|_| self.charge(None, bytes))
     }
 
-    /// If it is unreadable nothing is known, which costs only a check on the stores and a full listing.
-    pub(crate) fn progress(&self) -> Progress {
+    /// Reads the `progress` file. If it is unreadable, that costs only the rollback check and a full listing.
+    pub(crate) fn progress(&self) -> LocalHistory {
         small_file::read(&self.folder.join(PROGRESS)).unwrap_or_default()
     }
 
-    pub(crate) fn update_progress(&self, change: impl FnOnce(&mut Progress)) -> Result<()> {
-        let _turn = self.lock("commit.lock")?;
+    pub(crate) fn update_progress(&self, change: impl FnOnce(&mut LocalHistory)) -> Result<()> {
+        let _lock = self.lock_commits()?;
         let mut progress = self.progress();
         change(&mut progress);
         self.record_progress(progress)
     }
 
-    fn record_progress(&self, progress: Progress) -> Result<()> {
+    fn record_progress(&self, progress: LocalHistory) -> Result<()> {
         small_file::write(&self.folder.join(PROGRESS), &progress)
     }
 }

@@ -1,11 +1,10 @@
 //! What is derived from a volume's one key, and how things are encrypted with it.
 //!
-//! Each pack, commit and lease has an AES-256-GCM key of its own, derived from its place. So
+//! Each pack, commit and lease has an AES-256-GCM key of its own, derived from its name. So
 //! ciphertext that is moved to another offset, object or volume does not decrypt.
 
+use pinfold_state::random;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-
-use crate::random;
 
 pub(crate) const TAG_BYTES: usize = 16;
 /// The first byte of a commit or lease. It covers the packs and pages that a commit points to.
@@ -14,7 +13,7 @@ pub(crate) const FORMAT: u8 = 1;
 pub(crate) type Hash = [u8; 32];
 
 pub(crate) struct Keys {
-    places: [u8; 32],
+    objects: [u8; 32],
     contents: [u8; 32],
     pieces: [u8; 32],
 }
@@ -24,7 +23,7 @@ pub(crate) struct Cipher(LessSafeKey);
 impl Keys {
     pub(crate) fn new(key: &[u8; 32]) -> Self {
         Self {
-            places: blake3::derive_key("pinfold volume v1 places", key),
+            objects: blake3::derive_key("pinfold volume v1 places", key),
             contents: blake3::derive_key("pinfold volume v1 contents", key),
             pieces: blake3::derive_key("pinfold volume v1 pieces", key),
         }
@@ -36,17 +35,19 @@ impl Keys {
     }
 
     /// Tells a good piece from a bad one, which the erasure code cannot.
-    pub(crate) fn piece_tag(&self, place: &[u8], piece: &[u8]) -> [u8; TAG_BYTES] {
-        let hash = blake3::keyed_hash(blake3::keyed_hash(&self.pieces, place).as_bytes(), piece);
+    pub(crate) fn piece_tag(&self, position: &[u8], piece: &[u8]) -> [u8; TAG_BYTES] {
+        let hash = blake3::keyed_hash(blake3::keyed_hash(&self.pieces, position).as_bytes(), piece);
         std::array::from_fn(|index| hash.as_bytes()[index])
     }
 
-    pub(crate) fn cipher(&self, place: &[u8]) -> Cipher {
-        let key = UnboundKey::new(&AES_256_GCM, blake3::keyed_hash(&self.places, place).as_bytes());
+    pub(crate) fn cipher(&self, position: &[u8]) -> Cipher {
+        // guard: cipher-depends-on-object-name
+        let derived = blake3::keyed_hash(&self.objects, position);
+        let key = UnboundKey::new(&AES_256_GCM, derived.as_bytes());
         Cipher(LessSafeKey::new(key.expect("the hash is as long as a key")))
     }
 
-    /// For an object that is whole in every store.
+    /// Encrypts an object that is whole in every store: a commit or a lease.
     pub(crate) fn seal(&self, name: &str, plain: &[u8]) -> Vec<u8> {
         let nonce = random::<12>();
         let mut object = [&[FORMAT][..], &nonce, plain].concat();

@@ -14,35 +14,40 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use pinfold_model::{Error, Result, code};
+use pinfold_state::{FileLock, LockMode};
+use pinfold_state::{now_unix, random};
 use serde::{Deserialize, Serialize};
 
+use crate::Volume;
+use crate::error::log_ignored;
 use crate::graft::show;
 use crate::node::Name;
-use crate::{Volume, random, unix_now};
 
 pub(crate) const LEASES: &str = "leases";
-/// For machines whose clocks disagree, and for a commit that was begun in time.
+/// How long a lease is respected after it expires, for clocks that disagree and for a commit that began in
+/// time.
 const MARGIN_SECONDS: u64 = 120;
 /// A lease whose upload is advancing is renewed for this long, once less than half of that is left.
 const RENEWAL_SECONDS: u64 = 600;
 
-/// Each of its holder's packs starts with it.
+/// A lease's random id. The id of every pack that is written under the lease starts with it.
 pub(crate) type LeaseId = [u8; 12];
 
+/// What a lease reserves. It is stored in the lease's file, in the stores and in a journal's header.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Claim {
+pub(crate) struct LeaseClaim {
     pub(crate) id: LeaseId,
     pub(crate) holder: String,
     /// The subtree that it alone may write.
     pub(crate) writes: Option<Vec<Name>>,
-    /// It collects, repairs or goes back in history, which one at a time may do.
+    /// Whether the holder collects, repairs or restores, which only one may do at a time.
     pub(crate) maintains: bool,
-    /// It needs no commit older than this.
+    /// The number of the oldest commit that the holder may need.
     pub(crate) since: u64,
     pub(crate) expires_unix: u64,
 }
 
-pub(crate) struct Wish<'a> {
+pub(crate) struct LeaseRequest<'a> {
     pub(crate) holder: &'a str,
     pub(crate) writes: Option<&'a [Name]>,
     pub(crate) maintains: bool,
@@ -52,46 +57,49 @@ pub(crate) struct Wish<'a> {
     pub(crate) expires_unix: u64,
 }
 
+/// What to do if the state disk has no room for the lease's file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OnFullDisk {
-    /// It is a job's, which would keep everyone else waiting for too long.
+    /// Fail. A job would otherwise hold `lease.lock`, and keep everyone else waiting, for its whole life.
     Refuse,
-    /// It does without its file.
+    /// Go on without the file.
     Proceed,
-    /// It only deletes objects, so it also does without its copy in the stores.
+    /// Go on without the file, and if need be without the copy in the stores. This is for work that only
+    /// deletes.
     Free,
 }
 
-/// Dropping it withdraws it.
+/// A held lease, which is withdrawn when it is dropped.
 pub(crate) struct Lease {
     volume: Volume,
-    pub(crate) claim: Claim,
+    pub(crate) claim: LeaseClaim,
     /// Other machines can see it.
     pub(crate) is_published: bool,
-    pub(crate) term: Arc<Term>,
+    pub(crate) expiry: Arc<LeaseExpiry>,
     pub(crate) pack_count: Arc<AtomicU32>,
-    /// The lock is `lease.lock` itself.
-    holds_turn: bool,
-    _lock: File,
+    /// Whether `_lock` is `lease.lock` itself, because the disk had no room for the lease's own file.
+    holds_leases_lock: bool,
+    _lock: FileLock,
 }
 
 /// How long other machines must believe a claim.
-pub(crate) struct Term {
-    claim: Claim,
+pub(crate) struct LeaseExpiry {
+    claim: LeaseClaim,
     expires_unix: AtomicU64,
 }
 
 pub(crate) fn overlap(a: &[Name], b: &[Name]) -> bool {
+    // guard: nested-prefixes-overlap
     a.starts_with(b) || b.starts_with(a)
 }
 
-impl Claim {
-    /// For the names of its files that cannot have the names that they were written with.
+impl LeaseClaim {
+    /// The suffix for this writer's files whose names conflict with another's.
     pub(crate) fn conflict_suffix(&self) -> String {
         format!(".conflict-{}", hex::encode(&self.id[..4]))
     }
 
-    fn clash(&self, other: &Self, volume: &str) -> Result<()> {
+    fn check_conflict(&self, other: &Self, volume: &str) -> Result<()> {
         let overlap = |(a, b): &(&Vec<Name>, &Vec<Name>)| overlap(a, b);
         let (doing, hint) = match self.writes.as_ref().zip(other.writes.as_ref()).filter(overlap) {
             _ if self.id == other.id => return Ok(()),
@@ -111,61 +119,77 @@ impl Claim {
 }
 
 impl Lease {
-    pub(crate) fn take(volume: &Volume, wish: Wish) -> Result<Self> {
-        let claim = Claim {
+    #[tracing::instrument(name = "take_lease", level = "debug", skip_all, fields(holder = request.holder))]
+    pub(crate) fn take(volume: &Volume, request: LeaseRequest) -> Result<Self> {
+        let claim = LeaseClaim {
             id: random(),
-            holder: volume.fence.as_ref().map_or(wish.holder, |fence| &fence.holder).to_owned(),
-            writes: wish.writes.map(<[_]>::to_vec),
-            maintains: wish.maintains,
-            since: if wish.reads_history { 0 } else { volume.progress().confirmed },
-            expires_unix: wish.expires_unix,
+            holder: volume.fence.as_ref().map_or(request.holder, |fence| &fence.holder).to_owned(),
+            writes: request.writes.map(<[_]>::to_vec),
+            maintains: request.maintains,
+            since: if request.reads_history { 0 } else { volume.progress().confirmed },
+            expires_unix: request.expires_unix,
         };
-        let (turn, name) = (volume.lock("lease.lock")?, &volume.info.name);
-        volume.local_claims().iter().try_for_each(|other| claim.clash(other, name))?;
-        let (path, only_reads) =
-            (volume.lease_path(&claim.id), wish.writes.is_none() && !wish.maintains);
+        let leases_lock = volume.lock_leases()?;
+        for other in volume.local_claims() {
+            claim.check_conflict(&other, &volume.info.name)?;
+        }
+        let path = volume.lease_path(&claim.id);
+        let only_reads = request.writes.is_none() && !request.maintains;
         let write = || {
             let mut file = File::create_new(&path)?;
-            let json = serde_json::json!(claim).to_string();
-            file.lock().and_then(|()| file.write_all(json.as_bytes())).map(|()| file)
+            file.write_all(serde_json::json!(claim).to_string().as_bytes()).map(|()| file)
         };
         let is_full = |error: &std::io::Error| {
             matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
         };
-        let held = match write().inspect_err(|_| drop(fs::remove_file(&path))) {
-            Err(error) if is_full(&error) && only_reads => File::open(volume.folder.join(LEASES))
-                .and_then(|all| all.lock_shared().map(|()| (all, false))),
-            Err(error) if is_full(&error) && wish.on_full_disk != OnFullDisk::Refuse => {
-                turn.try_clone().map(|turn| (turn, true))
+        // Others lock these two only for a moment, to test whether they are held.
+        let waits_for = "a process that is checking the volume's leases";
+        let timeout = FileLock::SHORT_TIMEOUT;
+        let (lock, holds_leases_lock) = match write().inspect_err(|_| drop(fs::remove_file(&path)))
+        {
+            Ok(file) => {
+                let lock =
+                    FileLock::acquire_open(file, &path, LockMode::Exclusive, waits_for, timeout)?;
+                drop(leases_lock);
+                (lock, false)
             }
-            written => written.map(|file| (file, false)),
+            Err(error) if is_full(&error) && only_reads => {
+                let folder = volume.folder.join(LEASES);
+                let lock = FileLock::acquire(&folder, LockMode::Shared, waits_for, timeout)?;
+                drop(leases_lock);
+                (lock, false)
+            }
+            Err(error) if is_full(&error) && request.on_full_disk != OnFullDisk::Refuse => {
+                (leases_lock, true)
+            }
+            Err(error) => return Err(Error::io("write", &path, error)),
         };
-        let (lock, holds_turn) = held.map_err(|error| Error::io("write", &path, error))?;
-        drop(turn);
 
         let published = volume.publish_claim(&claim);
         let lease = Self {
             volume: volume.clone(),
-            term: Term::new(claim.clone()),
+            expiry: LeaseExpiry::new(claim.clone()),
             claim,
             is_published: published.is_ok(),
             pack_count: Arc::default(),
-            holds_turn,
+            holds_leases_lock,
             _lock: lock,
         };
         // A reader can do with stores that it cannot write, at the risk of another machine's collection.
         if !only_reads {
-            published.or_else(|error| {
-                if wish.on_full_disk == OnFullDisk::Free { Ok(()) } else { Err(error) }
-            })?;
+            if request.on_full_disk != OnFullDisk::Free {
+                published?;
+            }
             volume.check_foreign_claims(&lease.claim)?;
         }
         Ok(lease)
     }
 
     /// The claims of everyone else, here and on other machines, and of journals that await recovery.
-    pub(crate) fn others(&self) -> Result<Vec<Claim>> {
-        let mut claims = self.turn().map(|_turn| self.others_here())?;
+    pub(crate) fn others(&self) -> Result<Vec<LeaseClaim>> {
+        let leases_lock = self.lock_out_others()?;
+        let mut claims = self.others_here();
+        drop(leases_lock);
         for claim in self.volume.journal_claims()? {
             if claims.iter().all(|other| other.id != claim.id) {
                 claims.push(claim);
@@ -175,13 +199,13 @@ impl Lease {
         Ok(claims)
     }
 
-    /// Keeps others on this machine from taking a lease.
-    pub(crate) fn turn(&self) -> Result<Option<File>> {
-        (!self.holds_turn).then(|| self.volume.lock("lease.lock")).transpose()
+    /// Keeps others on this machine from taking a lease. Returns `None` if this lease has that lock already.
+    pub(crate) fn lock_out_others(&self) -> Result<Option<FileLock>> {
+        if self.holds_leases_lock { Ok(None) } else { self.volume.lock_leases().map(Some) }
     }
 
-    /// Call this with the [turn](Self::turn).
-    pub(crate) fn others_here(&self) -> Vec<Claim> {
+    /// The other claims on this machine. The caller must hold the lock from [`Self::lock_out_others`].
+    pub(crate) fn others_here(&self) -> Vec<LeaseClaim> {
         self.volume.local_claims().into_iter().filter(|claim| claim.id != self.claim.id).collect()
     }
 }
@@ -195,14 +219,15 @@ impl Drop for Lease {
     }
 }
 
-impl Term {
-    fn new(claim: Claim) -> Arc<Self> {
+impl LeaseExpiry {
+    fn new(claim: LeaseClaim) -> Arc<Self> {
         Arc::new(Self { expires_unix: claim.expires_unix.into(), claim })
     }
 
-    /// Once it has expired, other machines may have moved in, or collected what was written under it.
+    /// Fails once the lease has expired, since other machines may then have written there or collected its
+    /// packs.
     pub(crate) fn check_in_force(&self) -> Result<()> {
-        if unix_now() <= self.expires_unix.load(Relaxed) {
+        if now_unix() <= self.expires_unix.load(Relaxed) {
             return Ok(());
         }
         Err(Error::new(
@@ -214,10 +239,11 @@ impl Term {
 
     /// Call this as an upload advances. It gives time to store what was written, and not to write more.
     pub(crate) fn renew(&self, volume: &Volume) {
-        let (now, end) = (unix_now(), self.expires_unix.load(Relaxed));
+        let now = now_unix();
+        let end = self.expires_unix.load(Relaxed);
         let expires_unix = now + RENEWAL_SECONDS;
         if (now..now + RENEWAL_SECONDS / 2).contains(&end)
-            && volume.publish_claim(&Claim { expires_unix, ..self.claim.clone() }).is_ok()
+            && volume.publish_claim(&LeaseClaim { expires_unix, ..self.claim.clone() }).is_ok()
             && self.check_in_force().is_ok()
         {
             self.expires_unix.store(expires_unix, Relaxed);
@@ -239,44 +265,47 @@ impl Volume {
         self.folder.join(LEASES).join(hex::encode(id))
     }
 
-    fn publish_claim(&self, claim: &Claim) -> Result<()> {
-        let (name, json) = (self.lease_name(&claim.id), serde_json::json!(claim).to_string());
+    fn publish_claim(&self, claim: &LeaseClaim) -> Result<()> {
+        let name = self.lease_name(&claim.id);
+        let json = serde_json::json!(claim).to_string();
         self.stores.put_everywhere(&name, self.keys.seal(&name, json.as_bytes())).map(drop)
     }
 
-    pub(crate) fn check_foreign_claims(&self, own: &Claim) -> Result<()> {
-        self.foreign_claims(&own.id)?.iter().try_for_each(|other| own.clash(other, &self.info.name))
+    pub(crate) fn check_foreign_claims(&self, own: &LeaseClaim) -> Result<()> {
+        self.foreign_claims(&own.id)?
+            .iter()
+            .try_for_each(|other| own.check_conflict(other, &self.info.name))
     }
 
     /// Makes other machines believe a dead writer's claim again, unless one of them has moved in.
-    pub(crate) fn reinstate(&self, claim: &Claim) -> Result<Arc<Term>> {
-        let expires_unix = claim.expires_unix.max(unix_now() + RENEWAL_SECONDS);
-        let claim = Claim { expires_unix, ..claim.clone() };
+    pub(crate) fn reinstate(&self, claim: &LeaseClaim) -> Result<Arc<LeaseExpiry>> {
+        let expires_unix = claim.expires_unix.max(now_unix() + RENEWAL_SECONDS);
+        let claim = LeaseClaim { expires_unix, ..claim.clone() };
         self.publish_claim(&claim)?;
         self.check_foreign_claims(&claim).inspect_err(|error| {
             if error.code == code::VOLUME_BUSY {
-                let _ = self.stores.delete(&self.lease_name(&claim.id), 0);
+                log_ignored("withdraw a lease", self.stores.delete(&self.lease_name(&claim.id), 0));
             }
         })?;
-        Ok(Term::new(claim))
+        Ok(LeaseExpiry::new(claim))
     }
 
-    /// The copy in the stores stays for as long as the lease has a journal.
+    /// Removes a lease. Its copy in the stores stays while it has a journal, to keep other machines off.
     pub(crate) fn withdraw(&self, id: &LeaseId) {
+        // guard: journal-keeps-its-lease
         if !self.journal_path(id).exists() {
-            let _ = self.stores.delete(&self.lease_name(id), 0);
+            log_ignored("withdraw a lease", self.stores.delete(&self.lease_name(id), 0));
         }
         let _ = fs::remove_file(self.lease_path(id));
     }
 
-    /// Whether a process on this machine holds the lease. The test takes a shared lock, so that two who ask at
-    /// once do not take each other for the holder.
+    /// Whether a living process on this machine holds the lease.
     pub(crate) fn is_held(&self, id: &LeaseId) -> bool {
-        File::open(self.lease_path(id)).is_ok_and(|file| file.try_lock_shared().is_err())
+        FileLock::is_held(&self.lease_path(id))
     }
 
-    /// Call this with `lease.lock` held. It withdraws dead processes' leases.
-    pub(crate) fn local_claims(&self) -> Vec<Claim> {
+    /// Lists this machine's claims, and withdraws those of dead processes. The caller must hold `lease.lock`.
+    pub(crate) fn local_claims(&self) -> Vec<LeaseClaim> {
         let folder = self.folder.join(LEASES);
         let live = |entry: fs::DirEntry| {
             let id = hex::FromHex::from_hex(entry.file_name().to_str()?).ok()?;
@@ -288,8 +317,9 @@ impl Volume {
         };
         let mut claims: Vec<_> =
             fs::read_dir(&folder).into_iter().flatten().flatten().filter_map(live).collect();
-        if File::open(&folder).is_ok_and(|all| all.try_lock().is_err()) {
-            claims.push(Claim {
+        // A reader that found the disk full has only a shared lock on the folder.
+        if matches!(FileLock::try_acquire(&folder, LockMode::Exclusive), Ok(None)) {
+            claims.push(LeaseClaim {
                 id: LeaseId::default(),
                 holder: "a reader".into(),
                 writes: None,
@@ -301,19 +331,24 @@ impl Volume {
         claims
     }
 
-    /// Also removes copies that have expired, or that this machine's dead processes left.
-    fn foreign_claims(&self, asker: &LeaseId) -> Result<Vec<Claim>> {
-        let (stores, own, mut claims) = (&self.stores, self.own_lease_prefix(), Vec::new());
+    /// Lists other machines' claims. It also removes those that have expired, and copies that this machine's
+    /// dead processes left.
+    fn foreign_claims(&self, asker: &LeaseId) -> Result<Vec<LeaseClaim>> {
+        let stores = &self.stores;
+        let own_prefix = self.own_lease_prefix();
+        let mut claims = Vec::new();
         let read = |name: &str| {
             stores.get_any(name, |copy| {
-                serde_json::from_slice::<Claim>(&self.keys.open(name, copy)?).ok()
+                serde_json::from_slice::<LeaseClaim>(&self.keys.open(name, copy)?).ok()
             })
         };
         let mut listing = stores.list(LEASES, stores.coding.data)?;
-        stores.sift(&mut listing, |file| Ok(read(&format!("{LEASES}/{file}"))?.is_some()))?;
+        stores.drop_unverified(&mut listing, |file| {
+            Ok(read(&format!("{LEASES}/{file}"))?.is_some())
+        })?;
         for file in listing.objects.keys() {
             let name = format!("{LEASES}/{file}");
-            let stale = match file.strip_prefix(&own) {
+            let stale = match file.strip_prefix(&own_prefix) {
                 Some(id) => hex::FromHex::from_hex(id).is_ok_and(|id: LeaseId| {
                     id != *asker
                         && !self.lease_path(&id).exists()
@@ -321,21 +356,25 @@ impl Volume {
                 }),
                 None => {
                     let Some(claim) = read(&name)? else { continue };
-                    let expired = claim.expires_unix + MARGIN_SECONDS < unix_now()
-                        || self.fence.as_ref().is_some_and(|fence| fence.holder == claim.holder);
-                    let holder = format!(
-                        "{} on another machine, for up to {} min more,",
-                        claim.holder,
-                        (claim.expires_unix + MARGIN_SECONDS)
-                            .saturating_sub(unix_now())
-                            .div_ceil(60)
-                    );
-                    claims.extend((!expired).then_some(Claim { holder, ..claim }));
-                    expired
+                    let respected_until = claim.expires_unix + MARGIN_SECONDS;
+                    // guard: rerun-task-replaces-its-lease
+                    let is_earlier_attempt =
+                        self.fence.as_ref().is_some_and(|fence| fence.holder == claim.holder);
+                    let has_ended = respected_until < now_unix() || is_earlier_attempt;
+                    // guard: foreign-leases-are-respected
+                    if !has_ended {
+                        let minutes = respected_until.saturating_sub(now_unix()).div_ceil(60);
+                        let holder = format!(
+                            "{} on another machine, for up to {minutes} min more,",
+                            claim.holder
+                        );
+                        claims.push(LeaseClaim { holder, ..claim });
+                    }
+                    has_ended
                 }
             };
             if stale {
-                let _ = stores.delete(&name, 0);
+                log_ignored("remove a stale lease", stores.delete(&name, 0));
             }
         }
         Ok(claims)
@@ -353,16 +392,17 @@ mod tests {
         let volume = catalog(home.path()).create(None, "v", &[]).unwrap();
         let lease = volume.lease_for("test", Some(&[]), false).unwrap();
         let renewed = |expires_unix| {
-            let term = Term::new(Claim { expires_unix, ..lease.claim.clone() });
-            term.renew(&volume);
+            let expiry = LeaseExpiry::new(LeaseClaim { expires_unix, ..lease.claim.clone() });
+            expiry.renew(&volume);
             let name = volume.lease_name(&lease.claim.id);
-            let read =
-                |copy: &[u8]| serde_json::from_slice::<Claim>(&volume.keys.open(&name, copy)?).ok();
-            (term, volume.stores.get_any(&name, read).unwrap().unwrap().expires_unix)
+            let read = |copy: &[u8]| {
+                serde_json::from_slice::<LeaseClaim>(&volume.keys.open(&name, copy)?).ok()
+            };
+            (expiry, volume.stores.get_any(&name, read).unwrap().unwrap().expires_unix)
         };
-        let (ending, published) = renewed(unix_now() + 60);
-        assert!(published > unix_now() + 500 && ending.expires_unix.load(Relaxed) == published);
-        let (ended, _) = renewed(unix_now() - 1);
+        let (ending, published) = renewed(now_unix() + 60);
+        assert!(published > now_unix() + 500 && ending.expires_unix.load(Relaxed) == published);
+        let (ended, _) = renewed(now_unix() - 1);
         assert_eq!(ended.check_in_force().unwrap_err().code, code::CAPABILITY_INVALID);
     }
 }

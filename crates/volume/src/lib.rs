@@ -7,25 +7,25 @@
 //! ID/packs/PACK               this store's piece of each of a run of blobs
 //! ID/marks/N                  which of the volume's stores this is
 //! ID/leases/MACHINE-LEASE     who is using which part of the volume
-//! ID/ballast                  in a folder, disk that is given back when the rest is full
+//! ID/ballast                  in a folder store, reserved space that is freed when the disk is full, so that files can still be removed
 //! ```
 //!
 //! A blob is a chunk of a file, or a page of a folder's names or of a file's list of chunks. Whatever
 //! points to a blob holds its hash, so the manifest is a Merkle tree that is read as it is needed.
 //!
 //! Nothing is changed once it is written. A commit is written only when all that it needs is durable,
-//! so a crash leaves at worst packs that nothing points to. `history` says how writers take turns, and
+//! so a crash leaves at worst packs that nothing points to. `history` says how concurrent commits merge, and
 //! `maintenance::collect` why it is safe to remove things beside them. `journal` keeps what a job has
 //! synced on this machine until a commit has it.
 
 #![forbid(unsafe_code)]
 
-mod attachment;
 mod blobs;
 mod cache;
 mod catalog;
 mod coding;
 mod editor;
+mod error;
 mod fuse;
 #[cfg(test)]
 mod fuzz;
@@ -35,6 +35,7 @@ mod journal;
 mod keys;
 mod lease;
 mod maintenance;
+mod mount;
 mod node;
 mod packer;
 mod quota;
@@ -44,20 +45,14 @@ mod sync;
 mod tree;
 mod volume;
 
-pub use attachment::{Attachment, Mounting};
-pub use catalog::{Catalog, Logins};
-pub use editor::Editor;
-pub use volume::{Fence, Limits, Volume};
+pub use catalog::{LoginLookup, VolumeCatalog};
+pub use editor::VolumeEditor;
+pub use mount::{MountOptions, VolumeMount};
+pub use volume::{CommitFence, Volume, VolumeLimits};
 
-fn random<const N: usize>() -> [u8; N] {
-    use ring::rand::{SecureRandom, SystemRandom};
-    let mut bytes = [0; N];
-    SystemRandom::new()
-        .fill(&mut bytes)
-        .expect("every supported system has a source of randomness");
-    bytes
-}
-
-fn unix_now() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs())
-}
+// TRANSITION: the names that other crates still use.
+pub use {
+    CommitFence as Fence, LoginLookup as Logins, MountOptions as Mounting,
+    VolumeCatalog as Catalog, VolumeEditor as Editor, VolumeLimits as Limits,
+    VolumeMount as Attachment,
+};

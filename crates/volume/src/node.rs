@@ -7,19 +7,20 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use pinfold_model::{Error, Result};
+use pinfold_state::random;
 use rustix::fs::FileType;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::blobs::{Blobs, damaged};
+use crate::blobs::Blobs;
 use crate::coding::Blob;
-use crate::packer::{Class, Packer};
-use crate::random;
+use crate::error::VolumeError;
+use crate::packer::{BlobClass, Packer};
 
 pub(crate) const CHUNK_BYTES: u64 = 512 << 10;
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 pub(crate) const MAX_FILE_BYTES: u64 = 1 << 40;
-/// Of a folder, so that no sum overflows.
+/// The cap on a folder's totals of bytes and names, so that no sum overflows.
 const MAX_TOTAL: u64 = 1 << 62;
 const PAGE_ITEMS: u64 = 256;
 
@@ -30,14 +31,14 @@ pub(crate) type Entries = Vec<(Name, Node)>;
 pub(crate) struct Node {
     /// Its inode number, which every name of a hard-linked file has.
     pub(crate) id: u64,
-    /// With its type.
+    /// The file type and the permission bits.
     pub(crate) mode: u32,
     pub(crate) accessed: Time,
     pub(crate) modified: Time,
     pub(crate) changed: Time,
-    /// For a folder, how many of its entries are folders.
+    /// A file's length. For a folder, how many of its entries are folders.
     pub(crate) size: u64,
-    /// Of data, without holes. For a folder, of every name below it.
+    /// The bytes of data, without holes. For a folder, the total for every name below it.
     pub(crate) bytes: u64,
     /// How many names are below a folder.
     pub(crate) names: u64,
@@ -61,7 +62,8 @@ pub(crate) struct Time(pub(crate) i64, u32);
 
 impl Node {
     pub(crate) fn new(kind: FileType, permissions: u32) -> Self {
-        let (now, mode) = (Time::now(), kind.as_raw_mode() | permissions & 0o7777);
+        let now = Time::now();
+        let mode = kind.as_raw_mode() | permissions & 0o7777;
         Self {
             id: new_id(),
             mode,
@@ -107,7 +109,7 @@ impl Node {
         if let Body::Pages(pages) = &self.body { pages } else { &[] }
     }
 
-    /// Of a folder, in order of name.
+    /// Reads a folder's entries, in order of name.
     pub(crate) fn entries(&self, blobs: &Blobs) -> Result<Entries> {
         let entries: Entries = read_pages(self.pages(), blobs)?;
         let is_sound = entries.iter().all(|(name, node)| is_name(name) && node.is_sound());
@@ -119,7 +121,7 @@ impl Node {
         self.id > 1 && self.size <= MAX_FILE_BYTES && self.bytes.max(self.names) <= most
     }
 
-    /// Of a file, each with its index. A chunk may stop short, and what is missing reads as zeros.
+    /// Reads the list of a file's chunks, each with its index. What a chunk lacks at its end reads as zeros.
     pub(crate) fn chunks(&self, blobs: &Blobs) -> Result<Vec<(u64, Blob)>> {
         let chunks = match &self.body {
             Body::Chunk(blob) => vec![(0, *blob)],
@@ -156,7 +158,7 @@ impl Node {
     }
 }
 
-/// Exact in JavaScript, and never FUSE's 0 or 1.
+/// A random inode number that JavaScript can represent exactly, and that is never FUSE's 0 or 1.
 pub(crate) fn new_id() -> u64 {
     u64::from_le_bytes(random()) >> 12 | 2
 }
@@ -166,14 +168,15 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub(crate) fn read_page<T: DeserializeOwned>(page: &Blob, blobs: &Blobs) -> Result<Vec<T>> {
-    postcard::from_bytes(&blobs.read(page)?).map_err(|_| malformed())
+    postcard::from_bytes(&blobs.read(page)?)
+        .map_err(|cause| VolumeError::MalformedPage(Some(cause)).into())
 }
 
 fn malformed() -> Error {
-    damaged("a page of its manifest is malformed")
+    VolumeError::MalformedPage(None).into()
 }
 
-/// Any other could lead a download out of its folder.
+/// Whether `name` is a plain file name. Any other could lead a download out of its folder.
 fn is_name(name: &[u8]) -> bool {
     let is_plain =
         !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| b"/\0".contains(byte));
@@ -193,8 +196,9 @@ fn write_pages<'a, T: Serialize + 'a>(
 ) -> Result<Body> {
     // Names could be chosen so that no page ends.
     let pages = runs.flat_map(|run| run.chunks(4 * PAGE_ITEMS as usize));
-    let pages =
-        pages.map(|page| packer.add(Class::Page, &encode(&page))).collect::<Result<Vec<_>>>()?;
+    let pages = pages
+        .map(|page| packer.add(BlobClass::Page, &encode(&page)))
+        .collect::<Result<Vec<_>>>()?;
     Ok(if pages.is_empty() { Body::Empty } else { Body::Pages(pages) })
 }
 

@@ -8,21 +8,22 @@ use bytes::Bytes;
 use pinfold_model::Result;
 
 use crate::blobs::{Blobs, NO_PACK, Unstored};
-use crate::cache::Draft;
+use crate::cache::DirtyChunk;
 use crate::coding::{Blob, PackId};
 use crate::journal::JournaledChunk;
 use crate::lease::{Lease, LeaseId};
-use crate::stores::{RESERVE_BYTES, Round};
+use crate::stores::{Fanout, RESERVE_BYTES};
 
 pub(crate) const PACKS: &str = "packs";
-/// In all stores together.
+/// The size of a full pack, in all stores together.
 const PACK_BYTES: usize = 8 << 20;
 const MAX_IN_FLIGHT: usize = 3;
 const SMALL_PACK_BYTES: usize = 256 << 10;
 
-/// A pack is freed only when nothing in it is needed, so what is likely to be replaced together is packed together.
+/// Blobs of each class go into separate packs. A pack is freed only when nothing in it is needed, so blobs
+/// that are likely to be replaced together should share one.
 #[derive(Clone, Copy)]
-pub(crate) enum Class {
+pub(crate) enum BlobClass {
     Page,
     SmallFile,
     LargeFile,
@@ -33,29 +34,29 @@ pub(crate) struct Packer {
     lease: LeaseId,
     /// How many packs have been made under the lease, by any packer.
     count: Arc<AtomicU32>,
-    /// It is a reader's, and keeps what is added in memory.
+    /// Whether this is a reader's packer, which keeps what is added in memory.
     stores_nothing: bool,
     open: [Option<Pack<Vec<u8>>>; 3],
     /// Oldest first. One without a round has failed, and is tried again before anything else is sent.
-    sent: VecDeque<(Pack<Bytes>, Option<Round<()>>)>,
-    /// Those that are durable, with the size of each one's files.
-    landed: Vec<(PackId, u64)>,
+    sent: VecDeque<(Pack<Bytes>, Option<Fanout<()>>)>,
+    /// The packs that are durable, with the size of each one's file in a store.
+    durable: Vec<(PackId, u64)>,
     /// Buffers to use again, since fresh memory is slow to touch.
     spare: Vec<Vec<u8>>,
-    /// Some store has missed a write.
+    /// Whether some store has missed a write.
     pub(crate) degraded: bool,
-    /// It may use the last of a folder store's disk.
+    /// Whether writes may use the space that is otherwise left free on a folder store's disk.
     pub(crate) may_fill_disk: bool,
     /// Is called as each pack becomes durable, with the class of its blobs.
-    pub(crate) on_stored: Option<Box<dyn Fn(Class) + Send>>,
+    pub(crate) on_stored: Option<Box<dyn Fn(BlobClass) + Send>>,
 }
 
 struct Pack<File> {
     id: PackId,
-    class: Class,
+    class: BlobClass,
     files: Vec<File>,
-    /// To be told when the pack is durable.
-    drafts: Vec<Arc<Draft>>,
+    /// The dirty chunks to mark as durable when the pack is.
+    drafts: Vec<Arc<DirtyChunk>>,
 }
 
 pub(crate) fn pack_name(id: &PackId) -> String {
@@ -76,7 +77,7 @@ impl Packer {
             stores_nothing: false,
             open: Default::default(),
             sent: VecDeque::new(),
-            landed: Vec::new(),
+            durable: Vec::new(),
             spare: Vec::new(),
             degraded: false,
             may_fill_disk: false,
@@ -88,8 +89,8 @@ impl Packer {
         self.stores_nothing = true;
     }
 
-    /// The blob can be read, or committed, only after [`Packer::flush`].
-    pub(crate) fn add(&mut self, class: Class, plain: &[u8]) -> Result<Blob> {
+    /// Adds a blob, unless an equal one is known. It can be read or committed only after [`Packer::flush`].
+    pub(crate) fn add(&mut self, class: BlobClass, plain: &[u8]) -> Result<Blob> {
         if self.stores_nothing {
             return Ok(self.blobs.keep(Unstored::Page(plain.to_vec())));
         }
@@ -98,7 +99,8 @@ impl Packer {
         if let Some(blob) = self.blobs.find(&hash) {
             return Ok(blob);
         }
-        let (stores, limit) = (volume.stores.all.len(), PACK_BYTES / volume.stores.all.len());
+        let stores = volume.stores.all.len();
+        let limit = PACK_BYTES / volume.stores.all.len();
         if self.open[class as usize]
             .as_ref()
             .is_some_and(|pack| pack.files[0].len() + plain.len() / stores > limit)
@@ -129,8 +131,8 @@ impl Packer {
     /// Adds a draft that nothing can change any more, unless it has been added before.
     pub(crate) fn add_draft(
         &mut self,
-        class: Class,
-        draft: &Arc<Draft>,
+        class: BlobClass,
+        draft: &Arc<DirtyChunk>,
         buffer: &mut Vec<u8>,
     ) -> Result<Blob> {
         if let Some(blob) = draft.blob() {
@@ -143,12 +145,16 @@ impl Packer {
         let sent = self.sent.iter_mut().map(|(pack, _)| (pack.id, &mut pack.drafts));
         match open.chain(sent).find(|(id, _)| *id == blob.pack) {
             Some((_, drafts)) => drafts.push(draft.clone()),
-            None => draft.settle(),
+            None => draft.mark_durable(),
         }
         Ok(blob)
     }
 
-    pub(crate) fn add_journaled(&mut self, class: Class, chunk: &JournaledChunk) -> Result<Blob> {
+    pub(crate) fn add_journaled(
+        &mut self,
+        class: BlobClass,
+        chunk: &JournaledChunk,
+    ) -> Result<Blob> {
         if self.stores_nothing {
             return Ok(self.blobs.keep(Unstored::Chunk(chunk.clone())));
         }
@@ -159,14 +165,14 @@ impl Packer {
     pub(crate) fn discard(&mut self) {
         let volume = self.blobs.volume.clone();
         let delete = |id| volume.stores.delete(&pack_name(&id), volume.stores.all.len());
-        while let Some((pack, round)) = self.sent.pop_front() {
+        while let Some((pack, fanout)) = self.sent.pop_front() {
             // One that is on its way must arrive first.
-            let _ = round.map(|round| volume.stores.finish_put(round));
+            let _ = fanout.map(|fanout| volume.stores.finish_put(fanout));
             if delete(pack.id).is_err() {
                 return;
             }
         }
-        for (id, bytes) in self.landed.drain(..) {
+        for (id, bytes) in self.durable.drain(..) {
             if delete(id).is_err() {
                 return;
             }
@@ -189,18 +195,18 @@ impl Packer {
         if let Some(Pack { id, class, files, drafts }) = self.open[class].take() {
             let pack =
                 Pack { id, class, files: files.into_iter().map(Bytes::from).collect(), drafts };
-            let round = self.start_put(&pack);
-            self.sent.push_back((pack, Some(round)));
+            let fanout = self.start_put(&pack);
+            self.sent.push_back((pack, Some(fanout)));
         }
         Ok(())
     }
 
-    fn start_put(&self, pack: &Pack<Bytes>) -> Round<()> {
+    fn start_put(&self, pack: &Pack<Bytes>) -> Fanout<()> {
         let reserve = match pack.class {
             _ if self.may_fill_disk => 0,
             _ if pack.files[0].len() > SMALL_PACK_BYTES => RESERVE_BYTES,
             // Removing a file takes a small pack of pages.
-            Class::Page => 0,
+            BlobClass::Page => 0,
             _ => RESERVE_BYTES / 16,
         };
         self.blobs.volume.stores.start_put(&pack_name(&pack.id), &pack.files, reserve)
@@ -209,14 +215,16 @@ impl Packer {
     fn wait_until(&mut self, in_flight: usize) -> Result<()> {
         let volume = self.blobs.volume.clone();
         while self.sent.len() > in_flight {
-            let round = self.sent[0].1.take().unwrap_or_else(|| self.start_put(&self.sent[0].0));
-            self.degraded |= !volume.stores.finish_put(round)?;
+            let fanout = self.sent[0].1.take().unwrap_or_else(|| self.start_put(&self.sent[0].0));
+            self.degraded |= !volume.stores.finish_put(fanout)?;
             for (Pack { id, class, files, drafts }, _) in self.sent.drain(..1) {
                 let bytes = files[0].len() as u64;
-                drafts.iter().for_each(|draft| draft.settle());
+                drafts.iter().for_each(|draft| draft.mark_durable());
                 volume.charge(Some(&self.lease), bytes);
-                self.landed.push((id, bytes));
-                self.on_stored.iter().for_each(|tell| tell(class));
+                self.durable.push((id, bytes));
+                if let Some(on_stored) = &self.on_stored {
+                    on_stored(class);
+                }
                 for mut file in files.into_iter().filter_map(|file| file.try_into_mut().ok()) {
                     file.clear();
                     self.spare.push(file.into());
@@ -228,9 +236,9 @@ impl Packer {
 }
 
 impl Drop for Packer {
-    /// Packs that are on their way arrive even so.
+    /// Charges the quota for packs that are still being uploaded, since they will arrive anyway.
     fn drop(&mut self) {
-        let on_their_way = self.sent.iter().filter(|(_, round)| round.is_some());
+        let on_their_way = self.sent.iter().filter(|(_, fanout)| fanout.is_some());
         on_their_way
             .for_each(|(pack, _)| self.blobs.volume.charge(None, pack.files[0].len() as u64));
     }

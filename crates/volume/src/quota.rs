@@ -5,15 +5,17 @@
 //! admitted only within a reservation, and those are made under one lock for all of the agent's volumes.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Result, code};
+use pinfold_state::{FileLock, LockMode};
 use serde::{Deserialize, Serialize};
 
+use crate::error::log_ignored;
 use crate::history::COMMITS;
 use crate::lease::{LEASES, LeaseId};
 use crate::packer::PACKS;
@@ -61,12 +63,13 @@ impl Usage {
 }
 
 impl Quota {
-    /// `None` for the operator's own volumes, which have no limit.
+    /// Returns `None` for the operator's own volumes, which have no limit.
     pub(crate) fn new(volume: &Volume, lease: &LeaseId) -> Option<Self> {
         if !volume.has_quota() {
             return None;
         }
-        // Another machine may have collected it, and an earlier release kept no count.
+        // The count may be missing, since an earlier release kept none, or too high, if another machine has
+        // collected history.
         let is_counted = Usage::read(&volume.folder).is_some();
         if !is_counted || volume.owners_bytes().saturating_add(STEP_BYTES) > volume.limit() {
             volume.recount();
@@ -88,8 +91,11 @@ impl Quota {
             return Ok(());
         }
         let admitted = self.volume.update_usage(|usage| {
-            let own = usage.reserved.get(&self.lease).copied().unwrap_or(0);
-            let room = self.limit.saturating_sub(self.volume.owners_bytes().saturating_sub(own));
+            let reserved_already = usage.reserved.get(&self.lease).copied().unwrap_or(0);
+            let room = self
+                .limit
+                .saturating_sub(self.volume.owners_bytes().saturating_sub(reserved_already));
+            // guard: agent-volume-quota
             if pending > room {
                 return Err(self.volume.over_quota(self.limit));
             }
@@ -108,11 +114,15 @@ impl Quota {
 
     /// Gives back what is reserved beyond `pending`.
     pub(crate) fn shrink(&self, pending: u64) {
-        let _ = self.volume.update_usage(|usage| {
+        let updated = self.volume.update_usage(|usage| {
             self.expire();
-            usage.reserved.entry(self.lease.clone()).and_modify(|own| *own = pending.min(*own));
+            usage
+                .reserved
+                .entry(self.lease.clone())
+                .and_modify(|reserved| *reserved = pending.min(*reserved));
             Ok(())
         });
+        log_ignored("shrink a reservation", updated);
     }
 }
 
@@ -124,10 +134,10 @@ impl Volume {
     /// Refuses unless the owner has room for an object or two more.
     pub(crate) fn check_quota(&self) -> Result<()> {
         let limit = self.limit();
-        match self.has_quota() && self.owners_bytes() + self.disk_bytes(BLOCK_BYTES) > limit {
-            true => Err(self.over_quota(limit)),
-            false => Ok(()),
+        if self.has_quota() && self.owners_bytes() + self.disk_bytes(BLOCK_BYTES) > limit {
+            return Err(self.over_quota(limit));
         }
+        Ok(())
     }
 
     /// What `bytes` of new data take here: in the cache at first, and then in the folder stores.
@@ -161,17 +171,19 @@ impl Volume {
     /// If the count cannot be written the disk is full, and no write is admitted either.
     fn adjust(&self, change: impl FnOnce(&mut Usage)) {
         if self.has_quota() {
-            let _ = self.update_usage(|usage| {
+            let updated = self.update_usage(|usage| {
                 change(usage);
                 Ok(())
             });
+            log_ignored("update the usage", updated);
         }
     }
 
     fn update_usage(&self, change: impl FnOnce(&mut Usage) -> Result<()>) -> Result<()> {
         let owner = self.folder.parent().unwrap_or(&self.folder);
-        let turn = File::open(owner).and_then(|turn| turn.lock().map(|()| turn));
-        let _turn = turn.map_err(|error| Error::io("lock", owner, error))?;
+        let waits_for = "a process that is counting the space of this owner's volumes";
+        let _lock =
+            FileLock::acquire(owner, LockMode::Exclusive, waits_for, FileLock::SHORT_TIMEOUT)?;
         let fresh = || Usage { version: VERSION, stored: self.count_stored(), ..Usage::default() };
         let mut usage = Usage::read(&self.folder).unwrap_or_else(fresh);
         change(&mut usage)?;
@@ -179,7 +191,7 @@ impl Volume {
     }
 
     fn count_stored(&self) -> u64 {
-        let in_store = |folder: &crate::stores::Folder| {
+        let in_store = |folder: &crate::stores::FolderStore| {
             let objects =
                 [PACKS, COMMITS].into_iter().flat_map(|kind| folder.list(kind, true)).flatten();
             BALLAST_BYTES
@@ -192,12 +204,16 @@ impl Volume {
         bytes_in_each_store.next_multiple_of(BLOCK_BYTES) * self.stores.folders().count() as u64
     }
 
-    /// A borrowed volume counts by itself, since its folder's neighbours are other submitters'.
+    /// What all of the owner's volumes take. A borrowed volume counts alone, since the folders beside it are
+    /// other submitters'.
     fn owners_bytes(&self) -> u64 {
         let folders = match self.folder.parent().filter(|_| self.fence.is_none()) {
-            Some(owner) => {
-                fs::read_dir(owner).into_iter().flatten().flatten().map(|own| own.path()).collect()
-            }
+            Some(owner) => fs::read_dir(owner)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .map(|entry| entry.path())
+                .collect(),
             None => vec![self.folder.clone()],
         };
         folders.iter().filter_map(|folder| Usage::read(folder)).map(|usage| usage.total()).sum()

@@ -8,23 +8,34 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use pinfold_model::{Error, Result};
+use pinfold_state::{FileLock, LockMode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+const WAITS_FOR: &str = "another process that is using the volume";
+
 pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> Option<T> {
-    let file = File::open(path).ok()?;
-    file.lock_shared().ok()?;
-    serde_json::from_reader(BufReader::new(file)).ok()
+    let lock =
+        FileLock::acquire(path, LockMode::Shared, WAITS_FOR, FileLock::SHORT_TIMEOUT).ok()?;
+    serde_json::from_reader(BufReader::new(lock.file())).ok()
 }
 
 pub(crate) fn write(path: &Path, value: &impl Serialize) -> Result<()> {
-    let write = || {
-        let file = File::options().write(true).create(true).truncate(false).open(path)?;
-        file.lock()?;
+    let failed = |error| Error::io("write", path, error);
+    let file =
+        File::options().write(true).create(true).truncate(false).open(path).map_err(failed)?;
+    let lock = FileLock::acquire_open(
+        file,
+        path,
+        LockMode::Exclusive,
+        WAITS_FOR,
+        FileLock::SHORT_TIMEOUT,
+    )?;
+    let write = |file: &File| {
         // Spaces cover the rest of the old text, so that one write makes the whole change.
         let mut text = serde_json::to_vec(value)?;
         text.resize(text.len().max(file.metadata()?.len() as usize), b' ');
         file.write_all_at(&text, 0)
     };
-    write().map_err(|error| Error::io("write", path, error))
+    write(lock.file()).map_err(failed)
 }

@@ -1,4 +1,4 @@
-//! The thread that takes an attachment's changes to the stores, and how it holds back a faster writer.
+//! The thread that takes a mount's changes to the stores, and how it holds back a faster writer.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -15,21 +15,21 @@ use crate::history::Origin;
 use crate::journal::Journal;
 use crate::lease::Lease;
 use crate::node::{Name, Node};
-use crate::packer::{Class, Packer};
+use crate::packer::{BlobClass, Packer};
 use crate::quota::Quota;
 use crate::tree::Tree;
 
 /// How long a job's write or its final sync waits for stores that fail and take nothing.
-pub(crate) const OUTAGE: Duration = Duration::from_secs(30);
+pub(crate) const OUTAGE_TIMEOUT: Duration = Duration::from_secs(30);
 /// While the stores work, a writer may be this far ahead of them, so that the final sync is short.
 const BACKLOG_BYTES: u64 = 128 * MIB;
 const RETRY: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(250)..=Duration::from_secs(5);
-/// A pack's worth.
+/// This many finished chunks fill a pack, and are uploaded without waiting for the next sync.
 const EAGER_CHUNKS: usize = 16;
 
 /// What the tree's users and the thread share.
-pub(crate) struct Shared {
+pub(crate) struct SharedTree {
     pub(crate) volume: Volume,
     /// A mount that can be written has one. Lock it before the tree.
     pub(crate) journal: Option<Mutex<Journal>>,
@@ -38,24 +38,24 @@ pub(crate) struct Shared {
     pub(crate) packs_stored: AtomicU64,
     pub(crate) tree: Mutex<Tree>,
     pub(crate) cache: Arc<Cache>,
-    pub(crate) status: Mutex<Status>,
-    /// For any change of `status`, and for room in the cache.
-    pub(crate) news: Condvar,
+    pub(crate) status: Mutex<SyncStatus>,
+    /// Signalled when `status` changes, or when there may be work for the thread.
+    pub(crate) wakeup: Condvar,
     /// The job is ending, so nothing that it does should wait long.
-    pub(crate) hurried: Arc<AtomicBool>,
+    pub(crate) is_ending: Arc<AtomicBool>,
 }
 
-pub(crate) struct Status {
+pub(crate) struct SyncStatus {
     /// The last commit that was made, or else the one at the start.
     pub(crate) commit: CommitInfo,
     pub(crate) degraded: bool,
     /// Why the last attempt failed.
     pub(crate) failure: Option<Error>,
-    pub(crate) phase: Phase,
+    pub(crate) phase: SyncPhase,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Phase {
+pub(crate) enum SyncPhase {
     Running,
     Finishing,
     /// Nothing more may be committed.
@@ -65,23 +65,23 @@ pub(crate) enum Phase {
 }
 
 /// How the tree's root becomes a change to the volume.
-pub(crate) enum Landing {
-    /// It is the subtree at the path.
-    Whole,
-    /// It is laid over what was at the path, which the tree never held.
-    Over(Option<Node>),
-    /// It is the volume's root, of which only the path is taken.
-    Part,
+pub(crate) enum CommitMode {
+    /// The tree is the subtree at the path, and replaces it.
+    Subtree,
+    /// The tree is laid over what was at the path, which a write-only mount never sees.
+    Overlay(Option<Node>),
+    /// The tree is the whole volume, and only its subtree at the path is committed.
+    PathOnly,
 }
 
 pub(crate) struct Syncer {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) shared: Arc<SharedTree>,
     pub(crate) lease: Lease,
     pub(crate) packer: Packer,
     pub(crate) author: String,
     pub(crate) path: Vec<Name>,
-    pub(crate) landing: Landing,
-    /// Without one, only the end is committed.
+    pub(crate) commit_mode: CommitMode,
+    /// The time between commits. Without one, there is only the final commit.
     pub(crate) interval: Option<Duration>,
     pub(crate) has_tried_commit: bool,
 }
@@ -93,15 +93,15 @@ pub(crate) struct OutageTimer {
 }
 
 impl OutageTimer {
-    pub(crate) fn start(shared: &Shared) -> Self {
+    pub(crate) fn start(shared: &SharedTree) -> Self {
         Self { since: Instant::now(), packs_stored: shared.packs_stored.load(Relaxed) }
     }
 
-    /// The last failure, once the stores have taken no data for `timeout`.
+    /// Returns the last failure as an error once the stores have taken no data for `timeout`.
     pub(crate) fn check(
         &mut self,
-        shared: &Shared,
-        status: &Status,
+        shared: &SharedTree,
+        status: &SyncStatus,
         timeout: Duration,
     ) -> Result<()> {
         if shared.packs_stored.load(Relaxed) != self.packs_stored {
@@ -114,13 +114,14 @@ impl OutageTimer {
     }
 }
 
-impl Shared {
+impl SharedTree {
     /// Returns once every change so far would survive a crash of this machine.
     pub(crate) fn sync_journal(&self) -> std::io::Result<()> {
         self.journal.as_ref().map_or(Ok(()), |journal| journal.lock().sync(&self.tree))
     }
 
-    /// Call this before any change but a removal, with the bytes that it writes, without holding the tree.
+    /// Reserves quota for a change that writes `bytes`. Call it before any change but a removal, without the
+    /// tree's lock.
     pub(crate) fn check_quota(&self, bytes: u64) -> Result<()> {
         self.quota.as_ref().map_or(Ok(()), |quota| quota.admit(self.pending_bytes(bytes)))
     }
@@ -130,63 +131,82 @@ impl Shared {
         let journal = self.journal.as_ref().map_or(0, |journal| journal.lock().bytes());
         let names = self.tree.lock().new_name_bytes;
         // The journal mostly repeats what is in the cache.
-        self.volume.footprint(self.cache.dirty_bytes() + names + more).max(journal)
+        // guard: names-count-towards-quota
+        let unstored = self.cache.dirty_bytes() + names + more;
+        self.volume.footprint(unstored).max(journal)
     }
 
     fn backlog_limit(&self) -> u64 {
         BACKLOG_BYTES.min(self.cache.limit)
     }
 
-    /// Call this before a write, without holding the tree.
+    /// Waits until the cache has room for a write. The caller must not hold the tree's lock.
     pub(crate) fn make_room(&self) -> Result<()> {
-        if self.cache.finished_count() >= EAGER_CHUNKS || self.is_pressed() {
-            // With the lock, the thread is either waiting or has yet to look.
+        if self.cache.finished_count() >= EAGER_CHUNKS || self.is_cache_nearly_full() {
+            // Taking the lock first ensures that the thread is either waiting or has yet to look for work.
             drop(self.status.lock());
-            self.news.notify_all();
+            self.wakeup.notify_all();
         }
-        let (mut status, mut outage) = (self.status.lock(), None);
+        let mut status = self.status.lock();
+        let mut outage = None;
         loop {
             let limit =
                 if status.failure.is_some() { self.cache.limit } else { self.backlog_limit() };
-            if self.hurried.load(Relaxed) || self.cache.dirty_bytes() < limit {
+            if self.is_ending.load(Relaxed) || self.cache.dirty_bytes() < limit {
                 return Ok(());
             }
-            outage.get_or_insert_with(|| OutageTimer::start(self)).check(self, &status, OUTAGE)?;
-            self.news.wait_for(&mut status, Duration::from_millis(2));
+            outage.get_or_insert_with(|| OutageTimer::start(self)).check(
+                self,
+                &status,
+                OUTAGE_TIMEOUT,
+            )?;
+            self.wakeup.wait_for(&mut status, Duration::from_millis(2));
         }
     }
 
-    fn is_pressed(&self) -> bool {
+    fn is_cache_nearly_full(&self) -> bool {
         self.cache.dirty_bytes() >= self.backlog_limit() / 4 * 3
     }
 }
 
 impl Syncer {
     pub(crate) fn run(mut self) {
-        let (shared, mut stored, mut uncommitted) = (self.shared.clone(), 0, None);
-        let (mut due, mut pause) = (self.next_due(), None);
-        let (told, term) = (shared.clone(), self.lease.term.clone());
+        let shared = self.shared.clone();
+        let mut stored = 0;
+        let mut uncommitted = None;
+        let mut due = self.next_due();
+        let mut pause = None;
+        let for_callback = shared.clone();
+        let expiry = self.lease.expiry.clone();
         self.packer.on_stored = Some(Box::new(move |class| {
             // Pages are written again by each attempt at a commit, even one that fails.
-            told.packs_stored.fetch_add(u64::from(!matches!(class, Class::Page)), Relaxed);
-            told.quota.iter().for_each(Quota::expire);
-            term.renew(&told.volume);
+            for_callback
+                .packs_stored
+                .fetch_add(u64::from(!matches!(class, BlobClass::Page)), Relaxed);
+            if let Some(quota) = &for_callback.quota {
+                quota.expire();
+            }
+            expiry.renew(&for_callback.volume);
         }));
         loop {
             let phase = self.wait(due, pause);
             let result = match phase {
-                Phase::Abandoned => break,
-                Phase::Running if due.is_none_or(|due| Instant::now() < due) => {
-                    self.relieve(&mut stored, &mut uncommitted)
+                SyncPhase::Abandoned => break,
+                SyncPhase::Running if due.is_none_or(|due| Instant::now() < due) => {
+                    self.free_cache_space(&mut stored, &mut uncommitted)
                 }
                 _ => self.sync(&mut stored, &mut uncommitted).inspect(|()| due = self.next_due()),
             };
             pause = result.is_err().then(|| {
                 pause.map_or(*RETRY.start(), |pause: Duration| (pause * 2).min(*RETRY.end()))
             });
+            if let Err(error) = &result {
+                tracing::debug!(%error, ?pause, "a sync failed");
+            }
             let mut status = shared.status.lock();
-            (status.degraded, status.failure) = (self.packer.degraded, result.err());
-            if phase == Phase::Finishing && status.failure.is_none() {
+            status.degraded = self.packer.degraded;
+            status.failure = result.err();
+            if phase == SyncPhase::Finishing && status.failure.is_none() {
                 break;
             }
         }
@@ -197,8 +217,8 @@ impl Syncer {
             None => {}
         }
         drop(self);
-        shared.status.lock().phase = Phase::Finished;
-        shared.news.notify_all();
+        shared.status.lock().phase = SyncPhase::Finished;
+        shared.wakeup.notify_all();
     }
 
     fn next_due(&self) -> Option<Instant> {
@@ -206,62 +226,68 @@ impl Syncer {
     }
 
     /// Returns when there is work, or after a failure when `pause` is over.
-    fn wait(&self, due: Option<Instant>, pause: Option<Duration>) -> Phase {
-        let (shared, mut status) = (&self.shared, self.shared.status.lock());
+    fn wait(&self, due: Option<Instant>, pause: Option<Duration>) -> SyncPhase {
+        let shared = &self.shared;
+        let mut status = self.shared.status.lock();
         let phase = status.phase;
         let until = match pause {
-            Some(pause) => {
-                Some(Instant::now() + if phase == Phase::Running { pause } else { *RETRY.start() })
-            }
+            Some(pause) => Some(
+                Instant::now() + if phase == SyncPhase::Running { pause } else { *RETRY.start() },
+            ),
             None => due,
         };
         let has_work = || {
-            phase != Phase::Running
+            phase != SyncPhase::Running
                 || shared.cache.finished_count() >= EAGER_CHUNKS
-                || shared.is_pressed()
+                || shared.is_cache_nearly_full()
         };
         while status.phase == phase && (pause.is_some() || !has_work()) {
             match until {
-                Some(until) if shared.news.wait_until(&mut status, until).timed_out() => break,
+                Some(until) if shared.wakeup.wait_until(&mut status, until).timed_out() => break,
                 Some(_) => {}
-                None => shared.news.wait(&mut status),
+                None => shared.wakeup.wait(&mut status),
             }
         }
         status.phase
     }
 
     /// Makes room in the cache between syncs.
-    fn relieve(&mut self, stored: &mut u64, uncommitted: &mut Option<Node>) -> Result<()> {
-        let (cache, mut buffer) = (self.shared.cache.clone(), Vec::new());
+    fn free_cache_space(&mut self, stored: &mut u64, uncommitted: &mut Option<Node>) -> Result<()> {
+        let cache = self.shared.cache.clone();
+        let mut buffer = Vec::new();
         let count = cache.finished_count().min(EAGER_CHUNKS);
         for draft in std::iter::from_fn(|| cache.take_finished()).take(count) {
-            self.packer.add_draft(Class::LargeFile, &draft, &mut buffer)?;
+            self.packer.add_draft(BlobClass::LargeFile, &draft, &mut buffer)?;
         }
         if count < EAGER_CHUNKS { self.store(stored, uncommitted) } else { Ok(()) }
     }
 
     /// Makes all that has changed since `stored` durable, though not yet part of the volume.
     fn store(&mut self, stored: &mut u64, uncommitted: &mut Option<Node>) -> Result<()> {
-        let pressed = self.shared.is_pressed();
+        let is_nearly_full = self.shared.is_cache_nearly_full();
         let mut tree = self.shared.tree.lock();
-        if tree.clock() == *stored && !pressed {
+        if tree.clock() == *stored && !is_nearly_full {
             drop(tree);
             return self.packer.flush();
         }
-        let mut snapshot = tree.snapshot(*stored, pressed);
+        let mut snapshot = tree.snapshot(*stored, is_nearly_full);
         drop(tree);
         let root = snapshot.store(&mut self.packer)?;
         self.packer.flush()?;
-        (*stored, *uncommitted) = (snapshot.clock, root.or(uncommitted.take()));
+        *stored = snapshot.clock;
+        *uncommitted = root.or(uncommitted.take());
         self.shared.tree.lock().record(snapshot);
         Ok(())
     }
 
+    /// Stores and commits whatever has changed.
+    #[tracing::instrument(name = "sync_volume", level = "debug", skip_all, fields(volume = self.shared.volume.info.name))]
     fn sync(&mut self, stored: &mut u64, uncommitted: &mut Option<Node>) -> Result<()> {
-        let (shared, before) = (self.shared.clone(), *stored);
+        let shared = self.shared.clone();
+        let before = *stored;
         self.store(stored, uncommitted)?;
         if let Some(root) = uncommitted.clone() {
-            if shared.status.lock().phase == Phase::Abandoned {
+            if shared.status.lock().phase == SyncPhase::Abandoned {
                 return Ok(());
             }
             self.commit(root, *stored)?;
@@ -269,31 +295,35 @@ impl Syncer {
         } else if *stored == before {
             return Ok(());
         }
-        shared.journal.iter().for_each(|journal| journal.lock().committed(*stored, &shared.tree));
-        shared.quota.iter().for_each(|quota| quota.shrink(shared.pending_bytes(0)));
+        if let Some(journal) = &shared.journal {
+            journal.lock().committed(*stored, &shared.tree);
+        }
+        if let Some(quota) = &shared.quota {
+            quota.shrink(shared.pending_bytes(0));
+        }
         Ok(())
     }
 
-    /// `root` is the tree as it was at `clock`.
+    /// Commits `root`, which is the tree as it was at `clock`.
     fn commit(&mut self, root: Node, clock: u64) -> Result<()> {
-        let (shared, claim) = (&self.shared, &self.lease.claim);
-        let change = match &self.landing {
-            Landing::Whole | Landing::Over(None) => Some(root),
-            Landing::Over(Some(below)) => {
+        let shared = &self.shared;
+        let claim = &self.lease.claim;
+        let change = match &self.commit_mode {
+            CommitMode::Subtree | CommitMode::Overlay(None) => Some(root),
+            CommitMode::Overlay(Some(below)) => {
                 Some(overlay(below, &root, &claim.conflict_suffix(), 0, &mut self.packer)?)
             }
-            Landing::Part => find(&root, &self.path, &self.packer.blobs)?,
+            CommitMode::PathOnly => find(&root, &self.path, &self.packer.blobs)?,
         };
-        self.lease.term.check_in_force()?;
+        self.lease.expiry.check_in_force()?;
         self.has_tried_commit = true;
         let origin = Some(Origin { lease: claim.id, clock });
         let commit =
             shared.volume.commit(&self.author, &self.path, change, origin, &mut self.packer)?;
         shared.status.lock().commit = commit.info(&shared.volume);
-        shared
-            .journal
-            .iter()
-            .for_each(|journal| journal.lock().rebase(commit.id.number, commit.change.clone()));
+        if let Some(journal) = &shared.journal {
+            journal.lock().rebase(commit.id.number, commit.change);
+        }
         Ok(())
     }
 }

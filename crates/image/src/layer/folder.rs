@@ -1,7 +1,7 @@
 //! The only code that changes a layer's files.
 //!
-//! Every change names one entry of a folder that was opened beneath the layer's root with no link
-//! followed, so nothing outside the layer can be reached.
+//! Every change names one entry of a folder that was opened beneath the layer's root without following any
+//! link. So an entry cannot reach anything outside the layer.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -16,14 +16,15 @@ use rustix::io::{Errno, Result};
 
 use crate::Ownership;
 use crate::stack::OPAQUE;
-use crate::tarball::Attributes;
+use crate::tarball::FileAttributes;
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-const NOFOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
+/// The id that stands in for an owner outside the 16-bit range.
 pub(crate) const NOBODY: u32 = 65_534;
 
-/// An open folder of a layer. It gets its modification time back when it is closed.
-pub(super) struct Folder {
+/// An open folder of a layer. Dropping it restores its modification time, which changes to its entries
+/// disturb.
+pub(super) struct LayerFolder {
     /// Relative to the layer's root.
     pub(super) path: PathBuf,
     fd: OwnedFd,
@@ -31,7 +32,7 @@ pub(super) struct Folder {
     ownership: Ownership,
 }
 
-impl Folder {
+impl LayerFolder {
     pub(super) fn root(path: &Path, ownership: Ownership) -> Result<Self> {
         Self::new(PathBuf::new(), fs::open(path, DIRECTORY, Mode::empty())?, ownership)
     }
@@ -42,9 +43,11 @@ impl Folder {
         Ok(Self { path, fd, mtime, ownership })
     }
 
-    /// `None` unless every part of `path` is a real folder of this layer.
+    /// Opens a folder below this one. Returns `None` unless every part of `path` is a real folder of this
+    /// layer.
     pub(super) fn open(&self, path: &Path) -> Result<Option<Self>> {
         let name = if path.as_os_str().is_empty() { Path::new(".") } else { path };
+        // guard: layer-folder-opens-beneath-root
         let confined = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
         match fs::openat2(&self.fd, name, DIRECTORY, Mode::empty(), confined) {
             Ok(fd) => Self::new(self.path.join(path), fd, self.ownership).map(Some),
@@ -53,18 +56,19 @@ impl Folder {
         }
     }
 
-    /// A character device is always a whiteout: no other is ever made.
+    /// The type of an entry, if it exists. A character device is always a whiteout, since no other is ever
+    /// created.
     pub(super) fn kind_of(&self, name: &OsStr) -> Result<Option<FileType>> {
-        match fs::statat(&self.fd, name, NOFOLLOW) {
+        match fs::statat(&self.fd, name, no_follow()) {
             Ok(stat) => Ok(Some(FileType::from_raw_mode(stat.st_mode))),
             Err(Errno::NOENT) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
-    /// Keeps a folder that is already there. One that replaces anything else hides the layers
-    /// below, as the thing it replaces did.
-    pub(super) fn make_folder(&self, name: &OsStr, attributes: &Attributes) -> Result<Self> {
+    /// Creates a folder, or keeps the one that is there. A folder that replaces anything else is made opaque,
+    /// because the entry that it replaces hid the layers below.
+    pub(super) fn make_folder(&self, name: &OsStr, attributes: &FileAttributes) -> Result<Self> {
         let make = || fs::mkdirat(&self.fd, name, Mode::RWXU);
         let replaces = match make() {
             Err(Errno::EXIST) => self.kind_of(name)? != Some(FileType::Directory),
@@ -75,60 +79,75 @@ impl Folder {
             make()?;
         }
         let fd = fs::openat(&self.fd, name, DIRECTORY, Mode::empty())?;
-        let (path, mtime) = (self.path.join(name), attributes.mtime);
-        let folder = Self { path, fd, mtime, ownership: self.ownership };
+        let folder = Self {
+            path: self.path.join(name),
+            fd,
+            mtime: attributes.mtime,
+            ownership: self.ownership,
+        };
         if replaces {
             folder.make_opaque()?;
         }
-        folder.describe_self(attributes)?;
+        folder.set_own_attributes(attributes)?;
         Ok(folder)
     }
 
-    pub(super) fn describe_self(&self, attributes: &Attributes) -> Result<()> {
-        self.describe(self.fd.as_fd(), attributes, Mode::RWXU)
+    pub(super) fn set_own_attributes(&self, attributes: &FileAttributes) -> Result<()> {
+        self.set_attributes(self.fd.as_fd(), attributes, Mode::RWXU)
     }
 
     pub(super) fn make_opaque(&self) -> Result<()> {
         fs::fsetxattr(&self.fd, OPAQUE, b"y", XattrFlags::empty())
     }
 
-    /// Always a new inode, so that no write goes through an earlier link of either kind.
+    /// Creates a file. It is always a new inode, so that no write can go through an earlier symbolic or hard
+    /// link.
     pub(super) fn make_file(&self, name: &OsStr) -> Result<File> {
+        // guard: layer-file-is-a-new-inode
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         self.replace(name, || fs::openat(&self.fd, name, flags, Mode::RUSR | Mode::WUSR))
             .map(File::from)
     }
 
-    pub(super) fn finish_file(&self, file: &File, attributes: &Attributes) -> Result<()> {
-        self.describe(file.as_fd(), attributes, Mode::RUSR)?;
+    pub(super) fn finish_file(&self, file: &File, attributes: &FileAttributes) -> Result<()> {
+        self.set_attributes(file.as_fd(), attributes, Mode::RUSR)?;
         fs::futimens(file, &timestamps(attributes.mtime))
     }
 
-    pub(super) fn make_symlink(&self, name: &OsStr, to: &OsStr, with: &Attributes) -> Result<()> {
+    pub(super) fn make_symlink(
+        &self,
+        name: &OsStr,
+        to: &OsStr,
+        with: &FileAttributes,
+    ) -> Result<()> {
         self.replace(name, || fs::symlinkat(to, &self.fd, name))?;
-        self.describe_by_name(name, with)
+        self.set_attributes_by_name(name, with)
     }
 
-    pub(super) fn make_fifo(&self, name: &OsStr, attributes: &Attributes) -> Result<()> {
+    pub(super) fn make_fifo(&self, name: &OsStr, attributes: &FileAttributes) -> Result<()> {
         self.replace(name, || fs::mknodat(&self.fd, name, FileType::Fifo, Mode::RUSR, 0))?;
         fs::chmodat(&self.fd, name, self.mode(attributes, Mode::RUSR), AtFlags::empty())?;
-        self.describe_by_name(name, attributes)
+        self.set_attributes_by_name(name, attributes)
     }
 
     pub(super) fn make_hardlink(&self, name: &OsStr, from: &Self, original: &OsStr) -> Result<()> {
-        self.replace(name, || fs::linkat(&from.fd, original, &self.fd, name, AtFlags::empty()))
+        // Without `SYMLINK_FOLLOW`, a link to a symbolic link does not reach that link's target.
+        // guard: layer-hardlink-follows-no-symlink
+        let flags = AtFlags::empty();
+        self.replace(name, || fs::linkat(&from.fd, original, &self.fd, name, flags))
     }
 
     pub(super) fn make_whiteout(&self, name: &OsStr) -> Result<()> {
         let device = FileType::CharacterDevice;
         self.replace(name, || fs::mknodat(&self.fd, name, device, Mode::empty(), 0))?;
-        self.describe_by_name(name, &Attributes::default())
+        self.set_attributes_by_name(name, &FileAttributes::default())
     }
 
     pub(super) fn remove(&self, name: &OsStr) -> Result<()> {
         remove_tree(self.fd.as_fd(), name)
     }
 
+    /// Runs `make`. If the name is taken, it removes what is there and runs `make` again.
     fn replace<T>(&self, name: &OsStr, make: impl Fn() -> Result<T>) -> Result<T> {
         match make() {
             Err(Errno::EXIST) => self.remove(name).and_then(|()| make()),
@@ -136,10 +155,15 @@ impl Folder {
         }
     }
 
-    fn describe(&self, fd: BorrowedFd, attributes: &Attributes, needed: Mode) -> Result<()> {
-        for (name, value) in attributes.xattrs.iter().filter(|(name, _)| is_harmless(name)) {
-            // Filesystems differ in how much they hold, and no program should depend on these.
-            fs::fsetxattr(fd, name.as_slice(), value, XattrFlags::empty()).ok();
+    fn set_attributes(
+        &self,
+        fd: BorrowedFd,
+        attributes: &FileAttributes,
+        needed: Mode,
+    ) -> Result<()> {
+        for (name, value) in attributes.xattrs.iter().filter(|(name, _)| is_safe_xattr(name)) {
+            // A failure is ignored: filesystems differ in how much they hold, and programs rarely need these.
+            let _ = fs::fsetxattr(fd, name.as_slice(), value, XattrFlags::empty());
         }
         if let Some((uid, gid)) = self.owner(attributes) {
             fs::fchown(fd, Some(uid), Some(gid))?;
@@ -147,35 +171,59 @@ impl Folder {
         fs::fchmod(fd, self.mode(attributes, needed))
     }
 
-    fn describe_by_name(&self, name: &OsStr, attributes: &Attributes) -> Result<()> {
+    fn set_attributes_by_name(&self, name: &OsStr, attributes: &FileAttributes) -> Result<()> {
         if let Some((uid, gid)) = self.owner(attributes) {
-            fs::chownat(&self.fd, name, Some(uid), Some(gid), NOFOLLOW)?;
+            fs::chownat(&self.fd, name, Some(uid), Some(gid), no_follow())?;
         }
-        fs::utimensat(&self.fd, name, &timestamps(attributes.mtime), NOFOLLOW)
+        fs::utimensat(&self.fd, name, &timestamps(attributes.mtime), no_follow())
     }
 
-    /// Never setuid or setgid. `needed` is what an ordinary user must keep to manage the store.
-    fn mode(&self, attributes: &Attributes, needed: Mode) -> Mode {
+    /// The mode to give an entry, which never has setuid or setgid. `needed` has the bits that an ordinary user
+    /// must keep in order to read and remove the entry.
+    fn mode(&self, attributes: &FileAttributes, needed: Mode) -> Mode {
+        // guard: layer-drops-setuid-and-setgid
         let mode = Mode::from_raw_mode(attributes.mode & 0o1777);
+        // guard: ordinary-user-keeps-layer-access
         if self.ownership == Ownership::Caller { mode | needed } else { mode }
     }
 
-    fn owner(&self, attributes: &Attributes) -> Option<(Uid, Gid)> {
+    /// The owner to give an entry on the host, or `None` if the store keeps no real owners.
+    fn owner(&self, attributes: &FileAttributes) -> Option<(Uid, Gid)> {
         let Ownership::Shifted { base } = self.ownership else { return None };
-        let shift = |id: u64| base + u16::try_from(id).map_or(NOBODY, u32::from);
-        Some((Uid::from_raw(shift(attributes.uid)), Gid::from_raw(shift(attributes.gid))))
+        Some((
+            Uid::from_raw(shift_id(base, attributes.uid)),
+            Gid::from_raw(shift_id(base, attributes.gid)),
+        ))
     }
 }
 
-impl Drop for Folder {
+impl Drop for LayerFolder {
     fn drop(&mut self) {
-        fs::futimens(&self.fd, &timestamps(self.mtime)).ok();
+        // A wrong time is harmless, and `drop` has no way to report it.
+        let _ = fs::futimens(&self.fd, &timestamps(self.mtime));
     }
 }
 
-/// Other attributes grant privileges, or steer overlayfs.
-pub(crate) fn is_harmless(xattr: &[u8]) -> bool {
-    xattr.starts_with(b"user.") && !xattr.starts_with(b"user.overlay.")
+/// Whether an extended attribute may be kept. Others can grant privileges, or control overlayfs.
+pub(crate) fn is_safe_xattr(xattr: &[u8]) -> bool {
+    // guard: layer-keeps-only-user-xattrs
+    let is_unprivileged = xattr.starts_with(b"user.");
+    // guard: layer-drops-overlay-xattrs
+    let controls_overlay = xattr.starts_with(b"user.overlay.");
+    is_unprivileged && !controls_overlay
+}
+
+/// Maps an id in the image into the 65,536 host ids from `base`.
+fn shift_id(base: u32, id: u64) -> u32 {
+    // guard: layer-owner-stays-in-range
+    let offset = u16::try_from(id).map_or(NOBODY, u32::from);
+    base + offset
+}
+
+/// The flags of every call that names an entry, which may be a symbolic link.
+fn no_follow() -> AtFlags {
+    // guard: layer-calls-follow-no-symlink
+    AtFlags::SYMLINK_NOFOLLOW
 }
 
 fn timestamps(time: Timespec) -> Timestamps {

@@ -7,13 +7,13 @@ use std::time::Instant;
 
 use tar::EntryType::{self, Char, Directory, Link, Regular, Symlink, XHeader};
 
-use super::{ROOT, unpack_made};
-use crate::Settings;
-use crate::budget::Budget;
+use super::{ROOT, unpack_generated};
+use crate::StoreSettings;
+use crate::budget::PullBudget;
 
 const BLOCK: usize = 512;
 
-/// Each entry's text is its contents, or a link's target.
+/// Builds a tar stream. Each entry's text is its contents, or a link's target.
 fn sample(entries: &[(EntryType, &str, &str)]) -> Vec<u8> {
     let mut tar = tar::Builder::new(Vec::new());
     for &(kind, name, text) in entries {
@@ -22,15 +22,16 @@ fn sample(entries: &[(EntryType, &str, &str)]) -> Vec<u8> {
         header.set_mode(0o755);
         let is_link = matches!(kind, Link | Symlink);
         header.set_size(if is_link { 0 } else { text.len() as u64 });
-        match is_link {
-            true => tar.append_link(&mut header, name, text).unwrap(),
-            false => tar.append_data(&mut header, name, text.as_bytes()).unwrap(),
+        if is_link {
+            tar.append_link(&mut header, name, text).unwrap();
+        } else {
+            tar.append_data(&mut header, name, text.as_bytes()).unwrap();
         }
     }
     tar.get_ref().clone()
 }
 
-/// Otherwise nearly all damage would stop at the checksum.
+/// Repairs the headers' checksums, or nearly every mutated input would be refused for its checksum alone.
 fn with_checksums(bytes: &[u8]) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
     for block in bytes.as_chunks_mut::<BLOCK>().0 {
@@ -43,14 +44,23 @@ fn with_checksums(bytes: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// All but what a hard link to a lower layer's file changes.
-fn picture(path: &Path, skip: &Path, all: &mut Vec<(PathBuf, u32, u64, i64, i64)>) {
-    let about = fs::symlink_metadata(path).unwrap();
-    assert!(!about.file_type().is_block_device() && (about.rdev() == 0), "{path:?} is a device");
-    all.push((path.into(), about.mode(), about.len(), about.mtime(), about.mtime_nsec()));
-    if about.is_dir() && path != skip {
+/// Records the metadata of everything under `path`, except inside `skip`.
+fn record_tree(path: &Path, skip: &Path, all: &mut Vec<(PathBuf, u32, u64, i64, i64)>) {
+    let metadata = fs::symlink_metadata(path).unwrap();
+    assert!(
+        !metadata.file_type().is_block_device() && (metadata.rdev() == 0),
+        "{path:?} is a device"
+    );
+    all.push((
+        path.into(),
+        metadata.mode(),
+        metadata.len(),
+        metadata.mtime(),
+        metadata.mtime_nsec(),
+    ));
+    if metadata.is_dir() && path != skip {
         for entry in fs::read_dir(path).into_iter().flatten() {
-            picture(&entry.unwrap().path(), skip, all);
+            record_tree(&entry.unwrap().path(), skip, all);
         }
     }
 }
@@ -67,21 +77,22 @@ fn layers() {
     symlink("../outside", lower.join("r")).unwrap();
     let surroundings = || {
         let mut all = Vec::new();
-        picture(top.path(), &upper, &mut all);
+        record_tree(top.path(), &upper, &mut all);
         all.retain(|(path, ..)| *path != upper);
         (all, fs::metadata(outside.join("f")).unwrap().nlink())
     };
-    let (before, layer) = (surroundings(), upper.join("layer"));
-    let settings = Settings { max_unpacked_bytes: 1 << 20, ..Settings::default() };
+    let before = surroundings();
+    let layer = upper.join("layer");
+    let settings = StoreSettings { max_unpacked_bytes: 1 << 20, ..StoreSettings::default() };
     let unpack = |bytes: &[u8]| {
-        let budget = Budget::new(&settings, top.path(), Instant::now());
-        let result = unpack_made(std::slice::from_ref(&lower), &layer, &budget, |tar| {
+        let budget = PullBudget::new(&settings, top.path(), Instant::now());
+        let result = unpack_generated(std::slice::from_ref(&lower), &layer, &budget, |tar| {
             let _ = tar.write_all(&with_checksums(bytes));
             Ok(())
         });
         assert_eq!(surroundings(), before);
         if result.is_ok() {
-            picture(&layer.join(ROOT), &upper, &mut Vec::new());
+            record_tree(&layer.join(ROOT), &upper, &mut Vec::new());
         }
         fs::remove_dir_all(&layer).unwrap();
         result
@@ -94,6 +105,8 @@ fn layers() {
         sample(&[(XHeader, "x", "12 path=d/g\n13 mtime=1.5\n"), (Regular, &"n".repeat(120), "1")]),
         sample(&[(XHeader, "x", sparse), (Regular, "f", &format!("{:\0<BLOCK$}1", "1\n8\n1\n"))]),
     ];
-    samples[1..].iter().for_each(|sample| _ = unpack(sample).unwrap());
+    for sample in &samples[1..] {
+        unpack(sample).unwrap();
+    }
     pinfold_testing::fuzz(&samples, |bytes| drop(unpack(bytes)));
 }

@@ -1,10 +1,11 @@
 //! Turns an image's blobs into folders that overlayfs can stack.
 //!
-//! Several layers unpack at once, each on three threads: download and hash, inflate and hash,
-//! write. Most entries mean the same whatever lies below. At the first that does not (a parent
-//! with no entry of its own, a hardlink to a lower file), the rest of that layer is set aside on
-//! disk until the layers below are complete. The result is always that of applying every entry in
-//! order.
+//! Several layers are unpacked at once, each by three threads: one downloads and hashes the blob, one
+//! decompresses and hashes the tar stream, and one writes the files.
+//!
+//! Most entries do not depend on the lower layers. Some do, such as a file whose parent has no entry, or a
+//! hardlink to a lower file. At the first of those, the rest of the layer is spilled to disk until the lower
+//! layers are complete. The result is always the same as applying every entry in order.
 
 mod apply;
 mod folder;
@@ -20,73 +21,82 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use pinfold_model::{Digest, Error, Result, code};
+use pinfold_model::{Digest, Result, code};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use crate::budget::Budget;
-use crate::compression::{Compression, Window};
-use crate::fault::{from_reader, verify};
-use crate::pack::Hashed;
-use crate::plan::{Blob, PlannedLayer, Source};
-pub(crate) use folder::{NOBODY, is_harmless};
+use crate::budget::PullBudget;
+use crate::compression::{Compression, ZstdContext};
+use crate::error::{ImageError, from_reader, verify_digest};
+use crate::pack::HashingWriter;
+use crate::plan::{BlobRef, BlobSource, PlannedLayer};
+pub(crate) use folder::{NOBODY, is_safe_xattr};
 pub(crate) use name::check_length;
-use order::Order;
-use pipe::{CHUNK_BYTES, Inlet, Outlet, Spout, pipe};
+use order::UnpackOrder;
+use pipe::{BudgetedWriter, CHUNK_BYTES, PipeReader, PipeWriter, pipe};
 
 /// The folder, inside a layer's own, that holds its files.
 pub(crate) const ROOT: &str = "root";
 const PARALLEL_LAYERS: usize = 4;
 
-/// What unpacking a layer found out.
+/// The content of `layers/CHAIN/summary`: what unpacking the layer found.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub(crate) struct Summary {
+pub(crate) struct LayerSummary {
     pub(crate) bytes: u64,
     pub(crate) entries: u64,
-    /// It has an opaque marker at its root. overlayfs ignores that, so we leave out what is below.
+    /// Whether the layer has an opaque marker at its root. overlayfs ignores a marker there, so the layers
+    /// below must be left out of the mount.
     pub(crate) hides_lower: bool,
 }
 
-/// A layer's place on disk, and its summary if it is unpacked already.
-pub(crate) struct Slot<'a> {
+/// A layer's folder, and its summary if it is unpacked already.
+pub(crate) struct LayerSlot<'a> {
     pub(crate) layer: &'a PlannedLayer,
     pub(crate) dir: PathBuf,
-    pub(crate) cached: Option<Summary>,
+    pub(crate) cached: Option<LayerSummary>,
 }
 
-/// Unpacks every slot that is not cached. `downloaded` is told of each piece of a blob.
+/// Unpacks every slot that is not cached, and returns the summaries of all. `on_download` gets the size of each
+/// piece of a blob as it arrives.
 pub(crate) fn unpack_all(
-    slots: &[Slot],
-    source: &dyn Source,
-    budget: &Budget,
-    downloaded: &(dyn Fn(u64) + Sync),
-) -> Result<Vec<Summary>> {
+    slots: &[LayerSlot],
+    source: &dyn BlobSource,
+    budget: &PullBudget,
+    on_download: &(dyn Fn(u64) + Sync),
+) -> Result<Vec<LayerSummary>> {
     let missing: Vec<_> = (0..slots.len()).filter(|&index| slots[index].cached.is_none()).collect();
-    let order = Order::new(slots, budget);
-    let windows = [Window::default(), Window::default()];
-    let next = AtomicUsize::new(0);
+    let order = UnpackOrder::new(slots, budget);
+    let zstd_contexts = [ZstdContext::default(), ZstdContext::default()];
+    let pull_span = tracing::Span::current();
     let unpack = |index: usize| {
         budget.time_left()?;
-        let Slot { layer, dir, .. } = &slots[index];
-        let window = &windows[index % windows.len()];
+        let LayerSlot { layer, dir, .. } = &slots[index];
+        let span = tracing::debug_span!(parent: &pull_span, "unpack_layer", index, bytes = layer.blob.size);
+        let _entered = span.enter();
+
+        // guard: zstd-contexts-are-shared
+        let zstd_context = &zstd_contexts[index % zstd_contexts.len()];
         thread::scope(|scope| {
-            let (blob_inlet, blob) = pipe();
-            let (tar_inlet, tar) = pipe();
+            let (blob_writer, blob_reader) = pipe();
+            let (tar_writer, tar_reader) = pipe();
+            let span = &span;
             spawn(scope, move || {
-                let result = download(&layer.blob, source, &blob_inlet, budget, downloaded);
-                blob_inlet.close(result);
+                let _download = tracing::debug_span!(parent: span, "download_layer").entered();
+                let result = download(&layer.blob, source, &blob_writer, budget, on_download);
+                blob_writer.close(result);
             })?;
             spawn(scope, move || {
-                let result = inflate(layer, blob, window, &tar_inlet, budget);
-                tar_inlet.close(result);
+                let result = decompress(layer, blob_reader, zstd_context, &tar_writer, budget);
+                tar_writer.close(result);
             })?;
-            // Aborting here, before the scope joins, also stops this layer's own download.
-            apply::apply(tar, dir, order.below(index), budget)
+            // Aborting here, before the scope joins its threads, also stops this layer's own download.
+            apply::apply(tar_reader, dir, order.below(index), budget)
                 .inspect_err(|error| budget.abort(error.clone()))
         })
     };
-    // Layers are taken lowest first, so one that waits for those below never waits for a worker.
-    let work = || {
+    // Workers take the lowest layers first. So when a layer waits for those below, they all have a worker.
+    let next = AtomicUsize::new(0);
+    let worker = || {
         while let Some(&index) = missing.get(next.fetch_add(1, Relaxed)) {
             match unpack(index) {
                 Ok(summary) => order.finish(index, summary),
@@ -95,100 +105,109 @@ pub(crate) fn unpack_all(
         }
     };
     thread::scope(|scope| {
-        // With fewer threads than asked for, the work only takes longer.
-        (1..missing.len().min(PARALLEL_LAYERS)).try_for_each(|_| spawn(scope, work)).ok();
-        work();
+        for _ in 1..missing.len().min(PARALLEL_LAYERS) {
+            if let Err(error) = spawn(scope, worker) {
+                tracing::debug!(%error, "unpacking with fewer threads");
+                break;
+            }
+        }
+        worker();
     });
-    budget.failure()?;
+    budget.check_aborted()?;
     let summaries = order.summaries();
     for &index in &missing {
-        let dir: &Path = &slots[index].dir;
-        whiteouts::settle(dir, &order.visible(&summaries[..=index]), budget)?;
+        let visible_roots = order.visible(&summaries[..=index]);
+        whiteouts::remove_needless(&slots[index].dir, &visible_roots, budget)?;
     }
     Ok(summaries)
 }
 
-/// Unpacks the tar stream that `pack` writes into `dir`, as a layer on top of the roots `below`.
-/// Also returns the stream's digest.
-pub(crate) fn unpack_made(
-    below: &[PathBuf],
+/// Unpacks the tar stream that `pack` writes into `dir`, as a layer on top of `lower_roots`. Returns the layer's
+/// summary and the stream's digest.
+pub(crate) fn unpack_generated(
+    lower_roots: &[PathBuf],
     dir: &Path,
-    budget: &Budget,
+    budget: &PullBudget,
     pack: impl FnOnce(&mut dyn Write) -> Result<()> + Send,
-) -> Result<(Summary, Digest)> {
-    let order = Order::above(below, budget);
-    let mut hashed = None;
+) -> Result<(LayerSummary, Digest)> {
+    let order = UnpackOrder::above(lower_roots, budget);
+    let mut diff_id = None;
     let summary = thread::scope(|scope| {
-        let ((inlet, tar), hashed) = (pipe(), &mut hashed);
+        let (tar_writer, tar_reader) = pipe();
+        let diff_id = &mut diff_id;
         spawn(scope, move || {
-            let mut output =
-                Hashed::new(BufWriter::with_capacity(CHUNK_BYTES, Spout(&inlet, budget)));
+            let writer = BudgetedWriter { pipe: &tar_writer, budget };
+            let mut output = HashingWriter::new(BufWriter::with_capacity(CHUNK_BYTES, writer));
             let result = pack(&mut output);
-            *hashed = Some(output.finish().0);
-            inlet.close(result);
+            *diff_id = Some(output.finish().digest);
+            tar_writer.close(result);
         })?;
-        apply::apply(tar, dir, order.below(below.len()), budget)
+        apply::apply(tar_reader, dir, order.below(lower_roots.len()), budget)
             .inspect_err(|error| budget.abort(error.clone()))
     })?;
-    whiteouts::settle(dir, &[below, &[dir.join(ROOT)]].concat(), budget)?;
-    Ok((summary, hashed.expect("the scope has waited for the packer")))
+    whiteouts::remove_needless(dir, &[lower_roots, &[dir.join(ROOT)]].concat(), budget)?;
+    Ok((summary, diff_id.expect("the scope has waited for the packer")))
 }
 
 fn spawn<'scope>(
     scope: &'scope thread::Scope<'scope, '_>,
     work: impl FnOnce() + Send + 'scope,
 ) -> Result<()> {
-    thread::Builder::new().spawn_scoped(scope, work).map(drop).map_err(|error| {
-        let hint = "raise this user's limit on processes, or run fewer at once";
-        Error::new(code::IO, format!("cannot start a thread: {error}"), hint)
-    })
+    thread::Builder::new().spawn_scoped(scope, work).map_err(ImageError::ThreadSpawn)?;
+    Ok(())
 }
 
+/// Copies a blob to `output`, and then verifies its size and digest.
 fn download(
-    blob: &Blob,
-    source: &dyn Source,
-    output: &Inlet,
-    budget: &Budget,
-    downloaded: &(dyn Fn(u64) + Sync),
+    blob: &BlobRef,
+    source: &dyn BlobSource,
+    output: &PipeWriter,
+    budget: &PullBudget,
+    on_download: &(dyn Fn(u64) + Sync),
 ) -> Result<()> {
-    let (mut hasher, mut size) = (Sha256::new(), 0);
+    let mut hasher = Sha256::new();
+    let mut size = 0;
     // One byte too many is enough to prove the stated size wrong.
-    output.pour(source.blob(blob)?.take(blob.size.saturating_add(1)), |chunk| {
+    output.copy_from(source.blob(blob)?.take(blob.size.saturating_add(1)), |chunk| {
         hasher.update(chunk);
         size += chunk.len() as u64;
-        downloaded(chunk.len() as u64);
+        on_download(chunk.len() as u64);
         budget.time_left().map(drop)
     })?;
+    // guard: layer-digest-is-verified
     blob.verify(size, hasher.into())
 }
 
-fn inflate(
+/// Copies a blob's tar stream to `output`, and then verifies it against the layer's `diff_id`.
+fn decompress(
     layer: &PlannedLayer,
-    mut blob: Outlet,
-    window: &Window,
-    output: &Inlet,
-    budget: &Budget,
+    mut blob: PipeReader,
+    zstd_context: &ZstdContext,
+    output: &PipeWriter,
+    budget: &PullBudget,
 ) -> Result<()> {
     let mut hasher = Sha256::new();
     let compression = Compression::detect(blob.fill_buf().map_err(from_reader)?)?;
-    let inflated = compression.decode(&mut blob, window, |tar| {
-        output.pour(tar, |chunk| {
+    let result = compression.decode(&mut blob, zstd_context, |tar| {
+        output.copy_from(tar, |chunk| {
             hasher.update(chunk);
-            budget.inflate(chunk.len() as u64)
+            budget.count_decompressed(chunk.len() as u64)
         })
     });
-    finish(inflated, &mut blob)?;
-    verify("a layer's content", layer.diff_id, hasher.into())
+    drain_and_verify(result, &mut blob)?;
+    // guard: layer-diff-id-is-verified
+    verify_digest("a layer's content", layer.diff_id, hasher.into())
 }
 
-/// Reads `input` to its end, where its digest is checked. Damage in transit first shows as
-/// malformed data, so that error gives way to a mismatch.
-fn finish<T>(result: Result<T>, input: &mut Outlet) -> Result<T> {
+/// Reads `input` to its end, where its writer reports whether the digest matched. Damage in transit first shows
+/// as malformed data, so a digest mismatch replaces that error in `result`.
+fn drain_and_verify<T>(result: Result<T>, input: &mut PipeReader) -> Result<T> {
     match result {
         Ok(value) => input.drain().map(|()| value),
-        Err(error) if error.code == code::IMAGE_INVALID => {
-            Err(input.drain().err().filter(|e| e.code == code::DIGEST_MISMATCH).unwrap_or(error))
-        }
+        Err(error) if error.code == code::IMAGE_INVALID => match input.drain() {
+            Err(mismatch) if mismatch.code == code::DIGEST_MISMATCH => Err(mismatch),
+            _ => Err(error),
+        },
         Err(error) => Err(error),
     }
 }

@@ -6,15 +6,17 @@ use std::path::{Component, Path, PathBuf};
 
 use pinfold_model::{Error, Result};
 
-use crate::fault::{invalid, quoted};
+use crate::error::{malformed, quoted};
 
 const MAX_PATH_BYTES: usize = 4095;
 const MAX_NAME_BYTES: usize = 255;
-/// Removing a tree takes a descriptor for each level.
+/// Depth is limited because removing a tree takes a file descriptor for each level.
 const MAX_DEPTH: usize = 256;
 
-pub(super) enum Role<'a> {
-    Entry(&'a OsStr),
+/// What a tar entry does to the layer, going by its name.
+pub(super) enum EntryRole<'a> {
+    /// Creates this name.
+    Regular(&'a OsStr),
     /// Removes this name from the layers below.
     Whiteout(&'a OsStr),
     /// Removes all that the layers below have in this folder.
@@ -29,58 +31,65 @@ pub(super) fn clean(name: &[u8]) -> Result<PathBuf> {
     for part in Path::new(OsStr::from_bytes(name)).components() {
         match part {
             Component::Normal(part) => path.push(part),
+            // guard: layer-path-cannot-climb-out
             Component::ParentDir if !path.pop() => {
-                return Err(invalid(format!("{} leads outside its layer", quoted(name))));
+                return Err(malformed(format!("{} leads outside its layer", quoted(name))));
             }
             _ => {}
         }
     }
-    // A marker is never made under its own name, so only what it hides has to fit.
+    // A whiteout is never created under its `.wh.` name, so only the name that it hides has to fit.
     match role(&path)? {
-        Role::Whiteout(hidden) => check_length(&path.with_file_name(hidden))?,
-        Role::Opaque => check_length(parent(&path))?,
-        Role::Entry(_) | Role::Ignored => check_length(&path)?,
+        EntryRole::Whiteout(hidden) => check_length(&path.with_file_name(hidden))?,
+        EntryRole::Opaque => check_length(parent(&path))?,
+        EntryRole::Regular(_) | EntryRole::Ignored => check_length(&path)?,
     }
     Ok(path)
 }
 
 pub(crate) fn check_length(path: &Path) -> Result<()> {
     let bytes = path.as_os_str().as_bytes();
-    if bytes.len() > MAX_PATH_BYTES
+    // guard: layer-path-depth-limit
+    let is_too_deep = path.iter().count() > MAX_DEPTH;
+    if is_too_deep
+        || bytes.len() > MAX_PATH_BYTES
         || bytes.contains(&0)
-        || path.iter().count() > MAX_DEPTH
         || path.iter().any(|name| name.len() > MAX_NAME_BYTES)
     {
-        return Err(refuse(path, "is too long or too deep, or holds a NUL"));
+        return Err(invalid_entry(path, "is too long or too deep, or holds a NUL"));
     }
     Ok(())
 }
 
 pub(super) fn link_target<'a>(path: &Path, target: &'a [u8]) -> Result<&'a OsStr> {
     if target.is_empty() || target.len() > MAX_PATH_BYTES || target.contains(&0) {
-        return Err(refuse(path, "links to a name that is empty, too long or holds a NUL"));
+        return Err(invalid_entry(path, "links to a name that is empty, too long or holds a NUL"));
     }
     Ok(OsStr::from_bytes(target))
 }
 
-pub(super) fn role(path: &Path) -> Result<Role<'_>> {
-    let Some(name) = path.file_name() else { return Ok(Role::Ignored) };
+pub(super) fn role(path: &Path) -> Result<EntryRole<'_>> {
+    let Some(name) = path.file_name() else { return Ok(EntryRole::Ignored) };
     if parent(path).iter().any(|name| name.as_bytes().starts_with(b".wh.")) {
-        return Ok(Role::Ignored);
+        return Ok(EntryRole::Ignored);
     }
     match name.as_bytes().strip_prefix(b".wh.") {
-        None => Ok(Role::Entry(name)),
-        Some(b".wh..opq") => Ok(Role::Opaque),
-        Some(b"" | b"." | b"..") => Err(refuse(path, "is a whiteout that names no file")),
-        Some(hidden) if hidden.starts_with(b".wh.") => Ok(Role::Ignored),
-        Some(hidden) => Ok(Role::Whiteout(OsStr::from_bytes(hidden))),
+        None => Ok(EntryRole::Regular(name)),
+        Some(b".wh..opq") => Ok(EntryRole::Opaque),
+        // guard: whiteout-must-name-a-file
+        Some(hidden) if hidden.is_empty() || hidden == b"." || hidden == b".." => {
+            Err(invalid_entry(path, "is a whiteout that names no file"))
+        }
+        Some(hidden) if hidden.starts_with(b".wh.") => Ok(EntryRole::Ignored),
+        Some(hidden) => Ok(EntryRole::Whiteout(OsStr::from_bytes(hidden))),
     }
 }
 
+/// The parent of a relative path. The root, which is the empty path, is its own parent.
 pub(super) fn parent(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
-pub(super) fn refuse(path: &Path, reason: &str) -> Error {
-    invalid(format!("{} {reason}", quoted(path.as_os_str().as_bytes())))
+pub(super) fn invalid_entry(path: &Path, reason: &str) -> Error {
+    malformed(format!("{} {reason}", quoted(path.as_os_str().as_bytes())))
 }

@@ -7,33 +7,37 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use pinfold_model::{Error, Result};
 
-use crate::budget::Budget;
-use crate::fault::{At, from_reader};
+use crate::budget::PullBudget;
+use crate::error::{IoContext, from_reader};
 use crate::store::unnamed_file;
-use crate::tarball::Input;
+use crate::tarball::TarInput;
 
 pub(super) const CHUNK_BYTES: usize = 128 << 10;
-const CHUNKS: usize = 12;
+const MAX_QUEUED_CHUNKS: usize = 12;
 
-pub(super) struct Inlet(SyncSender<Result<Vec<u8>>>);
+pub(super) struct PipeWriter(SyncSender<Result<Vec<u8>>>);
 
-/// Reaches its end only once the writer has finished without an error.
-pub(super) struct Outlet {
+/// The reading end. It reports the end of the stream only if the writer finished without an error.
+pub(super) struct PipeReader {
     queue: Receiver<Result<Vec<u8>>>,
+    /// The file that holds the rest of the stream after [`Self::spill`], and its folder, for messages.
     spilled: Option<(File, PathBuf)>,
     chunk: Vec<u8>,
     consumed: usize,
     failure: Option<Error>,
 }
 
-pub(super) fn pipe() -> (Inlet, Outlet) {
-    let (sender, queue) = sync_channel(CHUNKS);
-    (Inlet(sender), Outlet { queue, spilled: None, chunk: Vec::new(), consumed: 0, failure: None })
+pub(super) fn pipe() -> (PipeWriter, PipeReader) {
+    let (sender, queue) = sync_channel(MAX_QUEUED_CHUNKS);
+    (
+        PipeWriter(sender),
+        PipeReader { queue, spilled: None, chunk: Vec::new(), consumed: 0, failure: None },
+    )
 }
 
-impl Inlet {
+impl PipeWriter {
     /// Copies all of `reader`, showing each chunk to `inspect` first.
-    pub(super) fn pour(
+    pub(super) fn copy_from(
         &self,
         mut reader: impl Read,
         mut inspect: impl FnMut(&[u8]) -> Result<()>,
@@ -44,24 +48,31 @@ impl Inlet {
                 return Ok(());
             }
             inspect(&chunk)?;
-            // The reader has failed if it is gone, and its error is the one reported.
+            // The reader is gone only if it has failed, and then its error is the one that is reported.
             self.0.send(Ok(chunk)).map_err(|_| from_reader(io::ErrorKind::BrokenPipe.into()))?;
         }
     }
 
+    /// Ends the stream, with the writer's error if it failed.
     pub(super) fn close(self, result: Result<()>) {
         if let Err(error) = result {
-            self.0.send(Err(error)).ok();
+            // If the reader is gone, it has an error of its own.
+            let _ = self.0.send(Err(error));
         }
     }
 }
 
-/// An [`Inlet`] for a writer that makes the bytes itself.
-pub(super) struct Spout<'a>(pub(super) &'a Inlet, pub(super) &'a Budget<'a>);
+/// A [`Write`] onto a pipe, for a producer that generates the bytes. It counts them against the budget.
+pub(super) struct BudgetedWriter<'a> {
+    pub(super) pipe: &'a PipeWriter,
+    pub(super) budget: &'a PullBudget<'a>,
+}
 
-impl Write for Spout<'_> {
+impl Write for BudgetedWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.pour(bytes, |chunk| self.1.inflate(chunk.len() as u64)).map_err(io::Error::other)?;
+        self.pipe
+            .copy_from(bytes, |chunk| self.budget.count_decompressed(chunk.len() as u64))
+            .map_err(io::Error::other)?;
         Ok(bytes.len())
     }
 
@@ -70,30 +81,31 @@ impl Write for Spout<'_> {
     }
 }
 
-impl Outlet {
-    /// Reads to the end, where the writer's verdict is.
+impl PipeReader {
+    /// Reads to the end of the stream, and returns the writer's error if it had one.
     pub(super) fn drain(&mut self) -> Result<()> {
         self.skip(u64::MAX).map(drop).map_err(from_reader)
     }
 
     /// Moves all that is still to come to a file in `dir`, so that the writer can finish while
     /// the reader waits for something else.
-    pub(super) fn spill(&mut self, dir: &Path, budget: &Budget) -> Result<()> {
+    pub(super) fn spill(&mut self, dir: &Path, budget: &PullBudget) -> Result<()> {
         let mut file = unnamed_file(dir)?;
         for chunk in &self.queue {
             let chunk = chunk.inspect_err(|error| self.failure = Some(error.clone()))?;
-            budget.write(chunk.len() as u64)?;
-            file.write_all(&chunk).at("write in", dir)?;
+            budget.count_written(chunk.len() as u64)?;
+            file.write_all(&chunk).io_context("write in", dir)?;
         }
-        file.rewind().at("read in", dir)?;
+        file.rewind().io_context("read in", dir)?;
         self.spilled = Some((file, dir.to_owned()));
         Ok(())
     }
 
+    /// Returns an empty chunk at the end of the stream.
     fn next_chunk(&mut self) -> Result<Vec<u8>> {
         match (&self.failure, &mut self.spilled) {
             (Some(error), _) => Err(error.clone()),
-            (None, Some((file, dir))) => read_chunk(file).at("read in", dir),
+            (None, Some((file, dir))) => read_chunk(file).io_context("read in", dir),
             (None, None) => self.queue.recv().unwrap_or(Ok(Vec::new())),
         }
     }
@@ -112,11 +124,12 @@ fn read_chunk(reader: &mut impl Read) -> io::Result<Vec<u8>> {
     Ok(chunk)
 }
 
-impl BufRead for Outlet {
+impl BufRead for PipeReader {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.consumed == self.chunk.len() {
             let next = self.next_chunk().inspect_err(|error| self.failure = Some(error.clone()));
-            (self.chunk, self.consumed) = (next.map_err(io::Error::other)?, 0);
+            self.chunk = next.map_err(io::Error::other)?;
+            self.consumed = 0;
         }
         Ok(&self.chunk[self.consumed..])
     }
@@ -126,7 +139,7 @@ impl BufRead for Outlet {
     }
 }
 
-impl Read for Outlet {
+impl Read for PipeReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.fill_buf()?.read(buffer)?;
         self.consume(count);
@@ -134,4 +147,4 @@ impl Read for Outlet {
     }
 }
 
-impl Input for Outlet {}
+impl TarInput for PipeReader {}

@@ -10,49 +10,52 @@ use std::path::{Component, Path, PathBuf};
 
 use pinfold_model::Result;
 
-use super::files::Section;
-use crate::Store;
-use crate::budget::Budget;
-use crate::compression::{Compression, Window};
-use crate::fault::{At, from_reader, too_large};
+use super::files::FileRange;
+use crate::ImageStore;
+use crate::budget::PullBudget;
+use crate::compression::{Compression, ZstdContext};
+use crate::error::{IoContext, from_reader, too_large};
 use crate::store::unnamed_file;
-use crate::tarball::{Input, Kind, Tarball};
+use crate::tarball::{EntryKind, TarInput, TarReader};
 
 const MAX_MEMBERS: usize = 32_768;
 /// No tool gives a blob a longer name, so longer ones are not remembered.
 const MAX_NAME_BYTES: usize = 255;
 const MAX_LINKS: usize = 16;
 
+/// An index of the files in a tar archive.
 pub(crate) struct Archive {
-    pub(super) whole: Section,
+    pub(super) whole: FileRange,
     members: HashMap<PathBuf, Member>,
 }
 
 enum Member {
+    /// The member's bytes, as a range of the archive.
     Data(Range<u64>),
     /// `docker save` links a repeated layer to its first copy.
     Link(PathBuf),
 }
 
 impl Archive {
-    pub(super) fn open(path: &Path, store: &Store, budget: &Budget) -> Result<Self> {
+    pub(super) fn open(path: &Path, store: &ImageStore, budget: &PullBudget) -> Result<Self> {
         let file = seekable(path, store, budget)?;
-        let range = 0..file.metadata().at("inspect", path)?.len();
-        let whole = Section { file: file.into(), path: path.to_owned(), range };
-        let mut tar = Tarball::new(BufReader::new(whole.clone()));
+        let range = 0..file.metadata().io_context("inspect", path)?.len();
+        let whole = FileRange { file: file.into(), path: path.to_owned(), range };
+        let mut tar = TarReader::new(BufReader::new(whole.clone()));
         let mut members = HashMap::new();
         while let Some(entry) = tar.next_entry()? {
             budget.time_left()?;
             let name = normalise(as_path(&entry.path));
+            // The entry's data begins at the reader's position, less what the reader has buffered.
             let start = tar.input.get_ref().range.start - tar.input.buffer().len() as u64;
             let member = match entry.kind {
-                Kind::File { size, extents } if extents.first() == Some(&(0..size)) => {
+                EntryKind::File { size, extents } if extents.first() == Some(&(0..size)) => {
                     Member::Data(start..start.saturating_add(size))
                 }
-                Kind::Symlink(to) if to.len() <= MAX_NAME_BYTES => {
+                EntryKind::Symlink(to) if to.len() <= MAX_NAME_BYTES => {
                     Member::Link(normalise(&name.with_file_name("").join(as_path(&to))))
                 }
-                Kind::Hardlink(to) if to.len() <= MAX_NAME_BYTES => {
+                EntryKind::Hardlink(to) if to.len() <= MAX_NAME_BYTES => {
                     Member::Link(normalise(as_path(&to)))
                 }
                 _ => continue,
@@ -70,12 +73,12 @@ impl Archive {
         Ok(Self { whole, members })
     }
 
-    pub(super) fn member(&self, name: &str) -> Option<Section> {
+    pub(super) fn member(&self, name: &str) -> Option<FileRange> {
         let mut member = self.members.get(&normalise(Path::new(name)))?;
         for _ in 0..MAX_LINKS {
             match member {
                 Member::Data(range) => {
-                    return Some(Section { range: range.clone(), ..self.whole.clone() });
+                    return Some(FileRange { range: range.clone(), ..self.whole.clone() });
                 }
                 Member::Link(target) => member = self.members.get(target)?,
             }
@@ -84,30 +87,32 @@ impl Archive {
     }
 }
 
-/// The file itself, or a plain copy if it is compressed or a pipe: an archive's manifest may come
-/// after the blobs that it explains.
-fn seekable(path: &Path, store: &Store, budget: &Budget) -> Result<File> {
-    let file = File::open(path).at("open", path)?;
+/// Opens the archive for random access, which is needed because its manifest may come after the blobs. A
+/// compressed archive or a pipe is first copied to a temporary file.
+#[tracing::instrument(name = "open_archive", level = "debug", skip_all)]
+fn seekable(path: &Path, store: &ImageStore, budget: &PullBudget) -> Result<File> {
+    let file = File::open(path).io_context("open", path)?;
     let mut start = Vec::new();
-    (&file).take(8).read_to_end(&mut start).at("read", path)?;
+    (&file).take(8).read_to_end(&mut start).io_context("read", path)?;
     let compression = Compression::detect(&start)?;
-    if compression == Compression::None && file.metadata().at("inspect", path)?.is_file() {
+    if compression == Compression::None && file.metadata().io_context("inspect", path)?.is_file() {
         return Ok(file);
     }
     let mut copy = unnamed_file(&store.workspace()?.path)?;
     let mut buffer = vec![0; 128 << 10];
     let input = BufReader::with_capacity(buffer.len(), start.chain(file));
-    compression.decode(input, &Window::default(), |content| {
+    compression.decode(input, &ZstdContext::default(), |content| {
         while let count @ 1.. = content.read(&mut buffer).map_err(from_reader)? {
-            budget.inflate(count as u64)?;
-            budget.write(count as u64)?;
-            copy.write_all(&buffer[..count]).at("write in", &store.dir)?;
+            // guard: archive-decompression-limit
+            budget.count_decompressed(count as u64)?;
+            budget.count_written(count as u64)?;
+            copy.write_all(&buffer[..count]).io_context("write in", &store.dir)?;
         }
         Ok(copy)
     })
 }
 
-impl Input for BufReader<Section> {
+impl TarInput for BufReader<FileRange> {
     fn skip(&mut self, bytes: u64) -> io::Result<u64> {
         let buffered = bytes.min(self.buffer().len() as u64);
         self.consume(buffered as usize);
@@ -121,7 +126,8 @@ fn as_path(name: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(name))
 }
 
-/// Only ever a key into the archive: no such name is opened on the host.
+/// Resolves `.` and `..` in a member's name. The result is only a key into the archive, and is never opened
+/// on the host.
 fn normalise(name: &Path) -> PathBuf {
     let mut path = PathBuf::new();
     for part in name.components() {

@@ -12,37 +12,39 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
 use super::archive::Archive;
-use crate::fault::{At, quoted};
-use crate::plan::{Address, Blob, Reader, Source, read_document};
+use crate::error::{IoContext, quoted};
+use crate::plan::{BlobAddress, BlobReader, BlobRef, BlobSource, read_document};
 
-pub(crate) enum Files {
+pub(crate) enum ImageFiles {
     Folder(PathBuf),
     Archive(Archive),
 }
 
 /// A range of a file, which several threads can read at once.
 #[derive(Clone)]
-pub(super) struct Section {
+pub(super) struct FileRange {
     pub(super) file: Arc<File>,
     pub(super) path: PathBuf,
     pub(super) range: Range<u64>,
 }
 
-impl Files {
+impl ImageFiles {
+    /// Reads a manifest, an index or a configuration.
     pub(super) fn document(&self, name: &str) -> Result<Vec<u8>> {
         read_document(self.open(name)?)
     }
 
-    /// For a folder, `name` is a constant or is made from a digest.
-    pub(super) fn open(&self, name: &str) -> Result<Section> {
-        let (section, place) = match self {
-            Self::Folder(dir) => (Section::whole(dir.join(name))?, dir),
+    /// In a folder, `name` is joined to a host path. That is safe because it is a constant or is made from a
+    /// digest.
+    pub(super) fn open(&self, name: &str) -> Result<FileRange> {
+        let (section, image_path) = match self {
+            Self::Folder(dir) => (FileRange::whole(dir.join(name))?, dir),
             Self::Archive(archive) => (archive.member(name), &archive.whole.path),
         };
         section.ok_or_else(|| {
             Error::new(
                 code::IMAGE_INVALID,
-                format!("{} has no file {}", place.display(), quoted(name)),
+                format!("{} has no file {}", image_path.display(), quoted(name)),
                 "use `oci:` for a layout folder, `oci-archive:` for a tar of one and \
                  `docker-archive:` for what `docker save` writes; or save the image again",
             )
@@ -50,24 +52,25 @@ impl Files {
     }
 }
 
-impl Source for Files {
-    fn blob(&self, blob: &Blob) -> Result<Reader<'_>> {
+impl BlobSource for ImageFiles {
+    fn blob(&self, blob: &BlobRef) -> Result<BlobReader<'_>> {
         Ok(Box::new(match &blob.address {
-            Address::Digest(digest) => self.open(&format!("blobs/sha256/{}", digest.hex()))?,
-            Address::Member(name) => self.open(name)?,
+            BlobAddress::Digest(digest) => self.open(&format!("blobs/sha256/{}", digest.hex()))?,
+            BlobAddress::Member(name) => self.open(name)?,
         }))
     }
 }
 
-impl Section {
-    /// `None` unless it is a regular file. A FIFO must not make us wait.
+impl FileRange {
+    /// Opens a whole file, or returns `None` unless it is a regular one. `NONBLOCK` keeps a FIFO from hanging
+    /// the call.
     fn whole(path: PathBuf) -> Result<Option<Self>> {
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let file = match rustix::fs::open(&path, flags, Mode::empty()) {
             Err(Errno::NOENT | Errno::NOTDIR) => return Ok(None),
-            other => File::from(other.at("open", &path)?),
+            other => File::from(other.io_context("open", &path)?),
         };
-        let metadata = file.metadata().at("inspect", &path)?;
+        let metadata = file.metadata().io_context("inspect", &path)?;
         Ok(metadata.is_file().then(|| Self { file: file.into(), path, range: 0..metadata.len() }))
     }
 
@@ -76,14 +79,14 @@ impl Section {
     }
 }
 
-impl Read for Section {
+impl Read for FileRange {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let wanted = self.size().min(buffer.len() as u64) as usize;
         if wanted == 0 {
             return Ok(0);
         }
         let read = self.file.read_at(&mut buffer[..wanted], self.range.start);
-        let count = read.at("read", &self.path).map_err(io::Error::other)?;
+        let count = read.io_context("read", &self.path).map_err(io::Error::other)?;
         self.range.start += count as u64;
         Ok(count)
     }

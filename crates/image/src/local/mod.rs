@@ -11,76 +11,86 @@ use std::path::Path;
 
 use pinfold_model::{Digest, Error, ImageRef, RegistryRef, Result, code};
 
-use crate::Store;
-use crate::budget::Budget;
-use crate::fault::{At, quoted};
-use crate::plan::Plan;
+use crate::ImageStore;
+use crate::budget::PullBudget;
+use crate::error::{IoContext, quoted};
+use crate::plan::ImagePlan;
 use archive::Archive;
-use files::Files;
+use files::ImageFiles;
 
-/// Each name costs a file in the store.
+/// The most names that an archive may give its image, since each costs a file in the store.
 const MAX_NAMES: usize = 64;
 
-/// A local image that has been looked at, but not read.
-pub(crate) struct Local<'a> {
-    form: Form,
+/// A layout or an archive that exists, and has not been read yet.
+pub(crate) struct LocalImage<'a> {
+    format: LocalFormat,
     path: &'a Path,
     tag: Option<&'a str>,
-    /// Changes whenever the content does. A pipe has none.
-    pub(crate) stamp: Option<String>,
+    /// A value that changes whenever the content does. A pipe has none.
+    pub(crate) fingerprint: Option<String>,
 }
 
-enum Form {
+enum LocalFormat {
     Layout { index: Vec<u8> },
     OciArchive,
     DockerArchive,
 }
 
-pub(crate) struct Opened {
-    pub(crate) files: Files,
-    pub(crate) top: Top,
+pub(crate) struct OpenedImage {
+    pub(crate) files: ImageFiles,
+    pub(crate) root: ImageRoot,
     /// The tags that the image gives itself.
     pub(crate) names: Vec<String>,
 }
 
-pub(crate) enum Top {
+/// The document that describes a local image.
+pub(crate) enum ImageRoot {
     Manifest(Vec<u8>),
-    /// A Docker archive has no manifest with a digest.
-    Plan(Box<Plan>),
+    /// A Docker archive has no manifest with a digest, so it is planned as it is opened.
+    Planned(Box<ImagePlan>),
 }
 
-impl<'a> Local<'a> {
+impl<'a> LocalImage<'a> {
     pub(crate) fn layout(path: &'a Path, tag: Option<&'a str>) -> Result<Self> {
-        require(path)?;
-        let index = Files::Folder(path.to_owned()).document(oci::INDEX)?;
-        let stamp = Some(Digest::of(&index).to_string());
-        Ok(Self { form: Form::Layout { index }, path, tag, stamp })
+        image_metadata(path)?;
+        let index = ImageFiles::Folder(path.to_owned()).document(oci::INDEX)?;
+        let fingerprint = Some(Digest::of(&index).to_string());
+        Ok(Self { format: LocalFormat::Layout { index }, path, tag, fingerprint })
     }
 
     pub(crate) fn oci_archive(path: &'a Path, tag: Option<&'a str>) -> Result<Self> {
-        Ok(Self { form: Form::OciArchive, path, tag, stamp: stamp(&require(path)?) })
+        Ok(Self {
+            format: LocalFormat::OciArchive,
+            path,
+            tag,
+            fingerprint: file_fingerprint(&image_metadata(path)?),
+        })
     }
 
     pub(crate) fn docker_archive(path: &'a Path, tag: Option<&'a str>) -> Result<Self> {
-        Ok(Self { form: Form::DockerArchive, path, tag, stamp: stamp(&require(path)?) })
+        Ok(Self {
+            format: LocalFormat::DockerArchive,
+            path,
+            tag,
+            fingerprint: file_fingerprint(&image_metadata(path)?),
+        })
     }
 
-    pub(crate) fn open(self, store: &Store, budget: &Budget) -> Result<Opened> {
-        let archive = || Archive::open(self.path, store, budget).map(Files::Archive);
-        match self.form {
-            Form::Layout { index } => oci::open(Files::Folder(self.path.into()), &index, self.tag),
-            Form::OciArchive | Form::DockerArchive => {
-                let files = archive()?;
-                let docker = matches!(self.form, Form::DockerArchive);
-                // Tools disagree on what `save` writes, so a Docker archive may be a plain OCI one.
-                match files.document(oci::INDEX) {
-                    Ok(index) if !docker || files.document(docker::MANIFEST).is_err() => {
-                        oci::open(files, &index, self.tag)
-                    }
-                    Err(error) if !docker => Err(error),
-                    _ => docker::open(files, self.tag, budget.settings),
-                }
+    pub(crate) fn open(self, store: &ImageStore, budget: &PullBudget) -> Result<OpenedImage> {
+        if let LocalFormat::Layout { index } = &self.format {
+            return oci::open(ImageFiles::Folder(self.path.into()), index, self.tag);
+        }
+        let files = ImageFiles::Archive(Archive::open(self.path, store, budget)?);
+        let index = files.document(oci::INDEX);
+        if matches!(self.format, LocalFormat::OciArchive) {
+            return oci::open(files, &index?, self.tag);
+        }
+        // Tools disagree on what `save` writes, so a Docker archive may be a plain OCI one.
+        match index {
+            Ok(index) if files.document(docker::MANIFEST).is_err() => {
+                oci::open(files, &index, self.tag)
             }
+            _ => docker::open(files, self.tag, budget.settings),
         }
     }
 }
@@ -92,31 +102,35 @@ pub(crate) fn absolute_name(reference: &ImageRef) -> Result<String> {
     | ImageRef::OciArchive { file: path, .. }
     | ImageRef::DockerArchive { file: path, .. } = &mut reference
     {
-        *path = std::path::absolute(&path).at("find", &path)?.components().collect();
+        *path = std::path::absolute(&path).io_context("find", &path)?.components().collect();
     }
     Ok(reference.to_string())
 }
 
-fn require(path: &Path) -> Result<fs::Metadata> {
+fn image_metadata(path: &Path) -> Result<fs::Metadata> {
     fs::metadata(path).map_err(|cause| match cause.kind() {
         std::io::ErrorKind::NotFound => {
-            Error { code: code::IMAGE_NOT_FOUND.into(), ..Error::io("open", path, cause) }
+            Error::io("open", path, cause).with_code(code::IMAGE_NOT_FOUND)
         }
         _ => Error::io("open", path, cause),
     })
 }
 
-/// Includes the change time, which no program can set back.
-fn stamp(file: &fs::Metadata) -> Option<String> {
+/// Identifies a regular file's state. It includes the change time, which no program can set back.
+fn file_fingerprint(file: &fs::Metadata) -> Option<String> {
     let times = (file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec());
     file.is_file().then(|| format!("{} {} {} {times:?}", file.dev(), file.ino(), file.len()))
 }
 
-/// Normalises a name that an archive claims. A bare tag is no name, and a digest is never taken
-/// on trust.
+/// Normalises a name that an archive claims for its image. A bare tag such as `v1` is not a name.
 fn full_name(claimed: &str) -> Option<RegistryRef> {
     let Ok(ImageRef::Registry(reference)) = claimed.parse() else { return None };
-    (claimed.contains([':', '/']) && reference.digest.is_none()).then_some(reference)
+    // Nothing proves that the archive's content has the digest that it claims.
+    // guard: archive-cannot-claim-a-digest
+    if reference.digest.is_some() {
+        return None;
+    }
+    claimed.contains([':', '/']).then_some(reference)
 }
 
 fn full_names<'a>(claimed: impl Iterator<Item = &'a String>) -> Vec<String> {

@@ -11,17 +11,17 @@ use pinfold_model::Result;
 use rustix::fs::{self, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
-use super::{Reading, shown};
-use crate::fault::too_large;
-use crate::layer::is_harmless;
+use super::{ReadContext, quoted_image_path};
+use crate::error::too_large;
+use crate::layer::is_safe_xattr;
 use crate::stack::OPAQUE;
 use crate::tarball::MAX_EXTENTS;
 
-/// Fewer holes than this are written as zeros, which every reader of tar understands.
+/// A file with fewer bytes of holes than this is written with zeros, which every reader of tar understands.
 const MIN_HOLE_BYTES: u64 = 1 << 20;
 /// The most that Linux allows for a list of attribute names, and for one value.
 const MAX_XATTR_BYTES: usize = 64 << 10;
-/// For all of one file's attributes. They must fit in a PAX header.
+/// The limit for all of one file's attributes together, which must fit in a PAX header.
 const MAX_XATTRS_BYTES: usize = 512 << 10;
 
 #[derive(Default)]
@@ -30,37 +30,42 @@ pub(super) struct Xattrs {
     pub(super) opaque: bool,
 }
 
-/// Opens the very file behind an `O_PATH` descriptor, without waiting for a lease on it.
+/// Reopens the file behind an `O_PATH` descriptor for reading. `NONBLOCK` makes it fail, rather than wait, if
+/// a program holds a lease (`F_SETLEASE`) on the file.
 pub(super) fn open(handle: &File) -> rustix::io::Result<File> {
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
     fs::open(format!("/proc/self/fd/{}", handle.as_raw_fd()), flags, Mode::empty()).map(File::from)
 }
 
-/// The parts that hold data, within the size that the file had when it was inspected. Holes
-/// count as data for as long as `fill_bytes` covers them.
+/// The ranges of the file that hold data, within the size that it had when it was inspected. Its holes count
+/// as data if `fill_bytes` covers them, which then shrinks by that much.
 pub(super) fn extents(
     file: &File,
-    about: &Metadata,
+    metadata: &Metadata,
     path: &Path,
     fill_bytes: &mut u64,
 ) -> Result<Vec<Range<u64>>> {
-    let size = about.len();
-    let holes = size.saturating_sub(about.blocks() * 512);
+    let size = metadata.len();
+    let holes = size.saturating_sub(metadata.blocks() * 512);
     if holes < MIN_HOLE_BYTES || holes <= *fill_bytes {
         *fill_bytes = fill_bytes.saturating_sub(holes);
         return Ok(Vec::from_iter(Some(0..size)));
     }
     let seek = |to| match fs::seek(file, to) {
         Err(Errno::NXIO) => Ok(None),
-        other => other.map(Some).reading(path),
+        other => other.map(Some).read_context(path),
     };
-    let (mut extents, mut end) = (Vec::new(), 0);
+    let mut extents = Vec::new();
+    let mut end = 0;
     while let Some(start) = seek(SeekFrom::Data(end))?.filter(|&start| start < size) {
         end = seek(SeekFrom::Hole(start))?.unwrap_or(start).clamp(start + 1, size);
         extents.push(start..end);
         if extents.len() == MAX_EXTENTS {
             return Err(too_large(
-                format!("the sparse file {} has {MAX_EXTENTS} parts or more", shown(path)),
+                format!(
+                    "the sparse file {} has {MAX_EXTENTS} parts or more",
+                    quoted_image_path(path)
+                ),
                 "remove it, or fill its holes with `cp --sparse=never`",
             ));
         }
@@ -68,7 +73,8 @@ pub(super) fn extents(
     Ok(extents)
 }
 
-/// The start of `extent`. Its size is promised already, so a file that shrank gives zeros.
+/// Reads the start of `extent`. The tar header has stated the size already, so a file that has shrunk gives
+/// zeros.
 pub(super) fn read<'a>(
     file: &File,
     extent: &Range<u64>,
@@ -89,22 +95,24 @@ pub(super) fn xattrs(file: &File, path: &Path) -> Result<Xattrs> {
     if matches!(fs::flistxattr(file, &mut [0u8; 1]), Ok(0) | Err(Errno::NOTSUP)) {
         return Ok(found);
     }
-    let (mut names, mut value) = (vec![0; MAX_XATTR_BYTES], vec![0; MAX_XATTR_BYTES]);
-    let length = fs::flistxattr(file, &mut names[..]).reading(path)?;
+    let mut names = vec![0; MAX_XATTR_BYTES];
+    let mut value = vec![0; MAX_XATTR_BYTES];
+    let length = fs::flistxattr(file, &mut names[..]).read_context(path)?;
     let mut total = 0;
     for name in names[..length].split(|&byte| byte == 0).filter(|name| name.starts_with(b"user.")) {
         let value = match fs::fgetxattr(file, name, &mut value[..]) {
             Err(Errno::NODATA) => continue,
-            other => &value[..other.reading(path)?],
+            other => &value[..other.read_context(path)?],
         };
         found.opaque |= name == OPAQUE.as_bytes() && value == b"y";
         // A PAX key ends at the first `=`.
-        if is_harmless(name) && !name.contains(&b'=') {
+        if is_safe_xattr(name) && !name.contains(&b'=') {
             found.kept.push((name.to_vec(), value.to_vec()));
             total += name.len() + value.len();
         }
         if total > MAX_XATTRS_BYTES {
-            let message = format!("{} has more than 512 KiB of extended attributes", shown(path));
+            let message =
+                format!("{} has more than 512 KiB of extended attributes", quoted_image_path(path));
             return Err(too_large(message, "remove some with `setfattr --remove`"));
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Challenge {
-    /// Lowercase, as are the parameters' names.
+    /// In lowercase, as are the names of the parameters.
     pub(super) scheme: String,
     pub(super) parameters: BTreeMap<String, String>,
 }
@@ -24,7 +24,7 @@ pub(super) fn parse(header: &str) -> Vec<Challenge> {
             challenges.push(Challenge { scheme: word, parameters: BTreeMap::new() });
             continue;
         };
-        let (value, after) = value(after.trim_start());
+        let (value, after) = parse_value(after.trim_start());
         rest = after;
         if let Some(challenge) = challenges.last_mut() {
             challenge.parameters.insert(word, value);
@@ -32,12 +32,14 @@ pub(super) fn parse(header: &str) -> Vec<Challenge> {
     }
 }
 
-fn value(text: &str) -> (String, &str) {
+/// Parses a token or a quoted string, and returns it with the text that follows.
+fn parse_value(text: &str) -> (String, &str) {
     let Some(quoted) = text.strip_prefix('"') else {
         let (value, rest) = text.split_at(text.find([' ', ',']).unwrap_or(text.len()));
         return (value.to_owned(), rest);
     };
-    let (mut value, mut chars) = (String::new(), quoted.chars());
+    let mut value = String::new();
+    let mut chars = quoted.chars();
     while let Some(next) = chars.next().filter(|&next| next != '"') {
         value.extend(if next == '\\' { chars.next() } else { Some(next) });
     }

@@ -1,4 +1,4 @@
-//! A response body that carries on from where it broke.
+//! Downloads a blob, and resumes where it stopped if the connection breaks.
 
 use std::io::{self, Read};
 
@@ -7,30 +7,33 @@ use reqwest::StatusCode;
 use reqwest::blocking::Response;
 use reqwest::header::{CONTENT_RANGE, HeaderMap, HeaderValue, RANGE};
 
-use super::Registry;
-use super::http::{Failure, broken, unavailable};
+use super::error::{RequestFailure, bad_response};
 use super::retry::Retries;
+use super::{RegistryClient, Resource};
 
-/// A connection that brought this much earns a fresh set of retries.
-const HEADWAY_BYTES: u64 = 1 << 20;
+/// A connection that delivered this much before it broke resets the count of failed attempts.
+const RETRY_RESET_BYTES: u64 = 1 << 20;
 
-pub(super) struct Download<'a> {
-    registry: &'a Registry<'a>,
-    path: String,
+pub(super) struct ResumableDownload<'a> {
+    registry: &'a RegistryClient<'a>,
+    digest: Digest,
     size: u64,
     response: Option<Response>,
-    /// How far into the blob the reader is, and how far the response is.
+    /// How many bytes of the blob the caller has read.
     delivered: u64,
+    /// The offset in the blob of the response's next byte. It is below `delivered` while a server repeats
+    /// data.
     received: u64,
+    /// The value of `delivered` at the last failure.
     last_failed_at: u64,
     retries: Retries<'a>,
 }
 
-impl<'a> Download<'a> {
-    pub(super) fn new(registry: &'a Registry<'a>, digest: Digest, size: u64) -> Self {
+impl<'a> ResumableDownload<'a> {
+    pub(super) fn new(registry: &'a RegistryClient<'a>, digest: Digest, size: u64) -> Self {
         Self {
             registry,
-            path: format!("blobs/{digest}"),
+            digest,
             size,
             response: None,
             delivered: 0,
@@ -40,39 +43,43 @@ impl<'a> Download<'a> {
         }
     }
 
-    fn connect(&mut self) -> Result<Response, Failure> {
+    /// Requests the part of the blob that has not been delivered.
+    fn connect(&mut self) -> Result<Response, RequestFailure> {
         let mut headers = HeaderMap::new();
         if self.delivered > 0 {
-            headers.extend(
-                HeaderValue::try_from(format!("bytes={}-", self.delivered)).map(|v| (RANGE, v)),
-            );
+            let range = HeaderValue::try_from(format!("bytes={}-", self.delivered));
+            headers.insert(RANGE, range.expect("digits are valid in a header"));
         }
-        let response = self.registry.get(&self.path, &headers)?;
+        let response = self.registry.get(Resource::Blob(self.digest), &headers)?;
         // A server may ignore the range and start again.
         self.received = 0;
         if response.status() == StatusCode::PARTIAL_CONTENT {
             self.received = range_start(&response)
                 .filter(|&start| start <= self.delivered)
-                .ok_or_else(|| unavailable(response.url(), "it sent the wrong part of a blob"))?;
+                .ok_or_else(|| bad_response(response.url(), "it sent the wrong part of a blob"))?;
         }
         Ok(response)
     }
 
-    fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize, Failure> {
-        let mut response = self.response.take().map_or_else(|| self.connect(), Ok)?;
+    fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize, RequestFailure> {
+        let mut response = match self.response.take() {
+            Some(response) => response,
+            None => self.connect()?,
+        };
         loop {
             self.registry.budget.time_left()?;
+            // Bytes that were delivered before are read and thrown away.
             let repeated = (self.delivered - self.received).min(buffer.len() as u64) as usize;
             let wanted = if repeated > 0 { repeated } else { buffer.len() };
             let count = match response.read(&mut buffer[..wanted]) {
-                // With no stated length, a cut looks like the end.
+                // Without a Content-Length, a broken connection looks like the end of the body.
                 Ok(0) if self.delivered < self.size && !states_length(&response) => {
-                    let error = unavailable(response.url(), "a blob ended early");
-                    return Err(Failure::Transient(error, None));
+                    let error = bad_response(response.url(), "a blob ended early");
+                    return Err(RequestFailure::transient(error));
                 }
                 Ok(count) => count,
                 Err(_) if self.delivered >= self.size => 0,
-                Err(error) => return Err(broken(response.url(), &error)),
+                Err(error) => return Err(RequestFailure::of_read(response.url(), error)),
             };
             self.received += count as u64;
             if repeated == 0 || count == 0 {
@@ -84,18 +91,18 @@ impl<'a> Download<'a> {
     }
 }
 
-impl Read for Download<'_> {
+impl Read for ResumableDownload<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let failure = match self.try_read(buffer) {
                 Ok(count) => return Ok(count),
                 Err(failure) => failure,
             };
-            if self.delivered - self.last_failed_at >= HEADWAY_BYTES {
+            if self.delivered - self.last_failed_at >= RETRY_RESET_BYTES {
                 self.retries.reset();
             }
             self.last_failed_at = self.delivered;
-            self.retries.after(failure).map_err(io::Error::other)?;
+            self.retries.wait_or_give_up(failure).map_err(io::Error::other)?;
         }
     }
 }

@@ -5,25 +5,29 @@ use std::net::IpAddr;
 use pinfold_model::{Credentials, Error, RegistryRef, Result, code};
 use reqwest::Url;
 
-use crate::Settings;
+use crate::StoreSettings;
 
 pub(super) const DOCKER_HUB: &str = "docker.io";
+const REGISTRY_ATTEMPTS: u32 = 5;
+const MIRROR_ATTEMPTS: u32 = 2;
 
+/// One repository on a registry or a mirror, and how to log in to it.
 #[derive(Clone)]
 pub(crate) struct Endpoint<'a> {
-    /// As people write it, and as Docker's logins are keyed.
+    /// The server's name as people write it, which is also the key of Docker's saved login.
     pub(crate) host: String,
-    /// The server's root. On loopback there may be two to try, plain HTTP first.
+    /// The server's root URL. On loopback there may be two to try, with plain HTTP first.
     pub(super) roots: Vec<Url>,
     pub(super) repository: String,
     pub(super) credentials: Option<&'a Credentials>,
     /// Whether the operator's saved logins and credential helpers may stand in for `credentials`.
     pub(crate) saved_logins: bool,
-    /// A mirror gets fewer, because there is somewhere else to go.
+    /// How often a request is tried. A mirror gets fewer attempts, because there is another server to go to.
     pub(super) attempts: u32,
 }
 
 impl<'a> Endpoint<'a> {
+    /// The registry that the reference itself names.
     pub(crate) fn origin(
         image: &RegistryRef,
         credentials: Option<&'a Credentials>,
@@ -32,17 +36,24 @@ impl<'a> Endpoint<'a> {
             let message = format!("{} is not a valid registry address", image.registry);
             Error::new(code::INVALID_REFERENCE, message, "check the host and the port")
         })?;
-        let (host, repository) = (image.registry.clone(), image.repository.clone());
-        Ok(Self { host, roots, repository, credentials, saved_logins: false, attempts: 5 })
+        Ok(Self {
+            host: image.registry.clone(),
+            roots,
+            repository: image.repository.clone(),
+            credentials,
+            saved_logins: false,
+            attempts: REGISTRY_ATTEMPTS,
+        })
     }
 
-    pub(crate) fn mirrors(image: &RegistryRef, settings: &Settings) -> Result<Vec<Self>> {
+    /// The configured mirrors of the reference's registry, in order.
+    pub(crate) fn mirrors(image: &RegistryRef, settings: &StoreSettings) -> Result<Vec<Self>> {
         let applies = |key: &str| {
             RegistryRef::new(key, "any", None, None).is_ok_and(|key| key.registry == image.registry)
         };
         let configured = settings.mirrors.iter().filter(|(key, _)| applies(key));
         let mirror = |(index, text): (usize, &String)| {
-            // The text is not quoted: it may be invalid because it holds a password.
+            // The error does not quote the text, which may be invalid because it holds a password.
             Self::mirror(text, image).ok_or_else(|| {
                 Error::new(
                     code::INVALID_CONFIG,
@@ -56,7 +67,10 @@ impl<'a> Endpoint<'a> {
     }
 
     fn mirror(text: &str, image: &RegistryRef) -> Option<Self> {
-        let (scheme, rest) = text.split_once("://").map_or((None, text), |(s, r)| (Some(s), r));
+        let (scheme, rest) = match text.split_once("://") {
+            Some((scheme, rest)) => (Some(scheme), rest),
+            None => (None, text),
+        };
         let (host, prefix) = rest.split_once('/').unwrap_or((rest, ""));
         // The API's own `/v2` is often pasted along with the address.
         let mut prefix = prefix.split('/').filter(|part| !part.is_empty()).peekable();
@@ -65,24 +79,36 @@ impl<'a> Endpoint<'a> {
         let RegistryRef { registry: host, repository, .. } =
             RegistryRef::new(host, &repository, None, None).ok()?;
         let roots = roots(&host, scheme)?;
-        Some(Self { host, roots, repository, credentials: None, saved_logins: false, attempts: 2 })
+        Some(Self {
+            host,
+            roots,
+            repository,
+            credentials: None,
+            saved_logins: false,
+            attempts: MIRROR_ATTEMPTS,
+        })
     }
 
-    /// Whether a redirect or a token service may be at `url`. Plain HTTP stays on loopback, and a
-    /// remote server cannot point us at this machine's own services.
+    /// Whether a redirect or a token service may be at `url`. Plain HTTP is allowed only on loopback, and a
+    /// remote server may not point at this machine's own services.
     pub(super) fn may_visit(&self, url: &Url) -> bool {
         if is_loopback(url) {
-            return self.roots.iter().all(is_loopback) && ["http", "https"].contains(&url.scheme());
+            // guard: remote-registry-cannot-reach-loopback
+            let is_local_registry = self.roots.iter().all(is_loopback);
+            return is_local_registry && ["http", "https"].contains(&url.scheme());
         }
         url.scheme() == "https"
     }
 }
 
+/// The root URLs to try for a server. Returns `None` for an invalid address, or for plain HTTP off loopback.
 fn roots(host: &str, scheme: Option<&str>) -> Option<Vec<Url>> {
     let host = if host == DOCKER_HUB { "registry-1.docker.io" } else { host };
     let root = |scheme: &str| Url::parse(&format!("{scheme}://{host}/")).ok();
     let secure = root("https")?;
-    match (scheme, is_loopback(&secure)) {
+    // guard: plain-http-only-on-loopback
+    let allows_plain_http = is_loopback(&secure);
+    match (scheme, allows_plain_http) {
         (None, true) => Some(vec![root("http")?, secure]),
         (Some("http"), true) => Some(vec![root("http")?]),
         (None | Some("https"), _) => Some(vec![secure]),
@@ -90,6 +116,8 @@ fn roots(host: &str, scheme: Option<&str>) -> Option<Vec<Url>> {
     }
 }
 
+/// Whether a connection to `url` would stay on this machine. Unlike `pinfold_net::is_loopback`, it covers the
+/// spellings that a hostile registry could try, such as `0.0.0.0` and `[::ffff:127.0.0.1]`.
 pub(super) fn is_loopback(url: &Url) -> bool {
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
     let address = host.parse::<IpAddr>().map(|address| address.to_canonical());

@@ -1,4 +1,4 @@
-//! The logins that Docker saved in its `config.json`.
+//! Finds the login that Docker has saved for a registry, in its `config.json` or in a credential helper.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -12,8 +12,8 @@ use serde::Deserialize;
 
 use super::endpoint::DOCKER_HUB;
 use super::helper;
-use crate::budget::Budget;
-use crate::fault::At;
+use crate::budget::PullBudget;
+use crate::error::IoContext;
 use crate::manifest::or_default;
 
 /// The name that Docker files its Hub's login under.
@@ -29,16 +29,16 @@ pub(super) enum Login {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Config {
+struct DockerConfig {
     #[serde(default, deserialize_with = "or_default")]
-    auths: BTreeMap<String, Auth>,
+    auths: BTreeMap<String, AuthEntry>,
     creds_store: Option<String>,
     #[serde(default, deserialize_with = "or_default")]
     cred_helpers: BTreeMap<String, String>,
 }
 
 #[derive(Deserialize)]
-struct Auth {
+struct AuthEntry {
     auth: Option<String>,
     username: Option<String>,
     password: Option<String>,
@@ -46,41 +46,49 @@ struct Auth {
     registrytoken: Option<String>,
 }
 
-pub(super) fn saved(host: &str, budget: &Budget) -> Result<Option<Login>> {
+/// Asks the credential helper first, if one is configured, and then looks in `auths`, as Docker does.
+pub(super) fn find_saved(host: &str, budget: &PullBudget) -> Result<Option<Login>> {
     let Some(path) = config_path() else { return Ok(None) };
     let bytes = match fs::read(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        other => other.at("read", &path)?,
+        other => other.io_context("read", &path)?,
     };
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    // serde's own message could quote a secret.
-    let config: Config = serde_json::from_slice(bytes)
+    // Only the line number is kept, because the parser's message could quote a secret.
+    let config: DockerConfig = serde_json::from_slice(bytes)
         .map_err(|error| damaged(&path, &format!("line {}", error.line())))?;
     let helper = entry_for(&config.cred_helpers, host).or(config.creds_store.as_ref());
     if let Some(name) = helper.filter(|name| !name.is_empty()) {
         let server = if host == DOCKER_HUB { HUB_SERVER } else { host };
-        if let Some(login) = helper::ask(name, server, budget)? {
+        if let Some(login) = helper::get_login(name, server, budget)? {
             return Ok(Some(login));
         }
     }
     let Some(auth) = entry_for(&config.auths, host) else { return Ok(None) };
-    let given = |field: &Option<String>| field.clone().filter(|text| !text.is_empty());
-    let pair = match given(&auth.auth) {
-        Some(text) => Some(decode(&text).ok_or_else(|| damaged(&path, "an `auth` value"))?),
-        None => given(&auth.username).zip(given(&auth.password)),
+    let non_empty = |field: &Option<String>| field.clone().filter(|text| !text.is_empty());
+    let user_and_password = match non_empty(&auth.auth) {
+        Some(text) => Some(decode_auth(&text).ok_or_else(|| damaged(&path, "an `auth` value"))?),
+        None => non_empty(&auth.username).zip(non_empty(&auth.password)),
     };
-    Ok(given(&auth.registrytoken)
-        .map(Login::RegistryToken)
-        .or(given(&auth.identitytoken).map(Login::IdentityToken))
-        .or(pair.map(|(username, password)| Login::Password(Credentials { username, password }))))
+    if let Some(token) = non_empty(&auth.registrytoken) {
+        return Ok(Some(Login::RegistryToken(token)));
+    }
+    if let Some(token) = non_empty(&auth.identitytoken) {
+        return Ok(Some(Login::IdentityToken(token)));
+    }
+    Ok(user_and_password
+        .map(|(username, password)| Login::Password(Credentials { username, password })))
 }
 
 fn config_path() -> Option<PathBuf> {
-    let dir = env::var_os("DOCKER_CONFIG").filter(|dir| !dir.is_empty()).map(PathBuf::from);
-    Some(dir.or_else(|| Some(env::home_dir()?.join(".docker")))?.join("config.json"))
+    let dir = match env::var_os("DOCKER_CONFIG") {
+        Some(dir) if !dir.is_empty() => PathBuf::from(dir),
+        _ => env::home_dir()?.join(".docker"),
+    };
+    Some(dir.join("config.json"))
 }
 
-/// Keys may be URLs, and Docker Hub has several names.
+/// Finds the entry for `host`. A key may be a URL, and Docker Hub has several names.
 fn entry_for<'a, T>(entries: &'a BTreeMap<String, T>, host: &str) -> Option<&'a T> {
     let matches = |key: &str| {
         let key = key.split_once("://").map_or(key, |(_, rest)| rest);
@@ -92,14 +100,15 @@ fn entry_for<'a, T>(entries: &'a BTreeMap<String, T>, host: &str) -> Option<&'a 
     entries.get(host).or_else(|| entries.iter().find(|(key, _)| matches(key)).map(|(_, v)| v))
 }
 
-fn decode(auth: &str) -> Option<(String, String)> {
+/// Decodes `user:password` from Base64, with or without padding.
+fn decode_auth(auth: &str) -> Option<(String, String)> {
     let bytes = STANDARD_NO_PAD.decode(auth.trim().trim_end_matches('=')).ok()?;
     let (username, password) = str::from_utf8(&bytes).ok()?.split_once(':')?;
     Some((username.to_owned(), password.to_owned()))
 }
 
-fn damaged(path: &Path, place: &str) -> Error {
-    let message = format!("{} cannot be read at {place}", path.display());
+fn damaged(path: &Path, position: &str) -> Error {
+    let message = format!("{} cannot be read at {position}", path.display());
     Error::new(code::REGISTRY_AUTH, message, "repair that file, or run `docker login` again")
 }
 

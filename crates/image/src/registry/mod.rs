@@ -1,9 +1,10 @@
-//! The OCI distribution API, for one repository on one server.
+//! A client of the OCI distribution API, for one repository on one server.
 
 mod auth;
 mod challenge;
 mod download;
 mod endpoint;
+mod error;
 mod helper;
 mod http;
 mod login;
@@ -12,20 +13,23 @@ mod retry;
 mod upload;
 
 use std::io::{Cursor, Read};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::OnceLock;
 
+use parking_lot::Mutex;
 use pinfold_model::{Digest, Error, RegistryRef, Result, code};
 use reqwest::blocking::Response;
 use reqwest::header::{ACCEPT, HeaderMap, HeaderValue};
 use reqwest::{StatusCode, Url};
 
-use crate::budget::Budget;
-use crate::fault::{invalid, verify};
-use crate::plan::{Address, Blob, MAX_DOCUMENT_BYTES, Reader, Source, read_document};
-use download::Download;
+use crate::budget::PullBudget;
+use crate::error::{malformed, verify_digest};
+use crate::plan::{
+    BlobAddress, BlobReader, BlobRef, BlobSource, MAX_DOCUMENT_BYTES, read_document,
+};
+use download::ResumableDownload;
 pub(crate) use endpoint::Endpoint;
-pub(crate) use http::Http;
-use http::{Failure, broken, rejected};
+use error::RequestFailure;
+pub(crate) use http::HttpClients;
 use login::Login;
 use retry::Retries;
 
@@ -34,24 +38,52 @@ const MANIFEST_TYPES: &str = "application/vnd.oci.image.index.v1+json, \
     application/vnd.docker.distribution.manifest.list.v2+json, \
     application/vnd.docker.distribution.manifest.v2+json";
 
-pub(crate) struct Registry<'a> {
+pub(crate) struct RegistryClient<'a> {
     endpoint: Endpoint<'a>,
-    http: &'a Http<'a>,
-    budget: &'a Budget<'a>,
-    /// Whichever of the endpoint's roots answered.
+    http: &'a HttpClients<'a>,
+    budget: &'a PullBudget<'a>,
+    /// The one of the endpoint's root URLs that has answered.
     root: OnceLock<Url>,
-    /// Looked up at the first challenge, so that no helper runs for an open registry.
+    /// The login is looked up at the first challenge, so that no credential helper runs for an open registry.
     login: OnceLock<Result<Option<Login>>>,
+    /// The `Authorization` header that answered the last challenge.
     authorization: Mutex<Option<HeaderValue>>,
 }
 
-impl<'a> Registry<'a> {
-    pub(crate) fn new(endpoint: Endpoint<'a>, http: &'a Http<'a>, budget: &'a Budget<'a>) -> Self {
-        let (root, login) = (OnceLock::new(), OnceLock::new());
-        Self { endpoint, http, budget, root, login, authorization: Mutex::default() }
+/// Something that can be fetched from a repository.
+#[derive(Clone, Copy)]
+enum Resource<'a> {
+    /// By its tag or digest.
+    Manifest(&'a str),
+    Blob(Digest),
+}
+
+impl Resource<'_> {
+    fn path(self) -> String {
+        match self {
+            Self::Manifest(name) => format!("manifests/{name}"),
+            Self::Blob(digest) => format!("blobs/{digest}"),
+        }
+    }
+}
+
+impl<'a> RegistryClient<'a> {
+    pub(crate) fn new(
+        endpoint: Endpoint<'a>,
+        http: &'a HttpClients<'a>,
+        budget: &'a PullBudget<'a>,
+    ) -> Self {
+        Self {
+            endpoint,
+            http,
+            budget,
+            root: OnceLock::new(),
+            login: OnceLock::new(),
+            authorization: Mutex::default(),
+        }
     }
 
-    /// The same repository as a stranger sees it, with no retries.
+    /// A client for the same repository that sends no login and does not retry.
     pub(crate) fn anonymous(&self) -> Self {
         let endpoint = Endpoint {
             credentials: None,
@@ -62,39 +94,51 @@ impl<'a> Registry<'a> {
         Self::new(endpoint, self.http, self.budget)
     }
 
+    /// Fetches the manifest or index that `image` names, and verifies it if any digest is known for it.
+    #[tracing::instrument(name = "fetch_manifest", level = "debug", skip_all)]
     pub(crate) fn top_manifest(&self, image: &RegistryRef) -> Result<Vec<u8>> {
-        let name = image.digest.map(|digest| digest.to_string()).or_else(|| image.tag.clone());
-        let (bytes, stated) = self.fetch_manifest(&name.unwrap_or_default())?;
-        if let Some(expected) = image.digest.or(stated) {
-            verify("the manifest", expected, Digest::of(&bytes))?;
+        let name = match image.digest {
+            Some(digest) => digest.to_string(),
+            None => image.tag.clone().unwrap_or_default(),
+        };
+        let (bytes, stated_digest) = self.fetch_manifest(&name)?;
+        // guard: manifest-matches-requested-digest
+        let expected = image.digest.or(stated_digest);
+        if let Some(expected) = expected {
+            verify_digest("the manifest", expected, Digest::of(&bytes))?;
         }
         Ok(bytes)
     }
 
-    /// Also returns the digest that the registry states for it.
+    /// Returns the manifest with this tag or digest, and the digest that the registry states for it.
     fn fetch_manifest(&self, name: &str) -> Result<(Vec<u8>, Option<Digest>)> {
         let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static(MANIFEST_TYPES))]);
         let attempt = || {
-            let response = self.get(&format!("manifests/{name}"), &headers)?;
+            let response = self.get(Resource::Manifest(name), &headers)?;
             let stated = response.headers().get("docker-content-digest");
             let stated = stated.and_then(|value| value.to_str().ok()?.parse().ok());
-            Ok((read_document(&self.body(response)?[..])?, stated))
+            Ok((read_document(&self.read_body(response)?[..])?, stated))
         };
         let mut retries = self.retries();
         loop {
             match attempt() {
                 Ok(manifest) => return Ok(manifest),
-                Err(failure) => retries.after(failure)?,
+                Err(failure) => retries.wait_or_give_up(failure)?,
             }
         }
     }
 
-    /// Stops just past the size that any document may have.
-    fn body(&self, mut response: Response) -> Result<Vec<u8>, Failure> {
-        let (mut bytes, mut buffer) = (Vec::new(), [0; 16 << 10]);
+    /// Reads a small response. It stops just past the size that a document may have, so that the caller can
+    /// tell.
+    fn read_body(&self, mut response: Response) -> Result<Vec<u8>, RequestFailure> {
+        let mut bytes = Vec::new();
+        let mut buffer = [0; 16 << 10];
         while bytes.len() as u64 <= MAX_DOCUMENT_BYTES {
             self.budget.time_left()?;
-            match response.read(&mut buffer).map_err(|error| broken(response.url(), &error))? {
+            match response
+                .read(&mut buffer)
+                .map_err(|error| RequestFailure::of_read(response.url(), error))?
+            {
                 0 => break,
                 count => bytes.extend_from_slice(&buffer[..count]),
             }
@@ -106,73 +150,92 @@ impl<'a> Registry<'a> {
         Retries::new(self.endpoint.attempts, self.budget)
     }
 
-    /// One attempt at a path of the repository, logging in if the registry asks.
-    fn get(&self, path: &str, headers: &HeaderMap) -> Result<Response, Failure> {
-        let current = || self.authorization.lock().unwrap_or_else(PoisonError::into_inner);
-        let used = current().clone();
-        let mut response = self.send(path, headers, used.as_ref())?;
+    /// Makes one attempt to get a resource, and logs in if the registry asks for that.
+    fn get(&self, resource: Resource, headers: &HeaderMap) -> Result<Response, RequestFailure> {
+        let path = &resource.path();
+        let sent_authorization = self.authorization.lock().clone();
+        let mut response = self.send(path, headers, sent_authorization.as_ref())?;
         if self.is_challenge(&response) {
-            // Held until the new token has been tried, so that no other thread can use it up
-            // first. Its refusal is then final.
-            let mut current = current();
-            if *current != used {
-                response = self.send(path, headers, current.as_ref())?;
+            // The lock is held until the new token has been tried, so that no other thread can use the token
+            // up first. If the registry refuses it even so, that is final.
+            let mut authorization = self.authorization.lock();
+            if *authorization != sent_authorization {
+                // Another thread has logged in meanwhile.
+                response = self.send(path, headers, authorization.as_ref())?;
             }
             if self.is_challenge(&response) {
-                *current = Some(self.answer(&response)?);
-                response = self.send(path, headers, current.as_ref())?;
+                *authorization = Some(self.answer_challenge(&response)?);
+                response = self.send(path, headers, authorization.as_ref())?;
             }
         }
         match response.status().as_u16() {
             200 | 206 => Ok(response),
-            401 | 403 if self.is_own(&response) => Err(self.denied().into()),
-            404 => Err(self.missing(path).into()),
-            _ => Err(rejected(&response)),
+            401 | 403 if self.is_from_registry(&response) => Err(self.access_denied().into()),
+            404 => Err(self.not_found(resource).into()),
+            _ => Err(RequestFailure::of_status(&response)),
         }
     }
 
+    fn url_under(&self, root: &Url, path: &str) -> Url {
+        let mut url = root.clone();
+        url.set_path(&format!("v2/{}/{path}", self.endpoint.repository));
+        url
+    }
+
+    /// Sends a GET to the registry. The first one also finds out whether a loopback registry speaks TLS.
     fn send(
         &self,
         path: &str,
         headers: &HeaderMap,
         authorization: Option<&HeaderValue>,
-    ) -> Result<Response, Failure> {
-        let send = |root: &Url| {
-            let mut url = root.clone();
-            url.set_path(&format!("v2/{}/{path}", self.endpoint.repository));
+    ) -> Result<Response, RequestFailure> {
+        let send_to = |root: &Url| {
+            let url = self.url_under(root, path);
             self.http.get(&url, headers, authorization, &self.endpoint, self.budget)
         };
         if let Some(root) = self.root.get() {
-            return send(root);
+            return send_to(root);
         }
         let mut root = &self.endpoint.roots[0];
-        let mut result = send(root);
+        let mut result = send_to(root);
         // A TLS server answers plain HTTP with 400, or hangs up.
-        let unanswered = match &result {
+        let may_need_tls = match &result {
             Ok(response) => response.status() == StatusCode::BAD_REQUEST,
-            Err(failure) => matches!(failure, Failure::Transient(..)),
+            Err(failure) => matches!(failure, RequestFailure::Transient { .. }),
         };
-        if let Some(secure) = self.endpoint.roots.get(1).filter(|_| unanswered) {
-            match send(secure) {
-                Err(Failure::Transient(..)) => return result,
-                answer => (root, result) = (secure, answer),
+        if may_need_tls && let Some(tls_root) = self.endpoint.roots.get(1) {
+            match send_to(tls_root) {
+                Err(RequestFailure::Transient { .. }) => return result,
+                tls_result => {
+                    root = tls_root;
+                    result = tls_result;
+                }
             }
         }
-        result.inspect(|_| drop(self.root.set(root.clone())))
+        if result.is_ok() {
+            self.root.get_or_init(|| root.clone());
+        }
+        result
     }
 
     /// Whether the registry itself answered, rather than somewhere it redirected to.
-    fn is_own(&self, response: &Response) -> bool {
+    fn is_from_registry(&self, response: &Response) -> bool {
         self.root.get().is_some_and(|root| root.origin() == response.url().origin())
     }
 
+    /// Whether the registry asks for a login. A server that it redirected to may not.
     fn is_challenge(&self, response: &Response) -> bool {
-        response.status() == StatusCode::UNAUTHORIZED && self.is_own(response)
+        // guard: only-the-registry-may-challenge
+        let may_challenge = self.is_from_registry(response);
+        may_challenge && response.status() == StatusCode::UNAUTHORIZED
     }
 
-    fn missing(&self, path: &str) -> Error {
+    fn not_found(&self, resource: Resource) -> Error {
         let Endpoint { host, repository, .. } = &self.endpoint;
-        let what = path.replacen("s/", " ", 1);
+        let what = match resource {
+            Resource::Manifest(name) => format!("manifest {name}"),
+            Resource::Blob(digest) => format!("blob {digest}"),
+        };
         Error::new(
             code::IMAGE_NOT_FOUND,
             format!("{host}/{repository} has no {what}"),
@@ -181,13 +244,14 @@ impl<'a> Registry<'a> {
     }
 }
 
-impl Source for Registry<'_> {
-    fn blob(&self, blob: &Blob) -> Result<Reader<'_>> {
-        Ok(Box::new(Download::new(self, digest_of(blob)?, blob.size)))
+impl BlobSource for RegistryClient<'_> {
+    fn blob(&self, blob: &BlobRef) -> Result<BlobReader<'_>> {
+        Ok(Box::new(ResumableDownload::new(self, digest_of(blob)?, blob.size)))
     }
 
-    fn manifest(&self, blob: &Blob) -> Result<Reader<'_>> {
-        Ok(Box::new(Cursor::new(self.fetch_manifest(&digest_of(blob)?.to_string())?.0)))
+    fn manifest(&self, blob: &BlobRef) -> Result<BlobReader<'_>> {
+        let (bytes, _stated_digest) = self.fetch_manifest(&digest_of(blob)?.to_string())?;
+        Ok(Box::new(Cursor::new(bytes)))
     }
 
     fn used_login(&self) -> bool {
@@ -195,10 +259,11 @@ impl Source for Registry<'_> {
     }
 }
 
-/// A descriptor's `urls` are never read: they could name any host.
-fn digest_of(blob: &Blob) -> Result<Digest> {
+/// A blob is fetched only by its digest. A descriptor's `urls` are never read, since they could name any
+/// host.
+fn digest_of(blob: &BlobRef) -> Result<Digest> {
     match blob.address {
-        Address::Digest(digest) => Ok(digest),
-        Address::Member(_) => Err(invalid("a blob has no digest")),
+        BlobAddress::Digest(digest) => Ok(digest),
+        BlobAddress::Member(_) => Err(malformed("a blob has no digest")),
     }
 }

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use pinfold_model::{Error, code};
 use reqwest::Url;
 
-use super::http::{Failure, unavailable};
+use super::error::{RegistryError, RequestFailure};
 
-/// `HOST[:PORT]`, as an image's name would spell it.
+/// The URL's `HOST[:PORT]`, as an image's name would spell it. It is the only part of a URL that messages show.
 pub(super) fn authority(url: &Url) -> String {
     let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
     format!("{}{port}", url.host_str().unwrap_or_default())
@@ -15,14 +15,15 @@ pub(super) fn authority(url: &Url) -> String {
 
 /// The addresses of the URL's host, if all of them are public. The caller must connect to these, because
 /// a second lookup could give others.
-pub(super) fn addresses(url: &Url) -> Result<Vec<SocketAddr>, Failure> {
+pub(super) fn addresses(url: &Url) -> Result<Vec<SocketAddr>, RequestFailure> {
     let setting = format!(
         "the operator can add \"{}\" to `private_registries` under [images] in config.toml",
         authority(url)
     );
-    let addresses = url.socket_addrs(|| None).map_err(|cause| {
+    let addresses = url.socket_addrs(|| None).map_err(|source| {
         let hint = format!("check the registry's name; if only a proxy can look it up, {setting}");
-        Failure::Transient(Error { hint, ..unavailable(url, cause) }, None)
+        let error = Error::from(RegistryError::Lookup { server: authority(url), source });
+        RequestFailure::transient(error.with_hint(hint))
     })?;
     if addresses.iter().any(|address| pinfold_net::private_address(address.ip()).is_some()) {
         let message = format!(

@@ -1,23 +1,23 @@
 //! Bounded retries, with a wait that doubles.
 
-use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-use pinfold_model::{Error, Result};
+use pinfold_model::Result;
 
-use super::http::Failure;
-use crate::budget::Budget;
+use super::error::RequestFailure;
+use crate::budget::PullBudget;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 
+/// Counts the failed attempts at one request.
 pub(super) struct Retries<'a> {
-    budget: &'a Budget<'a>,
+    budget: &'a PullBudget<'a>,
     attempts: u32,
     failed: u32,
 }
 
 impl<'a> Retries<'a> {
-    pub(super) fn new(attempts: u32, budget: &'a Budget<'a>) -> Self {
+    pub(super) fn new(attempts: u32, budget: &'a PullBudget<'a>) -> Self {
         Self { budget, attempts, failed: 0 }
     }
 
@@ -25,24 +25,31 @@ impl<'a> Retries<'a> {
         self.failed = 0;
     }
 
-    /// Waits if another attempt is due, and otherwise returns the error.
-    pub(super) fn after(&mut self, failure: Failure) -> Result<()> {
-        let (error, asked) = match failure {
-            Failure::Final(error) => return Err(error),
-            Failure::Transient(error, asked) => (error, asked.unwrap_or_default()),
+    /// Waits until the next attempt is due, or returns the failure's error if there is to be none.
+    pub(super) fn wait_or_give_up(&mut self, failure: RequestFailure) -> Result<()> {
+        let (error, retry_after) = match failure {
+            RequestFailure::Permanent(error) => return Err(error),
+            RequestFailure::Transient { error, retry_after } => {
+                (error, retry_after.unwrap_or_default())
+            }
         };
-        let left = self.budget.time_left()?;
+        let time_left = self.budget.time_left()?;
         self.failed += 1;
+        // guard: registry-retries-are-bounded
         if self.failed >= self.attempts {
             return Err(error);
         }
-        // Leaves time for the next place to try, rather than sleeping through the whole limit.
-        if asked > left / 2 {
-            let hint = format!("it asks for a wait of {} s: try again then", asked.as_secs());
-            return Err(Error { hint, ..error });
+        // Giving up early leaves time for the next mirror or the registry itself.
+        if retry_after > time_left / 2 {
+            let hint = format!("it asks for a wait of {} s: try again then", retry_after.as_secs());
+            return Err(error.with_hint(hint));
         }
-        // The jitter keeps runners that failed together from returning together.
-        let jitter = 1.0 + (RandomState::new().hash_one(()) % 500) as f64 / 1000.0;
-        self.budget.pause(asked.max(FIRST_WAIT.mul_f64(jitter) * (1 << (self.failed - 1))))
+        // Up to 50 % of jitter keeps runners that failed together from retrying together.
+        let [random_byte] = pinfold_state::random();
+        let jitter = 1.0 + f64::from(random_byte) / 512.0;
+        let backoff = FIRST_WAIT.mul_f64(jitter) * (1 << (self.failed - 1));
+        let wait = retry_after.max(backoff);
+        tracing::debug!(%error, ?wait, "retrying a registry request");
+        self.budget.sleep(wait)
     }
 }

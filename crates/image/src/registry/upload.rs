@@ -3,104 +3,112 @@
 use std::fs::File;
 use std::path::Path;
 
-use pinfold_model::{Digest, Error, Result, code};
+use pinfold_model::{Digest, Result, code};
 use reqwest::blocking::{RequestBuilder, Response};
-use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, LOCATION};
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue};
 use reqwest::{Method, Url};
 
-use super::Registry;
-use super::http::{Failure, broken, rejected, unavailable};
-use crate::fault::At;
+use super::error::{RequestFailure, bad_response};
+use super::http::location;
+use super::{RegistryClient, Resource};
+use crate::error::IoContext;
 
-impl Registry<'_> {
-    /// One that the repository has already is not sent.
+impl RegistryClient<'_> {
+    /// Uploads the blob in the file at `path`, unless the repository has it already.
+    #[tracing::instrument(name = "push_blob", level = "debug", skip_all, fields(%digest))]
     pub(crate) fn put_blob(&self, digest: Digest, path: &Path) -> Result<()> {
-        self.persist(|| {
-            match self.get(&format!("blobs/{digest}"), &HeaderMap::new()) {
-                Ok(_) => return Ok(()),
-                // A repository that is not there yet may refuse any reader.
-                Err(Failure::Final(error))
-                    if [code::IMAGE_NOT_FOUND, code::REGISTRY_AUTH].contains(&&*error.code) => {}
-                Err(failure) => return Err(failure),
+        self.retry_push(|| {
+            if self.has_blob(digest)? {
+                return Ok(());
             }
-            let begun = self.change(Method::POST, &self.url("blobs/uploads/"), &|request| {
-                Ok(request.body(""))
-            })?;
-            let location = begun
-                .headers()
-                .get(LOCATION)
-                .and_then(|value| begun.url().join(value.to_str().ok()?).ok());
+            let uploads = self.url("blobs/uploads/");
+            let started =
+                self.send_with_body(Method::POST, &uploads, &|request| Ok(request.body("")))?;
             let mut target =
-                location.filter(|target| self.endpoint.may_visit(target)).ok_or_else(|| {
-                    unavailable(begun.url(), "it names no usable place for the upload")
-                })?;
+                location(&started).filter(|target| self.endpoint.may_visit(target)).ok_or_else(
+                    || bad_response(started.url(), "it names no usable address for the upload"),
+                )?;
             target.query_pairs_mut().append_pair("digest", &digest.to_string());
-            let fill = |request: RequestBuilder| {
-                Ok(request
-                    .header(CONTENT_TYPE, "application/octet-stream")
-                    .body(File::open(path).at("open", path)?))
-            };
-            self.change(Method::PUT, &target, &fill).map(drop)
+            self.send_with_body(Method::PUT, &target, &|request| {
+                let file = File::open(path).io_context("open", path)?;
+                Ok(request.header(CONTENT_TYPE, "application/octet-stream").body(file))
+            })?;
+            Ok(())
         })
     }
 
+    #[tracing::instrument(name = "push_manifest", level = "debug", skip_all)]
     pub(crate) fn put_manifest(&self, tag: &str, manifest: &str) -> Result<()> {
-        let fill = |request: RequestBuilder| {
-            Ok(request
-                .header(CONTENT_TYPE, "application/vnd.oci.image.manifest.v1+json")
-                .body(manifest.to_owned()))
-        };
-        self.persist(|| {
-            self.change(Method::PUT, &self.url(&format!("manifests/{tag}")), &fill).map(drop)
+        self.retry_push(|| {
+            let url = self.url(&Resource::Manifest(tag).path());
+            self.send_with_body(Method::PUT, &url, &|request| {
+                let media_type = "application/vnd.oci.image.manifest.v1+json";
+                Ok(request.header(CONTENT_TYPE, media_type).body(manifest.to_owned()))
+            })?;
+            Ok(())
         })
     }
 
-    fn persist(&self, attempt: impl Fn() -> Result<(), Failure>) -> Result<()> {
+    fn has_blob(&self, digest: Digest) -> Result<bool, RequestFailure> {
+        match self.get(Resource::Blob(digest), &HeaderMap::new()) {
+            Ok(_) => Ok(true),
+            // A registry may refuse every reader of a repository that does not exist yet.
+            Err(RequestFailure::Permanent(error))
+                if matches!(error.code.as_str(), code::IMAGE_NOT_FOUND | code::REGISTRY_AUTH) =>
+            {
+                Ok(false)
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+
+    fn retry_push(&self, attempt: impl Fn() -> Result<(), RequestFailure>) -> Result<()> {
         let mut retries = self.retries();
         while let Err(failure) = attempt() {
-            retries.after(failure).map_err(|error| Error {
-                message: error.message.replace("pull from", "push to"),
-                hint: error.hint.replace("pull the", "push the"),
-                ..error
-            })?;
+            let waited = retries.wait_or_give_up(failure);
+            waited
+                .map_err(|error| error.context(format!("cannot push to {}", self.endpoint.host)))?;
         }
         Ok(())
     }
 
-    fn url(&self, path: &str) -> Url {
-        let mut url = self.root.get().unwrap_or(&self.endpoint.roots[0]).clone();
-        url.set_path(&format!("v2/{}/{path}", self.endpoint.repository));
-        url
+    fn root(&self) -> &Url {
+        self.root.get().unwrap_or(&self.endpoint.roots[0])
     }
 
-    /// Logs in if the registry asks. Only the registry itself is shown the login.
-    fn change(
+    fn url(&self, path: &str) -> Url {
+        self.url_under(self.root(), path)
+    }
+
+    /// Sends a request, and logs in if the registry asks. `add_body` is called again for each try.
+    fn send_with_body(
         &self,
         method: Method,
         url: &Url,
-        fill: &dyn Fn(RequestBuilder) -> Result<RequestBuilder>,
-    ) -> Result<Response, Failure> {
-        let mut login =
-            self.authorization.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        let send = |login: Option<_>| {
-            let mut request = fill(self.http.client(url)?.request(method.clone(), url.clone()))?;
-            if let Some(value) = login.filter(|_| url.origin() == self.url("").origin()) {
+        add_body: &dyn Fn(RequestBuilder) -> Result<RequestBuilder>,
+    ) -> Result<Response, RequestFailure> {
+        let send = |authorization: Option<&HeaderValue>| {
+            let mut request =
+                add_body(self.http.client(url)?.request(method.clone(), url.clone()))?;
+            // An upload may go to another server, which must not see the login.
+            if url.origin() == self.root().origin()
+                && let Some(value) = authorization
+            {
                 request = request.header(AUTHORIZATION, value);
             }
-            request
-                .timeout(self.budget.time_left()?)
-                .send()
-                .map_err(|error| broken(url, &error.without_url()))
+            let request = request.timeout(self.budget.time_left()?);
+            request.send().map_err(|error| RequestFailure::of_request(url, error))
         };
-        let mut response = send(login.clone())?;
+        let mut authorization = self.authorization.lock();
+        let mut response = send(authorization.as_ref())?;
         if self.is_challenge(&response) {
-            *login = Some(self.answer(&response)?);
-            response = send(login.clone())?;
+            *authorization = Some(self.answer_challenge(&response)?);
+            response = send(authorization.as_ref())?;
         }
         match response.status().as_u16() {
             200..300 => Ok(response),
-            401 | 403 => Err(self.denied().into()),
-            _ => Err(rejected(&response)),
+            401 | 403 => Err(self.access_denied().into()),
+            _ => Err(RequestFailure::of_status(&response)),
         }
     }
 }

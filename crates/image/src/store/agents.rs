@@ -1,8 +1,9 @@
-//! Who holds an image, and so who may use it.
+//! Records who holds each image, which decides who may use it.
 //!
-//! An agent holds what it pulled, loaded or made. The operator holds what it pulled, loaded or
-//! built, and shares it with every agent unless it is private: pulled with a login, built on such an
-//! image, or built for a manifest's needs. To an agent, anything else is not in the store.
+//! An agent holds the images that it pulled, uploaded or committed. The operator holds those that it pulled,
+//! loaded or built, and shares them with every agent unless they are private. An image is private if its pull
+//! needed a login, if it was built on a private image, or if it was built for a manifest's needs. To an agent,
+//! any other image looks as if it were not cached.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -12,15 +13,16 @@ use std::path::PathBuf;
 use pinfold_model::{Digest, Error, Result, code};
 
 use super::document;
-use super::{HOLDERS, Store};
-use crate::fault::At;
-use crate::{Fetch, Image};
+use super::{HOLDERS, ImageStore};
+use crate::error::{IoContext, redact_path};
+use crate::{FetchOptions, Image};
 
-/// `None` is the operator.
+/// The names of the agents that hold an image, with `None` for the operator.
 pub(super) type Holders = BTreeSet<Option<String>>;
 
-impl Store {
-    /// Checks an agent's name, which becomes part of a file's, and keeps the store's path from it.
+impl ImageStore {
+    /// Runs `work` for an agent or the operator. An agent's name is validated, because it becomes part of a
+    /// file name, and the store's path is hidden in the errors that an agent gets.
     pub(crate) fn on_behalf_of<T>(
         &self,
         agent: Option<&str>,
@@ -32,35 +34,42 @@ impl Store {
             let hint = "use letters, digits, `_` and `-`";
             return Err(Error::new(code::INVALID_AGENT, "that is not an agent's name", hint));
         }
-        work().map_err(|error| {
-            let message = error.message.replace(&*self.dir.to_string_lossy(), "the image store");
-            Error { message, ..error }
-        })
+        work().map_err(|error| redact_path(error, &self.dir, "the image store"))
     }
 
+    /// Leases an image if the caller is the operator, holds the image, or the operator shares it.
     pub(crate) fn lease_as(&self, digest: Digest, agent: Option<&str>) -> Result<Option<Image>> {
         if agent.is_none() {
             return self.lease(digest);
         }
+        // guard: agent-leases-only-held-images
         if !self.holder_path(digest, agent).exists() && !self.is_shared(digest)? {
             return Ok(None);
         }
         self.lease_unnamed(digest)
     }
 
-    /// Also finds a private image of the operator's that the agent's policy allows. The agent gets no hold
-    /// on that, so it loses the image when the policy changes.
-    pub(crate) fn lease_for(&self, digest: Digest, fetch: &Fetch) -> Result<Option<Image>> {
-        if let Some(image) = self.lease_as(digest, fetch.agent)? {
+    /// As [`Self::lease_as`], but also finds the operator's private images that the agent's policy allows.
+    /// The agent does not become a holder of those, so it loses them when its policy changes.
+    pub(crate) fn lease_for(
+        &self,
+        digest: Digest,
+        options: &FetchOptions,
+    ) -> Result<Option<Image>> {
+        if let Some(image) = self.lease_as(digest, options.agent)? {
             return Ok(Some(image));
         }
-        let allows = fetch.allows_private_image.filter(|_| self.is_operators(digest));
-        let Some(allows) = allows else { return Ok(None) };
-        let Some(image) = self.lease_unnamed(digest)? else { return Ok(None) };
-        Ok(allows(&self.lineage(&image, None)?).then_some(image))
+        if let Some(policy_allows) = options.allows_private_image
+            && self.is_held_by_operator(digest)
+            && let Some(image) = self.lease_unnamed(digest)?
+            && policy_allows(&self.lineage(&image, None)?)
+        {
+            return Ok(Some(image));
+        }
+        Ok(None)
     }
 
-    /// Gives an agent a hold on an image that it has shown that it could make itself.
+    /// Makes `agent` a holder of `image`. The caller must have checked that the agent could build it itself.
     pub fn grant(&self, image: &Image, agent: &str) -> Result<()> {
         self.on_behalf_of(Some(agent), || {
             let _lock = self.lock()?;
@@ -68,30 +77,41 @@ impl Store {
         })
     }
 
+    /// Leases an image without revealing its origin, which may be a path on the host or another agent's name.
     fn lease_unnamed(&self, digest: Digest) -> Result<Option<Image>> {
-        // Where it first came from may be a path on the host, or another's name for it.
-        Ok(self.lease(digest)?.map(|image| Image { name: "image".into(), ..image }))
+        let Some(image) = self.lease(digest)? else { return Ok(None) };
+        // guard: agent-never-sees-image-origin
+        let name = "image".to_owned();
+        Ok(Some(Image { name, ..image }))
     }
 
-    /// The layers that an agent may build on without supplying them. Knowing a layer's digest
-    /// must not be enough to read it. `None` stands for all.
-    pub(super) fn layers_open_to(&self, agent: Option<&str>) -> Result<Option<BTreeSet<Digest>>> {
-        let Some(agent) = agent else { return Ok(None) };
-        let (images, holder) = (self.survey(&self.lock()?)?, Some(agent.to_owned()));
-        let usable =
-            images.iter().filter(|image| image.operator.shared || image.holders.contains(&holder));
-        Ok(Some(usable.flat_map(|image| &image.record.layers).map(|l| l.chain_id).collect()))
+    /// The cached layers that an agent's pull may reuse without supplying them. Knowing a layer's digest must
+    /// not be enough to read it. Returns `None` for the operator, who may reuse them all.
+    pub(super) fn reusable_layers(&self, agent: Option<&str>) -> Result<Option<BTreeSet<Digest>>> {
+        if agent.is_none() {
+            return Ok(None);
+        }
+        let mut chain_ids = BTreeSet::new();
+        for image in self.scan(&self.lock()?)? {
+            // guard: private-layers-are-not-reusable
+            if image.operator.shared || image.is_held_by(agent) {
+                chain_ids.extend(image.record.layers.iter().map(|layer| layer.chain_id));
+            }
+        }
+        Ok(Some(chain_ids))
     }
 
-    /// Call it with the store locked.
+    /// Records that `agent` holds the image, and whether it uploaded it. The caller must hold the store lock.
     pub(super) fn hold_as_agent(&self, digest: Digest, agent: &str, upload: bool) -> Result<()> {
         let path = self.holder_path(digest, Some(agent));
         if path.exists() && (!upload || self.is_upload(digest, agent)) {
             return Ok(());
         }
-        let mut file = File::create(&path).at("create", &path)?;
+        let mut file = File::create(&path).io_context("create", &path)?;
         if upload {
-            file.write_all(b"upload\n").and_then(|()| file.sync_all()).at("write", &path)?;
+            file.write_all(b"upload\n")
+                .and_then(|()| file.sync_all())
+                .io_context("write", &path)?;
         }
         document::sync_dir(&self.dir.join(HOLDERS))
     }

@@ -1,77 +1,96 @@
-//! The store's JSON files. Each states its version, and appears whole or not at all.
+//! The store's JSON files. Each states its format version, and is published whole by a rename.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
-use pinfold_model::{Digest, Error, Result, code};
+use pinfold_model::{Digest, Error, ImageRef, RegistryRef, Result};
+use pinfold_state::new_id;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::workspace::{Workspace, random_name};
-use crate::fault::At;
+use super::workspace::Workspace;
+use crate::error::IoContext;
 use crate::{ImageConfig, Ownership};
 
 const VERSION: u32 = 1;
 
-/// `format`
+/// The content of `format`.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Format {
+pub(super) struct StoreFormat {
     pub(super) ownership: Ownership,
 }
 
-/// `images/DIGEST`
+/// The content of `images/DIGEST`.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct ImageRecord {
     pub(super) digest: Digest,
+    /// The digests of the manifests between the image's index and its configuration.
     pub(super) aliases: Vec<Digest>,
-    /// Where it first came from, for a caller who names only the digest.
+    /// The reference that the image first came from. A caller that gives only a digest gets it as the name.
     pub(super) origin: String,
     pub(super) config: ImageConfig,
-    pub(super) layers: Vec<LayerUse>,
-    /// How many of the lowest layers a higher one hides entirely.
+    pub(super) layers: Vec<LayerRef>,
+    /// The number of lowest layers that an opaque root in a higher layer hides entirely.
     pub(super) hidden: usize,
-    pub(super) kind: Kind,
-    /// The agent whose snapshot or fork it is.
-    pub(super) maker: Option<String>,
+    pub(super) kind: ImageKind,
+    /// The agent that committed the image, if any.
+    #[serde(rename = "maker")]
+    pub(super) creator: Option<String>,
+    /// See [`crate::Image::over_host`].
     pub(super) over_host: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Kind {
-    Fetched,
-    /// It cannot be fetched again, so it is never evicted.
+pub(super) enum ImageKind {
+    /// An image that was pulled, loaded or built. Its holders decide whether it may be evicted.
+    #[serde(rename = "fetched")]
+    Regular,
+    /// A session's snapshot. It cannot be fetched again, so it is never evicted.
     Snapshot,
-    /// It goes as soon as it is not in use.
-    Fork,
+    /// The files of a fork, or a step of a build. It is removed as soon as it is not in use.
+    #[serde(rename = "fork")]
+    Temporary,
 }
 
+/// One layer of an image.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct LayerUse {
+pub(crate) struct LayerRef {
     pub(super) chain_id: Digest,
     pub(super) bytes: u64,
-    /// The owner of its files when it is saved from a store that keeps no real owners.
+    /// The uid and gid that its files get in a saved archive, if the store keeps no real owners.
     pub(crate) owner: (u32, u32),
 }
 
-/// `names/HASH`
+/// The content of `names/HASH`.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Name {
+pub(super) struct NameRecord {
     pub(super) name: String,
     pub(super) image: Digest,
-    /// For a local reference, the state that its file was in.
-    pub(super) stamp: Option<String>,
-    /// Whose name it is. `None` is the operator.
+    /// For a layout or an archive, its fingerprint when it was read.
+    #[serde(rename = "stamp")]
+    pub(super) fingerprint: Option<String>,
+    /// The agent that the name belongs to, or `None` for the operator.
     pub(super) agent: Option<String>,
-    /// No registry gave it this name.
-    #[serde(default)]
-    pub(super) home_made: bool,
+    /// Whether the name was given on this machine, rather than by a registry.
+    #[serde(default, rename = "home_made")]
+    pub(super) is_local: bool,
 }
 
-/// `tmp/*/claim`
+impl NameRecord {
+    /// The name as a registry reference, unless it is a path or a bare digest.
+    pub(super) fn registry_name(&self) -> Option<RegistryRef> {
+        match self.name.parse() {
+            Ok(ImageRef::Registry(name)) => Some(name),
+            _ => None,
+        }
+    }
+}
+
+/// The content of `tmp/*/claim`: the layers that an unfinished pull or commit needs.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Claim {
+pub(super) struct LayerClaim {
     pub(super) layers: Vec<Digest>,
 }
 
@@ -82,11 +101,11 @@ struct Versioned<T> {
     body: T,
 }
 
-/// `None` if the file is missing or damaged: a cache can fetch again what it lost.
+/// Returns `None` if the file is missing or damaged, since a cache can fetch again what it has lost.
 pub(super) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     match File::open(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        other => read_open(&other.at("open", path)?, path),
+        other => read_open(&other.io_context("open", path)?, path),
     }
 }
 
@@ -95,63 +114,67 @@ pub(super) fn read_open<T: DeserializeOwned>(file: &File, path: &Path) -> Result
     struct Header {
         version: u32,
     }
-    // `take` keeps `read_to_end` from asking for the size and position first.
+    // `take` keeps `read_to_end` from asking for the size and position, which saves two system calls on the
+    // path of every job.
     let mut bytes = Vec::with_capacity(4096);
-    file.take(u64::MAX).read_to_end(&mut bytes).at("read", path)?;
-    match serde_json::from_slice(&bytes) {
-        Ok(Header { version }) if version > VERSION => Err(Error::new(
-            code::STATE_UNREADABLE,
-            format!(
-                "{} has format version {version}, and this Pinfold reads up to {VERSION}",
-                path.display()
-            ),
-            "upgrade Pinfold, or set PINFOLD_HOME to another folder",
-        )),
-        Ok(_) => Ok(serde_json::from_slice(&bytes).ok()),
-        Err(_) => Ok(None),
+    file.take(u64::MAX).read_to_end(&mut bytes).io_context("read", path)?;
+    let parsed = match serde_json::from_slice(&bytes) {
+        // guard: image-store-refuses-newer-format
+        Ok(Header { version }) if version > VERSION => {
+            let error = Error::newer_version(path.display(), version, VERSION);
+            return Err(error.with_hint("upgrade Pinfold, or set PINFOLD_HOME to another folder"));
+        }
+        Ok(_) => serde_json::from_slice(&bytes),
+        Err(error) => Err(error),
+    };
+    if parsed.is_err() {
+        tracing::debug!(path = %path.display(), "ignored an empty or damaged record");
     }
+    Ok(parsed.ok())
 }
 
-/// For a file that nobody reads yet.
+/// Writes a file in place, so use it only for one that no other process reads yet.
 pub(super) fn write(path: &Path, body: &impl Serialize) -> Result<File> {
     let write = || -> io::Result<File> {
         let mut file = File::create(path)?;
         file.write_all(&serde_json::to_vec(&Versioned { version: VERSION, body })?)?;
         Ok(file)
     };
-    write().at("write", path)
+    write().io_context("write", path)
 }
 
 /// Writes a file in `workspace` and makes it durable, ready to be given its real name.
 pub(super) fn stage(workspace: &Workspace, body: &impl Serialize) -> Result<PathBuf> {
-    let path = workspace.path.join(random_name());
-    write(&path, body)?.sync_all().at("sync", &path)?;
+    let path = workspace.path.join(new_id());
+    write(&path, body)?.sync_all().io_context("sync", &path)?;
     Ok(path)
 }
 
+/// Replaces `path` atomically. The rename is durable only after [`sync_dir`].
 pub(super) fn publish(workspace: &Workspace, path: &Path, body: &impl Serialize) -> Result<()> {
-    fs::rename(stage(workspace, body)?, path).at("create", path)
+    fs::rename(stage(workspace, body)?, path).io_context("create", path)
 }
 
 /// Makes the renames and removals in `dir` durable.
 pub(super) fn sync_dir(dir: &Path) -> Result<()> {
-    File::open(dir).and_then(|dir| dir.sync_all()).at("sync", dir)
+    File::open(dir).and_then(|dir| dir.sync_all()).io_context("sync", dir)
 }
 
 pub(super) fn entries(dir: &Path) -> Result<Vec<PathBuf>> {
     fs::read_dir(dir)
         .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
-        .at("list", dir)
+        .io_context("list", dir)
 }
 
-/// The digest that a file called `HEX` or `HEX.EXTENSION` is about.
+/// Parses the digest in a file name of the form `HEX` or `HEX.EXTENSION`.
 pub(super) fn digest_in(path: &Path) -> Option<Digest> {
     format!("sha256:{}", path.file_stem()?.to_str()?).parse().ok()
 }
 
+/// Removes a file, if it exists.
 pub(super) fn remove(path: &Path) -> Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        other => other.at("remove", path),
+        other => other.io_context("remove", path),
     }
 }

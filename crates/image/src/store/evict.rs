@@ -1,4 +1,4 @@
-//! Removes images, and then whatever nothing refers to.
+//! Removes images, and then collects the layers, names and marks that nothing refers to any more.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -6,69 +6,64 @@ use std::path::{Path, PathBuf};
 use pinfold_model::units::MIB;
 use pinfold_model::{Digest, Error, Result, code};
 
-use super::catalog::{Listed, find};
-use super::document::{self, Claim, Kind, Name};
-use super::lock::{Attempt, Lock};
-use super::{CLAIM, FORK, HOLDERS, IMAGES, LAYERS, NAMES, PINS, SUMMARY, Store, TMP, Workspace};
-use crate::layer::Summary;
-use crate::{ImageInfo, Pruned};
+use super::catalog::{CachedImage, find};
+use super::document::{self, ImageKind, LayerClaim, NameRecord};
+use super::lock::{self, LockAttempt};
+use super::{
+    CLAIM, HOLDERS, IMAGES, ImageStore, LAYERS, NAMES, PINS, SUMMARY, TEMPORARY_EXTENSION, TMP,
+    Workspace,
+};
+use crate::layer::LayerSummary;
+use crate::{ImageInfo, PruneReport};
 
-impl Store {
-    /// Removes what killed processes left, and the starting points of forks that have ended.
-    /// Whatever cannot be removed now is tried again later.
+/// Every scan holds all images' records in memory, so their total size is limited too.
+const MAX_RECORD_MEMORY_BYTES: u64 = 256 * MIB;
+
+impl ImageStore {
+    /// Removes what killed processes left behind, and temporary images that are no longer in use. Whatever
+    /// cannot be removed now is tried again by the next sweep.
     pub fn sweep(&self) {
-        let entries = document::entries(&self.dir.join(TMP)).unwrap_or_default();
-        let (forks, entries): (Vec<_>, Vec<_>) =
-            entries.into_iter().partition(|path| fork_of(path).is_some());
-        let ended = |digest| {
-            !matches!(Lock::try_exclusive(&self.path(IMAGES, digest)), Ok(Attempt::Busy))
-                && !self.path(PINS, digest).exists()
-        };
-        let abandoned: Vec<_> =
-            entries.into_iter().filter_map(|path| Workspace::adopt(path).ok()?).collect();
-        if !abandoned.is_empty() || forks.iter().filter_map(|path| fork_of(path)).any(ended) {
-            for workspace in &abandoned {
-                document::remove(&workspace.path.join(CLAIM)).ok();
+        let mut abandoned = Vec::new();
+        let mut has_unused_temporary = false;
+        for path in document::entries(&self.dir.join(TMP)).unwrap_or_default() {
+            if let Some(digest) = marked_temporary(&path) {
+                let in_use = lock::is_locked(&self.path(IMAGES, digest)).unwrap_or(false);
+                has_unused_temporary |= !in_use && !self.path(PINS, digest).exists();
+            } else if let Ok(Some(workspace)) = Workspace::adopt(path) {
+                abandoned.push(workspace);
             }
-            self.trim(u64::MAX).ok();
         }
+        if abandoned.is_empty() && !has_unused_temporary {
+            return;
+        }
+        // This process has locked the abandoned workspaces, which would make their claims count again.
+        for workspace in &abandoned {
+            if let Err(error) = document::remove(&workspace.path.join(CLAIM)) {
+                tracing::debug!(%error, "cannot remove an abandoned claim");
+            }
+        }
+        // guard: sweep-collects-unused-layers
+        self.collect_garbage();
     }
 
-    /// Removes an image with all its names. `name` is a reference, a digest or a unique prefix.
+    /// Removes an image with all its names. `name` is a reference, a digest or a unique prefix of a digest.
     pub fn remove(&self, name: &str) -> Result<ImageInfo> {
         self.remove_as(name, None)
     }
 
-    /// An agent gives up its hold and its names. The image goes unless it is pinned, or another
-    /// holds it.
+    /// As [`Self::remove`]. An agent gives up only its own hold and names: the image stays if it is pinned or
+    /// has another holder.
     pub fn remove_as(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo> {
-        let choose = |images: &mut Vec<Listed>| {
+        let remove = |images: &mut Vec<CachedImage>| {
             let image = find(name, agent, images)?;
             let info = image.seen_by(agent);
-            if agent.is_some() && (info.pinned || image.holders.len() > 1) {
+            // guard: image-stays-for-other-holders
+            let has_other_holders = image.holders.len() > 1;
+            if agent.is_some() && (info.pinned || has_other_holders) {
                 document::remove(&self.holder_path(info.digest, agent))?;
                 return Ok(info);
             }
-            if info.pinned {
-                return Err(Error::new(
-                    code::IMAGE_PINNED,
-                    format!("the image {} is pinned", info.digest),
-                    "unpin it first with `pinfold image pin --remove`",
-                ));
-            }
-            if let Some(owner) = image.retained_by.first() {
-                // An agent is not told the id of a session that may be another's.
-                let session = if agent.is_some() {
-                    "a kept session".to_owned()
-                } else {
-                    format!("the kept session {owner}")
-                };
-                return Err(Error::new(
-                    code::IMAGE_IN_USE,
-                    format!("the image {} is in use by {session}", info.digest),
-                    "remove that session first",
-                ));
-            }
+            check_removable(image, agent)?;
             if !self.unregister(info.digest)? {
                 return Err(Error::new(
                     code::IMAGE_IN_USE,
@@ -79,144 +74,193 @@ impl Store {
             images.retain(|image| image.info.digest != info.digest);
             Ok(info)
         };
-        self.on_behalf_of(agent, || self.evict(choose)).map(|(info, _)| info)
+        let (info, _freed_bytes) = self.on_behalf_of(agent, || self.remove_and_collect(remove))?;
+        Ok(info)
     }
 
-    /// Removes a fork's starting point, unless it is in use. Any other image stays.
-    pub fn discard_unkept(&self, digest: Digest) {
-        if self.fork_path(digest).exists() {
-            self.evict_while(|_| false).ok();
+    /// Removes the image if it was committed without `keep` and is not in use. Any other image stays.
+    pub fn remove_if_temporary(&self, digest: Digest) {
+        if self.temporary_mark_path(digest).exists() {
+            self.collect_garbage();
         }
     }
 
-    /// Removes every image that can be fetched again, unless it is pinned or in use.
-    pub fn prune(&self) -> Result<Pruned> {
+    /// Removes every image that can be fetched again, unless it is pinned, retained or in use.
+    pub fn prune(&self) -> Result<PruneReport> {
         self.evict_while(|_| true)
     }
 
-    /// Evicts the least recently used images until the layers of the rest fit in `bytes`. What
-    /// cannot be fetched again does not count, or one large snapshot would empty the cache for good.
-    pub(super) fn trim(&self, bytes: u64) -> Result<Pruned> {
+    /// Evicts the least recently used images until the rest fit in the cache's size.
+    ///
+    /// Images that cannot be fetched again do not count, or one large snapshot would empty the cache for good.
+    pub(super) fn trim_to_cache_size(&self) -> Result<PruneReport> {
+        let max_layer_bytes = self.settings.cache_bytes;
+        // An image need have no layer of its own, so the layers alone would not bound the number of images.
+        let max_record_bytes = max_layer_bytes.clamp(MIB, MAX_RECORD_MEMORY_BYTES);
         self.evict_while(|images| {
-            let fetched = images.iter().filter(|image| image.is_evictable());
-            // Every listing holds them all in memory, and an image need have no layer of its own.
-            let records: u64 = fetched.clone().map(|image| image.record.config.weight()).sum();
-            layers_of(fetched).values().sum::<u64>() > bytes
-                || records > bytes.clamp(MIB, 256 * MIB)
+            let evictable = images.iter().filter(|image| image.is_evictable());
+            let record_bytes: u64 =
+                evictable.clone().map(|image| image.record.config.memory_bytes()).sum();
+            let layer_bytes: u64 = layer_sizes(evictable).values().sum();
+            layer_bytes > max_layer_bytes || record_bytes > max_record_bytes
         })
     }
 
-    fn evict_while(&self, too_many: impl Fn(&[Listed]) -> bool) -> Result<Pruned> {
-        let (images, freed_bytes) = self.evict(|images| {
-            let (mut removed, mut next, mut crowded) = (Vec::new(), 0, too_many(images));
-            while let Some(image @ Listed { info, record, .. }) = images.get(next) {
-                let unwanted = match record.kind {
-                    Kind::Fetched => crowded && image.is_evictable(),
-                    Kind::Snapshot => false,
-                    Kind::Fork => true,
+    /// Removes unused temporary images and layers, and evicts nothing else. A failure only delays that.
+    pub(super) fn collect_garbage(&self) {
+        if let Err(error) = self.evict_while(|_| false) {
+            tracing::debug!(%error, "cannot collect the image cache's garbage");
+        }
+    }
+
+    /// Removes unused temporary images, and evicts others, oldest first, while `is_over_limit` holds.
+    fn evict_while(&self, is_over_limit: impl Fn(&[CachedImage]) -> bool) -> Result<PruneReport> {
+        let (images, freed_bytes) = self.remove_and_collect(|images| {
+            let mut removed = Vec::new();
+            let mut needs_space = is_over_limit(images);
+            let mut index = 0;
+            while let Some(image) = images.get(index) {
+                let is_unwanted = match image.record.kind {
+                    ImageKind::Regular => needs_space && image.is_evictable(),
+                    // guard: snapshot-is-not-evicted
+                    ImageKind::Snapshot => false,
+                    ImageKind::Temporary => true,
                 };
-                if unwanted
-                    && !info.pinned
-                    && image.retained_by.is_empty()
-                    && self.unregister(info.digest)?
+                // guard: pinned-image-is-not-evicted
+                let is_pinned = image.info.pinned;
+                // guard: retained-image-is-not-evicted
+                let is_retained = !image.retained_by.is_empty();
+                if is_unwanted
+                    && !is_pinned
+                    && !is_retained
+                    && self.unregister(image.info.digest)?
                 {
-                    removed.push(images.remove(next).info);
-                    crowded = too_many(images);
+                    tracing::debug!(image = %image.info.digest, "evicted");
+                    removed.push(images.remove(index).info);
+                    needs_space = is_over_limit(images);
                 } else {
-                    next += 1;
+                    index += 1;
                 }
             }
             Ok(removed)
         })?;
-        Ok(Pruned { images, freed_bytes })
+        Ok(PruneReport { images, freed_bytes })
     }
 
-    /// Lets `choose` unregister images and drop them from the list, then collects the garbage.
-    fn evict<T>(&self, choose: impl FnOnce(&mut Vec<Listed>) -> Result<T>) -> Result<(T, u64)> {
-        // If we are killed, this makes the next sweep finish the job. A full disk may refuse it,
-        // which is just when eviction must work.
+    /// Lets `remove` unregister images and drop them from the list, then deletes whatever only they used.
+    /// Returns the result of `remove`, and the number of bytes freed.
+    #[tracing::instrument(name = "evict_images", level = "debug", skip_all)]
+    fn remove_and_collect<T>(
+        &self,
+        remove: impl FnOnce(&mut Vec<CachedImage>) -> Result<T>,
+    ) -> Result<(T, u64)> {
+        // If this process is killed, its abandoned workspace makes the next sweep finish the job. A full disk
+        // may refuse the workspace, and that is just when eviction must work, so it is optional.
         let workspace = self.workspace().ok();
-        let lock = self.lock()?;
-        let mut images = self.survey(&lock)?;
-        let chosen = choose(&mut images)?;
-        self.drop_marks(&images)?;
-        self.repair_names(&images, workspace.as_ref())?;
+        let store_lock = self.lock()?;
+        let mut images = self.scan(&store_lock)?;
+        let result = remove(&mut images)?;
+
+        let remaining: BTreeSet<Digest> = images.iter().map(|image| image.info.digest).collect();
+        self.remove_stale_marks(&remaining)?;
+        self.remove_stale_names(&remaining)?;
+        if let Some(workspace) = &workspace {
+            self.restore_aliases(&images, workspace);
+        }
         let unused = self.unused_layers(&images)?;
         if unused.is_empty() {
-            return Ok((chosen, 0));
+            return Ok((result, 0));
         }
+        // The images' removal must be durable before their layers go.
         document::sync_dir(&self.dir.join(IMAGES))?;
-        let (mut trash, mut freed) = (Vec::new(), 0);
+        let mut trash = Vec::new();
+        let mut freed_bytes = 0;
         for layer in unused {
-            freed += document::read::<Summary>(&layer.join(SUMMARY))?.unwrap_or_default().bytes;
+            freed_bytes +=
+                document::read::<LayerSummary>(&layer.join(SUMMARY))?.unwrap_or_default().bytes;
             trash.push(self.discard(&layer)?);
         }
         document::sync_dir(&self.dir.join(LAYERS))?;
-        // Deleting is slow, and others need not wait for it.
-        drop(lock);
+
+        // Deleting the files is slow, and other processes need not wait for it.
+        drop(store_lock);
         for path in trash {
-            Workspace::adopt(path)?;
+            drop(Workspace::adopt(path)?);
         }
-        Ok((chosen, freed))
+        Ok((result, freed_bytes))
     }
 
-    /// `false` if the image is in use.
+    /// Removes an image's record. Returns `false`, and removes nothing, if the image is leased.
     fn unregister(&self, digest: Digest) -> Result<bool> {
         let path = self.path(IMAGES, digest);
-        match Lock::try_exclusive(&path)? {
-            Attempt::Busy => Ok(false),
-            _held => document::remove(&path).map(|()| true),
+        // The lock is held during the removal, so that no lease can begin meanwhile.
+        let attempt = lock::try_exclusive(&path)?;
+        // guard: leased-image-is-not-removed
+        if matches!(attempt, LockAttempt::Busy) {
+            return Ok(false);
         }
+        document::remove(&path)?;
+        Ok(true)
     }
 
-    /// Drops the holders and fork marks of images that are gone.
-    fn drop_marks(&self, images: &[Listed]) -> Result<()> {
-        let kept: BTreeSet<_> = images.iter().map(|image| image.info.digest).collect();
+    /// Removes the holders' files and temporary marks of images that are gone.
+    fn remove_stale_marks(&self, remaining: &BTreeSet<Digest>) -> Result<()> {
         let mut marks = document::entries(&self.dir.join(TMP))?;
-        marks.retain(|path| fork_of(path).is_some());
+        marks.retain(|path| marked_temporary(path).is_some());
         marks.extend(document::entries(&self.dir.join(HOLDERS))?);
-        marks.retain(|path| !document::digest_in(path).is_some_and(|image| kept.contains(&image)));
-        marks.iter().try_for_each(|path| document::remove(path))
-    }
-
-    /// Drops the names of images that are gone or given up. A manifest that two indexes share stays
-    /// reachable through the one that is left.
-    fn repair_names(&self, images: &[Listed], workspace: Option<&Workspace>) -> Result<()> {
-        let kept: BTreeSet<_> = images.iter().map(|image| image.info.digest).collect();
-        let is_live = |Name { image, agent, .. }| {
-            kept.contains(&image)
-                && agent.is_none_or(|agent| self.holder_path(image, Some(&agent)).exists())
-        };
-        for path in document::entries(&self.dir.join(NAMES))? {
-            if !document::read::<Name>(&path)?.is_some_and(is_live) {
+        for path in marks {
+            if !document::digest_in(&path).is_some_and(|image| remaining.contains(&image)) {
                 document::remove(&path)?;
-            }
-        }
-        let Some(workspace) = workspace else { return Ok(()) };
-        for Listed { record, .. } in images {
-            for name in record.aliases.iter().map(Digest::to_string) {
-                let path = self.name_path(&name, None);
-                if !path.exists() {
-                    let alias = Name {
-                        home_made: false,
-                        name,
-                        image: record.digest,
-                        stamp: None,
-                        agent: None,
-                    };
-                    document::publish(workspace, &path, &alias).ok();
-                }
             }
         }
         Ok(())
     }
 
-    fn unused_layers(&self, images: &[Listed]) -> Result<Vec<PathBuf>> {
-        let mut needed: Vec<Digest> = layers_of(images.iter()).into_keys().collect();
+    /// Removes the names of images that are gone, and an agent's names for images that it no longer holds.
+    fn remove_stale_names(&self, remaining: &BTreeSet<Digest>) -> Result<()> {
+        let is_live = |NameRecord { image, agent, .. }| {
+            remaining.contains(&image)
+                && agent.is_none_or(|agent| self.holder_path(image, Some(&agent)).exists())
+        };
+        for path in document::entries(&self.dir.join(NAMES))? {
+            if !document::read::<NameRecord>(&path)?.is_some_and(is_live) {
+                document::remove(&path)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Two indexes may share a manifest. When one is removed, this points the manifest's digest at the other.
+    fn restore_aliases(&self, images: &[CachedImage], workspace: &Workspace) {
+        for CachedImage { record, .. } in images {
+            for name in record.aliases.iter().map(Digest::to_string) {
+                let path = self.name_path(&name, None);
+                if path.exists() {
+                    continue;
+                }
+                let alias = NameRecord {
+                    name,
+                    image: record.digest,
+                    fingerprint: None,
+                    agent: None,
+                    is_local: false,
+                };
+                if let Err(error) = document::publish(workspace, &path, &alias) {
+                    tracing::debug!(%error, "cannot restore an inner manifest's digest");
+                }
+            }
+        }
+    }
+
+    /// The folders of the layers that neither an image nor a running pull or commit needs.
+    fn unused_layers(&self, images: &[CachedImage]) -> Result<Vec<PathBuf>> {
+        let mut needed: Vec<Digest> = layer_sizes(images.iter()).into_keys().collect();
         for workspace in document::entries(&self.dir.join(TMP))? {
-            let claim = workspace.join(CLAIM);
-            if claim.exists() && matches!(Lock::try_exclusive(&workspace)?, Attempt::Busy) {
-                needed.extend(document::read::<Claim>(&claim)?.into_iter().flat_map(|c| c.layers));
+            let claim_path = workspace.join(CLAIM);
+            // guard: claimed-layers-are-not-collected
+            let is_claim_live = claim_path.exists() && lock::is_locked(&workspace)?;
+            if is_claim_live && let Some(claim) = document::read::<LayerClaim>(&claim_path)? {
+                needed.extend(claim.layers);
             }
         }
         let needed: BTreeSet<_> = needed.into_iter().map(|id| self.path(LAYERS, id)).collect();
@@ -226,13 +270,34 @@ impl Store {
     }
 }
 
-/// The image that an entry of `tmp` marks as a fork's starting point.
-fn fork_of(path: &Path) -> Option<Digest> {
-    document::digest_in(path).filter(|_| path.extension().is_some_and(|kind| kind == FORK))
+/// Refuses to remove an image that is pinned or retained.
+fn check_removable(image: &CachedImage, agent: Option<&str>) -> Result<()> {
+    let digest = image.info.digest;
+    if image.info.pinned {
+        return Err(Error::new(
+            code::IMAGE_PINNED,
+            format!("the image {digest} is pinned"),
+            "unpin it first with `pinfold image pin --remove`",
+        ));
+    }
+    // guard: retained-image-is-not-removed
+    let retaining_owner = image.retained_by.first();
+    let Some(owner) = retaining_owner else { return Ok(()) };
+    // An agent is not told the id of a session that may be someone else's.
+    let message = match agent {
+        Some(_) => format!("the image {digest} is in use by a kept session"),
+        None => format!("the image {digest} is in use by the kept session {owner}"),
+    };
+    Err(Error::new(code::IMAGE_IN_USE, message, "remove that session first"))
 }
 
-/// Each layer once, with its size.
-fn layers_of<'a>(images: impl Iterator<Item = &'a Listed>) -> BTreeMap<Digest, u64> {
+/// The image that this entry of `tmp` marks as temporary, if the entry is such a mark.
+fn marked_temporary(path: &Path) -> Option<Digest> {
+    if path.extension()? == TEMPORARY_EXTENSION { document::digest_in(path) } else { None }
+}
+
+/// The size of each distinct layer of `images`, by chain id.
+fn layer_sizes<'a>(images: impl Iterator<Item = &'a CachedImage>) -> BTreeMap<Digest, u64> {
     let layers = images.flat_map(|image| &image.record.layers);
     layers.map(|layer| (layer.chain_id, layer.bytes)).collect()
 }

@@ -1,114 +1,168 @@
-//! Brings a planned image into the store.
+//! Unpacks a planned image's missing layers, and publishes the layers, the image and its names.
 
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Mutex, PoisonError};
-use std::thread;
-use std::time::Duration;
 
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 use pinfold_model::{Digest, Result};
 
-use super::document::{self, Claim, Kind, LayerUse, Name, Record};
+use super::document::{self, ImageKind, ImageRecord, LayerClaim, LayerRef, NameRecord};
 use super::operator::OperatorHold;
-use super::{CLAIM, IMAGES, LAYERS, NAMES, SUMMARY, Store, TMP, Workspace};
-use crate::budget::Budget;
-use crate::fault::At;
-use crate::layer::{self, Slot, Summary};
-use crate::plan::{Plan, PlannedLayer, Source};
-use crate::{Fetch, Image, Progress};
+use super::{CLAIM, IMAGES, ImageStore, LAYERS, NAMES, SUMMARY, TMP, Workspace};
+use crate::budget::PullBudget;
+use crate::error::IoContext;
+use crate::layer::{self, LayerSlot, LayerSummary};
+use crate::plan::{BlobSource, ImagePlan, PlannedLayer};
+use crate::{FetchOptions, Image, PullProgress};
 
+/// How often unpacked files are flushed while a pull is still writing more.
 const WRITEBACK_INTERVAL: Duration = Duration::from_millis(200);
+const DOWNLOAD_LOCK_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-/// The names that an image is to be found by.
+/// How an image is to be entered in the store: its names, its holder and the holder's terms.
 #[derive(Clone)]
-pub(crate) struct Naming<'a> {
-    /// [`Image::name`]
+pub(crate) struct Registration<'a> {
+    /// Becomes [`Image::name`].
     pub(crate) origin: String,
-    /// Each with the stamp of its file, if it is a local reference.
-    pub(crate) names: Vec<(String, Option<String>)>,
-    /// Who is to have the names, and to hold the image.
+    pub(crate) names: Vec<NewName>,
+    /// The agent that gets the names and holds the image, or `None` for the operator.
     pub(crate) agent: Option<&'a str>,
-    /// It cannot be fetched again, so the hold keeps it from eviction.
+    /// Whether the hold protects the image from eviction, because it cannot be fetched again.
     pub(crate) keep: bool,
-    /// If the hold is the operator's, every agent may use the image.
+    /// Whether every agent may use the image. It applies only to the operator's hold.
     pub(crate) share: bool,
-    /// The names are a registry's own.
+    /// Whether a registry gave the names.
     pub(crate) pulled: bool,
 }
 
-impl Store {
+#[derive(Clone)]
+pub(crate) struct NewName {
+    pub(crate) name: String,
+    /// For a layout or an archive, its current fingerprint.
+    pub(crate) fingerprint: Option<String>,
+}
+
+impl<'a> Registration<'a> {
+    /// For an evictable, private image with no names.
+    pub(crate) fn new(origin: String, agent: Option<&'a str>) -> Self {
+        Self { origin, names: Vec::new(), agent, keep: false, share: false, pulled: false }
+    }
+}
+
+impl NewName {
+    pub(crate) fn new(name: String) -> Self {
+        Self { name, fingerprint: None }
+    }
+}
+
+impl ImageStore {
+    #[tracing::instrument(name = "install_image", level = "debug", skip_all, fields(image = %plan.digest))]
     pub(crate) fn install(
         &self,
-        plan: Plan,
-        naming: &Naming,
-        source: &dyn Source,
-        fetch: &Fetch,
-        budget: &Budget,
+        plan: ImagePlan,
+        registration: &Registration,
+        source: &dyn BlobSource,
+        options: &FetchOptions,
+        budget: &PullBudget,
     ) -> Result<Image> {
-        let installed = self.workspace().and_then(|workspace| {
-            let claim = Claim { layers: plan.layers.iter().map(|layer| layer.chain_id).collect() };
-            self.lock().and_then(|_lock| document::write(&workspace.path.join(CLAIM), &claim))?;
-            let summaries = self.provide_layers(&plan.layers, &workspace, source, fetch, budget)?;
-            let naming = Naming { share: naming.share && !source.used_login(), ..naming.clone() };
-            self.register(record(plan, &summaries, &naming), &naming, &workspace)
-        });
-        // After a failure too, for layers that only this pull's claim was keeping. An image that
-        // is ready should run even if others cannot be evicted.
-        self.trim(if installed.is_ok() { self.settings.cache_bytes } else { u64::MAX }).ok();
-        installed
+        let install = || {
+            let workspace =
+                self.claim_layers(plan.layers.iter().map(|layer| layer.chain_id).collect())?;
+            let summaries =
+                self.ensure_layers(&plan.layers, &workspace, source, options, budget)?;
+            // guard: pull-with-login-is-private
+            let share = registration.share && !source.used_login();
+            let record = new_record(plan, &summaries, registration);
+            self.register(record, &Registration { share, ..registration.clone() }, &workspace)
+        };
+        // After a failure, there may be layers that only this pull's claim was keeping.
+        let image = install().inspect_err(|_| self.collect_garbage())?;
+        // An image that is ready should run even if others cannot be evicted.
+        if let Err(error) = self.trim_to_cache_size() {
+            tracing::debug!(%error, "cannot evict images");
+        }
+        Ok(image)
+    }
+
+    /// Creates a workspace that protects these layers from garbage collection for as long as it lives.
+    pub(super) fn claim_layers(&self, layers: Vec<Digest>) -> Result<Workspace> {
+        let workspace = self.workspace()?;
+        let _lock = self.lock()?;
+        document::write(&workspace.path.join(CLAIM), &LayerClaim { layers })?;
+        Ok(workspace)
     }
 
     /// Gives new names to an image that is cached already.
-    pub(crate) fn add_names(&self, image: &Image, naming: &Naming) -> Result<()> {
+    pub(crate) fn add_names(&self, image: &Image, registration: &Registration) -> Result<()> {
         let workspace = self.workspace()?;
         let lock = self.lock()?;
-        if naming.keep {
-            self.check_share(&lock, naming.agent, image.id, None)?;
+        if registration.keep {
+            self.check_agent_quota(&lock, registration.agent, image.id, None)?;
         }
-        self.write_names(image, &[], naming, &workspace)
+        self.write_names(image, &[], registration, &workspace)
     }
 
-    fn provide_layers(
+    /// Unpacks and publishes the layers that are missing, and returns the summary of every layer.
+    fn ensure_layers(
         &self,
         layers: &[PlannedLayer],
         workspace: &Workspace,
-        source: &dyn Source,
-        fetch: &Fetch,
-        budget: &Budget,
-    ) -> Result<Vec<Summary>> {
-        let _turn = self.wait_for_turn(layers, budget)?;
-        let open = self.layers_open_to(fetch.agent)?;
+        source: &dyn BlobSource,
+        options: &FetchOptions,
+        budget: &PullBudget,
+    ) -> Result<Vec<LayerSummary>> {
+        // guard: shared-layer-downloads-once
+        let _download_lock = self.lock_download(layers, budget)?;
+        let reusable = self.reusable_layers(options.agent)?;
         let mut slots = Vec::new();
-        let (mut total_bytes, mut done_bytes) = (0, 0);
+        let mut progress = PullProgress { done_bytes: 0, total_bytes: 0 };
         for layer in layers {
-            let is_open = open.as_ref().is_none_or(|open| open.contains(&layer.chain_id));
-            let cached = self.summary(layer)?.filter(|_| is_open);
-            let mut dir = workspace.path.join(layer.chain_id.hex());
-            total_bytes += layer.blob.size;
-            if let Some(summary) = cached {
-                budget.admit(summary.entries, summary.bytes)?;
-                done_bytes += layer.blob.size;
-                dir = self.path(LAYERS, layer.chain_id);
+            progress.total_bytes += layer.blob.size;
+            // guard: agent-supplies-others-layers
+            let may_reuse =
+                reusable.as_ref().is_none_or(|reusable| reusable.contains(&layer.chain_id));
+            match self.summary(layer)? {
+                Some(summary) if may_reuse => {
+                    budget.count_unpacked(summary.entries, summary.bytes)?;
+                    progress.done_bytes += layer.blob.size;
+                    slots.push(LayerSlot {
+                        layer,
+                        dir: self.path(LAYERS, layer.chain_id),
+                        cached: Some(summary),
+                    });
+                }
+                _ => slots.push(LayerSlot {
+                    layer,
+                    dir: workspace.path.join(layer.chain_id.hex()),
+                    cached: None,
+                }),
             }
-            slots.push(Slot { layer, dir, cached });
         }
-        if let Some(summaries) = slots.iter().map(|slot| slot.cached).collect() {
+        let all_cached: Option<Vec<LayerSummary>> = slots.iter().map(|slot| slot.cached).collect();
+        if let Some(summaries) = all_cached {
             return Ok(summaries);
         }
-        budget.require_room(total_bytes - done_bytes)?;
-        fetch.toll.map_or(Ok(()), |toll| toll(total_bytes - done_bytes))?;
+        let missing_bytes = progress.total_bytes - progress.done_bytes;
+        budget.require_free_space(missing_bytes)?;
+        if let Some(approve_download) = options.toll {
+            approve_download(missing_bytes)?;
+        }
 
-        let done = Mutex::new(done_bytes);
-        let downloaded = |bytes: u64| {
-            let Some(report) = fetch.progress else { return };
-            let mut done = done.lock().unwrap_or_else(PoisonError::into_inner);
-            *done = total_bytes.min(*done + bytes);
-            report(Progress { done_bytes: *done, total_bytes });
+        let progress = Mutex::new(progress);
+        let on_download = |bytes: u64| {
+            let Some(report) = options.progress else { return };
+            // The lock is held during the call, so that reports arrive one at a time and in order.
+            let mut progress = progress.lock();
+            progress.done_bytes = progress.total_bytes.min(progress.done_bytes + bytes);
+            report(*progress);
         };
-        downloaded(0);
-        let summaries = durably(&workspace.path, || {
-            let summaries = layer::unpack_all(&slots, source, budget, &downloaded)?;
+        on_download(0);
+        let summaries = write_durably(&workspace.path, || {
+            let summaries = layer::unpack_all(&slots, source, budget, &on_download)?;
             for (slot, summary) in slots.iter().zip(&summaries) {
                 if slot.cached.is_none() {
                     document::write(&slot.dir.join(SUMMARY), summary)?;
@@ -120,68 +174,86 @@ impl Store {
         Ok(summaries)
     }
 
-    fn summary(&self, layer: &PlannedLayer) -> Result<Option<Summary>> {
+    /// Returns `None` unless the layer is cached.
+    fn summary(&self, layer: &PlannedLayer) -> Result<Option<LayerSummary>> {
         document::read(&self.path(LAYERS, layer.chain_id).join(SUMMARY))
     }
 
-    /// `None` once no layer is missing.
-    fn wait_for_turn(&self, layers: &[PlannedLayer], budget: &Budget) -> Result<Option<Workspace>> {
+    /// Takes the download lock of the lowest missing layer, or returns `None` once no layer is missing.
+    ///
+    /// It polls, since the holder's layers may appear before it lets go. The pull's time limit bounds the wait.
+    fn lock_download(
+        &self,
+        layers: &[PlannedLayer],
+        budget: &PullBudget,
+    ) -> Result<Option<Workspace>> {
+        let mut notice_at = Some(Instant::now() + Duration::from_secs(1));
         for layer in layers {
             while self.summary(layer)?.is_none() {
                 match Workspace::try_create(self.path(TMP, layer.chain_id))? {
-                    Some(turn) if self.summary(layer)?.is_none() => return Ok(Some(turn)),
+                    Some(lock) if self.summary(layer)?.is_none() => return Ok(Some(lock)),
+                    // The previous holder published the layer just before it let go.
                     Some(_) => {}
-                    None => budget.pause(Duration::from_millis(10))?,
+                    None => {
+                        if notice_at.take_if(|time| Instant::now() >= *time).is_some() {
+                            tracing::warn!(
+                                "waiting for another pull, which is fetching the same layers"
+                            );
+                        }
+                        budget.sleep(DOWNLOAD_LOCK_POLL_INTERVAL)?;
+                    }
                 }
             }
         }
         Ok(None)
     }
 
-    /// Highest first: a pull that waits for the lowest then finds them all.
-    fn publish_layers(&self, slots: &[Slot]) -> Result<()> {
+    /// Moves unpacked layers into the store, highest first, so that a pull that waits for the lowest then
+    /// finds them all.
+    fn publish_layers(&self, slots: &[LayerSlot]) -> Result<()> {
         let _lock = self.lock()?;
         for slot in slots.iter().rev() {
             if self.summary(slot.layer)?.is_some() {
                 continue;
             }
             let path = self.path(LAYERS, slot.layer.chain_id);
-            // Without a readable summary, what is there is damaged.
+            // A layer's folder with no readable summary is damaged, so it is replaced.
             if path.exists() {
                 Workspace::adopt(self.discard(&path)?)?;
             }
-            fs::rename(&slot.dir, &path).at("create", &path)?;
+            fs::rename(&slot.dir, &path).io_context("create", &path)?;
         }
         Ok(())
     }
 
+    /// Publishes an image whose layers are in the store, gives it its names and leases it.
     pub(super) fn register(
         &self,
-        record: Record,
-        naming: &Naming,
+        record: ImageRecord,
+        registration: &Registration,
         workspace: &Workspace,
     ) -> Result<Image> {
         document::sync_dir(&self.dir.join(LAYERS))?;
         let staged = document::stage(workspace, &record)?;
         let lock = self.lock()?;
-        if naming.keep || record.kind == Kind::Snapshot {
-            self.check_share(&lock, naming.agent, record.digest, Some(&record))?;
+        if registration.keep || record.kind == ImageKind::Snapshot {
+            self.check_agent_quota(&lock, registration.agent, record.digest, Some(&record))?;
         }
-        // A sound record is never replaced: leases are locks on its inode.
+        // A readable record is never replaced, because leases are locks on its inode.
         let image = match self.lease(record.digest)? {
             Some(image) => image,
             None => {
-                if record.kind == Kind::Fork {
-                    let mark = self.fork_path(record.digest);
-                    File::create(&mark).at("create", &mark)?;
+                if record.kind == ImageKind::Temporary {
+                    let mark = self.temporary_mark_path(record.digest);
+                    File::create(&mark).io_context("create", &mark)?;
                 }
                 let path = self.path(IMAGES, record.digest);
-                fs::rename(staged, &path).at("create", &path)?;
+                fs::rename(staged, &path).io_context("create", &path)?;
                 document::sync_dir(&self.dir.join(IMAGES))?;
                 self.lease(record.digest)?.ok_or_else(|| self.unusable("loses what is written"))?
             }
         };
-        self.write_names(&image, &record.aliases, naming, workspace)?;
+        self.write_names(&image, &record.aliases, registration, workspace)?;
         Ok(image)
     }
 
@@ -189,69 +261,84 @@ impl Store {
         &self,
         image: &Image,
         aliases: &[Digest],
-        naming: &Naming,
+        registration: &Registration,
         workspace: &Workspace,
     ) -> Result<()> {
-        match naming.agent {
-            Some(agent) => self.hold_as_agent(image.id, agent, naming.keep)?,
-            None if image.fetched => {
-                let hold = OperatorHold { kept: naming.keep, shared: naming.share };
+        match registration.agent {
+            Some(agent) => self.hold_as_agent(image.id, agent, registration.keep)?,
+            None if image.is_regular => {
+                let hold = OperatorHold { kept: registration.keep, shared: registration.share };
                 self.hold_as_operator(image.id, hold, workspace)?;
             }
-            // The operator's snapshots are for no agent.
+            // The operator's snapshots get no hold, so that no agent can use them.
             None => {}
         }
-        let aliases = aliases.iter().map(|alias| (alias.to_string(), None));
-        for (name, stamp) in aliases.chain(naming.names.iter().cloned()) {
-            let path = self.name_path(&name, naming.agent);
-            let agent = naming.agent.map(str::to_owned);
-            document::publish(
-                workspace,
-                &path,
-                &Name { name, image: image.id, stamp, agent, home_made: !naming.pulled },
-            )?;
+        let aliases = aliases.iter().map(|alias| NewName::new(alias.to_string()));
+        for NewName { name, fingerprint } in aliases.chain(registration.names.iter().cloned()) {
+            // guard: agent-names-are-separate
+            let path = self.name_path(&name, registration.agent);
+            let agent = registration.agent.map(str::to_owned);
+            let entry = NameRecord {
+                name,
+                image: image.id,
+                fingerprint,
+                agent,
+                is_local: !registration.pulled,
+            };
+            document::publish(workspace, &path, &entry)?;
         }
         document::sync_dir(&self.dir.join(NAMES))
     }
 }
 
-fn record(plan: Plan, summaries: &[Summary], naming: &Naming) -> Record {
+fn new_record(
+    plan: ImagePlan,
+    summaries: &[LayerSummary],
+    registration: &Registration,
+) -> ImageRecord {
     let layers = plan.layers.iter().zip(summaries);
-    Record {
+    ImageRecord {
         digest: plan.digest,
         aliases: plan.aliases,
-        origin: naming.origin.clone(),
+        origin: registration.origin.clone(),
         config: plan.config,
         layers: layers
-            .map(|(layer, summary)| LayerUse {
+            .map(|(layer, summary)| LayerRef {
                 chain_id: layer.chain_id,
                 bytes: summary.bytes,
                 owner: (0, 0),
             })
             .collect(),
         hidden: summaries.iter().rposition(|summary| summary.hides_lower).unwrap_or(0),
-        kind: Kind::Fetched,
-        maker: None,
+        kind: ImageKind::Regular,
+        creator: None,
+        // guard: pulled-image-is-not-over-host
         over_host: false,
     }
 }
 
-/// Runs `write`, and returns once what it wrote under `dir` is on the disk. Flushing alongside it
-/// leaves little for the last sync to wait for.
-pub(super) fn durably<T>(dir: &Path, write: impl FnOnce() -> Result<T>) -> Result<T> {
-    // Each descriptor reports a writeback error once, so the last sync has its own.
-    let (early, last) = (File::open(dir).at("open", dir)?, File::open(dir).at("open", dir)?);
+/// Runs `write`, and returns once what it wrote under `dir` is on the disk. A thread flushes meanwhile, which
+/// leaves little for the final sync to wait for.
+pub(super) fn write_durably<T>(dir: &Path, write: impl FnOnce() -> Result<T>) -> Result<T> {
+    // Each descriptor reports a writeback error only once, so the final sync needs one of its own.
+    let background_fd = File::open(dir).io_context("open", dir)?;
+    let final_fd = File::open(dir).io_context("open", dir)?;
     thread::scope(|scope| {
-        let (writing, finished) = mpsc::channel::<()>();
+        let (still_writing, finished) = mpsc::channel::<()>();
         let flush = move || {
             while finished.recv_timeout(WRITEBACK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                rustix::fs::syncfs(&early).ok();
+                // The final sync reports any failure.
+                let _ = rustix::fs::syncfs(&background_fd);
             }
         };
-        thread::Builder::new().spawn_scoped(scope, flush).ok();
+        if let Err(error) = thread::Builder::new().spawn_scoped(scope, flush) {
+            tracing::debug!(%error, "cannot flush in the background, so the final sync will be slower");
+        }
         let value = write()?;
-        drop(writing);
-        rustix::fs::syncfs(&last).at("sync", dir)?;
+        drop(still_writing);
+        let _span = tracing::debug_span!("sync_layers").entered();
+        // guard: layers-are-synced-before-publishing
+        rustix::fs::syncfs(&final_fd).io_context("sync", dir)?;
         Ok(value)
     })
 }

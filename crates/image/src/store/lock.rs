@@ -1,74 +1,40 @@
-//! `flock` on a file or folder. The kernel releases it however the process ends.
+//! [`FileLock`] on paths that another process may remove at any moment.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use pinfold_model::{Error, Result};
+use pinfold_model::Result;
+use pinfold_state::{FileLock, LockMode};
 
-use crate::fault::At;
-
-#[derive(Debug)]
-pub(crate) struct Lock(pub(super) File);
-
-pub(super) enum Attempt {
-    Taken(Lock),
+/// The result of trying to lock a path without waiting.
+pub(super) enum LockAttempt {
+    Acquired(FileLock),
     Busy,
-    /// The path is missing, or was removed by the lock's last holder.
-    Gone,
+    /// The path is missing, or the lock's previous holder removed it.
+    Missing,
 }
 
-impl Lock {
-    pub(super) fn shared(path: &Path) -> Result<Option<Self>> {
-        Self::take(path, |file| wait(|| file.lock_shared())).map(Attempt::taken)
-    }
-
-    pub(super) fn exclusive(path: &Path) -> Result<Option<Self>> {
-        Self::take(path, |file| wait(|| file.lock())).map(Attempt::taken)
-    }
-
-    pub(super) fn try_exclusive(path: &Path) -> Result<Attempt> {
-        Self::take(path, File::try_lock)
-    }
-
-    fn take(path: &Path, lock: impl Fn(&File) -> Result<(), TryLockError>) -> Result<Attempt> {
-        let file = match File::open(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Attempt::Gone),
-            other => other.at("open", path)?,
-        };
-        match lock(&file) {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Ok(Attempt::Busy),
-            Err(TryLockError::Error(error)) => return Err(Error::io("lock", path, error)),
-        }
-        let held = file.metadata().at("inspect", path)?.ino();
-        let still_there = fs::metadata(path).is_ok_and(|named| named.ino() == held);
-        Ok(if still_there { Attempt::Taken(Self(file)) } else { Attempt::Gone })
+pub(super) fn try_exclusive(path: &Path) -> Result<LockAttempt> {
+    match FileLock::try_acquire(path, LockMode::Exclusive) {
+        Ok(Some(lock)) if lock.is_still_at(path) => Ok(LockAttempt::Acquired(lock)),
+        Ok(Some(_)) => Ok(LockAttempt::Missing),
+        Ok(None) => Ok(LockAttempt::Busy),
+        Err(error) if error.is_not_found() => Ok(LockAttempt::Missing),
+        Err(error) => Err(error.into()),
     }
 }
 
-impl Attempt {
-    pub(super) fn taken(self) -> Option<Lock> {
-        match self {
-            Self::Taken(lock) => Some(lock),
-            Self::Busy | Self::Gone => None,
-        }
-    }
+/// Whether anyone holds a lock of either kind on `path`. The test briefly takes the lock itself.
+pub(super) fn is_locked(path: &Path) -> Result<bool> {
+    Ok(matches!(try_exclusive(path)?, LockAttempt::Busy))
 }
 
-fn wait(lock: impl Fn() -> io::Result<()>) -> Result<(), TryLockError> {
-    loop {
-        match lock() {
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            other => return other.map_err(TryLockError::Error),
-        }
-    }
-}
-
-impl Drop for Lock {
-    /// Closing is not enough while a child that another thread forked has yet to exec.
-    fn drop(&mut self) {
-        self.0.unlock().ok();
+/// Takes the shared lock that keeps an image in the store. Returns `None` if its record is missing.
+pub(super) fn lease_record(path: &Path) -> Result<Option<FileLock>> {
+    let waits_for = "a process that is listing or removing images";
+    match FileLock::acquire(path, LockMode::Shared, waits_for, FileLock::SHORT_TIMEOUT) {
+        Ok(lock) if lock.is_still_at(path) => Ok(Some(lock)),
+        Ok(_) => Ok(None),
+        Err(error) if error.is_not_found() => Ok(None),
+        Err(error) => Err(error.into()),
     }
 }

@@ -3,40 +3,40 @@
 //! # Layout
 //!
 //! ```text
-//! format                 the store's version and who owns unpacked files
-//! layers/CHAIN/root/     a layer's files; CHAIN identifies it with all the layers below
+//! format                 the store's version, and who owns unpacked files
+//! layers/CHAIN/root/     a layer's files; CHAIN identifies the layer together with all below it
 //! layers/CHAIN/summary   its size
-//! images/DIGEST          an image's configuration and layers; its mtime is the last use
-//! names/HASH             a tag, a local reference or an inner digest, and the image it means;
-//!                        an agent's name hashes differently from anyone else's
-//! holders/DIGEST[.AGENT] there while the operator, or that agent, holds the image;
-//!                        the operator's says whether the image is kept and whether it is
-//!                        shared; an agent's is empty, unless the agent uploaded the image
-//! pins/DIGEST            empty; there while the image is pinned
-//! retained/HASH          the image that one owner, such as a kept session, needs even while it is stopped
-//! tmp/*/                 work in progress, and layers on their way out
-//! tmp/DIGEST.fork        empty; tells a sweep that the image goes once it is not in use
+//! images/DIGEST          an image's configuration and layers; the file's mtime is the last use
+//! names/HASH             a tag, a local reference or an inner digest, and the image that it means;
+//!                        HASH covers the agent's name too, so each agent has its own names
+//! holders/DIGEST         the operator holds the image; says whether it is kept and shared
+//! holders/DIGEST.AGENT   the agent holds the image; empty unless the agent uploaded it
+//! pins/DIGEST            empty; the image is pinned
+//! retained/HASH          the image that one owner, such as a kept session, needs while it is stopped
+//! tmp/*/                 work in progress, and layers that are being deleted
+//! tmp/DIGEST.fork        empty; tells a sweep to remove the image once it is not in use
 //! ```
 //!
 //! # Locking
 //!
-//! Every lock is a `flock`, so a killed process holds none.
+//! Every lock is a [`FileLock`], so a killed process holds none.
 //!
-//! - **Lease:** shared, on `images/DIGEST`, for as long as an [`Image`] lives. Removal needs it
+//! - **Lease:** a shared lock on `images/DIGEST`, held for as long as an [`Image`] lives. Removal needs it
 //!   exclusively and never waits. A cache hit takes no other lock.
-//! - **Store lock:** on the store's folder, held briefly to change or survey `layers`, `images`,
-//!   `names`, `holders` and `pins`, and never across a download.
-//! - **Workspace:** on a folder in `tmp`. One that can be locked was abandoned, and is swept. A
-//!   pull's `claim` file there lists its layers, which keeps them from being collected.
-//! - **Turn:** a workspace named after the lowest layer that a pull lacks. Pulls that share any
+//! - **Store lock:** on the store's folder. It is held briefly to change or scan the store's records, and
+//!   never during a download.
+//! - **Workspace lock:** on a folder in `tmp`. A folder that can be locked was abandoned, and is swept. The
+//!   `claim` file in a pull's workspace lists its layers, which protects them from garbage collection.
+//! - **Download lock:** a workspace named after the lowest layer that a pull lacks. Pulls that share any
 //!   missing layer share that one, so the second waits and then finds the layers present.
 //!
 //! # Crashes
 //!
-//! Things appear by rename once they are synced: layers, then the image, then its names. They go
-//! in the opposite order, image before layers. An interruption therefore leaves at worst layers
-//! that no image uses, together with an abandoned workspace that makes the next sweep look.
+//! Everything is synced and then published by a rename: first the layers, then the image, then its names.
+//! Removal takes the image before its layers. So an interruption leaves at worst some layers that no image
+//! uses, and an abandoned workspace, which makes the next sweep collect them.
 
+mod agent_quota;
 mod agents;
 mod catalog;
 mod commit;
@@ -46,27 +46,28 @@ mod install;
 mod lock;
 mod operator;
 mod retain;
-mod share;
+
 mod usable;
 mod workspace;
 
 use std::fs::{self, DirBuilder};
-use std::io::ErrorKind;
+
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use pinfold_model::{Digest, Error, Result, code};
+use pinfold_state::{FileLock, LockMode, new_id};
 use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
 
-use crate::fault::At;
+use crate::error::IoContext;
 use crate::layer::ROOT;
-use crate::{Fetch, Image, Ownership, Settings};
+use crate::{FetchOptions, Image, Ownership, StoreSettings};
 pub(crate) use catalog::not_cached;
-pub use commit::{Change, Commit};
-pub(crate) use document::LayerUse;
-use document::{Format, Kind, Name, Record};
-pub(crate) use install::Naming;
-pub(crate) use lock::Lock;
+pub use commit::{ChangedFolder, CommitRequest};
+pub(crate) use document::LayerRef;
+use document::{ImageKind, ImageRecord, NameRecord, StoreFormat};
+pub(crate) use install::{NewName, Registration};
 pub use usable::UsableImage;
 pub(crate) use workspace::{Workspace, unnamed_file};
 
@@ -79,27 +80,31 @@ const PINS: &str = "pins";
 const RETAINED: &str = "retained";
 const TMP: &str = "tmp";
 const SUMMARY: &str = "summary";
-const FORK: &str = "fork";
+const TEMPORARY_EXTENSION: &str = "fork";
 const CLAIM: &str = "claim";
 
+/// A holder of the store lock syncs folders, which is slow while another process unpacks a large image.
+const STORE_LOCK_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// A handle on the image cache in one folder.
 #[derive(Debug)]
-pub struct Store {
+pub struct ImageStore {
     pub(crate) dir: PathBuf,
-    pub(crate) settings: Settings,
+    pub(crate) settings: StoreSettings,
 }
 
-impl Store {
+impl ImageStore {
     /// Opens the store in `dir`, creating it if need be.
-    pub fn open(dir: &Path, settings: Settings) -> Result<Self> {
+    pub fn open(dir: &Path, settings: StoreSettings) -> Result<Self> {
         if let Ownership::Shifted { base } = settings.ownership
             && base.checked_add(65_536).is_none()
         {
             let message = format!("there is no room for 65536 user ids from {base}");
             return Err(Error::new(code::INVALID_CONFIG, message, "choose a lower first id"));
         }
-        let store = Self { dir: std::path::absolute(dir).at("find", dir)?, settings };
+        let store = Self { dir: std::path::absolute(dir).io_context("find", dir)?, settings };
         let format = match document::read(&store.dir.join(FORMAT))? {
-            // An older store has no `holders`.
+            // A store from before `holders` existed gets its missing folders from `create`.
             Some(format) if store.dir.join(HOLDERS).exists() => format,
             _ => store.create()?,
         };
@@ -109,16 +114,20 @@ impl Store {
         Ok(store)
     }
 
-    fn create(&self) -> Result<Format> {
+    fn create(&self) -> Result<StoreFormat> {
         for name in [LAYERS, IMAGES, NAMES, HOLDERS, PINS, TMP] {
             let dir = self.dir.join(name);
-            // Layers may be private, and hold folders that anyone could write in.
-            DirBuilder::new().recursive(true).mode(0o700).create(&dir).at("create", &dir)?;
+            // Other users are kept out, since layers may be private and may hold world-writable folders.
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(&dir)
+                .io_context("create", &dir)?;
         }
         let path = self.dir.join(FORMAT);
         let _lock = self.lock()?;
         if !path.exists() {
-            let format = Format { ownership: self.settings.ownership };
+            let format = StoreFormat { ownership: self.settings.ownership };
             document::publish(&self.workspace()?, &path, &format)?;
         }
         document::read(&path)?.ok_or_else(|| self.unusable("has a damaged `format` file"))
@@ -132,26 +141,31 @@ impl Store {
         )
     }
 
-    /// The cached image that has `digest` as its own, or as that of a manifest inside its index.
-    pub(crate) fn by_digest(&self, digest: Digest, fetch: &Fetch) -> Result<Option<Image>> {
-        let image = match self.lease_for(digest, fetch)? {
+    /// Finds the image that has `digest` as its own, or as that of a manifest inside its index.
+    pub(crate) fn by_digest(
+        &self,
+        digest: Digest,
+        options: &FetchOptions,
+    ) -> Result<Option<Image>> {
+        let image = match self.lease_for(digest, options)? {
             Some(image) => Some(image),
-            None => self.by_name(&digest.to_string(), None, fetch)?,
+            None => self.by_name(&digest.to_string(), None, options)?,
         };
         Ok(image.map(|image| Image { digest, ..image }))
     }
 
-    /// An agent's own name comes before the operator's.
+    /// Finds an image by the caller's own name for it, or else by the operator's. For a layout or an archive,
+    /// `fingerprint` must match too.
     pub(crate) fn by_name(
         &self,
         name: &str,
-        stamp: Option<&str>,
-        fetch: &Fetch,
+        fingerprint: Option<&str>,
+        options: &FetchOptions,
     ) -> Result<Option<Image>> {
-        for whose in fetch.agent.map(Some).into_iter().chain([None]) {
-            if let Some(entry) = document::read::<Name>(&self.name_path(name, whose))?
-                && entry.stamp.as_deref() == stamp
-                && let Some(image) = self.lease_for(entry.image, fetch)?
+        for name_owner in options.agent.map(Some).into_iter().chain([None]) {
+            if let Some(entry) = document::read::<NameRecord>(&self.name_path(name, name_owner))?
+                && entry.fingerprint.as_deref() == fingerprint
+                && let Some(image) = self.lease_for(entry.image, options)?
             {
                 return Ok(Some(image));
             }
@@ -159,24 +173,32 @@ impl Store {
         Ok(None)
     }
 
+    /// Opens and leases a cached image, whoever holds it, and marks it as just used.
     fn lease(&self, digest: Digest) -> Result<Option<Image>> {
         let path = self.path(IMAGES, digest);
-        let Some(lease) = Lock::shared(&path)? else { return Ok(None) };
-        let Some(record) = document::read_open::<Record>(&lease.0, &path)? else { return Ok(None) };
-        // The order of eviction is not worth failing a job for.
+        let Some(lease) = lock::lease_record(&path)? else { return Ok(None) };
+        let Some(record) = document::read_open::<ImageRecord>(lease.file(), &path)? else {
+            return Ok(None);
+        };
         let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
         let times = Timestamps { last_access: now, last_modification: now };
-        rustix::fs::futimens(&lease.0, &times).ok();
-        let uses: Vec<_> = record.layers.into_iter().skip(record.hidden).collect();
+        // The time only orders evictions, which is not worth failing a job for.
+        if let Err(error) = rustix::fs::futimens(lease.file(), &times) {
+            tracing::debug!(%error, "cannot record the image's last use");
+        }
+        let layer_refs: Vec<_> = record.layers.into_iter().skip(record.hidden).collect();
         Ok(Some(Image {
             name: record.origin,
             digest,
             config: record.config,
-            layers: uses.iter().map(|layer| self.path(LAYERS, layer.chain_id).join(ROOT)).collect(),
+            layers: layer_refs
+                .iter()
+                .map(|layer| self.path(LAYERS, layer.chain_id).join(ROOT))
+                .collect(),
             over_host: record.over_host,
             id: digest,
-            uses,
-            fetched: record.kind == Kind::Fetched,
+            layer_refs,
+            is_regular: record.kind == ImageKind::Regular,
             _lease: lease,
         }))
     }
@@ -185,8 +207,9 @@ impl Store {
         Workspace::create(&self.dir.join(TMP))
     }
 
-    fn lock(&self) -> Result<Lock> {
-        Lock::exclusive(&self.dir)?.ok_or_else(|| Error::io("lock", &self.dir, ErrorKind::NotFound))
+    fn lock(&self) -> Result<FileLock> {
+        let waits_for = "another process that is changing the image cache";
+        Ok(FileLock::acquire(&self.dir, LockMode::Exclusive, waits_for, STORE_LOCK_TIMEOUT)?)
     }
 
     fn path(&self, folder: &str, digest: Digest) -> PathBuf {
@@ -194,19 +217,22 @@ impl Store {
     }
 
     fn name_path(&self, name: &str, agent: Option<&str>) -> PathBuf {
-        let key =
-            agent.map_or_else(|| Digest::of(name), |agent| Digest::of([agent, name].join("\0")));
-        self.path(NAMES, key)
+        let hash = match agent {
+            Some(agent) => Digest::of(format!("{agent}\0{name}")),
+            None => Digest::of(name),
+        };
+        self.path(NAMES, hash)
     }
 
-    fn fork_path(&self, digest: Digest) -> PathBuf {
-        self.path(TMP, digest).with_extension(FORK)
+    fn temporary_mark_path(&self, digest: Digest) -> PathBuf {
+        self.path(TMP, digest).with_extension(TEMPORARY_EXTENSION)
     }
 
-    /// Moves a layer out of sight at once. It is then abandoned work, for anyone to delete.
+    /// Moves a layer into `tmp` and returns its new path. There it looks like an abandoned workspace, which
+    /// any process may delete.
     fn discard(&self, layer: &Path) -> Result<PathBuf> {
-        let trash = self.dir.join(TMP).join(workspace::random_name());
-        fs::rename(layer, &trash).at("remove", layer)?;
+        let trash = self.dir.join(TMP).join(new_id());
+        fs::rename(layer, &trash).io_context("remove", layer)?;
         Ok(trash)
     }
 }

@@ -11,9 +11,9 @@ use std::path::PathBuf;
 use pinfold_model::{Digest, Error, Result, code};
 use serde::{Deserialize, Serialize};
 
-use super::{RETAINED, Store, document};
+use super::{ImageStore, RETAINED, document};
 use crate::Image;
-use crate::fault::At;
+use crate::error::IoContext;
 
 /// The content of `retained/HASH`, where `HASH` is that of the owner's id.
 #[derive(Serialize, Deserialize)]
@@ -26,19 +26,19 @@ struct Retention {
     digest: Digest,
 }
 
-impl Store {
+impl ImageStore {
     /// Keeps `image` in the store until [`Self::release`] is called with the same `owner`, such as a
     /// session's id. An owner retains one image: a second call replaces the first.
     #[tracing::instrument(level = "debug", skip_all, fields(image = %image.id, owner = owner))]
     pub fn retain(&self, image: &Image, owner: &str) -> Result<()> {
         // A temporary image's layer is never synced, so a power cut could leave it incomplete.
-        if self.fork_path(image.id).exists() {
+        if self.temporary_mark_path(image.id).exists() {
             let message = format!("the image {} is temporary, so it cannot be retained", image.id);
             return Err(Error::new(code::UNSUPPORTED, message, "start from a snapshot instead"));
         }
         // The folder is made on first use, so that opening a store need not check for it.
         let dir = self.dir.join(RETAINED);
-        DirBuilder::new().recursive(true).mode(0o700).create(&dir).at("create", &dir)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(&dir).io_context("create", &dir)?;
         document::sync_dir(&self.dir)?;
 
         let retention = Retention {
@@ -77,7 +77,7 @@ impl Store {
     pub(super) fn retentions(&self) -> Result<BTreeMap<Digest, BTreeSet<String>>> {
         let mut owners: BTreeMap<Digest, BTreeSet<String>> = BTreeMap::new();
         let dir = self.dir.join(RETAINED);
-        if !dir.try_exists().at("inspect", &dir)? {
+        if !dir.try_exists().io_context("inspect", &dir)? {
             return Ok(owners);
         }
         for path in document::entries(&dir)? {

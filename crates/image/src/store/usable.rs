@@ -4,67 +4,81 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pinfold_model::{Digest, ImageRef, Result};
 
-use super::Store;
-use super::catalog::Listed;
-use super::document::Kind;
+use super::ImageStore;
+use super::catalog::CachedImage;
+use super::document::{ImageKind, NameRecord};
 use crate::ImageFilter;
 
 /// A cached image that an agent can find, with what its policy needs to judge it.
 pub struct UsableImage {
     pub digest: Digest,
-    /// The names that mean this image when the agent gives them.
+    /// The registry names that resolve to this image for the agent.
     pub names: Vec<ImageRef>,
-    /// As [`Store::lineage`] gives it.
+    /// See [`ImageStore::lineage`].
     pub lineage: Vec<ImageRef>,
     pub labels: BTreeMap<String, String>,
     pub over_host: bool,
 }
 
-impl Store {
-    /// What the agent holds, and those of the operator's images that are shared or that `allows_private`
-    /// accepts. The most recently used comes first.
+impl ImageStore {
+    /// Lists the images that the agent holds, and those of the operator's that are shared or that
+    /// `allows_private` accepts. The most recently used comes first.
     pub fn usable_by(&self, agent: &str, allows_private: ImageFilter) -> Result<Vec<UsableImage>> {
-        let (agent, holder) = (Some(agent), Some(agent.to_owned()));
-        let images = self.on_behalf_of(agent, || self.survey(&self.lock()?))?;
-        let operators = images.iter().filter(|image| image.holders.contains(&None));
-        let built_names: BTreeSet<_> = operators
-            .flat_map(|image| &image.names)
-            .filter(|entry| entry.agent.is_none() && entry.home_made)
-            .map(|entry| &entry.name)
-            .collect();
-        // An agent's name hides the operator's that is spelled the same, but a pull never hides a build.
-        let own_names: BTreeSet<_> = (images.iter().flat_map(|image| &image.names))
-            .filter(|entry| entry.agent == holder)
-            .filter(|entry| entry.home_made || !built_names.contains(&entry.name))
-            .map(|entry| &entry.name)
-            .collect();
-        let usable = images.iter().rev().filter(|image| {
-            let is_allowed = image.holders.contains(&None) && allows_private(&image.lineage(None));
-            let is_offered = (image.operator.shared || is_allowed) && !is_only_a_files_copy(image);
-            image.record.kind != Kind::Fork && (image.holders.contains(&holder) || is_offered)
-        });
-        let described = usable.map(|image| {
-            let names = image.names.iter().filter(|entry| match own_names.contains(&entry.name) {
-                true => entry.agent == holder,
-                false => entry.agent.is_none(),
-            });
-            let names = names.filter_map(|entry| entry.name.parse().ok());
-            UsableImage {
+        let images = self.on_behalf_of(Some(agent), || self.scan(&self.lock()?))?;
+        let agents_names = names_that_override_the_operators(&images, agent);
+        let mut usable = Vec::new();
+        for image in images.iter().rev().filter(|image| image.record.kind != ImageKind::Temporary) {
+            let policy_allows = image.is_held_by(None) && allows_private(&image.lineage(None));
+            // guard: run-archive-is-not-offered
+            let is_hidden = was_only_run_by_path(image);
+            let is_offered = (image.operator.shared || policy_allows) && !is_hidden;
+            if !is_offered && !image.is_held_by(Some(agent)) {
+                continue;
+            }
+            let resolves_for_agent = |entry: &&NameRecord| {
+                let name_owner = agents_names.contains(&entry.name).then_some(agent);
+                entry.agent.as_deref() == name_owner
+            };
+            let names = image.names.iter().filter(resolves_for_agent);
+            usable.push(UsableImage {
                 digest: image.record.digest,
-                names: names.filter(|name| matches!(name, ImageRef::Registry(_))).collect(),
-                lineage: image.lineage(agent),
+                names: names
+                    .filter_map(NameRecord::registry_name)
+                    .map(ImageRef::Registry)
+                    .collect(),
+                lineage: image.lineage(Some(agent)),
                 labels: image.record.config.labels.clone(),
                 over_host: image.record.over_host,
-            }
-        });
-        Ok(described.collect())
+            });
+        }
+        Ok(usable)
     }
 }
 
-/// A layout or an archive that the operator ran by its path, and never loaded, was not meant for agents.
-/// Its digest is all that they would need to read it.
-fn is_only_a_files_copy(image: &Listed) -> bool {
-    let mut names = image.names.iter().filter(|entry| entry.agent.is_none());
-    !image.operator.kept
-        && !names.any(|entry| matches!(entry.name.parse(), Ok(ImageRef::Registry(_))))
+/// An agent's name overrides the operator's that is spelled the same, except that a pull never overrides a build.
+fn names_that_override_the_operators<'a>(
+    images: &'a [CachedImage],
+    agent: &str,
+) -> BTreeSet<&'a String> {
+    let operators_builds: BTreeSet<_> = images
+        .iter()
+        .filter(|image| image.is_held_by(None))
+        .flat_map(|image| &image.names)
+        .filter(|entry| entry.agent.is_none() && entry.is_local)
+        .map(|entry| &entry.name)
+        .collect();
+    images
+        .iter()
+        .flat_map(|image| &image.names)
+        .filter(|entry| entry.agent.as_deref() == Some(agent))
+        .filter(|entry| entry.is_local || !operators_builds.contains(&entry.name))
+        .map(|entry| &entry.name)
+        .collect()
+}
+
+/// Whether the operator ran a layout or an archive by its path, and never loaded it. Such an image was not
+/// meant for agents, and listing it would give them the digest, which is all that they need to read it.
+fn was_only_run_by_path(image: &CachedImage) -> bool {
+    let mut operator_names = image.names.iter().filter(|entry| entry.agent.is_none());
+    !image.operator.kept && !operator_names.any(|entry| entry.registry_name().is_some())
 }

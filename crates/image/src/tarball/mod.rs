@@ -14,33 +14,34 @@ use pinfold_model::{Error, Result};
 use rustix::fs::Timespec;
 use tar::Header;
 
-use crate::fault::{from_reader, invalid, quoted};
-use pax::Pax;
+use crate::error::{from_reader, malformed, quoted};
+use pax::PaxHeader;
 pub(crate) use sparse::MAX_EXTENTS;
 pub(crate) use write::TarWriter;
 
 const BLOCK: u64 = 512;
+/// The limit for a long name or a PAX header, which is read into memory whole.
 const MAX_EXTENSION_BYTES: u64 = 1 << 20;
 
-pub(crate) struct Entry {
+pub(crate) struct TarEntry {
     pub(crate) path: Vec<u8>,
-    pub(crate) kind: Kind,
-    pub(crate) attributes: Attributes,
+    pub(crate) kind: EntryKind,
+    pub(crate) attributes: FileAttributes,
 }
 
-impl Entry {
-    /// A plain file of root's, with no holes.
+impl TarEntry {
+    /// A regular file that belongs to root and has no holes.
     pub(crate) fn file(path: &[u8], size: u64) -> Self {
-        let kind = Kind::File { size, extents: Vec::from_iter(Some(0..size)) };
+        let kind = EntryKind::File { size, extents: Vec::from_iter(Some(0..size)) };
         Self {
             path: path.into(),
             kind,
-            attributes: Attributes { mode: 0o644, ..Attributes::default() },
+            attributes: FileAttributes { mode: 0o644, ..FileAttributes::default() },
         }
     }
 }
 
-pub(crate) enum Kind {
+pub(crate) enum EntryKind {
     /// The stream holds the bytes of `extents`, in order. The rest of `size` is holes.
     File {
         size: u64,
@@ -54,7 +55,7 @@ pub(crate) enum Kind {
 }
 
 #[derive(Default)]
-pub(crate) struct Attributes {
+pub(crate) struct FileAttributes {
     pub(crate) mode: u32,
     pub(crate) uid: u64,
     pub(crate) gid: u64,
@@ -62,36 +63,41 @@ pub(crate) struct Attributes {
     pub(crate) xattrs: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
-pub(crate) trait Input: BufRead + Sized {
-    /// Passes over up to `bytes`, and says how many there were.
+/// A stream that a [`TarReader`] reads. One that can seek overrides `skip`.
+pub(crate) trait TarInput: BufRead + Sized {
+    /// Skips up to `bytes`, and returns how many there were.
     fn skip(&mut self, bytes: u64) -> io::Result<u64> {
         io::copy(&mut self.take(bytes), &mut io::sink())
     }
 }
 
-pub(crate) struct Tarball<R> {
+pub(crate) struct TarReader<R> {
     pub(crate) input: R,
-    /// What is unread of the current entry's data.
+    /// The bytes of the current entry's data that have not been read.
     data: u64,
+    /// The bytes between the current entry's data and the next header.
     padding: u64,
 }
 
-impl<R: Input> Tarball<R> {
+impl<R: TarInput> TarReader<R> {
     pub(crate) fn new(input: R) -> Self {
         Self { input, data: 0, padding: 0 }
     }
 
-    pub(crate) fn next_entry(&mut self) -> Result<Option<Entry>> {
-        let (mut long_path, mut long_link, mut pax) = (None, None, None);
+    pub(crate) fn next_entry(&mut self) -> Result<Option<TarEntry>> {
+        // These extension entries describe the entry that follows them.
+        let mut long_path = None;
+        let mut long_link = None;
+        let mut pax = None;
         while let Some(header) = self.next_header()? {
             match header.entry_type().as_byte() {
                 b'L' => long_path = Some(until_nul(self.extension(&header)?)),
                 b'K' => long_link = Some(until_nul(self.extension(&header)?)),
-                b'x' => pax = Some(Pax::parse(&self.extension(&header)?)?),
+                b'x' => pax = Some(PaxHeader::parse(&self.extension(&header)?)?),
                 // Global headers and volume labels describe no file.
-                b'g' | b'V' => self.begin(size_of(&header)?),
+                b'g' | b'V' => self.begin(entry_size(&header)?),
                 _ => {
-                    let mut pax: Pax = pax.unwrap_or_default();
+                    let mut pax: PaxHeader = pax.unwrap_or_default();
                     pax.path = pax.path.or(long_path);
                     pax.link = pax.link.or(long_link);
                     return self.entry(&header, pax).map(Some);
@@ -104,7 +110,7 @@ impl<R: Input> Tarball<R> {
         Ok(None)
     }
 
-    /// Lends `consume` the next `bytes` of the current file, piece by piece.
+    /// Passes the next `bytes` of the current file to `consume`, piece by piece.
     pub(crate) fn read_data(
         &mut self,
         mut bytes: u64,
@@ -124,44 +130,52 @@ impl<R: Input> Tarball<R> {
         Ok(())
     }
 
-    fn entry(&mut self, header: &Header, pax: Pax) -> Result<Entry> {
+    fn entry(&mut self, header: &Header, pax: PaxHeader) -> Result<TarEntry> {
         let path = pax.path.unwrap_or_else(|| header.path_bytes().into_owned());
         let link = || pax.link.or_else(|| header.link_name_bytes().map(Into::into));
+        let size = || match pax.size {
+            Some(size) => Ok(size),
+            None => entry_size(header),
+        };
         // Only files carry data, whatever the size field of another kind says.
         let kind = match header.entry_type().as_byte() {
-            b'0' if path.ends_with(b"/") && pax.size.map_or_else(|| size_of(header), Ok)? == 0 => {
-                Kind::Dir
-            }
+            // Old archives mark a folder only by its trailing slash.
+            b'0' if path.ends_with(b"/") && size()? == 0 => EntryKind::Dir,
             b'0' | b'7' | b'S' => {
-                self.begin(pax.size.map_or_else(|| size_of(header), Ok)?);
+                self.begin(size()?);
                 self.file_layout(header, pax.sparse)?
             }
-            b'1' => Kind::Hardlink(link().unwrap_or_default()),
-            b'2' => Kind::Symlink(link().unwrap_or_default()),
-            b'3' | b'4' => Kind::Device,
-            b'5' => Kind::Dir,
-            b'6' => Kind::Fifo,
+            b'1' => EntryKind::Hardlink(link().unwrap_or_default()),
+            b'2' => EntryKind::Symlink(link().unwrap_or_default()),
+            b'3' | b'4' => EntryKind::Device,
+            b'5' => EntryKind::Dir,
+            b'6' => EntryKind::Fifo,
             other => {
-                let (path, other) = (quoted(path), quoted([other]));
-                return Err(invalid(format!("{path} has the unknown tar type {other}")));
+                let path = quoted(path);
+                let other = quoted([other]);
+                return Err(malformed(format!("{path} has the unknown tar type {other}")));
             }
         };
         // Some writers leave numeric fields blank, which means zero.
         let seconds = header.mtime().unwrap_or(0) as i64;
-        let attributes = Attributes {
+        let attributes = FileAttributes {
             mode: header.mode().unwrap_or(0),
             uid: pax.uid.unwrap_or_else(|| header.uid().unwrap_or(0)),
             gid: pax.gid.unwrap_or_else(|| header.gid().unwrap_or(0)),
             mtime: pax.mtime.unwrap_or(Timespec { tv_sec: seconds, tv_nsec: 0 }),
             xattrs: pax.xattrs,
         };
-        Ok(Entry { path, kind, attributes })
+        Ok(TarEntry { path, kind, attributes })
     }
 
+    /// Notes that `size` bytes of data, and their padding, come next.
     fn begin(&mut self, size: u64) {
-        (self.data, self.padding) = (size, size.wrapping_neg() % BLOCK);
+        self.data = size;
+        self.padding = size.wrapping_neg() % BLOCK;
     }
 
+    /// Skips what is left of the current entry. Returns `None` at a block of zeros or at the end of the
+    /// stream.
     fn next_header(&mut self) -> Result<Option<Header>> {
         if self.data > 0 && self.input.skip(self.data).map_err(from_reader)? < self.data {
             return Err(cut_short());
@@ -177,7 +191,7 @@ impl<R: Input> Tarball<R> {
             return Err(cut_short());
         }
         if !checksum_matches(&header) {
-            return Err(invalid("a tar header has the wrong checksum"));
+            return Err(malformed("a tar header has the wrong checksum"));
         }
         Ok(Some(header))
     }
@@ -193,10 +207,12 @@ impl<R: Input> Tarball<R> {
         Ok(filled)
     }
 
+    /// Reads the content of a long name or a PAX header.
     fn extension(&mut self, header: &Header) -> Result<Vec<u8>> {
-        let size = size_of(header)?;
+        let size = entry_size(header)?;
+        // guard: tar-extension-size-limit
         if size > MAX_EXTENSION_BYTES {
-            return Err(invalid("a long name or PAX header is larger than 1 MiB"));
+            return Err(malformed("a long name or PAX header is larger than 1 MiB"));
         }
         self.begin(size);
         self.read_vec(size)
@@ -212,14 +228,16 @@ impl<R: Input> Tarball<R> {
     }
 }
 
-fn size_of(header: &Header) -> Result<u64> {
+fn entry_size(header: &Header) -> Result<u64> {
     if header.as_old().size.iter().all(|byte| matches!(byte, 0 | b' ')) {
         return Ok(0);
     }
-    header.entry_size().map_err(|_| invalid("a tar header has an unreadable size"))
+    header
+        .entry_size()
+        .map_err(|cause| malformed("a tar header has an unreadable size").with_source(cause))
 }
 
-/// Old writers summed signed bytes.
+/// Accepts the sum of unsigned bytes, and also that of signed bytes, which old writers used.
 fn checksum_matches(header: &Header) -> bool {
     let bytes = header.as_bytes();
     let summed = || bytes[..148].iter().chain(b"        ").chain(&bytes[156..]);
@@ -235,5 +253,5 @@ fn until_nul(mut text: Vec<u8>) -> Vec<u8> {
 }
 
 fn cut_short() -> Error {
-    invalid("a tar stream is cut short")
+    malformed("a tar stream is cut short")
 }

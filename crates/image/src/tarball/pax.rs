@@ -4,10 +4,10 @@ use pinfold_model::Result;
 use rustix::fs::Timespec;
 
 use super::sparse::SparseRecords;
-use crate::fault::invalid;
+use crate::error::malformed;
 
 #[derive(Default)]
-pub(super) struct Pax {
+pub(super) struct PaxHeader {
     pub(super) path: Option<Vec<u8>>,
     pub(super) link: Option<Vec<u8>>,
     pub(super) size: Option<u64>,
@@ -18,9 +18,9 @@ pub(super) struct Pax {
     pub(super) sparse: SparseRecords,
 }
 
-impl Pax {
+impl PaxHeader {
     pub(super) fn parse(records: &[u8]) -> Result<Self> {
-        Self::try_parse(records).ok_or_else(|| invalid("a PAX header cannot be read"))
+        Self::try_parse(records).ok_or_else(|| malformed("a PAX header cannot be read"))
     }
 
     fn try_parse(mut records: &[u8]) -> Option<Self> {
@@ -28,7 +28,8 @@ impl Pax {
         let mut sparse_name = None;
         while !records.is_empty() {
             let (digits, _) = split(records, b' ')?;
-            let (record, rest) = records.split_at_checked(number(digits)?.try_into().ok()?)?;
+            let (record, rest) =
+                records.split_at_checked(parse_number(digits)?.try_into().ok()?)?;
             let (key, value) = split(record.get(digits.len() + 1..)?.strip_suffix(b"\n")?, b'=')?;
             records = rest;
             if let Some(name) = key.strip_prefix(b"SCHILY.xattr.") {
@@ -38,18 +39,18 @@ impl Pax {
                 _ if value.is_empty() => {}
                 b"path" => pax.path = Some(value.to_vec()),
                 b"linkpath" => pax.link = Some(value.to_vec()),
-                b"size" => pax.size = Some(number(value)?),
-                b"uid" => pax.uid = Some(number(value)?),
-                b"gid" => pax.gid = Some(number(value)?),
-                b"mtime" => pax.mtime = time(value),
+                b"size" => pax.size = Some(parse_number(value)?),
+                b"uid" => pax.uid = Some(parse_number(value)?),
+                b"gid" => pax.gid = Some(parse_number(value)?),
+                b"mtime" => pax.mtime = parse_time(value),
                 b"GNU.sparse.name" => sparse_name = Some(value.to_vec()),
-                b"GNU.sparse.major" => pax.sparse.map_in_data = number(value)? == 1,
+                b"GNU.sparse.major" => pax.sparse.map_in_data = parse_number(value)? == 1,
                 b"GNU.sparse.size" | b"GNU.sparse.realsize" => {
-                    pax.sparse.size = Some(number(value)?);
+                    pax.sparse.size = Some(parse_number(value)?);
                 }
                 b"GNU.sparse.map" | b"GNU.sparse.offset" | b"GNU.sparse.numbytes" => {
                     for digits in value.split(|&byte| byte == b',') {
-                        pax.sparse.map.push(number(digits)?);
+                        pax.sparse.map.push(parse_number(digits)?);
                     }
                 }
                 _ => {}
@@ -65,13 +66,14 @@ fn split(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     Some((&bytes[..at], &bytes[at + 1..]))
 }
 
-pub(super) fn number(digits: &[u8]) -> Option<u64> {
+pub(super) fn parse_number(digits: &[u8]) -> Option<u64> {
     str::from_utf8(digits).ok()?.parse().ok()
 }
 
-fn time(value: &[u8]) -> Option<Timespec> {
+/// Parses `SECONDS[.FRACTION]`.
+fn parse_time(value: &[u8]) -> Option<Timespec> {
     let (seconds, fraction) = split(value, b'.').unwrap_or((value, b""));
     let nanos: Vec<u8> = fraction.iter().chain(b"000000000").take(9).copied().collect();
     let tv_sec = str::from_utf8(seconds).ok()?.parse().ok()?;
-    Some(Timespec { tv_sec, tv_nsec: number(&nanos)? as _ })
+    Some(Timespec { tv_sec, tv_nsec: parse_number(&nanos)? as _ })
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use pinfold_model::{Error, Result};
 use tar::{EntryType, Header};
 
-use super::{BLOCK, Entry, Kind};
+use super::{BLOCK, EntryKind, TarEntry};
 
 /// The largest size or time that a plain header holds.
 const MAX_OCTAL: u64 = 0o77_777_777_777;
@@ -23,53 +23,58 @@ impl<'a> TarWriter<'a> {
     }
 
     /// Starts an entry. The bytes of a file's extents must follow.
-    pub(crate) fn begin(&mut self, Entry { path, kind, attributes }: &Entry) -> Result<()> {
-        let (mut header, mut pax, mut map) = (Header::new_ustar(), Vec::new(), Vec::new());
-        let (mut stored, mut link) = (0, &[][..]);
+    pub(crate) fn begin(&mut self, TarEntry { path, kind, attributes }: &TarEntry) -> Result<()> {
+        let mut header = Header::new_ustar();
+        // PAX records carry whatever does not fit in the plain header.
+        let mut pax = Vec::new();
+        let mut map = Vec::new();
+        let mut stored = 0;
+        let mut link: &[u8] = &[];
         header.set_entry_type(match kind {
-            Kind::File { size, extents } => {
+            EntryKind::File { size, extents } => {
                 stored = extents.iter().map(|extent| extent.end - extent.start).sum();
                 if stored < *size {
                     map = sparse_map(extents, *size);
                     stored += map.len() as u64;
-                    record(&mut pax, b"GNU.sparse.major", b"1");
-                    record(&mut pax, b"GNU.sparse.minor", b"0");
-                    record(&mut pax, b"GNU.sparse.name", path);
-                    record(&mut pax, b"GNU.sparse.realsize", size.to_string().as_bytes());
+                    push_pax_record(&mut pax, b"GNU.sparse.major", b"1");
+                    push_pax_record(&mut pax, b"GNU.sparse.minor", b"0");
+                    push_pax_record(&mut pax, b"GNU.sparse.name", path);
+                    push_pax_record(&mut pax, b"GNU.sparse.realsize", size.to_string().as_bytes());
                 }
                 EntryType::Regular
             }
-            Kind::Symlink(target) => {
+            EntryKind::Symlink(target) => {
                 link = target;
                 EntryType::Symlink
             }
-            Kind::Hardlink(target) => {
+            EntryKind::Hardlink(target) => {
                 link = target;
                 EntryType::Link
             }
-            Kind::Dir => EntryType::Directory,
-            Kind::Fifo => EntryType::Fifo,
-            Kind::Device => EntryType::Char,
+            EntryKind::Dir => EntryType::Directory,
+            EntryKind::Fifo => EntryType::Fifo,
+            EntryKind::Device => EntryType::Char,
         });
-        text(&mut header.as_old_mut().name, path, b"path", &mut pax);
-        text(&mut header.as_old_mut().linkname, link, b"linkpath", &mut pax);
+        set_name_field(&mut header.as_old_mut().name, path, b"path", &mut pax);
+        set_name_field(&mut header.as_old_mut().linkname, link, b"linkpath", &mut pax);
         header.set_mode(attributes.mode);
         header.set_uid(attributes.uid);
         header.set_gid(attributes.gid);
         header.set_size(stored.min(MAX_OCTAL));
         if stored > MAX_OCTAL {
-            record(&mut pax, b"size", stored.to_string().as_bytes());
+            push_pax_record(&mut pax, b"size", stored.to_string().as_bytes());
         }
-        let (seconds, nanos) = (attributes.mtime.tv_sec, attributes.mtime.tv_nsec);
+        let seconds = attributes.mtime.tv_sec;
+        let nanos = attributes.mtime.tv_nsec;
         let plain_seconds = seconds.clamp(0, MAX_OCTAL as i64);
         header.set_mtime(plain_seconds as u64);
         if (plain_seconds, 0) != (seconds, nanos) {
             // Readers disagree on what a fraction means before 1970.
             let nanos = if seconds < 0 { 0 } else { nanos };
-            record(&mut pax, b"mtime", format!("{seconds}.{nanos:09}").as_bytes());
+            push_pax_record(&mut pax, b"mtime", format!("{seconds}.{nanos:09}").as_bytes());
         }
         for (name, value) in &attributes.xattrs {
-            record(&mut pax, &[b"SCHILY.xattr.", &name[..]].concat(), value);
+            push_pax_record(&mut pax, &[b"SCHILY.xattr.", &name[..]].concat(), value);
         }
         if !pax.is_empty() {
             let mut extension = Header::new_ustar();
@@ -115,27 +120,30 @@ impl Write for TarWriter<'_> {
     }
 }
 
+/// Unwraps an error of this crate's that passed through [`Write`]. Any other comes from the output file.
 fn from_writer(error: io::Error) -> Error {
     error.downcast().unwrap_or_else(|error| Error::io("write", "the archive", error))
 }
 
-fn text(field: &mut [u8; NAME_BYTES], value: &[u8], key: &[u8], pax: &mut Vec<u8>) {
+/// Fills a name field of the header, and adds a PAX record if the value does not fit.
+fn set_name_field(field: &mut [u8; NAME_BYTES], value: &[u8], key: &[u8], pax: &mut Vec<u8>) {
     let length = value.len().min(NAME_BYTES);
     field[..length].copy_from_slice(&value[..length]);
     if length < value.len() {
-        record(pax, key, value);
+        push_pax_record(pax, key, value);
     }
 }
 
-/// A record's length counts its own digits.
-fn record(pax: &mut Vec<u8>, key: &[u8], value: &[u8]) {
+/// Appends `LENGTH KEY=VALUE\n`, where the length counts its own digits too.
+fn push_pax_record(pax: &mut Vec<u8>, key: &[u8], value: &[u8]) {
     let rest = key.len() + value.len() + 3;
     let digits = |number: usize| number.ilog10() as usize + 1;
     let length = rest + digits(rest + digits(rest));
     pax.extend([length.to_string().as_bytes(), b" ", key, b"=", value, b"\n"].concat());
 }
 
-/// GNU's format 1.0. An empty last extent is how GNU tar learns the file's size.
+/// Encodes a sparse map in GNU's format 1.0. It ends in an empty extent, from which GNU tar learns the file's
+/// size.
 fn sparse_map(extents: &[Range<u64>], size: u64) -> Vec<u8> {
     let mut map = format!("{}\n", extents.len() + 1);
     for extent in extents.iter().chain([&(size..size)]) {

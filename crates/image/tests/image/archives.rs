@@ -3,13 +3,13 @@
 use std::fs;
 use std::thread;
 
-use pinfold_image::{Fetch, Progress};
+use pinfold_image::{FetchOptions, PullProgress};
 use pinfold_model::{Digest, code};
 use serde_json::{Value, json};
 
 use crate::kit::layer::{gzip, zstd};
 use crate::kit::overlay::listing;
-use crate::kit::{Bench, Layer, Mock, Recipe, refused, shell};
+use crate::kit::{Layer, MockServer, TestImage, TestStore, assert_refused, shell};
 
 const LAYERS: [&str; 3] = ["f=1 a", "f=2 b", "f=1 a"];
 const MERGED: &str = "a b f=1";
@@ -18,14 +18,14 @@ fn manifest(config: &str, tags: Value, layers: &[&str]) -> String {
     json!([{"Config": config, "RepoTags": tags, "Layers": layers}]).to_string()
 }
 
-fn save(bench: &Bench, bytes: Vec<u8>) -> String {
-    fs::write(bench.path("saved"), bytes).unwrap();
-    format!("docker-archive:{}", bench.path("saved").display())
+fn save(fixture: &TestStore, bytes: Vec<u8>) -> String {
+    fs::write(fixture.path("saved"), bytes).unwrap();
+    format!("docker-archive:{}", fixture.path("saved").display())
 }
 
 fn old_layout(words: &str, tags: Value) -> Vec<u8> {
     Layer::default()
-        .file("c.json", Recipe::words(&[words]).config.to_string())
+        .file("c.json", TestImage::words(&[words]).config.to_string())
         .file("l/layer.tar", Layer::of(words).tar())
         .file("manifest.json", manifest("c.json", tags, &["l/layer.tar"]))
         .tar()
@@ -33,7 +33,7 @@ fn old_layout(words: &str, tags: Value) -> Vec<u8> {
 
 #[test]
 fn every_form_of_docker_save_gives_the_same_image() {
-    let config = Recipe::words(&LAYERS).config.to_string();
+    let config = TestImage::words(&LAYERS).config.to_string();
     let id = Digest::of(&config);
     let tars = LAYERS.map(|words| Layer::of(words).tar());
     let old_config = format!("{}.json", id.hex());
@@ -53,10 +53,10 @@ fn every_form_of_docker_save_gives_the_same_image() {
     ] {
         let tar = files.file("manifest.json", manifest).tar();
         for bytes in [gzip(&tar), zstd(&tar, 20), tar] {
-            let bench = Bench::new();
-            let image = bench.get(&save(&bench, bytes)).unwrap();
+            let fixture = TestStore::new();
+            let image = fixture.get(&save(&fixture, bytes)).unwrap();
             assert_eq!((listing(&image), image.digest), (MERGED.into(), id));
-            assert_eq!(bench.count("tmp"), 0);
+            assert_eq!(fixture.count("tmp"), 0);
         }
     }
 }
@@ -64,105 +64,106 @@ fn every_form_of_docker_save_gives_the_same_image() {
 #[test]
 fn archives_that_skopeo_writes_load_under_their_names() {
     for form in ["oci-archive", "docker-archive"] {
-        let bench = Bench::new();
-        let source = bench.layout(&Recipe::words(&LAYERS));
-        let archive = format!("{form}:{}", bench.path("saved").display());
+        let fixture = TestStore::new();
+        let source = fixture.layout(&TestImage::words(&LAYERS));
+        let archive = format!("{form}:{}", fixture.path("saved").display());
         let name = "localhost:1/team/app:v1";
         shell(
-            bench.dir.path(),
+            fixture.dir.path(),
             &format!("skopeo --insecure-policy copy {source} {archive}:{name}"),
         );
-        let image = bench.refresh(&archive).unwrap();
+        let image = fixture.refresh(&archive).unwrap();
         assert_eq!((listing(&image), &image.name), (MERGED.into(), &archive));
         for reference in [name, &image.digest.to_string(), &format!("{archive}:{name}")] {
-            assert_eq!(bench.get(reference).unwrap().layers, image.layers);
+            assert_eq!(fixture.get(reference).unwrap().layers, image.layers);
         }
-        refused(bench.get(&format!("{archive}:other")), code::IMAGE_NOT_FOUND, name);
+        assert_refused(fixture.get(&format!("{archive}:other")), code::IMAGE_NOT_FOUND, name);
     }
 }
 
 #[test]
 fn an_unchanged_archive_is_not_read_again_and_a_changed_one_is() {
-    let bench = Bench::new();
-    let reference = save(&bench, old_layout("f=1", Value::Null));
-    let first = bench.get(&reference).unwrap();
+    let fixture = TestStore::new();
+    let reference = save(&fixture, old_layout("f=1", Value::Null));
+    let first = fixture.get(&reference).unwrap();
     // Reading the archive would need this folder.
-    fs::remove_dir(bench.path("store/tmp")).unwrap();
-    assert_eq!(bench.get(&reference).unwrap().digest, first.digest);
-    fs::create_dir(bench.path("store/tmp")).unwrap();
+    fs::remove_dir(fixture.path("store/tmp")).unwrap();
+    assert_eq!(fixture.get(&reference).unwrap().digest, first.digest);
+    fs::create_dir(fixture.path("store/tmp")).unwrap();
 
-    shell(bench.dir.path(), "touch -r saved time");
-    save(&bench, old_layout("f=2", Value::Null));
-    shell(bench.dir.path(), "touch -r time saved");
-    assert_eq!(listing(&bench.get(&reference).unwrap()), "f=2");
+    shell(fixture.dir.path(), "touch -r saved time");
+    save(&fixture, old_layout("f=2", Value::Null));
+    shell(fixture.dir.path(), "touch -r time saved");
+    assert_eq!(listing(&fixture.get(&reference).unwrap()), "f=2");
 }
 
 #[test]
 fn a_layout_is_unpacked_once_and_its_tags_are_followed() {
-    let bench = Bench::new();
-    let dir = bench.path("layout");
+    let fixture = TestStore::new();
+    let dir = fixture.path("layout");
     let reference = |tag: &str| format!("oci:{}{tag}", dir.display());
-    Recipe::words(&["one"]).write_layout(&dir, "v1");
-    assert_eq!(listing(&bench.get(&reference("")).unwrap()), "one");
+    TestImage::words(&["one"]).write_layout(&dir, "v1");
+    assert_eq!(listing(&fixture.get(&reference("")).unwrap()), "one");
     fs::remove_dir_all(dir.join("blobs")).unwrap();
-    let progress = |_: Progress| panic!("a cache hit reported progress");
-    let fetch = Fetch { progress: Some(&progress), ..Fetch::default() };
-    bench.store.acquire(&reference("").parse().unwrap(), &fetch).unwrap();
+    let progress = |_: PullProgress| panic!("a cache hit reported progress");
+    let fetch = FetchOptions { progress: Some(&progress), ..FetchOptions::default() };
+    fixture.store.acquire(&reference("").parse().unwrap(), &fetch).unwrap();
 
-    Recipe::words(&["two"]).write_layout(&dir, "v2");
-    refused(bench.get(&reference("")), code::IMAGE_NOT_FOUND, "v1, v2");
-    assert_eq!(listing(&bench.get(&reference(":v2")).unwrap()), "two");
-    Recipe::words(&["three"]).write_layout(&dir, "v2");
-    assert_eq!(listing(&bench.get(&reference(":v2")).unwrap()), "three");
-    Recipe::words(&["four"]).write_layout(&dir, "latest");
-    assert_eq!(listing(&bench.get(&reference("")).unwrap()), "four");
-    let names: Vec<_> = bench.store.list().unwrap().into_iter().flat_map(|i| i.names).collect();
+    TestImage::words(&["two"]).write_layout(&dir, "v2");
+    assert_refused(fixture.get(&reference("")), code::IMAGE_NOT_FOUND, "v1, v2");
+    assert_eq!(listing(&fixture.get(&reference(":v2")).unwrap()), "two");
+    TestImage::words(&["three"]).write_layout(&dir, "v2");
+    assert_eq!(listing(&fixture.get(&reference(":v2")).unwrap()), "three");
+    TestImage::words(&["four"]).write_layout(&dir, "latest");
+    assert_eq!(listing(&fixture.get(&reference("")).unwrap()), "four");
+    let names: Vec<_> = fixture.store.list().unwrap().into_iter().flat_map(|i| i.names).collect();
     assert!(names.iter().all(|name| name.starts_with("oci:")), "a bare tag is no name: {names:?}");
 }
 
 #[test]
 fn an_archive_can_come_through_a_pipe() {
-    let bench = Bench::new();
-    shell(bench.dir.path(), "mkfifo pipe");
-    let reference = format!("docker-archive:{}", bench.path("pipe").display());
+    let fixture = TestStore::new();
+    shell(fixture.dir.path(), "mkfifo pipe");
+    let reference = format!("docker-archive:{}", fixture.path("pipe").display());
     for words in ["f=1", "f=2"] {
         thread::scope(|scope| {
-            scope.spawn(|| fs::write(bench.path("pipe"), old_layout(words, Value::Null)));
-            assert_eq!(listing(&bench.get(&reference).unwrap()), words);
+            scope.spawn(|| fs::write(fixture.path("pipe"), old_layout(words, Value::Null)));
+            assert_eq!(listing(&fixture.get(&reference).unwrap()), words);
         });
     }
 }
 
 #[test]
 fn an_archive_cannot_answer_for_a_registry_digest() {
-    let mut genuine = Recipe::words(&["genuine"]);
+    let mut genuine = TestImage::words(&["genuine"]);
     genuine.top["rootfs"] = json!({"diff_ids": []});
-    let (bench, mock) = (Bench::new(), Mock::serving(&genuine));
+    let fixture = TestStore::new();
+    let mock = MockServer::serving(&genuine);
     let pinned = format!("{}@{}", mock.image(), genuine.digest());
 
     let claims = json!([pinned, genuine.digest()]);
-    bench.get(&save(&bench, old_layout("forged", claims))).unwrap();
-    assert_eq!(bench.store.list().unwrap()[0].names.len(), 1, "only the archive's own path");
+    fixture.get(&save(&fixture, old_layout("forged", claims))).unwrap();
+    assert_eq!(fixture.store.list().unwrap()[0].names.len(), 1, "only the archive's own path");
 
     let as_config = Layer::default().file("c", genuine.manifest());
     let archive = as_config.file("manifest.json", manifest("c", Value::Null, &[])).tar();
-    refused(bench.get(&save(&bench, archive)), code::IMAGE_INVALID, "is a manifest");
+    assert_refused(fixture.get(&save(&fixture, archive)), code::IMAGE_INVALID, "is a manifest");
 
-    let layout = bench.layout(&genuine);
-    let blob = bench.path(&format!("{0}/blobs/sha256/{0}", genuine.digest().hex()));
-    fs::write(blob, Recipe::words(&["forged"]).manifest()).unwrap();
-    refused(bench.get(&layout), code::DIGEST_MISMATCH, "");
+    let layout = fixture.layout(&genuine);
+    let blob = fixture.path(&format!("{0}/blobs/sha256/{0}", genuine.digest().hex()));
+    fs::write(blob, TestImage::words(&["forged"]).manifest()).unwrap();
+    assert_refused(fixture.get(&layout), code::DIGEST_MISMATCH, "");
 
-    assert_eq!(listing(&bench.get(&pinned).unwrap()), "genuine");
+    assert_eq!(listing(&fixture.get(&pinned).unwrap()), "genuine");
 }
 
 #[test]
 fn a_bad_archive_is_explained_and_never_reads_the_host() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     let tar = Layer::of("f").tar();
-    fs::write(bench.path("host.tar"), &tar).unwrap();
-    let host = bench.path("host.tar").display().to_string();
-    let config = Recipe::words(&["f"]).config.to_string();
+    fs::write(fixture.path("host.tar"), &tar).unwrap();
+    let host = fixture.path("host.tar").display().to_string();
+    let config = TestImage::words(&["f"]).config.to_string();
     let misnamed = format!("{}.json", Digest::of("").hex());
     let files = Layer::of(&format!("link->{host} loop->loop other=x"));
     let files = files.file("c", &config).file(&misnamed, &config).file("sound", &tar);
@@ -174,12 +175,16 @@ fn a_bad_archive_is_explained_and_never_reads_the_host() {
         (&misnamed, "sound", code::DIGEST_MISMATCH, "configuration"),
     ] {
         let archive = files.clone().file("manifest.json", manifest(config, Value::Null, &[layer]));
-        refused(bench.get(&save(&bench, archive.tar())), code, words);
+        assert_refused(fixture.get(&save(&fixture, archive.tar())), code, words);
     }
     let cut = old_layout("f", Value::Null)[..2500].to_vec();
-    refused(bench.get(&save(&bench, cut)), code::IMAGE_INVALID, "cut short");
-    refused(bench.get(&format!("oci-archive:{host}")), code::IMAGE_INVALID, "index.json");
-    refused(bench.get(&format!("oci:{host}")), code::IMAGE_INVALID, "index.json");
-    refused(bench.get(&format!("oci:{host}.none")), code::IMAGE_NOT_FOUND, "host.tar.none");
-    bench.assert_empty();
+    assert_refused(fixture.get(&save(&fixture, cut)), code::IMAGE_INVALID, "cut short");
+    assert_refused(fixture.get(&format!("oci-archive:{host}")), code::IMAGE_INVALID, "index.json");
+    assert_refused(fixture.get(&format!("oci:{host}")), code::IMAGE_INVALID, "index.json");
+    assert_refused(
+        fixture.get(&format!("oci:{host}.none")),
+        code::IMAGE_NOT_FOUND,
+        "host.tar.none",
+    );
+    fixture.assert_empty();
 }

@@ -8,52 +8,60 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use pinfold_image::{Change, Commit, Fetch, Image, ImageConfig, LayerStack, Ownership};
+use pinfold_image::{
+    ChangedFolder, CommitRequest, FetchOptions, Image, ImageConfig, LayerStack, Ownership,
+};
 use pinfold_model::{ImageRef, code};
 use rustix::fs::{FileType, Mode, Uid};
 use serde_json::json;
 
 use crate::kit::overlay::{listing, view};
-use crate::kit::session::{Session, over, tree};
-use crate::kit::{BASE, Bench, Mock, Recipe, Reply, refused};
+use crate::kit::session::{OverlaySession, snapshot_of, tree};
+use crate::kit::{ID_BASE, MockServer, Reply, TestImage, TestStore, assert_refused};
 
 #[test]
 fn a_commit_shows_what_the_overlay_showed_and_shares_the_base() {
-    let (bench, long) = (Bench::new(), "n".repeat(255));
-    let recipe = Recipe::words(&[&format!("gone=1 old/a old/b/c kept=1 dir/f file {long}")]);
-    let base = bench.load(&recipe).unwrap();
+    let fixture = TestStore::new();
+    let long = "n".repeat(255);
+    let test_image = TestImage::words(&[&format!("gone=1 old/a old/b/c kept=1 dir/f file {long}")]);
+    let base = fixture.load(&test_image).unwrap();
     let line = format!(
         r#"rm -r gone old dir file {long}; mkdir old file; echo 2 >>kept; echo 3 >dir
         mkdir -m 1730 old/{long}; echo 4 >"old/{long}/$(printf 'a\377\nb')"; ln -s {long}/{long} far
         echo 5 >one; ln one old/{long}/two; ln old/{long}/two three; chmod 0 one
         touch -d @1234567.891 kept; touch -d @-5 dir; touch -d @9000000000 file"#
     );
-    let session = Session::run(&base.layers, &line);
+    let session = OverlaySession::run(&base.layers, &line);
     let mark =
         |path| rustix::fs::setxattr(path, "user.note", b"x\0y", rustix::fs::XattrFlags::empty());
     mark(session.upper().join("kept")).unwrap();
-    let image = bench.commit(&session.upper(), over(Some(&base))).unwrap();
+    let image = fixture.commit(&session.upper(), snapshot_of(Some(&base))).unwrap();
     assert_eq!(tree(&image), session.tree);
-    assert_eq!((&image.layers[..1], bench.count("layers")), (&base.layers[..], 2));
+    assert_eq!((&image.layers[..1], fixture.count("layers")), (&base.layers[..], 2));
     assert_eq!(fs::metadata(image.layers[1].join("one")).unwrap().nlink(), 3);
     assert_eq!(rustix::fs::getxattr(image.layers[1].join("kept"), "user.note", &mut [0; 9]), Ok(3));
 
-    let saved = bench.save(&image.digest.to_string());
-    assert_eq!(tree(&Bench::new().get(&format!("oci-archive:{saved}")).unwrap()), session.tree);
+    let saved = fixture.save(&image.digest.to_string());
+    assert_eq!(tree(&TestStore::new().get(&format!("oci-archive:{saved}")).unwrap()), session.tree);
 }
 
 #[test]
 fn folders_land_where_they_belong_with_their_owners() {
-    let bench = Bench::new();
-    let recipe = Recipe::words(&["home/ home/me/ home/me/old"])
+    let fixture = TestStore::new();
+    let test_image = TestImage::words(&["home/ home/me/ home/me/old"])
         .configure(|config| config["config"] = json!({"User": "old", "Env": ["A=1"]}));
-    let base = bench.load(&recipe).unwrap();
-    let home = bench.folder(&format!("touch new stray; chown {}:{} . new", BASE + 7, BASE + 8));
-    let [home, work] = [home, bench.folder("touch w")].map(|dir| File::open(dir).unwrap());
+    let base = fixture.load(&test_image).unwrap();
+    let home =
+        fixture.folder(&format!("touch new stray; chown {}:{} . new", ID_BASE + 7, ID_BASE + 8));
+    let [home, work] = [home, fixture.folder("touch w")].map(|dir| File::open(dir).unwrap());
     let commit = |at: &str| {
         let changes = [(&work, at), (&home, "/home/me")]
-            .map(|(folder, at)| Change { folder: folder.as_fd(), at: Path::new(at) });
-        bench.store.commit(&Commit { changes: &changes, user: Some("7:8"), ..over(Some(&base)) })
+            .map(|(folder, at)| ChangedFolder { folder: folder.as_fd(), at: Path::new(at) });
+        fixture.store.commit(&CommitRequest {
+            changes: &changes,
+            user: Some("7:8"),
+            ..snapshot_of(Some(&base))
+        })
     };
     let image = commit("/a/b").unwrap();
     assert_eq!(
@@ -61,54 +69,61 @@ fn folders_land_where_they_belong_with_their_owners() {
         "a/ a/b/ a/b/w home/ home/me/ home/me/new home/me/old home/me/stray"
     );
     let seen = view(&image.layers);
-    assert_eq!(["home/me", "home/me/new"].map(|path| seen[path].owner), [(BASE + 7, BASE + 8); 2]);
-    assert_eq!(seen["home/me/stray"].owner, (BASE + 65_534, BASE + 65_534));
+    assert_eq!(
+        ["home/me", "home/me/new"].map(|path| seen[path].owner),
+        [(ID_BASE + 7, ID_BASE + 8); 2]
+    );
+    assert_eq!(seen["home/me/stray"].owner, (ID_BASE + 65_534, ID_BASE + 65_534));
     assert_eq!((image.config.user.as_deref(), &image.config.env), (Some("7:8"), &base.config.env));
     for at in ["a", "/a/../b"] {
-        refused(commit(at), code::INVALID_PATH, at);
+        assert_refused(commit(at), code::INVALID_PATH, at);
     }
 }
 
 #[test]
 fn a_link_is_never_followed() {
-    let bench = Bench::new();
-    let outside = bench.folder("echo private >file").display().to_string();
-    let folder = bench.folder(&format!("ln -s {outside} dir; ln -s {outside}/file file"));
-    let image = bench.commit(&folder, over(None)).unwrap();
+    let fixture = TestStore::new();
+    let outside = fixture.folder("echo private >file").display().to_string();
+    let folder = fixture.folder(&format!("ln -s {outside} dir; ln -s {outside}/file file"));
+    let image = fixture.commit(&folder, snapshot_of(None)).unwrap();
     assert_eq!(listing(&image), format!("dir->{outside} file->{outside}/file"));
 }
 
 #[test]
 fn a_fifo_is_not_opened_and_sockets_and_devices_are_left_out() {
-    let bench = Bench::new();
-    let base = bench.load(&Recipe::words(&["socket=1"])).unwrap();
-    let folder = bench.folder("mkfifo fifo; mknod null c 1 3");
+    let fixture = TestStore::new();
+    let base = fixture.load(&TestImage::words(&["socket=1"])).unwrap();
+    let folder = fixture.folder("mkfifo fifo; mknod null c 1 3");
     UnixListener::bind(folder.join("socket")).unwrap();
-    assert_eq!(listing(&bench.commit(&folder, over(Some(&base))).unwrap()), "fifo|");
+    assert_eq!(listing(&fixture.commit(&folder, snapshot_of(Some(&base))).unwrap()), "fifo|");
 }
 
 #[test]
 fn what_an_image_cannot_hold_is_refused_by_name() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     let deep = format!("mkdir -p {}", "d/".repeat(257));
     for (line, code, words) in [
         ("mkdir a; touch a/.wh.b", code::UNSUPPORTED, "\"/a/.wh.b\""),
         (&deep, code::IMAGE_TOO_LARGE, "\"/d/d/d/"),
         ("truncate -s 1T huge", code::IMAGE_TOO_LARGE, "unpacks to more than"),
     ] {
-        refused(bench.commit(&bench.folder(line), over(None)), code, words);
-        bench.assert_empty();
+        assert_refused(fixture.commit(&fixture.folder(line), snapshot_of(None)), code, words);
+        fixture.assert_empty();
     }
 }
 
 #[test]
 fn an_unreadable_file_is_an_error_and_never_dropped() {
-    let bench = Bench::with(|settings| settings.ownership = Ownership::Caller);
+    let fixture = TestStore::with(|settings| settings.ownership = Ownership::Caller);
     for line in ["touch closed", "mkdir closed"] {
-        let folder = bench.folder(&format!("{line}; chmod 0 closed; chown -R 54321 .."));
+        let folder = fixture.folder(&format!("{line}; chmod 0 closed; chown -R 54321 .."));
         let as_user = || {
             rustix::thread::set_thread_uid(Uid::from_raw(54_321)).unwrap();
-            refused(bench.commit(&folder, over(None)), code::FILE_DENIED, "\"/closed\"");
+            assert_refused(
+                fixture.commit(&folder, snapshot_of(None)),
+                code::FILE_DENIED,
+                "\"/closed\"",
+            );
         };
         thread::scope(|scope| scope.spawn(as_user).join().unwrap());
     }
@@ -116,13 +131,13 @@ fn an_unreadable_file_is_an_error_and_never_dropped() {
 
 #[test]
 fn holes_stay_holes() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     let line = "echo a >f; echo b | dd of=f bs=1M seek=40; truncate -s 300M f; truncate -s 20G g";
-    let session = Session::run(&[], line);
-    let image = bench.commit(&session.upper(), over(None)).unwrap();
-    let saved = bench.save(&image.digest.to_string());
+    let session = OverlaySession::run(&[], line);
+    let image = fixture.commit(&session.upper(), snapshot_of(None)).unwrap();
+    let saved = fixture.save(&image.digest.to_string());
     assert!(fs::metadata(&saved).unwrap().len() < 1 << 20);
-    for image in [image, bench.get(&format!("oci-archive:{saved}")).unwrap()] {
+    for image in [image, fixture.get(&format!("oci-archive:{saved}")).unwrap()] {
         assert_eq!(tree(&image), session.tree);
         assert_eq!(fs::metadata(image.layers[0].join("g")).unwrap().blocks(), 0);
     }
@@ -130,9 +145,11 @@ fn holes_stay_holes() {
 
 #[test]
 fn files_may_change_meanwhile() {
-    let bench = Bench::new();
-    let (outside, folder) = (bench.folder("echo private >secret"), bench.folder("echo 1 >still"));
-    let (name, done) = (folder.join("x"), AtomicBool::new(false));
+    let fixture = TestStore::new();
+    let outside = fixture.folder("echo private >secret");
+    let folder = fixture.folder("echo 1 >still");
+    let name = folder.join("x");
+    let done = AtomicBool::new(false);
     let churn = || {
         while !done.load(Relaxed) {
             fs::write(&name, vec![1; 600_000]).unwrap();
@@ -148,7 +165,7 @@ fn files_may_change_meanwhile() {
     };
     let images: Vec<_> = thread::scope(|scope| {
         scope.spawn(churn);
-        let fork = |_| bench.commit(&folder, Commit { keep: false, ..over(None) });
+        let fork = |_| fixture.commit(&folder, CommitRequest { keep: false, ..snapshot_of(None) });
         let images = (0..60).map(fork).collect();
         done.store(true, Relaxed);
         images
@@ -162,77 +179,92 @@ fn files_may_change_meanwhile() {
 
 #[test]
 fn only_a_commit_on_host_is_laid_over_the_host() {
-    let bench = Bench::new();
-    let commit = |base: Option<&Image>| bench.store.commit(&over(base)).unwrap();
+    let fixture = TestStore::new();
+    let commit = |base: Option<&Image>| fixture.store.commit(&snapshot_of(base)).unwrap();
     let second = commit(Some(&commit(None))).digest.to_string();
-    assert!(bench.get(&second).unwrap().over_host);
-    let loaded = bench.get(&format!("oci-archive:{}", bench.save(&second))).unwrap();
+    assert!(fixture.get(&second).unwrap().over_host);
+    let loaded = fixture.get(&format!("oci-archive:{}", fixture.save(&second))).unwrap();
     assert!(!loaded.over_host && !commit(Some(&loaded)).over_host);
 }
 
 #[test]
 fn a_snapshot_stays_until_it_is_removed_and_its_name_moves() {
-    let bench = Bench::with(|settings| settings.cache_bytes = 0);
-    let (registry, folder) = (Mock::new(|_| Reply::status(404)), bench.folder("touch new"));
+    let fixture = TestStore::with(|settings| settings.cache_bytes = 0);
+    let registry = MockServer::new(|_| Reply::status(404));
+    let folder = fixture.folder("touch new");
     let name = registry.image().parse().unwrap();
-    let base = bench.load(&Recipe::words(&["base"])).unwrap();
+    let base = fixture.load(&TestImage::words(&["base"])).unwrap();
     let [first, second] = [(); 2].map(|()| {
-        bench.commit(&folder, Commit { name: Some(&name), ..over(Some(&base)) }).unwrap().digest
+        fixture
+            .commit(&folder, CommitRequest { name: Some(&name), ..snapshot_of(Some(&base)) })
+            .unwrap()
+            .digest
     });
     drop(base);
-    bench.load(&Recipe::words(&["other"])).unwrap();
-    bench.store.discard_unkept(first);
-    bench.store.prune().unwrap();
-    assert_eq!(bench.get(&registry.image()).unwrap().digest, second);
-    assert_eq!(bench.store.info(second).unwrap().names, [name.to_string()]);
-    assert!(bench.store.info(first).unwrap().names.is_empty() && registry.requests("").is_empty());
+    fixture.load(&TestImage::words(&["other"])).unwrap();
+    fixture.store.remove_if_temporary(first);
+    fixture.store.prune().unwrap();
+    assert_eq!(fixture.get(&registry.image()).unwrap().digest, second);
+    assert_eq!(fixture.store.info(second).unwrap().names, [name.to_string()]);
+    assert!(
+        fixture.store.info(first).unwrap().names.is_empty() && registry.requests("").is_empty()
+    );
 
-    bench.store.remove(&registry.image()).unwrap();
-    assert_eq!(listing(&bench.get(&first.to_string()).unwrap()), "base new");
-    bench.store.remove(&first.to_string()).unwrap();
-    bench.assert_empty();
+    fixture.store.remove(&registry.image()).unwrap();
+    assert_eq!(listing(&fixture.get(&first.to_string()).unwrap()), "base new");
+    fixture.store.remove(&first.to_string()).unwrap();
+    fixture.assert_empty();
 }
 
 #[test]
 fn a_forks_image_goes_once_nothing_uses_it() {
-    let bench = Bench::new();
-    let store = &bench.store;
+    let fixture = TestStore::new();
+    let store = &fixture.store;
     let ways: [&dyn Fn(_); 3] =
-        [&|digest| store.discard_unkept(digest), &|_| store.sweep(), &|_| drop(store.prune())];
+        [&|digest| store.remove_if_temporary(digest), &|_| store.sweep(), &|_| drop(store.prune())];
     for clean in ways {
-        let image = store.commit(&Commit { keep: false, ..over(None) }).unwrap();
+        let image = store.commit(&CommitRequest { keep: false, ..snapshot_of(None) }).unwrap();
         let digest = image.digest;
         clean(digest);
         assert!(image.layers[0].exists());
         drop(image);
         clean(digest);
-        bench.assert_empty();
+        fixture.assert_empty();
     }
 }
 
 #[test]
 fn a_commit_is_held_to_the_limits_of_a_whole_image() {
-    let bench = Bench::with(|settings| settings.max_unpacked_bytes = 1 << 20);
-    let folder = bench.folder("head -c 600000 /dev/zero >f");
-    let first = bench.commit(&folder, over(None)).unwrap();
-    refused(bench.commit(&folder, over(Some(&first))), code::IMAGE_TOO_LARGE, "unpacks to");
+    let fixture = TestStore::with(|settings| settings.max_unpacked_bytes = 1 << 20);
+    let folder = fixture.folder("head -c 600000 /dev/zero >f");
+    let first = fixture.commit(&folder, snapshot_of(None)).unwrap();
+    assert_refused(
+        fixture.commit(&folder, snapshot_of(Some(&first))),
+        code::IMAGE_TOO_LARGE,
+        "unpacks to",
+    );
 
-    let bench = Bench::new();
-    let full = bench.load(&Recipe::words(&[""; 498])).unwrap();
-    refused(bench.store.commit(&over(Some(&full))), code::IMAGE_TOO_LARGE, "498 layers");
+    let fixture = TestStore::new();
+    let full = fixture.load(&TestImage::words(&[""; 498])).unwrap();
+    assert_refused(
+        fixture.store.commit(&snapshot_of(Some(&full))),
+        code::IMAGE_TOO_LARGE,
+        "498 layers",
+    );
 }
 
 #[test]
 fn a_step_of_a_build_goes_and_leaves_its_files_in_the_result() {
-    let (bench, config) = (Bench::new(), ImageConfig::default());
-    let step = Commit { keep: false, built: Some(&config), ..over(None) };
-    let step = bench.commit(&bench.folder("touch base"), step).unwrap();
-    let result = Commit { built: Some(&config), ..over(Some(&step)) };
-    let digest = bench.commit(&bench.folder("touch top"), result).unwrap().digest;
+    let fixture = TestStore::new();
+    let config = ImageConfig::default();
+    let step = CommitRequest { keep: false, built: Some(&config), ..snapshot_of(None) };
+    let step = fixture.commit(&fixture.folder("touch base"), step).unwrap();
+    let result = CommitRequest { built: Some(&config), ..snapshot_of(Some(&step)) };
+    let digest = fixture.commit(&fixture.folder("touch top"), result).unwrap().digest;
     drop(step);
-    bench.store.sweep();
-    assert_eq!(bench.count("images"), 1);
-    let as_agent = Fetch { agent: Some("ann"), ..Fetch::default() };
-    let image = bench.store.acquire(&ImageRef::Cached(digest), &as_agent).unwrap();
+    fixture.store.sweep();
+    assert_eq!(fixture.count("images"), 1);
+    let as_agent = FetchOptions { agent: Some("ann"), ..FetchOptions::default() };
+    let image = fixture.store.acquire(&ImageRef::Cached(digest), &as_agent).unwrap();
     assert_eq!((listing(&image).as_str(), image.over_host), ("base top", false));
 }

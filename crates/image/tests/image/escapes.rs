@@ -7,18 +7,19 @@ use pinfold_model::code;
 use tar::EntryType::{Directory, Regular};
 
 use crate::kit::overlay::{listing, view};
-use crate::kit::{Bench, Layer, Recipe, refused, shell};
+use crate::kit::{Layer, TestImage, TestStore, assert_refused, shell};
 
-/// From a layer's root, while it is being unpacked, up to the bench's folder.
+/// From a layer's root, while it is being unpacked, up to the fixture's folder.
 const UP: &str = "../../../../..";
 
 #[test]
 fn no_entry_changes_anything_outside_its_layer() {
-    let bench = Bench::new();
-    shell(bench.dir.path(), "mkdir outside; echo secret >outside/f");
-    let survey = || shell(&bench.path("outside"), "find . -printf '%p %m %U %n %s %T@ %C@\n'");
-    let before = survey();
-    for out in [bench.path("outside").display().to_string(), format!("{UP}/outside")] {
+    let fixture = TestStore::new();
+    shell(fixture.dir.path(), "mkdir outside; echo secret >outside/f");
+    let describe_outside =
+        || shell(&fixture.path("outside"), "find . -printf '%p %m %U %n %s %T@ %C@\n'");
+    let before = describe_outside();
+    for out in [fixture.path("outside").display().to_string(), format!("{UP}/outside")] {
         let cases: [&[&str]; 14] = [
             &["OUT/f=x"],
             &["OUT/.wh.f"],
@@ -37,25 +38,28 @@ fn no_entry_changes_anything_outside_its_layer() {
         ];
         for case in cases {
             let layers: Vec<_> = case.iter().map(|l| Layer::of(&l.replace("OUT", &out))).collect();
-            match bench.unpack(&layers) {
+            match fixture.unpack(&layers) {
                 Ok(image) => assert!(!listing(&image).contains("secret"), "{case:?}"),
                 Err(error) => assert_eq!(error.code, code::IMAGE_INVALID, "{case:?}: {error}"),
             }
-            assert_eq!(survey(), before, "{case:?} with {out}");
+            assert_eq!(describe_outside(), before, "{case:?} with {out}");
         }
     }
 }
 
 #[test]
 fn absolute_names_and_links_mean_the_images_own_root() {
-    let bench = Bench::new();
-    let recipe = Recipe::words(&["/a=1 d/../b=2 up->../.. up/c=3 abs->/ abs/e=4 h=>/a"]);
-    assert_eq!(listing(&bench.load(&recipe).unwrap()), "a=1 abs->/ b=2 c=3 e=4 h=1 up->../..");
+    let fixture = TestStore::new();
+    let test_image = TestImage::words(&["/a=1 d/../b=2 up->../.. up/c=3 abs->/ abs/e=4 h=>/a"]);
+    assert_eq!(
+        listing(&fixture.load(&test_image).unwrap()),
+        "a=1 abs->/ b=2 c=3 e=4 h=1 up->../.."
+    );
 }
 
 #[test]
 fn names_that_make_no_sense_are_refused() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     let deep = "d/".repeat(200);
     for (words, reason) in [
         ("../f", "outside"),
@@ -74,16 +78,16 @@ fn names_that_make_no_sense_are_refused() {
         (&"d/".repeat(257), "too deep"),
         (&format!("l->{deep} l/{deep}"), "too deep"),
     ] {
-        refused(bench.unpack(&[Layer::of(words)]), code::IMAGE_INVALID, reason);
+        assert_refused(fixture.unpack(&[Layer::of(words)]), code::IMAGE_INVALID, reason);
     }
-    bench.assert_empty();
+    fixture.assert_empty();
 }
 
 #[test]
 fn setuid_and_setgid_bits_are_dropped() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     let layer = Layer::default().entry(Regular, "su", 0o6755, (0, 0), b"x");
-    let image = bench.unpack(&[layer.entry(Directory, "d/", 0o3775, (0, 0), b"")]).unwrap();
+    let image = fixture.unpack(&[layer.entry(Directory, "d/", 0o3775, (0, 0), b"")]).unwrap();
     let tree = view(&image.layers);
     assert_eq!((tree["su"].mode, tree["d"].mode), (0o755, 0o1775));
 }
@@ -94,8 +98,8 @@ fn only_harmless_xattrs_reach_the_disk() {
     let keys = names.map(|name| format!("SCHILY.xattr.{name}"));
     let records = keys.each_ref().map(|key| (key.as_str(), "y"));
     let upper = Layer::default().pax(&records).and("d/").pax(&records).and("f");
-    let bench = Bench::new();
-    let image = bench.unpack(&[Layer::of("d/old"), upper, Layer::of("h=>f")]).unwrap();
+    let fixture = TestStore::new();
+    let image = fixture.unpack(&[Layer::of("d/old"), upper, Layer::of("h=>f")]).unwrap();
     assert_eq!(listing(&image), "d/ d/old f h");
     for (layer, path) in [(1, "d"), (1, "f"), (2, "h")] {
         let path = image.layers[layer].join(path);
@@ -106,6 +110,6 @@ fn only_harmless_xattrs_reach_the_disk() {
 
 #[test]
 fn the_store_is_closed_to_other_users() {
-    let bench = Bench::new();
-    assert_eq!(fs::metadata(bench.path("store/layers")).unwrap().mode() & 0o077, 0);
+    let fixture = TestStore::new();
+    assert_eq!(fs::metadata(fixture.path("store/layers")).unwrap().mode() & 0o077, 0);
 }

@@ -6,10 +6,10 @@ use std::sync::Mutex;
 use pinfold_model::{Result, code};
 use serde_json::{Value, json};
 
-use crate::kit::child::{self, Orders, Report};
+use crate::kit::child::{self, ChildReport, ChildTask};
 use crate::kit::mock::Request;
 use crate::kit::overlay::listing;
-use crate::kit::{Bench, Mock, Recipe, Reply, refused, shell};
+use crate::kit::{MockServer, Reply, TestImage, TestStore, assert_refused, shell};
 
 /// `me:secret`
 const ENCODED: &str = "bWU6c2VjcmV0";
@@ -23,18 +23,18 @@ fn ask_for_password() -> Reply {
     Reply::status(401).header("WWW-Authenticate", r#"Basic realm="test""#)
 }
 
-fn with_password() -> Mock {
-    Mock::registry(&Recipe::words(&["f"]), |request, reply| {
+fn with_password() -> MockServer {
+    MockServer::registry(&TestImage::words(&["f"]), |request, reply| {
         if has_password(request) { reply } else { ask_for_password() }
     })
 }
 
 /// Each token is good for two requests.
-fn with_tokens(recipe: &Recipe, admits: fn(&Request) -> bool) -> Mock {
+fn with_tokens(test_image: &TestImage, admits: fn(&Request) -> bool) -> MockServer {
     let uses = Mutex::new(Vec::new());
-    Mock::registry(recipe, move |request, reply| {
+    MockServer::registry(test_image, move |request, reply| {
         let mut uses = uses.lock().unwrap();
-        if request.names("/token") {
+        if request.target_contains("/token") {
             let fields = format!("{}{}", request.target, request.body);
             if !admits(request) || !fields.contains("service=mock&scope=repository%3Aapp%3Apull") {
                 return Reply::status(401);
@@ -59,86 +59,108 @@ fn with_tokens(recipe: &Recipe, admits: fn(&Request) -> bool) -> Mock {
 }
 
 /// Pulls in a process that has this `config.json`, and this script as the helper `test`.
-fn pull_with(mock: &Mock, config: &Value, helper: &str, timeout_ms: u64) -> Result<Report> {
-    let bench = Bench::new();
-    fs::write(bench.path("config.json"), config.to_string()).unwrap();
-    fs::write(bench.path("script"), format!("#!/bin/sh\n{helper}\n")).unwrap();
+fn pull_with(
+    mock: &MockServer,
+    config: &Value,
+    helper: &str,
+    timeout_ms: u64,
+) -> Result<ChildReport> {
+    let fixture = TestStore::new();
+    fs::write(fixture.path("config.json"), config.to_string()).unwrap();
+    fs::write(fixture.path("script"), format!("#!/bin/sh\n{helper}\n")).unwrap();
     // Copied by another process: a file that one of our forks still has open cannot be run.
-    shell(bench.dir.path(), "install script docker-credential-test");
-    let orders = Orders { timeout_ms: Some(timeout_ms), ..Orders::new(&bench, &mock.image()) };
-    let path = format!("{}:/usr/bin:/bin", bench.dir.path().display());
-    child::run(orders.command().env("PATH", path))
+    shell(fixture.dir.path(), "install script docker-credential-test");
+    let task =
+        ChildTask { timeout_ms: Some(timeout_ms), ..ChildTask::new(&fixture, &mock.image()) };
+    let path = format!("{}:/usr/bin:/bin", fixture.dir.path().display());
+    child::run(task.command().env("PATH", path))
 }
 
 #[test]
 fn anonymous_tokens_are_renewed_as_they_expire() {
-    let mock = with_tokens(&Recipe::words(&["a", "b", "c", "d", "e"]), |_| true);
-    assert_eq!(listing(&Bench::new().get(&mock.image()).unwrap()), "a b c d e");
+    let mock = with_tokens(&TestImage::words(&["a", "b", "c", "d", "e"]), |_| true);
+    assert_eq!(listing(&TestStore::new().get(&mock.image()).unwrap()), "a b c d e");
     assert_eq!(mock.requests("/token").len(), 4, "seven requests, two to a token");
 }
 
 #[test]
 fn a_wrong_password_fails_at_once_and_a_right_one_is_not_kept() {
-    for mock in [with_password(), with_tokens(&Recipe::words(&["f"]), has_password)] {
-        let bench = Bench::new();
-        let error =
-            refused(bench.get_as(&mock.image(), "me", "guess"), code::REGISTRY_AUTH, "refused");
+    for mock in [with_password(), with_tokens(&TestImage::words(&["f"]), has_password)] {
+        let fixture = TestStore::new();
+        let error = assert_refused(
+            fixture.get_as(&mock.image(), "me", "guess"),
+            code::REGISTRY_AUTH,
+            "refused",
+        );
         assert!(!format!("{error:?}").contains("guess"));
         assert_eq!(mock.requests("").len(), 2);
-        bench.get_as(&mock.image(), "me", "secret").unwrap();
-        shell(bench.dir.path(), &format!("! grep -r -e secret -e {ENCODED} ."));
+        fixture.get_as(&mock.image(), "me", "secret").unwrap();
+        shell(fixture.dir.path(), &format!("! grep -r -e secret -e {ENCODED} ."));
     }
 }
 
 #[test]
 fn an_agent_never_gets_a_saved_login() {
-    let (bench, mock) = (Bench::new(), with_password());
+    let fixture = TestStore::new();
+    let mock = with_password();
     let config = json!({"auths": {&mock.host: {"auth": ENCODED}}});
-    fs::write(bench.path("config.json"), config.to_string()).unwrap();
-    let pull =
-        |agent| child::run(&mut Orders { agent, ..Orders::new(&bench, &mock.image()) }.command());
-    refused(pull(Some("ann".into())), code::REGISTRY_AUTH, "needs a login");
+    fs::write(fixture.path("config.json"), config.to_string()).unwrap();
+    let pull = |agent| {
+        child::run(&mut ChildTask { agent, ..ChildTask::new(&fixture, &mock.image()) }.command())
+    };
+    assert_refused(pull(Some("ann".into())), code::REGISTRY_AUTH, "needs a login");
     assert!(!mock.requests("").iter().any(has_password));
     pull(None).unwrap();
 }
 
 #[test]
 fn a_pull_with_a_saved_login_is_shared_only_if_the_image_is_public() {
-    let recipe = Recipe::words(&["f"]);
-    let (public, private) = (with_tokens(&recipe, |_| true), with_tokens(&recipe, has_password));
+    let test_image = TestImage::words(&["f"]);
+    let public = with_tokens(&test_image, |_| true);
+    let private = with_tokens(&test_image, has_password);
     for (mock, is_shared) in [(public, true), (private, false)] {
-        let (bench, config) = (Bench::new(), json!({"auths": {&mock.host: {"auth": ENCODED}}}));
-        fs::write(bench.path("config.json"), config.to_string()).unwrap();
-        child::run(&mut Orders::new(&bench, &mock.image()).command()).unwrap();
+        let fixture = TestStore::new();
+        let config = json!({"auths": {&mock.host: {"auth": ENCODED}}});
+        fs::write(fixture.path("config.json"), config.to_string()).unwrap();
+        child::run(&mut ChildTask::new(&fixture, &mock.image()).command()).unwrap();
         assert!(mock.requests("/token").iter().any(has_password));
-        assert_eq!(bench.store.usable_by("ann", &|_| false).unwrap().len(), usize::from(is_shared));
+        assert_eq!(
+            fixture.store.usable_by("ann", &|_| false).unwrap().len(),
+            usize::from(is_shared)
+        );
     }
 }
 
 #[test]
 fn a_token_that_the_registry_refuses_is_not_fetched_forever() {
-    let service = Mock::new(|_| Reply::ok(r#"{"token":"useless"}"#));
+    let service = MockServer::new(|_| Reply::ok(r#"{"token":"useless"}"#));
     let challenge = format!(r#"Bearer realm="http://{}/""#, service.host);
-    let mock = Mock::new(move |_| Reply::status(401).header("WWW-Authenticate", &challenge));
-    refused(Bench::new().get_as(&mock.image(), "me", "secret"), code::REGISTRY_AUTH, "refused");
+    let mock = MockServer::new(move |_| Reply::status(401).header("WWW-Authenticate", &challenge));
+    assert_refused(
+        TestStore::new().get_as(&mock.image(), "me", "secret"),
+        code::REGISTRY_AUTH,
+        "refused",
+    );
     assert_eq!(service.requests("").len(), 1);
 }
 
 #[test]
 fn a_token_service_must_be_at_a_safe_address() {
     let challenge = r#"Bearer realm="ftp://127.0.0.1/""#;
-    let mock = Mock::new(move |_| Reply::status(401).header("WWW-Authenticate", challenge));
-    let result = Bench::new().get_as(&mock.image(), "me", "secret");
-    refused(result, code::REGISTRY_UNAVAILABLE, "token service");
+    let mock = MockServer::new(move |_| Reply::status(401).header("WWW-Authenticate", challenge));
+    let result = TestStore::new().get_as(&mock.image(), "me", "secret");
+    assert_refused(result, code::REGISTRY_UNAVAILABLE, "token service");
 }
 
-fn redirecting(recipe: &Recipe, storage: &Mock) -> Mock {
+fn redirecting(test_image: &TestImage, storage: &MockServer) -> MockServer {
     let storage = storage.host.clone();
-    Mock::registry(recipe, move |request, reply| {
+    MockServer::registry(test_image, move |request, reply| {
         let location = format!("http://{storage}{}{SIGNED}", request.target);
         match request {
             _ if !has_password(request) => ask_for_password(),
-            _ if request.names("blobs") => Reply::status(307).header("Location", &location),
+            _ if request.target_contains("blobs") => {
+                Reply::status(307).header("Location", &location)
+            }
             _ => reply,
         }
     })
@@ -146,27 +168,28 @@ fn redirecting(recipe: &Recipe, storage: &Mock) -> Mock {
 
 #[test]
 fn a_redirect_keeps_its_query_and_drops_the_login() {
-    let recipe = Recipe::words(&["f"]);
-    let storage = Mock::registry(&recipe, |request, reply| {
+    let test_image = TestImage::words(&["f"]);
+    let storage = MockServer::registry(&test_image, |request, reply| {
         if request.header("authorization").is_some() { Reply::status(400) } else { reply }
     });
-    let bench = Bench::new();
-    let image = bench.get_as(&redirecting(&recipe, &storage).image(), "me", "secret").unwrap();
+    let fixture = TestStore::new();
+    let image =
+        fixture.get_as(&redirecting(&test_image, &storage).image(), "me", "secret").unwrap();
     assert_eq!(listing(&image), "f");
     assert_eq!(storage.requests("").iter().filter(|r| r.target.ends_with(SIGNED)).count(), 2);
 }
 
 #[test]
 fn a_redirect_target_cannot_ask_for_the_login_and_its_query_stays_out_of_errors() {
-    let storage = Mock::new(|request| {
+    let storage = MockServer::new(|request| {
         let realm = format!(r#"Bearer realm="http://{}/token""#, request.header("host").unwrap());
         let mut reply = Reply::status(401).header("WWW-Authenticate", &realm);
         reply.body = request.target.clone().into();
         reply
     });
-    let registry = redirecting(&Recipe::words(&["f"]), &storage);
-    let result = Bench::new().get_as(&registry.image(), "me", "secret");
-    let error = refused(result, code::REGISTRY_UNAVAILABLE, &storage.host);
+    let registry = redirecting(&TestImage::words(&["f"]), &storage);
+    let result = TestStore::new().get_as(&registry.image(), "me", "secret");
+    let error = assert_refused(result, code::REGISTRY_UNAVAILABLE, &storage.host);
     assert!(!format!("{error:?}").contains("Signature"), "{error:?}");
     assert!(storage.requests("/token").is_empty());
 }
@@ -191,12 +214,12 @@ fn dockers_saved_logins_are_used() {
         assert!(pull_with(&mock, &config, helper, 60_000).is_ok(), "{config}");
     }
     let other = json!({"auths": {"127.0.0.1:1": {"auth": ENCODED}}});
-    refused(pull_with(&mock, &other, "", 60_000), code::REGISTRY_AUTH, "needs a login");
+    assert_refused(pull_with(&mock, &other, "", 60_000), code::REGISTRY_AUTH, "needs a login");
 }
 
 #[test]
 fn an_identity_token_is_traded_for_access_tokens() {
-    let mock = with_tokens(&Recipe::words(&["f"]), |request| {
+    let mock = with_tokens(&TestImage::words(&["f"]), |request| {
         request.method == "POST" && request.body.contains("=refresh_token&refresh_token=id%2B")
     });
     let helper = r#"echo '{"Username":"<token>","Secret":"id+"}'"#;
@@ -208,7 +231,8 @@ fn an_identity_token_is_traded_for_access_tokens() {
 
 #[test]
 fn a_broken_saved_login_matters_only_when_a_login_is_needed() {
-    let (private, public) = (with_password(), with_tokens(&Recipe::words(&["f"]), |_| true));
+    let private = with_password();
+    let public = with_tokens(&TestImage::words(&["f"]), |_| true);
     for (config, helper, words) in [
         (json!({"credsStore": "absent"}), "", "docker-credential-absent"),
         (json!({"credsStore": "test"}), "echo secret; exit 3", "exit status: 3"),
@@ -216,11 +240,14 @@ fn a_broken_saved_login_matters_only_when_a_login_is_needed() {
         (json!({"credsStore": "x/../test"}), "", "is a path"),
         (json!({"auths": "secret"}), "", "config.json cannot be read"),
     ] {
-        let error =
-            refused(pull_with(&private, &config, helper, 60_000), code::REGISTRY_AUTH, words);
+        let error = assert_refused(
+            pull_with(&private, &config, helper, 60_000),
+            code::REGISTRY_AUTH,
+            words,
+        );
         assert!(!error.message.contains("secret"));
         pull_with(&public, &config, helper, 60_000).unwrap();
     }
     let hung = pull_with(&private, &json!({"credsStore": "test"}), "exec sleep 600", 2000);
-    refused(hung, code::PULL_TIMED_OUT, "2 s");
+    assert_refused(hung, code::PULL_TIMED_OUT, "2 s");
 }

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 use tar::EntryType;
 
 use crate::kit::overlay::view;
-use crate::kit::{Bench, Layer};
+use crate::kit::{Layer, TestStore};
 
 #[derive(Debug, Clone)]
 enum Step {
@@ -22,7 +22,7 @@ enum Step {
 
 #[derive(Clone)]
 struct Node {
-    /// As in `Seen`.
+    /// As in `MergedEntry`.
     suffix: String,
     mode: u32,
     /// Whether the layer being applied made it.
@@ -36,7 +36,8 @@ struct Tree(BTreeMap<PathBuf, Node>);
 impl Tree {
     fn apply(&mut self, path: &Path, step: &Step) -> Option<()> {
         let node = |suffix, mode| Node { suffix, mode, fresh: true };
-        let (parent, name) = (path.parent()?, path.file_name()?);
+        let parent = path.parent()?;
+        let name = path.file_name()?;
         let (node, original) = match step {
             Step::File(content) => (node(format!("={content}"), 0o644), None),
             Step::Dir(mode) => (node("/".into(), *mode), None),
@@ -135,27 +136,30 @@ proptest! {
     fn stacked_layers_equal_entries_applied_in_order(
         steps in prop::collection::vec(prop::collection::vec(entry(), 0..10), 1..5),
     ) {
-        let (mut tree, mut layers, mut doomed) = (Tree::default(), Vec::new(), None);
+        let mut tree = Tree::default();
+        let mut layers = Vec::new();
+        let mut must_be_refused = None;
         for entries in &steps {
             tree.0.values_mut().for_each(|node| node.fresh = false);
             let mut layer = Layer::default();
             // Entries that must be refused are left out, and the last is tried on its own.
             for entry in entries {
-                let (before, longer) = (tree.0.clone(), write(layer.clone(), entry));
+                let before = tree.0.clone();
+                let longer = write(layer.clone(), entry);
                 if tree.apply(Path::new(&entry.0), &entry.1).is_some() {
                     layer = longer;
                 } else {
                     tree.0 = before;
-                    doomed = Some([&layers[..], &[longer]].concat());
+                    must_be_refused = Some([&layers[..], &[longer]].concat());
                 }
             }
             layers.push(layer);
         }
-        let bench = Bench::new();
-        if let Some(layers) = doomed {
-            prop_assert_eq!(bench.unpack(&layers).unwrap_err().code, code::IMAGE_INVALID);
+        let fixture = TestStore::new();
+        if let Some(layers) = must_be_refused {
+            prop_assert_eq!(fixture.unpack(&layers).unwrap_err().code, code::IMAGE_INVALID);
         }
-        let seen = view(&bench.unpack(&layers).unwrap().layers).into_iter();
+        let seen = view(&fixture.unpack(&layers).unwrap().layers).into_iter();
         let seen: BTreeMap<_, _> = seen.map(|(path, s)| (PathBuf::from(path), (s.suffix, s.mode))).collect();
         let expected = tree.0.into_iter().map(|(path, node)| (path, (node.suffix, node.mode)));
         prop_assert_eq!(seen, expected.collect());

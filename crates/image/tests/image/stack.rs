@@ -8,13 +8,14 @@ use pinfold_image::LayerStack;
 use pinfold_model::code;
 use tar::EntryType;
 
-use crate::kit::{Bench, Layer, Recipe, refused};
+use crate::kit::{Layer, TestImage, TestStore, assert_refused};
 
 #[test]
 fn links_resolve_inside_the_image() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     let lower = "usr/bin/sh bin->usr/bin gone/f etc/resolv.conf->/run/none/resolv.conf";
-    let image = bench.load(&Recipe::words(&[lower, ".wh.gone up->../../.. loop->loop"])).unwrap();
+    let image =
+        fixture.load(&TestImage::words(&[lower, ".wh.gone up->../../.. loop->loop"])).unwrap();
     let stack = LayerStack::new(&image.layers);
     for (path, real, exists) in [
         ("/", "/", true),
@@ -30,22 +31,23 @@ fn links_resolve_inside_the_image() {
         let resolved = stack.resolve(Path::new(path)).unwrap();
         assert_eq!((resolved.path.to_str(), resolved.metadata.is_some()), (Some(real), exists));
     }
-    refused(stack.resolve(Path::new("/loop")), code::IMAGE_INVALID, "too many links");
-    refused(stack.resolve("/a/..".repeat(2049).as_ref()), code::IMAGE_INVALID, "too long");
+    assert_refused(stack.resolve(Path::new("/loop")), code::IMAGE_INVALID, "too many links");
+    assert_refused(stack.resolve("/a/..".repeat(2049).as_ref()), code::IMAGE_INVALID, "too long");
 }
 
 #[test]
 fn only_regular_files_of_the_image_are_read() {
-    let bench = Bench::new();
-    fs::write(bench.path("host"), "secret").unwrap();
-    let layer = Layer::of(&format!("f=four d/ out->{}", bench.path("host").display()));
-    let image = bench.unpack(&[layer.entry(EntryType::Fifo, "pipe", 0o644, (0, 0), b"")]).unwrap();
+    let fixture = TestStore::new();
+    fs::write(fixture.path("host"), "secret").unwrap();
+    let layer = Layer::of(&format!("f=four d/ out->{}", fixture.path("host").display()));
+    let image =
+        fixture.unpack(&[layer.entry(EntryType::Fifo, "pipe", 0o644, (0, 0), b"")]).unwrap();
     let read = |path, limit| LayerStack::new(&image.layers).read(Path::new(path), limit);
     assert_eq!(read("/f", 4).unwrap().unwrap(), b"four");
     assert_eq!((read("/none", 9), read("/out", 9)), (Ok(None), Ok(None)));
-    refused(read("/f", 3), code::IMAGE_INVALID, "larger than");
-    refused(read("/pipe", 9), code::IMAGE_INVALID, "not a regular file");
-    refused(read("/d", 9), code::IMAGE_INVALID, "not a regular file");
+    assert_refused(read("/f", 3), code::IMAGE_INVALID, "larger than");
+    assert_refused(read("/pipe", 9), code::IMAGE_INVALID, "not a regular file");
+    assert_refused(read("/d", 9), code::IMAGE_INVALID, "not a regular file");
 }
 
 #[test]

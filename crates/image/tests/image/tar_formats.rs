@@ -8,7 +8,7 @@ use tar::EntryType;
 
 use crate::kit::layer::{gzip, zstd};
 use crate::kit::overlay::{listing, view};
-use crate::kit::{BASE, Bench, Layer, Recipe, refused, shell};
+use crate::kit::{ID_BASE, Layer, TestImage, TestStore, assert_refused, shell};
 
 #[test]
 fn every_gzip_member_and_zstd_frame_is_read() {
@@ -17,8 +17,8 @@ fn every_gzip_member_and_zstd_frame_is_read() {
     let skippable = vec![0x50, 0x2a, 0x4d, 0x18, 2, 0, 0, 0, 9, 9];
     let frames = parts.map(|part| zstd(part, 20)).join(&skippable[..]);
     for blob in [parts.map(gzip).concat(), [&skippable[..], &frames, &skippable].concat()] {
-        let bench = Bench::new();
-        let image = bench.load(&Recipe::encoded([(blob, tar.clone())])).unwrap();
+        let fixture = TestStore::new();
+        let image = fixture.load(&TestImage::encoded([(blob, tar.clone())])).unwrap();
         assert_eq!(listing(&image), "a=1 b=2 c=3");
     }
 }
@@ -35,8 +35,8 @@ fn empty_and_unpadded_layers_load() {
         (entry, "f=abc"),
     ] {
         for blob in [gzip(&tar), tar.clone()] {
-            let bench = Bench::new();
-            let image = bench.load(&Recipe::encoded([(blob, tar.clone())])).unwrap();
+            let fixture = TestStore::new();
+            let image = fixture.load(&TestImage::encoded([(blob, tar.clone())])).unwrap();
             assert_eq!(listing(&image), expected);
         }
     }
@@ -45,7 +45,7 @@ fn empty_and_unpadded_layers_load() {
 #[test]
 fn a_damaged_tar_is_refused() {
     let entry = Layer::of("f=abc").0;
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     for (tar, words) in [
         (entry[..514].to_vec(), "cut short"),
         (entry[..200].to_vec(), "cut short"),
@@ -55,12 +55,20 @@ fn a_damaged_tar_is_refused() {
         (Layer::default().raw(EntryType::XHeader, "x", b"99 a=b\n", |_| {}).tar(), "PAX"),
         (Layer::default().raw(EntryType::new(b'M'), "f", b"", |_| {}).tar(), "unknown tar type"),
     ] {
-        refused(bench.load(&Recipe::plain(tar)), code::IMAGE_INVALID, words);
+        assert_refused(fixture.load(&TestImage::plain(tar)), code::IMAGE_INVALID, words);
     }
     let cut = gzip(&entry)[..30].to_vec();
-    refused(bench.load(&Recipe::encoded([(cut, entry)])), code::IMAGE_INVALID, "decompress");
-    refused(bench.load(&Recipe::plain(b"\xfd7zXZ\0..".into())), code::UNSUPPORTED, "xz");
-    bench.assert_empty();
+    assert_refused(
+        fixture.load(&TestImage::encoded([(cut, entry)])),
+        code::IMAGE_INVALID,
+        "decompress",
+    );
+    assert_refused(
+        fixture.load(&TestImage::plain(b"\xfd7zXZ\0..".into())),
+        code::UNSUPPORTED,
+        "xz",
+    );
+    fixture.assert_empty();
 }
 
 #[test]
@@ -72,34 +80,34 @@ fn pax_records_apply_even_after_a_value_with_a_newline() {
         .pax(&records)
         .raw(EntryType::Regular, "short", b"abc", |header| header.set_size(0))
         .file("folder/", "");
-    let bench = Bench::new();
-    let image = bench.unpack(&[layer]).unwrap();
+    let fixture = TestStore::new();
+    let image = fixture.unpack(&[layer]).unwrap();
     assert_eq!(listing(&image), "folder/ real=abc");
-    assert_eq!(view(&image.layers)["real"].owner.0, BASE + 9);
+    assert_eq!(view(&image.layers)["real"].owner.0, ID_BASE + 9);
 }
 
 #[test]
 fn long_names_and_sparse_files_from_gnu_tar_survive() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     let long = "n".repeat(200);
-    shell(bench.dir.path(), &format!("mkdir in; echo x >in/{long}; ln -s {long} in/link"));
-    let sparse = fs::File::create(bench.path("in/sparse")).unwrap();
+    shell(fixture.dir.path(), &format!("mkdir in; echo x >in/{long}; ln -s {long} in/link"));
+    let sparse = fs::File::create(fixture.path("in/sparse")).unwrap();
     (1..60).for_each(|n| sparse.write_all_at(b"data", n << 16).unwrap());
     sparse.set_len(5 << 20).unwrap();
     for format in ["gnu", "pax --sparse-version=0.0", "pax --sparse-version=0.1", "pax"] {
-        let tar = shell(&bench.path("in"), &format!("tar -c --sparse --format={format} ."));
+        let tar = shell(&fixture.path("in"), &format!("tar -c --sparse --format={format} ."));
         assert!(tar.len() < 1 << 20, "{format} was not sparse");
-        let image = bench.load(&Recipe::plain(tar)).unwrap();
-        shell(&image.layers[0], &format!("diff -r . {}", bench.path("in").display()));
+        let image = fixture.load(&TestImage::plain(tar)).unwrap();
+        shell(&image.layers[0], &format!("diff -r . {}", fixture.path("in").display()));
         assert!(fs::metadata(image.layers[0].join("sparse")).unwrap().blocks() < 2048);
     }
 }
 
 #[test]
 fn an_inconsistent_sparse_map_is_refused() {
-    let bench = Bench::new();
+    let fixture = TestStore::new();
     for map in ["0,2", "8,3", "4,2,5,1", "0", "18446744073709551615,3"] {
         let layer = Layer::default().pax(&[("GNU.sparse.size", "10"), ("GNU.sparse.map", map)]);
-        refused(bench.unpack(&[layer.and("f=abc")]), code::IMAGE_INVALID, "sparse");
+        assert_refused(fixture.unpack(&[layer.and("f=abc")]), code::IMAGE_INVALID, "sparse");
     }
 }

@@ -2,24 +2,24 @@
 //!
 //! That release wrote the sample: it loaded one image and pulled one, and built four on the loaded one.
 
-use pinfold_image::{Fetch, Ownership, Settings, Store};
+use pinfold_image::{FetchOptions, ImageStore, Ownership, StoreSettings};
 use pinfold_model::{ImageRef, code};
 use tempfile::TempDir;
 
-use crate::kit::{refused, shell};
+use crate::kit::{assert_refused, shell};
 
 const SAMPLE: &str =
     concat!(env!("CARGO_MANIFEST_DIR"), "/tests/image/samples/empty-holders.tar.zst");
 
-fn open(dir: &TempDir) -> Store {
+fn open(dir: &TempDir) -> ImageStore {
     shell(dir.path(), &format!("tar --xattrs -xf '{SAMPLE}'"));
     let ownership = Ownership::Shifted { base: 0x7000_0000 };
-    Store::open(dir.path(), Settings { ownership, ..Settings::default() }).unwrap()
+    ImageStore::open(dir.path(), StoreSettings { ownership, ..StoreSettings::default() }).unwrap()
 }
 
 /// What each image that `agent` can find is: a build's `KIND`, or else `loaded` or `pulled`.
-fn found_by(store: &Store, agent: Option<&str>) -> Vec<String> {
-    let fetch = Fetch { agent, ..Fetch::default() };
+fn found_by(store: &ImageStore, agent: Option<&str>) -> Vec<String> {
+    let fetch = FetchOptions { agent, ..FetchOptions::default() };
     let images = store.list().unwrap().into_iter();
     let found = images.flat_map(|info| store.acquire(&ImageRef::Cached(info.digest), &fetch));
     let mut kinds = Vec::from_iter(found.map(|image| {
@@ -54,7 +54,8 @@ fn what_may_have_been_pulled_earlier_with_a_login_is_private() {
 
     // Naming an image rewrites its hold, which must then say the same.
     for (index, info) in store.list().unwrap().into_iter().enumerate() {
-        let image = store.acquire(&ImageRef::Cached(info.digest), &Fetch::default()).unwrap();
+        let image =
+            store.acquire(&ImageRef::Cached(info.digest), &FetchOptions::default()).unwrap();
         store.name(&image, &format!("copy:{index}").parse().unwrap()).unwrap();
     }
     assert_eq!(found_by(&store, Some("ann")), shared);
@@ -66,7 +67,7 @@ fn a_pulled_image_is_kept_once_it_has_a_name_that_no_registry_gave() {
     let store = open(&dir);
     let is_pulled = |names: &[String]| names.iter().any(|name| name.ends_with("/pulled:v1"));
     let pulled = store.list().unwrap().into_iter().find(|info| is_pulled(&info.names)).unwrap();
-    let image = store.acquire(&ImageRef::Cached(pulled.digest), &Fetch::default()).unwrap();
+    let image = store.acquire(&ImageRef::Cached(pulled.digest), &FetchOptions::default()).unwrap();
     store.name(&image, &"tools".parse().unwrap()).unwrap();
     drop(image);
     store.prune().unwrap();
@@ -81,13 +82,16 @@ fn an_agent_that_cannot_pull_an_earlier_image_is_told_how_to_get_it_back() {
     let pulled = store.list().unwrap().into_iter().find(|info| info.names.iter().any(is_pulled));
     let pulled = pulled.unwrap();
     // The sample's registry was on loopback, so no request is sent.
-    let fetch =
-        Fetch { agent: Some("ann"), allows_private_host: Some(&|_| false), ..Fetch::default() };
+    let fetch = FetchOptions {
+        agent: Some("ann"),
+        allows_private_host: Some(&|_| false),
+        ..FetchOptions::default()
+    };
     for (reference, code) in [
         (pulled.names[0].clone(), code::POLICY_DENIED),
         (pulled.digest.to_string(), code::IMAGE_NOT_FOUND),
     ] {
-        let error = refused(store.acquire(&reference.parse().unwrap(), &fetch), code, "");
+        let error = assert_refused(store.acquire(&reference.parse().unwrap(), &fetch), code, "");
         let cure = format!(r#"`allowed_images`, as in ["*", "{reference}"]"#);
         assert!(error.hint.contains(&cure), "{error:?}");
     }

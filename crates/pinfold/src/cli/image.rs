@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 use pinfold::{Error, Local, Pinfold, Result};
-use pinfold_engine::new_id;
-use pinfold_image::{Fetch, ImageInfo, Progress, Store};
+use pinfold_image::{FetchOptions, ImageInfo, ImageStore, PullProgress};
 use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, ImageRef, RegistryRef, code};
+use pinfold_state::new_id;
 use serde_json::json;
 
 use super::building::Building;
@@ -102,7 +102,7 @@ impl Image {
             Self::Building(building) => return building.execute(&pinfold),
             Self::Ls { purpose, agent_compatible, json } => {
                 let mut images = store.list()?;
-                images.retain(|image| purpose.iter().all(|own| image.purpose.contains(own)));
+                images.retain(|image| purpose.iter().all(|wanted| image.purpose.contains(wanted)));
                 images.retain(|image| image.agent_compatible || !agent_compatible);
                 if json { output::json(&images) } else { list(&images) }
             }
@@ -116,8 +116,9 @@ impl Image {
             Self::Prune { json: false } => {
                 let pruned = store.prune()?;
                 output::data(&format!(
-                    "removed {}, freed {}",
+                    "removed {} {}, freed {}",
                     pruned.images.len(),
+                    if pruned.images.len() == 1 { "image" } else { "images" },
                     format_size(pruned.freed_bytes)
                 ))
             }
@@ -133,8 +134,13 @@ fn fetch(
     json: bool,
 ) -> Result<()> {
     let bar = FetchBar::default();
-    let progress = |progress: Progress| bar.update(progress.done_bytes, progress.total_bytes);
-    let fetch = Fetch { credentials, refresh: true, progress: Some(&progress), ..Fetch::default() };
+    let progress = |progress: PullProgress| bar.update(progress.done_bytes, progress.total_bytes);
+    let fetch = FetchOptions {
+        credentials,
+        refresh: true,
+        progress: Some(&progress),
+        ..FetchOptions::default()
+    };
     let image = local.fetch_image(reference, &fetch)?;
     bar.clear();
     local.pin_catalogue()?;
@@ -145,13 +151,13 @@ fn fetch(
 }
 
 /// Writes an image to `file`, which appears whole or not at all. `-` is standard output.
-pub(super) fn save(store: &Store, name: &str, file: &Path) -> Result<()> {
+pub(super) fn save(store: &ImageStore, name: &str, file: &Path) -> Result<()> {
     if file == "-" {
         return stream(store, name, io::stdout().lock());
     }
     let failed = |error| Error::io("write", file, error);
     // A pipe or a device must be written to, and never replaced.
-    if fs::metadata(file).is_ok_and(|about| !about.is_file()) {
+    if fs::metadata(file).is_ok_and(|metadata| !metadata.is_file()) {
         return stream(store, name, File::options().write(true).open(file).map_err(failed)?);
     }
     let target = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
@@ -165,7 +171,7 @@ pub(super) fn save(store: &Store, name: &str, file: &Path) -> Result<()> {
         .inspect_err(|_| drop(fs::remove_file(&partial)))
 }
 
-fn stream(store: &Store, name: &str, mut output: impl io::Write + IsTerminal) -> Result<()> {
+fn stream(store: &ImageStore, name: &str, mut output: impl io::Write + IsTerminal) -> Result<()> {
     if output.is_terminal() {
         let message = "an image archive cannot be written to a terminal";
         return Err(Error::new(code::UNSUPPORTED, message, "name a file, or redirect the output"));
@@ -181,11 +187,9 @@ fn local_source(text: &str) -> Result<ImageRef> {
     {
         return Ok(reference);
     }
-    let about = fs::metadata(Path::new(text)).map_err(|error| Error {
-        code: code::IMAGE_NOT_FOUND.into(),
-        ..Error::io("load", text, error)
-    })?;
-    Ok(if about.is_dir() {
+    let metadata = fs::metadata(Path::new(text))
+        .map_err(|error| Error::io("load", text, error).with_code(code::IMAGE_NOT_FOUND))?;
+    Ok(if metadata.is_dir() {
         OciLayout { dir: text.into(), tag: None }
     } else {
         DockerArchive { file: text.into(), tag: None }

@@ -23,37 +23,40 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::FileType;
 
 use crate::node::Node;
-use crate::sync::Shared;
-use crate::tree::{self, Fault, Inode, Tree};
+use crate::sync::SharedTree;
+use crate::tree::{self, Inode, Tree, TreeError};
 
 const BLOCK_BYTES: u32 = 4096;
 /// What programs take as the best size for a write, each of which is a round trip.
 const IO_BYTES: u32 = 128 << 10;
-const LINGER: Duration = Duration::from_micros(80);
+/// How long the FUSE thread polls for the next request before it sleeps.
+const POLL_TIME: Duration = Duration::from_micros(80);
+/// The handle of a file whose writes bypass the page cache.
 const DIRECT: FileHandle = FileHandle(1);
+/// The handle of a file that can be written through a mapping.
 const MAPPABLE: FileHandle = FileHandle(2);
-const KEPT: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+const KEEP_CACHE: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 
-type Errand = Box<dyn FnOnce() + Send>;
+type FetchJob = Box<dyn FnOnce() + Send>;
 
-/// What the end of an attachment needs to know of its mount.
+/// Tracks writes through memory mappings, which can reach the volume after their process has ended.
 #[derive(Default)]
-pub(crate) struct Loose {
+pub(crate) struct MappedWrites {
     /// Open files that can be written through a mapping.
     pub(crate) mappable: AtomicUsize,
     /// A write that the kernel had accepted and the volume could not.
     pub(crate) lost_write: Mutex<Option<Error>>,
 }
 
-struct Mount {
-    shared: Arc<Shared>,
+struct FuseHandler {
+    shared: Arc<SharedTree>,
     terms: Terms,
     owner: (u32, u32),
-    loose: Arc<Loose>,
+    mapped_writes: Arc<MappedWrites>,
     device: OwnedFd,
     notifier: Arc<OnceLock<Notifier>>,
-    /// To a thread that does the reads which must wait for the stores.
-    fetcher: Sender<Errand>,
+    /// The queue of a thread for reads that must wait for the stores.
+    fetcher: Sender<FetchJob>,
     /// Whether the kernel saves changed pages before a write that bypasses them.
     direct_writes: bool,
 }
@@ -61,17 +64,17 @@ struct Mount {
 /// Starts the threads, which end when the kernel closes the connection.
 pub(crate) fn serve(
     device: OwnedFd,
-    shared: Arc<Shared>,
+    shared: Arc<SharedTree>,
     terms: Terms,
     owner: (u32, u32),
-    loose: Arc<Loose>,
+    mapped_writes: Arc<MappedWrites>,
 ) -> io::Result<()> {
-    let ((fetcher, errands), notifier) = (mpsc::channel::<Errand>(), Arc::<OnceLock<_>>::default());
-    let mount = Mount {
+    let ((fetcher, jobs), notifier) = (mpsc::channel::<FetchJob>(), Arc::<OnceLock<_>>::default());
+    let mount = FuseHandler {
         shared,
         terms,
         owner,
-        loose,
+        mapped_writes,
         device: device.try_clone()?,
         notifier: notifier.clone(),
         fetcher,
@@ -80,19 +83,17 @@ pub(crate) fn serve(
     // Only the sandbox can see the mount, and the kernel checks permissions.
     let session = Session::from_fd(mount, device, SessionACL::All, Default::default())?;
     notifier.get_or_init(|| session.notifier());
-    thread::Builder::new()
-        .name("fetch".into())
-        .spawn(|| errands.into_iter().for_each(|errand| errand()))?;
+    thread::Builder::new().name("fetch".into()).spawn(|| jobs.into_iter().for_each(|job| job()))?;
     thread::Builder::new().name("volume".into()).spawn(|| session.run()).map(drop)
 }
 
-impl Mount {
+impl FuseHandler {
     /// Stays awake for the next request. Waking a sleeping core costs more than most requests do.
-    fn linger(&self) {
+    fn poll_briefly(&self) {
         let start = Instant::now();
         while poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Some(&Timespec::default()))
             == Ok(0)
-            && start.elapsed() < LINGER
+            && start.elapsed() < POLL_TIME
         {
             thread::yield_now();
         }
@@ -109,13 +110,13 @@ impl Mount {
         let inode = tree.open(number)?;
         inode.is_paged |= flags.acc_mode() != OpenAccMode::O_WRONLY || !self.direct_writes;
         if flags.acc_mode() == OpenAccMode::O_RDWR {
-            self.loose.mappable.fetch_add(1, Relaxed);
-            return Ok((MAPPABLE, KEPT));
+            self.mapped_writes.mappable.fetch_add(1, Relaxed);
+            return Ok((MAPPABLE, KEEP_CACHE));
         }
         Ok(if inode.is_paged {
-            (FileHandle(0), KEPT)
+            (FileHandle(0), KEEP_CACHE)
         } else {
-            (DIRECT, KEPT | FopenFlags::FOPEN_DIRECT_IO)
+            (DIRECT, KEEP_CACHE | FopenFlags::FOPEN_DIRECT_IO)
         })
     }
 
@@ -129,41 +130,46 @@ impl Mount {
         });
     }
 
-    fn look<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
+    /// Runs `work` on the locked tree, and converts its error for the kernel.
+    fn with_tree<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
         work(&mut self.shared.tree.lock()).map_err(|fault| match fault {
-            Fault::Os(errno) => Errno::from_i32(errno.raw_os_error()),
-            Fault::Stores(_) => Errno::EIO,
+            TreeError::Os(errno) => Errno::from_i32(errno.raw_os_error()),
+            TreeError::Stores(error) => {
+                tracing::debug!(%error, "answered a request with EIO");
+                Errno::EIO
+            }
         })
     }
 
-    fn alter<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
-        // A job's time limit comes first, unless the machine has slept or its clock has jumped.
-        let expired = crate::unix_now() > self.terms.valid_until_unix;
+    /// As [`Self::with_tree`], for a change, which a read-only or expired capability refuses.
+    fn change_tree<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
+        // The job's time limit normally ends it before this, unless the machine has slept or its clock has jumped.
+        let expired = pinfold_state::now_unix() > self.terms.valid_until_unix;
         if self.terms.access_mode == AccessMode::ReadOnly || expired {
             Err(Errno::EROFS)
         } else {
-            self.look(work)
+            self.with_tree(work)
         }
     }
 
     /// For changes that add to the volume, which its owner's quota may refuse.
-    fn grow<T>(
+    fn grow_tree<T>(
         &self,
         bytes: usize,
         work: impl FnOnce(&mut Tree) -> tree::Result<T>,
     ) -> Result<T, Errno> {
         self.shared.check_quota(bytes as u64).map_err(|_| Errno::ENOSPC)?;
-        self.alter(work)
+        self.change_tree(work)
     }
 
     /// For changes to files' contents, which take room in the cache.
-    fn alter_data<T>(
+    fn change_data<T>(
         &self,
         bytes: usize,
         work: impl FnOnce(&mut Tree) -> tree::Result<T>,
     ) -> Result<T, Errno> {
         self.shared.make_room().map_err(|_| Errno::ENOSPC)?;
-        self.grow(bytes, work)
+        self.grow_tree(bytes, work)
     }
 
     /// Makes the whole mount durable, whichever file or folder was named.
@@ -181,14 +187,15 @@ impl Mount {
         (parent, name): (u64, &[u8]),
         change: impl FnOnce() -> Result<(), Errno>,
     ) -> Result<(), Errno> {
-        let is_synced = self.look(|tree| match tree.lookup(parent, name)? {
+        let is_synced = self.with_tree(|tree| match tree.lookup(parent, name)? {
             Some(number) => Ok(tree.inode(number)?.is_synced),
             None => Ok(false),
         });
         change()?;
+        // guard: synced-file-rename-is-durable
         if is_synced == Ok(true) {
-            // The name has moved, and this call promises no more than that.
-            let _ = self.sync();
+            // The name has changed, and a rename or an unlink promises no more than that.
+            crate::error::log_ignored("write the journal", self.shared.sync_journal());
         }
         Ok(())
     }

@@ -17,36 +17,36 @@ use pinfold_model::{AccessMode, Error, code};
 use rustix::fs::{FallocateFlags, FileType, OFlags};
 use rustix::io::Errno as Os;
 
-use super::{BLOCK_BYTES, DIRECT, KEPT, MAPPABLE, Mount, kind};
+use super::{BLOCK_BYTES, DIRECT, FuseHandler, KEEP_CACHE, MAPPABLE, kind};
 use crate::node::{Body, MAX_NAME_BYTES, Node};
 use crate::tree::{MAX_NAMES, Rename, Tree};
 
-const FOREVER: Duration = Duration::from_secs(7 * 24 * 3600);
-/// Of Linux 6.6.
+const CACHE_TTL: Duration = Duration::from_secs(7 * 24 * 3600);
+/// The FUSE version of Linux 6.6, from which the kernel writes dirty pages back before a direct write.
 const COHERENT_DIRECT_WRITES: Version = Version(7, 39);
 
-/// Gives a value to its reply, or an error.
+/// Replies with `$success` or with the error, and then polls briefly for the next request.
 macro_rules! answer {
     ($mount:ident, $reply:ident, $result:expr, $value:pat => $success:expr) => {{
         match $result {
             Ok($value) => $success,
             Err(errno) => $reply.error(errno),
         }
-        $mount.linger();
+        $mount.poll_briefly();
     }};
 }
 
-impl Mount {
+impl FuseHandler {
     fn make(&self, parent: INodeNo, name: &OsStr, node: Node, reply: ReplyEntry) {
-        let made = self.grow(0, |tree| {
+        let made = self.grow_tree(0, |tree| {
             let number = tree.make(parent.0, name.as_bytes(), node)?;
             self.entry(tree, number)
         });
-        answer!(self, reply, made, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+        answer!(self, reply, made, attributes => reply.entry(&CACHE_TTL, &attributes, Generation(0)));
     }
 }
 
-impl Filesystem for Mount {
+impl Filesystem for FuseHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
         self.direct_writes = config.kernel_abi() >= COHERENT_DIRECT_WRITES;
@@ -55,14 +55,14 @@ impl Filesystem for Mount {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self.look(|tree| {
+        let found = self.with_tree(|tree| {
             match tree.lookup(parent.0, name.as_bytes())? {
                 Some(number) => self.entry(tree, number),
                 // Inode 0 lets the kernel remember that the name is missing.
                 None => Ok(self.attributes(0, tree.inode(parent.0)?)),
             }
         });
-        answer!(self, reply, found, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+        answer!(self, reply, found, attributes => reply.entry(&CACHE_TTL, &attributes, Generation(0)));
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
@@ -70,8 +70,8 @@ impl Filesystem for Mount {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let found = self.look(|tree| Ok(self.attributes(inode.0, tree.inode(inode.0)?)));
-        answer!(self, reply, found, attributes => reply.attr(&FOREVER, &attributes));
+        let found = self.with_tree(|tree| Ok(self.attributes(inode.0, tree.inode(inode.0)?)));
+        answer!(self, reply, found, attributes => reply.attr(&CACHE_TTL, &attributes));
     }
 
     fn setattr(
@@ -109,17 +109,17 @@ impl Filesystem for Mount {
         };
         let changed = match size {
             // Emptying a file is a removal, unless it is empty already.
-            Some(0) if self.look(|tree| Ok(tree.inode(inode.0)?.node.bytes)) != Ok(0) => {
-                self.alter(set)
+            Some(0) if self.with_tree(|tree| Ok(tree.inode(inode.0)?.node.bytes)) != Ok(0) => {
+                self.change_tree(set)
             }
-            Some(1..) => self.alter_data(0, set),
-            _ => self.grow(0, set),
+            Some(1..) => self.change_data(0, set),
+            _ => self.grow_tree(0, set),
         };
-        answer!(self, reply, changed, attributes => reply.attr(&FOREVER, &attributes));
+        answer!(self, reply, changed, attributes => reply.attr(&CACHE_TTL, &attributes));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        let target = self.look(|tree| match &tree.inode(inode.0)?.node.body {
+        let target = self.with_tree(|tree| match &tree.inode(inode.0)?.node.body {
             Body::Target(target) => Ok(target.clone()),
             _ => Err(Os::INVAL.into()),
         });
@@ -171,19 +171,19 @@ impl Filesystem for Mount {
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked = self.grow(0, |tree| {
+        let linked = self.grow_tree(0, |tree| {
             tree.link(inode.0, parent.0, name.as_bytes()).and_then(|()| self.entry(tree, inode.0))
         });
-        answer!(self, reply, linked, attributes => reply.entry(&FOREVER, &attributes, Generation(0)));
+        answer!(self, reply, linked, attributes => reply.entry(&CACHE_TTL, &attributes, Generation(0)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let remove = || self.alter(|tree| tree.remove(parent.0, name.as_bytes(), false));
+        let remove = || self.change_tree(|tree| tree.remove(parent.0, name.as_bytes(), false));
         answer!(self, reply, self.move_name((parent.0, name.as_bytes()), remove), () => reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, reply, self.alter(|tree| tree.remove(parent.0, name.as_bytes(), true)), () => reply.ok());
+        answer!(self, reply, self.change_tree(|tree| tree.remove(parent.0, name.as_bytes(), true)), () => reply.ok());
     }
 
     fn rename(
@@ -203,18 +203,20 @@ impl Filesystem for Mount {
             RenameFlags::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) = ((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()));
-        let rename = || self.grow(0, |tree| tree.rename(from, to, how));
+        let from = (parent.0, name.as_bytes());
+        let to = (new_parent.0, new_name.as_bytes());
+        let rename = || self.grow_tree(0, |tree| tree.rename(from, to, how));
         answer!(self, reply, self.move_name(from, rename), () => reply.ok());
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        // guard: write-only-mount-refuses-reads
         if self.terms.access_mode == AccessMode::WriteOnly
             && flags.acc_mode() != OpenAccMode::O_WRONLY
         {
             return reply.error(Errno::EACCES);
         }
-        let opened = self.look(|tree| self.open_file(tree, inode.0, flags));
+        let opened = self.with_tree(|tree| self.open_file(tree, inode.0, flags));
         answer!(self, reply, opened, (handle, flags) => reply.opened(handle, flags));
     }
 
@@ -230,13 +232,13 @@ impl Filesystem for Mount {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let created = self.grow(0, |tree| {
+        let created = self.grow_tree(0, |tree| {
             let number =
                 tree.make(parent.0, name.as_bytes(), Node::new(FileType::RegularFile, mode))?;
             Ok((self.open_file(tree, number, OpenFlags(flags))?, self.entry(tree, number)?))
         });
         answer!(self, reply, created, ((handle, flags), attributes) => {
-            reply.created(&FOREVER, &attributes, Generation(0), handle, flags)
+            reply.created(&CACHE_TTL, &attributes, Generation(0), handle, flags)
         });
     }
 
@@ -254,7 +256,7 @@ impl Filesystem for Mount {
         let fetch =
             self.shared.tree.lock().prefetch(inode.0, offset..offset.saturating_add(size.into()));
         let Some(fetch) = fetch else {
-            let read = self.look(|tree| tree.read(inode.0, offset, size.into()));
+            let read = self.with_tree(|tree| tree.read(inode.0, offset, size.into()));
             return answer!(self, reply, read, bytes => reply.data(&bytes));
         };
         let shared = self.shared.clone();
@@ -281,10 +283,11 @@ impl Filesystem for Mount {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut written = self.alter_data(bytes.len(), |tree| tree.write(inode.0, offset, bytes));
+        let mut written = self.change_data(bytes.len(), |tree| tree.write(inode.0, offset, bytes));
         // The kernel follows a synchronous write with an `fsync`, unless it bypasses the page cache.
         let synchronous =
             OFlags::from_bits_retain(open_flags.0 as u32).intersects(OFlags::SYNC | OFlags::DSYNC);
+        // guard: direct-sync-write-is-durable
         if handle == DIRECT && synchronous {
             written = written.and_then(|count| self.sync().map(|()| count));
         }
@@ -295,7 +298,7 @@ impl Filesystem for Mount {
                 "a mapped page could not be written: {}",
                 io::Error::from_raw_os_error(errno.code())
             );
-            *self.loose.lost_write.lock() = Some(Error::new(
+            *self.mapped_writes.lost_write.lock() = Some(Error::new(
                 code::SYNC_FAILED,
                 message,
                 "raise max_bytes, and check the stores",
@@ -304,7 +307,7 @@ impl Filesystem for Mount {
         }
         if let Ok(count) = written
             && handle == DIRECT
-            && self.look(|tree| Ok(tree.inode(inode.0)?.is_paged)) == Ok(true)
+            && self.with_tree(|tree| Ok(tree.inode(inode.0)?.is_paged)) == Ok(true)
         {
             return self.finish_direct_write(inode, offset, count, reply);
         }
@@ -321,9 +324,9 @@ impl Filesystem for Mount {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let (flags, range) =
-            (FallocateFlags::from_bits_retain(mode as u32), offset..offset.saturating_add(length));
-        let allocated = self.alter_data(0, |tree| {
+        let flags = FallocateFlags::from_bits_retain(mode as u32);
+        let range = offset..offset.saturating_add(length);
+        let allocated = self.change_data(0, |tree| {
             if !flags.contains(FallocateFlags::PUNCH_HOLE) {
                 tree.check_allocation(inode.0, range.clone())?;
             }
@@ -350,14 +353,14 @@ impl Filesystem for Mount {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.loose.mappable.fetch_sub((handle == MAPPABLE).into(), Relaxed);
+        self.mapped_writes.mappable.fetch_sub((handle == MAPPABLE).into(), Relaxed);
         self.shared.tree.lock().close(inode.0);
         reply.ok();
-        self.linger();
+        self.poll_briefly();
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _ = self.look(|tree| tree.inode_mut(inode.0).map(|inode| inode.is_synced = true));
+        let _ = self.with_tree(|tree| tree.inode_mut(inode.0).map(|inode| inode.is_synced = true));
         answer!(self, reply, self.sync(), () => reply.ok());
     }
 
@@ -366,7 +369,7 @@ impl Filesystem for Mount {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(FileHandle(0), KEPT | FopenFlags::FOPEN_CACHE_DIR);
+        reply.opened(FileHandle(0), KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR);
     }
 
     fn readdir(
@@ -383,7 +386,7 @@ impl Filesystem for Mount {
         let add = |cookie, name: &[u8], number, node: &Node| {
             !reply.add(INodeNo(number), cookie, kind(node), OsStr::from_bytes(name))
         };
-        answer!(self, reply, self.look(|tree| tree.list(inode.0, offset, add)), () => reply.ok());
+        answer!(self, reply, self.with_tree(|tree| tree.list(inode.0, offset, add)), () => reply.ok());
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {

@@ -12,13 +12,13 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use pinfold_model::{Error, Result, code};
+use pinfold_model::{Error, Result};
+use pinfold_state::random;
 
-use super::{Record, unreadable};
+use super::{JournalRecord, unreadable};
 use crate::keys::{Cipher, Keys, TAG_BYTES};
 use crate::lease::LeaseId;
 use crate::node::encode;
-use crate::random;
 
 const VERSION: u8 = 1;
 const HEAD_BYTES: usize = 17;
@@ -26,17 +26,18 @@ const BUFFER_BYTES: usize = 1 << 20;
 /// Zeros are written this far ahead, since syncing a block that exists needs no update of the disk's metadata.
 const PADDING_BYTES: usize = 256 << 10;
 
-/// After any failure it must not be used again, since a position, and so a nonce, would be repeated.
-pub(super) struct Appender {
+/// Appends records to a journal. After any failure it must not be used again, since it would repeat a
+/// position, and so a nonce.
+pub(super) struct JournalWriter {
     file: File,
     cipher: Cipher,
-    /// What follows `written`.
+    /// Records that have not been written to the file yet.
     buffer: Vec<u8>,
     written: u64,
     padded: u64,
 }
 
-pub(super) struct Reader {
+pub(super) struct JournalReader {
     file: File,
     pub(super) path: PathBuf,
     cipher: Cipher,
@@ -44,9 +45,9 @@ pub(super) struct Reader {
 }
 
 /// A record that has been read.
-pub(super) struct Frame {
-    pub(super) record: Record,
-    /// The file's bytes, after a [`Record::Data`].
+pub(super) struct JournalFrame {
+    pub(super) record: JournalRecord,
+    /// The file's bytes, after a [`JournalRecord::Data`].
     pub(super) data: Vec<u8>,
     pub(super) next: u64,
 }
@@ -59,7 +60,7 @@ fn nonce(position: u64) -> [u8; 12] {
     std::array::from_fn(|index| position.to_le_bytes().get(index).copied().unwrap_or(0))
 }
 
-impl Appender {
+impl JournalWriter {
     pub(super) fn create(path: &Path, keys: &Keys, lease: &LeaseId) -> io::Result<Self> {
         let file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
@@ -72,13 +73,15 @@ impl Appender {
         self.written + self.buffer.len() as u64
     }
 
-    pub(super) fn push(&mut self, record: &Record, data: &[u8]) -> io::Result<()> {
-        let (nonce, record) = (nonce(self.length()), encode(record));
+    pub(super) fn push(&mut self, record: &JournalRecord, data: &[u8]) -> io::Result<()> {
+        let nonce = nonce(self.length());
+        let record = encode(record);
         self.buffer
             .extend_from_slice(&((record.len() + data.len() + TAG_BYTES) as u32).to_le_bytes());
         let start = self.buffer.len();
         self.buffer.extend_from_slice(&record);
         self.buffer.extend_from_slice(data);
+        // guard: journal-is-encrypted
         let tag = self.cipher.seal(nonce, &mut self.buffer[start..]);
         self.buffer.extend_from_slice(&tag);
         if self.buffer.len() >= BUFFER_BYTES { self.write() } else { Ok(()) }
@@ -96,6 +99,7 @@ impl Appender {
             let _ = self.file.write_all_at(&vec![0; PADDING_BYTES], self.written);
             self.padded = self.written + PADDING_BYTES as u64;
         }
+        // guard: journal-is-synced
         self.file.sync_data()
     }
 
@@ -107,30 +111,31 @@ impl Appender {
     }
 }
 
-impl Reader {
+impl JournalReader {
     pub(super) const FIRST: u64 = HEAD_BYTES as u64;
 
-    /// `None` if the journal has gone.
+    /// Returns `None` if the journal no longer exists.
     pub(super) fn open(path: PathBuf, keys: &Keys, lease: &LeaseId) -> Result<Option<Self>> {
         let failed = |error| Error::io("read", &path, error);
         let file = match File::open(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             file => file.map_err(failed)?,
         };
-        let (size, mut head) = (file.metadata().map_err(failed)?.len(), [0; HEAD_BYTES]);
+        let size = file.metadata().map_err(failed)?.len();
+        let mut head = [0; HEAD_BYTES];
         if size < Self::FIRST {
             return Err(unreadable(&path));
         }
         file.read_exact_at(&mut head, 0).map_err(failed)?;
         if head[0] > VERSION {
-            let message = format!("a later release of Pinfold wrote {}", path.display());
-            return Err(Error::new(code::STATE_UNREADABLE, message, "upgrade Pinfold"));
+            return Err(Error::newer_version(path.display(), head[0], VERSION));
         }
         Ok(Some(Self { file, path, cipher: cipher(keys, lease, &head[1..]), size }))
     }
 
-    /// `None` at the end, or where a crash tore the file. A failing disk is an error, and not an end.
-    pub(super) fn read(&self, position: u64) -> Result<Option<Frame>> {
+    /// Reads the record at `position`. Returns `None` at the end, or where a crash tore the file. A failing
+    /// disk is an error, and not an end.
+    pub(super) fn read(&self, position: u64) -> Result<Option<JournalFrame>> {
         let bytes = |at: u64, length: u64| {
             if at + length > self.size {
                 return Ok(None);
@@ -146,8 +151,8 @@ impl Reader {
         else {
             return Ok(None);
         };
-        let (record, data) =
-            postcard::take_from_bytes(&plain).map_err(|_| unreadable(&self.path))?;
-        Ok(Some(Frame { record, data: data.to_vec(), next: position + 4 + length }))
+        let (record, data) = postcard::take_from_bytes(&plain)
+            .map_err(|cause| unreadable(&self.path).with_source(cause))?;
+        Ok(Some(JournalFrame { record, data: data.to_vec(), next: position + 4 + length }))
     }
 }

@@ -1,7 +1,7 @@
 //! Makes `fsync` durable on this machine, without waiting for the stores.
 //!
-//! An attachment's first `fsync` writes a *checkpoint*: all that the stores lack. Each later one appends what
-//! has changed since. Either ends in a [`Record::Synced`], and describes the whole mount at one instant, so
+//! A mount's first `fsync` writes a *checkpoint*: all that the stores lack. Each later one appends what
+//! has changed since. Either ends in a [`JournalRecord::Synced`], and describes the whole mount at one instant, so
 //! renames and removals need no ordering of their own. A commit that includes all of it ends the journal.
 //! One that does not, or a journal that has grown long, leads to a new checkpoint, which replaces the old
 //! file by a rename.
@@ -24,11 +24,11 @@ use pinfold_model::units::MIB;
 use pinfold_model::{Error, code};
 use serde::{Deserialize, Serialize};
 
-use self::file::Appender;
+use self::file::JournalWriter;
 pub(crate) use self::replay::JournaledChunk;
 use crate::Volume;
 use crate::coding::Blob;
-use crate::lease::{Claim, LeaseId};
+use crate::lease::{LeaseClaim, LeaseId};
 use crate::node::{Name, Node};
 use crate::tree::Tree;
 
@@ -38,12 +38,12 @@ const SLACK_BYTES: u64 = 16 * MIB;
 
 /// Inodes are numbered as in the mount. The order of the variants is part of the format.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Record {
+pub(crate) enum JournalRecord {
     /// The first record.
-    Header(Box<Header>),
+    Header(Box<JournalHeader>),
     /// Sets an inode's attributes.
     Inode { number: u64, node: Node, basis: Basis },
-    /// Gives a name in a folder to an inode, or to none.
+    /// Returns a name in a folder to an inode, or to none.
     Name { folder: u64, name: Name, inode: Option<u64> },
     /// Makes a chunk a stored blob, or a hole.
     Chunk { file: u64, index: u64, blob: Option<Blob> },
@@ -66,9 +66,9 @@ pub(crate) enum Basis {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Header {
-    pub(crate) claim: Claim,
-    /// The number of the attachment's last commit, or else of the one that it started from.
+pub(crate) struct JournalHeader {
+    pub(crate) claim: LeaseClaim,
+    /// The number of the mount's last commit, or else of the one that it started from.
     pub(crate) commit: u64,
     /// What that commit has at the claim's path.
     pub(crate) committed: Option<Node>,
@@ -78,13 +78,13 @@ pub(crate) struct Header {
 
 pub(crate) struct Journal {
     volume: Volume,
-    header: Header,
-    /// Without one, the next sync writes a checkpoint.
-    appender: Option<Appender>,
+    header: JournalHeader,
+    /// The open journal file. Without one, the next sync writes a checkpoint.
+    appender: Option<JournalWriter>,
     /// The length at which a new checkpoint is due.
-    most_bytes: u64,
+    checkpoint_at_bytes: u64,
     slack_bytes: u64,
-    /// Of the file, if there is one.
+    /// The length of the journal file, or 0 if there is none.
     bytes: u64,
     /// The tree's clock at the last state that is durable, in the journal or in a commit.
     durable: u64,
@@ -93,12 +93,12 @@ pub(crate) struct Journal {
 
 impl Journal {
     /// Nothing is written until the first sync. A small `quota` keeps the journal short.
-    pub(crate) fn new(volume: &Volume, header: Header, quota: Option<u64>) -> Self {
+    pub(crate) fn new(volume: &Volume, header: JournalHeader, quota: Option<u64>) -> Self {
         Self {
             volume: volume.clone(),
             header,
             appender: None,
-            most_bytes: 0,
+            checkpoint_at_bytes: 0,
             slack_bytes: quota.map_or(SLACK_BYTES, |quota| SLACK_BYTES.min(quota / 4)),
             bytes: 0,
             durable: 0,
@@ -112,6 +112,7 @@ impl Journal {
 
     /// Returns once the tree as it is now would survive a power cut. After a failure, the journal still
     /// holds all that was acknowledged before, and this can be called again.
+    #[tracing::instrument(name = "sync_journal", level = "debug", skip_all)]
     pub(crate) fn sync(&mut self, tree: &Mutex<Tree>) -> io::Result<()> {
         if tree.lock().clock() <= self.durable {
             return Ok(());
@@ -119,31 +120,39 @@ impl Journal {
         if self.is_closed {
             return Err(io::Error::other("the volume is no longer attached"));
         }
-        let synced = match self.appender.take().filter(|own| own.length() < self.most_bytes) {
+        let synced = match self
+            .appender
+            .take()
+            .filter(|writer| writer.length() < self.checkpoint_at_bytes)
+        {
             Some(mut appender) => append(&mut appender, tree).map(|clock| (appender, clock)),
             None => self.checkpoint(tree),
         };
         let (appender, clock) = synced.inspect_err(|_| tree.lock().stop_tracking())?;
-        (self.bytes, self.durable, self.appender) = (appender.length(), clock, Some(appender));
+        self.bytes = appender.length();
+        self.durable = clock;
+        self.appender = Some(appender);
         Ok(())
     }
 
-    fn checkpoint(&mut self, tree: &Mutex<Tree>) -> io::Result<(Appender, u64)> {
+    fn checkpoint(&mut self, tree: &Mutex<Tree>) -> io::Result<(JournalWriter, u64)> {
         let path = self.volume.journal_path(&self.header.claim.id);
-        let (folder, draft) = (self.volume.folder.join(JOURNALS), path.with_extension("new"));
+        let folder = self.volume.folder.join(JOURNALS);
+        let draft = path.with_extension("new");
         if !folder.exists() {
             fs::create_dir_all(&folder)?;
             // A borrowed volume's own folder is not durable yet either.
             folder.ancestors().skip(1).take(4).try_for_each(sync_folder)?;
         }
         let mut write = || {
-            let mut appender = Appender::create(&draft, &self.volume.keys, &self.header.claim.id)?;
-            appender.push(&Record::Header(Box::new(self.header.clone())), &[])?;
+            let mut appender =
+                JournalWriter::create(&draft, &self.volume.keys, &self.header.claim.id)?;
+            appender.push(&JournalRecord::Header(Box::new(self.header.clone())), &[])?;
             tree.lock().start_tracking();
             let clock = append(&mut appender, tree)?;
             fs::rename(&draft, &path)?;
             self.bytes = appender.length();
-            self.most_bytes = 2 * self.bytes + self.slack_bytes;
+            self.checkpoint_at_bytes = 2 * self.bytes + self.slack_bytes;
             sync_folder(&folder).map(|()| (appender, clock))
         };
         write().inspect_err(|_| drop(fs::remove_file(&draft)))
@@ -152,29 +161,35 @@ impl Journal {
     /// Notes that the tree, as it was at `clock`, is part of the volume.
     pub(crate) fn committed(&mut self, clock: u64, tree: &Mutex<Tree>) {
         if clock >= self.durable && self.bytes > 0 {
-            // If it stays, recovery finds the commit and drops it.
-            let _ = self.volume.remove_journal(&self.header.claim.id);
+            // If the file stays, recovery finds the commit and drops the journal then.
+            crate::error::log_ignored(
+                "remove the journal",
+                self.volume.remove_journal(&self.header.claim.id),
+            );
             self.bytes = 0;
         }
-        (self.durable, self.appender) = (self.durable.max(clock), None);
+        self.durable = self.durable.max(clock);
+        self.appender = None;
         tree.lock().stop_tracking();
     }
 
-    /// Later checkpoints follow this commit, which has `change` at the attachment's path.
+    /// Later checkpoints follow this commit, which has `change` at the mount's path.
     pub(crate) fn rebase(&mut self, commit: u64, change: Option<Node>) {
-        (self.header.commit, self.header.committed) = (commit, change);
+        self.header.commit = commit;
+        self.header.committed = change;
     }
 
     /// Call this before the lease ends, when the file becomes another process's to replay.
     pub(crate) fn close(&mut self) {
-        (self.is_closed, self.appender) = (true, None);
+        self.is_closed = true;
+        self.appender = None;
     }
 }
 
-/// Gives the clock of the state that is now durable. The tree is not held while the disk is waited for.
-fn append(appender: &mut Appender, tree: &Mutex<Tree>) -> io::Result<u64> {
+/// Returns the clock of the state that is now durable. The tree is not held while the disk is waited for.
+fn append(appender: &mut JournalWriter, tree: &Mutex<Tree>) -> io::Result<u64> {
     let clock = tree.lock().describe_changes(&mut |record, data| appender.push(&record, data))?;
-    appender.push(&Record::Synced { clock }, &[])?;
+    appender.push(&JournalRecord::Synced { clock }, &[])?;
     appender.sync().map(|()| clock)
 }
 

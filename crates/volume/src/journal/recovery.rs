@@ -5,24 +5,30 @@
 //! dead writer's lease, which stays in the stores. If it has expired or been lifted and they have written,
 //! both sides' changes are merged.
 
-use std::fs::{self, File};
+use std::fs;
+use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
 
-use super::file::Reader;
-use super::replay::{Replay, read_header};
+use pinfold_state::{FileLock, LockMode};
+
+use super::file::JournalReader;
+use super::replay::{JournalReplay, read_header};
 use super::salvage::StoredPacks;
 use super::{JOURNALS, give_up_hint};
 use crate::Volume;
 use crate::graft::{conflict_name, find, graft, merge, overlay};
 use crate::history::{Commit, Origin};
-use crate::lease::{Claim, Lease, LeaseId, overlap};
+use crate::lease::{Lease, LeaseClaim, LeaseId, overlap};
 use crate::node::{Name, Node};
 use crate::packer::Packer;
 
+/// Another process's recovery uploads its journals while it holds the lock, which can take long.
+const RECOVERY_LOCK_TIMEOUT: Duration = Duration::from_secs(3600);
+
 /// A journal that cannot be committed now.
-struct Stranded {
-    replay: Replay,
+struct UncommittedJournal {
+    replay: JournalReplay,
     cause: Error,
 }
 
@@ -36,23 +42,27 @@ impl Volume {
     }
 
     pub(crate) fn recover_all(&self, lease: &Lease) -> Result<()> {
-        self.commit_journals(lease)?.pop().map_or(Ok(()), |stranded| Err(stranded.cause))
+        self.commit_journals(lease)?.pop().map_or(Ok(()), |uncommitted| Err(uncommitted.cause))
     }
 
     /// The latest files, with all that was acknowledged on this machine, and a packer that can read them.
     ///
     /// A reader sees a journal even if the stores cannot take it. A writer whose path it overlaps is refused.
     pub(crate) fn open_latest(&self, lease: &Lease) -> Result<(Commit, Packer)> {
-        let (stranded, mut packer) = (self.commit_journals(lease)?, self.packer(lease));
+        let uncommitted = self.commit_journals(lease)?;
+        let mut packer = self.packer(lease);
         if let Some(path) = &lease.claim.writes {
-            return match stranded.into_iter().find(|own| overlap(own.replay.path(), path)) {
-                Some(stranded) => Err(stranded.cause),
+            return match uncommitted
+                .into_iter()
+                .find(|journal| overlap(journal.replay.path(), path))
+            {
+                Some(uncommitted) => Err(uncommitted.cause),
                 None => Ok((self.head(&mut packer)?, packer)),
             };
         }
         packer.store_nothing();
         let mut head = self.head(&mut packer)?;
-        for Stranded { replay, .. } in stranded {
+        for UncommittedJournal { replay, .. } in uncommitted {
             let last = self.last_commit_by(&replay.header.claim.id, replay.header.commit)?;
             let change = replay.change(last.as_ref(), &head.root, &mut packer);
             if let Some((path, node)) = change.map_err(|error| replay.explain(error))? {
@@ -63,40 +73,46 @@ impl Volume {
     }
 
     /// The claims of the writers whose journals await recovery, which still need their packs and commits.
-    pub(crate) fn journal_claims(&self) -> Result<Vec<Claim>> {
+    pub(crate) fn journal_claims(&self) -> Result<Vec<LeaseClaim>> {
         let mut claims = Vec::new();
         for id in self.journal_ids()? {
-            if let Some(reader) = Reader::open(self.journal_path(&id), &self.keys, &id)? {
+            if let Some(reader) = JournalReader::open(self.journal_path(&id), &self.keys, &id)? {
                 let claim = read_header(&reader)?.0.claim;
-                claims.push(Claim { holder: format!("the journal of {}", claim.holder), ..claim });
+                claims.push(LeaseClaim {
+                    holder: format!("the journal of {}", claim.holder),
+                    ..claim
+                });
             }
         }
         Ok(claims)
     }
 
     /// Commits every orphaned journal that it can, and returns the others.
-    fn commit_journals(&self, lease: &Lease) -> Result<Vec<Stranded>> {
+    fn commit_journals(&self, lease: &Lease) -> Result<Vec<UncommittedJournal>> {
         if self.orphaned_journals()?.is_empty() {
             return Ok(Vec::new());
         }
         let folder = self.folder.join(JOURNALS);
-        let turn = File::open(&folder).and_then(|turn| turn.lock().map(|()| turn));
-        let (_turn, mut stranded) =
-            (turn.map_err(|error| Error::io("lock", &folder, error))?, Vec::new());
+        let waits_for = "another process that is recovering the volume's journals";
+        let _lock =
+            FileLock::acquire(&folder, LockMode::Exclusive, waits_for, RECOVERY_LOCK_TIMEOUT)?;
+        let mut uncommitted = Vec::new();
         for id in self.orphaned_journals()? {
             let path = self.journal_path(&id);
             let _ = fs::remove_file(path.with_extension("new"));
-            let Some(reader) = Reader::open(path, &self.keys, &id)? else { continue };
-            let replay = Replay::read(reader)?;
+            let Some(reader) = JournalReader::open(path, &self.keys, &id)? else { continue };
+            let replay = JournalReplay::read(reader)?;
             if let Err(cause) = self.commit_journal(&replay, lease) {
-                stranded.push(Stranded { cause: replay.explain(cause), replay });
+                uncommitted.push(UncommittedJournal { cause: replay.explain(cause), replay });
             }
         }
-        Ok(stranded)
+        Ok(uncommitted)
     }
 
-    fn commit_journal(&self, replay: &Replay, lease: &Lease) -> Result<()> {
-        let (claim, mut packer) = (&replay.header.claim, self.packer(lease));
+    #[tracing::instrument(name = "recover_journal", level = "debug", skip_all, fields(volume = self.info.name))]
+    fn commit_journal(&self, replay: &JournalReplay, lease: &Lease) -> Result<()> {
+        let claim = &replay.header.claim;
+        let mut packer = self.packer(lease);
         if self.fence.is_some() {
             // The task has run again elsewhere, and only its last attempt counts.
             if self.has_foreign_commit_by(&claim.holder, replay.header.commit)? {
@@ -111,13 +127,18 @@ impl Volume {
         // The journal's own space is freed afterwards.
         packer.may_fill_disk = true;
         let reinstated = self.reinstate(claim)?;
-        let (volume, renewed) = (self.clone(), reinstated.clone());
+        let volume = self.clone();
+        let renewed = reinstated.clone();
         packer.on_stored = Some(Box::new(move |_| renewed.renew(&volume)));
         let last = self.last_commit_by(&claim.id, replay.header.commit)?;
         let head = self.head(&mut packer)?;
         let change = replay.change(last.as_ref(), &head.root, &mut packer);
-        // Or each attempt that found too little room would leave the disk full.
-        match change.inspect_err(|_| packer.discard())? {
+        if change.is_err() {
+            // Without this, each attempt that found too little room would leave the disk full.
+            // guard: failed-recovery-frees-its-packs
+            packer.discard();
+        }
+        match change? {
             Some((path, node)) => {
                 let origin = Some(Origin { lease: claim.id, clock: replay.clock });
                 reinstated.check_in_force()?;
@@ -125,13 +146,17 @@ impl Volume {
                 self.commit(&author, &path, Some(node), origin, &mut packer)?;
             }
             // Its writer may have died when that commit had reached too few stores.
-            None => last.iter().try_for_each(|last| self.publish(last).map(drop))?,
+            None => {
+                if let Some(last) = &last {
+                    self.publish(last)?;
+                }
+            }
         }
         self.end_journal(replay)
     }
 
     /// Removes the journal, and then its lease.
-    fn end_journal(&self, replay: &Replay) -> Result<()> {
+    fn end_journal(&self, replay: &JournalReplay) -> Result<()> {
         let id = &replay.header.claim.id;
         self.remove_journal(id).map_err(|error| Error::io("remove", &replay.reader.path, error))?;
         self.withdraw(id);
@@ -159,24 +184,27 @@ impl Volume {
     }
 }
 
-impl Replay {
+impl JournalReplay {
     fn path(&self) -> &[Name] {
         self.header.claim.writes.as_deref().unwrap_or_default()
     }
 
-    /// What to put where in `root`, unless `last`, the writer's last commit, has all of it.
+    /// The path and the node to graft onto `root`, or `None` if the writer's `last` commit has all of the
+    /// journal.
     fn change(
         &self,
         last: Option<&Commit>,
         root: &Node,
         packer: &mut Packer,
     ) -> Result<Option<(Vec<Name>, Node)>> {
+        // guard: overtaken-journal-is-dropped
         if last.and_then(|last| last.origin).is_some_and(|origin| origin.clock >= self.clock) {
             return Ok(None);
         }
         let packs = StoredPacks::list(packer)?;
         let Some(mut ours) = self.store(&packs, packer)? else { return Ok(None) };
-        let (path, suffix) = (self.path().to_vec(), self.header.claim.conflict_suffix());
+        let path = self.path().to_vec();
+        let suffix = self.header.claim.conflict_suffix();
         if let Some(below) = &self.header.below {
             ours = overlay(below, &ours, &suffix, 0, packer)?;
             packer.flush()?;
@@ -198,13 +226,12 @@ impl Replay {
     }
 
     fn explain(&self, cause: Error) -> Error {
-        let message = format!(
-            "what {} wrote is safe on this machine, but cannot be stored yet: {}",
-            self.header.claim.holder, cause.message
-        );
-        match cause.code.as_str() {
-            code::VOLUME_DAMAGED => Error { hint: give_up_hint(&self.reader.path), ..cause },
-            _ => Error { message, ..cause },
+        if cause.code == code::VOLUME_DAMAGED {
+            return cause.with_hint(give_up_hint(&self.reader.path));
         }
+        let holder = &self.header.claim.holder;
+        cause.context(format!(
+            "what {holder} wrote is safe on this machine, but cannot be stored yet"
+        ))
     }
 }

@@ -12,7 +12,7 @@ use rustix::fs::FileType;
 use crate::coding::Blob;
 use crate::graft::{MAX_OVERLAY_DEPTH, companions, show};
 use crate::node::{CHUNK_BYTES, Name, Node};
-use crate::packer::{Class, PACKS, Packer};
+use crate::packer::{BlobClass, PACKS, Packer};
 use crate::stores::Listing;
 
 /// The packs that were in the stores when a recovery began.
@@ -24,7 +24,9 @@ impl StoredPacks {
         stores.list(PACKS, stores.coding.data).map(Self)
     }
 
+    /// Whether the blob's pack has been collected.
     pub(super) fn lacks(&self, blob: &Blob, packer: &Packer) -> bool {
+        // guard: journal-brings-back-no-collected-data
         !packer.has_added(blob) && !self.0.objects.contains_key(&hex::encode(blob.pack))
     }
 
@@ -63,31 +65,36 @@ impl StoredPacks {
             Err(error) if error.code == code::VOLUME_DAMAGED => Ok(BTreeMap::new()),
             entries => entries.map(BTreeMap::from_iter),
         };
-        let other = theirs.filter(|node| node.is_folder()).map(entries).transpose()?;
-        let (mut own, other) = (entries(&ours)?, other.unwrap_or_default());
-        let (lost_before, mut reverted) = (lost.len(), Vec::new());
-        for (name, node) in own.iter_mut().filter(|(name, node)| other.get(*name) != Some(node)) {
+        let their_entries = theirs.filter(|node| node.is_folder()).map(entries).transpose()?;
+        let mut our_entries = entries(&ours)?;
+        let their_entries = their_entries.unwrap_or_default();
+        let lost_before = lost.len();
+        let mut reverted = Vec::new();
+        for (name, node) in
+            our_entries.iter_mut().filter(|(name, node)| their_entries.get(*name) != Some(node))
+        {
             let path = [path, std::slice::from_ref(name)].concat();
             if self.lacks_data_of(node, packer)? {
                 lost.push(show(&path));
                 reverted.extend(companions(name).map(Name::from));
             } else if node.is_folder() && path.len() < MAX_OVERLAY_DEPTH {
-                *node = self.revert_lost(node.clone(), other.get(name), &path, lost, packer)?;
+                *node =
+                    self.revert_lost(node.clone(), their_entries.get(name), &path, lost, packer)?;
             }
         }
         for name in reverted {
-            match other.get(&name) {
-                Some(node) => own.insert(name, node.clone()),
-                None => own.remove(&name),
+            match their_entries.get(&name) {
+                Some(node) => our_entries.insert(name, node.clone()),
+                None => our_entries.remove(&name),
             };
         }
         if lost.len() > lost_before {
-            ours.set_entries(&own.into_iter().collect(), packer)?;
+            ours.set_entries(&our_entries.into_iter().collect(), packer)?;
         }
         Ok(ours)
     }
 
-    /// For a folder, only its own list of entries counts.
+    /// Whether any of a node's data has been collected. For a folder, only its own list of entries counts.
     fn lacks_data_of(&self, node: &Node, packer: &Packer) -> Result<bool> {
         let lacks_page = node.pages().iter().any(|page| self.lacks(page, packer));
         if lacks_page || node.is_folder() {
@@ -107,6 +114,6 @@ fn report(lost: &[String], packer: &mut Packer) -> Result<Node> {
     text.truncate(CHUNK_BYTES as usize);
     let size = text.len() as u64;
     let mut file = Node { size, bytes: size, ..Node::new(FileType::RegularFile, 0o644) };
-    file.set_chunks(&[(0, packer.add(Class::SmallFile, &text)?)], packer)?;
+    file.set_chunks(&[(0, packer.add(BlobClass::SmallFile, &text)?)], packer)?;
     Ok(file)
 }

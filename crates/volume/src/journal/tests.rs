@@ -9,18 +9,18 @@ use pinfold_model::{Error, code};
 use proptest::prelude::*;
 
 use super::JOURNALS;
-use crate::attachment::{Start, Work, Writer};
+use crate::mount::{OpenTree, TreeSource, WriterOptions};
 use crate::node::CHUNK_BYTES;
-use crate::sync::Landing;
+use crate::sync::CommitMode;
 use crate::tree::ROOT;
 use crate::tree::tests::{
-    Picture, Step, catalog, in_tree, on_disk, picture_disk, picture_tree, step,
+    Step, TreeListing, catalog, in_tree, list_disk, list_tree, on_disk, step,
 };
-use crate::{Fence, Volume};
+use crate::{CommitFence, Volume};
 
 #[derive(Debug, Clone)]
 enum Event {
-    Work(Step),
+    Step(Step),
     Sync,
     /// The machine stops during a last sync, of whose bytes this share reaches the disk.
     Crash(u8),
@@ -29,18 +29,19 @@ enum Event {
 fn event() -> impl Strategy<Value = Event> {
     let small = ("[abc](/[ab])?", 0..20_000u64, 1..9_000usize, 1..=255u8);
     prop_oneof![
-        10 => step().prop_map(Event::Work),
-        4 => small.prop_map(|(path, at, length, byte)| Event::Work(Step::Write(path.into(), at, length, byte))),
+        10 => step().prop_map(Event::Step),
+        4 => small.prop_map(|(path, at, length, byte)| Event::Step(Step::Write(path.into(), at, length, byte))),
         6 => Just(Event::Sync),
         1 => any::<u8>().prop_map(Event::Crash),
     ]
 }
 
-fn mount(volume: &Volume, writes: bool, interval: Option<Duration>) -> Work {
+fn mount(volume: &Volume, writes: bool, interval: Option<Duration>) -> OpenTree {
     let lease = volume.lease_for("test", writes.then_some(&[]), false).unwrap();
     let (head, packer) = volume.open_latest(&lease).unwrap();
-    let (commit, root) = (head.info(volume), head.root);
-    let start = Start {
+    let commit = head.info(volume);
+    let root = head.root;
+    let start = TreeSource {
         lease,
         packer,
         commit,
@@ -49,25 +50,21 @@ fn mount(volume: &Volume, writes: bool, interval: Option<Duration>) -> Work {
         cache_bytes: 4 * CHUNK_BYTES,
     };
     let author = volume.fence.as_ref().map_or("test", |fence| &fence.holder).to_owned();
-    let writer = Writer { author, path: Vec::new(), landing: Landing::Whole, interval };
-    Work::start(volume, start, writes.then_some(writer)).unwrap()
+    let writer =
+        WriterOptions { author, path: Vec::new(), commit_mode: CommitMode::Subtree, interval };
+    OpenTree::start(volume, start, writes.then_some(writer)).unwrap()
 }
 
-fn picture_of_disk(disk: &Path) -> Picture {
-    let mut picture = Picture::new();
-    picture_disk(disk, "".as_ref(), &mut picture);
-    picture
+fn listing_of_disk(disk: &Path) -> TreeListing {
+    let mut listing = TreeListing::new();
+    list_disk(disk, "".as_ref(), &mut listing);
+    listing
 }
 
-fn picture_of_volume(volume: &Volume) -> Picture {
-    let mut picture = Picture::new();
-    picture_tree(
-        &mut mount(volume, false, None).shared.tree.lock(),
-        ROOT,
-        "".as_ref(),
-        &mut picture,
-    );
-    picture
+fn listing_of_volume(volume: &Volume) -> TreeListing {
+    let mut listing = TreeListing::new();
+    list_tree(&mut mount(volume, false, None).shared.tree.lock(), ROOT, "".as_ref(), &mut listing);
+    listing
 }
 
 fn journals(volume: &Volume) -> Vec<PathBuf> {
@@ -76,13 +73,15 @@ fn journals(volume: &Volume) -> Vec<PathBuf> {
 }
 
 /// Syncs once more, stops without a commit, and loses a byte of that last sync if it was appended.
-/// Says whether it did.
-fn crash(volume: &Volume, work: Work, share: u8) -> bool {
+/// Returns whether it did.
+fn crash(volume: &Volume, work: OpenTree, share: u8) -> bool {
     let journal = work.shared.journal.as_ref().unwrap();
     let (before, appended, after) = {
         let mut journal = journal.lock();
-        let appends =
-            journal.appender.as_ref().is_some_and(|own| own.length() < journal.most_bytes);
+        let appends = journal
+            .appender
+            .as_ref()
+            .is_some_and(|writer| writer.length() < journal.checkpoint_at_bytes);
         let before = journal.bytes;
         journal.sync(&work.shared.tree).unwrap();
         (before, appends, journal.bytes)
@@ -114,10 +113,11 @@ proptest! {
         let interval = commits.then_some(Duration::from_millis(3));
         let mut work = mount(&volume, true, interval);
         // The steps that took effect, and how many of them have been synced.
-        let (mut done, mut synced) = (Vec::new(), 0);
+        let mut done = Vec::new();
+        let mut synced = 0;
         for event in events.iter().chain([&Event::Crash(0)]) {
             match event {
-                Event::Work(step) => {
+                Event::Step(step) => {
                     let expected = on_disk(disk.path(), step).is_ok();
                     prop_assert_eq!(in_tree(&mut work.shared.tree.lock(), step).is_ok(), expected);
                     done.push(step);
@@ -131,11 +131,11 @@ proptest! {
                     // With stores that take nothing, a reader replays the journal in memory.
                     let leases = home.path().join("_store").join(&volume.info.id).join("leases");
                     fs::remove_dir_all(&leases).and_then(|()| fs::write(&leases, "")).unwrap();
-                    let unstored = picture_of_volume(&volume);
+                    let unstored = listing_of_volume(&volume);
                     fs::remove_file(&leases).unwrap();
                     volume.collect(Some(Duration::ZERO)).unwrap();
                     prop_assert_eq!(journals(&volume), Vec::<PathBuf>::new());
-                    let found = picture_of_volume(&volume);
+                    let found = listing_of_volume(&volume);
                     prop_assert_eq!(&unstored, &found);
 
                     // Only a commit can have kept more than was synced, and then it is a later state, whole.
@@ -143,8 +143,8 @@ proptest! {
                     fs::remove_dir_all(disk.path()).and_then(|()| fs::create_dir(disk.path())).unwrap();
                     done[..least].iter().for_each(|step| drop(on_disk(disk.path(), step)));
                     synced = least;
-                    while picture_of_disk(disk.path()) != found {
-                        prop_assert!(synced < most, "{:?} is not {:?}", found, picture_of_disk(disk.path()));
+                    while listing_of_disk(disk.path()) != found {
+                        prop_assert!(synced < most, "{:?} is not {:?}", found, listing_of_disk(disk.path()));
                         let _ = on_disk(disk.path(), done[synced]);
                         synced += 1;
                     }
@@ -157,7 +157,7 @@ proptest! {
     }
 }
 
-fn apply(work: &Work, step: Step) -> bool {
+fn apply(work: &OpenTree, step: Step) -> bool {
     in_tree(&mut work.shared.tree.lock(), &step).is_ok()
 }
 
@@ -173,7 +173,8 @@ fn a_truncation_that_failed_changes_nothing_in_the_journal() {
         work.shared.make_room().unwrap();
         std::thread::sleep(Duration::from_millis(1));
     }
-    let (store, away) = (home.path().join("_store"), home.path().join("away"));
+    let store = home.path().join("_store");
+    let away = home.path().join("away");
     let packs = store.join(&volume.info.id).join("packs");
     let holds_data = |pack: &PathBuf| pack.metadata().unwrap().len() >= CHUNK_BYTES;
     let pack =
@@ -185,7 +186,7 @@ fn a_truncation_that_failed_changes_nothing_in_the_journal() {
     work.shared.sync_journal().unwrap();
     drop(work);
     let whole = blake3::hash(&vec![1; 3 * CHUNK_BYTES as usize]);
-    assert_eq!(picture_of_volume(&volume)[Path::new("f")], (1, Some(whole)));
+    assert_eq!(listing_of_volume(&volume)[Path::new("f")], (1, Some(whole)));
 }
 
 /// A volume whose task has synced the file `first`, and then died with its runner.
@@ -208,14 +209,14 @@ impl InterruptedTask {
     fn lend(&self, runner: &str, task: &str, is_admitted: bool) -> Volume {
         let refusal = move || Error::new(code::CAPABILITY_INVALID, "the task may not commit", "");
         let admit = Box::new(move |_: &_| is_admitted.then_some(()).ok_or_else(refusal));
-        let fence = Fence { holder: task.into(), admit };
+        let fence = CommitFence { holder: task.into(), admit };
         let catalog = catalog(&self.home.path().join(runner));
         catalog.borrow(&self.volume.export(), &["*".into()], runner, fence).unwrap()
     }
 }
 
 fn paths_in(volume: &Volume) -> Vec<String> {
-    picture_of_volume(volume).keys().map(|path| path.display().to_string()).collect()
+    listing_of_volume(volume).keys().map(|path| path.display().to_string()).collect()
 }
 
 #[test]

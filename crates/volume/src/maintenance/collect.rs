@@ -11,16 +11,17 @@
 
 use std::time::{Duration, Instant};
 
-use pinfold_model::units::format_millis;
 use pinfold_model::{Collected, Error, Result, code};
+use pinfold_state::now_unix;
 
-use super::Needed;
+use super::ReachableBlobs;
+use crate::Volume;
 use crate::blobs::Blobs;
 use crate::coding::PackId;
+use crate::error::log_ignored;
 use crate::history::{COMMITS, Commit, CommitId};
-use crate::lease::Claim;
+use crate::lease::LeaseClaim;
 use crate::packer::{PACKS, pack_name};
-use crate::{Volume, unix_now};
 
 /// A collection reads all the history that stays, so one is due only this many times within its length.
 const COLLECTIONS_PER_HISTORY: u32 = 7;
@@ -35,8 +36,9 @@ impl Volume {
     /// Collects if that has not been done for a while. A failure only puts it off until the next time.
     /// A borrowed volume's history is its owner's to decide on.
     pub fn collect_if_due(&self, deadline: Option<Instant>) {
-        let (keep, last, now) =
-            (self.limits.keep_history, self.progress().collected_unix, unix_now());
+        let keep = self.limits.keep_history;
+        let last = self.progress().collected_unix;
+        let now = now_unix();
         let interval = (keep / COLLECTIONS_PER_HISTORY).as_secs();
         if self.fence.is_none()
             && now.abs_diff(last) >= interval
@@ -44,19 +46,20 @@ impl Volume {
             // The first time only starts the clock.
             && (last > 0 || interval == 0)
         {
-            let _ = self.collect_until(keep, deadline);
+            log_ignored("collect old history", self.collect_until(keep, deadline));
         }
     }
 
+    #[tracing::instrument(name = "collect_volume", level = "debug", skip_all, fields(volume = self.info.name))]
     fn collect_until(&self, keep: Duration, deadline: Option<Instant>) -> Result<Collected> {
-        let (lease, all) =
-            (self.lease_to_free("a garbage collection", None)?, self.stores.all.len());
-        let check_time = || match deadline.is_some_and(|deadline| Instant::now() > deadline) {
-            true => Err(interrupted("it ran out of time")),
-            false => Ok(()),
+        let lease = self.lease_to_free("a garbage collection", None)?;
+        let all = self.stores.all.len();
+        let check_time = || match deadline {
+            Some(deadline) if Instant::now() > deadline => Err(interrupted("it ran out of time")),
+            _ => Ok(()),
         };
         // A journal that stays is named as holding history back.
-        let _ = self.recover_all(&lease);
+        log_ignored("commit the journals", self.recover_all(&lease));
         let packs = self.stores.list(PACKS, all)?;
         let latest = self.commit_ids(all)?.last().map_or(0, |id| id.number);
         let claims = lease.others()?;
@@ -64,14 +67,17 @@ impl Volume {
         let commits = self.list_commits(all)?;
 
         // The oldest commit to stay is the floor. A commit that the latest left out is yet to be grafted on,
-        // and weighed against all that it had not seen.
-        let (ids, blobs) = (CommitId::all_in(&commits), Blobs::new(self));
+        // and compared with all that it had not seen.
+        let ids = CommitId::all_in(&commits);
+        let blobs = Blobs::new(self);
         let newest = ids.last().map(|id| self.expect_commit(*id)).transpose()?;
         let left_out =
             ids.iter().filter(|id| newest.as_ref().is_some_and(|newest| !newest.includes(**id)));
         let left_out = left_out.map(|id| self.expect_commit(*id)).collect::<Result<Vec<_>>>()?;
-        let oldest_time = unix_now().saturating_sub(keep.as_secs()) as i64;
-        let (mut needed, mut floor, mut old) = (Needed::default(), None::<Commit>, Vec::new());
+        let oldest_time = now_unix().saturating_sub(keep.as_secs()) as i64;
+        let mut needed = ReachableBlobs::default();
+        let mut floor = None::<Commit>;
+        let mut old = Vec::new();
         let mut kept = Vec::new();
         for id in ids.into_iter().rev() {
             check_time()?;
@@ -80,12 +86,22 @@ impl Volume {
             } else if let Some(commit) = self.read_commit(id)? {
                 needed.add(commit.root.clone(), &blobs)?;
                 kept.push((id, commit.time.0));
-                let is_settled =
-                    id.number <= in_use && left_out.iter().all(|other| other.includes(id));
-                floor = floor.or((is_settled && commit.time.0 <= oldest_time).then_some(commit));
+                // guard: collection-spares-commits-in-use
+                let is_old_enough_for_readers = id.number <= in_use;
+                let is_merged = left_out.iter().all(|other| other.includes(id));
+                if floor.is_none()
+                    && is_old_enough_for_readers
+                    && is_merged
+                    && commit.time.0 <= oldest_time
+                {
+                    floor = Some(commit);
+                }
             }
         }
-        needed.damage.map_or(Ok(()), Err)?;
+        // What an unreadable page points to is unknown, so nothing may be deleted.
+        if let Some(damage) = needed.damage {
+            return Err(damage);
+        }
 
         // Commits go first, so that an interruption leaves none that has lost its packs.
         let held_back = explain(&kept, (keep, oldest_time), &claims, &left_out);
@@ -95,7 +111,7 @@ impl Volume {
             self.stores.delete(&id.name(), all)?;
             collected.commits += 1;
             collected.freed_bytes +=
-                commits.objects.get(&id.file_name()).map_or(0, |own| own.bytes);
+                commits.objects.get(&id.file_name()).map_or(0, |object| object.bytes);
         }
         // Another machine could not see this collection, so it may have begun to restore one of those commits.
         if !lease.is_published {
@@ -115,7 +131,9 @@ impl Volume {
             if hex::decode_to_slice(name, &mut id).is_err() || needed.packs.contains_key(&id) {
                 continue;
             }
-            if let Some(owner) = claims.iter().position(|claim| id.starts_with(&claim.id)) {
+            // guard: collection-spares-running-uploads
+            let owner = claims.iter().position(|claim| id.starts_with(&claim.id));
+            if let Some(owner) = owner {
                 uploads[owner] += 1;
             } else if keep.is_zero() || pack.modified_unix as i64 <= oldest_time {
                 check_time()?;
@@ -125,19 +143,24 @@ impl Volume {
             }
         }
         for (claim, count) in claims.iter().zip(uploads).filter(|(_, count)| *count > 0) {
-            collected
-                .held_back
-                .push(format!("{} holds {count} packs that it has written", claim.holder));
+            collected.held_back.push(format!(
+                "{} holds {} that it has written",
+                claim.holder,
+                count_of(count, "pack")
+            ));
         }
         for (store, kind) in
             self.stores.folders().flat_map(|store| [(store, PACKS), (store, COMMITS)])
         {
-            let _ = store.remove_abandoned_uploads(kind);
+            log_ignored("remove abandoned uploads", store.remove_abandoned_uploads(kind));
         }
         if !left_out.is_empty() {
-            // So that the next writer lists every commit, and finds those.
-            let _ =
-                self.update_progress(|progress| (progress.floor, progress.is_stamped) = (0, false));
+            // This makes the next writer list every commit, and so find the unmerged ones.
+            let reset = self.update_progress(|progress| {
+                progress.floor = 0;
+                progress.is_stamped = false;
+            });
+            log_ignored("reset the progress file", reset);
         }
         self.recount();
         Ok(collected)
@@ -148,23 +171,29 @@ impl Volume {
 fn explain(
     kept: &[(CommitId, i64)],
     (keep, oldest_time): (Duration, i64),
-    claims: &[Claim],
+    claims: &[LeaseClaim],
     left_out: &[Commit],
 ) -> Vec<String> {
     // A commit is recent if the one that replaced it is.
     let recent = kept.windows(2).take_while(|pair| pair[0].1 > oldest_time).count();
     let mut reasons = Vec::new();
     if recent > 0 {
-        let keep = format_millis(keep.as_millis() as u64);
+        let commits = count_of(recent as u64, "commit");
+        let verb = if recent == 1 { "was" } else { "were" };
         reasons.push(format!(
-            "{recent} commits were replaced within the {keep} of history that is kept"
+            "{commits} {verb} replaced within the {} of history that is kept",
+            period(keep)
         ));
     }
     let expired = kept.get(recent..).unwrap_or_default();
     for claim in claims {
         let count = expired.windows(2).filter(|pair| pair[0].0.number > claim.since).count();
         if count > 0 {
-            reasons.push(format!("{} holds {count} older commits", claim.holder));
+            reasons.push(format!(
+                "{} holds {}",
+                claim.holder,
+                count_of(count as u64, "older commit")
+            ));
         }
     }
     let unmerged = |commit: &Commit| {
@@ -177,6 +206,34 @@ fn explain(
     reasons
 }
 
+/// A number with its noun, such as "1 pack" or "2 packs".
+fn count_of(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A length of time in the largest unit that divides it, such as "7 days".
+fn period(time: Duration) -> String {
+    let seconds = time.as_secs();
+    for (unit_seconds, unit) in [(86_400, "day"), (3600, "hour"), (60, "minute")] {
+        if seconds > 0 && seconds.is_multiple_of(unit_seconds) {
+            return count_of(seconds / unit_seconds, unit);
+        }
+    }
+    count_of(seconds, "second")
+}
+
 fn interrupted(cause: &str) -> Error {
     Error::new(code::VOLUME_BUSY, format!("the collection stopped, since {cause}"), "run it again")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_period_is_given_in_its_largest_whole_unit() {
+        let periods =
+            [604_800, 86_400, 5400, 1].map(|seconds| period(Duration::from_secs(seconds)));
+        assert_eq!(periods, ["7 days", "1 day", "90 minutes", "1 second"]);
+    }
 }

@@ -1,7 +1,7 @@
-//! Looks after a volume's stores: finds and mends damage, and removes what nothing needs.
+//! Looks after a volume's stores: finds and repairs damage, and removes what nothing needs.
 
 mod collect;
-mod mend;
+mod repair;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,7 +13,7 @@ use crate::node::{Body, Name, Node, read_page};
 
 /// The blobs that some commits need.
 #[derive(Default)]
-struct Needed {
+struct ReachableBlobs {
     packs: BTreeMap<PackId, BTreeSet<Blob>>,
     /// Pages that have been read. An equal blob may be in `packs` as a file's chunk.
     pages: BTreeSet<(PackId, u32, bool)>,
@@ -21,7 +21,7 @@ struct Needed {
     damage: Option<Error>,
 }
 
-impl Needed {
+impl ReachableBlobs {
     fn add(&mut self, root: Node, blobs: &Blobs) -> Result<()> {
         let mut pending = vec![root];
         while let Some(node) = pending.pop() {

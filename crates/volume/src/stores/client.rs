@@ -1,4 +1,4 @@
-//! The same few requests, to a folder or to a bucket.
+//! One interface to both kinds of store: a folder and an S3 bucket.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -10,18 +10,18 @@ use object_store::aws::AmazonS3;
 use object_store::path::Path;
 use object_store::{Error, ObjectMeta, ObjectStore, ObjectStoreExt, Result};
 
-use super::deadline::Deadline;
-use super::{Folder, MAX_LISTED, failure};
+use super::deadline::StallDeadline;
+use super::{FolderStore, MAX_LISTED, failure};
 
-pub(super) enum Client {
-    Folder(Arc<Folder>),
+pub(super) enum StoreClient {
+    Folder(Arc<FolderStore>),
     /// With the volume's path in it.
     Bucket(AmazonS3, Path),
 }
 
 #[derive(Default)]
-pub(crate) struct Object {
-    /// Within its folder.
+pub(crate) struct StoredObject {
+    /// The file name, without the folder.
     pub(crate) name: String,
     pub(crate) bytes: u64,
     pub(crate) modified_unix: u64,
@@ -29,14 +29,14 @@ pub(crate) struct Object {
 
 /// How much of a folder a listing must show.
 #[derive(Clone)]
-pub(super) enum Scope {
+pub(super) enum ListScope {
     /// Every object, with its size and time.
     Details,
     /// At least the names that sort after this.
     NamesAfter(String),
 }
 
-impl Client {
+impl StoreClient {
     pub(super) async fn has(&self, name: String) -> Result<()> {
         match self {
             Self::Folder(folder) => blocking(folder, move |folder| folder.has(&name)).await,
@@ -57,7 +57,7 @@ impl Client {
     pub(super) async fn put(&self, name: String, contents: Bytes) -> Result<()> {
         match self {
             Self::Folder(folder) => {
-                let deadline = Deadline::current();
+                let deadline = StallDeadline::current();
                 blocking(folder, move |folder| folder.put(&name, &contents, &deadline)).await
             }
             Self::Bucket(bucket, root) => {
@@ -75,21 +75,25 @@ impl Client {
         if let Err(Error::NotFound { .. }) = deleted { Ok(()) } else { deleted }
     }
 
-    pub(super) async fn list(&self, name: &'static str, scope: Scope) -> Result<Vec<Object>> {
+    pub(super) async fn list(
+        &self,
+        name: &'static str,
+        scope: ListScope,
+    ) -> Result<Vec<StoredObject>> {
         let objects = match self {
             Self::Folder(folder) => {
-                let details = matches!(scope, Scope::Details);
+                let details = matches!(scope, ListScope::Details);
                 blocking(folder, move |folder| folder.list(name, details)).await?
             }
             Self::Bucket(bucket, root) => {
                 let prefix = path(root, name);
                 let listed = match scope {
-                    Scope::NamesAfter(first) if !first.is_empty() => {
+                    ListScope::NamesAfter(first) if !first.is_empty() => {
                         bucket.list_with_offset(Some(&prefix), &prefix.clone().join(first))
                     }
                     _ => bucket.list(Some(&prefix)),
                 };
-                let object = |object: ObjectMeta| Object {
+                let object = |object: ObjectMeta| StoredObject {
                     name: object.location.filename().unwrap_or_default().to_owned(),
                     bytes: object.size,
                     modified_unix: object.last_modified.timestamp().max(0) as u64,
@@ -107,7 +111,7 @@ impl Client {
     /// Does work that only a folder needs, and gives `None` for a bucket.
     pub(super) async fn on_folder<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Folder) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&FolderStore) -> io::Result<T> + Send + 'static,
     ) -> Result<Option<T>> {
         match self {
             Self::Folder(folder) => blocking(folder, work).await.map(Some),
@@ -120,10 +124,10 @@ fn path(root: &Path, name: &str) -> Path {
     root.parts().chain(name.split('/').map(Into::into)).collect()
 }
 
-/// A folder may be on a network filesystem that hangs, so it gets a thread that need not be waited for.
+/// Runs a folder store's request on a thread that can be abandoned, since a network filesystem may hang.
 async fn blocking<T: Send + 'static>(
-    folder: &Arc<Folder>,
-    work: impl FnOnce(&Folder) -> io::Result<T> + Send + 'static,
+    folder: &Arc<FolderStore>,
+    work: impl FnOnce(&FolderStore) -> io::Result<T> + Send + 'static,
 ) -> Result<T> {
     let folder = folder.clone();
     tokio::task::spawn_blocking(move || work(&folder)).await?.map_err(|error| match error.kind() {

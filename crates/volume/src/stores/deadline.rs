@@ -1,4 +1,4 @@
-//! A request to a store fails when it stops advancing, and not because it is slow.
+//! Times out a request to a store when it stalls. A request that is slow but advancing may take any time.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,20 +7,22 @@ use parking_lot::Mutex;
 use pinfold_model::units::{KIB, MIB};
 
 /// How long a request may go without advancing.
-const SILENCE: Duration = Duration::from_secs(25);
-/// Less than this is no advance, so a store cannot hold a request open by trickling.
+const STALL_TIMEOUT: Duration = Duration::from_secs(25);
+/// A response must deliver this much to count as advancing, so that a store cannot hold a request open by
+/// trickling.
 const STEP_BYTES: u64 = 16 * KIB;
-/// The kernel takes up to this much at once, and nothing shows it draining from there.
+/// The kernel's send buffer takes up to this much at once, and nothing shows its progress. So the deadline
+/// allows time for it to drain at a slow rate.
 const BUFFERED_BYTES: u64 = 4 * MIB;
 const DRAIN_BYTES_PER_SECOND: u64 = 128 * KIB;
 
 tokio::task_local! {
-    static CURRENT: Deadline;
+    static CURRENT: StallDeadline;
 }
 
-/// A copy is another handle on the same request's deadline.
+/// The time at which a request counts as stalled. A clone shares the same deadline.
 #[derive(Clone)]
-pub(super) struct Deadline(Arc<Mutex<Transfer>>);
+pub(super) struct StallDeadline(Arc<Mutex<Transfer>>);
 
 struct Transfer {
     until: Instant,
@@ -28,16 +30,16 @@ struct Transfer {
     received: u64,
 }
 
-impl Deadline {
+impl StallDeadline {
     fn new() -> Self {
         Self(Arc::new(Mutex::new(Transfer {
-            until: Instant::now() + SILENCE,
+            until: Instant::now() + STALL_TIMEOUT,
             sent: 0,
             received: 0,
         })))
     }
 
-    /// Gives `None` if the request stalls.
+    /// Runs a request, and returns `None` if it stalls.
     pub(super) async fn watch<T>(request: impl Future<Output = T>) -> Option<T> {
         let deadline = Self::new();
         let mut request = std::pin::pin!(CURRENT.scope(deadline.clone(), request));
@@ -61,14 +63,15 @@ impl Deadline {
         let mut transfer = self.0.lock();
         transfer.sent += bytes as u64;
         let draining = transfer.sent.min(BUFFERED_BYTES) / DRAIN_BYTES_PER_SECOND;
-        transfer.until = Instant::now() + SILENCE + Duration::from_secs(draining);
+        transfer.until = Instant::now() + STALL_TIMEOUT + Duration::from_secs(draining);
     }
 
     pub(super) fn received(&self, bytes: usize) {
         let mut transfer = self.0.lock();
         transfer.received += bytes as u64;
         if transfer.received >= STEP_BYTES {
-            (transfer.received, transfer.until) = (0, Instant::now() + SILENCE);
+            transfer.received = 0;
+            transfer.until = Instant::now() + STALL_TIMEOUT;
         }
     }
 }

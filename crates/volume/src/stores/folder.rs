@@ -10,24 +10,24 @@ use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
 use pinfold_model::units::KIB;
+use pinfold_state::{now_unix, random};
 use rustix::fs::{
     AtFlags, Dir, FallocateFlags, FileType, Mode, OFlags, fallocate, mkdirat, openat, renameat,
     statat, statvfs, unlinkat,
 };
 use rustix::io::Errno;
 
-use super::deadline::Deadline;
-use super::{MAX_LISTED, Object, is_ours};
-use crate::{random, unix_now};
+use super::deadline::StallDeadline;
+use super::{MAX_LISTED, StoredObject, is_object_name};
 
 /// Disk that is set aside, so that a file can be removed from the volume when the disk is full.
 const BALLAST: &str = "ballast";
 pub(crate) const BALLAST_BYTES: u64 = 256 * KIB;
 const PIECE_BYTES: usize = 1 << 20;
-/// Far longer than any write takes.
+/// The age at which a partial upload counts as abandoned. No write takes nearly so long.
 const ABANDONED_SECONDS: u64 = 3600;
 
-pub(crate) struct Folder {
+pub(crate) struct FolderStore {
     /// As the operator gave it. It may be missing, or be reached through links.
     store: PathBuf,
     volume_id: String,
@@ -36,9 +36,9 @@ pub(crate) struct Folder {
 /// A time in the past that is given to a folder. Adding or removing any entry then changes the
 /// folder's time, however coarse the filesystem's clock is.
 #[derive(Clone, Copy)]
-pub(crate) struct Stamp(u64);
+pub(crate) struct MtimeStamp(u64);
 
-impl Stamp {
+impl MtimeStamp {
     pub(crate) fn of(seed: &[u8]) -> Self {
         let [a, b, c, d, ..] = *blake3::hash(seed).as_bytes();
         // An even second from 1987 to 2021, which every filesystem can keep.
@@ -46,7 +46,7 @@ impl Stamp {
     }
 }
 
-impl Folder {
+impl FolderStore {
     pub(super) fn new(store: PathBuf, volume_id: &str) -> Self {
         Self { store, volume_id: volume_id.to_owned() }
     }
@@ -78,7 +78,12 @@ impl Folder {
     }
 
     /// The object appears whole, and is durable when this returns.
-    pub(super) fn put(&self, name: &str, contents: &[u8], deadline: &Deadline) -> io::Result<()> {
+    pub(super) fn put(
+        &self,
+        name: &str,
+        contents: &[u8],
+        deadline: &StallDeadline,
+    ) -> io::Result<()> {
         let (folder, name) = split(name);
         let folder = make_folder(&self.open_volume()?, folder)?;
         let upload = format!("{name}#{}", u64::from_le_bytes(random()));
@@ -101,7 +106,7 @@ impl Folder {
     }
 
     /// Sizes and times cost a system call for each object, so they are zero without `details`.
-    pub(crate) fn list(&self, folder: &str, details: bool) -> io::Result<Vec<Object>> {
+    pub(crate) fn list(&self, folder: &str, details: bool) -> io::Result<Vec<StoredObject>> {
         let folder = match self.open(folder) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             folder => folder?,
@@ -109,10 +114,11 @@ impl Folder {
         let mut objects = Vec::new();
         for name in names(&folder)?.into_iter().filter(|name| !name.contains('#')) {
             match details.then(|| statat(&folder, &name, AtFlags::SYMLINK_NOFOLLOW)) {
-                None => objects.push(Object { name, ..Object::default() }),
-                Some(Ok(about)) if FileType::from_raw_mode(about.st_mode).is_file() => {
-                    let (bytes, modified_unix) = (about.st_size as u64, about.st_mtime as u64);
-                    objects.push(Object { name, bytes, modified_unix });
+                None => objects.push(StoredObject { name, ..StoredObject::default() }),
+                Some(Ok(metadata)) if FileType::from_raw_mode(metadata.st_mode).is_file() => {
+                    let bytes = metadata.st_size as u64;
+                    let modified_unix = metadata.st_mtime as u64;
+                    objects.push(StoredObject { name, bytes, modified_unix });
                 }
                 Some(Ok(_) | Err(Errno::NOENT)) => {}
                 Some(Err(errno)) => return Err(errno.into()),
@@ -125,9 +131,9 @@ impl Folder {
     pub(crate) fn remove_abandoned_uploads(&self, folder: &str) -> io::Result<()> {
         let folder = self.open(folder)?;
         for name in names(&folder)? {
-            if name.split_once('#').is_some_and(|(object, _)| is_ours(object))
-                && let Ok(about) = statat(&folder, &name, AtFlags::SYMLINK_NOFOLLOW)
-                && unix_now().saturating_sub(about.st_mtime as u64) > ABANDONED_SECONDS
+            if name.split_once('#').is_some_and(|(object, _)| is_object_name(object))
+                && let Ok(metadata) = statat(&folder, &name, AtFlags::SYMLINK_NOFOLLOW)
+                && now_unix().saturating_sub(metadata.st_mtime as u64) > ABANDONED_SECONDS
             {
                 unlinkat(&folder, &name, AtFlags::empty())?;
             }
@@ -135,12 +141,12 @@ impl Folder {
         Ok(())
     }
 
-    pub(super) fn stamp(&self, folder: &str, stamp: Stamp) -> io::Result<()> {
+    pub(super) fn stamp(&self, folder: &str, stamp: MtimeStamp) -> io::Result<()> {
         self.open(folder)?.set_modified(UNIX_EPOCH + Duration::from_secs(stamp.0))
     }
 
     /// Whether no entry has been added or removed since the folder was given the stamp.
-    pub(super) fn is_stamped(&self, folder: &str, stamp: Stamp) -> bool {
+    pub(super) fn is_stamped(&self, folder: &str, stamp: MtimeStamp) -> bool {
         let modified = self.open(folder).and_then(|folder| folder.metadata()?.modified());
         modified.is_ok_and(|time| time == UNIX_EPOCH + Duration::from_secs(stamp.0))
     }
@@ -175,12 +181,17 @@ impl Folder {
         open_folder(&self.open_volume()?, folder)
     }
 
-    /// With its size. It does not block, since a pipe may stand in the object's place.
+    /// Opens an object and returns its size too. `NONBLOCK` keeps a FIFO in the object's place from hanging
+    /// the call.
     fn open_object(&self, name: &str) -> io::Result<(File, u64)> {
         let (folder, name) = split(name);
         let file = open(&self.open(folder)?, name, OFlags::RDONLY | OFlags::NONBLOCK)?;
-        let about = file.metadata()?;
-        if about.is_file() { Ok((file, about.len())) } else { Err(ErrorKind::NotFound.into()) }
+        let metadata = file.metadata()?;
+        if metadata.is_file() {
+            Ok((file, metadata.len()))
+        } else {
+            Err(ErrorKind::NotFound.into())
+        }
     }
 }
 
@@ -190,7 +201,10 @@ fn split(name: &str) -> (&str, &str) {
 }
 
 fn open(parent: &File, name: &str, flags: OFlags) -> io::Result<File> {
-    let flags = flags | OFlags::NOFOLLOW | OFlags::NOCTTY | OFlags::CLOEXEC;
+    // guard: folder-store-follows-no-link
+    let no_follow = OFlags::NOFOLLOW;
+    // guard: folder-store-follows-no-swapped-link
+    let flags = flags | no_follow | OFlags::NOCTTY | OFlags::CLOEXEC;
     Ok(openat(parent, name, flags, Mode::from_raw_mode(0o666))?.into())
 }
 
@@ -212,7 +226,7 @@ fn make_folder(parent: &File, name: &str) -> io::Result<File> {
     open_folder(parent, name)
 }
 
-/// It stops just past the most that a listing may hold.
+/// Lists a folder, and stops just past the most that a listing may hold.
 fn names(folder: &File) -> io::Result<Vec<String>> {
     let mut names = Vec::new();
     for entry in Dir::read_from(folder)?.take(MAX_LISTED + 3) {

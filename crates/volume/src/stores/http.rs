@@ -1,7 +1,5 @@
 //! The HTTP client for S3 stores, which tells each request's deadline as its bytes move.
 
-use std::env;
-use std::error::Error as StdError;
 use std::time::Duration;
 
 use http_body_util::BodyExt;
@@ -11,50 +9,45 @@ use object_store::client::{
     HttpResponseBody, HttpService,
 };
 
-use super::deadline::Deadline;
+use url::Url;
+
+use super::deadline::StallDeadline;
 
 const PIECE_BYTES: usize = 64 << 10;
 
-/// The library's own would need a TLS provider installed for the whole process.
+/// Gives `object_store` Pinfold's HTTP client. Its own would need a TLS provider installed for the whole process.
 #[derive(Debug)]
-pub(super) struct Connector {
-    /// No proxy can reach loopback.
-    pub(super) direct: bool,
+pub(super) struct S3Connector {
+    pub(super) endpoint: Url,
 }
 
 #[derive(Debug)]
-struct Service(reqwest::Client);
+struct S3HttpService(reqwest::Client);
 
-impl HttpConnector for Connector {
+impl HttpConnector for S3Connector {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
-        let build = || -> Result<_, Box<dyn StdError + Send + Sync>> {
-            let roots = match !self.direct || env::var_os("SSL_CERT_FILE").is_some() {
-                true => pinfold_net::machine_roots(),
-                false => rustls::RootCertStore::empty(),
-            };
-            let builder = reqwest::Client::builder()
-                .tls_backend_preconfigured(pinfold_net::tls_client(roots))
-                .http1_only()
-                .connect_timeout(Duration::from_secs(3));
-            Ok(if self.direct { builder.no_proxy() } else { builder }.build()?)
-        };
-        build()
-            .map(|client| HttpClient::new(Service(client)))
-            .map_err(|source| object_store::Error::Generic { store: "S3", source })
+        let client = pinfold_net::http_client(&self.endpoint)
+            .http1_only()
+            .connect_timeout(Duration::from_secs(3))
+            .build()
+            .map_err(|error| object_store::Error::Generic { store: "S3", source: error.into() })?;
+        Ok(HttpClient::new(S3HttpService(client)))
     }
 }
 
 #[async_trait::async_trait]
-impl HttpService for Service {
+impl HttpService for S3HttpService {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let (head, body) = request.into_parts();
-        let (body, sending) = (body.collect().await?.to_bytes(), Deadline::current());
+        let body = body.collect().await?.to_bytes();
+        let sending = StallDeadline::current();
         let receiving = sending.clone();
         let mut request = self.0.request(head.method, head.uri.to_string()).headers(head.headers);
         if !body.is_empty() {
             // The connection asks for each piece once it has room. The length is in the headers.
             let pieces = (0..body.len()).step_by(PIECE_BYTES).map(move |start| {
                 let piece = body.slice(start..body.len().min(start + PIECE_BYTES));
+                // guard: upload-progress-extends-deadline
                 sending.sent(piece.len());
                 Ok::<_, HttpError>(piece)
             });
@@ -62,8 +55,8 @@ impl HttpService for Service {
         }
         let answer = request.send().await.map_err(retryable)?;
         let mut response = HttpResponse::new(HttpResponseBody::from(bytes::Bytes::new()));
-        (*response.status_mut(), *response.headers_mut()) =
-            (answer.status(), answer.headers().clone());
+        *response.status_mut() = answer.status();
+        *response.headers_mut() = answer.headers().clone();
         let body = reqwest::Body::from(answer).map_err(retryable).map_frame(move |frame| {
             receiving.received(frame.data_ref().map_or(0, |data| data.len()));
             frame

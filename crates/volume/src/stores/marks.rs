@@ -1,4 +1,4 @@
-//! Each store holds `marks/N`, where N is its place among the volume's stores.
+//! Each store holds `marks/N`, where N is its position among the volume's stores.
 //!
 //! A folder store makes whatever folders it needs, and a missing one lists as empty. Without the mark,
 //! the bare mount point of a disk that is away would pass for a store, and take writes that are then lost.
@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use pinfold_model::{Error, Result, code};
+use pinfold_model::Result;
 
-use super::{Folder, Scope, Store, Stores};
+use super::{FolderStore, ListScope, Store, Stores};
+use crate::error::StoreSetupError;
 
 pub(crate) const MARKS: &str = "marks";
 
@@ -17,17 +18,17 @@ impl Stores {
     /// Marks each store that has no mark, if at least `enough` can be. None may have another's.
     pub(crate) fn mark(&self, enough: usize) -> Result<()> {
         let mark = |store: Arc<Store>| async move {
-            if store.client.list(MARKS, Scope::Details).await?.is_empty() {
-                store.client.on_folder(Folder::create).await?;
+            if store.client.list(MARKS, ListScope::Details).await?.is_empty() {
+                store.client.on_folder(FolderStore::create).await?;
                 store.client.put(store.mark(), "\n".into()).await?;
             }
             Ok(())
         };
-        // A new store has just failed for lack of its mark, and a suspect is not waited for.
-        self.all.iter().for_each(|store| store.suspect.store(false, Relaxed));
+        // A new store has just failed for lack of its mark, and an unhealthy store is not waited for.
+        self.all.iter().for_each(|store| store.unhealthy.store(false, Relaxed));
         self.ask_all(|_, store| mark(store)).gather(enough, Duration::MAX)?;
         let lists = self
-            .ask_all(|_, store| async move { store.client.list(MARKS, Scope::Details).await })
+            .ask_all(|_, store| async move { store.client.list(MARKS, ListScope::Details).await })
             .gather(enough, Duration::MAX)?;
         match lists
             .into_iter()
@@ -35,15 +36,7 @@ impl Stores {
         {
             None => Ok(()),
             Some((index, _)) => {
-                let message = format!(
-                    "the store {} is also another of the volume's stores",
-                    self.all[index].place
-                );
-                Err(Error::new(
-                    code::INVALID_VOLUME,
-                    message,
-                    "give stores that can fail apart from each other",
-                ))
+                Err(StoreSetupError::SameAsAnother(self.all[index].location.to_string()).into())
             }
         }
     }
@@ -54,8 +47,9 @@ impl Store {
         format!("{MARKS}/{}", self.index)
     }
 
-    /// A bucket cannot be unmounted, so once is enough for it.
+    /// Fails unless the store has its mark. A folder is checked every time, since its disk may be unmounted.
     pub(super) async fn check_mark(&self) -> object_store::Result<()> {
+        // guard: unmarked-store-counts-as-away
         if !self.marked.load(Relaxed) {
             self.client.has(self.mark()).await.map_err(|error| match error {
                 object_store::Error::NotFound { .. } => {

@@ -2,12 +2,12 @@
 
 mod client;
 mod deadline;
+mod fanout;
 mod folder;
 mod http;
+mod location;
 mod marks;
-mod place;
 mod recent;
-mod round;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -19,25 +19,27 @@ use bytes::Bytes;
 use pinfold_model::Result;
 use pinfold_model::units::MIB;
 
-use self::client::{Client, Object, Scope};
-pub(crate) use self::folder::{BALLAST_BYTES, Folder};
+use self::client::{ListScope, StoreClient, StoredObject};
+pub(crate) use self::fanout::{Fanout, StoreFailure};
+pub(crate) use self::folder::{BALLAST_BYTES, FolderStore};
+pub(crate) use self::location::StoreLocation;
 pub(crate) use self::marks::MARKS;
-pub(crate) use self::place::Place;
-pub(crate) use self::round::{Fault, Round, unreachable};
-use crate::Logins;
+use crate::LoginLookup;
 use crate::coding::Coding;
+use crate::error::too_few_stores;
 
 /// How long a store may lag behind the others before a read or a listing does without it.
-pub(crate) const LAG: Duration = Duration::from_secs(2);
-/// As [`LAG`], for a write, where doing without costs redundancy.
-const WRITE_LAG: Duration = Duration::from_secs(8);
-/// A folder's disk is never filled to the brim, since it may be the one that the state folder is on.
+pub(crate) const READ_LAG_TIMEOUT: Duration = Duration::from_secs(2);
+/// As [`READ_LAG_TIMEOUT`], for a write, where doing without costs redundancy.
+const WRITE_LAG_TIMEOUT: Duration = Duration::from_secs(8);
+/// The space that large writes leave free on a folder store's disk, which may also hold the state folder.
 pub(crate) const RESERVE_BYTES: u64 = 64 * MIB;
-/// After this many in one listing, a store's word alone is no reason to ask for an object.
-const MAX_LIES: usize = 16;
+/// After a store has listed this many objects that turn out not to be real, the rest that only it lists are
+/// not fetched.
+const MAX_FALSE_LISTINGS: usize = 16;
 const MAX_LISTED: usize = 4_000_000;
 /// A commit, a lease or a store's file of a pack is never longer.
-pub(crate) const WHOLE: Range<u64> = 0..32 * MIB;
+pub(crate) const WHOLE_OBJECT: Range<u64> = 0..32 * MIB;
 
 pub(crate) struct Stores {
     pub(crate) all: Vec<Arc<Store>>,
@@ -46,22 +48,22 @@ pub(crate) struct Stores {
 
 pub(crate) struct Store {
     index: usize,
-    place: Place,
-    client: Client,
+    location: StoreLocation,
+    client: StoreClient,
     /// It failed or lagged when it was last asked, so it is not waited for until it has answered again.
-    suspect: AtomicBool,
+    unhealthy: AtomicBool,
     in_flight: AtomicUsize,
-    /// Its mark need not be looked for again.
+    /// Whether the store's mark has been seen, and need not be checked again.
     marked: AtomicBool,
 }
 
 /// The objects in one folder of the stores.
 pub(crate) struct Listing {
-    pub(crate) objects: BTreeMap<String, Listed>,
+    pub(crate) objects: BTreeMap<String, ListedObject>,
 }
 
 #[derive(Default)]
-pub(crate) struct Listed {
+pub(crate) struct ListedObject {
     /// The stores that have it.
     holders: Vec<usize>,
     /// In those stores together.
@@ -70,10 +72,10 @@ pub(crate) struct Listed {
 }
 
 impl Listing {
-    fn of(lists: Vec<(usize, Vec<Object>)>) -> Self {
-        let mut objects = BTreeMap::<_, Listed>::new();
+    fn of(lists: Vec<(usize, Vec<StoredObject>)>) -> Self {
+        let mut objects = BTreeMap::<_, ListedObject>::new();
         for (index, list) in lists {
-            for Object { name, bytes, modified_unix } in list {
+            for StoredObject { name, bytes, modified_unix } in list {
                 let listed = objects.entry(name).or_default();
                 listed.holders.push(index);
                 listed.bytes = listed.bytes.saturating_add(bytes);
@@ -85,37 +87,48 @@ impl Listing {
 }
 
 impl Stores {
-    pub(crate) fn connect(places: &[Place], id: &str, logins: &Logins) -> Result<Self> {
-        let connect = |(index, place): (usize, &Place)| {
-            let client = place.connect(id, logins)?;
-            let (suspect, in_flight, marked) = Default::default();
-            Ok(Arc::new(Store { index, marked, place: place.clone(), client, suspect, in_flight }))
+    pub(crate) fn connect(
+        locations: &[StoreLocation],
+        id: &str,
+        logins: &LoginLookup,
+    ) -> Result<Self> {
+        let connect = |(index, location): (usize, &StoreLocation)| {
+            let client = location.connect(id, logins)?;
+            let (unhealthy, in_flight, marked) = Default::default();
+            Ok(Arc::new(Store {
+                index,
+                marked,
+                location: location.clone(),
+                client,
+                unhealthy,
+                in_flight,
+            }))
         };
         Ok(Self {
-            all: places.iter().enumerate().map(connect).collect::<Result<_>>()?,
-            coding: Coding::for_stores(places.len()),
+            all: locations.iter().enumerate().map(connect).collect::<Result<_>>()?,
+            coding: Coding::for_stores(locations.len()),
         })
     }
 
-    fn ask_all<T: Send + 'static, F>(&self, request: impl Fn(usize, Arc<Store>) -> F) -> Round<T>
+    fn ask_all<T: Send + 'static, F>(&self, request: impl Fn(usize, Arc<Store>) -> F) -> Fanout<T>
     where
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
-        let mut round = Round::new();
+        let mut fanout = Fanout::new();
         for (index, store) in self.all.iter().enumerate() {
-            round.ask(index, store, |store| request(index, store));
+            fanout.ask(index, store, |store| request(index, store));
         }
-        round
+        fanout
     }
 
     /// Starts to write an object, with contents for each store. A folder's disk must keep `reserve` bytes free.
-    pub(crate) fn start_put(&self, name: &str, contents: &[Bytes], reserve: u64) -> Round<()> {
+    pub(crate) fn start_put(&self, name: &str, contents: &[Bytes], reserve: u64) -> Fanout<()> {
         self.ask_all(|index, store| store.put(name.to_owned(), contents[index].clone(), reserve))
     }
 
-    /// Says whether every store took it.
-    pub(crate) fn finish_put(&self, round: Round<()>) -> Result<bool> {
-        Ok(round.gather(self.coding.write_quorum(), WRITE_LAG)?.len() == self.all.len())
+    /// Waits for a write quorum, and returns whether every store took the object.
+    pub(crate) fn finish_put(&self, fanout: Fanout<()>) -> Result<bool> {
+        Ok(fanout.gather(self.coding.write_quorum(), WRITE_LAG_TIMEOUT)?.len() == self.all.len())
     }
 
     pub(crate) fn put_everywhere(&self, name: &str, contents: Vec<u8>) -> Result<bool> {
@@ -128,77 +141,87 @@ impl Stores {
         name: &str,
         mut accept: impl FnMut(&[u8]) -> Option<T>,
     ) -> Result<Option<T>> {
-        let mut round = self.ask_all(|_, store| store.get(name.to_owned(), WHOLE));
-        let (mut answered, mut missing) = (0, 0);
-        // What so many lack was never durable.
-        let timeout = |missing| if missing < self.coding.data { Duration::MAX } else { LAG };
-        while let Some((_, answer)) = round.next(timeout(missing)) {
-            missing += usize::from(matches!(answer, Err(Fault::Missing)));
-            answered += usize::from(!matches!(answer, Err(Fault::Failed(_))));
+        let mut fanout = self.ask_all(|_, store| store.get(name.to_owned(), WHOLE_OBJECT));
+        let mut answered = 0;
+        let mut missing = 0;
+        // An object that so many stores lack was never durable, so the rest are not waited for long.
+        let timeout =
+            |missing| if missing < self.coding.data { Duration::MAX } else { READ_LAG_TIMEOUT };
+        while let Some((_, answer)) = fanout.next(timeout(missing)) {
+            missing += usize::from(matches!(answer, Err(StoreFailure::Missing)));
+            answered += usize::from(!matches!(answer, Err(StoreFailure::Failed(_))));
             if let Some(value) = answer.ok().and_then(|copy| accept(&copy)) {
                 return Ok(Some(value));
             }
         }
-        if answered >= self.coding.data { Ok(None) } else { Err(unreachable(round.cause)) }
+        if answered >= self.coding.data { Ok(None) } else { Err(too_few_stores(fanout.cause)) }
     }
 
-    /// What each store has under the name, which for one that fails is nothing.
+    /// Returns each store's copy of an object. A store that fails or lacks it gives empty bytes.
     pub(crate) fn get_each(&self, name: &str) -> Vec<Bytes> {
         let mut copies = vec![Bytes::new(); self.all.len()];
-        let found =
-            self.ask_all(|_, store| store.get(name.to_owned(), WHOLE)).gather(0, Duration::MAX);
+        let found = self
+            .ask_all(|_, store| store.get(name.to_owned(), WHOLE_OBJECT))
+            .gather(0, Duration::MAX);
         found.into_iter().flatten().for_each(|(index, copy)| copies[index] = copy);
         copies
     }
 
-    /// Says whether the store took it.
+    /// Writes an object to one store, and returns whether the store took it.
     pub(crate) fn put_one(&self, index: usize, name: &str, contents: Bytes) -> bool {
-        let mut round = Round::new();
-        round.ask(index, &self.all[index], |store| {
+        let mut fanout = Fanout::new();
+        fanout.ask(index, &self.all[index], |store| {
             store.put(name.to_owned(), contents, RESERVE_BYTES / 16)
         });
-        round.gather(1, Duration::ZERO).is_ok()
+        fanout.gather(1, Duration::ZERO).is_ok()
     }
 
-    /// From at least `enough` stores.
+    /// Lists a folder in all stores, and fails unless at least `enough` answer.
     pub(crate) fn list(&self, folder: &'static str, enough: usize) -> Result<Listing> {
-        self.ask_all(|_, store| store.list(folder, Scope::Details))
-            .gather(enough, LAG)
+        self.ask_all(|_, store| store.list(folder, ListScope::Details))
+            .gather(enough, READ_LAG_TIMEOUT)
             .map(Listing::of)
     }
 
-    /// Drops, last first, what only so few stores list that all may be wrong, unless `is_real`.
-    pub(crate) fn sift(
+    /// Drops made-up objects from a listing. An object that more stores list than may be corrupt is believed.
+    /// Any other is kept only if `is_real` confirms it, which is asked from the last name to the first.
+    pub(crate) fn drop_unverified(
         &self,
         listing: &mut Listing,
         mut is_real: impl FnMut(&str) -> Result<bool>,
     ) -> Result<()> {
-        let (mut lies, mut kept) = (vec![0; self.all.len()], BTreeMap::new());
+        let mut false_listings = vec![0; self.all.len()];
+        let mut kept = BTreeMap::new();
         while let Some((name, listed)) = listing.objects.pop_last() {
             let holders = &listed.holders;
-            let is_believed = || holders.iter().any(|store| lies[*store] < MAX_LIES);
-            if holders.len() > self.coding.parity || is_believed() && is_real(&name)? {
+            let is_believed =
+                || holders.iter().any(|store| false_listings[*store] < MAX_FALSE_LISTINGS);
+            // guard: one-store-cannot-invent-objects
+            if holders.len() > self.coding.parity || (is_believed() && is_real(&name)?) {
                 kept.insert(name, listed);
             } else {
-                holders.iter().for_each(|store| lies[*store] += 1);
+                holders.iter().for_each(|store| false_listings[*store] += 1);
             }
         }
         listing.objects = kept;
         Ok(())
     }
 
-    /// From at least `enough` stores.
+    /// Deletes an object from all stores, and fails unless at least `enough` do so.
     pub(crate) fn delete(&self, name: &str, enough: usize) -> Result<()> {
         let delete = |store: Arc<Store>, name| async move { store.client.delete(name).await };
-        self.ask_all(|_, store| delete(store, name.to_owned())).gather(enough, LAG).map(drop)
+        self.ask_all(|_, store| delete(store, name.to_owned()))
+            .gather(enough, READ_LAG_TIMEOUT)
+            .map(drop)
     }
 
-    /// Sets a little disk aside in each folder store that has none.
+    /// Reserves a little space in each folder store, so that files can still be removed when its disk is
+    /// full.
     pub(crate) fn take_ballast(&self) {
-        self.on_folders(Folder::take_ballast);
+        self.on_folders(FolderStore::take_ballast);
     }
 
-    /// Gives that disk back where the rest is full.
+    /// Frees that reserved space in each store whose disk is full.
     pub(crate) fn drop_ballast(&self) {
         self.on_folders(|folder| match folder.free_bytes() {
             Some(..BALLAST_BYTES) => folder.drop_ballast(),
@@ -207,34 +230,35 @@ impl Stores {
     }
 
     /// For work whose failure does no harm, and says nothing of the store's health.
-    fn on_folders(&self, work: fn(&Folder) -> std::io::Result<()>) {
-        let mut round = Round::new();
-        let usable = |store: &&Arc<Store>| store.folder().is_some() && !store.is_suspect();
+    fn on_folders(&self, work: fn(&FolderStore) -> std::io::Result<()>) {
+        let mut fanout = Fanout::new();
+        let usable = |store: &&Arc<Store>| store.folder().is_some() && !store.is_unhealthy();
         for store in self.all.iter().filter(usable) {
-            round.ask(store.index, store, |store| async move {
+            fanout.ask(store.index, store, |store| async move {
                 store.check_mark().await?;
                 store.client.on_folder(move |folder| Ok(work(folder).is_ok())).await
             });
         }
-        let _ = round.gather(0, LAG);
+        let _ = fanout.gather(0, READ_LAG_TIMEOUT);
     }
 
     /// The stores that are folders.
-    pub(crate) fn folders(&self) -> impl Iterator<Item = &Folder> {
+    pub(crate) fn folders(&self) -> impl Iterator<Item = &FolderStore> {
         self.all.iter().filter_map(|store| store.folder())
     }
 }
 
 impl Store {
-    pub(crate) fn is_suspect(&self) -> bool {
-        self.suspect.load(Relaxed)
+    pub(crate) fn is_unhealthy(&self) -> bool {
+        self.unhealthy.load(Relaxed)
     }
 
-    fn folder(&self) -> Option<&Folder> {
-        if let Client::Folder(folder) = &self.client { Some(folder) } else { None }
+    fn folder(&self) -> Option<&FolderStore> {
+        if let StoreClient::Folder(folder) = &self.client { Some(folder) } else { None }
     }
 
     /// A range that runs past the object's end is cut there.
+    #[tracing::instrument(name = "store_get", level = "debug", skip_all, fields(store = self.index + 1, object = name))]
     pub(crate) async fn get(
         self: Arc<Self>,
         name: String,
@@ -243,6 +267,7 @@ impl Store {
         self.client.get(name, range).await
     }
 
+    #[tracing::instrument(name = "store_put", level = "debug", skip_all, fields(store = self.index + 1, object = name, bytes = contents.len()))]
     async fn put(
         self: Arc<Self>,
         name: String,
@@ -260,20 +285,21 @@ impl Store {
         self.client.put(name, contents).await
     }
 
+    #[tracing::instrument(name = "store_list", level = "debug", skip_all, fields(store = self.index + 1, folder = folder))]
     async fn list(
         self: Arc<Self>,
         folder: &'static str,
-        scope: Scope,
-    ) -> object_store::Result<Vec<Object>> {
+        scope: ListScope,
+    ) -> object_store::Result<Vec<StoredObject>> {
         self.check_mark().await?;
         let mut objects = self.client.list(folder, scope).await?;
-        objects.retain(|object| is_ours(&object.name));
+        objects.retain(|object| is_object_name(&object.name));
         Ok(objects)
     }
 }
 
-/// Whether it could be a commit, a pack or a lease. Nothing else is ever read or removed.
-fn is_ours(name: &str) -> bool {
+/// Whether `name` could be that of a commit, a pack or a lease. Nothing else is ever read or removed.
+fn is_object_name(name: &str) -> bool {
     name.len() >= 32 && name.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
 }
 

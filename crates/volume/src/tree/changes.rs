@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::data::Chunk;
 use super::{Contents, Inode, ROOT, Tree};
-use crate::journal::{Basis, Record};
+use crate::journal::{Basis, JournalRecord};
 use crate::node::{Body, CHUNK_BYTES, Name, Node};
 
 const PAGE_BYTES: u64 = CHUNK_BYTES / u128::BITS as u64;
@@ -17,12 +17,13 @@ const PAGE_BYTES: u64 = CHUNK_BYTES / u128::BITS as u64;
 const MAX_CHANGED_NAMES: usize = 100_000;
 
 /// Takes a record, and the bytes that follow it.
-type Emit<'a> = dyn FnMut(Record, &[u8]) -> io::Result<()> + 'a;
+type Emit<'a> = dyn FnMut(JournalRecord, &[u8]) -> io::Result<()> + 'a;
 
 #[derive(Default)]
 pub(super) struct Changes {
-    /// With what has changed in each, if it has been described.
+    /// The inodes that have changed. For one that has been described, the value says what changed.
     changed: HashMap<u64, Delta>,
+    /// The inodes that the journal describes in full.
     described: HashSet<u64>,
     /// Files whose every name is in a folder that has been described, or has changed.
     placed: HashSet<u64>,
@@ -36,7 +37,7 @@ struct Delta {
 
 #[derive(Clone, Copy)]
 struct Patch {
-    /// The least length that the chunk has been cut to.
+    /// The shortest length that the chunk has been truncated to.
     kept: u64,
     /// A bit for each page that has been written.
     pages: u128,
@@ -77,7 +78,7 @@ impl Changes {
         }
     }
 
-    /// The inode's number may be given to another.
+    /// Drops all that is known of a freed inode, since its number may be reused.
     pub(super) fn forget(&mut self, number: u64) {
         self.changed.remove(&number);
         self.described.remove(&number);
@@ -86,7 +87,7 @@ impl Changes {
 }
 
 impl Tree {
-    /// Starts afresh, from all that the stores lack.
+    /// Starts tracking for a new checkpoint. Everything that the stores lack counts as changed.
     pub(crate) fn start_tracking(&mut self) {
         let unstored = self.inodes.iter().filter(|(_, inode)| inode.changed_at > self.recorded);
         let changed = unstored.map(|(number, _)| *number).chain([ROOT]);
@@ -99,10 +100,13 @@ impl Tree {
     }
 
     pub(super) fn track(&mut self, note: impl FnOnce(&mut Changes)) {
-        self.changes.as_mut().map(note);
+        if let Some(changes) = &mut self.changes {
+            note(changes);
+        }
     }
 
-    /// Gives the clock. After a failure, tracking has stopped.
+    /// Emits the records for all changes since the last call, and returns the tree's clock. After a failure,
+    /// tracking has stopped.
     pub(crate) fn describe_changes(&mut self, emit: &mut Emit) -> io::Result<u64> {
         let mut changes =
             self.changes.take().ok_or_else(|| io::Error::other("no changes are tracked"))?;
@@ -175,19 +179,22 @@ impl Tree {
                 if !is_known(*child) {
                     emit(self.inodes[child].record(*child, Basis::Stored), &[])?;
                 }
-                emit(Record::Name { folder: number, name: name.clone(), inode: Some(*child) }, &[])
+                emit(
+                    JournalRecord::Name { folder: number, name: name.clone(), inode: Some(*child) },
+                    &[],
+                )
             }),
         }
     }
 }
 
 impl Inode {
-    fn record(&self, number: u64, basis: Basis) -> Record {
+    fn record(&self, number: u64, basis: Basis) -> JournalRecord {
         // As in a snapshot, only a file that has changed takes the count of the names that this mount sees.
         let is_changed_file = self.changed_at > 0 && !self.node.is_folder();
         let links = if is_changed_file { self.links } else { self.node.links };
         let body = if basis == Basis::Stored { self.node.body.clone() } else { Body::Empty };
-        Record::Inode { number, node: Node { links, body, ..self.node }, basis }
+        JournalRecord::Inode { number, node: Node { links, body, ..self.node }, basis }
     }
 
     fn describe_delta(&self, number: u64, delta: &Delta, emit: &mut Emit) -> io::Result<()> {
@@ -199,7 +206,11 @@ impl Inode {
             // An inode that gains a name has changed, so it is described too.
             Contents::Folder(folder) => delta.names.iter().try_for_each(|name| {
                 emit(
-                    Record::Name { folder: number, name: name.clone(), inode: folder.get(name) },
+                    JournalRecord::Name {
+                        folder: number,
+                        name: name.clone(),
+                        inode: folder.get(name),
+                    },
                     &[],
                 )
             }),
@@ -215,21 +226,21 @@ fn describe_chunk(
     emit: &mut Emit,
 ) -> io::Result<()> {
     let draft = match chunk {
-        Some(Chunk::Draft(draft)) => draft,
+        Some(Chunk::DirtyChunk(draft)) => draft,
         Some(Chunk::Stored(blob)) => {
-            return emit(Record::Chunk { file, index, blob: Some(*blob) }, &[]);
+            return emit(JournalRecord::Chunk { file, index, blob: Some(*blob) }, &[]);
         }
-        None => return emit(Record::Chunk { file, index, blob: None }, &[]),
+        None => return emit(JournalRecord::Chunk { file, index, blob: None }, &[]),
     };
     let length = draft.length();
-    emit(Record::Resize { file, index, kept: patch.kept, length }, &[])?;
+    emit(JournalRecord::Resize { file, index, kept: patch.kept, length }, &[])?;
     for run in runs(patch.pages).filter(|run| run.start < length) {
         let mut bytes = vec![0; (run.end.min(length) - run.start) as usize];
         // The sync thread may have stored the draft, and freed its place in the cache.
         if let blob @ Some(_) = draft.read(run.start, &mut bytes)? {
-            return emit(Record::Chunk { file, index, blob }, &[]);
+            return emit(JournalRecord::Chunk { file, index, blob }, &[]);
         }
-        emit(Record::Data { file, index, offset: run.start }, &bytes)?;
+        emit(JournalRecord::Data { file, index, offset: run.start }, &bytes)?;
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Files' contents.
+//! Reads and writes the contents of a tree's files, chunk by chunk.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -8,24 +8,25 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::{Contents, Result, Tree};
-use crate::cache::Draft;
+use crate::cache::DirtyChunk;
 use crate::coding::Blob;
 use crate::node::{CHUNK_BYTES, MAX_FILE_BYTES};
 
-/// A chunk costs memory however little it holds. This is twice what the largest volume needs.
+/// The limit on chunks other than each file's first, since a chunk costs memory however little it holds. It
+/// is twice what the largest volume needs.
 const MAX_LATER_CHUNKS: usize = 400_000;
 
 #[derive(Clone)]
 pub(super) enum Chunk {
     Stored(Blob),
-    Draft(Arc<Draft>),
+    DirtyChunk(Arc<DirtyChunk>),
 }
 
 impl Chunk {
     fn length(&self) -> u64 {
         match self {
             Self::Stored(blob) => blob.length.into(),
-            Self::Draft(draft) => draft.length(),
+            Self::DirtyChunk(draft) => draft.length(),
         }
     }
 }
@@ -54,17 +55,19 @@ impl Tree {
         Ok(bytes)
     }
 
-    /// Gives a job that brings what a read needs into the cache without the tree, if it is not all there.
+    /// If a read needs chunks that are not cached, returns a job that fetches them. The job runs without the
+    /// tree's lock.
     pub(crate) fn prefetch(
         &mut self,
         number: u64,
         range: Range<u64>,
     ) -> Option<impl FnOnce() -> pinfold_model::Result<()> + use<>> {
-        let (blobs, cache, chunks) =
-            (self.blobs.clone(), self.cache.clone(), self.chunks(number).ok()?);
+        let blobs = self.blobs.clone();
+        let cache = self.cache.clone();
+        let chunks = self.chunks(number).ok()?;
         let stored = spans(range).filter_map(|(index, _)| match chunks.get(&index)? {
             Chunk::Stored(blob) => Some(*blob),
-            Chunk::Draft(draft) => draft.settled(),
+            Chunk::DirtyChunk(draft) => draft.durable_blob(),
         });
         let missing: Vec<_> = stored.filter(|blob| !cache.has_clean(blob)).collect();
         (!missing.is_empty()).then_some(move || {
@@ -74,7 +77,7 @@ impl Tree {
         })
     }
 
-    /// Writes as much as there is room for, and fails only if that is nothing.
+    /// Writes as much as there is room for, and returns that length. It fails only if nothing was written.
     pub(crate) fn write(&mut self, number: u64, offset: u64, bytes: &[u8]) -> Result<usize> {
         let end = offset
             .checked_add(bytes.len() as u64)
@@ -91,12 +94,13 @@ impl Tree {
                 self.edit(number, index, None, within.start, piece)
             };
             match written {
-                Err(fault) if done == 0 => return Err(fault),
+                Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
                 Ok(()) => done += piece.len(),
             }
             let node = &mut self.change(number)?.node;
-            (node.size, node.modified) = (node.size.max(offset + done as u64), node.changed);
+            node.size = node.size.max(offset + done as u64);
+            node.modified = node.changed;
             if fits < within.end - within.start {
                 break;
             }
@@ -104,7 +108,7 @@ impl Tree {
         Ok(done)
     }
 
-    /// Leaves the time of modification to the caller.
+    /// Truncates or extends a file. The caller sets the modification time.
     pub(crate) fn set_size(&mut self, number: u64, size: u64) -> Result<()> {
         if size > MAX_FILE_BYTES {
             return Err(Errno::FBIG.into());
@@ -148,12 +152,13 @@ impl Tree {
         Ok(())
     }
 
-    /// Nothing is set aside, but a range that could not be written is refused.
+    /// Implements `fallocate`. No space is reserved, but a range that could not be written now is refused.
     pub(crate) fn check_allocation(&mut self, number: u64, range: Range<u64>) -> Result<()> {
         let held = self.inode(number)?.node.bytes;
         self.check_room((range.end - range.start).saturating_sub(held))
     }
 
+    /// Offers a file's stored chunks for deduplication, so that writing the same data again uploads nothing.
     pub(crate) fn remember_chunks(&mut self, number: u64) -> Result<()> {
         let blobs = self.blobs.clone();
         for chunk in self.chunks(number)?.values().take(20_000) {
@@ -164,6 +169,7 @@ impl Tree {
         Ok(())
     }
 
+    /// A file's chunks by index, which are loaded on first use.
     fn chunks(&mut self, number: u64) -> Result<&mut BTreeMap<u64, Chunk>> {
         let inode = self.inodes.get_mut(&number).ok_or(Errno::NOENT)?;
         if inode.node.kind() == FileType::RegularFile
@@ -181,7 +187,8 @@ impl Tree {
         }
     }
 
-    /// Cuts one chunk to `cut`, and writes in it. If this fails, the chunk is as it was.
+    /// Truncates one chunk to `cut`, if given, and writes `bytes` to it. If this fails, the chunk is
+    /// unchanged.
     fn edit(
         &mut self,
         number: u64,
@@ -192,16 +199,17 @@ impl Tree {
     ) -> Result<()> {
         let old = self.chunks(number)?.get(&index).cloned();
         let before = old.as_ref().map_or(0, Chunk::length);
-        let (is_later, existed) = (index > 0, old.is_some());
+        let is_later = index > 0;
+        let existed = old.is_some();
         if is_later && !existed && self.later_chunks >= MAX_LATER_CHUNKS {
             return Err(Errno::NOSPC.into());
         }
         let new = match old {
             _ if cut == Some(0) => None,
-            Some(Chunk::Draft(draft)) if draft.write(cut, offset, bytes)? => Some(draft),
+            Some(Chunk::DirtyChunk(draft)) if draft.write(cut, offset, bytes)? => Some(draft),
             old => {
-                let (kept, draft) =
-                    (before.min(cut.unwrap_or(before)), self.cache.draft(index > 0));
+                let kept = before.min(cut.unwrap_or(before));
+                let draft = self.cache.draft(index > 0);
                 if let Some(old) = old.filter(|_| offset > 0 || (bytes.len() as u64) < kept) {
                     let mut copy = vec![0; kept as usize];
                     self.read_chunk(&old, 0, &mut copy)?;
@@ -211,16 +219,16 @@ impl Tree {
                 Some(draft)
             }
         };
-        // Only now, since a cut that had failed would leave zeros in the journal's copy of the chunk.
+        // The change is tracked only now, since a truncation that had failed would leave zeros in the journal's copy of the chunk.
         self.track(|changes| {
             changes.note_edit(number, index, cut, offset..offset + bytes.len() as u64)
         });
         self.later_chunks = self.later_chunks + usize::from(is_later && new.is_some())
             - usize::from(is_later && existed);
-        let (after, chunks) =
-            (new.as_ref().map_or(0, |draft| draft.length()), self.chunks(number)?);
+        let after = new.as_ref().map_or(0, |draft| draft.length());
+        let chunks = self.chunks(number)?;
         match new {
-            Some(draft) => chunks.insert(index, Chunk::Draft(draft)),
+            Some(draft) => chunks.insert(index, Chunk::DirtyChunk(draft)),
             None => chunks.remove(&index),
         };
         self.bytes = (self.bytes + after).saturating_sub(before);
@@ -233,7 +241,7 @@ impl Tree {
         let blob = match chunk {
             _ if buffer.is_empty() => None,
             Chunk::Stored(blob) => Some(*blob),
-            Chunk::Draft(draft) => draft.read(offset, buffer)?,
+            Chunk::DirtyChunk(draft) => draft.read(offset, buffer)?,
         };
         if let Some(blob) = blob.filter(|blob| !self.cache.read_clean(blob, offset, buffer)) {
             let plain = self.blobs.read(&blob)?;

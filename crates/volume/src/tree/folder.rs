@@ -1,4 +1,4 @@
-//! A folder's entries, and loading them.
+//! A folder's entries in memory, and how they are loaded from the stores.
 
 use std::collections::BTreeMap;
 
@@ -7,11 +7,11 @@ use rustix::io::Errno;
 use super::{Contents, HardLinks, ROOT, Result, Tree};
 use crate::node::{Name, Node};
 
-/// After those of `.` and `..`.
+/// A cookie is an entry's position in a `readdir` listing. 1 and 2 belong to `.` and `..`.
 const FIRST_COOKIE: u64 = 3;
 
 pub(crate) struct Folder {
-    /// Each one's inode and cookie.
+    /// Each entry's inode number and cookie.
     pub(super) by_name: BTreeMap<Name, (u64, u64)>,
     /// A listing goes on from a cookie, so it skips and repeats nothing however the folder changes.
     by_cookie: BTreeMap<u64, Name>,
@@ -27,7 +27,7 @@ impl Folder {
         self.by_name.get(name).map(|(inode, _)| *inode)
     }
 
-    /// A name that is there already keeps its place in a listing.
+    /// Adds or replaces an entry. A name that exists already keeps its position in a listing.
     pub(super) fn insert(&mut self, name: Name, inode: u64) {
         let entry = self.by_name.entry(name.clone()).or_insert_with(|| {
             self.by_cookie.insert(self.next_cookie, name);
@@ -45,7 +45,8 @@ impl Folder {
 }
 
 impl Tree {
-    /// Calls `visit` with each entry's cookie, name, number and node, for as long as it says so.
+    /// Calls `visit` with the cookie, name, inode number and node of each entry past the cookie `after`,
+    /// until it returns `false`.
     pub(crate) fn list(
         &mut self,
         number: u64,
@@ -81,26 +82,30 @@ impl Tree {
         }
     }
 
-    /// Gives the new subfolders that have hard links below them.
+    /// Loads a folder's entries if need be. Returns the newly loaded subfolders that have hard links below
+    /// them.
     fn load(&mut self, number: u64) -> Result<Vec<u64>> {
         let inode = self.inode(number)?;
         if !inode.node.is_folder() || matches!(inode.contents, Contents::Folder(_)) {
             return Ok(Vec::new());
         }
-        let (mut folder, mut marked) = (Folder::new(), Vec::new());
+        let mut folder = Folder::new();
+        let mut marked = Vec::new();
         for (name, node) in inode.node.entries(&self.blobs)? {
-            let (shared, is_folder) = (node.links > 1, node.is_folder());
+            let shared = node.links > 1;
+            let is_folder = node.is_folder();
             if shared && !is_folder && self.hard_links == HardLinks::NoneMet {
                 self.hard_links = HardLinks::Wanted;
             }
             // A writer that saw only some of a file's names has changed only those, which makes them another file.
             let key = (shared && !is_folder).then_some((node.id, node.changed));
             let child = match key.and_then(|key| self.linked.get(&key)).copied() {
-                Some(twin) => {
-                    let inode = self.inode_mut(twin)?;
-                    (inode.links, inode.was_linked) = (inode.links + 1, true);
+                Some(existing) => {
+                    let inode = self.inode_mut(existing)?;
+                    inode.links = inode.links + 1;
+                    inode.was_linked = true;
                     self.bytes = self.bytes.saturating_sub(node.bytes);
-                    twin
+                    existing
                 }
                 None => self.adopt(node),
             };
@@ -113,6 +118,7 @@ impl Tree {
         Ok(marked)
     }
 
+    /// Loads every folder that has a hard link below it, so that all names of each such file are known.
     fn load_hard_links(&mut self) -> Result<()> {
         let marked =
             self.inodes.iter().filter(|(_, inode)| inode.node.is_folder() && inode.node.links > 1);
@@ -120,7 +126,8 @@ impl Tree {
         while let Some(number) = pending.pop() {
             pending.extend(self.load(number)?);
         }
-        (self.hard_links, self.linked) = (HardLinks::Loaded, Default::default());
+        self.hard_links = HardLinks::Loaded;
+        self.linked = Default::default();
         Ok(())
     }
 }

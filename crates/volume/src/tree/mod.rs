@@ -1,4 +1,4 @@
-//! An attachment's files and folders in memory. Folders are loaded as they are looked into.
+//! A mount's files and folders in memory. Folders are loaded as they are looked into.
 //!
 //! It keeps POSIX's rules about names, times and sizes. Permissions are the kernel's to check.
 
@@ -28,9 +28,10 @@ use crate::node::{Node, Time, new_id};
 pub(crate) const ROOT: u64 = 1;
 pub(crate) const MAX_NAMES: u64 = 1_000_000;
 
-pub(crate) type Result<T> = std::result::Result<T, Fault>;
+pub(crate) type Result<T> = std::result::Result<T, TreeError>;
 
-pub(crate) enum Fault {
+/// A POSIX error, or a failure to read from the stores.
+pub(crate) enum TreeError {
     Os(Errno),
     Stores(Error),
 }
@@ -39,13 +40,13 @@ pub(crate) struct Tree {
     blobs: Arc<Blobs>,
     cache: Arc<Cache>,
     inodes: HashMap<u64, Inode>,
-    /// Counts changes.
+    /// A logical clock, which ticks at every change.
     clock: u64,
     /// The clock of the last snapshot that was stored.
     recorded: u64,
-    /// Only while a journal is being appended to.
+    /// What has changed since the last `fsync`. It is tracked only while there is a journal to append to.
     changes: Option<Changes>,
-    /// About what the names that have been made since that snapshot will take in the stores.
+    /// An estimate of the stored size of the names that were created since the last stored snapshot.
     pub(crate) new_name_bytes: u64,
     pub(crate) bytes: u64,
     pub(crate) max_bytes: u64,
@@ -56,7 +57,7 @@ pub(crate) struct Tree {
     linked: HashMap<(u64, Time), u64>,
     hard_links: HardLinks,
     /// Files with no name and no handle, which the kernel has yet to forget.
-    doomed: HashSet<u64>,
+    unlinked: HashSet<u64>,
 }
 
 /// A file's names must all be known before it is counted or changed.
@@ -68,7 +69,7 @@ enum HardLinks {
 }
 
 pub(crate) struct Inode {
-    /// Its body, and a folder's totals, are as of the last sync.
+    /// The stored form. Its body, and a folder's totals, are as of the last sync.
     pub(crate) node: Node,
     /// How many names it has now.
     pub(crate) links: u32,
@@ -93,19 +94,19 @@ enum Contents {
     Folder(Box<Folder>),
 }
 
-impl From<Errno> for Fault {
+impl From<Errno> for TreeError {
     fn from(errno: Errno) -> Self {
         Self::Os(errno)
     }
 }
 
-impl From<std::io::Error> for Fault {
+impl From<std::io::Error> for TreeError {
     fn from(error: std::io::Error) -> Self {
         Self::Os(Errno::from_io_error(&error).unwrap_or(Errno::IO))
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for TreeError {
     fn from(error: Error) -> Self {
         Self::Stores(error)
     }
@@ -130,7 +131,8 @@ impl Inode {
 
 impl Tree {
     pub(crate) fn new(root: Node, blobs: Arc<Blobs>, cache: Arc<Cache>, max_bytes: u64) -> Self {
-        let (bytes, names) = (root.bytes, root.names);
+        let bytes = root.bytes;
+        let names = root.names;
         // The stored total counts a file once for each name, which matters only near the limit.
         let hard_links = if root.links > 1 && bytes > max_bytes / 2 {
             HardLinks::Wanted
@@ -152,7 +154,7 @@ impl Tree {
             later_chunks: 0,
             linked: HashMap::new(),
             hard_links,
-            doomed: HashSet::new(),
+            unlinked: HashSet::new(),
         }
     }
 
@@ -170,11 +172,12 @@ impl Tree {
         self.track(|changes| changes.note(number));
         let clock = self.clock;
         let inode = self.inode_mut(number)?;
-        (inode.changed_at, inode.node.changed) = (clock, Time::now());
+        inode.changed_at = clock;
+        inode.node.changed = Time::now();
         Ok(inode)
     }
 
-    /// The kernel has been told of the inode once more.
+    /// Counts one more kernel reference to the inode, which [`Self::forget`] later drops.
     pub(crate) fn refer(&mut self, number: u64) -> Result<&Inode> {
         let inode = self.inode_mut(number)?;
         inode.lookups += 1;
@@ -192,7 +195,7 @@ impl Tree {
         // So that a file that is about to be written afresh can share chunks with its old self.
         let _ = self.remember_chunks(number);
         self.inode_mut(number)?.opens += 1;
-        self.doomed.remove(&number);
+        self.unlinked.remove(&number);
         self.inode_mut(number)
     }
 
@@ -208,11 +211,12 @@ impl Tree {
         if let Entry::Occupied(entry) = self.inodes.entry(number)
             && (entry.get().links, entry.get().opens) == (0, 0)
         {
+            // guard: inode-lives-until-forgotten
             if entry.get().lookups > 0 {
-                self.doomed.extend((!entry.get().node.is_folder()).then_some(number));
+                self.unlinked.extend((!entry.get().node.is_folder()).then_some(number));
                 return;
             }
-            self.doomed.remove(&number);
+            self.unlinked.remove(&number);
             let Inode { node, contents, .. } = entry.remove();
             self.track(|changes| changes.forget(number));
             self.bytes = self.bytes.saturating_sub(if node.is_folder() { 0 } else { node.bytes });
@@ -223,7 +227,7 @@ impl Tree {
         }
     }
 
-    /// Gives the inode's number, which is its id unless that is taken.
+    /// Adds a node to the tree, and returns its inode number. That is the node's id, unless the id is taken.
     fn adopt(&mut self, mut node: Node) -> u64 {
         while self.inodes.contains_key(&node.id) {
             node.id = new_id();
@@ -233,10 +237,11 @@ impl Tree {
         number
     }
 
-    /// How many more bytes fit. A removed file's count at once, since the kernel forgets it late.
+    /// How many more bytes fit. A removed file's bytes count as free at once, since the kernel forgets it
+    /// late.
     pub(crate) fn room(&self) -> u64 {
-        let doomed: u64 = self.doomed.iter().map(|number| self.inodes[number].node.bytes).sum();
-        self.max_bytes.saturating_sub(self.bytes.saturating_sub(doomed))
+        let unlinked: u64 = self.unlinked.iter().map(|number| self.inodes[number].node.bytes).sum();
+        self.max_bytes.saturating_sub(self.bytes.saturating_sub(unlinked))
     }
 
     fn check_room(&self, more: u64) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Making, linking, renaming and removing.
+//! The operations on a tree's names: creating, linking, renaming and removing.
 
 use rustix::io::Errno;
 
@@ -6,7 +6,7 @@ use super::{MAX_NAMES, Result, Tree};
 use crate::node::{Body, MAX_NAME_BYTES, Node};
 
 const MAX_LINKS: u32 = 65_000;
-/// A folder's entry without its name, as it is stored.
+/// The approximate stored size of a folder's entry, without its name.
 const ENTRY_BYTES: u64 = 150;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,13 +27,15 @@ impl Tree {
     pub(crate) fn make(&mut self, parent: u64, name: &[u8], node: Node) -> Result<u64> {
         self.check_vacant(parent, name)?;
         self.check_room(node.bytes)?;
-        (self.bytes, self.names) = (self.bytes + node.bytes, self.names + 1);
+        self.bytes = self.bytes + node.bytes;
+        self.names = self.names + 1;
         self.new_name_bytes += ENTRY_BYTES + name.len() as u64 + node.bytes;
         let number = self.adopt(node);
         self.track(|changes| changes.note_made(number));
         self.put(parent, name, Some(number))?;
         let node = &mut self.change(number)?.node;
-        (node.accessed, node.modified) = (node.changed, node.changed);
+        node.accessed = node.changed;
+        node.modified = node.changed;
         Ok(number)
     }
 
@@ -46,14 +48,15 @@ impl Tree {
             _ => self.names += 1,
         }
         let inode = self.change(number)?;
-        (inode.links, inode.was_linked) = (inode.links + 1, true);
+        inode.links = inode.links + 1;
+        inode.was_linked = true;
         let target = if let Body::Target(target) = &inode.node.body { target.len() } else { 0 };
         self.new_name_bytes += ENTRY_BYTES + (name.len() + target) as u64;
-        self.doomed.remove(&number);
+        self.unlinked.remove(&number);
         self.put(parent, name, Some(number))
     }
 
-    /// `folder` says whether it is meant to be one.
+    /// Implements `rmdir` if `folder` is set, and otherwise `unlink`.
     pub(crate) fn remove(&mut self, parent: u64, name: &[u8], folder: bool) -> Result<()> {
         let number = self.lookup(parent, name)?.ok_or(Errno::NOENT)?;
         self.check_removable(number, folder)?;
@@ -61,8 +64,8 @@ impl Tree {
         self.drop_name(number)
     }
 
-    /// Takes away a name with all that is below it, without reading any of that. It is for a tree whose
-    /// totals need not be exact afterwards.
+    /// Removes a name with everything below it, without loading any of that. The tree's totals are not exact
+    /// afterwards, so this is only for edits from outside a job.
     pub(crate) fn cut(&mut self, parent: u64, name: &[u8]) -> Result<()> {
         let number = self.lookup(parent, name)?.ok_or(Errno::NOENT)?;
         self.put(parent, name, None)?;
@@ -99,7 +102,7 @@ impl Tree {
         }
     }
 
-    /// Gives a name in a loaded folder to an inode, or to none.
+    /// Returns a name in a loaded folder to an inode, or to none.
     fn put(&mut self, parent: u64, name: &[u8], number: Option<u64>) -> Result<()> {
         let folder = self.folder(parent)?;
         let old = folder.get(name);
@@ -111,9 +114,11 @@ impl Tree {
         let folders = |number: Option<u64>| {
             u64::from(number.is_some_and(|number| self.inodes[&number].node.is_folder()))
         };
-        let (gone, come) = (folders(old), folders(number));
+        let gone = folders(old);
+        let come = folders(number);
         let node = &mut self.change(parent)?.node;
-        (node.size, node.modified) = ((node.size + come).saturating_sub(gone), node.changed);
+        node.size = (node.size + come).saturating_sub(gone);
+        node.modified = node.changed;
         number.map_or(Ok(()), |number| self.inode_mut(number).map(|inode| inode.parent = parent))
     }
 
@@ -146,13 +151,13 @@ impl Tree {
         }
     }
 
-    /// A folder cannot go inside itself.
-    fn check_outside(&self, mut place: u64, moved: u64) -> Result<()> {
-        while let Some(inode) = self.inodes.get(&place) {
-            if place == moved {
+    /// Fails if `ancestor` is `moved` or lies below it, since a folder cannot move into itself.
+    fn check_outside(&self, mut ancestor: u64, moved: u64) -> Result<()> {
+        while let Some(inode) = self.inodes.get(&ancestor) {
+            if ancestor == moved {
                 return Err(Errno::INVAL.into());
             }
-            place = inode.parent;
+            ancestor = inode.parent;
         }
         Ok(())
     }

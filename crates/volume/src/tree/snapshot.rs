@@ -7,17 +7,18 @@ use pinfold_model::Result;
 
 use super::data::Chunk;
 use super::{Contents, Inode, ROOT, Tree};
-use crate::cache::Draft;
+use crate::cache::DirtyChunk;
 use crate::node::{Name, Node};
-use crate::packer::{Class, Packer};
+use crate::packer::{BlobClass, Packer};
 
 pub(crate) struct Snapshot {
     pub(crate) clock: u64,
     new_name_bytes: u64,
     /// What has changed, or has a change below it. Each comes after its entries, so the root is last.
     items: Vec<Item>,
-    /// Of files that are open but have no name. They are stored only to make room in the cache.
-    orphans: Vec<Arc<Draft>>,
+    /// The dirty chunks of files that are open but have no name. They are stored only to make room in the
+    /// cache.
+    orphans: Vec<Arc<DirtyChunk>>,
 }
 
 struct Item {
@@ -42,10 +43,12 @@ impl Tree {
         self.clock
     }
 
-    /// Of all that has changed after `since`, a snapshot that has been [recorded](Tree::record).
+    /// Freezes all that has changed after `since`, which is the clock of a snapshot that has been
+    /// [recorded](Tree::record).
     pub(crate) fn snapshot(&mut self, since: u64, with_orphans: bool) -> Snapshot {
-        // Not by recursion, since a job chooses the depth.
-        let (mut order, mut next) = (vec![ROOT], 0);
+        // The walk uses a queue and no recursion, since a job chooses how deep its folders go.
+        let mut order = vec![ROOT];
+        let mut next = 0;
         while let Some(inode) = order.get(next).map(|number| &self.inodes[number]) {
             if let Contents::Folder(folder) = &inode.contents {
                 let matters = |child: &Inode| {
@@ -61,21 +64,21 @@ impl Tree {
             }
             next += 1;
         }
-        let (mut items, mut places) = (Vec::new(), HashMap::new());
+        let mut items = Vec::new();
+        let mut positions = HashMap::new();
         for number in order.into_iter().rev() {
-            if !places.contains_key(&number)
-                && let Some(item) = self.freeze(number, since, &places)
+            if !positions.contains_key(&number)
+                && let Some(item) = self.freeze(number, since, &positions)
             {
-                places.insert(number, items.len());
+                positions.insert(number, items.len());
                 items.push(item);
             }
         }
         let nameless = self.inodes.values_mut().filter(|inode| with_orphans && inode.links == 0);
         let chunks = nameless.flat_map(|inode| freeze_chunks(inode).into_iter().flatten());
-        let orphans =
-            chunks.filter_map(
-                |(_, chunk)| if let Chunk::Draft(draft) = chunk { Some(draft) } else { None },
-            );
+        let orphans = chunks.filter_map(|(_, chunk)| {
+            if let Chunk::DirtyChunk(draft) = chunk { Some(draft) } else { None }
+        });
         Snapshot {
             clock: self.clock,
             new_name_bytes: self.new_name_bytes,
@@ -84,20 +87,20 @@ impl Tree {
         }
     }
 
-    fn freeze(&mut self, number: u64, since: u64, places: &HashMap<u64, usize>) -> Option<Item> {
+    fn freeze(&mut self, number: u64, since: u64, positions: &HashMap<u64, usize>) -> Option<Item> {
         let inode = &self.inodes[&number];
         let mut node = inode.node.clone();
         let contents = match &inode.contents {
             Contents::Folder(folder) => {
                 if inode.changed_at <= since
-                    && !folder.by_name.values().any(|(child, _)| places.contains_key(child))
+                    && !folder.by_name.values().any(|(child, _)| positions.contains_key(child))
                 {
                     return None;
                 }
                 let child = |child| {
-                    places.get(child).map_or_else(
+                    positions.get(child).map_or_else(
                         || Child::Stored(self.inodes[child].node.clone()),
-                        |place| Child::Item(*place),
+                        |position| Child::Item(*position),
                     )
                 };
                 Frozen::Folder(
@@ -127,14 +130,16 @@ impl Tree {
         self.new_name_bytes = self.new_name_bytes.saturating_sub(snapshot.new_name_bytes);
         for Item { number, node, .. } in snapshot.items {
             let Some(inode) = self.inodes.get_mut(&number) else { continue };
-            let own = &mut inode.node;
-            (own.body, own.links) = (node.body, node.links);
-            if own.is_folder() {
-                (own.bytes, own.names) = (node.bytes, node.names);
+            let current = &mut inode.node;
+            current.body = node.body;
+            current.links = node.links;
+            if current.is_folder() {
+                current.bytes = node.bytes;
+                current.names = node.names;
             } else if inode.changed_at <= snapshot.clock
                 && inode.opens == 0
                 && inode.links > 0
-                && own.pages().is_empty()
+                && current.pages().is_empty()
             {
                 // The node alone says all of a small file, in less memory.
                 inode.contents = Contents::Unloaded;
@@ -146,9 +151,9 @@ impl Tree {
 fn freeze_chunks(inode: &mut Inode) -> Option<Vec<(u64, Chunk)>> {
     let Contents::File(chunks) = &mut inode.contents else { return None };
     let freeze = |(index, chunk): (&u64, &mut Chunk)| {
-        if let Chunk::Draft(draft) = chunk {
+        if let Chunk::DirtyChunk(draft) = chunk {
             draft.freeze();
-            *chunk = draft.settled().map_or(chunk.clone(), Chunk::Stored);
+            *chunk = draft.durable_blob().map_or(chunk.clone(), Chunk::Stored);
         }
         (*index, chunk.clone())
     };
@@ -156,22 +161,23 @@ fn freeze_chunks(inode: &mut Inode) -> Option<Vec<(u64, Chunk)>> {
 }
 
 impl Snapshot {
-    /// Gives the new root, unless nothing that has a name has changed.
+    /// Returns the new root, unless nothing that has a name has changed.
     pub(crate) fn store(&mut self, packer: &mut Packer) -> Result<Option<Node>> {
         let mut buffer = Vec::new();
         for draft in self.orphans.drain(..) {
-            packer.add_draft(Class::LargeFile, &draft, &mut buffer)?;
+            packer.add_draft(BlobClass::LargeFile, &draft, &mut buffer)?;
         }
-        for place in 0..self.items.len() {
-            let (done, rest) = self.items.split_at_mut(place);
+        for position in 0..self.items.len() {
+            let (done, rest) = self.items.split_at_mut(position);
             let Item { node, contents, .. } = &mut rest[0];
             match std::mem::replace(contents, Frozen::Same) {
                 Frozen::Same => {}
                 Frozen::File(chunks) => {
-                    let class = if chunks.len() > 1 { Class::LargeFile } else { Class::SmallFile };
+                    let class =
+                        if chunks.len() > 1 { BlobClass::LargeFile } else { BlobClass::SmallFile };
                     let store = |(index, chunk)| match chunk {
                         Chunk::Stored(blob) => Ok((index, blob)),
-                        Chunk::Draft(draft) => {
+                        Chunk::DirtyChunk(draft) => {
                             Ok((index, packer.add_draft(class, &draft, &mut buffer)?))
                         }
                     };
@@ -183,7 +189,7 @@ impl Snapshot {
                 Frozen::Folder(entries) => {
                     let resolve = |(name, child)| match child {
                         Child::Stored(node) => (name, node),
-                        Child::Item(place) => (name, done[place].node.clone()),
+                        Child::Item(position) => (name, done[position].node.clone()),
                     };
                     node.set_entries(&entries.into_iter().map(resolve).collect(), packer)?;
                 }

@@ -12,10 +12,10 @@ use proptest::prelude::*;
 use rustix::fs::{CWD, FallocateFlags, FileType, RenameFlags, fallocate, renameat_with};
 
 use super::*;
-use crate::attachment::{Start, Work, Writer};
+use crate::mount::{OpenTree, TreeSource, WriterOptions};
 use crate::node::{Body, CHUNK_BYTES};
-use crate::sync::Landing;
-use crate::{Catalog, Limits, Volume};
+use crate::sync::CommitMode;
+use crate::{Volume, VolumeCatalog, VolumeLimits};
 
 #[derive(Debug, Clone)]
 pub(crate) enum Step {
@@ -114,7 +114,8 @@ pub(crate) fn in_tree(tree: &mut Tree, step: &Step) -> Result<()> {
             place(tree, path).and_then(|(parent, name)| tree.remove(parent, name, *folder))
         }
         Step::Rename(from, to, how) => {
-            let (from, to) = (place(tree, from)?, place(tree, to)?);
+            let from = place(tree, from)?;
+            let to = place(tree, to)?;
             tree.rename(
                 from,
                 to,
@@ -126,30 +127,31 @@ pub(crate) fn in_tree(tree: &mut Tree, step: &Step) -> Result<()> {
 }
 
 /// Each path's count of links, and the hash of its contents if it has any.
-pub(crate) type Picture = BTreeMap<PathBuf, (u64, Option<blake3::Hash>)>;
+pub(crate) type TreeListing = BTreeMap<PathBuf, (u64, Option<blake3::Hash>)>;
 
-pub(crate) fn picture_disk(root: &Path, at: &Path, picture: &mut Picture) {
+pub(crate) fn list_disk(root: &Path, at: &Path, listing: &mut TreeListing) {
     for entry in fs::read_dir(root.join(at)).unwrap().map(|entry| entry.unwrap()) {
-        let (path, about) = (at.join(entry.file_name()), entry.metadata().unwrap());
-        if about.is_dir() {
-            picture_disk(root, &path, picture);
+        let path = at.join(entry.file_name());
+        let metadata = entry.metadata().unwrap();
+        if metadata.is_dir() {
+            list_disk(root, &path, listing);
         }
-        let contents = if about.is_symlink() {
+        let contents = if metadata.is_symlink() {
             Some(b"no/where".to_vec())
         } else {
             fs::read(entry.path()).ok()
         };
-        picture.insert(
+        listing.insert(
             path,
             (
-                if about.is_dir() { 0 } else { about.nlink() },
+                if metadata.is_dir() { 0 } else { metadata.nlink() },
                 contents.map(|bytes| blake3::hash(&bytes)),
             ),
         );
     }
 }
 
-pub(crate) fn picture_tree(tree: &mut Tree, folder: u64, at: &Path, picture: &mut Picture) {
+pub(crate) fn list_tree(tree: &mut Tree, folder: u64, at: &Path, listing: &mut TreeListing) {
     let mut entries = Vec::new();
     let listed = tree.list(folder, 2, |_, name, number, node| {
         entries.push((at.join(std::ffi::OsStr::from_bytes(name)), number, node.clone()));
@@ -164,27 +166,27 @@ pub(crate) fn picture_tree(tree: &mut Tree, folder: u64, at: &Path, picture: &mu
         let contents = match node.body {
             Body::Target(target) => Some(target),
             _ if node.is_folder() => {
-                picture_tree(tree, number, &path, picture);
+                list_tree(tree, number, &path, listing);
                 None
             }
             _ => Some(tree.read(number, 0, u64::MAX).ok().unwrap()),
         };
         let links = if contents.is_none() { 0 } else { tree.inodes[&number].links.into() };
-        picture.insert(path, (links, contents.map(|bytes| blake3::hash(&bytes))));
+        listing.insert(path, (links, contents.map(|bytes| blake3::hash(&bytes))));
     }
 }
 
-pub(crate) fn catalog(home: &Path) -> Catalog {
-    let limits = Limits { keep_history: Duration::MAX, agent_bytes: None };
-    Catalog::new(home, Arc::new(|_| unreachable!()), limits)
+pub(crate) fn catalog(home: &Path) -> VolumeCatalog {
+    let limits = VolumeLimits { keep_history: Duration::MAX, agent_bytes: None };
+    VolumeCatalog::new(home, Arc::new(|_| unreachable!()), limits)
 }
 
 /// It syncs all the time, so that snapshots fall between any two steps, and its cache holds little.
-fn mount(volume: &Volume) -> Work {
+fn mount(volume: &Volume) -> OpenTree {
     let lease = volume.lease_for("test", Some(&[]), false).unwrap();
     let mut packer = volume.packer(&lease);
     let head = volume.head(&mut packer).unwrap();
-    let start = Start {
+    let start = TreeSource {
         lease,
         packer,
         commit: head.info(volume),
@@ -192,13 +194,13 @@ fn mount(volume: &Volume) -> Work {
         max_bytes: u64::MAX / 2,
         cache_bytes: 4 * CHUNK_BYTES,
     };
-    let writer = Writer {
+    let writer = WriterOptions {
         author: "test".into(),
         path: Vec::new(),
-        landing: Landing::Whole,
+        commit_mode: CommitMode::Subtree,
         interval: Some(Duration::from_millis(1)),
     };
-    Work::start(volume, start, Some(writer)).unwrap()
+    OpenTree::start(volume, start, Some(writer)).unwrap()
 }
 
 proptest! {
@@ -206,7 +208,8 @@ proptest! {
 
     #[test]
     fn a_tree_behaves_as_a_disk_does(steps in prop::collection::vec(step(), 1..60), stores in prop_oneof![Just(1), Just(3)]) {
-        let (home, disk) = (tempfile::tempdir_in("/dev/shm").unwrap(), tempfile::tempdir_in("/dev/shm").unwrap());
+        let home = tempfile::tempdir_in("/dev/shm").unwrap();
+        let disk = tempfile::tempdir_in("/dev/shm").unwrap();
         let stores: Vec<_> = (0..stores).map(|n| format!("{}/store-{n}", home.path().display())).collect();
         let volume = catalog(home.path()).create(None, "v", &stores).unwrap();
         let mut work = mount(&volume);
@@ -217,9 +220,11 @@ proptest! {
                 work.finish().unwrap();
                 volume.collect(Some(Duration::ZERO)).unwrap();
                 // Looking loads everything, so the next steps get a mount of their own that has loaded nothing.
-                let (mut ours, mut theirs, looking) = (Picture::new(), Picture::new(), mount(&volume));
-                picture_tree(&mut looking.shared.tree.lock(), ROOT, "".as_ref(), &mut ours);
-                picture_disk(disk.path(), "".as_ref(), &mut theirs);
+                let mut ours = TreeListing::new();
+                let mut theirs = TreeListing::new();
+                let looking = mount(&volume);
+                list_tree(&mut looking.shared.tree.lock(), ROOT, "".as_ref(), &mut ours);
+                list_disk(disk.path(), "".as_ref(), &mut theirs);
                 prop_assert_eq!(looking.shared.tree.lock().names, theirs.len() as u64);
                 prop_assert_eq!(ours, theirs);
                 drop(looking);

@@ -10,23 +10,24 @@ use pinfold_model::Result;
 use rustix::fs::{FileType, Timespec};
 use rustix::io::Errno;
 
-use super::Applier;
-use crate::fault::At;
-use crate::layer::folder::Folder;
-use crate::layer::name::{self, refuse};
-use crate::stack::Found;
-use crate::tarball::{Attributes, Kind};
+use super::LayerApplier;
+use crate::error::IoContext;
+use crate::layer::folder::LayerFolder;
+use crate::layer::name::{self, invalid_entry};
+use crate::stack::TopmostEntry;
+use crate::tarball::{EntryKind, FileAttributes};
 use crate::{LayerStack, Ownership};
 
 /// The most that Linux allows for a list of attribute names, and for one value.
 const MAX_XATTR_BYTES: usize = 64 << 10;
 
-pub(super) fn plain_folder() -> Attributes {
-    Attributes { mode: 0o755, ..Attributes::default() }
+pub(super) fn plain_folder() -> FileAttributes {
+    FileAttributes { mode: 0o755, ..FileAttributes::default() }
 }
 
-impl Applier<'_> {
-    /// The layers below with this one on top, and this one's index. It may have to wait.
+impl LayerApplier<'_> {
+    /// Returns the lower layers with this one on top, and this one's index. It waits until the lower layers
+    /// are unpacked, and spills this layer's stream meanwhile so that its download can finish.
     fn merged_view(&mut self) -> Result<(LayerStack, usize)> {
         if self.lower.is_none() && !self.summary.hides_lower {
             if !self.below.is_ready() {
@@ -36,30 +37,31 @@ impl Applier<'_> {
         }
         let mut roots =
             self.lower.clone().filter(|_| !self.summary.hides_lower).unwrap_or_default();
-        let own = roots.len();
+        let this_layer = roots.len();
         roots.push(self.root_path.clone());
-        Ok((LayerStack::new(&roots), own))
+        Ok((LayerStack::new(&roots), this_layer))
     }
 
-    /// Follows `path` through the links of the merged view, then makes the folders that this
-    /// layer lacks, each like the one it covers.
-    pub(super) fn make_parents(&mut self, path: &Path) -> Result<Folder> {
-        let (view, own) = self.merged_view()?;
+    /// Follows `path` through the links of the merged view, and creates the folders that this layer lacks.
+    /// Each gets the attributes of the lower folder that it covers.
+    pub(super) fn make_parents(&mut self, path: &Path) -> Result<LayerFolder> {
+        let (view, this_layer) = self.merged_view()?;
         let real = relative(view.resolve(path)?.path)?;
-        let mut folder = self.open_own(Path::new(""))?;
+        let mut folder = self.open_in_layer(Path::new(""))?;
         for name in &real {
             if let Some(existing) = self.check(folder.open(Path::new(name)), path)? {
                 folder = existing;
                 continue;
             }
-            let attributes = match view.locate(&folder.path.join(name), false)?.1 {
-                Some(found) if found.layer == own => {
-                    return Err(refuse(path, "is used as a folder, but is a file"));
+            let (_, covered) = view.locate(&folder.path.join(name), false)?;
+            let attributes = match covered {
+                Some(found) if found.layer == this_layer => {
+                    return Err(invalid_entry(path, "is used as a folder, but is a file"));
                 }
                 Some(found) if found.metadata.is_dir() => self.attributes_of(&found.metadata),
                 _ => plain_folder(),
             };
-            self.charge(&Kind::Dir, &attributes)?;
+            self.charge(&EntryKind::Dir, &attributes)?;
             folder = self.check(folder.make_folder(name, &attributes), path)?;
         }
         Ok(folder)
@@ -67,20 +69,24 @@ impl Applier<'_> {
 
     pub(super) fn hardlink(&mut self, path: &Path, name: &OsStr, target: &Path) -> Result<()> {
         self.current = None;
-        let target =
-            if self.has_file(target)? { target.to_owned() } else { self.find(path, target)? };
+        let target = if self.has_file(target)? {
+            target.to_owned()
+        } else {
+            self.find_link_target(path, target)?
+        };
         let folder = self.enter(name::parent(path))?;
-        let own_path = folder.path.join(name);
-        if own_path == target {
+        let link_path = folder.path.join(name);
+        if link_path == target {
             return Ok(());
         }
-        if target.starts_with(&own_path) {
-            return Err(refuse(path, "is a hardlink that replaces its own target"));
+        if target.starts_with(&link_path) {
+            return Err(invalid_entry(path, "is a hardlink that replaces its own target"));
         }
-        let from = self.open_own(name::parent(&target))?;
+        let from = self.open_in_layer(name::parent(&target))?;
         self.check(folder.make_hardlink(name, &from, target.file_name().unwrap_or_default()), path)
     }
 
+    /// Whether this layer itself has something at `path` that a hardlink can point to.
     fn has_file(&self, path: &Path) -> Result<bool> {
         let folder = self.check(self.root.open(name::parent(path)), path)?;
         let (Some(folder), Some(name)) = (folder, path.file_name()) else { return Ok(false) };
@@ -90,34 +96,40 @@ impl Applier<'_> {
 
     /// Finds a hardlink's target in the merged view, and brings it into this layer. Linking to
     /// the lower inode itself would change a layer that other images share.
-    fn find(&mut self, link: &Path, target: &Path) -> Result<PathBuf> {
-        let (view, own) = self.merged_view()?;
+    fn find_link_target(&mut self, link: &Path, target: &Path) -> Result<PathBuf> {
+        let (view, this_layer) = self.merged_view()?;
         let (real, found) = view.locate(target, false)?;
         let Some(found) = found.filter(|found| !found.metadata.is_dir()) else {
-            return Err(refuse(link, "is a hardlink to something that is not a file of the image"));
+            return Err(invalid_entry(
+                link,
+                "is a hardlink to something that is not a file of the image",
+            ));
         };
         let real = relative(real)?;
-        if found.layer != own {
+        if found.layer != this_layer {
             self.copy_up(&real, &found)?;
         }
         Ok(real)
     }
 
-    fn copy_up(&mut self, path: &Path, found: &Found) -> Result<()> {
+    /// Copies a lower layer's file, symbolic link or FIFO to the same path in this layer.
+    fn copy_up(&mut self, path: &Path, found: &TopmostEntry) -> Result<()> {
         let folder = self.enter(name::parent(path))?;
         let name = path.file_name().unwrap_or_default();
         let mut attributes = self.attributes_of(&found.metadata);
         let size = found.metadata.len();
         let original = found.metadata.is_file().then(|| found.open()).transpose()?;
-        attributes.xattrs = original.iter().flat_map(xattrs_of).flatten().collect();
-        self.charge(&Kind::File { size, extents: Vec::new() }, &attributes)?;
+        if let Some(original) = &original {
+            attributes.xattrs = xattrs_of(original).unwrap_or_default();
+        }
+        self.charge(&EntryKind::File { size, extents: Vec::new() }, &attributes)?;
         let copied = if found.metadata.is_symlink() {
-            let target = fs::read_link(&found.host_path).at("read", &found.host_path)?;
+            let target = fs::read_link(&found.host_path).io_context("read", &found.host_path)?;
             folder.make_symlink(name, target.as_os_str(), &attributes)
         } else if let Some(mut from) = original {
-            self.budget.write(size)?;
+            self.budget.count_written(size)?;
             let mut to = self.check(folder.make_file(name), path)?;
-            io::copy(&mut from, &mut to).at("copy", &found.host_path)?;
+            io::copy(&mut from, &mut to).io_context("copy", &found.host_path)?;
             folder.finish_file(&to, &attributes)
         } else {
             folder.make_fifo(name, &attributes)
@@ -125,17 +137,17 @@ impl Applier<'_> {
         self.check(copied, path)
     }
 
-    fn open_own(&self, path: &Path) -> Result<Folder> {
+    fn open_in_layer(&self, path: &Path) -> Result<LayerFolder> {
         self.check(self.root.open(path).and_then(|folder| folder.ok_or(Errno::NOENT)), path)
     }
 
     /// The attributes that an unpacked entry had in its tar stream.
-    fn attributes_of(&self, metadata: &Metadata) -> Attributes {
+    fn attributes_of(&self, metadata: &Metadata) -> FileAttributes {
         let base = match self.budget.settings.ownership {
             Ownership::Shifted { base } => base,
             Ownership::Caller => 0,
         };
-        Attributes {
+        FileAttributes {
             mode: metadata.mode(),
             uid: metadata.uid().wrapping_sub(base).into(),
             gid: metadata.gid().wrapping_sub(base).into(),
@@ -145,7 +157,8 @@ impl Applier<'_> {
     }
 }
 
-/// Links can lead to a longer path than any entry may name.
+/// Makes a resolved path relative to the layer's root. Its length is checked again, since links can lead to a
+/// longer path than any entry may name.
 fn relative(resolved: PathBuf) -> Result<PathBuf> {
     let path: PathBuf = resolved.iter().skip(1).collect();
     name::check_length(&path)?;
@@ -153,7 +166,8 @@ fn relative(resolved: PathBuf) -> Result<PathBuf> {
 }
 
 fn xattrs_of(file: &File) -> rustix::io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
-    let (mut names, mut value) = (vec![0; MAX_XATTR_BYTES], vec![0; MAX_XATTR_BYTES]);
+    let mut names = vec![0; MAX_XATTR_BYTES];
+    let mut value = vec![0; MAX_XATTR_BYTES];
     let length = rustix::fs::flistxattr(file, &mut names[..])?;
     names[..length]
         .split(|&byte| byte == 0)

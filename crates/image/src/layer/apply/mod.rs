@@ -8,113 +8,126 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use pinfold_model::{Error, Result, code};
+use pinfold_model::{Error, Result};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::folder::Folder;
-use super::name::{self, Role};
-use super::order::Below;
-use super::pipe::Outlet;
-use super::whiteouts::Notes;
-use super::{ROOT, Summary};
-use crate::budget::Budget;
-use crate::fault::At;
-use crate::tarball::{Attributes, Entry, Kind, Tarball};
+use super::folder::LayerFolder;
+use super::name::{self, EntryRole};
+use super::order::LowerLayers;
+use super::pipe::PipeReader;
+use super::whiteouts::WhiteoutLog;
+use super::{LayerSummary, ROOT};
+use crate::budget::PullBudget;
+use crate::error::{ImageError, IoContext};
+use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarReader};
 
-/// Sizes are estimates that do not depend on the filesystem: whole blocks, plus an inode.
+/// A layer's size is an estimate that does not depend on the filesystem: whole blocks, plus an inode for each
+/// entry.
 const BLOCK_BYTES: u64 = 4096;
 const INODE_BYTES: u64 = 256;
+/// ext4 keeps a shorter link target in the inode.
+const MIN_BLOCK_SYMLINK_BYTES: usize = 60;
 
-struct Applier<'a> {
-    tar: Tarball<Outlet>,
+struct LayerApplier<'a> {
+    tar: TarReader<PipeReader>,
     root_path: PathBuf,
-    /// The folder of the last entry, which is nearly always that of the next.
-    current: Option<Folder>,
-    root: Folder,
-    below: Below<'a>,
-    /// The roots below, once they have been waited for.
+    /// The folder of the previous entry, kept open because the next entry is nearly always in it too.
+    current: Option<LayerFolder>,
+    root: LayerFolder,
+    below: LowerLayers<'a>,
+    /// The roots of the lower layers, once an entry has had to wait for them.
     lower: Option<Vec<PathBuf>>,
-    whiteouts: Notes,
-    summary: Summary,
-    budget: &'a Budget<'a>,
+    whiteouts: WhiteoutLog,
+    summary: LayerSummary,
+    budget: &'a PullBudget<'a>,
 }
 
 /// Creates `dir` and unpacks `tar` into its [`ROOT`].
-pub(super) fn apply(tar: Outlet, dir: &Path, below: Below, budget: &Budget) -> Result<Summary> {
+pub(super) fn apply(
+    tar: PipeReader,
+    dir: &Path,
+    below: LowerLayers,
+    budget: &PullBudget,
+) -> Result<LayerSummary> {
     let root_path = dir.join(ROOT);
-    fs::create_dir_all(&root_path).at("create", &root_path)?;
-    let root = Folder::root(&root_path, budget.settings.ownership).at("open", &root_path)?;
-    root.describe_self(&inherit::plain_folder()).at("set the owner and mode of", &root_path)?;
-    let mut applier = Applier {
-        tar: Tarball::new(tar),
+    fs::create_dir_all(&root_path).io_context("create", &root_path)?;
+    let root =
+        LayerFolder::root(&root_path, budget.settings.ownership).io_context("open", &root_path)?;
+    root.set_own_attributes(&inherit::plain_folder())
+        .io_context("set the owner and mode of", &root_path)?;
+    let mut applier = LayerApplier {
+        tar: TarReader::new(tar),
         root_path,
         current: None,
         root,
         below,
         lower: None,
-        whiteouts: Notes::create(dir)?,
-        summary: Summary::default(),
+        whiteouts: WhiteoutLog::create(dir)?,
+        summary: LayerSummary::default(),
         budget,
     };
-    super::finish(applier.run(), &mut applier.tar.input)?;
+    super::drain_and_verify(applier.run(), &mut applier.tar.input)?;
     applier.whiteouts.close()?;
     Ok(applier.summary)
 }
 
-impl Applier<'_> {
+impl LayerApplier<'_> {
     fn run(&mut self) -> Result<()> {
         while let Some(entry) = self.tar.next_entry()? {
             self.budget.time_left()?;
             self.charge(&entry.kind, &entry.attributes)?;
             let path = name::clean(&entry.path)?;
             match name::role(&path)? {
-                Role::Entry(name) => self.create(&path, name, entry)?,
-                Role::Whiteout(name) => self.white_out(&path, Some(name))?,
-                Role::Opaque => self.white_out(&path, None)?,
-                Role::Ignored => {}
+                EntryRole::Regular(name) => self.create(&path, name, entry)?,
+                EntryRole::Whiteout(name) => self.white_out(&path, Some(name))?,
+                EntryRole::Opaque => self.white_out(&path, None)?,
+                EntryRole::Ignored => {}
             }
         }
         Ok(())
     }
 
-    fn charge(&mut self, kind: &Kind, attributes: &Attributes) -> Result<()> {
-        let xattrs = attributes.xattrs.iter().map(|(name, value)| name.len() + value.len());
-        let (data, other) = match kind {
-            Kind::File { size, .. } => (*size, 0),
-            Kind::Dir => (0, BLOCK_BYTES),
-            // A short target is kept in the inode.
-            Kind::Symlink(target) if target.len() >= 60 => (0, BLOCK_BYTES),
-            _ => (0, 0),
+    /// Adds an entry's estimated size to the layer's summary and to the budget, before it is written.
+    fn charge(&mut self, kind: &EntryKind, attributes: &FileAttributes) -> Result<()> {
+        let data_bytes = if let EntryKind::File { size, .. } = kind { *size } else { 0 };
+        let block_bytes = match kind {
+            // A file's last block is padded.
+            EntryKind::File { size, .. } => size.wrapping_neg() % BLOCK_BYTES,
+            EntryKind::Dir => BLOCK_BYTES,
+            EntryKind::Symlink(target) if target.len() >= MIN_BLOCK_SYMLINK_BYTES => BLOCK_BYTES,
+            _ => 0,
         };
-        let padding = data.wrapping_neg() % BLOCK_BYTES;
-        let overhead = INODE_BYTES + padding + other + xattrs.sum::<usize>() as u64;
-        let bytes = data.saturating_add(overhead);
-        self.budget.admit(1, bytes)?;
+        let xattr_bytes: usize =
+            attributes.xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let overhead = INODE_BYTES + block_bytes + xattr_bytes as u64;
+        let bytes = data_bytes.saturating_add(overhead);
+        self.budget.count_unpacked(1, bytes)?;
         self.summary.entries += 1;
         self.summary.bytes = self.summary.bytes.saturating_add(bytes);
-        self.budget.write(overhead)
+        // The data itself is counted as it is written, since holes take no space.
+        self.budget.count_written(overhead)
     }
 
-    fn create(&mut self, path: &Path, name: &OsStr, entry: Entry) -> Result<()> {
-        let Entry { kind, attributes, .. } = entry;
+    fn create(&mut self, path: &Path, name: &OsStr, entry: TarEntry) -> Result<()> {
+        let TarEntry { kind, attributes, .. } = entry;
         let folder = match &kind {
-            Kind::Hardlink(target) => return self.hardlink(path, name, &name::clean(target)?),
+            EntryKind::Hardlink(target) => return self.hardlink(path, name, &name::clean(target)?),
             _ => self.enter(name::parent(path))?,
         };
         let made = match &kind {
-            Kind::File { size, extents } => {
+            EntryKind::File { size, extents } => {
                 let file = self.check(folder.make_file(name), path)?;
-                self.write(&file, *size, extents, path)?;
+                self.write_contents(&file, *size, extents, path)?;
                 folder.finish_file(&file, &attributes)
             }
-            Kind::Dir => folder.make_folder(name, &attributes).map(drop),
-            Kind::Symlink(target) => {
+            EntryKind::Dir => folder.make_folder(name, &attributes).map(drop),
+            EntryKind::Symlink(target) => {
                 folder.make_symlink(name, name::link_target(path, target)?, &attributes)
             }
-            Kind::Fifo => folder.make_fifo(name, &attributes),
+            EntryKind::Fifo => folder.make_fifo(name, &attributes),
             // A device is left out, but still replaces what had its name.
-            Kind::Device | Kind::Hardlink(_) => {
+            EntryKind::Device | EntryKind::Hardlink(_) => {
                 self.whiteouts.add(&folder.path.join(name), self.budget)?;
                 folder.make_whiteout(name)
             }
@@ -123,13 +136,20 @@ impl Applier<'_> {
         self.check(made, path)
     }
 
-    fn write(&mut self, file: &fs::File, size: u64, parts: &[Range<u64>], at: &Path) -> Result<()> {
-        let failed = |error| Error::io("write", self.root_path.join(at), error);
+    /// Copies the entry's data into the `parts` of the file that are not holes.
+    fn write_contents(
+        &mut self,
+        file: &fs::File,
+        size: u64,
+        parts: &[Range<u64>],
+        path: &Path,
+    ) -> Result<()> {
+        let failed = |error| Error::io("write", self.root_path.join(path), error);
         let mut written = 0;
         for part in parts.iter().filter(|part| !part.is_empty()) {
             written = part.start;
             self.tar.read_data(part.end - part.start, |piece| {
-                self.budget.write(piece.len() as u64)?;
+                self.budget.count_written(piece.len() as u64)?;
                 file.write_all_at(piece, written).map_err(failed)?;
                 written += piece.len() as u64;
                 Ok(())
@@ -138,8 +158,8 @@ impl Applier<'_> {
         if written < size { file.set_len(size).map_err(failed) } else { Ok(()) }
     }
 
-    /// Hides `name`, or else the whole of the marker's folder, in the layers below. What this
-    /// layer has there stays, whichever came first.
+    /// Hides `name` in the lower layers, or without one the whole of the marker's folder. Entries of this
+    /// layer stay, whether they came before or after the marker.
     fn white_out(&mut self, marker: &Path, name: Option<&OsStr>) -> Result<()> {
         let parent = name::parent(marker);
         if name.is_none() && parent.as_os_str().is_empty() {
@@ -162,7 +182,7 @@ impl Applier<'_> {
                 }
                 Some(FileType::Directory) => folder
                     .open(Path::new(name))
-                    .and_then(|own| own.ok_or(Errno::NOENT)?.make_opaque()),
+                    .and_then(|child| child.ok_or(Errno::NOENT)?.make_opaque()),
                 Some(_) => Ok(()),
             },
         };
@@ -191,7 +211,7 @@ impl Applier<'_> {
     }
 
     /// Opens the folder that `path` leads to, making it if this layer lacks it.
-    fn enter(&mut self, path: &Path) -> Result<Folder> {
+    fn enter(&mut self, path: &Path) -> Result<LayerFolder> {
         if let Some(folder) = self.current.take().filter(|folder| folder.path == path) {
             return Ok(folder);
         }
@@ -201,14 +221,14 @@ impl Applier<'_> {
         }
     }
 
+    /// Converts the error of a system call on the entry at `path`.
     fn check<T>(&self, result: rustix::io::Result<T>, path: &Path) -> Result<T> {
         result.map_err(|errno| match errno {
-            Errno::NOSYS | Errno::NOTSUP => Error::new(
-                code::UNSUPPORTED,
-                format!("cannot unpack a layer in {}: {errno}", self.root_path.display()),
-                "use Linux 5.11 or later, and keep PINFOLD_HOME on a filesystem with extended \
-                 attributes, such as ext4, XFS or Btrfs",
-            ),
+            Errno::NOSYS | Errno::NOTSUP => ImageError::UnsupportedFilesystem {
+                folder: self.root_path.clone(),
+                source: errno.into(),
+            }
+            .into(),
             _ => {
                 let shown = path.to_string_lossy().escape_debug().to_string();
                 Error::io("unpack", self.root_path.join(shown), errno)

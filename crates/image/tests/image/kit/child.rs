@@ -7,17 +7,17 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 use std::{env, fs};
 
-use pinfold_image::{Fetch, LayerStack, Ownership, Store};
+use pinfold_image::{FetchOptions, ImageStore, LayerStack, Ownership};
 use pinfold_model::{Digest, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Bench, Recipe, settings};
+use super::{TestImage, TestStore, settings};
 
-const ORDERS: &str = "PINFOLD_TEST_CHILD";
+const TASK_VARIABLE: &str = "PINFOLD_TEST_CHILD";
 const MARK: &str = "report: ";
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Orders {
+pub(crate) struct ChildTask {
     pub(crate) store: String,
     pub(crate) reference: String,
     pub(crate) agent: Option<String>,
@@ -29,18 +29,18 @@ pub(crate) struct Orders {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Report {
+pub(crate) struct ChildReport {
     pub(crate) digest: Digest,
     pub(crate) content: Option<Vec<u8>>,
     pub(crate) peak_kib: u64,
 }
 
 /// Killed and reaped when dropped.
-pub(crate) struct Process(pub(crate) Child);
+pub(crate) struct ChildProcess(pub(crate) Child);
 
-impl Orders {
-    pub(crate) fn new(bench: &Bench, reference: &str) -> Self {
-        let store = bench.path("store").display().to_string();
+impl ChildTask {
+    pub(crate) fn new(fixture: &TestStore, reference: &str) -> Self {
+        let store = fixture.path("store").display().to_string();
         Self { store, reference: reference.into(), ..Self::default() }
     }
 
@@ -54,21 +54,21 @@ impl Orders {
     pub(crate) fn prepare(&self, mut command: Command) -> Command {
         let home = Path::new(&self.store).parent().unwrap();
         command.args(["--exact", "kit::child::another_process_shares_the_store", "--nocapture"]);
-        command.env(ORDERS, serde_json::to_string(self).unwrap()).stdout(Stdio::piped());
+        command.env(TASK_VARIABLE, serde_json::to_string(self).unwrap()).stdout(Stdio::piped());
         command.env("HOME", home).env("DOCKER_CONFIG", home);
         command
     }
 
-    fn obey(self) -> Result<Report> {
+    fn execute(self) -> Result<ChildReport> {
         rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
         let mut settings = settings();
         if !rustix::process::geteuid().is_root() {
             settings.ownership = Ownership::Caller;
         }
         settings.pull_timeout = Duration::from_millis(self.timeout_ms.unwrap_or(120_000));
-        let store = Store::open(Path::new(&self.store), settings)?;
+        let store = ImageStore::open(Path::new(&self.store), settings)?;
         store.sweep();
-        let fetch = Fetch { agent: self.agent.as_deref(), ..Fetch::default() };
+        let fetch = FetchOptions { agent: self.agent.as_deref(), ..FetchOptions::default() };
         let image = store.acquire(&self.reference.parse()?, &fetch)?;
         let stack = LayerStack::new(&image.layers);
         let content = self.read.map_or(Ok(None), |path| stack.read(Path::new(&path), 1 << 20))?;
@@ -79,41 +79,42 @@ impl Orders {
         }
         let status = fs::read_to_string("/proc/self/status").unwrap();
         let peak = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
-        Ok(Report { digest, content, peak_kib: peak.parse().unwrap() })
+        Ok(ChildReport { digest, content, peak_kib: peak.parse().unwrap() })
     }
 }
 
-impl Process {
+impl ChildProcess {
     pub(crate) fn start(command: &mut Command) -> Self {
         Self(command.spawn().unwrap())
     }
 
-    pub(crate) fn finish(mut self) -> Result<Report> {
+    pub(crate) fn finish(mut self) -> Result<ChildReport> {
         let output = std::io::read_to_string(self.0.stdout.take().unwrap()).unwrap();
         assert!(self.0.wait().unwrap().success(), "{output}");
         serde_json::from_str(output.split(MARK).nth(1).unwrap().lines().next().unwrap()).unwrap()
     }
 }
 
-impl Drop for Process {
+impl Drop for ChildProcess {
     fn drop(&mut self) {
         self.0.kill().ok();
         self.0.wait().ok();
     }
 }
 
-pub(crate) fn run(command: &mut Command) -> Result<Report> {
-    Process::start(command).finish()
+pub(crate) fn run(command: &mut Command) -> Result<ChildReport> {
+    ChildProcess::start(command).finish()
 }
 
 #[test]
 fn another_process_shares_the_store() {
-    if let Ok(orders) = env::var(ORDERS) {
-        let report = serde_json::from_str::<Orders>(&orders).unwrap().obey();
+    if let Ok(task) = env::var(TASK_VARIABLE) {
+        let report = serde_json::from_str::<ChildTask>(&task).unwrap().execute();
         return println!("{MARK}{}", serde_json::to_string(&report).unwrap());
     }
-    let bench = Bench::new();
-    let digest = bench.load(&Recipe::words(&["f=shared"])).unwrap().digest;
-    let orders = Orders { read: Some("/f".into()), ..Orders::new(&bench, &digest.to_string()) };
-    assert_eq!(run(&mut orders.command()).unwrap().content.unwrap(), b"shared");
+    let fixture = TestStore::new();
+    let digest = fixture.load(&TestImage::words(&["f=shared"])).unwrap().digest;
+    let task =
+        ChildTask { read: Some("/f".into()), ..ChildTask::new(&fixture, &digest.to_string()) };
+    assert_eq!(run(&mut task.command()).unwrap().content.unwrap(), b"shared");
 }

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::Recipe;
+use super::TestImage;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Request {
@@ -38,7 +38,7 @@ pub(crate) enum Pace {
     Trickle(usize),
 }
 
-pub(crate) struct Mock {
+pub(crate) struct MockServer {
     pub(crate) host: String,
     log: Arc<Mutex<Vec<Request>>>,
     stopping: Arc<AtomicBool>,
@@ -50,7 +50,7 @@ impl Request {
         self.headers.get(name).map(String::as_str)
     }
 
-    pub(crate) fn names(&self, what: impl ToString) -> bool {
+    pub(crate) fn target_contains(&self, what: impl ToString) -> bool {
         self.target.contains(&what.to_string())
     }
 }
@@ -65,12 +65,12 @@ impl Reply {
     }
 
     /// What a registry that holds only `recipe`, as `latest`, would answer.
-    pub(crate) fn from(recipe: &Recipe, request: &Request) -> Self {
+    pub(crate) fn from(test_image: &TestImage, request: &Request) -> Self {
         let name = request.target.split('?').next().unwrap().rsplit('/').next().unwrap();
-        if name == "latest" || name == recipe.digest().to_string() {
-            return Self::ok(recipe.manifest());
+        if name == "latest" || name == test_image.digest().to_string() {
+            return Self::ok(test_image.manifest());
         }
-        let Some(blob) = name.parse().ok().and_then(|digest| recipe.blobs.get(&digest)) else {
+        let Some(blob) = name.parse().ok().and_then(|digest| test_image.blobs.get(&digest)) else {
             return Self::status(404);
         };
         let Some(range) = request.header("range") else { return Self::ok(blob.clone()) };
@@ -107,25 +107,27 @@ impl Reply {
     }
 }
 
-impl Mock {
-    pub(crate) fn serving(recipe: &Recipe) -> Self {
-        Self::registry(recipe, |_, reply| reply)
+impl MockServer {
+    pub(crate) fn serving(test_image: &TestImage) -> Self {
+        Self::registry(test_image, |_, reply| reply)
     }
 
     /// `script` may replace each ordinary reply.
     pub(crate) fn registry(
-        recipe: &Recipe,
+        test_image: &TestImage,
         script: impl Fn(&Request, Reply) -> Reply + Send + Sync + 'static,
     ) -> Self {
-        let recipe = recipe.clone();
-        Self::new(move |request| script(request, Reply::from(&recipe, request)))
+        let test_image = test_image.clone();
+        Self::new(move |request| script(request, Reply::from(&test_image, request)))
     }
 
     pub(crate) fn new(script: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let host = listener.local_addr().unwrap().to_string();
-        let (log, stopping) = (Arc::<Mutex<Vec<Request>>>::default(), Arc::<AtomicBool>::default());
-        let (requests, stop) = (log.clone(), stopping.clone());
+        let log = Arc::<Mutex<Vec<Request>>>::default();
+        let stopping = Arc::<AtomicBool>::default();
+        let requests = log.clone();
+        let stop = stopping.clone();
         let serve = move |stream: TcpStream| {
             let mut request = read_request(&stream)?;
             let mut log = requests.lock().unwrap();
@@ -151,11 +153,17 @@ impl Mock {
     /// The requests so far whose target contains `what`.
     pub(crate) fn requests(&self, what: impl ToString) -> Vec<Request> {
         let what = what.to_string();
-        self.log.lock().unwrap().iter().filter(|request| request.names(&what)).cloned().collect()
+        self.log
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|request| request.target_contains(&what))
+            .cloned()
+            .collect()
     }
 }
 
-impl Drop for Mock {
+impl Drop for MockServer {
     fn drop(&mut self) {
         self.stopping.store(true, SeqCst);
         TcpStream::connect(&self.host).ok();

@@ -4,40 +4,40 @@ pub(crate) mod child;
 pub(crate) mod layer;
 pub(crate) mod mock;
 pub(crate) mod overlay;
-pub(crate) mod recipe;
 pub(crate) mod session;
+pub(crate) mod test_image;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use pinfold_image::{Fetch, Image, Ownership, Settings, Store};
+use pinfold_image::{FetchOptions, Image, ImageStore, Ownership, StoreSettings};
 use pinfold_model::{Credentials, Error, Result};
 use tempfile::TempDir;
 
 pub(crate) use layer::Layer;
-pub(crate) use mock::{Mock, Reply};
-pub(crate) use recipe::Recipe;
+pub(crate) use mock::{MockServer, Reply};
+pub(crate) use test_image::TestImage;
 
-pub(crate) const BASE: u32 = 200_000;
+pub(crate) const ID_BASE: u32 = 200_000;
 
 /// A store in a temporary folder.
-pub(crate) struct Bench {
-    pub(crate) store: Store,
+pub(crate) struct TestStore {
+    pub(crate) store: ImageStore,
     pub(crate) dir: TempDir,
 }
 
-impl Bench {
+impl TestStore {
     pub(crate) fn new() -> Self {
         Self::with(|_| {})
     }
 
-    pub(crate) fn with(adjust: impl FnOnce(&mut Settings)) -> Self {
+    pub(crate) fn with(adjust: impl FnOnce(&mut StoreSettings)) -> Self {
         assert!(rustix::process::geteuid().is_root(), "these tests need root");
         let dir = TempDir::new().unwrap();
         let mut settings = settings();
         adjust(&mut settings);
-        Self { store: Store::open(&dir.path().join("store"), settings).unwrap(), dir }
+        Self { store: ImageStore::open(&dir.path().join("store"), settings).unwrap(), dir }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -45,32 +45,35 @@ impl Bench {
     }
 
     pub(crate) fn get(&self, reference: &str) -> Result<Image> {
-        self.store.acquire(&reference.parse()?, &Fetch::default())
+        self.store.acquire(&reference.parse()?, &FetchOptions::default())
     }
 
     pub(crate) fn get_as(&self, reference: &str, username: &str, password: &str) -> Result<Image> {
         let login = Credentials { username: username.into(), password: password.into() };
-        let fetch = Fetch { credentials: Some(&login), ..Fetch::default() };
+        let fetch = FetchOptions { credentials: Some(&login), ..FetchOptions::default() };
         self.store.acquire(&reference.parse()?, &fetch)
     }
 
     pub(crate) fn refresh(&self, reference: &str) -> Result<Image> {
-        self.store.acquire(&reference.parse()?, &Fetch { refresh: true, ..Fetch::default() })
+        self.store.acquire(
+            &reference.parse()?,
+            &FetchOptions { refresh: true, ..FetchOptions::default() },
+        )
     }
 
     /// Writes `recipe` as a layout, and returns its reference.
-    pub(crate) fn layout(&self, recipe: &Recipe) -> String {
-        let dir = self.path(&recipe.digest().hex());
-        recipe.write_layout(&dir, "latest");
+    pub(crate) fn layout(&self, test_image: &TestImage) -> String {
+        let dir = self.path(&test_image.digest().hex());
+        test_image.write_layout(&dir, "latest");
         format!("oci:{}", dir.display())
     }
 
-    pub(crate) fn load(&self, recipe: &Recipe) -> Result<Image> {
-        self.get(&self.layout(recipe))
+    pub(crate) fn load(&self, test_image: &TestImage) -> Result<Image> {
+        self.get(&self.layout(test_image))
     }
 
     pub(crate) fn unpack(&self, layers: &[Layer]) -> Result<Image> {
-        self.load(&Recipe::of(layers))
+        self.load(&TestImage::of(layers))
     }
 
     /// The number of entries in one of the store's folders.
@@ -85,12 +88,16 @@ impl Bench {
     }
 }
 
-pub(crate) fn settings() -> Settings {
-    Settings { ownership: Ownership::Shifted { base: BASE }, ..Settings::default() }
+pub(crate) fn settings() -> StoreSettings {
+    StoreSettings { ownership: Ownership::Shifted { base: ID_BASE }, ..StoreSettings::default() }
 }
 
 #[track_caller]
-pub(crate) fn refused<T: std::fmt::Debug>(result: Result<T>, code: &str, words: &str) -> Error {
+pub(crate) fn assert_refused<T: std::fmt::Debug>(
+    result: Result<T>,
+    code: &str,
+    words: &str,
+) -> Error {
     let error = result.unwrap_err();
     assert!(error.code == code && error.message.contains(words), "{error:?}");
     assert!(!error.hint.is_empty());
@@ -106,7 +113,7 @@ pub(crate) fn shell(dir: &Path, line: &str) -> Vec<u8> {
 }
 
 /// Repeatable bytes that do not compress.
-pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
+pub(crate) fn incompressible_bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut state = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1;
     let mut bytes = Vec::with_capacity(length + 8);
     while bytes.len() < length {

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::shell;
 
-pub(crate) struct Seen {
+pub(crate) struct MergedEntry {
     /// `/`, `=content`, `->target` or `|`. An empty file has none.
     pub(crate) suffix: String,
     pub(crate) mode: u32,
@@ -41,7 +41,7 @@ pub(crate) fn inside(layers: &[PathBuf], line: &str) -> Vec<u8> {
     )
 }
 
-pub(crate) fn view(layers: &[PathBuf]) -> BTreeMap<String, Seen> {
+pub(crate) fn view(layers: &[PathBuf]) -> BTreeMap<String, MergedEntry> {
     // tar fails on a name that is listed but cannot be opened, as a stray whiteout is.
     let tar = inside(layers, "tar -c --hard-dereference --numeric-owner .");
     let stack = LayerStack::new(layers);
@@ -69,7 +69,7 @@ pub(crate) fn view(layers: &[PathBuf]) -> BTreeMap<String, Seen> {
                 format!("{sign}{}", String::from_utf8_lossy(&content))
             }
         };
-        let seen = Seen { suffix, mode, owner, mtime: header.mtime().unwrap() };
+        let seen = MergedEntry { suffix, mode, owner, mtime: header.mtime().unwrap() };
         tree.insert(path.display().to_string(), seen);
     }
     for layer in layers {
@@ -78,7 +78,12 @@ pub(crate) fn view(layers: &[PathBuf]) -> BTreeMap<String, Seen> {
     tree
 }
 
-fn assert_hidden_alike(layer: &Path, at: &Path, tree: &BTreeMap<String, Seen>, stack: &LayerStack) {
+fn assert_hidden_alike(
+    layer: &Path,
+    at: &Path,
+    tree: &BTreeMap<String, MergedEntry>,
+    stack: &LayerStack,
+) {
     for entry in fs::read_dir(layer.join(at)).unwrap().map(Result::unwrap) {
         let path = at.join(entry.file_name());
         match tree.get(path.to_str().unwrap()) {

@@ -4,11 +4,11 @@ use std::fs::{self, File};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use pinfold_image::{Change, Commit, Image};
+use pinfold_image::{ChangedFolder, CommitRequest, Image};
 use pinfold_model::Result;
 use tempfile::TempDir;
 
-use super::{BASE, Bench, shell};
+use super::{ID_BASE, TestStore, shell};
 
 /// Everything that a layer keeps about each file. Link counts are left out: overlayfs counts a
 /// file's names in its own layer, hidden ones included.
@@ -18,13 +18,13 @@ find . -mindepth 1 \( -type d -printf '%p/ %m %U:%G %T@\n' \
 find . -type f -size -1000M -exec cksum {} + | LC_ALL=C sort
 "#;
 
-pub(crate) struct Session {
+pub(crate) struct OverlaySession {
     dir: TempDir,
     /// The merged tree after the line has run.
     pub(crate) tree: String,
 }
 
-impl Session {
+impl OverlaySession {
     /// Runs `line` as the image's root user.
     pub(crate) fn run(layers: &[PathBuf], line: &str) -> Self {
         let dir = TempDir::new().unwrap();
@@ -32,13 +32,14 @@ impl Session {
         let script = format!(
             "mount -t overlay -o userxattr,lowerdir={lower}empty,upperdir=upper,workdir=work x merged
              exec 3<line; cd merged
-             setpriv --reuid {BASE} --regid {BASE} --clear-groups sh -e <&3 >&2
+             setpriv --reuid {ID_BASE} --regid {ID_BASE} --clear-groups sh -e <&3 >&2
              {DESCRIBE}"
         );
         fs::write(dir.path().join("line"), line).unwrap();
         fs::write(dir.path().join("script"), script).unwrap();
-        let start =
-            format!("mkdir empty upper work merged; chown {BASE} upper; unshare -m sh -e script");
+        let start = format!(
+            "mkdir empty upper work merged; chown {ID_BASE} upper; unshare -m sh -e script"
+        );
         Self { tree: shell(dir.path(), &start).escape_ascii().to_string(), dir }
     }
 
@@ -47,9 +48,9 @@ impl Session {
     }
 }
 
-/// The merged tree of an image, to compare with [`Session::tree`].
+/// The merged tree of an image, to compare with [`OverlaySession::tree`].
 pub(crate) fn tree(image: &Image) -> String {
-    Session::run(&image.layers, "").tree
+    OverlaySession::run(&image.layers, "").tree
 }
 
 pub(crate) fn tree_of(dir: &Path) -> String {
@@ -57,8 +58,8 @@ pub(crate) fn tree_of(dir: &Path) -> String {
 }
 
 /// The operator's nameless snapshot of no changes.
-pub(crate) fn over(base: Option<&Image>) -> Commit<'_> {
-    Commit {
+pub(crate) fn snapshot_of(base: Option<&Image>) -> CommitRequest<'_> {
+    CommitRequest {
         base,
         changes: &[],
         user: None,
@@ -70,12 +71,12 @@ pub(crate) fn over(base: Option<&Image>) -> Commit<'_> {
     }
 }
 
-impl Bench {
+impl TestStore {
     /// Commits `folder` as the image's root.
-    pub(crate) fn commit(&self, folder: &Path, commit: Commit) -> Result<Image> {
+    pub(crate) fn commit(&self, folder: &Path, commit: CommitRequest) -> Result<Image> {
         let folder = File::open(folder).unwrap();
-        let changes = [Change { folder: folder.as_fd(), at: Path::new("/") }];
-        self.store.commit(&Commit { changes: &changes, ..commit })
+        let changes = [ChangedFolder { folder: folder.as_fd(), at: Path::new("/") }];
+        self.store.commit(&CommitRequest { changes: &changes, ..commit })
     }
 
     /// A new plain folder in which `line` has run.

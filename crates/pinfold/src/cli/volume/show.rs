@@ -23,7 +23,7 @@ pub(super) fn volumes(volumes: &[VolumeInfo], json: bool) -> Result<()> {
 }
 
 pub(super) fn files(files: &mut dyn Files, path: &Path, json: bool) -> Result<()> {
-    let is_folder = files.stat(path, true).is_ok_and(|about| about.kind == FileKind::Folder);
+    let is_folder = files.stat(path, true).is_ok_and(|info| info.kind == FileKind::Folder);
     let list = if is_folder { files.list(path)? } else { vec![files.stat(path, false)?] };
     listing(json, ["MODE", "SIZE", "MODIFIED", "NAME"], &list, |file: &FileInfo| {
         let ending = match &file.link_target {
@@ -72,33 +72,42 @@ pub(super) fn collected(collected: &Collected, json: bool) -> Result<()> {
         return output::json(collected);
     }
     let freed = format_size(*freed_bytes);
-    output::data(&format!("removed {commits} commits and {packs} packs, freed {freed}"))?;
+    output::data(&format!(
+        "removed {} and {}, freed {freed}",
+        count_of(*commits, "commit"),
+        count_of(*packs, "pack")
+    ))?;
     held_back.iter().try_for_each(|reason| output::data(&format!("held back: {reason}")))
 }
 
-/// Gives the status to exit with.
+/// A number with its noun, such as "1 commit" or "2 commits".
+fn count_of(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Prints the result of `verify` or `repair`, and returns the status to exit with.
 pub(super) fn health(health: &VolumeHealth, stores: &[String], json: bool) -> Result<u8> {
     let VolumeHealth { commits, blobs, repaired_pieces, lost, .. } = health;
     for (store, count) in stores.iter().zip(&health.bad_pieces).filter(|(_, count)| **count > 0) {
-        output::warning(&format!("{count} pieces are missing or corrupt in {store}"));
+        output::warning(&format!("{store} has {}", count_of(*count, "missing or corrupt piece")));
     }
     health.lost_paths.iter().for_each(|path| output::warning(&format!("{path} cannot be read")));
-    let verdict = match lost {
+    let summary = match lost {
         0 if health.is_sound() => "all is sound".to_owned(),
         0 => "nothing is lost; run `pinfold volume repair` once every store can be written"
             .to_owned(),
         _ => format!("{lost} cannot be rebuilt from the stores that answer"),
     };
     let repaired = if *repaired_pieces > 0 {
-        format!(", and repaired {repaired_pieces} pieces")
+        format!(", and repaired {}", count_of(*repaired_pieces, "piece"))
     } else {
         String::new()
     };
-    match json {
-        true => output::json(health)?,
-        false => output::data(&format!(
-            "checked {commits} commits and {blobs} blobs{repaired}: {verdict}"
-        ))?,
+    if json {
+        output::json(health)?;
+    } else {
+        let checked = format!("{} and {}", count_of(*commits, "commit"), count_of(*blobs, "blob"));
+        output::data(&format!("checked {checked}{repaired}: {summary}"))?;
     }
     Ok((!health.is_sound()).into())
 }

@@ -61,7 +61,9 @@ fn gc_names_what_holds_it_back() {
     rig.put("f", "first");
     let mut reader = rig.start("--volume v:ro", "ready; cat");
     ["second", "third"].into_iter().for_each(|text| rig.put("f", text));
-    assert!(rig.volume("gc v").ok().contains("held back: 3 commits were replaced within"));
+    assert!(
+        rig.volume("gc v").ok().contains("held back: 3 commits were replaced within the 7 days")
+    );
     let held: Collected = serde_json::from_str(&rig.volume("gc v --keep 0 --json").ok()).unwrap();
     assert_eq!(held.held_back, [format!("{} holds 2 older commits", reader.id)]);
     reader.outcome().ok();

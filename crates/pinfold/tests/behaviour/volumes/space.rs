@@ -18,7 +18,7 @@ fn reading_and_freeing_space_work_on_a_full_state_disk() {
         );
         assert_eq!(
             Rig::new().on_own_disk("100M", &script).ok(),
-            "4\nremoved 4 commits\ncommit 5\nremoved 1 commits\n[]\n"
+            "4\nremoved 4 commits\ncommit 5\nremoved 1 commit\n[]\n"
         );
     }
 }

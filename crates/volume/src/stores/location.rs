@@ -1,6 +1,5 @@
 //! A store's URL, and the client for it.
 
-use std::error::Error as StdError;
 use std::path::{self, PathBuf};
 use std::sync::Arc;
 use std::{env, fmt};
@@ -8,27 +7,27 @@ use std::{env, fmt};
 use object_store::RetryConfig;
 use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
-use pinfold_model::{Error, Result, check_secret_name, code};
-use pinfold_net::is_loopback;
+use pinfold_model::{Error, Result, check_secret_name};
 use url::Url;
 
-use super::http::Connector;
-use super::{Client, Folder};
-use crate::Logins;
+use super::http::S3Connector;
+use super::{FolderStore, StoreClient};
+use crate::LoginLookup;
 
-const FORMS: &str = "give a folder, or s3://BUCKET/PREFIX?endpoint=URL&region=REGION&secret=NAME";
+use crate::error::StoreSetupError;
+
+const AMAZON_ENDPOINT: &str = "https://s3.amazonaws.com";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Place {
+pub(crate) enum StoreLocation {
     Folder(PathBuf),
     S3 { url: Url, endpoint: Option<Url>, region: Option<String>, secret: Option<String> },
 }
 
-impl Place {
-    /// Quotes nothing, since a URL may have been given a password.
+impl StoreLocation {
+    /// Parses a folder's path or a store's URL. Errors never quote it, since it may hold a password.
     pub(crate) fn parse(text: &str) -> Result<Self> {
-        let invalid =
-            |fault: &str| Error::new(code::INVALID_VOLUME, format!("a store's URL {fault}"), FORMS);
+        let invalid = |reason| Error::from(StoreSetupError::InvalidUrl(reason));
         if !text.contains("://") {
             // Only the kernel knows where a `..` leads.
             if let Some((above, rest)) = text
@@ -36,7 +35,7 @@ impl Place {
                 .filter(|(above, _)| above.is_empty() || above.ends_with('/'))
             {
                 let above = std::fs::canonicalize(format!("{above}.."))
-                    .map_err(|_| invalid("has a `..` that leads nowhere"))?;
+                    .map_err(StoreSetupError::UnresolvedParent)?;
                 return Ok(Self::Folder(
                     above.join(rest.trim_start_matches('/')).components().collect(),
                 ));
@@ -47,13 +46,8 @@ impl Place {
         }
         let parse = |text: &str| match Url::parse(text) {
             Ok(url) if url.username().is_empty() && url.password().is_none() => Ok(url),
-            Ok(_) => Err(Error {
-                hint:
-                    "store KEY_ID:SECRET_KEY with `pinfold secret set NAME`, and add ?secret=NAME"
-                        .into(),
-                ..invalid("holds a login")
-            }),
-            Err(_) => Err(invalid("is malformed")),
+            Ok(_) => Err(StoreSetupError::LoginInUrl),
+            Err(cause) => Err(StoreSetupError::MalformedUrl(cause)),
         };
         let url = parse(text)?;
         if url.scheme() == "file" {
@@ -66,7 +60,9 @@ impl Place {
         {
             return Err(invalid("is neither a folder nor an S3 bucket"));
         }
-        let (mut endpoint, mut region, mut secret) = (None, None, None);
+        let mut endpoint = None;
+        let mut region = None;
+        let mut secret = None;
         for (name, value) in url.query_pairs() {
             match &*name {
                 "endpoint" => {
@@ -87,14 +83,15 @@ impl Place {
     }
 
     /// The client for one volume's part of the store.
-    pub(super) fn connect(&self, volume_id: &str, logins: &Logins) -> Result<Client> {
-        let unusable = |cause: &dyn StdError| {
-            Error::new(code::INVALID_VOLUME, format!("cannot use the store {self}: {cause}"), FORMS)
-        };
+    pub(super) fn connect(&self, volume_id: &str, logins: &LoginLookup) -> Result<StoreClient> {
+        let unusable = |source| StoreSetupError::Unusable { store: self.to_string(), source };
         let (url, endpoint, region, secret) = match self {
             Self::Folder(folder) => {
                 // Not resolved beforehand, since a store that is missing must not keep the others from use.
-                return Ok(Client::Folder(Arc::new(Folder::new(folder.clone(), volume_id))));
+                return Ok(StoreClient::Folder(Arc::new(FolderStore::new(
+                    folder.clone(),
+                    volume_id,
+                ))));
             }
             Self::S3 { url, endpoint, region, secret } => (url, endpoint, region, secret),
         };
@@ -109,32 +106,32 @@ impl Place {
         };
         let token = variable("AWS_SESSION_TOKEN").filter(|_| secret.is_none());
         let printable = |text: &String| text.chars().all(|c| c.is_ascii_graphic());
-        let (id, key) = login.filter(|(id, _)| printable(id) && token.iter().all(printable)).ok_or_else(|| {
-            let hint = "store KEY_ID:SECRET_KEY as the secret that ?secret= names, or set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
-            Error::new(code::INVALID_VOLUME, format!("there is no login for the store {self}"), hint)
-        })?;
+        let login = login.filter(|(id, _)| printable(id) && token.iter().all(printable));
+        let (id, key) = login.ok_or_else(|| StoreSetupError::NoLogin(self.to_string()))?;
+        let server =
+            endpoint.clone().unwrap_or_else(|| AMAZON_ENDPOINT.parse().expect("it is a URL"));
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(url.host_str().unwrap_or_default())
             .with_region(region.as_deref().unwrap_or("us-east-1"))
             .with_access_key_id(id)
             .with_secret_access_key(key)
-            // Not every service has it.
+            // Not every S3 service has bulk deletion.
             .with_disable_bulk_delete(true)
             .with_retry(RetryConfig { max_retries: 2, ..RetryConfig::default() })
-            .with_http_connector(Connector { direct: endpoint.as_ref().is_some_and(is_loopback) });
+            .with_http_connector(S3Connector { endpoint: server });
         if let Some(endpoint) = endpoint {
             builder = builder.with_endpoint(endpoint.as_str().trim_end_matches('/'));
         }
         if let Some(token) = token {
             builder = builder.with_token(token);
         }
-        let root = Path::from_url_path(url.path()).map_err(|error| unusable(&error))?;
-        let bucket = builder.build().map_err(|error| unusable(&error))?;
-        Ok(Client::Bucket(bucket, root.join(volume_id)))
+        let root = Path::from_url_path(url.path()).map_err(|error| unusable(error.into()))?;
+        let bucket = builder.build().map_err(unusable)?;
+        Ok(StoreClient::Bucket(bucket, root.join(volume_id)))
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for StoreLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Folder(folder) => folder.display().fmt(f),
@@ -149,7 +146,7 @@ mod tests {
 
     #[test]
     fn a_bad_url_is_refused_without_being_repeated() {
-        assert_eq!(Place::parse("file:///srv/a%20b"), Place::parse("/srv/./a b/"));
+        assert_eq!(StoreLocation::parse("file:///srv/a%20b"), StoreLocation::parse("/srv/./a b/"));
         for text in [
             "",
             "s3://id:hunter2@bucket",
@@ -160,7 +157,8 @@ mod tests {
             "s3://h:9000/b",
             "s3://b?endpoint=h",
         ] {
-            let error = Place::parse(text).unwrap_err();
+            let error = StoreLocation::parse(text).unwrap_err();
+            assert!(error.find_source::<pinfold_model::StoreConfigError>().is_some(), "{error}");
             assert!(!format!("{error:?}").contains("hunter2"), "{error}");
         }
     }

@@ -9,18 +9,18 @@ use serde_json::{Value, json};
 
 use super::layer::{Layer, gzip};
 
-pub(crate) const HERE: &str = if cfg!(target_arch = "x86_64") { "amd64" } else { "arm64" };
-pub(crate) const ELSEWHERE: &str = if cfg!(target_arch = "x86_64") { "arm64" } else { "amd64" };
+pub(crate) const NATIVE_ARCH: &str = if cfg!(target_arch = "x86_64") { "amd64" } else { "arm64" };
+pub(crate) const FOREIGN_ARCH: &str = if cfg!(target_arch = "x86_64") { "arm64" } else { "amd64" };
 
 #[derive(Clone, Default)]
-pub(crate) struct Recipe {
+pub(crate) struct TestImage {
     pub(crate) blobs: BTreeMap<Digest, Vec<u8>>,
     pub(crate) config: Value,
     /// The manifest or index.
     pub(crate) top: Value,
 }
 
-impl Recipe {
+impl TestImage {
     pub(crate) fn of(layers: &[Layer]) -> Self {
         Self::encoded(layers.iter().map(|layer| (gzip(&layer.tar()), layer.tar())))
     }
@@ -36,23 +36,25 @@ impl Recipe {
 
     /// Each layer's blob, and the tar stream that it is said to hold.
     pub(crate) fn encoded(layers: impl IntoIterator<Item = (Vec<u8>, Vec<u8>)>) -> Self {
-        let mut recipe = Self::default();
-        let (mut descriptors, mut diff_ids) = (Vec::new(), Vec::new());
+        let mut test_image = Self::default();
+        let mut descriptors = Vec::new();
+        let mut diff_ids = Vec::new();
         for (blob, tar) in layers {
             let suffix = if blob.starts_with(&[0x1f, 0x8b]) { "+gzip" } else { "" };
-            descriptors.push(recipe.add(&format!("layer.v1.tar{suffix}"), blob));
+            descriptors.push(test_image.add(&format!("layer.v1.tar{suffix}"), blob));
             diff_ids.push(Digest::of(tar));
         }
         let media_type = "application/vnd.oci.image.manifest.v1+json";
-        recipe.top = json!({"schemaVersion": 2, "mediaType": media_type, "layers": descriptors});
+        test_image.top =
+            json!({"schemaVersion": 2, "mediaType": media_type, "layers": descriptors});
         let rootfs = json!({"type": "layers", "diff_ids": diff_ids});
-        recipe.configure(|config| {
-            *config = json!({"os": "linux", "architecture": HERE, "rootfs": rootfs});
+        test_image.configure(|config| {
+            *config = json!({"os": "linux", "architecture": NATIVE_ARCH, "rootfs": rootfs});
         })
     }
 
     /// An index of images, each with its `os/architecture[/variant]`.
-    pub(crate) fn index(images: &[(&str, &Recipe)]) -> Self {
+    pub(crate) fn index(images: &[(&str, &TestImage)]) -> Self {
         let mut index = Self::default();
         let mut entries = Vec::new();
         for (platform, image) in images {
@@ -75,7 +77,8 @@ impl Recipe {
     }
 
     fn add(&mut self, kind: &str, blob: Vec<u8>) -> Value {
-        let (digest, size) = (Digest::of(&blob), blob.len());
+        let digest = Digest::of(&blob);
+        let size = blob.len();
         self.blobs.insert(digest, blob);
         json!({"mediaType": format!("application/vnd.oci.image.{kind}"), "digest": digest, "size": size})
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use pinfold_model::{Result, VolumeHealth};
 
-use super::Needed;
+use super::ReachableBlobs;
 use crate::Volume;
 use crate::blobs::Blobs;
 use crate::coding::{Blob, PackId};
@@ -16,54 +16,60 @@ use crate::packer::pack_name;
 
 const MAX_LOST_PATHS: usize = 100;
 
-struct Survey<'a> {
+/// The state of one `verify` or `repair`.
+struct Scrub<'a> {
     volume: &'a Volume,
-    mend: bool,
+    repair: bool,
     health: VolumeHealth,
     lost: BTreeSet<Blob>,
 }
 
 impl Volume {
     pub fn verify(&self) -> Result<VolumeHealth> {
-        self.survey(false)
+        self.scrub(false)
     }
 
-    /// Gives what is still wrong afterwards.
+    /// Rewrites missing and corrupt pieces, and reports what is still wrong afterwards.
     pub fn repair(&self) -> Result<VolumeHealth> {
         // Only once the others are known to be there is an empty store taken for a new one.
         self.commit_ids(self.stores.coding.data)?;
         self.stores.mark(self.stores.coding.data)?;
-        self.survey(true)
+        self.scrub(true)
     }
 
-    fn survey(&self, mend: bool) -> Result<VolumeHealth> {
-        let lease = self.lease_for(if mend { "a repair" } else { "a check" }, None, mend)?;
+    #[tracing::instrument(name = "scrub_volume", level = "debug", skip_all, fields(volume = self.info.name))]
+    fn scrub(&self, repair: bool) -> Result<VolumeHealth> {
+        let lease = self.lease_for(if repair { "a repair" } else { "a check" }, None, repair)?;
         // What the stores hold can be checked even if they cannot take more.
-        let _ = self.recover_all(&lease);
+        crate::error::log_ignored("commit the journals", self.recover_all(&lease));
         let health =
             VolumeHealth { bad_pieces: vec![0; self.stores.all.len()], ..VolumeHealth::default() };
-        let (mut survey, blobs) =
-            (Survey { volume: self, mend, health, lost: BTreeSet::new() }, Blobs::new(self));
-        let (mut needed, mut latest) = (Needed::default(), None);
+        let mut scrub = Scrub { volume: self, repair, health, lost: BTreeSet::new() };
+        let blobs = Blobs::new(self);
+        let mut needed = ReachableBlobs::default();
+        let mut latest = None;
         for id in self.commit_ids(self.stores.coding.data)? {
-            latest = survey.check_commit(id).map(|commit| commit.root);
-            latest.clone().map(|root| needed.add(root, &blobs)).transpose()?;
+            latest = scrub.check_commit(id).map(|commit| commit.root);
+            if let Some(root) = &latest {
+                needed.add(root.clone(), &blobs)?;
+            }
         }
-        needed.packs.iter().for_each(|(pack, blobs)| survey.check_pack(pack, blobs));
+        needed.packs.iter().for_each(|(pack, blobs)| scrub.check_pack(pack, blobs));
         let lost_paths =
-            latest.map(|root| lost_paths(root, &survey.lost, &blobs)).unwrap_or_default();
-        Ok(VolumeHealth { lost_paths, ..survey.health })
+            latest.map(|root| lost_paths(root, &scrub.lost, &blobs)).unwrap_or_default();
+        Ok(VolumeHealth { lost_paths, ..scrub.health })
     }
 }
 
-impl Survey<'_> {
+impl Scrub<'_> {
     fn check_commit(&mut self, id: CommitId) -> Option<Commit> {
-        let (name, keys) = (id.name(), &self.volume.keys);
+        let name = id.name();
+        let keys = &self.volume.keys;
         let copies = self.volume.stores.get_each(&name);
         let read = |copy: &Bytes| postcard::from_bytes::<Commit>(&keys.open(&name, copy)?).ok();
         let sound = copies.iter().find_map(|copy| Some((copy, read(copy)?)));
         for (store, _) in copies.iter().enumerate().filter(|(_, copy)| read(copy).is_none()) {
-            self.settle(store, &name, 1, sound.as_ref().map(|(copy, _)| (*copy).clone()));
+            self.count_bad_pieces(store, &name, 1, sound.as_ref().map(|(copy, _)| (*copy).clone()));
         }
         self.health.commits += 1;
         self.health.lost += u64::from(sound.is_none());
@@ -71,10 +77,12 @@ impl Survey<'_> {
     }
 
     fn check_pack(&mut self, pack: &PackId, blobs: &BTreeSet<Blob>) {
-        let (name, keys, coding) = (pack_name(pack), &self.volume.keys, self.volume.stores.coding);
+        let name = pack_name(pack);
+        let keys = &self.volume.keys;
+        let coding = self.volume.stores.coding;
         let files = self.volume.stores.get_each(&name);
-        // For each store that needs it, its file as it should be and how many pieces that mends.
-        let mut mended: Vec<Option<(Vec<u8>, u64)>> = vec![None; files.len()];
+        // For each store that needs it, its file as it should be and how many pieces that repairs.
+        let mut repaired: Vec<Option<(Vec<u8>, u64)>> = vec![None; files.len()];
         for blob in blobs {
             let range = blob.offset as usize..blob.offset as usize + coding.piece_bytes(blob);
             let piece = |(store, file): (usize, &Bytes)| {
@@ -89,8 +97,13 @@ impl Survey<'_> {
             let bad = (0..files.len()).filter(|store| pieces[*store].is_none());
             self.health.blobs += 1;
             let Some(plain) = coding.join(keys, blob, &pieces) else {
-                bad.chain((coding.parity == 0 && pieces[0].is_some()).then_some(0))
-                    .for_each(|store| self.health.bad_pieces[store] += 1);
+                for store in bad {
+                    self.health.bad_pieces[store] += 1;
+                }
+                // A single store's piece has no tag, so only the failed decryption shows that it is bad.
+                if coding.parity == 0 && pieces[0].is_some() {
+                    self.health.bad_pieces[0] += 1;
+                }
                 self.health.lost += 1;
                 self.lost.insert(*blob);
                 continue;
@@ -101,23 +114,24 @@ impl Survey<'_> {
                 if fresh[store].is_empty() {
                     coding.split(keys, blob, &plain, &mut fresh);
                 }
-                let (file, count) = mended[store].get_or_insert_with(|| (files[store].to_vec(), 0));
+                let (file, count) =
+                    repaired[store].get_or_insert_with(|| (files[store].to_vec(), 0));
                 file.resize(file.len().max(range.end), 0);
                 file[range.clone()].copy_from_slice(&fresh[store]);
                 *count += 1;
             }
         }
         for (store, (file, count)) in
-            mended.into_iter().enumerate().filter_map(|(store, file)| Some((store, file?)))
+            repaired.into_iter().enumerate().filter_map(|(store, file)| Some((store, file?)))
         {
-            self.settle(store, &name, count, Some(file.into()));
+            self.count_bad_pieces(store, &name, count, Some(file.into()));
         }
     }
 
-    /// Counts bad pieces in one object as mended, or as still bad.
-    fn settle(&mut self, store: usize, name: &str, count: u64, right: Option<Bytes>) {
+    /// Counts `count` bad pieces of one object. A repair first tries to store the `right` contents.
+    fn count_bad_pieces(&mut self, store: usize, name: &str, count: u64, right: Option<Bytes>) {
         if right
-            .filter(|_| self.mend)
+            .filter(|_| self.repair)
             .is_some_and(|right| self.volume.stores.put_one(store, name, right))
         {
             self.health.repaired_pieces += count;
@@ -128,8 +142,8 @@ impl Survey<'_> {
 }
 
 fn lost_paths(root: Node, lost: &BTreeSet<Blob>, blobs: &Blobs) -> Vec<String> {
-    let (mut pending, mut paths) =
-        (Vec::from_iter((!lost.is_empty()).then_some((Vec::new(), root))), Vec::new());
+    let mut pending = Vec::from_iter((!lost.is_empty()).then_some((Vec::new(), root)));
+    let mut paths = Vec::new();
     while let Some((path, node)) = pending.pop().filter(|_| paths.len() < MAX_LOST_PATHS) {
         let whole = match node.is_folder() {
             true => node.entries(blobs).map(|entries| {
