@@ -171,8 +171,8 @@ impl Cache {
     /// Makes room for the slot to hold `length`, and gives by how much it grew.
     fn grow(&self, accounts: &mut CacheIndex, slot: &mut Slot, length: u64) -> u64 {
         let more = length.next_multiple_of(BLOCK_BYTES).saturating_sub(slot.bytes);
-        slot.bytes = slot.bytes + more;
-        accounts.used = accounts.used + more;
+        slot.bytes += more;
+        accounts.used += more;
         // guard: volume-cache-is-bounded
         while accounts.used > self.limit {
             let warm = accounts.warm.pop().map(|index| Slot { index, bytes: CHUNK_BYTES });

@@ -7,7 +7,7 @@
 //! ID/packs/PACK               this store's piece of each of a run of blobs
 //! ID/marks/N                  which of the volume's stores this is
 //! ID/leases/MACHINE-LEASE     who is using which part of the volume
-//! ID/ballast                  in a folder store, reserved space that is freed when the disk is full, so that files can still be removed
+//! ID/ballast                  in a folder store, reserved space that lets removals work on a full disk
 //! ```
 //!
 //! A blob is a chunk of a file, or a page of a folder's names or of a file's list of chunks. Whatever

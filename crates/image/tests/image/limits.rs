@@ -16,7 +16,9 @@ const MIB: usize = 1 << 20;
 fn an_oversized_image_is_refused_before_any_layer_is_fetched() {
     for sizes in [[6 << 30, 5 << 30], [u64::MAX, 2]] {
         let mut test_image = TestImage::words(&["a", "b"]);
-        (0..2).for_each(|index| test_image.top["layers"][index]["size"] = sizes[index].into());
+        for index in 0..2 {
+            test_image.top["layers"][index]["size"] = sizes[index].into();
+        }
         let fixture = TestStore::new();
         let mock = MockServer::serving(&test_image);
         assert_refused(fixture.get(&mock.image()), code::IMAGE_TOO_LARGE, "the most is 10");

@@ -92,7 +92,9 @@ fn long_names_and_sparse_files_from_gnu_tar_survive() {
     let long = "n".repeat(200);
     shell(fixture.dir.path(), &format!("mkdir in; echo x >in/{long}; ln -s {long} in/link"));
     let sparse = fs::File::create(fixture.path("in/sparse")).unwrap();
-    (1..60).for_each(|n| sparse.write_all_at(b"data", n << 16).unwrap());
+    for n in 1..60 {
+        sparse.write_all_at(b"data", n << 16).unwrap();
+    }
     sparse.set_len(5 << 20).unwrap();
     for format in ["gnu", "pax --sparse-version=0.0", "pax --sparse-version=0.1", "pax"] {
         let tar = shell(&fixture.path("in"), &format!("tar -c --sparse --format={format} ."));

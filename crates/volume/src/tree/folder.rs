@@ -102,7 +102,7 @@ impl Tree {
             let child = match key.and_then(|key| self.linked.get(&key)).copied() {
                 Some(existing) => {
                     let inode = self.inode_mut(existing)?;
-                    inode.links = inode.links + 1;
+                    inode.links += 1;
                     inode.was_linked = true;
                     self.bytes = self.bytes.saturating_sub(node.bytes);
                     existing

@@ -27,8 +27,8 @@ impl Tree {
     pub(crate) fn make(&mut self, parent: u64, name: &[u8], node: Node) -> Result<u64> {
         self.check_vacant(parent, name)?;
         self.check_room(node.bytes)?;
-        self.bytes = self.bytes + node.bytes;
-        self.names = self.names + 1;
+        self.bytes += node.bytes;
+        self.names += 1;
         self.new_name_bytes += ENTRY_BYTES + name.len() as u64 + node.bytes;
         let number = self.adopt(node);
         self.track(|changes| changes.note_made(number));
@@ -48,7 +48,7 @@ impl Tree {
             _ => self.names += 1,
         }
         let inode = self.change(number)?;
-        inode.links = inode.links + 1;
+        inode.links += 1;
         inode.was_linked = true;
         let target = if let Body::Target(target) = &inode.node.body { target.len() } else { 0 };
         self.new_name_bytes += ENTRY_BYTES + (name.len() + target) as u64;

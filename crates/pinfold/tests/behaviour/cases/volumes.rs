@@ -72,7 +72,9 @@ fn read_only_takes_no_write() {
 #[test]
 fn write_only_adds_files_but_neither_reads_nor_removes_what_was_there() {
     let rig = Rig::under(RUNTIME).with_volume(0);
-    ["d/old", "folder/old", "replaced"].into_iter().for_each(|path| rig.put(path, "hidden\n"));
+    for path in ["d/old", "folder/old", "replaced"] {
+        rig.put(path, "hidden\n");
+    }
     let script = "cat d/old replaced; ln replaced mine; mv d/old mine; rm -rf d; echo >>replaced; cat replaced; \
                   mkdir -p d; echo new >d/new; echo new >folder; touch gone; rm gone; ls . d; cat d/new; true";
     let outcome = rig.in_volume(":wo", script);

@@ -33,7 +33,9 @@ print(seen[-1])";
 fn a_kill_at_any_point_leaves_the_last_sync_whole() {
     let rig = Rig::new().with_volume(3);
     rig.put("count", "0");
-    ["a", "d/b"].into_iter().for_each(|path| rig.put(path, "0".repeat(800_000)));
+    for path in ["a", "d/b"] {
+        rig.put(path, "0".repeat(800_000));
+    }
     rig.write("job.json", r#"{"volume_attachments": [{"volume_name": "v", "sync_interval": 1}]}"#);
     rig.write("writer.py", WRITER);
     let (flags, mut last) = (format!("-f job.json -w {MOUNT}"), 0);

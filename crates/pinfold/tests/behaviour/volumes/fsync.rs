@@ -135,7 +135,9 @@ fn a_git_commit_that_was_synced_survives() {
 #[test]
 fn a_write_only_prefix_is_laid_over_what_was_there_beside_other_writers() {
     let rig = Rig::new().with_volume(0);
-    ["out/old", "out/replaced"].into_iter().for_each(|path| rig.put(path, "old\n"));
+    for path in ["out/old", "out/replaced"] {
+        rig.put(path, "old\n");
+    }
     let mut other =
         rig.start(&format!("--volume v:rw:other -w {MOUNT}"), "ready; cat; echo other >f");
     kill_after(&rig, ("wo", "out"), "echo new | dd of=replaced conv=fsync status=none");

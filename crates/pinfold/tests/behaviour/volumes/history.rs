@@ -10,7 +10,9 @@ use crate::rig::{Ran, Rig, binary};
 #[test]
 fn a_put_does_not_list_the_commits() {
     let rig = Rig::new().with_volume(3);
-    ["a", "b"].into_iter().for_each(|path| rig.put(path, ""));
+    for path in ["a", "b"] {
+        rig.put(path, "");
+    }
     let mut strace = rig.host("strace");
     strace.args(["-f", "-y", "-e", "trace=getdents64", "-o", "calls"]).arg(binary());
     strace.args(["volume", "put", "v", "-", "c"]).ok();
@@ -34,7 +36,9 @@ fn a_commit_from_elsewhere_is_found_at_once() {
 fn history_is_collected_after_puts_and_jobs() {
     let rig = Rig::new().with_volume(1);
     rig.write("home/config.toml", "[volumes]\nkeep_history = '0s'");
-    (1..4).for_each(|byte| rig.put("f", vec![byte; 400_000]));
+    for byte in 1..4 {
+        rig.put("f", vec![byte; 400_000]);
+    }
     assert_eq!(rig.commits().len(), 1);
     rig.in_volume("", "echo small >f").ok();
     assert!(rig.commits().len() == 1 && size_of_all(&rig.path("s0")) < 10_000);
@@ -60,7 +64,9 @@ fn gc_names_what_holds_it_back() {
     let rig = Rig::new().with_volume(1);
     rig.put("f", "first");
     let mut reader = rig.start("--volume v:ro", "ready; cat");
-    ["second", "third"].into_iter().for_each(|text| rig.put("f", text));
+    for text in ["second", "third"] {
+        rig.put("f", text);
+    }
     assert!(
         rig.volume("gc v").ok().contains("held back: 3 commits were replaced within the 7 days")
     );

@@ -163,7 +163,9 @@ fn a_put_lists_only_recent_commits_and_still_finds_another_machines() {
     rig.host("cp").arg("-a").args([rig.path("home"), other.path("home")]).ok();
     other.volume("rm v --forget").ok();
     with_input(&mut other.volume("import"), rig.volume("export v").ok().as_bytes()).ok();
-    ["a", "b", "c"].into_iter().for_each(|path| rig.put(path, ""));
+    for path in ["a", "b", "c"] {
+        rig.put(path, "");
+    }
     other.put("d", "");
     requests.lock().unwrap().clear();
     rig.put("e", "");

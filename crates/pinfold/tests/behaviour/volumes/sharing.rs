@@ -41,7 +41,9 @@ fn writers_of_disjoint_prefixes_all_survive_on_two_machines_beside_a_collector()
         assert!(failures == 0 && collecting.join().unwrap() > 1);
     });
     let check = "for n in $(seq 0 11); do for round in 0 1 2; do seq $n${round}000 | cmp - out/$n/$round || exit; done; done";
-    [&first, &second].into_iter().for_each(|rig| drop(rig.in_volume(":ro", check).ok()));
+    for rig in [&first, &second] {
+        rig.in_volume(":ro", check).ok();
+    }
     second.volume("verify v").ok();
 }
 
@@ -68,7 +70,9 @@ fn a_failed_commit_that_turns_up_later_does_not_undo_what_followed() {
     first.in_volume("", "touch stale").ok();
     let stale = latest_commit(&first);
     fs::rename(&stale, first.path("stale")).unwrap();
-    ["a", "b"].into_iter().for_each(|path| second.put(path, "kept"));
+    for path in ["a", "b"] {
+        second.put(path, "kept");
+    }
     fs::rename(first.path("stale"), &stale).unwrap();
     second.volume("gc v --keep 0").ok();
     assert_eq!(second.in_volume("", "ls").ok(), "a\nb\n");
@@ -97,9 +101,9 @@ fn overlapping_writers_are_refused_here_and_elsewhere_until_the_first_ends() {
             assert_eq!(refused.status, Status::Refused);
             assert!(refused.error("volume-busy").contains(&job.id));
         }
-        [":ro", ":rw:team/ab", ":rw:other"]
-            .into_iter()
-            .for_each(|flags| drop(rig.in_volume(flags, "true").ok()));
+        for flags in [":ro", ":rw:team/ab", ":rw:other"] {
+            rig.in_volume(flags, "true").ok();
+        }
         for words in ["put v - team/a/file", "restore v 0", "rm v"] {
             rig.volume(words).error("volume-busy");
         }

@@ -53,9 +53,9 @@ fn agent_with(settings: &str) -> Rig {
         "home/config.toml",
         format!("[agents.ada]\npowers = ['host_image']\n[volumes]\n{settings}"),
     );
-    ["v", "w"]
-        .into_iter()
-        .for_each(|name| drop(rig.volume(&format!("create {name} --agent ada")).ok()));
+    for name in ["v", "w"] {
+        rig.volume(&format!("create {name} --agent ada")).ok();
+    }
     rig
 }
 
@@ -70,7 +70,9 @@ fn run_as_agent(rig: &Rig, script: &str) -> Outcome {
 fn an_agents_jobs_cannot_pass_its_space_with_history_and_can_free_it() {
     let rig = agent_with("agent_size = '20M'");
     let rewrite = "head -c 8M /dev/urandom >f";
-    (0..2).for_each(|_| drop(run_as_agent(&rig, rewrite).ok()));
+    for _ in 0..2 {
+        run_as_agent(&rig, rewrite).ok();
+    }
     let refused = run_as_agent(&rig, rewrite);
     assert!(refused.stderr.contains("No space left"), "{refused:?}");
     assert!(

@@ -107,9 +107,9 @@ fn a_store_that_is_away_is_not_made_afresh_in_its_place() {
     };
     unmount("s0");
     assert!(rig.in_volume("", "echo x >f").volumes[0].degraded);
-    ["gc v", "rm v"]
-        .into_iter()
-        .for_each(|words| drop(rig.volume(words).error("store-unavailable")));
+    for words in ["gc v", "rm v"] {
+        rig.volume(words).error("store-unavailable");
+    }
     unmount("s1");
     rig.in_volume("", "true").error("store-unavailable");
     rig.volume("repair v").error("store-unavailable");
@@ -196,9 +196,9 @@ fn data_that_is_moved_or_rolled_back_is_refused() {
     fs::remove_file(&commits[2]).unwrap();
     assert!(rig.volume("get v f").error("volume-damaged").contains("this machine has seen 2"));
     fs::write(&commits[2], "damaged").unwrap();
-    ["restore v 1", "gc v", "gc v --keep 0", "verify v"]
-        .into_iter()
-        .for_each(|words| drop(rig.volume(words).ok()));
+    for words in ["restore v 1", "gc v", "gc v --keep 0", "verify v"] {
+        rig.volume(words).ok();
+    }
     assert_eq!(rig.get("f"), "first");
 }
 
@@ -249,8 +249,8 @@ fn the_cache_is_bounded_and_goes_with_the_job() {
 }
 
 fn plant_later_commit(rig: &Rig, store: &str) {
-    let own = fs::read_dir(rig.path(store)).unwrap().next().unwrap().unwrap().path();
-    fs::write(own.join(format!("commits/{:016x}-{:016x}", 2000, 1)), b"\x02").unwrap();
+    let volume_folder = fs::read_dir(rig.path(store)).unwrap().next().unwrap().unwrap().path();
+    fs::write(volume_folder.join(format!("commits/{:016x}-{:016x}", 2000, 1)), b"\x02").unwrap();
 }
 
 #[test]
@@ -263,9 +263,10 @@ fn a_later_releases_commit_is_not_written_over() {
 #[test]
 fn a_store_can_neither_make_up_commits_nor_link_to_the_hosts_files() {
     let rig = Rig::new().with_volume(6);
-    let own = fs::read_dir(rig.path("s0")).unwrap().next().unwrap().unwrap().path();
+    let volume_folder = fs::read_dir(rig.path("s0")).unwrap().next().unwrap().unwrap().path();
     for number in (1000..1100).chain([u64::MAX]) {
-        fs::write(own.join(format!("commits/{number:016x}-{:016x}", 1)), "made up").unwrap();
+        fs::write(volume_folder.join(format!("commits/{number:016x}-{:016x}", 1)), "made up")
+            .unwrap();
     }
     plant_later_commit(&rig, "s1");
     rig.in_volume("", "echo kept >a").ok();
@@ -273,8 +274,8 @@ fn a_store_can_neither_make_up_commits_nor_link_to_the_hosts_files() {
 
     let file = format!("host/{}", "0".repeat(32));
     rig.write(&file, "the host's");
-    fs::remove_dir_all(own.join("packs")).unwrap();
-    std::os::unix::fs::symlink(rig.path("host"), own.join("packs")).unwrap();
+    fs::remove_dir_all(volume_folder.join("packs")).unwrap();
+    std::os::unix::fs::symlink(rig.path("host"), volume_folder.join("packs")).unwrap();
     assert!(rig.volume("rm v").error("store-unavailable").contains("a link"));
     rig.put("b", "more");
     assert_eq!(files_below(&rig.path("host")), [rig.path(&file)]);
@@ -284,10 +285,11 @@ fn a_store_can_neither_make_up_commits_nor_link_to_the_hosts_files() {
 fn a_link_that_is_swapped_into_a_store_never_leads_to_the_hosts_files() {
     let rig = Rig::new().with_volume(1);
     rig.put("first", "");
-    let own = fs::read_dir(rig.path("s0")).unwrap().next().unwrap().unwrap().path();
+    let volume_folder = fs::read_dir(rig.path("s0")).unwrap().next().unwrap().unwrap().path();
     let decoy = rig.path(&format!("host/{}", "0".repeat(32)));
     rig.write(decoy.to_str().unwrap(), "the host's");
-    let (packs, link, done) = (own.join("packs"), own.join("link"), AtomicBool::new(false));
+    let (packs, link, done) =
+        (volume_folder.join("packs"), volume_folder.join("link"), AtomicBool::new(false));
     std::os::unix::fs::symlink(rig.path("host"), &link).unwrap();
     thread::scope(|scope| {
         scope.spawn(|| {
