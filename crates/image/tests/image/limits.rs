@@ -16,8 +16,8 @@ const MIB: usize = 1 << 20;
 fn an_oversized_image_is_refused_before_any_layer_is_fetched() {
     for sizes in [[6 << 30, 5 << 30], [u64::MAX, 2]] {
         let mut test_image = TestImage::words(&["a", "b"]);
-        for index in 0..2 {
-            test_image.top["layers"][index]["size"] = sizes[index].into();
+        for (index, size) in sizes.into_iter().enumerate() {
+            test_image.top["layers"][index]["size"] = size.into();
         }
         let fixture = TestStore::new();
         let mock = MockServer::serving(&test_image);
