@@ -106,7 +106,7 @@ fn roots(host: &str, scheme: Option<&str>) -> Option<Vec<Url>> {
     let host = if host == DOCKER_HUB { "registry-1.docker.io" } else { host };
     let root = |scheme: &str| Url::parse(&format!("{scheme}://{host}/")).ok();
     let secure = root("https")?;
-    // guard: plain-http-only-on-loopback
+    // guard: registry-plain-http-only-on-loopback
     let allows_plain_http = is_loopback(&secure);
     match (scheme, allows_plain_http) {
         (None, true) => Some(vec![root("http")?, secure]),
