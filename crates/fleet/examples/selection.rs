@@ -15,19 +15,23 @@ const ROUNDS: usize = 21;
 const SELECTIONS: u64 = 100_000;
 
 fn main() -> io::Result<()> {
+    // Each row has millicores, MiB of memory, MiB of scratch, and GPUs.
     let kinds = [
         [1000, 512, 1024, 0],
         [2000, 2048, 5120, 0],
         [4000, 8192, 20_480, 0],
         [4000, 16_384, 51_200, 1],
     ];
-    let needs = kinds.map(|share| Requirements { share, ..Requirements::default() });
-    let mut runner_sets = [100, 10_000].map(runners);
-    let first = runner_sets.each_mut().map(|runners| time(runners, &needs, needs.len() as u64));
-    let rounds = Vec::from_iter(
-        (0..ROUNDS)
-            .map(|_| runner_sets.each_mut().map(|runners| time(runners, &needs, SELECTIONS))),
-    );
+    let requirements =
+        kinds.map(|share| Requirements { share: share.into(), ..Requirements::default() });
+    let mut runner_sets = [100, 10_000].map(simulated_runners);
+    let first = runner_sets
+        .each_mut()
+        .map(|runners| time(runners, &requirements, requirements.len() as u64));
+    let rounds =
+        Vec::from_iter((0..ROUNDS).map(|_| {
+            runner_sets.each_mut().map(|runners| time(runners, &requirements, SELECTIONS))
+        }));
     let later = [0, 1].map(|size| {
         let mut times = Vec::from_iter(rounds.iter().map(|round| round[size]));
         times.sort_by(f64::total_cmp);
@@ -41,8 +45,8 @@ fn main() -> io::Result<()> {
     Ok(())
 }
 
-/// No two have the same memory, and one in twenty has a GPU.
-fn runners(count: u64) -> RunnerSet {
+/// Simulates `count` runners. No two have the same memory, and one in twenty has a GPU.
+fn simulated_runners(count: u64) -> RunnerSet {
     let mut runners = RunnerSet::default();
     for number in 0..count {
         let address: Address =
@@ -69,12 +73,12 @@ fn runners(count: u64) -> RunnerSet {
     runners
 }
 
-/// In nanoseconds for each. Each is at another block, and so starts somewhere else.
-fn time(runners: &mut RunnerSet, needs: &[Requirements], count: u64) -> f64 {
+/// The mean time of a selection, in nanoseconds. Each is at another block, and so starts at another runner.
+fn time(runners: &mut RunnerSet, requirements: &[Requirements], count: u64) -> f64 {
     let start = Instant::now();
-    for (blocks_since_seed, needs) in (0..count).zip(needs.iter().cycle()) {
+    for (blocks_since_seed, requirements) in (0..count).zip(requirements.iter().cycle()) {
         let selection = runners.select(
-            needs,
+            requirements,
             SelectionSeed { seed: [7; 32], blocks_since_seed, task: "" },
             &|_| Eligibility::Yes,
         );

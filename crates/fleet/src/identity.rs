@@ -1,4 +1,4 @@
-//! Members' keys, and the envelope in which they sign things.
+//! Members' keys, and the signed envelope that wraps each entry of the log.
 
 use std::fmt;
 use std::str::FromStr;
@@ -12,35 +12,57 @@ use crate::dispatcher::vrf;
 /// The envelope's version, which is its first word.
 const VERSION: &str = "1";
 
-/// A public key. A member's is the one that signs its receipts.
+/// A 32-byte public key. A member's address is the key that also signs its machine's receipts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Address(#[serde(with = "hex")] pub(crate) [u8; 32]);
 
+/// The keys with which this machine acts in a fleet.
 pub struct Identity {
     key: MachineKey,
     address: Address,
-    pub(crate) vrf: vrf::Key,
+    pub(crate) vrf: vrf::VrfKey,
 }
 
 /// What a signature is for, so that it cannot be used for anything else.
 #[derive(Clone, Copy)]
 pub(crate) enum SignaturePurpose {
     Genesis,
+    /// Holds the fleet's id, as does `Snapshot`, so that no signature counts in another fleet.
     Transaction(Digest),
     Snapshot(Digest),
+}
+
+#[derive(Debug, thiserror::Error)]
+enum EnvelopeError {
+    #[error("the entry has no envelope")]
+    Missing,
+    #[error("the entry is not signed by the key that it names")]
+    BadSignature,
+    #[error("the entry is malformed")]
+    Malformed(#[source] serde_json::Error),
+}
+
+impl From<EnvelopeError> for Error {
+    fn from(error: EnvelopeError) -> Self {
+        Error::from_source(code::RECEIPT_INVALID, error, "ignore it")
+    }
 }
 
 impl Identity {
     pub fn new(key: &MachineKey) -> Self {
         let address = key.address().parse().expect("a key's address is 32 bytes of hex");
-        Self { key: key.clone(), address, vrf: vrf::Key::new(&key.derive("pinfold fleet vrf 1")) }
+        Self {
+            key: key.clone(),
+            address,
+            vrf: vrf::VrfKey::new(&key.derive("pinfold fleet vrf 1")),
+        }
     }
 
     pub fn address(&self) -> Address {
         self.address
     }
 
-    /// A line with the version, the signer and the signature, and then JSON.
+    /// Wraps `value` in an envelope: a line with the version, the signer and the signature, and then JSON.
     pub(crate) fn sign_envelope(
         &self,
         purpose: SignaturePurpose,
@@ -62,22 +84,21 @@ impl SignaturePurpose {
         }
     }
 
-    /// Gives the signer, and what it signed.
-    pub(crate) fn open<T: DeserializeOwned>(self, envelope: &[u8]) -> Result<(Address, T)> {
-        let invalid = |fault: &str| {
-            Error::new(code::RECEIPT_INVALID, format!("the entry {fault}"), "ignore it")
+    /// Verifies an envelope, and returns its signer and its contents.
+    pub(crate) fn open_envelope<T: DeserializeOwned>(
+        self,
+        envelope: &[u8],
+    ) -> Result<(Address, T)> {
+        let text = str::from_utf8(envelope).map_err(|_| EnvelopeError::Missing)?;
+        let (header, json) = text.split_once('\n').ok_or(EnvelopeError::Missing)?;
+        let [VERSION, signer, signature] = header.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+            return Err(EnvelopeError::Missing.into());
         };
-        let (head, json) = str::from_utf8(envelope)
-            .ok()
-            .and_then(|text| text.split_once('\n'))
-            .unwrap_or_default();
-        let [VERSION, signer, signature] = head.splitn(3, ' ').collect::<Vec<_>>()[..] else {
-            return Err(invalid("has no envelope"));
-        };
+        // guard: fleet-entries-are-verified
         if !is_signed(signer, &self.signed_text(json.as_bytes()), signature) {
-            return Err(invalid("is not signed by the key that it names"));
+            return Err(EnvelopeError::BadSignature.into());
         }
-        Ok((signer.parse()?, serde_json::from_str(json).map_err(|_| invalid("is malformed"))?))
+        Ok((signer.parse()?, serde_json::from_str(json).map_err(EnvelopeError::Malformed)?))
     }
 }
 
@@ -86,10 +107,11 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self> {
         let mut bytes = [0; 32];
-        hex::decode_to_slice(text, &mut bytes).map(|()| Self(bytes)).map_err(|_| {
+        hex::decode_to_slice(text, &mut bytes).map_err(|error| {
             let hint = "give 64 hex digits; `pinfold fleet address` prints a machine's";
-            Error::new(code::INVALID_REQUEST, "that is not an address", hint)
-        })
+            Error::new(code::INVALID_REQUEST, "that is not an address", hint).with_source(error)
+        })?;
+        Ok(Self(bytes))
     }
 }
 

@@ -1,152 +1,161 @@
-//! Which fleet a state folder belongs to, and how to reach it.
+//! Which fleet a state folder belongs to, and how to reach that fleet's NATS servers.
 
 use std::fs;
 use std::path::PathBuf;
 
-use pinfold_engine::{State, check_agent_name, new_id};
+use pinfold_engine::check_agent_name;
 use pinfold_model::{Digest, Error, Result, code};
+use pinfold_state::{State, new_id};
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
-use crate::dispatcher::{Genesis, Governance};
+use crate::dispatcher::{Genesis, Governance, LogEntry};
 use crate::identity::SignaturePurpose;
-use crate::nats::{NatsClient, TIMEOUT};
+use crate::nats::NatsClient;
 use crate::{FOLDER, Identity, VERSION};
 
-const FILE: &str = "fleet/member.json";
+const MEMBERSHIP_FILE: &str = "fleet/member.json";
 
-/// Not `Debug`, since it holds a login.
+/// It does not implement `Debug`, since it holds a login.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct NatsConfig {
-    /// Several fleets can share one NATS account.
+    /// The fleet's name, which lets several fleets share one NATS account.
     pub name: String,
     pub urls: Vec<String>,
     /// A `.creds` file's text, an nkey's seed, `USER:PASSWORD` or a token.
     pub credentials: Option<String>,
     pub tls_ca: Option<PathBuf>,
-    /// A certificate, and its key.
+    /// A client certificate, and its key.
     pub tls_client: Option<(PathBuf, PathBuf)>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Membership {
     version: u32,
-    /// No log that starts otherwise is believed.
+    /// The fleet's id, which is the digest of its log's first entry. A log that starts otherwise is refused.
     pub fleet: Digest,
     pub connection: NatsConfig,
-    /// It lasts only as long as `pinfold fleet dev`.
+    /// Whether the membership lasts only as long as `pinfold fleet dev` runs.
     pub is_dev: bool,
 }
 
 impl NatsConfig {
-    /// Whether TLS is needed. No error quotes a URL, which may have been given a password.
-    pub(crate) fn check(&self) -> Result<bool> {
-        let invalid = |message: &str, hint: &str| Error::new(code::INVALID_CONFIG, message, hint);
+    /// Validates the configuration, and returns whether the connection must use TLS.
+    pub(crate) fn needs_tls(&self) -> Result<bool> {
         check_agent_name(&self.name)
-            .map_err(|error| invalid("that cannot be a fleet's name", &error.hint))?;
-        let needs_tls = |text: &String| {
-            let url = Url::parse(text)
-                .ok()
-                .filter(|url| ["nats", "tls"].contains(&url.scheme()) && url.has_host());
-            let url =
-                url.ok_or_else(|| invalid("a NATS URL is malformed", "write tls://HOST:PORT"))?;
-            if !url.username().is_empty() || url.password().is_some() {
-                return Err(invalid(
-                    "a NATS URL holds a login",
-                    "put it in a file, and give that as --credentials",
-                ));
-            }
-            let is_loopback = match Host::parse(url.host_str().unwrap_or_default()) {
-                Ok(Host::Ipv4(address)) => address.is_loopback(),
-                Ok(Host::Ipv6(address)) => address.is_loopback(),
-                host => host.is_ok_and(|host| host.to_string() == "localhost"),
-            };
-            Ok(url.scheme() == "tls" || !is_loopback)
-        };
-        let all = self.urls.iter().map(needs_tls).collect::<Result<Vec<_>>>()?;
-        match all.is_empty() {
-            true => Err(invalid("no NATS server is named", "give each one's address as --url")),
-            false => Ok(all.contains(&true) || self.tls_ca.is_some()),
+            .map_err(|error| invalid_config("that cannot be a fleet's name", &error.hint))?;
+        if self.urls.is_empty() {
+            return Err(invalid_config(
+                "no NATS server is named",
+                "give each one's address as --url",
+            ));
         }
+        let mut needs_tls = self.tls_ca.is_some();
+        for url in &self.urls {
+            needs_tls |= url_needs_tls(url)?;
+        }
+        Ok(needs_tls)
     }
 }
 
+/// Only a server on loopback may go without TLS. No error quotes the URL, which may hold a password.
+fn url_needs_tls(text: &str) -> Result<bool> {
+    let malformed = || invalid_config("a NATS URL is malformed", "write tls://HOST:PORT");
+    let url = Url::parse(text).map_err(|error| malformed().with_source(error))?;
+    let Some(host) = url.host_str().filter(|_| matches!(url.scheme(), "nats" | "tls")) else {
+        return Err(malformed());
+    };
+    if !url.username().is_empty() || url.password().is_some() {
+        let hint = "put it in a file, and give that as --credentials";
+        return Err(invalid_config("a NATS URL holds a login", hint));
+    }
+    // `Url` leaves the host of an unknown scheme unparsed.
+    let is_loopback = match Host::parse(host) {
+        Ok(Host::Ipv4(address)) => address.is_loopback(),
+        Ok(Host::Ipv6(address)) => address.is_loopback(),
+        Ok(Host::Domain(name)) => name == "localhost",
+        Err(_) => false,
+    };
+    Ok(url.scheme() == "tls" || !is_loopback)
+}
+
 impl Membership {
-    /// Makes the streams, and writes the first entry.
-    pub fn found(
+    /// Creates a fleet: its streams, and the first entry of its log.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub fn create_fleet(
         connection: NatsConfig,
         founder: &Identity,
         genesis: Genesis,
         replicas: usize,
     ) -> Result<Self> {
-        let bytes = founder
-            .sign_envelope(SignaturePurpose::Genesis, &Genesis { nonce: new_id(), ..genesis });
-        let entry = crate::dispatcher::LogEntry { position: 1, time_ms: 0, is_vote: true, bytes };
-        let (fleet, nats) = (Governance::found(&entry)?.0.fleet, NatsClient::connect(&connection)?);
+        let genesis = Genesis { nonce: new_id(), ..genesis };
+        let bytes = founder.sign_envelope(SignaturePurpose::Genesis, &genesis);
+        let entry = LogEntry { position: 1, time_ms: 0, is_vote: true, bytes };
+        // The log cannot be purged, so an invalid first entry must be refused before it is written.
+        let (governance, _founder) = Governance::from_genesis(&entry)?;
+
+        let nats = NatsClient::connect(&connection)?;
         nats.create_streams(replicas)?;
         if nats.last_position()? == 0 {
-            nats.begin_log(&entry.bytes)?;
+            nats.publish_genesis(&entry.bytes)?;
         }
-        let joined = Self::find(connection)?;
-        if joined.fleet != fleet {
-            let message = format!(
-                "there is a fleet called {} on those servers already",
-                joined.connection.name
-            );
-            return Err(Error::new(
-                code::INVALID_CONFIG,
-                message,
-                "use `pinfold fleet join`, or another --name",
-            ));
+        let membership = Self::discover(connection)?;
+        if membership.fleet != governance.fleet {
+            let name = &membership.connection.name;
+            let message = format!("there is a fleet called {name} on those servers already");
+            return Err(invalid_config(&message, "use `pinfold fleet join`, or another --name"));
         }
-        Ok(joined)
+        Ok(membership)
     }
 
-    /// Of whichever fleet is there.
-    pub fn find(connection: NatsConfig) -> Result<Self> {
+    /// The membership of whichever fleet has that name on those servers.
+    #[tracing::instrument(name = "discover_fleet", level = "debug", skip_all)]
+    pub fn discover(connection: NatsConfig) -> Result<Self> {
         let nats = NatsClient::connect(&connection)?;
-        let fleet =
-            Governance::found(&nats.last_position().and_then(|_| nats.log(1).expect(1, TIMEOUT))?)?
-                .0
-                .fleet;
-        Ok(Self { version: VERSION, fleet, connection, is_dev: false })
+        // This fails at once if there is no such fleet, where a read would only time out.
+        nats.last_position()?;
+        let (governance, _founder) =
+            Governance::from_genesis(&nats.read_log_from(1).expect_entry(1)?)?;
+        Ok(Self { version: VERSION, fleet: governance.fleet, connection, is_dev: false })
     }
 
-    /// Reads nothing.
+    /// Whether the state folder has joined a fleet. It does not read the file.
     pub fn exists(state: &State) -> bool {
-        state.home().join(FILE).exists()
+        state.home().join(MEMBERSHIP_FILE).exists()
     }
 
     pub fn load(state: &State) -> Result<Self> {
-        state.read(FILE, VERSION)?.ok_or_else(|| {
-            let hint = "start one with `pinfold fleet dev`, or see `pinfold fleet join`";
+        state.read(MEMBERSHIP_FILE, VERSION)?.ok_or_else(|| {
             Error::new(
                 code::DELEGATION_TARGET_MISSING,
                 "this state folder belongs to no fleet",
-                hint,
+                "start one with `pinfold fleet dev`, or see `pinfold fleet join`",
             )
         })
     }
 
     pub fn save(&self, state: &State) -> Result<()> {
-        state.folder(FOLDER).and_then(|_| state.replace(FILE, self))
+        state.folder(FOLDER)?;
+        state.replace(MEMBERSHIP_FILE, self)
     }
 
-    /// The machine's key, and so its money, stays.
-    pub fn forget(state: &State) -> Result<()> {
-        let path = state.home().join(FILE);
+    /// Leaves the fleet. The machine keeps its key, and so its money.
+    pub fn remove(state: &State) -> Result<()> {
+        let path = state.home().join(MEMBERSHIP_FILE);
         fs::remove_file(&path).map_err(|error| Error::io("remove", &path, error))
     }
 
-    pub(crate) fn check(&self, governance: &Governance) -> Result<()> {
+    pub(crate) fn check_same_fleet(&self, governance: &Governance) -> Result<()> {
         if governance.fleet == self.fleet {
             return Ok(());
         }
-        let message = "the servers now hold another fleet than the one that this machine joined";
-        Err(Error::new(
-            code::INVALID_CONFIG,
-            message,
+        Err(invalid_config(
+            "the servers now hold another fleet than the one that this machine joined",
             "if that is meant, run `pinfold fleet leave` and join again",
         ))
     }
+}
+
+fn invalid_config(message: &str, hint: &str) -> Error {
+    Error::new(code::INVALID_CONFIG, message, hint)
 }

@@ -1,375 +1,384 @@
-//! NATS, as calls that block.
+//! The fleet's NATS client. It wraps the async client in calls that block, and retries across leader elections.
 
-use std::fmt::Display;
 use std::sync::LazyLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use async_nats::jetstream::consumer::DeliverPolicy;
 use async_nats::jetstream::consumer::push::{Ordered, OrderedConfig};
-use async_nats::jetstream::context::GetStreamErrorKind;
+use async_nats::jetstream::context::{GetStreamError, GetStreamErrorKind, PublishErrorKind};
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::{self, ErrorCode, stream};
 use async_nats::{Client, ConnectOptions, Request, Subscriber};
 use futures_util::StreamExt as _;
+use pinfold_model::Digest;
 use pinfold_model::units::{GIB, KIB, MIB};
-use pinfold_model::{Digest, Error, Result, code};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::NatsConfig;
 use crate::dispatcher::LogEntry;
+use crate::error::FleetError;
 
-/// Long enough for a cluster to elect new leaders.
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
-const ONE_TRY: Duration = Duration::from_secs(2);
-const PAUSE: Duration = Duration::from_millis(100);
+/// How long an operation is retried, which is long enough for a cluster to elect new leaders.
+pub(crate) const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(2);
+const RETRY_DELAY: Duration = Duration::from_millis(100);
 pub(crate) const MAX_ENTRY_BYTES: u64 = 64 * KIB;
-/// Of what one message carries, under NATS's default limit of 1 MiB.
+/// The most data that one message carries, which is under NATS's default limit of 1 MiB.
 pub(crate) const CHUNK_BYTES: usize = 256 << 10;
+/// The genesis entry and votes have a subject of their own, so that governance can be replayed alone.
+pub(crate) const VOTES_SUBJECT: &str = "log.votes";
+/// The subject of every other entry in the log.
+pub(crate) const TRANSACTIONS_SUBJECT: &str = "log.rest";
 
+/// The runtime starts at its first use, so a process that uses no fleet pays nothing for it.
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    let mut builder = Builder::new_multi_thread();
-    builder
+    Builder::new_multi_thread()
         .worker_threads(1)
         .thread_name("nats")
         .enable_all()
         .build()
-        .expect("a thread and a poller")
+        .expect("the system has a thread and an epoll instance to spare")
 });
 
+/// Its methods take subjects without the fleet's prefix, `pinfold.NAME.`.
 #[derive(Clone)]
 pub(crate) struct NatsClient {
     client: Client,
     jetstream: jetstream::Context,
-    name: String,
+    fleet_name: String,
 }
 
-/// A stream's messages on some subjects, in order.
+/// Reads the stored messages of some subjects, in order.
 pub(crate) struct StreamReader {
     nats: NatsClient,
     subject: String,
-    /// Where it starts if it has to be made again.
-    from: u64,
-    messages: Option<Ordered>,
-    /// How many came after the last message, or are there to come, when that was last known.
+    /// The sequence number at which a new consumer would start.
+    next_position: u64,
+    consumer: Option<Ordered>,
+    /// How many messages remained to be read, when the server last said.
     pub(crate) pending: Option<u64>,
 }
 
-/// Requests on one subject.
-pub(crate) struct RequestListener(NatsClient, Option<Subscriber>);
-
-/// `None` if it takes longer.
-fn within<T>(timeout: Duration, work: impl Future<Output = T>) -> Option<T> {
-    RUNTIME.block_on(async { tokio::time::timeout(timeout, work).await.ok() })
+/// Answers requests on one subject.
+pub(crate) struct RequestListener {
+    nats: NatsClient,
+    /// This is `None` only while the listener is being dropped.
+    requests: Option<Subscriber>,
 }
 
 impl NatsClient {
-    pub(crate) fn connect(connection: &NatsConfig) -> Result<Self> {
-        let options =
-            ConnectOptions::new().require_tls(connection.check()?).ignore_discovered_servers();
-        let options = options.connection_timeout(ONE_TRY).ping_interval(ONE_TRY);
-        let mut options = options
-            .reconnect_delay_callback(|tries| PAUSE * tries.saturating_sub(1).min(10) as u32);
-        options = match connection.credentials.as_deref().map(str::trim) {
-            None => options,
-            Some(text) if text.contains("-----BEGIN") => {
-                options.credentials(text).map_err(|_| {
-                    Error::new(
-                        code::INVALID_CONFIG,
-                        "the NATS credentials file is malformed",
-                        "use it as `nsc` wrote it",
-                    )
-                })?
-            }
-            Some(seed) if seed.starts_with("SU") && seed.len() == 58 => {
-                options.nkey(seed.to_owned())
-            }
-            Some(text) => match text.split_once(':') {
-                Some((user, password)) => {
-                    options.user_and_password(user.to_owned(), password.to_owned())
-                }
-                None => options.token(text.to_owned()),
-            },
-        };
-        options =
-            connection.tls_ca.iter().cloned().fold(options, ConnectOptions::add_root_certificates);
-        options = connection
-            .tls_client
-            .iter()
-            .cloned()
-            .fold(options, |own, (cert, key)| own.add_client_certificate(cert, key));
+    #[tracing::instrument(name = "connect_to_nats", level = "debug", skip_all, fields(fleet = config.name))]
+    pub(crate) fn connect(config: &NatsConfig) -> pinfold_model::Result<Self> {
+        let mut options = ConnectOptions::new()
+            .require_tls(config.needs_tls()?)
+            .ignore_discovered_servers()
+            .connection_timeout(ATTEMPT_TIMEOUT)
+            .ping_interval(ATTEMPT_TIMEOUT)
+            .reconnect_delay_callback(|tries| RETRY_DELAY * tries.saturating_sub(1).min(10) as u32);
+        if let Some(credentials) = &config.credentials {
+            options = with_credentials(options, credentials.trim())?;
+        }
+        if let Some(authority) = &config.tls_ca {
+            options = options.add_root_certificates(authority.clone());
+        }
+        if let Some((certificate, key)) = &config.tls_client {
+            options = options.add_client_certificate(certificate.clone(), key.clone());
+        }
         RUNTIME.block_on(async {
-            let client = options.connect(&connection.urls).await.map_err(|error| Error {
-                hint: "check the servers, and the URLs, login and certificates that `pinfold fleet join` was given".into(),
-                ..unavailable(&format!("cannot connect to NATS: {error}"))
-            })?;
-            let jetstream = jetstream::ContextBuilder::new().timeout(ONE_TRY).ack_timeout(ONE_TRY).build(client.clone());
-            Ok(Self { client, jetstream, name: connection.name.clone() })
+            let client = options.connect(&config.urls).await.map_err(FleetError::Connect)?;
+            let jetstream = jetstream::ContextBuilder::new()
+                .timeout(ATTEMPT_TIMEOUT)
+                .ack_timeout(ATTEMPT_TIMEOUT)
+                .build(client.clone());
+            Ok(Self { client, jetstream, fleet_name: config.name.clone() })
         })
     }
 
-    pub(crate) fn create_streams(&self, replicas: usize) -> Result<()> {
-        let config = |kind: &str| stream::Config {
-            name: self.stream_of(kind),
-            subjects: vec![self.subject(&format!("{kind}.>"))],
+    #[tracing::instrument(level = "debug", skip(self))]
+    pub(crate) fn create_streams(&self, replicas: usize) -> Result<(), FleetError> {
+        let defaults = |kind: &str| stream::Config {
+            name: self.stream_name(kind),
+            subjects: vec![self.full_subject(&format!("{kind}.>"))],
             num_replicas: replicas,
             ..Default::default()
         };
-        let (max_message_size, max_age) =
-            (MAX_ENTRY_BYTES as i32 + 1024, Duration::from_secs(3600));
-        [
-            stream::Config {
-                max_message_size,
-                deny_delete: true,
-                deny_purge: true,
-                ..config("log")
-            },
-            stream::Config { max_bytes: 256 * MIB as i64, ..config("snapshot") },
-            stream::Config { max_bytes: 2 * GIB as i64, max_age, ..config("output") },
-        ]
-        .into_iter()
-        .try_for_each(|config| {
+        let log = stream::Config {
+            // A message's headers count towards its size.
+            max_message_size: MAX_ENTRY_BYTES as i32 + 1024,
+            deny_delete: true,
+            deny_purge: true,
+            ..defaults("log")
+        };
+        let snapshots = stream::Config { max_bytes: 256 * MIB as i64, ..defaults("snapshot") };
+        let output = stream::Config {
+            max_bytes: 2 * GIB as i64,
+            max_age: Duration::from_secs(3600),
+            ..defaults("output")
+        };
+        for config in [log, snapshots, output] {
             retry("make the streams", async || {
                 self.jetstream.get_or_create_stream(config.clone()).await.map(drop)
-            })
-        })
+            })?;
+        }
+        Ok(())
     }
 
-    /// Of two founders at once, only one's entry is taken. The caller finds out whose.
-    pub(crate) fn begin_log(&self, bytes: &[u8]) -> Result<()> {
+    /// Writes the log's first entry, unless it has one. If two founders race, only one entry is stored,
+    /// so the caller must read back whose it is.
+    pub(crate) fn publish_genesis(&self, bytes: &[u8]) -> Result<(), FleetError> {
         let message =
             PublishMessage::build().payload(bytes.to_vec().into()).expected_last_sequence(0);
         retry("write the first entry", async || {
-            let sent = async {
-                self.jetstream.send_publish(self.subject("log.votes"), message.clone()).await?.await
-            };
-            sent.await.map(drop).or_else(|error| match error.kind() {
-                jetstream::context::PublishErrorKind::WrongLastSequence => Ok(()),
-                _ => Err(error),
-            })
+            let subject = self.full_subject(VOTES_SUBJECT);
+            let acknowledgement = self.jetstream.send_publish(subject, message.clone()).await?;
+            match acknowledgement.await {
+                Err(error) if error.kind() != PublishErrorKind::WrongLastSequence => Err(error),
+                _ => Ok(()),
+            }
         })
     }
 
-    pub(crate) fn last_position(&self) -> Result<u64> {
-        let is_missing = |kind| matches!(kind, GetStreamErrorKind::JetStream(own) if own.error_code() == ErrorCode::STREAM_NOT_FOUND);
-        let last = retry("read the log", async || {
-            match self.jetstream.get_stream(self.stream_of("log")).await {
-                Err(error) if is_missing(error.kind()) => Ok(None),
-                stream => stream.map(|stream| Some(stream.cached_info().state.last_sequence)),
+    /// The position of the log's last entry, or 0 if the log is empty.
+    pub(crate) fn last_position(&self) -> Result<u64, FleetError> {
+        let position = retry("read the log", async || {
+            match self.jetstream.get_stream(self.stream_name("log")).await {
+                Ok(stream) => Ok(Some(stream.cached_info().state.last_sequence)),
+                Err(error) if is_stream_missing(&error) => Ok(None),
+                Err(error) => Err(error),
             }
         })?;
-        last.ok_or_else(|| {
-            let message = format!("there is no fleet called {} on those servers", self.name);
-            Error::new(
-                code::DELEGATION_TARGET_MISSING,
-                message,
-                "make one with `pinfold fleet init`",
-            )
-        })
+        position.ok_or_else(|| FleetError::NoSuchFleet(self.fleet_name.clone()))
     }
 
-    /// Gives its sequence number. It is stored once, however often it is tried within two minutes.
+    /// Stores a message, and returns its sequence number. The stream drops repeats for two minutes, so
+    /// retries store it only once.
     pub(crate) fn publish(
         &self,
         subject: &str,
         bytes: &[u8],
         keep_trying: &dyn Fn() -> bool,
-    ) -> Result<u64> {
+    ) -> Result<u64, FleetError> {
         let message = PublishMessage::build()
             .payload(bytes.to_vec().into())
             .message_id(Digest::of(bytes).hex());
         retry_while("write", keep_trying, async || {
-            let stored =
-                self.jetstream.send_publish(self.subject(subject), message.clone()).await?.await;
-            stored.map(|ack| ack.sequence)
+            let acknowledgement =
+                self.jetstream.send_publish(self.full_subject(subject), message.clone()).await?;
+            acknowledgement.await.map(|stored| stored.sequence)
         })
+    }
+
+    /// Sends a message once, without waiting to hear that it is stored. This suits a heartbeat or a block,
+    /// which is no more use late than lost.
+    pub(crate) fn publish_best_effort(&self, subject: &str, bytes: Vec<u8>) {
+        if self.is_connected() {
+            block_on(RETRY_DELAY, self.client.publish(self.full_subject(subject), bytes.into()));
+        }
     }
 
     pub(crate) fn is_connected(&self) -> bool {
         self.client.connection_state() == async_nats::connection::State::Connected
     }
 
-    /// For what may as well be lost as be late.
-    pub(crate) fn offer(&self, subject: &str, bytes: Vec<u8>) {
-        if self.is_connected() {
-            within(PAUSE, self.client.publish(self.subject(subject), bytes.into()));
-        }
-    }
-
-    pub(crate) fn last_on(&self, subject: &str) -> Option<Vec<u8>> {
-        let get = async {
-            let stream = self.jetstream.get_stream_no_info(self.stream_of(subject)).await.ok()?;
-            stream.get_last_raw_message_by_subject(&self.subject(subject)).await.ok()
+    pub(crate) fn last_message(&self, subject: &str) -> Option<Vec<u8>> {
+        let fetch = async {
+            let stream = self.jetstream.get_stream_no_info(self.stream_name(subject)).await.ok()?;
+            stream.get_last_raw_message_by_subject(&self.full_subject(subject)).await.ok()
         };
-        within(ONE_TRY, get)?.map(|message| message.payload.to_vec())
+        let message = block_on(ATTEMPT_TIMEOUT, fetch)??;
+        Some(message.payload.to_vec())
     }
 
-    pub(crate) fn log(&self, from: u64) -> StreamReader {
-        let mut feed = self.feed("log.>");
-        feed.from = from;
-        feed
+    pub(crate) fn read_log_from(&self, position: u64) -> StreamReader {
+        let mut reader = self.read_subject("log.>");
+        reader.next_position = position;
+        reader
     }
 
-    pub(crate) fn feed(&self, subject: &str) -> StreamReader {
+    pub(crate) fn read_subject(&self, subject: &str) -> StreamReader {
         StreamReader {
             nats: self.clone(),
             subject: subject.to_owned(),
-            from: 1,
-            messages: None,
+            next_position: 1,
+            consumer: None,
             pending: None,
         }
     }
 
-    pub(crate) fn desk(&self, subject: &str) -> Result<RequestListener> {
-        retry("listen", async || self.client.subscribe(self.subject(subject)).await)
-            .map(|own| RequestListener(self.clone(), Some(own)))
+    pub(crate) fn listen(&self, subject: &str) -> Result<RequestListener, FleetError> {
+        let requests =
+            retry("listen", async || self.client.subscribe(self.full_subject(subject)).await)?;
+        Ok(RequestListener { nats: self.clone(), requests: Some(requests) })
     }
 
-    pub(crate) fn ask(&self, subject: &str, question: String) -> Option<Vec<u8>> {
-        let asked = self
-            .client
-            .send_request(self.subject(subject), Request::new().payload(question.into()));
-        Some(within(ONE_TRY, asked)?.ok()?.payload.to_vec())
+    /// Sends one request, and returns the reply if it comes in time.
+    pub(crate) fn request(&self, subject: &str, body: String) -> Option<Vec<u8>> {
+        let request = Request::new().payload(body.into());
+        let reply = self.client.send_request(self.full_subject(subject), request);
+        Some(block_on(ATTEMPT_TIMEOUT, reply)?.ok()?.payload.to_vec())
     }
 
-    fn subject(&self, rest: &str) -> String {
-        format!("pinfold.{}.{rest}", self.name)
+    fn full_subject(&self, subject: &str) -> String {
+        format!("pinfold.{}.{subject}", self.fleet_name)
     }
 
-    fn stream_of(&self, subject: &str) -> String {
-        format!("pinfold_{}_{}", self.name, subject.split('.').next().unwrap_or_default())
+    /// The stream that stores `subject`, which is named for the subject's first token.
+    fn stream_name(&self, subject: &str) -> String {
+        format!("pinfold_{}_{}", self.fleet_name, subject.split('.').next().unwrap_or_default())
     }
 }
 
 impl StreamReader {
-    /// `None` if none comes in time. Making the consumer can take a little longer.
+    /// The next message, if one comes in time. Creating the consumer can take a little longer than `timeout`.
     pub(crate) fn next(&mut self, timeout: Duration) -> Option<LogEntry> {
-        if self.messages.is_none() {
-            self.messages = within(ONE_TRY, self.open()).flatten();
+        if self.consumer.is_none() {
+            self.consumer = block_on(ATTEMPT_TIMEOUT, self.create_consumer()).flatten();
         }
-        let Some(messages) = &mut self.messages else {
-            thread::sleep(PAUSE);
+        let Some(consumer) = &mut self.consumer else {
+            thread::sleep(RETRY_DELAY);
             return None;
         };
-        let message = within(timeout, messages.next())?.and_then(Result::ok);
-        let Some((message, info)) = message.as_ref().and_then(|own| Some((own, own.info().ok()?)))
-        else {
-            self.reopen(self.from);
-            return None;
-        };
-        (self.from, self.pending) = (info.stream_sequence + 1, Some(info.pending));
-        Some(LogEntry {
-            position: info.stream_sequence,
-            time_ms: (info.published.unix_timestamp_nanos() / 1_000_000) as u64,
-            is_vote: message.subject.ends_with(".log.votes"),
-            bytes: message.payload.to_vec(),
-        })
+        let received = block_on(timeout, consumer.next())?;
+        if let Some(Ok(message)) = &received
+            && let Ok(info) = message.info()
+        {
+            self.next_position = info.stream_sequence + 1;
+            self.pending = Some(info.pending);
+            return Some(LogEntry {
+                position: info.stream_sequence,
+                time_ms: (info.published.unix_timestamp_nanos() / 1_000_000) as u64,
+                is_vote: *message.subject == self.nats.full_subject(VOTES_SUBJECT),
+                bytes: message.payload.to_vec(),
+            });
+        }
+        tracing::debug!(subject = self.subject, "replacing a consumer that failed");
+        self.reset_consumer();
+        None
     }
 
-    /// For a message that is known to be there. A consumer that stays silent is replaced.
-    pub(crate) fn insist(&mut self, timeout: Duration) -> Option<LogEntry> {
-        let start = Instant::now();
-        while start.elapsed() < timeout {
-            match self.next(ONE_TRY) {
-                None => self.reopen(self.from),
-                entry => return entry,
+    /// Reads a message that is known to be stored. A consumer that stays silent is replaced.
+    pub(crate) fn next_stored(&mut self, timeout: Duration) -> Option<LogEntry> {
+        let deadline = Instant::now() + timeout;
+        while Instant::now() < deadline {
+            if let Some(entry) = self.next(ATTEMPT_TIMEOUT) {
+                return Some(entry);
             }
+            self.reset_consumer();
         }
         None
     }
 
-    pub(crate) fn expect(&mut self, position: u64, timeout: Duration) -> Result<LogEntry> {
-        let entry = self.insist(timeout).ok_or_else(|| unavailable("the log cannot be read"))?;
-        Some(entry).filter(|entry| entry.position == position).ok_or_else(|| missing(position))
+    /// Reads the log's next entry, which must be at `position`.
+    pub(crate) fn expect_entry(&mut self, position: u64) -> Result<LogEntry, FleetError> {
+        let entry = self.next_stored(RETRY_TIMEOUT).ok_or(FleetError::LogUnreadable)?;
+        if entry.position == position { Ok(entry) } else { Err(FleetError::LogChanged(position)) }
     }
 
-    pub(crate) fn reopen(&mut self, from: u64) {
-        let _inside = RUNTIME.enter();
-        (self.from, self.messages) = (from, None);
+    /// Makes the next read start at `position`, with a new consumer.
+    pub(crate) fn seek(&mut self, position: u64) {
+        self.next_position = position;
+        self.reset_consumer();
     }
 
-    pub(crate) fn renew(&mut self) {
-        self.reopen(self.from);
+    pub(crate) fn reset_consumer(&mut self) {
+        // Dropping a subscription spawns a task, which needs the runtime.
+        let _runtime = RUNTIME.enter();
+        self.consumer = None;
     }
 
-    async fn open(&mut self) -> Option<Ordered> {
+    async fn create_consumer(&mut self) -> Option<Ordered> {
         let config = OrderedConfig {
             deliver_subject: self.nats.client.new_inbox(),
-            filter_subject: self.nats.subject(&self.subject),
-            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: self.from },
+            filter_subject: self.nats.full_subject(&self.subject),
+            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: self.next_position },
             ..Default::default()
         };
-        let consumer = self
-            .nats
-            .jetstream
-            .create_consumer_on_stream(config, self.nats.stream_of(&self.subject))
-            .await
+        let stream = self.nats.stream_name(&self.subject);
+        let consumer = self.nats.jetstream.create_consumer_on_stream(config, stream).await;
+        let consumer = consumer
+            .inspect_err(|error| tracing::debug!(%error, "cannot create a consumer"))
             .ok()?;
         self.pending = Some(consumer.cached_info().num_pending);
         consumer.messages().await.ok()
     }
 }
 
-impl RequestListener {
-    /// Waits a little for one request.
-    pub(crate) fn serve(&mut self, answer: impl FnOnce(&str) -> Option<Vec<u8>>) {
-        let Self(nats, Some(requests)) = self else { return };
-        let Some(request) = within(PAUSE, requests.next()).flatten() else { return };
-        if let Some((reply, bytes)) =
-            request.reply.zip(str::from_utf8(&request.payload).ok().and_then(answer))
-        {
-            within(ONE_TRY, nats.client.publish(reply, bytes.into()));
-        }
+impl Drop for StreamReader {
+    fn drop(&mut self) {
+        self.reset_consumer();
     }
 }
 
-/// A subscription says goodbye through the runtime.
-impl Drop for StreamReader {
-    fn drop(&mut self) {
-        self.renew();
+impl RequestListener {
+    /// Waits briefly for one request, and replies with what `answer` returns, if anything.
+    pub(crate) fn answer_one(&mut self, answer: impl FnOnce(&str) -> Option<Vec<u8>>) {
+        let Some(requests) = &mut self.requests else { return };
+        if let Some(Some(request)) = block_on(RETRY_DELAY, requests.next())
+            && let Ok(body) = str::from_utf8(&request.payload)
+            && let Some(reply) = answer(body)
+            && let Some(reply_subject) = request.reply
+        {
+            block_on(ATTEMPT_TIMEOUT, self.nats.client.publish(reply_subject, reply.into()));
+        }
     }
 }
 
 impl Drop for RequestListener {
     fn drop(&mut self) {
-        let _inside = RUNTIME.enter();
-        self.1 = None;
+        // Dropping a subscription spawns a task, which needs the runtime.
+        let _runtime = RUNTIME.enter();
+        self.requests = None;
     }
 }
 
-fn retry<T, E: Display>(what: &str, attempt: impl AsyncFn() -> Result<T, E>) -> Result<T> {
-    let start = Instant::now();
-    retry_while(what, &|| start.elapsed() < TIMEOUT, attempt)
+/// Tells the forms of [`NatsConfig::credentials`] apart by their shape.
+fn with_credentials(options: ConnectOptions, text: &str) -> Result<ConnectOptions, FleetError> {
+    let is_nkey_seed = text.starts_with("SU") && text.len() == 58;
+    if text.contains("-----BEGIN") {
+        options.credentials(text).map_err(FleetError::MalformedCredentials)
+    } else if is_nkey_seed {
+        Ok(options.nkey(text.to_owned()))
+    } else if let Some((user, password)) = text.split_once(':') {
+        Ok(options.user_and_password(user.to_owned(), password.to_owned()))
+    } else {
+        Ok(options.token(text.to_owned()))
+    }
 }
 
-fn retry_while<T, E: Display>(
-    what: &str,
+fn is_stream_missing(error: &GetStreamError) -> bool {
+    matches!(error.kind(), GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND)
+}
+
+/// Runs `future` to its end, or returns `None` if that takes longer than `timeout`.
+fn block_on<T>(timeout: Duration, future: impl Future<Output = T>) -> Option<T> {
+    RUNTIME.block_on(async { tokio::time::timeout(timeout, future).await.ok() })
+}
+
+fn retry<T, E: std::error::Error + Send + Sync + 'static>(
+    action: &'static str,
+    attempt: impl AsyncFn() -> Result<T, E>,
+) -> Result<T, FleetError> {
+    let deadline = Instant::now() + RETRY_TIMEOUT;
+    retry_while(action, &|| Instant::now() < deadline, attempt)
+}
+
+/// `action` completes "cannot", in the error.
+fn retry_while<T, E: std::error::Error + Send + Sync + 'static>(
+    action: &'static str,
     keep_trying: &dyn Fn() -> bool,
     attempt: impl AsyncFn() -> Result<T, E>,
-) -> Result<T> {
+) -> Result<T, FleetError> {
     loop {
-        let cause = match within(ONE_TRY + PAUSE, attempt()) {
-            Some(Ok(done)) => return Ok(done),
-            Some(Err(error)) => error.to_string(),
-            None => "NATS did not answer".to_owned(),
+        let error = match block_on(ATTEMPT_TIMEOUT + RETRY_DELAY, attempt()) {
+            Some(Ok(value)) => return Ok(value),
+            Some(Err(source)) => FleetError::Nats { action, source: source.into() },
+            None => FleetError::NatsTimedOut { action },
         };
-        thread::sleep(PAUSE);
+        tracing::debug!(%error, "a request to NATS failed");
+        thread::sleep(RETRY_DELAY);
         if !keep_trying() {
-            return Err(unavailable(&format!("cannot {what}: {cause}")));
+            return Err(error);
         }
     }
-}
-
-pub(crate) fn unavailable(cause: &str) -> Error {
-    let hint = "check that most of the NATS servers are up, with JetStream and free disk space";
-    Error::new(code::RUNTIME_UNAVAILABLE, cause, hint)
-}
-
-pub(crate) fn missing(position: u64) -> Error {
-    let message = format!("entry {position} of the fleet's log is missing, or has changed");
-    Error::new(
-        code::AUDIT_FAILED,
-        message,
-        "restore the stream from a backup, and start each member again",
-    )
 }

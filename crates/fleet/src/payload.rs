@@ -1,4 +1,4 @@
-//! The private part of a task, which only a selected runner gets, and which nobody stores.
+//! The private part of a task. It is sealed to each selected runner, and is never stored.
 
 use std::collections::BTreeMap;
 
@@ -8,18 +8,21 @@ use pinfold_engine::{Request, VolumeKey};
 use pinfold_model::{EgressRule, Job};
 use serde::{Deserialize, Serialize};
 
-/// Not `Debug`, so that it cannot be logged.
+/// It does not implement `Debug`, so that its secrets cannot be logged.
 #[derive(Serialize, Deserialize)]
 pub struct TaskPayload {
     pub(crate) version: u32,
     pub(crate) job: Job,
-    /// At the submitter.
+    /// The agent that submitted the job, by its name at the submitter.
     pub(crate) agent: Option<String>,
     pub(crate) stdin_base64: Option<String>,
+    /// The values of the job's secrets, by name.
     pub(crate) secrets: BTreeMap<String, String>,
+    /// The keys of the job's volumes, by name.
     pub(crate) volumes: BTreeMap<String, VolumeKey>,
+    /// A user name and a password.
     pub(crate) registry_login: Option<(String, String)>,
-    /// The runner's policy decides on these three.
+    // The runner's own policy decides whether to grant the remaining fields.
     pub(crate) allow_private: Vec<IpNet>,
     pub(crate) inference: Option<EgressRule>,
     pub(crate) runtime: Option<String>,
@@ -27,25 +30,27 @@ pub struct TaskPayload {
 
 impl TaskPayload {
     pub fn new(request: &Request, stdin: Option<&[u8]>) -> Self {
-        let Request { job, options, network, volumes, .. } = request;
-        let secret = |own: &pinfold_engine::GrantedSecret| {
-            Some((job.secrets.get(&own.variable)?.name.clone(), own.value.clone()))
-        };
-        // The task in the log has every other limit that the submitter's policy may have lowered.
-        let mut sent = (*job).clone();
+        let options = &request.options;
+        // The submitter's policy may have lowered any limit. The task in the log carries all but this one.
+        let mut job = request.job.clone();
         if job.admit().is_ok_and(|asked| request.limits.pids < asked.pids) {
-            sent.resources.pids = Some(request.limits.pids);
+            job.resources.pids = Some(request.limits.pids);
         }
+        let secrets = request.network.secrets.iter().filter_map(|granted| {
+            let reference = request.job.secrets.get(&granted.variable)?;
+            Some((reference.name.clone(), granted.value.clone()))
+        });
+        let volumes = request.volumes.iter().filter_map(|granted| {
+            Some((granted.attachment.volume_name.clone(), granted.key.clone()?))
+        });
         Self {
             version: crate::VERSION,
-            job: sent,
+            job,
+            // guard: fleet-payload-names-its-agent
             agent: options.agent.clone(),
             stdin_base64: stdin.map(|bytes| BASE64_STANDARD.encode(bytes)),
-            secrets: network.secrets.iter().filter_map(secret).collect(),
-            volumes: volumes
-                .iter()
-                .filter_map(|own| Some((own.attachment.volume_name.clone(), own.key.clone()?)))
-                .collect(),
+            secrets: secrets.collect(),
+            volumes: volumes.collect(),
             registry_login: options
                 .credentials
                 .clone()

@@ -1,111 +1,124 @@
-//! What passes between a submitter and one runner: numbered frames that only those two can read or forge.
+//! The encrypted channel between a submitter and one runner: numbered frames that only those two can read or forge.
 //!
-//! Each side's X25519 key is in a transaction that it signed, and its secret only in its memory.
+//! Each side's public X25519 key is in a transaction that it signed, and its secret key is only in its memory.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use x25519_dalek::{PublicKey, StaticSecret};
 
 use crate::Address;
+use crate::nats::CHUNK_BYTES;
 
+/// An X25519 secret key.
 pub struct SealKey(StaticSecret);
 
-/// One direction of one attempt. A number is never used for two different frames.
-pub(crate) struct Channel(LessSafeKey);
+/// One direction of one attempt. A frame's number is its nonce, so no number may be used for two frames.
+pub(crate) struct SealedChannel(LessSafeKey);
 
+/// What a channel's key is bound to.
 #[derive(Clone, Copy)]
-pub(crate) enum Direction {
-    ToRunner,
-    ToSubmitter,
+pub(crate) struct AttemptId<'a> {
+    /// Without this, another member could later submit the same task id and key, and replay the sealed payload.
+    pub(crate) submitter: Address,
+    pub(crate) task: &'a str,
+    pub(crate) number: u64,
 }
 
+/// These numbers go into a channel's key.
+#[derive(Clone, Copy)]
+pub(crate) enum Direction {
+    ToRunner = 0,
+    ToSubmitter = 1,
+}
+
+/// The first byte of a frame's plaintext.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum FrameKind {
-    Stdout,
-    Stderr,
-    /// Output past the schema's limit was dropped.
-    Gap,
-    /// Of a parcel or an outcome.
-    Part,
-    LastPart,
+    Stdout = 0,
+    Stderr = 1,
+    /// Output past the limit in the task's `result_schema` was dropped.
+    Truncated = 2,
+    /// A part of a payload or an outcome.
+    Part = 3,
+    LastPart = 4,
+}
+
+impl FrameKind {
+    fn from_byte(byte: u8) -> Option<Self> {
+        let kinds = [Self::Stdout, Self::Stderr, Self::Truncated, Self::Part, Self::LastPart];
+        kinds.into_iter().find(|kind| *kind as u8 == byte)
+    }
 }
 
 impl SealKey {
     pub fn generate() -> Self {
-        Self(pinfold_engine::random::<32>().into())
+        Self(pinfold_state::random::<32>().into())
     }
 
     pub fn public(&self) -> Address {
         Address(PublicKey::from(&self.0).to_bytes())
     }
 
-    /// `None` if their key is one with which anyone would know the secret. The submitter is part of
-    /// it, or another could later name the same task and key, and replay the sealed job.
+    /// Returns `None` if `peer` is a low-order point, with which anyone would know the shared secret.
     pub(crate) fn channel(
         &self,
-        theirs: Address,
-        (submitter, task, attempt): (Address, &str, u64),
+        peer: Address,
+        attempt: AttemptId,
         direction: Direction,
-    ) -> Option<Channel> {
-        let shared =
-            Some(self.0.diffie_hellman(&theirs.0.into())).filter(|own| own.was_contributory())?;
+    ) -> Option<SealedChannel> {
+        let shared_secret = self.0.diffie_hellman(&peer.0.into());
+        if !shared_secret.was_contributory() {
+            return None;
+        }
         let material = [
-            shared.as_bytes(),
-            &submitter.0[..],
-            &attempt.to_be_bytes()[..],
+            shared_secret.as_bytes(),
+            &attempt.submitter.0[..],
+            &attempt.number.to_be_bytes()[..],
             &[direction as u8],
-            task.as_bytes(),
+            attempt.task.as_bytes(),
         ]
         .concat();
-        let key = UnboundKey::new(
-            &AES_256_GCM,
-            &blake3::derive_key("pinfold fleet channel 1", &material),
-        )
-        .ok()?;
-        Some(Channel(LessSafeKey::new(key)))
+        let key = blake3::derive_key("pinfold fleet channel 1", &material);
+        Some(SealedChannel(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key).ok()?)))
     }
 }
 
-impl Channel {
+impl SealedChannel {
     pub(crate) fn seal(&self, number: u64, kind: FrameKind, bytes: &[u8]) -> Vec<u8> {
-        let mut sealed = [&[kind as u8], bytes].concat();
+        let mut frame = [&[kind as u8], bytes].concat();
         self.0
-            .seal_in_place_append_tag(nonce(number), Aad::empty(), &mut sealed)
-            .expect("a frame is small");
-        sealed
+            .seal_in_place_append_tag(nonce(number), Aad::empty(), &mut frame)
+            .expect("a frame is far below AES-GCM's limit");
+        frame
     }
 
-    /// Outside the run of frames: its number is random, and beyond any of theirs.
-    pub(crate) fn seal_alone(&self, bytes: &[u8]) -> Vec<u8> {
-        let number = u64::from_be_bytes(pinfold_engine::random()) | 1 << 63;
+    /// Returns `None` unless `frame` was sealed on this channel, with this number.
+    pub(crate) fn open(&self, number: u64, mut frame: Vec<u8>) -> Option<(FrameKind, Vec<u8>)> {
+        let plaintext = self.0.open_in_place(nonce(number), Aad::empty(), &mut frame).ok()?;
+        let (kind, bytes) = plaintext.split_first()?;
+        Some((FrameKind::from_byte(*kind)?, bytes.to_vec()))
+    }
+
+    /// Seals a message outside the sequence of frames. It carries its own random number, whose top bit is
+    /// set so that no frame has the same one.
+    pub(crate) fn seal_message(&self, bytes: &[u8]) -> Vec<u8> {
+        let number = u64::from_be_bytes(pinfold_state::random()) | (1 << 63);
         [&number.to_be_bytes()[..], &self.seal(number, FrameKind::LastPart, bytes)].concat()
     }
 
-    pub(crate) fn open_alone(&self, sealed: &[u8]) -> Option<Vec<u8>> {
+    pub(crate) fn open_message(&self, sealed: &[u8]) -> Option<Vec<u8>> {
         let (number, frame) = sealed.split_first_chunk()?;
-        self.open(u64::from_be_bytes(*number), frame.to_vec()).map(|(_, bytes)| bytes)
-    }
-
-    /// `None` unless it is that very frame.
-    pub(crate) fn open(&self, number: u64, mut frame: Vec<u8>) -> Option<(FrameKind, Vec<u8>)> {
-        let (kind, bytes) =
-            self.0.open_in_place(nonce(number), Aad::empty(), &mut frame).ok()?.split_first()?;
-        let kinds = [
-            FrameKind::Stdout,
-            FrameKind::Stderr,
-            FrameKind::Gap,
-            FrameKind::Part,
-            FrameKind::LastPart,
-        ];
-        Some((*kinds.get(usize::from(*kind))?, bytes.to_vec()))
+        let (_kind, bytes) = self.open(u64::from_be_bytes(*number), frame.to_vec())?;
+        Some(bytes)
     }
 }
 
-/// `whole` in pieces, of which the last says so.
-pub(crate) fn parts(whole: &[u8]) -> impl Iterator<Item = (FrameKind, &[u8])> {
-    let pieces = whole.chunks(crate::nats::CHUNK_BYTES);
-    let count = pieces.len();
-    pieces.enumerate().map(move |(index, piece)| {
-        (if index + 1 < count { FrameKind::Part } else { FrameKind::LastPart }, piece)
+/// Splits a payload or an outcome into parts that each fit a message, and marks the last.
+pub(crate) fn split_into_frames(bytes: &[u8]) -> impl Iterator<Item = (FrameKind, &[u8])> {
+    let chunks = bytes.chunks(CHUNK_BYTES);
+    let count = chunks.len();
+    chunks.enumerate().map(move |(index, chunk)| {
+        let kind = if index + 1 < count { FrameKind::Part } else { FrameKind::LastPart };
+        (kind, chunk)
     })
 }
 
@@ -120,28 +133,31 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_frame_opens_only_for_its_reader_in_its_place() {
+    fn a_frame_opens_only_for_its_reader_attempt_and_number() {
         let [submitter, runner, other] = [(); 3].map(|()| SealKey::generate());
-        let [ada, bob] = [1, 2].map(|byte| Address([byte; 32]));
-        let channel = |own: &SealKey, place, direction| {
-            own.channel(submitter.public(), place, direction).unwrap()
+        let attempt = AttemptId { submitter: Address([1; 32]), task: "t", number: 1 };
+        let sender = submitter.channel(runner.public(), attempt, Direction::ToRunner).unwrap();
+        let frame = sender.seal(4, FrameKind::Part, b"key");
+
+        let receiver = |key: &SealKey, attempt, direction| {
+            key.channel(submitter.public(), attempt, direction).unwrap()
         };
-        let sent = submitter
-            .channel(runner.public(), (ada, "t", 1), Direction::ToRunner)
-            .unwrap()
-            .seal(4, FrameKind::Part, b"key");
-        let right = channel(&runner, (ada, "t", 1), Direction::ToRunner);
-        assert_eq!(right.open(4, sent.clone()), Some((FrameKind::Part, b"key".to_vec())));
-        assert_eq!(right.open(5, sent.clone()), None);
+        let right = receiver(&runner, attempt, Direction::ToRunner);
+        assert_eq!(right.open(4, frame.clone()), Some((FrameKind::Part, b"key".to_vec())));
+        assert_eq!(right.open(5, frame.clone()), None);
         for wrong in [
-            channel(&runner, (bob, "t", 1), Direction::ToRunner),
-            channel(&other, (ada, "t", 1), Direction::ToRunner),
-            channel(&runner, (ada, "u", 1), Direction::ToRunner),
-            channel(&runner, (ada, "t", 2), Direction::ToRunner),
-            channel(&runner, (ada, "t", 1), Direction::ToSubmitter),
+            receiver(
+                &runner,
+                AttemptId { submitter: Address([2; 32]), ..attempt },
+                Direction::ToRunner,
+            ),
+            receiver(&other, attempt, Direction::ToRunner),
+            receiver(&runner, AttemptId { task: "u", ..attempt }, Direction::ToRunner),
+            receiver(&runner, AttemptId { number: 2, ..attempt }, Direction::ToRunner),
+            receiver(&runner, attempt, Direction::ToSubmitter),
         ] {
-            assert_eq!(wrong.open(4, sent.clone()), None);
+            assert_eq!(wrong.open(4, frame.clone()), None);
         }
-        assert!(submitter.channel(Address([0; 32]), (ada, "t", 1), Direction::ToRunner).is_none());
+        assert!(submitter.channel(Address([0; 32]), attempt, Direction::ToRunner).is_none());
     }
 }

@@ -1,223 +1,248 @@
-//! A task, as its submitter sees it through.
+//! A task on its submitter's side: it hands the sealed payload to selected runners, and reads their output.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use pinfold_model::{Error, Result, Stream, code};
 
 use crate::dispatcher::{Action, Attempt, AttemptState, Task, TaskSpec, task_not_found};
-use crate::nats::{RequestListener, TIMEOUT, unavailable};
-use crate::seal::{Channel, Direction, FrameKind, parts};
-use crate::{Address, Member, SealKey, TaskPayload, lock, to_json};
+use crate::error::{CHECK_SERVERS_HINT, FleetError};
+use crate::nats::{RETRY_TIMEOUT, RequestListener};
+use crate::seal::{AttemptId, Direction, FrameKind, SealedChannel, split_into_frames};
+use crate::{
+    Address, Dispatcher, Member, SealKey, TaskPayload, output_subject, payload_subject, to_json,
+};
 
-/// How long a submitter waits out a log that is silent.
-const OUTAGE: Duration = Duration::from_secs(120);
-const TICK: Duration = Duration::from_millis(50);
+/// How long a submitter waits for a silent log to come back.
+const MAX_OUTAGE: Duration = Duration::from_secs(120);
+const FRAME_POLL_INTERVAL: Duration = Duration::from_millis(50);
+const STATE_POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// A runner's replica can be ahead of the submitter's, so a request for the payload waits this long for it.
+const SELECTION_LAG: Duration = Duration::from_millis(200);
 const MAX_OUTCOME_BYTES: usize = 256 << 20;
 
 pub struct Submission {
     member: Arc<Member>,
-    id: String,
+    task_id: String,
     key: SealKey,
-    parcel: Vec<u8>,
-    /// The attempts whose runners have asked for it.
-    served: Mutex<BTreeSet<u64>>,
+    payload_json: Vec<u8>,
+    /// The attempts whose runners have been sent any of the payload.
+    served_attempts: Mutex<BTreeSet<u64>>,
 }
 
 pub enum OutputEvent<'a> {
     Output(Stream, &'a [u8]),
-    /// What has come so far was from a runner that is lost.
+    /// The output so far came from a runner that has been lost.
     Restart,
 }
 
+/// A task that has no running attempt, and will get no more.
 pub struct ClosedTask {
     pub task: Task,
-    /// From the first of its runners that has a result.
+    /// The outcome of the earliest attempt that has a result.
     pub outcome: Option<RunnerOutcome>,
-    /// A runner that was later lost had the job.
+    /// Whether a runner got the payload and was then lost.
     pub may_have_run: bool,
 }
 
-#[derive(Default)]
 pub struct RunnerOutcome {
     pub attempt: u64,
-    /// JSON, signed by the runner.
     pub signed_json: Vec<u8>,
-    /// Some output was past the schema's limit.
+    /// Whether some output was dropped for passing the limit in the task's `result_schema`.
     pub is_output_truncated: bool,
 }
 
 impl Submission {
-    /// After an error, no runner can get the job.
+    /// Submits the task. After an error no runner can get the payload, so the job cannot run.
+    #[tracing::instrument(name = "submit_task", level = "debug", skip_all, fields(task = spec.id))]
     pub fn start(
         member: &Arc<Member>,
         spec: TaskSpec,
         key: SealKey,
-        parcel: &TaskPayload,
+        payload: &TaskPayload,
     ) -> Result<Arc<Self>> {
-        let (id, desk) = (spec.id.clone(), member.nats.desk(&format!("parcel.{}", spec.id))?);
-        member.transact(Action::Submit(spec.into())).map_err(|error| match &*error.code {
-            code::RUNTIME_UNAVAILABLE => unavailable(&error.message),
-            _ => error,
+        let task_id = spec.id.clone();
+        let listener = member.nats.listen(&payload_subject(&task_id))?;
+        member.transact(Action::Submit(spec.into())).map_err(|error| {
+            match error.code.as_str() {
+                // The usual hint warns against a repeat, which is safe here.
+                code::RUNTIME_UNAVAILABLE => error.with_hint(CHECK_SERVERS_HINT),
+                _ => error,
+            }
         })?;
         let submission = Arc::new(Self {
             member: member.clone(),
-            id,
+            task_id,
             key,
-            parcel: to_json(parcel),
-            served: Mutex::default(),
+            payload_json: to_json(payload),
+            served_attempts: Mutex::default(),
         });
-        let served = Arc::downgrade(&submission);
-        thread::spawn(move || serve(&served, desk));
+        let weak_submission = Arc::downgrade(&submission);
+        thread::spawn(move || serve_payload(&weak_submission, listener));
         Ok(submission)
     }
 
-    /// Passes on one runner's output, and returns when the task is closed.
+    /// Passes on the output of the earliest attempt that has not failed, and returns when the task is closed.
+    #[tracing::instrument(name = "follow_task", level = "debug", skip_all, fields(task = self.task_id))]
     pub fn follow(&self, sink: &mut dyn FnMut(OutputEvent)) -> Result<ClosedTask> {
-        let mut returned = None::<RunnerOutcome>;
+        let mut outcome = None::<RunnerOutcome>;
         loop {
-            self.member.check_log_is_live(OUTAGE)?;
+            self.member.check_log_is_live(MAX_OUTAGE)?;
             let task = self.task()?;
-            let lead = task.attempts.iter().find(|attempt| is_live(attempt));
-            if returned.take_if(|own| lead.is_none_or(|lead| lead.number != own.attempt)).is_some()
-            {
+            let leader = task.attempts.iter().find(|attempt| {
+                matches!(attempt.state, AttemptState::Running | AttemptState::Done(_))
+            });
+            // A runner can be lost after it has sent its outcome, but before its result is in the log.
+            let leader_number = leader.map(|attempt| attempt.number);
+            if outcome.take_if(|outcome| Some(outcome.attempt) != leader_number).is_some() {
                 sink(OutputEvent::Restart);
             }
-            match lead {
-                Some(lead) if returned.is_none() => returned = self.read(lead, sink)?,
-                _ if task.settles_at.is_some() => {
-                    let served = lock(&self.served);
-                    let is_unknown = |own: &Attempt| {
-                        matches!(own.state, AttemptState::Lost) && served.contains(&own.number)
-                    };
-                    let may_have_run = task.attempts.iter().any(is_unknown);
-                    self.member.save();
-                    return Ok(ClosedTask {
-                        task: self.explain(task),
-                        outcome: returned,
-                        may_have_run,
-                    });
-                }
-                _ => {
-                    let standing = |task: &Task| {
-                        (task.attempts.len(), task.running().count(), task.settles_at)
-                    };
-                    self.member.wait(20 * TICK, |state| {
-                        state.tasks.get(&self.id).map(standing) != Some(standing(&task))
-                    })?;
-                }
+            match leader {
+                Some(leader) if outcome.is_none() => outcome = self.read_attempt(leader, sink)?,
+                _ if task.settles_at.is_some() => return Ok(self.close(task, outcome)),
+                _ => self.wait_for_progress(&task)?,
             }
         }
     }
 
     pub fn cancel(&self, kill: bool) -> Result<()> {
-        self.member.transact(Action::Cancel { task: self.id.clone(), kill })
+        self.member.transact(Action::Cancel { task: self.task_id.clone(), kill })
     }
 
-    /// If a skip ended it, this puts in the runner's own words.
-    fn explain(&self, mut task: Task) -> Task {
-        let words = |attempt: &Attempt| {
-            let AttemptState::Skipped(reason) = &attempt.state else { return None };
-            let channel = self.channel(attempt.seal_key, attempt.number, Direction::ToSubmitter)?;
-            serde_json::from_slice::<Error>(
-                &channel.open_alone(&hex::decode(&reason.sealed).ok()?)?,
-            )
-            .ok()
-        };
+    fn wait_for_progress(&self, known: &Task) -> Result<()> {
+        let progress = |task: &Task| (task.attempts.len(), task.running().count(), task.settles_at);
+        self.member.wait(STATE_POLL_INTERVAL, |state| {
+            state.tasks.get(&self.task_id).map(progress) != Some(progress(known))
+        })?;
+        Ok(())
+    }
+
+    fn close(&self, mut task: Task, outcome: Option<RunnerOutcome>) -> ClosedTask {
+        let may_have_run = task.attempts.iter().any(|attempt| {
+            matches!(attempt.state, AttemptState::Lost)
+                && self.served_attempts.lock().contains(&attempt.number)
+        });
+        // If a skip stopped the task, the log shows only its code, so the runner's full error is put back.
+        let mut skip_errors = task.attempts.iter().filter_map(|attempt| self.skip_error(attempt));
         if let Some(stop) = &mut task.stop
-            && let Some(error) =
-                task.attempts.iter().filter_map(words).rfind(|own| own.code == stop.error.code)
+            && let Some(error) = skip_errors.rfind(|error| error.code == stop.error.code)
         {
             stop.error = error;
         }
-        task
+        self.member.save();
+        ClosedTask { task, outcome, may_have_run }
     }
 
-    fn channel(&self, runner: Address, attempt: u64, direction: Direction) -> Option<Channel> {
-        self.key.channel(runner, (self.member.address(), &self.id, attempt), direction)
+    /// Unseals the error for which a runner skipped the task.
+    fn skip_error(&self, attempt: &Attempt) -> Option<Error> {
+        let AttemptState::Skipped(reason) = &attempt.state else { return None };
+        let channel = self.channel(attempt.seal_key, attempt.number, Direction::ToSubmitter)?;
+        let json = channel.open_message(&hex::decode(&reason.sealed).ok()?)?;
+        serde_json::from_slice(&json).ok()
+    }
+
+    fn channel(
+        &self,
+        runner_key: Address,
+        number: u64,
+        direction: Direction,
+    ) -> Option<SealedChannel> {
+        let attempt = AttemptId { submitter: self.member.address(), task: &self.task_id, number };
+        self.key.channel(runner_key, attempt, direction)
     }
 
     fn task(&self) -> Result<Task> {
-        self.member.read(|state| state.tasks.get(&self.id).cloned()).ok_or_else(task_not_found)
+        self.member.read(|state| state.tasks.get(&self.task_id).cloned()).ok_or_else(task_not_found)
     }
 
-    /// `None` if the attempt ends with no result. Anything on the subject that is not the next frame is ignored.
-    fn read(
+    /// Reads one attempt's frames, or returns `None` if the attempt ends with no result. Anything on its
+    /// subject that is not the next frame is ignored.
+    fn read_attempt(
         &self,
-        lead: &Attempt,
+        attempt: &Attempt,
         sink: &mut dyn FnMut(OutputEvent),
     ) -> Result<Option<RunnerOutcome>> {
-        let channel = self.channel(lead.seal_key, lead.number, Direction::ToSubmitter);
-        let mut feed = self.member.nats.feed(&format!("output.{}.{}", self.id, lead.number));
-        let (mut returned, mut count) =
-            (RunnerOutcome { attempt: lead.number, ..RunnerOutcome::default() }, 0);
-        let (mut awaited, mut renewed) = (Instant::now(), Instant::now());
+        let channel = self.channel(attempt.seal_key, attempt.number, Direction::ToSubmitter);
+        let mut reader =
+            self.member.nats.read_subject(&output_subject(&self.task_id, attempt.number));
+        let mut outcome = RunnerOutcome {
+            attempt: attempt.number,
+            signed_json: Vec::new(),
+            is_output_truncated: false,
+        };
+        let mut next_frame = 0;
+        // The last time at which a frame came, or at which the runner could still have been sending.
+        let mut last_progress = Instant::now();
+        let mut consumer_reset_at = Instant::now();
         loop {
-            let frame = feed
-                .next(TICK)
-                .zip(channel.as_ref())
-                .and_then(|(entry, channel)| channel.open(count, entry.bytes));
-            if let Some((kind, bytes)) = frame {
+            if let Some(message) = reader.next(FRAME_POLL_INTERVAL)
+                && let Some(channel) = &channel
+                && let Some((kind, bytes)) = channel.open(next_frame, message.bytes)
+            {
                 match kind {
                     FrameKind::Stdout => sink(OutputEvent::Output(Stream::Stdout, &bytes)),
                     FrameKind::Stderr => sink(OutputEvent::Output(Stream::Stderr, &bytes)),
-                    FrameKind::Gap => returned.is_output_truncated = true,
-                    FrameKind::Part if returned.signed_json.len() < MAX_OUTCOME_BYTES => {
-                        returned.signed_json.extend(bytes)
+                    FrameKind::Truncated => outcome.is_output_truncated = true,
+                    FrameKind::Part if outcome.signed_json.len() < MAX_OUTCOME_BYTES => {
+                        outcome.signed_json.extend(bytes);
                     }
                     FrameKind::Part | FrameKind::LastPart => {
-                        returned.signed_json.extend(bytes);
-                        return Ok(Some(returned));
+                        outcome.signed_json.extend(bytes);
+                        return Ok(Some(outcome));
                     }
                 }
-                (count, awaited, renewed) = (count + 1, Instant::now(), Instant::now());
+                next_frame += 1;
+                last_progress = Instant::now();
                 continue;
             }
-            self.member.check_log_is_live(OUTAGE)?;
-            match self.task()?.attempt(lead.number).map(|attempt| &attempt.state) {
-                Some(AttemptState::Running) => {
-                    (awaited, renewed) = (Instant::now(), Instant::now())
+
+            self.member.check_log_is_live(MAX_OUTAGE)?;
+            match self.task()?.attempt(attempt.number).map(|attempt| &attempt.state) {
+                Some(AttemptState::Running) => last_progress = Instant::now(),
+                // Every frame was stored before the result, so the rest should come at once.
+                Some(AttemptState::Done(_)) => {
+                    if last_progress.elapsed() > RETRY_TIMEOUT {
+                        return Err(FleetError::OutputExpired.into());
+                    }
+                    if last_progress.max(consumer_reset_at).elapsed() > STATE_POLL_INTERVAL {
+                        reader.reset_consumer();
+                        consumer_reset_at = Instant::now();
+                    }
                 }
-                // Every frame was stored before the result.
-                Some(AttemptState::Done(_)) if awaited.elapsed() > TIMEOUT => {
-                    return Err(unavailable("the task's output is no longer in the stream"));
-                }
-                Some(AttemptState::Done(_)) if renewed.elapsed() > 20 * TICK => {
-                    feed.renew();
-                    renewed = Instant::now();
-                }
-                Some(AttemptState::Done(_)) => {}
                 _ => {
-                    (count > 0).then(|| sink(OutputEvent::Restart));
+                    if next_frame > 0 {
+                        sink(OutputEvent::Restart);
+                    }
                     return Ok(None);
                 }
             }
         }
     }
 
-    /// Anyone may ask, since the answer is sealed to whoever the log says has that attempt.
-    fn answer(&self, question: &str) -> Option<Vec<u8>> {
-        let (attempt, part) = question.split_once(' ')?;
-        let (number, part): (u64, u64) = (attempt.parse().ok()?, part.parse().ok()?);
-        let key = |state: &crate::Dispatcher| {
-            Some(state.tasks.get(&self.id)?.running().find(|own| own.number == number)?.seal_key)
+    /// Answers a request of the form `ATTEMPT FRAME`. Anyone may ask, since the answer is sealed to the
+    /// runner that the log names for that attempt.
+    fn payload_frame(&self, request: &str) -> Option<Vec<u8>> {
+        let (attempt, frame) = request.split_once(' ')?;
+        let attempt: u64 = attempt.parse().ok()?;
+        let frame: u64 = frame.parse().ok()?;
+        let runner_key = |state: &Dispatcher| {
+            let task = state.tasks.get(&self.task_id)?;
+            Some(task.running().find(|running| running.number == attempt)?.seal_key)
         };
-        self.member.wait(4 * TICK, |state| key(state).is_some()).ok()?;
-        let channel = self.channel(self.member.read(key)?, number, Direction::ToRunner)?;
-        let (kind, bytes) = parts(&self.parcel).nth(part.try_into().ok()?)?;
-        lock(&self.served).insert(number);
-        Some(channel.seal(part, kind, bytes))
+        self.member.wait(SELECTION_LAG, |state| runner_key(state).is_some()).ok()?;
+        let channel = self.channel(self.member.read(runner_key)?, attempt, Direction::ToRunner)?;
+        let (kind, bytes) = split_into_frames(&self.payload_json).nth(frame.try_into().ok()?)?;
+        self.served_attempts.lock().insert(attempt);
+        Some(channel.seal(frame, kind, bytes))
     }
 }
 
-fn is_live(attempt: &Attempt) -> bool {
-    matches!(attempt.state, AttemptState::Running | AttemptState::Done(_))
-}
-
-fn serve(submission: &Weak<Submission>, mut desk: RequestListener) {
+/// Answers runners until the submission is dropped.
+fn serve_payload(submission: &Weak<Submission>, mut listener: RequestListener) {
     while submission.strong_count() > 0 {
-        desk.serve(|question| submission.upgrade()?.answer(question));
+        listener.answer_one(|request| submission.upgrade()?.payload_frame(request));
     }
 }

@@ -1,26 +1,36 @@
-//! A task's way from its submission to its results.
+//! The transactions that take a task from its submission to its results, and the selection of its runners.
 
 use pinfold_model::{AccessMode, Error, Result, code, is_signed};
 
 use super::billing::FeeRates;
 use super::{
     AcceptedResult, Attempt, AttemptState, Dispatcher, DispatcherEvent, Requirements, RetryAdvice,
-    Selection, SelectionSeed, SkipReason, StopRequest, Task, TaskResult, TaskSpec, VolumeRoot,
-    rejected, task_not_found,
+    RunnerSet, Selection, SelectionSeed, SkipReason, StopRequest, Task, TaskResult, TaskSpec,
+    VolumeRoot, rejected, task_not_found,
 };
 use crate::Address;
 
-/// After this many of either, the fault is taken to be the task's.
+/// After this many skips, the task itself is taken to be at fault.
 const MAX_SKIPS: usize = 8;
+/// After this many runners have died with it, the task is taken to be what kills them.
 const MAX_LOSSES: usize = 3;
 /// How many waiting tasks are tried when a runner frees some room. All are tried at each block.
-const QUEUE_HEAD: usize = 16;
-/// For a grace period and a final sync, once a task must stop.
+const TASKS_RETRIED_ON_RELEASE: usize = 16;
+/// The time for a grace period and a final sync, once a task must stop.
 const TEARDOWN_MS: u64 = 60_000;
 
+/// The result of trying to give a task one more runner.
+enum AssignmentStep {
+    Assigned,
+    MustWait,
+    NoneNeeded,
+}
+
 impl Dispatcher {
+    /// Accepts a task, and locks the most that it could cost.
     pub(super) fn submit(&mut self, submitter: Address, spec: &TaskSpec) -> Result<()> {
-        let size = spec.check().and_then(|()| spec.size(&self.governance))?;
+        spec.check()?;
+        let size = spec.size(&self.governance)?;
         if self.tasks.contains_key(&spec.id) {
             return Err(rejected("a task has that id already", "use another"));
         }
@@ -34,7 +44,7 @@ impl Dispatcher {
             is_base_image,
             position: self.position,
             timeout_block: self.height + spec.timeout_blocks,
-            locked: fee_rates.most(&size).total().saturating_mul(spec.num_runners),
+            locked: fee_rates.max_fee(&size).total().saturating_mul(spec.num_runners),
             attempts: Vec::new(),
             attempts_made: 0,
             stranded_at: None,
@@ -42,73 +52,74 @@ impl Dispatcher {
             settles_at: None,
             settlement: None,
         };
-        let capable = self.runners.capable(&task.needs());
-        if (capable as u64) < spec.num_runners {
-            return Err(no_capable_runners(&format!(
-                "the task needs {}, and {capable} could take it",
-                spec.num_runners
-            )));
+        let needed = spec.num_runners;
+        let capable = self.runners.count_capable(&task.requirements()) as u64;
+        if capable < needed {
+            let cause = format!("the task needs {needed}, and {capable} could take it");
+            return Err(no_capable_runners(&cause));
         }
-        self.bank.debit(submitter, task.locked)?;
-        self.open.insert(task.position, spec.id.clone());
+        self.accounts.debit(submitter, task.locked)?;
+        self.open_tasks.insert(task.position, spec.id.clone());
         self.tasks.insert(spec.id.clone(), task);
-        self.advance(&spec.id);
+        self.assign_or_close(&spec.id);
         Ok(())
     }
 
+    /// Takes a task back from a runner that will not run it.
     pub(super) fn skip(
         &mut self,
         runner: Address,
-        (id, attempt): (&str, u64),
+        id: &str,
+        attempt: u64,
         retry: RetryAdvice,
         reason: &SkipReason,
     ) -> Result<()> {
-        self.held_by(runner, id, attempt)?;
+        self.task_assigned_to(runner, id, attempt)?;
         if retry == RetryAdvice::Never {
-            self.end(id, reason.public_error());
+            self.request_stop(id, reason.public_error());
         }
-        let fate = if retry == RetryAdvice::Later {
-            AttemptState::Full
-        } else {
-            AttemptState::Skipped(reason.clone())
+        let state = match retry {
+            RetryAdvice::Later => AttemptState::Full,
+            RetryAdvice::Elsewhere | RetryAdvice::Never => AttemptState::Skipped(reason.clone()),
         };
-        self.conclude(id, attempt, fate);
+        self.end_attempt(id, attempt, state);
         Ok(())
     }
 
-    pub(super) fn commit(
+    /// Records a volume's new Merkle root, if the attempt is still allowed to write that volume.
+    pub(super) fn commit_volume(
         &mut self,
         runner: Address,
-        (id, attempt): (&str, u64),
+        id: &str,
+        attempt: u64,
         volume: &str,
         root: &str,
     ) -> Result<()> {
-        let task = self.held_by(runner, id, attempt)?;
-        let mut writable = task
-            .spec
-            .volume_attachments
-            .iter()
-            .filter(|own| own.access_mode != AccessMode::ReadOnly);
-        let terms = writable.find(|own| own.volume_name == volume).filter(|_| root.len() == 64);
-        let terms = terms.ok_or_else(|| {
-            Error::new(code::CAPABILITY_INVALID, "the task may not write that volume", "attach it")
-        })?;
-        let name = format!("{}/{}", task.submitter, terms.volume_id);
-        self.roots.insert(
-            name,
-            VolumeRoot { root: root.to_owned(), task: id.to_owned(), height: self.height },
-        );
+        let task = self.task_assigned_to(runner, id, attempt)?;
+        let grant =
+            task.spec.volume_attachments.iter().find(|grant| {
+                grant.volume_name == volume && grant.access_mode != AccessMode::ReadOnly
+            });
+        let Some(grant) = grant.filter(|_| root.len() == 64) else {
+            let message = "the task may not write that volume";
+            return Err(Error::new(code::CAPABILITY_INVALID, message, "attach it"));
+        };
+        let key = format!("{}/{}", task.submitter, grant.volume_id);
+        let root = VolumeRoot { root: root.to_owned(), task: id.to_owned(), height: self.height };
+        self.roots.insert(key, root);
         Ok(())
     }
 
-    pub(super) fn accept(
+    pub(super) fn accept_result(
         &mut self,
         runner: Address,
-        (id, attempt): (&str, u64),
+        id: &str,
+        attempt: u64,
         result: &TaskResult,
     ) -> Result<()> {
-        let (spec, used) = (&self.held_by(runner, id, attempt)?.spec, &result.attestation);
-        if (&*used.task_id, &used.runner_address) != (id, &runner.to_string()) {
+        let spec = &self.task_assigned_to(runner, id, attempt)?.spec;
+        let attestation = &result.attestation;
+        if attestation.task_id != id || attestation.runner_address != runner.to_string() {
             return Err(rejected(
                 "the attestation is of another task or runner",
                 "send this one's",
@@ -117,214 +128,205 @@ impl Dispatcher {
         if result.returned_bytes > spec.result_schema.max_return_bytes {
             return Err(rejected("the result is longer than its schema allows", "cut it"));
         }
-        let signer = self.governance.tee_keys.get(&runner).zip(used.tee_signature.as_ref());
-        let text = result.attested_text(self.governance.fleet);
-        let tee_key = signer
-            .filter(|(key, signature)| is_signed(&key.to_string(), &text, signature))
-            .map(|(key, _)| *key);
-        if tee_key.is_none() && (spec.tee_required || used.tee_signature.is_some()) {
-            return Err(rejected(
-                "the result is not signed by the runner's admitted TEE key",
-                "check `tee_signer`",
-            ));
+        let tee_key = self.verified_tee_key(runner, result);
+        if tee_key.is_none() && (spec.tee_required || attestation.tee_signature.is_some()) {
+            let message = "the result is not signed by the runner's admitted TEE key";
+            return Err(rejected(message, "check `tee_signer`"));
         }
-        self.conclude(
-            id,
-            attempt,
-            AttemptState::Done(Box::new(AcceptedResult {
-                result: result.clone(),
-                tee_key,
-                bond: None,
-            })),
-        );
+        let accepted = AcceptedResult { result: result.clone(), tee_key, bond: None };
+        self.end_attempt(id, attempt, AttemptState::Done(Box::new(accepted)));
         Ok(())
     }
 
     pub(super) fn cancel(&mut self, signer: Address, id: &str, kill: bool) -> Result<()> {
         self.tasks.get(id).filter(|task| task.submitter == signer).ok_or_else(task_not_found)?;
-        self.end(id, Error::new(code::CANCELLED, "the task was cancelled", "submit it again"));
-        self.tasks
-            .get_mut(id)
-            .and_then(|task| task.stop.as_mut())
-            .into_iter()
-            .for_each(|own| own.kill |= kill);
-        self.advance(id);
+        let error = Error::new(code::CANCELLED, "the task was cancelled", "submit it again");
+        self.request_stop(id, error);
+        if let Some(stop) = self.tasks.get_mut(id).and_then(|task| task.stop.as_mut()) {
+            stop.kill |= kill;
+        }
+        self.assign_or_close(id);
         Ok(())
     }
 
-    /// Gives each of its tasks to another.
-    pub(super) fn lose_runner(&mut self, runner: Address) {
-        for id in self.runners.get(runner).map(|own| own.tasks.clone()).unwrap_or_default() {
-            self.lose(&id, |attempt| attempt.runner == runner);
+    /// Marks a runner's attempts as lost, which gives their tasks to other runners.
+    pub(super) fn reassign_tasks_of(&mut self, runner: Address) {
+        let Some(record) = self.runners.get(runner) else { return };
+        for id in record.tasks.clone() {
+            self.mark_attempts_lost(&id, |attempt| attempt.runner == runner);
         }
     }
 
-    /// At each block, in the order of submission.
-    pub(super) fn review_tasks(&mut self) {
+    /// Enforces deadlines and retries waiting tasks, in the order of submission. It runs at each block.
+    pub(super) fn review_open_tasks(&mut self) {
         let params = self.governance.params;
-        let teardown = params.dead_after_blocks + params.blocks_in(TEARDOWN_MS);
-        for id in Vec::from_iter(self.open.values().cloned()) {
+        let teardown_blocks = params.dead_after_blocks + params.blocks_in(TEARDOWN_MS);
+        for id in self.open_tasks.clone().into_values() {
             let Some(task) = self.tasks.get_mut(&id) else { continue };
+            // A runner that was full may be asked again.
             task.attempts.retain(|attempt| !matches!(attempt.state, AttemptState::Full));
-            if task.stop.as_ref().is_some_and(|stop| self.height > stop.since + teardown) {
-                self.lose(&id, |_| true);
+            if task.stop.as_ref().is_some_and(|stop| self.height > stop.since + teardown_blocks) {
+                self.mark_attempts_lost(&id, |_| true);
             } else if self.height > task.timeout_block {
                 let message =
                     format!("the task was not done within {} blocks", task.spec.timeout_blocks);
-                self.end(
-                    &id,
-                    Error::new(code::TIMED_OUT, message, "raise --timeout-blocks, or add runners"),
-                );
+                let hint = "raise --timeout-blocks, or add runners";
+                self.request_stop(&id, Error::new(code::TIMED_OUT, message, hint));
             }
-            self.advance(&id);
+            self.assign_or_close(&id);
         }
     }
 
-    /// A late runner has no attempt that is still running, and so no say and no capability.
-    fn held_by(&self, runner: Address, id: &str, attempt: u64) -> Result<&Task> {
-        let holds =
-            |task: &&Task| task.running().any(|own| (own.number, own.runner) == (attempt, runner));
-        self.tasks.get(id).filter(holds).ok_or_else(|| {
-            Error::new(
-                code::CAPABILITY_INVALID,
-                "the task is no longer this runner's",
-                "see `pinfold fleet status`",
-            )
+    /// The task, if this runner's attempt at it is still running. A runner that was declared lost therefore
+    /// cannot commit a volume or be paid.
+    fn task_assigned_to(&self, runner: Address, id: &str, number: u64) -> Result<&Task> {
+        let is_this_attempt =
+            |attempt: &Attempt| attempt.number == number && attempt.runner == runner;
+        // guard: fleet-ignores-a-lost-attempt
+        let task = self.tasks.get(id).filter(|task| task.running().any(is_this_attempt));
+        task.ok_or_else(|| {
+            let message = "the task is no longer this runner's";
+            Error::new(code::CAPABILITY_INVALID, message, "see `pinfold fleet status`")
         })
     }
 
-    fn lose(&mut self, id: &str, is_lost: impl Fn(&Attempt) -> bool) {
-        let running = self.tasks.get(id).into_iter().flat_map(Task::running);
-        for number in
-            Vec::from_iter(running.filter(|attempt| is_lost(attempt)).map(|attempt| attempt.number))
-        {
+    /// The runner's admitted TEE key, if that key signed `result`.
+    fn verified_tee_key(&self, runner: Address, result: &TaskResult) -> Option<Address> {
+        let key = *self.governance.tee_keys.get(&runner)?;
+        let signature = result.attestation.tee_signature.as_ref()?;
+        let text = result.attested_text(self.governance.fleet);
+        // guard: fleet-verifies-a-tee-signature
+        let is_valid = is_signed(&key.to_string(), &text, signature);
+        is_valid.then_some(key)
+    }
+
+    fn mark_attempts_lost(&mut self, id: &str, is_lost: impl Fn(&Attempt) -> bool) {
+        let Some(task) = self.tasks.get(id) else { return };
+        let lost = task.running().filter(|attempt| is_lost(attempt));
+        let numbers: Vec<_> = lost.map(|attempt| attempt.number).collect();
+        for number in numbers {
             self.events.push(DispatcherEvent::Lost { task: id.to_owned(), attempt: number });
-            self.conclude(id, number, AttemptState::Lost);
+            self.end_attempt(id, number, AttemptState::Lost);
         }
     }
 
-    fn conclude(&mut self, id: &str, number: u64, fate: AttemptState) {
+    /// Ends an attempt, and offers the room that it frees to the tasks at the head of the queue.
+    fn end_attempt(&mut self, id: &str, number: u64, state: AttemptState) {
         let Some(task) = self.tasks.get_mut(id) else { return };
-        let Some(attempt) = task.attempts.iter_mut().find(|own| own.number == number) else {
+        let Some(attempt) = task.attempts.iter_mut().find(|attempt| attempt.number == number)
+        else {
             return;
         };
-        attempt.state = fate;
-        self.runners.note(attempt.runner, |runner| runner.release(id, &task.size));
-        self.advance(id);
-        for next in Vec::from_iter(self.waiting.values().take(QUEUE_HEAD).cloned()) {
-            self.advance(&next);
+        attempt.state = state;
+        self.runners.update(attempt.runner, |runner| runner.release(id, &task.size));
+        self.assign_or_close(id);
+        let queue_head: Vec<_> =
+            self.waiting_tasks.values().take(TASKS_RETRIED_ON_RELEASE).cloned().collect();
+        for waiting_id in queue_head {
+            self.assign_or_close(&waiting_id);
         }
     }
 
-    /// The first reason stands.
-    fn end(&mut self, id: &str, error: Error) {
+    /// Tells an open task's runners to stop. If it is stopping already, the first reason is kept.
+    fn request_stop(&mut self, id: &str, error: Error) {
         if let Some(task) = self.tasks.get_mut(id).filter(|task| task.settles_at.is_none()) {
             task.stop.get_or_insert(StopRequest { error, since: self.height, kill: false });
         }
     }
 
-    /// Selects the runners that it lacks, or closes it.
-    fn advance(&mut self, id: &str) {
-        let waits = loop {
-            match self.fill_one(id) {
-                Ok(Filled::One) => {}
-                Ok(filled) => break filled == Filled::NotYet,
-                Err(error) => self.end(id, error),
+    /// Selects the runners that a task lacks. If it needs no more and none is running, it is closed.
+    fn assign_or_close(&mut self, id: &str) {
+        let must_wait = loop {
+            match self.assign_one_runner(id) {
+                Ok(AssignmentStep::Assigned) => {}
+                Ok(AssignmentStep::MustWait) => break true,
+                Ok(AssignmentStep::NoneNeeded) => break false,
+                Err(error) => self.request_stop(id, error),
             }
         };
         let Some(task) = self.tasks.get(id).filter(|task| task.settles_at.is_none()) else {
             return;
         };
-        if waits {
-            self.waiting.insert(task.position, id.to_owned());
+        if must_wait {
+            self.waiting_tasks.insert(task.position, id.to_owned());
             return;
         }
-        self.waiting.remove(&task.position);
+        self.waiting_tasks.remove(&task.position);
         if task.running().count() == 0 {
-            self.open.remove(&task.position);
+            self.open_tasks.remove(&task.position);
             self.close(id);
         }
     }
 
-    fn fill_one(&mut self, id: &str) -> Result<Filled> {
-        let wants_more = |task: &&mut Task| {
-            task.stop.is_none()
-                && ((task.running().count() + task.results().count()) as u64)
-                    < task.spec.num_runners
+    /// An error means that the task can never get the runners that it needs.
+    fn assign_one_runner(&mut self, id: &str) -> Result<AssignmentStep> {
+        let Some(task) = self.tasks.get_mut(id).filter(|task| task.needs_another_runner()) else {
+            return Ok(AssignmentStep::NoneNeeded);
         };
-        let Some(task) = self.tasks.get_mut(id).filter(wants_more) else { return Ok(Filled::All) };
-        let skips = task.attempts.iter().filter_map(|attempt| match &attempt.state {
-            AttemptState::Skipped(reason) => Some(reason.public_error()),
-            _ => None,
-        });
-        let mut skips = Vec::from_iter(skips);
-        if task
-            .attempts
-            .iter()
-            .filter(|attempt| matches!(attempt.state, AttemptState::Lost))
-            .count()
-            >= MAX_LOSSES
-        {
+        let losses =
+            task.attempts.iter().filter(|attempt| matches!(attempt.state, AttemptState::Lost));
+        if losses.count() >= MAX_LOSSES {
             let message = format!("{MAX_LOSSES} runners died with the task");
             return Err(Error::new(code::JOB_LOST, message, "see their logs"));
         }
 
-        let draw = SelectionSeed {
+        let seed = SelectionSeed {
             seed: self.seed,
             blocks_since_seed: self.height - self.seed_height,
             task: id,
         };
-        let (needs, eligible) = (task.needs(), |runner| task.eligible(runner));
-        let cached = task
-            .is_base_image
-            .then(|| Requirements { cached_image: Some(task.spec.image), ..needs.clone() });
-        let selection = match cached.map(|needs| self.runners.select(&needs, draw, &eligible)) {
-            _ if skips.len() >= MAX_SKIPS => Selection::Nobody,
-            Some(Selection::Runner(runner)) => Selection::Runner(runner),
-            _ => self.runners.select(&needs, draw, &eligible),
+        let selection = if task.skip_reasons().count() >= MAX_SKIPS {
+            Selection::Nobody
+        } else {
+            select_runner(&mut self.runners, task, seed)
         };
         let stranded_at = task.stranded_at.take().unwrap_or(self.height);
-        match (selection, skips.pop()) {
-            (Selection::Runner(runner), _) => {
+        match selection {
+            Selection::Runner(runner) => {
                 task.attempts_made += 1;
                 let number = task.attempts_made;
-                self.runners.note(runner, |own| {
-                    own.take(id, &task.size);
+                self.runners.update(runner, |record| {
+                    record.allocate(id, &task.size);
+                    let seal_key = record.profile.seal_key;
                     task.attempts.push(Attempt {
                         number,
                         runner,
-                        seal_key: own.profile.seal_key,
+                        seal_key,
                         state: AttemptState::Running,
                     });
                 });
-                self.events.push(DispatcherEvent::Selected {
-                    task: id.to_owned(),
-                    attempt: number,
-                    runner,
-                });
-                Ok(Filled::One)
+                let task = id.to_owned();
+                self.events.push(DispatcherEvent::Selected { task, attempt: number, runner });
+                Ok(AssignmentStep::Assigned)
             }
-            (Selection::Busy, _) => Ok(Filled::NotYet),
-            (Selection::Nobody, Some(error)) => Err(error),
-            // Those that have died may only be restarting.
-            (Selection::Nobody, None)
-                if self.height - stranded_at < 4 * self.governance.params.dead_after_blocks =>
-            {
+            Selection::Busy => Ok(AssignmentStep::MustWait),
+            Selection::Nobody => {
+                if let Some(reason) = task.skip_reasons().last() {
+                    return Err(reason.public_error());
+                }
+                // Runners that have died may only be restarting, so the task waits a while for them.
+                if self.height - stranded_at >= 4 * self.governance.params.dead_after_blocks {
+                    return Err(no_capable_runners("those that could take the task have gone"));
+                }
                 task.stranded_at = Some(stranded_at);
-                Ok(Filled::NotYet)
-            }
-            (Selection::Nobody, None) => {
-                Err(no_capable_runners("those that could take the task have gone"))
+                Ok(AssignmentStep::MustWait)
             }
         }
     }
 }
 
-#[derive(PartialEq)]
-enum Filled {
-    One,
-    NotYet,
-    All,
+/// For a base image, a runner that has the image cached is preferred.
+fn select_runner(runners: &mut RunnerSet, task: &Task, seed: SelectionSeed) -> Selection {
+    let requirements = task.requirements();
+    let eligibility = |runner| task.eligibility_of(runner);
+    if task.is_base_image {
+        let with_image =
+            Requirements { cached_image: Some(task.spec.image), ..requirements.clone() };
+        if let Selection::Runner(runner) = runners.select(&with_image, seed, &eligibility) {
+            return Selection::Runner(runner);
+        }
+    }
+    runners.select(&requirements, seed, &eligibility)
 }
 
 fn no_capable_runners(cause: &str) -> Error {

@@ -1,4 +1,6 @@
-//! CIP-10's fees, in whole numbers: each term is multiplied first, divided last and rounded down.
+//! Members' accounts, and CIP-10's fees.
+//!
+//! Fees are whole numbers: each term is multiplied first, divided last and rounded down.
 
 use std::collections::BTreeMap;
 
@@ -12,13 +14,13 @@ use crate::Address;
 
 const MAX_IMAGE_BYTES: u64 = 10 * GIB;
 
-/// The fees as they stood when a task was submitted.
+/// The fleet's rates at the time when a task was submitted.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(super) struct FeeRates {
     cpu: u64,
     memory: u64,
     gpu: u64,
-    /// 0 for a base image.
+    /// The price of each byte pulled, which is 0 for a base image.
     byte: u64,
     burn_percent: u64,
 }
@@ -31,7 +33,7 @@ pub struct Fee {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Accounts {
-    /// None is 0.
+    /// An account with no money has no entry.
     pub balances: BTreeMap<Address, u64>,
     pub burned: u64,
 }
@@ -47,33 +49,32 @@ impl FeeRates {
         }
     }
 
-    /// What one runner could cost.
-    pub(super) fn most(&self, size: &TaskLimits) -> Fee {
+    /// The most that one attempt could cost.
+    pub(super) fn max_fee(&self, size: &TaskLimits) -> Fee {
         let compute =
-            self.compute([size.cpu_millicores, size.memory_mib, size.gpus], size.seconds());
+            self.compute_fee(size.cpu_millicores, size.memory_mib, size.gpus, size.seconds());
         Fee { compute, pull: MAX_IMAGE_BYTES.saturating_mul(self.byte) }
     }
 
-    /// Nothing counts for more than its limit, and what was not measured counts for that.
-    pub(super) fn attested(&self, size: &TaskLimits, result: &TaskResult) -> Fee {
-        let (used, within) =
-            (&result.attestation, |used: Option<u64>, limit: u64| used.unwrap_or(limit).min(limit));
-        let amounts = [
-            within(used.cpu_used_millicores, size.cpu_millicores),
-            within(used.peak_memory_mib, size.memory_mib),
+    /// The fee for the usage that a runner attests. No figure counts for more than its limit, and one that
+    /// was not measured counts as its limit.
+    pub(super) fn attested_fee(&self, size: &TaskLimits, result: &TaskResult) -> Fee {
+        let usage = &result.attestation;
+        let compute = self.compute_fee(
+            billable(usage.cpu_used_millicores, size.cpu_millicores),
+            billable(usage.peak_memory_mib, size.memory_mib),
             size.gpus,
-        ];
-        Fee {
-            compute: self.compute(amounts, within(used.actual_duration_sec, size.seconds())),
-            pull: result.pulled_bytes.min(MAX_IMAGE_BYTES).saturating_mul(self.byte),
-        }
+            billable(usage.actual_duration_sec, size.seconds()),
+        );
+        Fee { compute, pull: result.pulled_bytes.min(MAX_IMAGE_BYTES).saturating_mul(self.byte) }
     }
 
+    /// The part of a fee that is destroyed rather than paid to the runner.
     pub(super) fn burn(&self, fee: Fee) -> u64 {
         (u128::from(fee.compute) * u128::from(self.burn_percent) / 100) as u64
     }
 
-    fn compute(&self, [millicores, mib, gpus]: [u64; 3], seconds: u64) -> u64 {
+    fn compute_fee(&self, millicores: u64, mib: u64, gpus: u64, seconds: u64) -> u64 {
         let term = |amount: u64, rate: u64, unit: u128| {
             u128::from(amount * seconds) * u128::from(rate) / unit
         };
@@ -82,6 +83,12 @@ impl FeeRates {
             + term(gpus, self.gpu, 1);
         sum.try_into().unwrap_or(u64::MAX)
     }
+}
+
+fn billable(measured: Option<u64>, limit: u64) -> u64 {
+    // guard: fleet-bills-unmeasured-use-at-its-limit
+    let used = measured.unwrap_or(limit);
+    used.min(limit)
 }
 
 impl Fee {

@@ -1,5 +1,6 @@
-//! All that only governance can change. It depends on nothing but the votes, so a newcomer can learn from
-//! those alone whose snapshot to believe.
+//! The part of a fleet's state that only its governors can change.
+//!
+//! It depends on nothing but the votes, so a new member can learn from those alone whose snapshot to trust.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,9 +15,9 @@ use super::{
 use crate::Address;
 use crate::identity::SignaturePurpose;
 
-/// So that no sum of amounts overflows.
+/// This cap on all the money in a fleet keeps any sum of amounts from overflowing.
 const MAX_SUPPLY: u64 = 1 << 63;
-const MAX_PENDING: usize = 64;
+const MAX_PENDING_PROPOSALS: usize = 64;
 const MAX_IMAGES: usize = 256;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -24,15 +25,16 @@ pub struct Governance {
     pub fleet: Digest,
     pub governors: BTreeSet<Address>,
     pub threshold: u64,
+    /// How many times the governors have been replaced.
     pub era: u64,
-    /// As runners.
+    /// The machines that may be runners.
     pub admitted: BTreeSet<Address>,
-    /// By their runners.
+    /// The admitted key of each runner's trusted execution environment.
     pub tee_keys: BTreeMap<Address, Address>,
     pub params: FleetParams,
     pub registry: ContainerRegistry,
     pub minted: u64,
-    /// Oldest first.
+    /// The proposals that need more votes, oldest first.
     pub pending: Vec<PendingProposal>,
     /// Whether each proposal that has been decided passed. None can be voted on again.
     decided: BTreeMap<String, bool>,
@@ -45,9 +47,10 @@ pub struct PendingProposal {
 }
 
 impl Governance {
-    /// Gives the founder too.
-    pub(crate) fn found(entry: &LogEntry) -> Result<(Self, Address)> {
-        let (founder, genesis): (_, Genesis) = SignaturePurpose::Genesis.open(&entry.bytes)?;
+    /// Reads the log's first entry. Returns the initial governance, and the founder who signed it.
+    pub(crate) fn from_genesis(entry: &LogEntry) -> Result<(Self, Address)> {
+        let (founder, genesis): (_, Genesis) =
+            SignaturePurpose::Genesis.open_envelope(&entry.bytes)?;
         let mut governance = Self {
             fleet: Digest::of(&entry.bytes),
             governors: BTreeSet::new(),
@@ -70,14 +73,18 @@ impl Governance {
         {
             governance.enact(&change, 0)?;
         }
+        // Setting the first governors does not count as replacing them.
         Ok((Self { era: 0, ..governance }, founder))
     }
 
-    /// For one who reads only the votes, and so cannot say at which block an image was set.
-    pub(crate) fn hear(&mut self, entry: &LogEntry) {
+    /// Applies an entry for a reader of the votes alone. Such a reader does not know the height, so base
+    /// images get an `updated_at` of 0.
+    pub(crate) fn replay_vote(&mut self, entry: &LogEntry) {
+        let purpose = SignaturePurpose::Transaction(self.fleet);
         if let Ok((signer, Transaction { action: Action::Vote(proposal), .. })) =
-            SignaturePurpose::Transaction(self.fleet).open(&entry.bytes)
+            purpose.open_envelope(&entry.bytes)
         {
+            // The log can hold rejected votes, which every replica ignores alike.
             let _ = self.vote(signer, &proposal, 0);
         }
     }
@@ -86,7 +93,7 @@ impl Governance {
         self.decided.get(proposal) == Some(&true)
     }
 
-    /// Whether that has made it pass.
+    /// Counts a vote, and returns whether the proposal has now passed.
     pub(super) fn vote(
         &mut self,
         signer: Address,
@@ -99,35 +106,49 @@ impl Governance {
                 "do it on a governor's machine",
             ));
         }
-        let same_id = self.pending.iter().position(|own| own.proposal.id == proposal.id);
-        let is_anothers = same_id.is_some_and(|at| self.pending[at].proposal != *proposal);
-        if self.decided.contains_key(&proposal.id) || proposal.era != self.era || is_anothers {
+        let pending_index =
+            self.pending.iter().position(|pending| pending.proposal.id == proposal.id);
+        let is_id_taken =
+            pending_index.is_some_and(|index| self.pending[index].proposal != *proposal);
+        if self.decided.contains_key(&proposal.id) || proposal.era != self.era || is_id_taken {
             return Err(rejected(
                 "that proposal is decided or out of date, or its id is another's",
                 "make a new one",
             ));
         }
-        let mut votes = same_id.map(|at| self.pending.remove(at).votes).unwrap_or_default();
-        let mut next = self.clone();
-        next.enact(&proposal.change, height)
-            .inspect_err(|_| _ = self.decided.insert(proposal.id.clone(), false))?;
+        let mut votes =
+            pending_index.map(|index| self.pending.remove(index).votes).unwrap_or_default();
+        // The change is tried on a copy at every vote, so that an invalid one is refused at once.
+        let mut enacted = self.clone();
+        if let Err(error) = enacted.enact(&proposal.change, height) {
+            self.decided.insert(proposal.id.clone(), false);
+            return Err(error);
+        }
         votes.insert(signer);
+        // guard: fleet-proposal-needs-enough-votes
         if (votes.len() as u64) < self.threshold {
-            self.pending.drain(..(self.pending.len() + 1).saturating_sub(MAX_PENDING));
+            let excess = (self.pending.len() + 1).saturating_sub(MAX_PENDING_PROPOSALS);
+            self.pending.drain(..excess);
             self.pending.push(PendingProposal { proposal: proposal.clone(), votes });
             return Ok(false);
         }
-        next.decided.insert(proposal.id.clone(), true);
-        *self = next;
+        enacted.decided.insert(proposal.id.clone(), true);
+        *self = enacted;
         Ok(true)
     }
 
     fn enact(&mut self, change: &GovernanceChange, height: u64) -> Result<()> {
         match change {
-            GovernanceChange::Admit(runner) => _ = self.admitted.insert(*runner),
-            GovernanceChange::Expel(runner) if self.admitted.remove(runner) => {}
-            GovernanceChange::Expel(_) => {
-                return Err(rejected("that runner is not admitted", "see `pinfold fleet status`"));
+            GovernanceChange::Admit(runner) => {
+                self.admitted.insert(*runner);
+            }
+            GovernanceChange::Expel(runner) => {
+                if !self.admitted.remove(runner) {
+                    return Err(rejected(
+                        "that runner is not admitted",
+                        "see `pinfold fleet status`",
+                    ));
+                }
             }
             GovernanceChange::Fund { amount, .. } => {
                 let minted = self.minted.checked_add(*amount).filter(|all| *all <= MAX_SUPPLY);
@@ -142,9 +163,13 @@ impl Governance {
                     return Err(rejected("a fleet has at most 256 base images", "remove one"));
                 }
             }
-            GovernanceChange::RemoveImage(name) if self.registry.remove_image(name) => {}
-            GovernanceChange::RemoveImage(_) => {
-                return Err(rejected("no base image has that name", "see `pinfold fleet status`"));
+            GovernanceChange::RemoveImage(name) => {
+                if !self.registry.remove_image(name) {
+                    return Err(rejected(
+                        "no base image has that name",
+                        "see `pinfold fleet status`",
+                    ));
+                }
             }
             GovernanceChange::Class(class) => {
                 super::tasks::TaskLimits::of(class).check()?;
@@ -153,12 +178,16 @@ impl Governance {
             GovernanceChange::TeeKey { runner, key: Some(key) } => {
                 _ = self.tee_keys.insert(*runner, *key)
             }
-            GovernanceChange::TeeKey { runner, key: None } => _ = self.tee_keys.remove(runner),
+            GovernanceChange::TeeKey { runner, key: None } => {
+                self.tee_keys.remove(runner);
+            }
             GovernanceChange::Governors { keys, threshold }
                 if (1..=keys.len() as u64).contains(threshold) =>
             {
-                (self.governors, self.threshold) = (keys.clone(), *threshold);
-                (self.era, self.pending) = (self.era + 1, Vec::new());
+                self.governors = keys.clone();
+                self.threshold = *threshold;
+                self.era += 1;
+                self.pending.clear();
             }
             GovernanceChange::Governors { keys, .. } => {
                 let hint = format!("give between 1 and {}, the number of governors", keys.len());

@@ -1,8 +1,10 @@
 //! The dispatcher: a function from the log to a state. It does no I/O, and reads no clock and no randomness.
 //!
-//! Anything at all may be in the log. An entry that is rejected changes nothing but the position and the digest,
-//! and what keeps it from counting later. Any change here that gives one log another state needs a new
-//! [`RULES`].
+//! Anything at all may be in the log. A rejected entry changes only the position, the digest, and the records
+//! that stop it from being accepted later.
+//!
+//! Any change that gives one log another state needs a new [`RULES`]. That includes a field's serialized name,
+//! an error's code, and the text of an error that is stored in a task.
 
 mod assignment;
 mod billing;
@@ -27,7 +29,9 @@ pub use self::billing::{Accounts, Fee};
 pub use self::governance::{Governance, PendingProposal};
 pub use self::params::{FleetParams, RULES};
 pub use self::registry::{BaseImage, ClassDefinition, ContainerRegistry};
-pub use self::runners::{Eligibility, Requirements, Runner, RunnerSet, Selection, SelectionSeed};
+pub use self::runners::{
+    Eligibility, Requirements, ResourceShare, RunnerRecord, RunnerSet, Selection, SelectionSeed,
+};
 pub use self::tasks::{
     AcceptedResult, Attempt, AttemptState, Settlement, StopRequest, Task, TaskLimits,
 };
@@ -39,38 +43,50 @@ pub use self::transaction::{
 use crate::identity::SignaturePurpose;
 use crate::{Address, Identity, to_json};
 
-/// How long a transaction stays good, and so how long it must be remembered.
-const TRANSACTION_BLOCKS: u64 = 120;
+/// How long a signed transaction stays valid, and so how long it is remembered in order to reject a repeat.
+const TRANSACTION_LIFETIME_BLOCKS: u64 = 120;
 const BLOCKS_PER_SEED: u64 = 10;
 
+/// The state of a fleet after some prefix of its log.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Dispatcher {
-    /// Of the last entry.
+    /// The position in the log of the last entry applied.
     pub position: u64,
-    /// Of every entry so far, and of what came of it. Replicas that agree have the same at each position.
+    /// A running hash of every entry and its effects. Replicas that agree have the same digest at each position.
     pub digest: Digest,
+    /// The hash of the last entry's bytes.
     pub(crate) last_entry: Digest,
+    /// The number of blocks so far. Blocks are the fleet's clock.
     pub height: u64,
+    /// The time and the position of the last block.
     block_time_ms: u64,
     pub(crate) block_position: u64,
+    /// The randomness for selecting runners, and the block that set it.
     #[serde(with = "hex")]
     seed: [u8; 32],
     seed_height: u64,
     #[serde(rename = "charter")]
     pub governance: Governance,
-    pub bank: Accounts,
+    #[serde(rename = "bank")]
+    pub accounts: Accounts,
     #[serde(rename = "roster")]
     pub runners: RunnerSet,
     pub tasks: BTreeMap<String, Task>,
-    /// By `SUBMITTER/VOLUME_ID`.
+    /// Keyed by `SUBMITTER/VOLUME_ID`.
     pub roots: BTreeMap<String, VolumeRoot>,
-    /// The tasks that are not closed, and those of them that lack a runner, by their positions.
-    open: BTreeMap<u64, String>,
-    waiting: BTreeMap<u64, String>,
+    /// The ids of the tasks that are not closed, keyed by the position of their submission.
+    #[serde(rename = "open")]
+    open_tasks: BTreeMap<u64, String>,
+    /// The open tasks that are waiting for a runner, keyed in the same way.
+    #[serde(rename = "waiting")]
+    waiting_tasks: BTreeMap<u64, String>,
+    /// The block at which each closed task is next settled or forgotten.
     #[serde(rename = "agenda")]
     schedule: BTreeSet<(u64, String)>,
-    /// The starts of recent transactions' hashes, by their heights.
-    seen: BTreeMap<u64, BTreeSet<String>>,
+    /// Prefixes of the hashes of recent transactions, keyed by the height at which they were signed.
+    #[serde(rename = "seen")]
+    recent_transactions: BTreeMap<u64, BTreeSet<String>>,
+    /// The events of the entry that is being applied.
     #[serde(skip)]
     events: Vec<DispatcherEvent>,
 }
@@ -83,6 +99,7 @@ pub struct VolumeRoot {
     pub height: u64,
 }
 
+/// An effect of a transaction. Its JSON is hashed into [`Dispatcher::digest`].
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub enum DispatcherEvent {
     Enacted { proposal: String },
@@ -101,10 +118,10 @@ pub struct AppliedTransaction {
 }
 
 impl Dispatcher {
-    pub fn found(genesis: &LogEntry) -> Result<Self> {
-        let (governance, founder) = Governance::found(genesis)?;
-        let mut bank = Accounts::default();
-        bank.credit(founder, governance.minted);
+    pub fn from_genesis(genesis: &LogEntry) -> Result<Self> {
+        let (governance, founder) = Governance::from_genesis(genesis)?;
+        let mut accounts = Accounts::default();
+        accounts.credit(founder, governance.minted);
         Ok(Self {
             position: genesis.position,
             digest: governance.fleet,
@@ -115,38 +132,29 @@ impl Dispatcher {
             seed: governance.fleet.bytes(),
             seed_height: 0,
             governance,
-            bank,
+            accounts,
             runners: RunnerSet::default(),
             tasks: BTreeMap::new(),
             roots: BTreeMap::new(),
-            open: BTreeMap::new(),
-            waiting: BTreeMap::new(),
+            open_tasks: BTreeMap::new(),
+            waiting_tasks: BTreeMap::new(),
             schedule: BTreeSet::new(),
-            seen: BTreeMap::new(),
+            recent_transactions: BTreeMap::new(),
             events: Vec::new(),
         })
     }
 
-    /// `entry` must be the next.
+    /// Applies the log's next entry. An error means that the entry was rejected.
     pub fn apply(&mut self, entry: &LogEntry) -> Result<AppliedTransaction> {
-        (self.position, self.last_entry) = (entry.position, Digest::of(&entry.bytes));
-        let applied = SignaturePurpose::Transaction(self.governance.fleet)
-            .open(&entry.bytes)
-            .and_then(|(signer, transaction)| {
-                self.check_fresh(&transaction, entry)?;
-                self.act(signer, &transaction.action, entry)?;
-                Ok(AppliedTransaction {
-                    signer,
-                    action: transaction.action,
-                    events: std::mem::take(&mut self.events),
-                })
-            });
-        let verdict = applied.as_ref().map(|applied| &applied.events).map_err(|error| &error.code);
-        self.digest = Digest::of(to_json(&(self.digest, self.last_entry, verdict)));
-        applied
+        self.position = entry.position;
+        self.last_entry = Digest::of(&entry.bytes);
+        let result = self.verify_and_execute(entry);
+        let effects = result.as_ref().map(|applied| &applied.events).map_err(|error| &error.code);
+        self.digest = Digest::of(to_json(&(self.digest, self.last_entry, effects)));
+        result
     }
 
-    /// The bytes of an entry for this fleet, as it stands.
+    /// Signs `action` as a transaction for this fleet, at the current height.
     pub fn sign(&self, identity: &Identity, nonce: String, action: Action) -> Vec<u8> {
         identity.sign_envelope(
             SignaturePurpose::Transaction(self.governance.fleet),
@@ -154,79 +162,87 @@ impl Dispatcher {
         )
     }
 
-    /// The block that this member would add.
+    /// The block that this member would add next.
     pub fn next_block(&self, identity: &Identity) -> Action {
-        let is_due = self.seeder(identity.address()).is_some();
-        Action::Block {
-            height: self.height + 1,
-            proof: is_due.then(|| identity.vrf.prove(&self.seed_input())).flatten(),
-        }
+        let proof = match self.seed_key_if_due(identity.address()) {
+            Some(_) => identity.vrf.prove(&self.seed_input()),
+            None => None,
+        };
+        Action::Block { height: self.height + 1, proof }
     }
 
-    /// Whether all that was minted is in a balance, held by a task, or burned.
+    /// Whether all the money that was minted is in a balance, in a task's escrow, or burned.
     pub fn is_balanced(&self) -> bool {
-        let amounts =
-            self.bank.balances.values().copied().chain(self.tasks.values().map(Task::held));
-        amounts.chain([self.bank.burned]).map(u128::from).sum::<u128>()
-            == self.governance.minted.into()
+        let in_balances: u128 = self.accounts.balances.values().copied().map(u128::from).sum();
+        let in_escrow: u128 = self.tasks.values().map(Task::escrowed).map(u128::from).sum();
+        in_balances + in_escrow + u128::from(self.accounts.burned) == self.governance.minted.into()
     }
 
+    /// Fails if governance has moved the fleet to rules that this release does not know.
     pub fn check_rules(&self) -> Result<()> {
-        match self.governance.params.rules {
-            ..=RULES => Ok(()),
-            _ => Err(Error::new(
-                code::STATE_UNREADABLE,
-                "the fleet has moved to newer rules",
-                "upgrade Pinfold",
-            )),
+        let rules = self.governance.params.rules;
+        if rules > RULES {
+            return Err(Error::newer_version("the fleet's set of rules", rules, RULES));
         }
+        Ok(())
     }
 
-    /// Votes and blocks have their own ways of counting only once.
-    fn check_fresh(
-        &mut self,
-        Transaction { height, action, .. }: &Transaction,
-        entry: &LogEntry,
-    ) -> Result<()> {
+    fn verify_and_execute(&mut self, entry: &LogEntry) -> Result<AppliedTransaction> {
+        let purpose = SignaturePurpose::Transaction(self.governance.fleet);
+        let (signer, transaction): (_, Transaction) = purpose.open_envelope(&entry.bytes)?;
+        if matches!(transaction.action, Action::Vote(_)) != entry.is_vote {
+            return Err(rejected("it is on the wrong subject", "send it again"));
+        }
+        // A vote counts once by its proposal's id, and a block by its height.
+        if !matches!(transaction.action, Action::Vote(_) | Action::Block { .. }) {
+            self.reject_replay(transaction.height)?;
+        }
+        self.execute(signer, &transaction.action, entry)?;
+        let events = std::mem::take(&mut self.events);
+        Ok(AppliedTransaction { signer, action: transaction.action, events })
+    }
+
+    /// Rejects the current entry if it is too old or has been seen before, and otherwise remembers it.
+    fn reject_replay(&mut self, signed_at: u64) -> Result<()> {
+        // guard: fleet-rejects-a-stale-transaction
+        let has_expired = self.height.saturating_sub(signed_at) > TRANSACTION_LIFETIME_BLOCKS;
+        if has_expired || signed_at > self.height {
+            return Err(rejected("the transaction is stale", "try again"));
+        }
         let id = self.last_entry.hex()[..20].to_owned();
-        match action {
-            _ if matches!(action, Action::Vote(_)) != entry.is_vote => {
-                Err(rejected("it is on the wrong subject", "send it again"))
-            }
-            Action::Vote(_) | Action::Block { .. } => Ok(()),
-            _ if *height > self.height || self.height - height > TRANSACTION_BLOCKS => {
-                Err(rejected("the transaction is stale", "try again"))
-            }
-            _ if !self.seen.entry(*height).or_default().insert(id) => {
-                Err(rejected("the transaction is a repeat", "ignore it"))
-            }
-            _ => Ok(()),
+        let is_new = self.recent_transactions.entry(signed_at).or_default().insert(id);
+        // guard: fleet-rejects-a-repeated-transaction
+        if !is_new {
+            return Err(rejected("the transaction is a repeat", "ignore it"));
         }
+        Ok(())
     }
 
-    fn act(&mut self, signer: Address, action: &Action, entry: &LogEntry) -> Result<()> {
+    fn execute(&mut self, signer: Address, action: &Action, entry: &LogEntry) -> Result<()> {
         match action {
             Action::Vote(proposal) => self.vote(signer, proposal),
             Action::Block { height, proof } => {
                 self.add_block(signer, *height, proof.as_deref(), entry.time_ms)
             }
             Action::Register(profile) => self.register(signer, profile),
-            Action::Heartbeat { .. } => self.hear(signer),
+            Action::Heartbeat { .. } => self.record_heartbeat(signer),
             Action::Drain { runner } => self.drain(signer, *runner),
             Action::Submit(spec) => self.submit(signer, spec),
             Action::SkipTask { task, attempt, retry, reason } => {
-                self.skip(signer, (task, *attempt), *retry, reason)
+                self.skip(signer, task, *attempt, *retry, reason)
             }
             Action::CommitManifest { task, attempt, volume, root } => {
-                self.commit(signer, (task, *attempt), volume, root)
+                self.commit_volume(signer, task, *attempt, volume, root)
             }
             Action::SubmitResult { task, attempt, result } => {
-                self.accept(signer, (task, *attempt), result)
+                self.accept_result(signer, task, *attempt, result)
             }
             Action::Cancel { task, kill } => self.cancel(signer, task, *kill),
             Action::Dispute { task, attempt } => self.dispute(signer, task, *attempt),
             Action::Transfer { to, amount } => {
-                self.bank.debit(signer, *amount).map(|()| self.bank.credit(*to, *amount))
+                self.accounts.debit(signer, *amount)?;
+                self.accounts.credit(*to, *amount);
+                Ok(())
             }
         }
     }
@@ -237,15 +253,15 @@ impl Dispatcher {
         }
         self.events.push(DispatcherEvent::Enacted { proposal: proposal.id.clone() });
         match proposal.change {
-            GovernanceChange::Fund { account, amount } => self.bank.credit(account, amount),
-            GovernanceChange::Expel(runner) => self.bury(&[runner]),
-            GovernanceChange::TeeKey { runner, .. } => self.attest(runner),
+            GovernanceChange::Fund { account, amount } => self.accounts.credit(account, amount),
+            GovernanceChange::Expel(runner) => self.mark_dead(&[runner]),
+            GovernanceChange::TeeKey { runner, .. } => self.refresh_attestation(runner),
             _ => {}
         }
         Ok(())
     }
 
-    /// Anyone may add one, but nobody can hurry the clock.
+    /// Any member may add a block. Its time comes from the stream, so nobody can hurry the clock.
     fn add_block(
         &mut self,
         signer: Address,
@@ -254,41 +270,56 @@ impl Dispatcher {
         time_ms: u64,
     ) -> Result<()> {
         let params = self.governance.params;
-        if height != self.height + 1 || time_ms < self.block_time_ms + params.block_ms * 3 / 4 {
+        // guard: fleet-rejects-an-early-block
+        let min_interval_ms = params.block_ms * 3 / 4;
+        if height != self.height + 1 || time_ms < self.block_time_ms + min_interval_ms {
             return Err(rejected("the block is not the next, or is early", "wait for the next"));
         }
         if let Some(proof) = proof {
-            let seed =
-                self.seeder(signer).and_then(|key| vrf::verify(key, &self.seed_input(), proof));
-            (self.seed, self.seed_height) =
-                (seed.ok_or_else(|| rejected("the seed's proof is false", "send none"))?, height);
+            self.seed = self
+                .seed_key_if_due(signer)
+                .and_then(|key| vrf::verify(key, &self.seed_input(), proof))
+                .ok_or_else(|| rejected("the seed's proof is false", "send none"))?;
+            self.seed_height = height;
         }
-        (self.height, self.block_time_ms, self.block_position) = (height, time_ms, self.position);
-        self.seen = self.seen.split_off(&height.saturating_sub(TRANSACTION_BLOCKS));
-        let is_silent =
-            |own: &&Runner| own.is_alive && height - own.last_seen > params.dead_after_blocks;
-        self.bury(&Vec::from_iter(
-            self.runners.all().iter().filter(is_silent).map(|own| own.address),
-        ));
-        self.review_tasks();
+        self.height = height;
+        self.block_time_ms = time_ms;
+        self.block_position = self.position;
+
+        let oldest_valid = height.saturating_sub(TRANSACTION_LIFETIME_BLOCKS);
+        self.recent_transactions = self.recent_transactions.split_off(&oldest_valid);
+        let silent: Vec<_> = self
+            .runners
+            .all()
+            .iter()
+            .filter(|runner| {
+                runner.is_alive && height - runner.last_seen > params.dead_after_blocks
+            })
+            .map(|runner| runner.address)
+            .collect();
+        self.mark_dead(&silent);
+        self.review_open_tasks();
         self.run_schedule();
         Ok(())
     }
 
-    /// Its VRF key, if it may give the next block a new seed.
-    fn seeder(&self, signer: Address) -> Option<Address> {
+    /// The signer's VRF key, if a new seed is due and the signer is a live runner.
+    fn seed_key_if_due(&self, signer: Address) -> Option<Address> {
         let is_due = self.seed_height == 0 || self.height + 1 - self.seed_height >= BLOCKS_PER_SEED;
-        self.runners.get(signer).filter(|own| is_due && own.is_alive).map(|own| own.profile.vrf_key)
+        self.runners
+            .get(signer)
+            .filter(|runner| is_due && runner.is_alive)
+            .map(|runner| runner.profile.vrf_key)
     }
 
     fn seed_input(&self) -> Vec<u8> {
         [self.governance.fleet.bytes(), self.seed].concat()
     }
 
-    /// Its VRF key never changes, so it cannot try many for a seed that it likes.
+    /// A runner's VRF key may never change, or it could try many keys for a seed that it likes.
     fn register(&mut self, runner: Address, profile: &RunnerProfile) -> Result<()> {
         self.check_admitted(runner)?;
-        let old = self.runners.get(runner).map(|own| &own.profile);
+        let old = self.runners.get(runner).map(|record| &record.profile);
         if old.is_some_and(|old| old.vrf_key != profile.vrf_key) {
             return Err(rejected(
                 "a runner cannot change its VRF key",
@@ -297,19 +328,19 @@ impl Dispatcher {
         }
         let has_restarted = old.is_some_and(|old| old.seal_key != profile.seal_key);
         self.runners.register(runner, profile.clone(), self.height);
-        self.attest(runner);
+        self.refresh_attestation(runner);
         if has_restarted {
-            self.runners.change(runner, |own| own.is_draining = false);
-            self.lose_runner(runner);
+            self.runners.update_and_reindex(runner, |record| record.is_draining = false);
+            self.reassign_tasks_of(runner);
         }
         Ok(())
     }
 
-    fn hear(&mut self, runner: Address) -> Result<()> {
+    fn record_heartbeat(&mut self, runner: Address) -> Result<()> {
         self.check_admitted(runner)?;
-        self.runners.note(runner, |own| own.last_seen = self.height);
-        if self.runners.get(runner).is_some_and(|own| !own.is_alive) {
-            self.runners.change(runner, |own| own.is_alive = true);
+        self.runners.update(runner, |record| record.last_seen = self.height);
+        if self.runners.get(runner).is_some_and(|record| !record.is_alive) {
+            self.runners.update_and_reindex(runner, |record| record.is_alive = true);
         }
         Ok(())
     }
@@ -327,32 +358,34 @@ impl Dispatcher {
                 "do it there, or on a governor's machine",
             ));
         }
-        self.runners.change(runner, |own| own.is_draining = true);
+        self.runners.update_and_reindex(runner, |record| record.is_draining = true);
         Ok(())
     }
 
-    /// All are out before any task moves, so that none goes from one to another of them.
-    fn bury(&mut self, runners: &[Address]) {
+    /// Marks every runner as dead before any task moves, so that no task goes from one of them to another.
+    fn mark_dead(&mut self, runners: &[Address]) {
         for runner in runners {
-            self.runners.change(*runner, |own| own.is_alive = false);
+            self.runners.update_and_reindex(*runner, |record| record.is_alive = false);
             self.events.push(DispatcherEvent::Died { runner: *runner });
         }
-        runners.iter().for_each(|runner| self.lose_runner(*runner));
+        for runner in runners {
+            self.reassign_tasks_of(*runner);
+        }
     }
 
-    fn attest(&mut self, runner: Address) {
+    fn refresh_attestation(&mut self, runner: Address) {
         let has_key = self.governance.tee_keys.contains_key(&runner);
-        self.runners.change(runner, |own| own.is_attested = has_key && own.profile.has_tee);
+        self.runners.update_and_reindex(runner, |record| {
+            record.is_attested = has_key && record.profile.has_tee
+        });
     }
 
     fn check_admitted(&self, runner: Address) -> Result<()> {
-        let hint =
-            || format!("on a governor's machine, run `pinfold fleet propose admit {runner}`");
-        self.governance
-            .admitted
-            .get(&runner)
-            .map(drop)
-            .ok_or_else(|| rejected("the runner is not admitted", &hint()))
+        if self.governance.admitted.contains(&runner) {
+            return Ok(());
+        }
+        let hint = format!("on a governor's machine, run `pinfold fleet propose admit {runner}`");
+        Err(rejected("the runner is not admitted", &hint))
     }
 }
 

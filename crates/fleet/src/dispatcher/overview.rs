@@ -1,26 +1,26 @@
-//! The runners, as listings show them.
+//! Describes a fleet's runners for listings.
 
 use pinfold_model::FleetRunner;
 
-use super::{Dispatcher, Runner};
+use super::{Dispatcher, RunnerRecord};
 
 impl Dispatcher {
     pub fn runner_summaries(&self) -> Vec<FleetRunner> {
-        let describe = |own: &Runner| FleetRunner {
-            address: own.address.to_string(),
-            state: self.standing(own).to_owned(),
-            tasks: own.tasks.len() as u64,
-            tasks_completed: own.tasks_completed,
-            tasks_failed: own.tasks_failed,
-            cpu_millicores: own.profile.total_cpu_millicores,
-            memory_mib: own.profile.total_memory_mib,
-            gpus: own.profile.gpu_devices.len() as u64,
-            reputation: own.reputation,
+        let describe = |runner: &RunnerRecord| FleetRunner {
+            address: runner.address.to_string(),
+            state: self.runner_state(runner).to_owned(),
+            tasks: runner.tasks.len() as u64,
+            tasks_completed: runner.tasks_completed,
+            tasks_failed: runner.tasks_failed,
+            cpu_millicores: runner.profile.total_cpu_millicores,
+            memory_mib: runner.profile.total_memory_mib,
+            gpus: runner.profile.gpu_devices.len() as u64,
+            reputation: runner.reputation,
         };
         self.runners.all().iter().map(describe).collect()
     }
 
-    pub fn standing(&self, runner: &Runner) -> &'static str {
+    pub fn runner_state(&self, runner: &RunnerRecord) -> &'static str {
         match (
             self.governance.admitted.contains(&runner.address),
             runner.is_draining,

@@ -1,4 +1,4 @@
-//! The numbers that governance can change.
+//! A fleet's numeric parameters, which its governors can change.
 
 use std::ops::RangeInclusive;
 
@@ -14,7 +14,7 @@ const ANY: RangeInclusive<u64> = 0..=u64::MAX;
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FleetParams {
-    /// A member that does not know them stops, so that no two read one log differently.
+    /// The version of the rules. A member that does not know it stops, so that no two read one log differently.
     pub rules: u64,
     pub block_ms: u64,
     pub dead_after_blocks: u64,
@@ -52,7 +52,7 @@ impl Default for FleetParams {
 }
 
 impl FleetParams {
-    /// With these changed, and all in range.
+    /// Applies `changes`, and checks that every parameter is then in range.
     pub fn with(mut self, changes: &[(String, u64)]) -> Result<Self> {
         let rules_before = self.rules;
         let mut fields = [
@@ -70,7 +70,7 @@ impl FleetParams {
             ("max_egress_bytes_per_sec", &mut self.max_egress_bytes_per_sec, 0..=2 * GIB),
         ];
         for (name, value) in changes {
-            let Some((_, field, _)) = fields.iter_mut().find(|(own, ..)| own == name) else {
+            let Some((_, field, _)) = fields.iter_mut().find(|(known, ..)| known == name) else {
                 let hint = format!("use one of: {}", fields.map(|(name, ..)| name).join(", "));
                 return Err(Error::new(
                     code::INVALID_REQUEST,

@@ -1,4 +1,4 @@
-//! The container registry: base images and resource classes, under CIP-10's keys and as RLP.
+//! The fleet's registry of base images and resource classes, with the keys and RLP values that CIP-10 specifies.
 
 use std::collections::BTreeMap;
 
@@ -7,20 +7,20 @@ use pinfold_model::{Digest, ResourceClass};
 use serde::{Deserialize, Serialize};
 use sha3::{Digest as _, Keccak256};
 
-const ADDRESS: &[u8; 20] = b"\0\0\0cowboy.containers";
+const ACTOR_ADDRESS: &[u8; 20] = b"\0\0\0cowboy.containers";
 
-/// Both in hex.
+/// Maps keys to values, both in hex.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct ContainerRegistry(BTreeMap<String, String>);
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, RlpEncodable, RlpDecodable)]
 #[serde(deny_unknown_fields)]
 pub struct BaseImage {
-    /// With its registry, so that runners know where to pull it.
+    /// The name includes its registry, so that runners know where to pull it.
     pub name: String,
     #[serde(with = "hex")]
     pub digest: [u8; 32],
-    /// The dispatcher sets it.
+    /// The block at which the image was last set. The dispatcher fills this in.
     pub updated_at: u64,
     pub size_bytes: u64,
     pub platforms: Vec<String>,
@@ -63,17 +63,17 @@ impl ContainerRegistry {
         self.0.insert(key("image", &image.name), hex::encode(alloy_rlp::encode(image)));
     }
 
-    /// Whether it was there.
+    /// Returns whether there was such an image.
     pub(super) fn remove_image(&mut self, name: &str) -> bool {
         self.0.remove(&key("image", name)).is_some()
     }
 
-    /// A key is a hash, so each value is asked whether it belongs there.
+    /// Lists the values of one kind. Keys are hashes, so each value is decoded and its key computed again.
     fn all<T: Decodable>(&self, kind: &str, name: fn(&T) -> &String) -> Vec<T> {
-        let own = |(at, value): (&String, &String)| {
-            decode(value).filter(|item| *at == key(kind, name(item)))
+        let of_this_kind = |(stored_key, value): (&String, &String)| {
+            decode(value).filter(|item| *stored_key == key(kind, name(item)))
         };
-        self.0.iter().filter_map(own).collect()
+        self.0.iter().filter_map(of_this_kind).collect()
     }
 }
 
@@ -84,7 +84,7 @@ impl BaseImage {
 }
 
 impl ClassDefinition {
-    /// Pinfold's own, with which a fleet starts.
+    /// Pinfold's built-in classes, with which a fleet starts.
     pub fn standard() -> Vec<Self> {
         let class = |name: &str| {
             let limits = name.parse::<ResourceClass>().ok()?.limits();
@@ -106,7 +106,8 @@ impl ClassDefinition {
 }
 
 fn key(kind: &str, name: &str) -> String {
-    let (actor, item) = (Keccak256::digest(ADDRESS), Keccak256::digest(format!("{kind}{name}")));
+    let actor = Keccak256::digest(ACTOR_ADDRESS);
+    let item = Keccak256::digest(format!("{kind}{name}"));
     format!("01{}00{}", hex::encode(actor), hex::encode(item))
 }
 

@@ -1,4 +1,4 @@
-//! The runners, their capability indices, and CIP-10's selection among them.
+//! The registered runners, and CIP-10's selection of one of them for a task.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -15,38 +15,79 @@ const MAX_INDICES: usize = 256;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct RunnerSet {
-    /// In the order of their first registration, which is that of every filtered list.
-    runners: Vec<Runner>,
-    numbers: BTreeMap<Address, usize>,
-    /// The filtered list for each kind of task that has been seen lately. It only saves time.
+    /// The runners in the order of their first registration, which is also the order of selection.
+    runners: Vec<RunnerRecord>,
+    #[serde(rename = "numbers")]
+    index_by_address: BTreeMap<Address, usize>,
+    /// A cache of which runners are capable of each kind of task that has been seen lately.
     #[serde(skip)]
     indices: HashMap<Requirements, Vec<usize>>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Runner {
+pub struct RunnerRecord {
     pub address: Address,
     pub profile: RunnerProfile,
     pub is_alive: bool,
     pub is_draining: bool,
-    /// It says that it has a TEE, and governance has admitted that one's key.
+    /// Whether the runner says that it has a TEE, and governance has admitted that TEE's key.
     pub is_attested: bool,
+    /// The block of its last heartbeat.
     pub last_seen: u64,
     pub tasks: BTreeSet<String>,
-    /// Millicores, memory, scratch and GPUs that those have.
-    pub allocated: [u64; 4],
-    /// The chance, in percent, that it is not passed over when its turn comes.
+    /// The resources that those tasks hold.
+    pub allocated: ResourceShare,
+    /// The chance, in percent, that the runner is accepted when selection reaches it.
     pub reputation: u64,
     pub disputes: u64,
     pub tasks_completed: u64,
     pub tasks_failed: u64,
 }
 
-/// What a runner must have, busy or not.
+/// An amount of each resource that runners share out among tasks. It is stored as an array.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "[u64; 4]", into = "[u64; 4]")]
+pub struct ResourceShare {
+    pub cpu_millicores: u64,
+    pub memory_mib: u64,
+    pub scratch_mib: u64,
+    pub gpus: u64,
+}
+
+impl From<[u64; 4]> for ResourceShare {
+    fn from([cpu_millicores, memory_mib, scratch_mib, gpus]: [u64; 4]) -> Self {
+        Self { cpu_millicores, memory_mib, scratch_mib, gpus }
+    }
+}
+
+impl From<ResourceShare> for [u64; 4] {
+    fn from(share: ResourceShare) -> Self {
+        [share.cpu_millicores, share.memory_mib, share.scratch_mib, share.gpus]
+    }
+}
+
+impl ResourceShare {
+    fn combine(self, other: Self, operation: impl Fn(u64, u64) -> u64) -> Self {
+        Self {
+            cpu_millicores: operation(self.cpu_millicores, other.cpu_millicores),
+            memory_mib: operation(self.memory_mib, other.memory_mib),
+            scratch_mib: operation(self.scratch_mib, other.scratch_mib),
+            gpus: operation(self.gpus, other.gpus),
+        }
+    }
+
+    fn fits_in(self, available: Self) -> bool {
+        self.cpu_millicores <= available.cpu_millicores
+            && self.memory_mib <= available.memory_mib
+            && self.scratch_mib <= available.scratch_mib
+            && self.gpus <= available.gpus
+    }
+}
+
+/// What a runner must have for a task, whether or not it is busy now.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Requirements {
-    /// As in [`Runner::allocated`].
-    pub share: [u64; 4],
+    pub share: ResourceShare,
     pub min_vram_mib: u64,
     pub compute_cap: Option<String>,
     pub driver: Option<String>,
@@ -55,7 +96,7 @@ pub struct Requirements {
     pub tee_required: bool,
 }
 
-/// The chance in one selection.
+/// The inputs from which one selection's randomness is derived.
 #[derive(Clone, Copy)]
 pub struct SelectionSeed<'a> {
     pub seed: [u8; 32],
@@ -79,91 +120,108 @@ pub enum Selection {
 }
 
 impl RunnerSet {
-    pub fn all(&self) -> &[Runner] {
+    pub fn all(&self) -> &[RunnerRecord] {
         &self.runners
     }
 
-    pub fn get(&self, address: Address) -> Option<&Runner> {
-        self.numbers.get(&address).map(|number| &self.runners[*number])
+    pub fn get(&self, address: Address) -> Option<&RunnerRecord> {
+        self.index_by_address.get(&address).map(|index| &self.runners[*index])
     }
 
-    /// Adds it if it is new.
+    /// Adds a runner, or replaces the profile of a known one. Either way it is now alive.
     pub fn register(&mut self, address: Address, profile: RunnerProfile, height: u64) {
-        self.numbers.entry(address).or_insert_with(|| {
-            self.runners.push(Runner::new(address, profile.clone()));
+        self.index_by_address.entry(address).or_insert_with(|| {
+            self.runners.push(RunnerRecord::new(address, profile.clone()));
             self.runners.len() - 1
         });
-        self.change(address, |runner| {
-            (runner.profile, runner.is_alive, runner.last_seen) = (profile, true, height)
+        self.update_and_reindex(address, |runner| {
+            runner.profile = profile;
+            runner.is_alive = true;
+            runner.last_seen = height;
         });
     }
 
-    /// How many could take it.
-    pub fn capable(&mut self, needs: &Requirements) -> usize {
-        self.filtered(needs).1.len()
+    /// Counts the runners that meet `requirements`, busy or not.
+    pub fn count_capable(&mut self, requirements: &Requirements) -> usize {
+        self.capable_runners(requirements).1.len()
     }
 
-    /// Goes round the filtered list from the start index, to the first runner that has room and wins its draw.
+    /// Goes round the capable runners from a random start, to the first that has room and passes the check
+    /// of its reputation. A runner that fails only that check is the last resort.
     pub fn select(
         &mut self,
-        needs: &Requirements,
-        draw: SelectionSeed,
-        eligible: &dyn Fn(Address) -> Eligibility,
+        requirements: &Requirements,
+        seed: SelectionSeed,
+        eligibility: &dyn Fn(Address) -> Eligibility,
     ) -> Selection {
-        let (runners, list) = self.filtered(needs);
-        let (before, after) = list.split_at(draw.start_index(list.len()));
-        let (mut last_resort, mut is_busy) = (None, false);
-        for runner in after.iter().chain(before).map(|number| &runners[*number]) {
-            match eligible(runner.address) {
+        let (runners, list) = self.capable_runners(requirements);
+        let (before, after) = list.split_at(seed.start_index(list.len()));
+        let mut last_resort = None;
+        let mut is_any_busy = false;
+        for runner in after.iter().chain(before).map(|index| &runners[*index]) {
+            match eligibility(runner.address) {
+                Eligibility::Yes if runner.has_room(requirements.share) => {
+                    if seed.accepts(runner) {
+                        return Selection::Runner(runner.address);
+                    }
+                    last_resort.get_or_insert(runner.address);
+                }
+                Eligibility::Yes | Eligibility::Later => is_any_busy = true,
                 Eligibility::Never => {}
-                Eligibility::Yes if runner.has_room(needs.share) && draw.favours(runner) => {
-                    return Selection::Runner(runner.address);
-                }
-                Eligibility::Yes if runner.has_room(needs.share) => {
-                    _ = last_resort.get_or_insert(runner.address)
-                }
-                _ => is_busy = true,
             }
         }
-        last_resort
-            .map_or(if is_busy { Selection::Busy } else { Selection::Nobody }, Selection::Runner)
+        match last_resort {
+            Some(address) => Selection::Runner(address),
+            None if is_any_busy => Selection::Busy,
+            None => Selection::Nobody,
+        }
     }
 
-    /// For a change that can alter what it is capable of.
-    pub(super) fn change(&mut self, address: Address, change: impl FnOnce(&mut Runner)) {
-        let Some(&number) = self.numbers.get(&address) else { return };
-        change(&mut self.runners[number]);
-        for (needs, list) in &mut self.indices {
-            match (self.runners[number].meets(needs), list.binary_search(&number)) {
-                (true, Err(at)) => list.insert(at, number),
-                (false, Ok(at)) => _ = list.remove(at),
+    /// Changes a runner in a way that can alter what it is capable of.
+    pub(super) fn update_and_reindex(
+        &mut self,
+        address: Address,
+        change: impl FnOnce(&mut RunnerRecord),
+    ) {
+        let Some(&index) = self.index_by_address.get(&address) else { return };
+        change(&mut self.runners[index]);
+        for (requirements, list) in &mut self.indices {
+            match (self.runners[index].meets(requirements), list.binary_search(&index)) {
+                (true, Err(at)) => list.insert(at, index),
+                (false, Ok(at)) => {
+                    list.remove(at);
+                }
                 _ => {}
             }
         }
     }
 
-    /// For any other.
-    pub(super) fn note(&mut self, address: Address, change: impl FnOnce(&mut Runner)) {
-        self.numbers.get(&address).inspect(|number| change(&mut self.runners[**number]));
+    /// Changes a runner in a way that cannot alter what it is capable of.
+    pub(super) fn update(&mut self, address: Address, change: impl FnOnce(&mut RunnerRecord)) {
+        if let Some(&index) = self.index_by_address.get(&address) {
+            change(&mut self.runners[index]);
+        }
     }
 
-    pub(crate) fn forget_indices(&mut self) {
+    pub(crate) fn clear_indices(&mut self) {
         self.indices.clear();
     }
 
-    fn filtered(&mut self, needs: &Requirements) -> (&[Runner], &[usize]) {
-        if !self.indices.contains_key(needs) {
+    /// All the runners, and the indices of those that meet `requirements`.
+    fn capable_runners(&mut self, requirements: &Requirements) -> (&[RunnerRecord], &[usize]) {
+        if !self.indices.contains_key(requirements) {
             if self.indices.len() >= MAX_INDICES {
-                self.forget_indices();
+                self.clear_indices();
             }
-            let list = (0..self.runners.len()).filter(|number| self.runners[*number].meets(needs));
-            self.indices.insert(needs.clone(), list.collect());
+            let list =
+                (0..self.runners.len()).filter(|index| self.runners[*index].meets(requirements));
+            self.indices.insert(requirements.clone(), list.collect());
         }
-        (&self.runners, &self.indices[needs])
+        (&self.runners, &self.indices[requirements])
     }
 }
 
-impl Runner {
+impl RunnerRecord {
     fn new(address: Address, profile: RunnerProfile) -> Self {
         Self {
             address,
@@ -173,7 +231,7 @@ impl Runner {
             is_attested: false,
             last_seen: 0,
             tasks: BTreeSet::new(),
-            allocated: [0; 4],
+            allocated: ResourceShare::default(),
             reputation: FULL_REPUTATION,
             disputes: 0,
             tasks_completed: 0,
@@ -185,43 +243,48 @@ impl Runner {
         self.is_alive && !self.is_draining
     }
 
-    pub(super) fn take(&mut self, task: &str, size: &TaskLimits) {
+    pub(super) fn allocate(&mut self, task: &str, size: &TaskLimits) {
         self.tasks.insert(task.to_owned());
-        self.allocated = std::array::from_fn(|part| self.allocated[part] + size.share()[part]);
+        self.allocated = self.allocated.combine(size.share(), |held, more| held + more);
     }
 
     pub(super) fn release(&mut self, task: &str, size: &TaskLimits) {
         self.tasks.remove(task);
-        self.allocated = std::array::from_fn(|part| self.allocated[part] - size.share()[part]);
+        self.allocated = self.allocated.combine(size.share(), |held, freed| held - freed);
     }
 
-    fn totals(&self) -> [u64; 4] {
-        let own = &self.profile;
-        [
-            own.total_cpu_millicores,
-            own.total_memory_mib,
-            own.total_scratch_mib,
-            own.gpu_devices.len() as u64,
-        ]
+    fn capacity(&self) -> ResourceShare {
+        ResourceShare {
+            cpu_millicores: self.profile.total_cpu_millicores,
+            memory_mib: self.profile.total_memory_mib,
+            scratch_mib: self.profile.total_scratch_mib,
+            gpus: self.profile.gpu_devices.len() as u64,
+        }
     }
 
-    fn has_room(&self, share: [u64; 4]) -> bool {
-        let totals = self.totals();
-        (0..4).all(|part| share[part] <= totals[part].saturating_sub(self.allocated[part]))
+    fn has_room(&self, share: ResourceShare) -> bool {
+        // A runner can register again with less than its tasks already hold.
+        share.fits_in(self.capacity().combine(self.allocated, u64::saturating_sub))
     }
 
-    fn meets(&self, needs: &Requirements) -> bool {
-        let own = &self.profile;
+    fn meets(&self, requirements: &Requirements) -> bool {
+        let profile = &self.profile;
         let has_gpus = |driver| {
-            let fitting = own.gpu_devices.iter().filter(|gpu| gpu.fits(needs, driver));
-            fitting.count() as u64 >= needs.share[3]
+            let fitting = profile.gpu_devices.iter().filter(|gpu| gpu.fits(requirements, driver));
+            fitting.count() as u64 >= requirements.share.gpus
         };
         self.is_active()
-            && self.totals().iter().zip(needs.share).all(|(total, share)| share <= *total)
+            && requirements.share.fits_in(self.capacity())
             && [GpuDriver::Cuda, GpuDriver::Rocm].into_iter().any(has_gpus)
-            && needs.platform.iter().all(|platform| own.supported_platforms.contains(platform))
-            && needs.cached_image.iter().all(|image| own.base_images_cached.contains(image))
-            && (self.is_attested || !needs.tee_required)
+            && requirements
+                .platform
+                .as_ref()
+                .is_none_or(|platform| profile.supported_platforms.contains(platform))
+            && requirements
+                .cached_image
+                .as_ref()
+                .is_none_or(|image| profile.base_images_cached.contains(image))
+            && (self.is_attested || !requirements.tee_required)
     }
 }
 
@@ -230,29 +293,32 @@ impl GpuDevice {
         if driver == GpuDriver::Cuda { "nvidia" } else { "amd" }
     }
 
-    fn fits(&self, needs: &Requirements, driver: GpuDriver) -> bool {
+    fn fits(&self, requirements: &Requirements, driver: GpuDriver) -> bool {
         let version = |text: &Option<String>| text.as_ref()?.parse::<ComputeCap>().ok();
         self.vendor == Self::vendor_of(driver)
-            && needs.driver.iter().all(|own| *own == driver.to_string())
-            && self.vram_mib >= needs.min_vram_mib
-            && version(&self.compute_cap) >= version(&needs.compute_cap)
+            && requirements.driver.as_ref().is_none_or(|wanted| *wanted == driver.to_string())
+            && self.vram_mib >= requirements.min_vram_mib
+            && version(&self.compute_cap) >= version(&requirements.compute_cap)
     }
 }
 
 impl SelectionSeed<'_> {
-    /// `keccak256(seed + blocks) mod length`, in big-endian numbers of 256 bits.
+    /// Computes `keccak256(seed + blocks) mod length`, in big-endian numbers of 256 bits.
     pub(super) fn start_index(&self, length: usize) -> usize {
-        let (mut sum, mut carry) = (self.seed, u128::from(self.blocks_since_seed));
+        let mut sum = self.seed;
+        let mut carry = u128::from(self.blocks_since_seed);
         for byte in sum.iter_mut().rev() {
             carry += u128::from(*byte);
-            (*byte, carry) = (carry as u8, carry >> 8);
+            *byte = carry as u8;
+            carry >>= 8;
         }
         Keccak256::digest(sum)
             .iter()
             .fold(0, |rest, byte| (rest << 8 | usize::from(*byte)) % length.max(1))
     }
 
-    fn favours(&self, runner: &Runner) -> bool {
+    /// Holds with a probability equal to the runner's reputation.
+    fn accepts(&self, runner: &RunnerRecord) -> bool {
         let roll = || {
             let hash =
                 Keccak256::digest([&self.seed, self.task.as_bytes(), &runner.address.0].concat());

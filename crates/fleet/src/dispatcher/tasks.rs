@@ -1,4 +1,4 @@
-//! What the dispatcher knows of a task.
+//! The dispatcher's record of a task and its attempts, and the checks on a submitted task.
 
 use pinfold_model::{
     AccessMode, Error, FleetAttempt, FleetReport, MAX_LIMITS, MAX_RUNNERS, MAX_VOLUME_BYTES,
@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::billing::{Fee, FeeRates};
 use super::{
-    ClassDefinition, Eligibility, Governance, Requirements, SkipReason, TaskResult, TaskSpec,
+    ClassDefinition, Eligibility, Governance, Requirements, ResourceShare, SkipReason, TaskResult,
+    TaskSpec,
 };
 use crate::Address;
 
@@ -23,18 +24,19 @@ pub struct Task {
     #[serde(rename = "tariff")]
     pub(super) fee_rates: FeeRates,
     pub(super) is_base_image: bool,
-    /// Of its entry, which is its place in the queue.
+    /// The position in the log of its submission, which is also its place in the queue.
     pub(super) position: u64,
     pub timeout_block: u64,
+    /// The amount taken from the submitter's balance until the task settles.
     pub locked: u64,
     pub attempts: Vec<Attempt>,
     pub(super) attempts_made: u64,
-    /// Since when no live runner could take it.
+    /// The block since which no live runner could take the task.
     pub(super) stranded_at: Option<u64>,
-    /// Why it gets no more runners, and those that it has must stop.
+    /// Once this is set, the task gets no more runners, and those that it has must stop.
     #[serde(rename = "ending")]
     pub stop: Option<StopRequest>,
-    /// Set once nothing runs and nothing more will.
+    /// The block at which the task settles. It is set when the task closes: nothing runs, and nothing more will.
     pub settles_at: Option<u64>,
     pub settlement: Option<Settlement>,
 }
@@ -54,7 +56,7 @@ pub struct TaskLimits {
 pub struct Attempt {
     pub number: u64,
     pub runner: Address,
-    /// The runner's, when it was selected.
+    /// The runner's X25519 key at the time when it was selected.
     pub seal_key: Address,
     #[serde(rename = "fate")]
     pub state: AttemptState,
@@ -64,10 +66,10 @@ pub struct Attempt {
 #[serde(rename_all = "snake_case")]
 pub enum AttemptState {
     Running,
-    /// It may be asked again at the next block.
+    /// The runner had no room. It may be asked again at the next block.
     Full,
     Skipped(SkipReason),
-    /// Its runner died. Nothing that it sends counts any more.
+    /// The runner died. Nothing that it sends for this attempt counts any more.
     Lost,
     Done(Box<AcceptedResult>),
 }
@@ -75,15 +77,16 @@ pub enum AttemptState {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AcceptedResult {
     pub result: TaskResult,
-    /// That which signed it.
+    /// The TEE key that signed the result, if one did.
     pub tee_key: Option<Address>,
-    /// Held while a dispute stands.
+    /// The submitter's bond, if the result is disputed.
     pub bond: Option<u64>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StopRequest {
     pub error: Error,
+    /// The block at which the stop was requested.
     pub since: u64,
     pub kill: bool,
 }
@@ -92,7 +95,7 @@ pub struct StopRequest {
 pub struct Settlement {
     pub paid: u64,
     pub burned: u64,
-    /// Without bonds.
+    /// What went back to the submitter, not counting bonds.
     pub refunded: u64,
 }
 
@@ -116,34 +119,36 @@ impl TaskLimits {
             ("max_duration_ms", self.max_duration_ms, 1, MAX_DURATION_MS),
             ("a GPU count", self.gpus, 0, MAX_LIMITS.gpus),
         ];
-        limits
-            .into_iter()
-            .try_for_each(|(name, value, least, most)| within(name, value, least, most))
+        for (name, value, min, max) in limits {
+            check_range(name, value, min, max)?;
+        }
+        Ok(())
     }
 
     pub(super) fn seconds(&self) -> u64 {
         self.max_duration_ms.div_ceil(1000)
     }
 
-    pub(super) fn share(&self) -> [u64; 4] {
-        [self.cpu_millicores, self.memory_mib, self.scratch_disk_mib, self.gpus]
+    pub(super) fn share(&self) -> ResourceShare {
+        ResourceShare {
+            cpu_millicores: self.cpu_millicores,
+            memory_mib: self.memory_mib,
+            scratch_mib: self.scratch_disk_mib,
+            gpus: self.gpus,
+        }
     }
 }
 
 impl TaskSpec {
-    /// With no class, it must state every limit.
+    /// The task's limits: those that it states, and otherwise its class's. With no class it must state them all.
     pub fn size(&self, governance: &Governance) -> Result<TaskLimits> {
-        let class = self.resource_class.as_ref().map(|name| {
-            let unknown = || {
-                Error::new(
-                    code::INVALID_JOB,
-                    "the fleet has no such class",
-                    "see `pinfold fleet status`",
-                )
-            };
-            governance.registry.class(name).map(|class| TaskLimits::of(&class)).ok_or_else(unknown)
-        });
-        let class = class.transpose()?.unwrap_or_default();
+        let class = match &self.resource_class {
+            None => TaskLimits::default(),
+            Some(name) => TaskLimits::of(&governance.registry.class(name).ok_or_else(|| {
+                let message = "the fleet has no such class";
+                Error::new(code::INVALID_JOB, message, "see `pinfold fleet status`")
+            })?),
+        };
         let size = TaskLimits {
             cpu_millicores: self.cpu_millicores.unwrap_or(class.cpu_millicores),
             memory_mib: self.memory_mib.unwrap_or(class.memory_mib),
@@ -152,15 +157,20 @@ impl TaskSpec {
             gpus: self.gpu.as_ref().map_or(class.gpus, |gpu| gpu.count),
             min_vram_mib: self.gpu.as_ref().map_or(class.min_vram_mib, |gpu| gpu.min_vram_mib),
         };
-        size.check().map(|()| size)
+        size.check()?;
+        Ok(size)
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        within("num_runners", self.num_runners, 1, MAX_RUNNERS)?;
-        within("timeout_blocks", self.timeout_blocks, 1, MAX_TIMEOUT_BLOCKS)?;
+        check_range("num_runners", self.num_runners, 1, MAX_RUNNERS)?;
+        check_range("timeout_blocks", self.timeout_blocks, 1, MAX_TIMEOUT_BLOCKS)?;
         self.result_schema.check()?;
-        self.gpu.iter().try_for_each(|gpu| gpu.terms().map(drop))?;
-        if !(is_id(&self.id) && self.volume_attachments.iter().all(|own| is_id(&own.volume_id))) {
+        if let Some(gpu) = &self.gpu {
+            gpu.terms()?;
+        }
+        if !(is_id(&self.id)
+            && self.volume_attachments.iter().all(|volume| is_id(&volume.volume_id)))
+        {
             return Err(Error::new(
                 code::INVALID_JOB,
                 "an id is not 32 hex digits",
@@ -169,7 +179,7 @@ impl TaskSpec {
         }
         for volume in &self.volume_attachments {
             check_volume_name(&volume.volume_name)?;
-            within("max_bytes", volume.max_bytes, 0, MAX_VOLUME_BYTES)?;
+            check_range("max_bytes", volume.max_bytes, 0, MAX_VOLUME_BYTES)?;
             if self.num_runners > 1 && volume.access_mode != AccessMode::ReadOnly {
                 let message = "several runners cannot write the same part of a volume";
                 return Err(Error::new(
@@ -194,31 +204,32 @@ impl Task {
 
     pub fn results(&self) -> impl Iterator<Item = (&Attempt, &AcceptedResult)> {
         self.attempts.iter().filter_map(|attempt| match &attempt.state {
-            AttemptState::Done(done) => Some((attempt, &**done)),
+            AttemptState::Done(accepted) => Some((attempt, &**accepted)),
             _ => None,
         })
     }
 
-    /// A dispute falls back to the most that its compute could have cost.
-    pub fn fee(&self, done: &AcceptedResult) -> Fee {
-        let attested = self.fee_rates.attested(&self.size, &done.result);
-        done.bond.map_or(attested, |_| Fee {
-            compute: self.fee_rates.most(&self.size).compute,
-            ..attested
-        })
+    /// The fee for a result. If it is disputed, its compute is charged at the maximum.
+    pub fn fee(&self, accepted: &AcceptedResult) -> Fee {
+        let attested = self.fee_rates.attested_fee(&self.size, &accepted.result);
+        match accepted.bond {
+            None => attested,
+            Some(_) => Fee { compute: self.fee_rates.max_fee(&self.size).compute, ..attested },
+        }
     }
 
-    /// All that it keeps out of anyone's balance.
-    pub fn held(&self) -> u64 {
-        let bonds = self.results().filter_map(|(_, done)| done.bond);
+    /// The money that the task holds outside any balance: its locked amount, and any bonds.
+    pub fn escrowed(&self) -> u64 {
+        let bonds = self.results().filter_map(|(_, accepted)| accepted.bond);
         if self.settlement.is_some() { 0 } else { self.locked + bonds.sum::<u64>() }
     }
 
     pub fn report(&self) -> FleetReport {
-        let digests = Vec::from_iter(self.results().map(|(_, done)| done.result.evidence_digest));
+        let digests =
+            Vec::from_iter(self.results().map(|(_, accepted)| accepted.result.evidence_digest));
         let is_comparable = digests.len() > 1 && digests.len() as u64 == self.spec.num_runners;
         let describe = |attempt: &Attempt| {
-            let (fate, error, done) = match &attempt.state {
+            let (fate, error, accepted) = match &attempt.state {
                 AttemptState::Running => ("running", None, None),
                 AttemptState::Full => (
                     "skipped",
@@ -227,14 +238,14 @@ impl Task {
                 ),
                 AttemptState::Skipped(reason) => ("skipped", Some(reason.public_error()), None),
                 AttemptState::Lost => ("lost", None, None),
-                AttemptState::Done(done) => ("done", None, Some(done)),
+                AttemptState::Done(accepted) => ("done", None, Some(accepted)),
             };
             FleetAttempt {
                 runner: attempt.runner.to_string(),
                 fate: fate.to_owned(),
                 error,
-                evidence_digest: done.map(|done| done.result.evidence_digest),
-                fee: done.map_or(0, |done| self.fee(done).total()),
+                evidence_digest: accepted.map(|accepted| accepted.result.evidence_digest),
+                fee: accepted.map_or(0, |accepted| self.fee(accepted).total()),
             }
         };
         FleetReport {
@@ -246,7 +257,19 @@ impl Task {
         }
     }
 
-    pub(super) fn needs(&self) -> Requirements {
+    pub(super) fn needs_another_runner(&self) -> bool {
+        let useful_attempts = self.running().count() + self.results().count();
+        self.stop.is_none() && (useful_attempts as u64) < self.spec.num_runners
+    }
+
+    pub(super) fn skip_reasons(&self) -> impl Iterator<Item = &SkipReason> {
+        self.attempts.iter().filter_map(|attempt| match &attempt.state {
+            AttemptState::Skipped(reason) => Some(reason),
+            _ => None,
+        })
+    }
+
+    pub(super) fn requirements(&self) -> Requirements {
         let gpu = self.spec.gpu.as_ref();
         Requirements {
             share: self.size.share(),
@@ -259,10 +282,10 @@ impl Task {
         }
     }
 
-    /// One that lost it may have it again, if it has come back.
-    pub(super) fn eligible(&self, runner: Address) -> Eligibility {
-        let own = self.attempts.iter().rfind(|attempt| attempt.runner == runner);
-        match own.map(|attempt| &attempt.state) {
+    /// Whether a runner may be given this task. One that lost it may have it again, once it is back.
+    pub(super) fn eligibility_of(&self, runner: Address) -> Eligibility {
+        let latest = self.attempts.iter().rfind(|attempt| attempt.runner == runner);
+        match latest.map(|attempt| &attempt.state) {
             None | Some(AttemptState::Lost) => Eligibility::Yes,
             Some(AttemptState::Full) => Eligibility::Later,
             Some(_) => Eligibility::Never,
@@ -274,11 +297,11 @@ fn is_id(text: &str) -> bool {
     text.len() == 32 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }
 
-fn within(name: &str, value: u64, least: u64, most: u64) -> Result<()> {
-    if (least..=most).contains(&value) {
+fn check_range(name: &str, value: u64, min: u64, max: u64) -> Result<()> {
+    if (min..=max).contains(&value) {
         return Ok(());
     }
-    let hint = format!("give between {least} and {most}");
+    let hint = format!("give between {min} and {max}");
     Err(Error::new(
         code::LIMIT_OUT_OF_RANGE,
         format!("{name} of {value} is missing or out of range"),

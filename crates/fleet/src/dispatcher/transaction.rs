@@ -1,4 +1,6 @@
-//! All that a member can put in the log. Every replica must read it alike, so no field is ever ignored.
+//! The transactions that a member can put in the log.
+//!
+//! Every replica must read them alike, so an unknown field is an error rather than ignored.
 
 use std::collections::BTreeSet;
 
@@ -15,9 +17,9 @@ use crate::Address;
 pub struct LogEntry {
     /// Its sequence number in the stream, from 1.
     pub position: u64,
-    /// When the stream's leader took it. It can only hold a block back.
+    /// When the stream's leader stored it. This is used only to reject a block that comes early.
     pub time_ms: u64,
-    /// It came on the subject for governance, which can be read apart from the rest.
+    /// Whether it came on the subject for votes, which can be read apart from the rest.
     pub is_vote: bool,
     pub bytes: Vec<u8>,
 }
@@ -31,14 +33,14 @@ pub struct Genesis {
     pub threshold: u64,
     pub params: FleetParams,
     pub classes: Vec<ClassDefinition>,
-    /// For its signer, who is also admitted as a runner.
+    /// The founder's first balance. The founder is also admitted as a runner.
     pub funds: u64,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Transaction {
-    /// The last block that its signer had seen. It goes stale some blocks later, and until then counts only once.
+    /// The last block that the signer had seen. The transaction expires some blocks later.
     pub(crate) height: u64,
     pub(crate) nonce: String,
     pub(crate) action: Action,
@@ -48,13 +50,13 @@ pub(crate) struct Transaction {
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Action {
     Vote(Proposal),
-    /// With a runner's VRF proof, when a new seed is due.
+    /// Advances the clock. A runner adds its VRF proof when a new seed is due.
     Block {
         height: u64,
         proof: Option<String>,
     },
     Register(RunnerProfile),
-    /// With where the runner's own replica stands, for an audit to compare.
+    /// Shows that a runner is alive. It carries the state of the runner's replica, for an audit to compare.
     Heartbeat {
         position: u64,
         digest: Digest,
@@ -101,25 +103,25 @@ pub enum RetryAdvice {
     /// The runner is full.
     Later,
     Elsewhere,
-    /// The fault is the task's own.
+    /// The task itself is at fault.
     Never,
 }
 
-/// An error's words may quote the job, so only its submitter can read them.
+/// Why a runner skipped a task. An error's text may quote the job, so only the code is public.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SkipReason {
     pub code: String,
-    /// In hex.
+    /// The whole error, sealed to the submitter, in hex.
     pub sealed: String,
 }
 
-/// Each governor who agrees signs the same one.
+/// A proposed change. Each governor who agrees signs the same proposal.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Proposal {
     pub id: String,
-    /// How often the governors have been replaced. No vote counts under others than it was made for.
+    /// How many times the governors have been replaced. A vote counts only in the era that it was made for.
     pub era: u64,
     pub change: GovernanceChange,
 }
@@ -148,7 +150,7 @@ pub struct RunnerProfile {
     pub supported_platforms: Vec<String>,
     pub base_images_cached: BTreeSet<Digest>,
     pub has_tee: bool,
-    /// X25519, and new each time that the runner starts.
+    /// The runner's X25519 key, which is new each time that it starts.
     pub seal_key: Address,
     pub vrf_key: Address,
 }
@@ -163,14 +165,14 @@ pub struct GpuDevice {
     pub compute_cap: Option<String>,
 }
 
-/// As much of a task as the dispatcher needs. The rest goes, sealed, to each runner that is selected.
+/// The public part of a task, which is all that the dispatcher needs. The rest is in the sealed payload.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TaskSpec {
     pub id: String,
     pub image: Digest,
     pub resource_class: Option<String>,
-    /// These override the class.
+    /// This limit and the next three override the class.
     pub cpu_millicores: Option<u64>,
     pub memory_mib: Option<u64>,
     pub scratch_disk_mib: Option<u64>,
@@ -182,11 +184,11 @@ pub struct TaskSpec {
     pub timeout_blocks: u64,
     pub result_schema: ResultSchema,
     pub tee_required: bool,
-    /// X25519, for this task alone.
+    /// The submitter's X25519 key, which is made for this one task.
     pub seal_key: Address,
 }
 
-/// A runner holds these as a capability for as long as its attempt is running.
+/// The access to one volume that a runner has for as long as its attempt is running.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct VolumeGrant {
@@ -209,9 +211,9 @@ pub struct TaskResult {
 impl TaskResult {
     /// What a TEE signs: the result without that signature.
     pub fn attested_text(&self, fleet: Digest) -> String {
-        let mut bare = self.clone();
-        bare.attestation.tee_signature = None;
-        format!("pinfold-fleet-tee-v1:{fleet}:{}", Digest::of(crate::to_json(&bare)))
+        let mut unsigned = self.clone();
+        unsigned.attestation.tee_signature = None;
+        format!("pinfold-fleet-tee-v1:{fleet}:{}", Digest::of(crate::to_json(&unsigned)))
     }
 }
 

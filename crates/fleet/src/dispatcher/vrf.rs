@@ -1,4 +1,4 @@
-//! RFC 9381's ECVRF-EDWARDS25519-SHA512-TAI.
+//! The verifiable random function that seeds the selection of runners: RFC 9381's ECVRF-EDWARDS25519-SHA512-TAI.
 
 use vrf_rfc9381::ec::edwards25519::tai::{
     EdVrfEdwards25519Tai as Suite, EdVrfEdwards25519TaiPublicKey as PublicKey,
@@ -8,12 +8,12 @@ use vrf_rfc9381::{Prover, VRF, Verifier};
 
 use crate::Address;
 
-pub(crate) struct Key {
+pub(crate) struct VrfKey {
     secret: SecretKey,
     pub(crate) public: Address,
 }
 
-impl Key {
+impl VrfKey {
     pub(crate) fn new(seed: &[u8; 32]) -> Self {
         // The RFC makes its keys as Ed25519 does.
         let public =
@@ -21,13 +21,13 @@ impl Key {
         Self { secret: SecretKey::from_slice(seed).expect("any 32 bytes are a key"), public }
     }
 
-    /// In hex.
+    /// Returns the proof for `input`, in hex.
     pub(crate) fn prove(&self, input: &[u8]) -> Option<String> {
         Suite.prove(&self.secret, input).ok().map(hex::encode)
     }
 }
 
-/// The output's first half, if the proof holds.
+/// Returns the first half of the function's output, if the proof is valid.
 pub(super) fn verify(key: Address, input: &[u8], proof: &str) -> Option<[u8; 32]> {
     let proof = hex::decode(proof).ok().filter(|proof| proof.len() == 80)?;
     Suite.verify(&PublicKey::from_slice(&key.0).ok()?, input, &proof).ok()?.first_chunk().copied()
@@ -56,11 +56,11 @@ mod tests {
                 "eb4440665d3891d668e7e0fcaf587f1b4bd7fbfe99d0eb2211ccec90496310eb",
             ),
         ] {
-            let key = Key::new(&seed.parse::<Address>().unwrap().0);
+            let key = VrfKey::new(&seed.parse::<Address>().unwrap().0);
             assert_eq!(key.prove(input).unwrap(), proof);
             assert_eq!(hex::encode(verify(key.public, input, proof).unwrap()), output);
             assert_eq!(verify(key.public, b"other", proof), None);
-            assert_eq!(verify(Key::new(&[7; 32]).public, input, proof), None);
+            assert_eq!(verify(VrfKey::new(&[7; 32]).public, input, proof), None);
             assert_eq!(verify(key.public, input, &proof[2..]), None);
         }
     }

@@ -1,25 +1,30 @@
-//! One attempt at a task, from asking for its parcel to sending its result.
+//! Runs one attempt at a task, from fetching its sealed payload to putting its result in the log.
 
-use std::io::{Cursor, Write};
-use std::process::{Command, Stdio};
+use std::io::Cursor;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{Attachment, Control, Notice};
-use pinfold_model::{BillingAttestation, Digest, Error, Outcome, Result, Status, Truncated, code};
+use pinfold_model::{BillingAttestation, Digest, Error, Outcome, Result, Status, code};
 
-use super::output::Outbox;
-use super::{Runner, RunnerEvent};
+use super::job::PreparedJob;
+use super::output::OutputSender;
+use super::{Runner, RunnerEvent, tee};
 use crate::dispatcher::{Action, RetryAdvice, SkipReason, Task, TaskResult};
-use crate::nats::unavailable;
-use crate::seal::{Channel, Direction, FrameKind};
-use crate::{TaskPayload, VERSION, to_json};
+use crate::error::FleetError;
+use crate::seal::{AttemptId, Direction, FrameKind, SealedChannel};
+use crate::{TaskPayload, VERSION, payload_subject, to_json};
 
-const MAX_PARCEL_BYTES: usize = 32 << 20;
-/// The task holds its share of this machine meanwhile, and pays nothing.
-const HANDOVER: Duration = Duration::from_secs(15);
+const MAX_PAYLOAD_BYTES: usize = 32 << 20;
+/// The time allowed for each of a payload's first frames. It is short, since the task holds its share of
+/// this machine meanwhile and pays nothing.
+const PAYLOAD_FRAME_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_PAYLOAD_TIMEOUT: Duration = Duration::from_secs(60);
+/// A skip's error goes in the log, so its message and its hint are each cut to this.
+const MAX_SKIP_TEXT_BYTES: usize = 400;
+const MAX_SEND_ATTEMPTS: usize = 3;
 
 pub(super) struct AttemptWorker<'a> {
     pub(super) runner: &'a Runner<'a>,
@@ -29,33 +34,52 @@ pub(super) struct AttemptWorker<'a> {
 }
 
 impl AttemptWorker<'_> {
-    pub(super) fn see_through(self) {
-        let (task, attempt) = (self.task.spec.id.clone(), self.number);
-        let (action, news) = match self.run() {
+    /// Runs the job, and tells the dispatcher either its result or why it was skipped.
+    #[tracing::instrument(name = "run_attempt", level = "debug", skip_all, fields(task = self.task.spec.id, attempt = self.number))]
+    pub(super) fn run_and_report(self) {
+        let task = self.task.spec.id.clone();
+        let attempt = self.number;
+        let (action, event) = match self.run() {
             Ok((result, status)) => (
                 Action::SubmitResult { task: task.clone(), attempt, result: result.into() },
                 RunnerEvent::Ran { task: task.clone(), attempt, status },
             ),
             Err(error) => (
-                self.skip(&error),
+                self.skip_action(&error),
                 RunnerEvent::Skipped { task: task.clone(), attempt, code: error.code },
             ),
         };
-        let Err(error) = self.send(action) else { return self.runner.tell(news) };
-        // A result that is refused leaves a job that has run, and cannot be paid for.
-        if self.is_wanted() {
-            let _ = self
-                .send(self.skip(&Error { code: code::DELEGATION_FAILED.into(), ..error.clone() }));
+        let Err(error) = self.send(&action) else { return self.runner.report(event) };
+        // The job may have run, though it cannot be paid for. The submitter must hear that it is in doubt.
+        if self.is_still_assigned() {
+            let skip = self.skip_action(&error.clone().with_code(code::DELEGATION_FAILED));
+            if let Err(error) = self.send(&skip) {
+                tracing::debug!(code = error.code, "cannot give the task back");
+            }
         }
-        self.runner.tell(RunnerEvent::Dropped { task, attempt, error });
+        self.runner.report(RunnerEvent::Dropped { task, attempt, error });
     }
 
-    fn skip(&self, error: &Error) -> Action {
-        let brief = |text: &str| text[..text.floor_char_boundary(400)].to_owned();
-        let words = to_json(&Error::new(&error.code, brief(&error.message), brief(&error.hint)));
-        let sealed =
-            self.channel(Direction::ToSubmitter).map(|own| hex::encode(own.seal_alone(&words)));
-        let retry = match &*error.code {
+    /// Whether this runner's replica still shows the attempt as running.
+    pub(super) fn is_still_assigned(&self) -> bool {
+        if self.runner.has_quit.load(Relaxed) {
+            return false;
+        }
+        self.runner.member.read(|state| {
+            let task = state.tasks.get(&self.task.spec.id);
+            task.is_some_and(|task| task.running().any(|attempt| attempt.number == self.number))
+        })
+    }
+
+    /// The transaction that gives the task back. Only the error's code is public, since its text may quote the job.
+    fn skip_action(&self, error: &Error) -> Action {
+        let cut = |text: &str| text[..text.floor_char_boundary(MAX_SKIP_TEXT_BYTES)].to_owned();
+        let json = to_json(&Error::new(&error.code, cut(&error.message), cut(&error.hint)));
+        let sealed = match self.channel(Direction::ToSubmitter) {
+            Ok(channel) => hex::encode(channel.seal_message(&json)),
+            Err(_) => String::new(),
+        };
+        let retry = match error.code.as_str() {
             code::CAPACITY_EXCEEDED | code::CONCURRENCY_EXCEEDED | code::GPU_BUSY => {
                 RetryAdvice::Later
             }
@@ -66,137 +90,129 @@ impl AttemptWorker<'_> {
             | code::UNKNOWN_USER => RetryAdvice::Never,
             _ => RetryAdvice::Elsewhere,
         };
-        let reason = SkipReason { code: error.code.clone(), sealed: sealed.unwrap_or_default() };
+        let reason = SkipReason { code: error.code.clone(), sealed };
         Action::SkipTask { task: self.task.spec.id.clone(), attempt: self.number, retry, reason }
     }
 
-    /// Whether, as far as is known here, the attempt is still running.
-    pub(super) fn is_wanted(&self) -> bool {
-        let holds = |task: &Task| task.running().any(|own| own.number == self.number);
-        !self.runner.has_quit.load(Relaxed)
-            && self
-                .runner
-                .member
-                .read(|state| state.tasks.get(&self.task.spec.id).is_some_and(holds))
-    }
-
-    /// One that went stale while the log was out of reach is signed again.
-    fn send(&self, action: Action) -> Result<()> {
-        let mut sent = Err(unavailable("the runner has stopped"));
-        for _ in (0..3).take_while(|_| !self.runner.has_quit.load(Relaxed)) {
-            sent = self.runner.member.transact_while(action.clone(), &|| self.is_wanted());
-            if sent.is_ok() || !self.is_wanted() {
+    /// Each try signs the transaction afresh, since it may have gone stale while the log was out of reach.
+    fn send(&self, action: &Action) -> Result<()> {
+        let mut result = Err(FleetError::RunnerStopped.into());
+        for _ in 0..MAX_SEND_ATTEMPTS {
+            if self.runner.has_quit.load(Relaxed) {
+                break;
+            }
+            result =
+                self.runner.member.transact_while(action.clone(), &|| self.is_still_assigned());
+            if result.is_ok() || !self.is_still_assigned() {
                 break;
             }
         }
-        sent
+        result
     }
 
     /// After an error the command has not run, unless the code is `delegation-failed`.
     fn run(&self) -> Result<(TaskResult, Status)> {
-        let (engine, id) = (self.runner.engine, &self.task.spec.id);
-        let (job, options, stdin) = self.translate(self.fetch_parcel()?)?;
-        // Several runners, and the submitter, may share a machine's cgroups or its ledger.
-        let admission = engine.admit(
-            &Digest::of(format!("{id} {}", self.number)).hex()[..32],
-            &job,
-            &options,
-        )?;
-        let pulled = OnceLock::new();
+        let engine = self.runner.engine;
+        let PreparedJob { job, options, stdin } = self.prepare_job(self.fetch_payload()?)?;
+        // The attempt needs an id of its own, since the submitter and other runners may share this
+        // machine's cgroups or its ledger.
+        let job_id = Digest::of(format!("{} {}", self.task.spec.id, self.number)).hex();
+        let admission = engine.admit(&job_id[..32], &job, &options)?;
+
+        // The first notice of a pull says how much of the image is missing, which is what gets billed.
+        let pulled_bytes = OnceLock::new();
         let notify = |notice| {
             if let Notice::Fetching { done_bytes, total_bytes } = notice {
-                pulled.get_or_init(|| total_bytes - done_bytes);
+                pulled_bytes.get_or_init(|| total_bytes - done_bytes);
             }
         };
-        let mut outbox = Outbox::new(self, self.channel(Direction::ToSubmitter)?);
-        let (outcome, carried) = outbox.carry(|[stdout, stderr]| {
-            let (stdin, control) =
-                (stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _), self.control.clone());
-            engine.run_admitted(
-                admission,
-                Attachment {
-                    stdin,
-                    stdout,
-                    stderr,
-                    control,
-                    notify: &notify,
-                    ..Attachment::default()
-                },
-            )
+        let mut sender = OutputSender::new(self, self.channel(Direction::ToSubmitter)?);
+        let (outcome, streamed) = sender.stream_output(|stdout, stderr| {
+            let attachment = Attachment {
+                stdin: stdin.map(|bytes| Box::new(Cursor::new(bytes)) as _),
+                stdout,
+                stderr,
+                control: self.control.clone(),
+                notify: &notify,
+                ..Attachment::default()
+            };
+            engine.run_admitted(admission, attachment)
         });
-        if let Some(error) = outcome.error.clone().filter(|_| outcome.status == Status::Refused) {
+        if outcome.status == Status::Refused
+            && let Some(error) = outcome.error
+        {
             return Err(error);
         }
-        // The streams have gone ahead, and the signed outcome must not say that they were empty.
-        let outcome = engine.signer().sign_again(Outcome {
-            truncated: Truncated {
-                stdout: outcome.truncated.stdout || !outcome.stdout.is_empty(),
-                stderr: outcome.truncated.stderr || !outcome.stderr.is_empty(),
-            },
-            stdout: String::new(),
-            stderr: String::new(),
-            ..outcome
-        });
-        let result = carried.and_then(|()| outbox.finish(&outcome)).and_then(|returned_bytes| {
-            self.result(&outcome, returned_bytes, pulled.get().copied().unwrap_or(0))
-        });
-        result
-            .map(|result| (result, outcome.status))
-            .map_err(|error| Error { code: code::DELEGATION_FAILED.into(), ..error })
+
+        let outcome = engine.signer().sign_again(without_streams(outcome));
+        let deliver = || {
+            streamed?;
+            let returned_bytes = sender.send_outcome(&outcome)?;
+            self.task_result(&outcome, returned_bytes, pulled_bytes.get().copied().unwrap_or(0))
+        };
+        let result = deliver().map_err(|error| error.with_code(code::DELEGATION_FAILED))?;
+        Ok((result, outcome.status))
     }
 
-    fn fetch_parcel(&self) -> Result<TaskPayload> {
-        let (channel, subject) =
-            (self.channel(Direction::ToRunner)?, format!("parcel.{}", self.task.spec.id));
-        let (mut bytes, mut part, mut start) = (Vec::new(), 0, Instant::now());
+    /// Requests the payload from the submitter, frame by frame.
+    #[tracing::instrument(level = "debug", skip_all)]
+    fn fetch_payload(&self) -> Result<TaskPayload> {
+        let nats = &self.runner.member.nats;
+        let channel = self.channel(Direction::ToRunner)?;
+        let subject = payload_subject(&self.task.spec.id);
+        let mut json = Vec::new();
+        let mut next_frame = 0;
+        let mut started = Instant::now();
         loop {
             self.control.check_uncancelled()?;
-            let answer = self.runner.member.nats.ask(&subject, format!("{} {part}", self.number));
-            match answer.and_then(|frame| channel.open(part, frame)) {
-                // An outage here is not the submitter's fault.
-                None if !self.runner.member.nats.is_connected() => start = Instant::now(),
-                _ if start.elapsed() > HANDOVER * (1 + part as u32).min(4)
-                    || bytes.len() > MAX_PARCEL_BYTES =>
-                {
-                    let hint =
-                        "keep the submitter running, and connected, until its task has ended";
-                    return Err(Error::new(
-                        code::REQUEST_TIMED_OUT,
-                        "the submitter did not hand the job over",
-                        hint,
-                    ));
-                }
-                None => thread::sleep(
-                    (start.elapsed() / 2)
-                        .clamp(Duration::from_millis(5), Duration::from_millis(250)),
-                ),
-                Some((kind, piece)) => {
-                    bytes.extend(piece);
-                    part += 1;
-                    if kind == FrameKind::LastPart {
-                        break;
-                    }
-                }
+            let reply = nats.request(&subject, format!("{} {next_frame}", self.number));
+            let frame = reply.and_then(|sealed| channel.open(next_frame, sealed));
+            // An outage on this side is not the submitter's fault, so it restarts the clock.
+            if frame.is_none() && !nats.is_connected() {
+                started = Instant::now();
+                continue;
+            }
+            let timeout =
+                (PAYLOAD_FRAME_TIMEOUT * (1 + next_frame as u32)).min(MAX_PAYLOAD_TIMEOUT);
+            if started.elapsed() > timeout || json.len() > MAX_PAYLOAD_BYTES {
+                return Err(Error::new(
+                    code::REQUEST_TIMED_OUT,
+                    "the submitter did not hand the job over",
+                    "keep the submitter running, and connected, until its task has ended",
+                ));
+            }
+            let Some((kind, bytes)) = frame else {
+                let delay = started.elapsed() / 2;
+                thread::sleep(delay.clamp(Duration::from_millis(5), Duration::from_millis(250)));
+                continue;
+            };
+            json.extend(bytes);
+            next_frame += 1;
+            if kind == FrameKind::LastPart {
+                break;
             }
         }
-        let parcel = serde_json::from_slice(&bytes)
-            .ok()
-            .filter(|parcel: &TaskPayload| parcel.version == VERSION);
-        parcel.ok_or_else(|| {
-            Error::new(code::UNSUPPORTED, "the runner cannot read the job", "upgrade Pinfold there")
-        })
+        // The parser's error is dropped, since it could quote one of the payload's secrets.
+        match serde_json::from_slice::<TaskPayload>(&json) {
+            Ok(payload) if payload.version == VERSION => Ok(payload),
+            _ => {
+                let message = "the runner cannot read the job";
+                Err(Error::new(code::UNSUPPORTED, message, "upgrade Pinfold there"))
+            }
+        }
     }
 
-    fn channel(&self, direction: Direction) -> Result<Channel> {
-        let (spec, key) = (&self.task.spec, &self.runner.key);
-        let channel =
-            key.channel(spec.seal_key, (self.task.submitter, &spec.id, self.number), direction);
-        channel.ok_or_else(|| {
+    fn channel(&self, direction: Direction) -> Result<SealedChannel> {
+        let spec = &self.task.spec;
+        let attempt =
+            AttemptId { submitter: self.task.submitter, task: &spec.id, number: self.number };
+        self.runner.key.channel(spec.seal_key, attempt, direction).ok_or_else(|| {
             Error::new(code::INVALID_JOB, "the task's key is not a sound one", "make another")
         })
     }
 
-    fn result(
+    /// The public result for the log, signed by the runner's TEE if governance has admitted one.
+    fn task_result(
         &self,
         outcome: &Outcome,
         returned_bytes: u64,
@@ -205,48 +221,32 @@ impl AttemptWorker<'_> {
         let receipt = outcome.receipt.clone().ok_or_else(|| {
             Error::new(code::INTERNAL, "an outcome has no receipt", "report this")
         })?;
-        let attestation =
-            BillingAttestation { task_id: self.task.spec.id.clone(), ..receipt.attestation };
         let mut result = TaskResult {
             evidence_digest: receipt.evidence_digest,
             returned_bytes,
             pulled_bytes,
-            attestation,
+            attestation: BillingAttestation {
+                task_id: self.task.spec.id.clone(),
+                ..receipt.attestation
+            },
         };
         let member = &self.runner.member;
-        if member
-            .read(|state| state.runners.get(member.address()).is_some_and(|own| own.is_attested))
-        {
+        let is_attested = member.read(|state| {
+            state.runners.get(member.address()).is_some_and(|runner| runner.is_attested)
+        });
+        if is_attested {
+            let signer = &self.runner.engine.settings().fleet.tee_signer;
             let text = result.attested_text(member.membership.fleet);
-            result.attestation.tee_signature =
-                Some(sign_in_tee(&self.runner.engine.settings().fleet.tee_signer, &text)?);
+            result.attestation.tee_signature = Some(tee::sign(signer, &text)?);
         }
         Ok(result)
     }
 }
 
-fn sign_in_tee(words: &[String], text: &str) -> Result<String> {
-    let sign = || {
-        let (program, arguments) = words.split_first()?;
-        let mut child = Command::new(program)
-            .args(arguments)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .ok()?;
-        let written = child.stdin.take()?.write_all(text.as_bytes());
-        let output =
-            child.wait_with_output().ok().filter(|own| written.is_ok() && own.status.success())?;
-        String::from_utf8(output.stdout)
-            .ok()
-            .map(|hex| hex.trim().to_ascii_lowercase())
-            .filter(|hex| hex.len() == 128)
-    };
-    sign().ok_or_else(|| {
-        Error::new(
-            code::INVALID_CONFIG,
-            "the runner's `tee_signer` gave no signature",
-            "check it there",
-        )
-    })
+/// Removes the output, which has been sent already. It is marked as truncated, so that the signed outcome
+/// does not claim that it was empty.
+fn without_streams(mut outcome: Outcome) -> Outcome {
+    outcome.truncated.stdout |= !outcome.stdout.is_empty();
+    outcome.truncated.stderr |= !outcome.stderr.is_empty();
+    Outcome { stdout: String::new(), stderr: String::new(), ..outcome }
 }

@@ -1,6 +1,6 @@
-//! Keeps the registry's base images pulled and pinned, and lets go of those that have left it.
+//! Keeps the fleet's base images pulled and pinned, and unpins those that governance has removed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,71 +10,99 @@ use pinfold_model::{Digest, Result};
 use serde::{Deserialize, Serialize};
 
 use super::{Runner, RunnerEvent};
+use crate::VERSION;
 use crate::dispatcher::TaskSpec;
-use crate::{VERSION, lock};
 
-const FILE: &str = "fleet/pinned.json";
-const RETRY: Duration = Duration::from_secs(60);
+const PINS_FILE: &str = "fleet/pinned.json";
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
+const PULL_RETRY_DELAY: Duration = Duration::from_secs(60);
 
-/// The pins that are the fleet's, and not the operator's: each image's id here, by its digest in the registry.
+/// The pins that the runner made, so that it never removes one of the operator's.
 #[derive(Default, Serialize, Deserialize)]
-struct Pins {
+struct FleetPins {
     version: u32,
+    /// Maps each image's digest in the fleet's registry to its digest in this machine's cache.
     images: BTreeMap<Digest, Digest>,
 }
 
+/// Maps each image's digest to its full reference.
+type BaseImages = BTreeMap<Digest, String>;
+
 impl Runner<'_> {
-    pub(super) fn keep_base_images(&self) {
-        let mut pins: Pins =
-            self.engine.state().read(FILE, VERSION).ok().flatten().unwrap_or_default();
-        let mut tried = BTreeMap::<Digest, Instant>::new();
+    /// Runs until the runner quits.
+    pub(super) fn maintain_base_images(&self) {
+        let mut pins: FleetPins =
+            self.engine.state().read(PINS_FILE, VERSION).ok().flatten().unwrap_or_default();
+        let mut failed_at = BTreeMap::<Digest, Instant>::new();
         while !self.has_quit.load(Relaxed) {
-            let platforms = self.profile().supported_platforms;
-            let images = self.member.read(|state| state.governance.registry.images());
-            let own = images
-                .iter()
-                .filter(|image| image.platforms.iter().any(|own| platforms.contains(own)));
-            let wanted = own.filter_map(|image| {
-                Some((TaskSpec::image_digest(&image.reference().parse().ok()?)?, image.reference()))
-            });
-            let wanted = BTreeMap::from_iter(wanted);
-            let _ = self.unpin(&mut pins, &wanted.keys().copied().collect());
+            let wanted = self.wanted_base_images();
+            if let Err(error) = self.unpin_others(&mut pins, &wanted) {
+                tracing::debug!(%error, "cannot unpin former base images");
+            }
             for (digest, image) in wanted {
-                if lock(&self.base_images).contains(&digest)
-                    || tried.get(&digest).is_some_and(|since| since.elapsed() < RETRY)
-                {
+                let is_cached = self.cached_base_images.lock().contains(&digest);
+                let has_failed_lately =
+                    failed_at.get(&digest).is_some_and(|time| time.elapsed() < PULL_RETRY_DELAY);
+                if is_cached || has_failed_lately {
                     continue;
                 }
-                let error = self.pin(&mut pins, digest, &image).err();
-                tried.extend(error.is_some().then(|| (digest, Instant::now())));
-                self.tell(RunnerEvent::BaseImage { image, error });
+                let error = self.pull_and_pin(&mut pins, digest, &image).err();
+                if error.is_some() {
+                    failed_at.insert(digest, Instant::now());
+                }
+                self.report(RunnerEvent::BaseImage { image, error });
             }
-            thread::sleep(Duration::from_millis(200));
+            thread::sleep(CHECK_INTERVAL);
         }
     }
 
-    fn pin(&self, pins: &mut Pins, digest: Digest, image: &str) -> Result<()> {
+    /// The fleet's base images for this machine's platform.
+    fn wanted_base_images(&self) -> BaseImages {
+        let platforms = self.profile().supported_platforms;
+        let mut wanted = BaseImages::new();
+        for image in self.member.read(|state| state.governance.registry.images()) {
+            let reference = image.reference();
+            if image.platforms.iter().any(|platform| platforms.contains(platform))
+                && let Ok(parsed) = reference.parse()
+                && let Some(digest) = TaskSpec::image_digest(&parsed)
+            {
+                wanted.insert(digest, reference);
+            }
+        }
+        wanted
+    }
+
+    #[tracing::instrument(level = "debug", skip_all, fields(%digest))]
+    fn pull_and_pin(&self, pins: &mut FleetPins, digest: Digest, image: &str) -> Result<()> {
         let pulled = self.engine.pull(&image.parse()?, &RunOptions::default())?;
         if !pulled.pinned {
+            // The pin is recorded first, so that a crash cannot leave one that nobody will remove.
             pins.images.insert(digest, pulled.digest);
-            self.note(pins)?;
+            self.save_pins(pins)?;
             self.engine.images()?.set_pinned(pulled.digest, true)?;
         }
-        lock(&self.base_images).insert(digest);
+        self.cached_base_images.lock().insert(digest);
         Ok(())
     }
 
-    fn unpin(&self, pins: &mut Pins, wanted: &BTreeSet<Digest>) -> Result<()> {
-        lock(&self.base_images).retain(|digest| wanted.contains(digest));
-        let gone = Vec::from_iter(pins.images.extract_if(.., |digest, _| !wanted.contains(digest)));
-        for (_, id) in &gone {
-            let _ = self.engine.images()?.set_pinned(*id, false);
+    fn unpin_others(&self, pins: &mut FleetPins, wanted: &BaseImages) -> Result<()> {
+        self.cached_base_images.lock().retain(|digest| wanted.contains_key(digest));
+        let unwanted: Vec<_> =
+            pins.images.extract_if(.., |digest, _| !wanted.contains_key(digest)).collect();
+        if unwanted.is_empty() {
+            return Ok(());
         }
-        if gone.is_empty() { Ok(()) } else { self.note(pins) }
+        for (_, cached_digest) in unwanted {
+            // The operator may have removed the image already.
+            if let Err(error) = self.engine.images()?.set_pinned(cached_digest, false) {
+                tracing::debug!(%error, "cannot unpin a former base image");
+            }
+        }
+        self.save_pins(pins)
     }
 
-    fn note(&self, pins: &mut Pins) -> Result<()> {
+    fn save_pins(&self, pins: &mut FleetPins) -> Result<()> {
         pins.version = VERSION;
-        self.engine.state().replace(FILE, pins)
+        self.engine.state().replace(PINS_FILE, pins)
     }
 }

@@ -1,4 +1,4 @@
-//! `pinfold dvm`
+//! `pinfold dvm`, which sells this machine's sandboxes on Nostr.
 
 use clap::Subcommand;
 use pinfold::{Control, Pinfold, Result};
@@ -15,7 +15,7 @@ pub(super) enum Dvm {
         /// Every customer acts as this agent, which must have a policy
         #[arg(long, value_name = "NAME")]
         agent: String,
-        /// For customers who are no Pinfold, and so cannot name one
+        /// The image for customers that are not Pinfolds, and so cannot name one
         #[arg(long, value_name = "REF", default_value = "host")]
         image: String,
         /// The table under [providers] that has the relays and names the wallet
@@ -28,16 +28,22 @@ impl Dvm {
     pub(super) fn execute(self) -> Result<u8> {
         let Self::Serve { agent, image, provider } = self;
         prepare_process();
-        let (pinfold, stop) = (Pinfold::open_default()?, Control::default());
+        let pinfold = Pinfold::open_default()?;
         let seller = Seller::open(pinfold.engine(), &provider, &agent, image.parse()?)?;
+        let stop = Control::default();
         signals::forward(stop.clone());
         output::data(&json!({"seller": seller.public_key()}).to_string())?;
-        seller.serve(&stop, &|Sale { request, millisats, outcome }| {
-            let (job, status) = outcome.as_ref().ok().map(|own| (own.id.clone(), own.status)).unzip();
-            let error = outcome.map_or_else(Some, |own| own.error);
-            let line = json!({"request": request, "millisats": millisats, "job": job, "status": status, "error": error});
-            let _ = output::data(&line.to_string());
-        });
+        seller.serve(&stop, &print_sale);
         Ok(0)
     }
+}
+
+fn print_sale(Sale { request, millisats, outcome }: Sale) {
+    let (job, status, error) = match outcome {
+        Ok(outcome) => (Some(outcome.id), Some(outcome.status), outcome.error),
+        Err(error) => (None, None, Some(error)),
+    };
+    let line = json!({"request": request, "millisats": millisats, "job": job, "status": status, "error": error});
+    // A seller keeps selling even if nobody reads its output any more.
+    let _ = output::data(&line.to_string());
 }

@@ -21,7 +21,7 @@ fn a_fixed_log_gives_the_same_digest_and_snapshot_as_earlier_releases() {
         max_bytes: 1,
     };
     fleet.submit(TaskSpec { volume_attachments: vec![volume], ..spec(2) }).unwrap();
-    let (runner, attempt) = fleet.holder(2).unwrap();
+    let (runner, attempt) = fleet.assignee(2).unwrap();
     let commit = Action::CommitManifest {
         task: id(2),
         attempt,
@@ -37,7 +37,7 @@ fn a_fixed_log_gives_the_same_digest_and_snapshot_as_earlier_releases() {
         [(4, RetryAdvice::Later), (5, RetryAdvice::Elsewhere), (6, RetryAdvice::Never)]
     {
         fleet.submit(spec(task)).unwrap();
-        let (runner, attempt) = fleet.holder(task).unwrap();
+        let (runner, attempt) = fleet.assignee(task).unwrap();
         let reason = SkipReason { code: "no".into(), sealed: "00".into() };
         fleet.act(runner, Action::SkipTask { task: id(task), attempt, retry, reason }).unwrap();
     }

@@ -8,7 +8,7 @@ fn transactions() {
         Simulation::new(2, FleetParams { dead_after_blocks: 3, ..FleetParams::default() });
     start.run(1, |_, _| {});
     start.submit(spec(2)).unwrap();
-    let ((runner, attempt), task) = (start.holder(2).unwrap(), || id(2));
+    let ((runner, attempt), task) = (start.assignee(2).unwrap(), || id(2));
     let vote = |change| (FOUNDER, Action::Vote(Proposal { id: "p".into(), era: 0, change }));
     let submit = (
         FOUNDER,
@@ -56,8 +56,8 @@ fn transactions() {
             (start.state.clone(), start.log.clone(), Vec::new(), 0);
         let _ = fleet.append(bytes.to_vec(), true);
         for line in bytes.split(|byte| *byte == b'\n') {
-            if let Ok((who @ 0..=TEE, action)) = serde_json::from_slice(line) {
-                let _ = fleet.act(who, action);
+            if let Ok((member @ 0..=TEE, action)) = serde_json::from_slice(line) {
+                let _ = fleet.act(member, action);
             }
         }
         // Time passes, so that tasks are lost and settled.

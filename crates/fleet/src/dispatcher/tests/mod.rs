@@ -1,3 +1,5 @@
+//! Tests of the dispatcher's rules, on a simulated log.
+
 mod format;
 mod fuzz;
 mod simulation;
@@ -8,9 +10,9 @@ use proptest::prelude::*;
 use self::simulation::*;
 use super::*;
 
-fn signed_by(who: usize) -> impl FnOnce(&mut TaskResult, Digest) {
+fn signed_by(member: usize) -> impl FnOnce(&mut TaskResult, Digest) {
     move |result, fleet| {
-        result.attestation.tee_signature = Some(key(who).sign_text(&result.attested_text(fleet)))
+        result.attestation.tee_signature = Some(key(member).sign_text(&result.attested_text(fleet)))
     }
 }
 
@@ -42,13 +44,13 @@ fn selection_starts_in_the_filtered_list_and_goes_round_it() {
         vram_mib: 100,
         compute_cap: Some(compute_cap.into()),
     };
-    for (who, version) in [(2, "10.0"), (3, "7.5"), (4, "9.0"), (6, "9.0")] {
+    for (member, version) in [(2, "10.0"), (3, "7.5"), (4, "9.0"), (6, "9.0")] {
         fleet
             .act(
-                who,
+                member,
                 Action::Register(RunnerProfile {
                     gpu_devices: vec![gpu(version)],
-                    ..fleet.profile(who)
+                    ..fleet.profile(member)
                 }),
             )
             .unwrap();
@@ -70,13 +72,13 @@ fn selection_starts_in_the_filtered_list_and_goes_round_it() {
     let order = [0, 1, 2].map(|step| [2, 4, 6][(start + step) % 3]);
     (1..=4).for_each(|number| fleet.submit(wanting(number, 1, "cuda")).unwrap());
     assert_eq!(
-        [1, 2, 3, 4].map(|task| fleet.holder(task).map(|(who, _)| who)),
+        [1, 2, 3, 4].map(|task| fleet.assignee(task).map(|(member, _)| member)),
         [Some(order[0]), Some(order[1]), Some(order[2]), None]
     );
-    fleet.answer((order[1], 1), 2, |_, _| {}).unwrap();
-    assert_eq!(fleet.holder(4), Some((order[1], 1)), "it waited for room");
+    fleet.submit_result((order[1], 1), 2, |_, _| {}).unwrap();
+    assert_eq!(fleet.assignee(4), Some((order[1], 1)), "it waited for room");
 
-    let balance = fleet.state.bank.balance(fleet.address(FOUNDER));
+    let balance = fleet.state.accounts.balance(fleet.address(FOUNDER));
     for spec in [
         wanting(5, 2, "cuda"),
         wanting(5, 1, "rocm"),
@@ -88,7 +90,7 @@ fn selection_starts_in_the_filtered_list_and_goes_round_it() {
         fleet.submit(TaskSpec { resource_class: None, ..spec(5) }),
         refused(code::LIMIT_OUT_OF_RANGE)
     );
-    assert_eq!(fleet.state.bank.balance(fleet.address(FOUNDER)), balance);
+    assert_eq!(fleet.state.accounts.balance(fleet.address(FOUNDER)), balance);
 
     let image = BaseImage {
         name: "a.test/b".into(),
@@ -109,7 +111,7 @@ fn selection_starts_in_the_filtered_list_and_goes_round_it() {
         .unwrap();
     (5..=7).for_each(|number| fleet.submit(spec(number)).unwrap());
     assert_eq!(
-        [5, 6, 7].map(|task| fleet.holder(task).unwrap().0 == 5),
+        [5, 6, 7].map(|task| fleet.assignee(task).unwrap().0 == 5),
         [true, true, false],
         "one that has the image comes first"
     );
@@ -118,7 +120,7 @@ fn selection_starts_in_the_filtered_list_and_goes_round_it() {
 #[test]
 fn a_lost_attempt_can_commit_nothing_and_is_never_paid() {
     let mut fleet = Simulation::new(2, FleetParams::default());
-    let terms = |name: &str, access_mode| VolumeGrant {
+    let grant = |name: &str, access_mode| VolumeGrant {
         volume_name: name.into(),
         volume_id: id(1),
         access_mode,
@@ -128,13 +130,13 @@ fn a_lost_attempt_can_commit_nothing_and_is_never_paid() {
     fleet
         .submit(TaskSpec {
             volume_attachments: vec![
-                terms("w", AccessMode::WriteOnly),
-                terms("r", AccessMode::ReadOnly),
+                grant("w", AccessMode::WriteOnly),
+                grant("r", AccessMode::ReadOnly),
             ],
             ..spec(1)
         })
         .unwrap();
-    let (first, _) = fleet.holder(1).unwrap();
+    let (first, _) = fleet.assignee(1).unwrap();
     let commit = |attempt, volume: &str| Action::CommitManifest {
         task: id(1),
         attempt,
@@ -147,20 +149,26 @@ fn a_lost_attempt_can_commit_nothing_and_is_never_paid() {
         [(); 2].map(|()| refused(code::CAPABILITY_INVALID))
     );
     fleet.blocks(6, &[3 - first]);
-    assert_eq!(fleet.holder(1), Some((3 - first, 2)));
+    assert_eq!(fleet.assignee(1), Some((3 - first, 2)));
     for attempt in [1, 2] {
         assert_eq!(fleet.act(first, commit(attempt, "w")), refused(code::CAPABILITY_INVALID));
-        assert_eq!(fleet.answer((first, attempt), 1, |_, _| {}), refused(code::CAPABILITY_INVALID));
+        assert_eq!(
+            fleet.submit_result((first, attempt), 1, |_, _| {}),
+            refused(code::CAPABILITY_INVALID)
+        );
     }
-    fleet.answer((3 - first, 2), 1, |_, _| {}).unwrap();
-    assert_eq!(fleet.answer((3 - first, 2), 1, |_, _| {}), refused(code::CAPABILITY_INVALID));
+    fleet.submit_result((3 - first, 2), 1, |_, _| {}).unwrap();
+    assert_eq!(
+        fleet.submit_result((3 - first, 2), 1, |_, _| {}),
+        refused(code::CAPABILITY_INVALID)
+    );
 }
 
 #[test]
 fn each_row_of_the_dispute_table_holds() {
     let mut fleet =
         Simulation::new(1, FleetParams { dead_after_blocks: 1000, ..FleetParams::default() });
-    let (attested, most) = ([47_250_700, 5_250_000], [2_835_000_700, 315_000_000]);
+    let (attested, maximum) = ([47_250_700, 5_250_000], [2_835_000_700, 315_000_000]);
     fleet.enact(GovernanceChange::TeeKey {
         runner: fleet.address(1),
         key: Some(fleet.address(TEE)),
@@ -179,27 +187,27 @@ fn each_row_of_the_dispute_table_holds() {
     assert_eq!(fleet.settlement(2), None);
 
     fleet.dispute(1).unwrap();
-    assert_eq!(fleet.state.bank.burned, FleetParams::default().dispute_bond);
-    let standing = |fleet: &Simulation| {
-        fleet.state.runners.all().first().map(|own| (own.tasks_failed, own.reputation))
+    assert_eq!(fleet.state.accounts.burned, FleetParams::default().dispute_bond);
+    let failures_and_reputation = |fleet: &Simulation| {
+        fleet.state.runners.all().first().map(|runner| (runner.tasks_failed, runner.reputation))
     };
     fleet.dispute(3).unwrap();
     assert_eq!(
-        (fleet.dispute(3), standing(&fleet)),
+        (fleet.dispute(3), failures_and_reputation(&fleet)),
         (refused(code::TRANSACTION_REJECTED), Some((0, 100)))
     );
     fleet.dispute(4).unwrap();
-    assert_eq!(standing(&fleet), Some((1, 80)));
+    assert_eq!(failures_and_reputation(&fleet), Some((1, 80)));
     fleet.blocks(1, &[]);
     let clamped = [94_500_700, 10_500_000];
     assert_eq!(
         [1, 2, 3, 4, 5].map(|task| fleet.settlement(task).unwrap()),
-        [attested, attested, most, most, clamped]
+        [attested, attested, maximum, maximum, clamped]
     );
     assert_eq!(fleet.dispute(2), refused(code::TRANSACTION_REJECTED));
-    let cost: u64 = [attested, attested, most, most, clamped].as_flattened().iter().sum();
+    let cost: u64 = [attested, attested, maximum, maximum, clamped].as_flattened().iter().sum();
     assert_eq!(
-        fleet.state.bank.balance(fleet.address(FOUNDER)),
+        fleet.state.accounts.balance(fleet.address(FOUNDER)),
         FUNDS - cost - FleetParams::default().dispute_bond,
         "two bonds came back"
     );
@@ -209,7 +217,7 @@ fn each_row_of_the_dispute_table_holds() {
 fn a_poor_reputation_is_selected_less_but_is_better_than_nobody() {
     let mut fleet = Simulation::new(2, FleetParams::default());
     let (poor, good) = (fleet.address(1), fleet.address(2));
-    fleet.state.runners.note(poor, |own| own.reputation = 20);
+    fleet.state.runners.update(poor, |runner| runner.reputation = 20);
     let mut select = |number, eligible: &dyn Fn(Address) -> Eligibility| {
         fleet.state.runners.select(
             &Requirements::default(),
@@ -221,7 +229,7 @@ fn a_poor_reputation_is_selected_less_but_is_better_than_nobody() {
         .filter(|number| select(*number, &|_| Eligibility::Yes) == Selection::Runner(poor))
         .count();
     assert!((60..140).contains(&count), "{count}");
-    assert!((0..50).all(|number| select(number, &|own| if own == good {
+    assert!((0..50).all(|number| select(number, &|runner| if runner == good {
         Eligibility::Never
     } else {
         Eligibility::Yes
@@ -243,12 +251,12 @@ fn only_an_admitted_key_signs_for_a_tee() {
         result.pulled_bytes += 1;
     };
     let tries = [
-        fleet.answer((2, 1), 1, |_, _| {}),
-        fleet.answer((2, 1), 1, signed_by(2)),
-        fleet.answer((2, 1), 1, altered),
+        fleet.submit_result((2, 1), 1, |_, _| {}),
+        fleet.submit_result((2, 1), 1, signed_by(2)),
+        fleet.submit_result((2, 1), 1, altered),
     ];
     assert_eq!(tries, [(); 3].map(|()| refused(code::TRANSACTION_REJECTED)));
-    assert_eq!(fleet.answer((2, 1), 1, signed_by(TEE)), Ok(()));
+    assert_eq!(fleet.submit_result((2, 1), 1, signed_by(TEE)), Ok(()));
 }
 
 #[test]
@@ -271,9 +279,9 @@ fn nothing_forged_repeated_stale_or_early_counts() {
         [fleet.append(pay.clone(), false), fleet.append(pay.clone(), false)],
         [Ok(()), refused(code::TRANSACTION_REJECTED)]
     );
-    fleet.blocks(TRANSACTION_BLOCKS + 1, &[]);
+    fleet.blocks(TRANSACTION_LIFETIME_BLOCKS + 1, &[]);
     assert_eq!(
-        (fleet.append(pay, false), fleet.state.bank.balance(fleet.address(3))),
+        (fleet.append(pay, false), fleet.state.accounts.balance(fleet.address(3))),
         (refused(code::TRANSACTION_REJECTED), 17)
     );
 
@@ -295,7 +303,7 @@ fn nothing_forged_repeated_stale_or_early_counts() {
     );
 
     fleet.enact(GovernanceChange::Governors {
-        keys: [0, 1, 2].map(|who| fleet.address(who)).into(),
+        keys: [0, 1, 2].map(|member| fleet.address(member)).into(),
         threshold: 2,
     });
     let vote = Action::Vote(Proposal {
@@ -303,23 +311,30 @@ fn nothing_forged_repeated_stale_or_early_counts() {
         era: 1,
         change: GovernanceChange::Fund { account: fleet.address(4), amount: 5 },
     });
-    let balances = [0, 0, 3, 1, 2, 0].map(|who| {
-        let _ = fleet.act(who, vote.clone());
-        fleet.state.bank.balance(fleet.address(4))
+    let balances = [0, 0, 3, 1, 2, 0].map(|member| {
+        let _ = fleet.act(member, vote.clone());
+        fleet.state.accounts.balance(fleet.address(4))
     });
     assert_eq!(balances, [0, 0, 0, 5, 5, 5]);
 
-    let mut vote = |who, id: &str, era, change| {
-        fleet.act(who, Action::Vote(Proposal { id: id.into(), era, change }))
+    let mut vote = |member, id: &str, era, change| {
+        fleet.act(member, Action::Vote(Proposal { id: id.into(), era, change }))
     };
     let runner = Address([5; 32]);
-    assert!(
-        vote(0, "old", 0, GovernanceChange::Admit(runner)).is_err()
-            && vote(0, "early", 1, GovernanceChange::Expel(runner)).is_err()
+    assert_eq!(
+        vote(0, "old", 0, GovernanceChange::Admit(runner)),
+        refused(code::TRANSACTION_REJECTED)
     );
-    (0..2).for_each(|who| vote(who, "admit", 1, GovernanceChange::Admit(runner)).unwrap());
-    assert!(
-        vote(0, "early", 1, GovernanceChange::Expel(runner)).is_err(),
+    assert_eq!(
+        vote(0, "early", 1, GovernanceChange::Expel(runner)),
+        refused(code::TRANSACTION_REJECTED)
+    );
+    for governor in [0, 1] {
+        vote(governor, "admit", 1, GovernanceChange::Admit(runner)).unwrap();
+    }
+    assert_eq!(
+        vote(0, "early", 1, GovernanceChange::Expel(runner)),
+        refused(code::TRANSACTION_REJECTED),
         "what has failed cannot be sent again"
     );
 }
@@ -334,9 +349,9 @@ proptest! {
     ) {
         let params = FleetParams { block_ms: 60_000, dead_after_blocks: 3, dispute_window_blocks: 3, ..FleetParams::default() };
         let (mut fleet, mut accepted) = (Simulation::new(3, params), BTreeSet::new());
-        for (kind, who, back, any) in steps {
+        for (kind, member, back, any) in steps {
             let task = (accepted.len() as u64).saturating_sub(back);
-            let (holder, attempt) = fleet.holder(task).unwrap_or((who, 1));
+            let (assignee, attempt) = fleet.assignee(task).unwrap_or((member, 1));
             let reason = SkipReason { code: "no".into(), sealed: String::new() };
             let _ = match kind {
                 0..=2 => {
@@ -344,15 +359,15 @@ proptest! {
                     let wanted = TaskSpec { num_runners: 1 + any % 2, timeout_blocks: 1 + any % 9, max_duration_ms: Some(1 + any % 99_999), ..spec(number) };
                     fleet.submit(wanted).map(|()| _ = accepted.insert(id(number)))
                 }
-                3..=5 => fleet.answer((holder, attempt), task, |own, _| (own.pulled_bytes, own.attestation.actual_duration_sec) = (any >> (any % 64), Some(any % 200))),
-                6 => fleet.act(holder, Action::SkipTask { task: id(task), attempt, retry: [RetryAdvice::Later, RetryAdvice::Elsewhere, RetryAdvice::Never][any as usize % 3], reason }),
+                3..=5 => fleet.submit_result((assignee, attempt), task, |result, _| (result.pulled_bytes, result.attestation.actual_duration_sec) = (any >> (any % 64), Some(any % 200))),
+                6 => fleet.act(assignee, Action::SkipTask { task: id(task), attempt, retry: [RetryAdvice::Later, RetryAdvice::Elsewhere, RetryAdvice::Never][any as usize % 3], reason }),
                 7 => fleet.act(FOUNDER, Action::Cancel { task: id(task), kill: false }),
                 8 => fleet.act(FOUNDER, Action::Dispute { task: id(task), attempt: 1 + any % 2 }),
-                9 => fleet.act(who, Action::Transfer { to: fleet.address(back as usize), amount: any >> (any % 64) }),
-                10 => fleet.act(who, Action::Register(RunnerProfile { seal_key: Address([back as u8; 32]), ..fleet.profile(who) })),
+                9 => fleet.act(member, Action::Transfer { to: fleet.address(back as usize), amount: any >> (any % 64) }),
+                10 => fleet.act(member, Action::Register(RunnerProfile { seal_key: Address([back as u8; 32]), ..fleet.profile(member) })),
                 11 => fleet.act(FOUNDER, Action::Vote(Proposal { id: any.to_string(), era: 0, change: GovernanceChange::Set(vec![("cpu_fee_per_core_sec".into(), any >> (any % 64))]) })),
                 12 => fleet.append(fleet.log[any as usize % fleet.log.len()].bytes.clone(), false),
-                _ => { fleet.blocks(back, &[1, 2, 3][..who]); Ok(()) }
+                _ => { fleet.blocks(back, &[1, 2, 3][..member]); Ok(()) }
             };
         }
         fleet.blocks(20, &[]);
@@ -360,10 +375,10 @@ proptest! {
         let mut settled = Vec::from_iter(settled);
         settled.sort();
         prop_assert_eq!(settled, Vec::from_iter(accepted));
-        prop_assert!(fleet.state.runners.all().iter().all(|own| own.allocated == [0; 4]));
+        prop_assert!(fleet.state.runners.all().iter().all(|runner| runner.allocated == ResourceShare::default()));
 
         // This one keeps no index, and goes through a snapshot at every step.
-        let mut replica = Dispatcher::found(&fleet.log[0]).unwrap();
+        let mut replica = Dispatcher::from_genesis(&fleet.log[0]).unwrap();
         for entry in &fleet.log[1..] {
             let _ = replica.apply(entry);
             replica = serde_json::from_slice(&to_json(&replica)).unwrap();

@@ -1,3 +1,5 @@
+//! A simulated fleet for the dispatcher's tests. Members are known by their index.
+
 use pinfold_model::{BillingAttestation, MachineKey, ResultSchema};
 
 use crate::dispatcher::*;
@@ -15,8 +17,8 @@ pub(super) struct Simulation {
     pub(super) now_ms: u64,
 }
 
-pub(super) fn key(who: usize) -> MachineKey {
-    MachineKey::from_seed(&[who as u8; 32])
+pub(super) fn key(member: usize) -> MachineKey {
+    MachineKey::from_seed(&[member as u8; 32])
 }
 
 pub(super) fn id(number: u64) -> String {
@@ -45,7 +47,7 @@ pub(super) fn spec(number: u64) -> TaskSpec {
 
 impl Simulation {
     pub(super) fn new(runners: usize, params: FleetParams) -> Self {
-        let members = Vec::from_iter((0..=TEE).map(|who| Identity::new(&key(who))));
+        let members = Vec::from_iter((0..=TEE).map(|member| Identity::new(&key(member))));
         let governors = [members[FOUNDER].address()].into();
         let genesis = Genesis {
             nonce: String::new(),
@@ -62,24 +64,24 @@ impl Simulation {
             bytes: members[FOUNDER].sign_envelope(SignaturePurpose::Genesis, &genesis),
         };
         let mut fleet = Self {
-            state: Dispatcher::found(&entry).unwrap(),
+            state: Dispatcher::from_genesis(&entry).unwrap(),
             log: vec![entry],
             members,
             events: Vec::new(),
             now_ms: 0,
         };
-        for who in 1..=runners {
-            fleet.enact(GovernanceChange::Admit(fleet.address(who)));
-            fleet.act(who, Action::Register(fleet.profile(who))).unwrap();
+        for member in 1..=runners {
+            fleet.enact(GovernanceChange::Admit(fleet.address(member)));
+            fleet.act(member, Action::Register(fleet.profile(member))).unwrap();
         }
         fleet
     }
 
-    pub(super) fn address(&self, who: usize) -> Address {
-        self.members[who].address()
+    pub(super) fn address(&self, member: usize) -> Address {
+        self.members[member].address()
     }
 
-    pub(super) fn profile(&self, who: usize) -> RunnerProfile {
+    pub(super) fn profile(&self, member: usize) -> RunnerProfile {
         RunnerProfile {
             total_cpu_millicores: 2000,
             total_memory_mib: 4096,
@@ -89,7 +91,7 @@ impl Simulation {
             base_images_cached: BTreeSet::new(),
             has_tee: true,
             seal_key: Address([9; 32]),
-            vrf_key: self.members[who].vrf.public,
+            vrf_key: self.members[member].vrf.public,
         }
     }
 
@@ -105,10 +107,10 @@ impl Simulation {
         applied.map(|applied| self.events.extend(applied.events)).map_err(|error| error.code)
     }
 
-    pub(super) fn act(&mut self, who: usize, action: Action) -> Result<(), String> {
+    pub(super) fn act(&mut self, member: usize, action: Action) -> Result<(), String> {
         let is_vote = matches!(action, Action::Vote(_));
         self.append(
-            self.state.sign(&self.members[who], self.log.len().to_string(), action),
+            self.state.sign(&self.members[member], self.log.len().to_string(), action),
             is_vote,
         )
     }
@@ -125,15 +127,17 @@ impl Simulation {
         .unwrap();
     }
 
-    /// These runners stay alive.
+    /// Adds `count` blocks, during which only the runners in `alive` send heartbeats.
     pub(super) fn blocks(&mut self, count: u64, alive: &[usize]) {
         for _ in 0..count {
             self.now_ms += self.state.governance.params.block_ms;
             let maker = alive.first().copied().unwrap_or(FOUNDER);
             self.act(maker, self.state.next_block(&self.members[maker])).unwrap();
-            alive.iter().for_each(|who| {
-                drop(self.act(*who, Action::Heartbeat { position: 1, digest: self.state.digest }))
-            });
+            for member in alive {
+                let heartbeat = Action::Heartbeat { position: 1, digest: self.state.digest };
+                // A runner that has been expelled is rejected, which some tests expect.
+                let _ = self.act(*member, heartbeat);
+            }
         }
     }
 
@@ -141,14 +145,17 @@ impl Simulation {
         self.act(FOUNDER, Action::Submit(spec.into()))
     }
 
-    /// Who runs it, and as which attempt.
-    pub(super) fn holder(&self, task: u64) -> Option<(usize, u64)> {
+    /// The runner that has a task, and the number of its attempt.
+    pub(super) fn assignee(&self, task: u64) -> Option<(usize, u64)> {
         let attempt = self.state.tasks.get(&id(task))?.running().next()?;
-        Some((self.members.iter().position(|own| own.address() == attempt.runner)?, attempt.number))
+        Some((
+            self.members.iter().position(|member| member.address() == attempt.runner)?,
+            attempt.number,
+        ))
     }
 
-    /// Half a core and 256 MiB, for 10 seconds.
-    pub(super) fn result(&self, who: usize, task: u64) -> TaskResult {
+    /// A result that used half a core and 256 MiB for 10 seconds.
+    pub(super) fn result(&self, member: usize, task: u64) -> TaskResult {
         let attestation = BillingAttestation {
             task_id: id(task),
             cpu_used_millicores: Some(500),
@@ -156,7 +163,7 @@ impl Simulation {
             actual_duration_sec: Some(10),
             gpu_seconds: 0,
             bytes_egressed: None,
-            runner_address: self.address(who).to_string(),
+            runner_address: self.address(member).to_string(),
             tee_signature: None,
             cgroup_digest: String::new(),
         };
@@ -168,20 +175,20 @@ impl Simulation {
         }
     }
 
-    pub(super) fn answer(
+    pub(super) fn submit_result(
         &mut self,
-        (who, attempt): (usize, u64),
+        (member, attempt): (usize, u64),
         task: u64,
         change: impl FnOnce(&mut TaskResult, Digest),
     ) -> Result<(), String> {
-        let mut result = self.result(who, task);
+        let mut result = self.result(member, task);
         change(&mut result, self.state.governance.fleet);
-        self.act(who, Action::SubmitResult { task: id(task), attempt, result: result.into() })
+        self.act(member, Action::SubmitResult { task: id(task), attempt, result: result.into() })
     }
 
     pub(super) fn run(&mut self, task: u64, change: impl FnOnce(&mut TaskResult, Digest)) {
         self.submit(spec(task)).unwrap();
-        self.answer(self.holder(task).unwrap(), task, change).unwrap();
+        self.submit_result(self.assignee(task).unwrap(), task, change).unwrap();
     }
 
     pub(super) fn dispute(&mut self, task: u64) -> Result<(), String> {
@@ -189,6 +196,8 @@ impl Simulation {
     }
 
     pub(super) fn settlement(&self, task: u64) -> Option<[u64; 2]> {
-        self.state.tasks[&id(task)].settlement.map(|own| [own.paid, own.burned])
+        self.state.tasks[&id(task)]
+            .settlement
+            .map(|settlement| [settlement.paid, settlement.burned])
     }
 }

@@ -1,4 +1,4 @@
-//! `pinfold fleet propose` and `vote`
+//! `pinfold fleet propose` and `vote`, with which governors change a fleet.
 
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, RegistryRef, Result, RunOptions, code};
@@ -20,7 +20,7 @@ pub(in crate::cli) enum Propose {
     Fund { address: Address, amount: u64 },
     /// Change parameters, such as cpu_fee_per_core_sec=5000000
     Set {
-        #[arg(required = true, value_name = "NAME=NUMBER", value_parser = setting)]
+        #[arg(required = true, value_name = "NAME=NUMBER", value_parser = parse_setting)]
         settings: Vec<(String, u64)>,
     },
     /// Make an image a base image, which runners pull, pin and do not charge for
@@ -36,7 +36,7 @@ pub(in crate::cli) enum Propose {
     Class {
         name: String,
         /// Such as memory_mib=1024; the fields are those that `status --json` shows
-        #[arg(required = true, value_name = "FIELD=NUMBER", value_parser = setting)]
+        #[arg(required = true, value_name = "FIELD=NUMBER", value_parser = parse_setting)]
         settings: Vec<(String, u64)>,
     },
     /// Admit the key of a runner's TEE, or with no key withdraw it
@@ -65,7 +65,7 @@ impl Propose {
                 GovernanceChange::RemoveImage(name.parse::<RegistryRef>()?.name())
             }
             Self::Class { name, settings } => {
-                GovernanceChange::Class(class(member, &name, &settings)?)
+                GovernanceChange::Class(changed_class(member, &name, &settings)?)
             }
             Self::TeeKey { runner, key } => GovernanceChange::TeeKey { runner, key },
             Self::Governors { threshold, addresses } => {
@@ -73,13 +73,14 @@ impl Propose {
             }
         };
         let (id, has_passed) = member.propose(change)?;
-        report(&id, has_passed)
+        print_proposal(&id, has_passed)
     }
 }
 
 pub(super) fn vote(member: &Member, id: &str) -> Result<()> {
-    let pending = member
-        .read(|state| state.governance.pending.iter().find(|own| own.proposal.id == id).cloned());
+    let pending = member.read(|state| {
+        state.governance.pending.iter().find(|pending| pending.proposal.id == id).cloned()
+    });
     let pending = pending.ok_or_else(|| {
         Error::new(
             code::TRANSACTION_REJECTED,
@@ -87,21 +88,21 @@ pub(super) fn vote(member: &Member, id: &str) -> Result<()> {
             "see `pinfold fleet status`",
         )
     })?;
-    report(id, member.vote(pending.proposal)?)
+    print_proposal(id, member.vote(pending.proposal)?)
 }
 
-pub(super) fn setting(text: &str) -> Result<(String, u64), String> {
-    let parts =
-        text.split_once('=').and_then(|(name, value)| Some((name.to_owned(), value.parse().ok()?)));
-    match parts.ok_or("write a name, = and a whole number")? {
-        (name, version) if name == "rules" && version > RULES => {
-            Err("that would stop this release of Pinfold".into())
-        }
-        setting => Ok(setting),
+/// Parses `NAME=NUMBER`.
+pub(super) fn parse_setting(text: &str) -> Result<(String, u64), &'static str> {
+    const USAGE: &str = "write a name, = and a whole number";
+    let (name, value) = text.split_once('=').ok_or(USAGE)?;
+    let value = value.parse().map_err(|_| USAGE)?;
+    if name == "rules" && value > RULES {
+        return Err("that would stop this release of Pinfold");
     }
+    Ok((name.to_owned(), value))
 }
 
-fn report(id: &str, has_passed: bool) -> Result<()> {
+fn print_proposal(id: &str, has_passed: bool) -> Result<()> {
     if !has_passed {
         output::warning(&format!(
             "it needs more votes: other governors can run `pinfold fleet vote {id}`"
@@ -127,9 +128,15 @@ fn base_image(text: &str, platforms: Vec<String>) -> Result<BaseImage> {
     })
 }
 
-fn class(member: &Member, name: &str, settings: &[(String, u64)]) -> Result<ClassDefinition> {
+fn changed_class(
+    member: &Member,
+    name: &str,
+    settings: &[(String, u64)],
+) -> Result<ClassDefinition> {
     name.parse::<ResourceClass>()?;
     let mut fields = json!(member.read(|state| state.governance.registry.class(name)));
-    settings.iter().for_each(|(field, value)| fields[field] = (*value).into());
+    for (field, value) in settings {
+        fields[field] = (*value).into();
+    }
     pinfold_model::document::from_value(fields, &[], code::INVALID_REQUEST)
 }

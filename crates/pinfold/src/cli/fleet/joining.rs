@@ -1,19 +1,20 @@
-//! `pinfold fleet init` and `join`
+//! `pinfold fleet init` and `join`, which make a state folder a member of a fleet.
 
 use std::fs;
 use std::path::PathBuf;
 
 use clap::Args;
 use pinfold::{Error, Result, code};
-use pinfold_engine::{Signer, State};
+use pinfold_engine::Signer;
 use pinfold_fleet::dispatcher::{ClassDefinition, FleetParams, Genesis};
 use pinfold_fleet::{Address, Identity, Membership, NatsConfig};
 use pinfold_model::Digest;
+use pinfold_state::State;
 
-use super::govern::setting;
+use super::govern::parse_setting;
 use crate::cli::output;
 
-/// About three years of one core, at the default fees.
+/// The founder's first balance buys about three years of one core, at the default fees.
 const FOUNDERS_FUNDS: u64 = 1_000_000_000_000_000;
 
 #[derive(Args)]
@@ -49,7 +50,7 @@ pub(in crate::cli) struct Init {
     #[arg(long, value_name = "COUNT")]
     threshold: Option<u64>,
     /// Start with another value of a parameter, such as block_ms=2000
-    #[arg(long, value_name = "NAME=NUMBER", value_parser = setting)]
+    #[arg(long, value_name = "NAME=NUMBER", value_parser = parse_setting)]
     set: Vec<(String, u64)>,
     /// How many servers keep each stream [default: as many as there are URLs, up to 3]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..=5))]
@@ -73,7 +74,7 @@ pub(in crate::cli) struct Join {
 
 impl ConnectionFlags {
     fn read(self) -> Result<NatsConfig> {
-        let find =
+        let absolute =
             |path: PathBuf| fs::canonicalize(&path).map_err(|error| Error::io("read", path, error));
         let read = |path: PathBuf| {
             fs::read_to_string(&path).map_err(|error| Error::io("read", path, error))
@@ -82,12 +83,12 @@ impl ConnectionFlags {
             name: self.name,
             urls: self.url,
             credentials: self.credentials.map(read).transpose()?,
-            tls_ca: self.tls_ca.map(find).transpose()?,
+            tls_ca: self.tls_ca.map(absolute).transpose()?,
             tls_client: self
                 .tls_cert
-                .map(find)
+                .map(absolute)
                 .transpose()?
-                .zip(self.tls_key.map(find).transpose()?),
+                .zip(self.tls_key.map(absolute).transpose()?),
         })
     }
 }
@@ -97,31 +98,33 @@ impl Init {
         if Membership::exists(home) {
             return Err(joined_already());
         }
-        let (connection, founder) =
-            (self.connection.read()?, Identity::new(Signer::open(home)?.key()));
+        let connection = self.connection.read()?;
+        let founder = Identity::new(Signer::open(home)?.key());
         let mut genesis = genesis(founder.address(), FleetParams::default().with(&self.set)?);
         if !self.governor.is_empty() {
             genesis.governors = self.governor.into_iter().collect();
         }
         genesis.threshold = self.threshold.unwrap_or(genesis.governors.len() as u64 / 2 + 1);
         let replicas = self.replicas.map_or(connection.urls.len().min(3), usize::from);
-        let membership = Membership::found(connection, &founder, genesis, replicas)?;
-        membership.save(home).and_then(|()| output::data(&membership.fleet.to_string()))
+        let membership = Membership::create_fleet(connection, &founder, genesis, replicas)?;
+        membership.save(home)?;
+        output::data(&membership.fleet.to_string())
     }
 }
 
 impl Join {
     pub(super) fn execute(self, home: &State) -> Result<()> {
-        let old = Membership::load(home);
-        let membership = match self.connection.url.is_empty() {
-            true => old.clone()?,
-            false => Membership::find(self.connection.read()?)?,
+        let current = Membership::load(home);
+        let membership = if self.connection.url.is_empty() {
+            current.clone()?
+        } else {
+            Membership::discover(self.connection.read()?)?
         };
         if self.id.is_some_and(|id| id != membership.fleet) {
             let message = format!("the fleet there is {}", membership.fleet);
             return Err(Error::new(code::INVALID_CONFIG, message, "check --url, --name and --id"));
         }
-        if old.is_ok_and(|old| old.fleet != membership.fleet) {
+        if current.is_ok_and(|current| current.fleet != membership.fleet) {
             return Err(joined_already());
         }
         membership.save(home)?;
@@ -134,13 +137,12 @@ impl Join {
 }
 
 pub(super) fn genesis(founder: Address, params: FleetParams) -> Genesis {
-    let (nonce, classes) = (String::new(), ClassDefinition::standard());
     Genesis {
-        nonce,
+        nonce: String::new(),
         governors: [founder].into(),
         threshold: 1,
         params,
-        classes,
+        classes: ClassDefinition::standard(),
         funds: FOUNDERS_FUNDS,
     }
 }

@@ -1,4 +1,4 @@
-//! `pinfold fleet`
+//! `pinfold fleet`: its subcommands, and the small ones among them.
 
 mod govern;
 mod joining;
@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, Result, code};
-use pinfold_engine::{Signer, State};
+use pinfold_engine::Signer;
 use pinfold_fleet::dispatcher::Action;
-use pinfold_fleet::{Address, Member, Membership};
+use pinfold_fleet::{Address, Dispatcher, Member, Membership};
+use pinfold_state::State;
 
 use super::output;
 
@@ -67,7 +68,7 @@ impl Fleet {
             Self::Dev(dev) => dev.execute(),
             Self::Init(init) => init.execute(&home),
             Self::Join(join) => join.execute(&home),
-            Self::Leave => Membership::load(&home).and_then(|_| Membership::forget(&home)),
+            Self::Leave => Membership::load(&home).and_then(|_| Membership::remove(&home)),
             Self::Address => output::data(&Signer::open(&home)?.address()),
             Self::Status(status) => status.execute(&*Member::open(&home)?),
             Self::Drain { address } => drain(&*Member::open(&home)?, address),
@@ -86,35 +87,37 @@ impl Fleet {
 fn drain(member: &Member, address: Option<Address>) -> Result<()> {
     let runner = address.unwrap_or(member.address());
     member.transact(Action::Drain { runner })?;
-    while !member.wait(Duration::from_secs(1), |state| {
-        state.runners.get(runner).is_none_or(|own| own.tasks.is_empty())
-    })? {
+    let is_idle =
+        |state: &Dispatcher| state.runners.get(runner).is_none_or(|record| record.tasks.is_empty());
+    while !member.wait(Duration::from_secs(1), is_idle)? {
         member.check_log_is_live(Duration::from_secs(120))?;
     }
     Ok(())
 }
 
-/// The dispatcher would burn the bond of a dispute against a TEE, so none is sent.
 fn dispute(member: &Member, id: &str, runner: Option<Address>) -> Result<()> {
-    let (task, keys) =
-        (status::task(member, id)?, member.read(|state| state.governance.tee_keys.clone()));
-    let results = Vec::from_iter(
-        task.results().filter(|(attempt, _)| runner.is_none_or(|own| own == attempt.runner)),
-    );
+    let task = status::task(member, id)?;
+    let tee_keys = member.read(|state| state.governance.tee_keys.clone());
+    let results: Vec<_> = task
+        .results()
+        .filter(|(attempt, _)| runner.is_none_or(|runner| runner == attempt.runner))
+        .collect();
     let refuse =
         |message: &str, hint: &str| Err(Error::new(code::TRANSACTION_REJECTED, message, hint));
     if results.is_empty() {
         return refuse("the task has no such result", "see `pinfold fleet status TASK`");
     }
-    if results.iter().any(|(attempt, done)| {
-        done.tee_key.is_some() && keys.get(&attempt.runner) == done.tee_key.as_ref()
-    }) {
-        return refuse(
-            "a TEE signed that bill, and its word stands",
-            "if it is compromised, have governance withdraw its key",
-        );
+    // The dispatcher would burn the bond of a dispute against a TEE, so none is sent.
+    for (attempt, accepted) in &results {
+        if accepted.tee_key.is_some_and(|key| tee_keys.get(&attempt.runner) == Some(&key)) {
+            return refuse(
+                "a TEE signed that bill, so it cannot be disputed",
+                "if it is compromised, have governance withdraw its key",
+            );
+        }
     }
-    results.iter().try_for_each(|(attempt, _)| {
-        member.transact(Action::Dispute { task: id.to_owned(), attempt: attempt.number })
-    })
+    for (attempt, _) in results {
+        member.transact(Action::Dispute { task: id.to_owned(), attempt: attempt.number })?;
+    }
+    Ok(())
 }

@@ -1,11 +1,11 @@
-//! `pinfold fleet status` and `audit`
+//! `pinfold fleet status` and `audit`, which show and check a fleet's state.
 
 use clap::Args;
 use pinfold::{Error, Result, code};
-use pinfold_engine::State;
-use pinfold_fleet::dispatcher::{Runner, Task, task_not_found};
+use pinfold_fleet::dispatcher::{RunnerRecord, Task, task_not_found};
 use pinfold_fleet::{Dispatcher, Member};
 use pinfold_model::units::{MIB, format_size};
+use pinfold_state::State;
 use serde_json::{Value, json};
 
 use crate::cli::output;
@@ -23,9 +23,9 @@ impl Status {
     pub(super) fn execute(self, member: &Member) -> Result<()> {
         let state = member.read(Dispatcher::clone);
         match (self.task, self.json) {
-            (Some(id), _) => output::json(&describe(&task(member, &id)?)),
-            (None, true) => output::json(&everything(member, &state)),
-            (None, false) => summarise(member, &state),
+            (Some(id), _) => output::json(&task_json(&task(member, &id)?)),
+            (None, true) => output::json(&fleet_json(member, &state)),
+            (None, false) => print_summary(member, &state),
         }
     }
 }
@@ -36,7 +36,7 @@ pub(super) fn task(member: &Member, id: &str) -> Result<Task> {
 
 pub(super) fn audit(home: &State, as_json: bool) -> Result<()> {
     let audit = pinfold_fleet::audit(home)?;
-    let row = |name: &str, text: String| [name.to_owned(), text];
+
     let rejected =
         Vec::from_iter(audit.rejected.iter().map(|(code, count)| format!("{count} {code}")));
     let rows = [
@@ -60,67 +60,87 @@ pub(super) fn audit(home: &State, as_json: bool) -> Result<()> {
         ),
     ];
     if as_json { output::json(&audit) } else { output::table(&rows) }?;
-    audit.faults.first().map_or(Ok(()), |fault| {
-        Err(Error::new(
-            code::AUDIT_FAILED,
-            fault,
-            "--json lists every fault; a runner that has differed must be expelled",
-        ))
-    })
+    if let Some(fault) = audit.faults.first() {
+        let hint = "--json lists every fault; a runner that has differed must be expelled";
+        return Err(Error::new(code::AUDIT_FAILED, fault, hint));
+    }
+    Ok(())
 }
 
-fn everything(member: &Member, state: &Dispatcher) -> Value {
+fn fleet_json(member: &Member, state: &Dispatcher) -> Value {
     let governance = &state.governance;
-    let runner = |own: &Runner| {
-        let mut fields = json!(own);
-        fields["state"] = state.standing(own).into();
+    let runner = |runner: &RunnerRecord| {
+        let mut fields = json!(runner);
+        fields["state"] = state.runner_state(runner).into();
         fields
     };
     json!({
-        "fleet": governance.fleet, "height": state.height, "position": state.position, "digest": state.digest,
+        "fleet": governance.fleet,
+        "height": state.height,
+        "position": state.position,
+        "digest": state.digest,
         "replayed_from": member.first_position(),
-        "address": member.address(), "balance": state.bank.balance(member.address()),
+        "address": member.address(),
+        "balance": state.accounts.balance(member.address()),
         "runners": Value::from_iter(state.runners.all().iter().map(runner)),
-        "tasks": Value::from_iter(state.tasks.values().map(describe)),
-        "balances": state.bank.balances, "burned": state.bank.burned, "minted": governance.minted, "roots": state.roots,
-        "params": governance.params, "classes": governance.registry.classes(), "base_images": governance.registry.images(),
-        "registry": governance.registry, "admitted": governance.admitted, "tee_keys": governance.tee_keys,
-        "governors": governance.governors, "threshold": governance.threshold, "proposals": governance.pending,
+        "tasks": Value::from_iter(state.tasks.values().map(task_json)),
+        "balances": state.accounts.balances,
+        "burned": state.accounts.burned,
+        "minted": governance.minted,
+        "roots": state.roots,
+        "params": governance.params,
+        "classes": governance.registry.classes(),
+        "base_images": governance.registry.images(),
+        "registry": governance.registry,
+        "admitted": governance.admitted,
+        "tee_keys": governance.tee_keys,
+        "governors": governance.governors,
+        "threshold": governance.threshold,
+        "proposals": governance.pending,
     })
 }
 
-fn describe(task: &Task) -> Value {
-    let results = task.results().map(|(attempt, done)| json!({"runner": attempt.runner, "result": done.result, "bond": done.bond}));
+fn task_json(task: &Task) -> Value {
+    let results = task.results().map(|(attempt, accepted)| json!({"runner": attempt.runner, "result": accepted.result, "bond": accepted.bond}));
     let mut fields = json!({
-        "id": task.spec.id, "state": progress(task), "submitter": task.submitter, "image": task.spec.image, "limits": task.size,
-        "timeout_block": task.timeout_block, "error": task.stop.as_ref().map(|own| &own.error),
-        "results": Value::from_iter(results), "settlement": task.settlement,
+        "id": task.spec.id,
+        "state": task_state(task),
+        "submitter": task.submitter,
+        "image": task.spec.image,
+        "limits": task.size,
+        "timeout_block": task.timeout_block,
+        "error": task.stop.as_ref().map(|stop| &stop.error),
+        "results": Value::from_iter(results),
+        "settlement": task.settlement,
     });
-    json!(task.report())
-        .as_object()
-        .into_iter()
-        .flatten()
-        .for_each(|(name, value)| fields[name] = value.clone());
+    if let Value::Object(report) = json!(task.report()) {
+        for (name, value) in report {
+            fields[name] = value;
+        }
+    }
     fields
 }
 
-fn progress(task: &Task) -> &'static str {
-    match (task.settlement, task.settles_at, task.running().count()) {
-        (Some(_), ..) => "settled",
-        (_, Some(_), _) => "closed",
-        (.., 0) => "waiting",
-        _ => "running",
+fn task_state(task: &Task) -> &'static str {
+    if task.settlement.is_some() {
+        "settled"
+    } else if task.settles_at.is_some() {
+        "closed"
+    } else if task.running().count() == 0 {
+        "waiting"
+    } else {
+        "running"
     }
 }
 
-fn summarise(member: &Member, state: &Dispatcher) -> Result<()> {
-    let count = |kind: &str| state.tasks.values().filter(|task| progress(task) == kind).count();
-    let (governance, row) = (&state.governance, |name: &str, text: String| [name.to_owned(), text]);
+fn print_summary(member: &Member, state: &Dispatcher) -> Result<()> {
+    let count = |kind: &str| state.tasks.values().filter(|task| task_state(task) == kind).count();
+    let governance = &state.governance;
     let mut rows = vec![
         row("fleet", format!("{}, at block {}", governance.fleet, state.height)),
         row(
             "this machine",
-            format!("{}, with {}", member.address(), state.bank.balance(member.address())),
+            format!("{}, with {}", member.address(), state.accounts.balance(member.address())),
         ),
         row(
             "tasks",
@@ -135,26 +155,31 @@ fn summarise(member: &Member, state: &Dispatcher) -> Result<()> {
     rows.extend(
         governance.registry.images().iter().map(|image| row("base image", image.reference())),
     );
-    rows.extend(governance.pending.iter().map(|own| {
-        let votes = format!("{} of {} votes", own.votes.len(), governance.threshold);
+    rows.extend(governance.pending.iter().map(|pending| {
+        let votes = format!("{} of {} votes", pending.votes.len(), governance.threshold);
         row(
             "proposal",
-            format!("{}, with {votes}: {}", own.proposal.id, json!(own.proposal.change)),
+            format!("{}, with {votes}: {}", pending.proposal.id, json!(pending.proposal.change)),
         )
     }));
-    output::table(&rows).and(output::data(""))?;
-    let runners = state.runner_summaries().into_iter().map(|own| {
+    output::table(&rows)?;
+    output::data("")?;
+    let runners = state.runner_summaries().into_iter().map(|runner| {
         [
-            own.address,
-            own.state,
-            own.tasks.to_string(),
-            (own.cpu_millicores as f64 / 1000.0).to_string(),
-            format_size(own.memory_mib.saturating_mul(MIB)),
-            own.gpus.to_string(),
-            own.reputation.to_string(),
+            runner.address,
+            runner.state,
+            runner.tasks.to_string(),
+            (runner.cpu_millicores as f64 / 1000.0).to_string(),
+            format_size(runner.memory_mib.saturating_mul(MIB)),
+            runner.gpus.to_string(),
+            runner.reputation.to_string(),
         ]
     });
     let heading =
         ["RUNNER", "STATE", "TASKS", "CPUS", "MEMORY", "GPUS", "REPUTATION"].map(String::from);
     output::table(&Vec::from_iter([heading].into_iter().chain(runners)))
+}
+
+fn row(name: &str, text: String) -> [String; 2] {
+    [name.to_owned(), text]
 }
