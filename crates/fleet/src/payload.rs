@@ -31,8 +31,8 @@ pub struct TaskPayload {
 impl TaskPayload {
     pub fn new(request: &Request, stdin: Option<&[u8]>) -> Self {
         let options = &request.options;
+        let mut job = request.job.clone().without_name_and_labels();
         // The submitter's policy may have lowered any limit. The task in the log carries all but this one.
-        let mut job = request.job.clone();
         if job.admit().is_ok_and(|asked| request.limits.pids < asked.pids) {
             job.resources.pids = Some(request.limits.pids);
         }

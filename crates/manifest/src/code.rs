@@ -5,21 +5,22 @@ use std::cell::Cell;
 use pinfold_model::{Result, code, document};
 use serde::Deserialize;
 
-use crate::document::Either;
+use crate::document::ShortOrFull;
 use crate::tool::check_relative;
-use crate::{Link, Manifest, invalid};
+use crate::{LinkedFile, Manifest, invalid};
 
 /// Bounds both a loop of workspaces and a tree of them that doubles at each level.
 const MAX_WORKSPACES: usize = 64;
 const WORKSPACE_KIND: &str = "code-workspace";
 
+/// One source of a tool's files.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Source {
+pub enum CodeSource {
     Inline {
         path: String,
         content: String,
     },
-    /// `path` is from the manifest's folder, and `at` from the top of the bundle.
+    /// `path` is relative to the manifest's folder, and `at` to the sandbox's working folder.
     Local {
         path: String,
         at: String,
@@ -28,29 +29,29 @@ pub enum Source {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Code {
-    sources: Vec<WrittenSource>,
+pub(crate) struct RawCode {
+    sources: Vec<RawSource>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct WrittenSource {
-    inline: Option<Inline>,
-    local: Option<Either<Local>>,
+struct RawSource {
+    inline: Option<InlineSource>,
+    local: Option<ShortOrFull<LocalSource>>,
     #[serde(rename = "ref")]
-    workspace: Option<Either<WorkspacePath>>,
+    workspace: Option<ShortOrFull<WorkspacePath>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Inline {
+struct InlineSource {
     path: String,
     content: String,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Local {
+struct LocalSource {
     path: String,
     #[serde(rename = "as")]
     at: Option<String>,
@@ -64,15 +65,15 @@ struct WorkspacePath {
 
 /// Where a manifest is: the tool's own, or that of a code workspace below it.
 #[derive(Clone, Copy)]
-pub(crate) struct Location<'a> {
-    pub(crate) open: &'a dyn Fn(Link) -> Result<Vec<u8>>,
-    /// The workspace's folder, from the tool's. `None` is the tool itself.
+pub(crate) struct ManifestLocation<'a> {
+    pub(crate) open: &'a dyn Fn(LinkedFile) -> Result<Vec<u8>>,
+    /// The workspace's folder, relative to the tool's. It is `None` for the tool's own manifest.
     pub(crate) folder: Option<&'a str>,
     pub(crate) workspaces_read: &'a Cell<usize>,
 }
 
-impl Location<'_> {
-    /// Turns a path that this manifest wrote into one from the tool's folder.
+impl ManifestLocation<'_> {
+    /// Turns a path in this manifest into one that is relative to the tool's folder.
     pub(crate) fn resolve(self, path: &str) -> Result<String> {
         check_relative(path)?;
         Ok(match self.folder {
@@ -82,32 +83,40 @@ impl Location<'_> {
     }
 
     /// Fills in `manifest.code`, and whatever else the manifest leaves to the workspaces that it names.
-    pub(crate) fn add_code(self, code: Either<Code>, manifest: &mut Manifest) -> Result<()> {
+    pub(crate) fn add_code(
+        self,
+        code: ShortOrFull<RawCode>,
+        manifest: &mut Manifest,
+    ) -> Result<()> {
         let malformed = || {
             let hint = "give a path, or `sources` that are each `inline`, `local` or `ref`";
             invalid("`code` is malformed", hint)
         };
         let sources = match code {
-            Either::Text(path) => {
-                vec![WrittenSource { workspace: Some(Either::Text(path)), ..Default::default() }]
+            ShortOrFull::Text(path) => {
+                vec![RawSource { workspace: Some(ShortOrFull::Text(path)), ..Default::default() }]
             }
-            Either::Table(Code { sources }) if !sources.is_empty() => sources,
+            ShortOrFull::Table(RawCode { sources }) if !sources.is_empty() => sources,
             _ => return Err(malformed()),
         };
-        let local = |path: &str, at| self.resolve(path).map(|path| Source::Local { path, at });
+        let local = |path: &str, at| self.resolve(path).map(|path| CodeSource::Local { path, at });
         let mut workspaces = Vec::new();
         for source in sources {
             match (source.inline, source.local, source.workspace) {
-                (Some(Inline { path, content }), None, None) => {
-                    manifest.code.push(Source::Inline { path, content });
+                (Some(InlineSource { path, content }), None, None) => {
+                    manifest.code.push(CodeSource::Inline { path, content });
                 }
-                (None, Some(Either::Text(path)), None) => {
+                (None, Some(ShortOrFull::Text(path)), None) => {
                     manifest.code.push(local(&path, path.clone())?);
                 }
-                (None, Some(Either::Table(Local { path, at })), None) => {
+                (None, Some(ShortOrFull::Table(LocalSource { path, at })), None) => {
                     manifest.code.push(local(&path, at.unwrap_or(path.clone()))?);
                 }
-                (None, None, Some(Either::Text(path) | Either::Table(WorkspacePath { path }))) => {
+                (
+                    None,
+                    None,
+                    Some(ShortOrFull::Text(path) | ShortOrFull::Table(WorkspacePath { path })),
+                ) => {
                     let workspace = self.read_workspace(&path)?;
                     match workspace.as_ref().filter(|workspace| !workspace.code.is_empty()) {
                         Some(workspace) => manifest.code.extend(workspace.code.iter().cloned()),
@@ -119,11 +128,13 @@ impl Location<'_> {
             }
         }
         // A later workspace wins, as its files do.
-        workspaces.into_iter().rev().for_each(|workspace| manifest.inherit(workspace));
+        for workspace in workspaces.into_iter().rev() {
+            manifest.inherit(workspace);
+        }
         Ok(())
     }
 
-    /// `None` if the folder is plain code, with no manifest of its own.
+    /// Reads a code workspace's manifest. Returns `None` if the folder is plain code, with no manifest.
     fn read_workspace(self, path: &str) -> Result<Option<Manifest>> {
         let folder = self.resolve(path)?;
         if matches!(path.rsplit('/').next(), Some("CODE.md" | "manifest.yaml")) {
@@ -134,18 +145,17 @@ impl Location<'_> {
         if names_itself && self.folder.is_some() {
             return Ok(None);
         }
-        if self.workspaces_read.replace(self.workspaces_read.get() + 1) == MAX_WORKSPACES {
+        self.workspaces_read.update(|count| count + 1);
+        if self.workspaces_read.get() > MAX_WORKSPACES {
             let message =
                 format!("`code` leads to more than {MAX_WORKSPACES} workspaces, or to a loop");
             return Err(invalid(message, "name each workspace once"));
         }
-        let inner = Location { folder: Some(&folder), ..self };
-        for (file, is_manifest) in
-            [("manifest.yaml", is_of_workspace_kind as fn(&[u8]) -> bool), ("CODE.md", |_| true)]
-        {
+        let inner = ManifestLocation { folder: Some(&folder), ..self };
+        for file in ["manifest.yaml", "CODE.md"] {
             let name = inner.resolve(file)?;
-            let bytes = (self.open)(Link::OptionalFile(&name))?;
-            if !bytes.is_empty() && is_manifest(&bytes) {
+            let bytes = (self.open)(LinkedFile::OptionalFile(&name))?;
+            if !bytes.is_empty() && (file == "CODE.md" || is_of_workspace_kind(&bytes)) {
                 return Manifest::read(name.as_ref(), &bytes, inner).map(Some);
             }
         }
@@ -167,6 +177,7 @@ fn is_of_workspace_kind(bytes: &[u8]) -> bool {
 }
 
 impl Manifest {
+    /// Takes whatever this manifest does not set from a code workspace.
     fn inherit(&mut self, workspace: Self) {
         self.runner = std::mem::take(&mut self.runner).or(workspace.runner);
         self.run = self.run.take().or(workspace.run);

@@ -1,4 +1,4 @@
-//! A manifest's fields, in each of the forms that they may have.
+//! Parses a manifest. Its fields can be written in several forms, which are all reduced to one here.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -11,26 +11,26 @@ use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, MapAccess, SeqAccess};
 use serde::{Deserialize, Deserializer};
 
-use crate::code::{Code, Location, Source};
+use crate::code::{CodeSource, ManifestLocation, RawCode};
+use crate::front_matter::read;
 use crate::legacy::Runtime;
-use crate::text::read;
-use crate::tool::Run;
+use crate::tool::RunSpec;
 use crate::{
-    DeclaredCaps, DeclaredNeeds, FileBinding, RunnerDefinition, RunnerEngine, Secret, invalid,
+    DeclaredCaps, DeclaredNeeds, FileBinding, RunnerDefinition, RunnerEngine, SecretSource, invalid,
 };
 
 const MAX_LINKS: usize = 8;
 
-/// Its other fields, such as its name and its schemas, are for other programs.
+/// The parts of a manifest that Pinfold uses. Its other fields, such as its schemas, are for other programs.
 #[derive(Debug, Clone)]
 pub struct Manifest {
     pub runner: RunnerDefinition,
-    pub(crate) run: Option<Run>,
-    /// Later ones replace earlier ones' files. Without any, the code is the manifest's folder.
-    pub code: Vec<Source>,
+    pub(crate) run: Option<RunSpec>,
+    /// A later source replaces an earlier one's files. Without any, the code is the manifest's folder.
+    pub code: Vec<CodeSource>,
     pub inputs: BTreeMap<String, FileBinding>,
     pub outputs: BTreeMap<String, FileBinding>,
-    pub secrets: BTreeMap<String, Secret>,
+    pub secrets: BTreeMap<String, SecretSource>,
     /// `None` if there is no `network` block, so that a code workspace's can take its place.
     pub(crate) egress: Option<Vec<String>>,
     pub id: Option<String>,
@@ -39,19 +39,19 @@ pub struct Manifest {
 
 /// A file that a manifest refers to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Link<'a> {
+pub enum LinkedFile<'a> {
     /// A `runner` block that the operator has given a name.
     Ref(&'a str),
-    /// From the manifest's folder.
+    /// A path relative to the manifest's folder.
     File(&'a str),
-    /// The same, but one that does not exist reads as empty.
+    /// As `File`, but a file that does not exist reads as empty.
     OptionalFile(&'a str),
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct Written {
-    runner: Option<Block>,
+pub(crate) struct RawManifest {
+    runner: Option<RawRunnerBlock>,
     runtime: Option<Runtime>,
     // A RUNNER.md has the block's fields at its top.
     engine: Option<RunnerEngine>,
@@ -60,19 +60,19 @@ pub(crate) struct Written {
     limits: Option<DeclaredCaps>,
     id: Option<String>,
     name: Option<String>,
-    run: Option<Either<Run>>,
-    code: Option<Either<Code>>,
+    run: Option<ShortOrFull<RunSpec>>,
+    code: Option<ShortOrFull<RawCode>>,
     #[serde(rename = "inputsFiles")]
     pub(crate) inputs: Option<BTreeMap<String, FileBinding>>,
     #[serde(rename = "outputsFiles")]
     pub(crate) outputs: Option<BTreeMap<String, FileBinding>>,
-    pub(crate) secrets: Option<BTreeMap<String, Secret>>,
+    pub(crate) secrets: Option<BTreeMap<String, SecretSource>>,
     pub(crate) network: Option<Network>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Block {
+struct RawRunnerBlock {
     engine: Option<RunnerEngine>,
     image: Option<String>,
     needs: Option<DeclaredNeeds>,
@@ -90,30 +90,32 @@ pub(crate) struct Network {
 }
 
 /// A field with a short form. serde's `untagged` would lose the place of a mistake.
-pub(crate) enum Either<T> {
+pub(crate) enum ShortOrFull<T> {
     Text(String),
     List(Vec<String>),
     Table(T),
 }
 
 impl Manifest {
-    /// `open` gives the contents of the files that it refers to.
+    /// Parses the manifest file `name`. `open` reads the other files that it refers to.
     pub fn parse(
         name: &Path,
         bytes: &[u8],
-        open: &dyn Fn(Link) -> Result<Vec<u8>>,
+        open: &dyn Fn(LinkedFile) -> Result<Vec<u8>>,
     ) -> Result<Self> {
-        let location = Location { open, folder: None, workspaces_read: &Cell::new(0) };
+        let location = ManifestLocation { open, folder: None, workspaces_read: &Cell::new(0) };
         let mut manifest = Self::read(name, bytes, location)?;
-        if let Some(language) = manifest.run.as_ref().and_then(Run::language) {
+        if let Some(language) = manifest.run.as_ref().and_then(RunSpec::language) {
             manifest.runner.needs.get_or_insert_default().language.get_or_insert(language);
         }
-        manifest.check().map(|()| manifest)
+        manifest.check()?;
+        Ok(manifest)
     }
 
-    pub(crate) fn read(name: &Path, bytes: &[u8], location: Location) -> Result<Self> {
-        let (mut written, mut warnings) = (read::<Written>(name, bytes)?, Vec::new());
-        let runner = match (written.block()?, written.runtime.take()) {
+    pub(crate) fn read(name: &Path, bytes: &[u8], location: ManifestLocation) -> Result<Self> {
+        let mut raw: RawManifest = read(name, bytes)?;
+        let mut warnings = Vec::new();
+        let runner = match (raw.take_runner_block()?, raw.runtime.take()) {
             (Some(_), Some(_)) => {
                 return Err(invalid(
                     "the manifest has both `runner` and `runtime`",
@@ -122,47 +124,55 @@ impl Manifest {
             }
             (None, Some(runtime)) => {
                 warnings.push("`runtime` is deprecated; it was read as `runner`, `secrets`, files and `network`".to_owned());
-                runtime.convert(&mut written)
+                runtime.convert(&mut raw)
             }
-            (block, None) => block.unwrap_or_default().follow(location, MAX_LINKS)?,
+            (block, None) => block.unwrap_or_default().resolve(location, MAX_LINKS)?,
         };
-        let run = written.run.map(|run| match run {
-            Either::Text(text) => Run::of_text(text),
-            Either::List(words) => Run::Exec(words),
-            Either::Table(run) => run,
+        let run = raw.run.map(|run| match run {
+            ShortOrFull::Text(text) => RunSpec::from_text(text),
+            ShortOrFull::List(words) => RunSpec::Exec(words),
+            ShortOrFull::Table(run) => run,
         });
         let mut manifest = Self {
             runner,
             run,
             code: Vec::new(),
-            inputs: written.inputs.unwrap_or_default(),
-            outputs: written.outputs.unwrap_or_default(),
-            secrets: written.secrets.unwrap_or_default(),
-            egress: written.network.map(|network| network.egress),
-            id: written.id.or(written.name),
+            inputs: raw.inputs.unwrap_or_default(),
+            outputs: raw.outputs.unwrap_or_default(),
+            secrets: raw.secrets.unwrap_or_default(),
+            egress: raw.network.map(|network| network.egress),
+            id: raw.id.or(raw.name),
             warnings,
         };
-        written.code.map_or(Ok(()), |code| location.add_code(code, &mut manifest))?;
+        if let Some(code) = raw.code {
+            location.add_code(code, &mut manifest)?;
+        }
         Ok(manifest)
     }
 }
 
-impl Written {
-    fn block(&mut self) -> Result<Option<Block>> {
-        let (engine, image, needs, limits) =
-            (self.engine.take(), self.image.take(), self.needs.take(), self.limits.take());
-        let bare = Block { engine, image, needs, limits, ..Block::default() };
-        match (self.runner.take(), bare.has_fields()) {
-            (Some(_), true) => Err(invalid(
-                "`engine`, `image`, `needs` or `limits` is beside `runner`",
-                "indent it under `runner`",
-            )),
-            (block, is_bare) => Ok(block.or(is_bare.then_some(bare))),
+impl RawManifest {
+    /// Takes the runner block, whether it is under `runner` or at the top level.
+    fn take_runner_block(&mut self) -> Result<Option<RawRunnerBlock>> {
+        let top_level = RawRunnerBlock {
+            engine: self.engine.take(),
+            image: self.image.take(),
+            needs: self.needs.take(),
+            limits: self.limits.take(),
+            ..RawRunnerBlock::default()
+        };
+        if !top_level.has_fields() {
+            return Ok(self.runner.take());
         }
+        if self.runner.is_some() {
+            let message = "`engine`, `image`, `needs` or `limits` is beside `runner`";
+            return Err(invalid(message, "indent it under `runner`"));
+        }
+        Ok(Some(top_level))
     }
 }
 
-impl Block {
+impl RawRunnerBlock {
     fn has_fields(&self) -> bool {
         self.engine.is_some()
             || self.image.is_some()
@@ -170,7 +180,8 @@ impl Block {
             || self.limits.is_some()
     }
 
-    fn follow(self, location: Location, links_left: usize) -> Result<RunnerDefinition> {
+    /// Follows `ref` and `file` links, at most `links_left` of them, to a block that has the fields.
+    fn resolve(self, location: ManifestLocation, links_left: usize) -> Result<RunnerDefinition> {
         let forms = [
             self.has_fields(),
             self.inline.is_some(),
@@ -190,43 +201,45 @@ impl Block {
         let path = location.resolve(name)?;
         // A CODE.md names the file beside it with `ref`.
         let is_file = file.is_some() || name.starts_with("./");
-        let link = if is_file { Link::File(&path) } else { Link::Ref(name) };
+        let link = if is_file { LinkedFile::File(&path) } else { LinkedFile::Ref(name) };
         let links_left = links_left.checked_sub(1).ok_or_else(|| {
             invalid("the runner's files name one another in a loop", "write the block in one")
         })?;
-        let block = read::<Written>(name.as_ref(), &(location.open)(link)?)?.block()?;
-        block
-            .ok_or_else(|| {
-                invalid(format!("{name} holds no runner"), "give it `engine`, or a `runner` block")
-            })?
-            .follow(location, links_left)
+        let mut linked: RawManifest = read(name.as_ref(), &(location.open)(link)?)?;
+        let Some(block) = linked.take_runner_block()? else {
+            return Err(invalid(
+                format!("{name} holds no runner"),
+                "give it `engine`, or a `runner` block",
+            ));
+        };
+        block.resolve(location, links_left)
     }
 }
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Either<T> {
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for ShortOrFull<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(EitherVisitor(PhantomData))
+        deserializer.deserialize_any(ShortOrFullVisitor(PhantomData))
     }
 }
 
-struct EitherVisitor<T>(PhantomData<T>);
+struct ShortOrFullVisitor<T>(PhantomData<T>);
 
-impl<'de, T: Deserialize<'de>> de::Visitor<'de> for EitherVisitor<T> {
-    type Value = Either<T>;
+impl<'de, T: Deserialize<'de>> de::Visitor<'de> for ShortOrFullVisitor<T> {
+    type Value = ShortOrFull<T>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("text, a list or a table")
     }
 
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Either<T>, E> {
-        Ok(Either::Text(text.to_owned()))
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<ShortOrFull<T>, E> {
+        Ok(ShortOrFull::Text(text.to_owned()))
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Either<T>, A::Error> {
-        Vec::deserialize(SeqAccessDeserializer::new(list)).map(Either::List)
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<ShortOrFull<T>, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(ShortOrFull::List)
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Either<T>, A::Error> {
-        T::deserialize(MapAccessDeserializer::new(map)).map(Either::Table)
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<ShortOrFull<T>, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(map)).map(ShortOrFull::Table)
     }
 }

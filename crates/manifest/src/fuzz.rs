@@ -17,7 +17,9 @@ const SAMPLES: [&str; 5] = [
 fn manifests() {
     let linked = b"---\nengine: sandbox\n---";
     let parse = |bytes: &[u8]| Manifest::parse("-".as_ref(), bytes, &|_| Ok(linked.into()));
-    SAMPLES.iter().for_each(|sample| drop(parse(sample.as_bytes()).unwrap()));
+    for sample in SAMPLES {
+        parse(sample.as_bytes()).unwrap();
+    }
     pinfold_testing::fuzz(&SAMPLES, |bytes| {
         let Ok(manifest) = parse(bytes) else { return };
         for (key, file) in manifest.inputs.iter().chain(&manifest.outputs) {

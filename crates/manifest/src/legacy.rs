@@ -5,15 +5,15 @@ use std::num::NonZeroU64;
 
 use serde::Deserialize;
 
-use crate::document::{Network, Written};
-use crate::{DeclaredCaps, FileBinding, RunnerDefinition, RunnerEngine, Secret, amounts};
+use crate::document::{Network, RawManifest};
+use crate::{DeclaredCaps, FileBinding, RunnerDefinition, RunnerEngine, SecretSource, amounts};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Runtime {
     mode: Option<RunnerEngine>,
     env: Vec<String>,
-    fs: Files,
+    fs: LegacyFiles,
     network: Option<Network>,
     #[serde(deserialize_with = "amounts::millis")]
     cpu_ms_max: Option<NonZeroU64>,
@@ -21,20 +21,20 @@ pub(crate) struct Runtime {
     memory_mb_max: Option<NonZeroU64>,
     #[serde(deserialize_with = "amounts::millis")]
     timeout_ms: Option<NonZeroU64>,
-    resources: Resources,
+    resources: LegacyResources,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Files {
+struct LegacyFiles {
     read: Vec<String>,
     write: Vec<String>,
 }
 
-/// Another spelling, which the reference adapter reads.
+/// Another spelling of the limits, which the specification's reference adapter reads.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-struct Resources {
+struct LegacyResources {
     #[serde(deserialize_with = "amounts::mebibytes")]
     memory_mb: Option<NonZeroU64>,
     #[serde(deserialize_with = "amounts::millis")]
@@ -42,18 +42,18 @@ struct Resources {
 }
 
 impl Runtime {
-    /// Gives the runner, and adds the rest to `manifest`, whose own entries win.
-    pub(crate) fn convert(self, manifest: &mut Written) -> RunnerDefinition {
+    /// Returns the runner, and adds the rest to `manifest`, whose own entries win.
+    pub(crate) fn convert(self, manifest: &mut RawManifest) -> RunnerDefinition {
         for name in self.env {
             let vault = name.to_lowercase().replace('_', "-");
             manifest
                 .secrets
                 .get_or_insert_default()
                 .entry(name)
-                .or_insert(Secret { vault: Some(vault), ..Secret::default() });
+                .or_insert(SecretSource { vault: Some(vault), ..SecretSource::default() });
         }
-        bind(self.fs.read, manifest.inputs.get_or_insert_default());
-        bind(self.fs.write, manifest.outputs.get_or_insert_default());
+        add_bindings(self.fs.read, manifest.inputs.get_or_insert_default());
+        add_bindings(self.fs.write, manifest.outputs.get_or_insert_default());
         manifest.network = manifest.network.take().or(self.network);
         let limits = DeclaredCaps {
             memory_mb: self.memory_mb_max.or(self.resources.memory_mb),
@@ -61,7 +61,7 @@ impl Runtime {
             cpu_ms: self.cpu_ms_max,
             ..DeclaredCaps::default()
         };
-        // `sandbox` then meant what `subprocess` means now.
+        // In a `runtime` block, `sandbox` means what `subprocess` does in a `runner` block.
         let engine = self.mode.map(|mode| match mode {
             RunnerEngine::Sandbox => RunnerEngine::Subprocess,
             other => other,
@@ -71,7 +71,7 @@ impl Runtime {
 }
 
 /// Each path is its own key, so the tool finds a file under the name that it has in the workspace.
-fn bind(paths: Vec<String>, bindings: &mut BTreeMap<String, FileBinding>) {
+fn add_bindings(paths: Vec<String>, bindings: &mut BTreeMap<String, FileBinding>) {
     for path in paths {
         let parts: Vec<_> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
         let key = if parts.is_empty() { "**".to_owned() } else { parts.join("/") };

@@ -2,13 +2,13 @@
 
 use std::num::NonZeroU64;
 
-use pinfold_model::{Packages, Result};
+use pinfold_model::{Packages, Result, code};
 use serde::{Deserialize, Serialize};
 
 use crate::{Templates, amounts};
 
 /// Origins whose code the host itself ships.
-const TRUSTED: [&str; 2] = ["vendor", "host"];
+const TRUSTED_ORIGINS: [&str; 2] = ["vendor", "host"];
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -61,14 +61,14 @@ pub struct DeclaredCaps {
     pub ephemeral_storage_mb: Option<NonZeroU64>,
 }
 
-/// Nothing in it is left to default.
+/// A resolved `runner` block, with every default filled in.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct RunnerHandle {
     pub engine: RunnerEngine,
     /// A template's id, for the `sandbox` engine alone.
     pub image: Option<String>,
     pub needs: Needs,
-    pub limits: Caps,
+    pub limits: RunnerLimits,
     pub downgraded: bool,
 }
 
@@ -81,39 +81,61 @@ pub struct Needs {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-pub struct Caps {
+pub struct RunnerLimits {
     pub memory_mb: u64,
     pub timeout_ms: u64,
-    /// By default, all that its CPUs could use in its time.
+    /// By default, this is all that the tool's CPUs could use within its time limit.
     pub cpu_ms: u64,
     pub vcpus: u64,
     pub ephemeral_storage_mb: u64,
 }
 
 impl RunnerDefinition {
-    /// Takes each field that it leaves out from `inherited`. A list is one field.
+    /// Fills each field that this block leaves out from `inherited`. A list of packages counts as one field.
     pub(crate) fn or(self, inherited: Self) -> Self {
-        let list = |own: Vec<String>, other| if own.is_empty() { other } else { own };
-        let (own, other) = (self.needs.unwrap_or_default(), inherited.needs.unwrap_or_default());
-        let needs = DeclaredNeeds {
-            language: own.language.or(other.language),
-            native: list(own.native, other.native),
-            npm: list(own.npm, other.npm),
-            pip: list(own.pip, other.pip),
-        };
-        let (own, other) = (self.limits.unwrap_or_default(), inherited.limits.unwrap_or_default());
-        let limits = DeclaredCaps {
-            memory_mb: own.memory_mb.or(other.memory_mb),
-            timeout_ms: own.timeout_ms.or(other.timeout_ms),
-            cpu_ms: own.cpu_ms.or(other.cpu_ms),
-            vcpus: own.vcpus.or(other.vcpus),
-            ephemeral_storage_mb: own.ephemeral_storage_mb.or(other.ephemeral_storage_mb),
-        };
+        let needs = self.needs.unwrap_or_default().or(inherited.needs.unwrap_or_default());
+        let limits = self.limits.unwrap_or_default().or(inherited.limits.unwrap_or_default());
         Self {
             engine: self.engine.or(inherited.engine),
             image: self.image.or(inherited.image),
             needs: Some(needs),
             limits: Some(limits),
+        }
+    }
+}
+
+impl DeclaredNeeds {
+    fn or(self, inherited: Self) -> Self {
+        let or = |list: Vec<String>, inherited| if list.is_empty() { inherited } else { list };
+        Self {
+            language: self.language.or(inherited.language),
+            native: or(self.native, inherited.native),
+            npm: or(self.npm, inherited.npm),
+            pip: or(self.pip, inherited.pip),
+        }
+    }
+}
+
+impl DeclaredCaps {
+    fn or(self, inherited: Self) -> Self {
+        Self {
+            memory_mb: self.memory_mb.or(inherited.memory_mb),
+            timeout_ms: self.timeout_ms.or(inherited.timeout_ms),
+            cpu_ms: self.cpu_ms.or(inherited.cpu_ms),
+            vcpus: self.vcpus.or(inherited.vcpus),
+            ephemeral_storage_mb: self.ephemeral_storage_mb.or(inherited.ephemeral_storage_mb),
+        }
+    }
+
+    fn with_defaults(self) -> RunnerLimits {
+        let timeout_ms = self.timeout_ms.map_or(600_000, NonZeroU64::get);
+        let vcpus = self.vcpus.map_or(1, NonZeroU64::get);
+        RunnerLimits {
+            memory_mb: self.memory_mb.map_or(256, NonZeroU64::get),
+            timeout_ms,
+            cpu_ms: self.cpu_ms.map_or(timeout_ms.saturating_mul(vcpus), NonZeroU64::get),
+            vcpus,
+            ephemeral_storage_mb: self.ephemeral_storage_mb.map_or(1024, NonZeroU64::get),
         }
     }
 }
@@ -132,28 +154,24 @@ impl Templates {
             _ => Language::Multi,
         };
         let needs = Needs { language: language.unwrap_or(implied), native, npm, pip };
-        needs.packages().check().map_err(|error| crate::invalid(error.message, &error.hint))?;
+        needs.packages().check().map_err(|error| error.with_code(code::INVALID_MANIFEST))?;
         let engine = definition.engine.unwrap_or_default();
-        let image = (engine == RunnerEngine::Sandbox)
-            .then(|| self.choose(definition.image.as_deref(), &needs));
-        let own = definition.limits.unwrap_or_default();
-        let or = |own: Option<NonZeroU64>, default| own.map_or(default, NonZeroU64::get);
-        let (timeout_ms, vcpus) = (or(own.timeout_ms, 600_000), or(own.vcpus, 1));
-        let limits = Caps {
-            memory_mb: or(own.memory_mb, 256),
-            timeout_ms,
-            cpu_ms: or(own.cpu_ms, timeout_ms.saturating_mul(vcpus)),
-            vcpus,
-            ephemeral_storage_mb: or(own.ephemeral_storage_mb, 1024),
+        let image = match engine {
+            RunnerEngine::Sandbox => Some(self.choose(definition.image.as_deref(), &needs)?),
+            _ => None,
         };
-        Ok(RunnerHandle { engine, image: image.transpose()?, needs, limits, downgraded: false })
+        let limits = definition.limits.unwrap_or_default().with_defaults();
+        Ok(RunnerHandle { engine, image, needs, limits, downgraded: false })
     }
 }
 
 impl RunnerHandle {
-    /// `in-process` holds only for the origins `vendor` and `host`. A downgrade is logged through `tracing`.
+    /// Downgrades `in-process` to `subprocess`, unless the origin is `vendor` or `host`. A downgrade is logged
+    /// through `tracing`.
     pub fn resolve_for_origin(&self, origin: &str) -> Self {
-        if self.engine != RunnerEngine::InProcess || TRUSTED.contains(&origin) {
+        // guard: in-process-needs-a-trusted-origin
+        let is_trusted = TRUSTED_ORIGINS.contains(&origin);
+        if self.engine != RunnerEngine::InProcess || is_trusted {
             return self.clone();
         }
         tracing::warn!(origin, "an untrusted manifest asked for in-process, and gets subprocess");

@@ -11,9 +11,9 @@ use crate::{Language, Needs};
 #[serde(deny_unknown_fields)]
 pub struct Template {
     pub image: ImageRef,
-    /// With both `node` and `python`, it serves `multi` too.
+    /// The languages that the image has. One with both `node` and `python` serves `multi` too.
     pub language: Vec<Language>,
-    /// The apt packages that it has already.
+    /// The apt packages that the image has already.
     #[serde(default)]
     pub native: Vec<String>,
     #[serde(default)]
@@ -31,7 +31,7 @@ pub enum CostTier {
     Heavy,
 }
 
-/// By id. The default is Pinfold's own.
+/// Templates, keyed by id. The default is Pinfold's built-in set.
 #[derive(Debug, Clone)]
 pub struct Templates(pub BTreeMap<String, Template>);
 
@@ -39,6 +39,7 @@ impl Default for Templates {
     fn default() -> Self {
         use CostTier::{Heavy, Light, Standard};
         use Language::{Multi, Node, Python};
+        // Each row has the id, the image, its languages, its own apt packages, and its tier.
         let all = [
             ("runner-base", "runner-base", &[Multi][..], "curl jq", Light),
             ("mcp-node-server", "node-tools", &[Node], "nodejs npm", Light),
@@ -89,12 +90,13 @@ impl Default for Templates {
 }
 
 impl Template {
-    fn speaks(&self, language: Language) -> bool {
+    fn supports(&self, language: Language) -> bool {
         let has = |language| self.language.contains(&language);
         has(language) || language == Language::Multi && has(Language::Node) && has(Language::Python)
     }
 
-    /// What must be added to it, with the code's own lists in `files`. A package manager that it lacks comes from apt.
+    /// The recipe that adds `needs` to this template. `files` holds the code's own package lists. A package
+    /// manager that the template lacks is installed with apt.
     pub fn recipe(&self, needs: &Needs, files: BTreeMap<String, RecipeFile>) -> Recipe {
         let mut apt = needs.native.clone();
         for (language, names, folder, tool) in [
@@ -102,7 +104,7 @@ impl Template {
             (Language::Python, &needs.pip, Recipe::PIP, "python3-pip"),
         ] {
             let is_used = !names.is_empty() || files.keys().any(|path| path.starts_with(folder));
-            if !self.speaks(language) && (needs.language == language || is_used) {
+            if !self.supports(language) && (needs.language == language || is_used) {
                 apt.push(tool.to_owned());
             }
         }
@@ -117,19 +119,17 @@ impl Template {
 }
 
 impl Templates {
-    /// Of those with the language, one with every native package wins. Then the lightest, then the
-    /// quickest, then the first by id.
+    /// Picks the named template, or else one with the language. Those that have every native package come
+    /// first, then the lightest, then the quickest to start, then the first by id.
     pub(crate) fn choose(&self, named: Option<&str>, needs: &Needs) -> Result<String> {
-        let lacks =
+        let lacks_a_package =
             |template: &Template| needs.native.iter().any(|name| !template.native.contains(name));
-        let fits = |(id, template): &(&String, &Template)| {
-            named.map_or(template.speaks(needs.language), |name| name == *id)
+        let is_candidate = |(id, template): &(&String, &Template)| {
+            named.map_or(template.supports(needs.language), |name| name == *id)
         };
-        let best = self
-            .0
-            .iter()
-            .filter(fits)
-            .min_by_key(|(id, own)| (lacks(own), own.cost_tier, own.cold_start_ms, *id));
+        let best = self.0.iter().filter(is_candidate).min_by_key(|(id, template)| {
+            (lacks_a_package(template), template.cost_tier, template.cold_start_ms, *id)
+        });
         best.map(|(id, _)| id.clone()).ok_or_else(|| {
             let message = named.map_or("no template has that language".to_owned(), |name| {
                 format!("there is no template {name:?}")

@@ -1,4 +1,4 @@
-//! What a manifest runs and may use, and the job that this comes to.
+//! Validates what a manifest runs and uses, and turns that into a job.
 
 use std::path::Path;
 
@@ -7,9 +7,9 @@ use pinfold_model::{
 };
 use serde::Deserialize;
 
-use crate::{DeclaredCaps, Language, Manifest, RunnerHandle, Source, invalid};
+use crate::{CodeSource, DeclaredCaps, Language, Manifest, RunnerHandle, invalid};
 
-/// Where a tool's files are, from its working folder.
+/// The folder of a tool's input and output files, relative to its working folder.
 pub const FILES_FOLDER: &str = ".files";
 /// The program that runs TypeScript.
 pub const TSX: &str = "tsx";
@@ -17,7 +17,7 @@ const NPM_REGISTRY: &str = "registry.npmjs.org";
 
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Run {
+pub(crate) enum RunSpec {
     File(String),
     Exec(Vec<String>),
     Shell(String),
@@ -26,35 +26,34 @@ pub(crate) enum Run {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct FileBinding {
-    /// From the caller's workspace. It may hold `<runId>`, `<workflowId>`, `<toolId>` and `<isoDate>`.
+    /// A path in the caller's workspace. It may hold `<runId>`, `<workflowId>`, `<toolId>` and `<isoDate>`.
     pub path: String,
-    /// These two are advice, and have no effect.
+    /// This and `content_type` are accepted, but have no effect.
     pub mode: Option<String>,
     pub content_type: Option<String>,
-    /// It comes from `runtime.fs`, so it may be a folder or a pattern as well as a file.
+    /// A binding from the older `runtime.fs` may name a folder or a pattern, as well as a file.
     #[serde(skip)]
     pub is_pattern: bool,
 }
 
-/// Exactly one is set.
+/// Where a variable's value comes from. Exactly one field is set.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Secret {
+pub struct SecretSource {
     pub vault: Option<String>,
     pub oauth: Option<String>,
     pub value: Option<String>,
 }
 
-impl Run {
-    pub(crate) fn of_text(text: String) -> Self {
-        match text.contains(|c: char| c.is_whitespace() || "|&;<>()$`\\\"'*?[]{}~#".contains(c)) {
-            true => Self::Shell(text),
-            false => Self::File(text),
-        }
+impl RunSpec {
+    pub(crate) fn from_text(text: String) -> Self {
+        let is_shell_syntax = |c: char| c.is_whitespace() || "|&;<>()$`\\\"'*?[]{}~#".contains(c);
+        if text.contains(is_shell_syntax) { Self::Shell(text) } else { Self::File(text) }
     }
 
+    /// The command that runs `file`, and its language.
     fn interpreter(file: &str) -> (&'static [&'static str], Option<Language>) {
-        match Path::new(file).extension().and_then(|ending| ending.to_str()) {
+        match Path::new(file).extension().and_then(|extension| extension.to_str()) {
             Some("ts" | "tsx" | "mts") => (&[TSX], Some(Language::Node)),
             Some("js" | "mjs" | "cjs") => (&["node"], Some(Language::Node)),
             Some("py") => (&["python3"], Some(Language::Python)),
@@ -89,16 +88,17 @@ impl Run {
 }
 
 impl Manifest {
-    /// For `in-process`, the name of the function.
+    /// The file that `run` names. For `in-process`, this is the name of the function.
     pub fn entry(&self) -> Option<&str> {
-        self.run
-            .as_ref()
-            .and_then(|run| if let Run::File(file) = run { Some(file.as_str()) } else { None })
+        match &self.run {
+            Some(RunSpec::File(file)) => Some(file),
+            _ => None,
+        }
     }
 
     /// Whether `run` is a file for [`TSX`].
     pub fn runs_typescript(&self) -> bool {
-        self.entry().is_some_and(|file| Run::interpreter(file).0 == [TSX])
+        self.entry().is_some_and(|file| RunSpec::interpreter(file).0 == [TSX])
     }
 
     /// The hosts in `network.egress`, as they are written.
@@ -106,21 +106,23 @@ impl Manifest {
         self.egress.as_deref().unwrap_or_default()
     }
 
-    /// Only those that it states.
+    /// The limits that the manifest states, without defaults.
     pub fn caps(&self) -> DeclaredCaps {
         self.runner.limits.unwrap_or_default()
     }
 
-    /// Whether it asks for anything that only a sandbox can hold it to, or give it.
-    pub fn needs_a_boundary(&self) -> bool {
+    /// Whether the manifest asks for anything that only a sandbox can enforce or provide.
+    pub fn needs_a_sandbox(&self) -> bool {
         self.caps() != DeclaredCaps::default()
-            || !(self.inputs.is_empty()
-                && self.outputs.is_empty()
-                && self.secrets.is_empty()
-                && self.hosts().is_empty())
+            || !self.inputs.is_empty()
+            || !self.outputs.is_empty()
+            || !self.secrets.is_empty()
+            || !self.hosts().is_empty()
     }
 
-    /// On the `host` image. A manifest cannot choose where a stored secret goes: it gets one only if
+    /// The tool's job, on the `host` image.
+    ///
+    /// A manifest cannot choose where a stored secret goes: it gets one only if
     /// `granted` has that name for one of its hosts.
     pub fn job(&self, runner: &RunnerHandle, granted: &[SecretRef]) -> Result<Job> {
         let run = self.run.as_ref().ok_or_else(|| {
@@ -130,7 +132,8 @@ impl Manifest {
                 "name a file or a command there",
             )
         })?;
-        let (caps, mut command) = (runner.limits, run.command());
+        let caps = runner.limits;
+        let mut command = run.command();
         // AIP-26 has npx fetch tsx, which it can do only if the tool may reach npm's registry.
         if self.runs_typescript() && self.hosts().iter().any(|host| host == NPM_REGISTRY) {
             command.splice(..0, ["npx", "--yes"].map(String::from));
@@ -143,7 +146,7 @@ impl Manifest {
                 scratch_disk_mib: Some(caps.ephemeral_storage_mb),
                 max_duration_ms: Some(caps.timeout_ms),
                 max_cpu_ms: Some(caps.cpu_ms)
-                    .filter(|most| *most < caps.timeout_ms.saturating_mul(caps.vcpus)),
+                    .filter(|cpu_ms| *cpu_ms < caps.timeout_ms.saturating_mul(caps.vcpus)),
                 ..Resources::default()
             },
             artifacts: self.outputs.keys().map(|key| format!("{FILES_FOLDER}/{key}")).collect(),
@@ -155,89 +158,114 @@ impl Manifest {
         if job.network.egress_rules.is_empty() {
             job.env.insert("NPM_CONFIG_OFFLINE".into(), "true".into());
         }
-        for (variable, secret) in &self.secrets {
-            let Some(name) = secret.vault.as_ref().map(|slug| slug.replace('/', ".")) else {
-                let hint = "store a token with `pinfold secret set`, and name it by `vault`";
-                let value = secret.value.clone().ok_or_else(|| {
-                    invalid(format!("there is no OAuth driver for {variable}"), hint)
-                })?;
-                job.env.insert(variable.clone(), value);
-                continue;
-            };
-            let grant = granted.iter().find(|grant| {
-                grant.name == name && job.network.egress_rules.contains(&grant.destination)
-            });
-            let grant = grant.ok_or_else(|| {
-                let message = format!(
-                    "the secret for {variable} is not granted for any host in `network.egress`"
-                );
-                Error::new(
-                    code::POLICY_DENIED,
-                    message,
-                    "add --grant NAME@HOST, or list it in the agent's `secrets`",
-                )
-            })?;
-            job.secrets.insert(variable.clone(), grant.clone());
+        for (variable, source) in &self.secrets {
+            add_secret(&mut job, variable, source, granted)?;
         }
         Ok(job)
     }
 
     pub(crate) fn check(&self) -> Result<()> {
         for (key, binding) in self.inputs.iter().chain(&self.outputs) {
-            check_relative(&binding.path)?;
-            // Git would run what a tool planted in its settings.
-            let is_git = |part: &str| part.eq_ignore_ascii_case(".git");
-            let is_folder = binding.path.ends_with('/') && !binding.is_pattern;
-            if is_folder || binding.path.split('/').any(is_git) {
-                return Err(invalid(
-                    format!("{key:?} is a folder, or is in .git"),
-                    "name one ordinary file",
-                ));
-            }
-            let marks = if binding.is_pattern { " ._-*?[]" } else { " ._-" };
-            let is_name = |part: &str| {
-                !matches!(part, "" | "." | "..")
-                    && part.chars().all(|c| c.is_alphanumeric() || marks.contains(c))
-            };
-            if !key.split('/').all(is_name) {
-                return Err(invalid(
-                    format!("{key:?} cannot be a file's key"),
-                    "use letters, digits and . _ -",
-                ));
-            }
-            ArtifactPattern::new(key).map_err(|_| {
-                invalid(
-                    format!("{key:?} is not a pattern"),
-                    "write one such as data/*.csv or data/**",
-                )
-            })?;
+            binding.check(key)?;
         }
         for source in &self.code {
             match source {
-                Source::Inline { path, .. } => check_relative(path)?,
-                Source::Local { path, at } => check_relative(path).and(check_relative(at))?,
+                CodeSource::Inline { path, .. } => check_relative(path)?,
+                CodeSource::Local { path, at } => {
+                    check_relative(path)?;
+                    check_relative(at)?;
+                }
             }
         }
-        self.entry().map_or(Ok(()), check_relative)?;
-        let sources = |secret: &Secret| {
-            [&secret.vault, &secret.oauth, &secret.value].into_iter().flatten().count()
-        };
-        match self.secrets.iter().find(|(_, secret)| sources(secret) != 1) {
-            Some((variable, _)) => Err(invalid(
-                format!("the secret {variable} needs one source"),
-                "give it `vault` or `value`",
-            )),
-            None => Ok(()),
+        if let Some(file) = self.entry() {
+            check_relative(file)?;
         }
+        for (variable, SecretSource { vault, oauth, value }) in &self.secrets {
+            if [vault, oauth, value].into_iter().flatten().count() != 1 {
+                let message = format!("the secret {variable} needs one source");
+                return Err(invalid(message, "give it `vault` or `value`"));
+            }
+        }
+        Ok(())
     }
 }
 
+impl FileBinding {
+    fn check(&self, key: &str) -> Result<()> {
+        check_relative(&self.path)?;
+        // Git would run whatever a tool planted in its settings.
+        let is_in_git = self.path.split('/').any(|part| part.eq_ignore_ascii_case(".git"));
+        let is_folder = self.path.ends_with('/') && !self.is_pattern;
+        if is_folder || is_in_git {
+            return Err(invalid(
+                format!("{key:?} is a folder, or is in .git"),
+                "name one ordinary file",
+            ));
+        }
+        let punctuation = if self.is_pattern { " ._-*?[]" } else { " ._-" };
+        let is_name = |part: &str| {
+            !matches!(part, "" | "." | "..")
+                && part.chars().all(|c| c.is_alphanumeric() || punctuation.contains(c))
+        };
+        if !key.split('/').all(is_name) {
+            return Err(invalid(
+                format!("{key:?} cannot be a file's key"),
+                "use letters, digits and . _ -",
+            ));
+        }
+        ArtifactPattern::new(key).map_err(|error| {
+            invalid(format!("{key:?} is not a pattern"), "write one such as data/*.csv or data/**")
+                .with_source(error)
+        })?;
+        Ok(())
+    }
+}
+
+/// Gives `job` a variable: a plain value, or a stored secret that is granted for one of the job's hosts.
+fn add_secret(
+    job: &mut Job,
+    variable: &str,
+    source: &SecretSource,
+    granted: &[SecretRef],
+) -> Result<()> {
+    match (&source.vault, &source.value) {
+        (Some(slug), _) => {
+            let name = slug.replace('/', ".");
+            let is_for_a_listed_host = |grant: &SecretRef| {
+                // guard: manifest-secret-needs-a-listed-host
+                job.network.egress_rules.contains(&grant.destination)
+            };
+            let grant =
+                granted.iter().find(|grant| grant.name == name && is_for_a_listed_host(grant));
+            let Some(grant) = grant else {
+                return Err(Error::new(
+                    code::POLICY_DENIED,
+                    format!(
+                        "the secret for {variable} is not granted for any host in `network.egress`"
+                    ),
+                    "add --grant NAME@HOST, or list it in the agent's `secrets`",
+                ));
+            };
+            job.secrets.insert(variable.to_owned(), grant.clone());
+        }
+        (None, Some(value)) => {
+            job.env.insert(variable.to_owned(), value.clone());
+        }
+        (None, None) => {
+            let hint = "store a token with `pinfold secret set`, and name it by `vault`";
+            return Err(invalid(format!("there is no OAuth driver for {variable}"), hint));
+        }
+    }
+    Ok(())
+}
+
+/// Checks that a path cannot leave the folder that it is relative to.
 pub(crate) fn check_relative(path: &str) -> Result<()> {
-    match check_path(path.as_ref()).is_ok() && !path.starts_with('/') && !path.contains('\\') {
-        true => Ok(()),
-        false => Err(invalid(
+    if check_path(path.as_ref()).is_err() || path.starts_with('/') || path.contains('\\') {
+        return Err(invalid(
             format!("the path {:?} leaves its folder", &path[..path.floor_char_boundary(80)]),
             "write it with /, not from the root, and without `..`",
-        )),
+        ));
     }
+    Ok(())
 }

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::fs;
 
 use pinfold_manifest::{
-    CostTier, DeclaredNeeds, Language, Link, Manifest, RunnerDefinition, RunnerEngine,
-    RunnerHandle, Source, Template, Templates, define_runner,
+    CodeSource, CostTier, DeclaredNeeds, Language, LinkedFile, Manifest, RunnerDefinition,
+    RunnerEngine, RunnerHandle, Template, Templates, define_runner,
 };
 use pinfold_model::{Error, Result};
 use proptest::prelude::*;
@@ -32,15 +32,15 @@ const WORKSPACES: [(&str, &str); 6] = [
 ];
 
 fn parse_as(name: &str, text: &str) -> Result<Manifest> {
-    let open = |link: Link| match link {
-        Link::Ref("@agentik/runners/python-3.12") => Ok(PYTHON.into()),
-        Link::File("./RUNNER.md") => Ok(format!("---\n{PYTHON}---\n# Notes\n").into()),
-        Link::File("loop.yaml") => Ok("runner: {file: loop.yaml}".into()),
-        Link::OptionalFile(name) | Link::File(name) if name.contains("ws/") => {
+    let open = |link: LinkedFile| match link {
+        LinkedFile::Ref("@agentik/runners/python-3.12") => Ok(PYTHON.into()),
+        LinkedFile::File("./RUNNER.md") => Ok(format!("---\n{PYTHON}---\n# Notes\n").into()),
+        LinkedFile::File("loop.yaml") => Ok("runner: {file: loop.yaml}".into()),
+        LinkedFile::OptionalFile(name) | LinkedFile::File(name) if name.contains("ws/") => {
             let found = WORKSPACES.iter().find(|(own, _)| name.replace("./", "") == *own);
             Ok(found.map_or("", |(_, text)| text).into())
         }
-        Link::OptionalFile(name) if name.starts_with("loop/") => {
+        LinkedFile::OptionalFile(name) if name.starts_with("loop/") => {
             Ok("kind: code-workspace\ncode: loop".into())
         }
         _ => Err(Error::new("io", "no such file", "")),
@@ -206,7 +206,7 @@ fn a_tool_inherits_from_its_code_workspace_field_by_field() {
 #[test]
 fn a_workspaces_paths_are_from_its_own_folder_and_a_later_one_wins() {
     let text = "code: {sources: [{ref: ws}, {ref: {path: lean/ws}}]}";
-    let local = |path: &str, at: &str| Source::Local { path: path.into(), at: at.into() };
+    let local = |path: &str, at: &str| CodeSource::Local { path: path.into(), at: at.into() };
     assert_eq!(
         parse_as("a.yaml", text).unwrap().code,
         [local("ws", "."), local("lean/ws/lib", "lib")]

@@ -43,6 +43,21 @@ impl Format {
 
 /// Parses the file `name`, whose contents are `bytes`. Errors carry `code`, the line and the field.
 pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Result<T> {
+    let pages = match code {
+        code::INVALID_MANIFEST => "docs/manifests.md",
+        code::INVALID_RECIPE => "docs/building.md",
+        _ => "docs/jobs.md, docs/policy.md and docs/machines.md",
+    };
+    parse_documented_in(name, bytes, code, pages)
+}
+
+/// As [`parse`]. An error that has no better hint points at `pages`, which list the file's fields.
+pub fn parse_documented_in<T: DeserializeOwned>(
+    name: &Path,
+    bytes: &[u8],
+    code: &str,
+    pages: &str,
+) -> Result<T> {
     if bytes.len() as u64 > MAX_DOCUMENT_BYTES {
         let limit = format_size(MAX_DOCUMENT_BYTES);
         let message = format!("{} is larger than {limit}", name.display());
@@ -61,11 +76,6 @@ pub fn parse<T: DeserializeOwned>(name: &Path, bytes: &[u8], code: &str) -> Resu
     };
     parsed.map_err(|error| {
         let path = shorten(track.path().to_string(), MAX_QUOTE_BYTES);
-        let pages = match code {
-            code::INVALID_MANIFEST => "docs/manifests.md",
-            code::INVALID_RECIPE => "docs/building.md",
-            _ => "docs/jobs.md, docs/policy.md and docs/machines.md",
-        };
         let default_hint = format!("correct that line; the fields are in {pages}");
         let (cause, hint) = split_cause_and_hint(&error.message, &default_hint);
         let line = error.line;

@@ -1,4 +1,5 @@
-//! Runs a tool's manifest: its bundle and files go in, its needs are installed, and its files come out.
+//! Loads and runs a tool's manifest. Its needs are installed, its code and inputs are copied into a sandbox,
+//! and its outputs are copied back.
 
 mod bundle;
 mod in_process;
@@ -11,7 +12,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use pinfold_engine::{Attachment, RunOptions};
-use pinfold_manifest::{Link, Manifest, RunnerEngine, RunnerHandle, Template, Templates};
+use pinfold_manifest::{LinkedFile, Manifest, RunnerEngine, RunnerHandle, Template, Templates};
 use pinfold_model::{EgressRule, Error, Job, Outcome, Result, SecretRef, code, document};
 use serde_json::Value;
 
@@ -31,44 +32,46 @@ pub struct Tool {
 /// One use of a [`Tool`].
 #[derive(Debug, Clone, Default)]
 pub struct ToolCall {
-    /// The tool reads it on standard input, as JSON.
+    /// The JSON object that the tool reads on standard input.
     pub input: serde_json::Map<String, Value>,
-    /// The folder in which it may read and replace files. A tool that has any is refused without one.
+    /// The folder in which the tool may read and replace files. A tool that names files is refused without it.
     pub workspace: Option<PathBuf>,
-    /// The hosts that it may ask for, besides those of `grants` and the policy's `allowed_hosts`.
+    /// The hosts that the tool may ask for, besides those of `grants` and the policy's `allowed_hosts`.
     pub allow: Vec<EgressRule>,
-    /// The secrets that it may use, besides its agent's.
+    /// The secrets that the tool may use, besides its agent's.
     pub grants: Vec<SecretRef>,
     pub options: RunOptions,
 }
 
 impl Pinfold {
-    /// Pinfold's own, with those of `templates.toml` in the state folder laid over them.
+    /// The built-in templates, with any in the state folder's `templates.toml` added or replacing them.
     pub fn templates(&self) -> Result<Templates> {
-        let (mut templates, path) =
-            (Templates::default(), self.engine.state().home().join("templates.toml"));
+        let mut templates = Templates::default();
+        let path = self.engine.state().home().join("templates.toml");
         match fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            read => {
-                let bytes = read.map_err(|error| Error::io("read", &path, error))?;
-                templates.0.append(&mut document::parse(&path, &bytes, code::INVALID_CONFIG)?);
+            Ok(bytes) => {
+                templates.0.append(&mut document::parse(&path, &bytes, code::INVALID_CONFIG)?)
             }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(Error::io("read", &path, error)),
         }
         Ok(templates)
     }
 
-    /// Only the origins `vendor` and `host` are trusted.
+    /// Reads a manifest and resolves its runner. Only the origins `vendor` and `host` are trusted.
+    #[tracing::instrument(level = "debug", skip_all, fields(path = %path.display()))]
     pub fn load_manifest(&self, path: &Path, origin: &str) -> Result<Tool> {
         let folder = path.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref());
         let runners = self.engine.state().home().join("runners");
-        let open = |link: Link| match link {
-            Link::OptionalFile(file) if !folder.join(file).exists() => Ok(Vec::new()),
-            Link::File(file) | Link::OptionalFile(file) => {
+        let open = |link: LinkedFile| match link {
+            LinkedFile::OptionalFile(file) if !folder.join(file).exists() => Ok(Vec::new()),
+            LinkedFile::File(file) | LinkedFile::OptionalFile(file) => {
                 read_inside(folder, file.as_ref(), Some(self.engine.state().home()))
             }
-            Link::Ref(name) => {
-                let mut files =
-                    ["md", "yaml", "json"].map(|ending| format!("{name}.{ending}")).into_iter();
+            LinkedFile::Ref(name) => {
+                let mut files = ["md", "yaml", "json"]
+                    .map(|extension| format!("{name}.{extension}"))
+                    .into_iter();
                 let file = files.find(|file| runners.join(file).exists()).ok_or_else(|| {
                     let hint =
                         format!("the operator can write runners/{name}.yaml in the state folder");
@@ -81,9 +84,9 @@ impl Pinfold {
         let mut templates = self.templates()?;
         let runner = templates.define_runner(manifest.runner.clone())?.resolve_for_origin(origin);
         let template = runner.image.as_ref().and_then(|id| templates.0.remove(id));
-        let is_unused =
+        let asks_for_an_image =
             manifest.runner.image.is_some() || runner.needs.packages() != Default::default();
-        if template.is_none() && is_unused {
+        if template.is_none() && asks_for_an_image {
             let warning = "only the sandbox engine uses `image` and installs `needs`";
             manifest.warnings.push(warning.to_owned());
         }
@@ -96,6 +99,7 @@ impl Pinfold {
     }
 
     /// Blocks until the tool has ended. `build_log` gets the output of installing its needs.
+    #[tracing::instrument(level = "debug", skip_all)]
     pub fn run_tool(
         &self,
         tool: &Tool,
@@ -103,10 +107,10 @@ impl Pinfold {
         attachment: Attachment,
         build_log: &mut (dyn Write + Send),
     ) -> Outcome {
-        let ran = match tool.runner.engine {
+        let result = match tool.runner.engine {
             RunnerEngine::InProcess => self.call_function(tool, call, attachment),
             _ => self.run_isolated(tool, call, attachment, build_log),
         };
-        ran.unwrap_or_else(|error| self.engine.refuse(&Job::default(), &call.options, error))
+        result.unwrap_or_else(|error| self.engine.refuse(&Job::default(), &call.options, error))
     }
 }

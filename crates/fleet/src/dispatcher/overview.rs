@@ -21,16 +21,16 @@ impl Dispatcher {
     }
 
     pub fn runner_state(&self, runner: &RunnerRecord) -> &'static str {
-        match (
-            self.governance.admitted.contains(&runner.address),
-            runner.is_draining,
-            runner.is_alive,
-        ) {
-            (false, ..) => "expelled",
-            (_, true, _) if runner.tasks.is_empty() => "drained",
-            (_, true, _) => "draining",
-            (.., true) => "active",
-            _ => "dead",
+        if !self.governance.admitted.contains(&runner.address) {
+            "expelled"
+        } else if runner.is_draining && runner.tasks.is_empty() {
+            "drained"
+        } else if runner.is_draining {
+            "draining"
+        } else if runner.is_alive {
+            "active"
+        } else {
+            "dead"
         }
     }
 }

@@ -52,7 +52,7 @@ impl TaskSpec {
 impl AttemptWorker<'_> {
     pub(super) fn prepare_job(&self, payload: TaskPayload) -> Result<PreparedJob> {
         let spec = &self.task.spec;
-        let job = self.apply_task_spec(payload.job.clone())?;
+        let job = self.apply_task_spec(payload.job.clone().without_name_and_labels())?;
         let has_volume_key = |grant: &VolumeGrant| {
             payload.volumes.get(&grant.volume_name).is_some_and(|key| key.id == grant.volume_id)
         };

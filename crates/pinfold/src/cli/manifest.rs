@@ -1,7 +1,7 @@
-//! `pinfold manifest`
+//! `pinfold manifest`, which resolves or runs a tool's manifest.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Once;
 
 use clap::{Args, Subcommand};
@@ -10,6 +10,7 @@ use pinfold::{
     code,
 };
 use pinfold_model::document::MAX_DOCUMENT_BYTES;
+use serde_json::{Map, Value};
 
 use super::job_flags::each;
 use super::operator_flags::OperatorFlags;
@@ -22,13 +23,13 @@ use super::{EXIT_STATUSES, files, prepare_process, signals};
 #[command(defer = true)]
 pub(super) enum ManifestCommand {
     /// Print the manifest's runner as JSON, with the files, hosts and secrets that it asks for
-    Resolve(Named),
+    Resolve(ManifestArgs),
     /// Run the manifest's tool
-    Run(Box<Run>),
+    Run(Box<RunArgs>),
 }
 
 #[derive(Args)]
-pub(super) struct Named {
+pub(super) struct ManifestArgs {
     /// YAML, JSON, or Markdown with front matter
     file: PathBuf,
     /// Where it came from; only vendor and host are trusted
@@ -38,9 +39,9 @@ pub(super) struct Named {
 
 #[derive(Args)]
 #[command(after_help = EXIT_STATUSES)]
-pub(super) struct Run {
+pub(super) struct RunArgs {
     #[command(flatten)]
-    named: Named,
+    manifest: ManifestArgs,
     /// A file that holds the tool's input, a JSON object, or - for standard input
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
@@ -62,27 +63,32 @@ pub(super) struct Run {
 impl ManifestCommand {
     pub(super) fn execute(self) -> Result<u8> {
         match self {
-            Self::Resolve(named) => {
-                output::json(&named.load(&Pinfold::open_default()?)?.describe()).map(|()| 0)
+            Self::Resolve(manifest) => {
+                output::json(&manifest.load(&Pinfold::open_default()?)?.describe()).map(|()| 0)
             }
             Self::Run(run) => run.execute(),
         }
     }
 }
 
-impl Named {
+impl ManifestArgs {
     fn load(&self, pinfold: &Pinfold) -> Result<Tool> {
         let tool = pinfold.load_manifest(&self.file, &self.origin)?;
-        tool.manifest.warnings.iter().for_each(|warning| output::warning(warning));
+        for warning in &tool.manifest.warnings {
+            output::warning(warning);
+        }
         Ok(tool)
     }
 }
 
-impl Run {
+impl RunArgs {
     fn execute(self) -> Result<u8> {
         prepare_process();
-        let (pinfold, (report, usable)) = (Pinfold::open_default()?, self.report.prepare());
-        let (control, bar, streams) = (Control::default(), FetchBar::default(), Streams::default());
+        let pinfold = Pinfold::open_default()?;
+        let (report, usable) = self.report.prepare();
+        let control = Control::default();
+        let bar = FetchBar::default();
+        let streams = Streams::default();
         let forwarding = Once::new();
         let notify = |notice| {
             bar.show(&notice);
@@ -94,12 +100,15 @@ impl Run {
             Attachment { control: control.clone(), notify: &notify, ..Attachment::default() };
         if !self.report.json {
             let [stdout, stderr] = streams.outputs();
-            (attachment.stdout, attachment.stderr) = (stdout, stderr);
+            attachment.stdout = stdout;
+            attachment.stderr = stderr;
         }
-        let outcome = match usable
-            .and_then(|()| self.named.load(&pinfold))
-            .and_then(|tool| Ok((self.call(&tool)?, tool)))
-        {
+        let prepare = || {
+            usable?;
+            let tool = self.manifest.load(&pinfold)?;
+            Ok((self.call(&tool)?, tool))
+        };
+        let outcome = match prepare() {
             Ok((call, tool)) => pinfold.run_tool(&tool, &call, attachment, &mut io::stderr()),
             Err(error) => pinfold.engine().refuse(&Job::default(), &RunOptions::default(), error),
         };
@@ -107,26 +116,28 @@ impl Run {
     }
 
     fn call(&self, tool: &Tool) -> Result<ToolCall> {
-        let text = self
-            .input
-            .as_ref()
-            .map(|path| files::read_text(path, 16 * MAX_DOCUMENT_BYTES, code::INVALID_JOB));
-        let input = serde_json::from_str(text.transpose()?.as_deref().unwrap_or("{}")).map_err(
-            |error| {
-                Error::new(
-                    code::INVALID_JOB,
-                    format!("--input, line {}: not a JSON object", error.line()),
-                    "write one such as {\"a\": 1}",
-                )
-            },
-        )?;
+        let input = match &self.input {
+            Some(path) => read_input(path)?,
+            None => Map::new(),
+        };
         let grants = each("--grant", &self.grant, str::parse)?;
         let allow = each("--allow", &self.allow, str::parse)?;
-        let (mut options, caps) = (self.operator.options()?, tool.manifest.caps());
-        // Its job states a memory limit even if nobody asked for one.
+        let mut options = self.operator.options()?;
+        let caps = tool.manifest.caps();
+        // A tool's job always has a memory limit. If the manifest asked for no limit, the job may run where
+        // that cannot be enforced.
         if caps.memory_mb.or(caps.cpu_ms).or(caps.vcpus).is_none() {
             options.leniency = Leniency::All;
         }
         Ok(ToolCall { input, workspace: self.workspace.clone(), allow, grants, options })
     }
+}
+
+fn read_input(path: &Path) -> Result<Map<String, Value>> {
+    let text = files::read_text(path, 16 * MAX_DOCUMENT_BYTES, code::INVALID_JOB)?;
+    // The parser's message is left out, since it can quote the input.
+    serde_json::from_str(&text).map_err(|error| {
+        let message = format!("--input, line {}: not a JSON object", error.line());
+        Error::new(code::INVALID_JOB, message, "write one such as {\"a\": 1}")
+    })
 }

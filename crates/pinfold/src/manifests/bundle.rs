@@ -8,7 +8,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use pinfold_engine::{Files, Writing};
-use pinfold_manifest::{FILES_FOLDER, Manifest, Source};
+use pinfold_manifest::{CodeSource, FILES_FOLDER, Manifest};
 use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
 use pinfold_model::{ArtifactPattern, Error, Recipe, RecipeFile, Result, code};
 use serde_json::{Map, Value};
@@ -17,30 +17,23 @@ use super::Tool;
 
 const MAX_FILES: usize = 100_000;
 
-/// By their paths from the sandbox's working folder.
-pub(super) struct Bundle(BTreeMap<PathBuf, Item>);
+/// The files to copy, keyed by their paths relative to the sandbox's working folder.
+pub(super) struct Bundle(BTreeMap<PathBuf, BundleEntry>);
 
-enum Item {
+enum BundleEntry {
     Text(String),
     File(PathBuf),
-    Link(PathBuf),
+    Symlink(PathBuf),
     Folder,
 }
 
-/// What stands for each token in a file's path.
-pub(super) struct Tokens([(&'static str, String); 4]);
+/// The value of each token that a file's path may hold.
+pub(super) struct PathTokens([(&'static str, String); 4]);
 
-impl Tokens {
+impl PathTokens {
     pub(super) fn new(id: &str, manifest: &Manifest) -> Self {
-        let plain = |c: char| if c.is_ascii_alphanumeric() || c == '_' { c } else { '-' };
-        let tool: String = manifest
-            .id
-            .as_deref()
-            .filter(|id| !id.is_empty())
-            .unwrap_or("tool")
-            .chars()
-            .map(plain)
-            .collect();
+        let name = manifest.id.as_deref().filter(|name| !name.is_empty()).unwrap_or("tool");
+        let tool = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
         let date = time::UtcDateTime::now().date().to_string();
         Self([
             ("<runId>", id.to_owned()),
@@ -50,29 +43,35 @@ impl Tokens {
         ])
     }
 
-    pub(super) fn fill(&self, path: &str) -> String {
+    pub(super) fn expand(&self, path: &str) -> String {
         self.0.iter().fold(path.to_owned(), |path, (token, value)| path.replace(token, value))
     }
 }
 
 impl Bundle {
+    #[tracing::instrument(name = "gather_bundle", level = "debug", skip_all)]
     pub(super) fn gather(
         tool: &Tool,
         workspace: Option<&Path>,
-        tokens: &Tokens,
+        tokens: &PathTokens,
         state: &Path,
     ) -> Result<Self> {
-        let (mut bundle, state) =
-            (Self(BTreeMap::new()), fs::canonicalize(state).unwrap_or_default());
-        let whole = [Source::Local { path: ".".into(), at: ".".into() }];
-        for source in if tool.manifest.code.is_empty() { &whole } else { &tool.manifest.code[..] } {
+        let mut bundle = Self(BTreeMap::new());
+        let state = fs::canonicalize(state).unwrap_or_default();
+        let whole_folder = [CodeSource::Local { path: ".".into(), at: ".".into() }];
+        let sources =
+            if tool.manifest.code.is_empty() { &whole_folder } else { &tool.manifest.code[..] };
+        for source in sources {
             match source {
-                Source::Inline { path, content } => {
-                    bundle.insert(path.as_ref(), Item::Text(content.clone()))?
+                CodeSource::Inline { path, content } => {
+                    bundle.insert(path.as_ref(), BundleEntry::Text(content.clone()))?
                 }
-                Source::Local { path, at } => {
-                    bundle.add(&inside(&tool.folder, path.as_ref())?, at.as_ref(), &state, None)?
-                }
+                CodeSource::Local { path, at } => bundle.add(
+                    &resolve_inside(&tool.folder, path.as_ref())?,
+                    at.as_ref(),
+                    &state,
+                    None,
+                )?,
             }
         }
         if let Some(workspace) = workspace {
@@ -82,69 +81,79 @@ impl Bundle {
         Ok(bundle)
     }
 
-    pub(super) fn has(&self, path: &str) -> bool {
+    pub(super) fn contains(&self, path: &str) -> bool {
         self.0.contains_key(Path::new(path))
     }
 
-    /// The bundle's own lists of packages, which are installed with its needs.
-    pub(super) fn lists(&self) -> Result<BTreeMap<String, RecipeFile>> {
+    /// The code's own package lists, keyed by their paths in the image. They are installed with its needs.
+    pub(super) fn package_lists(&self) -> Result<BTreeMap<String, RecipeFile>> {
         let read = |name: &str| match self.0.get(Path::new(name)) {
-            Some(Item::Text(text)) => Ok(Some(text.clone())),
-            Some(Item::File(path)) => {
+            Some(BundleEntry::Text(text)) => Ok(Some(text.clone())),
+            Some(BundleEntry::File(path)) => {
                 fs::read_to_string(path).map(Some).map_err(|error| Error::io("read", path, error))
             }
             _ => Ok(None),
         };
-        let package =
-            read("package.json")?.map(|text| without_scripts(&text)).transpose()?.flatten();
-        let lists = [
-            (
-                Recipe::NPM,
-                "package-lock.json",
-                read("package-lock.json")?.filter(|_| package.is_some()),
-            ),
-            (Recipe::NPM, "package.json", package),
-            (Recipe::PIP, "requirements.txt", read("requirements.txt")?),
-        ];
-        let file = |(folder, name, content): (_, _, Option<_>)| {
-            Some((
-                format!("{folder}/{name}"),
-                RecipeFile { content: Some(content?), ..RecipeFile::default() },
-            ))
+        let mut lists = BTreeMap::new();
+        let mut add = |folder: &str, name: &str, content: Option<String>| {
+            if content.is_some() {
+                lists.insert(
+                    format!("{folder}/{name}"),
+                    RecipeFile { content, ..RecipeFile::default() },
+                );
+            }
         };
-        Ok(lists.into_iter().filter_map(file).collect())
+        if let Some(text) = read("package.json")?
+            && let Some(package) = without_scripts(&text)?
+        {
+            add(Recipe::NPM, "package.json", Some(package));
+            add(Recipe::NPM, "package-lock.json", read("package-lock.json")?);
+        }
+        add(Recipe::PIP, "requirements.txt", read("requirements.txt")?);
+        Ok(lists)
     }
 
-    pub(super) fn deliver(&self, files: &mut dyn Files) -> Result<()> {
+    #[tracing::instrument(name = "copy_bundle", level = "debug", skip_all, fields(entries = self.0.len()))]
+    pub(super) fn copy_into(&self, files: &mut dyn Files) -> Result<()> {
         files.make_folder(FILES_FOLDER.as_ref())?;
-        self.0.iter().try_for_each(|(at, item)| match item {
-            Item::Text(text) => files.write(at, Writing::default(), &mut text.as_bytes()).map(drop),
-            Item::Folder => files.make_folder(&Path::new(".").join(at)),
-            Item::Link(target) => files.make_link(at, target),
-            Item::File(path) => {
-                let opened = File::open(path)
-                    .and_then(|file| Ok((file.metadata()?.permissions().mode(), file)));
-                let (mode, mut file) = opened.map_err(|error| Error::io("read", path, error))?;
-                let mode = (mode & 0o100 != 0).then_some(0o755);
-                files.write(at, Writing { offset: None, mode }, &mut file).map(drop)
+        for (at, entry) in &self.0 {
+            match entry {
+                BundleEntry::Text(text) => {
+                    files.write(at, Writing::default(), &mut text.as_bytes())?;
+                }
+                BundleEntry::Folder => files.make_folder(&Path::new(".").join(at))?,
+                BundleEntry::Symlink(target) => files.make_link(at, target)?,
+                BundleEntry::File(path) => {
+                    let failed = |error| Error::io("read", path, error);
+                    let mut file = File::open(path).map_err(failed)?;
+                    let is_executable =
+                        file.metadata().map_err(failed)?.permissions().mode() & 0o100 != 0;
+                    let mode = is_executable.then_some(0o755);
+                    files.write(at, Writing { offset: None, mode }, &mut file)?;
+                }
             }
-        })
+        }
+        Ok(())
     }
 
     fn add_inputs(
         &mut self,
         manifest: &Manifest,
         workspace: &Path,
-        tokens: &Tokens,
+        tokens: &PathTokens,
         state: &Path,
     ) -> Result<()> {
         for (key, binding) in &manifest.inputs {
-            let written = match binding.is_pattern {
-                true => before_wildcards(key),
-                false => tokens.fill(&binding.path).into(),
+            let relative = if binding.is_pattern {
+                before_wildcards(key)
+            } else {
+                tokens.expand(&binding.path).into()
             };
-            let path = inside(workspace, &written)?;
-            if !(path.is_file() || binding.is_pattern && path.is_dir()) || path.starts_with(state) {
+            let path = resolve_inside(workspace, &relative)?;
+            let is_right_kind = path.is_file() || (binding.is_pattern && path.is_dir());
+            // guard: manifest-input-is-not-in-the-state-folder
+            let is_in_state_folder = path.starts_with(state);
+            if !is_right_kind || is_in_state_folder {
                 return Err(Error::new(
                     code::INVALID_MANIFEST,
                     format!("the input {key:?} is not a file that it may have"),
@@ -166,12 +175,12 @@ impl Bundle {
             if folder == Path::new(key) && !(binding.is_pattern && is_folder) {
                 folder.pop();
             }
-            self.insert(&Path::new(FILES_FOLDER).join(folder), Item::Folder)?;
+            self.insert(&Path::new(FILES_FOLDER).join(folder), BundleEntry::Folder)?;
         }
         Ok(())
     }
 
-    /// With `wanted`, only the files whose place in the sandbox matches it are added.
+    /// Adds `path` and all below it, at `at`. With `wanted`, only files whose path in the sandbox matches are added.
     fn add(
         &mut self,
         path: &Path,
@@ -183,27 +192,28 @@ impl Bundle {
         let kind = fs::symlink_metadata(path).map_err(failed)?.file_type();
         let name = at.to_string_lossy();
         let name = name.trim_end_matches('/');
-        let is_wanted = wanted
-            .is_none_or(|own| if kind.is_dir() { own.reaches_into(name) } else { own.takes(name) });
+        let is_wanted = wanted.is_none_or(|pattern| {
+            if kind.is_dir() { pattern.reaches_into(name) } else { pattern.takes(name) }
+        });
         if path.starts_with(state) || path.ends_with(".git") || !is_wanted {
             Ok(())
         } else if kind.is_dir() {
-            self.insert(at, Item::Folder)?;
+            self.insert(at, BundleEntry::Folder)?;
             fs::read_dir(path).map_err(failed)?.try_for_each(|entry| {
                 let name = entry.map_err(failed)?.file_name();
                 self.add(&path.join(&name), &at.join(&name), state, wanted)
             })
         } else if kind.is_symlink() {
-            self.insert(at, Item::Link(fs::read_link(path).map_err(failed)?))
+            self.insert(at, BundleEntry::Symlink(fs::read_link(path).map_err(failed)?))
         } else if kind.is_file() {
             let at = if at == "." { path.file_name().map_or(at, Path::new) } else { at };
-            self.insert(at, Item::File(path.to_owned()))
+            self.insert(at, BundleEntry::File(path.to_owned()))
         } else {
             Ok(())
         }
     }
 
-    fn insert(&mut self, at: &Path, item: Item) -> Result<()> {
+    fn insert(&mut self, at: &Path, item: BundleEntry) -> Result<()> {
         self.0.insert(at.iter().filter(|name| *name != ".").collect(), item);
         if self.0.len() > MAX_FILES {
             let message = format!("the tool's code has more than {MAX_FILES} files");
@@ -217,11 +227,12 @@ impl Bundle {
     }
 }
 
-/// A build is outside the tool's limits, so the tool's own code must not run there. `None` if there is
+/// Removes `scripts`, since a build is outside the tool's limits and must not run its code. `None` if there is
 /// nothing to install.
 fn without_scripts(package: &str) -> Result<Option<String>> {
     let mut fields: Map<String, Value> =
         document::parse("package.json".as_ref(), package.as_bytes(), code::INVALID_MANIFEST)?;
+    // guard: manifest-build-runs-no-package-scripts
     fields.remove("scripts");
     let lists = ["dependencies", "optionalDependencies"].map(|name| fields.get(name)?.as_object());
     let has_any = lists.into_iter().flatten().any(|list| !list.is_empty());
@@ -233,39 +244,45 @@ fn before_wildcards(pattern: &str) -> PathBuf {
     pattern.split('/').take_while(|part| !part.contains(['*', '?', '['])).collect()
 }
 
-/// Git keeps logins there, and runs what its settings name.
+/// `.git` is off limits, since Git keeps logins there and runs the programs that its settings name.
 pub(super) fn is_in_git(path: &Path) -> bool {
     path.iter().any(|name| name.eq_ignore_ascii_case(".git"))
 }
 
-/// Where `path` leads, which links must not take out of `top`.
-pub(super) fn inside(top: &Path, path: &Path) -> Result<PathBuf> {
+/// Resolves `path` within `top`, and refuses it if links lead out of `top` or into `.git`.
+pub(super) fn resolve_inside(top: &Path, path: &Path) -> Result<PathBuf> {
     let find = |path: &Path| fs::canonicalize(path).map_err(|error| Error::io("find", path, error));
-    let (top, found) = (find(top)?, find(&top.join(path))?);
-    let is_inside = found.strip_prefix(&top).is_ok_and(|rest| !is_in_git(rest));
-    is_inside.then_some(found).ok_or_else(|| {
+    let top = find(top)?;
+    let resolved = find(&top.join(path))?;
+    // guard: manifest-link-stays-in-its-folder
+    let below_top = resolved.strip_prefix(&top).ok();
+    if below_top.is_none_or(is_in_git) {
         let message = format!("{} leads out of {}, or into .git", path.display(), top.display());
-        Error::new(code::INVALID_MANIFEST, message, "put the file itself there, not a link")
-    })
+        return Err(Error::new(
+            code::INVALID_MANIFEST,
+            message,
+            "put the file itself there, not a link",
+        ));
+    }
+    Ok(resolved)
 }
 
+/// Reads a regular file within `top`. With `state`, a file in that folder is refused.
 pub(super) fn read_inside(top: &Path, path: &Path, state: Option<&Path>) -> Result<Vec<u8>> {
-    let found = inside(top, path)?;
-    if !found.is_file()
-        || state
-            .and_then(|state| state.canonicalize().ok())
-            .is_some_and(|state| found.starts_with(state))
-    {
+    let resolved = resolve_inside(top, path)?;
+    let state = state.and_then(|state| state.canonicalize().ok());
+    if !resolved.is_file() || state.is_some_and(|state| resolved.starts_with(state)) {
         let message = format!("{} is not a file that a manifest may read", path.display());
         return Err(Error::new(code::INVALID_MANIFEST, message, "name a regular file beside it"));
     }
-    read_document(&found)
+    read_document(&resolved)
 }
 
-/// Stops just past the size that any document may have.
+/// Reads one byte more than a document may have, so that the parser can refuse a larger file.
 pub(super) fn read_document(path: &Path) -> Result<Vec<u8>> {
+    let failed = |error| Error::io("read", path, error);
+    let file = File::open(path).map_err(failed)?;
     let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(MAX_DOCUMENT_BYTES + 1).read_to_end(&mut bytes));
-    read.map(|_| bytes).map_err(|error| Error::io("read", path, error))
+    file.take(MAX_DOCUMENT_BYTES + 1).read_to_end(&mut bytes).map_err(failed)?;
+    Ok(bytes)
 }

@@ -1,12 +1,13 @@
-//! The `in-process` engine: a function of the embedding program, with no boundary around it.
+//! The `in-process` engine, which calls a function of the embedding program with no sandbox around it.
 
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
-use pinfold_engine::{Attachment, Capture, Execution, KEPT_OUTPUT_BYTES, new_id};
+use pinfold_engine::{Attachment, Capture, Execution, KEPT_OUTPUT_BYTES};
 use pinfold_model::{Error, Guard, Job, Outcome, Provenance, Result, Status, Usage, code};
+use pinfold_state::new_id;
 use serde_json::Value;
 
 use super::{Tool, ToolCall};
@@ -34,7 +35,7 @@ impl Pinfold {
         call: &ToolCall,
         attachment: Attachment,
     ) -> Result<Outcome> {
-        if tool.manifest.needs_a_boundary() || call.options.agent.is_some() {
+        if tool.manifest.needs_a_sandbox() || call.options.agent.is_some() {
             let message = "in-process code can be held to no limit or policy, and has no files, secrets or hosts of its own";
             return Err(Error::new(
                 code::LIMIT_UNENFORCEABLE,
@@ -48,16 +49,20 @@ impl Pinfold {
                 "a Rust program can call `Pinfold::register`; otherwise use the subprocess engine";
             Error::new(code::NO_COMMAND, format!("this program has no function {name:?}"), hint)
         })?;
-        let (start, input) = (Instant::now(), Value::Object(call.input.clone()));
+        let start = Instant::now();
+        let input = Value::Object(call.input.clone());
         let result = catch_unwind(AssertUnwindSafe(|| function(input)))
             .unwrap_or_else(|_| Err("it panicked".to_owned()));
         let [mut stdout, mut stderr] = [attachment.stdout, attachment.stderr]
             .map(|stream| Capture::new(stream, KEPT_OUTPUT_BYTES));
-        let _ = match &result {
+        let written = match &result {
             Ok(value) => stdout.write_all(format!("{value}\n").as_bytes()),
             Err(text) => stderr.write_all(format!("{text}\n").as_bytes()),
         };
-        let ran = Execution {
+        if let Err(error) = written {
+            tracing::debug!(%error, "cannot pass on a function's output");
+        }
+        let execution = Execution {
             command: vec![name.to_owned()],
             status: if result.is_ok() { Status::Completed } else { Status::Failed },
             exit_code: Some(result.is_err().into()),
@@ -72,11 +77,11 @@ impl Pinfold {
             },
             ..Execution::default()
         };
-        let job = Job { command: Some(ran.command.clone()), ..Job::default() };
+        let job = Job { command: Some(execution.command.clone()), ..Job::default() };
         Ok(self.engine.signer().settle(
             new_id(),
             job.digest(),
-            ran,
+            execution,
             [stdout.finish(), stderr.finish()],
         ))
     }

@@ -1,18 +1,19 @@
-//! The `subprocess` and `sandbox` engines: a tool as a job.
+//! The `subprocess` and `sandbox` engines, which run a tool as a job.
 
 use std::io::{Cursor, Write};
-use std::sync::Mutex;
 
-use pinfold_engine::{ArtifactSink, Attachment, Files, Notice, RunOptions, lock, new_id};
+use parking_lot::Mutex;
+use pinfold_engine::{ArtifactSink, Attachment, Files, Notice, RunOptions};
 use pinfold_local::NeedsImage;
 use pinfold_manifest::{FILES_FOLDER, Manifest, TSX};
 use pinfold_model::{
     Digest, Error, ImageRef, Job, Outcome, RegistryRef, Result, Status, WORKSPACE, code,
 };
+use pinfold_state::new_id;
 use serde_json::json;
 
-use super::bundle::{Bundle, Tokens};
-use super::outputs::Outputs;
+use super::bundle::{Bundle, PathTokens};
+use super::outputs::OutputFiles;
 use super::{Tool, ToolCall};
 use crate::Pinfold;
 
@@ -27,24 +28,31 @@ impl Pinfold {
         attachment: Attachment,
         build_log: &mut (dyn Write + Send),
     ) -> Result<Outcome> {
-        let (manifest, engine, id) = (&tool.manifest, &self.engine, new_id());
-        let (workspace, state) = (call.workspace.as_deref(), engine.state().home());
-        let (mut job, tokens) = (self.tool_job(tool, call)?, Tokens::new(&id, manifest));
+        let manifest = &tool.manifest;
+        let engine = &self.engine;
+        let workspace = call.workspace.as_deref();
+        let state = engine.state().home();
+        let id = new_id();
+        let tokens = PathTokens::new(&id, manifest);
+        let mut job = self.tool_job(tool, call)?;
         let caller = engine.caller(call.options.agent.as_deref())?;
         tool.check_permissions(&job, call, caller)?;
         let bundle = Bundle::gather(tool, workspace, &tokens, state)?;
-        let outputs = workspace.map(|folder| Outputs::open(manifest, folder, &tokens, state));
+        let outputs = workspace.map(|folder| OutputFiles::open(manifest, folder, &tokens, state));
         let outputs = outputs.transpose()?;
         let program = job.command.as_mut().and_then(|command| command.first_mut());
-        if let Some(program) = program.filter(|program| *program == TSX && bundle.has(BUNDLED_TSX))
+        if let Some(program) =
+            program.filter(|program| *program == TSX && bundle.contains(BUNDLED_TSX))
         {
             *program = format!("./{BUNDLED_TSX}");
         }
         let needs = self.choose_image(tool, &bundle, &mut job, &call.options, build_log)?;
-        let (log, control) = (Mutex::new(build_log), attachment.control.clone());
+
+        let log = Mutex::new(build_log);
+        let control = attachment.control.clone();
         let prepare = || {
             let Some(needs) = &needs else { return Ok(()) };
-            let mut log = lock(&log);
+            let mut log = log.lock();
             let mut builder = self.builder(&mut **log).within(caller, &control);
             builder.provide_needs(needs, &|| (attachment.notify)(Notice::Building))
         };
@@ -53,7 +61,7 @@ impl Pinfold {
         let input = format!("{}\n", json!(input));
         let options = RunOptions { context: Some(Digest::of(&input)), ..call.options.clone() };
         let notify = |notice| match notice {
-            // Said by `publish`, in the manifest's own terms.
+            // `OutputFiles::publish` warns of a missing output itself, in the manifest's own terms.
             Notice::Warning(text) if text.contains(FILES_FOLDER) => {}
             other => (attachment.notify)(other),
         };
@@ -62,7 +70,7 @@ impl Pinfold {
             stdout: Box::new(attachment.stdout),
             stderr: Box::new(attachment.stderr),
             prepare: Some(&prepare),
-            stage: Some(&|files: &mut dyn Files| bundle.deliver(files)),
+            stage: Some(&|files: &mut dyn Files| bundle.copy_into(files)),
             artifacts: outputs.as_ref().map(|outputs| outputs as &dyn ArtifactSink),
             control: attachment.control,
             notify: &notify,
@@ -73,7 +81,8 @@ impl Pinfold {
         if let Some(outputs) = outputs.filter(|_| outcome.status == Status::Completed)
             && let Err(error) = outputs.publish(&outcome, &warn)
         {
-            (outcome.status, outcome.error) = (Status::Failed, Some(error));
+            outcome.status = Status::Failed;
+            outcome.error = Some(error);
         } else if let Some(error) = &mut outcome.error
             && let Some(hint) = manifest_hint(manifest, error)
         {
@@ -84,11 +93,13 @@ impl Pinfold {
         Ok(engine.signer().sign_again(outcome))
     }
 
-    /// A default that is above the caller's policy is lowered, as any job's is.
+    /// The tool's job. A default limit that is above the caller's policy is lowered, as any job's is.
     fn tool_job(&self, Tool { manifest, runner, .. }: &Tool, call: &ToolCall) -> Result<Job> {
-        let (rules, mut runner) =
-            (self.engine.caller(call.options.agent.as_deref())?.rules(), runner.clone());
-        let (caps, stated, policy) = (&mut runner.limits, manifest.caps(), rules.policy);
+        let rules = self.engine.caller(call.options.agent.as_deref())?.rules();
+        let policy = rules.policy;
+        let stated = manifest.caps();
+        let mut runner = runner.clone();
+        let caps = &mut runner.limits;
         if stated.timeout_ms.is_none() {
             caps.timeout_ms =
                 caps.timeout_ms.min(policy.max_execution_time_secs.saturating_mul(1000));
@@ -102,7 +113,8 @@ impl Pinfold {
         manifest.job(&runner, &[&call.grants, rules.secrets.unwrap_or_default()].concat())
     }
 
-    /// Gives what must be built before the job can start.
+    /// Sets the job's image. Returns the image with the tool's needs, if one must be built before the job starts.
+    #[tracing::instrument(level = "debug", skip_all)]
     fn choose_image(
         &self,
         tool: &Tool,
@@ -112,7 +124,7 @@ impl Pinfold {
         log: &mut dyn Write,
     ) -> Result<Option<NeedsImage>> {
         let Some(template) = &tool.template else { return Ok(None) };
-        let recipe = template.recipe(&tool.runner.needs, bundle.lists()?);
+        let recipe = template.recipe(&tool.runner.needs, bundle.package_lists()?);
         // Nothing is fetched for a job that policy would refuse.
         let layer = (!recipe.adds_nothing()).then(|| RegistryRef::NEEDS.parse()).transpose()?;
         for image in [template.image.clone()].into_iter().chain(layer) {

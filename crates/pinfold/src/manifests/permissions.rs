@@ -1,11 +1,11 @@
-//! What a manifest asks of this machine. It is untrusted, so it gets only what its caller has named too.
+//! Checks what a manifest asks of this machine. A manifest is untrusted, so it gets only what its caller allows.
 
 use std::collections::BTreeMap;
 use std::env;
 use std::path::Path;
 
 use pinfold_engine::Caller;
-use pinfold_manifest::{FileBinding, Source};
+use pinfold_manifest::{CodeSource, FileBinding};
 use pinfold_model::{EgressRule, Error, Job, Result, code};
 use serde_json::{Value, json};
 
@@ -43,7 +43,9 @@ impl Tool {
         caller: Caller,
     ) -> Result<()> {
         let mut files = self.manifest.inputs.values().chain(self.manifest.outputs.values());
-        if let Some(file) = files.next().filter(|_| call.workspace.is_none()) {
+        // guard: manifest-files-need-a-workspace
+        let lacks_workspace = call.workspace.is_none();
+        if lacks_workspace && let Some(file) = files.next() {
             let more = match files.count() {
                 0 => String::new(),
                 count => format!(" and {count} more"),
@@ -57,10 +59,13 @@ impl Tool {
             ));
         }
         self.check_code_folder(call)?;
+        // A policy that allows any host is not consent to the hosts of an untrusted manifest.
+        // guard: manifest-host-needs-consent
+        let policy_lists_hosts = caller.rules().policy.allowed_hosts.is_some();
         let is_named = |host: &EgressRule| {
             call.allow.contains(host)
                 || call.grants.iter().any(|grant| grant.destination == *host)
-                || caller.rules().policy.allowed_hosts.is_some() && caller.may_name(host)
+                || (policy_lists_hosts && caller.may_name(host))
         };
         match job.network.egress_rules.iter().find(|host| !is_named(host)) {
             Some(host) => Err(denied(
@@ -71,13 +76,15 @@ impl Tool {
         }
     }
 
-    /// The files beside a manifest are its code, unless it was saved among a person's keys and papers.
+    /// The files beside a manifest count as its code. In a home folder, that would hand the tool a person's
+    /// keys and documents, so the caller must name the folder.
     fn check_code_folder(&self, call: &ToolCall) -> Result<()> {
         let folder =
             self.folder.canonicalize().map_err(|error| Error::io("find", &self.folder, error))?;
         let workspace = call.workspace.as_ref().and_then(|path| path.canonicalize().ok());
         let is_named = workspace.is_some_and(|workspace| folder.starts_with(workspace));
-        if is_named || self.local_code().is_empty() || !holds_a_home(&folder) {
+        // guard: manifest-takes-no-home-folder
+        if is_named || self.local_code().is_empty() || !is_or_contains_a_home(&folder) {
             return Ok(());
         }
         Err(denied(
@@ -92,17 +99,17 @@ impl Tool {
             return vec!["."];
         }
         let paths = self.manifest.code.iter().filter_map(|source| match source {
-            Source::Local { path, .. } => Some(path.as_str()),
-            Source::Inline { .. } => None,
+            CodeSource::Local { path, .. } => Some(path.as_str()),
+            CodeSource::Inline { .. } => None,
         });
         paths.collect()
     }
 }
 
 /// Under sudo `$HOME` is root's, so the folders in `/home` count as well.
-fn holds_a_home(folder: &Path) -> bool {
-    let own = env::home_dir().and_then(|home| home.canonicalize().ok());
-    own.is_some_and(|home| home.starts_with(folder))
+fn is_or_contains_a_home(folder: &Path) -> bool {
+    let home = env::home_dir().and_then(|home| home.canonicalize().ok());
+    home.is_some_and(|home| home.starts_with(folder))
         || folder.ancestors().take(2).any(|above| above == Path::new("/home"))
 }
 

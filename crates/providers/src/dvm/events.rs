@@ -104,7 +104,7 @@ pub(super) fn decrypt(keys: &Keys, event: &Event) -> Option<String> {
 /// The tags that describe a job in a public request. With `generic_limits`, it is also described for
 /// sellers that are not Pinfolds.
 pub(super) fn request_tags(job: &Job, generic_limits: Option<&Limits>) -> Vec<Tag> {
-    let mut public_job = job.clone();
+    let mut public_job = job.clone().without_name_and_labels();
     // guard: nostr-request-has-no-variables
     public_job.env.clear();
     let param = |name: &str, value: &dyn ToString| tag("param", [&name, value]);
@@ -148,8 +148,8 @@ pub(super) fn parse_request(
         .filter_map(|values| Some((values.first()?.as_str(), values.get(1)?.as_str())))
         .collect();
     if let Some(json) = params.get("job") {
-        let job = document::parse("job.json".as_ref(), json.as_bytes(), code::INVALID_JOB)?;
-        return Ok((job, true));
+        let job: Job = document::parse("job.json".as_ref(), json.as_bytes(), code::INVALID_JOB)?;
+        return Ok((job.without_name_and_labels(), true));
     }
 
     let text = |name: &str| params.get(name).map(|text| (*text).to_owned());
@@ -219,7 +219,7 @@ mod tests {
             let repo = Some(Repo::new("https://example.com/a.git".parse().unwrap()));
             let mut sent = Job { commands, repo, ..Job::default() };
             sent.resources.cpu_millicores = Some(millicores);
-            let mut tags = request_tags(&Job { env: [("K".into(), "HIDDEN".into())].into(), ..sent.clone() }, sent.admit().ok().as_ref());
+            let mut tags = request_tags(&Job { env: [("K".into(), "HIDDEN".into())].into(), name: Some("HIDDEN".into()), labels: [("k".into(), "HIDDEN".into())].into(), ..sent.clone() }, sent.admit().ok().as_ref());
             let read = |tags| {
                 let event = sign(&Keys::generate(), REQUEST, tags, "").unwrap();
                 assert!(!json!(event).to_string().contains("HIDDEN"));
