@@ -24,16 +24,16 @@ pub(super) struct Cluster {
     pub(super) servers: [Option<Process>; 3],
     pub(super) registry: Registry,
     site: Site,
-    /// For clients, routes and monitoring.
+    /// The three servers' ports for clients, then those for routes, then those for monitoring.
     ports: [[u16; 3]; 3],
-    /// Whether each runner's way to the servers is cut.
+    /// Whether each runner's connection to the servers is cut.
     pub(super) cuts: [Arc<AtomicBool>; 3],
     pub(super) addresses: [String; 3],
     pub(super) image: String,
 }
 
 impl Cluster {
-    /// `settings` are each runner's.
+    /// Starts the servers and the runners. `settings` gives each runner's `config.toml`.
     pub(super) fn start(init_flags: &str, settings: impl Fn(&Rig) -> String) -> Self {
         let site = Site(Rig::new());
         let registry = Registry::start(&site, false);
@@ -48,17 +48,21 @@ impl Cluster {
         site.write("login", "fleet:hunter-71\n");
         let listeners =
             [(); 3].map(|()| [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()));
-        let ports = listeners.map(|own| own.map(|listener| listener.local_addr().unwrap().port()));
+        let ports =
+            listeners.map(|group| group.map(|listener| listener.local_addr().unwrap().port()));
         let (addresses, cuts) = (RUNNERS.map(|home| site.address(home)), Default::default());
         let (runners, servers) = Default::default();
         let mut cluster = Self { runners, servers, registry, site, ports, cuts, addresses, image };
-        (0..3).for_each(|index| cluster.start_server(index));
+        for index in 0..3 {
+            cluster.start_server(index);
+        }
         let params = "--set block_ms=100 --set dead_after_blocks=60 --set dispute_window_blocks=20";
         cluster.pinfold(&format!("fleet init {} {params} {init_flags}", cluster.connection())).ok();
         for (index, home) in RUNNERS.into_iter().enumerate() {
             cluster.write(&format!("{home}/config.toml"), NAMED.to_owned() + &settings(&cluster));
-            let urls = ports[0]
-                .map(|port| format!("--url tls://127.0.0.1:{}", relay(port, &cluster.cuts[index])));
+            let urls = ports[0].map(|port| {
+                format!("--url tls://127.0.0.1:{}", start_proxy(port, &cluster.cuts[index]))
+            });
             cluster.on(home, &format!("fleet join --client {} {LOGIN}", urls.join(" "))).ok();
             cluster.start_runner(index);
             eventually("it asks to be admitted", || {
@@ -106,9 +110,9 @@ impl Cluster {
     }
 
     pub(super) fn await_runners(&self) {
-        RUNNERS.iter().for_each(|home| {
-            eventually("it is ready", || self.has(&format!("{home}.log"), "ready"))
-        });
+        for home in RUNNERS {
+            eventually("it is ready", || self.has(&format!("{home}.log"), "ready"));
+        }
         let is_active = |runner: &Value| runner["state"] == "active";
         eventually("all are active", || {
             self.fleet("status --json")["runners"].as_array().unwrap().iter().all(is_active)
@@ -122,18 +126,18 @@ impl Cluster {
             .as_array()
             .unwrap()
             .iter()
-            .find(|own| own["tasks"][0].is_string())
+            .find(|runner| runner["tasks"][0].is_string())
             .unwrap();
-        self.addresses.iter().position(|own| busy["address"] == **own).unwrap()
+        self.addresses.iter().position(|address| busy["address"] == **address).unwrap()
     }
 
     /// The server that leads the log.
     pub(super) fn leader(&self) -> usize {
         let url = format!("http://127.0.0.1:{}/jsz?streams=true", self.ports[2][0]);
-        let about: Value =
+        let monitoring: Value =
             serde_json::from_str(&self.host("curl").args(["-s", "--noproxy", "*", &url]).ok())
                 .unwrap();
-        let streams = about["account_details"][0]["stream_detail"].as_array().unwrap();
+        let streams = monitoring["account_details"][0]["stream_detail"].as_array().unwrap();
         let log = streams.iter().find(|stream| stream["name"] == "pinfold_main_log").unwrap();
         log["cluster"]["leader"].as_str().unwrap()[1..].parse().unwrap()
     }
@@ -151,19 +155,21 @@ impl Drop for Cluster {
     /// A killed runner's cgroups go when its state folder is next opened.
     fn drop(&mut self) {
         self.runners = Default::default();
-        RUNNERS.iter().for_each(|home| drop(self.on(home, "image ls").output()));
+        for home in RUNNERS {
+            let _ = self.on(home, "image ls").output();
+        }
     }
 }
 
 /// Forwards a new port to `port`. While it is cut, bytes wait, as they do behind a failed link.
-fn relay(port: u16, cut: &Arc<AtomicBool>) -> u16 {
+fn start_proxy(port: u16, cut: &Arc<AtomicBool>) -> u16 {
     let (listener, cut) = (TcpListener::bind("127.0.0.1:0").unwrap(), cut.clone());
-    let own = listener.local_addr().unwrap().port();
+    let proxy_port = listener.local_addr().unwrap().port();
     thread::spawn(move || {
-        for near in listener.incoming().flatten() {
-            let Ok(far) = TcpStream::connect(("127.0.0.1", port)) else { continue };
+        for client in listener.incoming().flatten() {
+            let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else { continue };
             for (mut from, mut to) in
-                [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)]
+                [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)]
             {
                 let (cut, mut buffer) = (cut.clone(), vec![0; 64 << 10]);
                 thread::spawn(move || {
@@ -179,5 +185,5 @@ fn relay(port: u16, cut: &Arc<AtomicBool>) -> u16 {
             }
         }
     });
-    own
+    proxy_port
 }

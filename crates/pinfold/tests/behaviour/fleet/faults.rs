@@ -13,7 +13,7 @@ use crate::rig::{Ran, Rig, eventually};
 
 impl Cluster {
     /// Returns once the script has printed `up`.
-    fn begin(&self, flags: &str, script: &str) -> Process {
+    fn start_job(&self, flags: &str, script: &str) -> Process {
         let _ = fs::remove_file(self.path("result.json"));
         let mut run = self.pinfold(&format!(
             "run --provider fleet --result result.json --image {} {flags} -- sh -c",
@@ -24,7 +24,7 @@ impl Cluster {
         process
     }
 
-    fn finish(&self, mut process: Process) -> Outcome {
+    fn await_outcome(&self, mut process: Process) -> Outcome {
         process.0.wait().unwrap();
         serde_json::from_str(&self.read("result.json")).unwrap()
     }
@@ -37,10 +37,10 @@ fn with_store(rig: &Rig) -> String {
 #[test]
 fn a_dead_or_cut_off_runners_task_goes_to_another_and_its_late_work_counts_for_nothing() {
     let mut cluster = Cluster::start("", with_store);
-    let job = cluster.begin("", "echo up; sleep 2; echo $COWBOY_RUNNER_ADDRESS");
+    let job = cluster.start_job("", "echo up; sleep 2; echo $COWBOY_RUNNER_ADDRESS");
     let first = cluster.busy_runner();
     cluster.runners[first] = None;
-    let moved = cluster.finish(job);
+    let moved = cluster.await_outcome(job);
     assert_eq!(
         (moved.status, fates(&moved)),
         (Status::Completed, vec!["lost", "done"]),
@@ -56,13 +56,13 @@ fn a_dead_or_cut_off_runners_task_goes_to_another_and_its_late_work_counts_for_n
     cluster
         .pinfold(&format!("volume create notes --store {}", cluster.path("store").display()))
         .ok();
-    let job = cluster.begin(
+    let job = cluster.start_job(
         "--volume notes",
         "echo up; sleep 2; echo $COWBOY_RUNNER_ADDRESS >>/mnt/volumes/notes/who",
     );
     let late = cluster.busy_runner();
     cluster.cuts[late].store(true, Relaxed);
-    let written = cluster.finish(job);
+    let written = cluster.await_outcome(job);
     assert_eq!(
         (written.status, fates(&written)),
         (Status::Completed, vec!["lost", "done"]),
@@ -93,7 +93,7 @@ fn a_dead_or_cut_off_runners_task_goes_to_another_and_its_late_work_counts_for_n
         .as_array()
         .unwrap()
         .iter()
-        .map(|own| own["tasks_completed"].as_u64().unwrap());
+        .map(|runner| runner["tasks_completed"].as_u64().unwrap());
     assert_eq!(
         (done.sum::<u64>(), &audit["tasks_settled"], &audit["selections"]),
         (2, &json!(2), &json!(4))
@@ -104,10 +104,10 @@ fn a_dead_or_cut_off_runners_task_goes_to_another_and_its_late_work_counts_for_n
 #[test]
 fn each_task_settles_once_through_the_loss_of_the_leader_and_a_restart_of_everything() {
     let mut cluster = Cluster::start("--set snapshot_entries=40", with_store);
-    let job = cluster.begin("", "echo up; sleep 1; seq 50000");
+    let job = cluster.start_job("", "echo up; sleep 1; seq 50000");
     let leader = cluster.leader();
     cluster.servers[leader] = None;
-    let through = cluster.finish(job);
+    let through = cluster.await_outcome(job);
     assert_eq!(
         (through.status, through.stdout.lines().count()),
         (Status::Completed, 50_001),
@@ -118,11 +118,15 @@ fn each_task_settles_once_through_the_loss_of_the_leader_and_a_restart_of_everyt
     assert_eq!(without.status, Status::Completed, "{without:?}");
     cluster.start_server(leader);
 
-    let job = cluster.begin("", "echo up; sleep 2");
+    let job = cluster.start_job("", "echo up; sleep 2");
     (cluster.runners, cluster.servers) = Default::default();
-    (0..3).for_each(|index| cluster.start_server(index));
-    (0..3).for_each(|index| cluster.start_runner(index));
-    let again = cluster.finish(job);
+    for index in 0..3 {
+        cluster.start_server(index);
+    }
+    for index in 0..3 {
+        cluster.start_runner(index);
+    }
+    let again = cluster.await_outcome(job);
     assert_eq!(
         (again.status, fates(&again).last()),
         (Status::Completed, Some(&"done")),
@@ -134,7 +138,7 @@ fn each_task_settles_once_through_the_loss_of_the_leader_and_a_restart_of_everyt
     let mut audit = json!({});
     eventually("each runner has been heard from, and a snapshot is shared", || {
         audit = cluster.fleet("audit --json");
-        cluster.addresses.iter().all(|own| audit["agreements"][own].is_u64())
+        cluster.addresses.iter().all(|address| audit["agreements"][address].is_u64())
             && audit["snapshot"].is_u64()
     });
     let counts =

@@ -17,17 +17,17 @@ use serde_json::Value;
 use crate::registry::NAMED;
 use crate::rig::{Ran, Rig, eventually, outcome};
 
-/// Dropping it sends its signal, and waits.
+/// A background process. Dropping it sends the signal, and waits for the process to end.
 pub(crate) struct Process(Child, Signal);
 
 impl Rig {
-    /// Its output goes to the file `log`.
+    /// Starts `command` in the background, with its output in the file `log`.
     fn spawn(&self, command: &mut Command, log: &str, signal: Signal) -> Process {
         let file = File::create(self.path(log)).unwrap();
         Process(command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap(), signal)
     }
 
-    /// `pinfold fleet dev`, with quick blocks, once it is ready.
+    /// Starts `pinfold fleet dev` with quick blocks, and waits until it is ready.
     pub(crate) fn dev_fleet(&self, flags: &str) -> Process {
         let settings = std::fs::read_to_string(self.path("home/config.toml")).unwrap_or_default();
         if !settings.contains(NAMED) {
@@ -61,7 +61,7 @@ impl Rig {
         outcome(self.pinfold(&format!("run --json --provider fleet {flags} -- sh -c")).arg(script))
     }
 
-    /// Waits for it to settle.
+    /// Waits for a task to settle, and returns its status.
     fn settled(&self, id: &str) -> Value {
         eventually("the task settles", || {
             self.fleet(&format!("status {id}"))["state"] == "settled"
@@ -74,7 +74,7 @@ impl Rig {
     }
 }
 
-/// What became of each runner that it had.
+/// How each of a task's attempts ended.
 fn fates(outcome: &Outcome) -> Vec<&str> {
     let report = outcome.fleet.as_ref().unwrap_or_else(|| panic!("{outcome:?}"));
     report.attempts.iter().map(|attempt| &*attempt.fate).collect()

@@ -1,9 +1,9 @@
 //! Bills, disputes, TEEs, governance and the audit.
 
-use pinfold_engine::State;
 use pinfold_fleet::Member;
 use pinfold_fleet::dispatcher::Action;
 use pinfold_model::Digest;
+use pinfold_state::State;
 use serde_json::{Value, json};
 
 use crate::registry::Registry;
@@ -45,6 +45,7 @@ fn a_bill_follows_the_attestation_and_the_registry_follows_the_governors() {
     rig.write("home/config.toml", "[providers.fleet.prices]\ncpu_per_core_sec = 1000");
     rig.task(&format!("--image {image} --timeout 200ms"), "sleep 9").error("timed-out");
 
+    // A disputed task costs its maximum.
     let disputed = rig.task(&flags, "true").id;
     rig.pinfold(&format!("fleet dispute {disputed}")).ok();
     assert_eq!(
@@ -52,6 +53,7 @@ fn a_bill_follows_the_attestation_and_the_registry_follows_the_governors() {
         json!({"paid": 94_500_000, "burned": 10_500_000, "refunded": 10u64 << 30})
     );
 
+    // With two governors, a change needs both votes.
     rig.write("second/fleet/member.json", rig.read("home/fleet/member.json"));
     rig.on("second", "fleet propose set burn_percent=0").error("transaction-rejected");
     rig.pinfold(&format!(
@@ -64,7 +66,9 @@ fn a_bill_follows_the_attestation_and_the_registry_follows_the_governors() {
         .map(|change| rig.pinfold(&format!("fleet propose {change}")).ok());
     rig.pinfold(&format!("fleet vote {}", ids[0])).ok();
     assert_eq!(rig.fleet("status --json")["base_images"], json!([]), "one governor counts once");
-    ids.iter().for_each(|id| drop(rig.on("second", &format!("fleet vote {id}")).ok()));
+    for id in &ids {
+        rig.on("second", &format!("fleet vote {id}")).ok();
+    }
     let is_pinned = || {
         serde_json::from_str::<Value>(&rig.pinfold("image ls --json").ok()).unwrap()[0]["pinned"]
             == true
@@ -80,8 +84,9 @@ fn a_bill_follows_the_attestation_and_the_registry_follows_the_governors() {
     );
     let id = rig.pinfold(&format!("fleet propose remove-image {image}")).ok();
     rig.on("second", &format!("fleet vote {id}")).ok();
-    eventually("it is let go", || !is_pinned());
+    eventually("the image is unpinned", || !is_pinned());
 
+    // A heartbeat with a false digest fails the audit until its runner is expelled.
     assert_eq!(rig.fleet("audit --json")["faults"], json!([]));
     let liar = Member::open(&State::open(&rig.path("home/fleet/dev/runner-1")).unwrap()).unwrap();
     liar.transact(Action::Heartbeat { position: 2, digest: Digest::of("another state") }).unwrap();

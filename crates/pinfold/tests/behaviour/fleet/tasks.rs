@@ -23,9 +23,9 @@ fn a_runner_that_cannot_pull_mount_or_fit_a_task_skips_it() {
     assert!(full.status == Status::Refused && full.error("timed-out").contains("15 blocks"));
     cluster.on("r2", &format!("session rm {}", sessions[2])).ok();
     let ran = cluster.task(&image, "true");
-    (0..2).for_each(|index| {
-        drop(cluster.on(RUNNERS[index], &format!("session rm {}", sessions[index])).ok())
-    });
+    for (home, session) in RUNNERS.iter().zip(&sessions).take(2) {
+        cluster.on(home, &format!("session rm {session}")).ok();
+    }
     assert_eq!(ran.provenance.ran_by.as_ref(), Some(&cluster.addresses[2]), "{ran:?}");
     assert!(RUNNERS.iter().all(|home| cluster.has(&format!("{home}.log"), "capacity-exceeded")));
 
@@ -58,6 +58,7 @@ fn a_runner_that_cannot_pull_mount_or_fit_a_task_skips_it() {
         );
     }
 
+    // A drained runner exits, and only it or a governor can drain it.
     cluster.on("r0", "fleet drain").ok();
     assert!(cluster.runners[0].as_mut().unwrap().0.wait().unwrap().success());
     cluster.task(&format!("{image} --runners 3"), "true").error("no-capable-runners");
@@ -66,6 +67,7 @@ fn a_runner_that_cannot_pull_mount_or_fit_a_task_skips_it() {
         .error("transaction-rejected");
     cluster.on("r1", "fleet join").error("invalid-config");
 
+    // A failure to join never shows the password.
     let flags = cluster.connection();
     cluster.write("wrong", "fleet:wrong-3c");
     for (flags, code) in [

@@ -52,7 +52,7 @@ fn a_subprocess_has_the_hosts_programs_and_nothing_else_of_it() {
     let ran = rig.tool("--input input.json", manifest);
     assert_eq!(ran.provenance.handle.as_deref(), Some("host"));
     assert_eq!(
-        ran.provenance.limits.map(|own| (own.memory_mib, own.max_duration_ms)),
+        ran.provenance.limits.map(|limits| (limits.memory_mib, limits.max_duration_ms)),
         Some((256, 600_000))
     );
     assert_eq!(ran.ok(), "42 1000 False [(1, 'lo')] plain\n");

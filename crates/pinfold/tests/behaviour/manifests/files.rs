@@ -26,7 +26,7 @@ network: {egress: [api.test]}";
     let ran = rig.tool("--workspace data --grant api-key@api.test", manifest);
     assert_eq!(rig.read(&format!("data/out/shout-{}.txt", ran.id)), "DRAFT\n");
     // The first is listed because it echoed the secret.
-    let denied = Vec::from_iter(ran.network.denied.iter().map(|own| own.host.to_string()));
+    let denied = Vec::from_iter(ran.network.denied.iter().map(|denial| denial.host.to_string()));
     assert_eq!(denied, ["api.test", "other.test"]);
     assert!(ran.ok().starts_with("pinfold-secret-"));
     assert!(rig.read("web.log").contains("api.test /echo - sk-4d1c7e"));

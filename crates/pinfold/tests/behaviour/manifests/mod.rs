@@ -16,7 +16,7 @@ impl Rig {
         outcome(&mut self.pinfold(&format!("manifest run tool/tool.yaml --json {flags}")))
     }
 
-    /// Makes `own` a template for every language.
+    /// Adds a template called `own`, for every language.
     fn template(&self, image: &str) {
         self.write(
             "home/templates.toml",

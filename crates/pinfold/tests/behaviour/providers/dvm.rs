@@ -5,22 +5,22 @@ use std::thread;
 use pinfold::Status;
 use serde_json::{Value, json};
 
-use super::far::Far;
+use super::far::ProviderRig;
 use super::refused;
 use crate::rig::{Ran, eventually, outcome, with_input};
 
 const FIXED: &str = "fx_source.fixed.sats_per_usd = 1000";
 
 /// The buyer has a wallet.
-fn market(encryption: &str) -> Far {
-    let mut far = Far::bare("dvm");
-    far.script("market", encryption);
-    far.set_secret("dvm", far.greeted("wallets")[0].as_str().unwrap());
-    far
+fn market(encryption: &str) -> ProviderRig {
+    let mut rig = ProviderRig::bare("dvm");
+    rig.script("market", encryption);
+    rig.set_secret("dvm", rig.greeted("wallets")[0].as_str().unwrap());
+    rig
 }
 
-fn bids(far: &Far) -> Vec<Value> {
-    let events = far.noted("events");
+fn bids(rig: &ProviderRig) -> Vec<Value> {
+    let events = rig.noted("events");
     let events = events.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
     let tags = events.flat_map(|event| event["tags"].as_array().unwrap().clone());
     tags.filter(|tag| tag[0] == "bid").map(|tag| tag[1].clone()).collect()
@@ -28,147 +28,147 @@ fn bids(far: &Far) -> Vec<Value> {
 
 #[test]
 fn a_job_is_paid_for_within_its_bid_and_shows_the_public_no_variable() {
-    let mut far = market("nip44");
-    let seller = far.sell(&format!(
+    let mut rig = market("nip44");
+    let seller = rig.sell(&format!(
         "max_memory_mb = 600\n[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000"
     ));
     let (relays, rate) =
-        (format!("relays = [{}]", far.greeted("relay")), format!("[operator.settlement]\n{FIXED}"));
-    far.set_table(&format!("{relays}\nsellers = [{seller}]\n{rate}"));
-    let ran = far.run("--timeout 10s -e TOKEN=hidden-7c", "echo $TOKEN");
+        (format!("relays = [{}]", rig.greeted("relay")), format!("[operator.settlement]\n{FIXED}"));
+    rig.set_table(&format!("{relays}\nsellers = [{seller}]\n{rate}"));
+    let ran = rig.run("--timeout 10s -e TOKEN=hidden-7c", "echo $TOKEN");
     assert_eq!(json!(ran.cost), json!({"reserved_usd": 100_000, "cost_usd": 10_000}));
-    assert_eq!((ran.ok(), far.noted("payments")), ("hidden-7c\n".into(), "10000\n".into()));
+    assert_eq!((ran.ok(), rig.noted("payments")), ("hidden-7c\n".into(), "10000\n".into()));
     for form in ["hidden-7c", "aGlkZGVuLTdj"] {
-        assert!(!far.noted("events").contains(form));
+        assert!(!rig.noted("events").contains(form));
     }
 
     assert!(
-        refused(far.run("--timeout 10s --max-cost 9000", "true"), "runtime-unavailable")
+        refused(rig.run("--timeout 10s --max-cost 9000", "true"), "runtime-unavailable")
             .contains("the bid was 9000")
     );
     assert!(
-        refused(far.run("--timeout 10s --memory 1G", "true"), "runtime-unavailable")
+        refused(rig.run("--timeout 10s --memory 1G", "true"), "runtime-unavailable")
             .contains("max_memory_mb")
     );
-    refused(far.run("--timeout 10s --max-cost 9001", "true"), "runtime-unavailable");
+    refused(rig.run("--timeout 10s --max-cost 9001", "true"), "runtime-unavailable");
     let absent = format!(
         "run --json --provider dvm --timeout 10s --image {} -- true",
-        far.image.replace("@sha256:", ":")
+        rig.image.replace("@sha256:", ":")
     );
     assert!(
-        refused(outcome(&mut far.pinfold(&absent)), "runtime-unavailable")
+        refused(outcome(&mut rig.pinfold(&absent)), "runtime-unavailable")
             .contains("image-not-found")
     );
     assert!(
-        refused(far.run("--timeout 10s --gpus 1", "true"), "runtime-unavailable").contains("GPU")
+        refused(rig.run("--timeout 10s --gpus 1", "true"), "runtime-unavailable").contains("GPU")
     );
-    far.far.write("broke", "");
-    let unpaid = far.run("--timeout 10s", "true");
+    rig.far.write("broke", "");
+    let unpaid = rig.run("--timeout 10s", "true");
     assert_eq!(unpaid.cost.map(|cost| cost.cost_usd), Some(0));
     assert!(refused(unpaid, "payment-failed").contains("INSUFFICIENT_BALANCE"));
-    assert_eq!(far.noted("payments"), "10000\n");
+    assert_eq!(rig.noted("payments"), "10000\n");
 
-    let handlers = far.library().containers(None).unwrap().read("providers/dvm/handlers").unwrap();
+    let handlers = rig.library().containers(None).unwrap().read("providers/dvm/handlers").unwrap();
     assert_eq!(
         serde_json::from_slice::<Value>(&handlers).unwrap()[0]["images"],
-        json!([far.image])
+        json!([rig.image])
     );
-    far.set_table(&format!("{relays}\n{rate}"));
-    assert!(refused(far.run("-e A=1", "true"), "unsupported").contains("`sellers`"));
+    rig.set_table(&format!("{relays}\n{rate}"));
+    assert!(refused(rig.run("-e A=1", "true"), "unsupported").contains("`sellers`"));
     assert!(
-        far.far
-            .pinfold(&format!("providers --image {}", far.image))
+        rig.far
+            .pinfold(&format!("providers --image {}", rig.image))
             .ok()
             .contains("does not name it")
     );
-    far.far.pinfold("dvm serve --agent nobody").error("invalid-config");
-    far.assert_clean();
+    rig.far.pinfold("dvm serve --agent nobody").error("invalid-config");
+    rig.assert_clean();
 }
 
 /// A job of 10 s costs 10 sats there, which is 10,000 micro-USD.
-fn market_with_a_seller(settings: &str) -> Far {
-    let mut far = market("nip44");
-    let seller = far.sell(&format!(
+fn market_with_a_seller(settings: &str) -> ProviderRig {
+    let mut rig = market("nip44");
+    let seller = rig.sell(&format!(
         "[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000\n{settings}"
     ));
-    let relay = far.greeted("relay");
-    far.set_table(&format!(
+    let relay = rig.greeted("relay");
+    rig.set_table(&format!(
         "relays = [{relay}]\nsellers = [{seller}]\n[operator.settlement]\n{FIXED}"
     ));
-    far
+    rig
 }
 
 #[test]
 fn a_wallets_error_is_booked_as_unpaid_only_if_the_payment_is_known_to_have_failed() {
-    let far = market_with_a_seller("");
+    let rig = market_with_a_seller("");
     for (error, state, code, cost_usd) in [
         ("PAYMENT_FAILED", "settled", None, 10_700),
         ("PAYMENT_FAILED", "failed", Some("payment-failed"), 0),
         ("INTERNAL", "pending", Some("delegation-failed"), 10_000),
         ("OTHER", "unlisted", Some("delegation-failed"), 10_000),
     ] {
-        far.far.write("payment", json!({"error": error, "state": state, "fee": 700}).to_string());
-        let ran = far.run("--timeout 10s", "true");
+        rig.far.write("payment", json!({"error": error, "state": state, "fee": 700}).to_string());
+        let ran = rig.run("--timeout 10s", "true");
         let got = (ran.error.as_ref().map(|error| &*error.code), ran.cost.unwrap().cost_usd);
         assert_eq!(got, (code, cost_usd), "{error} {state}");
     }
-    assert_eq!(far.noted("payments"), "10000\n");
+    assert_eq!(rig.noted("payments"), "10000\n");
 }
 
 #[test]
 fn a_quote_must_leave_room_for_the_routing_fee() {
-    let far = market_with_a_seller("");
-    far.far.write("payment", r#"{"fee": 10000}"#);
-    let refusal = refused(far.run("--timeout 10s --max-cost 19999", "true"), "runtime-unavailable");
+    let rig = market_with_a_seller("");
+    rig.far.write("payment", r#"{"fee": 10000}"#);
+    let refusal = refused(rig.run("--timeout 10s --max-cost 19999", "true"), "runtime-unavailable");
     assert!(refusal.contains("routing fees") && refusal.contains("max_cost_usd"), "{refusal}");
-    assert_eq!(far.noted("payments"), "");
-    let ran = far.run("--timeout 10s --max-cost 20000", "true");
+    assert_eq!(rig.noted("payments"), "");
+    let ran = rig.run("--timeout 10s --max-cost 20000", "true");
     assert_eq!(json!(ran.cost), json!({"reserved_usd": 20_000, "cost_usd": 20_000}));
     ran.ok();
 }
 
 #[test]
 fn a_sale_that_needs_approval_is_listed_with_its_input_before_it_is_paid_for() {
-    let far = market_with_a_seller("[agents.shop.budget]\napproval_threshold_usd = 0");
+    let rig = market_with_a_seller("[agents.shop.budget]\napproval_threshold_usd = 0");
     thread::scope(|scope| {
         let job =
-            scope.spawn(|| with_input(&mut far.job("-i --timeout 10s", "sh"), b"echo scripted"));
-        let waiting = || far.far.pinfold("approve --json").ok();
+            scope.spawn(|| with_input(&mut rig.job("-i --timeout 10s", "sh"), b"echo scripted"));
+        let waiting = || rig.far.pinfold("approve --json").ok();
         eventually("it is listed", || waiting().contains("echo scripted"));
-        assert_eq!(far.noted("payments"), "");
+        assert_eq!(rig.noted("payments"), "");
         let listed: Value = serde_json::from_str(&waiting()).unwrap();
-        far.far.pinfold("approve").arg(listed[0]["id"].as_str().unwrap()).ok();
+        rig.far.pinfold("approve").arg(listed[0]["id"].as_str().unwrap()).ok();
         assert_eq!(job.join().unwrap().ok(), "scripted\n");
     });
 }
 
 #[test]
 fn a_fee_that_is_paid_while_the_job_runs_is_booked() {
-    let mut far = market("nip44");
-    let relay = far.greeted("relay");
-    far.set_table(&format!(
+    let mut rig = market("nip44");
+    let relay = rig.greeted("relay");
+    rig.set_table(&format!(
         "relays = [{relay}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED}"
     ));
-    far.far.write("other", "3000 3000");
-    far.far.write("payment", r#"{"fee": 700}"#);
+    rig.far.write("other", "3000 3000");
+    rig.far.write("payment", r#"{"fee": 700}"#);
     let run = "run --json --provider dvm --repo https://git.test/a.git -- echo hello";
-    let ran = outcome(&mut far.pinfold(run));
+    let ran = outcome(&mut rig.pinfold(run));
     assert_eq!((ran.cost.unwrap().cost_usd, ran.ok().as_str()), (3700, "hello\n"));
 }
 
 #[test]
 fn another_kind_of_seller_is_paid_once_and_no_more_than_it_quoted() {
-    let mut far = market("nip04");
-    far.set_table(&format!(
+    let mut rig = market("nip04");
+    rig.set_table(&format!(
         "relays = [{}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED}",
-        far.greeted("relay")
+        rig.greeted("relay")
     ));
     let run = |flags: &str| {
-        outcome(&mut far.pinfold(&format!(
+        outcome(&mut rig.pinfold(&format!(
             "run --json --provider dvm --repo https://git.test/a.git {flags} -- echo hello"
         )))
     };
-    far.far.write("other", "3000 3000");
+    rig.far.write("other", "3000 3000");
     let ran = run("");
     assert_eq!(
         (ran.status, ran.cost.map(|cost| cost.cost_usd)),
@@ -176,29 +176,29 @@ fn another_kind_of_seller_is_paid_once_and_no_more_than_it_quoted() {
         "{ran:?}"
     );
     assert_eq!(json!(ran.provenance.unenforced), json!(["pids", "filesystem", "syscalls"]));
-    assert_eq!(ran.evidence, far.exec("--provider local", &["echo", "hello"]).evidence);
-    assert!(far.noted("events").contains(r#"["param", "cmd_0", "'echo' 'hello'"]"#));
+    assert_eq!(ran.evidence, rig.exec("--provider local", &["echo", "hello"]).evidence);
+    assert!(rig.noted("events").contains(r#"["param", "cmd_0", "'echo' 'hello'"]"#));
 
     assert!(
-        refused(run(&format!("--image {}", far.image)), "runtime-unavailable")
+        refused(run(&format!("--image {}", rig.image)), "runtime-unavailable")
             .contains("no Pinfold")
     );
-    far.far.write("other", "3000 3001");
+    rig.far.write("other", "3000 3001");
     assert!(refused(run(""), "delegation-failed").contains("invoice"));
-    assert_eq!(far.noted("payments"), "3000\n");
-    far.assert_clean();
+    assert_eq!(rig.noted("payments"), "3000\n");
+    rig.assert_clean();
 }
 
 #[test]
 fn a_rate_comes_from_a_wallet_or_an_oracle_and_is_cached() {
-    let mut far = market("nip44");
+    let mut rig = market("nip44");
     let (relays, scripted) =
-        (far.greeted("relay"), far.greeted("scripted").as_str().unwrap().to_owned());
+        (rig.greeted("relay"), rig.greeted("scripted").as_str().unwrap().to_owned());
     let mut run = |relay: &Value, settlement: &str| {
-        far.set_table(&format!(
+        rig.set_table(&format!(
             "relays = [{relay}]\nquote_wait_ms = 300\n[operator.settlement]\n{settlement}"
         ));
-        far.run("--max-cost 1001", "true")
+        rig.run("--max-cost 1001", "true")
     };
     assert!(refused(run(&relays, ""), "payment-failed").contains("fx_source"));
     let oracle = format!("fx_source.oracle.url = 'http://{scripted}/rate'");
@@ -216,21 +216,21 @@ fn a_rate_comes_from_a_wallet_or_an_oracle_and_is_cached() {
         refused(lied_to, "runtime-unavailable").contains("none answered"),
         "a forged event is not heard"
     );
-    assert_eq!(bids(&far), ["3000", "3000", "5000", "5000", "5000"]);
+    assert_eq!(bids(&rig), ["3000", "3000", "5000", "5000", "5000"]);
     assert_eq!(
-        (far.noted("wallet-calls"), far.noted("oracle-calls").lines().count()),
+        (rig.noted("wallet-calls"), rig.noted("oracle-calls").lines().count()),
         ("get_info\n".into(), 2)
     );
 }
 
 #[test]
 fn a_paid_job_runs_the_sellers_own_image_and_not_the_registrys_of_that_name() {
-    let far = market_with_a_seller("");
-    let name = format!("{}:latest", far.image.split_once('@').unwrap().0);
-    let session = far.far.session(&format!("--agent shop --timeout 60s --image {}", far.image));
+    let rig = market_with_a_seller("");
+    let name = format!("{}:latest", rig.image.split_once('@').unwrap().0);
+    let session = rig.far.session(&format!("--agent shop --timeout 60s --image {}", rig.image));
     session.cli("exec @ -- touch /workspace/own").ok();
     session.cli(&format!("snapshot @ {name}")).ok();
     drop(session);
     let words = format!("run --json --provider dvm --timeout 10s --image {name} -- ls /workspace");
-    assert_eq!(outcome(&mut far.pinfold(&words)).ok(), "own\n");
+    assert_eq!(outcome(&mut rig.pinfold(&words)).ok(), "own\n");
 }

@@ -4,20 +4,20 @@ use pinfold::Status;
 use pinfold_model::Guard;
 use serde_json::json;
 
-use super::far::Far;
+use super::far::ProviderRig;
 use super::refused;
 use crate::rig::image::{Image, Layer};
 use crate::rig::{Ran, Rig, eventually, outcome};
 
-fn confines(far: &Far) {
-    far.write(
+fn confines(rig: &ProviderRig) {
+    rig.write(
         "docker/config.json",
         r#"{"proxies": {"default": {"httpProxy": "http://a:leak@proxy.test"}}}"#,
     );
     let script = "id -u; ls /sys/class/net; grep -E 'CapBnd|NoNewPrivs|Seccomp:' /proc/self/status | xargs; \
                   env | grep -c leak; grep -c ' / [a-z]* ro,' /proc/mounts; stat -c %u .; \
                   head -c 9m /dev/zero >f || wc -c <f";
-    let seen = far
+    let seen = rig
         .job("--disk 8M", script)
         .env("HOST_ONLY", "leak")
         .env("HTTP_PROXY", "http://leak.test")
@@ -28,30 +28,30 @@ fn confines(far: &Far) {
     );
     // This machine's own network may have only loopback too.
     let ours = std::fs::read_link("/proc/self/ns/net").unwrap();
-    assert_ne!(far.run("", "readlink /proc/self/ns/net").ok().trim(), ours.to_str().unwrap());
-    let forks = far.run("--pids 8", "for n in 1 2 3 4 5 6 7 8 9; do sleep 9 & done");
+    assert_ne!(rig.run("", "readlink /proc/self/ns/net").ok().trim(), ours.to_str().unwrap());
+    let forks = rig.run("--pids 8", "for n in 1 2 3 4 5 6 7 8 9; do sleep 9 & done");
     assert!(forks.stderr.contains("fork"), "{forks:?}");
     let quota = "cat /sys/fs/cgroup/cpu.max /sys/fs/cgroup/cpu*/cpu.cfs_quota_us 2>/dev/null; true";
-    assert!(far.run("--cpus 0.5", quota).ok().starts_with("50000"));
-    let greedy = far.run("--memory 32M", "exec tail /dev/zero");
+    assert!(rig.run("--cpus 0.5", quota).ok().starts_with("50000"));
+    let greedy = rig.run("--memory 32M", "exec tail /dev/zero");
     assert_eq!(greedy.exit_code, Some(137));
     // Podman 4.3 does not report the cause.
-    assert!(greedy.status == Status::FailedOom || far.id == "podman");
+    assert!(greedy.status == Status::FailedOom || rig.id == "podman");
 
-    refused(far.run("--allow example.com", "true"), "unsupported");
-    refused(far.run("-u 0", "true"), "root-not-allowed");
-    refused(far.run("--writable-root --disk 1G", "true"), "limit-unenforceable");
-    refused(far.run("--bind .:/all", "true"), "unsupported");
-    far.write("shared/f", "bound");
-    assert_eq!(far.run("--bind shared:/data", "cat /data/f; ! touch /data/g").ok(), "bound");
+    refused(rig.run("--allow example.com", "true"), "unsupported");
+    refused(rig.run("-u 0", "true"), "root-not-allowed");
+    refused(rig.run("--writable-root --disk 1G", "true"), "limit-unenforceable");
+    refused(rig.run("--bind .:/all", "true"), "unsupported");
+    rig.write("shared/f", "bound");
+    assert_eq!(rig.run("--bind shared:/data", "cat /data/f; ! touch /data/g").ok(), "bound");
     let absent = format!(
         "run --json --provider {} --image {}0 -- true",
-        far.id,
-        &far.image[..far.image.len() - 1]
+        rig.id,
+        &rig.image[..rig.image.len() - 1]
     );
     assert!(
-        far.image.ends_with('0')
-            || !refused(outcome(&mut far.pinfold(&absent)), "image-not-found").is_empty()
+        rig.image.ends_with('0')
+            || !refused(outcome(&mut rig.pinfold(&absent)), "image-not-found").is_empty()
     );
 
     let config = json!({"User": "toor", "Volumes": {"/data": {}}, "Cmd": ["sh", "-c", "id -u; head -c 2m /dev/zero >/data/f"]});
@@ -61,43 +61,43 @@ fn confines(far: &Far) {
         0o777,
         (0, 0),
     );
-    let sly = far.push(&Image::busybox().layer(sly).config(config).save(&far.path("sly")), "sly");
-    let ran = outcome(&mut far.pinfold(&format!("run --json --provider {} --image {sly}", far.id)));
+    let sly = rig.push(&Image::busybox().layer(sly).config(config).save(&rig.path("sly")), "sly");
+    let ran = outcome(&mut rig.pinfold(&format!("run --json --provider {} --image {sly}", rig.id)));
     assert_eq!(
         (&*ran.stdout, ran.status, ran.provenance.handle),
         ("1000\n", Status::Failed, Some(sly))
     );
 
-    let id = far.pinfold(&format!("session new {} --idle-timeout 2s", far.flags)).ok();
-    far.pinfold(&format!("session pause {id}")).ok();
-    far.pinfold(&format!("session exec {id} -- true")).error("session-paused");
-    far.pinfold(&format!("session resume {id}")).ok();
-    far.assert_clean();
-    assert!(far.stop(&id).error("timed-out").contains("idle"));
+    let id = rig.pinfold(&format!("session new {} --idle-timeout 2s", rig.flags)).ok();
+    rig.pinfold(&format!("session pause {id}")).ok();
+    rig.pinfold(&format!("session exec {id} -- true")).error("session-paused");
+    rig.pinfold(&format!("session resume {id}")).ok();
+    rig.assert_clean();
+    assert!(rig.stop(&id).error("timed-out").contains("idle"));
 }
 
 #[test]
 fn docker_confines_a_job() {
-    confines(&Far::new("docker"));
+    confines(&ProviderRig::new("docker"));
 }
 
 #[test]
 fn podman_confines_a_job() {
-    confines(&Far::new("podman"));
+    confines(&ProviderRig::new("podman"));
 }
 
 #[test]
 fn an_engine_gives_root_a_writable_bind_only_if_the_operator_accepts_setuid_files() {
-    let far = Far::new("docker");
-    far.write("shared/f", "bound");
+    let rig = ProviderRig::new("docker");
+    rig.write("shared/f", "bound");
     let as_root = "--allow-root -u 0 --bind shared:/data";
-    let refusal = far.run(&format!("{as_root}:rw"), "true");
+    let refusal = rig.run(&format!("{as_root}:rw"), "true");
     let hint = refusal.error.clone().unwrap().hint;
     assert!(refused(refusal, "limit-unenforceable").contains("setuid"));
     assert!(hint.contains("--best-effort") && hint.contains("`waive`"), "{hint}");
 
     let unenforced = |flags: &str| {
-        let ran = far.run(flags, "cat /data/f");
+        let ran = rig.run(flags, "cat /data/f");
         let guards = ran.provenance.unenforced.clone();
         assert_eq!(ran.ok(), "bound");
         guards
@@ -105,7 +105,7 @@ fn an_engine_gives_root_a_writable_bind_only_if_the_operator_accepts_setuid_file
     assert_eq!(unenforced(as_root), []);
     assert_eq!(unenforced("--bind shared:/data:rw"), [Guard::Filesystem]);
     assert_eq!(unenforced(&format!("--best-effort {as_root}:rw")), [Guard::Filesystem]);
-    far.add_settings("waive = ['filesystem']");
+    rig.add_settings("waive = ['filesystem']");
     assert_eq!(unenforced(&format!("{as_root}:rw")), [Guard::Filesystem]);
 }
 
@@ -131,16 +131,16 @@ fn an_engine_that_is_missing_or_down_is_a_refusal() {
 
 #[test]
 fn a_container_that_is_taken_away_is_not_a_commands_failure() {
-    let far = Far::new("docker");
-    let id = far.pinfold(&format!("session new {}", far.flags)).ok();
+    let rig = ProviderRig::new("docker");
+    let id = rig.pinfold(&format!("session new {}", rig.flags)).ok();
     let command =
-        far.pinfold(&format!("session exec {id} -d -- sh -c")).arg("echo up; sleep 60").ok();
-    eventually("it runs", || far.pinfold(&format!("session logs {id} {command}")).ok() == "up\n");
-    far.far.host("./engine").args(["rm", "--force", &format!("pinfold-{}", id.trim())]).ok();
+        rig.pinfold(&format!("session exec {id} -d -- sh -c")).arg("echo up; sleep 60").ok();
+    eventually("it runs", || rig.pinfold(&format!("session logs {id} {command}")).ok() == "up\n");
+    rig.far.host("./engine").args(["rm", "--force", &format!("pinfold-{}", id.trim())]).ok();
     refused(
-        outcome(&mut far.pinfold(&format!("session attach {id} {command} --json"))),
+        outcome(&mut rig.pinfold(&format!("session attach {id} {command} --json"))),
         "delegation-failed",
     );
-    let ended = far.stop(&id);
+    let ended = rig.stop(&id);
     assert_eq!((ended.status, ended.error("sandbox-failed").is_empty()), (Status::Failed, false));
 }

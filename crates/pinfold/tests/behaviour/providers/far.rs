@@ -1,4 +1,4 @@
-//! One provider, set up for a test: a state folder that uses it, and all that stands behind it.
+//! The test rig for one provider: a state folder that uses it, and the services or stand-ins behind it.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -17,35 +17,37 @@ use crate::server::site::Site;
 const SERVICES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/providers/services");
 
 /// The fields go in the order in which they must be dropped.
-pub(super) struct Far {
+pub(super) struct ProviderRig {
     fleet: Option<Process>,
     near: Site,
     services: Vec<Service>,
-    /// Where sandboxes really run, unless that is in an engine.
+    /// The provider's side: where sandboxes really run, unless that is in a container engine.
     pub(super) far: Site,
     registry: Registry,
     pub(super) id: &'static str,
-    /// By digest.
+    /// The test image, by its digest.
     pub(super) image: String,
-    /// What every job there needs.
+    /// The flags that every job at this provider needs.
     pub(super) flags: String,
-    /// The first line that its main service printed.
+    /// The first line that the provider's main service printed.
     pub(super) greeting: String,
-    /// Its table in `config.toml`.
+    /// The provider's table in `config.toml`.
     table: String,
 }
 
-/// One that reads no input is ended by a signal.
+#[allow(dead_code)]
+pub(super) type Far = ProviderRig; // TRANSITION
+
+/// A background service. It ends when its input closes, or else on the signal that is given here.
 struct Service(Child, Option<Signal>);
 
-impl Far {
-    /// With no provider yet.
+impl ProviderRig {
+    /// A rig with a registry and an image, but no provider yet.
     pub(super) fn bare(id: &'static str) -> Self {
         let (near, far) = (Site(Rig::new()), Site(Rig::new()));
         let registry = Registry::start(&far, false);
         let image = registry.push(&far, far.busybox(), "busybox");
-        let (flags, greeting, table) =
-            (format!("--provider {id} --image {image}"), String::new(), String::new());
+        let flags = format!("--provider {id} --image {image}");
         Self {
             fleet: None,
             near,
@@ -55,60 +57,60 @@ impl Far {
             id,
             image,
             flags,
-            greeting,
-            table,
+            greeting: String::new(),
+            table: String::new(),
         }
     }
 
     pub(super) fn new(id: &'static str) -> Self {
-        let mut own = Self::bare(id);
+        let mut rig = Self::bare(id);
         let table = match id {
             "docker" | "podman" => {
-                let mut command = own.far.host("unshare");
-                own.start(command.args([
+                let mut command = rig.far.host("unshare");
+                rig.start(command.args([
                     "--mount",
                     &format!("{SERVICES}/engine"),
                     id,
-                    &own.registry.address,
+                    &rig.registry.address,
                 ]));
-                format!("program = [{:?}]", own.far.path("engine"))
+                format!("program = [{:?}]", rig.far.path("engine"))
             }
             "apple" => {
                 let variables = format!(
                     "'FAR_HOME={}', 'FAR_PINFOLD={}'",
-                    own.far.path("home").display(),
+                    rig.far.path("home").display(),
                     binary().display()
                 );
                 format!(
                     "program = ['env', {variables}, '/usr/bin/python3', '-B', '{SERVICES}/apple.py', {:?}]",
-                    own.far.path("")
+                    rig.far.path("")
                 )
             }
             "fleet" => {
-                own.write("home/config.toml", NAMED);
-                own.fleet = Some(own.dev_fleet("--runners 1"));
+                rig.write("home/config.toml", NAMED);
+                rig.fleet = Some(rig.dev_fleet("--runners 1"));
                 String::new()
             }
-            "remote" => format!("url = '{}'", own.serve()),
+            "remote" => format!("url = '{}'", rig.serve()),
             "ci" => {
-                own.flags = "--provider ci --best-effort".into();
-                format!("url = '{}/v1/delegate?image={}'", own.serve(), own.image)
+                rig.flags = "--provider ci --best-effort".into();
+                format!("url = '{}/v1/delegate?image={}'", rig.serve(), rig.image)
             }
             "daytona" | "cloudflare" => {
-                let url = own.script(id, &own.image.clone());
-                own.set_secret(id, "key-3f9a");
+                let url = rig.script(id, &rig.image.clone());
+                rig.set_secret(id, "key-3f9a");
                 if id == "cloudflare" {
-                    own.flags = "--provider cloudflare --best-effort".into();
+                    rig.flags = "--provider cloudflare --best-effort".into();
                 }
                 format!("url = '{url}{}'", if id == "daytona" { "/api" } else { "" })
             }
             _ => {
-                own.script("market", "nip44");
-                format!("relays = [{}]\nsellers = [{}]", own.greeted("relay"), own.sell(""))
+                rig.script("market", "nip44");
+                format!("relays = [{}]\nsellers = [{}]", rig.greeted("relay"), rig.sell(""))
             }
         };
-        own.set_table(&table);
-        own
+        rig.set_table(&table);
+        rig
     }
 
     pub(super) fn set_table(&mut self, table: &str) {
@@ -180,7 +182,7 @@ impl Far {
         line.trim().to_owned()
     }
 
-    /// `pinfold run` of a shell line there.
+    /// A `pinfold run` command for a shell script at this provider.
     pub(super) fn job(&self, flags: &str, script: &str) -> Command {
         let mut command = self.pinfold(&format!("run {} {flags} -- sh -c", self.flags));
         command.arg(script);
@@ -222,7 +224,7 @@ impl Far {
     }
 }
 
-impl Deref for Far {
+impl Deref for ProviderRig {
     type Target = Site;
 
     fn deref(&self) -> &Site {
@@ -231,9 +233,11 @@ impl Deref for Far {
 }
 
 impl Drop for Service {
-    /// Waiting closes its input first.
+    /// `wait` closes the service's input first, which ends a service that has no signal.
     fn drop(&mut self) {
-        self.1.inspect(|signal| _ = kill_process(Pid::from_child(&self.0), *signal));
+        if let Some(signal) = self.1 {
+            let _ = kill_process(Pid::from_child(&self.0), signal);
+        }
         let _ = self.0.wait();
     }
 }

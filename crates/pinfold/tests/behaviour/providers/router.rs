@@ -2,15 +2,15 @@
 
 use serde_json::{Value, json};
 
-use super::far::Far;
+use super::far::ProviderRig;
 use super::refused;
 use crate::rig::{Ran, Rig, outcome};
 
 #[test]
 fn the_best_provider_that_can_take_the_job_gets_it() {
-    let far = Far::new("remote");
+    let rig = ProviderRig::new("remote");
     let run = |flags: &str| {
-        outcome(&mut far.pinfold(&format!("run --json --image {} {flags} -- true", far.image)))
+        outcome(&mut rig.pinfold(&format!("run --json --image {} {flags} -- true", rig.image)))
     };
     let chosen = |flags: &str| {
         let ran = run(flags);
@@ -18,14 +18,14 @@ fn the_best_provider_that_can_take_the_job_gets_it() {
         ran.ok();
         provider
     };
-    let asked = || far.far.logged("request").len();
+    let asked = || rig.far.logged("request").len();
     assert_eq!((chosen(""), asked()), ("local".into(), 0), "nobody else is asked");
 
     let down = "[providers.down]\nkind = 'remote'\nurl = 'http://127.0.0.1:9'\nkey = 'remote'\nprices = {}";
-    let dear = format!(
+    let expensive = format!(
         "prices.per_start = 1\n{down}\n[prices]\ncpu_per_core_sec = 100\n[capacity]\nmemory = '1G'\n"
     );
-    far.add_settings(&dear);
+    rig.add_settings(&expensive);
     for (prefer, provider) in
         [("latency", "local"), ("cost", "remote"), ("quality", "remote"), ("balanced", "remote")]
     {
@@ -34,15 +34,15 @@ fn the_best_provider_that_can_take_the_job_gets_it() {
     assert_eq!(chosen("--prefer latency --memory 2G"), "remote");
     let first = run("--prefer latency --idempotency-key once");
     assert_eq!(run("--prefer cost --idempotency-key once"), first, "a key holds across providers");
-    assert_eq!(far.sh("--image host --prefer cost", "true").provenance.provider, "local");
-    let none = refused(far.sh("--memory 2G", "true"), "no-provider");
+    assert_eq!(rig.sh("--image host --prefer cost", "true").provenance.provider, "local");
+    let none = refused(rig.sh("--memory 2G", "true"), "no-provider");
     assert!(none.contains("local: the sandbox needs") && none.contains("remote: "), "{none}");
 
     let listed: Vec<Value> = serde_json::from_str(
-        &far.pinfold(&format!("providers --json --image {} --memory 2G", far.image)).ok(),
+        &rig.pinfold(&format!("providers --json --image {} --memory 2G", rig.image)).ok(),
     )
     .unwrap();
-    let verdicts = listed
+    let candidates = listed
         .iter()
         .take(4)
         .map(|row| json!([row["id"], row["chosen"], row["passed_over"]["code"]]));
@@ -52,29 +52,29 @@ fn the_best_provider_that_can_take_the_job_gets_it() {
         ["local", false, "capacity-exceeded"],
         ["docker", false, "delegation-target-missing"],
     ]);
-    assert_eq!(Value::from_iter(verdicts), expected);
+    assert_eq!(Value::from_iter(candidates), expected);
 
-    far.add_settings(&format!("{dear}[agents.ada.policy]\nallowed_providers = ['local']\nallowed_images = ['*']\n[agents.bob.policy]\nallowed_images = ['*']\nprefer = 'latency'"));
+    rig.add_settings(&format!("{expensive}[agents.ada.policy]\nallowed_providers = ['local']\nallowed_images = ['*']\n[agents.bob.policy]\nallowed_images = ['*']\nprefer = 'latency'"));
     assert_eq!([chosen("--agent ada"), chosen("--agent bob")], ["local", "local"]);
     refused(run("--agent ada --provider remote"), "policy-denied");
-    far.add_settings(
+    rig.add_settings(
         "[agents.ada.policy]\nallowed_providers = ['remote']\nallowed_images = ['*']\nblocked_images = ['*/busybox']",
     );
     refused(run("--agent ada"), "policy-denied");
 
-    let (name, digest) = far.image.split_once('@').unwrap();
+    let (name, digest) = rig.image.split_once('@').unwrap();
     let by_tag = |flags: &str| {
         outcome(
-            &mut far
+            &mut rig
                 .pinfold(&format!("run --json --provider remote --image {name}:1 {flags} -- true")),
         )
     };
-    far.add_settings(&format!(
+    rig.add_settings(&format!(
         "[agents.ada.policy]\nallowed_images = ['*']\nblocked_images = ['{digest}']"
     ));
     assert!(refused(by_tag("--agent ada"), "policy-denied").contains("by its digest"));
-    far.write("own.toml", format!("base = '{}'\nlabels.own = 'yes'", far.image));
-    far.pinfold(&format!("image build own.toml --tag {name}:1")).ok();
+    rig.write("own.toml", format!("base = '{}'\nlabels.own = 'yes'", rig.image));
+    rig.pinfold(&format!("image build own.toml --tag {name}:1")).ok();
     assert!(refused(by_tag(""), "unsupported").contains("this machine's own image"));
 }
 
