@@ -248,7 +248,7 @@ impl StreamReader {
             return Some(LogEntry {
                 position: info.stream_sequence,
                 time_ms: (info.published.unix_timestamp_nanos() / 1_000_000) as u64,
-                is_vote: *message.subject == self.nats.full_subject(VOTES_SUBJECT),
+                is_vote: message.subject.ends_with(".log.votes"),
                 bytes: message.payload.to_vec(),
             });
         }

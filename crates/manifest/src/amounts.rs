@@ -26,6 +26,6 @@ pub(crate) fn count<'de, D: Deserializer<'de>>(deserializer: D) -> ParsedLimit<D
 }
 
 fn positive<E: de::Error>(value: Option<u64>, minimum: &str) -> ParsedLimit<E> {
-    let too_small = || E::custom(format_args!("the limit must be at minimum {minimum}"));
+    let too_small = || E::custom(format_args!("the limit must be at least {minimum}"));
     value.map(|value| NonZeroU64::new(value).ok_or_else(too_small)).transpose()
 }

@@ -21,7 +21,7 @@ impl Dispatcher {
         if task.settlement.is_some() {
             return Err(rejected(
                 "the task has settled, so its dispute window is closed",
-                "nothing can be accepted",
+                "nothing can be done",
             ));
         }
         let attempt = task
