@@ -122,7 +122,7 @@ impl Request {
         let context = Some(Digest::of(crate::line(&self.kind)));
         let options =
             RunOptions { agent, provider: self.provider, context, ..RunOptions::default() };
-        Ok(SessionSpec { job, options, idle_timeout: None })
+        Ok(SessionSpec { job, options, ..SessionSpec::default() })
     }
 }
 

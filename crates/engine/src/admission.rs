@@ -66,7 +66,8 @@ impl Engine {
             ));
         }
         self.caller(options.agent.as_deref())?.check_key(job)?;
-        let spec = SessionSpec { job: job.clone(), options: options.clone(), idle_timeout: None };
+        let spec =
+            SessionSpec { job: job.clone(), options: options.clone(), ..SessionSpec::default() };
         self.admit_as(Kind::Job, id, spec, limits)
     }
 

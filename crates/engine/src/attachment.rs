@@ -2,19 +2,20 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, Vitals, code};
 
-use crate::{ArtifactSink, Files, lock};
+use crate::{ArtifactSink, Files};
 
 const VITALS_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Stage<'a> = &'a (dyn Fn(&mut dyn Files) -> Result<()> + Sync);
 
-/// The default gives the job no input, and leaves its output to the outcome.
+/// A job's streams, and its caller's means of following and steering it. The default gives it no input, and leaves its output to the outcome.
 pub struct Attachment<'a> {
     pub stdin: Option<Box<dyn Read + Send>>,
     /// If a write fails, the job's own writes fail from then on, as with a closed pipe.
@@ -48,6 +49,7 @@ impl Default for Attachment<'_> {
     }
 }
 
+/// News of a request's progress, for its caller to show.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Notice {
@@ -79,6 +81,7 @@ pub enum Notice {
     SetUpFailed(Box<Outcome>),
 }
 
+/// What a caller can tell a running job, through its [`Control`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Order {
@@ -96,60 +99,71 @@ pub struct Control(Arc<Mutex<Inbox>>);
 struct Inbox {
     orders: VecDeque<Order>,
     wake: Option<Box<dyn Fn() + Send>>,
-    /// Who waits for live figures. `None` while no provider answers.
-    askers: Option<Vec<mpsc::Sender<Vitals>>>,
+    /// Where to send live figures. `None` while no provider answers.
+    vitals_requests: Option<Vec<mpsc::Sender<Vitals>>>,
+}
+
+impl Inbox {
+    fn wake(&self) {
+        if let Some(wake) = &self.wake {
+            wake();
+        }
+    }
 }
 
 impl Control {
     pub fn send(&self, order: Order) {
-        let mut inbox = self.inbox();
+        let mut inbox = self.0.lock();
         inbox.orders.push_back(order);
-        inbox.wake.iter().for_each(|wake| wake());
+        inbox.wake();
     }
 
     /// For the provider: `wake` is called after each later order.
     pub fn on_order(&self, wake: impl Fn() + Send + 'static) {
-        self.inbox().wake = Some(Box::new(wake));
+        self.0.lock().wake = Some(Box::new(wake));
     }
 
     /// For the provider.
     pub fn next_order(&self) -> Option<Order> {
-        self.inbox().orders.pop_front()
+        self.0.lock().orders.pop_front()
     }
 
     /// What the job is using now. `None` unless a command runs, at a provider that measures it.
     pub fn ask_vitals(&self) -> Option<Vitals> {
-        let (asker, answer) = mpsc::channel();
-        let mut inbox = self.inbox();
-        inbox.askers.as_mut()?.push(asker);
-        inbox.wake.iter().for_each(|wake| wake());
+        let (request, answer) = mpsc::channel();
+        let mut inbox = self.0.lock();
+        inbox.vitals_requests.as_mut()?.push(request);
+        inbox.wake();
         drop(inbox);
         let answer = answer.recv_timeout(VITALS_TIMEOUT);
         if answer == Err(RecvTimeoutError::Timeout) {
-            self.inbox().askers = None;
+            self.0.lock().vitals_requests = None;
         }
         answer.ok()
     }
 
     /// For the provider, whenever it looks for orders. `read` is called only if someone has asked.
     pub fn answer_vitals(&self, read: impl FnOnce() -> Option<Vitals>) {
-        let askers = self.inbox().askers.replace(Vec::new()).filter(|askers| !askers.is_empty());
-        if let Some(askers) = askers
+        let vitals_requests = self
+            .0
+            .lock()
+            .vitals_requests
+            .replace(Vec::new())
+            .filter(|vitals_requests| !vitals_requests.is_empty());
+        if let Some(vitals_requests) = vitals_requests
             && let Some(vitals) = read()
         {
-            askers.iter().for_each(|asker| drop(asker.send(vitals.clone())));
+            for request in vitals_requests {
+                let _ = request.send(vitals.clone());
+            }
         }
     }
 
     /// For a wait that comes before a command starts. It takes no order away.
     pub fn check_uncancelled(&self) -> Result<()> {
         let is_cancelled =
-            self.inbox().orders.iter().any(|order| matches!(order, Order::Cancel(_)));
+            self.0.lock().orders.iter().any(|order| matches!(order, Order::Cancel(_)));
         if is_cancelled { Err(cancelled()) } else { Ok(()) }
-    }
-
-    fn inbox(&self) -> MutexGuard<'_, Inbox> {
-        lock(&self.0)
     }
 }
 

@@ -1,9 +1,14 @@
 //! Takes an admitted request to a session, and finds sessions again.
 
-use pinfold_model::{Error, Exec, Outcome, Result, SessionInfo, Status, code};
+use pinfold_model::{
+    Error, Exec, Outcome, Result, SessionInfo, SessionState, Status, check_name, code,
+};
+use pinfold_state::new_id;
 
+use crate::session::new_run_id;
 use crate::{
-    Admission, Attachment, Engine, Notice, Provider, Request, Session, SessionSpec, new_id,
+    Admission, Attachment, Engine, Notice, Provider, Request, Session, SessionSpec, SessionStart,
+    already_running, lacks,
 };
 
 impl Engine {
@@ -50,21 +55,60 @@ impl Engine {
         parent: &dyn Session,
         attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
-        let mut spec = parent.spec()?;
-        (spec.job.idempotency_key, spec.job.commands) = Default::default();
+        let mut spec = spec_for_another_run(parent)?;
+        // guard: fork-does-not-inherit-its-name
+        spec.job.name = None;
+        spec.keep = false;
         let admission = self.admit_unkeyed_session(&new_id(), spec)?;
         self.launch(&admission, Some(parent.id()), attachment)
     }
 
-    /// To an agent, anyone else's session does not exist. The operator, `None`, sees all.
-    pub fn session(&self, id: &str, agent: Option<&str>) -> Result<Box<dyn Session>> {
-        for provider in self.providers().iter().filter_map(|provider| provider.sessions()) {
-            if let Some(session) = provider.open(id)?.filter(|found| sees(agent, found.agent())) {
-                return Ok(session);
-            }
+    /// Runs a stopped session again with the files that it has kept. The run is admitted as a new session
+    /// would be, and has a lifetime, an outcome and a ledger entry of its own. A cancel through the attachment
+    /// withdraws a start that waits for approval.
+    #[tracing::instrument(level = "debug", skip_all, fields(session = session.id()))]
+    pub fn start_kept_session(
+        &self,
+        session: &dyn Session,
+        attachment: Attachment,
+    ) -> Result<Box<dyn Session>> {
+        let info = session.info()?;
+        if info.state != SessionState::Ended {
+            return Err(already_running(&info.id));
         }
-        let message = format!("there is no session {:?}", &id[..id.floor_char_boundary(64)]);
-        Err(Error::new(code::SESSION_NOT_FOUND, message, "list the sessions, and use one's id"))
+        if !info.keep {
+            let message = "the session has ended, and its files were not kept";
+            return Err(Error::new(code::SESSION_ENDED, message, "start another, with --keep"));
+        }
+        // The ledger can ask only after a session's latest run, so a lost one must be settled before the next.
+        self.recover()?;
+        let spec = spec_for_another_run(session)?;
+        let admission = self.admit_unkeyed_session(&new_run_id(&info.id), spec)?;
+        let start = SessionStart { restarts: Some(&info.id), ..start_of(&admission.spec) };
+        self.launch_by(&admission, attachment, |provider, request, attachment, _| {
+            self.check_kept_size_for_restart(info.agent.as_deref())?;
+            let sessions = provider.sessions().ok_or_else(|| lacks(provider.id(), "sessions"))?;
+            sessions.start(request, start, attachment.notify)
+        })
+    }
+
+    /// Finds a session by its id or its name. To an agent, anyone else's session does not exist. The operator,
+    /// `None`, sees all, and may use an agent's name for a session if that means only one.
+    pub fn session(&self, id_or_name: &str, agent: Option<&str>) -> Result<Box<dyn Session>> {
+        let found = match self.session_with_id(id_or_name)? {
+            None if check_name(id_or_name).is_ok() => {
+                match self.session_named(id_or_name, agent)? {
+                    None if agent.is_none() => self.agents_session_named(id_or_name)?,
+                    found => found,
+                }
+            }
+            found => found,
+        };
+        found.filter(|session| sees(agent, session.agent())).ok_or_else(|| {
+            let shown = &id_or_name[..id_or_name.floor_char_boundary(64)];
+            let message = format!("there is no session {shown:?}");
+            Error::new(code::SESSION_NOT_FOUND, message, "list the sessions, and use one's id")
+        })
     }
 
     /// Oldest first, with those that have ended lately.
@@ -83,20 +127,50 @@ impl Engine {
         self.ended_sessions.trim(self.providers(), &self.settings.sessions);
     }
 
+    pub(crate) fn session_with_id(&self, id: &str) -> Result<Option<Box<dyn Session>>> {
+        for provider in self.providers().iter().filter_map(|provider| provider.sessions()) {
+            if let Some(session) = provider.open(id)? {
+                return Ok(Some(session));
+            }
+        }
+        Ok(None)
+    }
+
+    /// For the operator. Sessions that have ended count only if no other has the name.
+    fn agents_session_named(&self, name: &str) -> Result<Option<Box<dyn Session>>> {
+        let mut named = self.sessions(None)?;
+        named.retain(|session| session.name.as_deref() == Some(name));
+        let holds_name =
+            |session: &SessionInfo| session.keep || session.state != SessionState::Ended;
+        if named.iter().any(holds_name) {
+            named.retain(holds_name);
+        }
+        let Some(latest) = named.last() else { return Ok(None) };
+        if named.iter().any(|session| session.agent != latest.agent) {
+            let message = format!("several agents have a session named {name}");
+            return Err(Error::new(code::SESSION_NOT_FOUND, message, "use the session's id"));
+        }
+        self.session_with_id(&latest.id)
+    }
+
     /// Once the session is there, it is its provider's to settle.
+    #[tracing::instrument(name = "start_session", level = "debug", skip_all)]
     fn launch(
         &self,
         admission: &Admission,
         parent: Option<&str>,
         attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
-        let idle_timeout = admission.spec.idle_timeout;
+        let Admission { id, spec, limits, .. } = admission;
+        let start = SessionStart { parent, ..start_of(spec) };
         self.launch_by(admission, attachment, |provider, request, attachment, ended| {
-            self.set_up_session(provider, request, idle_timeout, parent, attachment, ended)
+            let _claims = self.claim_for_new_session(id, spec, limits)?;
+            self.set_up_session(provider, request, start, attachment, ended)
         })
     }
 
-    /// Waits for any approval, and settles the admission if `set_up` fails.
+    /// Waits for any approval, and settles the admission if `set_up` fails. If a command had run by then,
+    /// `set_up` leaves the session's outcome in its last argument.
     pub(crate) fn launch_by<T>(
         &self,
         admission: &Admission,
@@ -104,7 +178,8 @@ impl Engine {
         set_up: impl FnOnce(&dyn Provider, &Request, Attachment, &mut Option<Outcome>) -> Result<T>,
     ) -> Result<T> {
         let provider = self.route(admission.provider_id())?;
-        let (mut ended, notify) = (None, attachment.notify);
+        let notify = attachment.notify;
+        let mut ended = None;
         let started = self.await_approval(admission, &attachment).and_then(|()| {
             if let Some(agent) = &admission.spec.options.agent {
                 self.ended_sessions.make_room(agent, self.providers(), &self.settings.sessions)?;
@@ -124,10 +199,24 @@ impl Engine {
                 }),
             };
             let outcome = ended.map_or_else(|| self.refusal(admission, error.clone()), failed);
-            let _ = admission.reservation.settle(&outcome, &self.signer);
+            if let Err(error) = admission.reservation.settle(&outcome, &self.signer) {
+                tracing::debug!(%error, "cannot settle a session that did not start");
+            }
             notify(Notice::SetUpFailed(outcome.into()));
         })
     }
+}
+
+/// A session's spec without what belongs to its first start alone.
+fn spec_for_another_run(session: &dyn Session) -> Result<SessionSpec> {
+    let mut spec = session.spec()?;
+    spec.job.idempotency_key = None;
+    spec.job.commands.clear();
+    Ok(spec)
+}
+
+fn start_of(spec: &SessionSpec) -> SessionStart<'static> {
+    SessionStart { idle_timeout: spec.idle_timeout, keep: spec.keep, ..SessionStart::default() }
 }
 
 fn sees(viewer: Option<&str>, owner: Option<&str>) -> bool {

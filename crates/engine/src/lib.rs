@@ -65,7 +65,7 @@ pub use settings::{
 };
 pub use signer::{JobIdentity, Signer};
 pub use steps::{ArtifactSink, Draft, OutFolder, OwnSession, Shelf, feed, walk, walk_past};
-pub use supervisor::{set_supervisor_program, supervisor_failed, supervisor_program};
+pub use supervisor::{configured_supervisor_program, set_supervisor_program, supervisor_program};
 pub use task_credentials::{AdmitCommit, Assignment, FLEET_AGENTS, TaskCredentials, VolumeKey};
 pub use volumes::{GrantedVolume, Volume, Volumes};
 

@@ -19,6 +19,7 @@ const HEADER_BYTES: usize = 5;
 const MAX_RECORD_BYTES: usize = 64 << 10;
 const MAX_SEGMENT_BYTES: u64 = 1 << 20;
 
+/// The one writer of a log.
 pub struct LogWriter {
     folder: PathBuf,
     limit: u64,
@@ -36,11 +37,22 @@ impl LogWriter {
         Self { folder, limit, head: 0, segments: VecDeque::new(), last: None, kept_from: u64::MAX }
     }
 
+    /// Takes charge of a finished log that another process wrote, to count its size and to free it.
+    pub fn reopen(folder: PathBuf, limit: u64) -> Self {
+        let mut starts = starts(&folder).unwrap_or_default();
+        starts.sort_unstable();
+        let size = |start| fs::metadata(segment(&folder, start)).map_or(0, |file| file.len());
+        let segments = starts.into_iter().map(|start| (start, size(start))).collect();
+        let head = LogReader::new(folder.clone(), 0).last_cursor().unwrap_or(0);
+        Self { head, segments, ..Self::new(folder, limit) }
+    }
+
     /// The cursor after the last byte.
     pub fn head(&self) -> u64 {
         self.head
     }
 
+    /// On disk.
     pub fn size(&self) -> u64 {
         self.segments.iter().map(|(_, size)| size).sum()
     }
@@ -52,12 +64,15 @@ impl LogWriter {
                 self.last = None;
             }
             self.head += piece.len() as u64;
-            while self.size() > self.limit && self.drop_oldest() {}
+            // guard: log-is-bounded
+            let limit = self.limit;
+            while self.size() > limit && self.drop_oldest() {}
         }
     }
 
     /// Keeps all output from a reader's `cursor` on, even past the limit. `None` lifts that.
     pub fn keep_from(&mut self, cursor: Option<u64>) {
+        // guard: log-keeps-what-its-starter-has-not-read
         self.kept_from = cursor.unwrap_or(u64::MAX);
     }
 
@@ -80,17 +95,18 @@ impl LogWriter {
 
     /// Frees the oldest segment if it can, and says whether it did.
     pub fn drop_oldest(&mut self) -> bool {
-        let spare = self.can_drop_oldest();
-        if let Some((start, _)) = self.segments.pop_front_if(|_| spare) {
+        let can_drop = self.can_drop_oldest();
+        if let Some((start, _)) = self.segments.pop_front_if(|_| can_drop) {
             let _ = fs::remove_file(segment(&self.folder, start));
         }
-        spare
+        can_drop
     }
 
     /// Frees all of a log that will not be written again. Readers learn from elsewhere that it reached
     /// `known_end`, and from the log if it went further.
     pub fn clear(&mut self, known_end: u64) {
-        (self.last, self.segments) = Default::default();
+        self.last = None;
+        self.segments.clear();
         if self.head > known_end {
             discard_log(&self.folder);
         } else {
@@ -135,6 +151,7 @@ pub fn discard_log(folder: &Path) {
     }
 }
 
+/// Reads a log from a cursor on.
 pub struct LogReader {
     folder: PathBuf,
     cursor: u64,
@@ -180,9 +197,10 @@ impl LogReader {
             if let Some(data) = self.read_open(head)? {
                 return Ok(Some(data));
             }
-            let (starts, spent) = (starts(&self.folder)?, self.open.take().map(|open| open.start));
+            let starts = starts(&self.folder)?;
+            let exhausted = self.open.take().map(|open| open.start);
             let holder = starts.iter().copied().filter(|start| *start <= self.cursor).max();
-            match holder.filter(|holder| Some(*holder) > spent) {
+            match holder.filter(|holder| Some(*holder) > exhausted) {
                 Some(start) => match Segment::open(&self.folder, start) {
                     Err(error) if error.kind() == ErrorKind::NotFound => {}
                     opened => self.open = Some(opened?),
@@ -201,7 +219,8 @@ impl LogReader {
     /// Joins neighbouring records of one stream.
     fn read_open(&mut self, head: u64) -> io::Result<Option<Output>> {
         let Some(open) = &mut self.open else { return Ok(None) };
-        let (mut bytes, mut stream) = (Vec::new(), None);
+        let mut bytes = Vec::new();
+        let mut stream = None;
         while self.cursor < head && bytes.len() < MAX_RECORD_BYTES {
             if open.end <= self.cursor {
                 if open.read_record()? {
@@ -256,6 +275,7 @@ fn segment(folder: &Path, start: u64) -> PathBuf {
     folder.join(format!("{start}.log"))
 }
 
+/// The cursor at which each segment starts, in no order.
 fn starts(folder: &Path) -> io::Result<Vec<u64>> {
     let start =
         |entry: fs::DirEntry| entry.file_name().to_str()?.strip_suffix(".log")?.parse().ok();

@@ -1,12 +1,13 @@
 //! Sandboxes that stay alive between commands, whichever provider holds them.
 //!
-//! Every call blocks, and a session outlives its handle.
+//! Every call blocks, and a session outlives its handle. `pinfold_session` implements these traits.
 
+mod claims;
 mod ended;
-mod starts;
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
+use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -17,17 +18,23 @@ use pinfold_model::{
 use serde::{Deserialize, Serialize};
 
 pub use self::ended::{EndedSession, EndedSessions, check_commands_kept};
-pub use self::starts::{STARTER_GRACE, Starts};
 use crate::{Notice, Request, RunOptions, lacks};
 
-/// What a provider offers if it can keep sessions.
+/// How long after its start a command waits for a reader that has not been opened yet. Its starter may never
+/// mean to read.
+pub const STARTER_GRACE: Duration = Duration::from_secs(10);
+
+/// Between a kept session's id and the random part of a later run's id.
+const RUN_SEPARATOR: &str = "-r";
+
+/// What a provider offers if it has sessions.
 pub trait SessionProvider: Send + Sync {
-    /// Returns once commands can run. When a session that is not tethered ends, its provider settles
+    /// Returns once commands can run. When a session that is not owner-bound ends, its provider settles
     /// the request's bill in the ledger, or leaves that to [`Engine::recover`](crate::Engine::recover).
     fn start(
         &self,
         request: &Request,
-        keeping: Keeping,
+        start: SessionStart,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>>;
 
@@ -39,24 +46,34 @@ pub trait SessionProvider: Send + Sync {
     /// `id` is any text that a user gave.
     fn open(&self, id: &str) -> Result<Option<Box<dyn Session>>>;
 
-    /// Every agent's, ended ones included.
+    /// Every agent's sessions, ended ones included.
     fn list(&self) -> Result<Vec<SessionInfo>>;
 
     /// The ids of at least the sessions that `list` gives, without the cost of reading them.
     fn ids(&self) -> Vec<String>;
 
-    /// `None` unless this is one of those `ids`, has ended, and is not tethered.
+    /// `None` unless this is one of those `ids`, has ended, and is neither kept nor owner-bound.
     fn ended(&self, id: &str) -> Option<EndedSession>;
+
+    /// The disk that a kept session counts for against its owner. `None` unless this provider has one of that id.
+    fn kept_bytes(&self, _id: &str) -> Option<u64> {
+        None
+    }
 }
 
+/// How a session is to be started, apart from its job.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Keeping<'a> {
+pub struct SessionStart<'a> {
     pub idle_timeout: Option<Duration>,
-    /// The session starts from this one's files.
+    /// The session is a fork, and starts from this one's files.
     pub parent: Option<&'a str>,
-    /// Until [`Session::keep`], it is neither listed nor opened, and it ends with the handle that
+    /// Until [`Session::detach_from_owner`], it is neither listed nor opened, and it ends with the handle that
     /// `start` gives.
-    pub tethered: bool,
+    pub owner_bound: bool,
+    /// See [`SessionSpec::keep`]. A provider that cannot keep a session must refuse.
+    pub keep: bool,
+    /// The stopped, kept session that is to run again. The request's id is then only this run's.
+    pub restarts: Option<&'a str>,
 }
 
 /// What a session is made from.
@@ -68,8 +85,13 @@ pub struct SessionSpec {
     pub options: RunOptions,
     /// Ends the session after this long with no command running and no file in transfer.
     pub idle_timeout: Option<Duration>,
+    /// The session's files outlast its stop, and a reboot, until it is removed.
+    /// [`Engine::start_kept_session`](crate::Engine::start_kept_session) runs it again.
+    #[serde(default)]
+    pub keep: bool,
 }
 
+/// A handle on a session, which any number of processes may have at once.
 pub trait Session: Send + Sync {
     fn id(&self) -> &str;
 
@@ -84,6 +106,11 @@ pub trait Session: Send + Sync {
     /// What it is using now. Asking does not keep it from being idle.
     fn vitals(&self) -> Result<Vitals> {
         Err(lacks(&self.info()?.provider, "live figures"))
+    }
+
+    /// The log of its supervisor's steps and failures. It names the host's paths, so it is for the operator.
+    fn diagnostics(&self) -> Result<String> {
+        Err(lacks(&self.info()?.provider, "diagnostics"))
     }
 
     /// Returns once the command has started. One that cannot be executed has an outcome that says so.
@@ -132,7 +159,7 @@ pub trait Session: Send + Sync {
     }
 
     /// Replaces the session's deadline, which stands still during a pause. Its lifetime holds as well.
-    fn set_deadline(&self, _after: Duration, _then: AtDeadline) -> Result<()> {
+    fn set_deadline(&self, _after: Duration, _action: AtDeadline) -> Result<()> {
         Err(lacks(&self.info()?.provider, "deadlines"))
     }
 
@@ -142,8 +169,8 @@ pub trait Session: Send + Sync {
         Err(lacks(&self.info()?.provider, "an allowlist that can change"))
     }
 
-    /// Makes a tethered session an ordinary one.
-    fn keep(&self) -> Result<()>;
+    /// Makes an owner-bound session an ordinary one.
+    fn detach_from_owner(&self) -> Result<()>;
 
     fn pause(&self) -> Result<()>;
 
@@ -155,7 +182,7 @@ pub trait Session: Send + Sync {
     /// Ends the session, whatever state it is in, and gives its outcome. `now` skips the grace period.
     fn stop(&self, now: bool) -> Result<Outcome>;
 
-    /// Stops the session at once, and deletes its record and logs.
+    /// Stops the session at once, and deletes its record and logs, and a kept session's files.
     fn remove(&self) -> Result<()>;
 
     /// Runs a command to its end.
@@ -172,6 +199,7 @@ pub trait Session: Send + Sync {
     fn wait(&self, command: &str, timeout: Duration) -> Result<Option<Outcome>>;
 }
 
+/// A command whose own process is alive.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Process {
     /// Its command's id.
@@ -183,6 +211,7 @@ pub struct Process {
     pub cursor: u64,
 }
 
+/// What happens to a session when its deadline passes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AtDeadline {
@@ -192,9 +221,22 @@ pub enum AtDeadline {
     Pause,
 }
 
+/// What an event loop may wait for, after a call with no timeout has found nothing to do.
+#[derive(Debug, Clone, Copy)]
+pub enum Readiness<'a> {
+    Readable(BorrowedFd<'a>),
+    Writable(BorrowedFd<'a>),
+}
+
+/// Reports the changes in one of a session's folders.
 pub trait Watch: Send {
     /// Empty if nothing changed within `timeout`. After an error, changes have been missed.
     fn next(&mut self, timeout: Duration) -> Result<Vec<Change>>;
+
+    /// `None` if it can only be asked again later.
+    fn readiness(&self) -> Option<Readiness<'_>> {
+        None
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -204,7 +246,8 @@ pub struct Change {
     pub kind: ChangeKind,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum ChangeKind {
     /// Or renamed to this path.
     Created,
@@ -239,14 +282,26 @@ pub enum Output {
     End(Option<Box<Outcome>>),
 }
 
+/// Reads a command's log.
 pub trait OutputReader: Send {
     /// `None` if nothing came within `timeout`.
     fn next(&mut self, timeout: Duration) -> Result<Option<Output>>;
+
+    /// `None` if it can only be asked again later.
+    fn readiness(&self) -> Option<Readiness<'_>> {
+        None
+    }
 }
 
+/// Writes to a command's input or terminal.
 pub trait Input: Send {
     /// Gives how many bytes were taken, which is 0 if the command made no room within `timeout`.
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> Result<usize>;
+
+    /// `None` if it can only be asked again later.
+    fn readiness(&self) -> Option<Readiness<'_>> {
+        None
+    }
 }
 
 /// A session's files, with the rights of its user. A path is absolute or relative to the working
@@ -300,12 +355,29 @@ pub trait Files: Send {
     }
 }
 
+/// How [`Files::write`] writes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Writing {
     /// Writes here and keeps the rest of the file, rather than replacing it.
     pub offset: Option<u64>,
     /// Permission bits. Otherwise a new file gets 0644, and an old one keeps its own.
     pub mode: Option<u32>,
+}
+
+/// A new id for one run of a kept session, under which that run has its outcome and its ledger entry.
+pub(crate) fn new_run_id(session: &str) -> String {
+    format!("{session}{RUN_SEPARATOR}{}", &pinfold_state::new_id()[..12])
+}
+
+/// The session's id, if `id` is that of a kept session's later run.
+pub fn split_run_id(id: &str) -> Option<&str> {
+    id.split_once(RUN_SEPARATOR).map(|(session, _)| session)
+}
+
+/// The refusal to start a session that has not stopped.
+pub fn already_running(id: &str) -> Error {
+    let message = format!("the session {id} is running already");
+    Error::new(code::SESSION_RUNNING, message, "use it as it is, or stop it first")
 }
 
 fn no_attributes() -> Error {

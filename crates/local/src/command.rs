@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use pinfold_engine::Request;
 use pinfold_image::ImageConfig;
 use pinfold_model::{Error, Job, RESERVED_ENV_PREFIX, Result, WORKSPACE, code};
-use pinfold_sandbox::Command;
+use pinfold_sandbox::SandboxCommand;
+use serde::{Deserialize, Serialize};
 
 use crate::trust;
 
@@ -16,16 +17,20 @@ const MAX_NAME_BYTES: usize = 255;
 const MAX_PATH_FOLDERS: usize = 1024;
 
 /// What every command in one sandbox starts from.
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Environment {
-    /// A job's own go over these, though it may name none that is reserved.
+    /// A job's own variables override these, though it may name none that is reserved.
     variables: BTreeMap<String, String>,
     image: ImageConfig,
 }
 
+/// One command, ready for the sandbox's init.
+#[derive(Clone)]
 pub(crate) struct Invocation {
     pub(crate) arguments: Vec<String>,
     pub(crate) working_dir: String,
     home: String,
+    /// The files to try in turn, as a search of `PATH` would.
     paths: Vec<String>,
     variables: Vec<String>,
 }
@@ -70,7 +75,7 @@ impl Environment {
         Self { variables: variables.collect(), image }
     }
 
-    /// For a device's variables, which go over the image's.
+    /// Adds a device's variables, which override the image's.
     pub(crate) fn extend(&mut self, variables: &[(String, String)]) {
         self.variables.extend(variables.iter().cloned());
     }
@@ -108,9 +113,10 @@ impl Environment {
         let in_folder =
             |folder: &str| format!("{}/{program}", if folder.is_empty() { "." } else { folder });
         let invocation = Invocation {
-            paths: match is_searched {
-                true => variables["PATH"].split(':').map(in_folder).collect(),
-                false => vec![program.clone()],
+            paths: if is_searched {
+                variables["PATH"].split(':').map(in_folder).collect()
+            } else {
+                vec![program.clone()]
             },
             working_dir: job
                 .start_folder()
@@ -132,8 +138,8 @@ impl Environment {
 }
 
 impl Invocation {
-    pub(crate) fn command(&self) -> Command<'_> {
+    pub(crate) fn command(&self) -> SandboxCommand<'_> {
         let Self { paths, arguments, variables, working_dir, home } = self;
-        Command { paths, arguments, variables, working_dir, home }
+        SandboxCommand { paths, arguments, variables, working_dir, home }
     }
 }

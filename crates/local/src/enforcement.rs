@@ -51,7 +51,6 @@ impl Enforcement {
     }
 
     /// For a session that keeps its files at `path`, at its first start or at a later one.
-    #[allow(dead_code, reason = "TRANSITION: `session new --keep` calls it")]
     pub(crate) fn decide_kept(
         request: &Request,
         runtime: Runtime,

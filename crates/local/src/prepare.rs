@@ -1,63 +1,94 @@
-//! From an admitted job to a sandbox's plan, the same way for a job and for a session.
+//! From an admitted job to a finished plan for its sandbox, the same way for a job and for a session.
 
 use std::borrow::Cow;
+use std::path::{Path, PathBuf};
 
 use pinfold_egress::Gate;
 use pinfold_engine::{GrantedSecret, Notice, Request};
 use pinfold_image::{Fetch, Image, ImageConfig, LayerStack, Progress};
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, ImageRef, Job, Provenance, Result, code};
-use pinfold_sandbox::{Cgroup, Hierarchies, Plan, Runtime};
+use pinfold_sandbox::{Hierarchies, Plan, Runtime};
+use serde::{Deserialize, Serialize};
 
+use crate::capacity::Capacity;
 use crate::command::Environment;
 use crate::enforcement::{Enforcement, within_agents_share};
-use crate::gpu::{Candidates, Grant};
+use crate::gpu::{GpuCandidates, GpuGrant};
 use crate::layout::{self, AccountFiles, HOSTNAME, Layout, Surroundings};
-use crate::notes::Note;
 use crate::{Local, account, attached, host_image};
+
+#[derive(Clone, Copy)]
+pub(crate) enum SandboxUse<'a> {
+    Job {
+        has_terminal: bool,
+    },
+    /// A kept session has a path for its files.
+    Session {
+        kept_scratch: Option<&'a Path>,
+    },
+}
 
 /// All that can be settled, or refused, before anything is downloaded.
 pub(crate) struct Decision {
     runtime: Runtime,
     hierarchies: Hierarchies,
-    pub(crate) held: Enforcement,
-    pub(crate) gate: Option<Gate>,
-    gpus: Option<Candidates>,
-    /// From [`Local::plan`] until [`Local::site`].
-    grant: Option<Grant>,
+    pub(crate) enforcement: Enforcement,
+    gate: Option<Gate>,
+    gpus: Option<GpuCandidates>,
 }
 
-/// A sandbox's share of the machine. The note goes after the cgroups that it names, and GPUs are
-/// cleared once both have gone.
-pub(crate) struct Site {
-    pub(crate) cgroup: Cgroup,
-    _note: Note,
-    _gpus: Option<Grant>,
+/// Everything that launching a sandbox needs, with no setting left to read and no choice left to make. It
+/// holds secrets' values, so it may be sent to a supervisor, but never stored.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LaunchPlan {
+    /// The request's, which names the sandbox's cgroups.
+    pub(crate) id: String,
+    pub(crate) sandbox: Plan,
+    pub(crate) hierarchies: Hierarchies,
+    pub(crate) enforcement: Enforcement,
+    pub(crate) gate: Option<Gate>,
+    pub(crate) capacity: Capacity,
+    pub(crate) jobs_folder: PathBuf,
+    pub(crate) provenance: Provenance,
+}
+
+pub(crate) struct PlannedSandbox {
+    pub(crate) plan: LaunchPlan,
+    pub(crate) environment: Environment,
+    pub(crate) gpus: Option<GpuGrant>,
 }
 
 impl Local {
-    pub(crate) fn decide(
-        &self,
-        request: &Request,
-        hierarchies: Hierarchies,
-        terminal: bool,
-    ) -> Result<Decision> {
-        let gate = gate(request)?;
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(crate) fn decide(&self, request: &Request, purpose: SandboxUse) -> Result<Decision> {
+        let gate = plan_gate(request)?;
         let runtime =
             request.options.runtime.as_deref().map_or(Ok(Runtime::Builtin), str::parse)?;
         runtime
             .locate(self.ids)
             .map_err(|obstacle| obstacle.into_error(code::RUNTIME_UNAVAILABLE))?;
-        check_runtime(runtime, terminal, gate.is_some())?;
+        let has_terminal = matches!(purpose, SandboxUse::Job { has_terminal: true });
+        check_runtime(runtime, has_terminal, gate.is_some())?;
+        let hierarchies = match purpose {
+            SandboxUse::Job { .. } => Hierarchies::discover(),
+            SandboxUse::Session { .. } => Hierarchies::discover_with_freezer(),
+        };
         let hierarchies = within_agents_share(request, hierarchies, self.state.home())?;
-        let held = Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?;
+        let enforcement = match purpose {
+            SandboxUse::Session { kept_scratch: Some(path) } => {
+                Enforcement::decide_kept(request, runtime, self.ids, &hierarchies, path)?
+            }
+            _ => Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?,
+        };
         attached::check_mountable(request)?;
         let gpus = self.gpus.candidates(request, runtime)?;
-        self.capacity.check_alone(held.share())?;
-        Ok(Decision { runtime, hierarchies, held, gate, gpus, grant: None })
+        self.capacity.check_alone(enforcement.share())?;
+        Ok(Decision { runtime, hierarchies, enforcement, gate, gpus })
     }
 
-    /// `None` is `host`.
+    /// Gets the job's image, and holds it to the caller's policy. `None` is `host`.
+    #[tracing::instrument(name = "fetch_image", level = "debug", skip_all)]
     pub(crate) fn fetch(
         &self,
         request: &Request,
@@ -75,16 +106,17 @@ impl Local {
     }
 
     /// Claims the job's GPUs too, since the plan depends on which it gets.
+    #[tracing::instrument(name = "plan_sandbox", level = "debug", skip_all)]
     pub(crate) fn plan(
         &self,
         request: &Request,
-        decision: &mut Decision,
+        decision: Decision,
         image: Option<&Image>,
-    ) -> Result<(Plan, Environment)> {
-        decision.grant = decision.gpus.as_ref().map(|gpus| self.gpus.claim(gpus)).transpose()?;
-        let Decision { runtime, held, gate, grant, .. } = &*decision;
-        let gpus = &grant.as_ref().map(Grant::fittings).transpose()?.unwrap_or_default();
-        let (limits, gate) = (&held.limits, gate.as_ref());
+    ) -> Result<PlannedSandbox> {
+        let Decision { runtime, hierarchies, enforcement, gate, gpus } = decision;
+        let grant = gpus.map(|candidates| self.gpus.claim(&candidates)).transpose()?;
+        let gpus = &grant.as_ref().map(GpuGrant::edits).transpose()?.unwrap_or_default();
+        let limits = enforcement.limits;
         let (job, config) = match image {
             None => (Cow::Borrowed(request.job), host_image::config()),
             Some(Image { over_host: true, config, .. }) => (
@@ -99,92 +131,102 @@ impl Local {
         let layers = image.map(|image| image.layers.clone()).unwrap_or_default();
         let stack = LayerStack::new(&layers);
         let files = AccountFiles::read(&job, &stack)?;
-        let (passwd, group) =
-            (String::from_utf8_lossy(&files.passwd), String::from_utf8_lossy(&files.group));
+        let passwd = String::from_utf8_lossy(&files.passwd);
+        let group = String::from_utf8_lossy(&files.group);
         let mut account = account::resolve(&job, config.user.as_deref(), &passwd, &group)?;
         account.user.groups.extend(&gpus.groups);
         let mut environment = Environment::new(request, config, &account.home);
         environment.extend(&gpus.variables);
-        let around = Surroundings {
+        let surroundings = Surroundings {
             image: &stack,
             ids: self.ids,
             state: self.state.home(),
-            gate,
+            gate: gate.as_ref(),
             gpus,
             is_build: request.options.builds_image,
         };
-        let layout = Layout::new(&job, around, files, &account, environment.home(&job).as_ref())?;
-        let plan = Plan {
-            runtime: *runtime,
+        let layout =
+            Layout::new(&job, surroundings, files, &account, environment.home(&job).as_ref())?;
+        let sandbox = Plan {
+            runtime,
             ids: self.ids,
             user: account.user,
             hostname: HOSTNAME.to_owned(),
             layers,
             skeleton: layout.skeleton,
+            // guard: root-is-read-only
             writable_root: job.writable_root,
             user_owns_top: request.options.user_owns_top,
-            scratch: held.scratch.clone(),
+            scratch: enforcement.scratch.clone(),
+            // guard: scratch-has-its-limit
             scratch_bytes: limits.scratch_disk_mib * MIB,
             scratch_dirs: layout.scratch_dirs,
             // Both count as memory, and should fill up before it does.
             tmp_bytes: limits.scratch_disk_mib.min(limits.memory_mib / 2) * MIB,
+            // guard: shm-has-its-limit
             shm_bytes: limits.memory_mib / 4 * MIB,
             mounts: layout.mounts,
             fuse_mounts: layout.fuse_mounts,
             covers: layout.covers,
             passthrough: layout.passthrough,
-            sockets: gate.map(Gate::sockets).unwrap_or_default(),
-            process_limit: held.process_limit,
-            feign_root: request.options.builds_image,
+            sockets: gate.as_ref().map(Gate::sockets).unwrap_or_default(),
+            // guard: process-limit-holds-without-cgroups
+            process_limit: enforcement.process_limit,
+            fakeroot: request.options.builds_image,
             lend_scratch: false,
             seed: None,
         };
-        Ok((plan, environment))
-    }
-
-    /// Takes the sandbox's share of the machine's capacity, and makes its cgroups.
-    pub(crate) fn site(&self, id: &str, decision: &mut Decision) -> Result<Site> {
-        let Decision { hierarchies, held, grant, .. } = decision;
-        let write = || Note::write(&self.jobs, id, hierarchies.paths(id), held.share());
-        let note = self.capacity.reserve(held.share(), write)?;
-        let cgroup = Cgroup::create(hierarchies, id, &held.cgroup)?;
-        let gpus = grant.take().map(|grant| grant.hand_to(id)).transpose()?;
-        Ok(Site { cgroup, _note: note, _gpus: gpus })
+        let plan = LaunchPlan {
+            id: request.id.to_owned(),
+            provenance: provenance(runtime, &enforcement, image),
+            sandbox,
+            hierarchies,
+            enforcement,
+            gate,
+            capacity: self.capacity.clone(),
+            jobs_folder: self.jobs.clone(),
+        };
+        Ok(PlannedSandbox { plan, environment, gpus: grant })
     }
 }
 
-impl Decision {
-    pub(crate) fn warn(&self, job: &Job, notify: &(dyn Fn(Notice) + Sync)) {
-        let warnings = self.held.warnings.iter().cloned().chain(layout::setgid_warning(job));
-        warnings.for_each(|warning| notify(Notice::Warning(warning)));
-    }
-
-    pub(crate) fn provenance(&self, image: Option<&Image>) -> Provenance {
-        let handle = |image: &Image| format!("{}@{}", image.name, image.digest);
-        Provenance {
-            provider: crate::provider::ID.to_owned(),
-            handle: Some(image.map_or("host".to_owned(), handle)),
-            runtime: Some(self.runtime.name().to_owned()),
-            limits: Some(self.held.limits),
-            enforced: self.held.enforced.clone(),
-            unenforced: self.held.unenforced.clone(),
-            ..Provenance::default()
+impl LaunchPlan {
+    /// Tells the caller what the sandbox will go without, and that it is about to start.
+    pub(crate) fn announce(&self, job: &Job, notify: &(dyn Fn(Notice) + Sync)) {
+        for warning in self.enforcement.warnings.iter().cloned().chain(layout::setgid_warning(job))
+        {
+            notify(Notice::Warning(warning));
         }
+        notify(Notice::Starting);
     }
 }
 
-pub(crate) fn check_runtime(runtime: Runtime, terminal: bool, gated: bool) -> Result<()> {
+fn provenance(runtime: Runtime, enforcement: &Enforcement, image: Option<&Image>) -> Provenance {
+    let handle = |image: &Image| format!("{}@{}", image.name, image.digest);
+    Provenance {
+        provider: crate::provider::ID.to_owned(),
+        handle: Some(image.map_or("host".to_owned(), handle)),
+        runtime: Some(runtime.name().to_owned()),
+        limits: Some(enforcement.limits),
+        enforced: enforcement.enforced.clone(),
+        unenforced: enforcement.unenforced.clone(),
+        ..Provenance::default()
+    }
+}
+
+/// Refuses what the runtime cannot do.
+pub(crate) fn check_runtime(runtime: Runtime, has_terminal: bool, has_gate: bool) -> Result<()> {
     let message = match runtime {
-        Runtime::Runsc if terminal => "runsc cannot hand a terminal to Pinfold, as -t needs",
-        Runtime::Runsc if gated => "runsc has a network stack that the gate cannot reach into",
+        Runtime::Runsc if has_terminal => "runsc cannot hand a terminal to Pinfold, as -t needs",
+        Runtime::Runsc if has_gate => "runsc has a network stack that the gate cannot reach into",
         _ => return Ok(()),
     };
     Err(Error::new(code::UNSUPPORTED, message, "use another runtime for this job"))
 }
 
 /// `None` if the job may reach nothing, and so needs no gate.
-fn gate(request: &Request) -> Result<Option<Gate>> {
-    let (grant, options) = (&request.network, request.options);
+fn plan_gate(request: &Request) -> Result<Option<Gate>> {
+    let Request { network: grant, options, .. } = request;
     if grant.rules.is_empty() && options.inference.is_none() {
         return Ok(None);
     }
@@ -193,7 +235,7 @@ fn gate(request: &Request) -> Result<Option<Gate>> {
         placeholder: secret.placeholder.clone(),
         value: secret.value.clone(),
     };
-    let config = pinfold_egress::Config {
+    let config = pinfold_egress::GateConfig {
         rules: grant.rules.clone(),
         secrets: grant.secrets.iter().map(secret).collect(),
         allow_private: options.allow_private.clone(),

@@ -5,31 +5,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_engine::{
-    Attachment, Execution, ImageSettings, Images, LedgerSettings, Notice, Provider, Request,
-    SessionProvider, SessionSettings, Settings, Standing, State, VolumeSettings, Volumes,
+    Attachment, Execution, ImageSettings, Images, Notice, Provider, Request, SessionProvider,
+    SessionSettings, Settings, Standing, VolumeSettings, Volumes,
 };
 use pinfold_image::{Ownership, Store};
-use pinfold_model::{Latency, MAX_LIMITS, Prices, ProviderInfo, Result, Status, Usage};
-use pinfold_sandbox::{Hierarchies, Ids, Runtime, ScratchKind};
+use pinfold_model::{Latency, MAX_LIMITS, Prices, ProviderInfo, Result, Usage};
+use pinfold_sandbox::Ids;
+use pinfold_session::{FinishedJob, RunLimits, run_job};
+use pinfold_state::State;
 
 use crate::capacity::Capacity;
-use crate::ending::{millis, out_of_memory_error, shell_status};
+use crate::driver::LocalDriver;
 use crate::gpu::Gpus;
-use crate::meter::Meter;
-use crate::supervisor::{self, Ended};
-use crate::{notes, session};
+use crate::prepare::{PlannedSandbox, SandboxUse};
+use crate::{allocation_file, session};
 
 pub(crate) const ID: &str = "local";
 /// An estimate, from the start-up benchmark.
 pub(crate) const LATENCY: Latency = Latency { startup_ms: 20, measured: false };
 
-/// A copy is another handle on the same machine.
+/// The provider that runs jobs on this machine. A copy is another handle on the same one.
 #[derive(Clone)]
 pub struct Local {
     pub(crate) store: Arc<Store>,
     pub(crate) state: State,
     pub(crate) ids: Ids,
-    /// Holds notes on running sandboxes, and their nameless scratch files.
+    /// Holds the allocation files of running sandboxes, and their nameless scratch files.
     pub(crate) jobs: PathBuf,
     pub(crate) capacity: Capacity,
     pub(crate) gpus: Gpus,
@@ -37,14 +38,13 @@ pub struct Local {
     pub(crate) session_settings: SessionSettings,
     pub(crate) volume_settings: VolumeSettings,
     pub(crate) borrowed_stores: Vec<String>,
-    pub(crate) ledger_settings: LedgerSettings,
     pub(crate) prices: Prices,
 }
 
 impl Local {
     pub fn open(state: &State, settings: &Settings) -> Result<Self> {
         let ids = Ids::detect()?;
-        let store = Store::open(&state.folder("images")?, store_settings(&settings.images, ids))?;
+        let store = open_image_store(state, &settings.images, ids)?;
         let jobs = state.folder("jobs")?;
         Ok(Self {
             store: Arc::new(store),
@@ -57,7 +57,6 @@ impl Local {
             session_settings: settings.sessions.clone(),
             volume_settings: settings.volumes.clone(),
             borrowed_stores: settings.fleet.stores.clone(),
-            ledger_settings: settings.ledger.clone(),
             prices: settings.prices,
         })
     }
@@ -65,7 +64,8 @@ impl Local {
     /// Removes whatever killed processes have left, and sessions that ended long ago.
     pub fn sweep(&self) {
         self.store.sweep();
-        notes::sweep_if_due(&self.jobs);
+        // guard: killed-jobs-are-swept
+        allocation_file::sweep_if_due(&self.jobs);
         session::expire(self);
     }
 
@@ -108,73 +108,45 @@ impl Provider for Local {
     }
 
     fn check(&self, request: &Request) -> Result<()> {
-        self.decide(request, Hierarchies::discover(), false).map(drop)
+        self.decide(request, SandboxUse::Job { has_terminal: false }).map(drop)
     }
 
     fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution> {
-        let (terminal, notify) = (attachment.terminal.is_some(), attachment.notify);
-        let mut decision = self.decide(request, Hierarchies::discover(), terminal)?;
+        let has_terminal = attachment.terminal.is_some();
+        let notify = attachment.notify;
+        let decision = self.decide(request, SandboxUse::Job { has_terminal })?;
         let image = self.fetch(request, notify)?;
-        let (plan, environment) = self.plan(request, &mut decision, image.as_ref())?;
-        let invocation = environment.invocation(request.job, terminal)?;
-        let mut volumes = self.attach(request)?;
-        decision.warn(request.job, notify);
-        notify(Notice::Starting);
+        let PlannedSandbox { plan, environment, gpus } =
+            self.plan(request, decision, image.as_ref())?;
+        let invocation = environment.invocation(request.job, has_terminal)?;
+        let volumes = self.plan_volumes(request).attach(&self.state)?;
+        plan.announce(request.job, notify);
 
-        let site = self.site(request.id, &mut decision)?;
-        let (cgroup, limits, gate) = (&site.cgroup, decision.held.limits, decision.gate.take());
-        let ended = volumes.launch(&plan, cgroup).and_then(|mut sandbox| {
-            let gate = gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
-            let bounds = (&limits, Meter::of(request.reservation.bill(), request.job, &limits));
-            let ended = supervisor::run(
-                sandbox,
-                cgroup,
-                gate.as_ref(),
-                &mut volumes,
-                &invocation,
-                bounds,
-                attachment,
-            )?;
-            let ran_out = matches!(ended.status, Status::Completed | Status::Failed);
-            let timeout = Duration::from_secs(if ran_out { 15 } else { 1 });
-            Ok((ended, gate.map(|gate| gate.close(timeout)).unwrap_or_default()))
-        });
-        let counters = cgroup.usage();
-        let (Ended { status, ending, error, duration, cpu, totals, tried_network }, traffic) =
-            ended.map_err(|error| match counters.oom_kills {
-                Some(1..) => out_of_memory_error(&limits, cgroup),
-                _ => error,
-            })?;
-
-        if tried_network && request.network.rules.is_empty() && !terminal {
+        let bill = request.reservation.bill();
+        let limits = RunLimits::new(request.job, &plan.enforcement.limits, bill);
+        let driver = LocalDriver::launch_job(plan, volumes, gpus, invocation)?;
+        let FinishedJob { command, sandbox } = run_job(driver, limits, attachment);
+        let command = command?;
+        if sandbox.tried_network && request.network.rules.is_empty() && !has_terminal {
             let text =
                 "the job tried to use the network and has none; list hosts with --allow HOST";
             notify(Notice::Warning(text.into()));
         }
-
-        // gVisor's processes are not all our descendants, and writes to memory are not counted.
-        let totals = totals.filter(|_| plan.runtime != Runtime::Runsc);
-        let on_disk = totals.filter(|_| plan.scratch != ScratchKind::Memory);
-        let (exit_code, signal) = shell_status(ending);
+        let sandbox = sandbox.execution;
         Ok(Execution {
-            command: invocation.arguments,
-            status,
-            exit_code: Some(exit_code),
-            signal,
-            error,
+            command: command.command,
+            status: command.status,
+            exit_code: command.exit_code,
+            signal: command.signal,
+            error: command.error,
+            // The command's own figures leave out the sandbox's set-up and teardown.
             usage: Usage {
-                duration_ms: Some(millis(duration)),
-                cpu_ms: cpu.or(totals.map(|totals| totals.cpu)).map(millis),
-                peak_memory_bytes: counters.peak_memory_bytes,
-                disk_written_bytes: on_disk.map(|totals| totals.disk_written_bytes),
-                egress_bytes: Some(traffic.egress_bytes),
+                duration_ms: command.usage.duration_ms,
+                cpu_ms: command.usage.cpu_ms.or(sandbox.usage.cpu_ms),
+                ..sandbox.usage
             },
-            network: traffic.report,
-            volumes: volumes.finish(),
-            provenance: decision.provenance(image.as_ref()),
             image_digest: image.map(|image| image.digest),
-            cgroup_snapshot: counters.snapshot(),
-            ..Execution::default()
+            ..sandbox
         })
     }
 
@@ -191,9 +163,9 @@ impl Provider for Local {
     }
 }
 
-fn store_settings(settings: &ImageSettings, ids: Ids) -> pinfold_image::Settings {
+pub(crate) fn open_image_store(state: &State, settings: &ImageSettings, ids: Ids) -> Result<Store> {
     let defaults = pinfold_image::Settings::default();
-    pinfold_image::Settings {
+    let settings = pinfold_image::Settings {
         cache_bytes: settings.cache_size.unwrap_or(defaults.cache_bytes),
         agent_bytes: settings.agent_size.unwrap_or(defaults.agent_bytes),
         max_image_bytes: settings.max_size.unwrap_or(defaults.max_image_bytes),
@@ -204,5 +176,6 @@ fn store_settings(settings: &ImageSettings, ids: Ids) -> pinfold_image::Settings
             Ids::Shifted { base } => Ownership::Shifted { base },
             Ids::Caller => Ownership::Caller,
         },
-    }
+    };
+    Store::open(&state.folder("images")?, settings)
 }

@@ -198,6 +198,7 @@ pub mod code {
     pub const LOCK_TIMED_OUT: &str = "lock-timed-out";
     pub const METHOD_NOT_ALLOWED: &str = "method-not-allowed";
     pub const MOUNT_FAILED: &str = "mount-failed";
+    pub const NAME_IN_USE: &str = "name-in-use";
     pub const NOT_READY: &str = "not-ready";
     pub const NO_CAPABLE_RUNNERS: &str = "no-capable-runners";
     pub const NO_COMMAND: &str = "no-command";
@@ -231,6 +232,7 @@ pub mod code {
     pub const SESSION_LOST: &str = "session-lost";
     pub const SESSION_NOT_FOUND: &str = "session-not-found";
     pub const SESSION_PAUSED: &str = "session-paused";
+    pub const SESSION_RUNNING: &str = "session-running";
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const STORE_UNAVAILABLE: &str = "store-unavailable";
     pub const SYNC_FAILED: &str = "sync-failed";

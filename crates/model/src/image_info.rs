@@ -1,6 +1,6 @@
 //! A cached image, as listings show it.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::Digest;
@@ -8,7 +8,7 @@ use crate::Digest;
 pub const AGENT_LABEL: &str = "io.cynodeai.sandbox.agent-compatible";
 pub const PURPOSE_LABEL: &str = "io.cynodeai.sandbox.purpose";
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ImageInfo {
     pub digest: Digest,
     pub names: Vec<String>,

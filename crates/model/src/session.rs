@@ -25,6 +25,9 @@ pub struct SessionInfo {
     /// Its job's.
     pub task_id: Option<String>,
     pub state: SessionState,
+    /// Its files outlast its end, and it can be started again.
+    #[serde(default)]
+    pub keep: bool,
     /// `IMAGE@DIGEST`, or `host`.
     pub image: String,
     /// For all of its commands together. `max_duration_ms` is its lifetime.

@@ -1,48 +1,55 @@
-//! What a delegating provider must be able to do.
+//! What a delegating provider must be able to do. A backend only speaks its service's protocol, and may block.
 
 use std::collections::BTreeMap;
 use std::io::Read;
-use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_engine::{Execution, Files, Request, lacks};
 use pinfold_model::{
     Capabilities, Digest, Error, Exec, FleetRunner, Job, Limits, MAX_LIMITS, Outcome, Prices,
-    Provenance, Result, Status, Stream, TerminalSize, code,
+    Provenance, Result, Stream, TerminalSize, code,
 };
+use pinfold_session::AccessHold;
+use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
-use crate::link::Link;
-use crate::plan::Plan;
+use crate::context::ProviderContext;
+use crate::enforcement::Enforcement;
+use crate::plan::DelegationPlan;
 use crate::shell::ShellFiles;
-use crate::terms::Terms;
 
-pub(crate) type Source = Option<Box<dyn Read + Send>>;
-pub(crate) type Sink<'a> = &'a mut dyn FnMut(Stream, &[u8]);
+pub(crate) const SIGTERM: i32 = Signal::TERM.as_raw();
+pub(crate) const SIGKILL: i32 = Signal::KILL.as_raw();
+
+/// A command's input, if it has any.
+pub(crate) type InputSource = Option<Box<dyn Read + Send>>;
+pub(crate) type OutputSink<'a> = &'a mut dyn FnMut(Stream, &[u8]);
 
 /// Another Pinfold answers before it starts the job, which takes it as long as it would here.
 pub(crate) const PINFOLD_START_MS: u64 = 20;
 
 pub(crate) trait Backend: Send + Sync {
-    fn link(&self) -> &Link;
+    fn context(&self) -> &ProviderContext;
 
     fn offer(&self) -> Offer;
 
-    /// Refuses what it cannot do, and says which guards it cannot hold. It contacts nobody.
-    fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()>;
+    /// Refuses what it cannot do, and says which guards it does not enforce. It contacts nobody.
+    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()>;
 
-    /// Proves that the service answers, and adds what that shows to the terms.
-    fn probe(&self, terms: &mut Terms) -> Result<()>;
+    /// Proves that the service answers, and adds what that shows to `enforcement`.
+    fn probe(&self, enforcement: &mut Enforcement) -> Result<()>;
 
     fn images(&self) -> Result<Vec<String>> {
-        Ok(self.link().settings.image.iter().cloned().collect())
+        Ok(self.context().settings.image.iter().cloned().collect())
     }
 
+    /// For a marketplace: those who sell on it.
     fn handlers(&self) -> Option<Result<serde_json::Value>> {
         None
     }
 
+    /// For a fleet: its runners.
     fn runners(&self) -> Result<Vec<FleetRunner>> {
         Ok(Vec::new())
     }
@@ -53,48 +60,57 @@ pub(crate) trait Backend: Send + Sync {
     }
 
     /// Makes a sandbox that waits for commands.
-    fn create(&self, _plan: &Plan) -> Result<Sandbox> {
-        Err(lacks(&self.link().id, "sessions"))
+    fn create(&self, _plan: &DelegationPlan) -> Result<DelegatedSandbox> {
+        Err(lacks(&self.context().id, "sessions"))
     }
 
-    fn start(&self, _sandbox: &Sandbox, _exec: &Exec, _input: Source) -> Result<Arc<dyn Process>> {
-        Err(lacks(&self.link().id, "sessions"))
+    fn start(
+        &self,
+        _sandbox: &DelegatedSandbox,
+        _exec: &Exec,
+        _input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
+        Err(lacks(&self.context().id, "sessions"))
     }
 
     /// Starts a whole job.
-    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
+    fn submit(
+        &self,
+        plan: &DelegationPlan,
+        input: InputSource,
+    ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
         let sandbox = self.create(plan)?;
         plan.control.check_uncancelled()?;
         let process = self.start(&sandbox, &Exec::new(&sandbox.command), input)?;
         Ok((sandbox, process))
     }
 
-    /// Ends and deletes what was noted under `handle`, which may be gone already. Another Pinfold gives its
+    /// Ends and deletes the sandbox `handle`, which may be gone already. Another Pinfold gives its
     /// session's outcome.
     fn delete(&self, handle: &str) -> Result<Option<Outcome>>;
 
     /// Whether it is known to have ended, though nobody here asked for that.
-    fn has_died(&self, _sandbox: &Sandbox) -> bool {
+    fn has_died(&self, _sandbox: &DelegatedSandbox) -> bool {
         false
     }
 
-    /// By default, through the image's own shell and tools. They hold `keeper` open.
-    fn files(&self, sandbox: &Sandbox, keeper: UnixStream) -> Box<dyn Files> {
-        Box::new(ShellFiles::new(self.link().backend(), sandbox, keeper))
+    /// By default, through the image's own shell and tools. The session is not idle while `hold` lives.
+    fn files(&self, sandbox: &DelegatedSandbox, hold: AccessHold) -> Box<dyn Files> {
+        Box::new(ShellFiles::new(self.context().backend(), sandbox, hold))
     }
 
-    fn set_paused(&self, _sandbox: &Sandbox, _is_paused: bool) -> Result<()> {
-        Err(self.link().unsupported("pause a session"))
+    fn set_paused(&self, _sandbox: &DelegatedSandbox, _is_paused: bool) -> Result<()> {
+        Err(self.context().unsupported("pause a session"))
     }
 }
 
 /// A command that has been handed over.
-pub(crate) trait Process: Send + Sync {
+pub(crate) trait DelegatedProcess: Send + Sync {
     /// Called once. It blocks until the command has ended.
-    fn follow(&self, sink: Sink) -> Result<Execution>;
+    fn follow(&self, sink: OutputSink) -> Result<Execution>;
 
-    /// With `is_for_all`, every process that it started gets the signal, and otherwise its group.
-    fn signal(&self, signal: i32, is_for_all: bool) -> Result<()>;
+    /// With `whole_tree`, every process that it started gets the signal, and otherwise its group.
+    fn signal(&self, signal: i32, whole_tree: bool) -> Result<()>;
 
     fn resize(&self, _size: TerminalSize) -> Result<()> {
         Err(Error::new(code::NO_TERMINAL, "the command has no terminal", "start one that has"))
@@ -117,22 +133,22 @@ pub(crate) trait Process: Send + Sync {
     }
 }
 
-/// What holds for a kind of provider, unless its settings say otherwise.
+/// What a kind of provider offers, unless its settings say otherwise.
 #[derive(Clone, Copy)]
 pub(crate) struct Offer {
     pub(crate) name: &'static str,
     pub(crate) capabilities: Capabilities,
-    /// An estimate.
+    /// An estimate, until a start has been measured.
     pub(crate) startup_ms: u64,
     /// How long a start goes on after the service has answered. `None` if that cannot be told.
     pub(crate) unseen_start_ms: Option<u64>,
     pub(crate) prices: Prices,
-    pub(crate) most: Limits,
+    pub(crate) max_limits: Limits,
     pub(crate) has_network: bool,
     /// What a request reserves if prices do not say.
     pub(crate) bid_usd: Option<u64>,
     /// An engine on this machine, which needs no settings if the operator names it.
-    pub(crate) is_here: bool,
+    pub(crate) is_on_this_machine: bool,
     /// These two are as in [`Standing`](pinfold_engine::Standing).
     pub(crate) takes_steps: bool,
     pub(crate) is_fleet: bool,
@@ -140,25 +156,25 @@ pub(crate) struct Offer {
 
 impl Offer {
     pub(crate) fn new(name: &'static str, startup_ms: u64) -> Self {
-        let (capabilities, prices) = (Capabilities::ALL, Prices::default());
         Self {
             name,
-            capabilities,
+            capabilities: Capabilities::ALL,
             startup_ms,
             unseen_start_ms: Some(0),
-            prices,
-            most: MAX_LIMITS,
+            prices: Prices::default(),
+            max_limits: MAX_LIMITS,
             has_network: true,
             bid_usd: None,
-            is_here: false,
+            is_on_this_machine: false,
             takes_steps: false,
             is_fleet: false,
         }
     }
 }
 
+/// A sandbox at a service. A session's record stores this.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Sandbox {
+pub(crate) struct DelegatedSandbox {
     /// The provider's name for it.
     pub(crate) handle: String,
     /// Where its commands go, if the settings do not say.
@@ -172,21 +188,41 @@ pub(crate) struct Sandbox {
     pub(crate) image_digest: Option<Digest>,
 }
 
-/// Of a command about which only this is known.
+/// The report of a command of which only the exit code is known.
 pub(crate) fn exited(code: i32) -> Execution {
-    let status = if code == 0 { Status::Completed } else { Status::Failed };
-    Execution { status, exit_code: Some(code), ..Execution::default() }
+    pinfold_session::exit_report(code, None)
 }
 
-/// All of `input`, which must be no longer than `most`.
-pub(crate) fn gather(link: &Link, input: Source, most: u64) -> Result<Option<Vec<u8>>> {
-    let (Some(input), mut bytes) = (input, Vec::new()) else { return Ok(None) };
+/// Reads all of `input`, for a service that takes it in one piece of at most `max_bytes`.
+pub(crate) fn read_whole_input(
+    context: &ProviderContext,
+    input: InputSource,
+    max_bytes: u64,
+) -> Result<Option<Vec<u8>>> {
+    let Some(input) = input else { return Ok(None) };
+    let mut bytes = Vec::new();
     input
-        .take(most + 1)
+        .take(max_bytes + 1)
         .read_to_end(&mut bytes)
         .map_err(|error| Error::io("read", "the input", error))?;
-    match bytes.len() as u64 > most {
-        true => Err(link.unsupported(&format!("take more than {most} bytes of input"))),
-        false => Ok(Some(bytes)),
+    if bytes.len() as u64 > max_bytes {
+        return Err(context.unsupported(&format!("take more than {max_bytes} bytes of input")));
     }
+    Ok(Some(bytes))
+}
+
+/// Adds what a service `reported` to what was `planned`. Another Pinfold says for itself what it did, but
+/// not where it was reached.
+pub(crate) fn merge_provenance(reported: Provenance, mut planned: Provenance) -> Provenance {
+    if reported.ran_by.is_some() {
+        let (handle, image) = match planned.image {
+            Some(_) => (planned.handle, reported.handle),
+            None => (reported.handle, None),
+        };
+        return Provenance { provider: planned.provider, handle, image, ..reported };
+    }
+    // A `ci` runner names its job only after the job has been handed over.
+    planned.handle = reported.handle.or(planned.handle);
+    planned.unattested.extend(reported.unattested);
+    planned
 }

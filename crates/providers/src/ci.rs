@@ -12,13 +12,15 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::backend::{Backend, Offer, Process, Sandbox, Sink, Source, exited};
+use crate::backend::{
+    Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer, OutputSink, exited,
+};
 use crate::context::{ProviderContext, in_doubt, one_line};
-use crate::drive::GRACE;
 use crate::enforcement::Enforcement;
 use crate::http::{Retry, ServiceClient, with_json, with_query};
-use crate::plan::Plan;
+use crate::plan::DelegationPlan;
 use crate::remote::endpoint;
+use pinfold_session::GRACE;
 
 const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -78,7 +80,7 @@ impl Ci {
 }
 
 impl Backend for Ci {
-    fn link(&self) -> &ProviderContext {
+    fn context(&self) -> &ProviderContext {
         &self.context
     }
 
@@ -91,7 +93,7 @@ impl Backend for Ci {
         }
     }
 
-    fn weigh(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
         enforcement.refuse_local_features(request)?;
         enforcement.refuse_pinfold_only_features(request)?;
@@ -112,9 +114,13 @@ impl Backend for Ci {
         Ok(())
     }
 
-    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-        plan.terms.refuse_if(input.is_some(), "give a job input")?;
-        plan.vet(&[], &Default::default())?;
+    fn submit(
+        &self,
+        plan: &DelegationPlan,
+        input: InputSource,
+    ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
+        plan.enforcement.refuse_if(input.is_some(), "give a job input")?;
+        plan.check_image(&[], &Default::default())?;
         let job = plan.request.job;
         let mut sandbox = plan.sandbox("", None);
         sandbox.provenance.handle = Some(endpoint(&self.http.url("")?));
@@ -131,7 +137,7 @@ impl Backend for Ci {
             ci: self.clone(),
             body,
             idempotency_key: plan.request.id.to_owned(),
-            time_limit: Duration::from_millis(plan.terms.limits.max_duration_ms),
+            time_limit: Duration::from_millis(plan.enforcement.limits.max_duration_ms),
             accepted: OnceLock::new(),
         };
         Ok((sandbox, Arc::new(process)))
@@ -204,8 +210,8 @@ impl CiJob {
     }
 }
 
-impl Process for CiJob {
-    fn follow(&self, sink: Sink) -> Result<Execution> {
+impl DelegatedProcess for CiJob {
+    fn follow(&self, sink: OutputSink) -> Result<Execution> {
         let context = &self.ci.context;
         let reply = self.run()?;
         let exit_code =

@@ -13,12 +13,12 @@ use pinfold_model::{Error, Exec, Guard, Limits, Outcome, Prices, Result, code};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use crate::backend::{Backend, Offer, Process, Sandbox, Source};
+use crate::backend::{Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer};
 use crate::context::ProviderContext;
 use crate::enforcement::Enforcement;
 use crate::http::{Retry, ServiceClient};
-use crate::plan::Plan;
-use crate::shell::{Console, Spooled};
+use crate::plan::DelegationPlan;
+use crate::shell::{Console, SpooledProcess};
 use crate::sse;
 
 const MAX_OUTPUT_BYTES: usize = 16 << 20;
@@ -64,7 +64,7 @@ impl Cloudflare {
 }
 
 impl Backend for Cloudflare {
-    fn link(&self) -> &ProviderContext {
+    fn context(&self) -> &ProviderContext {
         &self.context
     }
 
@@ -75,12 +75,12 @@ impl Backend for Cloudflare {
             cpu_millicores: 4000,
             memory_mib: 12 << 10,
             scratch_disk_mib: 20 << 10,
-            ..offer.most
+            ..offer.max_limits
         };
-        Offer { prices, most: max_limits, ..offer }
+        Offer { prices, max_limits, ..offer }
     }
 
-    fn weigh(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
         enforcement.refuse_local_features(request)?;
         enforcement.refuse_pinfold_only_features(request)?;
@@ -104,20 +104,25 @@ impl Backend for Cloudflare {
     }
 
     #[tracing::instrument(name = "create_cloudflare_sandbox", level = "debug", skip_all)]
-    fn create(&self, plan: &Plan) -> Result<Sandbox> {
-        plan.vet(&[], &Default::default())?;
+    fn create(&self, plan: &DelegationPlan) -> Result<DelegatedSandbox> {
+        plan.check_image(&[], &Default::default())?;
         // This request only allots an id, so it can be repeated. The container starts at its first use.
         let url = self.http.url("/v1/sandbox")?;
         let response = self.http.send_json(Method::POST, &url, Retry::Always, &Value::Null)?;
         let id = self.http.id(&self.http.json::<Value>(response)?["id"])?;
-        plan.note(&id)?;
+        plan.register_for_cleanup(&id)?;
         self.container(&id).set_up()?;
-        Ok(Sandbox { variables: plan.variables(), ..plan.sandbox(&id, None) })
+        Ok(DelegatedSandbox { variables: plan.variables(), ..plan.sandbox(&id, None) })
     }
 
-    fn start(&self, sandbox: &Sandbox, exec: &Exec, input: Source) -> Result<Arc<dyn Process>> {
+    fn start(
+        &self,
+        sandbox: &DelegatedSandbox,
+        exec: &Exec,
+        input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
         let container = Box::new(self.container(&sandbox.handle));
-        Spooled::start(&self.context, container, sandbox, exec, input)
+        SpooledProcess::start(&self.context, container, sandbox, exec, input)
     }
 
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
@@ -126,7 +131,7 @@ impl Backend for Cloudflare {
     }
 
     /// The check runs a command, so it also keeps the container awake.
-    fn has_died(&self, sandbox: &Sandbox) -> bool {
+    fn has_died(&self, sandbox: &DelegatedSandbox) -> bool {
         let result = self.container(&sandbox.handle).run("true", Retry::Always);
         result.is_err_and(|error| error.code == code::SANDBOX_FAILED)
     }

@@ -13,12 +13,12 @@ use pinfold_model::{
 use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 
-use crate::backend::{Backend, Offer, Process, Sandbox, Source};
+use crate::backend::{Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer};
 use crate::context::ProviderContext;
 use crate::enforcement::Enforcement;
 use crate::http::{Retry, ServiceClient, with_json, with_query};
-use crate::plan::Plan;
-use crate::shell::{Console, Spooled};
+use crate::plan::DelegationPlan;
+use crate::shell::{Console, SpooledProcess};
 
 const DEFAULT_URL: &str = "https://app.daytona.io/api";
 /// Daytona may have to build the image before a sandbox starts.
@@ -59,7 +59,7 @@ impl Daytona {
 
     /// Creates a sandbox, waits until it has started, and returns Daytona's description of it.
     #[tracing::instrument(name = "create_daytona_sandbox", level = "debug", skip_all)]
-    fn create_and_wait(&self, plan: &Plan, body: &Value) -> Result<Value> {
+    fn create_and_wait(&self, plan: &DelegationPlan, body: &Value) -> Result<Value> {
         let http = &self.http;
         let deadline = Instant::now() + START_TIMEOUT;
         // Daytona refuses a second sandbox of the same name, so the request can be repeated.
@@ -119,7 +119,7 @@ impl Daytona {
 }
 
 impl Backend for Daytona {
-    fn link(&self) -> &ProviderContext {
+    fn context(&self) -> &ProviderContext {
         &self.context
     }
 
@@ -130,12 +130,12 @@ impl Backend for Daytona {
             cpu_millicores: 4000,
             memory_mib: 8 << 10,
             scratch_disk_mib: 10 << 10,
-            ..offer.most
+            ..offer.max_limits
         };
-        Offer { prices, most: max_limits, ..offer }
+        Offer { prices, max_limits, ..offer }
     }
 
-    fn weigh(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
         enforcement.refuse_local_features(request)?;
         enforcement.refuse_pinfold_only_features(request)?;
@@ -196,12 +196,12 @@ impl Backend for Daytona {
         matches!(repo.url.place(), RepoPlace::Https(host) if job.egress_rules().contains(host))
     }
 
-    fn create(&self, plan: &Plan) -> Result<Sandbox> {
-        plan.vet(&[], &Default::default())?;
+    fn create(&self, plan: &DelegationPlan) -> Result<DelegatedSandbox> {
+        plan.check_image(&[], &Default::default())?;
         let job = plan.request.job;
         let name = plan.name();
         let body = create_request(plan);
-        plan.note(&name)?;
+        plan.register_for_cleanup(&name)?;
         let description = self.create_and_wait(plan, &body)?;
         self.check_limits_applied(&body, &description)?;
 
@@ -216,16 +216,21 @@ impl Backend for Daytona {
             toolbox.clone_repo(repo)?;
         }
         let digest = if let ImageRef::Registry(image) = &job.image { image.digest } else { None };
-        Ok(Sandbox {
+        Ok(DelegatedSandbox {
             address: toolbox.url,
             variables: plan.variables(),
             ..plan.sandbox(&name, digest)
         })
     }
 
-    fn start(&self, sandbox: &Sandbox, exec: &Exec, input: Source) -> Result<Arc<dyn Process>> {
+    fn start(
+        &self,
+        sandbox: &DelegatedSandbox,
+        exec: &Exec,
+        input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
         let toolbox = Toolbox { daytona: self.clone(), url: sandbox.address.clone() };
-        Spooled::start(&self.context, Box::new(toolbox), sandbox, exec, input)
+        SpooledProcess::start(&self.context, Box::new(toolbox), sandbox, exec, input)
     }
 
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
@@ -234,7 +239,7 @@ impl Backend for Daytona {
     }
 
     /// An organization's maximum lifespan, or someone at Daytona's dashboard, can end a sandbox early.
-    fn has_died(&self, sandbox: &Sandbox) -> bool {
+    fn has_died(&self, sandbox: &DelegatedSandbox) -> bool {
         self.has_ended(&sandbox.handle).unwrap_or_else(|error| {
             tracing::debug!(code = error.code, "cannot read the state of a Daytona sandbox");
             false
@@ -243,8 +248,8 @@ impl Backend for Daytona {
 }
 
 /// The body of the request that creates a sandbox.
-fn create_request(plan: &Plan) -> Value {
-    let limits = plan.terms.limits;
+fn create_request(plan: &DelegationPlan) -> Value {
+    let limits = plan.enforcement.limits;
     // The time to live makes Daytona delete the sandbox even if this machine never comes back. Auto-stop
     // is put off for as long, since it would delete an idle session after 15 minutes.
     let lifetime_ms = limits.max_duration_ms + START_TIMEOUT.as_millis() as u64;

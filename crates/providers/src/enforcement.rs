@@ -35,23 +35,23 @@ impl Enforcement {
     }
 
     /// Checks the job offline first, so that the service is contacted only about a job that it could take.
-    #[tracing::instrument(name = "check_provider", level = "debug", skip_all, fields(provider = backend.link().id))]
+    #[tracing::instrument(name = "check_provider", level = "debug", skip_all, fields(provider = backend.context().id))]
     pub(crate) fn decide(backend: &dyn Backend, offer: &Offer, request: &Request) -> Result<Self> {
-        let context = backend.link();
+        let context = backend.context();
         let mut enforcement = Self::new(context, request.limits);
-        backend.weigh(request, &mut enforcement)?;
+        backend.check(request, &mut enforcement)?;
         if !offer.is_fleet {
             enforcement.refuse_fleet_only_features(request)?;
         }
         let network = &request.network;
         enforcement
             .refuse_if(network.keep_git_local && !network.rules.is_empty(), "keep Git local")?;
-        check_limits_fit(context, request.job, &request.limits, &offer.most)?;
+        check_limits_fit(context, request.job, &request.limits, &offer.max_limits)?;
         enforcement.check_required_guards(request)?;
 
         // The probe can reveal a shorter time limit, or more guards that are not enforced.
         backend.probe(&mut enforcement)?;
-        let max_limits = Limits { max_duration_ms: enforcement.longest_ms, ..offer.most };
+        let max_limits = Limits { max_duration_ms: enforcement.longest_ms, ..offer.max_limits };
         check_limits_fit(context, request.job, &request.limits, &max_limits)?;
         enforcement.check_required_guards(request)?;
 

@@ -18,12 +18,15 @@ use pinfold_model::{
 };
 use serde::de::IgnoredAny;
 
-use crate::backend::{Backend, Offer, PINFOLD_START_MS, Process, Sandbox, Sink, Source, gather};
+use crate::backend::SIGKILL;
+use crate::backend::{
+    Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer, OutputSink, PINFOLD_START_MS,
+    read_whole_input,
+};
 use crate::context::{ProviderContext, in_doubt};
-use crate::drive::KILL;
 use crate::enforcement::Enforcement;
-use crate::plan::Plan;
-use crate::vouch::{self, Witness};
+use crate::plan::DelegationPlan;
+use crate::verify::{self, OutputVerifier};
 
 /// The input is held in memory, in case the job has to start again on another runner.
 const MAX_INPUT_BYTES: u64 = 8 * MIB;
@@ -65,7 +68,7 @@ impl Fleet {
 }
 
 impl Backend for Fleet {
-    fn link(&self) -> &ProviderContext {
+    fn context(&self) -> &ProviderContext {
         &self.context
     }
 
@@ -82,7 +85,7 @@ impl Backend for Fleet {
     }
 
     /// No guard is marked as unenforced, since each runner refuses a job that it cannot confine.
-    fn weigh(&self, request: &Request, _: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &Request, _: &mut Enforcement) -> Result<()> {
         required_image_digest(request.job)?;
         request.job.result_schema.unwrap_or_default().check()?;
         match TaskSpec::unsupported_feature(request.job) {
@@ -107,15 +110,19 @@ impl Backend for Fleet {
         Ok(self.member()?.read(Dispatcher::runner_summaries))
     }
 
-    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-        plan.vet(&[], &Default::default())?;
+    fn submit(
+        &self,
+        plan: &DelegationPlan,
+        input: InputSource,
+    ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
+        plan.check_image(&[], &Default::default())?;
         let request = plan.request;
         let member = self.member()?;
         let key = SealKey::generate();
-        let input = gather(&self.context, input, MAX_INPUT_BYTES)?;
+        let input = read_whole_input(&self.context, input, MAX_INPUT_BYTES)?;
         let payload = TaskPayload::new(request, input.as_deref());
         let spec = member.read(|state| task_spec(request, &key, state))?;
-        plan.note(request.id)?;
+        plan.register_for_cleanup(request.id)?;
         let submission = Submission::start(&member, spec, key, &payload)?;
         let process = SubmittedTask { context: self.context.clone(), submission };
         Ok((plan.sandbox(request.id, None), Arc::new(process)))
@@ -199,7 +206,7 @@ fn volume_grant(volume: &GrantedVolume) -> VolumeGrant {
 /// After a restart, standard output carries on from where the first attempt's stopped. If the attempts
 /// began differently, the engine sees that from the digests, and tells the caller.
 struct OutputForwarder<'a> {
-    sink: Sink<'a>,
+    sink: OutputSink<'a>,
     /// The current attempt's standard output and standard error.
     captures: [Capture<io::Sink>; 2],
     stdout_bytes_forwarded: usize,
@@ -207,7 +214,7 @@ struct OutputForwarder<'a> {
 }
 
 impl<'a> OutputForwarder<'a> {
-    fn new(sink: Sink<'a>) -> Self {
+    fn new(sink: OutputSink<'a>) -> Self {
         Self {
             sink,
             captures: Self::empty_captures(),
@@ -242,8 +249,8 @@ impl<'a> OutputForwarder<'a> {
     }
 }
 
-impl Process for SubmittedTask {
-    fn follow(&self, sink: Sink) -> Result<Execution> {
+impl DelegatedProcess for SubmittedTask {
+    fn follow(&self, sink: OutputSink) -> Result<Execution> {
         let mut forwarder = OutputForwarder::new(sink);
         let ClosedTask { task, outcome, may_have_run } =
             self.submission.follow(&mut |event| forwarder.handle(event)).map_err(in_doubt)?;
@@ -266,7 +273,7 @@ impl Process for SubmittedTask {
     }
 
     fn signal(&self, signal: i32, _: bool) -> Result<()> {
-        self.submission.cancel(signal == KILL)
+        self.submission.cancel(signal == SIGKILL)
     }
 
     /// No time counts here: the runner enforces the job's time limit, and the dispatcher the task's.
@@ -289,7 +296,7 @@ impl SubmittedTask {
         stdout: &Captured,
     ) -> Result<Execution> {
         let json = String::from_utf8_lossy(&returned.signed_json);
-        let (outcome, signer) = vouch::read(&self.context, &json)?;
+        let (outcome, signer) = verify::read_signed_outcome(&self.context, &json)?;
         let logged = task.results().find(|(attempt, _)| {
             attempt.number == returned.attempt && attempt.runner.to_string() == signer
         });
@@ -302,8 +309,12 @@ impl SubmittedTask {
             .is_output_truncated
             .then_some("raise max_return_bytes in result_schema, or write to a volume");
         let volumes = outcome.volumes.clone();
-        let execution =
-            Witness::judge(&self.context, (outcome, signer), stdout.digest, truncation_hint)?;
+        let execution = OutputVerifier::check_output(
+            &self.context,
+            (outcome, signer),
+            stdout.digest,
+            truncation_hint,
+        )?;
         Ok(Execution { volumes, ..execution })
     }
 }

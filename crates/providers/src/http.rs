@@ -35,8 +35,6 @@ pub(crate) struct ServiceClient {
 }
 
 #[allow(dead_code)]
-pub(crate) type Http = ServiceClient; // TRANSITION
-
 /// When a request may be sent again.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Retry {
@@ -248,26 +246,6 @@ impl ServiceClient {
 
     fn error(&self, error: ServiceError) -> Error {
         self.context.unavailable_from(error)
-    }
-}
-
-// TRANSITION: `send` is now `request`, `call` is `send_json`, and `accept` is `check_status`.
-#[allow(dead_code)]
-impl ServiceClient {
-    pub(crate) fn send(
-        &self,
-        (method, url, retry): (Method, &Url, Retry),
-        complete: &dyn Fn(RequestBuilder) -> RequestBuilder,
-    ) -> Result<Response> {
-        self.request(method, url, retry, complete)
-    }
-
-    pub(crate) fn call(&self, how: (Method, &Url, Retry), body: &Value) -> Result<Response> {
-        self.send_json(how.0, how.1, how.2, body)
-    }
-
-    pub(crate) fn accept(&self, response: Response) -> Result<Response> {
-        self.check_status(response)
     }
 }
 

@@ -5,51 +5,52 @@ use std::collections::BTreeMap;
 use pinfold_engine::{Control, ImageFacts, Notice, Request};
 use pinfold_model::{Digest, ImageRef, Job, RegistryRef, Result, WORKSPACE};
 
-use crate::backend::Sandbox;
-use crate::notes::Note;
-use crate::terms::Terms;
+use crate::backend::DelegatedSandbox;
+use crate::cleanup::CleanupFile;
+use crate::enforcement::Enforcement;
 
-/// A request that has met its terms.
-pub(crate) struct Plan<'a> {
+/// A request that the provider can take.
+pub(crate) struct DelegationPlan<'a> {
     pub(crate) request: &'a Request<'a>,
-    pub(crate) terms: &'a Terms,
+    pub(crate) enforcement: &'a Enforcement,
     pub(crate) control: &'a Control,
     pub(crate) is_session: bool,
-    pub(crate) note: &'a Note,
+    pub(crate) cleanup: &'a CleanupFile,
     pub(crate) notify: &'a (dyn Fn(Notice) + Sync),
 }
 
-impl Plan<'_> {
+impl DelegationPlan<'_> {
     /// Call it before anything is made under `handle`. From then on that is deleted, whatever happens, and a
     /// signal cancels the job.
-    pub(crate) fn note(&self, handle: &str) -> Result<()> {
-        self.note.write(handle)?;
+    pub(crate) fn register_for_cleanup(&self, handle: &str) -> Result<()> {
+        self.cleanup.write(handle)?;
         (self.notify)(Notice::Starting);
         Ok(())
     }
 
+    /// What to call the sandbox at the service.
     pub(crate) fn name(&self) -> String {
         format!("pinfold-{}", self.request.id)
     }
 
-    /// `digest` is what the image is known to be.
-    pub(crate) fn sandbox(&self, handle: &str, digest: Option<Digest>) -> Sandbox {
+    /// Describes the sandbox `handle`. `digest` is what its image is known to be.
+    pub(crate) fn sandbox(&self, handle: &str, digest: Option<Digest>) -> DelegatedSandbox {
         let job = self.request.job;
         let image = match (&job.image, digest) {
             (ImageRef::Registry(image), Some(digest)) => format!("{}@{digest}", image.name()),
             (image, _) => image.to_string(),
         };
-        Sandbox {
+        DelegatedSandbox {
             handle: handle.to_owned(),
             command: job.command.clone().unwrap_or_default(),
             folder: job.start_folder().unwrap_or(WORKSPACE.into()),
-            provenance: self.terms.provenance(image, digest.is_some()),
+            provenance: self.enforcement.provenance(image, digest.is_some()),
             image_digest: digest,
-            ..Sandbox::default()
+            ..DelegatedSandbox::default()
         }
     }
 
-    /// The job's own, and those that tell it who it is.
+    /// The job's own variables, and those that tell it who it is.
     pub(crate) fn variables(&self) -> BTreeMap<String, String> {
         let Request { id, job, .. } = self.request;
         let ours = [
@@ -64,17 +65,19 @@ impl Plan<'_> {
             .collect()
     }
 
-    /// The job with any limits that policy here has lowered, and a key of its own.
-    pub(crate) fn onward(&self) -> Result<Job> {
-        let (mut job, limits) = (self.request.job.clone(), self.terms.limits);
+    /// The job to send to another Pinfold: with any limits that policy here has lowered, and a key of its own.
+    /// All agents are one account there, so their names would collide and their labels leak.
+    pub(crate) fn job_to_send(&self) -> Result<Job> {
+        let mut job = self.request.job.clone().without_name_and_labels();
+        let limits = self.enforcement.limits;
         let asked = job.admit().or_else(|_| job.admit_session())?;
-        let own = &mut job.resources;
+        let resources = &mut job.resources;
         for (field, allowed, asked) in [
-            (&mut own.cpu_millicores, limits.cpu_millicores, asked.cpu_millicores),
-            (&mut own.memory_mib, limits.memory_mib, asked.memory_mib),
-            (&mut own.scratch_disk_mib, limits.scratch_disk_mib, asked.scratch_disk_mib),
-            (&mut own.max_duration_ms, limits.max_duration_ms, asked.max_duration_ms),
-            (&mut own.pids, limits.pids, asked.pids),
+            (&mut resources.cpu_millicores, limits.cpu_millicores, asked.cpu_millicores),
+            (&mut resources.memory_mib, limits.memory_mib, asked.memory_mib),
+            (&mut resources.scratch_disk_mib, limits.scratch_disk_mib, asked.scratch_disk_mib),
+            (&mut resources.max_duration_ms, limits.max_duration_ms, asked.max_duration_ms),
+            (&mut resources.pids, limits.pids, asked.pids),
         ] {
             if allowed < asked {
                 *field = Some(allowed);
@@ -84,17 +87,22 @@ impl Plan<'_> {
     }
 
     /// Holds the image to the caller's policy, by as much as is known of it.
-    pub(crate) fn vet(&self, digests: &[Digest], labels: &BTreeMap<String, String>) -> Result<()> {
-        let (image, mut lineage) = (&self.request.job.image, Vec::new());
-        if let ImageRef::Registry(own) = image {
-            if own.digest.is_none() && digests.is_empty() {
+    pub(crate) fn check_image(
+        &self,
+        digests: &[Digest],
+        labels: &BTreeMap<String, String>,
+    ) -> Result<()> {
+        let image = &self.request.job.image;
+        let mut lineage = Vec::new();
+        if let ImageRef::Registry(reference) = image {
+            if reference.digest.is_none() && digests.is_empty() {
                 self.request.vetting.check_unresolved(image)?;
             }
-            // Nothing bears out a tag that stands beside a digest.
-            let tag = own.tag.clone().filter(|_| own.digest.is_none());
-            let known = digests.iter().map(|digest| Some(*digest)).chain([own.digest]);
+            // Nothing confirms a tag that stands beside a digest.
+            let tag = reference.tag.clone().filter(|_| reference.digest.is_none());
+            let known = digests.iter().map(|digest| Some(*digest)).chain([reference.digest]);
             let with = |digest| {
-                ImageRef::Registry(RegistryRef { tag: tag.clone(), digest, ..own.clone() })
+                ImageRef::Registry(RegistryRef { tag: tag.clone(), digest, ..reference.clone() })
             };
             lineage.extend(known.map(with));
         }

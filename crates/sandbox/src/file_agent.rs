@@ -4,7 +4,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind, Read};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -183,8 +183,18 @@ impl FileAgent {
 
     /// The changes that the watches have seen. It is empty if none came within `timeout`.
     pub fn notifications(&mut self, timeout: Duration) -> io::Result<Vec<FileChange>> {
+        self.request_notifications(timeout)?;
+        self.receive_notifications()
+    }
+
+    /// The agent becomes readable when it has some, or after `timeout`. It takes no other request until then.
+    pub fn request_notifications(&mut self, timeout: Duration) -> io::Result<()> {
         let timeout_ms = timeout.min(REPLY_TIMEOUT / 2).as_millis() as u32;
-        Ok(parse_changes(&self.call(FileRequest::WaitForChanges { timeout_ms }, &[])?).collect())
+        self.send(FileRequest::WaitForChanges { timeout_ms }, &[])
+    }
+
+    pub fn receive_notifications(&mut self) -> io::Result<Vec<FileChange>> {
+        Ok(parse_changes(&self.receive()?).collect())
     }
 
     fn call_with_paths(&mut self, request: FileRequest, paths: &[&Path]) -> io::Result<Vec<u8>> {
@@ -201,20 +211,31 @@ impl FileAgent {
     }
 
     fn call(&mut self, request: FileRequest, body: &[u8]) -> io::Result<Vec<u8>> {
-        match self.exchange(request, body) {
+        self.send(request, body)?;
+        self.receive()
+    }
+
+    fn send(&mut self, request: FileRequest, body: &[u8]) -> io::Result<()> {
+        channel::send(self.0.as_fd(), request, &[], body)
+            .map_err(|error| self.give_up(error.into()))
+    }
+
+    fn receive(&mut self) -> io::Result<Vec<u8>> {
+        match self.read_reply() {
             Ok((FileReply::Done { errno: 0 }, reply)) => Ok(reply),
             Ok((FileReply::Done { errno }, _)) => Err(io::Error::from_raw_os_error(errno as i32)),
-            Err(error) => {
-                tracing::debug!(%error, "lost the file agent");
-                // A late reply must not be taken for the next call's.
-                let _ = self.0.shutdown(std::net::Shutdown::Both);
-                Err(agent_gone_error())
-            }
+            Err(error) => Err(self.give_up(error)),
         }
     }
 
-    fn exchange(&mut self, request: FileRequest, body: &[u8]) -> io::Result<(FileReply, Vec<u8>)> {
-        channel::send(self.0.as_fd(), request, &[], body)?;
+    fn give_up(&self, error: io::Error) -> io::Error {
+        tracing::debug!(%error, "lost the file agent");
+        // A late reply must not be taken for the next call's.
+        let _ = self.0.shutdown(std::net::Shutdown::Both);
+        agent_gone_error()
+    }
+
+    fn read_reply(&mut self) -> io::Result<(FileReply, Vec<u8>)> {
         let (header, _) = channel::receive(self.0.as_fd())?;
         let reply = FileReply::decode(header).ok_or(ErrorKind::InvalidData)?;
         if header.length as usize > file::CHUNK_BYTES {
@@ -223,6 +244,12 @@ impl FileAgent {
         let mut reply_body = vec![0; header.length as usize];
         self.0.read_exact(&mut reply_body)?;
         Ok((reply, reply_body))
+    }
+}
+
+impl AsFd for FileAgent {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -44,7 +44,7 @@ pub struct Plan {
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
     /// As under `fakeroot`, calls that change an owner or a user report success. They do nothing.
-    pub feign_root: bool, // TRANSITION: rename to `fakeroot`
+    pub fakeroot: bool,
     /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) available.
     pub lend_scratch: bool,
     /// A layer whose files scratch starts with. It needs `lend_scratch`.

@@ -70,7 +70,7 @@ fn plan(scratch: ScratchKind) -> Plan {
         passthrough: Passthrough::default(),
         sockets: Vec::new(),
         process_limit: None,
-        feign_root: false,
+        fakeroot: false,
         lend_scratch: true,
         seed: None,
     }

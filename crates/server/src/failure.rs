@@ -101,10 +101,12 @@ pub(crate) fn http_status(code: &str) -> StatusCode {
         | code::IMAGE_IN_USE
         | code::IMAGE_PINNED
         | code::INPUT_CLOSED
+        | code::NAME_IN_USE
         | code::NO_TERMINAL
         | code::SESSION_ENDED
         | code::SESSION_LOST
         | code::SESSION_PAUSED
+        | code::SESSION_RUNNING
         | code::VOLUME_BUSY
         | code::VOLUME_EXISTS => StatusCode::CONFLICT,
         code::BODY_TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,

@@ -8,13 +8,14 @@ use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use parking_lot::Mutex;
 use pinfold_model::units::format_size;
 use pinfold_model::{Error, Result, code};
 
-use crate::{Provider, SessionSettings, discard_log, lock};
+use crate::{Provider, SessionSettings, discard_log};
 
 /// An empty file in a session's folder, which says that its commands have been dropped.
 const DROPPED: &str = "commands-dropped";
@@ -24,23 +25,23 @@ const LISTING_LIFETIME: Duration = Duration::from_secs(1);
 /// Where an ended session's files are.
 pub struct EndedSession {
     pub agent: Option<String>,
-    /// It was last modified when the session ended.
+    /// The session's folder, which was last modified when the session ended.
     pub folder: PathBuf,
-    /// It, or a folder in it. Command N's log is the folder `N` there, and its record a file `N.EXTENSION`.
+    /// That folder, or one in it. Command N's log is the folder `N` there, and its record a file `N.EXTENSION`.
     pub commands: PathBuf,
 }
 
 /// What this process knows of ended sessions. They do not grow, so each is measured only once.
 #[derive(Default)]
-pub struct EndedSessions(Mutex<Index>);
+pub struct EndedSessions(Mutex<EndedIndex>);
 
 #[derive(Default)]
-struct Index {
-    by_id: HashMap<String, Indexed>,
+struct EndedIndex {
+    by_id: HashMap<String, IndexedSession>,
     listed_at: Option<Instant>,
 }
 
-struct Indexed {
+struct IndexedSession {
     session: EndedSession,
     ended_at: SystemTime,
     bytes: Option<u64>,
@@ -58,13 +59,15 @@ impl EndedSessions {
         providers: &[Arc<dyn Provider>],
         settings: &SessionSettings,
     ) -> Result<()> {
-        let (mut index, limit) = (lock(&self.0), settings.ended_bytes());
+        let mut index = self.0.lock();
+        // guard: ended-sessions-are-bounded
+        let limit = settings.ended_bytes();
         let is_fresh = index.listed_at.is_some_and(|time| time.elapsed() < LISTING_LIFETIME);
         // The agent may just have removed some, so nothing is dropped on the strength of an old listing.
-        if !is_fresh || total(&mut index.of(agent)) > limit {
-            index.list(providers);
+        if !is_fresh || total(&mut index.of_agent(agent)) > limit {
+            index.refresh(providers);
         }
-        if reduce(index.of(agent), limit) {
+        if reduce(index.of_agent(agent), limit) {
             return Ok(());
         }
         let message =
@@ -75,22 +78,23 @@ impl EndedSessions {
 
     /// Brings every agent within its share, as far as dropping logs and commands can.
     pub fn trim(&self, providers: &[Arc<dyn Provider>], settings: &SessionSettings) {
-        let mut index = lock(&self.0);
-        index.list(providers);
+        let mut index = self.0.lock();
+        index.refresh(providers);
         let agents = index.by_id.values().filter_map(|ended| ended.session.agent.clone());
         for agent in agents.collect::<HashSet<_>>() {
-            reduce(index.of(&agent), settings.ended_bytes());
+            reduce(index.of_agent(&agent), settings.ended_bytes());
         }
     }
 }
 
-impl Index {
-    fn list(&mut self, providers: &[Arc<dyn Provider>]) {
+impl EndedIndex {
+    fn refresh(&mut self, providers: &[Arc<dyn Provider>]) {
         let mut known = std::mem::take(&mut self.by_id);
         for provider in providers.iter().filter_map(|provider| provider.sessions()) {
             for id in provider.ids() {
                 if !self.by_id.contains_key(&id) {
-                    let ended = known.remove(&id).or_else(|| Indexed::new(provider.ended(&id)?));
+                    let ended =
+                        known.remove(&id).or_else(|| IndexedSession::new(provider.ended(&id)?));
                     self.by_id.extend(ended.map(|ended| (id, ended)));
                 }
             }
@@ -98,7 +102,7 @@ impl Index {
         self.listed_at = Some(Instant::now());
     }
 
-    fn of(&mut self, agent: &str) -> Vec<&mut Indexed> {
+    fn of_agent(&mut self, agent: &str) -> Vec<&mut IndexedSession> {
         self.by_id
             .values_mut()
             .filter(|ended| ended.session.agent.as_deref() == Some(agent))
@@ -106,7 +110,7 @@ impl Index {
     }
 }
 
-impl Indexed {
+impl IndexedSession {
     fn new(session: EndedSession) -> Option<Self> {
         let ended_at = fs::metadata(&session.folder).ok()?.modified().ok()?;
         Some(Self { session, ended_at, bytes: None, reductions: 0 })
@@ -117,12 +121,12 @@ impl Indexed {
     }
 }
 
-fn total(sessions: &mut [&mut Indexed]) -> u64 {
+fn total(sessions: &mut [&mut IndexedSession]) -> u64 {
     sessions.iter_mut().map(|ended| ended.bytes()).sum()
 }
 
 /// Says whether one agent's `sessions` are now within `limit`.
-fn reduce(mut sessions: Vec<&mut Indexed>, limit: u64) -> bool {
+fn reduce(mut sessions: Vec<&mut IndexedSession>, limit: u64) -> bool {
     let mut total = total(&mut sessions);
     if total <= limit {
         return true;
@@ -135,7 +139,8 @@ fn reduce(mut sessions: Vec<&mut Indexed>, limit: u64) -> bool {
             // The folder's time decides when the session expires.
             let _ = File::open(&ended.session.folder)
                 .and_then(|folder| folder.set_modified(ended.ended_at));
-            (ended.bytes, ended.reductions) = (None, done + 1);
+            ended.bytes = None;
+            ended.reductions = done + 1;
             total += ended.bytes();
             if total <= limit {
                 return true;
@@ -172,6 +177,7 @@ impl EndedSession {
 
 /// Fails if the commands of the session in `folder` have been dropped.
 pub fn check_commands_kept(folder: &Path) -> Result<()> {
+    // guard: dropped-commands-are-reported
     if !folder.join(DROPPED).exists() {
         return Ok(());
     }
@@ -183,7 +189,8 @@ pub fn check_commands_kept(folder: &Path) -> Result<()> {
 
 /// Counts whole blocks, since a session can have thousands of small files.
 fn disk_usage(path: &Path) -> u64 {
-    let Ok(about) = fs::symlink_metadata(path) else { return 0 };
-    let entries = about.is_dir().then(|| fs::read_dir(path).ok()).flatten().into_iter().flatten();
-    about.blocks() * 512 + entries.flatten().map(|entry| disk_usage(&entry.path())).sum::<u64>()
+    let Ok(metadata) = fs::symlink_metadata(path) else { return 0 };
+    let entries =
+        metadata.is_dir().then(|| fs::read_dir(path).ok()).flatten().into_iter().flatten();
+    metadata.blocks() * 512 + entries.flatten().map(|entry| disk_usage(&entry.path())).sum::<u64>()
 }

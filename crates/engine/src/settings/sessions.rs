@@ -19,6 +19,8 @@ pub struct SessionSettings {
     keep_ended: Option<u64>,
     #[serde(deserialize_with = "bytes")]
     ended_size: Option<u64>,
+    #[serde(deserialize_with = "bytes")]
+    kept_size: Option<u64>,
 }
 
 impl SessionSettings {
@@ -30,6 +32,11 @@ impl SessionSettings {
     /// How long an ended session's record and logs stay.
     pub fn keep_ended(&self) -> Duration {
         self.keep_ended.map_or(Duration::from_secs(24 * 3600), Duration::from_millis)
+    }
+
+    /// How much disk each agent's kept sessions may take.
+    pub fn kept_bytes(&self) -> u64 {
+        self.kept_size.unwrap_or(10 * units::GIB)
     }
 
     /// How much disk each agent's ended sessions may take.

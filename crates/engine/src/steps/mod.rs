@@ -1,7 +1,7 @@
 //! Jobs and sessions with more to them than one command: a repository, `commands`, artifacts, a patch.
 //!
 //! All of it is done through the [`Session`] trait, so it works with any provider that has sessions. Those
-//! sessions are tethered: nobody else can find them, and they end if this process does.
+//! sessions are owner_bound: nobody else can find them, and they end if this process does.
 
 mod artifacts;
 mod clone;
@@ -30,8 +30,8 @@ pub use self::own_session::OwnSession;
 use crate::attachment::cancelled;
 use crate::engine::{DEFAULT_PROVIDER, lacks};
 use crate::{
-    Attachment, Engine, Execution, Keeping, Notice, Products, Provider, Request, Session,
-    SessionProvider,
+    Attachment, Engine, Execution, Notice, Products, Provider, Request, Session, SessionProvider,
+    SessionStart,
 };
 
 /// Beyond a job's time limit, for copying its repository in and its artifacts out.
@@ -44,10 +44,10 @@ impl Tethered {
     fn start(
         provider: &dyn Provider,
         request: &Request,
-        keeping: Keeping,
+        keeping: SessionStart,
         attachment: &Attachment,
     ) -> Result<Self> {
-        let keeping = Keeping { tethered: true, ..keeping };
+        let keeping = SessionStart { owner_bound: true, ..keeping };
         Ok(Self(sessions_of(provider)?.start(request, keeping, attachment.notify)?.into(), false))
     }
 
@@ -56,7 +56,7 @@ impl Tethered {
         clone: Option<Cloned>,
         provider: &dyn Provider,
         request: &Request,
-        keeping: Keeping,
+        keeping: SessionStart,
         attachment: &Attachment,
     ) -> Result<(Self, Option<RepoReport>)> {
         let Some(clone) = clone else {
@@ -100,7 +100,7 @@ impl Engine {
         let clone = self.clone_repo(provider, &request, &attachment)?;
         request.limits.max_duration_ms += HANDLING.as_millis() as u64;
         let (sandbox, repo) =
-            Tethered::start_with(clone, provider, &request, Keeping::default(), &attachment)?;
+            Tethered::start_with(clone, provider, &request, SessionStart::default(), &attachment)?;
         let session = &sandbox.0;
         attachment.stage.map_or(Ok(()), |stage| stage(&mut *session.files()?))?;
         let mut runner = Runner::new(session, &mut attachment, Some(limit_ms), spool_folder);
@@ -157,18 +157,16 @@ impl Engine {
         &self,
         provider: &dyn Provider,
         request: &Request,
-        idle_timeout: Option<Duration>,
-        parent: Option<&str>,
+        keeping: SessionStart,
         attachment: Attachment,
         ended: &mut Option<Outcome>,
     ) -> Result<Box<dyn Session>> {
         let sessions = sessions_of(provider)?;
-        let keeping = Keeping { idle_timeout, parent, tethered: false };
-        if parent.is_some() || !request.job.has_steps() {
+        if keeping.parent.is_some() || !request.job.has_steps() {
             return sessions.start(request, keeping, attachment.notify);
         }
         let mut sandbox = self.furnish(provider, request, keeping, attachment, ended)?;
-        sandbox.0.keep()?;
+        sandbox.0.detach_from_owner()?;
         sandbox.1 = true;
         let gone =
             || Error::new(code::SESSION_NOT_FOUND, "the session has been removed", "start another");
@@ -180,7 +178,7 @@ impl Engine {
         &self,
         provider: &dyn Provider,
         request: &Request,
-        keeping: Keeping,
+        keeping: SessionStart,
         mut attachment: Attachment,
         ended: &mut Option<Outcome>,
     ) -> Result<Tethered> {

@@ -7,7 +7,7 @@ use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Exec, Outcome, Result, code};
 
 use super::Tethered;
-use crate::{Admission, Attachment, Engine, Keeping, Session, SessionSpec, new_id};
+use crate::{Admission, Attachment, Engine, Session, SessionSpec, SessionStart, new_id};
 
 /// Nobody else can find it, and it ends when this is dropped or its process dies. Its commands wait
 /// for the reader of their output.
@@ -30,7 +30,8 @@ impl Engine {
             return Err(Error::new(code::INVALID_JOB, message, "leave out the idempotency key"));
         }
         let admission = self.admit_session(&new_id(), spec)?;
-        let keeping = Keeping { idle_timeout: admission.spec.idle_timeout, ..Keeping::default() };
+        let keeping =
+            SessionStart { idle_timeout: admission.spec.idle_timeout, ..SessionStart::default() };
         let sandbox =
             self.launch_by(&admission, attachment, |provider, request, attachment, ended| {
                 self.furnish(provider, request, keeping, attachment, ended)

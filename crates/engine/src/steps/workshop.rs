@@ -10,7 +10,7 @@ use super::{Tethered, sessions_of};
 use crate::admission::POLL;
 use crate::engine::DEFAULT_PROVIDER;
 use crate::{
-    Control, Engine, Files, Keeping, NetworkGrant, Request, Reservation, RunOptions, Session,
+    Control, Engine, Files, NetworkGrant, Request, Reservation, RunOptions, Session, SessionStart,
     Vetting, new_id,
 };
 
@@ -87,7 +87,11 @@ impl Engine {
             reservation: &Reservation::default(),
         };
         let sessions = sessions_of(&**self.route(DEFAULT_PROVIDER)?)?;
-        sessions.start(&request, Keeping { tethered: true, ..Keeping::default() }, &|_| {})
+        sessions.start(
+            &request,
+            SessionStart { owner_bound: true, ..SessionStart::default() },
+            &|_| {},
+        )
     }
 }
 

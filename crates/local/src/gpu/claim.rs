@@ -82,11 +82,6 @@ impl GpuGrant {
         })
     }
 
-    // TRANSITION
-    pub(crate) fn fittings(&self) -> Result<GpuEdits> {
-        self.edits()
-    }
-
     /// Marks the devices as dirty. Call this before the sandbox is launched.
     pub(crate) fn hand_to(mut self, sandbox_id: &str) -> Result<Self> {
         for device in &self.devices {

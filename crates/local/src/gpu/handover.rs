@@ -3,8 +3,6 @@
 //! The creator swaps its locks for reservations, which keep other jobs from choosing the same devices. The
 //! supervisor then takes the locks for itself.
 
-#![allow(dead_code, reason = "TRANSITION: the supervisor of a session uses it")]
-
 use std::path::PathBuf;
 use std::time::Duration;
 

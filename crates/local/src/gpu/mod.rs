@@ -28,14 +28,10 @@ pub(crate) use self::claim::GpuGrant;
 pub use self::device::Gpu;
 use self::device::Inventory;
 pub(crate) use self::edits::GpuEdits;
-#[allow(unused_imports, reason = "TRANSITION: the supervisor of a session uses them")]
 pub(crate) use self::handover::{GpuChoice, GpuReservation};
 pub use self::locks::GpuState;
 pub use self::operator::GpuInfo;
 use self::requirement::GpuRequirement;
-
-pub(crate) type Candidates = GpuCandidates; // TRANSITION
-pub(crate) type Grant = GpuGrant; // TRANSITION
 
 /// This machine's GPUs.
 #[derive(Clone)]

@@ -1,36 +1,45 @@
 //! Explains why a file in a session could not be used.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use pinfold_model::{Error, Result, code};
 use rustix::io::Errno;
 
-pub(super) trait At<T> {
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action} {} in the session: {}", path.display(), explain(source))]
+struct SessionFileError {
+    action: String,
+    path: PathBuf,
+    source: io::Error,
+}
+
+/// Turns a file agent's failure into what users see.
+pub(super) trait FileContext<T> {
     /// `action` completes "cannot … PATH".
     fn at(self, action: &str, path: &Path) -> Result<T>;
 }
 
-impl<T> At<T> for io::Result<T> {
+impl<T> FileContext<T> for io::Result<T> {
     fn at(self, action: &str, path: &Path) -> Result<T> {
-        self.map_err(|cause| {
-            let errno = Errno::from_io_error(&cause);
-            let (code, hint) = advise(errno);
-            let cause = match errno {
-                None => "the session has ended, or its process for files was killed".to_owned(),
-                Some(Errno::NXIO) => "it is not a regular file".to_owned(),
-                Some(_) => cause.to_string(),
-            };
-            Error::new(
-                code,
-                format!("cannot {action} {} in the session: {cause}", path.display()),
-                hint,
-            )
+        self.map_err(|source| {
+            let (code, hint) = code_and_hint(Errno::from_io_error(&source));
+            let error = SessionFileError { action: action.into(), path: path.into(), source };
+            Error::from_source(code, error, hint)
         })
     }
 }
 
-fn advise(errno: Option<Errno>) -> (&'static str, &'static str) {
+/// An error with no errno means that the file agent is gone.
+fn explain(cause: &io::Error) -> String {
+    match Errno::from_io_error(cause) {
+        None => "the session has ended, or its process for files was killed".to_owned(),
+        Some(Errno::NXIO) => "it is not a regular file".to_owned(),
+        Some(_) => cause.to_string(),
+    }
+}
+
+fn code_and_hint(errno: Option<Errno>) -> (&'static str, &'static str) {
     match errno {
         None => (code::SESSION_LOST, "try again if the session still runs"),
         Some(Errno::NOENT) => {
@@ -59,10 +68,11 @@ fn advise(errno: Option<Errno>) -> (&'static str, &'static str) {
     }
 }
 
-pub(super) fn too_much(folder: &Path, fault: String) -> Error {
+/// `problem` completes a sentence that starts with the path.
+pub(super) fn too_large(folder: &Path, problem: String) -> Error {
     Error::new(
         code::LIMIT_OUT_OF_RANGE,
-        format!("{} {fault}", folder.display()),
+        format!("{} {problem}", folder.display()),
         "work on it with a command",
     )
 }

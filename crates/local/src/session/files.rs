@@ -1,50 +1,55 @@
-//! A session's files, through a file agent inside its sandbox.
+//! A session's files, through a file agent: a process inside its sandbox that makes single system calls.
+//!
+//! A file is replaced by way of a temporary file beside it, so that nobody sees part of the new contents.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use pinfold_engine::{Files, Writing, new_id};
+use pinfold_engine::{Files, Writing};
 use pinfold_model::{Error, FileInfo, FileKind, Result, check_path};
-use pinfold_sandbox::{FileAgent, Stat};
+use pinfold_sandbox::{FileAgent, FileStat};
+use pinfold_session::{AccessHold, AccessKind, DirectSession};
+use pinfold_state::new_id;
 use rustix::fs::{AtFlags, FileType, OFlags};
 use rustix::io::Errno;
 
-use super::client::descriptor;
-use super::file_errors::{At, too_much};
-use super::protocol::Connection;
+use super::file_errors::{FileContext, too_large};
 
 const MAX_NAMES: usize = 250_000;
-/// Of the links in one folder, which as hard links cost the job almost nothing.
+/// For the targets of all the links in one folder, which as hard links cost the job almost nothing.
 const MAX_TARGET_BYTES: usize = 32 << 20;
 /// What scratch can hold for a file. In `/tmp`, a job could give one far more.
 const MAX_ATTRIBUTE_BYTES: usize = 4096;
 /// Bounds the stack. No path of 4096 bytes that is in ordinary use comes near it.
 const MAX_DEPTH: usize = 512;
 const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
-/// How a draft's name starts, and how it ends if a file is already in its place.
-pub(super) const DRAFT: &str = ".pinfold-";
-pub(super) const REPLACES: &str = "~";
+pub(super) const TEMPORARY_PREFIX: &str = ".pinfold-";
+/// Ends the name of a temporary file that is to replace an existing file, so that a watch can tell.
+pub(super) const REPLACEMENT_SUFFIX: &str = "~";
 
 pub(super) struct SessionFiles {
     pub(super) agent: FileAgent,
     working_dir: PathBuf,
     /// Keeps the session from idling out.
-    _connection: Connection,
+    _hold: AccessHold,
 }
 
 impl SessionFiles {
-    pub(super) fn new(mut connection: Connection, working_dir: &Path) -> Result<Self> {
-        let agent = FileAgent::new(descriptor(&mut connection)?).at("reach", working_dir)?;
-        Ok(Self { agent, working_dir: working_dir.to_owned(), _connection: connection })
+    pub(super) fn open(session: &DirectSession) -> Result<Self> {
+        let working_dir = PathBuf::from(&session.description().info.working_dir);
+        let mut access = session.access::<()>(AccessKind::Files)?;
+        let agent = FileAgent::new(access.take_descriptor()?).at("reach", &working_dir)?;
+        Ok(Self { agent, working_dir, _hold: access.hold })
     }
 
+    /// The absolute form of a path that a client gave.
     pub(super) fn locate(&self, path: &Path) -> Result<PathBuf> {
         check_path(path).map(|()| self.working_dir.join(path).components().collect())
     }
 
-    fn describe(&mut self, path: &Path, stat: Stat) -> FileInfo {
+    fn describe(&mut self, path: &Path, stat: FileStat) -> FileInfo {
         let kind = match stat.kind {
             FileType::RegularFile => FileKind::File,
             FileType::Directory => FileKind::Folder,
@@ -65,11 +70,11 @@ impl SessionFiles {
         }
     }
 
-    /// A pipe or a device might never end.
-    fn open_file(&mut self, path: &Path, flags: OFlags) -> io::Result<Stat> {
+    /// Opens only a regular file, since a pipe or a device might never end.
+    fn open_file(&mut self, path: &Path, flags: OFlags) -> io::Result<FileStat> {
         match self.agent.open(path, flags, 0o666)? {
-            stat @ Stat { kind: FileType::RegularFile, .. } => Ok(stat),
-            Stat { kind: FileType::Directory, .. } => Err(Errno::ISDIR.into()),
+            stat @ FileStat { kind: FileType::RegularFile, .. } => Ok(stat),
+            FileStat { kind: FileType::Directory, .. } => Err(Errno::ISDIR.into()),
             _ => Err(Errno::NXIO.into()),
         }
     }
@@ -85,7 +90,7 @@ impl SessionFiles {
                 None => return Ok(names),
             }
         }
-        Err(too_much(folder, format!("holds more than {MAX_NAMES} names")))
+        Err(too_large(folder, format!("holds more than {MAX_NAMES} names")))
     }
 
     fn make_folders(&mut self, path: &Path) -> io::Result<()> {
@@ -108,17 +113,17 @@ impl SessionFiles {
 
     /// Opens a new file that can later take the place of `path`, and gives its name and the mode to keep.
     /// Where that would change more than the contents, or is not allowed, the file is written in place.
-    fn open_draft(&mut self, path: &Path) -> Result<Option<(PathBuf, Option<u32>)>> {
+    fn open_temporary(&mut self, path: &Path) -> Result<Option<(PathBuf, Option<u32>)>> {
         let old = match self.agent.stat(path, NO_FOLLOW) {
-            Ok(Stat { kind: FileType::RegularFile, is_mount_point: false, .. }) => {
+            Ok(FileStat { kind: FileType::RegularFile, is_mount_point: false, .. }) => {
                 Some(self.open_file(path, OFlags::WRONLY).at("write", path)?.mode & 0o777)
             }
             Ok(_) => return Ok(None),
             Err(_) => None,
         };
-        let mut draft = draft_for(path);
-        draft.as_mut_os_string().push(if old.is_some() { REPLACES } else { "" });
-        Ok(self.agent.open_draft(&draft).ok().map(|()| (draft, old)))
+        let mut temporary = temporary_beside(path);
+        temporary.as_mut_os_string().push(if old.is_some() { REPLACEMENT_SUFFIX } else { "" });
+        Ok(self.agent.open_draft(&temporary).ok().map(|()| (temporary, old)))
     }
 
     fn fill(&mut self, path: &Path, mut offset: u64, from: &mut dyn Read) -> Result<()> {
@@ -134,16 +139,16 @@ impl SessionFiles {
         }
     }
 
-    /// Has `make` fill a draft, which then takes the place of `path` or is removed.
+    /// Has `make` fill a temporary file, which then takes the place of `path` or is removed.
     fn publish(
         &mut self,
-        draft: &Path,
+        temporary: &Path,
         path: &Path,
         make: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
         let published =
-            make(self).and_then(|()| self.agent.rename(draft, path).at("replace", path));
-        published.inspect_err(|_| drop(self.remove_tree(draft, 0)))
+            make(self).and_then(|()| self.agent.rename(temporary, path).at("replace", path));
+        published.inspect_err(|_| drop(self.remove_tree(temporary, 0)))
     }
 
     fn copy_tree(&mut self, from: &Path, to: &Path, depth: usize) -> Result<()> {
@@ -187,29 +192,32 @@ impl SessionFiles {
     fn names_at_depth(&mut self, folder: &Path, depth: usize) -> Result<Vec<OsString>> {
         match depth {
             0..MAX_DEPTH => self.names(folder),
-            _ => Err(too_much(folder, format!("is more than {MAX_DEPTH} folders down"))),
+            _ => Err(too_large(folder, format!("is more than {MAX_DEPTH} folders down"))),
         }
     }
 }
 
 impl Files for SessionFiles {
     fn stat(&mut self, path: &Path, follow: bool) -> Result<FileInfo> {
-        let (path, flags) = (self.locate(path)?, if follow { AtFlags::empty() } else { NO_FOLLOW });
+        let path = self.locate(path)?;
+        let flags = if follow { AtFlags::empty() } else { NO_FOLLOW };
         let stat = self.agent.stat(&path, flags).at("find", &path)?;
         Ok(self.describe(&path, stat))
     }
 
     fn list(&mut self, path: &Path) -> Result<Vec<FileInfo>> {
-        let (folder, mut list, mut targets) = (self.locate(path)?, Vec::<FileInfo>::new(), 0);
+        let folder = self.locate(path)?;
+        let mut list = Vec::<FileInfo>::new();
+        let mut target_bytes = 0;
         for path in self.names(&folder)?.into_iter().map(|name| folder.join(name)) {
             match self.agent.stat(&path, NO_FOLLOW) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 stat => list.push(self.describe(&path, stat.at("inspect", &path)?)),
             }
-            let target = list.last().and_then(|about| about.link_target.as_ref());
-            targets += target.map_or(0, |target| target.as_os_str().len());
-            if targets > MAX_TARGET_BYTES {
-                return Err(too_much(&folder, "holds too many long links".into()));
+            let target = list.last().and_then(|info| info.link_target.as_ref());
+            target_bytes += target.map_or(0, |target| target.as_os_str().len());
+            if target_bytes > MAX_TARGET_BYTES {
+                return Err(too_large(&folder, "holds too many long links".into()));
             }
         }
         list.sort_by(|a, b| a.name.cmp(&b.name));
@@ -223,7 +231,8 @@ impl Files for SessionFiles {
         length: Option<u64>,
         to: &mut dyn Write,
     ) -> Result<u64> {
-        let (path, mut done) = (self.locate(path)?, 0);
+        let path = self.locate(path)?;
+        let mut done = 0;
         self.open_file(&path, OFlags::RDONLY).at("read", &path)?;
         let length = length.unwrap_or(u64::MAX).min((i64::MAX as u64).saturating_sub(offset));
         while done < length {
@@ -245,10 +254,10 @@ impl Files for SessionFiles {
                 files.agent.set_mode(file, mode & 0o7777).at("set the mode of", &path)
             })
         };
-        let draft = if how.offset.is_none() { self.open_draft(&path)? } else { None };
-        if let Some((draft, old_mode)) = draft {
-            self.publish(&draft, &path, |files| {
-                set_mode(files, &draft, how.mode.or(old_mode))?;
+        let temporary = if how.offset.is_none() { self.open_temporary(&path)? } else { None };
+        if let Some((temporary, old_mode)) = temporary {
+            self.publish(&temporary, &path, |files| {
+                set_mode(files, &temporary, how.mode.or(old_mode))?;
                 files.fill(&path, 0, from)
             })?;
         } else {
@@ -275,10 +284,10 @@ impl Files for SessionFiles {
 
     fn make_link(&mut self, path: &Path, target: &Path) -> Result<()> {
         let path = self.locate(path)?;
-        let draft = draft_for(&path);
+        let temporary = temporary_beside(&path);
         self.make_parent(&path)?;
-        self.publish(&draft, &path, |files| {
-            files.agent.make_link(&draft, target).at("create", &path)
+        self.publish(&temporary, &path, |files| {
+            files.agent.make_link(&temporary, target).at("create", &path)
         })
     }
 
@@ -296,8 +305,8 @@ impl Files for SessionFiles {
             Err(error)
                 if error.kind() == io::ErrorKind::CrossesDevices && !to.starts_with(&from) =>
             {
-                let draft = draft_for(&to);
-                self.publish(&draft, &to, |files| files.copy_tree(&from, &draft, 0))?;
+                let temporary = temporary_beside(&to);
+                self.publish(&temporary, &to, |files| files.copy_tree(&from, &temporary, 0))?;
                 self.remove_tree(&from, 0)
             }
             renamed => renamed.at(&format!("move {} to", from.display()), &to),
@@ -317,14 +326,16 @@ impl Files for SessionFiles {
     fn attributes(&mut self, path: &Path, prefix: &str) -> Result<BTreeMap<String, String>> {
         let path = self.locate(path)?;
         let names = self.agent.attribute_names(&path).at("read the attributes of", &path)?;
-        let (mut found, mut bytes) = (BTreeMap::new(), 0);
+        let mut found = BTreeMap::new();
+        let mut bytes = 0;
         for (name, short) in
             names.iter().filter_map(|name| Some((name, name.strip_prefix(prefix)?)))
         {
             let Ok(value) = self.agent.attribute(&path, name) else { continue };
             bytes += name.len() + value.len();
+            // guard: attributes-are-bounded
             if bytes > MAX_ATTRIBUTE_BYTES {
-                return Err(too_much(&path, "has over 4 KiB of such attributes".into()));
+                return Err(too_large(&path, "has over 4 KiB of such attributes".into()));
             }
             found.insert(short.to_owned(), String::from_utf8_lossy(&value).into());
         }
@@ -337,6 +348,6 @@ impl Files for SessionFiles {
     }
 }
 
-fn draft_for(path: &Path) -> PathBuf {
-    path.with_file_name(format!("{DRAFT}{}", new_id()))
+fn temporary_beside(path: &Path) -> PathBuf {
+    path.with_file_name(format!("{TEMPORARY_PREFIX}{}", new_id()))
 }

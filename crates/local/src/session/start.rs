@@ -1,171 +1,151 @@
-//! A supervisor's first work: it launches the sandbox, and publishes the session's record.
+//! Starts a session. Its creator makes every decision, and its supervisor launches the finished plan.
 
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::time::{Duration, Instant};
+use std::ffi::OsStr;
+use std::{env, io, process};
 
-use pinfold_engine::{Ledger, Request, Reservation, Signer, Vetting, now_unix};
+use pinfold_engine::{ImageSettings, Notice, Request, Session, SessionStart};
 use pinfold_image::{Fetch, Image};
-use pinfold_model::{Error, Exec, ImageRef, Job, Result, SessionInfo, SessionState, WORKSPACE};
-use pinfold_sandbox::{Command, Hierarchies, Plan, Runtime, Sandbox, ScratchKind, Tree};
-use rustix::process::getpid;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use pinfold_model::units::{MIB, format_size};
+use pinfold_model::{Digest, Error, ImageRef, Result, WORKSPACE, code};
+use pinfold_session::{LaunchContext, LaunchedSandbox, SessionPlan};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::clock::Clock;
-use super::commands::Commands;
-use super::launch::Order;
-use super::protocol::Scratch;
-use super::record::{Folder, Record, VERSION};
-use super::supervisor::Supervisor;
+use crate::Local;
+use crate::attached::VolumePlan;
 use crate::command::Environment;
-use crate::ending::{GRACE, not_started, out_of_memory_error};
-use crate::{Local, streams};
+use crate::driver::LocalDriver;
+use crate::gpu::{GpuChoice, GpuGrant, GpuReservation};
+use crate::prepare::{Decision, LaunchPlan, PlannedSandbox, SandboxUse};
+use crate::provider::open_image_store;
 
-/// A working folder that takes longer to enter, on a slow volume, is left for the first command to try.
-const WORKING_DIR_TIMEOUT: Duration = Duration::from_secs(10);
+const SUPERVISOR_FLAG: &str = "--supervise-local-session";
 
-impl Supervisor {
-    pub(super) fn start(local: Local, order: Order) -> Result<Self> {
-        let Order {
-            id,
-            spec,
-            limits,
-            network,
-            volumes,
-            runner_address,
-            origin,
-            image,
-            tethered,
-            bill,
-            ..
-        } = order;
-        let (job, options, runner_address) = (&spec.job, &spec.options, &runner_address);
-        let request = Request {
-            id: &id,
-            job,
-            limits,
-            network,
-            volumes,
-            options,
-            runner_address,
-            // Its creator has seen to both.
-            vetting: Vetting::default(),
-            reservation: &Reservation::default(),
-        };
-        let lease = |(name, digest)| {
-            let mut image = local.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
-            image.name = name;
-            Result::<Image>::Ok(image)
-        };
-        let image = image.map(lease).transpose()?;
-        let mut decision = local.decide(&request, Hierarchies::discover_with_freezer(), false)?;
-        let (plan, environment) = local.plan(&request, &mut decision, image.as_ref())?;
-        let seed = origin.as_ref().and_then(|origin| origin.layer.clone());
-        let (plan, signer) =
-            (Plan { lend_scratch: true, seed, ..plan }, Signer::open(&local.state)?);
+/// The local driver's part of what a supervisor is sent.
+#[derive(Serialize, Deserialize)]
+struct LocalSessionPlan {
+    launch: LaunchPlan,
+    environment: Environment,
+    volumes: VolumePlan,
+    gpus: Option<GpuChoice>,
+    /// `None` is `host`.
+    image: Option<Digest>,
+}
 
-        let volumes = local.attach(&request)?;
-        let (site, limits) = (local.site(&id, &mut decision)?, decision.held.limits);
-        let mut sandbox =
-            volumes.launch(&plan, &site.cgroup).map_err(|error| match site.cgroup.oom_kills() {
-                Some(1..) => out_of_memory_error(&limits, &site.cgroup),
-                _ => error,
-            })?;
-        let gate =
-            decision.gate.take().map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
-        // Under gVisor, the job's processes are not the host's.
-        let subgroups = Some(decision.held.cgroup).filter(|_| plan.runtime != Runtime::Runsc);
-        subgroups.map_or(Ok(()), |_| site.cgroup.subdivide())?;
-        check_working_dir(&mut sandbox, &environment, job)?;
-        sandbox.start_clock(Duration::from_millis(limits.max_duration_ms), GRACE);
-
-        let (provenance, created_unix) = (decision.provenance(image.as_ref()), now_unix());
-        let info = SessionInfo {
-            id: id.clone(),
-            name: job.name.clone(),
-            labels: job.labels.clone(),
-            provider: provenance.provider.clone(),
-            agent: options.agent.clone(),
-            state: SessionState::Running,
-            image: provenance.handle.clone().unwrap_or_default(),
-            limits,
-            task_id: job.task_id.clone(),
-            working_dir: job.start_folder().unwrap_or(WORKSPACE.to_owned()),
-            created_unix,
-            expires_unix: created_unix + limits.max_duration_ms.div_ceil(1000),
-            idle_timeout_ms: spec.idle_timeout.map(|time| time.as_millis() as u64),
-            forked_from: origin.map(|origin| origin.parent),
-            outcome: None,
-        };
-        let record = Record {
-            version: VERSION,
-            info,
-            supervisor: getpid().as_raw_pid(),
-            job_digest: job.digest(),
-            image_digest: image.as_ref().map(|image| image.digest),
-            provenance,
-        };
-        let (folder, lock) = Folder::create(&local, &id)?;
-        let ((listener, signals), outcome_file) = listen(&folder)
-            .map_err(|error| Error::io("listen in", folder.path(), error))
-            .and_then(|sockets| folder.set_tethered(tethered).map(|()| sockets))
-            .and_then(|sockets| Ok((sockets, folder.reserve_outcome()?)))
-            .and_then(|opened| folder.write_record(&record).map(|()| opened))
-            .inspect_err(|_| drop(folder.remove()))?;
-        Ok(Self {
-            commands: Commands::new(folder.clone(), local.session_settings.log_bytes()),
-            scratch: Scratch {
-                places: plan.scratch_places(),
-                owner: (plan.user.uid, plan.user.gid),
-                user: job.user.clone(),
-            },
-            scratch_on_disk: plan.scratch != ScratchKind::Memory,
-            runtime: plan.runtime,
-            peers: Vec::new(),
-            clock: Clock::start(),
-            paused: false,
-            deadline: None,
-            last_active: Instant::now(),
-            closing: None,
-            ledger: Ledger::new(&local.state, &local.ledger_settings),
-            tethered,
-            bill,
-            sandbox,
-            volumes,
-            gate,
-            site,
-            image,
-            signer,
-            spec,
-            environment,
-            subgroups,
-            record,
-            folder,
-            outcome_file,
-            listener,
-            signals,
-            lock,
-        })
+/// In a process that was started to supervise a local session, it never returns.
+pub fn init() {
+    if env::args_os().nth(1).as_deref() == Some(OsStr::new(SUPERVISOR_FLAG)) {
+        process::exit(supervise().is_err().into());
     }
 }
 
-/// A command with no program to try goes as far as making and entering the folder.
-fn check_working_dir(sandbox: &mut Sandbox, environment: &Environment, job: &Job) -> Result<()> {
-    if job.working_dir.is_none() {
+impl Local {
+    pub(super) fn start_session(
+        &self,
+        request: &Request,
+        start: SessionStart,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Box<dyn Session>> {
+        let sessions = self.session_store();
+        let session = SessionPlan::new(request, start, self.session_settings.log_bytes())?;
+        let kept_scratch = start.keep.then(|| sessions.kept_scratch(&session.id));
+        let purpose = SandboxUse::Session { kept_scratch: kept_scratch.as_deref() };
+        let decision = self.decide(request, purpose)?;
+        check_disk_is_still_allowed(request, &decision)?;
+
+        // A fork and a later run have their image already, which must still pass the caller's policy.
+        let origin = start.parent.or(start.restarts).map(|id| sessions.expect(id)).transpose()?;
+        let image = match &origin {
+            Some(origin) => {
+                let image = self.session_image(origin)?;
+                self.vet(&request.job.image, image.as_ref(), request.options, request.vetting)?;
+                image
+            }
+            None => self.fetch(request, notify)?,
+        };
+        let parent = origin.filter(|_| start.parent.is_some());
+        let parent_files =
+            parent.map(|parent| self.commit_session(&parent, None, false)).transpose()?;
+
+        // The leases and the reservation last until the supervisor has its own, or has copied the files.
+        let started = self.plan(request, decision, image.as_ref()).and_then(|planned| {
+            let PlannedSandbox { mut plan, environment, gpus } = planned;
+            plan.sandbox.lend_scratch = true;
+            plan.sandbox.seed =
+                parent_files.as_ref().and_then(|files| files.layers.last().cloned());
+            plan.announce(request.job, notify);
+            let reservation = gpus.map(GpuGrant::reserve).transpose()?;
+            let plan = LocalSessionPlan {
+                launch: plan,
+                environment,
+                volumes: self.plan_volumes(request),
+                gpus: reservation.as_ref().map(GpuReservation::choice),
+                image: image.as_ref().map(|image| image.digest),
+            };
+            sessions.start(SUPERVISOR_FLAG, &session, &plan)
+        });
+        if let Some(digest) = parent_files.map(|files| files.digest) {
+            self.store.discard_unkept(digest);
+        }
+        started
+    }
+}
+
+/// A kept session's disk stays the size that it was made, which policy may no longer allow.
+fn check_disk_is_still_allowed(request: &Request, decision: &Decision) -> Result<()> {
+    let size_mib = decision.enforcement.limits.scratch_disk_mib;
+    if size_mib <= request.limits.scratch_disk_mib {
         return Ok(());
     }
-    let invocation = environment.invocation(&Exec::new(["true"]).within(job), false)?;
-    let command = Command { paths: &[], ..invocation.command() };
-    let (_streams, exec) = streams::spawn(sandbox, &command, None, Tree::default())?;
-    let failure = exec.wait(WORKING_DIR_TIMEOUT).and_then(Result::err);
-    failure.map_or(Ok(()), |reason| not_started(reason, &invocation).map(drop))
+    let [size, allowed] =
+        [size_mib, request.limits.scratch_disk_mib].map(|mib| format_size(mib * MIB));
+    let message = format!("the session has a disk of {size}, and policy now allows {allowed}");
+    Err(Error::new(code::POLICY_DENIED, message, "the operator can raise the limit"))
 }
 
-fn listen(folder: &Folder) -> std::io::Result<(UnixListener, UnixStream)> {
-    let listener = folder.with_socket(|path| UnixListener::bind(path))?;
-    listener.set_nonblocking(true)?;
-    let (signals, ringer) = UnixStream::pair()?;
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
-        signal_hook::low_level::pipe::register(signal, ringer.try_clone()?)?;
+fn supervise() -> io::Result<()> {
+    pinfold_sandbox::detach_process()?;
+    let _ = rustix::thread::set_name(c"pinfold-session");
+    pinfold_session::supervise(launch)
+}
+
+fn launch(context: &LaunchContext, plan: LocalSessionPlan) -> Result<LaunchedSandbox<LocalDriver>> {
+    let LocalSessionPlan { launch, environment, volumes, gpus, image: image_digest } = plan;
+    let job = &context.plan.spec.job;
+    let image = match image_digest {
+        // The first run retained the image for as long as the session exists.
+        Some(_) if context.plan.is_restart() => None,
+        Some(digest) => Some(hold_image(context, &launch, digest)?),
+        None => None,
+    };
+    let claim = |choice: GpuChoice| {
+        choice.claim(context.state, launch.sandbox.ids, launch.jobs_folder.clone())
+    };
+    let gpus = gpus.map(claim).transpose()?;
+    let attached = volumes.attach(context.state)?;
+    let limits = launch.enforcement.limits;
+    let provenance = launch.provenance.clone();
+    Ok(LaunchedSandbox {
+        driver: LocalDriver::launch_session(launch, attached, gpus, job, environment, image)?,
+        limits,
+        image: provenance.handle.clone().unwrap_or_default(),
+        image_digest,
+        working_dir: job.start_folder().unwrap_or(WORKSPACE.to_owned()),
+        provenance,
+        client_details: Value::Null,
+        // A volume's final sync is an upload, and a kept disk must be written out.
+        has_slow_teardown: !volumes.is_empty() || context.plan.spec.keep,
+    })
+}
+
+/// Takes the supervisor's own lease on an image that its creator has leased.
+fn hold_image(context: &LaunchContext, launch: &LaunchPlan, digest: Digest) -> Result<Image> {
+    // The store's settings govern pulls and eviction, and neither happens here.
+    let store = open_image_store(context.state, &ImageSettings::default(), launch.sandbox.ids)?;
+    let image = store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
+    // guard: kept-session-retains-its-image
+    if context.plan.spec.keep {
+        store.retain(&image, &context.plan.id)?;
     }
-    Ok((listener, signals))
+    Ok(image)
 }

@@ -37,6 +37,7 @@ impl McpCommand {
             job: self.job.job(Job::session_from_file)?,
             options: self.operator.options()?,
             idle_timeout: idle_timeout.map(Duration::from_millis),
+            ..SessionSpec::default()
         };
         prepare_process();
         // The server's tasks borrow the engine for as long as the process lives.

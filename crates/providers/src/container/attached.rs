@@ -17,7 +17,7 @@ use tempfile::NamedTempFile;
 
 use super::Container;
 use super::command::{CALL_TIMEOUT, EngineError};
-use crate::backend::{Process, Sandbox, Sink, Source, exited};
+use crate::backend::{DelegatedProcess, DelegatedSandbox, InputSource, OutputSink, exited};
 use crate::context::in_doubt;
 use crate::shell::{MARK, SIGNAL};
 
@@ -58,9 +58,9 @@ impl AttachedProcess {
     /// Starts a container that was created with the job's command.
     pub(super) fn start_main(
         engine: &Container,
-        sandbox: &Sandbox,
-        input: Source,
-    ) -> Result<Arc<dyn Process>> {
+        sandbox: &DelegatedSandbox,
+        input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
         let attach_flag = if input.is_some() { "-ai" } else { "--attach" };
         let arguments = ["start", attach_flag, &sandbox.handle];
         Ok(Arc::new(Self::spawn(engine, sandbox, &arguments, input)?))
@@ -69,10 +69,10 @@ impl AttachedProcess {
     /// Starts a command in a running container.
     pub(super) fn start_exec(
         engine: &Container,
-        sandbox: &Sandbox,
+        sandbox: &DelegatedSandbox,
         exec: &Exec,
-        mut input: Source,
-    ) -> Result<Arc<dyn Process>> {
+        mut input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
         if exec.terminal.is_some() {
             return Err(engine.context.unsupported("give a command a terminal"));
         }
@@ -107,9 +107,9 @@ impl AttachedProcess {
 
     fn spawn(
         engine: &Container,
-        sandbox: &Sandbox,
+        sandbox: &DelegatedSandbox,
         arguments: &[&str],
-        input: Source,
+        input: InputSource,
     ) -> Result<Self> {
         let mut command = engine.command(arguments);
         command.stdin(if input.is_some() { Stdio::piped() } else { Stdio::null() });
@@ -226,8 +226,8 @@ impl AttachedProcess {
     }
 }
 
-impl Process for AttachedProcess {
-    fn follow(&self, sink: Sink) -> Result<Execution> {
+impl DelegatedProcess for AttachedProcess {
+    fn follow(&self, sink: OutputSink) -> Result<Execution> {
         let lost = || self.engine.context.lost("its command cannot be followed");
         let mut client = self.client.lock().take().ok_or_else(lost)?;
         let _env_file = self.env_file.lock().take();
@@ -252,7 +252,7 @@ impl Process for AttachedProcess {
         }
     }
 
-    fn signal(&self, signal: i32, is_for_all: bool) -> Result<()> {
+    fn signal(&self, signal: i32, whole_tree: bool) -> Result<()> {
         let name = &self.container_name;
         let signal = signal.to_string();
         let Some(mark) = &self.exec_mark else {
@@ -263,7 +263,7 @@ impl Process for AttachedProcess {
         };
         // Once the command has ended, another process may have its id.
         let pid = if self.has_ended.load(Relaxed) { String::new() } else { pid.to_string() };
-        let mark = if is_for_all { mark } else { "" };
+        let mark = if whole_tree { mark } else { "" };
         let arguments = ["exec", name, "/bin/sh", "-c", SIGNAL, "sh", &signal, &pid, mark];
         self.engine.call(&arguments, CALL_TIMEOUT).map(drop)
     }

@@ -11,7 +11,7 @@ use super::Container;
 use super::command::PROXY_VARIABLES;
 use super::inspect::EngineImage;
 use crate::enforcement::Enforcement;
-use crate::plan::Plan;
+use crate::plan::DelegationPlan;
 
 #[derive(Clone, Copy)]
 struct ContainerUser {
@@ -34,11 +34,11 @@ impl ContainerUser {
 impl Container {
     pub(super) fn confinement_flags(
         &self,
-        plan: &Plan,
+        plan: &DelegationPlan,
         image: &EngineImage,
     ) -> Result<Vec<String>> {
         let job = plan.request.job;
-        let limits = plan.terms.limits;
+        let limits = plan.enforcement.limits;
         let user = self.choose_user(job, image)?;
 
         let mut flags = vec![
@@ -57,11 +57,11 @@ impl Container {
         }
         match self.context.kind() {
             ProviderKind::Docker => {
-                flags.extend(docker_and_podman_flags(plan.terms));
+                flags.extend(docker_and_podman_flags(plan.enforcement));
                 flags.extend(docker_flags(job));
             }
             ProviderKind::Podman => {
-                flags.extend(docker_and_podman_flags(plan.terms));
+                flags.extend(docker_and_podman_flags(plan.enforcement));
                 flags.extend(podman_flags());
             }
             _ => flags.extend(apple_flags(&limits)),

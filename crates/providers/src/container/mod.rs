@@ -12,12 +12,12 @@ use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Exec, Guard, Outcome, RegistryRef, Result, code};
 
 use self::attached::AttachedProcess;
-pub(crate) use self::command::resolved_settings as settled; // TRANSITION
+pub(crate) use self::command::resolved_settings;
 use self::command::{CALL_TIMEOUT, EngineError};
-use crate::backend::{Backend, Offer, Process, Sandbox, Source};
+use crate::backend::{Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer};
 use crate::context::ProviderContext;
 use crate::enforcement::Enforcement;
-use crate::plan::Plan;
+use crate::plan::DelegationPlan;
 
 #[derive(Clone)]
 pub(crate) struct Container {
@@ -54,12 +54,16 @@ impl Container {
     }
 
     #[tracing::instrument(level = "debug", skip_all)]
-    fn create_container(&self, plan: &Plan, main_command: MainCommand) -> Result<Sandbox> {
+    fn create_container(
+        &self,
+        plan: &DelegationPlan,
+        main_command: MainCommand,
+    ) -> Result<DelegatedSandbox> {
         let job = plan.request.job;
         let name = plan.name();
-        let reference = self.required_image(plan.request, plan.terms)?;
+        let reference = self.required_image(plan.request, plan.enforcement)?;
         let image = self.ensure_image(reference)?;
-        plan.vet(&image.digests, &image.labels)?;
+        plan.check_image(&image.digests, &image.labels)?;
         let mut sandbox = plan.sandbox(&name, reference.digest.or(image.digests.first().copied()));
         if job.command.is_none() && !plan.is_session {
             if image.command.is_empty() {
@@ -88,7 +92,8 @@ impl Container {
         match main_command {
             MainCommand::Sleep => {
                 // The sleep is finite, so that the container ends even if nothing here is left to stop it.
-                let script = format!("sleep {}", plan.terms.limits.max_duration_ms / 1000 + 60);
+                let script =
+                    format!("sleep {}", plan.enforcement.limits.max_duration_ms / 1000 + 60);
                 let rest = ["--detach", "--entrypoint=/bin/sh", &image.id, "-c", &script];
                 arguments.extend(rest.map(String::from));
             }
@@ -102,13 +107,13 @@ impl Container {
                 arguments.extend(sandbox.command.iter().cloned());
             }
         }
-        plan.note(&name)?;
+        plan.register_for_cleanup(&name)?;
         self.call(&arguments, CALL_TIMEOUT * 4)?;
         Ok(sandbox)
     }
 
     /// Whether a job must be started with `exec`, as a session's commands are, rather than as the main command.
-    fn needs_exec(&self, plan: &Plan, has_input: bool) -> bool {
+    fn needs_exec(&self, plan: &DelegationPlan, has_input: bool) -> bool {
         let working_dir = plan.request.job.start_folder().unwrap_or_default();
         // An engine would create a working folder in scratch as root's.
         let starts_in_scratch =
@@ -121,7 +126,7 @@ impl Container {
 }
 
 impl Backend for Container {
-    fn link(&self) -> &ProviderContext {
+    fn context(&self) -> &ProviderContext {
         &self.context
     }
 
@@ -131,10 +136,10 @@ impl Backend for Container {
             ProviderKind::Podman => Offer::new("Podman", 400),
             _ => Offer::new("Apple container", 1000),
         };
-        Offer { has_network: false, is_here: true, ..offer }
+        Offer { has_network: false, is_on_this_machine: true, ..offer }
     }
 
-    fn weigh(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
         let job = request.job;
         self.required_image(request, enforcement)?;
         enforcement.refuse_pinfold_only_features(request)?;
@@ -183,15 +188,24 @@ impl Backend for Container {
         Ok(listing.lines().filter(|name| !name.contains("<none>")).map(String::from).collect())
     }
 
-    fn create(&self, plan: &Plan) -> Result<Sandbox> {
+    fn create(&self, plan: &DelegationPlan) -> Result<DelegatedSandbox> {
         self.create_container(plan, MainCommand::Sleep)
     }
 
-    fn start(&self, sandbox: &Sandbox, exec: &Exec, input: Source) -> Result<Arc<dyn Process>> {
+    fn start(
+        &self,
+        sandbox: &DelegatedSandbox,
+        exec: &Exec,
+        input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
         AttachedProcess::start_exec(self, sandbox, exec, input)
     }
 
-    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
+    fn submit(
+        &self,
+        plan: &DelegationPlan,
+        input: InputSource,
+    ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
         let has_input = input.is_some();
         let main_command = if self.needs_exec(plan, has_input) {
             MainCommand::Sleep
@@ -219,7 +233,7 @@ impl Backend for Container {
         }
     }
 
-    fn has_died(&self, sandbox: &Sandbox) -> bool {
+    fn has_died(&self, sandbox: &DelegatedSandbox) -> bool {
         if self.is_apple() {
             return false;
         }
@@ -229,7 +243,7 @@ impl Backend for Container {
         }
     }
 
-    fn set_paused(&self, sandbox: &Sandbox, is_paused: bool) -> Result<()> {
+    fn set_paused(&self, sandbox: &DelegatedSandbox, is_paused: bool) -> Result<()> {
         if self.is_apple() {
             return Err(self.context.unsupported("pause a session"));
         }

@@ -15,9 +15,9 @@ use super::rate::ExchangeRate;
 use super::relays::RelayPool;
 use super::wallet::PaymentError;
 use super::{DEFAULT_BID_USD, Dvm};
-use crate::backend::{Sandbox, Source, gather};
+use crate::backend::{DelegatedSandbox, InputSource, read_whole_input};
 use crate::context::{ProviderContext, in_doubt};
-use crate::plan::Plan;
+use crate::plan::DelegationPlan;
 
 const DEFAULT_QUOTE_WAIT_MS: u64 = 5000;
 /// Allows for the seller's pull of the image, and for the payment.
@@ -46,7 +46,7 @@ struct Bid {
 /// A published request that no seller has started on.
 struct OpenRequest<'a> {
     context: &'a ProviderContext,
-    plan: &'a Plan<'a>,
+    plan: &'a DelegationPlan<'a>,
     relays: RelayPool,
     /// These keys are made for one job, so that a customer's jobs cannot be linked.
     keys: Keys,
@@ -59,10 +59,14 @@ struct OpenRequest<'a> {
 }
 
 #[tracing::instrument(name = "buy_job", level = "debug", skip_all)]
-pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, PurchasedJob)> {
+pub(super) fn buy(
+    dvm: &Dvm,
+    plan: &DelegationPlan,
+    input: InputSource,
+) -> Result<(DelegatedSandbox, PurchasedJob)> {
     let context = &dvm.context;
-    let job = Job { idempotency_key: None, max_cost_usd: None, ..plan.onward()? };
-    let stdin = gather(context, input, CHUNK_BYTES as u64)?;
+    let job = Job { idempotency_key: None, max_cost_usd: None, ..plan.job_to_send()? };
+    let stdin = read_whole_input(context, input, CHUNK_BYTES as u64)?;
     let is_generic = stdin.is_none() && fits_generic_protocol(plan);
     let stdin_base64 = stdin.map(|bytes| BASE64_STANDARD.encode(bytes));
     let private_inputs = json!(PrivateInputs { env: job.env.clone(), stdin_base64 }).to_string();
@@ -109,7 +113,7 @@ pub(super) fn buy(dvm: &Dvm, plan: &Plan, input: Source) -> Result<(Sandbox, Pur
 }
 
 /// Whether the tags that every seller reads can express all that the job asks for.
-fn fits_generic_protocol(plan: &Plan) -> bool {
+fn fits_generic_protocol(plan: &DelegationPlan) -> bool {
     let job = plan.request.job;
     job.repo.is_some()
         && job.image == ImageRef::Host
@@ -118,11 +122,11 @@ fn fits_generic_protocol(plan: &Plan) -> bool {
         && job.egress_rules().is_empty()
         && job.resources.max_cpu_ms.is_none()
         && plan.request.limits.gpus == 0
-        && PINFOLD_ONLY_GUARDS.iter().all(|guard| plan.terms.may_waive(plan.request, *guard))
+        && PINFOLD_ONLY_GUARDS.iter().all(|guard| plan.enforcement.may_waive(plan.request, *guard))
 }
 
 impl Bid {
-    fn new(context: &ProviderContext, plan: &Plan) -> Result<Self> {
+    fn new(context: &ProviderContext, plan: &DelegationPlan) -> Result<Self> {
         let has_wallet = context.key(false)?.is_some();
         if !has_wallet {
             return Ok(Self::default());
@@ -143,14 +147,14 @@ impl Bid {
 impl<'a> OpenRequest<'a> {
     fn publish(
         dvm: &'a Dvm,
-        plan: &'a Plan<'a>,
+        plan: &'a DelegationPlan<'a>,
         keys: Keys,
         job: &Job,
         bid: &Bid,
         is_generic: bool,
     ) -> Result<Self> {
         let context = &dvm.context;
-        let limits = &plan.terms.limits;
+        let limits = &plan.enforcement.limits;
         let trusted_sellers = dvm.trusted_sellers()?;
         let expires = now_unix() + limits.max_duration_ms / 1000 + 3600;
         let mut tags = events::request_tags(job, is_generic.then_some(limits));
@@ -165,7 +169,7 @@ impl<'a> OpenRequest<'a> {
         let relays = dvm.connect()?;
         let replies = Filter::new().kinds([FEEDBACK, RESULT].map(Kind::from)).event(event.id);
         relays.subscribe(vec![replies]);
-        plan.note(&deletion.as_json())?;
+        plan.register_for_cleanup(&deletion.as_json())?;
         relays.publish(&event)?;
         Ok(Self { context, plan, relays, keys, event, deletion, trusted_sellers, is_generic })
     }

@@ -24,10 +24,10 @@ use serde_json::{Value, json};
 
 use self::relays::RelayPool;
 pub use self::seller::{Sale, Seller};
-use crate::backend::{Backend, Offer, Process, Sandbox, Source};
+use crate::backend::{Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer};
 use crate::context::ProviderContext;
 use crate::enforcement::Enforcement;
-use crate::plan::Plan;
+use crate::plan::DelegationPlan;
 
 /// The bid, in micro-USD, for a job that sets no `max_cost_usd`.
 const DEFAULT_BID_USD: u64 = 100_000;
@@ -79,7 +79,7 @@ impl Dvm {
 }
 
 impl Backend for Dvm {
-    fn link(&self) -> &ProviderContext {
+    fn context(&self) -> &ProviderContext {
         &self.context
     }
 
@@ -91,13 +91,13 @@ impl Backend for Dvm {
             cpu_millicores: 4000,
             memory_mib: 8 << 10,
             scratch_disk_mib: 10 << 10,
-            ..offer.most
+            ..offer.max_limits
         };
         let bid_usd = Some(DEFAULT_BID_USD);
-        Offer { capabilities, most: max_limits, bid_usd, takes_steps: true, ..offer }
+        Offer { capabilities, max_limits, bid_usd, takes_steps: true, ..offer }
     }
 
-    fn weigh(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
         let job = request.job;
         let accepts_any_seller = self.trusted_sellers()?.is_empty();
         if self.context.settings.relays.is_empty() {
@@ -137,8 +137,12 @@ impl Backend for Dvm {
         Some(self.announced_sellers().map(Value::from))
     }
 
-    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-        plan.vet(&[], &Default::default())?;
+    fn submit(
+        &self,
+        plan: &DelegationPlan,
+        input: InputSource,
+    ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
+        plan.check_image(&[], &Default::default())?;
         let (sandbox, job) = buyer::buy(self, plan, input)?;
         Ok((sandbox, Arc::new(job)))
     }

@@ -14,9 +14,9 @@ use super::events::{self, RESULT};
 use super::payment::Payment;
 use super::relays::RelayPool;
 use super::wallet::PaymentError;
-use crate::backend::{Process, Sink, exited};
+use crate::backend::{DelegatedProcess, OutputSink, exited};
 use crate::context::ProviderContext;
-use crate::vouch::Witness;
+use crate::verify::OutputVerifier;
 
 /// Time beyond the job's limit for the seller's grace period and last events.
 const TIME_LIMIT_MARGIN: Duration = Duration::from_secs(30);
@@ -61,8 +61,8 @@ impl PurchasedJob {
 
     /// A Pinfold sends both streams and then its outcome as numbered chunks, in `piece` tags. They can
     /// arrive in any order, and the result says how many there are.
-    fn follow_pinfold_seller(&self, sink: Sink) -> Result<Execution> {
-        let mut witness = Witness::new(sink);
+    fn follow_pinfold_seller(&self, sink: OutputSink) -> Result<Execution> {
+        let mut verifier = OutputVerifier::new(sink);
         let mut outcome = Vec::new();
         let mut out_of_order = BTreeMap::new();
         let mut next_chunk = 0;
@@ -72,7 +72,7 @@ impl PurchasedJob {
             let event = self.next_seller_event(timeout)?;
             let number_in = |name| events::tag_value(&event, name, 0)?.parse::<u64>().ok();
             if event.kind.as_u16() == RESULT {
-                witness.has_gap = events::tags_named(&event, "truncated").next().is_some();
+                verifier.has_gap = events::tags_named(&event, "truncated").next().is_some();
                 chunk_count = Some(number_in("pieces").unwrap_or(0));
             }
             if let Some(number) = number_in("piece")
@@ -85,18 +85,18 @@ impl PurchasedJob {
                     .and_then(|text| BASE64_STANDARD.decode(text).ok())
                     .ok_or_else(|| self.context.lost("the seller's output cannot be read"))?;
                 match events::tag_value(&chunk, "piece", 1) {
-                    Some("stdout") => witness.pass(Stream::Stdout, &bytes),
-                    Some("stderr") => witness.pass(Stream::Stderr, &bytes),
+                    Some("stdout") => verifier.pass(Stream::Stdout, &bytes),
+                    Some("stderr") => verifier.pass(Stream::Stderr, &bytes),
                     _ => outcome.extend(bytes),
                 }
                 next_chunk += 1;
             }
         }
-        witness.accept(&self.context, &String::from_utf8_lossy(&outcome), self.pinfold_job_digest)
+        verifier.accept(&self.context, &String::from_utf8_lossy(&outcome), self.pinfold_job_digest)
     }
 
     /// Any other seller sends partial output without numbers, so it is checked against the final result.
-    fn follow_generic_seller(&self, sink: Sink) -> Result<Execution> {
+    fn follow_generic_seller(&self, sink: OutputSink) -> Result<Execution> {
         let mut partial_output = String::new();
         let result: Value = loop {
             let event = self.next_seller_event(SILENCE_TIMEOUT)?;
@@ -140,8 +140,8 @@ impl PurchasedJob {
     }
 }
 
-impl Process for PurchasedJob {
-    fn follow(&self, sink: Sink) -> Result<Execution> {
+impl DelegatedProcess for PurchasedJob {
+    fn follow(&self, sink: OutputSink) -> Result<Execution> {
         match self.pinfold_job_digest {
             Some(_) => self.follow_pinfold_seller(sink),
             None => self.follow_generic_seller(sink),

@@ -19,8 +19,8 @@ use super::events::{self, ANNOUNCEMENT, DELETION, FEEDBACK, PrivateInputs, REQUE
 use super::rate::ExchangeRate;
 use super::relays::RelayPool;
 use super::wallet::Wallet;
+use crate::backend::SIGTERM;
 use crate::context::ProviderContext;
-use crate::drive::TERM;
 use crate::enforcement::check_limits_fit;
 use crate::{FOLDER, VERSION};
 
@@ -159,7 +159,7 @@ impl<'a> Seller<'a> {
                 }
             }
             for sale in self.running.lock().values() {
-                sale.control.send(Order::Cancel(TERM));
+                sale.control.send(Order::Cancel(SIGTERM));
             }
         });
     }
@@ -195,7 +195,7 @@ impl<'a> Seller<'a> {
         let running = self.running.lock();
         for sale in request_ids.iter().filter_map(|id| running.get(id)) {
             if sale.customer == deletion.pubkey {
-                sale.control.send(Order::Cancel(TERM));
+                sale.control.send(Order::Cancel(SIGTERM));
             }
         }
         quotes.retain(|_, OpenQuote { request, .. }| {

@@ -1,21 +1,21 @@
 //! The files of a session on another Pinfold.
 
 use std::io::{self, Read, Seek, Write};
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 use pinfold_engine::{Files, Writing};
 use pinfold_model::{Error, FileInfo, Result};
+use pinfold_session::AccessHold;
 use reqwest::Method;
 use reqwest::blocking::{Body, Response};
 use serde_json::Value;
 use url::Url;
 
 use super::Remote;
-use crate::backend::Sandbox;
+use crate::backend::DelegatedSandbox;
 use crate::http::{Retry, with_query};
-use crate::shell::{ShellFiles, hold};
+use crate::shell::{ShellFiles, buffer_in_file};
 
 pub(super) struct RemoteFiles {
     remote: Remote,
@@ -25,8 +25,8 @@ pub(super) struct RemoteFiles {
 }
 
 impl RemoteFiles {
-    pub(super) fn new(remote: &Remote, sandbox: &Sandbox, keeper: UnixStream) -> Self {
-        let shell = ShellFiles::new(std::sync::Arc::new(remote.clone()), sandbox, keeper);
+    pub(super) fn new(remote: &Remote, sandbox: &DelegatedSandbox, hold: AccessHold) -> Self {
+        let shell = ShellFiles::new(std::sync::Arc::new(remote.clone()), sandbox, hold);
         Self { remote: remote.clone(), session: sandbox.handle.clone(), shell }
     }
 
@@ -36,18 +36,18 @@ impl RemoteFiles {
         paths: &[(&str, &Path)],
         more: &[(&str, Option<String>)],
     ) -> Result<Url> {
-        let Remote { http, link } = &self.remote;
+        let Remote { http, context } = &self.remote;
         let paths = paths.iter().map(|(name, path)| Some((*name, path.to_str()?)));
         let mut pairs: Vec<_> = paths
             .collect::<Option<_>>()
-            .ok_or_else(|| link.unsupported("use a name that is not UTF-8"))?;
+            .ok_or_else(|| context.unsupported("use a name that is not UTF-8"))?;
         pairs.extend(more.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))));
         Ok(with_query(http.url(&format!("/v1/{}/files{route}", self.session))?, &pairs))
     }
 
     fn call(&self, method: Method, url: &Url) -> Result<Response> {
         let retry = if method == Method::GET { Retry::Always } else { Retry::IfUnheard };
-        self.remote.http.call((method, url, retry), &Value::Null)
+        self.remote.http.send_json(method, url, retry, &Value::Null)
     }
 }
 
@@ -89,14 +89,14 @@ impl Files for RemoteFiles {
             ("mode", how.mode.map(|mode| format!("{mode:o}"))),
         ];
         let (url, (file, size), http) =
-            (self.url("", &[("path", path)], &how)?, hold(from)?, &self.remote.http);
-        let sent = http.send((Method::PUT, &url, Retry::Always), &|request| {
+            (self.url("", &[("path", path)], &how)?, buffer_in_file(from)?, &self.remote.http);
+        let sent = http.request(Method::PUT, &url, Retry::Always, |request| {
             let rewound = file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
             let contents: Box<dyn Read + Send> =
                 rewound.map_or(Box::new(io::empty()), |file| Box::new(file));
             request.body(Body::sized(contents, size)).timeout(Duration::from_secs(3600))
         });
-        http.json(http.accept(sent?)?)
+        http.json(http.check_status(sent?)?)
     }
 
     fn make_folder(&mut self, path: &Path) -> Result<()> {

@@ -3,7 +3,6 @@
 mod files;
 mod stream;
 
-use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,18 +10,22 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use pinfold_engine::{Files, Request};
 use pinfold_model::units::MIB;
 use pinfold_model::{Digest, Exec, Job, Outcome, Result, SessionInfo, code};
+use pinfold_session::AccessHold;
 use reqwest::Method;
 use serde_json::{Value, json};
 use url::Url;
 
 use self::files::RemoteFiles;
-use self::stream::Followed;
-use crate::backend::{Backend, Offer, PINFOLD_START_MS, Process, Sandbox, Source, gather};
-use crate::http::{Http, Retry, with_json};
-use crate::link::{Link, in_doubt};
-use crate::plan::Plan;
-use crate::terms::Terms;
-use crate::vouch;
+use self::stream::RemoteProcess;
+use crate::backend::{
+    Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer, PINFOLD_START_MS,
+    read_whole_input,
+};
+use crate::context::{ProviderContext, in_doubt};
+use crate::enforcement::Enforcement;
+use crate::http::{Retry, ServiceClient, with_json};
+use crate::plan::DelegationPlan;
+use crate::verify;
 
 /// It must fit the other server's `max_body`.
 const MAX_INPUT_BYTES: u64 = 2 * MIB;
@@ -33,21 +36,26 @@ const LIFETIME_SLACK_MS: u64 = 30_000;
 
 #[derive(Clone)]
 pub(crate) struct Remote {
-    link: Link,
-    http: Arc<Http>,
+    context: ProviderContext,
+    http: Arc<ServiceClient>,
 }
 
 impl Remote {
-    pub(crate) fn new(link: &Link) -> Self {
-        Self { link: link.clone(), http: Http::new(link, None, true).into() }
+    pub(crate) fn new(context: &ProviderContext) -> Self {
+        Self { context: context.clone(), http: ServiceClient::new(context, None, true).into() }
     }
 
     fn post(&self, path: &str, body: &Value, retry: Retry) -> Result<reqwest::blocking::Response> {
-        self.http.call((Method::POST, &self.http.url(&format!("/v1/{path}"))?, retry), body)
+        self.http.send_json(Method::POST, &self.http.url(&format!("/v1/{path}"))?, retry, body)
     }
 
     /// `path` is `jobs/ID` or `sessions/ID`.
-    fn sandbox(&self, plan: &Plan, path: &str, digest: Option<Digest>) -> Result<Sandbox> {
+    fn sandbox(
+        &self,
+        plan: &DelegationPlan,
+        path: &str,
+        digest: Option<Digest>,
+    ) -> Result<DelegatedSandbox> {
         let (mut sandbox, id) =
             (plan.sandbox(path, digest), path.rsplit('/').next().unwrap_or(path));
         let handle = format!("{}#{id}", endpoint(&self.http.url("")?));
@@ -56,8 +64,14 @@ impl Remote {
     }
 
     /// The job's key makes a repeat harmless.
-    fn order(&self, path: &str, job: &Job, plan: &Plan, input: Option<Vec<u8>>) -> Result<Value> {
-        plan.vet(&[], &Default::default())?;
+    fn post_job(
+        &self,
+        path: &str,
+        job: &Job,
+        plan: &DelegationPlan,
+        input: Option<Vec<u8>>,
+    ) -> Result<Value> {
+        plan.check_image(&[], &Default::default())?;
         let (http, mut body) = (&self.http, json!(job));
         body["provider"] = "local".into();
         input.inspect(|bytes| body["stdin_base64"] = BASE64_STANDARD.encode(bytes).into());
@@ -65,13 +79,13 @@ impl Remote {
             body["registry_login"] =
                 json!({"username": login.username, "password": login.password});
         }
-        let sent = http.send((Method::POST, &http.url(path)?, Retry::Always), &|request| {
+        let sent = http.request(Method::POST, &http.url(path)?, Retry::Always, |request| {
             with_json(request, &body).timeout(START_TIMEOUT)
         });
         let answer = sent.map_err(|error| if plan.is_session { error } else { in_doubt(error) })?;
         let is_unclear = !plan.is_session && !answer.status().is_client_error();
-        let about = http.accept(answer).and_then(|answer| http.json(answer));
-        about.map_err(|error| if is_unclear { in_doubt(error) } else { error })
+        let answer = http.check_status(answer).and_then(|answer| http.json(answer));
+        answer.map_err(|error| if is_unclear { in_doubt(error) } else { error })
     }
 }
 
@@ -82,8 +96,8 @@ pub(crate) fn endpoint(url: &Url) -> String {
 }
 
 impl Backend for Remote {
-    fn link(&self) -> &Link {
-        &self.link
+    fn context(&self) -> &ProviderContext {
+        &self.context
     }
 
     fn offer(&self) -> Offer {
@@ -91,17 +105,17 @@ impl Backend for Remote {
     }
 
     /// It refuses for itself what it cannot enforce.
-    fn weigh(&self, request: &Request, terms: &mut Terms) -> Result<()> {
+    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
-        terms.image(request)?;
-        terms.refuse(&[(!request.job.binds.is_empty(), "bind this machine's files")])
+        enforcement.registry_image(request)?;
+        enforcement.refuse_if(!request.job.binds.is_empty(), "bind this machine's files")
     }
 
-    fn probe(&self, terms: &mut Terms) -> Result<()> {
+    fn probe(&self, enforcement: &mut Enforcement) -> Result<()> {
         let policy: Value = self.http.get(&self.http.url("/v1/policy")?, Retry::Never)?;
-        let most_secs = policy["max_execution_time_secs"].as_u64();
-        terms.longest_ms = most_secs
-            .ok_or_else(|| self.link.unavailable("it is no Pinfold"))?
+        let max_secs = policy["max_execution_time_secs"].as_u64();
+        enforcement.longest_ms = max_secs
+            .ok_or_else(|| self.context.unavailable("it is no Pinfold"))?
             .saturating_mul(1000);
         Ok(())
     }
@@ -112,25 +126,30 @@ impl Backend for Remote {
         Ok(names.filter_map(Value::as_str).map(String::from).collect())
     }
 
-    fn create(&self, plan: &Plan) -> Result<Sandbox> {
-        let (mut job, terms) = (plan.onward()?, plan.terms);
+    fn create(&self, plan: &DelegationPlan) -> Result<DelegatedSandbox> {
+        let (mut job, enforcement) = (plan.job_to_send()?, plan.enforcement);
         // A lifetime that the job states is for the other side to refuse.
-        let most_ms = terms.longest_ms.min(pinfold_model::MAX_LIMITS.max_duration_ms);
-        let lifetime = (terms.limits.max_duration_ms + LIFETIME_SLACK_MS).min(most_ms);
+        let max_ms = enforcement.longest_ms.min(pinfold_model::MAX_LIMITS.max_duration_ms);
+        let lifetime = (enforcement.limits.max_duration_ms + LIFETIME_SLACK_MS).min(max_ms);
         job.resources.max_duration_ms =
             plan.request.job.resources.max_duration_ms.max(Some(lifetime));
         job.working_dir = job.start_folder();
         (job.command, job.commands, job.repo, job.artifacts) = Default::default();
-        let about = self.order("/v1/sessions", &job, plan, None)?;
-        let handle = format!("sessions/{}", self.http.id(&about["id"])?);
-        plan.note(&handle)?;
-        let info: SessionInfo =
-            serde_json::from_value(about).map_err(|_| self.link.unavailable("it is no Pinfold"))?;
+        let answer = self.post_job("/v1/sessions", &job, plan, None)?;
+        let handle = format!("sessions/{}", self.http.id(&answer["id"])?);
+        plan.register_for_cleanup(&handle)?;
+        let info: SessionInfo = serde_json::from_value(answer)
+            .map_err(|_| self.context.unavailable("it is no Pinfold"))?;
         let digest = info.image.rsplit_once('@').and_then(|(_, digest)| digest.parse().ok());
-        Ok(Sandbox { folder: info.working_dir, ..self.sandbox(plan, &handle, digest)? })
+        Ok(DelegatedSandbox { folder: info.working_dir, ..self.sandbox(plan, &handle, digest)? })
     }
 
-    fn start(&self, sandbox: &Sandbox, exec: &Exec, input: Source) -> Result<Arc<dyn Process>> {
+    fn start(
+        &self,
+        sandbox: &DelegatedSandbox,
+        exec: &Exec,
+        input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
         let commands = format!("{}/commands", sandbox.handle);
         let started = self
             .post(&commands, &json!(exec), Retry::IfUnheard)
@@ -138,7 +157,7 @@ impl Backend for Remote {
         let started = started.map_err(|error| {
             if error.code == code::RUNTIME_UNAVAILABLE { in_doubt(error) } else { error }
         })?;
-        Ok(Followed::start(
+        Ok(RemoteProcess::start(
             self,
             format!("{commands}/{}", self.http.id(&started["id"])?),
             None,
@@ -146,14 +165,19 @@ impl Backend for Remote {
         ))
     }
 
-    fn submit(&self, plan: &Plan, input: Source) -> Result<(Sandbox, Arc<dyn Process>)> {
-        let (job, input) = (plan.onward()?, gather(&self.link, input, MAX_INPUT_BYTES)?);
-        let accepted = self.order("/v1/jobs", &job, plan, input)?;
+    fn submit(
+        &self,
+        plan: &DelegationPlan,
+        input: InputSource,
+    ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
+        let (job, input) =
+            (plan.job_to_send()?, read_whole_input(&self.context, input, MAX_INPUT_BYTES)?);
+        let accepted = self.post_job("/v1/jobs", &job, plan, input)?;
         let handle = format!("jobs/{}", self.http.id(&accepted["id"]).map_err(in_doubt)?);
-        plan.note(&handle).map_err(in_doubt)?;
+        plan.register_for_cleanup(&handle).map_err(in_doubt)?;
         Ok((
             self.sandbox(plan, &handle, None)?,
-            Followed::start(self, handle, Some(job.digest()), None),
+            RemoteProcess::start(self, handle, Some(job.digest()), None),
         ))
     }
 
@@ -169,18 +193,20 @@ impl Backend for Remote {
         }
         let ended = end("stop?now=true")?.and_then(|answer| self.http.json::<Value>(answer).ok());
         self.http.delete(&self.http.url(&format!("/v1/{handle}"))?)?;
-        let vouched = ended.and_then(|outcome| vouch::read(&self.link, &outcome.to_string()).ok());
-        Ok(vouched.map(|(mut outcome, signer)| {
+        let verified = ended.and_then(|outcome| {
+            verify::read_signed_outcome(&self.context, &outcome.to_string()).ok()
+        });
+        Ok(verified.map(|(mut outcome, signer)| {
             outcome.provenance.ran_by = Some(signer);
             outcome
         }))
     }
 
-    fn files(&self, sandbox: &Sandbox, keeper: UnixStream) -> Box<dyn Files> {
-        Box::new(RemoteFiles::new(self, sandbox, keeper))
+    fn files(&self, sandbox: &DelegatedSandbox, hold: AccessHold) -> Box<dyn Files> {
+        Box::new(RemoteFiles::new(self, sandbox, hold))
     }
 
-    fn set_paused(&self, sandbox: &Sandbox, is_paused: bool) -> Result<()> {
+    fn set_paused(&self, sandbox: &DelegatedSandbox, is_paused: bool) -> Result<()> {
         let verb = if is_paused { "pause" } else { "resume" };
         self.post(&format!("{}/{verb}", sandbox.handle), &Value::Null, Retry::Always).map(drop)
     }

@@ -12,30 +12,29 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{Remote, START_TIMEOUT};
-use crate::backend::{Process, Sink, Source};
-use crate::drive::KILL;
+use crate::backend::{DelegatedProcess, InputSource, OutputSink, SIGKILL};
+use crate::context::in_doubt;
 use crate::http::Retry;
-use crate::link::in_doubt;
 use crate::sse;
-use crate::vouch::Witness;
+use crate::verify::OutputVerifier;
 
 /// Of streams in a row that break before they bring anything.
 const MAX_BREAKS: u32 = 5;
 
-pub(super) struct Followed {
+pub(super) struct RemoteProcess {
     remote: Remote,
     /// Below `/v1`.
     path: String,
     job: Option<Digest>,
 }
 
-impl Followed {
+impl RemoteProcess {
     pub(super) fn start(
         remote: &Remote,
         path: String,
         job: Option<Digest>,
-        input: Source,
-    ) -> Arc<dyn Process> {
+        input: InputSource,
+    ) -> Arc<dyn DelegatedProcess> {
         let followed = Arc::new(Self { remote: remote.clone(), path, job });
         if let Some((input, feeder)) = input.zip(Some(followed.clone())) {
             thread::spawn(move || feeder.feed(input));
@@ -50,10 +49,10 @@ impl Followed {
         while let Ok(count @ 1..) = input.read(&mut buffer) {
             let mut rest = &buffer[..count];
             while !rest.is_empty() {
-                let sent = http.send((Method::POST, &url, Retry::IfUnheard), &|request| {
+                let sent = http.request(Method::POST, &url, Retry::IfUnheard, |request| {
                     request.body(rest.to_vec())
                 });
-                let Err(error) = http.accept(sent?) else { break };
+                let Err(error) = http.check_status(sent?) else { break };
                 let taken = error
                     .message
                     .split_once(" took ")
@@ -70,18 +69,18 @@ impl Followed {
     }
 
     /// Gives the outcome's JSON, or `None` if the stream breaks.
-    fn read(&self, cursor: &mut u64, witness: &mut Witness) -> Result<Option<String>> {
-        let Remote { http, link } = &self.remote;
+    fn read(&self, cursor: &mut u64, verifier: &mut OutputVerifier) -> Result<Option<String>> {
+        let Remote { http, context } = &self.remote;
         let url = http.url(&format!("/v1/{}/output?cursor={cursor}", self.path))?;
         // The output comes as events, so the outcome need not repeat it.
-        let sent = http.send((Method::GET, &url, Retry::Always), &|request| {
+        let sent = http.request(Method::GET, &url, Retry::Always, |request| {
             request.header("prefer", "return=minimal")
         });
-        let mut events = BufReader::new(http.accept(sent?)?);
+        let mut events = BufReader::new(http.check_status(sent?)?);
         while let Ok(event) = sse::next(&mut events) {
             match &*event.name {
                 "end" => return Ok(Some(event.data)),
-                "gap" => witness.has_gap = true,
+                "gap" => verifier.has_gap = true,
                 "stdout" | "stderr" => {
                     let data: Value = serde_json::from_str(&event.data).unwrap_or_default();
                     let bytes = data["text"].as_str().map(Vec::from);
@@ -89,9 +88,9 @@ impl Followed {
                         bytes.or_else(|| BASE64_STANDARD.decode(data["base64"].as_str()?).ok());
                     let stream =
                         if event.name == "stdout" { Stream::Stdout } else { Stream::Stderr };
-                    witness.pass(
+                    verifier.pass(
                         stream,
-                        &bytes.ok_or_else(|| link.unavailable("its output cannot be read"))?,
+                        &bytes.ok_or_else(|| context.unavailable("its output cannot be read"))?,
                     );
                 }
                 _ => {}
@@ -102,27 +101,26 @@ impl Followed {
     }
 }
 
-impl Process for Followed {
-    fn follow(&self, sink: Sink) -> Result<Execution> {
-        let (link, mut witness, mut cursor, mut breaks) =
-            (&self.remote.link, Witness::new(sink), 0, 0);
+impl DelegatedProcess for RemoteProcess {
+    fn follow(&self, sink: OutputSink) -> Result<Execution> {
+        let (context, mut verifier, mut cursor, mut breaks) =
+            (&self.remote.context, OutputVerifier::new(sink), 0, 0);
         while breaks < MAX_BREAKS {
             let before = cursor;
-            if let Some(outcome) = self.read(&mut cursor, &mut witness).map_err(in_doubt)? {
-                return witness.accept(link, &outcome, self.job);
+            if let Some(outcome) = self.read(&mut cursor, &mut verifier).map_err(in_doubt)? {
+                return verifier.accept(context, &outcome, self.job);
             }
             breaks = if cursor > before { 0 } else { breaks + 1 };
             thread::sleep(Duration::from_millis(100) * breaks);
         }
-        Err(link.lost("its stream keeps breaking"))
+        Err(context.lost("its stream keeps breaking"))
     }
 
     /// A second cancel kills.
-    fn signal(&self, signal: i32, is_for_all: bool) -> Result<()> {
-        match is_for_all {
-            true => {
-                (0..=u8::from(signal == KILL)).try_for_each(|_| self.post("cancel", &Value::Null))
-            }
+    fn signal(&self, signal: i32, whole_tree: bool) -> Result<()> {
+        match whole_tree {
+            true => (0..=u8::from(signal == SIGKILL))
+                .try_for_each(|_| self.post("cancel", &Value::Null)),
             false => self.post("signal", &json!({"signal": signal})),
         }
     }
@@ -132,6 +130,10 @@ impl Process for Followed {
     }
 
     fn run_time(&self, age: Duration) -> Duration {
-        age.saturating_sub(if self.job.is_some() { START_TIMEOUT } else { 2 * crate::drive::GRACE })
+        age.saturating_sub(if self.job.is_some() {
+            START_TIMEOUT
+        } else {
+            2 * pinfold_session::GRACE
+        })
     }
 }

@@ -3,15 +3,15 @@
 use std::ffi::OsStr;
 use std::io::{self, Read, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use pinfold_engine::{Files, Writing};
 use pinfold_model::{Error, FileInfo, FileKind, Result, check_path, code};
+use pinfold_session::AccessHold;
 
-use crate::backend::{Backend, Sandbox, Source};
-use crate::link::brief;
+use crate::backend::{Backend, DelegatedSandbox, InputSource};
+use crate::context::one_line;
 
 const MAX_LISTING_BYTES: usize = 32 << 20;
 
@@ -69,14 +69,18 @@ if [ "$2" ]; then rm -rf "$1"; elif [ -d "$1" -a ! -L "$1" ]; then rmdir "$1"; e
 
 pub(crate) struct ShellFiles {
     backend: Arc<dyn Backend>,
-    sandbox: Sandbox,
-    /// The session is in use for as long as this is open.
-    _keeper: UnixStream,
+    sandbox: DelegatedSandbox,
+    /// The session is in use for as long as this lives.
+    _hold: AccessHold,
 }
 
 impl ShellFiles {
-    pub(crate) fn new(backend: Arc<dyn Backend>, sandbox: &Sandbox, keeper: UnixStream) -> Self {
-        Self { backend, sandbox: sandbox.clone(), _keeper: keeper }
+    pub(crate) fn new(
+        backend: Arc<dyn Backend>,
+        sandbox: &DelegatedSandbox,
+        hold: AccessHold,
+    ) -> Self {
+        Self { backend, sandbox: sandbox.clone(), _hold: hold }
     }
 
     /// Absolute, so that no tool can take it for an option.
@@ -85,7 +89,7 @@ impl ShellFiles {
         let path: PathBuf = Path::new(&self.sandbox.folder).join(path).components().collect();
         path.into_os_string()
             .into_string()
-            .map_err(|_| self.backend.link().unsupported("use a name that is not UTF-8"))
+            .map_err(|_| self.backend.context().unsupported("use a name that is not UTF-8"))
     }
 
     fn run(
@@ -93,13 +97,14 @@ impl ShellFiles {
         script: &str,
         path: &Path,
         more: &[&str],
-        input: Source,
+        input: InputSource,
         to: &mut dyn Write,
     ) -> Result<()> {
-        let (absolute, script) = (self.absolute(path)?, [PRELUDE, script].concat());
+        let absolute = self.absolute(path)?;
+        let script = [PRELUDE, script].concat();
         let arguments = [&[&*absolute], more].concat();
-        super::run(&self.backend, &self.sandbox, (&script, &arguments), input, to)?
-            .map_err(|said| failure(path, &said))
+        super::run_script(&*self.backend, &self.sandbox, &script, &arguments, input, to)?
+            .map_err(|stderr| failure(path, &stderr))
     }
 
     fn change(&self, script: &str, path: &Path, more: &[&str]) -> Result<()> {
@@ -111,9 +116,9 @@ impl ShellFiles {
         script: &str,
         path: &Path,
         more: &[&str],
-        input: Source,
+        input: InputSource,
     ) -> Result<Vec<FileInfo>> {
-        let mut listing = Bounded(Vec::new());
+        let mut listing = BoundedListing(Vec::new());
         self.run(script, path, more, input, &mut listing)?;
         parse(&listing.0).ok_or_else(|| failure(path, "the image's stat gave an odd answer"))
     }
@@ -123,7 +128,7 @@ impl ShellFiles {
         script: &str,
         path: &Path,
         more: &[&str],
-        input: Source,
+        input: InputSource,
     ) -> Result<FileInfo> {
         self.describe(script, path, more, input)?.pop().ok_or_else(|| failure(path, "No such file"))
     }
@@ -148,14 +153,14 @@ impl Files for ShellFiles {
         length: Option<u64>,
         to: &mut dyn Write,
     ) -> Result<u64> {
-        let (start, mut to) =
-            (offset.saturating_add(1).to_string(), Counted { to, count: 0, most: length });
+        let start = offset.saturating_add(1).to_string();
+        let mut to = CountingWriter { to, count: 0, max_bytes: length };
         let length = length.map(|length| length.to_string()).unwrap_or_default();
         self.run(READ, path, &[&start, &length], None, &mut to).map(|()| to.count)
     }
 
     fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo> {
-        let (file, size) = hold(from)?;
+        let (file, size) = buffer_in_file(from)?;
         let mode = how.mode.map(|mode| format!("{:o}", mode & 0o777)).unwrap_or_default();
         let offset = how.offset.map(|offset| offset.to_string()).unwrap_or_default();
         self.describe_one(WRITE, path, &[&size.to_string(), &mode, &offset], Some(Box::new(file)))
@@ -168,7 +173,7 @@ impl Files for ShellFiles {
     fn make_link(&mut self, path: &Path, target: &Path) -> Result<()> {
         let target = target
             .to_str()
-            .ok_or_else(|| self.backend.link().unsupported("use a name that is not UTF-8"))?;
+            .ok_or_else(|| self.backend.context().unsupported("use a name that is not UTF-8"))?;
         self.change(r#"parent "$1"; rm -f "$1"; ln -s -- "$2" "$1""#, path, &[target])
     }
 
@@ -185,8 +190,8 @@ impl Files for ShellFiles {
     }
 }
 
-/// All of `from`, in a nameless file, so that a source that fails changes nothing.
-pub(crate) fn hold(from: &mut dyn Read) -> Result<(std::fs::File, u64)> {
+/// Copies all of `from` to a nameless file, and gives its size, so that a source that fails changes nothing.
+pub(crate) fn buffer_in_file(from: &mut dyn Read) -> Result<(std::fs::File, u64)> {
     let mut copy = || {
         let mut file = tempfile::tempfile()?;
         let size = io::copy(from, &mut file)?;
@@ -197,9 +202,9 @@ pub(crate) fn hold(from: &mut dyn Read) -> Result<(std::fs::File, u64)> {
     })
 }
 
-struct Bounded(Vec<u8>);
+struct BoundedListing(Vec<u8>);
 
-impl Write for Bounded {
+impl Write for BoundedListing {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.0.len() > MAX_LISTING_BYTES {
             Err(io::Error::other("it has too many names"))
@@ -213,17 +218,17 @@ impl Write for Bounded {
     }
 }
 
-/// The image's tools are not trusted to stop at `most`.
-struct Counted<'a> {
+/// The image's tools are not trusted to stop at `max_bytes`.
+struct CountingWriter<'a> {
     to: &'a mut dyn Write,
     count: u64,
-    most: Option<u64>,
+    max_bytes: Option<u64>,
 }
 
-impl Write for Counted<'_> {
+impl Write for CountingWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.count += bytes.len() as u64;
-        if self.most.is_some_and(|most| self.count > most) {
+        if self.max_bytes.is_some_and(|max_bytes| self.count > max_bytes) {
             return Err(io::Error::other("more came than was asked for"));
         }
         self.to.write_all(bytes).map(|()| bytes.len())
@@ -267,7 +272,8 @@ fn parse(listing: &[u8]) -> Option<Vec<FileInfo>> {
     names.into_iter().map(entry).collect()
 }
 
-fn failure(path: &Path, said: &str) -> Error {
+/// The image's tools give nothing but their words, in the C locale, to tell one failure from another.
+fn failure(path: &Path, stderr: &str) -> Error {
     let kinds: [(&[&str], _, _); 4] = [
         (&["No such file"], code::FILE_NOT_FOUND, "check the path"),
         (
@@ -282,12 +288,12 @@ fn failure(path: &Path, said: &str) -> Error {
             "use another path",
         ),
     ];
-    let kind = kinds.into_iter().find(|(words, ..)| words.iter().any(|word| said.contains(word)));
+    let kind = kinds.into_iter().find(|(words, ..)| words.iter().any(|word| stderr.contains(word)));
     let (code, hint) = kind
         .map_or((code::IO, "the image needs sh, stat, head, tail and dd"), |(_, code, hint)| {
             (code, hint)
         });
-    Error::new(code, format!("cannot use {}: {}", path.display(), brief(said)), hint)
+    Error::new(code, format!("cannot use {}: {}", path.display(), one_line(stderr)), hint)
 }
 
 #[cfg(test)]

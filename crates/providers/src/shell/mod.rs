@@ -3,20 +3,23 @@
 mod files;
 mod spool;
 
-use std::sync::Arc;
+use std::io::{self, Write};
+use std::time::Duration;
+use std::{panic, thread};
 
-use pinfold_engine::Control;
-use pinfold_model::{Exec, Result, Stream, WORKSPACE};
+use pinfold_engine::{Attachment, Capture};
+use pinfold_model::{Exec, Result, WORKSPACE};
+use pinfold_session::{RunLimits, SessionError, run_job};
 
-pub(crate) use self::files::{ShellFiles, hold};
-pub(crate) use self::spool::{Console, Spooled};
-use crate::backend::{Backend, Sandbox, Source};
-use crate::drive::{Bounds, drive};
+pub(crate) use self::files::{ShellFiles, buffer_in_file};
+pub(crate) use self::spool::{Console, SpooledProcess};
+use crate::backend::{Backend, DelegatedSandbox, InputSource};
+use crate::driver::DelegatedDriver;
 
-/// In the variables of every process that a command starts, unless one clears them.
+/// A variable that marks every process that a command starts, unless one clears its variables.
 pub(crate) const MARK: &str = "PINFOLD_COMMAND";
 
-/// Takes a signal; the command's process id, or nothing once it has ended; and its mark, or nothing for
+/// A script that signals a command. It takes a signal; the command's process id, or nothing once it has ended; and its mark, or nothing for
 /// its group alone. No process gets a signal twice, unless that is SIGKILL.
 pub(crate) const SIGNAL: &str = r#"exec 2>/dev/null
 all=${2:+"$2"}
@@ -29,42 +32,51 @@ done
 [ -z "$all" ] || kill -"$1" $all
 true"#;
 
-const TIMEOUT_MS: u64 = 600_000;
+const SCRIPT_TIMEOUT: Duration = Duration::from_secs(600);
+const MAX_ERROR_BYTES: usize = 4096;
 
-/// One word for a shell.
+/// Quotes `text` as one word for a shell.
 pub(crate) fn quote(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 
-/// Runs a script of Pinfold's own. Gives its error output if it fails.
-fn run(
-    backend: &Arc<dyn Backend>,
-    sandbox: &Sandbox,
-    (script, arguments): (&str, &[&str]),
-    input: Source,
-    to: &mut dyn std::io::Write,
+/// Runs a script of Pinfold's own, and copies its output to `to`. The inner error is what it said if it failed.
+fn run_script(
+    backend: &dyn Backend,
+    sandbox: &DelegatedSandbox,
+    script: &str,
+    arguments: &[&str],
+    input: InputSource,
+    to: &mut dyn Write,
 ) -> Result<Result<(), String>> {
     let mut exec = Exec::new(["/bin/sh", "-c", script, "sh"].iter().chain(arguments).copied());
-    (exec.stdin, exec.working_dir) = (input.is_some(), Some(WORKSPACE.into()));
+    exec.stdin = input.is_some();
+    exec.working_dir = Some(WORKSPACE.into());
     exec.env.insert("LC_ALL".into(), "C".into());
-    let (bounds, mut said) =
-        (Bounds { what: "command", limit_ms: TIMEOUT_MS, bill: None }, Vec::new());
-    let mut unwritten = None;
+    let (mut output, output_writer) = io::pipe().map_err(SessionError::Streams)?;
     let process = backend.start(sandbox, &exec, input)?;
-    let ran = drive(backend.link(), process, bounds, &Control::default(), &mut |stream, bytes| {
-        match stream {
-            Stream::Stdout => {
-                to.write_all(bytes).inspect_err(|error| unwritten = Some(error.to_string()))
-            }
-            Stream::Stderr => {
-                said.extend(bytes.iter().take(4096usize.saturating_sub(said.len())));
-                Ok(())
-            }
-        }
-    })?;
-    Ok(match (ran.exit_code, unwritten) {
-        (Some(0), None) => Ok(()),
-        (_, cause) => Err(cause.unwrap_or_else(|| String::from_utf8_lossy(&said).into_owned())),
+    let driver = DelegatedDriver::for_job(backend.context(), process, SCRIPT_TIMEOUT)?;
+    let mut errors = Capture::new(io::sink(), MAX_ERROR_BYTES);
+    // `to` cannot leave this thread, so the script is run from another.
+    let (copied, finished) = thread::scope(|scope| {
+        let errors = &mut errors;
+        let job = scope.spawn(move || {
+            let limits = RunLimits { lifetime: SCRIPT_TIMEOUT, ..RunLimits::default() };
+            let attachment = Attachment {
+                stdout: Box::new(output_writer),
+                stderr: Box::new(errors),
+                ..Attachment::default()
+            };
+            run_job(driver, limits, attachment).command
+        });
+        let copied = io::copy(&mut output, to);
+        drop(output);
+        (copied, job.join().unwrap_or_else(|panic| panic::resume_unwind(panic)))
+    });
+    Ok(match (finished?.exit_code, copied) {
+        (_, Err(error)) => Err(error.to_string()),
+        (Some(0), Ok(_)) => Ok(()),
+        _ => Err(errors.finish().text),
     })
 }
 

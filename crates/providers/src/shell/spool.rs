@@ -6,28 +6,31 @@
 use std::io::Read;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::{Execution, cancelled, new_id};
+use parking_lot::Mutex;
+use pinfold_engine::{Execution, cancelled};
 use pinfold_model::{Error, Exec, Result, Stream, WORKSPACE, code};
+use pinfold_state::new_id;
 use rustix::process::Signal;
 
 use super::{MARK, SIGNAL, quote};
-use crate::backend::{Process, Sandbox, Sink, Source, exited};
-use crate::drive::TERM;
+use crate::backend::{
+    DelegatedProcess, DelegatedSandbox, InputSource, OutputSink, SIGTERM, exited,
+};
+use crate::context::{ProviderContext, in_doubt};
+use crate::enforcement::check_variable_names;
 use crate::http::Retry;
-use crate::link::{Link, in_doubt};
-use crate::lock;
-use crate::terms::check_names;
 
 const PIECE_BYTES: usize = 2 << 20;
 const UPLOAD_BYTES: u64 = 8 << 20;
 /// It must fit in one argument, once it is in base64.
 const MAX_SCRIPT_BYTES: usize = 90_000;
 
+/// A service's own way of running a short script.
 pub(crate) trait Console: Send + Sync {
     /// Gives what a script printed, on either stream.
     fn run(&self, script: &str, retry: Retry) -> Result<String>;
@@ -36,12 +39,12 @@ pub(crate) trait Console: Send + Sync {
     fn upload(&self, path: &str, bytes: &[u8]) -> Result<()>;
 }
 
-pub(crate) struct Spooled {
-    link: Link,
+pub(crate) struct SpooledProcess {
+    context: ProviderContext,
     console: Box<dyn Console>,
     mark: String,
     script: String,
-    input: Mutex<Source>,
+    input: Mutex<InputSource>,
     /// Whether it was launched, or was cancelled first.
     is_launched: OnceLock<bool>,
     running_since: Mutex<Option<Instant>>,
@@ -49,23 +52,23 @@ pub(crate) struct Spooled {
 }
 
 #[derive(Debug, PartialEq)]
-struct Poll {
+struct PollReply {
     has_started: bool,
     status: Option<i32>,
     pieces: [Vec<u8>; 2],
 }
 
-impl Spooled {
+impl SpooledProcess {
     pub(crate) fn start(
-        link: &Link,
+        context: &ProviderContext,
         console: Box<dyn Console>,
-        sandbox: &Sandbox,
+        sandbox: &DelegatedSandbox,
         exec: &Exec,
-        input: Source,
-    ) -> Result<Arc<dyn Process>> {
-        check_names(link, &exec.env)?;
-        let (mark, folder) =
-            (new_id(), quote(exec.working_dir.as_ref().unwrap_or(&sandbox.folder)));
+        input: InputSource,
+    ) -> Result<Arc<dyn DelegatedProcess>> {
+        check_variable_names(context, &exec.env)?;
+        let mark = new_id();
+        let folder = quote(exec.working_dir.as_ref().unwrap_or(&sandbox.folder));
         let variables = sandbox.variables.iter().chain(&exec.env);
         let exports =
             String::from_iter(variables.map(|(name, value)| format!(" {name}={}", quote(value))));
@@ -75,23 +78,21 @@ impl Spooled {
              export {MARK}={mark}{exports}; exec {words}"
         ));
         match (exec.terminal, script.len()) {
-            (Some(_), _) => return Err(link.unsupported("give a command a terminal")),
+            (Some(_), _) => return Err(context.unsupported("give a command a terminal")),
             (_, MAX_SCRIPT_BYTES..) => {
-                return Err(link.unsupported("take so many arguments and variables"));
+                return Err(context.unsupported("take so many arguments and variables"));
             }
             _ => {}
         }
-        let (link, input, is_launched, has_ended) =
-            (link.clone(), input.into(), OnceLock::new(), false.into());
         Ok(Arc::new(Self {
-            link,
+            context: context.clone(),
             console,
             mark,
             script,
-            input,
-            is_launched,
+            input: Mutex::new(input),
+            is_launched: OnceLock::new(),
             running_since: None.into(),
-            has_ended,
+            has_ended: AtomicBool::new(false),
         }))
     }
 
@@ -99,9 +100,9 @@ impl Spooled {
         self.console.run(&format!("d=/tmp/.pinfold-{}\n{script}", self.mark), retry)
     }
 
-    /// Gives the files that hold it.
+    /// Uploads the command's input in pieces, and gives their paths.
     fn upload_input(&self) -> Result<String> {
-        let (Some(mut input), mut paths) = (lock(&self.input).take(), String::new()) else {
+        let (Some(mut input), mut paths) = (self.input.lock().take(), String::new()) else {
             return Ok(String::new());
         };
         for index in 0.. {
@@ -120,7 +121,7 @@ impl Spooled {
     }
 
     /// Waits up to a second for something new.
-    fn poll(&self, [out, err]: [usize; 2]) -> Result<Poll> {
+    fn poll(&self, [out, err]: [usize; 2]) -> Result<PollReply> {
         let script = format!(
             r#"cd $d || exit
             for _ in 1 2 3 4 5 6 7 8 9 10; do
@@ -133,11 +134,12 @@ impl Spooled {
             tail -c +$(({err} + 1)) 2 2>/dev/null | head -c {PIECE_BYTES} | base64 && echo :"#
         );
         let text = self.run(&script, Retry::Always).map_err(in_doubt)?;
-        parse(&text)
-            .ok_or_else(|| self.link.lost(&format!("the command's output cannot be read: {text}")))
+        parse(&text).ok_or_else(|| {
+            self.context.lost(&format!("the command's output cannot be read: {text}"))
+        })
     }
 
-    fn launch_and_poll(&self, sink: Sink) -> Result<Execution> {
+    fn launch_and_poll(&self, sink: OutputSink) -> Result<Execution> {
         let inputs = self.upload_input()?;
         if !self.is_launched.get_or_init(|| true) {
             return Err(cancelled());
@@ -154,19 +156,19 @@ impl Spooled {
             // Whether it got through shows in the poll.
             other => other,
         };
-        *lock(&self.running_since) = Some(Instant::now());
-        let (mut offsets, mut said) = ([0; 2], Vec::new());
+        *self.running_since.lock() = Some(Instant::now());
+        let (mut offsets, mut launch_errors) = ([0; 2], Vec::new());
         let (has_started, status) = loop {
             let poll = self
                 .poll(offsets)
                 .map_err(|error| launched.clone().map_or_else(in_doubt, |_| error))?;
-            lock(&self.running_since).take_if(|_| poll.status.is_some());
+            self.running_since.lock().take_if(|_| poll.status.is_some());
             for (stream, piece) in [Stream::Stdout, Stream::Stderr].into_iter().zip(&poll.pieces) {
                 offsets[stream as usize] += piece.len();
                 if poll.has_started || poll.status.is_none() {
                     sink(stream, piece)
                 } else {
-                    said.extend(piece)
+                    launch_errors.extend(piece)
                 }
             }
             if let Some(status) =
@@ -179,20 +181,20 @@ impl Spooled {
         let _ = self.run("rm -rf $d", Retry::Never);
         match has_started {
             true => Ok(exited(status)),
-            false => Err(self.link.unavailable(&format!(
+            false => Err(self.context.unavailable(&format!(
                 "the command did not start: {}",
-                String::from_utf8_lossy(&said)
+                String::from_utf8_lossy(&launch_errors)
             ))),
         }
     }
 }
 
-impl Process for Spooled {
+impl DelegatedProcess for SpooledProcess {
     /// Slow input, or a slow reader of the output, can keep the polls from using the sandbox for any time.
-    fn follow(&self, sink: Sink) -> Result<Execution> {
+    fn follow(&self, sink: OutputSink) -> Result<Execution> {
         thread::scope(|scope| {
             let (_following, ended) = mpsc::channel::<()>();
-            if let Some(interval) = self.link.settings.keep_awake() {
+            if let Some(interval) = self.context.settings.keep_awake() {
                 scope.spawn(move || {
                     while ended.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
                         let _ = self.run("true", Retry::Never);
@@ -205,31 +207,32 @@ impl Process for Spooled {
 
     /// Carrying its input and output is not its own time.
     fn run_time(&self, _: Duration) -> Duration {
-        lock(&self.running_since).map(|since| since.elapsed()).unwrap_or_default()
+        self.running_since.lock().map(|since| since.elapsed()).unwrap_or_default()
     }
 
-    fn signal(&self, signal: i32, is_for_all: bool) -> Result<()> {
+    fn signal(&self, signal: i32, whole_tree: bool) -> Result<()> {
         if !self.is_launched.get_or_init(|| false) {
             return Ok(());
         }
         // A shell starts its background commands with these two ignored.
-        let is_ignored = [Signal::INT, Signal::QUIT].iter().any(|own| own.as_raw() == signal);
-        let (signal, mark) =
-            (if is_ignored { TERM } else { signal }, if is_for_all { &*self.mark } else { "''" });
+        let is_ignored =
+            [Signal::INT, Signal::QUIT].iter().any(|ignored| ignored.as_raw() == signal);
+        let signal = if is_ignored { SIGTERM } else { signal };
+        let mark = if whole_tree { &*self.mark } else { "''" };
         let root = if self.has_ended.load(Relaxed) { "pid=" } else { "pid=$(cat $d/pid) || exit" };
-        let said = self.run(
+        let reply = self.run(
             &format!("{root}\nset -- {signal} \"$pid\" {mark}\n{SIGNAL}\necho sent"),
             Retry::IfUnheard,
         )?;
-        if said.contains("sent") {
+        if reply.contains("sent") {
             Ok(())
         } else {
-            Err(self.link.unavailable("the command has not started"))
+            Err(self.context.unavailable("the command has not started"))
         }
     }
 }
 
-fn parse(text: &str) -> Option<Poll> {
+fn parse(text: &str) -> Option<PollReply> {
     let [pid, status, out, err, _] =
         text.split_once("pinfold:")?.1.splitn(5, ':').collect::<Vec<_>>()[..]
     else {
@@ -238,7 +241,7 @@ fn parse(text: &str) -> Option<Poll> {
     let decode =
         |text: &str| BASE64_STANDARD.decode(text.split_whitespace().collect::<String>()).ok();
     let status = if status.is_empty() { None } else { Some(status.parse().ok()?) };
-    Some(Poll { has_started: !pid.is_empty(), status, pieces: [decode(out)?, decode(err)?] })
+    Some(PollReply { has_started: !pid.is_empty(), status, pieces: [decode(out)?, decode(err)?] })
 }
 
 #[cfg(test)]
@@ -255,7 +258,7 @@ mod tests {
             let [out, err] = pieces.clone().map(|piece| BASE64_STANDARD.encode(piece));
             let code = status.map(|code| code.to_string()).unwrap_or_default();
             let text = format!("a greeting: hi\npinfold:7:{code}:\n{out}\n:\n{err}\n:\n");
-            prop_assert_eq!(parse(&text), Some(Poll { has_started: true, status, pieces }));
+            prop_assert_eq!(parse(&text), Some(PollReply { has_started: true, status, pieces }));
             prop_assert_eq!(parse(&text[..text.len().saturating_sub(cut)]), None);
         }
     }

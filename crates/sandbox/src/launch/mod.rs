@@ -165,7 +165,7 @@ impl Launch<'_, '_> {
 
         // The filter is compiled here, while the launcher is still at work.
         let protection = SetIdProtection::for_plan(plan);
-        let seccomp_program = seccomp::program(protection, plan.feign_root);
+        let seccomp_program = seccomp::program(protection, plan.fakeroot);
         // An OCI runtime makes the user namespace itself.
         if plan.runtime == Runtime::Builtin
             && let Some(host_ids) = plan.ids.outside((0, 0))

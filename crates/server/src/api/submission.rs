@@ -98,6 +98,7 @@ impl SessionRequest {
             job,
             options,
             idle_timeout: idle_timeout_ms.map(Duration::from_millis),
+            ..SessionSpec::default()
         }))
     }
 }

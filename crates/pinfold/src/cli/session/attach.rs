@@ -15,28 +15,28 @@ use crate::cli::stream::Streams;
 use crate::cli::terminal::RawMode;
 
 /// How long a signal or a resize may wait to be passed on.
-const LATENCY: Duration = Duration::from_millis(50);
+const ORDER_LATENCY: Duration = Duration::from_millis(50);
 
-pub(super) struct Attached<'a> {
+pub(super) struct AttachedCommand<'a> {
     pub(super) session: Arc<dyn Session>,
     pub(super) command: CommandInfo,
     pub(super) control: Control,
     pub(super) streams: &'a Streams,
     /// This process started the command, so a terminal with no input is ended, and so is a command
     /// whose output has no reader any more.
-    pub(super) is_owner: bool,
+    pub(super) is_starter: bool,
 }
 
-impl Attached<'_> {
+impl AttachedCommand<'_> {
     /// Prints the output from `cursor`, if there is one, and gives the outcome.
     pub(super) fn follow(&self, interactive: bool, cursor: Option<u64>) -> Result<Outcome> {
         let (session, id) = (&self.session, &self.command.id);
-        let keyboard = self.command.terminal && io::stdin().is_terminal();
-        let _raw_mode = keyboard.then(RawMode::enter);
-        if interactive || keyboard {
+        let has_keyboard = self.command.terminal && io::stdin().is_terminal();
+        let _raw_mode = has_keyboard.then(RawMode::enter);
+        if interactive || has_keyboard {
             let source = self.streams.open(stdio::stdin(), "read", "standard input");
             pinfold_engine::feed(session.clone(), self.command.clone(), source);
-        } else if self.command.terminal && self.is_owner {
+        } else if self.command.terminal && self.is_starter {
             let _ = session.close_input(id);
         }
         let mut reader = session.output(id, cursor.unwrap_or(u64::MAX), Until::Ended)?;
@@ -49,12 +49,12 @@ impl Attached<'_> {
                     _ => {}
                 }
             }
-            match reader.next(LATENCY)? {
+            match reader.next(ORDER_LATENCY)? {
                 Some(Output::Data { stream, bytes, .. }) => {
                     let failed =
                         sinks[stream as usize].take_if(|sink| sink.write_all(&bytes).is_err());
                     match failed {
-                        Some(_) if self.is_owner => drop(session.cancel(id, SIGPIPE)),
+                        Some(_) if self.is_starter => drop(session.cancel(id, SIGPIPE)),
                         Some(_) => return Err(reader_left()),
                         None => {}
                     }

@@ -48,8 +48,9 @@ impl Copy {
     }
 }
 
-fn in_session(place: &Path) -> Option<(&str, &Path)> {
-    let bytes = place.as_os_str().as_bytes();
+/// Splits `ID:PATH`. `None` for a path on this machine.
+fn in_session(argument: &Path) -> Option<(&str, &Path)> {
+    let bytes = argument.as_os_str().as_bytes();
     let (id, path) = bytes.split_at(bytes.iter().position(|byte| *byte == b':')?);
     let id = str::from_utf8(id).ok().filter(|id| !id.is_empty() && !id.contains('/'))?;
     Some((id, Path::new(OsStr::from_bytes(if path == b":" { b"." } else { &path[1..] }))))

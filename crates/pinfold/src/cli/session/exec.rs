@@ -8,7 +8,7 @@ use clap::Args;
 use pinfold::{CommandInfo, Control, Job, Outcome, Result, RunOptions, Session};
 use pinfold_model::units::parse_millis;
 
-use super::attach::Attached;
+use super::attach::AttachedCommand;
 use super::{find, open, open_unswept};
 use crate::cli::job_flags::{flag, variables};
 use crate::cli::report::ReportFlags;
@@ -72,10 +72,13 @@ impl Exec {
     }
 
     pub(super) fn execute(self) -> Result<u8> {
-        let (pinfold, (report, usable)) = (open_unswept()?, self.report.prepare());
-        let (control, streams) = (Control::default(), Streams::default());
+        let pinfold = open_unswept()?;
+        let (report, usable) = self.report.prepare();
+        let control = Control::default();
+        let streams = Streams::default();
         let started = usable.and_then(|()| {
-            let (session, exec) = (find(&pinfold, &self.id)?, self.exec()?);
+            let session = find(&pinfold, &self.id)?;
+            let exec = self.exec()?;
             if !self.detach {
                 signals::forward(control.clone());
             }
@@ -88,16 +91,21 @@ impl Exec {
             }
             Ok((command, session)) if self.detach => {
                 warn_if_unstarted(&*session, &command);
-                return if self.report.json {
-                    output::json(&command)
+                if self.report.json {
+                    output::json(&command)?;
                 } else {
-                    output::data(&command.id)
+                    output::data(&command.id)?;
                 }
-                .map(|()| 0);
+                return Ok(0);
             }
             Ok((command, session)) => {
-                let attached =
-                    Attached { session, command, control, streams: &streams, is_owner: true };
+                let attached = AttachedCommand {
+                    session,
+                    command,
+                    control,
+                    streams: &streams,
+                    is_starter: true,
+                };
                 attached.follow(self.interactive, (!self.report.json).then_some(0))?
             }
         };
@@ -125,19 +133,22 @@ pub(super) fn warn_if_unstarted(session: &dyn Session, command: &CommandInfo) {
 
 impl Attach {
     pub(super) fn execute(self) -> Result<u8> {
-        let (session, (report, usable)) = (open(&self.id)?, self.report.prepare());
-        let (command, streams) = (usable.and(session.command(&self.command))?, Streams::default());
+        let session = open(&self.id)?;
+        let (report, usable) = self.report.prepare();
+        usable?;
+        let command = session.command(&self.command)?;
+        let streams = Streams::default();
         let control = Control::default();
         // Otherwise a signal ends only this process, and the command goes on.
         if command.terminal && io::stdin().is_terminal() {
             signals::forward_resizes(control.clone());
         }
-        let attached = Attached {
+        let attached = AttachedCommand {
             session: session.into(),
             command,
             control,
             streams: &streams,
-            is_owner: false,
+            is_starter: false,
         };
         let outcome =
             attached.follow(self.interactive, (!self.report.json).then_some(self.cursor))?;

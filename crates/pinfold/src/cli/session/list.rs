@@ -1,8 +1,9 @@
-//! `pinfold session ls`
+//! `pinfold session ls`: lists sessions, or one session's commands.
 
 use clap::Args;
 use pinfold::{CommandInfo, Pinfold, Result, SessionInfo, SessionState};
-use pinfold_engine::now_unix;
+use pinfold_model::ListFilter;
+use pinfold_state::now_unix;
 use serde::Serialize;
 use serde_json::json;
 
@@ -15,12 +16,18 @@ const COMMAND_WIDTH: usize = 60;
 pub(in crate::cli) struct List {
     /// List this session's commands
     id: Option<String>,
-    /// Include sessions that have ended
+    /// Include sessions that have ended and are not kept
     #[arg(short, long)]
     all: bool,
     /// List only the sessions of this task
     #[arg(long, value_name = "ID", conflicts_with = "id")]
     task_id: Option<String>,
+    /// List only the sessions with this name
+    #[arg(long, conflicts_with = "id")]
+    name: Option<String>,
+    /// List only the sessions that have this label, or with no value, any value for it
+    #[arg(long, value_name = "KEY[=VALUE]", conflicts_with = "id")]
+    label: Vec<String>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -38,28 +45,35 @@ impl List {
                 command_row,
             );
         }
+        let filter = ListFilter::parse(self.name.as_deref(), &self.label)?;
         let mut sessions = pinfold.engine().sessions(None)?;
-        sessions.retain(|session| self.all || session.state != SessionState::Ended);
+        sessions.retain(|session| self.all || session.keep || session.state != SessionState::Ended);
+        sessions.retain(|session| filter.matches(session.name.as_deref(), &session.labels));
         sessions.retain(|session| self.task_id.is_none() || session.task_id == self.task_id);
         output::listing(
             self.json,
-            ["ID", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE"],
+            ["ID", "NAME", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE"],
             &sessions,
             session_row,
         )
     }
 }
 
-fn session_row(session: &SessionInfo) -> [String; 6] {
+fn session_row(session: &SessionInfo) -> [String; 7] {
     let now = now_unix();
     let (state, left) = match &session.outcome {
-        Some(outcome) => (format!("ended ({})", word(outcome.status)), "-".to_owned()),
-        None => {
-            (word(session.state), format!("{} min", session.expires_unix.saturating_sub(now) / 60))
+        Some(outcome) if session.keep => {
+            (format!("kept ({})", json_name(outcome.status)), "-".to_owned())
         }
+        Some(outcome) => (format!("ended ({})", json_name(outcome.status)), "-".to_owned()),
+        None => (
+            json_name(session.state),
+            format!("{} min", session.expires_unix.saturating_sub(now) / 60),
+        ),
     };
     [
         session.id.clone(),
+        session.name.clone().unwrap_or("-".into()),
         state,
         output::ago(session.created_unix),
         left,
@@ -71,14 +85,14 @@ fn session_row(session: &SessionInfo) -> [String; 6] {
 fn command_row(command: &CommandInfo) -> [String; 5] {
     [
         command.id.clone(),
-        command.status.map_or("running".into(), word),
+        command.status.map_or("running".into(), json_name),
         command.exit_code.map_or("-".into(), |code| code.to_string()),
         output::ago(command.started_unix),
         command.command.join(" ").chars().take(COMMAND_WIDTH).collect(),
     ]
 }
 
-/// As it is spelled in JSON.
-fn word(value: impl Serialize) -> String {
+/// A status or a state as it is spelled in JSON.
+fn json_name(value: impl Serialize) -> String {
     json!(value).as_str().unwrap_or_default().to_owned()
 }

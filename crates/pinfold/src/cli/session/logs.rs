@@ -1,4 +1,4 @@
-//! `pinfold session logs`
+//! `pinfold session logs`: prints what a session's commands, or its supervisor, have written.
 
 use std::io::Write;
 use std::time::Duration;
@@ -24,6 +24,9 @@ pub(in crate::cli) struct Logs {
     /// Skip this many bytes of the command's output
     #[arg(long, requires = "command")]
     cursor: Option<u64>,
+    /// Print the diagnostics of the session's supervisor, in place of commands' output
+    #[arg(long, conflicts_with_all = ["command", "follow", "json"])]
+    supervisor: bool,
     /// Print a line of JSON for each piece, with its bytes in base64 and the cursor after it
     #[arg(long)]
     json: bool,
@@ -31,15 +34,20 @@ pub(in crate::cli) struct Logs {
 
 impl Logs {
     pub(super) fn execute(self) -> Result<()> {
-        let (session, streams) = (open(&self.id)?, Streams::default());
+        let session = open(&self.id)?;
+        if self.supervisor {
+            return output::text(&session.diagnostics()?);
+        }
+        let streams = Streams::default();
         let commands = match self.command {
             Some(command) => vec![command],
             None => session.commands()?.into_iter().map(|command| command.id).collect(),
         };
         let mut sinks = streams.outputs();
-        for (left, command) in (0..commands.len()).rev().zip(commands) {
-            let until = if self.follow && left == 0 { Until::Closed } else { Until::Now };
-            let mut reader = session.output(&command, self.cursor.unwrap_or(0), until)?;
+        for command in &commands {
+            let is_last = commands.last() == Some(command);
+            let until = if self.follow && is_last { Until::Closed } else { Until::Now };
+            let mut reader = session.output(command, self.cursor.unwrap_or(0), until)?;
             loop {
                 let written = match reader.next(Duration::MAX)? {
                     None => continue,

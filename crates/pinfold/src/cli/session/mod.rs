@@ -1,4 +1,4 @@
-//! `pinfold session`
+//! `pinfold session`: its subcommands, and how they find the session that they are about.
 
 mod attach;
 mod copy;
@@ -8,7 +8,7 @@ mod logs;
 mod new;
 
 use clap::Subcommand;
-use pinfold::{Error, Pinfold, Result, Session};
+use pinfold::{Attachment, Error, Pinfold, Result, Session};
 use pinfold_model::code;
 use rustix::process::Signal;
 use signal_hook::low_level::signal_name;
@@ -61,7 +61,14 @@ pub(super) enum SessionCommand {
     },
     /// Start an independent session from this one's present files, and print its id
     Fork { id: String },
-    /// End a session; its record and logs stay for a day
+    /// Start a stopped session again, if it was made with --keep, and print its id
+    Start {
+        id: String,
+        /// Describe the session in JSON, in place of its id
+        #[arg(long)]
+        json: bool,
+    },
+    /// End a session; its record and logs stay for a day, or with its files until `rm` if it is kept
     Stop {
         id: String,
         /// Kill its processes at once, with no grace period
@@ -70,7 +77,7 @@ pub(super) enum SessionCommand {
         #[command(flatten)]
         report: ReportFlags,
     },
-    /// Stop sessions at once, and delete their records and logs
+    /// Stop sessions at once, and delete their records, logs and kept files
     Rm {
         #[arg(required = true)]
         ids: Vec<String>,
@@ -99,49 +106,75 @@ impl SessionCommand {
             Self::Pause { id } => open(&id)?.pause(),
             Self::Resume { id } => open(&id)?.resume(),
             #[cfg(local)]
-            Self::Snapshot { id, name, output } => {
-                let (pinfold, name) =
-                    (Pinfold::open_default()?, flag("NAME", &name, super::image::image_name)?);
-                let digest = find(&pinfold, &id)?.snapshot(name.as_ref())?.digest.to_string();
-                // Printed first, so that the snapshot is not lost with a file that cannot be written.
-                if output.as_deref().is_none_or(|file| file != "-") {
-                    output::data(&digest)?;
-                }
-                output.map_or(Ok(()), |file| {
-                    super::image::save(pinfold.local().images(), &digest, &file)
-                })
-            }
-            Self::Fork { id } => {
-                prepare_process();
-                let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
-                let parent = find(&pinfold, &id)?;
-                new::announce(
-                    &*pinfold.engine().fork_session(&*parent, &|notice| bar.show(&notice))?,
-                    false,
-                )
-            }
-            Self::Stop { id, now, report } => {
-                let (session, (report, usable)) = (open(&id)?, report.prepare());
-                usable?;
-                let outcome = session.stop(now)?;
-                warn_about_volumes(&outcome);
-                match outcome.error.clone() {
-                    Some(error) if error.code != code::SYNC_FAILED => output::warning(&format!(
-                        "the session did not end in the usual way: {error}"
-                    )),
-                    error => error.iter().for_each(output::error),
-                }
-                let synced = outcome.volumes.iter().all(|volume| volume.error.is_none());
-                return report.write(&outcome).map(|()| (!synced).into());
-            }
-            Self::Rm { ids } => {
-                let errors =
-                    ids.iter().filter_map(|id| open(id).and_then(|session| session.remove()).err());
-                return Ok(errors.map(|error| output::error(&error)).count().min(1) as u8);
-            }
+            Self::Snapshot { id, name, output } => snapshot(&id, &name, output.as_deref()),
+            Self::Fork { id } => fork(&id),
+            Self::Start { id, json } => start(&id, json),
+            Self::Stop { id, now, report } => return stop(&id, now, report),
+            Self::Rm { ids } => return Ok(remove(&ids)),
         }
         .map(|()| 0)
     }
+}
+
+#[cfg(local)]
+fn snapshot(id: &str, name: &Option<String>, file: Option<&std::path::Path>) -> Result<()> {
+    let pinfold = Pinfold::open_default()?;
+    let name = flag("NAME", name, super::image::image_name)?;
+    let digest = find(&pinfold, id)?.snapshot(name.as_ref())?.digest.to_string();
+    // The digest is printed first, so that the snapshot is not lost with a file that cannot be written.
+    if file.is_none_or(|file| file != "-") {
+        output::data(&digest)?;
+    }
+    file.map_or(Ok(()), |file| super::image::save(pinfold.local().images(), &digest, file))
+}
+
+fn fork(id: &str) -> Result<()> {
+    prepare_process();
+    let pinfold = Pinfold::open_default()?;
+    let parent = find(&pinfold, id)?;
+    let progress = FetchBar::default();
+    let fork = pinfold.engine().fork_session(&*parent, &|notice| progress.show(&notice))?;
+    new::announce_new(&*fork, false)
+}
+
+fn start(id: &str, json: bool) -> Result<()> {
+    prepare_process();
+    let pinfold = Pinfold::open_default()?;
+    let stopped = find(&pinfold, id)?;
+    let progress = FetchBar::default();
+    let attachment =
+        Attachment { notify: &|notice| progress.show(&notice), ..Attachment::default() };
+    new::describe(&*pinfold.engine().start_kept_session(&*stopped, attachment)?, json)
+}
+
+/// Exits with 1 if a volume's final sync failed.
+fn stop(id: &str, now: bool, report: ReportFlags) -> Result<u8> {
+    let session = open(id)?;
+    let (report, usable) = report.prepare();
+    usable?;
+    let outcome = session.stop(now)?;
+    warn_about_volumes(&outcome);
+    match &outcome.error {
+        Some(error) if error.code == code::SYNC_FAILED => output::error(error),
+        Some(error) => {
+            output::warning(&format!("the session did not end in the usual way: {error}"))
+        }
+        None => {}
+    }
+    report.write(&outcome)?;
+    Ok(outcome.volumes.iter().any(|volume| volume.error.is_some()).into())
+}
+
+/// One that cannot be removed does not keep the others.
+fn remove(ids: &[String]) -> u8 {
+    let mut status = 0;
+    for id in ids {
+        if let Err(error) = open(id).and_then(|session| session.remove()) {
+            output::error(&error);
+            status = 1;
+        }
+    }
+    status
 }
 
 /// With hundreds of sessions alive, a sweep would take longer than a command does.
@@ -164,14 +197,14 @@ fn open(id: &str) -> Result<Box<dyn Session>> {
     find(&despite_settings(open_unswept())?, id)
 }
 
-/// By its id, or by enough of the start of it.
+/// Finds a session by its id or name, or by enough of the start of its id.
 fn find(pinfold: &Pinfold, id: &str) -> Result<Box<dyn Session>> {
     pinfold.session(id).or_else(|error| {
         let mut all = pinfold.engine().sessions(None)?;
         all.retain(|session| !id.is_empty() && session.id.starts_with(id));
         match &all[..] {
             [] if error.code != code::SESSION_NOT_FOUND => Err(error),
-            [] => Err(Error { hint: "see `pinfold session ls --all`".into(), ..error }),
+            [] => Err(error.with_hint("see `pinfold session ls --all`")),
             [session] => pinfold.session(&session.id),
             several => {
                 let message = format!("{} sessions' ids start with {id}", several.len());

@@ -1,13 +1,13 @@
-//! `pinfold session new`
+//! `pinfold session new`: starts a session and prints its id.
 
 use std::io;
 use std::time::Duration;
 
 use clap::Args;
 use pinfold::{Attachment, Error, Exec, Job, Pinfold, Result, RunOptions, Session, SessionSpec};
-use pinfold_engine::new_id;
 use pinfold_model::units::parse_millis;
 use pinfold_model::{Digest, code};
+use pinfold_state::new_id;
 use serde_json::json;
 
 use super::exec::warn_if_unstarted;
@@ -27,6 +27,9 @@ pub(in crate::cli) struct New {
     /// End the session after this long with no command running and no file in transfer
     #[arg(long, value_name = "TIME", help_heading = "Limits")]
     idle_timeout: Option<String>,
+    /// Keep the session's files when it stops, until `session rm`, so that `session start` can run it again
+    #[arg(long)]
+    keep: bool,
     #[command(flatten)]
     operator: OperatorFlags,
     /// Keep the first command's input open, for `session attach -i`
@@ -38,6 +41,7 @@ pub(in crate::cli) struct New {
     /// Describe the session in JSON, in place of its id
     #[arg(long, help_heading = "Input and output")]
     json: bool,
+    /// Accepted only to say where it belongs
     #[arg(long, hide = true)]
     result: Option<String>,
 }
@@ -64,17 +68,18 @@ impl New {
         let context = first.as_ref().map(|exec| Digest::of(json!(exec.command).to_string()));
         let first_command = first.as_ref().map(|exec| exec.command.clone());
         let options = RunOptions { context, first_command, ..self.operator.options()? };
-        let spec = SessionSpec { job, options, idle_timeout };
+        let spec = SessionSpec { job, options, idle_timeout, keep: self.keep };
 
         prepare_process();
-        let (pinfold, bar) = (Pinfold::open_default()?, FetchBar::default());
+        let pinfold = Pinfold::open_default()?;
+        let progress = FetchBar::default();
         let admission = pinfold.engine().admit_session(&new_id(), &spec)?;
         let is_repeat = admission.is_repeat();
         // Standard output is for the session's id.
         let attachment = Attachment {
             stdout: Box::new(io::stderr()),
             stderr: Box::new(io::stderr()),
-            notify: &|notice| bar.show(&notice),
+            notify: &|notice| progress.show(&notice),
             ..Attachment::default()
         };
         let session = pinfold.engine().open_session(admission, attachment)?;
@@ -82,12 +87,20 @@ impl New {
             let command = session.start(&first).inspect_err(|_| drop(session.remove()))?;
             warn_if_unstarted(&*session, &command);
         }
-        announce(&*session, self.json).map(|()| 0)
+        if is_repeat {
+            describe(&*session, self.json)?;
+        } else {
+            announce_new(&*session, self.json)?;
+        }
+        Ok(0)
     }
 }
 
-/// A session whose id cannot be printed would only be in the way.
-pub(super) fn announce(session: &dyn Session, json: bool) -> Result<()> {
-    let printed = if json { output::json(&session.info()?) } else { output::data(session.id()) };
-    printed.inspect_err(|_| drop(session.remove()))
+/// A new session whose id cannot be printed would only be in the way, and is removed.
+pub(super) fn announce_new(session: &dyn Session, json: bool) -> Result<()> {
+    describe(session, json).inspect_err(|_| drop(session.remove()))
+}
+
+pub(super) fn describe(session: &dyn Session, json: bool) -> Result<()> {
+    if json { output::json(&session.info()?) } else { output::data(session.id()) }
 }

@@ -90,12 +90,13 @@ fn a_job_whose_server_dies_is_charged_and_never_run_again() {
 }
 
 #[test]
-fn a_sandbox_goes_when_its_keeper_is_killed_even_with_its_reaper() {
+fn a_sandbox_goes_when_its_supervisor_is_killed_even_with_its_reaper() {
     let far = Far::new("remote");
-    for helpers in [&["--keep-delegated"][..], &["--reap-delegated", "--keep-delegated"]] {
+    for kills_reaper in [false, true] {
         let id = far.pinfold(&format!("session new {}", far.flags)).ok().trim().to_owned();
-        for flag in helpers {
-            let line = format!("pinfold\0{flag}\0{}\0{id}\0", far.path("home").display());
+        let reaper = format!("pinfold\0--reap-delegated\0{}\0{id}\0", far.path("home").display());
+        let supervisor = format!("pinfold\0--supervise-delegated-session\0{id}\0");
+        for line in kills_reaper.then_some(reaper).into_iter().chain([supervisor]) {
             let is_it = |pid: &i32| {
                 fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|own| own == line.as_bytes())
             };

@@ -1,6 +1,6 @@
 //! What a delegated session keeps on this machine: its logs and its outcome.
 
-use pinfold::Status;
+use pinfold::{SessionInfo, SessionState, Status};
 
 use super::far::Far;
 use crate::rig::{Ran, binary};
@@ -47,6 +47,44 @@ fn an_agents_ended_sessions_are_bounded() {
             .ok()
             .contains(r#""lost_bytes":5488895"#)
     });
+}
+
+#[test]
+fn a_delegated_session_has_a_name_pauses_and_keeps_diagnostics() {
+    let far = Far::new("remote");
+    let id = new_session(&far, "--name far");
+    far.pinfold("session new --name far --provider local").error("name-in-use");
+    far.pinfold("session pause far").ok();
+    let listed: Vec<SessionInfo> =
+        serde_json::from_str(&far.pinfold("session ls --json").ok()).unwrap();
+    assert_eq!(listed[0].state, SessionState::Paused);
+    far.pinfold("session exec far -- true").error("session-paused");
+    far.pinfold("session cp far:file -").error("session-paused");
+    far.pinfold("session resume far").ok();
+    far.pinfold("session exec far -- true").ok();
+    assert_eq!(far.stop(&id).name.as_deref(), Some("far"));
+    assert!(far.pinfold("session logs far --supervisor").ok().contains("delete_sandbox"));
+}
+
+/// The file is as the first release wrote it, with this test's server and session in it.
+#[test]
+fn a_sandbox_that_a_cleanup_file_of_version_1_names_is_deleted() {
+    let far = Far::new("remote");
+    let url = far.far.logged("listening")[0]["url"].to_string();
+    let id = far.far.pinfold("session new --agent ada --image").arg(&far.image).ok();
+    let file = format!(
+        r#"{{"version":1,"provider":"remote","settings":{{"kind":"remote","url":{url},"key":null,
+        "program":[],"signer":null,"image":null,"waive":[],"prices":null,"max_memory_mb":null,
+        "max_cpu_cores":null,"max_disk_mb":null,"max_time_secs":null,"relays":[],"sellers":[],
+        "quote_wait_ms":null,"keep_awake_ms":null}},"handle":"sessions/{}"}}"#,
+        id.trim()
+    );
+    let path = format!("home/delegated/notes/{}.json", "a".repeat(32));
+    far.write(&path, file);
+    far.host("touch").args(["-d", "-2 minutes", &path]).ok();
+    assert_eq!(far.sandboxes(), 1);
+    far.pinfold("session ls").ok();
+    far.assert_clean();
 }
 
 #[test]

@@ -2,9 +2,14 @@
 
 mod capacity;
 mod command_line;
+mod diagnostics;
 mod elsewhere;
 mod ended;
+mod formats;
 pub(crate) mod full_disk;
+mod kept;
+mod names;
 mod output;
+mod protocol;
 mod starting;
 mod terminal;

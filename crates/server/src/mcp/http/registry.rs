@@ -196,6 +196,7 @@ impl SessionHost for AgentHost {
             job: settings.sandbox.clone(),
             options: self.agent.run_options(),
             idle_timeout: Some(settings.idle_timeout()),
+            ..SessionSpec::default()
         };
         let link = SessionLink {
             version: LINK_VERSION,

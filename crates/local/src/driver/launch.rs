@@ -1,0 +1,144 @@
+//! Carries out a [`LaunchPlan`]: takes the sandbox's share of the machine, and launches it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use pinfold_image::Image;
+use pinfold_model::{Exec, Job, Result};
+use pinfold_sandbox::{Cgroup, ProcessTree, Runtime, SandboxCommand, ScratchKind};
+use serde::{Deserialize, Serialize};
+
+use super::failures::{StartFailure, out_of_memory_error};
+use super::{LocalDriver, Workload, streams};
+use crate::allocation_file::AllocationFile;
+use crate::attached::AttachedVolumes;
+use crate::command::{Environment, Invocation};
+use crate::gpu::GpuGrant;
+use crate::prepare::LaunchPlan;
+
+/// A working folder that takes longer to enter, on a slow volume, is left for the first command to try.
+const WORKING_DIR_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A sandbox's share of the machine. Its file goes after the cgroups that the file names, and GPUs are
+/// cleared once both have gone.
+pub(super) struct Allocation {
+    pub(super) cgroup: Cgroup,
+    _file: AllocationFile,
+    _gpus: Option<GpuGrant>,
+}
+
+/// What a snapshot needs to know about a session's scratch.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ScratchLayout {
+    /// Each folder at its top, and where that shows in the sandbox.
+    pub(crate) folders: Vec<(String, PathBuf)>,
+    /// The user and group of the session, inside the sandbox.
+    pub(crate) owner: (u32, u32),
+    /// As the job named it, if it did.
+    pub(crate) user: Option<String>,
+}
+
+impl LocalDriver {
+    pub(crate) fn launch_job(
+        plan: LaunchPlan,
+        volumes: AttachedVolumes,
+        gpus: Option<GpuGrant>,
+        invocation: Invocation,
+    ) -> Result<Self> {
+        Self::launch(plan, volumes, gpus, |cgroup| Workload::Job {
+            invocation,
+            cpu_before: cgroup.cpu_time(),
+            tried_network: false,
+        })
+    }
+
+    pub(crate) fn launch_session(
+        plan: LaunchPlan,
+        volumes: AttachedVolumes,
+        gpus: Option<GpuGrant>,
+        job: &Job,
+        environment: Environment,
+        image_lease: Option<Image>,
+    ) -> Result<Self> {
+        let has_command_cgroups = plan.sandbox.runtime != Runtime::Runsc;
+        let first_invocation = job
+            .working_dir
+            .as_ref()
+            .map(|_| environment.invocation(&Exec::new(["true"]).within(job), false))
+            .transpose()?;
+        let workload = Workload::Session {
+            job: Box::new(job.clone()),
+            environment: Box::new(environment),
+            command_limits: has_command_cgroups.then_some(plan.enforcement.cgroup),
+            scratch: ScratchLayout {
+                folders: plan.sandbox.scratch_places(),
+                owner: (plan.sandbox.user.uid, plan.sandbox.user.gid),
+                user: job.user.clone(),
+            },
+        };
+        let mut driver = Self::launch(plan, volumes, gpus, |_| workload)?;
+        driver.image_lease = image_lease;
+        if has_command_cgroups {
+            driver.cgroup().subdivide()?;
+        }
+        if let Some(invocation) = first_invocation {
+            driver.check_working_dir(&invocation)?;
+        }
+        Ok(driver)
+    }
+
+    #[tracing::instrument(name = "launch_sandbox", level = "debug", skip_all)]
+    fn launch(
+        plan: LaunchPlan,
+        volumes: AttachedVolumes,
+        gpus: Option<GpuGrant>,
+        workload: impl FnOnce(&Cgroup) -> Workload,
+    ) -> Result<Self> {
+        let allocation = allocate(&plan, gpus)?;
+        let cgroup = &allocation.cgroup;
+        let limits = plan.enforcement.limits;
+        let mut sandbox = volumes.launch(&plan.sandbox, cgroup).map_err(|error| {
+            if cgroup.oom_kills() > Some(0) { out_of_memory_error(&limits, cgroup) } else { error }
+        })?;
+        let gate = plan.gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
+        Ok(Self {
+            workload: workload(cgroup),
+            sandbox,
+            commands: BTreeMap::new(),
+            volumes,
+            gate,
+            allocation,
+            image_lease: None,
+            runtime: plan.sandbox.runtime,
+            limits,
+            provenance: plan.provenance,
+            is_scratch_on_disk: plan.sandbox.scratch != ScratchKind::Memory,
+            events: VecDeque::new(),
+            released_oom_kills: 0,
+        })
+    }
+
+    /// A command with no program to try goes as far as making and entering its working folder.
+    fn check_working_dir(&mut self, invocation: &Invocation) -> Result<()> {
+        let command = SandboxCommand { paths: &[], ..invocation.command() };
+        let spawned = streams::spawn(&mut self.sandbox, &command, None, ProcessTree::default())?;
+        let reason = spawned.exec_report.wait(WORKING_DIR_TIMEOUT).and_then(Result::err);
+        match reason.map(|reason| StartFailure::new(reason, invocation)) {
+            Some(StartFailure::Refusal(error)) => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Takes the sandbox's share of the machine's capacity, and makes its cgroups.
+#[tracing::instrument(level = "debug", skip_all)]
+fn allocate(plan: &LaunchPlan, gpus: Option<GpuGrant>) -> Result<Allocation> {
+    let LaunchPlan { id, hierarchies, enforcement, jobs_folder, .. } = plan;
+    let share = enforcement.share();
+    let write_file = || AllocationFile::write(jobs_folder, id, hierarchies.paths(id), share);
+    let file = plan.capacity.reserve(share, write_file)?;
+    let cgroup = Cgroup::create(hierarchies, id, &enforcement.cgroup)?;
+    let gpus = gpus.map(|grant| grant.hand_to(id)).transpose()?;
+    Ok(Allocation { cgroup, _file: file, _gpus: gpus })
+}

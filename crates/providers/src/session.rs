@@ -1,0 +1,180 @@
+//! Sessions at a delegating provider.
+//!
+//! Each has a supervisor on this machine, as a local one does, since few services can hold a command's streams
+//! for a later client. Clients use the session's files straight at the service.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pinfold_engine::{
+    Control, EndedSession, Files, Notice, ProviderSettings, Request, Session, SessionProvider,
+    SessionStart,
+};
+use pinfold_model::{Error, Job, Limits, Result, SessionInfo, SessionState, code};
+use pinfold_session::{
+    AccessKind, DirectSession, DriverClient, LaunchContext, LaunchedSandbox, SessionPlan,
+    SessionStore,
+};
+use pinfold_state::State;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::backend::DelegatedSandbox;
+use crate::cleanup::CleanupFile;
+use crate::container::resolved_settings;
+use crate::context::ProviderContext;
+use crate::delegate::Delegate;
+use crate::driver::DelegatedDriver;
+use crate::plan::DelegationPlan;
+
+pub(crate) const SUPERVISOR_FLAG: &str = "--supervise-delegated-session";
+
+/// A sandbox that has been created. It goes to the supervisor, and into the record for clients.
+#[derive(Serialize, Deserialize)]
+struct CreatedSandbox {
+    /// As they were when it was created, so that a later change cannot send its commands elsewhere.
+    settings: ProviderSettings,
+    sandbox: DelegatedSandbox,
+    limits: Limits,
+}
+
+impl CreatedSandbox {
+    fn context(&self, state: &State) -> ProviderContext {
+        let id = self.sandbox.provenance.provider.clone();
+        ProviderContext { id, settings: self.settings.clone(), state: state.clone() }
+    }
+}
+
+impl SessionProvider for Delegate {
+    fn start(
+        &self,
+        request: &Request,
+        start: SessionStart,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Box<dyn Session>> {
+        if start.parent.is_some() {
+            return Err(self.context.unsupported("fork a session"));
+        }
+        // guard: delegated-session-is-not-kept
+        if start.keep {
+            return Err(self.context.unsupported("keep a stopped session's files"));
+        }
+        let began = Instant::now();
+        let enforcement = self.enforcement(request, notify)?;
+        let session = SessionPlan::new(request, start, self.session_settings.log_bytes())?;
+        let cleanup = CleanupFile::new(&self.context, request.id);
+        // Until there is a session to cancel, a signal can simply end this process.
+        let hold_back_start = |notice| {
+            if notice != Notice::Starting {
+                notify(notice);
+            }
+        };
+        let plan = DelegationPlan {
+            request,
+            enforcement: &enforcement,
+            control: &Control::default(),
+            is_session: true,
+            cleanup: &cleanup,
+            notify: &hold_back_start,
+        };
+        let created =
+            tracing::debug_span!("create_sandbox").in_scope(|| self.backend().create(&plan));
+        let started = created.and_then(|sandbox| {
+            self.record_start_time(began);
+            let settings = resolved_settings(&self.context);
+            let created = CreatedSandbox { settings, sandbox, limits: enforcement.limits };
+            session_store(&self.context.state).start(SUPERVISOR_FLAG, &session, &created)
+        });
+        let session = started.inspect_err(|_| {
+            if let Err(error) = cleanup.delete_sandbox(self.backend()) {
+                tracing::debug!(code = error.code, "the sandbox is not deleted yet");
+            }
+        })?;
+        notify(Notice::Starting);
+        Ok(session)
+    }
+
+    fn clones(&self, job: &Job) -> bool {
+        self.backend().clones(job)
+    }
+
+    fn open(&self, id: &str) -> Result<Option<Box<dyn Session>>> {
+        session_store(&self.context.state).open(&self.context.id, id)
+    }
+
+    fn list(&self) -> Result<Vec<SessionInfo>> {
+        Ok(session_store(&self.context.state).list(&self.context.id))
+    }
+
+    fn ids(&self) -> Vec<String> {
+        session_store(&self.context.state).ids()
+    }
+
+    fn ended(&self, id: &str) -> Option<EndedSession> {
+        session_store(&self.context.state).ended(id)
+    }
+}
+
+/// The part of the driver that runs in clients.
+struct DelegatedClient(State);
+
+impl DelegatedClient {
+    fn created_sandbox(&self, session: &DirectSession) -> Result<CreatedSandbox> {
+        let record = session.description();
+        serde_json::from_value(record.driver.clone()).map_err(|cause| {
+            let message = format!("the record of the session {} is damaged", record.info.id);
+            Error::new(code::STATE_UNREADABLE, message, "stop the session").with_source(cause)
+        })
+    }
+}
+
+impl DriverClient for DelegatedClient {
+    fn files(&self, session: &DirectSession) -> Result<Box<dyn Files>> {
+        let access = session.access::<()>(AccessKind::Files)?;
+        // Files are reached by commands in the sandbox, which a pause would hold up.
+        if session.info()?.state == SessionState::Paused {
+            return Err(Error::new(code::SESSION_PAUSED, "the session is paused", "resume it"));
+        }
+        let created = self.created_sandbox(session)?;
+        Ok(created.context(&self.0).backend().files(&created.sandbox, access.hold))
+    }
+}
+
+/// Removes the records of sessions that ended long ago.
+pub(crate) fn expire(state: &State, keep_ended: Duration) {
+    session_store(state).expire(keep_ended);
+}
+
+/// The whole life of a delegated session's supervisor.
+pub(crate) fn supervise() -> io::Result<()> {
+    pinfold_session::supervise(launch)
+}
+
+/// Takes over a sandbox that the session's creator has made.
+fn launch(
+    launch: &LaunchContext,
+    created: CreatedSandbox,
+) -> Result<LaunchedSandbox<DelegatedDriver>> {
+    let context = created.context(launch.state);
+    let client_details = json!(created);
+    let CreatedSandbox { sandbox, limits, .. } = created;
+    let cleanup = CleanupFile::take_over(&context, &launch.plan.id, &sandbox.handle)?;
+    let provenance = sandbox.provenance.clone();
+    Ok(LaunchedSandbox {
+        limits,
+        image: provenance.image.clone().or(provenance.handle.clone()).unwrap_or_default(),
+        image_digest: sandbox.image_digest,
+        working_dir: sandbox.folder.clone(),
+        provenance,
+        client_details,
+        // Deleting the sandbox waits for the service.
+        has_slow_teardown: true,
+        driver: DelegatedDriver::for_session(&context, sandbox, cleanup)?,
+    })
+}
+
+fn session_store(state: &State) -> SessionStore {
+    let driver = Arc::new(DelegatedClient(state.clone()));
+    SessionStore { state: state.clone(), folder: "delegated/sessions", driver }
+}
