@@ -20,6 +20,8 @@ use serde::{Deserialize, Serialize};
 pub use self::ended::{EndedSession, EndedSessions, check_commands_kept};
 use crate::{Notice, Request, RunOptions, lacks};
 
+pub use self::{CommandProcess as Process, FolderChange as Change, FolderWatch as Watch}; // TRANSITION
+
 /// How long after its start a command waits for a reader that has not been opened yet. Its starter may never
 /// mean to read.
 pub const STARTER_GRACE: Duration = Duration::from_secs(10);
@@ -117,7 +119,7 @@ pub trait Session: Send + Sync {
     fn start(&self, exec: &Exec) -> Result<CommandInfo>;
 
     /// The commands whose own process is alive, oldest first.
-    fn processes(&self) -> Result<Vec<Process>> {
+    fn processes(&self) -> Result<Vec<CommandProcess>> {
         Err(lacks(&self.info()?.provider, "a list of processes"))
     }
 
@@ -154,7 +156,7 @@ pub trait Session: Send + Sync {
     fn files(&self) -> Result<Box<dyn Files>>;
 
     /// Reports what changes in a folder from now on. The session is not idle while this is held.
-    fn watch(&self, _folder: &Path, _recursive: bool) -> Result<Box<dyn Watch>> {
+    fn watch(&self, _folder: &Path, _recursive: bool) -> Result<Box<dyn FolderWatch>> {
         Err(lacks(&self.info()?.provider, "watches on files"))
     }
 
@@ -201,7 +203,7 @@ pub trait Session: Send + Sync {
 
 /// A command whose own process is alive.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Process {
+pub struct CommandProcess {
     /// Its command's id.
     pub command: String,
     /// Inside the sandbox.
@@ -229,9 +231,9 @@ pub enum Readiness<'a> {
 }
 
 /// Reports the changes in one of a session's folders.
-pub trait Watch: Send {
+pub trait FolderWatch: Send {
     /// Empty if nothing changed within `timeout`. After an error, changes have been missed.
-    fn next(&mut self, timeout: Duration) -> Result<Vec<Change>>;
+    fn next(&mut self, timeout: Duration) -> Result<Vec<FolderChange>>;
 
     /// `None` if it can only be asked again later.
     fn readiness(&self) -> Option<Readiness<'_>> {
@@ -240,7 +242,7 @@ pub trait Watch: Send {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Change {
+pub struct FolderChange {
     /// From the watched folder.
     pub path: PathBuf,
     pub kind: ChangeKind,

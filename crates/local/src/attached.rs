@@ -7,7 +7,9 @@ use pinfold_engine::{Assignment, GrantedVolume, Request, Secrets, VolumeKey};
 use pinfold_model::{Error, Result, VolumeReport, code};
 use pinfold_sandbox::{Cgroup, Plan, ProcessUsage, Sandbox, fuse_obstacle};
 use pinfold_state::State;
-use pinfold_volume::{Attachment, Catalog, Fence, Limits, Logins, Mounting, Volume};
+use pinfold_volume::{
+    CommitFence, LoginLookup, MountOptions, Volume, VolumeCatalog, VolumeLimits, VolumeMount,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Local;
@@ -29,7 +31,7 @@ pub(crate) struct VolumePlan {
 }
 
 /// In the order of the job, and so of the plan.
-pub(crate) struct AttachedVolumes(Vec<Attachment>);
+pub(crate) struct AttachedVolumes(Vec<VolumeMount>);
 
 pub(crate) fn check_mountable(request: &Request) -> Result<()> {
     let obstacle = request.volumes.first().and_then(|_| fuse_obstacle());
@@ -63,7 +65,7 @@ impl VolumePlan {
     }
 
     #[tracing::instrument(name = "attach_volume", level = "debug", skip_all)]
-    fn attach_one(&self, state: &State, granted: &GrantedVolume) -> Result<Attachment> {
+    fn attach_one(&self, state: &State, granted: &GrantedVolume) -> Result<VolumeMount> {
         let name = &granted.attachment.volume_name;
         let volume = match (&granted.key, &self.assignment) {
             (Some(key), Some(task)) => self.open_submitters(state, name, key, task)?,
@@ -73,7 +75,7 @@ impl VolumePlan {
                 catalog.open(self.agent.as_deref(), name)?
             }
         };
-        let mounting = Mounting {
+        let options = MountOptions {
             // This machine runs only what it has admitted itself.
             issuer_address: &self.runner_address,
             runner_address: &self.runner_address,
@@ -81,7 +83,7 @@ impl VolumePlan {
             sync_interval: Duration::from_millis(granted.attachment.sync_interval_ms),
             cache_bytes: self.cache_bytes,
         };
-        volume.attach(&granted.capability, mounting)
+        volume.attach(&granted.capability, options)
     }
 
     /// Opens a volume with the key and the logins that a fleet's submitter sent, never this machine's.
@@ -105,14 +107,15 @@ impl VolumePlan {
                 Error::new(code::SECRET_NOT_FOUND, message, "submit it again")
             })
         };
-        let fence = Fence { holder: task.task_id.clone(), admit };
+        let fence = CommitFence { holder: task.task_id.clone(), admit };
         let catalog = self.catalog(state, Arc::new(login));
         catalog.borrow(&key.key, &self.borrowed_stores, &self.runner_address, fence)
     }
 
-    fn catalog(&self, state: &State, logins: Arc<Logins>) -> Catalog {
-        let limits = Limits { keep_history: self.keep_history, agent_bytes: self.agent_bytes };
-        Catalog::new(&state.home().join("volumes"), logins, limits)
+    fn catalog(&self, state: &State, logins: Arc<LoginLookup>) -> VolumeCatalog {
+        let limits =
+            VolumeLimits { keep_history: self.keep_history, agent_bytes: self.agent_bytes };
+        VolumeCatalog::new(&state.home().join("volumes"), logins, limits)
     }
 }
 
@@ -125,18 +128,18 @@ impl AttachedVolumes {
 
     /// Call this before killing anything, since a process that waits for a volume cannot die.
     pub(crate) fn hurry(&self) {
-        self.0.iter().for_each(Attachment::hurry);
+        self.0.iter().for_each(VolumeMount::hurry);
     }
 
     /// Ends the sandbox, and starts every volume's final sync.
     pub(crate) fn end(&mut self, sandbox: Sandbox, cgroup: &Cgroup) -> Option<ProcessUsage> {
         self.hurry();
-        sandbox.finish(cgroup, || self.0.iter_mut().for_each(Attachment::close))
+        sandbox.finish(cgroup, || self.0.iter_mut().for_each(VolumeMount::close))
     }
 
     /// Waits for the final syncs.
     pub(crate) fn finish(mut self) -> Vec<VolumeReport> {
-        self.0.iter_mut().for_each(Attachment::secure);
-        self.0.into_iter().map(Attachment::finish).collect()
+        self.0.iter_mut().for_each(VolumeMount::secure);
+        self.0.into_iter().map(VolumeMount::finish).collect()
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use pinfold_egress::Gate;
 use pinfold_engine::{GrantedSecret, Notice, Request};
-use pinfold_image::{Fetch, Image, ImageConfig, LayerStack, Progress};
+use pinfold_image::{FetchOptions, Image, ImageConfig, LayerStack, PullProgress};
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, ImageRef, Job, Provenance, Result, code};
 use pinfold_sandbox::{Hierarchies, Plan, Runtime};
@@ -95,10 +95,10 @@ impl Local {
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Option<Image>> {
         let Request { job, options, vetting, reservation, .. } = *request;
-        let progress = |Progress { done_bytes, total_bytes }| {
+        let progress = |PullProgress { done_bytes, total_bytes }| {
             notify(Notice::Fetching { done_bytes, total_bytes })
         };
-        let fetch = Fetch { progress: Some(&progress), ..Fetch::default() };
+        let fetch = FetchOptions { progress: Some(&progress), ..FetchOptions::default() };
         match &job.image {
             ImageRef::Host => self.vet(&job.image, None, options, vetting).map(|()| None),
             image => self.obtain(image, fetch, options, vetting, reservation).map(Some),

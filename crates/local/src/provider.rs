@@ -8,7 +8,7 @@ use pinfold_engine::{
     Attachment, Execution, ImageSettings, Images, Notice, Provider, Request, SessionProvider,
     SessionSettings, Settings, Standing, VolumeSettings, Volumes,
 };
-use pinfold_image::{Ownership, Store};
+use pinfold_image::{ImageStore, Ownership};
 use pinfold_model::{Latency, MAX_LIMITS, Prices, ProviderInfo, Result, Usage};
 use pinfold_sandbox::Ids;
 use pinfold_session::{FinishedJob, RunLimits, run_job};
@@ -27,7 +27,7 @@ pub(crate) const LATENCY: Latency = Latency { startup_ms: 20, measured: false };
 /// The provider that runs jobs on this machine. A copy is another handle on the same one.
 #[derive(Clone)]
 pub struct Local {
-    pub(crate) store: Arc<Store>,
+    pub(crate) store: Arc<ImageStore>,
     pub(crate) state: State,
     pub(crate) ids: Ids,
     /// Holds the allocation files of running sandboxes, and their nameless scratch files.
@@ -78,7 +78,7 @@ impl Local {
         &self.gpus
     }
 
-    pub fn images(&self) -> &Store {
+    pub fn images(&self) -> &ImageStore {
         &self.store
     }
 }
@@ -163,9 +163,13 @@ impl Provider for Local {
     }
 }
 
-pub(crate) fn open_image_store(state: &State, settings: &ImageSettings, ids: Ids) -> Result<Store> {
-    let defaults = pinfold_image::Settings::default();
-    let settings = pinfold_image::Settings {
+pub(crate) fn open_image_store(
+    state: &State,
+    settings: &ImageSettings,
+    ids: Ids,
+) -> Result<ImageStore> {
+    let defaults = pinfold_image::StoreSettings::default();
+    let settings = pinfold_image::StoreSettings {
         cache_bytes: settings.cache_size.unwrap_or(defaults.cache_bytes),
         agent_bytes: settings.agent_size.unwrap_or(defaults.agent_bytes),
         max_image_bytes: settings.max_size.unwrap_or(defaults.max_image_bytes),
@@ -177,5 +181,5 @@ pub(crate) fn open_image_store(state: &State, settings: &ImageSettings, ids: Ids
             Ids::Caller => Ownership::Caller,
         },
     };
-    Store::open(&state.folder("images")?, settings)
+    ImageStore::open(&state.folder("images")?, settings)
 }

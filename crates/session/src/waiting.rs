@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use pinfold_engine::{Change, Input, Output, OutputReader, Readiness, Session, Until, Watch};
+use pinfold_engine::{
+    FolderChange, FolderWatch, Input, Output, OutputReader, Readiness, Session, Until,
+};
 use pinfold_model::{Outcome, Result};
 use tokio::net::unix::pipe;
 use tokio::sync::Semaphore;
@@ -56,22 +58,23 @@ pub async fn wait_for_outcome(session: Arc<dyn Session>, command: &str) -> Resul
 }
 
 /// The changes in a folder.
-pub struct AsyncWatch(Poller<Box<dyn Watch>, Vec<Change>>);
+pub struct AsyncWatch(Poller<Box<dyn FolderWatch>, Vec<FolderChange>>);
 
 impl AsyncWatch {
-    pub fn new(watch: Box<dyn Watch>) -> Self {
-        let poll: PollFn<Box<dyn Watch>, Vec<Change>> = |watch| match watch.next(Duration::ZERO)? {
-            changes if changes.is_empty() => {
-                Wait::for_readiness(watch.readiness()).map(Polled::Pending)
-            }
-            changes => Ok(Polled::Ready(changes)),
-        };
+    pub fn new(watch: Box<dyn FolderWatch>) -> Self {
+        let poll: PollFn<Box<dyn FolderWatch>, Vec<FolderChange>> =
+            |watch| match watch.next(Duration::ZERO)? {
+                changes if changes.is_empty() => {
+                    Wait::for_readiness(watch.readiness()).map(Polled::Pending)
+                }
+                changes => Ok(Polled::Ready(changes)),
+            };
         // A sandbox can stall its own watch, which must not hold up anyone else's reads.
         Self(Poller::new(watch, poll, None))
     }
 
     /// Never empty. After an error, changes have been missed.
-    pub async fn next(&mut self) -> Result<Vec<Change>> {
+    pub async fn next(&mut self) -> Result<Vec<FolderChange>> {
         self.0.next().await
     }
 }

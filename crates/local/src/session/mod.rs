@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pinfold_engine::{
-    EndedSession, Files, Notice, Request, Session, SessionProvider, SessionStart, Watch,
+    EndedSession, Files, FolderWatch, Notice, Request, Session, SessionProvider, SessionStart,
 };
 use pinfold_model::{ImageInfo, RegistryRef, Result, SessionInfo};
 use pinfold_sandbox::KeptScratch;
@@ -21,7 +21,7 @@ use pinfold_session::{DirectSession, DriverClient, SessionStore};
 use self::files::SessionFiles;
 pub(crate) use self::snapshot::commit_build;
 pub use self::start::init;
-use self::watch::FolderWatch;
+use self::watch::InotifyWatch;
 use crate::provider::ID;
 use crate::{Local, allocation_file};
 
@@ -76,8 +76,8 @@ impl DriverClient for Local {
         session: &DirectSession,
         folder: &Path,
         recursive: bool,
-    ) -> Result<Box<dyn Watch>> {
-        Ok(Box::new(FolderWatch::start(SessionFiles::open(session)?, folder, recursive)?))
+    ) -> Result<Box<dyn FolderWatch>> {
+        Ok(Box::new(InotifyWatch::start(SessionFiles::open(session)?, folder, recursive)?))
     }
 
     fn snapshot(&self, session: &DirectSession, name: Option<&RegistryRef>) -> Result<ImageInfo> {

@@ -4,7 +4,7 @@
 
 use std::os::fd::AsFd;
 
-use pinfold_image::{Change, Commit, Fetch, Image};
+use pinfold_image::{ChangedFolder, CommitRequest, FetchOptions, Image};
 use pinfold_model::{Error, ImageRef, RegistryRef, Result, code};
 use pinfold_session::{AccessKind, DirectSession};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
@@ -24,9 +24,9 @@ pub(crate) fn commit_build(local: &Local, id: &str, made: Made) -> Result<Image>
     let path = format!("{root}{}", made.from);
     let folder = openat2(top, &path, OPEN_FOLDER, Mode::empty(), ResolveFlags::NO_SYMLINKS);
     let folder = folder.map_err(|errno| Error::io("read", made.from, errno))?;
-    local.store.commit(&Commit {
+    local.store.commit(&CommitRequest {
         base: made.base,
-        changes: &[Change { folder: folder.as_fd(), at: "/".as_ref() }],
+        changes: &[ChangedFolder { folder: folder.as_fd(), at: "/".as_ref() }],
         user: None,
         owner: (0, 0),
         name: made.name,
@@ -43,7 +43,7 @@ impl Local {
         let Some(digest) = description.image_digest else { return Ok(None) };
         let mut image = match self.store.retained(&description.info.id)? {
             Some(image) => image,
-            None => self.store.acquire(&ImageRef::Cached(digest), &Fetch::default())?,
+            None => self.store.acquire(&ImageRef::Cached(digest), &FetchOptions::default())?,
         };
         let handle = &description.info.image;
         image.name = handle.rsplit_once('@').map_or(&**handle, |(name, _)| name).to_owned();
@@ -66,9 +66,11 @@ impl Local {
             let folder = openat(&top, name, OPEN_FOLDER, Mode::empty());
             folders.push((folder.map_err(|errno| Error::io("read", shown_at, errno))?, shown_at));
         }
-        let changes: Vec<_> =
-            folders.iter().map(|(folder, at)| Change { folder: folder.as_fd(), at }).collect();
-        let committed = self.store.commit(&Commit {
+        let changes: Vec<_> = folders
+            .iter()
+            .map(|(folder, at)| ChangedFolder { folder: folder.as_fd(), at })
+            .collect();
+        let committed = self.store.commit(&CommitRequest {
             base: base.as_ref(),
             changes: &changes,
             user: scratch.details.user.as_deref(),

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::{env, io, process};
 
 use pinfold_engine::{ImageSettings, Notice, Request, Session, SessionStart};
-use pinfold_image::{Fetch, Image};
+use pinfold_image::{FetchOptions, Image};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Digest, Error, ImageRef, Result, WORKSPACE, code};
 use pinfold_session::{LaunchContext, LaunchedSandbox, SessionPlan};
@@ -85,7 +85,7 @@ impl Local {
             sessions.start(SUPERVISOR_FLAG, &session, &plan)
         });
         if let Some(digest) = parent_files.map(|files| files.digest) {
-            self.store.discard_unkept(digest);
+            self.store.remove_if_temporary(digest);
         }
         started
     }
@@ -142,7 +142,7 @@ fn launch(context: &LaunchContext, plan: LocalSessionPlan) -> Result<LaunchedSan
 fn hold_image(context: &LaunchContext, launch: &LaunchPlan, digest: Digest) -> Result<Image> {
     // The store's settings govern pulls and eviction, and neither happens here.
     let store = open_image_store(context.state, &ImageSettings::default(), launch.sandbox.ids)?;
-    let image = store.acquire(&ImageRef::Cached(digest), &Fetch::default())?;
+    let image = store.acquire(&ImageRef::Cached(digest), &FetchOptions::default())?;
     // guard: kept-session-retains-its-image
     if context.plan.spec.keep {
         store.retain(&image, &context.plan.id)?;

@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pinfold_engine::{Change, ChangeKind, Files, Readiness, Watch};
+use pinfold_engine::{ChangeKind, Files, FolderChange, FolderWatch, Readiness};
 use pinfold_model::{Error, FileKind, Result, code};
 use pinfold_sandbox::FileChange;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -34,7 +34,7 @@ const KINDS: [(ReadFlags, ChangeKind); 5] = [
     (ReadFlags::ATTRIB, ChangeKind::Altered),
 ];
 
-pub(super) struct FolderWatch {
+pub(super) struct InotifyWatch {
     files: SessionFiles,
     top: PathBuf,
     recursive: bool,
@@ -42,13 +42,13 @@ pub(super) struct FolderWatch {
     folders: HashMap<u32, PathBuf>,
     /// The cookie of the last upload's temporary file to be renamed, and whether that replaces a file.
     last_upload: Option<(u32, bool)>,
-    changes: Vec<Change>,
+    changes: Vec<FolderChange>,
     batch_bytes: usize,
     /// The agent has been asked for notifications, and takes no other request until it has answered.
     is_awaiting_notifications: bool,
 }
 
-impl FolderWatch {
+impl InotifyWatch {
     pub(super) fn start(mut files: SessionFiles, folder: &Path, recursive: bool) -> Result<Self> {
         let top = files.locate(folder)?;
         let number = files.agent.watch(&top, WANTED).at("watch", &top)?;
@@ -150,8 +150,8 @@ impl FolderWatch {
     }
 
     fn record(&mut self, path: &Path, kind: ChangeKind) -> Result<()> {
-        self.changes.push(Change { path: path.to_owned(), kind });
-        self.batch_bytes += size_of::<Change>() + path.as_os_str().len();
+        self.changes.push(FolderChange { path: path.to_owned(), kind });
+        self.batch_bytes += size_of::<FolderChange>() + path.as_os_str().len();
         if self.batch_bytes > MAX_BATCH_BYTES { Err(self.overrun()) } else { Ok(()) }
     }
 
@@ -169,8 +169,8 @@ impl FolderWatch {
     }
 }
 
-impl Watch for FolderWatch {
-    fn next(&mut self, timeout: Duration) -> Result<Vec<Change>> {
+impl FolderWatch for InotifyWatch {
+    fn next(&mut self, timeout: Duration) -> Result<Vec<FolderChange>> {
         self.request_notifications()?;
         let timeout = Timespec::try_from(timeout).ok();
         if poll(&mut [PollFd::new(&self.files.agent, PollFlags::IN)], timeout.as_ref()) == Ok(1) {

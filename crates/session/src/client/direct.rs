@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Files, Watch, check_commands_kept};
+use pinfold_engine::{Files, FolderWatch, check_commands_kept};
 use pinfold_model::{
     CommandInfo, Error, ImageInfo, Outcome, RegistryRef, Result, SessionInfo, SessionState, Status,
     code,
@@ -31,7 +31,7 @@ pub trait DriverClient: Send + Sync {
         _session: &DirectSession,
         _folder: &Path,
         _recursive: bool,
-    ) -> Result<Box<dyn Watch>> {
+    ) -> Result<Box<dyn FolderWatch>> {
         Err(provider_cannot("watch files"))
     }
 

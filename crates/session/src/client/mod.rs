@@ -18,7 +18,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{
-    AtDeadline, Files, Input, Output, OutputReader, Process, Session, SessionSpec, Until, Watch,
+    AtDeadline, CommandProcess, Files, FolderWatch, Input, Output, OutputReader, Session,
+    SessionSpec, Until,
 };
 use pinfold_model::{
     CommandInfo, EgressRule, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo,
@@ -148,7 +149,7 @@ impl Session for SessionClient {
         Ok(command)
     }
 
-    fn processes(&self) -> Result<Vec<Process>> {
+    fn processes(&self) -> Result<Vec<CommandProcess>> {
         self.ask(SessionRequest::Processes)
     }
 
@@ -229,7 +230,7 @@ impl Session for SessionClient {
         }
     }
 
-    fn watch(&self, folder: &Path, recursive: bool) -> Result<Box<dyn Watch>> {
+    fn watch(&self, folder: &Path, recursive: bool) -> Result<Box<dyn FolderWatch>> {
         if let Some(direct) = &self.direct {
             return direct.driver.watch(direct, folder, recursive);
         }

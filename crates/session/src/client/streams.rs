@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pinfold_engine::{Change, Input, Output, OutputReader, Readiness, Watch};
+use pinfold_engine::{FolderChange, FolderWatch, Input, Output, OutputReader, Readiness};
 use pinfold_model::{Outcome, Result, Stream, check_path};
 
 use super::Connector;
@@ -110,14 +110,14 @@ impl StreamWatch {
     }
 }
 
-impl Watch for StreamWatch {
-    fn next(&mut self, timeout: Duration) -> Result<Vec<Change>> {
+impl FolderWatch for StreamWatch {
+    fn next(&mut self, timeout: Duration) -> Result<Vec<FolderChange>> {
         let batch = self.connection.receive::<Result<Vec<WireChange>>>(timeout);
         let batch = batch.map_err(|cause| self.connector.explain(cause))?.transpose()?;
-        let changes = batch.into_iter().flatten().map(Change::from);
+        let changes = batch.into_iter().flatten().map(FolderChange::from);
         // The other side is not trusted to name only paths below the watched folder.
         let is_below =
-            |change: &Change| change.path.is_relative() && check_path(&change.path).is_ok();
+            |change: &FolderChange| change.path.is_relative() && check_path(&change.path).is_ok();
         Ok(changes.filter(is_below).collect())
     }
 

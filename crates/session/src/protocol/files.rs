@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use pinfold_engine::{Change, ChangeKind};
+use pinfold_engine::{ChangeKind, FolderChange};
 use pinfold_model::FileInfo;
 use serde::{Deserialize, Serialize};
 
@@ -127,13 +127,13 @@ pub(crate) struct WireChange {
     kind: ChangeKind,
 }
 
-impl From<Change> for WireChange {
-    fn from(change: Change) -> Self {
+impl From<FolderChange> for WireChange {
+    fn from(change: FolderChange) -> Self {
         Self { path: WirePath::from(&*change.path), kind: change.kind }
     }
 }
 
-impl From<WireChange> for Change {
+impl From<WireChange> for FolderChange {
     fn from(change: WireChange) -> Self {
         Self { path: change.path.into_path(), kind: change.kind }
     }

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
-use pinfold_engine::Process;
+use pinfold_engine::CommandProcess;
 use pinfold_model::{CommandInfo, EgressRule, Error, Exec, Job, Result, code};
 use pinfold_state::now_unix;
 use rustix::process::Signal;
@@ -233,14 +233,14 @@ impl<D: Driver> Supervisor<D> {
         Ok(Answer::Starting(PendingStart { number, info: start.info, since: Instant::now() }))
     }
 
-    fn processes(&self) -> Result<Vec<Process>> {
+    fn processes(&self) -> Result<Vec<CommandProcess>> {
         let mut processes = Vec::new();
         for (number, command) in &self.commands.live {
             if let Some(unsettled) = &command.unsettled
                 && self.lifecycle.is_alive(*number)
             {
                 let pid = self.lifecycle.pid(*number);
-                processes.push(Process {
+                processes.push(CommandProcess {
                     command: number.to_string(),
                     pid: pid.ok_or_else(|| provider_cannot("list processes"))?,
                     exec: unsettled.exec.clone(),

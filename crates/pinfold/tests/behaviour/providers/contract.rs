@@ -7,7 +7,7 @@ use pinfold::{Outcome, Status, verify};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use super::far::Far;
+use super::far::ProviderRig;
 use super::refused;
 use crate::rig::{Ran, eventually, outcome, with_input};
 
@@ -15,7 +15,7 @@ macro_rules! contract {
     ($($id:ident: $($part:ident)*;)*) => {$(
         #[test]
         fn $id() {
-            let far = Far::new(stringify!($id));
+            let far = ProviderRig::new(stringify!($id));
             for part in [same_evidence, stops, refuses, $($part),*] {
                 part(&far);
                 far.assert_clean();
@@ -36,7 +36,7 @@ contract! {
     fleet: input no_sessions;
 }
 
-fn same_evidence(far: &Far) {
+fn same_evidence(far: &ProviderRig) {
     let every_byte = String::from_iter((0..=255).map(|byte| format!("\\{byte:o}")));
     // Past what an outcome keeps, where the far side makes an outcome of its own.
     let size = if ["remote", "ci", "fleet"].contains(&far.id) { 11_000_000 } else { 1_500_000 };
@@ -88,7 +88,7 @@ fn same_evidence(far: &Far) {
     );
 }
 
-fn stops(far: &Far) {
+fn stops(far: &ProviderRig) {
     // A grace period lasts only while money is left.
     let late = far.run("--timeout 1s --max-cost 100000", "sleep 60");
     assert_eq!((late.status, late.exit_code), (Status::TimedOut, Some(143)), "{late:?}");
@@ -121,7 +121,7 @@ fn stops(far: &Far) {
     }
 }
 
-fn refuses(far: &Far) {
+fn refuses(far: &ProviderRig) {
     refused(outcome(&mut far.pinfold(&format!("run --json {}", far.flags))), "no-command");
     far.set_secret("other", "a-long-value");
     let local_only =
@@ -133,7 +133,7 @@ fn refuses(far: &Far) {
     refused(outcome(&mut far.pinfold(&local_image)), "unsupported");
 }
 
-fn input(far: &Far) {
+fn input(far: &ProviderRig) {
     let bytes: Vec<u8> = (0..=255).cycle().take(20_000).collect();
     assert_eq!(with_input(&mut far.job("-i", "cat"), &bytes).stdout, bytes);
     for _ in 0..3 {
@@ -141,7 +141,7 @@ fn input(far: &Far) {
     }
 }
 
-fn no_sessions(far: &Far) {
+fn no_sessions(far: &ProviderRig) {
     assert!(
         far.pinfold(&format!("session new {}", far.flags))
             .error("unsupported")
@@ -150,7 +150,7 @@ fn no_sessions(far: &Far) {
     refused(far.run("--artifact a", "true"), "unsupported");
 }
 
-fn session(far: &Far) {
+fn session(far: &ProviderRig) {
     let id = far.pinfold(&format!("session new {} -e A=1", far.flags)).ok().trim().to_owned();
     let exec = |flags: &str, script: &str| {
         outcome(far.pinfold(&format!("session exec {id} --json {flags} -- sh -c")).arg(script))
@@ -187,7 +187,7 @@ fn session(far: &Far) {
     far.pinfold(&format!("session exec {id} -- true")).error("session-ended");
 }
 
-fn steps(far: &Far) {
+fn steps(far: &ProviderRig) {
     let commit = "git -c user.name=a -c user.email=a@example.com commit -qm a";
     far.shell(&format!(
         "git init -q repo && cd repo && echo old >f && ln -s f l && git add . && {commit}"

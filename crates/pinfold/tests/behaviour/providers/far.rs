@@ -36,7 +36,6 @@ pub(super) struct ProviderRig {
 }
 
 #[allow(dead_code)]
-pub(super) type Far = ProviderRig; // TRANSITION
 
 /// A background service. It ends when its input closes, or else on the signal that is given here.
 struct Service(Child, Option<Signal>);

@@ -7,7 +7,7 @@ use pinfold::{Outcome, Status};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use super::far::Far;
+use super::far::ProviderRig;
 use super::refused;
 use crate::rig::{Ran, eventually, outcome};
 use crate::server::client::Client;
@@ -16,7 +16,7 @@ use crate::server::site::Site;
 
 #[test]
 fn another_pinfolds_refusal_limits_and_signature_come_through() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     let ran = far.run("--memory 32M", "tail /dev/zero");
     assert_eq!((ran.status, ran.provenance.image.as_ref()), (Status::FailedOom, Some(&far.image)));
     assert_eq!(ran.provenance.ran_by, Some(far.far.library().engine().address()));
@@ -35,7 +35,7 @@ fn another_pinfolds_refusal_limits_and_signature_come_through() {
 }
 
 /// The job that `handle` names at the far server, whose route for the provider is `path`.
-fn job_at(far: &Far, handle: &str, path: &str) -> Outcome {
+fn job_at(far: &ProviderRig, handle: &str, path: &str) -> Outcome {
     let (endpoint, id) = handle.split_once('#').unwrap();
     let url = far.far.logged("listening")[0]["url"].as_str().unwrap().to_owned();
     assert_eq!(endpoint, format!("{url}{path}"));
@@ -46,7 +46,7 @@ fn job_at(far: &Far, handle: &str, path: &str) -> Outcome {
 
 #[test]
 fn a_remote_handle_is_the_endpoint_and_the_jobs_id_there() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     let ran = far.run("", "echo hello");
     assert_eq!(job_at(&far, ran.provenance.handle.as_ref().unwrap(), "").evidence, ran.evidence);
     let attestation = json!(ran.provenance.attestation);
@@ -63,7 +63,7 @@ fn a_remote_handle_is_the_endpoint_and_the_jobs_id_there() {
 
 #[test]
 fn a_ci_job_has_its_clients_time_limit_at_a_pinfold() {
-    let far = Far::new("ci");
+    let far = ProviderRig::new("ci");
     let ran = far.run("--timeout 20s", "echo hello");
     let there = job_at(&far, &ran.provenance.handle.unwrap(), "/v1/delegate");
     // The client's limit, and its grace period.
@@ -72,7 +72,7 @@ fn a_ci_job_has_its_clients_time_limit_at_a_pinfold() {
 
 #[test]
 fn a_job_whose_server_dies_is_charged_and_never_run_again() {
-    let mut far = Far::new("remote");
+    let mut far = ProviderRig::new("remote");
     far.add_settings("prices.per_start = 70");
     let mut job = far.job("--idempotency-key once --result r.json", "echo up; sleep 60");
     let mut child = job
@@ -91,7 +91,7 @@ fn a_job_whose_server_dies_is_charged_and_never_run_again() {
 
 #[test]
 fn a_sandbox_goes_when_its_supervisor_is_killed_even_with_its_reaper() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     for kills_reaper in [false, true] {
         let id = far.pinfold(&format!("session new {}", far.flags)).ok().trim().to_owned();
         let reaper = format!("pinfold\0--reap-delegated\0{}\0{id}\0", far.path("home").display());
@@ -117,7 +117,7 @@ fn a_sandbox_goes_when_its_supervisor_is_killed_even_with_its_reaper() {
 
 #[test]
 fn a_slow_or_broken_runner_never_passes_for_a_result() {
-    let mut far = Far::bare("ci");
+    let mut far = ProviderRig::bare("ci");
     let url = far.script("runner", "");
     let mut run = |path: &str, flags: &str| {
         far.set_table(&format!("url = '{url}/{path}?token=hidden-4e'"));

@@ -2,17 +2,17 @@
 
 use pinfold::{SessionInfo, SessionState, Status};
 
-use super::far::Far;
+use super::far::ProviderRig;
 use crate::rig::{Ran, binary};
 use crate::sessions::full_disk::on_a_small_disk;
 
-fn new_session(far: &Far, flags: &str) -> String {
+fn new_session(far: &ProviderRig, flags: &str) -> String {
     far.pinfold(&format!("session new {} {flags}", far.flags)).ok().trim().to_owned()
 }
 
 #[test]
 fn the_client_that_started_a_command_gets_every_byte_and_a_detached_one_runs_on() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     far.add_settings("[sessions]\nlog_size = '256K'");
     let (id, program) = (new_session(&far, ""), binary());
     let print = "-- head -c 9000000 /dev/zero";
@@ -27,14 +27,14 @@ fn the_client_that_started_a_command_gets_every_byte_and_a_detached_one_runs_on(
 
 #[test]
 fn a_session_that_is_stopped_on_a_full_disk_is_completed() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     let script = "fill; session stop $id >&2; session stop $id --json";
     assert_eq!(on_a_small_disk(&far, "delegated", &far.flags, script).status, Status::Completed);
 }
 
 #[test]
 fn an_agents_ended_sessions_are_bounded() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     far.add_settings(
         "[sessions]\nended_size = '4M'\n[agents.ada.policy]\nallowed_providers = ['remote']\nallowed_images = ['*']",
     );
@@ -51,7 +51,7 @@ fn an_agents_ended_sessions_are_bounded() {
 
 #[test]
 fn a_delegated_session_has_a_name_pauses_and_keeps_diagnostics() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     let id = new_session(&far, "--name far");
     far.pinfold("session new --name far --provider local").error("name-in-use");
     far.pinfold("session pause far").ok();
@@ -69,7 +69,7 @@ fn a_delegated_session_has_a_name_pauses_and_keeps_diagnostics() {
 /// The file is as the first release wrote it, with this test's server and session in it.
 #[test]
 fn a_sandbox_that_a_cleanup_file_of_version_1_names_is_deleted() {
-    let far = Far::new("remote");
+    let far = ProviderRig::new("remote");
     let url = far.far.logged("listening")[0]["url"].to_string();
     let id = far.far.pinfold("session new --agent ada --image").arg(&far.image).ok();
     let file = format!(
@@ -89,7 +89,7 @@ fn a_sandbox_that_a_cleanup_file_of_version_1_names_is_deleted() {
 
 #[test]
 fn a_container_has_the_job_folder_and_the_task_id() {
-    let ran = Far::new("docker")
+    let ran = ProviderRig::new("docker")
         .run("--task-id fix-42", "echo $CYNODE_TASK_ID >/job/out && cat /job/out");
     assert_eq!(ran.ok(), "fix-42\n");
 }
