@@ -35,8 +35,6 @@ pub(super) struct ProviderRig {
     table: String,
 }
 
-#[allow(dead_code)]
-
 /// A background service. It ends when its input closes, or else on the signal that is given here.
 struct Service(Child, Option<Signal>);
 
