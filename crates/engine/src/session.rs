@@ -235,7 +235,13 @@ pub trait FolderWatch: Send {
     /// Empty if nothing changed within `timeout`. After an error, changes have been missed.
     fn next(&mut self, timeout: Duration) -> Result<Vec<FolderChange>>;
 
-    /// `None` if it can only be asked again later.
+    /// For a caller that waits on [`Self::readiness`]. It gives the changes that have already arrived, whereas
+    /// [`Self::next`] may ask the sandbox for the latest even with no timeout.
+    fn try_next(&mut self) -> Result<Vec<FolderChange>> {
+        self.next(Duration::ZERO)
+    }
+
+    /// When to call [`Self::try_next`] again. `None` if the watch cannot tell.
     fn readiness(&self) -> Option<Readiness<'_>> {
         None
     }

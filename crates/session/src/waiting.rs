@@ -63,7 +63,7 @@ pub struct AsyncWatch(Poller<Box<dyn FolderWatch>, Vec<FolderChange>>);
 impl AsyncWatch {
     pub fn new(watch: Box<dyn FolderWatch>) -> Self {
         let poll: PollFn<Box<dyn FolderWatch>, Vec<FolderChange>> =
-            |watch| match watch.next(Duration::ZERO)? {
+            |watch| match watch.try_next()? {
                 changes if changes.is_empty() => {
                     Wait::for_readiness(watch.readiness()).map(Polled::Pending)
                 }

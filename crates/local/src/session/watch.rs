@@ -155,12 +155,23 @@ impl InotifyWatch {
         if self.batch_bytes > MAX_BATCH_BYTES { Err(self.overrun()) } else { Ok(()) }
     }
 
-    fn request_notifications(&mut self) -> Result<()> {
-        if !self.is_awaiting_notifications {
-            self.files.agent.request_notifications(AGENT_WAIT).at("watch", &self.top)?;
-            self.is_awaiting_notifications = true;
+    fn request_notifications(&mut self, timeout: Duration) -> Result<()> {
+        self.files.agent.request_notifications(timeout).at("watch", &self.top)?;
+        self.is_awaiting_notifications = true;
+        Ok(())
+    }
+
+    fn receive_notifications(&mut self) -> Result<()> {
+        self.is_awaiting_notifications = false;
+        for notification in self.files.agent.receive_notifications().at("watch", &self.top)? {
+            self.interpret(notification)?;
         }
         Ok(())
+    }
+
+    fn take_changes(&mut self) -> Vec<FolderChange> {
+        self.batch_bytes = 0;
+        std::mem::take(&mut self.changes)
     }
 
     fn overrun(&self) -> Error {
@@ -170,19 +181,26 @@ impl InotifyWatch {
 }
 
 impl FolderWatch for InotifyWatch {
+    /// The agent is asked afresh, so a change that was made before this call is not left for a later one.
     fn next(&mut self, timeout: Duration) -> Result<Vec<FolderChange>> {
-        self.request_notifications()?;
-        let timeout = Timespec::try_from(timeout).ok();
-        if poll(&mut [PollFd::new(&self.files.agent, PollFlags::IN)], timeout.as_ref()) == Ok(1) {
-            self.is_awaiting_notifications = false;
-            for notification in self.files.agent.receive_notifications().at("watch", &self.top)? {
-                self.interpret(notification)?;
-            }
-            // With a request outstanding, the agent's socket becomes readable at the next change.
-            self.request_notifications()?;
+        if self.is_awaiting_notifications {
+            self.receive_notifications()?;
         }
-        self.batch_bytes = 0;
-        Ok(std::mem::take(&mut self.changes))
+        self.request_notifications(if self.changes.is_empty() { timeout } else { Duration::ZERO })?;
+        self.receive_notifications()?;
+        Ok(self.take_changes())
+    }
+
+    fn try_next(&mut self) -> Result<Vec<FolderChange>> {
+        let mut agent = [PollFd::new(&self.files.agent, PollFlags::IN)];
+        if self.is_awaiting_notifications && poll(&mut agent, Some(&Timespec::default())) == Ok(1) {
+            self.receive_notifications()?;
+        }
+        // With a request outstanding, the agent's socket becomes readable at the next change.
+        if !self.is_awaiting_notifications {
+            self.request_notifications(AGENT_WAIT)?;
+        }
+        Ok(self.take_changes())
     }
 
     fn readiness(&self) -> Option<Readiness<'_>> {

@@ -133,6 +133,17 @@ fn files_and_watches_travel_over_a_plain_stream() {
 }
 
 #[test]
+fn a_local_watch_that_does_not_wait_has_every_earlier_change() {
+    let rig = Rig::new();
+    let session = rig.session("");
+    let mut watch = session.handle().watch("/workspace".as_ref(), false).unwrap();
+    for round in 0..5 {
+        session.sh("", &format!("mkdir a{round}; sleep 0.01; mkdir b{round}")).ok();
+        assert_eq!(watch.next(Duration::ZERO).unwrap().len(), 2);
+    }
+}
+
+#[test]
 fn hundreds_of_waits_need_only_a_few_threads() {
     let rig = Rig::new();
     let local = rig.session("");
