@@ -280,6 +280,9 @@ impl ToolContext {
 }
 
 /// Runs a call into the engine on one of the runtime's threads for blocking work.
+///
+/// The stdio transport has no agent whose quota this could take. So over HTTP the request itself holds the permit for
+/// a slow call, and makes only one of these calls at a time.
 pub(super) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {

@@ -1,5 +1,7 @@
 //! The unmodified E2B packages against `pinfold serve`, with only the variables that `key create` prints.
 
+mod threads;
+
 use std::fs;
 use std::process::Command;
 

@@ -226,3 +226,27 @@ fn a_link_to_a_session_in_the_first_format_still_finds_it() {
     );
     assert_eq!(sh(&second.client("bob"), "/mcp/named", &[], "ls"), DONE);
 }
+
+#[test]
+fn calls_that_wait_for_their_commands_hold_no_threads() {
+    const CALLS: u32 = 60;
+    const SPARE_THREADS: usize = 20;
+    let rig = ServerRig::new("");
+    let server = rig.serve();
+    let ada = server.client("ada");
+    sh(&ada, "/mcp/named", &[], "true");
+    let threads_before = server.thread_count();
+
+    let script = "trap 'echo woken; exit' USR1; sleep 600 & wait";
+    let calls: Vec<_> =
+        (0..CALLS).map(|id| send_raw(&server, &ada, &[], run(id, script))).collect();
+    eventually("they all wait", || {
+        sh(&ada, "/mcp/named", &[], "pgrep -cx sleep; true") == format!("{CALLS}\n{DONE}")
+    });
+    eventually("they hold no threads", || server.thread_count() <= threads_before + SPARE_THREADS);
+
+    sh(&ada, "/mcp/named", &[], "kill -USR1 $(ps -C sleep -o ppid=)");
+    for call in calls {
+        assert!(reply_text(&Reply::read(call).json(200)).starts_with("woken\n"));
+    }
+}

@@ -1,9 +1,10 @@
 //! The calls of E2B's `Process` service that write to a process's input or terminal.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::body::Body;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::Input;
 use pinfold_model::Result;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -15,7 +16,7 @@ use crate::agent::Agent;
 use crate::api::extract::JsonBody;
 use crate::body::RequestBody;
 use crate::failure::{ApiResult, invalid_request};
-use crate::follow::Presence;
+use crate::follow::CommandInput;
 use crate::quota::Quota;
 
 #[derive(Deserialize)]
@@ -51,7 +52,7 @@ pub(super) async fn send(
     JsonBody(request): JsonBody<SendInputRequest>,
 ) -> ApiResult<Json<Value>> {
     let bytes = request.input.decode()?;
-    open_input(&access, request.process).await?.write_all(bytes).await?;
+    open_input(&access, request.process).await?.write_all(&bytes).await?;
     Ok(Json(json!({})))
 }
 
@@ -71,7 +72,7 @@ pub(super) async fn stream(access: SandboxAccess, body: Body) -> ApiResult {
                 InputEvent::Data { input } => {
                     let not_chosen =
                         || invalid_request("no process was chosen", "send `start` first");
-                    writer.as_mut().ok_or_else(not_chosen)?.write_all(input.decode()?).await?;
+                    writer.as_mut().ok_or_else(not_chosen)?.write_all(&input.decode()?).await?;
                 }
                 InputEvent::Keepalive {} => {}
             }
@@ -89,29 +90,15 @@ pub(super) async fn close(
     Ok(Json(json!({})))
 }
 
-async fn open_input(access: &SandboxAccess, process: ProcessSelector) -> Result<InputWriter> {
-    let input = process.call(access, |session, command| session.input(command)).await?;
-    Ok(InputWriter { agent: access.agent.clone(), input: Some(input), written_bytes: 0 })
-}
-
-struct InputWriter {
-    agent: Agent,
-    input: Option<Box<dyn Input>>,
-    written_bytes: usize,
-}
-
-impl InputWriter {
-    async fn write_all(&mut self, bytes: Vec<u8>) -> Result<()> {
-        let presence = Presence::default();
-        let waiter = presence.waiter(&self.agent);
-        let mut input = self.input.take().ok_or_else(crate::failure::internal_error)?;
-        let written_before = self.written_bytes;
-        self.written_bytes += bytes.len();
-        let write =
-            move |_: &Agent| waiter.write_all(&mut *input, &bytes, written_before).map(|()| input);
-        self.input = Some(self.agent.call_slow(write).await?);
-        Ok(())
-    }
+async fn open_input(access: &SandboxAccess, process: ProcessSelector) -> Result<CommandInput> {
+    let sandbox_access = access.clone();
+    let find = move |_: &Agent| {
+        let session = sandbox_access.running_session()?;
+        let command = process.find(&*session)?.command;
+        Ok((Arc::from(session), command))
+    };
+    let (session, command) = access.agent.call_quick(find).await?;
+    CommandInput::open(&access.agent, session, &command).await
 }
 
 impl EncodedInput {

@@ -19,8 +19,8 @@ use super::sandbox_files::SandboxFiles;
 use crate::api::extract::{JsonBody, JsonObject};
 use crate::e2b::unsupported;
 use crate::failure::{ApiResult, internal_error, invalid_request};
-use crate::follow::Feed as OutputStream;
-use crate::quota::Quota;
+use crate::follow::OutputStream;
+use crate::quota::{Quota, QuotaPermit};
 
 /// This is set for each command rather than for the session, since a fork inherits its parent's variables.
 const SANDBOX_ID_VARIABLE: &str = "E2B_SANDBOX_ID";
@@ -112,8 +112,8 @@ pub(super) async fn start(
     if tag.is_some() {
         return Err(unsupported("tags on processes", "use its pid").into());
     }
-    // An agent with no stream to spare is refused now, before there is a process that it could not follow.
-    drop(access.agent.acquire(Quota::Stream)?);
+    // This comes first, so that no process is started that its client could not then follow.
+    let permit = access.agent.acquire(Quota::Stream)?;
 
     let mut exec = Exec::new([config.cmd].into_iter().chain(config.args));
     exec.env = config.envs;
@@ -126,7 +126,7 @@ pub(super) async fn start(
     exec.terminal = pty.map(PtyConfig::terminal_size);
 
     let process = access.call_quick(move |_, session| start_and_attach(session, &exec)).await?;
-    Ok(stream_events(access, process, request.timeout).await?)
+    Ok(stream_events(access, process, permit, request.timeout))
 }
 
 /// As in E2B, output from before the request is not sent again.
@@ -134,6 +134,7 @@ pub(super) async fn connect(
     access: SandboxAccess,
     request: StreamRequest<ProcessRequest>,
 ) -> ApiResult {
+    let permit = access.agent.acquire(Quota::Stream)?;
     let selector = request.message.process;
     let attach = move |_: &SandboxAccess, session: &dyn Session| {
         let process = selector.find(session)?;
@@ -144,7 +145,7 @@ pub(super) async fn connect(
         })
     };
     let process = access.call_quick(attach).await?;
-    Ok(stream_events(access, process, request.timeout).await?)
+    Ok(stream_events(access, process, permit, request.timeout))
 }
 
 pub(super) async fn list(access: SandboxAccess, _: JsonObject) -> ApiResult<Json<Value>> {
@@ -209,20 +210,21 @@ fn describe_process(process: Process) -> Value {
     })
 }
 
-async fn stream_events(
+fn stream_events(
     access: SandboxAccess,
     process: AttachedProcess,
+    permit: QuotaPermit,
     timeout: Option<Duration>,
-) -> Result<Response> {
+) -> Response {
     let AttachedProcess { pid, has_terminal, reader } = process;
-    let output = OutputStream::open(&access.agent, move |_| Ok(reader)).await?;
+    let output = OutputStream::from_reader(&access.agent, reader, permit);
     let source = ProcessEvents { access, output, has_terminal, has_ended: false };
     let later_events = stream::try_unfold(source, |mut source| async move {
         Ok(source.next().await?.map(|event| (event, source)))
     });
     let events = stream::iter([Ok(json!({"start": {"pid": pid}}))]).chain(later_events);
     let messages = events.map(|event: Result<Value>| Ok(json!({"event": event?})));
-    Ok(message_stream(messages, json!({"event": {"keepalive": {}}}), timeout))
+    message_stream(messages, json!({"event": {"keepalive": {}}}), timeout)
 }
 
 impl ProcessEvents {
@@ -292,7 +294,8 @@ impl ProcessSelector {
         access.call_quick(move |_, session| work(session, &self.find(session)?.command)).await
     }
 
-    fn find(self, session: &dyn Session) -> Result<Process> {
+    /// Blocks.
+    pub(super) fn find(self, session: &dyn Session) -> Result<Process> {
         session.processes()?.into_iter().find(|process| process.pid == self.pid).ok_or_else(|| {
             let message = format!("no running command has the pid {}", self.pid);
             Error::new(code::NO_SUCH_COMMAND, message, "list the commands")

@@ -10,6 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use pinfold_engine::{Change, ChangeKind, Session, Watch};
 use pinfold_model::{Error, Result, code};
+use pinfold_session::AsyncWatch;
 use pinfold_state::new_id;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -19,6 +20,7 @@ use super::connect::{StreamRequest, message_stream};
 use super::sandbox_files::{MAX_ENTRIES_BYTES, SandboxFiles};
 use crate::api::extract::JsonBody;
 use crate::failure::ApiResult;
+use crate::follow::unless_stopping;
 use crate::quota::{Quota, QuotaPermit};
 
 /// Each watch takes one or two of the sandbox's processes, and a polled one stays until its client removes it.
@@ -66,7 +68,7 @@ struct ChangeDescriber {
 /// A watch whose events go out as they happen.
 struct StreamedWatch {
     access: SandboxAccess,
-    changes: Arc<Mutex<Box<dyn Watch>>>,
+    changes: AsyncWatch,
     /// Shared only with the slow call that describes a batch of changes.
     describer: Arc<Mutex<ChangeDescriber>>,
     _permit: QuotaPermit,
@@ -80,7 +82,7 @@ pub(super) async fn stream(
         OpenWatch::start(&access, request.message).await?;
     let watch = StreamedWatch {
         access,
-        changes: Arc::new(Mutex::new(changes)),
+        changes: AsyncWatch::new(changes),
         describer: Arc::new(Mutex::new(describer)),
         _permit: permit,
     };
@@ -141,20 +143,14 @@ impl OpenWatch {
 
 impl StreamedWatch {
     async fn next_events(&mut self) -> Result<Vec<Value>> {
-        self.access.agent.service.check_not_stopping()?;
-        let changes = self.changes.clone();
-        let changes = self
-            .access
-            .agent
-            .call_slow(move |_| changes.lock().next(Duration::from_millis(500)))
-            .await;
-        let changes = match changes {
+        let changes = match unless_stopping(self.access.agent.service, self.changes.next()).await {
             Ok(changes) => changes,
             Err(error) => {
                 self.access.check_not_ended().await?;
                 return Err(error);
             }
         };
+        // Without entries, describing the changes takes no call into the sandbox.
         if self.describer.lock().files.is_none() {
             return Ok(self.describer.lock().describe(changes));
         }

@@ -38,6 +38,7 @@ use crate::agent::{Agent, authenticate};
 use crate::api::extract::check_json_value_count;
 use crate::body::RequestBody;
 use crate::failure::{ApiError, ApiResult, invalid_request};
+use crate::quota::Quota;
 use crate::service::Service;
 
 const MAX_NAME_BYTES: usize = 64;
@@ -124,6 +125,7 @@ impl McpRequest {
         // A named sandbox outlasts the clients that come and go.
         let is_one_client_leaving = self.name.is_some() && self.mcp_session().is_some();
         if !is_one_client_leaving {
+            let _permit = self.agent.acquire(Quota::SlowCall)?;
             self.registry.remove(&self.agent, &key).await?;
         }
         Ok(StatusCode::NO_CONTENT.into_response())

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use pinfold_engine::{Output, Session, Until};
 use pinfold_model::units::format_millis;
 use pinfold_model::{Exec, Outcome, Result, Status, code};
+use pinfold_session::AsyncOutput;
 use rustix::process::Signal;
 use serde::Deserialize;
 use utoipa::ToSchema;
@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 use super::text_reader::{OUTPUT_PREFIX, first_kept_byte};
 use super::truncate::{TruncatedOutput, Truncator};
 use super::{MAX_REPLY_BYTES, Reply, ToolArguments, append_note};
-use crate::failure::invalid_request;
+use crate::failure::{internal_error, invalid_request};
 use crate::mcp::sandbox::{SandboxSession, ToolContext, blocking};
 
 const DEFAULT_TIMEOUT_SEC: f64 = 120.0;
@@ -92,25 +92,27 @@ impl StartedCommand {
 
     /// Follows the command to its end. Cancelling the call cancels the command, which still ends with an outcome.
     async fn collect_output(&self, context: &ToolContext) -> Result<(TruncatedOutput, Outcome)> {
-        let (Self { session, id }, context) = (self.clone(), context.clone());
-        blocking(move || {
-            let mut reader = session.output(&id, 0, Until::Ended)?;
-            let mut truncator = Truncator::new(MAX_REPLY_BYTES);
-            let mut is_cancelled = false;
-            loop {
-                if !is_cancelled && context.cancellation().is_cancelled() {
+        let Self { session, id } = self.clone();
+        let reader = blocking(move || session.output(&id, 0, Until::Ended)).await?;
+        let mut output = AsyncOutput::new(reader);
+        let mut truncator = Truncator::new(MAX_REPLY_BYTES);
+        let mut is_cancelled = false;
+        loop {
+            tokio::select! {
+                () = context.cancellation().cancelled(), if !is_cancelled => {
                     is_cancelled = true;
-                    session.cancel(&id, Signal::TERM.as_raw())?;
+                    self.cancel(Signal::TERM).await?;
                 }
-                match reader.next(Duration::from_millis(100))? {
-                    Some(Output::Data { bytes, .. }) => truncator.push(&bytes),
-                    Some(Output::Gap { lost_bytes, .. }) => truncator.skip(lost_bytes),
-                    Some(Output::End(Some(outcome))) => return Ok((truncator.finish(), *outcome)),
-                    Some(Output::End(None)) | None => {}
-                }
+                next = output.next() => match next? {
+                    Output::Data { bytes, .. } => truncator.push(&bytes),
+                    Output::Gap { lost_bytes, .. } => truncator.skip(lost_bytes),
+                    Output::End(outcome) => {
+                        let outcome = outcome.ok_or_else(internal_error)?;
+                        return Ok((truncator.finish(), *outcome));
+                    }
+                },
             }
-        })
-        .await
+        }
     }
 
     async fn cancel(&self, signal: Signal) -> Result<()> {
