@@ -1,4 +1,4 @@
-//! What a path in the tree names, and what may be done with it.
+//! Parses a path in the tree, and says whether what it names can be read or written.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -7,22 +7,28 @@ use std::path::{Path, PathBuf};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use pinfold_model::{Error, Result, code};
 
-const MAX_PATH_BYTES: usize = 4096;
-const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_').remove(b'~');
+use crate::errors::{not_readable, not_writable, path_not_found};
 
-/// `None` in a variant is the folder itself.
+const MAX_FILE_PATH_BYTES: usize = 4096;
+/// Everything but the characters that RFC 3986 calls unreserved.
+const ENCODED_CHARACTERS: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_').remove(b'~');
+
+/// A path in the tree. Where a variant has an optional file, `None` is the folder that holds those files.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Node {
+pub(crate) enum TreePath {
     Root,
     Providers,
+    /// `providers/ID`
     Provider(String, Option<ProviderFile>),
     New,
     Policy,
     Usage,
-    Auth(Option<Auth>),
-    Identity(Option<Identity>),
+    Auth(Option<AuthFile>),
+    Identity(Option<IdentityFile>),
     Sessions,
-    Session(String, Part),
+    /// `sessions/ID`
+    Session(String, SessionPath),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,7 +40,7 @@ pub(crate) enum ProviderFile {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Auth {
+pub(crate) enum AuthFile {
     Status,
     Token,
     Challenge,
@@ -42,36 +48,44 @@ pub(crate) enum Auth {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Identity {
+pub(crate) enum IdentityFile {
     Pubkey,
     Sign,
 }
 
+/// A path within `sessions/ID`.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Part {
-    Top,
-    /// Of the session, or of the command with this id.
-    Report(Option<String>, Report),
+pub(crate) enum SessionPath {
+    Root,
+    /// A report on the command with this id, or with `None`, on the session itself.
+    Report(Option<String>, ReportFile),
     Usage,
     Patch,
     Ctl,
+    /// `exec`
     Execs,
+    /// `exec/new`
     NewExec,
+    /// `exec/ID`
     Exec(String),
+    /// `files`
     Files,
-    File(PathBuf, View),
+    /// `files/PATH`, with the path decoded.
+    File(PathBuf, FileView),
 }
 
+/// The files that both a session and a command have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Report {
+pub(crate) enum ReportFile {
     Status,
     Result,
     Output,
     Outcome,
 }
 
+/// Which part or aspect of a sandbox's file a path names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum View {
+pub(crate) enum FileView {
     Whole,
     Range {
         offset: u64,
@@ -84,182 +98,204 @@ pub(crate) enum View {
     Chunk(u64),
 }
 
-/// Neither is a folder.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Access {
-    pub(crate) read: bool,
-    pub(crate) write: bool,
+#[cfg(target_os = "linux")]
+impl FileView {
+    /// All of a file as a range, so that a write changes only the bytes that it covers.
+    pub(crate) const IN_PLACE: Self = Self::Range { offset: 0, length: None };
 }
 
-impl Access {
-    pub(crate) const READ: Self = Self { read: true, write: false };
-    pub(crate) const WRITE: Self = Self { read: false, write: true };
-    pub(crate) const FOLDER: Self = Self { read: false, write: false };
+/// What can be done with the thing that a path names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum PathKind {
+    Folder,
+    ReadOnly,
+    WriteOnly,
+    ReadWrite,
+}
 
-    pub(crate) fn denied(self) -> Error {
-        let message = if self.write { "that cannot be written" } else { "that cannot be read" };
-        Error::new(code::FILE_DENIED, message, "docs/containers.md says what each file takes")
+impl PathKind {
+    pub(crate) fn is_readable(self) -> bool {
+        matches!(self, Self::ReadOnly | Self::ReadWrite)
+    }
+
+    pub(crate) fn is_writable(self) -> bool {
+        matches!(self, Self::WriteOnly | Self::ReadWrite)
     }
 }
 
-impl Node {
+impl TreePath {
     pub(crate) fn parse(path: &str) -> Result<Self> {
-        let names: Vec<_> = path.split('/').filter(|name| !name.is_empty()).collect();
-        Ok(match names.strip_prefix(&["containers"]).unwrap_or(&names) {
+        let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+        Ok(match segments.strip_prefix(&["containers"]).unwrap_or(&segments) {
             [] => Self::Root,
             ["providers"] => Self::Providers,
-            ["providers", id, rest @ ..] => Self::Provider(
-                (*id).to_owned(),
-                match rest {
-                    [] => None,
-                    ["info"] => Some(ProviderFile::Info),
-                    ["images"] => Some(ProviderFile::Images),
-                    ["handlers"] => Some(ProviderFile::Handlers),
-                    ["health"] => Some(ProviderFile::Health),
-                    _ => return Err(not_found()),
-                },
-            ),
+            ["providers", id] => Self::Provider(id.to_string(), None),
+            ["providers", id, name] => {
+                Self::Provider(id.to_string(), Some(ProviderFile::parse(name)?))
+            }
             ["new"] => Self::New,
             ["policy"] => Self::Policy,
             ["usage"] => Self::Usage,
             ["auth"] => Self::Auth(None),
-            ["auth", "status"] => Self::Auth(Some(Auth::Status)),
-            ["auth", "token"] => Self::Auth(Some(Auth::Token)),
-            ["auth", "challenge"] => Self::Auth(Some(Auth::Challenge)),
-            ["auth", "credits"] => Self::Auth(Some(Auth::Credits)),
+            ["auth", "status"] => Self::Auth(Some(AuthFile::Status)),
+            ["auth", "token"] => Self::Auth(Some(AuthFile::Token)),
+            ["auth", "challenge"] => Self::Auth(Some(AuthFile::Challenge)),
+            ["auth", "credits"] => Self::Auth(Some(AuthFile::Credits)),
             ["identity"] => Self::Identity(None),
-            ["identity", "pubkey"] => Self::Identity(Some(Identity::Pubkey)),
-            ["identity", "sign"] => Self::Identity(Some(Identity::Sign)),
+            ["identity", "pubkey"] => Self::Identity(Some(IdentityFile::Pubkey)),
+            ["identity", "sign"] => Self::Identity(Some(IdentityFile::Sign)),
             ["sessions"] => Self::Sessions,
-            ["sessions", id, rest @ ..] => Self::Session((*id).to_owned(), Part::parse(rest)?),
-            _ => return Err(not_found()),
+            ["sessions", id, rest @ ..] => Self::Session(id.to_string(), SessionPath::parse(rest)?),
+            _ => return Err(path_not_found()),
         })
     }
 
-    pub(crate) fn access(&self) -> Access {
-        use Part::{Ctl, Exec, Execs, File, Files, NewExec, Top};
+    pub(crate) fn kind(&self) -> PathKind {
         match self {
-            Self::Root
-            | Self::Providers
-            | Self::Sessions
-            | Self::Provider(_, None)
-            | Self::Identity(None)
-            | Self::Auth(None) => Access::FOLDER,
-            Self::Session(
-                _,
-                Top | Execs | Exec(_) | Files | File(_, View::Parts | View::Chunks),
-            ) => Access::FOLDER,
+            Self::Root | Self::Providers | Self::Sessions => PathKind::Folder,
+            Self::Provider(_, None) | Self::Auth(None) | Self::Identity(None) => PathKind::Folder,
             Self::New
-            | Self::Auth(Some(Auth::Token))
-            | Self::Identity(Some(Identity::Sign))
-            | Self::Session(_, Ctl | NewExec) => Access::WRITE,
-            Self::Auth(Some(Auth::Challenge))
-            | Self::Session(_, File(_, View::Whole | View::Range { .. } | View::Chunk(_))) => {
-                Access { read: true, write: true }
-            }
-            _ => Access::READ,
+            | Self::Auth(Some(AuthFile::Token))
+            | Self::Identity(Some(IdentityFile::Sign)) => PathKind::WriteOnly,
+            Self::Auth(Some(AuthFile::Challenge)) => PathKind::ReadWrite,
+            Self::Session(_, path) => path.kind(),
+            _ => PathKind::ReadOnly,
         }
     }
 
-    pub(crate) fn permit(self, wanted: Access) -> Result<Self> {
-        let own = self.access();
-        match wanted.read && !own.read || wanted.write && !own.write {
-            true => Err(wanted.denied()),
-            false => Ok(self),
-        }
+    pub(crate) fn check_readable(&self) -> Result<()> {
+        if self.kind().is_readable() { Ok(()) } else { Err(not_readable()) }
+    }
+
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        if self.kind().is_writable() { Ok(()) } else { Err(not_writable()) }
     }
 }
 
-impl Part {
-    fn parse(names: &[&str]) -> Result<Self> {
-        Ok(match names {
-            [] => Self::Top,
+impl SessionPath {
+    fn parse(segments: &[&str]) -> Result<Self> {
+        Ok(match segments {
+            [] => Self::Root,
             ["usage"] => Self::Usage,
             ["patch"] => Self::Patch,
             ["ctl"] => Self::Ctl,
             ["exec"] => Self::Execs,
             ["exec", "new"] => Self::NewExec,
-            ["exec", id] => Self::Exec((*id).to_owned()),
-            ["exec", id, name] => Self::Report(Some((*id).to_owned()), Report::parse(name)?),
+            ["exec", id] => Self::Exec(id.to_string()),
+            ["exec", id, name] => Self::Report(Some(id.to_string()), ReportFile::parse(name)?),
             ["files"] => Self::Files,
-            ["files", name, rest @ ..] => {
-                let (name, query) =
-                    name.split_once('?').map_or((*name, None), |(name, own)| (name, Some(own)));
-                let folder = name.strip_suffix("%2F").or(name.strip_suffix("%2f"));
-                let path = decode(folder.unwrap_or(name))?;
-                let view = match (query, rest) {
-                    (Some(query), []) => range(query)?,
-                    (None, []) => folder.map_or(View::Whole, |_| View::Parts),
-                    (None, ["meta"]) => View::Meta,
-                    (None, ["chunks"]) => View::Chunks,
-                    (None, ["chunks", number]) => {
-                        View::Chunk(number.parse().map_err(|_| not_found())?)
-                    }
-                    _ => return Err(invalid("has a bare /")),
-                };
-                Self::File(path, view)
-            }
-            [name] => Self::Report(None, Report::parse(name)?),
-            _ => return Err(not_found()),
+            ["files", name, rest @ ..] => Self::parse_file(name, rest)?,
+            [name] => Self::Report(None, ReportFile::parse(name)?),
+            _ => return Err(path_not_found()),
         })
+    }
+
+    /// `name` is an encoded path, perhaps with a query. With an encoded slash at its end, it names the file's parts.
+    fn parse_file(name: &str, rest: &[&str]) -> Result<Self> {
+        let (name, query) = match name.split_once('?') {
+            Some((name, query)) => (name, Some(query)),
+            None => (name, None),
+        };
+        let without_slash = name.strip_suffix("%2F").or(name.strip_suffix("%2f"));
+        let path = decode_file_path(without_slash.unwrap_or(name))?;
+        let view = match (query, rest) {
+            (Some(query), []) => parse_range(query)?,
+            (None, []) if without_slash.is_some() => FileView::Parts,
+            (None, []) => FileView::Whole,
+            (None, ["meta"]) => FileView::Meta,
+            (None, ["chunks"]) => FileView::Chunks,
+            (None, ["chunks", number]) => {
+                FileView::Chunk(number.parse().map_err(|_| path_not_found())?)
+            }
+            _ => return Err(invalid_file_path("has a bare /")),
+        };
+        Ok(Self::File(path, view))
+    }
+
+    fn kind(&self) -> PathKind {
+        match self {
+            Self::Root | Self::Execs | Self::Exec(_) | Self::Files => PathKind::Folder,
+            Self::Report(..) | Self::Usage | Self::Patch => PathKind::ReadOnly,
+            Self::Ctl | Self::NewExec => PathKind::WriteOnly,
+            Self::File(_, FileView::Parts | FileView::Chunks) => PathKind::Folder,
+            Self::File(_, FileView::Meta) => PathKind::ReadOnly,
+            Self::File(..) => PathKind::ReadWrite,
+        }
     }
 }
 
-impl Report {
+impl ProviderFile {
+    fn parse(name: &str) -> Result<Self> {
+        match name {
+            "handlers" => Ok(Self::Handlers),
+            "health" => Ok(Self::Health),
+            "images" => Ok(Self::Images),
+            "info" => Ok(Self::Info),
+            _ => Err(path_not_found()),
+        }
+    }
+}
+
+impl ReportFile {
     pub(crate) const NAMES: [&str; 4] = ["outcome", "output", "result", "status"];
 
     fn parse(name: &str) -> Result<Self> {
-        let all = [Self::Outcome, Self::Output, Self::Result, Self::Status];
-        Self::NAMES
-            .iter()
-            .position(|own| *own == name)
-            .map(|index| all[index])
-            .ok_or_else(not_found)
+        match name {
+            "outcome" => Ok(Self::Outcome),
+            "output" => Ok(Self::Output),
+            "result" => Ok(Self::Result),
+            "status" => Ok(Self::Status),
+            _ => Err(path_not_found()),
+        }
     }
 }
 
-pub(crate) fn encode(path: &Path) -> String {
-    percent_encode(path.as_os_str().as_bytes(), ENCODED).to_string()
+/// The name in `files` of a path in the sandbox.
+pub(crate) fn encode_file_path(path: &Path) -> String {
+    percent_encode(path.as_os_str().as_bytes(), ENCODED_CHARACTERS).to_string()
 }
 
-fn decode(name: &str) -> Result<PathBuf> {
-    let is_escape =
-        |rest: &str| rest.len() >= 2 && rest.bytes().take(2).all(|byte| byte.is_ascii_hexdigit());
+/// The result is always below the working folder, as far as its spelling goes.
+fn decode_file_path(name: &str) -> Result<PathBuf> {
+    let starts_with_hex_pair =
+        |text: &str| text.len() >= 2 && text.bytes().take(2).all(|byte| byte.is_ascii_hexdigit());
     let bytes: Vec<_> = percent_decode_str(name).collect();
-    if !name.split('%').skip(1).all(is_escape) {
-        Err(invalid("has a % that starts no escape"))
-    } else if bytes.len() > MAX_PATH_BYTES {
-        Err(invalid("is too long"))
+    if !name.split('%').skip(1).all(starts_with_hex_pair) {
+        Err(invalid_file_path("has a % that starts no escape"))
+    } else if bytes.len() > MAX_FILE_PATH_BYTES {
+        Err(invalid_file_path("is too long"))
     } else if bytes.contains(&0) || bytes.contains(&b'\\') {
-        Err(invalid("holds a NUL or a backslash"))
-    } else if bytes.split(|byte| *byte == b'/').any(|part| matches!(part, b"" | b"." | b"..")) {
-        Err(invalid("is absolute, or has an empty, `.` or `..` segment"))
+        Err(invalid_file_path("holds a NUL or a backslash"))
+    } else if bytes.split(|byte| *byte == b'/').any(|segment| matches!(segment, b"" | b"." | b".."))
+    {
+        Err(invalid_file_path("is absolute, or has an empty, `.` or `..` segment"))
     } else {
         Ok(OsStr::from_bytes(&bytes).into())
     }
 }
 
-fn range(query: &str) -> Result<View> {
-    let (mut offset, mut length) = (0, None);
+fn parse_range(query: &str) -> Result<FileView> {
+    let mut offset = 0;
+    let mut length = None;
     for pair in query.split('&') {
         match pair.split_once('=').map(|(name, value)| (name, value.parse())) {
             Some(("offset", Ok(value))) => offset = value,
             Some(("len", Ok(value))) => length = Some(value),
-            _ => return Err(invalid("is followed by something other than ?offset=N&len=N")),
+            _ => {
+                return Err(invalid_file_path(
+                    "is followed by something other than ?offset=N&len=N",
+                ));
+            }
         }
     }
-    Ok(View::Range { offset, length })
+    Ok(FileView::Range { offset, length })
 }
 
-fn invalid(fault: &str) -> Error {
+fn invalid_file_path(problem: &str) -> Error {
     let hint = format!(
-        "write it from the working folder, URL-encoded as in src%2Fmain.rs, in at most {MAX_PATH_BYTES} bytes"
+        "write it from the working folder, URL-encoded as in src%2Fmain.rs, in at most {MAX_FILE_PATH_BYTES} bytes"
     );
-    Error::new(code::INVALID_PATH, format!("the file's path {fault}"), hint)
-}
-
-pub(crate) fn not_found() -> Error {
-    Error::new(code::FILE_NOT_FOUND, "the tree has no such path", "list the folder above it")
+    Error::new(code::INVALID_PATH, format!("the file's path {problem}"), hint)
 }
 
 #[cfg(test)]
@@ -268,22 +304,22 @@ mod tests {
 
     use super::*;
 
-    fn file(name: &str) -> Result<(PathBuf, View)> {
-        match Node::parse(&format!("/containers/sessions/1/files/{name}"))? {
-            Node::Session(_, Part::File(path, view)) => Ok((path, view)),
-            _ => Err(not_found()),
+    fn parse_file(name: &str) -> Result<(PathBuf, FileView)> {
+        match TreePath::parse(&format!("/containers/sessions/1/files/{name}"))? {
+            TreePath::Session(_, SessionPath::File(path, view)) => Ok((path, view)),
+            _ => Err(path_not_found()),
         }
     }
 
     #[test]
     fn a_file_has_views_and_no_way_out() {
         for (name, path, view) in [
-            ("a%20b%2Fc..d", "a b/c..d", View::Whole),
-            ("meta/meta", "meta", View::Meta),
-            ("a%2F/chunks/2", "a", View::Chunk(2)),
-            ("a%3F?len=2&offset=1", "a?", View::Range { offset: 1, length: Some(2) }),
+            ("a%20b%2Fc..d", "a b/c..d", FileView::Whole),
+            ("meta/meta", "meta", FileView::Meta),
+            ("a%2F/chunks/2", "a", FileView::Chunk(2)),
+            ("a%3F?len=2&offset=1", "a?", FileView::Range { offset: 1, length: Some(2) }),
         ] {
-            assert_eq!(file(name), Ok((path.into(), view)));
+            assert_eq!(parse_file(name), Ok((path.into(), view)));
         }
         let long = "a".repeat(4097);
         for name in [
@@ -299,7 +335,7 @@ mod tests {
             "a?x=1",
             &long,
         ] {
-            assert_eq!(file(name).unwrap_err().code, code::INVALID_PATH, "{name}");
+            assert_eq!(parse_file(name).unwrap_err().code, code::INVALID_PATH, "{name}");
         }
     }
 
@@ -308,12 +344,12 @@ mod tests {
 
         #[test]
         fn encoding_is_undone(path in r"[^/\\\x00.][^/\\\x00]{0,6}(/[a%?. ]{0,3}b){0,2}") {
-            prop_assert_eq!(file(&encode(path.as_ref())), Ok((path.into(), View::Whole)));
+            prop_assert_eq!(parse_file(&encode_file_path(path.as_ref())), Ok((path.into(), FileView::Whole)));
         }
 
         #[test]
         fn whatever_is_accepted_stays_below_the_working_folder(name in r"(a|\.|%2[EFef]|%25|/|\?){1,8}") {
-            if let Ok((path, _)) = file(&name) {
+            if let Ok((path, _)) = parse_file(&name) {
                 prop_assert!(path.components().all(|part| matches!(part, std::path::Component::Normal(_))));
             }
         }

@@ -1,38 +1,45 @@
-//! A request's folder, which any process with the same agent's tree can read.
+//! The files that a container keeps in its [`RunFolder`], where every tree of the same agent can read them.
 //!
 //! ```text
-//! containers/AGENT/ID/request.json   what does not change; its version covers the whole folder
+//! containers/AGENT/ID/request.json   the description, which does not change once the request is admitted
 //! containers/AGENT/ID/stage          how far it has got
-//! containers/AGENT/ID/log/, head     its commands' output, and the cursor after that
+//! containers/AGENT/ID/log/, head     the output of the request's commands, and the cursor at its end
 //! containers/AGENT/ID/*.artifact
-//! containers/AGENT/ID/stop           there once someone has asked
-//! containers/AGENT/ID/end.json       there once its driver is done
+//! containers/AGENT/ID/stop           there once someone has asked it to stop
+//! containers/AGENT/ID/end.json       there once its runner is done
 //! ```
 //!
-//! The operator's AGENT is `-`. The driver locks the folder before `request.json` appears, so a record with
-//! neither a lock nor an end has lost its driver.
+//! The operator's AGENT is `-`. The folder is live while its runner is at work. For an interactive request that is
+//! only until the session has been set up: from then on, the session's own record says how it stands.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_engine::new_id;
-use pinfold_model::{CommandResult, Error, Outcome, Result, code};
-use serde::de::DeserializeOwned;
+use pinfold_engine::{LogReader, LogWriter, Shelf};
+use pinfold_model::{CommandResult, Error, Outcome, Result, Stream, code};
+use pinfold_session::{Retention, RunFolder, RunLayout};
+use pinfold_state::{FileLock, LockMode};
 use serde::{Deserialize, Serialize};
 
 use crate::Containers;
-use crate::request::Kind;
+use crate::request::ContainerKind;
 
-pub(crate) const VERSION: u32 = 1;
-const REQUEST: &str = "request.json";
+pub(crate) const RECORD_VERSION: u32 = 1;
+const LAYOUT: RunLayout = RunLayout { description: "request.json", version: RECORD_VERSION };
+const STAGE: &str = "stage";
+const LOG: &str = "log";
+const LOG_HEAD: &str = "head";
+const STOP: &str = "stop";
 const END: &str = "end.json";
+/// A record that is younger may be between its creation and its lock, so it is kept whatever the settings say.
+const MIN_RECORD_AGE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Header {
+pub(crate) struct ContainerDescription {
     pub(crate) version: u32,
-    pub(crate) kind: Kind,
+    pub(crate) kind: ContainerKind,
     pub(crate) provider: String,
     pub(crate) reserved_usd: u64,
 }
@@ -46,168 +53,170 @@ pub(crate) enum Stage {
     Running,
 }
 
+/// What a runner leaves when it is done.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum End {
+pub(crate) enum RunnerResult {
     Job(Box<Outcome>),
-    /// An interactive session is ready, or why not.
+    /// An interactive session is ready, unless there is an `error`.
     SetUp {
         results: Vec<CommandResult>,
         error: Option<Error>,
-        /// Only after a failure, which leaves no session to ask.
+        /// Present only after a failure, which leaves no session to ask for it.
         outcome: Option<Box<Outcome>>,
     },
 }
 
 #[derive(Clone)]
-pub(crate) struct Record(pub(crate) PathBuf);
+pub(crate) struct ContainerRecord {
+    pub(crate) folder: RunFolder,
+}
+
+/// Writes a container's log, and publishes how far the log has come.
+pub(crate) struct OutputLog {
+    writer: LogWriter,
+    head_path: PathBuf,
+}
 
 impl Containers {
-    fn records(&self) -> String {
-        format!("containers/{}", self.agent.as_deref().unwrap_or("-"))
+    /// Creates a record, which is live while its lock is held. Gives `None` if it exists already.
+    pub(crate) fn create_record(&self, id: &str) -> Result<Option<(ContainerRecord, FileLock)>> {
+        self.engine.state().folder(&self.records_name())?;
+        let folder = self.run_folder(id)?;
+        Ok(folder.create()?.map(|lock| (ContainerRecord { folder }, lock)))
     }
 
-    /// With its lock. `None` if it exists already.
-    pub(crate) fn create_record(&self, id: &str) -> Result<Option<(Record, File)>> {
-        let path = self.engine.state().folder(&self.records())?.join(id);
-        match fs::create_dir(&path)
-            .and_then(|()| File::open(&path))
-            .and_then(|own| own.lock().map(|()| own))
-        {
-            Ok(lock) => Ok(Some((Record(path), lock))),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(None),
-            Err(error) => Err(Error::io("create", &path, error)),
-        }
-    }
-
-    pub(crate) fn record(&self, id: &str) -> Result<(Record, Header)> {
-        let is_id = id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
-        let record =
-            is_id.then(|| Record(self.engine.state().home().join(self.records()).join(id)));
-        match record.and_then(|record| Some((record.read::<Header>(REQUEST)?, record))) {
-            Some((header, record)) if header.version > VERSION => Err(
-                pinfold_model::Error::newer_version(record.0.display(), header.version, VERSION),
-            ),
-            Some((header, record)) => Ok((record, header)),
-            None => Err(Error::new(
-                code::SESSION_NOT_FOUND,
-                "there is no such session",
-                "list `sessions`",
-            )),
-        }
+    pub(crate) fn open_record(&self, id: &str) -> Result<(ContainerRecord, ContainerDescription)> {
+        let folder = self.run_folder(id)?;
+        let description = folder.description()?.ok_or_else(container_not_found)?;
+        Ok((ContainerRecord { folder }, description))
     }
 
     pub(crate) fn record_ids(&self) -> Vec<String> {
-        let entries = fs::read_dir(self.engine.state().home().join(self.records()));
-        entries
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(|entry| entry.file_name().into_string().ok())
-            .collect()
+        let folders = RunFolder::all(&self.records_path(), LAYOUT);
+        folders.iter().map(|folder| folder.id().to_owned()).collect()
     }
 
-    /// Removes finished records that are old, or too much together. The newest go last.
-    pub(crate) fn expire(&self) {
-        let (settings, folder) =
-            (&self.engine.settings().server, self.engine.state().home().join(self.records()));
-        let is_over = |id: &String| {
-            let session =
-                self.engine.session(id, self.agent.as_deref()).and_then(|session| session.info());
-            !Record(folder.join(id)).is_driven()
-                && !session.is_ok_and(|info| info.outcome.is_none())
+    /// Removes the finished records that are too old, or that take too much disk together.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(crate) fn expire_records(&self) {
+        let settings = &self.engine.settings().server;
+        let retention = Retention {
+            max_age: settings.keep_output.max(MIN_RECORD_AGE),
+            max_bytes: Some(settings.output_size),
         };
-        let aged = |id: String| {
-            Some((fs::metadata(folder.join(&id)).ok()?.modified().ok()?.elapsed().ok()?, id))
-        };
-        let mut over: Vec<_> =
-            self.record_ids().into_iter().filter(is_over).filter_map(aged).collect();
-        over.sort();
-        let mut kept_bytes = 0;
-        for (age, id) in over {
-            let path = folder.join(id);
-            kept_bytes += size(&path);
-            // One that is very young may be between its making and its lock, or about to be read.
-            if age > settings.keep_output.max(Duration::from_secs(1))
-                || kept_bytes > settings.output_size && age > Duration::from_secs(60)
-            {
-                Record(path).remove();
-            }
+        RunFolder::expire(&self.records_path(), LAYOUT, retention, |folder| {
+            let session = self.engine.session(folder.id(), self.agent.as_deref());
+            let info = session.and_then(|session| session.info());
+            let has_live_session = info.is_ok_and(|info| info.outcome.is_none());
+            if has_live_session { None } else { folder.age("") }
+        });
+    }
+
+    fn run_folder(&self, id: &str) -> Result<RunFolder> {
+        RunFolder::at(&self.records_path(), id, LAYOUT).ok_or_else(container_not_found)
+    }
+
+    fn records_path(&self) -> PathBuf {
+        self.engine.state().home().join(self.records_name())
+    }
+
+    fn records_name(&self) -> String {
+        format!("containers/{}", self.agent.as_deref().unwrap_or("-"))
+    }
+}
+
+fn container_not_found() -> Error {
+    Error::new(code::SESSION_NOT_FOUND, "there is no such session", "list `sessions`")
+}
+
+impl ContainerRecord {
+    pub(crate) fn stage(&self) -> Stage {
+        self.folder.read(STAGE).ok().flatten().unwrap_or(Stage::Provisioning)
+    }
+
+    /// The stage only informs readers, so the request goes on if it cannot be written.
+    pub(crate) fn set_stage(&self, stage: Stage) {
+        if let Err(error) = self.folder.write(STAGE, &stage) {
+            tracing::debug!(%error, "cannot record a container's stage");
         }
     }
-}
 
-impl Record {
-    pub(crate) fn begin(&self, header: &Header) -> Result<()> {
-        self.publish(REQUEST, header)
+    pub(crate) fn runner_result(&self) -> Result<Option<RunnerResult>> {
+        self.folder.read(END)
     }
 
-    pub(crate) fn is_driven(&self) -> bool {
-        File::open(&self.0).is_ok_and(|folder| folder.try_lock_shared().is_err())
+    /// If the disk is full, the log is removed to make room, since the outcome is worth more than the output.
+    pub(crate) fn set_runner_result(&self, result: &RunnerResult) -> Result<()> {
+        self.folder.write(END, result).or_else(|_| {
+            if let Err(error) = fs_err::remove_dir_all(self.folder.path().join(LOG)) {
+                tracing::debug!(%error, "cannot remove a container's log");
+            }
+            self.folder.write(END, result)
+        })
     }
 
-    pub(crate) fn stage(&self) -> Stage {
-        self.read("stage").unwrap_or(Stage::Provisioning)
+    pub(crate) fn request_stop(&self) -> Result<()> {
+        self.folder.set_marker(STOP, true)
     }
 
-    pub(crate) fn set_stage(&self, stage: Stage) {
-        let _ = self.publish("stage", &stage);
+    pub(crate) fn is_stop_requested(&self) -> bool {
+        self.folder.has(STOP)
     }
 
-    pub(crate) fn end(&self) -> Option<End> {
-        self.read(END)
+    pub(crate) fn artifacts(&self) -> Shelf {
+        Shelf(self.folder.path().to_owned())
     }
 
-    pub(crate) fn set_end(&self, end: &End) -> Result<()> {
-        self.publish(END, end)
+    pub(crate) fn output_log(&self, max_bytes: u64) -> OutputLog {
+        OutputLog {
+            writer: self.folder.log_writer(LOG, max_bytes),
+            head_path: self.folder.path().join(LOG_HEAD),
+        }
     }
 
-    pub(crate) fn ask_to_stop(&self) -> Result<()> {
-        self.publish("stop", &())
+    pub(crate) fn log_reader(&self) -> LogReader {
+        self.folder.log_reader(LOG, 0)
     }
 
-    pub(crate) fn is_asked_to_stop(&self) -> bool {
-        self.0.join("stop").exists()
-    }
-
-    pub(crate) fn log(&self) -> PathBuf {
-        self.0.join("log")
-    }
-
-    pub(crate) fn head_file(&self) -> PathBuf {
-        self.0.join("head")
-    }
-
-    /// The lock keeps a reader from seeing half of a new value.
-    pub(crate) fn head(&self) -> u64 {
+    /// The cursor up to which the log may be read.
+    pub(crate) fn log_head(&self) -> Result<u64> {
+        let path = self.folder.path().join(LOG_HEAD);
+        let waits_for = "the writer of a container's log";
+        let lock =
+            match FileLock::acquire(&path, LockMode::Shared, waits_for, FileLock::SHORT_TIMEOUT) {
+                Err(error) if error.is_not_found() => return Ok(0),
+                lock => lock?,
+            };
         let mut bytes = [0; 8];
-        let read = File::open(self.head_file())
-            .and_then(|mut file| file.lock_shared().and_then(|()| file.read_exact(&mut bytes)));
-        read.map_or(0, |()| u64::from_le_bytes(bytes))
-    }
-
-    pub(crate) fn remove(&self) {
-        let _ = fs::remove_file(self.0.join(REQUEST));
-        let _ = fs::remove_dir_all(&self.0);
-    }
-
-    fn read<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        serde_json::from_slice(&fs::read(self.0.join(name)).ok()?).ok()
-    }
-
-    fn publish(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        let (draft, path) = (self.0.join(new_id()), self.0.join(name));
-        let written =
-            fs::write(&draft, crate::line(value)).and_then(|()| fs::rename(&draft, &path));
-        written
-            .inspect_err(|_| drop(fs::remove_file(&draft)))
-            .map_err(|error| Error::io("write", &path, error))
+        // The file is empty until its first value has been written.
+        Ok(lock.file().read_exact_at(&mut bytes, 0).map_or(0, |()| u64::from_le_bytes(bytes)))
     }
 }
 
-fn size(path: &Path) -> u64 {
-    match fs::read_dir(path) {
-        Ok(entries) => entries.flatten().map(|entry| size(&entry.path())).sum(),
-        Err(_) => fs::metadata(path).map_or(0, |about| about.len()),
+impl OutputLog {
+    /// It cannot fail: what the disk does not take is a gap in the log.
+    pub(crate) fn append(&mut self, stream: Stream, bytes: &[u8]) {
+        self.writer.append(stream, bytes);
+        if let Err(error) = self.publish_head() {
+            tracing::debug!(%error, "cannot record the end of a container's log");
+        }
+    }
+
+    /// The value is overwritten in place, which needs no free space. The lock keeps a reader from seeing half of it.
+    fn publish_head(&self) -> Result<()> {
+        let path = &self.head_path;
+        let failed = |error| Error::io("write", path, error);
+        let file =
+            File::options().write(true).create(true).truncate(false).open(path).map_err(failed)?;
+        let waits_for = "a reader of a container's log";
+        let lock = FileLock::acquire_open(
+            file,
+            path,
+            LockMode::Exclusive,
+            waits_for,
+            FileLock::SHORT_TIMEOUT,
+        )?;
+        lock.file().write_all_at(&self.writer.head().to_le_bytes(), 0).map_err(failed)
     }
 }

@@ -1,4 +1,4 @@
-//! What is written to `new`, and the job that it comes to.
+//! The request that is written to `new`, and its translation into a job.
 
 use std::collections::BTreeMap;
 
@@ -9,15 +9,22 @@ use pinfold_model::{
 };
 use serde::{Deserialize, Serialize};
 
-/// Where a build that names no artifacts leaves them, from its working folder.
-const STAGING: &str = "artifacts";
-/// Runs before such a build's own commands.
-pub(crate) const MAKE_STAGING: &str = r#"mkdir -p "$CYNODE_ARTIFACTS_DIR""#;
+use crate::json_line;
+
+const DEFAULT_TIME_SECS: u64 = 300;
+const DEFAULT_MEMORY_MB: u64 = 1024;
+const DEFAULT_DISK_MB: u64 = 512;
+const DEFAULT_CPU_CORES: f64 = 1.0;
+
+/// Where a build that names no artifacts leaves them, relative to its working folder.
+const ARTIFACTS_FOLDER: &str = "artifacts";
+/// This runs before such a build's own commands.
+pub(crate) const MAKE_ARTIFACTS_FOLDER: &str = r#"mkdir -p "$CYNODE_ARTIFACTS_DIR""#;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Request {
-    pub(crate) kind: Kind,
+pub(crate) struct ContainerRequest {
+    pub(crate) kind: ContainerKind,
     image: Option<ImageRef>,
     repo: Option<Repo>,
     #[serde(default)]
@@ -44,11 +51,14 @@ pub(crate) struct Request {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Kind {
+pub(crate) enum ContainerKind {
+    /// A job.
     Ephemeral,
+    /// A session.
     Interactive,
+    /// A job that has a folder for artifacts.
     Build,
-    /// Runs as an ephemeral one does. The name is the agent's own.
+    /// The same as an ephemeral one. The name means something only to the agent.
     Custom(String),
 }
 
@@ -62,41 +72,20 @@ struct RequestLimits {
     allow_network: Option<bool>,
 }
 
-impl Request {
+impl ContainerRequest {
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self> {
-        document::parse("new.json".as_ref(), bytes, code::INVALID_JOB).map_err(|error| match error
-            .hint
-            .contains("docs/")
-        {
-            true => {
-                Error { hint: "correct it; docs/containers.md lists the fields".into(), ..error }
-            }
-            false => error,
-        })
+        let name = "new.json".as_ref();
+        document::parse_documented_in(name, bytes, code::INVALID_JOB, "docs/containers.md")
     }
 
     pub(crate) fn into_spec(self, caller: Caller, agent: Option<String>) -> Result<SessionSpec> {
-        if self.commands.is_empty() && self.kind != Kind::Interactive {
+        if self.commands.is_empty() && self.kind != ContainerKind::Interactive {
             let hint = "list shell lines in `commands`, or make it interactive";
             return Err(Error::new(code::NO_COMMAND, "the request has no commands", hint));
         }
-        let (limits, policy) = (self.limits, caller.rules().policy);
-        let asked_ms = limits
-            .max_time_secs
-            .map(|secs| secs.saturating_mul(1000))
-            .into_iter()
-            .chain(self.timeout_ms);
         let mut job = Job {
+            resources: self.resources(caller),
             image: self.image.unwrap_or_default(),
-            resources: Resources {
-                max_duration_ms: asked_ms
-                    .min()
-                    .or(Some(policy.max_execution_time_secs.min(300) * 1000)),
-                memory_mib: limits.max_memory_mb.or(Some(policy.max_memory_mb.min(1024))),
-                scratch_disk_mib: limits.max_disk_mb.or(Some(512)),
-                cpu_millicores: Some((limits.max_cpu_cores.unwrap_or(1.0) * 1000.0).round() as u64),
-                ..Resources::default()
-            },
             env: self.env,
             commands: self.commands,
             repo: self.repo,
@@ -108,35 +97,56 @@ impl Request {
             idempotency_key: self.idempotency_key,
             ..Job::default()
         };
-        let start = job.start_folder().unwrap_or(WORKSPACE.to_owned());
-        job.working_dir = self
-            .workdir
-            .map(|own| if own.starts_with('/') { own } else { format!("{start}/{own}") });
-        apply_allow_network(limits.allow_network, caller, &mut job)?;
-        if self.kind == Kind::Build && job.artifacts.is_empty() {
-            let staging = format!("{}/{STAGING}", job.working_dir.as_ref().unwrap_or(&start));
-            job.env.insert("CYNODE_ARTIFACTS_DIR".to_owned(), staging);
-            job.artifacts.push(STAGING.to_owned());
-            job.commands.insert(0, MAKE_STAGING.to_owned());
+        let default_folder = job.start_folder().unwrap_or(WORKSPACE.to_owned());
+        job.working_dir = self.workdir.map(|workdir| {
+            if workdir.starts_with('/') { workdir } else { format!("{default_folder}/{workdir}") }
+        });
+        apply_allow_network(self.limits.allow_network, caller, &mut job)?;
+        if self.kind == ContainerKind::Build && job.artifacts.is_empty() {
+            let working_dir = job.working_dir.as_ref().unwrap_or(&default_folder);
+            let folder = format!("{working_dir}/{ARTIFACTS_FOLDER}");
+            job.env.insert("CYNODE_ARTIFACTS_DIR".to_owned(), folder);
+            job.artifacts.push(ARTIFACTS_FOLDER.to_owned());
+            job.commands.insert(0, MAKE_ARTIFACTS_FOLDER.to_owned());
         }
-        let context = Some(Digest::of(crate::line(&self.kind)));
+        // The kind is no part of the job, but a request with the same idempotency key must have the same one.
+        let context = Some(Digest::of(json_line(&self.kind)));
         let options =
             RunOptions { agent, provider: self.provider, context, ..RunOptions::default() };
         Ok(SessionSpec { job, options, ..SessionSpec::default() })
     }
+
+    /// A default that is above the policy's limit is lowered to it, so that a request which names none is not refused.
+    fn resources(&self, caller: Caller) -> Resources {
+        let policy = caller.rules().policy;
+        let max_time_ms = self.limits.max_time_secs.map(|secs| secs.saturating_mul(1000));
+        let requested_ms = [max_time_ms, self.timeout_ms].into_iter().flatten().min();
+        let default_ms = policy.max_execution_time_secs.min(DEFAULT_TIME_SECS) * 1000;
+        let default_memory_mb = policy.max_memory_mb.min(DEFAULT_MEMORY_MB);
+        let cpu_cores = self.limits.max_cpu_cores.unwrap_or(DEFAULT_CPU_CORES);
+        Resources {
+            max_duration_ms: Some(requested_ms.unwrap_or(default_ms)),
+            memory_mib: Some(self.limits.max_memory_mb.unwrap_or(default_memory_mb)),
+            scratch_disk_mib: Some(self.limits.max_disk_mb.unwrap_or(DEFAULT_DISK_MB)),
+            cpu_millicores: Some((cpu_cores * 1000.0).round() as u64),
+            ..Resources::default()
+        }
+    }
 }
 
-/// A sandbox reaches only the hosts that it lists. So `allow_network` alone stands for those that the
+/// A sandbox reaches only the hosts that its job lists. So `allow_network` by itself stands for the hosts that the
 /// policy lists.
-fn apply_allow_network(allowed: Option<bool>, caller: Caller, job: &mut Job) -> Result<()> {
-    match (allowed, job.network.egress_rules.is_empty()) {
-        (Some(true), true) => job.network.egress_rules = caller.listed_hosts()?,
-        (Some(false), false) => {
-            let message = "the request names hosts, but `limits.allow_network` is false";
-            return Err(Error::new(code::INVALID_JOB, message, "remove one or the other"));
-        }
-        _ => return Ok(()),
+fn apply_allow_network(allow_network: Option<bool>, caller: Caller, job: &mut Job) -> Result<()> {
+    let names_hosts = !job.network.egress_rules.is_empty();
+    if allow_network == Some(false) && names_hosts {
+        let message = "the request names hosts, but `limits.allow_network` is false";
+        return Err(Error::new(code::INVALID_JOB, message, "remove one or the other"));
     }
+    if allow_network != Some(true) || names_hosts {
+        return Ok(());
+    }
+    job.network.egress_rules = caller.listed_hosts()?;
+    // guard: containers-network-request-needs-a-host
     if job.egress_rules().is_empty() {
         let message = "`limits.allow_network` is true, but neither the request nor the policy's \
                        `allowed_hosts` names a host";

@@ -7,13 +7,16 @@ use pinfold_engine::{LogReader, Output, OutputReader, Until};
 use pinfold_model::{Result, Stream};
 use serde_json::json;
 
-use crate::line;
-use crate::path::{Part, Report};
-use crate::session::{Container, Standing};
+use crate::container::Container;
+use crate::json_line;
+use crate::path::{ReportFile, SessionPath};
 
-const POLL: Duration = Duration::from_millis(10);
-/// For a wait in which nothing can come but an end.
-const SLOW_POLL: Duration = Duration::from_millis(100);
+/// A container's record may be written by another process, so it is polled.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// The interval once a container's runner is done, when nothing can come but its session's end.
+const SLOW_POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The longest single wait for a command's output. A watch with no timeout repeats it.
+const MAX_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -22,152 +25,189 @@ pub enum WatchEvent {
     Data(Vec<u8>),
 }
 
+/// An `output` or a `status` that is being followed.
 pub struct Watch {
     container: Container,
-    exec: Option<String>,
-    source: Source,
+    /// The command that is watched, or `None` for the container itself.
+    exec_id: Option<String>,
+    file: WatchedFile,
     is_done: bool,
 }
 
-enum Source {
-    /// With the start of each stream's last character, if a piece ended inside it.
-    Output(Box<dyn OutputReader>, [Vec<u8>; 2]),
-    /// The last that was given.
-    Status(Vec<u8>),
+enum WatchedFile {
+    Output { reader: Box<dyn OutputReader>, stdout: Utf8Decoder, stderr: Utf8Decoder },
+    Status { last_reported: Vec<u8> },
 }
 
-/// The output of a request's own `commands`, which ends when the request does.
-struct RecordReader {
+/// Reads the output of a request's own `commands`, which ends when the container does.
+struct ContainerOutput {
     container: Container,
     log: LogReader,
     until: Until,
 }
 
+/// Turns a stream into text, without breaking a character that is split between two pieces.
+#[derive(Default)]
+struct Utf8Decoder {
+    /// The start of a character whose rest has not come yet.
+    pending: Vec<u8>,
+}
+
 impl Container {
-    pub(crate) fn watch(self, part: Part) -> Result<Option<Watch>> {
-        let (exec, source) = match part {
-            Part::Report(exec, Report::Output) => return self.follow(exec, Until::Ended).map(Some),
-            Part::Report(exec, Report::Status) => (exec, Source::Status(Vec::new())),
-            _ => return Ok(None),
-        };
-        Ok(Some(Watch { container: self, exec, source, is_done: false }))
-    }
-
-    pub(crate) fn output_so_far(&self, exec: Option<&str>) -> Result<Vec<u8>> {
-        let (mut watch, mut all) =
-            (self.clone().follow(exec.map(str::to_owned), Until::Now)?, Vec::new());
-        while let Some(WatchEvent::Data(chunk)) = watch.next(None)? {
-            all.extend(chunk);
+    /// Gives `None` for a file that cannot be watched.
+    pub(crate) fn watch(self, path: SessionPath) -> Result<Option<Watch>> {
+        match path {
+            SessionPath::Report(exec_id, ReportFile::Output) => {
+                self.watch_output(exec_id, Until::Ended).map(Some)
+            }
+            SessionPath::Report(exec_id, ReportFile::Status) => {
+                let file = WatchedFile::Status { last_reported: Vec::new() };
+                Ok(Some(Watch { container: self, exec_id, file, is_done: false }))
+            }
+            _ => Ok(None),
         }
-        Ok(all)
     }
 
-    fn follow(self, exec: Option<String>, until: Until) -> Result<Watch> {
-        let reader = match &exec {
-            Some(exec) => self.sandbox()?.output(exec, 0, until)?,
-            None => Box::new(RecordReader {
-                container: self.clone(),
-                log: LogReader::new(self.record.log(), 0),
-                until,
-            }),
+    pub(crate) fn output_so_far(&self, exec_id: Option<&str>) -> Result<Vec<u8>> {
+        let mut watch = self.clone().watch_output(exec_id.map(str::to_owned), Until::Now)?;
+        let mut chunks = Vec::new();
+        while let Some(WatchEvent::Data(chunk)) = watch.next(None)? {
+            chunks.extend(chunk);
+        }
+        Ok(chunks)
+    }
+
+    fn watch_output(self, exec_id: Option<String>, until: Until) -> Result<Watch> {
+        let reader = match &exec_id {
+            Some(exec_id) => self.session()?.output(exec_id, 0, until)?,
+            None => {
+                let log = self.record.log_reader();
+                Box::new(ContainerOutput { container: self.clone(), log, until })
+            }
         };
-        Ok(Watch {
-            container: self,
-            exec,
-            source: Source::Output(reader, Default::default()),
-            is_done: false,
-        })
+        let file = WatchedFile::Output {
+            reader,
+            stdout: Utf8Decoder::default(),
+            stderr: Utf8Decoder::default(),
+        };
+        Ok(Watch { container: self, exec_id, file, is_done: false })
     }
 }
 
 impl Watch {
-    /// `None` after the last event, or if none came within `timeout`.
+    /// Gives `None` after the last event, or if none came within `timeout`.
     pub fn next(&mut self, timeout: Option<Duration>) -> Result<Option<WatchEvent>> {
-        let (start, timeout) = (Instant::now(), timeout.unwrap_or(Duration::MAX));
+        let started = Instant::now();
+        let timeout = timeout.unwrap_or(Duration::MAX);
         while !self.is_done {
-            match self.step(timeout.saturating_sub(start.elapsed()).min(Duration::from_secs(1)))? {
-                None if start.elapsed() >= timeout => break,
-                None => {}
-                event => return Ok(event.map(WatchEvent::Data)),
+            let wait = timeout.saturating_sub(started.elapsed()).min(MAX_WAIT);
+            if let Some(line) = self.poll(wait)? {
+                return Ok(Some(WatchEvent::Data(line)));
+            }
+            if started.elapsed() >= timeout {
+                break;
             }
         }
         Ok(None)
     }
 
+    /// Whether the last event has been given.
     pub fn is_done(&self) -> bool {
         self.is_done
     }
 
-    fn step(&mut self, timeout: Duration) -> Result<Option<Vec<u8>>> {
-        let (reader, partial) = match &mut self.source {
-            Source::Output(reader, partial) => (reader, partial),
-            Source::Status(last) => {
-                let (status, is_last) = self.container.status(self.exec.as_deref())?;
-                if *last == status {
-                    thread::sleep(POLL.min(timeout));
+    /// Gives the next line, or `None` after waiting for at most `wait`.
+    fn poll(&mut self, wait: Duration) -> Result<Option<Vec<u8>>> {
+        let (reader, stdout, stderr) = match &mut self.file {
+            WatchedFile::Output { reader, stdout, stderr } => (reader, stdout, stderr),
+            WatchedFile::Status { last_reported } => {
+                let state = self.container.state_of(self.exec_id.as_deref())?;
+                let status = json_line(&state.to_json());
+                if status == *last_reported {
+                    thread::sleep(POLL_INTERVAL.min(wait));
                     return Ok(None);
                 }
-                (*last, self.is_done) = (status.clone(), is_last);
+                last_reported.clone_from(&status);
+                self.is_done = state.is_final();
                 return Ok(Some(status));
             }
         };
-        let mut chunk = json!({"session_id": self.container.id, "exec_id": self.exec, "stream": Stream::Stdout, "data": "", "done": false});
-        match reader.next(timeout)? {
-            Some(Output::Data { stream, bytes, .. }) => {
-                (chunk["stream"], chunk["data"]) =
-                    (json!(stream), text(&mut partial[stream as usize], &bytes).into());
+        let Some(output) = reader.next(wait)? else { return Ok(None) };
+        let mut chunk = json!({
+            "session_id": self.container.id,
+            "exec_id": self.exec_id,
+            "stream": Stream::Stdout,
+            "data": "",
+            "done": false,
+        });
+        match output {
+            Output::Data { stream, bytes, .. } => {
+                let decoder = if stream == Stream::Stdout { stdout } else { stderr };
+                chunk["stream"] = json!(stream);
+                chunk["data"] = decoder.decode(&bytes).into();
             }
-            Some(Output::Gap { lost_bytes, .. }) => chunk["lost_bytes"] = lost_bytes.into(),
-            Some(Output::End(outcome)) => {
-                let standing = || !matches!(self.container.standing(), Standing::At(_));
+            Output::Gap { lost_bytes, .. } => chunk["lost_bytes"] = lost_bytes.into(),
+            Output::End(outcome) => {
                 self.is_done = true;
-                if outcome.is_none() && (self.exec.is_some() || !standing()) {
+                let has_ended = match self.exec_id {
+                    Some(_) => outcome.is_some(),
+                    None => self.container.state().is_final(),
+                };
+                // Reading only what there is so far must not claim that nothing follows.
+                if !has_ended {
                     return Ok(None);
                 }
-                (chunk["data"], chunk["done"]) =
-                    (String::from_utf8_lossy(&partial[0]).into(), true.into());
+                chunk["data"] = String::from_utf8_lossy(&stdout.pending).into();
+                chunk["done"] = true.into();
             }
-            None => return Ok(None),
         }
-        Ok(Some(line(&chunk)))
+        Ok(Some(json_line(&chunk)))
     }
 }
 
-impl OutputReader for RecordReader {
+impl OutputReader for ContainerOutput {
     fn next(&mut self, timeout: Duration) -> Result<Option<Output>> {
-        // Asked first: once the driver has gone, the head stands still.
-        let is_driven = self.container.record.is_driven();
-        if let Some(output) = self.log.next(self.container.record.head())? {
+        let record = &self.container.record;
+        // This is asked before the head is read: only if the runner had gone by then is that head the last.
+        let has_runner = record.folder.is_live();
+        if let Some(output) = self.log.next(record.log_head()?)? {
             return Ok(Some(output));
         }
-        if self.until == Until::Now
-            || !is_driven && !matches!(self.container.standing(), Standing::At(_))
-        {
+        if self.until == Until::Now || (!has_runner && self.container.state().is_final()) {
             return Ok(Some(Output::End(None)));
         }
-        thread::sleep(if is_driven { POLL } else { SLOW_POLL }.min(timeout));
+        let interval = if has_runner { POLL_INTERVAL } else { SLOW_POLL_INTERVAL };
+        thread::sleep(interval.min(timeout));
         Ok(None)
     }
 }
 
-/// Keeps back, in `partial`, a character that `bytes` leaves unfinished.
-fn text(partial: &mut Vec<u8>, bytes: &[u8]) -> String {
-    partial.extend(bytes);
-    let last = partial.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
-    let unfinished = str::from_utf8(last).is_err_and(|error| error.error_len().is_none());
-    let whole = partial.len() - if unfinished { last.len() } else { 0 };
-    String::from_utf8_lossy(&partial.drain(..whole).collect::<Vec<_>>()).into_owned()
+impl Utf8Decoder {
+    /// Bytes that are not UTF-8 become U+FFFD.
+    fn decode(&mut self, bytes: &[u8]) -> String {
+        self.pending.extend(bytes);
+        let invalid_end =
+            self.pending.utf8_chunks().last().map_or(&[][..], |chunk| chunk.invalid());
+        let is_unfinished =
+            str::from_utf8(invalid_end).is_err_and(|error| error.error_len().is_none());
+        let complete_length =
+            self.pending.len() - if is_unfinished { invalid_end.len() } else { 0 };
+        let text = String::from_utf8_lossy(&self.pending[..complete_length]).into_owned();
+        self.pending.drain(..complete_length);
+        text
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::Utf8Decoder;
+
     #[test]
     fn a_character_that_is_split_comes_whole() {
         let bytes = ["é☃𝄞".as_bytes(), b"\xFF.", "☃".as_bytes()].concat();
         for size in 1..5 {
-            let mut partial = Vec::new();
-            let text: String =
-                bytes.chunks(size).map(|piece| super::text(&mut partial, piece)).collect();
+            let mut decoder = Utf8Decoder::default();
+            let text: String = bytes.chunks(size).map(|piece| decoder.decode(piece)).collect();
             assert_eq!(text, "é☃𝄞\u{FFFD}.☃");
         }
     }

@@ -1,46 +1,55 @@
-//! Numbers for the paths that the kernel knows.
+//! Gives an inode number to each path that the kernel has looked up, until the kernel forgets it.
 
 use std::collections::HashMap;
 
-const ROOT: u64 = 1;
+const ROOT_NUMBER: u64 = 1;
 
-pub(super) struct Inodes {
-    /// With how many times each has been looked up.
-    paths: HashMap<u64, (String, u64)>,
-    numbers: HashMap<String, u64>,
-    last: u64,
+pub(super) struct InodeTable {
+    by_number: HashMap<u64, Inode>,
+    numbers_by_path: HashMap<String, u64>,
+    last_number: u64,
 }
 
-impl Default for Inodes {
+struct Inode {
+    path: String,
+    /// How many look-ups the kernel has yet to forget.
+    lookup_count: u64,
+}
+
+impl Default for InodeTable {
     fn default() -> Self {
+        // The kernel never looks the root up, and it must never be forgotten.
+        let root = Inode { path: String::new(), lookup_count: u64::MAX };
         Self {
-            paths: [(ROOT, (String::new(), u64::MAX))].into(),
-            numbers: HashMap::new(),
-            last: ROOT,
+            by_number: HashMap::from([(ROOT_NUMBER, root)]),
+            numbers_by_path: HashMap::new(),
+            last_number: ROOT_NUMBER,
         }
     }
 }
 
-impl Inodes {
+impl InodeTable {
     pub(super) fn path(&self, number: u64) -> Option<String> {
-        self.paths.get(&number).map(|(path, _)| path.clone())
+        self.by_number.get(&number).map(|inode| inode.path.clone())
     }
 
-    pub(super) fn remember(&mut self, path: &str) -> u64 {
-        let number = *self.numbers.entry(path.to_owned()).or_insert_with(|| {
-            self.last += 1;
-            self.last
+    /// Counts one more look-up of `path`, and gives its number.
+    pub(super) fn count_lookup(&mut self, path: &str) -> u64 {
+        let number = *self.numbers_by_path.entry(path.to_owned()).or_insert_with(|| {
+            self.last_number += 1;
+            self.last_number
         });
-        self.paths.entry(number).or_insert_with(|| (path.to_owned(), 0)).1 += 1;
+        let new_inode = || Inode { path: path.to_owned(), lookup_count: 0 };
+        self.by_number.entry(number).or_insert_with(new_inode).lookup_count += 1;
         number
     }
 
-    pub(super) fn forget(&mut self, number: u64, count: u64) {
-        let Some((path, lookups)) = self.paths.get_mut(&number) else { return };
-        *lookups = lookups.saturating_sub(count);
-        if *lookups == 0 {
-            self.numbers.remove(path);
-            self.paths.remove(&number);
+    pub(super) fn forget(&mut self, number: u64, lookup_count: u64) {
+        let Some(inode) = self.by_number.get_mut(&number) else { return };
+        inode.lookup_count = inode.lookup_count.saturating_sub(lookup_count);
+        if inode.lookup_count == 0 {
+            self.numbers_by_path.remove(&inode.path);
+            self.by_number.remove(&number);
         }
     }
 }
