@@ -22,8 +22,8 @@ use crate::service::Service;
 
 pub(crate) const QUICK_THREADS_PER_AGENT: usize = 32;
 pub(crate) const QUICK_THREADS_IN_ALL: usize = 512;
-/// Threads for the libraries that call `spawn_blocking` themselves, as a DNS look-up does.
-const SPARE_THREADS: usize = 64;
+/// Threads for the libraries that call `spawn_blocking` themselves, as the session client does to read a log.
+const SPARE_THREADS: usize = 256;
 
 /// The size of a pool that has a thread for every call that may run at once.
 pub(crate) fn pool_size(settings: &ServerSettings) -> usize {

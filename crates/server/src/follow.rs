@@ -10,6 +10,7 @@ use futures_util::{Stream, StreamExt, stream};
 use pinfold_engine::{Input, Output, OutputReader, Session, Until};
 use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Outcome, Result, code};
+use pinfold_session::{AsyncInput, AsyncOutput, wait_for_outcome};
 use tokio::time::{sleep, timeout};
 
 use crate::agent::Agent;
@@ -186,45 +187,6 @@ pub(crate) async fn unless_stopping<T>(
         error = stopped => Err(error),
     }
 }
-
-// INTERIM-BEGIN: stands in for pinfold-session's async client until that lands.
-struct AsyncOutput(Box<dyn OutputReader>);
-impl AsyncOutput {
-    fn new(reader: Box<dyn OutputReader>) -> Self {
-        Self(reader)
-    }
-    async fn next(&mut self) -> Result<Output> {
-        loop {
-            if let Some(output) = self.0.next(Duration::from_millis(1))? {
-                return Ok(output);
-            }
-            sleep(Duration::from_millis(5)).await;
-        }
-    }
-}
-struct AsyncInput(Box<dyn Input>);
-impl AsyncInput {
-    fn new(input: Box<dyn Input>) -> Self {
-        Self(input)
-    }
-    async fn write(&mut self, bytes: &[u8]) -> Result<usize> {
-        loop {
-            match self.0.write(bytes, Duration::from_millis(1))? {
-                0 => sleep(Duration::from_millis(5)).await,
-                count => return Ok(count),
-            }
-        }
-    }
-}
-async fn wait_for_outcome(session: Arc<dyn Session>, command: &str) -> Result<Outcome> {
-    loop {
-        if let Some(outcome) = session.wait(command, Duration::from_millis(1))? {
-            return Ok(outcome);
-        }
-        sleep(Duration::from_millis(5)).await;
-    }
-}
-// INTERIM-END
 
 // TRANSITION: everything from here on, which only e2b/ uses.
 #[allow(unused_imports)]

@@ -4,6 +4,7 @@
 //! corrected by housekeeping, and before an agent is refused. That way, starting a session does not list all the others.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use pinfold_engine::{Attachment, Control, Session, SessionSpec};
@@ -17,9 +18,15 @@ use crate::jobs::CANCEL;
 use crate::quota::{Quota, QuotaPermit};
 use crate::service::Service;
 
-/// The quota permit of each session that has not been seen to end, by the session's id.
+/// The sessions that have not been seen to end, by their ids.
 #[derive(Default)]
-pub(crate) struct LiveSessions(Mutex<HashMap<String, QuotaPermit>>);
+pub(crate) struct LiveSessions(Mutex<HashMap<String, LiveSession>>);
+
+struct LiveSession {
+    permit: QuotaPermit,
+    /// A kept session can run again, so news that it has ended counts only if it is more recent than this.
+    counted_at: Instant,
+}
 
 /// Sends a cancel when it is dropped, which a handler's locals are when its client leaves.
 ///
@@ -71,11 +78,25 @@ impl Agent {
         self.start_within_quota(|| self.service.engine.open_fork(parent, attachment))
     }
 
+    /// Starts a stopped session again. A cancel on `client` withdraws a start that needs approval. Blocks.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(crate) fn start_kept_session(
+        &self,
+        session: &dyn Session,
+        client: Control,
+    ) -> Result<SessionInfo> {
+        // Once the session runs again, it no longer shows the outcome of its last run.
+        // guard: restart-records-the-last-run
+        self.service.check_for_end(session)?;
+        let attachment = Attachment { control: client, ..Attachment::default() };
+        self.start_within_quota(|| self.service.engine.start_kept_session(session, attachment))
+    }
+
     /// Stops a session and records its outcome. `now` skips the grace period. Blocks.
     #[tracing::instrument(level = "debug", skip_all)]
     pub(crate) fn stop_session(&self, session: &dyn Session, now: bool) -> Result<Outcome> {
         let outcome = session.stop(now)?;
-        self.service.record_if_ended(&session.info()?);
+        self.service.check_for_end(session)?;
         Ok(outcome)
     }
 
@@ -88,7 +109,7 @@ impl Agent {
             self.acquire(Quota::Session)
         })?;
         let session = start()?;
-        self.service.sessions.0.lock().insert(session.id().to_owned(), permit);
+        self.service.sessions.insert(session.id().to_owned(), permit);
         tracing::info!(id = session.id(), agent = &*self.name, "session started");
         session.info()
     }
@@ -102,7 +123,7 @@ impl Service {
                 && let Some(agent) = session.agent
             {
                 let permit = self.quotas.acquire_unchecked(&agent.into(), Quota::Session);
-                self.sessions.0.lock().insert(session.id, permit);
+                self.sessions.insert(session.id, permit);
             }
         }
         Ok(())
@@ -112,22 +133,29 @@ impl Service {
     /// `agent`, it looks at every agent's. Blocks.
     #[tracing::instrument(level = "debug", skip_all)]
     pub(crate) fn reconcile_sessions(&self, agent: Option<&str>) -> Result<()> {
-        // The ids are taken before the listing. A session that starts in between is not listed, but is not gone either.
+        let asked_at = Instant::now();
         let mut removed = self.sessions.ids(agent);
         for session in self.engine.sessions(agent)? {
             removed.remove(&session.id);
-            self.record_if_ended(&session);
+            self.record_if_ended(&session, asked_at);
         }
-        self.sessions.0.lock().retain(|id, _| !removed.contains(id));
+        for id in removed {
+            self.sessions.remove(&id, asked_at);
+        }
         Ok(())
     }
 
-    fn record_if_ended(&self, session: &SessionInfo) {
+    fn check_for_end(&self, session: &dyn Session) -> Result<()> {
+        let asked_at = Instant::now();
+        self.record_if_ended(&session.info()?, asked_at);
+        Ok(())
+    }
+
+    fn record_if_ended(&self, session: &SessionInfo, asked_at: Instant) {
         let (Some(agent), Some(outcome)) = (&session.agent, &session.outcome) else {
             return;
         };
-        let was_live = self.sessions.0.lock().remove(&session.id).is_some();
-        if was_live {
+        if self.sessions.remove(&session.id, asked_at) {
             let status = status_name(outcome.status);
             tracing::info!(id = session.id, agent, status, "session ended");
         }
@@ -136,10 +164,26 @@ impl Service {
 }
 
 impl LiveSessions {
+    fn insert(&self, id: String, permit: QuotaPermit) {
+        self.0.lock().insert(id, LiveSession { permit, counted_at: Instant::now() });
+    }
+
+    /// Stops counting a session that was found ended or gone, unless it has started since `asked_at`, when the engine
+    /// was asked about it. Returns whether it was removed.
+    fn remove(&self, id: &str, asked_at: Instant) -> bool {
+        let mut sessions = self.0.lock();
+        let is_stale = sessions.get(id).is_some_and(|session| session.counted_at <= asked_at);
+        if is_stale {
+            sessions.remove(id);
+        }
+        is_stale
+    }
+
     fn ids(&self, agent: Option<&str>) -> HashSet<String> {
-        let permits = self.0.lock();
-        let matching =
-            permits.iter().filter(|(_, permit)| agent.is_none_or(|agent| permit.agent() == agent));
+        let sessions = self.0.lock();
+        let matching = sessions
+            .iter()
+            .filter(|(_, session)| agent.is_none_or(|agent| session.permit.agent() == agent));
         matching.map(|(id, _)| id.clone()).collect()
     }
 }

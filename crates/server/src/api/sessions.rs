@@ -27,6 +27,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(get_session, delete_session))
         .routes(routes!(get_session_vitals))
         .routes(routes!(stop_session))
+        .routes(routes!(start_session))
         .routes(routes!(pause_session))
         .routes(routes!(resume_session))
         .routes(routes!(snapshot_session))
@@ -110,7 +111,21 @@ async fn stop_session(
     Ok(Json(viewer.call_slow(stop).await?))
 }
 
-/// Stop a session at once, and delete its commands and logs
+/// Start a stopped session again, with the files that it kept
+///
+/// It must have been created with `keep`. The new run is admitted as a new session would be, and has an outcome of its own.
+#[utoipa::path(post, path = "/v1/sessions/{id}/start", params(SessionPath), responses((status = 200, body = SessionInfo)))]
+async fn start_session(
+    agent: Agent,
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+) -> ApiResult<Json<SessionInfo>> {
+    let client = CancelOnDrop::default();
+    let control = client.control();
+    let start = move |agent: &Agent| agent.start_kept_session(&*agent.session(&id)?, control);
+    Ok(Json(agent.call_slow(start).await?))
+}
+
+/// Stop a session at once, and delete its commands, its logs and any files that it kept
 ///
 /// Its outcome stays under `/v1/outcomes`.
 #[utoipa::path(delete, path = "/v1/sessions/{id}", params(SessionPath), responses((status = 204)))]

@@ -68,6 +68,8 @@ struct SessionFields {
     #[serde(default, rename = "idle_timeout_sec", deserialize_with = "deserialize_millis")]
     #[schema(value_type = Option<Quantity>)]
     idle_timeout_ms: Option<u64>,
+    /// Keep the session's files when it stops, so that it can be started again.
+    keep: Option<bool>,
 }
 
 impl JobRequest {
@@ -92,13 +94,13 @@ impl SessionRequest {
     pub(super) fn parse(agent: &Agent, body: JsonObject) -> Result<Self> {
         static EXTRA_NAMES: LazyLock<Vec<String>> =
             LazyLock::new(extra_field_names::<SessionFields>);
-        let (job, options, SessionFields { idle_timeout_ms }) =
+        let (job, options, SessionFields { idle_timeout_ms, keep }) =
             split_request(agent, body, &EXTRA_NAMES)?;
         Ok(Self(SessionSpec {
             job,
             options,
             idle_timeout: idle_timeout_ms.map(Duration::from_millis),
-            ..SessionSpec::default()
+            keep: keep.unwrap_or(false),
         }))
     }
 }

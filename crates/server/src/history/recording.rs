@@ -109,18 +109,20 @@ impl History {
         StoredOutcome { outcome, file: None }
     }
 
-    /// Records a session's outcome, unless that has been done.
+    /// Records a session's outcome, unless that has been done. Each run of a kept session has an outcome with an id of
+    /// its own, and so a record of its own.
     pub(crate) fn record_session_end(&self, agent: &str, session: &SessionInfo, outcome: &Outcome) {
-        if matches!(self.record(agent, &session.id), Ok(Some(_))) {
+        if matches!(self.record(agent, &outcome.id), Ok(Some(_))) {
             return;
         }
-        // The server may learn of the end long after it happened.
+        // The server may learn of the end long after it happened. Only for a first run is the time of the start known.
+        let is_first_run = outcome.id == session.id;
         let ended_unix = match outcome.usage.duration_ms {
-            Some(duration_ms) => session.created_unix + duration_ms / 1000,
-            None => now_unix(),
+            Some(duration_ms) if is_first_run => session.created_unix + duration_ms / 1000,
+            _ => now_unix(),
         };
         let record = HistoryRecord {
-            id: session.id.clone(),
+            id: outcome.id.clone(),
             kind: "session".into(),
             name: session.name.clone(),
             labels: session.labels.clone(),

@@ -12,8 +12,9 @@ use super::client::{Client, sh, with};
 use super::harness::{Server, ServerRig};
 use crate::rig::{binary, eventually};
 
-/// The most threads that one agent's quick calls may use. They end after ten idle seconds.
-const QUICK_THREADS: usize = 32;
+/// The most threads that a burst may start: 32 for one agent's quick calls, and 8 for reading logs. They end after ten
+/// idle seconds.
+const BURST_THREADS: usize = 32 + 8;
 /// What `docs/server.md` says that one waiting stream may take.
 const DESCRIPTORS_PER_STREAM: usize = 4;
 
@@ -130,7 +131,7 @@ fn a_thousand_waiting_streams_take_no_more_threads_than_ten() {
     waiting.extend(open_waiting(&server, &ada, &kinds, 990));
     eventually("all are connected", || metric(&ada, "connections_open") > 1000);
     let threads = server.thread_count();
-    assert!(threads <= threads_with_ten + QUICK_THREADS, "{threads_with_ten}, then {threads}");
+    assert!(threads <= threads_with_ten + BURST_THREADS, "{threads_with_ten}, then {threads}");
     eventually("the idle threads end", || server.thread_count() <= threads_with_ten);
     let descriptors = server.descriptor_count() - descriptors_with_ten;
     assert!(descriptors <= 990 * DESCRIPTORS_PER_STREAM, "{descriptors}");
@@ -146,7 +147,7 @@ fn a_thousand_waiting_streams_take_no_more_threads_than_ten() {
     }
     filler.join().unwrap();
     let threads = server.thread_count();
-    assert!(threads <= threads_with_ten + QUICK_THREADS, "{threads_with_ten}, then {threads}");
+    assert!(threads <= threads_with_ten + BURST_THREADS, "{threads_with_ten}, then {threads}");
 }
 
 #[test]

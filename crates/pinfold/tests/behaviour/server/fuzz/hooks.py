@@ -9,18 +9,18 @@ import schemathesis
 URL = "http://127.0.0.1:7420/v1"
 http = requests.Session()
 http.headers["Authorization"] = "Bearer " + os.environ["HOOK_KEY"]
-turns = Counter()
+call_counts = Counter()
 made = {}
 
 
 def ask(method, path, **options):
     # The pull timeout is short for the fuzzer's sake, and a busy machine can miss it.
     for _ in range(20):
-        answer = http.request(method, URL + path, **options)
-        if answer.ok or "pull-timed-out" not in answer.text:
+        response = http.request(method, URL + path, **options)
+        if response.ok or "pull-timed-out" not in response.text:
             break
-    assert answer.ok, answer.text
-    return answer.json() if answer.content else None
+    assert response.ok, response.text
+    return response.json() if response.content else None
 
 
 def upload(name):
@@ -35,7 +35,7 @@ def image():
 
 
 def session():
-    """A running one, in place of any that a request has paused, stopped or deleted."""
+    """A running session, in place of any that a request has paused, stopped or deleted."""
     if "session" in made:
         path = "/sessions/" + made["session"]
         if http.get(URL + path).json().get("state") == "running":
@@ -45,8 +45,16 @@ def session():
     return made["session"]
 
 
+def stopped_session():
+    """A kept session that can be started."""
+    if "kept" not in made or not http.post(f"{URL}/sessions/{made['kept']}/stop?now=true").ok:
+        made["kept"] = ask("POST", "/sessions", json={"image": image(), "keep": True})["id"]
+        ask("POST", f"/sessions/{made['kept']}/stop?now=true")
+    return made["kept"]
+
+
 def command(session, route):
-    """One that is running, unless the request could wait for its end."""
+    """A command that is running, unless the request could wait for its end."""
     waits = route.endswith(("}", "/output"))
     request = {"command": ["echo", "hello"] if waits else ["cat"], "timeout_sec": 1}
     request |= {"terminal": {"rows": 9, "columns": 9}}
@@ -58,12 +66,12 @@ def job():
 
 
 def volume():
-    """A new one, if a request has deleted the last."""
+    """A volume, which is made again if a request has deleted the last."""
     http.post(URL + "/volumes", json={"name": "v"})
     return "v"
 
 
-def sound(route, method):
+def valid_request(route, method):
     """A query and a body that work."""
     run = {"image": image(), "command": ["echo", "hello"]}
     if route.endswith("/archive") and method == "POST":
@@ -95,7 +103,7 @@ def sound(route, method):
         "mkdir": ({"path": "d"}, None),
         "move": ({"from": "d/f", "to": "d/g"}, None),
         "images": ({}, {"image": image()}),
-        "volumes": ({}, {"name": f"v{turns[route, method]}"}),
+        "volumes": ({}, {"name": f"v{call_counts[route, method]}"}),
         "restore": ({"commit": str(commit)}, None),
         "archive": ({"name": image()}, None),
     }.get(route.rsplit("/", 1)[1], ({}, None))
@@ -103,14 +111,16 @@ def sound(route, method):
 
 @schemathesis.hook
 def before_call(context, case, kwargs):
-    """Of each eight requests: one is sound, three are sound but for one generated field, three have
+    """Of each eight requests: one is valid, three are valid but for one generated field, three have
     real ids and nothing else, and one stays as it was generated."""
     route, method = case.operation.path, case.operation.method.upper()
-    turn = turns[route, method] % 8
-    turns[route, method] += 1
+    turn = call_counts[route, method] % 8
+    call_counts[route, method] += 1
     if turn == 7:
         return
-    if "{id}" in route:
+    if route.endswith("/start"):
+        case.path_parameters["id"] = stopped_session()
+    elif "{id}" in route:
         case.path_parameters["id"] = session() if "/sessions/" in route else job()
     if "{name}" in route:
         case.path_parameters["name"] = volume()
@@ -118,10 +128,10 @@ def before_call(context, case, kwargs):
         case.path_parameters["command"] = command(case.path_parameters["id"], route)
     if turn > 3:
         return
-    query, body = sound(route, method)
+    query, body = valid_request(route, method)
     case.query = (case.query or {}) | query if turn else query
     if turn and isinstance(body, dict) and isinstance(case.body, dict) and case.body:
-        field = sorted(case.body)[turns[route, method] % len(case.body)]
+        field = sorted(case.body)[call_counts[route, method] % len(case.body)]
         body |= {field: case.body[field]}
     if body is not None and method == "POST":
         case.body = body
