@@ -10,8 +10,8 @@ use crate::wire::file::{self, FileReply, FileRequest};
 use crate::wire::{self, CONTROL_FD, Header, Report};
 
 /// Forks an agent for the socket in `message`, and answers the supervisor.
-pub fn start(message: &Message, has_broker: bool) -> Result<()> {
-    match sys::fork() {
+pub fn start(message: &Message, has_broker: bool, scratch_lock: Option<i32>) -> Result<()> {
+    match sys::fork_without(scratch_lock) {
         Ok(0) => sys::exit(serve(message.fds[0], has_broker).is_err().into()),
         Ok(pid) => report(Report::Started { pid }),
         Err(errno) => report(Report::NotStarted { stage: wire::STAGE_SETUP, errno }),

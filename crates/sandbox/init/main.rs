@@ -46,7 +46,9 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
         sys::duplicate(0, CONTROL_FD, 0)?;
     }
     let child_signals = sys::reset_signals_and_watch_children()?;
-    let configured = configure(Message::receive()?);
+    let mut configuration = Message::receive()?;
+    let scratch_lock = Some(configuration.take_descriptor()).filter(|fd| *fd >= 0);
+    let configured = configure(configuration);
     report(Report::Configured { errno: configured.as_ref().err().copied().unwrap_or(0) })?;
 
     let mut init = Init {
@@ -55,6 +57,7 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
         deadline_ms: u64::MAX,
         grace_ms: None,
         broker: configured?,
+        scratch_lock,
     };
     loop {
         let time_left_ms = init.deadline_ms.saturating_sub(sys::now_ms());
@@ -84,13 +87,11 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
 }
 
 /// Sets the limits and the seccomp filter that every command inherits.
-fn configure(mut message: Message) -> Result<Option<Broker>> {
+fn configure(message: Message) -> Result<Option<Broker>> {
     let Some(Request::Configure { process_limit, use_broker }) = Request::decode(message.header)
     else {
         return Err(sys::EINVAL);
     };
-    // It holds the lock on kept scratch, and stays open until the init exits.
-    let _scratch_lock = message.take_descriptor();
     sys::call_with_numbers(nr::UMASK, [0o022])?;
     sys::set_limit(0, sys::RLIMIT_CORE, 0)?;
     cap_limit(sys::RLIMIT_NOFILE, MAX_OPEN_FILES)?;
@@ -122,6 +123,9 @@ struct Init {
     /// Until the first deadline has passed, how long after it the second comes.
     grace_ms: Option<u64>,
     broker: Option<Broker>,
+    /// Holds the lock on kept scratch until the init exits. It carries a writable file of the host's, so each
+    /// child closes it before the job or a client can take that child over.
+    scratch_lock: Option<i32>,
 }
 
 impl Init {
@@ -149,7 +153,7 @@ impl Init {
             Request::SignalMarked { signal, mark } => report(Report::Signalled {
                 count: marks::signal(mark, signal as usize).unwrap_or(0),
             }),
-            Request::ServeFiles => files::start(&message, self.broker.is_some()),
+            Request::ServeFiles => files::start(&message, self.broker.is_some(), self.scratch_lock),
             Request::StartClock { limit_ms, grace_ms } => {
                 self.clock_start_ms = sys::now_ms();
                 self.deadline_ms = self.clock_start_ms + u64::from(limit_ms);
@@ -164,7 +168,7 @@ impl Init {
         let Some(free_slot) = self.command_pids.iter_mut().find(|pid| **pid == 0) else {
             return report(Report::NotStarted { stage: wire::STAGE_SETUP, errno: sys::EAGAIN });
         };
-        *free_slot = spawn::start(request, self.broker.as_ref())?.unwrap_or(0);
+        *free_slot = spawn::start(request, self.broker.as_ref(), self.scratch_lock)?.unwrap_or(0);
         Ok(())
     }
 

@@ -51,7 +51,11 @@ impl From<SpawnFailure> for Header {
 
 /// Forks the command, answers the supervisor, and gives the new pid. It does not wait for the program to be executed,
 /// which the job could put off while the init should be keeping the time.
-pub fn start(request: &SpawnRequest, broker: Option<&Broker>) -> Result<Option<u32>> {
+pub fn start(
+    request: &SpawnRequest,
+    broker: Option<&Broker>,
+    scratch_lock: Option<i32>,
+) -> Result<Option<u32>> {
     let report_failure = |errno| channel::send(CONTROL_FD, SpawnFailure::from(errno).into(), None);
     let terminal = match request.terminal_size {
         0 => None,
@@ -60,7 +64,7 @@ pub fn start(request: &SpawnRequest, broker: Option<&Broker>) -> Result<Option<u
             Err(errno) => return report_failure(errno).map(|()| None),
         },
     };
-    let forked = sys::fork();
+    let forked = sys::fork_without(scratch_lock);
     match forked {
         Ok(0) => run_child(request, terminal, broker),
         Ok(pid) => {

@@ -124,6 +124,15 @@ pub fn fork() -> Result<u32> {
     call_with_numbers(nr::CLONE, [SIGCHLD]).map(|pid| pid as u32)
 }
 
+/// As [`fork`], but the child does not keep `fd`.
+pub fn fork_without(fd: Option<i32>) -> Result<u32> {
+    let pid = fork()?;
+    if let (0, Some(fd)) = (pid, fd) {
+        close(fd);
+    }
+    Ok(pid)
+}
+
 /// Makes `to` a copy of `from`, with these `O_` flags.
 pub fn duplicate(from: i32, to: i32, flags: usize) -> Result<()> {
     call_with_numbers(nr::DUP3, [from as usize, to as usize, flags]).map(drop)

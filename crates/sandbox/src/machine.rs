@@ -58,7 +58,7 @@ pub fn fuse_obstacle() -> Option<Obstacle> {
     ))
 }
 
-/// A setting that would obstacle_in_sysctls a refused user namespace. AppArmor's may be set and still not apply
+/// A setting that would explain a refused user namespace. AppArmor's may be set and still not apply
 /// to this program, so ask only after a launch has failed.
 pub fn user_namespace_obstacle() -> Option<Obstacle> {
     obstacle_in_sysctls(Path::new("/proc/sys"), rustix::process::geteuid().is_root())

@@ -17,9 +17,8 @@ pub struct Plan {
     pub hostname: String,
     /// The image, lowest layer first.
     pub layers: Vec<PathBuf>,
-    /// Generated files and mount points, laid over the image, parents first. It must make
-    /// `/dev`, `/proc`, `/sys`, `/tmp` and each
-    /// scratch folder real folders, whatever the image has there.
+    /// Generated files and mount points, laid over the image, parents first. It must make `/dev`, `/proc`, `/sys`,
+    /// `/tmp` and each scratch folder real folders, whatever the image has there.
     pub skeleton: Vec<SkeletonNode>,
     /// Puts changes to the whole root on scratch, which makes `scratch_dirs` needless.
     pub writable_root: bool,

@@ -308,6 +308,13 @@ impl Sandbox {
         self.scratch.has_lost_data()
     }
 
+    /// Writes kept scratch through to the host's disk. [`Sandbox::finish`] does so too, but can only log a failure,
+    /// so call this before reporting how a session ended.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub fn sync_scratch(&self) -> Result<()> {
+        Ok(self.scratch.sync()?)
+    }
+
     /// Why the sandbox was killed, if that was for passing a watched limit on its scratch.
     pub fn scratch_limit_error(&self) -> Option<Error> {
         self.scratch.limit_error().map(Error::from)

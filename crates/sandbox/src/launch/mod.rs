@@ -196,6 +196,11 @@ impl Launch<'_, '_> {
                 self.launched.receive().map_err(|errno| self.launched.abandon(errno))?;
             match (report, fd) {
                 (Report::ScratchMounted, Some(top)) => self.launched.scratch_top = Some(top),
+                // The kernel drops a descriptor that this process has no room for. Going on would skip the seed.
+                (Report::ScratchMounted, None) => {
+                    let action = "take scratch from the launcher";
+                    return Err(LaunchError::system(action)(Errno::MFILE.into()).into());
+                }
                 (Report::GateSocket, Some(socket)) => self.launched.gate_sockets.push(socket),
                 (Report::GateSocket, None) => return Err(LaunchError::NoDescriptorForGate.into()),
                 (Report::FuseMounted { index }, Some(device)) => {

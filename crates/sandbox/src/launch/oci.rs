@@ -56,7 +56,8 @@ impl Runtime {
             Self::Crun => {
                 &["--cgroup-manager=disabled", "run", "--preserve-fds=1", "--no-new-keyring"]
             }
-            Self::Runsc => &["--ignore-cgroups", "--network=none", "run"],
+            // Newer releases default to an overlay of their own, which would keep the root's changes off scratch.
+            Self::Runsc => &["--ignore-cgroups", "--network=none", "--overlay2=none", "run"],
         }
     }
 }

@@ -28,6 +28,8 @@ pub(super) struct Disk {
     root: OwnedFd,
     /// Such as `loop0`.
     device_name: String,
+    /// What [`Disk::problem_count`] gave when the disk was mounted.
+    earlier_problems: u64,
 }
 
 impl Disk {
@@ -51,7 +53,10 @@ impl Disk {
     #[tracing::instrument(name = "kept_scratch_disk", level = "debug", skip_all)]
     pub(super) fn mount_kept(image: &File) -> Result<(Self, OwnedFd), ScratchError> {
         let device = LoopDevice::attach(image).map_err(ScratchError::LoopDevice)?;
-        Self::mount(&device, KEPT_OPTIONS).map_err(ScratchError::Mount)
+        let (mut disk, mount) = Self::mount(&device, KEPT_OPTIONS).map_err(ScratchError::Mount)?;
+        // ext4 stores its count of errors in the image, where one full host disk would fail every later start.
+        disk.earlier_problems = disk.problem_count();
+        Ok((disk, mount))
     }
 
     fn mount(device: &LoopDevice, options: &[&str]) -> io::Result<(Self, OwnedFd)> {
@@ -66,7 +71,7 @@ impl Disk {
             | MountAttrFlags::MOUNT_ATTR_NOATIME;
         let mount = mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?;
         let root = fs::openat(&mount, ".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        Ok((Self { root, device_name: device.name.clone() }, mount))
+        Ok((Self { root, device_name: device.name.clone(), earlier_problems: 0 }, mount))
     }
 
     /// Writes everything that is cached through to the host's disk.
@@ -74,13 +79,19 @@ impl Disk {
         Ok(fs::syncfs(&self.root)?)
     }
 
-    /// A write that the host cannot store fails long after the job was told that it had succeeded.
-    /// ext4 counts a warning or an error for each.
+    /// Whether a write has failed since the disk was mounted. A write that the host cannot store fails long after
+    /// the job was told that it had succeeded.
     pub(super) fn has_failed(&self) -> bool {
-        ["warning_count", "errors_count"].into_iter().any(|counter| {
+        self.problem_count() > self.earlier_problems
+    }
+
+    /// ext4 counts a warning or an error for each write that fails.
+    fn problem_count(&self) -> u64 {
+        let read = |counter: &str| {
             let path = format!("/sys/fs/ext4/{}/{counter}", self.device_name);
-            kernel_file::read(path).is_ok_and(|count| count.trim() != "0")
-        })
+            kernel_file::read(path).ok()?.trim().parse::<u64>().ok()
+        };
+        read("warning_count").unwrap_or(0) + read("errors_count").unwrap_or(0)
     }
 
     /// Gives up a temporary disk. If little is on it, so that unmounting will be quick, its root is given back.

@@ -20,6 +20,8 @@ pub enum ScratchError {
     Mount(#[source] io::Error),
     #[error("cannot copy the files to the new sandbox: {0}")]
     Seed(#[source] io::Error),
+    #[error("cannot write the session's files to the host's disk: {0}")]
+    Sync(#[source] io::Error),
     #[error(transparent)]
     Lock(#[from] LockError),
     #[error("the files in {} are in use by a running sandbox", .0.display())]
@@ -54,6 +56,10 @@ impl From<ScratchError> for Error {
             ScratchError::Seed(_) => {
                 (code::SCRATCH_FAILED, "remove some, and check the room on the host's disk")
             }
+            ScratchError::Sync(_) => (
+                code::SCRATCH_FAILED,
+                "make room on the host's disk, and check the session's latest files",
+            ),
             ScratchError::InUse(_) => (code::SCRATCH_FAILED, "stop that session first"),
             ScratchError::DamagedManifest { .. } => {
                 (code::STATE_UNREADABLE, "restore it from a backup, or remove the session")

@@ -150,9 +150,10 @@ impl KeptScratch {
             }
             None => create_files(&files_path(&self.path), plan).map_err(&create_error)?,
         }
-        let lock_for_init = match planned.is_disk_image {
-            true => None,
-            false => Some(wrap_in_socket(&mount_lock).map_err(&create_error)?),
+        let lock_for_init = if planned.is_disk_image {
+            None
+        } else {
+            Some(wrap_in_socket(&mount_lock).map_err(&create_error)?)
         };
         Ok(OpenKeptScratch {
             path: self.path.clone(),

@@ -142,6 +142,14 @@ impl Scratch {
         self.disk.as_ref().is_some_and(Disk::has_failed)
     }
 
+    /// Writes a kept disk through to the host's disk. Other scratch needs nothing.
+    pub(crate) fn sync(&self) -> Result<(), ScratchError> {
+        match &self.disk {
+            Some(disk) if self.kept.is_some() => disk.sync().map_err(ScratchError::Sync),
+            _ => Ok(()),
+        }
+    }
+
     /// The reason why the watcher killed the sandbox, if it did.
     pub(crate) fn limit_error(&self) -> Option<ScratchError> {
         self.watcher.as_ref()?.limit_error()
@@ -162,13 +170,12 @@ impl Scratch {
     /// Lets go of scratch, once the sandbox has ended. A temporary disk that is quick to unmount is given back,
     /// for the caller to close in the background.
     pub(crate) fn release(self) -> Option<OwnedFd> {
-        let disk = self.disk?;
         if self.kept.is_none() {
-            return disk.discard();
+            return self.disk?.discard();
         }
         // Unmounting would sync too, but a client that still has a descriptor could put that off.
-        if let Err(error) = disk.sync() {
-            tracing::warn!("cannot write the session's files to the host's disk: {error}");
+        if let Err(error) = self.sync() {
+            tracing::warn!("{error}");
         }
         None
     }

@@ -23,7 +23,7 @@ const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
 
 struct Seeder<'a> {
     top: BorrowedFd<'a>,
-    /// Where the first name of each hard-first_names file went.
+    /// Where the first name of each hard-linked file went.
     first_names: HashMap<u64, PathBuf>,
 }
 

@@ -41,9 +41,8 @@ const fn only(call: c_long, any_of: &'static [&'static [ArgumentTest]]) -> Sysca
     SyscallRule { call, any_of, otherwise: EPERM }
 }
 
-/// For a call whose arguments are behind a pointer, which a filter cannot follow.
-/// Callers fall back on an older
-/// call if they are told that this one does not exist.
+/// For a call whose arguments are behind a pointer, which a filter cannot follow. Callers fall back on an older call
+/// if they are told that this one does not exist.
 const fn unimplemented_call(call: c_long) -> SyscallRule {
     SyscallRule { call, any_of: &[], otherwise: ENOSYS }
 }
