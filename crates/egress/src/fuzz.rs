@@ -15,7 +15,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::policy::config::GateConfig;
-use crate::policy::git::{self, Detected};
+use crate::policy::git::{self, DetectedProtocol};
 use crate::protocol::{dns, http, unlisted};
 use crate::state::connection::Connection;
 use crate::state::shared::GateState;
@@ -42,7 +42,8 @@ fn test_gate() -> (Runtime, Arc<GateState>, TcpListener) {
     (runtime, Arc::new(gate.unwrap()), listener)
 }
 
-async fn pair(listener: &TcpListener) -> (TcpStream, TcpStream) {
+/// Both ends of a new connection.
+async fn connected_pair(listener: &TcpListener) -> (TcpStream, TcpStream) {
     let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
     let far = listener.accept().await.unwrap().0;
     for end in [&near, &far] {
@@ -54,7 +55,7 @@ async fn pair(listener: &TcpListener) -> (TcpStream, TcpStream) {
 }
 
 #[test]
-fn queries_and_packets() {
+fn no_query_or_packet_reveals_an_address() {
     let (runtime, gate, _) = test_gate();
     let query = b"\x12\x34\x01\0\0\x01\0\0\0\0\0\0\x01a\x04test\0\0\x01\0\x01";
     let packet = b"\x45\0\0\0\0\0\0\0\x40\x06\0\0\x7f\0\0\x01\xc0\0\x02\x01\x12\x34\0\x50";
@@ -69,7 +70,7 @@ fn queries_and_packets() {
 }
 
 #[test]
-fn openings() {
+fn first_bytes_are_kept_whole_and_classified_alike_in_pieces() {
     let (runtime, _, listener) = test_gate();
     let config = Arc::new(pinfold_net::tls_client(rustls::RootCertStore::empty()));
     let mut client = rustls::ClientConnection::new(config, LISTED.try_into().unwrap()).unwrap();
@@ -77,22 +78,23 @@ fn openings() {
     client.write_tls(&mut sample).unwrap();
     let read = |bytes: &[u8]| {
         runtime.block_on(async {
-            let (mut job, gate) = pair(&listener).await;
-            job.write_all(bytes).await.and(job.shutdown().await).unwrap();
+            let (mut job, gate) = connected_pair(&listener).await;
+            job.write_all(bytes).await.unwrap();
+            job.shutdown().await.unwrap();
             client_hello::read(&gate).await
         })
     };
-    assert!(read(&sample).unwrap().names(&Host::Name(LISTED.into())));
+    assert!(read(&sample).unwrap().is_for(&Host::Name(LISTED.into())));
     fuzz(&[&sample[..], b"GET / HTTP/1.1\r\n", b"003egit-upload-pack"], |bytes| {
         assert!(read(bytes).map_or(true, |hello| bytes.starts_with(&hello.raw)));
         // Sending it in pieces must not change the result.
         let early = git::classify(&bytes[..bytes.len() / 2]);
-        assert!(early == Detected::Unfinished || early == git::classify(bytes));
+        assert!(early == DetectedProtocol::Unfinished || early == git::classify(bytes));
     });
 }
 
 #[test]
-fn requests() {
+fn no_request_reaches_another_host_or_git() {
     let (runtime, gate, listener) = test_gate();
     let arrived = std::cell::Cell::new(0);
     let answer = async |request: Request<Incoming>| {
@@ -109,7 +111,8 @@ fn requests() {
     };
     let send = |bytes: &[u8]| {
         runtime.block_on(async {
-            let ((outside, server), (_near, job)) = (pair(&listener).await, pair(&listener).await);
+            let (outside, server) = connected_pair(&listener).await;
+            let (_jobs_end, job) = connected_pair(&listener).await;
             let connection = Connection {
                 gate: gate.clone(),
                 route: gate.routes[0].clone(),
@@ -129,7 +132,9 @@ fn requests() {
         "PUT / HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\nUpgrade: h2c\r\n\r\n1\r\na\r\n0\r\n\r\n\
          GET /info/refs HTTP/1.0\r\nHost: localhost\r\n\r\n",
     ];
-    samples.iter().for_each(|sample| send(sample.as_bytes()));
+    for sample in samples {
+        send(sample.as_bytes());
+    }
     assert_eq!(arrived.get(), samples.len());
     fuzz(&samples, send);
 }

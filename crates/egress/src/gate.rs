@@ -63,8 +63,8 @@ struct StartError(#[source] io::Error);
 /// Dropping it closes the gate.
 pub struct OpenGate {
     gate: Arc<GateState>,
-    /// Says that the job has ended, and how long its last data may take.
-    ended: Sender<Duration>,
+    /// Tells the gate's thread that the job has ended, and how long its last data may take.
+    shutdown: Sender<Duration>,
     thread: JoinHandle<()>,
 }
 
@@ -75,7 +75,7 @@ impl Gate {
         for secret in &mut config.secrets {
             secrets::prepare(secret)?;
         }
-        GateState::new(config, None).map(|gate| Self(Arc::new(gate)))
+        Ok(Self(Arc::new(GateState::new(config, None)?)))
     }
 
     /// The sockets that [`Gate::open`] needs, bound and listening in the sandbox's namespace.
@@ -99,7 +99,7 @@ impl Gate {
 
     /// The certificate, in PEM, that the job must trust for its secrets' hosts.
     pub fn authority(&self) -> Option<&str> {
-        self.0.authority.as_ref().map(|authority| authority.pem.as_str())
+        self.0.authority.as_ref().map(|authority| authority.certificate_pem.as_str())
     }
 
     /// Starts the thread that serves `sockets`, which are those of [`Gate::sockets`] in the same order.
@@ -116,11 +116,11 @@ impl Gate {
 
     fn start(self, sockets: Vec<OwnedFd>) -> io::Result<OpenGate> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-        let (ended, shutdown) = watch::channel(Duration::ZERO);
-        let tasks = self.spawn(&runtime, sockets, ShutdownSignal(shutdown.clone()))?;
+        let (shutdown_sender, receiver) = watch::channel(Duration::ZERO);
+        let mut shutdown = ShutdownSignal(receiver);
+        let tasks = self.spawn_servers(&runtime, sockets, shutdown.clone())?;
         let gate = self.0.clone();
         let serve = async move {
-            let mut shutdown = ShutdownSignal(shutdown);
             shutdown.wait().await;
             if tokio::time::timeout(shutdown.drain_timeout(), drain(&gate, tasks)).await.is_err() {
                 tracing::debug!("gave up on the last data of the job");
@@ -128,10 +128,11 @@ impl Gate {
         };
         let thread =
             thread::Builder::new().name("gate".into()).spawn(move || runtime.block_on(serve))?;
-        Ok(OpenGate { gate: self.0, ended, thread })
+        Ok(OpenGate { gate: self.0, shutdown: shutdown_sender, thread })
     }
 
-    fn spawn(
+    /// Starts a task for each socket.
+    fn spawn_servers(
         &self,
         runtime: &Runtime,
         sockets: Vec<OwnedFd>,
@@ -144,7 +145,9 @@ impl Gate {
             let shutdown = shutdown.clone();
             let listener = |fd: OwnedFd| TcpListener::from_std(fd.into());
             let datagrams = |fd: OwnedFd| UdpSocket::from_std(fd.into());
-            match (kind, self.0.routes.get(index).cloned()) {
+            // The routes' sockets come first, so a TCP or UDP socket with no route is for DNS.
+            let route = self.0.routes.get(index).cloned();
+            match (kind, route) {
                 (GateSocket::Tcp(_), Some(route)) => {
                     tasks.spawn(tcp::listen(gate, route, listener(fd)?, shutdown))
                 }
@@ -219,7 +222,7 @@ impl OpenGate {
     /// connection is closed, before the bytes are counted.
     #[tracing::instrument(name = "close_gate", level = "debug", skip_all)]
     pub fn close(self, timeout: Duration) -> Traffic {
-        self.ended.send_replace(timeout);
+        self.shutdown.send_replace(timeout);
         if self.thread.join().is_err() {
             tracing::debug!("the gate's thread panicked");
         }

@@ -6,20 +6,23 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GateConfig {
-    /// Without repeats. Each secret's destination is among them.
+    /// The hosts that the job may reach, without repeats. Each secret's destination is among them.
     pub rules: Vec<EgressRule>,
     pub secrets: Vec<Secret>,
-    /// Special addresses that the rules may lead to all the same.
+    /// Private or reserved ranges that the operator lets the rules lead to.
     pub allow_private: Vec<IpNet>,
-    /// The host's model server, at any address.
+    /// The host's model server, which may have a private address.
     pub inference: Option<EgressRule>,
-    /// For both directions together.
+    /// The limit covers both directions together.
     pub max_bytes_per_sec: u64,
     pub max_connections: u64,
+    /// Whether remote Git is denied, wherever the gate can recognise it.
     pub keep_git_local: bool,
 }
 
-/// Not `Debug`, so that it cannot be logged.
+/// A value that the gate sends to `destination` wherever the job puts `placeholder` in a header.
+///
+/// It is not `Debug`, so that it cannot be logged.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Secret {
     pub destination: EgressRule,

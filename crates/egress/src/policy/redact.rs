@@ -22,11 +22,18 @@ use crate::policy::secrets::InjectedSecrets;
 
 pub(crate) type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
+/// Ends a reply's body, which resets the job's connection.
+#[derive(Debug, thiserror::Error)]
+#[error("the download holds a secret")]
+struct SecretInDownload;
+
 /// A shorter piece of base64 turns up in downloads by chance, and that of a single byte can be empty.
 const MIN_ENCODED_BYTES: usize = 8;
 
-/// Holds back the end of an unfinished line, since no secret spans two. If what it held depended on
-/// the secret, a job could learn that a byte at a time from how replies are split.
+/// Masks secrets in a stream of bytes.
+///
+/// A secret may be split between two pieces, but never spans two lines, so the end of an unfinished line is held back.
+/// If the amount held depended on the secret's content, a job could learn that a byte at a time from how replies are split.
 pub(crate) struct Redactor {
     /// Longest first, since one may contain another. None is empty.
     secrets: Vec<Vec<u8>>,
@@ -56,6 +63,7 @@ impl Redactor {
         std::mem::take(&mut self.held)
     }
 
+    /// Takes the next piece of the stream, and gives what may go to the job now.
     pub(crate) fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
         let mut ready = [&std::mem::take(&mut self.held), bytes].concat();
         // guard: secret-is-masked-in-replies
@@ -63,12 +71,12 @@ impl Redactor {
         self.found |= found;
         let longest = self.secrets.first().map_or(0, Vec::len);
         let tail = ready.iter().rev().take(longest.saturating_sub(1));
-        let held = tail.take_while(|byte| !b"\r\n".contains(byte)).count();
-        self.held = ready.split_off(ready.len() - held);
+        let held_bytes = tail.take_while(|byte| !b"\r\n".contains(byte)).count();
+        self.held = ready.split_off(ready.len() - held_bytes);
         ready
     }
 
-    /// Says whether there was anything to mask.
+    /// Overwrites each secret with asterisks, and says whether there was any.
     fn mask(&self, bytes: &mut [u8]) -> bool {
         let mut found = false;
         for secret in &self.secrets {
@@ -90,7 +98,10 @@ fn encodings(value: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let offsets = 0..3;
     let encoded = offsets.map(|offset| {
         let bytes = [&[0; 2][..offset], value].concat();
-        BASE64.encode(&bytes).as_bytes()[(offset * 8).div_ceil(6)..bytes.len() * 8 / 6].to_vec()
+        // Each character of base64 holds six bits.
+        let start = (offset * 8).div_ceil(6);
+        let end = bytes.len() * 8 / 6;
+        BASE64.encode(&bytes).as_bytes()[start..end].to_vec()
     });
     // guard: short-base64-is-ignored
     let min_bytes = MIN_ENCODED_BYTES;
@@ -110,7 +121,8 @@ fn is_file<B>(reply: &Response<B>) -> bool {
         && (is_binary || file_headers.iter().any(|name| headers.contains_key(name)))
 }
 
-pub(crate) struct Redacted<R> {
+/// A reply's body on its way to the job. `record` is told of each secret that is found in it.
+pub(crate) struct RedactedBody<R> {
     body: Incoming,
     redactor: Redactor,
     is_download: bool,
@@ -119,16 +131,17 @@ pub(crate) struct Redacted<R> {
 }
 
 /// Masks secrets in the headers of `reply`, and wraps its body to do the same. `record` is told of each find.
-pub(crate) fn reply<R: Fn(DenialReason)>(
+pub(crate) fn redact_reply<R: Fn(DenialReason)>(
     reply: Response<Incoming>,
     secrets: &[&Secret],
     injected: &InjectedSecrets,
     record: R,
-) -> Response<Redacted<R>> {
+) -> Response<RedactedBody<R>> {
     // guard: file-counts-as-a-download
     let is_download = !injected.any || is_file(&reply);
     let redactor = Redactor::for_reply(secrets, injected);
     let (mut head, body) = reply.into_parts();
+    // The status line could repeat a secret too, so the job gets the standard phrase.
     head.extensions.remove::<ReasonPhrase>();
     for value in head.headers.values_mut() {
         let mut bytes = value.as_bytes().to_vec();
@@ -137,10 +150,10 @@ pub(crate) fn reply<R: Fn(DenialReason)>(
             record(DenialReason::SecretEchoed);
         }
     }
-    Response::from_parts(head, Redacted { body, redactor, is_download, record, ended: false })
+    Response::from_parts(head, RedactedBody { body, redactor, is_download, record, ended: false })
 }
 
-impl<R: Fn(DenialReason) + Unpin> Body for Redacted<R> {
+impl<R: Fn(DenialReason) + Unpin> Body for RedactedBody<R> {
     type Data = Bytes;
     type Error = BodyError;
 
@@ -161,7 +174,7 @@ impl<R: Fn(DenialReason) + Unpin> Body for Redacted<R> {
                 // guard: download-with-a-secret-is-cut-off
                 if self.is_download {
                     (self.record)(DenialReason::SecretInDownload);
-                    return Poll::Ready(Some(Err("the download holds a secret".into())));
+                    return Poll::Ready(Some(Err(SecretInDownload.into())));
                 }
                 (self.record)(DenialReason::SecretEchoed);
             }
@@ -178,10 +191,10 @@ impl<R: Fn(DenialReason) + Unpin> Body for Redacted<R> {
 
     fn size_hint(&self) -> SizeHint {
         let held = self.redactor.held.len() as u64;
-        self.body
-            .size_hint()
-            .exact()
-            .map_or_else(SizeHint::new, |rest| SizeHint::with_exact(rest + held))
+        match self.body.size_hint().exact() {
+            Some(unread) => SizeHint::with_exact(unread + held),
+            None => SizeHint::new(),
+        }
     }
 }
 

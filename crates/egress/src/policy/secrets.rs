@@ -26,30 +26,25 @@ pub(crate) fn prepare(secret: &mut Secret) -> Result<()> {
 /// What went out in a request, and so must not come back.
 #[derive(Default)]
 pub(crate) struct InjectedSecrets {
+    /// Whether the request carried any secret.
     pub(crate) any: bool,
     /// Basic logins that hold a secret, as they were encoded.
     pub(crate) encoded: Vec<Vec<u8>>,
 }
 
+/// Replaces the placeholders of `secrets` in every header.
 pub(crate) fn inject(secrets: &[&Secret], headers: &mut HeaderMap) -> InjectedSecrets {
-    let substitute = |bytes: &[u8]| {
-        let text = str::from_utf8(bytes).ok()?;
-        let substituted = secrets
-            .iter()
-            .fold(text.to_owned(), |text, secret| text.replace(&secret.placeholder, &secret.value));
-        (substituted != text).then_some(substituted)
-    };
     let mut injected = InjectedSecrets::default();
     for (name, value) in headers.iter_mut() {
         let login = if name == AUTHORIZATION { decode_basic_login(value) } else { None };
-        let substituted = match login.and_then(|login| substitute(&login)) {
+        let substituted = match login.and_then(|login| substitute(secrets, &login)) {
             Some(login) => {
                 let encoded = BASE64.encode(login);
                 let header = format!("Basic {encoded}");
                 injected.encoded.push(encoded.into_bytes());
                 Some(header)
             }
-            None => substitute(value.as_bytes()),
+            None => substitute(secrets, value.as_bytes()),
         };
         if let Some(Ok(substituted)) = substituted.map(HeaderValue::try_from) {
             *value = substituted;
@@ -58,6 +53,16 @@ pub(crate) fn inject(secrets: &[&Secret], headers: &mut HeaderMap) -> InjectedSe
         }
     }
     injected
+}
+
+/// Gives `None` if `bytes` hold no placeholder.
+fn substitute(secrets: &[&Secret], bytes: &[u8]) -> Option<String> {
+    let original = str::from_utf8(bytes).ok()?;
+    let mut text = original.to_owned();
+    for secret in secrets {
+        text = text.replace(&secret.placeholder, &secret.value);
+    }
+    (text != original).then_some(text)
 }
 
 /// The `USER:PASSWORD` of a Basic login, in which a placeholder is hidden by base64.

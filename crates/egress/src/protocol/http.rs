@@ -4,7 +4,6 @@
 //! a body. Bodies stream in both directions.
 
 use std::convert::Infallible;
-
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +19,7 @@ use hyper::server::conn::http1::Builder as Server;
 use hyper::{Method, Request, Response, StatusCode, service::service_fn, upgrade};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use pinfold_model::DenialReason;
+use pinfold_model::{DenialReason, EgressRule};
 use rustix::net::{Shutdown, shutdown, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, join, split};
 use tokio::net::TcpStream;
@@ -28,10 +27,10 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::policy::config::Secret;
-use crate::policy::redact::{self, BodyError, Redactor};
+use crate::policy::redact::{BodyError, Redactor, redact_reply};
 use crate::policy::{git, secrets};
 use crate::protocol::websocket::WebSocket;
-use crate::state::connection::{Connection, HANDSHAKE_TIMEOUT};
+use crate::state::connection::{Connection, ConnectionReset, HANDSHAKE_TIMEOUT};
 use crate::state::shared::RouteError;
 use crate::state::slots::has_hung_up;
 use crate::transport::read_limit::ReadLimited;
@@ -46,6 +45,9 @@ const MAX_HEADERS: usize = 200;
 /// download, so only the connections past the first few get less.
 const UNLIMITED_SEND_BUFFERS: usize = 8;
 const SEND_BUFFER_BYTES: usize = 192 << 10;
+const HANG_UP_POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// How long the gate reads on after its last reply, for a job that is still sending.
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Reply = Response<BoxBody<Bytes, BodyError>>;
 
@@ -71,20 +73,20 @@ struct ProxyState {
     /// A connection that was made before it was known to be for HTTP.
     early_stream: Option<TcpStream>,
     sender: Option<SendRequest<Upload>>,
-    /// Held so that closing it comes after the job's reply, not before.
+    /// The server's socket. It is held here so that it closes after the job has its reply, not before.
     outside: Option<Arc<TcpStream>>,
     /// Drives the connection to the server, and ends with the job's.
     driver: JoinSet<()>,
     websocket: Option<WebSocket>,
 }
 
-/// Serves HTTP on `job` until either side closes. Gives `None` if the job should see a reset.
+/// Serves HTTP on `job` until either side closes. `early_stream` is a connection to the server, if there is one already.
 pub(crate) async fn serve(
     connection: &Connection,
     job: impl Stream,
     scheme: Scheme,
     early_stream: Option<TcpStream>,
-) -> Option<()> {
+) -> Result<(), ConnectionReset> {
     if connection.gate.slots.open_count() > UNLIMITED_SEND_BUFFERS {
         let _ = sockopt::set_socket_send_buffer_size(&connection.job, SEND_BUFFER_BYTES);
     }
@@ -115,21 +117,22 @@ pub(crate) async fn serve(
         Err(error) if error.is_parse() => connection.deny(DenialReason::Malformed),
         // An idle connection is closed as a server would close it.
         Err(error) if error.is_timeout() => {}
-        other => other.ok()?,
+        Err(_) => return Err(ConnectionReset),
+        Ok(()) => {}
     }
     let Some(websocket) = proxy.state.lock().websocket.take() else {
         discard_rest(&connection.job).await;
-        return Some(());
+        return Ok(());
     };
     websocket.relay(connection).await
 }
 
-/// ShutdownSignal on unread data would send a reset, and the job could lose an early reply.
+/// Closing a socket that has unread data would send a reset, and the job could lose an early reply.
 async fn discard_rest(job: &TcpStream) {
     if rustix::io::ioctl_fionread(job).is_ok_and(|waiting| waiting > 0) {
         let discard =
             async { while socket::read_more(job, &mut Vec::with_capacity(64 << 10)).await {} };
-        let _ = timeout(Duration::from_secs(1), discard).await;
+        let _ = timeout(DISCARD_TIMEOUT, discard).await;
     }
 }
 
@@ -138,7 +141,7 @@ impl Proxy<'_> {
     /// left, and stop work that may be paid for.
     async fn pass_on_hang_up(&self) -> Infallible {
         loop {
-            sleep(Duration::from_millis(500)).await;
+            sleep(HANG_UP_POLL_INTERVAL).await;
             if !self.connection.slot.status.is_sending()
                 && has_hung_up(&self.connection.job)
                 && let Some(outside) = &self.state.lock().outside
@@ -155,31 +158,19 @@ impl Proxy<'_> {
         let rule = &self.connection.route.rule;
         if let Some(reason) = self.denial_reason(&request) {
             self.connection.deny(reason);
-            return Ok(refusal(StatusCode::FORBIDDEN, &format!("denied: {reason}")));
+            return Ok(denial(reason));
         }
         self.connection.slot.status.unread.store(true, Relaxed);
         let mut sender = match self.sender().await {
             Ok(sender) => sender,
-            Err(RouteError::Denied) => {
-                return Ok(refusal(
-                    StatusCode::FORBIDDEN,
-                    &format!("denied: {}", DenialReason::PrivateAddress),
-                ));
-            }
-            Err(_) => {
-                let cause = self.connection.route.stats.error.lock().clone().unwrap_or_default();
-                return Ok(refusal(
-                    StatusCode::BAD_GATEWAY,
-                    &format!("cannot reach {rule}: {cause}"),
-                ));
-            }
+            Err(error) => return Ok(self.refusal_for(error)),
         };
 
         // After an upgrade to HTTP/2, the job could name any host unseen.
-        let websocket = asks_only_for_websocket(&request);
-        let job_upgrade = websocket.then(|| upgrade::on(&mut request));
+        let is_websocket = asks_only_for_websocket(&request);
+        let job_upgrade = is_websocket.then(|| upgrade::on(&mut request));
         // guard: only-websocket-upgrades-pass
-        if !websocket {
+        if !is_websocket {
             request.headers_mut().remove(header::UPGRADE);
         }
         // guard: secret-goes-only-to-its-host
@@ -230,28 +221,26 @@ impl Proxy<'_> {
         let gate = gate.clone();
         let route = route.clone();
         let reply =
-            redact::reply(reply, &host_secrets, &injected, move |found| gate.deny(&route, found));
+            redact_reply(reply, &host_secrets, &injected, move |found| gate.deny(&route, found));
         Ok(reply.map(|body| UnbufferedBody::new(body).boxed()))
+    }
+
+    fn refusal_for(&self, error: RouteError) -> Reply {
+        if error == RouteError::Denied {
+            return denial(DenialReason::PrivateAddress);
+        }
+        let route = &self.connection.route;
+        let cause = route.stats.error.lock().clone().unwrap_or_default();
+        refusal(StatusCode::BAD_GATEWAY, &format!("cannot reach {}: {cause}", route.rule))
     }
 
     /// Why this request may not go to the server, if it may not.
     fn denial_reason(&self, request: &Request<Incoming>) -> Option<DenialReason> {
         let rule = &self.connection.route.rule;
-        let is_listed = |authority: &Authority| {
-            let port = authority.port().is_none_or(|port| port.as_u16() == rule.port);
-            port && !authority.as_str().contains('@')
-                && authority.host().parse().as_ref() == Ok(&rule.host)
-        };
-        let mut hosts = request.headers().get_all(header::HOST).iter();
-        let names_listed_host = hosts
-            .next()
-            .is_some_and(|host| host.as_bytes().try_into().is_ok_and(|host| is_listed(&host)))
-            && hosts.next().is_none()
-            && request.uri().authority().is_none_or(is_listed)
-            && request.method() != Method::CONNECT;
         // On other ports, HTTP is read only to look for Git.
         // guard: host-header-must-match
-        if !names_listed_host && (rule.port == 80 || self.scheme == Scheme::Tls) {
+        if (rule.port == 80 || self.scheme == Scheme::Tls) && !names_only_listed_host(request, rule)
+        {
             return Some(DenialReason::WrongHostHeader);
         }
         // guard: remote-git-is-denied
@@ -262,10 +251,8 @@ impl Proxy<'_> {
     /// The connection to the server, made anew if the server has closed the last.
     async fn sender(&self) -> Result<SendRequest<Upload>, RouteError> {
         let Connection { gate, route, .. } = self.connection;
-        let (last_sender, early_stream) = {
-            let mut state = self.state.lock();
-            (state.sender.take(), state.early_stream.take())
-        };
+        let last_sender = self.state.lock().sender.take();
+        let early_stream = self.state.lock().early_stream.take();
         if let Some(mut sender) = last_sender
             && sender.ready().await.is_ok()
         {
@@ -275,18 +262,18 @@ impl Proxy<'_> {
             Some(stream) => stream,
             None => gate.connect(route).await?,
         };
-        let stream = self.state.lock().outside.insert(stream.into()).clone();
+        let stream = Arc::new(stream);
+        self.state.lock().outside = Some(stream.clone());
         let metered = GateStream::outside(stream, self.connection);
         let started = match gate.authority.as_ref().filter(|_| self.scheme == Scheme::Tls) {
             None => self.handshake(metered).await,
             Some(authority) => {
                 let secured = async {
-                    let (from, to) = split(
-                        timeout(HANDSHAKE_TIMEOUT, authority.connect(&route.rule.host, metered))
-                            .await??,
-                    );
-                    self.handshake(join(AllowMissingCloseNotify(from), to)).await
+                    let connecting = authority.connect(&route.rule.host, metered);
+                    let (reader, writer) = split(timeout(HANDSHAKE_TIMEOUT, connecting).await??);
+                    self.handshake(join(AllowMissingCloseNotify(reader), writer)).await
                 };
+                // TLS's state is large, and boxing it keeps it out of plain connections' futures.
                 Box::pin(secured).await
             }
         };
@@ -305,10 +292,27 @@ impl Proxy<'_> {
             .handshake(TokioIo::new(ReadLimited::new(stream, self.connection)));
         let (sender, driver) = handshake.await.map_err(io::Error::other)?;
         let mut state = self.state.lock();
+        // Dropping the old set ends the driver of the last connection. A driver's failure shows in its request.
         state.driver = JoinSet::new();
         state.driver.spawn(async { drop(driver.with_upgrades().await) });
         Ok(sender)
     }
+}
+
+/// Whether the request has one `Host` header, and neither that nor its target names anything but `rule`.
+fn names_only_listed_host(request: &Request<Incoming>, rule: &EgressRule) -> bool {
+    let mut hosts = request.headers().get_all(header::HOST).iter();
+    let (Some(host), None) = (hosts.next(), hosts.next()) else { return false };
+    let Ok(host) = Authority::try_from(host.as_bytes()) else { return false };
+    request.method() != Method::CONNECT
+        && is_listed(&host, rule)
+        && request.uri().authority().is_none_or(|target| is_listed(target, rule))
+}
+
+fn is_listed(authority: &Authority, rule: &EgressRule) -> bool {
+    let has_login = authority.as_str().contains('@');
+    let has_other_port = authority.port().is_some_and(|port| port.as_u16() != rule.port);
+    !has_login && !has_other_port && authority.host().parse().as_ref() == Ok(&rule.host)
 }
 
 fn asks_only_for_websocket(request: &Request<Incoming>) -> bool {
@@ -321,6 +325,10 @@ fn asks_only_for_websocket(request: &Request<Incoming>) -> bool {
 fn is_compressed(reply: &Response<Incoming>) -> bool {
     let mut codings = reply.headers().get_all(header::CONTENT_ENCODING).iter();
     codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
+}
+
+fn denial(reason: DenialReason) -> Reply {
+    refusal(StatusCode::FORBIDDEN, &format!("denied: {reason}"))
 }
 
 /// A reply from the gate itself, after which the connection closes.

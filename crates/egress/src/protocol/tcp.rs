@@ -9,10 +9,10 @@ use rustix::net::sockopt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use crate::policy::git::{self, Detected};
+use crate::policy::git::{self, DetectedProtocol};
 use crate::protocol::http::{self, Scheme};
 use crate::state::authority::TLS_BUFFER_BYTES;
-use crate::state::connection::{Connection, HANDSHAKE_TIMEOUT};
+use crate::state::connection::{Connection, ConnectionReset, HANDSHAKE_TIMEOUT};
 use crate::state::routes::Route;
 use crate::state::shared::GateState;
 use crate::state::shutdown::ShutdownSignal;
@@ -24,11 +24,12 @@ use crate::transport::stream::GateStream;
 /// Git sends its first line whole. Another protocol may send less, and wait for an answer.
 const DETECTION_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Serves each connection to `route` on a task of its own.
 pub(crate) async fn listen(
     gate: Arc<GateState>,
     route: Arc<Route>,
     listener: TcpListener,
-    closing: ShutdownSignal,
+    shutdown: ShutdownSignal,
 ) {
     // Each connection inherits this.
     let _ = sockopt::set_tcp_nodelay(&listener, true);
@@ -46,7 +47,7 @@ pub(crate) async fn listen(
         let connection = Connection { gate: gate.clone(), route: route.clone(), job, slot };
         tokio::spawn(connection.serve_to_end());
     };
-    accept(listener, closing, serve).await;
+    accept(listener, shutdown, serve).await;
 }
 
 impl Connection {
@@ -57,19 +58,19 @@ impl Connection {
         };
         let finished = tokio::select! {
             biased;
-            () = disabled => None,
-            () = self.slot.status.evicted() => None,
+            () = disabled => Err(ConnectionReset),
+            () = self.slot.status.evicted() => Err(ConnectionReset),
             finished = self.serve() => finished,
         };
         self.slot.status.unread.store(false, Relaxed);
         self.slot.status.unwritten.store(false, Relaxed);
-        if finished.is_none() {
+        if finished.is_err() {
             socket::reset(&self.job);
         }
     }
 
-    /// `None` if the job should see a reset rather than a clean end.
-    async fn serve(&self) -> Option<()> {
+    /// The futures for HTTP and TLS are large. They are boxed so that a relayed connection does not pay for them.
+    async fn serve(&self) -> Result<(), ConnectionReset> {
         let config = &self.gate.config;
         let rule = &self.route.rule;
         if self.route.inference.is_some() {
@@ -79,29 +80,24 @@ impl Connection {
             return Box::pin(self.terminate_tls()).await;
         }
         match rule.port {
-            443 => self.relay(&self.hello().await?).await,
+            443 => self.relay(&self.read_client_hello().await?).await,
             80 => {
-                Box::pin(http::serve(
-                    self,
-                    GateStream::inside(&self.job, Vec::new()),
-                    Scheme::Plain,
-                    None,
-                ))
-                .await
+                let job = GateStream::inside(&self.job, Vec::new());
+                Box::pin(http::serve(self, job, Scheme::Plain, None)).await
             }
             _ if config.keep_git_local => Box::pin(self.look_for_git()).await,
             _ => self.relay(&[]).await,
         }
     }
 
-    /// `first` is what has already been read from the job.
-    async fn relay(&self, first: &[u8]) -> Option<()> {
-        let outside = self.gate.connect(&self.route).await.ok()?;
-        relay::run(self, &outside, first).await
+    /// `first_bytes` is what has already been read from the job.
+    async fn relay(&self, first_bytes: &[u8]) -> Result<(), ConnectionReset> {
+        let outside = self.gate.connect(&self.route).await?;
+        relay::run(self, &outside, first_bytes).await
     }
 
     /// The raw ClientHello, if it names the listed host.
-    async fn hello(&self) -> Option<Vec<u8>> {
+    async fn read_client_hello(&self) -> Result<Vec<u8>, ConnectionReset> {
         // guard: client-hello-has-a-time-limit
         let time_limit = HANDSHAKE_TIMEOUT;
         let read = timeout(time_limit, client_hello::read(&self.job))
@@ -109,72 +105,73 @@ impl Connection {
             .unwrap_or(Err(ClientHelloError::Malformed));
         match read {
             // guard: server-name-must-match
-            Ok(hello) if hello.names(&self.route.rule.host) => return Some(hello.raw),
+            Ok(hello) if hello.is_for(&self.route.rule.host) => return Ok(hello.raw),
             Ok(_) => self.deny(DenialReason::WrongServerName),
             Err(ClientHelloError::Malformed) => self.deny(DenialReason::Malformed),
             Err(ClientHelloError::NothingSent) => {}
         }
-        None
+        Err(ConnectionReset)
     }
 
     /// For a secret's host: the gate is the TLS server, so that it can put the secret into each request.
-    async fn terminate_tls(&self) -> Option<()> {
-        let stream = GateStream::inside(&self.job, self.hello().await?);
-        let acceptor = self.gate.authority.as_ref()?.acceptor(&self.route.rule.host)?;
+    async fn terminate_tls(&self) -> Result<(), ConnectionReset> {
+        let stream = GateStream::inside(&self.job, self.read_client_hello().await?);
+        let authority = self.gate.authority.as_ref().ok_or(ConnectionReset)?;
+        let acceptor = authority.acceptor(&self.route.rule.host).map_err(|error| {
+            self.route.stats.record_error(error);
+            ConnectionReset
+        })?;
         let accept =
             acceptor.accept_with(stream, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES)));
-        match timeout(HANDSHAKE_TIMEOUT, accept).await.ok()? {
+        match timeout(HANDSHAKE_TIMEOUT, accept).await.map_err(|_| ConnectionReset)? {
             Ok(stream) => http::serve(self, stream, Scheme::Tls, None).await,
             Err(error) => {
                 self.route.stats.record_error(format_args!(
                     "the job's client must speak HTTP/1.1 and trust /etc/pinfold/ca.crt: {error}"
                 ));
-                None
+                Err(ConnectionReset)
             }
         }
     }
 
     /// Either side may speak first on an unknown port, so both are watched.
-    async fn look_for_git(&self) -> Option<()> {
-        let outside = self.gate.connect(&self.route).await.ok()?;
-        let (detected, first) = detect_protocol(&self.job, &outside).await;
+    async fn look_for_git(&self) -> Result<(), ConnectionReset> {
+        let outside = self.gate.connect(&self.route).await?;
+        let (detected, first_bytes) = detect_protocol(&self.job, &outside).await;
         match detected {
-            Detected::Git => self.deny(DenialReason::GitRemote),
-            Detected::Http => {
-                return http::serve(
-                    self,
-                    GateStream::inside(&self.job, first),
-                    Scheme::Plain,
-                    Some(outside),
-                )
-                .await;
+            DetectedProtocol::Git => {
+                self.deny(DenialReason::GitRemote);
+                Err(ConnectionReset)
             }
-            Detected::Other | Detected::Unfinished => {
-                return relay::run(self, &outside, &first).await;
+            DetectedProtocol::Http => {
+                let job = GateStream::inside(&self.job, first_bytes);
+                http::serve(self, job, Scheme::Plain, Some(outside)).await
+            }
+            DetectedProtocol::Other | DetectedProtocol::Unfinished => {
+                relay::run(self, &outside, &first_bytes).await
             }
         }
-        None
     }
 }
 
 /// Waits for either side to speak. Also gives what was read from the job.
-async fn detect_protocol(job: &TcpStream, outside: &TcpStream) -> (Detected, Vec<u8>) {
-    let mut first = Vec::new();
+async fn detect_protocol(job: &TcpStream, outside: &TcpStream) -> (DetectedProtocol, Vec<u8>) {
+    let mut first_bytes = Vec::new();
     let mut banner = [0; 4];
     tokio::select! {
-        true = socket::read_more(job, &mut first) => {}
+        true = socket::read_more(job, &mut first_bytes) => {}
         _ = outside.peek(&mut banner) => {
-            let detected = if banner == *b"SSH-" { Detected::Git } else { Detected::Other };
-            return (detected, first);
+            let detected = if banner == *b"SSH-" { DetectedProtocol::Git } else { DetectedProtocol::Other };
+            return (detected, first_bytes);
         }
     }
     let detected = timeout(DETECTION_TIMEOUT, async {
-        while git::classify(&first) == Detected::Unfinished {
-            if !socket::read_more(job, &mut first).await {
-                return Detected::Other;
+        while git::classify(&first_bytes) == DetectedProtocol::Unfinished {
+            if !socket::read_more(job, &mut first_bytes).await {
+                return DetectedProtocol::Other;
             }
         }
-        git::classify(&first)
+        git::classify(&first_bytes)
     });
-    (detected.await.unwrap_or(Detected::Unfinished), first)
+    (detected.await.unwrap_or(DetectedProtocol::Unfinished), first_bytes)
 }

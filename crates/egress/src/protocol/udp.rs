@@ -17,16 +17,17 @@ use crate::state::meter::Direction;
 use crate::state::routes::Route;
 use crate::state::shared::GateState;
 use crate::state::shutdown::ShutdownSignal;
+use crate::state::slots::Slot;
 
 const MAX_DATAGRAM_BYTES: usize = 65_536;
 /// A flow with no reply for this long is forgotten. The next datagram starts another.
 const FLOW_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
-struct Relay {
+struct UdpRelay {
     gate: Arc<GateState>,
     route: Arc<Route>,
     inside: Arc<UdpSocket>,
-    /// Each flow's task owns its socket.
+    /// The outside socket for each of the job's addresses. The task that carries its replies owns it.
     flows: HashMap<SocketAddr, Weak<UdpSocket>>,
 }
 
@@ -34,19 +35,20 @@ pub(crate) async fn serve(
     gate: Arc<GateState>,
     route: Arc<Route>,
     inside: UdpSocket,
-    mut closing: ShutdownSignal,
+    mut shutdown: ShutdownSignal,
 ) {
-    let mut relay = Relay { gate, route, inside: Arc::new(inside), flows: HashMap::new() };
+    let mut relay = UdpRelay { gate, route, inside: Arc::new(inside), flows: HashMap::new() };
     let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
     loop {
         let received = tokio::select! {
             received = relay.inside.recv_from(&mut buffer) => received,
-            () = closing.wait() => break,
+            () = shutdown.wait() => break,
         };
         if let Ok((length, sender)) = received {
             relay.send(sender, &buffer[..length]).await;
         }
     }
+    // What the job sent before it ended is still queued.
     while let Ok((length, _, Some(sender))) =
         recvfrom(&relay.inside, &mut buffer[..], RecvFlags::empty())
     {
@@ -56,14 +58,14 @@ pub(crate) async fn serve(
     }
 }
 
-impl Relay {
+impl UdpRelay {
     async fn send(&mut self, sender: SocketAddr, datagram: &[u8]) {
         if self.gate.deny_if_disabled(&self.route) {
             return;
         }
         let outside = match self.flows.get(&sender).and_then(Weak::upgrade) {
             Some(outside) => Some(outside),
-            None => self.open(sender).await,
+            None => self.open_flow(sender).await,
         };
         let Some(outside) = outside else { return };
         self.gate.throttle.pace(datagram.len()).await;
@@ -73,43 +75,68 @@ impl Relay {
         }
     }
 
-    async fn open(&mut self, sender: SocketAddr) -> Option<Arc<UdpSocket>> {
-        let gate = self.gate.clone();
-        let route = self.route.clone();
-        let inside = self.inside.clone();
-        let addresses = gate.resolve(&route).await.ok()?;
-        let Some(slot) = gate.slots.take(None).await else {
-            gate.deny(&route, DenialReason::TooManyConnections);
+    /// Gives `None` after a denial or a failure, either of which has been recorded.
+    async fn open_flow(&mut self, sender: SocketAddr) -> Option<Arc<UdpSocket>> {
+        let addresses = self.gate.resolve(&self.route).await.ok()?;
+        let Some(slot) = self.gate.slots.take(None).await else {
+            self.gate.deny(&self.route, DenialReason::TooManyConnections);
             return None;
         };
-        let outside =
-            Arc::new(connect(&addresses).map_err(|error| route.stats.record_error(error)).ok()?);
-        route.stats.connections.fetch_add(1, Relaxed);
+        let outside = match connect(&addresses) {
+            Ok(socket) => Arc::new(socket),
+            Err(error) => {
+                self.route.stats.record_error(error);
+                return None;
+            }
+        };
+        self.route.stats.connections.fetch_add(1, Relaxed);
         self.flows.retain(|_, flow| flow.strong_count() > 0);
         self.flows.insert(sender, Arc::downgrade(&outside));
 
-        let flow = outside.clone();
-        let watched = route.clone();
-        let replies = async move {
-            let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
-            while let Ok(received) = timeout(FLOW_IDLE_TIMEOUT, flow.recv(&mut buffer)).await {
-                let Ok(length) = received.map_err(|error| route.stats.record_error(error)) else {
-                    break;
-                };
-                route.stats.add(Direction::In, length);
-                gate.throttle.pace(length).await;
-                let _ = inside.send_to(&buffer[..length], sender).await;
-            }
+        let flow = UdpFlow {
+            gate: self.gate.clone(),
+            route: self.route.clone(),
+            inside: self.inside.clone(),
+            outside: outside.clone(),
+            sender,
+            slot,
         };
-        tokio::spawn(async move {
-            let slot = slot;
-            tokio::select! {
-                () = replies => {}
-                () = watched.until_disabled() => {}
-                () = slot.status.evicted() => {}
-            }
-        });
+        tokio::spawn(flow.run());
         Some(outside)
+    }
+}
+
+/// The way back from the listed host to one of the job's sockets.
+struct UdpFlow {
+    gate: Arc<GateState>,
+    route: Arc<Route>,
+    inside: Arc<UdpSocket>,
+    outside: Arc<UdpSocket>,
+    sender: SocketAddr,
+    slot: Slot,
+}
+
+impl UdpFlow {
+    async fn run(self) {
+        tokio::select! {
+            () = self.relay_replies() => {}
+            () = self.route.until_disabled() => {}
+            () = self.slot.status.evicted() => {}
+        }
+    }
+
+    async fn relay_replies(&self) {
+        let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
+        while let Ok(received) = timeout(FLOW_IDLE_TIMEOUT, self.outside.recv(&mut buffer)).await {
+            let length = match received {
+                Ok(length) => length,
+                Err(error) => return self.route.stats.record_error(error),
+            };
+            self.route.stats.add(Direction::In, length);
+            self.gate.throttle.pace(length).await;
+            // The job may have closed its socket, and UDP promises no delivery.
+            let _ = self.inside.send_to(&buffer[..length], self.sender).await;
+        }
     }
 }
 

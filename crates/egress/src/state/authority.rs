@@ -27,11 +27,32 @@ pub(crate) const TLS_BUFFER_BYTES: usize = 16 << 10;
 #[error("cannot make the job's certificate authority: {0}")]
 struct AuthorityError(#[source] rcgen::Error);
 
+/// Why the gate has no certificate for a host. Every connection to that host gets a copy.
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) enum CertificateError {
+    #[error("cannot make the gate's certificate: {0}")]
+    Signing(#[source] Arc<rcgen::Error>),
+    #[error("cannot use the gate's certificate: {0}")]
+    Tls(#[from] rustls::Error),
+}
+
+impl From<rcgen::Error> for CertificateError {
+    fn from(error: rcgen::Error) -> Self {
+        Self::Signing(Arc::new(error))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("this machine trusts no authority; check SSL_CERT_FILE, or install ca-certificates")]
+struct NoTrustedRoots;
+
+/// One job's certificate authority.
 pub(crate) struct Authority {
-    pub(crate) pem: String,
+    pub(crate) certificate_pem: String,
     issuer: Issuer<'static, KeyPair>,
-    acceptors: Mutex<BTreeMap<Host, Option<TlsAcceptor>>>,
-    connector: OnceLock<Result<TlsConnector, rustls::Error>>,
+    acceptors: Mutex<BTreeMap<Host, Result<TlsAcceptor, CertificateError>>>,
+    /// Made on first use, since reading the machine's authorities takes milliseconds. `None` if there are none.
+    connector: OnceLock<Option<TlsConnector>>,
 }
 
 /// An authority as it is handed to a supervisor. It holds the private key.
@@ -45,7 +66,7 @@ impl Authority {
     /// Makes a new authority, or restores a saved one.
     pub(crate) fn new(saved: Option<SavedAuthority>) -> Result<Self> {
         let make = || {
-            let mut params = params("Pinfold job authority", Vec::new())?;
+            let mut params = certificate_params("Pinfold job authority", Vec::new())?;
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
             if let Some(saved) = saved {
@@ -55,42 +76,45 @@ impl Authority {
             let key = KeyPair::generate()?;
             Ok((params.self_signed(&key)?.pem(), Issuer::new(params, key)))
         };
-        let (pem, issuer) = make().map_err(|source| {
+        let (certificate_pem, issuer) = make().map_err(|source| {
             Error::from_source(code::GATE_FAILED, AuthorityError(source), "run the job again")
         })?;
-        Ok(Self { pem, issuer, acceptors: Mutex::default(), connector: OnceLock::new() })
+        Ok(Self {
+            certificate_pem,
+            issuer,
+            acceptors: Mutex::default(),
+            connector: OnceLock::new(),
+        })
     }
 
     pub(crate) fn save(&self) -> SavedAuthority {
         SavedAuthority {
-            certificate_pem: self.pem.clone(),
+            certificate_pem: self.certificate_pem.clone(),
             key_pem: self.issuer.key().serialize_pem(),
         }
     }
 
     /// A TLS server that presents a certificate for `host`, made on first use.
-    pub(crate) fn acceptor(&self, host: &Host) -> Option<TlsAcceptor> {
-        self.acceptors.lock().entry(host.clone()).or_insert_with(|| self.certify(host)).clone()
+    pub(crate) fn acceptor(&self, host: &Host) -> Result<TlsAcceptor, CertificateError> {
+        self.acceptors.lock().entry(host.clone()).or_insert_with(|| self.new_acceptor(host)).clone()
     }
 
-    fn certify(&self, host: &Host) -> Option<TlsAcceptor> {
-        let mut params = params("Pinfold gate", vec![host.to_string()]).ok()?;
+    fn new_acceptor(&self, host: &Host) -> Result<TlsAcceptor, CertificateError> {
+        let mut params = certificate_params("Pinfold gate", vec![host.to_string()])?;
         // Python's strict checks, among others, want all of these.
         params.is_ca = IsCa::ExplicitNoCa;
         params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
-        let key = KeyPair::generate().ok()?;
-        let chain = vec![params.signed_by(&key, &self.issuer).ok()?.into()];
+        let key = KeyPair::generate()?;
+        let chain = vec![params.signed_by(&key, &self.issuer)?.into()];
         let builder = ServerConfig::builder_with_provider(crypto_provider())
-            .with_safe_default_protocol_versions()
-            .ok()?;
+            .with_safe_default_protocol_versions()?;
         let mut config = builder
             .with_no_client_auth()
-            .with_single_cert(chain, PrivatePkcs8KeyDer::from(key.serialize_der()).into())
-            .ok()?;
+            .with_single_cert(chain, PrivatePkcs8KeyDer::from(key.serialize_der()).into())?;
         config.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
-        Some(Arc::new(config).into())
+        Ok(Arc::new(config).into())
     }
 
     /// Fails unless the server proves, to the host's own authorities, that it is `host`.
@@ -101,21 +125,21 @@ impl Authority {
     ) -> io::Result<TlsStream<S>> {
         let connector = self.connector.get_or_init(|| {
             let roots = pinfold_net::machine_roots();
-            if roots.is_empty() {
-                return Err(rustls::Error::General("this machine trusts no authority; check SSL_CERT_FILE, or install ca-certificates".into()));
-            }
-            Ok(Arc::new(pinfold_net::tls_client(roots)).into())
+            (!roots.is_empty()).then(|| Arc::new(pinfold_net::tls_client(roots)).into())
         });
         // guard: server-is-verified-as-its-host
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
-        let connector = connector.clone().map_err(io::Error::other)?;
+        let connector = connector.as_ref().ok_or_else(|| io::Error::other(NoTrustedRoots))?;
         connector
             .connect_with(name, stream, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES)))
             .await
     }
 }
 
-fn params(subject: &str, names: Vec<String>) -> Result<CertificateParams, rcgen::Error> {
+fn certificate_params(
+    subject: &str,
+    names: Vec<String>,
+) -> Result<CertificateParams, rcgen::Error> {
     let mut params = CertificateParams::new(names)?;
     let now = OffsetDateTime::now_utc();
     params.distinguished_name.push(DnType::CommonName, subject);
@@ -139,7 +163,9 @@ mod tests {
         let restored = Authority::new(Some(serde_json::from_str(&sent).unwrap())).unwrap();
 
         let mut roots = RootCertStore::empty();
-        roots.add(CertificateDer::from_pem_slice(first.pem.as_bytes()).unwrap()).unwrap();
+        roots
+            .add(CertificateDer::from_pem_slice(first.certificate_pem.as_bytes()).unwrap())
+            .unwrap();
         let client = TlsConnector::from(Arc::new(pinfold_net::tls_client(roots)));
         let server = restored.acceptor(&Host::Name("api.test".into())).unwrap();
         let (clients_end, servers_end) = tokio::io::duplex(1 << 16);

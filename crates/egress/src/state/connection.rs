@@ -7,16 +7,28 @@ use pinfold_model::DenialReason;
 use tokio::net::TcpStream;
 
 use crate::state::routes::Route;
-use crate::state::shared::GateState;
+use crate::state::shared::{GateState, RouteError};
 use crate::state::slots::Slot;
 
 /// How long a job may take over a TLS handshake, or the start of a request.
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Ends a connection with a reset, so that the job cannot take it for a clean end. Any denial or failure to reach
+/// the server has been recorded by then.
+#[derive(Debug)]
+pub(crate) struct ConnectionReset;
+
+impl From<RouteError> for ConnectionReset {
+    fn from(_: RouteError) -> Self {
+        Self
+    }
+}
+
 /// One connection from the job.
 pub(crate) struct Connection {
     pub(crate) gate: Arc<GateState>,
     pub(crate) route: Arc<Route>,
+    /// The gate's end of the job's socket.
     pub(crate) job: Arc<TcpStream>,
     pub(crate) slot: Slot,
 }
@@ -29,7 +41,7 @@ impl Connection {
 }
 
 impl Drop for Connection {
-    /// It is still sending only if the gate is closing on it.
+    /// A connection is dropped while it is still sending only if the gate has stopped waiting for it.
     fn drop(&mut self) {
         if self.slot.status.is_sending() {
             self.route

@@ -6,14 +6,18 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// How far a job may run ahead of its rate, and about how long one transfer's worth lasts.
+/// How far a job may run ahead of its rate.
 const BURST: Duration = Duration::from_millis(50);
-const MAX_CHUNK: u64 = 1 << 20;
+/// One transfer moves about a burst's worth of bytes, within these bounds.
+const BURSTS_PER_SEC: u64 = 1000 / BURST.as_millis() as u64;
+const MIN_CHUNK_BYTES: u64 = 64;
+const MAX_CHUNK_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {
     /// From the job to the host that it named.
     Out,
+    /// From that host to the job.
     In,
 }
 
@@ -23,6 +27,7 @@ pub(crate) struct RouteStats {
     pub(crate) connections: AtomicU64,
     pub(crate) sent: AtomicU64,
     pub(crate) received: AtomicU64,
+    /// The latest failure, in the words that the job's outcome gives.
     pub(crate) error: Mutex<Option<String>>,
 }
 
@@ -50,8 +55,8 @@ impl Throttle {
     }
 
     /// How many bytes one transfer may move.
-    pub(crate) fn chunk(&self) -> usize {
-        (self.bytes_per_sec / 20).clamp(64, MAX_CHUNK) as usize
+    pub(crate) fn chunk_bytes(&self) -> usize {
+        (self.bytes_per_sec / BURSTS_PER_SEC).clamp(MIN_CHUNK_BYTES, MAX_CHUNK_BYTES) as usize
     }
 
     /// Reserves `bytes`, and gives the time to wait for, if they are ahead of the rate.
@@ -64,6 +69,7 @@ impl Throttle {
         is_ahead.then(|| *until - BURST)
     }
 
+    /// Waits until `bytes` may be moved.
     pub(crate) async fn pace(&self, bytes: usize) {
         match self.reserve(bytes, Instant::now()) {
             Some(time) => tokio::time::sleep_until(time).await,
@@ -87,7 +93,10 @@ mod tests {
             rate in 1024u64..1 << 32,
             transfers in prop::collection::vec((0u64..200, 1usize..1 << 20), 1..30),
         ) {
-            let (throttle, mut now, mut log) = (Throttle::new(rate), Instant::now(), Vec::new());
+            let throttle = Throttle::new(rate);
+            let mut now = Instant::now();
+            // For each transfer: when it was asked for, when it was allowed, and its size.
+            let mut log = Vec::new();
             for (pause, bytes) in transfers {
                 now += Duration::from_millis(pause);
                 log.push((now, throttle.reserve(bytes, now).unwrap_or(now), bytes as f64));

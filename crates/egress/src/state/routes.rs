@@ -37,6 +37,7 @@ impl Route {
     }
 
     pub(crate) async fn until_disabled(&self) {
+        // This fails only without a sender, and `self` has that.
         let _ = self.disabled.subscribe().wait_for(|is_disabled| *is_disabled).await;
     }
 
@@ -55,20 +56,20 @@ pub(crate) fn plan(config: &GateConfig) -> Result<Vec<Route>> {
     let mut free_addresses = (GATE_ADDRESS.to_bits() + 1..)
         .map(|bits| Ipv4Addr::from_bits(bits).into())
         .filter(|address| !is_listed(address));
-    // The sandbox's own `/etc/hosts` answers for this one.
-    let mut names = BTreeMap::from([("localhost", Some(Ipv4Addr::LOCALHOST.into()))]);
+    // `localhost` keeps its usual address, since the sandbox's own `/etc/hosts` answers for it.
+    let mut inside_addresses = BTreeMap::from([("localhost", IpAddr::from(Ipv4Addr::LOCALHOST))]);
 
     let mut routes = Vec::new();
     for rule in &config.rules {
         // guard: impossible-rule-is-refused
         check_rule(rule, config)?;
         let address = match &rule.host {
-            Host::Address(address) => Some(*address),
-            Host::Name(name) => *names.entry(name).or_insert_with(|| free_addresses.next()),
+            Host::Address(address) => *address,
+            Host::Name(name) => *inside_addresses.entry(name).or_insert_with(|| {
+                free_addresses.next().expect("there are more addresses than rules")
+            }),
         };
-        let inside =
-            SocketAddr::new(address.expect("there are more addresses than rules"), rule.port);
-        routes.push(Route::new(rule.clone(), inside, None));
+        routes.push(Route::new(rule.clone(), SocketAddr::new(address, rule.port), None));
     }
     if config.inference.is_some() {
         let rule = EgressRule {
@@ -81,6 +82,7 @@ pub(crate) fn plan(config: &GateConfig) -> Result<Vec<Route>> {
     Ok(routes)
 }
 
+/// Refuses a rule that the gate would deny at every connection.
 fn check_rule(rule: &EgressRule, config: &GateConfig) -> Result<()> {
     if let Host::Address(address) = rule.host
         && let Some(address) = addresses::forbidden(address, &config.allow_private)

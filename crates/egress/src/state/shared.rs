@@ -23,6 +23,8 @@ use crate::state::routes::{self, Route};
 use crate::state::slots::Slots;
 
 const MAX_DENIALS: usize = 256;
+/// How many of a name's private addresses a denial gives flags for.
+const MAX_SUGGESTED_FLAGS: usize = 4;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an address may take to answer, if the name has another to try.
 const NEXT_ADDRESS_TIMEOUT: Duration = Duration::from_secs(3);
@@ -32,7 +34,7 @@ pub(crate) struct GateState {
     pub(crate) routes: Vec<Arc<Route>>,
     pub(crate) throttle: Throttle,
     pub(crate) slots: Arc<Slots>,
-    /// Only if there are secrets.
+    /// A gate has one only if the job has secrets.
     pub(crate) authority: Option<Authority>,
     resolver: PinningResolver,
     denials: Mutex<Denials>,
@@ -61,20 +63,21 @@ pub(crate) enum RouteError {
 }
 
 impl GateState {
-    pub(crate) fn new(config: GateConfig, authority: Option<SavedAuthority>) -> Result<Self> {
-        let names =
-            config.rules.iter().chain(&config.inference).filter_map(|rule| match &rule.host {
-                Host::Name(name) => Some(name.clone()),
-                Host::Address(_) => None,
-            });
+    pub(crate) fn new(config: GateConfig, saved_authority: Option<SavedAuthority>) -> Result<Self> {
+        let mut names = Vec::new();
+        for rule in config.rules.iter().chain(&config.inference) {
+            if let Host::Name(name) = &rule.host {
+                names.push(name.clone());
+            }
+        }
+        let has_secrets = !config.secrets.is_empty();
+        let authority = if has_secrets { Some(Authority::new(saved_authority)?) } else { None };
         Ok(Self {
             routes: routes::plan(&config)?.into_iter().map(Arc::new).collect(),
             throttle: Throttle::new(config.max_bytes_per_sec),
             slots: Slots::new(config.max_connections),
-            authority: (!config.secrets.is_empty())
-                .then(|| Authority::new(authority))
-                .transpose()?,
-            resolver: PinningResolver::new(names),
+            authority,
+            resolver: PinningResolver::new(names.into_iter()),
             denials: Mutex::default(),
             config,
         })
@@ -103,8 +106,14 @@ impl GateState {
             .collect();
         // guard: private-address-is-denied
         if !forbidden.is_empty() && route.inference.is_none() {
-            let flags: Vec<_> = forbidden.into_iter().take(4).map(addresses::flag_for).collect();
-            self.record(rule, Some(rule.port), DenialReason::PrivateAddress, Some(flags.join(" ")));
+            let flags: Vec<_> =
+                forbidden.into_iter().take(MAX_SUGGESTED_FLAGS).map(addresses::flag_for).collect();
+            self.record_denial(
+                rule,
+                Some(rule.port),
+                DenialReason::PrivateAddress,
+                Some(flags.join(" ")),
+            );
             return Err(RouteError::Denied);
         }
         Ok(resolved.into_iter().map(|address| SocketAddr::new(address, rule.port)).collect())
@@ -113,34 +122,19 @@ impl GateState {
     #[tracing::instrument(level = "debug", skip_all, fields(rule = %route.rule))]
     pub(crate) async fn connect(&self, route: &Route) -> Result<TcpStream, RouteError> {
         let addresses = self.resolve(route).await?;
-        let mut first_error = None;
-        let attempts = async {
-            for (index, address) in addresses.iter().enumerate() {
-                let timeout = if index + 1 < addresses.len() {
-                    NEXT_ADDRESS_TIMEOUT
-                } else {
-                    CONNECT_TIMEOUT
-                };
-                match tokio::time::timeout(timeout, TcpStream::connect(address)).await {
-                    Ok(Ok(stream)) => return Some(stream),
-                    Ok(Err(error)) => first_error.get_or_insert(error),
-                    Err(_) => first_error.get_or_insert(io::ErrorKind::TimedOut.into()),
-                };
-            }
-            None
-        };
-        let Ok(Some(stream)) = timeout(CONNECT_TIMEOUT, attempts).await else {
-            route.stats.record_error(first_error.unwrap_or(io::ErrorKind::TimedOut.into()));
-            return Err(RouteError::Unreachable);
-        };
+        let stream = connect_to_any(&addresses).await.map_err(|error| {
+            route.stats.record_error(error);
+            RouteError::Unreachable
+        })?;
         route.stats.connections.fetch_add(1, Relaxed);
+        // Without this option the connection still works, only with more delay.
         let _ = stream.set_nodelay(true);
         Ok(stream)
     }
 
     /// Records a denial on a listed route.
     pub(crate) fn deny(&self, route: &Route, reason: DenialReason) {
-        self.record(&route.rule, Some(route.rule.port), reason, None);
+        self.record_denial(&route.rule, Some(route.rule.port), reason, None);
     }
 
     /// Records a denial and gives `true`, if the route is disabled.
@@ -159,16 +153,15 @@ impl GateState {
             Host::Name(_) => None,
         };
         let rule = EgressRule { host, port: port.unwrap_or(443), protocol };
-        let flags = [format!("--allow {rule}")].into_iter().chain(private.map(addresses::flag_for));
-        self.record(
-            &rule,
-            port,
-            DenialReason::NotListed,
-            Some(flags.collect::<Vec<_>>().join(" ")),
-        );
+        let mut flags = format!("--allow {rule}");
+        if let Some(address) = private {
+            flags += &format!(" {}", addresses::flag_for(address));
+        }
+        self.record_denial(&rule, port, DenialReason::NotListed, Some(flags));
     }
 
-    fn record(
+    /// `flag` is what would permit the traffic, if anything would.
+    fn record_denial(
         &self,
         rule: &EgressRule,
         port: Option<u16>,
@@ -200,29 +193,47 @@ impl GateState {
     }
 
     pub(crate) fn traffic(&self) -> Traffic {
-        let entry = |route: &Arc<Route>| Allowed {
-            host: route.rule.host.clone(),
-            port: route.rule.port,
-            protocol: route.rule.protocol,
-            connections: route.stats.connections.load(Relaxed),
-            bytes_sent: route.stats.sent.load(Relaxed),
-            bytes_received: route.stats.received.load(Relaxed),
-            error: route.stats.error.lock().clone(),
-        };
-        let allowed = self
-            .routes
-            .iter()
-            .map(entry)
-            .filter(|entry| entry.connections > 0 || entry.error.is_some());
-        let egress_routes = self.routes.iter().filter(|route| route.inference.is_none());
-        let denials = self.denials.lock();
-        Traffic {
-            egress_bytes: egress_routes.map(|route| route.stats.sent.load(Relaxed)).sum(),
-            report: NetworkReport {
-                allowed: allowed.collect(),
-                denied: denials.listed.values().cloned().collect(),
-                truncated: denials.truncated,
-            },
+        let mut traffic = Traffic::default();
+        for route in &self.routes {
+            let allowed = Allowed {
+                host: route.rule.host.clone(),
+                port: route.rule.port,
+                protocol: route.rule.protocol,
+                connections: route.stats.connections.load(Relaxed),
+                bytes_sent: route.stats.sent.load(Relaxed),
+                bytes_received: route.stats.received.load(Relaxed),
+                error: route.stats.error.lock().clone(),
+            };
+            if route.inference.is_none() {
+                traffic.egress_bytes += allowed.bytes_sent;
+            }
+            if allowed.connections > 0 || allowed.error.is_some() {
+                traffic.report.allowed.push(allowed);
+            }
         }
+        let denials = self.denials.lock();
+        traffic.report.denied = denials.listed.values().cloned().collect();
+        traffic.report.truncated = denials.truncated;
+        traffic
     }
+}
+
+/// Tries each address in turn. If none answers, the error is that of the first.
+async fn connect_to_any(addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+    let mut first_error = None;
+    let attempts = async {
+        for (index, address) in addresses.iter().enumerate() {
+            let is_last = index + 1 == addresses.len();
+            let time_limit = if is_last { CONNECT_TIMEOUT } else { NEXT_ADDRESS_TIMEOUT };
+            let error = match timeout(time_limit, TcpStream::connect(address)).await {
+                Ok(Ok(stream)) => return Some(stream),
+                Ok(Err(error)) => error,
+                Err(_) => io::ErrorKind::TimedOut.into(),
+            };
+            first_error.get_or_insert(error);
+        }
+        None
+    };
+    let connected = timeout(CONNECT_TIMEOUT, attempts).await.ok().flatten();
+    connected.ok_or_else(|| first_error.unwrap_or(io::ErrorKind::TimedOut.into()))
 }

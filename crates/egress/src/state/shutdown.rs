@@ -12,6 +12,7 @@ impl ShutdownSignal {
     /// Resolves once the job has ended, or the gate has been dropped. A task then takes what is still queued on its
     /// socket, and returns.
     pub(crate) async fn wait(&mut self) {
+        // An error means that the gate has been dropped.
         let _ = self.0.changed().await;
     }
 

@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 /// How often a wait for other connections looks again.
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
+/// Each TCP connection and each UDP flow holds a slot while it is open.
 pub(crate) struct Slots {
     limit: usize,
     table: Mutex<SlotTable>,
@@ -43,6 +44,7 @@ impl OpenSlot {
     }
 }
 
+/// What the table and a connection's task tell each other.
 #[derive(Default)]
 pub(crate) struct SlotStatus {
     /// The job's side may have more that the gate must pass on.
@@ -62,6 +64,13 @@ impl SlotStatus {
     }
 }
 
+enum Vacancy {
+    Now,
+    /// A connection has ended, and can be evicted once its data is out.
+    Soon,
+    Never,
+}
+
 /// Dropping it frees the slot.
 pub(crate) struct Slot {
     slots: Arc<Slots>,
@@ -74,39 +83,44 @@ impl Slots {
         Arc::new(Self { limit: limit as usize, table: Mutex::default() })
     }
 
+    /// Takes a slot for the job's `stream`, or for a UDP flow. Gives `None` if all are in use.
+    ///
     /// The gate cannot tell a connection that the job has closed from one that it has half closed,
     /// nor see a UDP flow end. So at the limit the oldest of those makes room, once its data is out.
     pub(crate) async fn take(self: &Arc<Self>, stream: Option<&Arc<TcpStream>>) -> Option<Slot> {
-        while !self.make_room()? {
-            tokio::time::sleep(POLL_INTERVAL).await;
+        loop {
+            match self.make_room() {
+                Vacancy::Now => break,
+                Vacancy::Soon => tokio::time::sleep(POLL_INTERVAL).await,
+                Vacancy::Never => return None,
+            }
         }
         let status =
             Arc::new(SlotStatus { unread: stream.is_some().into(), ..SlotStatus::default() });
         let mut table = self.table.lock();
         table.last_id += 1;
         let id = table.last_id;
-        table.open.insert(
-            id,
-            OpenSlot {
-                job: stream.map(Arc::downgrade).unwrap_or_default(),
-                status: status.clone(),
-            },
-        );
+        let job = stream.map(Arc::downgrade).unwrap_or_default();
+        table.open.insert(id, OpenSlot { job, status: status.clone() });
         Some(Slot { slots: self.clone(), id, status })
     }
 
-    /// Whether there is room now, or `None` if waiting would not bring any.
-    fn make_room(&self) -> Option<bool> {
+    fn make_room(&self) -> Vacancy {
         let mut table = self.table.lock();
         // guard: connections-are-limited
         if table.open.len() < self.limit {
-            return Some(true);
+            return Vacancy::Now;
         }
-        let Some((&id, _)) = table.open.iter().find(|(_, slot)| slot.can_be_evicted()) else {
-            return table.open.values().any(OpenSlot::may_have_ended).then_some(false);
-        };
-        table.open.remove(&id)?.status.evict.notify_one();
-        Some(true)
+        if let Some((&id, slot)) = table.open.iter().find(|(_, slot)| slot.can_be_evicted()) {
+            slot.status.evict.notify_one();
+            table.open.remove(&id);
+            return Vacancy::Now;
+        }
+        if table.open.values().any(OpenSlot::may_have_ended) {
+            Vacancy::Soon
+        } else {
+            Vacancy::Never
+        }
     }
 
     pub(crate) fn open_count(&self) -> usize {

@@ -6,7 +6,7 @@ use tokio::net::TcpStream;
 
 use crate::transport::socket;
 
-/// Real ones are under 3 KiB.
+/// A real ClientHello is under 3 KiB.
 const MAX_HELLO_BYTES: usize = 32 << 10;
 
 pub(crate) struct ClientHello {
@@ -16,14 +16,14 @@ pub(crate) struct ClientHello {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum ClientHelloError {
-    /// A probe of whether the port is open.
+    /// The job only checked whether the port is open.
     NothingSent,
     Malformed,
 }
 
 impl ClientHello {
-    /// A client that connects to an address sends no name.
-    pub(crate) fn names(&self, host: &Host) -> bool {
+    /// Whether it names `host`. A client that connects to an address sends no name.
+    pub(crate) fn is_for(&self, host: &Host) -> bool {
         match &self.server_name {
             Some(name) => name.parse().as_ref() == Ok(host),
             None => matches!(host, Host::Address(_)),
@@ -43,9 +43,9 @@ pub(crate) async fn read(job: &TcpStream) -> Result<ClientHello, ClientHelloErro
                 ClientHelloError::Malformed
             });
         }
-        let mut fresh = &raw[start..];
-        while !fresh.is_empty() {
-            acceptor.read_tls(&mut fresh).map_err(|_| ClientHelloError::Malformed)?;
+        let mut unparsed = &raw[start..];
+        while !unparsed.is_empty() {
+            acceptor.read_tls(&mut unparsed).map_err(|_| ClientHelloError::Malformed)?;
             if let Some(accepted) = acceptor.accept().map_err(|_| ClientHelloError::Malformed)? {
                 let server_name = accepted.client_hello().server_name().map(str::to_owned);
                 return Ok(ClientHello { raw, server_name });

@@ -8,7 +8,7 @@ use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
-use crate::state::connection::Connection;
+use crate::state::connection::{Connection, ConnectionReset};
 use crate::state::meter::Direction;
 use crate::transport::socket::{read_into, reset};
 
@@ -23,18 +23,24 @@ enum FailedSide {
     Receiver,
 }
 
-/// `None` if either side reset the connection.
-pub(crate) async fn run(connection: &Connection, outside: &TcpStream, first: &[u8]) -> Option<()> {
-    let out = Flow { connection, from: &connection.job, to: outside, direction: Direction::Out };
-    let back = Flow { connection, from: outside, to: &connection.job, direction: Direction::In };
+/// Relays until both sides have finished. `first_bytes` is what has already been read from the job.
+pub(crate) async fn run(
+    connection: &Connection,
+    outside: &TcpStream,
+    first_bytes: &[u8],
+) -> Result<(), ConnectionReset> {
+    let upload = Flow { connection, from: &connection.job, to: outside, direction: Direction::Out };
+    let download =
+        Flow { connection, from: outside, to: &connection.job, direction: Direction::In };
     let mut reset_on_drop = ResetOnDrop(Some(outside));
     let sent = async {
-        out.run(first).await?;
+        upload.run(first_bytes).await?;
         reset_on_drop.0 = None;
         connection.slot.status.unread.store(false, Relaxed);
-        Ok(())
+        Ok::<_, ConnectionReset>(())
     };
-    tokio::try_join!(sent, back.run(&[])).map(drop).ok()
+    tokio::try_join!(sent, download.run(&[]))?;
+    Ok(())
 }
 
 /// Resets the server's side unless all of the job's data was sent, so that the server cannot take a part for the whole.
@@ -48,6 +54,7 @@ impl Drop for ResetOnDrop<'_> {
     }
 }
 
+/// One direction of a connection.
 struct Flow<'a> {
     connection: &'a Connection,
     from: &'a TcpStream,
@@ -56,9 +63,9 @@ struct Flow<'a> {
 }
 
 impl Flow<'_> {
-    async fn run(&self, first: &[u8]) -> Result<(), ()> {
-        match self.copy(first).await {
-            Err(FailedSide::Sender) => return Err(()),
+    async fn run(&self, first_bytes: &[u8]) -> Result<(), ConnectionReset> {
+        match self.copy(first_bytes).await {
+            Err(FailedSide::Sender) => return Err(ConnectionReset),
             Err(FailedSide::Receiver) => {}
             // The other direction stays open.
             Ok(()) => {
@@ -68,10 +75,12 @@ impl Flow<'_> {
         Ok(())
     }
 
-    async fn copy(&self, first: &[u8]) -> Result<(), FailedSide> {
-        self.deliver(first.len(), |done| rustix::io::write(self.to, &first[done..])).await?;
+    /// Copies through a buffer, and changes to splicing once a read fills that.
+    async fn copy(&self, first_bytes: &[u8]) -> Result<(), FailedSide> {
+        self.deliver(first_bytes.len(), |done| rustix::io::write(self.to, &first_bytes[done..]))
+            .await?;
         let mut buffer =
-            Vec::with_capacity(BUFFER_BYTES.min(self.connection.gate.throttle.chunk()));
+            Vec::with_capacity(BUFFER_BYTES.min(self.connection.gate.throttle.chunk_bytes()));
         while read_into(self.from, &mut buffer).await.map_err(|_| FailedSide::Sender)? > 0 {
             self.deliver(buffer.len(), |done| rustix::io::write(self.to, &buffer[done..])).await?;
             if buffer.len() == BUFFER_BYTES
@@ -86,7 +95,8 @@ impl Flow<'_> {
 
     /// Copies through a pipe, so that the data stays in the kernel.
     async fn splice(&self, (reader, writer): (OwnedFd, OwnedFd)) -> Result<(), FailedSide> {
-        let chunk = self.connection.gate.throttle.chunk();
+        let chunk = self.connection.gate.throttle.chunk_bytes();
+        // A pipe of the default size works too, only more slowly.
         let _ = fcntl_setpipe_size(&writer, PIPE_BYTES);
         let fill = || Ok(splice(self.from, None, &writer, None, chunk, SpliceFlags::NONBLOCK)?);
         while let length @ 1.. =

@@ -9,20 +9,22 @@ use tokio::time::sleep;
 
 use crate::state::shutdown::ShutdownSignal;
 
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(50);
+
 /// Gives `serve` each connection, including those that were still queued when the job ended.
 pub(crate) async fn accept<F: Future<Output = ()>>(
     listener: TcpListener,
-    mut closing: ShutdownSignal,
+    mut shutdown: ShutdownSignal,
     serve: impl Fn(TcpStream) -> F,
 ) {
     loop {
         tokio::select! {
             accepted = listener.accept() => match accepted {
                 Ok((stream, _)) => serve(stream).await,
-                // Out of descriptors. The connection waits in the queue.
-                Err(_) => sleep(Duration::from_millis(50)).await,
+                // This process is out of descriptors. The connection waits in the queue.
+                Err(_) => sleep(ACCEPT_RETRY_INTERVAL).await,
             },
-            () = closing.wait() => break,
+            () = shutdown.wait() => break,
         }
     }
     while let Ok(fd) = accept_with(&listener, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {

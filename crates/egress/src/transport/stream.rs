@@ -21,7 +21,7 @@ use crate::state::slots::SlotStatus;
 
 pub(crate) struct GateStream {
     stream: Arc<TcpStream>,
-    /// Read from the stream earlier, and to be read again.
+    /// These bytes were read from the stream earlier, and are to be read again.
     replay: Bytes,
     /// Only the outside of a connection is counted and paced.
     meter: Option<Meter>,
@@ -39,7 +39,7 @@ struct Meter {
 #[derive(Default)]
 struct Credit {
     bytes: usize,
-    /// Ends when they may be moved.
+    /// The wait until they may be moved.
     pause: Option<Pin<Box<Sleep>>>,
 }
 
@@ -53,11 +53,11 @@ impl Meter {
     ) -> Poll<usize> {
         let throttle = &self.gate.throttle;
         let Credit { bytes, pause } = &mut self.credit[direction as usize];
-        let wanted = wanted.clamp(1, throttle.chunk());
+        let wanted = wanted.clamp(1, throttle.chunk_bytes());
         if pause.is_none() && wanted > *bytes {
-            *pause = throttle
-                .reserve(wanted - *bytes, Instant::now())
-                .map(|time| Box::pin(sleep_until(time)));
+            if let Some(time) = throttle.reserve(wanted - *bytes, Instant::now()) {
+                *pause = Some(Box::pin(sleep_until(time)));
+            }
             *bytes = wanted;
         }
         if let Some(sleep) = pause {
@@ -69,10 +69,12 @@ impl Meter {
 }
 
 impl GateStream {
+    /// The job's side, from which `replay` is read first.
     pub(crate) fn inside(stream: &Arc<TcpStream>, replay: Vec<u8>) -> Self {
         Self { stream: stream.clone(), replay: replay.into(), meter: None }
     }
 
+    /// The server's side.
     pub(crate) fn outside(stream: Arc<TcpStream>, connection: &Connection) -> Self {
         let Connection { gate, route, slot, .. } = connection;
         let meter = Meter {
@@ -149,12 +151,14 @@ impl AsyncWrite for GateStream {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let total = parts.iter().map(|part| part.len()).sum();
-        let write = |stream: &TcpStream, max_bytes| match parts.iter().find(|part| !part.is_empty())
-        {
-            Some(first) if total > max_bytes => {
-                stream.try_write(&first[..first.len().min(max_bytes)])
+        let write = |stream: &TcpStream, max_bytes| {
+            // A vectored write cannot be cut short, so past the limit only the first part is written.
+            if total > max_bytes
+                && let Some(first) = parts.iter().find(|part| !part.is_empty())
+            {
+                return stream.try_write(&first[..first.len().min(max_bytes)]);
             }
-            _ => stream.try_write_vectored(parts),
+            stream.try_write_vectored(parts)
         };
         let written = self.poll_transfer(cx, Direction::Out, |_| total, write);
         let Some(meter) = &self.meter else { return written };
@@ -190,9 +194,9 @@ impl<R: AsyncRead + Unpin> AsyncRead for AllowMissingCloseNotify<R> {
         cx: &mut task::Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = ready!(Pin::new(&mut self.0).poll_read(cx, buffer));
-        Poll::Ready(read.or_else(|error| {
-            if error.kind() == ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) }
-        }))
+        match ready!(Pin::new(&mut self.0).poll_read(cx, buffer)) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Poll::Ready(Ok(())),
+            result => Poll::Ready(result),
+        }
     }
 }

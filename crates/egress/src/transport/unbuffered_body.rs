@@ -17,12 +17,12 @@ pub(crate) struct UnbufferedBody<B> {
 }
 
 /// A frame's data, which signals its own drop.
-struct Tracked {
+struct TrackedData {
     data: Bytes,
     _on_drop: oneshot::Sender<()>,
 }
 
-impl AsRef<[u8]> for Tracked {
+impl AsRef<[u8]> for TrackedData {
     fn as_ref(&self) -> &[u8] {
         &self.data
     }
@@ -43,6 +43,7 @@ impl<B: Body<Data = Bytes> + Unpin> Body for UnbufferedBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         if let Some(written) = &mut self.written {
+            // Nothing is ever sent: the signal is that the sender has been dropped.
             let _ = ready!(Pin::new(written).poll(cx));
             self.written = None;
         }
@@ -50,7 +51,7 @@ impl<B: Body<Data = Bytes> + Unpin> Body for UnbufferedBody<B> {
             frame.map_data(|data| {
                 let (_on_drop, written) = oneshot::channel();
                 self.written = Some(written);
-                Bytes::from_owner(Tracked { data, _on_drop })
+                Bytes::from_owner(TrackedData { data, _on_drop })
             })
         })
     }
