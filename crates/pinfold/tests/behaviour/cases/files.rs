@@ -28,8 +28,9 @@ fn files_written_to_a_bind_belong_to_its_owner() {
     fs::create_dir(rig.path("out")).unwrap();
     chown(rig.path("out"), Some(1234), Some(5678)).unwrap();
     rig.sh("--bind out:/workspace:rw", "mkdir a; echo made >a/b").ok();
-    let about = fs::metadata(rig.path("out/a/b")).unwrap();
-    assert_eq!((rig.read("out/a/b").as_str(), about.uid(), about.gid()), ("made\n", 1234, 5678));
+    assert_eq!(rig.read("out/a/b"), "made\n");
+    let metadata = fs::metadata(rig.path("out/a/b")).unwrap();
+    assert_eq!((metadata.uid(), metadata.gid()), (1234, 5678));
 }
 
 #[test]

@@ -17,29 +17,26 @@ fn every_namespace_is_new() {
     let inside = rig.sh("", &script).ok();
     assert_eq!(inside.lines().count(), kinds.len());
     for (kind, inside) in kinds.iter().zip(inside.lines()) {
-        assert_ne!(
-            fs::read_link(format!("/proc/self/ns/{kind}")).unwrap().to_str().unwrap(),
-            inside
-        );
+        let outside = fs::read_link(format!("/proc/self/ns/{kind}")).unwrap();
+        assert_ne!(outside.to_str().unwrap(), inside);
     }
     let script = "hostname; cd /proc; echo [0-9]*; cut -d: -f3 self/cgroup | sort -u";
     let seen = rig.sh("", script).ok();
     let [hostname, processes, cgroups] = seen.lines().collect::<Vec<_>>()[..] else {
         panic!("{seen}")
     };
-    assert_eq!((hostname, processes.split(' ').count(), cgroups), ("sandbox", 2, "/"));
+    assert_eq!(hostname, "sandbox");
+    assert_eq!(processes.split(' ').count(), 2, "only the init and the shell");
+    assert_eq!(cgroups, "/");
 }
 
 #[test]
 fn even_root_has_no_capabilities_and_can_gain_none() {
     let rig = Rig::under(RUNTIME);
+    let script = "grep -hE '^(Cap|NoNewPrivs|Seccomp:)' /proc/self/status /proc/1/status | cut -f2";
     for flags in ["", "--allow-root"] {
-        let status = rig
-            .sh(
-                flags,
-                "grep -hE '^(Cap|NoNewPrivs|Seccomp:)' /proc/self/status /proc/1/status | cut -f2",
-            )
-            .ok();
+        let status = rig.sh(flags, script).ok();
+        // The job and the init each have five empty capability sets, `no_new_privs` and a seccomp filter.
         assert_eq!(status, format!("{}1\n2\n", "0000000000000000\n".repeat(5)).repeat(2));
     }
 }
@@ -59,18 +56,16 @@ fn root_needs_allowing_and_is_not_the_hosts() {
     let confined: Vec<_> =
         statuses.iter().filter(|status| status.contains("Seccomp:\t2")).collect();
     assert!(confined.len() >= 2);
-    assert!(
-        confined
-            .iter()
-            .all(|status| !status.contains("Uid:\t0\t") && !status.contains("Gid:\t0\t"))
-    );
+    for status in confined {
+        assert!(!status.contains("Uid:\t0\t") && !status.contains("Gid:\t0\t"), "{status}");
+    }
 }
 
 #[test]
 fn dangerous_system_calls_are_blocked() {
     use libc::*;
     // With no filter each of these would succeed, or fail otherwise than with this errno.
-    let telling = [
+    let unprivileged = [
         (SYS_ptrace, "2, 99999, 0, 0", EPERM),
         (SYS_process_vm_readv, "0, 0, 0, 0, 0, 0", EPERM),
         (SYS_process_vm_writev, "0, 0, 0, 0, 0, 0", EPERM),
@@ -108,7 +103,7 @@ fn dangerous_system_calls_are_blocked() {
         #[cfg(target_arch = "x86_64")]
         SYS_ioperm,
     ];
-    let calls = telling.into_iter().chain(privileged.map(|call| (call, "0, 0, 0", EPERM)));
+    let calls = unprivileged.into_iter().chain(privileged.map(|call| (call, "0, 0, 0", EPERM)));
     let mut script = "import ctypes as c; libc = c.CDLL(None, use_errno=True)\n".to_owned();
     for (call, arguments, errno) in calls {
         script += &format!("r = libc.syscall(*map(c.c_long, [{call}, {arguments}]))\n");
@@ -171,11 +166,8 @@ fn no_host_variable_or_descriptor_leaks_in() {
     // The last descriptor is the listing's own.
     rig.shell("run -- ls -l /proc/self/fd/ 3</ 7</ 99</ </etc/passwd >listing").ok();
     let listing = rig.read("listing");
-    assert_eq!(
-        (listing.matches("-> pipe:").count(), listing.contains("-> /\n")),
-        (3, false),
-        "{listing}"
-    );
+    assert_eq!(listing.matches("-> pipe:").count(), 3, "{listing}");
+    assert!(!listing.contains("-> /\n"), "{listing}");
     assert_eq!(rig.shell("run -- ls /proc/self/fd/ 7</ 99</").ok(), "0\n1\n2\n3\n");
 }
 
@@ -187,7 +179,8 @@ fn the_init_is_out_of_reach() {
         readlink /proc/1/fd/3; grep State /proc/1/status; exit 5";
     for flags in ["", "--allow-root"] {
         let outcome = rig.sh(flags, script);
-        assert_eq!((outcome.exit_code, &*outcome.stdout), (Some(5), "State:\tS (sleeping)\n"));
+        assert_eq!(outcome.exit_code, Some(5));
+        assert_eq!(outcome.stdout, "State:\tS (sleeping)\n");
     }
 }
 
@@ -195,8 +188,8 @@ fn the_init_is_out_of_reach() {
 fn the_hosts_sockets_are_unreachable_and_nothing_connects_in() {
     let rig = Rig::under(RUNTIME);
     let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (port, name) =
-        (tcp.local_addr().unwrap().port(), rig.path("abstract").display().to_string());
+    let port = tcp.local_addr().unwrap().port();
+    let name = rig.path("abstract").display().to_string();
     let _unix = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
     // The job can bind the very port that the host holds, so the two do not share it.
     let script = format!(
@@ -206,6 +199,7 @@ socket().bind(('127.0.0.1', {port}))
 print([name for _, name in if_nameindex() if open(f'/sys/class/net/{{name}}/operstate').read() != 'down\\n'])
 print(len(open('/proc/net/route').readlines()[1:]))"
     );
+    // 111 is ECONNREFUSED.
     assert_eq!(rig.python("", &script).ok(), "111 111\n['lo']\n0\n");
 }
 

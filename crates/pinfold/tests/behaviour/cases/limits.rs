@@ -10,18 +10,20 @@ use rustix::process::Signal;
 use super::RUNTIME;
 use crate::rig::{Ran, Rig, is_root};
 
-/// Touches this much memory.
-fn hog(size: &str) -> String {
+/// A shell command that touches this much memory.
+fn use_memory(size: &str) -> String {
     format!("dd if=/dev/zero of=/dev/null bs={size} count=1")
 }
 
 #[test]
 fn cpu_is_throttled_across_processes() {
     let rig = Rig::under(RUNTIME);
+    // The first job unpacks the image, which must not count in the time below.
     rig.sh("", "true").ok();
     let start = Instant::now();
     let outcome = rig.sh("--cpus 0.25", "yes >/dev/null & yes >/dev/null & sleep 3");
-    let (cpu, wall) = (outcome.usage.cpu_ms.unwrap(), start.elapsed().as_millis() as u64);
+    let wall = start.elapsed().as_millis() as u64;
+    let cpu = outcome.usage.cpu_ms.unwrap();
     outcome.ok();
     assert!(cpu > 100 && cpu < wall / 4 + 150, "{cpu} ms of CPU in {wall} ms");
 }
@@ -30,7 +32,7 @@ fn cpu_is_throttled_across_processes() {
 fn memory_past_the_limit_is_an_oom_every_time() {
     let rig = Rig::under(RUNTIME);
     for _ in 0..20 {
-        let outcome = rig.sh("--memory 64M", &hog("256M"));
+        let outcome = rig.sh("--memory 64M", &use_memory("256M"));
         assert_eq!((outcome.status, outcome.exit_status()), (Status::FailedOom, 137));
         assert!(outcome.error("out-of-memory").contains("64 MiB"));
     }
@@ -38,7 +40,7 @@ fn memory_past_the_limit_is_an_oom_every_time() {
 
 #[test]
 fn memory_within_the_limit_is_measured() {
-    let outcome = Rig::under(RUNTIME).sh("--memory 128M", &hog("48M"));
+    let outcome = Rig::under(RUNTIME).sh("--memory 128M", &use_memory("48M"));
     assert!((48 * MIB..100 * MIB).contains(&outcome.usage.peak_memory_bytes.unwrap()));
     assert_eq!(outcome.provenance.unenforced, []);
     outcome.ok();
@@ -48,7 +50,8 @@ fn memory_within_the_limit_is_measured() {
 fn memory_killing_a_child_ends_the_job() {
     let rig = Rig::under(RUNTIME);
     for rest in ["true", "sleep 100"] {
-        let outcome = rig.sh("--memory 64M --timeout 50s", &format!("{}; {rest}", hog("256M")));
+        let outcome =
+            rig.sh("--memory 64M --timeout 50s", &format!("{}; {rest}", use_memory("256M")));
         assert_eq!(outcome.status, Status::FailedOom);
     }
 }
@@ -99,15 +102,17 @@ fn scratch_larger_than_memory_is_no_oom() {
     let outcome = Rig::under(RUNTIME)
         .sh("--memory 64M --disk 256M", "! dd if=/dev/zero of=a bs=1M count=400 && du -m a");
     assert!(outcome.stderr.contains("No space left"), "{:?}: {}", outcome.status, outcome.stderr);
-    let (limit, written) =
-        (outcome.provenance.limits.unwrap().scratch_disk_mib, outcome.usage.disk_written_bytes);
+    let limit = outcome.provenance.limits.unwrap().scratch_disk_mib;
+    let written = outcome.usage.disk_written_bytes;
     let size: u64 = outcome.ok().split('\t').next().unwrap().parse().unwrap();
     assert!((limit * 9 / 10..=limit).contains(&size), "{size} of {limit} MiB");
     if is_root() {
         assert_eq!(limit, 256);
         assert!(written.unwrap() >= (size - 1) * MIB);
     } else {
-        assert_eq!((limit, written), (32, None));
+        // Scratch in memory is cut to half of the memory limit.
+        assert_eq!(limit, 32);
+        assert_eq!(written, None);
     }
 }
 
@@ -138,6 +143,7 @@ fn time_gives_every_process_its_grace_then_sigkill() {
         (outcome.status, outcome.exit_code, &*outcome.stdout),
         (Status::TimedOut, Some(7), "child\n")
     );
+    // The limit is 3 s, and the grace period 10 s.
     assert!((13_000..15_000).contains(&outcome.usage.duration_ms.unwrap()));
 }
 
@@ -150,7 +156,7 @@ fn the_job_can_read_its_limits_but_not_raise_them() {
 #[test]
 fn time_holds_while_pinfold_is_stopped() {
     let rig = Rig::under(RUNTIME);
-    for (script, status, clock) in [
+    for (script, status, duration_ms_range) in [
         ("sleep 4; echo ran", Status::TimedOut, 3000..4000),
         ("sleep 1", Status::Completed, 1000..3000),
     ] {
@@ -159,8 +165,9 @@ fn time_holds_while_pinfold_is_stopped() {
         thread::sleep(Duration::from_secs(5));
         job.signal(Signal::CONT);
         let outcome = job.outcome();
-        assert!(outcome.status == status && !outcome.stdout.contains("ran"), "{script}");
-        assert!(clock.contains(&outcome.usage.duration_ms.unwrap()));
+        assert_eq!(outcome.status, status, "{script}");
+        assert!(!outcome.stdout.contains("ran"), "{script}");
+        assert!(duration_ms_range.contains(&outcome.usage.duration_ms.unwrap()));
     }
 }
 

@@ -1,6 +1,8 @@
 //! A job behaves like an ordinary Unix command.
 
 use std::io::Write;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use pinfold::Status;
 use pinfold_model::Digest;
@@ -12,10 +14,9 @@ use crate::rig::{Ran, Rig, with_input};
 #[test]
 fn streams_stay_apart_and_the_status_is_the_commands() {
     let output = Rig::under(RUNTIME).shell("run -- sh -c 'echo out; echo err >&2; exit 42'");
-    assert_eq!(
-        (output.status.code(), &*output.stdout, &*output.stderr),
-        (Some(42), &b"out\n"[..], &b"err\n"[..])
-    );
+    assert_eq!(output.status.code(), Some(42));
+    assert_eq!(output.stdout, b"out\n");
+    assert_eq!(output.stderr, b"err\n");
 }
 
 #[test]
@@ -33,6 +34,7 @@ fn streams_are_live() {
 fn input_is_passed_only_on_request_and_exactly() {
     let rig = Rig::under(RUNTIME);
     let bytes: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
+    // `assert_eq!` would print megabytes if it failed.
     assert!(with_input(&mut rig.command("-i", &["cat"]), &bytes).stdout == bytes);
     assert_eq!(rig.shell("echo mine | { run -- cat; echo then; cat; }").ok(), "then\nmine\n");
     assert_eq!(rig.exec("-t --timeout 20s", &["cat"]).ok(), "");
@@ -63,7 +65,7 @@ fn a_signal_to_pinfold_reaches_the_job() {
         ("trap 'exit 7' TERM; sleep 100 & ready; wait", Signal::TERM, 7, None),
     ] {
         let mut job = rig.start("", script);
-        std::thread::sleep(std::time::Duration::from_millis(100));
+        thread::sleep(Duration::from_millis(100));
         job.signal(signal);
         let outcome = job.outcome();
         assert_eq!(
@@ -90,12 +92,14 @@ fn a_second_signal_kills_at_once() {
 fn orphans_are_reaped() {
     let script = "for n in $(seq 500); do (true &) || echo failed; done; sleep 0.3; grep -l zombie /proc/*/status; exit 3";
     let outcome = Rig::under(RUNTIME).sh("--pids 64", script);
-    assert_eq!((outcome.exit_code, &*outcome.stdout, &*outcome.stderr), (Some(3), "", ""));
+    assert_eq!(outcome.exit_code, Some(3));
+    assert_eq!(outcome.stdout, "");
+    assert_eq!(outcome.stderr, "");
 }
 
 #[test]
 fn a_background_child_does_not_hold_the_job_open() {
-    let start = std::time::Instant::now();
+    let start = Instant::now();
     assert_eq!(Rig::under(RUNTIME).sh("", "sleep 60 & echo hi").ok(), "hi\n");
     assert!(start.elapsed().as_secs() < 10);
 }
@@ -158,10 +162,9 @@ fn output_need_not_be_whole_utf8() {
 #[test]
 fn kept_output_is_bounded_and_the_hash_is_not() {
     let outcome = Rig::under(RUNTIME).sh("", "yes | head -c 11000000; echo short >&2");
-    assert_eq!(
-        (outcome.stdout.len(), outcome.truncated.stdout, outcome.truncated.stderr),
-        (10 << 20, true, false)
-    );
+    assert_eq!(outcome.stdout.len(), 10 << 20);
+    assert!(outcome.truncated.stdout);
+    assert!(!outcome.truncated.stderr);
     assert_eq!(
         outcome.evidence[2],
         format!("stdoutSha256:{}", Digest::of("y\n".repeat(5_500_000)))
@@ -181,17 +184,19 @@ fn the_callers_signal_state_does_not_leak_in() {
 fn a_reader_that_leaves_or_stalls_is_handled() {
     let rig = Rig::under(RUNTIME);
     let output = rig.shell("run -- yes | head -1; echo ${PIPESTATUS[0]}");
-    assert_eq!((&*output.stdout, &*output.stderr), (&b"y\n141\n"[..], &b""[..]));
+    assert_eq!(output.stdout, b"y\n141\n");
+    assert_eq!(output.stderr, b"");
 
     rig.shell("run --timeout 1s --result r.json -- yes | { sleep 4; cat >/dev/null; }").ok();
     let outcome: pinfold::Outcome = serde_json::from_str(&rig.read("r.json")).unwrap();
-    assert!(outcome.status == Status::TimedOut && outcome.usage.duration_ms.unwrap() < 3000);
+    assert_eq!(outcome.status, Status::TimedOut);
+    assert!(outcome.usage.duration_ms.unwrap() < 3000);
 
     assert!(rig.shell("run -- echo lost >/dev/full").error("io").contains("standard output"));
     assert!(rig.shell("run -i -- cat </").error("io").contains("standard input"));
 
     let mut job = rig.start("", "ready; yes");
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    thread::sleep(Duration::from_millis(300));
     job.signal(Signal::TERM);
     assert_eq!(job.outcome().status, Status::Cancelled);
 }

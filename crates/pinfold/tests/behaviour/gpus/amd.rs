@@ -1,16 +1,17 @@
-//! AMD's devices, from a copy of the shape of kfd's topology.
+//! AMD's devices, which are found in plain files laid out like kfd's topology.
 
 use std::fs;
 
 use super::{FULL, NULL, T4, ZERO};
 use crate::rig::{Ran, Rig};
 
-/// A CPU, then a card with 64 GiB and one with 192 GiB.
+/// Adds a CPU, a card with 64 GiB and one with 192 GiB. Unless `hive` is 0, the cards are reset together.
 fn add_amd(rig: &Rig, hive: u64) {
     rig.node("kfd", NULL);
     rig.write("topology/nodes/0/properties", "cpu_cores_count 64\nsimd_count 0\n");
     for (node, minor, version, gib) in [(1, ZERO, 90010, 64u64), (2, FULL, 90402, 192)] {
-        let (folder, render) = (format!("topology/nodes/{node}"), 127 + node);
+        let folder = format!("topology/nodes/{node}");
+        let render = 127 + node;
         let properties = format!(
             "cpu_cores_count 0\nsimd_count 416\ngfx_target_version {version}\nvendor_id 4098\n\
              location_id {}\ndomain 0\ndrm_render_minor {render}\nhive_id {hive}\n",
@@ -32,8 +33,8 @@ fn a_job_gets_kfd_and_its_own_render_node() {
     assert_eq!(rig.sh("--gpu-memory 65G", script).ok(), "/dev/dri/renderD129 /dev/nvidia*\n");
     assert_eq!(rig.resets(), [1, 2].map(|n| format!("reset --gpureset --gpu 0000:c{n}:00.0")));
     for flags in ["--gpus 3", "--gpu-compute-cap 8.0"] {
-        let words = rig.sh(flags, "true").error("gpu-unavailable");
-        assert!(words.contains("AMD-0000:c1:00.0 (AMD gfx90a, 65536 MiB, rocm)"), "{words}");
+        let message = rig.sh(flags, "true").error("gpu-unavailable");
+        assert!(message.contains("AMD-0000:c1:00.0 (AMD gfx90a, 65536 MiB, rocm)"), "{message}");
     }
     fs::remove_file(rig.path("dev/dri/renderD128")).unwrap();
     assert_eq!(rig.gpu_states(), ["free", "unusable", "free"]);

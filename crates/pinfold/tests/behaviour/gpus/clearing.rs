@@ -1,4 +1,4 @@
-//! Clearing between jobs, after a crash, and when it fails.
+//! A device's memory is cleared between jobs and after a crash. A device that cannot be cleared is held back.
 
 use std::fs;
 
@@ -7,25 +7,31 @@ use rustix::process::Signal;
 use super::{A100, T4};
 use crate::rig::{Ran, Rig, eventually};
 
+/// Kills Pinfold while its job has a device.
+fn crash_a_job(rig: &Rig) {
+    drop(rig.start("--gpus 1", "ready; cat"));
+}
+
 #[test]
 fn a_device_is_cleared_after_each_job_however_it_ends() {
     let rig = Rig::with_cards(&[T4]);
-    for (done, (flags, script)) in
-        [("", "true"), ("", "false"), ("--timeout 0.2s", "sleep 9")].iter().enumerate()
-    {
+    let jobs = [("", "true"), ("", "false"), ("--timeout 0.2s", "sleep 9")];
+    for (index, (flags, script)) in jobs.iter().enumerate() {
         rig.sh(&format!("--gpus 1 {flags}"), script);
-        assert_eq!(rig.resets(), vec!["--gpu-reset -i GPU-0"; done + 1]);
+        assert_eq!(rig.resets(), vec!["--gpu-reset -i GPU-0"; index + 1]);
     }
-    // It was claimed, but no sandbox had it.
+    // This job claims the device, but no sandbox gets it, so it needs no reset.
     rig.sh("--gpus 1 --bind missing:/in", "true").error("io");
-    assert_eq!((rig.resets().len(), &*rig.gpu_states()[0]), (3, "free"));
+    assert_eq!(rig.resets().len(), 3);
+    assert_eq!(rig.gpu_states()[0], "free");
 }
 
 #[test]
 fn after_a_crash_a_device_is_free_and_is_cleared_before_the_next_job() {
     let rig = Rig::with_cards(&[T4]);
-    drop(rig.start("--gpus 1", "ready; cat"));
-    assert_eq!((rig.resets().len(), &*rig.gpu_states()[0]), (0, "uncleared"));
+    crash_a_job(&rig);
+    assert_eq!(rig.resets().len(), 0);
+    assert_eq!(rig.gpu_states()[0], "uncleared");
     let _next = rig.start("--gpus 1", "ready; cat");
     assert_eq!(rig.resets(), ["--gpu-reset -i GPU-0"]);
 }
@@ -34,8 +40,9 @@ fn after_a_crash_a_device_is_free_and_is_cleared_before_the_next_job() {
 fn a_crashed_sessions_frozen_processes_go_before_its_device_is_cleared() {
     let rig = Rig::with_cards(&[T4]);
     rig.configure_gpus("clear = ['sh', '-c', 'echo reset beside [$(ls @home/jobs)] >>@calls']");
-    // Opened beforehand, as a server is, so that nothing else sweeps.
-    let (session, pinfold) = (rig.session("--gpus 1"), rig.library());
+    let session = rig.session("--gpus 1");
+    // The library is opened before the crash, as a server's is, so that only the release can sweep.
+    let pinfold = rig.library();
     session.start("", "exec 3</dev/nvidia0; ready; sleep 99");
     session.cli("pause @").ok();
     session.signal_supervisor(Signal::KILL);
@@ -55,8 +62,11 @@ fn a_device_that_fails_to_clear_is_held_back_until_it_is_released() {
     fs::remove_file(rig.path("broken-GPU-0")).unwrap();
     assert_eq!(rig.cards_seen("--gpus 1"), "nvidia1");
     let refusal = rig.sh("--gpus 2", "true").error("gpu-unavailable");
-    for words in [refusal, rig.pinfold("gpu ls").ok(), rig.pinfold("doctor").ok()] {
-        assert!(words.contains("held-back") && words.contains("GPU-0 is in use by"), "{words}");
+    for message in [refusal, rig.pinfold("gpu ls").ok(), rig.pinfold("doctor").ok()] {
+        assert!(
+            message.contains("held-back") && message.contains("GPU-0 is in use by"),
+            "{message}"
+        );
     }
     rig.pinfold("gpu release GPU-9").error("gpu-unavailable");
     rig.pinfold("gpu release GPU-0").ok();
@@ -66,12 +76,13 @@ fn a_device_that_fails_to_clear_is_held_back_until_it_is_released() {
 #[test]
 fn a_job_passes_over_a_crashed_device_that_fails_to_clear() {
     let rig = Rig::with_cards(&[T4, A100]);
-    drop(rig.start("--gpus 1", "ready; cat"));
+    crash_a_job(&rig);
     rig.write("broken-GPU-0", "");
     assert_eq!(rig.cards_seen("--gpus 1"), "nvidia1");
     assert_eq!(rig.gpu_states(), ["held-back", "free"]);
     rig.pinfold("gpu release --force GPU-0").ok();
-    assert_eq!((rig.resets().len(), &*rig.gpu_states()[0]), (2, "free"));
+    assert_eq!(rig.resets().len(), 2);
+    assert_eq!(rig.gpu_states()[0], "free");
 }
 
 #[test]

@@ -9,11 +9,12 @@ use super::{T4, ZERO};
 use crate::rig::image::{Image, Layer};
 use crate::rig::{Ran, Rig, outcome};
 
+/// A CDI mount of one of the rig's files.
 fn mount(rig: &Rig, name: &str, target: &str, options: &[&str]) -> Value {
     json!({"hostPath": rig.path(name), "containerPath": target, "options": options})
 }
 
-/// A card whose specification has a library, and hooks at both levels.
+/// Two cards. Their specification has a library and a hook for both, and another hook for the first.
 fn with_driver() -> Rig {
     let rig = Rig::with_cards(&[T4, T4]);
     rig.script("hook", include_str!("hook"));
@@ -34,14 +35,16 @@ fn hooks_run_once_each_and_change_a_root_that_the_job_cannot() {
     let host = fs::read_link("/proc/self/ns/mnt").unwrap();
     let script = "/usr/lib/libfake.so; readlink /dev/early; cat /etc/ld.so.cache /etc/hooks; readlink /proc/self/ns/mnt
                   for at in / /etc /usr /dev; do touch $at/new 2>&1 | grep -c Read-only; done; touch /workspace/new";
-    for (flags, sealed) in [("", "1111"), ("--image host", "1111"), ("--writable-root", "0001")] {
+    // The digits say which of `/`, `/etc`, `/usr` and `/dev` are read-only.
+    for (flags, read_only) in [("", "1111"), ("--image host", "1111"), ("--writable-root", "0001")]
+    {
         let flags = format!("--gpus 2 -e JOBS=leaked --allow-root -u 0 {flags}");
         let output = rig.sh(&flags, script).ok();
         let lines: Vec<_> = output.lines().collect();
         let early = format!("early spec {}", host.display());
         let late = format!("libfake.so spec {}", lines[5]);
         assert_eq!(lines[..5], ["driver", "nvidia0", "cache", &early, &late], "{flags}");
-        assert_eq!(lines[6..].concat(), sealed, "{flags}");
+        assert_eq!(lines[6..].concat(), read_only, "{flags}");
     }
     assert!(!Path::new("/usr/lib/libfake.so.9").exists());
 }
@@ -64,20 +67,21 @@ fn an_images_links_lead_neither_a_mount_nor_a_hook_to_the_init() {
         let image = Image::busybox().layer(Layer::new().symlink(link, target));
         rig.sh(&format!("--gpus 1 --image {}", image.save(&rig.path(name))), "true")
     };
-    let words = run("mounted", "usr/lib/libfake.so.9", "/dev/.init").error("image-invalid");
-    assert!(words.contains("links to /dev/.init"), "{words}");
+    let message = run("mounted", "usr/lib/libfake.so.9", "/dev/.init").error("image-invalid");
+    assert!(message.contains("links to /dev/.init"), "{message}");
     assert!(run("hooked", "etc/hooks", "../dev/.init").error("gpu-failed").contains("Read-only"));
 }
 
 #[test]
 fn a_hook_that_fails_or_hangs_stops_the_job() {
     let rig = Rig::with_cards(&[T4]);
-    for (script, words) in [("echo no ldconfig >&2; exit 3", "no ldconfig"), ("sleep 99", "1 s")] {
+    for (script, message) in [("echo no ldconfig >&2; exit 3", "no ldconfig"), ("sleep 99", "1 s")]
+    {
         let hook = json!({"hookName": "createContainer", "path": "/bin/sh", "args": ["sh", "-c", script], "timeout": 1});
         rig.edit_spec(|spec| spec["containerEdits"]["hooks"] = json!([hook]));
         let refused = rig.sh("--gpus 1", "echo ran");
         assert_eq!(refused.stdout, "");
-        assert!(refused.error("gpu-failed").contains(words));
+        assert!(refused.error("gpu-failed").contains(message));
         assert_eq!(rig.gpu_states(), ["free"]);
     }
 }
@@ -88,9 +92,12 @@ fn permissions_groups_and_mount_options_hold() {
     rig.script("tool", "#!/bin/sh\n");
     rig.write("shared/file", "");
     rig.set_mode("shared/file", 0o666);
-    let (mut read_only, mut grouped) = (rig.node("read-only", ZERO), rig.node("grouped", ZERO));
+    let mut read_only = rig.node("read-only", ZERO);
     read_only["permissions"] = json!("r");
-    (grouped["uid"], grouped["gid"], grouped["fileMode"]) = (json!(0), json!(44), json!(0o660));
+    let mut grouped = rig.node("grouped", ZERO);
+    grouped["uid"] = json!(0);
+    grouped["gid"] = json!(44);
+    grouped["fileMode"] = json!(0o660);
     let mounts = [
         mount(&rig, "tool", "/opt/tool", &["noexec"]),
         mount(&rig, "shared", "/opt/ro", &["ro"]),
@@ -117,7 +124,7 @@ fn an_edit_that_cannot_be_honoured_is_refused() {
     };
     let hook = |stage, path| json!({"hooks": [{"hookName": stage, "path": path}]});
     let bind = |name, target, option| json!({"mounts": [mount(&rig, name, target, &[option])]});
-    for (edits, words) in [
+    for (edits, message) in [
         (json!({"intelRdt": {"closID": "a"}}), "intelRdt"),
         (json!({"netDevices": [{"hostInterfaceName": "a", "name": "b"}]}), "netDevices"),
         (json!({"sysctls": []}), "unknown field `sysctls`"),
@@ -135,7 +142,7 @@ fn an_edit_that_cannot_be_honoured_is_refused() {
     ] {
         rig.edit_spec(|spec| spec["containerEdits"] = edits);
         let refusal = rig.sh("--gpus 1", "true").error("gpu-unavailable");
-        assert!(refusal.contains(words), "{refusal}");
+        assert!(refusal.contains(message), "{refusal}");
     }
 }
 

@@ -14,6 +14,7 @@ fn a_job_opens_its_own_device_and_sees_no_other() {
     assert_eq!(rig.sh("--gpus 1", script).ok(), "/dev/nvidia0 /dev/nvidiactl yes/\n 00 00\n");
     let second = rig.sh("--gpu-memory 20G", "echo /dev/nvidia* $CARD0/$CARD1; echo >/dev/nvidia1");
     assert_eq!(second.stdout, "/dev/nvidia1 /dev/nvidiactl /yes\n");
+    // The second card's node is really `/dev/full`.
     assert!(second.stderr.contains("No space left"), "{}", second.stderr);
 }
 
@@ -25,7 +26,8 @@ fn a_job_with_no_gpu_sees_none_and_looks_for_none() {
         assert_eq!(ran.receipt.as_ref().unwrap().attestation.gpu_seconds, 0);
         assert_eq!(ran.ok(), "/dev/nvidia*\n");
     }
-    assert_eq!((&*rig.read("calls"), rig.path("home/gpus").exists()), ("", false));
+    assert_eq!(rig.read("calls"), "");
+    assert!(!rig.path("home/gpus").exists());
 }
 
 #[test]
@@ -50,8 +52,11 @@ fn with_no_match_the_refusal_says_what_was_found() {
     let rig = Rig::with_cards(&[T4, A100]);
     // The specification has five entries, for two devices.
     for flags in ["--gpus 3", "--gpu-memory 41G", "--gpu-compute-cap 8.6", "--gpu-driver rocm"] {
-        let words = rig.sh(flags, "true").error("gpu-unavailable");
-        assert!(words.contains("GPU-0 (Tesla T4, 15360 MiB, cuda 7.5), free; GPU-1"), "{words}");
+        let message = rig.sh(flags, "true").error("gpu-unavailable");
+        assert!(
+            message.contains("GPU-0 (Tesla T4, 15360 MiB, cuda 7.5), free; GPU-1"),
+            "{message}"
+        );
     }
     for flags in ["driver metal", "compute-cap 8.x", "driver rocm --gpu-compute-cap 8"] {
         rig.sh(&format!("--gpu-{flags}"), "true").error("invalid-job");
@@ -72,6 +77,7 @@ fn with_no_match_the_refusal_says_what_was_found() {
 #[test]
 fn an_entry_that_opens_other_devices_is_never_granted() {
     let rig = Rig::with_cards(&[T4, T4]);
+    // Only the entry `all` is left, which is then renamed to pass for the first card's.
     rig.edit_spec(|spec| spec["devices"] = json!([spec["devices"][4]]));
     assert!(rig.sh("--gpus 1", "true").error("gpu-unavailable").contains("no CDI specification"));
     rig.edit_spec(|spec| spec["devices"][0]["name"] = json!("0"));
@@ -90,8 +96,8 @@ fn a_later_folders_yaml_wins_and_a_broken_file_hides_nothing_else() {
     rig.write("run-cdi/broken.json", "{");
     assert_eq!(rig.sh("--gpus 1", "echo $CARD0").ok(), "later\n");
     rig.write("run-cdi/again.yaml", &yaml);
-    let words = rig.sh("--gpus 1", "true").error("gpu-unavailable");
-    assert!(words.contains("GPU-0 twice") && words.contains("broken.json"), "{words}");
+    let message = rig.sh("--gpus 1", "true").error("gpu-unavailable");
+    assert!(message.contains("GPU-0 twice") && message.contains("broken.json"), "{message}");
 }
 
 #[test]

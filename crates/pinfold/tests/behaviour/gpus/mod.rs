@@ -22,11 +22,17 @@ const NULL: u32 = 3;
 const ZERO: u32 = 5;
 const FULL: u32 = 7;
 
-/// A name, its memory and its compute capability. Card N has the id `GPU-N`.
-type Card = (&'static str, u64, &'static str);
-const T4: Card = ("Tesla T4", 15_360, "7.5");
-const A100: Card = ("NVIDIA A100-SXM4-40GB", 40_960, "8.0");
-const B200: Card = ("NVIDIA B200", 183_359, "10.0");
+/// An NVIDIA card. The one with index N gets the id `GPU-N`.
+#[derive(Clone, Copy)]
+struct Card {
+    name: &'static str,
+    memory_mib: u64,
+    compute_cap: &'static str,
+}
+
+const T4: Card = Card { name: "Tesla T4", memory_mib: 15_360, compute_cap: "7.5" };
+const A100: Card = Card { name: "NVIDIA A100-SXM4-40GB", memory_mib: 40_960, compute_cap: "8.0" };
+const B200: Card = Card { name: "NVIDIA B200", memory_mib: 183_359, compute_cap: "10.0" };
 
 impl Rig {
     fn with_cards(cards: &[Card]) -> Self {
@@ -38,20 +44,23 @@ impl Rig {
         rig
     }
 
-    /// Lists each by index, by UUID and under `all`, as `nvidia-ctk cdi generate` does.
+    /// Writes a CDI specification that lists each card by index, by UUID and under `all`, as `nvidia-ctk cdi generate` does.
     fn set_cards(&self, cards: &[Card]) {
-        let (mut query, mut listing) = (String::new(), String::new());
-        let (mut devices, mut all) = (Vec::new(), Vec::new());
-        for (index, (name, memory, version)) in cards.iter().enumerate() {
-            query += &format!("{index}, GPU-{index}, {name}, {memory}, {version}\n");
+        // These two are what the stand-in for `nvidia-smi` prints.
+        let mut query = String::new();
+        let mut listing = String::new();
+        let mut devices = Vec::new();
+        let mut all_nodes = Vec::new();
+        for (index, Card { name, memory_mib, compute_cap }) in cards.iter().enumerate() {
+            query += &format!("{index}, GPU-{index}, {name}, {memory_mib}, {compute_cap}\n");
             listing += &format!("GPU {index}: {name} (UUID: GPU-{index})\n");
             let node = self.node(&format!("nvidia{index}"), [ZERO, FULL, NULL][index]);
             let edits = json!({"deviceNodes": [node], "env": [format!("CARD{index}=yes")]});
             let names = [index.to_string(), format!("GPU-{index}")];
             devices.extend(names.map(|name| json!({"name": name, "containerEdits": edits})));
-            all.push(node);
+            all_nodes.push(node);
         }
-        devices.push(json!({"name": "all", "containerEdits": {"deviceNodes": all}}));
+        devices.push(json!({"name": "all", "containerEdits": {"deviceNodes": all_nodes}}));
         let common = json!({"deviceNodes": [self.node("nvidiactl", NULL)]});
         let spec = json!({
             "cdiVersion": "0.7.0", "kind": "nvidia.com/gpu", "devices": devices, "containerEdits": common,
@@ -87,8 +96,9 @@ impl Rig {
         json!({"path": format!("/dev/{name}"), "hostPath": path})
     }
 
+    /// Writes an executable file.
     fn script(&self, name: &str, text: &str) {
-        // Written by another process: a descriptor of ours could leak into a fork, and make it busy.
+        // Another process writes it. A descriptor of this one's could leak into a fork, and exec would give ETXTBSY.
         self.host("sh").args(["-c", r#"printf %s "$1" >"$0"; chmod 755 "$0""#, name, text]).ok();
     }
 

@@ -3,10 +3,11 @@
 use std::io::Write;
 use std::net::TcpListener;
 use std::thread;
+use std::time::Duration;
 
 use rustix::process::Signal;
 
-use super::{denials, online};
+use super::{denials, online_rig};
 use crate::rig::{Ran, Rig, outcome};
 
 #[test]
@@ -15,7 +16,7 @@ fn clients_need_no_proxy_variables() {
         env -i curl -sS https://ok.test http://ok.test
         python3 -c "import urllib.request as u; print(u.urlopen('https://ok.test').read())"
         NODE_EXTRA_CA_CERTS=/etc/ssl/certs/ca-certificates.crt node -e "fetch('https://ok.test').then(r => console.log(r.status))""#;
-    let seen = online().tools("--allow ok.test --allow ok.test:80", script).ok();
+    let seen = online_rig().sh_with_tools("--allow ok.test --allow ok.test:80", script).ok();
     assert_eq!(seen, "allowlist\nhello\nhello\nb'hello\\n'\n200\n");
 }
 
@@ -25,35 +26,36 @@ fn oci_runtimes_and_an_ordinary_user_get_the_same_gate() {
         "curl -sS https://ok.test && ! curl -sS https://other.test && ! curl -sS http://11.0.0.1";
     for runtime in ["runc", "crun"] {
         assert_eq!(
-            Rig::under(runtime).online().tools("--allow ok.test", script).ok(),
+            Rig::under(runtime).online().sh_with_tools("--allow ok.test", script).ok(),
             "hello\n",
             "{runtime}"
         );
     }
-    let ran = outcome(online().pinfold_as_user("run --json --allow ok.test -- sh -c").arg(script));
+    let ran =
+        outcome(online_rig().pinfold_as_user("run --json --allow ok.test -- sh -c").arg(script));
     assert_eq!(denials(&ran).len(), 2);
     assert_eq!(ran.ok(), "hello\n");
 }
 
 #[test]
 fn addresses_udp_and_job_files_work() {
-    let rig = online();
+    let rig = online_rig();
     let rules = "[{host: 11.0.0.1}, '[2a00::1]:80', 'six.test:80', {host: ok.test, port: 7000, protocol: UDP}]";
     rig.write("job.yaml", format!("network: {{mode: ALLOWLIST, egress_rules: {rules}}}"));
     let script = r#"curl -sS https://11.0.0.1 http://[2a00::1] http://six.test
         python3 -c "from socket import *; s = socket(type=SOCK_DGRAM); s.sendto(b'ping', ('ok.test', 7000)); print(s.recv(9))""#;
-    assert_eq!(rig.tools("-f job.yaml", script).ok(), "hello\nhello\nhello\nb'PING'\n");
+    assert_eq!(rig.sh_with_tools("-f job.yaml", script).ok(), "hello\nhello\nhello\nb'PING'\n");
 }
 
 #[test]
 fn each_denial_is_listed_with_the_flag_that_permits_it() {
-    let rig = online();
+    let rig = online_rig();
     let script = "
-print(talk('other.test', 443), talk('ok.test', 7005), talk('11.0.0.2', 7005), talk('10.0.0.1', 7005))
+print(exchange('other.test', 443), exchange('ok.test', 7005), exchange('11.0.0.2', 7005), exchange('10.0.0.1', 7005))
 udp = socket.socket(type=socket.SOCK_DGRAM); udp.connect(('ok.test', 7000)); udp.send(b'x')
 try: print(udp.recv(1))
 except OSError: print('failed')";
-    let denied = rig.sockets("--allow ok.test", script);
+    let denied = rig.python_with_sockets("--allow ok.test", script);
     let expected = [
         "ok.test:7000 NotListed --allow ok.test:7000/udp",
         "ok.test:7005 NotListed --allow ok.test:7005",
@@ -66,7 +68,7 @@ except OSError: print('failed')";
         denied.network.denied.iter().filter_map(|denied| denied.flag.clone()).collect();
     assert_eq!(denied.ok(), "failed failed failed failed\nfailed\n");
 
-    let permitted = rig.sockets(&flags.join(" "), script);
+    let permitted = rig.python_with_sockets(&flags.join(" "), script);
     assert!(denials(&permitted).is_empty());
     assert!(permitted.ok().ends_with(" 11.0.0.1 11.0.0.2 10.0.0.1\nb'X'\n"));
     let output =
@@ -76,12 +78,12 @@ except OSError: print('failed')";
 
 #[test]
 fn bad_rules_are_refused() {
-    let rig = online();
-    let many: String = (1..=33).map(|port| format!("--allow ok.test:{port} ")).collect();
+    let rig = online_rig();
+    let too_many: String = (1..=33).map(|port| format!("--allow ok.test:{port} ")).collect();
     rig.write("job.toml", "[network]\nmode = 'none'\negress_rules = ['ok.test']");
     for (flags, code, words) in [
         ("--allow *.test", "invalid-job", "wildcard"),
-        (&many, "limit-out-of-range", "at most 32"),
+        (&too_many, "limit-out-of-range", "at most 32"),
         ("--allow 10.0.0.1", "egress-refused", "--allow-private 10.0.0.1/32"),
         ("--allow [::ffff:127.0.0.1]:80 --allow-private 10.0.0.0/8", "egress-refused", "127.0.0.1"),
         ("--allow ok.test --allow-private lan", "invalid-job", "10.1.0.0/16"),
@@ -90,27 +92,31 @@ fn bad_rules_are_refused() {
         ("--allow localhost:11434 --inference :1", "gate-failed", "127.0.0.1:11434"),
     ] {
         let refused = rig.sh(flags, "echo ran");
-        assert_eq!((refused.exit_status(), &*refused.stdout), (125, ""), "{flags}");
+        assert_eq!(refused.exit_status(), 125, "{flags}");
+        assert_eq!(refused.stdout, "", "{flags}");
         assert!(refused.error(code).contains(words), "{flags}");
     }
-    rig.sh(many.rsplit_once("--allow").unwrap().0, "true").ok();
+    let (one_fewer, _) = too_many.rsplit_once("--allow").unwrap();
+    rig.sh(one_fewer, "true").ok();
 }
 
 #[test]
 fn inference_opens_one_port_and_nothing_else() {
+    // It asks the model server, counts the listening sockets, tries other hosts, and counts the routes.
     let script = "curl -sS localhost:11434; cat /proc/net/tcp /proc/net/udp /proc/net/raw | grep -cE ' 0[7A] '
         for url in localhost:8080 11.0.0.1:8080 ok.test; do curl -s $url; done; grep -cE '^lo' /proc/net/route; true";
-    let rig = online();
+    let rig = online_rig();
     for address in ["127.0.0.1:8080", "8080", "http://localhost:8080/"] {
-        let ran = rig.tools(&format!("--inference {address}"), script);
-        assert_eq!((ran.usage.egress_bytes, ran.network.allowed[0].connections), (Some(0), 1));
+        let ran = rig.sh_with_tools(&format!("--inference {address}"), script);
+        assert_eq!(ran.usage.egress_bytes, Some(0));
+        assert_eq!(ran.network.allowed[0].connections, 1);
         assert_eq!(ran.ok(), "hello\n1\n0\n");
     }
 }
 
 #[test]
 fn nothing_connects_in_and_no_sandbox_reaches_another() {
-    let rig = online();
+    let rig = online_rig();
     let flags = "--allow ok.test:7005";
     let mut job = rig.start(
         flags,
@@ -118,18 +124,19 @@ fn nothing_connects_in_and_no_sandbox_reaches_another() {
     );
     let attempt = "for host in 127.0.0.1 198.18.0.1 198.18.0.2; do curl -s -m 2 $host:9000/hostname; done; true";
     assert_eq!(rig.host("sh").args(["-c", attempt]).ok(), "");
-    assert_eq!(rig.tools(flags, attempt).ok(), "");
+    assert_eq!(rig.sh_with_tools(flags, attempt).ok(), "");
     job.outcome().ok();
 }
 
 #[test]
 fn without_its_gate_a_job_has_no_network() {
-    let rig = online();
+    let rig = online_rig();
     let send = "echo data | timeout 2 nc 11.0.0.1 7000 >/dev/null";
     let mut job =
         rig.start("--allow 11.0.0.1:7000", &format!("{send}; ready; sleep 1; {send}; sleep 100"));
+    // The gate stops with Pinfold, so only the first five bytes can arrive.
     job.signal(Signal::STOP);
-    std::thread::sleep(std::time::Duration::from_secs(4));
+    thread::sleep(Duration::from_secs(4));
     job.signal(Signal::KILL);
     job.child.wait().unwrap();
     assert_eq!(rig.read("counts.log"), "5\n");
@@ -137,7 +144,7 @@ fn without_its_gate_a_job_has_no_network() {
 
 #[test]
 fn a_job_that_fails_for_want_of_a_network_is_pointed_to_allow() {
-    let rig = online();
+    let rig = online_rig();
     for (command, expected) in
         [("curl -s ok.test", true), ("curl -s 11.0.0.1", true), ("false", false)]
     {
@@ -153,13 +160,15 @@ fn a_job_that_fails_for_want_of_a_network_is_pointed_to_allow() {
 /// It needs no root and no tool, so `scripts/guest` runs it too.
 #[test]
 fn busybox_reaches_the_listed_port_and_no_other() {
-    let [listed, other] = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-    let [port, closed] = [&listed, &other].map(|own| own.local_addr().unwrap().port());
-    for server in [listed, other] {
+    let listed = TcpListener::bind("127.0.0.1:0").unwrap();
+    let unlisted = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listed.local_addr().unwrap().port();
+    let unlisted_port = unlisted.local_addr().unwrap().port();
+    for server in [listed, unlisted] {
         thread::spawn(move || server.accept().unwrap().0.write_all(b"hello\n"));
     }
     let flags = format!("--allow 127.0.0.1:{port} --allow-private 127.0.0.1/32");
-    let ran = Rig::new().sh(&flags, &format!("nc 127.0.0.1 {closed}; nc 127.0.0.1 {port}"));
+    let ran = Rig::new().sh(&flags, &format!("nc 127.0.0.1 {unlisted_port}; nc 127.0.0.1 {port}"));
     assert_eq!(ran.network.allowed[0].bytes_received, 6);
     assert_eq!(ran.ok(), "hello\n");
 }

@@ -1,4 +1,6 @@
-//! The gate, with real clients in the sandbox and real servers in a closed namespace.
+//! Tests the gate, with real clients in the sandbox and real servers in a closed network namespace.
+//!
+//! The names that end in `.test`, and addresses such as 11.0.0.1, exist only in that namespace.
 
 mod clients;
 mod git;
@@ -11,22 +13,23 @@ use pinfold::Outcome;
 
 use crate::rig::Rig;
 
-fn online() -> Rig {
+fn online_rig() -> Rig {
     Rig::new().online()
 }
 
 impl Rig {
-    /// A shell script that has this machine's curl, Python, Node and Git.
-    fn tools(&self, flags: &str, script: &str) -> Outcome {
+    /// Runs a shell script that can use this machine's curl, Python, Node and Git.
+    fn sh_with_tools(&self, flags: &str, script: &str) -> Outcome {
         self.sh(&format!("--image host --timeout 100s {flags}"), script)
     }
 
-    /// Python, where `dial` connects and `talk` sends and then reads to the end.
-    fn sockets(&self, flags: &str, script: &str) -> Outcome {
+    /// Runs a Python script with two helpers. `dial` connects. `exchange` connects, sends and reads to the end, or
+    /// gives `'failed'`.
+    fn python_with_sockets(&self, flags: &str, script: &str) -> Outcome {
         let prelude = "
 import os, socket, ssl, time
 dial = lambda host, port: socket.create_connection((host, port), 20)
-def talk(host, port, data=b''):
+def exchange(host, port, data=b''):
     try:
         with dial(host, port) as peer:
             peer.sendall(data); peer.shutdown(socket.SHUT_WR)
@@ -41,12 +44,8 @@ def talk(host, port, data=b''):
 fn denials(outcome: &Outcome) -> Vec<String> {
     let describe = |denied: &pinfold_model::Denied| {
         let port = denied.port.map(|port| format!(":{port}")).unwrap_or_default();
-        format!(
-            "{}{port} {:?} {}",
-            denied.host,
-            denied.reason,
-            denied.flag.as_deref().unwrap_or("-")
-        )
+        let flag = denied.flag.as_deref().unwrap_or("-");
+        format!("{}{port} {:?} {flag}", denied.host, denied.reason)
     };
     outcome.network.denied.iter().map(describe).collect()
 }

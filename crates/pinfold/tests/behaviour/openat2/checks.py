@@ -9,9 +9,13 @@ import threading
 import unittest
 
 libc = ctypes.CDLL(None, use_errno=True)
-OPENAT2, AT_FDCWD = 437, -100
+AT_FDCWD = -100
+OPENAT2 = 437
 SECCOMP = 317 if os.uname().machine == "x86_64" else 277
-NO_SYMLINKS, BENEATH, IN_ROOT = 4, 8, 16
+# The RESOLVE_ flags of linux/openat2.h.
+NO_SYMLINKS = 4
+BENEATH = 8
+IN_ROOT = 16
 CREATE = os.O_CREAT | os.O_WRONLY
 
 
@@ -33,7 +37,7 @@ class Case(unittest.TestCase):
         with open("sub/file", "w") as file:
             file.write("text")
 
-    def fails(self, code, call, *arguments, **named):
+    def assert_errno(self, code, call, *arguments, **named):
         with self.assertRaises(OSError) as caught:
             call(*arguments, **named)
         self.assertEqual(errno.errorcode[caught.exception.errno], errno.errorcode[code])
@@ -41,7 +45,7 @@ class Case(unittest.TestCase):
 
 class AtTheProcessLimit(Case):
     def test_it_is_absent(self):
-        self.fails(errno.ENOSYS, openat2, "sub/file")
+        self.assert_errno(errno.ENOSYS, openat2, "sub/file")
 
 
 class Works(Case):
@@ -52,7 +56,7 @@ class Works(Case):
         self.assertEqual((os.stat("new").st_mode & 0o7777, os.stat("new").st_size), (0o640, 3))
         self.assertFalse(os.get_inheritable(fd))
         self.assertTrue(os.get_inheritable(openat2("new")))
-        self.fails(errno.EEXIST, openat2, "new", CREATE | os.O_EXCL, 0o666)
+        self.assert_errno(errno.EEXIST, openat2, "new", CREATE | os.O_EXCL, 0o666)
 
     def test_it_opens_a_subfolder_as_tar_does(self):
         top = os.open(".", os.O_PATH)
@@ -62,26 +66,27 @@ class Works(Case):
 
     def test_it_resolves_as_it_is_asked_to(self):
         os.symlink("/sub/file", "link")
-        self.fails(errno.EXDEV, openat2, "..", resolve=BENEATH)
-        self.fails(errno.EXDEV, openat2, "link", resolve=BENEATH)
-        self.fails(errno.ELOOP, openat2, "link", resolve=NO_SYMLINKS)
+        self.assert_errno(errno.EXDEV, openat2, "..", resolve=BENEATH)
+        self.assert_errno(errno.EXDEV, openat2, "link", resolve=BENEATH)
+        self.assert_errno(errno.ELOOP, openat2, "link", resolve=NO_SYMLINKS)
         self.assertEqual(os.read(openat2("link", resolve=IN_ROOT), 9), b"text")
 
     def test_bad_arguments_get_the_kernels_errors(self):
         how = bytes(24)
         os.symlink("loop", "loop")
-        self.fails(errno.ELOOP, openat2, "loop")
-        self.fails(errno.ENOENT, openat2, "missing")
-        self.fails(errno.EBADF, openat2, "sub", folder=999)
-        self.fails(errno.ENAMETOOLONG, openat2, "a/" * 3000)
-        self.fails(errno.EINVAL, openat2, "sub", mode=0o644)
-        self.fails(errno.EINVAL, syscall, OPENAT2, AT_FDCWD, b"sub", how, 8)
-        self.fails(errno.E2BIG, syscall, OPENAT2, AT_FDCWD, b"sub", how + b"x", 25)
-        self.fails(errno.EFAULT, syscall, OPENAT2, AT_FDCWD, 8, how, 24)
-        self.fails(errno.EFAULT, syscall, OPENAT2, AT_FDCWD, b"sub", 8, 24)
+        self.assert_errno(errno.ELOOP, openat2, "loop")
+        self.assert_errno(errno.ENOENT, openat2, "missing")
+        self.assert_errno(errno.EBADF, openat2, "sub", folder=999)
+        self.assert_errno(errno.ENAMETOOLONG, openat2, "a/" * 3000)
+        self.assert_errno(errno.EINVAL, openat2, "sub", mode=0o644)
+        self.assert_errno(errno.EINVAL, syscall, OPENAT2, AT_FDCWD, b"sub", how, 8)
+        self.assert_errno(errno.E2BIG, syscall, OPENAT2, AT_FDCWD, b"sub", how + b"x", 25)
+        self.assert_errno(errno.EFAULT, syscall, OPENAT2, AT_FDCWD, 8, how, 24)
+        self.assert_errno(errno.EFAULT, syscall, OPENAT2, AT_FDCWD, b"sub", 8, 24)
 
     def test_proc_self_is_the_caller(self):
-        fd, proc = os.open("sub/file", os.O_RDONLY), os.open("/proc", os.O_RDONLY)
+        fd = os.open("sub/file", os.O_RDONLY)
+        proc = os.open("/proc", os.O_RDONLY)
         os.symlink("/dev/fd", "fds")
         self.assertEqual(os.read(openat2(f"fds/{fd}"), 9), b"text")
         for path in ["self/stat", "thread-self/stat"]:
@@ -98,12 +103,13 @@ class Works(Case):
 
 class Guards(Case):
     def test_a_setuid_or_setgid_mode_is_refused(self):
-        self.fails(errno.EPERM, openat2, "new", CREATE, 0o4755)
-        self.fails(errno.EPERM, openat2, "new", CREATE, 0o2755)
-        self.fails(errno.EPERM, openat2, ".", os.O_TMPFILE | os.O_RDWR, 0o4755)
+        self.assert_errno(errno.EPERM, openat2, "new", CREATE, 0o4755)
+        self.assert_errno(errno.EPERM, openat2, "new", CREATE, 0o2755)
+        self.assert_errno(errno.EPERM, openat2, ".", os.O_TMPFILE | os.O_RDWR, 0o4755)
 
     def test_a_mode_that_changes_during_the_call_gains_nothing(self):
-        how, done = (ctypes.c_uint64 * 3)(CREATE, 0o755, 0), threading.Event()
+        how = (ctypes.c_uint64 * 3)(CREATE, 0o755, 0)
+        done = threading.Event()
 
         def flip():
             while not done.is_set():
@@ -118,11 +124,11 @@ class Guards(Case):
         self.assertFalse([name for name in os.listdir() if os.stat(name).st_mode & 0o6000])
 
     def test_memory_is_never_opened_for_the_job(self):
-        self.fails(errno.ENOSYS, openat2, "/proc/self/mem", os.O_RDWR)
+        self.assert_errno(errno.ENOSYS, openat2, "/proc/self/mem", os.O_RDWR)
 
     def test_the_job_cannot_answer_its_own_calls(self):
         set_mode_filter, new_listener = 1, 8
-        self.fails(errno.EBUSY, syscall, SECCOMP, set_mode_filter, new_listener, 0)
+        self.assert_errno(errno.EBUSY, syscall, SECCOMP, set_mode_filter, new_listener, 0)
 
     def test_a_process_that_confines_itself_is_not_served_round_its_rules(self):
         landlock_restrict_self = 446

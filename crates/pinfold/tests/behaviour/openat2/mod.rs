@@ -1,4 +1,5 @@
-//! `openat2` beside a writable bind. `cases/isolation.rs` runs the same checks under each runtime.
+//! Beside a writable bind, the init makes a job's `openat2` calls for it, so that none creates a setuid file.
+//! The checks are in `checks.py`. `cases/isolation.rs` runs the same checks under each runtime.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, chown};
@@ -7,6 +8,7 @@ use std::process::Command;
 use crate::rig::{Ran, Rig, outcome};
 
 /// Runs these cases of `checks.py` in a job with a writable bind, which must then hold no setuid file.
+/// `pinfold` makes the command, and so chooses the user.
 pub(crate) fn run_openat2_cases(
     rig: &Rig,
     pinfold: fn(&Rig, &str) -> Command,
@@ -14,8 +16,9 @@ pub(crate) fn run_openat2_cases(
     cases: &str,
 ) {
     rig.write("out/checks.py", include_str!("checks.py"));
-    let words = format!("run --json {flags} --bind out:/out:rw -- python3 /out/checks.py {cases}");
-    let mut job = pinfold(rig, &words);
+    let arguments =
+        format!("run --json {flags} --bind out:/out:rw -- python3 /out/checks.py {cases}");
+    let mut job = pinfold(rig, &arguments);
     let owner = fs::metadata(rig.path("")).unwrap();
     chown(rig.path("out"), Some(owner.uid()), Some(owner.gid())).unwrap();
     outcome(&mut job).ok();
