@@ -13,7 +13,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::code::{CodeSource, ManifestLocation, RawCode};
 use crate::front_matter::read;
-use crate::legacy::Runtime;
+use crate::legacy::LegacyRuntime;
 use crate::tool::RunSpec;
 use crate::{
     DeclaredCaps, DeclaredNeeds, FileBinding, RunnerDefinition, RunnerEngine, SecretSource, invalid,
@@ -48,11 +48,12 @@ pub enum LinkedFile<'a> {
     OptionalFile(&'a str),
 }
 
+/// A manifest's fields as they are written, before links and short forms are resolved.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct RawManifest {
     runner: Option<RawRunnerBlock>,
-    runtime: Option<Runtime>,
+    runtime: Option<LegacyRuntime>,
     // A RUNNER.md has the block's fields at its top.
     engine: Option<RunnerEngine>,
     image: Option<String>,
@@ -67,7 +68,7 @@ pub(crate) struct RawManifest {
     #[serde(rename = "outputsFiles")]
     pub(crate) outputs: Option<BTreeMap<String, FileBinding>>,
     pub(crate) secrets: Option<BTreeMap<String, SecretSource>>,
-    pub(crate) network: Option<Network>,
+    pub(crate) network: Option<RawNetwork>,
 }
 
 #[derive(Default, Deserialize)]
@@ -85,11 +86,11 @@ struct RawRunnerBlock {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Network {
+pub(crate) struct RawNetwork {
     egress: Vec<String>,
 }
 
-/// A field with a short form. serde's `untagged` would lose the place of a mistake.
+/// A field with a short form. serde's `untagged` would lose the line and the field of a mistake.
 pub(crate) enum ShortOrFull<T> {
     Text(String),
     List(Vec<String>),
@@ -112,6 +113,7 @@ impl Manifest {
         Ok(manifest)
     }
 
+    /// Reads the tool's own manifest or a code workspace's, without validating it.
     pub(crate) fn read(name: &Path, bytes: &[u8], location: ManifestLocation) -> Result<Self> {
         let mut raw: RawManifest = read(name, bytes)?;
         let mut warnings = Vec::new();

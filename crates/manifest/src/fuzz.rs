@@ -1,4 +1,4 @@
-//! No manifest may give its job a power over the host, or name a file outside its folders.
+//! A fuzz test of the parser. No manifest may give its job a power over the host, or name a file outside its folders.
 
 use std::path::{Component, Path};
 
@@ -23,7 +23,8 @@ fn manifests() {
     pinfold_testing::fuzz(&SAMPLES, |bytes| {
         let Ok(manifest) = parse(bytes) else { return };
         for (key, file) in manifest.inputs.iter().chain(&manifest.outputs) {
-            let mut parts = [key, &file.path].into_iter().flat_map(|it| Path::new(it).components());
+            let mut parts =
+                [key, &file.path].into_iter().flat_map(|path| Path::new(path).components());
             assert!(parts.all(|part| matches!(part, Component::Normal(_) | Component::CurDir)));
         }
         let Ok(runner) = define_runner(manifest.runner.clone()) else { return };

@@ -5,16 +5,16 @@ use std::num::NonZeroU64;
 
 use serde::Deserialize;
 
-use crate::document::{Network, RawManifest};
+use crate::document::{RawManifest, RawNetwork};
 use crate::{DeclaredCaps, FileBinding, RunnerDefinition, RunnerEngine, SecretSource, amounts};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Runtime {
+pub(crate) struct LegacyRuntime {
     mode: Option<RunnerEngine>,
     env: Vec<String>,
     fs: LegacyFiles,
-    network: Option<Network>,
+    network: Option<RawNetwork>,
     #[serde(deserialize_with = "amounts::millis")]
     cpu_ms_max: Option<NonZeroU64>,
     #[serde(deserialize_with = "amounts::mebibytes")]
@@ -41,16 +41,13 @@ struct LegacyResources {
     timeout_ms: Option<NonZeroU64>,
 }
 
-impl Runtime {
+impl LegacyRuntime {
     /// Returns the runner, and adds the rest to `manifest`, whose own entries win.
     pub(crate) fn convert(self, manifest: &mut RawManifest) -> RunnerDefinition {
         for name in self.env {
             let vault = name.to_lowercase().replace('_', "-");
-            manifest
-                .secrets
-                .get_or_insert_default()
-                .entry(name)
-                .or_insert(SecretSource { vault: Some(vault), ..SecretSource::default() });
+            let source = SecretSource { vault: Some(vault), ..SecretSource::default() };
+            manifest.secrets.get_or_insert_default().entry(name).or_insert(source);
         }
         add_bindings(self.fs.read, manifest.inputs.get_or_insert_default());
         add_bindings(self.fs.write, manifest.outputs.get_or_insert_default());

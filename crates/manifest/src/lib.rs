@@ -1,4 +1,7 @@
 //! Tool manifests and their `runner` blocks. Nothing here does I/O: the caller reads the files.
+//!
+//! [`Manifest::parse`] reads a manifest, [`define_runner`] fills in its runner's defaults, and
+//! [`Manifest::job`] turns the two into a job.
 
 mod amounts;
 mod code;

@@ -10,6 +10,7 @@ use crate::{Templates, amounts};
 /// Origins whose code the host itself ships.
 const TRUSTED_ORIGINS: [&str; 2] = ["vendor", "host"];
 
+/// A `runner` block as it is written. Every field is optional.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RunnerDefinition {
@@ -23,9 +24,12 @@ pub struct RunnerDefinition {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum RunnerEngine {
+    /// Calls a function of the embedding program, with no sandbox.
     InProcess,
+    /// Runs in a sandbox on the `host` image.
     #[default]
     Subprocess,
+    /// Runs in a sandbox on a template's image, with the tool's needs installed.
     Sandbox,
 }
 
@@ -37,6 +41,7 @@ pub enum Language {
     Multi,
 }
 
+/// The language and packages that a manifest asks for. `native` lists apt packages.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DeclaredNeeds {
@@ -46,6 +51,7 @@ pub struct DeclaredNeeds {
     pub pip: Vec<String>,
 }
 
+/// The limits that a manifest states.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DeclaredCaps {
@@ -69,6 +75,7 @@ pub struct RunnerHandle {
     pub image: Option<String>,
     pub needs: Needs,
     pub limits: RunnerLimits,
+    /// Whether the manifest asked for `in-process`, and its origin is not trusted with that.
     pub downgraded: bool,
 }
 
@@ -148,12 +155,12 @@ pub fn define_runner(definition: RunnerDefinition) -> Result<RunnerHandle> {
 impl Templates {
     pub fn define_runner(&self, definition: RunnerDefinition) -> Result<RunnerHandle> {
         let DeclaredNeeds { language, native, npm, pip } = definition.needs.unwrap_or_default();
-        let implied = match (npm.is_empty(), pip.is_empty()) {
+        let implied_language = match (npm.is_empty(), pip.is_empty()) {
             (false, true) => Language::Node,
             (true, false) => Language::Python,
             _ => Language::Multi,
         };
-        let needs = Needs { language: language.unwrap_or(implied), native, npm, pip };
+        let needs = Needs { language: language.unwrap_or(implied_language), native, npm, pip };
         needs.packages().check().map_err(|error| error.with_code(code::INVALID_MANIFEST))?;
         let engine = definition.engine.unwrap_or_default();
         let image = match engine {

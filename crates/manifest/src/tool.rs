@@ -15,6 +15,7 @@ pub const FILES_FOLDER: &str = ".files";
 pub const TSX: &str = "tsx";
 const NPM_REGISTRY: &str = "registry.npmjs.org";
 
+/// The `run` field: a file for its interpreter, a command with its arguments, or a line for the shell.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum RunSpec {
@@ -23,6 +24,7 @@ pub(crate) enum RunSpec {
     Shell(String),
 }
 
+/// One of a tool's input or output files.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct FileBinding {
@@ -62,16 +64,17 @@ impl RunSpec {
         }
     }
 
+    /// Guesses the tool's language from the program or the file that it runs.
     pub(crate) fn language(&self) -> Option<Language> {
-        let of_word = |word: &str| match word {
+        let language_of = |word: &str| match word {
             "python" | "python3" => Some(Language::Python),
             "node" | "npm" | "npx" => Some(Language::Node),
             file => Self::interpreter(file).1,
         };
         match self {
             Self::File(file) => Self::interpreter(file).1,
-            Self::Exec(words) => words.iter().find_map(|word| of_word(word)),
-            Self::Shell(line) => line.split_whitespace().next().and_then(of_word),
+            Self::Exec(words) => words.iter().find_map(|word| language_of(word)),
+            Self::Shell(line) => line.split_whitespace().next().and_then(language_of),
         }
     }
 
@@ -132,21 +135,23 @@ impl Manifest {
                 "name a file or a command there",
             )
         })?;
-        let caps = runner.limits;
+        let limits = runner.limits;
         let mut command = run.command();
         // AIP-26 has npx fetch tsx, which it can do only if the tool may reach npm's registry.
         if self.runs_typescript() && self.hosts().iter().any(|host| host == NPM_REGISTRY) {
             command.splice(..0, ["npx", "--yes"].map(String::from));
         }
+        // A limit on CPU time is left out if the tool could not reach it within its time limit.
+        let is_cpu_time_limited = limits.cpu_ms < limits.timeout_ms.saturating_mul(limits.vcpus);
+        let states_vcpus = self.caps().vcpus.is_some();
         let mut job = Job {
             command: Some(command),
             resources: Resources {
-                cpu_millicores: self.caps().vcpus.map(|_| caps.vcpus.saturating_mul(1000)),
-                memory_mib: Some(caps.memory_mb),
-                scratch_disk_mib: Some(caps.ephemeral_storage_mb),
-                max_duration_ms: Some(caps.timeout_ms),
-                max_cpu_ms: Some(caps.cpu_ms)
-                    .filter(|cpu_ms| *cpu_ms < caps.timeout_ms.saturating_mul(caps.vcpus)),
+                cpu_millicores: states_vcpus.then_some(limits.vcpus.saturating_mul(1000)),
+                memory_mib: Some(limits.memory_mb),
+                scratch_disk_mib: Some(limits.ephemeral_storage_mb),
+                max_duration_ms: Some(limits.timeout_ms),
+                max_cpu_ms: is_cpu_time_limited.then_some(limits.cpu_ms),
                 ..Resources::default()
             },
             artifacts: self.outputs.keys().map(|key| format!("{FILES_FOLDER}/{key}")).collect(),

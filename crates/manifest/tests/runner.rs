@@ -31,13 +31,14 @@ const WORKSPACES: [(&str, &str); 6] = [
     ("greedy/ws/CODE.md", "---\ncode: {sources: [{local: /etc}]}\n---"),
 ];
 
+/// Parses `text` as the file `name`. The files that it links to come from the constants above.
 fn parse_as(name: &str, text: &str) -> Result<Manifest> {
     let open = |link: LinkedFile| match link {
         LinkedFile::Ref("@agentik/runners/python-3.12") => Ok(PYTHON.into()),
         LinkedFile::File("./RUNNER.md") => Ok(format!("---\n{PYTHON}---\n# Notes\n").into()),
         LinkedFile::File("loop.yaml") => Ok("runner: {file: loop.yaml}".into()),
         LinkedFile::OptionalFile(name) | LinkedFile::File(name) if name.contains("ws/") => {
-            let found = WORKSPACES.iter().find(|(own, _)| name.replace("./", "") == *own);
+            let found = WORKSPACES.iter().find(|(path, _)| name.replace("./", "") == *path);
             Ok(found.map_or("", |(_, text)| text).into())
         }
         LinkedFile::OptionalFile(name) if name.starts_with("loop/") => {
@@ -234,7 +235,7 @@ fn limits_take_units_and_quoted_numbers() {
 
 #[test]
 fn a_mistake_is_named_with_its_cure() {
-    for (text, words) in [
+    for (text, expected) in [
         ("", "has no fields"),
         ("runer: {limits: {memory_mb: 8}}", "did you mean `runner`"),
         ("inputs_files: {}", "did you mean `inputsFiles`"),
@@ -266,9 +267,11 @@ fn a_mistake_is_named_with_its_cure() {
     ] {
         let error = handle(text).expect_err(text);
         assert_eq!(error.code, "invalid-manifest", "{text}");
-        assert!(format!("{error} {}", error.hint).contains(words), "{text}: {error:?}");
+        assert!(format!("{error} {}", error.hint).contains(expected), "{text}: {error:?}");
     }
-    assert!(parse_as("a.md", "# Title").unwrap_err().message.contains("no front matter"));
+    let error = parse_as("a.md", "# Title").unwrap_err();
+    assert_eq!(error.code, "invalid-manifest");
+    assert!(error.message.contains("no front matter"), "{error}");
 }
 
 fn template() -> impl Strategy<Value = Template> {
@@ -291,21 +294,21 @@ proptest! {
         native in prop::collection::vec("[ab]", 0..3),
     ) {
         let mut fitting: BTreeMap<String, Template> = all.clone();
-        fitting.retain(|_, own| native.iter().all(|name| own.native.contains(name)));
+        fitting.retain(|_, template| native.iter().all(|name| template.native.contains(name)));
         let needs = Some(DeclaredNeeds { native, ..DeclaredNeeds::default() });
         let asked = RunnerDefinition { engine: Some(RunnerEngine::Sandbox), needs, ..Default::default() };
         let picked = Templates(all.clone()).define_runner(asked).unwrap().image.unwrap();
-        let rivals = if fitting.is_empty() { &all } else { &fitting };
-        prop_assert!(rivals.contains_key(&picked));
-        prop_assert!(rivals.iter().all(|(id, own)| (own.cost_tier, id) >= (all[&picked].cost_tier, &picked)));
+        let candidates = if fitting.is_empty() { &all } else { &fitting };
+        prop_assert!(candidates.contains_key(&picked));
+        prop_assert!(candidates.iter().all(|(id, template)| (template.cost_tier, id) >= (all[&picked].cost_tier, &picked)));
     }
 
     #[test]
     fn no_accepted_path_or_key_leaves_its_folder(key in "[a./\\\\]{0,6}", path in "[a./\\\\]{0,6}") {
         let text = json!({"outputsFiles": {&key: {"path": path}}}).to_string();
         if parse_as("a.json", &text).is_ok() {
-            for own in [key, path] {
-                prop_assert!(!own.starts_with('/') && own.split('/').all(|part| part != ".."));
+            for accepted in [key, path] {
+                prop_assert!(!accepted.starts_with('/') && accepted.split('/').all(|part| part != ".."));
             }
         }
     }

@@ -15,32 +15,34 @@ struct Amount(String);
 
 impl<'de> Deserialize<'de> for Amount {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Amount(String::new()))
+        deserializer.deserialize_any(AmountVisitor)
     }
 }
 
-impl de::Visitor<'_> for Amount {
-    type Value = Self;
+struct AmountVisitor;
+
+impl de::Visitor<'_> for AmountVisitor {
+    type Value = Amount;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a number, with or without a unit")
     }
 
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
-        Ok(Self(text.trim().to_owned()))
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Amount, E> {
+        Ok(Amount(text.trim().to_owned()))
     }
 
-    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Self, E> {
-        Ok(Self(number.to_string()))
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Amount, E> {
+        Ok(Amount(number.to_string()))
     }
 
-    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Self, E> {
-        Ok(Self(number.to_string()))
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Amount, E> {
+        Ok(Amount(number.to_string()))
     }
 
     /// The decimal point stays, so that `5.0`, which is meant as dollars, is not read as 5 micro-USD.
-    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Self, E> {
-        Ok(Self(format!("{number:?}")))
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Amount, E> {
+        Ok(Amount(format!("{number:?}")))
     }
 }
 

@@ -21,9 +21,9 @@ pub struct VolumeAttachment {
     pub volume_name: String,
     pub access_mode: AccessMode,
     pub path_prefix: Prefix,
-    /// The most that the mount may hold.
+    /// The size limit of the mount.
     pub max_bytes: u64,
-    /// Written in seconds, as `sync_interval`.
+    /// The time between commits. It is written in seconds, as `sync_interval`.
     #[serde(rename = "sync_interval", serialize_with = "whole_seconds")]
     pub sync_interval_ms: u64,
 }
@@ -148,6 +148,7 @@ impl FromStr for AccessMode {
 }
 
 impl Prefix {
+    /// The components of the path.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.split_terminator('/')
     }
@@ -209,10 +210,8 @@ impl<'de> Deserialize<'de> for VolumeAttachment {
             }
 
             fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
-                VolumeAttachment::from_fields(AttachmentFields::deserialize(
-                    MapAccessDeserializer::new(map),
-                )?)
-                .map_err(to_serde_error)
+                let fields = AttachmentFields::deserialize(MapAccessDeserializer::new(map))?;
+                VolumeAttachment::from_fields(fields).map_err(to_serde_error)
             }
         }
 
@@ -245,19 +244,18 @@ mod tests {
             let fields = json!({"volume_name": "reports", "access_mode": mode, "mount": true, "path_prefix": "analyst-1/", "max_bytes": 50_000_000});
             assert_eq!(serde_json::from_value::<VolumeAttachment>(fields).unwrap(), short);
         }
-        for text in [
-            "",
-            "./src:/src",
-            "a:/data",
-            "a:rw:..",
-            "a:rw:x//y",
-            "a:rw:é",
-            "a:rw::lots",
-            ".a",
-            &"a".repeat(65),
-        ] {
-            assert!(text.parse::<VolumeAttachment>().is_err(), "{text}");
+    }
+
+    #[test]
+    fn a_malformed_short_form_is_refused() {
+        let too_long = "a".repeat(65);
+        for text in ["", "./src:/src", "a:/data", "a:rw:..", "a:rw:x//y", "a:rw:é", ".a", &too_long]
+        {
+            let error = text.parse::<VolumeAttachment>().unwrap_err();
+            assert_eq!(error.code, code::INVALID_VOLUME, "{text}");
         }
+        let bad_size = "a:rw::lots".parse::<VolumeAttachment>().unwrap_err();
+        assert_eq!(bad_size.code, code::INVALID_JOB);
     }
 
     proptest! {

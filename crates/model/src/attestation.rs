@@ -66,7 +66,7 @@ impl SandboxAttestation {
         };
         let (confined, unenforceable): (Vec<_>, Vec<_>) =
             required.iter().copied().partition(is_confined);
-        let is_local = LOCAL_PROVIDERS.contains(&&*provenance.provider);
+        let is_local = LOCAL_PROVIDERS.contains(&provenance.provider.as_str());
         let status = match outcome.status {
             Status::Refused => AttestationStatus::Refused,
             _ if !unenforceable.is_empty() => AttestationStatus::Unenforced,

@@ -54,19 +54,17 @@ impl Capability {
 
     pub fn verify(&self, expected: Presentation) -> Result<&Terms> {
         let terms = &self.terms;
+        let is_authentic =
+            receipt::is_signed(expected.issuer_address, &terms.signed_text(), &self.signature);
+        let is_for_this_holder =
+            terms.runner_address == expected.runner_address && terms.task_id == expected.task_id;
         let problem = if self.version != VERSION {
             "has a version that this Pinfold does not know"
-        } else if !receipt::is_signed(
-            expected.issuer_address,
-            &terms.signed_text(),
-            &self.signature,
-        ) {
+        } else if !is_authentic {
             "was altered, or signed by another key"
         } else if terms.volume_id != expected.volume_id {
             "is for another volume"
-        } else if (&*terms.runner_address, &*terms.task_id)
-            != (expected.runner_address, expected.task_id)
-        {
+        } else if !is_for_this_holder {
             "is for another holder"
         } else if terms.valid_until_unix < expected.now_unix {
             "has expired"
@@ -87,8 +85,8 @@ mod tests {
 
     #[test]
     fn a_capability_holds_only_unaltered_for_its_holder_and_in_time() {
-        let (key, other) =
-            (MachineKey::from_seed(&[1; 32]), MachineKey::from_seed(&[2; 32]).address());
+        let key = MachineKey::from_seed(&[1; 32]);
+        let other_address = MachineKey::from_seed(&[2; 32]).address();
         let terms = Terms {
             volume_id: "v".into(),
             access_mode: AccessMode::WriteOnly,
@@ -98,7 +96,8 @@ mod tests {
             runner_address: "r".into(),
             task_id: "t".into(),
         };
-        let (capability, address) = (Capability::issue(&key, terms.clone()), key.address());
+        let capability = Capability::issue(&key, terms.clone());
+        let address = key.address();
         let expected = Presentation {
             issuer_address: &address,
             runner_address: "r",
@@ -108,7 +107,7 @@ mod tests {
         };
         assert_eq!(capability.verify(expected), Ok(&terms));
         for wrong in [
-            Presentation { issuer_address: &other, ..expected },
+            Presentation { issuer_address: &other_address, ..expected },
             Presentation { runner_address: "x", ..expected },
             Presentation { task_id: "x", ..expected },
             Presentation { volume_id: "x", ..expected },

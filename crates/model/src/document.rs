@@ -32,8 +32,9 @@ impl Format {
             Some("yaml" | "yml") => return Self::Yaml,
             _ => {}
         }
-        let content = text.lines().map(str::trim).find(|l| !l.is_empty() && !l.starts_with('#'));
-        match content.and_then(|line| line.chars().find(|c| "{[=:".contains(*c))) {
+        let first_line =
+            text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
+        match first_line.and_then(|line| line.chars().find(|c| "{[=:".contains(*c))) {
             Some('{') => Self::Json,
             Some('[' | '=') => Self::Toml,
             _ => Self::Yaml,
@@ -88,7 +89,8 @@ pub fn parse_documented_in<T: DeserializeOwned>(
 /// it, and which the hint for a misspelt key should offer too.
 pub fn from_value<T: DeserializeOwned>(value: Value, siblings: &[String], code: &str) -> Result<T> {
     serde_path_to_error::deserialize(value).map_err(|error| {
-        let (path, mut cause) = (error.path(), error.inner().to_string());
+        let path = error.path();
+        let mut cause = error.inner().to_string();
         let is_unknown_key = cause.starts_with("unknown field") && path.iter().len() == 1;
         if is_unknown_key {
             cause.extend(siblings.iter().map(|name| format!(", `{name}`")));
@@ -161,6 +163,7 @@ fn from_yaml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Pa
     })
 }
 
+/// Removes a parser's own "at line L column C", since the error's message starts with the line.
 fn without_position(message: &str) -> String {
     message.rsplit_once(" at line ").map_or(message, |(text, _)| text).to_owned()
 }

@@ -41,9 +41,12 @@ impl Eq for ErrorSource {}
 
 impl Error {
     pub fn new(code: &str, message: impl Into<String>, hint: impl Into<String>) -> Self {
-        let [message, hint] =
-            [message.into(), hint.into()].map(|text| shorten(text, MAX_TEXT_BYTES));
-        Self { code: code.to_owned(), message, hint, source: ErrorSource::default() }
+        Self {
+            code: code.to_owned(),
+            message: shorten(message.into(), MAX_TEXT_BYTES),
+            hint: shorten(hint.into(), MAX_TEXT_BYTES),
+            source: ErrorSource::default(),
+        }
     }
 
     /// Turns a crate's typed error into what users see. Its text becomes the message, and it stays as the source.

@@ -11,7 +11,7 @@ use crate::{Error, GpuRequest, Quantity, Result, amount, code, units};
 
 const DEFAULT_PIDS: u64 = 512;
 
-/// The most that any sandbox may have. Only a session may last this long.
+/// The highest limits that any sandbox may have. Only a session may last this long.
 pub const MAX_LIMITS: Limits = Limits {
     cpu_millicores: 16_000,
     memory_mib: 65_536,
@@ -128,6 +128,7 @@ impl fmt::Display for Guard {
     }
 }
 
+/// Reads a time that is written in seconds or with a unit, and returns milliseconds.
 pub(crate) fn read_seconds<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<u64>, D::Error> {

@@ -33,12 +33,13 @@ pub struct Network {
 }
 
 impl Network {
+    /// Whether there is nothing to serialize, given that `mode` is never written.
     pub(crate) fn says_nothing(&self) -> bool {
         *self == Self { mode: self.mode, ..Self::default() }
     }
 }
 
-/// A has_safe_characters `skip_serializing` would take the field out of the schema too.
+/// For `skip_serializing_if`, since `skip_serializing` would take the field out of the OpenAPI schema too.
 fn always<T>(_: &T) -> bool {
     true
 }
@@ -178,14 +179,14 @@ impl FromStr for EgressRule {
             Some((authority, "udp" | "UDP")) => (authority, Protocol::Udp),
             Some(_) => return Err(malformed()),
         };
-        match authority
-            .rsplit_once(':')
-            .filter(|(host, _)| !host.contains(':') || host.ends_with(']'))
-        {
-            Some((host, port)) => {
-                Self::new(host.parse()?, Some(port.parse().map_err(|_| malformed())?), protocol)
+        match authority.rsplit_once(':') {
+            // An IPv6 address has colons of its own, so it has a port only if it is in brackets.
+            Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
+                let host = host.parse()?;
+                let port = port.parse().map_err(|error| malformed().with_source(error))?;
+                Self::new(host, Some(port), protocol)
             }
-            None => Self::new(authority.parse()?, None, protocol),
+            _ => Self::new(authority.parse()?, None, protocol),
         }
     }
 }
@@ -330,18 +331,16 @@ mod tests {
             "-a",
             "https://me:hunter2@a.test",
         ] {
-            assert!(
-                !typed.parse::<EgressRule>().unwrap_err().message.contains("hunter2"),
-                "{typed}"
-            );
+            let error = typed.parse::<EgressRule>().unwrap_err();
+            assert_eq!(error.code, code::INVALID_JOB, "{typed}");
+            assert!(!error.message.contains("hunter2"), "{typed}");
         }
         for typed in
             ["hunter2", "hunter2@", "../hunter2@a.test", "hunter2@a.test/udp", "hunter2@*.test"]
         {
-            assert!(
-                !typed.parse::<SecretRef>().unwrap_err().message.contains("hunter2"),
-                "{typed}"
-            );
+            let error = typed.parse::<SecretRef>().unwrap_err();
+            assert_eq!(error.code, code::INVALID_JOB, "{typed}");
+            assert!(!error.message.contains("hunter2"), "{typed}");
         }
     }
 

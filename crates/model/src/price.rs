@@ -14,6 +14,7 @@ use crate::{Error, Limits, Result, Usage, code};
 pub const MAX_COST_USD: u64 = 1_000_000_000_000;
 /// A metered sandbox is killed when its money covers less time than this, since killing takes time too.
 const KILL_MARGIN: Duration = Duration::from_millis(50);
+const HOUR_MS: u64 = 3_600_000;
 
 /// `[prices]` in `config.toml`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,8 +66,8 @@ impl Prices {
     /// The cost of `usage`. Whatever was not measured is charged at its limit.
     pub fn of(&self, limits: &Limits, usage: &Usage) -> u64 {
         let millis = u128::from(usage.duration_ms.unwrap_or(limits.max_duration_ms));
-        let at_limit = u128::from(limits.cpu_millicores) * millis;
-        let cpu_micros = usage.cpu_ms.map_or(at_limit, |cpu| u128::from(cpu) * 1000);
+        let max_cpu_micros = u128::from(limits.cpu_millicores) * millis;
+        let cpu_micros = usage.cpu_ms.map_or(max_cpu_micros, |cpu| u128::from(cpu) * 1000);
         let peak_mib = usage.peak_memory_bytes.map_or(limits.memory_mib, |peak| peak.div_ceil(MIB));
         // The three charges are put over one denominator, so that rounding happens once.
         let charge = |units: u128, price: u64| units.saturating_mul(price.into());
@@ -84,12 +85,14 @@ impl Prices {
         saturate((bytes * u128::from(self.network_per_gb)).div_ceil(1_000_000_000))
     }
 
+    /// The cost of pulling `bytes` from a registry.
     pub fn of_pull(&self, bytes: u64) -> u64 {
         saturate((u128::from(bytes) * u128::from(self.pull_per_gib)).div_ceil(GIB.into()))
     }
 }
 
 impl Bill {
+    /// The charge for a sandbox that ran, and used `usage`.
     pub fn charge(&self, usage: &Usage) -> Cost {
         self.capped_cost(self.prices.of(&self.limits, usage))
     }
@@ -115,14 +118,14 @@ impl Bill {
     /// How long the sandbox may go on at full use before its cost is checked again. `None` if it must
     /// be killed now.
     pub fn time_left(&self, so_far: &Usage) -> Option<Duration> {
-        let left = self.running_budget().checked_sub(self.prices.of(&self.limits, so_far))?;
-        let per_hour = self.prices.most(&self.limits, 3_600_000).max(1);
-        let millis = saturate(u128::from(left) * 3_600_000 / u128::from(per_hour));
-        let funded = Duration::from_millis(millis).saturating_sub(KILL_MARGIN);
+        let unspent = self.running_budget().checked_sub(self.prices.of(&self.limits, so_far))?;
+        let cost_per_hour = self.prices.most(&self.limits, HOUR_MS).max(1);
+        let funded_ms = u128::from(unspent) * u128::from(HOUR_MS) / u128::from(cost_per_hour);
+        let funded = Duration::from_millis(saturate(funded_ms)).saturating_sub(KILL_MARGIN);
         // A reservation that covers the whole time limit leaves it to the clock to end the sandbox.
         let limit_ms = self.limits.max_duration_ms;
-        let for_time = self.running_budget().saturating_sub(self.prices.traffic_cost(so_far));
-        let is_covered = self.prices.most(&self.limits, limit_ms) <= for_time;
+        let time_budget = self.running_budget().saturating_sub(self.prices.traffic_cost(so_far));
+        let is_covered = self.prices.most(&self.limits, limit_ms) <= time_budget;
         let prepaid_ms = match so_far.duration_ms {
             Some(age_ms) if is_covered => limit_ms.saturating_sub(age_ms),
             _ => 0,
@@ -131,12 +134,14 @@ impl Bill {
         (!time_left.is_zero()).then_some(time_left)
     }
 
+    /// The error for a sandbox that was killed because its reservation ran out.
     pub fn exhausted(&self) -> Error {
         let message =
             format!("the cost would have passed the {} reserved", dollars(self.reserved_usd));
         Error::new(code::COST_LIMIT, message, "raise max_cost_usd, or ask for lower limits")
     }
 
+    /// The part of the reservation that is left for running the sandbox.
     fn running_budget(&self) -> u64 {
         self.reserved_usd.saturating_sub(self.pull_usd)
     }
@@ -159,9 +164,10 @@ pub fn parse_usd(text: &str) -> Result<u64> {
     let digits = |part: &str| part.parse::<u64>().ok().filter(|_| !part.starts_with('+'));
     let amount = match typed.strip_prefix('$').or(typed.strip_suffix("usd")).map(str::trim) {
         Some(number) => {
-            let (units, fraction) = number.split_once('.').unwrap_or((number, ""));
-            digits(&format!("{units}{fraction:0<6}"))
-                .filter(|_| fraction.len() <= 6 && !units.is_empty())
+            let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+            let is_well_formed = !whole.is_empty() && fraction.len() <= 6;
+            // Dollars with the fraction padded to six digits are micro-USD.
+            if is_well_formed { digits(&format!("{whole}{fraction:0<6}")) } else { None }
         }
         None => digits(&typed),
     };
@@ -210,7 +216,7 @@ mod tests {
     proptest! {
         #![proptest_config(pinfold_testing::seeded(256))]
 
-        /// The sandbox uses some share of its CPU between looks, and all of its memory.
+        /// The sandbox uses some share of its CPU between checks, and all of its memory.
         #[test]
         fn a_watched_sandbox_never_passes_its_reservation(
             fees in prop::array::uniform2(1u64..100_000),
@@ -233,7 +239,7 @@ mod tests {
         fn dollars_read_back_exactly_and_only_when_marked(amount: u64) {
             prop_assert_eq!(parse_usd(&dollars(amount)), Ok(amount));
             prop_assert_eq!(parse_usd(&amount.to_string()), Ok(amount));
-            prop_assert!(parse_usd(&dollars(amount)[1..]).is_err());
+            prop_assert_eq!(parse_usd(&dollars(amount)[1..]).unwrap_err().code, code::INVALID_JOB);
         }
 
         #[test]

@@ -44,6 +44,7 @@ pub struct RepoReport {
 pub struct ArtifactPattern(Vec<Pattern>);
 
 impl CommandResult {
+    /// The result of the command `line`, which ended with `outcome`.
     pub fn of(line: &str, outcome: &Outcome) -> Self {
         Self {
             command: line.to_owned(),
@@ -112,10 +113,8 @@ impl ArtifactPattern {
             let mut next = vec![false; component_count + 1];
             for index in (0..=component_count).filter(|index| reached[*index]) {
                 next[index] |= is_recursive(index);
-                if self
-                    .0
-                    .get(index)
-                    .is_some_and(|part| part.matches_with(name, MatchOptions::new()))
+                if let Some(component) = self.0.get(index)
+                    && component.matches_with(name, MatchOptions::new())
                 {
                     next[index + 1] = true;
                 }
@@ -135,7 +134,7 @@ mod tests {
 
     #[test]
     fn only_two_stars_or_a_folder_reach_down() {
-        for (pattern, path, taken) in [
+        for (pattern, path, matches) in [
             ("*.txt", "a.txt", true),
             ("*.txt", "d/a.txt", false),
             ("**/*.txt", "a.txt", true),
@@ -147,13 +146,24 @@ mod tests {
         ] {
             assert_eq!(
                 ArtifactPattern::new(pattern).unwrap().takes(path),
-                taken,
+                matches,
                 "{pattern} {path}"
             );
         }
         assert!(!ArtifactPattern::new("dist/*").unwrap().reaches_into("target"));
-        for pattern in ["", "/etc/*", "../*", "a[", "a**b"] {
-            assert!(ArtifactPattern::new(pattern).is_err(), "{pattern}");
+    }
+
+    #[test]
+    fn a_pattern_that_is_malformed_or_leaves_its_folder_is_refused() {
+        for (pattern, expected) in [
+            ("", code::INVALID_PATH),
+            ("../*", code::INVALID_PATH),
+            ("/etc/*", code::INVALID_JOB),
+            ("a[", code::INVALID_JOB),
+            ("a**b", code::INVALID_JOB),
+        ] {
+            let error = ArtifactPattern::new(pattern).err();
+            assert_eq!(error.map(|error| error.code).as_deref(), Some(expected), "{pattern}");
         }
     }
 

@@ -72,6 +72,7 @@ impl Capabilities {
 }
 
 impl Prices {
+    /// The prices as a provider's description shows them, or `None` if it is free.
     pub fn summary(self) -> Option<Pricing> {
         let per_second_usd = self.cpu_per_core_sec.saturating_add(self.memory_per_gib_sec);
         (!self.is_free()).then_some(Pricing {

@@ -87,12 +87,13 @@ impl MachineKey {
     ) {
         outcome.provenance.attestation = Some(SandboxAttestation::of(outcome));
         let usage = outcome.usage;
-        let average = |(cpu, wall): (u64, u64)| cpu.saturating_mul(1000).div_ceil(wall.max(1));
+        let average_millicores =
+            |(cpu_ms, wall_ms): (u64, u64)| cpu_ms.saturating_mul(1000).div_ceil(wall_ms.max(1));
         let seconds = usage.duration_ms.map(|millis| millis.div_ceil(1000));
         let gpus = outcome.provenance.limits.map_or(0, |limits| limits.gpus);
         let attestation = BillingAttestation {
             task_id: outcome.id.clone(),
-            cpu_used_millicores: usage.cpu_ms.zip(usage.duration_ms).map(average),
+            cpu_used_millicores: usage.cpu_ms.zip(usage.duration_ms).map(average_millicores),
             peak_memory_mib: usage.peak_memory_bytes.map(|bytes| bytes.div_ceil(MIB)),
             actual_duration_sec: seconds,
             gpu_seconds: gpus.saturating_mul(seconds.unwrap_or(0)),
@@ -198,17 +199,24 @@ mod tests {
         outcome
     }
 
-    /// The JSON pointer of every value in `value`.
-    fn pointers(value: &Value, at: String) -> Vec<String> {
-        let children: Vec<_> = match value {
-            Value::Object(map) => map.iter().map(|(key, child)| (key.clone(), child)).collect(),
-            Value::Array(list) => {
-                list.iter().enumerate().map(|(i, c)| (i.to_string(), c)).collect()
+    /// The JSON pointers of `value`, which is at `pointer`, and of every value within it.
+    fn pointers(value: &Value, pointer: String) -> Vec<String> {
+        let mut all = Vec::new();
+        match value {
+            Value::Object(map) => {
+                for (key, child) in map {
+                    all.extend(pointers(child, format!("{pointer}/{key}")));
+                }
             }
-            _ => Vec::new(),
-        };
-        let below = children.into_iter().flat_map(|(key, c)| pointers(c, format!("{at}/{key}")));
-        below.chain([at.clone()]).collect()
+            Value::Array(list) => {
+                for (index, child) in list.iter().enumerate() {
+                    all.extend(pointers(child, format!("{pointer}/{index}")));
+                }
+            }
+            _ => {}
+        }
+        all.push(pointer);
+        all
     }
 
     #[test]
@@ -237,7 +245,9 @@ mod tests {
             assert_eq!(error.code, code::RECEIPT_INVALID, "{pointer}");
         }
         let repeated = original.to_string().replacen('{', r#"{"status":"completed","#, 1);
-        assert!(verify(&repeated).unwrap_err().message.contains("twice"));
+        let error = verify(&repeated).unwrap_err();
+        assert_eq!(error.code, code::RECEIPT_INVALID);
+        assert!(error.message.contains("twice"), "{error}");
         assert_eq!(verify("[]").unwrap_err().code, code::RECEIPT_INVALID);
     }
 

@@ -75,6 +75,7 @@ impl Recipe {
                 "put it elsewhere, such as in /opt",
             ));
         }
+        // These fields become a job's defaults, so they must pass a job's checks.
         let Self { env, user, command, .. } = self.clone();
         let job = Job { env, user, command, allow_root: true, ..Job::default() };
         job.admit().map_err(|error| error.with_code(code::INVALID_RECIPE))?;
@@ -125,12 +126,13 @@ impl Packages {
     }
 }
 
-fn is_word(text: &str, others: &str) -> bool {
-    text.starts_with(|c: char| c.is_ascii_alphanumeric()) && has_only(text, others)
+/// Whether `text` starts with a letter or a digit, and has only those and `punctuation`.
+fn is_word(text: &str, punctuation: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphanumeric()) && has_only(text, punctuation)
 }
 
-fn has_only(text: &str, others: &str) -> bool {
-    text.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c))
+fn has_only(text: &str, punctuation: &str) -> bool {
+    text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
 }
 
 /// Refuses a final `-`, which would ask apt to remove the package.
@@ -184,7 +186,7 @@ mod tests {
     }
 
     #[test]
-    fn options_paths_urls_and_shell_text_do_not() {
+    fn options_paths_urls_and_shell_text_are_not_packages() {
         for text in [
             "",
             "-e",

@@ -154,11 +154,12 @@ impl RegistryRef {
         Ok(Self { registry, repository: format!("{prefix}{repository}"), tag, digest })
     }
 
-    /// `registry/repository`
+    /// The name without its tag or digest: `registry/repository`.
     pub fn name(&self) -> String {
         format!("{}/{}", self.registry, self.repository)
     }
 
+    /// Whether this names an image that was built for a manifest's `needs`.
     pub fn is_needs(&self) -> bool {
         self.name() == Self::NEEDS
     }
@@ -186,10 +187,13 @@ fn is_registry(text: &str) -> bool {
     }
 }
 
+/// Follows the OCI distribution specification's grammar for one part of a repository's name.
 fn is_path_component(text: &str) -> bool {
-    let word = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
-    let separator = |run: &str| matches!(run, "." | "_" | "__") || run.chars().all(|c| c == '-');
-    text.starts_with(word) && text.ends_with(word) && text.split(word).all(separator)
+    let is_alphanumeric = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let is_separator = |run: &str| matches!(run, "." | "_" | "__") || run.chars().all(|c| c == '-');
+    text.starts_with(is_alphanumeric)
+        && text.ends_with(is_alphanumeric)
+        && text.split(is_alphanumeric).all(is_separator)
 }
 
 fn is_tag(text: &str) -> bool {

@@ -46,6 +46,7 @@ pub struct RepoUrl {
     place: RepoPlace,
 }
 
+/// Where a repository is, and by which protocol it is reached.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum RepoPlace {
     Https(EgressRule),
@@ -232,6 +233,7 @@ mod tests {
             "https://a.test/hunter2\n",
         ] {
             let error = typed.parse::<RepoUrl>().unwrap_err();
+            assert_eq!(error.code, code::INVALID_JOB, "{typed}");
             assert!(!error.message.contains("hunter2"), "{typed}");
         }
     }

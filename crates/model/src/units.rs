@@ -102,6 +102,7 @@ pub fn format_millis(millis: u64) -> String {
     format!("{} s", millis as f64 / 1000.0)
 }
 
+/// Splits text into its leading digits and points, and the unit after them.
 fn split_number(text: &str) -> (&str, &str) {
     let end = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
     (&text[..end], text[end..].trim_start())
@@ -153,7 +154,9 @@ mod tests {
     #[test]
     fn a_bare_size_that_may_not_be_bytes_is_ambiguous() {
         for text in ["20", "4096", "0.5", "1048575"] {
-            assert!(parse_size_with_unit(text).unwrap_err().message.contains("ambiguous"));
+            let error = parse_size_with_unit(text).unwrap_err();
+            assert_eq!(error.code, code::INVALID_JOB);
+            assert!(error.message.contains("ambiguous"), "{error}");
         }
         for (text, bytes) in [("0", 0), ("20B", 20), ("20M", 20 * MIB), ("1073741824", GIB)] {
             assert_eq!(parse_size_with_unit(text), Ok(bytes));
@@ -165,9 +168,9 @@ mod tests {
         for text in
             ["", ".", "-1", "+1", "1,5", "1.2.3", "1e3", "5x", "1m30", "99999999999999999999999"]
         {
-            assert!(parse_size(text).is_err(), "{text}");
-            assert!(parse_millis(text).is_err(), "{text}");
-            assert!(parse_millicores(text).is_err(), "{text}");
+            for parse in [parse_size, parse_millis, parse_millicores] {
+                assert_eq!(parse(text).unwrap_err().code, code::INVALID_JOB, "{text}");
+            }
         }
     }
 
@@ -183,7 +186,8 @@ mod tests {
 
         #[test]
         fn text_without_a_digit_is_never_a_value(text in "[^0-9]{0,8}") {
-            prop_assert!(parse_size(&text).is_err() && parse_millis(&text).is_err());
+            prop_assert_eq!(parse_size(&text).unwrap_err().code, code::INVALID_JOB);
+            prop_assert_eq!(parse_millis(&text).unwrap_err().code, code::INVALID_JOB);
         }
     }
 }

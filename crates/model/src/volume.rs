@@ -13,7 +13,7 @@ pub struct VolumeInfo {
     /// The agent that owns the volume. The operator's volumes have none.
     pub agent: Option<String>,
     pub created_unix: u64,
-    /// Any this many of its stores are enough to read it.
+    /// How many of the volume's stores are needed to read it.
     pub data_shards: usize,
     pub parity_shards: usize,
 }
@@ -38,7 +38,7 @@ pub struct CommitInfo {
     pub degraded: bool,
 }
 
-/// What became of a volume that a job had.
+/// The state in which a job left one of its volumes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct VolumeReport {
     pub volume_name: String,
@@ -63,9 +63,9 @@ pub struct VolumeHealth {
     /// For each store in order, how many of its pieces are missing or corrupt.
     pub bad_pieces: Vec<u64>,
     pub repaired_pieces: u64,
-    /// Blobs and commits of which too little is left.
+    /// How many blobs and commits have too few pieces left to be rebuilt.
     pub lost: u64,
-    /// The first paths in the latest commit that need one of those.
+    /// The first paths in the latest commit that need a lost blob.
     pub lost_paths: Vec<String>,
 }
 

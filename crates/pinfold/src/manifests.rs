@@ -62,23 +62,13 @@ impl Pinfold {
     #[tracing::instrument(level = "debug", skip_all, fields(path = %path.display()))]
     pub fn load_manifest(&self, path: &Path, origin: &str) -> Result<Tool> {
         let folder = path.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref());
-        let runners = self.engine.state().home().join("runners");
+        let state = self.engine.state().home();
         let open = |link: LinkedFile| match link {
             LinkedFile::OptionalFile(file) if !folder.join(file).exists() => Ok(Vec::new()),
             LinkedFile::File(file) | LinkedFile::OptionalFile(file) => {
-                read_inside(folder, file.as_ref(), Some(self.engine.state().home()))
+                read_inside(folder, file.as_ref(), Some(state))
             }
-            LinkedFile::Ref(name) => {
-                let mut files = ["md", "yaml", "json"]
-                    .map(|extension| format!("{name}.{extension}"))
-                    .into_iter();
-                let file = files.find(|file| runners.join(file).exists()).ok_or_else(|| {
-                    let hint =
-                        format!("the operator can write runners/{name}.yaml in the state folder");
-                    Error::new(code::INVALID_MANIFEST, format!("there is no runner {name:?}"), hint)
-                })?;
-                read_inside(&runners, file.as_ref(), None)
-            }
+            LinkedFile::Ref(name) => read_named_runner(&state.join("runners"), name),
         };
         let mut manifest = Manifest::parse(path, &bundle::read_document(path)?, &open)?;
         let mut templates = self.templates()?;
@@ -113,4 +103,16 @@ impl Pinfold {
         };
         result.unwrap_or_else(|error| self.engine.refuse(&Job::default(), &call.options, error))
     }
+}
+
+/// Reads the `runner` block that the operator has stored in `folder` under `name`.
+fn read_named_runner(folder: &Path, name: &str) -> Result<Vec<u8>> {
+    for extension in ["md", "yaml", "json"] {
+        let file = format!("{name}.{extension}");
+        if folder.join(&file).exists() {
+            return read_inside(folder, file.as_ref(), None);
+        }
+    }
+    let hint = format!("the operator can write runners/{name}.yaml in the state folder");
+    Err(Error::new(code::INVALID_MANIFEST, format!("there is no runner {name:?}"), hint))
 }

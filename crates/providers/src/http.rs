@@ -34,7 +34,6 @@ pub(crate) struct ServiceClient {
     clients: Mutex<HashMap<Origin, Client>>,
 }
 
-#[allow(dead_code)]
 /// When a request may be sent again.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Retry {

@@ -58,7 +58,7 @@ mod tests {
             for (name, data) in events.iter().take(events.len() - 1).cloned() {
                 prop_assert_eq!(next(&mut from).unwrap(), ServerSentEvent { name, id: None, data });
             }
-            prop_assert!(next(&mut from).is_err());
+            prop_assert_eq!(next(&mut from).unwrap_err().kind(), ErrorKind::UnexpectedEof);
         }
     }
 }

@@ -176,7 +176,7 @@ impl Governance {
                 self.registry.set_class(class);
             }
             GovernanceChange::TeeKey { runner, key: Some(key) } => {
-                _ = self.tee_keys.insert(*runner, *key)
+                self.tee_keys.insert(*runner, *key);
             }
             GovernanceChange::TeeKey { runner, key: None } => {
                 self.tee_keys.remove(runner);

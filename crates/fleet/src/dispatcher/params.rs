@@ -120,10 +120,8 @@ mod tests {
 
     #[test]
     fn a_fleet_on_the_first_rules_has_no_bandwidth_cap_until_it_moves_on() {
-        let (old, cap) = (
-            FleetParams { rules: 1, ..FleetParams::default() },
-            [("max_egress_bytes_per_sec".into(), GIB)],
-        );
+        let old = FleetParams { rules: 1, ..FleetParams::default() };
+        let cap = [("max_egress_bytes_per_sec".into(), GIB)];
         assert!(!serde_json::to_string(&old).unwrap().contains("max_egress"));
         assert_eq!(old.with(&cap).unwrap_err().code, code::INVALID_REQUEST);
         let moved = old.with(&[("rules".into(), 2)]).unwrap();

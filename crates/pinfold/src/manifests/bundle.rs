@@ -49,6 +49,7 @@ impl PathTokens {
 }
 
 impl Bundle {
+    /// Lists the tool's code and, if it has a workspace, its inputs and the folders for its outputs.
     #[tracing::instrument(name = "gather_bundle", level = "debug", skip_all)]
     pub(super) fn gather(
         tool: &Tool,
@@ -64,14 +65,12 @@ impl Bundle {
         for source in sources {
             match source {
                 CodeSource::Inline { path, content } => {
-                    bundle.insert(path.as_ref(), BundleEntry::Text(content.clone()))?
+                    bundle.insert(path.as_ref(), BundleEntry::Text(content.clone()))?;
                 }
-                CodeSource::Local { path, at } => bundle.add(
-                    &resolve_inside(&tool.folder, path.as_ref())?,
-                    at.as_ref(),
-                    &state,
-                    None,
-                )?,
+                CodeSource::Local { path, at } => {
+                    let path = resolve_inside(&tool.folder, path.as_ref())?;
+                    bundle.add(&path, at.as_ref(), &state, None)?;
+                }
             }
         }
         if let Some(workspace) = workspace {
@@ -172,7 +171,10 @@ impl Bundle {
         for (key, binding) in &manifest.outputs {
             let mut folder = before_wildcards(key);
             let is_folder = binding.path.ends_with('/') || workspace.join(key).is_dir();
-            if folder == Path::new(key) && !(binding.is_pattern && is_folder) {
+            let has_wildcards = folder != Path::new(key);
+            let names_a_folder = binding.is_pattern && is_folder;
+            if !has_wildcards && !names_a_folder {
+                // The key names a file, so the tool needs the folder above it.
                 folder.pop();
             }
             self.insert(&Path::new(FILES_FOLDER).join(folder), BundleEntry::Folder)?;
@@ -199,16 +201,19 @@ impl Bundle {
             Ok(())
         } else if kind.is_dir() {
             self.insert(at, BundleEntry::Folder)?;
-            fs::read_dir(path).map_err(failed)?.try_for_each(|entry| {
+            for entry in fs::read_dir(path).map_err(failed)? {
                 let name = entry.map_err(failed)?.file_name();
-                self.add(&path.join(&name), &at.join(&name), state, wanted)
-            })
+                self.add(&path.join(&name), &at.join(&name), state, wanted)?;
+            }
+            Ok(())
         } else if kind.is_symlink() {
             self.insert(at, BundleEntry::Symlink(fs::read_link(path).map_err(failed)?))
         } else if kind.is_file() {
+            // A single file that is copied to the working folder keeps its name.
             let at = if at == "." { path.file_name().map_or(at, Path::new) } else { at };
             self.insert(at, BundleEntry::File(path.to_owned()))
         } else {
+            // Sockets, pipes and devices are not copied.
             Ok(())
         }
     }

@@ -13,10 +13,11 @@ use serde_json::Value;
 use super::{Tool, ToolCall};
 use crate::Pinfold;
 
-type Function = dyn Fn(Value) -> Result<Value, String> + Send + Sync;
+type ToolFunction = dyn Fn(Value) -> Result<Value, String> + Send + Sync;
 
+/// The functions that the embedding program has registered, by name.
 #[derive(Default)]
-pub(crate) struct Functions(BTreeMap<String, Box<Function>>);
+pub(crate) struct Functions(BTreeMap<String, Box<ToolFunction>>);
 
 impl Pinfold {
     /// A trusted manifest whose engine is `in-process` and whose `run` is `name` calls this with its input.

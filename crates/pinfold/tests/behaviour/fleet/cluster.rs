@@ -50,9 +50,16 @@ impl Cluster {
             [(); 3].map(|()| [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()));
         let ports =
             listeners.map(|group| group.map(|listener| listener.local_addr().unwrap().port()));
-        let (addresses, cuts) = (RUNNERS.map(|home| site.address(home)), Default::default());
-        let (runners, servers) = Default::default();
-        let mut cluster = Self { runners, servers, registry, site, ports, cuts, addresses, image };
+        let mut cluster = Self {
+            runners: Default::default(),
+            servers: Default::default(),
+            cuts: Default::default(),
+            addresses: RUNNERS.map(|home| site.address(home)),
+            registry,
+            site,
+            ports,
+            image,
+        };
         for index in 0..3 {
             cluster.start_server(index);
         }
@@ -74,6 +81,7 @@ impl Cluster {
         cluster
     }
 
+    /// The flags with which a new member reaches the servers directly.
     pub(super) fn connection(&self) -> String {
         format!(
             "{} {LOGIN}",
@@ -163,7 +171,8 @@ impl Drop for Cluster {
 
 /// Forwards a new port to `port`. While it is cut, bytes wait, as they do behind a failed link.
 fn start_proxy(port: u16, cut: &Arc<AtomicBool>) -> u16 {
-    let (listener, cut) = (TcpListener::bind("127.0.0.1:0").unwrap(), cut.clone());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let cut = cut.clone();
     let proxy_port = listener.local_addr().unwrap().port();
     thread::spawn(move || {
         for client in listener.incoming().flatten() {
@@ -171,7 +180,8 @@ fn start_proxy(port: u16, cut: &Arc<AtomicBool>) -> u16 {
             for (mut from, mut to) in
                 [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)]
             {
-                let (cut, mut buffer) = (cut.clone(), vec![0; 64 << 10]);
+                let cut = cut.clone();
+                let mut buffer = vec![0; 64 << 10];
                 thread::spawn(move || {
                     let _ = to.set_nodelay(true);
                     while let Ok(count @ 1..) = from.read(&mut buffer) {

@@ -49,7 +49,7 @@ fn a_dead_or_cut_off_runners_task_goes_to_another_and_its_late_work_counts_for_n
     let second = moved.provenance.ran_by.clone().unwrap();
     assert_eq!(moved.stdout, format!("up\n{second}\n"), "the outcome has one run's output");
     assert!(cluster.has("run.log", "starts again") && second != cluster.addresses[first]);
-    assert_eq!(cluster.read("run.log").matches("up\n").count(), 1, "so has the stream");
+    assert_eq!(cluster.read("run.log").matches("up\n").count(), 1, "the stream repeats no output");
     cluster.start_runner(first);
     cluster.await_runners();
 
@@ -84,7 +84,8 @@ fn a_dead_or_cut_off_runners_task_goes_to_another_and_its_late_work_counts_for_n
 
     cluster.await_runners();
     cluster.settled(&written.id);
-    let (status, audit) = (cluster.fleet("status --json"), cluster.fleet("audit --json"));
+    let status = cluster.fleet("status --json");
+    let audit = cluster.fleet("audit --json");
     assert_eq!(
         status["roots"].as_object().unwrap().values().next().unwrap()["root"],
         written.volumes[0].root
@@ -107,15 +108,15 @@ fn each_task_settles_once_through_the_loss_of_the_leader_and_a_restart_of_everyt
     let job = cluster.start_job("", "echo up; sleep 1; seq 50000");
     let leader = cluster.leader();
     cluster.servers[leader] = None;
-    let through = cluster.await_outcome(job);
+    let failed_over = cluster.await_outcome(job);
     assert_eq!(
-        (through.status, through.stdout.lines().count()),
+        (failed_over.status, failed_over.stdout.lines().count()),
         (Status::Completed, 50_001),
         "{:?}",
-        through.error
+        failed_over.error
     );
-    let without = cluster.task(&format!("--image {}", cluster.image), "true");
-    assert_eq!(without.status, Status::Completed, "{without:?}");
+    let with_two_servers = cluster.task(&format!("--image {}", cluster.image), "true");
+    assert_eq!(with_two_servers.status, Status::Completed, "{with_two_servers:?}");
     cluster.start_server(leader);
 
     let job = cluster.start_job("", "echo up; sleep 2");

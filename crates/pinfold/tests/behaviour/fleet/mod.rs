@@ -53,10 +53,12 @@ impl Rig {
         self.on(home, "fleet address").ok().trim().to_owned()
     }
 
+    /// Runs a `pinfold fleet` command that prints JSON.
     fn fleet(&self, words: &str) -> Value {
         serde_json::from_str(&self.pinfold(&format!("fleet {words}")).ok()).unwrap()
     }
 
+    /// Runs a shell script as a task of the fleet.
     fn task(&self, flags: &str, script: &str) -> Outcome {
         outcome(self.pinfold(&format!("run --json --provider fleet {flags} -- sh -c")).arg(script))
     }
@@ -69,8 +71,9 @@ impl Rig {
         self.fleet(&format!("status {id}"))
     }
 
-    fn has(&self, file: &str, words: &str) -> bool {
-        fs::read_to_string(self.path(file)).is_ok_and(|text| text.contains(words))
+    /// Whether `file` exists and contains `expected`.
+    fn has(&self, file: &str, expected: &str) -> bool {
+        fs::read_to_string(self.path(file)).is_ok_and(|text| text.contains(expected))
     }
 }
 

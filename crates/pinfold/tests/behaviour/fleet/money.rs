@@ -19,16 +19,21 @@ fn a_bill_follows_the_attestation_and_the_registry_follows_the_governors() {
     let registry = Registry::start(&source, false);
     let image = registry.push(&source, source.busybox(), "base");
     let _dev = rig.dev_fleet("--runners 1 --set dispute_window_blocks=40");
-    let (before, flags) = (rig.fleet("status --json"), format!("--image {image} --timeout 10s"));
+    let before = rig.fleet("status --json");
+    let flags = format!("--image {image} --timeout 10s");
     let ran = rig.task(&flags, "true");
     let task = rig.settled(&ran.id);
-    let (result, after) = (&task["results"][0]["result"], rig.fleet("status --json"));
+    let result = &task["results"][0]["result"];
+    let after = rig.fleet("status --json");
     let [cpu, memory, seconds] = ["cpu_used_millicores", "peak_memory_mib", "actual_duration_sec"]
         .map(|name| number(&result["attestation"][name]));
     let compute = cpu.min(1000) * seconds * 10_000 + memory * seconds * 1_000_000 / 1024;
-    let (pulled, locked) = (number(&result["pulled_bytes"]), 105_000_000 + (10 << 30));
+    let pulled = number(&result["pulled_bytes"]);
+    // The task locks the fee for 10 s at its limits, and that for pulling a 10 GiB image.
+    let locked = 105_000_000 + (10 << 30);
     assert!(pulled > 100_000, "{task}");
-    let (paid, burned) = (compute - compute / 10 + pulled, compute / 10);
+    let burned = compute / 10;
+    let paid = compute - burned + pulled;
     assert_eq!(
         task["settlement"],
         json!({"paid": paid, "burned": burned, "refunded": locked - compute - pulled})

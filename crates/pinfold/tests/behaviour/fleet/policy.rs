@@ -22,12 +22,13 @@ fn joining_a_fleet_opens_it_to_no_agent() {
 #[test]
 fn a_runner_refuses_root_and_a_writable_root_unless_its_policy_allows_them() {
     let rig = Rig::new();
-    let (image, dev) = (image_flag(&rig), rig.dev_fleet("--runners 1"));
+    let image = image_flag(&rig);
+    let dev = rig.dev_fleet("--runners 1");
     for (flags, rule) in
         [("--allow-root -u 0", "`allow_root`"), ("--writable-root", "`allow_writable_root`")]
     {
-        let said = rig.task(&format!("{image} {flags}"), "true").error("policy-denied");
-        assert!(said.contains(rule) && said.contains("[agents.fleet.policy]"), "{said}");
+        let error = rig.task(&format!("{image} {flags}"), "true").error("policy-denied");
+        assert!(error.contains(rule) && error.contains("[agents.fleet.policy]"), "{error}");
     }
     drop(dev);
     rig.write("home/config.toml", "[agents.fleet.policy]\nallow_root = true");
@@ -41,11 +42,12 @@ fn a_runner_refuses_root_and_a_writable_root_unless_its_policy_allows_them() {
 #[test]
 fn governors_cap_a_tasks_bandwidth() {
     let rig = Rig::new().online();
-    let (image, _dev) = (image_flag(&rig), rig.dev_fleet("--runners 1"));
+    let image = image_flag(&rig);
+    let _dev = rig.dev_fleet("--runners 1");
     rig.task(&format!("{image} --bandwidth 2M"), "true").ok();
     rig.pinfold("fleet propose set max_egress_bytes_per_sec=524288").ok();
-    let said = rig.task(&format!("{image} --bandwidth 2M"), "true").error("limit-out-of-range");
-    assert!(said.contains("max_egress_bytes_per_sec"), "{said}");
+    let error = rig.task(&format!("{image} --bandwidth 2M"), "true").error("limit-out-of-range");
+    assert!(error.contains("max_egress_bytes_per_sec"), "{error}");
     let send = "head -c 1048576 /dev/zero | nc ok.test 7000";
     let ran = rig.task(&format!("{image} --allow ok.test:7000"), send);
     assert!(ran.usage.duration_ms > Some(1500), "{ran:?}");

@@ -121,7 +121,7 @@ fn nothing_private_is_stored_and_one_submitters_login_is_no_use_to_another() {
     }
     assert!(
         site.holds("home/fleet/dev/nats-1", key["id"].as_str().unwrap()),
-        "the log is where that looked"
+        "the search above covered the fleet's log"
     );
 
     site.write("other/fleet/member.json", site.read("home/fleet/member.json"));

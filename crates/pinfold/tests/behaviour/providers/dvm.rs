@@ -9,9 +9,9 @@ use super::far::ProviderRig;
 use super::refused;
 use crate::rig::{Ran, eventually, outcome, with_input};
 
-const FIXED: &str = "fx_source.fixed.sats_per_usd = 1000";
+const FIXED_RATE: &str = "fx_source.fixed.sats_per_usd = 1000";
 
-/// The buyer has a wallet.
+/// Starts a relay and two wallets, and gives the first wallet to the buyer.
 fn market(encryption: &str) -> ProviderRig {
     let mut rig = ProviderRig::bare("dvm");
     rig.script("market", encryption);
@@ -30,10 +30,10 @@ fn bids(rig: &ProviderRig) -> Vec<Value> {
 fn a_job_is_paid_for_within_its_bid_and_shows_the_public_no_variable() {
     let mut rig = market("nip44");
     let seller = rig.sell(&format!(
-        "max_memory_mb = 600\n[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000"
+        "max_memory_mb = 600\n[agents.shop.settlement]\n{FIXED_RATE}\n[prices]\ncpu_per_core_sec = 1000"
     ));
-    let (relays, rate) =
-        (format!("relays = [{}]", rig.greeted("relay")), format!("[operator.settlement]\n{FIXED}"));
+    let relays = format!("relays = [{}]", rig.greeted("relay"));
+    let rate = format!("[operator.settlement]\n{FIXED_RATE}");
     rig.set_table(&format!("{relays}\nsellers = [{seller}]\n{rate}"));
     let ran = rig.run("--timeout 10s -e TOKEN=hidden-7c", "echo $TOKEN");
     assert_eq!(json!(ran.cost), json!({"reserved_usd": 100_000, "cost_usd": 10_000}));
@@ -89,11 +89,11 @@ fn a_job_is_paid_for_within_its_bid_and_shows_the_public_no_variable() {
 fn market_with_a_seller(settings: &str) -> ProviderRig {
     let mut rig = market("nip44");
     let seller = rig.sell(&format!(
-        "[agents.shop.settlement]\n{FIXED}\n[prices]\ncpu_per_core_sec = 1000\n{settings}"
+        "[agents.shop.settlement]\n{FIXED_RATE}\n[prices]\ncpu_per_core_sec = 1000\n{settings}"
     ));
     let relay = rig.greeted("relay");
     rig.set_table(&format!(
-        "relays = [{relay}]\nsellers = [{seller}]\n[operator.settlement]\n{FIXED}"
+        "relays = [{relay}]\nsellers = [{seller}]\n[operator.settlement]\n{FIXED_RATE}"
     ));
     rig
 }
@@ -147,7 +147,7 @@ fn a_fee_that_is_paid_while_the_job_runs_is_booked() {
     let mut rig = market("nip44");
     let relay = rig.greeted("relay");
     rig.set_table(&format!(
-        "relays = [{relay}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED}"
+        "relays = [{relay}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED_RATE}"
     ));
     rig.far.write("other", "3000 3000");
     rig.far.write("payment", r#"{"fee": 700}"#);
@@ -160,7 +160,7 @@ fn a_fee_that_is_paid_while_the_job_runs_is_booked() {
 fn another_kind_of_seller_is_paid_once_and_no_more_than_it_quoted() {
     let mut rig = market("nip04");
     rig.set_table(&format!(
-        "relays = [{}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED}",
+        "relays = [{}]\nquote_wait_ms = 1500\n[operator.settlement]\n{FIXED_RATE}",
         rig.greeted("relay")
     ));
     let run = |flags: &str| {
@@ -192,8 +192,8 @@ fn another_kind_of_seller_is_paid_once_and_no_more_than_it_quoted() {
 #[test]
 fn a_rate_comes_from_a_wallet_or_an_oracle_and_is_cached() {
     let mut rig = market("nip44");
-    let (relays, scripted) =
-        (rig.greeted("relay"), rig.greeted("scripted").as_str().unwrap().to_owned());
+    let relays = rig.greeted("relay");
+    let scripted = rig.greeted("scripted").as_str().unwrap().to_owned();
     let mut run = |relay: &Value, settlement: &str| {
         rig.set_table(&format!(
             "relays = [{relay}]\nquote_wait_ms = 300\n[operator.settlement]\n{settlement}"
@@ -211,7 +211,7 @@ fn a_rate_comes_from_a_wallet_or_an_oracle_and_is_cached() {
     ] {
         refused(run(&relays, settlement), "runtime-unavailable");
     }
-    let lied_to = run(&json!(format!("ws://{scripted}")), FIXED);
+    let lied_to = run(&json!(format!("ws://{scripted}")), FIXED_RATE);
     assert!(
         refused(lied_to, "runtime-unavailable").contains("none answered"),
         "a forged event is not heard"

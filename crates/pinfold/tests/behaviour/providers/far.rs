@@ -115,7 +115,7 @@ impl ProviderRig {
         self.add_settings("");
     }
 
-    /// `more` starts inside the provider's table.
+    /// Rewrites `config.toml` with `more` after the provider's table, so its first keys belong to that table.
     pub(super) fn add_settings(&self, more: &str) {
         self.write("home/config.toml", format!("{NAMED}{}{more}", self.table));
     }
@@ -129,6 +129,7 @@ impl ProviderRig {
         self.greeting.clone()
     }
 
+    /// One field of the JSON that the provider's main service printed when it started.
     pub(super) fn greeted(&self, field: &str) -> Value {
         serde_json::from_str::<Value>(&self.greeting).unwrap()[field].take()
     }
