@@ -181,7 +181,7 @@ impl RunnerHandle {
         if self.engine != RunnerEngine::InProcess || is_trusted {
             return self.clone();
         }
-        tracing::warn!(origin, "an untrusted manifest asked for in-process, and gets subprocess");
+        tracing::warn!(origin, "in-process needs a trusted origin, so this runs as a subprocess");
         Self { engine: RunnerEngine::Subprocess, downgraded: true, ..self.clone() }
     }
 }

@@ -80,11 +80,6 @@ impl Pinfold {
             let warning = "only the sandbox engine uses `image` and installs `needs`";
             manifest.warnings.push(warning.to_owned());
         }
-        if runner.downgraded {
-            manifest.warnings.push(format!(
-                "in-process is not for the origin {origin:?}, so it is a subprocess"
-            ));
-        }
         Ok(Tool { manifest, runner, template, folder: folder.to_owned() })
     }
 
