@@ -1,5 +1,6 @@
-//! The results of a job's `commands`, whose text waits in a spool until the outcome is signed.
+//! The results of a job's `commands`. Their text waits in spools until the outcome is signed.
 
+use std::mem;
 use std::path::Path;
 
 use pinfold_model::{CommandResult, Stream};
@@ -8,52 +9,76 @@ use crate::spool::Spool;
 
 #[derive(Default)]
 pub struct CommandResults {
-    /// Each without its text, and with the length of its stdout and of its stderr.
-    entries: Vec<(CommandResult, [usize; 2])>,
-    texts: [Spool; 2],
+    results: Vec<SpooledResult>,
+    stdout: Spool,
+    stderr: Spool,
+}
+
+/// A result without its text, and how many bytes of each spool are its own.
+struct SpooledResult {
+    result: CommandResult,
+    stdout_bytes: usize,
+    stderr_bytes: usize,
 }
 
 impl CommandResults {
     pub(crate) fn new(spool_folder: Option<&Path>) -> Self {
-        Self { entries: Vec::new(), texts: [(); 2].map(|()| Spool::new(spool_folder)) }
+        Self {
+            results: Vec::new(),
+            stdout: Spool::new(spool_folder),
+            stderr: Spool::new(spool_folder),
+        }
     }
 
-    /// Of all the results together.
+    /// How much of one stream all the results hold together.
     pub(crate) fn text_bytes(&self, stream: Stream) -> usize {
-        self.texts[stream as usize].len()
+        match stream {
+            Stream::Stdout => self.stdout.len(),
+            Stream::Stderr => self.stderr.len(),
+        }
     }
 
     pub(crate) fn push(&mut self, mut result: CommandResult) {
-        let texts = [&mut result.stdout, &mut result.stderr].map(std::mem::take);
-        for (spool, text) in self.texts.iter_mut().zip(&texts) {
-            spool.append(text.as_bytes());
-        }
-        self.entries.push((result, texts.map(|text| text.len())));
+        let stdout = mem::take(&mut result.stdout);
+        let stderr = mem::take(&mut result.stderr);
+        self.stdout.append(stdout.as_bytes());
+        self.stderr.append(stderr.as_bytes());
+        self.results.push(SpooledResult {
+            result,
+            stdout_bytes: stdout.len(),
+            stderr_bytes: stderr.len(),
+        });
     }
 
     pub(crate) fn into_vec(self) -> Vec<CommandResult> {
-        let texts = self.texts.map(Spool::into_bytes);
-        let [mut stdout, mut stderr] = [&texts[0][..], &texts[1][..]];
-        let fill = |(mut result, [out_bytes, err_bytes]): (CommandResult, [usize; 2])| {
-            for (rest, length, text, truncated) in [
-                (&mut stdout, out_bytes, &mut result.stdout, &mut result.truncated.stdout),
-                (&mut stderr, err_bytes, &mut result.stderr, &mut result.truncated.stderr),
-            ] {
-                let own;
-                (own, *rest) = rest.split_at(length.min(rest.len()));
-                *text = String::from_utf8_lossy(own).into_owned();
-                *truncated |= own.len() < length;
-            }
-            result
-        };
-        self.entries.into_iter().map(fill).collect()
+        let all_stdout = self.stdout.into_bytes();
+        let all_stderr = self.stderr.into_bytes();
+        let mut stdout = all_stdout.as_slice();
+        let mut stderr = all_stderr.as_slice();
+        let mut results = Vec::new();
+        for SpooledResult { mut result, stdout_bytes, stderr_bytes } in self.results {
+            result.stdout = take_text(&mut stdout, stdout_bytes, &mut result.truncated.stdout);
+            result.stderr = take_text(&mut stderr, stderr_bytes, &mut result.truncated.stderr);
+            results.push(result);
+        }
+        results
     }
+}
+
+/// Takes `length` bytes off the front of `rest`, which is too short if its spool could not be read back.
+fn take_text(rest: &mut &[u8], length: usize, is_truncated: &mut bool) -> String {
+    let (text, after) = rest.split_at(length.min(rest.len()));
+    *rest = after;
+    *is_truncated |= text.len() < length;
+    String::from_utf8_lossy(text).into_owned()
 }
 
 impl From<Vec<CommandResult>> for CommandResults {
     fn from(list: Vec<CommandResult>) -> Self {
         let mut results = Self::default();
-        list.into_iter().for_each(|result| results.push(result));
+        for result in list {
+            results.push(result);
+        }
         results
     }
 }

@@ -1,32 +1,33 @@
-//! Takes an admitted request to a signed outcome.
+//! The engine itself, and the steps that take an admitted job to a signed outcome.
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use pinfold_auth::Logins;
+use pinfold_config::{DEFAULT_PROVIDER, Settings};
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, Job, Outcome, Result, Stream, check_labels, check_name, code};
+use pinfold_state::{Secrets, State, new_id};
 
-use crate::auth::CallCounts;
 use crate::{
-    Admission, AgentSettings, Attachment, Caller, Capture, Execution, FLEET_AGENTS, Images,
-    JobIdentity, Keys, Ledger, Notice, Provider, RunOptions, Secrets, Settings, Signer, Spending,
-    State, Volumes, check_agent_name, new_id,
+    Admission, Attachment, Caller, Capture, Execution, Images, JobIdentity, Ledger, Notice,
+    Provider, Repositories, RunOptions, Signer, Spending, Volumes,
 };
 
 /// How much of each stream an outcome keeps.
 pub const KEPT_OUTPUT_BYTES: usize = 10 * MIB as usize;
-pub const DEFAULT_PROVIDER: &str = "local";
 
+/// Admits, routes and settles the jobs and sessions of one state folder. Every call blocks.
 pub struct Engine {
     pub(crate) signer: Signer,
     pub(crate) address: String,
-    pub(crate) settings: Settings,
+    pub(crate) settings: Arc<Settings>,
     pub(crate) state: State,
     pub(crate) secrets: Secrets,
-    pub(crate) keys: Keys,
     pub(crate) ledger: Arc<Ledger>,
-    pub(crate) calls: CallCounts,
+    pub(crate) logins: Logins,
+    pub(crate) repositories: Option<Box<dyn Repositories>>,
     pub(crate) ended_sessions: crate::EndedSessions,
     providers: Vec<Arc<dyn Provider>>,
 }
@@ -34,24 +35,32 @@ pub struct Engine {
 /// A job that has ended, and still needs [`Engine::conclude`].
 pub struct UnsignedJob {
     admission: Admission,
-    ending: Result<Ending>,
+    result: Result<JobResult>,
 }
 
-enum Ending {
-    Ran(Box<(Execution, [Capture<io::Sink>; 2])>),
+enum JobResult {
+    Executed(Box<ExecutedJob>),
+    /// The job repeated an idempotency key, and this is the first job's outcome.
     Replayed(Box<Outcome>),
 }
 
+struct ExecutedJob {
+    execution: Execution,
+    stdout: Capture<io::Sink>,
+    stderr: Capture<io::Sink>,
+}
+
 impl UnsignedJob {
-    /// About how much of the job's text its outcome will hold.
+    /// Roughly how many bytes of the job's output its outcome will hold.
     pub fn output_bytes(&self) -> usize {
-        let Ok(Ending::Ran(ran)) = &self.ending else { return 0 };
-        let (Execution { products, .. }, captures) = &**ran;
+        let Ok(JobResult::Executed(job)) = &self.result else { return 0 };
+        let products = &job.execution.products;
         let patch = products.repo.as_ref().and_then(|repo| repo.patch.as_ref());
-        let streams = [Stream::Stdout, Stream::Stderr].map(|stream| {
-            captures[stream as usize].kept_bytes() + products.command_results.text_bytes(stream)
-        });
-        streams[0] + streams[1] + patch.map_or(0, String::len)
+        job.stdout.kept_bytes()
+            + job.stderr.kept_bytes()
+            + products.command_results.text_bytes(Stream::Stdout)
+            + products.command_results.text_bytes(Stream::Stderr)
+            + patch.map_or(0, String::len)
     }
 }
 
@@ -62,14 +71,16 @@ impl Engine {
         providers: Vec<Arc<dyn Provider>>,
     ) -> Result<Self> {
         let signer = Signer::open(state)?;
+        let settings = Arc::new(settings);
+        let ledger = Arc::new(Ledger::new(state, &settings.ledger));
         Ok(Self {
             address: signer.address(),
             signer,
             state: state.clone(),
             secrets: Secrets::new(state),
-            keys: Keys::new(state),
-            ledger: Arc::new(Ledger::new(state, &settings.ledger)),
-            calls: CallCounts::default(),
+            logins: Logins::new(state, settings.clone(), ledger.clone()),
+            ledger,
+            repositories: None,
             ended_sessions: Default::default(),
             settings,
             providers,
@@ -97,30 +108,37 @@ impl Engine {
         &self.secrets
     }
 
-    /// With what dead processes left in it settled.
+    /// The ledger, after settling whatever dead processes left open in it.
     pub fn ledger(&self) -> Result<&Ledger> {
-        self.recover().map(|_| &*self.ledger)
+        self.recover()?;
+        Ok(&self.ledger)
+    }
+
+    /// The agents' logins, after releasing the credit that dead processes had reserved.
+    pub fn logins(&self) -> Result<&Logins> {
+        self.recover()?;
+        Ok(&self.logins)
+    }
+
+    /// The logins, for answering other machines. Anyone can make those calls, so this does no recovery.
+    pub fn credit_authority(&self) -> &Logins {
+        &self.logins
     }
 
     pub fn providers(&self) -> &[Arc<dyn Provider>] {
         &self.providers
     }
 
-    /// `None` is the operator.
+    /// The agent with this name, or with `None` the operator.
     pub fn caller<'a>(&'a self, agent: Option<&'a str>) -> Result<Caller<'a>> {
-        agent.map(check_agent_name).transpose()?;
-        let table = agent.map(|name| if name.starts_with(FLEET_AGENTS) { "fleet" } else { name });
-        let settings = table.map_or(&self.settings.operator, |table| {
-            self.settings.agents.get(table).unwrap_or(AgentSettings::unwritten())
-        });
-        Ok(Caller { name: agent, table, settings, policy: settings.policy() })
+        Caller::new(&self.settings, agent)
     }
 
     pub fn spending(&self, caller: Caller) -> Result<Spending> {
         self.ledger()?.spending(caller.name, caller.budget())
     }
 
-    /// Blocks until the job has ended. Every failure is an outcome too.
+    /// Blocks until the job has ended. A refusal or any other failure is an outcome too.
     pub fn run(&self, job: &Job, options: &RunOptions, attachment: Attachment) -> Outcome {
         match self.admit(&new_id(), job, options) {
             Ok(admission) => self.run_admitted(admission, attachment),
@@ -128,37 +146,51 @@ impl Engine {
         }
     }
 
-    /// A repeat waits for the first job, and gives its output and its outcome.
+    /// Runs an admitted job. A repeat waits for the first job, and gives its output and its outcome.
     pub fn run_admitted(&self, admission: Admission, attachment: Attachment) -> Outcome {
         let notify = attachment.notify;
         self.conclude(self.run_unsigned(admission, attachment, None), notify)
     }
 
+    /// Whether [`Self::run_unsigned`] would only sleep for now: the job awaits approval, or repeats one
+    /// that has not ended. It does not block, so a server can poll it in place of holding a thread.
+    pub fn must_wait(&self, admission: &Admission) -> Result<bool> {
+        if admission.is_repeat {
+            return Ok(self.ledger.is_locked(&admission.id));
+        }
+        self.is_awaiting_approval(admission)
+    }
+
     /// The first half of [`Self::run_admitted`], for a caller that bounds how many outcomes are in memory.
     /// With a `spool_folder`, the output that the outcome will hold waits in files there.
+    #[tracing::instrument(name = "run", level = "debug", skip_all, fields(id = admission.id))]
     pub fn run_unsigned(
         &self,
         admission: Admission,
         attachment: Attachment,
         spool_folder: Option<&Path>,
     ) -> UnsignedJob {
-        let ending = match admission.is_repeat {
-            true => self.replay(&admission.id, attachment).map(|own| Ending::Replayed(own.into())),
-            false => self.execute(&admission, attachment, spool_folder),
+        let result = if admission.is_repeat {
+            self.replay(&admission.id, attachment).map(|first| JobResult::Replayed(first.into()))
+        } else {
+            self.execute(&admission, attachment, spool_folder)
+                .map(|job| JobResult::Executed(job.into()))
         };
-        UnsignedJob { admission, ending }
+        UnsignedJob { admission, result }
     }
 
     /// The second half: reads the job's output back, signs its outcome, and books its cost.
+    #[tracing::instrument(name = "settle", level = "debug", skip_all, fields(id = job.admission.id))]
     pub fn conclude(&self, job: UnsignedJob, notify: &dyn Fn(Notice)) -> Outcome {
-        let UnsignedJob { admission, ending } = job;
-        let outcome = match ending {
-            Ok(Ending::Ran(ran)) => {
-                let (mut ran, captures) = *ran;
-                let output = ran.output.take().unwrap_or_else(|| captures.map(Capture::finish));
-                self.signer.settle(admission.id.clone(), &admission.spec.job, ran, output)
+        let UnsignedJob { admission, result } = job;
+        let outcome = match result {
+            Ok(JobResult::Executed(job)) => {
+                let ExecutedJob { mut execution, stdout, stderr } = *job;
+                let output =
+                    execution.output.take().unwrap_or_else(|| [stdout.finish(), stderr.finish()]);
+                self.signer.settle(admission.id.clone(), &admission.spec.job, execution, output)
             }
-            Ok(Ending::Replayed(outcome)) => *outcome,
+            Ok(JobResult::Replayed(outcome)) => *outcome,
             Err(error) => self.refusal(&admission, error),
         };
         if !admission.is_repeat
@@ -188,6 +220,7 @@ impl Engine {
         self.route(DEFAULT_PROVIDER)?.volumes().ok_or_else(|| lacks(DEFAULT_PROVIDER, "volumes"))
     }
 
+    /// The provider with this id.
     pub fn route(&self, id: &str) -> Result<&Arc<dyn Provider>> {
         self.providers.iter().find(|provider| provider.id() == id).ok_or_else(|| {
             let known: Vec<_> = self.providers.iter().map(|provider| provider.id()).collect();
@@ -201,18 +234,20 @@ impl Engine {
         admission: &Admission,
         mut attachment: Attachment,
         spool_folder: Option<&Path>,
-    ) -> Result<Ending> {
+    ) -> Result<ExecutedJob> {
         let job = &admission.spec.job;
-        if !job.commands.is_empty() && (attachment.stdin.is_some() || attachment.terminal.is_some())
-        {
+        let is_interactive = attachment.stdin.is_some() || attachment.terminal.is_some();
+        if !job.commands.is_empty() && is_interactive {
             let message = "`commands` have no input and no terminal";
             return Err(Error::new(code::INVALID_JOB, message, "use one `command`"));
         }
         self.obtain_approval(admission, &mut attachment)?;
-        attachment.prepare.map_or(Ok(()), |prepare| prepare())?;
+        if let Some(prepare) = attachment.prepare {
+            prepare()?;
+        }
         let request = self.request(admission)?;
-        let [mut stdout, mut stderr] = [attachment.stdout, attachment.stderr]
-            .map(|stream| Capture::spooling(stream, KEPT_OUTPUT_BYTES, spool_folder));
+        let mut stdout = Capture::spooling(attachment.stdout, KEPT_OUTPUT_BYTES, spool_folder);
+        let mut stderr = Capture::spooling(attachment.stderr, KEPT_OUTPUT_BYTES, spool_folder);
         let captured = Attachment {
             stdout: Box::new(&mut stdout),
             stderr: Box::new(&mut stderr),
@@ -220,41 +255,49 @@ impl Engine {
         };
         admission.reservation.set_under_way();
         let provider = &**self.route(admission.provider_id())?;
-        let has_steps = job.has_steps() && !provider.standing().takes_steps;
-        let ran = match has_steps || captured.stage.is_some() {
-            true => self.run_steps(provider, request, captured, spool_folder),
-            false => provider.run(&request, captured),
-        }?;
-        if ran.output.as_ref().is_some_and(|[last_run, _]| last_run.digest != stdout.digest()) {
+        let mut execution = if runs_in_session(job, provider) || captured.stage.is_some() {
+            self.run_steps(provider, request, captured, spool_folder)?
+        } else {
+            provider.run(&request, captured)?
+        };
+        if let Some([last_run_stdout, _]) = &execution.output
+            && last_run_stdout.digest != stdout.digest()
+        {
             (attachment.notify)(Notice::OutputLost(Error::new(
                 code::OUTPUT_LOST,
                 "the job started again and printed something else, so standard output mixes two runs",
                 "take the last run's output from the outcome, with --json or --result",
             )));
         }
-        let ran = Execution { bill: admission.reservation.bill(), ..ran };
-        Ok(Ending::Ran(Box::new((ran, [stdout.detach(), stderr.detach()]))))
+        execution.bill = admission.reservation.bill();
+        Ok(ExecutedJob { execution, stdout: stdout.detach(), stderr: stderr.detach() })
     }
 
-    /// It is charged for its pull, if that came first, and for its time if it may have run.
+    /// The signed outcome of a request that was admitted and then refused. It is charged for any pull
+    /// that it finished, or for its time if it may have run after all.
     pub(crate) fn refusal(&self, admission: &Admission, error: Error) -> Outcome {
         let Admission { id, spec, reservation, is_repeat, .. } = admission;
-        // A repeat's id is the first job's, which may yet have another outcome.
+        // A repeat has the first job's id, and that job may yet have an outcome of its own.
         let id = if *is_repeat { new_id() } else { id.clone() };
         let outcome = self.signer.refuse(id, &spec.job, admission.provider_id(), error);
-        match reservation.bill().filter(|bill| bill.reserved_usd > 0) {
-            Some(bill) => {
-                let cost = match outcome.is_in_doubt() {
-                    true => bill.charge_unmeasured(reservation.age_ms()),
-                    false => bill.charge_pull(),
-                };
-                self.signer.sign_again(Outcome { cost: Some(cost), ..outcome })
-            }
-            None => outcome,
-        }
+        let Some(bill) = reservation.bill().filter(|bill| bill.reserved_usd > 0) else {
+            return outcome;
+        };
+        let cost = if outcome.is_in_doubt() {
+            bill.charge_unmeasured(reservation.age_ms())
+        } else {
+            bill.charge_pull()
+        };
+        self.signer.sign_again(Outcome { cost: Some(cost), ..outcome })
     }
 }
 
+/// Whether the engine runs the job's steps itself, in a session, because the provider cannot.
+pub(crate) fn runs_in_session(job: &Job, provider: &dyn Provider) -> bool {
+    job.has_steps() && !provider.standing().takes_steps
+}
+
+/// The error for asking a provider for a feature that it does not have.
 pub fn lacks(provider: &str, what: &str) -> Error {
     let message = format!("the provider {provider} does not keep {what}");
     Error::new(code::UNSUPPORTED, message, "use another provider")

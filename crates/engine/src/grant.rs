@@ -1,11 +1,13 @@
-//! What a job may do on the network: its own wishes, within the operator's settings.
+//! What a job may do on the network: what it asked for, within the operator's settings.
 
+use pinfold_config::Settings;
 use pinfold_model::units::{GIB, KIB};
 use pinfold_model::{EgressRule, Error, Job, Result, code};
+use pinfold_state::{Secrets, random};
 use serde::{Deserialize, Serialize};
 
-use crate::task_credentials::not_lent;
-use crate::{RunOptions, Secrets, Settings, random};
+use crate::RunOptions;
+use crate::task_credentials::not_sent_with_task;
 
 const DEFAULT_BYTES_PER_SEC: u64 = 2 * GIB;
 const DEFAULT_CONNECTIONS: u64 = 256;
@@ -19,7 +21,7 @@ pub struct NetworkGrant {
     pub keep_git_local: bool,
 }
 
-/// Not `Debug`, so that it cannot be logged. It is serialised only on its way to a session's supervisor.
+/// A secret with its value. It is not `Debug`, so that it cannot be logged, and is serialised only on its way to a session's supervisor.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GrantedSecret {
     pub variable: String,
@@ -36,52 +38,44 @@ impl NetworkGrant {
         settings: &Settings,
         store: &Secrets,
     ) -> Result<Self> {
-        let value = |name: &str, variable: &str| match options.task_credentials() {
-            Some(task_credentials) => {
-                task_credentials.secrets.get(name).cloned().ok_or_else(|| not_lent("a secret"))
-            }
-            None => store.value(name, variable),
-        };
-        let secrets = job.secrets.iter().map(|(variable, secret)| {
-            Ok(GrantedSecret {
+        let mut secrets = Vec::new();
+        for (variable, secret) in &job.secrets {
+            let value = match options.task_credentials() {
+                Some(credentials) => {
+                    let sent = credentials.secrets.get(&secret.name);
+                    sent.cloned().ok_or_else(|| not_sent_with_task("a secret"))?
+                }
+                None => store.require(&secret.name, variable)?,
+            };
+            secrets.push(GrantedSecret {
                 variable: variable.clone(),
                 placeholder: format!("pinfold-secret-{}", hex::encode(random::<16>())),
-                value: value(&secret.name, variable)?,
+                value,
                 destination: secret.destination.clone(),
-            })
-        });
-        let (own, caps) = (&job.network, &settings.network);
+            });
+        }
+        let asked = &job.network;
+        let max_rate = settings.network.max_bytes_per_sec.unwrap_or(DEFAULT_BYTES_PER_SEC);
+        let max_connections = settings.network.max_connections.unwrap_or(DEFAULT_CONNECTIONS);
         Ok(Self {
             rules: job.egress_rules(),
-            secrets: secrets.collect::<Result<_>>()?,
-            max_bytes_per_sec: cap(
-                "max_bytes_per_sec",
-                own.max_bytes_per_sec,
-                KIB,
-                caps.max_bytes_per_sec.unwrap_or(DEFAULT_BYTES_PER_SEC),
-            )?,
-            max_connections: cap(
-                "max_connections",
-                own.max_connections,
-                1,
-                caps.max_connections.unwrap_or(DEFAULT_CONNECTIONS),
-            )?,
+            secrets,
+            max_bytes_per_sec: cap("max_bytes_per_sec", asked.max_bytes_per_sec, KIB, max_rate)?,
+            max_connections: cap("max_connections", asked.max_connections, 1, max_connections)?,
             keep_git_local: settings.policy.keep_git_local,
         })
     }
 }
 
-fn cap(name: &str, asked: Option<u64>, least: u64, most: u64) -> Result<u64> {
-    let value = asked.unwrap_or(most);
-    if (least..=most).contains(&value) {
+/// Gives the cap that the job asked for, or else the operator's.
+fn cap(name: &str, asked: Option<u64>, min: u64, max: u64) -> Result<u64> {
+    let value = asked.unwrap_or(max);
+    if (min..=max).contains(&value) {
         return Ok(value);
     }
+    let message = format!("network.{name} of {value} is out of range");
     let hint = format!(
-        "it must be at least {least}, and at most {name} under [network] in config.toml, now {most}"
+        "it must be at least {min}, and at most {name} under [network] in config.toml, now {max}"
     );
-    Err(Error::new(
-        code::LIMIT_OUT_OF_RANGE,
-        format!("network.{name} of {value} is out of range"),
-        hint,
-    ))
+    Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, hint))
 }

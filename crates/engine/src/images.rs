@@ -5,7 +5,7 @@ use std::path::Path;
 
 use pinfold_model::{Digest, ImageInfo, ImageRef, ProviderInfo, Result};
 
-use crate::{Engine, Provider, Reservation, RunOptions, Vetting};
+use crate::{Engine, ImageVetting, Provider, Reservation, RunOptions};
 
 /// `agent` is `None` for the operator, who sees everything. An agent lists and removes only what it
 /// pulled, loaded or made. A `name` is a reference, a digest or the start of one.
@@ -13,7 +13,7 @@ pub trait Images: Send + Sync {
     fn list(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>>;
 
     /// The references that the agent can run without a pull, the operator's images included.
-    fn runnable(&self, agent: &str, vetting: Vetting) -> Result<Vec<String>>;
+    fn runnable(&self, agent: &str, vetting: ImageVetting) -> Result<Vec<String>>;
 
     /// Whether the caller's job could start on this image without a pull. One that its policy refuses is
     /// an error.
@@ -21,18 +21,18 @@ pub trait Images: Send + Sync {
         &self,
         reference: &ImageRef,
         options: &RunOptions,
-        vetting: Vetting,
+        vetting: ImageVetting,
     ) -> Result<bool>;
 
-    /// Whether it looks like a registry's image, but here means one that was built or loaded.
-    fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool;
+    /// Whether the reference looks like a registry's, but here names an image that was built or loaded.
+    fn is_local_only(&self, reference: &ImageRef, agent: Option<&str>) -> bool;
 
-    /// Asks the source afresh. The caller has checked that the agent may name it.
+    /// Fetches the image even if it is cached. The engine has checked that the agent may name it.
     fn pull(
         &self,
         reference: &ImageRef,
         options: &RunOptions,
-        vetting: Vetting,
+        vetting: ImageVetting,
         reservation: &Reservation,
     ) -> Result<ImageInfo>;
 
@@ -52,10 +52,10 @@ impl Engine {
     /// the registry's image of that name.
     pub fn ensure_image(&self, image: &ImageRef, options: &RunOptions) -> Result<()> {
         let vetting = self.caller(options.agent.as_deref())?.vetting();
-        match self.images()?.is_ready(image, options, vetting)? {
-            true => Ok(()),
-            false => self.pull(image, options).map(drop),
+        if !self.images()?.is_ready(image, options, vetting)? {
+            self.pull(image, options)?;
         }
+        Ok(())
     }
 
     /// What a provider says of itself. An agent is shown the images that its policy lets it run there.

@@ -1,9 +1,10 @@
-//! The trait behind which jobs actually run.
+//! The trait that every provider implements, what a provider is given, and what it reports back.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use pinfold_config::{DEFAULT_PROVIDER, Prefer, Settlement};
 use pinfold_model::{
     Artifact, Bill, Credentials, Digest, EgressRule, Error, FleetReport, FleetRunner, Guard, Job,
     Latency, Limits, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status,
@@ -11,45 +12,45 @@ use pinfold_model::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::engine::DEFAULT_PROVIDER;
 use crate::{
-    Assignment, Attachment, Captured, CommandResults, GrantedVolume, Images, NetworkGrant, Prefer,
-    ProcessShare, Reservation, SessionProvider, Settlement, TaskCredentials, Vetting, Volumes,
+    Attachment, Captured, CommandResults, GrantedVolume, ImageVetting, Images, NetworkGrant,
+    ProcessShare, Reservation, SessionProvider, TaskAssignment, TaskCredentials, Volumes,
 };
 
+/// A place where jobs run: this machine, a container engine, or a service.
 pub trait Provider: Send + Sync {
     fn id(&self) -> &str;
 
-    /// As this agent, or with `None` the operator, may see it.
+    /// Describes the provider as this agent, or with `None` the operator, may see it.
     fn info(&self, agent: Option<&str>) -> Result<ProviderInfo>;
 
     fn prices(&self) -> Prices {
         Prices::default()
     }
 
-    /// Quick, and asks nobody.
-    fn standing(&self) -> Standing;
+    /// Every job calls this on every provider, so it must be quick and contact no service.
+    fn standing(&self) -> RoutingInfo;
 
-    /// What a request that names no cost reserves.
+    /// The most that a sandbox with these limits can cost here, not counting its traffic.
     fn most_cost(&self, limits: &Limits) -> u64 {
         self.prices().most(limits, limits.max_duration_ms)
     }
 
-    /// For the router: why it would refuse the request now. It may ask its service, but starts nothing.
-    fn check(&self, request: &Request) -> Result<()>;
+    /// Tells the router whether it would take the request now. It may contact its service, but starts nothing.
+    fn check(&self, request: &ProviderRequest) -> Result<()>;
 
-    /// For a marketplace: those who sell on it, as JSON.
+    /// The sellers on a provider that is a marketplace, as JSON.
     fn handlers(&self) -> Option<Result<serde_json::Value>> {
         None
     }
 
-    /// For a fleet that this machine has joined.
+    /// The machines among which a provider that dispatches jobs chooses.
     fn runners(&self) -> Result<Vec<FleetRunner>> {
         Ok(Vec::new())
     }
 
     /// Runs the job to its end. An error means that the command never ran, unless its code is `delegation-failed`.
-    fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution>;
+    fn run(&self, request: &ProviderRequest, attachment: Attachment) -> Result<Execution>;
 
     fn sessions(&self) -> Option<&dyn SessionProvider> {
         None
@@ -64,21 +65,22 @@ pub trait Provider: Send + Sync {
     }
 }
 
-/// What the router knows of a provider before it asks.
+/// What the router knows about a provider without contacting it.
 #[derive(Debug, Clone, Copy)]
-pub struct Standing {
-    /// Otherwise it gets only the jobs for which the operator names it.
+pub struct RoutingInfo {
+    /// A provider that is not configured gets only the jobs for which the operator names it.
     pub is_configured: bool,
     pub latency: Latency,
     pub max_memory_mb: u64,
-    /// [`Provider::run`] takes `commands` and a repository, with no session.
+    /// Whether [`Provider::run`] handles `commands` and a repository itself, with no session.
     pub takes_steps: bool,
-    /// It takes the terms that are for a fleet, and borrows this machine's volumes.
-    pub is_fleet: bool,
+    /// Whether it dispatches each job to runners of its choice. Such a provider honours a job's
+    /// requirements of its runners, and is given the keys to this machine's volumes.
+    pub is_fleet: bool, // TRANSITION: becomes `dispatches_to_runners`
 }
 
-/// An admitted job.
-pub struct Request<'a> {
+/// An admitted job, as its provider gets it.
+pub struct ProviderRequest<'a> {
     pub id: &'a str,
     pub job: &'a Job,
     pub limits: Limits,
@@ -87,20 +89,20 @@ pub struct Request<'a> {
     pub options: &'a RunOptions,
     /// The public key that will sign the receipt.
     pub runner_address: &'a str,
-    /// To be asked once the image is at hand.
-    pub vetting: Vetting<'a>,
+    /// The provider must apply this once it has fetched the image.
+    pub vetting: ImageVetting<'a>,
     /// The provider must stop the sandbox before it costs more than this has reserved.
     pub reservation: &'a Reservation,
 }
 
-/// Choices that are no part of the job, and so of no record.
+/// How a job is to be run. These choices are not part of the job, so its digest does not cover them.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct RunOptions {
     /// Whose request this is, and so whose policy applies. `None` is the operator.
     pub agent: Option<String>,
-    /// Without one, the router chooses.
+    /// The id of a provider. Without one, the router chooses.
     pub provider: Option<String>,
-    /// In place of the policy's.
+    /// Overrides the policy's `prefer`.
     #[serde(default)]
     pub prefer: Option<Prefer>,
     pub runtime: Option<String>,
@@ -111,13 +113,13 @@ pub struct RunOptions {
     pub allow_private: Vec<IpNet>,
     /// A model server, to appear at `localhost:11434`.
     pub inference: Option<EgressRule>,
-    /// For [`Engine::start_own`](crate::Engine::start_own): package managers take its root for a real one.
+    /// Makes an [internal session](crate::Engine::start_internal_session) a build sandbox, with fakeroot.
     #[serde(default)]
     pub builds_image: bool,
     /// With a writable root, the job's user may add to `/` itself.
     #[serde(default)]
     pub user_owns_top: bool,
-    /// Of whatever else a frontend was given, such as input. A repeat must have the same.
+    /// The digest of whatever else the frontend was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,
     /// A command that the frontend will start in the new session. It is only for an approver to read.
     #[serde(skip)]
@@ -125,9 +127,9 @@ pub struct RunOptions {
     /// The engine sets this from the caller's policy, in place of whatever it is given.
     #[serde(default)]
     pub process_share: Option<ProcessShare>,
-    /// For a fleet's runner.
+    /// Set when this machine runs the job as a task for another.
     #[serde(default)]
-    pub assignment: Option<Assignment>,
+    pub assignment: Option<TaskAssignment>,
 }
 
 impl RunOptions {
@@ -139,18 +141,16 @@ impl RunOptions {
         self.assignment.as_ref()?.task_credentials.as_ref()
     }
 
-    /// Naming the default is no choice.
+    /// The runtime that was asked for, unless it is the default.
     pub(crate) fn other_runtime(&self) -> Option<&str> {
         self.runtime.as_deref().filter(|name| *name != "builtin")
     }
 
-    /// Of the choices that make one request differ from another. The ledger stores it.
+    /// The digest of the options in which a repeat may not differ. The ledger stores it, so its form is fixed.
     pub(crate) fn digest(&self) -> Digest {
         let Self { allow_private, inference, context, .. } = self;
-        Digest::of(
-            serde_json::json!([self.other_runtime(), allow_private, inference, context])
-                .to_string(),
-        )
+        let options = serde_json::json!([self.other_runtime(), allow_private, inference, context]);
+        Digest::of(options.to_string())
     }
 }
 
@@ -164,7 +164,7 @@ pub enum Leniency {
     All,
 }
 
-impl Request<'_> {
+impl ProviderRequest<'_> {
     pub fn may_run_without(&self, guard: Guard) -> bool {
         match self.options.leniency {
             Leniency::None => false,
@@ -173,7 +173,7 @@ impl Request<'_> {
         }
     }
 
-    /// Adds `--best-effort` to a cure, unless the request came by a door that has no such flag.
+    /// Adds `--best-effort` to a hint, unless the request's frontend has no such flag.
     pub fn or_best_effort(&self, cure: &str) -> String {
         match self.options.leniency {
             Leniency::None => cure.to_owned(),
@@ -186,7 +186,7 @@ impl Request<'_> {
         self.options.provider.is_none()
     }
 
-    /// Holds other limits to the caller's policy, as its own were.
+    /// Applies the caller's policy to limits that the provider has chosen in place of the admitted ones.
     pub fn fit(&self, limits: Limits) -> Result<Limits> {
         self.vetting.caller.map_or(Ok(limits), |caller| caller.fit(self.job, limits))
     }
@@ -211,16 +211,17 @@ pub struct Execution {
     pub provenance: Provenance,
     pub image_digest: Option<Digest>,
     pub cgroup_snapshot: BTreeMap<String, u64>,
-    pub products: Products,
+    pub products: JobProducts,
     pub fleet: Option<FleetReport>,
-    /// In place of all that was streamed, if the job had to start again.
+    /// The last run's stdout and stderr if the job had to start again. They replace what was streamed.
     pub output: Option<[Captured; 2]>,
     /// What its cost is worked out from. For a job, the engine fills it in.
     pub bill: Option<Bill>,
 }
 
+/// What a job with steps produces besides its output.
 #[derive(Default)]
-pub struct Products {
+pub struct JobProducts {
     pub command_results: CommandResults,
     pub artifacts: Vec<Artifact>,
     pub repo: Option<RepoReport>,

@@ -1,39 +1,33 @@
-//! Answers a request whose idempotency key was used before, with what came of the first.
+//! Answers a request whose idempotency key was used before, with the result of the first request.
 
 use std::io::Write;
 use std::thread;
 
 use pinfold_model::{Digest, Error, Outcome, Result, Status, code};
 
-use crate::admission::POLL;
-use crate::ledger::First;
-use crate::{Admission, Attachment, Engine, Notice, Session};
+use crate::admission::POLL_INTERVAL;
+use crate::{Admission, Attachment, Engine, FirstRequest, Notice, Session};
 
 impl Engine {
+    /// Waits for the job `id` to end, writes its output again, and gives its outcome.
+    #[tracing::instrument(level = "debug", skip_all)]
     pub(crate) fn replay(&self, id: &str, mut attachment: Attachment) -> Result<Outcome> {
         (attachment.notify)(Notice::Repeat { id: id.to_owned() });
         loop {
-            self.await_release(id, &attachment)?;
+            self.wait_until_unlocked(id, &attachment)?;
             match self.ledger.first(id)? {
-                First::Ended(outcome) => {
-                    if has_exact_stdout(&outcome) {
-                        let _ = attachment.stdout.write_all(outcome.stdout.as_bytes());
-                    } else if outcome.error.is_none() {
-                        (attachment.notify)(Notice::OutputLost(Error::new(
-                            code::OUTPUT_LOST,
-                            "this repeats a job whose output was too long to keep, or was not text",
-                            "get its outcome with --json, or run it again with a new key",
-                        )));
-                    }
-                    let _ = attachment.stderr.write_all(outcome.stderr.as_bytes());
+                FirstRequest::Ended(outcome) => {
+                    replay_output(&outcome, &mut attachment);
                     return Ok(*outcome);
                 }
-                First::Forgotten => return Err(first_refused(id)),
-                First::Open => self.recover()?,
+                FirstRequest::Forgotten => return Err(first_was_refused(id)),
+                // The entry is open and nobody has its lock, so its process has died.
+                FirstRequest::Open => self.recover()?,
             };
         }
     }
 
+    /// Waits for the session that `admission` repeats to be set up, and gives it.
     pub(crate) fn first_session(
         &self,
         admission: &Admission,
@@ -41,40 +35,70 @@ impl Engine {
     ) -> Result<Box<dyn Session>> {
         let id = &admission.id;
         (attachment.notify)(Notice::Repeat { id: id.clone() });
-        self.await_release(id, attachment)?;
-        self.session(id, admission.spec.options.agent.as_deref()).or_else(|gone| {
-            Err(match self.ledger()?.first(id)? {
-                First::Ended(outcome)
-                    if matches!(outcome.status, Status::Failed | Status::TimedOut) =>
-                {
-                    outcome.error.unwrap_or(gone)
-                }
-                First::Forgotten => first_refused(id),
-                _ => {
-                    Error { hint: "it has been removed; use a new idempotency key".into(), ..gone }
-                }
-            })
+        self.wait_until_unlocked(id, attachment)?;
+        let not_found = match self.session(id, admission.spec.options.agent.as_deref()) {
+            Ok(session) => return Ok(session),
+            Err(error) => error,
+        };
+        Err(match self.ledger()?.first(id)? {
+            FirstRequest::Ended(outcome)
+                if matches!(outcome.status, Status::Failed | Status::TimedOut) =>
+            {
+                outcome.error.unwrap_or(not_found)
+            }
+            FirstRequest::Forgotten => first_was_refused(id),
+            _ => not_found.with_hint("it has been removed; use a new idempotency key"),
         })
     }
 
-    fn await_release(&self, id: &str, attachment: &Attachment) -> Result<()> {
-        while self.ledger.is_held(id) {
+    fn wait_until_unlocked(&self, id: &str, attachment: &Attachment) -> Result<()> {
+        while self.ledger.is_locked(id) {
             attachment.control.check_uncancelled()?;
-            thread::sleep(POLL);
+            thread::sleep(POLL_INTERVAL);
         }
         Ok(())
     }
 }
 
-/// An outcome keeps only the start of a stream, and only as text.
-fn has_exact_stdout(outcome: &Outcome) -> bool {
-    let digest_line = Outcome::evidence_of(&[], None, Digest::of(&outcome.stdout)).pop();
-    let is_plain =
-        !outcome.truncated.stdout && !outcome.stdout.contains(char::REPLACEMENT_CHARACTER);
-    is_plain || outcome.evidence.last() == digest_line.as_ref()
+/// An outcome keeps only the start of each stream, and only as text. Programs read stdout, so it is
+/// written exactly or not at all. People read stderr, so it is written with a warning.
+fn replay_output(outcome: &Outcome, attachment: &mut Attachment) {
+    // guard: repeat-never-prints-other-bytes
+    if has_exact_stdout(outcome) {
+        write_stream(&mut attachment.stdout, &outcome.stdout);
+    } else if outcome.error.is_none() {
+        (attachment.notify)(Notice::OutputLost(Error::new(
+            code::OUTPUT_LOST,
+            "this repeats a job whose output was too long to keep, or was not text",
+            "get its outcome with --json, or run it again with a new key",
+        )));
+    }
+    write_stream(&mut attachment.stderr, &outcome.stderr);
+    // guard: repeat-warns-of-inexact-stderr
+    if may_be_altered(&outcome.stderr, outcome.truncated.stderr) {
+        let warning = "this may not be the first job's exact standard error: only its start was kept, and only as text";
+        (attachment.notify)(Notice::Warning(warning.into()));
+    }
 }
 
-fn first_refused(id: &str) -> Error {
+fn write_stream(stream: &mut dyn Write, text: &str) {
+    if let Err(error) = stream.write_all(text.as_bytes()) {
+        tracing::debug!(%error, "the caller stopped reading the repeated output");
+    }
+}
+
+fn has_exact_stdout(outcome: &Outcome) -> bool {
+    // The job may itself have printed U+FFFD, which the hash in its evidence can confirm.
+    let hash_line = || Outcome::evidence_of(&[], None, Digest::of(&outcome.stdout)).pop();
+    !may_be_altered(&outcome.stdout, outcome.truncated.stdout)
+        || outcome.evidence.last() == hash_line().as_ref()
+}
+
+fn may_be_altered(text: &str, is_truncated: bool) -> bool {
+    is_truncated || text.contains(char::REPLACEMENT_CHARACTER)
+}
+
+fn first_was_refused(id: &str) -> Error {
     let message =
         format!("the first request with this key, {id}, was refused while this one waited");
     Error::new(code::IDEMPOTENCY_CONFLICT, message, "nothing ran, so submit it again")

@@ -1,30 +1,31 @@
-//! Chooses a provider for a job that names none.
+//! Checks that a provider can take a job, and chooses one for a job that names none.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use pinfold_config::{DEFAULT_PROVIDER, Prefer};
 use pinfold_model::{Error, FleetRunner, Job, Latency, Limits, Result, code, dollars};
 use serde::Serialize;
 
-use crate::engine::{DEFAULT_PROVIDER, lacks};
+use crate::engine::{lacks, runs_in_session};
 use crate::{
-    Caller, Engine, NetworkGrant, Prefer, Provider, Request, Reservation, RunOptions, Vetting,
+    Caller, Engine, ImageVetting, NetworkGrant, Provider, ProviderRequest, Reservation, RunOptions,
 };
 
-/// What the router makes of one provider, for one job.
+/// The router's assessment of one provider, for one job.
 #[derive(Debug, Clone, Serialize)]
 pub struct Candidate {
     pub id: String,
     /// The most that the job would cost there, in micro-USD.
     pub cost_usd: u64,
     pub latency: Latency,
-    /// `None` if it would take the job.
+    /// Why the provider would not get the job, or `None` if it could.
     pub passed_over: Option<Error>,
 }
 
-/// A request that has passed every rule but `allowed_providers`.
+/// A request that has passed every rule that does not depend on its provider.
 #[derive(Clone, Copy)]
-pub(crate) struct Routing<'a> {
+pub(crate) struct RoutingRequest<'a> {
     pub(crate) caller: Caller<'a>,
     pub(crate) job: &'a Job,
     pub(crate) limits: Limits,
@@ -33,52 +34,59 @@ pub(crate) struct Routing<'a> {
 }
 
 impl Engine {
-    /// Those that the operator has set up, and this machine.
+    /// This machine, and the providers that the operator has set up.
     pub fn configured_providers(&self) -> impl Iterator<Item = &Arc<dyn Provider>> {
         self.providers().iter().filter(|provider| provider.standing().is_configured)
     }
 
-    /// Of the fleets that the caller may use.
+    /// The runners behind every provider that the caller may use.
     pub fn runners(&self, caller: Caller) -> Result<Vec<FleetRunner>> {
-        let allowed = self.providers().iter().filter(|own| caller.check_provider(own.id()).is_ok());
-        Ok(allowed.map(|own| own.runners()).collect::<Result<Vec<_>>>()?.concat())
+        let mut runners = Vec::new();
+        for provider in self.providers() {
+            // guard: runners-are-listed-only-for-allowed-providers
+            if caller.check_provider(provider.id()).is_ok() {
+                runners.extend(provider.runners()?);
+            }
+        }
+        Ok(runners)
     }
 
-    /// Every provider, best first, so the first that is not passed over would get the job. If the options
-    /// name one, there is only that.
+    /// Assesses every provider, best first, so the first that is not passed over would get the job.
+    /// If the options name a provider, it assesses only that one.
     pub fn candidates(&self, job: &Job, options: &RunOptions) -> Result<Vec<Candidate>> {
         let caller = self.caller(options.agent.as_deref())?;
         let limits = caller.check(job, job.admit()?, options)?;
-        let routing = Routing { caller, job, limits, options, is_session: false };
-        let (ranked, all) = (self.ranked(routing), self.providers().iter());
-        let others = all.filter(|provider| !provider.standing().is_configured);
-        let candidate = |provider: &Arc<dyn Provider>| Candidate {
+        let request = RoutingRequest { caller, job, limits, options, is_session: false };
+        let assess = |provider: &Arc<dyn Provider>| Candidate {
             id: provider.id().to_owned(),
-            cost_usd: provider.most_cost(&limits),
+            cost_usd: default_reservation_usd(&**provider, job, &limits),
             latency: provider.standing().latency,
-            passed_over: self.try_provider(&**provider, routing).err(),
+            passed_over: self.try_provider(&**provider, request).err(),
         };
         if let Some(id) = &options.provider {
-            return Ok(vec![candidate(self.route(id)?)]);
+            return Ok(vec![assess(self.route(id)?)]);
         }
-        Ok(ranked.into_iter().chain(others).map(candidate).collect())
+        let unconfigured =
+            self.providers().iter().filter(|provider| !provider.standing().is_configured);
+        Ok(self.ranked(request).into_iter().chain(unconfigured).map(assess).collect())
     }
 
-    /// No provider is asked anything once a better one has agreed.
-    pub(crate) fn choose(&self, routing: Routing) -> Result<&Arc<dyn Provider>> {
-        let has_choice = match routing.caller.name {
-            Some(_) => !self.settings.providers.is_empty(),
-            None => self.configured_providers().any(|own| own.id() != DEFAULT_PROVIDER),
-        };
-        if routing.options.provider.is_some() || !has_choice {
-            let provider = self.route(routing.options.provider_id())?;
-            return self.fits(&**provider, routing).map(|()| provider);
+    /// Gives the named provider, or the best one that can take the job. Those below it are not contacted.
+    #[tracing::instrument(name = "route", level = "debug", skip_all)]
+    pub(crate) fn choose(&self, request: RoutingRequest) -> Result<&Arc<dyn Provider>> {
+        if request.options.provider.is_some() || !self.has_choice(request.caller) {
+            let provider = self.route(request.options.provider_id())?;
+            self.check_eligible(&**provider, request)?;
+            return Ok(provider);
         }
         let mut reasons = Vec::new();
-        for provider in self.ranked(routing) {
-            match self.try_provider(&**provider, routing) {
+        for provider in self.ranked(request) {
+            match self.try_provider(&**provider, request) {
                 Ok(()) => return Ok(provider),
-                Err(error) => reasons.push(format!("{}: {error}", provider.id())),
+                Err(error) => {
+                    tracing::debug!(provider = provider.id(), code = error.code, "passed over");
+                    reasons.push(format!("{}: {error}", provider.id()));
+                }
             }
         }
         let message = format!("no provider can take the job. {}", reasons.join(". "));
@@ -86,30 +94,37 @@ impl Engine {
         Err(Error::new(code::NO_PROVIDER, message, hint))
     }
 
-    fn ranked(&self, Routing { caller, limits, options, .. }: Routing) -> Vec<&Arc<dyn Provider>> {
-        let mut all: Vec<_> = self.configured_providers().collect();
-        all.sort_by_cached_key(|provider| {
-            let (cost, standing) = (provider.most_cost(&limits), provider.standing());
-            let prefer = options.prefer.unwrap_or(caller.policy.prefer);
-            rank(prefer, cost, standing.latency.startup_ms, standing.max_memory_mb)
-        });
-        all
+    /// Without a choice, the job gets this machine's own refusal in place of `no-provider`.
+    fn has_choice(&self, caller: Caller) -> bool {
+        let mut others = self.configured_providers().filter(|other| other.id() != DEFAULT_PROVIDER);
+        others.any(|other| caller.is_set_up_for(self.settings.providers.get(other.id())))
     }
 
-    fn try_provider(&self, provider: &dyn Provider, routing: Routing) -> Result<()> {
-        let Routing { caller, job, limits, options, is_session } = routing;
+    fn ranked(&self, request: RoutingRequest) -> Vec<&Arc<dyn Provider>> {
+        let prefer = request.options.prefer.unwrap_or(request.caller.policy.prefer);
+        let mut providers: Vec<_> = self.configured_providers().collect();
+        providers.sort_by_cached_key(|provider| {
+            let cost = default_reservation_usd(&***provider, request.job, &request.limits);
+            let info = provider.standing();
+            rank(prefer, cost, info.latency.startup_ms, info.max_memory_mb)
+        });
+        providers
+    }
+
+    /// Makes every check, including asking the provider itself, which may contact its service.
+    fn try_provider(&self, provider: &dyn Provider, request: RoutingRequest) -> Result<()> {
+        let RoutingRequest { caller, job, limits, options, is_session } = request;
         if options.provider.is_none() && !provider.standing().is_configured {
             let hint = format!("add [providers.{}] to config.toml", provider.id());
             return Err(Error::new(code::DELEGATION_TARGET_MISSING, "it is not configured", hint));
         }
-        self.fits(provider, routing)?;
-        self.check_login(caller, provider.id())?;
-        let least = provider.prices().most(&limits, 1);
-        if caller.stated_cost(job)?.is_some_and(|most| most < least) {
-            let message = format!("it costs {} to start", dollars(least));
+        self.check_eligible(provider, request)?;
+        let start_usd = provider.prices().most(&limits, 1);
+        if caller.stated_cost(job)?.is_some_and(|max_usd| max_usd < start_usd) {
+            let message = format!("it costs {} to start", dollars(start_usd));
             return Err(Error::new(code::COST_LIMIT, message, "raise max_cost_usd"));
         }
-        provider.check(&Request {
+        provider.check(&ProviderRequest {
             id: "",
             job,
             limits,
@@ -117,36 +132,33 @@ impl Engine {
             volumes: Vec::new(),
             options,
             runner_address: &self.address,
-            vetting: Vetting { caller: Some(caller), for_session: is_session },
+            vetting: ImageVetting { caller: Some(caller), for_session: is_session },
             reservation: &Reservation::default(),
         })
     }
 
-    fn fits(&self, provider: &dyn Provider, routing: Routing) -> Result<()> {
-        let (Routing { caller, job, is_session, .. }, id) = (routing, provider.id());
+    /// Checks that the caller may use the provider, and that the provider has what the job needs.
+    fn check_eligible(&self, provider: &dyn Provider, request: RoutingRequest) -> Result<()> {
+        let RoutingRequest { caller, job, is_session, .. } = request;
+        let id = provider.id();
+        // guard: router-applies-allowed-providers
         caller.check_provider(id)?;
         if id != DEFAULT_PROVIDER {
+            // guard: agent-needs-the-providers-table
             caller.check_delegation(id, self.settings.providers.get(id))?;
         }
-        let has_steps = job.has_steps() && !provider.standing().takes_steps;
-        if provider.sessions().is_none() && (is_session || has_steps) {
+        if provider.sessions().is_none() && (is_session || runs_in_session(job, provider)) {
             return Err(lacks(id, "sessions"));
         }
-        let is_fleet = provider.standing().is_fleet;
-        if job.needs_fleet() && !is_fleet {
-            let message = "num_runners, timeout_blocks, result_schema, tee_required and platform are for a fleet";
-            return Err(Error::new(
-                code::UNSUPPORTED,
-                message,
-                "leave them out, or use the provider fleet",
-            ));
-        }
-        if !is_fleet && provider.volumes().is_none() && !job.volume_attachments.is_empty() {
-            return Err(lacks(id, "volumes"));
+        if !provider.standing().is_fleet {
+            job.check_needs_no_dispatcher()?;
+            if provider.volumes().is_none() && !job.volume_attachments.is_empty() {
+                return Err(lacks(id, "volumes"));
+            }
         }
         // Another machine would find some other image under that name.
         if id != DEFAULT_PROVIDER
-            && self.images().is_ok_and(|own| own.is_home_made(&job.image, caller.name))
+            && self.images().is_ok_and(|images| images.is_local_only(&job.image, caller.name))
         {
             let message =
                 format!("{} is this machine's own image, which {id} cannot use", job.image);
@@ -154,19 +166,48 @@ impl Engine {
                 "put it in a registry with `pinfold image push`, and name it there by its digest";
             return Err(Error::new(code::UNSUPPORTED, message, hint));
         }
-        Ok(())
+        self.check_provider_login(caller, id)
+    }
+
+    /// Applies the provider's `require_login`. Under `require_api_auth`, admission has checked the login already.
+    fn check_provider_login(&self, caller: Caller, id: &str) -> Result<()> {
+        if caller.policy.require_api_auth || !caller.needs_login(self.settings.providers.get(id)) {
+            return Ok(());
+        }
+        match self.logins.require_login(caller.name) {
+            Ok(_) => Ok(()),
+            Err(error) if error.code == code::AUTH_REQUIRED => {
+                let message =
+                    format!("{id} needs a login, and the caller has none (`require_login`)");
+                let hint = format!(
+                    "{}; or the operator can set `require_login = false` under [providers.{id}] in config.toml",
+                    error.hint
+                );
+                Err(Error::new(code::AUTH_REQUIRED, message, hint).with_source(error))
+            }
+            Err(error) => Err(error),
+        }
     }
 }
 
-/// The lowest is the best. A tie goes to the cheaper, and then to the quicker.
+/// What a job that states no cost reserves at a provider. The router ranks providers by it too.
+pub(crate) fn default_reservation_usd(provider: &dyn Provider, job: &Job, limits: &Limits) -> u64 {
+    // No limit bounds traffic usefully, so a job that has hosts reserves one gigabyte of it.
+    // guard: traffic-counts-towards-a-providers-cost
+    let traffic_usd =
+        if job.egress_rules().is_empty() { 0 } else { provider.prices().network_per_gb };
+    provider.most_cost(limits).saturating_add(traffic_usd)
+}
+
+/// A sort key in which the best provider comes first. A tie goes to the cheaper, then to the quicker.
 fn rank(prefer: Prefer, cost: u64, latency_ms: u64, memory: u64) -> impl Ord + use<> {
-    let (measure, size) = match prefer {
+    let (penalty, merit) = match prefer {
         Prefer::Cost => (0, 0),
         Prefer::Latency => (latency_ms.into(), 0),
         Prefer::Quality => (0, memory),
         Prefer::Balanced => (u128::from(cost) * u128::from(latency_ms), 0),
     };
-    (measure, Reverse(size), cost, latency_ms)
+    (penalty, Reverse(merit), cost, latency_ms)
 }
 
 #[cfg(test)]

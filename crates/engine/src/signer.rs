@@ -6,17 +6,18 @@ use pinfold_model::{
     Capability, Digest, Error, Job, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result,
     Status, Terms, Truncated, Unattested,
 };
+use pinfold_state::{State, random};
 use serde::{Deserialize, Serialize};
 
-use crate::{Captured, Execution, State, random};
+use crate::{Captured, Execution};
 
 const FILE: &str = "machine-key.json";
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct KeyFile {
     version: u32,
-    /// In hex.
+    /// The private key, in hex.
     ed25519_seed: String,
 }
 
@@ -41,13 +42,14 @@ impl From<Digest> for JobIdentity {
     }
 }
 
+/// Signs outcomes and volume capabilities with this machine's key.
 pub struct Signer(MachineKey);
 
 impl Signer {
-    /// Makes the key on first use.
+    /// Generates the key on first use.
     pub fn open(state: &State) -> Result<Self> {
-        let fresh = || Stored { version: VERSION, ed25519_seed: hex::encode(random::<32>()) };
-        let stored: Stored = state.read_or_create(FILE, VERSION, fresh)?;
+        let fresh = || KeyFile { version: VERSION, ed25519_seed: hex::encode(random::<32>()) };
+        let stored: KeyFile = state.read_or_create(FILE, VERSION, fresh)?;
         let mut seed = [0; 32];
         hex::decode_to_slice(stored.ed25519_seed, &mut seed).map_err(|_| state.damaged(FILE))?;
         Ok(Self(MachineKey::from_seed(&seed)))
@@ -66,17 +68,22 @@ impl Signer {
         Capability::issue(&self.0, terms)
     }
 
+    /// The signed outcome of a command that ran.
     pub fn settle(
         &self,
         id: String,
         job: impl Into<JobIdentity>,
-        ran: Execution,
+        execution: Execution,
         [stdout, stderr]: [Captured; 2],
     ) -> Outcome {
         let job = job.into();
-        let unsynced = ran.volumes.iter().find_map(|volume| volume.error.clone());
-        let mut evidence = Outcome::evidence_of(&ran.command, ran.exit_code, stdout.digest);
-        if ran.provenance.unattested.contains(&Unattested::Stdout) {
+        let sync_error = execution.volumes.iter().find_map(|volume| volume.error.clone());
+        // A job whose writes did not reach its volume has not done its work.
+        // guard: failed-sync-fails-the-job
+        let lost_writes = execution.status == Status::Completed && sync_error.is_some();
+        let mut evidence =
+            Outcome::evidence_of(&execution.command, execution.exit_code, stdout.digest);
+        if execution.provenance.unattested.contains(&Unattested::Stdout) {
             evidence[2] = "unattested:stdout".to_owned();
         }
         let mut outcome = Outcome {
@@ -84,33 +91,33 @@ impl Signer {
             id,
             name: job.name,
             labels: job.labels,
-            status: if ran.status == Status::Completed && unsynced.is_some() {
-                Status::Failed
-            } else {
-                ran.status
-            },
-            exit_code: ran.exit_code,
-            signal: ran.signal,
-            error: ran.error.or(unsynced),
+            status: if lost_writes { Status::Failed } else { execution.status },
+            exit_code: execution.exit_code,
+            signal: execution.signal,
+            error: execution.error.or(sync_error),
             truncated: Truncated { stdout: stdout.truncated, stderr: stderr.truncated },
             evidence,
-            fleet: ran.fleet,
+            fleet: execution.fleet,
             stdout: stdout.text,
             stderr: stderr.text,
-            usage: ran.usage,
-            network: ran.network,
-            volumes: ran.volumes,
-            command_results: ran.products.command_results.into_vec(),
-            artifacts: ran.products.artifacts,
-            repo: ran.products.repo,
-            cost: ran.bill.filter(|bill| bill.reserved_usd > 0).map(|bill| bill.charge(&ran.usage)),
-            provenance: ran.provenance,
+            usage: execution.usage,
+            network: execution.network,
+            volumes: execution.volumes,
+            command_results: execution.products.command_results.into_vec(),
+            artifacts: execution.products.artifacts,
+            repo: execution.products.repo,
+            cost: execution
+                .bill
+                .filter(|bill| bill.reserved_usd > 0)
+                .map(|bill| bill.charge(&execution.usage)),
+            provenance: execution.provenance,
             receipt: None,
         };
-        self.0.sign(&mut outcome, job.digest, ran.image_digest, ran.cgroup_snapshot);
+        self.0.sign(&mut outcome, job.digest, execution.image_digest, execution.cgroup_snapshot);
         outcome
     }
 
+    /// The signed outcome of a job that never ran.
     pub fn refuse(
         &self,
         id: String,
@@ -124,7 +131,7 @@ impl Signer {
         outcome
     }
 
-    /// For work whose supervisor died before it could say how much had run. It claims no hash.
+    /// The signed outcome of work whose supervisor died before it could report. It claims no hash of output.
     pub fn lost(
         &self,
         id: String,
@@ -147,28 +154,31 @@ impl Signer {
 
     /// One of this machine's outcomes with its streams marked as truncated to nothing and no patch, signed afresh.
     pub fn without_output(&self, mut outcome: Outcome) -> Outcome {
-        outcome.repo.iter_mut().for_each(|repo| repo.patch = None);
+        if let Some(repo) = &mut outcome.repo {
+            repo.patch = None;
+        }
         self.without_streams(outcome)
     }
 
     /// As [`Self::without_output`], but it keeps the patch.
     pub fn without_streams(&self, mut outcome: Outcome) -> Outcome {
-        let results = outcome.command_results.iter_mut();
-        let results = results.map(|own| (&mut own.truncated, &mut own.stdout, &mut own.stderr));
-        for (truncated, stdout, stderr) in
-            results.chain([(&mut outcome.truncated, &mut outcome.stdout, &mut outcome.stderr)])
-        {
-            truncated.stdout |= !std::mem::take(stdout).is_empty();
-            truncated.stderr |= !std::mem::take(stderr).is_empty();
+        clear_streams(&mut outcome.stdout, &mut outcome.stderr, &mut outcome.truncated);
+        for result in &mut outcome.command_results {
+            clear_streams(&mut result.stdout, &mut result.stderr, &mut result.truncated);
         }
         self.sign_again(outcome)
     }
 
-    /// For one of this machine's outcomes that has been changed.
+    /// Signs one of this machine's outcomes afresh after a change.
     pub fn sign_again(&self, mut outcome: Outcome) -> Outcome {
         if let Some(old) = outcome.receipt.take() {
             self.0.sign(&mut outcome, old.job_digest, old.image_digest, old.cgroup_snapshot);
         }
         outcome
     }
+}
+
+fn clear_streams(stdout: &mut String, stderr: &mut String, truncated: &mut Truncated) {
+    truncated.stdout |= !std::mem::take(stdout).is_empty();
+    truncated.stderr |= !std::mem::take(stderr).is_empty();
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 /// Up to this much stays in memory, so a job that prints little makes no file.
 const BUFFER_BYTES: usize = 64 << 10;
 
-/// The default keeps everything in memory.
+/// The default has no folder, so it keeps everything in memory.
 #[derive(Default)]
 pub(crate) struct Spool {
     /// Where to make the file. `None` also once the disk has refused a write: memory then takes the rest.
@@ -70,8 +70,9 @@ mod tests {
             has_disk: bool,
         ) {
             let folder = tempfile::tempdir().unwrap();
-            let place = folder.path().join(if has_disk { "" } else { "missing" });
-            let (mut spool, mut all) = (Spool::new(Some(&place)), Vec::new());
+            let spool_folder = folder.path().join(if has_disk { "" } else { "missing" });
+            let mut spool = Spool::new(Some(&spool_folder));
+            let mut all = Vec::new();
             for (number, length) in lengths.into_iter().enumerate() {
                 let piece = vec![number as u8; length];
                 spool.append(&piece);

@@ -1,4 +1,5 @@
-//! What comes with a fleet's task: its names there, and what its submitter lends the runner for that one job.
+//! What comes with a task that this machine runs for another: its identifiers, and the secrets and
+//! volume keys that its submitter sent for that one job.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,36 +8,34 @@ use std::sync::Arc;
 use pinfold_model::{CommitInfo, Error, Result, code};
 use serde::{Deserialize, Serialize};
 
-/// The start of the name of each agent that stands for a fleet's submitter. All take `[agents.fleet]`.
-pub const FLEET_AGENTS: &str = "fleet--";
-
+/// The identifiers of a task at its dispatcher, which the job sees in its environment.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Assignment {
+pub struct TaskAssignment {
     pub task_id: String,
     pub account_address: String,
     pub timeout_block: u64,
-    /// It lives only in this process's memory.
+    /// The credentials are never serialised, so they stay in this process's memory.
     #[serde(skip)]
     pub task_credentials: Option<Arc<TaskCredentials>>,
 }
 
-/// It stands in for this machine's own secrets and volumes, none of which the job can then name.
+/// The job uses the secrets and volume keys that its submitter sent, never this machine's own.
 pub struct TaskCredentials {
     pub secrets: BTreeMap<String, String>,
     pub volumes: BTreeMap<String, VolumeKey>,
     pub admit_commit: Box<AdmitCommit>,
 }
 
-/// Takes a volume's name. A commit goes to the stores only if this agrees.
+/// Called with a volume's name before each commit, which goes to the stores only if this succeeds.
 pub type AdmitCommit = dyn Fn(&str, &CommitInfo) -> Result<()> + Send + Sync;
 
 /// All that another machine needs to use a volume.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct VolumeKey {
     pub id: String,
-    /// As [`Volume::export`](crate::Volume::export) gives it.
+    /// The text that [`Volume::export`](crate::Volume::export) gives.
     pub key: String,
-    /// For its stores, by the names in their URLs.
+    /// The logins of its stores, by the secrets' names in the stores' URLs.
     pub logins: BTreeMap<String, String>,
 }
 
@@ -52,10 +51,7 @@ impl fmt::Debug for VolumeKey {
     }
 }
 
-pub(crate) fn not_lent(what: &str) -> Error {
-    Error::new(
-        code::INVALID_JOB,
-        format!("the task names {what} that did not come with it"),
-        "submit it again",
-    )
+pub(crate) fn not_sent_with_task(what: &str) -> Error {
+    let message = format!("the task names {what} that did not come with it");
+    Error::new(code::INVALID_JOB, message, "submit it again")
 }

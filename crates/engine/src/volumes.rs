@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use crate::{Files, VolumeKey};
 
 pub trait Volumes: Send + Sync {
-    /// With no `stores`, it gets those in the settings. Naming stores is for the operator alone.
+    /// With no `stores`, the volume uses those in the settings. Only the operator may name stores.
     fn create(&self, agent: Option<&str>, name: &str, stores: &[String]) -> Result<VolumeInfo>;
 
-    /// Takes what [`Volume::export`] gave, and is for the operator alone. `stores` replace the key's.
+    /// Adds a volume from the text of [`Volume::export`]. Only the operator may. Any `stores` replace the key's.
     fn import(
         &self,
         agent: Option<&str>,
@@ -24,29 +24,30 @@ pub trait Volumes: Send + Sync {
         stores: &[String],
     ) -> Result<VolumeInfo>;
 
-    /// In order of name.
+    /// Lists the volumes in order of name.
     fn list(&self, agent: Option<&str>) -> Result<Vec<VolumeInfo>>;
 
-    /// The agents that may have some.
+    /// The agents that may have volumes.
     fn agents(&self) -> Vec<String>;
 
-    /// Asks no store.
+    /// Describes a volume without contacting its stores.
     fn info(&self, agent: Option<&str>, name: &str) -> Result<VolumeInfo>;
 
     fn open(&self, agent: Option<&str>, name: &str) -> Result<Box<dyn Volume>>;
 
+    /// Gives all that another machine needs to mount the volume.
     fn lend(&self, agent: Option<&str>, name: &str) -> Result<VolumeKey>;
 }
 
-/// A `commit` is a number from the log, or the start of a root.
+/// An open volume. A `commit` is a number from its log, or the start of a Merkle root.
 pub trait Volume: Send + Sync {
-    /// The operator's to see.
+    /// Only the operator may be shown these.
     fn store_urls(&self) -> Vec<String>;
 
     /// The key and the stores, as JSON.
     fn export(&self) -> String;
 
-    /// Newest first.
+    /// Lists the commits, newest first.
     fn log(&self, limit: usize) -> Result<Vec<CommitInfo>>;
 
     /// The latest files, or an earlier commit's, to read. Paths start at the volume's root.
@@ -64,10 +65,10 @@ pub trait Volume: Send + Sync {
 
     fn verify(&self) -> Result<VolumeHealth>;
 
-    /// Gives what is still wrong afterwards.
+    /// Repairs what it can, and reports what is still wrong.
     fn repair(&self) -> Result<VolumeHealth>;
 
-    /// Frees what is needed by no state that the volume has had within `keep`, by default `keep_history`.
+    /// Frees the data that only commits older than `keep` need. The default is `keep_history`.
     fn collect(&self, keep: Option<Duration>) -> Result<Collected>;
 
     /// Withdraws other machines' leases. It is for the operator, who must know those machines to be dead.
@@ -80,9 +81,9 @@ pub trait Volume: Send + Sync {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GrantedVolume {
     pub attachment: VolumeAttachment,
-    /// What the job may do is what this says, not what it asked for.
+    /// The mount enforces this capability, not the attachment that the job asked for.
     pub capability: Capability,
-    /// If it is lent to a fleet, or borrowed from one.
+    /// Set if the job goes to another machine, or came from one.
     #[serde(skip)]
     pub key: Option<VolumeKey>,
 }

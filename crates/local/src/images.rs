@@ -4,68 +4,82 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 
-use pinfold_engine::{ImageFacts, Images, Reservation, RunOptions, Vetting};
+use pinfold_engine::{ImageFacts, ImageVetting, Images, Reservation, RunOptions};
 use pinfold_image::{Fetch, Image, UsableImage};
 use pinfold_model::{Digest, Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 
 use crate::Local;
-use crate::build::well_known;
+use crate::catalogue::well_known;
 
 impl Local {
-    /// Gets an image at the caller's cost, and holds it to the caller's policy.
-    pub(crate) fn obtain(
+    /// Fetches an image at the caller's cost, and applies the caller's policy to it.
+    #[tracing::instrument(name = "obtain_image", level = "debug", skip_all)]
+    pub fn obtain(
         &self,
         reference: &ImageRef,
         fetch: Fetch,
         options: &RunOptions,
-        vetting: Vetting,
+        vetting: ImageVetting,
         reservation: &Reservation,
     ) -> Result<Image> {
-        let is_named = |host: &str| {
-            self.image_settings.private_registries.iter().any(|own| own.names_host(host))
+        let is_allowed_host = |host: &str| {
+            self.image_settings.private_registries.iter().any(|pattern| pattern.names_host(host))
                 || vetting.allows_private_host(host)
         };
+        // Only the operator's pulls may reach any private address.
+        // guard: agents-pull-reaches-only-listed-private-hosts
+        let is_restricted = options.agent.is_some();
         let fetch = Fetch {
             credentials: options.credentials.as_ref(),
             agent: options.agent.as_deref(),
             toll: Some(&|bytes| reservation.allow_pull(bytes)),
             allows_private_image: Some(&|lineage| vetting.allows_private_image(lineage)),
-            allows_private_host: options.agent.is_some().then_some(&is_named),
+            allows_private_host: is_restricted.then_some(&is_allowed_host),
             ..fetch
         };
-        let acquire = |reference: &ImageRef| {
-            self.fetch_image(reference, &fetch)
-                .and_then(|image| reservation.pulled().map(|()| image))
+        let acquire = |reference: &ImageRef| -> Result<Image> {
+            let image = self.fetch_image(reference, &fetch)?;
+            reservation.pulled()?;
+            Ok(image)
         };
         let image = acquire(reference)?;
-        let vet = || self.vet(reference, Some(&image), options, vetting);
-        vet().or_else(|refusal| match reference {
-            // The registry can show that the tag beside the digest is true.
-            ImageRef::Registry(own @ RegistryRef { tag: Some(_), digest: Some(_), .. })
-                if vetting.needs_lineage() =>
-            {
-                let by_tag = ImageRef::Registry(RegistryRef { digest: None, ..own.clone() });
-                acquire(&by_tag).map_err(|_| refusal).and_then(|_| vet())
-            }
-            _ => Err(refusal),
-        })?;
+        // guard: fetched-image-is-checked-against-policy
+        let checked = self.vet(reference, Some(&image), options, vetting);
+        let Err(refusal) = checked else { return Ok(image) };
+
+        // In NAME:TAG@DIGEST the tag counts only once the registry has confirmed it, so ask for the tag.
+        let ImageRef::Registry(name @ RegistryRef { tag: Some(_), digest: Some(_), .. }) =
+            reference
+        else {
+            return Err(refusal);
+        };
+        let by_tag = ImageRef::Registry(RegistryRef { digest: None, ..name.clone() });
+        if !vetting.needs_lineage() || acquire(&by_tag).is_err() {
+            return Err(refusal);
+        }
+        self.vet(reference, Some(&image), options, vetting)?;
         Ok(image)
     }
 
-    /// `None` is `host`.
+    /// Applies the caller's policy to a fetched image, or with `None` to `host`.
     pub(crate) fn vet(
         &self,
         reference: &ImageRef,
         image: Option<&Image>,
         options: &RunOptions,
-        vetting: Vetting,
+        vetting: ImageVetting,
     ) -> Result<()> {
-        let traced = image.filter(|_| vetting.needs_lineage());
-        let lineage = traced.map(|image| self.store.lineage(image, options.agent.as_deref()));
-        let unlabelled = Default::default();
+        let lineage = match image {
+            Some(image) if vetting.needs_lineage() => {
+                self.store.lineage(image, options.agent.as_deref())?
+            }
+            _ => Vec::new(),
+        };
+        let no_labels = BTreeMap::new();
         let facts = ImageFacts {
-            lineage: lineage.transpose()?.unwrap_or_default(),
-            labels: image.map_or(&unlabelled, |image| &image.config.labels),
+            lineage,
+            labels: image.map_or(&no_labels, |image| &image.config.labels),
+            // guard: snapshot-of-the-host-needs-the-power
             over_host: image.is_some_and(|image| image.over_host),
         };
         vetting.check(reference, &facts)
@@ -74,8 +88,8 @@ impl Local {
     /// The smallest cached image whose label lists this purpose.
     pub fn image_for(&self, purpose: &str) -> Result<ImageRef> {
         let mut images = self.store.list()?;
-        images.retain(|image| image.purpose.iter().any(|own| own == purpose));
-        // An agent's own image can claim anything.
+        images.retain(|image| image.purpose.iter().any(|listed| listed == purpose));
+        // Only the operator's images count, since an agent can give its own any label.
         let is_operators = |image: &ImageInfo| self.store.is_operators(image.digest);
         let best = images
             .into_iter()
@@ -97,7 +111,7 @@ impl Images for Local {
         self.images().list_as(agent)
     }
 
-    fn runnable(&self, agent: &str, vetting: Vetting) -> Result<Vec<String>> {
+    fn runnable(&self, agent: &str, vetting: ImageVetting) -> Result<Vec<String>> {
         let allows_private = |lineage: &[ImageRef]| vetting.allows_private_image(lineage);
         let mut runnable = Vec::new();
         for image in self.store.usable_by(agent, &allows_private)? {
@@ -112,7 +126,9 @@ impl Images for Local {
         }
         let no_facts =
             ImageFacts { lineage: Vec::new(), labels: &BTreeMap::new(), over_host: false };
-        runnable.extend(Some(ImageRef::Host).filter(|host| vetting.would_admit(host, &no_facts)));
+        if vetting.would_admit(&ImageRef::Host, &no_facts) {
+            runnable.push(ImageRef::Host);
+        }
         Ok(runnable.iter().map(ImageRef::to_string).collect())
     }
 
@@ -120,7 +136,7 @@ impl Images for Local {
         &self,
         reference: &ImageRef,
         options: &RunOptions,
-        vetting: Vetting,
+        vetting: ImageVetting,
     ) -> Result<bool> {
         let ImageRef::Registry(name) = reference else { return Ok(false) };
         let fetch = Fetch {
@@ -136,7 +152,7 @@ impl Images for Local {
         }
     }
 
-    fn is_home_made(&self, reference: &ImageRef, agent: Option<&str>) -> bool {
+    fn is_local_only(&self, reference: &ImageRef, agent: Option<&str>) -> bool {
         let ImageRef::Registry(name @ RegistryRef { digest: None, .. }) = reference else {
             return false;
         };
@@ -147,7 +163,7 @@ impl Images for Local {
         &self,
         reference: &ImageRef,
         options: &RunOptions,
-        vetting: Vetting,
+        vetting: ImageVetting,
         reservation: &Reservation,
     ) -> Result<ImageInfo> {
         let fetch = Fetch { refresh: true, ..Fetch::default() };

@@ -5,6 +5,7 @@ mod allocation_file;
 mod attached;
 mod build;
 mod capacity;
+mod catalogue;
 mod command;
 mod doctor;
 mod driver;
@@ -21,7 +22,8 @@ mod skeleton;
 mod trust;
 mod volumes;
 
-pub use build::{Builder, CatalogueEntry, NeedsImage, Profile, Requirement};
+pub use build::{BuildOutput, NeedsImage};
+pub use catalogue::{CatalogueEntry, WELL_KNOWN_NAMES, catalogue_name, well_known};
 pub use doctor::{Check, CheckStatus, DoctorCheck, Verdict};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;

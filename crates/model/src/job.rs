@@ -8,6 +8,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
+use crate::admission::SandboxKind;
 use crate::{
     Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Quantity, Repo, ResourceClass,
     Resources, Result, ResultSchema, SecretRef, VolumeAttachment, admission, canonical, code,
@@ -54,7 +55,7 @@ pub struct Job {
     pub writable_root: bool,
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub binds: Vec<Bind>,
-    /// By the variable that holds each one's placeholder.
+    /// The keys are the variables that hold the secrets' placeholders.
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub secrets: BTreeMap<String, SecretRef>,
     /// Each is mounted at `/mnt/volumes/NAME`.
@@ -63,13 +64,13 @@ pub struct Job {
     /// Shell lines, in place of `command`. They run in order until one fails.
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub commands: Vec<String>,
-    /// Cloned into `/workspace`.
+    /// A repository to clone into `/workspace`.
     #[serde(skip_serializing_if = "is_default")]
     pub repo: Option<Repo>,
     /// Patterns of the files to bring back, from the working folder.
     #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
     pub artifacts: Vec<String>,
-    /// In micro-USD. It is reserved, and the job is stopped before it would cost more.
+    /// The most that the job may cost, in micro-USD. It is reserved, and the job is stopped before it would cost more.
     #[serde(deserialize_with = "crate::amounts::optional_usd", skip_serializing_if = "is_default")]
     #[schema(value_type = Option<Quantity>)]
     pub max_cost_usd: Option<u64>,
@@ -82,7 +83,7 @@ pub struct Job {
     /// How many of a fleet's runners run it, so that their evidence can be compared.
     #[serde(skip_serializing_if = "is_default")]
     pub num_runners: Option<u64>,
-    /// How long a fleet may take over it, waits and reassignments included.
+    /// How many blocks a fleet may take to finish it, waits and reassignments included.
     #[serde(skip_serializing_if = "is_default")]
     pub timeout_blocks: Option<u64>,
     #[serde(skip_serializing_if = "is_default")]
@@ -122,18 +123,18 @@ impl Job {
 
     /// Parses and checks the TOML, JSON or YAML file `name`, whose contents are `bytes`.
     pub fn from_file(name: &Path, bytes: &[u8]) -> Result<Self> {
-        Self::read(name, bytes, admission::JOB)
+        Self::read(name, bytes, SandboxKind::Job)
     }
 
     /// As [`Job::from_file`], for a job that is to be a session.
     pub fn session_from_file(name: &Path, bytes: &[u8]) -> Result<Self> {
-        Self::read(name, bytes, admission::SESSION)
+        Self::read(name, bytes, SandboxKind::Session)
     }
 
-    fn read(name: &Path, bytes: &[u8], span: admission::Span) -> Result<Self> {
+    fn read(name: &Path, bytes: &[u8], kind: SandboxKind) -> Result<Self> {
         let job = document::parse(name, bytes, code::INVALID_JOB)?;
-        admission::admit(&job, span)
-            .map_err(|fault| document::locate(name, bytes, &fault.field, fault.error))?;
+        admission::admit(&job, kind)
+            .map_err(|invalid| document::locate(name, bytes, &invalid.field, invalid.error))?;
         Ok(job)
     }
 
@@ -144,12 +145,12 @@ impl Job {
 
     /// Checks everything that can be checked without the image, and gives the job's limits.
     pub fn admit(&self) -> Result<Limits> {
-        admission::admit(self, admission::JOB).map_err(|fault| fault.error)
+        admission::admit(self, SandboxKind::Job).map_err(|invalid| invalid.error)
     }
 
     /// As [`Job::admit`], for a session, whose time limit is its lifetime.
     pub fn admit_session(&self) -> Result<Limits> {
-        admission::admit(self, admission::SESSION).map_err(|fault| fault.error)
+        admission::admit(self, SandboxKind::Session).map_err(|invalid| invalid.error)
     }
 
     /// The job as it is sent to another machine. Its name and labels belong to the caller's
@@ -168,10 +169,10 @@ impl Job {
         rules.collect::<BTreeSet<_>>().into_iter().cloned().collect()
     }
 
-    /// For people to read. A session may have both `commands` and a `command`.
+    /// The job's commands on one line, for people to read. A session may have both `commands` and a `command`.
     pub fn command_line(&self) -> String {
-        let own = self.command.iter().map(|words| words.join(" "));
-        self.commands.iter().cloned().chain(own).collect::<Vec<_>>().join("; ")
+        let command = self.command.iter().map(|words| words.join(" "));
+        self.commands.iter().cloned().chain(command).collect::<Vec<_>>().join("; ")
     }
 
     /// Where commands start, if the job says.
@@ -185,16 +186,26 @@ impl Job {
         !self.commands.is_empty() || self.repo.is_some() || !self.artifacts.is_empty()
     }
 
-    /// Whether the job itself names this limit, rather than getting it by default.
+    /// Refuses the fields that only a provider which dispatches jobs to runners can honour.
+    pub fn check_needs_no_dispatcher(&self) -> Result<()> {
+        if !self.needs_fleet() {
+            return Ok(());
+        }
+        let message =
+            "num_runners, timeout_blocks, result_schema, tee_required and platform are for a fleet";
+        Err(Error::new(code::UNSUPPORTED, message, "leave them out, or use the provider fleet"))
+    }
+
+    /// Whether the job itself names this limit, rather than getting it by deinvalid.
     pub fn asks_for(&self, guard: Guard) -> bool {
-        let own = &self.resources;
-        let in_class = |limit: Option<u64>| limit.is_some() || self.resource_class.is_some();
+        let asked = &self.resources;
+        let field_or_class = |limit: Option<u64>| limit.is_some() || self.resource_class.is_some();
         match guard {
-            Guard::Cpu => in_class(own.cpu_millicores.or(own.max_cpu_ms)),
-            Guard::Memory => in_class(own.memory_mib),
-            Guard::Disk => in_class(own.scratch_disk_mib),
-            Guard::Timeout => in_class(own.max_duration_ms),
-            Guard::Pids => own.pids.is_some(),
+            Guard::Cpu => field_or_class(asked.cpu_millicores.or(asked.max_cpu_ms)),
+            Guard::Memory => field_or_class(asked.memory_mib),
+            Guard::Disk => field_or_class(asked.scratch_disk_mib),
+            Guard::Timeout => field_or_class(asked.max_duration_ms),
+            Guard::Pids => asked.pids.is_some(),
             Guard::Network | Guard::Filesystem | Guard::Syscalls => true,
         }
     }
@@ -204,26 +215,21 @@ impl FromStr for Bind {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let writable = text.strip_suffix(":rw");
-        let paths = writable.or(text.strip_suffix(":ro")).unwrap_or(text);
-        let plain = |target: &Path| {
-            target.file_name().is_some() && !target.components().any(|c| c == Component::ParentDir)
+        let (paths, writable) = match text.strip_suffix(":rw") {
+            Some(paths) => (paths, true),
+            None => (text.strip_suffix(":ro").unwrap_or(text), false),
         };
-        match paths.rsplit_once(':') {
-            Some((source, target))
-                if !source.is_empty()
-                    && !text.contains('\0')
-                    && target.starts_with('/')
-                    && plain(target.as_ref()) =>
-            {
-                let target = Path::new(target).components().collect();
-                Ok(Self { source: source.into(), target, writable: writable.is_some() })
-            }
-            _ => Err(invalid(
-                format!("{text:?} is not HOSTPATH:PATH[:rw]"),
-                "give an absolute PATH below /, without `..`, as in ./src:/workspace/src:rw",
-            )),
+        let (source, target) = paths.rsplit_once(':').unwrap_or_default();
+        let target = Path::new(target);
+        let is_below_root = target.starts_with("/")
+            && target.file_name().is_some()
+            && !target.components().any(|part| part == Component::ParentDir);
+        if source.is_empty() || text.contains('\0') || !is_below_root {
+            let message = format!("{text:?} is not HOSTPATH:PATH[:rw]");
+            let hint = "give an absolute PATH below /, without `..`, as in ./src:/workspace/src:rw";
+            return Err(Error::new(code::INVALID_JOB, message, hint));
         }
+        Ok(Self { source: source.into(), target: target.components().collect(), writable })
     }
 }
 
@@ -235,10 +241,6 @@ impl fmt::Display for Bind {
 }
 
 crate::as_text!(Bind);
-
-fn invalid(message: impl Into<String>, hint: impl Into<String>) -> Error {
-    Error::new(code::INVALID_JOB, message, hint)
-}
 
 pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()

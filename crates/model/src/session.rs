@@ -20,9 +20,9 @@ pub struct SessionInfo {
     #[serde(default)]
     pub labels: BTreeMap<String, String>,
     pub provider: String,
-    /// `None` for the operator's own.
+    /// The agent that owns it, or `None` if the operator does.
     pub agent: Option<String>,
-    /// Its job's.
+    /// The `task_id` of the job that it was started from.
     pub task_id: Option<String>,
     pub state: SessionState,
     /// Its files outlast its end, and it can be started again.
@@ -30,7 +30,7 @@ pub struct SessionInfo {
     pub keep: bool,
     /// `IMAGE@DIGEST`, or `host`.
     pub image: String,
-    /// For all of its commands together. `max_duration_ms` is its lifetime.
+    /// The limits of all its commands together. `max_duration_ms` is its lifetime.
     pub limits: Limits,
     /// Where commands start, and what relative paths are relative to.
     pub working_dir: String,
@@ -95,7 +95,7 @@ pub struct CommandInfo {
     /// `None` while it runs.
     pub status: Option<Status>,
     pub exit_code: Option<i32>,
-    /// Inside the sandbox. Only the answer that starts a local command has it.
+    /// Its process id inside the sandbox. Only the reply that starts a local command has it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pid: Option<u32>,
 }
@@ -148,9 +148,12 @@ impl Exec {
     /// The job that this command amounts to in a session of `session`. Its receipt is bound to that.
     pub fn within(&self, session: &Job) -> Job {
         let mut job = Job { command: Some(self.command.clone()), ..session.clone() };
-        // These are the whole job's, and no part of one command.
-        (job.commands, job.artifacts) = Default::default();
-        job.repo.iter_mut().for_each(|repo| repo.patch = false);
+        // Set-up commands, artifacts and a patch belong to the whole job, not to one command.
+        job.commands.clear();
+        job.artifacts.clear();
+        if let Some(repo) = &mut job.repo {
+            repo.patch = false;
+        }
         job.env.extend(self.env.clone());
         job.working_dir = self.working_dir.clone().or(job.working_dir);
         job.resources.max_duration_ms = self.timeout_ms.or(job.resources.max_duration_ms);
@@ -161,13 +164,15 @@ impl Exec {
 /// Checks a path inside a sandbox. `..` is judged by segment, so `a..b` is a name like any other.
 pub fn check_path(path: &Path) -> Result<()> {
     let bytes = path.as_os_str().as_encoded_bytes();
-    let fault = if bytes.is_empty() {
+    // guard: sandbox-path-has-no-parent-segment
+    let has_parent_segment = bytes.split(|byte| *byte == b'/').any(|segment| segment == b"..");
+    let problem = if bytes.is_empty() {
         "is empty"
     } else if bytes.len() > MAX_PATH_BYTES {
         "is too long"
     } else if bytes.contains(&0) {
         "holds a NUL"
-    } else if bytes.split(|byte| *byte == b'/').any(|segment| segment == b"..") {
+    } else if has_parent_segment {
         "has a `..` segment"
     } else {
         return Ok(());
@@ -175,7 +180,7 @@ pub fn check_path(path: &Path) -> Result<()> {
     let hint = format!(
         "write it from / or from the working folder, in at most {MAX_PATH_BYTES} bytes and without `..`"
     );
-    Err(Error::new(code::INVALID_PATH, format!("the path {fault}"), hint))
+    Err(Error::new(code::INVALID_PATH, format!("the path {problem}"), hint))
 }
 
 fn lossy<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {

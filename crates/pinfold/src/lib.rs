@@ -28,6 +28,8 @@ use std::sync::Arc;
 
 #[cfg(local)]
 pub use self::manifests::{Tool, ToolCall};
+#[cfg(local)]
+use pinfold_build::Builder;
 pub use pinfold_containers::{Containers, Watch, WatchEvent};
 pub use pinfold_engine::{
     ArtifactSink, Attachment, Candidate, Control, Engine, Files, Images, Input, Leniency, Notice,
@@ -36,7 +38,7 @@ pub use pinfold_engine::{
 };
 use pinfold_engine::{Settings, State};
 #[cfg(local)]
-pub use pinfold_local::{Builder, CatalogueEntry, Check, Local, Profile, Requirement, Verdict};
+pub use pinfold_local::{Check, Local, Verdict};
 pub use pinfold_manifest::{
     Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, Templates, define_runner,
 };
@@ -121,7 +123,9 @@ impl Pinfold {
         #[cfg(local)]
         let providers = [vec![local.clone() as _], providers].concat();
         Ok(Self {
-            engine: Engine::new(state, settings, providers)?.into(),
+            engine: Engine::new(state, settings, providers)?
+                .with_repositories(pinfold_git::Git)
+                .into(),
             #[cfg(local)]
             local,
             #[cfg(local)]

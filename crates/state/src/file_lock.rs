@@ -86,7 +86,8 @@ impl FileLock {
         }
         // `flock` has no time limit, so a thread does the waiting. If the lock comes after the caller has given
         // up, sending fails, and that drops the lock again.
-        let (started, (sender, receiver)) = (Instant::now(), mpsc::channel());
+        let started = Instant::now();
+        let (sender, receiver) = mpsc::channel();
         let wait = move || sender.send(wait_for_lock(&file, mode).map(|()| Self(file)));
         thread::Builder::new().spawn(wait).map_err(LockError::io(path))?;
         let received = receiver.recv_timeout(NOTICE_AFTER.min(timeout)).or_else(|_| {

@@ -8,13 +8,13 @@
 //! | `secrets/` | One file for each secret |
 //! | `keys/`, `server/` | The hashes of the server's keys, and its history |
 //! | `ledger/` | Reservations, costs, idempotency keys and logins |
-//! | `containers/` | What was asked of the file tree |
+//! | `containers/` | The jobs and sessions that were started through the file tree |
 //! | `gpus/` | Which devices are taken, and which are not clean |
 //! | `delegated/` | Sandboxes at other providers, and what is known of those |
 //! | `fleet/` | The fleet that this machine has joined |
-//! | `images/`, `jobs/` | The local provider's cache, and its notes on running jobs |
+//! | `images/`, `jobs/` | The local provider's cache, and its records of running jobs |
 //!
-//! The first and third are written once, whole, by whichever process gets there first.
+//! `format.json` and `machine-key.json` are written once, atomically, by whichever process gets there first.
 
 use std::env;
 use std::fs::{self, DirBuilder, File, Permissions};
@@ -37,6 +37,32 @@ struct Versioned {
     version: u32,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum StateError {
+    #[error("this user has no home folder")]
+    NoHome,
+    #[error("{} is not a folder of this user's alone", .0.display())]
+    NotPrivate(PathBuf),
+    #[error("{} is in use, and is not a Pinfold state folder", .0.display())]
+    Foreign(PathBuf),
+    /// The parser's error is left out on purpose: it quotes the file, which may hold a key.
+    #[error("{} is damaged", .0.display())]
+    Damaged(PathBuf),
+}
+
+impl From<StateError> for Error {
+    fn from(error: StateError) -> Self {
+        let hint = match error {
+            StateError::NoHome => "set PINFOLD_HOME",
+            StateError::NotPrivate(_) => "set PINFOLD_HOME to one that is, or unset it",
+            StateError::Foreign(_) => "set PINFOLD_HOME to a new folder",
+            StateError::Damaged(_) => "restore it from a backup, or remove it to get a new one",
+        };
+        Error::from_source(code::STATE_UNREADABLE, error, hint)
+    }
+}
+
+/// A state folder that has been opened.
 #[derive(Debug, Clone)]
 pub struct State {
     home: PathBuf,
@@ -47,46 +73,46 @@ impl State {
     pub fn default_home() -> Result<PathBuf> {
         let variable =
             |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-        let data = || match geteuid().is_root() {
-            true => Some("/var/lib".into()),
-            false => variable("XDG_DATA_HOME")
-                .filter(|path| path.is_absolute())
-                .or_else(|| Some(env::home_dir()?.join(".local/share"))),
-        };
-        variable("PINFOLD_HOME").or_else(|| Some(data()?.join("pinfold"))).ok_or_else(|| {
-            Error::new(code::STATE_UNREADABLE, "this user has no home folder", "set PINFOLD_HOME")
-        })
+        if let Some(home) = variable("PINFOLD_HOME") {
+            return Ok(home);
+        }
+        if geteuid().is_root() {
+            return Ok("/var/lib/pinfold".into());
+        }
+        if let Some(data) = variable("XDG_DATA_HOME").filter(|path| path.is_absolute()) {
+            return Ok(data.join("pinfold"));
+        }
+        let user_home = env::home_dir().ok_or(StateError::NoHome)?;
+        Ok(user_home.join(".local/share/pinfold"))
     }
 
+    /// Creates the folder if it is missing, and makes it private to this user.
+    #[tracing::instrument(name = "open_state", level = "debug", skip_all)]
     pub fn open(home: &Path) -> Result<Self> {
-        let unusable = |error| Error {
-            hint: "set PINFOLD_HOME to a folder that you can write".into(),
-            ..Error::io("use the state folder", home, error)
+        let unusable = |error| {
+            Error::io("use the state folder", home, error)
+                .with_hint("set PINFOLD_HOME to a folder that you can write")
         };
         let home = path::absolute(home).map_err(unusable)?;
-        let about = fs::metadata(&home)
-            .or_else(|_| private_folder(&home).and_then(|()| fs::metadata(&home)));
-        let about = about.map_err(unusable)?;
-        if about.uid() != geteuid().as_raw() || about.mode() & STICKY != 0 || !about.is_dir() {
-            let message = format!("{} is not a folder of this user's alone", home.display());
-            return Err(Error::new(
-                code::STATE_UNREADABLE,
-                message,
-                "set PINFOLD_HOME to one that is, or unset it",
-            ));
+        let metadata = match fs::metadata(&home) {
+            Ok(metadata) => metadata,
+            Err(_) => {
+                create_private_folder(&home).map_err(unusable)?;
+                fs::metadata(&home).map_err(unusable)?
+            }
+        };
+        // The sticky bit marks a folder that users share, such as /tmp.
+        let is_shared = metadata.uid() != geteuid().as_raw() || metadata.mode() & STICKY != 0;
+        if is_shared || !metadata.is_dir() {
+            return Err(StateError::NotPrivate(home).into());
         }
-        // Sweeping those folders would destroy someone else's files. `format.json` is made first.
+        // Pinfold writes `format.json` before these folders. Without it they are another program's,
+        // and cleaning them up would destroy its files.
         let has = |name| home.join(name).exists();
         if (has("images") || has("jobs")) && !has(FORMAT) {
-            let message =
-                format!("{} is in use, and is not a Pinfold state folder", home.display());
-            return Err(Error::new(
-                code::STATE_UNREADABLE,
-                message,
-                "set PINFOLD_HOME to a new folder",
-            ));
+            return Err(StateError::Foreign(home).into());
         }
-        if about.mode() & 0o077 != 0 {
+        if metadata.mode() & 0o077 != 0 {
             fs::set_permissions(&home, Permissions::from_mode(0o700)).map_err(unusable)?;
         }
         let state = Self { home };
@@ -102,7 +128,7 @@ impl State {
     pub fn folder(&self, name: &str) -> Result<PathBuf> {
         let path = self.home.join(name);
         if !path.is_dir() {
-            private_folder(&path).map_err(|error| Error::io("create", &path, error))?;
+            create_private_folder(&path).map_err(|error| Error::io("create", &path, error))?;
         }
         Ok(path)
     }
@@ -118,7 +144,8 @@ impl State {
             return Ok(value);
         }
         self.publish(name, &fresh(), |file, path| match file.persist_noclobber(path) {
-            Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),
+            Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
+            // If another process got there first, its file is the one to use.
             _ => Ok(()),
         })?;
         self.read(name, newest)?.ok_or_else(|| self.damaged(name))
@@ -144,14 +171,9 @@ impl State {
         self.publish(name, value, |file, path| Ok(file.persist(path).map(drop)?))
     }
 
-    /// Quotes nothing from the file, which may be a key.
+    /// The error for a file in the state folder that cannot be parsed.
     pub fn damaged(&self, name: &str) -> Error {
-        let message = format!("{} is damaged", self.home.join(name).display());
-        Error::new(
-            code::STATE_UNREADABLE,
-            message,
-            "restore it from a backup, or remove it to get a new one",
-        )
+        StateError::Damaged(self.home.join(name)).into()
     }
 
     /// Writes a private file durably, and has `rename` give it its name.
@@ -174,6 +196,6 @@ impl State {
     }
 }
 
-fn private_folder(path: &Path) -> io::Result<()> {
+fn create_private_folder(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }

@@ -1,14 +1,17 @@
-//! The state folder, and what Pinfold's processes need to share files in it: locks, ids and timestamps.
+//! The state folder and its secret store, and what Pinfold's processes need to share files in it:
+//! locks, ids and timestamps.
 
 mod file_lock;
 mod folder;
 mod reserved;
+mod secrets;
 
 use std::time::UNIX_EPOCH;
 
 pub use file_lock::{FileLock, LockError, LockMode};
 pub use folder::State;
 pub use reserved::{OUTCOME_ROOM_BYTES, ReservedFile, unsaved_outcome_error};
+pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets, check_secret_length};
 
 /// Bytes from the operating system's secure random generator.
 pub fn random<const N: usize>() -> [u8; N] {

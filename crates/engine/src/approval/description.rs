@@ -8,21 +8,25 @@ use pinfold_model::units::{MIB, format_millis, format_size};
 use pinfold_model::{Job, Network, Resources};
 use serde_json::{Value, json};
 
-use crate::{Admission, Leniency};
+use super::variables::names_to_show;
+use crate::{Admission, Leniency, SessionSpec};
 
+/// What the job will read on standard input.
 #[derive(Clone, Copy)]
-pub(super) enum Input<'a> {
+pub(super) enum JobInput<'a> {
     None,
     Bytes(&'a [u8]),
     Terminal,
 }
 
 #[derive(Default)]
-struct Lines(String);
+struct Description(String);
 
-pub(super) fn describe(admission: &Admission, input: Input, has_files: bool) -> String {
-    let (job, options, limits) = (&admission.spec.job, &admission.spec.options, admission.limits);
-    let mut lines = Lines::default();
+/// The text may hold keys, so it is never logged, and the ledger drops it once the request is decided.
+pub(super) fn describe(admission: &Admission, input: JobInput, has_files: bool) -> String {
+    let SessionSpec { job, options, .. } = &admission.spec;
+    let limits = admission.limits;
+    let mut lines = Description::default();
     lines.add("image", [&job.image]);
     for script in &job.commands {
         lines.add("command", [quote_all(&["sh", "-c", script])]);
@@ -35,10 +39,12 @@ pub(super) fn describe(admission: &Admission, input: Input, has_files: bool) -> 
         lines.add("command", ["the image's own"]);
     }
     lines.add("files", has_files.then_some("copied in by the caller"));
-    // Values are left out, since people pass keys in them.
-    let variable =
-        |(name, value): (&String, &String)| format!("{} ({} bytes)", quote(name), value.len());
-    lines.add("env", job.env.iter().map(variable));
+    let mut code: Vec<_> =
+        job.commands.iter().chain(command.into_iter().flatten()).map(String::as_bytes).collect();
+    if let JobInput::Bytes(bytes) = input {
+        code.push(bytes);
+    }
+    lines.add_variables(job, code);
     lines.add(
         "limits",
         [
@@ -62,12 +68,13 @@ pub(super) fn describe(admission: &Admission, input: Input, has_files: bool) -> 
         lines.add("volume", [json!(volume)]);
     }
     lines.add("binds", job.binds.iter().map(|bind| quote(&bind.to_string())));
+    // guard: approver-sees-every-field
     lines.add_other_fields(job);
     lines.add_input(input);
     lines.0
 }
 
-impl Lines {
+impl Description {
     /// Adds nothing if there are no values.
     fn add(&mut self, name: &str, values: impl IntoIterator<Item: Display>) {
         let values: Vec<_> = values.into_iter().map(|value| value.to_string()).collect();
@@ -89,7 +96,18 @@ impl Lines {
         }
     }
 
-    /// Whatever else the job sets, so that a field which is added to jobs is never hidden.
+    /// Lists every variable by name and size, and adds the values that the job's `code` may run.
+    fn add_variables<'a>(&mut self, job: &'a Job, code: Vec<&'a [u8]>) {
+        let sizes =
+            job.env.iter().map(|(name, value)| format!("{} ({} bytes)", quote(name), value.len()));
+        self.add("env", sizes);
+        // guard: approver-sees-variables-that-are-used
+        for name in names_to_show(&job.env, code) {
+            self.add("variable", [format!("{}={}", quote(name), quote(&job.env[name]))]);
+        }
+    }
+
+    /// Adds whatever else the job sets, so that a field which is added to jobs is never hidden.
     fn add_other_fields(&mut self, job: &Job) {
         let rest = Job {
             command: None,
@@ -108,14 +126,16 @@ impl Lines {
         };
         let Value::Object(mut fields) = json!(rest) else { return };
         fields.remove("image");
-        fields.iter().for_each(|(name, value)| self.add(name, [value]));
+        for (name, value) in &fields {
+            self.add(name, [value]);
+        }
     }
 
-    fn add_input(&mut self, input: Input) {
+    fn add_input(&mut self, input: JobInput) {
         match input {
-            Input::None => {}
-            Input::Terminal => self.add("stdin", ["whatever is typed at its terminal"]),
-            Input::Bytes(bytes) => {
+            JobInput::None => {}
+            JobInput::Terminal => self.add("stdin", ["whatever is typed at its terminal"]),
+            JobInput::Bytes(bytes) => {
                 self.add("stdin", [format!("{} bytes\n", bytes.len())]);
                 for chunk in bytes.strip_suffix(b"\n").unwrap_or(bytes).utf8_chunks() {
                     self.add_text(chunk.valid());
@@ -130,7 +150,7 @@ fn quote_all(words: &[impl AsRef<str>]) -> String {
     words.iter().map(|word| quote(word.as_ref())).collect::<Vec<_>>().join(" ")
 }
 
-/// As a shell would need it written.
+/// Quotes a word as a shell would need it.
 fn quote(word: &str) -> String {
     shell_words::quote(word).into_owned()
 }
@@ -149,11 +169,11 @@ mod tests {
             text in "[a: \\n\\r\\x1b\\x08\\u{202e}\\u{2028}']{1,30}",
             bytes: Vec<u8>,
         ) {
-            let mut lines = Lines::default();
+            let mut lines = Description::default();
             lines.add("command", [quote(&text)]);
-            lines.add_input(Input::Bytes(&[text.as_bytes(), &bytes].concat()));
-            let own = lines.0.split('\n').filter(|line| !line.starts_with("  | "));
-            let names: Vec<_> = own.filter_map(|line| line.split(':').next()).collect();
+            lines.add_input(JobInput::Bytes(&[text.as_bytes(), &bytes].concat()));
+            let first_lines = lines.0.split('\n').filter(|line| !line.starts_with("  | "));
+            let names: Vec<_> = first_lines.filter_map(|line| line.split(':').next()).collect();
             prop_assert_eq!(names, ["", "command", "stdin"]);
             let hides_text = |c: char| c.is_control() && !"\n\t".contains(c) || "\u{202e}\u{2028}".contains(c);
             prop_assert!(!lines.0.contains(hides_text));

@@ -1,95 +1,99 @@
-//! Each agent's login: its credits, its rate limit and its challenges.
+//! Stores each agent's login and challenges, and holds requests to the login's credits and rate limit.
 
+use pinfold_auth::{AuthError, AuthState, Challenge, CreditBasis, LoginStore};
 use pinfold_model::{Error, Result, code, dollars};
 use rusqlite::{OptionalExtension, Transaction, params};
 
 use super::report::{last_settled, reserved};
-use super::{Durable, Ledger, Step, column};
-use crate::auth::{auth_required, rate_limited};
-use crate::{AuthState, RateLimit};
+use super::{Durability, Ledger, LedgerResult, agent_column};
 
-impl Ledger {
-    /// With what has been reserved and spent here taken off its credits.
-    pub(crate) fn login(&self, agent: Option<&str>) -> Result<Option<AuthState>> {
-        self.read(|database| self.login_in(database, column(agent)))
+struct StoredLogin {
+    /// The credit authority's last answer, with this minute's requests counted.
+    state: AuthState,
+    /// The part of the agent's total spending that its credits did not pay for.
+    spent_before_usd: u64,
+}
+
+impl LoginStore for Ledger {
+    fn login(&self, agent: Option<&str>) -> Result<Option<AuthState>> {
+        self.read(|database| self.login_in(database, agent_column(agent)))
     }
 
-    /// Logging in again forgets neither what was spent nor how many requests were made. With
-    /// `from_the_start`, the credits are for all that the agent has ever spent here.
-    pub(crate) fn save_login(
+    fn save_login(
         &self,
         agent: Option<&str>,
         mut state: AuthState,
-        from_the_start: bool,
+        basis: CreditBasis,
     ) -> Result<()> {
-        let agent = column(agent);
-        self.change(Durable::Yes, |database| {
+        let agent = agent_column(agent);
+        self.change(Durability::PowerCut, |database| {
             let earlier = self.stored_login(database, agent)?;
-            let limit = earlier.as_ref().map(|(earlier, _)| earlier.rate_limit);
-            if let Some(limit) = limit.filter(|limit| limit.remaining < limit.user_limit_per_minute)
+            if let Some(limit) = earlier.as_ref().map(|login| login.state.rate_limit)
+                && limit.remaining < limit.user_limit_per_minute
             {
-                let remaining = limit.remaining.min(state.rate_limit.remaining);
-                state.rate_limit =
-                    RateLimit { remaining, resets_at: limit.resets_at, ..state.rate_limit };
+                state.rate_limit.remaining = state.rate_limit.remaining.min(limit.remaining);
+                state.rate_limit.resets_at = limit.resets_at;
             }
-            let spent_before = match earlier {
-                _ if from_the_start => 0,
-                Some((_, spent_before)) => spent_before,
-                None => last_settled(database, agent, None)?.1,
+            let spent_before_usd = match (basis, earlier) {
+                (CreditBasis::AllSpending, _) => 0,
+                (CreditBasis::SinceFirstLogin, Some(login)) => login.spent_before_usd,
+                (CreditBasis::SinceFirstLogin, None) => {
+                    last_settled(database, agent, None)?.total_usd
+                }
             };
-            let values = params![agent, serde_json::to_string(&state)?, spent_before];
-            Ok(database.execute("REPLACE INTO logins VALUES (?, ?, ?)", values).map(drop)?)
+            let values = params![agent, serde_json::to_string(&state)?, spent_before_usd];
+            database.execute("REPLACE INTO logins VALUES (?, ?, ?)", values)?;
+            Ok(())
         })
     }
 
-    /// All that the agent has reserved and spent here.
-    pub(crate) fn drawn(&self, agent: Option<&str>) -> Result<u64> {
-        self.read(|database| drawn(database, column(agent)))
+    fn credits_used(&self, agent: Option<&str>) -> Result<u64> {
+        self.read(|database| spent_and_reserved(database, agent_column(agent)))
     }
 
-    /// The agent's challenge and its expiry: the last one while half of its life is left, or else `fresh`.
-    pub(crate) fn challenge(
-        &self,
-        agent: Option<&str>,
-        fresh: (String, u64),
-    ) -> Result<(String, u64)> {
-        let (agent, halfway) = (column(agent), (self.clock)().midpoint(fresh.1));
-        self.change(Durable::No, |database| {
+    fn issue_challenge(&self, agent: Option<&str>, new: Challenge) -> Result<Challenge> {
+        let agent = agent_column(agent);
+        let halfway = (self.clock)().midpoint(new.expires_at);
+        self.change(Durability::ProcessDeath, |database| {
             let query = "SELECT text, expires FROM challenges WHERE agent = ? AND expires > ?";
             let last = database.query_row(query, params![agent, halfway], |row| row.try_into());
-            let challenge @ (text, expires) = &last.optional()?.unwrap_or(fresh);
-            database.execute(
-                "REPLACE INTO challenges VALUES (?, ?, ?)",
-                params![agent, text, expires],
-            )?;
-            Ok(challenge.clone())
+            if let Some((challenge, expires_at)) = last.optional()? {
+                return Ok(Challenge { challenge, expires_at, ..new });
+            }
+            let values = params![agent, new.challenge, new.expires_at];
+            database.execute("REPLACE INTO challenges VALUES (?, ?, ?)", values)?;
+            Ok(new)
         })
     }
 
-    /// Whether that was the agent's challenge, and still good. It is not afterwards.
-    pub(crate) fn take_challenge(&self, agent: Option<&str>, text: &str) -> Result<bool> {
-        self.change(Durable::Yes, |database| {
+    fn take_challenge(&self, agent: Option<&str>, text: &str) -> Result<bool> {
+        self.change(Durability::PowerCut, |database| {
             let delete = "DELETE FROM challenges WHERE agent = ? AND text = ? AND expires > ?";
-            Ok(database.execute(delete, params![column(agent), text, (self.clock)()])? == 1)
+            Ok(database.execute(delete, params![agent_column(agent), text, (self.clock)()])? == 1)
         })
     }
 
-    /// Whether this is the first time that a signed challenge has been shown to this authority.
-    pub(crate) fn note_proof(&self, text: &str, expires: Option<u64>) -> Result<bool> {
-        self.change(Durable::Yes, |database| {
+    fn record_answered_challenge(&self, text: &str, expires_at: Option<u64>) -> Result<bool> {
+        self.change(Durability::PowerCut, |database| {
             database.execute("DELETE FROM proofs WHERE expires < ?", [(self.clock)()])?;
             let insert = "INSERT OR IGNORE INTO proofs VALUES (?, ?)";
-            Ok(database.execute(insert, params![text, expires])? == 1)
+            Ok(database.execute(insert, params![text, expires_at])? == 1)
         })
     }
+}
 
-    pub(super) fn count_request(&self, database: &Transaction, agent: &str) -> Step<()> {
-        let (mut state, _) = self.stored_login(database, agent)?.ok_or_else(auth_required)?;
+impl Ledger {
+    /// Counts one request against the rate limit of the agent's login.
+    pub(super) fn count_request(&self, database: &Transaction, agent: &str) -> LedgerResult<()> {
+        let mut state = self.stored_login(database, agent)?.ok_or_else(not_logged_in)?.state;
         let limit = &mut state.rate_limit;
-        limit.remaining =
-            limit.remaining.checked_sub(1).ok_or_else(|| rate_limited(limit.resets_at))?;
+        if limit.remaining == 0 {
+            return Err(Error::from(AuthError::RateLimited { resets_at: limit.resets_at }).into());
+        }
+        limit.remaining -= 1;
         let values = params![serde_json::to_string(&state)?, agent];
-        Ok(database.execute("UPDATE logins SET state = ? WHERE agent = ?", values).map(drop)?)
+        database.execute("UPDATE logins SET state = ? WHERE agent = ?", values)?;
+        Ok(())
     }
 
     pub(super) fn check_credits(
@@ -97,8 +101,9 @@ impl Ledger {
         database: &Transaction,
         agent: &str,
         wanted: u64,
-    ) -> Step<()> {
-        let left = self.login_in(database, agent)?.ok_or_else(auth_required)?.credits_usd;
+    ) -> LedgerResult<()> {
+        let left = self.login_in(database, agent)?.ok_or_else(not_logged_in)?.credits_usd;
+        // guard: request-must-fit-the-credits
         if wanted <= left {
             return Ok(());
         }
@@ -111,25 +116,31 @@ impl Ledger {
         Err(Error::new(code::INSUFFICIENT_CREDITS, message, hint).into())
     }
 
-    fn login_in(&self, database: &Transaction, agent: &str) -> Step<Option<AuthState>> {
-        let Some((mut state, spent_before)) = self.stored_login(database, agent)? else {
-            return Ok(None);
-        };
-        state.credits_usd =
-            state.credits_usd.saturating_sub(drawn(database, agent)? - spent_before);
-        Ok(Some(state))
+    fn login_in(&self, database: &Transaction, agent: &str) -> LedgerResult<Option<AuthState>> {
+        let Some(login) = self.stored_login(database, agent)? else { return Ok(None) };
+        let used_usd = spent_and_reserved(database, agent)? - login.spent_before_usd;
+        let credits_usd = login.state.credits_usd.saturating_sub(used_usd);
+        Ok(Some(AuthState { credits_usd, ..login.state }))
     }
 
-    fn stored_login(&self, database: &Transaction, agent: &str) -> Step<Option<(AuthState, u64)>> {
+    fn stored_login(
+        &self,
+        database: &Transaction,
+        agent: &str,
+    ) -> LedgerResult<Option<StoredLogin>> {
         let query = "SELECT state, spent_before FROM logins WHERE agent = ?";
         let row = database.query_row(query, [agent], |row| <(String, u64)>::try_from(row));
-        let Some((state, spent_before)) = row.optional()? else { return Ok(None) };
+        let Some((state, spent_before_usd)) = row.optional()? else { return Ok(None) };
         let mut state: AuthState = serde_json::from_str(&state)?;
         state.rate_limit.renew((self.clock)());
-        Ok(Some((state, spent_before)))
+        Ok(Some(StoredLogin { state, spent_before_usd }))
     }
 }
 
-fn drawn(database: &Transaction, agent: &str) -> Step<u64> {
-    Ok(last_settled(database, agent, None)?.1 + reserved(database, agent)?)
+fn spent_and_reserved(database: &Transaction, agent: &str) -> LedgerResult<u64> {
+    Ok(last_settled(database, agent, None)?.total_usd + reserved(database, agent)?)
+}
+
+fn not_logged_in() -> Error {
+    AuthError::NotLoggedIn.into()
 }

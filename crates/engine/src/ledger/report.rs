@@ -1,16 +1,17 @@
-//! Questions to the ledger.
+//! Reports from the ledger: what a caller has left, and what each job and each agent has cost.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pinfold_model::Result;
+use pinfold_config::Budget;
+use pinfold_model::{ListFilter, Result};
 use rusqlite::{OptionalExtension, Params, Row, Transaction, params};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{DAY_MS, Ledger, Step, column};
-use crate::Budget;
+use super::{DAY_MS, Ledger, LedgerResult, agent_column};
 
-/// One caller's standing in the present tick and day. Amounts are micro-USD.
+/// One caller's spending in the current tick and day. Amounts are micro-USD.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Spending {
     pub tick: Period,
@@ -19,9 +20,9 @@ pub struct Spending {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Period {
-    /// By all that has not ended, whenever it began.
+    /// Reserved by everything that has not ended, whenever it began.
     pub reserved_usd: u64,
-    /// By all that ended in this period.
+    /// Spent by everything that ended in this period.
     pub spent_usd: u64,
     pub limit_usd: Option<u64>,
     pub remaining_usd: Option<u64>,
@@ -31,8 +32,11 @@ pub struct Period {
 
 /// A job, a session or a pull.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
-pub struct Entry {
+#[schema(as = Entry)]
+pub struct LedgerEntry {
     pub id: String,
+    pub name: Option<String>,
+    pub labels: BTreeMap<String, String>,
     /// `None` is the operator.
     pub agent: Option<String>,
     pub provider: String,
@@ -53,33 +57,66 @@ pub struct Entry {
 pub struct AgentCost {
     pub agent: Option<String>,
     pub jobs: u64,
-    /// By what has not ended.
+    /// Reserved by what has not ended.
     pub reserved_usd: u64,
     pub cost_usd: u64,
 }
 
-const SELECTED: &str = "(?1 IS NULL OR agent = ?1) AND (ended IS NULL OR ended >= ?2)";
+/// Selects the entries of a report. The default selects all.
+#[derive(Debug, Clone, Default)]
+pub struct UsageQuery<'a> {
+    /// `None` selects every agent's entries, and the operator's.
+    pub agent: Option<&'a str>,
+    /// Selects only what is open, or ended within this time.
+    pub within: Option<Duration>,
+    pub filter: ListFilter,
+}
+
+/// The last entry that one agent has settled.
+#[derive(Default)]
+pub(super) struct LastSettled {
+    pub(super) ended_ms: u64,
+    /// The sum of the agent's costs up to and including that entry.
+    pub(super) total_usd: u64,
+}
+
+/// The condition for a [`UsageQuery`]. `?4` is a JSON list of `[KEY, VALUE or null]`, and an entry
+/// is selected if none of those lacks a matching label.
+const SELECTED: &str = "(?1 IS NULL OR agent = ?1) AND (ended IS NULL OR ended >= ?2)
+    AND (?3 IS NULL OR name = ?3)
+    AND NOT EXISTS (SELECT 1 FROM json_each(?4) AS wanted WHERE NOT EXISTS (
+        SELECT 1 FROM json_each(entries.labels) AS label
+        WHERE label.key = wanted.value ->> 0 AND label.value = coalesce(wanted.value ->> 1, label.value)))";
 
 impl Ledger {
-    /// What is open or ended `within` that time, oldest first. With no `agent`, it is everyone's.
-    pub fn entries(&self, agent: Option<&str>, within: Option<Duration>) -> Result<Vec<Entry>> {
-        self.entries_where(SELECTED, params![agent, self.since(within)])
+    /// The selected entries, oldest first.
+    pub fn entries(&self, query: &UsageQuery) -> Result<Vec<LedgerEntry>> {
+        self.entries_where(SELECTED, self.parameters(query))
     }
 
-    /// The sums of [`Ledger::entries`].
-    pub fn costs(&self, agent: Option<&str>, within: Option<Duration>) -> Result<Vec<AgentCost>> {
-        let query = format!(
+    /// The sums of the selected entries, for each agent.
+    pub fn costs_by_agent(&self, query: &UsageQuery) -> Result<Vec<AgentCost>> {
+        let sql = format!(
             "SELECT nullif(agent, ''), count(*), sum(iif(ended IS NULL, reserved, 0)), coalesce(sum(cost), 0)
              FROM entries WHERE {SELECTED} GROUP BY agent ORDER BY agent"
         );
-        self.rows(&query, params![agent, self.since(within)], |row| {
+        self.rows(&sql, self.parameters(query), |row| {
             let (agent, jobs, reserved_usd, cost_usd) = row.try_into()?;
             Ok(AgentCost { agent, jobs, reserved_usd, cost_usd })
         })
     }
 
+    /// The values of the placeholders in [`SELECTED`].
+    fn parameters(&self, query: &UsageQuery) -> impl Params {
+        let since_ms =
+            query.within.map_or(0, |time| (self.clock)().saturating_sub(time.as_millis() as u64));
+        let labels: Vec<_> =
+            query.filter.labels.iter().map(|label| (&label.key, &label.value)).collect();
+        (query.agent, since_ms, &query.filter.name, serde_json::json!(labels).to_string())
+    }
+
     pub(crate) fn spending(&self, agent: Option<&str>, budget: Budget) -> Result<Spending> {
-        self.read(|database| self.spending_in(database, column(agent), budget))
+        self.read(|database| self.spending_in(database, agent_column(agent), budget))
     }
 
     pub(super) fn spending_in(
@@ -87,16 +124,18 @@ impl Ledger {
         database: &Transaction,
         agent: &str,
         budget: Budget,
-    ) -> Step<Spending> {
-        let ((last, total), reserved_usd) =
-            (last_settled(database, agent, None)?, reserved(database, agent)?);
-        let now = (self.clock)().max(last);
+    ) -> LedgerResult<Spending> {
+        let last = last_settled(database, agent, None)?;
+        let reserved_usd = reserved(database, agent)?;
+        // Setting the clock back must not reopen an earlier period.
+        let now = (self.clock)().max(last.ended_ms);
         let period = |length: u64, limit_usd: Option<u64>| {
             let start = now - now % length;
-            let spent_usd = total - last_settled(database, agent, Some(start))?.1;
-            let remaining_usd =
-                limit_usd.map(|limit| limit.saturating_sub(reserved_usd + spent_usd));
-            Step::Ok(Period {
+            let spent_usd = last.total_usd - last_settled(database, agent, Some(start))?.total_usd;
+            // guard: open-reservations-count-against-the-budget
+            let used_usd = reserved_usd + spent_usd;
+            let remaining_usd = limit_usd.map(|limit| limit.saturating_sub(used_usd));
+            LedgerResult::Ok(Period {
                 reserved_usd,
                 spent_usd,
                 limit_usd,
@@ -110,36 +149,27 @@ impl Ledger {
         })
     }
 
-    pub(super) fn entries_where(&self, condition: &str, values: impl Params) -> Result<Vec<Entry>> {
-        let query = format!(
-            "SELECT id, nullif(agent, ''), provider, kind, status, reserved, cost, created / 1000,
-                 ended / 1000, summary
-             FROM entries WHERE {condition} ORDER BY number"
-        );
+    pub(super) fn entries_where(
+        &self,
+        condition: &str,
+        values: impl Params,
+    ) -> Result<Vec<LedgerEntry>> {
+        let query = format!("SELECT * FROM entries WHERE {condition} ORDER BY number");
         self.rows(&query, values, |row| {
-            let (
-                id,
-                agent,
-                provider,
-                kind,
-                status,
-                reserved_usd,
-                cost_usd,
-                created_unix,
-                ended_unix,
-                summary,
-            ) = row.try_into()?;
-            Ok(Entry {
-                id,
-                agent,
-                provider,
-                kind,
-                status,
-                reserved_usd,
-                cost_usd,
-                created_unix,
-                ended_unix,
-                summary,
+            let agent: String = row.get("agent")?;
+            Ok(LedgerEntry {
+                id: row.get("id")?,
+                name: row.get("name")?,
+                labels: serde_json::from_str(&row.get::<_, String>("labels")?)?,
+                agent: (!agent.is_empty()).then_some(agent),
+                provider: row.get("provider")?,
+                kind: row.get("kind")?,
+                status: row.get("status")?,
+                reserved_usd: row.get("reserved")?,
+                cost_usd: row.get("cost")?,
+                created_unix: row.get::<_, u64>("created")? / 1000,
+                ended_unix: row.get::<_, Option<u64>>("ended")?.map(|millis| millis / 1000),
+                summary: row.get("summary")?,
             })
         })
     }
@@ -148,37 +178,32 @@ impl Ledger {
         &self,
         query: &str,
         values: impl Params,
-        read: fn(&Row) -> rusqlite::Result<T>,
+        read_row: fn(&Row) -> LedgerResult<T>,
     ) -> Result<Vec<T>> {
         self.read(|database| {
-            Ok(database
-                .prepare_cached(query)?
-                .query_map(values, read)?
-                .collect::<Result<_, _>>()?)
+            database.prepare_cached(query)?.query_and_then(values, read_row)?.collect()
         })
-    }
-
-    fn since(&self, within: Option<Duration>) -> u64 {
-        within.map_or(0, |time| (self.clock)().saturating_sub(time.as_millis() as u64))
     }
 }
 
-/// When the agent's last entry `before` that time ended, and its total.
+/// With `before_ms`, it looks only at the entries that ended before then.
 pub(super) fn last_settled(
     database: &Transaction,
     agent: &str,
-    before: Option<u64>,
-) -> Step<(u64, u64)> {
+    before_ms: Option<u64>,
+) -> LedgerResult<LastSettled> {
     let mut query = database.prepare_cached(
         "SELECT ended, total FROM entries WHERE agent = ? AND ended < ?
          ORDER BY ended DESC, total DESC LIMIT 1",
     )?;
-    let last =
-        query.query_row(params![agent, before.unwrap_or(i64::MAX as u64)], |row| row.try_into());
+    let last = query.query_row(params![agent, before_ms.unwrap_or(i64::MAX as u64)], |row| {
+        Ok(LastSettled { ended_ms: row.get("ended")?, total_usd: row.get("total")? })
+    });
     Ok(last.optional()?.unwrap_or_default())
 }
 
-pub(super) fn reserved(database: &Transaction, agent: &str) -> Step<u64> {
+/// The sum of the agent's open reservations.
+pub(super) fn reserved(database: &Transaction, agent: &str) -> LedgerResult<u64> {
     let query = "SELECT coalesce(sum(reserved), 0) FROM entries WHERE agent = ? AND ended IS NULL";
     Ok(database.prepare_cached(query)?.query_row([agent], |row| row.get(0))?)
 }

@@ -1,4 +1,5 @@
 -- Version 1. Times are Unix milliseconds, and amounts micro-USD. The operator is the agent ''.
+-- `ADD_NAME_AND_LABELS` in mod.rs adds two more columns to `entries`.
 CREATE TABLE entries (
     number INTEGER PRIMARY KEY,
     id TEXT NOT NULL UNIQUE,
@@ -49,7 +50,7 @@ CREATE TABLE logins (
     spent_before INTEGER NOT NULL
 ) STRICT;
 
--- The one that each agent may answer.
+-- The one challenge that each agent may answer.
 CREATE TABLE challenges (agent TEXT PRIMARY KEY, text TEXT NOT NULL, expires INTEGER NOT NULL) STRICT;
 
 -- The challenges that this machine has accepted as an authority. Some never expire.

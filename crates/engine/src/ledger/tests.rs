@@ -1,11 +1,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use pinfold_model::{Bill, Digest, Prices, ResourceClass, Status};
+use pinfold_config::Budget;
+use pinfold_model::{Bill, Digest, Job, ListFilter, Prices, ResourceClass, Status};
 use proptest::prelude::*;
 
 use super::*;
-use crate::Budget;
 
 const TICK_MS: u64 = 60_000;
 const BUDGET: Budget =
@@ -22,30 +22,35 @@ enum Event {
 
 /// What the ledger should hold of one entry.
 struct Expected {
-    claim: Claim,
+    entry: NewEntry,
     ended: Option<(u64, u64)>,
 }
 
-fn claim(id: usize, agent: usize, reserved_usd: u64) -> Claim {
+fn entry(id: usize, agent: usize, reserved_usd: u64) -> NewEntry {
     let limits = ResourceClass::Small.limits();
-    Claim {
+    NewEntry {
         id: id.to_string(),
         agent: [None, Some("ada".to_owned())][agent].clone(),
         provider: "local".into(),
-        kind: Kind::Job,
-        summary: String::new(),
-        outcome_bytes: 0,
-        key_scope: "local".into(),
-        job_digest: Some(Digest::of("")),
+        kind: EntryKind::Job,
         key: None,
         bill: Bill { prices: Prices::default(), limits, reserved_usd, pull_usd: 0 },
         budget: BUDGET,
         max_concurrent: u32::MAX,
-        on_credit: false,
+        uses_credits: false,
     }
 }
 
-/// In memory, where syncing is free.
+fn job() -> JobDetails {
+    JobDetails::of(&Job::default())
+}
+
+fn key(key: &str, provider: &str, request: &str) -> Option<IdempotencyKey> {
+    let request_digest = Digest::of(request);
+    Some(IdempotencyKey { key: key.into(), named_provider: provider.into(), request_digest })
+}
+
+/// A ledger in memory, where syncing is free.
 fn ledger() -> (tempfile::TempDir, Arc<AtomicU64>, Ledger) {
     let folder = tempfile::tempdir_in("/dev/shm").unwrap();
     let ledger = Ledger::new(&State::open(folder.path()).unwrap(), &LedgerSettings::default());
@@ -56,10 +61,11 @@ fn ledger() -> (tempfile::TempDir, Arc<AtomicU64>, Ledger) {
 
 /// Reserved, and spent in the period of this length.
 fn sums(all: &[Expected], agent: &Option<String>, now: u64, length: u64) -> (u64, u64) {
-    let own = || all.iter().filter(|entry| entry.claim.agent == *agent);
-    let open = own().filter(|entry| entry.ended.is_none());
-    let ended = own().filter_map(|entry| entry.ended).filter(|(at, _)| at / length == now / length);
-    (open.map(|entry| entry.claim.bill.reserved_usd).sum(), ended.map(|(_, cost)| cost).sum())
+    let agents = || all.iter().filter(|entry| entry.entry.agent == *agent);
+    let open = agents().filter(|entry| entry.ended.is_none());
+    let ended =
+        agents().filter_map(|entry| entry.ended).filter(|(at, _)| at / length == now / length);
+    (open.map(|entry| entry.entry.bill.reserved_usd).sum(), ended.map(|(_, cost)| cost).sum())
 }
 
 fn fits(all: &[Expected], agent: &Option<String>, now: u64, wanted: u64) -> bool {
@@ -72,19 +78,19 @@ fn fits(all: &[Expected], agent: &Option<String>, now: u64, wanted: u64) -> bool
 #[test]
 fn long_commands_do_not_fill_the_ledger() {
     let (_folder, _, ledger) = ledger();
-    let keyed = |id: usize, agent| Claim {
-        key: Some((id.to_string(), Digest::of(""))),
-        ..claim(id, agent, 1)
+    let keyed = |id: usize, agent| NewEntry {
+        key: key(&id.to_string(), "local", ""),
+        ..entry(id, agent, 1)
     };
-    ledger.reserve(&Claim { summary: "x".repeat(100_000), ..keyed(0, 1) }).unwrap();
+    ledger.reserve(&keyed(0, 1), &JobDetails { summary: "x".repeat(100_000), ..job() }).unwrap();
     ledger.close("0", Status::Cancelled, 0).unwrap();
-    let length = ledger.change(Durable::No, |database| {
-        database.execute("UPDATE keys SET bulk = ?", [3 * settle::KEPT_BYTES])?;
+    let length = ledger.change(Durability::ProcessDeath, |database| {
+        database.execute("UPDATE keys SET bulk = ?", [3 * settle::MAX_KEPT_OUTCOME_BYTES])?;
         Ok(database.query_row("SELECT length(summary) FROM entries", [], |row| row.get(0))?)
     });
     assert_eq!(length, Ok(1000));
-    assert_eq!(ledger.reserve(&keyed(1, 1)).err().unwrap().code, "too-many-requests");
-    assert!(ledger.reserve(&keyed(2, 0)).is_ok());
+    assert_eq!(ledger.reserve(&keyed(1, 1), &job()).err().unwrap().code, "too-many-requests");
+    assert!(ledger.reserve(&keyed(2, 0), &job()).is_ok());
 }
 
 fn event() -> impl Strategy<Value = Event> {
@@ -103,28 +109,29 @@ proptest! {
     fn reserved_plus_spent_never_passes_the_limit_and_nothing_is_refunded_twice(
         events in prop::collection::vec(event(), 1..60),
     ) {
-        let ((_folder, time, ledger), mut all) = (ledger(), Vec::<Expected>::new());
+        let (_folder, time, ledger) = ledger();
+        let mut all = Vec::<Expected>::new();
         for (id, event) in events.into_iter().enumerate() {
             let now = time.load(SeqCst);
             match event {
                 Event::Reserve(agent, amount) => {
-                    let claim = claim(id, agent, amount);
-                    let taken = ledger.reserve(&claim).is_ok();
-                    prop_assert_eq!(taken, fits(&all, &claim.agent, now, amount));
-                    all.extend(taken.then_some(Expected { claim, ended: None }));
+                    let entry = entry(id, agent, amount);
+                    let taken = ledger.reserve(&entry, &job()).is_ok();
+                    prop_assert_eq!(taken, fits(&all, &entry.agent, now, amount));
+                    all.extend(taken.then_some(Expected { entry, ended: None }));
                 }
                 Event::Settle(which, cost) if !all.is_empty() => {
-                    let Expected { claim, ended } = which.get_mut(&mut all);
-                    ledger.close(&claim.id, Status::Completed, cost).unwrap();
-                    ended.get_or_insert((now, cost.min(claim.bill.reserved_usd)));
+                    let Expected { entry, ended } = which.get_mut(&mut all);
+                    ledger.close(&entry.id, Status::Completed, cost).unwrap();
+                    ended.get_or_insert((now, cost.min(entry.bill.reserved_usd)));
                 }
                 Event::Raise(which, more) if !all.is_empty() => {
-                    let Expected { claim, ended } = which.get(&all);
-                    let bill = Bill { reserved_usd: claim.bill.reserved_usd + more, ..claim.bill };
-                    let raised = ledger.revise(claim, &bill).is_ok();
-                    prop_assert_eq!(raised, ended.is_none() && fits(&all, &claim.agent, now, more));
+                    let Expected { entry, ended } = which.get(&all);
+                    let bill = Bill { reserved_usd: entry.bill.reserved_usd + more, ..entry.bill };
+                    let raised = ledger.revise(entry, &bill).is_ok();
+                    prop_assert_eq!(raised, ended.is_none() && fits(&all, &entry.agent, now, more));
                     if raised {
-                        which.get_mut(&mut all).claim.bill = bill;
+                        which.get_mut(&mut all).entry.bill = bill;
                     }
                 }
                 Event::Wait(millis) => drop(time.fetch_add(millis, SeqCst)),
@@ -145,20 +152,22 @@ proptest! {
 #[test]
 fn setting_the_clock_back_gives_nothing_back() {
     let (_folder, time, ledger) = ledger();
-    ledger.reserve(&claim(1, 0, 100)).map(drop).unwrap();
+    ledger.reserve(&entry(1, 0, 100), &job()).map(drop).unwrap();
     ledger.close("1", Status::Completed, 100).unwrap();
     time.fetch_sub(10 * TICK_MS, SeqCst);
-    assert_eq!(ledger.reserve(&claim(2, 0, 1)).map(drop).unwrap_err().code, code::BUDGET_EXCEEDED);
+    assert_eq!(
+        ledger.reserve(&entry(2, 0, 1), &job()).map(drop).unwrap_err().code,
+        code::BUDGET_EXCEEDED
+    );
 }
 
 #[test]
 fn a_key_is_one_agents_at_one_provider() {
     let (_folder, _, ledger) = ledger();
     let reserve = |id, agent, provider: &str, request: &str| {
-        let key = Some(("key".to_owned(), Digest::of(request)));
-        let claim = Claim { key, key_scope: provider.into(), ..claim(id, agent, 1) };
-        ledger.reserve(&claim).map_err(|error| error.code).map(|reserved| match reserved {
-            Reserved::Fresh(_) => None,
+        let entry = NewEntry { key: key("key", provider, request), ..entry(id, agent, 1) };
+        ledger.reserve(&entry, &job()).map_err(|error| error.code).map(|reserved| match reserved {
+            Reserved::New(_) => None,
             Reserved::Repeat(first) => Some(first),
         })
     };
@@ -174,20 +183,79 @@ fn a_key_is_one_agents_at_one_provider() {
 fn a_later_releases_ledger_is_left_alone() {
     let (folder, _, ledger) = ledger();
     ledger
-        .change(Durable::No, |database| Ok(database.pragma_update(None, "user_version", 2)?))
+        .change(Durability::ProcessDeath, |database| {
+            Ok(database.pragma_update(None, "user_version", 2)?)
+        })
         .unwrap();
     let again = Ledger::new(&State::open(folder.path()).unwrap(), &LedgerSettings::default());
     assert_eq!(again.waiting().unwrap_err().hint, "upgrade Pinfold");
 }
 
 #[test]
-fn an_ending_that_was_left_in_a_hold_is_read_unless_a_later_release_wrote_it() {
+fn a_deferred_booking_is_read_unless_a_later_release_wrote_it() {
     let (_folder, _, ledger) = ledger();
-    ledger.reserve(&claim(1, 0, 100)).map(drop).unwrap();
+    ledger.reserve(&entry(1, 0, 100), &job()).map(drop).unwrap();
     let sample = r#"{"version":1,"booking":{"status":"completed","cost_usd":4},"outcome":null}   "#;
     std::fs::write(ledger.path("holds/1"), sample).unwrap();
-    let Booking { status, cost_usd } = ledger.orphans().unwrap().remove(0).ending.unwrap().booking;
+    let Booking { status, cost_usd } =
+        ledger.orphans().unwrap().remove(0).deferred.unwrap().booking;
     assert_eq!((status, cost_usd), (Status::Completed, 4));
     std::fs::write(ledger.path("holds/1"), sample.replace(":1,", ":2,")).unwrap();
     assert_eq!(ledger.orphans().err().unwrap().hint, "upgrade Pinfold");
+}
+
+fn labelled_job(name: &str, labels: &[(&str, &str)]) -> JobDetails {
+    let labels = labels.iter().map(|(key, value)| ((*key).into(), (*value).into())).collect();
+    JobDetails::of(&Job { name: Some(name.into()), labels, ..Job::default() })
+}
+
+#[test]
+fn entries_are_selected_by_name_and_by_every_label() {
+    let (_folder, _, ledger) = ledger();
+    ledger.reserve(&entry(1, 0, 1), &job()).unwrap();
+    ledger.reserve(&entry(2, 0, 2), &labelled_job("web", &[("a.b/c", "1"), ("x", "")])).unwrap();
+    ledger.reserve(&entry(3, 0, 4), &labelled_job("db", &[("a.b/c", "01")])).unwrap();
+    for (name, labels, ids, reserved_usd) in [
+        (None, &[][..], "123", 7),
+        (Some("web"), &[], "2", 2),
+        (None, &["a.b/c"], "23", 6),
+        (None, &["a.b/c=01"], "3", 4),
+        (None, &["a.b/c", "x="], "2", 2),
+        (Some("db"), &["x"], "", 0),
+    ] {
+        let filter = ListFilter::parse(name, labels).unwrap();
+        let query = UsageQuery { filter, ..UsageQuery::default() };
+        let found: String =
+            ledger.entries(&query).unwrap().into_iter().map(|entry| entry.id).collect();
+        let sum: u64 =
+            ledger.costs_by_agent(&query).unwrap().iter().map(|sum| sum.reserved_usd).sum();
+        assert_eq!((&*found, sum), (ids, reserved_usd), "{query:?}");
+    }
+}
+
+#[test]
+fn a_ledger_from_before_labels_opens_and_stays_usable_by_its_release() {
+    let (_folder, _, ledger) = ledger();
+    ledger.state.folder("ledger").unwrap();
+    let old_release = Connection::open(ledger.path("ledger.db")).unwrap();
+    old_release
+        .execute_batch(concat!("PRAGMA journal_mode = WAL;", include_str!("schema.sql")))
+        .unwrap();
+    let insert_as_old_release = |id: &str| {
+        let insert = "INSERT INTO entries
+            (id, agent, provider, kind, summary, job_digest, bill, reserved, status, created, began)
+            VALUES (?, '', 'local', 'job', '', '', '', 5, 'running', 0, 0)";
+        old_release.execute(insert, [id]).unwrap();
+    };
+    insert_as_old_release("before");
+    ledger.reserve(&entry(1, 0, 1), &labelled_job("web", &[("a", "b")])).unwrap();
+    insert_as_old_release("after");
+
+    assert_eq!(schema_version(&old_release), Ok(1));
+    let entries = ledger.entries(&UsageQuery::default()).unwrap();
+    let found: Vec<_> = entries
+        .iter()
+        .map(|entry| (&*entry.id, entry.name.as_deref(), entry.labels.len()))
+        .collect();
+    assert_eq!(found, [("before", None, 0), ("1", Some("web"), 1), ("after", None, 0)]);
 }

@@ -1,35 +1,54 @@
-//! Holds a session's files to `max_file_size_bytes`, which bounds each read and each write.
+//! Applies `max_file_size_bytes`, which limits each read and each write of a session's files.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
+use pinfold_model::units::format_size;
 use pinfold_model::{Error, FileInfo, Result};
 
+use super::Caller;
 use crate::{Files, Writing};
 
-pub(crate) struct BoundedFiles {
-    pub(crate) files: Box<dyn Files>,
-    pub(crate) most_bytes: u64,
-    pub(crate) refusal: Error,
-}
+impl Caller<'_> {
+    /// Wraps `files` so that they refuse a read or a write that is larger than the policy allows.
+    pub fn limit_file_size(self, files: Box<dyn Files>) -> Box<dyn Files> {
+        let max_bytes = self.policy.max_file_size_bytes;
+        Box::new(SizeLimitedFiles { files, max_bytes, refusal: self.file_too_large() })
+    }
 
-/// Fails rather than ends at its limit, so that no file is cut short.
-struct Bounded<'a> {
-    from: &'a mut dyn Read,
-    /// `None` once it has been passed.
-    left: Option<u64>,
-}
-
-impl Read for Bounded<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.from.read(buffer)?;
-        self.left = self.left.and_then(|left| left.checked_sub(count as u64));
-        self.left.map(|_| count).ok_or(io::ErrorKind::FileTooLarge.into())
+    pub fn file_too_large(self) -> Error {
+        let max = format_size(self.policy.max_file_size_bytes);
+        let action = format!("read or write more than {max} of a file at once");
+        self.denied("max_file_size_bytes", &action, "use ranges or chunks")
     }
 }
 
-impl Files for BoundedFiles {
+struct SizeLimitedFiles {
+    files: Box<dyn Files>,
+    max_bytes: u64,
+    refusal: Error,
+}
+
+/// Unlike [`Read::take`], this fails at its limit, so that no file is silently cut short.
+struct LimitedReader<'a> {
+    source: &'a mut dyn Read,
+    /// `None` once the limit has been passed.
+    bytes_left: Option<u64>,
+}
+
+impl Read for LimitedReader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.source.read(buffer)?;
+        self.bytes_left = self.bytes_left.and_then(|left| left.checked_sub(count as u64));
+        match self.bytes_left {
+            Some(_) => Ok(count),
+            None => Err(io::ErrorKind::FileTooLarge.into()),
+        }
+    }
+}
+
+impl Files for SizeLimitedFiles {
     fn read(
         &mut self,
         path: &Path,
@@ -38,22 +57,26 @@ impl Files for BoundedFiles {
         to: &mut dyn Write,
     ) -> Result<u64> {
         let length = length.unwrap_or(u64::MAX);
-        if self.files.stat(path, true)?.size_bytes.saturating_sub(offset).min(length)
-            > self.most_bytes
-        {
+        let available = self.files.stat(path, true)?.size_bytes.saturating_sub(offset);
+        if available.min(length) > self.max_bytes {
             return Err(self.refusal.clone());
         }
-        self.files.read(path, offset, Some(length.min(self.most_bytes)), to)
+        self.files.read(path, offset, Some(length.min(self.max_bytes)), to)
     }
 
     fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo> {
-        let mut from = Bounded { from, left: Some(self.most_bytes) };
-        let written = self.files.write(path, how, &mut from);
-        from.left.map_or_else(|| Err(self.refusal.clone()), |_| written)
+        // guard: write-stops-at-max-file-size
+        let bytes_left = Some(self.max_bytes);
+        let mut reader = LimitedReader { source: from, bytes_left };
+        let written = self.files.write(path, how, &mut reader);
+        if reader.bytes_left.is_none() {
+            return Err(self.refusal.clone());
+        }
+        written
     }
 
     fn append(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
-        if bytes.len() as u64 > self.most_bytes {
+        if bytes.len() as u64 > self.max_bytes {
             return Err(self.refusal.clone());
         }
         self.files.append(path, bytes)

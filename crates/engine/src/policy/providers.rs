@@ -1,21 +1,29 @@
-//! What an agent needs before it may use a provider, which runs on the operator's account.
+//! What an agent needs before it may use another provider, which runs on the operator's account.
 
+use pinfold_config::ProviderSettings;
 use pinfold_model::{Error, Result, code};
 
 use super::Caller;
-use crate::{ProviderKind, ProviderSettings};
 
 impl Caller<'_> {
-    /// `table` is `[providers.ID]`, for any provider but `local`.
+    /// An agent can use another provider only if it has a `[providers.ID]` table. The operator needs none.
+    pub(crate) fn is_set_up_for(self, table: Option<&ProviderSettings>) -> bool {
+        self.name.is_none() || table.is_some()
+    }
+
+    /// Checks the caller's use of any provider but `local`. `table` is its `[providers.ID]`.
     pub(crate) fn check_delegation(self, id: &str, table: Option<&ProviderSettings>) -> Result<()> {
-        let Some(agent) = self.name else { return Ok(()) };
-        let Some(kind) = table.and_then(|table| table.kind) else {
-            let hint = format!("the operator can add a [providers.{id}] table to config.toml");
+        if !self.is_set_up_for(table) {
             let message = format!("{id} is not set up for agents");
+            let hint = format!("the operator can add a [providers.{id}] table to config.toml");
             return Err(Error::new(code::DELEGATION_TARGET_MISSING, message, hint));
+        }
+        let (Some(agent), Some(kind)) = (self.name, table.and_then(|table| table.kind)) else {
+            return Ok(());
         };
         let budget = self.budget();
-        if kind.is_paid() && budget.per_tick_usd.or(budget.per_day_usd).is_none() {
+        // guard: paid-provider-needs-a-budget
+        if kind.is_paid() && budget.per_tick_usd.is_none() && budget.per_day_usd.is_none() {
             let message =
                 format!("the agent {agent} has no budget, and {id} costs money (`budget`)");
             let hint = format!(
@@ -23,21 +31,13 @@ impl Caller<'_> {
             );
             return Err(Error::new(code::POLICY_DENIED, message, hint));
         }
-        // A container engine has one cache and one set of logins, the operator's. A remote server
-        // sees every agent as one account, so an image that one agent pulled is open to the rest.
-        let shares_images = matches!(
-            kind,
-            ProviderKind::Docker
-                | ProviderKind::Podman
-                | ProviderKind::Apple
-                | ProviderKind::Remote
-        );
+        // Otherwise the agent could run the operator's private images, or those of another agent.
         // guard: shared-image-cache-needs-allowed-images
-        if shares_images && self.policy.allowed_images.is_empty() {
-            let what = format!(
+        if kind.shares_images() && self.policy.allowed_images.is_empty() {
+            let action = format!(
                 "use {id}, with the operator's images and logins, unless its images are listed"
             );
-            return Err(self.denied("allowed_images", &what, "use another provider"));
+            return Err(self.denied("allowed_images", &action, "use another provider"));
         }
         Ok(())
     }
@@ -45,6 +45,6 @@ impl Caller<'_> {
     /// Whether a request to this provider needs a login, and draws on its credits.
     pub(crate) fn needs_login(self, table: Option<&ProviderSettings>) -> bool {
         self.policy.require_api_auth
-            || self.name.is_some() && table.is_some_and(ProviderSettings::requires_login)
+            || (self.name.is_some() && table.is_some_and(ProviderSettings::requires_login))
     }
 }

@@ -12,35 +12,38 @@ use pinfold_model::{
 };
 use rustix::process::Signal;
 
-use crate::admission::POLL;
+use crate::admission::POLL_INTERVAL;
 use crate::engine::KEPT_OUTPUT_BYTES;
 use crate::{Attachment, CommandResults, Notice, Order, Output, Session, Until};
 
+/// Ctrl-D, which a terminal turns into end-of-file.
 const END_OF_FILE: u8 = 4;
 
 /// How the last command that ran has ended.
-pub(super) struct Ran {
+pub(super) struct CommandsEnd {
     pub(super) status: Status,
     pub(super) exit_code: Option<i32>,
     pub(super) signal: Option<i32>,
     pub(super) error: Option<Error>,
 }
 
-pub(super) struct Runner<'a, 'b> {
+pub(super) struct CommandRunner<'a, 'b> {
     session: &'a Arc<dyn Session>,
     attachment: &'a mut Attachment<'b>,
-    /// For all of the commands together.
+    /// The time limit of all the commands together.
     limit_ms: Option<u64>,
     start: Instant,
+    /// The ids of the commands that have started.
     started: Vec<String>,
     results: CommandResults,
-    /// A cancel was taken from the control, perhaps too late to reach the command.
+    /// Whether a cancel has arrived, perhaps too late to reach the command.
     pub(super) is_cancelled: bool,
     pub(super) unattested: Vec<Unattested>,
+    /// How much output left a log before it could be read.
     lost_bytes: u64,
 }
 
-impl<'a, 'b> Runner<'a, 'b> {
+impl<'a, 'b> CommandRunner<'a, 'b> {
     pub(super) fn new(
         session: &'a Arc<dyn Session>,
         attachment: &'a mut Attachment<'b>,
@@ -60,60 +63,64 @@ impl<'a, 'b> Runner<'a, 'b> {
         }
     }
 
-    /// An error means that nothing ran.
-    pub(super) fn run(&mut self, job: &Job) -> Result<Ran> {
-        let mut ran = Ran { status: Status::Completed, exit_code: None, signal: None, error: None };
+    /// Runs the commands until one fails. An error means that nothing ran, unless it is `delegation-failed`.
+    pub(super) fn run(&mut self, job: &Job) -> Result<CommandsEnd> {
+        let mut end =
+            CommandsEnd { status: Status::Completed, exit_code: None, signal: None, error: None };
+        // Only the lines of `commands` get an entry in the outcome's `command_results`.
         let lines = job.commands.iter().map(|line| (Exec::shell(line), Some(line)));
         let single = job.command.iter().filter(|_| job.commands.is_empty());
         for (exec, line) in lines.chain(single.map(|words| (Exec::new(words), None))) {
-            let outcome = match self.one(exec) {
+            let outcome = match self.run_command(exec) {
                 Ok(outcome) => outcome,
                 Err(error) if self.started.is_empty() || error.code == code::DELEGATION_FAILED => {
                     return Err(error);
                 }
-                Err(error) if error.code == code::CANCELLED => {
-                    return Ok(Ran { status: Status::Cancelled, error: Some(error), ..ran });
+                Err(error) => {
+                    let is_cancel = error.code == code::CANCELLED;
+                    let status = if is_cancel { Status::Cancelled } else { Status::Failed };
+                    return Ok(CommandsEnd { status, error: Some(error), ..end });
                 }
-                Err(error) => return Ok(Ran { status: Status::Failed, error: Some(error), ..ran }),
             };
-            line.into_iter().for_each(|line| self.record(line, &outcome));
-            let Outcome { status, exit_code, signal, error, .. } = outcome;
-            ran = Ran { status, exit_code, signal, error };
-            match (status, self.limit_ms) {
-                (Status::TimedOut, Some(limit))
-                    if ran.error.as_ref().is_some_and(|own| own.code == code::TIMED_OUT) =>
-                {
-                    let message =
-                        format!("the job ran past its time limit of {}", format_millis(limit));
-                    ran.error = Some(Error::new(code::TIMED_OUT, message, "raise --timeout"));
-                }
-                (Status::Completed, _) if self.lost_bytes > 0 => {
-                    let message = format!(
-                        "{} bytes of output left the log before they were read",
-                        self.lost_bytes
-                    );
-                    let hint = "raise log_size under [sessions] in config.toml";
-                    (ran.status, ran.error) =
-                        (Status::Failed, Some(Error::new(code::OUTPUT_LOST, message, hint)));
-                }
-                _ => {}
+            if let Some(line) = line {
+                self.record(line, &outcome);
             }
-            if ran.status != Status::Completed {
+            end = self.end_of(outcome);
+            if end.status != Status::Completed {
                 break;
             }
         }
-        Ok(ran)
+        Ok(end)
     }
 
-    /// Kills what the commands left running, so that the files hold still.
+    /// Kills what the commands left running, so that the files stop changing.
     pub(super) fn finish(self) -> CommandResults {
         for command in &self.started {
-            let _ = self.session.cancel(command, Signal::KILL.as_raw());
+            log_ignored("kill a command", self.session.cancel(command, Signal::KILL.as_raw()));
         }
         self.results
     }
 
-    fn one(&mut self, exec: Exec) -> Result<Outcome> {
+    /// Restates one command's outcome in terms of the whole job.
+    fn end_of(&self, outcome: Outcome) -> CommandsEnd {
+        let Outcome { mut status, exit_code, signal, mut error, .. } = outcome;
+        let ran_out_of_time = status == Status::TimedOut
+            && error.as_ref().is_some_and(|error| error.code == code::TIMED_OUT);
+        if ran_out_of_time && let Some(limit_ms) = self.limit_ms {
+            let message = format!("the job ran past its time limit of {}", format_millis(limit_ms));
+            error = Some(Error::new(code::TIMED_OUT, message, "raise --timeout"));
+        } else if status == Status::Completed && self.lost_bytes > 0 {
+            let message =
+                format!("{} bytes of output left the log before they were read", self.lost_bytes);
+            let hint = "raise log_size under [sessions] in config.toml";
+            status = Status::Failed;
+            error = Some(Error::new(code::OUTPUT_LOST, message, hint));
+        }
+        CommandsEnd { status, exit_code, signal, error }
+    }
+
+    #[tracing::instrument(level = "debug", skip_all)]
+    fn run_command(&mut self, exec: Exec) -> Result<Outcome> {
         self.attachment.control.check_uncancelled()?;
         if self.is_cancelled {
             return Err(crate::attachment::cancelled());
@@ -128,7 +135,9 @@ impl<'a, 'b> Runner<'a, 'b> {
         self.started.push(command.id.clone());
         match self.attachment.stdin.take() {
             Some(source) => feed(self.session.clone(), command.clone(), source),
-            None if command.terminal => drop(self.session.close_input(&command.id)),
+            None if command.terminal => {
+                log_ignored("close its input", self.session.close_input(&command.id))
+            }
             None => {}
         }
         let outcome = self.follow(&command.id)?;
@@ -140,27 +149,34 @@ impl<'a, 'b> Runner<'a, 'b> {
         Ok(outcome)
     }
 
+    /// Copies a command's output to the caller, and the caller's orders to it, until it ends.
     fn follow(&mut self, id: &str) -> Result<Outcome> {
-        let (session, Attachment { stdout, stderr, control, .. }) =
-            (self.session, &mut *self.attachment);
+        let session = self.session;
+        let Attachment { stdout, stderr, control, .. } = &mut *self.attachment;
         let mut reader = session.output(id, 0, Until::Ended)?;
-        let mut has_reader = true;
+        let mut has_sent_sigpipe = false;
         loop {
             while let Some(order) = control.next_order() {
-                let _ = match order {
+                let delivered = match order {
                     Order::Cancel(signal) => {
                         self.is_cancelled = true;
                         session.cancel(id, signal)
                     }
                     Order::Resize(size) => session.resize(id, size),
                 };
+                log_ignored("signal or resize a command", delivered);
             }
             control.answer_vitals(|| session.vitals().ok());
-            match reader.next(POLL)? {
+            match reader.next(POLL_INTERVAL)? {
                 Some(Output::Data { stream, bytes, .. }) => {
-                    let sink: &mut dyn Write = [&mut *stdout, &mut *stderr][stream as usize];
-                    if sink.write_all(&bytes).is_err() && std::mem::take(&mut has_reader) {
-                        let _ = session.cancel(id, Signal::PIPE.as_raw());
+                    let written = match stream {
+                        Stream::Stdout => stdout.write_all(&bytes),
+                        Stream::Stderr => stderr.write_all(&bytes),
+                    };
+                    // A caller that stops reading has the effect of a closed pipe.
+                    if written.is_err() && !has_sent_sigpipe {
+                        has_sent_sigpipe = true;
+                        log_ignored("send SIGPIPE", session.cancel(id, Signal::PIPE.as_raw()));
                     }
                 }
                 Some(Output::Gap { lost_bytes, .. }) => self.lost_bytes += lost_bytes,
@@ -170,7 +186,7 @@ impl<'a, 'b> Runner<'a, 'b> {
         }
     }
 
-    /// The results together keep no more text than the job's own streams do.
+    /// Records a command's result. The results together keep no more text than the job's own streams do.
     fn record(&mut self, line: &str, outcome: &Outcome) {
         let keep = |text: &str, stream: Stream| {
             let room = KEPT_OUTPUT_BYTES - self.results.text_bytes(stream);
@@ -188,29 +204,40 @@ impl<'a, 'b> Runner<'a, 'b> {
     }
 }
 
-/// For a session whose set-up stopped at this command.
-pub(super) fn failure(result: Option<CommandResult>) -> Error {
-    let detail = result.map(|result| {
+/// The command may have ended already, in which case the action no longer matters.
+fn log_ignored(action: &str, result: Result<()>) {
+    if let Err(error) = result {
+        tracing::debug!(code = error.code, "cannot {action}");
+    }
+}
+
+/// The error of a session whose set-up stopped at the command with this result.
+pub(super) fn set_up_failure(result: Option<CommandResult>) -> Error {
+    let mut message = "the session was not set up".to_owned();
+    if let Some(result) = result {
         let line = &result.command[..result.command.floor_char_boundary(120)];
-        format!(": {line:?} exited with {}: {}", result.exit_code, last_words(&result.stderr))
-    });
-    let message =
-        format!("the session was not set up{}", detail.unwrap_or_default().trim_end_matches(": "));
+        message += &format!(": {line:?} exited with {}", result.exit_code);
+        let reason = stderr_tail(&result.stderr);
+        if !reason.is_empty() {
+            message += &format!(": {reason}");
+        }
+    }
     Error::new(code::COMMAND_FAILED, message, "correct its `commands`")
 }
 
-/// The end of a program's error output, on one line.
-pub(super) fn last_words(text: &str) -> String {
+/// The end of a program's error output, on one line, for use in a message.
+pub fn stderr_tail(text: &str) -> String {
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     text[text.ceil_char_boundary(text.len().saturating_sub(400))..].to_owned()
 }
 
-/// Copies `source` to a command's input, and then ends that. The thread is never joined, since `source`
+/// Copies `source` to a command's input, and then closes the input. The thread is never joined, since `source`
 /// may block for ever.
 pub fn feed(session: Arc<dyn Session>, command: CommandInfo, mut source: Box<dyn Read + Send>) {
     thread::spawn(move || {
-        let (mut input, mut buffer, mut last) =
-            (session.input(&command.id)?, vec![0; 64 << 10], b'\n');
+        let mut input = session.input(&command.id)?;
+        let mut buffer = vec![0; 64 << 10];
+        let mut last_byte = b'\n';
         let mut send = |mut bytes: &[u8]| {
             while !bytes.is_empty() {
                 bytes = &bytes[input.write(bytes, Duration::from_secs(1))?..];
@@ -219,10 +246,10 @@ pub fn feed(session: Arc<dyn Session>, command: CommandInfo, mut source: Box<dyn
         };
         while let Ok(count @ 1..) = source.read(&mut buffer) {
             send(&buffer[..count])?;
-            last = buffer[count - 1];
+            last_byte = buffer[count - 1];
         }
         // After an unfinished line, a terminal's first end-of-file only sends that line.
-        if command.terminal && last != b'\n' {
+        if command.terminal && last_byte != b'\n' {
             send(&[END_OF_FILE])?;
         }
         session.close_input(&command.id)

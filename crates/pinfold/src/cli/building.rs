@@ -4,12 +4,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use clap::{Subcommand, ValueEnum};
-use pinfold::{
-    CatalogueEntry, ImageInfo, ImageRef, Pinfold, Profile, Recipe, RegistryRef, Requirement,
-    Result, code,
-};
-use pinfold_model::document;
+use pinfold::Pinfold;
+use pinfold_build::{ContractProfile, Requirement, check_image};
+use pinfold_local::CatalogueEntry;
 use pinfold_model::units::format_size;
+use pinfold_model::{ImageInfo, ImageRef, Recipe, RegistryRef, Result, code, document};
 
 use super::image::image_name;
 use super::job_flags::flag;
@@ -66,17 +65,23 @@ pub(super) enum ProfileName {
 
 impl Building {
     pub(super) fn execute(self, pinfold: &Pinfold) -> Result<u8> {
-        let (local, engine) = (pinfold.local(), pinfold.engine());
+        let local = pinfold.local();
         match self {
             Self::Build { recipe, tag } => {
                 let tag = flag("--tag", &tag, image_name)?;
                 output::data(&build(pinfold, &recipe, tag.as_ref())?.digest.to_string())?;
             }
             Self::Check { reference, profile, json } => {
-                let profile = [Profile::Baseline, Profile::Agent][profile as usize];
-                let found = local.check_image(engine, &reference.parse()?, profile)?;
-                output::listing(json, ["REQUIREMENT", "VERDICT"], &found, requirement_row)?;
-                return Ok(found.iter().any(|own| own.required && !own.met).into());
+                let profile = match profile {
+                    ProfileName::Baseline => ContractProfile::Baseline,
+                    ProfileName::Agent => ContractProfile::Agent,
+                };
+                let requirements =
+                    check_image(local, pinfold.engine(), &reference.parse()?, profile)?;
+                output::listing(json, ["REQUIREMENT", "VERDICT"], &requirements, requirement_row)?;
+                if requirements.iter().any(|requirement| requirement.required && !requirement.met) {
+                    return Ok(1);
+                }
             }
             Self::Catalogue { name, reference, json } => {
                 if let Some((name, reference)) = name.zip(reference) {
@@ -100,21 +105,25 @@ impl Building {
     }
 }
 
+/// `recipe` is the path of a file, or a well-known name.
 fn build(pinfold: &Pinfold, recipe: &str, tag: Option<&RegistryRef>) -> Result<ImageInfo> {
     let mut log = io::stderr();
     let mut builder = pinfold.builder(&mut log).or_machine_sources();
     if recipe.contains(['.', '/']) || Path::new(recipe).is_file() {
         return builder.build(&read_recipe(recipe.as_ref())?, tag);
     }
-    let (built, store) = (builder.build_shipped(recipe)?, pinfold.local().images());
+    let built = builder.build_shipped(recipe)?;
     if let Some(tag) = tag {
-        store.name(&store.acquire(&ImageRef::Cached(built.digest), &Default::default())?, tag)?;
+        let store = pinfold.local().images();
+        let image = store.acquire(&ImageRef::Cached(built.digest), &Default::default())?;
+        store.name(&image, tag)?;
+        // The tag may itself be a well-known name.
         pinfold.local().pin_catalogue()?;
     }
     Ok(built)
 }
 
-/// Its files are found from its own folder.
+/// The paths in a recipe's `files` are relative to the recipe's own folder.
 fn read_recipe(path: &Path) -> Result<Recipe> {
     let mut recipe: Recipe = document::parse(path, &files::job(path)?, code::INVALID_RECIPE)?;
     for from in recipe.files.values_mut().filter_map(|file| file.from.as_mut()) {

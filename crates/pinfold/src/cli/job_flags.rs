@@ -141,76 +141,112 @@ impl JobFlags {
             Some(path) => parse(path, &files::job(path)?)?,
             None => Job::default(),
         };
-        job.image = flag("--image", &self.image, str::parse)?.unwrap_or(job.image);
+        self.apply_image(&mut job)?;
+        self.apply_limits(&mut job)?;
+        self.apply_network(&mut job)?;
+        self.apply_process(&mut job)?;
+        self.apply_accounting(&mut job)?;
+        self.apply_fleet(&mut job)?;
+        self.apply_repo(&mut job)?;
+        Ok(job)
+    }
+
+    fn apply_image(&self, job: &mut Job) -> Result<()> {
+        if let Some(image) = flag("--image", &self.image, str::parse)? {
+            job.image = image;
+        }
         #[cfg(local)]
         if let Some(purpose) = &self.purpose {
             let home = pinfold::Pinfold::default_home()?;
             job.image = pinfold::Pinfold::open_unswept(&home)?.local().image_for(purpose)?;
         }
-        job.resource_class = flag("--class", &self.class, str::parse)?.or(job.resource_class);
-        let own = &mut job.resources;
-        own.cpu_millicores = flag("--cpus", &self.cpus, parse_millicores)?.or(own.cpu_millicores);
-        own.memory_mib = flag("--memory", &self.memory, mebibytes)?.or(own.memory_mib);
-        own.scratch_disk_mib = flag("--disk", &self.disk, mebibytes)?.or(own.scratch_disk_mib);
-        own.pids = flag("--pids", &self.pids, count)?.or(own.pids);
-        own.max_duration_ms =
-            flag("--timeout", &self.timeout, parse_millis)?.or(own.max_duration_ms);
-        job.gpu = self.gpu(&job)?.or(job.gpu);
+        Ok(())
+    }
 
+    fn apply_limits(&self, job: &mut Job) -> Result<()> {
+        set(&mut job.resource_class, flag("--class", &self.class, str::parse)?);
+        let resources = &mut job.resources;
+        set(&mut resources.cpu_millicores, flag("--cpus", &self.cpus, parse_millicores)?);
+        set(&mut resources.memory_mib, flag("--memory", &self.memory, mebibytes)?);
+        set(&mut resources.scratch_disk_mib, flag("--disk", &self.disk, mebibytes)?);
+        set(&mut resources.pids, flag("--pids", &self.pids, count)?);
+        set(&mut resources.max_duration_ms, flag("--timeout", &self.timeout, parse_millis)?);
+        let gpu = self.gpu(job)?;
+        set(&mut job.gpu, gpu);
+        Ok(())
+    }
+
+    fn apply_network(&self, job: &mut Job) -> Result<()> {
         let network = &mut job.network;
         network.egress_rules.extend(each("--allow", &self.allow, str::parse)?);
-        network.max_bytes_per_sec =
-            flag("--bandwidth", &self.bandwidth, parse_rate)?.or(network.max_bytes_per_sec);
-        network.max_connections =
-            flag("--connections", &self.connections, count)?.or(network.max_connections);
-        network.mode = network.mode.filter(|_| self.allow.is_empty() && self.secret.is_empty());
+        set(&mut network.max_bytes_per_sec, flag("--bandwidth", &self.bandwidth, parse_rate)?);
+        set(&mut network.max_connections, flag("--connections", &self.connections, count)?);
+        // A flag that names a host overrides `mode = "none"` in the job file.
+        if !self.allow.is_empty() || !self.secret.is_empty() {
+            network.mode = None;
+        }
         job.secrets.extend(each("--secret", &self.secret, secret)?);
+        Ok(())
+    }
 
+    fn apply_process(&self, job: &mut Job) -> Result<()> {
         job.env.extend(variables(&self.env_file, &self.env)?);
         job.binds.extend(each("--bind", &self.bind, str::parse)?);
         job.volume_attachments.extend(each("--volume", &self.volume, str::parse)?);
-        job.working_dir = self.workdir.clone().or(job.working_dir);
-        job.user = self.user.clone().or(job.user);
+        set(&mut job.working_dir, self.workdir.clone());
+        set(&mut job.user, self.user.clone());
         job.allow_root |= self.allow_root;
         job.writable_root |= self.writable_root;
         if !self.command.is_empty() {
-            (job.command, job.commands) = (Some(self.command.clone()), Vec::new());
+            job.command = Some(self.command.clone());
+            job.commands.clear();
         }
-        job.max_cost_usd = flag("--max-cost", &self.max_cost, parse_usd)?.or(job.max_cost_usd);
-        job.idempotency_key = self.idempotency_key.clone().or(job.idempotency_key);
-        job.name = self.name.clone().or(job.name);
+        Ok(())
+    }
+
+    fn apply_accounting(&self, job: &mut Job) -> Result<()> {
+        set(&mut job.max_cost_usd, flag("--max-cost", &self.max_cost, parse_usd)?);
+        set(&mut job.idempotency_key, self.idempotency_key.clone());
+        set(&mut job.name, self.name.clone());
         job.labels.extend(each("--label", &self.label, label)?);
-        job.task_id = self.task_id.clone().or(job.task_id);
-        job.num_runners = flag("--runners", &self.runners, count)?.or(job.num_runners);
-        job.timeout_blocks =
-            flag("--timeout-blocks", &self.timeout_blocks, count)?.or(job.timeout_blocks);
+        set(&mut job.task_id, self.task_id.clone());
+        Ok(())
+    }
+
+    fn apply_fleet(&self, job: &mut Job) -> Result<()> {
+        set(&mut job.num_runners, flag("--runners", &self.runners, count)?);
+        set(&mut job.timeout_blocks, flag("--timeout-blocks", &self.timeout_blocks, count)?);
         job.tee_required |= self.tee_required;
-        job.repo = flag("--repo", &self.repo, repo)?.or(job.repo);
+        Ok(())
+    }
+
+    fn apply_repo(&self, job: &mut Job) -> Result<()> {
+        set(&mut job.repo, flag("--repo", &self.repo, repo)?);
         if let Some(subdir) = &self.subdir {
-            repo_for("--subdir", &mut job)?.subdir = Some(subdir.clone());
+            repo_for("--subdir", job)?.subdir = Some(subdir.clone());
         }
         if let Some(secret_path) = self.repo_secret.clone() {
-            let repo = repo_for("--repo-secret", &mut job)?;
+            let repo = repo_for("--repo-secret", job)?;
             repo.auth = Some(match repo.url.place() {
                 RepoPlace::Ssh(_) => RepoAuth::Ssh { secret_path },
                 _ => RepoAuth::Token { secret_path },
             });
         }
-        Ok(job)
+        Ok(())
     }
 
-    /// `None` if no flag is about GPUs.
+    /// The job's GPU request with the flags applied, or `None` if no flag is about GPUs.
     fn gpu(&self, job: &Job) -> Result<Option<GpuRequest>> {
         let flags = [&self.gpus, &self.gpu_memory, &self.gpu_compute_cap, &self.gpu_driver];
         if flags.iter().all(|flag| flag.is_none()) {
             return Ok(None);
         }
-        let own = job.gpu_request().cloned().unwrap_or_else(|| GpuRequest {
+        let from_file = job.gpu_request().cloned().unwrap_or_else(|| GpuRequest {
             count: job.resource_class.unwrap_or_default().limits().gpus.max(1),
             ..GpuRequest::default()
         });
         let memory = flag("--gpu-memory", &self.gpu_memory, mebibytes)?;
-        let count = flag("--gpus", &self.gpus, count)?.unwrap_or(own.count);
+        let count = flag("--gpus", &self.gpus, count)?.unwrap_or(from_file.count);
         if count == 0
             && (memory.is_some() || self.gpu_compute_cap.is_some() || self.gpu_driver.is_some())
         {
@@ -219,14 +255,21 @@ impl JobFlags {
         }
         Ok(Some(GpuRequest {
             count,
-            min_vram_mib: memory.unwrap_or(own.min_vram_mib),
-            compute_cap: self.gpu_compute_cap.clone().or(own.compute_cap),
-            driver: self.gpu_driver.clone().or(own.driver),
+            min_vram_mib: memory.unwrap_or(from_file.min_vram_mib),
+            compute_cap: self.gpu_compute_cap.clone().or(from_file.compute_cap),
+            driver: self.gpu_driver.clone().or(from_file.driver),
         }))
     }
 }
 
-/// From `--env-file` and `-e`, which wins.
+/// Overrides a field of the job file if its flag was given.
+fn set<T>(field: &mut Option<T>, flag_value: Option<T>) {
+    if flag_value.is_some() {
+        *field = flag_value;
+    }
+}
+
+/// The variables from `--env-file` and from `-e`. Where both set one, `-e` wins.
 pub(super) fn variables(paths: &[PathBuf], flags: &[String]) -> Result<BTreeMap<String, String>> {
     let mut all = BTreeMap::new();
     for path in paths {
@@ -251,10 +294,10 @@ pub(super) fn each<T>(
     texts: &[String],
     parse: fn(&str) -> Result<T>,
 ) -> Result<Vec<T>> {
-    let named = |error: Error| Error { message: format!("{name}: {error}"), ..error };
-    texts.iter().map(|text| parse(text).map_err(named)).collect()
+    texts.iter().map(|text| parse(text).map_err(|error| error.context(name))).collect()
 }
 
+/// The job's repository, which `flag` is about to change.
 pub(super) fn repo_for<'a>(flag: &str, job: &'a mut Job) -> Result<&'a mut Repo> {
     let missing =
         || Error::new(code::INVALID_JOB, format!("{flag} needs a repository"), "add --repo URL");
@@ -263,7 +306,7 @@ pub(super) fn repo_for<'a>(flag: &str, job: &'a mut Job) -> Result<&'a mut Repo>
 
 fn repo(text: &str) -> Result<Repo> {
     let (url, git_ref) =
-        text.split_once('#').map_or((text, None), |(url, own)| (url, Some(own.to_owned())));
+        text.split_once('#').map_or((text, None), |(url, own)| (url, Some(from_file.to_owned())));
     Ok(Repo { git_ref, ..Repo::new(url.parse()?) })
 }
 

@@ -1,7 +1,8 @@
+use pinfold_config::AgentSettings;
+use pinfold_model::Digest;
 use proptest::prelude::*;
 
 use super::*;
-use crate::AgentSettings;
 
 /// The rule that refuses `typed`, if the image turns out to have these other names.
 fn refusal(allowed: &[&str], blocked: &[&str], typed: &str, lineage: &[&str]) -> Option<String> {
@@ -16,7 +17,7 @@ fn refusal(allowed: &[&str], blocked: &[&str], typed: &str, lineage: &[&str]) ->
     let lineage = all(&[lineage, &["DIGEST"]].concat());
     let lineage = lineage.iter().map(|name| name.parse().unwrap()).collect();
     let facts = ImageFacts { lineage, labels: &BTreeMap::new(), over_host: false };
-    let vetting = Vetting { caller: Some(caller), for_session: false };
+    let vetting = ImageVetting { caller: Some(caller), for_session: false };
     let error =
         caller.check_image(&reference).and_then(|()| vetting.check(&reference, &facts)).err()?;
     Some(error.message.rsplit('`').nth(1).unwrap().to_owned())
@@ -32,8 +33,9 @@ fn a_block_holds_however_either_side_is_spelled() {
         "docker.io:443/node:18",
         "registry.hub.docker.com:0443/library/node:18",
     ];
-    let near = ["localhost:5000/a:1", "127.0.0.1:05000/a:1", "127.1:5000/a:1", "[::1]:5000/a:1"];
-    for spellings in [&hub[..], &near] {
+    let loopback =
+        ["localhost:5000/a:1", "127.0.0.1:05000/a:1", "127.1:5000/a:1", "[::1]:5000/a:1"];
+    for spellings in [&hub[..], &loopback] {
         for (pattern, typed) in spellings.iter().flat_map(|a| spellings.iter().map(move |b| (a, b)))
         {
             assert_eq!(refusal(&["*"], &[pattern], typed, &[]).unwrap(), "blocked_images");
@@ -70,23 +72,6 @@ fn what_an_image_is_counts_for_more_than_what_it_is_called() {
     ] {
         let found = refusal(&[allowed], &[blocked], typed, lineage);
         assert_eq!(found.as_deref(), expected, "{allowed} {blocked} {typed}");
-    }
-}
-
-#[test]
-fn only_a_pattern_that_chooses_an_image_opens_a_private_one() {
-    let needs = "needs.invalid/layer:0a";
-    for (pattern, image, expected) in [
-        ("*", "a.test/b:1", false),
-        ("*:1", "a.test/b:1", false),
-        ("*/b", "a.test/b:1", true),
-        ("a.test/*", "a.test/b:1", true),
-        ("needs.invalid/*", needs, false),
-        (needs, needs, true),
-    ] {
-        let pattern = ImagePattern::try_from(pattern.to_owned()).unwrap();
-        assert!(pattern.takes(&Spelling::of(&image.parse().unwrap())));
-        assert_eq!(pattern.chooses_images(), expected, "{}", pattern.text);
     }
 }
 

@@ -1,0 +1,278 @@
+//! Clones a repository in a Git sandbox that reaches only its host, and copies the clone to the job.
+//!
+//! Even the Git sandbox has only a placeholder for a token. An SSH key is in its `/tmp`, which is not copied.
+
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use pinfold_engine::{
+    Attachment, ClonedRepo, Engine, Files, Notice, ProviderRequest, RunOptions, Session, Writing,
+    stderr_tail,
+};
+use pinfold_model::{
+    Bind, Error, Exec, Job, Repo, RepoPlace, RepoReport, Result, Status, WORKSPACE, code,
+};
+
+use crate::copy::{copy_entry, copy_tree};
+use crate::error::{FailureCause, GitError, GitTask};
+use crate::sandbox::GitSandbox;
+use crate::worktree;
+
+/// The file in the job's workspace that names the commit or tree that the job started from.
+const BASE_FILE: &str = ".git/pinfold-base";
+const CLONE_FOLDER: &str = "/workspace/clone";
+const ARCHIVE: &str = "/workspace/.pinfold-clone.tar";
+/// Where a local repository is bound in the Git sandbox.
+pub(crate) const SOURCE_FOLDER: &str = "/mnt/source";
+const SSH_COMMAND: &str = "ssh -F /dev/null -i /tmp/key -o IdentitiesOnly=yes -o BatchMode=yes \
+                           -o StrictHostKeyChecking=yes -o UserKnownHostsFile=/tmp/known_hosts";
+
+/// Tries a shallow clone first. That fails if the ref is a commit, or if the server offers none.
+/// `refs/pinfold/base` keeps the job's `git gc` from deleting the commit that a patch starts from.
+/// The script prints the commit, or nothing if there is none.
+const CLONE_SCRIPT: &str = r#"
+git config --global safe.directory '*'
+git config --global advice.detachedHead false
+git config --global credential.helper '!f() { test -z "${TOKEN:-}" || printf "username=x-access-token\npassword=%s\n" "$TOKEN"; }; f'
+if ! git clone -q --depth 1 ${REF:+--branch "$REF"} -- "$URL" clone 2>/dev/null; then
+    git clone -q --no-checkout -- "$URL" clone
+    git -C clone checkout -q "${REF:-HEAD}" -- 2>/dev/null ||
+        { git -C clone fetch -q origin "${REF:-HEAD}"; git -C clone checkout -q FETCH_HEAD; }
+fi
+cd clone
+git rev-parse -q --verify HEAD || exit 0
+git update-ref refs/pinfold/base HEAD
+"#;
+
+const CHECK_SUBDIR_SCRIPT: &str = r#"
+if [ ! -d "clone/$SUBDIR" ] || [ -L "clone/${SUBDIR%/}" ]; then
+    echo "it has no folder $SUBDIR" >&2
+    exit 1
+fi
+"#;
+
+/// A finished clone, still in its Git sandbox.
+pub(crate) struct GitClone {
+    sandbox: GitSandbox,
+    url: String,
+    report: RepoReport,
+}
+
+#[tracing::instrument(level = "debug", skip_all)]
+pub(crate) fn clone_repo(
+    engine: &Engine,
+    repo: &Repo,
+    request: &ProviderRequest,
+    attachment: &Attachment,
+) -> Result<GitClone> {
+    let url = repo.url.to_string();
+    let sandbox = start_sandbox(engine, repo, request, attachment).map_err(cannot_clone(&url))?;
+    let report = run_clone(&sandbox, repo).map_err(cannot_clone(&url))?;
+    if !report.untracked.is_empty() {
+        let names = report.untracked.join(", ");
+        let warning = format!("untracked files stay behind, unless you `git add` them: {names}");
+        (attachment.notify)(Notice::Warning(warning));
+    }
+    Ok(GitClone { sandbox, url, report })
+}
+
+/// Starts a Git sandbox that can read the repository and nothing else.
+fn start_sandbox(
+    engine: &Engine,
+    repo: &Repo,
+    request: &ProviderRequest,
+    attachment: &Attachment,
+) -> Result<GitSandbox> {
+    let mut job = Job::default();
+    // guard: clone-reaches-only-its-own-host
+    job.network.egress_rules = Vec::from_iter(repo.url.host().cloned());
+    let mut url = repo.url.to_string();
+    let mut ssh_key = None;
+    match (repo.url.place(), repo.secret()) {
+        (RepoPlace::Local(path), _) => {
+            job.binds.push(Bind {
+                source: path.clone(),
+                target: SOURCE_FOLDER.into(),
+                writable: false,
+            });
+            url = format!("file://{SOURCE_FOLDER}");
+        }
+        (RepoPlace::Ssh(_), Some(secret)) => {
+            ssh_key = Some(engine.secrets().require(&secret.name, "the repository")?);
+        }
+        (_, Some(token)) => {
+            job.secrets.insert("TOKEN".to_owned(), token);
+        }
+        (_, None) => {}
+    }
+    // guard: clone-checks-the-ssh-host-key
+    let ssh_command = SSH_COMMAND.to_owned();
+    let variables = [
+        ("URL", url),
+        ("REF", repo.git_ref.clone().unwrap_or_default()),
+        ("SUBDIR", repo.subdir.clone().unwrap_or_default()),
+        ("GIT_SSH_COMMAND", ssh_command),
+    ];
+    job.env.extend(variables.map(|(name, value)| (name.to_owned(), value)));
+
+    let mut allow_private = request.options.allow_private.clone();
+    allow_private.extend(&engine.settings().repos.allow_private);
+    let options =
+        RunOptions { leniency: request.options.leniency, allow_private, ..RunOptions::default() };
+    let mut sandbox = GitSandbox::start(
+        engine,
+        GitTask::Clone,
+        job,
+        request.limits,
+        &options,
+        &attachment.control,
+    )?;
+    if let Some(key) = ssh_key {
+        let private = Writing { offset: None, mode: Some(0o600) };
+        // The secret store drops a final newline, without which OpenSSH reads no key.
+        for (path, text) in [("/tmp/key", key + "\n"), ("/tmp/known_hosts", known_hosts(engine))] {
+            sandbox.files.write(path.as_ref(), private, &mut text.as_bytes())?;
+        }
+    }
+    Ok(sandbox)
+}
+
+fn run_clone(sandbox: &GitSandbox, repo: &Repo) -> Result<RepoReport> {
+    let local_path = match repo.url.place() {
+        RepoPlace::Local(path) => Some(path),
+        _ => None,
+    };
+    let explain = |error: Error| {
+        let cause = error.find_source::<GitError>().map(GitError::failure_cause);
+        match local_path {
+            Some(path) if cause == Some(FailureCause::Unknown) => {
+                diagnose_folder(path).unwrap_or(error)
+            }
+            _ => sandbox.explain_expiry(error),
+        }
+    };
+    let commit = sandbox.run(CLONE_SCRIPT).map_err(explain)?.trim().to_owned();
+    if commit.is_empty() {
+        let hint = "commit something, or name another branch, as in URL#BRANCH";
+        return Err(Error::new(code::CLONE_FAILED, "its default branch has no commits", hint));
+    }
+    let mut report = RepoReport::new(commit);
+    if local_path.is_some() && repo.git_ref.is_none() {
+        worktree::apply_uncommitted_changes(sandbox, &mut report)
+            .map_err(|error| sandbox.explain_expiry(error))?;
+    }
+    // This check comes last, since the folder may have been added or removed without a commit.
+    if repo.subdir.is_some() {
+        sandbox.run(CHECK_SUBDIR_SCRIPT).map_err(explain)?;
+    }
+    Ok(report)
+}
+
+/// The SSH host keys that the state folder, the machine and the user know.
+fn known_hosts(engine: &Engine) -> String {
+    let mut paths =
+        vec![engine.state().home().join("known_hosts"), PathBuf::from("/etc/ssh/ssh_known_hosts")];
+    paths.extend(env::home_dir().map(|home| home.join(".ssh/known_hosts")));
+    paths.into_iter().flat_map(fs::read_to_string).map(|text| text + "\n").collect()
+}
+
+impl ClonedRepo for GitClone {
+    /// It consumes the clone, so the Git sandbox has ended before the job's first command starts.
+    #[tracing::instrument(name = "copy_clone", level = "debug", skip_all)]
+    fn copy_into(
+        mut self: Box<Self>,
+        session: &dyn Session,
+        is_remote: bool,
+    ) -> Result<RepoReport> {
+        let mut files = session.files()?;
+        let workspace = Path::new(WORKSPACE);
+        let copied = if is_remote {
+            self.copy_as_archive(session, &mut *files)
+        } else {
+            let GitSandbox { files: source, control, .. } = &mut self.sandbox;
+            copy_tree(&mut **source, CLONE_FOLDER.as_ref(), &mut *files, workspace, control)
+        };
+        copied
+            .map_err(|error| self.sandbox.explain_expiry(error))
+            .map_err(cannot_clone(&self.url))?;
+        files.write(
+            &workspace.join(BASE_FILE),
+            Writing::default(),
+            &mut self.report.base().as_bytes(),
+        )?;
+        Ok(self.report)
+    }
+}
+
+impl GitClone {
+    /// Sends one archive to another provider, where a request for each file would take too long.
+    fn copy_as_archive(&mut self, session: &dyn Session, target: &mut dyn Files) -> Result<()> {
+        self.sandbox.run(&format!(
+            "cd {CLONE_FOLDER}; find . -mindepth 1 -maxdepth 1 -print0 | tar -cf {ARCHIVE} --owner=0 --group=0 --null -T -"
+        ))?;
+        let GitSandbox { files: source, control, .. } = &mut self.sandbox;
+        let archive = Path::new(ARCHIVE);
+        let info = source.stat(archive, false)?;
+        copy_entry(&mut **source, archive, &info, target, archive, control)?;
+        let unpack = format!("tar -xf {ARCHIVE} -C {WORKSPACE} && rm {ARCHIVE}");
+        let unpacked = session.run(&Exec::shell(&unpack))?;
+        if unpacked.status == Status::Completed {
+            return Ok(());
+        }
+        Err(unpacked.error.unwrap_or_else(|| {
+            let hint = "the image needs tar, and room for the repository twice over";
+            Error::new(code::CLONE_FAILED, stderr_tail(&unpacked.stderr), hint)
+        }))
+    }
+}
+
+/// The commit or tree that a session started from. The job can write the file, so only hex digits are kept.
+pub(crate) fn read_base(files: &mut dyn Files) -> Result<String> {
+    let mut bytes = Vec::new();
+    files.read(&Path::new(WORKSPACE).join(BASE_FILE), 0, Some(64), &mut bytes)?;
+    Ok(bytes.into_iter().filter(u8::is_ascii_hexdigit).map(char::from).collect())
+}
+
+fn cannot_clone(url: &str) -> impl FnOnce(Error) -> Error {
+    move |error| error.context(format_args!("cannot clone {url}"))
+}
+
+/// Finds out why Git could not clone a local folder. Git's own message does not help, because it
+/// sees only that folder, and under another name.
+fn diagnose_folder(path: &Path) -> Option<Error> {
+    let refusal = |cause: &str, hint: &str| Some(Error::new(code::CLONE_FAILED, cause, hint));
+    let path = path.canonicalize().ok()?;
+    let git = path.join(".git");
+    if git.is_file() {
+        let text = fs::read_to_string(&git).ok()?;
+        let git_dir = Path::new(text.strip_prefix("gitdir: ")?.trim_end());
+        if git_dir.is_relative() && !git_dir.starts_with("..") {
+            return None;
+        }
+        return refusal(
+            "it is a linked worktree or a submodule, whose history is in another folder",
+            "name the folder that `git rev-parse --git-common-dir` gives there, as in FOLDER#BRANCH",
+        );
+    }
+    let objects = if git.exists() { &git } else { &path }.join("objects");
+    if objects.join("info/alternates").exists() {
+        return refusal(
+            "it borrows objects from another repository, as after `git clone --shared`",
+            "run `git repack -a` in it and remove its objects/info/alternates, or name that repository",
+        );
+    }
+    if git.exists() || (objects.exists() && path.join("HEAD").exists()) {
+        return None;
+    }
+    match path.ancestors().find(|folder| folder.join(".git").exists()) {
+        Some(top) => refusal(
+            "it is a folder inside a repository",
+            &format!(
+                "use --repo {} --subdir {}",
+                top.display(),
+                path.strip_prefix(top).ok()?.display()
+            ),
+        ),
+        None => refusal("it is not a Git repository", "name the top folder of one"),
+    }
+}
