@@ -72,7 +72,7 @@ pub(crate) fn sign(keys: &Keys, challenge: &str) -> [u8; 64] {
 }
 
 pub(crate) fn public_key(keys: &Keys) -> NostrKey {
-    NostrKey(keys.key_pair(SECP256K1).x_only_public_key().0)
+    NostrKey(keys.secret_key().x_only_public_key(SECP256K1).0)
 }
 
 fn message(challenge: &str) -> Message {

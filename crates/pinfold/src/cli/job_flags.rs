@@ -305,8 +305,10 @@ pub(super) fn repo_for<'a>(flag: &str, job: &'a mut Job) -> Result<&'a mut Repo>
 }
 
 fn repo(text: &str) -> Result<Repo> {
-    let (url, git_ref) =
-        text.split_once('#').map_or((text, None), |(url, own)| (url, Some(from_file.to_owned())));
+    let (url, git_ref) = match text.split_once('#') {
+        Some((url, git_ref)) => (url, Some(git_ref.to_owned())),
+        None => (text, None),
+    };
     Ok(Repo { git_ref, ..Repo::new(url.parse()?) })
 }
 

@@ -81,6 +81,44 @@ fn input_that_is_too_long_to_show_refuses_the_job() {
 }
 
 #[test]
+fn a_script_in_a_variable_is_shown_to_the_approver_and_never_logged() {
+    let site = site(THRESHOLD);
+    let server = site.serve();
+    let job = json!({
+        "command": ["sh", "-c", "eval \"$SCRIPT\"; sh"],
+        "stdin": "eval \"$PIPED\"",
+        "env": {
+            "SCRIPT": "echo marker-1; $NESTED",
+            "NESTED": "marker-2",
+            "PIPED": "marker-3",
+            "BASH_ENV": "marker-4",
+            "API_KEY": "marker-hidden",
+        },
+        "name": "nightly",
+        "labels": {"team": "a"},
+        "max_cost_usd": 101,
+    });
+    server.client("ada").submit(job);
+    let shown = site.pinfold("approve").ok();
+    for line in [
+        "variable: SCRIPT='echo marker-1; $NESTED'\n",
+        "variable: NESTED=marker-2\n",
+        "variable: PIPED=marker-3\n",
+        "variable: BASH_ENV=marker-4\n",
+        "API_KEY (13 bytes)",
+        "name: \"nightly\"\n",
+        "labels: {\"team\":\"a\"}\n",
+    ] {
+        assert!(shown.contains(line), "{line} is not in {shown}");
+    }
+    assert!(!shown.contains("marker-hidden"));
+    site.pinfold(&format!("deny {}", waiting_id(&site))).ok();
+    assert!(!site.pinfold("usage --jobs --json").ok().contains("marker-"));
+    server.stop();
+    assert!(!site.read("server.log").contains("marker-"));
+}
+
+#[test]
 fn a_sessions_first_command_is_shown() {
     let site = site(THRESHOLD);
     let mut new = site.pinfold("session new --agent ada --max-cost 101 -- echo first");

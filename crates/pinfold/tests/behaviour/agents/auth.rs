@@ -97,7 +97,7 @@ fn requests_and_guesses_are_limited_by_the_minute() {
 }
 
 #[test]
-fn a_lapsed_login_is_renewed_until_its_token_is_revoked() {
+fn an_expired_login_is_renewed_until_its_token_is_revoked() {
     let site = site("policy.require_api_auth = true\n[auth]\nlogin_lifetime = '1s'");
     site.set_secret("ada.openagents_api_token", &site.key("ada"));
     site.as_ada("", "sleep 1").ok();
@@ -109,21 +109,22 @@ fn a_lapsed_login_is_renewed_until_its_token_is_revoked() {
 
 #[test]
 fn a_challenge_takes_one_true_signature_in_time() {
-    let (own, other) = (Identity::new(1), Identity::new(2));
-    let authority = site(&format!("auth = {{ pubkey = '{}', credits_usd = 7 }}", own.pubkey()));
+    let known = Identity::new(1);
+    let other = Identity::new(2);
+    let authority = site(&format!("auth = {{ pubkey = '{}', credits_usd = 7 }}", known.pubkey()));
     let server = authority.serve();
     let site = site(&format!("[auth]\nurl = '{}'", server.url));
     let [ada, bob] = ["ada", "bob"].map(|agent| site.library().containers(Some(agent)).unwrap());
     let failed = Err("auth-failed".to_owned());
 
     let mut forged = other.answer(&challenge(&ada));
-    forged["pubkey"] = own.pubkey().into();
+    forged["pubkey"] = known.pubkey().into();
     assert_eq!(answer(&ada, &forged), failed);
     assert_eq!(answer(&ada, &other.answer(&challenge(&ada))), failed);
-    assert_eq!(answer(&ada, &own.answer(&challenge(&bob))), failed);
-    assert_eq!(answer(&ada, &own.answer("a-challenge-of-my-own")), failed);
+    assert_eq!(answer(&ada, &known.answer(&challenge(&bob))), failed);
+    assert_eq!(answer(&ada, &known.answer("a-challenge-of-my-own")), failed);
     assert_eq!(site.ada_reads("auth/status")["authenticated"], false);
-    let signed = own.answer(&challenge(&ada));
+    let signed = known.answer(&challenge(&ada));
     assert_eq!(answer(&ada, &signed), Ok(()));
     assert_eq!(answer(&ada, &signed), failed);
     let status = site.ada_reads("auth/status");
@@ -135,18 +136,18 @@ fn a_challenge_takes_one_true_signature_in_time() {
 
     // The authority judges for itself.
     let call = |signed: Value| server.client_with("").post("/containers/auth/nostr", signed).status;
-    let foreign = own.answer("0b9f4d0e-5b0a-4c57-9d3e-2f0c8d1a7e66");
-    let event = own.answer(r#"[0,"pubkey",1,1,[],"a note"]"#);
+    let foreign = known.answer("0b9f4d0e-5b0a-4c57-9d3e-2f0c8d1a7e66");
+    let event = known.answer(r#"[0,"pubkey",1,1,[],"a note"]"#);
     let calls =
-        [signed, forged, own.answer("pinfold-1000-0123456789"), event, foreign.clone(), foreign];
+        [signed, forged, known.answer("pinfold-1000-0123456789"), event, foreign.clone(), foreign];
     assert_eq!(calls.map(call), [401, 401, 401, 401, 200, 401]);
 
     site.configure(&format!(
         "auth.pubkey = '{}'\n[auth]\nchallenge_lifetime = '1ms'",
-        own.pubkey()
+        known.pubkey()
     ));
     let ada = site.library().containers(Some("ada")).unwrap();
-    let late = own.answer(&challenge(&ada));
+    let late = known.answer(&challenge(&ada));
     std::thread::sleep(std::time::Duration::from_millis(5));
     assert!(
         ada.write("auth/challenge", late.to_string().as_bytes())

@@ -195,15 +195,15 @@ fn two_hundred_submissions_from_many_processes_never_pass_the_limit() {
     let over_http = || ada.run(with(sh("sleep 0.5"), json!({"max_cost_usd": 100})));
     let outcomes: Vec<_> = thread::scope(|scope| {
         let watcher = scope.spawn(|| {
-            let mut most = 0;
+            let mut peak = 0;
             while !done.load(Relaxed) {
                 let usage: Value = serde_json::from_slice(&tree.read("usage").unwrap()).unwrap();
-                most = most.max(
+                peak = peak.max(
                     number(&usage["tick"]["reserved_usd"]) + number(&usage["tick"]["spent_usd"]),
                 );
                 thread::sleep(std::time::Duration::from_millis(5));
             }
-            most
+            peak
         });
         let threads: Vec<_> = (0..100).map(|_| scope.spawn(over_http)).collect();
         let processes: Vec<_> =

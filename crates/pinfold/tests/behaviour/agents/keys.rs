@@ -11,7 +11,7 @@ use crate::server::client::{sh, with};
 const RANDOM: &str = "sleep 0.3; head -c 8 /dev/urandom | od -An -x";
 
 #[test]
-fn repeats_from_any_door_and_after_a_restart_get_the_first_job() {
+fn repeats_from_any_frontend_and_after_a_restart_get_the_first_job() {
     let site = site(PRICED);
     let (job, server) = (with(sh(RANDOM), json!({"idempotency_key": "k"})), site.serve());
     let ada = server.client("ada");
@@ -89,6 +89,25 @@ fn a_repeat_fails_rather_than_give_other_bytes_than_the_first_job_did() {
 
     run("--idempotency-key files --artifact a --out first", "echo a >a").ok();
     run("--idempotency-key files --artifact a --out second", "echo a >a").error("output-lost");
+}
+
+#[test]
+fn a_repeat_warns_if_the_first_jobs_standard_error_was_cut_or_was_not_text() {
+    let site = site("");
+    for (key, script, expects_warning) in [
+        ("text", "echo plain >&2", false),
+        ("binary", r"printf '\377' >&2", true),
+        ("long", "yes | head -c 11M >&2", true),
+    ] {
+        let warns = || {
+            let flags = format!("--image host --idempotency-key {key}");
+            let output = site.command(&flags, &["sh", "-c", script]).output().unwrap();
+            assert!(output.status.success(), "{key}");
+            String::from_utf8_lossy(&output.stderr).contains("first job's exact standard error")
+        };
+        assert!(!warns(), "{key}");
+        assert_eq!(warns(), expects_warning, "{key}");
+    }
 }
 
 #[test]

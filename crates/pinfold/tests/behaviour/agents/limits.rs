@@ -50,7 +50,7 @@ fn by_default_an_agent_cannot_ask_for_all_of_the_machines_processes() {
     let group = job
         .cgroups()
         .into_iter()
-        .find_map(|own| std::fs::read_to_string(own.join("../pids.max")).ok());
+        .find_map(|cgroup| std::fs::read_to_string(cgroup.join("../pids.max")).ok());
     assert!(group.unwrap().trim().parse::<u64>().unwrap() <= kernel[0].min(kernel[1]) / 4);
 }
 
@@ -64,9 +64,11 @@ fn an_agents_sandboxes_share_its_processes_and_leave_the_others_theirs() {
     assert!(session.sh("", twenty).stderr.to_lowercase().contains("fork"));
     site.sh("--image host --agent bob", twenty).ok();
 
-    let groups = first.cgroups().into_iter().filter_map(|own| Some(own.parent()?.to_owned()));
-    let group =
-        groups.into_iter().find(|own| own.to_string_lossy().contains("pinfold-group-")).unwrap();
+    let groups = first.cgroups().into_iter().filter_map(|cgroup| Some(cgroup.parent()?.to_owned()));
+    let group = groups
+        .into_iter()
+        .find(|group| group.to_string_lossy().contains("pinfold-group-"))
+        .unwrap();
     session.stop("");
     first.outcome().ok();
     assert!(!group.exists());
@@ -97,7 +99,7 @@ fn rules_take_units_and_quoted_numbers() {
     ];
     assert_eq!(
         names.map(|name| &rules[name]),
-        [512, 2048, 5400, 4, 1 << 20, 250_000].map(|own| json!(own)).each_ref()
+        [512, 2048, 5400, 4, 1 << 20, 250_000].map(|value| json!(value)).each_ref()
     );
     assert_eq!(
         [&rules["budget"]["per_day_usd"], &rules["budget"]["per_tick_usd"]],

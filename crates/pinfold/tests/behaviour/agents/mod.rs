@@ -1,10 +1,11 @@
-//! Policy, budgets, idempotency keys and logins.
+//! Policy, budgets, approvals, labels, idempotency keys and logins.
 
 mod approvals;
 mod auth;
 mod budget;
 mod full_disk;
 mod keys;
+mod labels;
 mod limits;
 mod policy;
 mod providers;

@@ -11,7 +11,7 @@ use crate::server::client::{sh, with};
 const MOUNT_FILE: &str = include_str!("mount.yaml");
 
 #[test]
-fn each_rule_refuses_by_name_at_every_door() {
+fn each_rule_refuses_by_name_at_every_frontend() {
     let (network, repo) = (
         json!({"network": {"egress_rules": ["a.test"]}}),
         json!({"repo": {"url": "https://a.test/r"}}),

@@ -73,3 +73,13 @@ fn a_remote_server_needs_the_agents_images_to_be_listed() {
     let site = site("[providers.remote]\nurl = 'http://127.0.0.1:9'");
     assert!(on(&site, "remote").error("policy-denied").contains("`allowed_images`"));
 }
+
+#[test]
+fn the_router_counts_the_traffic_that_a_job_would_reserve() {
+    let site = site("[prices]\nper_start = 5\nnetwork_per_gb = 1000");
+    let cost = |flags: &str| {
+        let candidates = site.rows(&format!("providers --provider local {flags}"));
+        candidates[0]["cost_usd"].as_u64().unwrap()
+    };
+    assert_eq!([cost("--image host"), cost("--image host --allow a.test")], [5, 1005]);
+}

@@ -34,7 +34,7 @@ fn commands_share_a_sandbox_and_stop_at_the_first_failure() {
     let results: Vec<_> = ran
         .command_results
         .iter()
-        .map(|own| (&*own.command, own.exit_code, &*own.stdout, &*own.stderr))
+        .map(|result| (&*result.command, result.exit_code, &*result.stdout, &*result.stderr))
         .collect();
     assert_eq!(results, [(lines[0], 0, "a\n", ""), (lines[1], 3, "a\n", "b\n")]);
     assert_eq!((ran.status, ran.exit_code), (Status::Failed, Some(3)));
@@ -100,8 +100,11 @@ fn artifacts_come_back_whole_and_only_from_inside() {
     let make = "echo a >a.txt; mkdir -p d/e trap; seq 300000 >d/e/big; chmod +x d/e/big; echo no >d/no.txt
                 ln -s /etc/passwd link.txt; ln -s /etc d/e/etc; mkfifo pipe.txt; echo x >trap/keep; exit 1";
     let ran = site.sh("--artifact *.txt --artifact d/e --out out", make);
-    let listed: Vec<_> =
-        ran.artifacts.iter().map(|own| (&*own.path, own.size_bytes, own.sha256.clone())).collect();
+    let listed: Vec<_> = ran
+        .artifacts
+        .iter()
+        .map(|file| (&*file.path, file.size_bytes, file.sha256.clone()))
+        .collect();
     let described = |path| {
         let text = site.read(&format!("out/{path}"));
         (path, text.len() as u64, Digest::of(text).hex())

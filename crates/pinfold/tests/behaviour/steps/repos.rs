@@ -257,7 +257,7 @@ fn a_local_repository_comes_as_it_is_on_disk_and_its_patch_applies_there() {
 }
 
 #[test]
-fn a_local_folder_that_cannot_be_cloned_is_refused_with_a_cure() {
+fn a_local_folder_that_cannot_be_cloned_is_refused_with_a_hint() {
     let rig = Rig::new().with_repos();
     let make = "set -e; git -C work worktree add -q ../linked; git clone -q --shared work shared
                 git init -q empty; mkdir plain";
@@ -309,12 +309,12 @@ fn a_clone_that_runs_out_of_time_before_it_is_copied_names_its_timeout() {
     rig.write("home/config.toml", "[repos]\ntimeout = '3s'");
     let sessions = rig.path("home/sessions");
     let ended = interrupted_before_the_copy(&rig, |_| {
-        eventually("the workshop ends", || {
+        eventually("the Git sandbox ends", || {
             sessions
                 .read_dir()
                 .unwrap()
                 .flatten()
-                .any(|own| own.path().join("outcome.json").exists())
+                .any(|entry| entry.path().join("outcome.json").exists())
         });
     });
     assert!(ended.error("clone-failed").contains("`timeout` under [repos]"));
