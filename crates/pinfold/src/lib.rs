@@ -19,6 +19,9 @@
 //! ```
 //!
 //! Every call blocks. From async code, use a blocking thread.
+//!
+//! The public API is what this documentation shows. Hidden items, and the `pinfold-*` crates, may change
+//! in any release. Structs gain fields, so build them as above, with `..Job::default()` or [`Exec::new`].
 
 #[cfg(local)]
 mod manifests;
@@ -30,24 +33,32 @@ use std::sync::Arc;
 pub use self::manifests::{Tool, ToolCall};
 #[cfg(local)]
 use pinfold_build::Builder;
+pub use pinfold_config::Prefer;
+use pinfold_config::Settings;
 pub use pinfold_containers::{Containers, Watch, WatchEvent};
 pub use pinfold_engine::{
-    ArtifactSink, Attachment, Candidate, Control, Engine, Files, Images, Input, Leniency, Notice,
-    Order, Output, OutputReader, Prefer, RunOptions, Session, SessionSpec, Until, Volume, Volumes,
-    Writing, set_supervisor_program,
+    ArtifactSink, Attachment, Control, Files, Input, Leniency, Notice, Order, Output, OutputReader,
+    RunOptions, Session, SessionSpec, Until, Writing, set_supervisor_program,
 };
-use pinfold_engine::{Settings, State};
-#[cfg(local)]
-pub use pinfold_local::{Check, Local, Verdict};
-pub use pinfold_manifest::{
-    Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, Templates, define_runner,
-};
+pub use pinfold_manifest::{Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, define_runner};
 pub use pinfold_model::{
-    AccessMode, Artifact, Collected, CommandInfo, CommandResult, CommitInfo, Cost, Error, Exec,
-    FileInfo, FileKind, ImageInfo, ImageRef, Job, Limits, Outcome, Recipe, RegistryRef, Repo,
-    RepoAuth, RepoReport, Resources, Result, SessionInfo, SessionState, Status, Stream,
-    TerminalSize, VolumeAttachment, VolumeHealth, VolumeInfo, VolumeReport, code, verify,
+    AccessMode, Artifact, CommandInfo, CommandResult, Cost, Error, Exec, FileInfo, FileKind,
+    ImageInfo, ImageRef, Job, Limits, Outcome, RegistryRef, Repo, RepoAuth, RepoReport, Resources,
+    Result, SessionInfo, SessionState, Status, Stream, TerminalSize, VolumeAttachment,
+    VolumeReport, code, verify,
 };
+use pinfold_state::State;
+
+// The command line and the tests use these. They are not part of the public API.
+#[doc(hidden)]
+pub use pinfold_engine::{Candidate, Engine, Images, Volume, Volumes};
+#[cfg(local)]
+#[doc(hidden)]
+pub use pinfold_local::{Check, Local, Verdict};
+#[doc(hidden)]
+pub use pinfold_manifest::Templates;
+#[doc(hidden)]
+pub use pinfold_model::{Collected, CommitInfo, Recipe, VolumeHealth, VolumeInfo};
 
 /// Lets this program look after its own sessions, and its sandboxes at other providers. Call it first in
 /// `main`, before any thread or async runtime starts: in a process that Pinfold has started, it never returns.
@@ -56,12 +67,14 @@ pub fn init() {
     pinfold_local::init();
     pinfold_providers::init();
     // On Linux, even if the file has been replaced, this is the program that is running.
-    let own = if cfg!(target_os = "linux") {
+    let this_program = if cfg!(target_os = "linux") {
         Ok("/proc/self/exe".into())
     } else {
         std::env::current_exe()
     };
-    own.iter().for_each(|program| set_supervisor_program(program));
+    if let Ok(program) = &this_program {
+        set_supervisor_program(program);
+    }
 }
 
 /// An engine, wired to its providers and a state folder.
@@ -89,6 +102,7 @@ impl Pinfold {
     }
 
     /// Leaves that to [`Pinfold::sweep`], which takes time in proportion to the live sandboxes.
+    #[doc(hidden)]
     pub fn open_unswept(home: &Path) -> Result<Self> {
         let state = State::open(home)?;
         Self::wire(&state, Settings::load(&state)?)
@@ -96,6 +110,7 @@ impl Pinfold {
 
     /// Ignores `config.toml`, so that a mistake there cannot keep a session from being stopped. It grants
     /// nothing to any agent, but has none of the operator's limits either.
+    #[doc(hidden)]
     pub fn open_unconfigured(home: &Path) -> Result<Self> {
         Self::wire(&State::open(home)?, Settings::default())
     }
@@ -103,15 +118,17 @@ impl Pinfold {
     /// A second machine within this one, for a fleet to be tried on. It has a key of its own, and shares the
     /// settings, the images, the GPUs and any store.
     #[cfg(local)]
+    #[doc(hidden)]
     pub fn sibling(&self, home: &Path) -> Result<Self> {
-        let (ours, state) = (self.engine.state(), State::open(home)?);
+        let parent_state = self.engine.state();
+        let state = State::open(home)?;
         for name in ["images", "gpus"] {
             let link = home.join(name);
             let _ = std::fs::remove_file(&link);
-            std::os::unix::fs::symlink(ours.folder(name)?, &link)
+            std::os::unix::fs::symlink(parent_state.folder(name)?, &link)
                 .map_err(|error| Error::io("link", link, error))?;
         }
-        let mut settings = Settings::load(ours)?;
+        let mut settings = Settings::load(parent_state)?;
         settings.fleet.stores = vec!["*".into()];
         Self::wire(&state, settings).inspect(Self::sweep)
     }
@@ -134,17 +151,24 @@ impl Pinfold {
     }
 
     /// Runs a job with no input, and refuses it unless every limit can be enforced.
-    /// [`Engine::run`] takes streams and options.
     pub fn run(&self, job: &Job) -> Outcome {
-        self.engine.run(job, &RunOptions::default(), Attachment::default())
+        self.run_with(job, &RunOptions::default(), Attachment::default())
+    }
+
+    /// As [`Pinfold::run`], with options such as the agent and the provider, and with streams.
+    pub fn run_with(&self, job: &Job, options: &RunOptions, attachment: Attachment) -> Outcome {
+        self.engine.run(job, options, attachment)
     }
 
     /// Starts a session, whose lifetime is the job's time limit, or an hour. Its supervisor is this
     /// program if it has called [`init`], and otherwise the `pinfold` command.
-    /// [`Engine::start_session`] takes options and an idle timeout.
     pub fn start_session(&self, job: &Job) -> Result<Box<dyn Session>> {
-        self.engine
-            .start_session(&SessionSpec { job: job.clone(), ..SessionSpec::default() }, &|_| {})
+        self.start_session_with(&SessionSpec { job: job.clone(), ..SessionSpec::default() })
+    }
+
+    /// As [`Pinfold::start_session`], with options and an idle timeout.
+    pub fn start_session_with(&self, spec: &SessionSpec) -> Result<Box<dyn Session>> {
+        self.engine.start_session(spec, &|_| {})
     }
 
     /// A session that this or any other process started.
@@ -172,15 +196,18 @@ impl Pinfold {
 
     /// Makes images from recipes. `log` gets the output of every step.
     #[cfg(local)]
+    #[doc(hidden)]
     pub fn builder<'a>(&'a self, log: &'a mut dyn std::io::Write) -> Builder<'a> {
         Builder::new(&self.local, &self.engine, log)
     }
 
+    #[doc(hidden)]
     pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
     #[cfg(local)]
+    #[doc(hidden)]
     pub fn local(&self) -> &Local {
         &self.local
     }
