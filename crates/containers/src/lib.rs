@@ -19,7 +19,8 @@ mod watch;
 
 use std::sync::Arc;
 
-use pinfold_engine::{Caller, Engine, Proof};
+use pinfold_auth::LoginProof;
+use pinfold_engine::{Caller, Engine};
 use pinfold_model::document::{self, MAX_DOCUMENT_BYTES};
 use pinfold_model::{ProviderStatus, Result, code};
 use serde::Serialize;
@@ -58,13 +59,17 @@ impl Containers {
             TreePath::Provider(id, Some(file)) => self.read_provider(&id, file),
             TreePath::Policy => Ok(json_line(&caller.rules())),
             TreePath::Usage => Ok(json_line(&engine.spending(caller)?)),
-            TreePath::Auth(Some(AuthFile::Status)) => Ok(json_line(&engine.auth_state(caller)?)),
-            TreePath::Auth(Some(AuthFile::Challenge)) => Ok(json_line(&engine.challenge(caller)?)),
-            TreePath::Auth(Some(AuthFile::Credits)) => {
-                Ok(json_line(&json!({"credits_usd": engine.auth_state(caller)?.credits_usd})))
+            TreePath::Auth(Some(AuthFile::Status)) => {
+                Ok(json_line(&engine.logins()?.status(caller.name())?))
             }
+            TreePath::Auth(Some(AuthFile::Challenge)) => {
+                Ok(json_line(&engine.logins()?.challenge(caller.name())?))
+            }
+            TreePath::Auth(Some(AuthFile::Credits)) => Ok(json_line(
+                &json!({"credits_usd": engine.logins()?.status(caller.name())?.credits_usd}),
+            )),
             TreePath::Identity(Some(IdentityFile::Pubkey)) => {
-                Ok(format!("{}\n", engine.identity_pubkey(caller)?).into_bytes())
+                Ok(format!("{}\n", engine.logins()?.public_key(caller.name())?).into_bytes())
             }
             TreePath::Session(id, path) => self.container(&id)?.read(&path),
             _ => Err(not_readable()),
@@ -95,16 +100,18 @@ impl Containers {
         match tree_path {
             TreePath::New => self.submit(bytes),
             TreePath::Auth(Some(AuthFile::Token)) => {
-                self.log_in(&Proof::Token { token: text()?.trim().to_owned() })
+                self.log_in(&LoginProof::Token { token: text()?.trim().to_owned() })
             }
             TreePath::Auth(Some(AuthFile::Challenge)) => {
                 let answer =
                     document::parse("challenge.json".as_ref(), bytes, code::INVALID_REQUEST)?;
-                self.log_in(&Proof::Nostr(answer))
+                self.log_in(&LoginProof::Nostr(answer))
             }
-            TreePath::Identity(Some(IdentityFile::Sign)) => {
-                Ok(self.engine.sign_challenge(self.caller()?, text()?.trim())?.to_vec())
-            }
+            TreePath::Identity(Some(IdentityFile::Sign)) => Ok(self
+                .engine
+                .logins()?
+                .sign_challenge(self.caller()?.name(), text()?.trim())?
+                .to_vec()),
             TreePath::Session(id, SessionPath::NewExec) => self.container(&id)?.exec(&text()?),
             TreePath::Session(id, SessionPath::Ctl) => {
                 self.container(&id)?.control(&text()?)?;
@@ -131,8 +138,8 @@ impl Containers {
         self.engine.caller(self.agent.as_deref())
     }
 
-    fn log_in(&self, proof: &Proof) -> Result<Vec<u8>> {
-        Ok(json_line(&self.engine.log_in(self.caller()?, proof)?))
+    fn log_in(&self, proof: &LoginProof) -> Result<Vec<u8>> {
+        Ok(json_line(&self.engine.logins()?.log_in(self.caller()?.name(), proof)?))
     }
 
     fn read_provider(&self, id: &str, file: ProviderFile) -> Result<Vec<u8>> {

@@ -30,7 +30,7 @@ impl Containers {
                 .configured_providers()
                 .map(|provider| provider.id().to_owned())
                 .collect(),
-            TreePath::Provider(id, None) if self.engine.route(&id)?.standing().takes_steps => {
+            TreePath::Provider(id, None) if self.engine.route(&id)?.routing_info().takes_steps => {
                 owned(&["handlers", "health", "images", "info"])
             }
             TreePath::Provider(_, None) => owned(&["health", "images", "info"]),

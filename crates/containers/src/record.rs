@@ -17,7 +17,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_engine::{LogReader, LogWriter, Shelf};
+use pinfold_engine::{ArtifactStore, LogReader, LogWriter};
 use pinfold_model::{CommandResult, Error, Outcome, Result, Stream, code};
 use pinfold_session::{Retention, RunFolder, RunLayout};
 use pinfold_state::{FileLock, LockMode};
@@ -164,8 +164,8 @@ impl ContainerRecord {
         self.folder.has(STOP)
     }
 
-    pub(crate) fn artifacts(&self) -> Shelf {
-        Shelf(self.folder.path().to_owned())
+    pub(crate) fn artifacts(&self) -> ArtifactStore {
+        ArtifactStore(self.folder.path().to_owned())
     }
 
     pub(crate) fn output_log(&self, max_bytes: u64) -> OutputLog {

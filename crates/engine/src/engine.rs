@@ -294,7 +294,7 @@ impl Engine {
 
 /// Whether the engine runs the job's steps itself, in a session, because the provider cannot.
 pub(crate) fn runs_in_session(job: &Job, provider: &dyn Provider) -> bool {
-    job.has_steps() && !provider.standing().takes_steps
+    job.has_steps() && !provider.routing_info().takes_steps
 }
 
 /// The error for asking a provider for a feature that it does not have.

@@ -7,8 +7,8 @@ use pinfold_state::new_id;
 
 use crate::session::new_run_id;
 use crate::{
-    Admission, Attachment, Engine, Notice, Provider, Request, Session, SessionSpec, SessionStart,
-    already_running, lacks,
+    Admission, Attachment, Engine, Notice, Provider, ProviderRequest, Session, SessionSpec,
+    SessionStart, already_running, lacks,
 };
 
 impl Engine {
@@ -175,7 +175,12 @@ impl Engine {
         &self,
         admission: &Admission,
         attachment: Attachment,
-        set_up: impl FnOnce(&dyn Provider, &Request, Attachment, &mut Option<Outcome>) -> Result<T>,
+        set_up: impl FnOnce(
+            &dyn Provider,
+            &ProviderRequest,
+            Attachment,
+            &mut Option<Outcome>,
+        ) -> Result<T>,
     ) -> Result<T> {
         let provider = self.route(admission.provider_id())?;
         let notify = attachment.notify;

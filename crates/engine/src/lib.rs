@@ -32,7 +32,6 @@ mod spool;
 mod steps;
 mod supervisor;
 mod task_credentials;
-mod transition;
 mod volumes;
 
 pub use admission::Admission;
@@ -59,5 +58,4 @@ pub use steps::{
 };
 pub use supervisor::{configured_supervisor_program, set_supervisor_program, supervisor_program};
 pub use task_credentials::{AdmitCommit, TaskAssignment, TaskCredentials, VolumeKey};
-pub use transition::*; // TRANSITION
 pub use volumes::{GrantedVolume, Volume, Volumes};

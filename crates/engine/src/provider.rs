@@ -29,10 +29,10 @@ pub trait Provider: Send + Sync {
     }
 
     /// Every job calls this on every provider, so it must be quick and contact no service.
-    fn standing(&self) -> RoutingInfo;
+    fn routing_info(&self) -> RoutingInfo;
 
     /// The most that a sandbox with these limits can cost here, not counting its traffic.
-    fn most_cost(&self, limits: &Limits) -> u64 {
+    fn max_cost(&self, limits: &Limits) -> u64 {
         self.prices().most(limits, limits.max_duration_ms)
     }
 
@@ -76,7 +76,7 @@ pub struct RoutingInfo {
     pub takes_steps: bool,
     /// Whether it dispatches each job to runners of its choice. Such a provider honours a job's
     /// requirements of its runners, and is given the keys to this machine's volumes.
-    pub is_fleet: bool, // TRANSITION: becomes `dispatches_to_runners`
+    pub dispatches_to_runners: bool,
 }
 
 /// An admitted job, as its provider gets it.

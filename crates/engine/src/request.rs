@@ -55,7 +55,7 @@ impl Engine {
                     .cloned()
                     .ok_or_else(|| not_sent_with_task("a volume"))?,
             )
-        } else if provider.standing().is_fleet {
+        } else if provider.routing_info().dispatches_to_runners {
             Some(self.volumes()?.lend(agent, name)?)
         } else {
             None

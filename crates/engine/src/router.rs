@@ -36,7 +36,7 @@ pub(crate) struct RoutingRequest<'a> {
 impl Engine {
     /// This machine, and the providers that the operator has set up.
     pub fn configured_providers(&self) -> impl Iterator<Item = &Arc<dyn Provider>> {
-        self.providers().iter().filter(|provider| provider.standing().is_configured)
+        self.providers().iter().filter(|provider| provider.routing_info().is_configured)
     }
 
     /// The runners behind every provider that the caller may use.
@@ -60,14 +60,14 @@ impl Engine {
         let assess = |provider: &Arc<dyn Provider>| Candidate {
             id: provider.id().to_owned(),
             cost_usd: default_reservation_usd(&**provider, job, &limits),
-            latency: provider.standing().latency,
+            latency: provider.routing_info().latency,
             passed_over: self.try_provider(&**provider, request).err(),
         };
         if let Some(id) = &options.provider {
             return Ok(vec![assess(self.route(id)?)]);
         }
         let unconfigured =
-            self.providers().iter().filter(|provider| !provider.standing().is_configured);
+            self.providers().iter().filter(|provider| !provider.routing_info().is_configured);
         Ok(self.ranked(request).into_iter().chain(unconfigured).map(assess).collect())
     }
 
@@ -105,7 +105,7 @@ impl Engine {
         let mut providers: Vec<_> = self.configured_providers().collect();
         providers.sort_by_cached_key(|provider| {
             let cost = default_reservation_usd(&***provider, request.job, &request.limits);
-            let info = provider.standing();
+            let info = provider.routing_info();
             rank(prefer, cost, info.latency.startup_ms, info.max_memory_mb)
         });
         providers
@@ -114,7 +114,7 @@ impl Engine {
     /// Makes every check, including asking the provider itself, which may contact its service.
     fn try_provider(&self, provider: &dyn Provider, request: RoutingRequest) -> Result<()> {
         let RoutingRequest { caller, job, limits, options, is_session } = request;
-        if options.provider.is_none() && !provider.standing().is_configured {
+        if options.provider.is_none() && !provider.routing_info().is_configured {
             let hint = format!("add [providers.{}] to config.toml", provider.id());
             return Err(Error::new(code::DELEGATION_TARGET_MISSING, "it is not configured", hint));
         }
@@ -150,7 +150,7 @@ impl Engine {
         if provider.sessions().is_none() && (is_session || runs_in_session(job, provider)) {
             return Err(lacks(id, "sessions"));
         }
-        if !provider.standing().is_fleet {
+        if !provider.routing_info().dispatches_to_runners {
             job.check_needs_no_dispatcher()?;
             if provider.volumes().is_none() && !job.volume_attachments.is_empty() {
                 return Err(lacks(id, "volumes"));
@@ -196,7 +196,7 @@ pub(crate) fn default_reservation_usd(provider: &dyn Provider, job: &Job, limits
     // guard: traffic-counts-towards-a-providers-cost
     let traffic_usd =
         if job.egress_rules().is_empty() { 0 } else { provider.prices().network_per_gb };
-    provider.most_cost(limits).saturating_add(traffic_usd)
+    provider.max_cost(limits).saturating_add(traffic_usd)
 }
 
 /// A sort key in which the best provider comes first. A tie goes to the cheaper, then to the quicker.

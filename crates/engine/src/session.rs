@@ -18,7 +18,7 @@ use pinfold_model::{
 use serde::{Deserialize, Serialize};
 
 pub use self::ended::{EndedSession, EndedSessions, check_commands_kept};
-use crate::{Notice, Request, RunOptions, lacks};
+use crate::{Notice, ProviderRequest, RunOptions, lacks};
 
 pub use self::{CommandProcess as Process, FolderChange as Change, FolderWatch as Watch}; // TRANSITION
 
@@ -35,7 +35,7 @@ pub trait SessionProvider: Send + Sync {
     /// the request's bill in the ledger, or leaves that to [`Engine::recover`](crate::Engine::recover).
     fn start(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         start: SessionStart,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>>;

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use pinfold_engine::check_agent_name;
+use pinfold_config::check_agent_name;
 use pinfold_model::{Digest, Error, Result, code};
 use pinfold_state::{State, new_id};
 use serde::{Deserialize, Serialize};

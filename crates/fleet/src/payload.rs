@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use ipnet::IpNet;
-use pinfold_engine::{Request, VolumeKey};
+use pinfold_engine::{ProviderRequest, VolumeKey};
 use pinfold_model::{EgressRule, Job};
 use serde::{Deserialize, Serialize};
 
@@ -29,7 +29,7 @@ pub struct TaskPayload {
 }
 
 impl TaskPayload {
-    pub fn new(request: &Request, stdin: Option<&[u8]>) -> Self {
+    pub fn new(request: &ProviderRequest, stdin: Option<&[u8]>) -> Self {
         let options = &request.options;
         let mut job = request.job.clone().without_name_and_labels();
         // The submitter's policy may have lowered any limit. The task in the log carries all but this one.

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Assignment, GrantedVolume, Request, Secrets, VolumeKey};
+use pinfold_engine::{GrantedVolume, ProviderRequest, TaskAssignment, VolumeKey};
 use pinfold_model::{Error, Result, VolumeReport, code};
 use pinfold_sandbox::{Cgroup, Plan, ProcessUsage, Sandbox, fuse_obstacle};
+use pinfold_state::Secrets;
 use pinfold_state::State;
 use pinfold_volume::{
     CommitFence, LoginLookup, MountOptions, Volume, VolumeCatalog, VolumeLimits, VolumeMount,
@@ -22,7 +23,7 @@ pub(crate) struct VolumePlan {
     agent: Option<String>,
     runner_address: String,
     /// For a fleet's task, whose submitter has sent the volumes' keys.
-    assignment: Option<Assignment>,
+    assignment: Option<TaskAssignment>,
     /// The stores that such a volume may use.
     borrowed_stores: Vec<String>,
     cache_bytes: u64,
@@ -33,13 +34,13 @@ pub(crate) struct VolumePlan {
 /// In the order of the job, and so of the plan.
 pub(crate) struct AttachedVolumes(Vec<VolumeMount>);
 
-pub(crate) fn check_mountable(request: &Request) -> Result<()> {
+pub(crate) fn check_mountable(request: &ProviderRequest) -> Result<()> {
     let obstacle = request.volumes.first().and_then(|_| fuse_obstacle());
     obstacle.map_or(Ok(()), |obstacle| Err(obstacle.into_error(code::MOUNT_FAILED)))
 }
 
 impl Local {
-    pub(crate) fn plan_volumes(&self, request: &Request) -> VolumePlan {
+    pub(crate) fn plan_volumes(&self, request: &ProviderRequest) -> VolumePlan {
         VolumePlan {
             volumes: request.volumes.clone(),
             request_id: request.id.to_owned(),
@@ -92,7 +93,7 @@ impl VolumePlan {
         state: &State,
         name: &str,
         key: &VolumeKey,
-        task: &Assignment,
+        task: &TaskAssignment,
     ) -> Result<Volume> {
         let name = name.to_owned();
         let credentials = task.task_credentials.clone();

@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, thread};
 
-use pinfold_engine::CapacitySettings;
+use pinfold_config::CapacitySettings;
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Result, code};
 use pinfold_state::{FileLock, LockMode};

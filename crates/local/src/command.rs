@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pinfold_engine::Request;
+use pinfold_engine::ProviderRequest;
 use pinfold_image::ImageConfig;
 use pinfold_model::{Error, Job, RESERVED_ENV_PREFIX, Result, WORKSPACE, code};
 use pinfold_sandbox::SandboxCommand;
@@ -36,7 +36,7 @@ pub(crate) struct Invocation {
 }
 
 impl Environment {
-    pub(crate) fn new(request: &Request, image: ImageConfig, home: &str) -> Self {
+    pub(crate) fn new(request: &ProviderRequest, image: ImageConfig, home: &str) -> Self {
         let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH), ("HOME", home)]);
         let inherited = image.env.iter().filter_map(|entry| entry.split_once('='));
         variables.extend(inherited.filter(|(name, value)| {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pinfold_engine::{Leniency, Request};
+use pinfold_engine::{Leniency, ProviderRequest};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Digest, Error, Guard, Limits, Result, code};
 use pinfold_sandbox::{
@@ -33,7 +33,7 @@ pub(crate) struct Enforcement {
 impl Enforcement {
     /// For a sandbox whose scratch ends with it. A scratch disk is a nameless file in `scratch_folder`.
     pub(crate) fn decide(
-        request: &Request,
+        request: &ProviderRequest,
         runtime: Runtime,
         ids: Ids,
         cgroups: &Hierarchies,
@@ -52,7 +52,7 @@ impl Enforcement {
 
     /// For a session that keeps its files at `path`, at its first start or at a later one.
     pub(crate) fn decide_kept(
-        request: &Request,
+        request: &ProviderRequest,
         runtime: Runtime,
         ids: Ids,
         cgroups: &Hierarchies,
@@ -100,7 +100,11 @@ impl Enforcement {
     }
 
     /// Decides everything but scratch.
-    fn for_cgroups(request: &Request, runtime: Runtime, cgroups: &Hierarchies) -> Result<Self> {
+    fn for_cgroups(
+        request: &ProviderRequest,
+        runtime: Runtime,
+        cgroups: &Hierarchies,
+    ) -> Result<Self> {
         let limits = request.limits;
         let needs_process_limit =
             runtime != Runtime::Builtin || cgroups.obstacle(Controller::Pids).is_some();
@@ -189,7 +193,7 @@ fn cgroup_limits(limits: &Limits, runtime: Runtime) -> CgroupLimits {
 /// Has the sandbox's cgroups made inside its agent's group, so that no agent can take all of the
 /// machine's processes, however many sandboxes it starts.
 pub(crate) fn within_agents_share(
-    request: &Request,
+    request: &ProviderRequest,
     mut cgroups: Hierarchies,
     state_folder: &Path,
 ) -> Result<Hierarchies> {

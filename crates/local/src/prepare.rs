@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 
 use pinfold_egress::Gate;
-use pinfold_engine::{GrantedSecret, Notice, Request};
+use pinfold_engine::{GrantedSecret, Notice, ProviderRequest};
 use pinfold_image::{FetchOptions, Image, ImageConfig, LayerStack, PullProgress};
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, ImageRef, Job, Provenance, Result, code};
@@ -61,7 +61,11 @@ pub(crate) struct PlannedSandbox {
 
 impl Local {
     #[tracing::instrument(level = "debug", skip_all)]
-    pub(crate) fn decide(&self, request: &Request, purpose: SandboxUse) -> Result<Decision> {
+    pub(crate) fn decide(
+        &self,
+        request: &ProviderRequest,
+        purpose: SandboxUse,
+    ) -> Result<Decision> {
         let gate = plan_gate(request)?;
         let runtime =
             request.options.runtime.as_deref().map_or(Ok(Runtime::Builtin), str::parse)?;
@@ -91,10 +95,10 @@ impl Local {
     #[tracing::instrument(name = "fetch_image", level = "debug", skip_all)]
     pub(crate) fn fetch(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Option<Image>> {
-        let Request { job, options, vetting, reservation, .. } = *request;
+        let ProviderRequest { job, options, vetting, reservation, .. } = *request;
         let progress = |PullProgress { done_bytes, total_bytes }| {
             notify(Notice::Fetching { done_bytes, total_bytes })
         };
@@ -109,7 +113,7 @@ impl Local {
     #[tracing::instrument(name = "plan_sandbox", level = "debug", skip_all)]
     pub(crate) fn plan(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         decision: Decision,
         image: Option<&Image>,
     ) -> Result<PlannedSandbox> {
@@ -225,8 +229,8 @@ pub(crate) fn check_runtime(runtime: Runtime, has_terminal: bool, has_gate: bool
 }
 
 /// `None` if the job may reach nothing, and so needs no gate.
-fn plan_gate(request: &Request) -> Result<Option<Gate>> {
-    let Request { network: grant, options, .. } = request;
+fn plan_gate(request: &ProviderRequest) -> Result<Option<Gate>> {
+    let ProviderRequest { network: grant, options, .. } = request;
     if grant.rules.is_empty() && options.inference.is_none() {
         return Ok(None);
     }

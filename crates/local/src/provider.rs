@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pinfold_config::{ImageSettings, SessionSettings, Settings, VolumeSettings};
 use pinfold_engine::{
-    Attachment, Execution, ImageSettings, Images, Notice, Provider, Request, SessionProvider,
-    SessionSettings, Settings, Standing, VolumeSettings, Volumes,
+    Attachment, Execution, Images, Notice, Provider, ProviderRequest, RoutingInfo, SessionProvider,
+    Volumes,
 };
 use pinfold_image::{ImageStore, Ownership};
 use pinfold_model::{Latency, MAX_LIMITS, Prices, ProviderInfo, Result, Usage};
@@ -96,22 +97,22 @@ impl Provider for Local {
         self.prices
     }
 
-    fn standing(&self) -> Standing {
+    fn routing_info(&self) -> RoutingInfo {
         let max_memory_mb = self.capacity.total().memory_mib.min(MAX_LIMITS.memory_mib);
-        Standing {
+        RoutingInfo {
             is_configured: true,
             latency: LATENCY,
             max_memory_mb,
             takes_steps: false,
-            is_fleet: false,
+            dispatches_to_runners: false,
         }
     }
 
-    fn check(&self, request: &Request) -> Result<()> {
+    fn check(&self, request: &ProviderRequest) -> Result<()> {
         self.decide(request, SandboxUse::Job { has_terminal: false }).map(drop)
     }
 
-    fn run(&self, request: &Request, attachment: Attachment) -> Result<Execution> {
+    fn run(&self, request: &ProviderRequest, attachment: Attachment) -> Result<Execution> {
         let has_terminal = attachment.terminal.is_some();
         let notify = attachment.notify;
         let decision = self.decide(request, SandboxUse::Job { has_terminal })?;

@@ -5,8 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Files, Secrets, Volume, VolumeKey, Volumes, Writing, check_agent_name};
+use pinfold_config::check_agent_name;
+use pinfold_engine::{Files, Volume, VolumeKey, Volumes, Writing};
 use pinfold_model::{Collected, CommitInfo, FileInfo, Result, VolumeHealth, VolumeInfo};
+use pinfold_state::Secrets;
 use pinfold_volume::{Catalog, Editor, Limits, Logins};
 
 use crate::Local;

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Execution, Files, Request, lacks};
+use pinfold_engine::{Execution, Files, ProviderRequest, lacks};
 use pinfold_model::{
     Capabilities, Digest, Error, Exec, FleetRunner, Job, Limits, MAX_LIMITS, Outcome, Prices,
     Provenance, Result, Stream, TerminalSize, code,
@@ -35,7 +35,7 @@ pub(crate) trait Backend: Send + Sync {
     fn offer(&self) -> Offer;
 
     /// Refuses what it cannot do, and says which guards it does not enforce. It contacts nobody.
-    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()>;
+    fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()>;
 
     /// Proves that the service answers, and adds what that shows to `enforcement`.
     fn probe(&self, enforcement: &mut Enforcement) -> Result<()>;
@@ -149,9 +149,9 @@ pub(crate) struct Offer {
     pub(crate) bid_usd: Option<u64>,
     /// An engine on this machine, which needs no settings if the operator names it.
     pub(crate) is_on_this_machine: bool,
-    /// These two are as in [`Standing`](pinfold_engine::Standing).
+    /// These two are as in [`Standing`](pinfold_engine::RoutingInfo).
     pub(crate) takes_steps: bool,
-    pub(crate) is_fleet: bool,
+    pub(crate) dispatches_to_runners: bool,
 }
 
 impl Offer {
@@ -167,7 +167,7 @@ impl Offer {
             bid_usd: None,
             is_on_this_machine: false,
             takes_steps: false,
-            is_fleet: false,
+            dispatches_to_runners: false,
         }
     }
 }

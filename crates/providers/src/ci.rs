@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::{Execution, Request};
+use pinfold_engine::{Execution, ProviderRequest};
 use pinfold_model::{Capabilities, Guard, Outcome, Result, Stream, Unattested};
 use reqwest::{Method, StatusCode};
 use serde::Deserialize;
@@ -93,7 +93,7 @@ impl Backend for Ci {
         }
     }
 
-    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
         enforcement.refuse_local_features(request)?;
         enforcement.refuse_pinfold_only_features(request)?;

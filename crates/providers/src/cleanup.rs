@@ -12,7 +12,7 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use pinfold_engine::ProviderSettings;
+use pinfold_config::ProviderSettings;
 use pinfold_model::{Error, Outcome, Result};
 use pinfold_session::spawn_helper;
 use pinfold_state::{FileLock, LockMode, State};

@@ -8,7 +8,7 @@ use std::io::{self, BufRead, BufReader};
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::Request;
+use pinfold_engine::ProviderRequest;
 use pinfold_model::{Error, Exec, Guard, Limits, Outcome, Prices, Result, code};
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -80,7 +80,7 @@ impl Backend for Cloudflare {
         Offer { prices, max_limits, ..offer }
     }
 
-    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
         enforcement.refuse_local_features(request)?;
         enforcement.refuse_pinfold_only_features(request)?;

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use pinfold_engine::{ProviderKind, ProviderSettings, Secrets};
+use pinfold_config::{ProviderKind, ProviderSettings};
 use pinfold_model::{Error, Limits, Result, code};
+use pinfold_state::Secrets;
 use pinfold_state::State;
 
 use crate::backend::Backend;

@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::Request;
+use pinfold_engine::ProviderRequest;
 use pinfold_model::{
     Error, Exec, Guard, Host, ImageRef, Job, Limits, Outcome, Prices, Protocol, Repo, RepoPlace,
     Result, WORKSPACE, code,
@@ -135,7 +135,7 @@ impl Backend for Daytona {
         Offer { prices, max_limits, ..offer }
     }
 
-    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
         enforcement.refuse_local_features(request)?;
         enforcement.refuse_pinfold_only_features(request)?;

@@ -4,9 +4,9 @@ use std::fs;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use pinfold_config::{SessionSettings, Settings};
 use pinfold_engine::{
-    Attachment, Execution, Notice, Provider, Request, SessionProvider, SessionSettings, Settings,
-    Standing,
+    Attachment, Execution, Notice, Provider, ProviderRequest, RoutingInfo, SessionProvider,
 };
 use pinfold_model::{
     FleetRunner, Latency, Limits, Prices, ProviderInfo, ProviderLimits, ProviderStatus, Result,
@@ -49,7 +49,7 @@ impl Delegate {
     /// Decides what the provider will enforce for the request, and warns of the rest.
     pub(crate) fn enforcement(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         notify: &dyn Fn(Notice),
     ) -> Result<Enforcement> {
         self.check_set_up(request.options.agent.as_deref())?;
@@ -75,9 +75,9 @@ impl Delegate {
     }
 
     fn check_set_up(&self, agent: Option<&str>) -> Result<()> {
-        let Offer { is_on_this_machine, is_fleet, .. } = self.offer();
+        let Offer { is_on_this_machine, dispatches_to_runners, .. } = self.offer();
         // A fleet may have been joined since this process started, and says itself if it has not.
-        if self.is_configured || is_fleet || is_on_this_machine && agent.is_none() {
+        if self.is_configured || dispatches_to_runners || is_on_this_machine && agent.is_none() {
             return Ok(());
         }
         Err(self.context.missing("what docs/providers.md lists"))
@@ -157,21 +157,21 @@ impl Provider for Delegate {
         self.offer().prices
     }
 
-    fn standing(&self) -> Standing {
-        let Offer { max_limits, takes_steps, is_fleet, .. } = self.offer();
+    fn routing_info(&self) -> RoutingInfo {
+        let Offer { max_limits, takes_steps, dispatches_to_runners, .. } = self.offer();
         let is_configured = self.is_configured;
         // Every job asks this of every provider, so one that is not in use reads no file.
         let latency = if is_configured { self.latency() } else { Latency::default() };
         let max_memory_mb = if is_configured { max_limits.memory_mib } else { 0 };
-        Standing { is_configured, latency, max_memory_mb, takes_steps, is_fleet }
+        RoutingInfo { is_configured, latency, max_memory_mb, takes_steps, dispatches_to_runners }
     }
 
-    fn most_cost(&self, limits: &Limits) -> u64 {
+    fn max_cost(&self, limits: &Limits) -> u64 {
         let Offer { bid_usd, prices, .. } = self.offer();
         bid_usd.unwrap_or(prices.most(limits, limits.max_duration_ms))
     }
 
-    fn check(&self, request: &Request) -> Result<()> {
+    fn check(&self, request: &ProviderRequest) -> Result<()> {
         self.enforcement(request, &|_| {}).map(drop)
     }
 
@@ -183,7 +183,7 @@ impl Provider for Delegate {
         self.backend().runners()
     }
 
-    fn run(&self, request: &Request, mut attachment: Attachment) -> Result<Execution> {
+    fn run(&self, request: &ProviderRequest, mut attachment: Attachment) -> Result<Execution> {
         if attachment.terminal.is_some() {
             return Err(self.context.unsupported("give a job a terminal"));
         }

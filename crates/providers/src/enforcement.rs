@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pinfold_engine::{Leniency, Request};
+use pinfold_engine::{Leniency, ProviderRequest};
 use pinfold_model::units::{MIB, format_millis, format_size};
 use pinfold_model::{
     Error, Guard, ImageRef, Job, Limits, Provenance, RegistryRef, Result, Unattested, code,
@@ -36,11 +36,15 @@ impl Enforcement {
 
     /// Checks the job offline first, so that the service is contacted only about a job that it could take.
     #[tracing::instrument(name = "check_provider", level = "debug", skip_all, fields(provider = backend.context().id))]
-    pub(crate) fn decide(backend: &dyn Backend, offer: &Offer, request: &Request) -> Result<Self> {
+    pub(crate) fn decide(
+        backend: &dyn Backend,
+        offer: &Offer,
+        request: &ProviderRequest,
+    ) -> Result<Self> {
         let context = backend.context();
         let mut enforcement = Self::new(context, request.limits);
         backend.check(request, &mut enforcement)?;
-        if !offer.is_fleet {
+        if !offer.dispatches_to_runners {
             enforcement.refuse_fleet_only_features(request)?;
         }
         let network = &request.network;
@@ -75,7 +79,7 @@ impl Enforcement {
     }
 
     /// Refuses the features that only another Pinfold can provide.
-    pub(crate) fn refuse_pinfold_only_features(&self, request: &Request) -> Result<()> {
+    pub(crate) fn refuse_pinfold_only_features(&self, request: &ProviderRequest) -> Result<()> {
         let job = request.job;
         let caps_traffic =
             job.network.max_bytes_per_sec.is_some() || job.network.max_connections.is_some();
@@ -87,7 +91,7 @@ impl Enforcement {
     }
 
     /// Refuses the features that need access to this machine's files, or to the image's configuration.
-    pub(crate) fn refuse_local_features(&self, request: &Request) -> Result<()> {
+    pub(crate) fn refuse_local_features(&self, request: &ProviderRequest) -> Result<()> {
         let job = request.job;
         if job.command.is_none() && job.commands.is_empty() && !request.vetting.is_for_session() {
             let id = &self.context.id;
@@ -103,7 +107,7 @@ impl Enforcement {
     /// Since that is not this machine's `host`, only a job that names the provider may use it there.
     pub(crate) fn registry_image<'a>(
         &self,
-        request: &Request<'a>,
+        request: &ProviderRequest<'a>,
     ) -> Result<Option<&'a RegistryRef>> {
         match &request.job.image {
             ImageRef::Registry(image) => Ok(Some(image)),
@@ -116,7 +120,7 @@ impl Enforcement {
     }
 
     /// Refuses any image but the configured one, for a provider whose image is fixed when it is deployed.
-    pub(crate) fn refuse_other_images(&self, request: &Request) -> Result<()> {
+    pub(crate) fn refuse_other_images(&self, request: &ProviderRequest) -> Result<()> {
         let configured = self.context.settings.image.as_deref();
         let configured = configured.map(str::parse::<RegistryRef>).transpose()?;
         let Some(image) = self.registry_image(request)? else { return Ok(()) };
@@ -138,8 +142,8 @@ impl Enforcement {
     }
 
     /// Whether the job may run although `guard` is not enforced.
-    pub(crate) fn may_waive(&self, request: &Request, guard: Guard) -> bool {
-        let Request { job, options, .. } = request;
+    pub(crate) fn may_waive(&self, request: &ProviderRequest, guard: Guard) -> bool {
+        let ProviderRequest { job, options, .. } = request;
         if options.leniency == Leniency::All {
             return true;
         }
@@ -165,15 +169,15 @@ impl Enforcement {
     }
 
     /// Only a fleet's runner is trusted with secrets, and is known to have Pinfold's gate and runtimes.
-    fn refuse_fleet_only_features(&self, request: &Request) -> Result<()> {
-        let Request { job, options, .. } = request;
+    fn refuse_fleet_only_features(&self, request: &ProviderRequest) -> Result<()> {
+        let ProviderRequest { job, options, .. } = request;
         let chooses_runtime = options.runtime.as_ref().is_some_and(|name| name != "builtin");
         self.refuse_if(!job.secrets.is_empty(), "keep a secret out of a job's reach")?;
         self.refuse_if(options.inference.is_some(), "show a job this machine's model server")?;
         self.refuse_if(chooses_runtime, "choose a runtime")
     }
 
-    fn check_required_guards(&self, request: &Request) -> Result<()> {
+    fn check_required_guards(&self, request: &ProviderRequest) -> Result<()> {
         let id = &self.context.id;
         for (guard, reason) in &self.unenforced {
             // guard: provider-refuses-an-unenforced-guard

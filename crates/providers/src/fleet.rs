@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use pinfold_engine::{Capture, Captured, Execution, GrantedVolume, KEPT_OUTPUT_BYTES, Request};
+use pinfold_engine::{
+    Capture, Captured, Execution, GrantedVolume, KEPT_OUTPUT_BYTES, ProviderRequest,
+};
 use pinfold_fleet::dispatcher::{Action, Task, TaskSpec, VolumeGrant};
 use pinfold_fleet::{
     ClosedTask, Dispatcher, Member, Membership, OutputEvent, RunnerOutcome, SealKey, Submission,
@@ -79,13 +81,13 @@ impl Backend for Fleet {
             capabilities,
             unseen_start_ms: Some(PINFOLD_START_MS),
             takes_steps: true,
-            is_fleet: true,
+            dispatches_to_runners: true,
             ..Offer::new("A fleet", 100)
         }
     }
 
     /// No guard is marked as unenforced, since each runner refuses a job that it cannot confine.
-    fn check(&self, request: &Request, _: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &ProviderRequest, _: &mut Enforcement) -> Result<()> {
         required_image_digest(request.job)?;
         request.job.result_schema.unwrap_or_default().check()?;
         match TaskSpec::unsupported_feature(request.job) {
@@ -151,7 +153,7 @@ fn required_image_digest(job: &Job) -> Result<Digest> {
 }
 
 /// The public part of a task. Its limits come from the fleet's resource class, within the caller's policy.
-fn task_spec(request: &Request, key: &SealKey, state: &Dispatcher) -> Result<TaskSpec> {
+fn task_spec(request: &ProviderRequest, key: &SealKey, state: &Dispatcher) -> Result<TaskSpec> {
     let job = request.job;
     let class = serde_json::json!(job.resource_class.unwrap_or_default());
     let mut spec = TaskSpec {

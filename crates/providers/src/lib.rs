@@ -25,7 +25,8 @@ mod verify;
 use std::sync::Arc;
 use std::{env, process};
 
-use pinfold_engine::{Provider, ProviderKind, ProviderSettings, Settings};
+use pinfold_config::{ProviderKind, ProviderSettings, Settings};
+use pinfold_engine::Provider;
 use pinfold_fleet::Membership;
 use pinfold_state::State;
 

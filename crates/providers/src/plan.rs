@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pinfold_engine::{Control, ImageFacts, Notice, Request};
+use pinfold_engine::{Control, ImageFacts, Notice, ProviderRequest};
 use pinfold_model::{Digest, ImageRef, Job, RegistryRef, Result, WORKSPACE};
 
 use crate::backend::DelegatedSandbox;
@@ -11,7 +11,7 @@ use crate::enforcement::Enforcement;
 
 /// A request that the provider can take.
 pub(crate) struct DelegationPlan<'a> {
-    pub(crate) request: &'a Request<'a>,
+    pub(crate) request: &'a ProviderRequest<'a>,
     pub(crate) enforcement: &'a Enforcement,
     pub(crate) control: &'a Control,
     pub(crate) is_session: bool,
@@ -52,7 +52,7 @@ impl DelegationPlan<'_> {
 
     /// The job's own variables, and those that tell it who it is.
     pub(crate) fn variables(&self) -> BTreeMap<String, String> {
-        let Request { id, job, .. } = self.request;
+        let ProviderRequest { id, job, .. } = self.request;
         let ours = [
             ("CYNODE_TASK_ID", job.task_id.as_deref().unwrap_or(id)),
             ("CYNODE_JOB_ID", id),

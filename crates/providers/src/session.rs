@@ -7,9 +7,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use pinfold_config::ProviderSettings;
 use pinfold_engine::{
-    Control, EndedSession, Files, Notice, ProviderSettings, Request, Session, SessionProvider,
-    SessionStart,
+    Control, EndedSession, Files, Notice, ProviderRequest, Session, SessionProvider, SessionStart,
 };
 use pinfold_model::{Error, Job, Limits, Result, SessionInfo, SessionState, code};
 use pinfold_session::{
@@ -49,7 +49,7 @@ impl CreatedSandbox {
 impl SessionProvider for Delegate {
     fn start(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         start: SessionStart,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use pinfold_engine::{Capture, Execution, Products};
+use pinfold_engine::{Capture, Execution, JobProducts};
 use pinfold_model::{
     Digest, Error, Outcome, Provenance, Result, Status, Stream, Unattested, code, verify,
 };
@@ -75,7 +75,7 @@ impl<'a> OutputVerifier<'a> {
             network: outcome.network,
             image_digest: outcome.receipt.and_then(|receipt| receipt.image_digest),
             provenance: Provenance { ran_by: Some(signer), ..outcome.provenance },
-            products: Products {
+            products: JobProducts {
                 command_results: outcome.command_results.into(),
                 artifacts: Vec::new(),
                 repo: outcome.repo,

@@ -8,7 +8,8 @@ use axum::http::header;
 use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::IntoResponse;
-use pinfold_engine::{Caller, Files, KeyInfo, Leniency, RunOptions, Session, Volume};
+use pinfold_auth::ApiKeyInfo;
+use pinfold_engine::{Caller, Files, Leniency, RunOptions, Session, Volume};
 use pinfold_model::{Error, Result, code};
 
 use crate::failure::{ApiError, ApiResult, internal_error};
@@ -41,7 +42,7 @@ pub(crate) async fn authenticate(
 /// Every frontend calls this.
 pub(crate) async fn admit(
     service: &'static Service,
-    key: &KeyInfo,
+    key: &ApiKeyInfo,
     is_write: bool,
     mut request: Request,
     next: Next,
@@ -75,7 +76,7 @@ fn needs_write_access(request: &Request) -> bool {
     !request.method().is_safe() || request.headers().contains_key(header::UPGRADE)
 }
 
-fn find_key(service: &Service, request: &Request) -> Result<KeyInfo> {
+fn find_key(service: &Service, request: &Request) -> Result<ApiKeyInfo> {
     // guard: delegate-route-is-exact
     let is_delegate_route = request.uri().path() == "/v1/delegate";
     if is_delegate_route && let Some(token) = token_in_query(request) {
@@ -98,7 +99,7 @@ fn find_key(service: &Service, request: &Request) -> Result<KeyInfo> {
 
 /// A CI client can be given only a URL, and copies it into its results. So only a delegate key, which can do little,
 /// is accepted there.
-fn find_key_from_url(service: &Service, token: &str) -> Result<KeyInfo> {
+fn find_key_from_url(service: &Service, token: &str) -> Result<ApiKeyInfo> {
     // guard: url-takes-only-delegate-keys
     let found = service.keys.find_delegate(token.as_bytes())?;
     found.ok_or_else(|| {
@@ -169,7 +170,7 @@ impl Agent {
 
     /// Opens a session's files, within the size limits of this agent's policy. Blocks.
     pub(crate) fn files(&self, session: &str) -> Result<Box<dyn Files>> {
-        Ok(self.caller()?.bound(self.session(session)?.files()?))
+        Ok(self.caller()?.limit_file_size(self.session(session)?.files()?))
     }
 
     /// Opens one of this agent's volumes. The caller must hold a [`Quota::VolumeTask`] while it uses it. Blocks.

@@ -10,7 +10,7 @@
 
 use std::sync::Arc;
 
-use pinfold_engine::ServerSettings;
+use pinfold_config::ServerSettings;
 use pinfold_model::Result;
 use tokio::task::spawn_blocking;
 use tracing::Span;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use pinfold_engine::ServerSettings;
+use pinfold_config::ServerSettings;
 use pinfold_model::{Error, Result, code};
 use tokio::sync::Semaphore;
 

@@ -13,7 +13,9 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pinfold_engine::{Engine, Keys, ServerSettings};
+use pinfold_auth::ApiKeys;
+use pinfold_config::ServerSettings;
+use pinfold_engine::Engine;
 use pinfold_model::{Error, Result, code};
 use pinfold_state::{FileLock, LockMode, State};
 use tokio::sync::{Semaphore, watch};
@@ -35,7 +37,7 @@ pub(crate) const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) struct Service {
     pub(crate) engine: &'static Engine,
     pub(crate) settings: &'static ServerSettings,
-    pub(crate) keys: Keys,
+    pub(crate) keys: ApiKeys,
     pub(crate) quotas: Quotas,
     pub(crate) quick_threads: Semaphore,
     pub(crate) connections: ConnectionTable,
@@ -67,7 +69,7 @@ impl Service {
         let service = Box::leak(Box::new(Self {
             engine,
             settings,
-            keys: Keys::new(state),
+            keys: ApiKeys::new(state),
             quotas: Quotas::new(settings),
             quick_threads: Semaphore::new(QUICK_THREADS_IN_ALL),
             connections: ConnectionTable::default(),

@@ -15,7 +15,8 @@ use parking_lot::Mutex;
 use pinfold_model::units::format_size;
 use pinfold_model::{Error, Result, code};
 
-use crate::{Provider, SessionSettings, discard_log};
+use crate::{Provider, discard_log};
+use pinfold_config::SessionSettings;
 
 /// An empty file in a session's folder, which says that its commands have been dropped.
 const DROPPED: &str = "commands-dropped";

@@ -5,7 +5,8 @@
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::{Assignment, FLEET_AGENTS, RunOptions, TaskCredentials};
+use pinfold_config::FLEET_AGENT_PREFIX;
+use pinfold_engine::{RunOptions, TaskAssignment, TaskCredentials};
 use pinfold_model::{
     CommitInfo, Credentials, Digest, Error, GpuRequest, ImageRef, Job, Resources, Result,
     VolumeAttachment, code,
@@ -146,7 +147,7 @@ impl AttemptWorker<'_> {
                 .map(|(username, password)| Credentials { username, password }),
             allow_private: payload.allow_private,
             inference: payload.inference,
-            assignment: Some(Assignment {
+            assignment: Some(TaskAssignment {
                 task_id: self.task.spec.id.clone(),
                 account_address: submitter.to_string(),
                 timeout_block: self.task.timeout_block,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pinfold_engine::GpuSettings;
+use pinfold_config::GpuSettings;
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, GpuDriver};
 

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use pinfold_engine::GpuSettings;
+use pinfold_config::GpuSettings;
 use pinfold_model::{Error, GpuDriver, Result, code};
 use pinfold_sandbox::{ToolError, run_tool};
 use pinfold_state::LockMode;

@@ -6,7 +6,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_engine::GpuSettings;
+use pinfold_config::GpuSettings;
 use pinfold_model::{Error, GpuDriver, Result, code};
 use pinfold_sandbox::Ids;
 use pinfold_state::{FileLock, State};

@@ -19,7 +19,8 @@ mod smi;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use pinfold_engine::{GpuSettings, Request};
+use pinfold_config::GpuSettings;
+use pinfold_engine::ProviderRequest;
 use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Ids, Runtime};
 use pinfold_state::{LockMode, State};
@@ -62,7 +63,7 @@ impl Gpus {
     /// Gives `None` if the job wants no GPU. Refuses a job that would get none even on an idle machine.
     pub(crate) fn candidates(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         runtime: Runtime,
     ) -> Result<Option<GpuCandidates>> {
         if request.limits.gpus == 0 {

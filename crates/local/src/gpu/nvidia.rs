@@ -8,7 +8,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use pinfold_engine::GpuSettings;
+use pinfold_config::GpuSettings;
 use pinfold_sandbox::{ToolError, ToolFailure, run_tool};
 
 use super::{Gpu, Inventory, cdi, smi};

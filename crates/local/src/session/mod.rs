@@ -12,7 +12,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pinfold_engine::{
-    EndedSession, Files, FolderWatch, Notice, Request, Session, SessionProvider, SessionStart,
+    EndedSession, Files, FolderWatch, Notice, ProviderRequest, Session, SessionProvider,
+    SessionStart,
 };
 use pinfold_model::{ImageInfo, RegistryRef, Result, SessionInfo};
 use pinfold_sandbox::KeptScratch;
@@ -38,7 +39,7 @@ impl Local {
 impl SessionProvider for Local {
     fn start(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         start: SessionStart,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {

@@ -3,7 +3,8 @@
 use std::ffi::OsStr;
 use std::{env, io, process};
 
-use pinfold_engine::{ImageSettings, Notice, Request, Session, SessionStart};
+use pinfold_config::ImageSettings;
+use pinfold_engine::{Notice, ProviderRequest, Session, SessionStart};
 use pinfold_image::{FetchOptions, Image};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Digest, Error, ImageRef, Result, WORKSPACE, code};
@@ -42,7 +43,7 @@ pub fn init() {
 impl Local {
     pub(super) fn start_session(
         &self,
-        request: &Request,
+        request: &ProviderRequest,
         start: SessionStart,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
@@ -92,7 +93,7 @@ impl Local {
 }
 
 /// A kept session's disk stays the size that it was made, which policy may no longer allow.
-fn check_disk_is_still_allowed(request: &Request, decision: &Decision) -> Result<()> {
+fn check_disk_is_still_allowed(request: &ProviderRequest, decision: &Decision) -> Result<()> {
     let size_mib = decision.enforcement.limits.scratch_disk_mib;
     if size_mib <= request.limits.scratch_disk_mib {
         return Ok(());

@@ -2,7 +2,7 @@
 
 use clap::Args;
 use pinfold::{Pinfold, Result};
-use pinfold_engine::Entry;
+use pinfold_engine::LedgerEntry;
 use pinfold_model::dollars;
 
 use super::output;
@@ -39,7 +39,7 @@ impl ApprovalCommand {
 }
 
 /// The table is followed by each request's details, which are too long for a column.
-fn list(waiting: &[Entry]) -> Result<()> {
+fn list(waiting: &[LedgerEntry]) -> Result<()> {
     let heading = ["ID", "AGENT", "KIND", "RESERVED", "ASKED", "REQUEST"];
     output::listing(false, heading, waiting, row)?;
     for entry in waiting {
@@ -51,7 +51,7 @@ fn list(waiting: &[Entry]) -> Result<()> {
     Ok(())
 }
 
-fn row(entry: &Entry) -> [String; 6] {
+fn row(entry: &LedgerEntry) -> [String; 6] {
     [
         entry.id.clone(),
         entry.agent.clone().unwrap_or("-".into()),

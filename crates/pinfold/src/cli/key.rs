@@ -2,7 +2,7 @@
 
 use clap::Subcommand;
 use pinfold::{Error, Result, code};
-use pinfold_engine::{KeyInfo, KeyKind, Keys};
+use pinfold_auth::{ApiKeyInfo, ApiKeyKind, ApiKeys};
 use pinfold_state::State;
 use url::Url;
 
@@ -45,11 +45,11 @@ pub(super) enum KeyCommand {
 
 impl KeyCommand {
     pub(super) fn execute(self) -> Result<u8> {
-        let keys = Keys::new(&State::open(&State::default_home()?)?);
+        let keys = ApiKeys::new(&State::open(&State::default_home()?)?);
         match self {
             Self::Create { name, e2b: true, url, .. } => {
                 let url = origin_for_shell(&url)?;
-                let key = keys.create(&name, KeyKind::E2b)?;
+                let key = keys.create(&name, ApiKeyKind::E2b)?;
                 output::data(&format!(
                     "export E2B_API_KEY={key}\nexport E2B_API_URL={url}\n\
                      export E2B_SANDBOX_URL={url}\nexport E2B_DOMAIN=localhost"
@@ -57,11 +57,11 @@ impl KeyCommand {
             }
             Self::Create { name, operator, delegate, .. } => {
                 let kind = if operator {
-                    KeyKind::Operator
+                    ApiKeyKind::Operator
                 } else if delegate {
-                    KeyKind::Delegate
+                    ApiKeyKind::Delegate
                 } else {
-                    KeyKind::Agent
+                    ApiKeyKind::Agent
                 };
                 output::data(&keys.create(&name, kind)?)?;
             }
@@ -74,7 +74,7 @@ impl KeyCommand {
     }
 }
 
-fn row(key: &KeyInfo) -> [String; 4] {
+fn row(key: &ApiKeyInfo) -> [String; 4] {
     let role = if key.operator {
         "operator"
     } else if key.delegate {

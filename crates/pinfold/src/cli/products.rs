@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use pinfold::{ArtifactSink, Error, Job, Outcome, Result, code};
-use pinfold_engine::OutFolder;
+use pinfold_engine::OutputFolder;
 
 use super::job_flags::repo_for;
 use super::result_file::ResultFile;
@@ -25,7 +25,7 @@ pub(super) struct ProductFlags {
 
 /// The opened `--out` folder and `--patch` file.
 pub(super) struct ProductDestinations {
-    out: Option<OutFolder>,
+    out: Option<OutputFolder>,
     patch: Option<ResultFile>,
 }
 
@@ -46,7 +46,7 @@ impl ProductFlags {
     /// Opens the destinations. This comes before the job, so that its work is not lost to a mistyped path.
     pub(super) fn prepare(&self) -> Result<ProductDestinations> {
         Ok(ProductDestinations {
-            out: self.out.as_deref().map(OutFolder::open).transpose()?,
+            out: self.out.as_deref().map(OutputFolder::open).transpose()?,
             patch: self.patch.as_deref().map(ResultFile::prepare).transpose()?,
         })
     }

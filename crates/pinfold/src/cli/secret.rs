@@ -4,8 +4,8 @@ use std::io::{self, IsTerminal};
 
 use clap::Subcommand;
 use pinfold::{Error, Pinfold, Result};
-use pinfold_engine::MAX_SECRET_BYTES;
 use pinfold_model::{check_secret_name, code};
+use pinfold_state::MAX_SECRET_BYTES;
 
 use super::{files, output, terminal};
 

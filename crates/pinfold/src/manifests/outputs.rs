@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use pinfold_engine::{ArtifactSink, Draft, OutFolder};
+use pinfold_engine::{ArtifactSink, DraftFile, OutputFolder};
 use pinfold_manifest::{FILES_FOLDER, Manifest};
 use pinfold_model::{ArtifactPattern, Error, Outcome, Result, code};
 
@@ -18,8 +18,8 @@ pub(super) struct OutputFiles<'a> {
     tokens: &'a PathTokens,
     top: PathBuf,
     state: PathBuf,
-    workspace: OutFolder,
-    drafts: Mutex<Vec<Draft>>,
+    workspace: OutputFolder,
+    drafts: Mutex<Vec<DraftFile>>,
 }
 
 impl<'a> OutputFiles<'a> {
@@ -31,7 +31,7 @@ impl<'a> OutputFiles<'a> {
     ) -> Result<Self> {
         let top = resolve_inside(workspace, ".".as_ref())?;
         let state = state.canonicalize().unwrap_or_default();
-        let workspace = OutFolder::open(&top)?;
+        let workspace = OutputFolder::open(&top)?;
         let outputs = Self { manifest, tokens, top, state, workspace, drafts: Mutex::default() };
         for binding in manifest.outputs.values() {
             outputs.check(&tokens.expand(&binding.path))?;

@@ -10,7 +10,8 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use parking_lot::Mutex;
-use pinfold_engine::{Execution, ProviderKind};
+use pinfold_config::ProviderKind;
+use pinfold_engine::Execution;
 use pinfold_model::{Error, Exec, Result, Status, Stream, code};
 use pinfold_state::new_id;
 use tempfile::NamedTempFile;

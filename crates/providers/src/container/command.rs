@@ -9,7 +9,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use pinfold_engine::{ProviderKind, ProviderSettings};
+use pinfold_config::{ProviderKind, ProviderSettings};
 use pinfold_model::{Error, Result};
 use tempfile::NamedTempFile;
 

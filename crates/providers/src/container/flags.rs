@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use pinfold_engine::ProviderKind;
+use pinfold_config::ProviderKind;
 use pinfold_model::{Bind, Error, Guard, Job, Limits, Result, WORKSPACE, code};
 use rustix::process::{Resource, getrlimit};
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pinfold_engine::ProviderKind;
+use pinfold_config::ProviderKind;
 use pinfold_model::{Digest, Error, Guard, RegistryRef, Result, code};
 use serde_json::Value;
 

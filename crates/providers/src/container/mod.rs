@@ -7,7 +7,8 @@ mod inspect;
 
 use std::sync::Arc;
 
-use pinfold_engine::{ProviderKind, Request};
+use pinfold_config::ProviderKind;
+use pinfold_engine::ProviderRequest;
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Exec, Guard, Outcome, RegistryRef, Result, code};
 
@@ -45,7 +46,7 @@ impl Container {
     /// An engine has no default image, so the job must name one.
     fn required_image<'a>(
         &self,
-        request: &Request<'a>,
+        request: &ProviderRequest<'a>,
         enforcement: &Enforcement,
     ) -> Result<&'a RegistryRef> {
         enforcement.registry_image(request)?.ok_or_else(|| {
@@ -139,7 +140,7 @@ impl Backend for Container {
         Offer { has_network: false, is_on_this_machine: true, ..offer }
     }
 
-    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()> {
         let job = request.job;
         self.required_image(request, enforcement)?;
         enforcement.refuse_pinfold_only_features(request)?;

@@ -18,7 +18,7 @@ mod wallet;
 use std::sync::Arc;
 
 use nostr::{Alphabet, Event, Filter, JsonUtil, Kind, PublicKey, SingleLetterTag};
-use pinfold_engine::Request;
+use pinfold_engine::ProviderRequest;
 use pinfold_model::{Capabilities, Error, Limits, Outcome, RepoPlace, Result, code};
 use serde_json::{Value, json};
 
@@ -97,7 +97,7 @@ impl Backend for Dvm {
         Offer { capabilities, max_limits, bid_usd, takes_steps: true, ..offer }
     }
 
-    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()> {
         let job = request.job;
         let accepts_any_seller = self.trusted_sellers()?.is_empty();
         if self.context.settings.relays.is_empty() {

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use pinfold_engine::{FxSource, Settlement};
+use pinfold_config::{FxSource, Settlement};
 use pinfold_model::units::MIB;
 use pinfold_model::{Digest, Error, Result, code};
 use pinfold_state::now_unix;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::{Files, Request};
+use pinfold_engine::{Files, ProviderRequest};
 use pinfold_model::units::MIB;
 use pinfold_model::{Digest, Exec, Job, Outcome, Result, SessionInfo, code};
 use pinfold_session::AccessHold;
@@ -105,7 +105,7 @@ impl Backend for Remote {
     }
 
     /// It refuses for itself what it cannot enforce.
-    fn check(&self, request: &Request, enforcement: &mut Enforcement) -> Result<()> {
+    fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
         enforcement.registry_image(request)?;
         enforcement.refuse_if(!request.job.binds.is_empty(), "bind this machine's files")

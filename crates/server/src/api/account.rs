@@ -1,7 +1,8 @@
 //! An agent's policy, spending and login, and the two routes through which this server acts as a credit authority.
 
 use axum::{Extension, Json};
-use pinfold_engine::{AuthState, Challenge, Proof, SignedChallenge, Spending};
+use pinfold_auth::{AuthState, Challenge, LoginProof, SignedChallenge};
+use pinfold_engine::Spending;
 use pinfold_model::ProviderInfo;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -62,7 +63,11 @@ async fn get_usage(agent: Agent) -> ApiResult<Json<Spending>> {
 /// Get this agent's login with the credit authority
 #[utoipa::path(get, path = "/v1/auth", responses((status = 200, body = AuthState)))]
 async fn get_login(agent: Agent) -> ApiResult<Json<AuthState>> {
-    Ok(Json(agent.call_slow(|agent| agent.service.engine.auth_state(agent.caller()?)).await?))
+    Ok(Json(
+        agent
+            .call_slow(|agent| agent.service.engine.logins()?.status(agent.caller()?.name()))
+            .await?,
+    ))
 }
 
 /// Log in with a token, which is stored and never shown
@@ -71,13 +76,17 @@ async fn log_in_with_token(
     agent: Agent,
     JsonBody(TokenRequest { token }): JsonBody<TokenRequest>,
 ) -> ApiResult<Json<AuthState>> {
-    log_in(&agent, Proof::Token { token }).await
+    log_in(&agent, LoginProof::Token { token }).await
 }
 
 /// Get a challenge to sign with a Nostr key
 #[utoipa::path(get, path = "/v1/auth/challenge", responses((status = 200, body = Challenge)))]
 async fn get_challenge(agent: Agent) -> ApiResult<Json<Challenge>> {
-    Ok(Json(agent.call_slow(|agent| agent.service.engine.challenge(agent.caller()?)).await?))
+    Ok(Json(
+        agent
+            .call_slow(|agent| agent.service.engine.logins()?.challenge(agent.caller()?.name()))
+            .await?,
+    ))
 }
 
 /// Log in with the signed challenge
@@ -86,7 +95,7 @@ async fn answer_challenge(
     agent: Agent,
     JsonBody(signed): JsonBody<SignedChallenge>,
 ) -> ApiResult<Json<AuthState>> {
-    log_in(&agent, Proof::Nostr(signed)).await
+    log_in(&agent, LoginProof::Nostr(signed)).await
 }
 
 /// As a credit authority, give the credits of the holder of one of this server's keys
@@ -96,7 +105,7 @@ async fn verify_token(
     Extension(connection): Extension<ClientConnection>,
     AnonymousJsonBody(TokenRequest { token }): AnonymousJsonBody<TokenRequest>,
 ) -> ApiResult<Json<AuthState>> {
-    verify_proof(service, connection, Proof::Token { token }).await
+    verify_proof(service, connection, LoginProof::Token { token }).await
 }
 
 /// As a credit authority, give the credits of the signer of a challenge
@@ -106,22 +115,28 @@ async fn verify_signature(
     Extension(connection): Extension<ClientConnection>,
     AnonymousJsonBody(signed): AnonymousJsonBody<SignedChallenge>,
 ) -> ApiResult<Json<AuthState>> {
-    verify_proof(service, connection, Proof::Nostr(signed)).await
+    verify_proof(service, connection, LoginProof::Nostr(signed)).await
 }
 
-async fn log_in(agent: &Agent, proof: Proof) -> ApiResult<Json<AuthState>> {
+async fn log_in(agent: &Agent, proof: LoginProof) -> ApiResult<Json<AuthState>> {
     Ok(Json(
-        agent.call_slow(move |agent| agent.service.engine.log_in(agent.caller()?, &proof)).await?,
+        agent
+            .call_slow(move |agent| {
+                agent.service.engine.logins()?.log_in(agent.caller()?.name(), &proof)
+            })
+            .await?,
     ))
 }
 
 async fn verify_proof(
     service: &'static Service,
     connection: ClientConnection,
-    proof: Proof,
+    proof: LoginProof,
 ) -> ApiResult<Json<AuthState>> {
     // All clients without a key share the threads of one agent, whose empty name no real agent can have.
     let anonymous = "".into();
-    let verify = move || service.engine.vouch(&proof, connection.peer().ip());
+    let verify = move || {
+        service.engine.credit_authority().authenticate_remote(&proof, connection.peer().ip())
+    };
     Ok(Json(service.call_quick(&anonymous, verify).await?))
 }

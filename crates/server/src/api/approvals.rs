@@ -1,7 +1,7 @@
 //! `/v1/approvals`: lists the requests that wait for approval, and lets an operator decide them.
 
 use axum::Json;
-use pinfold_engine::Entry;
+use pinfold_engine::LedgerEntry;
 use pinfold_model::{Error, Result, code};
 use utoipa_axum::routes;
 
@@ -18,35 +18,35 @@ pub(super) fn routes() -> Routes {
 }
 
 /// List the requests that wait for approval, oldest first
-#[utoipa::path(get, path = "/v1/approvals", responses((status = 200, body = [Entry])))]
-async fn list_approvals(viewer: Viewer) -> ApiResult<Json<Vec<Entry>>> {
+#[utoipa::path(get, path = "/v1/approvals", responses((status = 200, body = [LedgerEntry])))]
+async fn list_approvals(viewer: Viewer) -> ApiResult<Json<Vec<LedgerEntry>>> {
     Ok(Json(viewer.call_quick(visible_requests).await?))
 }
 
 /// Let a waiting request run
 ///
 /// Needs an operator's key whose name differs from that of the request's agent.
-#[utoipa::path(post, path = "/v1/approvals/{id}/approve", params(IdPath), responses((status = 200, body = Entry)))]
+#[utoipa::path(post, path = "/v1/approvals/{id}/approve", params(IdPath), responses((status = 200, body = LedgerEntry)))]
 async fn approve_request(
     viewer: Viewer,
     PathParams(IdPath { id }): PathParams<IdPath>,
-) -> ApiResult<Json<Entry>> {
+) -> ApiResult<Json<LedgerEntry>> {
     Ok(Json(viewer.call_quick(move |viewer| decide(viewer, &id, true)).await?))
 }
 
 /// Refuse a waiting request
 ///
 /// Needs an operator's key.
-#[utoipa::path(post, path = "/v1/approvals/{id}/deny", params(IdPath), responses((status = 200, body = Entry)))]
+#[utoipa::path(post, path = "/v1/approvals/{id}/deny", params(IdPath), responses((status = 200, body = LedgerEntry)))]
 async fn deny_request(
     viewer: Viewer,
     PathParams(IdPath { id }): PathParams<IdPath>,
-) -> ApiResult<Json<Entry>> {
+) -> ApiResult<Json<LedgerEntry>> {
     Ok(Json(viewer.call_quick(move |viewer| decide(viewer, &id, false)).await?))
 }
 
 /// The waiting requests that this key may see.
-fn visible_requests(viewer: &Viewer) -> Result<Vec<Entry>> {
+fn visible_requests(viewer: &Viewer) -> Result<Vec<LedgerEntry>> {
     let mut requests = viewer.agent.service.engine.ledger()?.waiting()?;
     // guard: agent-sees-only-own-approvals
     if !viewer.is_operator {
@@ -55,7 +55,7 @@ fn visible_requests(viewer: &Viewer) -> Result<Vec<Entry>> {
     Ok(requests)
 }
 
-fn decide(viewer: &Viewer, id: &str, approve: bool) -> Result<Entry> {
+fn decide(viewer: &Viewer, id: &str, approve: bool) -> Result<LedgerEntry> {
     // guard: only-an-operator-decides
     if !viewer.is_operator {
         let message = "only an operator's key decides requests";

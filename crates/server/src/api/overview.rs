@@ -80,7 +80,10 @@ fn spending_by_agent(viewer: &Viewer) -> Result<Vec<AgentSpending>> {
     let engine = viewer.agent.service.engine;
     let mut agents = BTreeSet::new();
     if viewer.is_operator {
-        let recent_costs = engine.ledger()?.costs(None, Some(DAY))?;
+        let recent_costs = engine.ledger()?.costs_by_agent(&pinfold_engine::UsageQuery {
+            within: Some(DAY),
+            ..Default::default()
+        })?;
         agents.extend(recent_costs.into_iter().map(|cost| cost.agent));
         agents.extend(engine.settings().agent_names().map(|name| Some(name.to_owned())));
     } else {

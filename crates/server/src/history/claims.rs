@@ -8,7 +8,7 @@ use std::fs;
 use std::path::Path;
 
 use parking_lot::Mutex;
-use pinfold_engine::ServerSettings;
+use pinfold_config::ServerSettings;
 use pinfold_model::units::format_size;
 use pinfold_model::{Error, Outcome, Result, code};
 use pinfold_state::now_unix;

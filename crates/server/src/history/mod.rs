@@ -17,7 +17,8 @@ mod retention;
 
 use std::path::{Path, PathBuf};
 
-use pinfold_engine::{JobIdentity, ServerSettings, Signer};
+use pinfold_config::ServerSettings;
+use pinfold_engine::{JobIdentity, Signer};
 use pinfold_model::{Result, Status};
 use pinfold_state::now_unix;
 use rusqlite::params;

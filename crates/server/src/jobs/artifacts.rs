@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 
-use pinfold_engine::{ArtifactSink, Shelf};
+use pinfold_engine::{ArtifactSink, ArtifactStore};
 use pinfold_model::Result;
 
 use crate::agent::Agent;
@@ -16,7 +16,7 @@ pub(super) struct JobArtifacts<'a> {
 
 impl ArtifactSink for JobArtifacts<'_> {
     fn create(&self, path: &str, executable: bool) -> io::Result<File> {
-        Shelf(self.history.job_folder(&self.job.id)).create(path, executable)
+        ArtifactStore(self.history.job_folder(&self.job.id)).create(path, executable)
     }
 
     fn reserve(&self, bytes: u64) -> Result<()> {
@@ -29,6 +29,6 @@ impl Agent {
     pub(crate) fn open_artifact(&self, job_id: &str, path: &str) -> Result<File> {
         let stored = self.job_outcome(&self.find_job(job_id)?)?;
         let listed = stored.as_ref().map_or(&[][..], |stored| &stored.outcome.artifacts);
-        Shelf(self.service.history.job_folder(job_id)).open(listed, path)
+        ArtifactStore(self.service.history.job_folder(job_id)).open(listed, path)
     }
 }

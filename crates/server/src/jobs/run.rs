@@ -6,15 +6,20 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
+use std::time::Duration;
 
 use pinfold_engine::{Admission, Attachment, Notice, UnsignedJob};
 use pinfold_model::{Error, Result, Stream, code};
-use tracing::Span;
+use tokio::time::sleep;
+use tracing::{Instrument, Span};
 
 use super::RunningJob;
 use super::artifacts::JobArtifacts;
 use crate::failure::internal_error;
 use crate::service::Service;
+
+/// Approvals and other processes' jobs change only in the ledger, which has to be polled.
+const LEDGER_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot start a thread for the job: {0}")]
@@ -28,13 +33,45 @@ impl From<JobThreadError> for Error {
 }
 
 impl Service {
+    /// Runs a job in the background. It gets its thread only once it has nothing more to wait for.
     pub(super) fn start_job(
         &'static self,
         job: Arc<RunningJob>,
         admission: Admission,
         stdin: Option<Vec<u8>>,
     ) {
-        self.spawn_job_thread(job, admission, stdin);
+        // guard: waiting-job-holds-no-thread
+        let may_wait = admission.needs_approval() || admission.is_repeat();
+        if !may_wait {
+            return self.spawn_job_thread(job, admission, stdin);
+        }
+        let wait_and_run = async move {
+            match self.wait_until_runnable(&job, admission).await {
+                Ok(admission) => self.spawn_job_thread(job, admission, stdin),
+                Err(error) => self.settle_job(&job, Err(error)),
+            }
+        };
+        tokio::spawn(wait_and_run.in_current_span());
+    }
+
+    /// Returns when the job is approved, denied, timed out or cancelled, or when the job that it repeats has ended.
+    /// The engine finds out which it was when the job runs, and does the same if the ledger cannot be read.
+    #[tracing::instrument(level = "debug", skip_all)]
+    async fn wait_until_runnable(
+        &'static self,
+        job: &RunningJob,
+        mut admission: Admission,
+    ) -> Result<Admission> {
+        let agent = job.record.agent.as_str().into();
+        loop {
+            let poll = move || Ok((self.engine.must_wait(&admission).unwrap_or(false), admission));
+            let must_wait;
+            (must_wait, admission) = self.call_quick(&agent, poll).await?;
+            if !must_wait || job.control.check_uncancelled().is_err() {
+                return Ok(admission);
+            }
+            sleep(LEDGER_POLL_INTERVAL).await;
+        }
     }
 
     fn spawn_job_thread(

@@ -1,6 +1,6 @@
 //! Gives each job exactly one outcome, however the job or its server ends.
 
-use pinfold_engine::{First, LogReader};
+use pinfold_engine::{FirstRequest, LogReader};
 use pinfold_model::{Error, Outcome, Provenance, Result, Truncated, code};
 use pinfold_state::new_id;
 
@@ -16,9 +16,9 @@ impl Service {
         for job in self.history.unfinished_jobs()? {
             // A job with an idempotency key may be another process's, which the previous server only waited for.
             let outcome = match self.engine.ledger()?.first(&job.id)? {
-                First::Ended(outcome) => *outcome,
-                First::Forgotten => self.lost_outcome(&job, server_stopped()),
-                First::Open => {
+                FirstRequest::Ended(outcome) => *outcome,
+                FirstRequest::Forgotten => self.lost_outcome(&job, server_stopped()),
+                FirstRequest::Open => {
                     self.history.forget_unfinished_job(&job.id)?;
                     continue;
                 }

@@ -14,7 +14,7 @@ use std::time::Instant;
 use axum::extract::{MatchedPath, Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
-use pinfold_engine::KeyInfo;
+use pinfold_auth::ApiKeyInfo;
 use pinfold_log::LogFilter;
 use pinfold_model::{Error, Result};
 use tracing::{Instrument, Level, Metadata};
@@ -35,14 +35,14 @@ const CLIENT_LEFT: u16 = 499;
 
 /// A request extension that holds the request's key, once a frontend has found it.
 #[derive(Clone, Default)]
-pub(crate) struct RequestKey(Arc<OnceLock<KeyInfo>>);
+pub(crate) struct RequestKey(Arc<OnceLock<ApiKeyInfo>>);
 
 impl RequestKey {
-    pub(crate) fn set(&self, key: &KeyInfo) {
+    pub(crate) fn set(&self, key: &ApiKeyInfo) {
         self.0.get_or_init(|| key.clone());
     }
 
-    pub(crate) fn get(&self) -> Option<&KeyInfo> {
+    pub(crate) fn get(&self) -> Option<&ApiKeyInfo> {
         self.0.get()
     }
 }

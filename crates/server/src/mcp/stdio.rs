@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pinfold_engine::{
-    Attachment, Control, Engine, Files, Notice, OwnSession, Session, SessionSpec,
+    Attachment, Control, Engine, Files, Notice, OwnerBoundSession, Session, SessionSpec,
 };
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Outcome, Result, code};
@@ -47,7 +47,7 @@ struct ProcessHost {
     engine: &'static Engine,
     spec: SessionSpec,
     notify: Box<dyn Fn(Notice) + Send + Sync>,
-    current: Mutex<Option<OwnSession<'static>>>,
+    current: Mutex<Option<OwnerBoundSession<'static>>>,
     last_used: Mutex<Instant>,
 }
 
@@ -150,7 +150,7 @@ impl McpStdio {
         let host = self.host.clone();
         let find_cause = move || {
             let unused_for = host.last_used.lock().elapsed();
-            host.current.lock().as_ref()?.lapse(unused_for)
+            host.current.lock().as_ref()?.reason_to_end(unused_for)
         };
         self.sandbox.end_session_if(&self.session_host(), find_cause).await;
     }
@@ -174,7 +174,7 @@ impl ToolRunner for McpStdio {
 impl SessionHost for ProcessHost {
     fn start(&self, control: Control) -> Result<Arc<dyn Session>> {
         let attachment = Attachment { control, notify: &*self.notify, ..Attachment::default() };
-        let owned = self.engine.start_own_session(&self.spec, attachment)?;
+        let owned = self.engine.start_owner_bound_session(&self.spec, attachment)?;
         *self.last_used.lock() = Instant::now();
         Ok(self.current.lock().insert(owned).session())
     }
@@ -189,7 +189,7 @@ impl SessionHost for ProcessHost {
 
     fn files(&self, session: &dyn Session) -> Result<Box<dyn Files>> {
         let caller = self.engine.caller(self.spec.options.agent.as_deref())?;
-        Ok(caller.bound(session.files()?))
+        Ok(caller.limit_file_size(session.files()?))
     }
 
     /// The operator started this process, so its errors need hide nothing.

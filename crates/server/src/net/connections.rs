@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pinfold_engine::{KeyInfo, Keys};
+use pinfold_auth::{ApiKeyInfo, ApiKeys};
 use pinfold_model::Result;
 use tokio::sync::watch;
 
@@ -30,7 +30,7 @@ struct Connections {
 struct AuthenticatedConnection {
     connection: ClientConnection,
     /// The key of its latest request.
-    key: KeyInfo,
+    key: ApiKeyInfo,
     _permit: QuotaPermit,
 }
 
@@ -79,7 +79,7 @@ impl ConnectionTable {
     }
 
     /// Closes every connection whose key has been revoked.
-    pub(crate) fn close_revoked(&self, keys: &Keys) {
+    pub(crate) fn close_revoked(&self, keys: &ApiKeys) {
         let mut keys_in_use = HashMap::new();
         for entry in self.0.lock().authenticated.values() {
             keys_in_use.entry(entry.key.id.clone()).or_insert_with(|| entry.key.clone());
@@ -128,7 +128,7 @@ impl ClientConnection {
     }
 
     /// Counts the connection against this key's agent, until it shows another key, as a proxy's connection may.
-    pub(crate) fn assign_to(&self, service: &'static Service, key: &KeyInfo) -> Result<()> {
+    pub(crate) fn assign_to(&self, service: &'static Service, key: &ApiKeyInfo) -> Result<()> {
         let number = self.0.number;
         let max_total = service.settings.max_total_connections;
         let mut connections = service.connections.0.lock();

@@ -15,7 +15,7 @@ use std::process::{self, Child, Stdio};
 use std::time::Duration;
 use std::{env, thread};
 
-use pinfold_engine::{Request, SessionSpec, SessionStart, supervisor_program};
+use pinfold_engine::{ProviderRequest, SessionSpec, SessionStart, supervisor_program};
 use pinfold_log::{LOG_VARIABLE, LogFilter};
 use pinfold_model::{Bill, Error, Job, Result, code};
 use pinfold_state::State;
@@ -48,7 +48,7 @@ pub struct SessionPlan {
 }
 
 impl SessionPlan {
-    pub fn new(request: &Request, start: SessionStart, log_bytes: u64) -> Result<Self> {
+    pub fn new(request: &ProviderRequest, start: SessionStart, log_bytes: u64) -> Result<Self> {
         let mut job = Job { command: None, ..request.job.clone() };
         // A fork or a later run may be started from any folder.
         for bind in &mut job.binds {

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::client::{Client, sh, with};
 use super::harness::{Server, ServerRig};
-use crate::rig::{binary, eventually};
+use crate::rig::{Ran, binary, eventually};
 
 /// The most threads that a burst may start: 32 for one agent's quick calls, and 8 for reading logs. They end after ten
 /// idle seconds.
@@ -167,6 +167,27 @@ fn the_default_quotas_allow_one_agent_a_thousand_streams() {
     for (stream, expected) in &mut waiting {
         read_until(stream, expected);
     }
+}
+
+#[test]
+fn jobs_that_wait_for_approval_take_no_threads() {
+    let rig =
+        ServerRig::new("[prices]\nper_start = 9\n[agents.ada.budget]\napproval_threshold_usd = 1");
+    let server = rig.serve();
+    let ada = server.client("ada");
+    let [approved, denied, cancelled] = [(); 3].map(|()| ada.submit(sh("echo ready; sleep 100")));
+    assert_eq!(ada.get(&approved).json(200)["status"], "waiting");
+    assert_eq!(server.job_thread_count(), 0);
+
+    rig.pinfold(&denied.replace("/v1/jobs/", "deny ")).ok();
+    ada.get(&format!("{denied}?wait=true")).outcome().error("approval-denied");
+    ada.send("POST", &format!("{cancelled}/cancel"), "").text(204);
+    ada.get(&format!("{cancelled}?wait=true")).outcome().error("cancelled");
+    rig.pinfold(&approved.replace("/v1/jobs/", "approve ")).ok();
+    ada.ready(&approved);
+    assert_eq!(ada.get(&approved).json(200)["status"], "running");
+    assert!(server.job_thread_count() > 0);
+    server.stop();
 }
 
 #[test]

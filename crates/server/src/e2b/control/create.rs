@@ -6,7 +6,8 @@ use std::path::Path;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
-use pinfold_engine::{AtDeadline, DEFAULT_PROVIDER, RunOptions, Session, SessionSpec};
+use pinfold_config::DEFAULT_PROVIDER;
+use pinfold_engine::{AtDeadline, RunOptions, Session, SessionSpec};
 use pinfold_model::{
     Digest, FileKind, Job, MAX_LIMITS, Network, Resources, Result, VolumeAttachment, code, document,
 };

@@ -38,7 +38,7 @@ impl SandboxFiles {
     pub(super) fn open(access: &SandboxAccess, session: &dyn Session) -> Result<Self> {
         let caller = access.agent.caller()?;
         // guard: e2b-files-obey-the-size-limit
-        let files = caller.bound(session.files()?);
+        let files = caller.limit_file_size(session.files()?);
         Ok(Self { files, home: session.info()?.working_dir.into(), accounts: None })
     }
 

@@ -6,7 +6,7 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
 use axum::middleware::Next;
 use axum::response::IntoResponse;
-use pinfold_engine::McpSettings;
+use pinfold_config::McpSettings;
 use pinfold_model::{Error, code};
 
 use super::headers::SESSION_HEADER;
