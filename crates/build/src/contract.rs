@@ -1,7 +1,7 @@
 //! Checks an image against the sandbox contract, by using each tool in a real sandbox.
 
 use pinfold_engine::{Attachment, Engine, Leniency, RunOptions};
-use pinfold_image::Fetch;
+use pinfold_image::FetchOptions;
 use pinfold_local::Local;
 use pinfold_model::{AGENT_LABEL, ImageRef, Job, Outcome, Result, Status, code};
 use serde::Serialize;
@@ -73,7 +73,7 @@ pub fn check_image(
 ) -> Result<Vec<Requirement>> {
     let image = match reference {
         ImageRef::Host => None,
-        _ => Some(local.fetch_image(reference, &Fetch::default())?),
+        _ => Some(local.fetch_image(reference, &FetchOptions::default())?),
     };
     let is_for_agents = profile == ContractProfile::Agent;
     let bundle_tests: Vec<_> =

@@ -14,10 +14,10 @@ mod steps;
 
 use std::io::Write;
 
+pub use self::needs::NeedsImage;
 use pinfold_config::PackageSettings;
 use pinfold_engine::{Caller, Control, Engine};
-use pinfold_image::{Fetch, Image};
-pub use pinfold_local::NeedsImage; // TRANSITION
+use pinfold_image::{FetchOptions, Image};
 use pinfold_local::{BuildOutput, Local, well_known};
 use pinfold_model::{ImageInfo, ImageRef, Recipe, RegistryRef, Result};
 
@@ -74,7 +74,7 @@ impl<'a> Builder<'a> {
         let base = match &recipe.base {
             Some(base) => {
                 let base = self.resolve_or_build(base)?;
-                self.local.images().acquire(&base, &Fetch::default())?
+                self.local.images().acquire(&base, &FetchOptions::default())?
             }
             None => self.bootstrap()?,
         };
@@ -108,6 +108,6 @@ impl<'a> Builder<'a> {
         let digest = image.digest;
         // The store keeps an image for as long as anyone holds it.
         drop(image);
-        self.local.images().discard_unkept(digest);
+        self.local.images().remove_if_temporary(digest);
     }
 }

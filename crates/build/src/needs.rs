@@ -4,12 +4,21 @@ use std::fs::File;
 
 use pinfold_config::PackageSettings;
 use pinfold_engine::{Reservation, RunOptions};
-use pinfold_image::{Fetch, Image};
+use pinfold_image::{FetchOptions, Image};
 use pinfold_model::{Digest, Error, ImageRef, PURPOSE_LABEL, Recipe, RegistryRef, Result};
 use pinfold_state::{FileLock, LockMode};
 
+use crate::Builder;
 use crate::error::BuildError;
-use crate::{Builder, NeedsImage};
+
+/// The image for a manifest's needs, which its caller may use but which may not be built yet.
+pub struct NeedsImage {
+    pub name: RegistryRef,
+    recipe: Recipe,
+    agent: Option<String>,
+    /// Holding the base keeps it in the cache until the build.
+    _base: Image,
+}
 
 impl Builder<'_> {
     /// Names the image that `recipe` gives on the current `base` with these sources. The base is fetched
@@ -21,8 +30,13 @@ impl Builder<'_> {
         options: &RunOptions,
     ) -> Result<NeedsImage> {
         let vetting = self.engine.caller(options.agent.as_deref())?.vetting();
-        let base =
-            self.local.obtain(base, Fetch::default(), options, vetting, &Reservation::default())?;
+        let base = self.local.obtain(
+            base,
+            FetchOptions::default(),
+            options,
+            vetting,
+            &Reservation::default(),
+        )?;
         let PackageSettings { apt, npm, pip, .. } = &self.sources;
         let key = serde_json::json!([base.digest, recipe.digest(), apt, npm, pip]).to_string();
         let name = format!("{}:{}", RegistryRef::NEEDS, &Digest::of(key).hex()[..32]).parse()?;
@@ -30,7 +44,7 @@ impl Builder<'_> {
         // Untrusted packages shape the image, so `--purpose` must never select it.
         // guard: needs-image-has-no-purpose
         recipe.labels.insert(PURPOSE_LABEL.into(), String::new());
-        Ok(NeedsImage { name, recipe, agent: options.agent.clone(), base })
+        Ok(NeedsImage { name, recipe, agent: options.agent.clone(), _base: base })
     }
 
     /// Builds the image unless it is cached, and lets its caller use it. `on_build` is called before a build.

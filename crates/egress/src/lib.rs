@@ -26,6 +26,5 @@ mod state;
 mod transport;
 
 pub use gate::{Gate, OpenGate};
-pub use policy::config::GateConfig as Config; // TRANSITION
 pub use policy::config::{GateConfig, Secret};
 pub use state::shared::Traffic;

@@ -58,6 +58,10 @@ pub enum Notice {
         total_bytes: u64,
     },
     Warning(String),
+    /// One of the job's artifact patterns brought nothing back.
+    NoArtifactMatches {
+        pattern: String,
+    },
     /// What went to `stdout` is not what the job printed, though its outcome is right.
     OutputLost(Error),
     /// The image and any repository are ready, and the first command is about to start.

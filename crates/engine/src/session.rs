@@ -20,8 +20,6 @@ use serde::{Deserialize, Serialize};
 pub use self::ended::{EndedSession, EndedSessions, check_commands_kept};
 use crate::{Notice, ProviderRequest, RunOptions, lacks};
 
-pub use self::{CommandProcess as Process, FolderChange as Change, FolderWatch as Watch}; // TRANSITION
-
 /// How long after its start a command waits for a reader that has not been opened yet. Its starter may never
 /// mean to read.
 pub const STARTER_GRACE: Duration = Duration::from_secs(10);

@@ -263,7 +263,7 @@ impl ImageStore {
             registration.names.extend(opened.names.into_iter().map(NewName::new));
         }
         // Nothing is downloaded, so there is no download to approve.
-        let options = &FetchOptions { toll: None, ..*options };
+        let options = &FetchOptions { approve_download: None, ..*options };
         let files = &opened.files;
         let image = match opened.root {
             ImageRoot::Manifest(bytes) => {

@@ -29,24 +29,3 @@ pub use pinfold_model::ImageInfo;
 pub use settings::{FetchOptions, HostFilter, ImageFilter, Ownership, PullProgress, StoreSettings};
 pub use stack::{LayerStack, ResolvedPath};
 pub use store::{ChangedFolder, CommitRequest, ImageStore, UsableImage};
-
-// TRANSITION: the names that other crates still use.
-pub use {
-    ChangedFolder as Change, CommitRequest as Commit, FetchOptions as Fetch, ImageStore as Store,
-    PullProgress as Progress, StoreSettings as Settings,
-};
-
-// TRANSITION: the methods' old names.
-impl ImageStore {
-    pub fn is_home_made(&self, name: &pinfold_model::RegistryRef, agent: Option<&str>) -> bool {
-        self.has_local_name(name, agent)
-    }
-
-    pub fn is_operators(&self, digest: pinfold_model::Digest) -> bool {
-        self.is_held_by_operator(digest)
-    }
-
-    pub fn discard_unkept(&self, digest: pinfold_model::Digest) {
-        self.remove_if_temporary(digest)
-    }
-}

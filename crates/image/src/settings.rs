@@ -68,7 +68,7 @@ pub struct FetchOptions<'a> {
     /// Receives download progress from several threads, one call at a time. A cache hit never calls it.
     pub progress: Option<&'a (dyn Fn(PullProgress) + Sync)>,
     /// Approves a download from a registry, given the size of the missing layers. An error cancels the pull.
-    pub toll: Option<&'a (dyn Fn(u64) -> Result<()> + Sync)>, // TRANSITION: rename to `approve_download`
+    pub approve_download: Option<&'a (dyn Fn(u64) -> Result<()> + Sync)>,
     /// The agent that asks, or `None` for the operator. An agent has its own names, finds only its own images
     /// and those that the operator shares, and never gets a saved login.
     pub agent: Option<&'a str>,

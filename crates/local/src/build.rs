@@ -2,9 +2,8 @@
 
 use pinfold_engine::Session;
 use pinfold_image::{Image, ImageConfig};
-use pinfold_model::{Limits, Recipe, RegistryRef, Result};
+use pinfold_model::{Limits, RegistryRef, Result};
 
-pub(crate) use self::BuildOutput as Made; // TRANSITION
 use crate::Local;
 
 /// The image that a build sandbox's files are to become.
@@ -16,16 +15,6 @@ pub struct BuildOutput<'a> {
     pub name: Option<&'a RegistryRef>,
     /// An image that is not kept is only a step towards another, and goes once it is no longer in use.
     pub keep: bool,
-}
-
-/// The image for a manifest's needs, which its caller may use but which may not be built yet.
-// TRANSITION: moves to crates/build/src/needs.rs, with private fields.
-pub struct NeedsImage {
-    pub name: RegistryRef,
-    pub recipe: Recipe,
-    pub agent: Option<String>,
-    /// Holding the base keeps it in the cache until the build.
-    pub base: Image,
 }
 
 impl Local {

@@ -22,9 +22,6 @@ pub(crate) struct ResourceShare {
     pub(crate) disk_mib: u64,
 }
 
-#[allow(dead_code, reason = "TRANSITION")]
-pub(crate) type Share = ResourceShare; // TRANSITION
-
 /// The `[capacity]` settings. A size that is `None` is measured.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Capacity {

@@ -2,7 +2,7 @@
 //!
 //! An entry is simply the operator's name for a pinned image, so the image cache is the only record.
 
-use pinfold_image::{Fetch, Image};
+use pinfold_image::{FetchOptions, Image};
 use pinfold_model::{Digest, Error, ImageInfo, ImageRef, Result, code};
 use serde::Serialize;
 
@@ -68,7 +68,7 @@ impl Local {
     pub fn set_catalogue(&self, name: &str, image: &ImageRef) -> Result<ImageInfo> {
         let name = catalogue_name(name)?;
         let previous = self.catalogue()?.into_iter().find(|entry| entry.name == name);
-        let image = self.fetch_image(image, &Fetch::default())?;
+        let image = self.fetch_image(image, &FetchOptions::default())?;
         let info = self.store.set_pinned(&image.digest.to_string(), true)?;
         self.store.name(&image, &name.parse()?)?;
         // The previous image stays pinned if it still has a well-known name.
@@ -89,7 +89,7 @@ impl Local {
     }
 
     /// Fetches an image. A well-known name is never looked for in a registry, where anyone may have taken it.
-    pub fn fetch_image(&self, reference: &ImageRef, fetch: &Fetch) -> Result<Image> {
+    pub fn fetch_image(&self, reference: &ImageRef, fetch: &FetchOptions) -> Result<Image> {
         // guard: well-known-name-is-never-pulled
         let name = well_known(reference);
         match name {

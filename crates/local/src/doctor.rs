@@ -31,9 +31,6 @@ pub enum CheckStatus {
     Failed,
 }
 
-pub type Check = DoctorCheck; // TRANSITION
-pub type Verdict = CheckStatus; // TRANSITION
-
 impl DoctorCheck {
     /// A feature that jobs can run without. `detail` is shown if there is no obstacle.
     fn optional(name: &str, detail: &str, obstacle: Option<Obstacle>) -> Self {

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 
 use pinfold_engine::{ImageFacts, ImageVetting, Images, Reservation, RunOptions};
-use pinfold_image::{Fetch, Image, UsableImage};
+use pinfold_image::{FetchOptions, Image, UsableImage};
 use pinfold_model::{Digest, Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 
 use crate::Local;
@@ -17,7 +17,7 @@ impl Local {
     pub fn obtain(
         &self,
         reference: &ImageRef,
-        fetch: Fetch,
+        fetch: FetchOptions,
         options: &RunOptions,
         vetting: ImageVetting,
         reservation: &Reservation,
@@ -29,10 +29,10 @@ impl Local {
         // Only the operator's pulls may reach any private address.
         // guard: agents-pull-reaches-only-listed-private-hosts
         let is_restricted = options.agent.is_some();
-        let fetch = Fetch {
+        let fetch = FetchOptions {
             credentials: options.credentials.as_ref(),
             agent: options.agent.as_deref(),
-            toll: Some(&|bytes| reservation.allow_pull(bytes)),
+            approve_download: Some(&|bytes| reservation.allow_pull(bytes)),
             allows_private_image: Some(&|lineage| vetting.allows_private_image(lineage)),
             allows_private_host: is_restricted.then_some(&is_allowed_host),
             ..fetch
@@ -90,7 +90,7 @@ impl Local {
         let mut images = self.store.list()?;
         images.retain(|image| image.purpose.iter().any(|listed| listed == purpose));
         // Only the operator's images count, since an agent can give its own any label.
-        let is_operators = |image: &ImageInfo| self.store.is_operators(image.digest);
+        let is_operators = |image: &ImageInfo| self.store.is_held_by_operator(image.digest);
         let best = images
             .into_iter()
             .filter(is_operators)
@@ -139,10 +139,10 @@ impl Images for Local {
         vetting: ImageVetting,
     ) -> Result<bool> {
         let ImageRef::Registry(name) = reference else { return Ok(false) };
-        let fetch = Fetch {
+        let fetch = FetchOptions {
             agent: options.agent.as_deref(),
             allows_private_image: Some(&|lineage| vetting.allows_private_image(lineage)),
-            ..Fetch::default()
+            ..FetchOptions::default()
         };
         let Some(image) = self.store.cached(name, &fetch)? else { return Ok(false) };
         match self.vet(reference, Some(&image), options, vetting) {
@@ -156,7 +156,7 @@ impl Images for Local {
         let ImageRef::Registry(name @ RegistryRef { digest: None, .. }) = reference else {
             return false;
         };
-        well_known(reference).is_some() || name.is_needs() || self.store.is_home_made(name, agent)
+        well_known(reference).is_some() || name.is_needs() || self.store.has_local_name(name, agent)
     }
 
     fn pull(
@@ -166,7 +166,7 @@ impl Images for Local {
         vetting: ImageVetting,
         reservation: &Reservation,
     ) -> Result<ImageInfo> {
-        let fetch = Fetch { refresh: true, ..Fetch::default() };
+        let fetch = FetchOptions { refresh: true, ..FetchOptions::default() };
         let image = self.obtain(reference, fetch, options, vetting, reservation)?;
         self.images().describe(image, options.agent.as_deref())
     }

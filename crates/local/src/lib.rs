@@ -22,9 +22,9 @@ mod skeleton;
 mod trust;
 mod volumes;
 
-pub use build::{BuildOutput, NeedsImage};
+pub use build::BuildOutput;
 pub use catalogue::{CatalogueEntry, WELL_KNOWN_NAMES, catalogue_name, well_known};
-pub use doctor::{Check, CheckStatus, DoctorCheck, Verdict};
+pub use doctor::{CheckStatus, DoctorCheck};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;
 pub use session::init;

@@ -9,7 +9,7 @@ use pinfold_config::check_agent_name;
 use pinfold_engine::{Files, Volume, VolumeKey, Volumes, Writing};
 use pinfold_model::{Collected, CommitInfo, FileInfo, Result, VolumeHealth, VolumeInfo};
 use pinfold_state::Secrets;
-use pinfold_volume::{Catalog, Editor, Limits, Logins};
+use pinfold_volume::{LoginLookup, VolumeCatalog, VolumeEditor, VolumeLimits};
 
 use crate::Local;
 
@@ -18,11 +18,11 @@ struct OpenVolume {
     cache_bytes: u64,
 }
 
-struct VolumeFiles(Editor);
+struct VolumeFiles(VolumeEditor);
 
 impl Local {
     /// The agent's name is checked here because it becomes the name of a folder.
-    pub(crate) fn catalog(&self, agent: Option<&str>) -> Result<Catalog> {
+    pub(crate) fn catalog(&self, agent: Option<&str>) -> Result<VolumeCatalog> {
         if let Some(agent) = agent {
             check_agent_name(agent)?;
         }
@@ -30,11 +30,13 @@ impl Local {
         Ok(self.catalog_with(Arc::new(move |name| secrets.store_login(name))))
     }
 
-    pub(crate) fn catalog_with(&self, logins: Arc<Logins>) -> Catalog {
+    pub(crate) fn catalog_with(&self, logins: Arc<LoginLookup>) -> VolumeCatalog {
         let settings = &self.volume_settings;
-        let limits =
-            Limits { keep_history: settings.keep_history(), agent_bytes: settings.agent_bytes };
-        Catalog::new(&self.state.home().join("volumes"), logins, limits)
+        let limits = VolumeLimits {
+            keep_history: settings.keep_history(),
+            agent_bytes: settings.agent_bytes,
+        };
+        VolumeCatalog::new(&self.state.home().join("volumes"), logins, limits)
     }
 }
 

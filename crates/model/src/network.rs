@@ -95,7 +95,7 @@ pub struct SecretRef {
 }
 
 /// A socket that is made in the sandbox's network namespace and served from outside it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum GateSocket {
     Tcp(SocketAddr),
     Udp(SocketAddr),

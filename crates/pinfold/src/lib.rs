@@ -54,7 +54,7 @@ use pinfold_state::State;
 pub use pinfold_engine::{Candidate, Engine, Images, Volume, Volumes};
 #[cfg(local)]
 #[doc(hidden)]
-pub use pinfold_local::{Check, Local, Verdict};
+pub use pinfold_local::{CheckStatus, DoctorCheck, Local};
 #[doc(hidden)]
 pub use pinfold_manifest::Templates;
 #[doc(hidden)]

@@ -59,12 +59,3 @@ pub use scratch::{
 };
 pub use signals::is_signal_ignored;
 pub use tool::{ToolError, ToolFailure, run_tool};
-
-pub use file_agent::FileChange as Notification; // TRANSITION
-pub use file_agent::FileStat as Stat; // TRANSITION
-pub use sandbox::ProcessExit as Ending; // TRANSITION
-pub use sandbox::ProcessTree as Tree; // TRANSITION
-pub use sandbox::ProcessUsage as Totals; // TRANSITION
-pub use sandbox::SandboxCommand as Command; // TRANSITION
-pub use sandbox::SandboxEvent as Event; // TRANSITION
-pub use sandbox::SpawnedCommand as Started; // TRANSITION

@@ -38,7 +38,6 @@ pub struct Plan {
     pub covers: Vec<Cover>,
     pub passthrough: Passthrough,
     /// Made in the sandbox's network namespace, for [`Sandbox::take_sockets`](crate::Sandbox::take_sockets).
-    #[serde(with = "gate_sockets")]
     pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
@@ -175,35 +174,5 @@ impl FromStr for Runtime {
             let message = format!("{name:?} is not a runtime");
             Error::new(code::RUNTIME_UNAVAILABLE, message, "use builtin, runc, crun or runsc")
         })
-    }
-}
-
-// TRANSITION: derive `Serialize` and `Deserialize` for `pinfold_model::GateSocket`, and delete this module.
-mod gate_sockets {
-    use std::net::SocketAddr;
-
-    use pinfold_model::GateSocket;
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    #[derive(Serialize, Deserialize)]
-    #[serde(remote = "GateSocket")]
-    enum Definition {
-        Tcp(SocketAddr),
-        Udp(SocketAddr),
-        Syn,
-        Icmp,
-    }
-
-    #[derive(Serialize, Deserialize)]
-    struct Item(#[serde(with = "Definition")] GateSocket);
-
-    pub(super) fn serialize<S: Serializer>(all: &[GateSocket], to: S) -> Result<S::Ok, S::Error> {
-        to.collect_seq(all.iter().copied().map(Item))
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
-        from: D,
-    ) -> Result<Vec<GateSocket>, D::Error> {
-        Ok(Vec::<Item>::deserialize(from)?.into_iter().map(|item| item.0).collect())
     }
 }

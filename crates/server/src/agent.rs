@@ -203,22 +203,3 @@ impl Agent {
         self.call_quick(move |agent| work(&*agent.session(&id_or_name)?)).await
     }
 }
-
-// TRANSITION: this whole block.
-#[allow(dead_code)]
-impl Agent {
-    pub(crate) fn options(&self) -> RunOptions {
-        self.run_options()
-    }
-
-    pub(crate) fn take(&self, quota: Quota) -> Result<QuotaPermit> {
-        self.acquire(quota)
-    }
-
-    pub(crate) async fn call<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.call_slow(work).await
-    }
-}

@@ -270,14 +270,3 @@ impl HttpBody for CountedBody {
         SizeHint::with_exact(self.remaining_bytes)
     }
 }
-
-#[allow(dead_code)] // TRANSITION
-pub(crate) type Incoming = RequestBody; // TRANSITION
-
-// TRANSITION: this whole block.
-#[allow(dead_code)]
-impl RequestBody {
-    pub(crate) async fn whole(service: &Service, body: Body, max_bytes: u64) -> Result<Vec<u8>> {
-        Self::read_all(service, body, max_bytes).await
-    }
-}

@@ -163,14 +163,3 @@ pub(crate) fn internal_error() -> Error {
 pub(crate) fn internal_error_from(source: impl std::error::Error + Send + Sync + 'static) -> Error {
     internal_error().with_source(source)
 }
-
-#[allow(unused_imports)] // TRANSITION
-pub(crate) use {
-    ApiError as Failure, ApiResult as Answer, http_status as status, invalid_request as invalid,
-    redact_store_details as without_stores,
-}; // TRANSITION
-
-#[allow(dead_code)] // TRANSITION
-pub(crate) fn internal<T>(_: T) -> Error {
-    internal_error()
-} // TRANSITION

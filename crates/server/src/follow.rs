@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, stream};
-use pinfold_engine::{Input, Output, OutputReader, Session, Until};
+use pinfold_engine::{Output, OutputReader, Session, Until};
 use pinfold_model::units::format_millis;
 use pinfold_model::{Error, Outcome, Result, code};
 use pinfold_session::{AsyncInput, AsyncOutput, wait_for_outcome};
@@ -185,63 +185,5 @@ pub(crate) async fn unless_stopping<T>(
         biased;
         result = wait => result,
         error = stopped => Err(error),
-    }
-}
-
-// TRANSITION: everything from here on, which only e2b/ uses.
-#[allow(unused_imports)]
-pub(crate) use transition::{Feed, Presence, TIMEOUT};
-
-#[allow(dead_code)]
-mod transition {
-    use super::*;
-
-    pub(crate) type Feed = OutputStream;
-    pub(crate) const TIMEOUT: Duration = Duration::from_millis(500);
-
-    #[derive(Default)]
-    pub(crate) struct Presence(Arc<()>);
-    pub(crate) struct Waiter(std::sync::Weak<()>, &'static Service);
-
-    impl Presence {
-        pub(crate) fn waiter(&self, agent: &Agent) -> Waiter {
-            Waiter(Arc::downgrade(&self.0), agent.service)
-        }
-    }
-
-    impl Waiter {
-        pub(crate) fn write_all(
-            &self,
-            input: &mut dyn Input,
-            bytes: &[u8],
-            before: usize,
-        ) -> Result<()> {
-            let stall = self.1.settings.read_timeout;
-            let (mut taken, mut progress) = (0, std::time::Instant::now());
-            while taken < bytes.len() {
-                match input.write(&bytes[taken..], TIMEOUT)? {
-                    0 if progress.elapsed() >= stall => {
-                        let (taken, stall) =
-                            (before + taken, format_millis(stall.as_millis() as u64));
-                        let message = format!(
-                            "the command took {taken} bytes of the body, and then none for {stall}"
-                        );
-                        return Err(Error::new(
-                            code::REQUEST_TIMED_OUT,
-                            message,
-                            "send the rest once it reads again",
-                        ));
-                    }
-                    0 => {
-                        self.0
-                            .upgrade()
-                            .ok_or_else(|| invalid_request("the client has left", "ask again"))?;
-                        self.1.check_not_stopping()?;
-                    }
-                    count => (taken, progress) = (taken + count, std::time::Instant::now()),
-                }
-            }
-            Ok(())
-        }
     }
 }

@@ -29,9 +29,6 @@ mod sessions;
 mod start_handles;
 mod viewer;
 
-#[allow(unused_imports)] // TRANSITION
-use {pinfold_engine::lock, pinfold_state::now_unix}; // TRANSITION
-
 pub use lifecycle::{Options, serve};
 pub use mcp::McpStdio;
 pub use net::TlsFiles;

@@ -190,6 +190,3 @@ pub(crate) fn over_limit(who: &str, limit: usize, things: &str, setting: &str) -
     );
     Error::new(code::TOO_MANY_REQUESTS, message, hint)
 }
-
-#[allow(unused_imports)] // TRANSITION
-pub(crate) use {Quota as Use, QuotaPermit as Slot}; // TRANSITION

@@ -127,19 +127,3 @@ fn lock_server_folder(path: &Path) -> Result<FileLock> {
         Error::new(code::SERVER_RUNNING, message, "stop it, or give this one its own PINFOLD_HOME")
     })
 }
-
-// TRANSITION: this whole block.
-#[allow(dead_code)]
-impl Service {
-    pub(crate) async fn last_call(&self) -> Error {
-        self.shutdown_deadline().await
-    }
-
-    pub(crate) fn check_staying(&self) -> Result<()> {
-        self.check_not_stopping()
-    }
-
-    pub(crate) fn check_not_stopping(&self) -> Result<()> {
-        if *self.is_draining.borrow() { Err(server_stopping()) } else { Ok(()) }
-    }
-}

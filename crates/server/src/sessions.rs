@@ -187,6 +187,3 @@ impl LiveSessions {
         matching.map(|(id, _)| id.clone()).collect()
     }
 }
-
-#[allow(dead_code)] // TRANSITION
-pub(crate) type WaitingClient = CancelOnDrop; // TRANSITION

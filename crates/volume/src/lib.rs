@@ -49,10 +49,3 @@ pub use catalog::{LoginLookup, VolumeCatalog};
 pub use editor::VolumeEditor;
 pub use mount::{MountOptions, VolumeMount};
 pub use volume::{CommitFence, Volume, VolumeLimits};
-
-// TRANSITION: the names that other crates still use.
-pub use {
-    CommitFence as Fence, LoginLookup as Logins, MountOptions as Mounting,
-    VolumeCatalog as Catalog, VolumeEditor as Editor, VolumeLimits as Limits,
-    VolumeMount as Attachment,
-};

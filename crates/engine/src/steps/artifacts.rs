@@ -89,8 +89,7 @@ pub(super) fn collect(
     })?;
     for (text, pattern) in texts.iter().zip(&patterns) {
         if !found.iter().any(|artifact| pattern.takes(&artifact.path)) {
-            let warning = format!("no file matches the artifact pattern {text:?}");
-            (attachment.notify)(Notice::Warning(warning));
+            (attachment.notify)(Notice::NoArtifactMatches { pattern: text.clone() });
         }
     }
     Ok(())

@@ -139,7 +139,7 @@ impl AttemptWorker<'_> {
             })
         });
         RunOptions {
-            agent: Some(format!("{FLEET_AGENTS}{}", &agent_digest.hex()[..40])),
+            agent: Some(format!("{FLEET_AGENT_PREFIX}{}", &agent_digest.hex()[..40])),
             provider: Some("local".into()),
             runtime: payload.runtime,
             credentials: payload

@@ -148,7 +148,7 @@ impl ImageStore {
         }
         let missing_bytes = progress.total_bytes - progress.done_bytes;
         budget.require_free_space(missing_bytes)?;
-        if let Some(approve_download) = options.toll {
+        if let Some(approve_download) = options.approve_download {
             approve_download(missing_bytes)?;
         }
 

@@ -10,13 +10,13 @@ use pinfold_session::{AccessKind, DirectSession};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
 
 use crate::Local;
-use crate::build::Made;
+use crate::build::BuildOutput;
 use crate::driver::ScratchLayout;
 
 const OPEN_FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
 /// Makes an image of a folder in a session whose root is writable.
-pub(crate) fn commit_build(local: &Local, id: &str, made: Made) -> Result<Image> {
+pub(crate) fn commit_build(local: &Local, id: &str, made: BuildOutput) -> Result<Image> {
     let session = local.session_store().expect(id)?;
     let mut scratch = session.access::<ScratchLayout>(AccessKind::Scratch)?;
     let top = scratch.take_descriptor()?;

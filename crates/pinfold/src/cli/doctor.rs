@@ -1,7 +1,7 @@
 //! `pinfold doctor`, which says what this machine can enforce, and how to fix the rest.
 
 use clap::Args;
-use pinfold::{Check, Pinfold, Result, Verdict};
+use pinfold::{CheckStatus, DoctorCheck, Pinfold, Result};
 use pinfold_state::State;
 use serde_json::json;
 
@@ -27,12 +27,12 @@ impl DoctorCommand {
         } else {
             print_table(home, signer, &checks)?;
         }
-        let has_failed = checks.iter().any(|check| check.verdict == Verdict::Failed);
+        let has_failed = checks.iter().any(|check| check.verdict == CheckStatus::Failed);
         Ok(has_failed.into())
     }
 }
 
-fn print_table(home: String, signer: String, checks: &[Check]) -> Result<()> {
+fn print_table(home: String, signer: String, checks: &[DoctorCheck]) -> Result<()> {
     let mut rows =
         vec![["state".into(), "ok".into(), home], ["signer".into(), "ok".into(), signer]];
     for check in checks {

@@ -133,6 +133,9 @@ impl FetchBar {
         }
         match notice {
             Notice::Warning(text) => warning(text),
+            Notice::NoArtifactMatches { pattern } => {
+                warning(&format!("no file matches the artifact pattern {pattern:?}"))
+            }
             Notice::AwaitingApproval { id, reserved_usd } => {
                 let amount = dollars(*reserved_usd);
                 labelled(

@@ -3,8 +3,8 @@
 use std::io::{Cursor, Write};
 
 use parking_lot::Mutex;
+use pinfold_build::NeedsImage;
 use pinfold_engine::{ArtifactSink, Attachment, Files, Notice, RunOptions};
-use pinfold_local::NeedsImage;
 use pinfold_manifest::{FILES_FOLDER, Manifest, TSX};
 use pinfold_model::{
     Digest, Error, ImageRef, Job, Outcome, RegistryRef, Result, Status, WORKSPACE, code,
@@ -62,7 +62,7 @@ impl Pinfold {
         let options = RunOptions { context: Some(Digest::of(&input)), ..call.options.clone() };
         let notify = |notice| match notice {
             // `OutputFiles::publish` warns of a missing output itself, in the manifest's own terms.
-            Notice::Warning(text) if text.contains(FILES_FOLDER) => {}
+            Notice::NoArtifactMatches { .. } => {}
             other => (attachment.notify)(other),
         };
         let staged = Attachment {

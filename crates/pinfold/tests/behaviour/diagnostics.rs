@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::registry::{LOGIN, Registry};
 use crate::rig::{Ran, Rig, image, with_input};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 /// Runs a command that must succeed, and gives its standard output and its standard error.
 #[track_caller]
@@ -152,7 +152,7 @@ fn a_registry_password_never_appears_at_trace() {
 
 #[test]
 fn an_api_key_never_appears_at_trace() {
-    let site = Site::new("");
+    let site = ServerRig::new("");
     let (key, mut log) = streams(site.pinfold("key create ada").env("PINFOLD_LOG", "trace"));
     let key = key.trim_end();
     let mut serve = site.pinfold("serve --listen 127.0.0.1:0");

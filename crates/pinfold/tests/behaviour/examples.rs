@@ -6,7 +6,7 @@ use pinfold::Outcome;
 use pinfold_model::Digest;
 
 use crate::rig::{Ran, Rig, binary};
-use crate::server::site::REPOSITORY;
+use crate::server::harness::REPOSITORY;
 
 /// Runs the `sh` block under a heading, in a copy of the folder, and gives both its streams.
 fn run_example(rig: &Rig, heading: &str) -> (String, String) {

@@ -5,7 +5,7 @@ use std::fs;
 use std::process::Command;
 
 use crate::rig::{Ran, Rig, binary};
-use crate::server::site::REPOSITORY;
+use crate::server::harness::REPOSITORY;
 
 /// Lines with these words are not run: they need a terminal, a download, a compiler or another program's service.
 const SKIPPED_COMMANDS: [&str; 14] = [

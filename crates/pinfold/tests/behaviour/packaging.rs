@@ -1,7 +1,7 @@
 //! The Debian package, installed by dpkg into a folder.
 
 use crate::rig::{Ran, Rig, binary};
-use crate::server::site::REPOSITORY;
+use crate::server::harness::REPOSITORY;
 
 #[test]
 fn the_debian_package_installs_runs_a_job_and_goes() {

@@ -245,9 +245,3 @@ pub(crate) fn check_json_value_count(json: &[u8]) -> Result<()> {
     }
     Ok(())
 }
-
-#[allow(unused_imports)] // TRANSITION
-pub(crate) use {
-    JsonBody as Fields, JsonObject as Object, PathParams as Ids,
-    check_json_value_count as check_values, parse_query as read_query,
-}; // TRANSITION

@@ -146,6 +146,3 @@ impl Drop for RequestLogLine {
         );
     }
 }
-
-#[allow(unused_imports)] // TRANSITION
-pub(crate) use log_error as trouble; // TRANSITION

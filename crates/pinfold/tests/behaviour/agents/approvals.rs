@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{ended, site};
 use crate::rig::{Ran, Rig, eventually, with_input};
-use crate::server::site::text;
+use crate::server::harness::text;
 
 const THRESHOLD: &str = "budget.approval_threshold_usd = 100";
 

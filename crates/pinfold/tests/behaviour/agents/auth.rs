@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use super::{PRICED, site};
 use crate::rig::Ran;
-use crate::server::site::text;
+use crate::server::harness::text;
 
 /// A Nostr key pair.
 pub(crate) struct Identity(Keypair);

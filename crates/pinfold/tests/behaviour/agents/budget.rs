@@ -11,7 +11,7 @@ use super::{PRICED, ended, site};
 use crate::registry::Registry;
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::client::{sh, with};
-use crate::server::site::text;
+use crate::server::harness::text;
 
 /// With one tick for the whole test, a day's end does not matter.
 const ONE_TICK: &str = "[ledger]\ntick = '1000000h'\n";

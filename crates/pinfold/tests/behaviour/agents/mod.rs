@@ -16,7 +16,7 @@ use pinfold::Outcome;
 use serde_json::Value;
 
 use crate::rig::{Ran, Rig};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 pub(crate) use self::auth::Identity;
 
@@ -24,8 +24,8 @@ pub(crate) use self::auth::Identity;
 const PRICED: &str = "[prices]\ncpu_per_core_sec = 1000\n";
 
 /// `ada` and `bob` may use `host`. `more` starts inside ada's table.
-pub(crate) fn site(more: &str) -> Site {
-    let site = Site(Rig::new());
+pub(crate) fn site(more: &str) -> ServerRig {
+    let site = ServerRig(Rig::new());
     site.configure(more);
     site
 }

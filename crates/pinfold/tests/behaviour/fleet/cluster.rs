@@ -14,7 +14,7 @@ use serde_json::Value;
 use super::Process;
 use crate::registry::{NAMED, Registry};
 use crate::rig::{Ran, Rig, eventually};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 pub(super) const RUNNERS: [&str; 3] = ["r0", "r1", "r2"];
 const LOGIN: &str = "--credentials login --tls-ca ca.crt";
@@ -23,7 +23,7 @@ pub(super) struct Cluster {
     pub(super) runners: [Option<Process>; 3],
     pub(super) servers: [Option<Process>; 3],
     pub(super) registry: Registry,
-    site: Site,
+    site: ServerRig,
     /// The three servers' ports for clients, then those for routes, then those for monitoring.
     ports: [[u16; 3]; 3],
     /// Whether each runner's connection to the servers is cut.
@@ -35,7 +35,7 @@ pub(super) struct Cluster {
 impl Cluster {
     /// Starts the servers and the runners. `settings` gives each runner's `config.toml`.
     pub(super) fn start(init_flags: &str, settings: impl Fn(&Rig) -> String) -> Self {
-        let site = Site(Rig::new());
+        let site = ServerRig(Rig::new());
         let registry = Registry::start(&site, false);
         let image = registry.push(&site, site.busybox(), "busybox");
         let certify =
@@ -152,9 +152,9 @@ impl Cluster {
 }
 
 impl Deref for Cluster {
-    type Target = Site;
+    type Target = ServerRig;
 
-    fn deref(&self) -> &Site {
+    fn deref(&self) -> &ServerRig {
         &self.site
     }
 }

@@ -8,7 +8,7 @@ use super::fates;
 use crate::registry::{LOGIN, Registry};
 use crate::rig::{Ran, Rig, eventually, outcome};
 use crate::server::client::{sh, with};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 #[test]
 fn a_runner_that_cannot_pull_mount_or_fit_a_task_skips_it() {
@@ -94,7 +94,7 @@ fn a_runner_that_cannot_pull_mount_or_fit_a_task_skips_it() {
 
 #[test]
 fn nothing_private_is_stored_and_one_submitters_login_is_no_use_to_another() {
-    let site = Site(Rig::new());
+    let site = ServerRig(Rig::new());
     let registry = Registry::start(&site, true);
     let image = format!("--image {}", registry.push(&site, site.busybox(), "private"));
     let _dev = site.dev_fleet("--runners 1");
@@ -135,7 +135,7 @@ fn nothing_private_is_stored_and_one_submitters_login_is_no_use_to_another() {
 
 #[test]
 fn several_runners_are_compared_a_schema_holds_and_the_server_can_submit() {
-    let site = Site::new("");
+    let site = ServerRig::new("");
     let digest = site.pinfold(&format!("image pull {}", site.busybox())).ok().trim().to_owned();
     let image = format!("--image {digest}");
     site.task(&image, "true").error("delegation-target-missing");

@@ -12,17 +12,17 @@ use serde_json::Value;
 use crate::fleet::Process;
 use crate::registry::{NAMED, Registry};
 use crate::rig::{Ran, Rig, binary, eventually, outcome};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 const SERVICES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/providers/services");
 
 /// The fields go in the order in which they must be dropped.
 pub(super) struct ProviderRig {
     fleet: Option<Process>,
-    near: Site,
+    near: ServerRig,
     services: Vec<Service>,
     /// The provider's side: where sandboxes really run, unless that is in a container engine.
-    pub(super) far: Site,
+    pub(super) far: ServerRig,
     registry: Registry,
     pub(super) id: &'static str,
     /// The test image, by its digest.
@@ -41,7 +41,7 @@ struct Service(Child, Option<Signal>);
 impl ProviderRig {
     /// A rig with a registry and an image, but no provider yet.
     pub(super) fn bare(id: &'static str) -> Self {
-        let (near, far) = (Site(Rig::new()), Site(Rig::new()));
+        let (near, far) = (ServerRig(Rig::new()), ServerRig(Rig::new()));
         let registry = Registry::start(&far, false);
         let image = registry.push(&far, far.busybox(), "busybox");
         let flags = format!("--provider {id} --image {image}");
@@ -122,7 +122,7 @@ impl ProviderRig {
 
     /// Starts a Python service, and gives its first line.
     pub(super) fn script(&mut self, name: &str, argument: &str) -> String {
-        let mut command = self.far.host(Site::python_with_clients());
+        let mut command = self.far.host(ServerRig::python_with_clients());
         command.args(["-B", &format!("{SERVICES}/{name}.py"), argument]);
         self.greeting =
             self.start(command.env("FAR_HOME", self.far.path("home")).env("FAR_PINFOLD", binary()));
@@ -223,9 +223,9 @@ impl ProviderRig {
 }
 
 impl Deref for ProviderRig {
-    type Target = Site;
+    type Target = ServerRig;
 
-    fn deref(&self) -> &Site {
+    fn deref(&self) -> &ServerRig {
         &self.near
     }
 }

@@ -12,7 +12,7 @@ use super::refused;
 use crate::rig::{Ran, eventually, outcome};
 use crate::server::client::Client;
 use crate::server::delegate::delegate_key;
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 #[test]
 fn another_pinfolds_refusal_limits_and_signature_come_through() {
@@ -153,7 +153,7 @@ fn a_slow_or_broken_runner_never_passes_for_a_result() {
 
 #[test]
 fn the_server_answers_a_client_that_has_only_a_url() {
-    let site = Site::new("");
+    let site = ServerRig::new("");
     let (key, server) = (delegate_key(&site, "ada"), site.serve());
     let call = |query: &str, body: Option<Value>| {
         let mut curl = site.host("curl");

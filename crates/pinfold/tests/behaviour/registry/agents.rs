@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::{LOGIN, Registry};
 use crate::rig::image::{Image, Layer};
 use crate::rig::{Ran, Rig};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 fn run_as(rig: &Rig, agent: &str, image: &str) -> Outcome {
     rig.sh(&format!("--agent {agent} --image {image}"), "true")
@@ -27,7 +27,7 @@ fn pull_private(rig: &Rig, registry: &Registry) -> (String, String) {
 
 #[test]
 fn an_agent_sends_nothing_to_a_private_registry_that_was_not_named() {
-    let site = Site::new("");
+    let site = ServerRig::new("");
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
     // Neither `*` nor another port names this server.
@@ -107,7 +107,7 @@ fn an_image_pulled_with_a_login_is_only_for_agents_whose_policy_names_it() {
 
 #[test]
 fn an_agent_is_shown_the_images_that_it_can_run() {
-    let site = Site(Rig::new());
+    let site = ServerRig(Rig::new());
     let registry = Registry::start(&site, true);
     let (private, _) = pull_private(&site, &registry);
     let loaded = site.pinfold(&format!("image load {}", site.busybox())).ok().trim().to_owned();

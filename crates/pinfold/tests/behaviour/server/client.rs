@@ -49,9 +49,6 @@ pub(crate) fn with(mut request: Value, mut more: Value) -> Value {
     request
 }
 
-#[allow(unused_imports)] // TRANSITION
-pub(crate) use PendingRequest as Pending; // TRANSITION
-
 impl Client<'_> {
     pub(crate) fn curl(&self, method: &str, path: &str) -> Command {
         let mut curl = self.rig.host("curl");

@@ -24,9 +24,3 @@ mod tenants;
 mod terminal;
 mod threads;
 mod volumes;
-
-// TRANSITION
-#[allow(unused_imports)]
-pub(crate) mod site {
-    pub(crate) use super::harness::{ServerRig as Site, *};
-}

@@ -6,7 +6,7 @@ use pinfold::{Attachment, Control, Notice, Order, Outcome, RunOptions};
 use serde_json::json;
 
 use crate::rig::{Ran, Rig, eventually};
-use crate::server::site::Site;
+use crate::server::harness::ServerRig;
 
 const PUBLIC: &str = "https://ok.test/git/public";
 /// Everything that the job can read, but the image.
@@ -107,7 +107,7 @@ fn a_key_logs_in_to_a_known_host_and_is_nowhere_in_the_job() {
 
 #[test]
 fn a_patch_has_all_that_the_job_changed_and_nothing_ignored() {
-    let site = Site(Rig::new().with_repos());
+    let site = ServerRig(Rig::new().with_repos());
     let change = r"echo three >src/main.rs; rm old; mkdir -p 'new dir'; printf '\0\1\2' >'new dir/:bin'; chmod -x tool
                    ln -sfn target link; echo changed >target/kept/file";
     let noise = r#"truncate -s 100G target/huge; echo '* filter=x' >.git/attributes

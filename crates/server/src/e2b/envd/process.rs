@@ -7,7 +7,7 @@ use axum::Json;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use futures_util::{StreamExt, stream};
-use pinfold_engine::{Output, OutputReader, Process, Session, Until};
+use pinfold_engine::{CommandProcess, Output, OutputReader, Session, Until};
 use pinfold_model::{Error, Exec, Outcome, Result, Status, Stream, TerminalSize, code};
 use rustix::process::Signal;
 use serde::Deserialize;
@@ -200,7 +200,7 @@ fn start_and_attach(session: &dyn Session, exec: &Exec) -> Result<AttachedProces
     Ok(AttachedProcess { pid, has_terminal: exec.terminal.is_some(), reader })
 }
 
-fn describe_process(process: Process) -> Value {
+fn describe_process(process: CommandProcess) -> Value {
     let mut exec = process.exec;
     exec.env.remove(SANDBOX_ID_VARIABLE);
     let (cmd, args) = exec.command.split_first().unzip();
@@ -295,7 +295,7 @@ impl ProcessSelector {
     }
 
     /// Blocks.
-    pub(super) fn find(self, session: &dyn Session) -> Result<Process> {
+    pub(super) fn find(self, session: &dyn Session) -> Result<CommandProcess> {
         session.processes()?.into_iter().find(|process| process.pid == self.pid).ok_or_else(|| {
             let message = format!("no running command has the pid {}", self.pid);
             Error::new(code::NO_SUCH_COMMAND, message, "list the commands")

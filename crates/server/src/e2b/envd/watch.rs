@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use pinfold_engine::{Change, ChangeKind, Session, Watch};
+use pinfold_engine::{ChangeKind, FolderChange, FolderWatch, Session};
 use pinfold_model::{Error, Result, code};
 use pinfold_session::AsyncWatch;
 use pinfold_state::new_id;
@@ -53,7 +53,7 @@ struct PolledWatch {
 
 /// A watch that has just been started.
 struct OpenWatch {
-    changes: Box<dyn Watch>,
+    changes: Box<dyn FolderWatch>,
     describer: ChangeDescriber,
     permit: QuotaPermit,
 }
@@ -199,10 +199,10 @@ impl PolledWatches {
 
 impl ChangeDescriber {
     /// Blocks if the events are to describe their files.
-    fn describe(&mut self, changes: Vec<Change>) -> Vec<Value> {
+    fn describe(&mut self, changes: Vec<FolderChange>) -> Vec<Value> {
         let mut events = Vec::new();
         let mut entries_bytes = 0;
-        for Change { path, kind } in changes {
+        for FolderChange { path, kind } in changes {
             let event_type = match kind {
                 ChangeKind::Created => "EVENT_TYPE_CREATE",
                 ChangeKind::Written => "EVENT_TYPE_WRITE",
