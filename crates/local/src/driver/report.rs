@@ -91,7 +91,11 @@ impl LocalDriver {
     pub(super) fn tear_down(self, status: Status) -> SandboxReport {
         // A job's report has covered its scratch, and its commands have no cgroups of their own.
         let is_session = !self.is_job();
-        let error = is_session.then(|| self.scratch_failure()).flatten();
+        // A kept disk is written out first, so that a failure to do so reaches the outcome.
+        let error = match is_session {
+            true => self.sandbox.sync_scratch().err().or_else(|| self.scratch_failure()),
+            false => None,
+        };
         let session_oom_kills =
             is_session.then(|| self.oom_kills_outside_commands() + self.oom_kills_in_commands());
         // This is how long the last data may take to leave through the gate.
