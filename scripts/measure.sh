@@ -16,7 +16,7 @@ trap 'eval "$deferred"; wait' EXIT
 
 remove_sessions() { ./pinfold session ls --json | jq -r '.[].id' | xargs -r ./pinfold session rm; }
 
-# Installs the peers and records their versions.
+# Installs the peers, which are the tools that Pinfold is compared with, and records their versions.
 peers() {
     need "$@"
     dpkg-query -Wf '${Package} ${source:Upstream-Version}\n' "$@" >>../peers
@@ -63,17 +63,19 @@ sample() {
     jq '.results[].times[]' sample.json >>"$series.times"
 }
 
+# median SERIES
 median() { jq -s 'sort | (.[(length - 1) / 2 | floor] + .[length / 2 | floor]) / 2' "$1.times"; }
 
-# row WORK PINFOLD PEER PEER-RESULT RATIO TARGET [CONDITION]: the condition is jq's.
+# row WORK PINFOLD PEER PEER-RESULT RATIO TARGET [CONDITION]: adds a row to the report. The condition is
+# a jq expression that says whether the target was met.
 row() {
-    local verdict=
-    [[ -z ${7-} ]] || verdict=$(jq -nr "if $7 then \"met\" else \"**missed**\" end")
-    printf '| %s ' "${@:1:6}" "$verdict" >>../rows
+    local result=
+    [[ -z ${7-} ]] || result=$(jq -nr "if $7 then \"met\" else \"**missed**\" end")
+    printf '| %s ' "${@:1:6}" "$result" >>../rows
     echo '|' >>../rows
 }
 
-# compare WORK SERIES PEER PEER-SERIES [GREATEST-RATIO]
+# compare WORK SERIES PEER PEER-SERIES [MAX-RATIO]: adds a row with the two series' medians.
 compare() {
     local ours theirs ratio
     ours=$(median "$2")
@@ -83,6 +85,7 @@ compare() {
         "${5:+at most $5}" "${5:+$ratio <= $5}"
 }
 
+# duration SECONDS: prints it in a readable unit.
 duration() { LC_ALL=C awk -v s="$1" 'BEGIN { if (s < 1) printf "%.1f ms", s * 1000; else printf "%.2f s", s }'; }
 
 # measure SERIES COMMAND...: adds one run's time and peak memory to the series.
@@ -92,8 +95,8 @@ measure() {
     jq -n "$EPOCHREALTIME - $start" >>"$1.times"
 }
 
-# tenfold WORK SERIES SMALLER-WORK: compares the series SERIES-10 with SERIES-1.
-tenfold() {
+# compare_tenfold WORK SERIES SMALLER-WORK: compares the series SERIES-10 with SERIES-1.
+compare_tenfold() {
     local large small
     compare "$1" "$2-10" "$3" "$2-1" 10
     large=$(median "$2-10-memory")

@@ -1,4 +1,4 @@
-//! One store, in which no agent can see, use or rename what is another's.
+//! One store, in which no agent can see, use or rename another agent's images.
 
 use std::fs;
 
@@ -67,7 +67,7 @@ fn an_agents_names_are_its_own() {
 }
 
 #[test]
-fn what_is_anothers_looks_like_what_is_not_cached() {
+fn another_agents_image_looks_as_if_it_were_not_cached() {
     let fixture = TestStore::new();
     let empty = TestStore::new();
     let registry = MockServer::new(|_| Reply::status(404));
@@ -98,7 +98,7 @@ fn what_is_anothers_looks_like_what_is_not_cached() {
 }
 
 #[test]
-fn a_manifest_alone_does_not_open_anothers_layers() {
+fn a_manifest_alone_does_not_open_another_agents_layers() {
     let fixture = TestStore::new();
     let test_image = TestImage::words(&["private"]);
     upload(&fixture, ANN, &test_image, "v1").unwrap();
@@ -217,7 +217,7 @@ fn an_agents_uploads_and_snapshots_share_a_limit() {
     snapshot("touch small", Some(&base)).unwrap();
     assert!((0..9).any(|_| snapshot("true", None).is_err()));
 
-    // Neither another's share nor a pull is charged, but turning that pull into an upload is.
+    // Neither another agent's images nor a pull count towards the quota, but that pull does once it is uploaded.
     upload(&fixture, BOB, &second, "b").unwrap();
     pull(&fixture, ANN, &MockServer::serving(&second).image()).unwrap();
     assert_refused(

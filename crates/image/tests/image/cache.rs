@@ -13,7 +13,7 @@ use crate::kit::overlay::listing;
 use crate::kit::test_image::NATIVE_ARCH;
 use crate::kit::{MockServer, Reply, TestImage, TestStore, assert_refused, settings};
 
-/// What a layer of one small file is charged.
+/// The size that the cache counts for a layer of one small file.
 const LAYER_BYTES: u64 = 4096 + 256;
 
 fn cached(fixture: &TestStore) -> BTreeSet<Digest> {

@@ -144,7 +144,7 @@ fn holes_stay_holes() {
 }
 
 #[test]
-fn files_may_change_meanwhile() {
+fn files_may_change_during_a_commit() {
     let fixture = TestStore::new();
     let outside = fixture.folder("echo private >secret");
     let folder = fixture.folder("echo 1 >still");

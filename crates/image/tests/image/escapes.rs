@@ -9,7 +9,7 @@ use tar::EntryType::{Directory, Regular};
 use crate::kit::overlay::{listing, view};
 use crate::kit::{Layer, TestImage, TestStore, assert_refused, shell};
 
-/// From a layer's root, while it is being unpacked, up to the fixture's folder.
+/// The relative path from a layer's root, while it is being unpacked, up to the fixture's folder.
 const UP: &str = "../../../../..";
 
 #[test]

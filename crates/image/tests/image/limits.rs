@@ -1,4 +1,4 @@
-//! Bombs are refused before they cost much.
+//! Oversized images and decompression bombs are refused before they use much disk, memory or time.
 
 use std::process::Command;
 use std::{env, fs};

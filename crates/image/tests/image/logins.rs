@@ -11,7 +11,7 @@ use crate::kit::mock::Request;
 use crate::kit::overlay::listing;
 use crate::kit::{MockServer, Reply, TestImage, TestStore, assert_refused, shell};
 
-/// `me:secret`
+/// The login `me:secret`, encoded for a header.
 const ENCODED: &str = "bWU6c2VjcmV0";
 const SIGNED: &str = "?X-Signature=a%2Fb%2B%3D&Expires=1&empty=";
 

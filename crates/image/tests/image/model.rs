@@ -22,7 +22,7 @@ enum Step {
 
 #[derive(Clone)]
 struct Node {
-    /// As in `MergedEntry`.
+    /// The entry's content, written as the overlay helper in `kit` writes it.
     suffix: String,
     mode: u32,
     /// Whether the layer being applied made it.

@@ -88,7 +88,7 @@ fn a_private_token_service_must_be_named_too() {
 }
 
 #[test]
-fn a_mirror_counts_as_named() {
+fn a_configured_mirror_may_have_a_private_address() {
     let mirror = MockServer::serving(&TestImage::words(&["f"]));
     let origin = MockServer::new(|_| Reply::status(404));
     let fixture = TestStore::with(|settings| {

@@ -28,7 +28,7 @@ fn mirrored(origin: &MockServer, mirrors: &[String]) -> TestStore {
 }
 
 #[test]
-fn passing_failures_are_retried() {
+fn transient_failures_are_retried() {
     let mock =
         MockServer::registry(&TestImage::words(&["f"]), |request, reply| match request.repeat {
             0 => Reply::status(503),
@@ -39,7 +39,7 @@ fn passing_failures_are_retried() {
 }
 
 #[test]
-fn retries_are_bounded_and_spaced_and_only_for_what_may_pass() {
+fn retries_are_bounded_and_spaced_and_only_for_transient_failures() {
     for (status, code, attempts) in [
         (500, code::REGISTRY_UNAVAILABLE, 5),
         (404, code::IMAGE_NOT_FOUND, 1),

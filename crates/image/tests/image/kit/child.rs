@@ -35,7 +35,7 @@ pub(crate) struct ChildReport {
     pub(crate) peak_kib: u64,
 }
 
-/// Killed and reaped when dropped.
+/// A child process, which is killed and reaped when this is dropped.
 pub(crate) struct ChildProcess(pub(crate) Child);
 
 impl ChildTask {

@@ -34,7 +34,7 @@ pub(crate) enum Pace {
     CutAfter(usize),
     /// Stays silent until the client gives up.
     StallAfter(usize),
-    /// This many bytes every 10 ms.
+    /// Sends this many bytes every 10 ms.
     Trickle(usize),
 }
 
@@ -64,7 +64,7 @@ impl Reply {
         Self { body: body.into(), ..Self::status(200) }
     }
 
-    /// What a registry that holds only `recipe`, as `latest`, would answer.
+    /// What a registry that holds only this image, as `latest`, would answer.
     pub(crate) fn from(test_image: &TestImage, request: &Request) -> Self {
         let name = request.target.split('?').next().unwrap().rsplit('/').next().unwrap();
         if name == "latest" || name == test_image.digest().to_string() {

@@ -1,4 +1,4 @@
-//! What the tests are built from.
+//! The fixtures and helpers that the image tests share.
 
 pub(crate) mod child;
 pub(crate) mod layer;
@@ -61,7 +61,7 @@ impl TestStore {
         )
     }
 
-    /// Writes `recipe` as a layout, and returns its reference.
+    /// Writes an image as a layout, and returns its reference.
     pub(crate) fn layout(&self, test_image: &TestImage) -> String {
         let dir = self.path(&test_image.digest().hex());
         test_image.write_layout(&dir, "latest");

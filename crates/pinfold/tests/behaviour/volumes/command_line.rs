@@ -1,4 +1,4 @@
-//! `pinfold volume`
+//! The subcommands of `pinfold volume`.
 
 use std::fs;
 

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::rig::volume::MOUNT;
 use crate::rig::{Ran, Rig};
 
-/// It changes `a` in place, then `b`, and then replaces `count`. So at any instant a ≥ b ≥ count ≥ a - 1.
+/// The job changes `a` in place, then `b`, and then replaces `count`. So at any instant a ≥ b ≥ count ≥ a - 1.
 const WRITER: &str = "
 import os, random
 def stamp(n): return b'%08d' % n * 100_000
@@ -44,7 +44,7 @@ fn a_kill_at_any_point_leaves_the_last_sync_whole() {
             &format!("{flags} --image host --bind writer.py:/tmp/writer.py"),
             "ready; exec python3 /tmp/writer.py",
         );
-        // Half are aimed at a background sync, and half at the final one.
+        // Half of the kills are aimed at a background sync, and half at the final one.
         if round % 2 == 0 {
             thread::sleep(Duration::from_millis(950 + round * 23));
         } else {

@@ -47,7 +47,7 @@ fn every_kind_of_sync_survives_a_kill() {
 }
 
 #[test]
-fn every_way_of_opening_the_volume_finds_it() {
+fn every_way_of_opening_the_volume_recovers_the_journal() {
     let rig = Rig::new().with_volume(1);
     let script = format!("cat {MOUNT}/f");
     let routes: [&dyn Fn() -> String; 6] = [
@@ -92,7 +92,7 @@ for n in range(1, 10**9): db.execute('insert into t values (?, randomblob(3000))
         );
         let commits = rig.commits().len();
         let mut job = rig.start(&flags, &format!("ready; exec python3 -c \"{write}\""));
-        // Past a commit, so that the journal has had a second checkpoint.
+        // This goes on past a commit, so that the journal has had a second checkpoint.
         while (0..50).map(|_| job.line()).all(|line| !line.is_empty())
             && rig.commits().len() == commits
         {}
@@ -172,7 +172,7 @@ fn stores_that_cannot_take_the_journal_let_it_be_read_but_not_written_over() {
 fn another_machine_is_kept_off_until_the_journal_is_stored() {
     let first = Rig::new().with_volume(1);
     let second = first.second_machine();
-    // So large that part of it is in packs which no commit points to.
+    // The file is so large that part of it is in packs which no commit points to.
     kill_after(&first, WHOLE, "head -c 60M /dev/urandom >f; sleep 1; sha256sum f >sum; sync f");
     second.in_volume("", "true").error("volume-busy");
     second.volume("gc v --keep 0").ok();
@@ -270,7 +270,7 @@ fn a_damaged_or_later_journal_is_an_error_and_is_not_skipped() {
 }
 
 /// The sample is a state folder's `volumes`, left by a kill. It has every kind of record, and a commit
-/// that says which state of its attachment it holds. It is never made again.
+/// that says which state of its mount it holds. It is never made again.
 #[test]
 fn a_journal_of_version_1_is_replayed() {
     let rig = Rig::new();

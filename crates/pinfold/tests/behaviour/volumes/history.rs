@@ -45,7 +45,7 @@ fn history_is_collected_after_puts_and_jobs() {
 }
 
 #[test]
-fn collection_that_nobody_asked_for_keeps_a_week() {
+fn automatic_collection_keeps_a_week_of_history() {
     let rig = Rig::new().with_volume(1);
     rig.put("f", "first");
     let path = rig.path("home/volumes/_operator/v/progress");

@@ -84,7 +84,7 @@ fn a_file_that_is_replaced_while_it_is_being_opened_keeps_its_contents() {
 }
 
 #[test]
-fn locks_exclude() {
+fn file_locks_exclude_other_processes() {
     let script = "
 import fcntl, os
 for lock in fcntl.flock, fcntl.lockf:
@@ -136,7 +136,7 @@ fn under_crun_and_gvisor() {
 }
 
 #[test]
-fn an_ordinary_user_needs_only_the_device() {
+fn an_ordinary_user_needs_only_the_fuse_device() {
     let rig = Rig::new();
     rig.pinfold_as_user("volume create v").ok();
     // A device node of the test's own, in a mount namespace, leaves the machine's as it is.

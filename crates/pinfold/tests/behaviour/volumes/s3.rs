@@ -12,7 +12,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::rig::volume::{MOUNT, files_below};
 use crate::rig::{Ran, Rig, eventually, image, with_input};
 
-/// It makes a bucket and a login, and from then on checks every request's signature.
+/// The server makes a bucket and a login, and from then on checks every request's signature.
 const SERVER: &str = "
 import boto3, json, logging, sys
 from moto.server import ThreadedMotoServer
@@ -52,7 +52,7 @@ impl Moto {
         Self { process, url: format!("endpoint={url}&secret={secret}") }
     }
 
-    /// Puts a link in front of it, over which all connections together send 64 KiB in each `pause`.
+    /// Puts a slow relay in front of the server, over which all connections together send 64 KiB in each `pause`.
     /// Gives the store's parameters, and the start of each request that has passed.
     fn behind_link(&self, pause: Duration) -> (String, Arc<Mutex<Vec<String>>>) {
         let server = self.url.split(['/', '&']).nth(2).unwrap().to_owned();
