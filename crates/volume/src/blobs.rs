@@ -142,8 +142,8 @@ impl Blobs {
                     extents.truncate(EXTENTS_PER_STORE - 1);
                     extents.push_front(extent);
                 }
-                Some((_, Err(fault))) => {
-                    failures += usize::from(matches!(fault, StoreFailure::Failed(_)))
+                Some((_, Err(failure))) => {
+                    failures += usize::from(matches!(failure, StoreFailure::Failed(_)))
                 }
                 None if order.len() > 0 => wanted = stores.all.len(),
                 None if fanout.outstanding() > 0 && !self.is_ending.load(Relaxed) => {}

@@ -28,11 +28,12 @@ pub(crate) struct Cache {
     file: OnceLock<File>,
     folder: PathBuf,
     pub(crate) limit: u64,
-    accounts: Mutex<CacheIndex>,
+    table: Mutex<SlotTable>,
 }
 
+/// What each slot of the cache's file holds.
 #[derive(Default)]
-struct CacheIndex {
+struct SlotTable {
     /// How many slots the file has.
     slots: u64,
     /// Free slots that are holes in the file.
@@ -47,7 +48,7 @@ struct CacheIndex {
     clean: HashMap<Hash, Slot>,
     /// Oldest first.
     clean_order: VecDeque<Hash>,
-    /// Drafts that were written straight through, and so are unlikely to change again.
+    /// Dirty chunks that were written from start to end, and so are unlikely to change again.
     finished: VecDeque<Weak<DirtyChunk>>,
 }
 
@@ -76,8 +77,8 @@ struct DirtyChunkState {
 
 impl Cache {
     pub(crate) fn new(folder: &Path, limit: u64) -> Arc<Self> {
-        let (file, accounts) = Default::default();
-        Arc::new(Self { file, folder: folder.to_owned(), limit, accounts })
+        let (file, table) = Default::default();
+        Arc::new(Self { file, folder: folder.to_owned(), limit, table })
     }
 
     fn file(&self) -> io::Result<&File> {
@@ -89,29 +90,29 @@ impl Cache {
 
     /// The bytes of disk taken by chunks that are not durable yet.
     pub(crate) fn dirty_bytes(&self) -> u64 {
-        self.accounts.lock().dirty
+        self.table.lock().dirty
     }
 
     pub(crate) fn finished_count(&self) -> usize {
-        self.accounts.lock().finished.len()
+        self.table.lock().finished.len()
     }
 
     /// Freezes and returns the oldest chunk that was written from start to end.
     pub(crate) fn take_finished(&self) -> Option<Arc<DirtyChunk>> {
         loop {
-            let next = self.accounts.lock().finished.pop_front()?;
-            if let Some(draft) = next.upgrade() {
-                draft.freeze();
-                return Some(draft);
+            let next = self.table.lock().finished.pop_front()?;
+            if let Some(chunk) = next.upgrade() {
+                chunk.freeze();
+                return Some(chunk);
             }
         }
     }
 
     /// Creates an empty dirty chunk. `large` says that it is likely to be filled.
-    pub(crate) fn draft(self: &Arc<Self>, large: bool) -> Arc<DirtyChunk> {
-        let mut accounts = self.accounts.lock();
-        let slot = accounts.take_slot(large);
-        accounts.dirty += slot.bytes;
+    pub(crate) fn new_dirty_chunk(self: &Arc<Self>, large: bool) -> Arc<DirtyChunk> {
+        let mut table = self.table.lock();
+        let slot = table.take_slot(large);
+        table.dirty += slot.bytes;
         let state = DirtyChunkState {
             slot: Some(slot),
             length: 0,
@@ -123,72 +124,72 @@ impl Cache {
     }
 
     pub(crate) fn has_clean(&self, blob: &Blob) -> bool {
-        self.accounts.lock().clean.contains_key(&blob.hash)
+        self.table.lock().clean.contains_key(&blob.hash)
     }
 
     /// Reads from the cached copy of a blob, and returns whether there is one. The range must be within the
     /// blob.
     pub(crate) fn read_clean(&self, blob: &Blob, offset: u64, buffer: &mut [u8]) -> bool {
-        let accounts = self.accounts.lock();
-        accounts.clean.get(&blob.hash).is_some_and(|slot| {
+        let table = self.table.lock();
+        table.clean.get(&blob.hash).is_some_and(|slot| {
             self.file().and_then(|file| file.read_exact_at(buffer, slot.at(offset))).is_ok()
         })
     }
 
     /// Caches a blob that was fetched. If the disk has no room, the blob is fetched again next time.
     pub(crate) fn keep_clean(&self, blob: &Blob, plain: &[u8]) {
-        let mut accounts = self.accounts.lock();
-        self.evict_if_disk_is_low(&mut accounts);
-        let mut slot = accounts.take_slot(plain.len() as u64 == CHUNK_BYTES);
-        self.grow(&mut accounts, &mut slot, plain.len() as u64);
+        let mut table = self.table.lock();
+        self.evict_if_disk_is_low(&mut table);
+        let mut slot = table.take_slot(plain.len() as u64 == CHUNK_BYTES);
+        self.grow(&mut table, &mut slot, plain.len() as u64);
         match self.file().and_then(|file| file.write_all_at(plain, slot.at(0))) {
-            Ok(()) => self.add_clean(&mut accounts, blob.hash, slot),
-            Err(_) => self.free(&mut accounts, slot, false),
+            Ok(()) => self.add_clean(&mut table, blob.hash, slot),
+            Err(_) => self.free(&mut table, slot, false),
         }
     }
 
     /// No quota counts the copies of stored chunks, so where the disk is short only a few are kept.
-    fn evict_if_disk_is_low(&self, accounts: &mut CacheIndex) {
+    fn evict_if_disk_is_low(&self, table: &mut SlotTable) {
         let is_short =
             || statvfs(&self.folder).is_ok_and(|disk| disk.f_bavail < disk.f_blocks / 10);
-        if accounts.clean.len() > MIN_CLEAN && is_short() {
-            while accounts.clean.len() > MIN_CLEAN
+        if table.clean.len() > MIN_CLEAN && is_short() {
+            while table.clean.len() > MIN_CLEAN
                 && let Some(slot) =
-                    accounts.clean_order.pop_front().and_then(|hash| accounts.clean.remove(&hash))
+                    table.clean_order.pop_front().and_then(|hash| table.clean.remove(&hash))
             {
-                self.free(accounts, slot, false);
+                self.free(table, slot, false);
             }
         }
     }
 
-    fn add_clean(&self, accounts: &mut CacheIndex, hash: Hash, slot: Slot) {
-        match accounts.clean.insert(hash, slot) {
-            Some(duplicate) => self.free(accounts, duplicate, true),
-            None => accounts.clean_order.push_back(hash),
+    fn add_clean(&self, table: &mut SlotTable, hash: Hash, slot: Slot) {
+        match table.clean.insert(hash, slot) {
+            Some(duplicate) => self.free(table, duplicate, true),
+            None => table.clean_order.push_back(hash),
         }
     }
 
     /// Makes room for the slot to hold `length`, and gives by how much it grew.
-    fn grow(&self, accounts: &mut CacheIndex, slot: &mut Slot, length: u64) -> u64 {
+    fn grow(&self, table: &mut SlotTable, slot: &mut Slot, length: u64) -> u64 {
         let more = length.next_multiple_of(BLOCK_BYTES).saturating_sub(slot.bytes);
         slot.bytes += more;
-        accounts.used += more;
+        table.used += more;
         // guard: volume-cache-is-bounded
-        while accounts.used > self.limit {
-            let warm = accounts.warm.pop().map(|index| Slot { index, bytes: CHUNK_BYTES });
+        while table.used > self.limit {
+            let warm = table.warm.pop().map(|index| Slot { index, bytes: CHUNK_BYTES });
             let Some(spare) = warm.or_else(|| {
-                accounts.clean_order.pop_front().and_then(|hash| accounts.clean.remove(&hash))
+                table.clean_order.pop_front().and_then(|hash| table.clean.remove(&hash))
             }) else {
                 break;
             };
-            self.free(accounts, spare, false);
+            self.free(table, spare, false);
         }
         more
     }
 
-    fn free(&self, accounts: &mut CacheIndex, slot: Slot, may_stay_warm: bool) {
-        if may_stay_warm && slot.bytes == CHUNK_BYTES && accounts.warm.len() < MAX_WARM {
-            return accounts.warm.push(slot.index);
+    fn free(&self, table: &mut SlotTable, slot: Slot, may_stay_warm: bool) {
+        if may_stay_warm && slot.bytes == CHUNK_BYTES && table.warm.len() < MAX_WARM {
+            return table.warm.push(slot.index);
         }
         if let Some(file) = self.file.get() {
             let _ = fallocate(
@@ -198,12 +199,12 @@ impl Cache {
                 CHUNK_BYTES,
             );
         }
-        accounts.used -= slot.bytes;
-        accounts.cold.push(slot.index);
+        table.used -= slot.bytes;
+        table.cold.push(slot.index);
     }
 }
 
-impl CacheIndex {
+impl SlotTable {
     fn take_slot(&mut self, large: bool) -> Slot {
         if let Some(index) = self.warm.pop_if(|_| large) {
             return Slot { index, bytes: CHUNK_BYTES };
@@ -247,13 +248,13 @@ impl DirtyChunk {
             return Ok(true);
         }
         let end = offset + bytes.len() as u64;
-        let mut accounts = cache.accounts.lock();
-        accounts.dirty += cache.grow(&mut accounts, slot, end);
+        let mut table = cache.table.lock();
+        table.dirty += cache.grow(&mut table, slot, end);
         state.sequential &= offset == state.length;
         if state.sequential && end == CHUNK_BYTES {
-            accounts.finished.push_back(Arc::downgrade(self));
+            table.finished.push_back(Arc::downgrade(self));
         }
-        drop(accounts);
+        drop(table);
         // The slot may hold another chunk's bytes.
         cache.file()?.write_all_at(
             &vec![0; offset.saturating_sub(state.length) as usize],
@@ -310,11 +311,11 @@ impl DirtyChunk {
 
     fn release(&self, slot: Option<Slot>, keep: Option<Blob>) {
         let Some(slot) = slot else { return };
-        let accounts = &mut *self.cache.accounts.lock();
-        accounts.dirty -= slot.bytes;
+        let table = &mut *self.cache.table.lock();
+        table.dirty -= slot.bytes;
         match keep {
-            Some(blob) => self.cache.add_clean(accounts, blob.hash, slot),
-            None => self.cache.free(accounts, slot, true),
+            Some(blob) => self.cache.add_clean(table, blob.hash, slot),
+            None => self.cache.free(table, slot, true),
         }
     }
 }

@@ -328,13 +328,16 @@ impl VolumeCatalog {
 fn publish(folder: &Path, record: &VolumeRecord) -> io::Result<()> {
     let owner = folder.parent().unwrap_or(folder);
     fs::create_dir_all(owner)?;
-    let draft = tempfile::tempdir_in(owner)?;
-    fs::create_dir(draft.path().join(LEASES))?;
-    let mut file =
-        File::options().write(true).create_new(true).mode(0o600).open(draft.path().join(RECORD))?;
+    let temporary = tempfile::tempdir_in(owner)?;
+    fs::create_dir(temporary.path().join(LEASES))?;
+    let mut file = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(temporary.path().join(RECORD))?;
     file.write_all(&serde_json::to_vec_pretty(record)?)?;
     file.sync_all()?;
-    fs::rename(draft.path(), folder)?;
+    fs::rename(temporary.path(), folder)?;
     folder.ancestors().take(4).try_for_each(|folder| File::open(folder)?.sync_all())
 }
 

@@ -22,7 +22,7 @@ use crate::tree::{self, ROOT, Rename, Tree, TreeError};
 const MAX_LINKS_FOLLOWED: usize = 40;
 
 pub struct VolumeEditor {
-    work: OpenTree,
+    open_tree: OpenTree,
     /// The path at and below which it may make changes, or `None` for a reader.
     scope: Option<Vec<Name>>,
 }
@@ -71,7 +71,7 @@ impl Volume {
             max_bytes: MAX_VOLUME_BYTES,
             cache_bytes,
         };
-        Ok(VolumeEditor { work: OpenTree::start(self, start, writer)?, scope })
+        Ok(VolumeEditor { open_tree: OpenTree::start(self, start, writer)?, scope })
     }
 }
 
@@ -131,7 +131,7 @@ impl VolumeEditor {
         mode: Option<u32>,
         from: &mut dyn Read,
     ) -> Result<FileInfo> {
-        self.work.shared.check_quota(0)?;
+        self.open_tree.shared.check_quota(0)?;
         let file = self.at_parent("write", path, true, |tree, parent, name| {
             let old = tree.lookup(parent, name)?;
             let old_node =
@@ -153,8 +153,8 @@ impl VolumeEditor {
         while read_chunk(from, &mut chunk)
             .map_err(|error| Error::io("read the data for", path, error))?
         {
-            self.work.shared.make_room()?;
-            self.work.shared.check_quota(chunk.len() as u64)?;
+            self.open_tree.shared.make_room()?;
+            self.open_tree.shared.check_quota(chunk.len() as u64)?;
             self.on_tree("write", path, |tree| {
                 if tree.write(file, offset, &chunk)? < chunk.len() {
                     Err(Errno::NOSPC.into())
@@ -171,13 +171,13 @@ impl VolumeEditor {
     }
 
     pub fn make_folder(&self, path: &Path) -> Result<()> {
-        self.work.shared.check_quota(0)?;
+        self.open_tree.shared.check_quota(0)?;
         let names = self.changeable(path)?;
         self.on_tree("create", path, |tree| descend(tree, &names, true).map(drop))
     }
 
     pub fn make_link(&self, path: &Path, target: &Path) -> Result<()> {
-        self.work.shared.check_quota(0)?;
+        self.open_tree.shared.check_quota(0)?;
         self.at_parent("create", path, true, |tree, parent, name| {
             if tree.lookup(parent, name)?.is_some() {
                 tree.remove(parent, name, false)?;
@@ -187,7 +187,7 @@ impl VolumeEditor {
     }
 
     pub fn set_mode(&self, path: &Path, mode: u32) -> Result<()> {
-        self.work.shared.check_quota(0)?;
+        self.open_tree.shared.check_quota(0)?;
         self.at_parent("set the mode of", path, false, |tree, parent, name| {
             let number = tree.lookup(parent, name)?.ok_or(Errno::NOENT)?;
             let node = &mut tree.change(number)?.node;
@@ -197,7 +197,7 @@ impl VolumeEditor {
     }
 
     pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
-        self.work.shared.check_quota(0)?;
+        self.open_tree.shared.check_quota(0)?;
         let source =
             self.at_parent("move", from, false, |_, parent, name| Ok((parent, name.to_vec())))?;
         self.at_parent("move to", to, true, |tree, parent, name| {
@@ -209,15 +209,19 @@ impl VolumeEditor {
         self.at_parent("remove", path, false, |tree, parent, name| {
             let number = tree.lookup(parent, name)?.ok_or(Errno::NOENT)?;
             let is_folder = tree.inode(number)?.node.is_folder();
-            if recursive { tree.cut(parent, name) } else { tree.remove(parent, name, is_folder) }
+            if recursive {
+                tree.remove_subtree(parent, name)
+            } else {
+                tree.remove(parent, name, is_folder)
+            }
         })
     }
 
     /// Returns the new commit, or the one that it started from if nothing changed.
     pub fn commit(self) -> Result<CommitInfo> {
-        self.work.finish()?;
-        self.work.shared.volume.collect_if_due(None);
-        let status = self.work.shared.status.lock();
+        self.open_tree.finish()?;
+        self.open_tree.shared.volume.collect_if_due(None);
+        let status = self.open_tree.shared.status.lock();
         Ok(CommitInfo { degraded: status.degraded, ..status.commit.clone() })
     }
 
@@ -255,8 +259,8 @@ impl VolumeEditor {
         path: &Path,
         work: impl FnOnce(&mut Tree) -> tree::Result<T>,
     ) -> Result<T> {
-        work(&mut self.work.shared.tree.lock()).map_err(|fault| {
-            let errno = match fault {
+        work(&mut self.open_tree.shared.tree.lock()).map_err(|error| {
+            let errno = match error {
                 TreeError::Os(errno) => errno,
                 TreeError::Stores(error) => return error,
             };

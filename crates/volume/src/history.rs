@@ -207,9 +207,9 @@ impl Volume {
     /// The latest commit in the usual case that it is sound and leaves none out, without listing them all.
     fn plain_head(&self) -> Result<Option<Commit>> {
         let LocalHistory { confirmed, floor, is_stamped, .. } = self.progress();
-        let own = CommitId { number: confirmed, machine: self.machine }.file_name();
+        let confirmed_name = CommitId { number: confirmed, machine: self.machine }.file_name();
         let floor = if floor > 0 { format!("{floor:016x}") } else { String::new() };
-        let listing = self.stores.list_recent(&floor, is_stamped.then_some(&own))?;
+        let listing = self.stores.list_recent(&floor, is_stamped.then_some(&confirmed_name))?;
         let ids = CommitId::all_in(&self.drop_unverified_commits(listing)?);
         let Some(last) = ids.last().filter(|last| last.number >= confirmed) else {
             return Ok(None);

@@ -14,8 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use pinfold_model::{Error, Result, code};
-use pinfold_state::{FileLock, LockMode};
-use pinfold_state::{now_unix, random};
+use pinfold_state::{FileLock, LockMode, now_unix, random};
 use serde::{Deserialize, Serialize};
 
 use crate::Volume;
@@ -271,10 +270,10 @@ impl Volume {
         self.stores.put_everywhere(&name, self.keys.seal(&name, json.as_bytes())).map(drop)
     }
 
-    pub(crate) fn check_foreign_claims(&self, own: &LeaseClaim) -> Result<()> {
-        self.foreign_claims(&own.id)?
+    pub(crate) fn check_foreign_claims(&self, claim: &LeaseClaim) -> Result<()> {
+        self.foreign_claims(&claim.id)?
             .iter()
-            .try_for_each(|other| own.check_conflict(other, &self.info.name))
+            .try_for_each(|other| claim.check_conflict(other, &self.info.name))
     }
 
     /// Makes other machines believe a dead writer's claim again, unless one of them has moved in.

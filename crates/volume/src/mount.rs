@@ -49,7 +49,7 @@ pub struct MountOptions<'a> {
 
 /// A job's mount of a volume. Dropping it abandons whatever is in neither a commit nor the journal.
 pub struct VolumeMount {
-    work: OpenTree,
+    open_tree: OpenTree,
     name: String,
     terms: Terms,
     mapped_writes: Arc<MappedWrites>,
@@ -146,7 +146,7 @@ impl Volume {
             cache_bytes,
         };
         Ok(VolumeMount {
-            work: OpenTree::start(self, start, writer)?,
+            open_tree: OpenTree::start(self, start, writer)?,
             name: self.info.name.clone(),
             terms,
             mapped_writes: Arc::default(),
@@ -160,7 +160,7 @@ impl VolumeMount {
     pub fn serve(&self, device: OwnedFd, owner: (u32, u32)) -> Result<()> {
         fuse::serve(
             device,
-            self.work.shared.clone(),
+            self.open_tree.shared.clone(),
             self.terms.clone(),
             owner,
             self.mapped_writes.clone(),
@@ -171,14 +171,14 @@ impl VolumeMount {
     /// Stops requests from waiting for slow stores. Call it before killing the job's processes, since a
     /// process cannot die while its request is unanswered.
     pub fn hurry(&self) {
-        self.work.shared.is_ending.store(true, Relaxed);
+        self.open_tree.shared.is_ending.store(true, Relaxed);
     }
 
     /// Starts the final sync. Call this when the job's processes are dead, and before the mount goes.
     pub fn close(&mut self) {
         let start = Instant::now();
         // A file is released only after the pages that were mapped from it have been written.
-        while self.work.lease.is_none() && self.mapped_writes.mappable.load(Relaxed) > 0 {
+        while self.open_tree.lease.is_none() && self.mapped_writes.mappable.load(Relaxed) > 0 {
             if start.elapsed() > RELEASE_TIMEOUT {
                 let error = Error::new(
                     code::SYNC_FAILED,
@@ -191,7 +191,7 @@ impl VolumeMount {
             thread::sleep(Duration::from_micros(200));
         }
         self.closed_at.get_or_insert(start);
-        self.work.enter(SyncPhase::Finishing);
+        self.open_tree.enter(SyncPhase::Finishing);
     }
 
     /// Waits until the final sync is over, or until its data is safe in the journal. Call it for each of a
@@ -200,7 +200,7 @@ impl VolumeMount {
         if self.closed_at.is_none() {
             self.close();
         }
-        let shared = &self.work.shared;
+        let shared = &self.open_tree.shared;
         let slow = self.closed_at.unwrap_or_else(Instant::now) + SLOW_SYNC;
         let is_running = |status: &mut SyncStatus| status.phase != SyncPhase::Finished;
         let is_slow =
@@ -216,14 +216,14 @@ impl VolumeMount {
     #[tracing::instrument(name = "final_sync", level = "debug", skip_all, fields(volume = self.name))]
     pub fn finish(mut self) -> VolumeReport {
         self.secure();
-        let shared = self.work.shared.clone();
+        let shared = self.open_tree.shared.clone();
         let name = &self.name;
         let unstored = |cause: Error, fate: &str| {
             let message =
                 format!("not all that was written to the volume {name} is stored{fate}: {cause}");
             Error::new(code::SYNC_FAILED, message, &cause.hint).with_source(cause)
         };
-        let failure = self.work.wait(OUTAGE_TIMEOUT).err().map(|cause| {
+        let failure = self.open_tree.wait(OUTAGE_TIMEOUT).err().map(|cause| {
             // A commit that a fleet's dispatcher has refused must not come back through the journal.
             let is_wanted = shared.volume.fence.is_none() || cause.code == code::STORE_UNAVAILABLE;
             match is_wanted.then(|| shared.sync_journal()) {
@@ -240,7 +240,7 @@ impl VolumeMount {
                 None => unstored(cause, ""),
             }
         });
-        self.work.enter(SyncPhase::Abandoned);
+        self.open_tree.enter(SyncPhase::Abandoned);
         if failure.is_none() && self.terms.access_mode != AccessMode::ReadOnly {
             shared.volume.collect_if_due(Some(Instant::now() + COLLECTION_TIMEOUT));
         }
@@ -361,7 +361,7 @@ impl OpenTree {
 }
 
 impl Drop for OpenTree {
-    /// Returns the thread a moment to withdraw its lease, which would otherwise bar other machines until it expires.
+    /// Gives the thread a moment to withdraw its lease, which would otherwise bar other machines until it expires.
     fn drop(&mut self) {
         self.enter(SyncPhase::Abandoned);
         self.shared.wakeup.notify_all();

@@ -56,7 +56,7 @@ struct Pack<File> {
     class: BlobClass,
     files: Vec<File>,
     /// The dirty chunks to mark as durable when the pack is.
-    drafts: Vec<Arc<DirtyChunk>>,
+    dirty_chunks: Vec<Arc<DirtyChunk>>,
 }
 
 pub(crate) fn pack_name(id: &PackId) -> String {
@@ -110,7 +110,7 @@ impl Packer {
         let pack = self.open[class as usize].get_or_insert_with(|| {
             let id = pack_id(&self.lease, self.count.fetch_add(1, Relaxed) + 1);
             let files = (0..stores).map(|_| self.spare.pop().unwrap_or_default()).collect();
-            Pack { id, class, files, drafts: Vec::new() }
+            Pack { id, class, files, dirty_chunks: Vec::new() }
         });
         let blob = Blob {
             pack: pack.id,
@@ -128,24 +128,24 @@ impl Packer {
         blob.pack == NO_PACK || blob.pack.starts_with(&self.lease)
     }
 
-    /// Adds a draft that nothing can change any more, unless it has been added before.
-    pub(crate) fn add_draft(
+    /// Adds a dirty chunk that nothing can change any more, unless it has been added before.
+    pub(crate) fn add_dirty_chunk(
         &mut self,
         class: BlobClass,
-        draft: &Arc<DirtyChunk>,
+        dirty: &Arc<DirtyChunk>,
         buffer: &mut Vec<u8>,
     ) -> Result<Blob> {
-        if let Some(blob) = draft.blob() {
+        if let Some(blob) = dirty.blob() {
             return Ok(blob);
         }
-        draft.read_all(buffer)?;
+        dirty.read_all(buffer)?;
         let blob = self.add(class, buffer)?;
-        draft.set_blob(blob);
-        let open = self.open.iter_mut().flatten().map(|pack| (pack.id, &mut pack.drafts));
-        let sent = self.sent.iter_mut().map(|(pack, _)| (pack.id, &mut pack.drafts));
+        dirty.set_blob(blob);
+        let open = self.open.iter_mut().flatten().map(|pack| (pack.id, &mut pack.dirty_chunks));
+        let sent = self.sent.iter_mut().map(|(pack, _)| (pack.id, &mut pack.dirty_chunks));
         match open.chain(sent).find(|(id, _)| *id == blob.pack) {
-            Some((_, drafts)) => drafts.push(draft.clone()),
-            None => draft.mark_durable(),
+            Some((_, dirty_chunks)) => dirty_chunks.push(dirty.clone()),
+            None => dirty.mark_durable(),
         }
         Ok(blob)
     }
@@ -192,9 +192,13 @@ impl Packer {
         if self.open[class].is_some() {
             self.wait_until(MAX_IN_FLIGHT - 1)?;
         }
-        if let Some(Pack { id, class, files, drafts }) = self.open[class].take() {
-            let pack =
-                Pack { id, class, files: files.into_iter().map(Bytes::from).collect(), drafts };
+        if let Some(Pack { id, class, files, dirty_chunks }) = self.open[class].take() {
+            let pack = Pack {
+                id,
+                class,
+                files: files.into_iter().map(Bytes::from).collect(),
+                dirty_chunks,
+            };
             let fanout = self.start_put(&pack);
             self.sent.push_back((pack, Some(fanout)));
         }
@@ -217,9 +221,9 @@ impl Packer {
         while self.sent.len() > in_flight {
             let fanout = self.sent[0].1.take().unwrap_or_else(|| self.start_put(&self.sent[0].0));
             self.degraded |= !volume.stores.finish_put(fanout)?;
-            for (Pack { id, class, files, drafts }, _) in self.sent.drain(..1) {
+            for (Pack { id, class, files, dirty_chunks }, _) in self.sent.drain(..1) {
                 let bytes = files[0].len() as u64;
-                drafts.iter().for_each(|draft| draft.mark_durable());
+                dirty_chunks.iter().for_each(|dirty| dirty.mark_durable());
                 volume.charge(Some(&self.lease), bytes);
                 self.durable.push((id, bytes));
                 if let Some(on_stored) = &self.on_stored {

@@ -256,8 +256,8 @@ impl Syncer {
         let cache = self.shared.cache.clone();
         let mut buffer = Vec::new();
         let count = cache.finished_count().min(EAGER_CHUNKS);
-        for draft in std::iter::from_fn(|| cache.take_finished()).take(count) {
-            self.packer.add_draft(BlobClass::LargeFile, &draft, &mut buffer)?;
+        for dirty in std::iter::from_fn(|| cache.take_finished()).take(count) {
+            self.packer.add_dirty_chunk(BlobClass::LargeFile, &dirty, &mut buffer)?;
         }
         if count < EAGER_CHUNKS { self.store(stored, uncommitted) } else { Ok(()) }
     }

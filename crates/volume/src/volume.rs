@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_model::{CommitInfo, Error, Result, VolumeInfo, code};
-
 use pinfold_state::{FileLock, LockMode, now_unix};
 
 use crate::blobs::Blobs;
@@ -17,7 +16,6 @@ use crate::history::{COMMITS, Commit};
 use crate::keys::Keys;
 use crate::lease::{LEASES, Lease, LeaseRequest, OnFullDisk};
 use crate::node::Name;
-
 use crate::packer::{PACKS, Packer};
 use crate::stores::{FolderStore, MARKS, StoreLocation, Stores};
 

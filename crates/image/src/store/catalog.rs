@@ -8,7 +8,6 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use pinfold_model::{
     AGENT_LABEL, Digest, Error, ImageRef, PURPOSE_LABEL, RegistryRef, Result, code,
 };
-
 use pinfold_state::FileLock;
 
 use super::agents::Holders;
@@ -35,8 +34,7 @@ pub(super) struct CachedImage {
 }
 
 impl CachedImage {
-    /// Whether it is only a copy of what a registry, a file or a manifest can give again. Evicting an image
-    /// with a name of this machine's own would let a registry's image of that name run in its place.
+    /// Whether this agent, or for `None` the operator, holds the image.
     pub(super) fn is_held_by(&self, holder: Option<&str>) -> bool {
         self.holders.iter().any(|other| other.as_deref() == holder)
     }

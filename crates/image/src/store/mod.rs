@@ -46,12 +46,10 @@ mod install;
 mod lock;
 mod operator;
 mod retain;
-
 mod usable;
 mod workspace;
 
 use std::fs::{self, DirBuilder};
-
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;

@@ -82,7 +82,7 @@ fn parse_model_server(text: &str) -> Result<EgressRule> {
         _ if address.ends_with(']') || !address.contains(':') => format!("{address}:{OLLAMA_PORT}"),
         _ => address.to_owned(),
     };
-    // The message does not quote the address, in case it holds a password.
+    // The address may hold a password, so it is not quoted, and the parser's error, which would, is dropped.
     let invalid = Error::new(
         code::INVALID_JOB,
         "that is not a plain HTTP server's address",
@@ -90,7 +90,6 @@ fn parse_model_server(text: &str) -> Result<EgressRule> {
     );
     match address.parse::<EgressRule>() {
         Ok(rule) if rule.protocol == Protocol::Tcp => Ok(rule),
-        Ok(_) => Err(invalid),
-        Err(error) => Err(invalid.with_source(error)),
+        _ => Err(invalid),
     }
 }

@@ -69,7 +69,8 @@ pub(crate) fn serve(
     owner: (u32, u32),
     mapped_writes: Arc<MappedWrites>,
 ) -> io::Result<()> {
-    let ((fetcher, jobs), notifier) = (mpsc::channel::<FetchJob>(), Arc::<OnceLock<_>>::default());
+    let (fetcher, jobs) = mpsc::channel::<FetchJob>();
+    let notifier = Arc::<OnceLock<_>>::default();
     let mount = FuseHandler {
         shared,
         terms,
@@ -132,7 +133,7 @@ impl FuseHandler {
 
     /// Runs `work` on the locked tree, and converts its error for the kernel.
     fn with_tree<T>(&self, work: impl FnOnce(&mut Tree) -> tree::Result<T>) -> Result<T, Errno> {
-        work(&mut self.shared.tree.lock()).map_err(|fault| match fault {
+        work(&mut self.shared.tree.lock()).map_err(|error| match error {
             TreeError::Os(errno) => Errno::from_i32(errno.raw_os_error()),
             TreeError::Stores(error) => {
                 tracing::debug!(%error, "answered a request with EIO");
@@ -222,7 +223,7 @@ impl FuseHandler {
     }
 
     fn entry(&self, tree: &mut Tree, number: u64) -> tree::Result<FileAttr> {
-        Ok(self.attributes(number, tree.refer(number)?))
+        Ok(self.attributes(number, tree.add_lookup(number)?))
     }
 }
 

@@ -21,7 +21,10 @@ use super::{BLOCK_BYTES, DIRECT, FuseHandler, KEEP_CACHE, MAPPABLE, kind};
 use crate::node::{Body, MAX_NAME_BYTES, Node};
 use crate::tree::{MAX_NAMES, Rename, Tree};
 
+/// How long the kernel may cache names and attributes. Every change goes through it, so they never go stale.
 const CACHE_TTL: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_WRITE_BYTES: u32 = 1 << 20;
+const PERMISSION_BITS: u32 = 0o7777;
 /// The FUSE version of Linux 6.6, from which the kernel writes dirty pages back before a direct write.
 const COHERENT_DIRECT_WRITES: Version = Version(7, 39);
 
@@ -48,9 +51,10 @@ impl FuseHandler {
 
 impl Filesystem for FuseHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Both requests only make the mount faster, so a kernel may refuse them.
         let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+        let _ = config.set_max_write(MAX_WRITE_BYTES);
         self.direct_writes = config.kernel_abi() >= COHERENT_DIRECT_WRITES;
-        let _ = config.set_max_write(1 << 20);
         Ok(())
     }
 
@@ -94,21 +98,35 @@ impl Filesystem for FuseHandler {
         reply: ReplyAttr,
     ) {
         let set = |tree: &mut Tree| {
-            if (uid.unwrap_or(self.owner.0), gid.unwrap_or(self.owner.1)) != self.owner {
+            // A volume stores no owners, so only a `chown` that changes nothing can succeed.
+            let (owner_uid, owner_gid) = self.owner;
+            if uid.is_some_and(|uid| uid != owner_uid) || gid.is_some_and(|gid| gid != owner_gid) {
                 return Err(Os::PERM.into());
             }
-            size.map(|size| tree.set_size(inode.0, size)).transpose()?;
+            if let Some(size) = size {
+                tree.set_size(inode.0, size)?;
+            }
             let node = &mut tree.change(inode.0)?.node;
             let now = node.changed;
-            let time =
-                |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
-            node.mode = mode.map_or(node.mode, |mode| node.mode & !0o7777 | mode & 0o7777);
-            node.accessed = accessed.map_or(node.accessed, time);
-            node.modified = modified.map(time).or(size.and(Some(now))).unwrap_or(node.modified);
+            let resolve = |time| match time {
+                TimeOrNow::SpecificTime(time) => time.into(),
+                TimeOrNow::Now => now,
+            };
+            if let Some(mode) = mode {
+                node.mode = (node.mode & !PERMISSION_BITS) | (mode & PERMISSION_BITS);
+            }
+            if let Some(accessed) = accessed {
+                node.accessed = resolve(accessed);
+            }
+            if let Some(modified) = modified {
+                node.modified = resolve(modified);
+            } else if size.is_some() {
+                node.modified = now;
+            }
             Ok(self.attributes(inode.0, tree.inode(inode.0)?))
         };
         let changed = match size {
-            // Emptying a file is a removal, unless it is empty already.
+            // Emptying a file that has data frees space, so a full quota must not refuse it.
             Some(0) if self.with_tree(|tree| Ok(tree.inode(inode.0)?.node.bytes)) != Ok(0) => {
                 self.change_tree(set)
             }
@@ -172,7 +190,8 @@ impl Filesystem for FuseHandler {
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let linked = self.grow_tree(0, |tree| {
-            tree.link(inode.0, parent.0, name.as_bytes()).and_then(|()| self.entry(tree, inode.0))
+            tree.link(inode.0, parent.0, name.as_bytes())?;
+            self.entry(tree, inode.0)
         });
         answer!(self, reply, linked, attributes => reply.entry(&CACHE_TTL, &attributes, Generation(0)));
     }
@@ -183,7 +202,8 @@ impl Filesystem for FuseHandler {
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, reply, self.change_tree(|tree| tree.remove(parent.0, name.as_bytes(), true)), () => reply.ok());
+        let removed = self.change_tree(|tree| tree.remove(parent.0, name.as_bytes(), true));
+        answer!(self, reply, removed, () => reply.ok());
     }
 
     fn rename(
@@ -259,14 +279,18 @@ impl Filesystem for FuseHandler {
             let read = self.with_tree(|tree| tree.read(inode.0, offset, size.into()));
             return answer!(self, reply, read, bytes => reply.data(&bytes));
         };
+        // Another thread waits for the stores and replies, so that other requests are not held up. If it has
+        // gone, the dropped reply answers EIO.
         let shared = self.shared.clone();
         let _ = self.fetcher.send(Box::new(move || {
-            match fetch()
-                .ok()
-                .and_then(|()| shared.tree.lock().read(inode.0, offset, size.into()).ok())
-            {
-                Some(bytes) => reply.data(&bytes),
-                None => reply.error(Errno::EIO),
+            if let Err(error) = fetch() {
+                tracing::debug!(%error, "answered a read with EIO");
+                return reply.error(Errno::EIO);
+            }
+            let read = shared.tree.lock().read(inode.0, offset, size.into());
+            match read {
+                Ok(bytes) => reply.data(&bytes),
+                Err(_) => reply.error(Errno::EIO),
             }
         }));
     }
@@ -291,7 +315,8 @@ impl Filesystem for FuseHandler {
         if handle == DIRECT && synchronous {
             written = written.and_then(|count| self.sync().map(|()| count));
         }
-        // Such a page was written through a mapping, perhaps by a process that has ended since.
+        // A write from the page cache comes from a mapping. Its process may have ended, and so cannot be told
+        // of a failure, which goes into the job's outcome instead.
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) && written != Ok(bytes.len()) {
             let errno = written.err().unwrap_or(Errno::ENOSPC);
             let message = format!(
@@ -336,9 +361,10 @@ impl Filesystem for FuseHandler {
                 tree.set_size(inode.0, range.end)?;
             }
             if flags.intersects(FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE) {
-                tree.punch(inode.0, range)?;
+                tree.punch_hole(inode.0, range)?;
             }
-            tree.change(inode.0).map(|inode| inode.node.touch())
+            tree.change(inode.0)?.node.touch();
+            Ok(())
         });
         answer!(self, reply, allocated, () => reply.ok());
     }
@@ -353,14 +379,18 @@ impl Filesystem for FuseHandler {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.mapped_writes.mappable.fetch_sub((handle == MAPPABLE).into(), Relaxed);
+        if handle == MAPPABLE {
+            self.mapped_writes.mappable.fetch_sub(1, Relaxed);
+        }
         self.shared.tree.lock().close(inode.0);
         reply.ok();
         self.poll_briefly();
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _ = self.with_tree(|tree| tree.inode_mut(inode.0).map(|inode| inode.is_synced = true));
+        if let Ok(inode) = self.shared.tree.lock().inode_mut(inode.0) {
+            inode.is_synced = true;
+        }
         answer!(self, reply, self.sync(), () => reply.ok());
     }
 
@@ -384,15 +414,17 @@ impl Filesystem for FuseHandler {
             return reply.error(Errno::EACCES);
         }
         let add = |cookie, name: &[u8], number, node: &Node| {
-            !reply.add(INodeNo(number), cookie, kind(node), OsStr::from_bytes(name))
+            let is_full = reply.add(INodeNo(number), cookie, kind(node), OsStr::from_bytes(name));
+            !is_full
         };
-        answer!(self, reply, self.with_tree(|tree| tree.list(inode.0, offset, add)), () => reply.ok());
+        let listed = self.with_tree(|tree| tree.list(inode.0, offset, add));
+        answer!(self, reply, listed, () => reply.ok());
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let tree = self.shared.tree.lock();
-        let [blocks, free] = [tree.max_bytes.max(tree.bytes), tree.room()]
-            .map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        let blocks = tree.max_bytes.max(tree.bytes) / u64::from(BLOCK_BYTES);
+        let free = tree.room() / u64::from(BLOCK_BYTES);
         let free_names = MAX_NAMES.saturating_sub(tree.names);
         reply.statfs(
             blocks,

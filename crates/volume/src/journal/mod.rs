@@ -43,7 +43,7 @@ pub(crate) enum JournalRecord {
     Header(Box<JournalHeader>),
     /// Sets an inode's attributes.
     Inode { number: u64, node: Node, basis: Basis },
-    /// Returns a name in a folder to an inode, or to none.
+    /// Points a name in a folder at an inode, or removes the name.
     Name { folder: u64, name: Name, inode: Option<u64> },
     /// Makes a chunk a stored blob, or a hole.
     Chunk { file: u64, index: u64, blob: Option<Blob> },
@@ -138,7 +138,7 @@ impl Journal {
     fn checkpoint(&mut self, tree: &Mutex<Tree>) -> io::Result<(JournalWriter, u64)> {
         let path = self.volume.journal_path(&self.header.claim.id);
         let folder = self.volume.folder.join(JOURNALS);
-        let draft = path.with_extension("new");
+        let temporary = path.with_extension("new");
         if !folder.exists() {
             fs::create_dir_all(&folder)?;
             // A borrowed volume's own folder is not durable yet either.
@@ -146,16 +146,16 @@ impl Journal {
         }
         let mut write = || {
             let mut appender =
-                JournalWriter::create(&draft, &self.volume.keys, &self.header.claim.id)?;
+                JournalWriter::create(&temporary, &self.volume.keys, &self.header.claim.id)?;
             appender.push(&JournalRecord::Header(Box::new(self.header.clone())), &[])?;
             tree.lock().start_tracking();
             let clock = append(&mut appender, tree)?;
-            fs::rename(&draft, &path)?;
+            fs::rename(&temporary, &path)?;
             self.bytes = appender.length();
             self.checkpoint_at_bytes = 2 * self.bytes + self.slack_bytes;
             sync_folder(&folder).map(|()| (appender, clock))
         };
-        write().inspect_err(|_| drop(fs::remove_file(&draft)))
+        write().inspect_err(|_| drop(fs::remove_file(&temporary)))
     }
 
     /// Notes that the tree, as it was at `clock`, is part of the volume.

@@ -9,7 +9,6 @@ use std::fs;
 use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
-
 use pinfold_state::{FileLock, LockMode};
 
 use super::file::JournalReader;

@@ -202,9 +202,8 @@ fn split(name: &str) -> (&str, &str) {
 
 fn open(parent: &File, name: &str, flags: OFlags) -> io::Result<File> {
     // guard: folder-store-follows-no-link
-    let no_follow = OFlags::NOFOLLOW;
     // guard: folder-store-follows-no-swapped-link
-    let flags = flags | no_follow | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let flags = flags | OFlags::NOFOLLOW | OFlags::NOCTTY | OFlags::CLOEXEC;
     Ok(openat(parent, name, flags, Mode::from_raw_mode(0o666))?.into())
 }
 

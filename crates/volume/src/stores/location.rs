@@ -13,7 +13,6 @@ use url::Url;
 use super::http::S3Connector;
 use super::{FolderStore, StoreClient};
 use crate::LoginLookup;
-
 use crate::error::StoreSetupError;
 
 const AMAZON_ENDPOINT: &str = "https://s3.amazonaws.com";

@@ -12,6 +12,7 @@ use super::{Contents, Inode, ROOT, Tree};
 use crate::journal::{Basis, JournalRecord};
 use crate::node::{Body, CHUNK_BYTES, Name, Node};
 
+/// Writes are tracked in pages, so sized that one `u128` has a bit for each page of a chunk.
 const PAGE_BYTES: u64 = CHUNK_BYTES / u128::BITS as u64;
 /// Past this many changed names, a folder is described afresh.
 const MAX_CHANGED_NAMES: usize = 100_000;
@@ -22,21 +23,21 @@ type Emit<'a> = dyn FnMut(JournalRecord, &[u8]) -> io::Result<()> + 'a;
 #[derive(Default)]
 pub(super) struct Changes {
     /// The inodes that have changed. For one that has been described, the value says what changed.
-    changed: HashMap<u64, Delta>,
+    changed: HashMap<u64, InodeDelta>,
     /// The inodes that the journal describes in full.
     described: HashSet<u64>,
     /// Files whose every name is in a folder that has been described, or has changed.
-    placed: HashSet<u64>,
+    reachable: HashSet<u64>,
 }
 
 #[derive(Default)]
-struct Delta {
+struct InodeDelta {
     names: BTreeSet<Name>,
-    chunks: BTreeMap<u64, Patch>,
+    chunks: BTreeMap<u64, ChunkDelta>,
 }
 
 #[derive(Clone, Copy)]
-struct Patch {
+struct ChunkDelta {
     /// The shortest length that the chunk has been truncated to.
     kept: u64,
     /// A bit for each page that has been written.
@@ -48,8 +49,9 @@ impl Changes {
         self.changed.entry(number).or_default();
     }
 
+    /// Notes a new inode, whose only name is in a folder that is changing too.
     pub(super) fn note_made(&mut self, number: u64) {
-        self.placed.insert(number);
+        self.reachable.insert(number);
     }
 
     pub(super) fn note_name(&mut self, folder: u64, name: &[u8]) {
@@ -65,13 +67,13 @@ impl Changes {
         &mut self,
         file: u64,
         index: u64,
-        cut: Option<u64>,
+        truncate_to: Option<u64>,
         written: Range<u64>,
     ) {
         let chunks = &mut self.changed.entry(file).or_default().chunks;
         if self.described.contains(&file) {
-            let patch = chunks.entry(index).or_insert(Patch { kept: CHUNK_BYTES, pages: 0 });
-            patch.kept = patch.kept.min(cut.unwrap_or(CHUNK_BYTES));
+            let patch = chunks.entry(index).or_insert(ChunkDelta { kept: CHUNK_BYTES, pages: 0 });
+            patch.kept = patch.kept.min(truncate_to.unwrap_or(CHUNK_BYTES));
             for page in written.start / PAGE_BYTES..written.end.div_ceil(PAGE_BYTES) {
                 patch.pages |= 1 << page;
             }
@@ -82,7 +84,7 @@ impl Changes {
     pub(super) fn forget(&mut self, number: u64) {
         self.changed.remove(&number);
         self.described.remove(&number);
-        self.placed.remove(&number);
+        self.reachable.remove(&number);
     }
 }
 
@@ -91,7 +93,7 @@ impl Tree {
     pub(crate) fn start_tracking(&mut self) {
         let unstored = self.inodes.iter().filter(|(_, inode)| inode.changed_at > self.recorded);
         let changed = unstored.map(|(number, _)| *number).chain([ROOT]);
-        let changed = changed.map(|number| (number, Delta::default())).collect();
+        let changed = changed.map(|number| (number, InodeDelta::default())).collect();
         self.changes = Some(Changes { changed, ..Changes::default() });
     }
 
@@ -114,8 +116,8 @@ impl Tree {
         // A file without a name cannot be given one again.
         changed.retain(|number, _| self.inodes.get(number).is_some_and(|inode| inode.links > 0));
         self.add_folders_above(&mut changed, &mut changes);
-        for (number, delta) in &changed {
-            let (number, inode) = (*number, &self.inodes[number]);
+        for (&number, delta) in &changed {
+            let inode = &self.inodes[&number];
             let is_loaded = !matches!(inode.contents, Contents::Unloaded);
             if !is_loaded {
                 changes.described.remove(&number);
@@ -135,16 +137,19 @@ impl Tree {
     }
 
     /// Adds the folders that lead from the root to what has changed, unless they have been described.
-    fn add_folders_above(&self, changed: &mut HashMap<u64, Delta>, changes: &mut Changes) {
+    fn add_folders_above(&self, changed: &mut HashMap<u64, InodeDelta>, changes: &mut Changes) {
         let mut pending: Vec<_> = changed.keys().map(|number| self.inodes[number].parent).collect();
         // An inode knows only one of its folders, so those of a hard link must be searched for.
         let linked = changed.keys().copied().filter(|number| self.inodes[number].was_linked);
-        let unplaced: HashSet<_> = linked.filter(|number| changes.placed.insert(*number)).collect();
-        for (number, inode) in self.inodes.iter().take_while(|_| !unplaced.is_empty()) {
-            if let Contents::Folder(folder) = &inode.contents
-                && folder.by_name.values().any(|(child, _)| unplaced.contains(child))
-            {
-                pending.push(*number);
+        let unreached: HashSet<_> =
+            linked.filter(|number| changes.reachable.insert(*number)).collect();
+        if !unreached.is_empty() {
+            for (number, inode) in &self.inodes {
+                if let Contents::Folder(folder) = &inode.contents
+                    && folder.by_name.values().any(|(child, _)| unreached.contains(child))
+                {
+                    pending.push(*number);
+                }
             }
         }
         while let Some(number) = pending.pop() {
@@ -152,12 +157,13 @@ impl Tree {
                 && !changes.described.contains(&number)
                 && !changed.contains_key(&number)
             {
-                changed.insert(number, Delta::default());
+                changed.insert(number, InodeDelta::default());
                 pending.push(folder.parent);
             }
         }
     }
 
+    /// Emits all of a file's chunks or a folder's names. `is_known` says which children have records already.
     fn describe_contents(
         &self,
         number: u64,
@@ -165,26 +171,24 @@ impl Tree {
         emit: &mut Emit,
     ) -> io::Result<()> {
         match &self.inodes[&number].contents {
-            Contents::Unloaded => Ok(()),
-            Contents::File(chunks) => chunks.iter().try_for_each(|(index, chunk)| {
-                describe_chunk(
-                    number,
-                    *index,
-                    Some(chunk),
-                    Patch { kept: 0, pages: u128::MAX },
-                    emit,
-                )
-            }),
-            Contents::Folder(folder) => folder.by_name.iter().try_for_each(|(name, (child, _))| {
-                if !is_known(*child) {
-                    emit(self.inodes[child].record(*child, Basis::Stored), &[])?;
+            Contents::Unloaded => {}
+            Contents::File(chunks) => {
+                let whole = ChunkDelta { kept: 0, pages: u128::MAX };
+                for (&index, chunk) in chunks {
+                    describe_chunk(number, index, Some(chunk), whole, emit)?;
                 }
-                emit(
-                    JournalRecord::Name { folder: number, name: name.clone(), inode: Some(*child) },
-                    &[],
-                )
-            }),
+            }
+            Contents::Folder(folder) => {
+                for (name, &(child, _cookie)) in &folder.by_name {
+                    if !is_known(child) {
+                        emit(self.inodes[&child].record(child, Basis::Stored), &[])?;
+                    }
+                    let name = name.clone();
+                    emit(JournalRecord::Name { folder: number, name, inode: Some(child) }, &[])?;
+                }
+            }
         }
+        Ok(())
     }
 }
 
@@ -197,47 +201,47 @@ impl Inode {
         JournalRecord::Inode { number, node: Node { links, body, ..self.node }, basis }
     }
 
-    fn describe_delta(&self, number: u64, delta: &Delta, emit: &mut Emit) -> io::Result<()> {
+    fn describe_delta(&self, number: u64, delta: &InodeDelta, emit: &mut Emit) -> io::Result<()> {
         match &self.contents {
-            Contents::Unloaded => Ok(()),
-            Contents::File(chunks) => delta.chunks.iter().try_for_each(|(index, patch)| {
-                describe_chunk(number, *index, chunks.get(index), *patch, emit)
-            }),
-            // An inode that gains a name has changed, so it is described too.
-            Contents::Folder(folder) => delta.names.iter().try_for_each(|name| {
-                emit(
-                    JournalRecord::Name {
-                        folder: number,
-                        name: name.clone(),
-                        inode: folder.get(name),
-                    },
-                    &[],
-                )
-            }),
+            Contents::Unloaded => {}
+            Contents::File(chunks) => {
+                for (&index, &patch) in &delta.chunks {
+                    describe_chunk(number, index, chunks.get(&index), patch, emit)?;
+                }
+            }
+            // An inode that gains a name has changed, so it gets its record elsewhere.
+            Contents::Folder(folder) => {
+                for name in &delta.names {
+                    let inode = folder.get(name);
+                    emit(JournalRecord::Name { folder: number, name: name.clone(), inode }, &[])?;
+                }
+            }
         }
+        Ok(())
     }
 }
 
+/// Emits one chunk: as a hole, as a stored blob, or as the pages that `patch` says were written.
 fn describe_chunk(
     file: u64,
     index: u64,
     chunk: Option<&Chunk>,
-    patch: Patch,
+    patch: ChunkDelta,
     emit: &mut Emit,
 ) -> io::Result<()> {
-    let draft = match chunk {
-        Some(Chunk::DirtyChunk(draft)) => draft,
+    let dirty = match chunk {
+        Some(Chunk::Dirty(dirty)) => dirty,
         Some(Chunk::Stored(blob)) => {
             return emit(JournalRecord::Chunk { file, index, blob: Some(*blob) }, &[]);
         }
         None => return emit(JournalRecord::Chunk { file, index, blob: None }, &[]),
     };
-    let length = draft.length();
+    let length = dirty.length();
     emit(JournalRecord::Resize { file, index, kept: patch.kept, length }, &[])?;
     for run in runs(patch.pages).filter(|run| run.start < length) {
         let mut bytes = vec![0; (run.end.min(length) - run.start) as usize];
-        // The sync thread may have stored the draft, and freed its place in the cache.
-        if let blob @ Some(_) = draft.read(run.start, &mut bytes)? {
+        // The sync thread may have stored the chunk, and freed its slot in the cache.
+        if let blob @ Some(_) = dirty.read(run.start, &mut bytes)? {
             return emit(JournalRecord::Chunk { file, index, blob }, &[]);
         }
         emit(JournalRecord::Data { file, index, offset: run.start }, &bytes)?;
@@ -245,10 +249,13 @@ fn describe_chunk(
     Ok(())
 }
 
-/// The ranges of bytes that runs of set bits stand for.
+/// The byte ranges of the consecutive pages whose bits are set.
 fn runs(mut pages: u128) -> impl Iterator<Item = Range<u64>> {
     std::iter::from_fn(move || {
-        let first = Some(pages.trailing_zeros()).filter(|_| pages != 0)?;
+        if pages == 0 {
+            return None;
+        }
+        let first = pages.trailing_zeros();
         let end = first + (pages >> first).trailing_ones();
         pages &= u128::MAX.checked_shl(end).unwrap_or(0);
         Some(u64::from(first) * PAGE_BYTES..u64::from(end) * PAGE_BYTES)

@@ -15,18 +15,20 @@ use crate::node::{CHUNK_BYTES, MAX_FILE_BYTES};
 /// The limit on chunks other than each file's first, since a chunk costs memory however little it holds. It
 /// is twice what the largest volume needs.
 const MAX_LATER_CHUNKS: usize = 400_000;
+/// How many of one file's chunks are offered for deduplication.
+const MAX_REMEMBERED_CHUNKS: usize = 20_000;
 
 #[derive(Clone)]
 pub(super) enum Chunk {
     Stored(Blob),
-    DirtyChunk(Arc<DirtyChunk>),
+    Dirty(Arc<DirtyChunk>),
 }
 
 impl Chunk {
     fn length(&self) -> u64 {
         match self {
             Self::Stored(blob) => blob.length.into(),
-            Self::DirtyChunk(draft) => draft.length(),
+            Self::Dirty(dirty) => dirty.length(),
         }
     }
 }
@@ -67,13 +69,17 @@ impl Tree {
         let chunks = self.chunks(number).ok()?;
         let stored = spans(range).filter_map(|(index, _)| match chunks.get(&index)? {
             Chunk::Stored(blob) => Some(*blob),
-            Chunk::DirtyChunk(draft) => draft.durable_blob(),
+            Chunk::Dirty(dirty) => dirty.durable_blob(),
         });
         let missing: Vec<_> = stored.filter(|blob| !cache.has_clean(blob)).collect();
         (!missing.is_empty()).then_some(move || {
-            let mut missing = missing.iter().filter(|blob| !cache.has_clean(blob));
-            missing
-                .try_for_each(|blob| blobs.read(blob).map(|plain| cache.keep_clean(blob, &plain)))
+            for blob in &missing {
+                // An earlier job may have fetched it meanwhile.
+                if !cache.has_clean(blob) {
+                    cache.keep_clean(blob, &blobs.read(blob)?);
+                }
+            }
+            Ok(())
         })
     }
 
@@ -91,7 +97,7 @@ impl Tree {
             let written = if fits == 0 {
                 Err(Errno::NOSPC.into())
             } else {
-                self.edit(number, index, None, within.start, piece)
+                self.edit_chunk(number, index, None, within.start, piece)
             };
             match written {
                 Err(error) if done == 0 => return Err(error),
@@ -113,13 +119,13 @@ impl Tree {
         if size > MAX_FILE_BYTES {
             return Err(Errno::FBIG.into());
         }
-        self.punch(number, size..MAX_FILE_BYTES)?;
+        self.punch_hole(number, size..MAX_FILE_BYTES)?;
         self.change(number)?.node.size = size;
         Ok(())
     }
 
     /// Makes a range read as zeros.
-    pub(crate) fn punch(&mut self, number: u64, range: Range<u64>) -> Result<()> {
+    pub(crate) fn punch_hole(&mut self, number: u64, range: Range<u64>) -> Result<()> {
         // A file whose chunks are lost can still be emptied, and written afresh.
         if self.chunks(number).is_err()
             && range.start == 0
@@ -141,12 +147,16 @@ impl Tree {
             .collect();
         for (index, length) in present {
             let base = index * CHUNK_BYTES;
-            match (range.start.saturating_sub(base), range.end - base) {
-                (start, _) if start >= length => {}
-                (start, end) if end >= length => self.edit(number, index, Some(start), 0, &[])?,
-                (start, end) => {
-                    self.edit(number, index, None, start, &vec![0; (end - start) as usize])?
-                }
+            let start = range.start.saturating_sub(base);
+            let end = range.end - base;
+            if start >= length {
+                continue;
+            }
+            if end >= length {
+                // What a chunk lacks at its end reads as zeros.
+                self.edit_chunk(number, index, Some(start), 0, &[])?;
+            } else {
+                self.edit_chunk(number, index, None, start, &vec![0; (end - start) as usize])?;
             }
         }
         Ok(())
@@ -161,7 +171,7 @@ impl Tree {
     /// Offers a file's stored chunks for deduplication, so that writing the same data again uploads nothing.
     pub(crate) fn remember_chunks(&mut self, number: u64) -> Result<()> {
         let blobs = self.blobs.clone();
-        for chunk in self.chunks(number)?.values().take(20_000) {
+        for chunk in self.chunks(number)?.values().take(MAX_REMEMBERED_CHUNKS) {
             if let Chunk::Stored(blob) = chunk {
                 blobs.remember(blob, false);
             }
@@ -187,13 +197,13 @@ impl Tree {
         }
     }
 
-    /// Truncates one chunk to `cut`, if given, and writes `bytes` to it. If this fails, the chunk is
+    /// Truncates one chunk to `truncate_to`, if given, and writes `bytes` to it. If this fails, the chunk is
     /// unchanged.
-    fn edit(
+    fn edit_chunk(
         &mut self,
         number: u64,
         index: u64,
-        cut: Option<u64>,
+        truncate_to: Option<u64>,
         offset: u64,
         bytes: &[u8],
     ) -> Result<()> {
@@ -205,30 +215,34 @@ impl Tree {
             return Err(Errno::NOSPC.into());
         }
         let new = match old {
-            _ if cut == Some(0) => None,
-            Some(Chunk::DirtyChunk(draft)) if draft.write(cut, offset, bytes)? => Some(draft),
+            _ if truncate_to == Some(0) => None,
+            Some(Chunk::Dirty(dirty)) if dirty.write(truncate_to, offset, bytes)? => Some(dirty),
+            // A stored or frozen chunk cannot change, so it is copied, unless the write covers all that is kept.
             old => {
-                let kept = before.min(cut.unwrap_or(before));
-                let draft = self.cache.draft(index > 0);
+                let kept = before.min(truncate_to.unwrap_or(before));
+                let dirty = self.cache.new_dirty_chunk(index > 0);
                 if let Some(old) = old.filter(|_| offset > 0 || (bytes.len() as u64) < kept) {
                     let mut copy = vec![0; kept as usize];
                     self.read_chunk(&old, 0, &mut copy)?;
-                    draft.fill(&copy)?;
+                    dirty.fill(&copy)?;
                 }
-                draft.write(None, offset, bytes)?;
-                Some(draft)
+                dirty.write(None, offset, bytes)?;
+                Some(dirty)
             }
         };
-        // The change is tracked only now, since a truncation that had failed would leave zeros in the journal's copy of the chunk.
+        // The change is tracked only now, since a truncation that had failed would leave zeros in the
+        // journal's copy of the chunk.
         self.track(|changes| {
-            changes.note_edit(number, index, cut, offset..offset + bytes.len() as u64)
+            changes.note_edit(number, index, truncate_to, offset..offset + bytes.len() as u64)
         });
-        self.later_chunks = self.later_chunks + usize::from(is_later && new.is_some())
-            - usize::from(is_later && existed);
-        let after = new.as_ref().map_or(0, |draft| draft.length());
+        if is_later {
+            self.later_chunks += usize::from(new.is_some());
+            self.later_chunks -= usize::from(existed);
+        }
+        let after = new.as_ref().map_or(0, |dirty| dirty.length());
         let chunks = self.chunks(number)?;
         match new {
-            Some(draft) => chunks.insert(index, Chunk::DirtyChunk(draft)),
+            Some(dirty) => chunks.insert(index, Chunk::Dirty(dirty)),
             None => chunks.remove(&index),
         };
         self.bytes = (self.bytes + after).saturating_sub(before);
@@ -241,9 +255,11 @@ impl Tree {
         let blob = match chunk {
             _ if buffer.is_empty() => None,
             Chunk::Stored(blob) => Some(*blob),
-            Chunk::DirtyChunk(draft) => draft.read(offset, buffer)?,
+            Chunk::Dirty(dirty) => dirty.read(offset, buffer)?,
         };
-        if let Some(blob) = blob.filter(|blob| !self.cache.read_clean(blob, offset, buffer)) {
+        if let Some(blob) = blob
+            && !self.cache.read_clean(&blob, offset, buffer)
+        {
             let plain = self.blobs.read(&blob)?;
             buffer.copy_from_slice(&plain[offset as usize..][..buffer.len()]);
             self.cache.keep_clean(&blob, &plain);

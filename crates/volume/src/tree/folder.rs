@@ -29,12 +29,14 @@ impl Folder {
 
     /// Adds or replaces an entry. A name that exists already keeps its position in a listing.
     pub(super) fn insert(&mut self, name: Name, inode: u64) {
-        let entry = self.by_name.entry(name.clone()).or_insert_with(|| {
-            self.by_cookie.insert(self.next_cookie, name);
-            self.next_cookie += 1;
-            (inode, self.next_cookie - 1)
-        });
-        entry.0 = inode;
+        if let Some((existing, _cookie)) = self.by_name.get_mut(&name) {
+            *existing = inode;
+            return;
+        }
+        let cookie = self.next_cookie;
+        self.next_cookie += 1;
+        self.by_name.insert(name.clone(), (inode, cookie));
+        self.by_cookie.insert(cookie, name);
     }
 
     pub(super) fn remove(&mut self, name: &[u8]) {
@@ -71,6 +73,7 @@ impl Tree {
         Ok(())
     }
 
+    /// A folder's entries, which are loaded on first use.
     pub(super) fn folder(&mut self, number: u64) -> Result<&mut Folder> {
         self.load(number)?;
         if self.hard_links == HardLinks::Wanted {
@@ -90,15 +93,16 @@ impl Tree {
             return Ok(Vec::new());
         }
         let mut folder = Folder::new();
-        let mut marked = Vec::new();
+        let mut with_hard_links = Vec::new();
         for (name, node) in inode.node.entries(&self.blobs)? {
-            let shared = node.links > 1;
+            // On a folder, a count above one says that there is a hard link somewhere below.
+            let has_links = node.links > 1;
             let is_folder = node.is_folder();
-            if shared && !is_folder && self.hard_links == HardLinks::NoneMet {
+            if has_links && !is_folder && self.hard_links == HardLinks::NoneSeen {
                 self.hard_links = HardLinks::Wanted;
             }
             // A writer that saw only some of a file's names has changed only those, which makes them another file.
-            let key = (shared && !is_folder).then_some((node.id, node.changed));
+            let key = (has_links && !is_folder).then_some((node.id, node.changed));
             let child = match key.and_then(|key| self.linked.get(&key)).copied() {
                 Some(existing) => {
                     let inode = self.inode_mut(existing)?;
@@ -107,22 +111,26 @@ impl Tree {
                     self.bytes = self.bytes.saturating_sub(node.bytes);
                     existing
                 }
-                None => self.adopt(node),
+                None => self.add_inode(node),
             };
-            self.linked.extend(key.map(|key| (key, child)));
+            if let Some(key) = key {
+                self.linked.insert(key, child);
+            }
             self.inode_mut(child)?.parent = number;
-            marked.extend((shared && is_folder).then_some(child));
+            if has_links && is_folder {
+                with_hard_links.push(child);
+            }
             folder.insert(name, child);
         }
         self.inode_mut(number)?.contents = Contents::Folder(Box::new(folder));
-        Ok(marked)
+        Ok(with_hard_links)
     }
 
     /// Loads every folder that has a hard link below it, so that all names of each such file are known.
     fn load_hard_links(&mut self) -> Result<()> {
-        let marked =
+        let with_hard_links =
             self.inodes.iter().filter(|(_, inode)| inode.node.is_folder() && inode.node.links > 1);
-        let mut pending: Vec<_> = marked.map(|(number, _)| *number).collect();
+        let mut pending: Vec<_> = with_hard_links.map(|(number, _)| *number).collect();
         while let Some(number) = pending.pop() {
             pending.extend(self.load(number)?);
         }

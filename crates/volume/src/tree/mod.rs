@@ -26,6 +26,7 @@ use crate::cache::Cache;
 use crate::node::{Node, Time, new_id};
 
 pub(crate) const ROOT: u64 = 1;
+/// The most names in one tree, each of which takes memory.
 pub(crate) const MAX_NAMES: u64 = 1_000_000;
 
 pub(crate) type Result<T> = std::result::Result<T, TreeError>;
@@ -36,6 +37,7 @@ pub(crate) enum TreeError {
     Stores(Error),
 }
 
+/// The inodes that have been loaded or created, and the totals that the volume's limits apply to.
 pub(crate) struct Tree {
     blobs: Arc<Blobs>,
     cache: Arc<Cache>,
@@ -48,22 +50,26 @@ pub(crate) struct Tree {
     changes: Option<Changes>,
     /// An estimate of the stored size of the names that were created since the last stored snapshot.
     pub(crate) new_name_bytes: u64,
+    /// The bytes of data in all files, loaded or not.
     pub(crate) bytes: u64,
     pub(crate) max_bytes: u64,
+    /// How many names there are, loaded or not.
     pub(crate) names: u64,
     /// How many chunks are loaded, apart from each file's first.
     later_chunks: usize,
-    /// The inode for each stored id and time of change, of files that have several names.
+    /// The inode numbers of the hard-linked files that have been loaded, by stored id and change time. This is
+    /// how a file's second name finds the inode of its first.
     linked: HashMap<(u64, Time), u64>,
     hard_links: HardLinks,
     /// Files with no name and no handle, which the kernel has yet to forget.
     unlinked: HashSet<u64>,
 }
 
-/// A file's names must all be known before it is counted or changed.
+/// Whether the hard links are loaded. All of a file's names must be known before it is counted or changed.
 #[derive(PartialEq, Eq)]
 enum HardLinks {
-    NoneMet,
+    NoneSeen,
+    /// The next use of any folder loads all the folders that lead to a hard link.
     Wanted,
     Loaded,
 }
@@ -71,19 +77,21 @@ enum HardLinks {
 pub(crate) struct Inode {
     /// The stored form. Its body, and a folder's totals, are as of the last sync.
     pub(crate) node: Node,
-    /// How many names it has now.
+    /// How many names the inode has now.
     pub(crate) links: u32,
-    /// The kernel may have some of it in its page cache.
+    /// Whether the kernel may have some of the file in its page cache.
     pub(crate) is_paged: bool,
-    /// A program has called `fsync` on it.
+    /// Whether a program has called `fsync` on the file.
     pub(crate) is_synced: bool,
     /// How many references the kernel holds.
     lookups: u64,
+    /// How many handles are open.
     opens: u32,
+    /// The tree's clock at the last change, or 0 if there has been none.
     changed_at: u64,
-    /// The folder that holds it, which may be wrong if it `was_linked`.
+    /// The folder that holds the inode. If `was_linked` is set, it is only one of them, or a former one.
     parent: u64,
-    /// It has had more than one name.
+    /// Whether the inode has ever had more than one name.
     was_linked: bool,
     contents: Contents,
 }
@@ -137,7 +145,7 @@ impl Tree {
         let hard_links = if root.links > 1 && bytes > max_bytes / 2 {
             HardLinks::Wanted
         } else {
-            HardLinks::NoneMet
+            HardLinks::NoneSeen
         };
         let inodes = HashMap::from([(ROOT, Inode::new(root))]);
         Self {
@@ -166,7 +174,7 @@ impl Tree {
         Ok(self.inodes.get_mut(&number).ok_or(Errno::NOENT)?)
     }
 
-    /// Every change goes through this, which marks the inode for the next sync.
+    /// Marks the inode for the next sync, and returns it to be changed. Every change must go through this.
     pub(crate) fn change(&mut self, number: u64) -> Result<&mut Inode> {
         self.clock += 1;
         self.track(|changes| changes.note(number));
@@ -178,7 +186,7 @@ impl Tree {
     }
 
     /// Counts one more kernel reference to the inode, which [`Self::forget`] later drops.
-    pub(crate) fn refer(&mut self, number: u64) -> Result<&Inode> {
+    pub(crate) fn add_lookup(&mut self, number: u64) -> Result<&Inode> {
         let inode = self.inode_mut(number)?;
         inode.lookups += 1;
         Ok(inode)
@@ -187,12 +195,13 @@ impl Tree {
     pub(crate) fn forget(&mut self, number: u64, lookups: u64) {
         if let Ok(inode) = self.inode_mut(number) {
             inode.lookups = inode.lookups.saturating_sub(lookups);
-            self.reap(number);
+            self.free_if_unused(number);
         }
     }
 
     pub(crate) fn open(&mut self, number: u64) -> Result<&mut Inode> {
-        // So that a file that is about to be written afresh can share chunks with its old self.
+        // A file that is about to be rewritten can then share chunks with its old contents. A failure costs
+        // only an upload.
         let _ = self.remember_chunks(number);
         self.inode_mut(number)?.opens += 1;
         self.unlinked.remove(&number);
@@ -202,24 +211,30 @@ impl Tree {
     pub(crate) fn close(&mut self, number: u64) {
         if let Ok(inode) = self.inode_mut(number) {
             inode.opens = inode.opens.saturating_sub(1);
-            self.reap(number);
+            self.free_if_unused(number);
         }
     }
 
-    /// Frees an inode that nothing refers to. Until the kernel forgets one, an open of it may be on its way.
-    fn reap(&mut self, number: u64) {
+    /// Frees an inode that nothing refers to. One that the kernel still knows is kept, since a request to
+    /// open it may be on its way.
+    fn free_if_unused(&mut self, number: u64) {
         if let Entry::Occupied(entry) = self.inodes.entry(number)
-            && (entry.get().links, entry.get().opens) == (0, 0)
+            && entry.get().links == 0
+            && entry.get().opens == 0
         {
             // guard: inode-lives-until-forgotten
             if entry.get().lookups > 0 {
-                self.unlinked.extend((!entry.get().node.is_folder()).then_some(number));
+                if !entry.get().node.is_folder() {
+                    self.unlinked.insert(number);
+                }
                 return;
             }
             self.unlinked.remove(&number);
             let Inode { node, contents, .. } = entry.remove();
             self.track(|changes| changes.forget(number));
-            self.bytes = self.bytes.saturating_sub(if node.is_folder() { 0 } else { node.bytes });
+            if !node.is_folder() {
+                self.bytes = self.bytes.saturating_sub(node.bytes);
+            }
             self.names = self.names.saturating_sub(1);
             if let Contents::File(chunks) = contents {
                 self.later_chunks -= chunks.range(1..).count();
@@ -228,7 +243,7 @@ impl Tree {
     }
 
     /// Adds a node to the tree, and returns its inode number. That is the node's id, unless the id is taken.
-    fn adopt(&mut self, mut node: Node) -> u64 {
+    fn add_inode(&mut self, mut node: Node) -> u64 {
         while self.inodes.contains_key(&node.id) {
             node.id = new_id();
         }

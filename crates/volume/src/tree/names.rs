@@ -24,15 +24,16 @@ impl Tree {
         Ok(self.folder(parent)?.get(name))
     }
 
+    /// Adds `node` to a folder under a new name, and returns its inode number.
     pub(crate) fn make(&mut self, parent: u64, name: &[u8], node: Node) -> Result<u64> {
         self.check_vacant(parent, name)?;
         self.check_room(node.bytes)?;
         self.bytes += node.bytes;
         self.names += 1;
         self.new_name_bytes += ENTRY_BYTES + name.len() as u64 + node.bytes;
-        let number = self.adopt(node);
+        let number = self.add_inode(node);
         self.track(|changes| changes.note_made(number));
-        self.put(parent, name, Some(number))?;
+        self.set_entry(parent, name, Some(number))?;
         let node = &mut self.change(number)?.node;
         node.accessed = node.changed;
         node.modified = node.changed;
@@ -41,59 +42,65 @@ impl Tree {
 
     pub(crate) fn link(&mut self, number: u64, parent: u64, name: &[u8]) -> Result<()> {
         self.check_vacant(parent, name)?;
-        match self.inode(number)? {
-            inode if inode.node.is_folder() => return Err(Errno::PERM.into()),
-            inode if inode.links == 0 => return Err(Errno::NOENT.into()),
-            inode if inode.links >= MAX_LINKS => return Err(Errno::MLINK.into()),
-            _ => self.names += 1,
+        let inode = self.inode(number)?;
+        if inode.node.is_folder() {
+            return Err(Errno::PERM.into());
         }
+        if inode.links == 0 {
+            return Err(Errno::NOENT.into());
+        }
+        if inode.links >= MAX_LINKS {
+            return Err(Errno::MLINK.into());
+        }
+        self.names += 1;
         let inode = self.change(number)?;
         inode.links += 1;
         inode.was_linked = true;
-        let target = if let Body::Target(target) = &inode.node.body { target.len() } else { 0 };
-        self.new_name_bytes += ENTRY_BYTES + (name.len() + target) as u64;
+        let target_bytes =
+            if let Body::Target(target) = &inode.node.body { target.len() } else { 0 };
+        self.new_name_bytes += ENTRY_BYTES + (name.len() + target_bytes) as u64;
         self.unlinked.remove(&number);
-        self.put(parent, name, Some(number))
+        self.set_entry(parent, name, Some(number))
     }
 
     /// Implements `rmdir` if `folder` is set, and otherwise `unlink`.
     pub(crate) fn remove(&mut self, parent: u64, name: &[u8], folder: bool) -> Result<()> {
         let number = self.lookup(parent, name)?.ok_or(Errno::NOENT)?;
         self.check_removable(number, folder)?;
-        self.put(parent, name, None)?;
+        self.set_entry(parent, name, None)?;
         self.drop_name(number)
     }
 
     /// Removes a name with everything below it, without loading any of that. The tree's totals are not exact
     /// afterwards, so this is only for edits from outside a job.
-    pub(crate) fn cut(&mut self, parent: u64, name: &[u8]) -> Result<()> {
+    pub(crate) fn remove_subtree(&mut self, parent: u64, name: &[u8]) -> Result<()> {
         let number = self.lookup(parent, name)?.ok_or(Errno::NOENT)?;
-        self.put(parent, name, None)?;
+        self.set_entry(parent, name, None)?;
         self.drop_name(number)
     }
 
     pub(crate) fn rename(
         &mut self,
-        from: (u64, &[u8]),
-        to: (u64, &[u8]),
+        (from_folder, from_name): (u64, &[u8]),
+        (to_folder, to_name): (u64, &[u8]),
         how: Rename,
     ) -> Result<()> {
-        let moved = self.lookup(from.0, from.1)?.ok_or(Errno::NOENT)?;
-        let other = self.lookup(to.0, to.1)?;
+        let moved = self.lookup(from_folder, from_name)?.ok_or(Errno::NOENT)?;
+        let other = self.lookup(to_folder, to_name)?;
         match (other, how) {
             (Some(_), Rename::NoReplace) => return Err(Errno::EXIST.into()),
             (None, Rename::Exchange) => return Err(Errno::NOENT.into()),
             (Some(other), _) if other == moved => return Ok(()),
-            (Some(other), Rename::Exchange) => self.check_outside(from.0, other)?,
+            (Some(other), Rename::Exchange) => self.check_outside(from_folder, other)?,
             (Some(other), Rename::Replace) => {
                 self.check_removable(other, self.inode(moved)?.node.is_folder())?
             }
             (None, _) => {}
         }
-        self.check_outside(to.0, moved)?;
+        self.check_outside(to_folder, moved)?;
         let exchanged = other.filter(|_| how == Rename::Exchange);
-        self.put(from.0, from.1, exchanged)?;
-        self.put(to.0, to.1, Some(moved))?;
+        self.set_entry(from_folder, from_name, exchanged)?;
+        self.set_entry(to_folder, to_name, Some(moved))?;
         self.change(moved)?;
         match other {
             Some(other) if exchanged.is_some() => self.change(other).map(drop),
@@ -102,8 +109,9 @@ impl Tree {
         }
     }
 
-    /// Returns a name in a loaded folder to an inode, or to none.
-    fn put(&mut self, parent: u64, name: &[u8], number: Option<u64>) -> Result<()> {
+    /// Points a name in a folder at an inode, or removes the name. The inodes' counts of links are the
+    /// caller's to change.
+    fn set_entry(&mut self, parent: u64, name: &[u8], number: Option<u64>) -> Result<()> {
         let folder = self.folder(parent)?;
         let old = folder.get(name);
         match number {
@@ -111,17 +119,22 @@ impl Tree {
             None => folder.remove(name),
         }
         self.track(|changes| changes.note_name(parent, name));
-        let folders = |number: Option<u64>| {
-            u64::from(number.is_some_and(|number| self.inodes[&number].node.is_folder()))
+        let is_folder = |number: Option<u64>| {
+            number.is_some_and(|number| self.inodes[&number].node.is_folder())
         };
-        let gone = folders(old);
-        let come = folders(number);
+        let subfolders_removed = u64::from(is_folder(old));
+        let subfolders_added = u64::from(is_folder(number));
+        // A folder's size is its count of subfolders.
         let node = &mut self.change(parent)?.node;
-        node.size = (node.size + come).saturating_sub(gone);
+        node.size = (node.size + subfolders_added).saturating_sub(subfolders_removed);
         node.modified = node.changed;
-        number.map_or(Ok(()), |number| self.inode_mut(number).map(|inode| inode.parent = parent))
+        if let Some(number) = number {
+            self.inode_mut(number)?.parent = parent;
+        }
+        Ok(())
     }
 
+    /// Accounts for the removal of one of an inode's names.
     fn drop_name(&mut self, number: u64) -> Result<()> {
         let inode = self.change(number)?;
         inode.links -= 1;
@@ -129,10 +142,11 @@ impl Tree {
         if inode.links > 0 {
             self.names = self.names.saturating_sub(1);
         }
-        self.reap(number);
+        self.free_if_unused(number);
         Ok(())
     }
 
+    /// Fails unless `name` can be added to the folder.
     fn check_vacant(&mut self, parent: u64, name: &[u8]) -> Result<()> {
         match self.lookup(parent, name)? {
             Some(_) => Err(Errno::EXIST.into()),

@@ -15,27 +15,28 @@ pub(crate) struct Snapshot {
     pub(crate) clock: u64,
     new_name_bytes: u64,
     /// What has changed, or has a change below it. Each comes after its entries, so the root is last.
-    items: Vec<Item>,
+    items: Vec<FrozenInode>,
     /// The dirty chunks of files that are open but have no name. They are stored only to make room in the
     /// cache.
     orphans: Vec<Arc<DirtyChunk>>,
 }
 
-struct Item {
+struct FrozenInode {
     number: u64,
     node: Node,
-    contents: Frozen,
+    contents: FrozenContents,
 }
 
-enum Frozen {
-    Same,
+enum FrozenContents {
+    Unchanged,
     File(Vec<(u64, Chunk)>),
-    Folder(Vec<(Name, Child)>),
+    Folder(Vec<(Name, FrozenChild)>),
 }
 
-enum Child {
+enum FrozenChild {
     Stored(Node),
-    Item(usize),
+    /// The position of the child in the snapshot's `items`.
+    Changed(usize),
 }
 
 impl Tree {
@@ -51,16 +52,14 @@ impl Tree {
         let mut next = 0;
         while let Some(inode) = order.get(next).map(|number| &self.inodes[number]) {
             if let Contents::Folder(folder) = &inode.contents {
-                let matters = |child: &Inode| {
+                let may_have_changed = |child: &Inode| {
                     child.changed_at > since || matches!(child.contents, Contents::Folder(_))
                 };
-                order.extend(
-                    folder
-                        .by_name
-                        .values()
-                        .map(|(child, _)| *child)
-                        .filter(|child| matters(&self.inodes[child])),
-                );
+                for (child, _cookie) in folder.by_name.values() {
+                    if may_have_changed(&self.inodes[child]) {
+                        order.push(*child);
+                    }
+                }
             }
             next += 1;
         }
@@ -74,20 +73,30 @@ impl Tree {
                 items.push(item);
             }
         }
-        let nameless = self.inodes.values_mut().filter(|inode| with_orphans && inode.links == 0);
-        let chunks = nameless.flat_map(|inode| freeze_chunks(inode).into_iter().flatten());
-        let orphans = chunks.filter_map(|(_, chunk)| {
-            if let Chunk::DirtyChunk(draft) = chunk { Some(draft) } else { None }
-        });
-        Snapshot {
-            clock: self.clock,
-            new_name_bytes: self.new_name_bytes,
-            items,
-            orphans: orphans.collect(),
-        }
+        let orphans = if with_orphans { self.freeze_orphans() } else { Vec::new() };
+        Snapshot { clock: self.clock, new_name_bytes: self.new_name_bytes, items, orphans }
     }
 
-    fn freeze(&mut self, number: u64, since: u64, positions: &HashMap<u64, usize>) -> Option<Item> {
+    fn freeze_orphans(&mut self) -> Vec<Arc<DirtyChunk>> {
+        let mut orphans = Vec::new();
+        for inode in self.inodes.values_mut().filter(|inode| inode.links == 0) {
+            for (_index, chunk) in freeze_chunks(inode).unwrap_or_default() {
+                if let Chunk::Dirty(dirty) = chunk {
+                    orphans.push(dirty);
+                }
+            }
+        }
+        orphans
+    }
+
+    /// Copies an inode, unless neither it nor anything below it has changed. `positions` has the inodes that
+    /// are in the snapshot so far.
+    fn freeze(
+        &mut self,
+        number: u64,
+        since: u64,
+        positions: &HashMap<u64, usize>,
+    ) -> Option<FrozenInode> {
         let inode = &self.inodes[&number];
         let mut node = inode.node.clone();
         let contents = match &inode.contents {
@@ -97,38 +106,34 @@ impl Tree {
                 {
                     return None;
                 }
-                let child = |child| {
-                    positions.get(child).map_or_else(
-                        || Child::Stored(self.inodes[child].node.clone()),
-                        |position| Child::Item(*position),
-                    )
-                };
-                Frozen::Folder(
-                    folder
-                        .by_name
-                        .iter()
-                        .map(|(name, (number, _))| (name.clone(), child(number)))
-                        .collect(),
-                )
+                let mut entries = Vec::with_capacity(folder.by_name.len());
+                for (name, (child, _cookie)) in &folder.by_name {
+                    let child = match positions.get(child) {
+                        Some(&position) => FrozenChild::Changed(position),
+                        None => FrozenChild::Stored(self.inodes[child].node.clone()),
+                    };
+                    entries.push((name.clone(), child));
+                }
+                FrozenContents::Folder(entries)
             }
             _ if inode.changed_at <= since => return None,
-            _ if node.is_folder() => Frozen::Same,
+            _ if node.is_folder() => FrozenContents::Unchanged,
             _ => {
                 node.links = inode.links;
                 self.inodes
                     .get_mut(&number)
                     .and_then(freeze_chunks)
-                    .map_or(Frozen::Same, Frozen::File)
+                    .map_or(FrozenContents::Unchanged, FrozenContents::File)
             }
         };
-        Some(Item { number, node, contents })
+        Some(FrozenInode { number, node, contents })
     }
 
     /// Notes where a stored snapshot's contents are, so that the next can point to them.
     pub(crate) fn record(&mut self, snapshot: Snapshot) {
         self.recorded = snapshot.clock;
         self.new_name_bytes = self.new_name_bytes.saturating_sub(snapshot.new_name_bytes);
-        for Item { number, node, .. } in snapshot.items {
+        for FrozenInode { number, node, .. } in snapshot.items {
             let Some(inode) = self.inodes.get_mut(&number) else { continue };
             let current = &mut inode.node;
             current.body = node.body;
@@ -141,19 +146,22 @@ impl Tree {
                 && inode.links > 0
                 && current.pages().is_empty()
             {
-                // The node alone says all of a small file, in less memory.
+                // A small file's node lists its chunks itself, so the loaded copy only wastes memory.
                 inode.contents = Contents::Unloaded;
             }
         }
     }
 }
 
+/// Freezes a file's dirty chunks, and returns all its chunks. Returns `None` unless it is a loaded file.
 fn freeze_chunks(inode: &mut Inode) -> Option<Vec<(u64, Chunk)>> {
     let Contents::File(chunks) = &mut inode.contents else { return None };
     let freeze = |(index, chunk): (&u64, &mut Chunk)| {
-        if let Chunk::DirtyChunk(draft) = chunk {
-            draft.freeze();
-            *chunk = draft.durable_blob().map_or(chunk.clone(), Chunk::Stored);
+        if let Chunk::Dirty(dirty) = chunk {
+            dirty.freeze();
+            if let Some(blob) = dirty.durable_blob() {
+                *chunk = Chunk::Stored(blob);
+            }
         }
         (*index, chunk.clone())
     };
@@ -161,24 +169,24 @@ fn freeze_chunks(inode: &mut Inode) -> Option<Vec<(u64, Chunk)>> {
 }
 
 impl Snapshot {
-    /// Returns the new root, unless nothing that has a name has changed.
+    /// Adds the snapshot's data to `packer`. Returns the new root, unless nothing that has a name has changed.
     pub(crate) fn store(&mut self, packer: &mut Packer) -> Result<Option<Node>> {
         let mut buffer = Vec::new();
-        for draft in self.orphans.drain(..) {
-            packer.add_draft(BlobClass::LargeFile, &draft, &mut buffer)?;
+        for dirty in self.orphans.drain(..) {
+            packer.add_dirty_chunk(BlobClass::LargeFile, &dirty, &mut buffer)?;
         }
         for position in 0..self.items.len() {
             let (done, rest) = self.items.split_at_mut(position);
-            let Item { node, contents, .. } = &mut rest[0];
-            match std::mem::replace(contents, Frozen::Same) {
-                Frozen::Same => {}
-                Frozen::File(chunks) => {
+            let FrozenInode { node, contents, .. } = &mut rest[0];
+            match std::mem::replace(contents, FrozenContents::Unchanged) {
+                FrozenContents::Unchanged => {}
+                FrozenContents::File(chunks) => {
                     let class =
                         if chunks.len() > 1 { BlobClass::LargeFile } else { BlobClass::SmallFile };
                     let store = |(index, chunk)| match chunk {
                         Chunk::Stored(blob) => Ok((index, blob)),
-                        Chunk::DirtyChunk(draft) => {
-                            Ok((index, packer.add_draft(class, &draft, &mut buffer)?))
+                        Chunk::Dirty(dirty) => {
+                            Ok((index, packer.add_dirty_chunk(class, &dirty, &mut buffer)?))
                         }
                     };
                     node.set_chunks(
@@ -186,10 +194,10 @@ impl Snapshot {
                         packer,
                     )?;
                 }
-                Frozen::Folder(entries) => {
+                FrozenContents::Folder(entries) => {
                     let resolve = |(name, child)| match child {
-                        Child::Stored(node) => (name, node),
-                        Child::Item(position) => (name, done[position].node.clone()),
+                        FrozenChild::Stored(node) => (name, node),
+                        FrozenChild::Changed(position) => (name, done[position].node.clone()),
                     };
                     node.set_entries(&entries.into_iter().map(resolve).collect(), packer)?;
                 }

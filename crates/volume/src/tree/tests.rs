@@ -102,7 +102,7 @@ pub(crate) fn in_tree(tree: &mut Tree, step: &Step) -> Result<()> {
         }
         Step::Truncate(path, size) => find(tree, path).and_then(|file| tree.set_size(file, *size)),
         Step::Punch(path, at, length) => {
-            find(tree, path).and_then(|file| tree.punch(file, *at..at + length))
+            find(tree, path).and_then(|file| tree.punch_hole(file, *at..at + length))
         }
         Step::Mkdir(path) => make(tree, path, Node::new_folder()).map(drop),
         Step::Symlink(path) => make(tree, path, Node::new_link(b"no/where")).map(drop),

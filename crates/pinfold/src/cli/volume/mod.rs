@@ -1,4 +1,4 @@
-//! `pinfold volume`
+//! `pinfold volume`, which manages encrypted volumes and copies files to and from them.
 
 mod show;
 
@@ -6,12 +6,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use pinfold::{Pinfold, Result, Volumes, code};
+use pinfold::{Pinfold, Result, VolumeInfo, Volumes, code};
 use pinfold_model::units::{KIB, parse_millis};
 
 use super::job_flags::flag;
 use super::transfer::{download, upload, upload_target};
 use super::{files, output};
+
+const MAX_EXPORTED_KEY_BYTES: u64 = 64 * KIB;
 
 #[derive(Args)]
 pub(super) struct VolumeCommand {
@@ -121,68 +123,73 @@ enum Action {
 impl VolumeCommand {
     pub(super) fn execute(self) -> Result<u8> {
         let pinfold = Pinfold::open_default()?;
-        let (volumes, agent, json) =
-            (pinfold.engine().volumes()?, self.agent.as_deref(), self.json);
+        let volumes = pinfold.engine().volumes()?;
+        let agent = self.agent.as_deref();
+        let json = self.json;
         let open = |name: &str| volumes.open(agent, name);
         match self.action {
             Action::Create { name, store } => {
-                show::volume(&volumes.create(agent, &name, &store)?, json)
+                show::volume(&volumes.create(agent, &name, &store)?, json)?;
             }
-            Action::Ls { name: None, .. } => show::volumes(&list(volumes, agent)?, json),
+            Action::Ls { name: None, .. } => show::volumes(&list(volumes, agent)?, json)?,
             Action::Ls { name: Some(name), path, commit } => {
-                show::files(&mut *open(&name)?.read(commit.as_deref())?, &path, json)
+                let volume = open(&name)?;
+                let mut files = volume.read(commit.as_deref())?;
+                show::files(&mut *files, &path, json)?;
             }
             Action::Put { name, source, path } => {
                 let volume = open(&name)?;
                 let path = upload_target(&mut *volume.read(None)?, &source, &path);
-                show::commit(
-                    &volume.edit(&path, &mut |files| upload(files, &source, &path, None))?,
-                    json,
-                )
+                let commit =
+                    volume.edit(&path, &mut |files| upload(files, &source, &path, None))?;
+                show::commit(&commit, json)?;
             }
-            Action::Get { name, path, destination, commit } => download(
-                &mut *open(&name)?.read(commit.as_deref())?,
-                &path,
-                (0, None),
-                &destination,
-            ),
-            Action::Rm { name, path: Some(path), recursive, .. } => show::commit(
-                &open(&name)?.edit(&path, &mut |files| files.remove(&path, recursive))?,
-                json,
-            ),
-            Action::Rm { name, path: None, forget, .. } => open(&name)?.remove(forget),
-            Action::Log { name, limit } => show::log(&open(&name)?.log(limit)?, json),
-            Action::Restore { name, commit } => show::commit(&open(&name)?.restore(&commit)?, json),
+            Action::Get { name, path, destination, commit } => {
+                let volume = open(&name)?;
+                let mut files = volume.read(commit.as_deref())?;
+                let whole_file = (0, None);
+                download(&mut *files, &path, whole_file, &destination)?;
+            }
+            Action::Rm { name, path: Some(path), recursive, .. } => {
+                let commit =
+                    open(&name)?.edit(&path, &mut |files| files.remove(&path, recursive))?;
+                show::commit(&commit, json)?;
+            }
+            Action::Rm { name, path: None, forget, .. } => open(&name)?.remove(forget)?,
+            Action::Log { name, limit } => show::log(&open(&name)?.log(limit)?, json)?,
+            Action::Restore { name, commit } => {
+                show::commit(&open(&name)?.restore(&commit)?, json)?
+            }
             Action::Verify { name } => {
-                return open(&name).and_then(|volume| {
-                    show::health(&volume.verify()?, &volume.store_urls(), json)
-                });
+                let volume = open(&name)?;
+                return show::health(&volume.verify()?, &volume.store_urls(), json);
             }
             Action::Repair { name } => {
-                return open(&name).and_then(|volume| {
-                    show::health(&volume.repair()?, &volume.store_urls(), json)
-                });
+                let volume = open(&name)?;
+                return show::health(&volume.repair()?, &volume.store_urls(), json);
             }
             Action::Gc { name, keep } => {
                 let keep = flag("--keep", &keep, parse_millis)?.map(Duration::from_millis);
-                show::collected(&open(&name)?.collect(keep)?, json)
+                show::collected(&open(&name)?.collect(keep)?, json)?;
             }
-            Action::Unlock { name } => open(&name)?.unlock(),
-            Action::Export { name } => output::data(&open(&name)?.export()),
+            Action::Unlock { name } => open(&name)?.unlock()?,
+            Action::Export { name } => output::data(&open(&name)?.export())?,
             Action::Import { file, name, store } => {
-                let key = files::read_text(&file, 64 * KIB, code::INVALID_VOLUME)?;
-                show::volume(&volumes.import(agent, &key, name.as_deref(), &store)?, json)
+                let key = files::read_text(&file, MAX_EXPORTED_KEY_BYTES, code::INVALID_VOLUME)?;
+                show::volume(&volumes.import(agent, &key, name.as_deref(), &store)?, json)?;
             }
         }
-        .map(|()| 0)
+        Ok(0)
     }
 }
 
-/// The operator sees every agent's too.
-fn list(volumes: &dyn Volumes, agent: Option<&str>) -> Result<Vec<pinfold::VolumeInfo>> {
-    let mut all = volumes.list(agent)?;
-    for other in volumes.agents().into_iter().filter(|_| agent.is_none()) {
-        all.extend(volumes.list(Some(&other))?);
+/// Lists an agent's volumes. For the operator, it lists its own and then every agent's.
+fn list(volumes: &dyn Volumes, agent: Option<&str>) -> Result<Vec<VolumeInfo>> {
+    let mut listed = volumes.list(agent)?;
+    if agent.is_none() {
+        for owner in volumes.agents() {
+            listed.extend(volumes.list(Some(&owner))?);
+        }
     }
-    Ok(all)
+    Ok(listed)
 }
