@@ -219,7 +219,10 @@ fn idempotency_key(kind: EntryKind, spec: &SessionSpec) -> Option<IdempotencyKey
     let key = spec.job.idempotency_key.clone()?;
     // The ledger stores the digest of this text, so its form must not change between releases.
     let idle_ms = spec.idle_timeout.map(|idle| idle.as_millis());
-    let request = format!("{kind} {} {} {idle_ms:?}", spec.job.digest(), spec.options.digest());
+    let mut request = format!("{kind} {} {} {idle_ms:?}", spec.job.digest(), spec.options.digest());
+    if spec.keep {
+        request += " keep";
+    }
     Some(IdempotencyKey {
         key,
         named_provider: spec.options.provider_id().to_owned(),

@@ -34,6 +34,10 @@ impl Engine {
             let message = "a session that ends with its process cannot be found again by a key";
             return Err(Error::new(code::INVALID_JOB, message, "leave out the idempotency key"));
         }
+        if spec.keep {
+            let message = "a session that ends with its process cannot be kept";
+            return Err(Error::new(code::INVALID_JOB, message, "leave out keep"));
+        }
         let admission = self.admit_session(&new_id(), spec)?;
         let start =
             SessionStart { idle_timeout: admission.spec.idle_timeout, ..SessionStart::default() };

@@ -139,6 +139,35 @@ fn each_start_is_admitted_afresh_and_has_its_own_ledger_entry() {
 }
 
 #[test]
+fn a_request_to_keep_does_not_repeat_a_session_that_is_not_kept() {
+    let rig = Rig::new();
+    let _first = rig.session("--image host --disk 16M --idempotency-key k");
+    rig.pinfold("session new --image host --disk 16M --idempotency-key k --keep")
+        .error("idempotency-conflict");
+}
+
+#[test]
+fn each_start_needs_its_own_approval_which_shows_that_the_session_is_kept() {
+    let site = site("budget.approval_threshold_usd = 100");
+    let waiting =
+        || -> Vec<Value> { serde_json::from_str(&site.pinfold("approve --json").ok()).unwrap() };
+    let decide = |command: &str, decision: &str| {
+        let mut command = site.pinfold(command);
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        eventually("a request waits", || waiting().len() == 1);
+        assert!(site.pinfold("approve").ok().contains("keep: "));
+        site.pinfold(decision).arg(waiting()[0]["id"].as_str().unwrap()).ok();
+        child.wait_with_output().unwrap()
+    };
+    let flags = "--image host --agent ada --name work --keep --disk 16M --max-cost 101";
+    decide(&format!("session new {flags}"), "approve").ok();
+    site.pinfold("session stop work").ok();
+    decide("session start work", "deny").error("approval-denied");
+    decide("session start work", "approve").ok();
+    site.pinfold("session rm work").ok();
+}
+
+#[test]
 fn a_secret_is_looked_up_at_each_start_and_never_stored() {
     let rig = Rig::new().online();
     with_input(&mut rig.pinfold("secret set key"), b"hunter2-value").ok();
