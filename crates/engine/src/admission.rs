@@ -220,6 +220,7 @@ fn idempotency_key(kind: EntryKind, spec: &SessionSpec) -> Option<IdempotencyKey
     // The ledger stores the digest of this text, so its form must not change between releases.
     let idle_ms = spec.idle_timeout.map(|idle| idle.as_millis());
     let mut request = format!("{kind} {} {} {idle_ms:?}", spec.job.digest(), spec.options.digest());
+    // guard: keep-is-part-of-a-keyed-request
     if spec.keep {
         request += " keep";
     }

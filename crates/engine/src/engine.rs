@@ -10,6 +10,7 @@ use pinfold_model::units::MIB;
 use pinfold_model::{Error, Job, Outcome, Result, Stream, check_labels, check_name, code};
 use pinfold_state::{Secrets, State, new_id};
 
+use crate::session::EndedSessions;
 use crate::{
     Admission, Attachment, Caller, Capture, Execution, Images, JobIdentity, Ledger, Notice,
     Provider, Repositories, RunOptions, Signer, Spending, Volumes,
@@ -28,7 +29,7 @@ pub struct Engine {
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) logins: Logins,
     pub(crate) repositories: Option<Box<dyn Repositories>>,
-    pub(crate) ended_sessions: crate::EndedSessions,
+    pub(crate) ended_sessions: EndedSessions,
     providers: Vec<Arc<dyn Provider>>,
 }
 

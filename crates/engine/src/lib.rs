@@ -42,7 +42,7 @@ pub use engine::{Engine, KEPT_OUTPUT_BYTES, UnsignedJob, lacks};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
 pub use ledger::{AgentCost, FirstRequest, Ledger, LedgerEntry, Period, Spending, UsageQuery};
-pub use log::*;
+pub use log::{LogReader, LogWriter};
 pub use policy::{Caller, CallerRules, ImageFacts, ImageVetting, ProcessShare};
 pub use provider::{
     Execution, JobProducts, Leniency, Provider, ProviderRequest, RoutingInfo, RunOptions,
@@ -50,7 +50,11 @@ pub use provider::{
 pub use repositories::{ClonedRepo, Repositories};
 pub use reservation::Reservation;
 pub use router::Candidate;
-pub use session::*;
+pub use session::{
+    AtDeadline, ChangeKind, CommandProcess, EndedSession, Files, FolderChange, FolderWatch, Input,
+    Output, OutputReader, Readiness, STARTER_GRACE, Session, SessionProvider, SessionSpec,
+    SessionStart, Until, Writing, already_running, check_commands_kept, split_run_id,
+};
 pub use signer::{JobIdentity, Signer};
 pub use steps::{
     ArtifactSink, ArtifactStore, DraftFile, OutputFolder, OwnerBoundSession, feed, stderr_tail,

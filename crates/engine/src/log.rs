@@ -142,7 +142,7 @@ impl LogWriter {
 }
 
 /// Frees a finished log. An empty segment stays at its end, so that readers find a gap and not silence.
-pub fn discard_log(folder: &Path) {
+pub(crate) fn discard_log(folder: &Path) {
     let Ok(end) = LogReader::new(folder.to_owned(), 0).last_cursor() else { return };
     if File::create(segment(folder, end)).is_ok() {
         for start in starts(folder).into_iter().flatten().filter(|start| *start < end) {

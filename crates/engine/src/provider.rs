@@ -174,10 +174,10 @@ impl ProviderRequest<'_> {
     }
 
     /// Adds `--best-effort` to a hint, unless the request's frontend has no such flag.
-    pub fn or_best_effort(&self, cure: &str) -> String {
+    pub fn or_best_effort(&self, hint: &str) -> String {
         match self.options.leniency {
-            Leniency::None => cure.to_owned(),
-            _ => format!("{cure}; or accept the risk with --best-effort"),
+            Leniency::None => hint.to_owned(),
+            _ => format!("{hint}; or accept the risk with --best-effort"),
         }
     }
 

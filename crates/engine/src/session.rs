@@ -17,7 +17,8 @@ use pinfold_model::{
 };
 use serde::{Deserialize, Serialize};
 
-pub use self::ended::{EndedSession, EndedSessions, check_commands_kept};
+pub(crate) use self::ended::EndedSessions;
+pub use self::ended::{EndedSession, check_commands_kept};
 use crate::{Notice, ProviderRequest, RunOptions, lacks};
 
 /// How long after its start a command waits for a reader that has not been opened yet. Its starter may never

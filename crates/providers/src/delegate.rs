@@ -74,6 +74,7 @@ impl Delegate {
         }
     }
 
+    /// Admission also refuses an agent a provider that has no table, but `info` is called without admission.
     fn check_set_up(&self, agent: Option<&str>) -> Result<()> {
         let Offer { is_on_this_machine, dispatches_to_runners, .. } = self.offer();
         // A fleet may have been joined since this process started, and says itself if it has not.

@@ -1,4 +1,4 @@
-//! Room on disk for a session's outcome, taken at its start so that it can end on a full disk.
+//! Preallocates the file for a session's outcome at its start, so that the outcome can be saved on a full disk.
 
 use std::fs::{self, File};
 use std::io;
@@ -8,41 +8,46 @@ use std::path::{Path, PathBuf};
 use pinfold_model::{Error, Result, code};
 use serde::Serialize;
 
-/// More than a session's outcome takes, unless it lists hundreds of hosts.
+/// The space that is preallocated for an outcome. It is enough unless the outcome lists hundreds of hosts.
 pub const OUTCOME_ROOM_BYTES: usize = 64 << 10;
 
-/// The room is a file named `NAME.reserved`. It becomes `NAME` once it is filled, or an empty
-/// `NAME.unsaved` if even that fails.
+/// A preallocated file. Until it is published, it has the extension `reserved`. If publishing fails, it is
+/// emptied and gets the extension `unsaved`.
 pub struct ReservedFile {
     path: PathBuf,
     file: File,
 }
 
 impl ReservedFile {
+    /// Preallocates `bytes` for the file that will be published at `path`.
     pub fn create(path: PathBuf, bytes: usize) -> Result<Self> {
+        let failed = |error| Error::io("make room for", &path, error);
+        let file = File::create(path.with_extension("reserved")).map_err(failed)?;
         // The bytes are written because not every filesystem has `fallocate`.
-        let file = File::create(path.with_extension("reserved"))
-            .and_then(|file| file.write_all_at(&vec![b' '; bytes], 0).map(|()| file))
-            .map_err(|error| Error::io("make room for", &path, error))?;
+        file.write_all_at(&vec![b' '; bytes], 0).map_err(failed)?;
         Ok(Self { path, file })
     }
 
-    /// Gives the file its name, with `value` as JSON.
+    /// Writes `value` as JSON, and renames the file to its final path.
     pub fn publish(self, value: &impl Serialize) -> Result<()> {
-        self.fill(value, |_| Ok(()))
+        self.write_and_rename(value, |_| Ok(()))
     }
 
     /// As [`ReservedFile::publish`], for a file that must be whole after the machine has crashed.
     pub fn publish_synced(self, value: &impl Serialize) -> Result<()> {
-        self.fill(value, File::sync_all)
+        self.write_and_rename(value, File::sync_all)
     }
 
-    /// Whether the file at `path` was to be published, and the disk would not take it.
+    /// Whether publishing the file at `path` was attempted and failed.
     pub fn was_refused(path: &Path) -> bool {
         path.with_extension("unsaved").exists()
     }
 
-    fn fill(self, value: &impl Serialize, sync: fn(&File) -> io::Result<()>) -> Result<()> {
+    fn write_and_rename(
+        self,
+        value: &impl Serialize,
+        sync: fn(&File) -> io::Result<()>,
+    ) -> Result<()> {
         let Self { path, file } = self;
         let reserved = path.with_extension("reserved");
         let write = || {
@@ -53,14 +58,17 @@ impl ReservedFile {
             fs::rename(&reserved, &path)
         };
         write().map_err(|error| {
+            // A rename needs no new space, so it can record the failure even on a full disk.
             let _ = file.set_len(0);
-            let _ = fs::rename(&reserved, path.with_extension("unsaved"));
+            if let Err(error) = fs::rename(&reserved, path.with_extension("unsaved")) {
+                tracing::debug!(%error, "cannot mark a file as unsaved");
+            }
             Error::io("write", &path, error)
         })
     }
 }
 
-/// For a session or a command that ended in order, but whose outcome is not in the state folder `home`.
+/// The error for a session or a command that ended normally, but whose outcome could not be saved in the state folder `home`.
 pub fn unsaved_outcome_error(home: &Path) -> Error {
     let message = format!(
         "it ended, but the disk of {} was too full or too faulty to keep its outcome",
@@ -79,7 +87,8 @@ mod tests {
         let path = folder.path().join("outcome.json");
         let reserved = ReservedFile::create(path.clone(), 100).unwrap();
         assert!(!ReservedFile::was_refused(&path));
-        let error = reserved.fill(&1, |_| Err(io::ErrorKind::StorageFull.into())).unwrap_err();
+        let error =
+            reserved.write_and_rename(&1, |_| Err(io::ErrorKind::StorageFull.into())).unwrap_err();
         assert_eq!(error.code, code::IO);
         assert!(ReservedFile::was_refused(&path) && !path.exists());
     }

@@ -35,6 +35,7 @@ pub(super) fn describe(admission: &Admission, input: JobInput, has_files: bool) 
     lines.add("command", command.map(|words| quote_all(words)));
     if admission.is_session {
         lines.add("later commands", ["any, for as long as the session lives"]);
+        // guard: approver-sees-that-files-are-kept
         lines.add("keep", admission.spec.keep.then_some("its files stay until it is removed"));
     } else if command.is_none() && job.commands.is_empty() {
         lines.add("command", ["the image's own"]);

@@ -38,7 +38,7 @@ impl Ledger {
         } else {
             Durability::ProcessDeath
         };
-        self.change(durability, |database| {
+        self.change_to_close(&outcome.id, durability, |database| {
             match self.close_in(database, &outcome.id, booking.status, booking.cost_usd)? {
                 Some(agent) if has_key => self.keep_outcome(database, &agent, outcome, signer),
                 _ => Ok(()),
@@ -48,7 +48,7 @@ impl Ledger {
 
     /// Closes an entry that has no outcome.
     pub(crate) fn close(&self, id: &str, status: Status, cost_usd: u64) -> Result<()> {
-        self.change(Durability::PowerCut, |database| {
+        self.change_to_close(id, Durability::PowerCut, |database| {
             self.close_in(database, id, status, cost_usd).map(drop)
         })
     }

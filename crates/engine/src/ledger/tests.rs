@@ -259,3 +259,26 @@ fn a_ledger_from_before_labels_opens_and_stays_usable_by_its_release() {
         .collect();
     assert_eq!(found, [("before", None, 0), ("1", Some("web"), 1), ("after", None, 0)]);
 }
+
+#[test]
+fn what_an_approver_saw_leaves_the_files_at_a_decision_or_a_withdrawal() {
+    let (folder, _, ledger) = ledger();
+    let is_on_disk = || {
+        ["ledger/ledger.db", "ledger/ledger.db-wal"].into_iter().any(|name| {
+            String::from_utf8_lossy(&std::fs::read(folder.path().join(name)).unwrap())
+                .contains("hunter2")
+        })
+    };
+    let list = |id: usize| {
+        let budget = Budget { approval_threshold_usd: Some(0), ..BUDGET };
+        ledger.reserve(&NewEntry { budget, ..entry(id, 1, 1) }, &job()).unwrap();
+        ledger.list_for_approval(&id.to_string(), &"\nKEY=hunter2".repeat(5000)).unwrap();
+        assert!(is_on_disk());
+    };
+    list(0);
+    ledger.decide("0", true).unwrap();
+    assert!(!is_on_disk());
+    list(1);
+    ledger.close("1", Status::Refused, 0).unwrap();
+    assert!(!is_on_disk());
+}

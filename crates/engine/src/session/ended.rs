@@ -15,7 +15,8 @@ use parking_lot::Mutex;
 use pinfold_model::units::format_size;
 use pinfold_model::{Error, Result, code};
 
-use crate::{Provider, discard_log};
+use crate::Provider;
+use crate::log::discard_log;
 use pinfold_config::SessionSettings;
 
 /// An empty file in a session's folder, which says that its commands have been dropped.
@@ -34,7 +35,7 @@ pub struct EndedSession {
 
 /// What this process knows of ended sessions. They do not grow, so each is measured only once.
 #[derive(Default)]
-pub struct EndedSessions(Mutex<EndedIndex>);
+pub(crate) struct EndedSessions(Mutex<EndedIndex>);
 
 #[derive(Default)]
 struct EndedIndex {
@@ -54,7 +55,7 @@ const REDUCTIONS: [fn(&EndedSession); 2] = [EndedSession::drop_logs, EndedSessio
 
 impl EndedSessions {
     /// Makes room for one more of `agent`'s sessions, or refuses it.
-    pub fn make_room(
+    pub(crate) fn make_room(
         &self,
         agent: &str,
         providers: &[Arc<dyn Provider>],
@@ -78,7 +79,7 @@ impl EndedSessions {
     }
 
     /// Brings every agent within its share, as far as dropping logs and commands can.
-    pub fn trim(&self, providers: &[Arc<dyn Provider>], settings: &SessionSettings) {
+    pub(crate) fn trim(&self, providers: &[Arc<dyn Provider>], settings: &SessionSettings) {
         let mut index = self.0.lock();
         index.refresh(providers);
         let agents = index.by_id.values().filter_map(|ended| ended.session.agent.clone());
