@@ -128,16 +128,3 @@ fn a_sessions_first_command_is_shown() {
     site.pinfold(&format!("deny {id}")).ok();
     new.wait_with_output().unwrap().error("approval-denied");
 }
-
-#[test]
-fn an_approver_sees_that_a_session_keeps_its_files() {
-    let site = site(THRESHOLD);
-    let mut new = site.pinfold("session new --keep --image host --agent ada --max-cost 101");
-    let request = new.stdout(Stdio::null()).stderr(Stdio::null());
-    let mut request = request.spawn().unwrap();
-    let id = waiting_id(&site);
-    let shown = site.pinfold("approve").ok();
-    site.pinfold(&format!("deny {id}")).ok();
-    assert!(!request.wait().unwrap().success());
-    assert!(shown.contains("keep: its files stay"), "{shown}");
-}

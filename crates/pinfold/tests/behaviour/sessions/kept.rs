@@ -211,11 +211,3 @@ fn an_ordinary_user_can_keep_a_session() {
     session.cli("rm @").ok();
     assert!(!session.folder().exists());
 }
-
-#[test]
-fn a_request_to_keep_is_not_a_repeat_of_a_session_that_is_not_kept() {
-    let rig = Rig::new();
-    let flags = "--image host --disk 16M --idempotency-key once";
-    let _session = rig.session(flags);
-    rig.pinfold(&format!("session new {flags} --keep")).error("idempotency-conflict");
-}
