@@ -155,7 +155,8 @@ async fn get_job_vitals(
     let Some(job) = find_running(&viewer, id).await? else {
         return Ok(Json(LiveUsage::default()));
     };
-    Ok(Json(viewer.call_quick(move |_| Ok(job.live_usage())).await?))
+    // A job that is still being set up does not answer, so this can take a second.
+    Ok(Json(viewer.call_slow(move |_| Ok(job.live_usage())).await?))
 }
 
 /// Download one of a job's artifacts

@@ -97,7 +97,8 @@ async fn get_session_vitals(
     viewer: Viewer,
     PathParams(SessionPath { id }): PathParams<SessionPath>,
 ) -> ApiResult<Json<LiveUsage>> {
-    Ok(Json(viewer.call_quick(move |viewer| LiveUsage::of_session(&*viewer.session(&id)?)).await?))
+    // A provider on another machine is asked over the network.
+    Ok(Json(viewer.call_slow(move |viewer| LiveUsage::of_session(&*viewer.session(&id)?)).await?))
 }
 
 /// Stop a session, whatever state it is in
@@ -148,7 +149,12 @@ async fn pause_session(
     agent: Agent,
     PathParams(SessionPath { id }): PathParams<SessionPath>,
 ) -> ApiResult<Json<SessionInfo>> {
-    Ok(Json(agent.in_session(id, |session| session.pause().and_then(|()| session.info())).await?))
+    let pause = move |agent: &Agent| {
+        let session = agent.session(&id)?;
+        session.pause()?;
+        session.info()
+    };
+    Ok(Json(agent.call_slow(pause).await?))
 }
 
 /// Resume a paused session
@@ -157,7 +163,12 @@ async fn resume_session(
     agent: Agent,
     PathParams(SessionPath { id }): PathParams<SessionPath>,
 ) -> ApiResult<Json<SessionInfo>> {
-    Ok(Json(agent.in_session(id, |session| session.resume().and_then(|()| session.info())).await?))
+    let resume = move |agent: &Agent| {
+        let session = agent.session(&id)?;
+        session.resume()?;
+        session.info()
+    };
+    Ok(Json(agent.call_slow(resume).await?))
 }
 
 /// Save a session's files as an image

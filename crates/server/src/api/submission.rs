@@ -81,8 +81,10 @@ impl JobRequest {
         let stdin = match (stdin, stdin_base64.map(|text| BASE64_STANDARD.decode(text))) {
             (text, None) => text.map(String::into_bytes),
             (None, Some(Ok(bytes))) => Some(bytes),
-            (None, Some(Err(_))) => {
-                return Err(invalid_request("`stdin_base64` is not base64", hint));
+            (None, Some(Err(source))) => {
+                return Err(
+                    invalid_request("`stdin_base64` is not base64", hint).with_source(source)
+                );
             }
             (Some(_), Some(_)) => return Err(invalid_request("the job has two inputs", hint)),
         };

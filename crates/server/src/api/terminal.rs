@@ -147,7 +147,7 @@ impl AttachedTerminal {
     async fn write(&self, bytes: &[u8]) -> Result<()> {
         let mut input =
             CommandInput::open(&self.agent, self.session.clone(), &self.command).await?;
-        // No timeout is needed, since the pings find out a client that has gone.
+        // No timeout is needed, since the pings detect a client that has gone.
         input.write_all_without_timeout(bytes).await
     }
 

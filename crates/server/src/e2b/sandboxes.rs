@@ -92,7 +92,11 @@ impl SandboxTable {
     ) -> Result<(Arc<E2bSandbox>, Box<dyn Session>)> {
         // guard: e2b-finds-only-own-sandboxes
         let opened = agent.session(id);
-        let session = opened.map_err(|error| sandbox_not_found().with_source(error))?;
+        // Any other failure keeps its code, since the SDKs take "not found" to mean that the sandbox has ended.
+        let session = opened.map_err(|error| match error.code.as_str() {
+            code::SESSION_NOT_FOUND => sandbox_not_found().with_source(error),
+            _ => error,
+        })?;
         if session.info()?.state == SessionState::Ended {
             return Err(sandbox_not_found());
         }

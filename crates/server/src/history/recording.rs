@@ -115,12 +115,12 @@ impl History {
         if matches!(self.record(agent, &outcome.id), Ok(Some(_))) {
             return;
         }
-        // The server may learn of the end long after it happened. Only for a first run is the time of the start known.
-        let is_first_run = outcome.id == session.id;
-        let ended_unix = match outcome.usage.duration_ms {
-            Some(duration_ms) if is_first_run => session.created_unix + duration_ms / 1000,
-            _ => now_unix(),
-        };
+        let ended_unix = run_ended_unix(session, outcome);
+        // A kept session can outlast its record, which must not come back once it has expired.
+        // guard: expired-session-outcome-stays-expired
+        if ended_unix < now_unix().saturating_sub(self.settings.keep_history.as_secs()) {
+            return;
+        }
         let record = HistoryRecord {
             id: outcome.id.clone(),
             kind: "session".into(),
@@ -288,4 +288,19 @@ impl History {
         };
         json.expect("an outcome can always be written as JSON")
     }
+}
+
+/// When a session's latest run ended. The server may learn of that long afterwards, and an outcome has no date.
+fn run_ended_unix(session: &SessionInfo, outcome: &Outcome) -> u64 {
+    let Some(duration_ms) = outcome.usage.duration_ms else {
+        return now_unix().min(session.expires_unix);
+    };
+    let is_first_run = outcome.id == session.id;
+    let started_unix = if is_first_run {
+        session.created_unix
+    } else {
+        // Each run gets the whole lifetime afresh.
+        session.expires_unix.saturating_sub(session.limits.max_duration_ms.div_ceil(1000))
+    };
+    started_unix + duration_ms / 1000
 }

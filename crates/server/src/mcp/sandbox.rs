@@ -147,7 +147,8 @@ impl Sandbox {
         host: &Arc<dyn SessionHost>,
         find_cause: impl FnOnce() -> Option<Error> + Send + 'static,
     ) {
-        let mut current = self.current.lock().await;
+        // A start holds the lock for as long as its approval or its pull takes, and the caller must stay able to stop.
+        let Ok(mut current) = self.current.try_lock() else { return };
         if !self.active_calls().is_empty() {
             return;
         }

@@ -228,6 +228,20 @@ fn a_link_to_a_session_in_the_first_format_still_finds_it() {
 }
 
 #[test]
+fn a_later_releases_link_is_left_alone_and_a_truncated_one_is_removed() {
+    let rig = ServerRig::new("");
+    drop(rig.serve());
+    let later = rig.path("home/server/mcp/later");
+    let truncated = rig.path("home/server/mcp/truncated");
+    fs::write(&later, r#"{"version": 99, "sessions": []}"#).unwrap();
+    fs::write(&truncated, r#"{"version": 2, "pla"#).unwrap();
+
+    let _server = rig.serve();
+    assert!(fs::exists(later).unwrap());
+    assert!(!fs::exists(truncated).unwrap());
+}
+
+#[test]
 fn calls_that_wait_for_their_commands_hold_no_threads() {
     const CALLS: u32 = 60;
     const SPARE_THREADS: usize = 20;

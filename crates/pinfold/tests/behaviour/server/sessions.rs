@@ -140,6 +140,21 @@ fn a_kept_session_starts_again_with_its_files_and_each_run_has_an_outcome() {
 }
 
 #[test]
+fn a_kept_sessions_outcomes_expire_although_the_session_stays() {
+    let rig = ServerRig::new("keep_history = '4s'");
+    let server = rig.serve();
+    let ada = server.client("ada");
+    ada.post("/v1/sessions", json!({"name": "work", "keep": true})).json(201);
+    let post = |action: &str| ada.send("POST", &format!("/v1/sessions/work/{action}"), "");
+    post("stop").outcome();
+    post("start").json(200);
+    post("stop").outcome();
+
+    eventually("both outcomes have expired", || ada.get("/v1/outcomes").json(200) == json!([]));
+    assert_eq!(ada.get("/v1/sessions/work").json(200)["keep"], true);
+}
+
+#[test]
 fn only_a_kept_session_starts_again_and_only_within_max_sessions() {
     let rig = ServerRig::new("max_sessions = 1");
     let server = rig.serve();

@@ -23,7 +23,7 @@ use crate::e2b::envd::SANDBOX_USER;
 use crate::e2b::errors::api_error;
 use crate::e2b::sandboxes::{DETAILS_VERSION, SandboxDetails, SandboxTable};
 use crate::e2b::{SandboxesState, UnknownFields, now_ms, unsupported};
-use crate::failure::{ApiResult, http_status, invalid_request};
+use crate::failure::{ApiResult, http_status, invalid_request, redact_store_details};
 use crate::sessions::CancelOnDrop;
 
 const DEFAULT_TEMPLATE: &str = "base";
@@ -129,7 +129,7 @@ pub(super) async fn fork(
             details.tokens.clear();
             set_up_sandbox(sandboxes, agent, &key, &fork.id, details)
         };
-        let results = (0..count).map(|_| match fork_one() {
+        let results = (0..count).map(|_| match fork_one().map_err(redact_store_details) {
             Ok(sandbox) => json!({"sandbox": sandbox}),
             Err(error) => json!({"error": api_error(http_status(&error.code), &error)}),
         });

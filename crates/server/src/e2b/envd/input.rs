@@ -104,8 +104,9 @@ async fn open_input(access: &SandboxAccess, process: ProcessSelector) -> Result<
 impl EncodedInput {
     fn decode(&self) -> Result<Vec<u8>> {
         let (Self::Stdin(text) | Self::Pty(text)) = self;
-        BASE64_STANDARD.decode(text).map_err(|_| {
+        BASE64_STANDARD.decode(text).map_err(|source| {
             invalid_request("the input is not base64", "use the padded, standard form")
+                .with_source(source)
         })
     }
 }

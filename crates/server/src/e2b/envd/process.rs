@@ -18,7 +18,7 @@ use super::connect::{StreamRequest, message_stream};
 use super::sandbox_files::SandboxFiles;
 use crate::api::extract::{JsonBody, JsonObject};
 use crate::e2b::unsupported;
-use crate::failure::{ApiResult, internal_error, invalid_request};
+use crate::failure::{ApiResult, internal_error};
 use crate::follow::OutputStream;
 use crate::quota::{Quota, QuotaPermit};
 
@@ -125,7 +125,8 @@ pub(super) async fn start(
     exec.stdin = stdin.unwrap_or(true);
     exec.terminal = pty.map(PtyConfig::terminal_size);
 
-    let process = access.call_quick(move |_, session| start_and_attach(session, &exec)).await?;
+    // Starting is slow because the sandbox's other processes can delay the command's `execve`.
+    let process = access.call_slow(move |_, session| start_and_attach(session, &exec)).await?;
     Ok(stream_events(access, process, permit, request.timeout))
 }
 
@@ -183,7 +184,7 @@ async fn resolve_working_dir(access: &SandboxAccess, cwd: String) -> Result<Stri
         Ok(folder) => Ok(folder.to_string_lossy().into_owned()),
         // The SDKs would take "not found" to be about the process.
         Err(error) if error.code == code::FILE_NOT_FOUND => {
-            Err(invalid_request(error.message, "make the `cwd` first"))
+            Err(error.with_code(code::INVALID_REQUEST).with_hint("make the `cwd` first"))
         }
         Err(error) => Err(error),
     }

@@ -10,9 +10,9 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use pinfold_engine::{Control, Files, Session, SessionSpec};
-use pinfold_model::{Digest, Error, Outcome, Result};
+use pinfold_model::{Digest, Error, Outcome, Result, code};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::agent::Agent;
 use crate::failure::{internal_error_from, redact_store_details};
@@ -76,25 +76,25 @@ impl SandboxRegistry {
         let mut by_agent = HashMap::<_, AgentSandboxes>::new();
         for file in files.flatten() {
             let path = file.path();
-            let Some(link) = SessionLink::read(&path) else {
-                remove_link(&path);
-                continue;
+            let link = match SessionLink::read(&path) {
+                Ok(Some(link)) => link,
+                Ok(None) => {
+                    remove_link(&path);
+                    continue;
+                }
+                Err(error) => {
+                    logs::log_error(Err(error));
+                    continue;
+                }
             };
-            if link.version > LINK_VERSION {
-                logs::log_error(Err(Error::newer_version(
-                    path.display(),
-                    link.version,
-                    LINK_VERSION,
-                )));
-                continue;
-            }
             match service.engine.session(&link.session, None) {
                 Ok(session) => {
                     let agent = Arc::from(session.agent().unwrap_or_default());
                     let entry = RegistryEntry::new(Sandbox::with_session(session.into()));
                     by_agent.entry(agent).or_default().insert(link.key, entry);
                 }
-                Err(_) => remove_link(&path),
+                Err(error) if error.code == code::SESSION_NOT_FOUND => remove_link(&path),
+                Err(error) => logs::log_error(Err(error)),
             }
         }
         Ok(Self { link_folder, by_agent: Mutex::new(by_agent) })
@@ -178,8 +178,16 @@ impl RegistryEntry {
 
 impl SessionLink {
     /// Gives `None` for a file that a crash cut short.
-    fn read(path: &Path) -> Option<Self> {
-        serde_json::from_slice(&std::fs::read(path).ok()?).ok()
+    fn read(path: &Path) -> Result<Option<Self>> {
+        let bytes = std::fs::read(path).map_err(|error| Error::io("read", path, error))?;
+        let Ok(fields) = serde_json::from_slice::<Value>(&bytes) else { return Ok(None) };
+        // The version is checked first, since a later release's link may have other fields.
+        if let Some(version) = fields["version"].as_u64()
+            && version > u64::from(LINK_VERSION)
+        {
+            return Err(Error::newer_version(path.display(), version, LINK_VERSION));
+        }
+        Ok(serde_json::from_value(fields).ok())
     }
 }
 

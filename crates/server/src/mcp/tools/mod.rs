@@ -100,7 +100,7 @@ impl Tool {
             Ok(reply) => reply,
             Err(error) => Reply::from(context.host.redact(error)),
         };
-        // Nobody reads the reply to a cancelled call, so the news waits for the next one.
+        // Nobody reads the reply to a cancelled call, so the notice of an ended sandbox waits for the next one.
         if !context.cancellation().is_cancelled()
             && let Some(cause) = context.sandbox.take_unreported_end()
         {
