@@ -70,6 +70,11 @@ pub trait Driver {
         false
     }
 
+    /// For a driver that learns a command's process id only once the command has started.
+    fn pid(&self, _command: CommandNumber) -> Option<u32> {
+        None
+    }
+
     /// How much of the time since a command was spawned counts against its time limit.
     fn run_time(&self, _command: CommandNumber, elapsed: Duration) -> Duration {
         elapsed

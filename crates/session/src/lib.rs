@@ -37,7 +37,10 @@ pub use error::SessionError;
 pub use job::{FinishedJob, run_job};
 pub use lifecycle::{GRACE, RunLimits, millis_rounded_up};
 pub use poll::Wakeup;
-pub use protocol::{PROTOCOL_VERSION, SessionRequest, ShortCut, WirePath, bridge, serve};
+pub use protocol::{
+    FileRequest, PROTOCOL_VERSION, ServeLimits, ServePermit, ServeRules, SessionRequest, ShortCut,
+    UPGRADE_PROTOCOL, WirePath, bridge, serve,
+};
 pub use record::{Retention, RunFolder, RunLayout, SessionDescription};
 pub use store::SessionStore;
 pub use supervisor::{LaunchContext, LaunchedSandbox, SessionPlan, spawn_helper, supervise};

@@ -66,14 +66,13 @@ impl SessionClient {
     /// A handle that does everything over `connector`'s streams.
     pub fn connect(connector: Arc<dyn Connector>) -> Result<Self> {
         let (info, _): (SessionInfo, _) = converse(&*connector, &SessionRequest::Info)?;
-        Ok(Self {
-            id: info.id,
-            agent: info.agent,
-            connector,
-            direct: None,
-            unread_starts: UnreadStarts::default(),
-            _owner: None,
-        })
+        Ok(Self { agent: info.agent, ..Self::with_id(info.id, connector) })
+    }
+
+    /// As [`SessionClient::connect`], but it asks nothing yet, and so does not know the session's agent.
+    pub fn with_id(id: String, connector: Arc<dyn Connector>) -> Self {
+        let unread_starts = UnreadStarts::default();
+        Self { id, agent: None, connector, direct: None, unread_starts, _owner: None }
     }
 
     pub(crate) fn direct(session: DirectSession, owner: Option<Connection>) -> Self {

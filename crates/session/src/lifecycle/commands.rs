@@ -212,6 +212,7 @@ impl<D: Driver> Lifecycle<D> {
         if let Some(command) = self.commands.get_mut(&number).filter(|state| state.has_process()) {
             command.phase = CommandPhase::Running;
             command.has_started = true;
+            command.pid = command.pid.or(self.driver.pid(number));
         }
     }
 

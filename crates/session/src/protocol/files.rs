@@ -37,7 +37,7 @@ impl WirePath {
 /// Each asks for the `Files` method of the same name, and gets one `Result`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum FileRequest {
+pub enum FileRequest {
     Stat {
         path: WirePath,
         follow: bool,
@@ -51,7 +51,7 @@ pub(crate) enum FileRequest {
         offset: u64,
         length: Option<u64>,
     },
-    /// The client sends data frames and then an [`UploadEnd`]. A failure may be reported before that.
+    /// The client sends data frames and then an `UploadEnd`. A failure may be reported before that.
     Write {
         path: WirePath,
         offset: Option<u64>,

@@ -47,6 +47,10 @@ pub(crate) fn encode_data(bytes: &[u8]) -> Vec<u8> {
     encode(DATA, bytes)
 }
 
+pub(crate) fn starts_with_data(inbox: &[u8]) -> bool {
+    inbox.first() == Some(&DATA)
+}
+
 /// Takes the first frame off `inbox`, if all of it is there.
 pub(crate) fn take(inbox: &mut Vec<u8>, max_bytes: usize) -> io::Result<Option<Frame>> {
     let Some(&[kind, ref length @ ..]) = inbox.first_chunk::<HEADER_BYTES>() else {
@@ -54,7 +58,9 @@ pub(crate) fn take(inbox: &mut Vec<u8>, max_bytes: usize) -> io::Result<Option<F
     };
     let length = u32::from_be_bytes(*length) as usize;
     let frame = match kind {
-        _ if length > max_bytes => return Err(malformed("a frame is too long")),
+        _ if length > max_bytes => {
+            return Err(io::Error::new(ErrorKind::FileTooLarge, "a frame is too long"));
+        }
         MESSAGE => Frame::Message,
         DATA => Frame::Data,
         _ => return Err(malformed("a frame is of an unknown kind")),

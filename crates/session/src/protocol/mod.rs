@@ -30,15 +30,18 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::connection::Connection;
-pub use self::files::WirePath;
-pub(crate) use self::files::{FileRequest, UploadEnd, WireChange, WireFileInfo};
+pub use self::files::{FileRequest, WirePath};
+pub(crate) use self::files::{UploadEnd, WireChange, WireFileInfo};
 use self::frame::Frame;
-pub use self::serve::{bridge, serve};
+pub use self::serve::{ServeLimits, ServePermit, ServeRules, bridge, serve};
 use crate::driver::{AccessKind, CommandNumber};
 use crate::error::SessionError;
 
 /// Version 1 was two protocols, one for local sessions and one for delegated ones.
 pub const PROTOCOL_VERSION: u32 = 2;
+
+/// The protocol's name in an HTTP `Upgrade` header.
+pub const UPGRADE_PROTOCOL: &str = "pinfold-session";
 
 /// Each asks for the `Session` method of the same name, and gives what that gives.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -240,6 +240,11 @@ impl<D: Driver> Supervisor<D> {
                 && self.lifecycle.is_alive(*number)
             {
                 let pid = self.lifecycle.pid(*number);
+                // A command that is on its way to another machine has no process yet.
+                let phase = self.lifecycle.phase(*number);
+                if pid.is_none() && matches!(phase, Some(CommandPhase::Starting)) {
+                    continue;
+                }
                 processes.push(CommandProcess {
                     command: number.to_string(),
                     pid: pid.ok_or_else(|| provider_cannot("list processes"))?,

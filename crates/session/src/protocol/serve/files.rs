@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use pinfold_engine::{Files, Writing};
-use pinfold_model::Result;
+use pinfold_model::{Error, Result};
 use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 
-use super::FramedStream;
+use super::stream::{FramedStream, too_large};
 use crate::protocol::frame::{DATA_CHUNK_BYTES, Frame};
 use crate::protocol::{FileRequest, UploadEnd, WireFileInfo};
-use crate::waiting::run_blocking;
 
 struct FileServer<S> {
     client: FramedStream<S>,
@@ -25,8 +24,12 @@ pub(super) async fn serve_files<S: AsyncRead + AsyncWrite + Unpin>(
     files: Box<dyn Files>,
 ) -> io::Result<()> {
     let mut server = FileServer { client, files: Arc::new(Mutex::new(files)) };
-    while let Some(frame) = server.client.receive().await? {
-        server.answer(frame.parse()?).await?;
+    while server.client.has_more().await? {
+        let request = server.next_frame().await?.parse()?;
+        match server.client.rules.authorize_file_request(&request) {
+            Ok(()) => server.answer(request).await?,
+            Err(error) => server.refuse(&request, error).await?,
+        }
     }
     Ok(())
 }
@@ -55,7 +58,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FileServer<S> {
                 while let Some(chunk) = chunks.recv().await {
                     self.client.send_data(&chunk).await?;
                 }
-                self.client.send(&read.await).await
+                let read = read.await;
+                self.client.reply(read).await
             }
             FileRequest::Write { path, offset, mode } => {
                 let (sender, chunks) = mpsc::channel(2);
@@ -63,15 +67,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FileServer<S> {
                     let mut contents = ChunkReader::new(chunks);
                     files.write(&path.into_path(), Writing { offset, mode }, &mut contents)
                 });
-                let is_all_received = self.forward_upload(sender).await?;
-                self.client.send(&written.await.map(WireFileInfo::from)).await?;
-                if !is_all_received {
-                    while let Frame::Data(_) = self.next_frame().await? {}
+                let upload = self.forward_upload(sender).await?;
+                let mut written = written.await.map(WireFileInfo::from);
+                if upload == UploadState::TooLarge {
+                    written = Err(too_large("file", self.client.limits.max_upload_bytes));
+                }
+                self.client.reply(written).await?;
+                if upload != UploadState::AllReceived {
+                    self.discard_upload().await?;
                 }
                 Ok(())
             }
             FileRequest::Append { path } => {
                 let bytes = self.next_frame().await?.into_data()?;
+                let max_bytes = self.client.limits.max_upload_bytes;
+                if bytes.len() as u64 > max_bytes {
+                    return self.client.send_error(too_large("file", max_bytes)).await;
+                }
                 self.reply(move |files| files.append(&path.into_path(), &bytes)).await
             }
             FileRequest::MakeFolder { path } => {
@@ -99,20 +111,43 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FileServer<S> {
         }
     }
 
-    /// Passes an upload on to the thread that writes it. Gives `false` if that gave up before the end.
-    async fn forward_upload(&mut self, writer: mpsc::Sender<UploadPart>) -> io::Result<bool> {
+    /// Also takes the data that follows the request, so that the conversation can go on.
+    async fn refuse(&mut self, request: &FileRequest, error: Error) -> io::Result<()> {
+        self.client.send_error(error).await?;
+        match request {
+            FileRequest::Write { .. } => self.discard_upload().await,
+            FileRequest::Append { .. } => self.next_frame().await.map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    async fn discard_upload(&mut self) -> io::Result<()> {
+        while let Frame::Data(_) = self.next_frame().await? {}
+        Ok(())
+    }
+
+    /// Passes an upload on to the thread that writes it.
+    async fn forward_upload(
+        &mut self,
+        writer: mpsc::Sender<UploadPart>,
+    ) -> io::Result<UploadState> {
+        let mut received_bytes = 0;
         loop {
             match self.next_frame().await? {
                 Frame::Data(bytes) => {
+                    received_bytes += bytes.len() as u64;
+                    if received_bytes > self.client.limits.max_upload_bytes {
+                        return Ok(UploadState::TooLarge);
+                    }
                     if writer.send(UploadPart::Bytes(bytes)).await.is_err() {
-                        return Ok(false);
+                        return Ok(UploadState::WriterFailed);
                     }
                 }
                 end => {
                     if end.parse::<UploadEnd>()? == UploadEnd::Complete {
                         let _ = writer.send(UploadPart::Complete).await;
                     }
-                    return Ok(true);
+                    return Ok(UploadState::AllReceived);
                 }
             }
         }
@@ -129,7 +164,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FileServer<S> {
         F: FnOnce(&mut dyn Files) -> Result<T> + Send + 'static,
     {
         let files = self.files.clone();
-        run_blocking(move || operation(&mut **files.lock()))
+        self.client.start(move || operation(&mut **files.lock()))
     }
 
     async fn reply<T: Serialize + Send + 'static>(
@@ -137,8 +172,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FileServer<S> {
         operation: impl FnOnce(&mut dyn Files) -> Result<T> + Send + 'static,
     ) -> io::Result<()> {
         let result = self.start(operation).await;
-        self.client.send(&result).await
+        self.client.reply(result).await
     }
+}
+
+/// Why the frames of an upload are no longer being passed on.
+#[derive(PartialEq, Eq)]
+enum UploadState {
+    AllReceived,
+    WriterFailed,
+    TooLarge,
 }
 
 struct ChunkWriter(mpsc::Sender<Vec<u8>>);

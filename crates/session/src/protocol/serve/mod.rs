@@ -1,6 +1,8 @@
 //! The serving side of the protocol, for any `Session` and any byte stream.
 
 mod files;
+mod rules;
+mod stream;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -9,57 +11,66 @@ use std::sync::Arc;
 
 use pinfold_engine::{Output, Session};
 use pinfold_model::{Error, Result, code};
-use serde::Serialize;
 use serde_json::{Value, json};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy_bidirectional};
+use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional};
 use tokio::runtime::Handle;
+use tokio::time::sleep;
 
-use super::frame::{self, Frame, MAX_REQUEST_BYTES};
+pub use self::rules::{ServeLimits, ServePermit, ServeRules};
+use self::stream::FramedStream;
 use super::{OutputEvent, SessionRequest, WireChange, parse_request, parse_snapshot_name};
-use crate::waiting::{AsyncInput, AsyncOutput, AsyncWatch, run_blocking};
+use crate::waiting::{AsyncInput, AsyncOutput, AsyncWatch};
 
 /// Answers one client's requests until it closes `stream`. It holds no thread while it waits for the client,
 /// for output, for room in a command's input or for changes. Other calls use tokio's blocking threads.
 ///
-/// `authorize` sees each request first, and its error is the reply. To bound what `Files` may do, wrap the
-/// session. Give each stream a handle of its own: a command waits for a reader on the handle that started it.
+/// Give each stream a handle of its own: a command waits for a reader on the handle that started it.
 pub async fn serve(
     session: Arc<dyn Session>,
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    mut authorize: impl FnMut(&SessionRequest) -> Result<()>,
+    rules: impl ServeRules,
 ) -> io::Result<()> {
-    let mut client = FramedStream { stream, inbox: Vec::new() };
+    let mut client = FramedStream::new(stream, Arc::new(rules));
     while let Some(frame) = client.receive().await? {
-        let request =
-            parse_request(&frame).and_then(|request| authorize(&request).map(|()| request));
+        let authorized = parse_request(&frame)
+            .and_then(|request| Ok((client.rules.authorize(&request)?, request)));
+        drop(frame);
+        let (_permit, request) = match authorized {
+            Ok(authorized) => authorized,
+            Err(error) => {
+                client.send_error(error).await?;
+                continue;
+            }
+        };
         let session = session.clone();
         match request {
-            Err(error) => client.send(&Result::<()>::Err(error)).await?,
-            Ok(SessionRequest::Output { command, cursor, until }) => {
+            SessionRequest::Output { command, cursor, until } => {
                 let open = move || session.output(&command, cursor, until);
                 if let Some(reader) = client.open(open).await? {
                     return serve_output(client, AsyncOutput::new(reader)).await;
                 }
             }
-            Ok(SessionRequest::Input { command }) => {
+            SessionRequest::Input { command } => {
                 if let Some(input) = client.open(move || session.input(&command)).await? {
                     return serve_input(client, AsyncInput::new(input)).await;
                 }
             }
-            Ok(SessionRequest::Files) => {
-                if let Some(files) = client.open(move || session.files()).await? {
+            SessionRequest::Files => {
+                let rules = client.rules.clone();
+                let open = move || rules.restrict_files(session.files()?);
+                if let Some(files) = client.open(open).await? {
                     return files::serve_files(client, files).await;
                 }
             }
-            Ok(SessionRequest::Watch { folder, recursive }) => {
+            SessionRequest::Watch { folder, recursive } => {
                 let open = move || session.watch(&folder.into_path(), recursive);
                 if let Some(watch) = client.open(open).await? {
                     return serve_watch(client, AsyncWatch::new(watch)).await;
                 }
             }
-            Ok(request) => {
-                let reply = run_blocking(move || answer(&*session, request)).await;
-                client.send(&reply).await?;
+            request => {
+                let reply = client.start(move || answer(&*session, request)).await;
+                client.reply(reply).await?;
             }
         }
     }
@@ -128,18 +139,18 @@ async fn serve_output<S: AsyncRead + AsyncWrite + Unpin>(
         let next = tokio::select! {
             next = output.next() => next,
             // The client sends nothing here, so this means that it has left.
-            _ = client.receive() => return Ok(()),
+            _ = client.has_more() => return Ok(()),
         };
         match next {
             Ok(Output::Data { stream, bytes, cursor }) => {
-                client.send_ok(OutputEvent::Data { stream, cursor }).await?;
+                client.reply(Ok(OutputEvent::Data { stream, cursor })).await?;
                 client.send_data(&bytes).await?;
             }
             Ok(Output::Gap { lost_bytes, cursor }) => {
-                client.send_ok(OutputEvent::Gap { lost_bytes, cursor }).await?;
+                client.reply(Ok(OutputEvent::Gap { lost_bytes, cursor })).await?;
             }
-            Ok(Output::End(outcome)) => return client.send_ok(OutputEvent::End(outcome)).await,
-            Err(error) => return client.send(&Result::<()>::Err(error)).await,
+            Ok(Output::End(outcome)) => return client.reply(Ok(OutputEvent::End(outcome))).await,
+            Err(error) => return client.send_error(error).await,
         }
     }
 }
@@ -148,10 +159,20 @@ async fn serve_input<S: AsyncRead + AsyncWrite + Unpin>(
     mut client: FramedStream<S>,
     mut input: AsyncInput,
 ) -> io::Result<()> {
-    // A client that leaves has been told that its last frame was taken, so that is still delivered.
-    while let Some(frame) = client.receive().await? {
-        let written = input.write_all(&frame.into_data()?).await;
-        client.send(&written).await?;
+    while client.has_more().await? {
+        let Some(frame) = client.receive().await? else { break };
+        let bytes = frame.into_data()?;
+        // A client sends nothing until its frame has been taken, so anything more means that it has left. The
+        // frame is still delivered, unless the command takes so long that it would tie the stream up.
+        let abandoned = async {
+            let _ = client.has_more().await;
+            sleep(client.limits.read_timeout).await;
+        };
+        let written = tokio::select! {
+            written = input.write_all(&bytes) => written,
+            () = abandoned => break,
+        };
+        client.reply(written).await?;
     }
     Ok(())
 }
@@ -163,62 +184,13 @@ async fn serve_watch<S: AsyncRead + AsyncWrite + Unpin>(
     loop {
         let changes = tokio::select! {
             changes = watch.next() => changes,
-            _ = client.receive() => return Ok(()),
+            _ = client.has_more() => return Ok(()),
         };
         match changes {
             Ok(changes) => {
-                client.send_ok(Vec::from_iter(changes.into_iter().map(WireChange::from))).await?;
+                client.reply(Ok(Vec::from_iter(changes.into_iter().map(WireChange::from)))).await?;
             }
-            Err(error) => return client.send(&Result::<()>::Err(error)).await,
+            Err(error) => return client.send_error(error).await,
         }
-    }
-}
-
-struct FramedStream<S> {
-    stream: S,
-    inbox: Vec<u8>,
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> FramedStream<S> {
-    /// `None` once the client has closed the stream. It is safe to cancel.
-    async fn receive(&mut self) -> io::Result<Option<Frame>> {
-        loop {
-            if let Some(frame) = frame::take(&mut self.inbox, MAX_REQUEST_BYTES)? {
-                return Ok(Some(frame));
-            }
-            self.inbox.reserve(4096);
-            if self.stream.read_buf(&mut self.inbox).await? == 0 {
-                return Ok(None);
-            }
-        }
-    }
-
-    async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
-        let frame = frame::encode_message(message)?;
-        self.write(&frame).await
-    }
-
-    async fn send_ok(&mut self, value: impl Serialize) -> io::Result<()> {
-        self.send(&Result::<_>::Ok(value)).await
-    }
-
-    async fn send_data(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.write(&frame::encode_data(bytes)).await
-    }
-
-    /// Opens what a conversation is about, and tells the client whether that worked.
-    async fn open<T: Send + 'static>(
-        &mut self,
-        open: impl FnOnce() -> Result<T> + Send + 'static,
-    ) -> io::Result<Option<T>> {
-        let opened = run_blocking(open).await;
-        let reply: Result<()> = opened.as_ref().map(drop).map_err(Error::clone);
-        self.send(&reply).await?;
-        Ok(opened.ok())
-    }
-
-    async fn write(&mut self, frame: &[u8]) -> io::Result<()> {
-        self.stream.write_all(frame).await?;
-        self.stream.flush().await
     }
 }
