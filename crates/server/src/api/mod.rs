@@ -14,6 +14,7 @@ mod openapi;
 mod outcomes;
 mod overview;
 mod range;
+mod session_protocol;
 mod sessions;
 mod sse;
 mod status;
@@ -37,6 +38,7 @@ pub(crate) fn router(service: &'static Service) -> Router {
         .merge(jobs::routes())
         .merge(outcomes::routes())
         .merge(sessions::routes())
+        .merge(session_protocol::routes())
         .merge(commands::routes())
         .merge(files::routes())
         .merge(images::routes())

@@ -19,6 +19,7 @@ mod memory;
 mod openapi;
 mod operation;
 mod powers;
+mod protocol;
 mod sessions;
 mod tenants;
 mod terminal;

@@ -57,7 +57,7 @@ fn schemathesis_finds_no_5xx_and_no_answer_outside_the_schema() {
         );
     }
     // These need no key, or what a fuzzer cannot make up: an operator's key, a login, an artifact,
-    // a repository, a WebSocket.
+    // a repository, an upgraded connection.
     assert_eq!(
         missed,
         [
@@ -71,7 +71,8 @@ fn schemathesis_finds_no_5xx_and_no_answer_outside_the_schema() {
             "/v1/jobs/{id}/artifacts",
             "/v1/openapi.json",
             "/v1/sessions/{id}/commands/{command}/terminal",
-            "/v1/sessions/{id}/patch"
+            "/v1/sessions/{id}/patch",
+            "/v1/sessions/{id}/protocol"
         ]
     );
 }
