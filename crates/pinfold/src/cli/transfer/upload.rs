@@ -1,7 +1,7 @@
 //! Copies files from this machine into a session or a volume.
 
 use std::fs::{self, File, Metadata};
-use std::io;
+use std::io::{self, Seek};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -77,6 +77,8 @@ fn upload_file(
         // An earlier copy of a read-only file, such as one of Git's objects, is in the way.
         Err(denied) if denied.code == code::FILE_DENIED && is_read_only => {
             files.set_mode(path, 0o600).map_err(|_| denied)?;
+            // Another provider reads the contents before it learns of the refusal.
+            file.rewind().map_err(unreadable)?;
             files.write(path, options, &mut file)?
         }
         written => written?,
