@@ -12,8 +12,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pinfold_model::{
-    CommandInfo, EgressRule, Error, Exec, FileInfo, ImageInfo, Job, Outcome, RegistryRef, Result,
-    SessionInfo, Stream, TerminalSize, Vitals, code,
+    CommandInfo, Digest, EgressRule, Error, Exec, FileInfo, ImageInfo, Job, Outcome, RegistryRef,
+    Result, SessionInfo, Stream, TerminalSize, Vitals, code,
 };
 use serde::{Deserialize, Serialize};
 
@@ -58,6 +58,11 @@ pub trait SessionProvider: Send + Sync {
 
     /// The disk that a kept session counts for against its owner. `None` unless this provider has one of that id.
     fn kept_bytes(&self, _id: &str) -> Option<u64> {
+        None
+    }
+
+    /// Writes a snapshot as an OCI archive, for the operator. `None` unless snapshots stay on another machine.
+    fn save_snapshot(&self, _digest: Digest, _to: &mut dyn Write) -> Option<Result<()>> {
         None
     }
 }

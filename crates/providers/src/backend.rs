@@ -1,14 +1,15 @@
 //! What a delegating provider must be able to do. A backend only speaks its service's protocol, and may block.
 
 use std::collections::BTreeMap;
-use std::io::Read;
+use std::io::{Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{Execution, Files, ProviderRequest, lacks};
+use pinfold_engine::{Execution, Files, FolderWatch, ProviderRequest, lacks};
 use pinfold_model::{
-    Capabilities, Digest, Error, Exec, FleetRunner, Job, Limits, MAX_LIMITS, Outcome, Prices,
-    Provenance, Result, Stream, TerminalSize, code,
+    Capabilities, Digest, EgressRule, Error, Exec, FleetRunner, ImageInfo, Job, Limits, MAX_LIMITS,
+    Outcome, Prices, Provenance, RegistryRef, Result, Stream, TerminalSize, Vitals, code,
 };
 use pinfold_session::AccessHold;
 use rustix::process::Signal;
@@ -102,12 +103,67 @@ pub(crate) trait Backend: Send + Sync {
     fn set_paused(&self, _sandbox: &DelegatedSandbox, _is_paused: bool) -> Result<()> {
         Err(self.context().unsupported("pause a session"))
     }
+
+    fn full_sessions(&self) -> Option<&dyn FullSessions> {
+        None
+    }
+}
+
+/// The rest of what a local session offers, for a service that has all of it.
+pub(crate) trait FullSessions {
+    /// As [`Backend::create`], but deleting the sandbox by its handle only stops it. It calls
+    /// [`CleanupFile::write_kept`](crate::cleanup::CleanupFile::write_kept) with a handle that does delete it.
+    fn create_kept(&self, plan: &DelegationPlan) -> Result<DelegatedSandbox>;
+
+    fn restart(&self, plan: &DelegationPlan, kept: &DelegatedSandbox) -> Result<DelegatedSandbox>;
+
+    fn fork(&self, plan: &DelegationPlan, parent: &DelegatedSandbox) -> Result<DelegatedSandbox>;
+
+    /// Sends SIGTERM to every process, background ones too, and returns when none is left.
+    fn terminate(&self, sandbox: &DelegatedSandbox) -> Result<()>;
+
+    fn vitals(&self, sandbox: &DelegatedSandbox) -> Result<Vitals>;
+
+    fn allow_only(&self, sandbox: &DelegatedSandbox, rules: &[EgressRule]) -> Result<()>;
+
+    /// The session is not idle while `hold` lives.
+    fn watch(
+        &self,
+        sandbox: &DelegatedSandbox,
+        hold: AccessHold,
+        folder: &Path,
+        recursive: bool,
+    ) -> Result<Box<dyn FolderWatch>>;
+
+    /// The snapshot stays at the service, and belongs to `agent`.
+    fn snapshot(
+        &self,
+        sandbox: &DelegatedSandbox,
+        agent: Option<&str>,
+        name: Option<&RegistryRef>,
+    ) -> Result<ImageInfo>;
+
+    /// Writes a snapshot as an OCI archive.
+    fn save_snapshot(&self, digest: Digest, to: &mut dyn Write) -> Result<()>;
 }
 
 /// A command that has been handed over.
 pub(crate) trait DelegatedProcess: Send + Sync {
     /// Called once. It blocks until the command has ended.
     fn follow(&self, sink: OutputSink) -> Result<Execution>;
+
+    /// Whether processes that it has left behind can still write to its streams.
+    fn has_background_output(&self) -> bool {
+        false
+    }
+
+    /// If they can, this is called after `follow`. It blocks until they have closed the streams.
+    fn follow_background(&self, _sink: OutputSink) {}
+
+    /// Inside the sandbox.
+    fn pid(&self) -> Option<u32> {
+        None
+    }
 
     /// With `whole_tree`, every process that it started gets the signal, and otherwise its group.
     fn signal(&self, signal: i32, whole_tree: bool) -> Result<()>;

@@ -3,9 +3,13 @@
 //! Each has a file in `delegated/notes`, on which whoever answers for the sandbox holds a shared lock. A small
 //! process, the reaper, waits for the lock to come free, and deletes the sandbox if the file is still there. If
 //! the reaper is killed too, the next sweep starts another.
+//!
+//! A kept session's sandbox is only stopped in that way. It has a second file, in `delegated/kept`, which moves
+//! to `delegated/notes` when the session is removed.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::thread;
@@ -60,15 +64,10 @@ impl CleanupFile {
 
     /// From now on the sandbox `handle` is deleted, whatever happens to this process.
     pub(crate) fn write(&self, handle: &str) -> Result<()> {
-        let ProviderContext { id: provider, state, .. } = &self.context;
+        let state = &self.context.state;
         let folder = state.folder(&format!("{FOLDER}/notes"))?;
         let path = path(state, &self.id);
-        let contents = SandboxToDelete {
-            version: VERSION,
-            provider: provider.clone(),
-            settings: resolved_settings(&self.context),
-            handle: handle.to_owned(),
-        };
+        let contents = self.contents(handle);
         let unwritable = |error| Error::io("write", &path, error);
         let (file, temporary) =
             write_temporary(&folder, &contents).map_err(unwritable)?.into_parts();
@@ -80,6 +79,21 @@ impl CleanupFile {
         // guard: reaper-deletes-a-killed-jobs-sandbox
         start_reaper(state, &self.id);
         Ok(())
+    }
+
+    /// From now on the sandbox `handle` is deleted once its kept session has gone.
+    pub(crate) fn write_kept(&self, handle: &str) -> Result<()> {
+        self.context.state.folder(&format!("{FOLDER}/kept"))?;
+        self.context.state.replace(&kept_name(&self.id), &self.contents(handle))
+    }
+
+    fn contents(&self, handle: &str) -> SandboxToDelete {
+        SandboxToDelete {
+            version: VERSION,
+            provider: self.context.id.clone(),
+            settings: resolved_settings(&self.context),
+            handle: handle.to_owned(),
+        }
     }
 
     /// Another Pinfold gives its session's outcome. If deleting fails, the reaper tries again.
@@ -96,10 +110,68 @@ impl CleanupFile {
 
 /// Waits until nobody answers for the sandbox, and deletes it unless they have.
 pub(crate) fn reap(state: &State, id: &str) -> Result<()> {
-    let path = path(state, id);
     // Its owner may run for as long as it likes.
-    let _lock =
-        FileLock::acquire(&path, LockMode::Exclusive, "the sandbox's owner", Duration::MAX)?;
+    reap_within(state, id, Duration::MAX)
+}
+
+/// Stops what is left of a kept session's last run, so that no reaper can stop the next one in its place.
+pub(crate) fn finish_last_run(state: &State, id: &str) -> Result<()> {
+    match reap_within(state, id, FileLock::SHORT_TIMEOUT) {
+        Err(_) if !path(state, id).exists() => Ok(()),
+        result => result,
+    }
+}
+
+/// Deletes the sandbox of the kept session `id`, if it has one. If its service fails, sweeps try again.
+pub(crate) fn delete_kept(state: &State, id: &str) -> Result<()> {
+    let Some(note) = release_kept(state, id)? else { return Ok(()) };
+    if let Err(error) = reap(state, &note) {
+        tracing::warn!("the sandbox is not deleted yet, and will be tried again: {error}");
+    }
+    Ok(())
+}
+
+/// Starts a reaper for each kept sandbox whose session has gone without being removed, or never started.
+pub(crate) fn sweep_kept(state: &State, session_exists: impl Fn(&str) -> bool) {
+    for entry in
+        fs::read_dir(state.home().join(FOLDER).join("kept")).into_iter().flatten().flatten()
+    {
+        let name = entry.file_name();
+        let Some(id) = name.to_str().and_then(|name| name.strip_suffix(".json")) else { continue };
+        let written = entry.metadata().and_then(|metadata| metadata.modified());
+        let is_old =
+            written.is_ok_and(|time| time.elapsed().is_ok_and(|age| age >= RETRY_INTERVAL));
+        // guard: kept-sandbox-is-not-swept
+        let is_wanted = path(state, id).exists() || session_exists(id);
+        if is_old
+            && !is_wanted
+            && let Ok(Some(note)) = release_kept(state, id)
+        {
+            start_reaper(state, &note);
+        }
+    }
+}
+
+/// Marks a kept sandbox for deletion, and gives the id to reap it by.
+fn release_kept(state: &State, id: &str) -> Result<Option<String>> {
+    let note = format!("{id}-kept");
+    let kept = state.home().join(kept_name(id));
+    state.folder(&format!("{FOLDER}/notes"))?;
+    match fs::rename(&kept, path(state, &note)) {
+        Ok(()) => Ok(Some(note)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(Error::io("move", &kept, error)),
+    }
+}
+
+fn reap_within(state: &State, id: &str, timeout: Duration) -> Result<()> {
+    let path = path(state, id);
+    let lock = FileLock::acquire(&path, LockMode::Exclusive, "the sandbox's owner", timeout)?;
+    // A kept session's next run may have written a file of its own meanwhile.
+    let inode = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| metadata.ino());
+    if inode(lock.file().metadata()) != inode(fs::metadata(&path)) {
+        return Ok(());
+    }
     let Some(SandboxToDelete { provider, settings, handle, .. }) =
         state.read(&name(id), VERSION)?
     else {
@@ -143,6 +215,10 @@ fn start_reaper(state: &State, id: &str) {
 
 fn name(id: &str) -> String {
     format!("{FOLDER}/notes/{id}.json")
+}
+
+fn kept_name(id: &str) -> String {
+    format!("{FOLDER}/kept/{id}.json")
 }
 
 fn path(state: &State, id: &str) -> PathBuf {

@@ -151,32 +151,40 @@ fn fetch(
 }
 
 /// Writes an image to `file`, which appears whole or not at all. `-` is standard output.
-pub(super) fn save(store: &ImageStore, name: &str, file: &Path) -> Result<()> {
+fn save(store: &ImageStore, name: &str, file: &Path) -> Result<()> {
+    write_archive(file, &|mut output| store.save(name, None, &mut output).map(drop))
+}
+
+/// Has `archive` write to `file`, which may be `-`.
+pub(super) fn write_archive(file: &Path, archive: ArchiveWriter) -> Result<()> {
     if file == "-" {
-        return stream(store, name, io::stdout().lock());
+        return stream(archive, io::stdout().lock());
     }
     let failed = |error| Error::io("write", file, error);
     // A pipe or a device must be written to, and never replaced.
     if fs::metadata(file).is_ok_and(|metadata| !metadata.is_file()) {
-        return stream(store, name, File::options().write(true).open(file).map_err(failed)?);
+        return stream(archive, File::options().write(true).open(file).map_err(failed)?);
     }
     let target = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
     let partial = target.with_file_name(format!(".pinfold-{}.partial", new_id()));
     // An image may hold private files.
     let output = File::options().write(true).create_new(true).mode(0o600).open(&partial);
     let mut output = output.map_err(failed)?;
-    store
-        .save(name, None, &mut output)
-        .and_then(|_| output.sync_all().and_then(|()| fs::rename(&partial, target)).map_err(failed))
+    archive(&mut output)
+        .and_then(|()| {
+            output.sync_all().and_then(|()| fs::rename(&partial, target)).map_err(failed)
+        })
         .inspect_err(|_| drop(fs::remove_file(&partial)))
 }
 
-fn stream(store: &ImageStore, name: &str, mut output: impl io::Write + IsTerminal) -> Result<()> {
+type ArchiveWriter<'a> = &'a dyn Fn(&mut dyn io::Write) -> Result<()>;
+
+fn stream(archive: ArchiveWriter, mut output: impl io::Write + IsTerminal) -> Result<()> {
     if output.is_terminal() {
         let message = "an image archive cannot be written to a terminal";
         return Err(Error::new(code::UNSUPPORTED, message, "name a file, or redirect the output"));
     }
-    store.save(name, None, &mut output).map(drop)
+    archive(&mut output)
 }
 
 /// Never a registry: a mistyped path must not become a download.

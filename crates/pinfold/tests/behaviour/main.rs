@@ -67,3 +67,10 @@ mod runc {
     mod terminal;
     mod volumes;
 }
+
+#[path = "cases"]
+mod remote {
+    const RUNTIME: &str = crate::rig::remote::REMOTE;
+    mod session_commands;
+    mod session_files;
+}

@@ -96,12 +96,19 @@ impl DelegatedCommand {
             let follow = || process.follow(&mut |stream, bytes| command.write(stream, bytes));
             let result = panic::catch_unwind(AssertUnwindSafe(follow))
                 .unwrap_or_else(|_| Err(command.context.lost("its client failed")));
-            command.close_streams();
+            let has_background = result.is_ok() && process.has_background_output();
+            if !has_background {
+                command.close_streams();
+            }
             let lost = result.is_err().then(sandbox_death).flatten().map(DriverEvent::Lost);
             command.state.lock().result = Some(result);
             command
                 .events
                 .push([DriverEvent::Exited { command: number, age: None }].into_iter().chain(lost));
+            if has_background {
+                process.follow_background(&mut |stream, bytes| command.write_late(stream, bytes));
+                command.close_streams();
+            }
         })
     }
 
@@ -179,6 +186,15 @@ impl DelegatedCommand {
     fn awaits_signal(&self, signal: i32) -> bool {
         let state = self.state.lock();
         !state.has_ended && !state.is_reported && state.stop_signal == Some(signal)
+    }
+
+    /// Writes output that came after the command's end. No signature covers that, so it waits until it can no
+    /// longer become part of the outcome.
+    fn write_late(&self, stream: Stream, bytes: &[u8]) {
+        while !self.is_reported() && self.state.lock().outputs.is_some() {
+            thread::sleep(RETRY_INTERVAL);
+        }
+        self.write(stream, bytes);
     }
 
     /// Blocks while the reader is behind, which slows the command down as a pipe would.

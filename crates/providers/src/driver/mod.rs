@@ -10,21 +10,28 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
 use pinfold_engine::Execution;
-use pinfold_model::{Error, Exec, Provenance, Result, Status, TerminalSize, Usage, code};
+use pinfold_model::{
+    EgressRule, Error, Exec, Provenance, Result, Status, TerminalSize, Usage, Vitals, code,
+};
 use pinfold_session::{
     AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent, GRACE,
     OperationId, SessionError, SignalTarget,
 };
-use serde_json::Value;
+use serde::Serialize;
+use serde_json::json;
 
 use self::command::DelegatedCommand;
 use self::events::EventQueue;
-use crate::backend::{Backend, DelegatedProcess, DelegatedSandbox, InputSource, merge_provenance};
+use crate::backend::{
+    Backend, DelegatedProcess, DelegatedSandbox, FullSessions, InputSource, SIGTERM,
+    merge_provenance,
+};
 use crate::cleanup::CleanupFile;
 use crate::context::ProviderContext;
 
@@ -37,6 +44,8 @@ pub(crate) struct DelegatedDriver {
     commands: BTreeMap<CommandNumber, DelegatedCommand>,
     events: Arc<EventQueue>,
     last_operation: OperationId,
+    /// The service is giving the sandbox's processes their grace period.
+    is_terminating: Arc<AtomicBool>,
 }
 
 enum Workload {
@@ -98,7 +107,14 @@ impl DelegatedDriver {
 
     fn new(context: &ProviderContext, events: Arc<EventQueue>, workload: Workload) -> Self {
         let context = context.clone();
-        Self { context, workload, commands: BTreeMap::new(), events, last_operation: 0 }
+        Self {
+            context,
+            workload,
+            commands: BTreeMap::new(),
+            events,
+            last_operation: 0,
+            is_terminating: Arc::default(),
+        }
     }
 
     fn service(&self) -> Option<&Service> {
@@ -109,12 +125,15 @@ impl DelegatedDriver {
     }
 
     /// Does `work` on a thread, and reports its result as an event.
-    fn in_background(&mut self, work: impl FnOnce() -> Result<()> + Send + 'static) -> Completion {
+    fn in_background<T: Serialize>(
+        &mut self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Completion<T> {
         self.last_operation += 1;
         let operation = self.last_operation;
         let events = self.events.clone();
         let started = spawn_thread(move || {
-            events.push([DriverEvent::Completed(operation, work().map(|()| Value::Null))]);
+            events.push([DriverEvent::Completed(operation, work().map(|value| json!(value)))]);
         });
         started
             .map_or_else(|error| Completion::Done(Err(error)), |()| Completion::Pending(operation))
@@ -133,6 +152,36 @@ impl DelegatedDriver {
             }
             None => Completion::OK,
         }
+    }
+
+    /// As [`Self::in_background`], for what only some services can do. `action` completes "the provider cannot".
+    fn call_service<T: Serialize>(
+        &mut self,
+        action: &str,
+        call: impl FnOnce(&dyn FullSessions, &DelegatedSandbox) -> Result<T> + Send + 'static,
+    ) -> Completion<T> {
+        let unsupported = self.context.unsupported(action);
+        let Some(Service { backend, sandbox }) = self.service().cloned() else {
+            return Completion::Done(Err(unsupported));
+        };
+        self.in_background(move || call(backend.full_sessions().ok_or(unsupported)?, &sandbox))
+    }
+
+    fn has_full_sessions(&self) -> bool {
+        self.service().is_some_and(|service| service.backend.full_sessions().is_some())
+    }
+
+    /// Has the service stop the sandbox, which also reaches what ended commands have left behind.
+    fn terminate(&mut self) -> Completion {
+        self.is_terminating.store(true, SeqCst);
+        let is_terminating = self.is_terminating.clone();
+        let events = self.events.clone();
+        self.call_service("stop a session", move |service, sandbox| {
+            let result = service.terminate(sandbox);
+            is_terminating.store(false, SeqCst);
+            events.push([DriverEvent::Empty { age: None }]);
+            result
+        })
     }
 
     fn has_running_command(&self) -> bool {
@@ -160,6 +209,7 @@ impl Driver for DelegatedDriver {
                     let (reader, writer) = io::pipe().map_err(SessionError::Streams)?;
                     input = Some(Box::new(reader));
                     streams.input = Some(OwnedFd::from(writer).into());
+                    streams.input_is_terminal = exec.terminal.is_some();
                 }
                 let Service { backend, sandbox } = session.service.clone();
                 let service = session.service.clone();
@@ -183,6 +233,10 @@ impl Driver for DelegatedDriver {
                 Some(command) if !command.has_ended() => Completion::Done(command.stop(signal)),
                 _ => self.call_process(number, move |process| process.signal(signal, true)),
             },
+            // guard: remote-stop-reaches-background-processes
+            SignalTarget::Sandbox if signal == SIGTERM && self.has_full_sessions() => {
+                self.terminate()
+            }
             // What ended commands have left behind goes when the sandbox is deleted.
             SignalTarget::Sandbox => {
                 if !self.has_running_command() {
@@ -213,11 +267,15 @@ impl Driver for DelegatedDriver {
             if let Some(command) = self.commands.get(command) {
                 command.set_ended();
             }
-            if !self.has_running_command() {
+            if !self.has_running_command() && !self.is_terminating.load(SeqCst) {
                 self.events.push([DriverEvent::Empty { age: None }]);
             }
         }
         Some(event)
+    }
+
+    fn pid(&self, number: CommandNumber) -> Option<u32> {
+        self.commands.get(&number)?.process()?.pid()
     }
 
     fn run_time(&self, number: CommandNumber, elapsed: Duration) -> Duration {
@@ -285,6 +343,9 @@ impl Driver for DelegatedDriver {
         if let Some(outcome) = deleted {
             execution.usage = outcome.usage;
             execution.network = outcome.network;
+            if let Some(receipt) = outcome.receipt {
+                execution.cgroup_snapshot = receipt.cgroup_snapshot;
+            }
             reported = outcome.provenance;
         }
         execution.provenance = merge_provenance(reported, service.sandbox.provenance.clone());
@@ -298,6 +359,17 @@ impl Driver for DelegatedDriver {
             }
             None => Completion::Done(Err(self.context.unsupported("pause a job"))),
         }
+    }
+
+    fn vitals(&mut self, _age: Duration) -> Completion<Vitals> {
+        self.call_service("give live figures", |service, sandbox| service.vitals(sandbox))
+    }
+
+    fn allow_only(&mut self, rules: &[EgressRule]) -> Completion {
+        let rules = rules.to_vec();
+        self.call_service("change an allowlist", move |service, sandbox| {
+            service.allow_only(sandbox, &rules)
+        })
     }
 
     /// A client uses the files straight at the service, so it needs nothing from here.
@@ -325,7 +397,7 @@ fn keep_awake(
 }
 
 /// The thread is never joined, since a service may never answer.
-fn spawn_thread(work: impl FnOnce() + Send + 'static) -> Result<()> {
+pub(crate) fn spawn_thread(work: impl FnOnce() + Send + 'static) -> Result<()> {
     thread::Builder::new().spawn(work).map(drop).map_err(|cause| {
         Error::new(
             code::SANDBOX_FAILED,

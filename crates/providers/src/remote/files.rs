@@ -1,70 +1,49 @@
-//! The files of a session on another Pinfold.
+//! The files and watches of a session at another Pinfold.
+//!
+//! The session protocol does the work. These wrappers keep the session from being idle here, and repeat a
+//! request that the other server was too busy for.
 
-use std::io::{self, Read, Seek, Write};
+use std::collections::BTreeMap;
+use std::io::{Read, Seek, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use pinfold_engine::{Files, Writing};
+use pinfold_engine::{Files, FolderChange, FolderWatch, Readiness, Session, Writing};
 use pinfold_model::{Error, FileInfo, Result};
 use pinfold_session::AccessHold;
-use reqwest::Method;
-use reqwest::blocking::{Body, Response};
-use serde_json::Value;
-use url::Url;
 
 use super::Remote;
-use crate::backend::DelegatedSandbox;
-use crate::http::{Retry, with_query};
-use crate::shell::{ShellFiles, buffer_in_file};
+use crate::shell::buffer_in_file;
 
 pub(super) struct RemoteFiles {
     remote: Remote,
-    session: String,
-    /// For links and modes, which have no route.
-    shell: ShellFiles,
+    session_id: String,
+    /// The connection, from the first operation on.
+    files: Option<Box<dyn Files>>,
+    _hold: AccessHold,
 }
 
 impl RemoteFiles {
-    pub(super) fn new(remote: &Remote, sandbox: &DelegatedSandbox, hold: AccessHold) -> Self {
-        let shell = ShellFiles::new(std::sync::Arc::new(remote.clone()), sandbox, hold);
-        Self { remote: remote.clone(), session: sandbox.handle.clone(), shell }
+    pub(super) fn new(remote: &Remote, session_id: &str, hold: AccessHold) -> Self {
+        Self { remote: remote.clone(), session_id: session_id.to_owned(), files: None, _hold: hold }
     }
 
-    fn url(
-        &self,
-        route: &str,
-        paths: &[(&str, &Path)],
-        more: &[(&str, Option<String>)],
-    ) -> Result<Url> {
-        let Remote { http, context } = &self.remote;
-        let paths = paths.iter().map(|(name, path)| Some((*name, path.to_str()?)));
-        let mut pairs: Vec<_> = paths
-            .collect::<Option<_>>()
-            .ok_or_else(|| context.unsupported("use a name that is not UTF-8"))?;
-        pairs.extend(more.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))));
-        Ok(with_query(http.url(&format!("/v1/{}/files{route}", self.session))?, &pairs))
-    }
-
-    fn call(&self, method: Method, url: &Url) -> Result<Response> {
-        let retry = if method == Method::GET { Retry::Always } else { Retry::IfUnheard };
-        self.remote.http.send_json(method, url, retry, &Value::Null)
+    fn call<T>(&mut self, mut operation: impl FnMut(&mut dyn Files) -> Result<T>) -> Result<T> {
+        let files = match &mut self.files {
+            Some(files) => files,
+            none => none.insert(self.remote.ask(&self.session_id, |session| session.files())?),
+        };
+        self.remote.call(|| operation(&mut **files))
     }
 }
 
 impl Files for RemoteFiles {
     fn stat(&mut self, path: &Path, follow: bool) -> Result<FileInfo> {
-        self.remote.http.get(
-            &self.url("/stat", &[("path", path)], &[("follow", Some(follow.to_string()))])?,
-            Retry::Always,
-        )
+        self.call(|files| files.stat(path, follow))
     }
 
-    /// A name of more than one part could lead a copy out of its folder.
     fn list(&mut self, path: &Path) -> Result<Vec<FileInfo>> {
-        let mut all: Vec<FileInfo> =
-            self.remote.http.get(&self.url("/list", &[("path", path)], &[])?, Retry::Always)?;
-        all.retain(|entry| entry.name.file_name() == Some(entry.name.as_os_str()));
-        Ok(all)
+        self.call(|files| files.list(path))
     }
 
     fn read(
@@ -74,52 +53,63 @@ impl Files for RemoteFiles {
         length: Option<u64>,
         to: &mut dyn Write,
     ) -> Result<u64> {
-        let range = [
-            ("offset", Some(offset.to_string())),
-            ("length", length.map(|length| length.to_string())),
-        ];
-        let answer = self.call(Method::GET, &self.url("", &[("path", path)], &range)?)?;
-        io::copy(&mut answer.take(length.unwrap_or(u64::MAX)), to)
-            .map_err(|error| Error::io("copy", path, error))
+        self.call(|files| files.read(path, offset, length, to))
     }
 
+    /// The contents are gathered first, since the other server refuses an upload that pauses.
     fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo> {
-        let how = [
-            ("offset", how.offset.map(|at| at.to_string())),
-            ("mode", how.mode.map(|mode| format!("{mode:o}"))),
-        ];
-        let (url, (file, size), http) =
-            (self.url("", &[("path", path)], &how)?, buffer_in_file(from)?, &self.remote.http);
-        let sent = http.request(Method::PUT, &url, Retry::Always, |request| {
-            let rewound = file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
-            let contents: Box<dyn Read + Send> =
-                rewound.map_or(Box::new(io::empty()), |file| Box::new(file));
-            request.body(Body::sized(contents, size)).timeout(Duration::from_secs(3600))
-        });
-        http.json(http.check_status(sent?)?)
+        let (mut contents, _) = buffer_in_file(from)?;
+        self.call(|files| {
+            contents.rewind().map_err(|error| Error::io("read the data for", path, error))?;
+            files.write(path, how, &mut contents)
+        })
+    }
+
+    fn append(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
+        self.call(|files| files.append(path, bytes))
     }
 
     fn make_folder(&mut self, path: &Path) -> Result<()> {
-        self.call(Method::POST, &self.url("/mkdir", &[("path", path)], &[])?).map(drop)
+        self.call(|files| files.make_folder(path))
     }
 
     fn make_link(&mut self, path: &Path, target: &Path) -> Result<()> {
-        self.shell.make_link(path, target)
+        self.call(|files| files.make_link(path, target))
     }
 
     fn set_mode(&mut self, path: &Path, mode: u32) -> Result<()> {
-        self.shell.set_mode(path, mode)
+        self.call(|files| files.set_mode(path, mode))
     }
 
     fn rename(&mut self, from: &Path, to: &Path) -> Result<()> {
-        self.call(Method::POST, &self.url("/move", &[("from", from), ("to", to)], &[])?).map(drop)
+        self.call(|files| files.rename(from, to))
     }
 
     fn remove(&mut self, path: &Path, recursive: bool) -> Result<()> {
-        self.call(
-            Method::DELETE,
-            &self.url("", &[("path", path)], &[("recursive", Some(recursive.to_string()))])?,
-        )
-        .map(drop)
+        self.call(|files| files.remove(path, recursive))
+    }
+
+    fn attributes(&mut self, path: &Path, prefix: &str) -> Result<BTreeMap<String, String>> {
+        self.call(|files| files.attributes(path, prefix))
+    }
+
+    fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> Result<()> {
+        self.call(|files| files.set_attribute(path, name, value))
+    }
+}
+
+pub(super) struct RemoteWatch {
+    pub(super) remote: Remote,
+    pub(super) watch: Box<dyn FolderWatch>,
+    pub(super) _hold: AccessHold,
+}
+
+impl FolderWatch for RemoteWatch {
+    fn next(&mut self, timeout: Duration) -> Result<Vec<FolderChange>> {
+        self.watch.next(timeout).map_err(|error| self.remote.forward(error))
+    }
+
+    fn readiness(&self) -> Option<Readiness<'_>> {
+        self.watch.readiness()
     }
 }

@@ -1,80 +1,112 @@
-//! Another `pinfold serve`.
+//! The `remote` provider: another `pinfold serve`. Jobs use its REST API, and sessions its session protocol.
 
+mod command;
+mod connection;
 mod files;
-mod stream;
+mod job;
+mod session;
+mod snapshots;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use pinfold_engine::{Files, ProviderRequest};
+use parking_lot::Mutex;
+use pinfold_engine::{Files, ImageFacts, ProviderRequest, Session};
 use pinfold_model::units::MIB;
-use pinfold_model::{Digest, Exec, Job, Outcome, Result, SessionInfo, code};
+use pinfold_model::{Digest, Exec, ImageRef, Job, Outcome, Result, code};
 use pinfold_session::AccessHold;
 use reqwest::Method;
+use reqwest::blocking::Response;
 use serde_json::{Value, json};
 use url::Url;
 
+use self::command::RemoteCommand;
 use self::files::RemoteFiles;
-use self::stream::RemoteProcess;
+use self::job::RemoteJob;
+use self::session::{KEPT_PREFIX, session_id};
+use self::snapshots::{RemoteSnapshot, SnapshotIndex};
 use crate::backend::{
-    Backend, DelegatedProcess, DelegatedSandbox, InputSource, Offer, PINFOLD_START_MS,
-    read_whole_input,
+    Backend, DelegatedProcess, DelegatedSandbox, FullSessions, InputSource, Offer,
+    PINFOLD_START_MS, read_whole_input,
 };
 use crate::context::{ProviderContext, in_doubt};
 use crate::enforcement::Enforcement;
 use crate::http::{Retry, ServiceClient, with_json};
 use crate::plan::DelegationPlan;
-use crate::verify;
 
-/// It must fit the other server's `max_body`.
+/// A job's input must fit the other server's `max_body`.
 const MAX_INPUT_BYTES: u64 = 2 * MIB;
-/// For a pull there.
+/// How long a start may take, with a pull there.
 const START_TIMEOUT: Duration = Duration::from_secs(420);
-/// So that a session's end is decided here, and not there.
-const LIFETIME_SLACK_MS: u64 = 30_000;
+const JOB_PREFIX: &str = "jobs/";
 
 #[derive(Clone)]
 pub(crate) struct Remote {
     context: ProviderContext,
     http: Arc<ServiceClient>,
+    /// For the session protocol, from its first use on.
+    upgrading_client: Arc<Mutex<Option<reqwest::Client>>>,
 }
 
 impl Remote {
     pub(crate) fn new(context: &ProviderContext) -> Self {
-        Self { context: context.clone(), http: ServiceClient::new(context, None, true).into() }
+        let http = Arc::new(ServiceClient::new(context, None, true));
+        Self { context: context.clone(), http, upgrading_client: Arc::default() }
     }
 
-    fn post(&self, path: &str, body: &Value, retry: Retry) -> Result<reqwest::blocking::Response> {
-        self.http.send_json(Method::POST, &self.http.url(&format!("/v1/{path}"))?, retry, body)
+    /// Posts to a route below `/v1` that takes no body, and that may be repeated.
+    fn post(&self, path: &str) -> Result<Response> {
+        let url = self.http.url(&format!("/v1/{path}"))?;
+        self.http.send_json(Method::POST, &url, Retry::Always, &Value::Null)
     }
 
-    /// `path` is `jobs/ID` or `sessions/ID`.
+    /// Describes a job or a session. `handle` ends in its id there.
     fn sandbox(
         &self,
         plan: &DelegationPlan,
-        path: &str,
+        handle: &str,
         digest: Option<Digest>,
     ) -> Result<DelegatedSandbox> {
-        let (mut sandbox, id) =
-            (plan.sandbox(path, digest), path.rsplit('/').next().unwrap_or(path));
-        let handle = format!("{}#{id}", endpoint(&self.http.url("")?));
-        sandbox.provenance.image = sandbox.provenance.handle.replace(handle);
+        let mut sandbox = plan.sandbox(handle, digest);
+        let id = handle.rsplit('/').next().unwrap_or(handle);
+        let location = format!("{}#{id}", endpoint(&self.http.url("")?));
+        sandbox.provenance.image = sandbox.provenance.handle.replace(location);
         Ok(sandbox)
     }
 
-    /// The job's key makes a repeat harmless.
-    fn post_job(
-        &self,
-        path: &str,
-        job: &Job,
-        plan: &DelegationPlan,
-        input: Option<Vec<u8>>,
-    ) -> Result<Value> {
-        plan.check_image(&[], &Default::default())?;
-        let (http, mut body) = (&self.http, json!(job));
+    /// The caller's snapshot there that the job's image stands for, if it does.
+    fn snapshot_for(&self, request: &ProviderRequest) -> Result<Option<RemoteSnapshot>> {
+        let agent = request.options.agent.as_deref();
+        SnapshotIndex { context: &self.context, agent }.resolve(&request.job.image)
+    }
+
+    /// Holds the job's image to the caller's policy, and gives what the other server is to call it.
+    fn check_image(&self, plan: &DelegationPlan) -> Result<ImageRef> {
+        let asked = &plan.request.job.image;
+        let labels = &BTreeMap::new();
+        let Some(snapshot) = self.snapshot_for(plan.request)? else {
+            plan.check_image(&[], labels)?;
+            return Ok(asked.clone());
+        };
+        // An agent chooses its snapshots' names, so only the digest counts for its policy.
+        let image = ImageRef::Cached(snapshot.digest);
+        let facts =
+            ImageFacts { lineage: vec![image.clone()], labels, over_host: snapshot.over_host };
+        // guard: remote-snapshot-is-held-to-policy
+        plan.request.vetting.check(asked, &facts)?;
+        Ok(image)
+    }
+
+    fn job_to_send(&self, plan: &DelegationPlan) -> Result<Job> {
+        Ok(Job { image: self.check_image(plan)?, ..plan.job_to_send()? })
+    }
+
+    /// Submits a job or a session. The job's idempotency key makes a repeat harmless.
+    fn post_job(&self, path: &str, mut body: Value, plan: &DelegationPlan) -> Result<Value> {
+        let http = &self.http;
         body["provider"] = "local".into();
-        input.inspect(|bytes| body["stdin_base64"] = BASE64_STANDARD.encode(bytes).into());
         if let Some(login) = &plan.request.options.credentials {
             body["registry_login"] =
                 json!({"username": login.username, "password": login.password});
@@ -86,6 +118,17 @@ impl Remote {
         let is_unclear = !plan.is_session && !answer.status().is_client_error();
         let answer = http.check_status(answer).and_then(|answer| http.json(answer));
         answer.map_err(|error| if is_unclear { in_doubt(error) } else { error })
+    }
+
+    /// Kills a job, which may be gone already. The second cancel skips the grace period.
+    fn kill_job(&self, handle: &str) -> Result<()> {
+        for _ in 0..2 {
+            match self.post(&format!("{handle}/cancel")) {
+                Err(error) if error.code != code::JOB_NOT_FOUND => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 }
 
@@ -104,10 +147,12 @@ impl Backend for Remote {
         Offer { unseen_start_ms: Some(PINFOLD_START_MS), ..Offer::new("Another Pinfold", 100) }
     }
 
-    /// It refuses for itself what it cannot enforce.
+    /// The other Pinfold refuses for itself what it cannot enforce.
     fn check(&self, request: &ProviderRequest, enforcement: &mut Enforcement) -> Result<()> {
         self.http.check_set_up()?;
-        enforcement.registry_image(request)?;
+        if self.snapshot_for(request)?.is_none() {
+            enforcement.registry_image(request)?;
+        }
         enforcement.refuse_if(!request.job.binds.is_empty(), "bind this machine's files")
     }
 
@@ -127,21 +172,7 @@ impl Backend for Remote {
     }
 
     fn create(&self, plan: &DelegationPlan) -> Result<DelegatedSandbox> {
-        let (mut job, enforcement) = (plan.job_to_send()?, plan.enforcement);
-        // A lifetime that the job states is for the other side to refuse.
-        let max_ms = enforcement.longest_ms.min(pinfold_model::MAX_LIMITS.max_duration_ms);
-        let lifetime = (enforcement.limits.max_duration_ms + LIFETIME_SLACK_MS).min(max_ms);
-        job.resources.max_duration_ms =
-            plan.request.job.resources.max_duration_ms.max(Some(lifetime));
-        job.working_dir = job.start_folder();
-        (job.command, job.commands, job.repo, job.artifacts) = Default::default();
-        let answer = self.post_job("/v1/sessions", &job, plan, None)?;
-        let handle = format!("sessions/{}", self.http.id(&answer["id"])?);
-        plan.register_for_cleanup(&handle)?;
-        let info: SessionInfo = serde_json::from_value(answer)
-            .map_err(|_| self.context.unavailable("it is no Pinfold"))?;
-        let digest = info.image.rsplit_once('@').and_then(|(_, digest)| digest.parse().ok());
-        Ok(DelegatedSandbox { folder: info.working_dir, ..self.sandbox(plan, &handle, digest)? })
+        self.create_session(plan, false)
     }
 
     fn start(
@@ -150,19 +181,7 @@ impl Backend for Remote {
         exec: &Exec,
         input: InputSource,
     ) -> Result<Arc<dyn DelegatedProcess>> {
-        let commands = format!("{}/commands", sandbox.handle);
-        let started = self
-            .post(&commands, &json!(exec), Retry::IfUnheard)
-            .and_then(|answer| self.http.json::<Value>(answer));
-        let started = started.map_err(|error| {
-            if error.code == code::RUNTIME_UNAVAILABLE { in_doubt(error) } else { error }
-        })?;
-        Ok(RemoteProcess::start(
-            self,
-            format!("{commands}/{}", self.http.id(&started["id"])?),
-            None,
-            input,
-        ))
+        Ok(RemoteCommand::start(self, session_id(&sandbox.handle), exec, input)?)
     }
 
     fn submit(
@@ -170,44 +189,47 @@ impl Backend for Remote {
         plan: &DelegationPlan,
         input: InputSource,
     ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
-        let (job, input) =
-            (plan.job_to_send()?, read_whole_input(&self.context, input, MAX_INPUT_BYTES)?);
-        let accepted = self.post_job("/v1/jobs", &job, plan, input)?;
-        let handle = format!("jobs/{}", self.http.id(&accepted["id"]).map_err(in_doubt)?);
+        let job = self.job_to_send(plan)?;
+        let mut body = json!(job);
+        if let Some(bytes) = read_whole_input(&self.context, input, MAX_INPUT_BYTES)? {
+            body["stdin_base64"] = BASE64_STANDARD.encode(bytes).into();
+        }
+        let accepted = self.post_job("/v1/jobs", body, plan)?;
+        let handle = format!("{JOB_PREFIX}{}", self.http.id(&accepted["id"]).map_err(in_doubt)?);
         plan.register_for_cleanup(&handle).map_err(in_doubt)?;
-        Ok((
-            self.sandbox(plan, &handle, None)?,
-            RemoteProcess::start(self, handle, Some(job.digest()), None),
-        ))
+        let sandbox = self.sandbox(plan, &handle, None)?;
+        let process = RemoteJob { remote: self.clone(), path: handle, digest: job.digest() };
+        Ok((sandbox, Arc::new(process)))
     }
 
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
-        let is_gone = |code: &str| [code::JOB_NOT_FOUND, code::SESSION_NOT_FOUND].contains(&code);
-        let end = |path| match self.post(&format!("{handle}/{path}"), &Value::Null, Retry::Always) {
-            Err(error) if is_gone(&error.code) => Ok(None),
-            answer => answer.map(Some),
-        };
-        if handle.starts_with("jobs/") {
-            // The second skips the grace period.
-            return end("cancel").and_then(|_| end("cancel")).map(|_| None);
+        if handle.starts_with(JOB_PREFIX) {
+            return self.kill_job(handle).map(|()| None);
         }
-        let ended = end("stop?now=true")?.and_then(|answer| self.http.json::<Value>(answer).ok());
-        self.http.delete(&self.http.url(&format!("/v1/{handle}"))?)?;
-        let verified = ended.and_then(|outcome| {
-            verify::read_signed_outcome(&self.context, &outcome.to_string()).ok()
-        });
-        Ok(verified.map(|(mut outcome, signer)| {
-            outcome.provenance.ran_by = Some(signer);
-            outcome
-        }))
+        let id = session_id(handle);
+        let outcome = self.stop_session(id, true)?;
+        // guard: stopped-kept-session-stays-there
+        let is_kept = handle.starts_with(KEPT_PREFIX);
+        if !is_kept {
+            self.http.delete(&self.http.url(&format!("/v1/sessions/{id}"))?)?;
+        }
+        Ok(outcome)
+    }
+
+    fn has_died(&self, sandbox: &DelegatedSandbox) -> bool {
+        self.has_session_failed(session_id(&sandbox.handle))
     }
 
     fn files(&self, sandbox: &DelegatedSandbox, hold: AccessHold) -> Box<dyn Files> {
-        Box::new(RemoteFiles::new(self, sandbox, hold))
+        Box::new(RemoteFiles::new(self, session_id(&sandbox.handle), hold))
     }
 
     fn set_paused(&self, sandbox: &DelegatedSandbox, is_paused: bool) -> Result<()> {
-        let verb = if is_paused { "pause" } else { "resume" };
-        self.post(&format!("{}/{verb}", sandbox.handle), &Value::Null, Retry::Always).map(drop)
+        let id = session_id(&sandbox.handle);
+        self.ask(id, |session| if is_paused { session.pause() } else { session.resume() })
+    }
+
+    fn full_sessions(&self) -> Option<&dyn FullSessions> {
+        Some(self)
     }
 }

@@ -120,12 +120,21 @@ impl SessionCommand {
 fn snapshot(id: &str, name: &Option<String>, file: Option<&std::path::Path>) -> Result<()> {
     let pinfold = Pinfold::open_default()?;
     let name = flag("NAME", name, super::image::image_name)?;
-    let digest = find(&pinfold, id)?.snapshot(name.as_ref())?.digest.to_string();
+    let session = find(&pinfold, id)?;
+    let digest = session.snapshot(name.as_ref())?.digest;
     // The digest is printed first, so that the snapshot is not lost with a file that cannot be written.
     if file.is_none_or(|file| file != "-") {
-        output::data(&digest)?;
+        output::data(&digest.to_string())?;
     }
-    file.map_or(Ok(()), |file| super::image::save(pinfold.local().images(), &digest, file))
+    let Some(file) = file else { return Ok(()) };
+    let provider = pinfold.engine().route(&session.info()?.provider)?;
+    super::image::write_archive(file, &|mut output| match provider
+        .sessions()
+        .and_then(|sessions| sessions.save_snapshot(digest, output))
+    {
+        Some(saved) => saved,
+        None => pinfold.local().images().save(&digest.to_string(), None, &mut output).map(drop),
+    })
 }
 
 fn fork(id: &str) -> Result<()> {

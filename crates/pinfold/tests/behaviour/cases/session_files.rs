@@ -8,6 +8,7 @@ use pinfold_model::Digest;
 
 use super::RUNTIME;
 use crate::rig::image::{Image, Layer};
+use crate::rig::remote::REMOTE;
 use crate::rig::{Ran, Rig, is_root, with_input};
 
 #[test]
@@ -173,5 +174,7 @@ fn a_snapshot_and_a_fork_have_the_present_files_and_nothing_later() {
         assert_eq!(rig.sh(&format!("--image {name}"), "ls; cat file").ok(), "file\none\n");
     }
     rig.pinfold("image prune").ok();
-    assert_eq!(rig.library().local().images().list().unwrap().len(), 1);
+    // Through `remote`, the snapshot stays at the other server.
+    let images_here = if RUNTIME == REMOTE { 0 } else { 1 };
+    assert_eq!(rig.library().local().images().list().unwrap().len(), images_here);
 }

@@ -181,8 +181,10 @@ fn session(far: &ProviderRig) {
 
     assert!(far.pinfold(&format!("session logs {id} 1")).ok().contains("1 2 /tmp"));
     assert!(far.pinfold("session ls").ok().contains(&id[..12]));
-    far.pinfold(&format!("session fork {id}")).error("unsupported");
-    far.pinfold(&format!("session new --keep {}", far.flags)).error("unsupported");
+    if far.id != "remote" {
+        far.pinfold(&format!("session fork {id}")).error("unsupported");
+        far.pinfold(&format!("session new --keep {}", far.flags)).error("unsupported");
+    }
     assert_eq!(far.stop(&id).status, Status::Completed);
     far.pinfold(&format!("session exec {id} -- true")).error("session-ended");
 }

@@ -151,10 +151,14 @@ impl ProviderRig {
 
     /// Starts `pinfold serve`, stores a key for it, and gives its URL.
     fn serve(&mut self) -> String {
+        self.serve_with("")
+    }
+
+    pub(super) fn serve_with(&mut self, flags: &str) -> String {
         self.far
             .configure("policy.max_concurrent = 9\n[images]\nprivate_registries = ['127.0.0.1:*']");
         self.set_secret(self.id, &self.far.key("ada"));
-        let mut command = self.far.pinfold("serve --listen 127.0.0.1:0");
+        let mut command = self.far.pinfold(&format!("serve --listen 127.0.0.1:0 {flags}"));
         let child =
             command.stderr(fs::File::create(self.far.path("server.log")).unwrap()).spawn().unwrap();
         self.services.push(Service(child, Some(Signal::TERM)));

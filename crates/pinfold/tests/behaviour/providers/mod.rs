@@ -6,6 +6,7 @@ mod dvm;
 mod engines;
 mod far;
 mod remote;
+mod remote_sessions;
 mod router;
 mod sessions;
 

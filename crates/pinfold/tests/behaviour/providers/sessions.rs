@@ -59,7 +59,7 @@ fn a_delegated_session_has_a_name_pauses_and_keeps_diagnostics() {
         serde_json::from_str(&far.pinfold("session ls --json").ok()).unwrap();
     assert_eq!(listed[0].state, SessionState::Paused);
     far.pinfold("session exec far -- true").error("session-paused");
-    far.pinfold("session cp far:file -").error("session-paused");
+    far.pinfold("session cp far:file -").error("file-not-found");
     far.pinfold("session resume far").ok();
     far.pinfold("session exec far -- true").ok();
     assert_eq!(far.stop(&id).name.as_deref(), Some("far"));

@@ -5,6 +5,7 @@ pub(crate) mod image;
 mod internet;
 pub(crate) mod live;
 pub(crate) mod packages;
+pub(crate) mod remote;
 pub(crate) mod session;
 pub(crate) mod tmux;
 pub(crate) mod volume;
@@ -23,11 +24,14 @@ use tempfile::TempDir;
 
 use self::image::Image;
 use self::internet::Internet;
+use self::remote::{REMOTE, RemoteServer};
 use self::watchdog::Watchdog;
 
 pub(crate) struct Rig {
     /// The closed network that every command runs in, after [`Rig::online`].
     internet: Option<Internet>,
+    /// Where its jobs and sessions run, if that is not here.
+    remote: Option<Box<RemoteServer>>,
     folder: TempDir,
     runtime: &'static str,
     /// The reference of the busybox image, which is built on first use.
@@ -50,13 +54,36 @@ impl Rig {
         Self::under("builtin")
     }
 
-    /// A rig whose jobs and sessions run under this `--runtime`.
+    /// A rig whose jobs and sessions run under this `--runtime`, or through the provider [`REMOTE`].
     pub(crate) fn under(runtime: &'static str) -> Self {
         // `/tmp` is often in memory, where scratch cannot be a disk.
         let folder = TempDir::new_in(env::var_os("TMPDIR").unwrap_or("/var/tmp".into())).unwrap();
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
         let watchdog = Some(Watchdog::start());
-        Self { internet: None, folder, runtime, busybox: OnceLock::new(), watchdog }
+        let mut rig = Self {
+            internet: None,
+            remote: None,
+            folder,
+            runtime,
+            busybox: OnceLock::new(),
+            watchdog,
+        };
+        if runtime == REMOTE {
+            rig.remote = Some(Box::new(RemoteServer::start(&rig)));
+        }
+        rig
+    }
+
+    /// Adds to `flags` where to run, and the busybox image unless they name another.
+    fn complete_flags(&self, flags: &str) -> String {
+        let mut flags = flags.to_owned();
+        if !flags.contains("--image") {
+            flags = format!("--image {} {flags}", self.busybox());
+        }
+        match &self.remote {
+            Some(remote) => remote.flags(&flags),
+            None => format!("--runtime {} {flags}", self.runtime),
+        }
     }
 
     /// For a test that has been asked to run for as long as it takes.
@@ -113,10 +140,7 @@ impl Rig {
 
     /// `pinfold run` of a program, in the busybox image unless `flags` name another.
     pub(crate) fn command(&self, flags: &str, arguments: &[&str]) -> Command {
-        let mut command = self.pinfold(&format!("run --runtime {} {flags}", self.runtime));
-        if !flags.contains("--image") {
-            command.args(["--image", self.busybox()]);
-        }
+        let mut command = self.pinfold(&format!("run {}", self.complete_flags(flags)));
         command.arg("--").args(arguments);
         command
     }

@@ -28,13 +28,7 @@ impl Rig {
         pinfold: fn(&Rig, &str) -> Command,
         flags: &str,
     ) -> Session<'_> {
-        let image = if flags.contains("--image") {
-            String::new()
-        } else {
-            format!("--image {}", self.busybox())
-        };
-        let id =
-            pinfold(self, &format!("session new --runtime {} {image} {flags}", self.runtime)).ok();
+        let id = pinfold(self, &format!("session new {}", self.complete_flags(flags))).ok();
         Session { rig: self, id: id.trim_end().to_owned(), pinfold }
     }
 

@@ -1,0 +1,384 @@
+//! What a session through `remote` offers beyond the shared cases, which `main.rs` runs through it too.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use pinfold::{Exec, Output, Session, SessionInfo, SessionState, Status, TerminalSize, Until};
+use pinfold_engine::{AtDeadline, ChangeKind};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::far::ProviderRig;
+use crate::rig::{Ran, eventually, outcome};
+use crate::server::harness::text;
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+const AGENTS: &str =
+    "[agents.ada.policy]\nallowed_images = ['*']\n[agents.bob.policy]\nallowed_images = ['*']";
+
+fn new_session(rig: &ProviderRig, flags: &str) -> Box<dyn Session> {
+    let id = rig.pinfold(&format!("session new {} {flags}", rig.flags)).ok();
+    rig.library().session(id.trim()).unwrap()
+}
+
+#[track_caller]
+fn sh(session: &dyn Session, script: &str) -> String {
+    session.run(&Exec::shell(script)).unwrap().ok()
+}
+
+fn sessions_there(rig: &ProviderRig) -> Vec<SessionInfo> {
+    rig.far.library().engine().sessions(None).unwrap()
+}
+
+fn write_input(session: &dyn Session, command: &str, line: &str) {
+    assert_eq!(session.input(command).unwrap().write(line.as_bytes(), TIMEOUT), Ok(line.len()));
+}
+
+fn await_output(session: &dyn Session, command: &str, wanted: &str) {
+    let mut reader = session.output(command, 0, Until::Closed).unwrap();
+    let mut seen = String::new();
+    while !seen.contains(wanted) {
+        match reader.next(TIMEOUT).unwrap() {
+            Some(Output::Data { bytes, .. }) => seen += &String::from_utf8_lossy(&bytes),
+            other => panic!("{other:?} came after {seen:?}"),
+        }
+    }
+}
+
+/// Stands between the two Pinfolds on loopback, as a proxy does.
+struct Relay {
+    address: String,
+    shared: Arc<RelayState>,
+}
+
+#[derive(Default)]
+struct RelayState {
+    clients: Mutex<Vec<TcpStream>>,
+    /// Sends requests for the protocol's route to one that the server lacks, as release 0.1.0 lacks that.
+    hides_protocol: AtomicBool,
+    is_closed: AtomicBool,
+}
+
+impl Relay {
+    fn insert(rig: &mut ProviderRig) -> Self {
+        let server = text(&rig.far.logged("listening")[0]["address"]);
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        rig.set_table(&format!("url = 'http://{address}'"));
+        let shared = Arc::new(RelayState::default());
+        let state = shared.clone();
+        thread::spawn(move || {
+            for client in listener.incoming().take_while(|_| !state.is_closed.load(SeqCst)) {
+                let client = client.unwrap();
+                state.clients.lock().push(client.try_clone().unwrap());
+                let (state, server) = (state.clone(), TcpStream::connect(&server).unwrap());
+                thread::spawn(move || state.carry(&client, &server));
+            }
+        });
+        Self { address, shared }
+    }
+
+    fn cut_connections(&self) {
+        for client in self.shared.clients.lock().drain(..) {
+            let _ = client.shutdown(Shutdown::Both);
+        }
+    }
+}
+
+impl RelayState {
+    fn carry(&self, mut client: &TcpStream, mut server: &TcpStream) {
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                let _ = io::copy(&mut server, &mut client);
+                let _ = client.shutdown(Shutdown::Both);
+            });
+            let mut requests = BufReader::new(client);
+            while let Ok(bytes @ [_, ..]) = requests.fill_buf() {
+                let count = bytes.len();
+                let sent = if self.hides_protocol.load(SeqCst) {
+                    let request = String::from_utf8_lossy(bytes).replace("/protocol ", "/absent ");
+                    server.write_all(request.as_bytes())
+                } else {
+                    server.write_all(bytes)
+                };
+                if sent.is_err() {
+                    break;
+                }
+                requests.consume(count);
+            }
+            let _ = server.shutdown(Shutdown::Both);
+        });
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.shared.is_closed.store(true, SeqCst);
+        let _ = TcpStream::connect(&self.address);
+        self.cut_connections();
+    }
+}
+
+#[test]
+fn a_terminal_resizes_and_takes_input_after_an_end_of_file() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "");
+    let terminal = Some(TerminalSize { rows: 10, columns: 20 });
+    let exec =
+        Exec { terminal, ..Exec::shell("stty size; cat; read word; stty size; echo got $word") };
+    let command = session.start(&exec).unwrap().id;
+    await_output(&*session, &command, "10 20");
+    session.resize(&command, TerminalSize { rows: 30, columns: 40 }).unwrap();
+    session.close_input(&command).unwrap();
+    write_input(&*session, &command, "more\n");
+    await_output(&*session, &command, "30 40\r\ngot more");
+    let ended = session.wait(&command, TIMEOUT).unwrap().unwrap();
+    assert_eq!(ended.provenance.ran_by, Some(rig.far.library().engine().address()));
+}
+
+#[test]
+fn vitals_processes_watches_attributes_and_deadlines_work() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "--name work --label team=red");
+    let there = &sessions_there(&rig)[0];
+    assert!(there.name.is_none() && there.labels.is_empty());
+
+    let sleeper = session.start(&Exec::shell("echo pid $$.; exec sleep 99")).unwrap();
+    await_output(&*session, &sleeper.id, &format!("pid {}.", sleeper.pid.unwrap()));
+    assert_eq!(Some(session.processes().unwrap()[0].pid), sleeper.pid);
+    assert!(session.vitals().unwrap().memory_bytes.unwrap() > 0);
+
+    let mut watch = session.watch("/workspace".as_ref(), true).unwrap();
+    sh(&*session, "touch made");
+    let change = watch.next(TIMEOUT).unwrap().remove(0);
+    assert_eq!((&*change.path, change.kind), (Path::new("made"), ChangeKind::Created));
+
+    session.set_deadline(Duration::ZERO, AtDeadline::Pause).unwrap();
+    eventually("it pauses", || session.info().unwrap().state == SessionState::Paused);
+    assert_eq!(sessions_there(&rig)[0].state, SessionState::Paused);
+    let mut files = session.files().unwrap();
+    files.set_attribute("made".as_ref(), "user.test.colour", "red").unwrap();
+    assert_eq!(files.attributes("made".as_ref(), "user.test.").unwrap()["colour"], "red");
+    session.set_deadline(Duration::from_millis(100), AtDeadline::Stop).unwrap();
+    session.resume().unwrap();
+    rig.assert_clean();
+    assert_eq!(session.stop(true).unwrap().status, Status::TimedOut);
+}
+
+#[test]
+fn an_allowlist_narrows_there() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "--allow a.test:443 --allow b.test:443");
+    let rule = "a.test:443".parse().unwrap();
+    session.allow_only(std::slice::from_ref(&rule)).unwrap();
+    let there = rig.far.library().session(&sessions_there(&rig)[0].id).unwrap();
+    assert_eq!(there.spec().unwrap().job.network.egress_rules, [rule]);
+    let wider = ["c.test:443".parse().unwrap()];
+    assert_eq!(
+        session.allow_only(&wider).unwrap_err().code,
+        there.allow_only(&wider).unwrap_err().code
+    );
+}
+
+#[test]
+fn a_stop_gives_background_processes_their_grace_period() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "--keep");
+    let daemon = "(trap 'sleep 0.3; echo saved >file; exit' TERM; echo ready; while :; do sleep 0.1; done) &";
+    sh(&*session, daemon);
+    await_output(&*session, "1", "ready");
+    assert_eq!(session.stop(false).unwrap().status, Status::Completed);
+    rig.pinfold("session start").arg(session.id()).ok();
+    assert_eq!(sh(&*session, "cat file"), "saved\n");
+}
+
+#[test]
+fn a_kept_session_stays_there_until_it_is_removed() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "--keep --disk 32M");
+    let id = session.id();
+    sh(&*session, "echo one >file");
+    let first = session.stop(false).unwrap();
+    rig.assert_clean();
+    let swept = [
+        "-d",
+        "-2 minutes",
+        &format!("home/delegated/kept/{id}.json"),
+        "home/delegated/sessions/swept",
+    ];
+    rig.host("touch").args(swept).ok();
+    rig.pinfold("session ls").ok();
+    assert!(rig.path(&format!("home/delegated/kept/{id}.json")).exists());
+
+    rig.pinfold(&format!("session start {id}")).ok();
+    rig.pinfold(&format!("session start {id}")).error("session-running");
+    sh(&*session, "echo two >>file");
+    let record: Value =
+        rig.read(&format!("home/delegated/sessions/{id}/session.json")).parse().unwrap();
+    let supervisor = Pid::from_raw(record["supervisor"].as_i64().unwrap() as i32).unwrap();
+    kill_process(supervisor, Signal::KILL).unwrap();
+    rig.assert_clean();
+
+    rig.pinfold(&format!("session start {id}")).ok();
+    assert_eq!(sh(&*session, "cat file"), "one\ntwo\n");
+    assert_ne!(session.stop(false).unwrap().id, first.id);
+    assert_eq!(sessions_there(&rig).len(), 1);
+    session.remove().unwrap();
+    assert_eq!(sessions_there(&rig), []);
+    rig.assert_clean();
+}
+
+#[test]
+fn a_fork_is_admitted_and_billed_here_and_outlives_its_parent() {
+    let rig = ProviderRig::new("remote");
+    let settings = |policy: &str| {
+        rig.add_settings(&format!(
+            "prices.per_start = 70\n[agents.ada.policy]\nallowed_images = ['*']\n{policy}"
+        ));
+    };
+    settings("");
+    let parent = new_session(&rig, "--agent ada");
+    sh(&*parent, "echo one >file");
+    let fork = || rig.pinfold(&format!("session fork {}", parent.id()));
+    settings("max_concurrent = 1");
+    assert!(fork().error("concurrency-exceeded").contains("max_concurrent"));
+    settings("max_memory_mb = 64");
+    fork().error("unsupported");
+    assert_eq!(rig.sandboxes(), 1);
+
+    settings("");
+    let fork = rig.library().session(fork().ok().trim()).unwrap();
+    parent.remove().unwrap();
+    assert_eq!(sh(&*fork, "cat file"), "one\n");
+    assert_eq!(fork.stop(false).unwrap().cost.map(|cost| cost.cost_usd), Some(70));
+    rig.assert_clean();
+}
+
+#[test]
+fn a_snapshot_is_only_its_owners() {
+    let rig = ProviderRig::new("remote");
+    rig.add_settings(AGENTS);
+    // A name on loopback keeps the other server's look for it, where it is nobody's, on this machine.
+    let repository = rig.image.split_once('@').unwrap().0;
+    let name = format!("{repository}:work");
+    let snapshot = |owner: &str, word: &str, name: &str| {
+        let session = new_session(&rig, owner);
+        sh(&*session, &format!("echo {word} >file"));
+        let digest = rig.pinfold(&format!("session snapshot {} {name}", session.id())).ok();
+        session.remove().unwrap();
+        digest.trim().to_owned()
+    };
+    let read =
+        |owner: &str, image: &str| {
+            outcome(&mut rig.pinfold(&format!(
+                "run --json --provider remote {owner} --image {image} -- cat file"
+            )))
+        };
+    let adas = snapshot("--agent ada", "ada", &name);
+    let operators = snapshot("", "operator", &name);
+    read("--agent bob", &name).error("image-not-found");
+    for digest in [&adas, &operators] {
+        read("--agent bob", digest).error("unsupported");
+        read("--agent bob", &format!("{repository}@{digest}")).error("image-not-found");
+    }
+    snapshot("--agent bob", "bob", &name);
+    assert_eq!(read("--agent bob", &name).ok(), "bob\n");
+    assert_eq!(read("--agent ada", &name).ok(), "ada\n");
+    assert_eq!(read("--agent ada", &adas).ok(), "ada\n");
+    assert_eq!(read("", &name).ok(), "operator\n");
+    assert!(!rig.far.pinfold("image ls").ok().contains(":work"));
+
+    // Naming a snapshot after an allowed image does not make it one.
+    rig.add_settings(&format!("[agents.ada.policy]\nallowed_images = ['{name}']"));
+    read("--agent ada", &name).error("policy-denied");
+}
+
+#[test]
+fn a_snapshot_starts_a_session_and_can_be_saved_here() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "");
+    sh(&*session, "echo one >file");
+    let name = format!("{}:work", rig.image.split_once('@').unwrap().0);
+    rig.pinfold(&format!("session snapshot {} {name} -o work.tar", session.id())).ok();
+    let next = rig.pinfold(&format!("session new --provider remote --image {name}")).ok();
+    assert_eq!(rig.pinfold(&format!("session exec {next} -- cat file")).ok(), "one\n");
+    let here = "run --provider local --image oci-archive:work.tar -- cat file";
+    assert_eq!(rig.pinfold(here).ok(), "one\n");
+}
+
+#[test]
+fn output_and_input_go_on_after_their_connections_break() {
+    let mut rig = ProviderRig::new("remote");
+    let relay = Relay::insert(&mut rig);
+    let session = new_session(&rig, "");
+    let script = "while read line; do echo $line; seq 20000; echo done $line; done";
+    let command = session.start(&Exec { stdin: true, ..Exec::shell(script) }).unwrap().id;
+    let numbers: String = (1..=20_000).map(|number| format!("{number}\n")).collect();
+    let mut expected = String::new();
+    for word in ["one", "two", "three"] {
+        write_input(&*session, &command, &format!("{word}\n"));
+        await_output(&*session, &command, &format!("done {word}\n"));
+        relay.cut_connections();
+        expected += &format!("{word}\n{numbers}done {word}\n");
+        thread::sleep(Duration::from_millis(500));
+    }
+    session.close_input(&command).unwrap();
+    assert!(session.wait(&command, TIMEOUT).unwrap().unwrap().ok() == expected);
+    session.remove().unwrap();
+}
+
+#[test]
+fn a_commands_outcome_must_have_the_expected_signer() {
+    let rig = ProviderRig::new("remote");
+    rig.add_settings(&format!("signer = '{}'", "0".repeat(64)));
+    let refused = new_session(&rig, "").run(&Exec::shell("true")).unwrap();
+    assert!(refused.error("delegation-failed").contains("`signer`"));
+}
+
+#[test]
+fn a_server_without_the_protocol_is_refused_a_session_but_takes_jobs() {
+    let mut rig = ProviderRig::new("remote");
+    let relay = Relay::insert(&mut rig);
+    relay.shared.hides_protocol.store(true, SeqCst);
+    let refusal = rig.pinfold(&format!("session new {}", rig.flags)).error("unsupported");
+    assert!(refusal.contains("upgrade Pinfold"), "{refusal}");
+    assert_eq!(sessions_there(&rig), []);
+    assert_eq!(rig.run("", "echo hello").ok(), "hello\n");
+}
+
+#[test]
+fn a_session_works_over_tls() {
+    let mut rig = ProviderRig::bare("remote");
+    let certificate = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test \
+        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem";
+    rig.far.host("openssl").args(certificate.split_whitespace()).ok();
+    let url = rig.serve_with("--tls-cert cert.pem --tls-key key.pem");
+    rig.set_table(&format!("url = '{url}'"));
+    let pinfold =
+        |words: &str| rig.pinfold(words).env("SSL_CERT_FILE", rig.far.path("cert.pem")).ok();
+    let id = pinfold(&format!("session new {}", rig.flags));
+    let id = id.trim();
+    pinfold(&format!("session exec {id} -- cp /bin/busybox copy"));
+    pinfold(&format!("session cp {id}:copy back"));
+    rig.shell("cmp back /bin/busybox").ok();
+    rig.pinfold(&format!("session cp {id}:copy untrusted")).error("runtime-unavailable");
+    pinfold(&format!("session rm {id}"));
+    rig.assert_clean();
+}
+
+#[test]
+fn binds_and_volumes_are_refused_with_the_cause() {
+    let rig = ProviderRig::new("remote");
+    for (flag, cause) in [("--bind .:/here", "bind"), ("--volume data", "volumes")] {
+        let refusal =
+            rig.pinfold(&format!("session new {} {flag}", rig.flags)).error("unsupported");
+        assert!(refusal.contains(cause), "{refusal}");
+    }
+    assert_eq!(sessions_there(&rig), []);
+}

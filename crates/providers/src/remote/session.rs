@@ -1,0 +1,211 @@
+//! Sessions at another Pinfold. REST creates, forks, stops and deletes one, since that server counts those
+//! against the account. The session protocol does everything inside it.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use pinfold_engine::{FolderWatch, Session};
+use pinfold_model::{
+    Digest, EgressRule, Error, ImageInfo, MAX_LIMITS, Outcome, RegistryRef, Result, SessionInfo,
+    Status, Vitals, code,
+};
+use pinfold_session::AccessHold;
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use super::files::RemoteWatch;
+use super::snapshots::SnapshotIndex;
+use super::{Remote, START_TIMEOUT};
+use crate::backend::{DelegatedSandbox, FullSessions};
+use crate::http::{Retry, with_query};
+use crate::plan::DelegationPlan;
+use crate::verify;
+
+/// A session's handle starts with one of these. Deleting by a kept one only stops the session.
+const SESSION_PREFIX: &str = "sessions/";
+pub(super) const KEPT_PREFIX: &str = "kept/";
+/// So that a session's end is decided here, and not there.
+const LIFETIME_SLACK_MS: u64 = 30_000;
+const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// The session's id at the other server.
+pub(super) fn session_id(handle: &str) -> &str {
+    handle.rsplit('/').next().unwrap_or(handle)
+}
+
+impl Remote {
+    pub(super) fn create_session(
+        &self,
+        plan: &DelegationPlan,
+        keep: bool,
+    ) -> Result<DelegatedSandbox> {
+        let mut job = self.job_to_send(plan)?;
+        // guard: old-server-is-refused-a-session
+        self.check_speaks_protocol()?;
+        // A lifetime that the job states is for the other side to refuse.
+        let max_ms = plan.enforcement.longest_ms.min(MAX_LIMITS.max_duration_ms);
+        let lifetime_ms = (plan.enforcement.limits.max_duration_ms + LIFETIME_SLACK_MS).min(max_ms);
+        job.resources.max_duration_ms =
+            plan.request.job.resources.max_duration_ms.max(Some(lifetime_ms));
+        job.working_dir = job.start_folder();
+        // The engine here does these steps, in the session.
+        job.command = None;
+        job.commands.clear();
+        job.repo = None;
+        job.artifacts.clear();
+
+        let mut body = json!(job);
+        if keep {
+            body["keep"] = true.into();
+        }
+        let answer = self.post_job("/v1/sessions", body, plan)?;
+        let id = self.http.id(&answer["id"])?;
+        if keep {
+            plan.cleanup.write_kept(&format!("{SESSION_PREFIX}{id}"))?;
+        }
+        self.adopt(plan, if keep { KEPT_PREFIX } else { SESSION_PREFIX }, answer)
+    }
+
+    /// Stops the session, and gives its outcome if that is properly signed. It may be gone already.
+    pub(super) fn stop_session(&self, id: &str, now: bool) -> Result<Option<Outcome>> {
+        let response = match self.post(&format!("sessions/{id}/stop?now={now}")) {
+            Err(error) if error.code == code::SESSION_NOT_FOUND => return Ok(None),
+            response => response?,
+        };
+        let verified = self
+            .http
+            .json::<Value>(response)
+            .and_then(|outcome| verify::read_signed_outcome(&self.context, &outcome.to_string()));
+        match verified {
+            Ok((mut outcome, signer)) => {
+                outcome.provenance.ran_by = Some(signer);
+                Ok(Some(outcome))
+            }
+            Err(error) => {
+                tracing::debug!(code = error.code, "a session's outcome cannot be used");
+                Ok(None)
+            }
+        }
+    }
+
+    /// Whether the session is gone, or has ended by anything but a stop.
+    pub(super) fn has_session_failed(&self, id: &str) -> bool {
+        let url = self.http.url(&format!("/v1/sessions/{id}"));
+        match url.and_then(|url| self.http.get::<SessionInfo>(&url, Retry::Never)) {
+            Ok(info) => info.outcome.is_some_and(|outcome| outcome.status != Status::Completed),
+            Err(error) => error.code == code::SESSION_NOT_FOUND,
+        }
+    }
+
+    /// Runs the session `id` again, or a copy of it, with the settings that it has there.
+    fn run_from(
+        &self,
+        plan: &DelegationPlan,
+        id: &str,
+        route: &str,
+        prefix: &str,
+    ) -> Result<DelegatedSandbox> {
+        self.check_image(plan)?;
+        let url = self.http.url(&format!("/v1/sessions/{id}"))?;
+        let there = self.http.get::<SessionInfo>(&url, Retry::Always)?.limits;
+        let admitted = plan.enforcement.limits;
+        // guard: remote-fork-stays-within-its-admission
+        let is_too_large = there.memory_mib > admitted.memory_mib
+            || there.cpu_millicores > admitted.cpu_millicores
+            || there.scratch_disk_mib > admitted.scratch_disk_mib
+            || there.pids > admitted.pids;
+        if is_too_large {
+            let error =
+                self.context.unsupported("lower a session's limits to what policy now allows");
+            return Err(error.with_hint("start a new session, from a snapshot if need be"));
+        }
+        let url = self.http.url(&format!("/v1/sessions/{id}/{route}"))?;
+        let response = self
+            .http
+            .request(Method::POST, &url, Retry::IfUnheard, |post| post.timeout(START_TIMEOUT))?;
+        self.adopt(plan, prefix, self.http.json(self.http.check_status(response)?)?)
+    }
+
+    /// Takes charge of the session that `answer` describes.
+    fn adopt(
+        &self,
+        plan: &DelegationPlan,
+        prefix: &str,
+        answer: Value,
+    ) -> Result<DelegatedSandbox> {
+        let handle = format!("{prefix}{}", self.http.id(&answer["id"])?);
+        plan.register_for_cleanup(&handle)?;
+        let info: SessionInfo = serde_json::from_value(answer)
+            .map_err(|cause| self.context.unavailable("it is no Pinfold").with_source(cause))?;
+        let digest = info.image.rsplit_once('@').and_then(|(_, digest)| digest.parse().ok());
+        Ok(DelegatedSandbox { folder: info.working_dir, ..self.sandbox(plan, &handle, digest)? })
+    }
+}
+
+impl FullSessions for Remote {
+    fn create_kept(&self, plan: &DelegationPlan) -> Result<DelegatedSandbox> {
+        self.create_session(plan, true)
+    }
+
+    fn restart(&self, plan: &DelegationPlan, kept: &DelegatedSandbox) -> Result<DelegatedSandbox> {
+        self.run_from(plan, session_id(&kept.handle), "start", KEPT_PREFIX)
+    }
+
+    fn fork(&self, plan: &DelegationPlan, parent: &DelegatedSandbox) -> Result<DelegatedSandbox> {
+        self.run_from(plan, session_id(&parent.handle), "fork", SESSION_PREFIX)
+    }
+
+    fn terminate(&self, sandbox: &DelegatedSandbox) -> Result<()> {
+        self.stop_session(session_id(&sandbox.handle), false).map(drop)
+    }
+
+    fn vitals(&self, sandbox: &DelegatedSandbox) -> Result<Vitals> {
+        self.ask(session_id(&sandbox.handle), |session| session.vitals())
+    }
+
+    fn allow_only(&self, sandbox: &DelegatedSandbox, rules: &[EgressRule]) -> Result<()> {
+        self.ask(session_id(&sandbox.handle), |session| session.allow_only(rules))
+    }
+
+    fn watch(
+        &self,
+        sandbox: &DelegatedSandbox,
+        hold: AccessHold,
+        folder: &Path,
+        recursive: bool,
+    ) -> Result<Box<dyn FolderWatch>> {
+        let id = session_id(&sandbox.handle);
+        let watch = self.ask(id, |session| session.watch(folder, recursive))?;
+        Ok(Box::new(RemoteWatch { remote: self.clone(), watch, _hold: hold }))
+    }
+
+    #[tracing::instrument(name = "remote_snapshot", level = "debug", skip_all)]
+    fn snapshot(
+        &self,
+        sandbox: &DelegatedSandbox,
+        agent: Option<&str>,
+        name: Option<&RegistryRef>,
+    ) -> Result<ImageInfo> {
+        if name.is_some_and(|name| name.digest.is_some()) {
+            let message = "a snapshot's name cannot have a digest";
+            return Err(Error::new(code::INVALID_REFERENCE, message, "write NAME or NAME:TAG"));
+        }
+        let image = self.ask(session_id(&sandbox.handle), |session| session.snapshot(None))?;
+        let index = SnapshotIndex { context: &self.context, agent };
+        index.add(image.digest, name, sandbox.image_digest)?;
+        Ok(ImageInfo { names: Vec::from_iter(name.map(ToString::to_string)), ..image })
+    }
+
+    #[tracing::instrument(name = "download_remote_snapshot", level = "debug", skip_all)]
+    fn save_snapshot(&self, digest: Digest, to: &mut dyn Write) -> Result<()> {
+        let url =
+            with_query(self.http.url("/v1/images/archive")?, &[("name", &digest.to_string())]);
+        let response = self
+            .http
+            .request(Method::GET, &url, Retry::Always, |get| get.timeout(DOWNLOAD_TIMEOUT))?;
+        io::copy(&mut self.http.check_status(response)?, to)
+            .map_err(|error| Error::io("copy", "the snapshot", error))?;
+        Ok(())
+    }
+}
