@@ -161,7 +161,9 @@ impl FileAgent {
                 )
                 .map(no_reply),
                 FileRequest::WaitForChanges { timeout_ms } => {
-                    let [has_changes] = sys::poll([self.inotify], timeout_ms.into())?;
+                    // The client's socket is polled too, so that the wait ends when the client leaves.
+                    let [has_changes, _] =
+                        sys::poll([self.inotify, CONTROL_FD], timeout_ms.into())?;
                     if has_changes { sys::read(self.inotify, reply) } else { Ok(0) }
                 }
             }

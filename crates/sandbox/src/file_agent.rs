@@ -183,13 +183,13 @@ impl FileAgent {
 
     /// The changes that the watches have seen. It is empty if none came within `timeout`.
     pub fn notifications(&mut self, timeout: Duration) -> io::Result<Vec<FileChange>> {
-        self.request_notifications(timeout)?;
+        self.request_notifications(timeout.min(REPLY_TIMEOUT / 2))?;
         self.receive_notifications()
     }
 
     /// The agent becomes readable when it has some, or after `timeout`. It takes no other request until then.
     pub fn request_notifications(&mut self, timeout: Duration) -> io::Result<()> {
-        let timeout_ms = timeout.min(REPLY_TIMEOUT / 2).as_millis() as u32;
+        let timeout_ms = u32::try_from(timeout.as_millis()).unwrap_or(u32::MAX);
         self.send(FileRequest::WaitForChanges { timeout_ms }, &[])
     }
 

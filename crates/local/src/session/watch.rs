@@ -18,8 +18,6 @@ use super::files::{REPLACEMENT_SUFFIX, SessionFiles, TEMPORARY_PREFIX};
 const MAX_FOLDERS: usize = 20_000;
 /// For one call's changes. Only a large tree that is moved in makes so many.
 const MAX_BATCH_BYTES: usize = 8 << 20;
-/// How long the agent waits for a change. It notices that its client has left only in between.
-const AGENT_WAIT: Duration = Duration::from_secs(2);
 const WANTED: WatchFlags = WatchFlags::CREATE
     .union(WatchFlags::MODIFY)
     .union(WatchFlags::ATTRIB)
@@ -169,6 +167,11 @@ impl InotifyWatch {
         Ok(())
     }
 
+    fn has_answer_within(&self, timeout: Duration) -> bool {
+        let mut agent = [PollFd::new(&self.files.agent, PollFlags::IN)];
+        poll(&mut agent, Timespec::try_from(timeout).ok().as_ref()) == Ok(1)
+    }
+
     fn take_changes(&mut self) -> Vec<FolderChange> {
         self.batch_bytes = 0;
         std::mem::take(&mut self.changes)
@@ -183,22 +186,24 @@ impl InotifyWatch {
 impl FolderWatch for InotifyWatch {
     /// The agent is asked afresh, so a change that was made before this call is not left for a later one.
     fn next(&mut self, timeout: Duration) -> Result<Vec<FolderChange>> {
-        if self.is_awaiting_notifications {
+        if !self.is_awaiting_notifications {
+            for notification in self.files.agent.notifications(timeout).at("watch", &self.top)? {
+                self.interpret(notification)?;
+            }
+        } else if self.has_answer_within(timeout) {
             self.receive_notifications()?;
         }
-        self.request_notifications(if self.changes.is_empty() { timeout } else { Duration::ZERO })?;
-        self.receive_notifications()?;
         Ok(self.take_changes())
     }
 
     fn try_next(&mut self) -> Result<Vec<FolderChange>> {
-        let mut agent = [PollFd::new(&self.files.agent, PollFlags::IN)];
-        if self.is_awaiting_notifications && poll(&mut agent, Some(&Timespec::default())) == Ok(1) {
+        if self.is_awaiting_notifications && self.has_answer_within(Duration::ZERO) {
             self.receive_notifications()?;
         }
-        // With a request outstanding, the agent's socket becomes readable at the next change.
+        // With a request outstanding, the agent's socket becomes readable at the next change. The request
+        // has no time limit, since quiet watches that woke now and then would keep idle threads alive.
         if !self.is_awaiting_notifications {
-            self.request_notifications(AGENT_WAIT)?;
+            self.request_notifications(Duration::MAX)?;
         }
         Ok(self.take_changes())
     }
