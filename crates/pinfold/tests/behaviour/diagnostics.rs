@@ -152,15 +152,15 @@ fn a_registry_password_never_appears_at_trace() {
 
 #[test]
 fn an_api_key_never_appears_at_trace() {
-    let site = ServerRig::new("");
-    let (key, mut log) = streams(site.pinfold("key create ada").env("PINFOLD_LOG", "trace"));
+    let server_rig = ServerRig::new("");
+    let (key, mut log) = streams(server_rig.pinfold("key create ada").env("PINFOLD_LOG", "trace"));
     let key = key.trim_end();
-    let mut serve = site.pinfold("serve --listen 127.0.0.1:0");
-    let server = site.serve_by(serve.env("PINFOLD_LOG", "trace"));
+    let mut serve = server_rig.pinfold("serve --listen 127.0.0.1:0");
+    let server = server_rig.serve_by(serve.env("PINFOLD_LOG", "trace"));
     let job = json!({"command": ["echo", "argument-value"], "env": {"A": "variable-value"}});
     server.client_with(key).run(job).ok();
     server.stop();
-    assert!(!site.logged("request").is_empty());
-    log += &site.read("server.log");
+    assert!(!server_rig.logged("request").is_empty());
+    log += &server_rig.read("server.log");
     assert_hidden(&log, &[key, "argument-value", "variable-value"]);
 }

@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use super::{ended, site};
+use super::{ended, server_rig};
 use crate::rig::{Ran, Rig, eventually, with_input};
 use crate::server::harness::text;
 
@@ -18,11 +18,11 @@ fn waiting_id(rig: &Rig) -> String {
 
 #[test]
 fn an_approver_sees_all_that_a_request_would_run_and_reach() {
-    let site = site("");
+    let server_rig = server_rig("");
     let powers = "[agents.ada]\npowers = ['host_image', 'allow_private', 'inference']";
-    site.write("home/config.toml", format!("{powers}\n{THRESHOLD}"));
-    site.pinfold("volume create notes --agent ada").ok();
-    let server = site.serve();
+    server_rig.write("home/config.toml", format!("{powers}\n{THRESHOLD}"));
+    server_rig.pinfold("volume create notes --agent ada").ok();
+    let server = server_rig.serve();
     let job = json!({
         "command": ["sh", "-s", "two words"],
         "stdin": "echo first\nhosts: forged\u{1b}[2K\n",
@@ -35,7 +35,7 @@ fn an_approver_sees_all_that_a_request_would_run_and_reach() {
     });
     server.client("ada").submit(job);
     let over_http = text(&server.client("ada").get("/v1/approvals").json(200)[0]["summary"]);
-    for shown in [over_http, site.pinfold("approve").ok()] {
+    for shown in [over_http, server_rig.pinfold("approve").ok()] {
         for part in [
             "command: sh -s 'two words'\n",
             "  | echo first\n",
@@ -49,41 +49,41 @@ fn an_approver_sees_all_that_a_request_would_run_and_reach() {
             assert!(shown.contains(part), "{part} is not in {shown}");
         }
     }
-    site.pinfold(&format!("deny {}", waiting_id(&site))).ok();
-    assert!(!site.pinfold("usage --jobs --json").ok().contains("echo first"));
+    server_rig.pinfold(&format!("deny {}", waiting_id(&server_rig))).ok();
+    assert!(!server_rig.pinfold("usage --jobs --json").ok().contains("echo first"));
 }
 
 #[test]
 fn piped_input_is_shown_whole_before_it_can_be_approved_and_then_reaches_the_job() {
-    let site = site(THRESHOLD);
-    let mut run = site.command("-i --json --image host --agent ada --max-cost 101", &["sh"]);
+    let server_rig = server_rig(THRESHOLD);
+    let mut run = server_rig.command("-i --json --image host --agent ada --max-cost 101", &["sh"]);
     let mut job = run.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut input = job.stdin.take().unwrap();
     input.write_all(b"echo early\n").unwrap();
-    eventually("it has reserved", || site.rows("usage --jobs").len() == 1);
-    let id = text(&site.rows("usage --jobs")[0]["id"]);
-    site.pinfold(&format!("approve {id}")).error("approval-not-found");
+    eventually("it has reserved", || server_rig.rows("usage --jobs").len() == 1);
+    let id = text(&server_rig.rows("usage --jobs")[0]["id"]);
+    server_rig.pinfold(&format!("approve {id}")).error("approval-not-found");
 
     input.write_all(b"echo late\n").unwrap();
     drop(input);
-    assert_eq!(waiting_id(&site), id);
-    assert!(site.pinfold("approve").ok().ends_with("| echo early\n    | echo late\n"));
-    site.pinfold(&format!("approve {id}")).ok();
+    assert_eq!(waiting_id(&server_rig), id);
+    assert!(server_rig.pinfold("approve").ok().ends_with("| echo early\n    | echo late\n"));
+    server_rig.pinfold(&format!("approve {id}")).ok();
     assert_eq!(ended(job).ok(), "early\nlate\n");
 }
 
 #[test]
 fn input_that_is_too_long_to_show_refuses_the_job() {
-    let site = site(THRESHOLD);
-    let mut run = site.command("-i --image host --agent ada --max-cost 101", &["sh"]);
+    let server_rig = server_rig(THRESHOLD);
+    let mut run = server_rig.command("-i --image host --agent ada --max-cost 101", &["sh"]);
     with_input(&mut run, &vec![b'#'; 5 << 20]).error("limit-out-of-range");
-    assert_eq!(site.ada_reads("usage")["day"]["reserved_usd"], 0);
+    assert_eq!(server_rig.ada_reads("usage")["day"]["reserved_usd"], 0);
 }
 
 #[test]
 fn a_script_in_a_variable_is_shown_to_the_approver_and_never_logged() {
-    let site = site(THRESHOLD);
-    let server = site.serve();
+    let server_rig = server_rig(THRESHOLD);
+    let server = server_rig.serve();
     let job = json!({
         "command": ["sh", "-c", "eval \"$SCRIPT\"; sh"],
         "stdin": "eval \"$PIPED\"",
@@ -99,7 +99,7 @@ fn a_script_in_a_variable_is_shown_to_the_approver_and_never_logged() {
         "max_cost_usd": 101,
     });
     server.client("ada").submit(job);
-    let shown = site.pinfold("approve").ok();
+    let shown = server_rig.pinfold("approve").ok();
     for line in [
         "variable: SCRIPT='echo marker-1; $NESTED'\n",
         "variable: NESTED=marker-2\n",
@@ -112,19 +112,19 @@ fn a_script_in_a_variable_is_shown_to_the_approver_and_never_logged() {
         assert!(shown.contains(line), "{line} is not in {shown}");
     }
     assert!(!shown.contains("marker-hidden"));
-    site.pinfold(&format!("deny {}", waiting_id(&site))).ok();
-    assert!(!site.pinfold("usage --jobs --json").ok().contains("marker-"));
+    server_rig.pinfold(&format!("deny {}", waiting_id(&server_rig))).ok();
+    assert!(!server_rig.pinfold("usage --jobs --json").ok().contains("marker-"));
     server.stop();
-    assert!(!site.read("server.log").contains("marker-"));
+    assert!(!server_rig.read("server.log").contains("marker-"));
 }
 
 #[test]
 fn a_sessions_first_command_is_shown() {
-    let site = site(THRESHOLD);
-    let mut new = site.pinfold("session new --agent ada --max-cost 101 -- echo first");
+    let server_rig = server_rig(THRESHOLD);
+    let mut new = server_rig.pinfold("session new --agent ada --max-cost 101 -- echo first");
     let new = new.stderr(Stdio::piped()).spawn().unwrap();
-    let id = waiting_id(&site);
-    assert!(site.pinfold("approve").ok().contains("command: echo first\n"));
-    site.pinfold(&format!("deny {id}")).ok();
+    let id = waiting_id(&server_rig);
+    assert!(server_rig.pinfold("approve").ok().contains("command: echo first\n"));
+    server_rig.pinfold(&format!("deny {id}")).ok();
     new.wait_with_output().unwrap().error("approval-denied");
 }

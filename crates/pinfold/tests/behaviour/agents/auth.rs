@@ -5,7 +5,7 @@ use secp256k1::{Keypair, Message, Secp256k1};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{PRICED, site};
+use super::{PRICED, rig};
 use crate::rig::Ran;
 use crate::server::harness::text;
 
@@ -41,50 +41,50 @@ fn answer(tree: &Containers, signed: &Value) -> Result<(), String> {
 
 #[test]
 fn a_token_brings_credits_and_a_rate_limit_and_never_comes_back() {
-    let authority = site("auth.credits_usd = 1000\n[auth]\nuser_limit_per_minute = 1000");
+    let authority = rig("auth.credits_usd = 1000\n[auth]\nuser_limit_per_minute = 1000");
     let (server, token) = (authority.serve(), authority.key("ada"));
-    let site =
-        site(&format!("policy.require_api_auth = true\n[auth]\nurl = '{}'\n{PRICED}", server.url));
-    let tree = site.library().containers(Some("ada")).unwrap();
-    site.as_ada("--max-cost 1000", "true").error("auth-required");
+    let rig =
+        rig(&format!("policy.require_api_auth = true\n[auth]\nurl = '{}'\n{PRICED}", server.url));
+    let tree = rig.library().containers(Some("ada")).unwrap();
+    rig.as_ada("--max-cost 1000", "true").error("auth-required");
     assert_eq!(tree.write("auth/token", b"wrong").unwrap_err().code, "auth-failed");
-    assert_eq!(site.ada_reads("auth/status")["token_set"], false);
+    assert_eq!(rig.ada_reads("auth/status")["token_set"], false);
 
     tree.write("auth/token", format!("{token}\n").as_bytes()).unwrap();
-    let status = site.ada_reads("auth/status");
+    let status = rig.ada_reads("auth/status");
     assert_eq!(
         [&status["authenticated"], &status["token_set"], &status["method"]],
         [&json!(true), &json!(true), &json!("api_key")]
     );
     assert_eq!(tree.read("auth/token").unwrap_err().code, "file-denied");
-    assert!(site.holds("home/secrets/ada.openagents_api_token.json", &token));
-    assert!(!site.holds("home/ledger", &token) && !authority.holds("server.log", &token));
+    assert!(rig.holds("home/secrets/ada.openagents_api_token.json", &token));
+    assert!(!rig.holds("home/ledger", &token) && !authority.holds("server.log", &token));
 
-    site.as_ada("--max-cost 1001", "true").error("insufficient-credits");
-    let paid = site.as_ada("--max-cost 1000", "true").cost.unwrap().cost_usd;
+    rig.as_ada("--max-cost 1001", "true").error("insufficient-credits");
+    let paid = rig.as_ada("--max-cost 1000", "true").cost.unwrap().cost_usd;
     tree.write("auth/token", token.as_bytes()).unwrap();
-    assert_eq!(site.ada_reads("auth/credits"), json!({"credits_usd": 1000 - paid}));
+    assert_eq!(rig.ada_reads("auth/credits"), json!({"credits_usd": 1000 - paid}));
     server.stop();
     assert_eq!(
         tree.write("auth/token", token.as_bytes()).unwrap_err().code,
         "authority-unavailable"
     );
-    site.configure("[auth]\nurl = 'http://authority.test'");
-    let tree = site.library().containers(Some("ada")).unwrap();
+    rig.configure("[auth]\nurl = 'http://authority.test'");
+    let tree = rig.library().containers(Some("ada")).unwrap();
     assert!(tree.write("auth/token", token.as_bytes()).unwrap_err().message.contains("HTTPS"));
 }
 
 #[test]
 fn requests_and_guesses_are_limited_by_the_minute() {
-    let site = site(
+    let rig = rig(
         "policy.require_api_auth = true\n[auth]\nuser_limit_per_minute = 2\nip_limit_per_minute = 2",
     );
-    let server = site.serve();
+    let server = rig.serve();
     let (ada, stranger) = (server.client("ada"), server.client_with(""));
-    ada.post("/v1/auth/token", json!({"token": site.key("bob")})).error(401, "auth-failed");
+    ada.post("/v1/auth/token", json!({"token": rig.key("bob")})).error(401, "auth-failed");
     let log_in = || ada.post("/v1/auth/token", json!({"token": ada.key})).json(200);
     // Five tries fall in two minutes at most.
-    let errors = (0..5).map(|_| log_in()).filter_map(|_| site.as_ada("", "true").error);
+    let errors = (0..5).map(|_| log_in()).filter_map(|_| rig.as_ada("", "true").error);
     let codes: Vec<_> = errors.map(|error| error.code).collect();
     assert!(
         (1..=3).contains(&codes.len()) && codes.iter().all(|code| code == "rate-limited"),
@@ -98,23 +98,23 @@ fn requests_and_guesses_are_limited_by_the_minute() {
 
 #[test]
 fn an_expired_login_is_renewed_until_its_token_is_revoked() {
-    let site = site("policy.require_api_auth = true\n[auth]\nlogin_lifetime = '1s'");
-    site.set_secret("ada.openagents_api_token", &site.key("ada"));
-    site.as_ada("", "sleep 1").ok();
-    site.as_ada("", "sleep 1").ok();
-    site.pinfold("key revoke ada").ok();
-    site.as_ada("", "true").error("auth-failed");
-    assert_eq!(site.ada_reads("auth/status")["authenticated"], false);
+    let rig = rig("policy.require_api_auth = true\n[auth]\nlogin_lifetime = '1s'");
+    rig.set_secret("ada.openagents_api_token", &rig.key("ada"));
+    rig.as_ada("", "sleep 1").ok();
+    rig.as_ada("", "sleep 1").ok();
+    rig.pinfold("key revoke ada").ok();
+    rig.as_ada("", "true").error("auth-failed");
+    assert_eq!(rig.ada_reads("auth/status")["authenticated"], false);
 }
 
 #[test]
 fn a_challenge_takes_one_true_signature_in_time() {
     let known = Identity::new(1);
     let other = Identity::new(2);
-    let authority = site(&format!("auth = {{ pubkey = '{}', credits_usd = 7 }}", known.pubkey()));
+    let authority = rig(&format!("auth = {{ pubkey = '{}', credits_usd = 7 }}", known.pubkey()));
     let server = authority.serve();
-    let site = site(&format!("[auth]\nurl = '{}'", server.url));
-    let [ada, bob] = ["ada", "bob"].map(|agent| site.library().containers(Some(agent)).unwrap());
+    let rig = rig(&format!("[auth]\nurl = '{}'", server.url));
+    let [ada, bob] = ["ada", "bob"].map(|agent| rig.library().containers(Some(agent)).unwrap());
     let failed = Err("auth-failed".to_owned());
 
     let mut forged = other.answer(&challenge(&ada));
@@ -123,11 +123,11 @@ fn a_challenge_takes_one_true_signature_in_time() {
     assert_eq!(answer(&ada, &other.answer(&challenge(&ada))), failed);
     assert_eq!(answer(&ada, &known.answer(&challenge(&bob))), failed);
     assert_eq!(answer(&ada, &known.answer("a-challenge-of-my-own")), failed);
-    assert_eq!(site.ada_reads("auth/status")["authenticated"], false);
+    assert_eq!(rig.ada_reads("auth/status")["authenticated"], false);
     let signed = known.answer(&challenge(&ada));
     assert_eq!(answer(&ada, &signed), Ok(()));
     assert_eq!(answer(&ada, &signed), failed);
-    let status = site.ada_reads("auth/status");
+    let status = rig.ada_reads("auth/status");
     assert!(
         status["method"] == "nostr"
             && status["credits_usd"] == 7
@@ -142,11 +142,11 @@ fn a_challenge_takes_one_true_signature_in_time() {
         [signed, forged, known.answer("pinfold-1000-0123456789"), event, foreign.clone(), foreign];
     assert_eq!(calls.map(call), [401, 401, 401, 401, 200, 401]);
 
-    site.configure(&format!(
+    rig.configure(&format!(
         "auth.pubkey = '{}'\n[auth]\nchallenge_lifetime = '1ms'",
         known.pubkey()
     ));
-    let ada = site.library().containers(Some("ada")).unwrap();
+    let ada = rig.library().containers(Some("ada")).unwrap();
     let late = known.answer(&challenge(&ada));
     std::thread::sleep(std::time::Duration::from_millis(5));
     assert!(

@@ -7,7 +7,7 @@ use pinfold::{Outcome, Status};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use super::{PRICED, ended, site};
+use super::{PRICED, ended, server_rig};
 use crate::registry::Registry;
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::client::{sh, with};
@@ -26,97 +26,108 @@ fn cost(outcome: &Outcome) -> (u64, u64) {
 
 #[test]
 fn a_job_pays_for_what_it_used_and_the_rest_comes_back() {
-    let site = site(&format!(
+    let server_rig = server_rig(&format!(
         "budget.per_tick_usd = 15000\npolicy.max_cost_usd_per_day = 90000\n{ONE_TICK}{PRICED}"
     ));
-    let mut job = site.start("--agent ada --image host --timeout 10s", "ready; cat; exit 3");
-    let tick = &site.ada_reads("usage")["tick"];
+    let mut job = server_rig.start("--agent ada --image host --timeout 10s", "ready; cat; exit 3");
+    let tick = &server_rig.ada_reads("usage")["tick"];
     assert_eq!(
         [&tick["reserved_usd"], &tick["spent_usd"], &tick["remaining_usd"]],
         [10_000, 0, 5000]
     );
-    assert!(site.as_ada("--timeout 10s", "true").error("budget-exceeded").contains("per_tick_usd"));
     assert!(
-        site.as_ada("--max-cost 0.10usd", "true").error("budget-exceeded").contains("per_day_usd")
+        server_rig
+            .as_ada("--timeout 10s", "true")
+            .error("budget-exceeded")
+            .contains("per_tick_usd")
+    );
+    assert!(
+        server_rig
+            .as_ada("--max-cost 0.10usd", "true")
+            .error("budget-exceeded")
+            .contains("per_day_usd")
     );
 
     let outcome = job.outcome();
     let paid = outcome.usage.cpu_ms.unwrap();
     assert_eq!(cost(&outcome), (10_000, paid));
-    pinfold::verify(&site.read("outcome.json")).unwrap();
-    assert_eq!(cost(&site.as_ada("--timeout 10s -u nosuch", "true")), (10_000, 0));
+    pinfold::verify(&server_rig.read("outcome.json")).unwrap();
+    assert_eq!(cost(&server_rig.as_ada("--timeout 10s -u nosuch", "true")), (10_000, 0));
     assert_eq!(
-        site.serve().client("ada").get("/v1/usage").json(200)["tick"]["remaining_usd"],
+        server_rig.serve().client("ada").get("/v1/usage").json(200)["tick"]["remaining_usd"],
         15_000 - paid
     );
 
     assert_eq!(
-        site.rows("usage"),
+        server_rig.rows("usage"),
         [json!({"agent": "ada", "jobs": 2, "reserved_usd": 0, "cost_usd": paid})]
     );
     assert_eq!(
-        site.pinfold("usage --csv").ok(),
+        server_rig.pinfold("usage --csv").ok(),
         format!("agent,jobs,reserved_usd,cost_usd\nada,2,0,{paid}\n")
     );
     let row = format!("{},ada,local,job,failed,10000,{paid},", outcome.id);
-    assert!(site.pinfold("usage --jobs --csv").ok().lines().nth(1).unwrap().starts_with(&row));
-    assert!(site.pinfold("usage --jobs").ok().contains("$0.01 "));
-    assert_eq!(site.rows("usage --agent bob"), [] as [Value; 0]);
+    assert!(
+        server_rig.pinfold("usage --jobs --csv").ok().lines().nth(1).unwrap().starts_with(&row)
+    );
+    assert!(server_rig.pinfold("usage --jobs").ok().contains("$0.01 "));
+    assert_eq!(server_rig.rows("usage --agent bob"), [] as [Value; 0]);
 }
 
 #[test]
 fn a_sandbox_is_stopped_before_it_passes_its_reservation() {
-    let site = site(PRICED);
+    let server_rig = server_rig(PRICED);
     let spin = "trap '' TERM; while :; do :; done";
     for flags in ["", "--artifact x"] {
-        let outcome = site.as_ada(&format!("--max-cost 400 --timeout 20s {flags}"), spin);
+        let outcome = server_rig.as_ada(&format!("--max-cost 400 --timeout 20s {flags}"), spin);
         let used = outcome.usage.cpu_ms.unwrap();
         assert_eq!((outcome.status, cost(&outcome)), (Status::Cancelled, (400, used)));
         assert!(used > 300, "{used}");
         outcome.error("cost-limit");
     }
     // Time alone costs nothing here.
-    site.as_ada("--max-cost 400", "sleep 1").ok();
-    site.as_ada("--max-cost 10", "true").error("cost-limit");
+    server_rig.as_ada("--max-cost 400", "sleep 1").ok();
+    server_rig.as_ada("--max-cost 10", "true").error("cost-limit");
 
-    let session = site.session("--max-cost 400");
+    let session = server_rig.session("--max-cost 400");
     session.sh("--timeout 20s", spin).error("cost-limit");
     let outcome = session.stop("");
     assert_eq!(cost(&outcome), (400, outcome.usage.cpu_ms.unwrap()));
     session.cli("rm @").ok();
-    assert_eq!(site.rows("usage --jobs").pop().unwrap()["cost_usd"], cost(&outcome).1);
+    assert_eq!(server_rig.rows("usage --jobs").pop().unwrap()["cost_usd"], cost(&outcome).1);
 }
 
 #[test]
 fn the_grace_period_lasts_only_while_it_is_paid_for() {
-    let site = site(PRICED);
+    let server_rig = server_rig(PRICED);
     let spin = "trap '' TERM; while :; do :; done";
-    let job = site.as_ada("--timeout 300ms", spin);
+    let job = server_rig.as_ada("--timeout 300ms", spin);
     assert_eq!((job.status, cost(&job).0), (Status::TimedOut, 300));
-    let stepped = site.as_ada("--timeout 300ms --artifact x", spin);
-    let session = site.session("--timeout 2s");
+    let stepped = server_rig.as_ada("--timeout 300ms --artifact x", spin);
+    let session = server_rig.session("--timeout 2s");
     session.sh("", spin);
     for outcome in [job, stepped, session.stop("")] {
         assert!(outcome.usage.cpu_ms.unwrap() < cost(&outcome).0 + 500, "{outcome:?}");
     }
-    let tidy = site.as_ada("--timeout 1s", "trap 'sleep 1; echo tidy' TERM; sleep 9");
+    let tidy = server_rig.as_ada("--timeout 1s", "trap 'sleep 1; echo tidy' TERM; sleep 9");
     assert_eq!((tidy.status, &*tidy.stdout), (Status::TimedOut, "tidy\n"));
 }
 
 #[test]
 fn a_pull_is_paid_for_once_and_only_if_it_was_reserved() {
-    let site =
-        site("[prices]\npull_per_gib = 1073741824\n[images]\nprivate_registries = ['127.0.0.1:*']");
-    let registry = Registry::start(&site, false);
-    let image = registry.push(&site, site.busybox(), "box");
-    let run = |flags: &str| site.sh(&format!("--image {image} {flags}"), "true");
+    let server_rig = server_rig(
+        "[prices]\npull_per_gib = 1073741824\n[images]\nprivate_registries = ['127.0.0.1:*']",
+    );
+    let registry = Registry::start(&server_rig, false);
+    let image = registry.push(&server_rig, server_rig.busybox(), "box");
+    let run = |flags: &str| server_rig.sh(&format!("--image {image} {flags}"), "true");
     run("--agent ada --max-cost 1000").error("cost-limit");
-    assert_eq!(site.rows("image ls"), [] as [Value; 0]);
+    assert_eq!(server_rig.rows("image ls"), [] as [Value; 0]);
     let (reserved, bytes) = cost(&run("--agent ada"));
     assert!(reserved == bytes && bytes > 500_000);
     assert_eq!(run("--agent ada").cost, None);
-    site.serve().client("bob").post("/v1/images", json!({"image": image})).json(200);
-    assert_eq!(site.rows("usage --agent bob")[0]["cost_usd"], bytes);
+    server_rig.serve().client("bob").post("/v1/images", json!({"image": image})).json(200);
+    assert_eq!(server_rig.rows("usage --agent bob")[0]["cost_usd"], bytes);
 }
 
 #[test]
@@ -140,32 +151,32 @@ fn traffic_is_paid_for_and_ends_with_the_reservation() {
 
 #[test]
 fn a_large_request_waits_for_the_operator() {
-    let site = site("budget.approval_threshold_usd = 100");
-    site.as_ada("--max-cost 100", "true").ok();
+    let server_rig = server_rig("budget.approval_threshold_usd = 100");
+    server_rig.as_ada("--max-cost 100", "true").ok();
     let waiting = || {
-        eventually("a request waits", || site.rows("approve").len() == 1);
-        text(&site.rows("approve")[0]["id"])
+        eventually("a request waits", || server_rig.rows("approve").len() == 1);
+        text(&server_rig.rows("approve")[0]["id"])
     };
     let script = format!("echo ran {}; echo last", "x".repeat(200));
-    let job = site.spawn_as_ada("--max-cost 101 --allow a.test -e WORD=hidden", &script);
+    let job = server_rig.spawn_as_ada("--max-cost 101 --allow a.test -e WORD=hidden", &script);
     let id = waiting();
-    let shown = site.pinfold("approve").ok();
+    let shown = server_rig.pinfold("approve").ok();
     assert!(
         shown.contains("hosts: a.test") && shown.contains(&script) && !shown.contains("hidden")
     );
-    assert_eq!(site.ada_reads("usage")["day"]["reserved_usd"], 101);
-    site.pinfold(&format!("deny {}", &id[..8])).ok();
-    site.pinfold(&format!("approve {id}")).error("approval-not-found");
+    assert_eq!(server_rig.ada_reads("usage")["day"]["reserved_usd"], 101);
+    server_rig.pinfold(&format!("deny {}", &id[..8])).ok();
+    server_rig.pinfold(&format!("approve {id}")).error("approval-not-found");
     let denied = ended(job);
     assert_eq!((denied.status, &*denied.stdout), (Status::Refused, ""));
     denied.error("approval-denied");
 
-    let server = site.serve();
+    let server = server_rig.serve();
     let ada = server.client("ada");
     let submit = || ada.submit(with(sh("echo ran"), json!({"max_cost_usd": 101})));
     let job = submit();
     assert_eq!(ada.get(&job).json(200)["status"], "waiting");
-    site.pinfold(&format!("approve {}", waiting())).ok();
+    server_rig.pinfold(&format!("approve {}", waiting())).ok();
     assert_eq!(ada.get(&format!("{job}?wait=true")).outcome().ok(), "ran\n");
     let job = submit();
     ada.send("POST", &format!("{job}/cancel"), "").text(204);
@@ -177,21 +188,22 @@ fn a_large_request_waits_for_the_operator() {
     );
     waiting();
     drop(client);
-    eventually("the session is withdrawn", || site.rows("approve").is_empty());
+    eventually("the session is withdrawn", || server_rig.rows("approve").is_empty());
 
-    site.configure("budget.approval_threshold_usd = 100\n[ledger]\napproval_timeout = '100ms'");
-    site.pinfold("session new --agent ada --max-cost 101").error("approval-timed-out");
-    assert_eq!(site.ada_reads("usage")["day"]["reserved_usd"], 0);
+    server_rig
+        .configure("budget.approval_threshold_usd = 100\n[ledger]\napproval_timeout = '100ms'");
+    server_rig.pinfold("session new --agent ada --max-cost 101").error("approval-timed-out");
+    assert_eq!(server_rig.ada_reads("usage")["day"]["reserved_usd"], 0);
 }
 
 #[test]
 fn two_hundred_submissions_from_many_processes_never_pass_the_limit() {
     const LIMIT: u64 = 1500;
-    let site = site(&format!(
+    let server_rig = server_rig(&format!(
         "budget.per_tick_usd = {LIMIT}\n[server]\nmax_jobs = 200\n{ONE_TICK}{PRICED}"
     ));
-    let (server, done) = (site.serve(), AtomicBool::new(false));
-    let (ada, tree) = (server.client("ada"), site.library().containers(Some("ada")).unwrap());
+    let (server, done) = (server_rig.serve(), AtomicBool::new(false));
+    let (ada, tree) = (server.client("ada"), server_rig.library().containers(Some("ada")).unwrap());
     let over_http = || ada.run(with(sh("sleep 0.5"), json!({"max_cost_usd": 100})));
     let outcomes: Vec<_> = thread::scope(|scope| {
         let watcher = scope.spawn(|| {
@@ -207,7 +219,7 @@ fn two_hundred_submissions_from_many_processes_never_pass_the_limit() {
         });
         let threads: Vec<_> = (0..100).map(|_| scope.spawn(over_http)).collect();
         let processes: Vec<_> =
-            (0..100).map(|_| site.spawn_as_ada("--max-cost 100", "sleep 0.5")).collect();
+            (0..100).map(|_| server_rig.spawn_as_ada("--max-cost 100", "sleep 0.5")).collect();
         let ends: Vec<_> = threads.into_iter().map(|thread| thread.join()).collect();
         done.store(true, Relaxed);
         assert!((LIMIT - 99..=LIMIT).contains(&watcher.join().unwrap()));
@@ -219,22 +231,22 @@ fn two_hundred_submissions_from_many_processes_never_pass_the_limit() {
     refused.into_iter().for_each(|outcome| drop(outcome.error("budget-exceeded")));
     let paid: u64 = ran.iter().map(|outcome| cost(outcome).1).sum();
     assert_eq!(
-        site.rows("usage"),
+        server_rig.rows("usage"),
         [json!({"agent": "ada", "jobs": ran.len(), "reserved_usd": 0, "cost_usd": paid})]
     );
-    assert_eq!(site.ada_reads("usage")["tick"]["remaining_usd"], LIMIT - paid);
+    assert_eq!(server_rig.ada_reads("usage")["tick"]["remaining_usd"], LIMIT - paid);
 }
 
 #[test]
 fn what_a_killed_process_had_reserved_is_settled_once() {
-    let site = site(&format!(
+    let server_rig = server_rig(&format!(
         "budget = {{ per_tick_usd = 900000, approval_threshold_usd = 300000 }}\n{ONE_TICK}{PRICED}"
     ));
     let (flags, script) = ("--agent ada --image host --idempotency-key k", "ready; cat");
-    let job = site.start(flags, script);
-    let session = site.session("--max-cost 300000");
-    let mut unapproved = site.spawn_as_ada("--max-cost 300001", "true");
-    eventually("all three have reserved", || site.rows("usage --jobs").len() == 3);
+    let job = server_rig.start(flags, script);
+    let session = server_rig.session("--max-cost 300000");
+    let mut unapproved = server_rig.spawn_as_ada("--max-cost 300001", "true");
+    eventually("all three have reserved", || server_rig.rows("usage --jobs").len() == 3);
     job.signal(Signal::KILL);
     session.signal_supervisor(Signal::KILL);
     unapproved.kill().and_then(|()| unapproved.wait()).unwrap();
@@ -243,10 +255,12 @@ fn what_a_killed_process_had_reserved_is_settled_once() {
     let settled = |rows: &[Value]| rows.iter().all(|row| row["cost_usd"].is_u64());
     thread::scope(|scope| {
         for _ in 0..8 {
-            scope.spawn(|| eventually("it is settled", || settled(&site.rows("usage --jobs"))));
+            scope.spawn(|| {
+                eventually("it is settled", || settled(&server_rig.rows("usage --jobs")))
+            });
         }
     });
-    let rows = site.rows("usage --jobs");
+    let rows = server_rig.rows("usage --jobs");
     let costs: Vec<_> =
         rows.iter().map(|row| (text(&row["status"]), number(&row["cost_usd"]))).collect();
     assert!(
@@ -254,11 +268,11 @@ fn what_a_killed_process_had_reserved_is_settled_once() {
         "{costs:?}"
     );
     assert_eq!(costs[2], ("refused".into(), 0));
-    assert_eq!(site.ada_reads("usage")["tick"]["remaining_usd"], 900_000 - costs[0].1);
+    assert_eq!(server_rig.ada_reads("usage")["tick"]["remaining_usd"], 900_000 - costs[0].1);
 
     // It may have run, so its key does not run it again.
-    let repeat = site.sh(flags, &format!("ready() {{ echo $COWBOY_TASK_ID; }}; {script}"));
+    let repeat = server_rig.sh(flags, &format!("ready() {{ echo $COWBOY_TASK_ID; }}; {script}"));
     assert_eq!((&repeat.id, cost(&repeat).1), (&job.id, costs[0].1));
     repeat.error("job-lost");
-    assert_eq!(site.rows("usage --jobs"), rows);
+    assert_eq!(server_rig.rows("usage --jobs"), rows);
 }

@@ -3,7 +3,7 @@
 use pinfold::Outcome;
 use serde_json::Value;
 
-use super::site;
+use super::rig;
 use crate::rig::{Ran, binary};
 
 /// The job ends while `home/ledger` has no room, which is then made again.
@@ -26,14 +26,14 @@ const SCRIPT: &str = r#"set -e
 #[test]
 fn the_ledger_books_the_signed_cost_of_a_job_that_ended_on_a_full_disk() {
     for key in ["", "--idempotency-key k"] {
-        let site = site("[prices]\nper_start = 4\ncpu_per_core_sec = 1000");
-        let mut script = site.host("unshare");
+        let rig = rig("[prices]\nper_start = 4\ncpu_per_core_sec = 1000");
+        let mut script = rig.host("unshare");
         script.args(["--mount", "bash", "-c", SCRIPT]).arg(binary()).env("KEY", key);
         assert_eq!(script.ok(), "", "no hold is left");
-        let outcome = |name| serde_json::from_str::<Outcome>(&site.read(name)).unwrap();
+        let outcome = |name| serde_json::from_str::<Outcome>(&rig.read(name)).unwrap();
         let first = outcome("first");
-        assert_eq!(site.read("unbooked").trim(), first.id, "the ledger could not be written");
-        let usage: Value = serde_json::from_str(&site.read("usage")).unwrap();
+        assert_eq!(rig.read("unbooked").trim(), first.id, "the ledger could not be written");
+        let usage: Value = serde_json::from_str(&rig.read("usage")).unwrap();
         assert_eq!(usage[0]["status"], "completed");
         assert_eq!(usage[0]["cost_usd"], first.cost.unwrap().cost_usd);
         if !key.is_empty() {

@@ -4,7 +4,7 @@ use std::thread;
 
 use serde_json::json;
 
-use super::{PRICED, ended, site};
+use super::{PRICED, ended, rig};
 use crate::rig::{Ran, outcome};
 use crate::server::client::{sh, with};
 
@@ -12,26 +12,26 @@ const RANDOM: &str = "sleep 0.3; head -c 8 /dev/urandom | od -An -x";
 
 #[test]
 fn repeats_from_any_frontend_and_after_a_restart_get_the_first_job() {
-    let site = site(PRICED);
-    let (job, server) = (with(sh(RANDOM), json!({"idempotency_key": "k"})), site.serve());
+    let rig = rig(PRICED);
+    let (job, server) = (with(sh(RANDOM), json!({"idempotency_key": "k"})), rig.serve());
     let ada = server.client("ada");
     let processes: Vec<_> =
-        (0..5).map(|_| site.spawn_as_ada("--idempotency-key k", RANDOM)).collect();
+        (0..5).map(|_| rig.spawn_as_ada("--idempotency-key k", RANDOM)).collect();
     let mut all: Vec<_> = thread::scope(|scope| {
         let threads: Vec<_> = (0..5).map(|_| scope.spawn(|| ada.run(job.clone()))).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     });
     all.extend(processes.into_iter().map(ended));
     server.stop();
-    let server = site.serve();
+    let server = rig.serve();
     let ada = server.client("ada");
     all.push(ada.run(job.clone()));
     assert!(all.iter().all(|outcome| *outcome == all[0]), "{all:?}");
     assert_eq!(ada.submit(job.clone()), format!("/v1/jobs/{}", all[0].id));
     let streamed =
-        site.command("--image host --agent ada --idempotency-key k", &["sh", "-c", RANDOM]).ok();
+        rig.command("--image host --agent ada --idempotency-key k", &["sh", "-c", RANDOM]).ok();
     assert_eq!(streamed, all[0].clone().ok());
-    assert_eq!(site.rows("usage --jobs").len(), 1);
+    assert_eq!(rig.rows("usage --jobs").len(), 1);
 
     assert_ne!(server.client("bob").run(job.clone()).ok(), streamed);
     for other in [json!({"env": {"A": "1"}}), json!({"stdin": "input"})] {
@@ -42,44 +42,44 @@ fn repeats_from_any_frontend_and_after_a_restart_get_the_first_job() {
 
 #[test]
 fn a_key_is_free_again_after_a_refusal_or_its_time() {
-    let site = site("");
-    site.write(
+    let rig = rig("");
+    rig.write(
         "job.toml",
         "idempotency_key = 'k'\ncommand = ['cat', '/note']\nbinds = ['note:/note']",
     );
-    let run = || outcome(&mut site.pinfold("run --json -f job.toml"));
+    let run = || outcome(&mut rig.pinfold("run --json -f job.toml"));
     run().error("io");
-    site.write("note", "first");
+    rig.write("note", "first");
     assert_eq!(run().ok(), "first");
-    site.write("note", "second");
+    rig.write("note", "second");
     assert_eq!(run().ok(), "first");
-    site.configure("[ledger]\nkeep_keys = '1ms'");
+    rig.configure("[ledger]\nkeep_keys = '1ms'");
     assert_eq!(run().ok(), "second");
 }
 
 #[test]
 fn a_repeated_session_is_the_first_and_its_fork_is_not() {
-    let site = site("policy.require_idempotency = true");
-    let start = || site.pinfold("session new --agent ada --idempotency-key k -- true").ok();
+    let rig = rig("policy.require_idempotency = true");
+    let start = || rig.pinfold("session new --agent ada --idempotency-key k -- true").ok();
     let id = start();
     assert_eq!(start(), id);
-    assert_eq!(site.rows(&format!("session ls {id}")).len(), 1);
-    assert_ne!(site.pinfold(&format!("session fork {id}")).ok(), id);
+    assert_eq!(rig.rows(&format!("session ls {id}")).len(), 1);
+    assert_ne!(rig.pinfold(&format!("session fork {id}")).ok(), id);
 }
 
 #[test]
 fn a_repeat_outlives_what_the_first_job_needed() {
-    let site = site("");
-    let first = site.as_ada("--idempotency-key k", RANDOM).ok();
-    site.configure("policy.blocked_images = ['host']");
-    assert_eq!(site.as_ada("--idempotency-key k", RANDOM).ok(), first);
+    let rig = rig("");
+    let first = rig.as_ada("--idempotency-key k", RANDOM).ok();
+    rig.configure("policy.blocked_images = ['host']");
+    assert_eq!(rig.as_ada("--idempotency-key k", RANDOM).ok(), first);
 }
 
 #[test]
 fn a_repeat_fails_rather_than_give_other_bytes_than_the_first_job_did() {
-    let site = site("");
+    let rig = rig("");
     let run = |flags: &str, script: &str| {
-        site.command(&format!("--image host {flags}"), &["sh", "-c", script]).output().unwrap()
+        rig.command(&format!("--image host {flags}"), &["sh", "-c", script]).output().unwrap()
     };
     assert_eq!(run("--idempotency-key binary", r"printf '\377'").stdout, [255]);
     let repeat = run("--idempotency-key binary", r"printf '\377'");
@@ -93,7 +93,7 @@ fn a_repeat_fails_rather_than_give_other_bytes_than_the_first_job_did() {
 
 #[test]
 fn a_repeat_warns_if_the_first_jobs_standard_error_was_cut_or_was_not_text() {
-    let site = site("");
+    let rig = rig("");
     for (key, script, expects_warning) in [
         ("text", "echo plain >&2", false),
         ("binary", r"printf '\377' >&2", true),
@@ -101,7 +101,7 @@ fn a_repeat_warns_if_the_first_jobs_standard_error_was_cut_or_was_not_text() {
     ] {
         let warns = || {
             let flags = format!("--image host --idempotency-key {key}");
-            let output = site.command(&flags, &["sh", "-c", script]).output().unwrap();
+            let output = rig.command(&flags, &["sh", "-c", script]).output().unwrap();
             assert!(output.status.success(), "{key}");
             String::from_utf8_lossy(&output.stderr).contains("first job's exact standard error")
         };
@@ -112,19 +112,19 @@ fn a_repeat_warns_if_the_first_jobs_standard_error_was_cut_or_was_not_text() {
 
 #[test]
 fn a_server_that_only_waits_for_a_job_neither_cancels_nor_loses_it() {
-    let site = site("");
-    let mut first = site.start("--agent ada --image host --idempotency-key k", "ready; cat");
+    let rig = rig("");
+    let mut first = rig.start("--agent ada --image host --idempotency-key k", "ready; cat");
     let script = "ready() { echo $COWBOY_TASK_ID; }; ready; cat";
     let job = with(sh(script), json!({"idempotency_key": "k"}));
-    let server = site.serve();
+    let server = rig.serve();
     let path = server.client("ada").submit(job.clone());
     let refused = server.client("ada").send("POST", &format!("{path}/cancel"), "").text(409);
     assert!(refused.contains("another process"));
     server.stop();
-    let server = site.serve();
+    let server = rig.serve();
     assert_eq!(server.client("ada").submit(job.clone()), path);
     drop(server);
-    let server = site.serve();
+    let server = rig.serve();
     let outcome = first.outcome();
     assert_eq!(server.client("ada").run(job), outcome);
 }

@@ -2,12 +2,12 @@
 
 use serde_json::json;
 
-use super::site;
+use super::rig;
 use crate::rig::Ran;
 
 #[test]
 fn policy_bounds_each_limit_and_lowers_its_default() {
-    let site = site("policy = { max_cpus = 0.5, max_disk_mb = 100, max_pids = 40, max_gpus = 0 }");
+    let rig = rig("policy = { max_cpus = 0.5, max_disk_mb = 100, max_pids = 40, max_gpus = 0 }");
     for (flags, rule) in [
         ("--cpus 1", "`max_cpus`"),
         ("--class small", "`max_cpus`"),
@@ -15,30 +15,30 @@ fn policy_bounds_each_limit_and_lowers_its_default() {
         ("--pids 41", "`max_pids`"),
         ("--gpus 1", "`max_gpus`"),
     ] {
-        assert!(site.as_ada(flags, "true").error("policy-denied").contains(rule), "{flags}");
-        site.pinfold(&format!("session new --agent ada {flags}")).error("policy-denied");
+        assert!(rig.as_ada(flags, "true").error("policy-denied").contains(rule), "{flags}");
+        rig.pinfold(&format!("session new --agent ada {flags}")).error("policy-denied");
     }
-    let limits = site.as_ada("", "true").provenance.limits.unwrap();
+    let limits = rig.as_ada("", "true").provenance.limits.unwrap();
     assert_eq!((limits.cpu_millicores, limits.scratch_disk_mib, limits.pids), (500, 100, 40));
 }
 
 #[test]
 fn policy_can_refuse_root_and_a_writable_root() {
-    let site = site("");
-    assert_eq!(site.as_ada("--allow-root -u 0 --writable-root", "id -u").ok(), "0\n");
-    site.configure("policy.allow_root = false");
+    let rig = rig("");
+    assert_eq!(rig.as_ada("--allow-root -u 0 --writable-root", "id -u").ok(), "0\n");
+    rig.configure("policy.allow_root = false");
     for (flags, rule) in
         [("--allow-root -u 0", "`allow_root`"), ("--writable-root", "`allow_writable_root`")]
     {
-        assert!(site.as_ada(flags, "true").error("policy-denied").contains(rule));
+        assert!(rig.as_ada(flags, "true").error("policy-denied").contains(rule));
     }
-    site.configure("policy = { allow_root = false, allow_writable_root = true }");
-    site.as_ada("--writable-root", "true").ok();
+    rig.configure("policy = { allow_root = false, allow_writable_root = true }");
+    rig.as_ada("--writable-root", "true").ok();
 }
 
 #[test]
 fn by_default_an_agent_cannot_ask_for_all_of_the_machines_processes() {
-    let site = site("");
+    let rig = rig("");
     let kernel = ["pid_max", "threads-max"].map(|name| {
         std::fs::read_to_string(format!("/proc/sys/kernel/{name}"))
             .unwrap()
@@ -46,7 +46,7 @@ fn by_default_an_agent_cannot_ask_for_all_of_the_machines_processes() {
             .parse::<u64>()
             .unwrap()
     });
-    let job = site.start("--agent ada --image host", "ready; cat");
+    let job = rig.start("--agent ada --image host", "ready; cat");
     let group = job
         .cgroups()
         .into_iter()
@@ -56,13 +56,13 @@ fn by_default_an_agent_cannot_ask_for_all_of_the_machines_processes() {
 
 #[test]
 fn an_agents_sandboxes_share_its_processes_and_leave_the_others_theirs() {
-    let site = site("policy.max_total_pids = 30");
-    assert!(site.as_ada("--pids 31", "true").error("policy-denied").contains("`max_total_pids`"));
+    let rig = rig("policy.max_total_pids = 30");
+    assert!(rig.as_ada("--pids 31", "true").error("policy-denied").contains("`max_total_pids`"));
     let twenty = "for i in $(seq 20); do sleep 99 & done";
-    let mut first = site.start("--agent ada --image host", &format!("{twenty}; ready; cat"));
-    let session = site.session("--image host --agent ada");
+    let mut first = rig.start("--agent ada --image host", &format!("{twenty}; ready; cat"));
+    let session = rig.session("--image host --agent ada");
     assert!(session.sh("", twenty).stderr.to_lowercase().contains("fork"));
-    site.sh("--image host --agent bob", twenty).ok();
+    rig.sh("--image host --agent bob", twenty).ok();
 
     let groups = first.cgroups().into_iter().filter_map(|cgroup| Some(cgroup.parent()?.to_owned()));
     let group = groups
@@ -76,8 +76,7 @@ fn an_agents_sandboxes_share_its_processes_and_leave_the_others_theirs() {
 
 #[test]
 fn rules_take_units_and_quoted_numbers() {
-    let site = site(
-        "[agents.ada.policy]
+    let rig = rig("[agents.ada.policy]
          max_memory_mb = '512m'
          max_disk_mb = '2G'
          max_execution_time_secs = '1h30m'
@@ -86,9 +85,8 @@ fn rules_take_units_and_quoted_numbers() {
          default_max_cost_usd = '$0.25'
          [agents.ada.budget]
          per_day_usd = '5usd'
-         per_tick_usd = '700'",
-    );
-    let rules = site.ada_reads("policy");
+         per_tick_usd = '700'");
+    let rules = rig.ada_reads("policy");
     let names = [
         "max_memory_mb",
         "max_disk_mb",
@@ -109,15 +107,15 @@ fn rules_take_units_and_quoted_numbers() {
 
 #[test]
 fn an_amount_that_could_mean_two_things_is_refused() {
-    let site = site("");
+    let rig = rig("");
     for (text, cure) in [
         ("[capacity]\nmemory = 4096", "\"4096M\""),
         ("[images]\ncache_size = 20", "\"20G\""),
         ("[server]\nmax_body = '64'", "\"64M\""),
         ("budget.per_day_usd = 5.0", "0.50usd"),
     ] {
-        site.configure(text);
-        let said = site.as_ada("", "true").error("invalid-config");
+        rig.configure(text);
+        let said = rig.as_ada("", "true").error("invalid-config");
         assert!(said.contains(cure), "{said}");
     }
 }

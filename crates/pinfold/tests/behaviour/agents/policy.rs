@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::site;
+use super::server_rig;
 use crate::registry::Registry;
 use crate::rig::image::Image;
 use crate::rig::{Ran, Rig, outcome};
@@ -44,18 +44,19 @@ fn each_rule_refuses_by_name_at_every_frontend() {
     let agent = |(index, (rule, ..)): (usize, &(&str, Value, Value))| {
         format!("[agents.a{index}]\npowers = ['host_image']\npolicy.{rule}\n")
     };
-    let site = site(&cases.iter().enumerate().map(agent).collect::<String>());
-    let (server, pinfold) = (site.serve(), site.library());
+    let server_rig = server_rig(&cases.iter().enumerate().map(agent).collect::<String>());
+    let (server, pinfold) = (server_rig.serve(), server_rig.library());
     for (index, (rule, fields, request)) in cases.into_iter().enumerate() {
         let (agent, rule) =
             (format!("a{index}"), format!("(`{}`)", rule.split(' ').next().unwrap()));
         let (client, job) = (server.client(&agent), with(sh("true"), fields));
-        site.write("job.json", job.to_string());
+        server_rig.write("job.json", job.to_string());
         let request = with(json!({"kind": "ephemeral", "commands": ["true"]}), request).to_string();
         let refusals = [
-            outcome(&mut site.pinfold(&format!("run --json --agent {agent} -f job.json")))
+            outcome(&mut server_rig.pinfold(&format!("run --json --agent {agent} -f job.json")))
                 .error("policy-denied"),
-            site.pinfold(&format!("session new --agent {agent} -f job.json"))
+            server_rig
+                .pinfold(&format!("session new --agent {agent} -f job.json"))
                 .error("policy-denied"),
             client.post("/v1/jobs", job.clone()).error(403, "policy-denied"),
             client.post("/v1/sessions", job).error(403, "policy-denied"),
@@ -74,41 +75,50 @@ fn each_rule_refuses_by_name_at_every_frontend() {
     // What a job leaves to the defaults is lowered, and the operator is held to none of it.
     let limits = |agent| server.client(agent).run(sh("true")).provenance.limits.unwrap();
     assert_eq!((limits("a8").max_duration_ms, limits("a9").memory_mib), (5000, 64));
-    site.sh("--timeout 2h --memory 5G", "true").ok();
-    assert!(!site.path("home/ledger/holds").read_dir().unwrap().any(|_| true));
-    site.configure("[operator.policy]");
-    assert!(site.sh("--timeout 2h", "true").error("policy-denied").contains("[operator.policy]"));
+    server_rig.sh("--timeout 2h --memory 5G", "true").ok();
+    assert!(!server_rig.path("home/ledger/holds").read_dir().unwrap().any(|_| true));
+    server_rig.configure("[operator.policy]");
+    assert!(
+        server_rig.sh("--timeout 2h", "true").error("policy-denied").contains("[operator.policy]")
+    );
 }
 
 #[test]
 fn a_free_job_without_a_policy_never_opens_the_ledger() {
-    let site = site("");
-    site.as_ada("", "true").ok();
-    site.sh("", "true").ok();
-    assert!(!site.path("home/ledger").exists());
+    let server_rig = server_rig("");
+    server_rig.as_ada("", "true").ok();
+    server_rig.sh("", "true").ok();
+    assert!(!server_rig.path("home/ledger").exists());
 }
 
 #[test]
 fn an_image_is_judged_by_what_it_is() {
-    let site = site("");
-    let registry = Registry::start(&site, false);
+    let server_rig = server_rig("");
+    let registry = Registry::start(&server_rig, false);
     let labelled = Image::busybox()
         .config(json!({"Labels": {"io.cynodeai.sandbox.agent-compatible": "true"}}));
-    let good = registry.push(&site, &labelled.save(&site.path("labelled")), "good");
-    let bad = registry.push(&site, site.busybox(), "bad");
+    let good = registry.push(&server_rig, &labelled.save(&server_rig.path("labelled")), "good");
+    let bad = registry.push(&server_rig, server_rig.busybox(), "bad");
     let ((name, good_digest), (_, digest)) =
         (good.split_once('@').unwrap(), bad.split_once('@').unwrap());
-    site.pinfold(&format!("image pull {bad}")).ok();
-    let run = |image: &str| site.sh(&format!("--agent ada --image {image}"), "true");
+    server_rig.pinfold(&format!("image pull {bad}")).ok();
+    let run = |image: &str| server_rig.sh(&format!("--agent ada --image {image}"), "true");
 
-    site.configure(&format!("policy.allowed_images = ['{name}:lat*']"));
+    server_rig.configure(&format!("policy.allowed_images = ['{name}:lat*']"));
     run(&format!("{name}:latest@{good_digest}")).ok();
-    let server = site.serve();
+    let server = server_rig.serve();
     let ada = server.client("ada");
-    site.host("skopeo")
-        .args(["copy", "-q", site.busybox(), &format!("docker-archive:fake.tar:{name}:later")])
+    server_rig
+        .host("skopeo")
+        .args([
+            "copy",
+            "-q",
+            server_rig.busybox(),
+            &format!("docker-archive:fake.tar:{name}:later"),
+        ])
         .ok();
-    ada.send("POST", "/v1/images/archive", std::fs::read(site.path("fake.tar")).unwrap()).json(201);
+    ada.send("POST", "/v1/images/archive", std::fs::read(server_rig.path("fake.tar")).unwrap())
+        .json(201);
     assert_ne!(
         ada.post("/v1/images", json!({"image": format!("{name}:latest@{digest}")})).status,
         200
@@ -118,39 +128,40 @@ fn an_image_is_judged_by_what_it_is() {
         assert!(run(&disguise).error("policy-denied").contains("allowed_images"), "{disguise}");
     }
 
-    site.configure("policy.blocked_images = ['*/bad']\npolicy.require_agent_label = true");
+    server_rig.configure("policy.blocked_images = ['*/bad']\npolicy.require_agent_label = true");
     for disguise in
         [digest.to_owned(), format!("{name}@{digest}"), bad.replace("127.0.0.1", "localhost")]
     {
         assert!(run(&disguise).error("policy-denied").contains("blocked_images"), "{disguise}");
     }
-    site.pinfold(&format!("session new --agent ada --image {good}")).ok();
+    server_rig.pinfold(&format!("session new --agent ada --image {good}")).ok();
     assert!(
-        site.pinfold("session new --agent ada")
+        server_rig
+            .pinfold("session new --agent ada")
             .error("policy-denied")
             .contains("require_agent_label")
     );
-    site.pinfold("run --agent ada --artifact x -- true").ok();
+    server_rig.pinfold("run --agent ada --artifact x -- true").ok();
 }
 
 #[test]
 fn jobs_and_sessions_of_every_process_count_as_concurrent() {
-    let site = site("policy.max_concurrent = 2");
-    let session = site.pinfold("session new --agent ada").ok();
-    let job = site.start("--agent ada --image host", "ready; cat");
-    assert!(site.as_ada("", "true").error("concurrency-exceeded").contains("max_concurrent"));
-    site.pinfold(&format!("session fork {session}")).error("concurrency-exceeded");
-    site.sh("--agent bob --image host", "true").ok();
-    site.pinfold(&format!("session rm {session}")).ok();
-    site.as_ada("", "true").ok();
+    let server_rig = server_rig("policy.max_concurrent = 2");
+    let session = server_rig.pinfold("session new --agent ada").ok();
+    let job = server_rig.start("--agent ada --image host", "ready; cat");
+    assert!(server_rig.as_ada("", "true").error("concurrency-exceeded").contains("max_concurrent"));
+    server_rig.pinfold(&format!("session fork {session}")).error("concurrency-exceeded");
+    server_rig.sh("--agent bob --image host", "true").ok();
+    server_rig.pinfold(&format!("session rm {session}")).ok();
+    server_rig.as_ada("", "true").ok();
     drop(job);
-    assert_eq!(site.rows("usage --jobs"), [] as [Value; 0]);
+    assert_eq!(server_rig.rows("usage --jobs"), [] as [Value; 0]);
 }
 
 #[test]
 fn a_file_past_the_size_limit_moves_only_in_parts() {
-    let site = site("policy.max_file_size_bytes = 4");
-    let server = site.serve();
+    let server_rig = server_rig("policy.max_file_size_bytes = 4");
+    let server = server_rig.serve();
     let ada = server.client("ada");
     let file = format!("{}/files?path=f", ada.session());
     ada.send("PUT", &file, "abcd").json(200);
@@ -164,10 +175,10 @@ fn a_file_past_the_size_limit_moves_only_in_parts() {
 
 #[test]
 fn a_mount_file_gives_the_policy_which_its_agent_can_only_read() {
-    let site = site("mount = 'ada.yaml'");
-    site.write("home/ada.yaml", MOUNT_FILE);
-    let policy = site.ada_reads("/containers/policy");
-    assert_eq!(policy, site.serve().client("ada").get("/v1/policy").json(200));
+    let server_rig = server_rig("mount = 'ada.yaml'");
+    server_rig.write("home/ada.yaml", MOUNT_FILE);
+    let policy = server_rig.ada_reads("/containers/policy");
+    assert_eq!(policy, server_rig.serve().client("ada").get("/v1/policy").json(200));
     for (pointer, value) in [
         ("/blocked_images", json!(["*:latest"])),
         ("/prefer", json!("cost")),
@@ -178,22 +189,23 @@ fn a_mount_file_gives_the_policy_which_its_agent_can_only_read() {
         assert_eq!(policy.pointer(pointer), Some(&value));
     }
     assert!(
-        site.sh("--agent ada --image node", "true")
+        server_rig
+            .sh("--agent ada --image node", "true")
             .error("policy-denied")
             .contains("blocked_images")
     );
-    site.sh("--agent ada --image node:20 --max-cost 1", "true").error("auth-required");
-    let tree = site.library().containers(Some("ada")).unwrap();
+    server_rig.sh("--agent ada --image node:20 --max-cost 1", "true").error("auth-required");
+    let tree = server_rig.library().containers(Some("ada")).unwrap();
     assert_eq!(tree.write("policy", b"{}").unwrap_err().code, "file-denied");
 
-    site.write("home/ada.yaml", MOUNT_FILE.replace("budgeted", "read_only"));
-    assert!(site.as_ada("", "true").error("policy-denied").contains("`access`"));
-    let server = site.serve();
+    server_rig.write("home/ada.yaml", MOUNT_FILE.replace("budgeted", "read_only"));
+    assert!(server_rig.as_ada("", "true").error("policy-denied").contains("`access`"));
+    let server = server_rig.serve();
     let ada = server.client("ada");
     assert_eq!(ada.get("/v1/policy").json(200)["read_only"], true);
     ada.post("/v1/volumes", json!({"name": "v"})).error(403, "policy-denied");
     ada.get("/v1/volumes").json(200);
-    let tree = site.library().containers(Some("ada")).unwrap();
+    let tree = server_rig.library().containers(Some("ada")).unwrap();
     assert_eq!(tree.write("sessions/x/ctl", b"stop").unwrap_err().code, "policy-denied");
 }
 

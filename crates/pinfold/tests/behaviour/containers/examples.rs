@@ -100,7 +100,7 @@ fn ask_what_a_provider_can_do(tree: &dyn Tree) {
 }
 
 fn prepare() -> ServerRig {
-    let site = ServerRig(Rig::new().with_repos().online());
+    let rig = ServerRig(Rig::new().with_repos().online());
     let script = |layer: Layer, (name, text): (&str, &str)| layer.owned(name, text, 0o755, (0, 0));
     let tools = [
         ("bin/node", "#!/bin/sh\necho v20"),
@@ -109,8 +109,8 @@ fn prepare() -> ServerRig {
     ];
     let layout = Image::busybox()
         .layer(tools.into_iter().fold(Layer::new(), script))
-        .save(&site.path("tools"));
-    site.host("skopeo")
+        .save(&rig.path("tools"));
+    rig.host("skopeo")
         .args([
             "copy",
             "-q",
@@ -119,8 +119,8 @@ fn prepare() -> ServerRig {
             "docker-archive:tools.tar:node:20",
         ])
         .ok();
-    site.pinfold("image load tools.tar").ok();
-    site.set_secret("git_token", "the-true-token");
+    rig.pinfold("image load tools.tar").ok();
+    rig.set_secret("git_token", "the-true-token");
     let agent = |(name, seed)| {
         format!(
             "[agents.{name}]\nsecrets = ['git_token@api.test']\nauth = {{ pubkey = '{}', credits_usd = 20000000 }}
@@ -130,18 +130,18 @@ fn prepare() -> ServerRig {
         )
     };
     let agents = [("ada", 1), ("bob", 2)].map(agent).concat();
-    site.write(
+    rig.write(
         "home/config.toml",
         agents + "[prices]\ncpu_per_core_sec = 1000\n[ledger]\ntick = '1000000h'",
     );
-    site
+    rig
 }
 
 #[test]
 fn the_usual_uses_work_through_the_api_and_the_mount() {
     if env::var_os("PINFOLD_TEST_INSIDE").is_none() {
-        let site = prepare();
-        let mut again = site.host(env::current_exe().unwrap());
+        let rig = prepare();
+        let mut again = rig.host(env::current_exe().unwrap());
         let report =
             again.args(["the_usual_uses_work", "--nocapture"]).env("PINFOLD_TEST_INSIDE", "1").ok();
         return assert!(report.contains("1 passed"));

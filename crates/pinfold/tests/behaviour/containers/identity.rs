@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Mount, Tree};
-use crate::agents::{Identity, site};
+use crate::agents::{Identity, server_rig};
 use crate::rig::Rig;
 use crate::server::harness::text;
 
@@ -26,34 +26,35 @@ fn tree_of(rig: &Rig, agent: &str) -> pinfold::Containers {
 
 #[test]
 fn an_agent_logs_in_with_its_own_key_once_the_operator_has_named_it() {
-    let site = site("");
-    let key = pubkey(&tree_of(&site, "ada"));
-    assert_ne!(key, pubkey(&tree_of(&site, "bob")));
-    assert_eq!(log_in(&tree_of(&site, "ada")).unwrap_err(), "auth-failed");
+    let server_rig = server_rig("");
+    let key = pubkey(&tree_of(&server_rig, "ada"));
+    assert_ne!(key, pubkey(&tree_of(&server_rig, "bob")));
+    assert_eq!(log_in(&tree_of(&server_rig, "ada")).unwrap_err(), "auth-failed");
 
-    site.configure(&format!("auth.pubkey = '{key}'"));
-    assert_eq!(log_in(&tree_of(&site, "bob")).unwrap_err(), "auth-failed");
-    let mount = Mount::of(&site, "--agent ada");
+    server_rig.configure(&format!("auth.pubkey = '{key}'"));
+    assert_eq!(log_in(&tree_of(&server_rig, "bob")).unwrap_err(), "auth-failed");
+    let mount = Mount::of(&server_rig, "--agent ada");
     log_in(&mount).unwrap();
     assert_eq!(mount.json("auth/status")["agent_pubkey"], key);
 }
 
 #[test]
 fn the_operator_can_supply_the_key() {
-    let site = site(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
-    let refusal = tree_of(&site, "ada").call("/identity/sign", &[b'a'; 16]).unwrap_err();
+    let server_rig = server_rig(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
+    let refusal = tree_of(&server_rig, "ada").call("/identity/sign", &[b'a'; 16]).unwrap_err();
     assert_eq!(refusal.code, "auth-failed");
     assert!(refusal.hint.contains("pinfold secret set ada.nostr_key"), "{refusal:?}");
-    site.set_secret("ada.nostr_key", &"01".repeat(32));
-    log_in(&tree_of(&site, "ada")).unwrap();
+    server_rig.set_secret("ada.nostr_key", &"01".repeat(32));
+    log_in(&tree_of(&server_rig, "ada")).unwrap();
 }
 
 #[test]
 fn nothing_but_a_challenge_is_signed() {
-    let site = site("");
+    let server_rig = server_rig("");
     let event = r#"[0,"7e7e9c42",1700000000,1,[],"a note"]"#;
     for other in [event, "short", &"a".repeat(201)] {
-        let refusal = tree_of(&site, "ada").call("/identity/sign", other.as_bytes()).unwrap_err();
+        let refusal =
+            tree_of(&server_rig, "ada").call("/identity/sign", other.as_bytes()).unwrap_err();
         assert_eq!(refusal.code, "auth-failed", "{other}");
     }
 }

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use super::{Mount, Tree};
-use crate::agents::{Identity, site};
+use crate::agents::{Identity, rig};
 use crate::rig::Ran;
 use crate::server::harness::REPOSITORY;
 
@@ -13,14 +13,14 @@ use crate::server::harness::REPOSITORY;
 /// `why` runs a command that fails on the mount, and prints its errno's text and the code in `error`.
 #[track_caller]
 fn in_a_session(script: &str) -> String {
-    let site = site("");
-    let mount = Mount::of(&site, "--agent ada");
+    let rig = rig("");
+    let mount = Mount::of(&rig, "--agent ada");
     let session = mount.submit(json!({"kind": "interactive"}));
     mount.await_status(&session, "running");
     let start = r#"set -eo pipefail; export LC_ALL=C F=$S/files
         run() { { echo "$1" >&3; id=$(jq -r .exec_id <&3); } 3<>$S/exec/new; jq -j .data $S/exec/$id/output; }
         why() { { "$@" 2>&1 || true; } | sed 's/.*: //'; jq -r .code containers/error; }"#;
-    site.shell(&format!("export S={}\n{start}\n{script}", &session[1..])).ok()
+    rig.shell(&format!("export S={}\n{start}\n{script}", &session[1..])).ok()
 }
 
 #[test]
@@ -108,29 +108,29 @@ fn open_files_hold_only_so_much_of_the_mounts_memory() {
 
 #[test]
 fn the_manuals_shell_session_works_as_written() {
-    let site = site("");
-    let _mount = Mount::of(&site, "--agent ada");
+    let rig = rig("");
+    let _mount = Mount::of(&rig, "--agent ada");
     let manual = fs::read_to_string(format!("{REPOSITORY}/docs/containers.md")).unwrap();
     let script = manual.split("```bash\n").nth(1).unwrap().split("```").next().unwrap();
-    assert_eq!(site.shell(&format!("set -eo pipefail\n{script}")).ok(), "42\n0\nHELLO\n");
+    assert_eq!(rig.shell(&format!("set -eo pipefail\n{script}")).ok(), "42\n0\nHELLO\n");
 }
 
 #[test]
 fn the_manuals_login_works_as_written() {
-    let site = site(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
-    site.set_secret("ada.nostr_key", &"01".repeat(32));
-    let mount = Mount::of(&site, "--agent ada");
+    let rig = rig(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
+    rig.set_secret("ada.nostr_key", &"01".repeat(32));
+    let mount = Mount::of(&rig, "--agent ada");
     let manual = fs::read_to_string(format!("{REPOSITORY}/docs/containers.md")).unwrap();
     let call = manual.lines().find(|line| line.starts_with("call()")).unwrap();
     let script = manual.split("```bash\n").nth(2).unwrap().split("```").next().unwrap();
-    site.shell(&format!("set -eo pipefail; cd containers\n{call}\n{script}")).ok();
+    rig.shell(&format!("set -eo pipefail; cd containers\n{call}\n{script}")).ok();
     assert_eq!(mount.json("auth/status")["authenticated"], true);
 }
 
 #[test]
 fn ordinary_tools_work_on_the_mount() {
-    let site = site("");
-    let mount = Mount::of(&site, "--agent ada --owner 4321");
+    let rig = rig("");
+    let mount = Mount::of(&rig, "--agent ada --owner 4321");
     let script = r#"set -eo pipefail; cd containers
         echo '{"kind": "interactive"}' >new; s=sessions/$(ls sessions)
         until grep -q running $s/status; do sleep 0.05; done
@@ -142,7 +142,7 @@ fn ordinary_tools_work_on_the_mount() {
         ! echo {} 2>/dev/null >policy; ! cat auth/token 2>/dev/null
         find . -type f | sed "s|$s|S|" | LC_ALL=C sort | xargs"#;
     let run = |uid: &str, script| {
-        site.host("setpriv").args(["--reuid", uid, "bash", "-c", script]).output().unwrap()
+        rig.host("setpriv").args(["--reuid", uid, "bash", "-c", script]).output().unwrap()
     };
     let files = "./S/ctl ./S/exec/1/outcome ./S/exec/1/output ./S/exec/1/result ./S/exec/1/status ./S/exec/new \
                  ./S/files/b ./S/files/d%2Fa ./S/outcome ./S/output ./S/patch ./S/result ./S/status ./S/usage \
@@ -155,24 +155,24 @@ fn ordinary_tools_work_on_the_mount() {
     assert!(!run("4322", "cat containers/policy").status.success());
 
     // It leaves even while it is in use.
-    let _held = fs::File::open(site.path("containers/sessions")).unwrap();
+    let _held = fs::File::open(rig.path("containers/sessions")).unwrap();
     drop(mount);
-    assert_eq!(site.path("containers").read_dir().unwrap().count(), 0);
-    site.pinfold("mount home").error("mount-failed");
+    assert_eq!(rig.path("containers").read_dir().unwrap().count(), 0);
+    rig.pinfold("mount home").error("mount-failed");
 }
 
 #[test]
 fn an_agent_that_is_made_read_only_changes_no_file_of_its_session() {
-    let site = site("");
-    let mount = Mount::of(&site, "--agent ada");
+    let rig = rig("");
+    let mount = Mount::of(&rig, "--agent ada");
     let session = mount.submit(json!({"kind": "interactive"}));
     mount.await_status(&session, "running");
-    let shell = |line: &str| site.shell(&format!("cd {}/files; {line}", &session[1..])).ok();
+    let shell = |line: &str| rig.shell(&format!("cd {}/files; {line}", &session[1..])).ok();
     shell("echo old >f");
     drop(mount);
-    site.write("home/ada.yaml", "mounts: {/containers: {type: containers, access: read_only}}");
-    site.configure("mount = 'ada.yaml'");
-    let _mount = Mount::of(&site, "--agent ada");
+    rig.write("home/ada.yaml", "mounts: {/containers: {type: containers, access: read_only}}");
+    rig.configure("mount = 'ada.yaml'");
+    let _mount = Mount::of(&rig, "--agent ada");
     assert_eq!(shell("echo new >>f; : >g; chmod 0 f; ls; cat f"), "f\nold\n");
-    site.pinfold(&format!("session rm {}", session.rsplit('/').next().unwrap())).ok();
+    rig.pinfold(&format!("session rm {}", session.rsplit('/').next().unwrap())).ok();
 }

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use super::{Mount, Tree, joined};
-use crate::agents::site;
+use crate::agents::server_rig;
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::harness::text;
 
@@ -20,8 +20,8 @@ fn ephemeral(line: &str) -> Value {
 
 #[test]
 fn files_come_whole_in_ranges_or_in_chunks() {
-    let site = site("policy.max_file_size_bytes = 2000000");
-    through_api_and_mount(&site, |tree| {
+    let server_rig = server_rig("policy.max_file_size_bytes = 2000000");
+    through_api_and_mount(&server_rig, |tree| {
         let session = tree.submit(
             json!({"kind": "interactive", "workdir": "w", "commands": ["seq 400000 >big"]}),
         );
@@ -58,7 +58,7 @@ fn files_come_whole_in_ranges_or_in_chunks() {
 
 #[test]
 fn a_small_file_has_its_meta_and_chunks_too() {
-    through_api_and_mount(&site(""), |tree| {
+    through_api_and_mount(&server_rig(""), |tree| {
         let session = tree.submit(json!({"kind": "interactive"}));
         tree.await_status(&session, "running");
         let file = format!("{session}/files/src%2Fmain.rs");
@@ -78,8 +78,8 @@ fn a_request_for_the_network_that_would_reach_no_host_is_refused() {
     let request =
         json!({"kind": "ephemeral", "commands": ["true"], "limits": {"allow_network": true}});
     for policy in ["", "policy.allowed_hosts = ['*.example.test']"] {
-        let site = site(policy);
-        let tree = site.library().containers(Some("ada")).unwrap();
+        let server_rig = server_rig(policy);
+        let tree = server_rig.library().containers(Some("ada")).unwrap();
         let error = tree.call("new", request.to_string().as_bytes()).unwrap_err();
         assert_eq!(error.code, "invalid-job");
         assert!(error.message.contains("`allowed_hosts`") && error.hint.contains("egress_rules"));
@@ -88,7 +88,7 @@ fn a_request_for_the_network_that_would_reach_no_host_is_refused() {
 
 #[test]
 fn a_request_names_its_own_hosts_within_the_policy() {
-    let site = site("policy.allowed_hosts = ['*.example.test', 'listed.test']");
+    let server_rig = server_rig("policy.allowed_hosts = ['*.example.test', 'listed.test']");
     // Nothing looks a name up until the job asks for it, and this one asks only for an unlisted one.
     let request = |host: &str, allow_network: Value| {
         json!({
@@ -96,7 +96,7 @@ fn a_request_names_its_own_hosts_within_the_policy() {
             "network": {"egress_rules": [host]}, "limits": {"allow_network": allow_network},
         })
     };
-    through_api_and_mount(&site, |tree| {
+    through_api_and_mount(&server_rig, |tree| {
         for allow_network in [json!(true), Value::Null] {
             let session = tree.submit(request("a.example.test", allow_network));
             tree.await_status(&session, "complete");
@@ -115,8 +115,8 @@ fn a_request_names_its_own_hosts_within_the_policy() {
 
 #[test]
 fn a_request_that_does_not_end_well_says_why() {
-    let site = site("");
-    through_api_and_mount(&site, |tree| {
+    let server_rig = server_rig("");
+    through_api_and_mount(&server_rig, |tree| {
         for (request, code) in [
             (json!({"kind": "ephemeral"}), "no-command"),
             (json!({"kind": "ephemeral", "comands": []}), "invalid-job"),
@@ -150,8 +150,8 @@ fn a_request_that_does_not_end_well_says_why() {
 
 #[test]
 fn a_result_says_whether_its_output_was_cut() {
-    let site = site("");
-    let tree = site.library().containers(Some("ada")).unwrap();
+    let server_rig = server_rig("");
+    let tree = server_rig.library().containers(Some("ada")).unwrap();
     let session = tree.submit(ephemeral("yes | head -c 11M; echo short >&2"));
     tree.await_status(&session, "complete");
     let result = tree.json(&format!("{session}/result"));
@@ -160,7 +160,7 @@ fn a_result_says_whether_its_output_was_cut() {
 
 #[test]
 fn a_session_that_is_not_set_up_has_a_result() {
-    through_api_and_mount(&site(""), |tree| {
+    through_api_and_mount(&server_rig(""), |tree| {
         let failed = tree.submit(json!({"kind": "interactive", "commands": ["echo hi", "exit 3"]}));
         assert_eq!(tree.await_status(&failed, "failed")["code"], "command-failed");
         let result = tree.json(&format!("{failed}/result"));
@@ -177,8 +177,8 @@ fn a_session_that_is_not_set_up_has_a_result() {
 
 #[test]
 fn new_returns_while_the_request_waits() {
-    let site = site("budget.approval_threshold_usd = 0");
-    through_api_and_mount(&site, |tree| {
+    let server_rig = server_rig("budget.approval_threshold_usd = 0");
+    through_api_and_mount(&server_rig, |tree| {
         let session = tree.submit(json!({"kind": "ephemeral", "commands": ["seq 20000 | tr '\\n' ' ' | sed 's/ /☃/g'"], "max_cost_usd": 1}));
         let status = tree.json(&format!("{session}/status"));
         assert_eq!(
@@ -186,7 +186,7 @@ fn new_returns_while_the_request_waits() {
             json!({"status": "provisioning", "error": null, "awaiting_approval": true})
         );
         assert_eq!(tree.json(&format!("{session}/usage"))["reserved_usd"], 1);
-        site.pinfold(&format!("approve {}", session.rsplit('/').next().unwrap())).ok();
+        server_rig.pinfold(&format!("approve {}", session.rsplit('/').next().unwrap())).ok();
         let expected: String = (1..=20_000).map(|number| format!("{number}☃")).collect();
         assert!(joined(&tree.watch(&format!("{session}/output")), "stdout") == expected);
     });
@@ -194,8 +194,8 @@ fn new_returns_while_the_request_waits() {
 
 #[test]
 fn requests_outlast_their_mount_and_are_their_agents_alone() {
-    let site = site("");
-    let mut mount = Mount::of(&site, "--agent ada");
+    let server_rig = server_rig("");
+    let mut mount = Mount::of(&server_rig, "--agent ada");
     let keyed =
         json!({"kind": "ephemeral", "commands": ["echo $COWBOY_TASK_ID"], "idempotency_key": "k"});
     let [done, cut, live] = [keyed.clone(), ephemeral("sleep 99"), json!({"kind": "interactive"})]
@@ -206,7 +206,7 @@ fn requests_outlast_their_mount_and_are_their_agents_alone() {
     let result = mount.json(&format!("{done}/result"));
     mount.child.kill().and_then(|()| mount.child.wait()).unwrap();
 
-    let mount = Mount::of(&site, "--agent ada");
+    let mount = Mount::of(&server_rig, "--agent ada");
     assert_eq!(
         (mount.submit(keyed.clone()), mount.json(&format!("{done}/result"))),
         (done.clone(), result.clone())
@@ -219,13 +219,15 @@ fn requests_outlast_their_mount_and_are_their_agents_alone() {
     mount.await_status(&format!("{live}/exec/1"), "failed");
 
     // The ledger still has a job whose record has gone.
-    fs::remove_dir_all(site.path("home/containers/ada").join(done.rsplit('/').next().unwrap()))
-        .unwrap();
+    fs::remove_dir_all(
+        server_rig.path("home/containers/ada").join(done.rsplit('/').next().unwrap()),
+    )
+    .unwrap();
     assert_eq!(mount.submit(keyed), done);
     mount.await_status(&done, "complete");
     assert_eq!(mount.json(&format!("{done}/result")), result);
 
-    let bob = site.library().containers(Some("bob")).unwrap();
+    let bob = server_rig.library().containers(Some("bob")).unwrap();
     assert_eq!(bob.list("sessions").unwrap(), [] as [String; 0]);
     for path in [format!("{live}/status"), "sessions/..%2Fada/status".into()] {
         assert_eq!(Tree::read(&bob, &path).unwrap_err(), "session-not-found");
@@ -235,9 +237,9 @@ fn requests_outlast_their_mount_and_are_their_agents_alone() {
         "session-not-found"
     );
 
-    site.configure("[server]\nkeep_output = '1ms'");
+    server_rig.configure("[server]\nkeep_output = '1ms'");
     std::thread::sleep(std::time::Duration::from_secs(1));
-    let ada = site.library().containers(Some("ada")).unwrap();
+    let ada = server_rig.library().containers(Some("ada")).unwrap();
     ada.submit(ephemeral("true"));
     eventually("old records go", || Tree::read(&ada, &format!("{done}/status")).is_err());
     ada.await_status(&live, "running");

@@ -23,7 +23,7 @@ pub(super) struct Cluster {
     pub(super) runners: [Option<Process>; 3],
     pub(super) servers: [Option<Process>; 3],
     pub(super) registry: Registry,
-    site: ServerRig,
+    rig: ServerRig,
     /// The three servers' ports for clients, then those for routes, then those for monitoring.
     ports: [[u16; 3]; 3],
     /// Whether each runner's connection to the servers is cut.
@@ -35,17 +35,17 @@ pub(super) struct Cluster {
 impl Cluster {
     /// Starts the servers and the runners. `settings` gives each runner's `config.toml`.
     pub(super) fn start(init_flags: &str, settings: impl Fn(&Rig) -> String) -> Self {
-        let site = ServerRig(Rig::new());
-        let registry = Registry::start(&site, false);
-        let image = registry.push(&site, site.busybox(), "busybox");
+        let rig = ServerRig(Rig::new());
+        let registry = Registry::start(&rig, false);
+        let image = registry.push(&rig, rig.busybox(), "busybox");
         let certify =
             "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
-        site.shell(&format!(
+        rig.shell(&format!(
             "{certify} -subj /CN=ca -keyout ca.key -out ca.crt && {certify} -subj /CN=nats -keyout nats.key -out nats.crt \
              -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
         ))
         .ok();
-        site.write("login", "fleet:hunter-71\n");
+        rig.write("login", "fleet:hunter-71\n");
         let listeners =
             [(); 3].map(|()| [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()));
         let ports =
@@ -54,9 +54,9 @@ impl Cluster {
             runners: Default::default(),
             servers: Default::default(),
             cuts: Default::default(),
-            addresses: RUNNERS.map(|home| site.address(home)),
+            addresses: RUNNERS.map(|home| rig.address(home)),
             registry,
-            site,
+            rig,
             ports,
             image,
         };
@@ -155,7 +155,7 @@ impl Deref for Cluster {
     type Target = ServerRig;
 
     fn deref(&self) -> &ServerRig {
-        &self.site
+        &self.rig
     }
 }
 

@@ -94,77 +94,77 @@ fn a_runner_that_cannot_pull_mount_or_fit_a_task_skips_it() {
 
 #[test]
 fn nothing_private_is_stored_and_one_submitters_login_is_no_use_to_another() {
-    let site = ServerRig(Rig::new());
-    let registry = Registry::start(&site, true);
-    let image = format!("--image {}", registry.push(&site, site.busybox(), "private"));
-    let _dev = site.dev_fleet("--runners 1");
-    site.write("auth", LOGIN);
-    site.set_secret("token", "hidden-secret");
-    site.pinfold("volume create notes").ok();
+    let rig = ServerRig(Rig::new());
+    let registry = Registry::start(&rig, true);
+    let image = format!("--image {}", registry.push(&rig, rig.busybox(), "private"));
+    let _dev = rig.dev_fleet("--runners 1");
+    rig.write("auth", LOGIN);
+    rig.set_secret("token", "hidden-secret");
+    rig.pinfold("volume create notes").ok();
     let flags = format!(
         "{image} --registry-auth auth --secret K=token@api.test -e V=hidden-variable --volume notes"
     );
-    let ran = site.task(&flags, "echo $V hidden-word; echo $K >/mnt/volumes/notes/k; echo $COWBOY_TASK_ID $COWBOY_ACCOUNT_ADDRESS");
-    let expected = format!("hidden-variable hidden-word\n{} {}\n", ran.id, site.address("home"));
+    let ran = rig.task(&flags, "echo $V hidden-word; echo $K >/mnt/volumes/notes/k; echo $COWBOY_TASK_ID $COWBOY_ACCOUNT_ADDRESS");
+    let expected = format!("hidden-variable hidden-word\n{} {}\n", ran.id, rig.address("home"));
     assert_eq!(ran.ok(), expected);
-    assert!(site.pinfold("volume get notes k").ok().starts_with("pinfold-secret-"));
+    assert!(rig.pinfold("volume get notes k").ok().starts_with("pinfold-secret-"));
     assert!(
-        site.task(&format!("{image} -u hidden-user"), "true")
+        rig.task(&format!("{image} -u hidden-user"), "true")
             .error("unknown-user")
             .contains("hidden-user")
     );
-    site.write("home/config.toml", "[providers.fleet]");
-    site.task(&format!("{image} --agent bob"), "true").error("registry-auth");
-    let key: Value = serde_json::from_str(&site.pinfold("volume export notes").ok()).unwrap();
+    rig.write("home/config.toml", "[providers.fleet]");
+    rig.task(&format!("{image} --agent bob"), "true").error("registry-auth");
+    let key: Value = serde_json::from_str(&rig.pinfold("volume export notes").ok()).unwrap();
     for words in ["hidden-", "correct-horse", key["key"].as_str().unwrap()] {
-        assert!(!site.holds("home/fleet", words) && !site.has("dev.log", words), "{words}");
+        assert!(!rig.holds("home/fleet", words) && !rig.has("dev.log", words), "{words}");
     }
     assert!(
-        site.holds("home/fleet/dev/nats-1", key["id"].as_str().unwrap()),
+        rig.holds("home/fleet/dev/nats-1", key["id"].as_str().unwrap()),
         "the search above covered the fleet's log"
     );
 
-    site.write("other/fleet/member.json", site.read("home/fleet/member.json"));
+    rig.write("other/fleet/member.json", rig.read("home/fleet/member.json"));
     let others =
-        || outcome(&mut site.on("other", &format!("run --json --provider fleet {image} -- true")));
-    assert!(others().error("insufficient-funds").contains(&site.address("other")));
-    site.pinfold(&format!("fleet pay {} 100000000000", site.address("other"))).ok();
+        || outcome(&mut rig.on("other", &format!("run --json --provider fleet {image} -- true")));
+    assert!(others().error("insufficient-funds").contains(&rig.address("other")));
+    rig.pinfold(&format!("fleet pay {} 100000000000", rig.address("other"))).ok();
     others().error("registry-auth");
-    site.task(&format!("{image} --allow-private 10.0.0.0/8"), "true").error("policy-denied");
+    rig.task(&format!("{image} --allow-private 10.0.0.0/8"), "true").error("policy-denied");
 }
 
 #[test]
 fn several_runners_are_compared_a_schema_holds_and_the_server_can_submit() {
-    let site = ServerRig::new("");
-    let digest = site.pinfold(&format!("image pull {}", site.busybox())).ok().trim().to_owned();
+    let rig = ServerRig::new("");
+    let digest = rig.pinfold(&format!("image pull {}", rig.busybox())).ok().trim().to_owned();
     let image = format!("--image {digest}");
-    site.task(&image, "true").error("delegation-target-missing");
-    site.sh("--runners 2", "true").error("unsupported");
-    let dev = site.dev_fleet("");
-    site.pinfold("fleet dev").error("invalid-config");
-    assert!(site.task("--image busybox:1", "true").error("unsupported").contains("digest"));
+    rig.task(&image, "true").error("delegation-target-missing");
+    rig.sh("--runners 2", "true").error("unsupported");
+    let dev = rig.dev_fleet("");
+    rig.pinfold("fleet dev").error("invalid-config");
+    assert!(rig.task("--image busybox:1", "true").error("unsupported").contains("digest"));
 
-    let same = site.sh(&format!("{image} --runners 3"), "echo same");
+    let same = rig.sh(&format!("{image} --runners 3"), "echo same");
     assert_eq!(
         (fates(&same), same.fleet.as_ref().unwrap().evidence_agrees),
         (vec!["done"; 3], Some(true))
     );
     assert_eq!(same.ok(), "same\n");
-    let differ = site.task(&format!("{image} --runners 2"), "echo $COWBOY_RUNNER_ADDRESS");
+    let differ = rig.task(&format!("{image} --runners 2"), "echo $COWBOY_RUNNER_ADDRESS");
     assert_eq!(
         (differ.exit_status(), differ.fleet.as_ref().unwrap().evidence_agrees),
         (125, Some(false))
     );
     differ.error("evidence-disagrees");
-    let late = site.task(&format!("{image} --timeout-blocks 25"), "sleep 60");
+    let late = rig.task(&format!("{image} --timeout-blocks 25"), "sleep 60");
     assert_eq!(
         (late.status, fates(&late)),
         (Status::TimedOut, vec!["done"]),
         "its time is still paid for"
     );
 
-    site.write("home/config.toml", site.read("home/config.toml") + "\n[providers.fleet]");
-    let server = site.serve();
+    rig.write("home/config.toml", rig.read("home/config.toml") + "\n[providers.fleet]");
+    let server = rig.serve();
     let ada = server.client("ada");
     let run = |script: &str, more: Value| {
         ada.run(with(sh(script), with(json!({"image": digest, "provider": "fleet"}), more)))
@@ -182,13 +182,13 @@ fn several_runners_are_compared_a_schema_holds_and_the_server_can_submit() {
         ada.run(json!({"image": digest, "provider": "fleet", "commands": ["echo a >f", "cat f"]}));
     assert_eq!((steps.command_results.len(), steps.ok()), (2, "a\n".into()));
 
-    let before = site.fleet("status --json");
+    let before = rig.fleet("status --json");
     drop(dev);
-    site.pinfold("fleet status").error("delegation-target-missing");
-    let _dev = site.dev_fleet("");
+    rig.pinfold("fleet status").error("delegation-target-missing");
+    let _dev = rig.dev_fleet("");
     assert_eq!(
-        (run("echo back", json!({})).ok(), &site.fleet("status --json")["fleet"]),
+        (run("echo back", json!({})).ok(), &rig.fleet("status --json")["fleet"]),
         ("back\n".into(), &before["fleet"])
     );
-    eventually("the audit passes", || site.pinfold("fleet audit").ok().contains("3 agreed"));
+    eventually("the audit passes", || rig.pinfold("fleet audit").ok().contains("3 agreed"));
 }

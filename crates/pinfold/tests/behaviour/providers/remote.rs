@@ -153,10 +153,10 @@ fn a_slow_or_broken_runner_never_passes_for_a_result() {
 
 #[test]
 fn the_server_answers_a_client_that_has_only_a_url() {
-    let site = ServerRig::new("");
-    let (key, server) = (delegate_key(&site, "ada"), site.serve());
+    let server_rig = ServerRig::new("");
+    let (key, server) = (delegate_key(&server_rig, "ada"), server_rig.serve());
     let call = |query: &str, body: Option<Value>| {
-        let mut curl = site.host("curl");
+        let mut curl = server_rig.host("curl");
         curl.args(["-s", "--noproxy", "*", &format!("{}/v1/{query}", server.url)]);
         body.inspect(|body| _ = curl.args(["-d", &body.to_string()]));
         serde_json::from_str::<Value>(&curl.ok()).unwrap()
@@ -180,9 +180,9 @@ fn the_server_answers_a_client_that_has_only_a_url() {
     assert_eq!(call(&format!("jobs?token={key}"), None)["code"], "unauthorized");
     let others = format!(
         "delegate?token={}&jobId={}",
-        delegate_key(&site, "bob"),
+        delegate_key(&server_rig, "bob"),
         reply["jobId"].as_str().unwrap()
     );
     assert_eq!(call(&others, None)["code"], "job-not-found");
-    assert!(!site.read("server.log").contains(&key));
+    assert!(!server_rig.read("server.log").contains(&key));
 }

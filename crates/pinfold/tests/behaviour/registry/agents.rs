@@ -27,16 +27,17 @@ fn pull_private(rig: &Rig, registry: &Registry) -> (String, String) {
 
 #[test]
 fn an_agent_sends_nothing_to_a_private_registry_that_was_not_named() {
-    let site = ServerRig::new("");
+    let server_rig = ServerRig::new("");
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
     // Neither `*` nor another port names this server.
-    site.configure("policy.allowed_images = ['*', '127.0.0.1:1/*']\n[images]\npull_timeout = '2s'");
+    server_rig
+        .configure("policy.allowed_images = ['*', '127.0.0.1:1/*']\n[images]\npull_timeout = '2s'");
     for host in ["127.0.0.1", "localhost", "127.1", "[::ffff:127.0.0.1]"] {
-        let said = run_as(&site, "ada", &format!("{host}:{port}/x")).error("policy-denied");
+        let said = run_as(&server_rig, "ada", &format!("{host}:{port}/x")).error("policy-denied");
         assert!(said.contains("`private_registries` under [images]"), "{said}");
     }
-    let (server, request) = (site.serve(), json!({"image": format!("127.0.0.1:{port}/x")}));
+    let (server, request) = (server_rig.serve(), json!({"image": format!("127.0.0.1:{port}/x")}));
     for route in ["/v1/images", "/v1/sessions"] {
         server.client("eve").post(route, request.clone()).error(403, "policy-denied");
     }
@@ -107,15 +108,16 @@ fn an_image_pulled_with_a_login_is_only_for_agents_whose_policy_names_it() {
 
 #[test]
 fn an_agent_is_shown_the_images_that_it_can_run() {
-    let site = ServerRig(Rig::new());
-    let registry = Registry::start(&site, true);
-    let (private, _) = pull_private(&site, &registry);
-    let loaded = site.pinfold(&format!("image load {}", site.busybox())).ok().trim().to_owned();
-    site.session("--image host").cli("snapshot @ operators:v1").ok();
-    site.configure(&format!(
+    let server_rig = ServerRig(Rig::new());
+    let registry = Registry::start(&server_rig, true);
+    let (private, _) = pull_private(&server_rig, &registry);
+    let loaded =
+        server_rig.pinfold(&format!("image load {}", server_rig.busybox())).ok().trim().to_owned();
+    server_rig.session("--image host").cli("snapshot @ operators:v1").ok();
+    server_rig.configure(&format!(
         "policy.allowed_images = ['{private}']\n[agents.cy.policy]\nblocked_images = ['{loaded}']"
     ));
-    let (server, pinfold) = (site.serve(), site.library());
+    let (server, pinfold) = (server_rig.serve(), server_rig.library());
     for (agent, expected) in [
         ("ada", json!([private])),
         ("bob", json!([loaded, "host"])),
@@ -127,7 +129,7 @@ fn an_agent_is_shown_the_images_that_it_can_run() {
         let providers = server.client(agent).get("/v1/providers").json(200);
         assert_eq!(providers[0]["available_images"], expected, "{agent}");
         for image in expected.as_array().unwrap() {
-            run_as(&site, agent, image.as_str().unwrap()).ok();
+            run_as(&server_rig, agent, image.as_str().unwrap()).ok();
         }
     }
 }

@@ -6,7 +6,7 @@ use pinfold::{SessionState, Status, verify};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::agents::site;
+use crate::agents::server_rig;
 use crate::rig::session::Session;
 use crate::rig::{Ran, Rig, eventually, with_input};
 
@@ -113,8 +113,8 @@ fn of_several_starts_at_once_exactly_one_wins() {
 #[test]
 fn each_start_is_admitted_afresh_and_has_its_own_ledger_entry() {
     let prices = "[prices]\nper_start = 100";
-    let site = site(&format!("budget.per_day_usd = 300\n{prices}"));
-    let session = site.session("--image host --agent ada --keep --disk 16M");
+    let server_rig = server_rig(&format!("budget.per_day_usd = 300\n{prices}"));
+    let session = server_rig.session("--image host --agent ada --keep --disk 16M");
     let first = session.stop("");
     start(&session);
     session.signal_supervisor(Signal::KILL);
@@ -123,7 +123,7 @@ fn each_start_is_admitted_afresh_and_has_its_own_ledger_entry() {
     let third = session.stop("");
 
     let entries: Vec<Value> =
-        serde_json::from_str(&site.pinfold("usage --jobs --json").ok()).unwrap();
+        serde_json::from_str(&server_rig.pinfold("usage --jobs --json").ok()).unwrap();
     assert_eq!(entries.len(), 3);
     for run in [first, lost, third] {
         let entry = entries.iter().find(|entry| entry["id"] == *run.id).unwrap();
@@ -133,7 +133,7 @@ fn each_start_is_admitted_afresh_and_has_its_own_ledger_entry() {
         );
     }
     session.cli("start @").error("budget-exceeded");
-    site.write("home/config.toml", "");
+    server_rig.write("home/config.toml", "");
     session.cli("start @").error("policy-denied");
     assert_eq!(session.info().state, SessionState::Ended);
 }
@@ -148,23 +148,24 @@ fn a_request_to_keep_does_not_repeat_a_session_that_is_not_kept() {
 
 #[test]
 fn each_start_needs_its_own_approval_which_shows_that_the_session_is_kept() {
-    let site = site("budget.approval_threshold_usd = 100");
-    let waiting =
-        || -> Vec<Value> { serde_json::from_str(&site.pinfold("approve --json").ok()).unwrap() };
+    let server_rig = server_rig("budget.approval_threshold_usd = 100");
+    let waiting = || -> Vec<Value> {
+        serde_json::from_str(&server_rig.pinfold("approve --json").ok()).unwrap()
+    };
     let decide = |command: &str, decision: &str| {
-        let mut command = site.pinfold(command);
+        let mut command = server_rig.pinfold(command);
         let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         eventually("a request waits", || waiting().len() == 1);
-        assert!(site.pinfold("approve").ok().contains("keep: "));
-        site.pinfold(decision).arg(waiting()[0]["id"].as_str().unwrap()).ok();
+        assert!(server_rig.pinfold("approve").ok().contains("keep: "));
+        server_rig.pinfold(decision).arg(waiting()[0]["id"].as_str().unwrap()).ok();
         child.wait_with_output().unwrap()
     };
     let flags = "--image host --agent ada --name work --keep --disk 16M --max-cost 101";
     decide(&format!("session new {flags}"), "approve").ok();
-    site.pinfold("session stop work").ok();
+    server_rig.pinfold("session stop work").ok();
     decide("session start work", "deny").error("approval-denied");
     decide("session start work", "approve").ok();
-    site.pinfold("session rm work").ok();
+    server_rig.pinfold("session rm work").ok();
 }
 
 #[test]
@@ -184,19 +185,20 @@ fn a_secret_is_looked_up_at_each_start_and_never_stored() {
 
 #[test]
 fn an_agents_kept_sessions_count_against_it_until_they_are_removed() {
-    let site = site("[sessions]\nkept_size = '40M'");
+    let server_rig = server_rig("[sessions]\nkept_size = '40M'");
     let flags = |agent| format!("--image host --agent {agent} --keep --disk 16M");
-    let first = site.session(&flags("ada"));
-    let second = site.session(&flags("ada"));
+    let first = server_rig.session(&flags("ada"));
+    let second = server_rig.session(&flags("ada"));
     first.stop("");
-    let refusal = site.pinfold(&format!("session new {}", flags("ada"))).error("capacity-exceeded");
+    let refusal =
+        server_rig.pinfold(&format!("session new {}", flags("ada"))).error("capacity-exceeded");
     assert!(refusal.contains("kept_size"), "{refusal}");
-    site.session(&flags("bob"));
-    site.session("--image host --agent ada --disk 16M");
+    server_rig.session(&flags("bob"));
+    server_rig.session("--image host --agent ada --disk 16M");
     drop(second);
-    site.session(&flags("ada"));
+    server_rig.session(&flags("ada"));
 
-    site.configure("[sessions]\nkept_size = '8M'");
+    server_rig.configure("[sessions]\nkept_size = '8M'");
     first.cli("start @").error("capacity-exceeded");
 }
 

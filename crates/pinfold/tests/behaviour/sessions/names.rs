@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use pinfold::SessionInfo;
 
-use crate::agents::site;
+use crate::agents::server_rig;
 use crate::rig::{Ran, Rig};
 
 fn listed(rig: &Rig, flags: &str) -> Vec<String> {
@@ -72,16 +72,16 @@ fn of_many_that_ask_for_one_name_at_once_exactly_one_gets_it() {
 
 #[test]
 fn each_owner_has_names_of_its_own() {
-    let site = site("");
-    let adas = site.session("--image host --agent ada --name web");
-    let pinfold = site.library();
+    let server_rig = server_rig("");
+    let adas = server_rig.session("--image host --agent ada --name web");
+    let pinfold = server_rig.library();
     let find = |agent| pinfold.engine().session("web", agent).map(|found| found.id().to_owned());
     assert_eq!(find(Some("bob")).unwrap_err().code, "session-not-found");
     assert_eq!(find(None), Ok(adas.id.clone()));
 
-    let bobs = site.session("--image host --agent bob --name web");
+    let bobs = server_rig.session("--image host --agent bob --name web");
     assert_eq!([Some("ada"), Some("bob")].map(find), [Ok(adas.id.clone()), Ok(bobs.id.clone())]);
     assert!(find(None).unwrap_err().message.contains("several agents"));
-    let operators = site.session("--name web");
+    let operators = server_rig.session("--name web");
     assert_eq!(find(None), Ok(operators.id.clone()));
 }

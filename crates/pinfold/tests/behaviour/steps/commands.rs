@@ -5,7 +5,7 @@ use pinfold_model::Digest;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::agents::site;
+use crate::agents::server_rig;
 use crate::rig::{Ran, Rig, eventually, outcome, with_input};
 
 fn run(rig: &Rig, flags: &str, job: Value) -> Outcome {
@@ -78,45 +78,46 @@ fn a_slow_reader_of_a_job_in_steps_loses_nothing() {
 
 #[test]
 fn a_sessions_commands_set_it_up_or_it_does_not_start() {
-    let site = site("");
+    let server_rig = server_rig("");
     let start = |lines: Value| {
-        site.write("job.json", json!({"commands": lines}).to_string());
-        site.pinfold("session new -f job.json").output().unwrap()
+        server_rig.write("job.json", json!({"commands": lines}).to_string());
+        server_rig.pinfold("session new -f job.json").output().unwrap()
     };
     assert!(
         start(json!(["echo no >&2; false"])).error("command-failed").contains("exited with 1: no")
     );
-    assert_eq!(sessions_on_disk(&site), 0);
+    assert_eq!(sessions_on_disk(&server_rig), 0);
     let id = start(json!(["echo set | tee f"])).ok();
-    assert_eq!(site.pinfold(&format!("session exec {id} -- cat f")).ok(), "set\n");
+    assert_eq!(server_rig.pinfold(&format!("session exec {id} -- cat f")).ok(), "set\n");
 }
 
 #[test]
 fn artifacts_come_back_whole_and_only_from_inside() {
-    let site = site("");
-    site.write("elsewhere/keep", "mine");
-    site.shell("mkdir out && ln -s ../elsewhere/keep out/a.txt && ln -s ../elsewhere out/trap")
+    let server_rig = server_rig("");
+    server_rig.write("elsewhere/keep", "mine");
+    server_rig
+        .shell("mkdir out && ln -s ../elsewhere/keep out/a.txt && ln -s ../elsewhere out/trap")
         .ok();
     let make = "echo a >a.txt; mkdir -p d/e trap; seq 300000 >d/e/big; chmod +x d/e/big; echo no >d/no.txt
                 ln -s /etc/passwd link.txt; ln -s /etc d/e/etc; mkfifo pipe.txt; echo x >trap/keep; exit 1";
-    let ran = site.sh("--artifact *.txt --artifact d/e --out out", make);
+    let ran = server_rig.sh("--artifact *.txt --artifact d/e --out out", make);
     let listed: Vec<_> = ran
         .artifacts
         .iter()
         .map(|file| (&*file.path, file.size_bytes, file.sha256.clone()))
         .collect();
     let described = |path| {
-        let text = site.read(&format!("out/{path}"));
+        let text = server_rig.read(&format!("out/{path}"));
         (path, text.len() as u64, Digest::of(text).hex())
     };
     assert_eq!(listed, ["a.txt", "d/e/big"].map(described));
-    site.shell("seq 300000 | cmp - out/d/e/big && test -x out/d/e/big").ok();
-    site.sh("--artifact trap --out out", make).error("artifacts-failed");
-    assert_eq!(site.read("elsewhere/keep"), "mine");
-    let sparse = site.sh("--disk 8M --artifact big", "truncate -s 9M big");
+    server_rig.shell("seq 300000 | cmp - out/d/e/big && test -x out/d/e/big").ok();
+    server_rig.sh("--artifact trap --out out", make).error("artifacts-failed");
+    assert_eq!(server_rig.read("elsewhere/keep"), "mine");
+    let sparse = server_rig.sh("--disk 8M --artifact big", "truncate -s 9M big");
     assert_eq!((sparse.status, sparse.exit_status()), (Status::Failed, 125));
 
-    let server = site.serve();
+    let server = server_rig.serve();
     let ada = server.client("ada");
     let job =
         format!("/v1/jobs/{}", ada.run(json!({"commands": ["echo a >a"], "artifacts": ["*"]})).id);

@@ -107,26 +107,29 @@ fn a_key_logs_in_to_a_known_host_and_is_nowhere_in_the_job() {
 
 #[test]
 fn a_patch_has_all_that_the_job_changed_and_nothing_ignored() {
-    let site = ServerRig(Rig::new().with_repos());
+    let server_rig = ServerRig(Rig::new().with_repos());
     let change = r"echo three >src/main.rs; rm old; mkdir -p 'new dir'; printf '\0\1\2' >'new dir/:bin'; chmod -x tool
                    ln -sfn target link; echo changed >target/kept/file";
     let noise = r#"truncate -s 100G target/huge; echo '* filter=x' >.git/attributes
                    printf '[core]\nfsmonitor = "touch planted"\n' >>.git/config"#;
     for more in ["", r"printf 'th\351\n' >latin"] {
-        site.sh("--repo work --patch changes", &format!("{change}; {noise}\n{more}")).ok();
+        server_rig.sh("--repo work --patch changes", &format!("{change}; {noise}\n{more}")).ok();
         let compare = format!(
             "set -e; rm -rf a b; git clone -q work a; git clone -q work b; git -C a apply ../changes
              (cd b; {change}\n{more}); diff -r --no-dereference -x .git a b; test ! -x a/tool"
         );
-        site.shell(&compare).ok();
+        server_rig.shell(&compare).ok();
     }
-    assert_eq!(site.sh("--repo work --patch changes", "true").repo.unwrap().patch.unwrap(), "");
-    site.sh("--repo work --patch changes", "rm -r .git").error("patch-failed");
-    assert!(!site.path("changes").exists());
+    assert_eq!(
+        server_rig.sh("--repo work --patch changes", "true").repo.unwrap().patch.unwrap(),
+        ""
+    );
+    server_rig.sh("--repo work --patch changes", "rm -r .git").error("patch-failed");
+    assert!(!server_rig.path("changes").exists());
 
     // What a session has committed counts too.
-    site.write("home/config.toml", "[agents.ada]\npowers = ['host_image', 'local_repos']");
-    let server = site.serve();
+    server_rig.write("home/config.toml", "[agents.ada]\npowers = ['host_image', 'local_repos']");
+    let server = server_rig.serve();
     let ada = server.client("ada");
     let id = ada.post("/v1/sessions", json!({"repo": {"url": "work"}})).json(201)["id"]
         .as_str()
@@ -137,7 +140,7 @@ fn a_patch_has_all_that_the_job_changed_and_nothing_ignored() {
         "echo four >old; git -c user.name=t -c user.email=t@t.test commit -qam m",
     )
     .ok();
-    let patch = site.pinfold(&format!("session patch {id}")).ok();
+    let patch = server_rig.pinfold(&format!("session patch {id}")).ok();
     assert!(patch.ends_with("-gone\n+four\n"), "{patch}");
     assert_eq!(ada.get(&format!("/v1/sessions/{id}/patch")).text(200), patch);
 }
