@@ -11,10 +11,10 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use pinfold_engine::Execution;
 use pinfold_model::{
     EgressRule, Error, Exec, Provenance, Result, Status, TerminalSize, Usage, Vitals, code,
@@ -60,8 +60,7 @@ enum Workload {
 struct SessionSandbox {
     service: Service,
     cleanup: CleanupFile,
-    /// Dropping it ends the thread that keeps the sandbox awake.
-    _keep_awake: Option<mpsc::Sender<()>>,
+    keep_awake: Option<KeepAwake>,
 }
 
 /// What a thread needs to act on a session's sandbox.
@@ -98,10 +97,10 @@ impl DelegatedDriver {
         let service = Service { backend: context.backend(), sandbox: Arc::new(sandbox) };
         let keep_awake = match context.settings.keep_awake() {
             // guard: idle-sandbox-is-kept-awake
-            Some(interval) => Some(keep_awake(service.clone(), events.clone(), interval)?),
+            Some(interval) => Some(KeepAwake::start(service.clone(), events.clone(), interval)?),
             None => None,
         };
-        let session = SessionSandbox { service, cleanup, _keep_awake: keep_awake };
+        let session = SessionSandbox { service, cleanup, keep_awake };
         Ok(Self::new(context, events, Workload::Session(Box::new(session))))
     }
 
@@ -328,7 +327,10 @@ impl Driver for DelegatedDriver {
     fn finish(self, status: Status) -> Execution {
         self.commands.values().for_each(DelegatedCommand::close_streams);
         let Workload::Session(session) = self.workload else { return Execution::default() };
-        let SessionSandbox { service, cleanup, .. } = *session;
+        let SessionSandbox { service, cleanup, keep_awake } = *session;
+        if let Some(keep_awake) = keep_awake {
+            keep_awake.stop();
+        }
         // A session whose sandbox has vanished unnoticed must not end as completed.
         let error = (status == Status::Completed).then(|| service.death()).flatten();
         let deleted = cleanup.delete_sandbox(&*service.backend).unwrap_or_else(|error| {
@@ -381,19 +383,34 @@ impl Driver for DelegatedDriver {
     }
 }
 
-/// Asking whether the sandbox is alive counts as use of it, so it does not go to sleep.
-fn keep_awake(
-    service: Service,
-    events: Arc<EventQueue>,
-    interval: Duration,
-) -> Result<mpsc::Sender<()>> {
-    let (stop, stopped) = mpsc::channel();
-    spawn_thread(move || {
-        while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
-            events.push(service.death().map(DriverEvent::Lost));
-        }
-    })?;
-    Ok(stop)
+/// A thread that asks now and then whether the sandbox is alive. That counts as use of it, so it does not go to sleep.
+struct KeepAwake {
+    /// The thread holds the lock while it asks.
+    is_stopped: Arc<Mutex<bool>>,
+}
+
+impl KeepAwake {
+    fn start(service: Service, events: Arc<EventQueue>, interval: Duration) -> Result<Self> {
+        let is_stopped = Arc::new(Mutex::new(false));
+        let shared = is_stopped.clone();
+        spawn_thread(move || {
+            loop {
+                thread::sleep(interval);
+                let is_stopped = shared.lock();
+                if *is_stopped {
+                    return;
+                }
+                events.push(service.death().map(DriverEvent::Lost));
+            }
+        })?;
+        Ok(Self { is_stopped })
+    }
+
+    /// Waits for a request that is under way. Cloudflare starts a new container for one that arrives after the
+    /// sandbox has been deleted, and nobody would delete that.
+    fn stop(self) {
+        *self.is_stopped.lock() = true;
+    }
 }
 
 /// The thread is never joined, since a service may never answer.
