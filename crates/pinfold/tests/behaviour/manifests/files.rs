@@ -37,7 +37,9 @@ network: {egress: [api.test]}";
     assert!(String::from_utf8(told.unwrap().stderr).unwrap().contains("its output \"optional\""));
 
     for grant in ["", "--grant api-key@other.test"] {
-        rig.tool(&format!("--workspace data {grant}"), manifest).error("policy-denied");
+        let message =
+            rig.tool(&format!("--workspace data {grant}"), manifest).error("policy-denied");
+        assert!(message.contains("is not granted for any host"), "{message}");
     }
     assert!(
         rig.tool("--workspace . --grant api-key@api.test", manifest).error("io").contains("in.txt")
