@@ -50,7 +50,7 @@ class Model:
         """Follows the notes to the end."""
         text = await self.succeeds("read", path=path, byte_offset=byte_offset)
         more = re.search(r"\n\[There is more: go on with byte_offset (\d+)\.\]\n\Z", text)
-        return text[:more.start()] + await self.read_to_end(path, int(more[1])) if more else text
+        return text[: more.start()] + await self.read_to_end(path, int(more[1])) if more else text
 
 
 def assert_equal(seen, expected):
@@ -85,13 +85,17 @@ async def everywhere():
             assert_equal(await model.sh("ls -A; pgrep -c sleep || true"), "0\n")
 
     # At once, so that any two that shared a sandbox would see each other's files.
-    await asyncio.gather(*(one(transport, mode) for transport in ("stdio", "http") for mode in REVISIONS))
+    await asyncio.gather(
+        *(one(transport, mode) for transport in ("stdio", "http") for mode in REVISIONS)
+    )
 
 
 async def listing(model):
     tools = (await model.client.list_tools()).tools
     more = ["create_sandbox", "delete_sandbox"] if model.handle else []
-    assert_equal([tool.name for tool in tools], "run read write edit glob grep reset".split() + more)
+    assert_equal(
+        [tool.name for tool in tools], "run read write edit glob grep reset".split() + more
+    )
     for tool in tools:
         takes_handle = "sandbox_id" in tool.input_schema.get("required", [])
         assert_equal(takes_handle, bool(model.handle) and tool.name != "create_sandbox")
@@ -111,8 +115,10 @@ async def file_tools(model):
     await model.succeeds("write", path="/workspace/b $(x).txt", content="Two; `id` (\n")
     await model.succeeds("write", path=".git/c.py", content="two\n")
     assert_equal(await model.succeeds("read", path="src/deep/a.py"), "1\tone\n2\ttwo é\n3\tone\n")
-    assert_equal(await model.succeeds("read", path="src/deep/a.py", offset=2, limit=1),
-         "2\ttwo é\n[There is more: go on with offset 3.]\n")
+    assert_equal(
+        await model.succeeds("read", path="src/deep/a.py", offset=2, limit=1),
+        "2\ttwo é\n[There is more: go on with offset 3.]\n",
+    )
     await model.fails("read", "ends at line 3", path="src/deep/a.py", offset=4)
     await model.fails("read", "error[file-not-found]", path="missing")
     await model.fails("read", "error[invalid-path]", path="../etc/passwd")
@@ -123,11 +129,17 @@ async def file_tools(model):
     await model.fails("edit", "is not in the file", old_string="o.e", **edit)
     assert "line 2" in await model.succeeds("edit", old_string="é\none", **edit)
     await model.succeeds("edit", old_string="o", replace_all=True, **edit)
-    assert_equal(await model.succeeds("read", path="src/deep/a.py", byte_offset=0), "$1ne\ntw$1 $1\n")
+    assert_equal(
+        await model.succeeds("read", path="src/deep/a.py", byte_offset=0), "$1ne\ntw$1 $1\n"
+    )
 
     assert_equal(await model.succeeds("glob", pattern="*"), ".git/\nb $(x).txt\nsrc/\n")
-    assert_equal(await model.succeeds("glob", pattern="**/*.{py,txt}"), "b $(x).txt\nsrc/deep/a.py\n")
-    assert_equal(await model.succeeds("glob", pattern="/workspace/src/*/a.p?"), "/workspace/src/deep/a.py\n")
+    assert_equal(
+        await model.succeeds("glob", pattern="**/*.{py,txt}"), "b $(x).txt\nsrc/deep/a.py\n"
+    )
+    assert_equal(
+        await model.succeeds("glob", pattern="/workspace/src/*/a.p?"), "/workspace/src/deep/a.py\n"
+    )
     assert_equal(await model.succeeds("glob", pattern="**/", path="src"), "src/deep/\n")
     await model.fails("glob", "error[file-not-found]", pattern="*", path="missing")
     first, second = "b $(x).txt:1:Two; `id` (\n", "src/deep/a.py:2:tw$1 $1\n"
@@ -139,8 +151,12 @@ async def file_tools(model):
 
 
 async def commands(model):
-    assert_equal(await model.sh("[[ -f src/deep/a.py ]] && id -u; sleep 777 >/dev/null 2>&1 &"), "1000\n")
-    assert_equal(await model.fails("run", "", command="printf oops >&2; exit 3"), "oops\n[exit code 3]\n")
+    assert_equal(
+        await model.sh("[[ -f src/deep/a.py ]] && id -u; sleep 777 >/dev/null 2>&1 &"), "1000\n"
+    )
+    assert_equal(
+        await model.fails("run", "", command="printf oops >&2; exit 3"), "oops\n[exit code 3]\n"
+    )
     await model.fails("run", "raise timeout_sec", command="sleep 60", timeout_sec=1)
     await model.fails("run", "missing field `command`")
     assert_equal(await model.sh("pgrep -c sleep"), "1\n")
@@ -158,7 +174,9 @@ async def no_programs():
     async with connect("stdio") as model:
         await model.fails("run", "error[command-not-found]", command="grep")
         await file_tools(model)
-        assert_equal(await model.succeeds("grep", pattern="^hello$", path="/"), "/etc/motd:1:hello\n")
+        assert_equal(
+            await model.succeeds("grep", pattern="^hello$", path="/"), "/etc/motd:1:hello\n"
+        )
 
 
 async def long_and_awkward():
@@ -170,16 +188,21 @@ async def long_and_awkward():
             shown = await model.sh(command)
             head, note, tail = re.split(r"\[(\d+ bytes are left out.*)\]\n", shown)
             read_call = json.loads(re.search(r"\{.*\}", note)[0])
-            start = whole.encode()[:read_call["byte_offset"]].decode()
+            start = whole.encode()[: read_call["byte_offset"]].decode()
             assert_equal(head.rstrip("\n"), start.rstrip("\n"))
             assert len(head) > 1000 and len(tail) > 1000 and whole.endswith(tail)
             assert_equal(start + await model.read_to_end(**read_call), whole)
-        assert_equal(await model.succeeds("grep", pattern="^15000$", path="output:1"), "output:1:15000:15000\n")
+        assert_equal(
+            await model.succeeds("grep", pattern="^15000$", path="output:1"),
+            "output:1:15000:15000\n",
+        )
 
         note = re.search(r"were not kept.*(\{.*\})", await model.sh("seq 700000"))
         read_call = json.loads(note[1])
         assert len(await model.succeeds("read", **read_call)) > 20_000
-        await model.fails("read", f"from byte_offset {read_call['byte_offset']}", path=read_call["path"])
+        await model.fails(
+            "read", f"from byte_offset {read_call['byte_offset']}", path=read_call["path"]
+        )
 
         await model.sh("""seq 100000 > many; printf 'a\\0needle' > binary; truncate -s 900M huge
             printf '%9000s needle\\nnext' '' > wide; mkfifo pipe; ln -s . loop; : > empty
@@ -194,8 +217,10 @@ async def long_and_awkward():
         await model.fails("edit", "such as sed", path="huge", old_string="a", new_string="b")
         await model.succeeds("edit", path="latin", old_string="old", new_string="new")
         assert_equal(await model.sh("stat -c %a latin; cat -v latin"), "750\ncafM-i new^M\n")
-        assert_equal(await model.succeeds("grep", pattern="needle"),
-             f"wide:1:…{'needle':>300}\n[Files or folders that could not be read: 1.]\n")
+        assert_equal(
+            await model.succeeds("grep", pattern="needle"),
+            f"wide:1:…{'needle':>300}\n[Files or folders that could not be read: 1.]\n",
+        )
         *found, note = (await model.succeeds("grep", pattern="1", path="many")).splitlines()
         assert len(found) == 500 and "narrow the pattern" in note
 

@@ -1,6 +1,9 @@
-"""A stand-in for a version 1 supervisor. It holds that release's lock and takes its request to stop, and no other.
+"""A stand-in for a version 1 supervisor.
 
-Arguments: `local` or `delegated`, the session's folder, and the folder that the real supervisor left when it ended.
+It holds that release's lock and takes its request to stop, and no other.
+
+Arguments: `local` or `delegated`, the session's folder, and the folder that the real supervisor
+left when it ended.
 """
 
 import fcntl
@@ -17,7 +20,9 @@ if kind == "local":
     stop, reply = b'{"stop":{"now":false}}\n', b'{"Ok":null}\n'
 else:
     fcntl.flock(os.open("lock", os.O_RDONLY), fcntl.LOCK_SH)
-    stop, reply = (struct.pack(">I", len(text)) + text for text in (b'{"Stop":{"now":false}}', b'{"Ok":null}'))
+    stop, reply = (
+        struct.pack(">I", len(text)) + text for text in (b'{"Stop":{"now":false}}', b'{"Ok":null}')
+    )
 
 listener = socket.socket(socket.AF_UNIX)
 listener.bind("socket")
