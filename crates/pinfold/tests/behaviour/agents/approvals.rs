@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use super::{ended, server_rig};
+use super::{agents_rig, ended};
 use crate::rig::{Ran, Rig, eventually, with_input};
 use crate::server::harness::text;
 
@@ -18,7 +18,7 @@ fn waiting_id(rig: &Rig) -> String {
 
 #[test]
 fn an_approver_sees_all_that_a_request_would_run_and_reach() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let powers = "[agents.ada]\npowers = ['host_image', 'allow_private', 'inference']";
     server_rig.write("home/config.toml", format!("{powers}\n{THRESHOLD}"));
     server_rig.pinfold("volume create notes --agent ada").ok();
@@ -55,7 +55,7 @@ fn an_approver_sees_all_that_a_request_would_run_and_reach() {
 
 #[test]
 fn piped_input_is_shown_whole_before_it_can_be_approved_and_then_reaches_the_job() {
-    let server_rig = server_rig(THRESHOLD);
+    let server_rig = agents_rig(THRESHOLD);
     let mut run = server_rig.command("-i --json --image host --agent ada --max-cost 101", &["sh"]);
     let mut job = run.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut input = job.stdin.take().unwrap();
@@ -74,7 +74,7 @@ fn piped_input_is_shown_whole_before_it_can_be_approved_and_then_reaches_the_job
 
 #[test]
 fn input_that_is_too_long_to_show_refuses_the_job() {
-    let server_rig = server_rig(THRESHOLD);
+    let server_rig = agents_rig(THRESHOLD);
     let mut run = server_rig.command("-i --image host --agent ada --max-cost 101", &["sh"]);
     with_input(&mut run, &vec![b'#'; 5 << 20]).error("limit-out-of-range");
     assert_eq!(server_rig.ada_reads("usage")["day"]["reserved_usd"], 0);
@@ -82,7 +82,7 @@ fn input_that_is_too_long_to_show_refuses_the_job() {
 
 #[test]
 fn a_script_in_a_variable_is_shown_to_the_approver_and_never_logged() {
-    let server_rig = server_rig(THRESHOLD);
+    let server_rig = agents_rig(THRESHOLD);
     let server = server_rig.serve();
     let job = json!({
         "command": ["sh", "-c", "eval \"$SCRIPT\"; sh"],
@@ -120,7 +120,7 @@ fn a_script_in_a_variable_is_shown_to_the_approver_and_never_logged() {
 
 #[test]
 fn a_sessions_first_command_is_shown() {
-    let server_rig = server_rig(THRESHOLD);
+    let server_rig = agents_rig(THRESHOLD);
     let mut new = server_rig.pinfold("session new --agent ada --max-cost 101 -- echo first");
     let new = new.stderr(Stdio::piped()).spawn().unwrap();
     let id = waiting_id(&server_rig);

@@ -5,7 +5,7 @@ use secp256k1::{Keypair, Message, Secp256k1};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{PRICED, rig};
+use super::{PRICED, agents_rig};
 use crate::rig::Ran;
 use crate::server::harness::text;
 
@@ -41,10 +41,12 @@ fn answer(tree: &Containers, signed: &Value) -> Result<(), String> {
 
 #[test]
 fn a_token_brings_credits_and_a_rate_limit_and_never_comes_back() {
-    let authority = rig("auth.credits_usd = 1000\n[auth]\nuser_limit_per_minute = 1000");
+    let authority = agents_rig("auth.credits_usd = 1000\n[auth]\nuser_limit_per_minute = 1000");
     let (server, token) = (authority.serve(), authority.key("ada"));
-    let rig =
-        rig(&format!("policy.require_api_auth = true\n[auth]\nurl = '{}'\n{PRICED}", server.url));
+    let rig = agents_rig(&format!(
+        "policy.require_api_auth = true\n[auth]\nurl = '{}'\n{PRICED}",
+        server.url
+    ));
     let tree = rig.library().containers(Some("ada")).unwrap();
     rig.as_ada("--max-cost 1000", "true").error("auth-required");
     assert_eq!(tree.write("auth/token", b"wrong").unwrap_err().code, "auth-failed");
@@ -76,7 +78,7 @@ fn a_token_brings_credits_and_a_rate_limit_and_never_comes_back() {
 
 #[test]
 fn requests_and_guesses_are_limited_by_the_minute() {
-    let rig = rig(
+    let rig = agents_rig(
         "policy.require_api_auth = true\n[auth]\nuser_limit_per_minute = 2\nip_limit_per_minute = 2",
     );
     let server = rig.serve();
@@ -98,7 +100,7 @@ fn requests_and_guesses_are_limited_by_the_minute() {
 
 #[test]
 fn an_expired_login_is_renewed_until_its_token_is_revoked() {
-    let rig = rig("policy.require_api_auth = true\n[auth]\nlogin_lifetime = '1s'");
+    let rig = agents_rig("policy.require_api_auth = true\n[auth]\nlogin_lifetime = '1s'");
     rig.set_secret("ada.openagents_api_token", &rig.key("ada"));
     rig.as_ada("", "sleep 1").ok();
     rig.as_ada("", "sleep 1").ok();
@@ -111,9 +113,10 @@ fn an_expired_login_is_renewed_until_its_token_is_revoked() {
 fn a_challenge_takes_one_true_signature_in_time() {
     let known = Identity::new(1);
     let other = Identity::new(2);
-    let authority = rig(&format!("auth = {{ pubkey = '{}', credits_usd = 7 }}", known.pubkey()));
+    let authority =
+        agents_rig(&format!("auth = {{ pubkey = '{}', credits_usd = 7 }}", known.pubkey()));
     let server = authority.serve();
-    let rig = rig(&format!("[auth]\nurl = '{}'", server.url));
+    let rig = agents_rig(&format!("[auth]\nurl = '{}'", server.url));
     let [ada, bob] = ["ada", "bob"].map(|agent| rig.library().containers(Some(agent)).unwrap());
     let failed = Err("auth-failed".to_owned());
 

@@ -7,7 +7,7 @@ use pinfold::{Outcome, Status};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use super::{PRICED, ended, server_rig};
+use super::{PRICED, agents_rig, ended};
 use crate::registry::Registry;
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::client::{sh, with};
@@ -26,7 +26,7 @@ fn cost(outcome: &Outcome) -> (u64, u64) {
 
 #[test]
 fn a_job_pays_for_what_it_used_and_the_rest_comes_back() {
-    let server_rig = server_rig(&format!(
+    let server_rig = agents_rig(&format!(
         "budget.per_tick_usd = 15000\npolicy.max_cost_usd_per_day = 90000\n{ONE_TICK}{PRICED}"
     ));
     let mut job = server_rig.start("--agent ada --image host --timeout 10s", "ready; cat; exit 3");
@@ -76,7 +76,7 @@ fn a_job_pays_for_what_it_used_and_the_rest_comes_back() {
 
 #[test]
 fn a_sandbox_is_stopped_before_it_passes_its_reservation() {
-    let server_rig = server_rig(PRICED);
+    let server_rig = agents_rig(PRICED);
     let spin = "trap '' TERM; while :; do :; done";
     for flags in ["", "--artifact x"] {
         let outcome = server_rig.as_ada(&format!("--max-cost 400 --timeout 20s {flags}"), spin);
@@ -99,7 +99,7 @@ fn a_sandbox_is_stopped_before_it_passes_its_reservation() {
 
 #[test]
 fn the_grace_period_lasts_only_while_it_is_paid_for() {
-    let server_rig = server_rig(PRICED);
+    let server_rig = agents_rig(PRICED);
     let spin = "trap '' TERM; while :; do :; done";
     let job = server_rig.as_ada("--timeout 300ms", spin);
     assert_eq!((job.status, cost(&job).0), (Status::TimedOut, 300));
@@ -115,7 +115,7 @@ fn the_grace_period_lasts_only_while_it_is_paid_for() {
 
 #[test]
 fn a_pull_is_paid_for_once_and_only_if_it_was_reserved() {
-    let server_rig = server_rig(
+    let server_rig = agents_rig(
         "[prices]\npull_per_gib = 1073741824\n[images]\nprivate_registries = ['127.0.0.1:*']",
     );
     let registry = Registry::start(&server_rig, false);
@@ -151,7 +151,7 @@ fn traffic_is_paid_for_and_ends_with_the_reservation() {
 
 #[test]
 fn a_large_request_waits_for_the_operator() {
-    let server_rig = server_rig("budget.approval_threshold_usd = 100");
+    let server_rig = agents_rig("budget.approval_threshold_usd = 100");
     server_rig.as_ada("--max-cost 100", "true").ok();
     let waiting = || {
         eventually("a request waits", || server_rig.rows("approve").len() == 1);
@@ -199,7 +199,7 @@ fn a_large_request_waits_for_the_operator() {
 #[test]
 fn two_hundred_submissions_from_many_processes_never_pass_the_limit() {
     const LIMIT: u64 = 1500;
-    let server_rig = server_rig(&format!(
+    let server_rig = agents_rig(&format!(
         "budget.per_tick_usd = {LIMIT}\n[server]\nmax_jobs = 200\n{ONE_TICK}{PRICED}"
     ));
     let (server, done) = (server_rig.serve(), AtomicBool::new(false));
@@ -239,7 +239,7 @@ fn two_hundred_submissions_from_many_processes_never_pass_the_limit() {
 
 #[test]
 fn what_a_killed_process_had_reserved_is_settled_once() {
-    let server_rig = server_rig(&format!(
+    let server_rig = agents_rig(&format!(
         "budget = {{ per_tick_usd = 900000, approval_threshold_usd = 300000 }}\n{ONE_TICK}{PRICED}"
     ));
     let (flags, script) = ("--agent ada --image host --idempotency-key k", "ready; cat");

@@ -3,7 +3,7 @@
 use pinfold::Outcome;
 use serde_json::Value;
 
-use super::rig;
+use super::agents_rig;
 use crate::rig::{Ran, binary};
 
 /// The job ends while `home/ledger` has no room, which is then made again.
@@ -26,7 +26,7 @@ const SCRIPT: &str = r#"set -e
 #[test]
 fn the_ledger_books_the_signed_cost_of_a_job_that_ended_on_a_full_disk() {
     for key in ["", "--idempotency-key k"] {
-        let rig = rig("[prices]\nper_start = 4\ncpu_per_core_sec = 1000");
+        let rig = agents_rig("[prices]\nper_start = 4\ncpu_per_core_sec = 1000");
         let mut script = rig.host("unshare");
         script.args(["--mount", "bash", "-c", SCRIPT]).arg(binary()).env("KEY", key);
         assert_eq!(script.ok(), "", "no hold is left");

@@ -4,7 +4,7 @@ use std::thread;
 
 use serde_json::json;
 
-use super::{PRICED, ended, rig};
+use super::{PRICED, agents_rig, ended};
 use crate::rig::{Ran, outcome};
 use crate::server::client::{sh, with};
 
@@ -12,7 +12,7 @@ const RANDOM: &str = "sleep 0.3; head -c 8 /dev/urandom | od -An -x";
 
 #[test]
 fn repeats_from_any_frontend_and_after_a_restart_get_the_first_job() {
-    let rig = rig(PRICED);
+    let rig = agents_rig(PRICED);
     let (job, server) = (with(sh(RANDOM), json!({"idempotency_key": "k"})), rig.serve());
     let ada = server.client("ada");
     let processes: Vec<_> =
@@ -42,7 +42,7 @@ fn repeats_from_any_frontend_and_after_a_restart_get_the_first_job() {
 
 #[test]
 fn a_key_is_free_again_after_a_refusal_or_its_time() {
-    let rig = rig("");
+    let rig = agents_rig("");
     rig.write(
         "job.toml",
         "idempotency_key = 'k'\ncommand = ['cat', '/note']\nbinds = ['note:/note']",
@@ -59,7 +59,7 @@ fn a_key_is_free_again_after_a_refusal_or_its_time() {
 
 #[test]
 fn a_repeated_session_is_the_first_and_its_fork_is_not() {
-    let rig = rig("policy.require_idempotency = true");
+    let rig = agents_rig("policy.require_idempotency = true");
     let start = || rig.pinfold("session new --agent ada --idempotency-key k -- true").ok();
     let id = start();
     assert_eq!(start(), id);
@@ -69,7 +69,7 @@ fn a_repeated_session_is_the_first_and_its_fork_is_not() {
 
 #[test]
 fn a_repeat_outlives_what_the_first_job_needed() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let first = rig.as_ada("--idempotency-key k", RANDOM).ok();
     rig.configure("policy.blocked_images = ['host']");
     assert_eq!(rig.as_ada("--idempotency-key k", RANDOM).ok(), first);
@@ -77,7 +77,7 @@ fn a_repeat_outlives_what_the_first_job_needed() {
 
 #[test]
 fn a_repeat_fails_rather_than_give_other_bytes_than_the_first_job_did() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let run = |flags: &str, script: &str| {
         rig.command(&format!("--image host {flags}"), &["sh", "-c", script]).output().unwrap()
     };
@@ -93,7 +93,7 @@ fn a_repeat_fails_rather_than_give_other_bytes_than_the_first_job_did() {
 
 #[test]
 fn a_repeat_warns_if_the_first_jobs_standard_error_was_cut_or_was_not_text() {
-    let rig = rig("");
+    let rig = agents_rig("");
     for (key, script, expects_warning) in [
         ("text", "echo plain >&2", false),
         ("binary", r"printf '\377' >&2", true),
@@ -112,7 +112,7 @@ fn a_repeat_warns_if_the_first_jobs_standard_error_was_cut_or_was_not_text() {
 
 #[test]
 fn a_server_that_only_waits_for_a_job_neither_cancels_nor_loses_it() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let mut first = rig.start("--agent ada --image host --idempotency-key k", "ready; cat");
     let script = "ready() { echo $COWBOY_TASK_ID; }; ready; cat";
     let job = with(sh(script), json!({"idempotency_key": "k"}));

@@ -3,12 +3,12 @@
 use rustix::process::Signal;
 use serde_json::json;
 
-use super::{PRICED, rig};
+use super::{PRICED, agents_rig};
 use crate::rig::{Ran, eventually};
 
 #[test]
 fn a_name_and_labels_are_signed_into_the_outcome_only_when_set() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let named = json!(rig.as_ada("--name nightly --label team=a --label empty=", "true"));
     assert_eq!(named["name"], "nightly");
     assert_eq!(named["labels"], json!({"team": "a", "empty": ""}));
@@ -22,7 +22,7 @@ fn a_name_and_labels_are_signed_into_the_outcome_only_when_set() {
 
 #[test]
 fn a_refusal_keeps_the_name_unless_the_name_is_what_is_wrong() {
-    let rig = rig("policy.allow_network = false");
+    let rig = agents_rig("policy.allow_network = false");
     let refused = rig.as_ada("--name nightly --allow a.test", "true");
     assert_eq!(refused.name.as_deref(), Some("nightly"));
     refused.error("policy-denied");
@@ -35,7 +35,7 @@ fn a_refusal_keeps_the_name_unless_the_name_is_what_is_wrong() {
 
 #[test]
 fn usage_is_filtered_by_name_and_labels() {
-    let rig = rig("[prices]\nper_start = 7");
+    let rig = agents_rig("[prices]\nper_start = 7");
     rig.as_ada("--name web --label team=a --label stage=test", "true").ok();
     rig.as_ada("--name db --label team=b", "true").ok();
     rig.as_ada("", "true").ok();
@@ -55,7 +55,7 @@ fn usage_is_filtered_by_name_and_labels() {
 
 #[test]
 fn a_job_whose_process_was_killed_keeps_its_name() {
-    let rig = rig(PRICED);
+    let rig = agents_rig(PRICED);
     let flags = "--agent ada --image host --idempotency-key k --name nightly --label team=a";
     let job = rig.start(flags, "ready; cat");
     job.signal(Signal::KILL);

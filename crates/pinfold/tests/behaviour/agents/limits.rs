@@ -2,12 +2,13 @@
 
 use serde_json::json;
 
-use super::rig;
+use super::agents_rig;
 use crate::rig::Ran;
 
 #[test]
 fn policy_bounds_each_limit_and_lowers_its_default() {
-    let rig = rig("policy = { max_cpus = 0.5, max_disk_mb = 100, max_pids = 40, max_gpus = 0 }");
+    let rig =
+        agents_rig("policy = { max_cpus = 0.5, max_disk_mb = 100, max_pids = 40, max_gpus = 0 }");
     for (flags, rule) in [
         ("--cpus 1", "`max_cpus`"),
         ("--class small", "`max_cpus`"),
@@ -24,7 +25,7 @@ fn policy_bounds_each_limit_and_lowers_its_default() {
 
 #[test]
 fn policy_can_refuse_root_and_a_writable_root() {
-    let rig = rig("");
+    let rig = agents_rig("");
     assert_eq!(rig.as_ada("--allow-root -u 0 --writable-root", "id -u").ok(), "0\n");
     rig.configure("policy.allow_root = false");
     for (flags, rule) in
@@ -38,7 +39,7 @@ fn policy_can_refuse_root_and_a_writable_root() {
 
 #[test]
 fn by_default_an_agent_cannot_ask_for_all_of_the_machines_processes() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let kernel = ["pid_max", "threads-max"].map(|name| {
         std::fs::read_to_string(format!("/proc/sys/kernel/{name}"))
             .unwrap()
@@ -56,7 +57,7 @@ fn by_default_an_agent_cannot_ask_for_all_of_the_machines_processes() {
 
 #[test]
 fn an_agents_sandboxes_share_its_processes_and_leave_the_others_theirs() {
-    let rig = rig("policy.max_total_pids = 30");
+    let rig = agents_rig("policy.max_total_pids = 30");
     assert!(rig.as_ada("--pids 31", "true").error("policy-denied").contains("`max_total_pids`"));
     let twenty = "for i in $(seq 20); do sleep 99 & done";
     let mut first = rig.start("--agent ada --image host", &format!("{twenty}; ready; cat"));
@@ -76,7 +77,8 @@ fn an_agents_sandboxes_share_its_processes_and_leave_the_others_theirs() {
 
 #[test]
 fn rules_take_units_and_quoted_numbers() {
-    let rig = rig("[agents.ada.policy]
+    let rig = agents_rig(
+        "[agents.ada.policy]
          max_memory_mb = '512m'
          max_disk_mb = '2G'
          max_execution_time_secs = '1h30m'
@@ -85,7 +87,8 @@ fn rules_take_units_and_quoted_numbers() {
          default_max_cost_usd = '$0.25'
          [agents.ada.budget]
          per_day_usd = '5usd'
-         per_tick_usd = '700'");
+         per_tick_usd = '700'",
+    );
     let rules = rig.ada_reads("policy");
     let names = [
         "max_memory_mb",
@@ -107,7 +110,7 @@ fn rules_take_units_and_quoted_numbers() {
 
 #[test]
 fn an_amount_that_could_mean_two_things_is_refused() {
-    let rig = rig("");
+    let rig = agents_rig("");
     for (text, cure) in [
         ("[capacity]\nmemory = 4096", "\"4096M\""),
         ("[images]\ncache_size = 20", "\"20G\""),

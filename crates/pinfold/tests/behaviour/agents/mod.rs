@@ -24,7 +24,7 @@ pub(crate) use self::auth::Identity;
 const PRICED: &str = "[prices]\ncpu_per_core_sec = 1000\n";
 
 /// `ada` and `bob` may use `host`. `more` starts inside ada's table.
-pub(crate) fn rig(more: &str) -> ServerRig {
+pub(crate) fn agents_rig(more: &str) -> ServerRig {
     let rig = ServerRig(Rig::new());
     rig.configure(more);
     rig

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::server_rig;
+use super::agents_rig;
 use crate::registry::Registry;
 use crate::rig::image::Image;
 use crate::rig::{Ran, Rig, outcome};
@@ -44,7 +44,7 @@ fn each_rule_refuses_by_name_at_every_frontend() {
     let agent = |(index, (rule, ..)): (usize, &(&str, Value, Value))| {
         format!("[agents.a{index}]\npowers = ['host_image']\npolicy.{rule}\n")
     };
-    let server_rig = server_rig(&cases.iter().enumerate().map(agent).collect::<String>());
+    let server_rig = agents_rig(&cases.iter().enumerate().map(agent).collect::<String>());
     let (server, pinfold) = (server_rig.serve(), server_rig.library());
     for (index, (rule, fields, request)) in cases.into_iter().enumerate() {
         let (agent, rule) =
@@ -85,7 +85,7 @@ fn each_rule_refuses_by_name_at_every_frontend() {
 
 #[test]
 fn a_free_job_without_a_policy_never_opens_the_ledger() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     server_rig.as_ada("", "true").ok();
     server_rig.sh("", "true").ok();
     assert!(!server_rig.path("home/ledger").exists());
@@ -93,7 +93,7 @@ fn a_free_job_without_a_policy_never_opens_the_ledger() {
 
 #[test]
 fn an_image_is_judged_by_what_it_is() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let registry = Registry::start(&server_rig, false);
     let labelled = Image::busybox()
         .config(json!({"Labels": {"io.cynodeai.sandbox.agent-compatible": "true"}}));
@@ -146,7 +146,7 @@ fn an_image_is_judged_by_what_it_is() {
 
 #[test]
 fn jobs_and_sessions_of_every_process_count_as_concurrent() {
-    let server_rig = server_rig("policy.max_concurrent = 2");
+    let server_rig = agents_rig("policy.max_concurrent = 2");
     let session = server_rig.pinfold("session new --agent ada").ok();
     let job = server_rig.start("--agent ada --image host", "ready; cat");
     assert!(server_rig.as_ada("", "true").error("concurrency-exceeded").contains("max_concurrent"));
@@ -160,7 +160,7 @@ fn jobs_and_sessions_of_every_process_count_as_concurrent() {
 
 #[test]
 fn a_file_past_the_size_limit_moves_only_in_parts() {
-    let server_rig = server_rig("policy.max_file_size_bytes = 4");
+    let server_rig = agents_rig("policy.max_file_size_bytes = 4");
     let server = server_rig.serve();
     let ada = server.client("ada");
     let file = format!("{}/files?path=f", ada.session());
@@ -175,7 +175,7 @@ fn a_file_past_the_size_limit_moves_only_in_parts() {
 
 #[test]
 fn a_mount_file_gives_the_policy_which_its_agent_can_only_read() {
-    let server_rig = server_rig("mount = 'ada.yaml'");
+    let server_rig = agents_rig("mount = 'ada.yaml'");
     server_rig.write("home/ada.yaml", MOUNT_FILE);
     let policy = server_rig.ada_reads("/containers/policy");
     assert_eq!(policy, server_rig.serve().client("ada").get("/v1/policy").json(200));

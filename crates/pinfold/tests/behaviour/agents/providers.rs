@@ -2,7 +2,7 @@
 
 use pinfold::Outcome;
 
-use super::{PRICED, server_rig};
+use super::{PRICED, agents_rig};
 use crate::rig::{Ran, Rig};
 
 fn on(rig: &Rig, provider: &str) -> Outcome {
@@ -11,7 +11,7 @@ fn on(rig: &Rig, provider: &str) -> Outcome {
 
 #[test]
 fn every_provider_needs_a_table() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     for provider in
         ["docker", "podman", "apple", "remote", "ci", "daytona", "cloudflare", "dvm", "fleet"]
     {
@@ -22,7 +22,7 @@ fn every_provider_needs_a_table() {
 
 #[test]
 fn a_provider_without_prices_has_this_machines() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     for (provider, table) in [
         ("remote", "url = 'http://127.0.0.1:9'"),
         ("ci", "url = 'http://127.0.0.1:9'"),
@@ -37,7 +37,7 @@ fn a_provider_without_prices_has_this_machines() {
 
 #[test]
 fn a_paid_provider_needs_a_budget_and_a_login() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let url = "url = 'http://127.0.0.1:9'";
     for (provider, table) in
         [("daytona", url), ("cloudflare", url), ("dvm", "relays = ['ws://127.0.0.1:9']")]
@@ -56,7 +56,7 @@ fn a_paid_provider_needs_a_budget_and_a_login() {
 
 #[test]
 fn a_paid_provider_draws_on_the_logins_credits() {
-    let server_rig = server_rig(
+    let server_rig = agents_rig(
         "budget.per_day_usd = '100usd'\nauth.credits_usd = 1\n[providers.daytona]\nurl = 'http://127.0.0.1:9'",
     );
     let key = server_rig.key("ada");
@@ -71,19 +71,19 @@ fn a_paid_provider_draws_on_the_logins_credits() {
 
 #[test]
 fn an_engine_needs_the_agents_images_to_be_listed() {
-    let server_rig = server_rig("[providers.podman]");
+    let server_rig = agents_rig("[providers.podman]");
     assert!(on(&server_rig, "podman").error("policy-denied").contains("`allowed_images`"));
 }
 
 #[test]
 fn a_remote_server_needs_the_agents_images_to_be_listed() {
-    let server_rig = server_rig("[providers.remote]\nurl = 'http://127.0.0.1:9'");
+    let server_rig = agents_rig("[providers.remote]\nurl = 'http://127.0.0.1:9'");
     assert!(on(&server_rig, "remote").error("policy-denied").contains("`allowed_images`"));
 }
 
 #[test]
 fn the_router_counts_the_traffic_that_a_job_would_reserve() {
-    let server_rig = server_rig("[prices]\nper_start = 5\nnetwork_per_gb = 1000");
+    let server_rig = agents_rig("[prices]\nper_start = 5\nnetwork_per_gb = 1000");
     let cost = |flags: &str| {
         let candidates = server_rig.rows(&format!("providers --provider local {flags}"));
         candidates[0]["cost_usd"].as_u64().unwrap()

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Mount, Tree};
-use crate::agents::{Identity, server_rig};
+use crate::agents::{Identity, agents_rig};
 use crate::rig::Rig;
 use crate::server::harness::text;
 
@@ -26,7 +26,7 @@ fn tree_of(rig: &Rig, agent: &str) -> pinfold::Containers {
 
 #[test]
 fn an_agent_logs_in_with_its_own_key_once_the_operator_has_named_it() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let key = pubkey(&tree_of(&server_rig, "ada"));
     assert_ne!(key, pubkey(&tree_of(&server_rig, "bob")));
     assert_eq!(log_in(&tree_of(&server_rig, "ada")).unwrap_err(), "auth-failed");
@@ -40,7 +40,7 @@ fn an_agent_logs_in_with_its_own_key_once_the_operator_has_named_it() {
 
 #[test]
 fn the_operator_can_supply_the_key() {
-    let server_rig = server_rig(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
+    let server_rig = agents_rig(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
     let refusal = tree_of(&server_rig, "ada").call("/identity/sign", &[b'a'; 16]).unwrap_err();
     assert_eq!(refusal.code, "auth-failed");
     assert!(refusal.hint.contains("pinfold secret set ada.nostr_key"), "{refusal:?}");
@@ -50,7 +50,7 @@ fn the_operator_can_supply_the_key() {
 
 #[test]
 fn nothing_but_a_challenge_is_signed() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let event = r#"[0,"7e7e9c42",1700000000,1,[],"a note"]"#;
     for other in [event, "short", &"a".repeat(201)] {
         let refusal =

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use super::{Mount, Tree};
-use crate::agents::{Identity, rig};
+use crate::agents::{Identity, agents_rig};
 use crate::rig::Ran;
 use crate::server::harness::REPOSITORY;
 
@@ -13,7 +13,7 @@ use crate::server::harness::REPOSITORY;
 /// `why` runs a command that fails on the mount, and prints its errno's text and the code in `error`.
 #[track_caller]
 fn in_a_session(script: &str) -> String {
-    let rig = rig("");
+    let rig = agents_rig("");
     let mount = Mount::of(&rig, "--agent ada");
     let session = mount.submit(json!({"kind": "interactive"}));
     mount.await_status(&session, "running");
@@ -108,7 +108,7 @@ fn open_files_hold_only_so_much_of_the_mounts_memory() {
 
 #[test]
 fn the_manuals_shell_session_works_as_written() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let _mount = Mount::of(&rig, "--agent ada");
     let manual = fs::read_to_string(format!("{REPOSITORY}/docs/containers.md")).unwrap();
     let script = manual.split("```bash\n").nth(1).unwrap().split("```").next().unwrap();
@@ -117,7 +117,7 @@ fn the_manuals_shell_session_works_as_written() {
 
 #[test]
 fn the_manuals_login_works_as_written() {
-    let rig = rig(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
+    let rig = agents_rig(&format!("auth.pubkey = '{}'", Identity::new(1).pubkey()));
     rig.set_secret("ada.nostr_key", &"01".repeat(32));
     let mount = Mount::of(&rig, "--agent ada");
     let manual = fs::read_to_string(format!("{REPOSITORY}/docs/containers.md")).unwrap();
@@ -129,7 +129,7 @@ fn the_manuals_login_works_as_written() {
 
 #[test]
 fn ordinary_tools_work_on_the_mount() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let mount = Mount::of(&rig, "--agent ada --owner 4321");
     let script = r#"set -eo pipefail; cd containers
         echo '{"kind": "interactive"}' >new; s=sessions/$(ls sessions)
@@ -163,7 +163,7 @@ fn ordinary_tools_work_on_the_mount() {
 
 #[test]
 fn an_agent_that_is_made_read_only_changes_no_file_of_its_session() {
-    let rig = rig("");
+    let rig = agents_rig("");
     let mount = Mount::of(&rig, "--agent ada");
     let session = mount.submit(json!({"kind": "interactive"}));
     mount.await_status(&session, "running");

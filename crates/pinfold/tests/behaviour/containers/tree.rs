@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use super::{Mount, Tree, joined};
-use crate::agents::server_rig;
+use crate::agents::agents_rig;
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::harness::text;
 
@@ -20,7 +20,7 @@ fn ephemeral(line: &str) -> Value {
 
 #[test]
 fn files_come_whole_in_ranges_or_in_chunks() {
-    let server_rig = server_rig("policy.max_file_size_bytes = 2000000");
+    let server_rig = agents_rig("policy.max_file_size_bytes = 2000000");
     through_api_and_mount(&server_rig, |tree| {
         let session = tree.submit(
             json!({"kind": "interactive", "workdir": "w", "commands": ["seq 400000 >big"]}),
@@ -58,7 +58,7 @@ fn files_come_whole_in_ranges_or_in_chunks() {
 
 #[test]
 fn a_small_file_has_its_meta_and_chunks_too() {
-    through_api_and_mount(&server_rig(""), |tree| {
+    through_api_and_mount(&agents_rig(""), |tree| {
         let session = tree.submit(json!({"kind": "interactive"}));
         tree.await_status(&session, "running");
         let file = format!("{session}/files/src%2Fmain.rs");
@@ -78,7 +78,7 @@ fn a_request_for_the_network_that_would_reach_no_host_is_refused() {
     let request =
         json!({"kind": "ephemeral", "commands": ["true"], "limits": {"allow_network": true}});
     for policy in ["", "policy.allowed_hosts = ['*.example.test']"] {
-        let server_rig = server_rig(policy);
+        let server_rig = agents_rig(policy);
         let tree = server_rig.library().containers(Some("ada")).unwrap();
         let error = tree.call("new", request.to_string().as_bytes()).unwrap_err();
         assert_eq!(error.code, "invalid-job");
@@ -88,7 +88,7 @@ fn a_request_for_the_network_that_would_reach_no_host_is_refused() {
 
 #[test]
 fn a_request_names_its_own_hosts_within_the_policy() {
-    let server_rig = server_rig("policy.allowed_hosts = ['*.example.test', 'listed.test']");
+    let server_rig = agents_rig("policy.allowed_hosts = ['*.example.test', 'listed.test']");
     // Nothing looks a name up until the job asks for it, and this one asks only for an unlisted one.
     let request = |host: &str, allow_network: Value| {
         json!({
@@ -115,7 +115,7 @@ fn a_request_names_its_own_hosts_within_the_policy() {
 
 #[test]
 fn a_request_that_does_not_end_well_says_why() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     through_api_and_mount(&server_rig, |tree| {
         for (request, code) in [
             (json!({"kind": "ephemeral"}), "no-command"),
@@ -150,7 +150,7 @@ fn a_request_that_does_not_end_well_says_why() {
 
 #[test]
 fn a_result_says_whether_its_output_was_cut() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let tree = server_rig.library().containers(Some("ada")).unwrap();
     let session = tree.submit(ephemeral("yes | head -c 11M; echo short >&2"));
     tree.await_status(&session, "complete");
@@ -160,7 +160,7 @@ fn a_result_says_whether_its_output_was_cut() {
 
 #[test]
 fn a_session_that_is_not_set_up_has_a_result() {
-    through_api_and_mount(&server_rig(""), |tree| {
+    through_api_and_mount(&agents_rig(""), |tree| {
         let failed = tree.submit(json!({"kind": "interactive", "commands": ["echo hi", "exit 3"]}));
         assert_eq!(tree.await_status(&failed, "failed")["code"], "command-failed");
         let result = tree.json(&format!("{failed}/result"));
@@ -177,7 +177,7 @@ fn a_session_that_is_not_set_up_has_a_result() {
 
 #[test]
 fn new_returns_while_the_request_waits() {
-    let server_rig = server_rig("budget.approval_threshold_usd = 0");
+    let server_rig = agents_rig("budget.approval_threshold_usd = 0");
     through_api_and_mount(&server_rig, |tree| {
         let session = tree.submit(json!({"kind": "ephemeral", "commands": ["seq 20000 | tr '\\n' ' ' | sed 's/ /☃/g'"], "max_cost_usd": 1}));
         let status = tree.json(&format!("{session}/status"));
@@ -194,7 +194,7 @@ fn new_returns_while_the_request_waits() {
 
 #[test]
 fn requests_outlast_their_mount_and_are_their_agents_alone() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let mut mount = Mount::of(&server_rig, "--agent ada");
     let keyed =
         json!({"kind": "ephemeral", "commands": ["echo $COWBOY_TASK_ID"], "idempotency_key": "k"});

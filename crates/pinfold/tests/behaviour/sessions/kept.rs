@@ -6,7 +6,7 @@ use pinfold::{SessionState, Status, verify};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::agents::server_rig;
+use crate::agents::agents_rig;
 use crate::rig::session::Session;
 use crate::rig::{Ran, Rig, eventually, with_input};
 
@@ -113,7 +113,7 @@ fn of_several_starts_at_once_exactly_one_wins() {
 #[test]
 fn each_start_is_admitted_afresh_and_has_its_own_ledger_entry() {
     let prices = "[prices]\nper_start = 100";
-    let server_rig = server_rig(&format!("budget.per_day_usd = 300\n{prices}"));
+    let server_rig = agents_rig(&format!("budget.per_day_usd = 300\n{prices}"));
     let session = server_rig.session("--image host --agent ada --keep --disk 16M");
     let first = session.stop("");
     start(&session);
@@ -148,7 +148,7 @@ fn a_request_to_keep_does_not_repeat_a_session_that_is_not_kept() {
 
 #[test]
 fn each_start_needs_its_own_approval_which_shows_that_the_session_is_kept() {
-    let server_rig = server_rig("budget.approval_threshold_usd = 100");
+    let server_rig = agents_rig("budget.approval_threshold_usd = 100");
     let waiting = || -> Vec<Value> {
         serde_json::from_str(&server_rig.pinfold("approve --json").ok()).unwrap()
     };
@@ -185,7 +185,7 @@ fn a_secret_is_looked_up_at_each_start_and_never_stored() {
 
 #[test]
 fn an_agents_kept_sessions_count_against_it_until_they_are_removed() {
-    let server_rig = server_rig("[sessions]\nkept_size = '40M'");
+    let server_rig = agents_rig("[sessions]\nkept_size = '40M'");
     let flags = |agent| format!("--image host --agent {agent} --keep --disk 16M");
     let first = server_rig.session(&flags("ada"));
     let second = server_rig.session(&flags("ada"));

@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use pinfold::SessionInfo;
 
-use crate::agents::server_rig;
+use crate::agents::agents_rig;
 use crate::rig::{Ran, Rig};
 
 fn listed(rig: &Rig, flags: &str) -> Vec<String> {
@@ -72,7 +72,7 @@ fn of_many_that_ask_for_one_name_at_once_exactly_one_gets_it() {
 
 #[test]
 fn each_owner_has_names_of_its_own() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let adas = server_rig.session("--image host --agent ada --name web");
     let pinfold = server_rig.library();
     let find = |agent| pinfold.engine().session("web", agent).map(|found| found.id().to_owned());

@@ -5,7 +5,7 @@ use pinfold_model::Digest;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::agents::server_rig;
+use crate::agents::agents_rig;
 use crate::rig::{Ran, Rig, eventually, outcome, with_input};
 
 fn run(rig: &Rig, flags: &str, job: Value) -> Outcome {
@@ -78,7 +78,7 @@ fn a_slow_reader_of_a_job_in_steps_loses_nothing() {
 
 #[test]
 fn a_sessions_commands_set_it_up_or_it_does_not_start() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     let start = |lines: Value| {
         server_rig.write("job.json", json!({"commands": lines}).to_string());
         server_rig.pinfold("session new -f job.json").output().unwrap()
@@ -93,7 +93,7 @@ fn a_sessions_commands_set_it_up_or_it_does_not_start() {
 
 #[test]
 fn artifacts_come_back_whole_and_only_from_inside() {
-    let server_rig = server_rig("");
+    let server_rig = agents_rig("");
     server_rig.write("elsewhere/keep", "mine");
     server_rig
         .shell("mkdir out && ln -s ../elsewhere/keep out/a.txt && ln -s ../elsewhere out/trap")
