@@ -144,6 +144,10 @@ fn an_archive_cannot_answer_for_a_registry_digest() {
     let claims = json!([pinned, genuine.digest()]);
     fixture.get(&save(&fixture, old_layout("forged", claims))).unwrap();
     assert_eq!(fixture.store.list().unwrap()[0].names.len(), 1, "only the archive's own path");
+    // A load does take the names inside an archive, but none with a digest.
+    fixture.store.load_upload(&fixture.path("saved"), None).unwrap();
+    let names = &fixture.store.list().unwrap()[0].names;
+    assert!(!names.contains(&pinned), "{names:?}");
 
     let as_config = Layer::default().file("c", genuine.manifest());
     let archive = as_config.file("manifest.json", manifest("c", Value::Null, &[])).tar();
