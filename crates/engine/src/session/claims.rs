@@ -126,16 +126,18 @@ impl Engine {
             let path = claim.path();
             // The lock is looked at first: once it has gone, the session is there or never will be.
             if FileLock::is_held(&path) {
-                let text =
-                    fs::read_to_string(&path).map_err(|error| Error::io("read", &path, error))?;
-                used_bytes += text.parse().unwrap_or(0);
+                used_bytes += claimed_bytes(&path)?;
                 continue;
             }
             let id = claim.file_name().to_string_lossy().into_owned();
             let mut providers = self.providers().iter().filter_map(|provider| provider.sessions());
             match providers.find_map(|provider| provider.kept_bytes(&id)) {
                 Some(bytes) => used_bytes += bytes,
-                None => drop(fs::remove_file(&path)),
+                None if matches!(self.session_with_id(&id), Ok(None)) => {
+                    let _ = fs::remove_file(&path);
+                }
+                // Its record could not be read just now, but its disk is still there.
+                None => used_bytes += claimed_bytes(&path)?,
             }
         }
         // guard: kept-sessions-count-against-their-agent
@@ -148,6 +150,11 @@ impl Engine {
         let hint = "remove one or ask for less disk; or the operator can raise kept_size under [sessions] in config.toml";
         Err(Error::new(code::CAPACITY_EXCEEDED, message, hint))
     }
+}
+
+fn claimed_bytes(claim: &Path) -> Result<u64> {
+    let text = fs::read_to_string(claim).map_err(|error| Error::io("read", claim, error))?;
+    Ok(text.parse().unwrap_or(0))
 }
 
 fn owner_folder(owner: Option<&str>, kind: &str) -> String {
