@@ -147,7 +147,10 @@ impl<D: Driver> Lifecycle<D> {
         if let Some(command) = self.commands.get_mut(&number) {
             command.interrupt(EndReason::CANCELLED);
             if self.clock.is_frozen() {
-                command.deferred_cancels.push(signal);
+                // The second cancel kills, so any more would only take memory.
+                if command.deferred_cancels.len() < 2 {
+                    command.deferred_cancels.push(signal);
+                }
                 return Ok(Completion::OK);
             }
         }
