@@ -4,7 +4,7 @@
 //! that its `readiness` names. Every `async fn` here is safe to cancel unless it says otherwise.
 
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -13,7 +13,7 @@ use pinfold_engine::{
 };
 use pinfold_model::{Outcome, Result};
 use tokio::net::unix::pipe;
-use tokio::sync::Semaphore;
+use tokio::runtime::{self, Runtime};
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::error::SessionError;
@@ -21,9 +21,15 @@ use crate::error::SessionError;
 /// How often something that has no descriptor to wait for is asked again.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Bounds the threads that read logs, however many readers wake at once. A read takes microseconds, and no
-/// sandbox can delay it.
-static LOG_READS: Semaphore = Semaphore::const_new(8);
+/// The threads that read logs, however many readers wake at once. A read takes microseconds, and no sandbox can
+/// delay it.
+///
+/// Only this runtime's blocking pool is used. A semaphore in front of the caller's pool would be no bound, since
+/// that pool starts a thread whenever the one that has just returned its permit is not idle yet.
+static LOG_READERS: LazyLock<Runtime> = LazyLock::new(|| {
+    let runtime = runtime::Builder::new_current_thread().max_blocking_threads(8).build();
+    runtime.expect("a runtime with no I/O driver asks nothing of the system")
+});
 
 /// A command's output.
 pub struct AsyncOutput(Poller<Box<dyn OutputReader>, Output>);
@@ -35,7 +41,7 @@ impl AsyncOutput {
                 Some(output) => Ok(Polled::Ready(output)),
                 None => Wait::for_readiness(reader.readiness()).map(Polled::Pending),
             };
-        Self(Poller::new(reader, poll, Some(&LOG_READS)))
+        Self(Poller::new(reader, poll, Some(&LOG_READERS)))
     }
 
     pub async fn next(&mut self) -> Result<Output> {
@@ -46,9 +52,8 @@ impl AsyncOutput {
 /// Gives the command's outcome once it has one. It holds none of the command's output back.
 pub async fn wait_for_outcome(session: Arc<dyn Session>, command: &str) -> Result<Outcome> {
     let command = command.to_owned();
-    let permit = LOG_READS.acquire().await;
-    let reader = run_blocking(move || session.output(&command, u64::MAX, Until::Ended)).await?;
-    drop(permit);
+    let open = move || session.output(&command, u64::MAX, Until::Ended);
+    let reader = LOG_READERS.spawn_blocking(open).await.map_err(SessionError::Task)??;
     let mut output = AsyncOutput::new(reader);
     loop {
         if let Output::End(Some(outcome)) = output.next().await? {
@@ -130,14 +135,15 @@ type PollFn<S, T> = fn(&mut S) -> Result<Polled<T>>;
 struct Poller<S, T> {
     source: Arc<Mutex<S>>,
     poll: PollFn<S, T>,
-    thread_limit: Option<&'static Semaphore>,
+    /// Where it is polled, if not in the caller's own runtime.
+    pool: Option<&'static Runtime>,
     /// Kept here so that a cancelled `next` loses nothing.
     in_progress: Option<JoinHandle<Result<Polled<T>>>>,
 }
 
 impl<S: Send + 'static, T: Send + 'static> Poller<S, T> {
-    fn new(source: S, poll: PollFn<S, T>, thread_limit: Option<&'static Semaphore>) -> Self {
-        Self { source: Arc::new(Mutex::new(source)), poll, thread_limit, in_progress: None }
+    fn new(source: S, poll: PollFn<S, T>, pool: Option<&'static Runtime>) -> Self {
+        Self { source: Arc::new(Mutex::new(source)), poll, pool, in_progress: None }
     }
 
     async fn next(&mut self) -> Result<T> {
@@ -145,15 +151,12 @@ impl<S: Send + 'static, T: Send + 'static> Poller<S, T> {
             let task = match &mut self.in_progress {
                 Some(task) => task,
                 none => {
-                    let permit = match self.thread_limit {
-                        Some(limit) => limit.acquire().await.ok(),
-                        None => None,
-                    };
                     let (source, poll) = (self.source.clone(), self.poll);
-                    none.insert(spawn_blocking(move || {
-                        let _permit = permit;
-                        poll(&mut source.lock())
-                    }))
+                    let work = move || poll(&mut source.lock());
+                    none.insert(match self.pool {
+                        Some(pool) => pool.spawn_blocking(work),
+                        None => spawn_blocking(work),
+                    })
                 }
             };
             let polled = task.await;

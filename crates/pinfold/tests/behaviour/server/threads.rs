@@ -12,9 +12,9 @@ use super::client::{Client, sh, with};
 use super::harness::{Server, ServerRig};
 use crate::rig::{Ran, binary, eventually};
 
-/// The most threads that a burst may start: 32 for one agent's quick calls, and 8 for reading logs. They end after ten
-/// idle seconds.
-const BURST_THREADS: usize = 32 + 8;
+/// The most threads that a burst may start. One agent makes 32 quick calls at once, each of which may start just before
+/// the previous one's thread is idle, and 8 threads read logs. They end after ten idle seconds.
+const BURST_THREADS: usize = 2 * 32 + 8;
 /// What `docs/server.md` says that one waiting stream may take.
 const DESCRIPTORS_PER_STREAM: usize = 4;
 
