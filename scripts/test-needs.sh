@@ -17,7 +17,7 @@ all_packages=(
 # behaviour and image suites, a test that needs root goes in a module named `as_root`.
 is_quick() {
     case $1:$2 in
-    image/image:* | *:as_root::*) return 1 ;;
+    image/image:* | sandbox/kept_scratch:* | *:as_root::*) return 1 ;;
     pinfold/behaviour:*) is_quick_behaviour "$2" ;;
     *) return 0 ;;
     esac
@@ -41,7 +41,7 @@ add_needs() {
     pinfold/behaviour) add_behaviour_needs "$2" ;;
     image/image) packages+=("${basic_packages[@]}" "${registry_packages[@]}" runc strace umoci zstd) ;;
     guards/tool) packages+=(iproute2 nodejs) ;;
-    sandbox/lib) packages+=(e2fsprogs) ;;
+    sandbox/lib | sandbox/kept_scratch) packages+=(e2fsprogs) ;;
     esac
 }
 
