@@ -3,7 +3,7 @@
 # A suite is a folder in crates/ and a target, such as pinfold/behaviour or model/lib.
 
 quick_packages=(busybox-static e2fsprogs git openssl python3)
-basic_packages=("${quick_packages[@]}" curl iproute2 jq)
+basic_packages=("${quick_packages[@]}" curl iproute2 jq uidmap)
 internet_packages=(dnsmasq-base nginx-light)
 registry_packages=(docker-registry skopeo apache2-utils)
 runtime_packages=(runc crun runsc)
@@ -56,7 +56,7 @@ add_behaviour_needs() {
     local internet=("${internet_packages[@]}") registry=("${registry_packages[@]}")
     case $1 in
     builtin::terminal::* | runc::terminal::*) packages+=(tmux) ;;
-    builtin::* | runc::* | library::* | openat2::* | packaging::* | state::*) ;;
+    builtin::* | runc::* | rootless::* | library::* | openat2::* | packaging::* | state::*) ;;
     agents::*) packages+=("${internet[@]}" "${registry[@]}" fuse3) ;;
     building::* | manifests::*) packages+=("${internet[@]}" "${registry[@]}") fixtures+=(tools) ;;
     command_line::*) packages+=(skopeo) ;;

@@ -1,7 +1,11 @@
 //! Decides who the job runs as, from the image's `/etc/passwd` and `/etc/group`.
 
-use pinfold_model::{Error, Job, Result, code};
+use pinfold_image::LayerStack;
+use pinfold_model::units::MIB;
+use pinfold_model::{Error, ImageRef, Job, Profile, Result, code};
 use pinfold_sandbox::{ID_COUNT, User};
+
+use crate::host_image;
 
 const DEFAULT_ID: u32 = 1000;
 const DEFAULT_NAME: &str = "sandbox";
@@ -17,6 +21,22 @@ pub(crate) struct Account {
     /// Lines to append, so that the job's ids have names.
     pub(crate) passwd_additions: String,
     pub(crate) group_additions: String,
+}
+
+/// A sandbox's `/etc/passwd` and `/etc/group`.
+pub(crate) struct AccountFiles {
+    pub(crate) passwd: Vec<u8>,
+    pub(crate) group: Vec<u8>,
+}
+
+impl AccountFiles {
+    pub(crate) fn read(job: &Job, image: &LayerStack) -> Result<Self> {
+        if job.image == ImageRef::Host {
+            return Ok(Self { passwd: host_image::PASSWD.into(), group: host_image::GROUP.into() });
+        }
+        let read = |path: &str| image.read(path.as_ref(), MIB).map(Option::unwrap_or_default);
+        Ok(Self { passwd: read("/etc/passwd")?, group: read("/etc/group")? })
+    }
 }
 
 /// A line of `/etc/passwd` or `/etc/group`.
@@ -41,12 +61,10 @@ impl<'a> AccountLine<'a> {
         self.rest.first()?.parse().ok()
     }
 
-    /// For a user, unless it is a system account with no real home.
-    fn home(&self) -> Option<&'a str> {
-        self.rest
-            .get(2)
-            .copied()
-            .filter(|home| home.starts_with('/') && !SYSTEM_HOMES.contains(home))
+    /// For a user. Under `strict` a home is made writable, so a system account's does not count.
+    fn home(&self, profile: Profile) -> Option<&'a str> {
+        let home = self.rest.get(2).copied().filter(|home| home.starts_with('/'));
+        home.filter(|home| profile == Profile::Dev || !SYSTEM_HOMES.contains(home))
     }
 
     /// For a group.
@@ -65,11 +83,12 @@ fn parse_lines(text: &str) -> Vec<AccountLine<'_>> {
 pub(crate) fn resolve(
     job: &Job,
     image_user: Option<&str>,
-    passwd: &str,
-    group: &str,
+    files: &AccountFiles,
 ) -> Result<Account> {
-    let users = parse_lines(passwd);
-    let groups = parse_lines(group);
+    let passwd = String::from_utf8_lossy(&files.passwd);
+    let group = String::from_utf8_lossy(&files.group);
+    let users = parse_lines(&passwd);
+    let groups = parse_lines(&group);
     let requested = job.user.as_deref().or(image_user).unwrap_or("0");
     let (user_name, mut group_name) = match requested.split_once(':') {
         Some((user, group)) => (user, Some(group)),
@@ -77,9 +96,9 @@ pub(crate) fn resolve(
     };
     let (mut uid, mut user_line) = find("user", user_name, &users)?;
     // guard: root-needs-allowing
-    if uid == 0 && !job.allow_root {
+    if uid == 0 && !job.may_be_root() {
         if job.user.is_some() {
-            let hint = "add --allow-root, or choose another user";
+            let hint = "add --profile dev or --allow-root, or choose another user";
             return Err(Error::new(code::ROOT_NOT_ALLOWED, "the job asks to run as root", hint));
         }
         uid = DEFAULT_ID;
@@ -104,7 +123,7 @@ pub(crate) fn resolve(
             groups.iter().filter(|group| group.id < ID_COUNT && group.has_member(&name));
         supplementary_groups.extend(memberships.map(|group| group.id));
     }
-    let home = match user_line.and_then(AccountLine::home) {
+    let home = match user_line.and_then(|line| line.home(job.profile)) {
         Some(home) => home.to_owned(),
         None if uid == 0 => "/root".to_owned(),
         None => format!("/home/{name}"),
@@ -164,7 +183,7 @@ mod tests {
 
     fn account(user: Option<&str>, allow_root: bool, image_user: Option<&str>) -> Result<Account> {
         let job = Job { user: user.map(Into::into), allow_root, ..Job::default() };
-        resolve(&job, image_user, PASSWD, GROUP)
+        resolve(&job, image_user, &AccountFiles { passwd: PASSWD.into(), group: GROUP.into() })
     }
 
     #[test]

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use pinfold_engine::ProviderRequest;
 use pinfold_image::ImageConfig;
 use pinfold_model::{Error, Job, RESERVED_ENV_PREFIX, Result, WORKSPACE, code};
-use pinfold_sandbox::SandboxCommand;
+use pinfold_sandbox::{SandboxCommand, User};
 use serde::{Deserialize, Serialize};
 
+use crate::account::Account;
 use crate::trust;
 
 pub(crate) const DEFAULT_PATH: &str =
@@ -21,6 +22,8 @@ const MAX_PATH_FOLDERS: usize = 1024;
 pub(crate) struct Environment {
     /// A job's own variables override these, though it may name none that is reserved.
     variables: BTreeMap<String, String>,
+    /// That of the sandbox's own user. It is `HOME` unless the image or the job sets that.
+    home: String,
     image: ImageConfig,
 }
 
@@ -30,6 +33,8 @@ pub(crate) struct Invocation {
     pub(crate) arguments: Vec<String>,
     pub(crate) working_dir: String,
     home: String,
+    /// In place of the sandbox's own user.
+    user: Option<User>,
     /// The files to try in turn, as a search of `PATH` would.
     paths: Vec<String>,
     variables: Vec<String>,
@@ -37,7 +42,7 @@ pub(crate) struct Invocation {
 
 impl Environment {
     pub(crate) fn new(request: &ProviderRequest, image: ImageConfig, home: &str) -> Self {
-        let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH), ("HOME", home)]);
+        let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH)]);
         let inherited = image.env.iter().filter_map(|entry| entry.split_once('='));
         variables.extend(inherited.filter(|(name, value)| {
             !name.starts_with(RESERVED_ENV_PREFIX) && (*name, *value) != ("HOME", "")
@@ -72,7 +77,7 @@ impl Environment {
             ),
         ]);
         let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
-        Self { variables: variables.collect(), image }
+        Self { variables: variables.collect(), home: home.to_owned(), image }
     }
 
     /// Adds a device's variables, which override the image's.
@@ -80,12 +85,19 @@ impl Environment {
         self.variables.extend(variables.iter().cloned());
     }
 
-    pub(crate) fn home<'a>(&'a self, job: &'a Job) -> &'a str {
-        job.env.get("HOME").unwrap_or(&self.variables["HOME"])
+    /// `account` replaces the sandbox's own user.
+    pub(crate) fn home<'a>(&'a self, job: &'a Job, account: Option<&'a Account>) -> &'a str {
+        let accounts_home = account.map_or(&self.home, |account| &account.home);
+        job.env.get("HOME").or(self.variables.get("HOME")).unwrap_or(accounts_home)
     }
 
-    /// `job` must have been admitted.
-    pub(crate) fn invocation(&self, job: &Job, terminal: bool) -> Result<Invocation> {
+    /// `job` must have been admitted. `account` replaces the sandbox's own user.
+    pub(crate) fn invocation(
+        &self,
+        job: &Job,
+        account: Option<&Account>,
+        terminal: bool,
+    ) -> Result<Invocation> {
         let image = &self.image;
         let (arguments, image_dir) = match &job.command {
             Some(command) => (command.clone(), None),
@@ -103,6 +115,8 @@ impl Environment {
         };
 
         let mut variables = BTreeMap::from_iter(terminal.then_some(("TERM", "xterm-256color")));
+        let home = self.home(job, account);
+        variables.insert("HOME", home);
         let given = self.variables.iter().chain(&job.env);
         variables.extend(given.map(|(name, value)| (name.as_str(), value.as_str())));
         let is_searched = !program.contains('/') && program.len() <= MAX_NAME_BYTES;
@@ -121,7 +135,8 @@ impl Environment {
             working_dir: job
                 .start_folder()
                 .unwrap_or_else(|| image_dir.unwrap_or(WORKSPACE).to_owned()),
-            home: self.home(job).to_owned(),
+            home: home.to_owned(),
+            user: account.map(|account| account.user.clone()),
             variables: variables.iter().map(|(name, value)| format!("{name}={value}")).collect(),
             arguments,
         };
@@ -139,7 +154,7 @@ impl Environment {
 
 impl Invocation {
     pub(crate) fn command(&self) -> SandboxCommand<'_> {
-        let Self { paths, arguments, variables, working_dir, home } = self;
-        SandboxCommand { paths, arguments, variables, working_dir, home }
+        let Self { paths, arguments, variables, working_dir, home, user } = self;
+        SandboxCommand { paths, arguments, variables, working_dir, home, user: user.as_ref() }
     }
 }

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use pinfold_engine::{Leniency, ProviderRequest};
 use pinfold_model::units::{MIB, format_size};
-use pinfold_model::{Digest, Error, Guard, Limits, Result, code};
+use pinfold_model::{Digest, Error, Guard, Limits, Profile, Result, code};
 use pinfold_sandbox::{
-    CgroupLimits, Controller, Hierarchies, Ids, KeptScratch, Runtime, ScratchKind,
+    CgroupLimits, Controller, Hierarchies, Ids, KeptScratch, Obstacle, Runtime, ScratchKind,
     disk_scratch_obstacle, disk_scratch_room, kept_scratch_obstacle,
 };
 use serde::{Deserialize, Serialize};
@@ -123,7 +123,20 @@ impl Enforcement {
             cpu_obstacle = cgroups.obstacle(Controller::CpuAccounting);
         }
         let memory_obstacle = cgroups.obstacle(Controller::Memory);
-        for (guard, obstacle) in [(Guard::Cpu, cpu_obstacle), (Guard::Memory, memory_obstacle)] {
+        // `RLIMIT_NPROC` counts each user apart, and under `dev` root can become any of them.
+        let pids_obstacle = match (request.job.profile, runtime) {
+            (Profile::Strict, _) => None,
+            (Profile::Dev, Runtime::Runsc) => Some(Obstacle::new(
+                "runsc counts each of a dev sandbox's users apart",
+                "use another runtime, or the strict profile",
+            )),
+            (Profile::Dev, _) => cgroups.obstacle(Controller::Pids),
+        };
+        for (guard, obstacle) in [
+            (Guard::Cpu, cpu_obstacle),
+            (Guard::Memory, memory_obstacle),
+            (Guard::Pids, pids_obstacle),
+        ] {
             let Some(obstacle) = obstacle else { continue };
             let message = format!("the {guard} limit cannot be enforced: {}", obstacle.cause);
             // guard: unenforceable-limit-is-refused

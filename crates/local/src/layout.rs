@@ -7,15 +7,15 @@ use std::path::{Path, PathBuf};
 
 use pinfold_egress::Gate;
 use pinfold_image::LayerStack;
-use pinfold_model::units::MIB;
 use pinfold_model::{
-    AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Result, VolumeAttachment, WORKSPACE, code,
+    AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Profile, Result, VolumeAttachment,
+    WORKSPACE, code,
 };
 use pinfold_sandbox::{
     Cover, FuseMount, Ids, Mount, NodeKind, Passthrough, ScratchDir, SkeletonNode,
 };
 
-use crate::account::Account;
+use crate::account::{Account, AccountFiles};
 use crate::gpu::GpuEdits;
 use crate::skeleton::{ROOT_OWNER, Skeleton};
 use crate::{host_image, trust};
@@ -46,22 +46,6 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) gpus: &'a GpuEdits,
     /// A build's steps see only the image's own `/job`, which they may want to make.
     pub(crate) is_build: bool,
-}
-
-/// The image's `/etc/passwd` and `/etc/group`.
-pub(crate) struct AccountFiles {
-    pub(crate) passwd: Vec<u8>,
-    pub(crate) group: Vec<u8>,
-}
-
-impl AccountFiles {
-    pub(crate) fn read(job: &Job, image: &LayerStack) -> Result<Self> {
-        if job.image == ImageRef::Host {
-            return Ok(Self { passwd: host_image::PASSWD.into(), group: host_image::GROUP.into() });
-        }
-        let read = |path: &str| image.read(path.as_ref(), MIB).map(Option::unwrap_or_default);
-        Ok(Self { passwd: read("/etc/passwd")?, group: read("/etc/group")? })
-    }
 }
 
 impl Layout {
@@ -171,8 +155,12 @@ impl LayoutBuilder<'_> {
             if is_root || is_below(&path, &self.covered) {
                 continue;
             }
-            self.add_folder_mount_point(&path, (account.user.uid, account.user.gid));
             let keep_contents = self.skeleton.image_folder(&path).is_some();
+            // Under `dev`, a folder that the image has keeps its true owner and mode.
+            if keep_contents && self.job.profile == Profile::Dev {
+                continue;
+            }
+            self.add_folder_mount_point(&path, (account.user.uid, account.user.gid));
             scratch_dirs.push(ScratchDir { path, keep_contents });
         }
         Ok(scratch_dirs)
@@ -322,7 +310,7 @@ fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {
             "bind it read-only, or run `chmod ug-s` on it",
         ));
     }
-    let acts_as = (ids != Ids::Caller).then_some((metadata.uid(), metadata.gid()));
+    let acts_as = ids.is_privileged().then_some((metadata.uid(), metadata.gid()));
     // guard: bind-is-read-only
     let writable = bind.writable;
     Ok(Mount { source, target, is_folder: metadata.is_dir(), writable, acts_as })

@@ -8,14 +8,16 @@ use pinfold_engine::{GrantedSecret, Notice, ProviderRequest};
 use pinfold_image::{FetchOptions, Image, ImageConfig, LayerStack, PullProgress};
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, ImageRef, Job, Provenance, Result, code};
-use pinfold_sandbox::{Hierarchies, Plan, Runtime};
+use pinfold_sandbox::{Hierarchies, Ids, Plan, Runtime};
 use serde::{Deserialize, Serialize};
 
+use crate::account::AccountFiles;
 use crate::capacity::Capacity;
 use crate::command::Environment;
+use crate::driver::SessionUsers;
 use crate::enforcement::{Enforcement, within_agents_share};
 use crate::gpu::{GpuCandidates, GpuGrant};
-use crate::layout::{self, AccountFiles, HOSTNAME, Layout, Surroundings};
+use crate::layout::{self, HOSTNAME, Layout, Surroundings};
 use crate::{Local, account, attached, host_image};
 
 #[derive(Clone, Copy)]
@@ -32,6 +34,7 @@ pub(crate) enum SandboxUse<'a> {
 /// All that can be settled, or refused, before anything is downloaded.
 pub(crate) struct Decision {
     runtime: Runtime,
+    ids: Ids,
     hierarchies: Hierarchies,
     pub(crate) enforcement: Enforcement,
     gate: Option<Gate>,
@@ -45,6 +48,7 @@ pub(crate) struct LaunchPlan {
     /// The request's, which names the sandbox's cgroups.
     pub(crate) id: String,
     pub(crate) sandbox: Plan,
+    pub(crate) users: SessionUsers,
     pub(crate) hierarchies: Hierarchies,
     pub(crate) enforcement: Enforcement,
     pub(crate) gate: Option<Gate>,
@@ -72,6 +76,8 @@ impl Local {
         runtime
             .locate(self.ids)
             .map_err(|obstacle| obstacle.into_error(code::RUNTIME_UNAVAILABLE))?;
+        let ids = self.ids.for_profile(request.job.profile);
+        let ids = ids.map_err(|obstacle| obstacle.into_error(code::UNSUPPORTED))?;
         let has_terminal = matches!(purpose, SandboxUse::Job { has_terminal: true });
         check_runtime(runtime, has_terminal, gate.is_some())?;
         let hierarchies = match purpose {
@@ -81,14 +87,14 @@ impl Local {
         let hierarchies = within_agents_share(request, hierarchies, self.state.home())?;
         let enforcement = match purpose {
             SandboxUse::Session { kept_scratch: Some(path) } => {
-                Enforcement::decide_kept(request, runtime, self.ids, &hierarchies, path)?
+                Enforcement::decide_kept(request, runtime, ids, &hierarchies, path)?
             }
-            _ => Enforcement::decide(request, runtime, self.ids, &hierarchies, &self.jobs)?,
+            _ => Enforcement::decide(request, runtime, ids, &hierarchies, &self.jobs)?,
         };
         attached::check_mountable(request)?;
         let gpus = self.gpus.candidates(request, runtime)?;
         self.capacity.check_alone(enforcement.share())?;
-        Ok(Decision { runtime, hierarchies, enforcement, gate, gpus })
+        Ok(Decision { runtime, ids, hierarchies, enforcement, gate, gpus })
     }
 
     /// Gets the job's image, and holds it to the caller's policy. `None` is `host`.
@@ -117,7 +123,7 @@ impl Local {
         decision: Decision,
         image: Option<&Image>,
     ) -> Result<PlannedSandbox> {
-        let Decision { runtime, hierarchies, enforcement, gate, gpus } = decision;
+        let Decision { runtime, ids, hierarchies, enforcement, gate, gpus } = decision;
         let grant = gpus.map(|candidates| self.gpus.claim(&candidates)).transpose()?;
         let gpus = &grant.as_ref().map(GpuGrant::edits).transpose()?.unwrap_or_default();
         let limits = enforcement.limits;
@@ -135,31 +141,35 @@ impl Local {
         let layers = image.map(|image| image.layers.clone()).unwrap_or_default();
         let stack = LayerStack::new(&layers);
         let files = AccountFiles::read(&job, &stack)?;
-        let passwd = String::from_utf8_lossy(&files.passwd);
-        let group = String::from_utf8_lossy(&files.group);
-        let mut account = account::resolve(&job, config.user.as_deref(), &passwd, &group)?;
+        let mut account = account::resolve(&job, config.user.as_deref(), &files)?;
         account.user.groups.extend(&gpus.groups);
         let mut environment = Environment::new(request, config, &account.home);
         environment.extend(&gpus.variables);
         let surroundings = Surroundings {
             image: &stack,
-            ids: self.ids,
+            ids,
             state: self.state.home(),
             gate: gate.as_ref(),
             gpus,
             is_build: request.options.builds_image,
         };
-        let layout =
-            Layout::new(&job, surroundings, files, &account, environment.home(&job).as_ref())?;
+        let layout = Layout::new(
+            &job,
+            surroundings,
+            files,
+            &account,
+            environment.home(&job, None).as_ref(),
+        )?;
         let sandbox = Plan {
             runtime,
-            ids: self.ids,
+            profile: job.profile,
+            ids,
             user: account.user,
             hostname: HOSTNAME.to_owned(),
             layers,
             skeleton: layout.skeleton,
             // guard: root-is-read-only
-            writable_root: job.writable_root,
+            writable_root: job.has_writable_root(),
             user_owns_top: request.options.user_owns_top,
             scratch: enforcement.scratch.clone(),
             // guard: scratch-has-its-limit
@@ -183,6 +193,10 @@ impl Local {
         let plan = LaunchPlan {
             id: request.id.to_owned(),
             provenance: provenance(runtime, &enforcement, image),
+            users: SessionUsers {
+                default: sandbox.user.clone(),
+                device_groups: gpus.groups.clone(),
+            },
             sandbox,
             hierarchies,
             enforcement,

@@ -119,7 +119,7 @@ impl Provider for Local {
         let image = self.fetch(request, notify)?;
         let PlannedSandbox { plan, environment, gpus } =
             self.plan(request, decision, image.as_ref())?;
-        let invocation = environment.invocation(request.job, has_terminal)?;
+        let invocation = environment.invocation(request.job, None, has_terminal)?;
         let volumes = self.plan_volumes(request).attach(&self.state)?;
         plan.announce(request.job, notify);
 
@@ -179,7 +179,7 @@ pub(crate) fn open_image_store(
         mirrors: settings.mirrors.clone(),
         ownership: match ids {
             Ids::Shifted { base } => Ownership::Shifted { base },
-            Ids::Caller => Ownership::Caller,
+            Ids::Caller | Ids::Subordinate(_) => Ownership::Caller,
         },
     };
     ImageStore::open(&state.folder("images")?, settings)

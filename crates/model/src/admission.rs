@@ -45,7 +45,7 @@ pub(crate) fn admit(job: &Job, kind: SandboxKind) -> Checked<Limits> {
     if let Some(gpu) = gpu {
         gpu.terms().map_err(in_field("gpu"))?;
     }
-    let class = job.resource_class.unwrap_or_default().limits();
+    let class = job.resource_class.unwrap_or(job.profile.default_class()).limits();
     let (default_ms, max_ms) = match kind {
         SandboxKind::Job => (class.max_duration_ms, 2 * HOUR_MS),
         SandboxKind::Session => (HOUR_MS, MAX_LIMITS.max_duration_ms),

@@ -10,9 +10,9 @@ use utoipa::ToSchema;
 
 use crate::admission::SandboxKind;
 use crate::{
-    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Quantity, Repo, ResourceClass,
-    Resources, Result, ResultSchema, SecretRef, VolumeAttachment, admission, canonical, code,
-    document,
+    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Profile, Quantity, Repo,
+    ResourceClass, Resources, Result, ResultSchema, SecretRef, VolumeAttachment, admission,
+    canonical, code, document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
@@ -25,6 +25,8 @@ pub const WORKSPACE: &str = "/workspace";
 #[serde(default, deny_unknown_fields)]
 pub struct Job {
     pub image: ImageRef,
+    #[serde(deserialize_with = "or_default", skip_serializing_if = "is_default")]
+    pub profile: Profile,
     /// Up to 63 letters, digits, `_`, `.` and `-`. A session's name works wherever its id does.
     #[serde(skip_serializing_if = "is_default")]
     pub name: Option<String>,
@@ -153,6 +155,15 @@ impl Job {
         admission::admit(self, SandboxKind::Session).map_err(|invalid| invalid.error)
     }
 
+    /// Whether the job's processes may be the sandbox's root.
+    pub fn may_be_root(&self) -> bool {
+        self.allow_root || self.profile == Profile::Dev
+    }
+
+    pub fn has_writable_root(&self) -> bool {
+        self.writable_root || self.profile == Profile::Dev
+    }
+
     /// The job as it is sent to another machine. Its name and labels belong to the caller's
     /// listings here: elsewhere a name could collide, and labels could be read by strangers.
     pub fn without_name_and_labels(self) -> Self {
@@ -196,7 +207,7 @@ impl Job {
         Err(Error::new(code::UNSUPPORTED, message, "leave them out, or use the provider fleet"))
     }
 
-    /// Whether the job itself names this limit, rather than getting it by deinvalid.
+    /// Whether the job itself names this limit, rather than getting it by default.
     pub fn asks_for(&self, guard: Guard) -> bool {
         let asked = &self.resources;
         let field_or_class = |limit: Option<u64>| limit.is_some() || self.resource_class.is_some();

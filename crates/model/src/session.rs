@@ -61,6 +61,9 @@ pub struct Exec {
     pub env: BTreeMap<String, String>,
     #[serde(default)]
     pub working_dir: Option<String>,
+    /// `USER[:GROUP]`, by name or number, in place of the session's user. Only a `dev` session has other users.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
     /// Written in seconds, as `timeout_sec`. Without one, the command may last as long as its session.
     #[serde(
         default,
@@ -156,6 +159,7 @@ impl Exec {
         }
         job.env.extend(self.env.clone());
         job.working_dir = self.working_dir.clone().or(job.working_dir);
+        job.user = self.user.clone().or(job.user);
         job.resources.max_duration_ms = self.timeout_ms.or(job.resources.max_duration_ms);
         job
     }

@@ -1,18 +1,18 @@
 //! The file agent: a copy of the init that makes file system calls for one client outside.
 //!
-//! It is inside the sandbox with the job's user, filter and limits, so no path can lead it anywhere
+//! It is inside the sandbox with a command's user, filter and limits, so no path can lead it anywhere
 //! that the job could not go. It ends when the client closes its socket.
 
-use crate::broker;
 use crate::channel::{self, Message, report};
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
 use crate::wire::file::{self, FileReply, FileRequest};
-use crate::wire::{self, CONTROL_FD, Header, Report};
+use crate::wire::{self, CONTROL_FD, Credentials, Header, Report};
+use crate::{broker, privileges};
 
 /// Forks an agent for the socket in `message`, and answers the supervisor.
 pub fn start(message: &Message, has_broker: bool, scratch_lock: Option<i32>) -> Result<()> {
     match sys::fork_without(scratch_lock) {
-        Ok(0) => sys::exit(serve(message.fds[0], has_broker).is_err().into()),
+        Ok(0) => sys::exit(serve(message, has_broker).is_err().into()),
         Ok(pid) => report(Report::Started { pid }),
         Err(errno) => report(Report::NotStarted { stage: wire::STAGE_SETUP, errno }),
     }
@@ -36,13 +36,17 @@ impl Drop for FileAgent {
     }
 }
 
-fn serve(client: i32, has_broker: bool) -> Result<()> {
+fn serve(request: &Message, has_broker: bool) -> Result<()> {
     // This also closes the init's own socket.
-    sys::duplicate(client, CONTROL_FD, 0)?;
+    sys::duplicate(request.fds[0], CONTROL_FD, 0)?;
     // The client can reach this process's memory, so it must have no more power than a command.
     if has_broker {
         broker::refuse_openat2()?;
         sys::close_from(CONTROL_FD + 1)?;
+    }
+    let (credentials, _) = Credentials::split(request.body()).ok_or(sys::EINVAL)?;
+    if let Some(credentials) = credentials {
+        privileges::assume(&credentials)?;
     }
     let mut reply = Pages::new(file::CHUNK_BYTES)?;
     let mut agent = FileAgent { open_file: -1, inotify: -1, draft: None };

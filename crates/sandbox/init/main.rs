@@ -12,6 +12,7 @@ mod broker;
 mod channel;
 mod files;
 mod marks;
+mod privileges;
 mod runtime;
 mod spawn;
 mod sys;
@@ -88,7 +89,8 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
 
 /// Sets the limits and the seccomp filter that every command inherits.
 fn configure(message: Message) -> Result<Option<Broker>> {
-    let Some(Request::Configure { process_limit, use_broker }) = Request::decode(message.header)
+    let Some(Request::Configure { process_limit, use_broker, root_capabilities }) =
+        Request::decode(message.header)
     else {
         return Err(sys::EINVAL);
     };
@@ -98,7 +100,12 @@ fn configure(message: Message) -> Result<Option<Broker>> {
     if process_limit > 0 {
         cap_limit(sys::RLIMIT_NPROC, process_limit.into())?;
     }
-    sys::call_with_numbers(nr::PRCTL, [sys::PR_SET_NO_NEW_PRIVS, 1])?;
+    if root_capabilities == 0 {
+        sys::call_with_numbers(nr::PRCTL, [sys::PR_SET_NO_NEW_PRIVS, 1])?;
+    } else {
+        // guard: dev-root-has-few-capabilities
+        privileges::limit_bounding_set(root_capabilities)?;
+    }
     // guard: seccomp-is-installed
     sys::install_seccomp(message.body(), 0)?;
     if use_broker == 1 { Broker::open().map(Some) } else { Ok(None) }

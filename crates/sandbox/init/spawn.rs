@@ -4,14 +4,16 @@ use core::convert::Infallible;
 
 use crate::broker::Broker;
 use crate::channel::{self, Message};
-use crate::marks;
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
-use crate::wire::{self, CONTROL_FD, Header, Report};
+use crate::wire::{self, CONTROL_FD, Credentials, Header, Report};
+use crate::{marks, privileges};
 
 const TIOCSCTTY: usize = 0x540E;
 const TIOCSWINSZ: usize = 0x5414;
 const TIOCGPTPEER: usize = 0x5441;
 const TIOCSPTLCK: usize = 0x4004_5431;
+const PR_SET_PTRACER: usize = 0x5961_6D61;
+const PR_SET_PTRACER_ANY: usize = usize::MAX;
 
 /// Where a new process keeps the pipe for its report, in place of the init's socket.
 const REPORT_FD: i32 = CONTROL_FD;
@@ -112,8 +114,9 @@ fn become_command(
     terminal: Option<Terminal>,
     broker: Option<&Broker>,
 ) -> core::result::Result<Infallible, SpawnFailure> {
-    detach_from_init(request, terminal, broker)?;
-    let mut strings = request.message.body().split_inclusive(|byte| *byte == 0);
+    let (credentials, strings) = Credentials::split(request.message.body()).ok_or(sys::EINVAL)?;
+    detach_from_init(request, terminal, broker, credentials)?;
+    let mut strings = strings.split_inclusive(|byte| *byte == 0);
     let working_dir = strings.next().ok_or(sys::EINVAL)?;
     let home = strings.next().ok_or(sys::EINVAL)?;
     make_folders(home)?;
@@ -153,11 +156,12 @@ fn become_command(
     Err(failure)
 }
 
-/// Gives the new process its own cgroups, session, streams and signal mask.
+/// Gives the new process its own cgroups, session, streams, user and signal mask.
 fn detach_from_init(
     request: &SpawnRequest,
     terminal: Option<Terminal>,
     broker: Option<&Broker>,
+    credentials: Option<Credentials>,
 ) -> Result<()> {
     let [_report_pipe, fds @ ..] = request.message.fds;
     let (streams, cgroup_files) = match terminal {
@@ -183,6 +187,15 @@ fn detach_from_init(
     if let Some(broker) = broker {
         broker.intercept()?;
         sys::close_from(REPORT_FD + 1)?;
+    }
+    if let Some(credentials) = credentials {
+        if terminal.is_some() {
+            // As at a login, the terminal becomes its user's, and keeps its group.
+            sys::call_with_numbers(nr::FCHOWN, [0, credentials.uid as usize, u32::MAX as usize])?;
+        }
+        privileges::assume(&credentials)?;
+        // Under Yama, only an ancestor could otherwise attach a debugger. A kernel without Yama refuses the call.
+        let _ = sys::call_with_numbers(nr::PRCTL, [PR_SET_PTRACER, PR_SET_PTRACER_ANY]);
     }
     // Under memory pressure the kernel should kill the job before the init or the host's programs.
     // Only a dumpable process may write its own score.

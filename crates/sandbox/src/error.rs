@@ -39,6 +39,8 @@ pub(crate) enum LaunchError {
     HookSetup(#[source] io::Error),
     #[error("a device's hook failed: {0}")]
     Hook(#[from] ToolError),
+    #[error("cannot map the subordinate ids that the dev profile needs: {0}")]
+    SubordinateIds(#[source] ToolError),
     #[error("the sandbox's init does not answer")]
     InitUnresponsive,
     #[error("the sandbox's init was killed")]
@@ -94,6 +96,10 @@ impl From<LaunchError> for Error {
             LaunchError::HookSetup(_) | LaunchError::Hook(_) => (
                 code::GPU_FAILED,
                 "write the CDI specification again, with `nvidia-ctk cdi generate`",
+            ),
+            LaunchError::SubordinateIds(_) => (
+                code::UNSUPPORTED,
+                "newuidmap must be setuid, and Pinfold must run with your own primary group and without NoNewPrivileges",
             ),
             LaunchError::Runtime { .. } => {
                 (code::RUNTIME_UNAVAILABLE, "upgrade the runtime, or leave out --runtime")

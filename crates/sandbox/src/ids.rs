@@ -1,10 +1,10 @@
 //! Maps the users and groups of a sandbox to those of the host.
 
-use pinfold_model::{Error, Result, code};
+use pinfold_model::{Error, Profile, Result, code};
 use rustix::process::{Pid, geteuid};
 use serde::{Deserialize, Serialize};
 
-use crate::kernel_file;
+use crate::{Obstacle, SubordinateIds, kernel_file};
 
 /// A sandbox has the ids below this.
 pub const ID_COUNT: u32 = 65_536;
@@ -20,6 +20,8 @@ pub enum Ids {
     Shifted { base: u32 },
     /// Under an ordinary user: the job's user is that user, and there is no other.
     Caller,
+    /// Under an ordinary user, for the `dev` profile: root is that user, and the other ids are its subordinate ones.
+    Subordinate(SubordinateIds),
 }
 
 impl Ids {
@@ -33,6 +35,19 @@ impl Ids {
             let message = "this user namespace has the host's root but no spare ids to run jobs as";
             Error::new(code::SANDBOX_FAILED, message, "run Pinfold as an ordinary user")
         })
+    }
+
+    /// The ids for one sandbox, given those that [`Ids::detect`] found for this process.
+    pub fn for_profile(self, profile: Profile) -> Result<Self, Obstacle> {
+        match (self, profile) {
+            (Self::Caller, Profile::Dev) => SubordinateIds::find().map(Self::Subordinate),
+            _ => Ok(self),
+        }
+    }
+
+    /// Whether Pinfold runs as the host's root.
+    pub fn is_privileged(self) -> bool {
+        matches!(self, Self::Shifted { .. })
     }
 
     /// Decides from root's `uid_map`. Root in someone else's user namespace, with few ids, is treated as the ordinary
@@ -57,15 +72,17 @@ impl Ids {
     pub fn inside(self, (uid, gid): (u32, u32)) -> (u32, u32) {
         match self {
             Self::Shifted { base } => (uid.saturating_sub(base), gid.saturating_sub(base)),
-            Self::Caller => (0, 0),
+            Self::Caller | Self::Subordinate(_) => (0, 0),
         }
     }
 
-    /// The host's ids for an owner inside the sandbox. An ordinary user has no other ids, and gets `None`.
+    /// The launcher's ids for an owner inside the sandbox, or `None` if there is only one user. Root's launcher is in
+    /// the host's user namespace, and an ordinary user's is in the sandbox's.
     pub(crate) fn outside(self, (uid, gid): (u32, u32)) -> Option<(u32, u32)> {
         match self {
             Self::Shifted { base } => Some((base + uid, base + gid)),
             Self::Caller => None,
+            Self::Subordinate(_) => Some((uid, gid)),
         }
     }
 }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `plan`, `passthrough` | Describe a sandbox |
 //! | `launch` | Compiles a plan into system calls, and clones the process that makes them |
-//! | `cgroup`, `scratch`, `seccomp`, `ids` | Limits, disk space, the system call filter, and users |
+//! | `cgroup`, `scratch`, `seccomp`, `ids`, `subordinate_ids` | Limits, disk space, the system call filter, and users |
 //! | `sandbox`, `file_agent`, `wire` | Talk to the init, which is the separate program in `init/` |
 //!
 //! This is the only crate that may use `unsafe`.
@@ -31,6 +31,7 @@ mod sandbox;
 mod scratch;
 mod seccomp;
 mod signals;
+mod subordinate_ids;
 mod tool;
 mod wait;
 mod wire;
@@ -58,4 +59,5 @@ pub use scratch::{
     kept_scratch_obstacle,
 };
 pub use signals::is_signal_ignored;
+pub use subordinate_ids::SubordinateIds;
 pub use tool::{ToolError, ToolFailure, run_tool};

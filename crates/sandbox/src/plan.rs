@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use pinfold_model::{Error, GateSocket, code};
+use pinfold_model::{Error, GateSocket, Profile, code};
 use serde::{Deserialize, Serialize};
 
 use crate::{Ids, Passthrough};
@@ -12,7 +12,9 @@ use crate::{Ids, Passthrough};
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Plan {
     pub runtime: Runtime,
+    pub profile: Profile,
     pub ids: Ids,
+    /// Under `dev`, a command may name another.
     pub user: User,
     pub hostname: String,
     /// The image, lowest layer first.
@@ -43,7 +45,7 @@ pub struct Plan {
     pub process_limit: Option<u64>,
     /// As under `fakeroot`, calls that change an owner or a user report success. They do nothing.
     pub fakeroot: bool,
-    /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) available.
+    /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) and [`Sandbox::root`](crate::Sandbox::root) available.
     pub lend_scratch: bool,
     /// A layer whose files scratch starts with. It needs `lend_scratch`.
     pub seed: Option<PathBuf>,
@@ -54,6 +56,14 @@ impl Plan {
     pub fn fuse_owner(&self) -> (u32, u32) {
         let inside = (self.user.uid, self.user.gid);
         self.ids.outside(inside).unwrap_or(inside)
+    }
+
+    /// The init's user. Under `dev` that is root, so that it can start commands as any other.
+    pub(crate) fn init_user(&self) -> User {
+        match self.profile {
+            Profile::Strict => self.user.clone(),
+            Profile::Dev => User { uid: 0, gid: 0, groups: Vec::new() },
+        }
     }
 
     /// The name of each folder at the top of scratch, and the path at which the sandbox sees its contents.

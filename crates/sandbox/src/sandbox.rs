@@ -8,14 +8,14 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use pinfold_model::{Error, Result};
+use pinfold_model::{Error, Profile, Result};
 use rustix::io::Errno;
 
 use crate::launch::{self, Launched, ServeFuse};
 use crate::scratch::Scratch;
 use crate::wait::is_readable_within;
 use crate::wire::{Report, Request};
-use crate::{Cgroup, ExecReport, Plan, ScratchUsage, background, channel, kernel_file};
+use crate::{Cgroup, ExecReport, Plan, ScratchUsage, User, background, channel, kernel_file};
 
 /// How long the init gets to exit before its CPU limit is lifted, and how long after that before it is killed.
 const EXIT_TIMEOUT: Duration = Duration::from_millis(200);
@@ -25,6 +25,8 @@ const UNTHROTTLED_EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Sandbox {
     launched: Launched,
     scratch: Scratch,
+    profile: Profile,
+    default_user: User,
     /// Events that arrived while a reply was awaited.
     backlog: VecDeque<Report>,
 }
@@ -48,18 +50,18 @@ pub struct SandboxCommand<'a> {
     /// Made if it is missing and the job's user may make it. So is `home`.
     pub working_dir: &'a str,
     pub home: &'a str,
+    /// Under `dev`, replaces the plan's user.
+    pub user: Option<&'a User>,
 }
 
 impl SandboxCommand<'_> {
-    /// The body of a [`Request::Spawn`].
-    fn encode(&self) -> Vec<u8> {
+    /// Appends the strings of a [`Request::Spawn`] to its body.
+    fn encode(&self, body: &mut Vec<u8>) {
         let lists = self.paths.iter().chain(self.arguments).chain(self.variables);
-        let mut body = Vec::new();
         for text in [self.working_dir, self.home].into_iter().chain(lists.map(String::as_str)) {
             body.extend(text.as_bytes());
             body.push(0);
         }
-        body
     }
 }
 
@@ -136,7 +138,8 @@ impl Sandbox {
     /// Returns once the init is confined and waiting for a command.
     pub fn launch(plan: &Plan, cgroup: &Cgroup, serve_fuse: &mut ServeFuse) -> Result<Self> {
         let (launched, scratch) = launch::launch(plan, cgroup, serve_fuse)?;
-        Ok(Self { launched, scratch, backlog: VecDeque::new() })
+        let (profile, default_user) = (plan.profile, plan.user.clone());
+        Ok(Self { launched, scratch, profile, default_user, backlog: VecDeque::new() })
     }
 
     /// The plan's sockets, in the plan's order.
@@ -179,20 +182,35 @@ impl Sandbox {
             terminal_size,
             mark: tree.mark.map_or(0, NonZeroU32::get),
         };
-        let forked = self.fork(request, &fds, &command.encode())?;
+        let mut body = self.credentials(command.user);
+        command.encode(&mut body);
+        let forked = self.fork(request, &fds, &body)?;
         let exec = ExecReport(report_reader);
         Ok(forked.map(|Forked { pid, terminal }| SpawnedCommand { pid, terminal, exec }))
     }
 
-    /// Starts a file agent, and gives the socket for a [`FileAgent`](crate::FileAgent). The errors are as for
-    /// [`Sandbox::spawn`].
-    pub fn serve_files(&mut self) -> Result<io::Result<OwnedFd>> {
+    /// Starts a file agent, and gives the socket for a [`FileAgent`](crate::FileAgent). The user and the errors are
+    /// as for [`Sandbox::spawn`].
+    pub fn serve_files(&mut self, user: Option<&User>) -> Result<io::Result<OwnedFd>> {
         let (client_end, agent_end) = match UnixStream::pair() {
             Ok(pair) => pair,
             Err(error) => return Ok(Err(error)),
         };
-        let forked = self.fork(Request::ServeFiles, &[agent_end.as_fd()], &[])?;
+        let credentials = self.credentials(user);
+        let forked = self.fork(Request::ServeFiles, &[agent_end.as_fd()], &credentials)?;
         Ok(forked.map(|_| client_end.into()))
+    }
+
+    /// Encodes [`Credentials`](crate::wire::Credentials). A strict sandbox's init is its one user already.
+    fn credentials(&self, user: Option<&User>) -> Vec<u8> {
+        let mut words = vec![0];
+        if self.profile == Profile::Dev {
+            let User { uid, gid, groups } = user.unwrap_or(&self.default_user);
+            let capabilities = if *uid == 0 { self.profile.capability_mask() } else { 0 };
+            words.extend([uid, gid, &capabilities].into_iter().chain(groups));
+            words[0] = words.len() as u32 - 1;
+        }
+        words.into_iter().flat_map(u32::to_ne_bytes).collect()
     }
 
     fn fork(
@@ -298,6 +316,11 @@ impl Sandbox {
         self.launched.scratch_top.as_ref().map(AsFd::as_fd)
     }
 
+    /// The sandbox's root folder, if the plan lends it. The job may control all that is below.
+    pub fn root(&self) -> Option<BorrowedFd<'_>> {
+        self.launched.root.as_ref().map(AsFd::as_fd)
+    }
+
     /// How full scratch is, if the plan lends it.
     pub fn scratch_usage(&self) -> Option<ScratchUsage> {
         self.scratch.usage(self.scratch()?)
@@ -336,6 +359,7 @@ impl Sandbox {
 
         let mount_namespace = launched.mount_namespace.take();
         launched.scratch_top = None;
+        launched.root = None;
         // A disk that the job has used is unmounted here, so that its space is free when this returns.
         if let Some(unused_disk) = scratch.release() {
             let mut slow_to_close = Vec::from_iter(mount_namespace.map(OwnedFd::from));

@@ -52,10 +52,11 @@ messages! {
     Request {
         /// Sent once. The body is the seccomp program. `process_limit` is for `RLIMIT_NPROC`, or 0. `use_broker` is 1
         /// if the init is to make the commands' `openat2` calls for them. A descriptor that comes with it holds the
-        /// lock on kept scratch.
-        1 => Configure { process_limit, use_broker },
-        /// Starts a command. The body is NUL-terminated strings: the working folder, the home folder, the paths to
-        /// try, the arguments and the variables. `terminal_size` is `rows << 16 | columns`, or 0 for no terminal.
+        /// lock on kept scratch. `root_capabilities` is what the sandbox's root has, which is 0 under `strict`.
+        1 => Configure { process_limit, use_broker, root_capabilities },
+        /// Starts a command. The body is [`Credentials`], and then NUL-terminated strings: the working folder, the
+        /// home folder, the paths to try, the arguments and the variables.
+        /// `terminal_size` is `rows << 16 | columns`, or 0 for no terminal.
         /// `mark` is 0 for none. The descriptors are a pipe for [`Report::NotStarted`](Report), then three streams
         /// unless there is a terminal, then the files by which to join cgroups.
         2 => Spawn { path_count, argument_count, variable_count, terminal_size, mark },
@@ -70,7 +71,7 @@ messages! {
         6 => SignalGroup { signal, pid },
         /// Signals the processes that have this mark.
         7 => SignalMarked { signal, mark },
-        /// Carries a socket, on which a new process is to answer [`file`] requests.
+        /// Carries a socket, on which a new process is to answer [`file`] requests. The body is [`Credentials`].
         8 => ServeFiles,
     }
 }
@@ -86,6 +87,8 @@ messages! {
         13 => FuseMounted { index },
         /// Carries the top folder of scratch.
         14 => ScratchMounted,
+        /// Carries the assembled root folder.
+        25 => RootMounted,
         /// Carries a socket for the gate.
         15 => GateSocket,
         /// The launcher's user namespace needs its ids mapped.
@@ -114,6 +117,41 @@ pub(crate) const STAGE_CHDIR: u32 = 1;
 pub(crate) const STAGE_EXEC: u32 = 2;
 /// The program exists, but the loader or interpreter that it names does not.
 pub(crate) const STAGE_INTERPRETER: u32 = 3;
+
+/// The user that a child of the init is to become.
+///
+/// On the wire it is native `u32`s: how many more there are, and then the fields. With no more, the child stays the
+/// init's user.
+#[derive(Clone, Copy)]
+#[allow(dead_code, reason = "only the init reads credentials")]
+pub(crate) struct Credentials<'a> {
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    pub(crate) capabilities: u32,
+    /// The supplementary groups, as `setgroups` takes them.
+    pub(crate) groups: &'a [u8],
+}
+
+#[allow(dead_code, reason = "only the init reads credentials")]
+impl<'a> Credentials<'a> {
+    /// Splits the credentials off the front of a body. The outer `None` means that the body is malformed.
+    pub(crate) fn split(body: &'a [u8]) -> Option<(Option<Self>, &'a [u8])> {
+        let (count, rest) = body.split_first_chunk()?;
+        let length = u32::from_ne_bytes(*count) as usize * size_of::<u32>();
+        let (words, rest) = rest.split_at_checked(length)?;
+        let credentials = match words.as_chunks().0 {
+            [] => None,
+            [uid, gid, capabilities, groups @ ..] => Some(Self {
+                uid: u32::from_ne_bytes(*uid),
+                gid: u32::from_ne_bytes(*gid),
+                capabilities: u32::from_ne_bytes(*capabilities),
+                groups: groups.as_flattened(),
+            }),
+            _ => return None,
+        };
+        Some((credentials, rest))
+    }
+}
 
 /// The default header means nothing, and is for a message that only carries descriptors.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -43,6 +43,7 @@ fn plan(scratch: ScratchKind) -> Plan {
     let folders = ["/dev", "/proc", "/sys", "/tmp", "/usr", "/home", "/workspace"].map(folder);
     Plan {
         runtime: Runtime::Builtin,
+        profile: Default::default(),
         ids: Ids::detect().unwrap(),
         user: User { uid: 1000, gid: 1000, groups: Vec::new() },
         hostname: "sandbox".into(),
@@ -111,6 +112,7 @@ impl Running {
             variables: &["PATH=/bin".into()],
             working_dir: "/",
             home: "/",
+            user: None,
         };
         let stdio = Stdio::Descriptors([null.as_fd(), writer.as_fd(), writer.as_fd()]);
         self.sandbox.spawn(&command, stdio, ProcessTree::default()).unwrap().unwrap();

@@ -10,7 +10,7 @@ mod providers;
 use pinfold_config::{
     AgentSettings, Budget, Policy, Power, Settings, Settlement, check_agent_name,
 };
-use pinfold_model::{EgressRule, Error, Job, Limits, RepoPlace, Result, SecretRef, code};
+use pinfold_model::{EgressRule, Error, Job, Limits, Profile, RepoPlace, Result, SecretRef, code};
 use serde::Serialize;
 
 pub use self::images::{ImageFacts, ImageVetting};
@@ -233,13 +233,19 @@ impl<'a> Caller<'a> {
     }
 
     fn check_root(self, job: &Job) -> Result<()> {
-        if job.allow_root && !self.allows_root() {
-            return Err(self.denied("allow_root", "run as root", "leave out allow_root"));
+        let is_dev = job.profile == Profile::Dev;
+        let cure = |flag| if is_dev { "use the strict profile" } else { flag };
+        if job.may_be_root() && !self.allows_root() {
+            return Err(self.denied("allow_root", "run as root", cure("leave out allow_root")));
         }
         // guard: policy-can-refuse-a-writable-root
-        if job.writable_root && !self.allows_writable_root() {
+        if job.has_writable_root() && !self.allows_writable_root() {
             let action = "have a writable root filesystem";
-            return Err(self.denied("allow_writable_root", action, "leave out writable_root"));
+            return Err(self.denied(
+                "allow_writable_root",
+                action,
+                cure("leave out writable_root"),
+            ));
         }
         Ok(())
     }

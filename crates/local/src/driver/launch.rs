@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use pinfold_image::Image;
-use pinfold_model::{Exec, Job, Result};
+use pinfold_model::{Exec, Job, Profile, Result};
 use pinfold_sandbox::{Cgroup, ProcessTree, Runtime, SandboxCommand, ScratchKind};
 use serde::{Deserialize, Serialize};
 
@@ -65,11 +65,12 @@ impl LocalDriver {
         let first_invocation = job
             .working_dir
             .as_ref()
-            .map(|_| environment.invocation(&Exec::new(["true"]).within(job), false))
+            .map(|_| environment.invocation(&Exec::new(["true"]).within(job), None, false))
             .transpose()?;
         let workload = Workload::Session {
             job: Box::new(job.clone()),
             environment: Box::new(environment),
+            users: plan.users.clone(),
             command_limits: has_command_cgroups.then_some(plan.enforcement.cgroup),
             scratch: ScratchLayout {
                 folders: plan.sandbox.scratch_places(),
@@ -101,6 +102,12 @@ impl LocalDriver {
         let mut sandbox = volumes.launch(&plan.sandbox, cgroup).map_err(|error| {
             if cgroup.oom_kills() > Some(0) { out_of_memory_error(&limits, cgroup) } else { error }
         })?;
+        // `RLIMIT_NPROC` counts each user apart, so under `dev` the cgroup must leave none of the runtime's room.
+        let has_runtime_threads = matches!(plan.sandbox.runtime, Runtime::Runc | Runtime::Crun);
+        // guard: dev-users-share-the-process-limit
+        if plan.sandbox.profile == Profile::Dev && has_runtime_threads {
+            cgroup.allow_more_processes(limits.pids)?;
+        }
         let gate = plan.gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
         Ok(Self {
             workload: workload(cgroup),

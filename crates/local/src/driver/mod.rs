@@ -6,6 +6,7 @@ mod launch;
 mod report;
 mod streams;
 mod tree;
+mod users;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
@@ -33,6 +34,8 @@ use self::launch::Allocation;
 pub(crate) use self::launch::ScratchLayout;
 pub(crate) use self::report::SandboxReport;
 use self::tree::CommandTree;
+pub(crate) use self::users::SessionUsers;
+use crate::account::Account;
 use crate::attached::AttachedVolumes;
 use crate::command::{Environment, Invocation};
 use crate::prepare::check_runtime;
@@ -70,6 +73,7 @@ enum Workload {
     Session {
         job: Box<Job>,
         environment: Box<Environment>,
+        users: SessionUsers,
         /// For each command's own cgroup. Under gVisor there is none, since its processes are not the host's.
         command_limits: Option<CgroupLimits>,
         scratch: ScratchLayout,
@@ -98,6 +102,17 @@ impl LocalDriver {
 
     fn is_job(&self) -> bool {
         matches!(self.workload, Workload::Job { .. })
+    }
+
+    /// The account of a user that a session's client has named. `None` is the sandbox's own user.
+    fn account(&self, user: Option<&str>) -> Result<Option<Account>> {
+        match (user, &self.workload, self.sandbox.root()) {
+            (None, ..) => Ok(None),
+            (Some(user), Workload::Session { job, users, .. }, Some(root)) => {
+                users.find(user, job, root)
+            }
+            _ => Err(lost_sandbox_error()),
+        }
     }
 
     /// All that the gate has denied so far.
@@ -195,7 +210,9 @@ impl Driver for LocalDriver {
             Workload::Session { job, environment, command_limits, .. } => {
                 let has_terminal = exec.terminal.is_some();
                 check_runtime(self.runtime, has_terminal, false)?;
-                let invocation = environment.invocation(&exec.within(job), has_terminal)?;
+                let account = self.account(exec.user.as_deref())?;
+                let invocation =
+                    environment.invocation(&exec.within(job), account.as_ref(), has_terminal)?;
                 let tree = CommandTree::new(number, self.cgroup(), command_limits.as_ref())?;
                 (invocation, tree, self.denials())
             }
@@ -329,7 +346,8 @@ impl Driver for LocalDriver {
     fn grant_access(&mut self, kind: AccessKind) -> Result<AccessGrant> {
         match (kind, &self.workload, self.sandbox.scratch()) {
             (AccessKind::Files, ..) => {
-                let socket = self.sandbox.serve_files()?.map_err(failures::no_file_agent_error)?;
+                let socket =
+                    self.sandbox.serve_files(None)?.map_err(failures::no_file_agent_error)?;
                 Ok(AccessGrant { details: Value::Null, descriptor: Some(socket) })
             }
             (AccessKind::Scratch, Workload::Session { scratch, .. }, Some(top)) => {

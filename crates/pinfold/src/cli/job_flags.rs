@@ -21,6 +21,9 @@ pub(super) struct JobFlags {
     /// host (the default), [REGISTRY/]NAME[:TAG][@DIGEST], oci:DIR, oci-archive:FILE or docker-archive:FILE
     #[arg(long, value_name = "REF")]
     image: Option<String>,
+    /// strict (the default), or dev: a writable machine whose root can install packages and start services
+    #[arg(long, value_name = "NAME")]
+    profile: Option<String>,
     /// Use the smallest cached image with this purpose, such as go-tools
     #[cfg(local)]
     #[arg(long, value_name = "PURPOSE", conflicts_with = "image")]
@@ -34,7 +37,7 @@ pub(super) struct JobFlags {
     /// The working folder [default: /workspace]
     #[arg(short, long, value_name = "DIR")]
     workdir: Option<String>,
-    /// Run as this user [default: the image's, or 1000 in place of root]
+    /// Run as this user [default: the image's, or under strict 1000 in place of root]
     #[arg(short, long, value_name = "USER[:GROUP]")]
     user: Option<String>,
     /// Let the job be the sandbox's root, which has no capabilities and is not the host's
@@ -195,6 +198,7 @@ impl JobFlags {
         job.volume_attachments.extend(each("--volume", &self.volume, str::parse)?);
         set(&mut job.working_dir, self.workdir.clone());
         set(&mut job.user, self.user.clone());
+        job.profile = flag("--profile", &self.profile, str::parse)?.unwrap_or(job.profile);
         job.allow_root |= self.allow_root;
         job.writable_root |= self.writable_root;
         if !self.command.is_empty() {

@@ -40,6 +40,8 @@ mod volumes;
 mod builtin {
     const RUNTIME: &str = "builtin";
     mod cleanup;
+    mod dev_isolation;
+    mod dev_machine;
     mod files;
     mod images;
     mod isolation;
@@ -56,6 +58,8 @@ mod builtin {
 mod runc {
     const RUNTIME: &str = "runc";
     mod cleanup;
+    mod dev_isolation;
+    mod dev_machine;
     mod files;
     mod images;
     mod isolation;
@@ -66,6 +70,13 @@ mod runc {
     mod session_life;
     mod terminal;
     mod volumes;
+}
+
+#[path = "cases"]
+mod rootless {
+    const RUNTIME: &str = crate::rig::rootless::ROOTLESS;
+    mod dev_isolation;
+    mod dev_machine;
 }
 
 #[path = "cases"]

@@ -199,6 +199,17 @@ impl Cgroup {
         }
     }
 
+    /// Sets the limit on processes to `count` more than there are now.
+    pub fn allow_more_processes(&self, count: u64) -> Result<()> {
+        let Some(folder) = self.folder(Controller::Pids) else { return Ok(()) };
+        let set = || {
+            let current = kernel_file::read(folder.join("pids.current"))?;
+            let current: u64 = current.trim().parse().map_err(io::Error::other)?;
+            kernel_file::write(folder.join("pids.max"), &(current + count).to_string())
+        };
+        Ok(set().map_err(CgroupError::at(folder))?)
+    }
+
     pub(crate) fn open_for_clone(&self) -> Result<JoinDescriptors, CgroupError> {
         match self.leaves.first() {
             Some(CgroupFolder { path, .. }) if self.unified => {

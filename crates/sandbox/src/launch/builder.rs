@@ -131,11 +131,14 @@ impl ScriptBuilder<'_> {
 
     /// Mounts a folder in memory that anyone in the sandbox may write, at `path` inside it.
     pub(super) fn mount_shared_tmpfs(&mut self, path: &str, flags: MountFlags, bytes: u64) {
-        let mut options = format!("mode=1777,{}", tmpfs_limits(bytes));
-        if let Some((uid, gid)) = self.plan.ids.outside(ROOT_OWNER) {
-            options += &format!(",uid={uid},gid={gid}");
-        }
+        let options = format!("mode=1777,{}{}", tmpfs_limits(bytes), self.root_owner_options());
         self.mount(c"tmpfs", in_root(path), flags, &options);
+    }
+
+    /// The options, each after a comma, that give a tmpfs to the sandbox's root.
+    pub(super) fn root_owner_options(&self) -> String {
+        let owner = self.plan.ids.outside(ROOT_OWNER);
+        owner.map(|(uid, gid)| format!(",uid={uid},gid={gid}")).unwrap_or_default()
     }
 
     /// A bind mount, which keeps the flags of its source. It follows links, so `target` must be a path that Pinfold or

@@ -4,6 +4,7 @@
 //! root, so that even a job that regained capabilities could not change its mounts or network.
 
 use libc::MOUNT_ATTR_RDONLY;
+use pinfold_model::Profile;
 use rustix::mount::MountFlags;
 use rustix::process::{Gid, Uid, getegid, geteuid};
 use rustix::thread::UnshareFlags;
@@ -12,8 +13,11 @@ use super::builder::{
     INIT_PATH, INIT_PROGRAM, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER,
     ScriptBuilder, c_string, in_root, staged,
 };
-use super::masked_paths::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY_PATHS};
-use super::step::Step;
+use super::capabilities;
+use super::masked_paths::{
+    DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, TERMINAL_GROUP, read_only_paths,
+};
+use super::step::{NOSUID_NODEV, Step};
 use super::syscalls::Program;
 use crate::wire::{CONTROL_FD, Report};
 use crate::{Cgroup, Ids};
@@ -50,6 +54,10 @@ impl ScriptBuilder<'_> {
         let namespaces = UnshareFlags::NEWIPC | UnshareFlags::NEWUTS | UnshareFlags::NEWCGROUP;
         self.script.push(Step::Unshare(namespaces));
         self.script.push(Step::SetHostname(self.plan.hostname.clone().into_bytes()));
+        if matches!(self.plan.ids, Ids::Subordinate(_)) {
+            // The supervisor has been mapping the ids meanwhile. No file can be made without them.
+            self.script.push(Step::WaitForSupervisor);
+        }
     }
 
     /// Mounts `/dev`, `/proc` and `/sys`, which an OCI runtime would do itself.
@@ -63,7 +71,7 @@ impl ScriptBuilder<'_> {
 
     /// The steps after the root is assembled.
     pub(super) fn become_init(&mut self) {
-        let is_started_by_root = self.plan.ids != Ids::Caller;
+        let is_started_by_root = self.plan.ids.is_privileged();
         self.script.push(Step::Chdir(c_string(in_root("/"))));
         self.script.push(Step::PivotRoot);
         if is_started_by_root {
@@ -73,15 +81,16 @@ impl ScriptBuilder<'_> {
         }
         // This needs CAP_SETPCAP, so it comes before the change of user, which may drop that.
         // guard: bounding-set-is-empty
-        self.script.push(Step::DropBoundingSet);
+        self.script.push(Step::LimitBoundingSet(capabilities::init_mask(self.plan.profile)));
         if is_started_by_root {
-            let user = &self.plan.user;
+            let user = self.plan.init_user();
             self.script.push(Step::SetIds {
                 uid: Uid::from_raw(user.uid),
                 gid: Gid::from_raw(user.gid),
                 groups: user.groups.iter().copied().map(Gid::from_raw).collect(),
             });
         }
+        // An init that is root gets its bounding set back when it is executed.
         self.script.push(Step::DropCapabilities);
         self.script.push(Step::PassDescriptor { from: self.script.control_fd(), to: CONTROL_FD });
         self.script.push(Step::Exec(Program::new(c_string(INIT_PATH), [])));
@@ -89,7 +98,13 @@ impl ScriptBuilder<'_> {
 
     /// `/dev` is a folder of the stage, with the host's nodes bound over empty files.
     fn mount_dev(&mut self) {
+        let is_dev_profile = self.plan.profile == Profile::Dev;
         self.mkdir(staged("/dev"), 0o755, ROOT_OWNER);
+        if is_dev_profile {
+            // Root may write there, as a syslog daemon does with `/dev/log`, so it needs a limit of its own.
+            let options = format!("mode=755,size=1m,nr_inodes=1024{}", self.root_owner_options());
+            self.mount(c"tmpfs", staged("/dev"), NOSUID_NODEV, &options);
+        }
         self.folder_mount_point(staged("/dev/pts"));
         self.folder_mount_point(staged("/dev/shm"));
         self.create_file(staged(INIT_PATH), INIT_PROGRAM, 0o555, ROOT_OWNER);
@@ -104,9 +119,9 @@ impl ScriptBuilder<'_> {
         // guard: dev-is-not-the-hosts
         let source = staged("/dev");
         self.bind(source, in_root("/dev"));
-        if self.has_hooks() {
-            // Hooks may write `/dev`, and may follow the image's links. They must not be led to overwrite the init,
-            // which is what installs seccomp.
+        if self.has_hooks() || is_dev_profile {
+            // `/dev` stays writable, for root or for hooks, which may follow the image's links. Neither may overwrite
+            // the init, which is what installs seccomp.
             // guard: hooks-cannot-replace-the-init
             let init = self.clone_tree(staged(INIT_PATH), MOUNT_ATTR_RDONLY);
             self.attach_tree(init, INIT_PATH.as_ref(), false);
@@ -117,18 +132,22 @@ impl ScriptBuilder<'_> {
         for device in DEVICES {
             self.bind_if_present(device, in_root(device), 0);
         }
+        let mut options = DEVPTS_OPTIONS.to_owned();
+        if is_dev_profile && let Some((_, gid)) = self.plan.ids.outside((0, TERMINAL_GROUP)) {
+            options += &format!(",gid={gid}");
+        }
         self.mount(
             c"devpts",
             in_root("/dev/pts"),
             MountFlags::NOSUID | MountFlags::NOEXEC,
-            DEVPTS_OPTIONS,
+            &options,
         );
         self.mount_shared_tmpfs("/dev/shm", NOSUID_NODEV_NOEXEC, self.plan.shm_bytes);
     }
 
     fn mask_kernel_files(&mut self) {
         // guard: kernel-controls-are-read-only
-        for path in READ_ONLY_PATHS {
+        for path in read_only_paths(self.plan.profile) {
             self.bind_if_present(in_root(path), in_root(path), MOUNT_ATTR_RDONLY);
         }
         // guard: kernel-files-are-masked

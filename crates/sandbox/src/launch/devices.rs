@@ -13,7 +13,6 @@ use serde_json::json;
 use super::builder::{ROOT_OWNER, ScriptBuilder, c_string, in_root, staged};
 use super::hooks::OCI_VERSION;
 use super::step::Step;
-use crate::Ids;
 use crate::wire::Report;
 
 impl ScriptBuilder<'_> {
@@ -46,7 +45,7 @@ impl ScriptBuilder<'_> {
     /// Root makes new nodes, since the host's may be closed to the job's user. An ordinary user binds the host's.
     pub(super) fn bind_passthrough_devices(&mut self) {
         let plan = self.plan;
-        let makes_nodes = plan.ids != Ids::Caller && !plan.passthrough.devices.is_empty();
+        let makes_nodes = plan.ids.is_privileged() && !plan.passthrough.devices.is_empty();
         if makes_nodes {
             // The stage itself is mounted with `nodev`.
             self.folder_mount_point(staged("nodes"));

@@ -1,5 +1,7 @@
 //! What is hidden or restricted in `/proc`, `/sys` and `/dev`, under every runtime.
 
+use pinfold_model::Profile;
+
 /// Files that show the host's kernel state. They read as empty.
 pub(super) const MASKED_FILES: &[&str] = &[
     "/proc/cmdline",
@@ -26,8 +28,18 @@ pub(super) const MASKED_FOLDERS: &[&str] = &[
 ];
 
 /// Files and folders through which the kernel can be controlled.
-pub(super) const READ_ONLY_PATHS: &[&str] =
-    &["/proc/bus", "/proc/irq", "/proc/sys", "/proc/sysrq-trigger"];
+pub(super) fn read_only_paths(profile: Profile) -> Vec<&'static str> {
+    let mut paths = vec!["/proc/bus", "/proc/irq", "/proc/sys", "/proc/sysrq-trigger"];
+    // The init's files there belong to the sandbox's root, who could make it the OOM killer's first choice.
+    // guard: dev-root-cannot-tune-the-init
+    if profile == Profile::Dev {
+        paths.push("/proc/1");
+    }
+    paths
+}
+
+/// The group `tty`, which owns terminals under the `dev` profile as it does on most systems.
+pub(super) const TERMINAL_GROUP: u32 = 5;
 
 /// `max` keeps one job from using up the host's terminals.
 pub(super) const DEVPTS_OPTIONS: &str = "newinstance,ptmxmode=0666,mode=0620,max=128";

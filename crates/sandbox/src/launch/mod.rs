@@ -6,10 +6,12 @@
 
 mod builder;
 mod builtin;
+mod capabilities;
 mod child;
 mod devices;
 mod hooks;
 mod masked_paths;
+mod namespace_root;
 mod network;
 mod oci;
 mod root;
@@ -27,6 +29,7 @@ use std::time::Duration;
 
 use pinfold_model::{Error, Result, code};
 use rustix::io::Errno;
+use rustix::process::Pid;
 use rustix::thread::UnshareFlags;
 use tracing::debug_span;
 
@@ -55,6 +58,7 @@ pub(crate) struct Launched {
     pub(crate) control: UnixStream,
     pub(crate) gate_sockets: Vec<OwnedFd>,
     pub(crate) scratch_top: Option<OwnedFd>,
+    pub(crate) root: Option<OwnedFd>,
     /// Held so that FUSE mounts outlast the processes that use them.
     pub(crate) mount_namespace: Option<File>,
     /// The output of an OCI runtime. The built-in launcher has none.
@@ -114,12 +118,14 @@ fn start_launcher(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<Running
     match &runtime {
         None => {
             builder.enter_namespaces();
+            builder.allow_ping();
             builder.assemble_root(&owner_maps, |builder| builder.mount_kernel_filesystems(cgroup));
             builder.wait_for_hooks();
             builder.become_init();
         }
         Some((program, (_, output))) => {
             builder.enter_network_namespace();
+            builder.allow_ping();
             builder.assemble_root(&owner_maps, |builder| builder.stage_cgroups_for_runtime(cgroup));
             builder.become_runtime(program, output.as_raw_fd());
         }
@@ -127,7 +133,7 @@ fn start_launcher(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<Running
 
     let mut namespaces = UnshareFlags::NEWNS | UnshareFlags::NEWPID;
     // An ordinary user needs a user namespace first, to mount anything at all.
-    namespaces.set(UnshareFlags::NEWUSER, plan.ids == Ids::Caller);
+    namespaces.set(UnshareFlags::NEWUSER, !plan.ids.is_privileged());
     let (child, script) = script
         .start(control.as_fd(), namespaces, join.folder.as_ref().map(AsFd::as_fd))
         .map_err(LaunchError::system("create namespaces"))?;
@@ -136,6 +142,7 @@ fn start_launcher(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<Running
         control,
         gate_sockets: Vec::new(),
         scratch_top: None,
+        root: None,
         mount_namespace: None,
         runtime_output: runtime.map(|(_, (reader, _))| reader),
     };
@@ -145,6 +152,10 @@ fn start_launcher(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<Running
 impl Launch<'_, '_> {
     /// The supervisor's half of the launch. Its order matches that of the script's steps.
     fn run(&mut self, plan: &Plan, scratch: &mut Scratch) -> Result<()> {
+        if let Ids::Subordinate(ids) = plan.ids {
+            ids.map_and_keep(self.launched.child.pid)?;
+            self.launched.send(Request::Proceed, &[], &[]);
+        }
         if let Some(mount) = scratch.mount_disk(plan)? {
             self.launched.send(Request::Proceed, &[mount.as_fd()], &[]);
         }
@@ -165,15 +176,15 @@ impl Launch<'_, '_> {
 
         // The filter is compiled here, while the launcher is still at work.
         let protection = SetIdProtection::for_plan(plan);
-        let seccomp_program = seccomp::program(protection, plan.fakeroot);
+        let seccomp_program = seccomp::program(plan.profile, protection, plan.fakeroot);
         // An OCI runtime makes the user namespace itself.
         if plan.runtime == Runtime::Builtin
-            && let Some(host_ids) = plan.ids.outside((0, 0))
+            && let Ids::Shifted { base } = plan.ids
         {
             let _span = debug_span!("wait_for_root").entered();
             self.wait_for(Report::NeedsIdMaps)?;
             // guard: sandbox-root-is-not-host-root
-            let first_host_ids = host_ids;
+            let first_host_ids = (base, base);
             ids::map_sandbox(self.launched.child.pid, first_host_ids)?;
             self.launched.send(Request::Proceed, &[], &[]);
         }
@@ -183,6 +194,7 @@ impl Launch<'_, '_> {
             // The init is one of the processes that the limit counts.
             process_limit: plan.process_limit.map_or(0, |limit| limit as u32 + 1),
             use_broker: (protection == SetIdProtection::FilterAndBroker).into(),
+            root_capabilities: plan.profile.capability_mask(),
         };
         self.launched.send(configure, scratch.lock_for_init().as_slice(), &seccomp_program);
         self.wait_for(Report::Configured { errno: 0 })
@@ -196,8 +208,9 @@ impl Launch<'_, '_> {
                 self.launched.receive().map_err(|errno| self.launched.abandon(errno))?;
             match (report, fd) {
                 (Report::ScratchMounted, Some(top)) => self.launched.scratch_top = Some(top),
+                (Report::RootMounted, Some(root)) => self.launched.root = Some(root),
                 // The kernel drops a descriptor that this process has no room for. Going on would skip the seed.
-                (Report::ScratchMounted, None) => {
+                (Report::ScratchMounted | Report::RootMounted, None) => {
                     let action = "take scratch from the launcher";
                     return Err(LaunchError::system(action)(Errno::MFILE.into()).into());
                 }
@@ -287,16 +300,22 @@ fn owner_maps(plan: &Plan) -> Result<Vec<Option<OwnedFd>>> {
     Ok(namespaces)
 }
 
-/// A user namespace that shows files of `owner` as files of `job_user`. Only a process can make one, so a clone
-/// waits in it until it has been opened.
+/// A user namespace that shows files of `owner` as files of `job_user`.
 fn owner_map(owner: (u32, u32), job_user: (u32, u32)) -> Result<OwnedFd> {
+    with_new_user_namespace(|pid| {
+        ids::map_owner(pid, owner, job_user)?;
+        let path = format!("/proc/{pid}/ns/user");
+        File::open(&path).map(Into::into).map_err(|error| Error::io("open", &path, error))
+    })
+}
+
+/// Only a process can make a user namespace, so a clone waits in one while `open` is given its pid.
+fn with_new_user_namespace<T>(open: impl FnOnce(Pid) -> Result<T>) -> Result<T> {
     let (control, clones_end) = control_socket_pair()?;
     let mut script = Script::new(clones_end, Vec::new());
     script.push(Step::WaitForSupervisor);
     let (child, _) = script
         .start(control.as_fd(), UnshareFlags::NEWUSER, None)
         .map_err(LaunchError::system("create namespaces"))?;
-    ids::map_owner(child.pid, owner, job_user)?;
-    let path = format!("/proc/{}/ns/user", child.pid);
-    File::open(&path).map(Into::into).map_err(|error| Error::io("open", &path, error))
+    open(child.pid)
 }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use libc::sock_filter;
-use pinfold_model::{GATE_ADDRESS, GateSocket};
+use pinfold_model::{GATE_ADDRESS, GateSocket, Profile};
 use rustix::io::{Errno, Result};
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, ipproto};
 use rustix::thread::UnshareFlags;
@@ -14,6 +14,7 @@ use rustix::thread::UnshareFlags;
 use super::builder::ScriptBuilder;
 use super::step::Step;
 use super::syscalls::check;
+use crate::ID_COUNT;
 
 const LOOPBACK_INDEX: [u8; 4] = 1u32.to_ne_bytes();
 const LISTEN_BACKLOG: i32 = 1024;
@@ -43,6 +44,19 @@ impl ScriptBuilder<'_> {
         }
         for socket in &self.plan.sockets {
             self.script.push(Step::SendGateSocket(*socket));
+        }
+    }
+
+    /// Lets `ping` work without `CAP_NET_RAW`, under `dev`. The ids must have been mapped. With a gate, loopback would
+    /// answer for every address, so that any host would seem to be up.
+    pub(super) fn allow_ping(&mut self) {
+        let plan = self.plan;
+        if plan.profile == Profile::Dev
+            && plan.sockets.is_empty()
+            && let Some((_, first)) = plan.ids.outside((0, 0))
+        {
+            let groups = format!("{first} {}", first + ID_COUNT - 1);
+            self.write_file("/proc/sys/net/ipv4/ping_group_range", &groups);
         }
     }
 }

@@ -3,12 +3,11 @@
 //! The runtime is PID 1 of a PID namespace of its own, in the job's cgroup, with its bundle and state
 //! on the stage. So it cannot outlive the job or leave anything behind. It manages no cgroup.
 
-use std::env;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 
 use libc::MOUNT_ATTR_RDONLY;
-use rustix::fs::{Access, access};
+use pinfold_model::Profile;
 use rustix::mount::MountFlags;
 use serde_json::{Value, json};
 
@@ -16,10 +15,14 @@ use super::builder::{
     INIT_PATH, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER, ScriptBuilder, c_string,
     in_root, staged, tmpfs_limits,
 };
+use super::capabilities;
 use super::hooks::OCI_VERSION;
-use super::masked_paths::{DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, READ_ONLY_PATHS};
+use super::masked_paths::{
+    DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, TERMINAL_GROUP, read_only_paths,
+};
 use super::step::Step;
 use super::syscalls::Program;
+use crate::tool::find_program;
 use crate::wire::CONTROL_FD;
 use crate::{Cgroup, ID_COUNT, Ids, Obstacle, Plan, Runtime};
 
@@ -30,22 +33,14 @@ impl Runtime {
         if self == Self::Builtin {
             return Ok(None);
         }
-        if ids == Ids::Caller {
+        if !ids.is_privileged() {
             let cure = "run Pinfold as root, or leave out --runtime";
             return Err(Obstacle::new(format!("running jobs through {name} needs root"), cure));
         }
-        let path = env::var_os("PATH").unwrap_or_default();
-        let folders = env::split_paths(&path).chain(["/usr/sbin".into(), "/usr/bin".into()]);
-        for folder in folders.filter(|folder| folder.is_absolute()) {
-            let program = folder.join(name);
-            if access(&program, Access::EXEC_OK).is_ok() {
-                return Ok(Some(program));
-            }
-        }
-        Err(Obstacle::new(
-            format!("{name} is not on PATH"),
-            format!("install {name}, or leave out --runtime"),
-        ))
+        find_program(name).map(Some).ok_or_else(|| {
+            let cure = format!("install {name}, or leave out --runtime");
+            Obstacle::new(format!("{name} is not on PATH"), cure)
+        })
     }
 
     fn flags(self) -> &'static [&'static str] {
@@ -112,7 +107,8 @@ impl ScriptBuilder<'_> {
 /// The bundle's `config.json`. Seccomp is missing because the init applies it under every runtime.
 fn config(plan: &Plan) -> Value {
     let is_gvisor = plan.runtime == Runtime::Runsc;
-    let user = &plan.user;
+    let user = plan.init_user();
+    let capabilities = capabilities::init_names(plan.profile);
     let (base, _) = plan.ids.outside((0, 0)).unwrap_or_default();
     let ids = json!([{"containerID": 0, "hostID": base, "size": ID_COUNT}]);
     let namespaces = ["user", "pid", "mount", "uts", "ipc", "cgroup"];
@@ -125,8 +121,11 @@ fn config(plan: &Plan) -> Value {
             "args": if is_gvisor { vec![INIT_PATH, "--stdin"] } else { vec![INIT_PATH] },
             "cwd": "/",
             "user": {"uid": user.uid, "gid": user.gid, "additionalGids": user.groups},
-            "capabilities": {"bounding": [], "effective": [], "permitted": [], "inheritable": [], "ambient": []},
-            "noNewPrivileges": true,
+            "capabilities": {
+                "bounding": capabilities, "effective": capabilities, "permitted": capabilities,
+                "inheritable": [], "ambient": [],
+            },
+            "noNewPrivileges": plan.profile == Profile::Strict,
         },
         "mounts": mounts(plan),
         "linux": {
@@ -134,7 +133,7 @@ fn config(plan: &Plan) -> Value {
             "uidMappings": ids,
             "gidMappings": ids,
             "maskedPaths": ([MASKED_FILES, MASKED_FOLDERS].concat()),
-            "readonlyPaths": READ_ONLY_PATHS,
+            "readonlyPaths": read_only_paths(plan.profile),
         },
     })
 }
@@ -150,10 +149,14 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         let options = if plan.runtime == Runtime::Runsc { &flags[..] } else { &flags[..1] };
         json!({"destination": path, "type": "bind", "source": source, "options": options})
     };
+    let mut devpts_options = format!("nosuid,noexec,{DEVPTS_OPTIONS}");
+    if plan.profile == Profile::Dev {
+        devpts_options += &format!(",gid={TERMINAL_GROUP}");
+    }
     let mut mounts = vec![
         new_filesystem("proc", "/proc", "nosuid,nodev,noexec"),
         new_filesystem("tmpfs", "/dev", "nosuid,mode=755,size=64k"),
-        new_filesystem("devpts", "/dev/pts", &format!("nosuid,noexec,{DEVPTS_OPTIONS}")),
+        new_filesystem("devpts", "/dev/pts", &devpts_options),
         new_filesystem(
             "tmpfs",
             "/dev/shm",

@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::PathBuf;
 
 use libc::{MOUNT_ATTR_NOEXEC, MOUNT_ATTR_RDONLY};
+use pinfold_model::Profile;
 use rustix::mount::MountFlags;
 
 use super::builder::{
@@ -15,7 +16,7 @@ use super::builder::{
 };
 use super::step::{NOSUID_NODEV, Step};
 use crate::machine::FUSE_DEVICE;
-use crate::scratch::{kept_files_path, top_folders};
+use crate::scratch::{kept_files_path, top_folder_owner};
 use crate::wire::Report;
 use crate::{Mount, NodeKind, Runtime, ScratchKind};
 
@@ -75,6 +76,10 @@ impl ScriptBuilder<'_> {
             let tree = self.clone_tree(source, MOUNT_ATTR_RDONLY);
             self.attach_tree(tree, &cover.target, cover.with.is_none());
         }
+        if plan.lend_scratch {
+            let root = self.open(in_root("/"));
+            self.script.push(Step::ReportWithDescriptor(Report::RootMounted, root));
+        }
     }
 
     fn clone_host_tree(&mut self, mount: &Mount, owner_map: Option<&OwnedFd>) -> RawFd {
@@ -128,8 +133,8 @@ impl ScriptBuilder<'_> {
         } else if self.plan.scratch == ScratchKind::Memory {
             let options = format!("mode=755,{}", tmpfs_limits(self.plan.scratch_bytes));
             self.mount(c"tmpfs", &top, NOSUID_NODEV, &options);
-            for folder in top_folders(self.plan) {
-                self.mkdir(top.join(folder.name), 0o755, self.plan.ids.inside(folder.owner));
+            for (name, _) in self.plan.scratch_places() {
+                self.mkdir(top.join(name), 0o755, top_folder_owner(self.plan));
             }
         } else {
             self.script.push(Step::ReceiveScratchDisk { target: c_string(&top) });
@@ -195,6 +200,9 @@ impl ScriptBuilder<'_> {
         // guard: kept-overlay-is-not-volatile
         let is_kept = self.plan.scratch.is_kept();
         options += if is_kept { ",index=off" } else { ",volatile" };
-        self.mount(c"overlay", target, NOSUID_NODEV, &options);
+        // Under `dev`, setuid programs work in the image and scratch. Binds and volumes are always `nosuid`.
+        let honours_setuid = self.plan.profile == Profile::Dev && target == in_root("/");
+        let flags = if honours_setuid { MountFlags::NODEV } else { NOSUID_NODEV };
+        self.mount(c"overlay", target, flags, &options);
     }
 }

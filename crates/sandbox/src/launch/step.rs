@@ -139,7 +139,8 @@ pub(super) enum Step {
     Netlink(Vec<u8>),
     /// Makes a socket, and sends it to the supervisor.
     SendGateSocket(GateSocket),
-    DropBoundingSet,
+    /// Drops every capability from the bounding set but those in this mask.
+    LimitBoundingSet(u64),
     SetIds {
         uid: Uid,
         gid: Gid,
@@ -277,7 +278,7 @@ impl Step {
                 let socket = network::open_gate_socket(*socket)?;
                 channel::send(control, Report::GateSocket, &[socket.as_fd()], &[])
             }
-            Self::DropBoundingSet => syscalls::drop_bounding_set(),
+            Self::LimitBoundingSet(kept) => syscalls::limit_bounding_set(*kept),
             Self::SetIds { uid, gid, groups } => {
                 // The user comes last, since changing it gives up the right to change the others.
                 thread::set_thread_groups(groups)?;
@@ -336,7 +337,7 @@ impl Step {
                 format!("put the gate at {address}")
             }
             Self::SendGateSocket(_) => "open a raw socket for the gate".into(),
-            Self::DropBoundingSet | Self::DropCapabilities => "drop capabilities".into(),
+            Self::LimitBoundingSet(_) | Self::DropCapabilities => "drop capabilities".into(),
             Self::SetIds { .. } => "become the job's user".into(),
             Self::Exec(program) => format!("start {:?}", program.path()),
         }

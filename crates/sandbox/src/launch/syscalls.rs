@@ -105,8 +105,8 @@ pub(super) fn chown(folder: BorrowedFd, path: &CStr, owner: HostOwner) -> Result
     fs::chownat(folder, path, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
 }
 
-pub(super) fn drop_bounding_set() -> Result<()> {
-    for bit in 0..64 {
+pub(super) fn limit_bounding_set(kept: u64) -> Result<()> {
+    for bit in (0..64).filter(|bit| kept & (1 << bit) == 0) {
         match remove_capability_from_bounding_set(CapabilitySet::from_bits_retain(1 << bit)) {
             // Capabilities are numbered without gaps, so this is past the kernel's last one.
             Err(Errno::INVAL) => break,

@@ -28,7 +28,7 @@ use super::disk::Disk;
 use super::ext4::{self, Journal};
 use super::{ScratchError, top_folders, tree};
 use crate::wire::Header;
-use crate::{Ids, Plan, ScratchKind, channel};
+use crate::{Plan, ScratchKind, channel};
 
 const DISK_NAME: &str = "disk";
 const MANIFEST_NAME: &str = "manifest.json";
@@ -278,7 +278,7 @@ fn create_files(files: &Path, plan: &Plan) -> io::Result<()> {
         fs::create_dir(&path)?;
         // The sandbox sees this mode, which should not depend on the operator's umask.
         rustix::fs::chmod(&path, rustix::fs::Mode::from_raw_mode(0o755))?;
-        if plan.ids != Ids::Caller {
+        if plan.ids.is_privileged() {
             let (uid, gid) = folder.owner;
             chown(&path, Some(uid), Some(gid))?;
         }

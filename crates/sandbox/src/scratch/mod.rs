@@ -34,7 +34,7 @@ use crate::{Ids, Obstacle, Plan, ScratchKind};
 
 /// Why scratch cannot be a disk image in `folder`.
 pub fn disk_scratch_obstacle(ids: Ids, folder: &Path) -> Option<Obstacle> {
-    if ids == Ids::Caller {
+    if !ids.is_privileged() {
         return Some(Obstacle::new("only root can mount a disk", "run Pinfold as root"));
     }
     if fs::access(loop_device::CONTROL_PATH, Access::WRITE_OK).is_err() {
@@ -58,11 +58,15 @@ pub fn disk_scratch_room(folder: &Path) -> u64 {
     free_bytes.min(max_file_bytes)
 }
 
+/// The owner, inside the sandbox, of the folders that a new scratch starts with.
+pub(crate) fn top_folder_owner(plan: &Plan) -> (u32, u32) {
+    let belongs_to_root = plan.writable_root && !plan.user_owns_top;
+    if belongs_to_root { (0, 0) } else { (plan.user.uid, plan.user.gid) }
+}
+
 /// The folders that a new scratch starts with, owned by the host's ids.
 pub(crate) fn top_folders(plan: &Plan) -> Vec<TopFolder> {
-    let belongs_to_root = plan.writable_root && !plan.user_owns_top;
-    let owner = if belongs_to_root { (0, 0) } else { (plan.user.uid, plan.user.gid) };
-    let owner = plan.ids.outside(owner).unwrap_or_default();
+    let owner = plan.ids.outside(top_folder_owner(plan)).unwrap_or_default();
     plan.scratch_places().into_iter().map(|(name, _)| TopFolder { name, owner }).collect()
 }
 

@@ -7,6 +7,7 @@
 mod policy;
 
 use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_KILL_PROCESS};
+use pinfold_model::Profile;
 
 use self::policy::{ArgumentTest, SyscallRule};
 use crate::{Plan, Runtime};
@@ -66,8 +67,12 @@ impl SetIdProtection {
 }
 
 /// The filter, as `sock_filter` structures.
-pub(crate) fn program(protection: SetIdProtection, fakeroot: bool) -> Vec<u8> {
+pub(crate) fn program(profile: Profile, protection: SetIdProtection, fakeroot: bool) -> Vec<u8> {
     let mut rules = rules(protection);
+    // guard: strict-refuses-ptrace
+    if profile == Profile::Dev {
+        rules.extend(policy::DEV);
+    }
     if fakeroot {
         rules.extend(policy::FAKEROOT);
     }

@@ -72,7 +72,7 @@ pub(super) const ALLOWED: &[&[c_long]] = &[
       SYS_sched_getparam, SYS_sched_setparam, SYS_sched_getscheduler, SYS_sched_get_priority_max,
       SYS_sched_get_priority_min, SYS_sched_rr_get_interval, SYS_getpriority, SYS_ioprio_get,
       SYS_ioprio_set, SYS_getcpu],
-    // Identity; with no capabilities these cannot gain anything
+    // Identity; only root under `dev` can change it
     &[SYS_getuid, SYS_geteuid, SYS_getresuid, SYS_getgid, SYS_getegid, SYS_getresgid, SYS_getgroups,
       SYS_setuid, SYS_setreuid, SYS_setresuid, SYS_setfsuid, SYS_setgid, SYS_setregid, SYS_setresgid,
       SYS_setfsgid, SYS_setgroups, SYS_capget, SYS_capset],
@@ -162,6 +162,16 @@ pub(super) const RESTRICTED: &[SyscallRule] = &[
     only(SYS_rt_tgsigqueueinfo, NOT_THE_INIT),
     // Query, or plain Linux with or without address randomisation and a 32-bit `uname`.
     only(SYS_personality, &[&[is(0, -1)], &[lacks(0, !(ADDR_NO_RANDOMIZE | 0x8))]]),
+];
+
+/// Added under the `dev` profile, for debuggers and for package managers' `chroot`. Linux itself keeps the init from
+/// being traced, since it is not dumpable and has more capabilities than any command.
+#[rustfmt::skip]
+pub(super) const DEV: &[SyscallRule] = &[
+    only(SYS_ptrace, &[&[is(0, PTRACE_TRACEME as c_int)], &[is_not(1, 1)]]),
+    only(SYS_process_vm_readv, NOT_THE_INIT),
+    only(SYS_process_vm_writev, NOT_THE_INIT),
+    only(SYS_chroot, &[&[]]),
 ];
 
 const SET_ID: c_int = (S_ISUID | S_ISGID) as c_int;

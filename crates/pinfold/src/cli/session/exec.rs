@@ -33,6 +33,9 @@ pub(in crate::cli) struct Exec {
     /// The working folder [default: the session's]
     #[arg(short, long, value_name = "DIR")]
     workdir: Option<String>,
+    /// Run as this user, in a dev session [default: the session's]
+    #[arg(short, long, value_name = "USER[:GROUP]")]
+    user: Option<String>,
     /// If it still runs after this long, end it and all that it started [default: the session's lifetime]
     #[arg(long, value_name = "TIME")]
     timeout: Option<String>,
@@ -117,6 +120,7 @@ impl Exec {
             command: self.command.clone(),
             env: variables(&self.env_file, &self.env)?,
             working_dir: self.workdir.clone(),
+            user: self.user.clone(),
             timeout_ms: flag("--timeout", &self.timeout, parse_millis)?,
             stdin: self.interactive,
             terminal: self.tty.then(terminal::size),

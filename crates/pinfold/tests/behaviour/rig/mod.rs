@@ -6,6 +6,7 @@ mod internet;
 pub(crate) mod live;
 pub(crate) mod packages;
 pub(crate) mod remote;
+pub(crate) mod rootless;
 pub(crate) mod session;
 pub(crate) mod tmux;
 pub(crate) mod volume;
@@ -25,6 +26,7 @@ use tempfile::TempDir;
 use self::image::Image;
 use self::internet::Internet;
 use self::remote::{REMOTE, RemoteServer};
+use self::rootless::ROOTLESS;
 use self::watchdog::Watchdog;
 
 pub(crate) struct Rig {
@@ -54,7 +56,8 @@ impl Rig {
         Self::under("builtin")
     }
 
-    /// A rig whose jobs and sessions run under this `--runtime`, or through the provider [`REMOTE`].
+    /// A rig whose jobs and sessions run under this `--runtime`, through the provider [`REMOTE`], or as the user of
+    /// [`ROOTLESS`].
     pub(crate) fn under(runtime: &'static str) -> Self {
         // `/tmp` is often in memory, where scratch cannot be a disk.
         let folder = TempDir::new_in(env::var_os("TMPDIR").unwrap_or("/var/tmp".into())).unwrap();
@@ -71,6 +74,9 @@ impl Rig {
         if runtime == REMOTE {
             rig.remote = Some(Box::new(RemoteServer::start(&rig)));
         }
+        if runtime == ROOTLESS {
+            rig.set_up_rootless_user();
+        }
         rig
     }
 
@@ -82,8 +88,17 @@ impl Rig {
         }
         match &self.remote {
             Some(remote) => remote.flags(&flags),
-            None => format!("--runtime {} {flags}", self.runtime),
+            None => format!("--runtime {} {flags}", self.runtime_flag()),
         }
+    }
+
+    fn runtime_flag(&self) -> &str {
+        if self.runtime == ROOTLESS { "builtin" } else { self.runtime }
+    }
+
+    /// The `pinfold` that this rig's commands run.
+    pub(crate) fn program(&self) -> PathBuf {
+        if self.runtime == ROOTLESS { self.path(rootless::WRAPPER) } else { binary() }
     }
 
     /// For a test that has been asked to run for as long as it takes.
@@ -118,7 +133,7 @@ impl Rig {
 
     /// `pinfold`, with `words` split at spaces.
     pub(crate) fn pinfold(&self, words: &str) -> Command {
-        let mut command = self.host(binary());
+        let mut command = self.host(self.program());
         command.args(words.split_whitespace());
         command
     }
@@ -131,7 +146,8 @@ impl Rig {
 
     /// The start of a shell line that runs a job in the busybox image.
     pub(crate) fn run_line(&self) -> String {
-        format!("{} run --runtime {} --image {}", binary().display(), self.runtime, self.busybox())
+        let (program, runtime) = (self.program(), self.runtime_flag());
+        format!("{} run --runtime {runtime} --image {}", program.display(), self.busybox())
     }
 
     pub(crate) fn busybox(&self) -> &str {

@@ -87,7 +87,7 @@ impl Session<'_> {
     pub(crate) fn host(&self, line: &str) -> Command {
         let line = format!("set -o pipefail; session() {{ $PINFOLD session \"$@\"; }}; {line}");
         let mut command = self.rig.host("bash");
-        command.args(["-c", &line]).env("PINFOLD", binary()).env("ID", &self.id);
+        command.args(["-c", &line]).env("PINFOLD", self.rig.program()).env("ID", &self.id);
         command
     }
 

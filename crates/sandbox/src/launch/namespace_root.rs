@@ -1,0 +1,87 @@
+//! Runs a function as the root of a user namespace that has the caller's subordinate ids.
+//!
+//! A `dev` sandbox leaves files that belong to those ids, which an ordinary user can neither read nor remove. No thread
+//! of a process can enter a user namespace, and a fork of a threaded program may not allocate. So a clone borrows this
+//! process's memory and descriptors while the calling thread sleeps, and stands in for that thread.
+
+use std::cell::Cell;
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+use std::{io, thread};
+
+use pinfold_model::Result;
+use rustix::io::Errno;
+use rustix::process::{Pid, Signal, set_parent_process_death_signal};
+use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space};
+
+use super::child::Child;
+use super::vfork::{CloneIds, vfork};
+use crate::SubordinateIds;
+use crate::error::LaunchError;
+
+/// How long the threads that the function has joined may take to leave the kernel.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Mapping a namespace takes milliseconds, so the latest is kept. Any that has the same ids will do.
+static NAMESPACE: Mutex<Option<(SubordinateIds, Arc<OwnedFd>)>> = Mutex::new(None);
+
+impl SubordinateIds {
+    /// Calls `work` with every capability over the caller's files and those of these ids, which it sees with the
+    /// owners that a sandbox sees. It has no more power over any other file.
+    ///
+    /// `work` may allocate, lock, trace and use scoped threads, but must leave no thread running. Signals wait until it
+    /// returns, unless another thread takes them.
+    pub fn as_root<T>(self, work: impl FnOnce() -> T) -> Result<T> {
+        let namespace = self.namespace()?;
+        let result = run_in_namespace(namespace.as_fd(), work)
+            .map_err(LaunchError::system("enter the namespace of the subordinate ids"))?;
+        Ok(result.unwrap_or_else(|payload| panic::resume_unwind(payload)))
+    }
+
+    /// Maps the new user namespace of `pid`, and keeps it for [`Self::as_root`].
+    pub(super) fn map_and_keep(self, pid: Pid) -> Result<Arc<OwnedFd>, LaunchError> {
+        self.map(pid)?;
+        let file = File::open(format!("/proc/{pid}/ns/user"))
+            .map_err(LaunchError::system("open a user namespace"))?;
+        let namespace = Arc::new(OwnedFd::from(file));
+        *NAMESPACE.lock().unwrap_or_else(PoisonError::into_inner) = Some((self, namespace.clone()));
+        Ok(namespace)
+    }
+
+    fn namespace(self) -> Result<Arc<OwnedFd>> {
+        let kept = NAMESPACE.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        match kept {
+            Some((ids, namespace)) if ids == self => Ok(namespace),
+            _ => super::with_new_user_namespace(|pid| Ok(self.map_and_keep(pid)?)),
+        }
+    }
+}
+
+fn run_in_namespace<T>(
+    namespace: BorrowedFd,
+    work: impl FnOnce() -> T,
+) -> io::Result<thread::Result<T>> {
+    let work = Cell::new(Some(work));
+    // This stands if the clone is killed.
+    let result = Cell::new(Err(Errno::INTR));
+    let in_clone = || {
+        let entered = move_into_link_name_space(namespace, Some(LinkNameSpaceType::User))
+            .and_then(|()| set_parent_process_death_signal(Some(Signal::KILL)));
+        if let Some(work) = work.take() {
+            result.set(entered.map(|()| panic::catch_unwind(AssertUnwindSafe(work))));
+        }
+        // SAFETY: this ends only the clone's first thread. `exit_group` could kill another in its last instructions,
+        // while it holds a lock of the C library's.
+        unsafe { libc::syscall(libc::SYS_exit, 0) };
+    };
+    let ids = CloneIds::default();
+    // In a call to clone, this flag shares the descriptors.
+    vfork(UnshareFlags::FILES, None, &ids, &in_clone)?;
+    if let Some((pid, pidfd)) = ids.take() {
+        Child::new(pid, pidfd).exits_within(EXIT_TIMEOUT);
+    }
+    Ok(result.into_inner()?)
+}
