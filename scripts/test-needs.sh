@@ -56,6 +56,7 @@ add_behaviour_needs() {
     local internet=("${internet_packages[@]}") registry=("${registry_packages[@]}")
     case $1 in
     builtin::terminal::* | runc::terminal::*) packages+=(tmux) ;;
+    *::dev_programs::*) fixtures+=(debian) ;;
     builtin::* | runc::* | rootless::* | library::* | openat2::* | packaging::* | state::*) ;;
     agents::*) packages+=("${internet[@]}" "${registry[@]}" fuse3) ;;
     building::* | manifests::*) packages+=("${internet[@]}" "${registry[@]}") fixtures+=(tools) ;;
@@ -78,6 +79,6 @@ add_behaviour_needs() {
     soak::*) packages+=("${registry[@]}" runc) ;;
     steps::*) packages+=("${internet[@]}" openssh-client openssh-server runc) ;;
     volumes::*) packages+=("${runtime_packages[@]}" python3-pip python3-venv strace zstd) fixtures+=(s3) ;;
-    *) packages+=("${all_packages[@]}") fixtures+=(clients python s3 sdks tools) ;;
+    *) packages+=("${all_packages[@]}") fixtures+=(clients debian python s3 sdks tools) ;;
     esac
 }

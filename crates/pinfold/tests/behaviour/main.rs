@@ -42,6 +42,7 @@ mod builtin {
     mod cleanup;
     mod dev_isolation;
     mod dev_machine;
+    mod dev_programs;
     mod files;
     mod images;
     mod isolation;
@@ -77,6 +78,7 @@ mod rootless {
     const RUNTIME: &str = crate::rig::rootless::ROOTLESS;
     mod dev_isolation;
     mod dev_machine;
+    mod dev_programs;
 }
 
 #[path = "cases"]

@@ -192,5 +192,5 @@ fn root_cannot_lead_the_supervisor_to_the_hosts_accounts() {
         session.command("-u outsider", "true").error("unknown-user");
     }
     session.sh("", "rm /etc/passwd && mkfifo /etc/passwd").ok();
-    assert_eq!(session.sh("-u 500", "id -u").ok(), "500\n");
+    assert!(session.cli("exec @ -u 500 -- cat /proc/self/status").ok().contains("Uid:\t500\t"));
 }

@@ -1,0 +1,106 @@
+//! Debian's own packages, installed and run unmodified under `--profile dev`.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Stdio};
+
+use super::RUNTIME;
+use crate::rig::image::{fixture, fixtures};
+use crate::rig::session::Session;
+use crate::rig::{Ran, Rig};
+
+/// Serves its working folder on loopback until its input closes.
+const SERVER: &str = "
+import http.server as http, sys, threading
+server = http.ThreadingHTTPServer(('127.0.0.1', 0), http.SimpleHTTPRequestHandler)
+threading.Thread(target=server.serve_forever, daemon=True).start()
+print(server.server_port, flush=True)
+sys.stdin.read()";
+
+struct Mirror(Child);
+
+impl Drop for Mirror {
+    fn drop(&mut self) {
+        let _ = self.0.wait();
+    }
+}
+
+fn mirror_folder() -> String {
+    format!("{}/debian/mirror", fixtures())
+}
+
+/// A `dev` session in which apt has installed `packages` from a mirror on loopback.
+fn debian_with<'a>(rig: &'a Rig, flags: &str, packages: &str) -> Session<'a> {
+    let mut server = rig.host("python3");
+    server.args(["-c", SERVER]).current_dir(mirror_folder());
+    server.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+    let mut mirror = Mirror(server.spawn().unwrap());
+    let port = BufReader::new(mirror.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+
+    let network = format!("--allow 127.0.0.1:{port} --allow-private 127.0.0.1/32");
+    let image = fixture("debian");
+    let session = rig.session(&format!("--profile dev --image {image} {network} {flags}"));
+    let script = format!(
+        "echo 'deb [trusted=yes] http://127.0.0.1:{port} ./' >/etc/apt/sources.list
+        apt-get update && apt-get install --yes {packages}"
+    );
+    let installed = session.sh("-e DEBIAN_FRONTEND=noninteractive", &script);
+    // apt warns, and goes on, if it cannot become its own user for the download.
+    assert!(!installed.stderr.contains("W: "), "{}", installed.stderr);
+    installed.ok();
+    session
+}
+
+#[test]
+fn services_are_installed_and_started() {
+    let rig = Rig::under(RUNTIME);
+    let session = debian_with(&rig, "", "postgresql redis-server tmux openssh-client sudo");
+    session.sh("", "service postgresql start && service redis-server start").ok();
+
+    let query = "psql -Atc 'select current_user'";
+    assert_eq!(session.sh("", &format!("su - postgres -c \"{query}\"")).ok(), "postgres\n");
+    assert_eq!(session.sh("", &format!("cd /; sudo -u postgres {query}")).ok(), "postgres\n");
+    assert_eq!(session.sh("-u postgres", query).ok(), "postgres\n");
+    let redis = "until redis-cli ping 2>/dev/null; do sleep 0.1; done
+        stat -c %U /proc/$(cat /run/redis/redis-server.pid)";
+    assert_eq!(session.sh("--timeout 60s", redis).ok(), "PONG\nredis\n");
+    let tmux = "tmux new -d 'tty >tty; tmux wait -S done' \\; wait done; cut -c-9 tty";
+    assert_eq!(session.sh("", tmux).ok(), "/dev/pts/\n");
+    let agent =
+        "ssh-keygen -qN '' -t ed25519 -f ~/key && ssh-agent sh -c 'ssh-add -q ~/key; ssh-add -L'";
+    assert!(session.sh("-u postgres", agent).ok().starts_with("ssh-ed25519 "));
+    session.sh("", "service postgresql stop && service redis-server stop").ok();
+}
+
+#[test]
+fn a_new_user_becomes_root_through_sudo() {
+    let rig = Rig::under(RUNTIME);
+    let session = debian_with(&rig, "", "sudo");
+    let add_users = "useradd --create-home --groups sudo alice && useradd bob
+        echo '%sudo ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/all; echo bob:secret | chpasswd";
+    session.sh("", add_users).ok();
+
+    let as_alice = session.sh("-u alice", "stat -c %U ~; sudo id -un; sudo -u bob id -un");
+    assert_eq!(as_alice.stderr, "");
+    assert_eq!(as_alice.ok(), "alice\nroot\nbob\n");
+    assert_eq!(session.sh("-u alice -t", "sudo -i pwd").ok().trim(), "/root");
+    assert_eq!(session.sh("-u bob", "sudo -n true").exit_code, Some(1));
+    // `su` is setuid in the image itself, and checks the password against a file that only root and one group can read.
+    assert_eq!(session.sh("-u alice", "echo secret | su bob -c 'id -un'").ok(), "bob\n");
+    assert_eq!(session.sh("", "stat -c '%U:%G %a' /etc/shadow").ok(), "root:shadow 640\n");
+}
+
+#[test]
+fn debuggers_work() {
+    let rig = Rig::under(RUNTIME);
+    let bind = format!("--bind {}/sanitized:/sanitized", mirror_folder());
+    let session = debian_with(&rig, &bind, "gdb strace");
+
+    let traced = session.sh("", "strace -f -e trace=write sh -c '/bin/echo traced'");
+    assert!(traced.stderr.contains(r#"write(1, "traced\n", 7"#), "{}", traced.stderr);
+    let stopped = session.sh("", "gdb -batch -ex 'break main' -ex run -ex backtrace /sanitized");
+    assert!(!stopped.stderr.contains("randomization"), "{}", stopped.stderr);
+    assert!(stopped.ok().contains("#0  main ()"));
+    let attach = "sleep 100 >/dev/null 2>&1 & sleep 1; gdb -batch -p $! -ex backtrace; kill $!";
+    assert!(session.sh("-u nobody", attach).ok().contains("nanosleep"));
+    session.sh("", "/sanitized").ok();
+}
