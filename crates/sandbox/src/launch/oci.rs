@@ -12,7 +12,7 @@ use rustix::mount::MountFlags;
 use serde_json::{Value, json};
 
 use super::builder::{
-    INIT_PATH, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER, ScriptBuilder, c_string,
+    INIT_PATH, INIT_PROGRAM, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER, ScriptBuilder, c_string,
     in_root, staged, tmpfs_limits,
 };
 use super::capabilities;
@@ -77,6 +77,10 @@ impl ScriptBuilder<'_> {
             0o644,
             ROOT_OWNER,
         );
+        // The runtime binds this copy of the init, and a bind is as read-only as its source.
+        self.create_file(staged("init"), INIT_PROGRAM, 0o555, ROOT_OWNER);
+        // guard: runtimes-init-is-read-only
+        self.bind_if_present(staged("init"), staged("init"), MOUNT_ATTR_RDONLY);
         // Only the owner of a network namespace may mount its sysfs, and that is not the runtime's user.
         self.folder_mount_point(staged("sys"));
         self.mount(c"sysfs", staged("sys"), NOSUID_NODEV_NOEXEC | MountFlags::RDONLY, "");
@@ -162,7 +166,7 @@ fn mounts(plan: &Plan) -> Vec<Value> {
             "/dev/shm",
             &format!("nosuid,nodev,noexec,mode=1777,{}", tmpfs_limits(plan.shm_bytes)),
         ),
-        bind(in_root(INIT_PATH), INIT_PATH.as_ref(), false),
+        bind(staged("init"), INIT_PATH.as_ref(), false),
     ];
     if plan.runtime == Runtime::Runsc {
         mounts.push(new_filesystem("sysfs", "/sys", "nosuid,nodev,noexec,ro"));

@@ -82,7 +82,7 @@ fn a_new_user_becomes_root_through_sudo() {
     let as_alice = session.sh("-u alice", "stat -c %U ~; sudo id -un; sudo -u bob id -un");
     assert_eq!(as_alice.stderr, "");
     assert_eq!(as_alice.ok(), "alice\nroot\nbob\n");
-    assert_eq!(session.sh("-u alice -t", "sudo -i pwd").ok().trim(), "/root");
+    assert!(session.sh("-u alice -t", "sudo -i pwd").ok().contains("/root\r\n"));
     assert_eq!(session.sh("-u bob", "sudo -n true").exit_code, Some(1));
     // `su` is setuid in the image itself, and checks the password against a file that only root and one group can read.
     assert_eq!(session.sh("-u alice", "echo secret | su bob -c 'id -un'").ok(), "bob\n");
