@@ -26,7 +26,8 @@ impl McpSettings {
     }
 
     pub(super) fn resolve(&mut self, sessions: &SessionSettings) -> Result<()> {
-        sessions.idle_timeout(self.idle_timeout.map(Duration::from_millis))?;
+        sessions
+            .idle_timeout(self.idle_timeout.map(Duration::from_millis), self.sandbox.profile)?;
         if self.idle_timeout.is_none() {
             // The default may not be longer than `[sessions]` allows.
             self.idle_timeout = sessions.idle_timeout.map(|max| max.min(DEFAULT_IDLE_TIMEOUT_MS));

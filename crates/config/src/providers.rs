@@ -83,6 +83,12 @@ impl ProviderKind {
         matches!(self, Self::Daytona | Self::Cloudflare | Self::Dvm)
     }
 
+    /// Whether it can give a job the `dev` profile.
+    // guard: dev-is-refused-where-it-cannot-be-given
+    pub fn has_dev_profile(self) -> bool {
+        matches!(self, Self::Docker | Self::Podman | Self::Remote | Self::Fleet)
+    }
+
     /// Whether it reports how much a job sent, so that traffic can have a price.
     pub fn measures_traffic(self) -> bool {
         matches!(self, Self::Remote | Self::Fleet)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pinfold_model::{Error, Result, code, units};
+use pinfold_model::{Error, Profile, Result, code, units};
 use serde::Deserialize;
 
 use super::{bytes, millis};
@@ -45,9 +45,13 @@ impl SessionSettings {
     }
 
     /// The idle timeout of a session that has `asked` for one, or has not.
-    pub fn idle_timeout(&self, asked: Option<Duration>) -> Result<Option<Duration>> {
+    pub fn idle_timeout(
+        &self,
+        asked: Option<Duration>,
+        profile: Profile,
+    ) -> Result<Option<Duration>> {
         let default = self.idle_timeout.map(Duration::from_millis);
-        let max = default.unwrap_or(Duration::from_secs(24 * 3600));
+        let max = default.unwrap_or(Duration::from_millis(profile.longest_session_ms()));
         if asked.is_some_and(|asked| asked < Duration::from_secs(1) || asked > max) {
             let hint =
                 format!("ask for between 1s and {}", units::format_millis(max.as_millis() as u64));

@@ -19,14 +19,31 @@ use crate::{Containers, json_line};
 pub(crate) struct Container {
     pub(crate) tree: Containers,
     pub(crate) id: String,
+    /// The user of its commands and files, in place of the session's own.
+    pub(crate) user: Option<String>,
     pub(crate) record: ContainerRecord,
     description: ContainerDescription,
 }
 
 impl Containers {
-    pub(crate) fn container(&self, id: &str) -> Result<Container> {
+    /// `name` is `ID`, or `USER@ID` for the same container as another of its users sees it.
+    pub(crate) fn container(&self, name: &str) -> Result<Container> {
+        let (user, id) = match name.rsplit_once('@') {
+            Some((user, id)) => (Some(user.to_owned()), id),
+            None => (None, name),
+        };
         let (record, description) = self.open_record(id)?;
-        Ok(Container { tree: self.clone(), id: id.to_owned(), record, description })
+        let container =
+            Container { tree: self.clone(), id: id.to_owned(), user, record, description };
+        if container.user.is_some() && !container.is_interactive() {
+            let message = "only an interactive session has users to choose from";
+            return Err(Error::new(
+                code::UNSUPPORTED,
+                message,
+                "give a job's `user` in its request",
+            ));
+        }
+        Ok(container)
     }
 }
 
@@ -98,7 +115,8 @@ impl Container {
         if script.trim().is_empty() {
             return Err(Error::new(code::NO_COMMAND, "the command is empty", "write a shell line"));
         }
-        let exec_id = self.session()?.start(&Exec::shell(script))?.id;
+        let exec = Exec { user: self.user.clone(), ..Exec::shell(script) };
+        let exec_id = self.session()?.start(&exec)?.id;
         let path = |name: &str| format!("/containers/sessions/{}/exec/{exec_id}/{name}", self.id);
         Ok(json_line(&json!({
             "exec_id": exec_id,

@@ -79,7 +79,7 @@ impl Container {
             let artifact = self.artifacts().into_iter().find(|artifact| *path == *artifact.path);
             return artifact.map(|artifact| artifact.size_bytes).ok_or_else(path_not_found);
         }
-        let info = self.session()?.files()?.stat(path, true)?;
+        let info = self.files()?.stat(path, true)?;
         let hint = "name a file, as in src%2Fmain.rs";
         match info.kind {
             FileKind::File => Ok(info.size_bytes),
@@ -95,8 +95,12 @@ impl Container {
         if !self.is_interactive() {
             return Ok(self.artifacts().into_iter().map(|artifact| artifact.path.into()).collect());
         }
-        let Ok(mut files) = self.session().and_then(|session| session.files()) else {
-            return Ok(Vec::new());
+        let mut files = match self.files() {
+            Ok(files) => files,
+            Err(error) if [code::UNKNOWN_USER, code::UNSUPPORTED].contains(&&*error.code) => {
+                return Err(error);
+            }
+            Err(_) => return Ok(Vec::new()),
         };
         let mut paths = Vec::new();
         walk(&mut *files, ".".as_ref(), &mut |_, path, info| {
@@ -134,7 +138,7 @@ impl Container {
 
         let mut bytes = Vec::new();
         if self.is_interactive() {
-            self.session()?.files()?.read(path, range.offset, Some(length), &mut bytes)?;
+            self.files()?.read(path, range.offset, Some(length), &mut bytes)?;
         } else {
             let mut file =
                 self.record.artifacts().open(&self.artifacts(), &path.to_string_lossy())?;
@@ -181,7 +185,11 @@ impl Container {
     pub(crate) fn writable_files(&self) -> Result<Box<dyn Files>> {
         // guard: containers-read-only-agent-changes-no-file
         self.tree.caller()?.check_writable()?;
-        self.session()?.files()
+        self.files()
+    }
+
+    fn files(&self) -> Result<Box<dyn Files>> {
+        self.session()?.files_as(self.user.as_deref())
     }
 
     fn artifacts(&self) -> Vec<Artifact> {

@@ -27,7 +27,7 @@ pub(crate) enum TreePath {
     Auth(Option<AuthFile>),
     Identity(Option<IdentityFile>),
     Sessions,
-    /// `sessions/ID`
+    /// `sessions/ID`, or `sessions/USER@ID`
     Session(String, SessionPath),
 }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use pinfold_engine::{Caller, RunOptions, SessionSpec};
 use pinfold_model::{
-    Digest, Error, ImageRef, Job, Network, Repo, Resources, Result, SecretRef, VolumeAttachment,
-    WORKSPACE, code, document,
+    Digest, Error, ImageRef, Job, Network, Profile, Repo, Resources, Result, SecretRef,
+    VolumeAttachment, WORKSPACE, code, document,
 };
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +14,7 @@ use crate::json_line;
 const DEFAULT_TIME_SECS: u64 = 300;
 const DEFAULT_MEMORY_MB: u64 = 1024;
 const DEFAULT_DISK_MB: u64 = 512;
-const DEFAULT_CPU_CORES: f64 = 1.0;
+const DEFAULT_CPU_MILLICORES: u64 = 1000;
 
 /// Where a build that names no artifacts leaves them, relative to its working folder.
 const ARTIFACTS_FOLDER: &str = "artifacts";
@@ -26,6 +26,8 @@ pub(crate) const MAKE_ARTIFACTS_FOLDER: &str = r#"mkdir -p "$CYNODE_ARTIFACTS_DI
 pub(crate) struct ContainerRequest {
     pub(crate) kind: ContainerKind,
     image: Option<ImageRef>,
+    profile: Option<Profile>,
+    user: Option<String>,
     repo: Option<Repo>,
     #[serde(default)]
     commands: Vec<String>,
@@ -86,6 +88,8 @@ impl ContainerRequest {
         let mut job = Job {
             resources: self.resources(caller),
             image: self.image.unwrap_or_default(),
+            profile: self.profile.unwrap_or_default(),
+            user: self.user,
             env: self.env,
             commands: self.commands,
             repo: self.repo,
@@ -118,19 +122,27 @@ impl ContainerRequest {
 
     /// A default that is above the policy's limit is lowered to it, so that a request which names none is not refused.
     fn resources(&self, caller: Caller) -> Resources {
-        let policy = caller.rules().policy;
-        let max_time_ms = self.limits.max_time_secs.map(|secs| secs.saturating_mul(1000));
-        let requested_ms = [max_time_ms, self.timeout_ms].into_iter().flatten().min();
-        let default_ms = policy.max_execution_time_secs.min(DEFAULT_TIME_SECS) * 1000;
-        let default_memory_mb = policy.max_memory_mb.min(DEFAULT_MEMORY_MB);
-        let cpu_cores = self.limits.max_cpu_cores.unwrap_or(DEFAULT_CPU_CORES);
-        Resources {
-            max_duration_ms: Some(requested_ms.unwrap_or(default_ms)),
-            memory_mib: Some(self.limits.max_memory_mb.unwrap_or(default_memory_mb)),
-            scratch_disk_mib: Some(self.limits.max_disk_mb.unwrap_or(DEFAULT_DISK_MB)),
-            cpu_millicores: Some((cpu_cores * 1000.0).round() as u64),
+        let limits = &self.limits;
+        let max_time_ms = limits.max_time_secs.map(|secs| secs.saturating_mul(1000));
+        let mut resources = Resources {
+            max_duration_ms: [max_time_ms, self.timeout_ms].into_iter().flatten().min(),
+            memory_mib: limits.max_memory_mb,
+            scratch_disk_mib: limits.max_disk_mb,
+            cpu_millicores: limits.max_cpu_cores.map(|cores| (cores * 1000.0).round() as u64),
             ..Resources::default()
+        };
+        // The tree's own defaults are too small for a machine that installs packages, so `dev` keeps the engine's.
+        if self.profile != Some(Profile::Dev) {
+            let policy = caller.rules().policy;
+            let default_secs = policy.max_execution_time_secs.min(DEFAULT_TIME_SECS);
+            resources.max_duration_ms.get_or_insert(default_secs * 1000);
+            resources.memory_mib.get_or_insert(policy.max_memory_mb.min(DEFAULT_MEMORY_MB));
+            resources.scratch_disk_mib.get_or_insert(policy.max_disk_mb.min(DEFAULT_DISK_MB));
+            resources
+                .cpu_millicores
+                .get_or_insert(policy.max_cpu_millicores.min(DEFAULT_CPU_MILLICORES));
         }
+        resources
     }
 }
 

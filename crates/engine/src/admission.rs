@@ -3,14 +3,15 @@
 use std::time::{Duration, Instant};
 
 use pinfold_model::{
-    Bill, Digest, Error, ImageInfo, ImageRef, Job, Limits, Result, Status, Usage, code, dollars,
+    Bill, Digest, Error, ImageInfo, ImageRef, Job, Limits, MAX_COST_USD, Profile, Result, Status,
+    Usage, code, dollars,
 };
 use pinfold_state::new_id;
 
 use crate::engine::lacks;
 use crate::ledger::{EntryKind, IdempotencyKey, JobDetails, NewEntry, Reserved};
 use crate::router::{RoutingRequest, default_reservation_usd};
-use crate::{Caller, Engine, Reservation, RunOptions, SessionSpec};
+use crate::{Caller, Engine, Provider, Reservation, RunOptions, SessionSpec, Spending};
 
 /// How often a wait checks for a cancel, and for what another process may have done.
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -104,7 +105,8 @@ impl Engine {
     /// Admits a session without applying `require_idempotency`, from which a fork is exempt.
     pub(crate) fn admit_unkeyed_session(&self, id: &str, spec: SessionSpec) -> Result<Admission> {
         let limits = spec.job.admit_session()?;
-        let idle_timeout = self.settings.sessions.idle_timeout(spec.idle_timeout)?;
+        let idle_timeout =
+            self.settings.sessions.idle_timeout(spec.idle_timeout, spec.job.profile)?;
         self.admit_request(EntryKind::Session, id, SessionSpec { idle_timeout, ..spec }, limits)
     }
 
@@ -164,9 +166,18 @@ impl Engine {
         let stated_usd = caller.stated_cost(job)?;
         self.check_caller_login(caller)?;
         let is_session = admission.is_session;
-        let provider = self.choose(RoutingRequest { caller, job, limits, options, is_session })?;
-        let reserved_usd =
-            stated_usd.unwrap_or_else(|| default_reservation_usd(&**provider, job, &limits));
+        let request = RoutingRequest { caller, job, limits, options, is_session };
+        let provider = self.choose(request)?;
+        let limits = request.limits_at(&**provider);
+        let has_default_dev_lifetime =
+            is_session && job.profile == Profile::Dev && job.resources.max_duration_ms.is_none();
+        let reserved_usd = match stated_usd {
+            Some(usd) => usd,
+            None if has_default_dev_lifetime => {
+                self.all_day_reservation_usd(caller, &**provider, job, limits)?
+            }
+            None => default_reservation_usd(&**provider, job, &limits),
+        };
         let bill = Bill { prices: provider.prices(), limits, reserved_usd, pull_usd: 0 };
         check_pays_for_start(&bill)?;
         admission.limits = limits;
@@ -194,6 +205,36 @@ impl Engine {
             self.ask_approval(&admission, None)?;
         }
         Ok(admission)
+    }
+
+    /// What a `dev` session reserves if it states neither a cost nor a lifetime.
+    ///
+    /// A whole day at its limits can be more than a budget holds, though few sessions use that much. So it takes at
+    /// most half of what is left, but no less than a strict session's lifetime would cost. Its meter ends it early
+    /// only if it really spends that.
+    fn all_day_reservation_usd(
+        &self,
+        caller: Caller,
+        provider: &dyn Provider,
+        job: &Job,
+        limits: Limits,
+    ) -> Result<u64> {
+        let whole_life_usd = default_reservation_usd(provider, job, &limits);
+        let max_duration_ms = limits.max_duration_ms.min(Profile::Strict.default_session_ms());
+        let least_usd =
+            default_reservation_usd(provider, job, &Limits { max_duration_ms, ..limits });
+        if least_usd >= whole_life_usd {
+            return Ok(whole_life_usd);
+        }
+        let Spending { tick, day } = self.spending(caller)?;
+        let credits_usd = if caller.needs_login(self.settings.providers.get(provider.id())) {
+            Some(self.logins.require_login(caller.name)?.credits_usd)
+        } else {
+            None
+        };
+        let funds = [tick.remaining_usd, day.remaining_usd, credits_usd].into_iter().flatten();
+        let share_usd = funds.map(|left| left / 2).fold(MAX_COST_USD, u64::min);
+        Ok(share_usd.clamp(least_usd, whole_life_usd))
     }
 
     fn reserve(&self, entry: &NewEntry, job: &Job) -> Result<Reserved> {

@@ -207,7 +207,11 @@ impl Engine {
         // The job may be refused for its name or its labels, which must then stay out of the outcome.
         let is_valid = job.name.as_deref().is_none_or(|name| check_name(name).is_ok())
             && check_labels(&job.labels).is_ok();
-        let job = if is_valid { JobIdentity::from(job) } else { job.digest().into() };
+        let job = if is_valid {
+            JobIdentity::from(job)
+        } else {
+            JobIdentity::unnamed(job.digest(), job.profile)
+        };
         self.signer.refuse(new_id(), job, options.provider_id(), error)
     }
 

@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use pinfold_config::{DEFAULT_PROVIDER, Prefer, Settlement};
 use pinfold_model::{
     Artifact, Bill, Credentials, Digest, EgressRule, Error, FleetReport, FleetRunner, Guard, Job,
-    Latency, Limits, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport, Result, Status,
-    Usage, VolumeReport,
+    Latency, Limits, MAX_LIMITS, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport,
+    Result, Status, Usage, VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +30,11 @@ pub trait Provider: Send + Sync {
 
     /// Every job calls this on every provider, so it must be quick and contact no service.
     fn routing_info(&self) -> RoutingInfo;
+
+    /// The CPU, memory and disk of the largest sandbox that it takes. It contacts no service.
+    fn max_limits(&self) -> Limits {
+        MAX_LIMITS
+    }
 
     /// The most that a sandbox with these limits can cost here, not counting its traffic.
     fn max_cost(&self, limits: &Limits) -> u64 {
@@ -119,6 +124,10 @@ pub struct RunOptions {
     /// With a writable root, the job's user may add to `/` itself.
     #[serde(default)]
     pub user_owns_top: bool,
+    /// Under `dev`, gives the sandbox the ordinary user that it would have under `strict`, with a home and a workspace
+    /// of its own. If the image has no name for that user, it gets this one.
+    #[serde(default)]
+    pub ordinary_user: Option<String>,
     /// The digest of whatever else the frontend was given, such as input. A repeat must have the same.
     pub context: Option<Digest>,
     /// A command that the frontend will start in the new session. It is only for an approver to read.

@@ -4,7 +4,9 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use pinfold_config::{DEFAULT_PROVIDER, Prefer};
-use pinfold_model::{Error, FleetRunner, Job, Latency, Limits, Result, code, dollars};
+use pinfold_model::{
+    Error, FleetRunner, Guard, Job, Latency, Limits, Profile, Result, code, dollars,
+};
 use serde::Serialize;
 
 use crate::engine::{lacks, runs_in_session};
@@ -33,6 +35,33 @@ pub(crate) struct RoutingRequest<'a> {
     pub(crate) is_session: bool,
 }
 
+impl RoutingRequest<'_> {
+    /// The job's limits at one provider. `dev` has a larger default class than a small machine can give, so the
+    /// limits that such a job did not ask for are lowered to what the provider has.
+    pub(crate) fn limits_at(self, provider: &dyn Provider) -> Limits {
+        let mut limits = self.limits;
+        if self.job.profile != Profile::Dev {
+            return limits;
+        }
+        let offered = provider.max_limits();
+        for (guard, limit, max) in [
+            (Guard::Cpu, &mut limits.cpu_millicores, offered.cpu_millicores),
+            (Guard::Memory, &mut limits.memory_mib, offered.memory_mib),
+            (Guard::Disk, &mut limits.scratch_disk_mib, offered.scratch_disk_mib),
+        ] {
+            // A provider that offers none of something refuses the job by itself.
+            if !self.job.asks_for(guard) && max > 0 {
+                *limit = max.min(*limit);
+            }
+        }
+        limits
+    }
+
+    fn reservation_usd_at(self, provider: &dyn Provider) -> u64 {
+        default_reservation_usd(provider, self.job, &self.limits_at(provider))
+    }
+}
+
 impl Engine {
     /// This machine, and the providers that the operator has set up.
     pub fn configured_providers(&self) -> impl Iterator<Item = &Arc<dyn Provider>> {
@@ -59,7 +88,7 @@ impl Engine {
         let request = RoutingRequest { caller, job, limits, options, is_session: false };
         let assess = |provider: &Arc<dyn Provider>| Candidate {
             id: provider.id().to_owned(),
-            cost_usd: default_reservation_usd(&**provider, job, &limits),
+            cost_usd: request.reservation_usd_at(&**provider),
             latency: provider.routing_info().latency,
             passed_over: self.try_provider(&**provider, request).err(),
         };
@@ -104,7 +133,7 @@ impl Engine {
         let prefer = request.options.prefer.unwrap_or(request.caller.policy.prefer);
         let mut providers: Vec<_> = self.configured_providers().collect();
         providers.sort_by_cached_key(|provider| {
-            let cost = default_reservation_usd(&***provider, request.job, &request.limits);
+            let cost = request.reservation_usd_at(&***provider);
             let info = provider.routing_info();
             rank(prefer, cost, info.latency.startup_ms, info.max_memory_mb)
         });
@@ -113,7 +142,8 @@ impl Engine {
 
     /// Makes every check, including asking the provider itself, which may contact its service.
     fn try_provider(&self, provider: &dyn Provider, request: RoutingRequest) -> Result<()> {
-        let RoutingRequest { caller, job, limits, options, is_session } = request;
+        let RoutingRequest { caller, job, options, is_session, .. } = request;
+        let limits = request.limits_at(provider);
         if options.provider.is_none() && !provider.routing_info().is_configured {
             let hint = format!("add [providers.{}] to config.toml", provider.id());
             return Err(Error::new(code::DELEGATION_TARGET_MISSING, "it is not configured", hint));

@@ -85,8 +85,8 @@ pub struct SessionStart<'a> {
 /// What a session is made from.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct SessionSpec {
-    /// Its time limit is the session's lifetime, an hour by default. Its command, if it has one, is
-    /// started as the session's first. Its `commands` run to their end before anyone can use it.
+    /// Its time limit is the session's lifetime: by default an hour, or a day under `dev`. Its command, if it has
+    /// one, is started as the session's first. Its `commands` run to their end before anyone can use it.
     pub job: Job,
     pub options: RunOptions,
     /// Ends the session after this long with no command running and no file in transfer.
@@ -156,13 +156,26 @@ pub trait Session: Send + Sync {
 
     fn resize(&self, command: &str, size: TerminalSize) -> Result<()>;
 
-    /// The session is not idle while this is held.
-    fn files(&self) -> Result<Box<dyn Files>>;
+    /// Its files, with the rights of its own user. The session is not idle while this is held.
+    fn files(&self) -> Result<Box<dyn Files>> {
+        self.files_as(None)
+    }
+
+    /// As [`Self::files`], with the rights of `user`, who also owns whatever is made. See [`Exec::user`].
+    fn files_as(&self, user: Option<&str>) -> Result<Box<dyn Files>>;
 
     /// Reports what changes in a folder from now on. The session is not idle while this is held.
-    fn watch(&self, _folder: &Path, _recursive: bool) -> Result<Box<dyn FolderWatch>> {
-        Err(lacks(&self.info()?.provider, "watches on files"))
+    fn watch(&self, folder: &Path, recursive: bool) -> Result<Box<dyn FolderWatch>> {
+        self.watch_as(None, folder, recursive)
     }
+
+    /// As [`Self::watch`], with the rights of `user`.
+    fn watch_as(
+        &self,
+        user: Option<&str>,
+        folder: &Path,
+        recursive: bool,
+    ) -> Result<Box<dyn FolderWatch>>;
 
     /// Replaces the session's deadline, which stands still during a pause. Its lifetime holds as well.
     fn set_deadline(&self, _after: Duration, _action: AtDeadline) -> Result<()> {
@@ -316,7 +329,7 @@ pub trait Input: Send {
     }
 }
 
-/// A session's files, with the rights of its user. A path is absolute or relative to the working
+/// A session's files, with the rights of one user. A path is absolute or relative to the working
 /// folder, and it and every link on its way are resolved inside the sandbox.
 pub trait Files: Send {
     /// `follow` looks at where a final link leads, rather than at the link.

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use pinfold_model::{
-    Capability, Digest, Error, Job, MachineKey, OUTCOME_VERSION, Outcome, Provenance, Result,
-    Status, Terms, Truncated, Unattested,
+    Capability, Digest, Error, Job, MachineKey, OUTCOME_VERSION, Outcome, Profile, Provenance,
+    Result, Status, Terms, Truncated, Unattested,
 };
 use pinfold_state::{State, random};
 use serde::{Deserialize, Serialize};
@@ -27,18 +27,25 @@ pub struct JobIdentity {
     pub digest: Digest,
     pub name: Option<String>,
     pub labels: BTreeMap<String, String>,
+    /// `None` for a call that runs in no sandbox, and for a job that an earlier release recorded.
+    pub profile: Option<Profile>,
+}
+
+impl JobIdentity {
+    /// For an outcome that shows no name or labels, such as that of one command in a session.
+    pub fn unnamed(digest: Digest, profile: Profile) -> Self {
+        Self { profile: Some(profile), ..Self::outside_a_sandbox(digest) }
+    }
+
+    pub fn outside_a_sandbox(digest: Digest) -> Self {
+        Self { digest, name: None, labels: BTreeMap::new(), profile: None }
+    }
 }
 
 impl From<&Job> for JobIdentity {
     fn from(job: &Job) -> Self {
-        Self { digest: job.digest(), name: job.name.clone(), labels: job.labels.clone() }
-    }
-}
-
-/// For an outcome that shows no name or labels, such as that of one command in a session.
-impl From<Digest> for JobIdentity {
-    fn from(digest: Digest) -> Self {
-        Self { digest, name: None, labels: BTreeMap::new() }
+        let unnamed = Self::unnamed(job.digest(), job.profile);
+        Self { name: job.name.clone(), labels: job.labels.clone(), ..unnamed }
     }
 }
 
@@ -91,6 +98,8 @@ impl Signer {
             id,
             name: job.name,
             labels: job.labels,
+            // guard: outcome-names-its-profile
+            profile: job.profile,
             status: if lost_writes { Status::Failed } else { execution.status },
             exit_code: execution.exit_code,
             signal: execution.signal,
@@ -125,8 +134,9 @@ impl Signer {
         provider: &str,
         error: Error,
     ) -> Outcome {
-        let JobIdentity { digest, name, labels } = job.into();
-        let mut outcome = Outcome { name, labels, ..Outcome::refused(id, provider, error) };
+        let JobIdentity { digest, name, labels, profile } = job.into();
+        let mut outcome =
+            Outcome { name, labels, profile, ..Outcome::refused(id, provider, error) };
         self.0.sign(&mut outcome, digest, None, Default::default());
         outcome
     }
@@ -139,10 +149,11 @@ impl Signer {
         provenance: Provenance,
         error: Error,
     ) -> Outcome {
-        let JobIdentity { digest, name, labels } = job.into();
+        let JobIdentity { digest, name, labels, profile } = job.into();
         let mut outcome = Outcome {
             name,
             labels,
+            profile,
             status: Status::Failed,
             evidence: vec![format!("lost:{}", error.code)],
             provenance,

@@ -1,7 +1,7 @@
 //! What this machine says of itself as a provider.
 
 use pinfold_model::{
-    Capabilities, MAX_LIMITS, ProviderInfo, ProviderLimits, ProviderStatus, Result,
+    Capabilities, MAX_LIFETIME_MS, MAX_LIMITS, ProviderInfo, ProviderLimits, ProviderStatus, Result,
 };
 use pinfold_sandbox::{Controller, Hierarchies};
 
@@ -42,7 +42,7 @@ impl Local {
                 max_cpu_cores: offered.cpu_millicores.min(MAX_LIMITS.cpu_millicores) as f64
                     / 1000.0,
                 max_disk_mb: offered.disk_mib.min(MAX_LIMITS.scratch_disk_mib),
-                max_time_secs: MAX_LIMITS.max_duration_ms / 1000,
+                max_time_secs: MAX_LIFETIME_MS / 1000,
                 network_allowed: true,
             },
             status,

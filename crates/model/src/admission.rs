@@ -16,8 +16,6 @@ const MAX_SECRETS: usize = 64;
 const MAX_STEPS: usize = 256;
 const MAX_VOLUMES: usize = 64;
 
-const HOUR_MS: u64 = 3_600_000;
-
 /// An error, and the field of a job file that it is about.
 pub(crate) struct FieldError {
     pub(crate) field: String,
@@ -45,10 +43,11 @@ pub(crate) fn admit(job: &Job, kind: SandboxKind) -> Checked<Limits> {
     if let Some(gpu) = gpu {
         gpu.terms().map_err(in_field("gpu"))?;
     }
-    let class = job.resource_class.unwrap_or(job.profile.default_class()).limits();
+    let profile = job.profile;
+    let class = job.class().limits();
     let (default_ms, max_ms) = match kind {
-        SandboxKind::Job => (class.max_duration_ms, 2 * HOUR_MS),
-        SandboxKind::Session => (HOUR_MS, MAX_LIMITS.max_duration_ms),
+        SandboxKind::Job => (class.max_duration_ms, profile.longest_job_ms()),
+        SandboxKind::Session => (profile.default_session_ms(), profile.longest_session_ms()),
     };
     let asked = &job.resources;
     let limits = Limits {

@@ -155,6 +155,11 @@ impl Job {
         admission::admit(self, SandboxKind::Session).map_err(|invalid| invalid.error)
     }
 
+    /// The class that it names, or else its profile's.
+    pub fn class(&self) -> ResourceClass {
+        self.resource_class.unwrap_or(self.profile.default_class())
+    }
+
     /// Whether the job's processes may be the sandbox's root.
     pub fn may_be_root(&self) -> bool {
         self.allow_root || self.profile == Profile::Dev

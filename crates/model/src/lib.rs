@@ -54,7 +54,7 @@ pub use network::{
 pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Unattested, Usage};
 pub use price::{Bill, Cost, MAX_COST_USD, Prices, dollars, parse_usd};
 pub use products::{Artifact, ArtifactPattern, CommandResult, RepoReport};
-pub use profile::{DEV_CAPABILITIES, Profile};
+pub use profile::{DEV_CAPABILITIES, MAX_LIFETIME_MS, Profile};
 pub use provider_info::{
     Capabilities, Latency, Pricing, ProviderInfo, ProviderLimits, ProviderStatus,
 };

@@ -11,7 +11,7 @@ use crate::{Error, GpuRequest, Quantity, Result, amount, code, units};
 
 const DEFAULT_PIDS: u64 = 512;
 
-/// The highest limits that any sandbox may have. Only a session may last this long.
+/// The highest limits that any sandbox may have. The time is a strict session's: see [`Profile`](crate::Profile).
 pub const MAX_LIMITS: Limits = Limits {
     cpu_millicores: 16_000,
     memory_mib: 65_536,

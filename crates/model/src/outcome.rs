@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use crate::{
     Artifact, CommandResult, Cost, Digest, Error, FleetReport, Guard, Limits, NetworkReport,
-    Receipt, RepoReport, SandboxAttestation, VolumeReport,
+    Profile, Receipt, RepoReport, SandboxAttestation, VolumeReport,
 };
 
 pub const OUTCOME_VERSION: u32 = 1;
@@ -22,6 +22,10 @@ pub struct Outcome {
     /// The job's labels, if it has any.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub labels: BTreeMap<String, String>,
+    /// The job's profile. It is absent from a call that ran in no sandbox, and from the outcomes of releases that had
+    /// only `strict`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile: Option<Profile>,
     pub status: Status,
     /// The command's status as a shell reports it, so 128 + `signal` if a signal ended it.
     pub exit_code: Option<i32>,
@@ -125,6 +129,7 @@ impl Outcome {
             id,
             name: None,
             labels: BTreeMap::new(),
+            profile: None,
             status: Status::Refused,
             exit_code: None,
             signal: None,

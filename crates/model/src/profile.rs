@@ -6,7 +6,13 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Error, ResourceClass, Result, code};
+use crate::{Error, MAX_LIMITS, ResourceClass, Result, code};
+
+const HOUR_MS: u64 = 3_600_000;
+
+/// The longest life of any sandbox, which only [`Profile::Dev`] can have. Ten years stands for "no limit", and keeps
+/// every sum of times far from overflowing.
+pub const MAX_LIFETIME_MS: u64 = 3650 * 24 * HOUR_MS;
 
 /// `strict` has a read-only root and no capabilities. `dev` has a writable root, and a root user who can install
 /// packages, change owners and become other users.
@@ -48,6 +54,28 @@ impl Profile {
         match self {
             Self::Strict => ResourceClass::Small,
             Self::Dev => ResourceClass::Medium,
+        }
+    }
+
+    /// The lifetime of a session that states none.
+    pub fn default_session_ms(self) -> u64 {
+        match self {
+            Self::Strict => HOUR_MS,
+            Self::Dev => 24 * HOUR_MS,
+        }
+    }
+
+    pub fn longest_job_ms(self) -> u64 {
+        match self {
+            Self::Strict => 2 * HOUR_MS,
+            Self::Dev => MAX_LIFETIME_MS,
+        }
+    }
+
+    pub fn longest_session_ms(self) -> u64 {
+        match self {
+            Self::Strict => MAX_LIMITS.max_duration_ms,
+            Self::Dev => MAX_LIFETIME_MS,
         }
     }
 

@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 
 use crate::canonical::{self, UnambiguousJson};
 use crate::units::MIB;
-use crate::{Digest, Error, Outcome, Result, SandboxAttestation, code};
+use crate::{Digest, Error, Outcome, Profile, Result, SandboxAttestation, code};
 
 const RECEIPT_VERSION: u32 = 1;
 /// Keeps the key's signatures on receipts apart from anything else that it signs.
@@ -27,6 +27,9 @@ pub struct Receipt {
     /// The raw cgroup counters that `cgroup_digest` is the hash of.
     pub cgroup_snapshot: BTreeMap<String, u64>,
     pub job_digest: Digest,
+    /// As in the outcome.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile: Option<Profile>,
     pub image_digest: Option<Digest>,
     pub evidence_digest: Digest,
     /// Each volume's Merkle root, by its name.
@@ -108,6 +111,7 @@ impl MachineKey {
             attestation,
             cgroup_snapshot,
             job_digest,
+            profile: outcome.profile,
             image_digest,
             evidence_digest: canonical::digest(&outcome.evidence),
             volume_roots: outcome
@@ -194,6 +198,7 @@ mod tests {
     fn signed(usage: Usage) -> Outcome {
         let mut outcome = Outcome::refused("1".into(), "local", Error::new("c", "m", "h"));
         outcome.usage = usage;
+        outcome.profile = Some(Profile::Dev);
         let snapshot = [("cpu_usage_ns".to_owned(), 7)].into();
         MachineKey::from_seed(&[7; 32]).sign(&mut outcome, Digest::of("job"), None, snapshot);
         outcome

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use utoipa::ToSchema;
 
 use crate::limits::{read_seconds, write_seconds};
-use crate::{Error, Job, Limits, Outcome, Quantity, Result, Status, code};
+use crate::{Error, Job, Limits, Outcome, Profile, Quantity, Result, Status, code};
 
 const MAX_PATH_BYTES: usize = 4095;
 
@@ -30,6 +30,8 @@ pub struct SessionInfo {
     pub keep: bool,
     /// `IMAGE@DIGEST`, or `host`.
     pub image: String,
+    #[serde(default)]
+    pub profile: Profile,
     /// The limits of all its commands together. `max_duration_ms` is its lifetime.
     pub limits: Limits,
     /// Where commands start, and what relative paths are relative to.

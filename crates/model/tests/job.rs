@@ -99,3 +99,21 @@ fn binds_need_a_plain_absolute_target() {
         assert!(text.parse::<Bind>().is_err(), "{text}");
     }
 }
+
+#[test]
+fn only_a_dev_sandbox_may_outlast_a_day() {
+    let job = |profile, max_duration_ms| {
+        let resources = pinfold_model::Resources { max_duration_ms, ..Default::default() };
+        Job { profile, resources, ..Job::default() }
+    };
+    let day_ms = 86_400_000;
+    let [strict, dev] = pinfold_model::Profile::ALL;
+    assert_eq!(job(strict, None).admit_session().unwrap().max_duration_ms, day_ms / 24);
+    assert_eq!(job(dev, None).admit_session().unwrap().max_duration_ms, day_ms);
+    for admit in [Job::admit, Job::admit_session] {
+        assert_eq!(admit(&job(dev, Some(400 * day_ms))).unwrap().max_duration_ms, 400 * day_ms);
+        for refused in [job(strict, Some(day_ms + 1)), job(dev, Some(u64::MAX))] {
+            assert_eq!(admit(&refused).unwrap_err().code, "limit-out-of-range");
+        }
+    }
+}

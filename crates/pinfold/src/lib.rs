@@ -43,8 +43,8 @@ pub use pinfold_engine::{
 pub use pinfold_manifest::{Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, define_runner};
 pub use pinfold_model::{
     AccessMode, Artifact, CommandInfo, CommandResult, Cost, Error, Exec, FileInfo, FileKind,
-    ImageInfo, ImageRef, Job, Limits, Outcome, RegistryRef, Repo, RepoAuth, RepoReport, Resources,
-    Result, SessionInfo, SessionState, Status, Stream, TerminalSize, VolumeAttachment,
+    ImageInfo, ImageRef, Job, Limits, Outcome, Profile, RegistryRef, Repo, RepoAuth, RepoReport,
+    Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize, VolumeAttachment,
     VolumeReport, code, verify,
 };
 use pinfold_state::State;
@@ -160,8 +160,9 @@ impl Pinfold {
         self.engine.run(job, options, attachment)
     }
 
-    /// Starts a session, whose lifetime is the job's time limit, or an hour. Its supervisor is this
-    /// program if it has called [`init`], and otherwise the `pinfold` command.
+    /// Starts a session, whose lifetime is the job's time limit, or else an hour, or a day under
+    /// [`Profile::Dev`]. Its supervisor is this program if it has called [`init`], and otherwise the
+    /// `pinfold` command.
     pub fn start_session(&self, job: &Job) -> Result<Box<dyn Session>> {
         self.start_session_with(&SessionSpec { job: job.clone(), ..SessionSpec::default() })
     }

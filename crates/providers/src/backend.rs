@@ -9,7 +9,7 @@ use std::time::Duration;
 use pinfold_engine::{Execution, Files, FolderWatch, ProviderRequest, lacks};
 use pinfold_model::{
     Capabilities, Digest, EgressRule, Error, Exec, FleetRunner, ImageInfo, Job, Limits, MAX_LIMITS,
-    Outcome, Prices, Provenance, RegistryRef, Result, Stream, TerminalSize, Vitals, code,
+    Outcome, Prices, Profile, Provenance, RegistryRef, Result, Stream, TerminalSize, Vitals, code,
 };
 use pinfold_session::AccessHold;
 use rustix::process::Signal;
@@ -96,8 +96,24 @@ pub(crate) trait Backend: Send + Sync {
     }
 
     /// By default, through the image's own shell and tools. The session is not idle while `hold` lives.
-    fn files(&self, sandbox: &DelegatedSandbox, hold: AccessHold) -> Box<dyn Files> {
-        Box::new(ShellFiles::new(self.context().backend(), sandbox, hold))
+    fn files(
+        &self,
+        sandbox: &DelegatedSandbox,
+        user: Option<&str>,
+        hold: AccessHold,
+    ) -> Box<dyn Files> {
+        Box::new(ShellFiles::new(self.context().backend(), sandbox, user, hold))
+    }
+
+    /// Refuses a chosen user for a command or for files, unless the sandbox is meant to have several. A container
+    /// engine would make anyone root on request. Another Pinfold judges for itself.
+    fn check_user(&self, sandbox: &DelegatedSandbox, user: Option<&str>) -> Result<()> {
+        // guard: delegated-strict-session-has-one-user
+        if user.is_none() || sandbox.profile == Profile::Dev || self.full_sessions().is_some() {
+            return Ok(());
+        }
+        let hint = "leave out the user, or start a session with --profile dev";
+        Err(self.context().unsupported("choose a user in a strict session").with_hint(hint))
     }
 
     fn set_paused(&self, _sandbox: &DelegatedSandbox, _is_paused: bool) -> Result<()> {
@@ -130,6 +146,7 @@ pub(crate) trait FullSessions {
     fn watch(
         &self,
         sandbox: &DelegatedSandbox,
+        user: Option<&str>,
         hold: AccessHold,
         folder: &Path,
         recursive: bool,
@@ -240,6 +257,8 @@ pub(crate) struct DelegatedSandbox {
     pub(crate) folder: String,
     /// For each command, if the sandbox does not hold them itself.
     pub(crate) variables: BTreeMap<String, String>,
+    #[serde(default)]
+    pub(crate) profile: Profile,
     pub(crate) provenance: Provenance,
     pub(crate) image_digest: Option<Digest>,
 }

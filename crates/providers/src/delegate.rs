@@ -9,7 +9,8 @@ use pinfold_engine::{
     Attachment, Execution, Notice, Provider, ProviderRequest, RoutingInfo, SessionProvider,
 };
 use pinfold_model::{
-    FleetRunner, Latency, Limits, Prices, ProviderInfo, ProviderLimits, ProviderStatus, Result,
+    FleetRunner, Latency, Limits, MAX_LIFETIME_MS, Prices, ProviderInfo, ProviderLimits,
+    ProviderStatus, Result,
 };
 use pinfold_session::{RunLimits, run_job};
 use serde_json::{Value, json};
@@ -85,7 +86,11 @@ impl Delegate {
     }
 
     fn offer(&self) -> Offer {
-        let offer = self.backend().offer();
+        let mut offer = self.backend().offer();
+        // A fleet's dispatcher has a time limit of its own, whatever the profile.
+        if self.context.kind().has_dev_profile() && !offer.dispatches_to_runners {
+            offer.max_limits.max_duration_ms = MAX_LIFETIME_MS;
+        }
         Offer {
             prices: self.context.settings.prices.unwrap_or_else(|| self.default_prices(&offer)),
             max_limits: self.context.max_limits(offer.max_limits),
@@ -165,6 +170,10 @@ impl Provider for Delegate {
         let latency = if is_configured { self.latency() } else { Latency::default() };
         let max_memory_mb = if is_configured { max_limits.memory_mib } else { 0 };
         RoutingInfo { is_configured, latency, max_memory_mb, takes_steps, dispatches_to_runners }
+    }
+
+    fn max_limits(&self) -> Limits {
+        self.offer().max_limits
     }
 
     fn max_cost(&self, limits: &Limits) -> u64 {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use pinfold_engine::{Leniency, ProviderRequest};
 use pinfold_model::units::{MIB, format_millis, format_size};
 use pinfold_model::{
-    Error, Guard, ImageRef, Job, Limits, Provenance, RegistryRef, Result, Unattested, code,
+    Error, Guard, ImageRef, Job, Limits, Profile, Provenance, RegistryRef, Result, Unattested, code,
 };
 
 use crate::backend::{Backend, Offer};
@@ -43,6 +43,9 @@ impl Enforcement {
     ) -> Result<Self> {
         let context = backend.context();
         let mut enforcement = Self::new(context, request.limits);
+        let lacks_profile =
+            request.job.profile == Profile::Dev && !context.kind().has_dev_profile();
+        enforcement.refuse_if(lacks_profile, "give a job the dev profile")?;
         backend.check(request, &mut enforcement)?;
         if !offer.dispatches_to_runners {
             enforcement.refuse_fleet_only_features(request)?;
@@ -162,7 +165,7 @@ impl Enforcement {
         // Root could leave a setuid program in a bind, which would make any user of this machine root.
         // guard: engine-root-gets-no-writable-bind
         let endangers_host = guard == Guard::Filesystem
-            && job.allow_root
+            && job.may_be_root()
             && job.binds.iter().any(|bind| bind.writable);
         let is_waived_by_default = is_operators_job && guard != Guard::Network && !endangers_host;
         is_waived_by_default || self.context.settings.waive.contains(&guard)

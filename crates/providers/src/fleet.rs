@@ -15,8 +15,8 @@ use pinfold_fleet::{
 };
 use pinfold_model::units::MIB;
 use pinfold_model::{
-    Capabilities, DataFormat, Digest, Error, FleetRunner, Job, Limits, Outcome, Result, Status,
-    Stream, code,
+    Capabilities, DataFormat, Digest, Error, FleetRunner, Job, Limits, Outcome, Profile, Result,
+    Status, Stream, code,
 };
 use serde::de::IgnoredAny;
 
@@ -46,6 +46,7 @@ pub(crate) struct Fleet {
 struct SubmittedTask {
     context: ProviderContext,
     submission: Arc<Submission>,
+    profile: Profile,
 }
 
 impl Fleet {
@@ -126,7 +127,8 @@ impl Backend for Fleet {
         let spec = member.read(|state| task_spec(request, &key, state))?;
         plan.register_for_cleanup(request.id)?;
         let submission = Submission::start(&member, spec, key, &payload)?;
-        let process = SubmittedTask { context: self.context.clone(), submission };
+        let profile = request.job.profile;
+        let process = SubmittedTask { context: self.context.clone(), submission, profile };
         Ok((plan.sandbox(request.id, None), Arc::new(process)))
     }
 
@@ -155,7 +157,7 @@ fn required_image_digest(job: &Job) -> Result<Digest> {
 /// The public part of a task. Its limits come from the fleet's resource class, within the caller's policy.
 fn task_spec(request: &ProviderRequest, key: &SealKey, state: &Dispatcher) -> Result<TaskSpec> {
     let job = request.job;
-    let class = serde_json::json!(job.resource_class.unwrap_or_default());
+    let class = serde_json::json!(job.class());
     let mut spec = TaskSpec {
         id: request.id.to_owned(),
         image: required_image_digest(job)?,
@@ -306,6 +308,10 @@ impl SubmittedTask {
         let signed_digest = outcome.receipt.as_ref().map(|receipt| receipt.evidence_digest);
         if logged_digest != signed_digest {
             return Err(self.context.lost("its outcome is not the one in the log"));
+        }
+        // The log does not hold the profile, which is in the sealed payload.
+        if outcome.profile.unwrap_or_default() != self.profile {
+            return Err(self.context.lost("its outcome is of another profile"));
         }
         let truncation_hint = returned
             .is_output_truncated

@@ -44,6 +44,7 @@ impl DelegationPlan<'_> {
             handle: handle.to_owned(),
             command: job.command.clone().unwrap_or_default(),
             folder: job.start_folder().unwrap_or(WORKSPACE.into()),
+            profile: job.profile,
             provenance: self.enforcement.provenance(image, digest.is_some()),
             image_digest: digest,
             ..DelegatedSandbox::default()

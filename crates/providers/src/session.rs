@@ -184,25 +184,33 @@ impl DelegatedClient {
 }
 
 impl DriverClient for DelegatedClient {
-    fn files(&self, session: &DirectSession) -> Result<Box<dyn Files>> {
+    fn files(&self, session: &DirectSession, user: Option<&str>) -> Result<Box<dyn Files>> {
         let access = session.access::<()>(AccessKind::Files)?;
         let (backend, sandbox) = self.open(session)?;
+        backend.check_user(&sandbox, user)?;
         // Most services reach files by commands in the sandbox, which a pause would hold up.
         if backend.full_sessions().is_none() && session.info()?.state == SessionState::Paused {
             return Err(Error::new(code::SESSION_PAUSED, "the session is paused", "resume it"));
         }
-        Ok(backend.files(&sandbox, access.hold))
+        Ok(backend.files(&sandbox, user, access.hold))
     }
 
     fn watch(
         &self,
         session: &DirectSession,
+        user: Option<&str>,
         folder: &Path,
         recursive: bool,
     ) -> Result<Box<dyn FolderWatch>> {
         let access = session.access::<()>(AccessKind::Files)?;
         let (backend, sandbox) = self.open(session)?;
-        full_sessions(&*backend, "watch files")?.watch(&sandbox, access.hold, folder, recursive)
+        full_sessions(&*backend, "watch files")?.watch(
+            &sandbox,
+            user,
+            access.hold,
+            folder,
+            recursive,
+        )
     }
 
     fn snapshot(&self, session: &DirectSession, name: Option<&RegistryRef>) -> Result<ImageInfo> {

@@ -168,9 +168,9 @@ impl Agent {
         self.call_quick(move |agent| agent.session(&id_or_name).map(Arc::from)).await
     }
 
-    /// Opens a session's files, within the size limits of this agent's policy. Blocks.
-    pub(crate) fn files(&self, session: &str) -> Result<Box<dyn Files>> {
-        Ok(self.caller()?.limit_file_size(self.session(session)?.files()?))
+    /// Opens a session's files as `user`, or else its own, within the size limits of this agent's policy. Blocks.
+    pub(crate) fn files(&self, session: &str, user: Option<&str>) -> Result<Box<dyn Files>> {
+        Ok(self.caller()?.limit_file_size(self.session(session)?.files_as(user)?))
     }
 
     /// Opens one of this agent's volumes. The caller must hold a [`Quota::VolumeTask`] while it uses it. Blocks.

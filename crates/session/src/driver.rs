@@ -165,13 +165,29 @@ impl Completion {
     pub const OK: Self = Self::Done(Ok(()));
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AccessKind {
     /// For file operations and watches. The session is not idle while a client has it.
     Files,
+    /// As `Files`, with the rights of this user.
+    FilesAs(String),
     /// For a snapshot or a fork. The commands are frozen while a client has it.
     Scratch,
+}
+
+impl AccessKind {
+    /// `None` is the session's own user.
+    pub fn files(user: Option<&str>) -> Self {
+        user.map_or(Self::Files, |user| Self::FilesAs(user.to_owned()))
+    }
+
+    pub fn user(&self) -> Option<&str> {
+        match self {
+            Self::FilesAs(user) => Some(user),
+            Self::Files | Self::Scratch => None,
+        }
+    }
 }
 
 #[derive(Default)]

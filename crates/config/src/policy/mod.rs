@@ -7,7 +7,7 @@ mod wildcard;
 
 use pinfold_model::amounts::{bytes, count, mebibytes, optional_count, optional_usd, seconds};
 use pinfold_model::units::{self, GIB, MIB};
-use pinfold_model::{EgressRule, MAX_COST_USD, MAX_LIMITS, Result, amount};
+use pinfold_model::{EgressRule, MAX_COST_USD, MAX_LIFETIME_MS, MAX_LIMITS, Result, amount};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub use self::host_pattern::HostPattern;
@@ -131,7 +131,7 @@ impl Policy {
     /// The policy of a caller that has no `policy` table: only Pinfold's own ranges apply.
     pub(crate) fn unrestricted() -> Self {
         Self {
-            max_execution_time_secs: MAX_LIMITS.max_duration_ms / 1000,
+            max_execution_time_secs: MAX_LIFETIME_MS / 1000,
             max_memory_mb: MAX_LIMITS.memory_mib,
             max_concurrent: u32::MAX,
             max_file_size_bytes: 1024 * GIB,

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use pinfold_model::{Error, Host, Result, code};
+use pinfold_model::{Error, Host, MAX_LIFETIME_MS, Result, code};
 use pinfold_net::crypto_provider;
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
@@ -144,7 +144,8 @@ fn certificate_params(
     let now = OffsetDateTime::now_utc();
     params.distinguished_name.push(DnType::CommonName, subject);
     params.not_before = now - Duration::DAY;
-    params.not_after = now + Duration::days(90);
+    // A certificate is never renewed, so it must outlast any sandbox. Its key goes with the sandbox.
+    params.not_after = now + Duration::milliseconds(MAX_LIFETIME_MS as i64) + Duration::DAY;
     Ok(params)
 }
 

@@ -5,7 +5,7 @@
 use std::fmt::{Display, Write};
 
 use pinfold_model::units::{MIB, format_millis, format_size};
-use pinfold_model::{Job, Network, Resources};
+use pinfold_model::{Job, Network, Profile, Resources};
 use serde_json::{Value, json};
 
 use super::variables::names_to_show;
@@ -28,13 +28,18 @@ pub(super) fn describe(admission: &Admission, input: JobInput, has_files: bool) 
     let limits = admission.limits;
     let mut lines = Description::default();
     lines.add("image", [&job.image]);
+    if job.profile == Profile::Dev {
+        lines.add("profile", ["dev, with a writable root filesystem and a root user"]);
+        lines.add("user", [job.user.as_deref().map_or("the image's".to_owned(), quote)]);
+    }
     for script in &job.commands {
         lines.add("command", [quote_all(&["sh", "-c", script])]);
     }
     let command = job.command.as_ref().or(options.first_command.as_ref());
     lines.add("command", command.map(|words| quote_all(words)));
     if admission.is_session {
-        lines.add("later commands", ["any, for as long as the session lives"]);
+        let users = if job.profile == Profile::Dev { " as any user," } else { "" };
+        lines.add("later commands", [format!("any,{users} for as long as the session lives")]);
         // guard: approver-sees-that-files-are-kept
         lines.add("keep", admission.spec.keep.then_some("its files stay until it is removed"));
     } else if command.is_none() && job.commands.is_empty() {
@@ -112,6 +117,8 @@ impl Description {
     /// Adds whatever else the job sets, so that a field which is added to jobs is never hidden.
     fn add_other_fields(&mut self, job: &Job) {
         let rest = Job {
+            profile: Profile::default(),
+            user: job.user.clone().filter(|_| job.profile != Profile::Dev),
             command: None,
             commands: Vec::new(),
             env: Default::default(),

@@ -129,7 +129,7 @@ impl Ledger {
         // A write transaction keeps other processes from creating a lock file, which starts unlocked.
         self.change(Durability::ProcessDeath, |database| {
             let mut query = database.prepare_cached(
-                "SELECT id, provider, kind, job_digest, name, labels, bill, began
+                "SELECT id, provider, kind, job_digest, name, labels, profile, bill, began
                  FROM entries WHERE ended IS NULL",
             )?;
             let mut rows = query.query([])?;
@@ -153,6 +153,7 @@ impl Ledger {
     fn read_orphan(&self, id: String, row: &Row) -> LedgerResult<Orphan> {
         let text = |column: &str| row.get::<_, String>(column);
         let began: Option<u64> = row.get("began")?;
+        let profile: Option<String> = row.get("profile")?;
         Ok(Orphan {
             provider: text("provider")?,
             kind: serde_json::from_value(text("kind")?.into())?,
@@ -160,6 +161,7 @@ impl Ledger {
                 digest: text("job_digest")?.parse()?,
                 name: row.get("name")?,
                 labels: serde_json::from_str(&text("labels")?)?,
+                profile: profile.as_deref().map(str::parse).transpose()?,
             },
             bill: serde_json::from_str(&text("bill")?)?,
             age_ms: began.map(|began| (self.clock)().saturating_sub(began)),

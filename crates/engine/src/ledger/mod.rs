@@ -42,6 +42,8 @@ const ADD_NAME_AND_LABELS: &str = "BEGIN IMMEDIATE;
     ALTER TABLE entries ADD COLUMN name TEXT;
     ALTER TABLE entries ADD COLUMN labels TEXT NOT NULL DEFAULT '{}';
     COMMIT";
+/// This too leaves the version at 1.
+const ADD_PROFILE: &str = "ALTER TABLE entries ADD COLUMN profile TEXT";
 
 pub struct Ledger {
     state: State,
@@ -146,7 +148,7 @@ impl Ledger {
         if version > VERSION {
             return Err(Error::newer_version(path.display(), version, VERSION).into());
         }
-        if version == 0 || !has_labels(&database)? {
+        if version == 0 || !has_column(&database, "profile")? {
             // SQLite's busy timeout does not cover a change of journal mode, so processes take turns.
             let waits_for = "a process that is setting up the ledger";
             let _lock = FileLock::acquire(
@@ -168,8 +170,10 @@ fn update_schema(database: &Connection) -> rusqlite::Result<()> {
         database.execute_batch("PRAGMA journal_mode = WAL")?;
         database.execute_batch(concat!("BEGIN;", include_str!("schema.sql"), "COMMIT"))?;
     }
-    if !has_labels(database)? {
-        database.execute_batch(ADD_NAME_AND_LABELS)?;
+    for (column, statements) in [("labels", ADD_NAME_AND_LABELS), ("profile", ADD_PROFILE)] {
+        if !has_column(database, column)? {
+            database.execute_batch(statements)?;
+        }
     }
     Ok(())
 }
@@ -179,9 +183,9 @@ fn schema_version(database: &Connection) -> rusqlite::Result<u32> {
 }
 
 /// Asks with a query, since `Connection::column_exists` can answer from an out-of-date cache.
-fn has_labels(database: &Connection) -> rusqlite::Result<bool> {
-    let query = "SELECT 1 FROM sqlite_schema WHERE name = 'entries' AND sql LIKE '%labels TEXT%'";
-    database.prepare(query)?.exists([])
+fn has_column(database: &Connection, name: &str) -> rusqlite::Result<bool> {
+    let query = "SELECT 1 FROM sqlite_schema WHERE name = 'entries' AND instr(sql, ? || ' TEXT')";
+    database.prepare(query)?.exists([name])
 }
 
 /// The operator is stored as the agent with the empty name.

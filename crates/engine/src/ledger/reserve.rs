@@ -135,9 +135,9 @@ impl Ledger {
             let began = (!entry.needs_approval()).then_some(now);
             database.execute(
                 "INSERT INTO entries (id, agent, provider, kind, summary, job_digest, name, labels,
-                                      bill, reserved, status, created, began)
+                                      profile, bill, reserved, status, created, began)
                  VALUES (:id, :agent, :provider, :kind, :summary, :job_digest, :name, :labels,
-                         :bill, :reserved, :status, :created, :began)",
+                         :profile, :bill, :reserved, :status, :created, :began)",
                 named_params! {
                     ":id": entry.id,
                     ":agent": agent,
@@ -147,6 +147,7 @@ impl Ledger {
                     ":job_digest": job.identity.digest.to_string(),
                     ":name": job.identity.name,
                     ":labels": serde_json::to_string(&job.identity.labels)?,
+                    ":profile": job.identity.profile.map(|profile| profile.name()),
                     ":bill": serde_json::to_string(&entry.bill)?,
                     ":reserved": entry.bill.reserved_usd,
                     ":status": status,

@@ -1,5 +1,5 @@
 -- Version 1. Times are Unix milliseconds, and amounts micro-USD. The operator is the agent ''.
--- `ADD_NAME_AND_LABELS` in mod.rs adds two more columns to `entries`.
+-- `update_schema` in mod.rs adds more columns to `entries`.
 CREATE TABLE entries (
     number INTEGER PRIMARY KEY,
     id TEXT NOT NULL UNIQUE,

@@ -235,6 +235,7 @@ impl<'a> Caller<'a> {
     fn check_root(self, job: &Job) -> Result<()> {
         let is_dev = job.profile == Profile::Dev;
         let cure = |flag| if is_dev { "use the strict profile" } else { flag };
+        // guard: policy-can-refuse-root
         if job.may_be_root() && !self.allows_root() {
             return Err(self.denied("allow_root", "run as root", cure("leave out allow_root")));
         }
@@ -248,6 +249,11 @@ impl<'a> Caller<'a> {
             ));
         }
         Ok(())
+    }
+
+    /// Whether the caller may have the `dev` profile.
+    pub fn allows_dev(self) -> bool {
+        self.allows_root() && self.allows_writable_root()
     }
 
     fn allows_root(self) -> bool {

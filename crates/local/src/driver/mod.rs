@@ -344,10 +344,13 @@ impl Driver for LocalDriver {
     }
 
     fn grant_access(&mut self, kind: AccessKind) -> Result<AccessGrant> {
-        match (kind, &self.workload, self.sandbox.scratch()) {
-            (AccessKind::Files, ..) => {
+        match (&kind, &self.workload, self.sandbox.scratch()) {
+            (AccessKind::Files | AccessKind::FilesAs(_), ..) => {
+                // guard: files-have-the-chosen-users-rights
+                let account = self.account(kind.user())?;
+                let user = account.as_ref().map(|account| &account.user);
                 let socket =
-                    self.sandbox.serve_files(None)?.map_err(failures::no_file_agent_error)?;
+                    self.sandbox.serve_files(user)?.map_err(failures::no_file_agent_error)?;
                 Ok(AccessGrant { details: Value::Null, descriptor: Some(socket) })
             }
             (AccessKind::Scratch, Workload::Session { scratch, .. }, Some(top)) => {

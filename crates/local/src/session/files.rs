@@ -37,9 +37,9 @@ pub(super) struct SessionFiles {
 }
 
 impl SessionFiles {
-    pub(super) fn open(session: &DirectSession) -> Result<Self> {
+    pub(super) fn open(session: &DirectSession, user: Option<&str>) -> Result<Self> {
         let working_dir = PathBuf::from(&session.description().info.working_dir);
-        let mut access = session.access::<()>(AccessKind::Files)?;
+        let mut access = session.access::<()>(AccessKind::files(user))?;
         let agent = FileAgent::new(access.take_descriptor()?).at("reach", &working_dir)?;
         Ok(Self { agent, working_dir, _hold: access.hold })
     }

@@ -68,17 +68,18 @@ impl SessionProvider for Local {
 }
 
 impl DriverClient for Local {
-    fn files(&self, session: &DirectSession) -> Result<Box<dyn Files>> {
-        Ok(Box::new(SessionFiles::open(session)?))
+    fn files(&self, session: &DirectSession, user: Option<&str>) -> Result<Box<dyn Files>> {
+        Ok(Box::new(SessionFiles::open(session, user)?))
     }
 
     fn watch(
         &self,
         session: &DirectSession,
+        user: Option<&str>,
         folder: &Path,
         recursive: bool,
     ) -> Result<Box<dyn FolderWatch>> {
-        Ok(Box::new(InotifyWatch::start(SessionFiles::open(session)?, folder, recursive)?))
+        Ok(Box::new(InotifyWatch::start(SessionFiles::open(session, user)?, folder, recursive)?))
     }
 
     fn snapshot(&self, session: &DirectSession, name: Option<&RegistryRef>) -> Result<ImageInfo> {

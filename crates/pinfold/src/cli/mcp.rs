@@ -16,7 +16,7 @@ use super::{prepare_process, signals};
 
 #[derive(Args)]
 #[command(
-    mut_arg("timeout", |arg| arg.visible_alias("lifetime").help("Replace the sandbox after this long, up to 24h [default: 1h]")),
+    mut_arg("timeout", |arg| arg.visible_alias("lifetime").help("Replace the sandbox after this long; under strict, up to 24h [default: 1h, or 24h under dev]")),
     mut_arg("command", |arg| arg.help("A first command for each sandbox, which runs in the background")),
     mut_arg("idempotency_key", |arg| arg.hide(true))
 )]

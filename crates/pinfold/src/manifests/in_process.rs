@@ -81,7 +81,7 @@ impl Pinfold {
         let job = Job { command: Some(execution.command.clone()), ..Job::default() };
         Ok(self.engine.signer().settle(
             new_id(),
-            job.digest(),
+            pinfold_engine::JobIdentity::outside_a_sandbox(job.digest()),
             execution,
             [stdout.finish(), stderr.finish()],
         ))

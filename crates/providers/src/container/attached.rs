@@ -12,13 +12,15 @@ use std::thread;
 use parking_lot::Mutex;
 use pinfold_config::ProviderKind;
 use pinfold_engine::Execution;
-use pinfold_model::{Error, Exec, Result, Status, Stream, code};
+use pinfold_model::{Error, Exec, Profile, Result, Status, Stream, code};
 use pinfold_state::new_id;
 use tempfile::NamedTempFile;
 
 use super::Container;
 use super::command::{CALL_TIMEOUT, EngineError};
-use crate::backend::{DelegatedProcess, DelegatedSandbox, InputSource, OutputSink, exited};
+use crate::backend::{
+    DelegatedProcess, DelegatedSandbox, InputSource, OutputSink, SIGKILL, exited,
+};
 use crate::context::in_doubt;
 use crate::shell::{MARK, SIGNAL};
 
@@ -41,6 +43,9 @@ pub(super) struct AttachedProcess {
     /// The value of the `MARK` variable, by which a signal finds the command's processes. The container's
     /// main command has none.
     exec_mark: Option<String>,
+    /// The flag that names the command's user, if that is not the container's own.
+    user_flag: Option<String>,
+    profile: Profile,
     /// Keeps the client's `--env-file` on disk until the command has ended.
     env_file: Mutex<Option<NamedTempFile>>,
     piped_input: Mutex<Option<PipedInput>>,
@@ -90,7 +95,9 @@ impl AttachedProcess {
         let pipe_path = piped_input.as_ref().map_or("", |piped| &piped.pipe_path);
         let working_dir = exec.working_dir.as_ref().unwrap_or(&sandbox.folder);
 
+        let user_flag = exec.user.as_ref().map(|user| format!("--user={user}"));
         let mut arguments = vec!["exec", &env_file_flag];
+        arguments.extend(user_flag.as_deref());
         if input.is_some() {
             arguments.push("--interactive");
         }
@@ -100,6 +107,7 @@ impl AttachedProcess {
         let process = Self::spawn(engine, sandbox, &arguments, input)?;
         Ok(Arc::new(Self {
             exec_mark: Some(mark),
+            user_flag,
             env_file: Mutex::new(Some(env_file)),
             piped_input: Mutex::new(piped_input),
             ..process
@@ -126,6 +134,8 @@ impl AttachedProcess {
             container_name: sandbox.handle.clone(),
             client: Mutex::new(Some(client)),
             exec_mark: None,
+            user_flag: None,
+            profile: sandbox.profile,
             env_file: Mutex::default(),
             piped_input: Mutex::default(),
             pid: OnceLock::new(),
@@ -170,7 +180,9 @@ impl AttachedProcess {
         self.pid.get()?;
         let PipedInput { pipe_path, mut reader } = self.piped_input.lock().take()?;
         let script = r#"exec cat >"$0""#;
-        let arguments = ["exec", "-i", &self.container_name, "/bin/sh", "-c", script, &pipe_path];
+        let mut arguments = vec!["exec", "-i"];
+        arguments.extend(self.user_flag.as_deref());
+        arguments.extend([&self.container_name, "/bin/sh", "-c", script, &pipe_path]);
         let mut command = self.engine.command(&arguments);
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
         let mut writer = command
@@ -255,6 +267,7 @@ impl DelegatedProcess for AttachedProcess {
 
     fn signal(&self, signal: i32, whole_tree: bool) -> Result<()> {
         let name = &self.container_name;
+        let is_kill = signal == SIGKILL;
         let signal = signal.to_string();
         let Some(mark) = &self.exec_mark else {
             return self.engine.call(&["kill", "--signal", &signal, name], CALL_TIMEOUT).map(drop);
@@ -265,8 +278,14 @@ impl DelegatedProcess for AttachedProcess {
         // Once the command has ended, another process may have its id.
         let pid = if self.has_ended.load(Relaxed) { String::new() } else { pid.to_string() };
         let mark = if whole_tree { mark } else { "" };
-        let arguments = ["exec", name, "/bin/sh", "-c", SIGNAL, "sh", &signal, &pid, mark];
-        self.engine.call(&arguments, CALL_TIMEOUT).map(drop)
+        let send = |user_flag: Option<&str>| {
+            let mut arguments = Vec::from_iter(["exec"].into_iter().chain(user_flag));
+            arguments.extend([name, "/bin/sh", "-c", SIGNAL, "sh", &signal, &pid, mark]);
+            self.engine.call(&arguments, CALL_TIMEOUT).map(drop)
+        };
+        // Only a process's own user can read its mark, and only root can kill one that has become another user.
+        let sent = send(self.user_flag.as_deref());
+        if is_kill && self.profile == Profile::Dev { send(Some("--user=0")) } else { sent }
     }
 }
 

@@ -4,7 +4,9 @@ use std::fs;
 use std::path::Path;
 
 use pinfold_config::ProviderKind;
-use pinfold_model::{Bind, Error, Guard, Job, Limits, Result, WORKSPACE, code};
+use pinfold_model::{
+    Bind, DEV_CAPABILITIES, Error, Guard, Job, Limits, Profile, Result, WORKSPACE, code,
+};
 use rustix::process::{Resource, getrlimit};
 
 use super::Container;
@@ -39,20 +41,30 @@ impl Container {
     ) -> Result<Vec<String>> {
         let job = plan.request.job;
         let limits = plan.enforcement.limits;
-        let user = self.choose_user(job, image)?;
+        // Under `dev` root is allowed, so the engine may look up any name in the image.
+        let ids = match job.profile {
+            Profile::Strict => Some(self.choose_user(job, image)?),
+            Profile::Dev => None,
+        };
+        let user = ids.map(|ids| format!("{}:{}", ids.uid, ids.gid)).or(job.user.clone());
 
         let mut flags = vec![
             "--init".to_owned(),
-            format!("--user={}:{}", user.uid, user.gid),
             format!("--label=pinfold={}", plan.request.id),
             format!("--shm-size={}m", limits.memory_mib / 4),
         ];
+        flags.extend(user.map(|user| format!("--user={user}")));
         // guard: engine-container-has-no-network
         flags.push("--network=none".into());
         // guard: engine-container-has-no-capabilities
         flags.push("--cap-drop=ALL".into());
+        if job.profile == Profile::Dev {
+            flags.extend(DEV_CAPABILITIES.map(|(name, _)| format!("--cap-add={name}")));
+        } else if !self.is_apple() {
+            flags.push("--security-opt=no-new-privileges".into());
+        }
         // guard: engine-root-is-read-only
-        if !job.writable_root {
+        if !job.has_writable_root() {
             flags.push("--read-only".into());
         }
         match self.context.kind() {
@@ -66,7 +78,7 @@ impl Container {
             }
             _ => flags.extend(apple_flags(&limits)),
         }
-        flags.extend(self.scratch_flags(job, &limits, image, user)?);
+        flags.extend(self.scratch_flags(job, &limits, image, ids)?);
         for bind in &job.binds {
             flags.push(self.bind_flag(bind)?);
         }
@@ -94,7 +106,7 @@ impl Container {
         job: &Job,
         limits: &Limits,
         image: &EngineImage,
-        ContainerUser { uid, gid }: ContainerUser,
+        owner: Option<ContainerUser>,
     ) -> Result<Vec<String>> {
         let kind = self.context.kind();
         let small_mib = limits.scratch_disk_mib.min(limits.memory_mib / 2);
@@ -103,8 +115,9 @@ impl Container {
             (Job::IO_FOLDER, small_mib),
             ("/tmp", small_mib),
         ];
-        // Docker would give each of the image's volumes a folder on its own disk, with no limit.
-        if kind == ProviderKind::Docker {
+        // Docker would give each of the image's volumes a folder on its own disk, with no limit. A `dev` container's
+        // root has none either.
+        if kind == ProviderKind::Docker && job.profile == Profile::Strict {
             for volume in &image.volumes {
                 let path = volume.trim_end_matches('/');
                 if ![WORKSPACE, Job::IO_FOLDER, "/tmp"].contains(&path) {
@@ -114,15 +127,18 @@ impl Container {
         }
         mounts.retain(|(path, _)| job.binds.iter().all(|bind| bind.target != Path::new(path)));
 
+        let suid = if job.profile == Profile::Dev { ",suid" } else { "" };
+        let owner = owner.map(|ContainerUser { uid, gid }| format!(",uid={uid},gid={gid}"));
+        let owner = owner.unwrap_or_default();
         let mut flags = Vec::new();
         for (path, mib) in mounts {
             let path = self.check_mount_path(Path::new(path))?;
             flags.push(match kind {
                 ProviderKind::Docker => {
-                    format!("--tmpfs={path}:exec,size={mib}m,mode=1777,uid={uid},gid={gid}")
+                    format!("--tmpfs={path}:exec{suid},size={mib}m,mode=1777{owner}")
                 }
                 ProviderKind::Podman => format!(
-                    "--mount=type=tmpfs,dst={path},tmpfs-size={mib}m,tmpfs-mode=1777,exec,U=true,notmpcopyup"
+                    "--mount=type=tmpfs,dst={path},tmpfs-size={mib}m,tmpfs-mode=1777,exec{suid},U=true,notmpcopyup"
                 ),
                 _ => format!("--mount=type=tmpfs,target={path},size={mib}m,mode=1777"),
             });
@@ -157,7 +173,6 @@ impl Container {
 fn docker_and_podman_flags(enforcement: &Enforcement) -> Vec<String> {
     let limits = enforcement.limits;
     let mut flags = vec![
-        "--security-opt=no-new-privileges".to_owned(),
         "--log-driver=none".to_owned(),
         "--no-healthcheck".to_owned(),
         "--pull=never".to_owned(),

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use pinfold_config::ProviderKind;
 use pinfold_engine::ProviderRequest;
 use pinfold_model::units::{MIB, format_size};
-use pinfold_model::{Error, Exec, Guard, Outcome, RegistryRef, Result, code};
+use pinfold_model::{Error, Exec, Guard, Outcome, Profile, RegistryRef, Result, code};
 
 use self::attached::AttachedProcess;
 pub(crate) use self::command::resolved_settings;
@@ -78,7 +78,8 @@ impl Container {
             }
         }
         let mut variables = plan.variables();
-        if !image.has_home {
+        // Under `dev` the user's own home is writable, and the engine names it.
+        if !image.has_home && job.profile == Profile::Strict {
             variables.entry("HOME".into()).or_insert("/tmp".into());
         }
         let env_file = self.write_env_file(&variables)?;
@@ -157,7 +158,7 @@ impl Backend for Container {
                 enforcement.warnings.push(format!("scratch is {size} of memory, not disk"));
             }
         }
-        if job.writable_root {
+        if job.has_writable_root() {
             enforcement.mark_unenforced(&[Guard::Disk], "it cannot bound a writable root");
         }
         // An engine's seccomp filter cannot see the mode that `openat2` is given, and refusing that call

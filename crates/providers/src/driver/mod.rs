@@ -203,6 +203,8 @@ impl Driver for DelegatedDriver {
                 command.follow(move || Ok(process), || None)?;
             }
             Workload::Session(session) => {
+                let Service { backend, sandbox } = session.service.clone();
+                backend.check_user(&sandbox, exec.user.as_deref())?;
                 let mut input: InputSource = None;
                 if exec.stdin || exec.terminal.is_some() {
                     let (reader, writer) = io::pipe().map_err(SessionError::Streams)?;
@@ -210,7 +212,6 @@ impl Driver for DelegatedDriver {
                     streams.input = Some(OwnedFd::from(writer).into());
                     streams.input_is_terminal = exec.terminal.is_some();
                 }
-                let Service { backend, sandbox } = session.service.clone();
                 let service = session.service.clone();
                 let exec = exec.clone();
                 command.follow(
@@ -377,7 +378,7 @@ impl Driver for DelegatedDriver {
     /// A client uses the files straight at the service, so it needs nothing from here.
     fn grant_access(&mut self, kind: AccessKind) -> Result<AccessGrant> {
         match kind {
-            AccessKind::Files => Ok(AccessGrant::default()),
+            AccessKind::Files | AccessKind::FilesAs(_) => Ok(AccessGrant::default()),
             AccessKind::Scratch => Err(self.context.unsupported("make a snapshot")),
         }
     }

@@ -18,20 +18,36 @@ use crate::shell::buffer_in_file;
 pub(super) struct RemoteFiles {
     remote: Remote,
     session_id: String,
+    /// In place of the session's own.
+    user: Option<String>,
     /// The connection, from the first operation on.
     files: Option<Box<dyn Files>>,
     _hold: AccessHold,
 }
 
 impl RemoteFiles {
-    pub(super) fn new(remote: &Remote, session_id: &str, hold: AccessHold) -> Self {
-        Self { remote: remote.clone(), session_id: session_id.to_owned(), files: None, _hold: hold }
+    pub(super) fn new(
+        remote: &Remote,
+        session_id: &str,
+        user: Option<&str>,
+        hold: AccessHold,
+    ) -> Self {
+        Self {
+            remote: remote.clone(),
+            session_id: session_id.to_owned(),
+            user: user.map(String::from),
+            files: None,
+            _hold: hold,
+        }
     }
 
     fn call<T>(&mut self, mut operation: impl FnMut(&mut dyn Files) -> Result<T>) -> Result<T> {
+        let user = self.user.as_deref();
         let files = match &mut self.files {
             Some(files) => files,
-            none => none.insert(self.remote.ask(&self.session_id, |session| session.files())?),
+            none => {
+                none.insert(self.remote.ask(&self.session_id, |session| session.files_as(user))?)
+            }
         };
         self.remote.call(|| operation(&mut **files))
     }

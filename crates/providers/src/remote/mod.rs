@@ -220,8 +220,13 @@ impl Backend for Remote {
         self.has_session_failed(session_id(&sandbox.handle))
     }
 
-    fn files(&self, sandbox: &DelegatedSandbox, hold: AccessHold) -> Box<dyn Files> {
-        Box::new(RemoteFiles::new(self, session_id(&sandbox.handle), hold))
+    fn files(
+        &self,
+        sandbox: &DelegatedSandbox,
+        user: Option<&str>,
+        hold: AccessHold,
+    ) -> Box<dyn Files> {
+        Box::new(RemoteFiles::new(self, session_id(&sandbox.handle), user, hold))
     }
 
     fn set_paused(&self, sandbox: &DelegatedSandbox, is_paused: bool) -> Result<()> {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use pinfold_engine::{FolderWatch, Session};
 use pinfold_model::{
-    Digest, EgressRule, Error, ImageInfo, MAX_LIMITS, Outcome, RegistryRef, Result, SessionInfo,
-    Status, Vitals, code,
+    Digest, EgressRule, Error, ImageInfo, Outcome, RegistryRef, Result, SessionInfo, Status,
+    Vitals, code,
 };
 use pinfold_session::AccessHold;
 use reqwest::Method;
@@ -44,7 +44,7 @@ impl Remote {
         // guard: old-server-is-refused-a-session
         self.check_speaks_protocol()?;
         // A lifetime that the job states is for the other side to refuse.
-        let max_ms = plan.enforcement.longest_ms.min(MAX_LIMITS.max_duration_ms);
+        let max_ms = plan.enforcement.longest_ms.min(job.profile.longest_session_ms());
         let lifetime_ms = (plan.enforcement.limits.max_duration_ms + LIFETIME_SLACK_MS).min(max_ms);
         job.resources.max_duration_ms =
             plan.request.job.resources.max_duration_ms.max(Some(lifetime_ms));
@@ -171,12 +171,13 @@ impl FullSessions for Remote {
     fn watch(
         &self,
         sandbox: &DelegatedSandbox,
+        user: Option<&str>,
         hold: AccessHold,
         folder: &Path,
         recursive: bool,
     ) -> Result<Box<dyn FolderWatch>> {
         let id = session_id(&sandbox.handle);
-        let watch = self.ask(id, |session| session.watch(folder, recursive))?;
+        let watch = self.ask(id, |session| session.watch_as(user, folder, recursive))?;
         Ok(Box::new(RemoteWatch { remote: self.clone(), watch, _hold: hold }))
     }
 

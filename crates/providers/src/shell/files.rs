@@ -1,4 +1,4 @@
-//! A sandbox's files, through its own tools, and so with its user's rights.
+//! A sandbox's files, through its own tools, and so with the rights of one of its users.
 
 use std::ffi::OsStr;
 use std::io::{self, Read, Seek, Write};
@@ -70,6 +70,8 @@ if [ "$2" ]; then rm -rf "$1"; elif [ -d "$1" -a ! -L "$1" ]; then rmdir "$1"; e
 pub(crate) struct ShellFiles {
     backend: Arc<dyn Backend>,
     sandbox: DelegatedSandbox,
+    /// In place of the sandbox's own.
+    user: Option<String>,
     /// The session is in use for as long as this lives.
     _hold: AccessHold,
 }
@@ -78,9 +80,10 @@ impl ShellFiles {
     pub(crate) fn new(
         backend: Arc<dyn Backend>,
         sandbox: &DelegatedSandbox,
+        user: Option<&str>,
         hold: AccessHold,
     ) -> Self {
-        Self { backend, sandbox: sandbox.clone(), _hold: hold }
+        Self { backend, sandbox: sandbox.clone(), user: user.map(String::from), _hold: hold }
     }
 
     /// Absolute, so that no tool can take it for an option.
@@ -103,7 +106,8 @@ impl ShellFiles {
         let absolute = self.absolute(path)?;
         let script = [PRELUDE, script].concat();
         let arguments = [&[&*absolute], more].concat();
-        super::run_script(&*self.backend, &self.sandbox, &script, &arguments, input, to)?
+        let user = self.user.as_deref();
+        super::run_script(&*self.backend, &self.sandbox, user, &script, &arguments, input, to)?
             .map_err(|stderr| failure(path, &stderr))
     }
 

@@ -44,6 +44,7 @@ pub(crate) fn quote(text: &str) -> String {
 fn run_script(
     backend: &dyn Backend,
     sandbox: &DelegatedSandbox,
+    user: Option<&str>,
     script: &str,
     arguments: &[&str],
     input: InputSource,
@@ -51,6 +52,7 @@ fn run_script(
 ) -> Result<Result<(), String>> {
     let mut exec = Exec::new(["/bin/sh", "-c", script, "sh"].iter().chain(arguments).copied());
     exec.stdin = input.is_some();
+    exec.user = user.map(String::from);
     exec.working_dir = Some(WORKSPACE.into());
     exec.env.insert("LC_ALL".into(), "C".into());
     let (mut output, output_writer) = io::pipe().map_err(SessionError::Streams)?;

@@ -27,6 +27,9 @@ pub(crate) struct Query<T>(pub(crate) T);
 /// A [`Query`], and the `commit` of a [`CommitQuery`] beside it.
 pub(super) struct QueryAtCommit<T>(pub(super) T, pub(super) Option<String>);
 
+/// A [`Query`], and the parameter of a [`UserQuery`] beside it.
+pub(super) struct QueryAsUser<T>(pub(super) T, pub(super) Option<String>);
+
 /// A [`Query`], and the parameters of a [`FilterQuery`] beside it.
 pub(super) struct FilteredQuery<T>(pub(super) T, pub(super) ListFilter);
 
@@ -80,6 +83,13 @@ pub(super) struct CommitQuery {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
+pub(super) struct UserQuery {
+    /// Act as this `USER[:GROUP]` of a `dev` session, who then owns what is made. By default it is the session's own.
+    user: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct FilterQuery {
     /// Lists only what has exactly this name.
     name: Option<String>,
@@ -115,6 +125,16 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         Ok(Self(parse_query(parts.uri.query().unwrap_or_default())?))
+    }
+}
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for QueryAsUser<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
+        let mut pairs = QueryPairs::parse(parts)?;
+        let UserQuery { user } = pairs.take("user").deserialize()?;
+        Ok(Self(pairs.deserialize()?, user))
     }
 }
 

@@ -138,7 +138,9 @@ impl ServeRules for AgentRules {
             | SessionRequest::Outcome { .. }
             | SessionRequest::Input { .. }
             | SessionRequest::Files
-            | SessionRequest::Watch { .. } => self.permit(Quota::Stream),
+            | SessionRequest::FilesAs { .. }
+            | SessionRequest::Watch { .. }
+            | SessionRequest::WatchAs { .. } => self.permit(Quota::Stream),
 
             SessionRequest::Snapshot { .. } => self.permit(Quota::ImageTask),
 

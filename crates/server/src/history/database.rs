@@ -9,8 +9,11 @@ use rusqlite::types::{FromSqlError, Type, Value};
 use rusqlite::{Connection, Params, Row, params_from_iter};
 
 /// Each takes the schema from the version that is its index to the next, and sets `user_version`.
-const MIGRATIONS: [&str; 2] =
-    [include_str!("migrations/1_records.sql"), include_str!("migrations/2_names_and_labels.sql")];
+const MIGRATIONS: [&str; 3] = [
+    include_str!("migrations/1_records.sql"),
+    include_str!("migrations/2_names_and_labels.sql"),
+    include_str!("migrations/3_profile.sql"),
+];
 
 pub(super) struct Database {
     connection: Mutex<Connection>,

@@ -73,10 +73,10 @@ impl History {
     }
 
     pub(crate) fn record_job_start(&self, job: &UnfinishedJob) -> Result<()> {
-        let JobIdentity { digest, name, labels } = &job.identity;
+        let JobIdentity { digest, name, labels, profile } = &job.identity;
         self.database.execute(
-            "INSERT INTO records (id, kind, agent, created_unix, status, job_digest, provider, name, labels)
-             VALUES (?, 'job', ?, ?, 'running', ?, ?, ?, ?)",
+            "INSERT INTO records (id, kind, agent, created_unix, status, job_digest, provider, name, labels, profile)
+             VALUES (?, 'job', ?, ?, 'running', ?, ?, ?, ?, ?)",
             params![
                 job.id,
                 job.agent,
@@ -84,7 +84,8 @@ impl History {
                 digest.to_string(),
                 job.provider,
                 name,
-                labels_to_sql(labels)
+                labels_to_sql(labels),
+                profile.unwrap_or_default().name()
             ],
         )
     }
@@ -96,7 +97,7 @@ impl History {
     /// The jobs that the previous server left without an outcome. Call it only at start-up: later, it would include
     /// jobs whose outcomes are waiting for disk space.
     pub(crate) fn unfinished_jobs(&self) -> Result<Vec<UnfinishedJob>> {
-        let query = "SELECT id, agent, job_digest, provider, name, labels FROM records WHERE ended_unix IS NULL";
+        let query = "SELECT id, agent, job_digest, provider, name, labels, profile FROM records WHERE ended_unix IS NULL";
         self.database.query(query, [], |row| {
             Ok(UnfinishedJob {
                 id: row.get("id")?,
@@ -105,6 +106,7 @@ impl History {
                     digest: database::parse_column(row, "job_digest", str::parse)?,
                     name: row.get("name")?,
                     labels: labels_from_row(row)?,
+                    profile: Some(database::parse_column(row, "profile", str::parse)?),
                 },
                 provider: row.get("provider")?,
             })

@@ -213,7 +213,7 @@ impl Agent {
 
 /// A job that is refused is recorded too, so a name or labels that are not valid, and may be of any size, are left out.
 fn storable_identity(job: &Job) -> JobIdentity {
-    let mut identity = JobIdentity::from(job.digest());
+    let mut identity = JobIdentity::unnamed(job.digest(), job.profile);
     identity.name = job.name.clone().filter(|name| check_name(name).is_ok());
     if check_labels(&job.labels).is_ok() {
         identity.labels = job.labels.clone();

@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 
+use pinfold_model::Profile;
 use rmcp::model::{
     CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, CustomRequest,
     CustomResult, ErrorCode, Implementation, InitializeRequestParams, InitializeResult, JsonObject,
@@ -47,6 +48,7 @@ pub(super) struct ToolServer<R> {
     /// From [`tools::instructions`].
     pub(super) instructions: String,
     pub(super) addressing: Addressing,
+    pub(super) profile: Profile,
     pub(super) runner: R,
 }
 
@@ -76,7 +78,8 @@ impl<R: ToolRunner> ServerHandler for ToolServer<R> {
         _: Option<PaginatedRequestParams>,
         context: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        let mut result = ListToolsResult::with_all_items(tools::definitions(self.addressing));
+        let mut result =
+            ListToolsResult::with_all_items(tools::definitions(self.addressing, self.profile));
         result.meta = result_meta(&context);
         Ok(result)
     }

@@ -23,8 +23,8 @@ pub(super) trait SessionHost: Send + Sync {
     /// Stops and removes the session that `start` gave last.
     fn end(&self, session: &dyn Session) -> Result<Outcome>;
 
-    /// The session's files, within the policy's limit on their size.
-    fn files(&self, session: &dyn Session) -> Result<Box<dyn Files>>;
+    /// The session's files as `user`, or else its own, within the policy's limit on their size.
+    fn files(&self, session: &dyn Session, user: Option<&str>) -> Result<Box<dyn Files>>;
 
     /// Removes from an error whatever the caller must not learn.
     fn redact(&self, error: Error) -> Error;
@@ -60,6 +60,8 @@ struct ActiveCall {
 pub(super) struct ToolContext {
     pub(super) sandbox: Arc<Sandbox>,
     pub(super) host: Arc<dyn SessionHost>,
+    /// The user that the call has named, in place of the sandbox's own.
+    pub(super) user: Option<String>,
     call: Arc<ActiveCall>,
 }
 
@@ -104,7 +106,7 @@ impl Sandbox {
         if self.is_closed.load(Ordering::Relaxed) {
             call.cancellation.cancel();
         }
-        ToolContext { sandbox: self.clone(), host, call }
+        ToolContext { sandbox: self.clone(), host, user: None, call }
     }
 
     pub(super) fn cancel_call(&self, key: &str) {
@@ -221,8 +223,10 @@ impl ToolContext {
         work: impl FnOnce(&Self, &mut dyn Files) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let _one_at_a_time = self.sandbox.file_tool_lock.lock().await;
-        let (_, mut files) =
-            self.in_session(|context, current| context.host.files(&*current.session)).await?;
+        let open = |context: &Self, current: &SandboxSession| {
+            context.host.files(&*current.session, context.user.as_deref())
+        };
+        let (_, mut files) = self.in_session(open).await?;
         let context = self.clone();
         blocking(move || work(&context, &mut *files)).await
     }

@@ -129,6 +129,7 @@ impl McpStdio {
         let server = ToolServer {
             instructions: tools::instructions(&self.host.spec.job, Addressing::Implicit),
             addressing: Addressing::Implicit,
+            profile: self.host.spec.job.profile,
             runner: self.clone(),
         };
         let service = serve_directly(server, transport, None);
@@ -187,9 +188,9 @@ impl SessionHost for ProcessHost {
         }
     }
 
-    fn files(&self, session: &dyn Session) -> Result<Box<dyn Files>> {
+    fn files(&self, session: &dyn Session, user: Option<&str>) -> Result<Box<dyn Files>> {
         let caller = self.engine.caller(self.spec.options.agent.as_deref())?;
-        Ok(caller.limit_file_size(session.files()?))
+        Ok(caller.limit_file_size(session.files_as(user)?))
     }
 
     /// The operator started this process, so its errors need hide nothing.

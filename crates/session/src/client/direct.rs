@@ -24,11 +24,13 @@ use crate::supervisor::read_diagnostics;
 
 /// What a driver does in the client's process rather than the supervisor's, which so stays free to answer.
 pub trait DriverClient: Send + Sync {
-    fn files(&self, session: &DirectSession) -> Result<Box<dyn Files>>;
+    /// `user` replaces the session's own. A driver that cannot act as that user must refuse.
+    fn files(&self, session: &DirectSession, user: Option<&str>) -> Result<Box<dyn Files>>;
 
     fn watch(
         &self,
         _session: &DirectSession,
+        _user: Option<&str>,
         _folder: &Path,
         _recursive: bool,
     ) -> Result<Box<dyn FolderWatch>> {

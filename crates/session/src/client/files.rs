@@ -19,14 +19,20 @@ const OPERATION_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(super) struct StreamFiles {
     connector: Arc<dyn Connector>,
+    /// The request that opens the conversation, which names the user.
+    opening: SessionRequest,
     /// `None` after an operation that left the conversation half-way. The next one opens another.
     connection: Option<Connection>,
 }
 
 impl StreamFiles {
-    pub(super) fn open(connector: Arc<dyn Connector>) -> Result<Self> {
-        let ((), connection) = converse(&*connector, &SessionRequest::Files)?;
-        Ok(Self { connector, connection: Some(connection) })
+    pub(super) fn open(connector: Arc<dyn Connector>, user: Option<&str>) -> Result<Self> {
+        let opening = match user {
+            Some(user) => SessionRequest::FilesAs { user: user.to_owned() },
+            None => SessionRequest::Files,
+        };
+        let ((), connection) = converse(&*connector, &opening)?;
+        Ok(Self { connector, opening, connection: Some(connection) })
     }
 
     /// Sends `request`, and has `finish` do the rest. Its outer error is the stream's.
@@ -37,7 +43,7 @@ impl StreamFiles {
     ) -> Result<T> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
-            None => converse::<()>(&*self.connector, &SessionRequest::Files)?.1,
+            None => converse::<()>(&*self.connector, &self.opening)?.1,
         };
         let reply = connection.send(&request).and_then(|()| finish(&mut connection));
         let reply = reply.map_err(|cause| self.connector.explain(cause))?;

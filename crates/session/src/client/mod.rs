@@ -222,18 +222,27 @@ impl Session for SessionClient {
         self.ask(SessionRequest::Resize { command: self.known(command)?, size })
     }
 
-    fn files(&self) -> Result<Box<dyn Files>> {
+    fn files_as(&self, user: Option<&str>) -> Result<Box<dyn Files>> {
         match &self.direct {
-            Some(direct) => direct.driver.files(direct),
-            None => Ok(Box::new(StreamFiles::open(self.connector.clone())?)),
+            Some(direct) => direct.driver.files(direct, user),
+            None => Ok(Box::new(StreamFiles::open(self.connector.clone(), user)?)),
         }
     }
 
-    fn watch(&self, folder: &Path, recursive: bool) -> Result<Box<dyn FolderWatch>> {
+    fn watch_as(
+        &self,
+        user: Option<&str>,
+        folder: &Path,
+        recursive: bool,
+    ) -> Result<Box<dyn FolderWatch>> {
         if let Some(direct) = &self.direct {
-            return direct.driver.watch(direct, folder, recursive);
+            return direct.driver.watch(direct, user, folder, recursive);
         }
-        let connection = self.open(SessionRequest::Watch { folder: folder.into(), recursive })?;
+        let folder = folder.into();
+        let connection = self.open(match user {
+            Some(user) => SessionRequest::WatchAs { user: user.to_owned(), folder, recursive },
+            None => SessionRequest::Watch { folder, recursive },
+        })?;
         Ok(Box::new(StreamWatch::new(self.connector.clone(), connection)))
     }
 

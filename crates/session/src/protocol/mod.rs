@@ -1,15 +1,15 @@
 //! What a client asks of a session, over any byte stream.
 //!
 //! A stream carries [frames](frame). The client sends a [`SessionRequest`] with the protocol's version, and
-//! gets one `Result` in reply. It may then send another. Four requests instead turn the rest of the stream
+//! gets one `Result` in reply. It may then send another. Some requests instead turn the rest of the stream
 //! into a conversation of their own, which ends when either side closes it:
 //!
 //! | After `Ok` to | The client sends | The other side sends |
 //! |---|---|---|
 //! | `Output` | Nothing | A `Result<OutputEvent>` for each piece, with a data frame after `Data` |
 //! | `Input` | Data frames, one at a time | A `Result<()>` once the command has taken each |
-//! | `Files` | [`FileRequest`]s, one at a time | What each describes |
-//! | `Watch` | Nothing | A `Result<Vec<WireChange>>` for each batch |
+//! | `Files`, `FilesAs` | [`FileRequest`]s, one at a time | What each describes |
+//! | `Watch`, `WatchAs` | Nothing | A `Result<Vec<WireChange>>` for each batch |
 //!
 //! A connection to one of the sandbox's ports fits the same pattern, with data frames both ways. A request
 //! that the other side does not know is refused as `unsupported`, so adding one needs no new version.
@@ -85,6 +85,15 @@ pub enum SessionRequest {
     },
     Files,
     Watch {
+        folder: WirePath,
+        recursive: bool,
+    },
+    /// This and `WatchAs` are requests of their own, since an earlier release would ignore a new field in the others.
+    FilesAs {
+        user: String,
+    },
+    WatchAs {
+        user: String,
         folder: WirePath,
         recursive: bool,
     },
@@ -218,6 +227,7 @@ mod fuzz {
         let samples = [
             SessionRequest::Start(Exec { timeout_ms: Some(1500), ..Exec::shell("true") }),
             SessionRequest::Resize { command: "1".into(), size },
+            SessionRequest::FilesAs { user: "app:app".into() },
             SessionRequest::SetDeadline { after, action: AtDeadline::Pause },
             SessionRequest::AllowOnly(vec!["a.test:53/udp".parse().unwrap()]),
         ];

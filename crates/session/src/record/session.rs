@@ -88,8 +88,9 @@ impl SessionDescription {
     }
 
     pub(crate) fn job_identity(&self) -> JobIdentity {
-        let SessionInfo { name, labels, .. } = &self.info;
-        JobIdentity { digest: self.job_digest, name: name.clone(), labels: labels.clone() }
+        let SessionInfo { name, labels, profile, .. } = &self.info;
+        let unnamed = JobIdentity::unnamed(self.job_digest, *profile);
+        JobIdentity { name: name.clone(), labels: labels.clone(), ..unnamed }
     }
 }
 
@@ -294,6 +295,7 @@ impl SessionRecord {
             self.why_outcome_is_missing()?
         };
         let id = format!("{}-{number}", self.id());
+        let job = JobIdentity::unnamed(job, self.description.info.profile);
         Ok(Signer::open(&self.state)?.lost(id, job, self.description.provenance.clone(), error))
     }
 

@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
-use pinfold_engine::{Capture, Execution, Ledger};
+use pinfold_engine::{Capture, Execution, JobIdentity, Ledger};
 use pinfold_model::{Limits, Status};
 
 use super::command::{LiveCommand, UnsettledCommand};
@@ -59,15 +59,16 @@ impl<D: Driver> Supervisor<D> {
         };
         let session = &self.description.info;
         let id = format!("{}-{number}", session.id);
+        let job = JobIdentity::unnamed(job_digest, session.profile);
         let outcome = match self.lifecycle.conclude(number) {
             Ok(mut execution) => {
                 let max_duration_ms = exec.timeout_ms.unwrap_or(session.limits.max_duration_ms);
                 execution.provenance.limits = Some(Limits { max_duration_ms, ..session.limits });
                 execution.image_digest = self.description.image_digest;
                 execution.command = exec.command;
-                self.signer.settle(id, job_digest, execution, captures.map(Capture::finish))
+                self.signer.settle(id, job, execution, captures.map(Capture::finish))
             }
-            Err(error) => self.signer.refuse(id, job_digest, &session.provider, error),
+            Err(error) => self.signer.refuse(id, job, &session.provider, error),
         };
         if let Some(error) = &outcome.error {
             tracing::info!(number, status = ?outcome.status, code = error.code, "a command failed");

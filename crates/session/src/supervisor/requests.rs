@@ -196,7 +196,7 @@ impl<D: Driver> Supervisor<D> {
                 let input = input.ok_or_else(input_closed)?.try_clone();
                 Ok(Answer::Reply(Value::Null, Some(input.map_err(SessionError::Streams)?.into())))
             }
-            SessionRequest::ShortCut(ShortCut::Access(kind)) => self.grant_access(peer, *kind),
+            SessionRequest::ShortCut(ShortCut::Access(kind)) => self.grant_access(peer, kind),
             _ => {
                 let message = "a supervisor leaves that request to clients that read its record";
                 Err(Error::new(code::UNSUPPORTED, message, "send it to a server for the session"))
@@ -320,10 +320,10 @@ impl<D: Driver> Supervisor<D> {
         Ok(answer)
     }
 
-    fn grant_access(&mut self, peer: usize, kind: AccessKind) -> Result<Answer> {
-        let grant = self.lifecycle.driver.grant_access(kind)?;
+    fn grant_access(&mut self, peer: usize, kind: &AccessKind) -> Result<Answer> {
+        let grant = self.lifecycle.driver.grant_access(kind.clone())?;
         self.peers[peer].hold = match kind {
-            AccessKind::Files => PeerHold::Files,
+            AccessKind::Files | AccessKind::FilesAs(_) => PeerHold::Files,
             AccessKind::Scratch => PeerHold::Snapshot(Instant::now()),
         };
         self.apply_snapshot_holds();

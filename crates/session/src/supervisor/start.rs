@@ -169,6 +169,7 @@ fn describe<D>(plan: &SessionPlan, sandbox: &LaunchedSandbox<D>) -> SessionDescr
         state: SessionState::Running,
         keep: plan.spec.keep,
         image: sandbox.image.clone(),
+        profile: job.profile,
         limits: sandbox.limits,
         working_dir: sandbox.working_dir.clone(),
         created_unix: now,

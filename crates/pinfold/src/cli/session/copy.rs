@@ -22,19 +22,23 @@ pub(in crate::cli) struct Copy {
     /// Read no more than this
     #[arg(long, value_name = "BYTES")]
     length: Option<u64>,
+    /// Read or write as this user, in a dev session [default: the session's]
+    #[arg(short, long, value_name = "USER[:GROUP]")]
+    user: Option<String>,
 }
 
 impl Copy {
     pub(super) fn execute(self) -> Result<()> {
+        let files_of = |id| open(id)?.files_as(self.user.as_deref());
         match (in_session(&self.source), in_session(&self.destination)) {
             (None, Some((id, path))) if self.length.is_none() => {
-                let files = &mut *open(id)?.files()?;
+                let files = &mut *files_of(id)?;
                 let path = upload_target(files, &self.source, path);
                 upload(files, &self.source, &path, self.offset)
             }
             (Some((id, path)), None) => {
                 let range = (self.offset.unwrap_or(0), self.length);
-                download(&mut *open(id)?.files()?, path, range, &self.destination)
+                download(&mut *files_of(id)?, path, range, &self.destination)
             }
             (None, Some(_)) => {
                 Err(Error::new(code::INVALID_PATH, "--length is for reading", "leave it out"))

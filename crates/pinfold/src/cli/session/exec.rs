@@ -69,9 +69,16 @@ pub(in crate::cli) struct Attach {
 }
 
 impl Exec {
-    pub(super) fn shell(id: String) -> Self {
+    pub(super) fn shell(id: String, user: Option<String>) -> Self {
         let command = pinfold::Exec::shell(BEST_SHELL).command;
-        Self { id, command, interactive: true, tty: io::stdin().is_terminal(), ..Self::default() }
+        Self {
+            id,
+            command,
+            user,
+            interactive: true,
+            tty: io::stdin().is_terminal(),
+            ..Self::default()
+        }
     }
 
     pub(super) fn execute(self) -> Result<u8> {
@@ -79,17 +86,20 @@ impl Exec {
         let (report, usable) = self.report.prepare();
         let control = Control::default();
         let streams = Streams::default();
+        let mut found = None;
         let started = usable.and_then(|()| {
-            let session = find(&pinfold, &self.id)?;
+            let session: &Arc<dyn Session> = found.insert(find(&pinfold, &self.id)?.into());
             let exec = self.exec()?;
             if !self.detach {
                 signals::forward(control.clone());
             }
-            Ok((session.start(&exec)?, Arc::from(session)))
+            Ok((session.start(&exec)?, session.clone()))
         });
         let outcome = match started {
             Err(error) => {
-                let job = Job { command: Some(self.command), ..Job::default() };
+                let info = found.and_then(|session| session.info().ok());
+                let profile = info.map(|info| info.profile).unwrap_or_default();
+                let job = Job { command: Some(self.command), profile, ..Job::default() };
                 pinfold.engine().refuse(&job, &RunOptions::default(), error)
             }
             Ok((command, session)) if self.detach => {

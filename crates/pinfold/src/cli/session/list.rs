@@ -52,14 +52,14 @@ impl List {
         sessions.retain(|session| self.task_id.is_none() || session.task_id == self.task_id);
         output::listing(
             self.json,
-            ["ID", "NAME", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE"],
+            ["ID", "NAME", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE", "PROFILE"],
             &sessions,
             session_row,
         )
     }
 }
 
-fn session_row(session: &SessionInfo) -> [String; 7] {
+fn session_row(session: &SessionInfo) -> [String; 8] {
     let now = now_unix();
     let (state, left) = match &session.outcome {
         Some(outcome) if session.keep => {
@@ -79,6 +79,7 @@ fn session_row(session: &SessionInfo) -> [String; 7] {
         left,
         session.agent.clone().unwrap_or("-".into()),
         session.image.rsplit_once('@').map_or(&*session.image, |(name, _)| name).to_owned(),
+        session.profile.to_string(),
     ]
 }
 

@@ -26,7 +26,12 @@ pub(super) enum SessionCommand {
     /// Run a command in a session
     Exec(exec::Exec),
     /// Open a shell in a session
-    Shell { id: String },
+    Shell {
+        id: String,
+        /// As this user, in a dev session [default: the session's]
+        #[arg(short, long, value_name = "USER[:GROUP]")]
+        user: Option<String>,
+    },
     /// Follow a command to its end, as `exec` would have
     Attach(exec::Attach),
     /// End a command and all that it started, or send it a signal
@@ -89,7 +94,7 @@ impl SessionCommand {
         match self {
             Self::New(new) => return new.execute(),
             Self::Exec(exec) => return exec.execute(),
-            Self::Shell { id } => return exec::Exec::shell(id).execute(),
+            Self::Shell { id, user } => return exec::Exec::shell(id, user).execute(),
             Self::Attach(attach) => return attach.execute(),
             Self::Kill { id, command, signal } => match flag("--signal", &signal, signal_number)? {
                 Some(signal) => open(&id)?.signal(&command, signal),

@@ -18,7 +18,7 @@ use crate::cli::{prepare_process, terminal};
 
 #[derive(Args)]
 #[command(
-    mut_arg("timeout", |arg| arg.visible_alias("lifetime").help("How long the session may live, up to 24h [default: 1h]")),
+    mut_arg("timeout", |arg| arg.visible_alias("lifetime").help("How long the session may live; under strict, up to 24h [default: 1h, or 24h under dev]")),
     mut_arg("command", |arg| arg.help("A first command, which runs in the background"))
 )]
 pub(in crate::cli) struct New {

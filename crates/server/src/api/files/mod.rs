@@ -4,17 +4,15 @@ mod read;
 mod session;
 mod volume;
 
-use axum::extract::FromRequestParts;
+use axum::http::HeaderMap;
 use axum::http::header::CONTENT_RANGE;
-use axum::http::request::Parts;
 use pinfold_engine::Writing;
 use pinfold_model::Result;
 use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::Routes;
-use super::extract::Query;
-use crate::failure::{ApiError, ApiResult, invalid_request};
+use crate::failure::invalid_request;
 
 pub(super) fn routes() -> Routes {
     session::routes().merge(volume::routes())
@@ -77,24 +75,15 @@ struct MoveQuery {
     to: String,
 }
 
-/// A [`WriteQuery`] that has been checked.
-struct WriteRequest {
-    path: String,
-    options: Writing,
-}
-
-impl<S: Sync> FromRequestParts<S> for WriteRequest {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
-        let Query(WriteQuery { path, offset, mode }) =
-            Query::from_request_parts(parts, state).await?;
-        if parts.headers.contains_key(CONTENT_RANGE) {
+impl WriteQuery {
+    /// Checks the request, and says how to write.
+    fn options(&self, headers: &HeaderMap) -> Result<Writing> {
+        if headers.contains_key(CONTENT_RANGE) {
             let hint = "give `offset` in the query to write part of a file";
-            return Err(invalid_request("`Content-Range` is not supported", hint).into());
+            return Err(invalid_request("`Content-Range` is not supported", hint));
         }
-        let mode = mode.as_deref().map(parse_mode).transpose()?;
-        Ok(Self { path, options: Writing { offset, mode } })
+        let mode = self.mode.as_deref().map(parse_mode).transpose()?;
+        Ok(Writing { offset: self.offset, mode })
     }
 }
 

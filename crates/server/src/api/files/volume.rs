@@ -10,9 +10,7 @@ use pinfold_engine::Files;
 use pinfold_model::{CommitInfo, FileInfo, Result};
 use utoipa_axum::routes;
 
-use super::{
-    MoveQuery, PathQuery, ReadQuery, RemoveQuery, StatQuery, WriteQuery, WriteRequest, read,
-};
+use super::{MoveQuery, PathQuery, ReadQuery, RemoveQuery, StatQuery, WriteQuery, read};
 use crate::agent::Agent;
 use crate::api::Routes;
 use crate::api::extract::{CommitQuery, PathParams, Query, QueryAtCommit, VolumePath};
@@ -53,12 +51,14 @@ async fn read_volume_file(
 async fn write_volume_file(
     agent: Agent,
     PathParams(VolumePath { name }): PathParams<VolumePath>,
-    WriteRequest { path, options }: WriteRequest,
+    Query(query): Query<WriteQuery>,
+    headers: HeaderMap,
     body: Body,
 ) -> ApiResult<Json<CommitInfo>> {
+    let options = query.options(&headers)?;
     let write = move |agent: &Agent, from: &mut dyn Read| {
         let _permit = agent.acquire(Quota::VolumeTask)?;
-        let path = Path::new(&path);
+        let path = Path::new(&query.path);
         agent.volume(&name)?.edit(path, &mut |files| files.write(path, options, from).map(drop))
     };
     Ok(Json(upload(&agent, body, write).await?))

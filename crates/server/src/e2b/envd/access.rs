@@ -12,7 +12,7 @@ use pinfold_model::{Digest, Error, Result, SessionState, code};
 use serde::Deserialize;
 use sha2::{Digest as _, Sha256};
 
-use super::{SANDBOX_USER, header_text};
+use super::header_text;
 use crate::agent::{Agent, admit};
 use crate::api::extract::parse_query;
 use crate::e2b::sandboxes::{E2bSandbox, SandboxTable, sandbox_not_found, sandbox_paused};
@@ -29,6 +29,15 @@ const MAX_SIGNATURE_BYTES: usize = 63;
 pub(super) struct SandboxAccess {
     pub(super) agent: Agent,
     pub(super) sandbox: Arc<E2bSandbox>,
+    /// The user that the request asks to act as.
+    pub(super) user: Option<String>,
+}
+
+/// What [`authenticate`] leaves in a request's extensions.
+#[derive(Clone)]
+struct Authenticated {
+    sandbox: Arc<E2bSandbox>,
+    user: Option<String>,
 }
 
 /// The query of `/files`.
@@ -63,19 +72,21 @@ pub(super) async fn authenticate(
     }
     let is_write = request.method() != Method::GET;
     let query: FileQuery = parse_query(request.uri().query().unwrap_or_default())?;
-    let token = match &query.signature {
-        Some(signature) if request.uri().path() == "/files" => {
-            match_signature(sandboxes, &query, signature, is_write)?
-        }
-        _ => match_token_header(sandboxes, headers)?,
+    let signature = query.signature.as_ref().filter(|_| request.uri().path() == "/files");
+    let token = match signature {
+        Some(signature) => match_signature(sandboxes, &query, signature, is_write)?,
+        None => match_token_header(sandboxes, headers)?,
     };
     // guard: e2b-token-is-revoked-with-its-key
     let key = service.keys.get(&token.key_id)?;
     let key =
         key.ok_or_else(|| unauthorized("the key that the sandbox's token came from is revoked"))?;
-    check_user(&query.username)?;
-    check_user(&basic_auth_user(headers).unwrap_or_default())?;
-    request.extensions_mut().insert(token.sandbox);
+    // A signature covers only the user in the query, so whoever holds a signed URL cannot name another in a header.
+    // guard: e2b-signed-url-keeps-its-user
+    let header_user = basic_auth_user(headers).filter(|_| signature.is_none());
+    let user =
+        [Some(query.username), header_user].into_iter().flatten().find(|name| !name.is_empty());
+    request.extensions_mut().insert(Authenticated { sandbox: token.sandbox, user });
     admit(service, &key, is_write, request, next).await
 }
 
@@ -137,16 +148,6 @@ fn basic_auth_user(headers: &HeaderMap) -> Option<String> {
     String::from_utf8_lossy(&login).split(':').next().map(str::to_owned)
 }
 
-fn check_user(name: &str) -> Result<()> {
-    match name {
-        "" | SANDBOX_USER => Ok(()),
-        _ => Err(unsupported(
-            "choosing a user: a sandbox has only one",
-            "leave out `user`, and put what needs root into the template",
-        )),
-    }
-}
-
 /// This error has no hint, which would be appended to the message: E2B's clients match the whole text.
 fn unauthorized(message: &str) -> Error {
     Error::new(code::UNAUTHORIZED, message, "")
@@ -156,8 +157,9 @@ impl<S: Sync> FromRequestParts<S> for SandboxAccess {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
-        let sandbox = parts.extensions.get().cloned().ok_or_else(internal_error)?;
-        Ok(Self { agent: Agent::from_request_parts(parts, state).await?, sandbox })
+        let Authenticated { sandbox, user } =
+            parts.extensions.get().cloned().ok_or_else(internal_error)?;
+        Ok(Self { agent: Agent::from_request_parts(parts, state).await?, sandbox, user })
     }
 }
 

@@ -11,7 +11,7 @@ use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use futures_util::{Stream, StreamExt, stream};
-use pinfold_model::{Error, MAX_LIMITS, Result, code};
+use pinfold_model::{Error, MAX_LIFETIME_MS, Result, code};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -62,7 +62,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for StreamRequest<T> {
         // A timeout beyond the longest life of a session is as good as none.
         let timeout_ms = header_text(&parts.headers, "connect-timeout-ms")
             .and_then(|text| text.parse().ok())
-            .filter(|millis| (1..=MAX_LIMITS.max_duration_ms).contains(millis));
+            .filter(|millis| (1..=MAX_LIFETIME_MS).contains(millis));
         Ok(Self { message, timeout: timeout_ms.map(Duration::from_millis) })
     }
 }

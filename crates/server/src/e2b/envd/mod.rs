@@ -4,6 +4,7 @@
 //! can forge an answer.
 
 mod access;
+mod accounts;
 pub(super) mod connect;
 mod filesystem;
 mod input;
@@ -23,7 +24,7 @@ use super::E2bRouter;
 use super::sandboxes::SandboxTable;
 use crate::failure::ApiResult;
 
-/// The SDKs' name for a sandbox's one user, whatever its image calls that user.
+/// The SDKs' name for a sandbox's own user, whatever its image calls that user.
 pub(super) const SANDBOX_USER: &str = "user";
 
 pub(super) fn routes(sandboxes: &'static SandboxTable) -> E2bRouter {

@@ -14,6 +14,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::SandboxAccess;
+use super::accounts::ChosenUser;
 use super::connect::{StreamRequest, message_stream};
 use super::sandbox_files::SandboxFiles;
 use crate::api::extract::{JsonBody, JsonObject};
@@ -126,7 +127,13 @@ pub(super) async fn start(
     exec.terminal = pty.map(PtyConfig::terminal_size);
 
     // Starting is slow because the sandbox's other processes can delay the command's `execve`.
-    let process = access.call_slow(move |_, session| start_and_attach(session, &exec)).await?;
+    let start = move |access: &SandboxAccess, session: &dyn Session| {
+        if let Some(user) = ChosenUser::find(access, session)? {
+            run_as(&mut exec, user);
+        }
+        start_and_attach(session, &exec)
+    };
+    let process = access.call_slow(start).await?;
     Ok(stream_events(access, process, permit, request.timeout))
 }
 
@@ -188,6 +195,15 @@ async fn resolve_working_dir(access: &SandboxAccess, cwd: String) -> Result<Stri
         }
         Err(error) => Err(error),
     }
+}
+
+/// The session's own variables and working folder are those of its own user, so the command gets the other's.
+fn run_as(exec: &mut Exec, ChosenUser { name, home }: ChosenUser) {
+    for (variable, value) in [("HOME", &home), ("USER", &name), ("LOGNAME", &name)] {
+        exec.env.entry(variable.into()).or_insert_with(|| value.clone());
+    }
+    exec.working_dir.get_or_insert(home);
+    exec.user = Some(name);
 }
 
 fn start_and_attach(session: &dyn Session, exec: &Exec) -> Result<AttachedProcess> {

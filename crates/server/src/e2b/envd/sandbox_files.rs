@@ -1,14 +1,13 @@
 //! A sandbox's files, reached by the paths that E2B takes and described in its terms. Every call blocks.
 
-use std::collections::BTreeMap;
 use std::path::{Component, Path, PathBuf};
 
 use pinfold_engine::{Files, Session};
-use pinfold_model::units::MIB;
 use pinfold_model::{FileInfo, FileKind, Result};
 use serde_json::{Value, json};
 
 use super::SandboxAccess;
+use super::accounts::{AccountNames, ChosenUser};
 use crate::e2b::timestamp;
 use crate::failure::invalid_request;
 
@@ -18,31 +17,29 @@ pub(super) const METADATA_PREFIX: &str = "user.e2b.";
 pub(super) const MAX_ENTRIES_BYTES: usize = 12 << 20;
 /// Linux follows no more links than this either.
 const MAX_LINKS_FOLLOWED: usize = 40;
-const MAX_ACCOUNT_FILE_BYTES: u64 = MIB;
-const MAX_ACCOUNT_NAME_BYTES: usize = 256;
 
 pub(super) struct SandboxFiles {
     pub(super) files: Box<dyn Files>,
+    /// The user whose rights they have, if that is not the sandbox's own.
+    pub(super) user: Option<String>,
     home: PathBuf,
     /// Read when the first file is described.
-    accounts: Option<Accounts>,
-}
-
-/// The names of the sandbox's users and groups, by their ids.
-struct Accounts {
-    users: BTreeMap<u32, String>,
-    groups: BTreeMap<u32, String>,
+    accounts: Option<AccountNames>,
 }
 
 impl SandboxFiles {
     pub(super) fn open(access: &SandboxAccess, session: &dyn Session) -> Result<Self> {
         let caller = access.agent.caller()?;
+        let (user, home) = match ChosenUser::find(access, session)? {
+            Some(ChosenUser { name, home }) => (Some(name), home),
+            None => (None, session.info()?.working_dir),
+        };
         // guard: e2b-files-obey-the-size-limit
-        let files = caller.limit_file_size(session.files()?);
-        Ok(Self { files, home: session.info()?.working_dir.into(), accounts: None })
+        let files = caller.limit_file_size(session.files_as(user.as_deref())?);
+        Ok(Self { files, user, home: home.into(), accounts: None })
     }
 
-    /// Makes a path absolute. A relative one, or one that starts with `~`, starts from the home folder.
+    /// Makes a path absolute. A relative one, or one that starts with `~`, starts from the user's home.
     pub(super) fn resolve(&self, path: &str) -> PathBuf {
         let from_home = match path.strip_prefix('~') {
             Some(rest) if rest.is_empty() || rest.starts_with('/') => rest.trim_start_matches('/'),
@@ -72,7 +69,7 @@ impl SandboxFiles {
         let target_info = if is_link { self.files.stat(path, true).ok() } else { None };
         let target_path = is_link.then(|| self.follow_links(path));
         let shown = target_info.as_ref().unwrap_or(info);
-        let accounts = self.accounts.get_or_insert_with(|| Accounts::read(&mut *self.files));
+        let accounts = self.accounts.get_or_insert_with(|| AccountNames::read(&mut *self.files));
         json!({
             "name": info.name.to_string_lossy(),
             "path": path.to_string_lossy(),
@@ -85,8 +82,8 @@ impl SandboxFiles {
             "size": info.size_bytes.to_string(),
             "mode": shown.mode & 0o777,
             "permissions": permissions_text(info),
-            "owner": name_or_number(&accounts.users, info.uid),
-            "group": name_or_number(&accounts.groups, info.gid),
+            "owner": accounts.user(info.uid),
+            "group": accounts.group(info.gid),
             "modifiedTime": timestamp(info.modified_unix.saturating_mul(1000)),
             "symlinkTarget": target_path.as_deref().map(Path::to_string_lossy),
             "metadata": self.files.attributes(path, METADATA_PREFIX).unwrap_or_default(),
@@ -103,36 +100,6 @@ impl SandboxFiles {
         }
         path
     }
-}
-
-impl Accounts {
-    fn read(files: &mut dyn Files) -> Self {
-        Self {
-            users: read_account_names(files, "/etc/passwd"),
-            groups: read_account_names(files, "/etc/group"),
-        }
-    }
-}
-
-/// Reads lines that start with `NAME:PASSWORD:ID`. The first name for an id counts.
-fn read_account_names(files: &mut dyn Files, path: &str) -> BTreeMap<u32, String> {
-    let mut bytes = Vec::new();
-    // An image need not have the file. Its ids then show as numbers.
-    let _ = files.read(path.as_ref(), 0, Some(MAX_ACCOUNT_FILE_BYTES), &mut bytes);
-    let mut names = BTreeMap::new();
-    for line in String::from_utf8_lossy(&bytes).lines() {
-        let mut fields = line.split(':');
-        let name = fields.next().filter(|name| name.len() <= MAX_ACCOUNT_NAME_BYTES);
-        let id = fields.nth(1).and_then(|id| id.parse().ok());
-        if let (Some(name), Some(id)) = (name, id) {
-            names.entry(id).or_insert_with(|| name.to_owned());
-        }
-    }
-    names
-}
-
-fn name_or_number(names: &BTreeMap<u32, String>, id: u32) -> String {
-    names.get(&id).cloned().unwrap_or_else(|| id.to_string())
 }
 
 /// Takes out each `..` without looking at links, as E2B does. The result is still resolved inside the sandbox.

@@ -132,7 +132,7 @@ impl OpenWatch {
             let permit = access.agent.acquire(Quota::Stream)?;
             let mut files = SandboxFiles::open(access, session)?;
             let folder = files.resolve_folder(&request.path)?;
-            let changes = session.watch(&folder, request.recursive)?;
+            let changes = session.watch_as(files.user.as_deref(), &folder, request.recursive)?;
             let describer =
                 ChangeDescriber { folder, files: request.include_entry.then_some(files) };
             Ok(Self { changes, describer, permit })

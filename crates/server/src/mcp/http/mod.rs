@@ -191,7 +191,7 @@ impl McpRequest {
             mcp_session: self.mcp_session().map(str::to_owned),
         };
         let instructions = tools::instructions(&settings.sandbox, addressing);
-        ToolServer { instructions, addressing, runner }
+        ToolServer { instructions, addressing, profile: settings.sandbox.profile, runner }
     }
 
     fn mcp_session(&self) -> Option<&str> {

@@ -224,9 +224,9 @@ impl SessionHost for AgentHost {
         Ok(outcome)
     }
 
-    fn files(&self, session: &dyn Session) -> Result<Box<dyn Files>> {
+    fn files(&self, session: &dyn Session, user: Option<&str>) -> Result<Box<dyn Files>> {
         // guard: mcp-files-obey-the-size-limit
-        self.agent.files(session.id())
+        self.agent.files(session.id(), user)
     }
 
     fn redact(&self, error: Error) -> Error {

@@ -19,9 +19,9 @@ use crate::mcp::sandbox::ToolContext;
 pub(in crate::mcp) const HANDLE_ARGUMENT: &str = "sandbox_id";
 
 pub(in crate::mcp) static CREATE_SANDBOX: Tool =
-    Tool::new::<CreateSandbox>("create_sandbox", Effect::ChangesSandbox);
+    Tool::new::<CreateSandbox>("create_sandbox", Effect::StartsOrEndsSandbox);
 pub(in crate::mcp) static DELETE_SANDBOX: Tool =
-    Tool::new::<DeleteSandbox>("delete_sandbox", Effect::ChangesSandbox);
+    Tool::new::<DeleteSandbox>("delete_sandbox", Effect::StartsOrEndsSandbox);
 
 /// Start a sandbox for this conversation, and get the sandbox_id that every other tool takes. Call it
 /// once, and keep using that id: each sandbox has its own files and processes.

@@ -12,7 +12,7 @@ mod truncate;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use pinfold_model::{Error, Job, Outcome, Result, code, document};
+use pinfold_model::{Error, Job, Outcome, Profile, Result, code, document};
 use rmcp::ErrorData;
 use rmcp::model::{JsonObject, ToolAnnotations};
 use serde::Deserialize;
@@ -27,6 +27,8 @@ use crate::failure::invalid_request;
 const MAX_REPLY_BYTES: usize = 30_000;
 /// How much of an unknown argument's name an error repeats.
 const MAX_QUOTED_NAME_BYTES: usize = 100;
+/// Every tool that works inside the sandbox takes this argument too.
+const USER_ARGUMENT: &str = "user";
 
 static SANDBOX_TOOLS: [Tool; 7] = [
     Tool::new::<run::RunCommand>("run", Effect::OpenWorld),
@@ -35,7 +37,7 @@ static SANDBOX_TOOLS: [Tool; 7] = [
     Tool::new::<edit::EditFile>("edit", Effect::ChangesSandbox),
     Tool::new::<search::Glob>("glob", Effect::ReadOnly),
     Tool::new::<search::Grep>("grep", Effect::ReadOnly),
-    Tool::new::<ResetSandbox>("reset", Effect::ChangesSandbox),
+    Tool::new::<ResetSandbox>("reset", Effect::StartsOrEndsSandbox),
 ];
 
 /// How a call says which sandbox it is for.
@@ -60,6 +62,7 @@ pub(super) struct Tool {
 enum Effect {
     ReadOnly,
     ChangesSandbox,
+    StartsOrEndsSandbox,
     /// It can also reach the network.
     OpenWorld,
 }
@@ -117,11 +120,19 @@ impl Tool {
     async fn check_and_execute(
         &self,
         context: &ToolContext,
-        arguments: JsonObject,
+        mut arguments: JsonObject,
     ) -> Result<Reply> {
+        let mut context = context.clone();
+        if self.takes_user() {
+            context.user = take_user(&mut arguments)?;
+        }
         // guard: mcp-refuses-unknown-arguments
         self.check_argument_names(&arguments)?;
-        (self.execute)(context.clone(), arguments).await
+        (self.execute)(context, arguments).await
+    }
+
+    fn takes_user(&self) -> bool {
+        self.effect != Effect::StartsOrEndsSandbox
     }
 
     /// Ignoring an argument such as `network` would let the model believe that it had taken effect.
@@ -152,11 +163,19 @@ impl Tool {
     }
 
     /// The tool as `tools/list` shows it.
-    fn definition(&self, addressing: Addressing) -> rmcp::model::Tool {
+    fn definition(&self, addressing: Addressing, profile: Profile) -> rmcp::model::Tool {
         let schema = (self.schema)();
         let mut description = join_lines(&schema["description"]);
         let mut properties = self.argument_schemas();
         let mut required = schema["required"].as_array().cloned().unwrap_or_default();
+        // A strict sandbox has only one user, and refuses any other.
+        if self.takes_user() && profile == Profile::Dev {
+            let description = "Act as this user, such as root. The sandbox's own user by default.";
+            properties.insert(
+                USER_ARGUMENT.into(),
+                json!({"type": "string", "description": description}),
+            );
+        }
         match addressing {
             Addressing::Implicit => {}
             Addressing::Handle { idle_timeout } if *self == handles::CREATE_SANDBOX => {
@@ -211,8 +230,8 @@ pub(super) fn find(name: &str, addressing: Addressing) -> Result<&'static Tool, 
     })
 }
 
-pub(super) fn definitions(addressing: Addressing) -> Vec<rmcp::model::Tool> {
-    offered_tools(addressing).iter().map(|tool| tool.definition(addressing)).collect()
+pub(super) fn definitions(addressing: Addressing, profile: Profile) -> Vec<rmcp::model::Tool> {
+    offered_tools(addressing).iter().map(|tool| tool.definition(addressing, profile)).collect()
 }
 
 fn offered_tools(addressing: Addressing) -> Vec<&'static Tool> {
@@ -237,9 +256,13 @@ pub(super) fn instructions(job: &Job, addressing: Addressing) -> String {
     let volumes =
         job.volume_attachments.iter().map(|volume| format!("/mnt/volumes/{}", volume.volume_name));
     let binds = job.binds.iter().map(|bind| bind.target.display().to_string());
+    let users = match job.profile {
+        Profile::Strict => "",
+        Profile::Dev => " Its root user can install packages, add users and start services.",
+    };
     format!(
         "{opening}, whose files and background processes last from \
-         call to call. Relative paths start at its working folder. The operator has fixed its image, \
+         call to call. Relative paths start at its working folder.{users} The operator has fixed its image, \
          limits, hosts and volumes: no tool can change them, and a hint that names a flag or a \
          setting is for the operator. Hosts that it can reach: {}. Volumes, which outlast it: {}. \
          Folders shared from the host: {}.",
@@ -247,6 +270,15 @@ pub(super) fn instructions(job: &Job, addressing: Addressing) -> String {
         list_or_none(volumes),
         list_or_none(binds),
     )
+}
+
+/// Takes the user out of a call's arguments, which leaves those of the tool itself.
+fn take_user(arguments: &mut JsonObject) -> Result<Option<String>> {
+    match arguments.remove(USER_ARGUMENT) {
+        None | Some(Value::Null) => Ok(None),
+        Some(Value::String(user)) => Ok(Some(user)),
+        Some(_) => Err(invalid_request("`user` is not text", "give a name, such as \"root\"")),
+    }
 }
 
 fn parse_and_execute<T: ToolArguments>(

@@ -83,6 +83,7 @@ impl StartedCommand {
             } else {
                 Exec::shell(&script)
             };
+            exec.user = context.user.clone();
             exec.timeout_ms = Some(timeout_ms);
             current.session.start(&exec)
         };
@@ -147,7 +148,7 @@ fn has_bash(context: &ToolContext, current: &SandboxSession) -> bool {
     if let Some(known) = current.has_bash.get() {
         return *known;
     }
-    let files = context.host.files(&*current.session);
+    let files = context.host.files(&*current.session, None);
     let exists = match files.and_then(|mut files| files.stat(BASH.as_ref(), true)) {
         Ok(_) => true,
         Err(error) if error.code == code::FILE_NOT_FOUND => false,

@@ -43,6 +43,12 @@ pub async fn serve(
             }
         };
         let session = session.clone();
+        let user = match &request {
+            SessionRequest::FilesAs { user } | SessionRequest::WatchAs { user, .. } => {
+                Some(user.clone())
+            }
+            _ => None,
+        };
         match request {
             SessionRequest::Output { command, cursor, until } => {
                 let open = move || session.output(&command, cursor, until);
@@ -55,15 +61,17 @@ pub async fn serve(
                     return serve_input(client, AsyncInput::new(input)).await;
                 }
             }
-            SessionRequest::Files => {
+            SessionRequest::Files | SessionRequest::FilesAs { .. } => {
                 let rules = client.rules.clone();
-                let open = move || rules.restrict_files(session.files()?);
+                let open = move || rules.restrict_files(session.files_as(user.as_deref())?);
                 if let Some(files) = client.open(open).await? {
                     return files::serve_files(client, files).await;
                 }
             }
-            SessionRequest::Watch { folder, recursive } => {
-                let open = move || session.watch(&folder.into_path(), recursive);
+            SessionRequest::Watch { folder, recursive }
+            | SessionRequest::WatchAs { folder, recursive, .. } => {
+                let open =
+                    move || session.watch_as(user.as_deref(), &folder.into_path(), recursive);
                 if let Some(watch) = client.open(open).await? {
                     return serve_watch(client, AsyncWatch::new(watch)).await;
                 }
@@ -119,11 +127,13 @@ fn answer(session: &dyn Session, request: SessionRequest) -> Result<Value> {
         }
         SessionRequest::Stop { now } => json!(session.stop(now)?),
         SessionRequest::Remove => json!(session.remove()?),
-        // `serve` has taken the first four, which leaves the short cuts.
+        // `serve` has taken the conversations, which leaves the short cuts.
         SessionRequest::Output { .. }
         | SessionRequest::Input { .. }
         | SessionRequest::Files
+        | SessionRequest::FilesAs { .. }
         | SessionRequest::Watch { .. }
+        | SessionRequest::WatchAs { .. }
         | SessionRequest::ShortCut(_) => {
             let message = "that request works only on a supervisor's own socket";
             return Err(Error::new(code::UNSUPPORTED, message, "use the portable request"));
