@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod acquire;
+mod attributes;
 mod budget;
 mod compression;
 mod error;
@@ -24,8 +25,11 @@ mod stack;
 mod store;
 mod tarball;
 
+pub use attributes::OverlayMarks;
 pub use image::{Image, ImageConfig, PruneReport};
 pub use pinfold_model::ImageInfo;
-pub use settings::{FetchOptions, HostFilter, ImageFilter, Ownership, PullProgress, StoreSettings};
+pub use settings::{
+    AsRoot, FetchOptions, HostFilter, ImageFilter, Ownership, PullProgress, StoreSettings,
+};
 pub use stack::{LayerStack, ResolvedPath};
 pub use store::{ChangedFolder, CommitRequest, ImageStore, UsableImage};

@@ -12,9 +12,10 @@ use std::path::Path;
 use pinfold_model::{Digest, ImageRef, RegistryRef, Result};
 use serde_json::{Value, json};
 
+use crate::attributes::Owners;
 use crate::error::{IoContext, verify_digest};
 use crate::manifest::ARCHITECTURE;
-use crate::pack::{DigestAndSize, HashingWriter, LayerPacker};
+use crate::pack::{DigestAndSize, HashingWriter, LayerPacker, PackSource};
 use crate::tarball::{TarEntry, TarWriter};
 use crate::{Image, ImageConfig, ImageInfo, ImageStore};
 
@@ -72,10 +73,12 @@ impl ImageStore {
     ) -> Result<DigestAndSize> {
         let root = File::open(&image.layers[index]).io_context("open", &image.layers[index])?;
         let mut output = HashingWriter::new(to);
+        let owners =
+            Owners { ownership: self.settings.ownership, default: image.layer_refs[index].owner };
         let mut packer =
-            LayerPacker::new(&mut output, self.settings.ownership, image.layer_refs[index].owner);
+            LayerPacker::new(&mut output, PackSource::Layer(&image.layers[index]), owners);
         packer.fill_bytes = HOLE_FILL_BYTES;
-        packer.folder(root.as_fd(), Path::new(""))?;
+        packer.add(root.as_fd(), Path::new(""))?;
         packer.finish()?;
         Ok(output.finish())
     }

@@ -24,6 +24,18 @@ pub struct StoreSettings {
     pub mirrors: BTreeMap<String, Vec<String>>,
     /// Fixed when the store is created: opening it with another value is refused.
     pub ownership: Ownership,
+    /// For an ordinary user, the way to make and remove files that belong to that user's subordinate ids.
+    pub as_root: Option<AsRoot>,
+}
+
+/// Calls a function as the root of a user namespace that has the ids of a `dev` sandbox. It fails if there are none.
+pub type AsRoot = fn(&mut dyn FnMut()) -> Result<()>;
+
+impl StoreSettings {
+    /// The settings for unpacking under [`Self::as_root`], where a file can be given its true owner.
+    pub(crate) fn in_user_namespace(&self) -> Self {
+        Self { ownership: Ownership::Shifted { base: 0 }, ..self.clone() }
+    }
 }
 
 impl Default for StoreSettings {
@@ -36,6 +48,7 @@ impl Default for StoreSettings {
             pull_timeout: Duration::from_secs(300),
             mirrors: BTreeMap::new(),
             ownership: Ownership::default(),
+            as_root: None,
         }
     }
 }
@@ -47,7 +60,7 @@ pub enum Ownership {
     /// For root: an id below 65536 becomes `base + id`, any other `base + 65534`.
     Shifted { base: u32 },
     /// For an ordinary user, who owns everything. So that this user can read and remove it all,
-    /// folders gain `u+rwx` and files `u+r`.
+    /// folders gain `u+rwx` and files `u+r`. Each entry's true owner, mode and capabilities are recorded.
     #[default]
     Caller,
 }

@@ -1,5 +1,6 @@
 //! The merged view that overlayfs would show, computed without mounting.
 
+use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{ErrorKind, Read};
@@ -12,10 +13,10 @@ use pinfold_model::{Error, Result};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::attributes::{OPAQUE, OverlayMarks, OwnerRecord, Owners, RECORD, Xattrs};
 use crate::error::{IoContext, malformed, quoted};
+use crate::tarball::FileAttributes;
 
-/// Set to `y` on a folder that hides the folders of the same name below it.
-pub(crate) const OPAQUE: &str = "user.overlay.opaque";
 /// The kernel's own limit on the symbolic links in one lookup.
 const MAX_LINKS: usize = 40;
 /// The most path components in one lookup, each of which is tried in every layer. No path that the kernel
@@ -34,12 +35,25 @@ pub struct ResolvedPath {
     pub path: PathBuf,
     /// The metadata of the topmost copy, or `None` if the path does not exist.
     pub metadata: Option<Metadata>,
+    host_path: Option<PathBuf>,
+}
+
+impl ResolvedPath {
+    /// The true mode and owner of a file or folder in an ordinary user's store. `None` means that it is root's, and has
+    /// the mode in `metadata`.
+    pub fn recorded_mode_and_owner(&self) -> Option<(u32, (u32, u32))> {
+        let mut text = [0; 256];
+        let length = rustix::fs::lgetxattr(self.host_path.as_ref()?, RECORD, &mut text).ok()?;
+        OwnerRecord::parse(&text[..length]).map(OwnerRecord::mode_and_owner)
+    }
 }
 
 /// What one name is in the merged view.
 #[derive(Default)]
-struct MergedEntry {
-    top: Option<TopmostEntry>,
+pub(crate) struct MergedEntry {
+    /// Relative to the root.
+    path: PathBuf,
+    pub(crate) top: Option<TopmostEntry>,
     /// The layers that contribute to a folder, topmost first. Empty for anything else.
     merged: Vec<usize>,
 }
@@ -60,7 +74,8 @@ impl LayerStack {
     /// Follows every link in `path`, the last included, without leaving the image. The path need not exist.
     pub fn resolve(&self, path: &Path) -> Result<ResolvedPath> {
         let (path, found) = self.locate(path, true)?;
-        Ok(ResolvedPath { path, metadata: found.map(|found| found.metadata) })
+        let (metadata, host_path) = found.map(|found| (found.metadata, found.host_path)).unzip();
+        Ok(ResolvedPath { path, metadata, host_path })
     }
 
     /// Reads a regular file. Anything else, or a file over `max_bytes`, is an error.
@@ -91,7 +106,7 @@ impl LayerStack {
         path: &Path,
         follow: bool,
     ) -> Result<(PathBuf, Option<TopmostEntry>)> {
-        let root = MergedEntry { top: None, merged: (0..self.layers.len()).rev().collect() };
+        let root = self.root();
         // `trail` has one node for each component of `current`, so that `..` can go back.
         let mut trail: Vec<MergedEntry> = Vec::new();
         let mut current = PathBuf::new();
@@ -140,10 +155,55 @@ impl LayerStack {
         Ok((Path::new("/").join(current), node.top))
     }
 
+    /// Looks up a path from the root, without following any link.
+    pub(crate) fn exactly(&self, path: &Path) -> Result<MergedEntry> {
+        path.iter().try_fold(self.root(), |folder, name| self.child(&folder, name))
+    }
+
+    /// Looks up one entry of a folder. Anything but a plain name finds nothing.
+    pub(crate) fn child(&self, folder: &MergedEntry, name: &OsStr) -> Result<MergedEntry> {
+        if Path::new(name).file_name() != Some(name) {
+            return Ok(MergedEntry::default());
+        }
+        self.look_up(&folder.merged, &folder.path.join(name))
+    }
+
+    /// The names that any layer has in a folder. Some may be hidden, which [`Self::child`] tells.
+    pub(crate) fn names(&self, folder: &MergedEntry) -> Result<BTreeSet<OsString>> {
+        let mut names = BTreeSet::new();
+        for &layer in &folder.merged {
+            let path = self.layers[layer].join(&folder.path);
+            for entry in fs::read_dir(&path).io_context("list", &path)? {
+                names.insert(entry.io_context("list", &path)?.file_name());
+            }
+        }
+        Ok(names)
+    }
+
+    /// The attributes that an entry had in its layer's tar stream.
+    pub(crate) fn attributes(
+        &self,
+        entry: &TopmostEntry,
+        owners: Owners,
+    ) -> Result<FileAttributes> {
+        let root = &self.layers[entry.layer];
+        let path = entry.host_path.strip_prefix(root).unwrap_or(&entry.host_path);
+        let xattrs = if entry.metadata.is_file() || entry.metadata.is_dir() {
+            Xattrs::read(&entry.open()?, path, OverlayMarks::User)?
+        } else {
+            Xattrs::default()
+        };
+        owners.cached_attributes((root, path), &entry.metadata, xattrs)
+    }
+
+    fn root(&self) -> MergedEntry {
+        MergedEntry { merged: (0..self.layers.len()).rev().collect(), ..MergedEntry::default() }
+    }
+
     /// Looks `path` up in `layers`, topmost first. Its parent is a real folder in each of them, so the host
     /// follows no link.
     fn look_up(&self, layers: &[usize], path: &Path) -> Result<MergedEntry> {
-        let mut node = MergedEntry::default();
+        let mut node = MergedEntry { path: path.to_owned(), ..MergedEntry::default() };
         for &layer in layers {
             let host_path = self.layers[layer].join(path);
             let metadata = match fs::symlink_metadata(&host_path) {

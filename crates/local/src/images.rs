@@ -2,16 +2,33 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use pinfold_engine::{ImageFacts, ImageVetting, Images, Reservation, RunOptions};
 use pinfold_image::{FetchOptions, Image, UsableImage};
 use pinfold_model::{Digest, Error, ImageInfo, ImageRef, RegistryRef, Result, code};
+use pinfold_sandbox::{Ids, SubordinateIds};
 
 use crate::Local;
 use crate::catalogue::well_known;
 
+/// Lets an ordinary user's image store work on the files of a `dev` sandbox's users.
+pub(crate) fn as_root(work: &mut dyn FnMut()) -> Result<()> {
+    SubordinateIds::find().map_err(|obstacle| obstacle.into_error(code::UNSUPPORTED))?.as_root(work)
+}
+
 impl Local {
+    /// The layers of a sandbox's root, lowest first, with the owners that `ids` can show. `None` is `host`.
+    pub(crate) fn layers_to_mount(&self, image: Option<&Image>, ids: Ids) -> Result<Vec<PathBuf>> {
+        match (image, ids) {
+            (None, _) => Ok(Vec::new()),
+            (Some(image), Ids::Subordinate(SubordinateIds { first_uid, first_gid })) => {
+                self.store.layers_with_companions(image, &format!("{first_uid}-{first_gid}"))
+            }
+            (Some(image), Ids::Shifted { .. } | Ids::Caller) => Ok(image.layers.clone()),
+        }
+    }
+
     /// Fetches an image at the caller's cost, and applies the caller's policy to it.
     #[tracing::instrument(name = "obtain_image", level = "debug", skip_all)]
     pub fn obtain(

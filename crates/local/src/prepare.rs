@@ -138,8 +138,7 @@ impl Local {
             ),
             Some(image) => (Cow::Borrowed(request.job), image.config.clone()),
         };
-        let layers = image.map(|image| image.layers.clone()).unwrap_or_default();
-        let stack = LayerStack::new(&layers);
+        let stack = LayerStack::new(image.map_or(&[], |image| &image.layers));
         let files = AccountFiles::read(&job, &stack)?;
         let mut account = account::resolve(&job, config.user.as_deref(), &files)?;
         account.user.groups.extend(&gpus.groups);
@@ -166,7 +165,7 @@ impl Local {
             ids,
             user: account.user,
             hostname: HOSTNAME.to_owned(),
-            layers,
+            layers: self.layers_to_mount(image, ids)?,
             skeleton: layout.skeleton,
             // guard: root-is-read-only
             writable_root: job.has_writable_root(),

@@ -181,6 +181,7 @@ pub(crate) fn open_image_store(
             Ids::Shifted { base } => Ownership::Shifted { base },
             Ids::Caller | Ids::Subordinate(_) => Ownership::Caller,
         },
+        as_root: (!ids.is_privileged()).then_some(crate::images::as_root),
     };
     ImageStore::open(&state.folder("images")?, settings)
 }

@@ -45,7 +45,13 @@ impl<'a> Skeleton<'a> {
     /// The mode and owner of the image's folder at exactly `path`.
     pub(crate) fn image_folder(&self, path: &Path) -> Option<(u32, (u32, u32))> {
         let found = self.image.resolve(path).ok().filter(|found| found.path == path)?;
-        let metadata = found.metadata.filter(|metadata| metadata.is_dir())?;
+        let metadata = found.metadata.as_ref().filter(|metadata| metadata.is_dir())?;
+        // Without root the cache belongs to the caller, and only a sandbox with subordinate ids has other owners.
+        if matches!(self.ids, Ids::Subordinate(_))
+            && let Some(recorded) = found.recorded_mode_and_owner()
+        {
+            return Some(recorded);
+        }
         Some((metadata.mode() & 0o7777, self.ids.inside((metadata.uid(), metadata.gid()))))
     }
 

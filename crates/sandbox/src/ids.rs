@@ -1,5 +1,7 @@
 //! Maps the users and groups of a sandbox to those of the host.
 
+use std::sync::OnceLock;
+
 use pinfold_model::{Error, Profile, Result, code};
 use rustix::process::{Pid, geteuid};
 use serde::{Deserialize, Serialize};
@@ -29,9 +31,7 @@ impl Ids {
         if !geteuid().is_root() {
             return Ok(Self::Caller);
         }
-        let path = "/proc/self/uid_map";
-        let map = kernel_file::read(path).map_err(|error| Error::io("read", path, error))?;
-        Self::for_root(&map).ok_or_else(|| {
+        Self::for_root(own_uid_map()?).ok_or_else(|| {
             let message = "this user namespace has the host's root but no spare ids to run jobs as";
             Error::new(code::SANDBOX_FAILED, message, "run Pinfold as an ordinary user")
         })
@@ -48,6 +48,13 @@ impl Ids {
     /// Whether Pinfold runs as the host's root.
     pub fn is_privileged(self) -> bool {
         matches!(self, Self::Shifted { .. })
+    }
+
+    /// Whether overlays can keep their marks in `trusted.*` attributes, which lets them rename an image's folders. The
+    /// root of a user namespace may not use those, however many ids it has.
+    pub fn has_trusted_xattrs(self) -> bool {
+        let is_identity = |map: &str| map.split_whitespace().eq(["0", "0", "4294967295"]);
+        self.is_privileged() && own_uid_map().is_ok_and(is_identity)
     }
 
     /// Decides from root's `uid_map`. Root in someone else's user namespace, with few ids, is treated as the ordinary
@@ -85,6 +92,16 @@ impl Ids {
             Self::Subordinate(_) => Some((uid, gid)),
         }
     }
+}
+
+fn own_uid_map() -> Result<&'static str> {
+    static MAP: OnceLock<String> = OnceLock::new();
+    if let Some(map) = MAP.get() {
+        return Ok(map);
+    }
+    let path = "/proc/self/uid_map";
+    let map = kernel_file::read(path).map_err(|error| Error::io("read", path, error))?;
+    Ok(MAP.get_or_init(|| map))
 }
 
 /// Gives the user namespace that `pid` is in the sandbox's ids.

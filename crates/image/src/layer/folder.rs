@@ -15,12 +15,10 @@ use rustix::fs::{
 use rustix::io::{Errno, Result};
 
 use crate::Ownership;
-use crate::stack::OPAQUE;
+use crate::attributes::{OPAQUE, OwnerRecord, RECORD, TRUSTED_OPAQUE, is_safe_xattr, sandbox_id};
 use crate::tarball::FileAttributes;
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-/// The id that stands in for an owner outside the 16-bit range.
-pub(crate) const NOBODY: u32 = 65_534;
 
 /// An open folder of a layer. Dropping it restores its modification time, which changes to its entries
 /// disturb.
@@ -70,10 +68,11 @@ impl LayerFolder {
     /// because the entry that it replaces hid the layers below.
     pub(super) fn make_folder(&self, name: &OsStr, attributes: &FileAttributes) -> Result<Self> {
         let make = || fs::mkdirat(&self.fd, name, Mode::RWXU);
-        let replaces = match make() {
-            Err(Errno::EXIST) => self.kind_of(name)? != Some(FileType::Directory),
-            other => other.map(|()| false)?,
+        let existing = match make() {
+            Err(Errno::EXIST) => self.kind_of(name)?,
+            other => other.map(|()| None)?,
         };
+        let replaces = existing.is_some_and(|kind| kind != FileType::Directory);
         if replaces {
             self.remove(name)?;
             make()?;
@@ -87,6 +86,12 @@ impl LayerFolder {
         };
         if replaces {
             folder.make_opaque()?;
+        } else if existing.is_some() && self.ownership == Ownership::Caller {
+            // The earlier entry's record must go, even if this one needs none.
+            match fs::fremovexattr(&folder.fd, RECORD) {
+                Ok(()) | Err(Errno::NODATA | Errno::NOTSUP) => {}
+                Err(errno) => return Err(errno),
+            }
         }
         folder.set_own_attributes(attributes)?;
         Ok(folder)
@@ -97,7 +102,11 @@ impl LayerFolder {
     }
 
     pub(super) fn make_opaque(&self) -> Result<()> {
-        fs::fsetxattr(&self.fd, OPAQUE, b"y", XattrFlags::empty())
+        fs::fsetxattr(&self.fd, OPAQUE, b"y", XattrFlags::empty())?;
+        match self.ownership {
+            Ownership::Shifted { .. } => add_trusted_mark(self.fd.as_fd()),
+            Ownership::Caller => Ok(()),
+        }
     }
 
     /// Creates a file. It is always a new inode, so that no write can go through an earlier symbolic or hard
@@ -161,12 +170,22 @@ impl LayerFolder {
         attributes: &FileAttributes,
         needed: Mode,
     ) -> Result<()> {
+        // A change of owner clears capabilities and the setuid bit, so it comes first.
+        if let Some((uid, gid)) = self.owner(attributes) {
+            fs::fchown(fd, Some(uid), Some(gid))?;
+        }
+        // These come before the entry's own extended attributes, which could take all the room.
+        match self.ownership {
+            Ownership::Shifted { base } => {
+                attributes.capabilities.map(|granted| granted.store(fd, base)).transpose()?
+            }
+            Ownership::Caller => {
+                OwnerRecord::of(attributes, needed).map(|record| record.store(fd)).transpose()?
+            }
+        };
         for (name, value) in attributes.xattrs.iter().filter(|(name, _)| is_safe_xattr(name)) {
             // A failure is ignored: filesystems differ in how much they hold, and programs rarely need these.
             let _ = fs::fsetxattr(fd, name.as_slice(), value, XattrFlags::empty());
-        }
-        if let Some((uid, gid)) = self.owner(attributes) {
-            fs::fchown(fd, Some(uid), Some(gid))?;
         }
         fs::fchmod(fd, self.mode(attributes, needed))
     }
@@ -178,11 +197,9 @@ impl LayerFolder {
         fs::utimensat(&self.fd, name, &timestamps(attributes.mtime), no_follow())
     }
 
-    /// The mode to give an entry, which never has setuid or setgid. `needed` has the bits that an ordinary user
-    /// must keep in order to read and remove the entry.
+    /// The mode to give an entry. `needed` has the bits that an ordinary user must keep in order to read and remove it.
     fn mode(&self, attributes: &FileAttributes, needed: Mode) -> Mode {
-        // guard: layer-drops-setuid-and-setgid
-        let mode = Mode::from_raw_mode(attributes.mode & 0o1777);
+        let mode = Mode::from_raw_mode(attributes.mode & 0o7777);
         // guard: ordinary-user-keeps-layer-access
         if self.ownership == Ownership::Caller { mode | needed } else { mode }
     }
@@ -204,19 +221,19 @@ impl Drop for LayerFolder {
     }
 }
 
-/// Whether an extended attribute may be kept. Others can grant privileges, or control overlayfs.
-pub(crate) fn is_safe_xattr(xattr: &[u8]) -> bool {
-    // guard: layer-keeps-only-user-xattrs
-    let is_unprivileged = xattr.starts_with(b"user.");
-    // guard: layer-drops-overlay-xattrs
-    let controls_overlay = xattr.starts_with(b"user.overlay.");
-    is_unprivileged && !controls_overlay
+/// Makes a folder opaque to the overlays that the host's root mounts. The root of a user namespace may not, and has no
+/// need to, since its overlays read the other mark.
+pub(crate) fn add_trusted_mark(folder: BorrowedFd) -> Result<()> {
+    match fs::fsetxattr(folder, TRUSTED_OPAQUE, b"y", XattrFlags::empty()) {
+        Err(Errno::PERM) => Ok(()),
+        other => other,
+    }
 }
 
 /// Maps an id in the image into the 65,536 host ids from `base`.
 fn shift_id(base: u32, id: u64) -> u32 {
     // guard: layer-owner-stays-in-range
-    let offset = u16::try_from(id).map_or(NOBODY, u32::from);
+    let offset = sandbox_id(id);
     base + offset
 }
 

@@ -30,7 +30,7 @@ use crate::compression::{Compression, ZstdContext};
 use crate::error::{ImageError, from_reader, verify_digest};
 use crate::pack::HashingWriter;
 use crate::plan::{BlobRef, BlobSource, PlannedLayer};
-pub(crate) use folder::{NOBODY, is_safe_xattr};
+pub(crate) use folder::add_trusted_mark;
 pub(crate) use name::check_length;
 use order::UnpackOrder;
 use pipe::{BudgetedWriter, CHUNK_BYTES, PipeReader, PipeWriter, pipe};
@@ -47,6 +47,9 @@ pub(crate) struct LayerSummary {
     /// Whether the layer has an opaque marker at its root. overlayfs ignores a marker there, so the layers
     /// below must be left out of the mount.
     pub(crate) hides_lower: bool,
+    /// Whether the layer has its setuid bits, capabilities and owners, which version 1 of the store dropped.
+    #[serde(default)]
+    pub(crate) is_whole: bool,
 }
 
 /// A layer's folder, and its summary if it is unpacked already.

@@ -1,4 +1,4 @@
-//! Reads the data and attributes of one file, which may be changing.
+//! Reads the data of one file, which may be changing.
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -13,22 +13,10 @@ use rustix::io::Errno;
 
 use super::{ReadContext, quoted_image_path};
 use crate::error::too_large;
-use crate::layer::is_safe_xattr;
-use crate::stack::OPAQUE;
 use crate::tarball::MAX_EXTENTS;
 
 /// A file with fewer bytes of holes than this is written with zeros, which every reader of tar understands.
 const MIN_HOLE_BYTES: u64 = 1 << 20;
-/// The most that Linux allows for a list of attribute names, and for one value.
-const MAX_XATTR_BYTES: usize = 64 << 10;
-/// The limit for all of one file's attributes together, which must fit in a PAX header.
-const MAX_XATTRS_BYTES: usize = 512 << 10;
-
-#[derive(Default)]
-pub(super) struct Xattrs {
-    pub(super) kept: Vec<(Vec<u8>, Vec<u8>)>,
-    pub(super) opaque: bool,
-}
 
 /// Reopens the file behind an `O_PATH` descriptor for reading. `NONBLOCK` makes it fail, rather than wait, if
 /// a program holds a lease (`F_SETLEASE`) on the file.
@@ -87,34 +75,4 @@ pub(super) fn read<'a>(
         count => return Ok(&buffer[..count]),
     }
     Ok(buffer)
-}
-
-pub(super) fn xattrs(file: &File, path: &Path) -> Result<Xattrs> {
-    let mut found = Xattrs::default();
-    // Most files have none, and need no buffers.
-    if matches!(fs::flistxattr(file, &mut [0u8; 1]), Ok(0) | Err(Errno::NOTSUP)) {
-        return Ok(found);
-    }
-    let mut names = vec![0; MAX_XATTR_BYTES];
-    let mut value = vec![0; MAX_XATTR_BYTES];
-    let length = fs::flistxattr(file, &mut names[..]).read_context(path)?;
-    let mut total = 0;
-    for name in names[..length].split(|&byte| byte == 0).filter(|name| name.starts_with(b"user.")) {
-        let value = match fs::fgetxattr(file, name, &mut value[..]) {
-            Err(Errno::NODATA) => continue,
-            other => &value[..other.read_context(path)?],
-        };
-        found.opaque |= name == OPAQUE.as_bytes() && value == b"y";
-        // A PAX key ends at the first `=`.
-        if is_safe_xattr(name) && !name.contains(&b'=') {
-            found.kept.push((name.to_vec(), value.to_vec()));
-            total += name.len() + value.len();
-        }
-        if total > MAX_XATTRS_BYTES {
-            let message =
-                format!("{} has more than 512 KiB of extended attributes", quoted_image_path(path));
-            return Err(too_large(message, "remove some with `setfattr --remove`"));
-        }
-    }
-    Ok(found)
 }

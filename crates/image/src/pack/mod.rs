@@ -1,9 +1,10 @@
-//! Turns a folder, as overlayfs with `userxattr` writes it, into a layer's tar stream.
+//! Turns a cached layer, or an overlay's upper folder, into a layer's tar stream.
 //!
 //! Untrusted code may be changing the folder meanwhile. Each name is therefore looked up once, as
 //! an `O_PATH` descriptor that follows no link and opens nothing. All else goes through that
 //! descriptor, so what is read is what was inspected.
 
+mod base;
 mod content;
 mod hashed;
 
@@ -14,20 +15,34 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use pinfold_model::{Error, Result, code};
-use rustix::fs::{self, Dir, FileType, Mode, OFlags, ResolveFlags, Timespec};
+use rustix::fs::{self, Dir, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use crate::Ownership;
+use crate::attributes::{OverlayMarks, Owners, Xattrs};
 use crate::error::{quoted, too_large};
-use crate::layer::{NOBODY, check_length};
+use crate::layer::check_length;
 use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarWriter};
+pub(crate) use base::BaseImage;
+use base::Below;
 pub(crate) use hashed::{DigestAndSize, HashingWriter};
 
 /// The most memory for remembering files with several hard links. Past it, further links become copies.
 const MAX_LINK_BYTES: usize = 64 << 20;
+
+/// What the folders that are being packed are.
+#[derive(Clone, Copy)]
+pub(crate) enum PackSource<'a> {
+    /// The cached layer whose files are in this folder.
+    Layer(&'a Path),
+    /// The same, but only the entries whose true attributes differ from those that they have on the host.
+    Companion(&'a Path),
+    /// A sandbox's changes to `base`.
+    Changes { base: &'a BaseImage, marks: OverlayMarks },
+}
 
 /// Identifies a file among its hard links. The size and time tell it from a later file that reuses its inode.
 #[derive(PartialEq, Eq, Hash)]
@@ -41,9 +56,10 @@ struct FileIdentity {
 /// Writes folders into one layer's tar stream.
 pub(crate) struct LayerPacker<'a> {
     tar: TarWriter<'a>,
-    ownership: Ownership,
-    /// The uid and gid to record for every file, under [`Ownership::Caller`].
-    owner: (u32, u32),
+    source: PackSource<'a>,
+    owners: Owners,
+    /// Where the folder that is being added goes, which is where its overlay was mounted.
+    top: PathBuf,
     /// The path under which each file with several links was first written.
     first_names: HashMap<FileIdentity, Vec<u8>>,
     /// The memory that `first_names` takes.
@@ -54,11 +70,12 @@ pub(crate) struct LayerPacker<'a> {
 }
 
 impl<'a> LayerPacker<'a> {
-    pub(crate) fn new(output: &'a mut dyn Write, ownership: Ownership, owner: (u32, u32)) -> Self {
+    pub(crate) fn new(output: &'a mut dyn Write, source: PackSource<'a>, owners: Owners) -> Self {
         Self {
             tar: TarWriter::new(output),
-            ownership,
-            owner,
+            source,
+            owners,
+            top: PathBuf::new(),
             first_names: HashMap::new(),
             link_bytes: 0,
             fill_bytes: 0,
@@ -67,17 +84,33 @@ impl<'a> LayerPacker<'a> {
     }
 
     /// Adds `folder` and its contents at `path`, which is relative to the image's root.
-    pub(crate) fn folder(&mut self, folder: BorrowedFd, path: &Path) -> Result<()> {
+    pub(crate) fn add(&mut self, folder: BorrowedFd, path: &Path) -> Result<()> {
+        path.clone_into(&mut self.top);
+        self.folder(folder, path, None)
+    }
+
+    pub(crate) fn finish(self) -> Result<()> {
+        self.tar.finish()
+    }
+
+    /// `parent` is `None` for the top folder.
+    fn folder(&mut self, folder: BorrowedFd, path: &Path, parent: Option<&Below>) -> Result<()> {
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
         let folder = match fs::openat(folder, ".", flags, Mode::empty()) {
             Err(Errno::NOENT) => return Ok(()),
             other => File::from(other.read_context(path)?),
         };
         // A layer says nothing about the root itself, and overlayfs ignores a mark there.
-        if !path.as_os_str().is_empty() {
-            let xattrs = content::xattrs(&folder, path)?;
-            self.begin(path, EntryKind::Dir, &folder.metadata().read_context(path)?, xattrs.kept)?;
-            if xattrs.opaque {
+        let is_root = path.as_os_str().is_empty();
+        let mut xattrs = if is_root { Xattrs::default() } else { self.xattrs(&folder, path)? };
+        let below = self.below(path, parent, xattrs.mark.take())?;
+        if !is_root {
+            let metadata = folder.metadata().read_context(path)?;
+            let parent = parent.filter(|_| !below.is_hidden);
+            if let Some(attributes) = self.attributes(path, &metadata, xattrs, parent)? {
+                self.begin(path, EntryKind::Dir, attributes)?;
+            }
+            if below.is_hidden {
                 self.marker(path, b".wh..opq")?;
             }
         }
@@ -86,17 +119,19 @@ impl<'a> LayerPacker<'a> {
             let entry = entry.read_context(path)?;
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             if name != "." && name != ".." {
-                self.entry(entries.fd().read_context(path)?, path, name)?;
+                self.entry(entries.fd().read_context(path)?, path, name, &below)?;
             }
         }
-        Ok(())
+        self.add_renamed_contents(entries.fd().read_context(path)?, path, &below)
     }
 
-    pub(crate) fn finish(self) -> Result<()> {
-        self.tar.finish()
-    }
-
-    fn entry(&mut self, folder: BorrowedFd, parent: &Path, name: &OsStr) -> Result<()> {
+    fn entry(
+        &mut self,
+        folder: BorrowedFd,
+        parent: &Path,
+        name: &OsStr,
+        below: &Below,
+    ) -> Result<()> {
         let path = &parent.join(name);
         // guard: commit-checks-file-names
         check_name(path, name)?;
@@ -108,7 +143,7 @@ impl<'a> LayerPacker<'a> {
         };
         let metadata = handle.metadata().read_context(path)?;
         let kind = match FileType::from_raw_mode(metadata.mode()) {
-            FileType::Directory => return self.folder(handle.as_fd(), path),
+            FileType::Directory => return self.folder(handle.as_fd(), path, Some(below)),
             FileType::RegularFile => None,
             // guard: commit-opens-no-fifo
             FileType::Fifo => Some(EntryKind::Fifo),
@@ -118,21 +153,46 @@ impl<'a> LayerPacker<'a> {
             // This is a whiteout, or a socket or device. Those are left out, but still hide the lower entry.
             _ => return self.marker(parent, name.as_bytes()),
         };
-        match self.first_name(path, &metadata).map(EntryKind::Hardlink).or(kind) {
-            Some(kind) => self.begin(path, kind, &metadata, Vec::new()),
-            None => self.file(&handle, path, &metadata),
+        if let Some(kind) = kind {
+            let attributes = self.attributes(path, &metadata, Xattrs::default(), Some(below))?;
+            let Some(attributes) = attributes else { return Ok(()) };
+            return self.link_or_fifo(kind, path, &metadata, attributes);
+        }
+        // guard: commit-fails-on-unreadable-file
+        let file = content::open(&handle).read_context(path)?;
+        match self.attributes(path, &metadata, self.xattrs(&file, path)?, Some(below))? {
+            Some(attributes) => self.file(&file, path, &metadata, attributes),
+            None => Ok(()),
         }
     }
 
-    fn file(&mut self, handle: &File, path: &Path, metadata: &Metadata) -> Result<()> {
-        // guard: commit-fails-on-unreadable-file
-        let file = content::open(handle).read_context(path)?;
-        let extents = content::extents(&file, metadata, path, &mut self.fill_bytes)?;
+    fn link_or_fifo(
+        &mut self,
+        kind: EntryKind,
+        path: &Path,
+        metadata: &Metadata,
+        attributes: FileAttributes,
+    ) -> Result<()> {
+        let kind = self.first_name(path, metadata).map_or(kind, EntryKind::Hardlink);
+        self.begin(path, kind, attributes)
+    }
+
+    fn file(
+        &mut self,
+        file: &File,
+        path: &Path,
+        metadata: &Metadata,
+        attributes: FileAttributes,
+    ) -> Result<()> {
+        if let Some(first_name) = self.first_name(path, metadata) {
+            return self.begin(path, EntryKind::Hardlink(first_name), attributes);
+        }
+        let extents = content::extents(file, metadata, path, &mut self.fill_bytes)?;
         let kind = EntryKind::File { size: metadata.len(), extents: extents.clone() };
-        self.begin(path, kind, metadata, content::xattrs(&file, path)?.kept)?;
+        self.begin(path, kind, attributes)?;
         for mut extent in extents {
             while !extent.is_empty() {
-                let piece = content::read(&file, &extent, &mut self.buffer).read_context(path)?;
+                let piece = content::read(file, &extent, &mut self.buffer).read_context(path)?;
                 self.tar.data(piece)?;
                 extent.start += piece.len() as u64;
             }
@@ -160,30 +220,54 @@ impl<'a> LayerPacker<'a> {
         first
     }
 
-    /// Writes an entry's header, with its owner as the sandbox saw it.
-    fn begin(
-        &mut self,
-        path: &Path,
-        kind: EntryKind,
-        metadata: &Metadata,
-        xattrs: Vec<(Vec<u8>, Vec<u8>)>,
-    ) -> Result<()> {
-        let (uid, gid) = match self.ownership {
-            Ownership::Shifted { base } => {
-                let inside =
-                    |id: u32| u16::try_from(id.wrapping_sub(base)).map_or(NOBODY, u32::from);
-                (inside(metadata.uid()), inside(metadata.gid()))
-            }
-            Ownership::Caller => self.owner,
+    fn xattrs(&self, file: &File, path: &Path) -> Result<Xattrs> {
+        let marks = match self.source {
+            PackSource::Changes { marks, .. } => marks,
+            PackSource::Layer(_) | PackSource::Companion(_) => OverlayMarks::User,
         };
-        let mtime = Timespec { tv_sec: metadata.mtime(), tv_nsec: metadata.mtime_nsec() as _ };
-        let mode = metadata.mode() & 0o7777;
-        let attributes = FileAttributes { mode, uid: uid.into(), gid: gid.into(), mtime, xattrs };
+        Xattrs::read(file, path, marks)
+    }
+
+    /// The attributes to write for an entry, or `None` if it is to be left out.
+    fn attributes(
+        &self,
+        path: &Path,
+        metadata: &Metadata,
+        xattrs: Xattrs,
+        parent: Option<&Below>,
+    ) -> Result<Option<FileAttributes>> {
+        match self.source {
+            PackSource::Layer(root) => {
+                self.owners.cached_attributes((root, path), metadata, xattrs).map(Some)
+            }
+            PackSource::Companion(root) => {
+                let attributes = self.owners.cached_attributes((root, path), metadata, xattrs)?;
+                let FileAttributes { uid, gid, mode, capabilities, .. } = attributes;
+                let on_host = (0, 0, metadata.mode() & 0o7777, None);
+                Ok(((uid, gid, mode, capabilities) != on_host).then_some(attributes))
+            }
+            PackSource::Changes { base, .. } => {
+                let mut attributes = self.owners.attributes(metadata, xattrs);
+                if let (Some(parent), Some(name)) = (parent, path.file_name())
+                    && self.owners.ownership == Ownership::Caller
+                {
+                    base.inherit(parent, name, metadata, &mut attributes)?;
+                }
+                Ok(Some(attributes))
+            }
+        }
+    }
+
+    fn begin(&mut self, path: &Path, kind: EntryKind, attributes: FileAttributes) -> Result<()> {
         self.tar.begin(&TarEntry { path: path.as_os_str().as_bytes().to_vec(), kind, attributes })
     }
 
     /// Writes the whiteout `.wh.HIDDEN` in `parent`.
     fn marker(&mut self, parent: &Path, hidden: &[u8]) -> Result<()> {
+        // A companion lies on its layer, which does all the hiding.
+        if matches!(self.source, PackSource::Companion(_)) {
+            return Ok(());
+        }
         let path = parent.join(OsStr::from_bytes(&[b".wh.", hidden].concat()));
         self.tar.begin(&TarEntry::file(path.as_os_str().as_bytes(), 0))
     }
@@ -211,12 +295,12 @@ pub(crate) fn check_name(path: &Path, name: &OsStr) -> Result<()> {
     })
 }
 
-fn quoted_image_path(path: &Path) -> String {
+pub(crate) fn quoted_image_path(path: &Path) -> String {
     quoted([b"/", path.as_os_str().as_bytes()].concat())
 }
 
 /// Converts a failure to read a file. The error names the file by its path in the image, and not on the host.
-trait ReadContext<T> {
+pub(crate) trait ReadContext<T> {
     fn read_context(self, path: &Path) -> Result<T>;
 }
 

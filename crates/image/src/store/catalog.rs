@@ -14,7 +14,7 @@ use super::agents::Holders;
 use super::document::{self, ImageKind, ImageRecord, NameRecord};
 use super::lock;
 use super::operator::OperatorHold;
-use super::{IMAGES, ImageStore, NAMES, NewName, PINS, Registration};
+use super::{IMAGES, ImageStore, LAYERS, NAMES, NewName, PINS, Registration};
 use crate::error::{IoContext, quoted};
 use crate::{FetchOptions, Image, ImageInfo, local};
 
@@ -185,7 +185,10 @@ impl ImageStore {
         let mut retentions = self.retentions()?;
         let mut images = Vec::new();
         for path in document::entries(&self.dir.join(IMAGES))? {
-            let Some(record) = document::read::<ImageRecord>(&path)? else { continue };
+            let Some(mut record) = document::read::<ImageRecord>(&path)? else { continue };
+            for layer in &mut record.layers {
+                layer.bytes += self.companion_bytes(&self.path(LAYERS, layer.chain_id))?;
+            }
             let names = names.remove(&record.digest).unwrap_or_default();
             let holders = holders.remove(&record.digest).unwrap_or_default();
             let retained_by = retentions.remove(&record.digest).unwrap_or_default();

@@ -11,9 +11,10 @@ use pinfold_model::{Digest, Error, RegistryRef, Result, code};
 use super::document::{self, ImageKind, ImageRecord, LayerRef};
 use super::install::write_durably;
 use super::{ImageStore, LAYERS, NewName, Registration, SUMMARY};
+use crate::attributes::{OverlayMarks, Owners};
 use crate::budget::PullBudget;
 use crate::error::{IoContext, too_large};
-use crate::pack::{self, LayerPacker};
+use crate::pack::{self, BaseImage, LayerPacker, PackSource};
 use crate::plan::MAX_LAYERS;
 use crate::{Image, ImageConfig, layer};
 
@@ -24,7 +25,11 @@ pub struct CommitRequest<'a> {
     pub changes: &'a [ChangedFolder<'a>],
     /// Replaces the user in the base's configuration.
     pub user: Option<&'a str>,
-    /// The owner to record for every file, where the store keeps no real owners.
+    /// The marks in those folders.
+    pub marks: OverlayMarks,
+    /// Whether the files belong to an ordinary user's subordinate ids, as those of a `dev` sandbox do.
+    pub has_subordinate_ids: bool,
+    /// In an ordinary user's other sandboxes, the owner of every entry that is not the base's.
     pub owner: (u32, u32),
     pub name: Option<&'a RegistryRef>,
     pub agent: Option<&'a str>,
@@ -46,6 +51,10 @@ pub struct ChangedFolder<'a> {
 }
 
 impl CommitRequest<'_> {
+    fn is_fork(&self) -> bool {
+        !self.keep && self.built.is_none()
+    }
+
     fn kind(&self) -> ImageKind {
         if !self.keep {
             ImageKind::Temporary
@@ -58,7 +67,7 @@ impl CommitRequest<'_> {
 }
 
 impl ImageStore {
-    /// Makes an image that has one new layer on top of the base's layers, which are shared and never read.
+    /// Makes an image that has one new layer on top of the base's layers, which are shared.
     #[tracing::instrument(name = "commit_image", level = "debug", skip_all, fields(keep = request.keep))]
     pub fn commit(&self, request: &CommitRequest) -> Result<Image> {
         // An image that was refused may have left its layer behind.
@@ -79,7 +88,13 @@ impl ImageStore {
             ));
         }
         let mut layers = request.base.map_or(Vec::new(), |base| base.layer_refs.clone());
-        let budget = PullBudget::new(&self.settings, &self.dir, Instant::now());
+        // A fork's layer is only copied to its scratch, so it holds the files just as the sandbox had them.
+        let settings = if request.has_subordinate_ids && request.is_fork() {
+            self.settings.in_user_namespace()
+        } else {
+            self.settings.clone()
+        };
+        let budget = PullBudget::new(&settings, &self.dir, Instant::now());
         budget.count_unpacked(0, layers.iter().map(|layer| layer.bytes).sum())?;
 
         // The id is random, so that no pulled image can name this layer and no other commit shares it.
@@ -88,7 +103,9 @@ impl ImageStore {
         let dir = workspace.path.join(chain_id.hex());
         let write_layer = || {
             let pack = |tar: &mut dyn Write| self.pack_changes(request, tar);
-            let (summary, diff_id) = layer::unpack_generated(lower_roots, &dir, &budget, pack)?;
+            let unpack = || layer::unpack_generated(lower_roots, &dir, &budget, pack);
+            let (summary, diff_id) =
+                if request.has_subordinate_ids { self.as_root(unpack)? } else { unpack()? };
             document::write(&dir.join(SUMMARY), &summary)?;
             Ok((summary, diff_id))
         };
@@ -102,7 +119,12 @@ impl ImageStore {
         let store_lock = self.lock()?;
         fs::rename(&dir, &path).io_context("create", &path)?;
         drop(store_lock);
-        layers.push(LayerRef { chain_id, bytes: summary.bytes, owner: request.owner });
+        layers.push(LayerRef {
+            chain_id,
+            bytes: summary.bytes,
+            owner: (0, 0),
+            has_both_marks: true,
+        });
 
         let base_config = request.base.map(|base| &base.config);
         let mut config = request.built.or(base_config).cloned().unwrap_or_default();
@@ -157,9 +179,17 @@ impl ImageStore {
         }
         // A folder inside another was mounted over it, so it must come later and replace what is there.
         folders.sort_by(|(a, _), (b, _)| a.cmp(b));
-        let mut packer = LayerPacker::new(tar, self.settings.ownership, request.owner);
+        let ownership = if request.has_subordinate_ids {
+            self.settings.in_user_namespace().ownership
+        } else {
+            self.settings.ownership
+        };
+        let base = BaseImage::new(request.base, self.settings.ownership);
+        let source = PackSource::Changes { base: &base, marks: request.marks };
+        let mut packer =
+            LayerPacker::new(tar, source, Owners { ownership, default: request.owner });
         for (path, folder) in folders {
-            packer.folder(folder, &path)?;
+            packer.add(folder, &path)?;
         }
         packer.finish()
     }

@@ -13,7 +13,7 @@ use super::workspace::Workspace;
 use crate::error::IoContext;
 use crate::{ImageConfig, Ownership};
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 /// The content of `format`.
 #[derive(Serialize, Deserialize)]
@@ -59,8 +59,12 @@ pub(super) enum ImageKind {
 pub(crate) struct LayerRef {
     pub(super) chain_id: Digest,
     pub(super) bytes: u64,
-    /// The uid and gid that its files get in a saved archive, if the store keeps no real owners.
+    /// In an ordinary user's store, the uid and gid of its entries that have no record. Only in a snapshot from version
+    /// 1, which kept no records, is that not root.
     pub(crate) owner: (u32, u32),
+    /// Whether it was unpacked with every mark that this store's overlays need. Version 1 did not do that.
+    #[serde(default)]
+    pub(super) has_both_marks: bool,
 }
 
 /// The content of `names/HASH`.

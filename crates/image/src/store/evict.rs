@@ -29,7 +29,7 @@ impl ImageStore {
             if let Some(digest) = marked_temporary(&path) {
                 let in_use = lock::is_locked(&self.path(IMAGES, digest)).unwrap_or(false);
                 has_unused_temporary |= !in_use && !self.path(PINS, digest).exists();
-            } else if let Ok(Some(workspace)) = Workspace::adopt(path) {
+            } else if let Ok(Some(workspace)) = self.adopt_workspace(path) {
                 abandoned.push(workspace);
             }
         }
@@ -176,6 +176,7 @@ impl ImageStore {
         let mut trash = Vec::new();
         let mut freed_bytes = 0;
         for layer in unused {
+            freed_bytes += self.companion_bytes(&layer)?;
             freed_bytes +=
                 document::read::<LayerSummary>(&layer.join(SUMMARY))?.unwrap_or_default().bytes;
             trash.push(self.discard(&layer)?);
@@ -185,7 +186,7 @@ impl ImageStore {
         // Deleting the files is slow, and other processes need not wait for it.
         drop(store_lock);
         for path in trash {
-            drop(Workspace::adopt(path)?);
+            drop(self.adopt_workspace(path)?);
         }
         Ok((result, freed_bytes))
     }

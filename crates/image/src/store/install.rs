@@ -189,7 +189,7 @@ impl ImageStore {
         let mut notice_at = Some(Instant::now() + Duration::from_secs(1));
         for layer in layers {
             while self.summary(layer)?.is_none() {
-                match Workspace::try_create(self.path(TMP, layer.chain_id))? {
+                match self.try_workspace(self.path(TMP, layer.chain_id))? {
                     Some(lock) if self.summary(layer)?.is_none() => return Ok(Some(lock)),
                     // The previous holder published the layer just before it let go.
                     Some(_) => {}
@@ -218,7 +218,7 @@ impl ImageStore {
             let path = self.path(LAYERS, slot.layer.chain_id);
             // A layer's folder with no readable summary is damaged, so it is replaced.
             if path.exists() {
-                Workspace::adopt(self.discard(&path)?)?;
+                self.adopt_workspace(self.discard(&path)?)?;
             }
             fs::rename(&slot.dir, &path).io_context("create", &path)?;
         }
@@ -306,6 +306,7 @@ fn new_record(
                 chain_id: layer.chain_id,
                 bytes: summary.bytes,
                 owner: (0, 0),
+                has_both_marks: summary.is_whole,
             })
             .collect(),
         hidden: summaries.iter().rposition(|summary| summary.hides_lower).unwrap_or(0),

@@ -6,6 +6,8 @@
 //! format                 the store's version, and who owns unpacked files
 //! layers/CHAIN/root/     a layer's files; CHAIN identifies the layer together with all below it
 //! layers/CHAIN/summary   its size
+//! layers/CHAIN/owners/   for an ordinary user, the true owners of its links and FIFOs
+//! layers/CHAIN/companion-IDS/   for an ordinary user, the entries that a `dev` sandbox needs with their true owners
 //! images/DIGEST          an image's configuration and layers; the file's mtime is the last use
 //! names/HASH             a tag, a local reference or an inner digest, and the image that it means;
 //!                        HASH covers the agent's name too, so each agent has its own names
@@ -40,12 +42,14 @@ mod agent_quota;
 mod agents;
 mod catalog;
 mod commit;
+mod companion;
 mod document;
 mod evict;
 mod install;
 mod lock;
 mod operator;
 mod retain;
+mod upgrade;
 mod usable;
 mod workspace;
 
@@ -115,12 +119,10 @@ impl ImageStore {
     fn create(&self) -> Result<StoreFormat> {
         for name in [LAYERS, IMAGES, NAMES, HOLDERS, PINS, TMP] {
             let dir = self.dir.join(name);
-            // Other users are kept out, since layers may be private and may hold world-writable folders.
-            DirBuilder::new()
-                .recursive(true)
-                .mode(0o700)
-                .create(&dir)
-                .io_context("create", &dir)?;
+            // Other users are kept out, since layers may be private, and hold setuid programs and world-writable folders.
+            // guard: image-store-is-closed-to-other-users
+            let mode = 0o700;
+            DirBuilder::new().recursive(true).mode(mode).create(&dir).io_context("create", &dir)?;
         }
         let path = self.dir.join(FORMAT);
         let _lock = self.lock()?;
@@ -185,6 +187,7 @@ impl ImageStore {
             tracing::debug!(%error, "cannot record the image's last use");
         }
         let layer_refs: Vec<_> = record.layers.into_iter().skip(record.hidden).collect();
+        layer_refs.iter().try_for_each(|layer| self.upgrade_marks(layer))?;
         Ok(Some(Image {
             name: record.origin,
             digest,
@@ -201,8 +204,16 @@ impl ImageStore {
         }))
     }
 
-    pub(crate) fn workspace(&self) -> Result<Workspace> {
-        Workspace::create(&self.dir.join(TMP))
+    /// Calls `work` through [`StoreSettings::as_root`].
+    fn as_root<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut result = None;
+        if let Some(as_root) = self.settings.as_root {
+            as_root(&mut || result = Some(work()))?;
+        }
+        result.unwrap_or_else(|| {
+            let message = "this image store has no subordinate ids";
+            Err(Error::new(code::UNSUPPORTED, message, "use the strict profile"))
+        })
     }
 
     fn lock(&self) -> Result<FileLock> {

@@ -14,6 +14,7 @@ use pinfold_model::{Error, Result};
 use rustix::fs::Timespec;
 use tar::Header;
 
+use crate::attributes::{CAPABILITY, FileCapabilities};
 use crate::error::{from_reader, malformed, quoted};
 use pax::PaxHeader;
 pub(crate) use sparse::MAX_EXTENTS;
@@ -61,6 +62,7 @@ pub(crate) struct FileAttributes {
     pub(crate) gid: u64,
     pub(crate) mtime: Timespec,
     pub(crate) xattrs: Vec<(Vec<u8>, Vec<u8>)>,
+    pub(crate) capabilities: Option<FileCapabilities>,
 }
 
 /// A stream that a [`TarReader`] reads. One that can seek overrides `skip`.
@@ -158,7 +160,11 @@ impl<R: TarInput> TarReader<R> {
         };
         // Some writers leave numeric fields blank, which means zero.
         let seconds = header.mtime().unwrap_or(0) as i64;
+        let capabilities = pax.xattrs.iter().rfind(|(name, _)| name == CAPABILITY.as_bytes());
         let attributes = FileAttributes {
+            capabilities: capabilities
+                .filter(|_| matches!(kind, EntryKind::File { .. }))
+                .and_then(|(_, value)| FileCapabilities::parse(value)),
             mode: header.mode().unwrap_or(0),
             uid: pax.uid.unwrap_or_else(|| header.uid().unwrap_or(0)),
             gid: pax.gid.unwrap_or_else(|| header.gid().unwrap_or(0)),

@@ -7,6 +7,7 @@ use pinfold_model::{Error, Result};
 use tar::{EntryType, Header};
 
 use super::{BLOCK, EntryKind, TarEntry};
+use crate::attributes::CAPABILITY;
 
 /// The largest size or time that a plain header holds.
 const MAX_OCTAL: u64 = 0o77_777_777_777;
@@ -75,6 +76,10 @@ impl<'a> TarWriter<'a> {
         }
         for (name, value) in &attributes.xattrs {
             push_pax_record(&mut pax, &[b"SCHILY.xattr.", &name[..]].concat(), value);
+        }
+        if let Some(capabilities) = attributes.capabilities {
+            let key = format!("SCHILY.xattr.{CAPABILITY}");
+            push_pax_record(&mut pax, key.as_bytes(), &capabilities.to_bytes());
         }
         if !pax.is_empty() {
             let mut extension = Header::new_ustar();

@@ -190,10 +190,10 @@ fn newer_formats_and_other_owners_are_refused() {
         only("layers").join("summary"),
     ] {
         let original = fs::read(&path).unwrap();
-        fs::write(&path, r#"{"version":2}"#).unwrap();
+        fs::write(&path, r#"{"version":3}"#).unwrap();
         let opened = ImageStore::open(&fixture.path("store"), settings());
         let result = opened.and_then(|_| fixture.get(&reference)).and_then(|_| fixture.get(&above));
-        assert_refused(result, code::STATE_UNREADABLE, "has version 2");
+        assert_refused(result, code::STATE_UNREADABLE, "has version 3");
         fs::write(&path, original).unwrap();
     }
     let open = |ownership| {

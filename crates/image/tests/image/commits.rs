@@ -46,6 +46,31 @@ fn a_commit_shows_what_the_overlay_showed_and_shares_the_base() {
 }
 
 #[test]
+fn a_renamed_folder_is_committed_with_all_that_it_showed() {
+    let fixture = TestStore::new();
+    let layers = ["a/gone a/kept=1 a/sub/deep/f=2 a/h=>a/kept a/l->kept taken/old", "a/more b/f"];
+    let base = fixture.load(&TestImage::words(&layers)).unwrap();
+    let line = "rm -r a/gone taken; mv a taken; echo 3 >taken/new; mv taken/sub/deep b/deep
+        mkdir a; mv b a/b; mv taken/sub taken/renamed";
+    let session = OverlaySession::run(&base.layers, line);
+    let redirect = "trusted.overlay.redirect";
+    rustix::fs::getxattr(session.upper().join("taken"), redirect, &mut [0; 64]).unwrap();
+    let image = fixture.commit(&session.upper(), snapshot_of(Some(&base))).unwrap();
+    assert_eq!(tree(&image), session.tree);
+    assert_eq!(fs::metadata(image.layers[2].join("taken/h")).unwrap().nlink(), 2);
+}
+
+#[test]
+fn an_attribute_that_a_job_can_set_is_no_mark() {
+    let fixture = TestStore::new();
+    let base = fixture.load(&TestImage::words(&["d/old"])).unwrap();
+    let folder = fixture.folder("mkdir d");
+    let flags = rustix::fs::XattrFlags::empty();
+    rustix::fs::setxattr(folder.join("d"), "user.overlay.opaque", b"y", flags).unwrap();
+    assert_eq!(listing(&fixture.commit(&folder, snapshot_of(Some(&base))).unwrap()), "d/ d/old");
+}
+
+#[test]
 fn folders_land_where_they_belong_with_their_owners() {
     let fixture = TestStore::new();
     let test_image = TestImage::words(&["home/ home/me/ home/me/old"])

@@ -1,12 +1,11 @@
-//! A layer cannot touch anything outside its folder, or bring privileges with it.
+//! A layer cannot touch anything outside its folder, or bring privileges to the host.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use pinfold_model::code;
-use tar::EntryType::{Directory, Regular};
 
-use crate::kit::overlay::{listing, view};
+use crate::kit::overlay::listing;
 use crate::kit::{Layer, TestImage, TestStore, assert_refused, shell};
 
 /// The relative path from a layer's root, while it is being unpacked, up to the fixture's folder.
@@ -84,17 +83,15 @@ fn names_that_make_no_sense_are_refused() {
 }
 
 #[test]
-fn setuid_and_setgid_bits_are_dropped() {
-    let fixture = TestStore::new();
-    let layer = Layer::default().entry(Regular, "su", 0o6755, (0, 0), b"x");
-    let image = fixture.unpack(&[layer.entry(Directory, "d/", 0o3775, (0, 0), b"")]).unwrap();
-    let tree = view(&image.layers);
-    assert_eq!((tree["su"].mode, tree["d"].mode), (0o755, 0o1775));
-}
-
-#[test]
 fn only_harmless_xattrs_reach_the_disk() {
-    let names = ["user.overlay.opaque", "trusted.overlay.opaque", "security.mark", "user.note"];
+    let names = [
+        "user.overlay.opaque",
+        "trusted.overlay.opaque",
+        "user.overlay.pinfold",
+        "user.pinfold.capability",
+        "security.mark",
+        "user.note",
+    ];
     let keys = names.map(|name| format!("SCHILY.xattr.{name}"));
     let records = keys.each_ref().map(|key| (key.as_str(), "y"));
     let upper = Layer::default().pax(&records).and("d/").pax(&records).and("f");
@@ -104,12 +101,14 @@ fn only_harmless_xattrs_reach_the_disk() {
     for (layer, path) in [(1, "d"), (1, "f"), (2, "h")] {
         let path = image.layers[layer].join(path);
         let has = |name: &str| rustix::fs::getxattr(&path, name, &mut [0; 8]).is_ok();
-        assert_eq!(names.map(has), [false, false, false, true]);
+        assert_eq!(names.map(has), [false, false, false, false, false, true]);
     }
 }
 
 #[test]
 fn the_store_is_closed_to_other_users() {
     let fixture = TestStore::new();
-    assert_eq!(fs::metadata(fixture.path("store/layers")).unwrap().mode() & 0o077, 0);
+    for folder in ["store/layers", "store/tmp"] {
+        assert_eq!(fs::metadata(fixture.path(folder)).unwrap().mode() & 0o077, 0);
+    }
 }

@@ -13,6 +13,7 @@ mod limits;
 mod logins;
 mod manifests;
 mod model;
+mod owners;
 mod private;
 mod processes;
 mod real_registry;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use pinfold_image::Image;
 use pinfold_model::{Exec, Job, Profile, Result};
-use pinfold_sandbox::{Cgroup, ProcessTree, Runtime, SandboxCommand, ScratchKind};
+use pinfold_sandbox::{Cgroup, Ids, ProcessTree, Runtime, SandboxCommand, ScratchKind};
 use serde::{Deserialize, Serialize};
 
 use super::failures::{StartFailure, out_of_memory_error};
@@ -37,6 +37,11 @@ pub(crate) struct ScratchLayout {
     pub(crate) owner: (u32, u32),
     /// As the job named it, if it did.
     pub(crate) user: Option<String>,
+    /// A supervisor of an earlier release sends neither of these, and its sandbox has neither.
+    #[serde(default)]
+    pub(crate) has_trusted_marks: bool,
+    #[serde(default)]
+    pub(crate) has_subordinate_ids: bool,
 }
 
 impl LocalDriver {
@@ -76,6 +81,8 @@ impl LocalDriver {
                 folders: plan.sandbox.scratch_places(),
                 owner: (plan.sandbox.user.uid, plan.sandbox.user.gid),
                 user: job.user.clone(),
+                has_trusted_marks: plan.sandbox.ids.has_trusted_xattrs(),
+                has_subordinate_ids: matches!(plan.sandbox.ids, Ids::Subordinate(_)),
             },
         };
         let mut driver = Self::launch(plan, volumes, gpus, |_| workload)?;

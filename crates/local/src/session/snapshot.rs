@@ -4,7 +4,7 @@
 
 use std::os::fd::AsFd;
 
-use pinfold_image::{ChangedFolder, CommitRequest, FetchOptions, Image};
+use pinfold_image::{ChangedFolder, CommitRequest, FetchOptions, Image, OverlayMarks};
 use pinfold_model::{Error, ImageRef, RegistryRef, Result, code};
 use pinfold_session::{AccessKind, DirectSession};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
@@ -13,7 +13,9 @@ use crate::Local;
 use crate::build::BuildOutput;
 use crate::driver::ScratchLayout;
 
-const OPEN_FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+/// A folder that belongs to a subordinate id may be closed to this process, so it is not opened for reading yet.
+const OPEN_FOLDER: OFlags =
+    OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
 /// Makes an image of a folder in a session whose root is writable.
 pub(crate) fn commit_build(local: &Local, id: &str, made: BuildOutput) -> Result<Image> {
@@ -27,6 +29,8 @@ pub(crate) fn commit_build(local: &Local, id: &str, made: BuildOutput) -> Result
     local.store.commit(&CommitRequest {
         base: made.base,
         changes: &[ChangedFolder { folder: folder.as_fd(), at: "/".as_ref() }],
+        marks: marks(&scratch.details),
+        has_subordinate_ids: scratch.details.has_subordinate_ids,
         user: None,
         owner: (0, 0),
         name: made.name,
@@ -34,6 +38,10 @@ pub(crate) fn commit_build(local: &Local, id: &str, made: BuildOutput) -> Result
         keep: made.keep,
         built: Some(&made.config),
     })
+}
+
+fn marks(scratch: &ScratchLayout) -> OverlayMarks {
+    if scratch.has_trusted_marks { OverlayMarks::Trusted } else { OverlayMarks::User }
 }
 
 impl Local {
@@ -73,6 +81,8 @@ impl Local {
         let committed = self.store.commit(&CommitRequest {
             base: base.as_ref(),
             changes: &changes,
+            marks: marks(&scratch.details),
+            has_subordinate_ids: scratch.details.has_subordinate_ids,
             user: scratch.details.user.as_deref(),
             owner: scratch.details.owner,
             name,

@@ -44,6 +44,7 @@ mod builtin {
     mod dev_machine;
     mod dev_programs;
     mod files;
+    mod image_owners;
     mod images;
     mod isolation;
     mod limits;
@@ -62,6 +63,7 @@ mod runc {
     mod dev_isolation;
     mod dev_machine;
     mod files;
+    mod image_owners;
     mod images;
     mod isolation;
     mod limits;
@@ -79,6 +81,7 @@ mod rootless {
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;
+    mod image_owners;
 }
 
 #[path = "cases"]

@@ -12,8 +12,8 @@ use rustix::mount::MountFlags;
 use serde_json::{Value, json};
 
 use super::builder::{
-    INIT_PATH, INIT_PROGRAM, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER, ScriptBuilder, c_string,
-    in_root, staged, tmpfs_limits,
+    INIT_PATH, INIT_PROGRAM, NOSUID_NODEV_ATTRIBUTES, NOSUID_NODEV_NOEXEC, ROOT_OWNER,
+    ScriptBuilder, c_string, in_root, staged, tmpfs_limits,
 };
 use super::capabilities;
 use super::hooks::OCI_VERSION;

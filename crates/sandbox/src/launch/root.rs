@@ -188,18 +188,22 @@ impl ScriptBuilder<'_> {
         // Mount options hold one page, too little for many paths. So layers are named by their descriptors.
         self.script.push(Step::Chdir(c_string("/proc/self/fd")));
         let names: Vec<_> = lowers.iter().rev().map(RawFd::to_string).collect();
-        let mut options = format!("userxattr,lowerdir={}", names.join(":"));
+        // `redirect_dir` lets a job rename a lower layer's folder, and needs marks that only root can write.
+        let marks =
+            if self.plan.ids.has_trusted_xattrs() { "redirect_dir=on" } else { "userxattr" };
+        // Some distributions turn `metacopy` and `index` on. Both leave part of a file outside the upper layer, where a
+        // snapshot would miss it, and an index ties kept scratch to one start's skeleton.
+        let mut options = format!("{marks},metacopy=off,index=off,lowerdir={}", names.join(":"));
         let Some(upper) = upper else {
             return self.mount(c"overlay", target, NOSUID_NODEV | MountFlags::RDONLY, &options);
         };
         let work = upper.with_extension("work");
         self.script.push(Step::EnsureFolder(c_string(&work)));
         options += &format!(",upperdir={},workdir={}", upper.display(), work.display());
-        // `volatile` skips every sync, which kept scratch needs. An index would tie kept scratch to this start's
-        // skeleton, which is made anew each time.
+        // `volatile` skips every sync, which kept scratch needs.
         // guard: kept-overlay-is-not-volatile
         let is_kept = self.plan.scratch.is_kept();
-        options += if is_kept { ",index=off" } else { ",volatile" };
+        options += if is_kept { "" } else { ",volatile" };
         // Under `dev`, setuid programs work in the image and scratch. Binds and volumes are always `nosuid`.
         let honours_setuid = self.plan.profile == Profile::Dev && target == in_root("/");
         let flags = if honours_setuid { MountFlags::NODEV } else { NOSUID_NODEV };

@@ -176,6 +176,10 @@ impl Step {
             Self::Chdir(path) => process::chdir(path.as_c_str()),
             Self::Mkdir { path, mode, owner } => {
                 fs::mkdir(path.as_c_str(), Mode::from_raw_mode(*mode))?;
+                // `mkdir` ignores the setgid bit.
+                if Mode::from_raw_mode(*mode).contains(Mode::SGID) {
+                    fs::chmod(path.as_c_str(), Mode::from_raw_mode(*mode))?;
+                }
                 chown(CWD, path, *owner)
             }
             Self::EnsureFolder(path) => match fs::mkdir(path.as_c_str(), Mode::RWXU) {

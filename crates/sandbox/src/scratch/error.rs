@@ -20,6 +20,8 @@ pub enum ScratchError {
     Mount(#[source] io::Error),
     #[error("cannot copy the files to the new sandbox: {0}")]
     Seed(#[source] io::Error),
+    #[error("cannot convert the files of a session from an earlier release: {0}")]
+    ConvertMarks(#[source] io::Error),
     #[error("cannot write the session's files to the host's disk: {0}")]
     Sync(#[source] io::Error),
     #[error(transparent)]
@@ -55,6 +57,9 @@ impl From<ScratchError> for Error {
             }
             ScratchError::Seed(_) => {
                 (code::SCRATCH_FAILED, "remove some, and check the room on the host's disk")
+            }
+            ScratchError::ConvertMarks(_) => {
+                (code::SCRATCH_FAILED, "make room on the host's disk, and start the session again")
             }
             ScratchError::Sync(_) => (
                 code::SCRATCH_FAILED,

@@ -12,6 +12,7 @@ mod error;
 mod ext4;
 mod kept;
 mod loop_device;
+mod marks;
 mod seed;
 mod size_watcher;
 mod tree;
@@ -110,8 +111,11 @@ impl Scratch {
         Ok(Some(mount))
     }
 
-    /// Copies the plan's seed layer to `top`, unless an earlier start has done so.
+    /// Readies `top` for its overlays: copies the plan's seed layer there, unless an earlier start has done so.
     pub(crate) fn seed(&self, plan: &Plan, top: BorrowedFd) -> Result<(), ScratchError> {
+        if self.kept.is_some() && plan.ids.has_trusted_xattrs() {
+            marks::convert(top).map_err(|errno| ScratchError::ConvertMarks(errno.into()))?;
+        }
         let is_new = self.kept.as_ref().is_none_or(OpenKeptScratch::is_new);
         match &plan.seed {
             Some(layer) if is_new => seed::seed(plan, layer, top).map_err(ScratchError::Seed),

@@ -1,5 +1,5 @@
-//! Fills a new scratch with a layer's files, for a fork of a session. They are copied rather than added to the image
-//! because overlayfs cannot rename a folder that belongs to a lower layer.
+//! Fills a new scratch with a layer's files, for a fork of a session. They are copied rather than added to the image,
+//! so that forks of forks gain no layers, and because without root overlayfs cannot rename a lower layer's folder.
 //!
 //! The layer is the image store's, so it does not change, has a bounded depth, and has no device but whiteouts.
 
@@ -16,10 +16,12 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use crate::Plan;
+use super::marks::{TRUSTED_OPAQUE, USER_OPAQUE};
+use crate::{Ids, Plan};
 
 const OPEN_ENTRY: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
 const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
+const CAPABILITY: &str = "security.capability";
 
 struct Seeder<'a> {
     top: BorrowedFd<'a>,
@@ -29,6 +31,15 @@ struct Seeder<'a> {
 
 #[tracing::instrument(name = "seed_scratch", level = "debug", skip_all)]
 pub(super) fn seed(plan: &Plan, layer: &Path, top: BorrowedFd) -> io::Result<()> {
+    match plan.ids {
+        Ids::Subordinate(ids) => {
+            ids.as_root(|| copy_layer(plan, layer, top)).map_err(io::Error::other)?
+        }
+        Ids::Shifted { .. } | Ids::Caller => copy_layer(plan, layer, top),
+    }
+}
+
+fn copy_layer(plan: &Plan, layer: &Path, top: BorrowedFd) -> io::Result<()> {
     let mut seeder = Seeder { top, first_names: HashMap::new() };
     for (name, sandbox_path) in plan.scratch_places() {
         let layer_path = layer.join(sandbox_path.strip_prefix("/").unwrap_or(&sandbox_path));
@@ -72,6 +83,7 @@ impl Seeder<'_> {
             self.first_names.insert(stat.st_ino, path.to_owned());
         }
         let open_source = || fs::openat(from, name, OPEN_ENTRY, Mode::empty()).map(File::from);
+        let mut opened = None;
         match kind {
             FileType::Symlink => fs::symlinkat(&fs::readlinkat(from, name, Vec::new())?, to, name)?,
             FileType::Directory => {
@@ -79,18 +91,18 @@ impl Seeder<'_> {
                 fs::mkdirat(to, name, Mode::RWXU)?;
                 let copy = File::from(fs::openat(to, name, OPEN_ENTRY, Mode::empty())?);
                 self.copy_contents(source.as_fd(), copy.as_fd(), path)?;
-                copy_attributes(&source, &copy)?;
+                opened = Some((source, copy));
             }
             FileType::RegularFile => {
                 let source = open_source()?;
                 let flags = OPEN_ENTRY | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
                 let copy = File::from(fs::openat(to, name, flags, Mode::RWXU)?);
                 copy_data(&source, &copy, stat.st_size as u64)?;
-                copy_attributes(&source, &copy)?;
+                opened = Some((source, copy));
             }
             _ => fs::mknodat(to, name, kind, mode, 0)?,
         }
-        // The owner is set before the mode, since changing it clears the setuid bit.
+        // The owner is set first, since changing it clears capabilities and the setuid bit.
         fs::chownat(
             to,
             name,
@@ -98,6 +110,9 @@ impl Seeder<'_> {
             Some(Gid::from_raw(stat.st_gid)),
             NO_FOLLOW,
         )?;
+        if let Some((source, copy)) = opened {
+            copy_attributes(&source, &copy)?;
+        }
         if kind != FileType::Symlink {
             fs::chmodat(to, name, mode, AtFlags::empty())?;
         }
@@ -120,13 +135,17 @@ fn copy_data(mut from: &File, mut to: &File, size: u64) -> io::Result<()> {
     }
 }
 
-/// Copies the `user.` attributes. Among them is the one by which overlayfs marks a folder as opaque.
+/// Copies a file's own `user.` attributes, its capabilities, and whichever mark makes a folder opaque to overlayfs.
 fn copy_attributes(from: &File, to: &File) -> io::Result<()> {
     let mut names = vec![0; fs::flistxattr(from, &mut [0u8; 0]).unwrap_or(0)];
     if !names.is_empty() {
         fs::flistxattr(from, &mut names[..])?;
     }
-    for name in names.split(|byte| *byte == 0).filter(|name| name.starts_with(b"user.")) {
+    let is_wanted = |name: &&[u8]| {
+        let is_own = name.starts_with(b"user.") && !name.starts_with(b"user.overlay.");
+        is_own || [CAPABILITY, TRUSTED_OPAQUE, USER_OPAQUE].map(str::as_bytes).contains(name)
+    };
+    for name in names.split(|byte| *byte == 0).filter(is_wanted) {
         let mut value = vec![0; 64 << 10];
         let length = fs::fgetxattr(from, name, &mut value[..])?;
         fs::fsetxattr(to, name, &value[..length], XattrFlags::empty())?;

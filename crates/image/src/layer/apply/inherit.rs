@@ -1,25 +1,21 @@
 //! The entries whose meaning depends on the layers below: implicit parents and hardlinks.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, Metadata};
-use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use pinfold_model::Result;
-use rustix::fs::{FileType, Timespec};
+use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::LayerApplier;
+use crate::attributes::{OwnerRecord, Owners};
 use crate::error::IoContext;
 use crate::layer::folder::LayerFolder;
 use crate::layer::name::{self, invalid_entry};
 use crate::stack::TopmostEntry;
 use crate::tarball::{EntryKind, FileAttributes};
 use crate::{LayerStack, Ownership};
-
-/// The most that Linux allows for a list of attribute names, and for one value.
-const MAX_XATTR_BYTES: usize = 64 << 10;
 
 pub(super) fn plain_folder() -> FileAttributes {
     FileAttributes { mode: 0o755, ..FileAttributes::default() }
@@ -58,7 +54,7 @@ impl LayerApplier<'_> {
                 Some(found) if found.layer == this_layer => {
                     return Err(invalid_entry(path, "is used as a folder, but is a file"));
                 }
-                Some(found) if found.metadata.is_dir() => self.attributes_of(&found.metadata),
+                Some(found) if found.metadata.is_dir() => view.attributes(&found, self.owners())?,
                 _ => plain_folder(),
             };
             self.charge(&EntryKind::Dir, &attributes)?;
@@ -83,7 +79,14 @@ impl LayerApplier<'_> {
             return Err(invalid_entry(path, "is a hardlink that replaces its own target"));
         }
         let from = self.open_in_layer(name::parent(&target))?;
-        self.check(folder.make_hardlink(name, &from, target.file_name().unwrap_or_default()), path)
+        let original = target.file_name().unwrap_or_default();
+        self.check(folder.make_hardlink(name, &from, original), path)?;
+        // The record of a link or a FIFO goes by its path, so each of its names needs one.
+        if self.budget.settings.ownership == Ownership::Caller {
+            let record = OwnerRecord::read_beside(&self.root_path, &target)?;
+            OwnerRecord::store_beside(record, &self.root_path, &link_path)?;
+        }
+        Ok(())
     }
 
     /// Whether this layer itself has something at `path` that a hardlink can point to.
@@ -107,32 +110,36 @@ impl LayerApplier<'_> {
         };
         let real = relative(real)?;
         if found.layer != this_layer {
-            self.copy_up(&real, &found)?;
+            self.copy_up(&real, &found, &view.attributes(&found, self.owners())?)?;
         }
         Ok(real)
     }
 
     /// Copies a lower layer's file, symbolic link or FIFO to the same path in this layer.
-    fn copy_up(&mut self, path: &Path, found: &TopmostEntry) -> Result<()> {
+    fn copy_up(
+        &mut self,
+        path: &Path,
+        found: &TopmostEntry,
+        attributes: &FileAttributes,
+    ) -> Result<()> {
         let folder = self.enter(name::parent(path))?;
         let name = path.file_name().unwrap_or_default();
-        let mut attributes = self.attributes_of(&found.metadata);
         let size = found.metadata.len();
         let original = found.metadata.is_file().then(|| found.open()).transpose()?;
-        if let Some(original) = &original {
-            attributes.xattrs = xattrs_of(original).unwrap_or_default();
+        if original.is_none() {
+            self.record_link_or_fifo(path, attributes)?;
         }
-        self.charge(&EntryKind::File { size, extents: Vec::new() }, &attributes)?;
+        self.charge(&EntryKind::File { size, extents: Vec::new() }, attributes)?;
         let copied = if found.metadata.is_symlink() {
             let target = fs::read_link(&found.host_path).io_context("read", &found.host_path)?;
-            folder.make_symlink(name, target.as_os_str(), &attributes)
+            folder.make_symlink(name, target.as_os_str(), attributes)
         } else if let Some(mut from) = original {
             self.budget.count_written(size)?;
             let mut to = self.check(folder.make_file(name), path)?;
             io::copy(&mut from, &mut to).io_context("copy", &found.host_path)?;
-            folder.finish_file(&to, &attributes)
+            folder.finish_file(&to, attributes)
         } else {
-            folder.make_fifo(name, &attributes)
+            folder.make_fifo(name, attributes)
         };
         self.check(copied, path)
     }
@@ -141,19 +148,8 @@ impl LayerApplier<'_> {
         self.check(self.root.open(path).and_then(|folder| folder.ok_or(Errno::NOENT)), path)
     }
 
-    /// The attributes that an unpacked entry had in its tar stream.
-    fn attributes_of(&self, metadata: &Metadata) -> FileAttributes {
-        let base = match self.budget.settings.ownership {
-            Ownership::Shifted { base } => base,
-            Ownership::Caller => 0,
-        };
-        FileAttributes {
-            mode: metadata.mode(),
-            uid: metadata.uid().wrapping_sub(base).into(),
-            gid: metadata.gid().wrapping_sub(base).into(),
-            mtime: Timespec { tv_sec: metadata.mtime(), tv_nsec: metadata.mtime_nsec() as _ },
-            xattrs: Vec::new(),
-        }
+    fn owners(&self) -> Owners {
+        Owners { ownership: self.budget.settings.ownership, default: (0, 0) }
     }
 }
 
@@ -163,18 +159,4 @@ fn relative(resolved: PathBuf) -> Result<PathBuf> {
     let path: PathBuf = resolved.iter().skip(1).collect();
     name::check_length(&path)?;
     Ok(path)
-}
-
-fn xattrs_of(file: &File) -> rustix::io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
-    let mut names = vec![0; MAX_XATTR_BYTES];
-    let mut value = vec![0; MAX_XATTR_BYTES];
-    let length = rustix::fs::flistxattr(file, &mut names[..])?;
-    names[..length]
-        .split(|&byte| byte == 0)
-        .filter(|name| !name.is_empty())
-        .map(|name| {
-            let length = rustix::fs::fgetxattr(file, name, &mut value[..])?;
-            Ok((name.to_vec(), value[..length].to_vec()))
-        })
-        .collect()
 }

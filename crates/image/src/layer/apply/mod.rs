@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use pinfold_model::{Error, Result};
-use rustix::fs::FileType;
+use rustix::fs::{FileType, Mode};
 use rustix::io::Errno;
 
 use super::folder::LayerFolder;
@@ -18,6 +18,8 @@ use super::order::LowerLayers;
 use super::pipe::PipeReader;
 use super::whiteouts::WhiteoutLog;
 use super::{LayerSummary, ROOT};
+use crate::Ownership;
+use crate::attributes::OwnerRecord;
 use crate::budget::PullBudget;
 use crate::error::{ImageError, IoContext};
 use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarReader};
@@ -64,7 +66,7 @@ pub(super) fn apply(
         below,
         lower: None,
         whiteouts: WhiteoutLog::create(dir)?,
-        summary: LayerSummary::default(),
+        summary: LayerSummary { is_whole: true, ..LayerSummary::default() },
         budget,
     };
     super::drain_and_verify(applier.run(), &mut applier.tar.input)?;
@@ -132,8 +134,19 @@ impl LayerApplier<'_> {
                 folder.make_whiteout(name)
             }
         };
+        if matches!(kind, EntryKind::Symlink(_) | EntryKind::Fifo) {
+            self.record_link_or_fifo(&folder.path.join(name), &attributes)?;
+        }
         self.current = Some(folder);
         self.check(made, path)
+    }
+
+    /// Records the true owner and mode of an entry that can have no extended attributes, if the store needs that.
+    fn record_link_or_fifo(&self, path: &Path, attributes: &FileAttributes) -> Result<()> {
+        if self.budget.settings.ownership != Ownership::Caller {
+            return Ok(());
+        }
+        OwnerRecord::store_beside(OwnerRecord::of(attributes, Mode::RUSR), &self.root_path, path)
     }
 
     /// Copies the entry's data into the `parts` of the file that are not holes.

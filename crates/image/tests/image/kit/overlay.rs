@@ -26,7 +26,7 @@ pub(crate) fn listing(image: &Image) -> String {
     words.collect::<Vec<_>>().join(" ")
 }
 
-/// Runs a shell line in the merged tree. The mount ends with its namespace.
+/// Runs a shell line in the merged tree, mounted as an ordinary user's sandbox mounts it. The mount ends with its namespace.
 pub(crate) fn inside(layers: &[PathBuf], line: &str) -> Vec<u8> {
     let dir = TempDir::new().unwrap();
     let mut lower = String::new();

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use pinfold_image::{ChangedFolder, CommitRequest, Image};
+use pinfold_image::{ChangedFolder, CommitRequest, Image, OverlayMarks};
 use pinfold_model::Result;
 use tempfile::TempDir;
 
@@ -30,7 +30,7 @@ impl OverlaySession {
         let dir = TempDir::new().unwrap();
         let lower: String = layers.iter().rev().map(|l| format!("{}:", l.display())).collect();
         let script = format!(
-            "mount -t overlay -o userxattr,lowerdir={lower}empty,upperdir=upper,workdir=work x merged
+            "mount -t overlay -o redirect_dir=on,lowerdir={lower}empty,upperdir=upper,workdir=work x merged
              exec 3<line; cd merged
              setpriv --reuid {ID_BASE} --regid {ID_BASE} --clear-groups sh -e <&3 >&2
              {DESCRIBE}"
@@ -62,6 +62,8 @@ pub(crate) fn snapshot_of(base: Option<&Image>) -> CommitRequest<'_> {
     CommitRequest {
         base,
         changes: &[],
+        marks: OverlayMarks::Trusted,
+        has_subordinate_ids: false,
         user: None,
         owner: (0, 0),
         name: None,

@@ -46,6 +46,13 @@ impl Layer {
         self
     }
 
+    /// Gives the next file these capabilities, with the effective flag. Capability N is bit N.
+    pub(crate) fn with_capabilities(mut self, permitted: u32) -> Self {
+        let value = [0x0200_0001, permitted, 0, 0, 0].map(u32::to_le_bytes).concat();
+        self.0.append_pax_extensions([("SCHILY.xattr.security.capability", &value[..])]).unwrap();
+        self
+    }
+
     pub(crate) fn file(self, path: &str, data: impl AsRef<[u8]>) -> Self {
         self.owned(path, data, 0o644, (0, 0))
     }
