@@ -14,6 +14,9 @@ use crate::trust;
 pub(crate) const DEFAULT_PATH: &str =
     "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
+/// What a login on a terminal would set. The image and the job override them.
+const TERMINAL_VARIABLES: [(&str, &str); 2] = [("TERM", "xterm-256color"), ("LANG", "C.UTF-8")];
+
 const MAX_NAME_BYTES: usize = 255;
 const MAX_PATH_FOLDERS: usize = 1024;
 
@@ -114,7 +117,8 @@ impl Environment {
             ));
         };
 
-        let mut variables = BTreeMap::from_iter(terminal.then_some(("TERM", "xterm-256color")));
+        let mut variables =
+            BTreeMap::from_iter(TERMINAL_VARIABLES.into_iter().filter(|_| terminal));
         let home = self.home(job, account);
         variables.insert("HOME", home);
         let given = self.variables.iter().chain(&job.env);

@@ -5,9 +5,12 @@ use core::convert::Infallible;
 use crate::broker::Broker;
 use crate::channel::{self, Message};
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
-use crate::wire::{self, CONTROL_FD, Credentials, Header, Report};
+use crate::wire::{self, CONTROL_FD, Credentials, Header, Report, SpawnOptions};
 use crate::{marks, privileges};
 
+const TCGETS: usize = 0x5401;
+const TCSETS: usize = 0x5402;
+const IUTF8: u32 = 0x4000;
 const TIOCSCTTY: usize = 0x540E;
 const TIOCSWINSZ: usize = 0x5414;
 const TIOCGPTPEER: usize = 0x5441;
@@ -114,8 +117,13 @@ fn become_command(
     terminal: Option<Terminal>,
     broker: Option<&Broker>,
 ) -> core::result::Result<Infallible, SpawnFailure> {
-    let (credentials, strings) = Credentials::split(request.message.body()).ok_or(sys::EINVAL)?;
+    let (options, rest) = SpawnOptions::split(request.message.body()).ok_or(sys::EINVAL)?;
+    let (credentials, strings) = Credentials::split(rest).ok_or(sys::EINVAL)?;
     detach_from_init(request, terminal, broker, credentials)?;
+    if terminal.is_some() && options.is_utf8 {
+        use_utf8_on_terminal()?;
+    }
+    pin_to_cpus(options.cpu_mask);
     let mut strings = strings.split_inclusive(|byte| *byte == 0);
     let working_dir = strings.next().ok_or(sys::EINVAL)?;
     let home = strings.next().ok_or(sys::EINVAL)?;
@@ -145,9 +153,10 @@ fn become_command(
             sys::ENOENT if exists => {
                 failure = SpawnFailure { stage: wire::STAGE_INTERPRETER, errno }
             }
-            // A folder on PATH that the job may not search says nothing about the program.
-            sys::EACCES if exists || request.path_count == 1 => {
-                failure = SpawnFailure { stage: wire::STAGE_EXEC, errno };
+            sys::EACCES if exists => failure = SpawnFailure { stage: wire::STAGE_EXEC, errno },
+            // A folder that the job may not search matters only if the program is found nowhere else.
+            sys::EACCES if (failure.stage, failure.errno) == (wire::STAGE_EXEC, sys::ENOENT) => {
+                failure = SpawnFailure { stage: wire::STAGE_SEARCH, errno };
             }
             sys::ENOENT | sys::ENOTDIR | sys::EACCES => {}
             _ => return Err(SpawnFailure { stage: wire::STAGE_EXEC, errno }),
@@ -204,6 +213,26 @@ fn detach_from_init(
         let _ = sys::write(score, b"1000");
     }
     sys::block_only(0)
+}
+
+/// Sets `IUTF8` on the terminal that is standard input.
+fn use_utf8_on_terminal() -> Result<()> {
+    // The kernel's `termios` has 36 bytes, and starts with the input flags.
+    let mut termios = [0u32; 9];
+    // SAFETY: the first request writes a `termios`, and the second reads one.
+    unsafe {
+        sys::call(nr::IOCTL, [0, TCGETS, &raw mut termios as usize])?;
+        termios[0] |= IUTF8;
+        sys::call(nr::IOCTL, [0, TCSETS, &raw const termios as usize]).map(drop)
+    }
+}
+
+/// The call fails if none of these CPUs is available. The command then runs on any, and is still held to its quota.
+fn pin_to_cpus(mask: &[u8]) {
+    if mask.iter().any(|byte| *byte != 0) {
+        // SAFETY: the kernel reads no more than the length that it is given.
+        let _ = unsafe { sys::call(nr::SCHED_SETAFFINITY, [0, mask.len(), mask.as_ptr() as usize]) };
+    }
 }
 
 /// `mkdir -p` with the job's own rights. Where that is not allowed, the job will find out. `path` ends in NUL.

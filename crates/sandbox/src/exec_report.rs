@@ -21,6 +21,8 @@ pub enum NotStarted {
     Exec(io::Error),
     /// The program exists, but the loader or interpreter that it names does not.
     Interpreter,
+    /// The program was not found, but may be in a folder that the command's user may not enter.
+    ClosedFolder,
 }
 
 impl ExecReport {
@@ -53,6 +55,7 @@ impl NotStarted {
             wire::STAGE_CHDIR => Self::WorkingDir(cause),
             wire::STAGE_EXEC => Self::Exec(cause),
             wire::STAGE_INTERPRETER => Self::Interpreter,
+            wire::STAGE_SEARCH => Self::ClosedFolder,
             _ => Self::Setup(cause),
         }
     }

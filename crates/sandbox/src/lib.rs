@@ -5,6 +5,7 @@
 //! | `plan`, `passthrough` | Describe a sandbox |
 //! | `launch` | Compiles a plan into system calls, and clones the process that makes them |
 //! | `cgroup`, `scratch`, `seccomp`, `ids`, `subordinate_ids` | Limits, disk space, the system call filter, and users |
+//! | `affinity` | Chooses the CPUs that commands run on |
 //! | `sandbox`, `file_agent`, `wire` | Talk to the init, which is the separate program in `init/` |
 //!
 //! This is the only crate that may use `unsafe`.
@@ -14,6 +15,7 @@
 #[cfg(not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))))]
 compile_error!("the sandbox needs Linux on x86-64 or AArch64");
 
+mod affinity;
 mod background;
 mod cgroup;
 mod channel;

@@ -8,14 +8,17 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use pinfold_model::{Error, Profile, Result};
+use pinfold_model::{Error, Profile, Result, code};
 use rustix::io::Errno;
 
+use crate::affinity::Affinity;
 use crate::launch::{self, Launched, ServeFuse};
 use crate::scratch::Scratch;
 use crate::wait::is_readable_within;
-use crate::wire::{Report, Request};
-use crate::{Cgroup, ExecReport, Plan, ScratchUsage, User, background, channel, kernel_file};
+use crate::wire::{CPU_MASK_BYTES, Report, Request};
+use crate::{
+    Cgroup, ExecReport, Plan, Runtime, ScratchUsage, User, background, channel, kernel_file,
+};
 
 /// How long the init gets to exit before its CPU limit is lifted, and how long after that before it is killed.
 const EXIT_TIMEOUT: Duration = Duration::from_millis(200);
@@ -27,6 +30,7 @@ pub struct Sandbox {
     scratch: Scratch,
     profile: Profile,
     default_user: User,
+    affinity: Option<Affinity>,
     /// Events that arrived while a reply was awaited.
     backlog: VecDeque<Report>,
 }
@@ -62,6 +66,16 @@ impl SandboxCommand<'_> {
             body.extend(text.as_bytes());
             body.push(0);
         }
+    }
+
+    /// Whether the variable that decides the command's character set names UTF-8.
+    fn has_utf8_locale(&self) -> bool {
+        let value_of = |prefix: &str| {
+            let value = self.variables.iter().find_map(|variable| variable.strip_prefix(prefix));
+            value.filter(|value| !value.is_empty())
+        };
+        let locale = ["LC_ALL=", "LC_CTYPE=", "LANG="].into_iter().find_map(value_of);
+        locale.is_some_and(|locale| locale.to_lowercase().replace('-', "").contains("utf8"))
     }
 }
 
@@ -137,9 +151,16 @@ struct Forked {
 impl Sandbox {
     /// Returns once the init is confined and waiting for a command.
     pub fn launch(plan: &Plan, cgroup: &Cgroup, serve_fuse: &mut ServeFuse) -> Result<Self> {
+        // gVisor's CPUs are not the host's.
+        let affinity =
+            if plan.runtime == Runtime::Runsc { Ok(None) } else { Affinity::new(cgroup) };
+        let affinity = affinity.map_err(|error| {
+            let message = format!("cannot make a timer: {error}");
+            Error::new(code::SANDBOX_FAILED, message, "raise Pinfold's limit on open files")
+        })?;
         let (launched, scratch) = launch::launch(plan, cgroup, serve_fuse)?;
         let (profile, default_user) = (plan.profile, plan.user.clone());
-        Ok(Self { launched, scratch, profile, default_user, backlog: VecDeque::new() })
+        Ok(Self { launched, scratch, profile, default_user, affinity, backlog: VecDeque::new() })
     }
 
     /// The plan's sockets, in the plan's order.
@@ -182,7 +203,10 @@ impl Sandbox {
             terminal_size,
             mark: tree.mark.map_or(0, NonZeroU32::get),
         };
-        let mut body = self.credentials(command.user);
+        let cpu_mask = self.affinity.as_mut().map(Affinity::mask_for_command);
+        let mut body = cpu_mask.unwrap_or([0; CPU_MASK_BYTES]).to_vec();
+        body.push(command.has_utf8_locale().into());
+        body.extend(self.credentials(command.user));
         command.encode(&mut body);
         let forked = self.fork(request, &fds, &body)?;
         let exec = ExecReport(report_reader);
@@ -297,6 +321,18 @@ impl Sandbox {
             _ => return (SandboxEvent::Lost, None),
         };
         (event, Some(Duration::from_millis(clock_ms.into())))
+    }
+
+    /// A descriptor that is readable when [`Sandbox::review_cpus`] has work to do.
+    pub fn cpu_review_timer(&self) -> Option<BorrowedFd<'_>> {
+        self.affinity.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Moves the commands to an idle CPU if they are sharing a busy one. Until that is due, it makes no system call.
+    pub fn review_cpus(&mut self, cgroup: &Cgroup) {
+        if let Some(affinity) = &mut self.affinity {
+            affinity.review(cgroup);
+        }
     }
 
     /// Whether anything was sent where there is no route, or to a closed UDP port, as a DNS query is.

@@ -54,8 +54,8 @@ messages! {
         /// if the init is to make the commands' `openat2` calls for them. A descriptor that comes with it holds the
         /// lock on kept scratch. `root_capabilities` is what the sandbox's root has, which is 0 under `strict`.
         1 => Configure { process_limit, use_broker, root_capabilities },
-        /// Starts a command. The body is [`Credentials`], and then NUL-terminated strings: the working folder, the
-        /// home folder, the paths to try, the arguments and the variables.
+        /// Starts a command. The body is [`SpawnOptions`], [`Credentials`], and then NUL-terminated strings: the working
+        /// folder, the home folder, the paths to try, the arguments and the variables.
         /// `terminal_size` is `rows << 16 | columns`, or 0 for no terminal.
         /// `mark` is 0 for none. The descriptors are a pipe for [`Report::NotStarted`](Report), then three streams
         /// unless there is a terminal, then the files by which to join cgroups.
@@ -117,6 +117,30 @@ pub(crate) const STAGE_CHDIR: u32 = 1;
 pub(crate) const STAGE_EXEC: u32 = 2;
 /// The program exists, but the loader or interpreter that it names does not.
 pub(crate) const STAGE_INTERPRETER: u32 = 3;
+/// The program was not found, and at least one of its paths leads through a folder that the user may not enter.
+pub(crate) const STAGE_SEARCH: u32 = 4;
+
+/// Enough for 1,024 CPUs.
+pub(crate) const CPU_MASK_BYTES: usize = 128;
+
+/// How a command's process is set up. On the wire it is the mask, and then one byte for the flag.
+#[allow(dead_code, reason = "only the init reads these")]
+pub(crate) struct SpawnOptions<'a> {
+    /// The CPUs that it runs on, as `sched_setaffinity` takes them. With none, it keeps the init's.
+    pub(crate) cpu_mask: &'a [u8; CPU_MASK_BYTES],
+    /// Whether its terminal, if it has one, erases whole UTF-8 characters rather than bytes.
+    pub(crate) is_utf8: bool,
+}
+
+#[allow(dead_code, reason = "only the init reads these")]
+impl<'a> SpawnOptions<'a> {
+    /// Splits the options off the front of a body.
+    pub(crate) fn split(body: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let (cpu_mask, rest) = body.split_first_chunk()?;
+        let (flag, rest) = rest.split_first()?;
+        Some((Self { cpu_mask, is_utf8: *flag == 1 }, rest))
+    }
+}
 
 /// The user that a child of the init is to become.
 ///

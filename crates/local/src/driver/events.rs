@@ -1,5 +1,6 @@
 //! Turns what the sandbox's init and its new processes say into the state machine's events.
 
+use std::path::Path;
 use std::time::Duration;
 
 use pinfold_model::Error;
@@ -7,7 +8,7 @@ use pinfold_sandbox::{ProcessExit, SandboxEvent};
 use pinfold_session::{CommandNumber, DriverEvent};
 
 use super::LocalDriver;
-use super::failures::{KILLED, StartFailure, lost_sandbox_error, out_of_memory_error};
+use super::failures::{KILLED, StartFailure, has_file, lost_sandbox_error, out_of_memory_error};
 
 impl LocalDriver {
     /// Queues the events that have come. While a command is starting, `timeout` is spent on that alone.
@@ -43,7 +44,8 @@ impl LocalDriver {
         let Some(command) = self.commands.get_mut(&number) else { return };
         let Some((report, invocation)) = &command.starting else { return };
         let Some(executed) = report.wait(timeout) else { return };
-        let failure = executed.err().map(|reason| StartFailure::new(reason, invocation));
+        let exists = |path: &Path| has_file(&self.image_files, self.sandbox.root(), path);
+        let failure = executed.err().map(|reason| StartFailure::new(reason, invocation, exists));
         command.starting = None;
         let event = match failure {
             None => DriverEvent::Started(number),

@@ -1,10 +1,14 @@
 //! Explains why a command could not start, or why its sandbox failed it.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::BorrowedFd;
+use std::path::Path;
 
+use pinfold_image::LayerStack;
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, Limits, code};
 use pinfold_sandbox::{Cgroup, NotStarted, ProcessExit};
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::process::Signal;
 
 use crate::command::Invocation;
@@ -19,6 +23,8 @@ enum StartError {
     NoInterpreter { program: String },
     #[error("cannot execute {program:?}: {source}")]
     NotExecutable { program: String, source: io::Error },
+    #[error("permission to reach {path:?} is denied: the command's user may not enter its folder")]
+    ClosedFolder { path: String },
     #[error("cannot enter the working folder {folder:?}: {source}")]
     WorkingDir { folder: String, source: io::Error },
     #[error("cannot start a process: {0}")]
@@ -38,10 +44,17 @@ impl From<StartError> for Error {
                 code::COMMAND_NOT_FOUND,
                 "check its #! line and line endings, or which C library it was built for",
             ),
-            StartError::NotExecutable { .. } => (
+            StartError::NotExecutable { ref source, .. } => (
                 code::COMMAND_NOT_EXECUTABLE,
-                "it must be executable by the job's user, and be a program for this machine or start with #!",
+                if source.kind() == ErrorKind::PermissionDenied {
+                    "it must be a file that the job's user may execute; if only root may, use --profile dev with -u root"
+                } else {
+                    "it must be a program for this machine, or start with #!"
+                },
             ),
+            StartError::ClosedFolder { .. } => {
+                (code::COMMAND_NOT_EXECUTABLE, "run it as root, with --profile dev and -u root")
+            }
             StartError::WorkingDir { .. } => {
                 (code::INVALID_JOB, "choose one that the image has, or one below /workspace")
             }
@@ -62,11 +75,30 @@ pub(super) enum StartFailure {
 }
 
 impl StartFailure {
-    pub(super) fn new(reason: NotStarted, invocation: &Invocation) -> Self {
+    /// `exists` says whether the sandbox has a file, even if the command's user cannot see it.
+    pub(super) fn new(
+        reason: NotStarted,
+        invocation: &Invocation,
+        exists: impl Fn(&Path) -> bool,
+    ) -> Self {
         let program = invocation.arguments[0].clone();
         let (exit_code, error) = match reason {
             NotStarted::Exec(source) if source.kind() == ErrorKind::NotFound => {
                 (127, StartError::NotFound { program, source })
+            }
+            NotStarted::ClosedFolder => {
+                let is_hidden_there =
+                    |path: &&String| exists(&Path::new(&invocation.working_dir).join(path));
+                match invocation.command().paths.iter().find(is_hidden_there) {
+                    Some(path) => (126, StartError::ClosedFolder { path: path.clone() }),
+                    // The folder may be in a bind or a volume, so a shell's answer is all that can be given.
+                    None if program.contains('/') => {
+                        (126, StartError::ClosedFolder { path: program })
+                    }
+                    None => {
+                        (127, StartError::NotFound { program, source: ErrorKind::NotFound.into() })
+                    }
+                }
             }
             NotStarted::Interpreter => (127, StartError::NoInterpreter { program }),
             NotStarted::Exec(source) => (126, StartError::NotExecutable { program, source }),
@@ -78,6 +110,15 @@ impl StartFailure {
         };
         Self::Command { exit_code, error: error.into() }
     }
+}
+
+/// Whether there is something at `path` in the image, or in a session's `root` as it is now.
+pub(super) fn has_file(image: &LayerStack, root: Option<BorrowedFd>, path: &Path) -> bool {
+    // The sandbox controls this path, so no link may lead out of its root filesystem.
+    let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_XDEV;
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    root.is_some_and(|root| openat2(root, path, flags, Mode::empty(), resolve).is_ok())
+        || image.resolve(path).is_ok_and(|found| found.metadata.is_some())
 }
 
 pub(super) fn no_process_error(cause: io::Error) -> Error {

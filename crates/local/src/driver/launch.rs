@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_image::Image;
+use pinfold_image::{Image, LayerStack};
 use pinfold_model::{Exec, Job, Profile, Result};
 use pinfold_sandbox::{Cgroup, Ids, ProcessTree, Runtime, SandboxCommand, ScratchKind};
 use serde::{Deserialize, Serialize};
@@ -124,6 +124,7 @@ impl LocalDriver {
             gate,
             allocation,
             image_lease: None,
+            image_files: LayerStack::new(&plan.sandbox.layers),
             runtime: plan.sandbox.runtime,
             limits,
             provenance: plan.provenance,
@@ -138,7 +139,7 @@ impl LocalDriver {
         let command = SandboxCommand { paths: &[], ..invocation.command() };
         let spawned = streams::spawn(&mut self.sandbox, &command, None, ProcessTree::default())?;
         let reason = spawned.exec_report.wait(WORKING_DIR_TIMEOUT).and_then(Result::err);
-        match reason.map(|reason| StartFailure::new(reason, invocation)) {
+        match reason.map(|reason| StartFailure::new(reason, invocation, |_| false)) {
             Some(StartFailure::Refusal(error)) => Err(error),
             _ => Ok(()),
         }

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
 use pinfold_engine::Execution;
-use pinfold_image::Image;
+use pinfold_image::{Image, LayerStack};
 use pinfold_model::{
     Denied, EgressRule, Error, Exec, Job, Limits, Provenance, Result, Status, TerminalSize, Usage,
     Vitals, code,
@@ -52,6 +52,8 @@ pub(crate) struct LocalDriver {
     allocation: Allocation,
     /// Keeps a session's image from being evicted.
     image_lease: Option<Image>,
+    /// For explaining why a program was not found.
+    image_files: LayerStack,
     workload: Workload,
     runtime: Runtime,
     limits: Limits,
@@ -266,10 +268,12 @@ impl Driver for LocalDriver {
 
     fn event_sources(&self) -> Vec<BorrowedFd<'_>> {
         let starting = self.commands.values().filter_map(|command| command.starting.as_ref());
-        starting.map(|(report, _)| report.as_fd()).chain([self.sandbox.as_fd()]).collect()
+        let reports = starting.map(|(report, _)| report.as_fd());
+        reports.chain([self.sandbox.as_fd()]).chain(self.sandbox.cpu_review_timer()).collect()
     }
 
     fn next_event(&mut self, timeout: Duration) -> Option<DriverEvent> {
+        self.sandbox.review_cpus(&self.allocation.cgroup);
         if self.events.is_empty() {
             self.collect_events(timeout);
         }

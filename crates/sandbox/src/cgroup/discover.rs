@@ -23,6 +23,8 @@ pub struct Hierarchies {
     /// Whether this is cgroup v2.
     pub(super) unified: bool,
     pub(super) parents: Vec<CgroupFolder>,
+    /// On v1, this process's own cgroup in the `cpuset` hierarchy, which its sandboxes stay in.
+    pub(super) cpuset: Option<PathBuf>,
     /// The process limit of the agent's group, after [`Hierarchies::join_group`].
     pub(super) group_pids: Option<u64>,
 }
@@ -42,17 +44,24 @@ impl Hierarchies {
         let unified =
             statfs(MOUNT_POINT).is_ok_and(|stats| stats.f_type == libc::CGROUP2_SUPER_MAGIC);
         let mut parents = Vec::new();
+        let mut cpuset = None;
         // Each line is `NUMBER:CONTROLLERS:/PATH`, and that of v2 names no controller.
         for line in kernel_file::read("/proc/self/cgroup").unwrap_or_default().lines() {
             let Some((_, rest)) = line.split_once(':') else { continue };
             let Some((names, current)) = rest.split_once(":/") else { continue };
             if unified && names.is_empty() {
                 parents.extend(v2_parent(current));
+            } else if !unified && names == "cpuset" {
+                let hierarchy = Path::new(MOUNT_POINT).join(names);
+                // A container may have its own cgroup mounted as if it were the root.
+                let own = Some(hierarchy.join(current)).filter(|path| path.exists());
+                cpuset = Some(own.unwrap_or(hierarchy));
             } else if !unified && (needs_freezer || names != Controller::Freezer.name()) {
                 parents.extend(v1_parent(names, current));
             }
         }
-        Self { unified, parents, group_pids: None }
+        let cpuset = cpuset.filter(|_| !parents.is_empty());
+        Self { unified, parents, cpuset, group_pids: None }
     }
 
     pub fn version(&self) -> u8 {

@@ -120,6 +120,9 @@ pub struct Cgroup {
     leaves: Vec<CgroupFolder>,
     /// The cgroups to remove. On v2 a sandbox's leaf is inside its path.
     paths: Vec<PathBuf>,
+    /// `None` if no quota is enforced.
+    cpu_quota_millicores: Option<u64>,
+    inherited_cpuset: Option<PathBuf>,
 }
 
 impl Hierarchies {
@@ -134,8 +137,9 @@ impl Cgroup {
     #[tracing::instrument(name = "create_cgroups", level = "debug", skip_all)]
     pub fn create(hierarchies: &Hierarchies, id: &str, limits: &CgroupLimits) -> Result<Self> {
         // It exists from the start, so that a failure removes what has been made.
-        let mut cgroup =
-            Self { unified: hierarchies.unified, leaves: Vec::new(), paths: hierarchies.paths(id) };
+        let mut cgroup = Self::empty(hierarchies.unified);
+        cgroup.paths = hierarchies.paths(id);
+        cgroup.inherited_cpuset = hierarchies.cpuset.clone();
         for (parent, mut path) in hierarchies.parents.iter().zip(cgroup.paths.clone()) {
             hierarchies.create_in(parent, &path).map_err(CgroupError::at(&path))?;
             if cgroup.unified {
@@ -148,6 +152,16 @@ impl Cgroup {
         Ok(cgroup)
     }
 
+    fn empty(unified: bool) -> Self {
+        Self {
+            unified,
+            leaves: Vec::new(),
+            paths: Vec::new(),
+            cpu_quota_millicores: None,
+            inherited_cpuset: None,
+        }
+    }
+
     fn add_leaf(
         &mut self,
         path: PathBuf,
@@ -156,6 +170,9 @@ impl Cgroup {
     ) -> Result<(), CgroupError> {
         for controller in controllers {
             self.set_limit(&path, *controller, limits).map_err(CgroupError::at(&path))?;
+        }
+        if controllers.contains(&Controller::Cpu) {
+            self.cpu_quota_millicores = Some(limits.cpu_millicores);
         }
         self.leaves.push(CgroupFolder { path, controllers: controllers.to_vec() });
         Ok(())
@@ -247,6 +264,26 @@ impl Cgroup {
         view
     }
 
+    /// On v1, the cgroup in the `cpuset` hierarchy that the sandbox shares with Pinfold.
+    pub(crate) fn inherited_cpuset(&self) -> Option<&Path> {
+        self.inherited_cpuset.as_deref()
+    }
+
+    /// The quota in whole CPUs, rounded up, if one is enforced.
+    pub(crate) fn cpu_count(&self) -> Option<usize> {
+        self.cpu_quota_millicores.map(|millicores| millicores.div_ceil(1000) as usize)
+    }
+
+    /// Every thread that the CPU quota covers, including those in subgroups.
+    pub(crate) fn threads(&self) -> Vec<Pid> {
+        let Some(top) = self.folder(Controller::Cpu) else { return Vec::new() };
+        let entries = fs::read_dir(top).into_iter().flatten().flatten();
+        let subgroups = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        let folders = subgroups.map(|entry| entry.path()).chain([top.to_owned()]);
+        let file = if self.unified { "cgroup.threads" } else { "tasks" };
+        folders.flat_map(|folder| read_ids(&folder.join(file))).collect()
+    }
+
     /// Lets killed processes die quickly, since even that takes CPU time.
     pub fn lift_cpu_limit(&self) {
         let (file, value) =
@@ -335,6 +372,10 @@ fn enable_for_children(path: &Path, controllers: &[Controller]) -> io::Result<()
 
 /// The processes that are directly in the cgroup at `folder`.
 fn processes_in(folder: &Path) -> Vec<Pid> {
-    let list = kernel_file::read(folder.join("cgroup.procs")).unwrap_or_default();
+    read_ids(&folder.join("cgroup.procs"))
+}
+
+fn read_ids(file: &Path) -> Vec<Pid> {
+    let list = kernel_file::read(file).unwrap_or_default();
     list.lines().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)).collect()
 }

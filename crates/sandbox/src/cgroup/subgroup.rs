@@ -34,7 +34,7 @@ impl Cgroup {
     /// Makes a command's cgroup. It repeats the sandbox's limits, since runtimes such as Java's read only those of
     /// their own cgroup.
     pub fn subgroup(&self, name: &str, limits: &CgroupLimits) -> Result<Self> {
-        let mut subgroup = Self { unified: self.unified, leaves: Vec::new(), paths: Vec::new() };
+        let mut subgroup = Self::empty(self.unified);
         for CgroupFolder { path, controllers } in &self.leaves {
             // On v1, these hierarchies measure nothing for a command, and the sandbox's limits cover it.
             if !self.unified && matches!(controllers[..], [Controller::Cpu | Controller::Pids]) {

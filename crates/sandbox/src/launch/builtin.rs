@@ -168,6 +168,10 @@ impl ScriptBuilder<'_> {
         for (name, source) in cgroup.view() {
             self.bind_if_present(source, top.join(name), 0);
         }
+        self.mount_covered_cpuset(cgroup, &top, 0);
+        self.stage_online_cpus(cgroup);
+        self.show_online_cpus(&in_root("/sys"), 0);
+        self.list_v2_controllers(cgroup);
         self.restrict_mounts(in_root("/sys"), MOUNT_ATTR_RDONLY | NOSUID_NODEV_ATTRIBUTES);
     }
 

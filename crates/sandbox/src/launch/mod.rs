@@ -10,6 +10,7 @@ mod capabilities;
 mod child;
 mod devices;
 mod hooks;
+mod limit_view;
 mod masked_paths;
 mod namespace_root;
 mod network;

@@ -66,6 +66,8 @@ impl ScriptBuilder<'_> {
             self.bind(source, &target);
             self.restrict_mounts(target, MOUNT_ATTR_RDONLY | NOSUID_NODEV_ATTRIBUTES);
         }
+        self.mount_covered_cpuset(cgroup, &staged("cgroup"), MOUNT_ATTR_RDONLY);
+        self.stage_online_cpus(cgroup);
     }
 
     /// The steps after the root is assembled. The runtime's own messages go to `output`.
@@ -84,6 +86,7 @@ impl ScriptBuilder<'_> {
         // Only the owner of a network namespace may mount its sysfs, and that is not the runtime's user.
         self.folder_mount_point(staged("sys"));
         self.mount(c"sysfs", staged("sys"), NOSUID_NODEV_NOEXEC | MountFlags::RDONLY, "");
+        self.show_online_cpus(&staged("sys"), MOUNT_ATTR_RDONLY);
         // The runtime is in a PID namespace of its own, and must find its children in `/proc`.
         self.mount(c"proc", "/proc", NOSUID_NODEV_NOEXEC, "");
         // crun refuses to start if it sees a hybrid cgroup tree, even one that it is not to use.
