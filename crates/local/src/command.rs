@@ -9,7 +9,7 @@ use pinfold_sandbox::{SandboxCommand, User};
 use serde::{Deserialize, Serialize};
 
 use crate::account::Account;
-use crate::trust;
+use crate::login_shell::PATH_COPY_VARIABLE;
 
 pub(crate) const DEFAULT_PATH: &str =
     "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -28,6 +28,16 @@ pub(crate) struct Environment {
     /// That of the sandbox's own user. It is `HOME` unless the image or the job sets that.
     home: String,
     image: ImageConfig,
+    substitutions: Vec<Substitution>,
+    copies_path: bool,
+}
+
+/// Replaces one value of a variable, whether the image, the job or a session's command gives it.
+#[derive(Serialize, Deserialize)]
+struct Substitution {
+    name: String,
+    given: String,
+    replacement: String,
 }
 
 /// One command, ready for the sandbox's init.
@@ -64,7 +74,6 @@ impl Environment {
             request.volumes.iter().map(|volume| &*volume.attachment.volume_name).collect();
         let volumes = volumes.join(",");
         let secrets = &request.network.secrets;
-        variables.extend(trust::VARIABLES.into_iter().filter(|_| !secrets.is_empty()));
         variables.extend(
             secrets.iter().map(|secret| (secret.variable.as_str(), secret.placeholder.as_str())),
         );
@@ -80,7 +89,13 @@ impl Environment {
             ),
         ]);
         let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
-        Self { variables: variables.collect(), home: home.to_owned(), image }
+        Self {
+            variables: variables.collect(),
+            home: home.to_owned(),
+            image,
+            substitutions: Vec::new(),
+            copies_path: false,
+        }
     }
 
     /// Adds a device's variables, which override the image's.
@@ -88,10 +103,29 @@ impl Environment {
         self.variables.extend(variables.iter().cloned());
     }
 
+    /// Sets a variable, unless the job does.
+    pub(crate) fn set(&mut self, name: &str, value: &str) {
+        self.variables.insert(name.to_owned(), value.to_owned());
+    }
+
+    /// Has commands see `replacement` wherever they would have seen `given` as the value of `name`.
+    pub(crate) fn substitute(&mut self, name: &str, given: String, replacement: String) {
+        self.substitutions.push(Substitution { name: name.to_owned(), given, replacement });
+    }
+
+    pub(crate) fn copy_path_for_login_shells(&mut self) {
+        self.copies_path = true;
+    }
+
+    /// The value that the job gives a variable, or else the sandbox.
+    pub(crate) fn value<'a>(&'a self, job: &'a Job, name: &str) -> Option<&'a str> {
+        job.env.get(name).or(self.variables.get(name)).map(String::as_str)
+    }
+
     /// `account` replaces the sandbox's own user.
     pub(crate) fn home<'a>(&'a self, job: &'a Job, account: Option<&'a Account>) -> &'a str {
         let accounts_home = account.map_or(&self.home, |account| &account.home);
-        job.env.get("HOME").or(self.variables.get("HOME")).unwrap_or(accounts_home)
+        self.value(job, "HOME").unwrap_or(accounts_home)
     }
 
     /// `job` must have been admitted. `account` replaces the sandbox's own user.
@@ -123,6 +157,14 @@ impl Environment {
         variables.insert("HOME", home);
         let given = self.variables.iter().chain(&job.env);
         variables.extend(given.map(|(name, value)| (name.as_str(), value.as_str())));
+        for Substitution { name, given, replacement } in &self.substitutions {
+            if variables.get(name.as_str()) == Some(&given.as_str()) {
+                variables.insert(name, replacement);
+            }
+        }
+        if self.copies_path {
+            variables.insert(PATH_COPY_VARIABLE, variables["PATH"]);
+        }
         let is_searched = !program.contains('/') && program.len() <= MAX_NAME_BYTES;
         if is_searched && variables["PATH"].split(':').count() > MAX_PATH_FOLDERS {
             let message = format!("PATH has more than {MAX_PATH_FOLDERS} folders");

@@ -1,10 +1,12 @@
 //! The built-in image `host`: this machine's programs, and none of its data.
 
-use std::fs;
-use std::path::PathBuf;
+use std::fs::{self, Metadata};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use pinfold_image::ImageConfig;
 use pinfold_sandbox::{Mount, NodeKind};
+use rustix::fs::Mode;
 
 use crate::skeleton::{ROOT_OWNER, Skeleton};
 
@@ -36,6 +38,29 @@ const SHARED_PATHS: &[&str] = &[
     "/etc/ssl/openssl.cnf",
 ];
 
+/// Settings that packages keep in `/etc`, and reach by a link from `/usr`. Such links cannot simply be followed, since
+/// some lead to files that may hold a login, such as Maven's `settings.xml`, or to private keys.
+const LINKED_SETTINGS: &[&str] = &[
+    "/etc/R/Makeconf",
+    "/etc/R/Renviron",
+    "/etc/R/javaconf",
+    "/etc/R/ldpaths",
+    "/etc/X11/rgb.txt",
+    "/etc/ghostscript",
+    "/etc/groff/man.local",
+    "/etc/groff/mdoc.local",
+    "/etc/locale.alias",
+    "/etc/magic",
+    "/etc/matplotlibrc",
+    "/etc/maven/logging/simplelogger.properties",
+    "/etc/maven/m2.conf",
+    "/etc/octave.conf",
+    "/etc/texmf",
+    "/etc/vim/vimrc",
+];
+/// A file up to this size is copied into the skeleton, which is quicker than mounting it.
+const MAX_COPIED_BYTES: u64 = 4096;
+
 pub(crate) const PASSWD: &str =
     "root:x:0:0:root:/root:/bin/sh\nnobody:x:65534:65534::/nonexistent:/bin/false\n";
 pub(crate) const GROUP: &str = "root:x:0:\nnogroup:x:65534:\n";
@@ -48,16 +73,21 @@ pub(crate) fn config() -> ImageConfig {
 pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
     skeleton.file("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\n");
     skeleton.put("/var/tmp", NodeKind::Link("/tmp".into()), ROOT_OWNER);
+    // Links from `/usr` lead to these two as well, but the host's own would tell the job about the host.
+    skeleton.file("/etc/environment", "");
+    skeleton.put("/etc/localtime", NodeKind::Link("/usr/share/zoneinfo/UTC".into()), ROOT_OWNER);
     let mut mounts = Vec::new();
+    let listed = SHARED_PATHS.iter().chain(LINKED_SETTINGS).map(PathBuf::from);
     // guard: host-image-shows-no-host-data
-    let paths: Vec<PathBuf> =
-        SHARED_PATHS.iter().map(PathBuf::from).chain(java_settings()).collect::<Vec<_>>();
+    let paths: Vec<PathBuf> = listed.chain(versioned_settings()).collect::<Vec<_>>();
     for path in paths {
         let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
         if metadata.is_symlink() {
             if let Ok(target) = fs::read_link(&path) {
                 skeleton.put(&path, NodeKind::Link(target), ROOT_OWNER);
             }
+        } else if let Some(contents) = read_if_small(&path, &metadata) {
+            skeleton.file(path, contents);
         } else {
             let is_folder = metadata.is_dir();
             skeleton.mount_point(&path, is_folder);
@@ -73,11 +103,23 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
     mounts
 }
 
-/// Debian's Java will not start without `/etc/java-N-openjdk`.
-fn java_settings() -> impl Iterator<Item = PathBuf> {
-    // Each is named like `java-17-openjdk-amd64`.
-    let installed = fs::read_dir("/usr/lib/jvm").into_iter().flatten().flatten();
-    let names = installed
-        .filter_map(|entry| Some(entry.file_name().to_str()?.rsplit_once('-')?.0.to_owned()));
-    names.filter(|name| name.ends_with("-openjdk")).map(|name| format!("/etc/{name}").into())
+/// A copy can be read by anyone, so only such a file is copied. Bundles of certificates must stay mounts, so that they
+/// can be covered.
+fn read_if_small(path: &Path, metadata: &Metadata) -> Option<Vec<u8>> {
+    let is_public = metadata.mode() & Mode::ROTH.bits() != 0;
+    let is_bundle = path.extension().is_some_and(|extension| extension == "pem");
+    let is_small = metadata.is_file() && metadata.len() <= MAX_COPIED_BYTES;
+    (is_small && is_public && !is_bundle).then(|| fs::read(path).ok()).flatten()
+}
+
+/// Settings in a folder of `/etc` that has a version in its name. Debian's Java will not start without its own.
+fn versioned_settings() -> impl Iterator<Item = PathBuf> {
+    fs::read_dir("/etc").into_iter().flatten().flatten().filter_map(|entry| {
+        let name = entry.file_name().into_string().ok()?;
+        if name.starts_with("python") || name.starts_with("pypy") {
+            return Some(entry.path().join("sitecustomize.py"));
+        }
+        let is_java = name.starts_with("java-") && name.ends_with("-openjdk");
+        (is_java || name.starts_with("ImageMagick-")).then(|| entry.path())
+    })
 }

@@ -16,9 +16,11 @@ use pinfold_sandbox::{
 };
 
 use crate::account::{Account, AccountFiles};
+use crate::command::Environment;
 use crate::gpu::GpuEdits;
 use crate::skeleton::{ROOT_OWNER, Skeleton};
-use crate::{host_image, trust};
+use crate::trust::{InstalledTrust, SandboxFiles, TrustStores};
+use crate::{host_image, login_shell, trust};
 
 const VOLUMES_FOLDER: &str = "/mnt/volumes";
 const SETUID_BIT: u32 = 0o4000;
@@ -34,6 +36,7 @@ pub(crate) struct Layout {
     pub(crate) fuse_mounts: Vec<FuseMount>,
     pub(crate) covers: Vec<Cover>,
     pub(crate) passthrough: Passthrough,
+    pub(crate) trust_stores: TrustStores,
 }
 
 /// What a layout depends on, besides the job and its account.
@@ -55,7 +58,7 @@ impl Layout {
         surroundings: Surroundings,
         files: AccountFiles,
         account: &Account,
-        home: &Path,
+        environment: &mut Environment,
     ) -> Result<Self> {
         let Surroundings { image, ids, state, gate, gpus, is_build } = surroundings;
         let mut builder = LayoutBuilder {
@@ -68,21 +71,36 @@ impl Layout {
         if job.image == ImageRef::Host {
             builder.mounts = host_image::mounts(&mut builder.skeleton);
         }
+        let host_mount_count = builder.mounts.len();
         let nameserver =
             if gate.is_some_and(Gate::has_rules) { GATE_ADDRESS } else { Ipv4Addr::LOCALHOST };
         write_etc(&mut builder.skeleton, files, account, nameserver)?;
-        let mut covers = match gate.and_then(Gate::authority) {
-            Some(certificate) => builder.trust_authority(certificate)?,
-            None => Vec::new(),
-        };
+        // A build's steps may copy any file into its image.
+        if !is_build {
+            login_shell::keep_path(&mut builder.skeleton, environment)?;
+        }
         builder.add_system_folders();
         let fuse_mounts = builder.add_volumes();
+        let home = Path::new(environment.home(job, None));
         let scratch_dirs = builder.add_scratch_dirs(account, home, is_build)?;
         let mut passthrough =
             gpus.place(&mut builder.skeleton, &mut builder.mounts, &mut builder.covered, ids)?;
+        let first_bind = builder.mounts.len();
         builder.add_binds(&fuse_mounts, &mut passthrough)?;
 
         let LayoutBuilder { mut skeleton, mounts, .. } = builder;
+        let InstalledTrust { mut covers, stores: trust_stores } =
+            match gate.and_then(Gate::authority) {
+                Some(authority) => {
+                    let files = SandboxFiles {
+                        skeleton: &mut skeleton,
+                        host_mounts: &mounts[..host_mount_count],
+                        binds: &mounts[first_bind..],
+                    };
+                    trust::install(job, authority, files, environment)?
+                }
+                None => InstalledTrust::default(),
+            };
         // The folder exists even with no volume, unless the image has something else at that path.
         if skeleton.has_room_for_folder(VOLUMES_FOLDER.as_ref()) {
             skeleton.mount_point(VOLUMES_FOLDER.as_ref(), true);
@@ -95,6 +113,7 @@ impl Layout {
             fuse_mounts,
             covers,
             passthrough,
+            trust_stores,
         })
     }
 }
@@ -109,15 +128,6 @@ struct LayoutBuilder<'a> {
 }
 
 impl LayoutBuilder<'_> {
-    fn trust_authority(&mut self, certificate: &str) -> Result<Vec<Cover>> {
-        let mut covers = trust::install(self.job, &mut self.skeleton, certificate, &self.mounts)?;
-        // The operator's own bind wins.
-        covers.retain(|cover| {
-            !self.job.binds.iter().any(|bind| cover.target.starts_with(&bind.target))
-        });
-        Ok(covers)
-    }
-
     fn add_system_folders(&mut self) {
         for path in KERNEL_FOLDERS.into_iter().chain(["/tmp"]) {
             self.add_folder_mount_point(path.as_ref(), ROOT_OWNER);

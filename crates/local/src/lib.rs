@@ -15,6 +15,7 @@ mod host_image;
 mod images;
 mod info;
 mod layout;
+mod login_shell;
 mod prepare;
 mod provider;
 mod session;

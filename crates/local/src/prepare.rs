@@ -7,7 +7,7 @@ use pinfold_egress::Gate;
 use pinfold_engine::{GrantedSecret, Notice, ProviderRequest};
 use pinfold_image::{FetchOptions, Image, ImageConfig, LayerStack, PullProgress};
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, ImageRef, Job, Provenance, Result, code};
+use pinfold_model::{Error, ImageRef, Job, Profile, Provenance, Result, code};
 use pinfold_sandbox::{Hierarchies, Ids, Plan, Runtime};
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,7 @@ use crate::driver::SessionUsers;
 use crate::enforcement::{Enforcement, within_agents_share};
 use crate::gpu::{GpuCandidates, GpuGrant};
 use crate::layout::{self, HOSTNAME, Layout, Surroundings};
+use crate::trust::TrustStores;
 use crate::{Local, account, attached, host_image};
 
 #[derive(Clone, Copy)]
@@ -52,6 +53,7 @@ pub(crate) struct LaunchPlan {
     pub(crate) hierarchies: Hierarchies,
     pub(crate) enforcement: Enforcement,
     pub(crate) gate: Option<Gate>,
+    pub(crate) trust_stores: TrustStores,
     pub(crate) capacity: Capacity,
     pub(crate) jobs_folder: PathBuf,
     pub(crate) provenance: Provenance,
@@ -152,13 +154,7 @@ impl Local {
             gpus,
             is_build: request.options.builds_image,
         };
-        let layout = Layout::new(
-            &job,
-            surroundings,
-            files,
-            &account,
-            environment.home(&job, None).as_ref(),
-        )?;
+        let layout = Layout::new(&job, surroundings, files, &account, &mut environment)?;
         let sandbox = Plan {
             runtime,
             profile: job.profile,
@@ -185,7 +181,7 @@ impl Local {
             sockets: gate.as_ref().map(Gate::sockets).unwrap_or_default(),
             // guard: process-limit-holds-without-cgroups
             process_limit: enforcement.process_limit,
-            fakeroot: request.options.builds_image,
+            fakeroot: request.options.builds_image && job.profile == Profile::Strict,
             lend_scratch: false,
             seed: None,
         };
@@ -200,6 +196,7 @@ impl Local {
             hierarchies,
             enforcement,
             gate,
+            trust_stores: layout.trust_stores,
             capacity: self.capacity.clone(),
             jobs_folder: self.jobs.clone(),
         };

@@ -115,6 +115,10 @@ impl LocalDriver {
         if plan.sandbox.profile == Profile::Dev && has_runtime_threads {
             cgroup.allow_more_processes(limits.pids)?;
         }
+        let has_earlier_files = plan.sandbox.seed.is_some() || plan.sandbox.scratch.is_kept();
+        if let Some(root) = sandbox.root().filter(|_| has_earlier_files) {
+            plan.trust_stores.refresh(root);
+        }
         let gate = plan.gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
         Ok(Self {
             workload: workload(cgroup),

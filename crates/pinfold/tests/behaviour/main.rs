@@ -47,7 +47,9 @@ mod builtin {
     mod image_owners;
     mod images;
     mod isolation;
+    mod limit_view;
     mod limits;
+    mod login;
     mod process;
     mod session_commands;
     mod session_files;
@@ -66,6 +68,7 @@ mod runc {
     mod image_owners;
     mod images;
     mod isolation;
+    mod limit_view;
     mod limits;
     mod process;
     mod session_commands;
@@ -82,6 +85,7 @@ mod rootless {
     mod dev_machine;
     mod dev_programs;
     mod image_owners;
+    mod login;
 }
 
 #[path = "cases"]

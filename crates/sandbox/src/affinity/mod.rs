@@ -24,7 +24,7 @@ use crate::wire::CPU_MASK_BYTES;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 const LONGEST_INTERVAL: Duration = Duration::from_millis(1600);
 /// A sandbox that uses less than this part of one CPU is idle.
-const IDLE_USE: f64 = 0.05;
+const IDLE_USE: f64 = 0.01;
 /// A process that forks during a move can leave a child behind, which the next pass finds.
 const MAX_MOVE_PASSES: usize = 4;
 

@@ -8,6 +8,7 @@ mod inspection;
 mod limits;
 mod names;
 mod secrets;
+mod trust;
 
 use pinfold::Outcome;
 

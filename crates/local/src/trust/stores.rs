@@ -1,0 +1,49 @@
+//! Brings the stores on a session's scratch up to date with its gate's authority.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::BorrowedFd;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use serde::{Deserialize, Serialize};
+
+use super::files::{OPEN_STORE, read_store};
+use super::{java, pem};
+
+/// Where a sandbox may have a store that must hold `authority`. By default there is no authority, and no store.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct TrustStores {
+    pub(super) authority: String,
+    pub(super) paths: BTreeSet<PathBuf>,
+}
+
+impl TrustStores {
+    /// Each start has a new authority, but a fork or a kept session may have rewritten a store earlier. That copy is on
+    /// scratch, where it hides the skeleton's. Call this before any command starts.
+    pub(crate) fn refresh(&self, root: BorrowedFd) {
+        for path in &self.paths {
+            // The sandbox may have put anything there. If the store stays as it is, only its own TLS fails.
+            if let Err(error) = self.refresh_store(root, path) {
+                tracing::debug!(%error, path = %path.display(), "a trust store was not refreshed");
+            }
+        }
+    }
+
+    fn refresh_store(&self, root: BorrowedFd, path: &Path) -> io::Result<()> {
+        // guard: trust-refresh-stays-in-the-root
+        let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_XDEV;
+        let open = |flags| openat2(root, path, OPEN_STORE | flags, Mode::empty(), resolve);
+        let Some(store) = read_store(&open(OFlags::RDONLY)?.into()) else { return Ok(()) };
+        let refreshed = match str::from_utf8(&store) {
+            Ok(bundle) if bundle.contains(self.authority.trim_end()) => None,
+            Ok(_) => Some(pem::with_certificate(&store, &self.authority)),
+            Err(_) => java::with_certificate(&store, &self.authority),
+        };
+        match refreshed {
+            Some(store) => File::from(open(OFlags::WRONLY | OFlags::TRUNC)?).write_all(&store),
+            None => Ok(()),
+        }
+    }
+}

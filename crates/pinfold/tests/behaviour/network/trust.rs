@@ -1,0 +1,165 @@
+//! Programs trust the gate's authority as well as their own. `api.test` has a secret, so the gate answers for it.
+//! `ok.test` has none, and proves itself with the test network's own authority, which is in the rig as `ca.crt`.
+
+use std::os::unix::fs::symlink;
+
+use serde_json::json;
+
+use super::online_rig;
+use crate::rig::image::{self, Image, Layer};
+use crate::rig::{Ran, Rig};
+
+const SECRET_VALUE: &str = "sk-7f3a9c1e5b2d";
+const HOSTS: &str = "--secret KEY=key@api.test --allow ok.test";
+const FETCH_BOTH: &str = "curl -sS https://api.test https://ok.test";
+
+fn rig_with_secret() -> Rig {
+    let rig = online_rig();
+    rig.set_secret("key", SECRET_VALUE);
+    rig
+}
+
+/// Runs `keytool` on a store of the rig's.
+fn keytool(rig: &Rig, words: &str) -> String {
+    rig.host("keytool").args(words.split(' ')).args(["-storepass", "changeit", "-noprompt"]).ok()
+}
+
+#[test]
+fn a_bundle_that_the_image_names_is_merged() {
+    let rig = rig_with_secret();
+    rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    let recipe = json!({
+        "base": image::python(),
+        "files": {"/opt/corp.crt": {"from": "ca.crt"}},
+        "env": {"CURL_CA_BUNDLE": "/opt/corp.crt"},
+    });
+    rig.write("recipe.json", recipe.to_string());
+    rig.pinfold("image build recipe.json --tag corp").ok();
+    // Requests falls back on curl's variable.
+    let script = format!(
+        "{FETCH_BOTH}; python3 -c 'from pip._vendor import requests
+for host in \"api\", \"ok\": print(requests.get(f\"https://{{host}}.test\").text, end=\"\")'"
+    );
+    let flags = format!("{HOSTS} --image corp");
+    assert_eq!(rig.sh(&flags, &script).ok(), "hello\n".repeat(4));
+    assert_eq!(
+        rig.session(&format!("{flags} --profile dev")).sh("", FETCH_BOTH).ok(),
+        "hello\n".repeat(2)
+    );
+}
+
+#[test]
+fn a_bundle_that_the_job_names_in_a_bind_is_merged() {
+    let rig = rig_with_secret();
+    rig.write("certs/corp.crt", rig.read("ca.crt"));
+    let node = "node -e 'for (const host of [\"api\", \"ok\"])
+        fetch(`https://${host}.test`).then(reply => reply.text()).then(text => process.stdout.write(text))'";
+    for (flags, script) in [
+        ("--bind certs:/certs -e CURL_CA_BUNDLE=/certs/corp.crt", FETCH_BOTH),
+        ("--bind certs/corp.crt:/workspace/own -e NODE_EXTRA_CA_CERTS=own", node),
+    ] {
+        assert_eq!(
+            rig.sh_with_tools(&format!("{HOSTS} {flags}"), script).ok(),
+            "hello\n".repeat(2)
+        );
+    }
+}
+
+#[test]
+fn a_variable_cannot_copy_a_key_or_a_file_of_the_hosts() {
+    let rig = rig_with_secret();
+    rig.write("certs/both.pem", rig.read("ca.key") + &rig.read("ca.crt"));
+    symlink(rig.path("server.crt"), rig.path("certs/link")).unwrap();
+    let hidden = rig.read("server.crt");
+    let hidden = hidden.lines().nth(1).unwrap();
+    let outside = rig.path("server.crt");
+    let flags = format!(
+        "{HOSTS} --image host --bind certs:/certs -e PIP_CERT=/certs/both.pem -e DENO_CERT=/certs/link -e AWS_CA_BUNDLE={}",
+        outside.display()
+    );
+    let seen = rig.sh(&flags, "cat $PIP_CERT /etc/pinfold/*.crt").ok();
+    assert!(seen.starts_with(&rig.read("ca.crt")), "{seen}");
+    assert!(!seen.contains("PRIVATE KEY") && !seen.contains(hidden), "{seen}");
+
+    // This link is in the closed network's own mount namespace.
+    let line =
+        format!("mount -t tmpfs links /usr/local/share && ln -s {outside:?} /usr/local/share/link");
+    rig.shell(&line).ok();
+    let flags = format!("{HOSTS} --image host -e PIP_CERT=/usr/local/share/link");
+    assert!(!rig.sh(&flags, "cat /etc/pinfold/*.crt").ok().contains(hidden));
+}
+
+#[test]
+fn a_rebuilt_bundle_is_used_and_still_trusts_the_gate_after_a_fork_or_a_restart() {
+    let rig = rig_with_secret();
+    rig.write("certs/corp.crt", rig.read("ca.crt"));
+    let flags =
+        format!("{HOSTS} --profile dev --keep --image {} --bind certs:/certs", image::python());
+    let session = rig.session(&flags);
+    assert_eq!(session.sh("", FETCH_BOTH).stdout, "hello\n");
+    session
+        .sh("", "cp /certs/corp.crt /usr/local/share/ca-certificates && update-ca-certificates")
+        .ok();
+    // Requests reads only the bundle, where curl also reads the folder.
+    let script = "python3 -c 'from pip._vendor import requests
+for host in \"api\", \"ok\": print(requests.get(f\"https://{host}.test\").status_code)'";
+    assert_eq!(session.sh("", script).ok(), "200\n200\n");
+    assert_eq!(session.fork().sh("", script).ok(), "200\n200\n");
+    session.stop("");
+    session.cli("start @").ok();
+    assert_eq!(session.sh("", script).ok(), "200\n200\n");
+}
+
+#[test]
+fn a_store_that_is_a_link_changes_no_file_of_the_hosts() {
+    let rig = rig_with_secret();
+    rig.write("victim", "unchanged");
+    let session = rig.session(&format!("{HOSTS} --profile dev"));
+    session.sh("", &format!("ln -s {:?} /etc/ssl/cert.pem", rig.path("victim"))).ok();
+    session.fork().sh("", "true").ok();
+    assert_eq!(rig.read("victim"), "unchanged");
+}
+
+#[test]
+fn java_sends_the_secret_and_prints_nothing_of_its_own() {
+    let rig = rig_with_secret();
+    let program = r#"class Fetch {
+        public static void main(String[] arguments) throws Exception {
+            var connection = java.net.URI.create("https://api.test/?java").toURL().openConnection();
+            connection.setRequestProperty("X-Api-Key", System.getenv("KEY"));
+            connection.getInputStream().transferTo(System.out);
+        }
+    }"#;
+    rig.write("source/Fetch.java", program);
+    let ran =
+        rig.sh_with_tools(&format!("{HOSTS} --bind source:/source"), "java /source/Fetch.java");
+    assert_eq!(ran.stderr, "");
+    assert_eq!(ran.ok(), "hello\n");
+    assert!(rig.read("web.log").contains(&format!("?java - {SECRET_VALUE}")));
+}
+
+#[test]
+fn an_images_java_keeps_its_own_authorities_in_either_format() {
+    let rig = rig_with_secret();
+    let import = "-importcert -file ca.crt -alias corp -keystore";
+    keytool(&rig, &format!("{import} old -storetype JKS"));
+    let unprotected =
+        "-J-Dkeystore.pkcs12.certProtectionAlgorithm=NONE -J-Dkeystore.pkcs12.macAlgorithm=NONE";
+    keytool(&rig, &format!("{import} new -storetype PKCS12 {unprotected}"));
+    let store = |name| std::fs::read(rig.path(name)).unwrap();
+    let layer = Layer::new()
+        .file("opt/old/jre/lib/security/cacerts", store("old"))
+        .file("opt/new/lib/security/cacerts", store("new"))
+        .file("opt/new/bin/java", "")
+        .symlink("bin/java", "/opt/new/bin/java");
+    let config = json!({"Env": ["JAVA_HOME=/opt/old"]});
+    let image = Image::busybox().layer(layer).config(config).save(&rig.path("image"));
+    for path in ["/opt/old/jre/lib/security/cacerts", "/opt/new/lib/security/cacerts"] {
+        let output = rig.command(&format!("{HOSTS} --image {image}"), &["cat", path]).output();
+        rig.write("seen", output.unwrap().stdout);
+        let listing = keytool(&rig, "-list -v -keystore seen");
+        let mut owners: Vec<_> = listing.lines().filter(|line| line.starts_with("Owner")).collect();
+        owners.sort();
+        assert_eq!(owners, ["Owner: CN=Pinfold job authority", "Owner: CN=ca"], "{path}");
+    }
+}
