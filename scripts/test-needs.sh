@@ -10,7 +10,7 @@ runtime_packages=(runc crun runsc)
 all_packages=(
     "${basic_packages[@]}" "${internet_packages[@]}" "${registry_packages[@]}" "${runtime_packages[@]}"
     umoci zstd strace tmux nodejs python3-pip python3-venv musl-tools systemd
-    openssh-server openssh-client fuse3 nats-server docker.io podman catatonit chromium
+    openssh-server openssh-client fuse3 nats-server docker.io podman catatonit chromium default-jdk-headless
 )
 
 # is_quick SUITE TEST: whether the test passes for an ordinary user who has no cgroup. Outside the
@@ -56,7 +56,8 @@ add_behaviour_needs() {
     local internet=("${internet_packages[@]}") registry=("${registry_packages[@]}")
     case $1 in
     builtin::terminal::* | runc::terminal::*) packages+=(tmux) ;;
-    *::dev_programs::*) fixtures+=(debian) ;;
+    *::dev_programs::* | *::login::*) fixtures+=(debian) ;;
+    *::limit_view::*) packages+=(default-jdk-headless nodejs) ;;
     builtin::* | runc::* | rootless::* | library::* | openat2::* | packaging::* | state::*) ;;
     agents::*) packages+=("${internet[@]}" "${registry[@]}" fuse3) ;;
     building::* | manifests::*) packages+=("${internet[@]}" "${registry[@]}") fixtures+=(tools) ;;
@@ -71,7 +72,7 @@ add_behaviour_needs() {
     gpus::* | ordinary_user::* | receipts::* | runtimes::*) packages+=("${runtime_packages[@]}") ;;
     manual::*) packages+=("${internet[@]}") ;;
     network::*)
-        packages+=("${internet[@]}" "${runtime_packages[@]}" musl-tools nodejs python3-pip tmux)
+        packages+=("${internet[@]}" "${runtime_packages[@]}" default-jdk-headless musl-tools nodejs python3-pip tmux)
         fixtures+=(python)
         ;;
     server::*) packages+=("${internet[@]}" "${registry[@]}" runc systemd) fixtures+=(clients) ;;
