@@ -246,6 +246,18 @@ impl Engine {
             let message = "`commands` have no input and no terminal";
             return Err(Error::new(code::INVALID_JOB, message, "use one `command`"));
         }
+        let provider = &**self.route(admission.provider_id())?;
+        let needs_session_for_terminal = attachment.terminal.is_some()
+            && provider
+                .sessions()
+                .is_some_and(|sessions| sessions.has_terminals_only_in_sessions());
+        // A session does not run its image's own command.
+        // guard: terminal-job-in-a-session-names-its-command
+        if needs_session_for_terminal && job.command.is_none() {
+            let message =
+                format!("a job with a terminal at {} must name its command", provider.id());
+            return Err(Error::new(code::NO_COMMAND, message, "put one after `--`"));
+        }
         self.obtain_approval(admission, &mut attachment)?;
         if let Some(prepare) = attachment.prepare {
             prepare()?;
@@ -259,8 +271,10 @@ impl Engine {
             ..attachment
         };
         admission.reservation.set_under_way();
-        let provider = &**self.route(admission.provider_id())?;
-        let mut execution = if runs_in_session(job, provider) || captured.stage.is_some() {
+        let needs_session = runs_in_session(job, provider)
+            || captured.stage.is_some()
+            || needs_session_for_terminal;
+        let mut execution = if needs_session {
             self.run_steps(provider, request, captured, spool_folder)?
         } else {
             provider.run(&request, captured)?

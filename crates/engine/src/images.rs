@@ -5,7 +5,7 @@ use std::path::Path;
 
 use pinfold_model::{Digest, ImageInfo, ImageRef, ProviderInfo, Result};
 
-use crate::{Engine, ImageVetting, Provider, Reservation, RunOptions};
+use crate::{Engine, ImageVetting, Provider, Reservation, RunOptions, lacks};
 
 /// `agent` is `None` for the operator, who sees everything. An agent lists and removes only what it
 /// pulled, loaded or made. A `name` is a reference, a digest or the start of one.
@@ -56,6 +56,31 @@ impl Engine {
             self.pull(image, options)?;
         }
         Ok(())
+    }
+
+    /// The images that `agent` has at a provider. At another machine, those are the snapshots that it made there.
+    pub fn list_images(&self, provider: &str, agent: Option<&str>) -> Result<Vec<ImageInfo>> {
+        let provider = self.route(provider)?;
+        let listed = match provider.images() {
+            Some(images) => Some(images.list(agent)),
+            None => provider.sessions().and_then(|sessions| sessions.snapshots(agent)),
+        };
+        listed.ok_or_else(|| lacks(provider.id(), "images"))?
+    }
+
+    /// Removes one of the images that [`Self::list_images`] gives.
+    pub fn remove_image(
+        &self,
+        provider: &str,
+        name: &str,
+        agent: Option<&str>,
+    ) -> Result<ImageInfo> {
+        let provider = self.route(provider)?;
+        let removed = match provider.images() {
+            Some(images) => Some(images.remove(name, agent)),
+            None => provider.sessions().and_then(|sessions| sessions.remove_snapshot(name, agent)),
+        };
+        removed.ok_or_else(|| lacks(provider.id(), "images"))?
     }
 
     /// What a provider says of itself. An agent is shown the images that its policy lets it run there.

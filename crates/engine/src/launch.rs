@@ -1,7 +1,7 @@
 //! Takes an admitted request to a session, and finds sessions again.
 
 use pinfold_model::{
-    Error, Exec, Outcome, Result, SessionInfo, SessionState, Status, check_name, code,
+    Digest, Error, Exec, Outcome, Result, SessionInfo, SessionState, Status, check_name, code,
 };
 use pinfold_state::new_id;
 
@@ -46,44 +46,51 @@ impl Engine {
         parent: &dyn Session,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Box<dyn Session>> {
-        self.open_fork(parent, Attachment { notify, ..Attachment::default() })
+        self.open_fork(parent, None, Attachment { notify, ..Attachment::default() })
     }
 
     /// As [`Self::fork_session`]. A cancel through the attachment withdraws a fork that has not started.
+    /// A repeat of the key gives the first fork.
     pub fn open_fork(
         &self,
         parent: &dyn Session,
+        idempotency_key: Option<String>,
         attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
-        let mut spec = spec_for_another_run(parent)?;
+        let mut spec = spec_for_another_run(parent, "fork", idempotency_key)?;
         // guard: fork-does-not-inherit-its-name
         spec.job.name = None;
         spec.keep = false;
         let admission = self.admit_unkeyed_session(&new_id(), spec)?;
+        if admission.is_repeat {
+            return self.first_session(&admission, &attachment);
+        }
         self.launch(&admission, Some(parent.id()), attachment)
     }
 
     /// Runs a stopped session again with the files that it has kept. The run is admitted as a new session
     /// would be, and has a lifetime, an outcome and a ledger entry of its own. A cancel through the attachment
-    /// withdraws a start that waits for approval.
+    /// withdraws a start that waits for approval. A repeat of the key starts nothing.
     #[tracing::instrument(level = "debug", skip_all, fields(session = session.id()))]
     pub fn start_kept_session(
         &self,
         session: &dyn Session,
+        idempotency_key: Option<String>,
         attachment: Attachment,
     ) -> Result<Box<dyn Session>> {
         let info = session.info()?;
-        if info.state != SessionState::Ended {
-            return Err(already_running(&info.id));
-        }
-        if !info.keep {
-            let message = "the session has ended, and its files were not kept";
-            return Err(Error::new(code::SESSION_ENDED, message, "start another, with --keep"));
+        // A repeat finds the session running, so a request with a key is checked once it is known to be new.
+        if idempotency_key.is_none() {
+            check_can_start(&info)?;
         }
         // The ledger can ask only after a session's latest run, so a lost one must be settled before the next.
         self.recover()?;
-        let spec = spec_for_another_run(session)?;
+        let spec = spec_for_another_run(session, "start", idempotency_key)?;
         let admission = self.admit_unkeyed_session(&new_run_id(&info.id), spec)?;
+        if admission.is_repeat {
+            return self.first_session(&admission, &attachment);
+        }
+        check_can_start(&info)?;
         let start = SessionStart { restarts: Some(&info.id), ..start_of(&admission.spec) };
         self.launch_by(&admission, attachment, |provider, request, attachment, _| {
             self.check_kept_size_for_restart(info.agent.as_deref())?;
@@ -109,6 +116,19 @@ impl Engine {
             let message = format!("there is no session {shown:?}");
             Error::new(code::SESSION_NOT_FOUND, message, "list the sessions, and use one's id")
         })
+    }
+
+    /// For the operator: stops and deletes a session whose record is too damaged for [`Self::session`] to find it.
+    /// Says whether there was one.
+    pub fn remove_damaged_session(&self, id_or_name: &str) -> Result<bool> {
+        let named = check_name(id_or_name).ok().and_then(|()| self.id_for_name(id_or_name, None));
+        let id = named.as_deref().unwrap_or(id_or_name);
+        for provider in self.providers().iter().filter_map(|provider| provider.sessions()) {
+            if provider.remove_damaged(id)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Oldest first, with those that have ended lately.
@@ -212,10 +232,27 @@ impl Engine {
     }
 }
 
-/// A session's spec without what belongs to its first start alone.
-fn spec_for_another_run(session: &dyn Session) -> Result<SessionSpec> {
+fn check_can_start(session: &SessionInfo) -> Result<()> {
+    if session.state != SessionState::Ended {
+        return Err(already_running(&session.id));
+    }
+    if !session.keep {
+        let message = "the session has ended, and its files were not kept";
+        return Err(Error::new(code::SESSION_ENDED, message, "start another, with --keep"));
+    }
+    Ok(())
+}
+
+/// A session's spec without what belongs to its first start alone. A repeat of the key must ask for the same
+/// `action` on the same session.
+fn spec_for_another_run(
+    session: &dyn Session,
+    action: &str,
+    idempotency_key: Option<String>,
+) -> Result<SessionSpec> {
     let mut spec = session.spec()?;
-    spec.job.idempotency_key = None;
+    spec.options.context = Some(Digest::of(format!("{action} {}", session.id())));
+    spec.job.idempotency_key = idempotency_key;
     spec.job.commands.clear();
     Ok(spec)
 }

@@ -41,7 +41,9 @@ pub use command_results::CommandResults;
 pub use engine::{Engine, KEPT_OUTPUT_BYTES, UnsignedJob, lacks};
 pub use grant::{GrantedSecret, NetworkGrant};
 pub use images::Images;
-pub use ledger::{AgentCost, FirstRequest, Ledger, LedgerEntry, Period, Spending, UsageQuery};
+pub use ledger::{
+    AgentCost, FirstRequest, KeyHolder, Ledger, LedgerEntry, Period, Spending, UsageQuery,
+};
 pub use log::{LogReader, LogWriter};
 pub use policy::{Caller, CallerRules, ImageFacts, ImageVetting, ProcessShare};
 pub use provider::{
@@ -52,8 +54,8 @@ pub use reservation::Reservation;
 pub use router::Candidate;
 pub use session::{
     AtDeadline, ChangeKind, CommandProcess, EndedSession, Files, FolderChange, FolderWatch, Input,
-    Output, OutputReader, Readiness, STARTER_GRACE, Session, SessionProvider, SessionSpec,
-    SessionStart, Until, Writing, already_running, check_commands_kept, split_run_id,
+    JsonInFile, Output, OutputReader, Readiness, STARTER_GRACE, Session, SessionProvider,
+    SessionSpec, SessionStart, Until, Writing, already_running, check_commands_kept, split_run_id,
 };
 pub use signer::{JobIdentity, Signer};
 pub use steps::{

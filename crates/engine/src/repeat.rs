@@ -3,12 +3,25 @@
 use std::io::Write;
 use std::thread;
 
-use pinfold_model::{Digest, Error, Outcome, Result, Status, code};
+use pinfold_model::{Digest, Error, Job, Outcome, Result, Status, code};
 
 use crate::admission::POLL_INTERVAL;
-use crate::{Admission, Attachment, Engine, FirstRequest, Notice, Session};
+use crate::{Admission, Attachment, Engine, FirstRequest, KeyHolder, Notice, RunOptions, Session};
 
 impl Engine {
+    /// Gives the request that has this key, from the agent and for the provider in `options`. If there is none, one
+    /// that is still on its way will be refused, so a client that has lost an answer knows that nothing will run.
+    pub fn close_idempotency_key(
+        &self,
+        key: &str,
+        options: &RunOptions,
+    ) -> Result<Option<KeyHolder>> {
+        // A key is valid if a job could have it.
+        Job { idempotency_key: Some(key.to_owned()), ..Job::default() }.admit()?;
+        let provider = self.route(options.provider_id())?;
+        self.ledger.close_key(options.agent.as_deref(), provider.id(), key)
+    }
+
     /// Waits for the job `id` to end, writes its output again, and gives its outcome.
     #[tracing::instrument(level = "debug", skip_all)]
     pub(crate) fn replay(&self, id: &str, mut attachment: Attachment) -> Result<Outcome> {

@@ -6,9 +6,12 @@ mod claims;
 mod ended;
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io::{Read, Write};
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_model::{
@@ -58,6 +61,24 @@ pub trait SessionProvider: Send + Sync {
 
     /// The disk that a kept session counts for against its owner. `None` unless this provider has one of that id.
     fn kept_bytes(&self, _id: &str) -> Option<u64> {
+        None
+    }
+
+    /// Stops and deletes the session `id` if its record is too damaged to open. Says whether there was one.
+    fn remove_damaged(&self, id: &str) -> Result<bool>;
+
+    /// Whether a job that wants a terminal must run as a command in a session, because only those can have one.
+    fn has_terminals_only_in_sessions(&self) -> bool {
+        false
+    }
+
+    /// The snapshots that `agent` made, or with `None` all. `None` unless snapshots stay on another machine.
+    fn snapshots(&self, _agent: Option<&str>) -> Option<Result<Vec<ImageInfo>>> {
+        None
+    }
+
+    /// Removes one of those [snapshots](Self::snapshots). `name` is its name, its digest or the start of that.
+    fn remove_snapshot(&self, _name: &str, _agent: Option<&str>) -> Option<Result<ImageInfo>> {
         None
     }
 
@@ -134,6 +155,13 @@ pub trait Session: Send + Sync {
 
     /// `None` while the command runs.
     fn outcome(&self, command: &str) -> Result<Option<Outcome>>;
+
+    /// Where the outcome of a command that has ended is stored, for a server that sends it on. `None` if it is in
+    /// no file on this machine.
+    #[doc(hidden)]
+    fn outcome_json(&self, _command: &str) -> Result<Option<JsonInFile>> {
+        Ok(None)
+    }
 
     /// Reads a command's log from `cursor`, which counts the bytes of both streams from 0.
     ///
@@ -216,6 +244,12 @@ pub trait Session: Send + Sync {
 
     /// Gives the command's outcome, or `None` if it still runs after `timeout`.
     fn wait(&self, command: &str, timeout: Duration) -> Result<Option<Outcome>>;
+}
+
+/// One line of JSON, without its line feed. The file is open, so it can still be read once it has been removed.
+pub struct JsonInFile {
+    pub file: Arc<File>,
+    pub range: Range<u64>,
 }
 
 /// A command whose own process is alive.

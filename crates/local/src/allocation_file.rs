@@ -6,7 +6,6 @@
 
 use std::fs::{self, File};
 use std::io::{BufReader, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -73,8 +72,7 @@ fn create_locked(path: &Path) -> Result<FileLock> {
             FileLock::SHORT_TIMEOUT,
         )?;
         // A sweep may have removed the empty file before it was locked.
-        let metadata = lock.file().metadata().map_err(|error| Error::io("write", path, error))?;
-        if metadata.nlink() > 0 {
+        if lock.is_still_at(path) {
             return Ok(lock);
         }
     }

@@ -160,6 +160,12 @@ pub(crate) trait FullSessions {
         name: Option<&RegistryRef>,
     ) -> Result<ImageInfo>;
 
+    /// The snapshots that belong to `agent`, or with `None` all that this machine has made there.
+    fn snapshots(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>>;
+
+    /// `name` is the name, the digest or the start of the digest of one of those.
+    fn remove_snapshot(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo>;
+
     /// Writes a snapshot as an OCI archive.
     fn save_snapshot(&self, digest: Digest, to: &mut dyn Write) -> Result<()>;
 }

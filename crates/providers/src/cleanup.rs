@@ -4,12 +4,14 @@
 //! process, the reaper, waits for the lock to come free, and deletes the sandbox if the file is still there. If
 //! the reaper is killed too, the next sweep starts another.
 //!
+//! Another Pinfold chooses its own ids. Until its answer has come, the request has a file of its own, whose handle
+//! holds the request's idempotency key.
+//!
 //! A kept session's sandbox is only stopped in that way. It has a second file, in `delegated/kept`, which moves
 //! to `delegated/notes` when the session is removed.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::thread;
@@ -31,6 +33,7 @@ use crate::{FOLDER, VERSION};
 pub(crate) const REAPER_FLAG: &str = "--reap-delegated";
 /// A service that is down must not get a try from every command. The file's time is that of the last try.
 const RETRY_INTERVAL: Duration = Duration::from_secs(60);
+const REQUEST_SUFFIX: &str = "-request";
 const REAPER: &str = "a reaper of delegated sandboxes";
 
 #[derive(Serialize, Deserialize)]
@@ -53,6 +56,12 @@ impl CleanupFile {
     /// Nothing is on disk until it is written.
     pub(crate) fn new(context: &ProviderContext, id: &str) -> Self {
         Self { context: context.clone(), id: id.to_owned(), held: Mutex::default() }
+    }
+
+    /// For the request `id` while it is unanswered. Each run of a kept session has an id of its own, so two that
+    /// start at once do not share this file.
+    pub(crate) fn for_request(context: &ProviderContext, id: &str) -> Self {
+        Self::new(context, &format!("{id}{REQUEST_SUFFIX}"))
     }
 
     /// For a supervisor, while the process that made the sandbox still holds the lock.
@@ -101,10 +110,16 @@ impl CleanupFile {
     pub(crate) fn delete_sandbox(&self, backend: &dyn Backend) -> Result<Option<Outcome>> {
         let Some((handle, _lock)) = self.held.lock().take() else { return Ok(None) };
         let outcome = backend.delete(&handle)?;
-        if let Err(error) = fs::remove_file(path(&self.context.state, &self.id)) {
+        if let Err(error) = self.remove() {
             tracing::debug!(%error, "cannot remove a deleted sandbox's file");
         }
         Ok(outcome)
+    }
+
+    /// From now on this file has nothing deleted.
+    pub(crate) fn remove(&self) -> Result<()> {
+        let path = path(&self.context.state, &self.id);
+        fs::remove_file(&path).map_err(|error| Error::io("remove", &path, error))
     }
 }
 
@@ -116,10 +131,15 @@ pub(crate) fn reap(state: &State, id: &str) -> Result<()> {
 
 /// Stops what is left of a kept session's last run, so that no reaper can stop the next one in its place.
 pub(crate) fn finish_last_run(state: &State, id: &str) -> Result<()> {
-    match reap_within(state, id, FileLock::SHORT_TIMEOUT) {
-        Err(_) if !path(state, id).exists() => Ok(()),
+    let finish = |note: &str| match reap_within(state, note, FileLock::SHORT_TIMEOUT) {
+        Err(_) if !path(state, note).exists() => Ok(()),
         result => result,
-    }
+    };
+    finish(id)?;
+    // A start that was killed before its answer may have left the session running there.
+    let is_unanswered_start =
+        |note: &String| note.starts_with(id) && note.ends_with(REQUEST_SUFFIX);
+    note_ids(state).filter(is_unanswered_start).try_for_each(|note| finish(&note))
 }
 
 /// Deletes the sandbox of the kept session `id`, if it has one. If its service fails, sweeps try again.
@@ -168,8 +188,7 @@ fn reap_within(state: &State, id: &str, timeout: Duration) -> Result<()> {
     let path = path(state, id);
     let lock = FileLock::acquire(&path, LockMode::Exclusive, "the sandbox's owner", timeout)?;
     // A kept session's next run may have written a file of its own meanwhile.
-    let inode = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| metadata.ino());
-    if inode(lock.file().metadata()) != inode(fs::metadata(&path)) {
+    if !lock.is_still_at(&path) {
         return Ok(());
     }
     let Some(SandboxToDelete { provider, settings, handle, .. }) =
@@ -183,18 +202,22 @@ fn reap_within(state: &State, id: &str, timeout: Duration) -> Result<()> {
 
 /// Starts a reaper for each sandbox that has neither an owner nor a reaper. Deleting may be slow.
 pub(crate) fn sweep(state: &State) {
-    let entries = fs::read_dir(state.home().join(FOLDER).join("notes"));
-    for entry in entries.into_iter().flatten().flatten() {
-        let name = entry.file_name();
-        let Some(id) = name.to_str().and_then(|name| name.strip_suffix(".json")) else { continue };
-        let last_try = entry.metadata().and_then(|metadata| metadata.modified());
+    for id in note_ids(state) {
+        let path = path(state, &id);
+        let last_try = fs::metadata(&path).and_then(|metadata| metadata.modified());
         if last_try.is_ok_and(|time| time.elapsed().is_ok_and(|since| since >= RETRY_INTERVAL))
-            && let Ok(Some(lock)) = FileLock::try_acquire(&entry.path(), LockMode::Exclusive)
+            && let Ok(Some(lock)) = FileLock::try_acquire(&path, LockMode::Exclusive)
             && lock.file().set_modified(SystemTime::now()).is_ok()
         {
-            start_reaper(state, id);
+            start_reaper(state, &id);
         }
     }
+}
+
+fn note_ids(state: &State) -> impl Iterator<Item = String> {
+    let entries = fs::read_dir(state.home().join(FOLDER).join("notes"));
+    let id = |entry: fs::DirEntry| Some(entry.file_name().to_str()?.strip_suffix(".json")?.into());
+    entries.into_iter().flatten().flatten().filter_map(id)
 }
 
 fn write_temporary(folder: &Path, contents: &SandboxToDelete) -> io::Result<NamedTempFile<File>> {

@@ -115,7 +115,6 @@ impl ServiceClient {
     }
 
     /// Sends a request, which `complete` may add to, and returns the response whatever its status.
-    #[tracing::instrument(name = "http_request", level = "debug", skip_all, fields(provider = self.context.id, %method))]
     pub(crate) fn request(
         &self,
         method: Method,
@@ -123,14 +122,32 @@ impl ServiceClient {
         retry: Retry,
         complete: impl Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Response> {
+        self.tracked_request(method, url, retry, &mut false, complete)
+    }
+
+    /// As [`Self::request`]. It sets `may_have_acted` unless every try was refused or could not connect.
+    #[tracing::instrument(name = "http_request", level = "debug", skip_all, fields(provider = self.context.id, %method))]
+    pub(crate) fn tracked_request(
+        &self,
+        method: Method,
+        url: &Url,
+        retry: Retry,
+        may_have_acted: &mut bool,
+        complete: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Response> {
         let client = self.client(url)?;
         let key = self.context.key(self.needs_key)?;
-        let send = || {
+        let mut send = || {
             let mut request = client.request(method.clone(), url.clone());
             if let Some(key) = &key {
                 request = request.bearer_auth(key);
             }
-            complete(request).send()
+            let result = complete(request).send();
+            *may_have_acted |= match &result {
+                Ok(response) => !response.status().is_client_error(),
+                Err(error) => !error.is_connect(),
+            };
+            result
         };
         let mut result = send();
         for delay_ms in RETRY_DELAYS_MS {

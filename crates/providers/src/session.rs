@@ -137,6 +137,22 @@ impl SessionProvider for Delegate {
         session_store(&self.context.state).kept_bytes(id)
     }
 
+    fn remove_damaged(&self, id: &str) -> Result<bool> {
+        session_store(&self.context.state).remove_damaged(id)
+    }
+
+    fn has_terminals_only_in_sessions(&self) -> bool {
+        self.backend().full_sessions().is_some()
+    }
+
+    fn snapshots(&self, agent: Option<&str>) -> Option<Result<Vec<ImageInfo>>> {
+        Some(self.backend().full_sessions()?.snapshots(agent))
+    }
+
+    fn remove_snapshot(&self, name: &str, agent: Option<&str>) -> Option<Result<ImageInfo>> {
+        Some(self.backend().full_sessions()?.remove_snapshot(name, agent))
+    }
+
     fn save_snapshot(&self, digest: Digest, to: &mut dyn Write) -> Option<Result<()>> {
         Some(self.backend().full_sessions()?.save_snapshot(digest, to))
     }

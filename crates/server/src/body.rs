@@ -215,7 +215,7 @@ pub(crate) fn file_chunks(
         let read = move |_: &Agent| {
             let mut chunk = vec![0; (end - offset).min(CHUNK_BYTES as u64) as usize];
             file.read_exact_at(&mut chunk, offset)
-                .map_err(|error| Error::io("read", "a job's stored output", error))?;
+                .map_err(|error| Error::io("read", "stored output", error))?;
             Ok(Bytes::from(chunk))
         };
         async move { agent.call_quick(read).await }

@@ -4,6 +4,7 @@ use axum::body::{Body, Bytes};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use pinfold_model::Result;
+use pinfold_session::LARGE_OUTCOME_BYTES;
 use serde::Serialize;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -11,9 +12,6 @@ use crate::agent::Agent;
 use crate::body::notify_when_sent;
 use crate::failure::internal_error_from;
 use crate::history::{Deliverable, StoredOutcome};
-
-/// A response past this size keeps its permit until it has been sent.
-const LARGE_RESPONSE_BYTES: usize = 128 << 10;
 
 /// The right to hold one outcome in memory. An agent has only a few, and its further requests for outcomes wait.
 pub(crate) struct OutcomePermit(OwnedSemaphorePermit);
@@ -47,10 +45,11 @@ impl OutcomePermit {
         Ok(outcome_response(agent, stored, json.into(), length))
     }
 
-    fn serialize(self, value: &impl Serialize) -> Result<Bytes> {
+    /// Large JSON keeps the permit until it has been sent.
+    pub(crate) fn serialize(self, value: &impl Serialize) -> Result<Bytes> {
         let json = serde_json::to_vec(value).map_err(internal_error_from)?;
         // guard: unread-outcome-keeps-its-permit
-        let is_large = json.len() > LARGE_RESPONSE_BYTES;
+        let is_large = json.len() > LARGE_OUTCOME_BYTES;
         Ok(Bytes::from_owner(JsonWithPermit { json, _permit: is_large.then_some(self.0) }))
     }
 }

@@ -68,6 +68,7 @@ impl Agent {
     pub(crate) fn fork_session(
         &self,
         parent: &dyn Session,
+        idempotency_key: Option<String>,
         client: Control,
     ) -> Result<SessionInfo> {
         let attachment = Attachment {
@@ -75,7 +76,9 @@ impl Agent {
             control: client,
             ..Attachment::default()
         };
-        self.start_within_quota(|| self.service.engine.open_fork(parent, attachment))
+        self.start_within_quota(|| {
+            self.service.engine.open_fork(parent, idempotency_key, attachment)
+        })
     }
 
     /// Starts a stopped session again. A cancel on `client` withdraws a start that needs approval. Blocks.
@@ -83,13 +86,16 @@ impl Agent {
     pub(crate) fn start_kept_session(
         &self,
         session: &dyn Session,
+        idempotency_key: Option<String>,
         client: Control,
     ) -> Result<SessionInfo> {
         // Once the session runs again, it no longer shows the outcome of its last run.
         // guard: restart-records-the-last-run
         self.service.check_for_end(session)?;
         let attachment = Attachment { control: client, ..Attachment::default() };
-        self.start_within_quota(|| self.service.engine.start_kept_session(session, attachment))
+        self.start_within_quota(|| {
+            self.service.engine.start_kept_session(session, idempotency_key, attachment)
+        })
     }
 
     /// Stops a session and records its outcome. `now` skips the grace period. Blocks.

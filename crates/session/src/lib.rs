@@ -14,12 +14,14 @@
 //! | `protocol` | What clients ask and how it is framed, and [`serve`], which answers for any `Session` |
 //! | `client` | [`SessionClient`], which is the one implementation of `Session` |
 //! | `waiting` | Awaiting output, outcomes, input and watches under tokio |
+//! | `large_outcome` | Sending a large outcome from the record, and not from memory |
 //! | `store` | [`SessionStore`], which starts, finds, lists and expires one provider's sessions |
 
 mod client;
 mod driver;
 mod error;
 mod job;
+mod large_outcome;
 mod lifecycle;
 mod poll;
 mod protocol;
@@ -35,6 +37,7 @@ pub use driver::{
 };
 pub use error::SessionError;
 pub use job::{FinishedJob, run_job};
+pub use large_outcome::{LARGE_OUTCOME_BYTES, is_large_outcome, open_outcome_json};
 pub use lifecycle::{GRACE, RunLimits, millis_rounded_up};
 pub use poll::Wakeup;
 pub use protocol::{

@@ -11,7 +11,7 @@ use pinfold_model::{Result, SessionInfo};
 use pinfold_state::State;
 use serde::Serialize;
 
-use crate::client::{DirectSession, DriverClient, SessionClient};
+use crate::client::{DirectSession, DriverClient, SessionClient, remove_damaged};
 use crate::error::session_removed;
 use crate::record::{KEPT_SCRATCH, Retention, RunFolder, SessionFolder, SessionRecord};
 use crate::supervisor::{SessionPlan, start_supervisor};
@@ -63,6 +63,17 @@ impl SessionStore {
     pub fn expect(&self, id: &str) -> Result<DirectSession> {
         let record = self.record(id)?.ok_or_else(|| session_removed(id))?;
         Ok(self.direct(record))
+    }
+
+    /// Stops and deletes the session `id` if its description cannot be read. Says whether that was so.
+    pub fn remove_damaged(&self, id: &str) -> Result<bool> {
+        let folder = SessionFolder::at(&self.path(), id).filter(SessionFolder::has_description);
+        let Some(folder) = folder else { return Ok(false) };
+        // A later release's description is an error here, so that session is left alone.
+        if SessionRecord::open(&self.state, folder.clone())?.is_some() {
+            return Ok(false);
+        }
+        remove_damaged(&folder, &*self.driver).map(|()| true)
     }
 
     /// A session that is being removed, or that a later release wrote, does not hide the others.

@@ -52,8 +52,7 @@ impl AsyncOutput {
 /// Gives the command's outcome once it has one. It holds none of the command's output back.
 pub async fn wait_for_outcome(session: Arc<dyn Session>, command: &str) -> Result<Outcome> {
     let command = command.to_owned();
-    let open = move || session.output(&command, u64::MAX, Until::Ended);
-    let reader = LOG_READERS.spawn_blocking(open).await.map_err(SessionError::Task)??;
+    let reader = read_record(move || session.output(&command, u64::MAX, Until::Ended)).await?;
     let mut output = AsyncOutput::new(reader);
     loop {
         if let Output::End(Some(outcome)) = output.next().await? {
@@ -122,6 +121,13 @@ where
 {
     let task = spawn_blocking(work);
     async move { task.await.map_err(SessionError::Task)? }
+}
+
+/// Runs `read`, which must wait for nothing but the disk, on one of the threads that read logs.
+pub(crate) async fn read_record<T: Send + 'static>(
+    read: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    LOG_READERS.spawn_blocking(read).await.map_err(SessionError::Task)?
 }
 
 enum Polled<T> {

@@ -32,9 +32,10 @@ const VERSION: u32 = 1;
 const FORMAT: &str = "format.json";
 const STICKY: u32 = 0o1000;
 
+/// The field that every stored JSON file has. It is read first, since a later version's other fields may not parse.
 #[derive(Serialize, Deserialize)]
-struct Versioned {
-    version: u32,
+pub struct Versioned {
+    pub version: u32,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -9,7 +9,7 @@ mod secrets;
 use std::time::UNIX_EPOCH;
 
 pub use file_lock::{FileLock, LockError, LockMode};
-pub use folder::State;
+pub use folder::{State, Versioned};
 pub use reserved::{OUTCOME_ROOM_BYTES, ReservedFile, unsaved_outcome_error};
 pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets, check_secret_length};
 

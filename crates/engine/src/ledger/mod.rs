@@ -8,6 +8,7 @@
 //! A job that is free, has no idempotency key and counts towards no limit never opens the ledger.
 
 mod approvals;
+mod closed_keys;
 mod entry_lock;
 mod logins;
 mod report;
@@ -27,6 +28,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Transaction, TransactionBehavior};
 
 pub(crate) use self::approvals::ApprovalState;
+pub use self::closed_keys::KeyHolder;
 pub(crate) use self::entry_lock::{Booking, DeferredBooking, EntryLock, Orphan};
 pub use self::report::{AgentCost, LedgerEntry, Period, Spending, UsageQuery};
 pub(crate) use self::reserve::{EntryKind, IdempotencyKey, JobDetails, NewEntry, Reserved};

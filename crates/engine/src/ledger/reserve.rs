@@ -8,6 +8,7 @@ use pinfold_model::{Bill, Digest, Error, Job, MAX_COST_USD, Result, code, dollar
 use rusqlite::{OptionalExtension, Transaction, named_params, params};
 use serde::{Deserialize, Serialize};
 
+use super::closed_keys::closed_digest;
 use super::settle::{MAX_KEPT_OUTCOME_BYTES, kept_outcome_bytes};
 use super::{Durability, EntryLock, Ledger, LedgerResult, agent_column};
 use crate::JobIdentity;
@@ -118,7 +119,7 @@ impl Ledger {
         let agent = agent_column(entry.agent.as_deref());
         self.change(entry.durability(), |database| {
             let now = (self.clock)();
-            database.execute("DELETE FROM keys WHERE ended < ?", [self.key_horizon(now)])?;
+            self.forget_old_keys(database, now)?;
             if let Some(key) = &entry.key
                 && let Some(first_id) = claim_key(database, agent, key, &entry.id)?
             {
@@ -176,6 +177,11 @@ impl Ledger {
             self.key_horizon((self.clock)())
         ];
         self.read(|database| Ok(database.query_row(query, values, |row| row.get(0)).optional()?))
+    }
+
+    pub(super) fn forget_old_keys(&self, database: &Transaction, now: u64) -> LedgerResult<()> {
+        database.execute("DELETE FROM keys WHERE ended < ?", [self.key_horizon(now)])?;
+        Ok(())
     }
 
     /// The key of a request that ended before this time is free again.
@@ -237,7 +243,7 @@ impl Ledger {
 }
 
 /// Records that `id` has the key, or gives the id of the identical request that has it already.
-fn claim_key(
+pub(super) fn claim_key(
     database: &Transaction,
     agent: &str,
     key: &IdempotencyKey,
@@ -253,8 +259,11 @@ fn claim_key(
         if first_request == request {
             return Ok(Some(first_id));
         }
-        let message =
-            format!("the idempotency key belongs to {first_id}, which was a different request");
+        let message = if first_request == closed_digest().to_string() {
+            "the idempotency key has been closed".to_owned()
+        } else {
+            format!("the idempotency key belongs to {first_id}, which was a different request")
+        };
         let hint = "use a new key for a new request";
         return Err(Error::new(code::IDEMPOTENCY_CONFLICT, message, hint).into());
     }

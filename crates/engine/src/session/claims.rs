@@ -73,9 +73,13 @@ impl Engine {
         name: &str,
         owner: Option<&str>,
     ) -> Result<Option<Box<dyn Session>>> {
-        let path = self.owner_path(owner, NAMES).join(name);
-        let Ok(id) = fs::read_to_string(path) else { return Ok(None) };
+        let Some(id) = self.id_for_name(name, owner) else { return Ok(None) };
         Ok(self.session_with_id(&id)?.filter(|session| session.agent() == owner))
+    }
+
+    /// The id of the latest session that `owner` gave this name, which must be a valid one.
+    pub(crate) fn id_for_name(&self, name: &str, owner: Option<&str>) -> Option<String> {
+        fs::read_to_string(self.owner_path(owner, NAMES).join(name)).ok()
     }
 
     fn lock_owner(&self, owner: Option<&str>) -> Result<FileLock> {

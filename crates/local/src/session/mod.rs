@@ -54,6 +54,10 @@ impl SessionProvider for Local {
         Ok(self.session_store().list(ID))
     }
 
+    fn remove_damaged(&self, id: &str) -> Result<bool> {
+        self.session_store().remove_damaged(id)
+    }
+
     fn ids(&self) -> Vec<String> {
         self.session_store().ids()
     }

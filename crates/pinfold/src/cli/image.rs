@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 use pinfold::{Error, Local, Pinfold, Result};
+use pinfold_config::DEFAULT_PROVIDER;
 use pinfold_image::{FetchOptions, ImageInfo, ImageStore, PullProgress};
 use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, ImageRef, RegistryRef, code};
@@ -57,6 +58,9 @@ pub(super) enum Image {
         /// Only those labelled as fit for agents
         #[arg(long)]
         agent_compatible: bool,
+        /// List the snapshots that were made at this `remote` provider
+        #[arg(long, value_name = "ID", default_value = DEFAULT_PROVIDER)]
+        provider: String,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -66,6 +70,9 @@ pub(super) enum Image {
         /// A reference, a digest or the start of one
         #[arg(required = true)]
         images: Vec<String>,
+        /// Remove snapshots that were made at this `remote` provider
+        #[arg(long, value_name = "ID", default_value = DEFAULT_PROVIDER)]
+        provider: String,
     },
     /// Keep a cached image from being evicted, pruned or removed
     Pin {
@@ -100,15 +107,16 @@ impl Image {
             }
             Self::Save { image, file } => save(store, &image, &file),
             Self::Building(building) => return building.execute(&pinfold),
-            Self::Ls { purpose, agent_compatible, json } => {
-                let mut images = store.list()?;
+            Self::Ls { purpose, agent_compatible, provider, json } => {
+                let mut images = pinfold.engine().list_images(&provider, None)?;
                 images.retain(|image| purpose.iter().all(|wanted| image.purpose.contains(wanted)));
                 images.retain(|image| image.agent_compatible || !agent_compatible);
                 if json { output::json(&images) } else { list(&images) }
             }
-            Self::Rm { images } => images
-                .iter()
-                .try_for_each(|name| output::data(&store.remove(name)?.digest.to_string())),
+            Self::Rm { images, provider } => images.iter().try_for_each(|name| {
+                let removed = pinfold.engine().remove_image(&provider, name, None)?;
+                output::data(&removed.digest.to_string())
+            }),
             Self::Pin { image, remove } => {
                 output::data(&store.set_pinned(&image, !remove)?.digest.to_string())
             }

@@ -91,7 +91,7 @@ impl RunCommand {
         destinations: Option<&ProductDestinations>,
         streams: &Streams,
     ) -> Outcome {
-        // Only the local provider can give a job a terminal.
+        // The router does not know which providers have terminals, and most have none.
         if self.tty && options.provider.is_none() {
             options.provider = Some("local".to_owned());
         }

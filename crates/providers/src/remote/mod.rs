@@ -4,6 +4,7 @@ mod command;
 mod connection;
 mod files;
 mod job;
+mod request;
 mod session;
 mod snapshots;
 
@@ -25,15 +26,16 @@ use url::Url;
 use self::command::RemoteCommand;
 use self::files::RemoteFiles;
 use self::job::RemoteJob;
+use self::request::StartRequest;
 use self::session::{KEPT_PREFIX, session_id};
 use self::snapshots::{RemoteSnapshot, SnapshotIndex};
 use crate::backend::{
     Backend, DelegatedProcess, DelegatedSandbox, FullSessions, InputSource, Offer,
     PINFOLD_START_MS, read_whole_input,
 };
-use crate::context::{ProviderContext, in_doubt};
+use crate::context::ProviderContext;
 use crate::enforcement::Enforcement;
-use crate::http::{Retry, ServiceClient, with_json};
+use crate::http::{Retry, ServiceClient};
 use crate::plan::DelegationPlan;
 
 /// A job's input must fit the other server's `max_body`.
@@ -103,23 +105,6 @@ impl Remote {
         Ok(Job { image: self.check_image(plan)?, ..plan.job_to_send()? })
     }
 
-    /// Submits a job or a session. The job's idempotency key makes a repeat harmless.
-    fn post_job(&self, path: &str, mut body: Value, plan: &DelegationPlan) -> Result<Value> {
-        let http = &self.http;
-        body["provider"] = "local".into();
-        if let Some(login) = &plan.request.options.credentials {
-            body["registry_login"] =
-                json!({"username": login.username, "password": login.password});
-        }
-        let sent = http.request(Method::POST, &http.url(path)?, Retry::Always, |request| {
-            with_json(request, &body).timeout(START_TIMEOUT)
-        });
-        let answer = sent.map_err(|error| if plan.is_session { error } else { in_doubt(error) })?;
-        let is_unclear = !plan.is_session && !answer.status().is_client_error();
-        let answer = http.check_status(answer).and_then(|answer| http.json(answer));
-        answer.map_err(|error| if is_unclear { in_doubt(error) } else { error })
-    }
-
     /// Kills a job, which may be gone already. The second cancel skips the grace period.
     fn kill_job(&self, handle: &str) -> Result<()> {
         for _ in 0..2 {
@@ -130,6 +115,16 @@ impl Remote {
         }
         Ok(())
     }
+}
+
+/// The body of a request for a job or a session.
+fn request_body(job: &Job, plan: &DelegationPlan) -> Value {
+    let mut body = json!(job);
+    body["provider"] = "local".into();
+    if let Some(login) = &plan.request.options.credentials {
+        body["registry_login"] = json!({"username": login.username, "password": login.password});
+    }
+    body
 }
 
 /// A provider's URL as an outcome may show it: without the login or the query, which can hold a key.
@@ -190,19 +185,23 @@ impl Backend for Remote {
         input: InputSource,
     ) -> Result<(DelegatedSandbox, Arc<dyn DelegatedProcess>)> {
         let job = self.job_to_send(plan)?;
-        let mut body = json!(job);
+        let mut body = request_body(&job, plan);
         if let Some(bytes) = read_whole_input(&self.context, input, MAX_INPUT_BYTES)? {
             body["stdin_base64"] = BASE64_STANDARD.encode(bytes).into();
         }
-        let accepted = self.post_job("/v1/jobs", body, plan)?;
-        let handle = format!("{JOB_PREFIX}{}", self.http.id(&accepted["id"]).map_err(in_doubt)?);
-        plan.register_for_cleanup(&handle).map_err(in_doubt)?;
+        let request = StartRequest { path: "/v1/jobs", body, undo_prefix: JOB_PREFIX };
+        let handle = self.start_there(plan, request, |accepted| {
+            let handle = format!("{JOB_PREFIX}{}", self.http.id(&accepted["id"])?);
+            plan.register_for_cleanup(&handle)?;
+            Ok(handle)
+        })?;
         let sandbox = self.sandbox(plan, &handle, None)?;
         let process = RemoteJob { remote: self.clone(), path: handle, digest: job.digest() };
         Ok((sandbox, Arc::new(process)))
     }
 
     fn delete(&self, handle: &str) -> Result<Option<Outcome>> {
+        let Some(handle) = &self.resolve_handle(handle)? else { return Ok(None) };
         if handle.starts_with(JOB_PREFIX) {
             return self.kill_job(handle).map(|()| None);
         }

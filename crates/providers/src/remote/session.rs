@@ -12,11 +12,12 @@ use pinfold_model::{
 };
 use pinfold_session::AccessHold;
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::files::RemoteWatch;
-use super::snapshots::SnapshotIndex;
-use super::{Remote, START_TIMEOUT};
+use super::request::StartRequest;
+use super::snapshots::{NamedSnapshot, SnapshotIndex};
+use super::{Remote, request_body};
 use crate::backend::{DelegatedSandbox, FullSessions};
 use crate::http::{Retry, with_query};
 use crate::plan::DelegationPlan;
@@ -55,16 +56,19 @@ impl Remote {
         job.repo = None;
         job.artifacts.clear();
 
-        let mut body = json!(job);
+        let mut body = request_body(&job, plan);
         if keep {
             body["keep"] = true.into();
         }
-        let answer = self.post_job("/v1/sessions", body, plan)?;
-        let id = self.http.id(&answer["id"])?;
-        if keep {
-            plan.cleanup.write_kept(&format!("{SESSION_PREFIX}{id}"))?;
-        }
-        self.adopt(plan, if keep { KEPT_PREFIX } else { SESSION_PREFIX }, answer)
+        // A session that nobody here has heard of is deleted even if it was to be kept.
+        let request = StartRequest { path: "/v1/sessions", body, undo_prefix: SESSION_PREFIX };
+        self.start_there(plan, request, |answer| {
+            if keep {
+                let id = self.http.id(&answer["id"])?;
+                plan.cleanup.write_kept(&format!("{SESSION_PREFIX}{id}"))?;
+            }
+            self.adopt(plan, if keep { KEPT_PREFIX } else { SESSION_PREFIX }, answer)
+        })
     }
 
     /// Stops the session, and gives its outcome if that is properly signed. It may be gone already.
@@ -120,11 +124,9 @@ impl Remote {
                 self.context.unsupported("lower a session's limits to what policy now allows");
             return Err(error.with_hint("start a new session, from a snapshot if need be"));
         }
-        let url = self.http.url(&format!("/v1/sessions/{id}/{route}"))?;
-        let response = self
-            .http
-            .request(Method::POST, &url, Retry::IfUnheard, |post| post.timeout(START_TIMEOUT))?;
-        self.adopt(plan, prefix, self.http.json(self.http.check_status(response)?)?)
+        let path = &format!("/v1/sessions/{id}/{route}");
+        let request = StartRequest { path, body: Value::Null, undo_prefix: prefix };
+        self.start_there(plan, request, |answer| self.adopt(plan, prefix, answer))
     }
 
     /// Takes charge of the session that `answer` describes.
@@ -196,6 +198,31 @@ impl FullSessions for Remote {
         let index = SnapshotIndex { context: &self.context, agent };
         index.add(image.digest, name, sandbox.image_digest)?;
         Ok(ImageInfo { names: Vec::from_iter(name.map(ToString::to_string)), ..image })
+    }
+
+    fn snapshots(&self, agent: Option<&str>) -> Result<Vec<ImageInfo>> {
+        let known = SnapshotIndex { context: &self.context, agent }.list()?;
+        if known.is_empty() {
+            return Ok(Vec::new());
+        }
+        let there: Vec<ImageInfo> = self.http.get(&self.http.url("/v1/images")?, Retry::Always)?;
+        let with_names = |image: ImageInfo| {
+            Some(ImageInfo { names: known.get(&image.digest.hex())?.names.clone(), ..image })
+        };
+        Ok(there.into_iter().filter_map(with_names).collect())
+    }
+
+    #[tracing::instrument(name = "remove_remote_snapshot", level = "debug", skip_all)]
+    fn remove_snapshot(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo> {
+        let index = SnapshotIndex { context: &self.context, agent };
+        let NamedSnapshot { digest, names } = index.find(name)?;
+        let url = with_query(self.http.url("/v1/images")?, &[("name", &digest.to_string())]);
+        let removed = self.http.send_json(Method::DELETE, &url, Retry::IfUnheard, &Value::Null);
+        // One that has gone from there must not keep its name here.
+        if removed.as_ref().err().is_none_or(|error| error.code == code::IMAGE_NOT_FOUND) {
+            index.forget(digest)?;
+        }
+        Ok(ImageInfo { names, ..self.http.json(removed?)? })
     }
 
     #[tracing::instrument(name = "download_remote_snapshot", level = "debug", skip_all)]

@@ -249,17 +249,19 @@ async fn read_command_output(
     query: OutputQuery,
 ) -> ApiResult {
     let agent = viewer.agent.clone();
+    let session: Arc<dyn Session> =
+        viewer.call_quick(move |viewer| viewer.session(&id).map(Arc::from)).await?;
+    let (mut handle, command_id) = (session.clone(), command.clone());
     let open = move |agent: &Agent| {
         let until = query.until.into();
-        let mut session = viewer.session(&id)?;
         // A reader that does not follow the command leaves the handle for one that does.
         if until != Until::Now {
-            session = agent.take_start_handle(session.id(), &command).unwrap_or(session);
+            handle = agent.take_start_handle(handle.id(), &command_id).map_or(handle, Arc::from);
         }
-        open_output_at(&*session, &command, query.cursor, until)
+        open_output_at(&*handle, &command_id, query.cursor, until)
     };
     let outputs = OutputStream::open(&agent, open).await?;
-    Ok(sse::respond(outputs, |outcome| sse::end_event(&outcome)))
+    Ok(sse::respond(outputs, |outcome| sse::command_end_event(agent, session, command, outcome)))
 }
 
 impl SignalName {

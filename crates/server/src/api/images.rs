@@ -7,6 +7,7 @@ use axum::body::Body;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
+use pinfold_config::DEFAULT_PROVIDER;
 use pinfold_engine::RunOptions;
 use pinfold_model::{Error, ImageInfo, ImageRef};
 use serde::Deserialize;
@@ -45,13 +46,33 @@ struct ImageQuery {
     name: String,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ListQuery {
+    /// A `remote` provider, for the snapshots that were made there.
+    provider: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct RemoveQuery {
+    /// A reference, a digest, or the start of one.
+    name: String,
+    /// A `remote` provider, for a snapshot that was made there.
+    provider: Option<String>,
+}
+
 /// List the images that this agent pulled, uploaded or made
-#[utoipa::path(get, path = "/v1/images", responses((status = 200, body = [ImageInfo])))]
-async fn list_images(agent: Agent) -> ApiResult<Json<Vec<ImageInfo>>> {
-    let list = |agent: &Agent| {
+#[utoipa::path(get, path = "/v1/images", params(ListQuery), responses((status = 200, body = [ImageInfo])))]
+async fn list_images(
+    agent: Agent,
+    Query(ListQuery { provider }): Query<ListQuery>,
+) -> ApiResult<Json<Vec<ImageInfo>>> {
+    let list = move |agent: &Agent| {
         // guard: agent-lists-only-own-images
         let owner = Some(&*agent.name);
-        agent.service.engine.images()?.list(owner)
+        agent.service.engine.list_images(provider.as_deref().unwrap_or(DEFAULT_PROVIDER), owner)
     };
     Ok(Json(agent.call_slow(list).await?))
 }
@@ -76,15 +97,16 @@ async fn pull_image(
 }
 
 /// Remove an image
-#[utoipa::path(delete, path = "/v1/images", params(ImageQuery), responses((status = 200, body = ImageInfo)))]
+#[utoipa::path(delete, path = "/v1/images", params(RemoveQuery), responses((status = 200, body = ImageInfo)))]
 async fn remove_image(
     agent: Agent,
-    Query(ImageQuery { name }): Query<ImageQuery>,
+    Query(RemoveQuery { name, provider }): Query<RemoveQuery>,
 ) -> ApiResult<Json<ImageInfo>> {
     let remove = move |agent: &Agent| {
         // guard: agent-removes-only-own-images
         let owner = Some(&*agent.name);
-        agent.service.engine.images()?.remove(&name, owner)
+        let provider = provider.as_deref().unwrap_or(DEFAULT_PROVIDER);
+        agent.service.engine.remove_image(provider, &name, owner)
     };
     Ok(Json(agent.call_slow(remove).await?))
 }

@@ -249,13 +249,16 @@ async fn read_job_output(
     let agent = viewer.agent;
     let outputs = OutputStream::of_job(&agent, &job, query.cursor, query.until.into())?;
     Ok(sse::respond(outputs, move |outcome| {
-        let Some(stored) = job.outcome().filter(|_| !is_minimal) else {
-            return sse::end_event(&outcome);
-        };
+        let stored = job.outcome().unwrap_or_else(|| Arc::new(outcome.into()));
+        let outcome = stored.outcome.clone();
+        if is_minimal {
+            return sse::end_event_from_memory(agent, outcome);
+        }
+        let id = outcome.id.clone();
         let event = match &stored.file {
             Some(file) => sse::end_event_from_chunks(file.chunks(&agent)),
-            None => sse::end_event(&outcome),
+            None => sse::end_event_from_memory(agent.clone(), outcome),
         };
-        sse::after_sending(event, move || agent.mark_fetched(outcome.id, Deliverable::Patch))
+        sse::after_sending(event, move || agent.mark_fetched(id, Deliverable::Patch))
     }))
 }

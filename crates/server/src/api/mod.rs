@@ -8,6 +8,7 @@ mod commands;
 mod delegate;
 pub(crate) mod extract;
 mod files;
+mod idempotency;
 mod images;
 mod jobs;
 mod openapi;
@@ -39,6 +40,7 @@ pub(crate) fn router(service: &'static Service) -> Router {
         .merge(outcomes::routes())
         .merge(sessions::routes())
         .merge(session_protocol::routes())
+        .merge(idempotency::routes())
         .merge(commands::routes())
         .merge(files::routes())
         .merge(images::routes())

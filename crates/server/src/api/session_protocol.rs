@@ -3,6 +3,7 @@
 //! The connection must give an agent nothing that the REST routes would refuse. Its key, its access and the
 //! session's owner are checked before the upgrade, and [`AgentRules`] checks everything that follows.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use axum::Extension;
@@ -18,6 +19,7 @@ use pinfold_session::{
     FileRequest, ServeLimits, ServePermit, ServeRules, SessionError, SessionRequest,
     UPGRADE_PROTOCOL, serve,
 };
+use tokio::sync::Semaphore;
 use utoipa_axum::routes;
 
 use super::Routes;
@@ -132,7 +134,7 @@ impl ServeRules for AgentRules {
                 Ok(None)
             }
 
-            // An outcome counts as a stream, since it is as large as a stream's last event.
+            // An outcome counts as a stream, since it is sent as a stream's last event is.
             // guard: protocol-streams-are-limited
             SessionRequest::Output { .. }
             | SessionRequest::Outcome { .. }
@@ -185,6 +187,10 @@ impl ServeRules for AgentRules {
 
     fn reserve_thread(&self) -> Result<ServePermit> {
         self.permit(Quota::SlowCall)
+    }
+
+    fn outcome_permits(&self) -> Option<Arc<Semaphore>> {
+        Some(self.agent.service.quotas.outcomes_in_memory(&self.agent.name))
     }
 
     // guard: protocol-files-have-the-policys-size-limit

@@ -11,6 +11,7 @@ use super::Routes;
 use super::extract::{
     FilterQuery, FilteredQuery, JsonBody, JsonObject, NoParams, PathParams, Query, SessionPath,
 };
+use super::idempotency::IdempotencyHeader;
 use super::submission::SessionRequest;
 use crate::activity::LiveUsage;
 use crate::agent::Agent;
@@ -115,14 +116,15 @@ async fn stop_session(
 /// Start a stopped session again, with the files that it kept
 ///
 /// It must have been created with `keep`. The new run is admitted as a new session would be, and has an outcome of its own.
-#[utoipa::path(post, path = "/v1/sessions/{id}/start", params(SessionPath), responses((status = 200, body = SessionInfo)))]
+#[utoipa::path(post, path = "/v1/sessions/{id}/start", params(SessionPath, IdempotencyHeader), responses((status = 200, body = SessionInfo)))]
 async fn start_session(
     agent: Agent,
     PathParams(SessionPath { id }): PathParams<SessionPath>,
+    IdempotencyHeader { key }: IdempotencyHeader,
 ) -> ApiResult<Json<SessionInfo>> {
     let client = CancelOnDrop::default();
     let control = client.control();
-    let start = move |agent: &Agent| agent.start_kept_session(&*agent.session(&id)?, control);
+    let start = move |agent: &Agent| agent.start_kept_session(&*agent.session(&id)?, key, control);
     Ok(Json(agent.call_slow(start).await?))
 }
 
@@ -187,14 +189,15 @@ async fn snapshot_session(
 }
 
 /// Start an independent session from this one's files
-#[utoipa::path(post, path = "/v1/sessions/{id}/fork", params(SessionPath), responses((status = 201, body = SessionInfo)))]
+#[utoipa::path(post, path = "/v1/sessions/{id}/fork", params(SessionPath, IdempotencyHeader), responses((status = 201, body = SessionInfo)))]
 async fn fork_session(
     agent: Agent,
     PathParams(SessionPath { id }): PathParams<SessionPath>,
+    IdempotencyHeader { key }: IdempotencyHeader,
 ) -> CreatedResult<SessionInfo> {
     let client = CancelOnDrop::default();
     let control = client.control();
-    let fork = move |agent: &Agent| agent.fork_session(&*agent.session(&id)?, control);
+    let fork = move |agent: &Agent| agent.fork_session(&*agent.session(&id)?, key, control);
     Ok((StatusCode::CREATED, Json(agent.call_slow(fork).await?)))
 }
 

@@ -3,6 +3,7 @@
 //! The events are framed here rather than by axum, whose events must each be in memory whole. An outcome can be too
 //! large for that.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
@@ -12,16 +13,20 @@ use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
-use pinfold_engine::{Output, Until};
+use pinfold_engine::{JsonInFile, Output, Session, Until};
 use pinfold_model::{Error, Outcome, Result, Stream};
+use pinfold_session::{is_large_outcome, open_outcome_json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 use utoipa::{IntoParams, ToSchema};
 
 use super::extract::Query;
+use crate::agent::Agent;
+use crate::body::file_chunks;
 use crate::failure::{ApiError, ApiResult, invalid_request};
-use crate::follow::OutputStream;
+use crate::follow::{OutputStream, command_outcome, unless_stopping};
+use crate::outcome_response::OutcomePermit;
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
 
@@ -100,7 +105,7 @@ impl From<ReadUntil> for Until {
     }
 }
 
-/// Responds with a stream of events. `encode_end` makes the `end` event, usually with [`end_event`].
+/// Responds with a stream of events. `encode_end` makes the `end` event.
 pub(super) fn respond(
     outputs: OutputStream,
     encode_end: impl FnOnce(Outcome) -> EventBytes + Send + 'static,
@@ -130,8 +135,54 @@ pub(super) fn respond(
     (headers, body).into_response()
 }
 
-pub(super) fn end_event(outcome: &Outcome) -> EventBytes {
-    encode("end", None, json!(outcome))
+/// The `end` event of a session's command. A large outcome is sent from the session's record, so a client that stops
+/// reading holds no memory, and keeps none of its agent's other streams waiting.
+pub(super) fn command_end_event(
+    agent: Agent,
+    session: Arc<dyn Session>,
+    command: String,
+    outcome: Outcome,
+) -> EventBytes {
+    // guard: stream-sends-a-large-outcome-from-its-file
+    let is_large = is_large_outcome(&outcome);
+    if !is_large {
+        return encode("end", None, json!(outcome));
+    }
+    later(async move {
+        if let Some(JsonInFile { file, range }) =
+            open_outcome_json(session.clone(), &command).await?
+        {
+            return Ok(end_event_from_chunks(file_chunks(&agent, file, range)));
+        }
+        let permit = unless_stopping(agent.service, OutcomePermit::acquire(&agent)).await?;
+        let outcome = command_outcome(&agent, session, &command).await?;
+        end_event_with_permit(&agent, permit, outcome.into()).await
+    })
+}
+
+/// An `end` event for a job's outcome that is in no file. A large one waits for a permit to be copied.
+pub(super) fn end_event_from_memory(agent: Agent, outcome: Arc<Outcome>) -> EventBytes {
+    if !is_large_outcome(&outcome) {
+        return encode("end", None, json!(*outcome));
+    }
+    later(async move {
+        let permit = unless_stopping(agent.service, OutcomePermit::acquire(&agent)).await?;
+        end_event_with_permit(&agent, permit, outcome).await
+    })
+}
+
+async fn end_event_with_permit(
+    agent: &Agent,
+    permit: OutcomePermit,
+    outcome: Arc<Outcome>,
+) -> Result<EventBytes> {
+    let json = agent.call_quick(move |_| permit.serialize(&*outcome)).await?;
+    Ok(end_event_from_chunks(stream::iter([Ok(json)])))
+}
+
+/// An event that has to be waited for. If making it fails, the stream ends with an `error` event.
+fn later(event: impl Future<Output = Result<EventBytes>> + Send + 'static) -> EventBytes {
+    stream::once(async { event.await.unwrap_or_else(error_event) }).flatten().boxed()
 }
 
 /// An `end` event for an outcome whose JSON is read from a file.

@@ -9,7 +9,8 @@ use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
 use pinfold_engine::{Output, Session, Until};
-use pinfold_model::{Error, Result, TerminalSize, code};
+use pinfold_model::{Error, Outcome, Result, TerminalSize, code};
+use pinfold_session::is_large_outcome;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -17,8 +18,9 @@ use utoipa::IntoParams;
 
 use super::extract::{CommandPath, PathParams, Query};
 use crate::agent::Agent;
-use crate::failure::{ApiResult, invalid_request};
-use crate::follow::{CommandInput, OutputStream, open_output_at};
+use crate::failure::{ApiResult, internal_error, invalid_request};
+use crate::follow::{CommandInput, OutputStream, command_outcome, open_output_at, unless_stopping};
+use crate::outcome_response::OutcomePermit;
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 const READ_BUFFER_BYTES: usize = 16 << 10;
@@ -103,8 +105,14 @@ impl AttachedTerminal {
     async fn serve(&self, socket: WebSocket, outputs: OutputStream) {
         // The two directions run concurrently, since a command may read no input until its output has been taken.
         let (mut sink, mut messages) = socket.split();
+        // The socket's buffer keeps the size of its largest message, so the permit lasts as long as the socket.
+        let mut permit = None;
+        let follow = async {
+            let Some(outcome) = send_output(&mut sink, outputs).await? else { return Ok(None) };
+            self.end_message(outcome, &mut permit).await.map(Some)
+        };
         let result = tokio::select! {
-            result = send_output(&mut sink, outputs) => result,
+            result = follow => result,
             result = self.receive_input(&mut messages) => result.map(|()| None),
         };
         match result {
@@ -118,6 +126,23 @@ impl AttachedTerminal {
         }
         let drain = async { while let Some(Ok(_)) = messages.next().await {} };
         let _ = timeout(CLOSE_TIMEOUT, drain).await;
+    }
+
+    /// A WebSocket's message must be in memory whole. So a large outcome is dropped, and read again with a permit.
+    async fn end_message(
+        &self,
+        mut outcome: Box<Outcome>,
+        permit: &mut Option<OutcomePermit>,
+    ) -> Result<Value> {
+        // guard: terminal-takes-a-permit-for-a-large-outcome
+        let is_large = is_large_outcome(&outcome);
+        if is_large {
+            drop(outcome);
+            let Self { agent, session, command } = self;
+            *permit = Some(unless_stopping(agent.service, OutcomePermit::acquire(agent)).await?);
+            outcome = command_outcome(agent, session.clone(), command).await?.into();
+        }
+        Ok(json!({"type": "end", "outcome": outcome}))
     }
 
     /// Returns `Ok` when the client has gone.
@@ -162,11 +187,11 @@ impl AttachedTerminal {
     }
 }
 
-/// Forwards output until it ends, and gives the `end` message. It gives `None` if the client has gone.
+/// Forwards output until it ends, and gives the outcome. It gives `None` if the client has gone.
 async fn send_output(
     sink: &mut SplitSink<WebSocket, Message>,
     mut outputs: OutputStream,
-) -> Result<Option<Value>> {
+) -> Result<Option<Box<Outcome>>> {
     loop {
         let message = match timeout(PING_INTERVAL, outputs.next()).await {
             Err(_) => Message::Ping(Bytes::new()),
@@ -176,9 +201,7 @@ async fn send_output(
                     let gap = json!({"type": "gap", "lost_bytes": lost_bytes, "cursor": cursor});
                     Message::text(gap.to_string())
                 }
-                Output::End(outcome) => {
-                    return Ok(Some(json!({"type": "end", "outcome": outcome})));
-                }
+                Output::End(outcome) => return outcome.ok_or_else(internal_error).map(Some),
             },
         };
         if sink.send(message).await.is_err() {

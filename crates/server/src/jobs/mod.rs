@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use pinfold_engine::{Admission, Control, JobIdentity, Order, RunOptions};
+use pinfold_engine::{Admission, Control, JobIdentity, KeyHolder, Order, RunOptions};
 use pinfold_model::{Digest, Error, Job, Result, check_labels, check_name, code};
 use rustix::process::Signal;
 
@@ -177,6 +177,17 @@ impl Agent {
             Err(error) => service.refuse_job(&running, error),
         }
         Ok(submitted)
+    }
+
+    /// Closes an idempotency key. A job that has it is in the history by then, and so can be cancelled. Blocks.
+    pub(crate) fn close_idempotency_key(
+        &self,
+        key: &str,
+        options: &RunOptions,
+    ) -> Result<Option<KeyHolder>> {
+        let lock = self.service.jobs.idempotency_lock(&self.name);
+        let _no_submission_meanwhile = lock.lock();
+        self.service.engine.close_idempotency_key(key, options)
     }
 
     /// Looks up one of this agent's jobs. Blocks.

@@ -213,7 +213,7 @@ fn describe(entry: CommandEntry, has_supervisor: bool) -> CommandInfo {
 
 /// On Linux, a blocking `connect` waits while the listener's queue is full.
 #[cfg(target_os = "linux")]
-fn connect_without_waiting(path: &Path) -> io::Result<UnixStream> {
+pub(super) fn connect_without_waiting(path: &Path) -> io::Result<UnixStream> {
     use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
@@ -222,6 +222,6 @@ fn connect_without_waiting(path: &Path) -> io::Result<UnixStream> {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn connect_without_waiting(path: &Path) -> io::Result<UnixStream> {
+pub(super) fn connect_without_waiting(path: &Path) -> io::Result<UnixStream> {
     UnixStream::connect(path)
 }

@@ -18,8 +18,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{
-    AtDeadline, CommandProcess, Files, FolderWatch, Input, Output, OutputReader, Session,
-    SessionSpec, Until,
+    AtDeadline, CommandProcess, Files, FolderWatch, Input, JsonInFile, Output, OutputReader,
+    Session, SessionSpec, Until,
 };
 use pinfold_model::{
     CommandInfo, EgressRule, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo,
@@ -31,6 +31,7 @@ pub use self::direct::{Access, AccessHold, DirectSession, DriverClient};
 use self::direct_streams::{DescriptorInput, LogFollower};
 use self::files::StreamFiles;
 use self::starts::UnreadStarts;
+pub(crate) use self::stop::remove_damaged;
 use self::streams::{StreamInput, StreamOutput, StreamWatch};
 use crate::error::SessionError;
 use crate::protocol::{Connection, SessionRequest, Versioned};
@@ -171,6 +172,12 @@ impl Session for SessionClient {
             Some(direct) => direct.outcome(command),
             None => self.ask(SessionRequest::Outcome { command: command.to_owned() }),
         }
+    }
+
+    fn outcome_json(&self, command: &str) -> Result<Option<JsonInFile>> {
+        let Some(direct) = &self.direct else { return Ok(None) };
+        let (_, entry) = direct.command_entry(command)?;
+        entry.into_outcome_json().map_err(|error| Error::io("read", "a command's outcome", error))
     }
 
     fn wait(&self, command: &str, timeout: Duration) -> Result<Option<Outcome>> {

@@ -11,11 +11,11 @@ use rustix::process::{Pid, Signal};
 use serde_json::json;
 
 use super::REQUEST_TIMEOUT;
-use super::direct::DirectSession;
+use super::direct::{DirectSession, DriverClient, connect_without_waiting};
 use crate::lifecycle::GRACE;
 use crate::poll::is_ready_within;
 use crate::protocol::{Connection, SessionRequest, ShortCut, Versioned};
-use crate::record::{KEPT_SCRATCH, RecordFormat, SessionRecord};
+use crate::record::{KEPT_SCRATCH, RecordFormat, SessionFolder, SessionRecord};
 use crate::supervisor::START_TIMEOUT;
 
 /// A supervisor that shows no sign of life for this long is killed.
@@ -44,10 +44,7 @@ impl DirectSession {
             is_kept.then(|| folder.lock_for_start(START_TIMEOUT)).transpose()?;
         self.stop(true)?;
         if is_kept {
-            // A removal that is cut short must not leave a session that starts again without its files.
-            folder.run.remove_description()?;
-            folder.run.sync()?;
-            self.driver.remove_kept(self.record.id(), &folder.run.path().join(KEPT_SCRATCH))?;
+            remove_kept_files(folder, &*self.driver)?;
         }
         folder.run.remove()
     }
@@ -58,12 +55,42 @@ impl DirectSession {
         if self.record.format != RecordFormat::Current {
             return ask_version_1_to_stop(socket, &self.record, now);
         }
-        let mut connection = Connection::new(socket, REQUEST_TIMEOUT)?;
-        connection.send(&Versioned::new(SessionRequest::ShortCut(ShortCut::BeginStop { now })))?;
-        connection.expect::<Result<()>>(ANSWER_TIMEOUT)?.map_err(io::Error::other)?;
-        is_ready_within(&connection, PollFlags::IN, GRACE + TEARDOWN_TIMEOUT);
-        Ok(())
+        ask_supervisor_to_stop(socket, now)
     }
+}
+
+/// Removes a session whose description cannot be read, by what its folder alone shows.
+#[tracing::instrument(level = "debug", skip_all, fields(session = folder.run.id()))]
+pub(crate) fn remove_damaged(folder: &SessionFolder, driver: &dyn DriverClient) -> Result<()> {
+    let _no_start_meanwhile = folder.lock_for_start(START_TIMEOUT)?;
+    if folder.run.is_live() {
+        let socket = folder.with_socket_path(connect_without_waiting);
+        if let Err(error) = socket.and_then(|socket| ask_supervisor_to_stop(socket, true)) {
+            tracing::debug!(%error, "the supervisor did not take the request to stop");
+        }
+    }
+    // The lock comes free only when the supervisor has ended.
+    let _stopped = folder.run.lock()?;
+    driver.clean_up_after_supervisor();
+    if folder.holds_kept_session() {
+        remove_kept_files(folder, driver)?;
+    }
+    folder.run.remove()
+}
+
+fn remove_kept_files(folder: &SessionFolder, driver: &dyn DriverClient) -> Result<()> {
+    // A removal that is cut short must not leave a session that starts again without its files.
+    folder.run.remove_description()?;
+    folder.run.sync()?;
+    driver.remove_kept(folder.run.id(), &folder.run.path().join(KEPT_SCRATCH))
+}
+
+fn ask_supervisor_to_stop(socket: UnixStream, now: bool) -> io::Result<()> {
+    let mut connection = Connection::new(socket, REQUEST_TIMEOUT)?;
+    connection.send(&Versioned::new(SessionRequest::ShortCut(ShortCut::BeginStop { now })))?;
+    connection.expect::<Result<()>>(ANSWER_TIMEOUT)?.map_err(io::Error::other)?;
+    is_ready_within(&connection, PollFlags::IN, GRACE + TEARDOWN_TIMEOUT);
+    Ok(())
 }
 
 /// A local supervisor of version 1 took a line of JSON, and a delegated one took JSON after its length.

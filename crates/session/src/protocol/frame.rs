@@ -72,8 +72,19 @@ pub(crate) fn take(inbox: &mut Vec<u8>, max_bytes: usize) -> io::Result<Option<F
     Ok(Some(frame(payload)))
 }
 
+/// For a message of `length` bytes that is sent in pieces.
+pub(crate) fn message_header(length: usize) -> [u8; HEADER_BYTES] {
+    header(MESSAGE, length)
+}
+
 fn encode(kind: u8, payload: &[u8]) -> Vec<u8> {
-    [&[kind][..], &(payload.len() as u32).to_be_bytes(), payload].concat()
+    [&header(kind, payload.len()), payload].concat()
+}
+
+fn header(kind: u8, length: usize) -> [u8; HEADER_BYTES] {
+    let mut header = [kind; HEADER_BYTES];
+    header[1..].copy_from_slice(&(length as u32).to_be_bytes());
+    header
 }
 
 fn malformed(why: &str) -> io::Error {

@@ -4,9 +4,11 @@
 //! the outcome. A line counts once it has its newline. `commands/N/` is the command's log.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Seek, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use pinfold_engine::JsonInFile;
 use pinfold_model::{CommandInfo, Digest, Error, Outcome, Result, Status};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -51,6 +53,20 @@ impl CommandEntry {
             StoredOutcome::Unread(mut file) => self.summary.and_then(|_| read_line(&mut file)),
             StoredOutcome::Loaded(outcome) => outcome.map(|outcome| *outcome),
         }
+    }
+
+    /// Finds the outcome's line without reading it. `None` unless all of it is in the file.
+    pub(crate) fn into_outcome_json(self) -> io::Result<Option<JsonInFile>> {
+        let (Some(_), StoredOutcome::Unread(mut reader)) = (self.summary, self.outcome) else {
+            return Ok(None);
+        };
+        let start = reader.stream_position()?;
+        let file = reader.into_inner();
+        let end = file.metadata()?.len().saturating_sub(1);
+        let mut last_byte = [0];
+        file.read_exact_at(&mut last_byte, end)?;
+        let is_whole = start < end && last_byte == *b"\n";
+        Ok(is_whole.then(|| JsonInFile { file: file.into(), range: start..end }))
     }
 }
 
@@ -118,7 +134,7 @@ impl SessionFolder {
             let mut file = File::options().append(true).create(true).open(&path)?;
             let length = file.metadata()?.len();
             file.write_all(&lines).inspect_err(|_| drop(file.set_len(length)))?;
-            std::io::Result::Ok(lines.len() as u64)
+            io::Result::Ok(lines.len() as u64)
         };
         append().map_err(|error| Error::io("write", &path, error))
     }

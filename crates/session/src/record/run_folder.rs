@@ -17,9 +17,11 @@ use std::time::Duration;
 
 use pinfold_engine::{JobIdentity, LogReader, LogWriter, Signer};
 use pinfold_model::{Error, Outcome, Provenance, Result};
-use pinfold_state::{FileLock, LockMode, OUTCOME_ROOM_BYTES, ReservedFile, State, new_id};
+use pinfold_state::{
+    FileLock, LockMode, OUTCOME_ROOM_BYTES, ReservedFile, State, Versioned, new_id,
+};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 /// A folder that is younger than this may be between its creation and its lock, or about to be read.
 const SETTLING_TIME: Duration = Duration::from_secs(60);
@@ -42,11 +44,6 @@ pub struct Retention {
 pub struct RunFolder {
     path: PathBuf,
     layout: RunLayout,
-}
-
-#[derive(Deserialize)]
-struct Versioned {
-    version: u32,
 }
 
 impl RunFolder {

@@ -146,9 +146,14 @@ impl SessionFolder {
         }
     }
 
+    /// Whether it has a description, readable or not.
+    pub(crate) fn has_description(&self) -> bool {
+        self.run.has(DESCRIPTION)
+    }
+
     /// Whether it is a kept session's, and has a description, readable or not.
     pub(crate) fn holds_kept_session(&self) -> bool {
-        self.run.has(SPEC) && self.run.has(DESCRIPTION)
+        self.run.has(SPEC) && self.has_description()
     }
 
     pub(crate) fn stored_spec(&self) -> Result<SessionSpec> {

@@ -158,7 +158,7 @@ fn start(id: &str, json: bool) -> Result<()> {
     let progress = FetchBar::default();
     let attachment =
         Attachment { notify: &|notice| progress.show(&notice), ..Attachment::default() };
-    new::describe(&*pinfold.engine().start_kept_session(&*stopped, attachment)?, json)
+    new::describe(&*pinfold.engine().start_kept_session(&*stopped, None, attachment)?, json)
 }
 
 /// Exits with 1 if a volume's final sync failed.
@@ -183,12 +183,21 @@ fn stop(id: &str, now: bool, report: ReportFlags) -> Result<u8> {
 fn remove(ids: &[String]) -> u8 {
     let mut status = 0;
     for id in ids {
-        if let Err(error) = open(id).and_then(|session| session.remove()) {
+        if let Err(error) = remove_one(id) {
             output::error(&error);
             status = 1;
         }
     }
     status
+}
+
+fn remove_one(id: &str) -> Result<()> {
+    let pinfold = despite_settings(open_unswept())?;
+    match find(&pinfold, id) {
+        Ok(session) => session.remove(),
+        Err(_) if pinfold.engine().remove_damaged_session(id)? => Ok(()),
+        Err(error) => Err(error),
+    }
 }
 
 /// With hundreds of sessions alive, a sweep would take longer than a command does.

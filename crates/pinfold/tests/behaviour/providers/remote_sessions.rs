@@ -1,38 +1,38 @@
 //! What a session through `remote` offers beyond the shared cases, which `main.rs` runs through it too.
 
-use std::io::{self, BufRead, BufReader, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use pinfold::{Exec, Output, Session, SessionInfo, SessionState, Status, TerminalSize, Until};
+use pinfold::{
+    Exec, ImageInfo, Output, Session, SessionInfo, SessionState, Status, TerminalSize, Until,
+};
 use pinfold_engine::{AtDeadline, ChangeKind};
 use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::far::ProviderRig;
-use crate::rig::{Ran, eventually, outcome};
-use crate::server::harness::text;
+use super::relay::Relay;
+use crate::rig::tmux::Tmux;
+use crate::rig::{Ran, binary, eventually, outcome};
+use crate::server::harness::ServerRig;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const AGENTS: &str =
     "[agents.ada.policy]\nallowed_images = ['*']\n[agents.bob.policy]\nallowed_images = ['*']";
 
-fn new_session(rig: &ProviderRig, flags: &str) -> Box<dyn Session> {
+pub(super) fn new_session(rig: &ProviderRig, flags: &str) -> Box<dyn Session> {
     let id = rig.pinfold(&format!("session new {} {flags}", rig.flags)).ok();
     rig.library().session(id.trim()).unwrap()
 }
 
 #[track_caller]
-fn sh(session: &dyn Session, script: &str) -> String {
+pub(super) fn sh(session: &dyn Session, script: &str) -> String {
     session.run(&Exec::shell(script)).unwrap().ok()
 }
 
-fn sessions_there(rig: &ProviderRig) -> Vec<SessionInfo> {
+pub(super) fn sessions_there(rig: &ProviderRig) -> Vec<SessionInfo> {
     rig.far.library().engine().sessions(None).unwrap()
 }
 
@@ -48,80 +48,6 @@ fn await_output(session: &dyn Session, command: &str, wanted: &str) {
             Some(Output::Data { bytes, .. }) => seen += &String::from_utf8_lossy(&bytes),
             other => panic!("{other:?} came after {seen:?}"),
         }
-    }
-}
-
-/// Stands between the two Pinfolds on loopback, as a proxy does.
-struct Relay {
-    address: String,
-    shared: Arc<RelayState>,
-}
-
-#[derive(Default)]
-struct RelayState {
-    clients: Mutex<Vec<TcpStream>>,
-    /// Sends requests for the protocol's route to one that the server lacks, as release 0.1.0 lacks that.
-    hides_protocol: AtomicBool,
-    is_closed: AtomicBool,
-}
-
-impl Relay {
-    fn insert(rig: &mut ProviderRig) -> Self {
-        let server = text(&rig.far.logged("listening")[0]["address"]);
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = listener.local_addr().unwrap().to_string();
-        rig.set_table(&format!("url = 'http://{address}'"));
-        let shared = Arc::new(RelayState::default());
-        let state = shared.clone();
-        thread::spawn(move || {
-            for client in listener.incoming().take_while(|_| !state.is_closed.load(SeqCst)) {
-                let client = client.unwrap();
-                state.clients.lock().push(client.try_clone().unwrap());
-                let (state, server) = (state.clone(), TcpStream::connect(&server).unwrap());
-                thread::spawn(move || state.carry(&client, &server));
-            }
-        });
-        Self { address, shared }
-    }
-
-    fn cut_connections(&self) {
-        for client in self.shared.clients.lock().drain(..) {
-            let _ = client.shutdown(Shutdown::Both);
-        }
-    }
-}
-
-impl RelayState {
-    fn carry(&self, mut client: &TcpStream, mut server: &TcpStream) {
-        thread::scope(|scope| {
-            scope.spawn(move || {
-                let _ = io::copy(&mut server, &mut client);
-                let _ = client.shutdown(Shutdown::Both);
-            });
-            let mut requests = BufReader::new(client);
-            while let Ok(bytes @ [_, ..]) = requests.fill_buf() {
-                let count = bytes.len();
-                let sent = if self.hides_protocol.load(SeqCst) {
-                    let request = String::from_utf8_lossy(bytes).replace("/protocol ", "/absent ");
-                    server.write_all(request.as_bytes())
-                } else {
-                    server.write_all(bytes)
-                };
-                if sent.is_err() {
-                    break;
-                }
-                requests.consume(count);
-            }
-            let _ = server.shutdown(Shutdown::Both);
-        });
-    }
-}
-
-impl Drop for Relay {
-    fn drop(&mut self) {
-        self.shared.is_closed.store(true, SeqCst);
-        let _ = TcpStream::connect(&self.address);
-        self.cut_connections();
     }
 }
 
@@ -313,6 +239,81 @@ fn a_snapshot_starts_a_session_and_can_be_saved_here() {
 }
 
 #[test]
+fn snapshots_are_listed_and_removed_from_here() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "");
+    let name = format!("{}:work", rig.image.split_once('@').unwrap().0);
+    let snapshot = |word: &str| {
+        sh(&*session, &format!("echo {word} >file"));
+        rig.pinfold(&format!("session snapshot {} {name}", session.id())).ok().trim().to_owned()
+    };
+    let (first, second) = (snapshot("one"), snapshot("two"));
+    let listed = || {
+        let json = rig.pinfold("image ls --provider remote --json").ok();
+        let images: Vec<ImageInfo> = serde_json::from_str(&json).unwrap();
+        BTreeMap::from_iter(images.into_iter().map(|image| (image.digest.to_string(), image.names)))
+    };
+    assert_eq!(listed(), [(first.clone(), vec![]), (second.clone(), vec![name.clone()])].into());
+
+    let remove = |image: &str| rig.pinfold(&format!("image rm --provider remote {image}"));
+    let user = rig.pinfold(&format!("session new --provider remote --image {name}")).ok();
+    remove(&name).error("image-in-use");
+    rig.pinfold(&format!("session rm {user}")).ok();
+    assert_eq!(remove(&name).ok().trim(), second);
+    assert_eq!(remove(&first["sha256:".len()..][..12]).ok().trim(), first);
+    remove(&name).error("image-not-found");
+    // What that server has pulled is no snapshot.
+    remove(&rig.image).error("image-not-found");
+    assert_eq!(listed(), [].into());
+    let there = rig.far.pinfold("image ls --json").ok();
+    assert!(!there.contains(&first) && !there.contains(&second), "{there}");
+    rig.pinfold("image ls --provider docker").error("unsupported");
+}
+
+#[test]
+fn an_agent_lists_and_removes_only_its_own_snapshots() {
+    let rig = ProviderRig::new("remote");
+    rig.add_settings(AGENTS);
+    let digest = new_session(&rig, "--agent ada").snapshot(None).unwrap().digest.to_string();
+    let server = ServerRig::serve(&rig);
+    let (ada, bob) = (server.client("ada"), server.client("bob"));
+    let listing = "/v1/images?provider=remote";
+    let removal = format!("{listing}&name={digest}");
+    assert_eq!(bob.get(listing).json(200), json!([]));
+    bob.send("DELETE", &removal, "").error(404, "image-not-found");
+    assert_eq!(ada.get(listing).json(200)[0]["digest"], digest);
+    assert_eq!(ada.send("DELETE", &removal, "").json(200)["digest"], digest);
+    assert_eq!(ada.get(listing).json(200), json!([]));
+}
+
+#[test]
+fn a_job_has_a_terminal_that_takes_keys_and_resizes() {
+    let rig = ProviderRig::new("remote");
+    let tmux = Tmux::open(&rig);
+    let run = format!("{} run {} -it", binary().display(), rig.flags);
+    tmux.enter(&format!("{run} -e PS1=inside: -- sh -c 'stty size; tty; exec sh'"));
+    tmux.wait_for("40 120\n/dev/pts/0");
+    tmux.wait_for("\ninside:");
+    tmux.enter("sh -c 'trap \"stty size; exit\" WINCH; echo waiting-$((1+1)); while sleep 0.1; do :; done'; exit 9");
+    tmux.wait_for("waiting-2");
+    tmux.command().args(["resize-window", "-x", "100", "-y", "30"]).ok();
+    tmux.wait_for("30 100\n#");
+    tmux.enter("echo status-$?");
+    tmux.wait_for("status-9");
+    rig.assert_clean();
+}
+
+#[test]
+fn a_job_on_a_terminal_has_its_time_limit_and_must_name_its_command() {
+    let rig = ProviderRig::new("remote");
+    let ran = rig.run("-t --timeout 2s", "tty; sleep 99");
+    assert_eq!((ran.status, &*ran.stdout), (Status::TimedOut, "/dev/pts/0\r\n"));
+    assert_eq!(ran.provenance.ran_by, Some(rig.far.library().engine().address()));
+    rig.pinfold(&format!("run -t {}", rig.flags)).error("no-command");
+    rig.assert_clean();
+}
+
+#[test]
 fn output_and_input_go_on_after_their_connections_break() {
     let mut rig = ProviderRig::new("remote");
     let relay = Relay::insert(&mut rig);
@@ -345,7 +346,7 @@ fn a_commands_outcome_must_have_the_expected_signer() {
 fn a_server_without_the_protocol_is_refused_a_session_but_takes_jobs() {
     let mut rig = ProviderRig::new("remote");
     let relay = Relay::insert(&mut rig);
-    relay.shared.hides_protocol.store(true, SeqCst);
+    relay.hide_protocol();
     let refusal = rig.pinfold(&format!("session new {}", rig.flags)).error("unsupported");
     assert!(refusal.contains("upgrade Pinfold"), "{refusal}");
     assert_eq!(sessions_there(&rig), []);

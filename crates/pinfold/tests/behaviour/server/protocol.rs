@@ -18,19 +18,19 @@ use crate::rig::{Ran, eventually};
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Upgrades plain TCP connections to one session's route.
-struct Upgrader {
+pub(super) struct Upgrader {
     address: String,
     request: String,
 }
 
 impl Upgrader {
-    fn new(server: &Server, client: &Client, session: &str) -> Self {
+    pub(super) fn new(server: &Server, client: &Client, session: &str) -> Self {
         let headers = "Connection: upgrade\r\nUpgrade: pinfold-session";
         let request = client.head("GET", &format!("{session}/protocol"), headers);
         Self { address: server.address.clone(), request }
     }
 
-    fn upgrade(&self) -> Result<TcpStream> {
+    pub(super) fn upgrade(&self) -> Result<TcpStream> {
         let mut stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream.write_all(self.request.as_bytes()).unwrap();
@@ -44,7 +44,7 @@ impl Upgrader {
         Err(serde_json::Deserializer::from_reader(stream).into_iter().next().unwrap().unwrap())
     }
 
-    fn session(self) -> SessionClient {
+    pub(super) fn session(self) -> SessionClient {
         SessionClient::connect(Arc::new(self)).unwrap()
     }
 }
@@ -61,7 +61,7 @@ fn read_bytes(stream: &mut TcpStream, count: usize) -> Vec<u8> {
     bytes
 }
 
-fn send(stream: &mut TcpStream, message: Value) {
+pub(super) fn send(stream: &mut TcpStream, message: Value) {
     let json = message.to_string();
     let frame = [&[0][..], &(json.len() as u32).to_be_bytes(), json.as_bytes()].concat();
     stream.write_all(&frame).unwrap();
@@ -72,7 +72,7 @@ fn receive(stream: &mut TcpStream) -> Result<Value> {
     serde_json::from_slice(&read_bytes(stream, length as usize)).unwrap()
 }
 
-fn ask(stream: &mut TcpStream, request: Value) -> Result<Value> {
+pub(super) fn ask(stream: &mut TcpStream, request: Value) -> Result<Value> {
     send(stream, json!({"version": 2, "request": request}));
     receive(stream)
 }

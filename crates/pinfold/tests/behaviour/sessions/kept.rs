@@ -1,5 +1,6 @@
 //! Sessions that keep their files when they stop, and start again.
 
+use std::fs;
 use std::process::Stdio;
 
 use pinfold::{SessionState, Status, verify};
@@ -61,6 +62,30 @@ fn files_outlast_a_killed_supervisor() {
     assert_eq!(session.info().state, SessionState::Running);
     session.wait(&running).error("session-lost");
     assert_eq!(session.stop("").status, Status::Completed);
+}
+
+#[test]
+fn a_session_whose_record_is_damaged_can_be_removed_whether_or_not_it_runs() {
+    let rig = Rig::new();
+    for (is_stopped, removal) in [(true, "rm @"), (false, "rm work")] {
+        let session = rig.session("--keep --disk 16M --name work");
+        if is_stopped {
+            session.stop("");
+        }
+        let record = session.folder().join("session.json");
+        fs::write(&record, r#"{"version": 999}"#).unwrap();
+        session.cli(removal).output().unwrap();
+        assert!(record.exists(), "a later release's session is left alone");
+
+        fs::write(&record, "{").unwrap();
+        session.cli("start @").error("session-not-found");
+        session.cli(removal).ok();
+        assert!(!session.folder().exists() && session.cgroups().is_empty());
+        eventually("the loop device is freed", || rig.loop_devices() == 0);
+    }
+    // No session retains the image any more.
+    let images: Value = rig.pinfold("image ls --json").ok().parse().unwrap();
+    rig.pinfold("image rm").arg(images[0]["digest"].as_str().unwrap()).ok();
 }
 
 #[test]

@@ -123,7 +123,7 @@ pub(super) async fn fork(
     let fork_all = move |agent: &Agent| {
         let (parent, parent_session) = sandboxes.find(agent, &id)?;
         let fork_one = || {
-            let fork = agent.fork_session(&*parent_session, control.clone())?;
+            let fork = agent.fork_session(&*parent_session, None, control.clone())?;
             let mut details = SandboxDetails::clone(&parent.details());
             details.timeout_sec = request.timeout.unwrap_or(DEFAULT_TIMEOUT_SEC);
             details.tokens.clear();

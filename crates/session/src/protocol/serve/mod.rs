@@ -1,6 +1,7 @@
 //! The serving side of the protocol, for any `Session` and any byte stream.
 
 mod files;
+mod outcome;
 mod rules;
 mod stream;
 
@@ -16,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional};
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 
+use self::outcome::OutcomeMessage;
 pub use self::rules::{ServeLimits, ServePermit, ServeRules};
 use self::stream::FramedStream;
 use super::{OutputEvent, SessionRequest, WireChange, parse_request, parse_snapshot_name};
@@ -51,9 +53,21 @@ pub async fn serve(
         };
         match request {
             SessionRequest::Output { command, cursor, until } => {
-                let open = move || session.output(&command, cursor, until);
-                if let Some(reader) = client.open(open).await? {
-                    return serve_output(client, AsyncOutput::new(reader)).await;
+                let (handle, id) = (session.clone(), command.clone());
+                if let Some(reader) = client.open(move || handle.output(&id, cursor, until)).await?
+                {
+                    return serve_output(client, session, &command, AsyncOutput::new(reader)).await;
+                }
+            }
+            SessionRequest::Outcome { command } => {
+                let (handle, id) = (session.clone(), command.clone());
+                let outcome = client.start(move || handle.outcome(&id)).await;
+                match outcome {
+                    Ok(Some(outcome)) => {
+                        let message = OutcomeMessage::Reply;
+                        client.send_outcome(message, session, &command, outcome.into()).await?;
+                    }
+                    no_outcome => client.reply(no_outcome).await?,
                 }
             }
             SessionRequest::Input { command } => {
@@ -110,7 +124,6 @@ fn answer(session: &dyn Session, request: SessionRequest) -> Result<Value> {
         SessionRequest::Processes => json!(session.processes()?),
         SessionRequest::Commands => json!(session.commands()?),
         SessionRequest::Command { command } => json!(session.command(&command)?),
-        SessionRequest::Outcome { command } => json!(session.outcome(&command)?),
         SessionRequest::CloseInput { command } => json!(session.close_input(&command)?),
         SessionRequest::Signal { command, signal } => json!(session.signal(&command, signal)?),
         SessionRequest::Cancel { command, signal } => json!(session.cancel(&command, signal)?),
@@ -127,8 +140,9 @@ fn answer(session: &dyn Session, request: SessionRequest) -> Result<Value> {
         }
         SessionRequest::Stop { now } => json!(session.stop(now)?),
         SessionRequest::Remove => json!(session.remove()?),
-        // `serve` has taken the conversations, which leaves the short cuts.
+        // `serve` has taken the others, which leaves the short cuts.
         SessionRequest::Output { .. }
+        | SessionRequest::Outcome { .. }
         | SessionRequest::Input { .. }
         | SessionRequest::Files
         | SessionRequest::FilesAs { .. }
@@ -143,6 +157,8 @@ fn answer(session: &dyn Session, request: SessionRequest) -> Result<Value> {
 
 async fn serve_output<S: AsyncRead + AsyncWrite + Unpin>(
     mut client: FramedStream<S>,
+    session: Arc<dyn Session>,
+    command: &str,
     mut output: AsyncOutput,
 ) -> io::Result<()> {
     loop {
@@ -159,7 +175,12 @@ async fn serve_output<S: AsyncRead + AsyncWrite + Unpin>(
             Ok(Output::Gap { lost_bytes, cursor }) => {
                 client.reply(Ok(OutputEvent::Gap { lost_bytes, cursor })).await?;
             }
-            Ok(Output::End(outcome)) => return client.reply(Ok(OutputEvent::End(outcome))).await,
+            Ok(Output::End(Some(outcome))) => {
+                // The reader has a copy of an outcome that the disk refused.
+                drop(output);
+                return client.send_outcome(OutcomeMessage::End, session, command, outcome).await;
+            }
+            Ok(Output::End(None)) => return client.reply(Ok(OutputEvent::End(None))).await,
             Err(error) => return client.send_error(error).await,
         }
     }

@@ -1,9 +1,11 @@
 //! What a server decides for itself when it [serves](super::serve) a session to a client that it does not trust.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_engine::Files;
 use pinfold_model::{Error, Result};
+use tokio::sync::Semaphore;
 
 use crate::protocol::frame::MAX_REQUEST_BYTES;
 use crate::protocol::{FileRequest, SessionRequest};
@@ -26,6 +28,11 @@ pub trait ServeRules: Send + Sync + 'static {
     /// Is asked before each call that takes a thread. The thread holds the permit.
     fn reserve_thread(&self) -> Result<ServePermit> {
         Ok(None)
+    }
+
+    /// Bounds how many large outcomes are sent from memory at once. Only one that is in no file takes a permit.
+    fn outcome_permits(&self) -> Option<Arc<Semaphore>> {
+        None
     }
 
     /// Wraps the session's files, to bound what may be read and written. It may block.

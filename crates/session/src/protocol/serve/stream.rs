@@ -120,8 +120,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FramedStream<S> {
         }
     }
 
-    async fn write(&mut self, frame: &[u8]) -> io::Result<()> {
-        self.stream.write_all(frame).await?;
+    /// Sends a frame, or a piece of one.
+    pub(super) async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.stream.write_all(bytes).await?;
         self.stream.flush().await
     }
 }

@@ -97,6 +97,7 @@ def valid_request(route, method):
         "signal": ({}, {"signal": "INT"}),
         "resize": ({}, {"rows": 24, "columns": 80}),
         "snapshot": ({}, {}),
+        "close": ({}, {"idempotency_key": "closed"}),
         "files": ({"path": "d/f"}, None),
         "stat": ({"path": "d/f"}, None),
         "list": ({"path": "d"}, None),
