@@ -21,6 +21,8 @@ pub(crate) struct Account {
     /// Lines to append, so that the job's ids have names.
     pub(crate) passwd_additions: String,
     pub(crate) group_additions: String,
+    /// Under `dev` too, the user owns its home and the workspace, whoever does in the image.
+    pub(crate) owns_folders: bool,
 }
 
 /// A sandbox's `/etc/passwd` and `/etc/group`.
@@ -85,6 +87,26 @@ pub(crate) fn resolve(
     image_user: Option<&str>,
     files: &AccountFiles,
 ) -> Result<Account> {
+    resolve_named(job, image_user, files, DEFAULT_NAME)
+}
+
+/// The user that the job would have under `strict`, which is never root. If the image has no name for it, it gets `name`.
+pub(crate) fn resolve_ordinary(
+    job: &Job,
+    image_user: Option<&str>,
+    files: &AccountFiles,
+    name: &str,
+) -> Result<Account> {
+    let strict = Job { user: job.user.clone(), ..Job::default() };
+    Ok(Account { owns_folders: true, ..resolve_named(&strict, image_user, files, name)? })
+}
+
+fn resolve_named(
+    job: &Job,
+    image_user: Option<&str>,
+    files: &AccountFiles,
+    default_name: &str,
+) -> Result<Account> {
     let passwd = String::from_utf8_lossy(&files.passwd);
     let group = String::from_utf8_lossy(&files.group);
     let users = parse_lines(&passwd);
@@ -115,7 +137,8 @@ pub(crate) fn resolve(
         return Err(Error::new(code::UNKNOWN_USER, message, hint));
     }
 
-    let name = user_line.map_or_else(|| unused_name(uid, &users), |user| user.name.to_owned());
+    let name = user_line
+        .map_or_else(|| unused_name(uid, &users, default_name), |user| user.name.to_owned());
     let mut supplementary_groups = Vec::new();
     // As in Docker, naming a group gives that group alone.
     if group_name.is_none() {
@@ -140,11 +163,11 @@ pub(crate) fn resolve(
     let groups_to_name = if gid == 0 { vec![0] } else { vec![0, gid] };
     for id in groups_to_name {
         if !groups.iter().any(|group| group.id == id) {
-            group_additions += &format!("{}:x:{id}:\n", unused_name(id, &groups));
+            group_additions += &format!("{}:x:{id}:\n", unused_name(id, &groups, default_name));
         }
     }
     let user = User { uid, gid, groups: supplementary_groups };
-    Ok(Account { user, home, passwd_additions, group_additions })
+    Ok(Account { user, home, passwd_additions, group_additions, owns_folders: false })
 }
 
 /// The id for a name or a number, and its line if it has one. `kind` is "user" or "group".
@@ -168,8 +191,8 @@ fn find<'a>(
 }
 
 /// A name for an id that has none.
-fn unused_name(id: u32, lines: &[AccountLine]) -> String {
-    let name = if id == 0 { "root" } else { DEFAULT_NAME };
+fn unused_name(id: u32, lines: &[AccountLine], default_name: &str) -> String {
+    let name = if id == 0 { "root" } else { default_name };
     if lines.iter().any(|line| line.name == name) { format!("{name}{id}") } else { name.to_owned() }
 }
 

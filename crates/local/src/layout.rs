@@ -168,6 +168,9 @@ impl LayoutBuilder<'_> {
             let keep_contents = self.skeleton.image_folder(&path).is_some();
             // Under `dev`, a folder that the image has keeps its true owner and mode.
             if keep_contents && self.job.profile == Profile::Dev {
+                if account.owns_folders {
+                    self.skeleton.put(path, NodeKind::Folder, (account.user.uid, account.user.gid));
+                }
                 continue;
             }
             self.add_folder_mount_point(&path, (account.user.uid, account.user.gid));

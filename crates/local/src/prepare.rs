@@ -142,7 +142,13 @@ impl Local {
         };
         let stack = LayerStack::new(image.map_or(&[], |image| &image.layers));
         let files = AccountFiles::read(&job, &stack)?;
-        let mut account = account::resolve(&job, config.user.as_deref(), &files)?;
+        let image_user = config.user.as_deref();
+        let mut account = match (&request.options.ordinary_user, job.profile) {
+            (Some(name), Profile::Dev) => {
+                account::resolve_ordinary(&job, image_user, &files, name)?
+            }
+            _ => account::resolve(&job, image_user, &files)?,
+        };
         account.user.groups.extend(&gpus.groups);
         let mut environment = Environment::new(request, config, &account.home);
         environment.extend(&gpus.variables);

@@ -10,7 +10,7 @@ use pinfold_engine::{
     Volumes,
 };
 use pinfold_image::{ImageStore, Ownership};
-use pinfold_model::{Latency, MAX_LIMITS, Prices, ProviderInfo, Result, Usage};
+use pinfold_model::{Latency, Limits, MAX_LIMITS, Prices, ProviderInfo, Result, Usage};
 use pinfold_sandbox::Ids;
 use pinfold_session::{FinishedJob, RunLimits, run_job};
 use pinfold_state::State;
@@ -106,6 +106,11 @@ impl Provider for Local {
             takes_steps: false,
             dispatches_to_runners: false,
         }
+    }
+
+    fn max_limits(&self) -> Limits {
+        let [cpu_millicores, memory_mib, scratch_disk_mib] = self.capacity.total().parts();
+        Limits { cpu_millicores, memory_mib, scratch_disk_mib, ..MAX_LIMITS }
     }
 
     fn check(&self, request: &ProviderRequest) -> Result<()> {

@@ -66,7 +66,8 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
             // The first deadline brings SIGTERM, and the second ends the sandbox.
             let Some(grace_ms) = init.grace_ms.take() else { return Ok(()) };
             init.deadline_ms += grace_ms;
-            report(Report::TimeUp { clock_ms: init.clock_ms() })?;
+            let (clock_low, clock_high) = init.clock();
+            report(Report::TimeUp { clock_low, clock_high })?;
             signal_and_continue_all(sys::SIGTERM);
             continue;
         }
@@ -161,9 +162,9 @@ impl Init {
                 count: marks::signal(mark, signal as usize).unwrap_or(0),
             }),
             Request::ServeFiles => files::start(&message, self.broker.is_some(), self.scratch_lock),
-            Request::StartClock { limit_ms, grace_ms } => {
+            Request::StartClock { limit_low, limit_high, grace_ms } => {
                 self.clock_start_ms = sys::now_ms();
-                self.deadline_ms = self.clock_start_ms + u64::from(limit_ms);
+                self.deadline_ms = self.clock_start_ms + wire::join(limit_low, limit_high);
                 self.grace_ms = Some(grace_ms.into());
                 Ok(())
             }
@@ -196,20 +197,22 @@ impl Init {
     fn reap(&mut self) -> Result<()> {
         loop {
             let Ok((pid, wait_status)) = sys::wait_any(sys::WNOHANG) else {
-                return report(Report::Empty { clock_ms: self.clock_ms() });
+                let (clock_low, clock_high) = self.clock();
+                return report(Report::Empty { clock_low, clock_high });
             };
             if pid == 0 {
                 return Ok(());
             }
             if let Some(slot) = self.command_pids.iter_mut().find(|slot| **slot == pid) {
                 *slot = 0;
-                report(Report::Exited { clock_ms: self.clock_ms(), wait_status, pid })?;
+                let (clock_low, clock_high) = self.clock();
+                report(Report::Exited { clock_low, clock_high, wait_status, pid })?;
             }
         }
     }
 
-    /// Rounded up, so that a short command does not seem to take no time.
-    fn clock_ms(&self) -> u32 {
-        (sys::now_ms() - self.clock_start_ms + 1) as u32
+    /// In milliseconds, rounded up so that a short command does not seem to take no time.
+    fn clock(&self) -> (u32, u32) {
+        wire::split(sys::now_ms() - self.clock_start_ms + 1)
     }
 }

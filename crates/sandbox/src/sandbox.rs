@@ -292,10 +292,9 @@ impl Sandbox {
 
     /// After `limit` every process gets SIGTERM, and after `grace` more the sandbox ends.
     pub fn start_clock(&self, limit: Duration, grace: Duration) {
-        let request = Request::StartClock {
-            limit_ms: limit.as_millis() as u32,
-            grace_ms: grace.as_millis() as u32,
-        };
+        let (limit_low, limit_high) = crate::wire::split(limit.as_millis() as u64);
+        let request =
+            Request::StartClock { limit_low, limit_high, grace_ms: grace.as_millis() as u32 };
         self.launched.send(request, &[], &[]);
     }
 
@@ -311,16 +310,21 @@ impl Sandbox {
             Some(report) => Ok(report),
             None => self.launched.receive().map(|(report, _)| report),
         };
-        let (event, clock_ms) = match report {
-            Ok(Report::Exited { clock_ms, wait_status, pid }) => (
+        let (event, low, high) = match report {
+            Ok(Report::Exited { clock_low, clock_high, wait_status, pid }) => (
                 SandboxEvent::Ended(pid, ProcessExit::from_wait_status(wait_status as i32)),
-                clock_ms,
+                clock_low,
+                clock_high,
             ),
-            Ok(Report::TimeUp { clock_ms }) => (SandboxEvent::TimeUp, clock_ms),
-            Ok(Report::Empty { clock_ms }) => (SandboxEvent::Empty, clock_ms),
+            Ok(Report::TimeUp { clock_low, clock_high }) => {
+                (SandboxEvent::TimeUp, clock_low, clock_high)
+            }
+            Ok(Report::Empty { clock_low, clock_high }) => {
+                (SandboxEvent::Empty, clock_low, clock_high)
+            }
             _ => return (SandboxEvent::Lost, None),
         };
-        (event, Some(Duration::from_millis(clock_ms.into())))
+        (event, Some(Duration::from_millis(crate::wire::join(low, high))))
     }
 
     /// A descriptor that is readable when [`Sandbox::review_cpus`] has work to do.

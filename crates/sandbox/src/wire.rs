@@ -64,9 +64,9 @@ messages! {
         3 => SignalAll { signal },
         /// Lets the waiting launcher go on. It may carry the scratch disk's mount.
         4 => Proceed,
-        /// After `limit_ms` every other process gets SIGTERM, and after `grace_ms` more the sandbox ends. The init
-        /// keeps the time because the supervisor can be stopped.
-        5 => StartClock { limit_ms, grace_ms },
+        /// After the limit every other process gets SIGTERM, and after `grace_ms` more the sandbox ends. The init
+        /// keeps the time because the supervisor can be stopped. The limit is in milliseconds, [split] in two.
+        5 => StartClock { limit_low, limit_high, grace_ms },
         /// Signals the process group of a running command.
         6 => SignalGroup { signal, pid },
         /// Signals the processes that have this mark.
@@ -100,15 +100,25 @@ messages! {
         19 => Started { pid },
         /// Answers `Spawn` or `ServeFiles`. `stage` is one of the `STAGE_` constants.
         20 => NotStarted { stage, errno },
-        /// A command has ended. `clock_ms` counts from `StartClock`.
-        21 => Exited { clock_ms, wait_status, pid },
+        /// A command has ended. The clock counts milliseconds from `StartClock`, and is [split] in two.
+        21 => Exited { clock_low, clock_high, wait_status, pid },
         /// No process is left but the init.
-        22 => Empty { clock_ms },
+        22 => Empty { clock_low, clock_high },
         /// The init is sending the SIGTERM that `StartClock` asked for.
-        23 => TimeUp { clock_ms },
+        23 => TimeUp { clock_low, clock_high },
         /// Answers `SignalMarked` with how many processes there were.
         24 => Signalled { count },
     }
+}
+
+/// Splits a number into its low and high halves. One field would hold only 49 days of milliseconds.
+pub(crate) fn split(number: u64) -> (u32, u32) {
+    (number as u32, (number >> 32) as u32)
+}
+
+/// Undoes [`split`].
+pub(crate) fn join(low: u32, high: u32) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
 }
 
 #[allow(dead_code, reason = "the supervisor takes any other stage for this one")]

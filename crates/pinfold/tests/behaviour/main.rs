@@ -43,6 +43,7 @@ mod builtin {
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;
+    mod dev_users;
     mod files;
     mod image_owners;
     mod images;
@@ -64,6 +65,7 @@ mod runc {
     mod cleanup;
     mod dev_isolation;
     mod dev_machine;
+    mod dev_users;
     mod files;
     mod image_owners;
     mod images;
@@ -84,6 +86,7 @@ mod rootless {
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;
+    mod dev_users;
     mod image_owners;
     mod login;
 }
@@ -91,6 +94,7 @@ mod rootless {
 #[path = "cases"]
 mod remote {
     const RUNTIME: &str = crate::rig::remote::REMOTE;
+    mod dev_users;
     mod session_commands;
     mod session_files;
 }

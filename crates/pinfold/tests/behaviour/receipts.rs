@@ -133,3 +133,24 @@ fn set_up_is_not_billed() {
     let usage = Rig::under("runc").exec("", &["true"]).usage;
     assert!(usage.cpu_ms.unwrap() <= 2 * usage.duration_ms.unwrap() + 2, "{usage:?}");
 }
+
+#[test]
+fn the_outcome_and_the_receipt_name_the_profile_and_sign_it() {
+    let rig = Rig::new();
+    rig.write("job.toml", "profile = 'dev'\ncommand = ['true']");
+    for (words, profile, other) in [
+        ("run --json -- true", "strict", "dev"),
+        ("run --json -f job.toml", "dev", "strict"),
+        ("run --json -f job.toml --image oci:missing", "dev", "strict"),
+    ] {
+        let outcome: Value =
+            serde_json::from_slice(&rig.pinfold(words).output().unwrap().stdout).unwrap();
+        pinfold::verify(&outcome.to_string()).unwrap();
+        for pointer in ["/profile", "/receipt/profile"] {
+            let mut altered = outcome.clone();
+            let named = altered.pointer_mut(pointer).unwrap();
+            assert_eq!(std::mem::replace(named, json!(other)), profile, "{words}");
+            assert_eq!(pinfold::verify(&altered.to_string()).unwrap_err().code, "receipt-invalid");
+        }
+    }
+}

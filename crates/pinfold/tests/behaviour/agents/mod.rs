@@ -8,6 +8,7 @@ mod keys;
 mod labels;
 mod limits;
 mod policy;
+mod profiles;
 mod providers;
 
 use std::process::{Child, Stdio};

@@ -244,3 +244,34 @@ fn requests_outlast_their_mount_and_are_their_agents_alone() {
     eventually("old records go", || Tree::read(&ada, &format!("{done}/status")).is_err());
     ada.await_status(&live, "running");
 }
+
+#[test]
+fn a_dev_session_is_reached_as_any_of_its_users() {
+    through_api_and_mount(&agents_rig(""), |tree| {
+        let session = tree.submit(json!({"kind": "interactive", "profile": "dev", "user": "500"}));
+        tree.await_status(&session, "running");
+        let as_root = session.replace("/sessions/", "/sessions/root@");
+        let run = |session: &str, line: &str| {
+            let exec = tree.call(&format!("{session}/exec/new"), line.as_bytes()).unwrap();
+            joined(&tree.watch(&text(&exec["output_path"])), "stdout")
+        };
+        tree.write(&format!("{session}/files/own"), b"a").unwrap();
+        tree.write(&format!("{as_root}/files/roots"), b"b").unwrap();
+        assert_eq!(run(&session, "id -u; stat -c %u own roots"), "500\n500\n0\n");
+        assert_eq!(run(&as_root, "chmod 600 roots && id -u"), "0\n");
+        assert_eq!(tree.read(&format!("{session}/files/roots")).unwrap_err(), "file-denied");
+        assert_eq!(tree.read(&format!("{as_root}/files/roots")).unwrap(), b"b");
+
+        let strict = tree.submit(json!({"kind": "interactive"}));
+        tree.await_status(&strict, "running");
+        let exec = format!("{}/exec/new", strict.replace("/sessions/", "/sessions/root@"));
+        assert_eq!(tree.call(&exec, b"id -u").unwrap_err(), "unsupported");
+    });
+}
+
+#[test]
+fn the_default_disk_and_cpu_are_lowered_to_the_policy() {
+    let rig = agents_rig("policy = { max_cpus = 0.5, max_disk_mb = 100 }");
+    let tree: &dyn Tree = &rig.library().containers(Some("ada")).unwrap();
+    tree.await_status(&tree.submit(ephemeral("true")), "complete");
+}

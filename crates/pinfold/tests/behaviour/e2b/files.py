@@ -46,8 +46,6 @@ class Files(Shared):
         self.assertRaises(InvalidArgumentException, self.files.remove, "")
         with self.refused("Permission denied"):
             self.files.write("/etc/passwd", "")
-        with self.refused("only one"):
-            self.files.read("/etc/passwd", user="root")
         self.sh("head -c 1G /dev/zero >/dev/shm/full; true")
         self.assertRaises(NotEnoughSpaceException, self.files.write, "/dev/shm/more", "x" * 9999)
         self.files.remove("/dev/shm/full")

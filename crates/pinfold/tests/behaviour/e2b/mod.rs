@@ -69,6 +69,36 @@ fn keys_tokens_and_signatures_open_only_their_own_sandbox() {
 }
 
 #[test]
+fn commands_and_files_work_as_any_user() {
+    let rig = ServerRig::new("");
+    rig.unittest(&rig.serve(), "ada", &["users.Dev"]);
+}
+
+#[test]
+fn a_sandbox_is_strict_where_the_policy_or_the_operator_says_so() {
+    for settings in
+        ["policy = { allow_root = false, allow_writable_root = true }", "[e2b]\nprofile = 'strict'"]
+    {
+        let rig = ServerRig::new("");
+        rig.configure(settings);
+        rig.unittest(&rig.serve(), "ada", &["users.Strict"]);
+    }
+}
+
+#[test]
+fn a_server_that_cannot_run_dev_names_the_setting_that_does_without() {
+    let rig = ServerRig::new("");
+    let mut create_key = rig.pinfold_as_user("key create ada");
+    rig.host("chown").args(["-R", "--reference=.", "home"]).ok();
+    let key = create_key.ok();
+    let server = rig.serve_by(&mut rig.pinfold_as_user("serve --listen 127.0.0.1:0"));
+    let mut create = server.client_with("").curl("POST", "/sandboxes");
+    create.args(["-H", &format!("X-API-Key: {}", key.trim()), "-d", r#"{"templateID": "host"}"#]);
+    let reply = create.ok();
+    assert!(reply.contains("subuid") && reply.contains("under [e2b]"), "{reply}");
+}
+
+#[test]
 fn policy_and_budget_hold() {
     let rig = ServerRig::new("");
     rig.configure(

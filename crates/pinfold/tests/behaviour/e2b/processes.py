@@ -39,7 +39,7 @@ class Processes(Shared):
         for line, status, error in [
             ("exit 3", 3, "exit status 3"),
             ("kill -9 $$", -1, "signal: 9"),
-            ("exec python3 -c 'b\"x\" * 2**30'", -1, "memory"),
+            ("exec python3 -c 'b\"x\" * 2**32'", -1, "memory"),
         ]:
             with self.assertRaises(CommandExitException) as caught:
                 self.sh(line)

@@ -85,7 +85,7 @@ class Sandboxes(Case):
             return last.cpu_used_pct > 5 and last.mem_used > 10**8 and last.disk_used > 3 * 10**7
 
         self.eventually(is_busy)
-        self.assertEqual(sandbox.get_metrics()[0].mem_total, 512 << 20)
+        self.assertEqual(sandbox.get_metrics()[0].mem_total, 2 << 30)
 
     def test_a_volume_outlives_its_sandbox(self):
         key = {"authorization": "Bearer " + os.environ["E2B_API_KEY"]}
@@ -107,7 +107,6 @@ class Sandboxes(Case):
         sandbox = self.create()
         transform = {"ok.test": [{"transform": {"headers": {"a": "b"}}}]}
         for call in [
-            lambda: sandbox.commands.run("true", user="root"),
             lambda: sandbox.pause(keep_memory=False),
             lambda: sandbox.set_paused_retention(3600),
             lambda: sandbox.create_snapshot(mode="full"),

@@ -11,7 +11,9 @@ test("commands", async () => {
   assert.equal((await sandbox.commands.run("echo $NAME; whoami")).stdout, "js\nuser\n");
   await assert.rejects(sandbox.commands.run("exit 3"), CommandExitError);
   await assert.rejects(sandbox.commands.run("sleep 100", { timeoutMs: 500 }), TimeoutError);
-  await assert.rejects(sandbox.commands.run("true", { user: "root" }), /does not support/);
+  assert.equal((await sandbox.commands.run("whoami; pwd", { user: "root" })).stdout, "root\n/root\n");
+  assert.equal((await sandbox.files.write("~/own", "text", { user: "root" })).path, "/root/own");
+  assert.equal((await sandbox.files.getInfo("own", { user: "root" })).owner, "root");
 
   const started = await sandbox.commands.run("cat", { background: true, stdin: true });
   await started.disconnect();

@@ -117,3 +117,48 @@ fn the_name_and_labels_reach_the_session_and_the_one_that_replaces_it() {
     drop(child.stdin.take());
     assert!(child.wait().unwrap().success());
 }
+
+#[test]
+fn the_tools_take_a_user_only_in_a_dev_sandbox() {
+    let rig = Rig::new();
+    let converse = |flags: &str, talk: &dyn Fn(&mut dyn FnMut(Value) -> Value)| {
+        let mut command = rig.pinfold(&format!("mcp {flags}"));
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();
+        talk(&mut |message| {
+            writeln!(child.stdin.as_ref().unwrap(), "{message}").unwrap();
+            answers.next().unwrap().unwrap().parse().unwrap()
+        });
+        assert!(child.wait().unwrap().success());
+    };
+    let with_user = |listing: Value| {
+        let tools = listing["result"]["tools"].as_array().unwrap().iter();
+        let tools = tools.filter(|tool| tool["inputSchema"]["properties"]["user"].is_object());
+        tools.map(|tool| tool["name"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+    };
+    converse("--profile dev", &|ask| {
+        assert_eq!(
+            with_user(ask(request(1, "tools/list", json!({})))),
+            "run read write edit glob grep"
+        );
+        ask(call(2, "write", json!({"path": "/tmp/own", "content": "a", "user": "500"})));
+        ask(run(3, "mkdir -m 700 /private && echo a >/private/f"));
+        let ran =
+            ask(call(4, "run", json!({"command": "id -u; stat -c %u /tmp/own", "user": "500"})));
+        assert_eq!(reply_text(&ran), "500\n500\n[exit code 0]\n");
+        for (tool, mut arguments) in [
+            ("read", json!({"path": "/private/f"})),
+            ("grep", json!({"path": "/private/f", "pattern": "a"})),
+            ("edit", json!({"path": "/private/f", "old_string": "a", "new_string": "b"})),
+        ] {
+            assert_eq!(ask(call(5, tool, arguments.clone()))["result"]["isError"], false);
+            arguments["user"] = json!("500");
+            assert!(reply_text(&ask(call(6, tool, arguments))).contains("file-denied"), "{tool}");
+        }
+    });
+    converse("", &|ask| {
+        assert_eq!(with_user(ask(request(1, "tools/list", json!({})))), "");
+        let ran = ask(call(2, "run", json!({"command": "id -u", "user": "root"})));
+        assert!(reply_text(&ran).starts_with("error[unsupported]"));
+    });
+}

@@ -20,6 +20,7 @@ mod memory;
 mod openapi;
 mod operation;
 mod powers;
+mod profiles;
 mod protocol;
 mod sessions;
 mod tenants;

@@ -10,6 +10,7 @@ pub(crate) mod full_disk;
 mod kept;
 mod names;
 mod output;
+mod profiles;
 mod protocol;
 mod starting;
 mod terminal;

@@ -9,7 +9,8 @@ use axum::{Extension, Json};
 use pinfold_config::DEFAULT_PROVIDER;
 use pinfold_engine::{AtDeadline, RunOptions, Session, SessionSpec};
 use pinfold_model::{
-    Digest, FileKind, Job, MAX_LIMITS, Network, Resources, Result, VolumeAttachment, code, document,
+    Digest, Error, FileKind, Job, Network, Profile, Resources, Result, VolumeAttachment, code,
+    document,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -30,6 +31,7 @@ const DEFAULT_TEMPLATE: &str = "base";
 const HOME_FOLDER: &str = "/home/user";
 const MAX_METADATA_BYTES: usize = 64 << 10;
 const MAX_FORKS: u32 = 100;
+const FREE_LIFETIME_MS: u64 = 24 * 3_600_000;
 /// A session reserves the cost of its whole lifetime, so the default lifetime is shorter where time has a price.
 const PRICED_LIFETIME_MS: u64 = 3_600_000;
 
@@ -97,10 +99,34 @@ pub(super) async fn create(
         }
         // A repeat must match in the fields that are no part of the job too, such as the metadata.
         spec.options.context = Some(body_digest);
-        let id = agent.create_session(&spec, control)?.id;
+        let created = agent.create_session(&spec, control);
+        let id = created.map_err(|error| suggest_strict(agent, &spec, error))?.id;
         set_up_sandbox(sandboxes, agent, &key, &id, details)
     };
     Ok((StatusCode::CREATED, Json(agent.call_slow(create).await?)))
+}
+
+/// A client cannot choose a profile. So if this machine has refused the sandbox for being `dev`, the error says how the
+/// operator can do without.
+fn suggest_strict(agent: &Agent, spec: &SessionSpec, error: Error) -> Error {
+    let is_refused_alike = |profile| {
+        let mut job = Job { profile, ..spec.job.clone() };
+        // The router is asked about a job, which may not last as long as a session.
+        job.resources.max_duration_ms = None;
+        let candidates = agent.service.engine.candidates(&job, &spec.options).unwrap_or_default();
+        candidates.iter().flat_map(|local| &local.passed_over).any(|other| other.code == error.code)
+    };
+    if spec.job.profile != Profile::Dev
+        || !is_refused_alike(Profile::Dev)
+        || is_refused_alike(Profile::Strict)
+    {
+        return error;
+    }
+    let hint = format!(
+        "{}; or the operator can set `profile = \"strict\"` under [e2b] in config.toml, for sandboxes with no root",
+        error.hint
+    );
+    error.with_hint(hint)
 }
 
 /// Each of the forks succeeds or fails by itself.
@@ -219,13 +245,20 @@ impl CreateRequest {
         env.extend(self.env_vars.unwrap_or_default());
         let first_timeout_ms = details.timeout_sec.saturating_mul(1000);
         let volumes = details.volume_mounts.iter().map(|mount| VolumeAttachment::new(&mount.name));
+        let settings = &agent.service.engine.settings().e2b;
+        let profile = if agent.caller()?.allows_dev() {
+            settings.profile.unwrap_or(Profile::Dev)
+        } else {
+            Profile::Strict
+        };
         let job = Job {
             image: details.template.parse()?,
-            resource_class: agent.service.engine.settings().e2b.class,
+            profile,
+            resource_class: settings.class,
             resources: Resources {
                 cpu_millicores: self.cpu_count.map(|count| count.saturating_mul(1000)),
                 memory_mib: self.memory_mb,
-                max_duration_ms: Some(default_lifetime_ms(agent)?.max(first_timeout_ms)),
+                max_duration_ms: Some(default_lifetime_ms(agent, profile)?.max(first_timeout_ms)),
                 ..Resources::default()
             },
             network: Network {
@@ -241,6 +274,7 @@ impl CreateRequest {
         let options = RunOptions {
             provider: Some(DEFAULT_PROVIDER.into()),
             user_owns_top: true,
+            ordinary_user: Some(SANDBOX_USER.into()),
             ..agent.run_options()
         };
         Ok((details, SessionSpec { job, options, ..SessionSpec::default() }))
@@ -258,10 +292,14 @@ fn default_environment(template: &str) -> BTreeMap<String, String> {
 }
 
 /// A sandbox's timeout can be extended, but only within its session's lifetime. So that is as long as is reasonable.
-fn default_lifetime_ms(agent: &Agent) -> Result<u64> {
+fn default_lifetime_ms(agent: &Agent, profile: Profile) -> Result<u64> {
     let settings = agent.service.engine.settings();
-    let default_ms =
-        if settings.prices.is_free() { MAX_LIMITS.max_duration_ms } else { PRICED_LIFETIME_MS };
+    let default_ms = if settings.prices.is_free() { FREE_LIFETIME_MS } else { PRICED_LIFETIME_MS };
     let allowed_ms = agent.caller()?.rules().policy.max_execution_time_secs.saturating_mul(1000);
-    Ok(settings.e2b.lifetime_ms.unwrap_or(default_ms).min(allowed_ms))
+    Ok(settings
+        .e2b
+        .lifetime_ms
+        .unwrap_or(default_ms)
+        .min(allowed_ms)
+        .min(profile.longest_session_ms()))
 }
