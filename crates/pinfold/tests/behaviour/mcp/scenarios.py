@@ -233,9 +233,10 @@ async def confined():
                 ("run", {"command": "touch ran", "image": "python"}),
                 ("run", {"command": "touch ran", "network": {"egress_rules": ["api.test:80"]}}),
                 ("reset", {"memory": "4G"}),
-                ("write", {"path": "ran", "content": "", "user": "root"}),
+                ("write", {"path": "ran", "content": "", "profile": "dev"}),
             ]:
                 await model.fails(tool, "only the operator sets", **arguments)
+            await model.fails("write", "only one user", path="ran", content="", user="root")
             assert_equal(await model.sh(f"ls; echo {transport} >> /mnt/volumes/notes/log"), "")
             await model.succeeds("reset")
             assert_equal(await model.sh("tail -n 1 /mnt/volumes/notes/log"), f"{transport}\n")
