@@ -120,8 +120,10 @@ fn the_name_and_labels_reach_the_session_and_the_one_that_replaces_it() {
 
 #[test]
 fn the_tools_take_a_user_only_in_a_dev_sandbox() {
+    /// Sends a message, and gives its answer.
+    type Ask<'a> = &'a mut dyn FnMut(Value) -> Value;
     let rig = Rig::new();
-    let converse = |flags: &str, talk: &dyn Fn(&mut dyn FnMut(Value) -> Value)| {
+    let converse = |flags: &str, talk: &dyn Fn(Ask)| {
         let mut command = rig.pinfold(&format!("mcp {flags}"));
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();
