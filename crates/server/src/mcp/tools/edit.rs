@@ -1,5 +1,6 @@
 //! The `write` and `edit` tools, which change a file.
 
+use std::borrow::Cow;
 use std::iter::successors;
 use std::path::Path;
 
@@ -10,6 +11,7 @@ use pinfold_model::{Error, Result, code};
 use serde::Deserialize;
 use utoipa::ToSchema;
 
+use super::line_ends::{Rewriter, with_line_feeds};
 use super::{Reply, ToolArguments};
 use crate::failure::invalid_request;
 use crate::mcp::sandbox::ToolContext;
@@ -17,6 +19,7 @@ use crate::mcp::sandbox::ToolContext;
 /// An edit holds the whole file in memory, outside the sandbox's limits.
 const MAX_EDITED_BYTES: u64 = 10 * MIB;
 const MAX_LISTED_MATCHES: usize = 10;
+const BYTE_ORDER_MARK: &str = "\u{feff}";
 
 /// Write a text file in the sandbox, replacing any that is there. Missing folders are made. To change a
 /// part of a file, use `edit`.
@@ -29,7 +32,7 @@ pub(super) struct WriteFile {
 }
 
 /// Replace exact text in a file in the sandbox. Unless `replace_all` is set, `old_string` must occur
-/// exactly once; otherwise nothing changes.
+/// exactly once; otherwise nothing changes. A line feed also matches CRLF, and new lines end as the file's do.
 #[derive(Deserialize, ToSchema)]
 pub(super) struct EditFile {
     /// Absolute, or relative to the working folder, without `..`.
@@ -103,24 +106,58 @@ fn replace(text: &[u8], old: &str, new: &str, replace_all: bool) -> Result<Edite
             "change one of them",
         ));
     }
+    if text.starts_with(b"\xff\xfe") || text.starts_with(b"\xfe\xff") {
+        return Err(Error::new(
+            code::UNSUPPORTED,
+            "the file is UTF-16, not UTF-8",
+            "convert it with a command, such as iconv",
+        ));
+    }
+    // Models send LF, whatever the file has. One that sends a CR has seen it, and is taken at its word.
+    let is_exact = old.contains('\r');
+    let searched = if is_exact { Cow::Borrowed(text) } else { with_line_feeds(text) };
     let finder = Finder::new(old);
-    let first_match = finder.find(text).ok_or_else(|| no_match_error(text, old))?;
+    let first_match = finder.find(&searched).ok_or_else(|| {
+        let hint = "read the file again, and copy the text exactly, with its whitespace";
+        invalid_request("`old_string` is not in the file", hint)
+    })?;
     if !replace_all {
-        check_unique(text, &finder, first_match)?;
+        check_unique(&searched, &finder, first_match)?;
     }
-    let count = finder.find_iter(text).count();
-    let kept_bytes = text.len() - count * old.len();
-    check_size(kept_bytes as u64 + count as u64 * new.len() as u64)?;
 
-    let mut edited = Vec::new();
-    let mut copied_to = 0;
-    for start in finder.find_iter(text) {
-        edited.extend_from_slice(&text[copied_to..start]);
-        edited.extend_from_slice(new.as_bytes());
-        copied_to = start + old.len();
+    let new = keep_byte_order_mark(old, new);
+    let changes_only_line_ends = old.replace('\r', "") == new.replace('\r', "");
+    let (old, new) = (old.as_bytes(), new.as_bytes());
+    // What the two have in common stays as it is, so that a file with mixed line ends keeps each.
+    let (before, after) =
+        if is_exact || new.contains(&b'\r') { (0, 0) } else { common_ends(old, new) };
+    let mut rewriter = Rewriter::new(text, is_exact);
+    let (mut position, mut count) = (0, 0);
+    for start in finder.find_iter(&searched) {
+        rewriter.keep(start + before - position);
+        rewriter.insert(&new[before..new.len() - after], !changes_only_line_ends);
+        rewriter.skip(old.len() - before - after);
+        position = start + old.len() - after;
+        count += 1;
+        check_size(rewriter.written_bytes() as u64)?;
     }
-    edited.extend_from_slice(&text[copied_to..]);
-    Ok(EditedText { text: edited, count, first_line: line_number_at(text, first_match) })
+    let edited = rewriter.finish();
+    check_size(edited.len() as u64)?;
+    Ok(EditedText { text: edited, count, first_line: line_number_at(&searched, first_match) })
+}
+
+/// The mark is invisible, so a model that copied it into `old` may well leave it out of `new`.
+fn keep_byte_order_mark(old: &str, new: &str) -> String {
+    let is_lost = old.strip_prefix(BYTE_ORDER_MARK).is_some_and(|rest| rest != new)
+        && !new.starts_with(BYTE_ORDER_MARK);
+    [if is_lost { BYTE_ORDER_MARK } else { "" }, new].concat()
+}
+
+/// How many bytes the two share at their starts, and how many more at their ends.
+fn common_ends(old: &[u8], new: &[u8]) -> (usize, usize) {
+    let before = old.iter().zip(new).take_while(|(a, b)| a == b).count();
+    let backwards = old[before..].iter().rev().zip(new[before..].iter().rev());
+    (before, backwards.take_while(|(a, b)| a == b).count())
 }
 
 /// Overlapping matches count too, since either of them could be the one that the model means.
@@ -142,14 +179,6 @@ fn check_unique(text: &[u8], finder: &Finder, first_match: usize) -> Result<()> 
         format!("`old_string` occurs {count}{or_more} times, at lines {}", lines.join(", ")),
         "add the text around it until it is unique, or set replace_all",
     ))
-}
-
-fn no_match_error(text: &[u8], old: &str) -> Error {
-    let hint = match Finder::new(&old.replace('\n', "\r\n")).find(text) {
-        Some(_) => "the file's lines end in \\r\\n, so end yours in the same way",
-        None => "read the file again, and copy the text exactly, with its whitespace",
-    };
-    invalid_request("`old_string` is not in the file", hint)
 }
 
 fn line_number_at(text: &[u8], offset: usize) -> usize {
@@ -179,12 +208,49 @@ mod tests {
             ("a", "a", "a", false, "are the same"),
             ("a\nb\na", "a", "c", false, "2 times, at lines 1, 3"),
             ("aaa", "aa", "c", false, "2 times, at lines 1, 1"),
-            ("a\r\nb", "a\nb", "c", false, "end in \\r\\n"),
+            ("a\r\nb a\nb", "a\nb", "c", false, "2 times, at lines 1, 2"),
             ("aaa", "a", &huge, true, "over 10 MiB"),
         ] {
             let error = replace(text.as_bytes(), old, new, all).unwrap_err();
             assert!(format!("{error} {}", error.hint).contains(words), "{error}");
         }
+    }
+
+    #[test]
+    fn new_lines_end_as_those_around_them_do() {
+        for (text, old, new, expected) in [
+            ("one\r\ntwo\r\n", "one", "one\nmore", "one\r\nmore\r\ntwo\r\n"),
+            ("one\r\ntwo\r\n", "one\ntwo", "1\n2", "1\r\n2\r\n"),
+            ("one\r\ntwo", "two", "two\nmore", "one\r\ntwo\r\nmore"),
+            ("one\r\ntwo\r\n", "\ntwo", "", "one\r\n"),
+            ("one\r\ntwo\r\n", "one\r\ntwo", "1\n2\r\n3", "1\r\n2\r\n3\r\n"),
+            ("one\r\ntwo\r\n", "one\r", "1\nmore\r", "1\r\nmore\r\ntwo\r\n"),
+            ("a\r\nb\nc\r\n", "b", "b\nB", "a\r\nb\nB\nc\r\n"),
+            ("a\r\nb\nc\r\nd\n", "a\nb\nc\nd\n", "a\nb\nC\nC\nd\n", "a\r\nb\nC\r\nC\r\nd\n"),
+            ("one", "one", "1\n2", "1\n2"),
+            ("\u{feff}one\r\n", "one\n", "1\n", "\u{feff}1\r\n"),
+            ("\u{feff}one\r\n", "\u{feff}one", "1", "\u{feff}1\r\n"),
+        ] {
+            let edited = replace(text.as_bytes(), old, new, false).unwrap();
+            assert_eq!(str::from_utf8(&edited.text), Ok(expected), "{text:?}, {old:?}");
+        }
+    }
+
+    #[test]
+    fn line_ends_and_the_mark_can_be_changed_on_purpose() {
+        for (text, old, new, expected) in [
+            ("a\r\nb\r\n", "\r\n", "\n", "a\nb\n"),
+            ("a\r\nb\r\n", "\r", "", "a\nb\n"),
+            ("a\nb\r\n", "\n", "\r\n", "a\r\nb\r\n"),
+            ("\u{feff}a", "\u{feff}", "", "a"),
+        ] {
+            assert_eq!(replace(text.as_bytes(), old, new, true).unwrap().text, expected.as_bytes());
+        }
+    }
+
+    #[test]
+    fn utf_16_is_refused_rather_than_damaged() {
+        assert_eq!(replace(b"\xff\xfea\0", "a", "bc", false).unwrap_err().code, code::UNSUPPORTED);
     }
 
     proptest! {
@@ -201,6 +267,19 @@ mod tests {
                 prop_assert_eq!(edited.text, text.replace(&old, &new).into_bytes());
                 prop_assert_eq!(edited.count, text.matches(&old).count());
             }
+        }
+
+        #[test]
+        fn a_crlf_file_is_edited_as_its_lf_twin_is(
+            text in "[ab\n]{0,20}\n[ab]{0,3}", old in "[ab\n]{1,3}", new in "[ax\n]{0,4}", all: bool,
+        ) {
+            let crlf = |text: &[u8]| String::from_utf8_lossy(text).replace('\n', "\r\n").into_bytes();
+            let twin = replace(text.as_bytes(), &old, &new, all);
+            let edited = replace(&crlf(text.as_bytes()), &old, &new, all);
+            prop_assert_eq!(
+                edited.map(|edited| (edited.text, edited.first_line)),
+                twin.map(|twin| (crlf(&twin.text), twin.first_line))
+            );
         }
 
         #[test]

@@ -2,6 +2,7 @@
 
 mod edit;
 pub(super) mod handles;
+mod line_ends;
 mod pattern;
 mod read;
 mod run;

@@ -193,6 +193,8 @@ impl SearchResults {
             number += 1;
             self.long_line_count += usize::from(info.is_truncated);
             let text = line.strip_suffix(b"\r").unwrap_or(&line);
+            // A byte-order mark would keep `^` from matching the first line.
+            let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
             if let Some(found) = regex.find(text) {
                 self.add(path, format!(":{number}:{}", excerpt(text, found.start())))?;
             }
