@@ -6,7 +6,7 @@ use std::path::Path;
 
 use pinfold_image::LayerStack;
 use pinfold_model::units::{MIB, format_size};
-use pinfold_model::{Error, Limits, code};
+use pinfold_model::{Error, ImageRef, Limits, code};
 use pinfold_sandbox::{Cgroup, NotStarted, ProcessExit};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::process::Signal;
@@ -36,9 +36,14 @@ enum StartError {
 impl From<StartError> for Error {
     fn from(error: StartError) -> Self {
         let (code, hint) = match error {
+            StartError::NotFound { ref program, .. } if is_tagged_image(program) => (
+                code::COMMAND_NOT_FOUND,
+                "that looks like an image: name it with --image, and put the command after `--`",
+            ),
             StartError::NotFound { .. } => (
                 code::COMMAND_NOT_FOUND,
-                "check the spelling and the image's PATH; for a shell line, use `sh -c 'LINE'`",
+                "check the spelling and the image's PATH; an image is named with --image, and a shell \
+                 line with `sh -c 'LINE'`",
             ),
             StartError::NoInterpreter { .. } => (
                 code::COMMAND_NOT_FOUND,
@@ -65,6 +70,11 @@ impl From<StartError> for Error {
         };
         Error::from_source(code, error, hint)
     }
+}
+
+/// Docker takes the image where Pinfold takes the command.
+fn is_tagged_image(word: &str) -> bool {
+    word.contains([':', '@']) && word.parse::<ImageRef>().is_ok()
 }
 
 pub(super) enum StartFailure {

@@ -9,9 +9,11 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use pinfold::{Error, Job, Result};
 use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_rate, parse_size};
-use pinfold_model::{GpuRequest, Repo, RepoAuth, RepoPlace, SecretRef, code, parse_usd};
+use pinfold_model::{
+    GpuRequest, Repo, RepoAuth, RepoPlace, SecretRef, VolumeAttachment, code, parse_usd,
+};
 
-use super::files;
+use super::{docker_habits, files};
 
 #[derive(Args)]
 pub(super) struct JobFlags {
@@ -195,7 +197,7 @@ impl JobFlags {
     fn apply_process(&self, job: &mut Job) -> Result<()> {
         job.env.extend(variables(&self.env_file, &self.env)?);
         job.binds.extend(each("--bind", &self.bind, str::parse)?);
-        job.volume_attachments.extend(each("--volume", &self.volume, str::parse)?);
+        job.volume_attachments.extend(each("--volume", &self.volume, volume)?);
         set(&mut job.working_dir, self.workdir.clone());
         set(&mut job.user, self.user.clone());
         job.profile = flag("--profile", &self.profile, str::parse)?.unwrap_or(job.profile);
@@ -314,6 +316,11 @@ fn repo(text: &str) -> Result<Repo> {
         None => (text, None),
     };
     Ok(Repo { git_ref, ..Repo::new(url.parse()?) })
+}
+
+fn volume(text: &str) -> Result<VolumeAttachment> {
+    docker_habits::check_volume(text)?;
+    text.parse()
 }
 
 fn secret(text: &str) -> Result<(String, SecretRef)> {

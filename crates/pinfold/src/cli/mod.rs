@@ -5,6 +5,7 @@ mod approve;
 mod building;
 mod denials;
 mod diagnostics;
+mod docker_habits;
 #[cfg(local)]
 mod doctor;
 #[cfg(local)]
@@ -53,6 +54,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// The exit status when Pinfold itself fails, for the subcommands that pass on a command's status.
 const REFUSED: u8 = 125;
+/// The exit status of the other subcommands when their arguments cannot be parsed.
+const USAGE_ERROR: u8 = 2;
 const EXIT_STATUSES: &str = "Exits with the command's own status, or: 124 timed out, 125 refused, \
                              126 not executable, 127 not found, 137 out of memory.";
 
@@ -133,10 +136,7 @@ enum Command {
 pub(crate) fn main() -> ExitCode {
     let command_line = match CommandLine::try_parse() {
         Ok(command_line) => command_line,
-        Err(error) if error.use_stderr() && passes_on_exit_status() => {
-            let _ = error.print();
-            return REFUSED.into();
-        }
+        Err(error) if error.use_stderr() => return report_usage_error(&error),
         Err(error) => error.exit(),
     };
     match execute(command_line) {
@@ -148,18 +148,29 @@ pub(crate) fn main() -> ExitCode {
     }
 }
 
-/// Whether the subcommand exits with the status of a sandboxed command, which could be 1 or 2. This reads
-/// the arguments themselves, because it must also answer when they cannot be parsed.
-fn passes_on_exit_status() -> bool {
+fn report_usage_error(error: &clap::Error) -> ExitCode {
+    let [subcommand, action] = first_words();
+    match docker_habits::explain(error, [&subcommand, &action]) {
+        Some(explained) => output::error(&explained),
+        None => drop(error.print()),
+    }
+    if passes_on_exit_status() { REFUSED.into() } else { USAGE_ERROR.into() }
+}
+
+/// The subcommand and the word after it. This reads the arguments themselves, because it must also answer
+/// when they cannot be parsed.
+fn first_words() -> [String; 2] {
     let mut words = env::args_os().skip(1).filter(|word| word != "--verbose");
-    let subcommand = words.next().unwrap_or_default();
-    let action = words.next().unwrap_or_default();
-    match subcommand.to_str() {
-        Some("run") => true,
-        Some("manifest") => action == "run",
-        Some("session") => {
-            ["new", "start", "fork", "exec", "shell", "attach"].iter().any(|name| action == *name)
-        }
+    std::array::from_fn(|_| words.next().unwrap_or_default().to_string_lossy().into())
+}
+
+/// Whether the subcommand exits with the status of a sandboxed command, which could be 1 or 2.
+fn passes_on_exit_status() -> bool {
+    let [subcommand, action] = first_words();
+    match &*subcommand {
+        "run" => true,
+        "manifest" => action == "run",
+        "session" => ["new", "start", "fork", "exec", "shell", "attach"].contains(&&*action),
         _ => false,
     }
 }

@@ -40,6 +40,41 @@ fn variables_come_from_files_and_the_shell_as_text() {
 }
 
 #[test]
+fn a_quoted_variable_can_span_lines() {
+    let rig = Rig::new();
+    rig.write("vars", "KEY=\"-----BEGIN-----\r\n# a=b\r\n\r\n-----END-----\"\r\nNEXT='1\r\n2'\r\n");
+    let (script, whole) = ("echo \"$KEY|$NEXT\"", "-----BEGIN-----\n# a=b\n\n-----END-----|1\n2\n");
+    assert_eq!(rig.sh("--env-file vars", script).ok(), whole);
+    assert_eq!(rig.session("").sh("--env-file vars", script).ok(), whole);
+}
+
+#[test]
+fn dockers_habits_are_answered_with_pinfolds_way() {
+    let rig = Rig::new();
+    for (line, status, words) in [
+        ("run python:3.13 python3", 127, "name it with --image"),
+        ("run -it alpine sh", 127, "--image"),
+        ("run -v a:b true", 125, "--bind"),
+        ("run --volume ./a:/b true", 125, "--bind"),
+        ("run --rm -it python:3.13", 125, "--rm is not needed"),
+        ("run -itd true", 125, "`pinfold session new`"),
+        ("run --entrypoint=sh", 125, "after `--`"),
+        ("run -m512m true", 125, "--memory"),
+        ("session new -d", 125, "not needed"),
+        ("session new --cap-add SYS_PTRACE", 125, "--profile dev"),
+        ("session new python:3.13 sleep 9", 125, "--image python:3.13"),
+        ("session ps", 2, "`pinfold session ls`"),
+        ("--verbose exec -it a sh", 2, "`pinfold session exec"),
+        ("run --memroy 1G true", 125, "--memory"),
+    ] {
+        let output = rig.pinfold(line).output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(said.contains(words) && output.status.code() == Some(status), "{line}: {output:?}");
+    }
+    assert_eq!(rig.pinfold("session ls --all --json").ok(), "[]\n");
+}
+
+#[test]
 fn bad_input_is_refused_with_its_cause_and_cure() {
     let rig = Rig::new();
     rig.write("typo.json", "{\n\"comand\": []}");

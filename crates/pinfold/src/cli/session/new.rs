@@ -11,6 +11,7 @@ use pinfold_state::new_id;
 use serde_json::json;
 
 use super::exec::warn_if_unstarted;
+use crate::cli::docker_habits::check_first_command;
 use crate::cli::job_flags::{JobFlags, flag};
 use crate::cli::operator_flags::OperatorFlags;
 use crate::cli::output::{self, FetchBar};
@@ -58,6 +59,7 @@ impl New {
         }
         let mut job = self.job.job(Job::session_from_file)?;
         job.admit_session()?;
+        check_first_command(&job)?;
         let first = job.command.take().map(|command| Exec {
             stdin: self.interactive,
             terminal: self.tty.then(terminal::size),

@@ -1,0 +1,197 @@
+//! Answers Docker's flags and subcommands with Pinfold's way of doing the same.
+
+use clap::error::{ContextKind, ContextValue, ErrorKind};
+use pinfold::{Error, Job, Result, code};
+use pinfold_model::ImageRef;
+
+const BIND: &str =
+    "use --bind HOSTPATH:PATH[:rw] for this machine's files, or --volume NAME for a volume";
+
+/// The flags of `docker run` whose answer is the same for a job and a session.
+const FLAGS: &[(&[&str], &str)] = &[
+    (&["-v", "--mount", "--volumes-from"], BIND),
+    (&["--entrypoint"], "put the whole command after `--`; it replaces the image's entrypoint too"),
+    (
+        &["--privileged", "--cap-add", "--security-opt", "--sysctl"],
+        "no sandbox has powers over the host; --profile dev gives a root that can install packages, \
+         change owners and debug",
+    ),
+    (&["--cap-drop"], "leave it out: the default profile, strict, has no capabilities"),
+    (
+        &["--read-only"],
+        "leave it out: the root is read-only, unless you give --writable-root or --profile dev",
+    ),
+    (&["-m", "--memory-swap", "--memory-reservation"], "use --memory SIZE"),
+    (&["-c", "--cpu-shares", "--cpu-quota", "--cpu-period", "--cpuset-cpus"], "use --cpus CORES"),
+    (
+        &["--pids-limit", "--ulimit"],
+        "the limits are --pids, --memory, --cpus, --disk and --timeout",
+    ),
+    (&["--storage-opt"], "use --disk SIZE"),
+    (
+        &["--tmpfs", "--shm-size"],
+        "leave it out: /tmp and /dev/shm are writable, within --disk and --memory",
+    ),
+    (&["--device"], "use --gpus COUNT for GPUs; no other device can be passed in"),
+    (&["-l", "--label-file"], "use --label KEY=VALUE"),
+    (&["--init"], "leave it out: every sandbox has an init"),
+    (&["--pull"], "a missing image is fetched; `pinfold image pull REF` fetches one afresh"),
+    (&["--platform"], "leave it out: images are always for this machine's architecture"),
+    (&["--hostname"], "leave it out: the host name is always `sandbox`; --name names the sandbox"),
+    (&["--group-add"], "use --user USER[:GROUP]"),
+    (
+        &["--restart"],
+        "nothing restarts by itself; `session start` runs a `session new --keep` again",
+    ),
+    (
+        &["--pid", "--ipc", "--uts", "--userns", "--cgroupns"],
+        "leave it out: a sandbox always has its own namespaces",
+    ),
+    (
+        &["--network", "--net", "--dns", "--add-host", "--link"],
+        "a sandbox has no network, except for the hosts that --allow HOST names",
+    ),
+    (
+        &["-p", "--publish", "-P", "--publish-all", "--expose"],
+        "a sandbox's ports are reached only from inside it, as with `pinfold session exec`",
+    ),
+];
+
+/// Docker's subcommands, and the words after `pinfold` that do the same.
+const SUBCOMMANDS: &[(&[&str], &str)] = &[
+    (&["ps", "container", "stats", "inspect"], "session ls"),
+    (&["create"], "session new"),
+    (&["exec"], "session exec ID -- COMMAND"),
+    (&["attach", "wait"], "session attach"),
+    (&["cp"], "session cp"),
+    (&["logs"], "session logs"),
+    (&["start", "restart"], "session start"),
+    (&["stop"], "session stop"),
+    (&["kill"], "session stop --now"),
+    (&["rm"], "session rm"),
+    (&["pause"], "session pause"),
+    (&["unpause"], "session resume"),
+    (&["commit", "export"], "session snapshot"),
+    (&["diff"], "session patch"),
+    (&["images"], "image ls"),
+    (&["pull"], "image pull"),
+    (&["push"], "image push"),
+    (&["build"], "image build"),
+    (&["load"], "image load"),
+    (&["save"], "image save"),
+    (&["rmi"], "image rm"),
+    (&["info"], "doctor"),
+    (&["version"], "--version"),
+];
+
+/// A better error than the parser's, if the mistake is one of Docker's habits. `words` are the first two arguments.
+pub(super) fn explain(error: &clap::Error, words: [&str; 2]) -> Option<Error> {
+    let mistake = |kind| match error.get(kind) {
+        Some(ContextValue::String(text)) => Some(text.as_str()),
+        _ => None,
+    };
+    let (message, hint) = match error.kind() {
+        ErrorKind::UnknownArgument => {
+            let flag = mistake(ContextKind::InvalidArg)?;
+            (format!("there is no flag {flag} here"), flag_hint(flag, words)?.to_owned())
+        }
+        ErrorKind::InvalidSubcommand => {
+            let name = mistake(ContextKind::InvalidSubcommand)?;
+            let is_about_sessions = words[0] == name || words[0] == "session";
+            let instead = look_up(SUBCOMMANDS, name).filter(|_| is_about_sessions)?;
+            (format!("there is no subcommand {name} here"), format!("use `pinfold {instead}`"))
+        }
+        _ => return None,
+    };
+    Some(Error::new(code::INVALID_JOB, message, hint))
+}
+
+fn flag_hint(flag: &str, words: [&str; 2]) -> Option<&'static str> {
+    match (words, flag) {
+        (["run", _], "--rm") => Some("--rm is not needed: a job's sandbox is removed when it ends"),
+        (["run", _], "-d" | "--detach") => {
+            Some("use `pinfold session new`, which prints an id and leaves the sandbox running")
+        }
+        (["session", "new"], "--rm") => {
+            Some("--rm is not needed: a session's files go when it stops, unless you give --keep")
+        }
+        (["session", "new"], "-d" | "--detach") => {
+            Some("it is not needed: a session always runs in the background")
+        }
+        (["run", _] | ["session", "new"], _) => look_up(FLAGS, flag),
+        (["session", "exec"], "--privileged") => look_up(FLAGS, flag),
+        (["session", "rm"], "-f" | "--force") => {
+            Some("it is not needed: `session rm` stops a session that is running")
+        }
+        _ => None,
+    }
+}
+
+fn look_up(table: &[(&[&str], &'static str)], word: &str) -> Option<&'static str> {
+    table.iter().find(|(words, _)| words.contains(&word)).map(|(_, answer)| *answer)
+}
+
+/// Docker's `--volume` takes a path on this machine, and one in the container.
+pub(super) fn check_volume(text: &str) -> Result<()> {
+    let has_target = text.split(':').nth(1).is_some_and(|second| second.starts_with('/'));
+    if !text.starts_with(['/', '.', '~']) && !has_target {
+        return Ok(());
+    }
+    let message =
+        format!("{text:?} has a path, but a volume is a name, and is always at /mnt/volumes/NAME");
+    Err(Error::new(code::INVALID_VOLUME, message, BIND))
+}
+
+/// Refuses a session whose first command is an image's name. It would start, on the wrong image, and stay running.
+pub(super) fn check_first_command(job: &Job) -> Result<()> {
+    let Some(word) = job.command.as_ref().and_then(|command| command.first()) else {
+        return Ok(());
+    };
+    let is_image = word.contains([':', '@']) && word.parse::<ImageRef>().is_ok();
+    if !is_image || job.image != ImageRef::Host {
+        return Ok(());
+    }
+    let hint = format!("write --image {word}, and put any command after `--`");
+    Err(Error::new(code::INVALID_JOB, format!("{word} is an image, not a command"), hint))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::cli::CommandLine;
+
+    fn hint(line: &[&str]) -> Option<String> {
+        let error = CommandLine::try_parse_from([&["pinfold"], line].concat()).err()?;
+        explain(&error, [line[0], line[1]]).map(|error| error.hint)
+    }
+
+    /// A word that Pinfold comes to accept must leave the tables.
+    #[test]
+    fn each_word_in_the_tables_is_unknown_and_gets_its_answer() {
+        for (flags, answer) in FLAGS {
+            for flag in *flags {
+                assert_eq!(hint(&["run", flag, "x"]).as_deref(), Some(*answer), "{flag}");
+                assert_eq!(hint(&["session", "new", flag]).as_deref(), Some(*answer), "{flag}");
+            }
+        }
+        for (names, instead) in SUBCOMMANDS {
+            for name in *names {
+                assert_eq!(hint(&[name, "x"]), Some(format!("use `pinfold {instead}`")));
+            }
+        }
+    }
+
+    #[test]
+    fn each_suggested_subcommand_exists() {
+        let has_images = |instead: &&str| cfg!(local) || instead.starts_with("session l");
+        for instead in SUBCOMMANDS.iter().map(|row| row.1).filter(has_images) {
+            let line = ["pinfold"].into_iter().chain(instead.split(' '));
+            let kind = CommandLine::try_parse_from(line).err().map(|error| error.kind());
+            let is_unknown =
+                matches!(kind, Some(ErrorKind::InvalidSubcommand | ErrorKind::UnknownArgument));
+            assert!(!is_unknown, "{instead}");
+        }
+    }
+}
