@@ -85,6 +85,7 @@ pub struct RoutingInfo {
 }
 
 /// An admitted job, as its provider gets it.
+#[derive(Clone)]
 pub struct ProviderRequest<'a> {
     pub id: &'a str,
     pub job: &'a Job,

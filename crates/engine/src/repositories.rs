@@ -17,7 +17,7 @@ pub trait Repositories: Send + Sync {
     /// The commit or tree that a session's workspace started from.
     fn base(&self, files: &mut dyn Files) -> Result<String>;
 
-    /// The changes to a session's workspace since `base`, or else since its [`Self::base`].
+    /// The changes to a session's workspace since `base`, or else since its repository arrived there.
     fn diff(
         &self,
         engine: &Engine,
@@ -29,6 +29,9 @@ pub trait Repositories: Send + Sync {
 
 /// A clone that waits to be copied into a job's sandbox. Dropping it discards the clone.
 pub trait ClonedRepo {
+    /// The repository as it was found. A folder inside a local one has become its `subdir`.
+    fn repo(&self) -> &Repo;
+
     /// `is_remote` says that the session is at another provider, where each file operation is slow.
     fn copy_into(self: Box<Self>, session: &dyn Session, is_remote: bool) -> Result<RepoReport>;
 }
@@ -42,10 +45,6 @@ impl Engine {
 
     /// A session's changes to its repository's files, as input for `git apply`.
     pub fn patch(&self, session: &dyn Session) -> Result<String> {
-        if session.spec()?.job.repo.is_none() {
-            let message = "the session has no repository";
-            return Err(Error::new(code::FILE_NOT_FOUND, message, "start one with `repo`"));
-        }
         self.repositories()?.diff(self, session, None, &Control::default())
     }
 

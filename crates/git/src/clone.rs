@@ -10,20 +10,18 @@ use pinfold_engine::{
     stderr_tail,
 };
 use pinfold_model::{
-    Bind, Error, Exec, Job, Repo, RepoPlace, RepoReport, Result, Status, WORKSPACE, code,
+    Error, Exec, Job, Repo, RepoPlace, RepoReport, Result, Status, WORKSPACE, code,
 };
 
+use crate::base::write_base;
 use crate::copy::{copy_entry, copy_tree};
 use crate::error::{FailureCause, GitError, GitTask};
 use crate::sandbox::GitSandbox;
-use crate::worktree;
+use crate::source::{LocalSource, SOURCE_FOLDER, SourceError};
+use crate::{history, worktree};
 
-/// The file in the job's workspace that names the commit or tree that the job started from.
-const BASE_FILE: &str = ".git/pinfold-base";
 const CLONE_FOLDER: &str = "/workspace/clone";
 const ARCHIVE: &str = "/workspace/.pinfold-clone.tar";
-/// Where a local repository is bound in the Git sandbox.
-pub(crate) const SOURCE_FOLDER: &str = "/mnt/source";
 const SSH_COMMAND: &str = "ssh -F /dev/null -i /tmp/key -o IdentitiesOnly=yes -o BatchMode=yes \
                            -o StrictHostKeyChecking=yes -o UserKnownHostsFile=/tmp/known_hosts";
 
@@ -34,8 +32,8 @@ const CLONE_SCRIPT: &str = r#"
 git config --global safe.directory '*'
 git config --global advice.detachedHead false
 git config --global credential.helper '!f() { test -z "${TOKEN:-}" || printf "username=x-access-token\npassword=%s\n" "$TOKEN"; }; f'
-if ! git clone -q --depth 1 ${REF:+--branch "$REF"} -- "$URL" clone 2>/dev/null; then
-    git clone -q --no-checkout -- "$URL" clone
+if ! git clone -q --no-local --depth 1 ${REF:+--branch "$REF"} -- "$URL" clone 2>/dev/null; then
+    git clone -q --no-local --no-checkout -- "$URL" clone
     git -C clone checkout -q "${REF:-HEAD}" -- 2>/dev/null ||
         { git -C clone fetch -q origin "${REF:-HEAD}"; git -C clone checkout -q FETCH_HEAD; }
 fi
@@ -46,7 +44,7 @@ git update-ref refs/pinfold/base HEAD
 
 const CHECK_SUBDIR_SCRIPT: &str = r#"
 if [ ! -d "clone/$SUBDIR" ] || [ -L "clone/${SUBDIR%/}" ]; then
-    echo "it has no folder $SUBDIR" >&2
+    echo "it has no folder $SUBDIR that Git tracks" >&2
     exit 1
 fi
 "#;
@@ -55,6 +53,7 @@ fi
 pub(crate) struct GitClone {
     sandbox: GitSandbox,
     url: String,
+    repo: Repo,
     report: RepoReport,
 }
 
@@ -66,20 +65,65 @@ pub(crate) fn clone_repo(
     attachment: &Attachment,
 ) -> Result<GitClone> {
     let url = repo.url.to_string();
-    let sandbox = start_sandbox(engine, repo, request, attachment).map_err(cannot_clone(&url))?;
-    let report = run_clone(&sandbox, repo).map_err(cannot_clone(&url))?;
+    let source = match repo.url.place() {
+        RepoPlace::Local(path) => {
+            Some(LocalSource::find(path).map_err(Error::from).map_err(cannot_clone(&url))?)
+        }
+        _ => None,
+    };
+    let source = source.as_ref();
+    let repo = from_top(repo, source)?;
+    let sandbox =
+        start_sandbox(engine, &repo, source, request, attachment).map_err(cannot_clone(&url))?;
+    let report = run_clone(&sandbox, &repo, source)
+        .and_then(|report| finish_history(&sandbox, source, request, attachment).map(|()| report))
+        .map_err(|error| sandbox.explain_expiry(error))
+        .map_err(cannot_clone(&url))?;
     if !report.untracked.is_empty() {
         let names = report.untracked.join(", ");
         let warning = format!("untracked files stay behind, unless you `git add` them: {names}");
         (attachment.notify)(Notice::Warning(warning));
     }
-    Ok(GitClone { sandbox, url, report })
+    Ok(GitClone { sandbox, url, repo, report })
+}
+
+/// A folder inside a local repository stands for the whole repository, with that folder as its `subdir`.
+fn from_top(repo: &Repo, source: Option<&LocalSource>) -> Result<Repo> {
+    let Some(source) = source.filter(|source| source.subfolder != Path::new("")) else {
+        return Ok(repo.clone());
+    };
+    let mut subdir = source.subfolder.clone();
+    subdir.extend(&repo.subdir);
+    Ok(Repo {
+        url: format!("file://{}", source.top.display()).parse()?,
+        subdir: Some(subdir.to_string_lossy().into()),
+        ..repo.clone()
+    })
+}
+
+fn finish_history(
+    sandbox: &GitSandbox,
+    source: Option<&LocalSource>,
+    request: &ProviderRequest,
+    attachment: &Attachment,
+) -> Result<()> {
+    if !history::fetch_to_nearest_tag(sandbox, request.limits)? {
+        let warning = "`git describe` will find no tag, since the history back to one could not be \
+                       fetched; raise --disk, or `timeout` under [repos]";
+        (attachment.notify)(Notice::Warning(warning.into()));
+    }
+    // The job's clone names the same origin wherever the history was, for submodules with relative URLs.
+    if source.is_some() {
+        sandbox.run(&format!("git -C clone remote set-url origin file://{SOURCE_FOLDER}"))?;
+    }
+    Ok(())
 }
 
 /// Starts a Git sandbox that can read the repository and nothing else.
 fn start_sandbox(
     engine: &Engine,
     repo: &Repo,
+    source: Option<&LocalSource>,
     request: &ProviderRequest,
     attachment: &Attachment,
 ) -> Result<GitSandbox> {
@@ -88,15 +132,13 @@ fn start_sandbox(
     job.network.egress_rules = Vec::from_iter(repo.url.host().cloned());
     let mut url = repo.url.to_string();
     let mut ssh_key = None;
+    if let Some(source) = source {
+        let in_sandbox = |path| source.in_sandbox(path).to_string_lossy().into_owned();
+        job.binds = source.binds();
+        job.env.insert("WORK_TREE".to_owned(), in_sandbox(&source.top));
+        url = in_sandbox(&source.git_dir);
+    }
     match (repo.url.place(), repo.secret()) {
-        (RepoPlace::Local(path), _) => {
-            job.binds.push(Bind {
-                source: path.clone(),
-                target: SOURCE_FOLDER.into(),
-                writable: false,
-            });
-            url = format!("file://{SOURCE_FOLDER}");
-        }
         (RepoPlace::Ssh(_), Some(secret)) => {
             ssh_key = Some(engine.secrets().require(&secret.name, "the repository")?);
         }
@@ -137,19 +179,19 @@ fn start_sandbox(
     Ok(sandbox)
 }
 
-fn run_clone(sandbox: &GitSandbox, repo: &Repo) -> Result<RepoReport> {
-    let local_path = match repo.url.place() {
-        RepoPlace::Local(path) => Some(path),
-        _ => None,
-    };
+fn run_clone(
+    sandbox: &GitSandbox,
+    repo: &Repo,
+    source: Option<&LocalSource>,
+) -> Result<RepoReport> {
+    // Git's own message would name a folder that it cannot see, and not say why.
     let explain = |error: Error| {
         let cause = error.find_source::<GitError>().map(GitError::failure_cause);
-        match local_path {
-            Some(path) if cause == Some(FailureCause::Unknown) => {
-                diagnose_folder(path).unwrap_or(error)
-            }
-            _ => sandbox.explain_expiry(error),
+        if cause == Some(FailureCause::Unknown) && source.is_some_and(LocalSource::borrows_objects)
+        {
+            return SourceError::BorrowsObjects.into();
         }
+        error
     };
     let commit = sandbox.run(CLONE_SCRIPT).map_err(explain)?.trim().to_owned();
     if commit.is_empty() {
@@ -157,13 +199,12 @@ fn run_clone(sandbox: &GitSandbox, repo: &Repo) -> Result<RepoReport> {
         return Err(Error::new(code::CLONE_FAILED, "its default branch has no commits", hint));
     }
     let mut report = RepoReport::new(commit);
-    if local_path.is_some() && repo.git_ref.is_none() {
-        worktree::apply_uncommitted_changes(sandbox, &mut report)
-            .map_err(|error| sandbox.explain_expiry(error))?;
+    if source.is_some_and(|source| !source.is_bare()) && repo.git_ref.is_none() {
+        worktree::apply_uncommitted_changes(sandbox, &mut report)?;
     }
     // This check comes last, since the folder may have been added or removed without a commit.
     if repo.subdir.is_some() {
-        sandbox.run(CHECK_SUBDIR_SCRIPT).map_err(explain)?;
+        sandbox.run(CHECK_SUBDIR_SCRIPT)?;
     }
     Ok(report)
 }
@@ -177,6 +218,10 @@ fn known_hosts(engine: &Engine) -> String {
 }
 
 impl ClonedRepo for GitClone {
+    fn repo(&self) -> &Repo {
+        &self.repo
+    }
+
     /// It consumes the clone, so the Git sandbox has ended before the job's first command starts.
     #[tracing::instrument(name = "copy_clone", level = "debug", skip_all)]
     fn copy_into(
@@ -195,11 +240,7 @@ impl ClonedRepo for GitClone {
         copied
             .map_err(|error| self.sandbox.explain_expiry(error))
             .map_err(cannot_clone(&self.url))?;
-        files.write(
-            &workspace.join(BASE_FILE),
-            Writing::default(),
-            &mut self.report.base().as_bytes(),
-        )?;
+        write_base(&mut *files, workspace, self.report.base())?;
         Ok(self.report)
     }
 }
@@ -226,53 +267,6 @@ impl GitClone {
     }
 }
 
-/// The commit or tree that a session started from. The job can write the file, so only hex digits are kept.
-pub(crate) fn read_base(files: &mut dyn Files) -> Result<String> {
-    let mut bytes = Vec::new();
-    files.read(&Path::new(WORKSPACE).join(BASE_FILE), 0, Some(64), &mut bytes)?;
-    Ok(bytes.into_iter().filter(u8::is_ascii_hexdigit).map(char::from).collect())
-}
-
 fn cannot_clone(url: &str) -> impl FnOnce(Error) -> Error {
     move |error| error.context(format_args!("cannot clone {url}"))
-}
-
-/// Finds out why Git could not clone a local folder. Git's own message does not help, because it
-/// sees only that folder, and under another name.
-fn diagnose_folder(path: &Path) -> Option<Error> {
-    let refusal = |cause: &str, hint: &str| Some(Error::new(code::CLONE_FAILED, cause, hint));
-    let path = path.canonicalize().ok()?;
-    let git = path.join(".git");
-    if git.is_file() {
-        let text = fs::read_to_string(&git).ok()?;
-        let git_dir = Path::new(text.strip_prefix("gitdir: ")?.trim_end());
-        if git_dir.is_relative() && !git_dir.starts_with("..") {
-            return None;
-        }
-        return refusal(
-            "it is a linked worktree or a submodule, whose history is in another folder",
-            "name the folder that `git rev-parse --git-common-dir` gives there, as in FOLDER#BRANCH",
-        );
-    }
-    let objects = if git.exists() { &git } else { &path }.join("objects");
-    if objects.join("info/alternates").exists() {
-        return refusal(
-            "it borrows objects from another repository, as after `git clone --shared`",
-            "run `git repack -a` in it and remove its objects/info/alternates, or name that repository",
-        );
-    }
-    if git.exists() || (objects.exists() && path.join("HEAD").exists()) {
-        return None;
-    }
-    match path.ancestors().find(|folder| folder.join(".git").exists()) {
-        Some(top) => refusal(
-            "it is a folder inside a repository",
-            &format!(
-                "use --repo {} --subdir {}",
-                top.display(),
-                path.strip_prefix(top).ok()?.display()
-            ),
-        ),
-        None => refusal("it is not a Git repository", "name the top folder of one"),
-    }
 }

@@ -11,7 +11,7 @@ use pinfold_engine::{Control, Engine, Files, RunOptions, Session, Writing};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, FileInfo, FileKind, Job, Result, WORKSPACE, code};
 
-use crate::clone::read_base;
+use crate::base::{find_repository, read_base, read_head};
 use crate::copy::{copy_entry, copy_tree};
 use crate::error::GitTask;
 use crate::sandbox::GitSandbox;
@@ -29,6 +29,12 @@ const DIFF_SCRIPT: &str =
     r#"git diff --cached --binary --no-ext-diff --no-textconv "$(cat .git/base)" >.git/output"#;
 const SHA256_HEX_DIGITS: usize = 64;
 
+/// The repository in the job's sandbox.
+pub(crate) struct JobRepo<'a> {
+    pub(crate) files: &'a mut dyn Files,
+    pub(crate) top: &'a Path,
+}
+
 /// A file or folder in the job's workspace.
 struct WorkspaceEntry {
     /// The path from the workspace, starting with `./`.
@@ -43,31 +49,44 @@ pub(crate) fn diff(
     base: Option<&str>,
     control: &Control,
 ) -> Result<String> {
-    diff_in_sandbox(engine, session, base, control).map_err(|error| {
-        let error = match error.code.as_str() {
-            code::SESSION_ENDED | code::CANCELLED => return error,
-            code::LIMIT_OUT_OF_RANGE => return error.with_code(code::PATCH_FAILED),
-            // The hints of these errors are meant for someone who chose the path.
-            code::FILE_NOT_FOUND | code::FILE_CONFLICT | code::DISK_FULL => {
-                error.with_hint(GitTask::Patch.general_hint())
-            }
-            _ => error,
-        };
-        error.with_code(code::PATCH_FAILED).context("cannot make the patch")
-    })
+    let mut job_files = session.files()?;
+    let is_cloned = base.is_some() || session.spec()?.job.repo.is_some();
+    let top = if is_cloned {
+        PathBuf::from(WORKSPACE)
+    } else {
+        find_repository(&mut *job_files, session.info()?.working_dir.as_ref())?
+    };
+    let base = match base.map_or_else(|| read_base(&mut *job_files, &top), |base| Ok(base.into())) {
+        // The repository came with the image, or a command made it.
+        Err(error) if error.code == code::FILE_NOT_FOUND && !is_cloned => {
+            read_head(&mut *job_files, &top)
+        }
+        recorded => recorded,
+    };
+    let job_repo = JobRepo { files: &mut *job_files, top: &top };
+    base.and_then(|base| diff_in_sandbox(engine, session, job_repo, base, control)).map_err(
+        |error| {
+            let error = match error.code.as_str() {
+                code::SESSION_ENDED | code::CANCELLED => return error,
+                code::LIMIT_OUT_OF_RANGE => return error.with_code(code::PATCH_FAILED),
+                // The hints of these errors are meant for someone who chose the path.
+                code::FILE_NOT_FOUND | code::FILE_CONFLICT | code::DISK_FULL => {
+                    error.with_hint(GitTask::Patch.general_hint())
+                }
+                _ => error,
+            };
+            error.with_code(code::PATCH_FAILED).context("cannot make the patch")
+        },
+    )
 }
 
 fn diff_in_sandbox(
     engine: &Engine,
     session: &dyn Session,
-    base: Option<&str>,
+    mut job_repo: JobRepo,
+    base: String,
     control: &Control,
 ) -> Result<String> {
-    let mut job_files = session.files()?;
-    let base = match base {
-        Some(base) => base.to_owned(),
-        None => read_base(&mut *job_files)?,
-    };
     let hash = if base.len() == SHA256_HEX_DIGITS { "sha256" } else { "sha1" };
     let env = [("BASE".to_owned(), base), ("GIT_DEFAULT_HASH".to_owned(), hash.to_owned())];
     let job = Job { env: env.into(), ..Job::default() };
@@ -76,7 +95,7 @@ fn diff_in_sandbox(
     let options = RunOptions { runtime, leniency, ..RunOptions::default() };
     let limits = session.info()?.limits;
     let mut sandbox = GitSandbox::start(engine, GitTask::Patch, job, limits, &options, control)?;
-    sandbox.compare(&mut *job_files).map_err(|error| sandbox.explain_expiry(error))
+    sandbox.compare(&mut job_repo).map_err(|error| sandbox.explain_expiry(error))
 }
 
 impl GitSandbox {
@@ -99,17 +118,17 @@ impl GitSandbox {
     }
 
     /// Rebuilds the job's repository here from its objects and files, and compares it with the base.
-    fn compare(&mut self, job_files: &mut dyn Files) -> Result<String> {
+    fn compare(&mut self, job: &mut JobRepo) -> Result<String> {
         self.run("git init -q")?;
-        let objects = Path::new(WORKSPACE).join(".git/objects");
-        copy_tree(job_files, &objects, &mut *self.files, &objects, &self.control)?;
+        let objects = Path::new(".git/objects");
+        copy_tree(job.files, &job.top.join(objects), &mut *self.files, objects, &self.control)?;
         self.run(r#"rm -rf .git/objects/info; git read-tree "$BASE""#)?;
-        let job_index = self.read_job_index(job_files)?;
-        let submodules = self.expand_submodules(job_files, &job_index)?;
+        let job_index = self.read_job_index(job)?;
+        let submodules = self.expand_submodules(job, &job_index)?;
 
         let mut tracked = split_names(&self.query("git ls-files -z >.git/output", MAX_LIST_BYTES)?);
         tracked.extend(index_entries(&job_index).map(|entry| entry.path.to_vec()));
-        let ignored_but_tracked = self.copy_unignored(job_files, &tracked)?;
+        let ignored_but_tracked = self.copy_unignored(job, &tracked)?;
         self.write_input(&ignored_but_tracked)?;
         self.run("git add -A; git update-index --add --replace -z --stdin <.git/input")?;
         // guard: patch-refuses-changes-in-submodules
@@ -125,9 +144,9 @@ impl GitSandbox {
     }
 
     /// Lists what the job's own Git tracks, which includes what it added in spite of `.gitignore`.
-    fn read_job_index(&mut self, job_files: &mut dyn Files) -> Result<Vec<u8>> {
-        let git_dir = Path::new(WORKSPACE).join(".git");
-        for entry in job_files.list(&git_dir)?.iter().filter(|entry| entry.kind == FileKind::File) {
+    fn read_job_index(&mut self, job: &mut JobRepo) -> Result<Vec<u8>> {
+        let git_dir = job.top.join(".git");
+        for entry in job.files.list(&git_dir)?.iter().filter(|entry| entry.kind == FileKind::File) {
             let name = entry.name.to_string_lossy();
             let copy_name = match &*name {
                 "index" => "job-index",
@@ -135,8 +154,8 @@ impl GitSandbox {
                 _ => continue,
             };
             let source = git_dir.join(&entry.name);
-            let target = git_dir.join(copy_name);
-            copy_entry(job_files, &source, entry, &mut *self.files, &target, &self.control)?;
+            let target = Path::new(".git").join(copy_name);
+            copy_entry(job.files, &source, entry, &mut *self.files, &target, &self.control)?;
         }
         self.query("GIT_INDEX_FILE=.git/job-index git ls-files -sz >.git/output", MAX_LIST_BYTES)
     }
@@ -145,13 +164,13 @@ impl GitSandbox {
     /// Gives the ignored files that were copied because they are tracked, each followed by a NUL.
     fn copy_unignored(
         &mut self,
-        job_files: &mut dyn Files,
+        job: &mut JobRepo,
         tracked: &BTreeSet<Vec<u8>>,
     ) -> Result<Vec<u8>> {
         let mut ignored_but_tracked = Vec::new();
         let mut folders = vec![PathBuf::from(".")];
         while !folders.is_empty() {
-            let level = self.list_level(job_files, &std::mem::take(&mut folders))?;
+            let level = self.list_level(job, &std::mem::take(&mut folders))?;
             let ignored = self.find_ignored(&level)?;
             for WorkspaceEntry { path, info } in level {
                 if ignored.contains(path_bytes(&path)) {
@@ -167,7 +186,7 @@ impl GitSandbox {
                     FileKind::Folder => folders.push(path),
                     // It has been copied already, and may be read-only.
                     _ if info.name == *".gitignore" => {}
-                    _ => self.copy_from_job(job_files, &path, &info)?,
+                    _ => self.copy_from_job(job, &path, &info)?,
                 }
             }
         }
@@ -177,19 +196,19 @@ impl GitSandbox {
     /// Lists what is in `folders`, and copies what Git needs to judge it: empty folders and `.gitignore` files.
     fn list_level(
         &mut self,
-        job_files: &mut dyn Files,
+        job: &mut JobRepo,
         folders: &[PathBuf],
     ) -> Result<Vec<WorkspaceEntry>> {
         let mut level = Vec::new();
         let mut memory_bytes = 0;
         for folder in folders {
-            for info in job_files.list(&Path::new(WORKSPACE).join(folder))? {
+            for info in job.files.list(&job.top.join(folder))? {
                 if info.name == *".git" {
                     continue;
                 }
                 let path = folder.join(&info.name);
                 if info.kind == FileKind::Folder || info.name == *".gitignore" {
-                    self.copy_from_job(job_files, &path, &info)?;
+                    self.copy_from_job(job, &path, &info)?;
                 }
                 let link_bytes =
                     info.link_target.as_deref().map_or(0, |target| path_bytes(target).len());
@@ -220,14 +239,9 @@ impl GitSandbox {
         Ok(split_names(&self.query(script, MAX_LIST_BYTES)?))
     }
 
-    fn copy_from_job(
-        &mut self,
-        job_files: &mut dyn Files,
-        path: &Path,
-        info: &FileInfo,
-    ) -> Result<()> {
-        let source = Path::new(WORKSPACE).join(path);
-        copy_entry(job_files, &source, info, &mut *self.files, path, &self.control)
+    fn copy_from_job(&mut self, job: &mut JobRepo, path: &Path, info: &FileInfo) -> Result<()> {
+        let source = job.top.join(path);
+        copy_entry(job.files, &source, info, &mut *self.files, path, &self.control)
     }
 }
 

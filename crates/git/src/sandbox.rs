@@ -20,7 +20,7 @@ const GIT_VARIABLES: [(&str, &str); 4] = [
 pub(crate) struct GitSandbox {
     task: GitTask,
     started: Instant,
-    limit_ms: u64,
+    pub(crate) limit_ms: u64,
     /// The job's control, so that cancelling the job stops the work here.
     pub(crate) control: Control,
     session: RemoveOnDrop,

@@ -9,7 +9,7 @@ use pinfold_engine::Files;
 use pinfold_model::{Error, FileKind, Result, WORKSPACE, code};
 
 use crate::copy::copy_tree;
-use crate::patch::{MAX_LIST_BYTES, split_names};
+use crate::patch::{JobRepo, MAX_LIST_BYTES, split_names};
 use crate::sandbox::GitSandbox;
 
 /// Puts the files of the submodule at `.git/input` in its place in the index. If its commit was never
@@ -47,7 +47,7 @@ impl GitSandbox {
     /// them can be seen. Writes the resulting tree to `.git/base`, and gives those submodules' paths.
     pub(crate) fn expand_submodules(
         &mut self,
-        files: &mut dyn Files,
+        JobRepo { files, top }: &mut JobRepo,
         job_index: &[u8],
     ) -> Result<Vec<Vec<u8>>> {
         let mut listed = self.query(LIST_INDEX_SCRIPT, MAX_LIST_BYTES)?;
@@ -62,16 +62,19 @@ impl GitSandbox {
             let before = expanded.len();
             for IndexEntry { path, commit } in index_entries(&listed) {
                 let Some(commit) = commit else { continue };
-                let folder = Path::new(WORKSPACE).join(OsStr::from_bytes(path));
+                let folder = top.join(OsStr::from_bytes(path));
                 let is_folder =
                     files.stat(&folder, false).is_ok_and(|entry| entry.kind == FileKind::Folder);
                 if !is_folder || files.list(&folder)?.is_empty() {
                     continue;
                 }
-                if let Some(objects) = objects_of(files, &folder) {
+                let objects = objects_of(*files, &folder);
+                // One that was never fetched starts empty, even if its commit is in the repository's own history.
+                let commit = if objects.is_some() { commit } else { "" };
+                if let Some(objects) = objects {
                     let copy = format!("{WORKSPACE}/.git/submodule-{}", expanded.len());
                     self.files.make_folder(copy.as_ref())?;
-                    copy_tree(files, &objects, &mut *self.files, copy.as_ref(), &self.control)?;
+                    copy_tree(*files, &objects, &mut *self.files, copy.as_ref(), &self.control)?;
                     self.run(&format!(
                         "rm -rf {copy}/info; mkdir -p .git/objects/info; echo {copy} >>.git/objects/info/alternates"
                     ))?;

@@ -3,7 +3,6 @@
 
 use pinfold_model::{RepoReport, Result};
 
-use crate::clone::SOURCE_FOLDER;
 use crate::sandbox::GitSandbox;
 
 /// Builds a tree as `git stash create` would, under the source's own settings for modes, line ends
@@ -15,17 +14,17 @@ use crate::sandbox::GitSandbox;
 /// - The second `add` is for files that Git was told to overlook. Their marks can be cleared only once
 ///   the first has resolved any conflicts. In a sparse checkout, Git unmarks what is on disk itself.
 ///
-/// It prints the tree, or an empty line if that is the commit's, and then the untracked names.
+/// `URL` is the source's Git folder. It prints the tree, or an empty line if that is the commit's, and then the untracked names.
 const SCRIPT: &str = r#"
-[ "$(git -C "$SOURCE" rev-parse --is-inside-work-tree)" = true ] || exit 0
-data=$(git -C "$SOURCE" rev-parse --absolute-git-dir)
-[ -f "$data/index" ] || exit 0
+[ "$(git --git-dir="$URL" rev-parse --is-bare-repository)" = false ] && [ -f "$URL/index" ] || exit 0
+history=$(git --git-dir="$URL" rev-parse --git-common-dir)
 mkdir objects
-cp -p "$data/index" index
+cp -p "$URL/index" index
 chmod u+w index
 in_source() {
-    GIT_INDEX_FILE=$PWD/index GIT_OBJECT_DIRECTORY=$PWD/objects GIT_ALTERNATE_OBJECT_DIRECTORIES=$data/objects \
-        git -C "$SOURCE" -c core.fsmonitor=false -c core.splitIndex=false -c core.safecrlf=false \
+    GIT_INDEX_FILE=$PWD/index GIT_OBJECT_DIRECTORY=$PWD/objects GIT_ALTERNATE_OBJECT_DIRECTORIES=\"$history/objects\" \
+        git -C "$WORK_TREE" --git-dir="$URL" --work-tree=. \
+        -c core.fsmonitor=false -c core.splitIndex=false -c core.safecrlf=false \
         -c core.hooksPath=/dev/null -c core.quotePath=false -c core.checkStat=minimal \
         -c filter.lfs.clean= -c filter.lfs.process= -c filter.lfs.required=false "$@"
 }
@@ -58,7 +57,7 @@ pub(crate) fn apply_uncommitted_changes(
     sandbox: &GitSandbox,
     report: &mut RepoReport,
 ) -> Result<()> {
-    let printed = sandbox.run(&format!("SOURCE={SOURCE_FOLDER}{SCRIPT}")).map_err(|error| {
+    let printed = sandbox.run(SCRIPT).map_err(|error| {
         let hint = format!("{}; or write PATH#HEAD to take only what is committed", error.hint);
         error.with_hint(hint)
     })?;

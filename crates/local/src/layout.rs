@@ -166,8 +166,9 @@ impl LayoutBuilder<'_> {
                 continue;
             }
             let keep_contents = self.skeleton.image_folder(&path).is_some();
-            // Under `dev`, a folder that the image has keeps its true owner and mode.
-            if keep_contents && self.job.profile == Profile::Dev {
+            // Under `dev`, a folder that the image has keeps its true owner and mode, unless a clone goes there.
+            let takes_clone = self.job.repo.is_some() && path == Path::new(WORKSPACE);
+            if keep_contents && self.job.profile == Profile::Dev && !takes_clone {
                 if account.owns_folders {
                     self.skeleton.put(path, NodeKind::Folder, (account.user.uid, account.user.gid));
                 }

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_config::DEFAULT_PROVIDER;
-use pinfold_model::{Error, Limits, Outcome, Provenance, RepoReport, Result, Status, code};
+use pinfold_model::{Error, Job, Limits, Outcome, Provenance, RepoReport, Result, Status, code};
 
 pub use self::artifacts::{ArtifactSink, ArtifactStore};
 use self::commands::{CommandRunner, CommandsEnd};
@@ -202,6 +202,8 @@ impl Engine {
             return Ok((guard, Some(RepoReport::new(commit))));
         }
         let clone = repositories.clone_repo(self, repo, request, attachment)?;
+        let job = Job { repo: Some(clone.repo().clone()), ..request.job.clone() };
+        let request = &ProviderRequest { job: &job, ..request.clone() };
         // To the caller, the job is being cloned until its files have arrived.
         let all_but_starting = |notice| {
             if notice != Notice::Starting {

@@ -8,6 +8,7 @@ use clap::Args;
 use pinfold::{Error, Result, code};
 
 use super::open;
+use crate::cli::output;
 use crate::cli::transfer::{download, upload, upload_target};
 
 #[derive(Args)]
@@ -34,7 +35,13 @@ impl Copy {
             (None, Some((id, path))) if self.length.is_none() => {
                 let files = &mut *files_of(id)?;
                 let path = upload_target(files, &self.source, path);
-                upload(files, &self.source, &path, self.offset)
+                upload(files, &self.source, &path, self.offset)?;
+                if self.source.join(".git/HEAD").is_file()
+                    && let Err(error) = pinfold_git::record_patch_base(files, &path)
+                {
+                    output::warning(&format!("`session patch` has no starting point: {error}"));
+                }
+                Ok(())
             }
             (Some((id, path)), None) => {
                 let range = (self.offset.unwrap_or(0), self.length);

@@ -1,7 +1,9 @@
 //! `commands`, artifacts, repositories and patches.
 
 mod commands;
+mod local_repos;
 mod repos;
+mod session_patches;
 
 use crate::rig::{Ran, Rig};
 

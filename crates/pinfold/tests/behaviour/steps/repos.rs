@@ -262,21 +262,19 @@ fn a_local_repository_comes_as_it_is_on_disk_and_its_patch_applies_there() {
 #[test]
 fn a_local_folder_that_cannot_be_cloned_is_refused_with_a_hint() {
     let rig = Rig::new().with_repos();
-    let make = "set -e; git -C work worktree add -q ../linked; git clone -q --shared work shared
+    let make = "set -e; git clone -q --shared work shared
                 git init -q empty; mkdir plain";
     rig.shell(make).ok();
     for (folder, cause, cure) in [
-        ("linked", "linked worktree", "--git-common-dir"),
         ("shared", "borrows objects", "git repack -a"),
-        ("work/src", "inside a repository", "work --subdir src"),
         ("empty", "no commits", "commit something"),
-        ("plain", "not a Git repository", "top folder"),
+        ("plain", "not a Git repository", "a folder in one"),
     ] {
         let said = rig.sh(&format!("--repo {folder}"), "true").error("clone-failed");
         assert!(said.contains(cause) && said.contains(cure), "{said}");
     }
     rig.shell("cd shared && git repack -qa && rm .git/objects/info/alternates").ok();
-    for cured in ["shared", "work/.git#linked"] {
+    for cured in ["shared", "work/.git#main"] {
         assert_eq!(rig.sh(&format!("--repo {cured}"), "cat old").ok(), "gone\n");
     }
 }
