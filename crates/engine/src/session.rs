@@ -381,7 +381,8 @@ pub trait Files: Send {
         to: &mut dyn Write,
     ) -> Result<u64>;
 
-    /// Makes missing folders. If `from` fails, a file that was being replaced stays as it was.
+    /// Makes missing folders. A file that exists keeps its links, owner and attributes. If `from` fails, or the
+    /// disk is full, it stays as it was.
     fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo>;
 
     /// Adds to the end of a file that exists. A provider with other writers should do it in one step.
@@ -410,6 +411,10 @@ pub trait Files: Send {
     }
 
     fn set_attribute(&mut self, _path: &Path, _name: &str, _value: &str) -> Result<()> {
+        Err(no_attributes())
+    }
+
+    fn remove_attribute(&mut self, _path: &Path, _name: &str) -> Result<()> {
         Err(no_attributes())
     }
 }

@@ -4,6 +4,7 @@
 //! that the job could not go. It ends when the client closes its socket.
 
 use crate::channel::{self, Message, report};
+use crate::overwrite::{Overwrite, write_all_at};
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
 use crate::wire::file::{self, FileReply, FileRequest};
 use crate::wire::{self, CONTROL_FD, Credentials, Header, Report};
@@ -99,16 +100,28 @@ impl FileAgent {
                     sys::call(nr::PREAD, [file, out, length, offset(offset_low, offset_high)])
                 }
                 FileRequest::Write { offset_low, offset_high } => {
-                    let mut written = 0;
-                    while written < body.len() {
-                        let rest = &body[written..];
-                        let position = offset(offset_low, offset_high) + written;
-                        written += sys::call(
-                            nr::PWRITE,
-                            [file, rest.as_ptr() as usize, rest.len(), position],
-                        )?;
-                    }
-                    Ok(0)
+                    write_all_at(self.open_file, body, offset(offset_low, offset_high)).map(|()| 0)
+                }
+                FileRequest::Overwrite { offset_low, offset_high, truncates } => {
+                    let flags = sys::O_WRONLY | sys::O_NONBLOCK;
+                    let overwrite = Overwrite {
+                        draft: self.open_file,
+                        file: sys::call(nr::OPENAT, [AT_FDCWD, next()?, flags])? as i32,
+                        offset: offset(offset_low, offset_high),
+                        truncates: truncates == 1,
+                    };
+                    let copied = overwrite.run(reply);
+                    sys::close(overwrite.file);
+                    copied.map(|()| 0)
+                }
+                FileRequest::SetOwner { uid, gid } => {
+                    sys::call(nr::FCHOWN, [file, uid as usize, gid as usize]).map(no_reply)
+                }
+                FileRequest::MakeHardLink => {
+                    sys::call(nr::LINKAT, [AT_FDCWD, next()?, AT_FDCWD, next()?]).map(no_reply)
+                }
+                FileRequest::RemoveAttribute => {
+                    sys::call(nr::REMOVEXATTR, [next()?, next()?]).map(no_reply)
                 }
                 FileRequest::ListEntries => sys::directory_entries(self.open_file, reply),
                 FileRequest::Stat { flags } => {

@@ -12,6 +12,7 @@ mod broker;
 mod channel;
 mod files;
 mod marks;
+mod overwrite;
 mod privileges;
 mod runtime;
 mod spawn;

@@ -17,6 +17,9 @@ use crate::channel;
 use crate::wire::file::{self, FileReply, FileRequest};
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+/// The slowest disk that [`FileAgent::overwrite`] waits for.
+const MIN_COPY_BYTES_PER_SECOND: u64 = 1 << 20;
+const MAX_COPY_TIME: Duration = Duration::from_secs(900);
 
 /// A connection to a file agent. An error with an OS code comes from the system call. Any other means that the agent
 /// is gone.
@@ -31,6 +34,10 @@ pub struct FileStat {
     pub size: u64,
     pub modified_unix: i64,
     pub is_mount_point: bool,
+    /// How many hard links it has.
+    pub links: u32,
+    /// Its device and inode numbers.
+    pub identity: (u64, u64),
 }
 
 /// What inotify says of one name in a watched folder.
@@ -67,13 +74,30 @@ impl FileAgent {
     }
 
     /// Makes and opens a file, which the agent removes if it still has this name when the socket closes.
-    pub fn open_draft(&mut self, path: &Path) -> io::Result<()> {
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
-        self.call_with_paths(
-            FileRequest::Open { flags: flags.bits(), mode: 0o666, is_draft: 1 },
-            &[path],
-        )
-        .map(drop)
+    pub fn open_draft(&mut self, path: &Path, access: OFlags, mode: u32) -> io::Result<()> {
+        let flags = (access | OFlags::CREATE | OFlags::EXCL).bits();
+        self.call_with_paths(FileRequest::Open { flags, mode, is_draft: 1 }, &[path]).map(drop)
+    }
+
+    /// Moves the open file's contents into the existing file `path`: at `offset`, or else in place of all that it holds.
+    /// If there is no room, that file stays as it was.
+    pub fn overwrite(&mut self, path: &Path, offset: Option<u64>) -> io::Result<()> {
+        let copy_time = Duration::from_secs(self.stat_open()?.size / MIN_COPY_BYTES_PER_SECOND);
+        let start = offset.unwrap_or(0).min(i64::MAX as u64);
+        let request = FileRequest::Overwrite {
+            offset_low: start as u32,
+            offset_high: (start >> 32) as u32,
+            truncates: offset.is_none().into(),
+        };
+        self.0.set_read_timeout(Some(REPLY_TIMEOUT + copy_time.min(MAX_COPY_TIME)))?;
+        let copied = self.call_with_paths(request, &[path]);
+        self.0.set_read_timeout(Some(REPLY_TIMEOUT))?;
+        copied.map(drop)
+    }
+
+    /// Gives away the open file.
+    pub fn set_owner(&mut self, uid: u32, gid: u32) -> io::Result<()> {
+        self.call(FileRequest::SetOwner { uid, gid }, &[]).map(drop)
     }
 
     pub fn stat_open(&mut self) -> io::Result<FileStat> {
@@ -126,6 +150,8 @@ impl FileAgent {
             size: long(40),
             modified_unix: long(112) as i64,
             is_mount_point: long(8) & StatxAttributes::MOUNT_ROOT.bits() != 0,
+            links: word(16),
+            identity: (long(136), long(32)),
         })
     }
 
@@ -141,6 +167,10 @@ impl FileAgent {
 
     pub fn make_link(&mut self, path: &Path, target: &Path) -> io::Result<()> {
         self.call_with_paths(FileRequest::MakeLink, &[target, path]).map(drop)
+    }
+
+    pub fn make_hard_link(&mut self, path: &Path, original: &Path) -> io::Result<()> {
+        self.call_with_paths(FileRequest::MakeHardLink, &[original, path]).map(drop)
     }
 
     pub fn set_mode(&mut self, path: &Path, mode: u32) -> io::Result<()> {
@@ -166,9 +196,13 @@ impl FileAgent {
         self.call_with_paths(FileRequest::GetAttribute, &[path, name.as_ref()])
     }
 
-    pub fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> io::Result<()> {
-        self.call_with_paths(FileRequest::SetAttribute, &[path, name.as_ref(), value.as_ref()])
-            .map(drop)
+    pub fn set_attribute(&mut self, path: &Path, name: &str, value: &[u8]) -> io::Result<()> {
+        let body = [&join_paths(&[path, name.as_ref()])?, value, &[0]].concat();
+        self.call(FileRequest::SetAttribute, &body).map(drop)
+    }
+
+    pub fn remove_attribute(&mut self, path: &Path, name: &str) -> io::Result<()> {
+        self.call_with_paths(FileRequest::RemoveAttribute, &[path, name.as_ref()]).map(drop)
     }
 
     /// Adds an inotify watch, and gives its number.
@@ -198,16 +232,7 @@ impl FileAgent {
     }
 
     fn call_with_paths(&mut self, request: FileRequest, paths: &[&Path]) -> io::Result<Vec<u8>> {
-        let mut body = Vec::new();
-        for path in paths {
-            let bytes = path.as_os_str().as_bytes();
-            if bytes.contains(&0) {
-                return Err(rustix::io::Errno::INVAL.into());
-            }
-            body.extend(bytes);
-            body.push(0);
-        }
-        self.call(request, &body)
+        self.call(request, &join_paths(paths)?)
     }
 
     fn call(&mut self, request: FileRequest, body: &[u8]) -> io::Result<Vec<u8>> {
@@ -251,6 +276,20 @@ impl AsFd for FileAgent {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// Ends each path with a NUL.
+fn join_paths(paths: &[&Path]) -> io::Result<Vec<u8>> {
+    let mut body = Vec::new();
+    for path in paths {
+        let bytes = path.as_os_str().as_bytes();
+        if bytes.contains(&0) {
+            return Err(rustix::io::Errno::INVAL.into());
+        }
+        body.extend(bytes);
+        body.push(0);
+    }
+    Ok(body)
 }
 
 /// Whether `name` can only mean an entry of the folder that it was found in.

@@ -255,6 +255,14 @@ pub(crate) mod file {
             48 => Unwatch { watch },
             /// The reply is a run of `inotify_event`.
             49 => WaitForChanges { timeout_ms },
+            /// Moves the open file's contents into the file at the path. This alone takes many calls.
+            50 => Overwrite { offset_low, offset_high, truncates },
+            /// Gives away the open file.
+            51 => SetOwner { uid, gid },
+            /// The existing name comes first.
+            52 => MakeHardLink,
+            /// The attribute's name follows the path.
+            53 => RemoveAttribute,
         }
     }
 

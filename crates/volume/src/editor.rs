@@ -25,6 +25,8 @@ pub struct VolumeEditor {
     open_tree: OpenTree,
     /// The path at and below which it may make changes, or `None` for a reader.
     scope: Option<Vec<Name>>,
+    /// Why it could not claim the whole volume, as it must to write a file that has hard links.
+    links_refusal: Option<Error>,
 }
 
 impl Volume {
@@ -36,7 +38,21 @@ impl Volume {
 
     /// Opens the volume to change `scope` and what is below it. It fails if someone else is writing there.
     pub fn writer(&self, scope: &Path, cache_bytes: u64) -> Result<VolumeEditor> {
-        self.edit(Some(names(scope)?), None, cache_bytes)
+        let scope_names = Some(names(scope)?);
+        let editor = self.edit(scope_names.clone(), None, cache_bytes)?;
+        if scope_names == Some(Vec::new()) || !editor.has_hard_links(scope) {
+            return Ok(editor);
+        }
+        // A file's other names can be anywhere, and only what is claimed gets committed.
+        drop(editor);
+        match self.edit(Some(Vec::new()), None, cache_bytes) {
+            Ok(whole) => Ok(VolumeEditor { scope: scope_names, ..whole }),
+            Err(busy) if busy.code == code::VOLUME_BUSY => {
+                let editor = self.edit(scope_names, None, cache_bytes)?;
+                Ok(VolumeEditor { links_refusal: Some(busy), ..editor })
+            }
+            Err(error) => Err(error),
+        }
     }
 
     fn edit(
@@ -71,7 +87,11 @@ impl Volume {
             max_bytes: MAX_VOLUME_BYTES,
             cache_bytes,
         };
-        Ok(VolumeEditor { open_tree: OpenTree::start(self, start, writer)?, scope })
+        Ok(VolumeEditor {
+            open_tree: OpenTree::start(self, start, writer)?,
+            scope,
+            links_refusal: None,
+        })
     }
 }
 
@@ -132,21 +152,29 @@ impl VolumeEditor {
         from: &mut dyn Read,
     ) -> Result<FileInfo> {
         self.open_tree.shared.check_quota(0)?;
+        if let Some(busy) = self.links_refusal.as_ref().filter(|_| self.has_hard_links(path)) {
+            let cause = format!("{} has hard links, which can be anywhere", path.display());
+            return Err(busy.clone().context(cause));
+        }
         let file = self.at_parent("write", path, true, |tree, parent, name| {
             let old = tree.lookup(parent, name)?;
-            let old_node =
-                old.map(|old| tree.inode(old).map(|inode| inode.node.clone())).transpose()?;
-            let old_mode =
-                old_node.filter(|node| node.kind() == FileType::RegularFile).map(|node| node.mode);
+            let old_kind =
+                old.map(|old| tree.inode(old).map(|inode| inode.node.kind())).transpose()?;
             match old {
-                Some(old) if offset.is_some() && old_mode.is_some() => return Ok(old),
-                Some(old) => {
-                    let _ = tree.remember_chunks(old);
-                    tree.remove(parent, name, false)?
+                Some(old) if old_kind == Some(FileType::RegularFile) => {
+                    // The file is emptied, not replaced, so that its hard links get the new contents too.
+                    if offset.is_none() {
+                        let _ = tree.remember_chunks(old);
+                        tree.set_size(old, 0)?;
+                        let node = &mut tree.change(old)?.node;
+                        node.modified = node.changed;
+                    }
+                    return Ok(old);
                 }
+                Some(_) => tree.remove(parent, name, false)?,
                 None => {}
             }
-            tree.make(parent, name, Node::new(FileType::RegularFile, old_mode.unwrap_or(0o644)))
+            tree.make(parent, name, Node::new(FileType::RegularFile, 0o644))
         })?;
         let mut offset = offset.unwrap_or(0);
         let mut chunk = Vec::with_capacity(CHUNK_BYTES as usize);
@@ -223,6 +251,16 @@ impl VolumeEditor {
         self.open_tree.shared.volume.collect_if_due(None);
         let status = self.open_tree.shared.status.lock();
         Ok(CommitInfo { degraded: status.degraded, ..status.commit.clone() })
+    }
+
+    /// Whether `path` is a file with several names, or a folder with such a file below it.
+    fn has_hard_links(&self, path: &Path) -> bool {
+        let Ok(names) = names(path) else { return false };
+        let links = self.on_tree("find", path, |tree| {
+            let number = resolve(tree, &names, false)?;
+            Ok(tree.inode(number)?.node.links)
+        });
+        links.is_ok_and(|links| links > 1)
     }
 
     fn changeable(&self, path: &Path) -> Result<Vec<Name>> {

@@ -117,4 +117,8 @@ impl Files for SizeLimitedFiles {
     fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> Result<()> {
         self.files.set_attribute(path, name, value)
     }
+
+    fn remove_attribute(&mut self, path: &Path, name: &str) -> Result<()> {
+        self.files.remove_attribute(path, name)
+    }
 }

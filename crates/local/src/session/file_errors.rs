@@ -61,6 +61,10 @@ fn code_and_hint(errno: Option<Errno>) -> (&'static str, &'static str) {
             (code::INVALID_PATH, "use shorter names, and no loop of links")
         }
         Some(Errno::OPNOTSUPP) => (code::UNSUPPORTED, "use a place outside the volumes"),
+        Some(Errno::TXTBSY) => (
+            code::FILE_CONFLICT,
+            "it is a program that is running: stop it, or remove the file first",
+        ),
         Some(Errno::NOTEMPTY) => {
             (code::FILE_CONFLICT, "empty the folder, or remove it recursively")
         }

@@ -1,6 +1,4 @@
 //! A session's files, through a file agent: a process inside its sandbox that makes single system calls.
-//!
-//! A file is replaced by way of a temporary file beside it, so that nobody sees part of the new contents.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -71,7 +69,7 @@ impl SessionFiles {
     }
 
     /// Opens only a regular file, since a pipe or a device might never end.
-    fn open_file(&mut self, path: &Path, flags: OFlags) -> io::Result<FileStat> {
+    pub(super) fn open_file(&mut self, path: &Path, flags: OFlags) -> io::Result<FileStat> {
         match self.agent.open(path, flags, 0o666)? {
             stat @ FileStat { kind: FileType::RegularFile, .. } => Ok(stat),
             FileStat { kind: FileType::Directory, .. } => Err(Errno::ISDIR.into()),
@@ -79,7 +77,7 @@ impl SessionFiles {
         }
     }
 
-    fn names(&mut self, folder: &Path) -> Result<Vec<OsString>> {
+    pub(super) fn names(&mut self, folder: &Path) -> Result<Vec<OsString>> {
         self.agent.open(folder, OFlags::DIRECTORY, 0).at("list", folder)?;
         let mut names = Vec::new();
         // Counted in replies too, which a tampered agent could send empty for ever.
@@ -111,22 +109,7 @@ impl SessionFiles {
         path.parent().map_or(Ok(()), |parent| self.make_folders(parent).at("create", parent))
     }
 
-    /// Opens a new file that can later take the place of `path`, and gives its name and the mode to keep.
-    /// Where that would change more than the contents, or is not allowed, the file is written in place.
-    fn open_temporary(&mut self, path: &Path) -> Result<Option<(PathBuf, Option<u32>)>> {
-        let old = match self.agent.stat(path, NO_FOLLOW) {
-            Ok(FileStat { kind: FileType::RegularFile, is_mount_point: false, .. }) => {
-                Some(self.open_file(path, OFlags::WRONLY).at("write", path)?.mode & 0o777)
-            }
-            Ok(_) => return Ok(None),
-            Err(_) => None,
-        };
-        let mut temporary = temporary_beside(path);
-        temporary.as_mut_os_string().push(if old.is_some() { REPLACEMENT_SUFFIX } else { "" });
-        Ok(self.agent.open_draft(&temporary).ok().map(|()| (temporary, old)))
-    }
-
-    fn fill(&mut self, path: &Path, mut offset: u64, from: &mut dyn Read) -> Result<()> {
+    pub(super) fn fill(&mut self, path: &Path, mut offset: u64, from: &mut dyn Read) -> Result<()> {
         let mut chunk = Vec::with_capacity(FileAgent::CHUNK_BYTES);
         loop {
             chunk.clear();
@@ -140,7 +123,7 @@ impl SessionFiles {
     }
 
     /// Has `make` fill a temporary file, which then takes the place of `path` or is removed.
-    fn publish(
+    pub(super) fn publish(
         &mut self,
         temporary: &Path,
         path: &Path,
@@ -249,30 +232,19 @@ impl Files for SessionFiles {
     fn write(&mut self, path: &Path, how: Writing, from: &mut dyn Read) -> Result<FileInfo> {
         let path = self.locate(path)?;
         self.make_parent(&path)?;
-        let set_mode = |files: &mut Self, file: &Path, mode: Option<u32>| {
-            mode.map_or(Ok(()), |mode| {
-                files.agent.set_mode(file, mode & 0o7777).at("set the mode of", &path)
-            })
-        };
-        let temporary = if how.offset.is_none() { self.open_temporary(&path)? } else { None };
-        if let Some((temporary, old_mode)) = temporary {
-            self.publish(&temporary, &path, |files| {
-                set_mode(files, &temporary, how.mode.or(old_mode))?;
-                files.fill(&path, 0, from)
-            })?;
-        } else {
-            let keep = if how.offset.is_some() { OFlags::empty() } else { OFlags::TRUNC };
-            self.open_file(&path, OFlags::WRONLY | OFlags::CREATE | keep).at("write", &path)?;
-            self.fill(&path, how.offset.unwrap_or(0).min(i64::MAX as u64), from)?;
-            set_mode(self, &path, how.mode)?;
-        }
+        self.upload(&path, how, from)?;
         let stat = self.agent.stat_open().at("inspect", &path)?;
+        // A program cannot be started while the agent has it open for writing.
+        if stat.mode & 0o111 != 0 {
+            let _ = self.agent.open(&path, OFlags::PATH, 0);
+        }
         Ok(self.describe(&path, stat))
     }
 
     fn append(&mut self, path: &Path, mut bytes: &[u8]) -> Result<()> {
         let path = self.locate(path)?;
-        self.open_file(&path, OFlags::WRONLY | OFlags::APPEND).at("write", &path)?;
+        let old = self.agent.stat(&path, AtFlags::empty()).at("write", &path)?;
+        self.open_to_change(&path, old, OFlags::WRONLY | OFlags::APPEND).at("write", &path)?;
         // With that flag, Linux ignores the offset.
         self.fill(&path, 0, &mut bytes)
     }
@@ -344,10 +316,20 @@ impl Files for SessionFiles {
 
     fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> Result<()> {
         let path = self.locate(path)?;
-        self.agent.set_attribute(&path, name, value).at("set an attribute of", &path)
+        self.agent.set_attribute(&path, name, value.as_bytes()).at("set an attribute of", &path)
+    }
+
+    fn remove_attribute(&mut self, path: &Path, name: &str) -> Result<()> {
+        let path = self.locate(path)?;
+        self.agent.remove_attribute(&path, name).at("remove an attribute of", &path)
     }
 }
 
-fn temporary_beside(path: &Path) -> PathBuf {
+pub(super) fn temporary_beside(path: &Path) -> PathBuf {
     path.with_file_name(format!("{TEMPORARY_PREFIX}{}", new_id()))
+}
+
+/// A temporary name for a file that is to be renamed over the existing `path`.
+pub(super) fn replacement_beside(path: &Path) -> PathBuf {
+    path.with_file_name(format!("{TEMPORARY_PREFIX}{}{REPLACEMENT_SUFFIX}", new_id()))
 }

@@ -4,8 +4,10 @@
 
 mod file_errors;
 mod files;
+mod image_links;
 mod snapshot;
 mod start;
+mod upload;
 mod watch;
 
 use std::path::Path;

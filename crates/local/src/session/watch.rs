@@ -148,6 +148,11 @@ impl InotifyWatch {
     }
 
     fn record(&mut self, path: &Path, kind: ChangeKind) -> Result<()> {
+        // An upload takes several writes, which inotify cannot merge because its draft's events come between them.
+        let is_repeat = |last: &FolderChange| last.kind == kind && last.path == path;
+        if kind == ChangeKind::Written && self.changes.last().is_some_and(is_repeat) {
+            return Ok(());
+        }
         self.changes.push(FolderChange { path: path.to_owned(), kind });
         self.batch_bytes += size_of::<FolderChange>() + path.as_os_str().len();
         if self.batch_bytes > MAX_BATCH_BYTES { Err(self.overrun()) } else { Ok(()) }

@@ -43,6 +43,7 @@ mod builtin {
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;
+    mod dev_repos;
     mod dev_users;
     mod files;
     mod image_owners;
@@ -51,6 +52,7 @@ mod builtin {
     mod limit_view;
     mod limits;
     mod login;
+    mod overwriting;
     mod process;
     mod session_commands;
     mod session_files;
@@ -65,6 +67,7 @@ mod runc {
     mod cleanup;
     mod dev_isolation;
     mod dev_machine;
+    mod dev_repos;
     mod dev_users;
     mod files;
     mod image_owners;
@@ -72,6 +75,7 @@ mod runc {
     mod isolation;
     mod limit_view;
     mod limits;
+    mod overwriting;
     mod process;
     mod session_commands;
     mod session_files;
@@ -86,9 +90,11 @@ mod rootless {
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;
+    mod dev_repos;
     mod dev_users;
     mod image_owners;
     mod login;
+    mod overwriting;
 }
 
 #[path = "cases"]

@@ -112,6 +112,10 @@ impl Files for RemoteFiles {
     fn set_attribute(&mut self, path: &Path, name: &str, value: &str) -> Result<()> {
         self.call(|files| files.set_attribute(path, name, value))
     }
+
+    fn remove_attribute(&mut self, path: &Path, name: &str) -> Result<()> {
+        self.call(|files| files.remove_attribute(path, name))
+    }
 }
 
 pub(super) struct RemoteWatch {

@@ -45,21 +45,33 @@ exec <"$1"
 if [ "$3" ]; then tail -c +"$2" | head -c "$3"; else tail -c +"$2"; fi"#;
 
 /// Takes the path, the size, a mode or nothing, and an offset or nothing.
+///
+/// An existing file is written in place, so that its other names, owner and attributes stay. What makes it longer goes
+/// first, since that can be undone if the disk fills. A program that is running cannot be written, so a copy of it is.
 const WRITE: &str = r#"parent "$1"
 [ ! -e "$1" -o -f "$1" ] || refuse 'it is not a regular file'
 draft=${1%/*}/.pinfold-$PINFOLD_COMMAND.new
-[ -z "$4" ] || draft=/tmp/${draft##*/}
-trap 'rm -f "$draft"' EXIT
+[ ! -e "$1" ] || (umask 077; : >"$draft") 2>/dev/null || { draft=/tmp/${draft##*/}; (umask 077; : >"$draft"); }
+trap 'rm -f "$draft" "$draft~"' EXIT
 cat >"$draft"
 [ "$(wc -c <"$draft")" -eq "$2" ] || refuse 'not all of it arrived'
-if [ "$4" ]; then
-    dd if="$draft" of="$1" bs=65536 seek="$4" oflag=seek_bytes conv=notrunc
-elif [ -L "$1" ]; then
-    cat "$draft" >"$1"
-else
-    [ ! -e "$1" -o -w "$1" ] || refuse 'Permission denied'
-    chmod "$(stat -c %a "$1" 2>/dev/null || echo 644)" "$draft"
+cut_at() { dd if=/dev/null of="$1" bs=1 seek="$2" 2>/dev/null; }
+if [ ! -e "$1" -a ! -L "$1" -a -z "$4" ]; then
+    chmod 644 "$draft"
     mv -f "$draft" "$1"
+elif (: >>"$1") 2>/dev/null || [ ! -w "$1" -o -n "$4" -o -L "$1" ] || [ "$(stat -c %h "$1")" != 1 ]; then
+    : >>"$1"
+    size=$(stat -Lc %s "$1") mode=$(stat -Lc %a "$1") start=${4:-0}
+    if [ "$start" -le "$size" -a $((start + $2)) -gt "$size" ]; then
+        tail -c +$((size - start + 1)) "$draft" >>"$1" || { cut_at "$1" "$size"; refuse 'No space left on device'; }
+    fi
+    dd if="$draft" of="$1" bs=65536 ${4:+seek=$4 oflag=seek_bytes} conv=notrunc
+    [ -n "$4" ] || cut_at "$1" "$2"
+    [ "$(stat -Lc %a "$1")" = "$mode" ] || chmod "$mode" "$1" 2>/dev/null || :
+else
+    cp -a "$1" "$draft~"
+    cat "$draft" >"$draft~"
+    mv -f "$draft~" "$1"
 fi
 [ -z "$3" ] || chmod "$3" "$1"
 describe -L "$1""#;
@@ -287,7 +299,7 @@ fn failure(path: &Path, stderr: &str) -> Error {
         ),
         (&["No space"], code::DISK_FULL, "remove files, or start a session with more --disk"),
         (
-            &["regular file", "a directory", "File exists", "not empty"],
+            &["regular file", "a directory", "File exists", "not empty", "file busy"],
             code::FILE_CONFLICT,
             "use another path",
         ),

@@ -181,6 +181,7 @@ impl ServeRules for AgentRules {
             | FileRequest::Rename { .. }
             | FileRequest::Remove { .. }
             | FileRequest::Attributes { .. }
+            | FileRequest::RemoveAttribute { .. }
             | FileRequest::SetAttribute { .. } => Ok(()),
         }
     }

@@ -140,6 +140,10 @@ impl Files for StreamFiles {
         let (name, value) = (name.to_owned(), value.to_owned());
         self.ask(FileRequest::SetAttribute { path: path.into(), name, value })
     }
+
+    fn remove_attribute(&mut self, path: &Path, name: &str) -> Result<()> {
+        self.ask(FileRequest::RemoveAttribute { path: path.into(), name: name.to_owned() })
+    }
 }
 
 /// Sends all of `from`, unless it fails or the other side refuses first.

@@ -89,6 +89,10 @@ pub enum FileRequest {
         name: String,
         value: String,
     },
+    RemoveAttribute {
+        path: WirePath,
+        name: String,
+    },
 }
 
 /// Only an upload that ends with `Complete` replaces a file, so a stream that breaks changes nothing.

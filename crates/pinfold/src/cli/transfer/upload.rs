@@ -69,17 +69,23 @@ fn upload_file(
     let unreadable = |error| Error::io("read", source, error);
     let mut file = File::open(source).map_err(unreadable)?;
     let metadata = file.metadata().map_err(unreadable)?;
-    // Only a whole regular file brings its mode along.
+    // As with `cp`, a file that is there keeps its mode. Only a whole regular file brings its own along.
+    let old = files.stat(path, true).ok().filter(|old| old.kind == FileKind::File);
     let mode = (metadata.is_file() && offset.is_none()).then(|| permission_bits(&metadata));
     let is_read_only = mode.is_some_and(|mode| mode & 0o200 == 0);
-    let options = Writing { offset, mode };
+    let options = Writing { offset, mode: mode.filter(|_| old.is_none()) };
     match files.write(path, options, &mut file) {
         // An earlier copy of a read-only file, such as one of Git's objects, is in the way.
         Err(denied) if denied.code == code::FILE_DENIED && is_read_only => {
-            files.set_mode(path, 0o600).map_err(|_| denied)?;
+            let Some(old) = old else { return Err(denied) };
+            files.set_mode(path, old.mode & 0o777 | 0o200).map_err(|_| denied)?;
             // Another provider reads the contents before it learns of the refusal.
-            file.rewind().map_err(unreadable)?;
-            files.write(path, options, &mut file)?
+            let written = file
+                .rewind()
+                .map_err(unreadable)
+                .and_then(|()| files.write(path, options, &mut file));
+            files.set_mode(path, old.mode & 0o777)?;
+            written?
         }
         written => written?,
     };

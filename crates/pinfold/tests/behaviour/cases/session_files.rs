@@ -1,6 +1,7 @@
 //! A session's files from outside, and its snapshots and forks.
 
 use std::fs;
+use std::io::{self, Read};
 use std::os::unix::fs::symlink;
 
 use pinfold::{FileKind, Writing};
@@ -177,4 +178,30 @@ fn a_snapshot_and_a_fork_have_the_present_files_and_nothing_later() {
     // Through `remote`, the snapshot stays at the other server.
     let images_here = if RUNTIME == REMOTE { 0 } else { 1 };
     assert_eq!(rig.library().local().images().list().unwrap().len(), images_here);
+}
+
+struct Broken;
+
+impl Read for Broken {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        Err(io::ErrorKind::ConnectionReset.into())
+    }
+}
+
+#[test]
+fn a_broken_upload_changes_nothing_and_a_whole_one_keeps_attributes() {
+    let rig = Rig::under(RUNTIME);
+    let session = rig.session("");
+    session.sh("", "echo old >file; ln file hard; ln -s file soft").ok();
+    let mut files = session.handle().files().unwrap();
+    files.set_attribute("file".as_ref(), "user.kind", "note").unwrap();
+    for (path, offset) in [("file", None), ("soft", None), ("file", Some(1))] {
+        let mut contents = io::repeat(b'x').take(600_000).chain(Broken);
+        let how = Writing { offset, mode: Some(0o600) };
+        assert_eq!(files.write(path.as_ref(), how, &mut contents).unwrap_err().code, "io");
+    }
+    let seen = session.sh("", "ls -A; stat -c %a file; cat hard").ok();
+    assert_eq!(seen, "file\nhard\nsoft\n644\nold\n");
+    files.write("file".as_ref(), Writing::default(), &mut &b"new"[..]).unwrap();
+    assert_eq!(files.attributes("hard".as_ref(), "user.").unwrap()["kind"], "note");
 }

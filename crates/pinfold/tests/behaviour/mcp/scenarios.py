@@ -149,6 +149,12 @@ async def file_tools(model):
     assert_equal(await model.succeeds("grep", pattern="; `id` (", literal=True), first)
     await model.fails("grep", "set `literal`", pattern="; `id` (")
 
+    await model.succeeds("write", path="dos", content="\ufeffone\r\ntwo\r\n")
+    await model.succeeds("edit", path="dos", old_string="one\ntwo", new_string="one\nmore\n2")
+    edited = await model.succeeds("read", path="dos", byte_offset=0)
+    assert_equal(edited, "\ufeffone\r\nmore\r\n2\r\n")
+    assert_equal(await model.succeeds("grep", pattern="^one$", path="dos"), "dos:1:one\n")
+
 
 async def commands(model):
     assert_equal(
@@ -215,8 +221,10 @@ async def long_and_awkward():
         for path, expected in [("binary", "od -c"), ("huge", "binary"), ("pipe", "not a regular")]:
             await model.fails("read", expected, path=path)
         await model.fails("edit", "such as sed", path="huge", old_string="a", new_string="b")
+        await model.sh("ln latin .hard")
         await model.succeeds("edit", path="latin", old_string="old", new_string="new")
-        assert_equal(await model.sh("stat -c %a latin; cat -v latin"), "750\ncafM-i new^M\n")
+        assert_equal(await model.sh("stat -c %a latin; cat -v .hard"), "750\ncafM-i new^M\n")
+        await model.sh("rm .hard")
         assert_equal(
             await model.succeeds("grep", pattern="needle"),
             f"wide:1:…{'needle':>300}\n[Files or folders that could not be read: 1.]\n",

@@ -176,6 +176,11 @@ fn session(far: &ProviderRig) {
     with_input(&mut far.pinfold(&format!("session cp - {id}:part")), b"abcdef").ok();
     with_input(&mut far.pinfold(&format!("session cp --offset 2 - {id}:part")), b"XY").ok();
     assert_eq!(far.pinfold(&format!("session cp --offset 1 --length 4 {id}:part -")).ok(), "bXYe");
+    far.pinfold(&format!("session exec {id} -- ln part linked")).ok();
+    for text in ["longer than before", "short"] {
+        with_input(&mut far.pinfold(&format!("session cp - {id}:part")), text.as_bytes()).ok();
+        assert_eq!(far.pinfold(&format!("session cp {id}:linked -")).ok(), text);
+    }
     far.pinfold(&format!("session cp {id}:absent -")).error("file-not-found");
     with_input(&mut far.pinfold(&format!("session cp - {id}:/bin/new")), b"a").error("file-denied");
 

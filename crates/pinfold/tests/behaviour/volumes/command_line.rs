@@ -27,6 +27,20 @@ fn a_folder_is_put_listed_got_and_removed() {
 }
 
 #[test]
+fn a_put_reaches_each_of_a_files_hard_links_or_is_refused() {
+    let rig = Rig::new().with_volume(0);
+    rig.in_volume("", "mkdir a b other; echo the old text >a/file; ln a/file b/hard").ok();
+    rig.put("a/file", "new");
+    assert_eq!(rig.in_volume("", "cat b/hard; stat -c %h b/hard").ok(), "new2\n");
+
+    let mut job = rig.start("--volume v:rw:other", "ready; cat");
+    assert!(rig.volume("put v - a/file").error("volume-busy").contains("hard links"));
+    rig.volume("rm v a/file").ok();
+    job.outcome().ok();
+    assert_eq!(rig.get("b/hard"), "new");
+}
+
+#[test]
 fn an_earlier_commit_can_be_read_and_restored() {
     let rig = Rig::new().with_volume(0);
     rig.put("file", "first");

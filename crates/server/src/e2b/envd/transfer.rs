@@ -133,6 +133,12 @@ fn store_file(
         }
         Err(error) => return Err(error),
     };
+    // An overwritten file keeps its attributes, but in E2B an upload replaces all of its metadata.
+    let old_metadata = sandbox.files.attributes(&path, METADATA_PREFIX).unwrap_or_default();
+    for name in old_metadata.keys() {
+        let result = sandbox.files.remove_attribute(&path, &format!("{METADATA_PREFIX}{name}"));
+        result.map_err(|error| error.context("the file was written, but has its old metadata"))?;
+    }
     for (name, value) in metadata {
         let attribute = format!("{METADATA_PREFIX}{name}");
         let result = sandbox.files.set_attribute(&path, &attribute, value);

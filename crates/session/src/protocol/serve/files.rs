@@ -108,6 +108,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FileServer<S> {
             FileRequest::SetAttribute { path, name, value } => {
                 self.reply(move |files| files.set_attribute(&path.into_path(), &name, &value)).await
             }
+            FileRequest::RemoveAttribute { path, name } => {
+                self.reply(move |files| files.remove_attribute(&path.into_path(), &name)).await
+            }
         }
     }
 
