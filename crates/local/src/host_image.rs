@@ -50,13 +50,11 @@ const LINKED_SETTINGS: &[&str] = &[
     "/etc/groff/man.local",
     "/etc/groff/mdoc.local",
     "/etc/locale.alias",
-    "/etc/magic",
     "/etc/matplotlibrc",
     "/etc/maven/logging/simplelogger.properties",
     "/etc/maven/m2.conf",
     "/etc/octave.conf",
     "/etc/texmf",
-    "/etc/vim/vimrc",
 ];
 /// A file up to this size is copied into the skeleton, which is quicker than mounting it.
 const MAX_COPIED_BYTES: u64 = 4096;
@@ -74,8 +72,9 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
     skeleton.file("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\n");
     skeleton.put("/var/tmp", NodeKind::Link("/tmp".into()), ROOT_OWNER);
     // Links from `/usr` lead to these two as well, but the host's own would tell the job about the host.
-    skeleton.file("/etc/environment", "");
-    skeleton.put("/etc/localtime", NodeKind::Link("/usr/share/zoneinfo/UTC".into()), ROOT_OWNER);
+    add_unless_saved(skeleton, "/etc/environment".as_ref(), NodeKind::File(Vec::new()));
+    let utc = NodeKind::Link("/usr/share/zoneinfo/UTC".into());
+    add_unless_saved(skeleton, "/etc/localtime".as_ref(), utc);
     let mut mounts = Vec::new();
     let listed = SHARED_PATHS.iter().chain(LINKED_SETTINGS).map(PathBuf::from);
     // guard: host-image-shows-no-host-data
@@ -87,7 +86,7 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
                 skeleton.put(&path, NodeKind::Link(target), ROOT_OWNER);
             }
         } else if let Some(contents) = read_if_small(&path, &metadata) {
-            skeleton.file(path, contents);
+            add_unless_saved(skeleton, &path, NodeKind::File(contents));
         } else {
             let is_folder = metadata.is_dir();
             skeleton.mount_point(&path, is_folder);
@@ -101,6 +100,14 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
         }
     }
     mounts
+}
+
+/// A session with a writable root can change such a file, and its snapshot must then show that version.
+fn add_unless_saved(skeleton: &mut Skeleton, path: &Path, kind: NodeKind) {
+    let is_link = skeleton.resolve(path).is_ok_and(|resolved| resolved != path);
+    if !is_link && !skeleton.image_has_file(path) {
+        skeleton.put(path, kind, ROOT_OWNER);
+    }
 }
 
 /// A copy can be read by anyone, so only such a file is copied. Bundles of certificates must stay mounts, so that they

@@ -1,7 +1,5 @@
 //! Keeps a command's `PATH` in a login shell. Most images' `/etc/profile` replaces it with a fixed one.
 
-use std::path::Path;
-
 use pinfold_model::Result;
 use pinfold_model::units::KIB;
 
@@ -31,7 +29,7 @@ pub(crate) fn keep_path(skeleton: &mut Skeleton, environment: &mut Environment) 
     let text = String::from_utf8_lossy(&profile);
     let mut code = text.lines().filter(|line| !line.trim_start().starts_with('#'));
     if code.any(|line| line.contains("profile.d")) {
-        let folder = skeleton.resolve(Path::new(SCRIPTS_FOLDER))?;
+        let Ok(folder) = skeleton.resolve(SCRIPTS_FOLDER.as_ref()) else { return Ok(()) };
         skeleton.file(folder.join(SCRIPT_NAME), SCRIPT);
     } else if !text.contains(PROFILE_ENDING) {
         let path = skeleton.resolve(PROFILE.as_ref())?;

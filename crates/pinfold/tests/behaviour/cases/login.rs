@@ -125,3 +125,13 @@ print([link for link in links if not os.path.exists(link)])
 print(glob.glob('/etc/maven/settings*'), os.path.exists('/usr/lib/ssl/private'), os.path.getsize('/etc/environment'))";
     assert_eq!(Rig::under(RUNTIME).python("", script).ok(), "[]\n[] False 0\n");
 }
+
+#[test]
+fn a_snapshot_of_host_keeps_its_own_settings() {
+    let rig = Rig::under(RUNTIME);
+    let session = rig.session("--profile dev --image host");
+    session.sh("", "echo A=1 >/etc/environment; ln -sf /elsewhere /etc/localtime").ok();
+    session.cli("snapshot @ saved").ok();
+    let seen = rig.sh("--image saved", "cat /etc/environment; readlink /etc/localtime").ok();
+    assert_eq!(seen, "A=1\n/elsewhere\n");
+}
