@@ -57,15 +57,16 @@ add_behaviour_needs() {
     case $1 in
     builtin::terminal::* | runc::terminal::*) packages+=(tmux) ;;
     *::dev_programs::* | *::login::*) fixtures+=(debian) ;;
+    *::base_image::*) fixtures+=(debian python) ;;
     *::limit_view::*) packages+=(default-jdk-headless nodejs) ;;
     builtin::* | runc::* | rootless::* | library::* | openat2::* | packaging::* | state::*) ;;
     agents::*) packages+=("${internet[@]}" "${registry[@]}" fuse3) ;;
-    building::* | manifests::*) packages+=("${internet[@]}" "${registry[@]}") fixtures+=(tools) ;;
+    building::* | manifests::*) packages+=("${internet[@]}" "${registry[@]}") fixtures+=(debian tools) ;;
     command_line::*) packages+=(skopeo) ;;
     containers::*) packages+=("${internet[@]}" fuse3 runc skopeo) ;;
     dashboard::*) packages+=("${internet[@]}" chromium runc) fixtures+=(sdks) ;;
     diagnostics::* | registry::*) packages+=("${internet[@]}" "${registry[@]}" tmux) fixtures+=(python) ;;
-    e2b::* | mcp::*) packages+=("${internet[@]}" runc) fixtures+=(sdks) ;;
+    e2b::* | mcp::*) packages+=("${internet[@]}" runc) fixtures+=(debian python sdks) ;;
     examples::*) packages+=(build-essential) ;;
     fleet::*) packages+=("${internet[@]}" "${registry[@]}" nats-server) fixtures+=(python) ;;
     formats::*) packages+=(fuse3 umoci zstd) ;;

@@ -1,7 +1,8 @@
 //! The build sandbox, which can reach only the operator's package sources.
 //!
-//! Its root has no capabilities, as in any sandbox. It has fakeroot instead: calls that change an owner
-//! or a user appear to succeed, which is enough for package managers and needs no privilege on the host.
+//! It has the `dev` profile, so files get their true owners. Where that is not possible or not allowed, its root has no
+//! capabilities and gets fakeroot instead: calls that change an owner or a user appear to succeed, which is enough for
+//! package managers.
 
 use std::io::Write;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use pinfold_config::PackageSettings;
 use pinfold_engine::{Caller, Control, Leniency, Output, RunOptions, Session, Until, Writing};
 use pinfold_image::Image;
 use pinfold_local::{BuildOutput, Local};
-use pinfold_model::{Exec, ImageRef, Job, Limits, Recipe, Result, Status};
+use pinfold_model::{Exec, ImageRef, Job, Limits, Profile, Recipe, Result, Status};
 
 use crate::Builder;
 use crate::error::BuildError;
@@ -51,8 +52,12 @@ impl Builder<'_> {
     #[tracing::instrument(name = "start_build_sandbox", level = "debug", skip_all)]
     pub(crate) fn start_sandbox(&mut self, image: ImageRef) -> Result<BuildSandbox<'_>> {
         let sources = &self.sources;
+        // A caller's packages run their own scripts, which must get no more than the caller's own job could.
+        // guard: build-is-dev-only-if-policy-allows
+        let may_be_dev = self.caller.is_none_or(Caller::allows_dev);
         let mut job = Job {
             image,
+            profile: if may_be_dev { self.local.build_profile() } else { Profile::Strict },
             allow_root: true,
             user: Some("0:0".into()),
             writable_root: true,

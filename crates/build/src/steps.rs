@@ -9,7 +9,8 @@ use pinfold_model::{Error, Exec, Recipe, Result};
 
 use crate::sandbox::BuildSandbox;
 
-/// `policy-rc.d` keeps packages from starting their services during the build.
+/// `policy-rc.d` keeps packages from starting their services during the build. An image that has no sources of its own
+/// keeps the build's, so that apt works in its sandboxes.
 const APT_SCRIPT: &str = r#"set -eu
 rule=/usr/sbin/policy-rc.d
 [ ! -e $rule ] || mv $rule /tmp/policy-rc.d
@@ -18,6 +19,8 @@ chmod +x $rule
 apt-get -q update
 apt-get -q install -- "$@"
 rm $rule
+cat /etc/apt/sources.list /etc/apt/sources.list.d/* 2>/dev/null | grep -q '^[^#]' ||
+    { mkdir -p /etc/apt; { cat /tmp/sources.list; echo; } >/etc/apt/sources.list; }
 [ ! -e /tmp/policy-rc.d ] || mv /tmp/policy-rc.d $rule"#;
 
 /// Node looks for modules in each folder above a program, so `/node_modules` serves them all.

@@ -2,7 +2,7 @@
 
 use pinfold_engine::Session;
 use pinfold_image::{Image, ImageConfig};
-use pinfold_model::{Limits, RegistryRef, Result};
+use pinfold_model::{Limits, Profile, RegistryRef, Result};
 
 use crate::Local;
 
@@ -33,6 +33,11 @@ impl Local {
             scratch_disk_mib: limits.scratch_disk_mib.min(offered.disk_mib),
             ..limits
         }
+    }
+
+    /// `dev`, unless Pinfold runs as an ordinary user who has no subordinate ids.
+    pub fn build_profile(&self) -> Profile {
+        if self.ids.for_profile(Profile::Dev).is_ok() { Profile::Dev } else { Profile::Strict }
     }
 
     /// The `PATH` of a sandbox whose image sets none.

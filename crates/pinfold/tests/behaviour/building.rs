@@ -122,6 +122,24 @@ fn an_ordinary_user_installs_packages() {
 }
 
 #[test]
+fn a_build_keeps_true_owners_and_its_sources() {
+    let rig = Rig::new();
+    let sources = Sources::serve(&rig);
+    let bare = "run = ['rm -f /etc/apt/sources.list /etc/apt/sources.list.d/*']";
+    rig.write("bare.toml", format!("base = '{}'\n{bare}", image::fixture("debian")));
+    rig.pinfold("image build bare.toml --tag bare").ok();
+    rig.write("r.toml", "base = 'bare'\npackages.apt = ['greeter']");
+    rig.pinfold("image build r.toml --tag made").ok();
+
+    let address = sources.url.strip_prefix("http://").unwrap();
+    let flags =
+        format!("--profile dev --image made --allow {address} --allow-private 127.0.0.1/32");
+    let script = "stat -c %U /usr/bin/greeter; rm /usr/bin/greeter
+        { apt-get update && apt-get install --yes --reinstall greeter; } >&2 && greeter";
+    assert_eq!(rig.sh(&flags, script).ok(), "mail\nfrom apt\n");
+}
+
+#[test]
 fn check_names_what_is_missing_and_fails() {
     let rig = Rig::new();
     let missing = |words: &str| {

@@ -39,6 +39,7 @@ mod volumes;
 #[path = "cases"]
 mod builtin {
     const RUNTIME: &str = "builtin";
+    mod base_image;
     mod cleanup;
     mod dev_isolation;
     mod dev_machine;
@@ -87,6 +88,7 @@ mod runc {
 #[path = "cases"]
 mod rootless {
     const RUNTIME: &str = crate::rig::rootless::ROOTLESS;
+    mod base_image;
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;

@@ -1,46 +1,19 @@
 //! Debian's own packages, installed and run unmodified under `--profile dev`.
 
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Stdio};
-
 use super::RUNTIME;
-use crate::rig::image::{fixture, fixtures};
+use crate::rig::image::fixture;
+use crate::rig::packages::Mirror;
 use crate::rig::session::Session;
 use crate::rig::{Ran, Rig};
 
-/// Serves its working folder on loopback until its input closes.
-const SERVER: &str = "
-import http.server as http, sys, threading
-server = http.ThreadingHTTPServer(('127.0.0.1', 0), http.SimpleHTTPRequestHandler)
-threading.Thread(target=server.serve_forever, daemon=True).start()
-print(server.server_port, flush=True)
-sys.stdin.read()";
-
-struct Mirror(Child);
-
-impl Drop for Mirror {
-    fn drop(&mut self) {
-        let _ = self.0.wait();
-    }
-}
-
-fn mirror_folder() -> String {
-    format!("{}/debian/mirror", fixtures())
-}
-
 /// A `dev` session in which apt has installed `packages` from a mirror on loopback.
 fn debian_with<'a>(rig: &'a Rig, flags: &str, packages: &str) -> Session<'a> {
-    let mut server = rig.host("python3");
-    server.args(["-c", SERVER]).current_dir(mirror_folder());
-    server.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-    let mut mirror = Mirror(server.spawn().unwrap());
-    let port = BufReader::new(mirror.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-
-    let network = format!("--allow 127.0.0.1:{port} --allow-private 127.0.0.1/32");
+    let mirror = Mirror::serve(rig);
+    let (network, source) = (mirror.flags(), mirror.source());
     let image = fixture("debian");
     let session = rig.session(&format!("--profile dev --image {image} {network} {flags}"));
     let script = format!(
-        "echo 'deb [trusted=yes] http://127.0.0.1:{port} ./' >/etc/apt/sources.list
+        "echo '{source}' >/etc/apt/sources.list
         apt-get update && apt-get install --yes {packages}"
     );
     let installed = session.sh("-e DEBIAN_FRONTEND=noninteractive", &script);
@@ -92,7 +65,7 @@ fn a_new_user_becomes_root_through_sudo() {
 #[test]
 fn debuggers_work() {
     let rig = Rig::under(RUNTIME);
-    let bind = format!("--bind {}/sanitized:/sanitized", mirror_folder());
+    let bind = format!("--bind {}/sanitized:/sanitized", Mirror::folder());
     let session = debian_with(&rig, &bind, "gdb strace");
 
     let traced = session.sh("", "strace -f -e trace=write sh -c '/bin/echo traced'");

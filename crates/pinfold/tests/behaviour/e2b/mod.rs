@@ -9,6 +9,7 @@ use pinfold::Status;
 use serde_json::json;
 
 use crate::rig::image::{fixtures, python};
+use crate::rig::packages::Mirror;
 use crate::rig::{Ran, Rig, binary, eventually};
 use crate::server::harness::{Server, ServerRig};
 
@@ -56,6 +57,8 @@ fn both_sdks_work_with_the_base_template() {
     rig.unittest(&server, "eve", &["limits.NoBase"]);
     // `scripts/agent-image` builds the real one, and `base` on it.
     rig.pinfold(&format!("image catalogue runner-agent {}", python())).ok();
+    let mirror = Mirror::serve(&rig);
+    rig.write("home/config.toml", rig.read("home/config.toml") + &mirror.settings());
     rig.pinfold("image build base").ok();
     rig.unittest(&server, "eve", &["processes", "files", "sandboxes"]);
     let mut node = rig.sdk(&server, "eve", "node_modules/node/bin/node");

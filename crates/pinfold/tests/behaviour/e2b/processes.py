@@ -18,8 +18,7 @@ class Processes(Shared):
             mkdir /app && touch /usr/local/bin/x /opt/x && python3 -c 'print(6 * 7)'"""
         expected = f"user\n/home/user\n/home/user {self.sandbox.sandbox_id}\n42\n"
         self.assertEqual(self.sh(line), expected)
-        with self.refused("sandboxes have one user"):
-            self.sh("sudo true")
+        self.assertEqual(self.sh("sudo whoami"), "root\n")
 
     def test_variables_folders_and_both_streams(self):
         self.files.make_dir("sub")

@@ -147,3 +147,20 @@ fn a_build_of_needs_is_held_to_its_agents_limits() {
     let size = rig.tool("--agent ada", &with_needs("{native: [a]}", "[cat, /disk]")).ok();
     assert!((25..=50).contains(&size.trim().parse::<u32>().unwrap()), "{size}");
 }
+
+#[test]
+fn a_build_of_needs_has_real_root_only_if_its_agent_may() {
+    for (allow_root, has_capabilities) in [(true, true), (false, false)] {
+        let rig = Rig::new();
+        let apt = "#!/bin/sh\ngrep CapEff /proc/self/status >/capabilities";
+        let layer =
+            Layer::new().folder("usr").folder("usr/sbin").owned("bin/apt-get", apt, 0o755, (0, 0));
+        let base = Image::busybox().layer(layer).save(&rig.path("base"));
+        rig.template(rig.pinfold(&format!("image load {base}")).ok().trim());
+        rig.configure(&format!(
+            "policy.allow_root = {allow_root}\n[packages]\napt = ['deb http://127.0.0.1:9 ./']"
+        ));
+        let seen = rig.tool("--agent ada", &with_needs("{native: [a]}", "[cat, /capabilities]"));
+        assert_eq!(seen.ok() != "CapEff:\t0000000000000000\n", has_capabilities);
+    }
+}

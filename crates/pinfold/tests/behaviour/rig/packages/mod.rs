@@ -1,8 +1,11 @@
 //! Package sources on loopback, for the real apt, npm and pip of the `tools` fixture.
 
+mod mirror;
+
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 
+pub(crate) use self::mirror::Mirror;
 use super::Rig;
 
 const SERVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/rig/packages/serve.py");
