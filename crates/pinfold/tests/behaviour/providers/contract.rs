@@ -126,7 +126,13 @@ fn refuses(far: &ProviderRig) {
     far.set_secret("other", "a-long-value");
     let local_only =
         ["-t", "--secret K=other@example.com", "--volume notes", "--inference 127.0.0.1:9"];
-    for flags in &local_only[..if far.id == "fleet" { 1 } else { 4 }] {
+    let unsupported = match far.id {
+        "fleet" => &local_only[..1],
+        // Another Pinfold gives a job a terminal.
+        "remote" => &local_only[1..],
+        _ => &local_only[..],
+    };
+    for flags in unsupported {
         assert!(refused(far.run(flags, "true"), "unsupported").contains(far.id));
     }
     let local_image = format!("run --json --provider {} --image {} -- true", far.id, far.busybox());
