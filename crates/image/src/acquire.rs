@@ -84,29 +84,23 @@ impl ImageStore {
     }
 
     fn find_or_fetch(&self, reference: &ImageRef, options: &FetchOptions) -> Result<Image> {
-        let local = match reference {
-            ImageRef::Host => {
-                return Err(Error::new(
-                    code::UNSUPPORTED,
-                    "`host` is built in, so it is never pulled or cached",
-                    "name an image in a registry, a layout or an archive",
-                ));
-            }
+        if let Some(local) = LocalImage::at(reference)? {
+            return self.find_or_load(reference, local, options);
+        }
+        match reference {
             ImageRef::Cached(digest) => {
-                let image = self.by_digest(*digest, options)?;
-                return image.ok_or_else(|| not_cached(&digest.to_string()));
+                self.by_digest(*digest, options)?.ok_or_else(|| not_cached(&digest.to_string()))
             }
             ImageRef::Registry(reference) => {
                 let image = self.find_or_pull(reference, options)?;
-                return Ok(Image { name: reference.name(), ..image });
+                Ok(Image { name: reference.name(), ..image })
             }
-            ImageRef::OciLayout { dir, tag } => LocalImage::layout(dir, tag.as_deref())?,
-            ImageRef::OciArchive { file, tag } => LocalImage::oci_archive(file, tag.as_deref())?,
-            ImageRef::DockerArchive { file, tag } => {
-                LocalImage::docker_archive(file, tag.as_deref())?
-            }
-        };
-        self.find_or_load(reference, local, options)
+            _ => Err(Error::new(
+                code::UNSUPPORTED,
+                "`host` is built in, so it is never pulled or cached",
+                "name an image in a registry, a layout or an archive",
+            )),
+        }
     }
 
     fn find_or_pull(&self, reference: &RegistryRef, options: &FetchOptions) -> Result<Image> {
@@ -127,11 +121,12 @@ impl ImageStore {
         if !image.is_regular {
             return Ok(image);
         }
-        // A pull may show that a private image needs no login. If the pull fails, the image stays private.
-        if !self.is_shared(image.id)? {
+        // A pull may show that a private image needs no login. It also restores what an earlier
+        // release dropped. If it fails, the image stays as it is.
+        if !self.is_shared(image.id)? || !self.is_whole(&image)? {
             match self.pull(reference, options) {
                 Ok(pulled) => return Ok(pulled),
-                Err(error) => tracing::debug!(%error, "the cached image stays private"),
+                Err(error) => tracing::debug!(%error, "the cached image stays as it is"),
             }
         }
         // Whoever pulls an image holds it, even if it was cached already.
@@ -291,6 +286,7 @@ impl ImageStore {
         // takes the long way, which fetches a blob, before it can become shared.
         if let Some(image) = cached
             && (options.agent.is_some() || self.is_shared(image.id)?)
+            && self.is_whole(&image)?
         {
             self.add_names(&image, registration)?;
             return Ok(image);

@@ -10,6 +10,7 @@ mod acquire;
 mod attributes;
 mod budget;
 mod compression;
+mod config_document;
 mod error;
 mod image;
 mod layer;

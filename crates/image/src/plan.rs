@@ -48,6 +48,8 @@ pub(crate) struct ImagePlan {
     /// The manifests between `digest` and the configuration, which name this image too.
     pub(crate) aliases: Vec<Digest>,
     pub(crate) config: ImageConfig,
+    /// The whole document that `config` was read from.
+    pub(crate) config_text: String,
     pub(crate) layers: Vec<PlannedLayer>,
 }
 
@@ -181,6 +183,7 @@ impl ImagePlan {
             let chain_id = Digest::of(format!("{below} {diff_id}"));
             layers.push(PlannedLayer { blob, diff_id, chain_id });
         }
-        Ok(Self { digest, aliases: Vec::new(), config: run, layers })
+        let config_text = String::from_utf8_lossy(config).into_owned();
+        Ok(Self { digest, aliases: Vec::new(), config: run, config_text, layers })
     }
 }

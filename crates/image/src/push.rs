@@ -8,12 +8,12 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use pinfold_model::{Credentials, Digest, Error, RegistryRef, Result, code};
 
-use crate::ImageStore;
 use crate::budget::PullBudget;
 use crate::error::IoContext;
 use crate::pack::HashingWriter;
 use crate::registry::{Endpoint, HttpClients, RegistryClient};
-use crate::save::{config_text, descriptor, manifest_text};
+use crate::save::{descriptor, manifest_text};
+use crate::{FetchOptions, ImageStore};
 
 impl ImageStore {
     /// Pushes a cached image, and returns its digest in the registry. Without `credentials`, Docker's saved
@@ -33,6 +33,7 @@ impl ImageStore {
                 "write REGISTRY/NAME:TAG",
             )
         })?;
+        self.repair(&image, &FetchOptions { refresh: true, ..FetchOptions::default() });
         let http = HttpClients::new(self.settings.pull_timeout, None);
         let workspace = self.workspace()?;
         let budget = PullBudget::new(&self.settings, &self.dir, Instant::now());
@@ -53,7 +54,7 @@ impl ImageStore {
             registry.put_blob(blob.digest, &path)?;
             layers.push(descriptor("layer.v1.tar+gzip", blob));
         }
-        let config = config_text(&image.config, &diff_ids);
+        let config = self.config_document(&image)?.with_layers(&diff_ids);
         fs::write(&path, &config).io_context("write", &path)?;
         registry.put_blob(Digest::of(&config), &path)?;
         let manifest = manifest_text(&config, layers);

@@ -13,11 +13,11 @@ use pinfold_model::{Digest, ImageRef, RegistryRef, Result};
 use serde_json::{Value, json};
 
 use crate::attributes::Owners;
+use crate::config_document::ConfigDocument;
 use crate::error::{IoContext, verify_digest};
-use crate::manifest::ARCHITECTURE;
 use crate::pack::{DigestAndSize, HashingWriter, LayerPacker, PackSource};
 use crate::tarball::{TarEntry, TarWriter};
-use crate::{Image, ImageConfig, ImageInfo, ImageStore};
+use crate::{FetchOptions, Image, ImageInfo, ImageStore};
 
 /// Podman loads a sparse tar entry but cannot export it again, so each layer writes this many bytes of holes
 /// as zeros.
@@ -30,6 +30,7 @@ impl ImageStore {
     pub fn save(&self, name: &str, agent: Option<&str>, to: &mut dyn Write) -> Result<ImageInfo> {
         self.on_behalf_of(agent, || {
             let (info, image) = self.find_and_lease(name, agent)?;
+            self.repair(&image, &FetchOptions { agent, refresh: true, ..FetchOptions::default() });
             let mut output = BufWriter::with_capacity(128 << 10, to);
             self.write_archive(&image, tag_of(name, &info), TarWriter::new(&mut output))?;
             Ok(info)
@@ -46,7 +47,7 @@ impl ImageStore {
         for index in 0..image.layers.len() {
             layers.push(self.repack(image, index, &mut io::sink())?);
         }
-        for (path, content) in documents(&image.config, &layers, name) {
+        for (path, content) in documents(self.config_document(image)?, &layers, name) {
             tar.begin(&TarEntry::file(path.as_bytes(), content.len() as u64))?;
             tar.data(content.as_bytes())?;
         }
@@ -96,12 +97,12 @@ fn tag_of(typed: &str, info: &ImageInfo) -> Option<RegistryRef> {
 
 /// The path and the content of every file in the archive except the layers.
 fn documents(
-    config: &ImageConfig,
+    config: ConfigDocument,
     layers: &[DigestAndSize],
     name: Option<RegistryRef>,
 ) -> [(String, String); 5] {
     let diff_ids: Vec<_> = layers.iter().map(|layer| layer.digest).collect();
-    let config = config_text(config, &diff_ids);
+    let config = config.with_layers(&diff_ids);
     let manifest = manifest_text(
         &config,
         layers.iter().map(|&layer| descriptor("layer.v1.tar", layer)).collect(),
@@ -128,24 +129,6 @@ fn documents(
         (blob_path(Digest::of(&manifest)), manifest),
         (blob_path(Digest::of(&config)), config),
     ]
-}
-
-/// The image's configuration as JSON. Its exact bytes determine the digest of every saved or pushed image.
-pub(crate) fn config_text(config: &ImageConfig, diff_ids: &[Digest]) -> String {
-    json!({
-        "architecture": ARCHITECTURE,
-        "os": "linux",
-        "config": {
-            "User": config.user.as_deref().unwrap_or_default(),
-            "Env": config.env,
-            "Entrypoint": config.entrypoint,
-            "Cmd": config.cmd,
-            "WorkingDir": config.working_dir.as_deref().unwrap_or_default(),
-            "Labels": config.labels,
-        },
-        "rootfs": {"type": "layers", "diff_ids": diff_ids},
-    })
-    .to_string()
 }
 
 pub(crate) fn manifest_text(config: &str, layers: Vec<Value>) -> String {

@@ -78,6 +78,9 @@ pub struct FetchOptions<'a> {
     /// Whether to ask the registry about a tag even if it is cached. For a layout or an archive: whether to
     /// read it again, keep it from eviction and give it the names inside it.
     pub refresh: bool,
+    /// Whether the caller needs setuid bits, capabilities and true owners, and so should call
+    /// [`ImageStore::repair`](crate::ImageStore::repair).
+    pub needs_whole_image: bool,
     /// Receives download progress from several threads, one call at a time. A cache hit never calls it.
     pub progress: Option<&'a (dyn Fn(PullProgress) + Sync)>,
     /// Approves a download from a registry, given the size of the missing layers. An error cancels the pull.

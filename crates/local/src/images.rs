@@ -56,6 +56,9 @@ impl Local {
         };
         let acquire = |reference: &ImageRef| -> Result<Image> {
             let image = self.fetch_image(reference, &fetch)?;
+            if fetch.needs_whole_image {
+                self.store.repair(&image, &fetch);
+            }
             reservation.pulled()?;
             Ok(image)
         };

@@ -110,7 +110,11 @@ impl Local {
         let progress = |PullProgress { done_bytes, total_bytes }| {
             notify(Notice::Fetching { done_bytes, total_bytes })
         };
-        let fetch = FetchOptions { progress: Some(&progress), ..FetchOptions::default() };
+        let fetch = FetchOptions {
+            progress: Some(&progress),
+            needs_whole_image: job.profile == Profile::Dev,
+            ..FetchOptions::default()
+        };
         match &job.image {
             ImageRef::Host => self.vet(&job.image, None, options, vetting).map(|()| None),
             image => self.obtain(image, fetch, options, vetting, reservation).map(Some),

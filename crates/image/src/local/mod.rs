@@ -51,14 +51,26 @@ pub(crate) enum ImageRoot {
 }
 
 impl<'a> LocalImage<'a> {
-    pub(crate) fn layout(path: &'a Path, tag: Option<&'a str>) -> Result<Self> {
+    /// Returns `None` if the reference is not to a path.
+    pub(crate) fn at(reference: &'a ImageRef) -> Result<Option<Self>> {
+        match reference {
+            ImageRef::OciLayout { dir, tag } => Self::layout(dir, tag.as_deref()).map(Some),
+            ImageRef::OciArchive { file, tag } => Self::oci_archive(file, tag.as_deref()).map(Some),
+            ImageRef::DockerArchive { file, tag } => {
+                Self::docker_archive(file, tag.as_deref()).map(Some)
+            }
+            ImageRef::Host | ImageRef::Cached(_) | ImageRef::Registry(_) => Ok(None),
+        }
+    }
+
+    fn layout(path: &'a Path, tag: Option<&'a str>) -> Result<Self> {
         image_metadata(path)?;
         let index = ImageFiles::Folder(path.to_owned()).document(oci::INDEX)?;
         let fingerprint = Some(Digest::of(&index).to_string());
         Ok(Self { format: LocalFormat::Layout { index }, path, tag, fingerprint })
     }
 
-    pub(crate) fn oci_archive(path: &'a Path, tag: Option<&'a str>) -> Result<Self> {
+    fn oci_archive(path: &'a Path, tag: Option<&'a str>) -> Result<Self> {
         Ok(Self {
             format: LocalFormat::OciArchive,
             path,

@@ -150,16 +150,25 @@ impl LayerPacker<'_> {
         let entry = base.stack.child(parent, name)?;
         let Some(top) = &entry.top else { return Ok(()) };
         check_name(path, name)?;
+        self.add_one_from_base(base, top, path)?;
+        for name in base.stack.names(&entry)? {
+            self.add_from_base(base, &entry, &name, &path.join(&name))?;
+        }
+        Ok(())
+    }
+
+    fn add_one_from_base(
+        &mut self,
+        base: &BaseImage,
+        top: &TopmostEntry,
+        path: &Path,
+    ) -> Result<()> {
         let attributes = base.attributes(top)?;
         if top.metadata.is_file() {
             return self.file(&top.open()?, path, &top.metadata, attributes);
         }
         if top.metadata.is_dir() {
-            self.begin(path, EntryKind::Dir, attributes)?;
-            for name in base.stack.names(&entry)? {
-                self.add_from_base(base, &entry, &name, &path.join(&name))?;
-            }
-            return Ok(());
+            return self.begin(path, EntryKind::Dir, attributes);
         }
         let kind = if top.metadata.is_symlink() {
             let target = fs::read_link(&top.host_path).io_context("read", &top.host_path)?;

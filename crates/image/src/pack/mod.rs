@@ -22,7 +22,7 @@ use rustix::fs::{self, Dir, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use crate::Ownership;
-use crate::attributes::{OverlayMarks, Owners, Xattrs};
+use crate::attributes::{OverlayMarks, Owners, SET_ID_BITS, Xattrs};
 use crate::error::{quoted, too_large};
 use crate::layer::check_length;
 use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarWriter};
@@ -40,8 +40,9 @@ pub(crate) enum PackSource<'a> {
     Layer(&'a Path),
     /// The same, but only the entries whose true attributes differ from those that they have on the host.
     Companion(&'a Path),
-    /// A sandbox's changes to `base`.
-    Changes { base: &'a BaseImage, marks: OverlayMarks },
+    /// A sandbox's changes to `base`. With `has_false_owners`, its new files may have been meant for other users, so
+    /// they lose their setuid and setgid bits rather than run as root.
+    Changes { base: &'a BaseImage, marks: OverlayMarks, has_false_owners: bool },
 }
 
 /// Identifies a file among its hard links. The size and time tell it from a later file that reuses its inode.
@@ -100,9 +101,28 @@ impl<'a> LayerPacker<'a> {
             Err(Errno::NOENT) => return Ok(()),
             other => File::from(other.read_context(path)?),
         };
+        let below = self.begin_folder(&folder, path, parent)?;
+        let mut entries = Dir::new(folder).read_context(path)?;
+        while let Some(entry) = entries.read() {
+            let entry = entry.read_context(path)?;
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            if name != "." && name != ".." {
+                self.entry(entries.fd().read_context(path)?, path, name, &below)?;
+            }
+        }
+        self.add_renamed_contents(entries.fd().read_context(path)?, path, &below)
+    }
+
+    /// Writes a folder's own entry. This and [`Self::leaf`] keep their large values off the recursion's stack.
+    fn begin_folder(
+        &mut self,
+        folder: &File,
+        path: &Path,
+        parent: Option<&Below>,
+    ) -> Result<Box<Below>> {
         // A layer says nothing about the root itself, and overlayfs ignores a mark there.
         let is_root = path.as_os_str().is_empty();
-        let mut xattrs = if is_root { Xattrs::default() } else { self.xattrs(&folder, path)? };
+        let mut xattrs = if is_root { Xattrs::default() } else { self.xattrs(folder, path)? };
         let below = self.below(path, parent, xattrs.mark.take())?;
         if !is_root {
             let metadata = folder.metadata().read_context(path)?;
@@ -114,15 +134,7 @@ impl<'a> LayerPacker<'a> {
                 self.marker(path, b".wh..opq")?;
             }
         }
-        let mut entries = Dir::new(folder).read_context(path)?;
-        while let Some(entry) = entries.read() {
-            let entry = entry.read_context(path)?;
-            let name = OsStr::from_bytes(entry.file_name().to_bytes());
-            if name != "." && name != ".." {
-                self.entry(entries.fd().read_context(path)?, path, name, &below)?;
-            }
-        }
-        self.add_renamed_contents(entries.fd().read_context(path)?, path, &below)
+        Ok(Box::new(below))
     }
 
     fn entry(
@@ -142,8 +154,22 @@ impl<'a> LayerPacker<'a> {
             other => File::from(other.read_context(path)?),
         };
         let metadata = handle.metadata().read_context(path)?;
+        if metadata.is_dir() {
+            return self.folder(handle.as_fd(), path, Some(below));
+        }
+        self.leaf(handle, (parent, name), metadata, below)
+    }
+
+    /// Writes an entry that is not a folder.
+    fn leaf(
+        &mut self,
+        handle: File,
+        (parent, name): (&Path, &OsStr),
+        metadata: Metadata,
+        below: &Below,
+    ) -> Result<()> {
+        let path = &parent.join(name);
         let kind = match FileType::from_raw_mode(metadata.mode()) {
-            FileType::Directory => return self.folder(handle.as_fd(), path, Some(below)),
             FileType::RegularFile => None,
             // guard: commit-opens-no-fifo
             FileType::Fifo => Some(EntryKind::Fifo),
@@ -246,8 +272,12 @@ impl<'a> LayerPacker<'a> {
                 let on_host = (0, 0, metadata.mode() & 0o7777, None);
                 Ok(((uid, gid, mode, capabilities) != on_host).then_some(attributes))
             }
-            PackSource::Changes { base, .. } => {
+            PackSource::Changes { base, has_false_owners, .. } => {
                 let mut attributes = self.owners.attributes(metadata, xattrs);
+                // guard: fakeroot-build-makes-no-setuid-file
+                if has_false_owners && metadata.is_file() {
+                    attributes.mode &= !SET_ID_BITS;
+                }
                 if let (Some(parent), Some(name)) = (parent, path.file_name())
                     && self.owners.ownership == Ownership::Caller
                 {

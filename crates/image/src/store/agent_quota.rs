@@ -59,7 +59,7 @@ fn total_bytes<'a>(records: impl Iterator<Item = &'a ImageRecord>) -> u64 {
     for record in records {
         layers.extend(record.layers.iter().map(|layer| (layer.chain_id, layer.bytes)));
         let config_bytes = serde_json::to_vec(&record.config).map_or(0, |json| json.len() as u64);
-        overhead += IMAGE_OVERHEAD_BYTES + config_bytes;
+        overhead += IMAGE_OVERHEAD_BYTES + config_bytes + record.config_bytes;
     }
     layers.into_values().fold(overhead, u64::saturating_add)
 }

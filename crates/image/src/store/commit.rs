@@ -13,10 +13,11 @@ use super::install::write_durably;
 use super::{ImageStore, LAYERS, NewName, Registration, SUMMARY};
 use crate::attributes::{OverlayMarks, Owners};
 use crate::budget::PullBudget;
+use crate::config_document::ConfigDocument;
 use crate::error::{IoContext, too_large};
 use crate::pack::{self, BaseImage, LayerPacker, PackSource};
 use crate::plan::MAX_LAYERS;
-use crate::{Image, ImageConfig, layer};
+use crate::{Image, ImageConfig, Ownership, layer};
 
 /// What [`ImageStore::commit`] is to make an image from.
 pub struct CommitRequest<'a> {
@@ -119,18 +120,15 @@ impl ImageStore {
         let store_lock = self.lock()?;
         fs::rename(&dir, &path).io_context("create", &path)?;
         drop(store_lock);
-        layers.push(LayerRef {
-            chain_id,
-            bytes: summary.bytes,
-            owner: (0, 0),
-            has_both_marks: true,
-        });
+        layers.push(LayerRef { chain_id, bytes: summary.bytes, owner: (0, 0), is_whole: true });
 
         let base_config = request.base.map(|base| &base.config);
         let mut config = request.built.or(base_config).cloned().unwrap_or_default();
         if let Some(user) = request.user {
             config.user = Some(user.to_owned());
         }
+        let config_text =
+            (!request.is_fork()).then(|| self.commit_config(request, &config)).transpose()?;
         let base_id = request.base.map_or("host".to_owned(), |base| base.id.to_string());
         let registration = self.commit_registration(request)?;
         let record = ImageRecord {
@@ -139,13 +137,27 @@ impl ImageStore {
             aliases: Vec::new(),
             origin: registration.origin.clone(),
             config,
+            config_bytes: config_text.as_ref().map_or(0, |text| text.len() as u64),
             layers,
             hidden: 0,
             kind: request.kind(),
             creator: request.agent.map(str::to_owned),
             over_host: request.base.map_or(request.built.is_none(), |base| base.over_host),
         };
-        self.register(record, &registration, &workspace)
+        self.register(record, config_text, &registration, &workspace)
+    }
+
+    /// The base's whole configuration, with the changes in `config` and one more entry in its history.
+    fn commit_config(&self, request: &CommitRequest, config: &ImageConfig) -> Result<String> {
+        let mut document = ConfigDocument::of(config);
+        if let Some(base) = request.base {
+            document = self.config_document(base)?;
+            document.change(&base.config, config);
+        }
+        let command = if request.built.is_some() { "image build" } else { "session snapshot" };
+        let base_layers = request.base.map_or(0, |base| base.layers.len());
+        document.add_layer(base_layers, &format!("pinfold {command}"), pinfold_state::now_unix());
+        Ok(document.into_text())
     }
 
     fn commit_registration<'a>(&self, request: &CommitRequest<'a>) -> Result<Registration<'a>> {
@@ -185,7 +197,9 @@ impl ImageStore {
             self.settings.ownership
         };
         let base = BaseImage::new(request.base, self.settings.ownership);
-        let source = PackSource::Changes { base: &base, marks: request.marks };
+        // An ordinary user's build without subordinate ids only pretends to change owners.
+        let has_false_owners = request.built.is_some() && ownership == Ownership::Caller;
+        let source = PackSource::Changes { base: &base, marks: request.marks, has_false_owners };
         let mut packer =
             LayerPacker::new(tar, source, Owners { ownership, default: request.owner });
         for (path, folder) in folders {

@@ -30,6 +30,9 @@ pub(super) struct ImageRecord {
     /// The reference that the image first came from. A caller that gives only a digest gets it as the name.
     pub(super) origin: String,
     pub(super) config: ImageConfig,
+    /// The size of its whole configuration.
+    #[serde(default)]
+    pub(super) config_bytes: u64,
     pub(super) layers: Vec<LayerRef>,
     /// The number of lowest layers that an opaque root in a higher layer hides entirely.
     pub(super) hidden: usize,
@@ -62,9 +65,10 @@ pub(crate) struct LayerRef {
     /// In an ordinary user's store, the uid and gid of its entries that have no record. Only in a snapshot from version
     /// 1, which kept no records, is that not root.
     pub(crate) owner: (u32, u32),
-    /// Whether it was unpacked with every mark that this store's overlays need. Version 1 did not do that.
+    /// The layer's [`is_whole`](crate::layer::LayerSummary::is_whole) when this was written. If it is false, the layer
+    /// may have been repaired since, or may still lack its trusted marks.
     #[serde(default)]
-    pub(super) has_both_marks: bool,
+    pub(super) is_whole: bool,
 }
 
 /// The content of `names/HASH`.

@@ -9,9 +9,10 @@ use pinfold_model::{Digest, Error, Result, code};
 use super::catalog::{CachedImage, find};
 use super::document::{self, ImageKind, LayerClaim, NameRecord};
 use super::lock::{self, LockAttempt};
+use super::repair::REPLACED_EXTENSION;
 use super::{
-    CLAIM, HOLDERS, IMAGES, ImageStore, LAYERS, NAMES, PINS, SUMMARY, TEMPORARY_EXTENSION, TMP,
-    Workspace,
+    CLAIM, CONFIGS, HOLDERS, IMAGES, ImageStore, LAYERS, NAMES, PINS, SUMMARY, TEMPORARY_EXTENSION,
+    TMP, Workspace,
 };
 use crate::layer::LayerSummary;
 use crate::{ImageInfo, PruneReport};
@@ -99,8 +100,10 @@ impl ImageStore {
         let max_record_bytes = max_layer_bytes.clamp(MIB, MAX_RECORD_MEMORY_BYTES);
         self.evict_while(|images| {
             let evictable = images.iter().filter(|image| image.is_evictable());
-            let record_bytes: u64 =
-                evictable.clone().map(|image| image.record.config.memory_bytes()).sum();
+            let record_bytes: u64 = evictable
+                .clone()
+                .map(|image| image.record.config.memory_bytes().max(image.record.config_bytes))
+                .sum();
             let layer_bytes: u64 = layer_sizes(evictable).values().sum();
             layer_bytes > max_layer_bytes || record_bytes > max_record_bytes
         })
@@ -204,11 +207,12 @@ impl ImageStore {
         Ok(true)
     }
 
-    /// Removes the holders' files and temporary marks of images that are gone.
+    /// Removes the configurations, holders' files and temporary marks of images that are gone.
     fn remove_stale_marks(&self, remaining: &BTreeSet<Digest>) -> Result<()> {
         let mut marks = document::entries(&self.dir.join(TMP))?;
         marks.retain(|path| marked_temporary(path).is_some());
         marks.extend(document::entries(&self.dir.join(HOLDERS))?);
+        marks.extend(document::entries(&self.dir.join(CONFIGS))?);
         for path in marks {
             if !document::digest_in(&path).is_some_and(|image| remaining.contains(&image)) {
                 document::remove(&path)?;
@@ -264,7 +268,10 @@ impl ImageStore {
                 needed.extend(claim.layers);
             }
         }
-        let needed: BTreeSet<_> = needed.into_iter().map(|id| self.path(LAYERS, id)).collect();
+        let mut needed: BTreeSet<_> = needed.into_iter().map(|id| self.path(LAYERS, id)).collect();
+        let in_use = layer_sizes(images.iter().filter(|image| image.info.in_use)).into_keys();
+        // guard: replaced-layer-stays-while-in-use
+        needed.extend(in_use.map(|id| self.path(LAYERS, id).with_extension(REPLACED_EXTENSION)));
         let mut layers = document::entries(&self.dir.join(LAYERS))?;
         layers.retain(|layer| !needed.contains(layer));
         Ok(layers)

@@ -75,8 +75,9 @@ impl ImageStore {
                 self.ensure_layers(&plan.layers, &workspace, source, options, budget)?;
             // guard: pull-with-login-is-private
             let share = registration.share && !source.used_login();
-            let record = new_record(plan, &summaries, registration);
-            self.register(record, &Registration { share, ..registration.clone() }, &workspace)
+            let record = new_record(&plan, &summaries, registration);
+            let registration = Registration { share, ..registration.clone() };
+            self.register(record, Some(plan.config_text), &registration, &workspace)
         };
         // After a failure, there may be layers that only this pull's claim was keeping.
         let image = install().inspect_err(|_| self.collect_garbage())?;
@@ -106,7 +107,7 @@ impl ImageStore {
     }
 
     /// Unpacks and publishes the layers that are missing, and returns the summary of every layer.
-    fn ensure_layers(
+    pub(super) fn ensure_layers(
         &self,
         layers: &[PlannedLayer],
         workspace: &Workspace,
@@ -124,7 +125,7 @@ impl ImageStore {
             // guard: agent-supplies-others-layers
             let may_reuse =
                 reusable.as_ref().is_none_or(|reusable| reusable.contains(&layer.chain_id));
-            match self.summary(layer)? {
+            match self.whole_summary(layer.chain_id)? {
                 Some(summary) if may_reuse => {
                     budget.count_unpacked(summary.entries, summary.bytes)?;
                     progress.done_bytes += layer.blob.size;
@@ -173,9 +174,10 @@ impl ImageStore {
         Ok(summaries)
     }
 
-    /// Returns `None` unless the layer is cached.
-    fn summary(&self, layer: &PlannedLayer) -> Result<Option<LayerSummary>> {
-        document::read(&self.path(LAYERS, layer.chain_id).join(SUMMARY))
+    /// Returns `None` unless the layer is cached with nothing missing.
+    pub(super) fn whole_summary(&self, chain_id: Digest) -> Result<Option<LayerSummary>> {
+        let summary = document::read::<LayerSummary>(&self.path(LAYERS, chain_id).join(SUMMARY))?;
+        Ok(summary.filter(|summary| summary.is_whole))
     }
 
     /// Takes the download lock of the lowest missing layer, or returns `None` once no layer is missing.
@@ -188,9 +190,11 @@ impl ImageStore {
     ) -> Result<Option<Workspace>> {
         let mut notice_at = Some(Instant::now() + Duration::from_secs(1));
         for layer in layers {
-            while self.summary(layer)?.is_none() {
+            while self.whole_summary(layer.chain_id)?.is_none() {
                 match self.try_workspace(self.path(TMP, layer.chain_id))? {
-                    Some(lock) if self.summary(layer)?.is_none() => return Ok(Some(lock)),
+                    Some(lock) if self.whole_summary(layer.chain_id)?.is_none() => {
+                        return Ok(Some(lock));
+                    }
                     // The previous holder published the layer just before it let go.
                     Some(_) => {}
                     None => {
@@ -212,10 +216,14 @@ impl ImageStore {
     fn publish_layers(&self, slots: &[LayerSlot]) -> Result<()> {
         let _lock = self.lock()?;
         for slot in slots.iter().rev() {
-            if self.summary(slot.layer)?.is_some() {
+            if self.whole_summary(slot.layer.chain_id)?.is_some() {
                 continue;
             }
             let path = self.path(LAYERS, slot.layer.chain_id);
+            if document::read::<LayerSummary>(&path.join(SUMMARY))?.is_some() {
+                self.replace_layer(&path, &slot.dir)?;
+                continue;
+            }
             // A layer's folder with no readable summary is damaged, so it is replaced.
             if path.exists() {
                 self.adopt_workspace(self.discard(&path)?)?;
@@ -229,14 +237,20 @@ impl ImageStore {
     pub(super) fn register(
         &self,
         record: ImageRecord,
+        config_text: Option<String>,
         registration: &Registration,
         workspace: &Workspace,
     ) -> Result<Image> {
         document::sync_dir(&self.dir.join(LAYERS))?;
         let staged = document::stage(workspace, &record)?;
+        let staged_config =
+            config_text.map(|text| Self::stage_config(workspace, text)).transpose()?;
         let lock = self.lock()?;
         if registration.keep || record.kind == ImageKind::Snapshot {
             self.check_agent_quota(&lock, registration.agent, record.digest, Some(&record))?;
+        }
+        if let Some(staged) = staged_config {
+            self.publish_config(&lock, &staged, record.digest)?;
         }
         // A readable record is never replaced, because leases are locks on its inode.
         let image = match self.lease(record.digest)? {
@@ -291,22 +305,23 @@ impl ImageStore {
 }
 
 fn new_record(
-    plan: ImagePlan,
+    plan: &ImagePlan,
     summaries: &[LayerSummary],
     registration: &Registration,
 ) -> ImageRecord {
     let layers = plan.layers.iter().zip(summaries);
     ImageRecord {
         digest: plan.digest,
-        aliases: plan.aliases,
+        aliases: plan.aliases.clone(),
         origin: registration.origin.clone(),
-        config: plan.config,
+        config: plan.config.clone(),
+        config_bytes: plan.config_text.len() as u64,
         layers: layers
             .map(|(layer, summary)| LayerRef {
                 chain_id: layer.chain_id,
                 bytes: summary.bytes,
                 owner: (0, 0),
-                has_both_marks: summary.is_whole,
+                is_whole: summary.is_whole,
             })
             .collect(),
         hidden: summaries.iter().rposition(|summary| summary.hides_lower).unwrap_or(0),

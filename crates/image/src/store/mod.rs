@@ -8,7 +8,9 @@
 //! layers/CHAIN/summary   its size
 //! layers/CHAIN/owners/   for an ordinary user, the true owners of its links and FIFOs
 //! layers/CHAIN/companion-IDS/   for an ordinary user, the entries that a `dev` sandbox needs with their true owners
+//! layers/CHAIN.replaced/ a layer of version 1 that has been fetched again, while it may still be mounted
 //! images/DIGEST          an image's configuration and layers; the file's mtime is the last use
+//! configs/DIGEST         its whole configuration, which only commits, saves and pushes read
 //! names/HASH             a tag, a local reference or an inner digest, and the image that it means;
 //!                        HASH covers the agent's name too, so each agent has its own names
 //! holders/DIGEST         the operator holds the image; says whether it is kept and shared
@@ -34,7 +36,8 @@
 //!
 //! # Crashes
 //!
-//! Everything is synced and then published by a rename: first the layers, then the image, then its names.
+//! Everything is synced and then published by a rename: first the layers, then the configuration, the
+//! image and its names.
 //! Removal takes the image before its layers. So an interruption leaves at worst some layers that no image
 //! uses, and an abandoned workspace, which makes the next sweep collect them.
 
@@ -43,11 +46,13 @@ mod agents;
 mod catalog;
 mod commit;
 mod companion;
+mod configs;
 mod document;
 mod evict;
 mod install;
 mod lock;
 mod operator;
+mod repair;
 mod retain;
 mod upgrade;
 mod usable;
@@ -76,6 +81,7 @@ pub(crate) use workspace::{Workspace, unnamed_file};
 const FORMAT: &str = "format";
 const LAYERS: &str = "layers";
 const IMAGES: &str = "images";
+const CONFIGS: &str = "configs";
 const NAMES: &str = "names";
 const HOLDERS: &str = "holders";
 const PINS: &str = "pins";
@@ -106,8 +112,8 @@ impl ImageStore {
         }
         let store = Self { dir: std::path::absolute(dir).io_context("find", dir)?, settings };
         let format = match document::read(&store.dir.join(FORMAT))? {
-            // A store from before `holders` existed gets its missing folders from `create`.
-            Some(format) if store.dir.join(HOLDERS).exists() => format,
+            // A store from before `configs` existed gets its missing folders from `create`.
+            Some(format) if store.dir.join(CONFIGS).exists() => format,
             _ => store.create()?,
         };
         if format.ownership != store.settings.ownership {
@@ -117,7 +123,7 @@ impl ImageStore {
     }
 
     fn create(&self) -> Result<StoreFormat> {
-        for name in [LAYERS, IMAGES, NAMES, HOLDERS, PINS, TMP] {
+        for name in [LAYERS, IMAGES, NAMES, HOLDERS, PINS, TMP, CONFIGS] {
             let dir = self.dir.join(name);
             // Other users are kept out, since layers may be private, and hold setuid programs and world-writable folders.
             // guard: image-store-is-closed-to-other-users

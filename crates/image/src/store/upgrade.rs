@@ -25,7 +25,7 @@ impl ImageStore {
     /// This is done when an image is leased, rather than once for the store, since a process of the earlier release
     /// may still be adding layers.
     pub(super) fn upgrade_marks(&self, layer: &LayerRef) -> Result<()> {
-        if layer.has_both_marks || self.settings.ownership == Ownership::Caller {
+        if layer.is_whole || self.settings.ownership == Ownership::Caller {
             return Ok(());
         }
         let dir = self.path(LAYERS, layer.chain_id);

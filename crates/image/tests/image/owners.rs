@@ -129,6 +129,16 @@ fn a_snapshot_with_one_owner_keeps_the_owners_of_the_bases_entries() {
     }
 }
 
+#[test]
+fn a_build_with_one_owner_makes_no_setuid_file() {
+    let fixture = ordinary_users_store();
+    let base = fixture.unpack(&[unusual_layer()]).unwrap();
+    let folder = fixture.folder("mkdir bin; touch bin/su bin/new; chmod 4755 bin/*");
+    let request = CommitRequest { built: Some(&base.config), ..snapshot_of(Some(&base)) };
+    let tree = view(&fixture.commit(&folder, request).unwrap().layers);
+    assert_eq!((tree["bin/su"].mode, tree["bin/new"].mode), (0o4755, 0o755));
+}
+
 type Entry = (usize, String, u32, (u64, u64));
 
 fn entry() -> impl Strategy<Value = Entry> {

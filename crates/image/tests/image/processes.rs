@@ -117,8 +117,8 @@ fn a_kill_at_each_rename_leaves_the_store_sound() {
     };
     assert_eq!(
         (1..20).find(survives),
-        Some(8),
-        "two layers in and out, an image, a hold and a name"
+        Some(9),
+        "two layers in and out, a configuration, an image, a hold and a name"
     );
 }
 

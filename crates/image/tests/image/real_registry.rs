@@ -16,7 +16,7 @@ use crate::kit::{Layer, TestImage, TestStore, assert_refused, shell};
 const SKOPEO: &str = "skopeo --insecure-policy";
 
 /// Starts a registry in the fixture's folder, and returns its address.
-fn start(fixture: &TestStore, mut config: Value) -> (ChildProcess, String) {
+pub(crate) fn start(fixture: &TestStore, mut config: Value) -> (ChildProcess, String) {
     config["version"] = "0.1".into();
     config["storage"]["filesystem"]["rootdirectory"] = json!(fixture.path("registry"));
     config["http"]["addr"] = "127.0.0.1:0".into();
@@ -39,7 +39,7 @@ fn start(fixture: &TestStore, mut config: Value) -> (ChildProcess, String) {
     panic!("the registry did not start: {}", log());
 }
 
-fn push(fixture: &TestStore, source: &str, options: &str, target: &str) -> Digest {
+pub(crate) fn push(fixture: &TestStore, source: &str, options: &str, target: &str) -> Digest {
     let copy = format!("{SKOPEO} copy -q --dest-tls-verify=false --digestfile digest {options}");
     shell(fixture.dir.path(), &format!("{copy} {source} docker://{target}"));
     fs::read_to_string(fixture.path("digest")).unwrap().parse().unwrap()

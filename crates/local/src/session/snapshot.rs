@@ -66,6 +66,11 @@ impl Local {
         name: Option<&RegistryRef>,
         keep: bool,
     ) -> Result<Image> {
+        let agent = session.description().info.agent.as_deref();
+        // A snapshot takes owners and its configuration from its base. This can download, so it precedes the pause.
+        if keep && let Ok(Some(base)) = self.session_image(session) {
+            self.store.repair(&base, &FetchOptions { agent, ..FetchOptions::default() });
+        }
         let mut scratch = session.access::<ScratchLayout>(AccessKind::Scratch)?;
         let top = scratch.take_descriptor()?;
         let base = self.session_image(session)?;
@@ -86,7 +91,7 @@ impl Local {
             user: scratch.details.user.as_deref(),
             owner: scratch.details.owner,
             name,
-            agent: session.description().info.agent.as_deref(),
+            agent,
             keep,
             built: None,
         });

@@ -21,6 +21,8 @@ use crate::{Ids, Plan};
 
 const OPEN_ENTRY: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
 const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
+/// The most that Linux allows for a list of attribute names, and for one value.
+const MAX_XATTR_BYTES: usize = 64 << 10;
 const CAPABILITY: &str = "security.capability";
 
 struct Seeder<'a> {
@@ -137,18 +139,27 @@ fn copy_data(mut from: &File, mut to: &File, size: u64) -> io::Result<()> {
 
 /// Copies a file's own `user.` attributes, its capabilities, and whichever mark makes a folder opaque to overlayfs.
 fn copy_attributes(from: &File, to: &File) -> io::Result<()> {
-    let mut names = vec![0; fs::flistxattr(from, &mut [0u8; 0]).unwrap_or(0)];
-    if !names.is_empty() {
-        fs::flistxattr(from, &mut names[..])?;
+    // Most files have none, and need no buffers.
+    if matches!(fs::flistxattr(from, &mut [0u8; 1]), Ok(0) | Err(Errno::NOTSUP)) {
+        return Ok(());
     }
+    let mut names = vec![0; MAX_XATTR_BYTES];
+    let length = fs::flistxattr(from, &mut names[..])?;
+    names.truncate(length);
     let is_wanted = |name: &&[u8]| {
         let is_own = name.starts_with(b"user.") && !name.starts_with(b"user.overlay.");
         is_own || [CAPABILITY, TRUSTED_OPAQUE, USER_OPAQUE].map(str::as_bytes).contains(name)
     };
+    let has_trusted_mark =
+        names.split(|byte| *byte == 0).any(|name| name == TRUSTED_OPAQUE.as_bytes());
     for name in names.split(|byte| *byte == 0).filter(is_wanted) {
-        let mut value = vec![0; 64 << 10];
+        let mut value = vec![0; MAX_XATTR_BYTES];
         let length = fs::fgetxattr(from, name, &mut value[..])?;
-        fs::fsetxattr(to, name, &value[..length], XattrFlags::empty())?;
+        match fs::fsetxattr(to, name, &value[..length], XattrFlags::empty()) {
+            // Before Linux 6.6 tmpfs has no `user.` attributes. Root's overlays do not read that mark.
+            Err(Errno::NOTSUP) if name == USER_OPAQUE.as_bytes() && has_trusted_mark => {}
+            result => result?,
+        }
     }
     Ok(())
 }

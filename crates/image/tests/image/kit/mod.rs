@@ -83,8 +83,8 @@ impl TestStore {
 
     #[track_caller]
     pub(crate) fn assert_empty(&self) {
-        let folders = ["layers", "images", "names", "holders", "tmp"];
-        assert_eq!(folders.map(|name| self.count(name)), [0; 5]);
+        let folders = ["layers", "images", "configs", "names", "holders", "tmp"];
+        assert_eq!(folders.map(|name| self.count(name)), [0; 6]);
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use serde_json::json;
+
 use super::RUNTIME;
 use crate::rig::image::{Image, Layer};
 use crate::rig::rootless::ROOTLESS;
@@ -117,4 +119,19 @@ fn an_images_folder_is_renamed_in_place_with_root_and_copied_without() {
         session.cli("snapshot @ renamed:v1").ok();
         assert_eq!(rig.sh("--image renamed:v1", describe).ok(), expected);
     }
+}
+
+#[test]
+fn a_build_keeps_its_bases_owners_and_gives_files_new_ones() {
+    let rig = Rig::under(RUNTIME);
+    rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']");
+    rig.give_to_caller("home");
+    let run = ["touch /srv/data /made; chown 600:601 /made; chmod 4711 /made"];
+    let base = image(&rig).replace("--image ", "");
+    rig.write("r.json", json!({"base": base, "run": run}).to_string());
+    rig.pinfold("image build r.json --tag made:v1").ok();
+    assert_eq!(
+        rig.sh("--profile dev --image made:v1", &format!("{DESCRIBE} made")).ok(),
+        format!("{DESCRIPTION}made 4711 600:601\n")
+    );
 }

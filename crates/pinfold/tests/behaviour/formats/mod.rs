@@ -3,6 +3,8 @@
 //! `sample make FILE` writes one with every stored format in it. When a format changes, add another
 //! beside the old ones, which are never made again.
 
+mod overlay_marks;
+
 use std::fs;
 
 use crate::rig::{Ran, Rig, binary};
