@@ -11,6 +11,7 @@ all_packages=(
     "${basic_packages[@]}" "${internet_packages[@]}" "${registry_packages[@]}" "${runtime_packages[@]}"
     umoci zstd strace tmux nodejs python3-pip python3-venv musl-tools systemd
     openssh-server openssh-client fuse3 nats-server docker.io podman catatonit chromium default-jdk-headless
+    build-essential libcap2-bin
 )
 
 # is_quick SUITE TEST: whether the test passes for an ordinary user who has no cgroup. Outside the
@@ -59,7 +60,9 @@ add_behaviour_needs() {
     *::dev_programs::* | *::login::*) fixtures+=(debian) ;;
     *::base_image::*) fixtures+=(debian python) ;;
     *::limit_view::*) packages+=(default-jdk-headless nodejs) ;;
-    builtin::* | runc::* | rootless::* | library::* | openat2::* | packaging::* | state::*) ;;
+    *::dev_binds::* | openat2::*) packages+=(libcap2-bin) ;;
+    *::refused_calls::* | served_binds::*) packages+=(build-essential) ;;
+    builtin::* | runc::* | rootless::* | library::* | packaging::* | state::*) ;;
     agents::*) packages+=("${internet[@]}" "${registry[@]}" fuse3) ;;
     building::* | manifests::*) packages+=("${internet[@]}" "${registry[@]}") fixtures+=(debian tools) ;;
     command_line::*) packages+=(skopeo) ;;

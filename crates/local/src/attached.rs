@@ -14,6 +14,7 @@ use pinfold_volume::{
 use serde::{Deserialize, Serialize};
 
 use crate::Local;
+use crate::served_binds::ServedBinds;
 
 /// The volumes that a sandbox is to have, with the settings that attaching them needs.
 #[derive(Serialize, Deserialize)]
@@ -35,7 +36,7 @@ pub(crate) struct VolumePlan {
 pub(crate) struct AttachedVolumes(Vec<VolumeMount>);
 
 pub(crate) fn check_mountable(request: &ProviderRequest) -> Result<()> {
-    let obstacle = request.volumes.first().and_then(|_| fuse_obstacle());
+    let obstacle = request.volumes.first().and_then(|_| fuse_obstacle("volumes"));
     obstacle.map_or(Ok(()), |obstacle| Err(obstacle.into_error(code::MOUNT_FAILED)))
 }
 
@@ -122,9 +123,14 @@ impl VolumePlan {
 
 impl AttachedVolumes {
     pub(crate) fn launch(&self, plan: &Plan, cgroup: &Cgroup) -> Result<Sandbox> {
-        Sandbox::launch(plan, cgroup, &mut |index, device| {
-            self.0[index].serve(device, plan.fuse_owner())
-        })
+        let binds = ServedBinds::open(plan)?;
+        let sandbox =
+            Sandbox::launch(plan, cgroup, &mut |index, device| match self.0.get(index) {
+                Some(volume) => volume.serve(device, plan.fuse_owner()),
+                None => binds.serve(index - self.0.len(), device),
+            })?;
+        binds.watch(&sandbox);
+        Ok(sandbox)
     }
 
     /// Call this before killing anything, since a process that waits for a volume cannot die.

@@ -75,7 +75,7 @@ impl Local {
                 "sessions can be frozen",
                 cgroups.obstacle(Controller::Freezer),
             ),
-            DoctorCheck::optional("volumes", "FUSE can be mounted", fuse_obstacle()),
+            DoctorCheck::optional("volumes", "FUSE can be mounted", fuse_obstacle("volumes")),
             DoctorCheck::optional("gpus", &gpus, gpu_obstacle),
             DoctorCheck::optional("capacity", &self.capacity.describe(), None),
         ];

@@ -218,10 +218,11 @@ impl LayoutBuilder<'_> {
 }
 
 /// Warns of a writable bind whose folder is setgid. New folders there inherit the bit, `chmod` tries to keep it, and
-/// seccomp refuses that because it cannot tell folders from files.
+/// under `strict` seccomp refuses that because it cannot tell folders from files.
 pub(crate) fn setgid_warning(job: &Job) -> Option<String> {
     let is_setgid = |bind: &&Bind| {
         bind.writable
+            && job.profile == Profile::Strict
             && fs::metadata(&bind.source).is_ok_and(|metadata| metadata.mode() & SETGID_BIT != 0)
     };
     let source = job.binds.iter().find(is_setgid)?.source.display();
@@ -324,8 +325,12 @@ fn host_mount(bind: &Bind, target: PathBuf, ids: Ids) -> Result<Mount> {
             "bind it read-only, or run `chmod ug-s` on it",
         ));
     }
-    let acts_as = ids.is_privileged().then_some((metadata.uid(), metadata.gid()));
+    // FUSE cannot pass on a socket or a pipe. Either works on a read-only mount, where root cannot give it away.
+    let is_unservable =
+        matches!(ids, Ids::Subordinate(_)) && !metadata.is_file() && !metadata.is_dir();
+    let acts_as =
+        (ids != Ids::Caller && !is_unservable).then_some((metadata.uid(), metadata.gid()));
     // guard: bind-is-read-only
-    let writable = bind.writable;
+    let writable = bind.writable && !is_unservable;
     Ok(Mount { source, target, is_folder: metadata.is_dir(), writable, acts_as })
 }

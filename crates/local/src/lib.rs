@@ -18,6 +18,7 @@ mod layout;
 mod login_shell;
 mod prepare;
 mod provider;
+mod served_binds;
 mod session;
 mod skeleton;
 mod trust;

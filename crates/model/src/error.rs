@@ -239,6 +239,7 @@ pub mod code {
     pub const STATE_UNREADABLE: &str = "state-unreadable";
     pub const STORE_UNAVAILABLE: &str = "store-unavailable";
     pub const SYNC_FAILED: &str = "sync-failed";
+    pub const SYSCALL_REFUSED: &str = "syscall-refused";
     pub const TASK_NOT_FOUND: &str = "task-not-found";
     pub const TEMPLATE_NOT_FOUND: &str = "template-not-found";
     pub const TIMED_OUT: &str = "timed-out";

@@ -43,14 +43,10 @@ pub struct Message {
 
 impl Message {
     pub fn receive() -> Result<Self> {
-        Self::receive_on(CONTROL_FD)
-    }
-
-    pub fn receive_on(socket: i32) -> Result<Self> {
         let mut bytes = [0; HEADER_BYTES];
         let mut rights = Rights { length: 0, level: 0, kind: 0, fds: [-1; MAX_DESCRIPTORS] };
         let flags = MSG_WAITALL | MSG_CMSG_CLOEXEC;
-        transfer(nr::RECVMSG, socket, &mut bytes, &mut rights, size_of::<Rights>(), flags)?;
+        transfer(nr::RECVMSG, CONTROL_FD, &mut bytes, &mut rights, size_of::<Rights>(), flags)?;
         // Past the descriptors that came is padding, which gVisor fills with zeros.
         let fd_count = rights.length.saturating_sub(CONTROL_HEADER_BYTES) / size_of::<i32>();
         for fd in rights.fds.iter_mut().skip(fd_count) {
@@ -62,7 +58,7 @@ impl Message {
             Self { header, body: Pages::new(header.length as usize)?, fds: rights.fds };
         let mut unread = message.body.bytes_mut();
         while !unread.is_empty() {
-            match sys::read(socket, unread)? {
+            match sys::read(CONTROL_FD, unread)? {
                 0 => return Err(sys::EPIPE),
                 count => unread = &mut unread[count..],
             }

@@ -5,10 +5,10 @@
 
 use crate::channel::{self, Message, report};
 use crate::overwrite::{Overwrite, write_all_at};
+use crate::privileges;
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
 use crate::wire::file::{self, FileReply, FileRequest};
 use crate::wire::{self, CONTROL_FD, Credentials, Header, Report};
-use crate::{broker, privileges};
 
 /// Forks an agent for the socket in `message`, and answers the supervisor.
 pub fn start(message: &Message, has_broker: bool, scratch_lock: Option<i32>) -> Result<()> {
@@ -42,7 +42,6 @@ fn serve(request: &Message, has_broker: bool) -> Result<()> {
     sys::duplicate(request.fds[0], CONTROL_FD, 0)?;
     // The client can reach this process's memory, so it must have no more power than a command.
     if has_broker {
-        broker::refuse_openat2()?;
         sys::close_from(CONTROL_FD + 1)?;
     }
     let (credentials, _) = Credentials::split(request.body()).ok_or(sys::EINVAL)?;

@@ -72,16 +72,16 @@ fn serve(socket_is_stdin: bool) -> Result<()> {
             signal_and_continue_all(sys::SIGTERM);
             continue;
         }
-        let broker_events = init.broker.as_ref().map_or(-1, |broker| broker.events);
-        let [has_request, has_child_exited, has_broker_event] =
-            sys::poll([CONTROL_FD, child_signals, broker_events], time_left_ms)?;
+        let listener = init.broker.as_ref().map_or(-1, |broker| broker.listener);
+        let [has_request, has_child_exited, has_suspended_call] =
+            sys::poll([CONTROL_FD, child_signals, listener], time_left_ms)?;
         if has_child_exited {
             sys::read(child_signals, &mut [0; 128])?;
             init.reap()?;
         }
         // This comes after the reaping, so that finished helpers do not use up the job's processes.
-        if has_broker_event && let Some(broker) = &init.broker {
-            broker.serve()?;
+        if has_suspended_call && let Some(broker) = &mut init.broker {
+            broker.serve(&init.command_pids);
         }
         if has_request {
             init.handle(Message::receive()?)?;
@@ -109,8 +109,7 @@ fn configure(message: Message) -> Result<Option<Broker>> {
         privileges::limit_bounding_set(root_capabilities)?;
     }
     // guard: seccomp-is-installed
-    sys::install_seccomp(message.body(), 0)?;
-    if use_broker == 1 { Broker::open().map(Some) } else { Ok(None) }
+    Broker::install(message.body(), use_broker == 1, root_capabilities)
 }
 
 /// Sets a soft and a hard limit to `cap`, or to the hard limit if that is lower already.
@@ -148,6 +147,7 @@ impl Init {
                     variable_count: variable_count as usize,
                     terminal_size,
                     mark,
+                    has_broker: self.broker.is_some(),
                 })
             }
             Request::SignalAll { signal } => {
@@ -177,7 +177,7 @@ impl Init {
         let Some(free_slot) = self.command_pids.iter_mut().find(|pid| **pid == 0) else {
             return report(Report::NotStarted { stage: wire::STAGE_SETUP, errno: sys::EAGAIN });
         };
-        *free_slot = spawn::start(request, self.broker.as_ref(), self.scratch_lock)?.unwrap_or(0);
+        *free_slot = spawn::start(request, self.scratch_lock)?.unwrap_or(0);
         Ok(())
     }
 
@@ -204,8 +204,16 @@ impl Init {
             if pid == 0 {
                 return Ok(());
             }
-            if let Some(slot) = self.command_pids.iter_mut().find(|slot| **slot == pid) {
-                *slot = 0;
+            if let Some(broker) = &mut self.broker {
+                broker.forget_child(pid, wait_status);
+            }
+            if let Some(slot) = self.command_pids.iter().position(|command| *command == pid) {
+                self.command_pids[slot] = 0;
+                if let Some(broker) = &mut self.broker
+                    && let Some(refused) = broker.refusals.take_report(slot, pid)
+                {
+                    report(refused)?;
+                }
                 let (clock_low, clock_high) = self.clock();
                 report(Report::Exited { clock_low, clock_high, wait_status, pid })?;
             }

@@ -40,8 +40,15 @@ unsafe extern "C" fn memset(to: *mut u8, byte: i32, length: usize) -> *mut u8 {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn bcmp(first: *const u8, second: *const u8, length: usize) -> i32 {
+unsafe extern "C" fn memcmp(first: *const u8, second: *const u8, length: usize) -> i32 {
     // SAFETY: as for `memcpy`.
-    let differs = |index| unsafe { first.add(index).read_volatile() != second.add(index).read() };
-    (0..length).any(differs).into()
+    let pair = |index| unsafe { (first.add(index).read_volatile(), second.add(index).read()) };
+    let mut differences = (0..length).map(pair).map(|(a, b)| i32::from(a) - i32::from(b));
+    differences.find(|difference| *difference != 0).unwrap_or(0)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn bcmp(first: *const u8, second: *const u8, length: usize) -> i32 {
+    // SAFETY: the compiler calls both with the same kind of ranges.
+    unsafe { memcmp(first, second, length) }
 }

@@ -2,7 +2,6 @@
 
 use core::convert::Infallible;
 
-use crate::broker::Broker;
 use crate::channel::{self, Message};
 use crate::sys::{self, AT_FDCWD, Pages, Result, nr};
 use crate::wire::{self, CONTROL_FD, Credentials, Header, Report, SpawnOptions};
@@ -29,6 +28,8 @@ pub struct SpawnRequest<'a> {
     pub variable_count: usize,
     pub terminal_size: u32,
     pub mark: u32,
+    /// This one comes from the init.
+    pub has_broker: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -58,7 +59,6 @@ impl From<SpawnFailure> for Header {
 /// which the job could put off while the init should be keeping the time.
 pub fn start(
     request: &SpawnRequest,
-    broker: Option<&Broker>,
     scratch_lock: Option<i32>,
 ) -> Result<Option<u32>> {
     let report_failure = |errno| channel::send(CONTROL_FD, SpawnFailure::from(errno).into(), None);
@@ -71,7 +71,7 @@ pub fn start(
     };
     let forked = sys::fork_without(scratch_lock);
     match forked {
-        Ok(0) => run_child(request, terminal, broker),
+        Ok(0) => run_child(request, terminal),
         Ok(pid) => {
             let master = terminal.map(|terminal| terminal.master);
             channel::send(CONTROL_FD, Report::Started { pid }.into(), master)?;
@@ -103,10 +103,10 @@ fn open_terminal(size: u32) -> Result<Terminal> {
     Ok(Terminal { master, slave: slave as i32 })
 }
 
-fn run_child(request: &SpawnRequest, terminal: Option<Terminal>, broker: Option<&Broker>) -> ! {
+fn run_child(request: &SpawnRequest, terminal: Option<Terminal>) -> ! {
     // This closes the init's socket. A successful exec then closes the pipe with nothing written.
     if sys::duplicate(request.message.fds[0], REPORT_FD, sys::O_CLOEXEC).is_ok() {
-        let Err(failure) = become_command(request, terminal, broker);
+        let Err(failure) = become_command(request, terminal);
         let _ = sys::write(REPORT_FD, &Header::from(failure).encode());
     }
     sys::exit(127)
@@ -115,11 +115,10 @@ fn run_child(request: &SpawnRequest, terminal: Option<Terminal>, broker: Option<
 fn become_command(
     request: &SpawnRequest,
     terminal: Option<Terminal>,
-    broker: Option<&Broker>,
 ) -> core::result::Result<Infallible, SpawnFailure> {
     let (options, rest) = SpawnOptions::split(request.message.body()).ok_or(sys::EINVAL)?;
     let (credentials, strings) = Credentials::split(rest).ok_or(sys::EINVAL)?;
-    detach_from_init(request, terminal, broker, credentials)?;
+    detach_from_init(request, terminal, credentials)?;
     if terminal.is_some() && options.is_utf8 {
         use_utf8_on_terminal()?;
     }
@@ -169,7 +168,6 @@ fn become_command(
 fn detach_from_init(
     request: &SpawnRequest,
     terminal: Option<Terminal>,
-    broker: Option<&Broker>,
     credentials: Option<Credentials>,
 ) -> Result<()> {
     let [_report_pipe, fds @ ..] = request.message.fds;
@@ -192,9 +190,8 @@ fn detach_from_init(
     if terminal.is_some() {
         sys::call_with_numbers(nr::IOCTL, [0, TIOCSCTTY, 0])?;
     }
-    // This must come before the process is dumpable, from when on the job can take it over.
-    if let Some(broker) = broker {
-        broker.intercept()?;
+    // The broker's listener must be closed before the process is dumpable, from when on the job can take it over.
+    if request.has_broker {
         sys::close_from(REPORT_FD + 1)?;
     }
     if let Some(credentials) = credentials {

@@ -8,17 +8,19 @@ pub type Result<T> = core::result::Result<T, u32>;
 pub const EPERM: u32 = 1;
 pub const ENOENT: u32 = 2;
 pub const EINTR: u32 = 4;
+pub const EIO: u32 = 5;
 pub const E2BIG: u32 = 7;
+pub const EBADF: u32 = 9;
 pub const EAGAIN: u32 = 11;
 pub const EACCES: u32 = 13;
 pub const EFAULT: u32 = 14;
-pub const EBUSY: u32 = 16;
 pub const ENOTDIR: u32 = 20;
 pub const EINVAL: u32 = 22;
 pub const EPIPE: u32 = 32;
 pub const ENAMETOOLONG: u32 = 36;
 pub const ENOSYS: u32 = 38;
 pub const ELOOP: u32 = 40;
+pub const EOPNOTSUPP: u32 = 95;
 pub const SIGKILL: usize = 9;
 pub const SIGTERM: usize = 15;
 pub const SIGCHLD: usize = 17;
@@ -35,17 +37,18 @@ pub const O_WRONLY: usize = 1;
 pub const O_RDWR_NOCTTY: usize = 0o402;
 pub const O_CREAT: usize = 0o100;
 pub const O_EXCL: usize = 0o200;
+pub const O_TRUNC: usize = 0o1000;
 pub const O_NONBLOCK: usize = 0o4000;
 pub const O_NOFOLLOW: usize = if cfg!(target_arch = "x86_64") { 0o400000 } else { 0o100000 };
 pub const O_CLOEXEC: usize = 0o2000000;
 pub const O_PATH: usize = 0o10000000;
 /// `O_TMPFILE` is this together with `O_DIRECTORY`.
 pub const O_TMPFILE_BIT: usize = 0o20000000;
+pub const S_IFMT: u16 = 0o170000;
+pub const S_IFCHR: u16 = 0o020000;
 pub const S_IFDIR: u16 = 0o040000;
 pub const S_IFREG: u16 = 0o100000;
-pub const EPOLL_CTL_ADD: usize = 1;
-pub const EPOLL_CTL_DEL: usize = 2;
-pub const EPOLLIN: u32 = 1;
+pub const S_IFLNK: u16 = 0o120000;
 pub const AT_FDCWD: usize = -100_isize as usize;
 
 macro_rules! numbers {
@@ -56,7 +59,7 @@ macro_rules! numbers {
     };
 }
 
-// Each system call's name, then its number on x86-64 and on AArch64.
+// Each system call's name, then its number on x86-64 and on AArch64. Those from 9000 up are calls that it lacks.
 numbers! {
     FLOCK 73 32, FALLOCATE 285 47, FTRUNCATE 77 46, LSEEK 8 62, LINKAT 265 37, REMOVEXATTR 197 14,
     CHDIR 80 49, CLOCK_GETTIME 228 113, CLONE 56 220, CLOSE 3 57, DUP3 292 24, EXECVE 59 221,
@@ -66,8 +69,11 @@ numbers! {
     SIGNALFD 289 74, SIGPROCMASK 14 135, UMASK 95 166, WAIT4 61 260, WRITE 1 64,
     FCHMODAT 268 53, GETDENTS 217 61, PREAD 17 67, PWRITE 18 68, READLINKAT 267 78, RENAMEAT 264 38,
     STATX 332 291, SYMLINKAT 266 36, UNLINKAT 263 35, GETXATTR 191 8, LISTXATTR 194 11, SETXATTR 188 5,
-    INOTIFY_INIT 294 26, INOTIFY_ADD 254 27, INOTIFY_REMOVE 255 28, SOCKETPAIR 53 199,
-    EPOLL_CREATE 291 20, EPOLL_CTL 233 21, EPOLL_PWAIT 281 22, FSTATFS 138 44, CLOSE_RANGE 436 436,
+    INOTIFY_INIT 294 26, INOTIFY_ADD 254 27, INOTIFY_REMOVE 255 28,
+    PTRACE 101 117, PROCESS_VM_READV 310 270, PROCESS_VM_WRITEV 311 271, CHROOT 161 51, GETSID 124 156,
+    OPEN 2 9000, CREAT 85 9001, MKNOD 133 9002, CHMOD 90 9003, MKNODAT 259 33, FCHMOD 91 52,
+    FCHMODAT2 452 452, LSETXATTR 189 6, FSETXATTR 190 7,
+    FSTATFS 138 44, CLOSE_RANGE 436 436,
     OPENAT2 437 437, LANDLOCK_RESTRICT_SELF 446 446, SETGROUPS 116 159, SETRESUID 117 147,
     SETRESGID 119 149, CAPSET 126 91, SCHED_SETAFFINITY 203 122, FCHOWN 93 55,
 }
@@ -79,6 +85,13 @@ pub struct OpenHow {
     pub flags: usize,
     pub mode: usize,
     pub resolve: usize,
+}
+
+impl OpenHow {
+    /// Only finds the file.
+    pub fn path(resolve: usize) -> Self {
+        Self { flags: O_PATH, mode: 0, resolve }
+    }
 }
 
 /// # Safety
@@ -185,53 +198,26 @@ pub fn file_type(fd: i32) -> Result<u16> {
     let out = &raw mut statx as usize;
     // SAFETY: the path ends in NUL, and the kernel writes one `statx`, which is 256 bytes.
     unsafe { call(nr::STATX, [fd as usize, path, AT_EMPTY_PATH, STATX_TYPE, out]) }?;
-    Ok(statx[MODE_INDEX] & 0o170000)
+    Ok(statx[MODE_INDEX] & S_IFMT)
 }
 
 pub fn is_in_proc(fd: i32) -> Result<bool> {
+    const TYPE_INDEX: usize = 0;
     const PROC_SUPER_MAGIC: u64 = 0x9FA0;
+    Ok(statfs(fd)?[TYPE_INDEX] == PROC_SUPER_MAGIC)
+}
+
+pub fn is_on_nosuid_mount(fd: i32) -> Result<bool> {
+    const FLAGS_INDEX: usize = 10;
+    const ST_NOSUID: u64 = 2;
+    Ok(statfs(fd)?[FLAGS_INDEX] & ST_NOSUID != 0)
+}
+
+fn statfs(fd: i32) -> Result<[u64; 15]> {
     let mut statfs = [0u64; 15];
-    // SAFETY: the kernel writes one `statfs`, which is 120 bytes and starts with the type.
+    // SAFETY: the kernel writes one `statfs`, which is 120 bytes.
     unsafe { call(nr::FSTATFS, [fd as usize, &raw mut statfs as usize]) }?;
-    Ok(statfs[0] == PROC_SUPER_MAGIC)
-}
-
-pub fn socket_pair() -> Result<[i32; 2]> {
-    const AF_UNIX: usize = 1;
-    const SOCK_SEQPACKET: usize = 5;
-    let mut ends = [0; 2];
-    let out = &raw mut ends as usize;
-    // SAFETY: the kernel writes two descriptors.
-    unsafe { call(nr::SOCKETPAIR, [AF_UNIX, SOCK_SEQPACKET | O_CLOEXEC, 0, out]) }.map(|_| ends)
-}
-
-/// `struct epoll_event`, which has no padding on x86-64.
-#[cfg_attr(target_arch = "x86_64", repr(C, packed))]
-#[cfg_attr(not(target_arch = "x86_64"), repr(C))]
-struct EpollEvent {
-    events: u32,
-    fd: u64,
-}
-
-pub fn epoll_create() -> Result<i32> {
-    call_with_numbers(nr::EPOLL_CREATE, [O_CLOEXEC]).map(|fd| fd as i32)
-}
-
-/// Starts or stops watching `fd` for input.
-pub fn epoll_change(epoll: i32, operation: usize, fd: i32) -> Result<usize> {
-    let event = EpollEvent { events: EPOLLIN, fd: fd as u64 };
-    // SAFETY: the kernel reads one `epoll_event`.
-    unsafe {
-        call(nr::EPOLL_CTL, [epoll as usize, operation, fd as usize, &raw const event as usize])
-    }
-}
-
-/// A descriptor that is ready now, with its events.
-pub fn epoll_next(epoll: i32) -> Result<Option<(i32, u32)>> {
-    let mut event = EpollEvent { events: 0, fd: 0 };
-    // SAFETY: the kernel writes at most one `epoll_event`.
-    let count = unsafe { call(nr::EPOLL_PWAIT, [epoll as usize, &raw mut event as usize, 1, 0]) }?;
-    Ok((count == 1).then_some((event.fd as i32, event.events)))
+    Ok(statfs)
 }
 
 /// The pid and wait status of any child, or pid 0 under `WNOHANG`.

@@ -29,7 +29,7 @@ pub(crate) enum LaunchError {
     IdMappedMount { action: String, source: io::Error },
     #[error("cannot {action}: {source}")]
     MountPoint { action: String, source: io::Error },
-    #[error("cannot mount a volume: {0}")]
+    #[error("cannot mount a volume or a bind through FUSE: {0}")]
     FuseMount(#[source] io::Error),
     #[error("cannot {action}: {source}")]
     GateSocket { action: String, source: io::Error },

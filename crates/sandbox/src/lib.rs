@@ -53,8 +53,8 @@ pub use plan::{
     Cover, FuseMount, Mount, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, SkeletonNode, User,
 };
 pub use sandbox::{
-    ProcessExit, ProcessTree, ProcessUsage, Sandbox, SandboxCommand, SandboxEvent, SpawnedCommand,
-    Stdio,
+    ProcessExit, ProcessTree, ProcessUsage, RefusedCalls, Sandbox, SandboxCommand, SandboxEvent,
+    SpawnedCommand, Stdio,
 };
 pub use scratch::{
     KeptScratch, ScratchError, ScratchUsage, disk_scratch_obstacle, disk_scratch_room,

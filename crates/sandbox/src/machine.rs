@@ -43,8 +43,8 @@ pub fn kernel_obstacle() -> Option<Obstacle> {
     ))
 }
 
-/// Why volumes cannot be mounted here.
-pub fn fuse_obstacle() -> Option<Obstacle> {
+/// Why nothing can be mounted through FUSE here. `users` names what needs it, in the plural.
+pub fn fuse_obstacle(users: &str) -> Option<Obstacle> {
     let cause = fs::File::options().read(true).write(true).open(FUSE_DEVICE).err()?;
     let cure = match cause.kind() {
         std::io::ErrorKind::PermissionDenied => {
@@ -53,7 +53,7 @@ pub fn fuse_obstacle() -> Option<Obstacle> {
         _ => "run `sudo modprobe fuse`; a container must be given the device",
     };
     Some(Obstacle::new(
-        format!("volumes need {FUSE_DEVICE}, which cannot be opened: {cause}"),
+        format!("{users} need {FUSE_DEVICE}, which cannot be opened: {cause}"),
         cure,
     ))
 }

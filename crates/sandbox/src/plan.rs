@@ -58,6 +58,19 @@ impl Plan {
         self.ids.outside(inside).unwrap_or(inside)
     }
 
+    /// Whether the caller serves this mount through FUSE. An ordinary user cannot make an id-mapped mount, which is
+    /// what otherwise shows a bind's owner as the job's user, and keeps other users from leaving files there.
+    pub fn is_served(&self, mount: &Mount) -> bool {
+        // guard: rootless-dev-binds-are-served
+        let needs_mapping = mount.writable || (self.user.uid, self.user.gid) != (0, 0);
+        matches!(self.ids, Ids::Subordinate(_)) && mount.acts_as.is_some() && needs_mapping
+    }
+
+    /// Each mount that is served, with its index in `mounts`.
+    pub fn served_mounts(&self) -> impl Iterator<Item = (usize, &Mount)> {
+        self.mounts.iter().enumerate().filter(|(_, mount)| self.is_served(mount))
+    }
+
     /// The init's user. Under `dev` that is root, so that it can start commands as any other.
     pub(crate) fn init_user(&self) -> User {
         match self.profile {

@@ -6,6 +6,7 @@ use std::net::Shutdown;
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use pinfold_model::{Error, Profile, Result, code};
@@ -15,7 +16,7 @@ use crate::affinity::Affinity;
 use crate::launch::{self, Launched, ServeFuse};
 use crate::scratch::Scratch;
 use crate::wait::is_readable_within;
-use crate::wire::{CPU_MASK_BYTES, Report, Request};
+use crate::wire::{CPU_MASK_BYTES, DEV_ONLY_CALLS, Report, Request};
 use crate::{
     Cgroup, ExecReport, Plan, Runtime, ScratchUsage, User, background, channel, kernel_file,
 };
@@ -112,8 +113,26 @@ impl ProcessExit {
     }
 }
 
+/// A set of the system calls that `strict` refuses and `dev` allows.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct RefusedCalls(u32);
+
+impl RefusedCalls {
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn names(self) -> Vec<&'static str> {
+        let calls = DEV_ONLY_CALLS.into_iter().enumerate();
+        calls.filter(|(bit, _)| self.0 & (1 << bit) != 0).map(|(_, name)| name).collect()
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SandboxEvent {
+    /// Comes just before the end of the command with this pid, if a call has been refused. `stray_calls` came from
+    /// processes that can no longer be traced to any command.
+    Refused { pid: u32, calls: RefusedCalls, stray_calls: RefusedCalls },
     /// The command with this pid has ended. Processes that it started may live on.
     Ended(u32, ProcessExit),
     /// The time given to [`Sandbox::start_clock`] has run out.
@@ -264,7 +283,10 @@ impl Sandbox {
             loop {
                 let (report, fd) = self.launched.receive()?;
                 match report {
-                    Report::Exited { .. } | Report::Empty { .. } | Report::TimeUp { .. } => {
+                    Report::Refused { .. }
+                    | Report::Exited { .. }
+                    | Report::Empty { .. }
+                    | Report::TimeUp { .. } => {
                         self.backlog.push_back(report);
                     }
                     _ => return Ok((report, fd)),
@@ -322,6 +344,10 @@ impl Sandbox {
             Ok(Report::Empty { clock_low, clock_high }) => {
                 (SandboxEvent::Empty, clock_low, clock_high)
             }
+            Ok(Report::Refused { pid, calls, stray_calls }) => {
+                let [calls, stray_calls] = [calls, stray_calls].map(RefusedCalls);
+                return (SandboxEvent::Refused { pid, calls, stray_calls }, None);
+            }
             _ => return (SandboxEvent::Lost, None),
         };
         (event, Some(Duration::from_millis(crate::wire::join(low, high))))
@@ -337,6 +363,11 @@ impl Sandbox {
         if let Some(affinity) = &mut self.affinity {
             affinity.review(cgroup);
         }
+    }
+
+    /// Where the host can read the sandbox's own `/proc`, under the built-in launcher.
+    pub fn proc_folder(&self) -> PathBuf {
+        format!("/proc/{}/root/proc", self.launched.child.pid).into()
     }
 
     /// Whether anything was sent where there is no route, or to a closed UDP port, as a DNS query is.

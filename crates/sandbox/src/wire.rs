@@ -51,7 +51,7 @@ messages! {
     /// From the supervisor to the init, or before it to the launcher.
     Request {
         /// Sent once. The body is the seccomp program. `process_limit` is for `RLIMIT_NPROC`, or 0. `use_broker` is 1
-        /// if the init is to make the commands' `openat2` calls for them. A descriptor that comes with it holds the
+        /// if the kernel can suspend a system call for the init to answer. A descriptor that comes with it holds the
         /// lock on kept scratch. `root_capabilities` is what the sandbox's root has, which is 0 under `strict`.
         1 => Configure { process_limit, use_broker, root_capabilities },
         /// Starts a command. The body is [`SpawnOptions`], [`Credentials`], and then NUL-terminated strings: the working
@@ -108,6 +108,9 @@ messages! {
         23 => TimeUp { clock_low, clock_high },
         /// Answers `SignalMarked` with how many processes there were.
         24 => Signalled { count },
+        /// Comes just before `Exited`, with the calls that this command was refused, and those of processes whose
+        /// command is not known. Bit N stands for the Nth of [`DEV_ONLY_CALLS`].
+        30 => Refused { pid, calls, stray_calls },
     }
 }
 
@@ -120,6 +123,10 @@ pub(crate) fn split(number: u64) -> (u32, u32) {
 pub(crate) fn join(low: u32, high: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
 }
+
+/// The system calls that `strict` refuses and `dev` allows.
+pub(crate) const DEV_ONLY_CALLS: [&str; 4] =
+    ["ptrace", "process_vm_readv", "process_vm_writev", "chroot"];
 
 #[allow(dead_code, reason = "the supervisor takes any other stage for this one")]
 pub(crate) const STAGE_SETUP: u32 = 0;

@@ -22,6 +22,14 @@ impl LocalDriver {
         while self.events.is_empty() && self.sandbox.has_event_within(std::mem::take(&mut timeout))
         {
             match self.sandbox.next_event() {
+                (SandboxEvent::Refused { pid, calls, stray_calls }, _) => {
+                    // Every process of a job is its one command's.
+                    let calls = if self.is_job() { calls.union(stray_calls) } else { calls };
+                    let owner = self.commands.values_mut().find(|command| command.pid == Some(pid));
+                    if let Some(command) = owner {
+                        command.refused_calls = calls;
+                    }
+                }
                 (SandboxEvent::Ended(pid, ending), age) => self.on_process_ended(pid, ending, age),
                 (SandboxEvent::TimeUp, _) => self.events.push_back(DriverEvent::TimeUp),
                 (SandboxEvent::Empty, age) => self.events.push_back(DriverEvent::Empty { age }),

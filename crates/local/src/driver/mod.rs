@@ -21,7 +21,9 @@ use pinfold_model::{
     Denied, EgressRule, Error, Exec, Job, Limits, Provenance, Result, Status, TerminalSize, Usage,
     Vitals, code,
 };
-use pinfold_sandbox::{Cgroup, CgroupLimits, ExecReport, ProcessExit, Runtime, Sandbox};
+use pinfold_sandbox::{
+    Cgroup, CgroupLimits, ExecReport, ProcessExit, RefusedCalls, Runtime, Sandbox,
+};
 use pinfold_session::{
     AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent,
     SessionError, SignalTarget, millis_rounded_up,
@@ -93,6 +95,7 @@ struct LocalCommand {
     ending: Option<ProcessExit>,
     /// Why its program could not be executed.
     exec_failure: Option<Error>,
+    refused_calls: RefusedCalls,
     /// What the session had been denied when the command started.
     earlier_denials: Vec<Denied>,
 }
@@ -229,6 +232,7 @@ impl Driver for LocalDriver {
             starting: Some((spawned.exec_report, invocation)),
             ending: None,
             exec_failure: None,
+            refused_calls: RefusedCalls::default(),
             earlier_denials,
         };
         self.commands.insert(number, command);

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use pinfold_engine::Execution;
-use pinfold_model::{Denied, Error, NetworkReport, Result, Status, Usage};
-use pinfold_sandbox::{ProcessExit, Runtime};
+use pinfold_model::{Denied, Error, NetworkReport, Result, Status, Usage, code};
+use pinfold_sandbox::{ProcessExit, RefusedCalls, Runtime};
 use pinfold_session::{CommandNumber, exit_report, millis_rounded_up};
 
 use super::failures::{KILLED, lost_sandbox_error, lost_scratch_error, out_of_memory_error};
@@ -38,6 +38,10 @@ impl LocalDriver {
             None if was_oom_killed => Some(out_of_memory_error(&self.limits, self.cgroup())),
             None => self.scratch_failure(),
         };
+        // A program may well get by without a call, so one that succeeds is told nothing.
+        let has_failed = ending != ProcessExit::Exited(0);
+        let failure =
+            failure.or_else(|| refused_calls_error(command.refused_calls).filter(|_| has_failed));
         let mut execution = match ending {
             ProcessExit::Exited(exit_code) => exit_report(exit_code, failure),
             ProcessExit::Signalled(signal) => {
@@ -50,7 +54,7 @@ impl LocalDriver {
             execution.usage.cpu_ms =
                 cpu.map(|(now, before)| millis_rounded_up(now.saturating_sub(before)));
             execution.command = std::mem::take(&mut invocation.arguments);
-            *tried_network = ending != ProcessExit::Exited(0) && self.sandbox.tried_network();
+            *tried_network = has_failed && self.sandbox.tried_network();
             return Ok(execution);
         }
         let denied = denials_since(self.denials(), &command.earlier_denials);
@@ -139,6 +143,16 @@ impl LocalDriver {
         let tried_network = matches!(self.workload, Workload::Job { tried_network: true, .. });
         SandboxReport { execution, tried_network }
     }
+}
+
+fn refused_calls_error(calls: RefusedCalls) -> Option<Error> {
+    let names = calls.names();
+    (!names.is_empty()).then(|| {
+        let message =
+            format!("the command failed after the strict profile refused {}", names.join(" and "));
+        let hint = "use --profile dev, which allows debuggers, sanitizers and chroot";
+        Error::new(code::SYSCALL_REFUSED, message, hint)
+    })
 }
 
 /// What `now` counts beyond `earlier`.

@@ -29,6 +29,7 @@ mod receipts;
 mod registry;
 mod rig;
 mod runtimes;
+mod served_binds;
 mod server;
 mod sessions;
 mod soak;
@@ -41,11 +42,13 @@ mod builtin {
     const RUNTIME: &str = "builtin";
     mod base_image;
     mod cleanup;
+    mod dev_binds;
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;
     mod dev_repos;
     mod dev_users;
+    mod dev_volumes;
     mod files;
     mod image_owners;
     mod images;
@@ -55,6 +58,7 @@ mod builtin {
     mod login;
     mod overwriting;
     mod process;
+    mod refused_calls;
     mod session_commands;
     mod session_files;
     mod session_life;
@@ -66,10 +70,12 @@ mod builtin {
 mod runc {
     const RUNTIME: &str = "runc";
     mod cleanup;
+    mod dev_binds;
     mod dev_isolation;
     mod dev_machine;
     mod dev_repos;
     mod dev_users;
+    mod dev_volumes;
     mod files;
     mod image_owners;
     mod images;
@@ -78,6 +84,7 @@ mod runc {
     mod limits;
     mod overwriting;
     mod process;
+    mod refused_calls;
     mod session_commands;
     mod session_files;
     mod session_life;
@@ -89,11 +96,13 @@ mod runc {
 mod rootless {
     const RUNTIME: &str = crate::rig::rootless::ROOTLESS;
     mod base_image;
+    mod dev_binds;
     mod dev_isolation;
     mod dev_machine;
     mod dev_programs;
     mod dev_repos;
     mod dev_users;
+    mod dev_volumes;
     mod image_owners;
     mod login;
     mod overwriting;

@@ -46,12 +46,24 @@ impl PathBuffer {
         &self.buffer[..self.length]
     }
 
+    /// Where the path is, with its NUL, for a system call.
+    pub fn address(&self) -> usize {
+        self.buffer.as_ptr() as usize
+    }
+
+    /// The init itself may call only this form, since the filter suspends `openat2` until the init answers.
     pub fn open(&self, flags: usize) -> Result<i32> {
-        self.open_at(AT_FDCWD as i32, OpenHow { flags, mode: 0, resolve: 0 })
+        // SAFETY: the path ends in NUL.
+        unsafe { sys::call(nr::OPENAT, [AT_FDCWD, self.address(), flags]) }.map(|fd| fd as i32)
+    }
+
+    pub fn make_root_folder(&self) -> Result<()> {
+        // SAFETY: the path ends in NUL.
+        unsafe { sys::call(nr::CHROOT, [self.address()]) }.map(drop)
     }
 
     pub fn open_at(&self, folder: i32, how: OpenHow) -> Result<i32> {
-        let path = self.buffer.as_ptr() as usize;
+        let path = self.address();
         let how = &raw const how as usize;
         // SAFETY: the path ends in NUL, and `OpenHow` has the layout of `open_how`.
         unsafe { sys::call(nr::OPENAT2, [folder as usize, path, how, size_of::<OpenHow>()]) }
@@ -64,7 +76,7 @@ impl PathBuffer {
 
     fn link_target_at(&self, folder: i32) -> Result<Self> {
         let mut target = Self::of(&[])?;
-        let path = self.buffer.as_ptr() as usize;
+        let path = self.address();
         let out = target.buffer.as_mut_ptr() as usize;
         // SAFETY: the path ends in NUL, and the kernel leaves the target's last byte alone.
         target.length =

@@ -9,6 +9,7 @@ mod builtin;
 mod capabilities;
 mod child;
 mod devices;
+mod fuse;
 mod hooks;
 mod limit_view;
 mod masked_paths;
@@ -40,7 +41,6 @@ use self::script::{RunningScript, Script};
 use self::step::Step;
 use crate::error::LaunchError;
 use crate::scratch::Scratch;
-use crate::seccomp::SetIdProtection;
 use crate::signals::DeferredStop;
 use crate::wire::{Report, Request};
 use crate::{Cgroup, Ids, Plan, Runtime, channel, ids, seccomp};
@@ -50,7 +50,8 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How much of a failed OCI runtime's output is quoted.
 const MAX_RUNTIME_OUTPUT_BYTES: u64 = 4096;
 
-/// Takes the index of each of the plan's FUSE mounts, and its device, which it must start to serve.
+/// Takes the index of each FUSE mount, and its device, which it must start to serve. The plan's `fuse_mounts` are
+/// counted first, and then its `served_mounts`.
 pub type ServeFuse<'a> = dyn FnMut(usize, OwnedFd) -> Result<()> + 'a;
 
 /// The sandbox's first process, and what it has sent to the supervisor.
@@ -176,8 +177,7 @@ impl Launch<'_, '_> {
         }
 
         // The filter is compiled here, while the launcher is still at work.
-        let protection = SetIdProtection::for_plan(plan);
-        let seccomp_program = seccomp::program(plan.profile, protection, plan.fakeroot);
+        let seccomp_program = seccomp::program(plan);
         // An OCI runtime makes the user namespace itself.
         if plan.runtime == Runtime::Builtin
             && let Ids::Shifted { base } = plan.ids
@@ -194,7 +194,8 @@ impl Launch<'_, '_> {
         let configure = Request::Configure {
             // The init is one of the processes that the limit counts.
             process_limit: plan.process_limit.map_or(0, |limit| limit as u32 + 1),
-            use_broker: (protection == SetIdProtection::FilterAndBroker).into(),
+            // gVisor cannot pass a system call on to the init.
+            use_broker: (plan.runtime != Runtime::Runsc).into(),
             root_capabilities: plan.profile.capability_mask(),
         };
         self.launched.send(configure, scratch.lock_for_init().as_slice(), &seccomp_program);
@@ -294,7 +295,9 @@ fn owner_maps(plan: &Plan) -> Result<Vec<Option<OwnedFd>>> {
     let mut namespaces = Vec::new();
     for mount in &plan.mounts {
         namespaces.push(match (mount.acts_as, job_user) {
-            (Some(owner), Some(job_user)) => Some(owner_map(owner, job_user)?),
+            (Some(owner), Some(job_user)) if plan.ids.is_privileged() => {
+                Some(owner_map(owner, job_user)?)
+            }
             _ => None,
         });
     }

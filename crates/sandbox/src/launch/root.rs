@@ -15,7 +15,6 @@ use super::builder::{
     staged, tmpfs_limits,
 };
 use super::step::{NOSUID_NODEV, Step};
-use crate::machine::FUSE_DEVICE;
 use crate::scratch::{kept_files_path, top_folder_owner};
 use crate::wire::Report;
 use crate::{Mount, NodeKind, Runtime, ScratchKind};
@@ -34,7 +33,8 @@ impl ScriptBuilder<'_> {
         let mut layers: Vec<_> = plan.layers.iter().map(|layer| self.open(layer)).collect();
         let mut host_trees = Vec::new();
         for (mount, owner_map) in plan.mounts.iter().zip(owner_maps) {
-            host_trees.push(self.clone_host_tree(mount, owner_map.as_ref()));
+            let is_native = !plan.is_served(mount);
+            host_trees.push(is_native.then(|| self.clone_host_tree(mount, owner_map.as_ref())));
         }
         let kept_files = match &plan.scratch {
             ScratchKind::KeptFolder(path) => Some(self.clone_tree(kept_files_path(path), 0)),
@@ -62,8 +62,9 @@ impl ScriptBuilder<'_> {
             self.mount_scratch_dirs();
         }
 
-        self.mount_fuse();
-        for (mount, tree) in plan.mounts.iter().zip(host_trees) {
+        self.mount_volumes();
+        for (position, (mount, tree)) in plan.mounts.iter().zip(host_trees).enumerate() {
+            let tree = tree.unwrap_or_else(|| self.stage_served_mount(position));
             self.attach_tree(tree, &mount.target, mount.is_folder);
             if plan.passthrough.overlaid.contains(&mount.target) {
                 let lower = self.open(in_root(&mount.target));
@@ -158,28 +159,6 @@ impl ScriptBuilder<'_> {
             } else {
                 self.bind(source, target);
             }
-        }
-    }
-
-    /// The kernel honours only a FUSE device that was opened in the user namespace that mounts it. So the launcher
-    /// opens each, and sends it to the supervisor.
-    fn mount_fuse(&mut self) {
-        let (uid, gid) = self.plan.fuse_owner();
-        for (index, mount) in (0..).zip(&self.plan.fuse_mounts) {
-            let fd = self.script.reserve_fd();
-            let options = format!(
-                "fd={fd},rootmode=40000,user_id={uid},group_id={gid},allow_other,default_permissions"
-            );
-            let mut flags = NOSUID_NODEV | MountFlags::NOATIME;
-            flags.set(MountFlags::RDONLY, !mount.writable);
-            self.script.push(Step::MountFuse {
-                fd,
-                device: c_string(FUSE_DEVICE),
-                target: c_string(in_root(&mount.target)),
-                flags,
-                options: c_string(options),
-            });
-            self.script.push(Step::ReportWithDescriptor(Report::FuseMounted { index }, fd));
         }
     }
 

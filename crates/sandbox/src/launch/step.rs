@@ -333,7 +333,7 @@ impl Step {
                     names.iter().map(|name| format!("/{}", name.to_string_lossy())).collect();
                 format!("mount on {path}")
             }
-            Self::MountFuse { .. } => "mount a volume".into(),
+            Self::MountFuse { .. } => "mount a FUSE filesystem".into(),
             Self::PivotRoot => "switch to the image's root".into(),
             Self::SetHostname(_) => "set the host name".into(),
             Self::Netlink(_) => "set up loopback".into(),

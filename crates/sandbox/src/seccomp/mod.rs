@@ -6,11 +6,13 @@
 
 mod policy;
 
-use libc::{SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_KILL_PROCESS};
+use libc::{
+    SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_KILL_PROCESS, SECCOMP_RET_USER_NOTIF,
+};
 use pinfold_model::Profile;
 
 use self::policy::{ArgumentTest, SyscallRule};
-use crate::{Plan, Runtime};
+use crate::Plan;
 
 const LOAD: u16 = 0x20;
 const AND: u16 = 0x54;
@@ -41,39 +43,21 @@ fn fail(errno: i32) -> Instruction {
     op(RETURN, SECCOMP_RET_ERRNO | errno as u32)
 }
 
-/// How a job is kept from making setuid and setgid files.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum SetIdProtection {
-    /// The job can write no folder of the host's.
-    None,
-    /// By the filter, and for `openat2` by the init.
-    FilterAndBroker,
-    /// By the filter, which refuses `openat2`: gVisor cannot pass a system call on to the init.
-    FilterOnly,
-}
-
-impl SetIdProtection {
-    pub(crate) fn for_plan(plan: &Plan) -> Self {
-        // guard: writable-bind-forbids-set-id
-        let can_write_host_folder = plan.mounts.iter().any(|mount| mount.writable);
-        if !can_write_host_folder {
-            Self::None
-        } else if plan.runtime == Runtime::Runsc {
-            Self::FilterOnly
-        } else {
-            Self::FilterAndBroker
-        }
-    }
+/// What becomes of a call that its rule does not allow. The kernel ignores the errno of a brokered call, which is
+/// there for an init that can have no broker.
+fn otherwise(rule: &SyscallRule) -> Instruction {
+    let action = if rule.is_brokered { SECCOMP_RET_USER_NOTIF } else { SECCOMP_RET_ERRNO };
+    op(RETURN, action | rule.otherwise as u32)
 }
 
 /// The filter, as `sock_filter` structures.
-pub(crate) fn program(profile: Profile, protection: SetIdProtection, fakeroot: bool) -> Vec<u8> {
-    let mut rules = rules(protection);
-    // guard: strict-refuses-ptrace
-    if profile == Profile::Dev {
-        rules.extend(policy::DEV);
-    }
-    if fakeroot {
+pub(crate) fn program(plan: &Plan) -> Vec<u8> {
+    // The server of a served bind refuses set-id bits itself.
+    // guard: writable-bind-forbids-set-id
+    let can_write_host_folder =
+        plan.mounts.iter().any(|mount| mount.writable && !plan.is_served(mount));
+    let mut rules = rules(plan.profile, can_write_host_folder);
+    if plan.fakeroot {
         rules.extend(policy::FAKEROOT);
     }
     let mut bytes = Vec::new();
@@ -85,14 +69,28 @@ pub(crate) fn program(profile: Profile, protection: SetIdProtection, fakeroot: b
     bytes
 }
 
-fn rules(protection: SetIdProtection) -> Vec<SyscallRule> {
-    match protection {
-        SetIdProtection::None => policy::RESTRICTED.to_vec(),
-        SetIdProtection::FilterAndBroker => [policy::RESTRICTED, policy::NO_SET_ID].concat(),
-        SetIdProtection::FilterOnly => {
-            [policy::RESTRICTED, policy::NO_SET_ID, policy::NO_OPENAT2].concat()
-        }
+/// A later rule for a call replaces an earlier one.
+fn rules(profile: Profile, can_write_host_folder: bool) -> Vec<SyscallRule> {
+    let mut rules = [policy::RESTRICTED, policy::STRICT].concat();
+    // guard: job-gets-no-seccomp-listener
+    rules.push(policy::NO_LISTENER);
+    // guard: strict-refuses-ptrace
+    if profile == Profile::Dev {
+        rules.extend(policy::DEV);
+        rules.extend(policy::FILE_CAPABILITIES.map(|rule| SyscallRule { otherwise: 0, ..rule }));
     }
+    if can_write_host_folder {
+        rules.extend(policy::NO_SET_ID);
+        rules.extend(policy::CHECKED_OPENAT2);
+    }
+    if can_write_host_folder && profile == Profile::Dev {
+        rules.extend(policy::NO_SET_ID.iter().copied().map(policy::brokered));
+        // guard: without-a-broker-file-capabilities-are-refused
+        rules.extend(policy::FILE_CAPABILITIES);
+        // guard: dev-bind-takes-no-whiteout
+        rules.extend(policy::NO_WHITEOUT);
+    }
+    rules
 }
 
 fn compile(rules: &[SyscallRule]) -> Vec<Instruction> {
@@ -104,7 +102,7 @@ fn compile(rules: &[SyscallRule]) -> Vec<Instruction> {
     for rule in rules {
         actions[rule.call as usize] =
             rule.any_of.iter().flat_map(|tests| allow_if(tests)).collect();
-        actions[rule.call as usize].push(fail(rule.otherwise));
+        actions[rule.call as usize].push(otherwise(rule));
     }
     actions.push(vec![fail(libc::ENOSYS)]);
     let mut runs: Vec<_> = (0..).zip(actions).collect();
@@ -154,7 +152,7 @@ mod tests {
 
     use super::*;
 
-    fn evaluate(program: &[Instruction], architecture: u32, call: u32, arguments: [u32; 4]) -> u32 {
+    fn evaluate(program: &[Instruction], architecture: u32, call: u32, arguments: [u32; 5]) -> u32 {
         let (mut at, mut value) = (0, 0);
         loop {
             let Instruction { code, if_true, if_false, operand } = program[at];
@@ -173,16 +171,16 @@ mod tests {
         }
     }
 
-    fn intended(rules: &[SyscallRule], call: u32, arguments: [u32; 4]) -> u32 {
+    fn intended(rules: &[SyscallRule], call: u32, arguments: [u32; 5]) -> u32 {
         let holds = |test: &ArgumentTest| {
             (arguments[test.argument as usize] & test.mask == test.value) == test.equal
         };
         let call = i64::from(call);
-        match rules.iter().find(|rule| rule.call == call) {
+        match rules.iter().rfind(|rule| rule.call == call) {
             Some(rule) if rule.any_of.iter().any(|tests| tests.iter().all(holds)) => {
                 SECCOMP_RET_ALLOW
             }
-            Some(rule) => fail(rule.otherwise).operand,
+            Some(rule) => otherwise(rule).operand,
             None if policy::ALLOWED.iter().any(|calls| calls.contains(&call)) => SECCOMP_RET_ALLOW,
             None if call > policy::LAST_KNOWN => fail(libc::ENOSYS).operand,
             None => fail(libc::EPERM).operand,
@@ -194,10 +192,11 @@ mod tests {
 
         #[test]
         fn the_program_decides_as_the_policy_does(
-            protection in prop::sample::select(&[SetIdProtection::None, SetIdProtection::FilterAndBroker, SetIdProtection::FilterOnly][..]),
-            arguments in prop::array::uniform4(prop_oneof![0u32..18, 0x5410u32..0x5424, any::<u32>()]),
+            profile in prop::sample::select(&[Profile::Strict, Profile::Dev][..]),
+            can_write_host_folder: bool,
+            arguments in prop::array::uniform5(prop_oneof![0u32..26, 0x5410u32..0x5424, any::<u32>()]),
         ) {
-            let rules = rules(protection);
+            let rules = rules(profile, can_write_host_folder);
             let program = compile(&rules);
             for call in (0..480).chain([0x4000_0001, u32::MAX]) {
                 prop_assert_eq!(evaluate(&program, NATIVE_ARCHITECTURE, call, arguments), intended(&rules, call, arguments));

@@ -35,16 +35,23 @@ pub(super) struct SyscallRule {
     pub(super) call: c_long,
     pub(super) any_of: &'static [&'static [ArgumentTest]],
     pub(super) otherwise: c_int,
+    /// In place of failing, the call is suspended for the init's broker. Then `otherwise` is what happens where there
+    /// can be no broker, and 0 lets the call through.
+    pub(super) is_brokered: bool,
 }
 
 const fn only(call: c_long, any_of: &'static [&'static [ArgumentTest]]) -> SyscallRule {
-    SyscallRule { call, any_of, otherwise: EPERM }
+    SyscallRule { call, any_of, otherwise: EPERM, is_brokered: false }
+}
+
+pub(super) const fn brokered(rule: SyscallRule) -> SyscallRule {
+    SyscallRule { is_brokered: true, ..rule }
 }
 
 /// For a call whose arguments are behind a pointer, which a filter cannot follow. Callers fall back on an older call
 /// if they are told that this one does not exist.
 const fn unimplemented_call(call: c_long) -> SyscallRule {
-    SyscallRule { call, any_of: &[], otherwise: ENOSYS }
+    SyscallRule { otherwise: ENOSYS, ..only(call, &[]) }
 }
 
 // The same on every architecture, and not in `libc` for all of them.
@@ -164,6 +171,20 @@ pub(super) const RESTRICTED: &[SyscallRule] = &[
     only(SYS_personality, &[&[is(0, -1)], &[lacks(0, !(ADDR_NO_RANDOMIZE | 0x8))]]),
 ];
 
+/// With a listener of its own, the job could let the calls go on that are suspended for the init.
+pub(super) const NO_LISTENER: SyscallRule = SyscallRule {
+    otherwise: EBUSY,
+    ..only(SYS_seccomp, &[&[lacks(1, SECCOMP_FILTER_FLAG_NEW_LISTENER as c_int)]])
+};
+
+/// Added under the `strict` profile. The init refuses these too, but notes who asked.
+pub(super) const STRICT: &[SyscallRule] = &[
+    brokered(only(SYS_ptrace, &[])),
+    brokered(only(SYS_process_vm_readv, &[])),
+    brokered(only(SYS_process_vm_writev, &[])),
+    brokered(only(SYS_chroot, &[])),
+];
+
 /// Added under the `dev` profile, for debuggers and for package managers' `chroot`. Linux itself keeps the init from
 /// being traced, since it is not dumpable and has more capabilities than any command.
 #[rustfmt::skip]
@@ -178,7 +199,7 @@ const SET_ID: c_int = (S_ISUID | S_ISGID) as c_int;
 const CREATES: c_int = O_CREAT | (O_TMPFILE & !O_DIRECTORY);
 
 /// Added when the job can write a host folder, where a setuid file would run as that folder's owner.
-/// No filter can check `openat2`, so the init's broker does, or else [`NO_OPENAT2`] is added too.
+/// Under `dev` these are brokered, since the init can tell whether the file is in that folder.
 #[rustfmt::skip]
 pub(super) const NO_SET_ID: &[SyscallRule] = &[
     only(SYS_fchmod, &[&[lacks(1, SET_ID)]]),
@@ -192,11 +213,39 @@ pub(super) const NO_SET_ID: &[SyscallRule] = &[
     #[cfg(target_arch = "x86_64")] only(SYS_open, &[&[lacks(1, CREATES)], &[lacks(2, SET_ID)]]),
 ];
 
-pub(super) const NO_OPENAT2: &[SyscallRule] = &[unimplemented_call(SYS_openat2)];
+/// Goes with [`NO_SET_ID`]. No filter can check `openat2`, so the init makes that call, but not for a process that has
+/// confined itself with Landlock.
+pub(super) const CHECKED_OPENAT2: &[SyscallRule] = &[
+    brokered(unimplemented_call(SYS_openat2)),
+    brokered(SyscallRule { otherwise: 0, ..only(SYS_landlock_restrict_self, &[]) }),
+];
+
+/// A filter cannot see an attribute's name, but Linux takes a file capability in only these two sizes.
+const NOT_A_CAPABILITY: &[&[ArgumentTest]] = &[&[is_not(3, 20), is_not(3, 24)]];
+
+/// Added under `dev`, where root may give a file capabilities.
+pub(super) const FILE_CAPABILITIES: [SyscallRule; 3] = [
+    brokered(only(SYS_setxattr, NOT_A_CAPABILITY)),
+    brokered(only(SYS_lsetxattr, NOT_A_CAPABILITY)),
+    brokered(only(SYS_fsetxattr, NOT_A_CAPABILITY)),
+];
+
+const fn is_no_character_device(argument: u32) -> ArgumentTest {
+    ArgumentTest { mask: S_IFMT, ..is_not(argument, S_IFCHR as c_int) }
+}
+
+/// Added after [`NO_SET_ID`] under `dev`. Making the device 0:0, which overlayfs takes for a deleted file, needs no
+/// capability.
+#[rustfmt::skip]
+pub(super) const NO_WHITEOUT: &[SyscallRule] = &[
+    only(SYS_renameat2, &[&[lacks(4, RENAME_WHITEOUT as c_int)]]),
+    brokered(only(SYS_mknodat, &[&[lacks(2, SET_ID), is_no_character_device(2)]])),
+    #[cfg(target_arch = "x86_64")] brokered(only(SYS_mknod, &[&[lacks(1, SET_ID), is_no_character_device(1)]])),
+];
 
 /// A call that does nothing and returns 0.
 const fn pretend_success(call: c_long) -> SyscallRule {
-    SyscallRule { call, any_of: &[], otherwise: 0 }
+    SyscallRule { otherwise: 0, ..only(call, &[]) }
 }
 
 /// Added for a package manager, which expects a root that can give files away and become other users.

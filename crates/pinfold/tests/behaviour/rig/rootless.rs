@@ -10,7 +10,7 @@ pub(crate) const ROOTLESS: &str = "rootless";
 pub(crate) const UID: u32 = 54_321;
 pub(crate) const FIRST_SUBORDINATE_ID: u32 = 3_000_000;
 /// The script in the rig that stands for `pinfold`.
-pub(super) const WRAPPER: &str = "user/run-pinfold";
+pub(crate) const WRAPPER: &str = "user/run-pinfold";
 
 impl Rig {
     /// The accounts are bound over the machine's in a mount namespace of each command's own, where `newuidmap` reads
