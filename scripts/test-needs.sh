@@ -40,7 +40,7 @@ is_quick_behaviour() {
 add_needs() {
     case $1 in
     pinfold/behaviour) add_behaviour_needs "$2" ;;
-    image/image) packages+=("${basic_packages[@]}" "${registry_packages[@]}" runc strace umoci zstd) ;;
+    image/image) packages+=("${basic_packages[@]}" "${registry_packages[@]}" libcap2-bin runc strace umoci zstd) ;;
     guards/tool) packages+=(iproute2 nodejs) ;;
     sandbox/lib | sandbox/kept_scratch) packages+=(e2fsprogs) ;;
     esac
@@ -72,7 +72,7 @@ add_behaviour_needs() {
     e2b::* | mcp::*) packages+=("${internet[@]}" runc) fixtures+=(debian python sdks) ;;
     examples::*) packages+=(build-essential) ;;
     fleet::*) packages+=("${internet[@]}" "${registry[@]}" nats-server) fixtures+=(python) ;;
-    formats::*) packages+=(fuse3 umoci zstd) ;;
+    formats::*) packages+=(fuse3 libcap2-bin umoci zstd) ;;
     gpus::* | ordinary_user::* | receipts::* | runtimes::*) packages+=("${runtime_packages[@]}") ;;
     manual::*) packages+=("${internet[@]}") ;;
     network::*)
