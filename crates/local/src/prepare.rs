@@ -7,7 +7,7 @@ use pinfold_egress::Gate;
 use pinfold_engine::{GrantedSecret, Notice, ProviderRequest};
 use pinfold_image::{FetchOptions, Image, ImageConfig, LayerStack, PullProgress};
 use pinfold_model::units::MIB;
-use pinfold_model::{Error, ImageRef, Job, Profile, Provenance, Result, code};
+use pinfold_model::{AccessMode, Error, ImageRef, Job, Profile, Provenance, Result, code};
 use pinfold_sandbox::{Hierarchies, Ids, Plan, Runtime};
 use serde::{Deserialize, Serialize};
 
@@ -82,6 +82,7 @@ impl Local {
         let ids = ids.map_err(|obstacle| obstacle.into_error(code::UNSUPPORTED))?;
         let has_terminal = matches!(purpose, SandboxUse::Job { has_terminal: true });
         check_runtime(runtime, has_terminal, gate.is_some())?;
+        check_owners_are_honest(runtime, request.job)?;
         let hierarchies = match purpose {
             SandboxUse::Job { .. } => Hierarchies::discover(),
             SandboxUse::Session { .. } => Hierarchies::discover_with_freezer(),
@@ -246,6 +247,20 @@ pub(crate) fn check_runtime(runtime: Runtime, has_terminal: bool, has_gate: bool
         _ => return Ok(()),
     };
     Err(Error::new(code::UNSUPPORTED, message, "use another runtime for this job"))
+}
+
+/// When the host refuses to change a file's owner, gVisor tells its root that the change was made.
+fn check_owners_are_honest(runtime: Runtime, job: &Job) -> Result<()> {
+    let can_write = job.binds.iter().any(|bind| bind.writable)
+        || job.volume_attachments.iter().any(|volume| volume.access_mode != AccessMode::ReadOnly);
+    if runtime != Runtime::Runsc || job.profile != Profile::Dev || !can_write {
+        return Ok(());
+    }
+    Err(Error::new(
+        code::UNSUPPORTED,
+        "under the dev profile, runsc would pretend that chown works in a writable bind or volume",
+        "attach it read-only, or use another runtime or --profile strict",
+    ))
 }
 
 /// `None` if the job may reach nothing, and so needs no gate.

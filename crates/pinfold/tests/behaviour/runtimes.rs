@@ -63,3 +63,14 @@ fn a_broken_or_unknown_runtime_is_a_refusal() {
     assert!(output.error("runtime-unavailable").contains("out of order"));
     Rig::under("kata").exec("", &["true"]).error("runtime-unavailable");
 }
+
+#[test]
+fn runsc_refuses_dev_where_it_would_pretend_that_chown_worked() {
+    let rig = Rig::under("runsc").with_volume(0);
+    rig.write("out/file", "text");
+    for flags in ["--bind out:/out:rw", "--volume v"] {
+        let refusal = rig.sh(&format!("--profile dev {flags}"), "true").error("unsupported");
+        assert!(refusal.contains("chown"), "{refusal}");
+    }
+    assert_eq!(rig.sh("--profile dev --bind out:/out --volume v:ro", "cat /out/file").ok(), "text");
+}

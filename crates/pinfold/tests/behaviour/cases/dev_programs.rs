@@ -47,7 +47,10 @@ fn services_are_installed_and_started() {
 #[test]
 fn a_new_user_becomes_root_through_sudo() {
     let rig = Rig::under(RUNTIME);
-    let session = debian_with(&rig, "", "sudo");
+    // Beside a writable bind, dpkg's setuid bits are set through the init.
+    rig.write("project/file", "");
+    rig.give_to_caller("project");
+    let session = debian_with(&rig, "--bind project:/workspace:rw", "sudo");
     let add_users = "useradd --create-home --groups sudo alice && useradd bob
         echo '%sudo ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/all; echo bob:secret | chpasswd";
     session.sh("", add_users).ok();
