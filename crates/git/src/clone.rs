@@ -1,6 +1,7 @@
 //! Clones a repository in a Git sandbox that reaches only its host, and copies the clone to the job.
 //!
-//! Even the Git sandbox has only a placeholder for a token. An SSH key is in its `/tmp`, which is not copied.
+//! Even the Git sandbox has only a placeholder for a token. An SSH key is in its `/dev/shm`, which is not copied
+//! and never reaches a disk.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -22,7 +23,7 @@ use crate::{history, worktree};
 
 const CLONE_FOLDER: &str = "/workspace/clone";
 const ARCHIVE: &str = "/workspace/.pinfold-clone.tar";
-const SSH_COMMAND: &str = "ssh -F /dev/null -i /tmp/key -o IdentitiesOnly=yes -o BatchMode=yes \
+const SSH_COMMAND: &str = "ssh -F /dev/null -i /dev/shm/key -o IdentitiesOnly=yes -o BatchMode=yes \
                            -o StrictHostKeyChecking=yes -o UserKnownHostsFile=/tmp/known_hosts";
 
 /// Tries a shallow clone first. That fails if the ref is a commit, or if the server offers none.
@@ -172,7 +173,9 @@ fn start_sandbox(
     if let Some(key) = ssh_key {
         let private = Writing { offset: None, mode: Some(0o600) };
         // The secret store drops a final newline, without which OpenSSH reads no key.
-        for (path, text) in [("/tmp/key", key + "\n"), ("/tmp/known_hosts", known_hosts(engine))] {
+        for (path, text) in
+            [("/dev/shm/key", key + "\n"), ("/tmp/known_hosts", known_hosts(engine))]
+        {
             sandbox.files.write(path.as_ref(), private, &mut text.as_bytes())?;
         }
     }

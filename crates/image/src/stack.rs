@@ -78,6 +78,17 @@ impl LayerStack {
         Ok(ResolvedPath { path, metadata, host_path })
     }
 
+    /// The layers' copies that make up the folder at `path`, lowest first. No link is followed.
+    pub fn copies_of_folder(&self, path: &Path) -> Result<Vec<PathBuf>> {
+        let mut layers: Vec<_> = (0..self.layers.len()).rev().collect();
+        let mut current = PathBuf::new();
+        for name in path.components().filter(|part| matches!(part, Component::Normal(_))) {
+            current.push(name);
+            layers = self.look_up(&layers, &current)?.merged;
+        }
+        Ok(layers.iter().rev().map(|layer| self.layers[*layer].join(&current)).collect())
+    }
+
     /// Reads a regular file. Anything else, or a file over `max_bytes`, is an error.
     pub fn read(&self, path: &Path, max_bytes: u64) -> Result<Option<Vec<u8>>> {
         let (_, Some(found)) = self.locate(path, true)? else { return Ok(None) };

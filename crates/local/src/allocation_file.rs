@@ -1,7 +1,7 @@
 //! A file for each running sandbox, `jobs/ID.json`: its share of the machine, and what to clean up if it is killed.
 //!
-//! The kernel frees a job's processes, mounts and scratch by itself, but not its cgroups. So the file lists them
-//! before they are made. The supervisor holds a lock on its file, and a file that can be locked has lost its
+//! The kernel frees a job's processes, mounts and scratch by itself, but not its cgroups, nor scratch that is a plain
+//! folder. So the file is written before those are made. The supervisor holds a lock on its file, and a file that can be locked has lost its
 //! supervisor.
 
 use std::fs::{self, File};
@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pinfold_model::{Error, Result};
-use pinfold_sandbox::remove_cgroups;
+use pinfold_sandbox::{remove_cgroups, remove_scratch_folder};
 use pinfold_state::{FileLock, LockMode};
 use serde::{Deserialize, Serialize};
 
@@ -29,7 +29,7 @@ struct Allocation {
     share: ResourceShare,
 }
 
-/// Dropping it removes the file, unless one of its cgroups is left for a sweep to deal with.
+/// Dropping it removes the sandbox's scratch folder, and then the file unless something is left for a sweep.
 pub(crate) struct AllocationFile {
     path: PathBuf,
     cgroups: Vec<PathBuf>,
@@ -54,7 +54,7 @@ impl AllocationFile {
 
 impl Drop for AllocationFile {
     fn drop(&mut self) {
-        if !self.cgroups.iter().any(|cgroup| cgroup.exists()) {
+        if remove_scratch(&self.path) && !self.cgroups.iter().any(|cgroup| cgroup.exists()) {
             remove_file(&self.path);
         }
     }
@@ -80,6 +80,19 @@ fn create_locked(path: &Path) -> Result<FileLock> {
 
 fn path_of(folder: &Path, id: &str) -> PathBuf {
     folder.join(format!("{id}.json"))
+}
+
+/// Where the sandbox has its temporary scratch, if that is a plain folder: `scratch/ID`, beside `folder`.
+pub(crate) fn scratch_folder(folder: &Path, id: impl AsRef<Path>) -> PathBuf {
+    folder.with_file_name("scratch").join(id)
+}
+
+/// Removes the scratch folder that belongs to the allocation file at `path`, and says whether none is left.
+fn remove_scratch(path: &Path) -> bool {
+    let (Some(folder), Some(id)) = (path.parent(), path.file_stem()) else { return true };
+    // guard: scratch-folder-is-removed
+    let removed = remove_scratch_folder(&scratch_folder(folder, id));
+    removed.inspect_err(|error| tracing::debug!(%error, "cannot remove a scratch folder")).is_ok()
 }
 
 /// Whether the sandbox has its file. One that has none has no process left.
@@ -136,10 +149,10 @@ fn clean_up_if_orphaned(path: &Path) {
     let is_cleaned_up = match serde_json::from_reader::<_, Allocation>(BufReader::new(lock.file()))
     {
         Ok(allocation) => allocation.version == VERSION && remove_cgroups(&allocation.cgroups),
-        // A file that was cut short names nothing that had been made yet.
+        // A file was cut short before any cgroup was made, or by a power cut, which leaves none.
         Err(error) => error.is_eof(),
     };
-    if is_cleaned_up {
+    if is_cleaned_up && remove_scratch(path) {
         remove_file(path);
     }
 }

@@ -1,9 +1,10 @@
 //! `pinfold doctor`: what this machine can enforce, and how to fix the rest.
 
 use pinfold_engine::{Engine, Leniency, RunOptions};
-use pinfold_model::{Job, Status};
+use pinfold_model::{Job, Profile, Status};
 use pinfold_sandbox::{
-    Controller, Hierarchies, NoKnownCure, Obstacle, Runtime, disk_scratch_obstacle, fuse_obstacle,
+    Controller, Hierarchies, NoKnownCure, Obstacle, Runtime, disk_scratch_obstacle,
+    folder_scratch_obstacle, fuse_obstacle,
 };
 use serde::Serialize;
 
@@ -60,12 +61,33 @@ impl Local {
             None => &by_cgroup,
             Some(_) => "enforced by RLIMIT_NPROC",
         };
-        let disk_obstacle = disk_scratch_obstacle(self.ids, &self.jobs).map(|obstacle| {
-            Obstacle::new(format!("scratch is kept in memory: {}", obstacle.cause), obstacle.cure)
-        });
+        let disk_obstacle =
+            disk_scratch_obstacle(self.ids, &self.jobs).map(
+                |obstacle| match folder_scratch_obstacle(&self.jobs) {
+                    Some(Obstacle { cause, cure }) => {
+                        Obstacle::new(format!("scratch is kept in memory: {cause}"), cure)
+                    }
+                    None => Obstacle::new(
+                        format!(
+                            "scratch is on disk with a watched limit, and in memory for agents: {}",
+                            obstacle.cause
+                        ),
+                        format!("for a hard limit on disk, {}", obstacle.cure),
+                    ),
+                },
+            );
         let (gpus, gpu_obstacle) = self.gpus.diagnose();
         let mut checks = vec![
-            DoctorCheck::required("sandbox", isolated, run_trial_job(engine, Runtime::Builtin)),
+            DoctorCheck::required(
+                "sandbox",
+                isolated,
+                run_trial_job(engine, Runtime::Builtin, Profile::Strict),
+            ),
+            DoctorCheck::optional(
+                "dev",
+                "a trial job wrote to its root, and gave a file to another user",
+                run_trial_job(engine, Runtime::Builtin, Profile::Dev),
+            ),
             DoctorCheck::optional("cpu", &by_cgroup, cgroups.obstacle(Controller::Cpu)),
             DoctorCheck::optional("memory", &by_cgroup, cgroups.obstacle(Controller::Memory)),
             DoctorCheck::optional("pids", pids, None),
@@ -80,16 +102,20 @@ impl Local {
             DoctorCheck::optional("capacity", &self.capacity.describe(), None),
         ];
         for runtime in Runtime::ALL.into_iter().filter(|runtime| *runtime != Runtime::Builtin) {
-            let obstacle = run_trial_job(engine, runtime);
+            let obstacle = run_trial_job(engine, runtime, Profile::Strict);
             checks.push(DoctorCheck::optional(runtime.name(), "a trial job ran", obstacle));
         }
         checks
     }
 }
 
-/// Runs `true`, and says why if that fails.
-fn run_trial_job(engine: &Engine, runtime: Runtime) -> Option<Obstacle> {
-    let job = Job { command: Some(vec!["true".into()]), ..Job::default() };
+/// Runs a command that needs what the profile offers, and says why if that fails.
+fn run_trial_job(engine: &Engine, runtime: Runtime, profile: Profile) -> Option<Obstacle> {
+    let command = match profile {
+        Profile::Strict => vec!["true".into()],
+        Profile::Dev => vec!["sh".into(), "-c".into(), ": >/trial && chown 1:1 /trial".into()],
+    };
+    let job = Job { command: Some(command), profile, ..Job::default() };
     let options = RunOptions {
         runtime: Some(runtime.name().into()),
         leniency: Leniency::All,
@@ -101,7 +127,7 @@ fn run_trial_job(engine: &Engine, runtime: Runtime) -> Option<Obstacle> {
     }
     let Some(error) = outcome.error else {
         return Some(Obstacle::new(
-            format!("`true` failed: {}", outcome.stderr.trim()),
+            format!("the trial job failed: {}", outcome.stderr.trim()),
             REQUIREMENTS,
         ));
     };

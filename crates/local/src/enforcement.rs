@@ -1,20 +1,23 @@
 //! Decides how each limit is enforced on this machine, and refuses the job if one cannot be.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use pinfold_engine::{Leniency, ProviderRequest};
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Digest, Error, Guard, Limits, Profile, Result, code};
 use pinfold_sandbox::{
     CgroupLimits, Controller, Hierarchies, Ids, KeptScratch, Obstacle, Runtime, ScratchKind,
-    disk_scratch_obstacle, disk_scratch_room, kept_scratch_obstacle,
+    disk_scratch_obstacle, disk_scratch_room, folder_scratch_obstacle, kept_scratch_obstacle,
 };
 use serde::{Deserialize, Serialize};
 
+use crate::allocation_file;
 use crate::capacity::ResourceShare;
 
 /// Room in the job's cgroup for an OCI runtime's own threads.
 const RUNTIME_TASKS: u64 = 128;
+/// Default scratch that has to shrink gets a warning only below this size, which shows a nearly full disk.
+const AMPLE_SCRATCH_MIB: u64 = 1024;
 
 /// The limits that a sandbox really gets, and the means by which each is enforced.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -31,20 +34,33 @@ pub(crate) struct Enforcement {
 }
 
 impl Enforcement {
-    /// For a sandbox whose scratch ends with it. A scratch disk is a nameless file in `scratch_folder`.
+    /// For a sandbox whose scratch ends with it. A scratch disk is a nameless file in `jobs_folder`.
     pub(crate) fn decide(
         request: &ProviderRequest,
         runtime: Runtime,
         ids: Ids,
         cgroups: &Hierarchies,
-        scratch_folder: &Path,
+        jobs_folder: &Path,
     ) -> Result<Self> {
         let mut enforcement = Self::for_cgroups(request, runtime, cgroups)?;
-        match disk_scratch_obstacle(ids, scratch_folder) {
-            Some(obstacle) => enforcement.use_memory_for_scratch(&obstacle.cause),
+        let Some(disk_obstacle) = disk_scratch_obstacle(ids, jobs_folder) else {
+            enforcement.scratch = ScratchKind::Disk(jobs_folder.to_owned());
+            enforcement.fit_scratch_in(request, jobs_folder)?;
+            return Ok(enforcement);
+        };
+        // guard: agents-disk-limit-is-hard
+        let obstacle = if may_have_watched_limit(request) {
+            folder_scratch_obstacle(jobs_folder)
+        } else {
+            Some(disk_obstacle)
+        };
+        match obstacle {
+            Some(obstacle) => enforcement.use_memory_for_scratch(request, &obstacle)?,
             None => {
-                enforcement.scratch = ScratchKind::Disk(scratch_folder.to_owned());
-                enforcement.fit_scratch_in(scratch_folder);
+                let path = allocation_file::scratch_folder(jobs_folder, request.id);
+                enforcement.scratch = ScratchKind::Folder(path);
+                enforcement.go_without(Guard::Disk);
+                enforcement.fit_scratch_in(request, jobs_folder)?;
             }
         }
         Ok(enforcement)
@@ -60,36 +76,47 @@ impl Enforcement {
     ) -> Result<Self> {
         let mut enforcement = Self::for_cgroups(request, runtime, cgroups)?;
         let existing_folder = path.ancestors().find(|folder| folder.exists()).unwrap_or(path);
-        if let Some(obstacle) = kept_scratch_obstacle(existing_folder) {
+        let cannot_keep = |obstacle: Obstacle| {
             let message = format!("the session's files cannot be kept: {}", obstacle.cause);
-            return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, obstacle.cure));
+            Err(Error::new(code::LIMIT_UNENFORCEABLE, message, obstacle.cure))
+        };
+        if let Some(obstacle) = kept_scratch_obstacle(existing_folder) {
+            return cannot_keep(obstacle);
         }
-        match KeptScratch::at(path).size_limit()? {
+        let size_limit = KeptScratch::at(path).size_limit()?;
+        match size_limit {
             Some(bytes) => enforcement.limits.scratch_disk_mib = bytes / MIB,
-            None => enforcement.fit_scratch_in(existing_folder),
+            None => enforcement.fit_scratch_in(request, existing_folder)?,
         }
         let Some(obstacle) = disk_scratch_obstacle(ids, existing_folder) else {
             enforcement.scratch = ScratchKind::KeptDisk(path.to_owned());
             return Ok(enforcement);
         };
 
-        // A job can pass a watched limit for a moment, so only the operator's own commands may have one.
-        let is_operators_command =
-            request.options.agent.is_none() && request.options.leniency != Leniency::None;
-        if !is_operators_command {
+        if !may_have_watched_limit(request) {
             let message =
                 format!("the disk limit of a kept session cannot be enforced: {}", obstacle.cause);
             let hint = format!("{}, or do not keep the session", obstacle.cure);
             return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, hint));
         }
+        if size_limit.is_none()
+            && let Some(obstacle) = folder_scratch_obstacle(existing_folder)
+        {
+            return cannot_keep(obstacle);
+        }
         enforcement.scratch = ScratchKind::KeptFolder(path.to_owned());
-        let warning = format!(
-            "the disk limit is watched, not enforced: {}; the session is killed soon after it passes {}",
-            obstacle.cause,
-            enforcement.scratch_size()
-        );
-        enforcement.go_without(Guard::Disk, warning);
+        enforcement.go_without(Guard::Disk);
         Ok(enforcement)
+    }
+
+    /// Where the top folders of kept scratch show in the sandbox, if it has been started before.
+    pub(crate) fn kept_folders(&self) -> Result<Option<Vec<PathBuf>>> {
+        match &self.scratch {
+            ScratchKind::KeptDisk(path) | ScratchKind::KeptFolder(path) => {
+                KeptScratch::at(path).folders()
+            }
+            ScratchKind::Disk(_) | ScratchKind::Folder(_) | ScratchKind::Memory => Ok(None),
+        }
     }
 
     /// What the sandbox takes of the machine's capacity.
@@ -144,45 +171,95 @@ impl Enforcement {
                 let hint = request.or_best_effort(&obstacle.cure);
                 return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, hint));
             }
-            enforcement.go_without(guard, format!("{message}; see `pinfold doctor`"));
+            enforcement.go_without(guard);
+            // Many desktops delegate no CPU controller, and a job without one can only slow the machine. One
+            // without a limit on memory or processes can bring it down.
+            if guard != Guard::Cpu || request.job.asks_for(guard) {
+                enforcement.warnings.push(format!("{message}; see `pinfold doctor`"));
+            }
         }
         Ok(enforcement)
     }
 
-    fn go_without(&mut self, guard: Guard, warning: String) {
+    fn go_without(&mut self, guard: Guard) {
         self.enforced.retain(|enforced| *enforced != guard);
         self.unenforced.push(guard);
-        self.warnings.push(warning);
     }
 
-    fn use_memory_for_scratch(&mut self, reason: &str) {
+    /// `obstacle` is why scratch cannot be on disk.
+    fn use_memory_for_scratch(
+        &mut self,
+        request: &ProviderRequest,
+        obstacle: &Obstacle,
+    ) -> Result<()> {
         self.scratch = ScratchKind::Memory;
         // A full scratch must still give ENOSPC, not an OOM kill.
         if self.enforced.contains(&Guard::Memory) {
-            let limits = &mut self.limits;
-            limits.scratch_disk_mib = limits.scratch_disk_mib.min(limits.memory_mib / 2);
+            let obstacle = Obstacle::new(
+                format!("it is in memory, where it gets half the limit, since {}", obstacle.cause),
+                format!("ask for less disk or more memory, or {}", obstacle.cure),
+            );
+            self.shrink_scratch(request, self.limits.memory_mib / 2, obstacle)?;
         }
         let size = self.scratch_size();
-        self.warnings.push(format!("scratch is {size} of memory, not disk: {reason}"));
+        self.warnings.push(format!("scratch is {size} of memory, not disk: {}", obstacle.cause));
+        Ok(())
     }
 
-    /// Shrinks scratch, with a warning, if the filesystem of `folder` has no room for all of it.
-    fn fit_scratch_in(&mut self, folder: &Path) {
+    /// Shrinks scratch if the filesystem of `folder` has no room for all of it.
+    fn fit_scratch_in(&mut self, request: &ProviderRequest, folder: &Path) -> Result<()> {
         // A tenth is left for the host filesystem's own bookkeeping.
-        let room_mib = disk_scratch_room(folder) / MIB * 9 / 10;
-        if room_mib < self.limits.scratch_disk_mib {
-            self.limits.scratch_disk_mib = room_mib.max(1);
+        let room_mib = (disk_scratch_room(folder) / MIB * 9 / 10).max(1);
+        if room_mib >= self.limits.scratch_disk_mib {
+            return Ok(());
+        }
+        let cure = "ask for less disk, or free space in the state folder's filesystem";
+        let obstacle = Obstacle::new("the host's disk has no room for more", cure);
+        self.shrink_scratch(request, room_mib, obstacle)?;
+        if request.job.asks_for(Guard::Disk) || room_mib < AMPLE_SCRATCH_MIB {
             self.warnings.push(format!(
                 "scratch is only {}: there is no room for more in {}",
                 self.scratch_size(),
                 folder.display()
             ));
         }
+        Ok(())
+    }
+
+    /// Cuts scratch to at most `mib`. A job that named a larger size is refused instead, unless an operator is there to
+    /// read the warning. A fleet's task always names one, if only that of its class, so it does not count.
+    fn shrink_scratch(
+        &mut self,
+        request: &ProviderRequest,
+        mib: u64,
+        obstacle: Obstacle,
+    ) -> Result<()> {
+        if self.limits.scratch_disk_mib <= mib {
+            return Ok(());
+        }
+        self.limits.scratch_disk_mib = mib;
+        let ProviderRequest { job, options, .. } = request;
+        let names_size = job.resources.scratch_disk_mib.is_some() && options.assignment.is_none();
+        // guard: agent-never-gets-less-disk-than-it-named
+        if names_size && !may_have_watched_limit(request) && options.leniency != Leniency::All {
+            let message =
+                format!("scratch can be only {}: {}", self.scratch_size(), obstacle.cause);
+            let hint = request.or_best_effort(&obstacle.cure);
+            return Err(Error::new(code::LIMIT_UNENFORCEABLE, message, hint));
+        }
+        Ok(())
     }
 
     fn scratch_size(&self) -> String {
         format_size(self.limits.scratch_disk_mib * MIB)
     }
+}
+
+/// A job can pass a watched limit for a moment, so only the operator's own commands may have one. A build for an agent
+/// names no agent, but has that agent's share of processes.
+fn may_have_watched_limit(request: &ProviderRequest) -> bool {
+    let options = request.options;
+    options.agent.is_none() && options.process_share.is_none() && options.leniency != Leniency::None
 }
 
 fn cgroup_limits(limits: &Limits, runtime: Runtime) -> CgroupLimits {

@@ -70,7 +70,6 @@ pub(crate) fn config() -> ImageConfig {
 /// Adds the host's links and mount points to `skeleton`, and gives the mounts.
 pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
     skeleton.file("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\n");
-    skeleton.put("/var/tmp", NodeKind::Link("/tmp".into()), ROOT_OWNER);
     // Links from `/usr` lead to these two as well, but the host's own would tell the job about the host.
     add_unless_saved(skeleton, "/etc/environment".as_ref(), NodeKind::File(Vec::new()));
     let utc = NodeKind::Link("/usr/share/zoneinfo/UTC".into());

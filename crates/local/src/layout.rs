@@ -8,8 +8,7 @@ use std::path::{Path, PathBuf};
 use pinfold_egress::Gate;
 use pinfold_image::LayerStack;
 use pinfold_model::{
-    AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Profile, Result, VolumeAttachment,
-    WORKSPACE, code,
+    AccessMode, Bind, Error, GATE_ADDRESS, ImageRef, Job, Profile, Result, VolumeAttachment, code,
 };
 use pinfold_sandbox::{
     Cover, FuseMount, Ids, Mount, NodeKind, Passthrough, ScratchDir, SkeletonNode,
@@ -18,6 +17,7 @@ use pinfold_sandbox::{
 use crate::account::{Account, AccountFiles};
 use crate::command::Environment;
 use crate::gpu::GpuEdits;
+use crate::scratch_dirs::ScratchPlanner;
 use crate::skeleton::{ROOT_OWNER, Skeleton};
 use crate::trust::{InstalledTrust, SandboxFiles, TrustStores};
 use crate::{host_image, login_shell, trust};
@@ -49,6 +49,10 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) gpus: &'a GpuEdits,
     /// A build's steps see only the image's own `/job`, which they may want to make.
     pub(crate) is_build: bool,
+    /// Where the first command starts, if that is not the workspace.
+    pub(crate) working_dir: Option<&'a Path>,
+    /// The top folders of a kept session's scratch, after its first start.
+    pub(crate) kept_folders: Option<&'a [PathBuf]>,
 }
 
 impl Layout {
@@ -60,7 +64,8 @@ impl Layout {
         account: &Account,
         environment: &mut Environment,
     ) -> Result<Self> {
-        let Surroundings { image, ids, state, gate, gpus, is_build } = surroundings;
+        let Surroundings { image, ids, state, gate, gpus, is_build, working_dir, kept_folders } =
+            surroundings;
         let mut builder = LayoutBuilder {
             job,
             ids,
@@ -82,7 +87,9 @@ impl Layout {
         builder.add_system_folders();
         let fuse_mounts = builder.add_volumes();
         let home = Path::new(environment.home(job, None));
-        let scratch_dirs = builder.add_scratch_dirs(account, home, is_build)?;
+        let planner =
+            ScratchPlanner { job, image, ids, account, home, working_dir, is_build, kept_folders };
+        let scratch_dirs = planner.plan(&mut builder.skeleton, &mut builder.covered)?;
         let mut passthrough =
             gpus.place(&mut builder.skeleton, &mut builder.mounts, &mut builder.covered, ids)?;
         let first_bind = builder.mounts.len();
@@ -129,7 +136,7 @@ struct LayoutBuilder<'a> {
 
 impl LayoutBuilder<'_> {
     fn add_system_folders(&mut self) {
-        for path in KERNEL_FOLDERS.into_iter().chain(["/tmp"]) {
+        for path in KERNEL_FOLDERS {
             self.add_folder_mount_point(path.as_ref(), ROOT_OWNER);
         }
         self.covered.extend(self.mounts.iter().map(|mount| mount.target.clone()));
@@ -141,43 +148,6 @@ impl LayoutBuilder<'_> {
             self.add_folder_mount_point(&mount.target, ROOT_OWNER);
         }
         fuse_mounts
-    }
-
-    /// The workspace, `/job` and the home folder.
-    fn add_scratch_dirs(
-        &mut self,
-        account: &Account,
-        home: &Path,
-        is_build: bool,
-    ) -> Result<Vec<ScratchDir>> {
-        let mut paths = vec![PathBuf::from(WORKSPACE)];
-        // An image's own program at `/job`, or a bind there, is left as it is.
-        let job_folder = Path::new(Job::IO_FOLDER);
-        let is_bound = self.job.binds.iter().any(|bind| bind.target == job_folder);
-        if !is_build && !is_bound && self.skeleton.has_room_for_folder(job_folder) {
-            paths.push(job_folder.into());
-        }
-        paths.push(self.skeleton.resolve(home)?);
-
-        let mut scratch_dirs = Vec::new();
-        for path in paths {
-            let is_root = path.parent().is_none();
-            if is_root || is_below(&path, &self.covered) {
-                continue;
-            }
-            let keep_contents = self.skeleton.image_folder(&path).is_some();
-            // Under `dev`, a folder that the image has keeps its true owner and mode, unless a clone goes there.
-            let takes_clone = self.job.repo.is_some() && path == Path::new(WORKSPACE);
-            if keep_contents && self.job.profile == Profile::Dev && !takes_clone {
-                if account.owns_folders {
-                    self.skeleton.put(path, NodeKind::Folder, (account.user.uid, account.user.gid));
-                }
-                continue;
-            }
-            self.add_folder_mount_point(&path, (account.user.uid, account.user.gid));
-            scratch_dirs.push(ScratchDir { path, keep_contents });
-        }
-        Ok(scratch_dirs)
     }
 
     fn add_binds(&mut self, volumes: &[FuseMount], passthrough: &mut Passthrough) -> Result<()> {

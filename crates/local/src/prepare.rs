@@ -155,6 +155,9 @@ impl Local {
             _ => account::resolve(&job, image_user, &files)?,
         };
         account.user.groups.extend(&gpus.groups);
+        let image_dir = config.working_dir.clone().filter(|_| job.command.is_none());
+        let working_dir = job.start_folder().or(image_dir);
+        let kept_folders = enforcement.kept_folders()?;
         let mut environment = Environment::new(request, config, &account.home);
         environment.extend(&gpus.variables);
         let surroundings = Surroundings {
@@ -164,6 +167,8 @@ impl Local {
             gate: gate.as_ref(),
             gpus,
             is_build: request.options.builds_image,
+            working_dir: working_dir.as_deref().map(Path::new),
+            kept_folders: kept_folders.as_deref(),
         };
         let layout = Layout::new(&job, surroundings, files, &account, &mut environment)?;
         let sandbox = Plan {
@@ -181,8 +186,7 @@ impl Local {
             // guard: scratch-has-its-limit
             scratch_bytes: limits.scratch_disk_mib * MIB,
             scratch_dirs: layout.scratch_dirs,
-            // Both count as memory, and should fill up before it does.
-            tmp_bytes: limits.scratch_disk_mib.min(limits.memory_mib / 2) * MIB,
+            // It counts as memory, and should fill up before that does.
             // guard: shm-has-its-limit
             shm_bytes: limits.memory_mib / 4 * MIB,
             mounts: layout.mounts,

@@ -91,6 +91,11 @@ impl<'a> Skeleton<'a> {
         self.nodes.insert(path.clone(), SkeletonNode { path, kind, mode, owner });
     }
 
+    pub(crate) fn folder(&mut self, path: &Path, mode: u32, owner: (u32, u32)) {
+        self.put(path, NodeKind::Folder, owner);
+        self.nodes.entry(path.into()).and_modify(|node| node.mode = mode);
+    }
+
     pub(crate) fn file(&mut self, path: impl Into<PathBuf>, contents: impl Into<Vec<u8>>) {
         self.put(path, NodeKind::File(contents.into()), ROOT_OWNER);
     }

@@ -282,7 +282,9 @@ pub fn reset_signals_and_watch_children() -> Result<i32> {
         let _ = unsafe { call(nr::SIGACTION, [signal, &raw const default_action as usize, 0, 8]) };
     }
     let set = 1u64 << (SIGCHLD - 1);
-    block_only(set)?;
+    // A file agent that reaches `RLIMIT_FSIZE` must get an error to report, and not be killed.
+    const SIGXFSZ: usize = 25;
+    block_only(set | 1 << (SIGXFSZ - 1))?;
     // SAFETY: the kernel reads one 8-byte signal set.
     unsafe { call(nr::SIGNALFD, [usize::MAX, &raw const set as usize, 8, O_CLOEXEC]) }
         .map(|fd| fd as i32)

@@ -130,6 +130,25 @@ fn owner_map(owner_id: u32, job_id: u32) -> String {
     map + &format!("{owner_id} {job_id} 1")
 }
 
+/// Makes the user namespace that `pid` is in exchange two of a sandbox's owners, and leave the others as they are.
+pub(crate) fn swap_owners(pid: Pid, one: (u32, u32), other: (u32, u32)) -> Result<()> {
+    write_maps(pid, [swap_map(one.0, other.0), swap_map(one.1, other.1)])
+}
+
+fn swap_map(one: u32, other: u32) -> String {
+    let line = |from: u32, to: u32, count: u32| {
+        format!("{} {} {count}\n", FIRST_HOST_ID + from, FIRST_HOST_ID + to)
+    };
+    let (low, high) = (one.min(other), one.max(other));
+    if low == high || high >= ID_COUNT {
+        return line(0, 0, ID_COUNT);
+    }
+    let unchanged = [0..low, low + 1..high, high + 1..ID_COUNT];
+    let unchanged = unchanged.into_iter().filter(|ids| !ids.is_empty());
+    let lines = unchanged.map(|ids| line(ids.start, ids.start, ids.end - ids.start));
+    lines.chain([line(low, high, 1), line(high, low, 1)]).collect()
+}
+
 fn write_maps(pid: Pid, [uid_map, gid_map]: [String; 2]) -> Result<()> {
     for (name, map) in [("uid_map", uid_map), ("gid_map", gid_map)] {
         let path = format!("/proc/{pid}/{name}");
@@ -140,7 +159,29 @@ fn write_maps(pid: Pid, [uid_map, gid_map]: [String; 2]) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
+
+    proptest! {
+        #![proptest_config(pinfold_testing::seeded(64))]
+
+        #[test]
+        fn a_swap_maps_each_id_once_and_changes_only_two(
+            [one, other, id] in prop::array::uniform3(prop_oneof![0..4u32, ID_COUNT - 2..ID_COUNT]),
+        ) {
+            let map = swap_map(one, other);
+            let numbers: Vec<u32> = map.split_whitespace().map(|word| word.parse().unwrap()).collect();
+            let stored = FIRST_HOST_ID + id;
+            let ranges = numbers.as_chunks().0.iter();
+            let shown: Vec<_> = ranges
+                .filter(|[from, _, count]| (*from..from + count).contains(&stored))
+                .map(|[from, to, _]| to + (stored - from) - FIRST_HOST_ID)
+                .collect();
+            let expected = if id == one { other } else if id == other { one } else { id };
+            prop_assert_eq!(shown, [expected]);
+        }
+    }
 
     #[test]
     fn a_job_is_never_the_hosts_root() {

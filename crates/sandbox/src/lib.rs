@@ -47,10 +47,13 @@ pub use exec_report::{ExecReport, NotStarted};
 pub use file_agent::{FileAgent, FileChange, FileStat};
 pub use ids::{ID_COUNT, Ids};
 pub use launch::ServeFuse;
-pub use machine::{Obstacle, fuse_obstacle, kernel_obstacle, user_namespace_obstacle};
+pub use machine::{
+    Obstacle, can_map_layer_owners, fuse_obstacle, kernel_obstacle, user_namespace_obstacle,
+};
 pub use passthrough::{Device, Hook, Passthrough};
 pub use plan::{
-    Cover, FuseMount, Mount, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, SkeletonNode, User,
+    Cover, FolderLayer, FuseMount, Mount, NodeKind, Plan, Runtime, ScratchAccess, ScratchDir,
+    ScratchKind, SkeletonNode, User,
 };
 pub use sandbox::{
     ProcessExit, ProcessTree, ProcessUsage, RefusedCalls, Sandbox, SandboxCommand, SandboxEvent,
@@ -58,7 +61,7 @@ pub use sandbox::{
 };
 pub use scratch::{
     KeptScratch, ScratchError, ScratchUsage, disk_scratch_obstacle, disk_scratch_room,
-    kept_scratch_obstacle,
+    folder_scratch_obstacle, kept_scratch_obstacle, remove_scratch_folder,
 };
 pub use signals::is_signal_ignored;
 pub use subordinate_ids::SubordinateIds;

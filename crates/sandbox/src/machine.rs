@@ -27,15 +27,23 @@ impl Obstacle {
     }
 }
 
-pub fn kernel_obstacle() -> Option<Obstacle> {
-    let system = rustix::system::uname();
-    let release = system.release().to_string_lossy();
+/// The running kernel's release, and the first two numbers in that.
+fn kernel_version() -> Option<(String, (u32, u32))> {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
     let mut numbers = release
         .split(|character: char| !character.is_ascii_digit())
         .map(|digits| digits.parse().unwrap_or(0));
-    if (numbers.next()?, numbers.next()?) >= OLDEST_KERNEL {
-        return None;
-    }
+    let version = (numbers.next()?, numbers.next()?);
+    Some((release, version))
+}
+
+/// Whether an overlay's layers can be id-mapped mounts.
+pub fn can_map_layer_owners() -> bool {
+    kernel_version().is_some_and(|(_, version)| version >= (5, 19))
+}
+
+pub fn kernel_obstacle() -> Option<Obstacle> {
+    let (release, _) = kernel_version().filter(|(_, version)| *version < OLDEST_KERNEL)?;
     let (major, minor) = OLDEST_KERNEL;
     Some(Obstacle::new(
         format!("Linux {release} is too old"),

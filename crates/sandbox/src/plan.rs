@@ -19,18 +19,18 @@ pub struct Plan {
     pub hostname: String,
     /// The image, lowest layer first.
     pub layers: Vec<PathBuf>,
-    /// Generated files and mount points, laid over the image, parents first. It must make `/dev`, `/proc`, `/sys`,
-    /// `/tmp` and each scratch folder real folders, whatever the image has there.
+    /// Generated files and mount points, laid over the image, parents first. It must make `/dev`, `/proc`, `/sys`
+    /// and each scratch folder real folders, whatever the image has there.
     pub skeleton: Vec<SkeletonNode>,
-    /// Puts changes to the whole root on scratch, which makes `scratch_dirs` needless.
+    /// Puts changes to the whole root on scratch.
     pub writable_root: bool,
     /// With a writable root, `/` itself belongs to the job's user and not to root.
     pub user_owns_top: bool,
     pub scratch: ScratchKind,
     pub scratch_bytes: u64,
+    /// Kept scratch knows these by their order, so a later start may only add to the end.
     pub scratch_dirs: Vec<ScratchDir>,
-    /// The sizes of `/tmp` and `/dev/shm`, which are in memory.
-    pub tmp_bytes: u64,
+    /// The size of `/dev/shm`, which is in memory.
     pub shm_bytes: u64,
     /// Mounted in order, after everything else.
     pub mounts: Vec<Mount>,
@@ -81,11 +81,10 @@ impl Plan {
 
     /// The name of each folder at the top of scratch, and the path at which the sandbox sees its contents.
     pub fn scratch_places(&self) -> Vec<(String, PathBuf)> {
-        if self.writable_root {
-            return vec![("root".to_owned(), "/".into())];
-        }
-        let dirs = self.scratch_dirs.iter().enumerate();
-        dirs.map(|(index, dir)| (index.to_string(), dir.path.clone())).collect()
+        let root = self.writable_root.then(|| ("root".to_owned(), "/".into()));
+        let dirs = self.scratch_dirs.iter().filter(|dir| dir.access != ScratchAccess::ReadOnly);
+        let dirs = dirs.enumerate().map(|(index, dir)| (index.to_string(), dir.path.clone()));
+        root.into_iter().chain(dirs).collect()
     }
 }
 
@@ -118,11 +117,13 @@ pub enum NodeKind {
 pub enum ScratchKind {
     /// A loop-mounted, nameless sparse file in this folder. Needs root.
     Disk(PathBuf),
+    /// A new folder at this path. Its size is only watched: the sandbox is killed soon after it passes the limit.
+    /// The caller must remove it afterwards, with [`remove_scratch_folder`](crate::remove_scratch_folder).
+    Folder(PathBuf),
     Memory,
     /// A [`KeptScratch`](crate::KeptScratch) in this folder, as a disk image with a hard size limit. Needs root.
     KeptDisk(PathBuf),
-    /// A [`KeptScratch`](crate::KeptScratch) in this folder, as plain files. Its size is only watched: the
-    /// sandbox is killed soon after it passes the limit.
+    /// A [`KeptScratch`](crate::KeptScratch) in this folder, as plain files. Its size is only watched too.
     KeptFolder(PathBuf),
 }
 
@@ -131,14 +132,41 @@ impl ScratchKind {
     pub fn is_kept(&self) -> bool {
         matches!(self, Self::KeptDisk(_) | Self::KeptFolder(_))
     }
+
+    /// Whether Pinfold watches its size, since the kernel does not limit it.
+    pub fn is_watched(&self) -> bool {
+        matches!(self, Self::Folder(_) | Self::KeptFolder(_))
+    }
 }
 
-/// A folder that the job's user can write, on scratch.
+/// A folder that is mounted over the root, to put its changes on scratch or to show it as the job's user's.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ScratchDir {
     pub path: PathBuf,
-    /// Shows what the image has there, under the job's changes.
+    pub access: ScratchAccess,
+    /// Shows what the skeleton and `layers` have there, under the job's changes.
     pub keep_contents: bool,
+    /// The image's layers that make up the folder, lowest first.
+    pub layers: Vec<FolderLayer>,
+}
+
+/// Who may write a [`ScratchDir`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ScratchAccess {
+    /// It belongs to the job's user.
+    User,
+    /// It belongs to root and has mode 1777, as `/tmp` does.
+    Everyone,
+    /// It only changes the owners that the image's files appear to have, and takes no place on scratch.
+    ReadOnly,
+}
+
+/// One layer's copy of a folder.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FolderLayer {
+    pub source: PathBuf,
+    /// The user and group, inside the sandbox, whose files there appear to belong to the job's user. Needs root.
+    pub acts_as: Option<(u32, u32)>,
 }
 
 /// A host file or folder shown in the sandbox.

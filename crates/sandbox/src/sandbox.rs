@@ -409,6 +409,11 @@ impl Sandbox {
         Ok(self.scratch.sync()?)
     }
 
+    /// Checks a watched limit on scratch now. Call this at the sandbox's end, which may come between two measurements.
+    pub fn measure_scratch(&self) {
+        self.scratch.measure();
+    }
+
     /// Why the sandbox was killed, if that was for passing a watched limit on its scratch.
     pub fn scratch_limit_error(&self) -> Option<Error> {
         self.scratch.limit_error().map(Error::from)
@@ -432,9 +437,8 @@ impl Sandbox {
         launched.scratch_top = None;
         launched.root = None;
         // A disk that the job has used is unmounted here, so that its space is free when this returns.
-        if let Some(unused_disk) = scratch.release() {
-            let mut slow_to_close = Vec::from_iter(mount_namespace.map(OwnedFd::from));
-            slow_to_close.push(unused_disk);
+        if let Some(mut slow_to_close) = scratch.release() {
+            slow_to_close.splice(..0, mount_namespace.map(OwnedFd::from));
             background::close(slow_to_close);
         }
         usage.map(ProcessUsage::from)

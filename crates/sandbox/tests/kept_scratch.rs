@@ -17,8 +17,8 @@ use std::{env, thread};
 use pinfold_model::{Error, GateSocket, Result, code};
 use pinfold_sandbox::{
     Cgroup, CgroupLimits, Hierarchies, Ids, KeptScratch, Mount, NodeKind, Passthrough, Plan,
-    ProcessExit, ProcessTree, Runtime, Sandbox, SandboxCommand, SandboxEvent, ScratchDir,
-    ScratchError, ScratchKind, SkeletonNode, Stdio, User,
+    ProcessExit, ProcessTree, Runtime, Sandbox, SandboxCommand, SandboxEvent, ScratchAccess,
+    ScratchDir, ScratchError, ScratchKind, SkeletonNode, Stdio, User,
 };
 use tempfile::TempDir;
 
@@ -54,10 +54,9 @@ fn plan(scratch: ScratchKind) -> Plan {
         scratch,
         scratch_bytes: LIMIT_BYTES,
         scratch_dirs: vec![
-            ScratchDir { path: "/workspace".into(), keep_contents: false },
-            ScratchDir { path: "/home".into(), keep_contents: true },
+            scratch_dir("/workspace", ScratchAccess::User),
+            ScratchDir { keep_contents: true, ..scratch_dir("/home", ScratchAccess::User) },
         ],
-        tmp_bytes: MIB,
         shm_bytes: MIB,
         mounts: vec![Mount {
             source: "/usr".into(),
@@ -75,6 +74,10 @@ fn plan(scratch: ScratchKind) -> Plan {
         lend_scratch: true,
         seed: None,
     }
+}
+
+fn scratch_dir(path: &str, access: ScratchAccess) -> ScratchDir {
+    ScratchDir { path: path.into(), access, keep_contents: false, layers: Vec::new() }
 }
 
 fn temporary_folder() -> TempDir {
@@ -206,7 +209,17 @@ fn assert_files_survive_a_stop(kind: fn(PathBuf) -> ScratchKind, folder: &Path) 
     assert_eq!(run(&plain, "cat /workspace/a /home/b; rm /home/b"), "one\ntwo\n");
     assert_eq!(run(&plain, "ls /home /workspace"), "/home:\n\n/workspace:\na\n");
 
-    let writable = Plan { writable_root: true, ..plan(kind(folder.join("writable"))) };
+    // Scratch from before `/tmp` was part of it gains that folder, and keeps it.
+    let mut with_tmp = plain;
+    with_tmp.scratch_dirs.push(scratch_dir("/tmp", ScratchAccess::Everyone));
+    assert_eq!(run(&with_tmp, "cp /workspace/a /tmp; stat -c %a /tmp"), "1777\n");
+    assert_eq!(run(&with_tmp, "cat /tmp/a"), "one\n");
+
+    let writable = Plan {
+        writable_root: true,
+        scratch_dirs: Vec::new(),
+        ..plan(kind(folder.join("writable")))
+    };
     run(&writable, "mkdir /opt; echo three >/opt/c; rmdir /home");
     assert_eq!(run(&writable, "cat /opt/c; test ! -e /home"), "three\n");
 }
@@ -338,7 +351,7 @@ fn a_watched_limit_kills_the_sandbox_which_can_then_clean_up() {
         let plan = plan(ScratchKind::KeptFolder(folder.join("scratch")));
         let mut running = Running::start(&plan);
         assert_eq!(running.sandbox.scratch_limit_error(), None);
-        let script = "mkdir /home/d; exec 3>/home/d/a; chmod 0 /home/d; head -c 20M /dev/urandom >&3; sleep 30";
+        let script = "mkdir /home/d; exec 3>/home/d/a; chmod 0 /home/d; head -c 10M /dev/urandom | tee /home/b >&3; sleep 30";
         assert_eq!(running.try_shell(script).0, SandboxEvent::Lost);
         assert_eq!(running.sandbox.scratch_limit_error().unwrap().code, code::DISK_FULL);
         assert!(running.sandbox.scratch_usage().unwrap().used_bytes > LIMIT_BYTES);

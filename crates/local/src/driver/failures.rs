@@ -168,7 +168,7 @@ pub(super) fn out_of_memory_error(limits: &Limits, cgroup: &Cgroup) -> Error {
         ),
         _ => (
             format!("the job ran out of memory at its limit of {}", format_size(limit_bytes)),
-            "raise --memory; files in /tmp and /dev/shm count too",
+            "raise --memory; files in /dev/shm count too, as does scratch that is in memory",
         ),
     };
     Error::new(code::OUT_OF_MEMORY, message, hint)

@@ -33,6 +33,11 @@ impl LocalDriver {
             Workload::Job { .. } => self.cgroup().oom_kills() > Some(0),
             Workload::Session { .. } => counters.oom_kills > Some(0),
         };
+        // A session is measured when it ends, since a walk of its files would slow every command.
+        if self.is_job() {
+            // guard: watched-scratch-is-measured-at-the-end
+            self.sandbox.measure_scratch();
+        }
         let failure = match &command.exec_failure {
             Some(error) => Some(error.clone()),
             None if was_oom_killed => Some(out_of_memory_error(&self.limits, self.cgroup())),
@@ -95,6 +100,9 @@ impl LocalDriver {
     pub(super) fn tear_down(self, status: Status) -> SandboxReport {
         // A job's report has covered its scratch, and its commands have no cgroups of their own.
         let is_session = !self.is_job();
+        if is_session {
+            self.sandbox.measure_scratch();
+        }
         // A kept disk is written out first, so that a failure to do so reaches the outcome.
         let error = match is_session {
             true => self.sandbox.sync_scratch().err().or_else(|| self.scratch_failure()),

@@ -55,7 +55,7 @@ fn code_and_hint(errno: Option<Errno>) -> (&'static str, &'static str) {
         ),
         Some(Errno::NOSPC | Errno::DQUOT | Errno::FBIG | Errno::NOMEM) => (
             code::DISK_FULL,
-            "remove some files, or start a session with a larger --disk; for /tmp, --memory too",
+            "remove some files, or start a session with a larger --disk; for /dev/shm, --memory",
         ),
         Some(Errno::NAMETOOLONG | Errno::LOOP) => {
             (code::INVALID_PATH, "use shorter names, and no loop of links")

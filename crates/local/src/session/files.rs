@@ -18,7 +18,7 @@ use super::file_errors::{FileContext, too_large};
 const MAX_NAMES: usize = 250_000;
 /// For the targets of all the links in one folder, which as hard links cost the job almost nothing.
 const MAX_TARGET_BYTES: usize = 32 << 20;
-/// What scratch can hold for a file. In `/tmp`, a job could give one far more.
+/// What ext4 can hold for a file. In `/dev/shm`, a job could give one far more.
 const MAX_ATTRIBUTE_BYTES: usize = 4096;
 /// Bounds the stack. No path of 4096 bytes that is in ordinary use comes near it.
 const MAX_DEPTH: usize = 512;
@@ -273,7 +273,7 @@ impl Files for SessionFiles {
         self.agent.stat(&from, NO_FOLLOW).at("move", &from)?;
         self.make_parent(&to)?;
         match self.agent.rename(&from, &to) {
-            // Between `/tmp` and scratch, for one, or of a folder that came with the image.
+            // Between `/tmp` and the workspace, for one, or of a folder that came with the image.
             Err(error)
                 if error.kind() == io::ErrorKind::CrossesDevices && !to.starts_with(&from) =>
             {

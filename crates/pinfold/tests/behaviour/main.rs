@@ -36,6 +36,7 @@ mod soak;
 mod state;
 mod steps;
 mod volumes;
+mod watched_scratch;
 
 #[path = "cases"]
 mod builtin {
@@ -59,9 +60,11 @@ mod builtin {
     mod overwriting;
     mod process;
     mod refused_calls;
+    mod root_built_images;
     mod session_commands;
     mod session_files;
     mod session_life;
+    mod temporary_folders;
     mod terminal;
     mod volumes;
 }
@@ -85,9 +88,11 @@ mod runc {
     mod overwriting;
     mod process;
     mod refused_calls;
+    mod root_built_images;
     mod session_commands;
     mod session_files;
     mod session_life;
+    mod temporary_folders;
     mod terminal;
     mod volumes;
 }
@@ -106,6 +111,7 @@ mod rootless {
     mod image_owners;
     mod login;
     mod overwriting;
+    mod temporary_folders;
 }
 
 #[path = "cases"]

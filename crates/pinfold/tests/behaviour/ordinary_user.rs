@@ -26,7 +26,7 @@ impl Rig {
 }
 
 #[test]
-fn default_limits_that_cannot_be_enforced_are_warned_about() {
+fn of_the_default_limits_that_cannot_be_enforced_only_memory_is_warned_about() {
     let rig = Rig::new();
     let words = format!(
         "run --result r.json --image {} --bind .:/out:rw -- touch /out/made",
@@ -35,11 +35,10 @@ fn default_limits_that_cannot_be_enforced_are_warned_about() {
     let output = rig.pinfold_as_user(&words).output().unwrap();
     let warnings = String::from_utf8_lossy(&output.stderr).into_owned();
     output.ok();
-    for words in ["the cpu limit cannot", "the memory limit cannot", "scratch is 1 GiB of memory"] {
-        assert!(warnings.contains(words), "{warnings}");
-    }
+    assert_eq!(warnings.lines().count(), 1, "{warnings}");
+    assert!(warnings.contains("the memory limit cannot"), "{warnings}");
     let outcome: pinfold::Outcome = serde_json::from_str(&rig.read("r.json")).unwrap();
-    assert_eq!(outcome.provenance.unenforced, [Guard::Cpu, Guard::Memory]);
+    assert_eq!(outcome.provenance.unenforced, [Guard::Cpu, Guard::Memory, Guard::Disk]);
     assert_eq!((outcome.usage.peak_memory_bytes, outcome.usage.cpu_ms.is_some()), (None, true));
     assert_eq!(fs::metadata(rig.path("made")).unwrap().uid(), UID);
 }
@@ -62,10 +61,11 @@ fn a_limit_that_was_asked_for_is_refused_unless_best_effort() {
 #[test]
 fn processes_and_scratch_are_limited_without_a_cgroup() {
     let rig = Rig::new();
-    let script =
-        "dd if=/dev/zero of=a bs=1M count=16; for n in $(seq 30); do sleep 30 & echo $n; done";
-    let ran = outcome(rig.pinfold_as_user("run --json --pids 10 --disk 8M -- sh -c").arg(script));
-    assert!(ran.stderr.contains("No space left"));
+    let run = |script| {
+        outcome(rig.pinfold_as_user("run --json --pids 10 --disk 8M -- sh -c").arg(script))
+    };
+    run("dd if=/dev/zero of=a bs=1M count=16").error("disk-full");
+    let ran = run("for n in $(seq 30); do sleep 30 & echo $n; done");
     assert_eq!(ran.stdout.lines().last(), Some("9"));
 }
 
@@ -81,7 +81,7 @@ fn doctor_names_what_is_missing_and_the_cure() {
         // That one depends on the mode of this machine's /dev/fuse.
         .filter(|name| *name != "volumes")
         .collect();
-    assert_eq!(missing, ["cpu", "memory", "disk", "pause", "runc", "crun", "runsc"]);
+    assert_eq!(missing, ["dev", "cpu", "memory", "disk", "pause", "runc", "crun", "runsc"]);
 }
 
 #[test]

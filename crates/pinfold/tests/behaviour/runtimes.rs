@@ -13,7 +13,7 @@ fn runs_the_same_plan(runtime: &'static str) {
         || fs::metadata("/dev/null").map(|null| (null.ctime(), null.ctime_nsec())).unwrap();
     let before = null_changed();
     rig.write("data/file", "bound\n");
-    let script = "id -u; cat /data/file; touch a ~/a /tmp/a && ! touch /a && ! touch /data/a && ! unshare -U true && exit 3";
+    let script = "id -u; cat /data/file; touch a ~/a /tmp/a /var/tmp/a && ! touch /a && ! touch /data/a && ! unshare -U true && exit 3";
     let under_runtime = rig.sh("--bind data:/data", script);
     let builtin = Rig::new().sh(&format!("--bind {}:/data", rig.path("data").display()), script);
     assert_eq!(

@@ -6,7 +6,7 @@ use std::path::Path;
 use libc::{S_IFDIR, S_IFREG};
 use rustix::mount::MountFlags;
 
-use super::builder::{ScriptBuilder, c_string, in_root, staged};
+use super::builder::{ScriptBuilder, c_string, staged};
 use super::step::{NOSUID_NODEV, Step};
 use crate::machine::FUSE_DEVICE;
 use crate::wire::Report;
@@ -14,7 +14,9 @@ use crate::wire::Report;
 impl ScriptBuilder<'_> {
     pub(super) fn mount_volumes(&mut self) {
         for (index, mount) in self.plan.fuse_mounts.iter().enumerate() {
-            self.mount_fuse(index, &in_root(&mount.target), S_IFDIR, mount.writable);
+            self.mount_at(&mount.target, |builder, target| {
+                builder.mount_fuse(index, &target, S_IFDIR, mount.writable);
+            });
         }
     }
 

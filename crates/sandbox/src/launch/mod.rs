@@ -16,6 +16,7 @@ mod masked_paths;
 mod namespace_root;
 mod network;
 mod oci;
+mod owner_maps;
 mod root;
 mod script;
 mod step;
@@ -29,7 +30,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_model::{Error, Result, code};
+use pinfold_model::{Result, code};
 use rustix::io::Errno;
 use rustix::process::Pid;
 use rustix::thread::UnshareFlags;
@@ -37,6 +38,7 @@ use tracing::debug_span;
 
 use self::builder::ScriptBuilder;
 use self::child::Child;
+use self::owner_maps::OwnerMaps;
 use self::script::{RunningScript, Script};
 use self::step::Step;
 use crate::error::LaunchError;
@@ -91,7 +93,8 @@ pub(crate) fn launch(
     let result = launch.run(plan, &mut scratch);
     launch.script.trace_step_times();
     result?;
-    scratch.finish_start(plan, launch.launched.child.pidfd())?;
+    let init = &launch.launched.child;
+    scratch.finish_start(plan, (init.pid, init.pidfd()))?;
     Ok((launch.launched, scratch))
 }
 
@@ -105,12 +108,12 @@ fn start_launcher(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<Running
         Some(program) => Some((program, io::pipe().map_err(LaunchError::system("make a pipe"))?)),
         None => None,
     };
-    let owner_maps = owner_maps(plan)?;
+    let owner_maps = OwnerMaps::for_plan(plan)?;
     let join = cgroup.open_for_clone()?;
     let (control, launchers_end) = control_socket_pair()?;
 
     let mut inherited: Vec<_> = join.tasks_files.iter().map(AsRawFd::as_raw_fd).collect();
-    inherited.extend(owner_maps.iter().flatten().map(AsRawFd::as_raw_fd));
+    inherited.extend(owner_maps.descriptors());
     inherited.extend(runtime.iter().map(|(_, (_, output))| output.as_raw_fd()));
     let mut script = Script::new(launchers_end, inherited);
     for tasks_file in &join.tasks_files {
@@ -287,30 +290,6 @@ fn control_socket_pair() -> Result<(UnixStream, UnixStream), LaunchError> {
         Ok((supervisors_end, clones_end))
     };
     make().map_err(LaunchError::system("make a socket"))
-}
-
-/// For each of the plan's mounts, the user namespace that maps its owners, if it needs one.
-fn owner_maps(plan: &Plan) -> Result<Vec<Option<OwnedFd>>> {
-    let job_user = plan.ids.outside((plan.user.uid, plan.user.gid));
-    let mut namespaces = Vec::new();
-    for mount in &plan.mounts {
-        namespaces.push(match (mount.acts_as, job_user) {
-            (Some(owner), Some(job_user)) if plan.ids.is_privileged() => {
-                Some(owner_map(owner, job_user)?)
-            }
-            _ => None,
-        });
-    }
-    Ok(namespaces)
-}
-
-/// A user namespace that shows files of `owner` as files of `job_user`.
-fn owner_map(owner: (u32, u32), job_user: (u32, u32)) -> Result<OwnedFd> {
-    with_new_user_namespace(|pid| {
-        ids::map_owner(pid, owner, job_user)?;
-        let path = format!("/proc/{pid}/ns/user");
-        File::open(&path).map(Into::into).map_err(|error| Error::io("open", &path, error))
-    })
 }
 
 /// Only a process can make a user namespace, so a clone waits in one while `open` is given its pid.

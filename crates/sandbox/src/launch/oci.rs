@@ -24,7 +24,7 @@ use super::step::Step;
 use super::syscalls::Program;
 use crate::tool::find_program;
 use crate::wire::CONTROL_FD;
-use crate::{Cgroup, ID_COUNT, Ids, Obstacle, Plan, Runtime};
+use crate::{Cgroup, ID_COUNT, Ids, Obstacle, Plan, Runtime, ScratchAccess};
 
 impl Runtime {
     /// The runtime's program, or `None` for the built-in launcher.
@@ -175,11 +175,10 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         mounts.push(new_filesystem("sysfs", "/sys", "nosuid,nodev,noexec,ro"));
         // gVisor's kernel must be told of each mount that the root already holds.
         let mut pass_on = |path: &Path, writable| mounts.push(bind(in_root(path), path, writable));
-        pass_on(Path::new("/tmp"), true);
-        if !plan.writable_root {
-            for dir in &plan.scratch_dirs {
-                pass_on(&dir.path, true);
-            }
+        let mut scratch_dirs = Vec::from_iter(&plan.scratch_dirs);
+        scratch_dirs.sort_by_key(|dir| &dir.path);
+        for dir in scratch_dirs {
+            pass_on(&dir.path, dir.access != ScratchAccess::ReadOnly);
         }
         for mount in &plan.fuse_mounts {
             pass_on(&mount.target, mount.writable);

@@ -4,7 +4,7 @@
 //! top of it, in that order.
 
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use libc::{MOUNT_ATTR_NOEXEC, MOUNT_ATTR_RDONLY};
 use pinfold_model::Profile;
@@ -14,17 +14,23 @@ use super::builder::{
     INIT_PATH, INIT_PROGRAM, ROOT_OWNER, STAGE, ScriptBuilder, c_string, in_root, in_skeleton,
     staged, tmpfs_limits,
 };
+use super::owner_maps::OwnerMaps;
 use super::step::{NOSUID_NODEV, Step};
-use crate::scratch::{kept_files_path, top_folder_owner};
+use crate::scratch::{host_folder, top_folders_inside};
 use crate::wire::Report;
-use crate::{Mount, NodeKind, Runtime, ScratchKind};
+use crate::{FolderLayer, Mount, NodeKind, Runtime, ScratchDir, ScratchKind};
+
+/// A [`FolderLayer`] that the launcher has opened.
+enum OpenLayer {
+    Folder(RawFd),
+    DetachedTree(RawFd),
+}
 
 impl ScriptBuilder<'_> {
-    /// `owner_maps` has, for each of the plan's mounts, the user namespace that maps its owners.
     /// `meanwhile` adds steps that need the root but not scratch, which takes longest to be ready.
     pub(super) fn assemble_root(
         &mut self,
-        owner_maps: &[Option<OwnedFd>],
+        owner_maps: &OwnerMaps,
         meanwhile: impl FnOnce(&mut Self),
     ) {
         let plan = self.plan;
@@ -32,14 +38,16 @@ impl ScriptBuilder<'_> {
         // Host paths are opened first, since the stage could hide them.
         let mut layers: Vec<_> = plan.layers.iter().map(|layer| self.open(layer)).collect();
         let mut host_trees = Vec::new();
-        for (mount, owner_map) in plan.mounts.iter().zip(owner_maps) {
+        for (mount, owner_map) in plan.mounts.iter().zip(&owner_maps.mounts) {
             let is_native = !plan.is_served(mount);
             host_trees.push(is_native.then(|| self.clone_host_tree(mount, owner_map.as_ref())));
         }
-        let kept_files = match &plan.scratch {
-            ScratchKind::KeptFolder(path) => Some(self.clone_tree(kept_files_path(path), 0)),
-            _ => None,
-        };
+        let host_scratch = host_folder(plan).map(|path| self.clone_tree(path, 0));
+        let mut scratch_dirs = Vec::new();
+        for dir in &plan.scratch_dirs {
+            let open = |layer| self.open_folder_layer(layer, owner_maps);
+            scratch_dirs.push((dir, dir.layers.iter().map(open).collect()));
+        }
 
         self.mount_stage();
         self.write_skeleton();
@@ -49,17 +57,20 @@ impl ScriptBuilder<'_> {
         }
         layers.push(self.open(in_skeleton("/")));
         let upper = if plan.writable_root {
-            self.mount_scratch(kept_files);
+            self.mount_scratch(host_scratch);
             Some(staged("scratch/root"))
         } else {
             self.has_hooks().then(|| self.staged_upper_layer())
         };
         self.mount_overlay(&layers, upper, in_root("/"));
-        self.mount_shared_tmpfs("/tmp", NOSUID_NODEV, plan.tmp_bytes);
         meanwhile(self);
         if !plan.writable_root {
-            self.mount_scratch(kept_files);
-            self.mount_scratch_dirs();
+            self.mount_scratch(host_scratch);
+        }
+        // A folder is mounted before any that is inside it.
+        scratch_dirs.sort_by_key(|(dir, _)| &dir.path);
+        for (dir, layers) in scratch_dirs {
+            self.mount_scratch_dir(dir, layers);
         }
 
         self.mount_volumes();
@@ -103,6 +114,21 @@ impl ScriptBuilder<'_> {
         tree
     }
 
+    fn open_folder_layer(&mut self, layer: &FolderLayer, owner_maps: &OwnerMaps) -> OpenLayer {
+        let Some(namespace) = layer.acts_as.and_then(|owner| owner_maps.layers.get(&owner)) else {
+            return OpenLayer::Folder(self.open(&layer.source));
+        };
+        let tree = self.clone_tree(&layer.source, 0);
+        // On a filesystem with no id-mapped mounts, the files keep the image's owners.
+        self.script.push(Step::MapOwners {
+            tree,
+            namespace: namespace.as_raw_fd(),
+            is_required: false,
+            source: c_string(&layer.source),
+        });
+        OpenLayer::DetachedTree(tree)
+    }
+
     fn mount_stage(&mut self) {
         self.mount(c"tmpfs", STAGE, NOSUID_NODEV, "mode=755");
         self.folder_mount_point(staged("root"));
@@ -126,19 +152,21 @@ impl ScriptBuilder<'_> {
         }
     }
 
-    /// Mounts scratch on the stage. `kept_files` is the copied tree of a [`ScratchKind::KeptFolder`].
-    fn mount_scratch(&mut self, kept_files: Option<RawFd>) {
+    /// Mounts scratch on the stage. `host_scratch` is the copied tree of scratch that is a folder of the host's.
+    fn mount_scratch(&mut self, host_scratch: Option<RawFd>) {
         let top = staged("scratch");
-        if let Some(tree) = kept_files {
+        if let Some(tree) = host_scratch {
             self.script.push(Step::MoveTree { tree, target: c_string(&top) });
         } else if self.plan.scratch == ScratchKind::Memory {
             let options = format!("mode=755,{}", tmpfs_limits(self.plan.scratch_bytes));
             self.mount(c"tmpfs", &top, NOSUID_NODEV, &options);
-            for (name, _) in self.plan.scratch_places() {
-                self.mkdir(top.join(name), 0o755, top_folder_owner(self.plan));
-            }
         } else {
             self.script.push(Step::ReceiveScratchDisk { target: c_string(&top) });
+        }
+        if matches!(self.plan.scratch, ScratchKind::Memory | ScratchKind::Folder(_)) {
+            for folder in top_folders_inside(self.plan) {
+                self.mkdir(top.join(folder.name), folder.mode, folder.owner);
+            }
         }
         if self.plan.lend_scratch {
             let fd = self.open(top);
@@ -148,18 +176,54 @@ impl ScriptBuilder<'_> {
         }
     }
 
-    /// Each target is a real folder of the skeleton, which is the root's top layer, so no link is followed.
-    fn mount_scratch_dirs(&mut self) {
-        for (dir, (name, _)) in self.plan.scratch_dirs.iter().zip(self.plan.scratch_places()) {
-            let source = staged("scratch").join(name);
-            let target = in_root(&dir.path);
-            if dir.keep_contents {
-                let lower = self.open(&target);
-                self.mount_overlay(&[lower], Some(source), target);
-            } else {
-                self.bind(source, target);
+    fn mount_scratch_dir(&mut self, dir: &ScratchDir, layers: Vec<OpenLayer>) {
+        let place = self.plan.scratch_places().into_iter().find(|(_, path)| *path == dir.path);
+        let changes = place.map(|(name, _)| staged("scratch").join(name));
+        self.mount_at(&dir.path, |builder, target| match changes {
+            Some(changes) if !dir.keep_contents => builder.bind(changes, target),
+            changes => {
+                let mut lowers: Vec<_> =
+                    layers.into_iter().map(|layer| builder.attach_layer(layer)).collect();
+                lowers.push(builder.open(in_skeleton(&dir.path)));
+                builder.mount_overlay(&lowers, changes, target);
+            }
+        });
+    }
+
+    /// Has `mount` put something on a folder of the skeleton, by giving it a target that is safe to follow.
+    ///
+    /// The skeleton is the root's top layer, so the image's links are not in the way. But where the job can write, an
+    /// earlier run or a fork's parent may have left one. Then the mount is made on the stage, and attached afterwards.
+    pub(super) fn mount_at(&mut self, path: &Path, mount: impl FnOnce(&mut Self, PathBuf)) {
+        let is_above = |dir: &ScratchDir| dir.path != path && path.starts_with(&dir.path);
+        // guard: scratch-folder-follows-no-link
+        let may_cross_link = self.plan.writable_root || self.plan.scratch_dirs.iter().any(is_above);
+        if !may_cross_link {
+            return mount(self, in_root(path));
+        }
+        let target = self.staged_mount_point();
+        mount(self, target.clone());
+        let tree = self.clone_tree(target, 0);
+        self.attach_tree(tree, path, true);
+    }
+
+    /// Before Linux 6.15, overlayfs takes a layer only from a mount that is attached.
+    fn attach_layer(&mut self, layer: OpenLayer) -> RawFd {
+        match layer {
+            OpenLayer::Folder(fd) => fd,
+            OpenLayer::DetachedTree(tree) => {
+                let target = c_string(self.staged_mount_point());
+                self.script.push(Step::MoveTree { tree, target });
+                tree
             }
         }
+    }
+
+    fn staged_mount_point(&mut self) -> PathBuf {
+        let unique_number = self.script.reserve_fd();
+        let path = staged(format!("mount{unique_number}"));
+        self.folder_mount_point(&path);
+        path
     }
 
     /// Mounts an overlay of `lowers`, lowest first. It is read-only unless it has an `upper` layer.

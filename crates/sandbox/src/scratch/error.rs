@@ -33,11 +33,16 @@ pub enum ScratchError {
     #[error("the files in {} were kept for a sandbox with another {what}", path.display())]
     LayoutChanged { path: PathBuf, what: &'static str },
     #[error(
-        "the sandbox was killed for writing {} to scratch, past its limit of {}",
-        format_size(*used_bytes),
-        format_size(*limit_bytes)
+        "the sandbox passed its disk limit of {}, and was ended with {} on scratch",
+        format_size(*limit_bytes),
+        format_size(*used_bytes)
     )]
     OverLimit { used_bytes: u64, limit_bytes: u64 },
+    #[error(
+        "the sandbox was killed for writing while the host's disk had less than {} free",
+        format_size(*floor_bytes)
+    )]
+    HostDiskNearlyFull { floor_bytes: u64 },
 }
 
 impl ScratchError {
@@ -74,8 +79,11 @@ impl From<ScratchError> for Error {
             }
             ScratchError::OverLimit { .. } => (
                 code::DISK_FULL,
-                "start the session again and delete files, or make one with a larger --disk",
+                "raise --disk; a kept session can also be started again, to delete files",
             ),
+            ScratchError::HostDiskNearlyFull { .. } => {
+                (code::SCRATCH_FAILED, "free space in the state folder's filesystem")
+            }
         };
         Error::from_source(code, error, hint)
     }

@@ -25,8 +25,8 @@ const ROOT_INODE: u32 = 2;
 const JOURNAL_INODE: u32 = 8;
 /// The first inode that is not reserved. The caller's folders follow it.
 const LOST_AND_FOUND_INODE: u32 = 11;
-/// As many as keep every inode in the table's first block.
-const MAX_TOP_FOLDERS: usize = 5;
+/// As many as keep every inode in the table's first two blocks.
+const MAX_TOP_FOLDERS: usize = 21;
 const UUID: [u8; 16] = *b"pinfold scratch\0";
 /// Where an inode has its `i_block`, which holds the extent tree.
 const EXTENT_TREE: std::ops::Range<usize> = 0x28..0x64;
@@ -34,6 +34,7 @@ const EXTENT_TREE: std::ops::Range<usize> = 0x28..0x64;
 /// An empty folder in the filesystem's root. Making it here spares the kernel from loading its allocator.
 pub(crate) struct TopFolder {
     pub(crate) name: String,
+    pub(crate) mode: u32,
     pub(crate) owner: (u32, u32),
 }
 
@@ -231,8 +232,9 @@ pub(super) fn format(
     let inode_offset =
         |number: u32| offset(block_bitmap_at + 2) + ((number - 1) * INODE_BYTES) as usize;
 
-    // Everything up to the first block of the inode table goes out in one write.
-    let mut head = Fields(vec![0; offset(block_bitmap_at + 3)]);
+    // Everything up to the last block of the inode table that is in use goes out in one write.
+    let head_bytes = inode_offset(geometry.used_inodes() + 1).next_multiple_of(offset(1));
+    let mut head = Fields(vec![0; head_bytes]);
     head.put(1024, &geometry.superblock());
     for group in 0..geometry.groups {
         head.put(
@@ -247,14 +249,17 @@ pub(super) fn format(
     );
     // A folder has a link from its parent, one from itself, and one from each subfolder.
     let root_links = geometry.all_folders() + 1;
-    head.put(inode_offset(ROOT_INODE), &folder_inode(root_links, (0, 0), root_block));
+    head.put(inode_offset(ROOT_INODE), &folder_inode(root_links, 0o755, (0, 0), root_block));
 
-    let lost_and_found = TopFolder { name: "lost+found".into(), owner: (0, 0) };
+    let lost_and_found = TopFolder { name: "lost+found".into(), mode: 0o755, owner: (0, 0) };
     let mut root_entries = vec![(ROOT_INODE, "."), (ROOT_INODE, "..")];
     let mut subfolder_blocks = Vec::new();
     for (index, folder) in (0..).zip([&lost_and_found].into_iter().chain(top_folders)) {
         let number = LOST_AND_FOUND_INODE + index;
-        head.put(inode_offset(number), &folder_inode(2, folder.owner, root_block + 1 + index));
+        head.put(
+            inode_offset(number),
+            &folder_inode(2, folder.mode, folder.owner, root_block + 1 + index),
+        );
         root_entries.push((number, &folder.name));
         subfolder_blocks.extend(folder_block(&[(number, "."), (ROOT_INODE, "..")]));
     }
@@ -281,8 +286,8 @@ fn bitmap(used: u32, size: u32) -> Vec<u8> {
     (0..BLOCK_BYTES).map(|byte| bits_below(used, byte) | !bits_below(size, byte)).collect()
 }
 
-fn folder_inode(links: u32, owner: (u32, u32), block: u32) -> Vec<u8> {
-    inode(0o040_755, links, owner, block, 1)
+fn folder_inode(links: u32, mode: u32, owner: (u32, u32), block: u32) -> Vec<u8> {
+    inode(0o040_000 | mode, links, owner, block, 1)
 }
 
 /// An inode whose contents are one run of blocks.
@@ -378,8 +383,11 @@ mod tests {
         for journal in [Journal::NONE, Journal::for_size(mib << 20)] {
             let image = tempfile::NamedTempFile::new().unwrap();
             image.as_file().set_len((mib << 20) + journal.bytes()).unwrap();
-            let folder =
-                |index| TopFolder { name: format!("folder{index}"), owner: (1 << 30, 1000) };
+            let folder = |index| TopFolder {
+                name: format!("folder{index}"),
+                mode: 0o1777,
+                owner: (1 << 30, 1000),
+            };
             let folders: Vec<_> = (0..mib % 6).map(folder).collect();
             format(image.as_file(), mib << 20, &folders, journal).unwrap();
 

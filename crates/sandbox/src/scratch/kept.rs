@@ -12,23 +12,24 @@
 //! supervisor is killed, which is before its sandbox does. So `disk` has a *mount lock* as well, which is handed to
 //! what lasts as long as the mount: the loop device, or for plain files the sandbox's init.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{DirBuilderExt, chown};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pinfold_model::{Error, Result};
 use pinfold_state::{FileLock, LockMode};
+use rustix::fs::{AtFlags, Gid, Mode, Uid, chmodat, chownat, mkdirat};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::disk::Disk;
 use super::ext4::{self, Journal};
-use super::{ScratchError, top_folders, tree};
+use super::{ScratchError, folder, remove_scratch_folder, top_folders, with_power_over};
 use crate::wire::Header;
-use crate::{Plan, ScratchKind, channel};
+use crate::{Ids, Plan, ScratchKind, channel};
 
 const DISK_NAME: &str = "disk";
 const MANIFEST_NAME: &str = "manifest.json";
@@ -37,7 +38,7 @@ const MANIFEST_VERSION: u32 = 1;
 const UNMOUNT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Where the files of a [`ScratchKind::KeptFolder`] at `path` are.
-pub(crate) fn files_path(path: &Path) -> PathBuf {
+pub(super) fn files_path(path: &Path) -> PathBuf {
     path.join("files")
 }
 
@@ -65,7 +66,7 @@ impl Manifest {
         }
     }
 
-    /// Names the first thing in which the two differ.
+    /// Names the first thing that keeps `other` from using these files. It may have more folders, at the end.
     fn difference(&self, other: &Self) -> Option<&'static str> {
         if self.is_disk_image != other.is_disk_image {
             Some("kind of scratch")
@@ -73,7 +74,7 @@ impl Manifest {
             Some("disk limit")
         } else if self.user != other.user {
             Some("user")
-        } else if self.folders != other.folders {
+        } else if !other.folders.starts_with(&self.folders) {
             Some("set of writable folders")
         } else {
             None
@@ -98,9 +99,17 @@ impl KeptScratch {
         Ok(self.read_manifest()?.map(|manifest| manifest.size_limit_bytes))
     }
 
+    /// Where each of its top folders shows in the sandbox, or `None` before its first start.
+    pub fn folders(&self) -> Result<Option<Vec<PathBuf>>> {
+        let paths = |manifest: Manifest| {
+            manifest.folders.into_iter().map(|(_, path)| path.into()).collect()
+        };
+        Ok(self.read_manifest()?.map(paths))
+    }
+
     /// How much of the host's disk it takes.
     pub fn bytes_on_disk(&self) -> Result<u64> {
-        match tree::disk_usage(&self.path) {
+        match folder::disk_usage(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(0),
             result => result.map_err(|error| Error::io("measure", &self.path, error)),
         }
@@ -120,10 +129,9 @@ impl KeptScratch {
         let _folder_lock = self.lock_folder()?;
         let _mount_lock = self.take_mount_lock()?;
         // The manifest goes first, so that a crash cannot leave half of the files looking like all of them.
-        let removed =
-            remove_if_present(&self.path.join(MANIFEST_NAME), |path| fs::remove_file(path))
-                .and_then(|()| sync_folder(&self.path))
-                .and_then(|()| tree::remove(&self.path));
+        let removed = remove_file_if_present(&self.path.join(MANIFEST_NAME))
+            .and_then(|()| sync_folder(&self.path))
+            .and_then(|()| remove_scratch_folder(&self.path));
         removed.map_err(|error| Error::io("remove", &self.path, error))
     }
 
@@ -131,7 +139,7 @@ impl KeptScratch {
     #[tracing::instrument(name = "open_kept_scratch", level = "debug", skip_all)]
     pub(super) fn open(self, plan: &Plan) -> Result<OpenKeptScratch> {
         let create_error = ScratchError::io::<io::Error>("create scratch space in", &self.path);
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.path).map_err(&create_error)?;
+        folder::create(&self.path).map_err(&create_error)?;
         let folder_lock = self.lock_folder()?;
         let mount_lock = self.take_mount_lock()?;
 
@@ -148,20 +156,32 @@ impl KeptScratch {
             None if planned.is_disk_image => {
                 format_image(&mount_lock, plan).map_err(&create_error)?
             }
-            None => create_files(&files_path(&self.path), plan).map_err(&create_error)?,
+            None => {
+                let files = files_path(&self.path);
+                remove_scratch_folder(&files).map_err(&create_error)?;
+                fs::create_dir(&files).map_err(&create_error)?;
+            }
         }
         let lock_for_init = if planned.is_disk_image {
             None
         } else {
             Some(wrap_in_socket(&mount_lock).map_err(&create_error)?)
         };
-        Ok(OpenKeptScratch {
+        let is_disk_image = planned.is_disk_image;
+        let stored_folder_count = stored.map(|stored| stored.folders.len());
+        let opened = OpenKeptScratch {
             path: self.path.clone(),
-            new_manifest: stored.is_none().then_some(planned),
+            stored_folder_count,
+            new_manifest: (stored_folder_count != Some(planned.folders.len())).then_some(planned),
             mount_lock,
             lock_for_init,
             _folder_lock: folder_lock,
-        })
+        };
+        if !is_disk_image {
+            let top = File::open(files_path(&self.path)).map_err(&create_error)?;
+            opened.add_missing_folders(plan, top.as_fd())?;
+        }
+        Ok(opened)
     }
 
     fn lock_folder(&self) -> Result<FileLock, ScratchError> {
@@ -210,7 +230,9 @@ impl KeptScratch {
 /// Kept scratch that is locked for one sandbox.
 pub(super) struct OpenKeptScratch {
     path: PathBuf,
-    /// At the first start, the manifest that is still to be written.
+    /// How many top folders the stored manifest lists. Before the first start there is none.
+    stored_folder_count: Option<usize>,
+    /// The manifest that is still to be written, at the first start or at one that adds folders.
     new_manifest: Option<Manifest>,
     mount_lock: File,
     lock_for_init: Option<UnixStream>,
@@ -219,7 +241,33 @@ pub(super) struct OpenKeptScratch {
 
 impl OpenKeptScratch {
     pub(super) fn is_new(&self) -> bool {
-        self.new_manifest.is_some()
+        self.stored_folder_count.is_none()
+    }
+
+    /// Makes the plan's top folders that the stored manifest does not list.
+    pub(super) fn add_missing_folders(
+        &self,
+        plan: &Plan,
+        top: BorrowedFd,
+    ) -> Result<(), ScratchError> {
+        let add = |folder: &ext4::TopFolder| -> io::Result<()> {
+            let name = folder.name.as_str();
+            // Formatting may have made it, or a start that was cut short.
+            match mkdirat(top, name, Mode::RWXU) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+            chmodat(top, name, Mode::from_raw_mode(folder.mode), AtFlags::empty())?;
+            let (uid, gid) = folder.owner;
+            if plan.ids == Ids::Caller || (uid, gid) == (0, 0) {
+                return Ok(());
+            }
+            let (uid, gid) = (Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid)));
+            with_power_over(plan.ids, || Ok(chownat(top, name, uid, gid, AtFlags::empty())?))
+        };
+        let folders = top_folders(plan);
+        let mut missing = folders.iter().skip(self.stored_folder_count.unwrap_or(0));
+        missing.try_for_each(add).map_err(ScratchError::io("create scratch space in", &self.path))
     }
 
     /// The locked `disk` file. A loop device keeps this very descriptor open, and so keeps the lock.
@@ -231,7 +279,7 @@ impl OpenKeptScratch {
         self.lock_for_init.as_ref().map(AsFd::as_fd)
     }
 
-    /// Ends a first start: syncs what it made, and only then writes the manifest.
+    /// Ends a start that made folders: syncs what it made, and only then writes the manifest.
     pub(super) fn commit(&self, plan: &Plan, disk: Option<&Disk>) -> Result<(), ScratchError> {
         let Some(manifest) = &self.new_manifest else { return Ok(()) };
         let write = || -> io::Result<()> {
@@ -241,8 +289,8 @@ impl OpenKeptScratch {
                 None if plan.seed.is_some() => rustix::fs::syncfs(&self.mount_lock)?,
                 None => {
                     let files = files_path(&self.path);
-                    for folder in top_folders(plan) {
-                        sync_folder(&files.join(folder.name))?;
+                    for folder in &top_folders(plan)[self.stored_folder_count.unwrap_or(0)..] {
+                        sync_folder(&files.join(&folder.name))?;
                     }
                     sync_folder(&files)?;
                 }
@@ -270,22 +318,6 @@ fn format_image(image: &File, plan: &Plan) -> io::Result<()> {
     ext4::format(image, plan.scratch_bytes, &top_folders(plan), journal)
 }
 
-fn create_files(files: &Path, plan: &Plan) -> io::Result<()> {
-    remove_if_present(files, tree::remove)?;
-    fs::create_dir(files)?;
-    for folder in top_folders(plan) {
-        let path = files.join(folder.name);
-        fs::create_dir(&path)?;
-        // The sandbox sees this mode, which should not depend on the operator's umask.
-        rustix::fs::chmod(&path, rustix::fs::Mode::from_raw_mode(0o755))?;
-        if plan.ids.is_privileged() {
-            let (uid, gid) = folder.owner;
-            chown(&path, Some(uid), Some(gid))?;
-        }
-    }
-    Ok(())
-}
-
 /// Gives a socket that keeps `file` open, as a message that is never read. The init may hold that, since unlike a
 /// file a socket cannot be opened again through `/proc`.
 fn wrap_in_socket(file: &File) -> io::Result<UnixStream> {
@@ -294,8 +326,8 @@ fn wrap_in_socket(file: &File) -> io::Result<UnixStream> {
     Ok(holder)
 }
 
-fn remove_if_present(path: &Path, remove: fn(&Path) -> io::Result<()>) -> io::Result<()> {
-    match remove(path) {
+fn remove_file_if_present(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         result => result,
     }

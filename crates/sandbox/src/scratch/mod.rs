@@ -1,8 +1,9 @@
-//! Scratch: the filesystem that holds all that a sandbox writes outside its binds, volumes and `/tmp`.
+//! Scratch: the filesystem that holds all that a sandbox writes outside its binds, volumes and `/dev`.
 //!
 //! | [`ScratchKind`] | What it is | Size limit | Outlives the sandbox |
 //! |---|---|---|---|
 //! | `Disk` | ext4 in a nameless file | Hard | No |
+//! | `Folder` | A folder of the host's | Watched | No |
 //! | `Memory` | tmpfs, which the launcher mounts | Hard | No |
 //! | `KeptDisk` | ext4 with a journal, in a named file | Hard | Yes |
 //! | `KeptFolder` | A folder of the host's | Watched | Yes |
@@ -10,28 +11,31 @@
 mod disk;
 mod error;
 mod ext4;
+mod folder;
 mod kept;
 mod loop_device;
 mod marks;
+mod processes;
 mod seed;
 mod size_watcher;
 mod tree;
 
-use std::os::fd::{BorrowedFd, OwnedFd};
-use std::path::Path;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
 
 use pinfold_model::Result;
 use rustix::fs::{self, Access};
-use rustix::process::{Resource, getrlimit};
+use rustix::process::{Pid, Resource, getrlimit};
 
 use self::disk::Disk;
 pub use self::error::ScratchError;
 pub(crate) use self::ext4::TopFolder;
+pub use self::folder::{folder_scratch_obstacle, remove_scratch_folder};
 pub use self::kept::KeptScratch;
 use self::kept::OpenKeptScratch;
-pub(crate) use self::kept::files_path as kept_files_path;
 use self::size_watcher::SizeWatcher;
-use crate::{Ids, Obstacle, Plan, ScratchKind};
+use crate::{Ids, Obstacle, Plan, ScratchAccess, ScratchKind};
 
 /// Why scratch cannot be a disk image in `folder`.
 pub fn disk_scratch_obstacle(ids: Ids, folder: &Path) -> Option<Obstacle> {
@@ -54,21 +58,54 @@ pub fn kept_scratch_obstacle(folder: &Path) -> Option<Obstacle> {
 
 /// How many bytes of scratch a file in `folder` could hold just now.
 pub fn disk_scratch_room(folder: &Path) -> u64 {
-    let free_bytes = fs::statvfs(folder).map_or(u64::MAX, |stats| stats.f_bavail * stats.f_frsize);
     let max_file_bytes = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
-    free_bytes.min(max_file_bytes)
+    free_bytes(folder).min(max_file_bytes)
 }
 
-/// The owner, inside the sandbox, of the folders that a new scratch starts with.
-pub(crate) fn top_folder_owner(plan: &Plan) -> (u32, u32) {
-    let belongs_to_root = plan.writable_root && !plan.user_owns_top;
-    if belongs_to_root { (0, 0) } else { (plan.user.uid, plan.user.gid) }
+fn free_bytes(folder: &Path) -> u64 {
+    fs::statvfs(folder).map_or(u64::MAX, |stats| stats.f_bavail * stats.f_frsize)
 }
 
-/// The folders that a new scratch starts with, owned by the host's ids.
-pub(crate) fn top_folders(plan: &Plan) -> Vec<TopFolder> {
-    let owner = plan.ids.outside(top_folder_owner(plan)).unwrap_or_default();
-    plan.scratch_places().into_iter().map(|(name, _)| TopFolder { name, owner }).collect()
+/// Runs `work` with the right to read and remove every file that a sandbox with these ids can make.
+fn with_power_over<T>(ids: Ids, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    match ids {
+        Ids::Subordinate(ids) => ids.as_root(work).map_err(io::Error::other)?,
+        Ids::Shifted { .. } | Ids::Caller => work(),
+    }
+}
+
+/// The top of scratch, if that is a folder of the host's.
+pub(crate) fn host_folder(plan: &Plan) -> Option<PathBuf> {
+    match &plan.scratch {
+        ScratchKind::Folder(path) => Some(path.clone()),
+        ScratchKind::KeptFolder(path) => Some(kept::files_path(path)),
+        ScratchKind::Disk(_) | ScratchKind::KeptDisk(_) | ScratchKind::Memory => None,
+    }
+}
+
+/// The folders that a new scratch starts with, owned by the sandbox's ids.
+pub(crate) fn top_folders_inside(plan: &Plan) -> Vec<TopFolder> {
+    let user = (plan.user.uid, plan.user.gid);
+    let top_folder = |(name, path): (String, PathBuf)| {
+        let dir = plan.scratch_dirs.iter().find(|dir| dir.path == path);
+        let (mode, owner) = match dir.map(|dir| dir.access) {
+            Some(ScratchAccess::Everyone) => (0o1777, (0, 0)),
+            // This is a writable root.
+            None if !plan.user_owns_top => (0o755, (0, 0)),
+            _ => (0o755, user),
+        };
+        TopFolder { name, mode, owner }
+    };
+    plan.scratch_places().into_iter().map(top_folder).collect()
+}
+
+/// The same folders, owned by the launcher's ids.
+fn top_folders(plan: &Plan) -> Vec<TopFolder> {
+    let mut folders = top_folders_inside(plan);
+    for folder in &mut folders {
+        folder.owner = plan.ids.outside(folder.owner).unwrap_or_default();
+    }
+    folders
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -93,6 +130,10 @@ impl Scratch {
             ScratchKind::KeptDisk(path) | ScratchKind::KeptFolder(path) => {
                 Some(KeptScratch::at(path).open(plan)?)
             }
+            ScratchKind::Folder(path) => {
+                folder::create(path).map_err(ScratchError::io("create scratch space in", path))?;
+                None
+            }
             ScratchKind::Disk(_) | ScratchKind::Memory => None,
         };
         Ok(Self { kept, ..Self::default() })
@@ -104,7 +145,11 @@ impl Scratch {
             (ScratchKind::Disk(folder), _) => {
                 Disk::mount_temporary(folder, plan.scratch_bytes, &top_folders(plan))?
             }
-            (ScratchKind::KeptDisk(_), Some(kept)) => Disk::mount_kept(kept.mount_lock())?,
+            (ScratchKind::KeptDisk(_), Some(kept)) => {
+                let (disk, mount) = Disk::mount_kept(kept.mount_lock())?;
+                kept.add_missing_folders(plan, mount.as_fd())?;
+                (disk, mount)
+            }
             _ => return Ok(None),
         };
         self.disk = Some(disk);
@@ -128,18 +173,17 @@ impl Scratch {
         self.kept.as_ref()?.lock_for_init()
     }
 
-    /// Marks new kept scratch as complete, and starts to watch a folder's size. `init` is the sandbox's pidfd.
+    /// Marks new kept scratch as complete, and starts to watch a folder's size. `init` is the sandbox's pid and pidfd.
     pub(crate) fn finish_start(
         &mut self,
         plan: &Plan,
-        init: BorrowedFd,
+        init: (Pid, BorrowedFd),
     ) -> Result<(), ScratchError> {
         if let Some(kept) = &self.kept {
             kept.commit(plan, self.disk.as_ref())?;
         }
-        if let ScratchKind::KeptFolder(path) = &plan.scratch {
-            let files = kept_files_path(path);
-            let watcher = SizeWatcher::start(&files, plan.scratch_bytes, init);
+        if let Some(files) = host_folder(plan) {
+            let watcher = SizeWatcher::start(&files, plan, init);
             self.watcher = Some(watcher.map_err(ScratchError::io("watch the size of", &files))?);
         }
         Ok(())
@@ -156,6 +200,11 @@ impl Scratch {
             Some(disk) if self.kept.is_some() => disk.sync().map_err(ScratchError::Sync),
             _ => Ok(()),
         }
+    }
+
+    /// Has the watcher, if there is one, measure now.
+    pub(crate) fn measure(&self) {
+        self.watcher.iter().for_each(SizeWatcher::measure);
     }
 
     /// The reason why the watcher killed the sandbox, if it did.
@@ -175,11 +224,15 @@ impl Scratch {
         })
     }
 
-    /// Lets go of scratch, once the sandbox has ended. A temporary disk that is quick to unmount is given back,
-    /// for the caller to close in the background.
-    pub(crate) fn release(self) -> Option<OwnedFd> {
+    /// Lets go of scratch, once the sandbox has ended. If the sandbox's mounts may be closed in the background,
+    /// this gives the descriptors to close with them.
+    pub(crate) fn release(self) -> Option<Vec<OwnedFd>> {
         if self.kept.is_none() {
-            return self.disk?.discard();
+            return match self.disk {
+                Some(disk) => disk.discard().map(|root| vec![root]),
+                // Removing a folder frees its space. Scratch in memory is freed only by unmounting.
+                None => self.watcher.map(|_| Vec::new()),
+            };
         }
         // Unmounting would sync too, but a client that still has a descriptor could put that off.
         if let Err(error) = self.sync() {

@@ -17,7 +17,8 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::marks::{TRUSTED_OPAQUE, USER_OPAQUE};
-use crate::{Ids, Plan};
+use super::with_power_over;
+use crate::Plan;
 
 const OPEN_ENTRY: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
 const NO_FOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
@@ -29,27 +30,37 @@ struct Seeder<'a> {
     top: BorrowedFd<'a>,
     /// Where the first name of each hard-linked file went.
     first_names: HashMap<u64, PathBuf>,
+    /// The paths, from the top of scratch, that another scratch folder is mounted over. That one gets their files.
+    covered: Vec<PathBuf>,
+    /// Whether the folder being filled is an overlay's upper layer. Anywhere else a whiteout would show as a device.
+    is_upper_layer: bool,
 }
 
 #[tracing::instrument(name = "seed_scratch", level = "debug", skip_all)]
 pub(super) fn seed(plan: &Plan, layer: &Path, top: BorrowedFd) -> io::Result<()> {
-    match plan.ids {
-        Ids::Subordinate(ids) => {
-            ids.as_root(|| copy_layer(plan, layer, top)).map_err(io::Error::other)?
-        }
-        Ids::Shifted { .. } | Ids::Caller => copy_layer(plan, layer, top),
-    }
+    with_power_over(plan.ids, || copy_layer(plan, layer, top))
 }
 
 fn copy_layer(plan: &Plan, layer: &Path, top: BorrowedFd) -> io::Result<()> {
-    let mut seeder = Seeder { top, first_names: HashMap::new() };
+    let mut seeder =
+        Seeder { top, first_names: HashMap::new(), covered: Vec::new(), is_upper_layer: false };
+    let layer = fs::openat(CWD, layer, OPEN_ENTRY, Mode::empty())?;
     for (name, sandbox_path) in plan.scratch_places() {
-        let layer_path = layer.join(sandbox_path.strip_prefix("/").unwrap_or(&sandbox_path));
-        let from = match fs::openat(CWD, layer_path, OPEN_ENTRY, Mode::empty()) {
+        // The parent session may have put a link on the way, which would lead to the host's files.
+        let in_layer = Path::new(".").join(sandbox_path.strip_prefix("/").unwrap_or(&sandbox_path));
+        let resolve = fs::ResolveFlags::NO_SYMLINKS;
+        let from = match fs::openat2(&layer, in_layer, OPEN_ENTRY, Mode::empty(), resolve) {
             Err(Errno::NOENT) => continue,
             result => result?,
         };
         let to = fs::openat(top, &name, OPEN_ENTRY, Mode::empty())?;
+        let places = plan.scratch_places().into_iter();
+        let below = |(_, other): (_, PathBuf)| {
+            Some(Path::new(&name).join(other.strip_prefix(&sandbox_path).ok()?))
+        };
+        seeder.covered = places.filter_map(below).collect();
+        let dir = plan.scratch_dirs.iter().find(|dir| dir.path == sandbox_path);
+        seeder.is_upper_layer = dir.is_none_or(|dir| dir.keep_contents);
         seeder.copy_contents(from.as_fd(), to.as_fd(), name.as_ref())?;
     }
     Ok(())
@@ -77,6 +88,10 @@ impl Seeder<'_> {
     ) -> io::Result<()> {
         let stat = fs::statat(from, name, NO_FOLLOW)?;
         let kind = FileType::from_raw_mode(stat.st_mode);
+        let is_needless_whiteout = kind == FileType::CharacterDevice && !self.is_upper_layer;
+        if is_needless_whiteout || self.covered.iter().any(|covered| covered == path) {
+            return Ok(());
+        }
         let mode = Mode::from_raw_mode(stat.st_mode);
         if kind != FileType::Directory && stat.st_nlink > 1 {
             if let Some(first_name) = self.first_names.get(&stat.st_ino) {

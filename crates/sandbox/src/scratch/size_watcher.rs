@@ -1,104 +1,231 @@
 //! Enforces a size limit on scratch that is a plain folder, where the kernel cannot.
 //!
-//! A thread measures the folder again and again, and kills the sandbox once it is too large. So a job can pass the
-//! limit by what it writes between two measurements, and by files that it has deleted but keeps open.
+//! A thread measures the folder again and again, and kills the sandbox once it is too large. A job can pass the limit
+//! between two measurements, so these bound the harm:
+//!
+//! - No file may be larger than the limit, and the seccomp filter refuses to allocate much space in one call.
+//! - The host's free space is cheap to read. A fall that could mean an overrun brings the next measurement forward.
+//! - A sandbox that goes on writing is killed when that free space reaches a floor, whatever was measured.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Signal, pidfd_send_signal};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, pidfd_send_signal, prlimit};
 
-use super::{ScratchError, ScratchUsage, tree};
+use super::processes::SandboxProcesses;
+use super::{ScratchError, ScratchUsage, free_bytes, tree, with_power_over};
 use crate::wait::is_readable_within;
+use crate::{Ids, Plan, Runtime};
 
+/// How often the host's free space is read.
+const TICK: Duration = Duration::from_millis(100);
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 /// A pause is this many times as long as the measurement before it, which bounds the thread's share of a CPU.
 const PAUSE_FACTOR: u32 = 20;
 /// A session that starts over its limit may grow by this much, so that it can run the commands that delete files.
 const CLEANUP_ALLOWANCE_BYTES: u64 = 1 << 20;
+const MAX_FLOOR_BYTES: u64 = 1 << 30;
 
 /// The thread ends when the sandbox does.
-pub(super) struct SizeWatcher(Arc<Measurements>);
+pub(super) struct SizeWatcher(Arc<Shared>);
 
-struct Measurements {
+struct Shared {
     folder: PathBuf,
+    ids: Ids,
+    /// A pidfd.
+    init: OwnedFd,
+    processes: SandboxProcesses,
     limit_bytes: u64,
-    used_bytes: AtomicU64,
-    has_killed: AtomicBool,
+    /// The free space that the sandbox must leave on the host's filesystem.
+    floor_bytes: u64,
+    /// Held throughout a measurement. It is true once the folder may be removed.
+    is_closed: Mutex<bool>,
+    status: Mutex<Status>,
+}
+
+/// What the latest measurement found.
+#[derive(Clone, Copy)]
+struct Status {
+    used_bytes: u64,
+    allowed_bytes: u64,
+    host_free_bytes: u64,
+    next_due: Instant,
+    kill_reason: Option<KillReason>,
+}
+
+#[derive(Clone, Copy)]
+enum KillReason {
+    OverLimit,
+    HostDiskNearlyFull,
 }
 
 impl SizeWatcher {
-    /// `init` is a pidfd for the sandbox's init.
-    pub(super) fn start(folder: &Path, limit_bytes: u64, init: BorrowedFd) -> io::Result<Self> {
-        let measurements = Arc::new(Measurements {
+    /// `init` is the sandbox's first process, which has not started a command yet.
+    pub(super) fn start(
+        folder: &Path,
+        plan: &Plan,
+        (init_pid, init): (Pid, BorrowedFd),
+    ) -> io::Result<Self> {
+        // guard: watched-scratch-limits-each-file
+        limit_file_size(plan, init_pid)?;
+        let starts_empty = !plan.scratch.is_kept() && plan.seed.is_none();
+        let used_bytes =
+            if starts_empty { 0 } else { with_power_over(plan.ids, || tree::disk_usage(folder))? };
+        let limit_bytes = plan.scratch_bytes;
+        let starts_over_limit = used_bytes > limit_bytes;
+        let allowed_bytes =
+            if starts_over_limit { used_bytes + CLEANUP_ALLOWANCE_BYTES } else { limit_bytes };
+        let host_free_bytes = free_bytes(folder);
+        let shared = Arc::new(Shared {
             folder: folder.to_owned(),
+            ids: plan.ids,
+            init: init.try_clone_to_owned()?,
+            processes: SandboxProcesses::new(init_pid, plan),
             limit_bytes,
-            used_bytes: tree::disk_usage(folder)?.into(),
-            has_killed: false.into(),
+            // A limit is cut to nine tenths of the free space, so a sandbox alone stays above this.
+            floor_bytes: MAX_FLOOR_BYTES.min(host_free_bytes / 20),
+            is_closed: Mutex::new(false),
+            status: Mutex::new(Status {
+                used_bytes,
+                allowed_bytes,
+                host_free_bytes,
+                next_due: Instant::now() + MIN_PAUSE,
+                kill_reason: None,
+            }),
         });
-        let init = init.try_clone_to_owned()?;
-        let shared = measurements.clone();
-        thread::Builder::new().name("scratch-size".into()).spawn(move || shared.watch(&init))?;
-        Ok(Self(measurements))
+        let watched = shared.clone();
+        thread::Builder::new().name("scratch-size".into()).spawn(move || watched.watch())?;
+        Ok(Self(shared))
     }
 
     /// As last measured.
     pub(super) fn usage(&self) -> ScratchUsage {
-        ScratchUsage { used_bytes: self.0.used_bytes.load(SeqCst), total_bytes: self.0.limit_bytes }
+        ScratchUsage { used_bytes: self.0.status().used_bytes, total_bytes: self.0.limit_bytes }
     }
 
+    /// Measures at once, and kills the sandbox if it is over its limit.
+    pub(super) fn measure(&self) {
+        self.0.measure();
+    }
+
+    /// Why the sandbox was killed. This measures first if the host's free space suggests an overrun.
     pub(super) fn limit_error(&self) -> Option<ScratchError> {
-        self.0.has_killed.load(SeqCst).then(|| ScratchError::OverLimit {
-            used_bytes: self.0.used_bytes.load(SeqCst),
-            limit_bytes: self.0.limit_bytes,
+        let shared = &self.0;
+        if shared.status().suggests_overrun(free_bytes(&shared.folder)) {
+            shared.measure();
+        }
+        let Status { used_bytes, kill_reason, .. } = *shared.status();
+        Some(match kill_reason? {
+            KillReason::OverLimit => {
+                ScratchError::OverLimit { used_bytes, limit_bytes: shared.limit_bytes }
+            }
+            KillReason::HostDiskNearlyFull => {
+                ScratchError::HostDiskNearlyFull { floor_bytes: shared.floor_bytes }
+            }
         })
     }
 }
 
-impl Measurements {
-    /// A folder that the job moves during a walk can be counted twice, so a result that is too high is confirmed.
-    fn measure(&self, allowed_bytes: u64) -> io::Result<u64> {
-        let used_bytes = tree::disk_usage(&self.folder)?;
-        if used_bytes <= allowed_bytes {
-            return Ok(used_bytes);
-        }
-        tree::disk_usage(&self.folder)
+impl Drop for SizeWatcher {
+    /// Waits for a measurement in progress, which could lock a folder again while that is being removed.
+    fn drop(&mut self) {
+        *self.0.is_closed.lock().unwrap_or_else(PoisonError::into_inner) = true;
+    }
+}
+
+impl Status {
+    /// Whether the host has lost more free space, since this measurement, than the sandbox had left.
+    fn suggests_overrun(&self, host_free_bytes: u64) -> bool {
+        self.used_bytes + self.host_free_bytes.saturating_sub(host_free_bytes) > self.allowed_bytes
+    }
+}
+
+impl Shared {
+    fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn watch(&self, init: &OwnedFd) {
-        let initial_bytes = self.used_bytes.load(SeqCst);
-        let mut allowed_bytes = self.limit_bytes;
-        if initial_bytes > self.limit_bytes {
-            allowed_bytes = initial_bytes + CLEANUP_ALLOWANCE_BYTES;
-        }
-        let mut pause = MIN_PAUSE;
-        while !is_readable_within(init.as_fd(), pause) {
-            let started = Instant::now();
-            let measured = self.measure(allowed_bytes);
-            pause = MIN_PAUSE.max(started.elapsed() * PAUSE_FACTOR);
-            let used_bytes = match measured {
-                Ok(bytes) => bytes,
-                Err(error) => {
-                    tracing::debug!(%error, "cannot measure scratch; trying again");
-                    continue;
-                }
-            };
-            self.used_bytes.store(used_bytes, SeqCst);
-            // guard: watched-scratch-limit-kills
-            if used_bytes > allowed_bytes {
-                self.has_killed.store(true, SeqCst);
-                // This fails only if the sandbox has ended already.
-                let _ = pidfd_send_signal(init, Signal::KILL);
-                return;
+    fn watch(&self) {
+        // While the host is below the floor: what the sandbox's processes had written at the last tick.
+        let mut earlier_written_bytes = None;
+        while !is_readable_within(self.init.as_fd(), TICK) {
+            let host_free_bytes = free_bytes(&self.folder);
+            let status = *self.status();
+            if Instant::now() >= status.next_due || status.suggests_overrun(host_free_bytes) {
+                self.measure();
             }
-            if used_bytes <= self.limit_bytes {
-                allowed_bytes = self.limit_bytes;
+            if host_free_bytes >= self.floor_bytes {
+                earlier_written_bytes = None;
+                continue;
+            }
+            // Something else may have filled the disk, and that must not cost an idle session its files.
+            let written_bytes = with_power_over(self.ids, || self.processes.written_bytes()).ok();
+            let earlier = std::mem::replace(&mut earlier_written_bytes, written_bytes);
+            // guard: watched-scratch-leaves-the-host-room
+            if written_bytes.is_none() || earlier.is_some_and(|bytes| Some(bytes) != written_bytes)
+            {
+                self.kill(KillReason::HostDiskNearlyFull);
             }
         }
     }
+
+    fn measure(&self) {
+        let is_closed = self.is_closed.lock().unwrap_or_else(PoisonError::into_inner);
+        let Status { allowed_bytes, kill_reason, .. } = *self.status();
+        if *is_closed || kill_reason.is_some() {
+            return;
+        }
+        let started = Instant::now();
+        let host_free_bytes = free_bytes(&self.folder);
+        let count = || -> io::Result<u64> {
+            // guard: watched-scratch-counts-deleted-files
+            let deleted_bytes = self.processes.deleted_file_bytes();
+            Ok(tree::disk_usage(&self.folder)? + deleted_bytes)
+        };
+        // What the job moves or deletes meanwhile can be counted twice, so a result that is too high is confirmed.
+        let measured = with_power_over(self.ids, || match count()? {
+            bytes if bytes > allowed_bytes => count(),
+            bytes => Ok(bytes),
+        });
+
+        let mut status = self.status();
+        status.next_due = Instant::now() + MIN_PAUSE.max(started.elapsed() * PAUSE_FACTOR);
+        status.host_free_bytes = host_free_bytes;
+        match measured {
+            Ok(bytes) => status.used_bytes = bytes,
+            Err(error) => return tracing::debug!(%error, "cannot measure scratch"),
+        }
+        if status.used_bytes <= self.limit_bytes {
+            status.allowed_bytes = self.limit_bytes;
+        }
+        // guard: watched-scratch-limit-kills
+        if status.used_bytes > allowed_bytes {
+            drop(status);
+            self.kill(KillReason::OverLimit);
+        }
+    }
+
+    fn kill(&self, reason: KillReason) {
+        self.status().kill_reason.get_or_insert(reason);
+        // This fails only if the sandbox has ended already.
+        let _ = pidfd_send_signal(&self.init, Signal::KILL);
+    }
+}
+
+/// Sets `RLIMIT_FSIZE`, which commands inherit from the init. It would also bind files in a bind or a volume, which
+/// are not scratch. Under an OCI runtime, `init` is the runtime, whose child has been started already.
+fn limit_file_size(plan: &Plan, init: Pid) -> io::Result<()> {
+    let writes_elsewhere = plan.mounts.iter().any(|mount| mount.writable)
+        || plan.fuse_mounts.iter().any(|mount| mount.writable);
+    if writes_elsewhere || plan.runtime != Runtime::Builtin {
+        return Ok(());
+    }
+    let inherited_bytes = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
+    let bytes = Some(plan.scratch_bytes.min(inherited_bytes));
+    prlimit(Some(init), Resource::Fsize, Rlimit { current: bytes, maximum: bytes })?;
+    Ok(())
 }

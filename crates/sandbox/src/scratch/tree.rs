@@ -16,6 +16,9 @@ use rustix::io::Errno;
 const OPEN_FOLDER: OFlags =
     OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
+/// What an empty file counts for. It takes no block, but the host has only so many inodes.
+const MIN_FILE_BYTES: u64 = 4096;
+
 /// The bytes that `top` and everything below it take on disk. If the job moves a folder while it is being
 /// measured, the result can be too low or too high.
 pub(super) fn disk_usage(top: &Path) -> io::Result<u64> {
@@ -47,7 +50,7 @@ struct UsageCounter {
 impl Visitor for UsageCounter {
     fn visit(&mut self, _: &OwnedFd, _: &CStr, stat: &Stat) -> rustix::io::Result<()> {
         if is_folder(stat) || stat.st_nlink == 1 || self.counted_links.insert(stat.st_ino) {
-            self.bytes += stat.st_blocks as u64 * 512;
+            self.bytes += MIN_FILE_BYTES.max(stat.st_blocks as u64 * 512);
         }
         Ok(())
     }

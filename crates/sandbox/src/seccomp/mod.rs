@@ -57,6 +57,10 @@ pub(crate) fn program(plan: &Plan) -> Vec<u8> {
     let can_write_host_folder =
         plan.mounts.iter().any(|mount| mount.writable && !plan.is_served(mount));
     let mut rules = rules(plan.profile, can_write_host_folder);
+    // guard: watched-scratch-refuses-large-allocations
+    if plan.scratch.is_watched() {
+        rules.extend(policy::NO_LARGE_ALLOCATION);
+    }
     if plan.fakeroot {
         rules.extend(policy::FAKEROOT);
     }
@@ -141,8 +145,8 @@ fn allow_if(tests: &[ArgumentTest]) -> Vec<Instruction> {
         let (if_true, if_false) =
             if test.equal { (0, rest.len() as u8) } else { (rest.len() as u8, 0) };
         let compare = Instruction { code: JUMP_IF_EQUAL, if_true, if_false, operand: test.value };
-        [vec![op(LOAD, ARGUMENTS_OFFSET + 8 * test.argument), op(AND, test.mask), compare], rest]
-            .concat()
+        let offset = ARGUMENTS_OFFSET + 8 * test.argument + 4 * u32::from(test.is_high_half);
+        [vec![op(LOAD, offset), op(AND, test.mask), compare], rest].concat()
     })
 }
 

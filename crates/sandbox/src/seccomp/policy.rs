@@ -8,17 +8,18 @@
 
 use libc::*;
 
-/// A test on the low 32 bits of an argument, which is all that the kernel reads of those used here.
+/// A test on 32 bits of an argument. Of most that are used here, the kernel reads only the low half.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct ArgumentTest {
     pub(super) argument: u32,
+    pub(super) is_high_half: bool,
     pub(super) mask: u32,
     pub(super) value: u32,
     pub(super) equal: bool,
 }
 
 const fn is(argument: u32, value: c_int) -> ArgumentTest {
-    ArgumentTest { argument, mask: u32::MAX, value: value as u32, equal: true }
+    ArgumentTest { argument, is_high_half: false, mask: u32::MAX, value: value as u32, equal: true }
 }
 
 const fn is_not(argument: u32, value: c_int) -> ArgumentTest {
@@ -140,6 +141,9 @@ const NEW_NAMESPACES: c_int = CLONE_NEWNS
     | CLONE_NEWPID
     | CLONE_NEWNET;
 const CLONE_NEWTIME: c_int = 0x80;
+const NO_TYPING: ArgumentTest = is_not(1, TIOCSTI as c_int);
+const NO_CONSOLE_PASTE: ArgumentTest = is_not(1, TIOCLINUX as c_int);
+const NO_LINE_DISCIPLINE: ArgumentTest = is_not(1, TIOCSETD as c_int);
 const NOT_THE_INIT: &[&[ArgumentTest]] = &[&[is_not(0, 1)]];
 
 #[rustfmt::skip]
@@ -154,8 +158,7 @@ pub(super) const RESTRICTED: &[SyscallRule] = &[
         &[is(0, AF_NETLINK), is(2, NETLINK_ROUTE)], &[is(0, AF_NETLINK), is(2, NETLINK_SOCK_DIAG)],
     ]) },
     SyscallRule { otherwise: EAFNOSUPPORT, ..only(SYS_socketpair, &[&[is(0, AF_UNIX)]]) },
-    // No typing into a terminal, and no loading of line disciplines.
-    only(SYS_ioctl, &[&[is_not(1, TIOCSTI as c_int), is_not(1, TIOCLINUX as c_int), is_not(1, TIOCSETD as c_int)]]),
+    only(SYS_ioctl, &[&[NO_TYPING, NO_CONSOLE_PASTE, NO_LINE_DISCIPLINE]]),
     // The init shares the job's user, who could otherwise starve it of descriptors or CPU time.
     only(SYS_prlimit64, NOT_THE_INIT),
     only(SYS_sched_setattr, NOT_THE_INIT),
@@ -241,6 +244,21 @@ pub(super) const NO_WHITEOUT: &[SyscallRule] = &[
     only(SYS_renameat2, &[&[lacks(4, RENAME_WHITEOUT as c_int)]]),
     brokered(only(SYS_mknodat, &[&[lacks(2, SET_ID), is_no_character_device(2)]])),
     #[cfg(target_arch = "x86_64")] brokered(only(SYS_mknod, &[&[lacks(1, SET_ID), is_no_character_device(1)]])),
+];
+
+/// A power of two. PostgreSQL allocates its shared memory in smaller pieces, and under musl has no fallback.
+const LARGE_ALLOCATION_BYTES: c_int = 16 << 20;
+/// XFS's requests that allocate space, which every filesystem answers, have this type and numbers from 32 to 63.
+const NO_XFS_ALLOCATION: ArgumentTest = ArgumentTest { mask: 0xFFE0, ..is_not(1, 0x5820) };
+
+/// Added when the size of scratch is only watched. One such call could fill the host's disk between two measurements.
+#[rustfmt::skip]
+pub(super) const NO_LARGE_ALLOCATION: &[SyscallRule] = &[
+    SyscallRule { otherwise: EOPNOTSUPP, ..only(SYS_fallocate, &[
+        &[is(1, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)],
+        &[lacks(3, !(LARGE_ALLOCATION_BYTES - 1)), ArgumentTest { is_high_half: true, ..is(3, 0) }],
+    ]) },
+    only(SYS_ioctl, &[&[NO_TYPING, NO_CONSOLE_PASTE, NO_LINE_DISCIPLINE, NO_XFS_ALLOCATION]]),
 ];
 
 /// A call that does nothing and returns 0.

@@ -138,8 +138,7 @@ fn an_images_links_cannot_move_one_bind_out_of_another() {
 #[test]
 fn no_home_or_path_makes_work_for_the_host() {
     let rig = Rig::under(RUNTIME);
-    let outside = tempfile::tempdir_in("/tmp").unwrap();
-    let astray = rig.sh(&format!("--image host -e HOME=/x/../var{}", outside.path().display()), "");
+    let astray = rig.sh("--image host -e HOME=/x/../etc/localtime/home", "");
     assert!(astray.error("invalid-job").contains("not a folder"));
     let deep = rig.sh(&format!("-e HOME={}", "/a".repeat(100)), "");
     assert!(deep.error("invalid-job").contains("folders down"));

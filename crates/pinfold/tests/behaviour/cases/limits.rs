@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinfold::Status;
+use pinfold::{Outcome, Status};
 use pinfold_model::units::MIB;
 use rustix::process::Signal;
 
@@ -13,6 +13,17 @@ use crate::rig::{Ran, Rig, is_root};
 /// A shell command that touches this much memory.
 fn use_memory(size: &str) -> String {
     format!("dd if=/dev/zero of=/dev/null bs={size} count=1")
+}
+
+/// Root's limit is hard, so a write fails and the job goes on. Anyone else's is watched, and ends the job.
+#[track_caller]
+fn assert_scratch_was_full(outcome: Outcome) {
+    if is_root() {
+        assert!(outcome.stderr.contains("No space left"), "{}", outcome.stderr);
+        outcome.ok();
+    } else {
+        outcome.error("disk-full");
+    }
 }
 
 #[test]
@@ -42,7 +53,8 @@ fn memory_past_the_limit_is_an_oom_every_time() {
 fn memory_within_the_limit_is_measured() {
     let outcome = Rig::under(RUNTIME).sh("--memory 128M", &use_memory("48M"));
     assert!((48 * MIB..100 * MIB).contains(&outcome.usage.peak_memory_bytes.unwrap()));
-    assert_eq!(outcome.provenance.unenforced, []);
+    let watched = if is_root() { vec![] } else { vec![pinfold_model::Guard::Disk] };
+    assert_eq!(outcome.provenance.unenforced, watched);
     outcome.ok();
 }
 
@@ -91,37 +103,26 @@ fn scratch_is_shared_and_ends_in_enospc() {
         let script = format!(
             "dd if=/dev/zero of=a bs=1M count=20 && ! dd if=/dev/zero of={second}/b bs=1M count=20"
         );
-        let outcome = rig.sh(&format!("--disk 32M {flags}"), &script);
-        assert!(outcome.stderr.contains("No space left"), "{}", outcome.stderr);
-        outcome.ok();
+        assert_scratch_was_full(rig.sh(&format!("--disk 32M {flags}"), &script));
     }
 }
 
 #[test]
 fn scratch_larger_than_memory_is_no_oom() {
-    let outcome = Rig::under(RUNTIME)
-        .sh("--memory 64M --disk 256M", "! dd if=/dev/zero of=a bs=1M count=400 && du -m a");
-    assert!(outcome.stderr.contains("No space left"), "{:?}: {}", outcome.status, outcome.stderr);
-    let limit = outcome.provenance.limits.unwrap().scratch_disk_mib;
-    let written = outcome.usage.disk_written_bytes;
-    let size: u64 = outcome.ok().split('\t').next().unwrap().parse().unwrap();
-    assert!((limit * 9 / 10..=limit).contains(&size), "{size} of {limit} MiB");
-    if is_root() {
-        assert_eq!(limit, 256);
-        assert!(written.unwrap() >= (size - 1) * MIB);
-    } else {
-        // Scratch in memory is cut to half of the memory limit.
-        assert_eq!(limit, 32);
-        assert_eq!(written, None);
-    }
+    let script =
+        "dd if=/dev/zero of=/tmp/a bs=1M count=230 && ! dd if=/dev/zero of=a bs=1M count=50";
+    let outcome = Rig::under(RUNTIME).sh("--memory 64M --disk 256M", script);
+    assert_eq!(outcome.provenance.limits.unwrap().scratch_disk_mib, 256);
+    assert!(outcome.stderr.contains("230+0 records out"), "{}", outcome.stderr);
+    assert!(!is_root() || outcome.usage.disk_written_bytes.unwrap() >= 230 * MIB);
+    assert_scratch_was_full(outcome);
 }
 
 #[test]
-fn tmp_and_shm_are_bounded() {
-    let script =
-        "for dir in /tmp /dev/shm; do ! dd if=/dev/zero of=$dir/a bs=1M count=200; rm $dir/a; done";
-    let outcome = Rig::under(RUNTIME).sh("--memory 128M", script);
-    assert_eq!(outcome.stderr.matches("No space left").count(), 2, "{}", outcome.stderr);
+fn shm_is_bounded() {
+    let outcome =
+        Rig::under(RUNTIME).sh("--memory 128M", "! dd if=/dev/zero of=/dev/shm/a bs=1M count=200");
+    assert!(outcome.stderr.contains("No space left"), "{}", outcome.stderr);
     outcome.ok();
 }
 
@@ -173,6 +174,11 @@ fn time_holds_while_pinfold_is_stopped() {
 
 #[test]
 fn empty_files_are_bounded_too() {
-    let script = "for dir in /workspace /tmp /dev/shm; do cd $dir; ! seq 3000 | xargs touch 2>/dev/null || echo $dir; done";
-    assert_eq!(Rig::under(RUNTIME).sh("--disk 1M --memory 64M", script).ok(), "");
+    let rig = Rig::under(RUNTIME);
+    let fill = |folder| {
+        rig.sh("--disk 1M --memory 64M", &format!("cd {folder} && ! seq 3000 | xargs touch"))
+    };
+    fill("/dev/shm").ok();
+    assert_scratch_was_full(fill("/workspace"));
+    assert_scratch_was_full(fill("/tmp"));
 }

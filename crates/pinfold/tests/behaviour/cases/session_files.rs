@@ -153,7 +153,9 @@ fn a_snapshot_and_a_fork_have_the_present_files_and_nothing_later() {
         "-e A=kept --image {}",
         Image::busybox().layer(layer).save(&rig.path("image"))
     ));
-    session.sh("", "rm gone; mkdir -p ~/d/e; ln -s x ~/d/l; truncate -s 9G ~/d/holes; echo one >file; echo home >~/file; sleep 99 >/dev/null 2>&1 &").ok();
+    // Without root, not even a sparse file may be larger than the disk limit.
+    let size = if crate::rig::is_root() { "9G" } else { "900M" };
+    session.sh("", &format!("rm gone; mkdir -p ~/d/e; ln -s x ~/d/l; truncate -s {size} ~/d/holes; echo one >file; echo home >~/file; sleep 99 >/dev/null 2>&1 &")).ok();
     let (fork, image) = (session.fork(), session.cli("snapshot @ work:v1").ok());
     session.sh("", "echo parent >>file").ok();
     assert_eq!(

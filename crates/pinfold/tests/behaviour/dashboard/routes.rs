@@ -124,7 +124,7 @@ fn vitals_are_read_while_it_runs_and_are_null_afterwards() {
     let rig = ServerRig::new("");
     let server = rig.serve();
     let ada = server.client("ada");
-    let hold = "head -c 20M /dev/zero >/tmp/held; sleep 100";
+    let hold = "head -c 20M /dev/zero >/dev/shm/held; sleep 100";
     let hosts = json!({"network": {"mode": "ALLOWLIST", "egress_rules": ["ok.test:80"]}});
     let session = ada.post("/v1/sessions", with(sh(hold), hosts.clone())).json(201);
     for (path, stop) in [

@@ -56,10 +56,10 @@ class Files(Shared):
         self.assertEqual(self.files.get_info("tagged").metadata, {"kind": "note", "more": "1"})
         self.files.write("tagged", "y")
         self.assertIsNone(self.files.get_info("tagged").metadata)
-        self.sh("touch /tmp/f; python3 -c 'import os\n"
-                "try: os.setxattr(\"/tmp/f\", \"user.e2b.a\", bytes(60000))\n"
+        self.sh("touch /dev/shm/f; python3 -c 'import os\n"
+                "try: os.setxattr(\"/dev/shm/f\", \"user.e2b.a\", bytes(60000))\n"
                 "except OSError: pass  # tmpfs has none before Linux 6.6.'")
-        self.assertIsNone(self.files.get_info("/tmp/f").metadata)
+        self.assertIsNone(self.files.get_info("/dev/shm/f").metadata)
 
     def test_listings_and_watches_are_bounded(self):
         self.sh("mkdir links; python3 -c 'import os\n"

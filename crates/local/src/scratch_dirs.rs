@@ -1,0 +1,157 @@
+//! Chooses the folders of a sandbox that are on scratch, and what of the image each shows.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use pinfold_image::LayerStack;
+use pinfold_model::{Job, Profile, Result, WORKSPACE};
+use pinfold_sandbox::{FolderLayer, Ids, ScratchAccess, ScratchDir, can_map_layer_owners};
+
+use crate::account::Account;
+use crate::layer_owners;
+use crate::layout::is_below;
+use crate::skeleton::{ROOT_OWNER, Skeleton};
+
+const TMP: &str = "/tmp";
+const VAR_TMP: &str = "/var/tmp";
+
+pub(crate) struct ScratchPlanner<'a> {
+    pub(crate) job: &'a Job,
+    pub(crate) image: &'a LayerStack,
+    pub(crate) ids: Ids,
+    pub(crate) account: &'a Account,
+    pub(crate) home: &'a Path,
+    /// Where the first command starts, if that is not the workspace.
+    pub(crate) working_dir: Option<&'a Path>,
+    pub(crate) is_build: bool,
+    /// The top folders of a kept session's scratch, after its first start.
+    pub(crate) kept_folders: Option<&'a [PathBuf]>,
+}
+
+impl ScratchPlanner<'_> {
+    /// Puts each folder in the skeleton, and adds it to the mount points in `covered`.
+    pub(crate) fn plan(
+        &self,
+        skeleton: &mut Skeleton,
+        covered: &mut Vec<PathBuf>,
+    ) -> Result<Vec<ScratchDir>> {
+        let user = (self.account.user.uid, self.account.user.gid);
+        let mut dirs = Vec::new();
+        for (path, access) in self.choose(skeleton, covered)? {
+            let is_inside_tmp = path != Path::new(TMP) && path.starts_with(TMP);
+            if path.parent().is_none() || is_inside_tmp || is_below(&path, covered) {
+                continue;
+            }
+            let image_folder = skeleton.image_folder(&path);
+            let is_private = access != ScratchAccess::Everyone;
+            // Under `dev`, a folder that the image has keeps its true owner and mode, unless a clone goes there.
+            let takes_clone = self.job.repo.is_some() && path == Path::new(WORKSPACE);
+            let is_dev = self.job.profile == Profile::Dev;
+            if is_private && image_folder.is_some() && is_dev && !takes_clone {
+                if self.account.owns_folders {
+                    skeleton.folder(&path, 0o755, user);
+                }
+                continue;
+            }
+            let layers = if image_folder.is_some() { self.layers(&path)? } else { Vec::new() };
+            let is_mapped = layers.iter().any(|layer| layer.acts_as.is_some());
+            let is_mounted = match (access, self.kept_folders) {
+                (ScratchAccess::ReadOnly, _) if !is_mapped => continue,
+                _ if !self.job.has_writable_root() => true,
+                // Mounting it now would hide the changes that earlier runs left in the root.
+                (_, Some(kept_folders)) => kept_folders.contains(&path),
+                // Only the root of a build becomes its image, and Pinfold's settings for it are in `/tmp`.
+                _ if self.is_build => path == Path::new(TMP),
+                _ => is_mapped,
+            };
+            if is_private {
+                skeleton.folder(&path, 0o755, user);
+            } else {
+                skeleton.folder(&path, 0o1777, ROOT_OWNER);
+            }
+            let holds_mount_point = covered.iter().any(|other| other.starts_with(&path));
+            // A read-only folder shows the skeleton, so later mount points can still be made there.
+            if access != ScratchAccess::ReadOnly {
+                covered.push(path.clone());
+            }
+            if is_mounted {
+                let keep_contents = !layers.is_empty() || holds_mount_point;
+                dirs.push(ScratchDir { path, access, keep_contents, layers });
+            }
+        }
+        Ok(dirs)
+    }
+
+    /// Kept scratch depends on this order.
+    fn choose(
+        &self,
+        skeleton: &Skeleton,
+        covered: &[PathBuf],
+    ) -> Result<Vec<(PathBuf, ScratchAccess)>> {
+        let binds = || self.job.binds.iter().map(|bind| &bind.target);
+        let mut chosen = vec![(PathBuf::from(WORKSPACE), ScratchAccess::User)];
+        // An image's own program at `/job`, or a bind there, is left as it is.
+        let job_folder = Path::new(Job::IO_FOLDER);
+        let is_bound = binds().any(|target| target == job_folder);
+        if !self.is_build && !is_bound && skeleton.has_room_for_folder(job_folder) {
+            chosen.push((job_folder.into(), ScratchAccess::User));
+        }
+        let home = skeleton.resolve(self.home)?;
+        if home != Path::new(TMP) {
+            chosen.push((home, ScratchAccess::User));
+        }
+
+        chosen.push((TMP.into(), ScratchAccess::Everyone));
+        // The image's link at `/var/tmp` stays, and the folder goes where it leads.
+        let is_usable = |path: &PathBuf| {
+            skeleton.has_room_for_folder(path) && !binds().any(|target| path.starts_with(target))
+        };
+        let var_tmp = skeleton.resolve(VAR_TMP.as_ref()).ok().filter(is_usable);
+        chosen.extend(var_tmp.map(|path| (path, ScratchAccess::Everyone)));
+
+        // This is asked last, so that the look-ups are spared for a working folder on scratch.
+        let is_elsewhere = |path: &&Path| {
+            !is_below(path, covered) && !chosen.iter().any(|(other, _)| path.starts_with(other))
+        };
+        let working_dir = self.working_dir.filter(is_elsewhere).filter(|_| self.maps_owners());
+        let project = working_dir.and_then(|path| self.project(skeleton, path));
+        chosen.extend(project.filter(|(path, _)| !binds().any(|target| path.starts_with(target))));
+        Ok(chosen)
+    }
+
+    /// The image's folder that a job which starts in `working_dir` works on: the Git repository that holds it, or
+    /// else in a writable root the working folder itself.
+    fn project(&self, skeleton: &Skeleton, working_dir: &Path) -> Option<(PathBuf, ScratchAccess)> {
+        let working_dir = skeleton.resolve(working_dir).ok()?;
+        let is_repository = |folder: &&Path| {
+            self.image.resolve(&folder.join(".git")).is_ok_and(|found| found.metadata.is_some())
+        };
+        let repository = working_dir.ancestors().find(is_repository).map(Path::to_owned);
+        let (path, access) = match self.job.has_writable_root() {
+            true => (repository.unwrap_or(working_dir), ScratchAccess::User),
+            false => (repository?, ScratchAccess::ReadOnly),
+        };
+        skeleton.image_folder(&path).map(|_| (path, access))
+    }
+
+    /// Without root, the job's user owns every file already. Under `dev` and in a build, the true owners stay.
+    fn maps_owners(&self) -> bool {
+        self.ids.is_privileged() && self.job.profile == Profile::Strict && !self.is_build
+    }
+
+    /// The layers that have something in the image's folder at `path`.
+    fn layers(&self, path: &Path) -> Result<Vec<FolderLayer>> {
+        let is_empty =
+            |folder: &PathBuf| fs::read_dir(folder).is_ok_and(|mut list| list.next().is_none());
+        let mut sources = self.image.copies_of_folder(path)?;
+        sources.retain(|source| !is_empty(source));
+        let layer = |source: PathBuf| {
+            let is_possible = self.maps_owners() && can_map_layer_owners();
+            let owners = is_possible.then(|| layer_owners::of_folder(&source, self.ids));
+            let acts_as =
+                owners.and_then(|owners| layer_owners::to_replace(&owners, self.account.user.uid));
+            FolderLayer { source, acts_as }
+        };
+        Ok(sources.into_iter().map(layer).collect())
+    }
+}
