@@ -10,7 +10,7 @@ use nostr::{Event, EventId, Filter, Keys, Kind, PublicKey, Timestamp, ToBech32};
 use parking_lot::Mutex;
 use pinfold_config::ProviderKind;
 use pinfold_engine::{Attachment, Control, Engine, Order, RunOptions};
-use pinfold_model::{Error, ImageRef, Job, MAX_LIMITS, Outcome, Result, code};
+use pinfold_model::{Error, ImageRef, Job, MAX_LIMITS, Outcome, Profile, Result, code};
 use pinfold_state::{State, new_id};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -236,15 +236,7 @@ impl<'a> Seller<'a> {
         }
         let (job, is_pinfold) =
             events::parse_request(request, &self.default_image, &|| caller.listed_hosts())?;
-        // All customers are one agent, so none may reach what is stored in that agent's name.
-        if job.repo.as_ref().is_some_and(|repo| repo.auth.is_some())
-            || job.idempotency_key.is_some()
-            || !job.secrets.is_empty()
-            || !job.volume_attachments.is_empty()
-        {
-            let message = "a sold job has no secret, volume or key";
-            return Err(Error::new(code::POLICY_DENIED, message, "leave them out"));
-        }
+        check_is_for_sale(&job)?;
         let limits = self.engine.check_policy(&job, &self.options)?;
         check_limits_fit(&self.context, &job, &limits, &self.context.max_limits(MAX_LIMITS))?;
         let candidates = self.engine.candidates(&job, &self.options)?;
@@ -359,4 +351,35 @@ fn referenced_ids(event: &Event) -> Vec<EventId> {
     events::tags_named(event, "e")
         .filter_map(|values| EventId::from_hex(values.first()?).ok())
         .collect()
+}
+
+/// Refuses what no customer may have, whatever the policy of the seller's agent allows.
+fn check_is_for_sale(job: &Job) -> Result<()> {
+    // All customers are one agent, so none may reach what is stored in that agent's name.
+    if job.repo.as_ref().is_some_and(|repo| repo.auth.is_some())
+        || job.idempotency_key.is_some()
+        || !job.secrets.is_empty()
+        || !job.volume_attachments.is_empty()
+    {
+        let message = "a sold job has no secret, volume or key";
+        return Err(Error::new(code::POLICY_DENIED, message, "leave them out"));
+    }
+    // An agent may use `dev` by default, but a customer is anyone on Nostr.
+    if job.profile != Profile::Strict {
+        let message = "a sold job has the strict profile";
+        return Err(Error::new(code::POLICY_DENIED, message, "leave out the profile"));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_dev_profile_is_not_for_sale() {
+        assert_eq!(check_is_for_sale(&Job::default()), Ok(()));
+        let job = Job { profile: Profile::Dev, ..Job::default() };
+        assert_eq!(check_is_for_sale(&job).unwrap_err().code, code::POLICY_DENIED);
+    }
 }
