@@ -8,7 +8,7 @@ use crate::rig::{Ran, Rig, binary};
 use crate::server::harness::REPOSITORY;
 
 /// Lines with these words are not run: they need a terminal, a download, a compiler or another program's service.
-const SKIPPED_COMMANDS: [&str; 14] = [
+const SKIPPED_COMMANDS: [&str; 15] = [
     "cargo ",
     "-it ",
     "session shell",
@@ -19,6 +19,7 @@ const SKIPPED_COMMANDS: [&str; 14] = [
     "dvm serve",
     "--store ",
     "pip install",
+    "apt-get install",
     "--inference",
     "my-snapshot",
     "--job job.toml",

@@ -1,7 +1,7 @@
 //! What the root of a `dev` sandbox still cannot do, checked from the inside.
 
 use libc::*;
-use pinfold_model::Guard;
+use pinfold_model::{Guard, Status};
 
 use super::RUNTIME;
 use crate::rig::rootless::{FIRST_SUBORDINATE_ID, ROOTLESS, UID};
@@ -179,6 +179,26 @@ print(count)";
     } else {
         let count: u32 = outcome.ok().trim().parse().unwrap();
         assert!((10..=24).contains(&count), "{count}");
+    }
+}
+
+#[test]
+fn root_cannot_pass_the_memory_disk_or_time_limit() {
+    let rig = Rig::under(RUNTIME);
+    let as_other_user = |flags: &str, work: &str| {
+        let script = format!("import os, signal\nos.setuid(500)\n{work}");
+        rig.python(&format!("--profile dev {flags}"), &script)
+    };
+    let filled = as_other_user(
+        "--disk 16M",
+        "for name in range(8): open(f'/tmp/{name}', 'wb').write(b'x' * (8 << 20))",
+    );
+    assert_ne!(filled.status, Status::Completed);
+    assert!(filled.error.is_some() || filled.stderr.contains("No space"), "{filled:?}");
+    assert_eq!(as_other_user("--timeout 1s", "signal.pause()").status, Status::TimedOut);
+    // That user has no cgroup.
+    if RUNTIME != ROOTLESS {
+        assert_eq!(as_other_user("--memory 64M", "b'x' * (256 << 20)").status, Status::FailedOom);
     }
 }
 
