@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use pinfold_config::DEFAULT_PROVIDER;
 use pinfold_model::{
     Bill, Digest, Error, ImageInfo, ImageRef, Job, Limits, MAX_COST_USD, Profile, Result, Status,
     Usage, code, dollars,
@@ -85,7 +86,7 @@ impl Engine {
         self.caller(options.agent.as_deref())?.check_idempotency_key(job)?;
         let spec =
             SessionSpec { job: job.clone(), options: options.clone(), ..SessionSpec::default() };
-        self.admit_request(EntryKind::Job, id, spec, limits)
+        self.admit_request(EntryKind::Job, id, spec, limits, options.provider_id())
     }
 
     /// The limits that policy would give the job, for a frontend that has work to do before it can submit it.
@@ -99,15 +100,26 @@ impl Engine {
 
     pub fn admit_session(&self, id: &str, spec: &SessionSpec) -> Result<Admission> {
         self.caller(spec.options.agent.as_deref())?.check_idempotency_key(&spec.job)?;
-        self.admit_unkeyed_session(id, spec.clone())
+        self.admit_session_request(id, spec.clone(), spec.options.provider_id())
     }
 
-    /// Admits a session without applying `require_idempotency`, from which a fork is exempt.
-    pub(crate) fn admit_unkeyed_session(&self, id: &str, spec: SessionSpec) -> Result<Admission> {
+    /// Admits a fork, or the start of a kept session. Both are exempt from `require_idempotency`.
+    pub(crate) fn admit_another_run(&self, id: &str, spec: SessionSpec) -> Result<Admission> {
+        // Such a request names no provider, wherever its session is, and neither does the one that closes its key.
+        self.admit_session_request(id, spec, DEFAULT_PROVIDER)
+    }
+
+    fn admit_session_request(
+        &self,
+        id: &str,
+        spec: SessionSpec,
+        named_provider: &str,
+    ) -> Result<Admission> {
         let limits = spec.job.admit_session()?;
         let idle_timeout =
             self.settings.sessions.idle_timeout(spec.idle_timeout, spec.job.profile)?;
-        self.admit_request(EntryKind::Session, id, SessionSpec { idle_timeout, ..spec }, limits)
+        let spec = SessionSpec { idle_timeout, ..spec };
+        self.admit_request(EntryKind::Session, id, spec, limits, named_provider)
     }
 
     /// Pulls an image afresh, under the caller's policy and at its cost.
@@ -147,10 +159,11 @@ impl Engine {
         id: &str,
         spec: SessionSpec,
         limits: Limits,
+        named_provider: &str,
     ) -> Result<Admission> {
         let agent = spec.options.agent.clone();
         let caller = self.caller(agent.as_deref())?;
-        let key = idempotency_key(kind, &spec);
+        let key = idempotency_key(kind, &spec, named_provider);
         let mut admission = Admission::new(kind, id, spec, limits);
         admission.spec.options.process_share = caller.process_share();
 
@@ -256,7 +269,11 @@ impl Engine {
     }
 }
 
-fn idempotency_key(kind: EntryKind, spec: &SessionSpec) -> Option<IdempotencyKey> {
+fn idempotency_key(
+    kind: EntryKind,
+    spec: &SessionSpec,
+    named_provider: &str,
+) -> Option<IdempotencyKey> {
     let key = spec.job.idempotency_key.clone()?;
     // The ledger stores the digest of this text, so its form must not change between releases.
     let idle_ms = spec.idle_timeout.map(|idle| idle.as_millis());
@@ -267,7 +284,7 @@ fn idempotency_key(kind: EntryKind, spec: &SessionSpec) -> Option<IdempotencyKey
     }
     Some(IdempotencyKey {
         key,
-        named_provider: spec.options.provider_id().to_owned(),
+        named_provider: named_provider.to_owned(),
         request_digest: Digest::of(request),
     })
 }

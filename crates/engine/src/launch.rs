@@ -61,7 +61,7 @@ impl Engine {
         // guard: fork-does-not-inherit-its-name
         spec.job.name = None;
         spec.keep = false;
-        let admission = self.admit_unkeyed_session(&new_id(), spec)?;
+        let admission = self.admit_another_run(&new_id(), spec)?;
         if admission.is_repeat {
             return self.first_session(&admission, &attachment);
         }
@@ -86,7 +86,7 @@ impl Engine {
         // The ledger can ask only after a session's latest run, so a lost one must be settled before the next.
         self.recover()?;
         let spec = spec_for_another_run(session, "start", idempotency_key)?;
-        let admission = self.admit_unkeyed_session(&new_run_id(&info.id), spec)?;
+        let admission = self.admit_another_run(&new_run_id(&info.id), spec)?;
         if admission.is_repeat {
             return self.first_session(&admission, &attachment);
         }

@@ -51,7 +51,7 @@ pub use provider::{
 };
 pub use repositories::{ClonedRepo, Repositories};
 pub use reservation::Reservation;
-pub use router::Candidate;
+pub use router::{Candidate, lower_default_limits};
 pub use session::{
     AtDeadline, ChangeKind, CommandProcess, EndedSession, Files, FolderChange, FolderWatch, Input,
     JsonInFile, Output, OutputReader, Readiness, STARTER_GRACE, Session, SessionProvider,

@@ -31,7 +31,7 @@ pub trait Provider: Send + Sync {
     /// Every job calls this on every provider, so it must be quick and contact no service.
     fn routing_info(&self) -> RoutingInfo;
 
-    /// The CPU, memory and disk of the largest sandbox that it takes. It contacts no service.
+    /// The CPU, memory, disk and time of the largest sandbox that it takes. It contacts no service.
     fn max_limits(&self) -> Limits {
         MAX_LIMITS
     }

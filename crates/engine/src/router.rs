@@ -36,25 +36,12 @@ pub(crate) struct RoutingRequest<'a> {
 }
 
 impl RoutingRequest<'_> {
-    /// The job's limits at one provider. `dev` has a larger default class than a small machine can give, so the
-    /// limits that such a job did not ask for are lowered to what the provider has.
+    /// The job's limits at one provider. The defaults of `dev` can be more than a provider gives, so they are lowered.
     pub(crate) fn limits_at(self, provider: &dyn Provider) -> Limits {
-        let mut limits = self.limits;
-        if self.job.profile != Profile::Dev {
-            return limits;
+        match self.job.profile {
+            Profile::Strict => self.limits,
+            Profile::Dev => lower_default_limits(self.job, self.limits, &provider.max_limits()),
         }
-        let offered = provider.max_limits();
-        for (guard, limit, max) in [
-            (Guard::Cpu, &mut limits.cpu_millicores, offered.cpu_millicores),
-            (Guard::Memory, &mut limits.memory_mib, offered.memory_mib),
-            (Guard::Disk, &mut limits.scratch_disk_mib, offered.scratch_disk_mib),
-        ] {
-            // A provider that offers none of something refuses the job by itself.
-            if !self.job.asks_for(guard) && max > 0 {
-                *limit = max.min(*limit);
-            }
-        }
-        limits
     }
 
     fn reservation_usd_at(self, provider: &dyn Provider) -> u64 {
@@ -218,6 +205,23 @@ impl Engine {
             Err(error) => Err(error),
         }
     }
+}
+
+/// Lowers the CPU, memory, disk and time that `job` did not ask for to what is `offered`.
+pub fn lower_default_limits(job: &Job, mut limits: Limits, offered: &Limits) -> Limits {
+    let states_time = job.resources.max_duration_ms.is_some();
+    for (is_asked, limit, max) in [
+        (job.asks_for(Guard::Cpu), &mut limits.cpu_millicores, offered.cpu_millicores),
+        (job.asks_for(Guard::Memory), &mut limits.memory_mib, offered.memory_mib),
+        (job.asks_for(Guard::Disk), &mut limits.scratch_disk_mib, offered.scratch_disk_mib),
+        (states_time, &mut limits.max_duration_ms, offered.max_duration_ms),
+    ] {
+        // A provider that offers none of something refuses the job by itself.
+        if !is_asked && max > 0 {
+            *limit = max.min(*limit);
+        }
+    }
+    limits
 }
 
 /// What a job that states no cost reserves at a provider. The router ranks providers by it too.

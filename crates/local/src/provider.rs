@@ -10,7 +10,9 @@ use pinfold_engine::{
     Volumes,
 };
 use pinfold_image::{ImageStore, Ownership};
-use pinfold_model::{Latency, Limits, MAX_LIMITS, Prices, ProviderInfo, Result, Usage};
+use pinfold_model::{
+    Latency, Limits, MAX_LIFETIME_MS, MAX_LIMITS, Prices, ProviderInfo, Result, Usage,
+};
 use pinfold_sandbox::Ids;
 use pinfold_session::{FinishedJob, RunLimits, run_job};
 use pinfold_state::State;
@@ -110,7 +112,8 @@ impl Provider for Local {
 
     fn max_limits(&self) -> Limits {
         let [cpu_millicores, memory_mib, scratch_disk_mib] = self.capacity.total().parts();
-        Limits { cpu_millicores, memory_mib, scratch_disk_mib, ..MAX_LIMITS }
+        let max_duration_ms = MAX_LIFETIME_MS;
+        Limits { cpu_millicores, memory_mib, scratch_disk_mib, max_duration_ms, ..MAX_LIMITS }
     }
 
     fn check(&self, request: &ProviderRequest) -> Result<()> {

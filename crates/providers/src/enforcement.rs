@@ -14,6 +14,8 @@ use crate::context::ProviderContext;
 /// What one provider will enforce for one job.
 pub(crate) struct Enforcement {
     context: ProviderContext,
+    /// The job's profile, for a probe to judge by.
+    pub(crate) profile: Profile,
     /// The limits as the provider will apply them, which may be rounded.
     pub(crate) limits: Limits,
     /// The longest time limit that the service accepts, if its probe reports one.
@@ -27,6 +29,7 @@ impl Enforcement {
     pub(crate) fn new(context: &ProviderContext, limits: Limits) -> Self {
         Self {
             context: context.clone(),
+            profile: Profile::Strict,
             limits,
             longest_ms: u64::MAX,
             unenforced: BTreeMap::new(),
@@ -42,7 +45,8 @@ impl Enforcement {
         request: &ProviderRequest,
     ) -> Result<Self> {
         let context = backend.context();
-        let mut enforcement = Self::new(context, request.limits);
+        let mut enforcement =
+            Self { profile: request.job.profile, ..Self::new(context, request.limits) };
         let lacks_profile =
             request.job.profile == Profile::Dev && !context.kind().has_dev_profile();
         enforcement.refuse_if(lacks_profile, "give a job the dev profile")?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use pinfold_engine::{
     Capture, Captured, Execution, GrantedVolume, KEPT_OUTPUT_BYTES, ProviderRequest,
+    lower_default_limits,
 };
 use pinfold_fleet::dispatcher::{Action, Task, TaskSpec, VolumeGrant};
 use pinfold_fleet::{
@@ -15,8 +16,8 @@ use pinfold_fleet::{
 };
 use pinfold_model::units::MIB;
 use pinfold_model::{
-    Capabilities, DataFormat, Digest, Error, FleetRunner, Job, Limits, Outcome, Profile, Result,
-    Status, Stream, code,
+    Capabilities, DataFormat, Digest, Error, FleetRunner, Job, Limits, MAX_LIMITS, Outcome,
+    Profile, Result, Status, Stream, code,
 };
 use serde::de::IgnoredAny;
 
@@ -26,7 +27,7 @@ use crate::backend::{
     read_whole_input,
 };
 use crate::context::{ProviderContext, in_doubt};
-use crate::enforcement::Enforcement;
+use crate::enforcement::{Enforcement, check_limits_fit};
 use crate::plan::DelegationPlan;
 use crate::verify::{self, OutputVerifier};
 
@@ -124,7 +125,7 @@ impl Backend for Fleet {
         let key = SealKey::generate();
         let input = read_whole_input(&self.context, input, MAX_INPUT_BYTES)?;
         let payload = TaskPayload::new(request, input.as_deref());
-        let spec = member.read(|state| task_spec(request, &key, state))?;
+        let spec = member.read(|state| task_spec(&self.context, request, &key, state))?;
         plan.register_for_cleanup(request.id)?;
         let submission = Submission::start(&member, spec, key, &payload)?;
         let profile = request.job.profile;
@@ -154,8 +155,14 @@ fn required_image_digest(job: &Job) -> Result<Digest> {
     })
 }
 
-/// The public part of a task. Its limits come from the fleet's resource class, within the caller's policy.
-fn task_spec(request: &ProviderRequest, key: &SealKey, state: &Dispatcher) -> Result<TaskSpec> {
+/// The public part of a task. Its limits come from the fleet's resource class, within the caller's policy and the
+/// provider's settings.
+fn task_spec(
+    context: &ProviderContext,
+    request: &ProviderRequest,
+    key: &SealKey,
+    state: &Dispatcher,
+) -> Result<TaskSpec> {
     let job = request.job;
     let class = serde_json::json!(job.class());
     let mut spec = TaskSpec {
@@ -184,6 +191,10 @@ fn task_spec(request: &ProviderRequest, key: &SealKey, state: &Dispatcher) -> Re
         gpus: size.gpus,
         ..request.limits
     })?;
+    let offered = context.max_limits(MAX_LIMITS);
+    let limits = lower_default_limits(job, limits, &offered);
+    // A class that the job names may be larger in this fleet than the one that was admitted.
+    check_limits_fit(context, job, &limits, &offered)?;
     spec.cpu_millicores = Some(limits.cpu_millicores);
     spec.memory_mib = Some(limits.memory_mib);
     spec.scratch_disk_mib = Some(limits.scratch_disk_mib);

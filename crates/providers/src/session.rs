@@ -95,7 +95,8 @@ impl SessionProvider for Delegate {
         let started = created.and_then(|sandbox| {
             self.record_start_time(began);
             let settings = resolved_settings(&self.context);
-            let created = CreatedSandbox { settings, sandbox, limits: enforcement.limits };
+            let limits = sandbox.provenance.limits.unwrap_or(enforcement.limits);
+            let created = CreatedSandbox { settings, sandbox, limits };
             session_store(&self.context.state).start(SUPERVISOR_FLAG, &session, &created)
         });
         let session = started.inspect_err(|_| {

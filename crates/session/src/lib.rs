@@ -37,7 +37,7 @@ pub use driver::{
 };
 pub use error::SessionError;
 pub use job::{FinishedJob, run_job};
-pub use large_outcome::{LARGE_OUTCOME_BYTES, is_large_outcome, open_outcome_json};
+pub use large_outcome::{LARGE_OUTCOME_BYTES, PendingOutcome, is_large_outcome};
 pub use lifecycle::{GRACE, RunLimits, millis_rounded_up};
 pub use poll::Wakeup;
 pub use protocol::{

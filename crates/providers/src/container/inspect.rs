@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pinfold_config::ProviderKind;
-use pinfold_model::{Digest, Error, Guard, RegistryRef, Result, code};
+use pinfold_model::{Digest, Error, Guard, Profile, RegistryRef, Result, code};
 use serde_json::Value;
 
 use super::Container;
@@ -75,21 +75,28 @@ impl Container {
             return self.call(&["system", "status"], CALL_TIMEOUT).map(drop);
         }
         let info = self.call_json(&["info", "--format={{json .}}"])?;
-        let support = if self.context.kind() == ProviderKind::Docker {
+        let (support, maps_users) = if self.context.kind() == ProviderKind::Docker {
             // Docker's client succeeds even if its daemon is down.
             if info["ServerVersion"].as_str().is_none_or(str::is_empty) {
                 let errors = strings(&info["ServerErrors"]).join(" ");
                 let cause = format!("its daemon does not answer. {errors}");
                 return Err(self.context.unavailable(&cause));
             }
-            docker_support(&info)
+            (docker_support(&info), docker_maps_users(&info))
         } else {
-            podman_support(&info["host"])
+            (podman_support(&info["host"]), info["host"]["security"]["rootless"] == true)
         };
         for (guard, is_supported) in support {
             if !is_supported {
                 enforcement.mark_unenforced(&[guard], "the engine says that it cannot here");
             }
+        }
+        // guard: engine-admits-that-dev-is-the-hosts-root
+        let is_hosts_root = enforcement.profile == Profile::Dev && !maps_users;
+        if is_hosts_root {
+            let reason = "the engine does not map users, so the sandbox's root is the host's uid 0 with real \
+                          capabilities, and would be root over any host file that it reached";
+            enforcement.mark_unenforced(&[Guard::Filesystem], reason);
         }
         Ok(())
     }
@@ -146,6 +153,13 @@ fn docker_support(info: &Value) -> [(Guard, bool); 4] {
     ]
 }
 
+/// Whether the daemon is rootless or has `userns-remap`. Each option is written as `name=NAME[,KEY=VALUE]`.
+fn docker_maps_users(info: &Value) -> bool {
+    let options = strings(&info["SecurityOptions"]);
+    let mut fields = options.iter().flat_map(|option| option.split(','));
+    fields.any(|field| matches!(field, "name=userns" | "name=rootless"))
+}
+
 fn podman_support(host: &Value) -> [(Guard, bool); 4] {
     // Rootless Podman can use cgroups only in version 2.
     let can_use_cgroups = host["security"]["rootless"] != true || host["cgroupVersion"] == "v2";
@@ -163,4 +177,20 @@ fn podman_support(host: &Value) -> [(Guard, bool); 4] {
 /// The strings in a JSON array. Engines write `null` for an empty one.
 fn strings(list: &Value) -> Vec<String> {
     list.as_array().into_iter().flatten().filter_map(Value::as_str).map(String::from).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn docker_maps_users_only_if_it_is_rootless_or_remaps_them() {
+        let maps = |options: Value| docker_maps_users(&json!({"SecurityOptions": options}));
+        assert!(maps(json!(["name=seccomp,profile=builtin", "name=userns"])));
+        assert!(maps(json!(["name=rootless", "name=cgroupns"])));
+        assert!(!maps(json!(["name=seccomp,profile=/etc/userns.json", "name=cgroupns"])));
+        assert!(!maps(Value::Null));
+    }
 }

@@ -183,6 +183,18 @@ impl DelegatedDriver {
         })
     }
 
+    /// Ends the session if `error` is another Pinfold's word that it has ended there. A command that is still being
+    /// followed, or a stop that is under way, is left to deliver its outcome.
+    fn end_if_ended_there(&self, error: &Error) {
+        let has_ended = [code::SESSION_ENDED, code::SESSION_NOT_FOUND].contains(&&*error.code);
+        let is_busy = self.has_running_command() || self.is_terminating.load(SeqCst);
+        if has_ended && !is_busy && self.has_full_sessions() {
+            let message = format!("the session has ended at {}", self.context.id);
+            let error = Error::new(code::SANDBOX_FAILED, message, "start another session");
+            self.events.push([DriverEvent::Lost(error)]);
+        }
+    }
+
     fn has_running_command(&self) -> bool {
         self.commands.values().any(|command| !command.has_ended())
     }
@@ -270,6 +282,9 @@ impl Driver for DelegatedDriver {
             if !self.has_running_command() && !self.is_terminating.load(SeqCst) {
                 self.events.push([DriverEvent::Empty { age: None }]);
             }
+        }
+        if let DriverEvent::Failed(_, error) | DriverEvent::Completed(_, Err(error)) = &event {
+            self.end_if_ended_there(error);
         }
         Some(event)
     }

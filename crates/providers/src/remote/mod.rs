@@ -16,7 +16,7 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use parking_lot::Mutex;
 use pinfold_engine::{Files, ImageFacts, ProviderRequest, Session};
 use pinfold_model::units::MIB;
-use pinfold_model::{Digest, Exec, ImageRef, Job, Outcome, Result, code};
+use pinfold_model::{Digest, Error, Exec, ImageRef, Job, Outcome, Profile, Result, code};
 use pinfold_session::AccessHold;
 use reqwest::Method;
 use reqwest::blocking::Response;
@@ -157,6 +157,13 @@ impl Backend for Remote {
         enforcement.longest_ms = max_secs
             .ok_or_else(|| self.context.unavailable("it is no Pinfold"))?
             .saturating_mul(1000);
+        // The rule that allows `dev` came in the same release as the profile.
+        if enforcement.profile == Profile::Dev && policy.get("allow_root").is_none() {
+            let message =
+                format!("{} runs a Pinfold that is too old for the dev profile", self.context.id);
+            let hint = "upgrade Pinfold on that server; strict jobs work meanwhile";
+            return Err(Error::new(code::UNSUPPORTED, message, hint));
+        }
         Ok(())
     }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use pinfold_engine::{FolderWatch, Session};
 use pinfold_model::{
-    Digest, EgressRule, Error, ImageInfo, Outcome, RegistryRef, Result, SessionInfo, Status,
-    Vitals, code,
+    Digest, EgressRule, Error, ImageInfo, Outcome, Profile, RegistryRef, Result, SessionInfo,
+    Status, Vitals, code,
 };
 use pinfold_session::AccessHold;
 use reqwest::Method;
@@ -35,6 +35,22 @@ pub(super) fn session_id(handle: &str) -> &str {
     handle.rsplit('/').next().unwrap_or(handle)
 }
 
+/// The lifetime to ask the other server for, or `None` to leave it to that server.
+fn lifetime_to_send(plan: &DelegationPlan) -> Option<u64> {
+    let job = plan.request.job;
+    let stated_ms = job.resources.max_duration_ms;
+    let admitted_ms = plan.enforcement.limits.max_duration_ms;
+    // A stated day would be reserved in full there, and a default one takes only a share of the budget.
+    let is_default_day =
+        job.profile == Profile::Dev && admitted_ms == Profile::Dev.default_session_ms();
+    if is_default_day && stated_ms.is_none() {
+        return None;
+    }
+    let max_ms = plan.enforcement.longest_ms.min(job.profile.longest_session_ms());
+    // A lifetime that the job states is for the other side to refuse.
+    stated_ms.max(Some((admitted_ms + LIFETIME_SLACK_MS).min(max_ms)))
+}
+
 impl Remote {
     pub(super) fn create_session(
         &self,
@@ -44,11 +60,7 @@ impl Remote {
         let mut job = self.job_to_send(plan)?;
         // guard: old-server-is-refused-a-session
         self.check_speaks_protocol()?;
-        // A lifetime that the job states is for the other side to refuse.
-        let max_ms = plan.enforcement.longest_ms.min(job.profile.longest_session_ms());
-        let lifetime_ms = (plan.enforcement.limits.max_duration_ms + LIFETIME_SLACK_MS).min(max_ms);
-        job.resources.max_duration_ms =
-            plan.request.job.resources.max_duration_ms.max(Some(lifetime_ms));
+        job.resources.max_duration_ms = lifetime_to_send(plan);
         job.working_dir = job.start_folder();
         // The engine here does these steps, in the session.
         job.command = None;
@@ -141,7 +153,12 @@ impl Remote {
         let info: SessionInfo = serde_json::from_value(answer)
             .map_err(|cause| self.context.unavailable("it is no Pinfold").with_source(cause))?;
         let digest = info.image.rsplit_once('@').and_then(|(_, digest)| digest.parse().ok());
-        Ok(DelegatedSandbox { folder: info.working_dir, ..self.sandbox(plan, &handle, digest)? })
+        let mut sandbox = self.sandbox(plan, &handle, digest)?;
+        // The policy there may have given it a shorter life than was admitted here.
+        if let Some(limits) = &mut sandbox.provenance.limits {
+            limits.max_duration_ms = limits.max_duration_ms.min(info.limits.max_duration_ms);
+        }
+        Ok(DelegatedSandbox { folder: info.working_dir, ..sandbox })
     }
 }
 

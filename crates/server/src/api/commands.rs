@@ -9,6 +9,7 @@ use axum::http::header::LOCATION;
 use axum::response::{IntoResponse, Response};
 use pinfold_engine::{Session, Until};
 use pinfold_model::{CommandInfo, Error, Exec, Outcome, Result, TerminalSize, code};
+use pinfold_session::PendingOutcome;
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -131,10 +132,10 @@ async fn wait_with_permit(
     if let Some(permit) = OutcomePermit::try_acquire(agent) {
         return Ok((outcome, permit));
     }
-    // The outcome is read again later, rather than held without a permit.
-    drop(outcome);
+    // The outcome waits in its file, rather than in memory without a permit.
+    let pending = PendingOutcome::new(session, command, outcome.into()).await;
     let permit = OutcomePermit::acquire(agent).await?;
-    Ok((command_outcome(agent, session, command).await?, permit))
+    Ok((*pending.load().await?, permit))
 }
 
 /// List a session's commands, oldest first

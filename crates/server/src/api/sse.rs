@@ -15,7 +15,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
 use pinfold_engine::{JsonInFile, Output, Session, Until};
 use pinfold_model::{Error, Outcome, Result, Stream};
-use pinfold_session::{is_large_outcome, open_outcome_json};
+use pinfold_session::{PendingOutcome, is_large_outcome};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -25,7 +25,7 @@ use super::extract::Query;
 use crate::agent::Agent;
 use crate::body::file_chunks;
 use crate::failure::{ApiError, ApiResult, invalid_request};
-use crate::follow::{OutputStream, command_outcome, unless_stopping};
+use crate::follow::{OutputStream, unless_stopping};
 use crate::outcome_response::OutcomePermit;
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
@@ -149,35 +149,25 @@ pub(super) fn command_end_event(
         return encode("end", None, json!(outcome));
     }
     later(async move {
-        if let Some(JsonInFile { file, range }) =
-            open_outcome_json(session.clone(), &command).await?
-        {
-            return Ok(end_event_from_chunks(file_chunks(&agent, file, range)));
-        }
-        let permit = unless_stopping(agent.service, OutcomePermit::acquire(&agent)).await?;
-        let outcome = command_outcome(&agent, session, &command).await?;
-        end_event_with_permit(&agent, permit, outcome.into()).await
+        Ok(match PendingOutcome::new(session, &command, outcome.into()).await {
+            PendingOutcome::InFile(JsonInFile { file, range }) => {
+                end_event_from_chunks(file_chunks(&agent, file, range))
+            }
+            PendingOutcome::InMemory(outcome) => end_event_from_memory(agent, outcome.into()),
+        })
     })
 }
 
-/// An `end` event for a job's outcome that is in no file. A large one waits for a permit to be copied.
+/// An `end` event for an outcome that is in no file. A large one waits for a permit to be copied.
 pub(super) fn end_event_from_memory(agent: Agent, outcome: Arc<Outcome>) -> EventBytes {
     if !is_large_outcome(&outcome) {
         return encode("end", None, json!(*outcome));
     }
     later(async move {
         let permit = unless_stopping(agent.service, OutcomePermit::acquire(&agent)).await?;
-        end_event_with_permit(&agent, permit, outcome).await
+        let json = agent.call_quick(move |_| permit.serialize(&*outcome)).await?;
+        Ok(end_event_from_chunks(stream::iter([Ok(json)])))
     })
-}
-
-async fn end_event_with_permit(
-    agent: &Agent,
-    permit: OutcomePermit,
-    outcome: Arc<Outcome>,
-) -> Result<EventBytes> {
-    let json = agent.call_quick(move |_| permit.serialize(&*outcome)).await?;
-    Ok(end_event_from_chunks(stream::iter([Ok(json)])))
 }
 
 /// An event that has to be waited for. If making it fails, the stream ends with an `error` event.

@@ -10,7 +10,7 @@ use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
 use pinfold_engine::{Output, Session, Until};
 use pinfold_model::{Error, Outcome, Result, TerminalSize, code};
-use pinfold_session::is_large_outcome;
+use pinfold_session::{PendingOutcome, is_large_outcome};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -19,7 +19,7 @@ use utoipa::IntoParams;
 use super::extract::{CommandPath, PathParams, Query};
 use crate::agent::Agent;
 use crate::failure::{ApiResult, internal_error, invalid_request};
-use crate::follow::{CommandInput, OutputStream, command_outcome, open_output_at, unless_stopping};
+use crate::follow::{CommandInput, OutputStream, open_output_at, unless_stopping};
 use crate::outcome_response::OutcomePermit;
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
@@ -128,7 +128,7 @@ impl AttachedTerminal {
         let _ = timeout(CLOSE_TIMEOUT, drain).await;
     }
 
-    /// A WebSocket's message must be in memory whole. So a large outcome is dropped, and read again with a permit.
+    /// A WebSocket's message must be in memory whole. So a large outcome waits in its file for a permit.
     async fn end_message(
         &self,
         mut outcome: Box<Outcome>,
@@ -137,10 +137,10 @@ impl AttachedTerminal {
         // guard: terminal-takes-a-permit-for-a-large-outcome
         let is_large = is_large_outcome(&outcome);
         if is_large {
-            drop(outcome);
             let Self { agent, session, command } = self;
+            let pending = PendingOutcome::new(session.clone(), command, outcome).await;
             *permit = Some(unless_stopping(agent.service, OutcomePermit::acquire(agent)).await?);
-            outcome = command_outcome(agent, session.clone(), command).await?.into();
+            outcome = pending.load().await?;
         }
         Ok(json!({"type": "end", "outcome": outcome}))
     }

@@ -155,8 +155,12 @@ impl ProviderRig {
     }
 
     pub(super) fn serve_with(&mut self, flags: &str) -> String {
-        self.far
-            .configure("policy.max_concurrent = 9\n[images]\nprivate_registries = ['127.0.0.1:*']");
+        self.serve_under("policy.max_concurrent = 9", flags)
+    }
+
+    /// The first keys of `settings` belong to the server's agent.
+    pub(super) fn serve_under(&mut self, settings: &str, flags: &str) -> String {
+        self.far.configure(&format!("{settings}\n[images]\nprivate_registries = ['127.0.0.1:*']"));
         self.set_secret(self.id, &self.far.key("ada"));
         let mut command = self.far.pinfold(&format!("serve --listen 127.0.0.1:0 {flags}"));
         let child =

@@ -1,10 +1,15 @@
 //! Each provider either gives the dev profile and a chosen user, or refuses them.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::thread;
+
 use pinfold::{Profile, Status};
 use pinfold_model::Guard;
 
 use super::far::ProviderRig;
 use super::refused;
+use super::remote_sessions::{new_session, sessions_there};
 use crate::rig::{Ran, outcome, with_input};
 
 fn gives_dev(rig: &ProviderRig) {
@@ -20,7 +25,10 @@ fn gives_dev(rig: &ProviderRig) {
 
 fn engine_gives_dev_and_its_users(rig: &ProviderRig) {
     gives_dev(rig);
-    assert_eq!(rig.run("--profile dev --timeout 30d", "true").provenance.unenforced, [Guard::Disk]);
+    assert_eq!(
+        rig.run("--profile dev --timeout 30d", "true").provenance.unenforced,
+        [Guard::Disk, Guard::Filesystem]
+    );
     rig.write("shared/f", "bound");
     assert!(
         refused(rig.run("--profile dev --bind shared:/data:rw", "true"), "limit-unenforceable")
@@ -75,6 +83,65 @@ fn another_pinfold_gives_dev() {
 }
 
 #[test]
+fn an_agent_needs_a_waiver_to_be_the_hosts_root_in_an_engine() {
+    let rig = ProviderRig::new("docker");
+    let run = |waived: &str| {
+        rig.add_settings(&format!(
+            "waive = [{waived}]\n[agents.ada.policy]\nallowed_images = ['*']"
+        ));
+        rig.run("--agent ada --profile dev", "true")
+    };
+    let refusal = refused(run("'disk'"), "limit-unenforceable");
+    assert!(refusal.contains("filesystem") && refusal.contains("host's uid 0"), "{refusal}");
+    let ran = run("'disk', 'filesystem'");
+    assert_eq!(ran.provenance.unenforced, [Guard::Disk, Guard::Filesystem]);
+    ran.ok();
+}
+
+#[test]
+fn a_default_dev_lifetime_is_lowered_to_the_providers() {
+    let rig = ProviderRig::new("remote");
+    rig.add_settings("max_time_secs = 100");
+    let session = new_session(&rig, "--profile dev");
+    assert_eq!(session.info().unwrap().limits.max_duration_ms, 100_000);
+    // The other server gets 30 seconds more, so that the end is decided here.
+    assert_eq!(sessions_there(&rig)[0].limits.max_duration_ms, 130_000);
+    session.remove().unwrap();
+}
+
+#[test]
+fn a_default_dev_session_takes_only_a_share_of_the_other_servers_budget() {
+    let mut rig = ProviderRig::bare("remote");
+    // A day of its two cores would cost 172.8 dollars.
+    let url =
+        rig.serve_under("budget.per_day_usd = '40usd'\n[prices]\ncpu_per_core_sec = 1000", "");
+    rig.set_table(&format!("url = '{url}'"));
+    let session = new_session(&rig, "--profile dev");
+    assert_eq!(sessions_there(&rig)[0].limits.max_duration_ms, 86_400_000);
+    session.remove().unwrap();
+    rig.pinfold(&format!("session new {} --profile dev --timeout 24h", rig.flags))
+        .error("budget-exceeded");
+}
+
+#[test]
+fn a_server_that_is_too_old_for_dev_is_named_for_an_upgrade() {
+    let mut rig = ProviderRig::bare("remote");
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    rig.set_table(&format!("url = 'http://{}'", listener.local_addr().unwrap()));
+    rig.set_secret("remote", "key-3f9a");
+    // Answers one request as release 0.1.0 answers `/v1/policy`.
+    let server = thread::spawn(move || {
+        let (mut client, _) = listener.accept().unwrap();
+        BufReader::new(&client).lines().map(Result::unwrap).find(String::is_empty).unwrap();
+        let body = r#"{"max_execution_time_secs": 600}"#;
+        write!(client, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+    });
+    let refusal = refused(rig.run("--profile dev", "true"), "unsupported");
+    assert!(refusal.contains("upgrade Pinfold"), "{refusal}");
+    server.join().unwrap();
+}
+
+#[test]
 fn a_fleet_gives_dev_only_where_a_runner_allows_root() {
     let rig = ProviderRig::bare("fleet");
     rig.add_settings("");
@@ -86,6 +153,14 @@ fn a_fleet_gives_dev_only_where_a_runner_allows_root() {
     let _fleet = rig.dev_fleet("--runners 1");
     gives_dev(&rig);
     assert_eq!(rig.run("--profile dev", "true").provenance.limits.unwrap().memory_mib, 2048);
+
+    rig.add_settings(
+        "[agents.fleet.policy]\nallow_root = true\n[providers.fleet]\n\
+         max_cpu_cores = 1\nmax_memory_mb = 256\nmax_disk_mb = 512\nmax_time_secs = 100",
+    );
+    let capped = rig.run("--profile dev", "true").provenance.limits.unwrap();
+    assert_eq!((capped.cpu_millicores, capped.memory_mib), (1000, 256));
+    assert_eq!((capped.scratch_disk_mib, capped.max_duration_ms), (512, 100_000));
 }
 
 #[test]

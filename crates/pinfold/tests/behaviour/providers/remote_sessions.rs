@@ -16,6 +16,7 @@ use super::far::ProviderRig;
 use super::relay::Relay;
 use crate::rig::tmux::Tmux;
 use crate::rig::{Ran, binary, eventually, outcome};
+use crate::server::client::Reply;
 use crate::server::harness::ServerRig;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -184,6 +185,48 @@ fn a_fork_is_admitted_and_billed_here_and_outlives_its_parent() {
     assert_eq!(sh(&*fork, "cat file"), "one\n");
     assert_eq!(fork.stop(false).unwrap().cost.map(|cost| cost.cost_usd), Some(70));
     rig.assert_clean();
+}
+
+#[test]
+fn a_session_lasts_no_longer_here_than_there() {
+    let rig = ProviderRig::new("remote");
+    for profile in ["strict", "dev"] {
+        let session = new_session(&rig, &format!("--profile {profile}"));
+        // That is the most that the other server's policy allows.
+        assert_eq!(session.info().unwrap().limits.max_duration_ms, 600_000);
+        session.remove().unwrap();
+    }
+}
+
+#[test]
+fn a_session_that_has_ended_there_ends_here() {
+    let rig = ProviderRig::new("remote");
+    let session = new_session(&rig, "");
+    rig.far.pinfold(&format!("session stop --now {}", sessions_there(&rig)[0].id)).ok();
+    rig.pinfold(&format!("session exec {} -- true", session.id())).error("session-ended");
+    eventually("it ends here", || session.info().unwrap().outcome.is_some());
+    assert!(rig.stop(session.id()).error("sandbox-failed").contains("ended at remote"));
+    rig.assert_clean();
+}
+
+#[test]
+fn closing_the_key_of_a_fork_or_a_start_finds_it() {
+    let rig = ProviderRig::new("remote");
+    rig.add_settings(AGENTS);
+    let session = new_session(&rig, "--agent ada --keep --disk 16M");
+    session.stop(false).unwrap();
+    let server = ServerRig::serve(&rig);
+    let ada = server.client("ada");
+    for (verb, status) in [("start", 200), ("fork", 201)] {
+        let mut post = ada.curl("POST", &format!("/v1/sessions/{}/{verb}", session.id()));
+        let started =
+            Reply::of(post.args(["-H", &format!("Idempotency-Key: {verb}")])).json(status);
+        let closed =
+            ada.post("/v1/idempotency-keys/close", json!({"idempotency_key": verb})).json(200);
+        // The id of a later run begins with its session's.
+        let id = started["id"].as_str().unwrap();
+        assert!(closed["id"].as_str().is_some_and(|run| run.starts_with(id)), "{closed}");
+    }
 }
 
 #[test]

@@ -79,6 +79,26 @@ fn protocol_streams_hold_no_outcome_in_memory() {
 }
 
 #[test]
+fn deleting_a_session_ends_its_streams_with_their_large_outcomes() {
+    let rig = ServerRig::new("");
+    let server = rig.serve();
+    let ada = server.client("ada");
+    let session = ada.session();
+    let command = ada.start(&session, sh("yes 2>/dev/null | head -c 900000; sleep 100"));
+    let mut events = ada.events(&format!("{command}/output"));
+    while events.next().unwrap().id != Some(900_000) {}
+    let handle = Upgrader::new(&server, &ada, &session).session();
+    let mut reader = handle.output("1", 899_999, Until::Ended).unwrap();
+    let mut next = || reader.next(Duration::from_secs(60)).unwrap();
+    assert!(matches!(next(), Some(Output::Data { .. })));
+
+    ada.send("DELETE", &session, "").text(204);
+    let outcome = events.finish().1;
+    assert_eq!(outcome.stdout.len(), 900_000);
+    assert!(next() == Some(Output::End(Some(outcome.into()))));
+}
+
+#[test]
 fn only_a_few_terminals_hold_an_outcome_in_memory() {
     let rig = ServerRig::new("");
     let server = rig.serve();
@@ -98,6 +118,8 @@ fn only_a_few_terminals_hold_an_outcome_in_memory() {
     assert_eq!(waiting.read_exact(&mut [0; 1024]).unwrap_err().kind(), ErrorKind::WouldBlock);
     let quiet = ada.start(&session, sh("echo hello"));
     assert_eq!(ada.events(&format!("{quiet}/output")).finish().1.stdout, "hello\n");
+    // The outcome that waits for a permit outlasts its session.
+    ada.send("DELETE", &session, "").text(204);
     unread.pop();
     waiting.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     stalled(waiting);

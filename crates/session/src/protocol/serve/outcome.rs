@@ -9,10 +9,10 @@ use pinfold_model::{Error, Outcome};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::stream::FramedStream;
-use crate::large_outcome::{is_large_outcome, open_outcome_json};
+use crate::large_outcome::{PendingOutcome, is_large_outcome};
 use crate::protocol::OutputEvent;
 use crate::protocol::frame::{self, DATA_CHUNK_BYTES};
-use crate::waiting::{read_record, wait_for_outcome};
+use crate::waiting::read_record;
 
 /// The message that carries an outcome.
 #[derive(Clone, Copy)]
@@ -46,11 +46,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FramedStream<S> {
         if !is_large {
             return self.send_from_memory(message, outcome).await;
         }
-        drop(outcome);
-        match open_outcome_json(session.clone(), command).await {
-            Ok(Some(json)) => self.send_from_file(message, json).await,
-            Ok(None) => self.send_with_permit(message, session, command).await,
-            Err(error) => self.send_error(error).await,
+        match PendingOutcome::new(session, command, outcome).await {
+            PendingOutcome::InFile(json) => self.send_from_file(message, json).await,
+            PendingOutcome::InMemory(outcome) => self.send_with_permit(message, outcome).await,
         }
     }
 
@@ -65,21 +63,17 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FramedStream<S> {
         }
     }
 
-    /// Waits until the outcome may be in memory, and only then reads it again.
+    /// Waits until the outcome's JSON may be in memory.
     async fn send_with_permit(
         &mut self,
         message: OutcomeMessage,
-        session: Arc<dyn Session>,
-        command: &str,
+        outcome: Box<Outcome>,
     ) -> io::Result<()> {
         let _permit = match self.rules.outcome_permits() {
             Some(permits) => Some(permits.acquire_owned().await.map_err(io::Error::other)?),
             None => None,
         };
-        match wait_for_outcome(session, command).await {
-            Ok(outcome) => self.send_from_memory(message, outcome.into()).await,
-            Err(error) => self.send_error(error).await,
-        }
+        self.send_from_memory(message, outcome).await
     }
 
     async fn send_from_file(
