@@ -3,9 +3,10 @@
 //! Locks that this process took in its own name would never conflict with each other. So each owner in the sandbox gets
 //! an open file of its own, and the kind of lock that belongs to an open file.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Result};
+use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -13,7 +14,7 @@ use std::{mem, thread};
 
 use fuser::{Errno, ReplyEmpty};
 use nix::fcntl::{FcntlArg, fcntl};
-use nix::libc::{F_UNLCK, SEEK_SET, flock};
+use nix::libc::{F_RDLCK, F_UNLCK, F_WRLCK, SEEK_SET, flock};
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
@@ -138,6 +139,9 @@ impl Locks {
     /// A thread that waited in the host's kernel could not be called off, so one thread tries all the waiters in turn.
     fn wait(self: &Arc<Self>, waiter: Waiter) {
         let mut waiters = self.waiters.lock();
+        if self.would_deadlock(&waiter.request, waiters.as_deref().unwrap_or_default()) {
+            return waiter.reply.error(Errno::EDEADLK);
+        }
         if waiters.is_none() {
             let locks = self.clone();
             if thread::Builder::new().name("locks".into()).spawn(move || locks.retry()).is_err() {
@@ -145,6 +149,32 @@ impl Locks {
             }
         }
         waiters.get_or_insert_default().push(waiter);
+    }
+
+    /// Whether the request's owner would be waiting for itself, through the owners that hold what each next one wants.
+    /// The host's kernel does not check this for the kind of lock that is taken here.
+    fn would_deadlock(&self, request: &LockRequest, waiters: &[Waiter]) -> bool {
+        let holders = self.holders.lock();
+        let requests_of = |owner| {
+            waiters.iter().map(|waiter| &waiter.request).filter(move |other| other.owner == owner)
+        };
+        let mut seen = HashSet::new();
+        let mut blocked = vec![request];
+        while let Some(wanted) = blocked.pop() {
+            for (&owner, holder) in holders.get(&wanted.node).into_iter().flatten() {
+                let is_waiting = owner == request.owner || requests_of(owner).next().is_some();
+                if owner == wanted.owner || !is_waiting || !holder.blocks(wanted.lock) {
+                    continue;
+                }
+                if owner == request.owner {
+                    return true;
+                }
+                if seen.insert(owner) {
+                    blocked.extend(requests_of(owner));
+                }
+            }
+        }
+        false
     }
 
     fn retry(&self) {
@@ -195,7 +225,32 @@ impl Locks {
     }
 }
 
+impl Holder {
+    /// The kernel splits and merges a holder's ranges, and lists the result in `fdinfo`.
+    fn blocks(&self, wanted: Lock) -> bool {
+        let path = format!("/proc/self/fdinfo/{}", self.file.as_raw_fd());
+        let listing = fs::read_to_string(path).unwrap_or_default();
+        listing.lines().filter_map(Lock::parse).any(|held| held.conflicts_with(wanted))
+    }
+}
+
 impl Lock {
+    /// Reads a line such as `lock: 1: OFDLCK ADVISORY WRITE -1 08:01:42 0 EOF`.
+    fn parse(line: &str) -> Option<Self> {
+        let words: Vec<_> = line.split_whitespace().collect();
+        let ["lock:", _, "OFDLCK", _, kind, .., first, last] = words[..] else { return None };
+        Some(Self {
+            kind: if kind == "WRITE" { F_WRLCK } else { F_RDLCK },
+            first_byte: first.parse().ok()?,
+            last_byte: if last == "EOF" { NO_END } else { last.parse().ok()? },
+        })
+    }
+
+    fn conflicts_with(self, other: Self) -> bool {
+        let overlaps = self.first_byte <= other.last_byte && other.first_byte <= self.last_byte;
+        overlaps && (self.kind == F_WRLCK || other.kind == F_WRLCK)
+    }
+
     fn to_flock(self) -> flock {
         let length =
             if self.last_byte >= NO_END { 0 } else { self.last_byte - self.first_byte + 1 };

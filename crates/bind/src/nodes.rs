@@ -9,7 +9,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io::{self, Result};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -46,6 +46,8 @@ struct Node {
     names: Vec<(u64, OsString)>,
     /// By handle.
     open_files: BTreeMap<u64, (Arc<File>, Permit)>,
+    /// Stands in for the last name of a folder or FIFO, once that is removed.
+    nameless: Option<(Arc<File>, Permit)>,
     /// How many times the kernel has been told of it, less those that it has forgotten.
     lookups: u64,
     /// Tells the kernel a new file from a removed one that had the same number.
@@ -93,7 +95,7 @@ impl Nodes {
             return Ok(self.root.clone());
         }
         let node = self.use_node(number)?;
-        if let Some((file, _)) = node.open_files.values().next() {
+        if let Some((file, _)) = node.open_files.values().next().or(node.nameless.as_ref()) {
             return Ok(file.clone());
         }
         let mut found = Err(Errno::STALE.into());
@@ -159,6 +161,7 @@ impl Nodes {
         if std::mem::take(&mut node.is_removed) && node.open_files.is_empty() {
             node.generation = self.clock;
         }
+        node.nameless = None;
         node.lookups += 1;
         node.last_used = self.clock;
         node.is_folder = metadata.is_dir();
@@ -170,7 +173,9 @@ impl Nodes {
 
     /// Files go before folders, since the kernel cannot look a working folder up again.
     fn drop_idle_half(&mut self) {
-        let is_needed = |number: u64, node: &Node| number == ROOT || !node.open_files.is_empty();
+        let is_needed = |number: u64, node: &Node| {
+            number == ROOT || !node.open_files.is_empty() || node.nameless.is_some()
+        };
         let idle = self.nodes.iter().filter(|(number, node)| !is_needed(**number, node));
         let mut idle: Vec<_> =
             idle.map(|(number, node)| (node.is_folder, node.last_used, *number)).collect();
@@ -196,6 +201,25 @@ impl Nodes {
         match to {
             Some(to) => node.add_name(to),
             None => node.is_removed = metadata.is_dir() || metadata.nlink() <= 1,
+        }
+    }
+
+    /// Given a file that is about to lose a name, gives what [`Self::keep_nameless`] will need.
+    ///
+    /// The kernel opens a FIFO, and enters a folder, without telling this server, so either may be in use with no open
+    /// file here. Any other is closed now, since NFS would only rename a file that is removed while it is open.
+    pub(crate) fn hold_for_removal(file: File, metadata: &Metadata) -> Option<File> {
+        (metadata.is_dir() || metadata.file_type().is_fifo()).then_some(file)
+    }
+
+    /// Keeps a file that has no name left until the kernel forgets it, if there is a descriptor to spare.
+    pub(crate) fn keep_nameless(&mut self, metadata: &Metadata, file: Option<File>) {
+        let number = self.number(metadata);
+        if let Some(file) = file
+            && let Some(node) = self.nodes.get_mut(&number)
+            && node.names.is_empty()
+        {
+            node.nameless = Permit::take().ok().map(|permit| (Arc::new(file), permit));
         }
     }
 

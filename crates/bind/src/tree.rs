@@ -48,6 +48,13 @@ pub(crate) struct Changes {
     pub(crate) handle: Option<u64>,
 }
 
+/// A file that may lose its name.
+struct Movable {
+    folder: Arc<File>,
+    metadata: Metadata,
+    held: Option<File>,
+}
+
 impl Tree {
     pub(crate) fn new(nodes: Nodes, owner: (u32, u32)) -> Result<Self> {
         let groups = getgroups()?.into_iter().chain([getegid()]);
@@ -164,9 +171,10 @@ impl Tree {
     }
 
     pub(crate) fn remove(&mut self, place: Place, flags: AtFlags) -> Result<()> {
-        let (folder, metadata) = self.movable(place)?;
+        let Movable { folder, metadata, held } = self.movable(place)?;
         fs::unlinkat(folder, place.1, flags)?;
         self.nodes.moved(&metadata, place, None);
+        self.nodes.keep_nameless(&metadata, held);
         Ok(())
     }
 
@@ -175,27 +183,27 @@ impl Tree {
         if !(RenameFlags::NOREPLACE | RenameFlags::EXCHANGE).contains(flags) {
             return Err(Errno::PERM.into());
         }
-        let (old_folder, moved) = self.movable(from)?;
+        let moved = self.movable(from)?;
         let replaced = match self.movable(to) {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
-            result => Some(result?.1),
+            result => Some(result?),
         };
-        fs::renameat_with(old_folder, from.1, self.nodes.find(to.0)?, to.1, flags)?;
-        if let Some(replaced) = replaced {
-            self.nodes.moved(&replaced, to, flags.contains(RenameFlags::EXCHANGE).then_some(from));
+        fs::renameat_with(moved.folder, from.1, self.nodes.find(to.0)?, to.1, flags)?;
+        if let Some(Movable { metadata, held, .. }) = replaced {
+            self.nodes.moved(&metadata, to, flags.contains(RenameFlags::EXCHANGE).then_some(from));
+            self.nodes.keep_nameless(&metadata, held);
         }
-        self.nodes.moved(&moved, from, Some(to));
+        self.nodes.moved(&moved.metadata, from, Some(to));
         Ok(())
     }
 
-    /// The folder of a file that may lose its name, and that file's metadata.
-    fn movable(&mut self, (parent, name): Place) -> Result<(Arc<File>, Metadata)> {
+    fn movable(&mut self, (parent, name): Place) -> Result<Movable> {
         let folder = self.nodes.find(parent)?;
-        let (_, metadata) = open_child(&folder, name)?;
+        let (file, metadata) = open_child(&folder, name)?;
         if self.nodes.is_covered(&metadata) {
             return Err(Errno::BUSY.into());
         }
-        Ok((folder, metadata))
+        Ok(Movable { folder, held: Nodes::hold_for_removal(file, &metadata), metadata })
     }
 
     fn look_up_new(&mut self, place: Place, mode: u32) -> Result<Entry> {

@@ -108,6 +108,11 @@ impl Environment {
         self.variables.insert(name.to_owned(), value.to_owned());
     }
 
+    /// Sets a variable, unless the image or the job does.
+    pub(crate) fn set_default(&mut self, name: &str, value: &str) {
+        self.variables.entry(name.to_owned()).or_insert_with(|| value.to_owned());
+    }
+
     /// Has commands see `replacement` wherever they would have seen `given` as the value of `name`.
     pub(crate) fn substitute(&mut self, name: &str, given: String, replacement: String) {
         self.substitutions.push(Substitution { name: name.to_owned(), given, replacement });

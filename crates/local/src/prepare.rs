@@ -200,6 +200,10 @@ impl Local {
             lend_scratch: false,
             seed: None,
         };
+        if sandbox.limits_file_size() {
+            // To map its code twice, .NET before late 2025 makes a memory file of 2 TiB, and would die of SIGXFSZ.
+            environment.set_default("DOTNET_EnableWriteXorExecute", "0");
+        }
         let plan = LaunchPlan {
             id: request.id.to_owned(),
             provenance: provenance(runtime, &enforcement, image),

@@ -17,6 +17,7 @@ mod privileges;
 mod runtime;
 mod spawn;
 mod sys;
+mod tracees;
 #[allow(dead_code, reason = "the launcher's messages are defined there too")]
 #[path = "../src/wire.rs"]
 mod wire;
@@ -203,6 +204,9 @@ impl Init {
             };
             if pid == 0 {
                 return Ok(());
+            }
+            if tracees::release_if_stopped(pid, wait_status) {
+                continue;
             }
             if let Some(broker) = &mut self.broker {
                 broker.forget_child(pid, wait_status);

@@ -6,11 +6,16 @@
 use crate::sys::{self, Result, nr};
 
 const ENOSPC: u32 = 28;
+const ENOLCK: u32 = 37;
 const EDQUOT: u32 = 122;
 const SEEK_END: usize = 2;
 const LOCK_EX: usize = 2;
+const LOCK_NB: usize = 4;
 const KEEP_SIZE: usize = 1;
 const PUNCH_HOLE: usize = 2;
+/// Well within the time that the client waits for an answer.
+const TURN_TIMEOUT_MS: u64 = 10_000;
+const TURN_RETRY_MS: u64 = 2;
 
 pub struct Overwrite {
     pub draft: i32,
@@ -26,8 +31,7 @@ impl Overwrite {
     /// since the job may hold a lock on the file itself.
     pub fn run(&self, buffer: &mut [u8]) -> Result<()> {
         let turn = sys::open(c"/proc", 0)?;
-        let _ = sys::call_with_numbers(nr::FLOCK, [turn as usize, LOCK_EX]);
-        let copied = self.copy_all(buffer);
+        let copied = wait_for_turn(turn).and_then(|()| self.copy_all(buffer));
         sys::close(turn);
         copied
     }
@@ -75,6 +79,19 @@ impl Overwrite {
     fn truncate(&self, size: usize) -> Result<()> {
         sys::call_with_numbers(nr::FTRUNCATE, [self.file as usize, size]).map(drop)
     }
+}
+
+/// Any process of the job can take this lock and keep it, so the wait ends, with `ENOLCK`.
+fn wait_for_turn(turn: i32) -> Result<()> {
+    let deadline_ms = sys::now_ms() + TURN_TIMEOUT_MS;
+    while sys::call_with_numbers(nr::FLOCK, [turn as usize, LOCK_EX | LOCK_NB]) == Err(sys::EAGAIN)
+    {
+        if sys::now_ms() >= deadline_ms {
+            return Err(ENOLCK);
+        }
+        sys::poll([], TURN_RETRY_MS)?;
+    }
+    Ok(())
 }
 
 pub fn write_all_at(fd: i32, bytes: &[u8], offset: usize) -> Result<()> {

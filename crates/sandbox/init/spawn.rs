@@ -57,10 +57,7 @@ impl From<SpawnFailure> for Header {
 
 /// Forks the command, answers the supervisor, and gives the new pid. It does not wait for the program to be executed,
 /// which the job could put off while the init should be keeping the time.
-pub fn start(
-    request: &SpawnRequest,
-    scratch_lock: Option<i32>,
-) -> Result<Option<u32>> {
+pub fn start(request: &SpawnRequest, scratch_lock: Option<i32>) -> Result<Option<u32>> {
     let report_failure = |errno| channel::send(CONTROL_FD, SpawnFailure::from(errno).into(), None);
     let terminal = match request.terminal_size {
         0 => None,
@@ -87,7 +84,8 @@ pub fn start(
 
 /// Opens a terminal from the sandbox's own `/dev/pts`, and sets its size before the command can ask for it.
 fn open_terminal(size: u32) -> Result<Terminal> {
-    let master = sys::open(c"/dev/ptmx", sys::O_RDWR_NOCTTY)?;
+    // Under `dev`, root can replace the link `/dev/ptmx` with a file whose opening blocks. It cannot move a mount point.
+    let master = sys::open(c"/dev/pts/ptmx", sys::O_RDWR_NOCTTY)?;
     let open_slave = || {
         let fd = master as usize;
         let unlocked = 0i32;
@@ -228,7 +226,8 @@ fn use_utf8_on_terminal() -> Result<()> {
 fn pin_to_cpus(mask: &[u8]) {
     if mask.iter().any(|byte| *byte != 0) {
         // SAFETY: the kernel reads no more than the length that it is given.
-        let _ = unsafe { sys::call(nr::SCHED_SETAFFINITY, [0, mask.len(), mask.as_ptr() as usize]) };
+        let _ =
+            unsafe { sys::call(nr::SCHED_SETAFFINITY, [0, mask.len(), mask.as_ptr() as usize]) };
     }
 }
 

@@ -47,6 +47,7 @@ pub const O_TMPFILE_BIT: usize = 0o20000000;
 pub const S_IFMT: u16 = 0o170000;
 pub const S_IFCHR: u16 = 0o020000;
 pub const S_IFDIR: u16 = 0o040000;
+pub const S_IFBLK: u16 = 0o060000;
 pub const S_IFREG: u16 = 0o100000;
 pub const S_IFLNK: u16 = 0o120000;
 pub const AT_FDCWD: usize = -100_isize as usize;

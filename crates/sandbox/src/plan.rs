@@ -71,6 +71,14 @@ impl Plan {
         self.mounts.iter().enumerate().filter(|(_, mount)| self.is_served(mount))
     }
 
+    /// Whether no file may be larger than `scratch_bytes`. `RLIMIT_FSIZE` would also bind files in a bind or a volume,
+    /// which are not scratch. An OCI runtime has started its child before the limit could be set.
+    pub fn limits_file_size(&self) -> bool {
+        let writes_elsewhere = self.mounts.iter().any(|mount| mount.writable)
+            || self.fuse_mounts.iter().any(|mount| mount.writable);
+        self.scratch.is_watched() && self.runtime == Runtime::Builtin && !writes_elsewhere
+    }
+
     /// The init's user. Under `dev` that is root, so that it can start commands as any other.
     pub(crate) fn init_user(&self) -> User {
         match self.profile {

@@ -419,6 +419,14 @@ impl Sandbox {
         self.scratch.limit_error().map(Error::from)
     }
 
+    /// Explains `exit` if that is from the limit on each file of watched scratch. A shell passes its child's signal on
+    /// as an exit code.
+    pub fn file_size_error(&self, exit: ProcessExit) -> Option<Error> {
+        let endings =
+            [ProcessExit::Signalled(libc::SIGXFSZ), ProcessExit::Exited(128 + libc::SIGXFSZ)];
+        endings.contains(&exit).then(|| self.scratch.file_size_error())?.map(Error::from)
+    }
+
     /// Kills whatever still runs, calls `while_mounted`, and frees the sandbox's mounts and scratch.
     #[tracing::instrument(name = "teardown", level = "debug", skip_all)]
     pub fn finish(self, cgroup: &Cgroup, while_mounted: impl FnOnce()) -> Option<ProcessUsage> {

@@ -41,7 +41,7 @@ impl LocalDriver {
         let failure = match &command.exec_failure {
             Some(error) => Some(error.clone()),
             None if was_oom_killed => Some(out_of_memory_error(&self.limits, self.cgroup())),
-            None => self.scratch_failure(),
+            None => self.scratch_failure().or_else(|| self.sandbox.file_size_error(ending)),
         };
         // A program may well get by without a call, so one that succeeds is told nothing.
         let has_failed = ending != ProcessExit::Exited(0);

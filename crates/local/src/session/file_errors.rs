@@ -35,6 +35,7 @@ fn explain(cause: &io::Error) -> String {
     match Errno::from_io_error(cause) {
         None => "the session has ended, or its process for files was killed".to_owned(),
         Some(Errno::NXIO) => "it is not a regular file".to_owned(),
+        Some(Errno::NOLCK) => "the lock with which uploads take turns stayed taken".to_owned(),
         Some(_) => cause.to_string(),
     }
 }
@@ -64,6 +65,10 @@ fn code_and_hint(errno: Option<Errno>) -> (&'static str, &'static str) {
         Some(Errno::TXTBSY) => (
             code::FILE_CONFLICT,
             "it is a program that is running: stop it, or remove the file first",
+        ),
+        Some(Errno::NOLCK) => (
+            code::FILE_CONFLICT,
+            "try again once other uploads have ended, and stop any command that locks /proc",
         ),
         Some(Errno::NOTEMPTY) => {
             (code::FILE_CONFLICT, "empty the folder, or remove it recursively")

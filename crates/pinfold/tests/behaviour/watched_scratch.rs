@@ -66,6 +66,40 @@ fn no_file_grows_past_the_limit() {
 }
 
 #[test]
+fn a_command_that_dies_of_the_limit_on_each_file_is_told_why() {
+    let rig = Rig::under(ROOTLESS);
+    for script in ["exec truncate -s 9M a", "truncate -s 9M a; exit $?"] {
+        let outcome = rig.sh("--disk 8M", script);
+        assert_eq!(outcome.exit_status(), 153);
+        let error = outcome.error("disk-full");
+        assert!(error.contains("SIGXFSZ") && error.contains("--disk"), "{error}");
+    }
+    assert_eq!(Rig::new().sh("", "exit 153").error, None);
+}
+
+#[test]
+fn dotnet_is_told_to_make_no_huge_file_only_where_each_file_is_limited() {
+    let rig = Rig::under(ROOTLESS);
+    rig.write("out/file", "");
+    rig.give_to_caller("out");
+    let value = |flags| rig.sh(flags, "echo $DOTNET_EnableWriteXorExecute").ok();
+    assert_eq!(value(""), "0\n");
+    assert_eq!(value("-e DOTNET_EnableWriteXorExecute=1"), "1\n");
+    assert_eq!(value("--bind out:/out:rw"), "\n");
+}
+
+#[test]
+fn a_locked_folder_is_measured_without_a_change_to_its_mode() {
+    let rig = Rig::under(ROOTLESS);
+    let script = "mkdir d; exec 3>d/a; chmod 0 d; stat -c %z d; sleep 1; stat -c %z d
+        head -c 6000000 /dev/zero | tee b >&3; sleep 20";
+    let outcome = rig.sh("--image host --disk 8M", script);
+    let change_times: Vec<_> = outcome.stdout.lines().collect();
+    assert_eq!(change_times[0], change_times[1]);
+    outcome.error("disk-full");
+}
+
+#[test]
 fn an_upload_past_the_limit_says_that_the_disk_is_full() {
     let rig = Rig::under(ROOTLESS);
     rig.write("large", vec![1; 3 << 20]);
@@ -109,12 +143,33 @@ fn deleted_files_count_while_they_are_open() {
 
 #[test]
 fn a_job_that_writes_is_killed_before_the_hosts_disk_is_full() {
+    assert_killed_only_for_writing("touch ready");
+}
+
+#[test]
+fn an_idle_job_that_hides_its_counters_survives_a_full_host_disk() {
+    // This is `PR_SET_DUMPABLE`, as `ssh-agent` calls it.
+    let hide = "import ctypes, os, signal; ctypes.CDLL(None).prctl(4, 0); os.mkdir(\\\"ready\\\"); signal.pause()";
+    assert_killed_only_for_writing(&format!("python3 -c \"{hide}\" & true"));
+}
+
+#[test]
+fn an_idle_job_survives_a_full_host_disk_when_an_earlier_writer_exits() {
+    // The writer is an orphan, so no process of the job inherits its counters.
+    let writer =
+        "echo >ready; until [ $(df --output=avail . | tail -1) -lt 2000 ]; do sleep 0.1; done";
+    assert_killed_only_for_writing(&format!("( ({writer}; sleep 0.5) & )"));
+}
+
+/// `start` begins the job, and must make `ready`.
+fn assert_killed_only_for_writing(start: &str) {
     let rig = Rig::under(ROOTLESS);
     let set_up = "truncate -s 64M disk && mkfs.ext4 -qF -m 0 disk && mount -o loop disk home";
     // The job is idle while something else takes all but 1 MiB, and lives to say so.
     let filler = "until [ -e home/scratch/*/0/ready ]; do sleep 0.1; done
         fallocate -l $(($(df --output=avail home | tail -1) - 1024))K home/filler; sleep 1; echo";
-    let job = "touch ready; read; echo alive; for n in $(seq 100); do echo >$n; sleep 0.1; done";
+    let job =
+        format!("{start}; read; echo alive; for n in $(seq 100); do echo >$n; sleep 0.1; done");
     let line = format!("{{ {filler}; }} | $PINFOLD run --json -i -- bash -c '{job}'");
     let outcome = with_state_on(&rig, set_up, &line);
     assert_eq!(outcome.stdout, "alive\n");

@@ -93,9 +93,8 @@ fn set_attribute(helper: &Helper, file: i32) -> Result<()> {
     let true_value = make_runnable(value, helper.root_capabilities);
     set(name.address(), value, flags)?;
     match true_value {
-        Some(true_value) => {
-            set(TRUE_CAPABILITY.as_ptr() as usize, &true_value, 0).inspect_err(|_| remove(CAPABILITY))
-        }
+        Some(true_value) => set(TRUE_CAPABILITY.as_ptr() as usize, &true_value, 0)
+            .inspect_err(|_| remove(CAPABILITY)),
         None => {
             remove(TRUE_CAPABILITY);
             Ok(())

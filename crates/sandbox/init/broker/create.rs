@@ -77,7 +77,7 @@ fn create_with_set_id(location: &Location, how: OpenHow) -> Result<i32> {
 
 fn make_node(helper: &Helper, folder: usize, path: usize, mode: usize) -> Result<Success> {
     // Anyone may make the device 0:0, which overlayfs takes for a deleted file.
-    if mode as u16 & sys::S_IFMT == sys::S_IFCHR {
+    if matches!(mode as u16 & sys::S_IFMT, sys::S_IFCHR | sys::S_IFBLK) {
         return Err(sys::EPERM);
     }
     let how = OpenHow { flags: sys::O_NOFOLLOW, mode: 0, resolve: 0 };
@@ -95,7 +95,8 @@ fn open_parent(location: &Location, resolve: usize) -> Result<(i32, PathBuffer)>
     let path = location.path.bytes();
     let name_start = path.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1);
     let (parent, name) = path.split_at(name_start);
-    let folder = PathBuffer::of(&[parent, b"."])?.open_at(location.folder, OpenHow::path(resolve))?;
+    let folder =
+        PathBuffer::of(&[parent, b"."])?.open_at(location.folder, OpenHow::path(resolve))?;
     Ok((folder, PathBuffer::of(&[name])?))
 }
 

@@ -23,7 +23,10 @@ pub struct Helper<'a> {
 pub enum Success {
     Zero,
     /// The flags are those of the caller's new descriptor.
-    File { file: i32, flags: usize },
+    File {
+        file: i32,
+        flags: usize,
+    },
 }
 
 /// A path, and the folder at which it starts.

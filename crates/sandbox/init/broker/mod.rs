@@ -48,7 +48,11 @@ struct RunningHelper {
 impl Broker {
     /// Installs the sandbox's filter. There is no broker if the filter cannot have a listener: a process can have only
     /// one, and a container around Pinfold may have taken it.
-    pub fn install(filter: &[u8], may_listen: bool, root_capabilities: u32) -> Result<Option<Self>> {
+    pub fn install(
+        filter: &[u8],
+        may_listen: bool,
+        root_capabilities: u32,
+    ) -> Result<Option<Self>> {
         let listen = |flags| sys::install_seccomp(filter, FLAG_NEW_LISTENER | flags);
         if may_listen && let Ok(listener) = listen(FLAG_WAIT_KILLABLE).or_else(|_| listen(0)) {
             let helpers = [RunningHelper { pid: 0, call_id: 0 }; MAX_HELPERS];

@@ -38,6 +38,7 @@ use tracing::debug_span;
 
 use self::builder::ScriptBuilder;
 use self::child::Child;
+pub(crate) use self::namespace_root::as_root_of_own_files;
 use self::owner_maps::OwnerMaps;
 use self::script::{RunningScript, Script};
 use self::step::Step;

@@ -1,4 +1,4 @@
-//! Runs a function as the root of a user namespace that has the caller's subordinate ids.
+//! Runs a function as the root of a user namespace that has the caller's own ids, and perhaps its subordinate ones.
 //!
 //! A `dev` sandbox leaves files that belong to those ids, which an ordinary user can neither read nor remove. No thread
 //! of a process can enter a user namespace, and a fork of a threaded program may not allocate. So a clone borrows this
@@ -8,19 +8,19 @@ use std::cell::Cell;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 use std::{io, thread};
 
 use pinfold_model::Result;
 use rustix::io::Errno;
-use rustix::process::{Pid, Signal, set_parent_process_death_signal};
+use rustix::process::{Pid, Signal, getegid, geteuid, set_parent_process_death_signal};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space};
 
 use super::child::Child;
 use super::vfork::{CloneIds, vfork};
-use crate::SubordinateIds;
 use crate::error::LaunchError;
+use crate::{SubordinateIds, kernel_file};
 
 /// How long the threads that the function has joined may take to leave the kernel.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -58,6 +58,32 @@ impl SubordinateIds {
             _ => super::with_new_user_namespace(|pid| Ok(self.map_and_keep(pid)?)),
         }
     }
+}
+
+/// As [`SubordinateIds::as_root`], but with power over the caller's own files only, which any user can have.
+pub(crate) fn as_root_of_own_files<T>(work: impl FnOnce() -> T) -> Result<T> {
+    static OWN_NAMESPACE: OnceLock<OwnedFd> = OnceLock::new();
+    let namespace = match OWN_NAMESPACE.get() {
+        Some(namespace) => namespace,
+        None => {
+            let made = super::with_new_user_namespace(|pid| {
+                Ok(map_own_ids(pid).map_err(LaunchError::system("map a user namespace"))?)
+            })?;
+            OWN_NAMESPACE.get_or_init(|| made)
+        }
+    };
+    let result = run_in_namespace(namespace.as_fd(), work)
+        .map_err(LaunchError::system("enter a user namespace"))?;
+    Ok(result.unwrap_or_else(|payload| panic::resume_unwind(payload)))
+}
+
+/// Makes the caller the root of the new user namespace of `pid`, and opens that.
+fn map_own_ids(pid: Pid) -> io::Result<OwnedFd> {
+    kernel_file::write(format!("/proc/{pid}/setgroups"), "deny")?;
+    for (name, id) in [("uid_map", geteuid().as_raw()), ("gid_map", getegid().as_raw())] {
+        kernel_file::write(format!("/proc/{pid}/{name}"), &format!("0 {id} 1"))?;
+    }
+    Ok(File::open(format!("/proc/{pid}/ns/user"))?.into())
 }
 
 fn run_in_namespace<T>(

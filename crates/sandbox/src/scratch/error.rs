@@ -39,6 +39,11 @@ pub enum ScratchError {
     )]
     OverLimit { used_bytes: u64, limit_bytes: u64 },
     #[error(
+        "the command ended with SIGXFSZ: no file may be larger than the disk limit of {}",
+        format_size(*limit_bytes)
+    )]
+    FileTooLarge { limit_bytes: u64 },
+    #[error(
         "the sandbox was killed for writing while the host's disk had less than {} free",
         format_size(*floor_bytes)
     )]
@@ -80,6 +85,10 @@ impl From<ScratchError> for Error {
             ScratchError::OverLimit { .. } => (
                 code::DISK_FULL,
                 "raise --disk; a kept session can also be started again, to delete files",
+            ),
+            ScratchError::FileTooLarge { .. } => (
+                code::DISK_FULL,
+                "raise --disk, or run Pinfold as root; sparse files and files in memory count too",
             ),
             ScratchError::HostDiskNearlyFull { .. } => {
                 (code::SCRATCH_FAILED, "free space in the state folder's filesystem")

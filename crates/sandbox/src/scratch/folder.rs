@@ -8,7 +8,9 @@ use std::path::Path;
 use rustix::fs::{CWD, RenameFlags, XattrFlags, getxattr, renameat_with, setxattr, statfs};
 use rustix::io::Errno;
 
-use super::{kept_scratch_obstacle, tree, with_power_over};
+use super::tree::{self, Unlock};
+use super::{kept_scratch_obstacle, with_power_over};
+use crate::launch::as_root_of_own_files;
 use crate::{Ids, Obstacle, SubordinateIds};
 
 const TRIAL_ATTRIBUTE: &str = "user.pinfold";
@@ -67,12 +69,15 @@ pub fn remove_scratch_folder(path: &Path) -> io::Result<()> {
     }
 }
 
-/// The space that such a folder takes.
+/// The space that such a folder takes. Its sandbox may be running, so changing a mode to get in is the last resort.
 pub(super) fn disk_usage(path: &Path) -> io::Result<u64> {
-    match tree::disk_usage(path) {
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            again_with_subordinate_ids(error, || tree::disk_usage(path))
-        }
+    let measure = || tree::disk_usage(path, Unlock::WorkFolders);
+    match measure() {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => as_root_of_own_files(measure)
+            .unwrap_or(Err(error))
+            .or_else(|error| again_with_subordinate_ids(error, measure))
+            // There may be no process to spare for a namespace, and a locked folder must count even then.
+            .or_else(|_| tree::disk_usage(path, Unlock::AnyFolder)),
         result => result,
     }
 }

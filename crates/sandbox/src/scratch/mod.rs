@@ -212,6 +212,10 @@ impl Scratch {
         self.watcher.as_ref()?.limit_error()
     }
 
+    pub(crate) fn file_size_error(&self) -> Option<ScratchError> {
+        self.watcher.as_ref()?.file_size_error()
+    }
+
     /// `top` is the top folder of scratch.
     pub(crate) fn usage(&self, top: BorrowedFd) -> Option<ScratchUsage> {
         if let Some(watcher) = &self.watcher {

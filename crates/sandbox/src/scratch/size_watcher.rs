@@ -17,9 +17,10 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, pidfd_send_signal, prlimit};
 
 use super::processes::SandboxProcesses;
-use super::{ScratchError, ScratchUsage, free_bytes, tree, with_power_over};
+use super::tree::{self, Unlock};
+use super::{ScratchError, ScratchUsage, folder, free_bytes, with_power_over};
 use crate::wait::is_readable_within;
-use crate::{Ids, Plan, Runtime};
+use crate::{Ids, Plan};
 
 /// How often the host's free space is read.
 const TICK: Duration = Duration::from_millis(100);
@@ -40,6 +41,7 @@ struct Shared {
     init: OwnedFd,
     processes: SandboxProcesses,
     limit_bytes: u64,
+    limits_each_file: bool,
     /// The free space that the sandbox must leave on the host's filesystem.
     floor_bytes: u64,
     /// Held throughout a measurement. It is true once the folder may be removed.
@@ -63,6 +65,24 @@ enum KillReason {
     HostDiskNearlyFull,
 }
 
+/// What shows whether a sandbox is writing.
+#[derive(Clone, Copy)]
+struct Activity {
+    /// `None` if a process hides its counters, as `ssh-agent` does.
+    written_bytes: Option<u64>,
+    used_bytes: u64,
+}
+
+impl Activity {
+    /// The sum falls when a process exits, which is no sign of writing.
+    fn has_written_since(self, earlier: Self) -> bool {
+        match self.written_bytes.zip(earlier.written_bytes) {
+            Some((now, before)) => now > before,
+            None => self.used_bytes > earlier.used_bytes,
+        }
+    }
+}
+
 impl SizeWatcher {
     /// `init` is the sandbox's first process, which has not started a command yet.
     pub(super) fn start(
@@ -73,8 +93,11 @@ impl SizeWatcher {
         // guard: watched-scratch-limits-each-file
         limit_file_size(plan, init_pid)?;
         let starts_empty = !plan.scratch.is_kept() && plan.seed.is_none();
-        let used_bytes =
-            if starts_empty { 0 } else { with_power_over(plan.ids, || tree::disk_usage(folder))? };
+        let used_bytes = if starts_empty {
+            0
+        } else {
+            with_power_over(plan.ids, || folder_bytes(plan.ids, folder))?
+        };
         let limit_bytes = plan.scratch_bytes;
         let starts_over_limit = used_bytes > limit_bytes;
         let allowed_bytes =
@@ -86,6 +109,7 @@ impl SizeWatcher {
             init: init.try_clone_to_owned()?,
             processes: SandboxProcesses::new(init_pid, plan),
             limit_bytes,
+            limits_each_file: plan.limits_file_size(),
             // A limit is cut to nine tenths of the free space, so a sandbox alone stays above this.
             floor_bytes: MAX_FLOOR_BYTES.min(host_free_bytes / 20),
             is_closed: Mutex::new(false),
@@ -110,6 +134,13 @@ impl SizeWatcher {
     /// Measures at once, and kills the sandbox if it is over its limit.
     pub(super) fn measure(&self) {
         self.0.measure();
+    }
+
+    /// What explains a `SIGXFSZ`, if the size of scratch is also the limit on each file.
+    pub(super) fn file_size_error(&self) -> Option<ScratchError> {
+        let Shared { limit_bytes, limits_each_file, .. } = *self.0;
+        (limits_each_file && limit_bytes <= inherited_file_limit())
+            .then_some(ScratchError::FileTooLarge { limit_bytes })
     }
 
     /// Why the sandbox was killed. This measures first if the host's free space suggests an overrun.
@@ -150,8 +181,8 @@ impl Shared {
     }
 
     fn watch(&self) {
-        // While the host is below the floor: what the sandbox's processes had written at the last tick.
-        let mut earlier_written_bytes = None;
+        // That of the last tick, while the host is below the floor.
+        let mut earlier: Option<Activity> = None;
         while !is_readable_within(self.init.as_fd(), TICK) {
             let host_free_bytes = free_bytes(&self.folder);
             let status = *self.status();
@@ -159,17 +190,22 @@ impl Shared {
                 self.measure();
             }
             if host_free_bytes >= self.floor_bytes {
-                earlier_written_bytes = None;
+                earlier = None;
                 continue;
             }
             // Something else may have filled the disk, and that must not cost an idle session its files.
             let written_bytes = with_power_over(self.ids, || self.processes.written_bytes()).ok();
-            let earlier = std::mem::replace(&mut earlier_written_bytes, written_bytes);
+            // The size to compare with must be a fresh one. After that, it can grow only as free space falls.
+            let has_lost_room = host_free_bytes < self.status().host_free_bytes;
+            if earlier.is_none() || (written_bytes.is_none() && has_lost_room) {
+                self.measure();
+            }
+            let activity = Activity { written_bytes, used_bytes: self.status().used_bytes };
             // guard: watched-scratch-leaves-the-host-room
-            if written_bytes.is_none() || earlier.is_some_and(|bytes| Some(bytes) != written_bytes)
-            {
+            if earlier.is_some_and(|earlier| activity.has_written_since(earlier)) {
                 self.kill(KillReason::HostDiskNearlyFull);
             }
+            earlier = Some(activity);
         }
     }
 
@@ -184,7 +220,7 @@ impl Shared {
         let count = || -> io::Result<u64> {
             // guard: watched-scratch-counts-deleted-files
             let deleted_bytes = self.processes.deleted_file_bytes();
-            Ok(tree::disk_usage(&self.folder)? + deleted_bytes)
+            Ok(folder_bytes(self.ids, &self.folder)? + deleted_bytes)
         };
         // What the job moves or deletes meanwhile can be counted twice, so a result that is too high is confirmed.
         let measured = with_power_over(self.ids, || match count()? {
@@ -216,16 +252,25 @@ impl Shared {
     }
 }
 
-/// Sets `RLIMIT_FSIZE`, which commands inherit from the init. It would also bind files in a bind or a volume, which
-/// are not scratch. Under an OCI runtime, `init` is the runtime, whose child has been started already.
+/// Sets `RLIMIT_FSIZE`, which commands inherit from the init.
 fn limit_file_size(plan: &Plan, init: Pid) -> io::Result<()> {
-    let writes_elsewhere = plan.mounts.iter().any(|mount| mount.writable)
-        || plan.fuse_mounts.iter().any(|mount| mount.writable);
-    if writes_elsewhere || plan.runtime != Runtime::Builtin {
+    if !plan.limits_file_size() {
         return Ok(());
     }
-    let inherited_bytes = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
-    let bytes = Some(plan.scratch_bytes.min(inherited_bytes));
+    let bytes = Some(plan.scratch_bytes.min(inherited_file_limit()));
     prlimit(Some(init), Resource::Fsize, Rlimit { current: bytes, maximum: bytes })?;
     Ok(())
+}
+
+fn inherited_file_limit() -> u64 {
+    getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX)
+}
+
+/// Must be called with power over `ids`.
+fn folder_bytes(ids: Ids, path: &Path) -> io::Result<u64> {
+    match ids {
+        Ids::Caller => folder::disk_usage(path),
+        // With that power, a mode is in the way only if the folder has a group that the sandbox lacks.
+        Ids::Shifted { .. } | Ids::Subordinate(_) => tree::disk_usage(path, Unlock::AnyFolder),
+    }
 }

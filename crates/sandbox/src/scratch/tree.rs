@@ -19,17 +19,26 @@ const OPEN_FOLDER: OFlags =
 /// What an empty file counts for. It takes no block, but the host has only so many inodes.
 const MIN_FILE_BYTES: u64 = 4096;
 
+/// The folders whose modes a walk may change for a moment, in order to enter them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unlock {
+    /// Only those that overlayfs keeps locked in its `*.work` folders, which no job can see.
+    WorkFolders,
+    /// This races with a running job's own `chmod`.
+    AnyFolder,
+}
+
 /// The bytes that `top` and everything below it take on disk. If the job moves a folder while it is being
 /// measured, the result can be too low or too high.
-pub(super) fn disk_usage(top: &Path) -> io::Result<u64> {
+pub(super) fn disk_usage(top: &Path, unlock: Unlock) -> io::Result<u64> {
     let mut counter = UsageCounter::default();
-    walk(top, &mut counter)?;
+    walk(top, unlock, &mut counter)?;
     Ok(counter.bytes)
 }
 
 /// Deletes `top` and everything below it.
 pub(super) fn remove(top: &Path) -> io::Result<()> {
-    walk(top, &mut Remover)?;
+    walk(top, Unlock::AnyFolder, &mut Remover)?;
     std::fs::remove_dir(top)
 }
 
@@ -68,7 +77,7 @@ impl Visitor for Remover {
     }
 
     fn leave(&mut self, folder: &OwnedFd, name: &CStr) -> rustix::io::Result<()> {
-        with_access(folder, || fs::unlinkat(folder, name, AtFlags::REMOVEDIR))
+        with_access(folder, true, || fs::unlinkat(folder, name, AtFlags::REMOVEDIR))
     }
 }
 
@@ -79,15 +88,19 @@ struct Level {
     unvisited_subfolders: Vec<CString>,
 }
 
-fn walk(top: &Path, visitor: &mut impl Visitor) -> io::Result<()> {
+fn walk(top: &Path, unlock: Unlock, visitor: &mut impl Visitor) -> io::Result<()> {
+    let may_unlock = |levels: &[Level]| {
+        let is_work_folder = |level: &Level| level.name.to_bytes().ends_with(b".work");
+        unlock == Unlock::AnyFolder || levels.get(1).is_some_and(is_work_folder)
+    };
     let mut current = fs::open(top, OPEN_FOLDER, Mode::empty())?;
-    let mut levels = vec![visit_entries(&current, CString::default(), visitor)?];
+    let mut levels = vec![visit_entries(&current, CString::default(), may_unlock(&[]), visitor)?];
     while let Some(mut level) = levels.pop() {
         if let Some(name) = level.unvisited_subfolders.pop() {
             levels.push(level);
-            match open_folder(&current, &name) {
+            match open_folder(&current, &name, may_unlock(&levels)) {
                 Ok(subfolder) => {
-                    levels.push(visit_entries(&subfolder, name, visitor)?);
+                    levels.push(visit_entries(&subfolder, name, may_unlock(&levels), visitor)?);
                     current = subfolder;
                 }
                 // The job has removed or replaced it since it was listed.
@@ -95,7 +108,7 @@ fn walk(top: &Path, visitor: &mut impl Visitor) -> io::Result<()> {
                 Err(errno) => return Err(errno.into()),
             }
         } else if let Some(parent) = levels.last() {
-            current = open_folder(&current, c"..")?;
+            current = open_folder(&current, c"..", may_unlock(&levels))?;
             // A folder that the job has moved has another parent, and going on could lead above `top`.
             if fs::fstat(&current)?.st_ino != parent.inode {
                 return Ok(());
@@ -106,9 +119,14 @@ fn walk(top: &Path, visitor: &mut impl Visitor) -> io::Result<()> {
     Ok(())
 }
 
-fn visit_entries(folder: &OwnedFd, name: CString, visitor: &mut impl Visitor) -> io::Result<Level> {
+fn visit_entries(
+    folder: &OwnedFd,
+    name: CString,
+    may_unlock: bool,
+    visitor: &mut impl Visitor,
+) -> io::Result<Level> {
     let mut unvisited_subfolders = Vec::new();
-    with_access(folder, || {
+    with_access(folder, may_unlock, || {
         let listing = fs::openat(folder, c".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         for entry in Dir::new(listing)? {
             let entry = entry?;
@@ -130,17 +148,18 @@ fn visit_entries(folder: &OwnedFd, name: CString, visitor: &mut impl Visitor) ->
     Ok(Level { name, inode: fs::fstat(folder)?.st_ino, unvisited_subfolders })
 }
 
-fn open_folder(parent: &OwnedFd, name: &CStr) -> rustix::io::Result<OwnedFd> {
-    with_access(parent, || fs::openat(parent, name, OPEN_FOLDER, Mode::empty()))
+fn open_folder(parent: &OwnedFd, name: &CStr, may_unlock: bool) -> rustix::io::Result<OwnedFd> {
+    with_access(parent, may_unlock, || fs::openat(parent, name, OPEN_FOLDER, Mode::empty()))
 }
 
-/// Runs `work`. If the mode of `folder` forbids it, runs it again with the folder unlocked for its owner.
+/// Runs `work`. If the mode of `folder` forbids it, may run it again with the folder unlocked for its owner.
 fn with_access<T>(
     folder: &OwnedFd,
+    may_unlock: bool,
     mut work: impl FnMut() -> rustix::io::Result<T>,
 ) -> rustix::io::Result<T> {
     match work() {
-        Err(Errno::ACCESS) => {}
+        Err(Errno::ACCESS) if may_unlock => {}
         result => return result,
     }
     // `fchmod` refuses an `O_PATH` descriptor, and a name could have been replaced by a link.

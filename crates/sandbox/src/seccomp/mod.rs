@@ -81,6 +81,8 @@ fn rules(profile: Profile, can_write_host_folder: bool) -> Vec<SyscallRule> {
     // guard: strict-refuses-ptrace
     if profile == Profile::Dev {
         rules.extend(policy::DEV);
+        // guard: dev-root-makes-no-device
+        rules.extend(policy::NO_DEVICE);
         rules.extend(policy::FILE_CAPABILITIES.map(|rule| SyscallRule { otherwise: 0, ..rule }));
     }
     if can_write_host_folder {
@@ -92,7 +94,7 @@ fn rules(profile: Profile, can_write_host_folder: bool) -> Vec<SyscallRule> {
         // guard: without-a-broker-file-capabilities-are-refused
         rules.extend(policy::FILE_CAPABILITIES);
         // guard: dev-bind-takes-no-whiteout
-        rules.extend(policy::NO_WHITEOUT);
+        rules.extend(policy::NO_SET_ID_OR_DEVICE);
     }
     rules
 }

@@ -233,17 +233,22 @@ pub(super) const FILE_CAPABILITIES: [SyscallRule; 3] = [
     brokered(only(SYS_fsetxattr, NOT_A_CAPABILITY)),
 ];
 
-const fn is_no_character_device(argument: u32) -> ArgumentTest {
-    ArgumentTest { mask: S_IFMT, ..is_not(argument, S_IFCHR as c_int) }
-}
+/// Of the file types that `mknod` takes, only character and block devices have this bit.
+const DEVICE: c_int = (S_IFCHR & S_IFBLK) as c_int;
 
-/// Added after [`NO_SET_ID`] under `dev`. Making the device 0:0, which overlayfs takes for a deleted file, needs no
-/// capability.
+/// Added under `dev`. Making the device 0:0, which overlayfs takes for a deleted file, needs no capability.
 #[rustfmt::skip]
-pub(super) const NO_WHITEOUT: &[SyscallRule] = &[
+pub(super) const NO_DEVICE: &[SyscallRule] = &[
     only(SYS_renameat2, &[&[lacks(4, RENAME_WHITEOUT as c_int)]]),
-    brokered(only(SYS_mknodat, &[&[lacks(2, SET_ID), is_no_character_device(2)]])),
-    #[cfg(target_arch = "x86_64")] brokered(only(SYS_mknod, &[&[lacks(1, SET_ID), is_no_character_device(1)]])),
+    only(SYS_mknodat, &[&[lacks(2, DEVICE)]]),
+    #[cfg(target_arch = "x86_64")] only(SYS_mknod, &[&[lacks(1, DEVICE)]]),
+];
+
+/// Added after [`NO_SET_ID`] under `dev`, since that replaces the rules of [`NO_DEVICE`] for these calls.
+#[rustfmt::skip]
+pub(super) const NO_SET_ID_OR_DEVICE: &[SyscallRule] = &[
+    brokered(only(SYS_mknodat, &[&[lacks(2, SET_ID | DEVICE)]])),
+    #[cfg(target_arch = "x86_64")] brokered(only(SYS_mknod, &[&[lacks(1, SET_ID | DEVICE)]])),
 ];
 
 /// A power of two. PostgreSQL allocates its shared memory in smaller pieces, and under musl has no fallback.

@@ -74,10 +74,14 @@ fn root_cannot_mount_or_make_a_namespace() {
 
 #[test]
 fn root_cannot_make_a_device() {
-    let make = |path, kind| format!("-100, b'{path}/node', {}, {}", kind | 0o600, makedev(1, 1));
+    let make = |path, (kind, device)| format!("-100, b'{path}/node', {}, {device}", kind | 0o600);
+    // Linux lets anyone make the device 0:0, and leave one behind after a rename.
+    let devices = [(S_IFCHR, makedev(1, 1)), (S_IFBLK, makedev(1, 1)), (S_IFCHR, 0)];
+    let rename = format!("-100, b'/dev/stdin', -100, b'/dev/moved', {RENAME_WHITEOUT}");
+    assert_refused(&[(SYS_renameat2, &rename)]);
     let paths = ["/dev", "/dev/shm", "/tmp", "/workspace"];
     let nodes: Vec<_> =
-        paths.iter().flat_map(|path| [make(path, S_IFCHR), make(path, S_IFBLK)]).collect();
+        paths.iter().flat_map(|path| devices.map(|device| make(path, device))).collect();
     assert_refused(&Vec::from_iter(nodes.iter().map(|node| (SYS_mknodat, node.as_str()))));
 }
 
@@ -113,6 +117,30 @@ fn root_cannot_trace_the_init() {
         (SYS_pidfd_getfd, "os.pidfd_open(1), 3, 0"),
         (SYS_prlimit64, "1, 0, 0, 0"),
     ]);
+}
+
+#[test]
+fn a_command_that_makes_the_init_its_tracer_runs_on() {
+    let rig = Rig::under(RUNTIME);
+    let traced = |work: &str| {
+        let trace_me = format!("assert call({SYS_ptrace}, {PTRACE_TRACEME}, 0, 0, 0) == 0");
+        rig.python("--profile dev", &format!("{PYTHON_CALLS}import signal\n{trace_me}\n{work}"))
+    };
+    assert_eq!(traced("os.system('true'); print('finished')").ok(), "finished\n");
+    assert_eq!(traced("os.execlp('echo', 'echo', 'replaced')").ok(), "replaced\n");
+    for signal in [SIGTERM, SIGTRAP] {
+        assert_eq!(traced(&format!("signal.raise_signal({signal})")).signal, Some(signal));
+    }
+}
+
+#[test]
+fn root_cannot_choose_what_the_init_opens_for_a_terminal() {
+    let rig = Rig::under(RUNTIME);
+    let session = rig.session("--profile dev");
+    let script =
+        "rm /dev/ptmx && touch /dev/ptmx && ! mv /dev/pts /dev/moved && ! rm /dev/pts/ptmx";
+    session.sh("", script).ok();
+    assert_eq!(session.sh("-t", "test -t 0 && echo terminal").ok(), "terminal\r\n");
 }
 
 #[test]

@@ -129,3 +129,17 @@ fn a_bound_file_changes_on_the_host_or_not_at_all() {
     upload(&session, "/mnt/file", "the new").ok();
     assert_eq!(rig.read("bound"), "the new");
 }
+
+#[test]
+fn an_upload_gives_up_on_a_lock_that_a_command_keeps() {
+    let rig = Rig::under(RUNTIME);
+    let session = rig.session("--image host");
+    let script = "echo old >file; exec python3 -c \"import fcntl, os, signal, sys
+fcntl.flock(os.open('/proc', 0), fcntl.LOCK_EX); print('ready', file=sys.stderr); signal.pause()\"";
+    let holder = session.start("", script);
+    assert!(upload(&session, "file", "new\n").error("file-conflict").contains("locks /proc"));
+    assert_eq!(session.sh("", "cat file; ls -A").ok(), "old\nfile\n");
+    session.cli(&format!("kill @ {holder}")).ok();
+    session.wait(&holder);
+    upload(&session, "file", "new\n").ok();
+}

@@ -75,6 +75,41 @@ for _ in range(50):
 }
 
 #[test]
+fn a_fifo_and_a_working_folder_outlive_their_names() {
+    let script = "
+import os, time
+os.mkfifo('removed'); os.mkfifo('replaced'); os.mkdir('folder')
+pipes = [os.open(name, os.O_RDWR) for name in ('removed', 'replaced')]
+os.unlink('removed'); os.rename('file', 'replaced')
+os.chdir('folder'); os.rmdir('../folder'); time.sleep(0.05)
+print([os.fstat(pipe).st_nlink for pipe in pipes], oct(os.stat('.').st_mode >> 12))";
+    assert_eq!(rig().exec(FLAGS, &["python3", "-c", script]).ok(), "[0, 0] 0o4\n");
+}
+
+#[test]
+fn one_wait_in_a_circle_of_record_locks_is_refused_and_none_in_a_chain() {
+    let script = "
+import errno, fcntl, os
+def contend(count, is_circle):
+    locked, go = os.pipe(), os.pipe()
+    for index in range(count):
+        if os.fork() == 0:
+            file = os.open('file', os.O_RDWR)
+            fcntl.lockf(file, fcntl.LOCK_EX, 1, index)
+            os.write(locked[1], b'x'); os.read(go[0], 1)
+            try: fcntl.lockf(file, fcntl.LOCK_EX, 1, (index + 1) % count if is_circle else index + 1)
+            except OSError as error: os._exit(error.errno)
+            os._exit(0)
+        os.read(locked[0], 1)
+    os.write(go[1], b'x' * count)
+    codes = [os.wait()[1] >> 8 for _ in range(count)]
+    print([code == errno.EDEADLK for code in codes if code])
+contend(2, True); contend(4, True); contend(4, False)";
+    let outcome = rig().exec(&format!("{FLAGS} --timeout 60s"), &["python3", "-c", script]);
+    assert_eq!(outcome.ok(), "[True]\n[True]\n[]\n");
+}
+
+#[test]
 fn the_hosts_changes_show_at_once() {
     let rig = rig();
     rig.write("out/folder/old", "");
