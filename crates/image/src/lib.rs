@@ -16,6 +16,7 @@ mod image;
 mod layer;
 mod local;
 mod manifest;
+mod owner_swap;
 mod pack;
 mod plan;
 mod push;
@@ -28,9 +29,10 @@ mod tarball;
 
 pub use attributes::OverlayMarks;
 pub use image::{Image, ImageConfig, PruneReport};
+pub use owner_swap::OwnerSwap;
 pub use pinfold_model::ImageInfo;
 pub use settings::{
     AsRoot, FetchOptions, HostFilter, ImageFilter, Ownership, PullProgress, StoreSettings,
 };
 pub use stack::{LayerStack, ResolvedPath};
-pub use store::{ChangedFolder, CommitRequest, ImageStore, UsableImage};
+pub use store::{ChangedFolder, CommitRequest, FolderView, ImageStore, UsableImage};

@@ -33,7 +33,7 @@ impl ImageStore {
                 "write REGISTRY/NAME:TAG",
             )
         })?;
-        self.repair(&image, &FetchOptions { refresh: true, ..FetchOptions::default() });
+        self.repair(&image, &FetchOptions::default());
         let http = HttpClients::new(self.settings.pull_timeout, None);
         let workspace = self.workspace()?;
         let budget = PullBudget::new(&self.settings, &self.dir, Instant::now());

@@ -30,7 +30,7 @@ impl ImageStore {
     pub fn save(&self, name: &str, agent: Option<&str>, to: &mut dyn Write) -> Result<ImageInfo> {
         self.on_behalf_of(agent, || {
             let (info, image) = self.find_and_lease(name, agent)?;
-            self.repair(&image, &FetchOptions { agent, refresh: true, ..FetchOptions::default() });
+            self.repair(&image, &FetchOptions { agent, ..FetchOptions::default() });
             let mut output = BufWriter::with_capacity(128 << 10, to);
             self.write_archive(&image, tag_of(name, &info), TarWriter::new(&mut output))?;
             Ok(info)

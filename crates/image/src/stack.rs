@@ -13,6 +13,7 @@ use pinfold_model::{Error, Result};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::OwnerSwap;
 use crate::attributes::{OPAQUE, OverlayMarks, OwnerRecord, Owners, RECORD, Xattrs};
 use crate::error::{IoContext, malformed, quoted};
 use crate::tarball::FileAttributes;
@@ -45,6 +46,11 @@ impl ResolvedPath {
         let mut text = [0; 256];
         let length = rustix::fs::lgetxattr(self.host_path.as_ref()?, RECORD, &mut text).ok()?;
         OwnerRecord::parse(&text[..length]).map(OwnerRecord::mode_and_owner)
+    }
+
+    /// The owner that it appears to have under `swaps`, given its stored one.
+    pub fn shown_owner(&self, swaps: &[OwnerSwap], stored: (u32, u32)) -> (u32, u32) {
+        self.host_path.as_ref().map_or(stored, |path| OwnerSwap::shown_owner(swaps, path, stored))
     }
 }
 

@@ -3,17 +3,37 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pinfold_image::LayerStack;
+use pinfold_image::{FolderView, LayerStack, OwnerSwap};
 use pinfold_model::{Job, Profile, Result, WORKSPACE};
-use pinfold_sandbox::{FolderLayer, Ids, ScratchAccess, ScratchDir, can_map_layer_owners};
+use pinfold_sandbox::{FolderLayer, Ids, Plan, ScratchAccess, ScratchDir, can_map_layer_owners};
 
 use crate::account::Account;
 use crate::layer_owners;
 use crate::layout::is_below;
-use crate::skeleton::{ROOT_OWNER, Skeleton};
+use crate::skeleton::Skeleton;
 
 const TMP: &str = "/tmp";
 const VAR_TMP: &str = "/var/tmp";
+/// These, and all that is inside them, are the system's even if a job starts there.
+const SYSTEM_TREES: [&str; 14] = [
+    "/bin",
+    "/boot",
+    "/etc",
+    "/lib",
+    "/lib64",
+    "/sbin",
+    "/usr/bin",
+    "/usr/lib",
+    "/usr/lib64",
+    "/usr/libexec",
+    "/usr/sbin",
+    "/usr/local/bin",
+    "/usr/local/lib",
+    "/usr/local/sbin",
+];
+/// These are the system's too, but a project may be inside one.
+const SYSTEM_FOLDERS: [&str; 8] =
+    ["/home", "/run", "/usr", "/usr/local", "/usr/share", "/var", "/var/lib", "/var/log"];
 
 pub(crate) struct ScratchPlanner<'a> {
     pub(crate) job: &'a Job,
@@ -64,17 +84,15 @@ impl ScratchPlanner<'_> {
                 _ if self.is_build => path == Path::new(TMP),
                 _ => is_mapped,
             };
-            if is_private {
-                skeleton.folder(&path, 0o755, user);
-            } else {
-                skeleton.folder(&path, 0o1777, ROOT_OWNER);
-            }
+            let (mode, owner) = access.initial_mode_and_owner(user);
+            skeleton.folder(&path, mode, owner);
             let holds_mount_point = covered.iter().any(|other| other.starts_with(&path));
             // A read-only folder shows the skeleton, so later mount points can still be made there.
             if access != ScratchAccess::ReadOnly {
                 covered.push(path.clone());
             }
             if is_mounted {
+                skeleton.follow_swaps(owner_swaps(&layers, user));
                 let keep_contents = !layers.is_empty() || holds_mount_point;
                 dirs.push(ScratchDir { path, access, keep_contents, layers });
             }
@@ -120,7 +138,7 @@ impl ScratchPlanner<'_> {
     }
 
     /// The image's folder that a job which starts in `working_dir` works on: the Git repository that holds it, or
-    /// else in a writable root the working folder itself.
+    /// else in a writable root the working folder itself, unless that is the system's.
     fn project(&self, skeleton: &Skeleton, working_dir: &Path) -> Option<(PathBuf, ScratchAccess)> {
         let working_dir = skeleton.resolve(working_dir).ok()?;
         let is_repository = |folder: &&Path| {
@@ -128,6 +146,7 @@ impl ScratchPlanner<'_> {
         };
         let repository = working_dir.ancestors().find(is_repository).map(Path::to_owned);
         let (path, access) = match self.job.has_writable_root() {
+            true if repository.is_none() && is_system_folder(&working_dir) => return None,
             true => (repository.unwrap_or(working_dir), ScratchAccess::User),
             false => (repository?, ScratchAccess::ReadOnly),
         };
@@ -154,4 +173,27 @@ impl ScratchPlanner<'_> {
         };
         Ok(sources.into_iter().map(layer).collect())
     }
+}
+
+fn is_system_folder(path: &Path) -> bool {
+    is_below(path, &SYSTEM_TREES) || SYSTEM_FOLDERS.map(Path::new).contains(&path)
+}
+
+fn owner_swaps(layers: &[FolderLayer], user: (u32, u32)) -> Vec<OwnerSwap> {
+    let swap = |layer: &FolderLayer| {
+        Some(OwnerSwap { one: layer.acts_as?, other: user, source: layer.source.clone() })
+    };
+    layers.iter().filter_map(swap).collect()
+}
+
+/// What a snapshot must know of each folder on scratch, by its path in the sandbox.
+pub(crate) fn views(plan: &Plan) -> Vec<(PathBuf, FolderView)> {
+    let user = (plan.user.uid, plan.user.gid);
+    let view = |dir: &ScratchDir| {
+        // Under `dev`, a folder is given to the user only if it is new or takes a clone, and then it stays so.
+        let is_lent = plan.profile == Profile::Strict || dir.access == ScratchAccess::Everyone;
+        let initial = is_lent.then(|| dir.access.initial_mode_and_owner(user));
+        (dir.path.clone(), FolderView { initial, swaps: owner_swaps(&dir.layers, user) })
+    };
+    plan.scratch_dirs.iter().map(view).collect()
 }

@@ -2,10 +2,11 @@
 //! image needs no mount points of its own, and its links cannot redirect them.
 
 use std::collections::BTreeMap;
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use pinfold_image::LayerStack;
+use pinfold_image::{LayerStack, OwnerSwap};
 use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Ids, NodeKind, SkeletonNode};
 
@@ -17,13 +18,19 @@ pub(crate) const ROOT_OWNER: (u32, u32) = (0, 0);
 pub(crate) struct Skeleton<'a> {
     image: &'a LayerStack,
     ids: Ids,
+    swaps: Vec<OwnerSwap>,
     /// Paths sort by component, so parents come first.
     nodes: BTreeMap<PathBuf, SkeletonNode>,
 }
 
 impl<'a> Skeleton<'a> {
     pub(crate) fn new(image: &'a LayerStack, ids: Ids) -> Self {
-        Self { image, ids, nodes: BTreeMap::new() }
+        Self { image, ids, swaps: Vec::new(), nodes: BTreeMap::new() }
+    }
+
+    /// From now on, a node that stands in for an entry of these layers gets the owner that the entry appears to have.
+    pub(crate) fn follow_swaps(&mut self, swaps: Vec<OwnerSwap>) {
+        self.swaps.extend(swaps);
     }
 
     /// Where `path` leads, so that a node put there does not replace a link on the way.
@@ -44,15 +51,24 @@ impl<'a> Skeleton<'a> {
 
     /// The mode and owner of the image's folder at exactly `path`.
     pub(crate) fn image_folder(&self, path: &Path) -> Option<(u32, (u32, u32))> {
+        self.image_entry(path, Metadata::is_dir)
+    }
+
+    fn image_entry(
+        &self,
+        path: &Path,
+        is_wanted: fn(&Metadata) -> bool,
+    ) -> Option<(u32, (u32, u32))> {
         let found = self.image.resolve(path).ok().filter(|found| found.path == path)?;
-        let metadata = found.metadata.as_ref().filter(|metadata| metadata.is_dir())?;
+        let metadata = found.metadata.as_ref().filter(|metadata| is_wanted(metadata))?;
         // Without root the cache belongs to the caller, and only a sandbox with subordinate ids has other owners.
         if matches!(self.ids, Ids::Subordinate(_))
             && let Some(recorded) = found.recorded_mode_and_owner()
         {
             return Some(recorded);
         }
-        Some((metadata.mode() & 0o7777, self.ids.inside((metadata.uid(), metadata.gid()))))
+        let stored = self.ids.inside((metadata.uid(), metadata.gid()));
+        Some((metadata.mode() & 0o7777, found.shown_owner(&self.swaps, stored)))
     }
 
     /// Whether a folder at `path` would hide nothing but folders, of the image's or of this skeleton's.
@@ -98,6 +114,14 @@ impl<'a> Skeleton<'a> {
 
     pub(crate) fn file(&mut self, path: impl Into<PathBuf>, contents: impl Into<Vec<u8>>) {
         self.put(path, NodeKind::File(contents.into()), ROOT_OWNER);
+    }
+
+    /// Puts a file at `path`. If the image has one there, this takes its owner and permissions.
+    pub(crate) fn replace_file(&mut self, path: &Path, contents: Vec<u8>) {
+        let (mode, owner) =
+            self.image_entry(path, Metadata::is_file).unwrap_or((0o644, ROOT_OWNER));
+        self.put(path, NodeKind::File(contents), owner);
+        self.nodes.entry(path.into()).and_modify(|node| node.mode = mode & 0o777);
     }
 
     pub(crate) fn mount_point(&mut self, path: &Path, is_folder: bool) {

@@ -169,6 +169,16 @@ pub enum ScratchAccess {
     ReadOnly,
 }
 
+impl ScratchAccess {
+    /// The mode and owner that such a folder starts with, if the job runs as `user`.
+    pub fn initial_mode_and_owner(self, user: (u32, u32)) -> (u32, (u32, u32)) {
+        match self {
+            Self::Everyone => (0o1777, (0, 0)),
+            Self::User | Self::ReadOnly => (0o755, user),
+        }
+    }
+}
+
 /// One layer's copy of a folder.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FolderLayer {

@@ -20,7 +20,7 @@ use crate::attributes::{FolderMark, Owners, SET_ID_BITS};
 use crate::error::IoContext;
 use crate::stack::{MergedEntry, TopmostEntry};
 use crate::tarball::{EntryKind, FileAttributes};
-use crate::{Image, LayerStack, Ownership};
+use crate::{Image, LayerStack, OwnerSwap, Ownership};
 
 pub(crate) struct BaseImage {
     stack: LayerStack,
@@ -117,6 +117,27 @@ impl LayerPacker<'_> {
         Ok(Below { folder, is_hidden: true, is_renamed: true })
     }
 
+    /// Gives the top folder the base's owner and mode, unless the sandbox has changed those that it started with.
+    pub(super) fn restore_top_folder(
+        &self,
+        below: &Below,
+        attributes: &mut FileAttributes,
+    ) -> Result<()> {
+        let PackSource::Changes { base, .. } = self.source else { return Ok(()) };
+        let original = below.folder.top.as_ref().filter(|top| top.metadata.is_dir());
+        let Some((original, (mode, (uid, gid)))) = original.zip(self.view.initial) else {
+            return Ok(());
+        };
+        // A sandbox with only one owner cannot have changed it.
+        let has_same_owner = self.owners.ownership == Ownership::Caller
+            || (attributes.uid, attributes.gid) == (uid.into(), gid.into());
+        if has_same_owner && attributes.mode == mode {
+            let FileAttributes { uid, gid, mode, .. } = base.attributes(original)?;
+            (attributes.uid, attributes.gid, attributes.mode) = (uid, gid, mode);
+        }
+        Ok(())
+    }
+
     /// If the folder `upper`, at `path`, was renamed, adds the base's entries that still show in it.
     pub(super) fn add_renamed_contents(
         &mut self,
@@ -163,7 +184,12 @@ impl LayerPacker<'_> {
         top: &TopmostEntry,
         path: &Path,
     ) -> Result<()> {
-        let attributes = base.attributes(top)?;
+        let mut attributes = base.attributes(top)?;
+        // The new layer is not mapped as the old one was, so it must hold the owners that the sandbox saw.
+        if let (Ok(uid), Ok(gid)) = (attributes.uid.try_into(), attributes.gid.try_into()) {
+            let (uid, gid) = OwnerSwap::shown_owner(&self.view.swaps, &top.host_path, (uid, gid));
+            (attributes.uid, attributes.gid) = (uid.into(), gid.into());
+        }
         if top.metadata.is_file() {
             return self.file(&top.open()?, path, &top.metadata, attributes);
         }

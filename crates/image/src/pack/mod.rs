@@ -21,11 +21,11 @@ use pinfold_model::{Error, Result, code};
 use rustix::fs::{self, Dir, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
-use crate::Ownership;
 use crate::attributes::{OverlayMarks, Owners, SET_ID_BITS, Xattrs};
 use crate::error::{quoted, too_large};
 use crate::layer::check_length;
 use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarWriter};
+use crate::{FolderView, Ownership};
 pub(crate) use base::BaseImage;
 use base::Below;
 pub(crate) use hashed::{DigestAndSize, HashingWriter};
@@ -61,6 +61,8 @@ pub(crate) struct LayerPacker<'a> {
     owners: Owners,
     /// Where the folder that is being added goes, which is where its overlay was mounted.
     top: PathBuf,
+    /// How the sandbox saw that folder.
+    pub(crate) view: FolderView,
     /// The path under which each file with several links was first written.
     first_names: HashMap<FileIdentity, Vec<u8>>,
     /// The memory that `first_names` takes.
@@ -77,6 +79,7 @@ impl<'a> LayerPacker<'a> {
             source,
             owners,
             top: PathBuf::new(),
+            view: FolderView::default(),
             first_names: HashMap::new(),
             link_bytes: 0,
             fill_bytes: 0,
@@ -126,8 +129,12 @@ impl<'a> LayerPacker<'a> {
         let below = self.below(path, parent, xattrs.mark.take())?;
         if !is_root {
             let metadata = folder.metadata().read_context(path)?;
+            let is_top = parent.is_none();
             let parent = parent.filter(|_| !below.is_hidden);
-            if let Some(attributes) = self.attributes(path, &metadata, xattrs, parent)? {
+            if let Some(mut attributes) = self.attributes(path, &metadata, xattrs, parent)? {
+                if is_top {
+                    self.restore_top_folder(&below, &mut attributes)?;
+                }
                 self.begin(path, EntryKind::Dir, attributes)?;
             }
             if below.is_hidden {

@@ -7,6 +7,7 @@ use std::path::{Component, Path, PathBuf};
 use std::time::Instant;
 
 use pinfold_model::{Digest, Error, RegistryRef, Result, code};
+use serde::{Deserialize, Serialize};
 
 use super::document::{self, ImageKind, ImageRecord, LayerRef};
 use super::install::write_durably;
@@ -17,7 +18,7 @@ use crate::config_document::ConfigDocument;
 use crate::error::{IoContext, too_large};
 use crate::pack::{self, BaseImage, LayerPacker, PackSource};
 use crate::plan::MAX_LAYERS;
-use crate::{Image, ImageConfig, Ownership, layer};
+use crate::{Image, ImageConfig, OwnerSwap, Ownership, layer};
 
 /// What [`ImageStore::commit`] is to make an image from.
 pub struct CommitRequest<'a> {
@@ -49,6 +50,15 @@ pub struct ChangedFolder<'a> {
     pub folder: BorrowedFd<'a>,
     /// Where the folder goes in the image: an absolute path with no links in it.
     pub at: &'a Path,
+    pub view: FolderView,
+}
+
+/// How the sandbox's view of a folder differed from the base, before it changed anything.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct FolderView {
+    /// The mode and owner that the folder itself started with. If it still has them, it gets the base's.
+    pub initial: Option<(u32, (u32, u32))>,
+    pub swaps: Vec<OwnerSwap>,
 }
 
 impl CommitRequest<'_> {
@@ -187,7 +197,7 @@ impl ImageStore {
     fn pack_changes(&self, request: &CommitRequest, tar: &mut dyn Write) -> Result<()> {
         let mut folders = Vec::new();
         for change in request.changes {
-            folders.push((path_in_layer(change.at)?, change.folder));
+            folders.push((path_in_layer(change.at)?, change));
         }
         // A folder inside another was mounted over it, so it must come later and replace what is there.
         folders.sort_by(|(a, _), (b, _)| a.cmp(b));
@@ -202,8 +212,9 @@ impl ImageStore {
         let source = PackSource::Changes { base: &base, marks: request.marks, has_false_owners };
         let mut packer =
             LayerPacker::new(tar, source, Owners { ownership, default: request.owner });
-        for (path, folder) in folders {
-            packer.add(folder, &path)?;
+        for (path, change) in folders {
+            packer.view = change.view.clone();
+            packer.add(change.folder, &path)?;
         }
         packer.finish()
     }

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use pinfold_model::{Digest, Error, ImageRef, RegistryRef, Result, code};
-use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::fs::{CWD, FlockOperation, RenameFlags, flock, renameat_with};
 use rustix::io::Errno;
 
 use super::catalog::CachedImage;
@@ -26,10 +26,13 @@ use crate::{FetchOptions, Image};
 
 /// On `layers/CHAIN`, it names the folder that a whole layer replaced.
 pub(super) const REPLACED_EXTENSION: &str = "replaced";
-/// On `configs/DIGEST`, it names an empty file whose time is that of the last repair.
+/// On `configs/DIGEST`, it names an empty file whose time is that of the last repair. It is locked while a
+/// repair goes on.
 const ATTEMPT_EXTENSION: &str = "tried";
-/// How long jobs go without another attempt, so that a machine that is offline does not wait at every start.
+/// How long there is no other attempt, so that a machine that is offline does not wait each time.
 const RETRY_INTERVAL: Duration = Duration::from_secs(3600);
+const NOT_WHOLE: &str = "an earlier release cached this image without its setuid bits, capabilities and owners, and it \
+    cannot be fetched again just now; `pinfold image pull` or `pinfold image load` restores them";
 
 impl ImageStore {
     /// Makes an image whole as far as its sources allow. With `options.refresh`, it tries even if it has just failed.
@@ -41,20 +44,33 @@ impl ImageStore {
         let age =
             fs::metadata(&attempt).and_then(|file| file.modified()).map(|time| time.elapsed());
         if !options.refresh && matches!(age, Ok(Ok(age)) if age < RETRY_INTERVAL) {
+            if options.needs_whole_image {
+                self.wait_for_attempt(&attempt);
+            } else if !self.is_whole(image).unwrap_or(true) {
+                tracing::warn!("{NOT_WHOLE}");
+            }
             return;
         }
+        // This comes first, so that an attempt that is interrupted counts too.
+        let _record = File::create(&attempt)
+            .inspect(|file| _ = flock(file, FlockOperation::LockShared))
+            .inspect_err(
+                |error| tracing::debug!(%error, "cannot record the attempt to repair an image"),
+            );
         if let Err(error) =
             self.on_behalf_of(options.agent, || self.repair_from_sources(image, options))
         {
-            tracing::warn!(
-                code = error.code,
-                "an earlier release cached this image without its setuid bits, capabilities and owners, and it \
-                 cannot be fetched again just now; `pinfold image pull` or `pinfold image load` restores them"
-            );
+            tracing::warn!(code = error.code, "{NOT_WHOLE}");
         }
-        if let Err(error) = File::create(&attempt) {
-            tracing::debug!(%error, "cannot record the attempt to repair an image");
-        }
+    }
+
+    /// Waits for a repair that is going on, for at most as long as it may take.
+    fn wait_for_attempt(&self, attempt: &Path) {
+        let Ok(file) = File::open(attempt) else { return };
+        let budget = PullBudget::new(&self.settings, &self.dir, Instant::now());
+        while flock(&file, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK)
+            && budget.sleep(Duration::from_millis(50)).is_ok()
+        {}
     }
 
     /// Whether fetching the image again would add nothing.
@@ -72,9 +88,10 @@ impl ImageStore {
         Ok(lossy)
     }
 
-    /// Tries the image itself, and then each cached image that it was made from.
+    /// Tries the image itself, and then each cached image that it was made from. They share one time limit.
     #[tracing::instrument(name = "repair_image", level = "debug", skip_all, fields(image = %image.id))]
     fn repair_from_sources(&self, image: &Image, options: &FetchOptions) -> Result<()> {
+        let started = Instant::now();
         let top_layer = |cached: &CachedImage| {
             let top = cached.record.layers.last()?.chain_id;
             image.layer_refs.iter().position(|layer| layer.chain_id == top)
@@ -98,7 +115,7 @@ impl ImageStore {
                 &|name: &NameRecord| name.agent.is_none() || name.agent.as_deref() == options.agent;
             for name in cached.names.iter().filter(|name| may_use(name)) {
                 if is_useful(cached)? {
-                    match self.fetch_again(name, &image.name, options) {
+                    match self.fetch_again(name, &image.name, options, started) {
                         Ok(false) => {}
                         other => result = other.map(drop),
                     }
@@ -115,6 +132,7 @@ impl ImageStore {
         name: &NameRecord,
         callers_repository: &str,
         options: &FetchOptions,
+        started: Instant,
     ) -> Result<bool> {
         let as_owner = match name.agent {
             None => FetchOptions { progress: options.progress, ..FetchOptions::default() },
@@ -130,7 +148,7 @@ impl ImageStore {
                     options.credentials.filter(|_| source.name() == callers_repository);
                 let exact = RegistryRef { tag: None, digest: Some(name.image), ..source.clone() };
                 return self
-                    .pull_again(&exact, &FetchOptions { credentials, ..as_owner })
+                    .pull_again(&exact, &FetchOptions { credentials, ..as_owner }, started)
                     .map(|()| true);
             }
             _ => LocalImage::at(&reference)?,
@@ -139,7 +157,7 @@ impl ImageStore {
         let Some(local) = local.filter(|local| local.fingerprint.is_some()) else {
             return Ok(false);
         };
-        let new_budget = || PullBudget::new(&self.settings, &self.dir, Instant::now());
+        let new_budget = || PullBudget::new(&self.settings, &self.dir, started);
         let opened = local.open(self, &new_budget())?;
         let plan = match opened.root {
             ImageRoot::Manifest(bytes) => {
@@ -155,8 +173,12 @@ impl ImageStore {
         self.refill(plan, &opened.files, &as_owner, &new_budget()).map(|()| true)
     }
 
-    fn pull_again(&self, reference: &RegistryRef, options: &FetchOptions) -> Result<()> {
-        let started = Instant::now();
+    fn pull_again(
+        &self,
+        reference: &RegistryRef,
+        options: &FetchOptions,
+        started: Instant,
+    ) -> Result<()> {
         let pull_from = |mut endpoint: Endpoint, allows_private_host| {
             endpoint.saved_logins = options.agent.is_none();
             let http = HttpClients::new(self.settings.pull_timeout, allows_private_host);

@@ -80,8 +80,11 @@ fn folders_land_where_they_belong_with_their_owners() {
         fixture.folder(&format!("touch new stray; chown {}:{} . new", ID_BASE + 7, ID_BASE + 8));
     let [home, work] = [home, fixture.folder("touch w")].map(|dir| File::open(dir).unwrap());
     let commit = |at: &str| {
-        let changes = [(&work, at), (&home, "/home/me")]
-            .map(|(folder, at)| ChangedFolder { folder: folder.as_fd(), at: Path::new(at) });
+        let changes = [(&work, at), (&home, "/home/me")].map(|(folder, at)| ChangedFolder {
+            folder: folder.as_fd(),
+            at: Path::new(at),
+            view: Default::default(),
+        });
         fixture.store.commit(&CommitRequest {
             changes: &changes,
             user: Some("7:8"),

@@ -3,6 +3,9 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use pinfold_image::{FetchOptions, Image};
 use serde_json::json;
@@ -135,4 +138,26 @@ fn an_agents_source_is_asked_only_for_that_agent_and_under_its_rules() {
         fixture.store.repair(&image, &options);
         assert_eq!(is_setuid(&image.layers[1].join("su")), is_repaired);
     }
+}
+
+#[test]
+fn an_attempt_is_recorded_before_it_starts_and_a_save_does_not_repeat_it() {
+    let fixture = TestStore::new();
+    let (digest, configs) = (test_image().digest(), fixture.path("store").join("configs"));
+    let was_recorded = Arc::new(AtomicBool::new(false));
+    let seen = was_recorded.clone();
+    let mock = MockServer::registry(&test_image(), move |request, reply| {
+        if !request.target_contains(digest) {
+            return reply;
+        }
+        let mut paths = fs::read_dir(&configs).unwrap().map(|entry| entry.unwrap().path());
+        seen.store(paths.any(|path| path.extension().is_some_and(|end| end == "tried")), SeqCst);
+        Reply::status(404)
+    });
+    make_version_1(&fixture, &fixture.get(&mock.image()).unwrap());
+    let image = fixture.get(&mock.image()).unwrap();
+    for _ in 0..2 {
+        assert!(!saves_stop_signal(&fixture, &image));
+    }
+    assert_eq!((mock.requests(digest).len(), was_recorded.load(SeqCst)), (1, true));
 }

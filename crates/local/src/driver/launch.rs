@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_image::{Image, LayerStack};
+use pinfold_image::{FolderView, Image, LayerStack};
 use pinfold_model::{Exec, Job, Profile, Result};
 use pinfold_sandbox::{Cgroup, Ids, ProcessTree, Runtime, SandboxCommand, ScratchKind};
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,7 @@ use crate::attached::AttachedVolumes;
 use crate::command::{Environment, Invocation};
 use crate::gpu::GpuGrant;
 use crate::prepare::LaunchPlan;
+use crate::scratch_dirs;
 
 /// A working folder that takes longer to enter, on a slow volume, is left for the first command to try.
 const WORKING_DIR_TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,7 +38,9 @@ pub(crate) struct ScratchLayout {
     pub(crate) owner: (u32, u32),
     /// As the job named it, if it did.
     pub(crate) user: Option<String>,
-    /// A supervisor of an earlier release sends neither of these, and its sandbox has neither.
+    /// A supervisor of an earlier release sends none of these, and its sandbox has none.
+    #[serde(default)]
+    pub(crate) views: Vec<(PathBuf, FolderView)>,
     #[serde(default)]
     pub(crate) has_trusted_marks: bool,
     #[serde(default)]
@@ -81,6 +84,7 @@ impl LocalDriver {
                 folders: plan.sandbox.scratch_places(),
                 owner: (plan.sandbox.user.uid, plan.sandbox.user.gid),
                 user: job.user.clone(),
+                views: scratch_dirs::views(&plan.sandbox),
                 has_trusted_marks: plan.sandbox.ids.has_trusted_xattrs(),
                 has_subordinate_ids: matches!(plan.sandbox.ids, Ids::Subordinate(_)),
             },

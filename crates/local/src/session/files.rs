@@ -14,6 +14,7 @@ use rustix::fs::{AtFlags, FileType, OFlags};
 use rustix::io::Errno;
 
 use super::file_errors::{FileContext, too_large};
+use super::image_links::SearchBudget;
 
 const MAX_NAMES: usize = 250_000;
 /// For the targets of all the links in one folder, which as hard links cost the job almost nothing.
@@ -30,6 +31,7 @@ pub(super) const REPLACEMENT_SUFFIX: &str = "~";
 pub(super) struct SessionFiles {
     pub(super) agent: FileAgent,
     working_dir: PathBuf,
+    pub(super) link_searches: SearchBudget,
     /// Keeps the session from idling out.
     _hold: AccessHold,
 }
@@ -39,7 +41,7 @@ impl SessionFiles {
         let working_dir = PathBuf::from(&session.description().info.working_dir);
         let mut access = session.access::<()>(AccessKind::files(user))?;
         let agent = FileAgent::new(access.take_descriptor()?).at("reach", &working_dir)?;
-        Ok(Self { agent, working_dir, _hold: access.hold })
+        Ok(Self { agent, working_dir, link_searches: SearchBudget::default(), _hold: access.hold })
     }
 
     /// The absolute form of a path that a client gave.

@@ -11,8 +11,27 @@ use rustix::fs::{AtFlags, FileType, OFlags};
 
 use super::files::{SessionFiles, replacement_beside};
 
-/// Bounds the search, which sees a whole filesystem if one of the names has been removed.
-const MAX_NAMES_SEARCHED: usize = 500_000;
+/// Bounds the searches, each of which would see a whole filesystem if one of the names has been removed.
+const MAX_NAMES_SEARCHED: usize = 20_000;
+/// A search always sees this many of the nearest names.
+const MIN_NAMES_SEARCHED: usize = 500;
+
+/// Counts the names that one client's searches have seen in vain.
+#[derive(Default)]
+pub(super) struct SearchBudget {
+    wasted: usize,
+}
+
+impl SearchBudget {
+    /// How many names the next search may see.
+    fn limit(&self) -> usize {
+        MAX_NAMES_SEARCHED.saturating_sub(self.wasted).max(MIN_NAMES_SEARCHED)
+    }
+
+    fn waste(&mut self, names: usize) {
+        self.wasted = self.wasted.saturating_add(names);
+    }
+}
 
 impl SessionFiles {
     /// Opens the existing file `path`, of which `old` was taken beforehand.
@@ -42,9 +61,10 @@ impl SessionFiles {
     fn find_other_names(&mut self, path: &Path, file: FileStat) -> Vec<PathBuf> {
         let mut found = Vec::new();
         let mut searched = 0;
+        let limit = self.link_searches.limit();
         let mut top = path.parent().unwrap_or(path).to_owned();
         let mut previous_top = None;
-        while let Ok(top_stat) = self.agent.stat(&top, AtFlags::empty()) {
+        'search: while let Ok(top_stat) = self.agent.stat(&top, AtFlags::empty()) {
             let mut folders = vec![top.clone()];
             while let Some(folder) = folders.pop() {
                 for name in self.names(&folder).unwrap_or_default() {
@@ -56,8 +76,11 @@ impl SessionFiles {
                         _ => {}
                     }
                     searched += 1;
-                    if found.len() + 1 >= file.links as usize || searched == MAX_NAMES_SEARCHED {
+                    if found.len() + 1 >= file.links as usize {
                         return found;
+                    }
+                    if searched == limit {
+                        break 'search;
                     }
                 }
             }
@@ -68,6 +91,23 @@ impl SessionFiles {
             // The path may have links in it, so only the kernel knows which folder is above.
             top.push("..");
         }
+        self.link_searches.waste(searched);
         found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn failed_searches_share_one_budget_and_still_look_nearby() {
+        let mut budget = SearchBudget::default();
+        let mut search = || {
+            let limit = budget.limit();
+            budget.waste(limit.min(8000));
+            limit
+        };
+        assert_eq!([(); 5].map(|()| search()), [20_000, 12_000, 4000, 500, 500]);
     }
 }

@@ -3,8 +3,9 @@
 //! The client does this rather than the supervisor, which stays small and free to answer.
 
 use std::os::fd::AsFd;
+use std::path::Path;
 
-use pinfold_image::{ChangedFolder, CommitRequest, FetchOptions, Image, OverlayMarks};
+use pinfold_image::{ChangedFolder, CommitRequest, FetchOptions, FolderView, Image, OverlayMarks};
 use pinfold_model::{Error, ImageRef, RegistryRef, Result, code};
 use pinfold_session::{AccessKind, DirectSession};
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
@@ -28,7 +29,11 @@ pub(crate) fn commit_build(local: &Local, id: &str, made: BuildOutput) -> Result
     let folder = folder.map_err(|errno| Error::io("read", made.from, errno))?;
     local.store.commit(&CommitRequest {
         base: made.base,
-        changes: &[ChangedFolder { folder: folder.as_fd(), at: "/".as_ref() }],
+        changes: &[ChangedFolder {
+            folder: folder.as_fd(),
+            at: "/".as_ref(),
+            view: FolderView::default(),
+        }],
         marks: marks(&scratch.details),
         has_subordinate_ids: scratch.details.has_subordinate_ids,
         user: None,
@@ -79,9 +84,15 @@ impl Local {
             let folder = openat(&top, name, OPEN_FOLDER, Mode::empty());
             folders.push((folder.map_err(|errno| Error::io("read", shown_at, errno))?, shown_at));
         }
+        let view = |at: &Path| {
+            let found = scratch.details.views.iter().find(|(path, _)| path == at);
+            let view = found.map(|(_, view)| view.clone()).unwrap_or_default();
+            // A fork's layer only fills its scratch, so it holds the folder just as the sandbox had it.
+            FolderView { initial: view.initial.filter(|_| keep), ..view }
+        };
         let changes: Vec<_> = folders
             .iter()
-            .map(|(folder, at)| ChangedFolder { folder: folder.as_fd(), at })
+            .map(|(folder, at)| ChangedFolder { folder: folder.as_fd(), at, view: view(at) })
             .collect();
         let committed = self.store.commit(&CommitRequest {
             base: base.as_ref(),

@@ -93,14 +93,12 @@ pub(crate) fn install(
         Installer { job, authority, files, covers: Vec::new(), image_stores: BTreeSet::new() };
     let bundle = installer.add_to_system_bundles()?;
     installer.add_to_java_stores(environment)?;
-    if installer.can_rebuild_bundle() {
-        installer.add_anchors();
-    }
+    let anchors = if installer.can_rebuild_bundle() { installer.add_anchors() } else { Vec::new() };
     installer.set_variables(environment, bundle)?;
 
     let mut paths = installer.image_stores;
     paths.extend(USUAL_BUNDLES.into_iter().chain(java::SYSTEM_STORES).map(PathBuf::from));
-    let stores = TrustStores { authority: authority.to_owned(), paths };
+    let stores = TrustStores { authority: authority.to_owned(), paths, anchors };
     Ok(InstalledTrust { covers: installer.covers, stores })
 }
 
@@ -167,24 +165,30 @@ impl Installer<'_, '_> {
         Ok(())
     }
 
-    /// Keeps the authority trusted when `update-ca-certificates`, or its like, rebuilds the system's stores.
-    fn add_anchors(&mut self) {
+    /// Keeps the authority trusted when `update-ca-certificates`, or its like, rebuilds the system's stores. Gives
+    /// the paths of the files that it adds.
+    fn add_anchors(&mut self) -> Vec<PathBuf> {
+        let mut added = Vec::new();
         let skeleton = &mut *self.files.skeleton;
         for folder in OTHER_ANCHORS.map(Path::new) {
             if skeleton.image_folder(folder).is_some() {
-                skeleton.file(folder.join("pinfold.crt"), self.authority);
+                let anchor = folder.join("pinfold.crt");
+                skeleton.file(&anchor, self.authority);
+                added.push(anchor);
             }
         }
         let [anchors, links] = [DEBIAN_ANCHORS, "/etc/ssl/certs"].map(Path::new);
         if !skeleton.has_room_for_folder(anchors) {
-            return;
+            return added;
         }
         let anchor = anchors.join("pinfold.crt");
         skeleton.file(&anchor, self.authority);
+        added.push(anchor.clone());
         // Debian builds Java's store from these links, when a JDK is installed.
         if skeleton.has_room_for_folder(links) {
             skeleton.put(links.join("pinfold.pem"), NodeKind::Link(anchor), ROOT_OWNER);
         }
+        added
     }
 
     fn set_variables(&mut self, environment: &mut Environment, system: SystemBundle) -> Result<()> {
@@ -230,7 +234,7 @@ impl Installer<'_, '_> {
     fn replace_store(&mut self, location: &Location, contents: Vec<u8>) -> Result<()> {
         match location {
             Location::Image(path) => {
-                self.files.skeleton.file(path, contents);
+                self.files.skeleton.replace_file(path, contents);
                 self.image_stores.insert(path.clone());
             }
             Location::Host(path) => {

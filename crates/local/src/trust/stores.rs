@@ -17,6 +17,9 @@ use super::{java, pem};
 pub(crate) struct TrustStores {
     pub(super) authority: String,
     pub(super) paths: BTreeSet<PathBuf>,
+    /// Files that hold only the authority, from which the sandbox may rebuild its stores.
+    #[serde(default)]
+    pub(super) anchors: Vec<PathBuf>,
 }
 
 impl TrustStores {
@@ -29,6 +32,22 @@ impl TrustStores {
                 tracing::debug!(%error, path = %path.display(), "a trust store was not refreshed");
             }
         }
+        for path in &self.anchors {
+            if let Err(error) = self.refresh_anchor(root, path) {
+                tracing::debug!(%error, path = %path.display(), "a trust anchor was not refreshed");
+            }
+        }
+    }
+
+    fn refresh_anchor(&self, root: BorrowedFd, path: &Path) -> io::Result<()> {
+        // A link would lead to a file of the sandbox's own, whose contents must not be replaced.
+        let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_XDEV | ResolveFlags::NO_SYMLINKS;
+        let open = |flags| openat2(root, path, OPEN_STORE | flags, Mode::empty(), resolve);
+        let authority = self.authority.as_bytes();
+        if read_store(&open(OFlags::RDONLY)?.into()).is_none_or(|anchor| anchor == authority) {
+            return Ok(());
+        }
+        File::from(open(OFlags::WRONLY | OFlags::TRUNC)?).write_all(authority)
     }
 
     fn refresh_store(&self, root: BorrowedFd, path: &Path) -> io::Result<()> {

@@ -35,7 +35,7 @@ pub use self::folder::{folder_scratch_obstacle, remove_scratch_folder};
 pub use self::kept::KeptScratch;
 use self::kept::OpenKeptScratch;
 use self::size_watcher::SizeWatcher;
-use crate::{Ids, Obstacle, Plan, ScratchAccess, ScratchKind};
+use crate::{Ids, Obstacle, Plan, ScratchKind};
 
 /// Why scratch cannot be a disk image in `folder`.
 pub fn disk_scratch_obstacle(ids: Ids, folder: &Path) -> Option<Obstacle> {
@@ -89,10 +89,10 @@ pub(crate) fn top_folders_inside(plan: &Plan) -> Vec<TopFolder> {
     let top_folder = |(name, path): (String, PathBuf)| {
         let dir = plan.scratch_dirs.iter().find(|dir| dir.path == path);
         let (mode, owner) = match dir.map(|dir| dir.access) {
-            Some(ScratchAccess::Everyone) => (0o1777, (0, 0)),
+            Some(access) => access.initial_mode_and_owner(user),
             // This is a writable root.
             None if !plan.user_owns_top => (0o755, (0, 0)),
-            _ => (0o755, user),
+            None => (0o755, user),
         };
         TopFolder { name, mode, owner }
     };

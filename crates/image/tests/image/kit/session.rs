@@ -77,7 +77,11 @@ impl TestStore {
     /// Commits `folder` as the image's root.
     pub(crate) fn commit(&self, folder: &Path, commit: CommitRequest) -> Result<Image> {
         let folder = File::open(folder).unwrap();
-        let changes = [ChangedFolder { folder: folder.as_fd(), at: Path::new("/") }];
+        let changes = [ChangedFolder {
+            folder: folder.as_fd(),
+            at: Path::new("/"),
+            view: Default::default(),
+        }];
         self.store.commit(&CommitRequest { changes: &changes, ..commit })
     }
 

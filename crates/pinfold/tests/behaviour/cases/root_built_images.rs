@@ -115,3 +115,45 @@ fn a_link_from_an_earlier_run_cannot_move_a_volume() {
     session.stop("");
     assert!(session.cli("start @").error("sandbox-failed").contains("no link"));
 }
+
+#[test]
+fn a_renamed_folder_stays_the_users_in_forks_and_snapshots() {
+    let rig = Rig::under(RUNTIME);
+    let layer = Layer::new().file("workspace/src/a", "").file("workspace/src/deep/b", "");
+    let image = Image::busybox().layer(layer).save(&rig.path("image"));
+    let session = rig.session(&format!("--image {image}"));
+    session.sh("", "mv src lib").ok();
+    let script = "echo more >>lib/a && stat -c %u:%g lib/a lib/deep lib/deep/b";
+    assert_eq!(session.fork().sh("", script).ok(), "1000:1000\n".repeat(3));
+    session.cli("snapshot @ moved:v1").ok();
+    assert_eq!(rig.sh("--image moved:v1", script).ok(), "1000:1000\n".repeat(3));
+}
+
+#[test]
+fn a_snapshot_keeps_a_scratch_folders_true_owner_and_mode_until_they_are_changed() {
+    let rig = Rig::under(RUNTIME);
+    let layer = Layer::new().owned("workspace/", "", 0o2770, (33, 33));
+    let image = Image::busybox().layer(layer).save(&rig.path("image"));
+    let session = rig.session(&format!("--image {image}"));
+    for (change, expected) in [("touch new", "33:33 2770\n"), ("chmod 700 .", "1000:1000 700\n")] {
+        session.sh("", change).ok();
+        session.cli("snapshot @ kept:v1").ok();
+        let shown = rig.sh("--image kept:v1 --profile dev", "stat -c '%u:%g %a' /workspace").ok();
+        assert_eq!(shown, expected);
+    }
+}
+
+#[test]
+fn a_system_folder_stays_roots_when_a_job_starts_in_it() {
+    let rig = Rig::under(RUNTIME);
+    let layer = Layer::new().file("etc/shadow", "").file("usr/src/app/file", "");
+    let image = Image::busybox().layer(layer).save(&rig.path("image"));
+    for (folder, file, owners) in [
+        ("/etc", "shadow", "0\n0\n"),
+        ("/usr", "src", "0\n0\n"),
+        ("/usr/src/app", "file", "1000\n1000\n"),
+    ] {
+        let flags = format!("--image {image} --writable-root -w {folder}");
+        assert_eq!(rig.sh(&flags, &format!("stat -c %u . {file}")).ok(), owners, "{folder}");
+    }
+}

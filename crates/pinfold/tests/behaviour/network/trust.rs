@@ -163,3 +163,30 @@ fn an_images_java_keeps_its_own_authorities_in_either_format() {
         assert_eq!(owners, ["Owner: CN=Pinfold job authority", "Owner: CN=ca"], "{path}");
     }
 }
+
+#[test]
+fn a_fork_has_its_own_authority_in_an_anchor_that_was_copied_to_scratch() {
+    let rig = rig_with_secret();
+    let image = Image::busybox().save(&rig.path("image"));
+    let session = rig.session(&format!("{HOSTS} --profile dev --image {image}"));
+    let anchor = "/usr/local/share/ca-certificates/pinfold.crt";
+    let parents = session.sh("", &format!("chmod -R go+rX /usr/local && cat {anchor}")).ok();
+    let fork = session.fork();
+    let live = fork.sh("", "cat /etc/pinfold/ca.crt").ok();
+    assert_ne!(live, parents);
+    assert_eq!(fork.sh("", &format!("cat {anchor}")).ok(), live);
+}
+
+#[test]
+fn a_merged_store_keeps_its_mode_and_the_owner_that_it_appeared_to_have() {
+    let rig = rig_with_secret();
+    let layer = Layer::new()
+        .owned("workspace/certs/bundle", rig.read("ca.crt"), 0o640, (0, 0))
+        .symlink("etc/ssl/cert.pem", "/workspace/certs/bundle")
+        .owned("etc/ssl/ca-bundle.pem", rig.read("ca.crt"), 0o664, (33, 34));
+    let image = Image::busybox().layer(layer).save(&rig.path("image"));
+    let script = "touch certs/new && grep -c BEGIN certs/bundle \
+        && stat -c '%u:%g %a' certs/bundle /etc/ssl/ca-bundle.pem";
+    let shown = rig.sh(&format!("{HOSTS} --image {image}"), script).ok();
+    assert_eq!(shown, "2\n1000:1000 640\n33:34 664\n");
+}
