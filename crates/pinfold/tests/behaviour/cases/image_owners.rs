@@ -91,6 +91,8 @@ fn a_strict_snapshot_keeps_the_owners_of_the_images_files() {
         0o666,
         (9, 10),
     );
+    // The job's user stands in for the owner with the most files in the workspace, which these make root.
+    let layer = layer.file("workspace/a", "").file("workspace/b", "");
     let image = Image::busybox().layer(layer).save(&rig.path("image"));
     let session = rig.session(&format!("--image {image}"));
     session.sh("", "echo more >>shared/old; touch shared/new").ok();

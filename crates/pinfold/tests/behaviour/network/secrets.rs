@@ -140,7 +140,7 @@ fn a_server_that_cannot_prove_its_name_gets_nothing() {
 #[test]
 fn the_job_cannot_read_the_value_even_from_an_echo() {
     let rig = rig_with_secret();
-    let script = r#"env; cat /etc/pinfold/*; grep -r . /rig/home; ls -A /rig/home
+    let script = r#"env; cat -v /etc/pinfold/*; grep -r . /rig/home; ls -A /rig/home
         for path in echo app/compressed; do curl -sSi --compressed -u "me:$KEY" -H "X-Api-Key: $KEY" https://api.test/$path; done"#;
     let output = rig
         .command(
