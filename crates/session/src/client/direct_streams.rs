@@ -6,17 +6,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{Input, LogReader, Output, OutputReader, Readiness, Until};
-use pinfold_model::{Outcome, Result, code};
+use pinfold_model::{Error, Outcome, Result, code};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 
 use super::direct::{DirectSession, no_descriptor};
 use super::{Connector, REQUEST_TIMEOUT, converse, open_connection};
 use crate::driver::CommandNumber;
-use crate::error::input_closed;
+use crate::error::{input_closed, no_such_command};
 use crate::poll::is_ready_within;
 use crate::protocol::{Connection, Progress, SessionRequest, ShortCut, Versioned};
-use crate::record::RecordFormat;
+use crate::record::{CommandEntry, HeldEntry, RecordFormat};
 
 impl DirectSession {
     /// `None` while the command runs.
@@ -37,6 +37,8 @@ impl DirectSession {
 struct ProgressTracker {
     session: Arc<DirectSession>,
     command: CommandNumber,
+    /// Removing a session ends its commands, and must not take their outcomes from those who wait for them.
+    held_entry: Option<HeldEntry>,
     connection: Option<Connection>,
     is_awaiting_reply: bool,
     /// The command waits for this client.
@@ -48,6 +50,7 @@ impl ProgressTracker {
         Self {
             session: session.clone(),
             command,
+            held_entry: None,
             connection: None,
             is_awaiting_reply: false,
             is_starter: false,
@@ -105,9 +108,17 @@ impl ProgressTracker {
         Ok(connection)
     }
 
+    fn entry(&self) -> Result<CommandEntry> {
+        let command = self.command.to_string();
+        let Some(held) = &self.held_entry else {
+            return self.session.command_entry(&command).map(|(_, entry)| entry);
+        };
+        let entry = held.read().map_err(|error| Error::io("read", "a command's record", error))?;
+        entry.ok_or_else(|| no_such_command(&command))
+    }
+
     fn recorded_end(&self) -> Result<Option<u64>> {
-        let (_, entry) = self.session.command_entry(&self.command.to_string())?;
-        Ok(entry.summary.map(|summary| summary.end))
+        Ok(self.entry()?.summary.map(|summary| summary.end))
     }
 
     /// The progress of a command whose log nobody writes any more.
@@ -123,11 +134,11 @@ impl ProgressTracker {
         if progress.end.is_none() || progress.unsaved.is_some() {
             return Ok(progress.unsaved.as_deref().cloned());
         }
-        let (number, entry) = self.session.command_entry(&self.command.to_string())?;
+        let entry = self.entry()?;
         let job_digest = entry.start.job_digest;
         match entry.into_outcome() {
             Some(outcome) => Ok(Some(outcome)),
-            None => self.session.record.latest()?.lost_command(number, job_digest).map(Some),
+            None => self.session.record.latest()?.lost_command(self.command, job_digest).map(Some),
         }
     }
 }
@@ -147,9 +158,13 @@ impl LogFollower {
         cursor: u64,
         until: Until,
     ) -> Result<Self> {
-        let number = session.command_number(command)?;
+        let (number, entry) = session.command_entry(command)?;
+        let tracker = ProgressTracker {
+            held_entry: entry.into_held(),
+            ..ProgressTracker::new(session, number)
+        };
         let log = LogReader::new(session.record.log_path(number), cursor);
-        Ok(Self { tracker: ProgressTracker::new(session, number), log, until, known: None })
+        Ok(Self { tracker, log, until, known: None })
     }
 
     /// Makes the command wait for this reader from now on. `connection` is the one that started it.

@@ -48,6 +48,22 @@ pub(super) enum StoredOutcome {
 }
 
 impl CommandEntry {
+    /// Reads from the file's position, which must be its start. `None` until the first line is whole.
+    fn read(file: File) -> Option<Self> {
+        let mut file = BufReader::new(file);
+        let start = read_line(&mut file)?;
+        let summary = read_line(&mut file);
+        Some(Self { start, summary, outcome: StoredOutcome::Unread(file) })
+    }
+
+    /// Keeps the file open, so that the entry can be read again after its session has been removed.
+    pub(crate) fn into_held(self) -> Option<HeldEntry> {
+        match self.outcome {
+            StoredOutcome::Unread(reader) => Some(HeldEntry(reader.into_inner())),
+            StoredOutcome::Loaded(_) => None,
+        }
+    }
+
     pub(crate) fn into_outcome(self) -> Option<Outcome> {
         match self.outcome {
             StoredOutcome::Unread(mut file) => self.summary.and_then(|_| read_line(&mut file)),
@@ -67,6 +83,18 @@ impl CommandEntry {
         file.read_exact_at(&mut last_byte, end)?;
         let is_whole = start < end && last_byte == *b"\n";
         Ok(is_whole.then(|| JsonInFile { file: file.into(), range: start..end }))
+    }
+}
+
+/// A command's open file.
+pub(crate) struct HeldEntry(File);
+
+impl HeldEntry {
+    /// The entry as it is now. Each one shares the file's position, so it must be used before the next is read.
+    pub(crate) fn read(&self) -> io::Result<Option<CommandEntry>> {
+        let mut file = self.0.try_clone()?;
+        file.rewind()?;
+        Ok(CommandEntry::read(file))
     }
 }
 
@@ -91,10 +119,7 @@ impl SessionFolder {
         let path = self.entry_path(number);
         let file =
             if_present(File::open(&path)).map_err(|error| Error::io("read", &path, error))?;
-        let Some(mut file) = file.map(BufReader::new) else { return Ok(None) };
-        let Some(start) = read_line(&mut file) else { return Ok(None) };
-        let summary = read_line(&mut file);
-        Ok(Some(CommandEntry { start, summary, outcome: StoredOutcome::Unread(file) }))
+        Ok(file.and_then(CommandEntry::read))
     }
 
     /// Gives how many bytes that added.

@@ -5,7 +5,7 @@ mod delegated_v1;
 mod run_folder;
 mod session;
 
-pub(crate) use self::commands::{CommandEntry, CommandStart};
+pub(crate) use self::commands::{CommandEntry, CommandStart, HeldEntry};
 pub use self::run_folder::{Retention, RunFolder, RunLayout};
 pub use self::session::SessionDescription;
 pub(crate) use self::session::{

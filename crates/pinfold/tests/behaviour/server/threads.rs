@@ -16,7 +16,7 @@ use crate::rig::{Ran, binary, eventually};
 /// the previous one's thread is idle, and 8 threads read logs. They end after ten idle seconds.
 const BURST_THREADS: usize = 2 * 32 + 8;
 /// What `docs/server.md` says that one waiting stream may take.
-const DESCRIPTORS_PER_STREAM: usize = 4;
+const DESCRIPTORS_PER_STREAM: usize = 5;
 
 /// Reads until `marker` has arrived. The stream's read timeout fails the test.
 #[track_caller]
