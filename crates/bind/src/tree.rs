@@ -108,7 +108,6 @@ impl Tree {
         use fs::FileType::{Fifo, RegularFile, Socket};
         refuse_set_id(mode)?;
         let kind = fs::FileType::from_raw_mode(mode);
-        // guard: served-bind-refuses-devices
         if !matches!(kind, RegularFile | Fifo | Socket) {
             return Err(Errno::PERM.into());
         }

@@ -113,11 +113,13 @@ for host in \"api\", \"ok\": print(requests.get(f\"https://{host}.test\").status
 #[test]
 fn a_store_that_is_a_link_changes_no_file_of_the_hosts() {
     let rig = rig_with_secret();
-    rig.write("victim", "unchanged");
-    let session = rig.session(&format!("{HOSTS} --profile dev"));
-    session.sh("", &format!("ln -s {:?} /etc/ssl/cert.pem", rig.path("victim"))).ok();
-    session.fork().sh("", "true").ok();
-    assert_eq!(rig.read("victim"), "unchanged");
+    rig.write("out/victim", "unchanged");
+    let session = rig.session(&format!("{HOSTS} --profile dev --bind out:/out:rw"));
+    for target in [rig.path("out/victim"), "/out/victim".into()] {
+        session.sh("", &format!("ln -sf {target:?} /etc/ssl/cert.pem")).ok();
+        session.fork().sh("", "true").ok();
+        assert_eq!(rig.read("out/victim"), "unchanged");
+    }
 }
 
 #[test]

@@ -161,7 +161,9 @@ print('ready', file=sys.stderr); fcntl.lockf(file, fcntl.LOCK_EX); open('locked'
     let file = File::options().write(true).open(rig.path("out/file")).unwrap();
     fcntl_lock(&file, FlockOperation::LockExclusive).unwrap();
     let waiter = session.start("", lock);
-    let late = session.sh("--timeout 1s", lock);
+    let late = session.start("--timeout 2s", lock);
+    crate::rig::eventually("the later wait has ended", || session.processes("python3").len() == 1);
+    let late = session.wait(&late);
     assert_eq!((late.status, late.signal), (Status::TimedOut, Some(15)));
     assert!(!rig.path("out/locked").exists());
 
