@@ -76,7 +76,8 @@ fn debuggers_work() {
     let stopped = session.sh("", "gdb -batch -ex 'break main' -ex run -ex backtrace /sanitized");
     assert!(!stopped.stderr.contains("randomization"), "{}", stopped.stderr);
     assert!(stopped.ok().contains("#0  main ()"));
-    let attach = "sleep 100 >/dev/null 2>&1 & sleep 1; gdb -batch -p $! -ex backtrace; kill $!";
+    session.start("-u nobody", "ready; exec sleep 1000");
+    let attach = "sleep 1; gdb -batch -p $(pidof sleep) -ex backtrace";
     assert!(session.sh("-u nobody", attach).ok().contains("nanosleep"));
     session.sh("", "/sanitized").ok();
 }
