@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 
 use super::RUNTIME;
 use crate::rig::image::{Image, Layer};
-use crate::rig::{Ran, Rig};
+use crate::rig::{Ran, Rig, is_root};
 
 #[test]
 fn a_bind_is_read_only_unless_asked() {
@@ -89,7 +89,14 @@ fn the_job_folder_is_scratch_that_takes_input_and_output() {
     let script = "cp /job/job.json /job/result.json && cat /job/result.json && ! head -c 9000000 /dev/zero >/job/big";
     for flags in ["", "--writable-root"] {
         let flags = format!("{flags} --disk 8M --bind job.json:/job/job.json");
-        assert_eq!(rig.sh(&flags, script).ok(), "input\n");
+        let outcome = rig.sh(&flags, script);
+        assert_eq!(outcome.stdout, "input\n");
+        // An ordinary user's limit is watched, so passing it ends the job.
+        if is_root() {
+            outcome.ok();
+        } else {
+            outcome.error("disk-full");
+        }
     }
 }
 
