@@ -74,3 +74,18 @@ fn runsc_refuses_dev_where_it_would_pretend_that_chown_worked() {
     }
     assert_eq!(rig.sh("--profile dev --bind out:/out --volume v:ro", "cat /out/file").ok(), "text");
 }
+
+/// The init closes what it has before a command starts, so only the host's root can see this.
+#[test]
+fn the_init_holds_no_descriptor_of_the_callers() {
+    let script = r#"touch marker; mkfifo input
+        run -i -- sh -c 'echo ready; cat' <input >output 7<marker &
+        exec 8>input
+        until [ -s output ]; do sleep 0.05; done
+        for pid in $(find /proc/[0-9]*/fd -lname "$PWD/marker" 2>/dev/null | cut -d/ -f3); do
+            cat /proc/$pid/comm
+        done
+        exec 8>&-; wait"#;
+    let holders = Rig::new().shell(script).ok();
+    assert!(holders.contains("pinfold") && !holders.contains(".init"), "{holders}");
+}
