@@ -19,6 +19,7 @@ mod layout;
 mod login_shell;
 mod prepare;
 mod provider;
+mod sandbox_root;
 mod scratch_dirs;
 mod served_binds;
 mod session;

@@ -8,10 +8,11 @@ use pinfold_image::LayerStack;
 use pinfold_model::units::{MIB, format_size};
 use pinfold_model::{Error, ImageRef, Limits, code};
 use pinfold_sandbox::{Cgroup, NotStarted, ProcessExit};
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{OFlags, ResolveFlags};
 use rustix::process::Signal;
 
 use crate::command::Invocation;
+use crate::sandbox_root;
 
 pub(super) const KILLED: ProcessExit = ProcessExit::Signalled(Signal::KILL.as_raw());
 
@@ -124,11 +125,9 @@ impl StartFailure {
 
 /// Whether there is something at `path` in the image, or in a session's `root` as it is now.
 pub(super) fn has_file(image: &LayerStack, root: Option<BorrowedFd>, path: &Path) -> bool {
-    // The sandbox controls this path, so no link may lead out of its root filesystem.
-    let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_XDEV;
-    let flags = OFlags::PATH | OFlags::CLOEXEC;
-    root.is_some_and(|root| openat2(root, path, flags, Mode::empty(), resolve).is_ok())
-        || image.resolve(path).is_ok_and(|found| found.metadata.is_some())
+    root.is_some_and(|root| {
+        sandbox_root::open(root, path, OFlags::PATH, ResolveFlags::empty()).is_ok()
+    }) || image.resolve(path).is_ok_and(|found| found.metadata.is_some())
 }
 
 pub(super) fn no_process_error(cause: io::Error) -> Error {

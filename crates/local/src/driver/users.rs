@@ -1,16 +1,16 @@
 //! Finds the user that a session's command, or its file agent, is to run as.
 
-use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::BorrowedFd;
 
 use pinfold_model::units::MIB;
 use pinfold_model::{Error, Job, Profile, Result, code};
 use pinfold_sandbox::User;
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{OFlags, ResolveFlags};
 use serde::{Deserialize, Serialize};
 
 use crate::account::{self, Account, AccountFiles};
+use crate::sandbox_root;
 
 /// What a session's supervisor knows of its users.
 #[derive(Clone, Serialize, Deserialize)]
@@ -56,14 +56,11 @@ impl SessionUsers {
     }
 }
 
-/// The sandbox controls these paths. So no link leads out of its root filesystem, where a read could be slow or show
-/// what the sandbox may not see, and nothing but a regular file is opened.
+/// The sandbox may have put a FIFO there, so the open does not wait, and only a regular file is read.
 fn read_account_file(root: BorrowedFd, path: &str) -> Result<Vec<u8>> {
     let read = || {
-        // guard: live-accounts-stay-in-the-root
-        let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_XDEV;
-        let flags = OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let file = File::from(openat2(root, path, flags, Mode::empty(), resolve)?);
+        let flags = OFlags::NONBLOCK | OFlags::NOCTTY;
+        let file = sandbox_root::open(root, path.as_ref(), flags, ResolveFlags::empty())?;
         let mut bytes = Vec::new();
         if file.metadata()?.is_file() {
             file.take(MIB).read_to_end(&mut bytes)?;

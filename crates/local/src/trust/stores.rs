@@ -1,16 +1,16 @@
 //! Brings the stores on a session's scratch up to date with its gate's authority.
 
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::fs::{OFlags, ResolveFlags};
 use serde::{Deserialize, Serialize};
 
 use super::files::{OPEN_STORE, read_store};
 use super::{java, pem};
+use crate::sandbox_root;
 
 /// Where a sandbox may have a store that must hold `authority`. By default there is no authority, and no store.
 #[derive(Default, Serialize, Deserialize)]
@@ -41,27 +41,26 @@ impl TrustStores {
 
     fn refresh_anchor(&self, root: BorrowedFd, path: &Path) -> io::Result<()> {
         // A link would lead to a file of the sandbox's own, whose contents must not be replaced.
-        let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_XDEV | ResolveFlags::NO_SYMLINKS;
-        let open = |flags| openat2(root, path, OPEN_STORE | flags, Mode::empty(), resolve);
+        let open =
+            |flags| sandbox_root::open(root, path, OPEN_STORE | flags, ResolveFlags::NO_SYMLINKS);
         let authority = self.authority.as_bytes();
-        if read_store(&open(OFlags::RDONLY)?.into()).is_none_or(|anchor| anchor == authority) {
+        if read_store(&open(OFlags::RDONLY)?).is_none_or(|anchor| anchor == authority) {
             return Ok(());
         }
-        File::from(open(OFlags::WRONLY | OFlags::TRUNC)?).write_all(authority)
+        open(OFlags::WRONLY | OFlags::TRUNC)?.write_all(authority)
     }
 
     fn refresh_store(&self, root: BorrowedFd, path: &Path) -> io::Result<()> {
-        // guard: trust-refresh-stays-in-the-root
-        let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_XDEV;
-        let open = |flags| openat2(root, path, OPEN_STORE | flags, Mode::empty(), resolve);
-        let Some(store) = read_store(&open(OFlags::RDONLY)?.into()) else { return Ok(()) };
+        let open =
+            |flags| sandbox_root::open(root, path, OPEN_STORE | flags, ResolveFlags::empty());
+        let Some(store) = read_store(&open(OFlags::RDONLY)?) else { return Ok(()) };
         let refreshed = match str::from_utf8(&store) {
             Ok(bundle) if bundle.contains(self.authority.trim_end()) => None,
             Ok(_) => Some(pem::with_certificate(&store, &self.authority)),
             Err(_) => java::with_certificate(&store, &self.authority),
         };
         match refreshed {
-            Some(store) => File::from(open(OFlags::WRONLY | OFlags::TRUNC)?).write_all(&store),
+            Some(store) => open(OFlags::WRONLY | OFlags::TRUNC)?.write_all(&store),
             None => Ok(()),
         }
     }
