@@ -7,9 +7,8 @@ use std::process::Command;
 
 use pinfold_model::Guard;
 
+use crate::rig::rootless::UID;
 use crate::rig::{Ran, Rig, binary, outcome};
-
-const UID: u32 = 54_321;
 
 impl Rig {
     /// As [`Rig::pinfold`], from a copy of the binary that the user can reach.
