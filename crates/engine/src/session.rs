@@ -10,6 +10,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -214,6 +215,12 @@ pub trait Session: Send + Sync {
     /// Connections to the others are cut.
     fn allow_only(&self, _rules: &[EgressRule]) -> Result<()> {
         Err(lacks(&self.info()?.provider, "an allowlist that can change"))
+    }
+
+    /// Connects to a TCP port inside, through the gate. Fails with `port-closed` if nothing listens there.
+    /// Half-closing the stream half-closes the connection.
+    fn connect(&self, _port: u16) -> Result<UnixStream> {
+        Err(lacks(&self.info()?.provider, "ports"))
     }
 
     /// Makes an owner-bound session an ordinary one.

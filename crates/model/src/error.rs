@@ -215,6 +215,8 @@ pub mod code {
     pub const PAYMENT_FAILED: &str = "payment-failed";
     pub const PLATFORM_UNAVAILABLE: &str = "platform-unavailable";
     pub const POLICY_DENIED: &str = "policy-denied";
+    pub const PORT_CLOSED: &str = "port-closed";
+    pub const PORT_TAKEN: &str = "port-taken";
     pub const PROVIDER_NOT_FOUND: &str = "provider-not-found";
     pub const PULL_TIMED_OUT: &str = "pull-timed-out";
     pub const RATE_LIMITED: &str = "rate-limited";

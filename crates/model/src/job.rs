@@ -10,8 +10,8 @@ use utoipa::ToSchema;
 
 use crate::admission::SandboxKind;
 use crate::{
-    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, Profile, Quantity, Repo,
-    ResourceClass, Resources, Result, ResultSchema, SecretRef, VolumeAttachment, admission,
+    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, OutboundRules, Profile, Quantity,
+    Repo, ResourceClass, Resources, Result, ResultSchema, SecretRef, VolumeAttachment, admission,
     canonical, code, document,
 };
 
@@ -183,6 +183,15 @@ impl Job {
             .iter()
             .chain(self.secrets.values().map(|secret| &secret.destination));
         rules.collect::<BTreeSet<_>>().into_iter().cloned().collect()
+    }
+
+    /// All that decides where the job's connections may go.
+    pub fn outbound_rules(&self) -> OutboundRules {
+        OutboundRules {
+            egress_rules: self.egress_rules(),
+            internet: self.network.internet,
+            deny: self.network.deny.clone(),
+        }
     }
 
     /// The job's commands on one line, for people to read. A session may have both `commands` and a `command`.

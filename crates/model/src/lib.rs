@@ -18,7 +18,9 @@ mod job;
 mod labels;
 mod limits;
 mod network;
+mod outbound;
 mod outcome;
+mod ports;
 mod price;
 mod products;
 mod profile;
@@ -51,7 +53,9 @@ pub use network::{
     EgressRule, GATE_ADDRESS, GateSocket, Host, MAX_EGRESS_RULES, Network, NetworkMode, Protocol,
     SecretRef, check_secret_name,
 };
+pub use outbound::{DenyRule, OutboundRules};
 pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Unattested, Usage};
+pub use ports::PublishedPort;
 pub use price::{Bill, Cost, MAX_COST_USD, Prices, dollars, parse_usd};
 pub use products::{Artifact, ArtifactPattern, CommandResult, RepoReport};
 pub use profile::{DEV_CAPABILITIES, MAX_LIFETIME_MS, Profile};

@@ -8,7 +8,7 @@ use serde::de::{self, MapAccess, value::MapAccessDeserializer};
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Error, Quantity, Result, amount, code, units};
+use crate::{DenyRule, Error, PublishedPort, Quantity, Result, amount, code, units};
 
 pub const MAX_EGRESS_RULES: usize = 32;
 /// Inside a sandbox, the gate's DNS server. Listed names get the addresses after it.
@@ -23,6 +23,21 @@ pub struct Network {
     pub mode: Option<NetworkMode>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub egress_rules: Vec<EgressRule>,
+    /// Whether the job may reach every public address, on any port.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub internet: bool,
+    /// Hosts and ranges that the job may not reach, whatever else allows them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub deny: Vec<DenyRule>,
+    /// A network that the sandbox shares with those of its owner's that give the same name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// More names by which the others on that network reach this sandbox.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub aliases: Vec<String>,
+    /// Ports of the sandbox that are opened on the host.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub publish: Vec<PublishedPort>,
     /// A limit on bandwidth, below the operator's.
     #[serde(deserialize_with = "read_rate", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Quantity>)]
@@ -76,9 +91,11 @@ pub enum Host {
     Name(String),
     /// An IPv4 address is never in its IPv6 form.
     Address(IpAddr),
+    /// Every name below this one, written `*.NAME`. Only a rule can have it: parsing a `Host` never gives it.
+    Subdomains(String),
 }
 
-/// `HOST[:PORT][/udp]`
+/// `HOST[:PORT][/udp]`, where the host may be `*.NAME`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct EgressRule {
     pub host: Host,
@@ -115,10 +132,7 @@ impl FromStr for Host {
             return Ok(Self::Address(address.to_canonical()));
         }
         if text.contains('*') {
-            return Err(invalid(
-                format!("{text:?} has a wildcard"),
-                "list each host by its full name",
-            ));
+            return Err(misplaced_wildcard(text));
         }
         let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
         let is_label = |label: &str| {
@@ -141,7 +155,50 @@ impl FromStr for Host {
     }
 }
 
+impl Host {
+    /// Parses a host, or `*.NAME`.
+    pub(crate) fn parse_pattern(text: &str) -> Result<Self> {
+        let Some(parent) = text.strip_prefix("*.") else { return text.parse() };
+        match parent.parse()? {
+            Self::Name(parent) => Ok(Self::Subdomains(parent)),
+            _ => Err(misplaced_wildcard(text)),
+        }
+    }
+
+    pub fn is_wildcard(&self) -> bool {
+        matches!(self, Self::Subdomains(_))
+    }
+
+    /// Whether this stands for everything that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        match (self, other) {
+            _ if self == other => true,
+            (Self::Subdomains(parent), Self::Name(name) | Self::Subdomains(name)) => {
+                // guard: wildcard-takes-whole-labels
+                name.strip_suffix(parent).is_some_and(|rest| rest.ends_with('.'))
+            }
+            _ => false,
+        }
+    }
+}
+
+fn misplaced_wildcard(text: &str) -> Error {
+    let hint = "only a rule to allow or deny can have one, in front of a name, as in *.example.com";
+    invalid(format!("{text:?} has a wildcard"), hint)
+}
+
 impl EgressRule {
+    /// Parses a rule for one host, where a wildcard would make no sense.
+    pub fn parse_exact(text: &str) -> Result<Self> {
+        let rule: Self = text.parse()?;
+        if rule.host.is_wildcard() { Err(misplaced_wildcard(text)) } else { Ok(rule) }
+    }
+
+    /// Whether this allows everything that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.port == other.port && self.protocol == other.protocol && self.host.covers(&other.host)
+    }
+
     /// The error for an attempt to add this rule to a running sandbox.
     pub fn cannot_be_added(&self) -> Error {
         let message = format!("the sandbox did not start with {self}, and no host can be added");
@@ -182,11 +239,11 @@ impl FromStr for EgressRule {
         match authority.rsplit_once(':') {
             // An IPv6 address has colons of its own, so it has a port only if it is in brackets.
             Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
-                let host = host.parse()?;
+                let host = Host::parse_pattern(host)?;
                 let port = port.parse().map_err(|error| malformed().with_source(error))?;
                 Self::new(host, Some(port), protocol)
             }
-            _ => Self::new(authority.parse()?, None, protocol),
+            _ => Self::new(Host::parse_pattern(authority)?, None, protocol),
         }
     }
 }
@@ -201,7 +258,7 @@ impl FromStr for SecretRef {
             invalid("a secret is not given as NAME@HOST[:PORT]", hint)
         };
         let (name, host) = text.split_once('@').ok_or_else(malformed)?;
-        let destination: EgressRule = host.parse().map_err(|_| malformed())?;
+        let destination = EgressRule::parse_exact(host).map_err(|_| malformed())?;
         if destination.protocol != Protocol::Tcp || check_secret_name(name).is_err() {
             return Err(malformed());
         }
@@ -221,7 +278,7 @@ pub fn check_secret_name(name: &str) -> Result<()> {
     Err(Error::new(code::INVALID_SECRET, "that is not a secret's name", hint))
 }
 
-fn invalid(message: impl Into<String>, hint: &str) -> Error {
+pub(crate) fn invalid(message: impl Into<String>, hint: &str) -> Error {
     Error::new(code::INVALID_JOB, message, hint)
 }
 
@@ -230,6 +287,7 @@ impl fmt::Display for Host {
         match self {
             Self::Name(name) => name.fmt(f),
             Self::Address(address) => address.fmt(f),
+            Self::Subdomains(parent) => write!(f, "*.{parent}"),
         }
     }
 }
@@ -277,13 +335,15 @@ impl<'de> de::Visitor<'de> for EgressRuleVisitor {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
         struct RuleFields {
-            host: Host,
+            host: String,
             port: Option<u16>,
             protocol: Option<Protocol>,
         }
         let RuleFields { host, port, protocol } =
             RuleFields::deserialize(MapAccessDeserializer::new(map))?;
-        EgressRule::new(host, port, protocol.unwrap_or_default()).map_err(de::Error::custom)
+        Host::parse_pattern(&host)
+            .and_then(|host| EgressRule::new(host, port, protocol.unwrap_or_default()))
+            .map_err(de::Error::custom)
     }
 }
 
@@ -298,6 +358,7 @@ mod tests {
         for (typed, spelling) in [
             ("Example.org.", "example.org"),
             ("example.org:443/tcp", "example.org"),
+            ("*.Example.org.:80", "*.example.org:80"),
             ("time.test:123/udp", "time.test:123/udp"),
             ("203.0.113.7:80", "203.0.113.7:80"),
             ("2001:db8::1", "2001:db8::1"),
@@ -309,10 +370,13 @@ mod tests {
     }
 
     #[test]
-    fn wildcards_ranges_urls_and_disguised_addresses_are_refused() {
+    fn misplaced_wildcards_ranges_urls_and_disguised_addresses_are_refused() {
         for typed in [
             "",
-            "*.a.test",
+            "a.*.test",
+            "*a.test",
+            "*.*.test",
+            "*.10.0.0.1",
             "*",
             "a..test",
             "a.test:0",
@@ -344,11 +408,31 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_wildcard_takes_whole_labels_on_its_own_port() {
+        for (rule, asked, expected) in [
+            ("a.test", "A.test.:443", true),
+            ("a.test", "a.test:80", false),
+            ("a.test", "a.test/udp", false),
+            ("a.test", "b.a.test", false),
+            ("a.test", "*.a.test", false),
+            ("*.a.test", "c.b.a.test", true),
+            ("*.a.test", "*.b.a.test", true),
+            ("*.a.test", "*.a.test", true),
+            ("*.a.test", "*.test", false),
+            ("*.a.test", "a.test", false),
+            ("*.a.test", "ba.test", false),
+        ] {
+            let covers = rule.parse::<EgressRule>().unwrap().covers(&asked.parse().unwrap());
+            assert_eq!(covers, expected, "{rule} {asked}");
+        }
+    }
+
     proptest! {
         #![proptest_config(pinfold_testing::seeded(256))]
 
         #[test]
-        fn whatever_parses_prints_as_itself(text in r"\[?[a-bA1:._$-]{1,9}\]?(:[0-9]{1,3})?(/udp)?") {
+        fn whatever_parses_prints_as_itself(text in r"(\*\.)?\[?[a-bA1:._$-]{1,9}\]?(:[0-9]{1,3})?(/udp)?") {
             if let Ok(rule) = text.parse::<EgressRule>() {
                 prop_assert!(!rule.to_string().contains('$'));
                 prop_assert_eq!(rule.to_string().parse::<EgressRule>(), Ok(rule));

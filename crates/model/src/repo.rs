@@ -169,7 +169,7 @@ fn parse_authority(authority: &str, default_port: u16, allows_user: bool) -> Res
     }
     let has_port = host.contains(':') && !host.ends_with(']');
     let rule = if has_port { host.to_owned() } else { format!("{host}:{default_port}") };
-    rule.parse().map_err(|_| malformed_url())
+    EgressRule::parse_exact(&rule).map_err(|_| malformed_url())
 }
 
 fn is_user_name(text: &str) -> bool {

@@ -4,7 +4,10 @@ use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{AdditionalProperties, ObjectBuilder, OneOfBuilder, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
-use crate::{Bind, Digest, EgressRule, Host, ImageRef, Protocol, SecretRef, VolumeAttachment};
+use crate::{
+    Bind, DenyRule, Digest, EgressRule, Host, ImageRef, Protocol, PublishedPort, SecretRef,
+    VolumeAttachment,
+};
 
 /// Stands, in a schema, for a field that [`amount`](crate::amount) reads.
 pub enum Quantity {}
@@ -23,6 +26,8 @@ macro_rules! schemas {
 
 schemas! {
     Bind => text("`HOSTPATH:PATH[:rw]`");
+    DenyRule => text("A name, `*.NAME`, an address, or a range such as `203.0.113.0/24`");
+    PublishedPort => text("`[ADDRESS:]HOSTPORT:PORT`");
     Digest => text("A SHA-256 hash").pattern(Some("^sha256:[0-9a-f]{64}$"));
     Host => text("A name or an address");
     SecretRef => text("`NAME@HOST[:PORT]`");

@@ -44,6 +44,7 @@ pub struct Denied {
 #[serde(rename_all = "kebab-case")]
 pub enum DenialReason {
     NotListed,
+    DenyRule,
     PrivateAddress,
     WrongServerName,
     WrongHostHeader,
@@ -58,6 +59,7 @@ impl fmt::Display for DenialReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::NotListed => "it is not on the job's list",
+            Self::DenyRule => "one of the job's deny rules covers it",
             Self::PrivateAddress => "its address is private, reserved or this machine's own",
             Self::WrongServerName => "the TLS server name was not this host's",
             Self::WrongHostHeader => "the Host header was not this host's",
