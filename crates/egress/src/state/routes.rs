@@ -65,9 +65,11 @@ pub(crate) fn plan(config: &GateConfig) -> Result<Vec<Route>> {
         check_rule(rule, config)?;
         let address = match &rule.host {
             Host::Address(address) => *address,
-            Host::Name(name) => *inside_addresses.entry(name).or_insert_with(|| {
-                free_addresses.next().expect("there are more addresses than rules")
-            }),
+            Host::Name(name) | Host::Subdomains(name) => {
+                *inside_addresses.entry(name).or_insert_with(|| {
+                    free_addresses.next().expect("there are more addresses than rules")
+                })
+            }
         };
         routes.push(Route::new(rule.clone(), SocketAddr::new(address, rule.port), None));
     }

@@ -89,6 +89,7 @@ impl GateState {
         let resolved = match &rule.host {
             Host::Address(address) => Ok(vec![*address]),
             Host::Name(name) => self.resolver.addresses(name).await,
+            Host::Subdomains(_) => Err(LookupError::NoSuchName),
         };
         let resolved = resolved.map_err(|failure| match failure {
             LookupError::NoSuchName => {
@@ -150,7 +151,7 @@ impl GateState {
     pub(crate) fn deny_unlisted(&self, host: Host, port: Option<u16>, protocol: Protocol) {
         let private = match host {
             Host::Address(address) => addresses::forbidden(address, &self.config.allow_private),
-            Host::Name(_) => None,
+            _ => None,
         };
         let rule = EgressRule { host, port: port.unwrap_or(443), protocol };
         let mut flags = format!("--allow {rule}");
