@@ -15,6 +15,8 @@ pub enum Power {
     AllowPrivate,
     Inference,
     Runtime,
+    Internet,
+    Publish,
 }
 
 impl Power {
@@ -30,6 +32,8 @@ impl Power {
             Self::AllowPrivate => ("reach private addresses", "leave out allow_private"),
             Self::Inference => ("reach the model server", "leave out inference"),
             Self::Runtime => ("choose a runtime", "leave out runtime"),
+            Self::Internet => ("reach hosts that it does not name", "list each host"),
+            Self::Publish => ("open a port to others", "leave the port unpublished"),
         };
         let hint = format!(
             "{alternative}; or the operator can add \"{self}\" to `powers` under [agents.{agent}] in config.toml"

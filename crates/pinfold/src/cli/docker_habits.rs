@@ -48,13 +48,14 @@ const FLAGS: &[(&[&str], &str)] = &[
         "leave it out: a sandbox always has its own namespaces",
     ),
     (
-        &["--network", "--net", "--dns", "--add-host", "--link"],
-        "a sandbox has no network, except for the hosts that --allow HOST names",
+        &["--net", "--link"],
+        "use --network NAME to reach other sandboxes, and --allow HOST or --internet to reach out",
     ),
     (
-        &["-p", "--publish", "-P", "--publish-all", "--expose"],
-        "a sandbox's ports are reached only from inside it, as with `pinfold session exec`",
+        &["--dns", "--add-host"],
+        "leave it out: the gate looks names up; --network-alias NAME names a sandbox for its peers",
     ),
+    (&["-P", "--publish-all", "--expose"], "name each port, with --publish HOSTPORT:PORT"),
 ];
 
 /// Docker's subcommands, and the words after `pinfold` that do the same.

@@ -10,7 +10,8 @@ use clap::Args;
 use pinfold::{Error, Job, Result};
 use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_rate, parse_size};
 use pinfold_model::{
-    GpuRequest, Repo, RepoAuth, RepoPlace, SecretRef, VolumeAttachment, code, parse_usd,
+    GpuRequest, NetworkMode, Repo, RepoAuth, RepoPlace, SecretRef, VolumeAttachment, code,
+    parse_usd,
 };
 
 use super::{docker_habits, files};
@@ -98,9 +99,24 @@ pub(super) struct JobFlags {
     #[arg(long, value_name = "NAME", help_heading = "Limits")]
     gpu_driver: Option<String>,
 
-    /// Let the job reach this host, on port 443 unless another is given
+    /// Let the job reach this host, or with *.NAME every name below one, on port 443 unless another is given
     #[arg(long, value_name = "HOST[:PORT][/udp]", help_heading = "Network")]
     allow: Vec<String>,
+    /// Let the job reach any public address, on any port
+    #[arg(long, help_heading = "Network")]
+    internet: bool,
+    /// Keep the job from this host, *.NAME or range, whatever else allows it
+    #[arg(long, value_name = "HOST|CIDR", help_heading = "Network")]
+    deny: Vec<String>,
+    /// Open a port of the sandbox on 127.0.0.1, or on ADDRESS; a HOSTPORT of 0 picks a free one
+    #[arg(short, long, value_name = "[ADDRESS:]HOSTPORT:PORT", help_heading = "Network")]
+    publish: Vec<String>,
+    /// Share a network with your other sandboxes that give this name
+    #[arg(long, value_name = "NAME", help_heading = "Network")]
+    network: Option<String>,
+    /// Another name by which the sandboxes on that network reach this one
+    #[arg(long, value_name = "NAME", help_heading = "Network")]
+    network_alias: Vec<String>,
     /// Put a placeholder in VAR, which becomes the stored secret NAME in HTTPS headers to HOST
     #[arg(long, value_name = "VAR=NAME@HOST", help_heading = "Network")]
     secret: Vec<String>,
@@ -184,11 +200,21 @@ impl JobFlags {
     fn apply_network(&self, job: &mut Job) -> Result<()> {
         let network = &mut job.network;
         network.egress_rules.extend(each("--allow", &self.allow, str::parse)?);
+        network.internet |= self.internet;
+        network.deny.extend(each("--deny", &self.deny, str::parse)?);
+        network.publish.extend(each("--publish", &self.publish, str::parse)?);
+        network.aliases.extend_from_slice(&self.network_alias);
         set(&mut network.max_bytes_per_sec, flag("--bandwidth", &self.bandwidth, parse_rate)?);
         set(&mut network.max_connections, flag("--connections", &self.connections, count)?);
-        // A flag that names a host overrides `mode = "none"` in the job file.
-        if !self.allow.is_empty() || !self.secret.is_empty() {
+        // A flag that asks for some network overrides `mode = "none"` in the job file.
+        let lists = [&self.allow, &self.secret, &self.publish];
+        if self.internet || self.network.is_some() || lists.iter().any(|list| !list.is_empty()) {
             network.mode = None;
+        }
+        match self.network.as_deref() {
+            // As in Docker. Admission then refuses whatever else asks for a network.
+            Some("none") => network.mode = Some(NetworkMode::None),
+            _ => set(&mut network.name, self.network.clone()),
         }
         job.secrets.extend(each("--secret", &self.secret, secret)?);
         Ok(())
