@@ -1,6 +1,7 @@
 //! Small operations on TCP sockets: accepting, reading and resetting.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use rustix::net::{SocketFlags, accept_with, sockopt};
@@ -35,7 +36,7 @@ pub(crate) async fn accept<F: Future<Output = ()>>(
 }
 
 /// Makes closing `stream` send a reset.
-pub(crate) fn reset(stream: &TcpStream) {
+pub(crate) fn reset(stream: &impl AsFd) {
     let _ = sockopt::set_socket_linger(stream, Some(Duration::ZERO));
 }
 
