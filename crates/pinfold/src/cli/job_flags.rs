@@ -202,7 +202,7 @@ impl JobFlags {
         network.egress_rules.extend(each("--allow", &self.allow, str::parse)?);
         network.internet |= self.internet;
         network.deny.extend(each("--deny", &self.deny, str::parse)?);
-        network.publish.extend(each("--publish", &self.publish, str::parse)?);
+        network.publish.append(&mut each("--publish", &self.publish, str::parse)?);
         network.aliases.extend_from_slice(&self.network_alias);
         set(&mut network.max_bytes_per_sec, flag("--bandwidth", &self.bandwidth, parse_rate)?);
         set(&mut network.max_connections, flag("--connections", &self.connections, count)?);
