@@ -23,22 +23,6 @@ impl Rig {
     fn sh_with_tools(&self, flags: &str, script: &str) -> Outcome {
         self.sh(&format!("--image host --timeout 100s {flags}"), script)
     }
-
-    /// Runs a Python script with two helpers. `dial` connects. `exchange` connects, sends and reads to the end, or
-    /// gives `'failed'`.
-    fn python_with_sockets(&self, flags: &str, script: &str) -> Outcome {
-        let prelude = "
-import os, socket, ssl, time
-dial = lambda host, port: socket.create_connection((host, port), 20)
-def exchange(host, port, data=b''):
-    try:
-        with dial(host, port) as peer:
-            peer.sendall(data); peer.shutdown(socket.SHUT_WR)
-            return peer.makefile('rb').read().decode('latin1')
-    except OSError: return 'failed'
-";
-        self.python(&format!("--timeout 100s {flags}"), &format!("{prelude}{script}"))
-    }
 }
 
 /// Each denial, as `HOST:PORT REASON FLAG`.

@@ -5,7 +5,9 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use super::Rig;
+use pinfold::Outcome;
+
+use super::{Rig, is_root};
 
 const START: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/rig/internet/start");
 
@@ -13,10 +15,23 @@ pub(super) struct Internet(Child);
 
 impl Rig {
     /// From now on, Pinfold runs on a host that has only this network.
-    pub(crate) fn online(mut self) -> Self {
+    pub(crate) fn online(self) -> Self {
+        self.in_network(&[START])
+    }
+
+    /// As [`Rig::online`], with only a web server at `ok.test`. It needs no root, and no tool but busybox.
+    pub(crate) fn online_with_one_server(self) -> Self {
+        self.in_network(&["busybox", "sh", "-c", include_str!("one-server")])
+    }
+
+    fn in_network(mut self, start: &[&str]) -> Self {
         let mut command = self.host("unshare");
+        if !is_root() {
+            command.args(["--map-current-user", "--keep-caps"]);
+        }
         command
-            .args(["--net", "--mount", "--pid", "--fork", START])
+            .args(["--net", "--mount", "--pid", "--fork"])
+            .args(start)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped());
         let mut internet = Internet(command.spawn().unwrap());
@@ -25,6 +40,12 @@ impl Rig {
         assert_eq!(line, "ready\n", "the test's servers did not start");
         self.internet = Some(internet);
         self
+    }
+
+    /// Runs a Python script as a job, with the functions of `client.py`.
+    pub(crate) fn python_with_sockets(&self, flags: &str, script: &str) -> Outcome {
+        let script = format!("{}\n{script}", include_str!("client.py"));
+        self.python(&format!("--timeout 100s {flags}"), &script)
     }
 
     /// A program on the servers' side of that network, where `ok.test` is.
@@ -41,6 +62,9 @@ impl Internet {
     /// A command that runs `program` in `folder`, on Pinfold's side of the network.
     pub(super) fn enter(&self, folder: &Path, program: &Path) -> Command {
         let mut command = Command::new("nsenter");
+        if !is_root() {
+            command.args(["--user", "--preserve-credentials"]);
+        }
         command
             .args(["--net", "--mount", "--target", &self.0.id().to_string(), "env", "-C"])
             .args([folder, program]);

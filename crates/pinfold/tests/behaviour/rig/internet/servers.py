@@ -19,8 +19,8 @@ def background(work, *arguments):
     threading.Thread(target=work, args=arguments, daemon=True).start()
 
 
-def serve_tcp(port, handle):
-    listener = socket.create_server(("", port), backlog=1024)
+def serve_tcp(port, handle, family=socket.AF_INET):
+    listener = socket.create_server(("", port), family=family, backlog=1024)
 
     def accept():
         while True:
@@ -30,7 +30,8 @@ def serve_tcp(port, handle):
 
 
 def serve_udp(address, answer):
-    server = socket.socket(type=socket.SOCK_DGRAM)
+    family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+    server = socket.socket(family, socket.SOCK_DGRAM)
     server.bind(address)
 
     def receive():
@@ -166,10 +167,10 @@ class Git(BaseHTTPRequestHandler):
 
 
 ROTATION = itertools.cycle(["11.0.0.2", "11.0.0.3", "11.0.0.4"])
-REBINDING = itertools.chain(["11.0.0.2"], itertools.repeat("10.0.0.1"))
+REBINDING, TURNING = itertools.tee(itertools.chain(["11.0.0.2"], itertools.repeat("10.0.0.1")))
 MOVING = itertools.chain(["11.0.0.2"], itertools.repeat("11.0.0.3"))
 ADDRESSES = {
-    b"rotate": ROTATION, b"rebind": REBINDING, b"moved": MOVING,
+    b"rotate": ROTATION, b"rebind": REBINDING, b"turn": TURNING, b"moved": MOVING,
     b"last": itertools.repeat("11.0.0.1"),
 }
 # Each answer holds one hop alone, so the resolver must follow the chain itself.
@@ -193,7 +194,10 @@ def scripted_dns(query):
 HANDLERS = {7000: count, 7001: never_close, 7002: ssh, 7004: reset, 7005: own_address}
 for port, handle in HANDLERS.items():
     serve_tcp(port, handle)
-serve_udp(("11.0.0.1", 7000), bytes.upper)
+serve_tcp(7005, own_address, socket.AF_INET6)
+for address in "11.0.0.1", "11.0.0.5", "10.0.0.1", "2a00::1", "2a00::5", "fd00::1":
+    serve_udp((address, 7000), bytes.upper)
+serve_udp(("11.0.0.1", 443), bytes.upper)
 serve_udp(("127.0.0.1", 5353), scripted_dns)
 background(ThreadingHTTPServer(("", 7003), App).serve_forever)
 background(ThreadingHTTPServer(("127.0.0.1", 7007), Git).serve_forever)
@@ -207,6 +211,7 @@ background(secure.serve_forever)
 outside = open("/proc/thread-self/ns/net")
 assert ctypes.CDLL(None).setns(3, 0) == 0
 serve_tcp(7005, own_address)
+serve_tcp(7005, own_address, socket.AF_INET6)
 serve_udp(("11.0.1.1", 7000), bytes.upper)
 # `Rig::outside` finds the servers' namespace through this thread.
 assert ctypes.CDLL(None).setns(outside.fileno(), 0) == 0

@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 
 pub(crate) use self::mirror::Mirror;
-use super::Rig;
+use super::{Ran, Rig};
 
 const SERVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/rig/packages/serve.py");
 
@@ -25,6 +25,11 @@ impl Sources {
         let sources = Self { server, url };
         rig.configure(&sources.settings());
         sources
+    }
+
+    /// Only writes the repositories, into the rig's `sources`, for another server to offer at `url`.
+    pub(crate) fn write(rig: &Rig, url: &str) {
+        rig.host("python3").args([SERVE, url]).ok();
     }
 
     pub(crate) fn settings(&self) -> String {

@@ -1,4 +1,7 @@
-"""Serves small apt, npm and pip repositories on loopback, until its input closes."""
+"""Serves small apt, npm and pip repositories on loopback, until its input closes.
+
+An argument is the URL at which another server offers the folder `sources`.
+"""
 
 import base64
 import hashlib
@@ -72,7 +75,7 @@ os.mkdir("sources")
 os.chdir("sources")
 write("requests", "")
 server, other = (http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) for _ in range(2))
-address = f"http://127.0.0.1:{server.server_port}"
+address = sys.argv[1] if sys.argv[1:] else f"http://127.0.0.1:{server.server_port}"
 debs = [
     deb("greeter", "chown mail:mail /usr/bin/greeter"),
     deb("wanderer", f"echo 'GET /stray' >/dev/tcp/127.0.0.1/{other.server_port}"),
