@@ -82,6 +82,7 @@ mod runc {
     mod files;
     mod image_owners;
     mod images;
+    mod internet;
     mod isolation;
     mod limit_view;
     mod limits;
@@ -98,6 +99,12 @@ mod runc {
 }
 
 #[path = "cases"]
+mod crun {
+    const RUNTIME: &str = "crun";
+    mod internet;
+}
+
+#[path = "cases"]
 mod rootless {
     const RUNTIME: &str = crate::rig::rootless::ROOTLESS;
     mod base_image;
@@ -109,6 +116,7 @@ mod rootless {
     mod dev_users;
     mod dev_volumes;
     mod image_owners;
+    mod internet;
     mod login;
     mod overwriting;
     mod temporary_folders;

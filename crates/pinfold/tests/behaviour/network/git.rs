@@ -37,3 +37,24 @@ fn remote_git_is_refused_wherever_it_can_be_seen() {
         );
     }
 }
+
+#[test]
+fn remote_git_is_refused_on_hosts_that_are_not_listed_by_name() {
+    let rig = online_rig();
+    rig.shell("git init -q --bare repos/public").ok();
+    let script = "for port in 80 8080; do
+            git ls-remote http://a.wild.test:$port/git/public 2>/dev/null && echo listed; curl -s a.wild.test:$port
+        done; busybox nc a.wild.test 7002 </dev/null | grep -c SSH; true";
+    let wildcards = "--allow *.wild.test:80 --allow *.wild.test:8080 --allow *.wild.test:7002";
+    assert_eq!(rig.sh_with_tools("--internet", script).ok(), "listed\nhello\nlisted\nhello\n1\n");
+
+    rig.write("home/config.toml", "[policy]\nkeep_git_local = true");
+    for flags in ["--internet", wildcards] {
+        let ran = rig.sh_with_tools(flags, script);
+        let expected = [80, 7002, 8080].map(|port| format!("a.wild.test:{port} GitRemote -"));
+        assert_eq!(denials(&ran), expected, "{flags}");
+        assert_eq!(ran.ok(), "hello\nhello\n0\n", "{flags}");
+    }
+    let ran = rig.python_with_sockets("--internet", "reach('ok.test', 22); reach('ok.test', 9418)");
+    assert_eq!(denials(&ran), ["ok.test:22 GitRemote -", "ok.test:9418 GitRemote -"]);
+}

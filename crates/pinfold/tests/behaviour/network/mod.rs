@@ -2,13 +2,21 @@
 //!
 //! The names that end in `.test`, and addresses such as 11.0.0.1, exist only in that namespace.
 
+mod any_user;
 mod clients;
+mod deny;
 mod git;
 mod inspection;
+mod internet;
 mod limits;
 mod names;
+mod own_ports;
+mod packages;
+mod refusals;
 mod secrets;
 mod trust;
+mod wildcards;
+mod without_nftables;
 
 use pinfold::Outcome;
 
@@ -33,4 +41,13 @@ fn denials(outcome: &Outcome) -> Vec<String> {
         format!("{}{port} {:?} {flag}", denied.host, denied.reason)
     };
     outcome.network.denied.iter().map(describe).collect()
+}
+
+/// Each destination that was used, as `HOST:PORT/PROTOCOL CONNECTIONS SENT RECEIVED`.
+fn allowed(outcome: &Outcome) -> Vec<String> {
+    let describe = |used: &pinfold_model::Allowed| {
+        let counts = format!("{} {} {}", used.connections, used.bytes_sent, used.bytes_received);
+        format!("{}:{}/{:?} {counts}", used.host, used.port, used.protocol)
+    };
+    outcome.network.allowed.iter().map(describe).collect()
 }
