@@ -57,6 +57,7 @@ add_behaviour_needs() {
     local internet=("${internet_packages[@]}") registry=("${registry_packages[@]}")
     case $1 in
     builtin::terminal::* | runc::terminal::*) packages+=(tmux) ;;
+    crun::internet::* | runc::internet::* | rootless::internet::*) packages+=("${internet[@]}" crun) ;;
     *::dev_programs::* | *::login::*) fixtures+=(debian) ;;
     *::base_image::*) fixtures+=(debian python) ;;
     *::limit_view::*) packages+=(default-jdk-headless nodejs) ;;
@@ -77,7 +78,8 @@ add_behaviour_needs() {
     manual::*) packages+=("${internet[@]}") ;;
     network::*)
         packages+=("${internet[@]}" "${runtime_packages[@]}" default-jdk-headless musl-tools nodejs python3-pip tmux)
-        fixtures+=(python)
+        command -v npm >/dev/null || packages+=(npm)
+        fixtures+=(debian python)
         ;;
     server::*) packages+=("${internet[@]}" "${registry[@]}" runc systemd) fixtures+=(clients) ;;
     sessions::*) packages+=("${internet[@]}" "${runtime_packages[@]}" skopeo tmux umoci zstd) ;;
