@@ -1,7 +1,7 @@
 //! `pinfold doctor`: what this machine can enforce, and how to fix the rest.
 
 use pinfold_engine::{Engine, Leniency, RunOptions};
-use pinfold_model::{Job, Profile, Status};
+use pinfold_model::{Job, Network, Profile, Status};
 use pinfold_sandbox::{
     Controller, Hierarchies, NoKnownCure, Obstacle, Runtime, disk_scratch_obstacle,
     folder_scratch_obstacle, fuse_obstacle,
@@ -81,12 +81,17 @@ impl Local {
             DoctorCheck::required(
                 "sandbox",
                 isolated,
-                run_trial_job(engine, Runtime::Builtin, Profile::Strict),
+                run_trial_job(engine, Runtime::Builtin, plain_job()),
             ),
             DoctorCheck::optional(
                 "dev",
                 "a trial job wrote to its root, and gave a file to another user",
-                run_trial_job(engine, Runtime::Builtin, Profile::Dev),
+                run_trial_job(engine, Runtime::Builtin, dev_job()),
+            ),
+            DoctorCheck::optional(
+                "network",
+                "the gate can catch any destination, for --internet, wildcards and --network",
+                run_trial_job(engine, Runtime::Builtin, internet_job()),
             ),
             DoctorCheck::optional("cpu", &by_cgroup, cgroups.obstacle(Controller::Cpu)),
             DoctorCheck::optional("memory", &by_cgroup, cgroups.obstacle(Controller::Memory)),
@@ -102,20 +107,29 @@ impl Local {
             DoctorCheck::optional("capacity", &self.capacity.describe(), None),
         ];
         for runtime in Runtime::ALL.into_iter().filter(|runtime| *runtime != Runtime::Builtin) {
-            let obstacle = run_trial_job(engine, runtime, Profile::Strict);
+            let obstacle = run_trial_job(engine, runtime, plain_job());
             checks.push(DoctorCheck::optional(runtime.name(), "a trial job ran", obstacle));
         }
         checks
     }
 }
 
-/// Runs a command that needs what the profile offers, and says why if that fails.
-fn run_trial_job(engine: &Engine, runtime: Runtime, profile: Profile) -> Option<Obstacle> {
-    let command = match profile {
-        Profile::Strict => vec!["true".into()],
-        Profile::Dev => vec!["sh".into(), "-c".into(), ": >/trial && chown 1:1 /trial".into()],
-    };
-    let job = Job { command: Some(command), profile, ..Job::default() };
+fn plain_job() -> Job {
+    Job { command: Some(vec!["true".into()]), profile: Profile::Strict, ..Job::default() }
+}
+
+fn dev_job() -> Job {
+    let command = vec!["sh".into(), "-c".into(), ": >/trial && chown 1:1 /trial".into()];
+    Job { command: Some(command), profile: Profile::Dev, ..Job::default() }
+}
+
+/// This job sends nothing. It is refused unless the launcher could intercept its traffic.
+fn internet_job() -> Job {
+    Job { network: Network { internet: true, ..Network::default() }, ..plain_job() }
+}
+
+/// Runs a job, and says why if that fails.
+fn run_trial_job(engine: &Engine, runtime: Runtime, job: Job) -> Option<Obstacle> {
     let options = RunOptions {
         runtime: Some(runtime.name().into()),
         leniency: Leniency::All,
