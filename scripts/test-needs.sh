@@ -7,11 +7,14 @@ basic_packages=("${quick_packages[@]}" curl iproute2 jq uidmap)
 internet_packages=(dnsmasq-base nginx-light)
 registry_packages=(docker-registry skopeo apache2-utils)
 runtime_packages=(runc crun runsc)
+# Node from anywhere but Debian has its own npm, which Debian's would replace.
+npm_packages=()
+command -v npm >/dev/null || npm_packages=(npm)
 all_packages=(
     "${basic_packages[@]}" "${internet_packages[@]}" "${registry_packages[@]}" "${runtime_packages[@]}"
     umoci zstd strace tmux nodejs python3-pip python3-venv musl-tools systemd
     openssh-server openssh-client fuse3 nats-server docker.io podman catatonit chromium default-jdk-headless
-    build-essential libcap2-bin
+    build-essential libcap2-bin "${npm_packages[@]}"
 )
 
 # is_quick SUITE TEST: whether the test passes for an ordinary user who has no cgroup. Outside the
@@ -78,7 +81,7 @@ add_behaviour_needs() {
     manual::*) packages+=("${internet[@]}") ;;
     network::*)
         packages+=("${internet[@]}" "${runtime_packages[@]}" default-jdk-headless musl-tools nodejs python3-pip tmux)
-        command -v npm >/dev/null || packages+=(npm)
+        packages+=("${npm_packages[@]}")
         fixtures+=(debian python)
         ;;
     server::*) packages+=("${internet[@]}" "${registry[@]}" runc systemd) fixtures+=(clients) ;;
