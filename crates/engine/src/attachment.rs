@@ -7,7 +7,9 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use pinfold_model::{CommandResult, Error, Outcome, Result, TerminalSize, Vitals, code};
+use pinfold_model::{
+    CommandResult, Error, Outcome, PublishedPort, Result, TerminalSize, Vitals, code,
+};
 
 use crate::{ArtifactSink, Files};
 
@@ -64,6 +66,8 @@ pub enum Notice {
     },
     /// What went to `stdout` is not what the job printed, though its outcome is right.
     OutputLost(Error),
+    /// One of the job's ports is open on the host, at this address.
+    Published(PublishedPort),
     /// The image and any repository are ready, and the first command is about to start.
     Starting,
     /// Nothing happens until the operator approves or denies this id.

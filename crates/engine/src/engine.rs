@@ -12,8 +12,8 @@ use pinfold_state::{Secrets, State, new_id};
 
 use crate::session::EndedSessions;
 use crate::{
-    Admission, Attachment, Caller, Capture, Execution, Images, JobIdentity, Ledger, Notice,
-    Provider, Repositories, RunOptions, Signer, Spending, Volumes,
+    Admission, Attachment, Caller, Capture, Execution, HostPorts, Images, JobIdentity, Ledger,
+    Notice, Provider, ProviderRequest, Repositories, RunOptions, Signer, Spending, Volumes,
 };
 
 /// How much of each stream an outcome keeps.
@@ -247,22 +247,24 @@ impl Engine {
             return Err(Error::new(code::INVALID_JOB, message, "use one `command`"));
         }
         let provider = &**self.route(admission.provider_id())?;
-        let needs_session_for_terminal = attachment.terminal.is_some()
-            && provider
-                .sessions()
-                .is_some_and(|sessions| sessions.has_terminals_only_in_sessions());
+        let is_connected = attachment.terminal.is_some() || !job.network.publish.is_empty();
+        let needs_session_to_connect = is_connected
+            && provider.sessions().is_some_and(|sessions| sessions.connects_only_to_sessions());
         // A session does not run its image's own command.
         // guard: terminal-job-in-a-session-names-its-command
-        if needs_session_for_terminal && job.command.is_none() {
-            let message =
-                format!("a job with a terminal at {} must name its command", provider.id());
+        if needs_session_to_connect && job.command.is_none() && job.commands.is_empty() {
+            let message = format!(
+                "a job with a terminal or ports at {} must name its command",
+                provider.id()
+            );
             return Err(Error::new(code::NO_COMMAND, message, "put one after `--`"));
         }
         self.obtain_approval(admission, &mut attachment)?;
+        let ports = HostPorts::bind(job, provider)?;
         if let Some(prepare) = attachment.prepare {
             prepare()?;
         }
-        let request = self.request(admission)?;
+        let request = ProviderRequest { ports, ..self.request(admission)? };
         let mut stdout = Capture::spooling(attachment.stdout, KEPT_OUTPUT_BYTES, spool_folder);
         let mut stderr = Capture::spooling(attachment.stderr, KEPT_OUTPUT_BYTES, spool_folder);
         let captured = Attachment {
@@ -271,9 +273,8 @@ impl Engine {
             ..attachment
         };
         admission.reservation.set_under_way();
-        let needs_session = runs_in_session(job, provider)
-            || captured.stage.is_some()
-            || needs_session_for_terminal;
+        let needs_session =
+            runs_in_session(job, provider) || captured.stage.is_some() || needs_session_to_connect;
         let mut execution = if needs_session {
             self.run_steps(provider, request, captured, spool_folder)?
         } else {

@@ -7,8 +7,8 @@ use pinfold_state::new_id;
 
 use crate::session::new_run_id;
 use crate::{
-    Admission, Attachment, Engine, Notice, Provider, ProviderRequest, Session, SessionSpec,
-    SessionStart, already_running, lacks,
+    Admission, Attachment, Engine, HostPorts, Notice, Provider, ProviderRequest, Session,
+    SessionSpec, SessionStart, already_running, lacks,
 };
 
 impl Engine {
@@ -61,6 +61,8 @@ impl Engine {
         // guard: fork-does-not-inherit-its-name
         spec.job.name = None;
         spec.keep = false;
+        // The parent has the host ports that its job names.
+        spec.job.network.publish.iter_mut().for_each(|port| port.host.set_port(0));
         let admission = self.admit_another_run(&new_id(), spec)?;
         if admission.is_repeat {
             return self.first_session(&admission, &attachment);
@@ -209,7 +211,8 @@ impl Engine {
             if let Some(agent) = &admission.spec.options.agent {
                 self.ended_sessions.make_room(agent, self.providers(), &self.settings.sessions)?;
             }
-            let request = self.request(admission)?;
+            let ports = HostPorts::bind(&admission.spec.job, &**provider)?;
+            let request = ProviderRequest { ports, ..self.request(admission)? };
             admission.reservation.set_under_way();
             set_up(&**provider, &request, attachment, &mut ended)
         });

@@ -19,6 +19,7 @@ mod launch;
 mod ledger;
 mod log;
 mod policy;
+mod ports;
 mod provider;
 mod recovery;
 mod repeat;
@@ -46,6 +47,7 @@ pub use ledger::{
 };
 pub use log::{LogReader, LogWriter};
 pub use policy::{Caller, CallerRules, ImageFacts, ImageVetting, ProcessShare};
+pub use ports::{HostPort, HostPorts};
 pub use provider::{
     Execution, JobProducts, Leniency, Provider, ProviderRequest, RoutingInfo, RunOptions,
 };
@@ -53,9 +55,10 @@ pub use repositories::{ClonedRepo, Repositories};
 pub use reservation::Reservation;
 pub use router::{Candidate, lower_default_limits};
 pub use session::{
-    AtDeadline, ChangeKind, CommandProcess, EndedSession, Files, FolderChange, FolderWatch, Input,
-    JsonInFile, Output, OutputReader, Readiness, STARTER_GRACE, Session, SessionProvider,
-    SessionSpec, SessionStart, Until, Writing, already_running, check_commands_kept, split_run_id,
+    AtDeadline, ChangeKind, CommandProcess, EndedSession, Files, FolderChange, FolderWatch,
+    Forwarding, Input, JsonInFile, Output, OutputReader, Readiness, STARTER_GRACE, Session,
+    SessionProvider, SessionSpec, SessionStart, Until, Writing, already_running,
+    check_commands_kept, split_run_id,
 };
 pub use signer::{JobIdentity, Signer};
 pub use steps::{

@@ -13,8 +13,9 @@ use pinfold_model::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Attachment, Captured, CommandResults, GrantedVolume, ImageVetting, Images, NetworkGrant,
-    ProcessShare, Reservation, SessionProvider, TaskAssignment, TaskCredentials, Volumes,
+    Attachment, Captured, CommandResults, GrantedVolume, HostPorts, ImageVetting, Images,
+    NetworkGrant, ProcessShare, Reservation, SessionProvider, TaskAssignment, TaskCredentials,
+    Volumes,
 };
 
 /// A place where jobs run: this machine, a container engine, or a service.
@@ -91,6 +92,7 @@ pub struct ProviderRequest<'a> {
     pub job: &'a Job,
     pub limits: Limits,
     pub network: NetworkGrant,
+    pub ports: HostPorts,
     pub volumes: Vec<GrantedVolume>,
     pub options: &'a RunOptions,
     /// The public key that will sign the receipt.

@@ -29,6 +29,7 @@ impl Engine {
             job,
             limits: admission.limits,
             network,
+            ports: Default::default(),
             volumes: volumes.collect::<Result<_>>()?,
             options,
             runner_address: &self.address,

@@ -142,6 +142,7 @@ impl Engine {
             return Err(Error::new(code::COST_LIMIT, message, "raise max_cost_usd"));
         }
         provider.check(&ProviderRequest {
+            ports: Default::default(),
             id: "",
             job,
             limits,

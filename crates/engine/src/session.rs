@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::ended::EndedSessions;
 pub use self::ended::{EndedSession, check_commands_kept};
-use crate::{Notice, ProviderRequest, RunOptions, lacks};
+use crate::{HostPort, Notice, ProviderRequest, RunOptions, lacks};
 
 /// How long after its start a command waits for a reader that has not been opened yet. Its starter may never
 /// mean to read.
@@ -68,8 +68,14 @@ pub trait SessionProvider: Send + Sync {
     /// Stops and deletes the session `id` if its record is too damaged to open. Says whether there was one.
     fn remove_damaged(&self, id: &str) -> Result<bool>;
 
-    /// Whether a job that wants a terminal must run as a command in a session, because only those can have one.
-    fn has_terminals_only_in_sessions(&self) -> bool {
+    /// Whether a job that wants a terminal or ports must run as a command in a session, because only those can
+    /// have them.
+    fn connects_only_to_sessions(&self) -> bool {
+        false
+    }
+
+    /// Whether it takes a request's [`HostPorts`](crate::HostPorts), and carries their connections to the sandbox.
+    fn has_ports(&self) -> bool {
         false
     }
 
@@ -218,8 +224,15 @@ pub trait Session: Send + Sync {
     }
 
     /// Connects to a TCP port inside, through the gate. Fails with `port-closed` if nothing listens there.
-    /// Half-closing the stream half-closes the connection.
+    /// Half-closing the stream half-closes the connection. A paused session gives `session-paused`, and one that is
+    /// at its limit of inbound connections `too-many-requests`. The session is not idle while the stream is open.
     fn connect(&self, _port: u16) -> Result<UnixStream> {
+        Err(lacks(&self.info()?.provider, "ports"))
+    }
+
+    /// Carries the connections that come to these ports of the host, until the result is dropped.
+    #[doc(hidden)]
+    fn forward(&self, _ports: Vec<HostPort>) -> Result<Box<dyn Forwarding>> {
         Err(lacks(&self.info()?.provider, "ports"))
     }
 
@@ -251,6 +264,12 @@ pub trait Session: Send + Sync {
 
     /// Gives the command's outcome, or `None` if it still runs after `timeout`.
     fn wait(&self, command: &str, timeout: Duration) -> Result<Option<Outcome>>;
+}
+
+/// Dropping it closes the ports that [`Session::forward`] was given, and cuts their connections.
+pub trait Forwarding: Send {
+    /// Becomes readable when the session has ended.
+    fn ended(&self) -> BorrowedFd<'_>;
 }
 
 /// One line of JSON, without its line feed. The file is open, so it can still be read once it has been removed.

@@ -14,7 +14,7 @@ use pinfold_model::{
     Latency, Limits, MAX_LIFETIME_MS, MAX_LIMITS, Prices, ProviderInfo, Result, Usage,
 };
 use pinfold_sandbox::Ids;
-use pinfold_session::{FinishedJob, RunLimits, run_job};
+use pinfold_session::{FinishedJob, Listening, RunLimits, run_job};
 use pinfold_state::State;
 
 use crate::capacity::Capacity;
@@ -129,11 +129,13 @@ impl Provider for Local {
             self.plan(request, decision, image.as_ref())?;
         let invocation = environment.invocation(request.job, None, has_terminal)?;
         let volumes = self.plan_volumes(request).attach(&self.state)?;
+        let ports = request.ports.take(notify);
         plan.announce(request.job, notify);
 
         let bill = request.reservation.bill();
         let limits = RunLimits::new(request.job, &plan.enforcement.limits, bill);
-        let driver = LocalDriver::launch_job(plan, volumes, gpus, invocation)?;
+        let mut driver = LocalDriver::launch_job(plan, volumes, gpus, invocation)?;
+        let _listening = Listening::start_all(&mut driver, ports)?;
         let FinishedJob { command, sandbox } = run_job(driver, limits, attachment);
         let command = command?;
         if sandbox.tried_network && request.network.rules.is_empty() && !has_terminal {

@@ -72,7 +72,7 @@ pub use session::{
     check_path,
 };
 pub use store_config_error::StoreConfigError;
-pub use traffic::{Allowed, DenialReason, Denied, NetworkReport};
+pub use traffic::{Allowed, DenialReason, Denied, Inbound, NetworkReport};
 pub use vitals::Vitals;
 pub use volume::{Collected, CommitInfo, VolumeHealth, VolumeInfo, VolumeReport};
 

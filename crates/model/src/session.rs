@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use utoipa::ToSchema;
 
 use crate::limits::{read_seconds, write_seconds};
-use crate::{Error, Job, Limits, Outcome, Profile, Quantity, Result, Status, code};
+use crate::{Error, Job, Limits, Outcome, Profile, PublishedPort, Quantity, Result, Status, code};
 
 const MAX_PATH_BYTES: usize = 4095;
 
@@ -40,6 +40,9 @@ pub struct SessionInfo {
     pub expires_unix: u64,
     pub idle_timeout_ms: Option<u64>,
     pub forked_from: Option<String>,
+    /// Where its published ports are open, with the host ports that were picked. Empty once it has ended.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ports: Vec<PublishedPort>,
     /// What the whole session used, and why it ended, once it has.
     pub outcome: Option<Outcome>,
 }

@@ -14,6 +14,20 @@ pub struct NetworkReport {
     pub denied: Vec<Denied>,
     /// Whether there were more kinds of denial than are listed.
     pub truncated: bool,
+    /// The ports inside that callers on the host connected to.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub inbound: Vec<Inbound>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Inbound {
+    pub port: u16,
+    pub connections: u64,
+    /// By the sandbox. They count as egress.
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+    /// Why the last caller to be turned away was.
+    pub error: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

@@ -43,9 +43,9 @@ pub use pinfold_engine::{
 pub use pinfold_manifest::{Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, define_runner};
 pub use pinfold_model::{
     AccessMode, Artifact, CommandInfo, CommandResult, Cost, Error, Exec, FileInfo, FileKind,
-    ImageInfo, ImageRef, Job, Limits, Outcome, Profile, RegistryRef, Repo, RepoAuth, RepoReport,
-    Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize, VolumeAttachment,
-    VolumeReport, code, verify,
+    ImageInfo, ImageRef, Job, Limits, Outcome, Profile, PublishedPort, RegistryRef, Repo, RepoAuth,
+    RepoReport, Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize,
+    VolumeAttachment, VolumeReport, code, verify,
 };
 use pinfold_state::State;
 

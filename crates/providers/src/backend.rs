@@ -11,7 +11,7 @@ use pinfold_model::{
     Capabilities, Digest, EgressRule, Error, Exec, FleetRunner, ImageInfo, Job, Limits, MAX_LIMITS,
     Outcome, Prices, Profile, Provenance, RegistryRef, Result, Stream, TerminalSize, Vitals, code,
 };
-use pinfold_session::AccessHold;
+use pinfold_session::{AccessHold, PortStream};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
@@ -141,6 +141,8 @@ pub(crate) trait FullSessions {
     fn vitals(&self, sandbox: &DelegatedSandbox) -> Result<Vitals>;
 
     fn allow_only(&self, sandbox: &DelegatedSandbox, rules: &[EgressRule]) -> Result<()>;
+
+    fn open_port(&self, sandbox: &DelegatedSandbox, port: u16) -> Result<PortStream>;
 
     /// The session is not idle while `hold` lives.
     fn watch(

@@ -97,7 +97,8 @@ impl SessionProvider for Delegate {
             let settings = resolved_settings(&self.context);
             let limits = sandbox.provenance.limits.unwrap_or(enforcement.limits);
             let created = CreatedSandbox { settings, sandbox, limits };
-            session_store(&self.context.state).start(SUPERVISOR_FLAG, &session, &created)
+            let ports = request.ports.take(notify);
+            session_store(&self.context.state).start(SUPERVISOR_FLAG, &session, ports, &created)
         });
         let session = started.inspect_err(|_| {
             if let Err(error) = cleanup.delete_sandbox(self.backend()) {
@@ -142,7 +143,11 @@ impl SessionProvider for Delegate {
         session_store(&self.context.state).remove_damaged(id)
     }
 
-    fn has_terminals_only_in_sessions(&self) -> bool {
+    fn has_ports(&self) -> bool {
+        self.backend().full_sessions().is_some()
+    }
+
+    fn connects_only_to_sessions(&self) -> bool {
         self.backend().full_sessions().is_some()
     }
 

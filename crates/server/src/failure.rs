@@ -103,6 +103,7 @@ pub(crate) fn http_status(code: &str) -> StatusCode {
         | code::INPUT_CLOSED
         | code::NAME_IN_USE
         | code::NO_TERMINAL
+        | code::PORT_TAKEN
         | code::SESSION_ENDED
         | code::SESSION_LOST
         | code::SESSION_PAUSED

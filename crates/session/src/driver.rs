@@ -11,7 +11,7 @@ use std::fs::File;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use pinfold_engine::Execution;
+use pinfold_engine::{Execution, HostPort};
 use pinfold_model::{EgressRule, Error, Exec, Result, Status, TerminalSize, Usage, Vitals, code};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -103,6 +103,22 @@ pub trait Driver {
     /// Narrows the allowlist to `rules`.
     fn allow_only(&mut self, _rules: &[EgressRule]) -> Completion {
         Completion::Done(Err(provider_cannot("change an allowlist")))
+    }
+
+    /// Joins `socket`, a connected stream socket, to a TCP port inside. It is complete once that port has answered.
+    fn connect(&mut self, _port: u16, _socket: OwnedFd) -> Completion {
+        Completion::Done(Err(provider_cannot("reach a session's ports")))
+    }
+
+    /// Carries each connection to a port of the host inside, until the result is dropped. See
+    /// [`Listening`](crate::Listening).
+    fn listen(&mut self, _port: HostPort) -> Result<Box<dyn Send>> {
+        Err(provider_cannot("reach a session's ports"))
+    }
+
+    /// How long no inbound connection has been open. `None` if there has never been one.
+    fn ports_idle_for(&self) -> Option<Duration> {
+        None
     }
 
     /// Gives this driver's [`DriverClient`](crate::DriverClient) what it needs to reach into the sandbox.

@@ -20,9 +20,11 @@
 mod client;
 mod driver;
 mod error;
+mod event_queue;
 mod job;
 mod large_outcome;
 mod lifecycle;
+mod listening;
 mod poll;
 mod protocol;
 mod record;
@@ -30,15 +32,19 @@ mod store;
 mod supervisor;
 mod waiting;
 
-pub use client::{Access, AccessHold, Connector, DirectSession, DriverClient, SessionClient};
+pub use client::{
+    Access, AccessHold, Connector, DirectSession, DriverClient, PortStream, SessionClient,
+};
 pub use driver::{
     AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent,
     OperationId, SignalTarget, exit_report,
 };
 pub use error::SessionError;
+pub use event_queue::EventQueue;
 pub use job::{FinishedJob, run_job};
 pub use large_outcome::{LARGE_OUTCOME_BYTES, PendingOutcome, is_large_outcome};
 pub use lifecycle::{GRACE, RunLimits, millis_rounded_up};
+pub use listening::Listening;
 pub use poll::Wakeup;
 pub use protocol::{
     FileRequest, PROTOCOL_VERSION, ServeLimits, ServePermit, ServeRules, SessionRequest, ShortCut,

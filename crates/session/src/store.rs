@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::{EndedSession, Session, split_run_id};
+use pinfold_engine::{EndedSession, HostPort, Session, split_run_id};
 use pinfold_model::units::MIB;
 use pinfold_model::{Result, SessionInfo};
 use pinfold_state::State;
@@ -34,10 +34,11 @@ impl SessionStore {
         &self,
         flag: &str,
         plan: &SessionPlan,
+        ports: Vec<HostPort>,
         driver_plan: &impl Serialize,
     ) -> Result<Box<dyn Session>> {
         let parent = self.state.folder(self.folder)?;
-        let connection = start_supervisor(flag, &self.state, &parent, plan, driver_plan)?;
+        let connection = start_supervisor(flag, &self.state, &parent, plan, ports, driver_plan)?;
         let owner = plan.owner_bound.then_some(connection);
         Ok(Box::new(SessionClient::direct(self.expect(&plan.id)?, owner)))
     }

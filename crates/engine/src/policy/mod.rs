@@ -112,6 +112,13 @@ impl<'a> Caller<'a> {
         Ok(())
     }
 
+    /// For a port of a running session that is to be opened on the host.
+    pub fn check_can_forward(self) -> Result<()> {
+        self.check_writable()?;
+        self.check_network()?;
+        self.require(Power::Publish)
+    }
+
     pub fn check_volume(self, name: &str) -> Result<()> {
         match &self.policy.allowed_volumes {
             Some(allowed) if !allowed.iter().any(|pattern| pattern.matches(name)) => {

@@ -66,6 +66,7 @@ impl Engine {
             job,
             limits,
             network: NetworkGrant { keep_git_local: false, ..network },
+            ports: Default::default(),
             volumes: Vec::new(),
             options,
             runner_address: &self.address,

@@ -60,6 +60,10 @@ impl SessionProvider for Local {
         self.session_store().remove_damaged(id)
     }
 
+    fn has_ports(&self) -> bool {
+        true
+    }
+
     fn ids(&self) -> Vec<String> {
         self.session_store().ids()
     }

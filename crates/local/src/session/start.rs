@@ -74,6 +74,7 @@ impl Local {
             plan.sandbox.lend_scratch = true;
             plan.sandbox.seed =
                 parent_files.as_ref().and_then(|files| files.layers.last().cloned());
+            let ports = request.ports.take(notify);
             plan.announce(request.job, notify);
             let reservation = gpus.map(GpuGrant::reserve).transpose()?;
             let plan = LocalSessionPlan {
@@ -83,7 +84,7 @@ impl Local {
                 gpus: reservation.as_ref().map(GpuReservation::choice),
                 image: image.as_ref().map(|image| image.digest),
             };
-            sessions.start(SUPERVISOR_FLAG, &session, &plan)
+            sessions.start(SUPERVISOR_FLAG, &session, ports, &plan)
         });
         if let Some(digest) = parent_files.map(|files| files.digest) {
             self.store.remove_if_temporary(digest);

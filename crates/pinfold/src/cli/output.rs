@@ -144,6 +144,9 @@ impl FetchBar {
                     &format!("{amount} needs `pinfold approve {id}`, or `deny`"),
                 );
             }
+            Notice::Published(port) => {
+                labelled(CYAN, "note", &format!("port {} is open at {}", port.port, port.host));
+            }
             Notice::Repeat { id } => {
                 labelled(CYAN, "note", &format!("this repeats {id}, and runs nothing"));
             }

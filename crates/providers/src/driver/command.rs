@@ -12,9 +12,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use pinfold_engine::Execution;
 use pinfold_model::{Error, Result, Stream, code};
-use pinfold_session::{CommandNumber, CommandStreams, DriverEvent, SessionError};
+use pinfold_session::{CommandNumber, CommandStreams, DriverEvent, EventQueue, SessionError};
 
-use super::events::EventQueue;
 use super::spawn_thread;
 use crate::backend::{DelegatedProcess, SIGKILL};
 use crate::context::ProviderContext;

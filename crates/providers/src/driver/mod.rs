@@ -4,7 +4,7 @@
 //! machine as an event, so a slow service never stalls a timer or another client.
 
 mod command;
-mod events;
+mod ports;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -15,19 +15,19 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use pinfold_engine::Execution;
+use pinfold_engine::{Execution, HostPort};
 use pinfold_model::{
     EgressRule, Error, Exec, Provenance, Result, Status, TerminalSize, Usage, Vitals, code,
 };
 use pinfold_session::{
-    AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent, GRACE,
-    OperationId, SessionError, SignalTarget,
+    AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent,
+    EventQueue, GRACE, OperationId, SessionError, SignalTarget,
 };
 use serde::Serialize;
 use serde_json::json;
 
 use self::command::DelegatedCommand;
-use self::events::EventQueue;
+use self::ports::RemotePorts;
 use crate::backend::{
     Backend, DelegatedProcess, DelegatedSandbox, FullSessions, InputSource, SIGTERM,
     merge_provenance,
@@ -61,6 +61,7 @@ struct SessionSandbox {
     service: Service,
     cleanup: CleanupFile,
     keep_awake: Option<KeepAwake>,
+    ports: Arc<RemotePorts>,
 }
 
 /// What a thread needs to act on a session's sandbox.
@@ -100,7 +101,8 @@ impl DelegatedDriver {
             Some(interval) => Some(KeepAwake::start(service.clone(), events.clone(), interval)?),
             None => None,
         };
-        let session = SessionSandbox { service, cleanup, keep_awake };
+        let ports = RemotePorts::new(service.clone());
+        let session = SessionSandbox { service, cleanup, keep_awake, ports };
         Ok(Self::new(context, events, Workload::Session(Box::new(session))))
     }
 
@@ -168,6 +170,13 @@ impl DelegatedDriver {
 
     fn has_full_sessions(&self) -> bool {
         self.service().is_some_and(|service| service.backend.full_sessions().is_some())
+    }
+
+    fn ports(&self) -> Result<Arc<RemotePorts>> {
+        match &self.workload {
+            Workload::Session(session) if self.has_full_sessions() => Ok(session.ports.clone()),
+            _ => Err(self.context.unsupported("reach a session's ports")),
+        }
     }
 
     /// Has the service stop the sandbox, which also reaches what ended commands have left behind.
@@ -343,7 +352,7 @@ impl Driver for DelegatedDriver {
     fn finish(self, status: Status) -> Execution {
         self.commands.values().for_each(DelegatedCommand::close_streams);
         let Workload::Session(session) = self.workload else { return Execution::default() };
-        let SessionSandbox { service, cleanup, keep_awake } = *session;
+        let SessionSandbox { service, cleanup, keep_awake, ports } = *session;
         if let Some(keep_awake) = keep_awake {
             keep_awake.stop();
         }
@@ -356,6 +365,7 @@ impl Driver for DelegatedDriver {
             );
             None
         });
+        ports.drain();
         let mut execution = Execution { error, ..Execution::default() };
         let mut reported = Provenance::default();
         if let Some(outcome) = deleted {
@@ -388,6 +398,21 @@ impl Driver for DelegatedDriver {
         self.call_service("change an allowlist", move |service, sandbox| {
             service.allow_only(sandbox, &rules)
         })
+    }
+
+    fn connect(&mut self, port: u16, socket: OwnedFd) -> Completion {
+        match self.ports() {
+            Ok(ports) => self.in_background(move || ports.connect(port, socket)),
+            Err(error) => Completion::Done(Err(error)),
+        }
+    }
+
+    fn listen(&mut self, port: HostPort) -> Result<Box<dyn Send>> {
+        Ok(self.ports()?.listen(port).map_err(SessionError::Streams)?)
+    }
+
+    fn ports_idle_for(&self) -> Option<Duration> {
+        self.ports().ok()?.idle_for()
     }
 
     /// A client uses the files straight at the service, so it needs nothing from here.

@@ -189,7 +189,7 @@ async fn upgrade(remote: &Remote, request: RequestBuilder) -> Result<Upgrade> {
 }
 
 /// The one thread that carries all of this process's connections. It starts with the first.
-fn runtime() -> io::Result<Handle> {
+pub(crate) fn runtime() -> io::Result<Handle> {
     static RUNTIME: Mutex<Option<Runtime>> = Mutex::new(None);
     let mut runtime = RUNTIME.lock();
     let runtime = match &mut *runtime {

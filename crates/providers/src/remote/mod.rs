@@ -24,6 +24,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use self::command::RemoteCommand;
+pub(crate) use self::connection::runtime;
 use self::files::RemoteFiles;
 use self::job::RemoteJob;
 use self::request::StartRequest;

@@ -10,7 +10,7 @@ use pinfold_model::{
     Digest, EgressRule, Error, ImageInfo, Outcome, Profile, RegistryRef, Result, SessionInfo,
     Status, Vitals, code,
 };
-use pinfold_session::AccessHold;
+use pinfold_session::{AccessHold, PortStream};
 use reqwest::Method;
 use serde_json::Value;
 
@@ -67,6 +67,9 @@ impl Remote {
         job.commands.clear();
         job.repo = None;
         job.artifacts.clear();
+        // The ports are opened on this machine.
+        // guard: remote-session-publishes-nothing-there
+        job.network.publish.clear();
 
         let mut body = request_body(&job, plan);
         if keep {
@@ -185,6 +188,10 @@ impl FullSessions for Remote {
 
     fn allow_only(&self, sandbox: &DelegatedSandbox, rules: &[EgressRule]) -> Result<()> {
         self.ask(session_id(&sandbox.handle), |session| session.allow_only(rules))
+    }
+
+    fn open_port(&self, sandbox: &DelegatedSandbox, port: u16) -> Result<PortStream> {
+        self.ask(session_id(&sandbox.handle), |session| session.open_port(port))
     }
 
     fn watch(

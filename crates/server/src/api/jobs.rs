@@ -8,7 +8,7 @@ use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_T
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::IntoResponse;
 use futures_util::StreamExt;
-use pinfold_model::{Error, Outcome, Result, code};
+use pinfold_model::{Error, Outcome, PublishedPort, Result, code};
 use pinfold_state::new_id;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -61,7 +61,17 @@ struct AcceptedJob {
 #[expect(dead_code, reason = "`Ended` only describes the response, which may be sent from a file")]
 enum JobState {
     Ended(Box<Outcome>),
-    Running(HistoryRecord),
+    Running(RunningJobState),
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = RunningJob)]
+struct RunningJobState {
+    #[serde(flatten)]
+    record: HistoryRecord,
+    /// Where its published ports are open, with the host ports that were picked.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    ports: Vec<PublishedPort>,
 }
 
 /// Run a job
@@ -135,7 +145,10 @@ async fn respond_with_state(viewer: &Viewer, id: String) -> ApiResult {
         let job = owner.find_job(&id)?;
         match owner.job_outcome(&job)? {
             Some(stored) => permit.respond_with_stored(&viewer.agent, &stored),
-            None => permit.respond(&JobState::Running(job.record)),
+            None => {
+                let ports = job.running.map(|job| job.ports.lock().clone()).unwrap_or_default();
+                permit.respond(&JobState::Running(RunningJobState { record: job.record, ports }))
+            }
         }
     };
     Ok(viewer.call_quick(respond).await?)

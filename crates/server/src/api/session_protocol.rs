@@ -39,7 +39,7 @@ pub(super) fn routes() -> Routes {
 /// Speak the session protocol
 ///
 /// This is for another Pinfold's `remote` provider. Send `Connection: upgrade` and `Upgrade: pinfold-session`.
-/// The connection then carries the session's commands, streams, files and watches, within the same policy
+/// The connection then carries the session's commands, streams, files, watches and ports, within the same policy
 /// and quotas as the other routes.
 #[utoipa::path(get, path = "/v1/sessions/{id}/protocol", params(SessionPath), responses((status = 101)))]
 async fn connect_to_session(
@@ -142,6 +142,7 @@ impl ServeRules for AgentRules {
             | SessionRequest::Files
             | SessionRequest::FilesAs { .. }
             | SessionRequest::Watch { .. }
+            | SessionRequest::Connect { .. }
             | SessionRequest::WatchAs { .. } => self.permit(Quota::Stream),
 
             SessionRequest::Snapshot { .. } => self.permit(Quota::ImageTask),

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use pinfold_engine::{Admission, Control, JobIdentity, KeyHolder, Order, RunOptions};
-use pinfold_model::{Digest, Error, Job, Result, check_labels, check_name, code};
+use pinfold_model::{Digest, Error, Job, PublishedPort, Result, check_labels, check_name, code};
 use rustix::process::Signal;
 
 use self::output::JobLog;
@@ -50,6 +50,8 @@ pub(crate) struct RunningJob {
     control: Control,
     log: JobLog,
     awaits_approval: AtomicBool,
+    /// Its published ports, once they are open.
+    pub(crate) ports: Mutex<Vec<PublishedPort>>,
     /// Whoever takes this out gives the job its one outcome.
     permit: Mutex<Option<QuotaPermit>>,
 }
@@ -164,6 +166,7 @@ impl Agent {
             is_repeat: submitted.is_repeat,
             control: Control::default(),
             log: JobLog::new(service.history.job_folder(&submitted.id), service.settings.log_size),
+            ports: Mutex::default(),
             awaits_approval: AtomicBool::new(admitted.is_some_and(Admission::needs_approval)),
             permit: Mutex::new(Some(permit)),
         });

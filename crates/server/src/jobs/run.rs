@@ -97,10 +97,10 @@ impl Service {
                 stderr: job.log.writer(Stream::Stderr),
                 artifacts: Some(&JobArtifacts { history: &self.history, job: &job.record }),
                 control: job.control.clone(),
-                notify: &|notice| {
-                    if notice == Notice::Approved {
-                        job.awaits_approval.store(false, Relaxed);
-                    }
+                notify: &|notice| match notice {
+                    Notice::Approved => job.awaits_approval.store(false, Relaxed),
+                    Notice::Published(port) => job.ports.lock().push(port),
+                    _ => {}
                 },
                 ..Attachment::default()
             };

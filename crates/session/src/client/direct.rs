@@ -80,7 +80,7 @@ impl<T> Access<T> {
     }
 }
 
-pub(super) fn no_descriptor() -> Error {
+pub(crate) fn no_descriptor() -> Error {
     Error::new(code::SANDBOX_FAILED, "this process has no descriptors left", "raise `ulimit -n`")
 }
 
@@ -112,7 +112,9 @@ impl DirectSession {
         } else {
             (SessionState::Running, None)
         };
-        Ok(SessionInfo { state, outcome, ..record.description.info.clone() })
+        let mut info = SessionInfo { state, outcome, ..record.description.info.clone() };
+        info.ports.retain(|_| state != SessionState::Ended);
+        Ok(info)
     }
 
     pub(super) fn diagnostics(&self) -> Result<String> {

@@ -7,19 +7,21 @@
 mod direct;
 mod direct_streams;
 mod files;
+mod ports;
 mod starts;
 mod stop;
 mod streams;
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{
-    AtDeadline, CommandProcess, Files, FolderWatch, Input, JsonInFile, Output, OutputReader,
-    Session, SessionSpec, Until,
+    AtDeadline, CommandProcess, Files, FolderWatch, Forwarding, HostPort, Input, JsonInFile,
+    Output, OutputReader, Session, SessionSpec, Until,
 };
 use pinfold_model::{
     CommandInfo, EgressRule, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo,
@@ -27,9 +29,11 @@ use pinfold_model::{
 };
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::direct::no_descriptor;
 pub use self::direct::{Access, AccessHold, DirectSession, DriverClient};
 use self::direct_streams::{DescriptorInput, LogFollower};
 use self::files::StreamFiles;
+pub use self::ports::PortStream;
 use self::starts::UnreadStarts;
 pub(crate) use self::stop::remove_damaged;
 use self::streams::{StreamInput, StreamOutput, StreamWatch};
@@ -261,6 +265,14 @@ impl Session for SessionClient {
         self.ask(SessionRequest::AllowOnly(rules.to_vec()))
     }
 
+    fn connect(&self, port: u16) -> Result<UnixStream> {
+        self.connect_to_port(port)
+    }
+
+    fn forward(&self, ports: Vec<HostPort>) -> Result<Box<dyn Forwarding>> {
+        self.forward_ports(ports)
+    }
+
     fn detach_from_owner(&self) -> Result<()> {
         self.ask(SessionRequest::DetachFromOwner)
     }
@@ -338,12 +350,22 @@ fn exchange<T: DeserializeOwned>(
     connection: &mut Connection,
     request: &SessionRequest,
 ) -> Result<T> {
+    exchange_with_descriptor(connector, connection, request, None)
+}
+
+fn exchange_with_descriptor<T: DeserializeOwned>(
+    connector: &dyn Connector,
+    connection: &mut Connection,
+    request: &SessionRequest,
+    descriptor: Option<BorrowedFd>,
+) -> Result<T> {
     let timeout = match request {
         SessionRequest::Stop { .. } | SessionRequest::Remove | SessionRequest::Snapshot { .. } => {
             SLOW_REQUEST_TIMEOUT
         }
         _ => REQUEST_TIMEOUT,
     };
-    let reply = connection.send(&Versioned::new(request)).and_then(|()| connection.expect(timeout));
+    let sent = connection.send_with_descriptor(&Versioned::new(request), descriptor);
+    let reply = sent.and_then(|()| connection.expect(timeout));
     reply.map_err(|cause| connector.explain(cause))?
 }

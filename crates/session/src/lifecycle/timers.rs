@@ -142,7 +142,10 @@ impl<D: Driver> Lifecycle<D> {
     fn idle_time_left(&self) -> Option<Duration> {
         // guard: idle-session-ends
         let timeout = self.limits.idle_timeout.filter(|_| self.is_idle());
-        Some(timeout?.saturating_sub(self.last_active.elapsed()))
+        let timeout = timeout?;
+        // An open connection restarts the timeout each time that this is asked, so its end needs no event.
+        let ports_idle_for = self.driver.ports_idle_for().unwrap_or(Duration::MAX);
+        Some(timeout.saturating_sub(self.last_active.elapsed().min(ports_idle_for)))
     }
 
     fn enforce_idle_timeout(&mut self) {

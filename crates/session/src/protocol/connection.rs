@@ -95,6 +95,11 @@ impl Connection {
         self.descriptor.take()
     }
 
+    /// The socket, and what has been read from it beyond the last frame.
+    pub(crate) fn into_parts(self) -> (OwnedFd, Vec<u8>) {
+        (self.socket, self.inbox)
+    }
+
     fn write_all(&self, mut bytes: &[u8], mut descriptor: Option<BorrowedFd>) -> io::Result<()> {
         while !bytes.is_empty() {
             let mut space = [MaybeUninit::uninit(); ANCILLARY_BYTES];

@@ -10,9 +10,9 @@
 //! | `Input` | Data frames, one at a time | A `Result<()>` once the command has taken each |
 //! | `Files`, `FilesAs` | [`FileRequest`]s, one at a time | What each describes |
 //! | `Watch`, `WatchAs` | Nothing | A `Result<Vec<WireChange>>` for each batch |
+//! | `Connect` | Data frames; an empty one half-closes | The same. See [`port`]. |
 //!
-//! A connection to one of the sandbox's ports fits the same pattern, with data frames both ways. A request
-//! that the other side does not know is refused as `unsupported`, so adding one needs no new version.
+//! A request that the other side does not know is refused as `unsupported`, so adding one needs no new version.
 //!
 //! [`serve`] answers every request for any `Session`. A supervisor answers only those that need the state
 //! machine, and the [`ShortCut`]s with which a client on the same machine does the rest for itself.
@@ -20,6 +20,7 @@
 mod connection;
 mod files;
 pub(crate) mod frame;
+pub(crate) mod port;
 mod serve;
 
 use std::time::Duration;
@@ -102,6 +103,9 @@ pub enum SessionRequest {
         action: AtDeadline,
     },
     AllowOnly(Vec<EgressRule>),
+    Connect {
+        port: u16,
+    },
     DetachFromOwner,
     Pause,
     Resume,
@@ -126,6 +130,10 @@ pub enum ShortCut {
     InputDescriptor { command: CommandNumber },
     /// Gives the driver's details, and maybe a descriptor. The access lasts until the client leaves.
     Access(AccessKind),
+    /// Comes with a connected socket, which the driver joins to this port inside.
+    Connect { port: u16 },
+    /// Comes with a listening socket, whose connections go to this port inside until the client leaves.
+    Forward { port: u16 },
     /// Is answered at once. The stream closes when the session has ended.
     BeginStop { now: bool },
 }
@@ -202,7 +210,7 @@ mod tests {
         assert!(matches!(sample, Ok(SessionRequest::Stop { now: true })));
         let later = parse(json!({"version": 3, "request": "info"}));
         assert_eq!(later.unwrap_err().code, code::STATE_UNREADABLE);
-        let unknown = parse(json!({"version": 2, "request": {"connect": {"port": 80}}}));
+        let unknown = parse(json!({"version": 2, "request": {"teleport": {"port": 80}}}));
         assert_eq!(unknown.unwrap_err().code, code::UNSUPPORTED);
     }
 }

@@ -93,6 +93,8 @@ impl<D: Driver> Supervisor<D> {
 
         let Self { lifecycle, mut commands, signer, description, folder, outcome_file, .. } = self;
         let sandbox = tracing::debug_span!("free_sandbox").in_scope(|| lifecycle.finish(None));
+        drop(self.published_ports);
+        self.peers.iter_mut().for_each(|peer| peer.forwards.clear());
         // Scratch has just given its room back to the disk.
         commands.save_outcomes();
         drop(commands);

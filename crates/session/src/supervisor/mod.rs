@@ -28,6 +28,7 @@ pub use self::process::{SessionPlan, spawn_helper, supervise};
 pub use self::start::{LaunchContext, LaunchedSandbox};
 use crate::driver::{CommandNumber, Driver, OperationId};
 use crate::lifecycle::Lifecycle;
+use crate::listening::Listening;
 use crate::poll::wait_for_readable;
 use crate::protocol::Connection;
 use crate::record::{SessionDescription, SessionFolder};
@@ -38,6 +39,7 @@ const QUIET_AFTER: Duration = Duration::from_millis(500);
 /// Fields are dropped in order, so a panic frees the sandbox before the lock says that it has ended.
 struct Supervisor<D> {
     lifecycle: Lifecycle<D>,
+    published_ports: Vec<Listening>,
     commands: CommandTable,
     state: State,
     signer: Signer,

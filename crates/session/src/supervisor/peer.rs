@@ -1,7 +1,7 @@
 //! A client that is connected to a supervisor, and what it holds or waits for.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,9 @@ use pinfold_engine::STARTER_GRACE;
 use pinfold_model::{CommandInfo, Result};
 use serde::Serialize;
 
+use crate::client::no_descriptor;
 use crate::driver::{CommandNumber, OperationId};
+use crate::listening::Listening;
 use crate::protocol::{Connection, SessionRequest, parse_request};
 
 /// A reply fits the socket's buffer unless it is a long job or outcome.
@@ -20,6 +22,8 @@ const MAX_SNAPSHOT_HOLD: Duration = Duration::from_secs(300);
 const START_REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Peer {
+    /// The ports that it forwards. They close before its connection does, which is how it learns of that.
+    pub(super) forwards: Vec<Listening>,
     connection: Connection,
     /// A request that cannot be answered yet, and is looked at again after every event.
     pub(super) request: Option<SessionRequest>,
@@ -69,6 +73,7 @@ struct StarterClaim {
 impl Peer {
     pub(super) fn new(connection: Connection, hold: PeerHold) -> Self {
         Self {
+            forwards: Vec::new(),
             connection,
             request: None,
             operation: None,
@@ -96,6 +101,11 @@ impl Peer {
             },
             Err(_) => self.is_gone = true,
         }
+    }
+
+    /// The descriptor that came with its request.
+    pub(super) fn take_descriptor(&mut self) -> Result<OwnedFd> {
+        self.connection.take_descriptor().ok_or_else(no_descriptor)
     }
 
     pub(super) fn reply(&mut self, reply: &Result<impl Serialize>, descriptor: Option<BorrowedFd>) {

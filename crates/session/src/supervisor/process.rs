@@ -2,7 +2,7 @@
 //!
 //! A supervisor is this same program, run again with a flag. Its creator has admitted the session and decided
 //! how it will run. The finished plan, secrets included, comes over a socket on the supervisor's standard
-//! input and is never written down.
+//! input and is never written down. The supervisor then asks for the socket of each published port in turn.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -15,16 +15,16 @@ use std::process::{self, Child, Stdio};
 use std::time::Duration;
 use std::{env, thread};
 
-use pinfold_engine::{ProviderRequest, SessionSpec, SessionStart, supervisor_program};
+use pinfold_engine::{HostPort, ProviderRequest, SessionSpec, SessionStart, supervisor_program};
 use pinfold_log::{LOG_VARIABLE, LogFilter};
-use pinfold_model::{Bill, Error, Job, Result, code};
+use pinfold_model::{Bill, Error, Job, PublishedPort, Result, code};
 use pinfold_state::State;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::start::{LaunchContext, LaunchedSandbox};
 use super::{Supervisor, diagnostics};
-use crate::client::REQUEST_TIMEOUT;
+use crate::client::{REQUEST_TIMEOUT, no_descriptor};
 use crate::driver::Driver;
 use crate::error::SessionError;
 use crate::protocol::frame::Frame;
@@ -34,7 +34,7 @@ use crate::protocol::{Connection, PROTOCOL_VERSION, Versioned};
 pub(crate) const START_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// What a supervisor is told about its session, whatever its driver.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct SessionPlan {
     pub id: String,
     /// For a kept session that is started again: the id of this run's outcome and ledger entry.
@@ -45,6 +45,9 @@ pub struct SessionPlan {
     pub(crate) forked_from: Option<String>,
     /// How much of one command's output its log keeps.
     pub(crate) log_bytes: u64,
+    /// The published ports, as they were bound.
+    #[serde(default)]
+    pub(crate) ports: Vec<PublishedPort>,
 }
 
 impl SessionPlan {
@@ -64,6 +67,7 @@ impl SessionPlan {
             owner_bound: start.owner_bound,
             forked_from: start.parent.map(str::to_owned),
             log_bytes,
+            ports: Vec::new(),
         })
     }
 
@@ -96,8 +100,11 @@ pub(crate) fn start_supervisor(
     state: &State,
     parent_folder: &Path,
     session: &SessionPlan,
+    ports: Vec<HostPort>,
     driver: &impl Serialize,
 ) -> Result<Connection> {
+    let mappings = ports.iter().map(|port| port.mapping).collect();
+    let session = &SessionPlan { ports: mappings, ..session.clone() };
     let state_folder = state.home().to_owned();
     let parent_folder = parent_folder.to_owned();
     let message = Versioned::new(StartMessage { state_folder, parent_folder, session, driver });
@@ -106,7 +113,7 @@ pub(crate) fn start_supervisor(
         let arguments = [flag.as_ref(), session.id.as_ref()];
         let mut child = spawn_helper(&arguments, OwnedFd::from(theirs).into())?;
         let mut connection = Connection::new(ours, REQUEST_TIMEOUT)?;
-        let reply = connection.send(&message).and_then(|()| connection.expect(START_TIMEOUT));
+        let reply = connection.send(&message).and_then(|()| send_ports(&mut connection, ports));
         // A supervisor that forked has left a child that exited at once. Any other is reaped when it ends.
         if matches!(child.try_wait(), Ok(None)) {
             thread::Builder::new().spawn(move || child.wait())?;
@@ -117,6 +124,26 @@ pub(crate) fn start_supervisor(
         program: supervisor_program().to_owned(),
         source,
     })?
+}
+
+/// Gives the supervisor's last word on its start.
+fn send_ports(supervisor: &mut Connection, ports: Vec<HostPort>) -> io::Result<Result<()>> {
+    for port in ports {
+        if let Err(error) = supervisor.expect::<Result<()>>(START_TIMEOUT)? {
+            return Ok(Err(error));
+        }
+        supervisor.send_with_descriptor(&(), Some(port.listener.as_fd()))?;
+    }
+    supervisor.expect(START_TIMEOUT)
+}
+
+/// A connection holds one descriptor at a time, so each is asked for.
+fn receive_port(creator: &mut Connection, mapping: PublishedPort) -> Result<HostPort> {
+    let asked = creator.send(&Result::<()>::Ok(()));
+    asked
+        .and_then(|()| creator.expect::<()>(REQUEST_TIMEOUT))
+        .map_err(SessionError::Disconnected)?;
+    Ok(HostPort { listener: creator.take_descriptor().ok_or_else(no_descriptor)?.into(), mapping })
 }
 
 /// The whole life of a supervisor process, which must already be out of reach of its creator's terminal.
@@ -131,7 +158,9 @@ pub fn supervise<P: DeserializeOwned, D: Driver>(
     let started = parse_start_message(frame).and_then(|message| {
         let StartMessage { state_folder, parent_folder, session, driver } = message;
         let state = State::open(&state_folder)?;
-        Supervisor::start(&state, &parent_folder, session, |context| launch(context, driver))
+        let ports = session.ports.iter().map(|mapping| receive_port(&mut creator, *mapping));
+        let ports = ports.collect::<Result<_>>()?;
+        Supervisor::start(&state, &parent_folder, session, ports, |context| launch(context, driver))
     });
     let mut supervisor = match started {
         Ok(supervisor) => supervisor,

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
-use pinfold_engine::CommandProcess;
+use pinfold_engine::{CommandProcess, HostPort};
 use pinfold_model::{CommandInfo, EgressRule, Error, Exec, Job, Result, code};
 use pinfold_state::now_unix;
 use rustix::process::Signal;
@@ -14,8 +14,9 @@ use super::Supervisor;
 use super::command::LiveCommand;
 use super::peer::{Peer, PeerHold, PendingStart};
 use crate::driver::{AccessKind, CommandNumber, Completion, Driver, OperationId};
-use crate::error::{SessionError, input_closed, no_such_command, provider_cannot};
+use crate::error::{SessionError, input_closed, no_such_command, provider_cannot, session_paused};
 use crate::lifecycle::CommandPhase;
+use crate::listening::Listening;
 use crate::protocol::{SessionRequest, ShortCut};
 use crate::record::CommandStart;
 
@@ -123,7 +124,10 @@ impl<D: Driver> Supervisor<D> {
             if let Some(job) = self.pending_allowlists.remove(&operation) {
                 result = result.and_then(|value| self.adopt_job(job).map(|()| value));
             }
-            if let Err(error) = &result {
+            // A closed port is no fault, and a caller may try one again and again.
+            if let Some(error) =
+                result.as_ref().err().filter(|error| error.code != code::PORT_CLOSED)
+            {
                 tracing::warn!(code = error.code, "an operation of the driver's failed");
             }
             for peer in self.peers.iter_mut().filter(|peer| peer.operation == Some(operation)) {
@@ -197,6 +201,8 @@ impl<D: Driver> Supervisor<D> {
                 Ok(Answer::Reply(Value::Null, Some(input.map_err(SessionError::Streams)?.into())))
             }
             SessionRequest::ShortCut(ShortCut::Access(kind)) => self.grant_access(peer, kind),
+            SessionRequest::ShortCut(ShortCut::Connect { port }) => self.connect(peer, *port),
+            SessionRequest::ShortCut(ShortCut::Forward { port }) => self.forward(peer, *port),
             _ => {
                 let message = "a supervisor leaves that request to clients that read its record";
                 Err(Error::new(code::UNSUPPORTED, message, "send it to a server for the session"))
@@ -287,6 +293,23 @@ impl<D: Driver> Supervisor<D> {
         // guard: narrowed-allowlist-is-inherited
         self.spec.job = job;
         if self.spec.keep { self.folder.store_spec(&self.spec) } else { Ok(()) }
+    }
+
+    fn connect(&mut self, peer: usize, port: u16) -> Result<Answer> {
+        let socket = self.peers[peer].take_descriptor()?;
+        // The kernel would accept the connection for a frozen server, and the caller would wait in silence.
+        if self.lifecycle.is_paused() {
+            return Err(session_paused());
+        }
+        Answer::after(self.lifecycle.driver.connect(port, socket))
+    }
+
+    fn forward(&mut self, peer: usize, port: u16) -> Result<Answer> {
+        let peer = &mut self.peers[peer];
+        let port = HostPort::new(peer.take_descriptor()?.into(), port);
+        let port = port.map_err(SessionError::Streams)?;
+        peer.forwards.push(Listening::start(&mut self.lifecycle.driver, port)?);
+        Ok(Answer::DONE)
     }
 
     fn detach_from_owner(&mut self) -> Result<Answer> {

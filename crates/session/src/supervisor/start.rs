@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
-use pinfold_engine::{Signer, already_running};
+use pinfold_engine::{HostPort, Signer, already_running};
 use pinfold_model::{Digest, Error, Limits, Provenance, Result, SessionInfo, SessionState};
 use pinfold_state::{FileLock, State, now_unix};
 use rustix::process::getpid;
@@ -19,6 +19,7 @@ use super::{Supervisor, diagnostics};
 use crate::driver::Driver;
 use crate::error::session_removed;
 use crate::lifecycle::{Lifecycle, RunKind, RunLimits};
+use crate::listening::Listening;
 use crate::record::{RECORD_VERSION, SessionDescription, SessionFolder, SessionRecord};
 
 /// What a driver may use to create its sandbox.
@@ -56,6 +57,7 @@ impl<D: Driver> Supervisor<D> {
         state: &State,
         parent_folder: &Path,
         plan: SessionPlan,
+        ports: Vec<HostPort>,
         launch: impl FnOnce(&LaunchContext) -> Result<LaunchedSandbox<D>>,
     ) -> Result<Self> {
         let folder = SessionFolder::at(parent_folder, &plan.id).ok_or_else(|| {
@@ -68,7 +70,7 @@ impl<D: Driver> Supervisor<D> {
             StartClaim::New(folder.create()?)
         };
         diagnostics::start(folder.run.path());
-        let started = Self::launch(state, folder.clone(), plan, claim, launch);
+        let started = Self::launch(state, folder.clone(), plan, ports, claim, launch);
         if let Err(error) = &started {
             tracing::error!(code = error.code, "cannot start the session");
             if !is_restart {
@@ -83,11 +85,13 @@ impl<D: Driver> Supervisor<D> {
         state: &State,
         folder: SessionFolder,
         plan: SessionPlan,
+        ports: Vec<HostPort>,
         claim: StartClaim,
         launch: impl FnOnce(&LaunchContext) -> Result<LaunchedSandbox<D>>,
     ) -> Result<Self> {
         let signer = Signer::open(state)?;
-        let sandbox = launch(&LaunchContext { state, plan: &plan })?;
+        let mut sandbox = launch(&LaunchContext { state, plan: &plan })?;
+        let published_ports = Listening::start_all(&mut sandbox.driver, ports)?;
         let commands = CommandTable::open(folder.clone(), plan.log_bytes)?;
         let mut description = describe(&plan, &sandbox);
         description.first_command = commands.next_number();
@@ -121,6 +125,7 @@ impl<D: Driver> Supervisor<D> {
         tracing::info!(run = description.run_id(), "the session is running");
         Ok(Self {
             lifecycle,
+            published_ports,
             commands,
             state: state.clone(),
             signer,
@@ -176,6 +181,7 @@ fn describe<D>(plan: &SessionPlan, sandbox: &LaunchedSandbox<D>) -> SessionDescr
         expires_unix: now + sandbox.limits.max_duration_ms.div_ceil(1000),
         idle_timeout_ms: plan.spec.idle_timeout.map(|timeout| timeout.as_millis() as u64),
         forked_from: plan.forked_from.clone(),
+        ports: plan.ports.clone(),
         outcome: None,
     };
     SessionDescription {

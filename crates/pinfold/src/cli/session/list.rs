@@ -52,15 +52,16 @@ impl List {
         sessions.retain(|session| self.task_id.is_none() || session.task_id == self.task_id);
         output::listing(
             self.json,
-            ["ID", "NAME", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE", "PROFILE"],
+            ["ID", "NAME", "STATE", "STARTED", "LEFT", "AGENT", "IMAGE", "PROFILE", "PORTS"],
             &sessions,
             session_row,
         )
     }
 }
 
-fn session_row(session: &SessionInfo) -> [String; 8] {
+fn session_row(session: &SessionInfo) -> [String; 9] {
     let now = now_unix();
+    let ports = session.ports.iter().map(|port| format!("{}->{}", port.host, port.port));
     let (state, left) = match &session.outcome {
         Some(outcome) if session.keep => {
             (format!("kept ({})", json_name(outcome.status)), "-".to_owned())
@@ -80,6 +81,7 @@ fn session_row(session: &SessionInfo) -> [String; 8] {
         session.agent.clone().unwrap_or("-".into()),
         session.image.rsplit_once('@').map_or(&*session.image, |(name, _)| name).to_owned(),
         session.profile.to_string(),
+        Vec::from_iter(ports).join(","),
     ]
 }
 

@@ -3,6 +3,7 @@
 mod attach;
 mod copy;
 mod exec;
+mod forward;
 mod list;
 mod logs;
 mod new;
@@ -44,6 +45,8 @@ pub(super) enum SessionCommand {
     },
     /// Copy a file or folder into or out of a session
     Cp(copy::Copy),
+    /// Open a session's ports on this machine and print their addresses, until Ctrl-C
+    Forward(forward::Forward),
     /// Print a session's changes to its repository, for `git apply`
     Patch { id: String },
     /// Print what commands have written
@@ -101,6 +104,7 @@ impl SessionCommand {
                 None => open(&id)?.cancel(&command, Signal::TERM.as_raw()),
             },
             Self::Cp(copy) => copy.execute(),
+            Self::Forward(forward) => forward.execute(),
             Self::Patch { id } => {
                 prepare_process();
                 let pinfold = Pinfold::open_default()?;

@@ -90,6 +90,11 @@ pub async fn serve(
                     return serve_watch(client, AsyncWatch::new(watch)).await;
                 }
             }
+            SessionRequest::Connect { port } => {
+                if let Some(socket) = client.open(move || session.connect(port)).await? {
+                    return client.carry(socket.into()).await;
+                }
+            }
             request => {
                 let reply = client.start(move || answer(&*session, request)).await;
                 client.reply(reply).await?;
@@ -148,6 +153,7 @@ fn answer(session: &dyn Session, request: SessionRequest) -> Result<Value> {
         | SessionRequest::FilesAs { .. }
         | SessionRequest::Watch { .. }
         | SessionRequest::WatchAs { .. }
+        | SessionRequest::Connect { .. }
         | SessionRequest::ShortCut(_) => {
             let message = "that request works only on a supervisor's own socket";
             return Err(Error::new(code::UNSUPPORTED, message, "use the portable request"));

@@ -1,6 +1,7 @@
 //! A client's stream as the serving side sees it: frames in and out, within the server's rules.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use pinfold_model::units::format_size;
@@ -11,6 +12,7 @@ use tokio::time::timeout;
 
 use super::rules::{ServeLimits, ServeRules};
 use crate::protocol::frame::{self, DATA_CHUNK_BYTES, Frame};
+use crate::protocol::port;
 use crate::waiting::run_blocking;
 
 pub(super) struct FramedStream<S> {
@@ -84,6 +86,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FramedStream<S> {
         let reply = opened.as_ref().map(drop).map_err(Error::clone);
         self.reply(reply).await?;
         Ok(opened.ok())
+    }
+
+    /// Gives the rest of the stream to a connection to one of the session's ports.
+    pub(super) async fn carry(self, socket: OwnedFd) -> io::Result<()> {
+        port::carry(self.stream, self.inbox, socket).await
     }
 
     async fn read_frame(&mut self) -> io::Result<Option<Frame>> {

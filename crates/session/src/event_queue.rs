@@ -1,4 +1,4 @@
-//! Carries events from the driver's threads to the state machine's.
+//! Carries events from a driver's threads to the state machine's.
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -7,26 +7,27 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use pinfold_model::Result;
-use pinfold_session::{DriverEvent, SessionError, Wakeup};
 
-pub(super) struct EventQueue {
+use crate::{DriverEvent, SessionError, Wakeup};
+
+pub struct EventQueue {
     events: Mutex<VecDeque<DriverEvent>>,
     wakeup: Wakeup,
 }
 
 impl EventQueue {
-    pub(super) fn new() -> Result<Arc<Self>> {
+    pub fn new() -> Result<Arc<Self>> {
         let wakeup = Wakeup::new().map_err(SessionError::Streams)?;
         Ok(Arc::new(Self { events: Mutex::default(), wakeup }))
     }
 
     /// The state machine sees all of `events` before it answers any client.
-    pub(super) fn push(&self, events: impl IntoIterator<Item = DriverEvent>) {
+    pub fn push(&self, events: impl IntoIterator<Item = DriverEvent>) {
         self.events.lock().extend(events);
         self.wakeup.wake();
     }
 
-    pub(super) fn pop(&self, timeout: Duration) -> Option<DriverEvent> {
+    pub fn pop(&self, timeout: Duration) -> Option<DriverEvent> {
         self.wakeup.clear();
         let waiting = self.events.lock().pop_front();
         if waiting.is_some() || timeout.is_zero() || !self.wakeup.wait(timeout) {
