@@ -9,6 +9,7 @@ mod git;
 mod inspection;
 mod internet;
 mod limits;
+mod load;
 mod names;
 mod own_ports;
 mod packages;
