@@ -1,6 +1,8 @@
 //! Whatever a job sends, it learns no address and reaches no other host.
 
 use std::convert::Infallible;
+use std::fs::File;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use hickory_resolver::proto::op::Message;
@@ -8,7 +10,7 @@ use http_body_util::{BodyExt, Empty};
 use hyper::body::{Bytes, Incoming};
 use hyper::{Request, Response, header, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use pinfold_model::Host;
+use pinfold_model::{Host, OutboundRules, Protocol};
 use pinfold_testing::fuzz;
 use tokio::io::{AsyncWriteExt, join, sink};
 use tokio::net::{TcpListener, TcpStream};
@@ -18,6 +20,7 @@ use crate::policy::config::GateConfig;
 use crate::policy::git::{self, DetectedProtocol};
 use crate::protocol::{dns, http, unlisted};
 use crate::state::connection::Connection;
+use crate::state::routes::Inspection;
 use crate::state::shared::GateState;
 use crate::transport::client_hello;
 
@@ -28,7 +31,10 @@ fn test_gate() -> (Runtime, Arc<GateState>, TcpListener) {
     let runtime = Builder::new_current_thread().enable_all().build().unwrap();
     let gate = GateState::new(
         GateConfig {
-            rules: vec![format!("{LISTED}:80").parse().unwrap()],
+            rules: OutboundRules {
+                egress_rules: vec![format!("{LISTED}:80").parse().unwrap()],
+                ..OutboundRules::default()
+            },
             secrets: Vec::new(),
             allow_private: Vec::new(),
             inference: None,
@@ -37,9 +43,11 @@ fn test_gate() -> (Runtime, Arc<GateState>, TcpListener) {
             keep_git_local: true,
         },
         None,
+        // Nothing here makes a socket in a sandbox.
+        OwnedFd::from(File::open("/dev/null").unwrap()).into(),
     );
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-    (runtime, Arc::new(gate.unwrap()), listener)
+    (runtime, Arc::new(gate), listener)
 }
 
 /// Both ends of a new connection.
@@ -58,7 +66,8 @@ async fn connected_pair(listener: &TcpListener) -> (TcpStream, TcpStream) {
 fn no_query_or_packet_reveals_an_address() {
     let (runtime, gate, _) = test_gate();
     let query = b"\x12\x34\x01\0\0\x01\0\0\0\0\0\0\x01a\x04test\0\0\x01\0\x01";
-    let packet = b"\x45\0\0\0\0\0\0\0\x40\x06\0\0\x7f\0\0\x01\xc0\0\x02\x01\x12\x34\0\x50";
+    let packet = b"\x45\0\0\0\0\0\0\0\x40\x06\0\0\x7f\0\0\x01\xc0\0\x02\x01\x12\x34\0\x50\
+                   \0\0\0\0\0\0\0\0\x50\x02\0\0\0\0\0\0";
     assert!(runtime.block_on(dns::answer(&gate, query)).is_some());
     assert_eq!(unlisted::destination(packet).unwrap().0.to_string(), "192.0.2.1:80");
     fuzz(&[&query[..], packet], |bytes| {
@@ -84,7 +93,7 @@ fn first_bytes_are_kept_whole_and_classified_alike_in_pieces() {
             client_hello::read(&gate).await
         })
     };
-    assert!(read(&sample).unwrap().is_for(&Host::Name(LISTED.into())));
+    assert_eq!(read(&sample).unwrap().server_name.as_deref(), Some(LISTED));
     fuzz(&[&sample[..], b"GET / HTTP/1.1\r\n", b"003egit-upload-pack"], |bytes| {
         assert!(read(bytes).map_or(true, |hello| bytes.starts_with(&hello.raw)));
         // Sending it in pieces must not change the result.
@@ -115,9 +124,10 @@ fn no_request_reaches_another_host_or_git() {
             let (_jobs_end, job) = connected_pair(&listener).await;
             let connection = Connection {
                 gate: gate.clone(),
-                route: gate.routes[0].clone(),
+                route: gate.admit("127.0.0.1:80".parse().unwrap(), Protocol::Tcp).unwrap(),
                 job: job.into(),
-                slot: gate.slots.take(None).await.unwrap(),
+                slot: gate.slots.take(Protocol::Udp).await.unwrap(),
+                inspection: Inspection::MatchHost,
             };
             let job = join(std::io::Cursor::new(bytes.to_vec()), sink());
             let proxy = http::serve(&connection, job, http::Scheme::Plain, Some(outside));

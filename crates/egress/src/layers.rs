@@ -50,9 +50,7 @@ fn modules_used_by(source: &str) -> BTreeSet<String> {
     for path in source.split("crate::").skip(1) {
         let layer = first_word(path);
         let rest = path[layer.len()..].trim_start_matches("::");
-        if layer == "gate" {
-            modules.insert(layer);
-        } else if let Some(list) = rest.strip_prefix('{') {
+        if let Some(list) = rest.strip_prefix('{') {
             let files = list.split('}').next().unwrap().split(',').map(first_word);
             modules.extend(
                 files.filter(|file| !file.is_empty()).map(|file| format!("{layer}::{file}")),

@@ -1,8 +1,8 @@
 //! The gate, which is the egress proxy: the only way out of a sandbox.
 //!
-//! A sandbox's network namespace has nothing but loopback. [`Gate::sockets`] are made inside it and
-//! served from outside by one thread, which answers DNS and carries connections to the listed hosts.
-//! Without that thread the job has no network at all.
+//! A sandbox's network namespace has nothing but loopback. The gate's sockets are made inside it and served from
+//! outside by one thread, which answers DNS and carries the connections that the job's rules allow. Without that
+//! thread the job has no network at all.
 //!
 //! The code is in layers. Each uses only those below it, and no files import each other in a circle. The tests in
 //! `layers.rs` check both.
@@ -12,8 +12,8 @@
 //! | `gate` | Plans, opens and closes a gate |
 //! | `protocol` | Serves DNS, TCP, HTTP, WebSockets and UDP |
 //! | `transport` | Moves bytes between sockets, counted and paced |
-//! | `state` | Holds one gate's routes, limits, counters and certificates |
-//! | `policy` | Decides on addresses, Git and secrets |
+//! | `state` | Holds one gate's names, routes, limits, record and certificates |
+//! | `policy` | Decides on destinations, addresses, Git and secrets |
 
 #[cfg(test)]
 mod fuzz;
@@ -25,6 +25,7 @@ mod protocol;
 mod state;
 mod transport;
 
-pub use gate::{Gate, OpenGate};
+pub use gate::open::OpenGate;
+pub use gate::plan::Gate;
 pub use policy::config::{GateConfig, Secret};
-pub use state::shared::Traffic;
+pub use state::record::Traffic;

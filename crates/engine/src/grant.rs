@@ -2,7 +2,7 @@
 
 use pinfold_config::Settings;
 use pinfold_model::units::{GIB, KIB};
-use pinfold_model::{EgressRule, Error, Job, Result, code};
+use pinfold_model::{EgressRule, Error, Job, OutboundRules, Result, code};
 use pinfold_state::{Secrets, random};
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +14,7 @@ const DEFAULT_CONNECTIONS: u64 = 256;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct NetworkGrant {
-    pub rules: Vec<EgressRule>,
+    pub rules: OutboundRules,
     pub secrets: Vec<GrantedSecret>,
     pub max_bytes_per_sec: u64,
     pub max_connections: u64,
@@ -58,7 +58,7 @@ impl NetworkGrant {
         let max_rate = settings.network.max_bytes_per_sec.unwrap_or(DEFAULT_BYTES_PER_SEC);
         let max_connections = settings.network.max_connections.unwrap_or(DEFAULT_CONNECTIONS);
         Ok(Self {
-            rules: job.egress_rules(),
+            rules: job.outbound_rules(),
             secrets,
             max_bytes_per_sec: cap("max_bytes_per_sec", asked.max_bytes_per_sec, KIB, max_rate)?,
             max_connections: cap("max_connections", asked.max_connections, 1, max_connections)?,

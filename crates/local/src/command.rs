@@ -85,7 +85,7 @@ impl Environment {
             ("COWBOY_VOLUME_MOUNTS", &volumes),
             (
                 "COWBOY_NETWORK_POLICY",
-                if request.network.rules.is_empty() { "none" } else { "allowlist" },
+                if request.network.rules.allows_nothing() { "none" } else { "allowlist" },
             ),
         ]);
         let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));

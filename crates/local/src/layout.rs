@@ -1,7 +1,6 @@
 //! Lays out a job's filesystem: generated files, scratch folders and binds.
 
 use std::fs;
-use std::net::Ipv4Addr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -45,7 +44,7 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) ids: Ids,
     /// The state folder, which no bind may show.
     pub(crate) state: &'a Path,
-    pub(crate) gate: Option<&'a Gate>,
+    pub(crate) gate: &'a Gate,
     pub(crate) gpus: &'a GpuEdits,
     /// A build's steps see only the image's own `/job`, which they may want to make.
     pub(crate) is_build: bool,
@@ -77,9 +76,7 @@ impl Layout {
             builder.mounts = host_image::mounts(&mut builder.skeleton);
         }
         let host_mount_count = builder.mounts.len();
-        let nameserver =
-            if gate.is_some_and(Gate::has_rules) { GATE_ADDRESS } else { Ipv4Addr::LOCALHOST };
-        write_etc(&mut builder.skeleton, files, account, nameserver)?;
+        write_etc(&mut builder.skeleton, files, account)?;
         // A build's steps may copy any file into its image.
         if !is_build {
             login_shell::keep_path(&mut builder.skeleton, environment)?;
@@ -96,18 +93,17 @@ impl Layout {
         builder.add_binds(&fuse_mounts, &mut passthrough)?;
 
         let LayoutBuilder { mut skeleton, mounts, .. } = builder;
-        let InstalledTrust { mut covers, stores: trust_stores } =
-            match gate.and_then(Gate::authority) {
-                Some(authority) => {
-                    let files = SandboxFiles {
-                        skeleton: &mut skeleton,
-                        host_mounts: &mounts[..host_mount_count],
-                        binds: &mounts[first_bind..],
-                    };
-                    trust::install(job, authority, files, environment)?
-                }
-                None => InstalledTrust::default(),
-            };
+        let InstalledTrust { mut covers, stores: trust_stores } = match gate.authority() {
+            Some(authority) => {
+                let files = SandboxFiles {
+                    skeleton: &mut skeleton,
+                    host_mounts: &mounts[..host_mount_count],
+                    binds: &mounts[first_bind..],
+                };
+                trust::install(job, authority, files, environment)?
+            }
+            None => InstalledTrust::default(),
+        };
         // The folder exists even with no volume, unless the image has something else at that path.
         if skeleton.has_room_for_folder(VOLUMES_FOLDER.as_ref()) {
             skeleton.mount_point(VOLUMES_FOLDER.as_ref(), true);
@@ -225,12 +221,7 @@ pub(crate) fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
     folders.iter().any(|folder| path.starts_with(folder))
 }
 
-fn write_etc(
-    skeleton: &mut Skeleton,
-    files: AccountFiles,
-    account: &Account,
-    nameserver: Ipv4Addr,
-) -> Result<()> {
+fn write_etc(skeleton: &mut Skeleton, files: AccountFiles, account: &Account) -> Result<()> {
     let etc = skeleton.resolve("/etc".as_ref())?;
     for (name, mut text, additions) in [
         ("passwd", files.passwd, &account.passwd_additions),
@@ -244,7 +235,7 @@ fn write_etc(
     }
     skeleton.file(etc.join("hostname"), format!("{HOSTNAME}\n"));
     skeleton.file(etc.join("hosts"), format!("127.0.0.1 localhost {HOSTNAME}\n::1 localhost\n"));
-    skeleton.file(etc.join("resolv.conf"), format!("nameserver {nameserver}\n"));
+    skeleton.file(etc.join("resolv.conf"), format!("nameserver {GATE_ADDRESS}\n"));
     Ok(())
 }
 

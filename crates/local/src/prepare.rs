@@ -38,7 +38,7 @@ pub(crate) struct Decision {
     ids: Ids,
     hierarchies: Hierarchies,
     pub(crate) enforcement: Enforcement,
-    gate: Option<Gate>,
+    gate: Gate,
     gpus: Option<GpuCandidates>,
 }
 
@@ -52,7 +52,7 @@ pub(crate) struct LaunchPlan {
     pub(crate) users: SessionUsers,
     pub(crate) hierarchies: Hierarchies,
     pub(crate) enforcement: Enforcement,
-    pub(crate) gate: Option<Gate>,
+    pub(crate) gate: Gate,
     pub(crate) trust_stores: TrustStores,
     pub(crate) capacity: Capacity,
     pub(crate) jobs_folder: PathBuf,
@@ -81,7 +81,7 @@ impl Local {
         let ids = self.ids.for_profile(request.job.profile);
         let ids = ids.map_err(|obstacle| obstacle.into_error(code::UNSUPPORTED))?;
         let has_terminal = matches!(purpose, SandboxUse::Job { has_terminal: true });
-        check_runtime(runtime, has_terminal, gate.is_some())?;
+        check_runtime(runtime, has_terminal, gate.carries_traffic())?;
         check_owners_are_honest(runtime, request.job)?;
         let hierarchies = match purpose {
             SandboxUse::Job { .. } => Hierarchies::discover(),
@@ -164,7 +164,7 @@ impl Local {
             image: &stack,
             ids,
             state: self.state.home(),
-            gate: gate.as_ref(),
+            gate: &gate,
             gpus,
             is_build: request.options.builds_image,
             working_dir: working_dir.as_deref().map(Path::new),
@@ -193,7 +193,6 @@ impl Local {
             fuse_mounts: layout.fuse_mounts,
             covers: layout.covers,
             passthrough: layout.passthrough,
-            sockets: gate.as_ref().map(Gate::sockets).unwrap_or_default(),
             // guard: process-limit-holds-without-cgroups
             process_limit: enforcement.process_limit,
             fakeroot: request.options.builds_image && job.profile == Profile::Strict,
@@ -271,12 +270,8 @@ fn check_owners_are_honest(runtime: Runtime, job: &Job) -> Result<()> {
     ))
 }
 
-/// `None` if the job may reach nothing, and so needs no gate.
-fn plan_gate(request: &ProviderRequest) -> Result<Option<Gate>> {
+fn plan_gate(request: &ProviderRequest) -> Result<Gate> {
     let ProviderRequest { network: grant, options, .. } = request;
-    if grant.rules.is_empty() && options.inference.is_none() {
-        return Ok(None);
-    }
     let secret = |secret: &GrantedSecret| pinfold_egress::Secret {
         destination: secret.destination.clone(),
         placeholder: secret.placeholder.clone(),
@@ -291,5 +286,5 @@ fn plan_gate(request: &ProviderRequest) -> Result<Option<Gate>> {
         max_connections: grant.max_connections,
         keep_git_local: grant.keep_git_local,
     };
-    Gate::plan(config).map(Some)
+    Gate::plan(config)
 }

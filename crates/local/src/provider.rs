@@ -138,7 +138,7 @@ impl Provider for Local {
         let _listening = Listening::start_all(&mut driver, ports)?;
         let FinishedJob { command, sandbox } = run_job(driver, limits, attachment);
         let command = command?;
-        if sandbox.tried_network && request.network.rules.is_empty() && !has_terminal {
+        if sandbox.tried_network && request.network.rules.allows_nothing() && !has_terminal {
             let text =
                 "the job tried to use the network and has none; list hosts with --allow HOST";
             notify(Notice::Warning(text.into()));

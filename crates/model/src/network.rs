@@ -111,17 +111,6 @@ pub struct SecretRef {
     pub destination: EgressRule,
 }
 
-/// A socket that is made in the sandbox's network namespace and served from outside it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum GateSocket {
-    Tcp(SocketAddr),
-    Udp(SocketAddr),
-    /// Receives the first packet of each IPv4 TCP connection.
-    Syn,
-    /// Receives the errors that answer IPv4 datagrams which nothing took.
-    Icmp,
-}
-
 impl FromStr for Host {
     type Err = Error;
 

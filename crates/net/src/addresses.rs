@@ -39,15 +39,20 @@ const SPECIAL_V6: [Ipv6Net; 4] =
 /// An IPv6-only network reaches IPv4 through these.
 const NAT64: Ipv6Net = v6(0x64, 0xff9b, 96);
 
-/// The address that is really reached, if it is not on the public internet: a loopback, private or
-/// reserved address, or one of this machine's own, in any of its IPv6 forms.
-pub fn private_address(address: IpAddr) -> Option<IpAddr> {
-    let address = match address.to_canonical() {
+/// The IPv4 address that an IPv4-mapped or NAT64 address stands for, or else the address itself.
+pub fn real_address(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
         IpAddr::V6(address) if NAT64.contains(&address) => {
             Ipv4Addr::from_bits(address.to_bits() as u32).into()
         }
         other => other,
-    };
+    }
+}
+
+/// The address that is really reached, if it is not on the public internet: a loopback, private or
+/// reserved address, or one of this machine's own, in any of its IPv6 forms.
+pub fn private_address(address: IpAddr) -> Option<IpAddr> {
+    let address = real_address(address);
     // An address that cannot be checked is not known to be public.
     // guard: own-address-is-private
     let is_private = is_special(address) || reaches_this_machine(address).unwrap_or(true);

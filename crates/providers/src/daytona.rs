@@ -140,7 +140,7 @@ impl Backend for Daytona {
         enforcement.refuse_local_features(request)?;
         enforcement.refuse_pinfold_only_features(request)?;
         let uses_default_snapshot = enforcement.registry_image(request)?.is_none();
-        let rules = &request.network.rules;
+        let rules = &request.network.rules.egress_rules;
         let allows_only_domains = rules
             .iter()
             .all(|rule| matches!(rule.host, Host::Name(_)) && rule.protocol == Protocol::Tcp);
@@ -263,7 +263,7 @@ fn create_request(plan: &DelegationPlan) -> Value {
         "autoDeleteInterval": 0,
     });
     let hosts: Vec<_> =
-        plan.request.network.rules.iter().map(|rule| rule.host.to_string()).collect();
+        plan.request.network.rules.egress_rules.iter().map(|rule| rule.host.to_string()).collect();
     if hosts.is_empty() {
         body["networkBlockAll"] = true.into();
     } else {

@@ -55,8 +55,10 @@ impl Enforcement {
             enforcement.refuse_fleet_only_features(request)?;
         }
         let network = &request.network;
-        enforcement
-            .refuse_if(network.keep_git_local && !network.rules.is_empty(), "keep Git local")?;
+        enforcement.refuse_if(
+            network.keep_git_local && !network.rules.allows_nothing(),
+            "keep Git local",
+        )?;
         check_limits_fit(context, request.job, &request.limits, &offer.max_limits)?;
         enforcement.check_required_guards(request)?;
 
@@ -156,7 +158,7 @@ impl Enforcement {
         }
         // guard: provider-cannot-waive-a-requested-guard
         let is_requested = match guard {
-            Guard::Network => !request.network.rules.is_empty(),
+            Guard::Network => !request.network.rules.allows_nothing(),
             // These two protect the provider's machine, so a job does not ask for them.
             Guard::Filesystem | Guard::Syscalls => false,
             _ => job.asks_for(guard),

@@ -31,8 +31,6 @@ pub(crate) enum LaunchError {
     MountPoint { action: String, source: io::Error },
     #[error("cannot mount a volume or a bind through FUSE: {0}")]
     FuseMount(#[source] io::Error),
-    #[error("cannot {action}: {source}")]
-    GateSocket { action: String, source: io::Error },
     #[error("there are no descriptors left for the gate")]
     NoDescriptorForGate,
     #[error("a device's hook failed: {0}")]
@@ -87,10 +85,6 @@ impl From<LaunchError> for Error {
             LaunchError::FuseMount(_) => (
                 code::MOUNT_FAILED,
                 "$HOME must not be a folder above /mnt/volumes; see also `pinfold doctor`",
-            ),
-            LaunchError::GateSocket { .. } => (
-                code::GATE_FAILED,
-                "two rules, or a rule and --inference, may not share an address and port",
             ),
             LaunchError::NoDescriptorForGate => (code::GATE_FAILED, "raise `ulimit -n`"),
             LaunchError::HookSetup(_) | LaunchError::Hook(_) => (

@@ -5,6 +5,7 @@
 //! | `plan`, `passthrough` | Describe a sandbox |
 //! | `launch` | Compiles a plan into system calls, and clones the process that makes them |
 //! | `cgroup`, `scratch`, `seccomp`, `ids`, `subordinate_ids` | Limits, disk space, the system call filter, and users |
+//! | `network` | Sets up the network namespace, and makes the gate's sockets in it |
 //! | `affinity` | Chooses the CPUs that commands run on |
 //! | `sandbox`, `file_agent`, `wire` | Talk to the init, which is the separate program in `init/` |
 //!
@@ -27,6 +28,7 @@ mod ids;
 mod kernel_file;
 mod launch;
 mod machine;
+mod network;
 mod passthrough;
 mod plan;
 mod sandbox;
@@ -49,6 +51,10 @@ pub use ids::{ID_COUNT, Ids};
 pub use launch::ServeFuse;
 pub use machine::{
     Obstacle, can_map_layer_owners, fuse_obstacle, kernel_obstacle, user_namespace_obstacle,
+};
+pub use network::{
+    INTERCEPTOR_PORT, InsideNetwork, Interceptor, NetworkNamespace, SandboxNetwork,
+    make_transparent,
 };
 pub use passthrough::{Device, Hook, Passthrough};
 pub use plan::{

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use pinfold_model::{Error, GateSocket, Profile, code};
+use pinfold_model::{Error, Profile, code};
 use serde::{Deserialize, Serialize};
 
 use crate::{Ids, Passthrough};
@@ -39,8 +39,6 @@ pub struct Plan {
     /// Mounted over parts of `mounts`, to hide or replace them.
     pub covers: Vec<Cover>,
     pub passthrough: Passthrough,
-    /// Made in the sandbox's network namespace, for [`Sandbox::take_sockets`](crate::Sandbox::take_sockets).
-    pub sockets: Vec<GateSocket>,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
     /// As under `fakeroot`, calls that change an owner or a user report success. They do nothing.

@@ -14,6 +14,7 @@ use rustix::io::Errno;
 
 use crate::affinity::Affinity;
 use crate::launch::{self, Launched, ServeFuse};
+use crate::network::SandboxNetwork;
 use crate::scratch::Scratch;
 use crate::wait::is_readable_within;
 use crate::wire::{CPU_MASK_BYTES, DEV_ONLY_CALLS, Report, Request};
@@ -182,9 +183,9 @@ impl Sandbox {
         Ok(Self { launched, scratch, profile, default_user, affinity, backlog: VecDeque::new() })
     }
 
-    /// The plan's sockets, in the plan's order.
-    pub fn take_sockets(&mut self) -> Vec<OwnedFd> {
-        std::mem::take(&mut self.launched.gate_sockets)
+    /// Only the first call gives it.
+    pub fn take_network(&mut self) -> Option<SandboxNetwork> {
+        SandboxNetwork::from_descriptors(std::mem::take(&mut self.launched.network_descriptors))
     }
 
     /// Returns once the command has a process, which may yet fail to execute its program. The outer error means that

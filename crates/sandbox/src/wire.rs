@@ -90,7 +90,7 @@ messages! {
         /// Carries the assembled root folder.
         25 => RootMounted,
         /// Carries a socket for the gate.
-        15 => GateSocket,
+        15 => NetworkDescriptor,
         /// The launcher's user namespace needs its ids mapped.
         16 => NeedsIdMaps,
         17 => StepFailed { index, errno },

@@ -14,7 +14,7 @@ use std::process::{self, Child};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use pinfold_model::{Error, GateSocket, Result, code};
+use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{
     Cgroup, CgroupLimits, Hierarchies, Ids, KeptScratch, Mount, NodeKind, Passthrough, Plan,
     ProcessExit, ProcessTree, Runtime, Sandbox, SandboxCommand, SandboxEvent, ScratchAccess,
@@ -68,7 +68,6 @@ fn plan(scratch: ScratchKind) -> Plan {
         fuse_mounts: Vec::new(),
         covers: Vec::new(),
         passthrough: Passthrough::default(),
-        sockets: Vec::new(),
         process_limit: None,
         fakeroot: false,
         lend_scratch: true,
@@ -417,10 +416,9 @@ fn another_layout_or_a_later_format_is_refused() {
 
 #[test]
 fn a_plan_launches_after_a_trip_through_json() {
-    let sockets = vec![GateSocket::Tcp("127.0.0.1:80".parse().unwrap()), GateSocket::Icmp];
-    let sent = serde_json::to_string(&Plan { sockets, ..plan(ScratchKind::Memory) }).unwrap();
+    let sent = serde_json::to_string(&plan(ScratchKind::Memory)).unwrap();
     let mut running = Running::start(&serde_json::from_str(&sent).unwrap());
-    assert_eq!(running.sandbox.take_sockets().len(), 2);
+    assert!(running.sandbox.take_network().is_some());
     assert_eq!(running.shell("id -u"), "1000\n");
     running.stop();
 }

@@ -1,14 +1,23 @@
 //! Decides which addresses a job's rules may lead to.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use pinfold_net::private_address;
+
+/// A sandbox's own addresses. glibc resolves names only to the families that a machine has an address in.
+pub(crate) const OWN_IPV4: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
+pub(crate) const OWN_IPV6: Ipv6Addr = Ipv6Addr::new(0xfd70, 0x696e, 0x666f, 0x6c64, 0, 0, 0, 1);
 
 /// The address that is really reached, if it is neither public nor one of the `exceptions`.
 pub(crate) fn forbidden(address: IpAddr, exceptions: &[IpNet]) -> Option<IpAddr> {
     private_address(address)
         .filter(|address| !exceptions.iter().any(|range| range.contains(address)))
+}
+
+/// Programs announce themselves by multicast and broadcast unasked, and no rule could allow that.
+pub(crate) fn is_one_host(address: IpAddr) -> bool {
+    !address.is_multicast() && address != Ipv4Addr::BROADCAST
 }
 
 /// The flag that would make an exception of `address`.
@@ -18,8 +27,6 @@ pub(crate) fn flag_for(address: IpAddr) -> String {
 
 #[cfg(test)]
 mod tests {
-    use std::net::Ipv4Addr;
-
     use ipnet::Ipv4Net;
     use proptest::prelude::*;
 

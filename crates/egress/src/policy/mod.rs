@@ -4,4 +4,5 @@ pub(crate) mod addresses;
 pub(crate) mod config;
 pub(crate) mod git;
 pub(crate) mod redact;
+pub(crate) mod rules;
 pub(crate) mod secrets;

@@ -1,22 +1,23 @@
-//! Answers the job's DNS. No query of the job's is ever passed on.
+//! Answers the job's DNS. A name is looked up only if the rules allow it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_resolver::proto::op::{Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_resolver::proto::rr::{RData, Record, RecordType};
-use pinfold_model::{Host, Protocol};
+use pinfold_model::{GATE_ADDRESS, Host, Protocol};
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::state::resolver::MIN_PIN_TIME;
-use crate::state::shared::{GateState, RouteError};
-use crate::state::shutdown::ShutdownSignal;
-use crate::transport::socket::accept;
+use crate::state::resolver::{LookupError, MIN_PIN_TIME};
+use crate::state::routes::{RouteError, RouteKind};
+use crate::state::shared::GateState;
+use crate::transport::packets::{Endpoints, Injector};
 
+pub(crate) const DNS_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(GATE_ADDRESS), 53);
 /// Room for the longest name, with EDNS padding.
 const MAX_QUERY_BYTES: usize = 1024;
 /// Queries that wait for the host's resolver. More are dropped, and the job asks again.
@@ -24,52 +25,46 @@ const MAX_PENDING: usize = 256;
 const MAX_STREAMS: usize = 16;
 const STREAM_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) async fn serve_udp(
+pub(crate) struct DnsServer {
     gate: Arc<GateState>,
-    socket: UdpSocket,
-    mut shutdown: ShutdownSignal,
-) {
-    let socket = Arc::new(socket);
-    let permits = Arc::new(Semaphore::new(MAX_PENDING));
-    let mut buffer = [0; MAX_QUERY_BYTES];
-    loop {
-        let received = tokio::select! {
-            received = socket.recv_from(&mut buffer) => received,
-            () = shutdown.wait() => return,
-        };
-        let Ok((length, client)) = received else { continue };
-        let Ok(permit) = permits.clone().try_acquire_owned() else { continue };
-        let gate = gate.clone();
-        let socket = socket.clone();
-        let query = buffer[..length].to_vec();
+    queries: Arc<Semaphore>,
+    streams: Arc<Semaphore>,
+}
+
+impl DnsServer {
+    pub(crate) fn new(gate: Arc<GateState>) -> Self {
+        let [queries, streams] = [MAX_PENDING, MAX_STREAMS].map(Semaphore::new).map(Arc::new);
+        Self { gate, queries, streams }
+    }
+
+    /// Answers on a task of its own.
+    pub(crate) fn serve_datagram(
+        &self,
+        query: &[u8],
+        endpoints: Endpoints,
+        injector: &Arc<Injector>,
+    ) {
+        let Ok(permit) = self.queries.clone().try_acquire_owned() else { return };
+        let (gate, injector) = (self.gate.clone(), injector.clone());
+        let query = query[..query.len().min(MAX_QUERY_BYTES)].to_vec();
         tokio::spawn(async move {
             if let Some(reply) = answer(&gate, &query).await {
-                // A client that misses its reply asks again.
-                let _ = socket.send_to(&reply, client).await;
+                injector.reply(endpoints, &reply);
             }
             drop(permit);
         });
     }
-}
 
-pub(crate) async fn serve_tcp(
-    gate: Arc<GateState>,
-    listener: TcpListener,
-    shutdown: ShutdownSignal,
-) {
-    let permits = Arc::new(Semaphore::new(MAX_STREAMS));
-    let gate = &gate;
-    let permits = &permits;
-    let serve = |stream| async move {
-        let Ok(permit) = permits.clone().try_acquire_owned() else { return };
-        let gate = gate.clone();
+    /// Answers on a task of its own.
+    pub(crate) fn serve_stream(&self, stream: TcpStream) {
+        let Ok(permit) = self.streams.clone().try_acquire_owned() else { return };
+        let gate = self.gate.clone();
         tokio::spawn(async move {
             // Every stream ends in an error or a timeout, since the client just closes it.
             let _ = timeout(STREAM_TIMEOUT, serve_stream(&gate, stream)).await;
             drop(permit);
         });
-    };
-    accept(listener, shutdown, serve).await;
+    }
 }
 
 /// Over TCP, each message comes after its length.
@@ -105,27 +100,29 @@ pub(crate) async fn answer(gate: &GateState, bytes: &[u8]) -> Option<Vec<u8>> {
     reply.to_vec().ok()
 }
 
-/// A listed name resolves to the address inside the sandbox at which the gate listens for it.
+/// An allowed name resolves to its made-up address.
 async fn answer_query(gate: &GateState, query: &Query) -> (ResponseCode, Option<Record>) {
     let Ok(host @ Host::Name(_)) = query.name.to_ascii().parse() else {
         return (ResponseCode::NXDomain, None);
     };
-    // guard: only-listed-names-resolve
-    let listed = gate.routes.iter().find(|route| route.rule.host == host);
-    let Some(route) = listed else {
+    let rules = gate.rules();
+    if let Err(reason) = rules.allow_lookup(&host) {
         // Programs make reverse lookups unasked, and no flag would permit one.
         if query.query_type != RecordType::PTR {
-            gate.deny_unlisted(host, None, Protocol::Tcp);
+            gate.deny_by_rules(&host, None, Protocol::Tcp, reason);
         }
         // Clients take this as final. After REFUSED they would wait and try again.
         return (ResponseCode::NXDomain, None);
-    };
-    match gate.resolve(route).await {
-        Ok(_) => {}
-        Err(RouteError::Unreachable) => return (ResponseCode::ServFail, None),
-        Err(RouteError::Denied | RouteError::NoSuchName) => return (ResponseCode::NXDomain, None),
     }
-    match route.inside.ip() {
+    match check_where_it_leads(gate, &host).await {
+        Ok(()) => {}
+        Err(RouteError::Unreachable) => return (ResponseCode::ServFail, None),
+        Err(RouteError::Denied(_) | RouteError::NoSuchName) => {
+            return (ResponseCode::NXDomain, None);
+        }
+    }
+    let address = gate.names.lock().address_of(&host, &rules);
+    match address {
         IpAddr::V4(address) if query.query_type == RecordType::A => {
             let ttl = MIN_PIN_TIME.as_secs() as u32;
             let record = Record::from_rdata(query.name.clone(), ttl, RData::A(address.into()));
@@ -134,4 +131,21 @@ async fn answer_query(gate: &GateState, query: &Query) -> (ResponseCode, Option<
         // The job's side is IPv4, even for a host that the gate reaches by IPv6.
         _ => (ResponseCode::NoError, None),
     }
+}
+
+/// A failure to look up a name is recorded only if a rule lists that name, since a job can try any number of others.
+async fn check_where_it_leads(gate: &GateState, host: &Host) -> Result<(), RouteError> {
+    if let Some(rule) = gate.rules().first_exact_rule(host) {
+        let route = gate.record.route(RouteKind::Outside, rule.clone(), true);
+        return gate.resolve(&route).await.map(drop);
+    }
+    let resolved =
+        gate.resolver.addresses(&host.to_string()).await.map_err(|failure| match failure {
+            LookupError::NoSuchName => RouteError::NoSuchName,
+            LookupError::NoAnswer(_) => RouteError::Unreachable,
+        })?;
+    gate.vet(resolved).map(drop).map_err(|(reason, flag)| {
+        gate.record.deny((host, None, Protocol::Tcp), reason, flag);
+        RouteError::Denied(reason)
+    })
 }

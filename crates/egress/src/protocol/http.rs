@@ -19,7 +19,7 @@ use hyper::server::conn::http1::Builder as Server;
 use hyper::{Method, Request, Response, StatusCode, service::service_fn, upgrade};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use pinfold_model::{DenialReason, EgressRule};
+use pinfold_model::DenialReason;
 use rustix::net::{Shutdown, shutdown, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, join, split};
 use tokio::net::TcpStream;
@@ -31,7 +31,7 @@ use crate::policy::redact::{BodyError, Redactor, redact_reply};
 use crate::policy::{git, secrets};
 use crate::protocol::websocket::WebSocket;
 use crate::state::connection::{Connection, ConnectionReset, HANDSHAKE_TIMEOUT};
-use crate::state::shared::RouteError;
+use crate::state::routes::RouteError;
 use crate::state::slots::has_hung_up;
 use crate::transport::read_limit::ReadLimited;
 use crate::transport::socket;
@@ -226,8 +226,8 @@ impl Proxy<'_> {
     }
 
     fn refusal_for(&self, error: RouteError) -> Reply {
-        if error == RouteError::Denied {
-            return denial(DenialReason::PrivateAddress);
+        if let RouteError::Denied(reason) = error {
+            return denial(reason);
         }
         let route = &self.connection.route;
         let cause = route.stats.error.lock().clone().unwrap_or_default();
@@ -239,7 +239,8 @@ impl Proxy<'_> {
         let rule = &self.connection.route.rule;
         // On other ports, HTTP is read only to look for Git.
         // guard: host-header-must-match
-        if (rule.port == 80 || self.scheme == Scheme::Tls) && !names_only_listed_host(request, rule)
+        if (rule.port == 80 || self.scheme == Scheme::Tls)
+            && !names_only_permitted_hosts(request, self.connection)
         {
             return Some(DenialReason::WrongHostHeader);
         }
@@ -260,7 +261,7 @@ impl Proxy<'_> {
         }
         let stream = match early_stream {
             Some(stream) => stream,
-            None => gate.connect(route).await?,
+            None => self.connection.connect().await?,
         };
         let stream = Arc::new(stream);
         self.state.lock().outside = Some(stream.clone());
@@ -299,20 +300,23 @@ impl Proxy<'_> {
     }
 }
 
-/// Whether the request has one `Host` header, and neither that nor its target names anything but `rule`.
-fn names_only_listed_host(request: &Request<Incoming>, rule: &EgressRule) -> bool {
+/// Whether the request has one `Host` header, and neither that nor its target names a host that `connection` may not reach.
+fn names_only_permitted_hosts(request: &Request<Incoming>, connection: &Connection) -> bool {
     let mut hosts = request.headers().get_all(header::HOST).iter();
     let (Some(host), None) = (hosts.next(), hosts.next()) else { return false };
     let Ok(host) = Authority::try_from(host.as_bytes()) else { return false };
     request.method() != Method::CONNECT
-        && is_listed(&host, rule)
-        && request.uri().authority().is_none_or(|target| is_listed(target, rule))
+        && is_permitted(&host, connection)
+        && request.uri().authority().is_none_or(|target| is_permitted(target, connection))
 }
 
-fn is_listed(authority: &Authority, rule: &EgressRule) -> bool {
+fn is_permitted(authority: &Authority, connection: &Connection) -> bool {
     let has_login = authority.as_str().contains('@');
-    let has_other_port = authority.port().is_some_and(|port| port.as_u16() != rule.port);
-    !has_login && !has_other_port && authority.host().parse().as_ref() == Ok(&rule.host)
+    let has_other_port =
+        authority.port().is_some_and(|port| port.as_u16() != connection.route.rule.port);
+    !has_login
+        && !has_other_port
+        && authority.host().parse().is_ok_and(|host| connection.permits_name(&host))
 }
 
 fn asks_only_for_websocket(request: &Request<Incoming>) -> bool {

@@ -1,102 +1,146 @@
-//! Accepts the job's TCP connections, and decides by rule and port how closely to inspect each.
+//! Carries the job's TCP connections, and decides by rule and port how closely to inspect each.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use pinfold_model::DenialReason;
-use rustix::net::sockopt;
-use tokio::net::{TcpListener, TcpStream};
+use pinfold_model::{DenialReason, Host, Protocol};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::policy::git::{self, DetectedProtocol};
 use crate::protocol::http::{self, Scheme};
 use crate::state::authority::TLS_BUFFER_BYTES;
 use crate::state::connection::{Connection, ConnectionReset, HANDSHAKE_TIMEOUT};
-use crate::state::routes::Route;
-use crate::state::shared::GateState;
-use crate::state::shutdown::ShutdownSignal;
-use crate::transport::client_hello::{self, ClientHelloError};
-use crate::transport::relay;
-use crate::transport::socket::{self, accept};
+use crate::state::routes::{Inspection, Route, RouteError, RouteKind};
+use crate::state::shared::{GateState, RuleChanges};
+use crate::state::slots::Slot;
+use crate::transport::client_hello::{self, ClientHello, ClientHelloError};
 use crate::transport::stream::GateStream;
+use crate::transport::{relay, socket};
 
 /// Git sends its first line whole. Another protocol may send less, and wait for an answer.
 const DETECTION_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Serves each connection to `route` on a task of its own.
-pub(crate) async fn listen(
-    gate: Arc<GateState>,
-    route: Arc<Route>,
-    listener: TcpListener,
-    shutdown: ShutdownSignal,
-) {
-    // Each connection inherits this.
-    let _ = sockopt::set_tcp_nodelay(&listener, true);
-    let gate = &gate;
-    let route = &route;
-    let serve = |job| async move {
-        let job = Arc::new(job);
-        if gate.deny_if_disabled(route) {
-            return socket::reset(&job);
-        }
-        let Some(slot) = gate.slots.take(Some(&job)).await else {
-            gate.deny(route, DenialReason::TooManyConnections);
-            return socket::reset(&job);
-        };
-        let connection = Connection { gate: gate.clone(), route: route.clone(), job, slot };
-        tokio::spawn(connection.serve_to_end());
-    };
-    accept(listener, shutdown, serve).await;
+/// How a connection is carried. Where the gate checks a name, it dials only once it has read that.
+enum Handling {
+    Relay(TcpStream),
+    LookForGit(TcpStream),
+    CheckServerName,
+    ReadHttp,
+    TerminateTls,
 }
 
-impl Connection {
-    async fn serve_to_end(self) {
-        let disabled = async {
-            // guard: disabled-route-resets-connections
-            self.route.until_disabled().await;
+/// A connection that the gate has agreed to carry, and that lacks only the job's end.
+pub(crate) struct PreparedConnection {
+    gate: Arc<GateState>,
+    route: Arc<Route>,
+    slot: Slot,
+    inspection: Inspection,
+    handling: Handling,
+    rule_changes: RuleChanges,
+}
+
+impl PreparedConnection {
+    /// Gives `None` after a denial or a failure, either of which has been recorded.
+    pub(crate) async fn new(gate: Arc<GateState>, route: Arc<Route>) -> Option<Self> {
+        let slot = Self::take_slot(&gate, &route).await?;
+        Self::with_slot(gate, route, slot).await
+    }
+
+    pub(crate) async fn take_slot(gate: &GateState, route: &Route) -> Option<Slot> {
+        let slot = gate.slots.take(Protocol::Tcp).await;
+        if slot.is_none() {
+            gate.deny(route, DenialReason::TooManyConnections);
+        }
+        slot
+    }
+
+    pub(crate) async fn with_slot(
+        gate: Arc<GateState>,
+        route: Arc<Route>,
+        slot: Slot,
+    ) -> Option<Self> {
+        let rule_changes = gate.rules.subscribe();
+        let inspection = gate.check(&route).await.ok()?;
+        let handling = Handling::choose(&gate, &route, &slot, inspection).await.ok()?;
+        Some(Self { gate, route, slot, inspection, handling, rule_changes })
+    }
+
+    pub(crate) async fn serve(self, job: TcpStream) {
+        let Self { gate, route, slot, inspection, handling, rule_changes } = self;
+        let job = Arc::new(job);
+        slot.attach(&job);
+        let connection = Connection { gate, route, job, slot, inspection };
+        let Connection { gate, route, job, slot, .. } = &connection;
+        let denied = async {
+            // guard: narrowed-rules-reset-connections
+            gate.until_denied(rule_changes, route, slot).await;
         };
         let finished = tokio::select! {
             biased;
-            () = disabled => Err(ConnectionReset),
-            () = self.slot.status.evicted() => Err(ConnectionReset),
-            finished = self.serve() => finished,
+            () = denied => Err(ConnectionReset),
+            () = slot.status.evicted() => Err(ConnectionReset),
+            finished = connection.serve(handling) => finished,
         };
-        self.slot.status.unread.store(false, Relaxed);
-        self.slot.status.unwritten.store(false, Relaxed);
+        slot.status.unread.store(false, Relaxed);
+        slot.status.unwritten.store(false, Relaxed);
         if finished.is_err() {
-            socket::reset(&self.job);
+            socket::reset(job);
         }
     }
+}
 
+impl Handling {
+    async fn choose(
+        gate: &GateState,
+        route: &Route,
+        slot: &Slot,
+        inspection: Inspection,
+    ) -> Result<Self, RouteError> {
+        let is_outside = route.kind == RouteKind::Outside;
+        let reading = match route.rule.port {
+            _ if inspection == Inspection::None => None,
+            _ if gate.config.has_secret_for(&route.rule) => Some(Self::TerminateTls),
+            443 => Some(Self::CheckServerName),
+            80 => Some(Self::ReadHttp),
+            _ => None,
+        };
+        match reading {
+            Some(handling) => {
+                // An address that is off limits can be refused before anything is read.
+                if matches!(route.rule.host, Host::Address(_)) {
+                    gate.resolve(route).await?;
+                }
+                Ok(handling)
+            }
+            None if is_outside && gate.config.keep_git_local => {
+                gate.connect(route, slot).await.map(Self::LookForGit)
+            }
+            None => gate.connect(route, slot).await.map(Self::Relay),
+        }
+    }
+}
+
+impl Connection {
     /// The futures for HTTP and TLS are large. They are boxed so that a relayed connection does not pay for them.
-    async fn serve(&self) -> Result<(), ConnectionReset> {
-        let config = &self.gate.config;
-        let rule = &self.route.rule;
-        if self.route.inference.is_some() {
-            return self.relay(&[]).await;
-        }
-        if config.secrets.iter().any(|secret| secret.destination == *rule) {
-            return Box::pin(self.terminate_tls()).await;
-        }
-        match rule.port {
-            443 => self.relay(&self.read_client_hello().await?).await,
-            80 => {
+    async fn serve(&self, handling: Handling) -> Result<(), ConnectionReset> {
+        match handling {
+            Handling::Relay(outside) => relay::run(self, &outside, &[]).await,
+            Handling::LookForGit(outside) => Box::pin(self.look_for_git(outside)).await,
+            Handling::CheckServerName => {
+                let hello = Box::pin(self.read_client_hello()).await?;
+                relay::run(self, &Box::pin(self.connect()).await?, &hello).await
+            }
+            Handling::ReadHttp => {
                 let job = GateStream::inside(&self.job, Vec::new());
                 Box::pin(http::serve(self, job, Scheme::Plain, None)).await
             }
-            _ if config.keep_git_local => Box::pin(self.look_for_git()).await,
-            _ => self.relay(&[]).await,
+            Handling::TerminateTls => Box::pin(self.terminate_tls()).await,
         }
     }
 
-    /// `first_bytes` is what has already been read from the job.
-    async fn relay(&self, first_bytes: &[u8]) -> Result<(), ConnectionReset> {
-        let outside = self.gate.connect(&self.route).await?;
-        relay::run(self, &outside, first_bytes).await
-    }
-
-    /// The raw ClientHello, if it names the listed host.
+    /// The raw ClientHello, if it names a host that this connection may reach.
     async fn read_client_hello(&self) -> Result<Vec<u8>, ConnectionReset> {
         // guard: client-hello-has-a-time-limit
         let time_limit = HANDSHAKE_TIMEOUT;
@@ -105,12 +149,23 @@ impl Connection {
             .unwrap_or(Err(ClientHelloError::Malformed));
         match read {
             // guard: server-name-must-match
-            Ok(hello) if hello.is_for(&self.route.rule.host) => return Ok(hello.raw),
+            Ok(hello) if self.permits_hello(&hello) => return Ok(hello.raw),
             Ok(_) => self.deny(DenialReason::WrongServerName),
             Err(ClientHelloError::Malformed) => self.deny(DenialReason::Malformed),
             Err(ClientHelloError::NothingSent) => {}
         }
         Err(ConnectionReset)
+    }
+
+    fn permits_hello(&self, hello: &ClientHello) -> bool {
+        match hello.server_name.as_deref().map(str::parse) {
+            Some(name) => name.is_ok_and(|name| self.permits_name(&name)),
+            // A client that connects to an address sends no name.
+            None => {
+                self.inspection != Inspection::MatchHost
+                    || matches!(self.route.rule.host, Host::Address(_))
+            }
+        }
     }
 
     /// For a secret's host: the gate is the TLS server, so that it can put the secret into each request.
@@ -135,8 +190,7 @@ impl Connection {
     }
 
     /// Either side may speak first on an unknown port, so both are watched.
-    async fn look_for_git(&self) -> Result<(), ConnectionReset> {
-        let outside = self.gate.connect(&self.route).await?;
+    async fn look_for_git(&self, outside: TcpStream) -> Result<(), ConnectionReset> {
         let (detected, first_bytes) = detect_protocol(&self.job, &outside).await;
         match detected {
             DetectedProtocol::Git => {

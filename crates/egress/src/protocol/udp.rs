@@ -1,142 +1,140 @@
-//! Carries datagrams. Each of the job's sockets gets a connected socket of its own outside, so only
-//! the listed host can answer it.
+//! Carries datagrams. Each of the job's sockets gets a connected socket outside for each of its destinations, so only
+//! that destination can answer it.
 
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use pinfold_model::DenialReason;
-use rustix::net::{RecvFlags, SendFlags, recvfrom, send};
-use tokio::io;
+use pinfold_model::{DenialReason, Protocol};
+use rustix::net::{SendFlags, send};
+use tokio::io::{self, Interest};
 use tokio::net::UdpSocket;
 use tokio::time::timeout;
 
+use crate::policy::addresses;
+use crate::protocol::dns::{DNS_ADDRESS, DnsServer};
 use crate::state::meter::Direction;
 use crate::state::routes::Route;
-use crate::state::shared::GateState;
+use crate::state::shared::{GateState, RuleChanges};
 use crate::state::shutdown::ShutdownSignal;
 use crate::state::slots::Slot;
+use crate::transport::packets::{Endpoints, Injector, MAX_DATAGRAM_BYTES, receive_datagram};
+use crate::transport::socket::next_packet;
 
-const MAX_DATAGRAM_BYTES: usize = 65_536;
 /// A flow with no reply for this long is forgotten. The next datagram starts another.
 const FLOW_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 struct UdpRelay {
     gate: Arc<GateState>,
-    route: Arc<Route>,
-    inside: Arc<UdpSocket>,
-    /// The outside socket for each of the job's addresses. The task that carries its replies owns it.
-    flows: HashMap<SocketAddr, Weak<UdpSocket>>,
+    injector: Arc<Injector>,
+    /// The task that carries a flow's replies owns it.
+    flows: HashMap<Endpoints, Weak<UdpFlow>>,
 }
 
+/// `inside` is an interceptor's socket, or one at a fixed address.
 pub(crate) async fn serve(
     gate: Arc<GateState>,
-    route: Arc<Route>,
+    dns: Arc<DnsServer>,
     inside: UdpSocket,
+    injector: Arc<Injector>,
     mut shutdown: ShutdownSignal,
 ) {
-    let mut relay = UdpRelay { gate, route, inside: Arc::new(inside), flows: HashMap::new() };
+    let mut relay = UdpRelay { gate, injector, flows: HashMap::new() };
     let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
-    loop {
-        let received = tokio::select! {
-            received = relay.inside.recv_from(&mut buffer) => received,
-            () = shutdown.wait() => break,
-        };
-        if let Ok((length, sender)) = received {
-            relay.send(sender, &buffer[..length]).await;
-        }
-    }
-    // What the job sent before it ended is still queued.
-    while let Ok((length, _, Some(sender))) =
-        recvfrom(&relay.inside, &mut buffer[..], RecvFlags::empty())
+    while let Some((endpoints, length)) =
+        next_packet(&inside, &mut shutdown, || receive_datagram(inside.as_fd(), &mut buffer)).await
     {
-        if let Ok(sender) = sender.try_into() {
-            relay.send(sender, &buffer[..length]).await;
+        if endpoints.destination == DNS_ADDRESS {
+            dns.serve_datagram(&buffer[..length], endpoints, &relay.injector);
+        } else if addresses::is_one_host(endpoints.destination.ip()) {
+            relay.send(endpoints, &buffer[..length]).await;
         }
     }
 }
 
 impl UdpRelay {
-    async fn send(&mut self, sender: SocketAddr, datagram: &[u8]) {
-        if self.gate.deny_if_disabled(&self.route) {
-            return;
-        }
-        let outside = match self.flows.get(&sender).and_then(Weak::upgrade) {
-            Some(outside) => Some(outside),
-            None => self.open_flow(sender).await,
+    async fn send(&mut self, endpoints: Endpoints, datagram: &[u8]) {
+        let flow = match self.flows.get(&endpoints).and_then(Weak::upgrade) {
+            Some(flow) => Some(flow),
+            None => self.open_flow(endpoints).await,
         };
-        let Some(outside) = outside else { return };
+        let Some(flow) = flow else { return self.injector.refuse_datagram(endpoints) };
         self.gate.throttle.pace(datagram.len()).await;
-        match send(&outside, datagram, SendFlags::empty()) {
-            Ok(sent) => self.route.stats.add(Direction::Out, sent),
-            Err(errno) => self.route.stats.record_error(errno),
+        match send(&flow.outside, datagram, SendFlags::empty()) {
+            Ok(sent) => flow.route.stats.add(Direction::Out, sent),
+            Err(errno) => flow.route.stats.record_error(errno),
         }
     }
 
     /// Gives `None` after a denial or a failure, either of which has been recorded.
-    async fn open_flow(&mut self, sender: SocketAddr) -> Option<Arc<UdpSocket>> {
-        let addresses = self.gate.resolve(&self.route).await.ok()?;
-        let Some(slot) = self.gate.slots.take(None).await else {
-            self.gate.deny(&self.route, DenialReason::TooManyConnections);
+    async fn open_flow(&mut self, endpoints: Endpoints) -> Option<Arc<UdpFlow>> {
+        let gate = &self.gate;
+        let route = gate.admit(endpoints.destination, Protocol::Udp)?;
+        let rule_changes = gate.rules.subscribe();
+        gate.check(&route).await.ok()?;
+        let addresses = gate.resolve(&route).await.ok()?;
+        let Some(slot) = gate.slots.take(Protocol::Udp).await else {
+            gate.deny(&route, DenialReason::TooManyConnections);
             return None;
         };
-        let outside = match connect(&addresses) {
-            Ok(socket) => Arc::new(socket),
-            Err(error) => {
-                self.route.stats.record_error(error);
-                return None;
-            }
-        };
-        self.route.stats.connections.fetch_add(1, Relaxed);
-        self.flows.retain(|_, flow| flow.strong_count() > 0);
-        self.flows.insert(sender, Arc::downgrade(&outside));
+        let outside = connect(&addresses).map_err(|error| route.stats.record_error(error)).ok()?;
+        *slot.status.remote.lock() = outside.peer_addr().ok().map(|address| address.ip());
+        route.stats.connections.fetch_add(1, Relaxed);
 
-        let flow = UdpFlow {
-            gate: self.gate.clone(),
-            route: self.route.clone(),
-            inside: self.inside.clone(),
-            outside: outside.clone(),
-            sender,
-            slot,
-        };
-        tokio::spawn(flow.run());
-        Some(outside)
+        let injector = self.injector.clone();
+        let flow =
+            Arc::new(UdpFlow { gate: gate.clone(), route, injector, endpoints, outside, slot });
+        self.flows.retain(|_, flow| flow.strong_count() > 0);
+        self.flows.insert(endpoints, Arc::downgrade(&flow));
+        tokio::spawn(flow.clone().run(rule_changes));
+        Some(flow)
     }
 }
 
-/// The way back from the listed host to one of the job's sockets.
+/// The traffic between one of the job's sockets and one destination.
 struct UdpFlow {
     gate: Arc<GateState>,
     route: Arc<Route>,
-    inside: Arc<UdpSocket>,
-    outside: Arc<UdpSocket>,
-    sender: SocketAddr,
+    injector: Arc<Injector>,
+    endpoints: Endpoints,
+    outside: UdpSocket,
     slot: Slot,
 }
 
 impl UdpFlow {
-    async fn run(self) {
+    async fn run(self: Arc<Self>, rule_changes: RuleChanges) {
         tokio::select! {
-            () = self.relay_replies() => {}
-            () = self.route.until_disabled() => {}
+            biased;
+            () = self.gate.until_denied(rule_changes, &self.route, &self.slot) => {}
             () = self.slot.status.evicted() => {}
+            () = self.relay_replies() => {}
         }
     }
 
     async fn relay_replies(&self) {
-        let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
-        while let Ok(received) = timeout(FLOW_IDLE_TIMEOUT, self.outside.recv(&mut buffer)).await {
-            let length = match received {
-                Ok(length) => length,
-                Err(error) => return self.route.stats.record_error(error),
-            };
-            self.route.stats.add(Direction::In, length);
-            self.gate.throttle.pace(length).await;
-            // The job may have closed its socket, and UDP promises no delivery.
-            let _ = self.inside.send_to(&buffer[..length], self.sender).await;
+        let interest = Interest::READABLE | Interest::ERROR;
+        let next_reply = || self.outside.async_io(interest, || self.relay_reply());
+        while let Ok(relayed) = timeout(FLOW_IDLE_TIMEOUT, next_reply()).await {
+            match relayed {
+                Ok(length) => self.gate.throttle.pace(length).await,
+                Err(error) => {
+                    self.route.stats.record_error(error);
+                    return self.injector.refuse_datagram(self.endpoints);
+                }
+            }
         }
+    }
+
+    /// The buffer is on the stack, so an idle flow holds none.
+    fn relay_reply(&self) -> io::Result<usize> {
+        let mut buffer = [std::mem::MaybeUninit::uninit(); MAX_DATAGRAM_BYTES];
+        let (reply, _) = rustix::io::read(&self.outside, &mut buffer)?;
+        self.route.stats.add(Direction::In, reply.len());
+        self.injector.reply(self.endpoints, reply);
+        Ok(reply.len())
     }
 }
 

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_model::DenialReason;
+use pinfold_model::{DenialReason, Host};
 use tokio::net::TcpStream;
 
-use crate::state::routes::Route;
-use crate::state::shared::{GateState, RouteError};
+use crate::state::routes::{Inspection, Route, RouteError};
+use crate::state::shared::GateState;
 use crate::state::slots::Slot;
 
 /// How long a job may take over a TLS handshake, or the start of a request.
@@ -31,9 +31,25 @@ pub(crate) struct Connection {
     /// The gate's end of the job's socket.
     pub(crate) job: Arc<TcpStream>,
     pub(crate) slot: Slot,
+    pub(crate) inspection: Inspection,
 }
 
 impl Connection {
+    /// Dials this connection's destination.
+    pub(crate) async fn connect(&self) -> Result<TcpStream, RouteError> {
+        self.gate.connect(&self.route, &self.slot).await
+    }
+
+    /// Whether the job may ask the server for `name`, in a TLS handshake or a `Host` header.
+    pub(crate) fn permits_name(&self, name: &Host) -> bool {
+        match self.inspection {
+            Inspection::None => true,
+            // guard: denied-name-cannot-be-asked-for
+            Inspection::Screen => !self.gate.rules().deny(name),
+            Inspection::MatchHost => *name == self.route.rule.host,
+        }
+    }
+
     /// Records a denial on this connection's route.
     pub(crate) fn deny(&self, reason: DenialReason) {
         self.gate.deny(&self.route, reason);

@@ -1,5 +1,6 @@
 //! Counts a job's bytes, and paces them.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -29,13 +30,22 @@ pub(crate) struct RouteStats {
     pub(crate) received: AtomicU64,
     /// The latest failure, in the words that the job's outcome gives.
     pub(crate) error: Mutex<Option<String>>,
+    /// The gate's total of egress, if this route's traffic is part of it.
+    egress_bytes: Option<Arc<AtomicU64>>,
 }
 
 impl RouteStats {
+    pub(crate) fn new(egress_bytes: Option<Arc<AtomicU64>>) -> Self {
+        Self { egress_bytes, ..Self::default() }
+    }
+
     /// `bytes` is what the outside socket really took or gave.
     pub(crate) fn add(&self, direction: Direction, bytes: usize) {
         let counter = if direction == Direction::Out { &self.sent } else { &self.received };
         counter.fetch_add(bytes as u64, Relaxed);
+        if let (Direction::Out, Some(total)) = (direction, &self.egress_bytes) {
+            total.fetch_add(bytes as u64, Relaxed);
+        }
     }
 
     pub(crate) fn record_error(&self, cause: impl ToString) {

@@ -2,7 +2,12 @@
 
 pub(crate) mod authority;
 pub(crate) mod connection;
+pub(crate) mod denied_addresses;
+pub(crate) mod dial;
+pub(crate) mod inside;
 pub(crate) mod meter;
+pub(crate) mod names;
+pub(crate) mod record;
 pub(crate) mod resolver;
 pub(crate) mod routes;
 pub(crate) mod shared;

@@ -1,108 +1,39 @@
-//! A route is a rule with an address inside the sandbox, at which the gate listens for it.
+//! A route is one destination of a job's traffic, with its counters.
 
-use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use pinfold_model::{DenialReason, EgressRule};
 
-use pinfold_model::{EgressRule, Error, GATE_ADDRESS, GateSocket, Host, Protocol, Result, code};
-use tokio::sync::watch;
-
-use crate::policy::config::GateConfig;
-use crate::policy::{addresses, git};
 use crate::state::meter::RouteStats;
 
-/// Where programs expect Ollama.
-const INFERENCE_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 11_434);
-
 pub(crate) struct Route {
-    /// The rule as the job knows it.
+    /// The destination as the job knows it. Its host is never a wildcard.
     pub(crate) rule: EgressRule,
-    /// Where the job connects.
-    pub(crate) inside: SocketAddr,
-    /// For the model server, where it really is. Its traffic is not inspected, and is not egress.
-    pub(crate) inference: Option<EgressRule>,
+    pub(crate) kind: RouteKind,
     pub(crate) stats: RouteStats,
-    /// While this is set, the route is treated as unlisted.
-    pub(crate) disabled: watch::Sender<bool>,
 }
 
-impl Route {
-    fn new(rule: EgressRule, inside: SocketAddr, inference: Option<EgressRule>) -> Self {
-        Self {
-            rule,
-            inside,
-            inference,
-            stats: RouteStats::default(),
-            disabled: watch::Sender::new(false),
-        }
-    }
-
-    pub(crate) async fn until_disabled(&self) {
-        // This fails only without a sender, and `self` has that.
-        let _ = self.disabled.subscribe().wait_for(|is_disabled| *is_disabled).await;
-    }
-
-    pub(crate) fn socket(&self) -> GateSocket {
-        match self.rule.protocol {
-            Protocol::Tcp => GateSocket::Tcp(self.inside),
-            Protocol::Udp => GateSocket::Udp(self.inside),
-        }
-    }
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum RouteKind {
+    /// A host that the job's outbound rules allow.
+    Outside,
+    /// The model server, with where it really is. Its traffic is not inspected, and is not egress.
+    ModelServer(EgressRule),
 }
 
-/// Each name gets a made-up address of its own, so a connection's address says which name it is for.
-pub(crate) fn plan(config: &GateConfig) -> Result<Vec<Route>> {
-    let is_listed =
-        |address: &IpAddr| config.rules.iter().any(|rule| rule.host == Host::Address(*address));
-    let mut free_addresses = (GATE_ADDRESS.to_bits() + 1..)
-        .map(|bits| Ipv4Addr::from_bits(bits).into())
-        .filter(|address| !is_listed(address));
-    // `localhost` keeps its usual address, since the sandbox's own `/etc/hosts` answers for it.
-    let mut inside_addresses = BTreeMap::from([("localhost", IpAddr::from(Ipv4Addr::LOCALHOST))]);
-
-    let mut routes = Vec::new();
-    for rule in &config.rules {
-        // guard: impossible-rule-is-refused
-        check_rule(rule, config)?;
-        let address = match &rule.host {
-            Host::Address(address) => *address,
-            Host::Name(name) | Host::Subdomains(name) => {
-                *inside_addresses.entry(name).or_insert_with(|| {
-                    free_addresses.next().expect("there are more addresses than rules")
-                })
-            }
-        };
-        routes.push(Route::new(rule.clone(), SocketAddr::new(address, rule.port), None));
-    }
-    if config.inference.is_some() {
-        let rule = EgressRule {
-            host: Host::Name("localhost".into()),
-            port: INFERENCE_ADDRESS.port(),
-            protocol: Protocol::Tcp,
-        };
-        routes.push(Route::new(rule, INFERENCE_ADDRESS, config.inference.clone()));
-    }
-    Ok(routes)
+/// Why a route cannot be followed just now. The details are already in the gate's record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RouteError {
+    Denied(DenialReason),
+    NoSuchName,
+    Unreachable,
 }
 
-/// Refuses a rule that the gate would deny at every connection.
-fn check_rule(rule: &EgressRule, config: &GateConfig) -> Result<()> {
-    if let Host::Address(address) = rule.host
-        && let Some(address) = addresses::forbidden(address, &config.allow_private)
-    {
-        let hint = format!("if the job should reach it, add {}", addresses::flag_for(address));
-        return Err(Error::new(
-            code::EGRESS_REFUSED,
-            format!("{address} is a private or reserved address, or this machine's own"),
-            hint,
-        ));
-    }
-    if config.keep_git_local && git::PORTS.contains(&rule.port) {
-        let message = format!("{rule} is a Git or SSH port, and policy.keep_git_local is set");
-        return Err(Error::new(
-            code::EGRESS_REFUSED,
-            message,
-            "remove that rule, and bind the repository into the job",
-        ));
-    }
-    Ok(())
+/// How closely the gate reads TLS on port 443 and HTTP on port 80, and any traffic to a secret's host.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Inspection {
+    /// The job may reach any host, so no name that it could give matters.
+    None,
+    /// It may give any name that is not denied.
+    Screen,
+    /// It must give the name of the route's host.
+    MatchHost,
 }

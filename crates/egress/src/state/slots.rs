@@ -1,11 +1,13 @@
 //! Caps how many connections a job has open, and knows which still have something to send.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use pinfold_model::Protocol;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
@@ -27,14 +29,14 @@ struct SlotTable {
 }
 
 struct OpenSlot {
-    /// The job's side of the connection. A UDP flow has none.
-    job: Weak<TcpStream>,
+    protocol: Protocol,
     status: Arc<SlotStatus>,
 }
 
 impl OpenSlot {
     fn may_have_ended(&self) -> bool {
-        self.job.upgrade().is_none_or(|stream| has_hung_up(&stream))
+        let has_closed = |job: &Weak<TcpStream>| job.upgrade().is_none_or(|job| has_hung_up(&job));
+        self.protocol == Protocol::Udp || self.status.job.get().is_some_and(has_closed)
     }
 
     fn can_be_evicted(&self) -> bool {
@@ -51,6 +53,10 @@ pub(crate) struct SlotStatus {
     pub(crate) unread: AtomicBool,
     /// The gate holds bytes that the outside socket has not taken yet.
     pub(crate) unwritten: AtomicBool,
+    /// The address that was last dialled.
+    pub(crate) remote: Mutex<Option<IpAddr>>,
+    /// The job's side of a TCP connection, once it is accepted.
+    job: OnceLock<Weak<TcpStream>>,
     evict: Notify,
 }
 
@@ -83,11 +89,11 @@ impl Slots {
         Arc::new(Self { limit: limit as usize, table: Mutex::default() })
     }
 
-    /// Takes a slot for the job's `stream`, or for a UDP flow. Gives `None` if all are in use.
+    /// Takes a slot for a TCP connection or a UDP flow. Gives `None` if all are in use.
     ///
     /// The gate cannot tell a connection that the job has closed from one that it has half closed,
     /// nor see a UDP flow end. So at the limit the oldest of those makes room, once its data is out.
-    pub(crate) async fn take(self: &Arc<Self>, stream: Option<&Arc<TcpStream>>) -> Option<Slot> {
+    pub(crate) async fn take(self: &Arc<Self>, protocol: Protocol) -> Option<Slot> {
         loop {
             match self.make_room() {
                 Vacancy::Now => break,
@@ -95,13 +101,12 @@ impl Slots {
                 Vacancy::Never => return None,
             }
         }
-        let status =
-            Arc::new(SlotStatus { unread: stream.is_some().into(), ..SlotStatus::default() });
+        let unread = (protocol == Protocol::Tcp).into();
+        let status = Arc::new(SlotStatus { unread, ..SlotStatus::default() });
         let mut table = self.table.lock();
         table.last_id += 1;
         let id = table.last_id;
-        let job = stream.map(Arc::downgrade).unwrap_or_default();
-        table.open.insert(id, OpenSlot { job, status: status.clone() });
+        table.open.insert(id, OpenSlot { protocol, status: status.clone() });
         Some(Slot { slots: self.clone(), id, status })
     }
 
@@ -139,6 +144,13 @@ impl Slots {
 /// Whether the peer has closed its writing side, even if its data is still unread.
 pub(crate) fn has_hung_up(stream: &TcpStream) -> bool {
     poll(&mut [PollFd::new(stream, PollFlags::RDHUP)], Some(&Timespec::default())) == Ok(1)
+}
+
+impl Slot {
+    /// From now on the slot can be taken back once the job has closed `job`.
+    pub(crate) fn attach(&self, job: &Arc<TcpStream>) {
+        self.status.job.get_or_init(|| Arc::downgrade(job));
+    }
 }
 
 impl Drop for Slot {

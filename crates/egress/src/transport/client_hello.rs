@@ -1,6 +1,5 @@
 //! Reads a TLS ClientHello, however it is split, and keeps its bytes to be sent on.
 
-use pinfold_model::Host;
 use rustls::server::Acceptor;
 use tokio::net::TcpStream;
 
@@ -11,7 +10,7 @@ const MAX_HELLO_BYTES: usize = 32 << 10;
 
 pub(crate) struct ClientHello {
     pub(crate) raw: Vec<u8>,
-    server_name: Option<String>,
+    pub(crate) server_name: Option<String>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -19,16 +18,6 @@ pub(crate) enum ClientHelloError {
     /// The job only checked whether the port is open.
     NothingSent,
     Malformed,
-}
-
-impl ClientHello {
-    /// Whether it names `host`. A client that connects to an address sends no name.
-    pub(crate) fn is_for(&self, host: &Host) -> bool {
-        match &self.server_name {
-            Some(name) => name.parse().as_ref() == Ok(host),
-            None => matches!(host, Host::Address(_)),
-        }
-    }
 }
 
 pub(crate) async fn read(job: &TcpStream) -> Result<ClientHello, ClientHelloError> {

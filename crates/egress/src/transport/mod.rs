@@ -1,6 +1,7 @@
 //! Moves bytes between sockets, within the limits of `state`.
 
 pub(crate) mod client_hello;
+pub(crate) mod packets;
 pub(crate) mod pipe;
 pub(crate) mod read_limit;
 pub(crate) mod relay;

@@ -1,11 +1,12 @@
-//! Small operations on TCP sockets: accepting, reading and resetting.
+//! Small operations on sockets: accepting, reading and resetting.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
 use rustix::net::{SocketFlags, accept_with, sockopt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::io::Interest;
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::time::sleep;
 
 use crate::state::shutdown::ShutdownSignal;
@@ -31,6 +32,27 @@ pub(crate) async fn accept<F: Future<Output = ()>>(
     while let Ok(fd) = accept_with(&listener, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC) {
         if let Ok(stream) = TcpStream::from_std(fd.into()) {
             serve(stream).await;
+        }
+    }
+}
+
+/// The next packet that `receive` makes sense of. Once the job has ended, it gives those that were still queued, and
+/// then `None`.
+pub(crate) async fn next_packet<T>(
+    socket: &UdpSocket,
+    shutdown: &mut ShutdownSignal,
+    mut receive: impl FnMut() -> io::Result<Option<T>>,
+) -> Option<T> {
+    loop {
+        // A flood of packets must still yield to the other tasks.
+        tokio::task::coop::consume_budget().await;
+        let received = tokio::select! {
+            biased;
+            received = socket.async_io(Interest::READABLE, &mut receive) => received.unwrap_or(None),
+            () = shutdown.wait() => receive().ok()?,
+        };
+        if received.is_some() {
+            return received;
         }
     }
 }

@@ -9,7 +9,7 @@ use pinfold_model::{Exec, Job, Profile, Result};
 use pinfold_sandbox::{Cgroup, Ids, ProcessTree, Runtime, SandboxCommand, ScratchKind};
 use serde::{Deserialize, Serialize};
 
-use super::failures::{StartFailure, out_of_memory_error};
+use super::failures::{StartFailure, lost_sandbox_error, out_of_memory_error};
 use super::{LocalDriver, Workload, streams};
 use crate::allocation_file::AllocationFile;
 use crate::attached::AttachedVolumes;
@@ -123,7 +123,7 @@ impl LocalDriver {
         if let Some(root) = sandbox.root().filter(|_| has_earlier_files) {
             plan.trust_stores.refresh(root);
         }
-        let gate = plan.gate.map(|gate| gate.open(sandbox.take_sockets())).transpose()?;
+        let gate = plan.gate.open(sandbox.take_network().ok_or_else(lost_sandbox_error)?)?;
         Ok(Self {
             workload: workload(cgroup),
             sandbox,

@@ -18,8 +18,8 @@ use pinfold_egress::OpenGate;
 use pinfold_engine::Execution;
 use pinfold_image::{Image, LayerStack};
 use pinfold_model::{
-    Denied, EgressRule, Error, Exec, Job, Limits, Provenance, Result, Status, TerminalSize, Usage,
-    Vitals, code,
+    Denied, EgressRule, Error, Exec, Job, Limits, OutboundRules, Provenance, Result, Status,
+    TerminalSize, Usage, Vitals, code,
 };
 use pinfold_sandbox::{
     Cgroup, CgroupLimits, ExecReport, ProcessExit, RefusedCalls, Runtime, Sandbox,
@@ -50,7 +50,7 @@ pub(crate) struct LocalDriver {
     sandbox: Sandbox,
     commands: BTreeMap<CommandNumber, LocalCommand>,
     volumes: AttachedVolumes,
-    gate: Option<OpenGate>,
+    gate: OpenGate,
     allocation: Allocation,
     /// Keeps a session's image from being evicted.
     image_lease: Option<Image>,
@@ -122,7 +122,7 @@ impl LocalDriver {
 
     /// All that the gate has denied so far.
     fn denials(&self) -> Vec<Denied> {
-        self.gate.as_ref().map(|gate| gate.traffic().report.denied).unwrap_or_default()
+        self.gate.traffic().report.denied
     }
 
     /// A job that cannot start for want of memory fails in many ways, and only its cgroup knows why.
@@ -273,11 +273,13 @@ impl Driver for LocalDriver {
     fn event_sources(&self) -> Vec<BorrowedFd<'_>> {
         let starting = self.commands.values().filter_map(|command| command.starting.as_ref());
         let reports = starting.map(|(report, _)| report.as_fd());
-        reports.chain([self.sandbox.as_fd()]).chain(self.sandbox.cpu_review_timer()).collect()
+        let sandbox = [self.sandbox.as_fd()].into_iter().chain(self.sandbox.cpu_review_timer());
+        reports.chain(sandbox).chain(self.gate.wake_sources()).collect()
     }
 
     fn next_event(&mut self, timeout: Duration) -> Option<DriverEvent> {
         self.sandbox.review_cpus(&self.allocation.cgroup);
+        self.gate.wake_if_needed();
         if self.events.is_empty() {
             self.collect_events(timeout);
         }
@@ -297,7 +299,7 @@ impl Driver for LocalDriver {
             cpu_ms: cpu.map(|cpu| millis_rounded_up(cpu.saturating_sub(cpu_before))),
             peak_memory_bytes: counters.peak_memory_bytes,
             // guard: traffic-is-metered
-            egress_bytes: self.gate.as_ref().map(|gate| gate.traffic().egress_bytes),
+            egress_bytes: Some(self.gate.egress_bytes()),
             ..Usage::default()
         }
     }
@@ -339,16 +341,14 @@ impl Driver for LocalDriver {
             memory_bytes: cgroup.memory_bytes(),
             cache_bytes: cgroup.cache_bytes(),
             disk_used_bytes: self.sandbox.scratch_usage().map(|usage| usage.used_bytes),
-            network: self.gate.as_ref().map(|gate| gate.traffic().report).unwrap_or_default(),
+            network: self.gate.traffic().report,
         }))
     }
 
     fn allow_only(&mut self, rules: &[EgressRule]) -> Completion {
-        Completion::Done(match (&self.gate, rules) {
-            (Some(gate), _) => gate.allow_only(rules),
-            (None, []) => Ok(()),
-            (None, [rule, ..]) => Err(rule.cannot_be_added()),
-        })
+        let rules = OutboundRules { egress_rules: rules.to_vec(), ..OutboundRules::default() };
+        let checked = check_runtime(self.runtime, false, !rules.allows_nothing());
+        Completion::Done(checked.and_then(|()| self.gate.set_rules(&rules)))
     }
 
     fn grant_access(&mut self, kind: AccessKind) -> Result<AccessGrant> {

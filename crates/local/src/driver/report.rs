@@ -59,7 +59,8 @@ impl LocalDriver {
             execution.usage.cpu_ms =
                 cpu.map(|(now, before)| millis_rounded_up(now.saturating_sub(before)));
             execution.command = std::mem::take(&mut invocation.arguments);
-            *tried_network = has_failed && self.sandbox.tried_network();
+            *tried_network = has_failed
+                && (!self.gate.traffic().report.denied.is_empty() || self.sandbox.tried_network());
             return Ok(execution);
         }
         let denied = denials_since(self.denials(), &command.earlier_denials);
@@ -68,7 +69,7 @@ impl LocalDriver {
                 cpu_ms: counters.cpu_micros.map(|micros| micros.div_ceil(1000)),
                 peak_memory_bytes: counters.peak_memory_bytes,
                 // The gate cannot tell one command's traffic from another's.
-                egress_bytes: self.gate.is_none().then_some(0),
+                egress_bytes: (self.gate.egress_bytes() == 0).then_some(0),
                 ..Usage::default()
             },
             network: NetworkReport { denied, ..NetworkReport::default() },
@@ -121,7 +122,7 @@ impl LocalDriver {
         // gVisor's processes are not all our descendants, so the kernel's totals would miss some.
         let totals =
             volumes.end(sandbox, &allocation.cgroup).filter(|_| self.runtime != Runtime::Runsc);
-        let traffic = gate.map(|gate| gate.close(drain_timeout)).unwrap_or_default();
+        let traffic = gate.close(drain_timeout);
         let mut counters = allocation.cgroup.usage();
         if counters.oom_kills.is_some() && is_session {
             counters.oom_kills = session_oom_kills;

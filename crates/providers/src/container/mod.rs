@@ -146,7 +146,7 @@ impl Backend for Container {
         self.required_image(request, enforcement)?;
         enforcement.refuse_pinfold_only_features(request)?;
         enforcement
-            .refuse_if(!request.network.rules.is_empty(), "hold a job to a list of hosts")?;
+            .refuse_if(!request.network.rules.allows_nothing(), "hold a job to a list of hosts")?;
         self.check_variables(&job.env)?;
 
         // Scratch is a tmpfs, and filling it must give ENOSPC rather than an OOM kill.

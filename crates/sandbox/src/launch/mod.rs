@@ -38,10 +38,11 @@ use tracing::debug_span;
 
 use self::builder::ScriptBuilder;
 use self::child::Child;
-pub(crate) use self::namespace_root::as_root_of_own_files;
+pub(crate) use self::namespace_root::{as_root_of_own_files, run_in_namespaces};
 use self::owner_maps::OwnerMaps;
 use self::script::{RunningScript, Script};
 use self::step::Step;
+pub(crate) use self::syscalls::check;
 use crate::error::LaunchError;
 use crate::scratch::Scratch;
 use crate::signals::DeferredStop;
@@ -61,7 +62,7 @@ pub type ServeFuse<'a> = dyn FnMut(usize, OwnedFd) -> Result<()> + 'a;
 pub(crate) struct Launched {
     pub(crate) child: Child,
     pub(crate) control: UnixStream,
-    pub(crate) gate_sockets: Vec<OwnedFd>,
+    pub(crate) network_descriptors: Vec<OwnedFd>,
     pub(crate) scratch_top: Option<OwnedFd>,
     pub(crate) root: Option<OwnedFd>,
     /// Held so that FUSE mounts outlast the processes that use them.
@@ -146,7 +147,7 @@ fn start_launcher(plan: &Plan, cgroup: &Cgroup) -> Result<(Launched, Arc<Running
     let launched = Launched {
         child,
         control,
-        gate_sockets: Vec::new(),
+        network_descriptors: Vec::new(),
         scratch_top: None,
         root: None,
         mount_namespace: None,
@@ -220,8 +221,10 @@ impl Launch<'_, '_> {
                     let action = "take scratch from the launcher";
                     return Err(LaunchError::system(action)(Errno::MFILE.into()).into());
                 }
-                (Report::GateSocket, Some(socket)) => self.launched.gate_sockets.push(socket),
-                (Report::GateSocket, None) => return Err(LaunchError::NoDescriptorForGate.into()),
+                (Report::NetworkDescriptor, Some(fd)) => self.launched.network_descriptors.push(fd),
+                (Report::NetworkDescriptor, None) => {
+                    return Err(LaunchError::NoDescriptorForGate.into());
+                }
                 (Report::FuseMounted { index }, Some(device)) => {
                     self.launched.hold_mount_namespace();
                     (self.serve_fuse)(index as usize, device)?;

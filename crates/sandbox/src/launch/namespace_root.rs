@@ -6,11 +6,11 @@
 
 use std::cell::Cell;
 use std::fs::File;
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
-use std::{io, thread};
 
 use pinfold_model::Result;
 use rustix::io::Errno;
@@ -36,9 +36,8 @@ impl SubordinateIds {
     /// returns, unless another thread takes them.
     pub fn as_root<T>(self, work: impl FnOnce() -> T) -> Result<T> {
         let namespace = self.namespace()?;
-        let result = run_in_namespace(namespace.as_fd(), work)
-            .map_err(LaunchError::system("enter the namespace of the subordinate ids"))?;
-        Ok(result.unwrap_or_else(|payload| panic::resume_unwind(payload)))
+        Ok(run_in_namespaces(namespace.as_fd(), None, work)
+            .map_err(LaunchError::system("enter the namespace of the subordinate ids"))?)
     }
 
     /// Maps the new user namespace of `pid`, and keeps it for [`Self::as_root`].
@@ -72,9 +71,8 @@ pub(crate) fn as_root_of_own_files<T>(work: impl FnOnce() -> T) -> Result<T> {
             OWN_NAMESPACE.get_or_init(|| made)
         }
     };
-    let result = run_in_namespace(namespace.as_fd(), work)
-        .map_err(LaunchError::system("enter a user namespace"))?;
-    Ok(result.unwrap_or_else(|payload| panic::resume_unwind(payload)))
+    Ok(run_in_namespaces(namespace.as_fd(), None, work)
+        .map_err(LaunchError::system("enter a user namespace"))?)
 }
 
 /// Makes the caller the root of the new user namespace of `pid`, and opens that.
@@ -86,16 +84,18 @@ fn map_own_ids(pid: Pid) -> io::Result<OwnedFd> {
     Ok(File::open(format!("/proc/{pid}/ns/user"))?.into())
 }
 
-fn run_in_namespace<T>(
-    namespace: BorrowedFd,
+/// Calls `work` in a user namespace, and perhaps in a network namespace that belongs to it.
+pub(crate) fn run_in_namespaces<T>(
+    user: BorrowedFd,
+    network: Option<BorrowedFd>,
     work: impl FnOnce() -> T,
-) -> io::Result<thread::Result<T>> {
+) -> io::Result<T> {
     let work = Cell::new(Some(work));
     // This stands if the clone is killed.
     let result = Cell::new(Err(Errno::INTR));
     let in_clone = || {
-        let entered = move_into_link_name_space(namespace, Some(LinkNameSpaceType::User))
-            .and_then(|()| set_parent_process_death_signal(Some(Signal::KILL)));
+        let entered =
+            enter(user, network).and_then(|()| set_parent_process_death_signal(Some(Signal::KILL)));
         if let Some(work) = work.take() {
             result.set(entered.map(|()| panic::catch_unwind(AssertUnwindSafe(work))));
         }
@@ -109,5 +109,15 @@ fn run_in_namespace<T>(
     if let Some((pid, pidfd)) = ids.take() {
         Child::new(pid, pidfd).exits_within(EXIT_TIMEOUT);
     }
-    Ok(result.into_inner()?)
+    Ok(result.into_inner()?.unwrap_or_else(|payload| panic::resume_unwind(payload)))
+}
+
+fn enter(user: BorrowedFd, network: Option<BorrowedFd>) -> rustix::io::Result<()> {
+    match (move_into_link_name_space(user, Some(LinkNameSpaceType::User)), network) {
+        // As root, a sandbox's network belongs to the user namespace that this process is in already.
+        (Ok(()) | Err(Errno::INVAL), Some(network)) => {
+            move_into_link_name_space(network, Some(LinkNameSpaceType::Network))
+        }
+        (entered, _) => entered,
+    }
 }

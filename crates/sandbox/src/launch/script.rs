@@ -131,7 +131,6 @@ impl RunningScript {
             Some(Step::MapOwners { .. }) => LaunchError::IdMappedMount { action, source },
             Some(Step::AttachTree { .. }) => LaunchError::MountPoint { action, source },
             Some(Step::MountFuse { .. }) => LaunchError::FuseMount(source),
-            Some(Step::SendGateSocket(_)) => LaunchError::GateSocket { action, source },
             _ => LaunchError::System { action, source },
         }
     }

@@ -7,7 +7,6 @@
 use std::ffi::{CStr, CString};
 use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
 
-use pinfold_model::GateSocket;
 use rustix::fs::{self, CWD, FileType, Gid, Mode, OFlags, Uid};
 use rustix::io::{self, Errno, Result};
 use rustix::mount::{self, MountFlags, MountPropagationFlags, OpenTreeFlags, UnmountFlags};
@@ -17,6 +16,7 @@ use rustix::thread::{self, CapabilitySet, CapabilitySets, UnshareFlags};
 use super::network;
 use super::syscalls::{self, HostOwner, Program, borrow, chown};
 use crate::channel;
+use crate::network::{InterceptorSetup, netlink};
 use crate::wire::Report;
 
 pub(super) const NOSUID_NODEV: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
@@ -136,9 +136,9 @@ pub(super) enum Step {
     PivotRoot,
     SetHostname(Vec<u8>),
     /// Sends a request to the kernel's routing service.
-    Netlink(Vec<u8>),
-    /// Makes a socket, and sends it to the supervisor.
-    SendGateSocket(GateSocket),
+    Netlink(netlink::Request),
+    SendNetworkNamespace,
+    SendInterceptor(InterceptorSetup),
     /// Drops every capability from the bounding set but those in this mask.
     LimitBoundingSet(u64),
     SetIds {
@@ -277,11 +277,9 @@ impl Step {
                 process::chdir(c"/")
             }
             Self::SetHostname(name) => rustix::system::sethostname(name),
-            Self::Netlink(request) => network::send_netlink_request(request),
-            Self::SendGateSocket(socket) => {
-                let socket = network::open_gate_socket(*socket)?;
-                channel::send(control, Report::GateSocket, &[socket.as_fd()], &[])
-            }
+            Self::Netlink(request) => request.send(),
+            Self::SendNetworkNamespace => network::send_namespace(control),
+            Self::SendInterceptor(setup) => network::send_interceptor(setup, control),
             Self::LimitBoundingSet(kept) => syscalls::limit_bounding_set(*kept),
             Self::SetIds { uid, gid, groups } => {
                 // The user comes last, since changing it gives up the right to change the others.
@@ -337,10 +335,8 @@ impl Step {
             Self::PivotRoot => "switch to the image's root".into(),
             Self::SetHostname(_) => "set the host name".into(),
             Self::Netlink(_) => "set up loopback".into(),
-            Self::SendGateSocket(GateSocket::Tcp(address) | GateSocket::Udp(address)) => {
-                format!("put the gate at {address}")
-            }
-            Self::SendGateSocket(_) => "open a raw socket for the gate".into(),
+            Self::SendNetworkNamespace => "hand over the network namespace".into(),
+            Self::SendInterceptor(_) => "intercept the sandbox's traffic".into(),
             Self::LimitBoundingSet(_) | Self::DropCapabilities => "drop capabilities".into(),
             Self::SetIds { .. } => "become the job's user".into(),
             Self::Exec(program) => format!("start {:?}", program.path()),

@@ -53,7 +53,7 @@ fn last_errno() -> Errno {
 }
 
 /// Turns the return value of a `libc` call into a `Result`.
-pub(super) fn check(result: impl Into<i64>) -> Result<()> {
+pub(crate) fn check(result: impl Into<i64>) -> Result<()> {
     if result.into() < 0 { Err(last_errno()) } else { Ok(()) }
 }
 

@@ -1,0 +1,174 @@
+//! Follows a route: checks where it really leads, and connects there.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use pinfold_model::{DenialReason, EgressRule, Host};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::policy::rules::AllowedBy;
+use crate::policy::{addresses, git};
+use crate::state::resolver::{LookupError, Resolved};
+use crate::state::routes::{Inspection, Route, RouteError, RouteKind};
+use crate::state::shared::{GateState, RuleChanges};
+use crate::state::slots::Slot;
+
+/// How many of a name's private addresses a denial gives flags for.
+const MAX_SUGGESTED_FLAGS: usize = 4;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long an address may take to answer, if the name has another to try.
+const NEXT_ADDRESS_TIMEOUT: Duration = Duration::from_secs(3);
+
+impl GateState {
+    /// Checks a route against the rules as they are now, and decides how closely to read its traffic.
+    pub(crate) async fn check(&self, route: &Route) -> Result<Inspection, RouteError> {
+        if route.kind != RouteKind::Outside {
+            return Ok(Inspection::None);
+        }
+        let rules = self.rules();
+        let EgressRule { host, port, protocol } = &route.rule;
+        let deny = |reason| {
+            self.deny_by_rules(host, Some(*port), *protocol, reason);
+            RouteError::Denied(reason)
+        };
+        let allowed_by = rules.allow(&route.rule).map_err(deny)?;
+        // guard: git-ports-are-denied-on-the-internet
+        if self.config.keep_git_local && git::PORTS.contains(port) {
+            return Err(deny(DenialReason::GitRemote));
+        }
+        if let (Host::Address(address), AllowedBy::Internet) = (host, allowed_by) {
+            // guard: denied-name-is-denied-by-number
+            let is_denied = self.denied_addresses.contains(*address, &rules, &self.resolver).await;
+            if is_denied {
+                return Err(deny(DenialReason::DenyRule));
+            }
+        }
+        let denies_names = !rules.denied_names.is_empty();
+        let has_secret = self.config.has_secret_for(&route.rule);
+        // A server may answer for a denied name at another name's address.
+        let could_stand_in = denies_names && matches!(host, Host::Name(_));
+        Ok(if has_secret || !rules.internet || could_stand_in {
+            Inspection::MatchHost
+        } else if denies_names || self.config.keep_git_local {
+            Inspection::Screen
+        } else {
+            Inspection::None
+        })
+    }
+
+    /// Returns once a change of the rules has taken away what allowed the connection that holds `slot`. `changes` must
+    /// date from before that connection was checked.
+    pub(crate) async fn until_denied(&self, mut changes: RuleChanges, route: &Route, slot: &Slot) {
+        // This fails only without a sender, and `self` has that.
+        while changes.changed().await.is_ok() && !Box::pin(self.is_denied_now(route, slot)).await {}
+    }
+
+    async fn is_denied_now(&self, route: &Route, slot: &Slot) -> bool {
+        if route.kind != RouteKind::Outside {
+            return false;
+        }
+        let rules = self.rules();
+        if slot.status.remote.lock().is_some_and(|address| rules.deny_address(address)) {
+            self.deny(route, DenialReason::DenyRule);
+            return true;
+        }
+        self.check(route).await.is_err()
+            || !rules.denied_names.is_empty()
+                && self.resolve(route).await == Err(RouteError::Denied(DenialReason::DenyRule))
+    }
+
+    /// The addresses that `route` may be followed to.
+    pub(crate) async fn resolve(&self, route: &Route) -> Result<Vec<SocketAddr>, RouteError> {
+        let rule = match &route.kind {
+            RouteKind::ModelServer(server) => server,
+            RouteKind::Outside => &route.rule,
+        };
+        let resolved = match &rule.host {
+            Host::Address(address) => Ok(Resolved::from(vec![*address])),
+            name => self.resolver.addresses(&name.to_string()).await,
+        };
+        let resolved = resolved.map_err(|failure| match failure {
+            LookupError::NoSuchName => {
+                route.stats.record_error("its name does not resolve");
+                RouteError::NoSuchName
+            }
+            LookupError::NoAnswer(cause) => {
+                route.stats.record_error(format_args!("its name cannot be looked up: {cause}"));
+                RouteError::Unreachable
+            }
+        })?;
+        let addresses = match route.kind {
+            RouteKind::Outside => self.vet(resolved).map_err(|(reason, flag)| {
+                self.record.deny((&rule.host, Some(rule.port), rule.protocol), reason, flag);
+                RouteError::Denied(reason)
+            })?,
+            RouteKind::ModelServer(_) => resolved.addresses,
+        };
+        Ok(addresses.into_iter().map(|address| SocketAddr::new(address, rule.port)).collect())
+    }
+
+    /// Those of a host's addresses that may be reached. One private address forbids them all. A failure has the flag
+    /// that would permit it.
+    pub(crate) fn vet(
+        &self,
+        Resolved { mut addresses, aliases }: Resolved,
+    ) -> Result<Vec<IpAddr>, (DenialReason, Option<String>)> {
+        let rules = self.rules();
+        // guard: name-cannot-lead-into-a-denied-range
+        addresses.retain(|address| !rules.deny_address(*address));
+        // guard: alias-of-a-denied-name-is-denied
+        let is_alias_denied = aliases.iter().any(|alias| rules.deny(alias));
+        if addresses.is_empty() || is_alias_denied {
+            return Err((DenialReason::DenyRule, None));
+        }
+        let forbidden = Vec::from_iter(addresses.iter().filter_map(|it| self.forbidden(*it)));
+        // guard: private-address-is-denied
+        if !forbidden.is_empty() {
+            let flags: Vec<_> =
+                forbidden.into_iter().take(MAX_SUGGESTED_FLAGS).map(addresses::flag_for).collect();
+            return Err((DenialReason::PrivateAddress, Some(flags.join(" "))));
+        }
+        Ok(addresses)
+    }
+
+    #[tracing::instrument(level = "debug", skip_all, fields(port = route.rule.port))]
+    pub(crate) async fn connect(
+        &self,
+        route: &Route,
+        slot: &Slot,
+    ) -> Result<TcpStream, RouteError> {
+        let addresses = self.resolve(route).await?;
+        let stream = connect_to_any(&addresses, slot).await.map_err(|error| {
+            route.stats.record_error(error);
+            RouteError::Unreachable
+        })?;
+        route.stats.connections.fetch_add(1, Relaxed);
+        // Without this option the connection still works, only with more delay.
+        let _ = stream.set_nodelay(true);
+        Ok(stream)
+    }
+}
+
+/// Tries each address in turn. If none answers, the error is that of the first.
+async fn connect_to_any(addresses: &[SocketAddr], slot: &Slot) -> io::Result<TcpStream> {
+    let mut first_error = None;
+    let attempts = async {
+        for (index, address) in addresses.iter().enumerate() {
+            let is_last = index + 1 == addresses.len();
+            let time_limit = if is_last { CONNECT_TIMEOUT } else { NEXT_ADDRESS_TIMEOUT };
+            *slot.status.remote.lock() = Some(address.ip());
+            let error = match timeout(time_limit, TcpStream::connect(address)).await {
+                Ok(Ok(stream)) => return Some(stream),
+                Ok(Err(error)) => error,
+                Err(_) => io::ErrorKind::TimedOut.into(),
+            };
+            first_error.get_or_insert(error);
+        }
+        None
+    };
+    let connected = timeout(CONNECT_TIMEOUT, attempts).await.ok().flatten();
+    connected.ok_or_else(|| first_error.unwrap_or(io::ErrorKind::TimedOut.into()))
+}

@@ -1,0 +1,135 @@
+//! The record of where a job's traffic went, and of what was denied. A job cannot make it grow past a bound.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use pinfold_model::{Allowed, DenialReason, Denied, EgressRule, Host, NetworkReport, Protocol};
+
+use crate::state::meter::RouteStats;
+use crate::state::routes::{Route, RouteKind};
+
+const MAX_DENIALS: usize = 256;
+const MAX_ROUTES: usize = 1024;
+/// The destinations of exact rules have room of their own, so a job cannot crowd them out.
+const MAX_ROUTES_WITH_EXACT_RULES: usize = 8192;
+
+/// What a job has sent and tried to send.
+#[derive(Default)]
+pub struct Traffic {
+    /// The bytes that left for other machines, whether or not the report had room for them.
+    pub egress_bytes: u64,
+    pub report: NetworkReport,
+}
+
+#[derive(Default)]
+pub(crate) struct TrafficRecord {
+    entries: Mutex<Entries>,
+    pub(crate) egress_bytes: Arc<AtomicU64>,
+}
+
+#[derive(Default)]
+struct Entries {
+    routes: BTreeMap<(RouteKind, EgressRule), Arc<Route>>,
+    denials: BTreeMap<(Host, Option<u16>, Protocol, DenialReason), Denied>,
+    is_truncated: bool,
+}
+
+impl TrafficRecord {
+    /// The route to a destination that is allowed. If the record is full, it works but is not listed.
+    pub(crate) fn route(&self, kind: RouteKind, rule: EgressRule, is_exact: bool) -> Arc<Route> {
+        let key = (kind, rule);
+        let mut entries = self.entries.lock();
+        if let Some(route) = entries.routes.get(&key) {
+            return route.clone();
+        }
+        let (kind, rule) = key.clone();
+        let total = (kind == RouteKind::Outside).then(|| self.egress_bytes.clone());
+        let route = Arc::new(Route { rule, kind, stats: RouteStats::new(total) });
+        let limit = if is_exact { MAX_ROUTES_WITH_EXACT_RULES } else { MAX_ROUTES };
+        // guard: routes-are-bounded
+        if entries.routes.len() < limit {
+            entries.routes.insert(key, route.clone());
+        } else {
+            entries.is_truncated = true;
+        }
+        route
+    }
+
+    /// `flag` is what would permit the traffic, if anything would. A DNS query has no port.
+    pub(crate) fn deny(
+        &self,
+        (host, port, protocol): (&Host, Option<u16>, Protocol),
+        reason: DenialReason,
+        flag: Option<String>,
+    ) {
+        let key = (host.clone(), port, protocol, reason);
+        let mut entries = self.entries.lock();
+        // guard: denials-are-bounded
+        let has_room = entries.denials.len() < MAX_DENIALS;
+        if !has_room && !entries.denials.contains_key(&key) {
+            entries.is_truncated = true;
+            return;
+        }
+        let first = || Denied { host: host.clone(), port, protocol, reason, count: 0, flag };
+        let denied = entries.denials.entry(key).or_insert_with(first);
+        denied.count += 1;
+        // The host is left out, since a job can put anything in a name, and the outcome lists it.
+        if denied.count == 1 {
+            tracing::debug!(%reason, port, "denied");
+        }
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        let entries = self.entries.lock();
+        let allowed = entries.routes.values().map(|route| Allowed {
+            host: route.rule.host.clone(),
+            port: route.rule.port,
+            protocol: route.rule.protocol,
+            connections: route.stats.connections.load(Relaxed),
+            bytes_sent: route.stats.sent.load(Relaxed),
+            bytes_received: route.stats.received.load(Relaxed),
+            error: route.stats.error.lock().clone(),
+        });
+        let report = NetworkReport {
+            allowed: allowed
+                .filter(|entry| entry.connections > 0 || entry.error.is_some())
+                .collect(),
+            denied: entries.denials.values().cloned().collect(),
+            truncated: entries.is_truncated,
+            ..NetworkReport::default()
+        };
+        Traffic { egress_bytes: self.egress_bytes.load(Relaxed), report }
+    }
+
+    /// A figure that grows whenever the job's data is sent on, wherever to.
+    pub(crate) fn progress(&self) -> u64 {
+        let entries = self.entries.lock();
+        let sent = entries.routes.values().map(|route| route.stats.sent.load(Relaxed));
+        sent.sum::<u64>() + self.egress_bytes.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::state::meter::Direction;
+
+    #[test]
+    fn a_full_record_says_so_and_still_counts_every_byte() {
+        let record = TrafficRecord::default();
+        let send = |rule: &str, is_exact| {
+            let route = record.route(RouteKind::Outside, rule.parse().unwrap(), is_exact);
+            route.stats.connections.fetch_add(1, Relaxed);
+            route.stats.add(Direction::Out, 3);
+        };
+        for port in 1..=2000 {
+            send(&format!("a.test:{port}"), false);
+        }
+        send("listed.test", true);
+        let Traffic { egress_bytes, report } = record.traffic();
+        assert_eq!((egress_bytes, report.allowed.len()), (6003, MAX_ROUTES + 1));
+        assert!(report.truncated);
+    }
+}
