@@ -6,10 +6,10 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, io, thread};
+use std::{io, thread};
 
 use pinfold_model::{Error, Result, code};
-use pinfold_state::{FileLock, new_id};
+use pinfold_state::{FileLock, find_program, new_id};
 
 use crate::{NatsConfig, try_lock_file};
 
@@ -86,11 +86,8 @@ impl Drop for DevServers {
     }
 }
 
-/// Debian installs the server in `/usr/sbin`, which an ordinary user's `PATH` lacks.
 fn find_nats_server() -> Result<PathBuf> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let folders = env::split_paths(&path).chain(["/usr/sbin".into()]);
-    folders.map(|folder| folder.join("nats-server")).find(|file| file.is_file()).ok_or_else(|| {
+    find_program("nats-server").ok_or_else(|| {
         let hint = "install it, as with `apt install nats-server`";
         Error::new(code::RUNTIME_UNAVAILABLE, "nats-server is not installed", hint)
     })

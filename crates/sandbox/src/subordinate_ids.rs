@@ -8,11 +8,11 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{fs, mem, ptr, thread};
 
+use pinfold_state::find_program;
 use rustix::process::{Pid, getegid, geteuid};
 use serde::{Deserialize, Serialize};
 
 use crate::error::LaunchError;
-use crate::tool::find_program;
 use crate::{ID_COUNT, Obstacle, run_tool};
 
 /// Root's id is the caller's own, so one fewer is needed.

@@ -1,16 +1,14 @@
 //! Runs one of the operator's programs on the host, with a time limit.
 
-use std::env;
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use pinfold_model::units::{MIB, format_millis};
-use rustix::fs::{Access, MemfdFlags, access, memfd_create};
+use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process_group, pidfd_open};
 
 use crate::wait::is_readable_within;
@@ -34,16 +32,6 @@ pub enum ToolFailure {
     TimedOut(Duration),
     #[error("{}", format!("{last_output} ({status})").trim_start())]
     Failed { status: ExitStatus, last_output: String },
-}
-
-/// Searches the absolute folders on `PATH`, and then the system's, which a service's `PATH` may lack.
-pub(crate) fn find_program(name: &str) -> Option<PathBuf> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    env::split_paths(&path)
-        .chain(["/usr/sbin".into(), "/usr/bin".into()])
-        .filter(|folder| folder.is_absolute())
-        .map(|folder| folder.join(name))
-        .find(|program| access(program, Access::EXEC_OK).is_ok())
 }
 
 /// Gives the tool's standard output.

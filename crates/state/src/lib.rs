@@ -1,8 +1,9 @@
 //! The state folder and its secret store, and what Pinfold's processes need to share files in it:
-//! locks, ids and timestamps.
+//! locks, ids and timestamps. It also finds the host's programs.
 
 mod file_lock;
 mod folder;
+mod program;
 mod reserved;
 mod secrets;
 
@@ -10,6 +11,7 @@ use std::time::UNIX_EPOCH;
 
 pub use file_lock::{FileLock, LockError, LockMode};
 pub use folder::{State, Versioned};
+pub use program::find_program;
 pub use reserved::{OUTCOME_ROOM_BYTES, ReservedFile, unsaved_outcome_error};
 pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets, check_secret_length};
 

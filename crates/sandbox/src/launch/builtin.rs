@@ -15,7 +15,7 @@ use super::builder::{
 };
 use super::capabilities;
 use super::masked_paths::{
-    DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, TERMINAL_GROUP, read_only_paths,
+    MASKED_FILES, MASKED_FOLDERS, TERMINAL_GROUP, devpts_options, read_only_paths,
 };
 use super::step::{NOSUID_NODEV, Step};
 use super::syscalls::Program;
@@ -132,10 +132,8 @@ impl ScriptBuilder<'_> {
         for device in DEVICES {
             self.bind_if_present(device, in_root(device), 0);
         }
-        let mut options = DEVPTS_OPTIONS.to_owned();
-        if is_dev_profile && let Some((_, gid)) = self.plan.ids.outside((0, TERMINAL_GROUP)) {
-            options += &format!(",gid={gid}");
-        }
+        let group = self.plan.ids.outside((0, TERMINAL_GROUP)).map(|(_, gid)| gid);
+        let options = devpts_options(self.plan.profile, group);
         self.mount(
             c"devpts",
             in_root("/dev/pts"),

@@ -41,5 +41,8 @@ pub(super) fn read_only_paths(profile: Profile) -> Vec<&'static str> {
 /// The group `tty`, which owns terminals under the `dev` profile as it does on most systems.
 pub(super) const TERMINAL_GROUP: u32 = 5;
 
-/// `max` keeps one job from using up the host's terminals.
-pub(super) const DEVPTS_OPTIONS: &str = "newinstance,ptmxmode=0666,mode=0620,max=128";
+/// `max` keeps one job from using up the host's terminals. `group` is [`TERMINAL_GROUP`] as the mounter knows it.
+pub(super) fn devpts_options(profile: Profile, group: Option<u32>) -> String {
+    let group = group.filter(|_| profile == Profile::Dev).map(|gid| format!(",gid={gid}"));
+    format!("newinstance,ptmxmode=0666,mode=0620,max=128{}", group.unwrap_or_default())
+}

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use libc::MOUNT_ATTR_RDONLY;
 use pinfold_model::Profile;
+use pinfold_state::find_program;
 use rustix::mount::MountFlags;
 use serde_json::{Value, json};
 
@@ -18,11 +19,10 @@ use super::builder::{
 use super::capabilities;
 use super::hooks::OCI_VERSION;
 use super::masked_paths::{
-    DEVPTS_OPTIONS, MASKED_FILES, MASKED_FOLDERS, TERMINAL_GROUP, read_only_paths,
+    MASKED_FILES, MASKED_FOLDERS, TERMINAL_GROUP, devpts_options, read_only_paths,
 };
 use super::step::Step;
 use super::syscalls::Program;
-use crate::tool::find_program;
 use crate::wire::CONTROL_FD;
 use crate::{Cgroup, ID_COUNT, Ids, Obstacle, Plan, Runtime, ScratchAccess};
 
@@ -156,14 +156,11 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         let options = if plan.runtime == Runtime::Runsc { &flags[..] } else { &flags[..1] };
         json!({"destination": path, "type": "bind", "source": source, "options": options})
     };
-    let mut devpts_options = format!("nosuid,noexec,{DEVPTS_OPTIONS}");
-    if plan.profile == Profile::Dev {
-        devpts_options += &format!(",gid={TERMINAL_GROUP}");
-    }
+    let devpts = format!("nosuid,noexec,{}", devpts_options(plan.profile, Some(TERMINAL_GROUP)));
     let mut mounts = vec![
         new_filesystem("proc", "/proc", "nosuid,nodev,noexec"),
         new_filesystem("tmpfs", "/dev", "nosuid,mode=755,size=64k"),
-        new_filesystem("devpts", "/dev/pts", &devpts_options),
+        new_filesystem("devpts", "/dev/pts", &devpts),
         new_filesystem(
             "tmpfs",
             "/dev/shm",
