@@ -35,4 +35,6 @@ pub use settings::{
     AsRoot, FetchOptions, HostFilter, ImageFilter, Ownership, PullProgress, StoreSettings,
 };
 pub use stack::{LayerStack, ResolvedPath};
-pub use store::{ChangedFolder, CommitRequest, FolderView, ImageStore, UsableImage};
+pub use store::{
+    ChangedFolder, CommitRequest, FolderView, ImageStore, Rewrite, Rewriter, UsableImage,
+};

@@ -25,7 +25,7 @@ use crate::attributes::{OverlayMarks, Owners, SET_ID_BITS, Xattrs};
 use crate::error::{quoted, too_large};
 use crate::layer::check_length;
 use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarWriter};
-use crate::{FolderView, Ownership};
+use crate::{FolderView, Ownership, Rewrite, Rewriter};
 pub(crate) use base::BaseImage;
 use base::Below;
 pub(crate) use hashed::{DigestAndSize, HashingWriter};
@@ -63,6 +63,7 @@ pub(crate) struct LayerPacker<'a> {
     top: PathBuf,
     /// How the sandbox saw that folder.
     pub(crate) view: FolderView,
+    pub(crate) rewrite: Option<Rewriter>,
     /// The path under which each file with several links was first written.
     first_names: HashMap<FileIdentity, Vec<u8>>,
     /// The memory that `first_names` takes.
@@ -80,6 +81,7 @@ impl<'a> LayerPacker<'a> {
             owners,
             top: PathBuf::new(),
             view: FolderView::default(),
+            rewrite: None,
             first_names: HashMap::new(),
             link_bytes: 0,
             fill_bytes: 0,
@@ -217,6 +219,16 @@ impl<'a> LayerPacker<'a> {
         metadata: &Metadata,
         attributes: FileAttributes,
     ) -> Result<()> {
+        match self.rewrite.and_then(|rewrite| rewrite(&Path::new("/").join(path), file)) {
+            Some(Rewrite::Omit) => return Ok(()),
+            Some(Rewrite::Contents(contents)) => {
+                let size = contents.len() as u64;
+                let extents = Vec::from_iter(Some(0..size));
+                self.begin(path, EntryKind::File { size, extents }, attributes)?;
+                return self.tar.data(&contents);
+            }
+            None => {}
+        }
         if let Some(first_name) = self.first_name(path, metadata) {
             return self.begin(path, EntryKind::Hardlink(first_name), attributes);
         }

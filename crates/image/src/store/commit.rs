@@ -1,6 +1,6 @@
 //! Makes a new image from a cached one and the folders that a session has written.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::BorrowedFd;
 use std::path::{Component, Path, PathBuf};
@@ -41,6 +41,16 @@ pub struct CommitRequest<'a> {
     /// Marks the image as a build, with this configuration. A build is complete even without a base, and is
     /// shared with every agent if its base is. A build for a manifest's needs is private, and can be evicted.
     pub built: Option<&'a ImageConfig>,
+    pub rewrite: Option<Rewriter>,
+}
+
+/// Is given each regular file and its absolute path in the image. `None` takes the file as it is.
+pub type Rewriter = fn(&Path, &File) -> Option<Rewrite>;
+
+pub enum Rewrite {
+    Contents(Vec<u8>),
+    /// Leaves the file out of the layer, which does not hide the base's.
+    Omit,
 }
 
 /// A folder whose contents go into the new layer.
@@ -212,6 +222,7 @@ impl ImageStore {
         let source = PackSource::Changes { base: &base, marks: request.marks, has_false_owners };
         let mut packer =
             LayerPacker::new(tar, source, Owners { ownership, default: request.owner });
+        packer.rewrite = request.rewrite;
         for (path, change) in folders {
             packer.view = change.view.clone();
             packer.add(change.folder, &path)?;

@@ -71,7 +71,7 @@ use crate::error::IoContext;
 use crate::layer::ROOT;
 use crate::{FetchOptions, Image, Ownership, StoreSettings};
 pub(crate) use catalog::not_cached;
-pub use commit::{ChangedFolder, CommitRequest, FolderView};
+pub use commit::{ChangedFolder, CommitRequest, FolderView, Rewrite, Rewriter};
 pub(crate) use document::LayerRef;
 use document::{ImageKind, ImageRecord, NameRecord, StoreFormat};
 pub(crate) use install::{NewName, Registration};

@@ -13,6 +13,7 @@ use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
 use crate::Local;
 use crate::build::BuildOutput;
 use crate::driver::ScratchLayout;
+use crate::trust::without_authorities;
 
 /// A folder that belongs to a subordinate id may be closed to this process, so it is not opened for reading yet.
 const OPEN_FOLDER: OFlags =
@@ -42,6 +43,7 @@ pub(crate) fn commit_build(local: &Local, id: &str, made: BuildOutput) -> Result
         agent: None,
         keep: made.keep,
         built: Some(&made.config),
+        rewrite: Some(without_authorities),
     })
 }
 
@@ -105,6 +107,8 @@ impl Local {
             agent,
             keep,
             built: None,
+            // A fork goes on as a sandbox, whose start brings its stores up to date.
+            rewrite: keep.then_some(without_authorities),
         });
         if scratch.hold.is_intact() {
             return committed;

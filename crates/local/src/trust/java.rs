@@ -77,12 +77,42 @@ pub(super) fn with_certificate(store: &[u8], certificate: &str) -> Option<Vec<u8
     if occurrences(store, &certificate).next().is_some() {
         return None;
     }
-    let (mut count, mut entries) = jks_entries(store).or_else(|| pkcs12_entries(store))?;
+    let (count, mut entries) = jks_entries(store).or_else(|| pkcs12_entries(store))?;
     entries.extend(jks_entry(&certificate));
-    count = count.checked_add(1)?;
-    let mut store = [&JKS_HEADER[..], &count.to_be_bytes(), &entries].concat();
+    Some(jks_store(count.checked_add(1)?, &entries))
+}
+
+/// Gives a JKS store without the unwanted certificates of `store`. It gives `None` if there are none, or if `store` is
+/// not a store of certificates alone with the usual password.
+pub(super) fn without(store: &[u8], is_unwanted: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
+    let (count, entries) = jks_entries(store).or_else(|| pkcs12_entries(store))?;
+    let (mut kept, mut rest) = (Vec::new(), &entries[..]);
+    for _ in 0..count {
+        let (certificate, next) = split_jks_entry(rest)?;
+        if !is_unwanted(certificate) {
+            kept.push(&rest[..rest.len() - next.len()]);
+        }
+        rest = next;
+    }
+    (kept.len() < count as usize).then(|| jks_store(kept.len() as u32, &kept.concat()))
+}
+
+fn jks_store(count: u32, entries: &[u8]) -> Vec<u8> {
+    let mut store = [&JKS_HEADER[..], &count.to_be_bytes(), entries].concat();
     store.extend(checksum(&store));
-    Some(store)
+    store
+}
+
+/// The certificate in the first of these entries, and the entries that follow.
+fn split_jks_entry(entries: &[u8]) -> Option<(&[u8], &[u8])> {
+    fn skip_text(bytes: &[u8]) -> Option<&[u8]> {
+        let (length, rest) = bytes.split_first_chunk()?;
+        rest.get(usize::from(u16::from_be_bytes(*length))..)
+    }
+    let at_alias = entries.strip_prefix(&TRUSTED_CERTIFICATE_TAG.to_be_bytes())?;
+    let (_creation_time, at_type) = skip_text(at_alias)?.split_first_chunk::<8>()?;
+    let (length, rest) = skip_text(at_type)?.split_first_chunk()?;
+    rest.split_at_checked(u32::from_be_bytes(*length) as usize)
 }
 
 /// The number of entries, and their bytes.
@@ -141,7 +171,7 @@ fn der_contents(bytes: &[u8], tag: u8) -> Option<&[u8]> {
     }
 }
 
-fn occurrences(bytes: &[u8], pattern: &[u8]) -> impl Iterator<Item = usize> {
+pub(super) fn occurrences(bytes: &[u8], pattern: &[u8]) -> impl Iterator<Item = usize> {
     let windows = bytes.windows(pattern.len().max(1)).enumerate();
     windows.filter(move |(_, window)| *window == pattern).map(|(offset, _)| offset)
 }
@@ -178,6 +208,18 @@ mod tests {
             let expected = (certificates.len() as u32 + 1, all.flat_map(jks_entry).collect());
             prop_assert_eq!(jks_entries(&store), Some(expected));
             prop_assert_eq!(with_certificate(&store, CERTIFICATE), None);
+        }
+
+        #[test]
+        fn a_store_loses_only_its_unwanted_certificates(
+            certificates in prop::collection::vec(prop::collection::vec(any::<u8>(), 0..300), 1..6),
+        ) {
+            let is_unwanted = |der: &[u8]| der.len() < 100;
+            let kept: Vec<_> = certificates.iter().filter(|der| !is_unwanted(der)).collect();
+            let entries: Vec<_> = kept.iter().flat_map(|der| jks_entry(der)).collect();
+            let expected = (kept.len() < certificates.len()).then_some((kept.len() as u32, entries));
+            let store = without(&pkcs12(&certificates), is_unwanted);
+            prop_assert_eq!(store.map(|store| jks_entries(&store).unwrap()), expected);
         }
 
         #[test]

@@ -6,6 +6,7 @@
 mod files;
 mod java;
 mod pem;
+mod removal;
 mod stores;
 
 use std::collections::BTreeSet;
@@ -16,6 +17,7 @@ use pinfold_sandbox::{Cover, NodeKind};
 
 use self::files::Location;
 pub(crate) use self::files::SandboxFiles;
+pub(crate) use self::removal::without_authorities;
 pub(crate) use self::stores::TrustStores;
 use crate::command::Environment;
 use crate::skeleton::ROOT_OWNER;

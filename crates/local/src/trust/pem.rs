@@ -24,6 +24,25 @@ pub(super) fn certificates_only(text: &[u8]) -> Vec<u8> {
     certificates.into_bytes()
 }
 
+/// Gives `bundle` without the blocks whose DER form is unwanted, or `None` if it has none.
+pub(super) fn without(bundle: &str, is_unwanted: impl Fn(&[u8]) -> bool) -> Option<String> {
+    let mut kept = String::new();
+    let mut block_start = None;
+    for line in bundle.split_inclusive('\n') {
+        if line.starts_with("-----BEGIN ") {
+            block_start = Some(kept.len());
+        }
+        kept += line;
+        if line.starts_with("-----END ")
+            && let Some(start) = block_start.take()
+            && decode(&kept[start..]).is_some_and(|der| is_unwanted(&der))
+        {
+            kept.truncate(start);
+        }
+    }
+    (kept.len() < bundle.len()).then_some(kept)
+}
+
 /// The DER form of one certificate.
 pub(super) fn decode(certificate: &str) -> Option<Vec<u8>> {
     let body: String = certificate.lines().filter(|line| !line.starts_with("-----")).collect();

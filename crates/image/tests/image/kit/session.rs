@@ -70,6 +70,7 @@ pub(crate) fn snapshot_of(base: Option<&Image>) -> CommitRequest<'_> {
         agent: None,
         keep: true,
         built: None,
+        rewrite: None,
     }
 }
 

@@ -111,6 +111,34 @@ for host in \"api\", \"ok\": print(requests.get(f\"https://{host}.test\").status
 }
 
 #[test]
+fn a_snapshot_of_rebuilt_stores_has_the_sessions_own_authorities_and_no_gates() {
+    let rig = rig_with_secret();
+    rig.write("certs/corp.crt", rig.read("ca.crt"));
+    keytool(&rig, "-importcert -file ca.crt -alias corp -keystore certs/cacerts -storetype JKS");
+    let flags = format!("{HOSTS} --profile dev --image {} --bind certs:/certs", image::python());
+    let parent = rig.session(&flags);
+    let rebuild = "set -e; cp /certs/corp.crt /usr/local/share/ca-certificates
+        update-ca-certificates >/dev/null; touch /usr/local/share/ca-certificates/pinfold.crt
+        install -D /certs/cacerts /etc/ssl/certs/java/cacerts; cp /etc/pinfold/ca.crt /root/own.crt
+        cat /etc/pinfold/ca.crt";
+    let first = parent.sh("", rebuild).ok();
+    // A fork adds its own authority to each store, beside its parent's.
+    let fork = parent.fork();
+    let second = fork.sh("", "cat /etc/pinfold/ca.crt").ok();
+    fork.cli("snapshot @ rebuilt").ok();
+
+    let read =
+        |path| rig.command("--profile dev --image rebuilt", &["cat", path]).output().unwrap();
+    let bundle = String::from_utf8(read("/etc/ssl/certs/ca-certificates.crt").stdout).unwrap();
+    let is_trusted = |certificate: String| bundle.contains(certificate.trim());
+    assert_eq!([rig.read("ca.crt"), first.clone(), second].map(is_trusted), [true, false, false]);
+    assert_eq!(read("/usr/local/share/ca-certificates/pinfold.crt").status.code(), Some(1));
+    assert_eq!(read("/root/own.crt").stdout, first.as_bytes());
+    let java_store = read("/etc/ssl/certs/java/cacerts").stdout;
+    assert!(java_store == std::fs::read(rig.path("certs/cacerts")).unwrap());
+}
+
+#[test]
 fn a_store_that_is_a_link_changes_no_file_of_the_hosts() {
     let rig = rig_with_secret();
     rig.write("out/victim", "unchanged");
