@@ -8,13 +8,17 @@
 //! | `nodes` | Finds the host's file for each of the kernel's inodes, and never leaves the bind |
 //! | `tree` | Carries out each operation, or refuses it |
 //! | `locks` | Takes the job's record locks on the host |
+//! | `flocks` | Takes its `flock` locks there |
+//! | `shared_memory` | Keeps a database that maps a file from being open inside and outside at once |
 //! | `requests` | Translates between the kernel and those |
 //! | `descriptors` | Bounds the open files |
 
 mod descriptors;
+mod flocks;
 mod locks;
 mod nodes;
 mod requests;
+mod shared_memory;
 mod tree;
 
 use std::os::fd::OwnedFd;
@@ -56,10 +60,5 @@ impl BindServer {
         // Only the sandbox can see the mount, and the kernel checks its users' permissions.
         let session = Session::from_fd(handler, device, SessionACL::All, config)?;
         thread::Builder::new().name("bind".into()).spawn(|| session.run()).map(drop)
-    }
-
-    /// Says where the sandbox's `/proc` is, which shows when a process that waits for a lock has been signalled.
-    pub fn watch_processes(&self, proc_folder: PathBuf) {
-        self.locks.watch_processes(proc_folder);
     }
 }

@@ -7,18 +7,19 @@ use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Result};
 use std::os::fd::AsRawFd;
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
-use std::{mem, thread};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use fuser::{Errno, ReplyEmpty};
+use fuser::{Errno, ReplyEmpty, RequestId};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc::{F_RDLCK, F_UNLCK, F_WRLCK, SEEK_SET, flock};
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
 use crate::descriptors::Permit;
+use crate::flocks::Flocks;
+use crate::shared_memory::Claim;
 use crate::tree::reopen;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
@@ -31,7 +32,7 @@ pub(crate) struct Locks {
     holders: Mutex<HashMap<u64, HashMap<u64, Holder>>>,
     /// `None` while no thread is trying them again.
     waiters: Mutex<Option<Vec<Waiter>>>,
-    proc_folder: OnceLock<PathBuf>,
+    flocks: Flocks,
 }
 
 #[derive(Clone, Copy)]
@@ -42,7 +43,17 @@ pub(crate) struct Lock {
     pub(crate) last_byte: u64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LockFamily {
+    Record,
+    /// A record lock on a file that needs a [`Claim`].
+    SharedMemory,
+    Flock,
+}
+
 pub(crate) struct LockRequest {
+    pub(crate) id: RequestId,
+    pub(crate) family: LockFamily,
     pub(crate) node: u64,
     pub(crate) owner: u64,
     pub(crate) handle: u64,
@@ -54,57 +65,69 @@ struct Holder {
     file: Arc<File>,
     /// The one through which the owner first asked.
     handle: u64,
+    /// If there is one, `file` is its stand-in.
+    claim: Option<Arc<Claim>>,
     _permit: Permit,
 }
 
 struct Waiter {
     request: LockRequest,
-    /// In the sandbox.
-    thread: u32,
-    had_signal: bool,
+    deadline: Option<Instant>,
     reply: ReplyEmpty,
 }
 
 impl Locks {
-    pub(crate) fn watch_processes(&self, proc_folder: PathBuf) {
-        self.proc_folder.get_or_init(|| proc_folder);
-    }
-
     /// A lock that stands in the way of this one, or else one whose kind is `F_UNLCK`.
     pub(crate) fn conflict(&self, request: &LockRequest) -> Result<Lock> {
         let holders = self.holders.lock();
-        let holder = holders.get(&request.node).and_then(|owners| owners.get(&request.owner));
-        let file = holder.map_or(&request.file, |holder| &holder.file);
-        let mut found = request.lock.to_flock();
-        fcntl(file, FcntlArg::F_OFD_GETLK(&mut found))?;
-        let (first_byte, length) = (found.l_start as u64, found.l_len as u64);
-        let last_byte = if length == 0 { NO_END } else { first_byte + length - 1 };
-        Ok(Lock { kind: found.l_type.into(), first_byte, last_byte })
-    }
-
-    /// `waiting_thread` is the caller, if it wants to wait for the lock.
-    pub(crate) fn set(
-        self: &Arc<Self>,
-        request: LockRequest,
-        waiting_thread: Option<u32>,
-        reply: ReplyEmpty,
-    ) {
-        match (self.try_set(&request), waiting_thread) {
-            (Ok(()), _) => reply.ok(),
-            (Err(error), Some(thread)) if error.kind() == ErrorKind::WouldBlock => {
-                self.wait(Waiter { request, thread, had_signal: false, reply });
+        let owners = holders.get(&request.node);
+        if let Some(holder) = owners.and_then(|owners| owners.get(&request.owner)) {
+            return request.lock.conflict(&holder.file);
+        }
+        match owners.and_then(claim_of) {
+            Some(claim) => request.lock.conflict(&claim.stand_in),
+            None if request.family == LockFamily::SharedMemory => {
+                let all = Lock::whole_file(F_WRLCK);
+                let found = all.conflict(&request.file)?;
+                Ok(if found.kind == F_UNLCK { found } else { all })
             }
-            (Err(error), _) => reply.error(error.into()),
+            None => request.lock.conflict(&request.file),
         }
     }
 
-    /// Closing any of its descriptors for a file costs a process all its locks there.
-    pub(crate) fn release_owner(&self, node: u64, owner: u64) {
+    pub(crate) fn set(self: &Arc<Self>, request: LockRequest, waits: bool, reply: ReplyEmpty) {
+        let is_brief = !waits && request.family == LockFamily::Flock;
+        let deadline = is_brief.then(|| self.flocks.release_deadline(request.node)).flatten();
+        let may_wait = waits || deadline.is_some_and(|deadline| deadline > Instant::now());
+        match self.try_set(&request) {
+            Ok(()) => reply.ok(),
+            Err(error) if may_wait && error.kind() == ErrorKind::WouldBlock => {
+                self.wait(Waiter { request, deadline, reply });
+            }
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    /// Until its request is answered a thread can take no signal, not even SIGKILL.
+    pub(crate) fn interrupt(&self, id: RequestId) {
+        let mut waiters = self.waiters.lock();
+        let Some(waiters) = waiters.as_mut() else { return };
+        // guard: waiting-for-a-lock-can-be-interrupted
+        let found = waiters.iter().position(|waiter| waiter.request.id == id);
+        if let Some(position) = found {
+            waiters.remove(position).reply.error(Errno::EINTR);
+        }
+    }
+
+    /// Closing any of its descriptors for a file costs a process all its record locks there.
+    pub(crate) fn close_descriptor(&self, node: u64, handle: u64, owner: u64) {
+        self.flocks.note_close(node, handle);
         self.release(node, |other, _| other == owner);
     }
 
     /// A lock that belongs to an open file, rather than to a process, lasts until now.
     pub(crate) fn release_handle(&self, node: u64, handle: u64) {
+        self.flocks.release(node, handle);
         self.release(node, |_, holder| holder.handle == handle);
     }
 
@@ -118,22 +141,19 @@ impl Locks {
     }
 
     fn try_set(&self, request: &LockRequest) -> Result<()> {
+        if request.family == LockFamily::Flock {
+            return self.flocks.try_set(request);
+        }
         let mut holders = self.holders.lock();
         let owners = holders.entry(request.node).or_default();
-        let file = match owners.get(&request.owner) {
-            Some(holder) => holder.file.clone(),
-            None => {
-                let permit = Permit::take().map_err(|_| rustix::io::Errno::NOLCK)?;
-                // The owner may later ask for either kind of lock, through another descriptor.
-                let own_file = reopen(&request.file, OFlags::RDWR).map(Arc::new);
-                let file = own_file.unwrap_or_else(|_| request.file.clone());
-                let holder = Holder { file: file.clone(), handle: request.handle, _permit: permit };
-                owners.insert(request.owner, holder);
-                file
+        if !owners.contains_key(&request.owner) {
+            if request.lock.kind == F_UNLCK {
+                return Ok(());
             }
-        };
-        fcntl(&file, FcntlArg::F_OFD_SETLK(&request.lock.to_flock()))?;
-        Ok(())
+            let holder = Holder::new(request, owners)?;
+            owners.insert(request.owner, holder);
+        }
+        request.lock.set(&owners[&request.owner].file)
     }
 
     /// A thread that waited in the host's kernel could not be called off, so one thread tries all the waiters in turn.
@@ -161,6 +181,9 @@ impl Locks {
         let mut seen = HashSet::new();
         let mut blocked = vec![request];
         while let Some(wanted) = blocked.pop() {
+            if wanted.family == LockFamily::Flock {
+                continue;
+            }
             for (&owner, holder) in holders.get(&wanted.node).into_iter().flatten() {
                 let is_waiting = owner == request.owner || requests_of(owner).next().is_some();
                 if owner == wanted.owner || !is_waiting || !holder.blocks(wanted.lock) {
@@ -191,41 +214,39 @@ impl Locks {
     }
 
     /// Gives the waiter back if it must go on waiting.
-    fn retry_one(&self, mut waiter: Waiter) -> Option<Waiter> {
+    fn retry_one(&self, waiter: Waiter) -> Option<Waiter> {
+        let may_wait = waiter.deadline.is_none_or(|deadline| deadline > Instant::now());
         match self.try_set(&waiter.request) {
             Ok(()) => waiter.reply.ok(),
-            Err(error) if error.kind() != ErrorKind::WouldBlock => waiter.reply.error(error.into()),
-            Err(_) => {
-                // guard: waiting-for-a-lock-can-be-interrupted
-                let has_signal = self.has_signal(waiter.thread);
-                // A signal that is seen only once may have been for another thread of the process.
-                if !(mem::replace(&mut waiter.had_signal, has_signal) && has_signal) {
-                    return Some(waiter);
-                }
-                waiter.reply.error(Errno::EINTR);
-            }
+            Err(error) if may_wait && error.kind() == ErrorKind::WouldBlock => return Some(waiter),
+            Err(error) => waiter.reply.error(error.into()),
         }
         None
     }
+}
 
-    /// Until its request is answered a thread can take no signal, not even SIGKILL, and `fuser` does not pass on the
-    /// kernel's word of one. If the thread cannot be seen, the sandbox is ending.
-    fn has_signal(&self, thread: u32) -> bool {
-        let read = || {
-            let path = self.proc_folder.get()?.join(format!("{thread}/status"));
-            let status = fs::read(path).ok()?;
-            let status = String::from_utf8_lossy(&status);
-            let set = |name| {
-                let digits = status.lines().find_map(|line| line.strip_prefix(name))?;
-                u64::from_str_radix(digits.trim(), 16).ok()
-            };
-            Some((set("SigPnd:")? | set("ShdPnd:")?) & !set("SigBlk:")? != 0)
-        };
-        read().unwrap_or(true)
-    }
+/// All the holders of one file share its claim, or have none.
+fn claim_of(owners: &HashMap<u64, Holder>) -> Option<Arc<Claim>> {
+    owners.values().next()?.claim.clone()
 }
 
 impl Holder {
+    /// `others` are those that the file has already.
+    fn new(request: &LockRequest, others: &HashMap<u64, Self>) -> Result<Self> {
+        let permit = || Permit::take().map_err(|_| rustix::io::Errno::NOLCK);
+        let claim = if others.is_empty() && request.family == LockFamily::SharedMemory {
+            Claim::take(&request.file, [permit()?, permit()?])?.map(Arc::new)
+        } else {
+            claim_of(others)
+        };
+        // The owner may later ask for either kind of lock, through another descriptor.
+        let file = match &claim {
+            Some(claim) => Arc::new(reopen(&claim.stand_in, OFlags::RDWR)?),
+            None => reopen(&request.file, OFlags::RDWR).map_or(request.file.clone(), Arc::new),
+        };
+        Ok(Self { file, handle: request.handle, claim, _permit: permit()? })
+    }
+
     /// The kernel splits and merges a holder's ranges, and lists the result in `fdinfo`.
     fn blocks(&self, wanted: Lock) -> bool {
         let path = format!("/proc/self/fdinfo/{}", self.file.as_raw_fd());
@@ -235,6 +256,23 @@ impl Holder {
 }
 
 impl Lock {
+    pub(crate) fn whole_file(kind: i32) -> Self {
+        Self { kind, first_byte: 0, last_byte: NO_END }
+    }
+
+    pub(crate) fn set(self, file: &File) -> Result<()> {
+        fcntl(file, FcntlArg::F_OFD_SETLK(&self.to_flock()))?;
+        Ok(())
+    }
+
+    fn conflict(self, file: &File) -> Result<Self> {
+        let mut found = self.to_flock();
+        fcntl(file, FcntlArg::F_OFD_GETLK(&mut found))?;
+        let (first_byte, length) = (found.l_start as u64, found.l_len as u64);
+        let last_byte = if length == 0 { NO_END } else { first_byte + length - 1 };
+        Ok(Self { kind: found.l_type.into(), first_byte, last_byte })
+    }
+
     /// Reads a line such as `lock: 1: OFDLCK ADVISORY WRITE -1 08:01:42 0 EOF`.
     fn parse(line: &str) -> Option<Self> {
         let words: Vec<_> = line.split_whitespace().collect();
@@ -267,7 +305,6 @@ impl Lock {
 impl Drop for Holder {
     /// Closing would not do, since the file may be shared with a handle.
     fn drop(&mut self) {
-        let all = Lock { kind: F_UNLCK, first_byte: 0, last_byte: NO_END };
-        let _ = fcntl(&self.file, FcntlArg::F_OFD_SETLK(&all.to_flock()));
+        let _ = Lock::whole_file(F_UNLCK).set(&self.file);
     }
 }

@@ -145,6 +145,11 @@ impl Nodes {
         Ok(node)
     }
 
+    pub(crate) fn names(&self, number: u64) -> impl Iterator<Item = &OsStr> {
+        let names = self.nodes.get(&number).into_iter().flat_map(|node| &node.names);
+        names.map(|(_, name)| name.as_os_str())
+    }
+
     pub(crate) fn is_covered(&self, metadata: &Metadata) -> bool {
         let number = self.number(metadata);
         self.covered.iter().any(|(covered, _)| *covered == number)

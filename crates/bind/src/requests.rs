@@ -14,15 +14,16 @@ use fuser::{
     BsdFileFlags, FileAttr, FileHandle, FileType as Kind, Filesystem, FopenFlags, Generation,
     INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
     ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
 };
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, OFlags, RawDir, SeekFrom, XattrFlags};
 use rustix::io::{Errno, ReadWriteFlags, pwritev2};
 
 use crate::descriptors::path_of;
-use crate::locks::{Lock, LockRequest, Locks};
+use crate::locks::{Lock, LockFamily, LockRequest, Locks};
 use crate::nodes::open_child;
+use crate::shared_memory::is_shared_memory;
 use crate::tree::{Changes, Entry, Tree};
 
 /// How long the kernel may trust a name, or a folder's attributes. The host can change them at any moment, so this
@@ -69,15 +70,20 @@ impl FuseHandler {
         answer!(reply, self.open_file(inode, handle).and_then(sync), () => reply.ok());
     }
 
+    /// Gives the request for a record lock.
     fn lock_request(
         &self,
+        caller: &Request,
         inode: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         lock: Lock,
     ) -> Result<LockRequest> {
         let file = self.open_file(inode, handle)?;
-        Ok(LockRequest { node: inode.0, owner: owner.0, handle: handle.0, file, lock })
+        let is_mapped = self.tree.lock().nodes.names(inode.0).any(is_shared_memory);
+        let family = if is_mapped { LockFamily::SharedMemory } else { LockFamily::Record };
+        let id = caller.request_id();
+        Ok(LockRequest { id, family, node: inode.0, owner: owner.0, handle: handle.0, file, lock })
     }
 
     /// Runs `work` with a path for the file, if the job may use the attribute.
@@ -98,14 +104,20 @@ impl FuseHandler {
 
 impl Filesystem for FuseHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> Result<()> {
-        // The kernel is to drop a file's pages when the host changes it, and to pass record locks on. It need not
+        // The kernel is to drop a file's pages when the host changes it, and to pass locks on. It need not
         // clear set-id bits on a write, since the host does.
         let needed = InitFlags::FUSE_AUTO_INVAL_DATA
             | InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         config.add_capabilities(needed).map_err(|_| Errno::OPNOTSUPP)?;
         // This only makes the mount faster, so a kernel may refuse it.
         let _ = config.set_max_write(MAX_WRITE_BYTES);
+        Ok(())
+    }
+
+    fn interrupt(&self, _: &Request, id: RequestId) -> std::result::Result<(), fuser::Errno> {
+        self.locks.interrupt(id);
         Ok(())
     }
 
@@ -317,11 +329,11 @@ impl Filesystem for FuseHandler {
         &self,
         _: &Request,
         inode: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.locks.release_owner(inode.0, owner.0);
+        self.locks.close_descriptor(inode.0, handle.0, owner.0);
         reply.ok();
     }
 
@@ -447,7 +459,7 @@ impl Filesystem for FuseHandler {
 
     fn getlk(
         &self,
-        _: &Request,
+        caller: &Request,
         inode: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
@@ -457,7 +469,8 @@ impl Filesystem for FuseHandler {
         _: u32,
         reply: ReplyLock,
     ) {
-        let request = self.lock_request(inode, handle, owner, Lock { kind, first_byte, last_byte });
+        let request =
+            self.lock_request(caller, inode, handle, owner, Lock { kind, first_byte, last_byte });
         let found = request.and_then(|request| self.locks.conflict(&request));
         answer!(reply, found, lock => reply.locked(lock.first_byte, lock.last_byte, lock.kind, 0));
     }
@@ -475,8 +488,25 @@ impl Filesystem for FuseHandler {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let request = self.lock_request(inode, handle, owner, Lock { kind, first_byte, last_byte });
-        answer!(reply, request, request => self.locks.set(request, waits.then(|| caller.pid()), reply));
+        let request =
+            self.lock_request(caller, inode, handle, owner, Lock { kind, first_byte, last_byte });
+        answer!(reply, request, request => self.locks.set(request, waits, reply));
+    }
+
+    fn flock(
+        &self,
+        caller: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        kind: i32,
+        _: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let request = self.lock_request(caller, inode, handle, owner, Lock::whole_file(kind));
+        let request = request.map(|request| LockRequest { family: LockFamily::Flock, ..request });
+        answer!(reply, request, request => self.locks.set(request, waits, reply));
     }
 }
 

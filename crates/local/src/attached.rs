@@ -124,13 +124,10 @@ impl VolumePlan {
 impl AttachedVolumes {
     pub(crate) fn launch(&self, plan: &Plan, cgroup: &Cgroup) -> Result<Sandbox> {
         let binds = ServedBinds::open(plan)?;
-        let sandbox =
-            Sandbox::launch(plan, cgroup, &mut |index, device| match self.0.get(index) {
-                Some(volume) => volume.serve(device, plan.fuse_owner()),
-                None => binds.serve(index - self.0.len(), device),
-            })?;
-        binds.watch(&sandbox);
-        Ok(sandbox)
+        Sandbox::launch(plan, cgroup, &mut |index, device| match self.0.get(index) {
+            Some(volume) => volume.serve(device, plan.fuse_owner()),
+            None => binds.serve(index - self.0.len(), device),
+        })
     }
 
     /// Call this before killing anything, since a process that waits for a volume cannot die.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use pinfold_bind::BindServer;
 use pinfold_model::{Error, Result, code};
-use pinfold_sandbox::{Mount, Plan, Sandbox, fuse_obstacle};
+use pinfold_sandbox::{Mount, Plan, fuse_obstacle};
 
 /// In the order of the plan. Once a bind is served, its threads run until it is unmounted.
 pub(crate) struct ServedBinds<'a>(Vec<(&'a Mount, BindServer)>);
@@ -30,12 +30,6 @@ impl<'a> ServedBinds<'a> {
     pub(crate) fn serve(&self, index: usize, device: OwnedFd) -> Result<()> {
         let (mount, server) = &self.0[index];
         server.serve(device).map_err(|error| Error::io("serve", &mount.source, error))
-    }
-
-    pub(crate) fn watch(self, sandbox: &Sandbox) {
-        for (_, server) in self.0 {
-            server.watch_processes(sandbox.proc_folder());
-        }
     }
 }
 

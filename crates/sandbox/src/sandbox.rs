@@ -6,7 +6,6 @@ use std::net::Shutdown;
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use pinfold_model::{Error, Profile, Result, code};
@@ -364,11 +363,6 @@ impl Sandbox {
         if let Some(affinity) = &mut self.affinity {
             affinity.review(cgroup);
         }
-    }
-
-    /// Where the host can read the sandbox's own `/proc`, under the built-in launcher.
-    pub fn proc_folder(&self) -> PathBuf {
-        format!("/proc/{}/root/proc", self.launched.child.pid).into()
     }
 
     /// Whether anything was sent where there is no route, or to a closed UDP port, as a DNS query is.

@@ -1,6 +1,8 @@
 //! Without root, Pinfold serves a `dev` sandbox's binds through FUSE. Ordinary programs must not notice.
 //! `cases/dev_binds.rs` has what such a bind refuses.
 
+mod locks;
+
 use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, symlink};
 
