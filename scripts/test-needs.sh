@@ -84,6 +84,7 @@ add_behaviour_needs() {
         packages+=("${npm_packages[@]}")
         fixtures+=(debian python)
         ;;
+    ports::*) packages+=("${internet[@]}" "${registry[@]}" "${runtime_packages[@]}") ;;
     server::*) packages+=("${internet[@]}" "${registry[@]}" runc systemd) fixtures+=(clients) ;;
     sessions::*) packages+=("${internet[@]}" "${runtime_packages[@]}" skopeo tmux umoci zstd) ;;
     soak::*) packages+=("${registry[@]}" runc) ;;

@@ -117,7 +117,7 @@ pub struct SessionSpec {
     /// one, is started as the session's first. Its `commands` run to their end before anyone can use it.
     pub job: Job,
     pub options: RunOptions,
-    /// Ends the session after this long with no command running and no file in transfer.
+    /// Ends the session after this long with no command running, no file in transfer and no inbound connection.
     pub idle_timeout: Option<Duration>,
     /// The session's files outlast its stop, and a reboot, until it is removed.
     /// [`Engine::start_kept_session`](crate::Engine::start_kept_session) runs it again.

@@ -24,6 +24,7 @@ mod network;
 mod openat2;
 mod ordinary_user;
 mod packaging;
+mod ports;
 mod providers;
 mod receipts;
 mod registry;
@@ -58,6 +59,7 @@ mod builtin {
     mod limits;
     mod login;
     mod overwriting;
+    mod ports;
     mod process;
     mod refused_calls;
     mod root_built_images;
@@ -87,6 +89,7 @@ mod runc {
     mod limit_view;
     mod limits;
     mod overwriting;
+    mod ports;
     mod process;
     mod refused_calls;
     mod root_built_images;
@@ -119,6 +122,7 @@ mod rootless {
     mod internet;
     mod login;
     mod overwriting;
+    mod ports;
     mod temporary_folders;
 }
 
@@ -126,6 +130,7 @@ mod rootless {
 mod remote {
     const RUNTIME: &str = crate::rig::remote::REMOTE;
     mod dev_users;
+    mod ports;
     mod session_commands;
     mod session_files;
 }

@@ -69,9 +69,9 @@ fn the_commands_work_for_root() {
 fn the_other_pages_commands_work() {
     let rig = Rig::new().online();
     let pages =
-        ["docs/volumes.md", "docs/providers.md", "docs/dashboard.md", "docs/troubleshooting.md"];
+        ["docs/volumes.md", "docs/providers.md", "docs/dashboard.md", "docs/troubleshooting.md", "docs/ports.md"];
     let printed = run_examples(&rig, rig.host("bash"), &pages.map(page).concat());
-    assert!(["UTC", "local"].iter().all(|words| printed.contains(words)), "{printed}");
+    assert!(["UTC", "local", "Directory listing"].iter().all(|words| printed.contains(words)), "{printed}");
 }
 
 #[test]

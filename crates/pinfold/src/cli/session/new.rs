@@ -25,7 +25,7 @@ use crate::cli::{prepare_process, terminal};
 pub(in crate::cli) struct New {
     #[command(flatten)]
     job: JobFlags,
-    /// End the session after this long with no command running and no file in transfer
+    /// End the session after this long with no command running, no file in transfer and no caller on a port
     #[arg(long, value_name = "TIME", help_heading = "Limits")]
     idle_timeout: Option<String>,
     /// Keep the session's files when it stops, until `session rm`, so that `session start` can run it again

@@ -21,7 +21,7 @@ mod openapi;
 mod operation;
 mod powers;
 mod profiles;
-mod protocol;
+pub(crate) mod protocol;
 mod sessions;
 mod tenants;
 mod terminal;

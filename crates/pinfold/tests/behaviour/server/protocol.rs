@@ -18,13 +18,13 @@ use crate::rig::{Ran, eventually};
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Upgrades plain TCP connections to one session's route.
-pub(super) struct Upgrader {
+pub(crate) struct Upgrader {
     address: String,
     request: String,
 }
 
 impl Upgrader {
-    pub(super) fn new(server: &Server, client: &Client, session: &str) -> Self {
+    pub(crate) fn new(server: &Server, client: &Client, session: &str) -> Self {
         let headers = "Connection: upgrade\r\nUpgrade: pinfold-session";
         let request = client.head("GET", &format!("{session}/protocol"), headers);
         Self { address: server.address.clone(), request }
@@ -44,7 +44,7 @@ impl Upgrader {
         Err(serde_json::Deserializer::from_reader(stream).into_iter().next().unwrap().unwrap())
     }
 
-    pub(super) fn session(self) -> SessionClient {
+    pub(crate) fn session(self) -> SessionClient {
         SessionClient::connect(Arc::new(self)).unwrap()
     }
 }
