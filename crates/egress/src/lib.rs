@@ -1,4 +1,4 @@
-//! The gate, which is the egress proxy: the only way out of a sandbox.
+//! The gate, which is the egress proxy: the only way out of a sandbox, or into it.
 //!
 //! A sandbox's network namespace has nothing but loopback. The gate's sockets are made inside it and served from
 //! outside by one thread, which answers DNS and carries the connections that the job's rules allow. Without that
@@ -10,7 +10,7 @@
 //! | Layer | What it does |
 //! |---|---|
 //! | `gate` | Plans, opens and closes a gate |
-//! | `protocol` | Serves DNS, TCP, HTTP, WebSockets and UDP |
+//! | `protocol` | Serves DNS, TCP, HTTP, WebSockets, UDP and inbound connections |
 //! | `transport` | Moves bytes between sockets, counted and paced |
 //! | `state` | Holds one gate's names, routes, limits, record and certificates |
 //! | `policy` | Decides on destinations, addresses, Git and secrets |

@@ -3,15 +3,19 @@
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use pinfold_model::{Error, Job, PublishedPort, Result, code};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use crate::{Notice, Provider};
 
 /// Connections wait here while the sandbox starts. The kernel may lower it.
 const BACKLOG: i32 = 4096;
+/// After this much silence the kernel checks that a caller is still there. One that has vanished would otherwise keep
+/// its session from ever being idle.
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(60);
 
 /// A socket that listens on the host, and the port inside that its connections are for.
 #[derive(Debug)]
@@ -76,6 +80,9 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
         // `[::]` opens only what it names, and leaves `0.0.0.0` to be published beside it.
         socket.set_only_v6(true)?;
     }
+    // Each connection inherits these two.
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_AFTER))?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     socket.set_nonblocking(true)?;

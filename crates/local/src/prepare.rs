@@ -81,7 +81,8 @@ impl Local {
         let ids = self.ids.for_profile(request.job.profile);
         let ids = ids.map_err(|obstacle| obstacle.into_error(code::UNSUPPORTED))?;
         let has_terminal = matches!(purpose, SandboxUse::Job { has_terminal: true });
-        check_runtime(runtime, has_terminal, gate.carries_traffic())?;
+        let has_ports = !request.job.network.publish.is_empty();
+        check_runtime(runtime, has_terminal, gate.carries_traffic() || has_ports)?;
         check_owners_are_honest(runtime, request.job)?;
         let hierarchies = match purpose {
             SandboxUse::Job { .. } => Hierarchies::discover(),

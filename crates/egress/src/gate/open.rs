@@ -1,7 +1,9 @@
 //! A gate that serves a running sandbox.
 
 use std::io;
+use std::net::TcpListener;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -9,12 +11,15 @@ use std::time::Duration;
 use pinfold_model::{Error, OutboundRules, Result, code};
 use pinfold_sandbox::Interceptor;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::sync::watch;
 
 use crate::gate::sockets::GateSockets;
 use crate::gate::worker::Worker;
 use crate::policy::rules::Rules;
+use crate::protocol::inbound;
 use crate::state::record::Traffic;
 use crate::state::shared::GateState;
+use crate::state::shutdown::ShutdownSignal;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot start the network gate: {0}")]
@@ -80,6 +85,53 @@ impl OpenGate {
             tracing::warn!("the job's attempts to use the network go unanswered: {error}");
             self.sockets.unserved = None;
         }
+    }
+
+    /// Carries each connection to `listener`, a socket on the host, to `port` inside. Dropping the result closes the
+    /// listener, and resets its connections.
+    pub fn listen(&mut self, listener: TcpListener, port: u16) -> Result<impl Send + use<>> {
+        let gate = self.state.clone();
+        let (hold, closed) = watch::channel(());
+        self.spawn(|shutdown| {
+            listener.set_nonblocking(true)?;
+            let listener = tokio::net::TcpListener::from_std(listener)?;
+            Ok(inbound::listen(gate, listener, port, closed, shutdown))
+        })?;
+        Ok(hold)
+    }
+
+    /// Joins `caller` to `port` inside. The gate's thread calls `done` once that port has answered, or has not.
+    pub fn connect(
+        &mut self,
+        port: u16,
+        caller: UnixStream,
+        done: impl FnOnce(Result<()>) + Send + 'static,
+    ) -> Result<()> {
+        let gate = self.state.clone();
+        self.spawn(|_| {
+            caller.set_nonblocking(true)?;
+            let caller = tokio::net::UnixStream::from_std(caller)?;
+            Ok(async move { done(inbound::connect(gate, port, caller).await) })
+        })
+    }
+
+    /// How long no inbound connection has been open. `None` if there has never been one.
+    pub fn inbound_idle_for(&self) -> Option<Duration> {
+        self.state.inbound.idle_for()
+    }
+
+    /// As [`Worker::spawn`], and first starts a dormant gate.
+    fn spawn<F: Future<Output = ()> + Send + 'static>(
+        &mut self,
+        make: impl FnOnce(ShutdownSignal) -> io::Result<F>,
+    ) -> Result<()> {
+        if self.worker.is_none() {
+            self.start()?;
+        }
+        let worker = self.worker.as_ref().expect("the gate has been started");
+        worker.spawn(make).map(drop).map_err(|source| {
+            Error::from_source(code::GATE_FAILED, StartError(source), "raise `ulimit -n`")
+        })
     }
 
     /// The traffic so far.

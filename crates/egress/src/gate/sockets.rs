@@ -69,17 +69,22 @@ impl GateSockets {
         let wanted = self.fixed_addresses(rules);
         let mut made = Vec::new();
         let gate = self.gate.clone();
+        let is_tcp =
+            |(address, protocol): &FixedAddress| (*protocol == Protocol::Tcp).then_some(*address);
+        gate.inbound.gate_listeners.lock().extend(wanted.iter().filter_map(is_tcp));
         let result =
             gate.inside.namespace.enter(|inside| self.make(inside, rules, &wanted, &mut made));
         // What was made before a failure is served too, since it cannot be made again.
         for sockets in made {
             self.spawn_servers(sockets, worker)?;
         }
-        result?;
-        for (_, server) in self.fixed.extract_if(.., |address, _| !wanted.contains(address)) {
-            server.abort();
+        if result.is_ok() {
+            for (_, server) in self.fixed.extract_if(.., |address, _| !wanted.contains(address)) {
+                server.abort();
+            }
         }
-        Ok(())
+        *gate.inbound.gate_listeners.lock() = self.fixed.keys().filter_map(is_tcp).collect();
+        result
     }
 
     /// This also gives each listed name its address, in the order of the rules.

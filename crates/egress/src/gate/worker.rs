@@ -72,10 +72,12 @@ impl Worker {
 async fn drain(gate: &GateState, mut servers: JoinSet<()>) {
     let delivered = async {
         while servers.join_next().await.is_some() {}
-        while !gate.slots.is_empty() {
-            sleep(POLL_INTERVAL).await;
-            if !gate.slots.any_sending() {
-                break;
+        for slots in [&gate.slots, &gate.inbound.slots] {
+            while !slots.is_empty() {
+                sleep(POLL_INTERVAL).await;
+                if !slots.any_sending() {
+                    break;
+                }
             }
         }
     };

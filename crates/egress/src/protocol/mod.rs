@@ -3,6 +3,7 @@
 pub(crate) mod dns;
 pub(crate) mod handshake;
 pub(crate) mod http;
+pub(crate) mod inbound;
 pub(crate) mod tcp;
 pub(crate) mod udp;
 pub(crate) mod unlisted;

@@ -29,7 +29,6 @@ impl SocketPool {
     }
 
     /// A new socket, which does not block.
-    #[expect(dead_code, reason = "nothing connects into a sandbox yet")]
     pub(crate) fn take(&self, family: AddressFamily, kind: SocketType) -> io::Result<OwnedFd> {
         let mut batches = self.batches.lock();
         let batch = batches.entry((family, kind)).or_default();

@@ -4,6 +4,7 @@ pub(crate) mod authority;
 pub(crate) mod connection;
 pub(crate) mod denied_addresses;
 pub(crate) mod dial;
+pub(crate) mod inbound;
 pub(crate) mod inside;
 pub(crate) mod meter;
 pub(crate) mod names;

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use pinfold_model::{Allowed, DenialReason, Denied, EgressRule, Host, NetworkReport, Protocol};
+use pinfold_model::{
+    Allowed, DenialReason, Denied, EgressRule, Host, Inbound, NetworkReport, Protocol,
+};
 
 use crate::state::meter::RouteStats;
 use crate::state::routes::{Route, RouteKind};
@@ -33,6 +35,8 @@ pub(crate) struct TrafficRecord {
 struct Entries {
     routes: BTreeMap<(RouteKind, EgressRule), Arc<Route>>,
     denials: BTreeMap<(Host, Option<u16>, Protocol, DenialReason), Denied>,
+    /// By the port inside.
+    inbound: BTreeMap<u16, Arc<RouteStats>>,
     is_truncated: bool,
 }
 
@@ -55,6 +59,18 @@ impl TrafficRecord {
             entries.is_truncated = true;
         }
         route
+    }
+
+    /// The counters of a port inside that is being called. If the record is full, they work but are not listed.
+    pub(crate) fn inbound(&self, port: u16) -> Arc<RouteStats> {
+        // guard: replies-to-callers-are-egress
+        let total = Some(self.egress_bytes.clone());
+        let mut entries = self.entries.lock();
+        if entries.inbound.len() >= MAX_ROUTES && !entries.inbound.contains_key(&port) {
+            entries.is_truncated = true;
+            return Arc::new(RouteStats::new(total));
+        }
+        entries.inbound.entry(port).or_insert_with(|| Arc::new(RouteStats::new(total))).clone()
     }
 
     /// `flag` is what would permit the traffic, if anything would. A DNS query has no port.
@@ -92,13 +108,20 @@ impl TrafficRecord {
             bytes_received: route.stats.received.load(Relaxed),
             error: route.stats.error.lock().clone(),
         });
+        let inbound = entries.inbound.iter().map(|(port, stats)| Inbound {
+            port: *port,
+            connections: stats.connections.load(Relaxed),
+            bytes_sent: stats.sent.load(Relaxed),
+            bytes_received: stats.received.load(Relaxed),
+            error: stats.error.lock().clone(),
+        });
         let report = NetworkReport {
             allowed: allowed
                 .filter(|entry| entry.connections > 0 || entry.error.is_some())
                 .collect(),
             denied: entries.denials.values().cloned().collect(),
             truncated: entries.is_truncated,
-            ..NetworkReport::default()
+            inbound: inbound.collect(),
         };
         Traffic { egress_bytes: self.egress_bytes.load(Relaxed), report }
     }

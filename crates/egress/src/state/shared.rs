@@ -13,6 +13,7 @@ use crate::policy::config::{GateConfig, INFERENCE_ADDRESS};
 use crate::policy::rules::{AllowedBy, Rules};
 use crate::state::authority::Authority;
 use crate::state::denied_addresses::DeniedAddresses;
+use crate::state::inbound::InboundState;
 use crate::state::inside::SocketPool;
 use crate::state::meter::Throttle;
 use crate::state::names::Names;
@@ -31,6 +32,7 @@ pub(crate) struct GateState {
     pub(crate) record: TrafficRecord,
     pub(crate) throttle: Throttle,
     pub(crate) slots: Arc<Slots>,
+    pub(crate) inbound: InboundState,
     /// A gate has one only if the job has secrets.
     pub(crate) authority: Option<Authority>,
     pub(crate) resolver: Arc<PinningResolver>,
@@ -51,6 +53,7 @@ impl GateState {
             record: TrafficRecord::default(),
             throttle: Throttle::new(config.max_bytes_per_sec),
             slots: Slots::new(config.max_connections),
+            inbound: InboundState::new(config.max_connections),
             authority,
             resolver: Arc::new(PinningResolver::new()),
             denied_addresses: DeniedAddresses::default(),

@@ -138,6 +138,8 @@ impl LocalDriver {
             provenance: plan.provenance,
             is_scratch_on_disk: plan.sandbox.scratch != ScratchKind::Memory,
             events: VecDeque::new(),
+            gate_events: None,
+            last_operation: 0,
             released_oom_kills: 0,
         })
     }

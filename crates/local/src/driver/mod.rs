@@ -3,6 +3,7 @@
 mod events;
 mod failures;
 mod launch;
+mod ports;
 mod report;
 mod streams;
 mod tree;
@@ -10,12 +11,13 @@ mod users;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
-use pinfold_engine::Execution;
+use pinfold_engine::{Execution, HostPort};
 use pinfold_image::{Image, LayerStack};
 use pinfold_model::{
     Denied, EgressRule, Error, Exec, Job, Limits, OutboundRules, Provenance, Result, Status,
@@ -26,7 +28,7 @@ use pinfold_sandbox::{
 };
 use pinfold_session::{
     AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent,
-    SessionError, SignalTarget, millis_rounded_up,
+    EventQueue, OperationId, SessionError, SignalTarget, millis_rounded_up,
 };
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -62,6 +64,9 @@ pub(crate) struct LocalDriver {
     provenance: Provenance,
     is_scratch_on_disk: bool,
     events: VecDeque<DriverEvent>,
+    /// The gate's answers to [`Driver::connect`], from the first such call on.
+    gate_events: Option<Arc<EventQueue>>,
+    last_operation: OperationId,
     /// The OOM kills that the cgroups of released commands had counted.
     released_oom_kills: u64,
 }
@@ -274,12 +279,14 @@ impl Driver for LocalDriver {
         let starting = self.commands.values().filter_map(|command| command.starting.as_ref());
         let reports = starting.map(|(report, _)| report.as_fd());
         let sandbox = [self.sandbox.as_fd()].into_iter().chain(self.sandbox.cpu_review_timer());
-        reports.chain(sandbox).chain(self.gate.wake_sources()).collect()
+        let gate_events = self.gate_events.iter().map(|events| events.as_fd());
+        reports.chain(sandbox).chain(gate_events).chain(self.gate.wake_sources()).collect()
     }
 
     fn next_event(&mut self, timeout: Duration) -> Option<DriverEvent> {
         self.sandbox.review_cpus(&self.allocation.cgroup);
         self.gate.wake_if_needed();
+        self.events.extend(self.gate_events.as_ref().and_then(|events| events.pop(Duration::ZERO)));
         if self.events.is_empty() {
             self.collect_events(timeout);
         }
@@ -349,6 +356,19 @@ impl Driver for LocalDriver {
         let rules = OutboundRules { egress_rules: rules.to_vec(), ..OutboundRules::default() };
         let checked = check_runtime(self.runtime, false, !rules.allows_nothing());
         Completion::Done(checked.and_then(|()| self.gate.set_rules(&rules)))
+    }
+
+    fn connect(&mut self, port: u16, socket: OwnedFd) -> Completion {
+        let started = self.start_connecting(port, socket);
+        started.map_or_else(|error| Completion::Done(Err(error)), Completion::Pending)
+    }
+
+    fn listen(&mut self, port: HostPort) -> Result<Box<dyn Send>> {
+        self.start_listening(port)
+    }
+
+    fn ports_idle_for(&self) -> Option<Duration> {
+        self.gate.inbound_idle_for()
     }
 
     fn grant_access(&mut self, kind: AccessKind) -> Result<AccessGrant> {

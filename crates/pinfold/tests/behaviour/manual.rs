@@ -68,10 +68,18 @@ fn the_commands_work_for_root() {
 #[test]
 fn the_other_pages_commands_work() {
     let rig = Rig::new().online();
-    let pages =
-        ["docs/volumes.md", "docs/providers.md", "docs/dashboard.md", "docs/troubleshooting.md", "docs/ports.md"];
+    let pages = [
+        "docs/volumes.md",
+        "docs/providers.md",
+        "docs/dashboard.md",
+        "docs/troubleshooting.md",
+        "docs/ports.md",
+    ];
     let printed = run_examples(&rig, rig.host("bash"), &pages.map(page).concat());
-    assert!(["UTC", "local", "Directory listing"].iter().all(|words| printed.contains(words)), "{printed}");
+    assert!(
+        ["UTC", "local", "Directory listing"].iter().all(|words| printed.contains(words)),
+        "{printed}"
+    );
 }
 
 #[test]

@@ -90,8 +90,6 @@ impl RemotePorts {
                 sleep(ACCEPT_RETRY_INTERVAL).await;
                 continue;
             };
-            let _ = caller.set_nodelay(true);
-            let _ = sockopt::set_socket_keepalive(&caller, true);
             // A caller that is turned away gets a reset, and not an empty reply.
             let _ = sockopt::set_socket_linger(&caller, Some(Duration::ZERO));
             let Ok(slot) = self.slots.clone().try_acquire_owned() else { continue };

@@ -31,7 +31,8 @@ fn a_published_port_reaches_a_server_on_any_local_address() {
 
     let outcome = session.stop("--now");
     let inbound = &outcome.network.inbound;
-    let counted = inbound.iter().map(|it| (it.port, it.connections, it.bytes_received, it.bytes_sent));
+    let counted =
+        inbound.iter().map(|it| (it.port, it.connections, it.bytes_received, it.bytes_sent));
     let served = (8001..).zip(&sent).map(|(port, sent)| (port, 1, request.len() as u64, *sent));
     assert_eq!(Vec::from_iter(counted), Vec::from_iter(served.chain([(8005, 0, 0, 0)])));
     assert!(inbound[0].error.is_none() && inbound[4].error.is_some(), "{inbound:?}");

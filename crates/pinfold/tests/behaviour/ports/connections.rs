@@ -32,7 +32,8 @@ caller.close()
 #[test]
 fn a_servers_half_close_and_its_reset_both_reach_the_caller() {
     let rig = Rig::new();
-    let mut job = rig.publish("--image host -p 0:8000 -p 0:8001", &format!("python3 -c '{SERVERS}'"));
+    let mut job =
+        rig.publish("--image host -p 0:8000 -p 0:8001", &format!("python3 -c '{SERVERS}'"));
     eventually("the server half-closes", || {
         let Ok(mut stream) = dial(job.addresses[0]) else { return false };
         let Ok(greeting) = std::io::read_to_string(&stream) else { return false };

@@ -55,7 +55,8 @@ fn only_an_address_opens_a_port_beyond_loopback_and_neither_opens_a_way_out() {
     let rig = Rig::new().online();
     let session = rig.session("-p 7001:8000 -p 0.0.0.0:7002:8000 -p [::]:7002:8000");
     session.serve("echo page >index.html; httpd -p 8000", "8000");
-    let fetch = |host: &str| rig.host("curl").args(["-sg", "--noproxy", "*", host]).output().unwrap();
+    let fetch =
+        |host: &str| rig.host("curl").args(["-sg", "--noproxy", "*", host]).output().unwrap();
     for host in ["127.0.0.1:7001", "127.0.0.2:7002", "[::1]:7002"] {
         assert_eq!(fetch(host).ok(), "page\n");
     }
@@ -92,7 +93,8 @@ fn a_job_in_steps_keeps_its_port_from_one_command_to_the_next() {
     let address = free_address(2);
     let commands = ["one", "two"].map(|word| format!("nc -l -p 8000 -e echo {word}"));
     rig.write("job.toml", format!("commands = {commands:?}\nnetwork.publish = ['{address}:8000']"));
-    let mut run = rig.pinfold(&format!("run --json -f job.toml --timeout 1m --image {}", rig.busybox()));
+    let mut run =
+        rig.pinfold(&format!("run --json -f job.toml --timeout 1m --image {}", rig.busybox()));
     let outcome = std::thread::scope(|scope| {
         let job = scope.spawn(|| crate::rig::outcome(&mut run));
         for word in ["one\n", "two\n"] {
@@ -110,9 +112,7 @@ fn a_server_shows_where_ports_are_and_frees_them_whatever_it_has_started_since()
     rig.write("home/config.toml", "[agents.ada]\npowers = ['local_images', 'publish']");
     let server = rig.serve();
     let ada = server.client("ada");
-    let publishing = |host: &str| {
-        json!({"image": rig.busybox(), "network": {"publish": [format!("{host}:8000")]}})
-    };
+    let publishing = |host: &str| json!({"image": rig.busybox(), "network": {"publish": [format!("{host}:8000")]}});
     let address_in = |state: &Value| -> SocketAddr {
         text(&state["ports"][0]).strip_suffix(":8000").unwrap().parse().unwrap()
     };
