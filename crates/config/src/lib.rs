@@ -44,9 +44,7 @@ pub use self::ledger::LedgerSettings;
 pub use self::mcp::McpSettings;
 pub use self::network::{MachinePolicy, NetworkSettings};
 pub use self::packages::PackageSettings;
-pub use self::policy::{
-    Budget, HostPattern, ImageName, ImagePattern, Policy, Power, Prefer, WildcardPattern,
-};
+pub use self::policy::{Budget, ImageName, ImagePattern, Policy, Power, Prefer, WildcardPattern};
 pub use self::providers::{DEFAULT_PROVIDER, ProviderKind, ProviderSettings};
 pub use self::repos::RepoSettings;
 pub use self::server::ServerSettings;

@@ -29,6 +29,12 @@ impl PackageSettings {
 
     /// The egress rules of a build sandbox.
     pub fn destinations(&self) -> Result<Vec<EgressRule>> {
+        // Agents' recipes run in build sandboxes too, and no policy applies there.
+        if let Some(rule) = self.hosts.iter().find(|rule| rule.host.is_wildcard()) {
+            let message =
+                format!("`hosts` under [packages] in config.toml has the wildcard {rule}");
+            return Err(super::invalid(message, "list each host"));
+        }
         let apt_urls = self.apt.iter().map(|line| {
             line.split_whitespace().find(|word| word.contains("://")).unwrap_or_default()
         });
@@ -51,5 +57,5 @@ fn destination(text: &str) -> Option<EgressRule> {
     if !matches!(url.scheme(), "http" | "https") || url.authority().contains('@') {
         return None;
     }
-    format!("{}:{}", url.host_str()?, url.port_or_known_default()?).parse().ok()
+    EgressRule::parse_exact(&format!("{}:{}", url.host_str()?, url.port_or_known_default()?)).ok()
 }

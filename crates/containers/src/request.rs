@@ -149,12 +149,11 @@ impl ContainerRequest {
 /// A sandbox reaches only the hosts that its job lists. So `allow_network` by itself stands for the hosts that the
 /// policy lists.
 fn apply_allow_network(allow_network: Option<bool>, caller: Caller, job: &mut Job) -> Result<()> {
-    let names_hosts = !job.network.egress_rules.is_empty();
-    if allow_network == Some(false) && names_hosts {
-        let message = "the request names hosts, but `limits.allow_network` is false";
+    if allow_network == Some(false) && job.network.is_asked_for() {
+        let message = "the request asks for a network, but `limits.allow_network` is false";
         return Err(Error::new(code::INVALID_JOB, message, "remove one or the other"));
     }
-    if allow_network != Some(true) || names_hosts {
+    if allow_network != Some(true) || job.network.is_asked_for() {
         return Ok(());
     }
     job.network.egress_rules = caller.listed_hosts()?;

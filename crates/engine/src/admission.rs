@@ -161,6 +161,7 @@ impl Engine {
         limits: Limits,
         named_provider: &str,
     ) -> Result<Admission> {
+        spec.options.check()?;
         let agent = spec.options.agent.clone();
         let caller = self.caller(agent.as_deref())?;
         let key = idempotency_key(kind, &spec, named_provider);
@@ -213,6 +214,8 @@ impl Engine {
                 Reserved::Repeat(first_id) => return Ok(admission.into_repeat_of(first_id)),
             }
         }
+        admission.spec.options.approved_rules =
+            admission.needs_approval().then(|| admission.spec.job.outbound_rules());
         // A job is listed for approval once its input is known. A session has no input.
         if is_session {
             self.ask_approval(&admission, None)?;

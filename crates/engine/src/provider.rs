@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use pinfold_config::{DEFAULT_PROVIDER, Prefer, Settlement};
 use pinfold_model::{
     Artifact, Bill, Credentials, Digest, EgressRule, Error, FleetReport, FleetRunner, Guard, Job,
-    Latency, Limits, MAX_LIMITS, NetworkReport, Prices, Provenance, ProviderInfo, RepoReport,
-    Result, Status, Usage, VolumeReport,
+    Latency, Limits, MAX_LIMITS, NetworkReport, OutboundRules, Prices, Provenance, ProviderInfo,
+    RepoReport, Result, Status, Usage, VolumeReport,
 };
 use serde::{Deserialize, Serialize};
 
@@ -139,6 +139,9 @@ pub struct RunOptions {
     /// The engine sets this from the caller's policy, in place of whatever it is given.
     #[serde(default)]
     pub process_share: Option<ProcessShare>,
+    /// The rules that an approver saw, if the request needs approval. The engine sets this too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approved_rules: Option<OutboundRules>,
     /// Set when this machine runs the job as a task for another.
     #[serde(default)]
     pub assignment: Option<TaskAssignment>,
@@ -151,6 +154,15 @@ impl RunOptions {
 
     pub fn task_credentials(&self) -> Option<&Arc<TaskCredentials>> {
         self.assignment.as_ref()?.task_credentials.as_ref()
+    }
+
+    /// Refuses options that make no sense, whoever gives them.
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.inference.as_ref().is_some_and(|server| server.host.is_wildcard()) {
+            let message = "the model server's address has a wildcard";
+            return Err(Error::new(code::INVALID_JOB, message, "write it like 127.0.0.1:11434"));
+        }
+        Ok(())
     }
 
     /// The runtime that was asked for, unless it is the default.

@@ -227,10 +227,10 @@ pub fn lower_default_limits(job: &Job, mut limits: Limits, offered: &Limits) -> 
 
 /// What a job that states no cost reserves at a provider. The router ranks providers by it too.
 pub(crate) fn default_reservation_usd(provider: &dyn Provider, job: &Job, limits: &Limits) -> u64 {
-    // No limit bounds traffic usefully, so a job that has hosts reserves one gigabyte of it.
+    // No limit bounds traffic usefully, so a job that can reach out reserves one gigabyte of it.
     // guard: traffic-counts-towards-a-providers-cost
     let traffic_usd =
-        if job.egress_rules().is_empty() { 0 } else { provider.prices().network_per_gb };
+        if job.outbound_rules().allows_nothing() { 0 } else { provider.prices().network_per_gb };
     provider.max_cost(limits).saturating_add(traffic_usd)
 }
 

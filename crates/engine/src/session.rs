@@ -4,6 +4,7 @@
 
 mod claims;
 mod ended;
+mod network;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -16,8 +17,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_model::{
-    CommandInfo, Digest, EgressRule, Error, Exec, FileInfo, ImageInfo, Job, Outcome, RegistryRef,
-    Result, SessionInfo, Stream, TerminalSize, Vitals, code,
+    CommandInfo, Digest, Error, Exec, FileInfo, ImageInfo, Job, OutboundRules, Outcome,
+    RegistryRef, Result, SessionInfo, Stream, TerminalSize, Vitals, code,
 };
 use serde::{Deserialize, Serialize};
 
@@ -217,10 +218,12 @@ pub trait Session: Send + Sync {
         Err(lacks(&self.info()?.provider, "deadlines"))
     }
 
-    /// Narrows its allowlist to these of the rules that it started with, and its secrets' hosts.
-    /// Connections to the others are cut.
-    fn allow_only(&self, _rules: &[EgressRule]) -> Result<()> {
-        Err(lacks(&self.info()?.provider, "an allowlist that can change"))
+    /// Replaces its network's rules, and cuts the connections that they no longer allow. Its secrets' hosts stay.
+    ///
+    /// This applies no policy. Frontends call [`Engine::change_network_rules`](crate::Engine::change_network_rules).
+    #[doc(hidden)]
+    fn set_network_rules(&self, _rules: &OutboundRules) -> Result<()> {
+        Err(lacks(&self.info()?.provider, "network rules that can change"))
     }
 
     /// Connects to a TCP port inside, through the gate. Fails with `port-closed` if nothing listens there.

@@ -206,7 +206,7 @@ impl Local {
         }
         let plan = LaunchPlan {
             id: request.id.to_owned(),
-            provenance: provenance(runtime, &enforcement, image),
+            provenance: provenance(request.job, runtime, &enforcement, image),
             users: SessionUsers {
                 default: sandbox.user.clone(),
                 device_groups: gpus.groups.clone(),
@@ -234,13 +234,19 @@ impl LaunchPlan {
     }
 }
 
-fn provenance(runtime: Runtime, enforcement: &Enforcement, image: Option<&Image>) -> Provenance {
+fn provenance(
+    job: &Job,
+    runtime: Runtime,
+    enforcement: &Enforcement,
+    image: Option<&Image>,
+) -> Provenance {
     let handle = |image: &Image| format!("{}@{}", image.name, image.digest);
     Provenance {
         provider: crate::provider::ID.to_owned(),
         handle: Some(image.map_or("host".to_owned(), handle)),
         runtime: Some(runtime.name().to_owned()),
         limits: Some(enforcement.limits),
+        network: Some(job.network_access()),
         enforced: enforcement.enforced.clone(),
         unenforced: enforcement.unenforced.clone(),
         ..Provenance::default()

@@ -238,7 +238,7 @@ fn add_secret(
             let name = slug.replace('/', ".");
             let is_for_a_listed_host = |grant: &SecretRef| {
                 // guard: manifest-secret-needs-a-listed-host
-                job.network.egress_rules.contains(&grant.destination)
+                job.network.egress_rules.iter().any(|rule| rule.covers(&grant.destination))
             };
             let grant =
                 granted.iter().find(|grant| grant.name == name && is_for_a_listed_host(grant));

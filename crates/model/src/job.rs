@@ -10,9 +10,9 @@ use utoipa::ToSchema;
 
 use crate::admission::SandboxKind;
 use crate::{
-    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, OutboundRules, Profile, Quantity,
-    Repo, ResourceClass, Resources, Result, ResultSchema, SecretRef, VolumeAttachment, admission,
-    canonical, code, document,
+    Digest, EgressRule, Error, Guard, ImageRef, Limits, Network, NetworkAccess, OutboundRules,
+    Profile, Quantity, Repo, ResourceClass, Resources, Result, ResultSchema, SecretRef,
+    VolumeAttachment, admission, canonical, code, document,
 };
 
 /// Variables with this prefix are set by Pinfold alone.
@@ -191,6 +191,13 @@ impl Job {
             egress_rules: self.egress_rules(),
             internet: self.network.internet,
             deny: self.network.deny.clone(),
+        }
+    }
+
+    pub fn network_access(&self) -> NetworkAccess {
+        match self.outbound_rules().access() {
+            NetworkAccess::None if self.network.name.is_some() => NetworkAccess::Shared,
+            access => access,
         }
     }
 

@@ -73,7 +73,7 @@ fn check_label_key(key: &str) -> Result<()> {
     Err(Error::new(code::INVALID_JOB, format!("{key:?} is not a valid label key"), hint))
 }
 
-fn is_identifier(text: &str, max_bytes: usize, punctuation: &str) -> bool {
+pub(crate) fn is_identifier(text: &str, max_bytes: usize, punctuation: &str) -> bool {
     text.len() <= max_bytes
         && text.starts_with(|first: char| first.is_ascii_alphanumeric())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))

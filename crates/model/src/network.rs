@@ -8,9 +8,10 @@ use serde::de::{self, MapAccess, value::MapAccessDeserializer};
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use crate::{DenyRule, Error, PublishedPort, Quantity, Result, amount, code, units};
+use crate::{DenyRule, Error, OutboundRules, PublishedPort, Quantity, Result, amount, code, units};
 
-pub const MAX_EGRESS_RULES: usize = 32;
+/// The limit on a sandbox's egress rules, and on its deny rules. A fleet has a lower one.
+pub const MAX_EGRESS_RULES: usize = 4096;
 /// Inside a sandbox, the gate's DNS server. Listed names get the addresses after it.
 pub const GATE_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const DEFAULT_PORT: u16 = 443;
@@ -18,7 +19,7 @@ const DEFAULT_PORT: u16 = 443;
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Network {
-    /// If this is absent, it is `allowlist` when there are rules, and `none` otherwise.
+    /// `none` refuses every field that asks for a network. If this is absent, the other fields decide.
     #[serde(skip_serializing_if = "always")]
     pub mode: Option<NetworkMode>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -48,6 +49,28 @@ pub struct Network {
 }
 
 impl Network {
+    /// Whether any field asks for a way out, a way in or a shared network.
+    pub fn is_asked_for(&self) -> bool {
+        !self.egress_rules.is_empty()
+            || self.internet
+            || self.name.is_some()
+            || !self.publish.is_empty()
+    }
+
+    /// The rules that a live session can change. Unlike a job's, they leave out its secrets' hosts.
+    pub fn rules(&self) -> OutboundRules {
+        let Self { egress_rules, internet, deny, .. } = self.clone();
+        OutboundRules { egress_rules, internet, deny }
+    }
+
+    pub fn set_rules(&mut self, rules: OutboundRules) {
+        OutboundRules {
+            egress_rules: self.egress_rules,
+            internet: self.internet,
+            deny: self.deny,
+        } = rules;
+    }
+
     /// Whether there is nothing to serialize, given that `mode` is never written.
     pub(crate) fn says_nothing(&self) -> bool {
         *self == Self { mode: self.mode, ..Self::default() }
@@ -61,6 +84,28 @@ fn always<T>(_: &T) -> bool {
 
 fn read_rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
     amount(deserializer, units::parse_rate)
+}
+
+/// How far a sandbox can reach. Each is further than the one before.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum NetworkAccess {
+    None,
+    /// Only the other sandboxes on its shared network.
+    Shared,
+    Allowlist,
+    Internet,
+}
+
+impl NetworkAccess {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Shared => "shared",
+            Self::Allowlist => "allowlist",
+            Self::Internet => "internet",
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

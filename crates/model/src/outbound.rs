@@ -1,5 +1,6 @@
 //! The rules that decide where a sandbox's connections may go. A live session's can be replaced.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::network::invalid;
-use crate::{EgressRule, Error, Host, Result};
+use crate::{EgressRule, Error, Host, NetworkAccess, Result};
 
 /// The part of a job's `network` that says where it may connect.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -26,6 +27,44 @@ impl OutboundRules {
     pub fn allows_nothing(&self) -> bool {
         self.egress_rules.is_empty() && !self.internet
     }
+
+    pub fn access(&self) -> NetworkAccess {
+        match self {
+            Self { internet: true, .. } => NetworkAccess::Internet,
+            _ if self.allows_nothing() => NetworkAccess::None,
+            _ => NetworkAccess::Allowlist,
+        }
+    }
+
+    /// Whether `other` is sure to allow nothing that these rules do not.
+    pub fn includes(&self, other: &Self) -> bool {
+        let is_listed = |rule| self.egress_rules.iter().any(|own| own.covers(rule));
+        let allows_as_much =
+            self.internet || !other.internet && other.egress_rules.iter().all(is_listed);
+        // guard: dropping-a-deny-rule-widens
+        let denies_no_more = self.deny.iter().all(|rule| other.deny.contains(rule));
+        other.allows_nothing() || allows_as_much && denies_no_more
+    }
+
+    /// Rules that allow at least what either of the two does.
+    pub fn union(&self, other: &Self) -> Self {
+        let deny = match (self.allows_nothing(), other.allows_nothing()) {
+            (true, _) => other.deny.clone(),
+            (_, true) => self.deny.clone(),
+            _ => self.deny.iter().filter(|rule| other.deny.contains(rule)).cloned().collect(),
+        };
+        let egress_rules = [&*self.egress_rules, &*other.egress_rules].concat();
+        Self { egress_rules, internet: self.internet || other.internet, deny }.normalized()
+    }
+
+    /// The same rules, in order and once each.
+    pub fn normalized(self) -> Self {
+        Self {
+            egress_rules: BTreeSet::from_iter(self.egress_rules).into_iter().collect(),
+            internet: self.internet,
+            deny: BTreeSet::from_iter(self.deny).into_iter().collect(),
+        }
+    }
 }
 
 /// `HOST`, `*.NAME` or `CIDR`: what a job may not reach, on any port.
@@ -36,6 +75,17 @@ pub enum DenyRule {
     Name(Host),
     /// An IPv4 range is never in its IPv6 form.
     Range(IpNet),
+}
+
+impl DenyRule {
+    /// Whether it denies `host` as that is written. A name may still lead to an address that is denied.
+    pub fn covers(&self, host: &Host) -> bool {
+        match (self, host) {
+            (Self::Range(range), Host::Address(address)) => range.contains(address),
+            (Self::Range(_), _) => false,
+            (Self::Name(denied), _) => denied.covers(host),
+        }
+    }
 }
 
 impl FromStr for DenyRule {
@@ -118,8 +168,40 @@ mod tests {
         }
     }
 
+    const PATTERNS: [&str; 5] = ["a.test", "b.a.test", "*.a.test", "*.test", "203.0.113.7"];
+
+    fn any_rules() -> impl Strategy<Value = OutboundRules> {
+        let patterns = || prop::sample::subsequence(&PATTERNS, 0..3);
+        (patterns(), any::<bool>(), patterns()).prop_map(|(allow, internet, deny)| OutboundRules {
+            egress_rules: allow.iter().map(|text| text.parse().unwrap()).collect(),
+            internet,
+            deny: deny.iter().map(|text| text.parse().unwrap()).collect(),
+        })
+    }
+
+    /// Which of some destinations the rules let through.
+    fn reached(rules: &OutboundRules) -> BTreeSet<EgressRule> {
+        let hosts = ["a.test", "b.a.test", "c.a.test", "b.test", "example.org", "203.0.113.7"];
+        let is_reached = |to: &EgressRule| {
+            (rules.internet || rules.egress_rules.iter().any(|rule| rule.covers(to)))
+                && !rules.deny.iter().any(|rule| rule.covers(&to.host))
+        };
+        hosts.iter().map(|host| host.parse().unwrap()).filter(is_reached).collect()
+    }
+
     proptest! {
         #![proptest_config(pinfold_testing::seeded(256))]
+
+        #[test]
+        fn rules_that_are_included_reach_nothing_more(one in any_rules(), other in any_rules()) {
+            prop_assert!(!one.includes(&other) || reached(&other).is_subset(&reached(&one)));
+        }
+
+        #[test]
+        fn a_union_includes_both(one in any_rules(), other in any_rules()) {
+            let union = one.union(&other);
+            prop_assert!(union.includes(&one) && union.includes(&other));
+        }
 
         #[test]
         fn any_range_prints_as_itself(bits: u32, is_mapped: bool, length in 0u8..=128) {

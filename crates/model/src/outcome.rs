@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
-    Artifact, CommandResult, Cost, Digest, Error, FleetReport, Guard, Limits, NetworkReport,
-    Profile, Receipt, RepoReport, SandboxAttestation, VolumeReport,
+    Artifact, CommandResult, Cost, Denied, Digest, Error, FleetReport, Guard, Limits,
+    NetworkAccess, NetworkReport, OutboundRules, Profile, Receipt, RepoReport, SandboxAttestation,
+    VolumeReport,
 };
 
 pub const OUTCOME_VERSION: u32 = 1;
@@ -104,6 +105,12 @@ pub struct Provenance {
     pub runtime: Option<String>,
     /// The limits as applied.
     pub limits: Option<Limits>,
+    /// The furthest that the sandbox could reach at any time. It is absent if that is not known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub network: Option<NetworkAccess>,
+    /// All that a session's rules had allowed by then in this run, if they were widened beyond its job's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub widened_rules: Option<Box<OutboundRules>>,
     pub enforced: Vec<Guard>,
     pub unenforced: Vec<Guard>,
     /// What the provider cannot confirm: `stdout`, whose hash the evidence then lacks, or `image`.
@@ -119,6 +126,15 @@ pub struct Provenance {
 pub enum Unattested {
     Stdout,
     Image,
+}
+
+impl Provenance {
+    /// Records that the sandbox has had these rules too.
+    pub fn add_widened_rules(&mut self, rules: &OutboundRules) {
+        self.network = self.network.max(Some(rules.access()));
+        let earlier = self.widened_rules.take().unwrap_or_default();
+        self.widened_rules = Some(earlier.union(rules).into());
+    }
 }
 
 impl Outcome {
@@ -165,6 +181,17 @@ impl Outcome {
     pub fn is_in_doubt(&self) -> bool {
         let is_lost = |error: &Error| error.code == crate::code::DELEGATION_FAILED;
         self.status == Status::Refused && self.error.as_ref().is_some_and(is_lost)
+    }
+
+    pub fn had_no_network(&self) -> bool {
+        self.provenance.network == Some(NetworkAccess::None)
+    }
+
+    /// The denials that are worth a warning. Many programs try the network and get by without it, so there are
+    /// none for a job that asked for no network and succeeded.
+    pub fn denials_to_explain(&self) -> &[Denied] {
+        let got_by = self.had_no_network() && self.status == Status::Completed;
+        if got_by { &[] } else { &self.network.denied }
     }
 
     /// Whether the outcome holds any text that the job wrote.

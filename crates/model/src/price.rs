@@ -134,6 +134,17 @@ impl Bill {
         (!time_left.is_zero()).then_some(time_left)
     }
 
+    /// Refuses a network to a running sandbox whose first byte would exhaust its reservation.
+    pub fn check_pays_for_traffic(&self) -> Result<()> {
+        let one_byte = Usage { duration_ms: Some(0), egress_bytes: Some(1), ..Usage::default() };
+        if self.prices.network_per_gb > 0 && self.time_left(&one_byte).is_none() {
+            let message = "traffic has a price, and the session has reserved nothing for it";
+            let hint = "start one with a max_cost_usd, or with the network that it needs";
+            return Err(Error::new(code::COST_LIMIT, message, hint));
+        }
+        Ok(())
+    }
+
     /// The error for a sandbox that was killed because its reservation ran out.
     pub fn exhausted(&self) -> Error {
         let message =

@@ -43,9 +43,9 @@ pub use pinfold_engine::{
 pub use pinfold_manifest::{Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, define_runner};
 pub use pinfold_model::{
     AccessMode, Artifact, CommandInfo, CommandResult, Cost, Error, Exec, FileInfo, FileKind,
-    ImageInfo, ImageRef, Job, Limits, Outcome, Profile, PublishedPort, RegistryRef, Repo, RepoAuth,
-    RepoReport, Resources, Result, SessionInfo, SessionState, Status, Stream, TerminalSize,
-    VolumeAttachment, VolumeReport, code, verify,
+    ImageInfo, ImageRef, Job, Limits, OutboundRules, Outcome, Profile, PublishedPort, RegistryRef,
+    Repo, RepoAuth, RepoReport, Resources, Result, SessionInfo, SessionState, Status, Stream,
+    TerminalSize, VolumeAttachment, VolumeReport, code, verify,
 };
 use pinfold_state::State;
 
@@ -180,6 +180,16 @@ impl Pinfold {
     /// Starts an independent session from the present files of `parent`.
     pub fn fork(&self, parent: &dyn Session) -> Result<Box<dyn Session>> {
         self.engine.fork_session(parent, &|_| {})
+    }
+
+    /// Has `change` edit where a live session may connect, and gives the new rules. Wider ones must be within the
+    /// policy of the session's owner.
+    pub fn change_network_rules(
+        &self,
+        session: &dyn Session,
+        change: impl FnOnce(&mut OutboundRules) -> Result<()>,
+    ) -> Result<OutboundRules> {
+        self.engine.change_network_rules(session, None, change)
     }
 
     /// The `/containers` file tree, as this agent sees it. `None` is the operator.

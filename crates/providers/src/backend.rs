@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use pinfold_engine::{Execution, Files, FolderWatch, ProviderRequest, lacks};
 use pinfold_model::{
-    Capabilities, Digest, EgressRule, Error, Exec, FleetRunner, ImageInfo, Job, Limits, MAX_LIMITS,
-    Outcome, Prices, Profile, Provenance, RegistryRef, Result, Stream, TerminalSize, Vitals, code,
+    Capabilities, Digest, Error, Exec, FleetRunner, ImageInfo, Job, Limits, MAX_LIMITS,
+    OutboundRules, Outcome, Prices, Profile, Provenance, RegistryRef, Result, Stream, TerminalSize,
+    Vitals, code,
 };
 use pinfold_session::{AccessHold, PortStream};
 use rustix::process::Signal;
@@ -140,7 +141,7 @@ pub(crate) trait FullSessions {
 
     fn vitals(&self, sandbox: &DelegatedSandbox) -> Result<Vitals>;
 
-    fn allow_only(&self, sandbox: &DelegatedSandbox, rules: &[EgressRule]) -> Result<()>;
+    fn set_network_rules(&self, sandbox: &DelegatedSandbox, rules: &OutboundRules) -> Result<()>;
 
     fn open_port(&self, sandbox: &DelegatedSandbox, port: u16) -> Result<PortStream>;
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use pinfold_config::ProviderKind;
 use pinfold_engine::{Leniency, ProviderRequest};
 use pinfold_model::units::{MIB, format_millis, format_size};
 use pinfold_model::{
@@ -50,6 +51,8 @@ impl Enforcement {
         let lacks_profile =
             request.job.profile == Profile::Dev && !context.kind().has_dev_profile();
         enforcement.refuse_if(lacks_profile, "give a job the dev profile")?;
+        // guard: provider-refuses-a-network-that-it-cannot-give
+        enforcement.refuse_network_features(request)?;
         backend.check(request, &mut enforcement)?;
         if !offer.dispatches_to_runners {
             enforcement.refuse_fleet_only_features(request)?;
@@ -184,6 +187,29 @@ impl Enforcement {
         self.refuse_if(!job.secrets.is_empty(), "keep a secret out of a job's reach")?;
         self.refuse_if(options.inference.is_some(), "show a job this machine's model server")?;
         self.refuse_if(chooses_runtime, "choose a runtime")
+    }
+
+    /// Only Pinfold's own gate keeps private ranges out of the internet, and knows wildcards and deny rules.
+    fn refuse_network_features(&self, request: &ProviderRequest) -> Result<()> {
+        let network = &request.job.network;
+        let kind = self.context.kind();
+        if !matches!(kind, ProviderKind::Remote | ProviderKind::Fleet | ProviderKind::Dvm) {
+            let has_wildcard = network.egress_rules.iter().any(|rule| rule.host.is_wildcard());
+            self.refuse_if(network.internet, "give a job the internet without private ranges")?;
+            self.refuse_if(has_wildcard, "allow hosts by a wildcard")?;
+            self.refuse_if(!network.deny.is_empty(), "deny hosts")?;
+        }
+        let is_shared = network.name.is_some();
+        let is_published = !network.publish.is_empty();
+        if !matches!(kind, ProviderKind::Remote | ProviderKind::Fleet) {
+            self.refuse_if(is_shared, "share a network")?;
+            self.refuse_if(is_published, "publish a port")?;
+        }
+        // The router must not part a sandbox from its peers, nor from where its port is expected.
+        self.refuse_if(
+            request.is_trial() && (is_shared || is_published),
+            "share a network or publish a port for a job that does not name it",
+        )
     }
 
     fn check_required_guards(&self, request: &ProviderRequest) -> Result<()> {

@@ -92,6 +92,7 @@ impl Backend for Fleet {
     fn check(&self, request: &ProviderRequest, _: &mut Enforcement) -> Result<()> {
         required_image_digest(request.job)?;
         request.job.result_schema.unwrap_or_default().check()?;
+        TaskSpec::check_egress_rule_count(request.job)?;
         match TaskSpec::unsupported_feature(request.job) {
             Some(action) => Err(self.context.unsupported(action)),
             None => Ok(()),

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use pinfold_engine::{Control, ImageFacts, Notice, ProviderRequest};
-use pinfold_model::{Digest, ImageRef, Job, RegistryRef, Result, WORKSPACE};
+use pinfold_model::{
+    Digest, Guard, Host, ImageRef, Job, Network, Provenance, RegistryRef, Result, WORKSPACE,
+};
 
 use crate::backend::DelegatedSandbox;
 use crate::cleanup::CleanupFile;
@@ -45,7 +47,10 @@ impl DelegationPlan<'_> {
             command: job.command.clone().unwrap_or_default(),
             folder: job.start_folder().unwrap_or(WORKSPACE.into()),
             profile: job.profile,
-            provenance: self.enforcement.provenance(image, digest.is_some()),
+            provenance: Provenance {
+                network: self.enforcement.enforces(Guard::Network).then(|| job.network_access()),
+                ..self.enforcement.provenance(image, digest.is_some())
+            },
             image_digest: digest,
             ..DelegatedSandbox::default()
         }
@@ -84,7 +89,21 @@ impl DelegationPlan<'_> {
                 *field = Some(allowed);
             }
         }
+        self.scope_shared_network(&mut job.network);
         Ok(Job { idempotency_key: Some(self.name()), ..job })
+    }
+
+    /// Gives a shared network a name of its owner's alone, since all of this machine's callers are one owner
+    /// there. The sandbox's name is not sent, so it becomes an alias, which only its peers see.
+    fn scope_shared_network(&self, network: &mut Network) {
+        let Some(name) = &network.name else { return };
+        let ProviderRequest { job, options, runner_address, .. } = self.request;
+        // guard: remote-network-is-scoped-by-owner
+        let agent = options.agent.as_deref().unwrap_or_default();
+        network.name =
+            Some(Digest::of(format!("{runner_address} {agent} {name}")).hex()[..32].into());
+        let is_host_name = |name: &String| matches!(name.parse(), Ok(Host::Name(_)));
+        network.aliases.extend(job.name.clone().filter(is_host_name));
     }
 
     /// Holds the image to the caller's policy, by as much as is known of it.

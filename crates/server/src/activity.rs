@@ -4,7 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use pinfold_engine::Session;
-use pinfold_model::{Job, Limits, ListFilter, Result, SessionInfo, SessionState, Vitals, code};
+use pinfold_model::{
+    Job, Limits, ListFilter, NetworkAccess, Result, SessionInfo, SessionState, Vitals, code,
+};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -46,6 +48,12 @@ pub(crate) struct LiveUsage {
     pub(crate) limits: Option<Limits>,
     /// Each host as `HOST[:PORT][/udp]`, whether or not it has been used.
     pub(crate) allowed_hosts: Option<Vec<String>>,
+    /// How far it can reach now. It is absent once it has ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) network: Option<NetworkAccess>,
+    /// Its deny rules, if it has any.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) denied_hosts: Vec<String>,
     /// `null` before its command starts, and at a provider that does not measure usage.
     pub(crate) vitals: Option<Vitals>,
 }
@@ -53,7 +61,13 @@ pub(crate) struct LiveUsage {
 impl LiveUsage {
     pub(crate) fn without_vitals(job: &Job, limits: Limits) -> Self {
         let allowed_hosts = job.egress_rules().iter().map(ToString::to_string).collect();
-        Self { limits: Some(limits), allowed_hosts: Some(allowed_hosts), vitals: None }
+        Self {
+            limits: Some(limits),
+            allowed_hosts: Some(allowed_hosts),
+            network: Some(job.network_access()),
+            denied_hosts: job.network.deny.iter().map(ToString::to_string).collect(),
+            vitals: None,
+        }
     }
 
     /// Asks the session for its usage. Blocks.

@@ -10,7 +10,7 @@ use axum::middleware::Next;
 use axum::response::IntoResponse;
 use pinfold_auth::ApiKeyInfo;
 use pinfold_engine::{Caller, Files, Leniency, RunOptions, Session, Volume};
-use pinfold_model::{Error, Result, code};
+use pinfold_model::{Error, OutboundRules, Result, code};
 
 use crate::failure::{ApiError, ApiResult, internal_error};
 use crate::logs::RequestKey;
@@ -166,6 +166,18 @@ impl Agent {
     /// As [`Self::session`], for a handler that goes on to wait on the session.
     pub(crate) async fn open_session(&self, id_or_name: String) -> Result<Arc<dyn Session>> {
         self.call_quick(move |agent| agent.session(&id_or_name).map(Arc::from)).await
+    }
+
+    /// Replaces a session's network rules, within this agent's policy, and gives them as they now are. Blocks.
+    pub(crate) fn set_network_rules(
+        &self,
+        session: &dyn Session,
+        wanted: OutboundRules,
+    ) -> Result<OutboundRules> {
+        self.service.engine.change_network_rules(session, Some(&self.name), |rules| {
+            *rules = wanted;
+            Ok(())
+        })
     }
 
     /// Opens a session's files as `user`, or else its own, within the size limits of this agent's policy. Blocks.

@@ -12,7 +12,9 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use pinfold_engine::{Execution, HostPort};
-use pinfold_model::{EgressRule, Error, Exec, Result, Status, TerminalSize, Usage, Vitals, code};
+use pinfold_model::{
+    Error, Exec, OutboundRules, Result, Status, TerminalSize, Usage, Vitals, code,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -100,9 +102,9 @@ pub trait Driver {
         Completion::Done(Err(provider_cannot("give live figures")))
     }
 
-    /// Narrows the allowlist to `rules`.
-    fn allow_only(&mut self, _rules: &[EgressRule]) -> Completion {
-        Completion::Done(Err(provider_cannot("change an allowlist")))
+    /// Replaces the gate's rules, wider or narrower. They include the hosts of the session's secrets.
+    fn set_network_rules(&mut self, _rules: OutboundRules) -> Completion {
+        Completion::Done(Err(provider_cannot("change a session's network")))
     }
 
     /// Joins `socket`, a connected stream socket, to a TCP port inside. It is complete once that port has answered.

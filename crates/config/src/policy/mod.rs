@@ -1,6 +1,5 @@
 //! A policy and a budget, as the operator writes them. `docs/policy.md` describes each rule.
 
-mod host_pattern;
 mod image_pattern;
 mod powers;
 mod wildcard;
@@ -10,7 +9,6 @@ use pinfold_model::units::{self, GIB, MIB};
 use pinfold_model::{EgressRule, MAX_COST_USD, MAX_LIFETIME_MS, MAX_LIMITS, Result, amount};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-pub use self::host_pattern::HostPattern;
 pub use self::image_pattern::{ImageName, ImagePattern};
 pub use self::powers::Power;
 pub use self::wildcard::WildcardPattern;
@@ -26,6 +24,9 @@ pub struct Policy {
     pub allowed_images: Vec<ImagePattern>,
     pub blocked_images: Vec<ImagePattern>,
     pub allow_network: bool,
+    /// `None` means true for an agent, and false for a fleet's submitters.
+    #[serde(skip_serializing)]
+    pub allow_shared_networks: Option<bool>,
     /// `None` means true for an agent, and false for a fleet's submitters.
     #[serde(skip_serializing)]
     pub allow_root: Option<bool>,
@@ -63,7 +64,8 @@ pub struct Policy {
     #[serde(deserialize_with = "bytes")]
     pub max_file_size_bytes: u64,
     /// `None` allows any host that a job names.
-    pub allowed_hosts: Option<Vec<HostPattern>>,
+    #[serde(serialize_with = "write_hosts")]
+    pub allowed_hosts: Option<Vec<EgressRule>>,
     /// `None` allows all of the agent's own volumes.
     pub allowed_volumes: Option<Vec<WildcardPattern>>,
     pub require_digest: bool,
@@ -101,6 +103,7 @@ impl Default for Policy {
             allowed_images: Vec::new(),
             blocked_images: Vec::new(),
             allow_network: true,
+            allow_shared_networks: None,
             allow_root: None,
             allow_writable_root: None,
             max_execution_time_secs: 600,
@@ -141,7 +144,12 @@ impl Policy {
 
     /// The entries of `allowed_hosts` that are not wildcards.
     pub fn hosts(&self) -> Vec<EgressRule> {
-        self.allowed_hosts.iter().flatten().filter_map(HostPattern::exact_rule).cloned().collect()
+        self.allowed_hosts
+            .iter()
+            .flatten()
+            .filter(|rule| !rule.host.is_wildcard())
+            .cloned()
+            .collect()
     }
 
     /// Refuses a policy that no job could meet.
@@ -171,6 +179,15 @@ impl Policy {
 
 fn read_cpus<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
     Ok(amount(deserializer, units::parse_millicores)?.unwrap_or(MAX_LIMITS.cpu_millicores))
+}
+
+/// Shows the rules as the operator writes them.
+fn write_hosts<S: Serializer>(
+    hosts: &Option<Vec<EgressRule>>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    let texts = hosts.as_ref().map(|hosts| Vec::from_iter(hosts.iter().map(ToString::to_string)));
+    texts.serialize(serializer)
 }
 
 fn write_cpus<S: Serializer>(millicores: &u64, serializer: S) -> Result<S::Ok, S::Error> {

@@ -67,6 +67,10 @@ pub(super) fn describe(admission: &Admission, input: JobInput, has_files: bool) 
     lines.add("provider", [admission.provider_id()]);
     lines.add("runtime", options.other_runtime().map(quote));
     lines.add("hosts", job.egress_rules());
+    lines.add("internet", job.network.internet.then_some("any public address"));
+    lines.add("except", &job.network.deny);
+    lines.add("shared network", &job.network.name);
+    lines.add("ports opened on the host", &job.network.publish);
     lines.add("allow_private", &options.allow_private);
     lines.add("inference", &options.inference);
     lines.add("secrets", job.secrets.values());
@@ -130,7 +134,14 @@ impl Description {
                 gpu: job.resources.gpu.clone(),
                 ..Resources::default()
             },
-            network: Network { egress_rules: Vec::new(), ..job.network.clone() },
+            network: Network {
+                egress_rules: Vec::new(),
+                internet: false,
+                deny: Vec::new(),
+                name: None,
+                publish: Vec::new(),
+                ..job.network.clone()
+            },
             ..job.clone()
         };
         let Value::Object(mut fields) = json!(rest) else { return };

@@ -5,12 +5,13 @@
 mod files;
 mod images;
 mod limits;
+mod network;
 mod providers;
 
 use pinfold_config::{
     AgentSettings, Budget, Policy, Power, Settings, Settlement, check_agent_name,
 };
-use pinfold_model::{EgressRule, Error, Job, Limits, Profile, RepoPlace, Result, SecretRef, code};
+use pinfold_model::{Error, Job, Limits, Profile, RepoPlace, Result, SecretRef, code};
 use serde::Serialize;
 
 pub use self::images::{ImageFacts, ImageVetting};
@@ -33,7 +34,8 @@ pub struct Caller<'a> {
 pub struct CallerRules<'a> {
     #[serde(flatten)]
     pub policy: &'a Policy,
-    /// This field and the next are the policy's, with their defaults filled in.
+    /// This field and the next two are the policy's, with their defaults filled in.
+    pub allow_shared_networks: bool,
     pub allow_root: bool,
     pub allow_writable_root: bool,
     pub budget: Budget,
@@ -61,6 +63,7 @@ impl<'a> Caller<'a> {
     pub fn rules(self) -> CallerRules<'a> {
         CallerRules {
             policy: self.policy,
+            allow_shared_networks: self.allows_shared_networks(),
             allow_root: self.allows_root(),
             allow_writable_root: self.allows_writable_root(),
             budget: self.budget(),
@@ -97,7 +100,7 @@ impl<'a> Caller<'a> {
         }
         self.check_root(job)?;
         // guard: policy-applies-to-hosts
-        self.check_hosts(job, options)?;
+        self.check_network(job, options)?;
         for attachment in &job.volume_attachments {
             self.check_volume(&attachment.volume_name)?;
         }
@@ -115,8 +118,7 @@ impl<'a> Caller<'a> {
     /// For a port of a running session that is to be opened on the host.
     pub fn check_can_forward(self) -> Result<()> {
         self.check_writable()?;
-        self.check_network()?;
-        self.require(Power::Publish)
+        self.check_may_publish()
     }
 
     pub fn check_volume(self, name: &str) -> Result<()> {
@@ -126,18 +128,6 @@ impl<'a> Caller<'a> {
             }
             _ => Ok(()),
         }
-    }
-
-    /// The hosts that a request gets if it asks for the network without naming any.
-    pub fn listed_hosts(self) -> Result<Vec<EgressRule>> {
-        self.check_network()?;
-        Ok(self.policy.hosts())
-    }
-
-    /// Whether `allowed_hosts` lets a job list this destination.
-    pub fn may_name(self, rule: &EgressRule) -> bool {
-        let listed = self.policy.allowed_hosts.as_ref();
-        listed.is_none_or(|listed| listed.iter().any(|host| host.matches(rule)))
     }
 
     pub(crate) fn check_provider(self, provider: &str) -> Result<()> {
@@ -214,29 +204,6 @@ impl<'a> Caller<'a> {
             secret.destination
         );
         Err(Error::new(code::POLICY_DENIED, message, hint))
-    }
-
-    fn check_hosts(self, job: &Job, options: &RunOptions) -> Result<()> {
-        let rules = job.egress_rules();
-        let repo_host = job.repo.as_ref().and_then(|repo| repo.url.host());
-        // A repository on a listed host can be cloned even for a job that may have no network itself.
-        let clones_from_anywhere = repo_host.is_some() && self.policy.allowed_hosts.is_none();
-        if !rules.is_empty() || options.inference.is_some() || clones_from_anywhere {
-            self.check_network()?;
-        }
-        match rules.iter().chain(repo_host).find(|rule| !self.may_name(rule)) {
-            Some(rule) => {
-                Err(self.denied("allowed_hosts", &format!("reach {rule}"), "leave it out"))
-            }
-            None => Ok(()),
-        }
-    }
-
-    fn check_network(self) -> Result<()> {
-        if !self.policy.allow_network {
-            return Err(self.denied("allow_network", "use the network", "ask for none"));
-        }
-        Ok(())
     }
 
     fn check_root(self, job: &Job) -> Result<()> {

@@ -161,7 +161,7 @@ fn claimed_bytes(claim: &Path) -> Result<u64> {
     Ok(text.parse().unwrap_or(0))
 }
 
-fn owner_folder(owner: Option<&str>, kind: &str) -> String {
+pub(super) fn owner_folder(owner: Option<&str>, kind: &str) -> String {
     format!("session-owners/{}/{kind}", owner.unwrap_or("-"))
 }
 

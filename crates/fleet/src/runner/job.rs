@@ -16,6 +16,9 @@ use super::attempt::AttemptWorker;
 use crate::TaskPayload;
 use crate::dispatcher::{Action, TaskSpec, VolumeGrant};
 
+/// CIP-10's limit on a task's allowlist.
+const MAX_EGRESS_RULES: usize = 32;
+
 pub(super) struct PreparedJob {
     pub(super) job: Job,
     pub(super) options: RunOptions,
@@ -30,6 +33,22 @@ impl TaskSpec {
             ImageRef::Cached(digest) => Some(*digest),
             _ => None,
         }
+    }
+
+    pub fn check_egress_rule_count(job: &Job) -> Result<()> {
+        let count = job.egress_rules().len();
+        // guard: fleet-limits-egress-rules
+        if count > MAX_EGRESS_RULES {
+            let message = format!(
+                "a fleet's task has at most {MAX_EGRESS_RULES} egress rules, its secrets' hosts included, and this has {count}"
+            );
+            return Err(Error::new(
+                code::LIMIT_OUT_OF_RANGE,
+                message,
+                "list fewer hosts and ports",
+            ));
+        }
+        Ok(())
     }
 
     /// The first thing that `job` asks for and no fleet can do. The text completes "cannot".
@@ -67,6 +86,7 @@ impl AttemptWorker<'_> {
         {
             return Err(mismatch());
         }
+        TaskSpec::check_egress_rule_count(&job)?;
         let stdin = payload.stdin_base64.as_ref().map(|text| BASE64_STANDARD.decode(text));
         let stdin = stdin.transpose().map_err(|error| mismatch().with_source(error))?;
         Ok(PreparedJob { job, options: self.run_options(payload), stdin })

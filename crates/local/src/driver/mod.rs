@@ -20,7 +20,7 @@ use pinfold_egress::OpenGate;
 use pinfold_engine::{Execution, HostPort};
 use pinfold_image::{Image, LayerStack};
 use pinfold_model::{
-    Denied, EgressRule, Error, Exec, Job, Limits, OutboundRules, Provenance, Result, Status,
+    Denied, Error, Exec, Job, Limits, OutboundRules, Provenance, Result, Status,
     TerminalSize, Usage, Vitals, code,
 };
 use pinfold_sandbox::{
@@ -352,8 +352,7 @@ impl Driver for LocalDriver {
         }))
     }
 
-    fn allow_only(&mut self, rules: &[EgressRule]) -> Completion {
-        let rules = OutboundRules { egress_rules: rules.to_vec(), ..OutboundRules::default() };
+    fn set_network_rules(&mut self, rules: OutboundRules) -> Completion {
         let checked = check_runtime(self.runtime, false, !rules.allows_nothing());
         Completion::Done(checked.and_then(|()| self.gate.set_rules(&rules)))
     }

@@ -1,25 +1,23 @@
 //! Tells the user what a job could not reach, and which flag would let it.
 
-use pinfold_model::{EgressRule, NetworkReport};
+use pinfold_model::{Denied, EgressRule, Outcome};
 
 use super::output;
 
 const MAX_DENIALS_SHOWN: usize = 10;
 
-pub(super) fn explain(report: &NetworkReport) {
-    for denied in report.denied.iter().take(MAX_DENIALS_SHOWN) {
-        let host = denied.host.clone();
-        let destination = match denied.port {
-            Some(port) => EgressRule { host, port, protocol: denied.protocol }.to_string(),
-            None => host.to_string(),
-        };
-        let mut warning = format!("denied {destination}: {}", denied.reason);
-        if let Some(flag) = &denied.flag {
-            warning += &format!("; to permit it, add {flag}");
-        }
-        output::warning(&warning);
+/// `session` is the id or name of the session that the outcome's command ran in, if it did.
+pub(super) fn explain(outcome: &Outcome, session: Option<&str>) {
+    let report = &outcome.network;
+    let denials = outcome.denials_to_explain();
+    if !denials.is_empty() && outcome.had_no_network() {
+        let subject = if session.is_some() { "session" } else { "job" };
+        output::warning(&format!("the {subject} tried to use the network and has none"));
     }
-    if report.denied.len() > MAX_DENIALS_SHOWN {
+    for denied in denials.iter().take(MAX_DENIALS_SHOWN) {
+        output::warning(&describe(denied, session));
+    }
+    if denials.len() > MAX_DENIALS_SHOWN {
         output::warning("more was denied; see `network.denied` with --json or --result");
     }
     for allowed in &report.allowed {
@@ -29,4 +27,22 @@ pub(super) fn explain(report: &NetworkReport) {
             output::warning(&format!("could not reach {destination}: {error}"));
         }
     }
+}
+
+fn describe(denied: &Denied, session: Option<&str>) -> String {
+    let host = denied.host.clone();
+    let destination = match denied.port {
+        Some(port) => EgressRule { host, port, protocol: denied.protocol }.to_string(),
+        None => host.to_string(),
+    };
+    let can_change_live = |flag: &str| flag.starts_with("--allow ") || flag == "--internet";
+    let cure = match (&denied.flag, session) {
+        (None, _) => String::new(),
+        (Some(flag), None) => format!("; to permit it, add {flag}"),
+        (Some(flag), Some(id)) if can_change_live(flag) => {
+            format!("; to permit it, run `pinfold session network {id} {flag}`")
+        }
+        (Some(flag), Some(_)) => format!("; to permit it, start a session with {flag}"),
+    };
+    format!("denied {destination}: {}{cure}", denied.reason)
 }

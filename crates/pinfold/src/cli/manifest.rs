@@ -112,7 +112,7 @@ impl RunArgs {
             Ok((call, tool)) => pinfold.run_tool(&tool, &call, attachment, &mut io::stderr()),
             Err(error) => pinfold.engine().refuse(&Job::default(), &RunOptions::default(), error),
         };
-        report.conclude(&outcome, streams)
+        report.conclude(&outcome, None, streams)
     }
 
     fn call(&self, tool: &Tool) -> Result<ToolCall> {

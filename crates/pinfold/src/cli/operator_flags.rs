@@ -88,7 +88,7 @@ fn parse_model_server(text: &str) -> Result<EgressRule> {
         "that is not a plain HTTP server's address",
         "write it like 127.0.0.1:11434",
     );
-    match address.parse::<EgressRule>() {
+    match EgressRule::parse_exact(&address) {
         Ok(rule) if rule.protocol == Protocol::Tcp => Ok(rule),
         _ => Err(invalid),
     }

@@ -51,8 +51,14 @@ impl Report {
     }
 
     /// Reports the outcome of a command whose output went to `streams`, and gives the status to exit with.
-    pub(super) fn conclude(self, outcome: &Outcome, streams: Streams) -> Result<u8> {
-        denials::explain(&outcome.network);
+    /// `session` is the one that it ran in, if any.
+    pub(super) fn conclude(
+        self,
+        outcome: &Outcome,
+        session: Option<&str>,
+        streams: Streams,
+    ) -> Result<u8> {
+        denials::explain(outcome, session);
         warn_about_volumes(outcome);
         if let Some(error) = &outcome.error {
             output::error(error);

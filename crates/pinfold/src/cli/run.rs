@@ -62,7 +62,7 @@ impl RunCommand {
         {
             streams.fail(error);
         }
-        report.conclude(&outcome, streams)
+        report.conclude(&outcome, None, streams)
     }
 
     fn run_or_refuse(

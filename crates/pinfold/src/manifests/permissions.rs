@@ -63,7 +63,7 @@ impl Tool {
         // guard: manifest-host-needs-consent
         let policy_lists_hosts = caller.rules().policy.allowed_hosts.is_some();
         let is_named = |host: &EgressRule| {
-            call.allow.contains(host)
+            call.allow.iter().any(|allowed| allowed.covers(host))
                 || call.grants.iter().any(|grant| grant.destination == *host)
                 || (policy_lists_hosts && caller.may_name(host))
         };

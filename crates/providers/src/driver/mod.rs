@@ -17,7 +17,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use pinfold_engine::{Execution, HostPort};
 use pinfold_model::{
-    EgressRule, Error, Exec, Provenance, Result, Status, TerminalSize, Usage, Vitals, code,
+    Error, Exec, OutboundRules, Provenance, Result, Status, TerminalSize, Usage, Vitals, code,
 };
 use pinfold_session::{
     AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent,
@@ -393,10 +393,9 @@ impl Driver for DelegatedDriver {
         self.call_service("give live figures", |service, sandbox| service.vitals(sandbox))
     }
 
-    fn allow_only(&mut self, rules: &[EgressRule]) -> Completion {
-        let rules = rules.to_vec();
-        self.call_service("change an allowlist", move |service, sandbox| {
-            service.allow_only(sandbox, &rules)
+    fn set_network_rules(&mut self, rules: OutboundRules) -> Completion {
+        self.call_service("change a session's network", move |service, sandbox| {
+            service.set_network_rules(sandbox, &rules)
         })
     }
 

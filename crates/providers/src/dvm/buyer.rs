@@ -119,7 +119,7 @@ fn fits_generic_protocol(plan: &DelegationPlan) -> bool {
         && job.image == ImageRef::Host
         && job.env.is_empty()
         && job.working_dir.is_none()
-        && job.egress_rules().is_empty()
+        && job.outbound_rules().allows_nothing()
         && job.resources.max_cpu_ms.is_none()
         && plan.request.limits.gpus == 0
         && PINFOLD_ONLY_GUARDS.iter().all(|guard| plan.enforcement.may_waive(plan.request, *guard))

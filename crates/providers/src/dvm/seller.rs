@@ -364,6 +364,12 @@ fn check_is_for_sale(job: &Job) -> Result<()> {
         let message = "a sold job has no secret, volume or key";
         return Err(Error::new(code::POLICY_DENIED, message, "leave them out"));
     }
+    // For the same reason, customers would meet each other on a shared network.
+    // guard: sold-job-shares-no-network
+    if job.network.name.is_some() {
+        let message = "a sold job shares no network";
+        return Err(Error::new(code::POLICY_DENIED, message, "leave out the network's name"));
+    }
     // An agent may use `dev` by default, but a customer is anyone on Nostr.
     if job.profile != Profile::Strict {
         let message = "a sold job has the strict profile";
@@ -375,6 +381,13 @@ fn check_is_for_sale(job: &Job) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_shared_network_is_not_for_sale() {
+        let mut job = Job::default();
+        job.network.name = Some("app".into());
+        assert_eq!(check_is_for_sale(&job).unwrap_err().code, code::POLICY_DENIED);
+    }
 
     #[test]
     fn the_dev_profile_is_not_for_sale() {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use pinfold_engine::{FolderWatch, Session};
 use pinfold_model::{
-    Digest, EgressRule, Error, ImageInfo, Outcome, Profile, RegistryRef, Result, SessionInfo,
+    Digest, Error, ImageInfo, OutboundRules, Outcome, Profile, RegistryRef, Result, SessionInfo,
     Status, Vitals, code,
 };
 use pinfold_session::{AccessHold, PortStream};
@@ -186,8 +186,8 @@ impl FullSessions for Remote {
         self.ask(session_id(&sandbox.handle), |session| session.vitals())
     }
 
-    fn allow_only(&self, sandbox: &DelegatedSandbox, rules: &[EgressRule]) -> Result<()> {
-        self.ask(session_id(&sandbox.handle), |session| session.allow_only(rules))
+    fn set_network_rules(&self, sandbox: &DelegatedSandbox, rules: &OutboundRules) -> Result<()> {
+        self.ask(session_id(&sandbox.handle), |session| session.set_network_rules(rules))
     }
 
     fn open_port(&self, sandbox: &DelegatedSandbox, port: u16) -> Result<PortStream> {

@@ -13,8 +13,8 @@ use axum::response::IntoResponse;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use pinfold_auth::ApiKeyInfo;
-use pinfold_engine::Files;
-use pinfold_model::{Error, Result, code};
+use pinfold_engine::{Files, Session};
+use pinfold_model::{Error, OutboundRules, Result, code};
 use pinfold_session::{
     FileRequest, ServeLimits, ServePermit, ServeRules, SessionError, SessionRequest,
     UPGRADE_PROTOCOL, serve,
@@ -121,8 +121,8 @@ impl ServeRules for AgentRules {
             | SessionRequest::Resize { .. }
             | SessionRequest::Pause
             | SessionRequest::Resume
-            // The egress proxy takes only rules that the session was admitted with.
-            | SessionRequest::AllowOnly(_) => Ok(None),
+            // `set_network_rules` holds this one to the agent's policy.
+            | SessionRequest::SetNetworkRules(_) => Ok(None),
 
             // Each start keeps a descriptor open for its reader, so the limit on connections must bound them.
             SessionRequest::Start(_) => {
@@ -198,6 +198,11 @@ impl ServeRules for AgentRules {
     // guard: protocol-files-have-the-policys-size-limit
     fn restrict_files(&self, files: Box<dyn Files>) -> Result<Box<dyn Files>> {
         Ok(self.agent.caller()?.limit_file_size(files))
+    }
+
+    fn set_network_rules(&self, session: &dyn Session, rules: OutboundRules) -> Result<()> {
+        // guard: protocol-rules-are-held-to-policy
+        self.agent.set_network_rules(session, rules).map(drop)
     }
 
     fn redact(&self, error: Error) -> Error {

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::http::StatusCode;
-use pinfold_model::{ImageInfo, Outcome, SessionInfo};
+use pinfold_model::{ImageInfo, OutboundRules, Outcome, SessionInfo};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
@@ -27,6 +27,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(create_session, list_sessions))
         .routes(routes!(get_session, delete_session))
         .routes(routes!(get_session_vitals))
+        .routes(routes!(get_session_network, set_session_network))
         .routes(routes!(stop_session))
         .routes(routes!(start_session))
         .routes(routes!(pause_session))
@@ -100,6 +101,31 @@ async fn get_session_vitals(
 ) -> ApiResult<Json<LiveUsage>> {
     // A provider on another machine is asked over the network.
     Ok(Json(viewer.call_slow(move |viewer| LiveUsage::of_session(&*viewer.session(&id)?)).await?))
+}
+
+/// Get a session's network rules
+///
+/// They leave out its secrets' hosts, which it can always reach.
+#[utoipa::path(get, path = "/v1/sessions/{id}/network", params(SessionPath), responses((status = 200, body = OutboundRules)))]
+async fn get_session_network(
+    viewer: Viewer,
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+) -> ApiResult<Json<OutboundRules>> {
+    let read = move |viewer: &Viewer| Ok(viewer.session(&id)?.spec()?.job.network.rules());
+    Ok(Json(viewer.call_slow(read).await?))
+}
+
+/// Replace a live session's network rules
+///
+/// Wider rules must be within the agent's policy. Connections that the new rules do not allow are cut.
+#[utoipa::path(put, path = "/v1/sessions/{id}/network", params(SessionPath), request_body = OutboundRules, responses((status = 200, body = OutboundRules)))]
+async fn set_session_network(
+    agent: Agent,
+    PathParams(SessionPath { id }): PathParams<SessionPath>,
+    JsonBody(rules): JsonBody<OutboundRules>,
+) -> ApiResult<Json<OutboundRules>> {
+    let set = move |agent: &Agent| agent.set_network_rules(&*agent.session(&id)?, rules);
+    Ok(Json(agent.call_slow(set).await?))
 }
 
 /// Stop a session, whatever state it is in

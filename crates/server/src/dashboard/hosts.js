@@ -7,6 +7,7 @@ import { badge } from "./parts.js";
 /** @type {Record<string, string>} */
 const DENIAL_REASONS = {
   "not-listed": "Not on its list",
+  "deny-rule": "A deny rule covers it",
   "private-address": "A private address",
   "wrong-server-name": "Another TLS server name",
   "wrong-host-header": "Another Host header",
@@ -15,6 +16,13 @@ const DENIAL_REASONS = {
   "git-remote": "Policy keeps Git local",
   "secret-in-download": "A download held a secret",
   "secret-echoed": "A reply repeated a secret",
+};
+
+/** @type {Record<string, string>} */
+const REACH = {
+  none: "no network",
+  shared: "a shared network, and no way out",
+  internet: "the internet",
 };
 
 /** Writes a destination as the API writes an egress rule. @param {Destination} destination */
@@ -29,18 +37,22 @@ const row = (status, host, note) =>
   h("li", {}, badge(status), h("code", {}, host), h("span.muted", {}, note));
 
 /**
- * @param {string[] | null | undefined} allowlist It is not known once the sandbox has ended.
- * @param {Traffic | undefined} traffic
+ * @param {Partial<LiveUsage>} usage Its rules are not known once the sandbox has ended.
+ * @param {Outcome | null | undefined} outcome
  */
-export function hosts(allowlist, traffic) {
+export function hosts(usage, outcome) {
+  const traffic = outcome?.network ?? usage.vitals?.network;
+  const access = (outcome ? outcome.provenance.network : usage.network) ?? "";
+  const reach = REACH[access] && `It ${outcome ? "had" : "has"} ${REACH[access]}.`;
   const { allowed = [], denied = [], truncated = false } = traffic ?? {};
-  const unused = (allowlist ?? []).filter((rule) => allowed.every((entry) => asRule(entry) !== rule));
+  const unused = (usage.allowed_hosts ?? []).filter((rule) => allowed.every((entry) => asRule(entry) !== rule));
   const rows = [
     ...allowed.map((entry) => {
       const transferred = `${size(entry.bytes_sent)} out, ${size(entry.bytes_received)} in`;
       return row("allowed", asRule(entry), `${pluralize(entry.connections, "connection")} · ${entry.error ?? transferred}`);
     }),
     ...unused.map((rule) => row("allowed", rule, traffic ? "Not used" : "")),
+    ...(usage.denied_hosts ?? []).map((rule) => row("denied", rule, "A deny rule")),
     ...denied.map((entry) =>
       row("denied", asRule(entry), `${DENIAL_REASONS[entry.reason] ?? entry.reason} · ${pluralize(entry.count, "attempt")}`),
     ),
@@ -49,9 +61,10 @@ export function hosts(allowlist, traffic) {
     "section",
     { key: "hosts", "aria-label": "Hosts" },
     h("h3", {}, "Hosts"),
+    reach && h("p.muted", {}, reach),
     rows.length
       ? h("ul.hosts", { tabindex: 0 }, rows)
-      : h("p.muted", {}, allowlist ? "It has no network." : "No traffic is recorded."),
+      : access !== "none" && h("p.muted", {}, "No traffic is recorded."),
     truncated && h("p.muted", {}, "There were more denials than are listed."),
   );
 }

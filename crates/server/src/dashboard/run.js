@@ -70,7 +70,7 @@ async function stop(run) {
 export function drawRun(run, activity) {
   const { outcome } = detailOf(run);
   const series = readings.get(run.id);
-  const { limits, allowed_hosts: allowlist, vitals } = series?.usage ?? {};
+  const { limits, vitals } = series?.usage ?? {};
   const facts = [
     owner(run.agent),
     run.image && `image ${imageName(run.image)}`,
@@ -122,7 +122,7 @@ export function drawRun(run, activity) {
           : "This provider gives no live figures.",
       ),
     output(run),
-    hosts(allowlist, outcome?.network ?? vitals?.network),
+    hosts(series?.usage ?? {}, outcome),
   );
 }
 

@@ -60,6 +60,8 @@ interface Vitals {
 interface LiveUsage {
   limits: Limits | null;
   allowed_hosts: string[] | null;
+  network?: string;
+  denied_hosts?: string[];
   vitals: Vitals | null;
 }
 
@@ -68,6 +70,7 @@ interface Outcome {
   error: ErrorInfo | null;
   usage: { duration_ms: number | null; cpu_ms: number | null; peak_memory_bytes: number | null };
   network: Traffic;
+  provenance: { network?: string };
   cost: { cost_usd: number } | null;
 }
 

@@ -24,7 +24,7 @@ use pinfold_engine::{
     Output, OutputReader, Session, SessionSpec, Until,
 };
 use pinfold_model::{
-    CommandInfo, EgressRule, Error, Exec, ImageInfo, Outcome, RegistryRef, Result, SessionInfo,
+    CommandInfo, Error, Exec, ImageInfo, OutboundRules, Outcome, RegistryRef, Result, SessionInfo,
     TerminalSize, Vitals, code,
 };
 use serde::de::DeserializeOwned;
@@ -261,8 +261,8 @@ impl Session for SessionClient {
         self.ask(SessionRequest::SetDeadline { after, action })
     }
 
-    fn allow_only(&self, rules: &[EgressRule]) -> Result<()> {
-        self.ask(SessionRequest::AllowOnly(rules.to_vec()))
+    fn set_network_rules(&self, rules: &OutboundRules) -> Result<()> {
+        self.ask(SessionRequest::SetNetworkRules(rules.clone()))
     }
 
     fn connect(&self, port: u16) -> Result<UnixStream> {

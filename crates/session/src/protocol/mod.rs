@@ -26,7 +26,9 @@ mod serve;
 use std::time::Duration;
 
 use pinfold_engine::{AtDeadline, Until};
-use pinfold_model::{EgressRule, Error, Exec, Outcome, RegistryRef, Result, Stream, TerminalSize};
+use pinfold_model::{
+    Error, Exec, OutboundRules, Outcome, RegistryRef, Result, Stream, TerminalSize,
+};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -102,7 +104,7 @@ pub enum SessionRequest {
         after: Duration,
         action: AtDeadline,
     },
-    AllowOnly(Vec<EgressRule>),
+    SetNetworkRules(OutboundRules),
     Connect {
         port: u16,
     },
@@ -237,7 +239,11 @@ mod fuzz {
             SessionRequest::Resize { command: "1".into(), size },
             SessionRequest::FilesAs { user: "app:app".into() },
             SessionRequest::SetDeadline { after, action: AtDeadline::Pause },
-            SessionRequest::AllowOnly(vec!["a.test:53/udp".parse().unwrap()]),
+            SessionRequest::SetNetworkRules(OutboundRules {
+                egress_rules: vec!["*.a.test:53/udp".parse().unwrap()],
+                internet: true,
+                deny: vec!["203.0.113.0/24".parse().unwrap()],
+            }),
         ];
         let samples = samples.each_ref().map(encode);
         assert!(samples.iter().all(|sample| decode(sample).is_some()));

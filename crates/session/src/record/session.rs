@@ -53,7 +53,7 @@ const START_LOCK: &str = "start.lock";
 /// How many of a kept session's later runs keep their outcomes in its folder.
 const MAX_RUN_OUTCOMES: usize = 100;
 
-/// What does not change during one run of a session.
+/// One run of a session. Only its provenance changes meanwhile, when its network rules are widened.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SessionDescription {
     pub(crate) version: u32,

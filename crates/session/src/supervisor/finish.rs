@@ -11,6 +11,7 @@ use pinfold_engine::{Capture, Execution, JobIdentity, Ledger};
 use pinfold_model::{Limits, Status};
 
 use super::command::{LiveCommand, UnsettledCommand};
+use super::network::add_widening;
 use super::{Supervisor, diagnostics};
 use crate::driver::{CommandNumber, Driver};
 use crate::lifecycle::{FinishedSandbox, millis_rounded_up};
@@ -66,6 +67,7 @@ impl<D: Driver> Supervisor<D> {
                 execution.provenance.limits = Some(Limits { max_duration_ms, ..session.limits });
                 execution.image_digest = self.description.image_digest;
                 execution.command = exec.command;
+                add_widening(&mut execution, &self.description);
                 self.signer.settle(id, job, execution, captures.map(Capture::finish))
             }
             Err(error) => self.signer.refuse(id, job, &session.provider, error),
@@ -99,11 +101,12 @@ impl<D: Driver> Supervisor<D> {
         commands.save_outcomes();
         drop(commands);
 
-        let execution = Execution {
+        let mut execution = Execution {
             image_digest: description.image_digest,
             bill: self.bill,
             ..session_execution(sandbox)
         };
+        add_widening(&mut execution, &description);
         let no_output = [(); 2].map(|()| Capture::new(io::sink(), 0).finish());
         let run_id = description.run_id().to_owned();
         let outcome = signer.settle(run_id, description.job_identity(), execution, no_output);

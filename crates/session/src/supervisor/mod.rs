@@ -5,23 +5,24 @@ mod command;
 mod commands;
 mod diagnostics;
 mod finish;
+mod network;
 mod peer;
 mod process;
 mod requests;
 mod start;
 
-use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread;
 use std::time::Duration;
 
 use pinfold_engine::{SessionSpec, Signer};
-use pinfold_model::{Bill, Job, Result, Stream};
+use pinfold_model::{Bill, OutboundRules, Result, Stream};
 use pinfold_state::{FileLock, ReservedFile, State};
 
 use self::commands::CommandTable;
 pub(crate) use self::diagnostics::read_diagnostics;
+use self::network::RuleChange;
 use self::peer::{Peer, PeerHold};
 pub(crate) use self::process::{START_TIMEOUT, start_supervisor};
 pub use self::process::{SessionPlan, spawn_helper, supervise};
@@ -53,8 +54,10 @@ struct Supervisor<D> {
     is_unannounced: bool,
     has_slow_teardown: bool,
     is_recorded_as_paused: bool,
-    /// The job as it will be once the driver has narrowed its allowlist.
-    pending_allowlists: BTreeMap<OperationId, Job>,
+    /// The network rules that this run started with.
+    first_rules: OutboundRules,
+    /// A change to them that the driver has yet to finish.
+    pending_rules: Option<(OperationId, RuleChange)>,
     outcome_file: ReservedFile,
     peers: Vec<Peer>,
     listener: UnixListener,

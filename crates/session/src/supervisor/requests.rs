@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
 use pinfold_engine::{CommandProcess, HostPort};
-use pinfold_model::{CommandInfo, EgressRule, Error, Exec, Job, Result, code};
+use pinfold_model::{CommandInfo, Error, Exec, Result, code};
 use pinfold_state::now_unix;
 use rustix::process::Signal;
 use serde::Serialize;
@@ -20,7 +20,7 @@ use crate::listening::Listening;
 use crate::protocol::{SessionRequest, ShortCut};
 use crate::record::CommandStart;
 
-enum Answer {
+pub(super) enum Answer {
     Reply(Value, Option<OwnedFd>),
     /// The request must wait, and is to be looked at again.
     NotYet,
@@ -31,7 +31,7 @@ enum Answer {
 }
 
 impl Answer {
-    const DONE: Self = Self::Reply(Value::Null, None);
+    pub(super) const DONE: Self = Self::Reply(Value::Null, None);
 
     fn with(value: impl Serialize) -> Self {
         Self::Reply(json!(value), None)
@@ -121,8 +121,8 @@ impl<D: Driver> Supervisor<D> {
 
     fn answer_completed_operations(&mut self) {
         for (operation, mut result) in self.lifecycle.take_completed() {
-            if let Some(job) = self.pending_allowlists.remove(&operation) {
-                result = result.and_then(|value| self.adopt_job(job).map(|()| value));
+            if let Some((_, change)) = self.pending_rules.take_if(|(id, _)| *id == operation) {
+                result = self.conclude_rule_change(change, result);
             }
             // A closed port is no fault, and a caller may try one again and again.
             if let Some(error) =
@@ -189,7 +189,7 @@ impl<D: Driver> Supervisor<D> {
                 self.lifecycle.set_deadline(*after, *action);
                 Ok(Answer::DONE)
             }
-            SessionRequest::AllowOnly(rules) => self.allow_only(rules),
+            SessionRequest::SetNetworkRules(rules) => self.set_network_rules(rules),
             SessionRequest::DetachFromOwner => self.detach_from_owner(),
             SessionRequest::Pause => self.pause(),
             SessionRequest::Resume => self.resume(),
@@ -271,28 +271,6 @@ impl<D: Driver> Supervisor<D> {
             command.close_stdout();
         }
         Answer::after(completion)
-    }
-
-    fn allow_only(&mut self, rules: &[EgressRule]) -> Result<Answer> {
-        let mut job = self.spec.job.clone();
-        job.network.egress_rules = rules.to_vec();
-        match self.lifecycle.driver.allow_only(&job.egress_rules()) {
-            Completion::Done(result) => {
-                result?;
-                self.adopt_job(job).map(|()| Answer::DONE)
-            }
-            Completion::Pending(operation) => {
-                self.pending_allowlists.insert(operation, job);
-                Ok(Answer::Pending(operation))
-            }
-        }
-    }
-
-    /// Later commands' receipts, forks and a kept session's later runs all have the changed job.
-    fn adopt_job(&mut self, job: Job) -> Result<()> {
-        // guard: narrowed-allowlist-is-inherited
-        self.spec.job = job;
-        if self.spec.keep { self.folder.store_spec(&self.spec) } else { Ok(()) }
     }
 
     fn connect(&mut self, peer: usize, port: u16) -> Result<Answer> {

@@ -1,6 +1,5 @@
 //! A supervisor's first work: it has its driver create the sandbox, and publishes the session's record.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::io;
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -131,13 +130,14 @@ impl<D: Driver> Supervisor<D> {
             signer,
             folder,
             description,
+            first_rules: plan.spec.job.outbound_rules(),
             spec: plan.spec,
             bill: plan.bill,
             is_owner_bound: plan.owner_bound,
             is_unannounced: false,
             has_slow_teardown: sandbox.has_slow_teardown,
             is_recorded_as_paused: false,
-            pending_allowlists: BTreeMap::new(),
+            pending_rules: None,
             outcome_file,
             peers: Vec::new(),
             listener,

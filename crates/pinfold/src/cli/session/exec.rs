@@ -122,7 +122,7 @@ impl Exec {
                 attached.follow(self.interactive, (!self.report.json).then_some(0))?
             }
         };
-        report.conclude(&outcome, streams)
+        report.conclude(&outcome, Some(&self.id), streams)
     }
 
     fn exec(&self) -> Result<pinfold::Exec> {
@@ -166,6 +166,6 @@ impl Attach {
         };
         let outcome =
             attached.follow(self.interactive, (!self.report.json).then_some(self.cursor))?;
-        report.conclude(&outcome, streams)
+        report.conclude(&outcome, Some(&self.id), streams)
     }
 }

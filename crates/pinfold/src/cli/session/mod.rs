@@ -6,6 +6,7 @@ mod exec;
 mod forward;
 mod list;
 mod logs;
+mod network;
 mod new;
 
 use clap::Subcommand;
@@ -53,6 +54,8 @@ pub(super) enum SessionCommand {
     Logs(logs::Logs),
     /// List sessions, or one session's commands
     Ls(list::List),
+    /// Show where a session may connect, or change that while it runs
+    Network(network::Network),
     /// Freeze a session's processes
     Pause { id: String },
     /// Let a paused session go on
@@ -112,6 +115,7 @@ impl SessionCommand {
             }
             Self::Logs(logs) => logs.execute(),
             Self::Ls(list) => list.execute(),
+            Self::Network(network) => network.execute(),
             Self::Pause { id } => open(&id)?.pause(),
             Self::Resume { id } => open(&id)?.resume(),
             #[cfg(local)]

@@ -99,21 +99,6 @@ fn vitals_processes_watches_attributes_and_deadlines_work() {
 }
 
 #[test]
-fn an_allowlist_narrows_there() {
-    let rig = ProviderRig::new("remote");
-    let session = new_session(&rig, "--allow a.test:443 --allow b.test:443");
-    let rule = "a.test:443".parse().unwrap();
-    session.allow_only(std::slice::from_ref(&rule)).unwrap();
-    let there = rig.far.library().session(&sessions_there(&rig)[0].id).unwrap();
-    assert_eq!(there.spec().unwrap().job.network.egress_rules, [rule]);
-    let wider = ["c.test:443".parse().unwrap()];
-    assert_eq!(
-        session.allow_only(&wider).unwrap_err().code,
-        there.allow_only(&wider).unwrap_err().code
-    );
-}
-
-#[test]
 fn a_stop_gives_background_processes_their_grace_period() {
     let rig = ProviderRig::new("remote");
     let session = new_session(&rig, "--keep");

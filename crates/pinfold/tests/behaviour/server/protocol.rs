@@ -128,7 +128,6 @@ fn requests_that_rest_lacks_or_must_count_are_refused() {
     assert_eq!(code(session.detach_from_owner()), "unsupported");
     assert_eq!(code(session.stop(true)), "unsupported");
     assert_eq!(code(session.remove()), "unsupported");
-    session.allow_only(&["example.test:443".parse().unwrap()]).unwrap_err();
     assert_eq!(session.info().unwrap().state, SessionState::Running);
 }
 

@@ -6,7 +6,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use ipnet::IpNet;
 use pinfold_engine::Caller;
-use pinfold_model::{EgressRule, Host, MAX_EGRESS_RULES, Protocol, Result};
+use pinfold_model::{EgressRule, Host, MAX_EGRESS_RULES, OutboundRules, Protocol, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::agent::Agent;
@@ -46,7 +46,9 @@ pub(super) async fn update(
     let apply = move |agent: &Agent| {
         let (sandbox, session) = sandboxes.find(agent, &id)?;
         sandbox.update(|details| {
-            session.allow_only(&rules.allowlist(agent.caller()?)?)?;
+            let egress_rules = rules.allowlist(agent.caller()?)?;
+            let allowlist = OutboundRules { egress_rules, ..OutboundRules::default() };
+            agent.set_network_rules(&*session, allowlist)?;
             details.network = rules;
             Ok(())
         })

@@ -252,8 +252,6 @@ pub(super) fn instructions(job: &Job, addressing: Addressing) -> String {
              in one Linux sandbox"
         }
     };
-    let allowed_hosts = job.network.egress_rules.iter().map(ToString::to_string);
-    let secret_hosts = job.secrets.values().map(|secret| secret.destination.to_string());
     let volumes =
         job.volume_attachments.iter().map(|volume| format!("/mnt/volumes/{}", volume.volume_name));
     let binds = job.binds.iter().map(|bind| bind.target.display().to_string());
@@ -267,10 +265,23 @@ pub(super) fn instructions(job: &Job, addressing: Addressing) -> String {
          limits, hosts and volumes: no tool can change them, and a hint that names a flag or a \
          setting is for the operator. Hosts that it can reach: {}. Volumes, which outlast it: {}. \
          Folders shared from the host: {}.",
-        list_or_none(allowed_hosts.chain(secret_hosts)),
+        reachable_hosts(job),
         list_or_none(volumes),
         list_or_none(binds),
     )
+}
+
+fn reachable_hosts(job: &Job) -> String {
+    let network = &job.network;
+    let internet = network.internet.then(|| "the whole public internet".to_owned());
+    let peers = network.name.iter().map(|name| format!("the sandboxes on the network {name}"));
+    let listed = job.egress_rules().into_iter().map(|rule| rule.to_string());
+    let mut text = list_or_none(internet.into_iter().chain(listed).chain(peers));
+    if !network.deny.is_empty() {
+        text +=
+            &format!(", but never {}", list_or_none(network.deny.iter().map(ToString::to_string)));
+    }
+    text
 }
 
 /// Takes the user out of a call's arguments, which leaves those of the tool itself.

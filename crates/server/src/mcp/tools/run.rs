@@ -159,7 +159,11 @@ fn has_bash(context: &ToolContext, current: &SandboxSession) -> bool {
 
 /// Adds notes on the hosts that were denied, on any error, and on the exit code.
 fn append_outcome(text: &mut String, outcome: &Outcome, timeout_ms: u64) {
-    for denied in outcome.network.denied.iter().take(MAX_REPORTED_DENIALS) {
+    let denials = outcome.denials_to_explain();
+    if !denials.is_empty() && outcome.had_no_network() {
+        append_note(text, "The sandbox has no network.");
+    }
+    for denied in denials.iter().take(MAX_REPORTED_DENIALS) {
         let port = denied.port.map(|port| format!(":{port}")).unwrap_or_default();
         let note = format!(
             "Denied {}{port}: {}. Only the operator can allow it.",

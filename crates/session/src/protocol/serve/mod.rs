@@ -95,6 +95,11 @@ pub async fn serve(
                     return client.carry(socket.into()).await;
                 }
             }
+            SessionRequest::SetNetworkRules(network) => {
+                let rules = client.rules.clone();
+                let reply = client.start(move || rules.set_network_rules(&*session, network)).await;
+                client.reply(reply).await?;
+            }
             request => {
                 let reply = client.start(move || answer(&*session, request)).await;
                 client.reply(reply).await?;
@@ -136,7 +141,6 @@ fn answer(session: &dyn Session, request: SessionRequest) -> Result<Value> {
         SessionRequest::SetDeadline { after, action } => {
             json!(session.set_deadline(after, action)?)
         }
-        SessionRequest::AllowOnly(rules) => json!(session.allow_only(&rules)?),
         SessionRequest::DetachFromOwner => json!(session.detach_from_owner()?),
         SessionRequest::Pause => json!(session.pause()?),
         SessionRequest::Resume => json!(session.resume()?),
@@ -154,6 +158,7 @@ fn answer(session: &dyn Session, request: SessionRequest) -> Result<Value> {
         | SessionRequest::Watch { .. }
         | SessionRequest::WatchAs { .. }
         | SessionRequest::Connect { .. }
+        | SessionRequest::SetNetworkRules(_)
         | SessionRequest::ShortCut(_) => {
             let message = "that request works only on a supervisor's own socket";
             return Err(Error::new(code::UNSUPPORTED, message, "use the portable request"));

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinfold_engine::Files;
-use pinfold_model::{Error, Result};
+use pinfold_engine::{Files, Session};
+use pinfold_model::{Error, OutboundRules, Result};
 use tokio::sync::Semaphore;
 
 use crate::protocol::frame::MAX_REQUEST_BYTES;
@@ -38,6 +38,11 @@ pub trait ServeRules: Send + Sync + 'static {
     /// Wraps the session's files, to bound what may be read and written. It may block.
     fn restrict_files(&self, files: Box<dyn Files>) -> Result<Box<dyn Files>> {
         Ok(files)
+    }
+
+    /// Carries out the request of that name, for a server that holds it to a policy. It may block.
+    fn set_network_rules(&self, session: &dyn Session, rules: OutboundRules) -> Result<()> {
+        session.set_network_rules(&rules)
     }
 
     /// Takes out of an error what the client must not see.

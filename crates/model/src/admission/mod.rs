@@ -1,11 +1,13 @@
 //! Checks everything about a job that can be checked without its image, and works out its limits.
 
+mod network;
+
 use std::ops::RangeInclusive;
 
 use crate::units::{KIB, MIB, format_millis, format_size};
 use crate::{
-    ArtifactPattern, Error, Job, Limits, MAX_COST_USD, MAX_EGRESS_RULES, MAX_LIMITS, NetworkMode,
-    RESERVED_ENV_PREFIX, WORKSPACE, check_labels, check_name, code,
+    ArtifactPattern, Error, Job, Limits, MAX_COST_USD, MAX_LIMITS, RESERVED_ENV_PREFIX, WORKSPACE,
+    check_labels, check_name, code,
 };
 
 /// Linux refuses an argument or variable of this length.
@@ -34,7 +36,8 @@ type Checked<T = ()> = Result<T, FieldError>;
 pub(crate) fn admit(job: &Job, kind: SandboxKind) -> Checked<Limits> {
     check_process(job)?;
     check_sizes(job)?;
-    check_network(job)?;
+    network::check(job)?;
+    check_secrets(job)?;
     check_volumes(job)?;
     check_steps(job, kind)?;
     check_cost(job)?;
@@ -155,18 +158,7 @@ fn check_sizes(job: &Job) -> Checked {
     Ok(())
 }
 
-fn check_network(job: &Job) -> Checked {
-    let count = job.egress_rules().len();
-    if count > MAX_EGRESS_RULES {
-        let message = format!(
-            "a job has at most {MAX_EGRESS_RULES} egress rules, its secrets' hosts included, and this has {count}"
-        );
-        return out_of_range("network.egress_rules", message, "list fewer hosts and ports");
-    }
-    if count > 0 && job.network.mode == Some(NetworkMode::None) {
-        let message = "the network's mode is none, but the job has egress rules or secrets";
-        return invalid("network.mode", message, "set the mode to allowlist, or leave it out");
-    }
+fn check_secrets(job: &Job) -> Checked {
     if job.secrets.len() > MAX_SECRETS {
         let message = format!("a job has at most {MAX_SECRETS} secrets");
         return out_of_range("secrets", message, "give it fewer");
