@@ -8,7 +8,7 @@ use pinfold_config::{DEFAULT_PROVIDER, Prefer, Settlement};
 use pinfold_model::{
     Artifact, Bill, Credentials, Digest, EgressRule, Error, FleetReport, FleetRunner, Guard, Job,
     Latency, Limits, MAX_LIMITS, NetworkReport, OutboundRules, Prices, Provenance, ProviderInfo,
-    RepoReport, Result, Status, Usage, VolumeReport,
+    RepoReport, Result, Status, Usage, VolumeReport, code,
 };
 use serde::{Deserialize, Serialize};
 

@@ -143,4 +143,10 @@ await visit(async (page) => {
   assert.equal(await rows.filter({ hasText: /Active.*100%/ }).count(), 2);
   // Policy keeps this agent from the fleet.
   assert.deepEqual(await api(BOB_KEY, "runners"), []);
+
+  // A job that had no network says so, and lists what it tried.
+  const offline = await api(ADA_KEY, "jobs?wait=true", sh("curl -s https://other.test"));
+  await view("Activity").click();
+  await entry(offline).click();
+  await shows(details.getByRole("region", { name: "Hosts" }), /It had no network\.Denied\s*other\.test/);
 });

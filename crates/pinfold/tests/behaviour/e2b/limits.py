@@ -66,7 +66,9 @@ class Network(Case):
         with fork:
             for each in [sandbox, fork]:
                 self.assertEqual(self.reached(each), ["https://other.test"])
-        with self.refused("no host can be added"):
-            sandbox.update_network({"allow_out": ["b.cdn.test"]})
+        sandbox.update_network({"allow_out": ["b.cdn.test"]})
+        with self.refused("allowed_hosts"):
+            sandbox.update_network({"allow_out": ["api.test"]})
+        self.assertEqual(self.reached(sandbox), ["http://b.cdn.test"])
         sandbox.update_network({})
         self.assertEqual(len(self.reached(sandbox)), 3)

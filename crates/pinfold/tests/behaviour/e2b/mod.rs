@@ -112,7 +112,7 @@ fn policy_and_budget_hold() {
 }
 
 #[test]
-fn network_rules_become_an_allowlist_that_can_narrow() {
+fn network_rules_become_an_allowlist_that_can_change() {
     let rig = ServerRig(Rig::new().online());
     rig.configure("[agents.ada.policy]\nallowed_hosts = ['ok.test', 'ok.test:80', '*.cdn.test:80', 'other.test']");
     rig.unittest(&rig.serve(), "ada", &["limits.Network"]);

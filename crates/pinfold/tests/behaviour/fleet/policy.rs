@@ -40,6 +40,32 @@ fn a_runner_refuses_root_and_a_writable_root_unless_its_policy_allows_them() {
 }
 
 #[test]
+fn a_runner_is_as_strict_about_the_network_as_its_specification_unless_its_policy_says() {
+    let rig = Rig::new().online();
+    let image = image_flag(&rig);
+    let task = |flags: &str| rig.task(&format!("{image} {flags}"), "true");
+    let dev = rig.dev_fleet("--runners 1");
+    for (flags, cure) in [
+        ("--internet", "\"internet\""),
+        ("--allow *.wild.test", "\"internet\""),
+        ("-p 0:80", "\"publish\""),
+        ("--network app", "`allow_shared_networks`"),
+    ] {
+        let error = task(flags).error("policy-denied");
+        assert!(error.contains(cure) && error.contains("[agents.fleet"), "{error}");
+    }
+    drop(dev);
+    let table =
+        "[agents.fleet]\npowers = ['internet', 'publish']\npolicy.allow_shared_networks = true";
+    rig.write("home/config.toml", table);
+    let _dev = rig.dev_fleet("--runners 1");
+    task("--internet --allow *.wild.test -p 0:80 --network app").ok();
+    let rules = |count| String::from_iter((1..=count).map(|n| format!("--allow {n}.many.test ")));
+    task(&rules(32)).ok();
+    assert!(task(&rules(33)).error("limit-out-of-range").contains("at most 32"));
+}
+
+#[test]
 fn governors_cap_a_tasks_bandwidth() {
     let rig = Rig::new().online();
     let image = image_flag(&rig);

@@ -42,6 +42,16 @@ fn a_host_needs_a_flag_or_a_policy_that_lists_it() {
 }
 
 #[test]
+fn a_wildcard_needs_a_flag_that_covers_all_of_it() {
+    let rig = Rig::new().online();
+    let manifest = "run: curl -sS https://a.wild.test\nnetwork: {egress: ['*.wild.test']}";
+    for flags in ["", "--allow a.wild.test", "--allow *.b.wild.test"] {
+        rig.tool(flags, manifest).error("policy-denied");
+    }
+    assert_eq!(rig.tool("--allow *.test", manifest).ok(), "hello\n");
+}
+
+#[test]
 fn a_call_from_rust_grants_nothing_by_default() {
     let rig = with_dotfiles();
     rig.write("tool/tool.yaml", format!("{FILES}\nnetwork: {{egress: ['127.0.0.1:9']}}"));

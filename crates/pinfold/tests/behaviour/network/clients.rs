@@ -79,11 +79,11 @@ except OSError: print('failed')";
 #[test]
 fn bad_rules_are_refused() {
     let rig = online_rig();
-    let too_many: String = (1..=33).map(|port| format!("--allow ok.test:{port} ")).collect();
+    let too_many: String = (1..=4097).map(|n| format!("--allow {n}.many.test ")).collect();
     rig.write("job.toml", "[network]\nmode = 'none'\negress_rules = ['ok.test']");
     for (flags, code, words) in [
-        ("--allow *.test", "invalid-job", "wildcard"),
-        (&too_many, "limit-out-of-range", "at most 32"),
+        ("--allow a.*.test", "invalid-job", "wildcard"),
+        (&too_many, "limit-out-of-range", "at most 4096"),
         ("--allow 10.0.0.1", "egress-refused", "--allow-private 10.0.0.1/32"),
         ("--allow [::ffff:127.0.0.1]:80 --allow-private 10.0.0.0/8", "egress-refused", "127.0.0.1"),
         ("--allow ok.test --allow-private lan", "invalid-job", "10.1.0.0/16"),

@@ -5,6 +5,7 @@ mod contract;
 mod dvm;
 mod engines;
 mod far;
+mod network;
 mod profiles;
 mod relay;
 mod remote;
