@@ -59,3 +59,20 @@ fn destination(text: &str) -> Option<EgressRule> {
     }
     EgressRule::parse_exact(&format!("{}:{}", url.host_str()?, url.port_or_known_default()?)).ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use pinfold_model::code;
+
+    use super::*;
+
+    #[test]
+    fn a_source_and_a_further_host_have_no_wildcard() {
+        for settings in [
+            PackageSettings { hosts: vec!["*.a.test".parse().unwrap()], ..Default::default() },
+            PackageSettings { pip: Some("https://*.a.test/simple".into()), ..Default::default() },
+        ] {
+            assert_eq!(settings.destinations().unwrap_err().code, code::INVALID_CONFIG);
+        }
+    }
+}

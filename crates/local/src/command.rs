@@ -83,10 +83,7 @@ impl Environment {
             ("COWBOY_ACCOUNT_ADDRESS", account),
             ("COWBOY_TIMEOUT_BLOCK", &timeout_block),
             ("COWBOY_VOLUME_MOUNTS", &volumes),
-            (
-                "COWBOY_NETWORK_POLICY",
-                if request.network.rules.allows_nothing() { "none" } else { "allowlist" },
-            ),
+            ("COWBOY_NETWORK_POLICY", request.job.network_access().name()),
         ]);
         let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
         Self {

@@ -11,7 +11,8 @@ use pinfold_engine::{
 };
 use pinfold_image::{ImageStore, Ownership};
 use pinfold_model::{
-    Latency, Limits, MAX_LIFETIME_MS, MAX_LIMITS, Prices, ProviderInfo, Result, Usage,
+    Latency, Limits, MAX_LIFETIME_MS, MAX_LIMITS, NetworkAccess, Prices, ProviderInfo, Result,
+    Usage,
 };
 use pinfold_sandbox::Ids;
 use pinfold_session::{FinishedJob, Listening, RunLimits, run_job};
@@ -138,7 +139,9 @@ impl Provider for Local {
         let _listening = Listening::start_all(&mut driver, ports)?;
         let FinishedJob { command, sandbox } = run_job(driver, limits, attachment);
         let command = command?;
-        if sandbox.tried_network && request.network.rules.allows_nothing() && !has_terminal {
+        // Frontends explain the attempts that the gate has recorded. This is for those that it did not see.
+        let is_unexplained = sandbox.tried_network && sandbox.execution.network.denied.is_empty();
+        if is_unexplained && request.job.network_access() == NetworkAccess::None && !has_terminal {
             let text =
                 "the job tried to use the network and has none; list hosts with --allow HOST";
             notify(Notice::Warning(text.into()));

@@ -50,8 +50,8 @@ pub use job::{Bind, GpuRequest, Job, RESERVED_ENV_PREFIX, WORKSPACE};
 pub use labels::{LabelSelector, ListFilter, check_labels, check_name, looks_like_id};
 pub use limits::{Guard, Limits, MAX_LIMITS, ResourceClass, Resources};
 pub use network::{
-    EgressRule, GATE_ADDRESS, Host, MAX_EGRESS_RULES, Network, NetworkAccess,
-    NetworkMode, Protocol, SecretRef, check_secret_name,
+    EgressRule, GATE_ADDRESS, Host, MAX_EGRESS_RULES, Network, NetworkAccess, NetworkMode,
+    Protocol, SecretRef, check_secret_name,
 };
 pub use outbound::{DenyRule, OutboundRules};
 pub use outcome::{OUTCOME_VERSION, Outcome, Provenance, Status, Truncated, Unattested, Usage};

@@ -233,12 +233,6 @@ impl EgressRule {
         self.port == other.port && self.protocol == other.protocol && self.host.covers(&other.host)
     }
 
-    /// The error for an attempt to add this rule to a running sandbox.
-    pub fn cannot_be_added(&self) -> Error {
-        let message = format!("the sandbox did not start with {self}, and no host can be added");
-        Error::new(code::UNSUPPORTED, message, "start one that lists every host that it will need")
-    }
-
     fn new(host: Host, port: Option<u16>, protocol: Protocol) -> Result<Self> {
         if matches!(host, Host::Address(address) if address.is_unspecified() || address.is_multicast())
         {

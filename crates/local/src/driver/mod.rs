@@ -20,8 +20,8 @@ use pinfold_egress::OpenGate;
 use pinfold_engine::{Execution, HostPort};
 use pinfold_image::{Image, LayerStack};
 use pinfold_model::{
-    Denied, Error, Exec, Job, Limits, OutboundRules, Provenance, Result, Status,
-    TerminalSize, Usage, Vitals, code,
+    Denied, Error, Exec, Job, Limits, OutboundRules, Provenance, Result, Status, TerminalSize,
+    Usage, Vitals, code,
 };
 use pinfold_sandbox::{
     Cgroup, CgroupLimits, ExecReport, ProcessExit, RefusedCalls, Runtime, Sandbox,

@@ -59,8 +59,7 @@ impl LocalDriver {
             execution.usage.cpu_ms =
                 cpu.map(|(now, before)| millis_rounded_up(now.saturating_sub(before)));
             execution.command = std::mem::take(&mut invocation.arguments);
-            *tried_network = has_failed
-                && (!self.gate.traffic().report.denied.is_empty() || self.sandbox.tried_network());
+            *tried_network = has_failed && self.sandbox.tried_network();
             return Ok(execution);
         }
         let denied = denials_since(self.denials(), &command.earlier_denials);

@@ -35,7 +35,7 @@ fn describe(denied: &Denied, session: Option<&str>) -> String {
         Some(port) => EgressRule { host, port, protocol: denied.protocol }.to_string(),
         None => host.to_string(),
     };
-    let can_change_live = |flag: &str| flag.starts_with("--allow ") || flag == "--internet";
+    let can_change_live = |flag: &str| !flag.contains("--allow-private");
     let cure = match (&denied.flag, session) {
         (None, _) => String::new(),
         (Some(flag), None) => format!("; to permit it, add {flag}"),
