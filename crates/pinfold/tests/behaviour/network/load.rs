@@ -90,7 +90,7 @@ fn idle_connections_hold_no_buffer_and_no_pipe() {
     );
     let mut run = rig.host("prlimit");
     run.arg("--nofile=1024:").arg(binary());
-    run.args("run --image host --timeout 100s --allow 11.0.0.1:7100 -- python3 -c".split(' '));
+    run.args("run -i --image host --timeout 100s --allow 11.0.0.1:7100 -- python3 -c".split(' '));
     let mut job = Talking::start(run.arg(script));
     assert_eq!(job.line(), "0");
     let pipes_with_none = job.pipe_count();
