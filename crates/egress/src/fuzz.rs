@@ -68,11 +68,11 @@ fn no_query_or_packet_reveals_an_address() {
     let query = b"\x12\x34\x01\0\0\x01\0\0\0\0\0\0\x01a\x04test\0\0\x01\0\x01";
     let packet = b"\x45\0\0\0\0\0\0\0\x40\x06\0\0\x7f\0\0\x01\xc0\0\x02\x01\x12\x34\0\x50\
                    \0\0\0\0\0\0\0\0\x50\x02\0\0\0\0\0\0";
-    assert!(runtime.block_on(dns::answer(&gate, query)).is_some());
+    assert!(runtime.block_on(dns::answer(&gate, query, Protocol::Udp)).is_some());
     assert_eq!(unlisted::destination(packet).unwrap().0.to_string(), "192.0.2.1:80");
     fuzz(&[&query[..], packet], |bytes| {
         unlisted::destination(bytes);
-        if let Some(reply) = runtime.block_on(dns::answer(&gate, bytes)) {
+        if let Some(reply) = runtime.block_on(dns::answer(&gate, bytes, Protocol::Udp)) {
             assert!(Message::from_vec(&reply).unwrap().answers.is_empty());
         }
     });

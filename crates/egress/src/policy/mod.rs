@@ -2,6 +2,7 @@
 
 pub(crate) mod addresses;
 pub(crate) mod config;
+pub(crate) mod dns;
 pub(crate) mod git;
 pub(crate) mod redact;
 pub(crate) mod rules;

@@ -88,6 +88,29 @@ impl Rules {
         self.exact.range(lowest..).next().filter(|rule| rule.host == *host)
     }
 
+    /// What the record lists for a lookup of `name`, which has no port of its own.
+    pub(crate) fn first_destination(&self, name: &Host) -> EgressRule {
+        let wildcard = || self.wildcards.iter().find(|rule| rule.host.covers(name));
+        let rule = self.first_exact_rule(name).or_else(wildcard);
+        let (port, protocol) = rule.map_or((443, Protocol::Tcp), |rule| (rule.port, rule.protocol));
+        EgressRule { host: name.clone(), port, protocol }
+    }
+
+    /// Adds a final dot to `name`, which keeps it out of the host's search list. A name has none if a rule lists it, or
+    /// if it is allowed only as a service of `base`, which a rule lists.
+    pub(crate) fn spell_for_lookup(&self, name: &Host, base: &Host) -> String {
+        let allowed_as = if self.allow_lookup(name).is_ok() { name } else { base };
+        // guard: only-listed-names-are-searched-for
+        let is_listed = self.first_exact_rule(allowed_as).is_some();
+        if is_listed { name.to_string() } else { format!("{name}.") }
+    }
+
+    /// Whether a rule allows some name below `name`.
+    pub(crate) fn allow_child_of(&self, name: &Host) -> bool {
+        let children = Host::Subdomains(name.to_string());
+        self.exact.iter().chain(&self.wildcards).any(|rule| children.covers(&rule.host))
+    }
+
     pub(crate) fn deny(&self, host: &Host) -> bool {
         match host {
             Host::Address(address) => self.deny_address(*address),

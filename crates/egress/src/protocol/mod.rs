@@ -1,6 +1,7 @@
 //! A server for each kind of socket, which applies `policy` to what the job sends.
 
 pub(crate) mod dns;
+pub(crate) mod dns_records;
 pub(crate) mod handshake;
 pub(crate) mod http;
 pub(crate) mod inbound;

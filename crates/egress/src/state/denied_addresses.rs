@@ -11,7 +11,8 @@ use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 
 use crate::policy::rules::Rules;
-use crate::state::resolver::{MIN_PIN_TIME, PinningResolver};
+use crate::state::pins::MIN_PIN_TIME;
+use crate::state::resolver::PinningResolver;
 
 const MAX_LOOKUPS_AT_ONCE: usize = 32;
 

@@ -11,7 +11,8 @@ use tokio::time::timeout;
 
 use crate::policy::rules::AllowedBy;
 use crate::policy::{addresses, git};
-use crate::state::resolver::{LookupError, Resolved};
+use crate::state::name_servers::LookupError;
+use crate::state::resolver::Resolved;
 use crate::state::routes::{Inspection, Route, RouteError, RouteKind};
 use crate::state::shared::{GateState, RuleChanges};
 use crate::state::slots::Slot;
@@ -88,16 +89,14 @@ impl GateState {
         };
         let resolved = match &rule.host {
             Host::Address(address) => Ok(Resolved::from(vec![*address])),
+            name if route.kind == RouteKind::Outside => self.look_up(name).await,
             name => self.resolver.addresses(&name.to_string()).await,
         };
-        let resolved = resolved.map_err(|failure| match failure {
-            LookupError::NoSuchName => {
-                route.stats.record_error("its name does not resolve");
-                RouteError::NoSuchName
-            }
-            LookupError::NoAnswer(cause) => {
-                route.stats.record_error(format_args!("its name cannot be looked up: {cause}"));
-                RouteError::Unreachable
+        let resolved = resolved.map_err(|failure| {
+            route.stats.record_error(&failure);
+            match failure {
+                LookupError::NoSuchName | LookupError::EmptyAnswer => RouteError::NoSuchName,
+                LookupError::NoAnswer(_) => RouteError::Unreachable,
             }
         })?;
         let addresses = match route.kind {

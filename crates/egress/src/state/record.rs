@@ -1,6 +1,6 @@
 //! The record of where a job's traffic went, and of what was denied. A job cannot make it grow past a bound.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -13,6 +13,8 @@ use crate::state::meter::RouteStats;
 use crate::state::routes::{Route, RouteKind};
 
 const MAX_DENIALS: usize = 256;
+/// Of names that no rule lists exactly. A job can try any number, and they must not crowd out its connections.
+const MAX_FAILED_LOOKUPS: usize = 16;
 const MAX_ROUTES: usize = 1024;
 /// The destinations of exact rules have room of their own, so a job cannot crowd them out.
 const MAX_ROUTES_WITH_EXACT_RULES: usize = 8192;
@@ -37,6 +39,7 @@ struct Entries {
     denials: BTreeMap<(Host, Option<u16>, Protocol, DenialReason), Denied>,
     /// By the port inside.
     inbound: BTreeMap<u16, Arc<RouteStats>>,
+    failed_lookups: BTreeSet<EgressRule>,
     is_truncated: bool,
 }
 
@@ -71,6 +74,19 @@ impl TrafficRecord {
             return Arc::new(RouteStats::new(total));
         }
         entries.inbound.entry(port).or_insert_with(|| Arc::new(RouteStats::new(total))).clone()
+    }
+
+    pub(crate) fn failed_lookup(&self, rule: EgressRule, is_exact: bool, cause: impl ToString) {
+        if !is_exact {
+            let mut entries = self.entries.lock();
+            let listed = &mut entries.failed_lookups;
+            if listed.len() >= MAX_FAILED_LOOKUPS && !listed.contains(&rule) {
+                entries.is_truncated = true;
+                return;
+            }
+            listed.insert(rule.clone());
+        }
+        self.route(RouteKind::Outside, rule, is_exact).stats.record_error(cause);
     }
 
     /// `flag` is what would permit the traffic, if anything would. A DNS query has no port.

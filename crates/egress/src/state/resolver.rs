@@ -1,34 +1,34 @@
-//! Looks up names on the host's side, and pins their addresses.
+//! Looks up names on the host's side, and pins the answers. The size of each answer and their number are bounded.
+//!
+//! A name with a final dot is one that the job chose. It is looked up only as it is, and at the pace of the job's
+//! bandwidth. One without comes from a rule or a setting, and may be short for a name in the host's search list.
 
-use std::fs;
-use std::net::{IpAddr, Ipv4Addr};
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use hashlink::LruCache;
-use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig};
-use hickory_resolver::net::NetError;
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::Hosts;
+use hickory_resolver::lookup::Lookup;
 use hickory_resolver::proto::op::Query;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
-use hickory_resolver::{Hosts, TokioResolver, system_conf};
 use pinfold_model::Host;
-use tokio::sync::Mutex;
 
-/// An answer is kept for its TTL, within these bounds.
-pub(crate) const MIN_PIN_TIME: Duration = Duration::from_secs(60);
-const MAX_PIN_TIME: Duration = Duration::from_secs(300);
-/// How long a failure is remembered, so that a job cannot make the gate send a query for each of its own.
-const FAILURE_PIN_TIME: Duration = Duration::from_secs(2);
-/// Past this many names, the one that has gone unused the longest is forgotten.
-const MAX_PINS: usize = 8192;
+use crate::policy::dns;
+use crate::state::meter::Throttle;
+use crate::state::name_servers::{Failure, LookupError, NameServers, Question};
+use crate::state::pins::{MAX_PIN_TIME, MIN_PIN_TIME, Pins};
 
-#[derive(Debug, Clone)]
-pub(crate) enum LookupError {
-    NoSuchName,
-    /// It is shared, since every lookup until the next retry gives it.
-    NoAnswer(Arc<NetError>),
-}
+const MAX_PINNED_NAMES: usize = 2048;
+const MAX_PINNED_RECORD_SETS: usize = 256;
+/// Further addresses of a name are left out.
+const MAX_ADDRESSES_PER_FAMILY: usize = 32;
+/// An answer past one of these limits is refused, since a part of it would mislead.
+const MAX_ALIASES: usize = 16;
+const MAX_RECORDS: usize = 128;
+const MAX_ANSWER_BYTES: usize = 16 << 10;
+/// A query's header and the fixed part of its question.
+const QUERY_OVERHEAD_BYTES: usize = 18;
 
 /// Where a name leads.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,94 +44,73 @@ impl From<Vec<IpAddr>> for Resolved {
     }
 }
 
-type Addresses = Result<Resolved, LookupError>;
-/// Its lock makes those who need a name wait for one lookup of it.
-type Pin = Arc<Mutex<Option<PinnedAddresses>>>;
-
-/// The result of a lookup, which every connection uses until it expires.
-struct PinnedAddresses {
-    addresses: Addresses,
-    until: Instant,
-}
-
-impl PinnedAddresses {
-    /// `found` has the answer's TTL. While the resolver is down, the old addresses stay.
-    fn renewed(
-        old: Option<Self>,
-        found: Result<(Resolved, Duration), LookupError>,
-        now: Instant,
-    ) -> Self {
-        let (addresses, lifetime) = match (found, old.map(|old| old.addresses)) {
-            (Ok((addresses, ttl)), _) => {
-                // guard: pin-outlasts-a-short-ttl
-                let lifetime = ttl.clamp(MIN_PIN_TIME, MAX_PIN_TIME);
-                (Ok(addresses), lifetime)
-            }
-            (Err(LookupError::NoAnswer(_)), Some(Ok(addresses))) => (Ok(addresses), MIN_PIN_TIME),
-            (Err(failure), _) => (Err(failure), FAILURE_PIN_TIME),
-        };
-        Self { addresses, until: now + lifetime }
-    }
-}
+/// A name's records of one type, or `None` if there is no such name.
+type RecordSet = Option<Arc<[RData]>>;
 
 /// Nothing is read or asked until the job first needs a name.
 pub(crate) struct PinningResolver {
-    pins: parking_lot::Mutex<LruCache<String, Pin>>,
+    addresses: Pins<String, Resolved>,
+    records: Pins<(String, RecordType), RecordSet>,
     hosts: OnceLock<Hosts>,
-    resolver: OnceLock<Result<TokioResolver, LookupError>>,
+    servers: OnceLock<NameServers>,
+    throttle: Arc<Throttle>,
 }
 
 impl PinningResolver {
-    pub(crate) fn new() -> Self {
-        let pins = LruCache::new(MAX_PINS).into();
-        Self { pins, hosts: OnceLock::new(), resolver: OnceLock::new() }
-    }
-
-    pub(crate) async fn addresses(&self, name: &str) -> Addresses {
-        let pin = self.pin(name);
-        let mut slot = pin.lock().await;
-        if slot.as_ref().is_none_or(|pin| pin.until <= Instant::now()) {
-            let found = Box::pin(self.look_up(name)).await;
-            *slot = Some(PinnedAddresses::renewed(slot.take(), found, Instant::now()));
+    pub(crate) fn new(throttle: Arc<Throttle>) -> Self {
+        Self {
+            addresses: Pins::new(MAX_PINNED_NAMES),
+            records: Pins::new(MAX_PINNED_RECORD_SETS),
+            hosts: OnceLock::new(),
+            servers: OnceLock::new(),
+            throttle,
         }
-        slot.as_ref().map_or(Err(LookupError::NoSuchName), |pin| pin.addresses.clone())
     }
 
-    fn pin(&self, name: &str) -> Pin {
-        let mut pins = self.pins.lock();
-        pins.get(name).cloned().unwrap_or_else(|| {
-            let pin = Pin::default();
-            pins.insert(name.to_owned(), pin.clone());
-            pin
-        })
+    pub(crate) async fn addresses(&self, name: &str) -> Result<Resolved, LookupError> {
+        self.addresses.get(name.to_owned(), || self.look_up_addresses(name)).await
     }
 
-    /// The name is not traced, since a job can put anything in it.
-    #[tracing::instrument(level = "debug", skip_all)]
-    async fn look_up(&self, name: &str) -> Result<(Resolved, Duration), LookupError> {
+    pub(crate) async fn records(
+        &self,
+        name: &str,
+        kind: RecordType,
+    ) -> Result<Arc<[RData]>, LookupError> {
+        let look_up = || self.look_up_records(name, kind);
+        self.records.get((name.to_owned(), kind), look_up).await?.ok_or(LookupError::NoSuchName)
+    }
+
+    /// Whether `name` is in a domain that is for private use, or in the host's search list.
+    pub(crate) fn is_in_local_domain(&self, name: &Host) -> bool {
+        let Ok(parsed) = Name::from_ascii(format!("{name}.")) else { return true };
+        dns::is_for_private_use(name)
+            || self.servers().domains.iter().any(|domain| domain.zone_of(&parsed))
+    }
+
+    fn servers(&self) -> &NameServers {
+        self.servers.get_or_init(NameServers::of_this_machine)
+    }
+
+    async fn look_up_addresses(&self, name: &str) -> Result<(Resolved, Duration), LookupError> {
         let name = Name::from_ascii(name).map_err(|_| LookupError::NoSuchName)?;
-        // The hosts file is read here, since the resolver would still ask DNS for whichever family that file lacks.
+        // The hosts file is read here, since the library would still ask DNS for whichever family that file lacks.
         let listed = self.addresses_in_hosts_file(&name);
         if !listed.is_empty() {
             return Ok((listed.into(), MAX_PIN_TIME));
         }
-        let resolver = self.resolver.get_or_init(system_resolver).as_ref().map_err(Clone::clone)?;
-        match resolver.lookup_ip(name).await {
-            Ok(found) => {
-                let ttl = found.valid_until().saturating_duration_since(Instant::now());
-                let aliases =
-                    found.as_lookup().answers().iter().filter_map(|record| match &record.data {
-                        RData::CNAME(alias) => alias.0.to_ascii().parse().ok(),
-                        _ => None,
-                    });
-                Ok((
-                    Resolved { addresses: found.iter().collect(), aliases: aliases.collect() },
-                    ttl,
-                ))
-            }
-            Err(error) if error.is_no_records_found() => Err(LookupError::NoSuchName),
-            Err(error) => Err(LookupError::NoAnswer(Arc::new(error))),
+        let found = self.ask(&name, Question::Addresses).await?;
+        let all = || found.answers().iter().filter_map(|record| record.data.ip_addr());
+        let family = |is_wanted| all().filter(is_wanted).take(MAX_ADDRESSES_PER_FAMILY);
+        let [ipv4, ipv6] = [IpAddr::is_ipv4, IpAddr::is_ipv6].map(family);
+        let addresses = Vec::from_iter(ipv4.chain(ipv6));
+        let aliases = BTreeSet::from_iter(aliases(&found).filter_map(dns::host));
+        if aliases.len() > MAX_ALIASES {
+            return Err(Failure::TooLarge.into());
         }
+        if addresses.is_empty() {
+            return Err(LookupError::EmptyAnswer);
+        }
+        Ok((Resolved { addresses, aliases: Vec::from_iter(aliases) }, ttl(&found)))
     }
 
     fn addresses_in_hosts_file(&self, name: &Name) -> Vec<IpAddr> {
@@ -144,47 +123,56 @@ impl PinningResolver {
         }
         addresses
     }
-}
 
-fn system_resolver() -> Result<TokioResolver, LookupError> {
-    let bytes = fs::read("/etc/resolv.conf").unwrap_or_default();
-    // As in the C libraries, a line that cannot be parsed is skipped. Each is tried beside a server, since the parser
-    // refuses a file that names none.
-    let is_valid =
-        |line: &&str| system_conf::parse_resolv_conf(format!("nameserver ::1\n{line}")).is_ok();
-    let text =
-        String::from_utf8_lossy(&bytes).lines().filter(is_valid).collect::<Vec<_>>().join("\n");
-    let (config, mut options) = system_conf::parse_resolv_conf(text).unwrap_or_else(|_| {
-        // With no server listed, the C libraries ask this machine.
-        let local = NameServerConfig::udp_and_tcp(Ipv4Addr::LOCALHOST.into());
-        (ResolverConfig::from_parts(None, Vec::new(), vec![local]), Default::default())
-    });
-    options.use_hosts_file = ResolveHosts::Never;
-    options.preserve_intermediates = true;
-    options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-    // The resolver's own cache must not outlast a pin.
-    options.positive_max_ttl = Some(MAX_PIN_TIME);
-    options.negative_max_ttl = Some(FAILURE_PIN_TIME);
-    let builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-    builder.with_options(options).build().map_err(|error| LookupError::NoAnswer(Arc::new(error)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_pin_lasts_its_ttl_within_bounds_and_outlasts_a_dead_resolver() {
-        let now = Instant::now();
-        let addresses = Resolved::from(vec![IpAddr::from([11, 0, 0, 1])]);
-        let fresh = |ttl| {
-            PinnedAddresses::renewed(None, Ok((addresses.clone(), Duration::from_secs(ttl))), now)
+    /// The absence of records is pinned as an answer is, since most names lack most types.
+    async fn look_up_records(
+        &self,
+        name: &str,
+        kind: RecordType,
+    ) -> Result<(RecordSet, Duration), LookupError> {
+        let name = Name::from_ascii(name).map_err(|_| LookupError::NoSuchName)?;
+        let found = match self.ask(&name, Question::Records(kind)).await {
+            Ok(found) => found,
+            Err(LookupError::NoSuchName) => return Ok((None, MIN_PIN_TIME)),
+            Err(LookupError::EmptyAnswer) => return Ok((Some([].into()), MIN_PIN_TIME)),
+            Err(failure) => return Err(failure),
         };
-        for (ttl, lifetime) in [(0, 60), (59, 60), (120, 120), (86_400, 300)] {
-            assert_eq!((fresh(ttl).until - now).as_secs(), lifetime);
+        if found.answers().len() > MAX_RECORDS || size(&found) > MAX_ANSWER_BYTES {
+            return Err(Failure::TooLarge.into());
         }
-        let after = |failure| PinnedAddresses::renewed(Some(fresh(0)), Err(failure), now).addresses;
-        assert_eq!(after(LookupError::NoAnswer(Arc::new(NetError::Timeout))).unwrap(), addresses);
-        assert!(matches!(after(LookupError::NoSuchName), Err(LookupError::NoSuchName)));
+        // The job gets an alias's records as the name's own. These two would then say that a zone starts at the name.
+        let is_of_another_zone =
+            matches!(kind, RecordType::NS | RecordType::SOA) && aliases(&found).next().is_some();
+        let wanted = found.answers().iter().filter(|record| record.record_type() == kind);
+        let records = wanted.filter(|_| !is_of_another_zone).map(|record| record.data.clone());
+        Ok((Some(records.collect()), ttl(&found)))
     }
+
+    async fn ask(&self, name: &Name, question: Question) -> Result<Lookup, LookupError> {
+        if !name.is_fqdn() {
+            return self.servers().ask(name, question).await;
+        }
+        let queries = if matches!(question, Question::Addresses) { 2 } else { 1 };
+        // guard: lookups-are-paced
+        self.throttle.pace(queries * (QUERY_OVERHEAD_BYTES + name.len())).await;
+        let found = self.servers().ask(name, question).await?;
+        // The answer has come already, so it is the next transfer that waits for it.
+        self.throttle.reserve(size(&found), Instant::now().into());
+        Ok(found)
+    }
+}
+
+fn aliases(found: &Lookup) -> impl Iterator<Item = &Name> {
+    found.answers().iter().filter_map(|record| match &record.data {
+        RData::CNAME(alias) => Some(&alias.0),
+        _ => None,
+    })
+}
+
+fn size(found: &Lookup) -> usize {
+    found.message().to_vec().map_or(u16::MAX.into(), |bytes| bytes.len())
+}
+
+fn ttl(found: &Lookup) -> Duration {
+    found.valid_until().saturating_duration_since(Instant::now())
 }

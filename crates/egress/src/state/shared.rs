@@ -30,7 +30,7 @@ pub(crate) struct GateState {
     pub(crate) rules: watch::Sender<Arc<Rules>>,
     pub(crate) names: Mutex<Names>,
     pub(crate) record: TrafficRecord,
-    pub(crate) throttle: Throttle,
+    pub(crate) throttle: Arc<Throttle>,
     pub(crate) slots: Arc<Slots>,
     pub(crate) inbound: InboundState,
     /// A gate has one only if the job has secrets.
@@ -47,15 +47,16 @@ impl GateState {
         authority: Option<Authority>,
         namespace: NetworkNamespace,
     ) -> Self {
+        let throttle = Arc::new(Throttle::new(config.max_bytes_per_sec));
         Self {
             rules: watch::Sender::new(Arc::new(Rules::new(&config.rules))),
             names: Mutex::new(Names::new()),
             record: TrafficRecord::default(),
-            throttle: Throttle::new(config.max_bytes_per_sec),
+            throttle: throttle.clone(),
             slots: Slots::new(config.max_connections),
             inbound: InboundState::new(config.max_connections),
             authority,
-            resolver: Arc::new(PinningResolver::new()),
+            resolver: Arc::new(PinningResolver::new(throttle)),
             denied_addresses: DeniedAddresses::default(),
             inside: SocketPool::new(namespace),
             config,
