@@ -14,7 +14,7 @@ all_packages=(
     "${basic_packages[@]}" "${internet_packages[@]}" "${registry_packages[@]}" "${runtime_packages[@]}"
     umoci zstd strace tmux nodejs python3-pip python3-venv musl-tools systemd
     openssh-server openssh-client fuse3 nats-server docker.io podman catatonit chromium default-jdk-headless
-    build-essential libcap2-bin "${npm_packages[@]}"
+    bind9-dnsutils build-essential libcap2-bin "${npm_packages[@]}"
 )
 
 # is_quick SUITE TEST: whether the test passes for an ordinary user who has no cgroup. Outside the
@@ -81,7 +81,7 @@ add_behaviour_needs() {
     manual::*) packages+=("${internet[@]}") ;;
     network::*)
         packages+=("${internet[@]}" "${runtime_packages[@]}" default-jdk-headless musl-tools nodejs python3-pip tmux)
-        packages+=("${npm_packages[@]}")
+        packages+=("${npm_packages[@]}" bind9-dnsutils)
         fixtures+=(debian python)
         ;;
     ports::*) packages+=("${internet[@]}" "${registry[@]}" "${runtime_packages[@]}") ;;
