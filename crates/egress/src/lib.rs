@@ -28,4 +28,5 @@ mod transport;
 pub use gate::open::OpenGate;
 pub use gate::plan::Gate;
 pub use policy::config::{GateConfig, Secret};
+pub use state::members::SharedNetwork;
 pub use state::record::Traffic;

@@ -60,6 +60,9 @@ impl Engine {
         let mut spec = spec_for_another_run(parent, "fork", idempotency_key)?;
         // guard: fork-does-not-inherit-its-name
         spec.job.name = None;
+        // With its parent's aliases, a fork would take a share of its parent's traffic.
+        // guard: fork-does-not-inherit-aliases
+        spec.job.network.aliases.clear();
         spec.keep = false;
         // The parent has the host ports that its job names.
         spec.job.network.publish.iter_mut().for_each(|port| port.host.set_port(0));

@@ -41,6 +41,7 @@ pub(crate) struct Layout {
 /// What a layout depends on, besides the job and its account.
 pub(crate) struct Surroundings<'a> {
     pub(crate) image: &'a LayerStack,
+    pub(crate) hostname: &'a str,
     pub(crate) ids: Ids,
     /// The state folder, which no bind may show.
     pub(crate) state: &'a Path,
@@ -63,8 +64,17 @@ impl Layout {
         account: &Account,
         environment: &mut Environment,
     ) -> Result<Self> {
-        let Surroundings { image, ids, state, gate, gpus, is_build, working_dir, kept_folders } =
-            surroundings;
+        let Surroundings {
+            image,
+            hostname,
+            ids,
+            state,
+            gate,
+            gpus,
+            is_build,
+            working_dir,
+            kept_folders,
+        } = surroundings;
         let mut builder = LayoutBuilder {
             job,
             ids,
@@ -76,7 +86,7 @@ impl Layout {
             builder.mounts = host_image::mounts(&mut builder.skeleton);
         }
         let host_mount_count = builder.mounts.len();
-        write_etc(&mut builder.skeleton, files, account)?;
+        write_etc(&mut builder.skeleton, files, account, hostname)?;
         // A build's steps may copy any file into its image.
         if !is_build {
             login_shell::keep_path(&mut builder.skeleton, environment)?;
@@ -221,7 +231,12 @@ pub(crate) fn is_below(path: &Path, folders: &[impl AsRef<Path>]) -> bool {
     folders.iter().any(|folder| path.starts_with(folder))
 }
 
-fn write_etc(skeleton: &mut Skeleton, files: AccountFiles, account: &Account) -> Result<()> {
+fn write_etc(
+    skeleton: &mut Skeleton,
+    files: AccountFiles,
+    account: &Account,
+    hostname: &str,
+) -> Result<()> {
     let etc = skeleton.resolve("/etc".as_ref())?;
     for (name, mut text, additions) in [
         ("passwd", files.passwd, &account.passwd_additions),
@@ -233,7 +248,7 @@ fn write_etc(skeleton: &mut Skeleton, files: AccountFiles, account: &Account) ->
         text.extend(additions.bytes());
         skeleton.file(etc.join(name), text);
     }
-    skeleton.file(etc.join("hostname"), format!("{HOSTNAME}\n"));
+    skeleton.file(etc.join("hostname"), format!("{hostname}\n"));
     skeleton.file(etc.join("hosts"), format!("127.0.0.1 localhost {HOSTNAME}\n::1 localhost\n"));
     skeleton.file(etc.join("resolv.conf"), format!("nameserver {GATE_ADDRESS}\n"));
     Ok(())

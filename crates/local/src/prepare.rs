@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 
-use pinfold_egress::Gate;
+use pinfold_egress::{Gate, SharedNetwork};
 use pinfold_engine::{GrantedSecret, Notice, ProviderRequest};
 use pinfold_image::{FetchOptions, Image, ImageConfig, LayerStack, PullProgress};
 use pinfold_model::units::MIB;
@@ -28,6 +28,8 @@ pub(crate) enum SandboxUse<'a> {
     },
     /// A kept session has a path for its files.
     Session {
+        /// After its first run, this is not the request's id.
+        id: &'a str,
         kept_scratch: Option<&'a Path>,
     },
 }
@@ -39,6 +41,7 @@ pub(crate) struct Decision {
     hierarchies: Hierarchies,
     pub(crate) enforcement: Enforcement,
     gate: Gate,
+    hostname: String,
     gpus: Option<GpuCandidates>,
 }
 
@@ -72,7 +75,14 @@ impl Local {
         request: &ProviderRequest,
         purpose: SandboxUse,
     ) -> Result<Decision> {
-        let gate = plan_gate(request)?;
+        let id = match purpose {
+            SandboxUse::Job { .. } => request.id,
+            SandboxUse::Session { id, .. } => id,
+        };
+        let shared_network = self.shared_network(request, id);
+        // A member's host name resolves for its peers, since servers advertise it.
+        let hostname = if shared_network.is_some() { id } else { HOSTNAME }.to_owned();
+        let gate = plan_gate(request)?.with_shared_network(shared_network);
         let runtime =
             request.options.runtime.as_deref().map_or(Ok(Runtime::Builtin), str::parse)?;
         runtime
@@ -90,7 +100,7 @@ impl Local {
         };
         let hierarchies = within_agents_share(request, hierarchies, self.state.home())?;
         let enforcement = match purpose {
-            SandboxUse::Session { kept_scratch: Some(path) } => {
+            SandboxUse::Session { kept_scratch: Some(path), .. } => {
                 Enforcement::decide_kept(request, runtime, ids, &hierarchies, path)?
             }
             _ => Enforcement::decide(request, runtime, ids, &hierarchies, &self.jobs)?,
@@ -98,7 +108,14 @@ impl Local {
         attached::check_mountable(request)?;
         let gpus = self.gpus.candidates(request, runtime)?;
         self.capacity.check_alone(enforcement.share())?;
-        Ok(Decision { runtime, ids, hierarchies, enforcement, gate, gpus })
+        Ok(Decision { runtime, ids, hierarchies, enforcement, gate, hostname, gpus })
+    }
+
+    fn shared_network(&self, request: &ProviderRequest, id: &str) -> Option<SharedNetwork> {
+        let ProviderRequest { job, options, .. } = request;
+        let network = job.network.name.as_ref()?;
+        let names = job.name.iter().chain(&job.network.aliases).map(String::as_str).chain([id]);
+        Some(SharedNetwork::new(self.state.home(), options.agent.as_deref(), network, names))
     }
 
     /// Gets the job's image, and holds it to the caller's policy. `None` is `host`.
@@ -131,7 +148,7 @@ impl Local {
         decision: Decision,
         image: Option<&Image>,
     ) -> Result<PlannedSandbox> {
-        let Decision { runtime, ids, hierarchies, enforcement, gate, gpus } = decision;
+        let Decision { runtime, ids, hierarchies, enforcement, gate, hostname, gpus } = decision;
         let grant = gpus.map(|candidates| self.gpus.claim(&candidates)).transpose()?;
         let gpus = &grant.as_ref().map(GpuGrant::edits).transpose()?.unwrap_or_default();
         let limits = enforcement.limits;
@@ -163,6 +180,7 @@ impl Local {
         environment.extend(&gpus.variables);
         let surroundings = Surroundings {
             image: &stack,
+            hostname: &hostname,
             ids,
             state: self.state.home(),
             gate: &gate,
@@ -177,7 +195,7 @@ impl Local {
             profile: job.profile,
             ids,
             user: account.user,
-            hostname: HOSTNAME.to_owned(),
+            hostname,
             layers: self.layers_to_mount(image, ids)?,
             skeleton: layout.skeleton,
             // guard: root-is-read-only

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pinfold_config::{ImageSettings, SessionSettings, Settings, VolumeSettings};
+use pinfold_egress::SharedNetwork;
 use pinfold_engine::{
     Attachment, Execution, Images, Notice, Provider, ProviderRequest, RoutingInfo, SessionProvider,
     Volumes,
@@ -70,6 +71,7 @@ impl Local {
         self.store.sweep();
         // guard: killed-jobs-are-swept
         allocation_file::sweep_if_due(&self.jobs);
+        SharedNetwork::sweep(self.state.home());
         session::expire(self);
     }
 

@@ -67,6 +67,7 @@ pub enum DenialReason {
     GitRemote,
     SecretInDownload,
     SecretEchoed,
+    NoSuchPeer,
 }
 
 impl fmt::Display for DenialReason {
@@ -82,6 +83,7 @@ impl fmt::Display for DenialReason {
             Self::GitRemote => "policy keeps Git local",
             Self::SecretInDownload => "a download held a secret's value, and was cut off before it",
             Self::SecretEchoed => "a reply repeated a secret, and the job got asterisks for it",
+            Self::NoSuchPeer => "no running sandbox on the job's network had that name or address",
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::TcpListener;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -35,9 +35,17 @@ pub struct OpenGate {
 }
 
 impl OpenGate {
-    pub(crate) fn dormant(state: GateState, interceptor: Option<Interceptor>) -> Self {
+    pub(crate) fn dormant(
+        state: GateState,
+        interceptor: Option<Interceptor>,
+        peers_listener: Option<OwnedFd>,
+    ) -> Self {
         let state = Arc::new(state);
-        Self { sockets: GateSockets::new(state.clone(), interceptor), state, worker: None }
+        Self {
+            sockets: GateSockets::new(state.clone(), interceptor, peers_listener),
+            state,
+            worker: None,
+        }
     }
 
     /// Makes sure that the gate has its thread, and the sockets that its rules need.

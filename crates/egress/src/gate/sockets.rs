@@ -21,7 +21,7 @@ use crate::policy::config::INFERENCE_ADDRESS;
 use crate::policy::rules::Rules;
 use crate::protocol::dns::{DNS_ADDRESS, DnsServer};
 use crate::protocol::handshake::{self, HeldSyns};
-use crate::protocol::{udp, unlisted};
+use crate::protocol::{peers, udp, unlisted};
 use crate::state::shared::GateState;
 use crate::transport::packets::Injector;
 
@@ -33,6 +33,8 @@ pub(crate) struct GateSockets {
     can_intercept: bool,
     /// The launcher's interceptor, while the gate is dormant.
     pub(crate) unserved: Option<Interceptor>,
+    /// The socket of a shared network's member, until it is served.
+    peers_listener: Option<OwnedFd>,
     /// Whether the sandbox has its own address in each family, and can send to any other.
     has_ipv4: bool,
     has_ipv6: bool,
@@ -45,15 +47,21 @@ enum NewSockets {
     FixedTcp(SocketAddr, OwnedFd),
     FixedUdp(SocketAddr, OwnedFd, Injector),
     Attempts(OwnedFd),
+    Peers(OwnedFd, Injector),
 }
 
 impl GateSockets {
-    pub(crate) fn new(gate: Arc<GateState>, interceptor: Option<Interceptor>) -> Self {
+    pub(crate) fn new(
+        gate: Arc<GateState>,
+        interceptor: Option<Interceptor>,
+        peers_listener: Option<OwnedFd>,
+    ) -> Self {
         Self {
             dns: Arc::new(DnsServer::new(gate.clone())),
             gate,
             can_intercept: interceptor.is_some(),
             unserved: interceptor,
+            peers_listener,
             has_ipv4: false,
             has_ipv6: false,
             fixed: BTreeMap::new(),
@@ -114,9 +122,13 @@ impl GateSockets {
             let injector = Injector(inside.inject_packets(AddressFamily::INET)?);
             made.extend(self.unserved.take().map(|it| NewSockets::Interceptor(it, injector)));
         }
-        if !self.has_ipv4 && !rules.allow_nothing() {
+        if !self.has_ipv4 && (!rules.allow_nothing() || self.gate.peers.is_some()) {
             self.add_ipv4(inside, made)?;
             self.has_ipv4 = true;
+        }
+        if let Some(listener) = self.peers_listener.take() {
+            let injector = Injector(inside.inject_packets(AddressFamily::INET)?);
+            made.push(NewSockets::Peers(listener, injector));
         }
         let is_remote_ipv6 =
             |host: &Host| matches!(host, Host::Address(IpAddr::V6(it)) if !it.is_loopback());
@@ -150,7 +162,8 @@ impl GateSockets {
     fn add_ipv4(&self, inside: &InsideNetwork, made: &mut Vec<NewSockets>) -> io::Result<()> {
         if self.can_intercept {
             inside.skip_time_wait()?;
-            return inside.claim_address(OWN_IPV4.into());
+            let address = self.gate.peers.as_ref().map_or(OWN_IPV4, |peers| peers.own_address());
+            return inside.claim_address(address.into());
         }
         inside.make_every_address_local(OWN_IPV4.into())?;
         made.extend(inside.watch_attempts()?.map(NewSockets::Attempts));
@@ -192,6 +205,11 @@ impl GateSockets {
             }
             NewSockets::FixedUdp(address, socket, injector) => {
                 self.fixed.insert((address, Protocol::Udp), serve_udp(socket, Arc::new(injector))?);
+            }
+            NewSockets::Peers(listener, injector) => {
+                worker.spawn(|shutdown| {
+                    Ok(peers::serve(gate, packets(listener)?, injector, shutdown))
+                })?;
             }
             NewSockets::Attempts(socket) => {
                 worker.spawn(|shutdown| Ok(unlisted::serve(gate, packets(socket)?, shutdown)))?;

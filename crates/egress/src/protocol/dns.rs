@@ -16,6 +16,7 @@ use tokio::time::timeout;
 use crate::policy::dns::{self, ServiceName};
 use crate::policy::rules::AllowedBy;
 use crate::protocol::dns_records::{self, Answer};
+use crate::protocol::peer_names;
 use crate::state::name_servers::LookupError;
 use crate::state::pins::MIN_PIN_TIME;
 use crate::state::shared::GateState;
@@ -108,7 +109,8 @@ pub(crate) async fn answer(gate: &GateState, bytes: &[u8], transport: Protocol) 
     reply.metadata.response_code = answer.as_ref().err().copied().unwrap_or(ResponseCode::NoError);
     if let [query] = &request.queries[..] {
         // The name is given back as it was spelt, since some clients vary its case to detect forged replies.
-        let ttl = MIN_PIN_TIME.as_secs() as u32;
+        let ttl =
+            if gate.peers.is_some() { peer_names::TTL_SECS } else { MIN_PIN_TIME.as_secs() as u32 };
         let record = |data| Record::from_rdata(query.name.clone(), ttl, data);
         reply.add_query(query.clone()).add_answers(answer.into_iter().flatten().map(record));
     }
@@ -125,6 +127,9 @@ async fn answer_query(gate: &GateState, query: &Query) -> Answer {
     let kind = query.query_type;
     if query.query_class != DNSClass::IN || matches!(kind, RecordType::AXFR | RecordType::IXFR) {
         return Err(ResponseCode::Refused);
+    }
+    if let Some(answer) = peer_names::answer(gate, query) {
+        return answer;
     }
     if IN_ADDR_ARPA.zone_of(&query.name) || IP6_ARPA.zone_of(&query.name) {
         return match kind {

@@ -125,7 +125,7 @@ impl HeldSyns {
                     }
                 });
             }
-            None if self.gate.rules().allow_nothing() => {
+            None if self.gate.rules().allow_nothing() && self.gate.peers.is_none() => {
                 self.injector.report_no_network(&syn);
                 tokio::spawn(async move {
                     for pause in NO_NETWORK_REPEATS {

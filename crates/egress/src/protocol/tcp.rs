@@ -82,6 +82,7 @@ impl PreparedConnection {
             () = denied => Err(ConnectionReset),
             () = slot.status.evicted() => Err(ConnectionReset),
             finished = connection.serve(handling) => finished,
+            never = gate.follow_peers_end(route, job) => never,
         };
         slot.status.unread.store(false, Relaxed);
         slot.status.unwritten.store(false, Relaxed);

@@ -17,7 +17,8 @@ use tokio::time::timeout;
 use crate::policy::addresses;
 use crate::protocol::dns::{DNS_ADDRESS, DnsServer};
 use crate::state::meter::Direction;
-use crate::state::routes::Route;
+use crate::state::peer_calls;
+use crate::state::routes::{Route, RouteKind};
 use crate::state::shared::{GateState, RuleChanges};
 use crate::state::shutdown::ShutdownSignal;
 use crate::state::slots::Slot;
@@ -57,13 +58,17 @@ pub(crate) async fn serve(
 
 impl UdpRelay {
     async fn send(&mut self, endpoints: Endpoints, datagram: &[u8]) {
+        let ends = (endpoints.job, endpoints.destination);
+        if self.gate.peers.as_ref().is_some_and(|peers| peers.reply(ends, datagram)) {
+            return;
+        }
         let flow = match self.flows.get(&endpoints).and_then(Weak::upgrade) {
             Some(flow) => Some(flow),
             None => self.open_flow(endpoints).await,
         };
         let Some(flow) = flow else { return self.injector.refuse_datagram(endpoints) };
         self.gate.throttle.pace(datagram.len()).await;
-        match send(&flow.outside, datagram, SendFlags::empty()) {
+        match send(&flow.outside, datagram, SendFlags::NOSIGNAL) {
             Ok(sent) => flow.route.stats.add(Direction::Out, sent),
             Err(errno) => flow.route.stats.record_error(errno),
         }
@@ -80,8 +85,15 @@ impl UdpRelay {
             gate.deny(&route, DenialReason::TooManyConnections);
             return None;
         };
-        let outside = connect(&addresses).map_err(|error| route.stats.record_error(error)).ok()?;
-        *slot.status.remote.lock() = outside.peer_addr().ok().map(|address| address.ip());
+        let outside = match &route.kind {
+            RouteKind::Peer(member) => {
+                gate.open_flow_to_peer(endpoints.job.port(), member, route.rule.port)
+            }
+            _ => connect(&addresses).inspect(|socket| {
+                *slot.status.remote.lock() = socket.peer_addr().ok().map(|address| address.ip());
+            }),
+        };
+        let outside = outside.map_err(|error| route.stats.record_error(error)).ok()?;
         route.stats.connections.fetch_add(1, Relaxed);
 
         let injector = self.injector.clone();
@@ -100,6 +112,7 @@ struct UdpFlow {
     route: Arc<Route>,
     injector: Arc<Injector>,
     endpoints: Endpoints,
+    /// A connected UDP socket, or a call to a peer's gate.
     outside: UdpSocket,
     slot: Slot,
 }
@@ -119,7 +132,8 @@ impl UdpFlow {
         let next_reply = || self.outside.async_io(interest, || self.relay_reply());
         while let Ok(relayed) = timeout(FLOW_IDLE_TIMEOUT, next_reply()).await {
             match relayed {
-                Ok(length) => self.gate.throttle.pace(length).await,
+                Ok(Some(length)) => self.gate.throttle.pace(length).await,
+                Ok(None) => return,
                 Err(error) => {
                     self.route.stats.record_error(error);
                     return self.injector.refuse_datagram(self.endpoints);
@@ -128,13 +142,17 @@ impl UdpFlow {
         }
     }
 
-    /// The buffer is on the stack, so an idle flow holds none.
-    fn relay_reply(&self) -> io::Result<usize> {
+    /// The buffer is on the stack, so an idle flow holds none. Gives `None` once a peer has ended the flow.
+    fn relay_reply(&self) -> io::Result<Option<usize>> {
         let mut buffer = [std::mem::MaybeUninit::uninit(); MAX_DATAGRAM_BYTES];
-        let (reply, _) = rustix::io::read(&self.outside, &mut buffer)?;
+        let reply = match self.route.kind {
+            RouteKind::Peer(_) => peer_calls::receive_packet(self.outside.as_fd(), &mut buffer)?,
+            _ => Some(&*rustix::io::read(&self.outside, &mut buffer)?.0),
+        };
+        let Some(reply) = reply else { return Ok(None) };
         self.route.stats.add(Direction::In, reply.len());
         self.injector.reply(self.endpoints, reply);
-        Ok(reply.len())
+        Ok(Some(reply.len()))
     }
 }
 

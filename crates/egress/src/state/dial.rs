@@ -68,6 +68,12 @@ impl GateState {
     }
 
     async fn is_denied_now(&self, route: &Route, slot: &Slot) -> bool {
+        if let RouteKind::Peer(member) = &route.kind
+            && self.denies_peer(member)
+        {
+            self.deny(route, DenialReason::DenyRule);
+            return true;
+        }
         if route.kind != RouteKind::Outside {
             return false;
         }
@@ -86,6 +92,8 @@ impl GateState {
         let rule = match &route.kind {
             RouteKind::ModelServer(server) => server,
             RouteKind::Outside => &route.rule,
+            // A peer has no address in the host's network.
+            RouteKind::Peer(_) => return Ok(Vec::new()),
         };
         let resolved = match &rule.host {
             Host::Address(address) => Ok(Resolved::from(vec![*address])),
@@ -104,7 +112,7 @@ impl GateState {
                 self.record.deny((&rule.host, Some(rule.port), rule.protocol), reason, flag);
                 RouteError::Denied(reason)
             })?,
-            RouteKind::ModelServer(_) => resolved.addresses,
+            _ => resolved.addresses,
         };
         Ok(addresses.into_iter().map(|address| SocketAddr::new(address, rule.port)).collect())
     }
@@ -139,8 +147,15 @@ impl GateState {
         route: &Route,
         slot: &Slot,
     ) -> Result<TcpStream, RouteError> {
-        let addresses = self.resolve(route).await?;
-        let stream = connect_to_any(&addresses, slot).await.map_err(|error| {
+        let connected = match &route.kind {
+            RouteKind::Peer(member) => {
+                let connect =
+                    timeout(CONNECT_TIMEOUT, self.connect_to_peer(member, route.rule.port));
+                connect.await.unwrap_or(Err(io::ErrorKind::TimedOut.into()))
+            }
+            _ => connect_to_any(&self.resolve(route).await?, slot).await,
+        };
+        let stream = connected.map_err(|error| {
             route.stats.record_error(error);
             RouteError::Unreachable
         })?;

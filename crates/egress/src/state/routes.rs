@@ -1,7 +1,10 @@
 //! A route is one destination of a job's traffic, with its counters.
 
+use std::sync::Arc;
+
 use pinfold_model::{DenialReason, EgressRule};
 
+use crate::state::members::Member;
 use crate::state::meter::RouteStats;
 
 pub(crate) struct Route {
@@ -17,6 +20,8 @@ pub(crate) enum RouteKind {
     Outside,
     /// The model server, with where it really is. Its traffic is not inspected, and is not egress.
     ModelServer(EgressRule),
+    /// Another member of the shared network. Its traffic is not inspected, and is not egress.
+    Peer(Arc<Member>),
 }
 
 /// Why a route cannot be followed just now. The details are already in the gate's record.

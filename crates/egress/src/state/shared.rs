@@ -17,6 +17,7 @@ use crate::state::inbound::InboundState;
 use crate::state::inside::SocketPool;
 use crate::state::meter::Throttle;
 use crate::state::names::Names;
+use crate::state::peers::Peers;
 use crate::state::record::TrafficRecord;
 use crate::state::resolver::PinningResolver;
 use crate::state::routes::{Route, RouteKind};
@@ -39,6 +40,8 @@ pub(crate) struct GateState {
     pub(crate) denied_addresses: DeniedAddresses,
     /// Makes sockets in the sandbox.
     pub(crate) inside: SocketPool,
+    /// Only if the sandbox has joined a shared network.
+    pub(crate) peers: Option<Arc<Peers>>,
 }
 
 impl GateState {
@@ -59,6 +62,7 @@ impl GateState {
             resolver: Arc::new(PinningResolver::new(throttle)),
             denied_addresses: DeniedAddresses::default(),
             inside: SocketPool::new(namespace),
+            peers: None,
             config,
         }
     }
@@ -77,6 +81,9 @@ impl GateState {
         {
             let kind = RouteKind::ModelServer(server.clone());
             return Some(self.record.route(kind, localhost(), true));
+        }
+        if self.is_on_shared_network(address.ip()) {
+            return self.admit_peer(address, protocol);
         }
         let rules = self.rules();
         let destination =

@@ -50,7 +50,8 @@ impl Local {
         let sessions = self.session_store();
         let session = SessionPlan::new(request, start, self.session_settings.log_bytes())?;
         let kept_scratch = start.keep.then(|| sessions.kept_scratch(&session.id));
-        let purpose = SandboxUse::Session { kept_scratch: kept_scratch.as_deref() };
+        let purpose =
+            SandboxUse::Session { id: &session.id, kept_scratch: kept_scratch.as_deref() };
         let decision = self.decide(request, purpose)?;
         check_disk_is_still_allowed(request, &decision)?;
 

@@ -66,6 +66,7 @@ mod builtin {
     mod session_commands;
     mod session_files;
     mod session_life;
+    mod shared_networks;
     mod temporary_folders;
     mod terminal;
     mod volumes;
@@ -96,6 +97,7 @@ mod runc {
     mod session_commands;
     mod session_files;
     mod session_life;
+    mod shared_networks;
     mod temporary_folders;
     mod terminal;
     mod volumes;
@@ -123,6 +125,7 @@ mod rootless {
     mod login;
     mod overwriting;
     mod ports;
+    mod shared_networks;
     mod temporary_folders;
 }
 

@@ -16,6 +16,7 @@ const DENIAL_REASONS = {
   "git-remote": "Policy keeps Git local",
   "secret-in-download": "A download held a secret",
   "secret-echoed": "A reply repeated a secret",
+  "no-such-peer": "Not on its network",
 };
 
 /** @type {Record<string, string>} */

@@ -1,32 +1,13 @@
 //! Debian's own packages, installed and run unmodified under `--profile dev`.
 
 use super::RUNTIME;
-use crate::rig::image::fixture;
 use crate::rig::packages::Mirror;
-use crate::rig::session::Session;
 use crate::rig::{Ran, Rig};
-
-/// A `dev` session in which apt has installed `packages` from a mirror on loopback.
-fn debian_with<'a>(rig: &'a Rig, flags: &str, packages: &str) -> Session<'a> {
-    let mirror = Mirror::serve(rig);
-    let (network, source) = (mirror.flags(), mirror.source());
-    let image = fixture("debian");
-    let session = rig.session(&format!("--profile dev --image {image} {network} {flags}"));
-    let script = format!(
-        "echo '{source}' >/etc/apt/sources.list
-        apt-get update && apt-get install --yes {packages}"
-    );
-    let installed = session.sh("-e DEBIAN_FRONTEND=noninteractive", &script);
-    // apt warns, and goes on, if it cannot become its own user for the download.
-    assert!(!installed.stderr.contains("W: "), "{}", installed.stderr);
-    installed.ok();
-    session
-}
 
 #[test]
 fn services_are_installed_and_started() {
     let rig = Rig::under(RUNTIME);
-    let session = debian_with(&rig, "", "postgresql redis-server tmux openssh-client sudo");
+    let session = rig.debian_with("", "postgresql redis-server tmux openssh-client sudo");
     session.sh("", "service postgresql start && service redis-server start").ok();
 
     let query = "psql -Atc 'select current_user'";
@@ -50,7 +31,7 @@ fn a_new_user_becomes_root_through_sudo() {
     // Beside a writable bind, dpkg's setuid bits are set through the init.
     rig.write("project/file", "");
     rig.give_to_caller("project");
-    let session = debian_with(&rig, "--bind project:/workspace:rw", "sudo");
+    let session = rig.debian_with("--bind project:/workspace:rw", "sudo");
     let add_users = "useradd --create-home --groups sudo alice && useradd bob
         echo '%sudo ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/all; echo bob:secret | chpasswd";
     session.sh("", add_users).ok();
@@ -69,7 +50,7 @@ fn a_new_user_becomes_root_through_sudo() {
 fn debuggers_work() {
     let rig = Rig::under(RUNTIME);
     let bind = format!("--bind {}/sanitized:/sanitized", Mirror::folder());
-    let session = debian_with(&rig, &bind, "gdb strace");
+    let session = rig.debian_with(&bind, "gdb strace");
 
     let traced = session.sh("", "strace -f -e trace=write sh -c '/bin/echo traced'");
     assert!(traced.stderr.contains(r#"write(1, "traced\n", 7"#), "{}", traced.stderr);

@@ -15,6 +15,7 @@ mod names;
 mod no_network;
 mod own_ports;
 mod packages;
+mod peers;
 mod policy;
 mod records;
 mod refusals;

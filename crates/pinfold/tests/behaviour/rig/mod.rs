@@ -5,6 +5,7 @@ pub(crate) mod image;
 mod internet;
 pub(crate) mod live;
 pub(crate) mod packages;
+pub(crate) mod peers;
 pub(crate) mod ports;
 pub(crate) mod remote;
 pub(crate) mod rootless;

@@ -1,5 +1,6 @@
 //! Package sources on loopback, for the real apt, npm and pip of the `tools` fixture.
 
+mod debian;
 mod mirror;
 
 use std::io::{BufRead, BufReader};
