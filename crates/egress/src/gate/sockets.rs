@@ -133,7 +133,8 @@ impl GateSockets {
         let is_remote_ipv6 =
             |host: &Host| matches!(host, Host::Address(IpAddr::V6(it)) if !it.is_loopback());
         let lists_ipv6 = rules.exact.iter().any(|rule| is_remote_ipv6(&rule.host));
-        if !self.has_ipv6 && (lists_ipv6 || rules.internet) {
+        // With an interceptor, an attempt to reach an IPv6 address that is not listed gets into the record too.
+        if !self.has_ipv6 && (lists_ipv6 || self.can_intercept && !rules.allow_nothing()) {
             match self.add_ipv6(inside, made) {
                 Ok(()) => self.has_ipv6 = true,
                 Err(error) if lists_ipv6 => return Err(error),

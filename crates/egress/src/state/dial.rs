@@ -9,7 +9,6 @@ use pinfold_model::{DenialReason, EgressRule, Host};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::policy::rules::AllowedBy;
 use crate::policy::{addresses, git};
 use crate::state::name_servers::LookupError;
 use crate::state::resolver::Resolved;
@@ -35,12 +34,12 @@ impl GateState {
             self.deny_by_rules(host, Some(*port), *protocol, reason);
             RouteError::Denied(reason)
         };
-        let allowed_by = rules.allow(&route.rule).map_err(deny)?;
+        rules.allow(&route.rule).map_err(deny)?;
         // guard: git-ports-are-denied-on-the-internet
         if self.config.keep_git_local && git::PORTS.contains(port) {
             return Err(deny(DenialReason::GitRemote));
         }
-        if let (Host::Address(address), AllowedBy::Internet) = (host, allowed_by) {
+        if let Host::Address(address) = host {
             // guard: denied-name-is-denied-by-number
             let is_denied = self.denied_addresses.contains(*address, &rules, &self.resolver).await;
             if is_denied {

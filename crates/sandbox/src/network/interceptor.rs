@@ -42,7 +42,7 @@ impl InterceptorSetup {
     /// IPv6 takes any other route through loopback for one that rejects.
     pub(super) fn ipv6() -> Self {
         let route = routing::make_every_address_local(AddressFamily::INET6);
-        Self::new(Ipv6Addr::LOCALHOST.into(), route, false)
+        Self::new(Ipv6Addr::LOCALHOST.into(), route, true)
     }
 
     fn new(address: IpAddr, route: Request, refuses_ping: bool) -> Self {

@@ -18,6 +18,7 @@ const INTERCEPT_CHAIN: &str = "intercept";
 const PING_CHAIN: &str = "ping";
 const IPV4_LOOPBACK_PREFIX: [u8; 1] = [127];
 const ICMP_ECHO_REQUEST: u8 = 8;
+const ICMPV6_ECHO_REQUEST: u8 = 128;
 
 /// ```text
 /// chain intercept { type filter hook prerouting priority mangle; policy drop;
@@ -53,11 +54,15 @@ pub(super) fn intercept(interceptor: SocketAddr, refuses_ping: bool) -> Request 
     batch.append(INTERCEPT_CHAIN, &divert);
     if refuses_ping {
         batch.add_chain(PING_CHAIN, libc::NF_INET_LOCAL_OUT, libc::NF_ACCEPT);
+        let (protocol, echo_request) = match address {
+            IpAddr::V4(_) => (libc::IPPROTO_ICMP, ICMP_ECHO_REQUEST),
+            IpAddr::V6(_) => (libc::IPPROTO_ICMPV6, ICMPV6_ECHO_REQUEST),
+        };
         let refuse = [
             load_meta(libc::NFT_META_L4PROTO),
-            equals(&[libc::IPPROTO_ICMP as u8]),
+            equals(&[protocol as u8]),
             load_payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, 1),
-            equals(&[ICMP_ECHO_REQUEST]),
+            equals(&[echo_request]),
             load_destination(address, loopback.len()),
             compare(libc::NFT_CMP_NEQ, &loopback),
             verdict(libc::NF_DROP),

@@ -102,15 +102,15 @@ fn bad_rules_are_refused() {
 
 #[test]
 fn inference_opens_one_port_and_nothing_else() {
-    // It asks the model server, counts the listening sockets, tries other hosts, and counts the routes.
-    let script = "curl -sS localhost:11434; cat /proc/net/tcp /proc/net/udp /proc/net/raw | grep -cE ' 0[7A] '
-        for url in localhost:8080 11.0.0.1:8080 ok.test; do curl -s $url; done; grep -cE '^lo' /proc/net/route; true";
+    let script = "curl -sS localhost:11434
+        for url in localhost:8080 11.0.0.1:8080 11.0.0.1:11434 ok.test; do curl -s $url; done; true";
     let rig = online_rig();
     for address in ["127.0.0.1:8080", "8080", "http://localhost:8080/"] {
         let ran = rig.sh_with_tools(&format!("--inference {address}"), script);
         assert_eq!(ran.usage.egress_bytes, Some(0));
         assert_eq!(ran.network.allowed[0].connections, 1);
-        assert_eq!(ran.ok(), "hello\n1\n0\n");
+        assert_eq!(denials(&ran).len(), 3);
+        assert_eq!(ran.ok(), "hello\n");
     }
 }
 

@@ -36,22 +36,26 @@ for host in ['11.0.0.5', '::ffff:11.0.0.5', '64:ff9b::11.0.0.5', '2a00::5', '11.
 fn a_denied_range_covers_names_that_resolve_into_it() {
     let rig = online_rig();
     let script = "print(reach('apart.test'), reach_udp('apart.test'), reach('ok.test'))";
-    // `apart.test` has both addresses.
-    for range in ["11.0.0.5", "2a00::5", "::ffff:11.0.0.4/126", "64:ff9b::11.0.0.5"] {
-        let ran = rig.python_with_sockets(&format!("--internet --deny {range}"), script);
-        assert_eq!(ran.ok(), "unknown unknown 11.0.0.1\n", "{range}");
+    // `apart.test` has two addresses, and keeps whichever is not denied.
+    for (ranges, expected) in [
+        ("11.0.0.5", "2a00::5 UDP"),
+        ("::/0", "11.0.0.5 UDP"),
+        ("::ffff:11.0.0.4/126 --deny 2a00::5", "unknown unknown"),
+    ] {
+        let ran = rig.python_with_sockets(&format!("--internet --deny {ranges}"), script);
+        assert_eq!(ran.ok(), format!("{expected} 11.0.0.1\n"), "{ranges}");
     }
 }
 
 #[test]
 fn deny_wins_over_every_way_to_allow() {
     let rig = online_rig();
-    let allow = "--allow ok.test:7005 --allow *.wild.test:7005 --allow 11.0.0.5:7005 --internet --allow-private 10.0.0.0/8";
-    let deny = "--deny ok.test --deny a.wild.test --deny 11.0.0.5 --deny 10.0.0.1";
-    let script =
-        "print(*map(reach, ['ok.test', 'a.wild.test', '11.0.0.5', '10.0.0.1', 'b.wild.test']))";
+    let allow = "--allow ok.test:7005 --allow *.wild.test:7005 --allow 11.0.0.5:7005 --allow 11.0.0.6:7005 --internet --allow-private 10.0.0.0/8";
+    let deny =
+        "--deny ok.test --deny a.wild.test --deny 11.0.0.5 --deny below.apart.test --deny 10.0.0.1";
+    let script = "print(*map(reach, ['ok.test', 'a.wild.test', '11.0.0.5', '11.0.0.6', '10.0.0.1', 'b.wild.test']))";
     let ran = rig.python_with_sockets(&format!("{allow} {deny}"), script);
-    assert_eq!(ran.ok(), "unknown unknown refused refused 11.0.0.1\n");
+    assert_eq!(ran.ok(), "unknown unknown refused refused refused 11.0.0.1\n");
 }
 
 #[test]
@@ -89,14 +93,14 @@ fn a_denied_name_is_not_reached_through_another_on_its_server() {
     let rig = online_rig();
     let script = r"
 import re
-for name in ['other.test', 'OTHER.test.', 'a.wild.test', 'ok.test', 'api.test']:
+for name in ['other.test', 'OTHER.test.', 'a.wild.test', 'ok.test']:
     print(get('ok.test', name), handshake('ok.test', name))
 request = b'GET / HTTP/1.1\r\nHost: %s\r\n\r\n'
 print(*re.findall(r'HTTP/1.. (\d+)', exchange('ok.test', 80, request % b'ok.test' + request % b'other.test:80')))
 print(exchange('ok.test', 80, b'GET http://other.test/ HTTP/1.1\r\nHost: ok.test\r\n\r\n')[9:12])
-print(get('11.0.0.5', 'a.wild.test'), handshake('11.0.0.5', 'a.wild.test'))";
+for name in ['a.wild.test', 'ok.test']: print(get('11.0.0.5', name), handshake('11.0.0.5', name))";
     let ran = rig.python_with_sockets("--internet --deny other.test --deny *.wild.test", script);
-    let expected = "403 failed\n".repeat(3) + &"200 tls\n".repeat(2) + "200 403\n403\n403 failed\n";
+    let expected = "403 failed\n".repeat(3) + "200 tls\n200 403\n403\n403 failed\n200 tls\n";
     assert_eq!(ran.ok(), expected);
     let log = rig.read("web.log");
     assert!(!log.contains("other.test") && !log.contains("wild.test"), "{log}");

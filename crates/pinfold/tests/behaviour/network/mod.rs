@@ -5,6 +5,7 @@
 mod any_user;
 mod clients;
 mod deny;
+mod fallback;
 mod git;
 mod inspection;
 mod internet;
@@ -23,7 +24,6 @@ mod resolver;
 mod secrets;
 mod trust;
 mod wildcards;
-mod without_nftables;
 
 use pinfold::Outcome;
 

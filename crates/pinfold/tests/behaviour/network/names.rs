@@ -1,5 +1,7 @@
 //! DNS: what resolves, what leaves the machine, and how long an address is kept.
 
+use std::thread;
+
 use super::{denials, online_rig};
 use crate::rig::Ran;
 use crate::rig::image::{Image, Layer};
@@ -145,19 +147,28 @@ print(seen, exchange(cached, 7005), download.makefile().read()[-10:])";
 
 #[test]
 fn a_pin_is_refreshed_after_a_minute_and_checked_again() {
-    let script = "
+    let rig = online_rig();
+    let listed = "
 hosts = [socket.gethostbyname(name + '.scripted.test') for name in ['moved', 'rebind']]
 held = dial(hosts[0], 7000); held.sendall(b'abc')
 for pause in [0, 55, 6]:
     time.sleep(pause); print(*[exchange(host, 7005) for host in hosts])
 held.shutdown(socket.SHUT_WR); assert held.recv(1) == b'3'";
-    let ran = online_rig()
-        .python_with_sockets("--allow moved.scripted.test:7000 --allow moved.scripted.test:7005 --allow rebind.scripted.test:7005", script);
+    let flags = "--allow moved.scripted.test:7000 --allow moved.scripted.test:7005 --allow rebind.scripted.test:7005";
+    let unlisted = "
+host = socket.gethostbyname('turn.scripted.test')
+print(reach(host)); time.sleep(61); print(reach(host), reach_udp(host))";
+    // The two jobs share the wait.
+    let (listed, unlisted) = thread::scope(|scope| {
+        let unlisted = scope.spawn(|| rig.python_with_sockets("--internet", unlisted));
+        (rig.python_with_sockets(flags, listed), unlisted.join().unwrap())
+    });
     assert_eq!(
-        denials(&ran),
+        denials(&listed),
         ["rebind.scripted.test:7005 PrivateAddress --allow-private 10.0.0.1/32"]
     );
-    assert_eq!(ran.ok(), "11.0.0.2 11.0.0.2\n11.0.0.2 11.0.0.2\n11.0.0.3 failed\n");
+    assert_eq!(listed.ok(), "11.0.0.2 11.0.0.2\n11.0.0.2 11.0.0.2\n11.0.0.3 failed\n");
+    assert_eq!(unlisted.ok(), "11.0.0.2\nrefused refused\n");
 }
 
 #[test]

@@ -6,12 +6,13 @@ use crate::rig::Ran;
 const LISTED: &str =
     "--allow ok.test --allow ok.test:80 --allow ok.test:7005 --allow ok.test:7000/udp";
 
-/// `serve` listens on TCP and UDP without `SO_REUSEADDR`, and answers `own`. `outside` tries the real servers.
+/// `serve` listens on TCP and UDP and answers `own`. `outside` tries the real servers.
 const SCRIPT: &str = "
 import threading
-def serve(host, port):
+def serve(host, port, reuses=0):
     family = socket.AF_INET6 if ':' in host else socket.AF_INET
     tcp, udp = socket.socket(family), socket.socket(family, socket.SOCK_DGRAM)
+    tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, reuses)
     tcp.bind((host, port)); tcp.listen(); udp.bind((host, port))
     def accept():
         while True: tcp.accept()[0].sendall(b'own')
@@ -48,12 +49,31 @@ fn a_job_binds_any_port_while_it_uses_that_port_outside() {
             let script = format!(
                 "{SCRIPT}
 outside(); held = [dial('ok.test', port) for port in [80, 443, 7005]]
-for port in ports: serve('{host}', port)
+for port in ports: serve('{host}', port, reuses=1)
 outside(); print(reach('127.0.0.1'), reach_udp('127.0.0.1'))"
             );
             let seen = rig.python_with_sockets(flags, &script).ok();
             assert_eq!(seen, format!("{OUTSIDE}{OUTSIDE}own own\n"), "{flags}, {host}");
         }
+    }
+}
+
+#[test]
+fn a_closed_connection_leaves_its_port_free() {
+    let rig = online_rig();
+    // The gate's end of a connection closes just after the job's. TIME_WAIT would outlast these tries.
+    let script = format!(
+        "{SCRIPT}
+outside(); exchange('ok.test', 7000)
+for port in ports:
+    for _ in range(1000):
+        try: serve('0.0.0.0', port); break
+        except OSError: time.sleep(0.01)
+    print(reach('127.0.0.1', port))"
+    );
+    for flags in [LISTED, "--internet"] {
+        let seen = rig.python_with_sockets(flags, &script).ok();
+        assert_eq!(seen, format!("{OUTSIDE}{}", "own\n".repeat(5)), "{flags}");
     }
 }
 
@@ -67,7 +87,10 @@ for host in ['11.0.0.1', '2a00::1']:
     print(reach(host), reach_udp(host), reach(host, 9000), reach_udp(host, 9000))"
     );
     for (flags, expected) in [
-        ("", "unreachable unreachable unreachable unreachable\n".repeat(2)),
+        (
+            "",
+            format!("unreachable refused unreachable refused\n{}\n", ["unreachable"; 4].join(" ")),
+        ),
         (LISTED, "refused refused refused refused\n".repeat(2)),
         ("--internet", "11.0.0.1 UDP refused refused\n2a00::1 UDP refused refused\n".into()),
     ] {

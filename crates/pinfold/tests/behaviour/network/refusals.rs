@@ -13,10 +13,9 @@ print(reach('ok.test'), reach('11.0.0.1'), reach('2a00::1'), reach_udp('11.0.0.5
         "ok.test NotListed --allow ok.test",
         "11.0.0.1:7005 NotListed --allow 11.0.0.1:7005",
         "11.0.0.5:7000 NotListed --allow 11.0.0.5:7000/udp",
-        "2a00::1:7005 NotListed --allow [2a00::1]:7005",
     ];
     assert_eq!(denials(&ran), expected);
-    assert_eq!(ran.ok(), "unknown unreachable unreachable unreachable refused\n");
+    assert_eq!(ran.ok(), "unknown unreachable unreachable refused refused\n");
     assert!(!rig.read("dns.log").contains("query["));
 }
 
@@ -41,6 +40,7 @@ fn connect_is_refused_for_what_is_not_listed_and_for_a_closed_port() {
     let script = "
 print(reach('ok.test', 7001), reach('11.0.0.1'), reach('2a00::1'), reach('ok.test', 1), reach('ok.test'))";
     let ran = online_rig().python_with_sockets("--allow ok.test:7005 --allow ok.test:1", script);
+    assert_eq!(denials(&ran)[2], "2a00::1:7005 NotListed --allow [2a00::1]:7005");
     assert_eq!(ran.ok(), "refused refused refused refused 11.0.0.1\n");
 }
 

@@ -51,7 +51,7 @@ web.urlopen(web.Request('https://api.test', headers={'X-Api-Key': os.environ['KE
 
 #[test]
 fn deny_still_wins() {
-    let flags = "--allow ok.test:7005 --allow apart.test:7005 --allow 11.0.0.6:7005 --deny ok.test --deny 11.0.0.4/30";
+    let flags = "--allow ok.test:7005 --allow apart.test:7005 --allow 11.0.0.6:7005 --deny ok.test --deny 11.0.0.4/30 --deny 2a00::5";
     let script = "print(*[exchange(host, 7005) for host in ['ok.test', 'apart.test', '11.0.0.6']])";
     assert_eq!(python(&online_rig(), flags, script).ok(), "failed failed failed\n");
 }
