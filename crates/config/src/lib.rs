@@ -47,7 +47,7 @@ pub use self::packages::PackageSettings;
 pub use self::policy::{Budget, ImageName, ImagePattern, Policy, Power, Prefer, WildcardPattern};
 pub use self::providers::{DEFAULT_PROVIDER, ProviderKind, ProviderSettings};
 pub use self::repos::RepoSettings;
-pub use self::server::ServerSettings;
+pub use self::server::{PreviewDomain, ServerSettings};
 pub use self::sessions::SessionSettings;
 use self::values::{bytes, millicores, millis, rate, time};
 pub use self::volumes::VolumeSettings;

@@ -1,7 +1,10 @@
 //! `[server]`: what one agent may ask of `pinfold serve`, and how long things are kept.
 
+use std::fmt;
+use std::num::NonZeroU16;
 use std::time::Duration;
 
+use pinfold_model::Host;
 use pinfold_model::units::{GIB, MIB};
 use serde::{Deserialize, Deserializer, de};
 
@@ -25,6 +28,11 @@ pub struct ServerSettings {
     pub max_total_connections: usize,
     /// For all the connections that have not yet shown a key.
     pub max_anonymous_connections: usize,
+    /// This limit and the next apply once to visitors with a token, and once more to those without.
+    pub max_preview_connections: usize,
+    /// For all agents together.
+    pub max_total_preview_connections: usize,
+    pub preview_domain: Option<PreviewDomain>,
     pub max_jobs: usize,
     pub max_sessions: usize,
     pub max_streams: usize,
@@ -57,6 +65,9 @@ impl Default for ServerSettings {
             max_connections: 1024,
             max_total_connections: 8192,
             max_anonymous_connections: 1024,
+            max_preview_connections: 512,
+            max_total_preview_connections: 4096,
+            preview_domain: None,
             max_jobs: 64,
             max_sessions: 1000,
             max_streams: 1000,
@@ -70,6 +81,38 @@ impl Default for ServerSettings {
             keep_history: Duration::from_secs(30 * 24 * HOUR),
             history_size: 512 * MIB,
         }
+    }
+}
+
+/// `NAME[:PORT]`: the domain below which previews are served, and the port that links to them have.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PreviewDomain {
+    pub name: String,
+    pub port: Option<NonZeroU16>,
+}
+
+impl TryFrom<String> for PreviewDomain {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let (name, port) = match text.split_once(':') {
+            Some((name, port)) => (name, Some(port)),
+            None => (text.as_str(), None),
+        };
+        match (name.parse(), port.map(str::parse).transpose()) {
+            (Ok(Host::Name(name)), Ok(port)) => Ok(Self { name, port }),
+            _ => Err(
+                "expected a name and any port, as in previews.example.com, with no scheme or `*`",
+            ),
+        }
+    }
+}
+
+impl fmt::Display for PreviewDomain {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)?;
+        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
     }
 }
 

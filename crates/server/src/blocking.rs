@@ -7,11 +7,14 @@
 //! another request, so it never queues. It gets a thread at once, or is refused.
 //!
 //! Each kind has its own threads, so slow calls cannot starve quick ones. Each agent may use only a share of each.
+//!
+//! Previews' calls queue as quick ones do, but for threads of their own, since a stranger can cause them.
 
 use std::sync::Arc;
 
 use pinfold_config::ServerSettings;
 use pinfold_model::Result;
+use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tracing::Span;
 
@@ -22,6 +25,7 @@ use crate::service::Service;
 
 pub(crate) const QUICK_THREADS_PER_AGENT: usize = 32;
 pub(crate) const QUICK_THREADS_IN_ALL: usize = 512;
+pub(crate) const PREVIEW_THREADS_IN_ALL: usize = 256;
 /// Threads for the libraries that call `spawn_blocking` themselves, as the session client does to read a log.
 const SPARE_THREADS: usize = 256;
 
@@ -29,7 +33,7 @@ const SPARE_THREADS: usize = 256;
 pub(crate) fn pool_size(settings: &ServerSettings) -> usize {
     // A setting that means "no limit" must not overflow the runtime's own sums.
     let slow_threads = settings.max_total_slow_requests.min(1 << 20);
-    QUICK_THREADS_IN_ALL + slow_threads + SPARE_THREADS
+    QUICK_THREADS_IN_ALL + PREVIEW_THREADS_IN_ALL + slow_threads + SPARE_THREADS
 }
 
 impl Agent {
@@ -72,10 +76,30 @@ impl Service {
         agent: &Arc<str>,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.call_queued(&self.quick_threads, agent, work).await
+    }
+
+    /// Runs a call for a preview's visitor, within the share of `account`, which must come from a bounded set.
+    pub(crate) async fn call_for_preview<T: Send + 'static>(
+        &'static self,
+        account: &str,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        // No agent's name has a space, so no agent's own share is used.
+        let account = format!("previews {account}").into();
+        self.call_queued(&self.preview_threads, &account, work).await
+    }
+
+    async fn call_queued<T: Send + 'static>(
+        &'static self,
+        threads: &'static Semaphore,
+        agent: &Arc<str>,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         // The agent's own permit comes first, so that one agent never has more than its share in the common queue.
         let agent_threads = self.quotas.quick_threads(agent);
         let agent_permit = agent_threads.acquire_owned().await.map_err(internal_error_from)?;
-        let common_permit = self.quick_threads.acquire().await.map_err(internal_error_from)?;
+        let common_permit = threads.acquire().await.map_err(internal_error_from)?;
         spawn_holding((agent_permit, common_permit), work).await
     }
 }

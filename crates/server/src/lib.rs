@@ -1,4 +1,5 @@
-//! The frontends that listen on a socket: the REST API (`api`), E2B's API (`e2b`), MCP (`mcp`) and the dashboard.
+//! The frontends that listen on a socket: the REST API (`api`), E2B's API (`e2b`), MCP (`mcp`), the dashboard,
+//! and the proxy to sessions' ports (`previews`).
 //!
 //! The other modules serve all of them. A frontend finds a request's API key and passes it to [`agent::admit`], which
 //! applies the agent's quotas. Handlers then reach the engine through the resulting [`Agent`](agent::Agent).
@@ -16,6 +17,7 @@ mod e2b;
 mod failure;
 mod follow;
 mod history;
+mod host_router;
 mod jobs;
 mod lifecycle;
 mod logs;
@@ -23,6 +25,7 @@ mod mcp;
 mod metrics;
 mod net;
 mod outcome_response;
+mod previews;
 mod quota;
 mod service;
 mod sessions;
@@ -32,3 +35,4 @@ mod viewer;
 pub use lifecycle::{Options, serve};
 pub use mcp::McpStdio;
 pub use net::TlsFiles;
+pub use previews::{Preview, PreviewLink, PreviewOrigin, Previews};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 use std::{io, thread};
 
+use axum::Router;
 use axum::middleware::{from_fn, from_fn_with_state};
 use pinfold_engine::Engine;
 use pinfold_model::{Error, Result, code};
@@ -11,7 +12,9 @@ use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
+use crate::host_router::HostRouter;
 use crate::net::{Listener, TlsFiles, close_if_body_unread};
+use crate::previews::{self, PreviewDomains, PreviewOrigin, Previews};
 use crate::service::{DRAIN_TIMEOUT, Service};
 use crate::{api, blocking, e2b, logs, mcp};
 
@@ -64,15 +67,36 @@ pub fn serve(
         // The handlers are installed before the `listening` line tells anyone that the server is up.
         let stop_requested = stop_signal(options.heed_hangup).map_err(StartupError)?;
         let listener = Listener::bind(options).await?;
+        let preview_domain = service.settings.preview_domain.as_ref();
+        let has_tls = options.tls.is_some();
+        let preview_origin = PreviewOrigin::new(preview_domain, listener.address, has_tls);
+        // Only the command line needs the file, so a full disk does not keep the server from starting.
+        let origin_lock = preview_origin.store(state);
+        listener.announce();
+        logs::log_error(origin_lock.as_ref().map(drop).map_err(Error::clone));
         thread::Builder::new()
             .name("housekeeping".into())
             .spawn(move || run_housekeeping(service, housekeeping))
             .map_err(StartupError)?;
         tokio::spawn(disconnect_revoked_keys(service));
+        tokio::spawn(previews::disconnect_revoked(service));
 
-        let router = e2b::add_to(api::router(service).merge(mcp_router), service)?
-            .layer(from_fn(close_if_body_unread))
-            .layer(from_fn_with_state(service, logs::log_request));
+        let with_layers = |router: Router| {
+            router
+                .layer(from_fn(close_if_body_unread))
+                .layer(from_fn_with_state(service, logs::log_request))
+        };
+        let e2b = e2b::routers(api::router(service, preview_origin).merge(mcp_router), service)?;
+        let router = HostRouter {
+            service,
+            domains: PreviewDomains {
+                configured: preview_domain.map(|domain| domain.name.as_str()),
+                has_tls,
+                is_behind_proxy: options.behind_tls_proxy,
+            },
+            server: with_layers(e2b.with_other_frontends),
+            envd: with_layers(e2b.envd_alone),
+        };
         tokio::select! {
             () = listener.accept_forever(service, router) => {}
             () = stop_requested => {}
@@ -151,6 +175,7 @@ fn run_housekeeping(service: &'static Service, housekeeping: impl Fn()) {
             logs::log_error(service.history.expire());
             housekeeping();
             service.engine.trim_ended_sessions();
+            logs::log_error(Previews::new(service.engine).sweep());
             // guard: housekeeping-saves-unsaved-outcomes
             logs::log_error(service.history.retry_unsaved());
         });

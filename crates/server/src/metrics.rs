@@ -64,6 +64,8 @@ pub(crate) fn render(service: &Service) -> String {
         ("sessions_live", "Agents' sessions that have not been seen to end.", Quota::Session),
         ("streams_open", "Output streams, terminals and transfers.", Quota::Stream),
         ("connections_open", "Connections that have shown a key.", Quota::Connection),
+        ("private_previews_open", "Connections to previews with a token.", Quota::PrivatePreview),
+        ("public_previews_open", "Connections to previews without one.", Quota::PublicPreview),
     ] {
         text.single_value(name, "gauge", help, service.quotas.total_in_use(quota) as u64);
     }

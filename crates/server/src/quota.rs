@@ -25,11 +25,15 @@ pub(crate) enum Quota {
     Stream,
     ImageTask,
     VolumeTask,
+    /// A connection to a preview, which has shown a token.
+    PrivatePreview,
+    /// A connection to a preview, which has not.
+    PublicPreview,
 }
 
 pub(crate) struct Quotas {
     settings: &'static ServerSettings,
-    /// Only a valid key adds an entry, so a stranger cannot make this grow.
+    /// Only a valid key or a session's owner adds an entry, so a stranger cannot make this grow.
     agents: Mutex<HashMap<Arc<str>, AgentUsage>>,
 }
 
@@ -82,6 +86,14 @@ impl Quotas {
         if quota == Quota::SlowCall && total(&agents, quota) >= server_limit {
             let setting = "max_total_slow_requests";
             return Err(over_limit("the server", server_limit, "slow requests", setting));
+        }
+
+        let server_limit = self.settings.max_total_preview_connections;
+        let is_preview = matches!(quota, Quota::PrivatePreview | Quota::PublicPreview);
+        // guard: total-preview-connections-are-limited
+        if is_preview && total(&agents, quota) >= server_limit {
+            let setting = "max_total_preview_connections";
+            return Err(over_limit("the server", server_limit, "preview connections", setting));
         }
 
         let in_use = agents.entry(agent.clone()).or_default().in_use.entry(quota).or_default();
@@ -137,6 +149,8 @@ impl Quota {
             Self::ImageTask => settings.max_image_tasks,
             // guard: volume-tasks-per-agent-are-limited
             Self::VolumeTask => settings.max_volume_tasks,
+            // guard: preview-connections-per-agent-are-limited
+            Self::PrivatePreview | Self::PublicPreview => settings.max_preview_connections,
         }
     }
 
@@ -150,6 +164,9 @@ impl Quota {
             Self::Stream => ("open streams", "max_streams"),
             Self::ImageTask => ("image tasks", "max_image_tasks"),
             Self::VolumeTask => ("volume tasks", "max_volume_tasks"),
+            Self::PrivatePreview | Self::PublicPreview => {
+                ("preview connections", "max_preview_connections")
+            }
         }
     }
 }

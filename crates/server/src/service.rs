@@ -5,6 +5,7 @@
 //! | `lock` | Nothing. It is locked by the one server that uses this state folder. |
 //! | `history.db`, `output/` | The [`History`] |
 //! | `e2b/`, `mcp/` | What those frontends know about their sandboxes |
+//! | `previews/`, `preview-origin.json` | Who may open each session's ports, and where |
 //! | `reserve` | Disk space for the last outcomes, in case the server stops on a full disk |
 //! | `uploads/` | Uploads, and running jobs' spooled output. It is emptied when the server starts. |
 
@@ -21,7 +22,7 @@ use pinfold_state::{FileLock, LockMode, State};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::sleep;
 
-use crate::blocking::QUICK_THREADS_IN_ALL;
+use crate::blocking::{PREVIEW_THREADS_IN_ALL, QUICK_THREADS_IN_ALL};
 use crate::history::History;
 use crate::jobs::{JobTable, SigningQueue};
 use crate::logs;
@@ -40,6 +41,7 @@ pub(crate) struct Service {
     pub(crate) keys: ApiKeys,
     pub(crate) quotas: Quotas,
     pub(crate) quick_threads: Semaphore,
+    pub(crate) preview_threads: Semaphore,
     pub(crate) connections: ConnectionTable,
     pub(crate) history: History,
     pub(crate) jobs: JobTable,
@@ -72,6 +74,7 @@ impl Service {
             keys: ApiKeys::new(state),
             quotas: Quotas::new(settings),
             quick_threads: Semaphore::new(QUICK_THREADS_IN_ALL),
+            preview_threads: Semaphore::new(PREVIEW_THREADS_IN_ALL),
             connections: ConnectionTable::default(),
             history: History::open(&folder, engine.signer(), settings)?,
             jobs: JobTable::default(),

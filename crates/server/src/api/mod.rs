@@ -14,6 +14,7 @@ mod jobs;
 mod openapi;
 mod outcomes;
 mod overview;
+mod previews;
 mod range;
 mod session_protocol;
 mod sessions;
@@ -30,16 +31,18 @@ use pinfold_model::{Error, code};
 use crate::agent::authenticate;
 use crate::dashboard;
 use crate::failure::ApiError;
+use crate::previews::PreviewOrigin;
 use crate::service::Service;
 
 type Routes = utoipa_axum::router::OpenApiRouter;
 
-pub(crate) fn router(service: &'static Service) -> Router {
+pub(crate) fn router(service: &'static Service, preview_origin: PreviewOrigin) -> Router {
     let (authenticated, authenticated_api) = Routes::new()
         .merge(jobs::routes())
         .merge(outcomes::routes())
         .merge(sessions::routes())
         .merge(session_protocol::routes())
+        .merge(previews::routes(preview_origin))
         .merge(idempotency::routes())
         .merge(commands::routes())
         .merge(files::routes())

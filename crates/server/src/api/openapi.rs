@@ -91,6 +91,7 @@ fn tag(path: &str) -> &str {
         "sessions",
         "commands",
         "files",
+        "previews",
         "images",
         "volumes",
         "approvals",

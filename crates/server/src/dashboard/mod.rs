@@ -25,8 +25,8 @@ const FILES: [(&str, &[(&str, &str)]); 4] = [
         "text/javascript; charset=utf-8",
         embed!(
             "activity.js" "api.js" "approvals.js" "confirm.js" "dom.js" "fleet.js" "format.js"
-            "hosts.js" "inventory.js" "main.js" "output.js" "parts.js" "plot.js" "run.js"
-            "shell.js" "spend.js" "store.js" "stream.js" "theme.js"
+            "hosts.js" "inventory.js" "main.js" "output.js" "parts.js" "plot.js" "preview.js"
+            "run.js" "shell.js" "spend.js" "store.js" "stream.js" "theme.js"
         ),
     ),
 ];

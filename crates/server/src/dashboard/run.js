@@ -8,6 +8,7 @@ import { hosts } from "./hosts.js";
 import "./output.js";
 import { badge, figure, notice, snippet } from "./parts.js";
 import { plot, readings } from "./plot.js";
+import { preview } from "./preview.js";
 import { postAction, redraw, state } from "./store.js";
 
 const MAX_COMMANDS = 100;
@@ -122,6 +123,7 @@ export function drawRun(run, activity) {
           : "This provider gives no live figures.",
       ),
     output(run),
+    run.kind === "session" && run.status === "running" && preview(run, activity),
     hosts(series?.usage ?? {}, outcome),
   );
 }

@@ -28,6 +28,8 @@ use crate::service::Service;
 
 /// The version of E2B's daemon that is reported. The SDKs turn features on by it.
 const ENVD_VERSION: &str = "0.6.4";
+/// The port of E2B's daemon. A request for any other is meant for a program in the sandbox.
+pub(crate) const ENVD_PORT: &str = "49983";
 const API_KEY_HEADER: &str = "x-api-key";
 const SANDBOX_ID_HEADER: &str = "e2b-sandbox-id";
 /// How much of an unknown field's name an error repeats.
@@ -36,16 +38,29 @@ const MAX_QUOTED_NAME_BYTES: usize = 64;
 type E2bRouter = Router<&'static SandboxTable>;
 type SandboxesState = State<&'static SandboxTable>;
 
-/// Adds E2B's routes to those of the other frontends.
-pub(crate) fn add_to(router: Router, service: &'static Service) -> Result<Router> {
+pub(crate) struct E2bRouters {
+    pub(crate) with_other_frontends: Router,
+    /// For a `Host` that names a sandbox's [`ENVD_PORT`].
+    pub(crate) envd_alone: Router,
+}
+
+pub(crate) fn routers(other_frontends: Router, service: &'static Service) -> Result<E2bRouters> {
     let sandboxes: &SandboxTable = Box::leak(Box::new(SandboxTable::open(service)?));
     thread::Builder::new().spawn(|| sandboxes.monitor()).map_err(internal_error_from)?;
-    let e2b_routes = control::routes(sandboxes)
-        .merge(envd::routes(sandboxes))
-        .method_not_allowed_fallback(async || unknown_call())
-        .route_layer(from_fn(errors::translate_errors))
-        .with_state(sandboxes);
-    Ok(router.merge(e2b_routes).layer(from_fn(refuse_unknown_calls)))
+    let finish = |routes: E2bRouter| -> Router {
+        routes
+            .method_not_allowed_fallback(async || unknown_call())
+            .route_layer(from_fn(errors::translate_errors))
+            .with_state(sandboxes)
+    };
+    let e2b_routes = finish(control::routes(sandboxes).merge(envd::routes(sandboxes)));
+    let envd_routes = finish(envd::routes(sandboxes)).fallback(async || unknown_call());
+    Ok(E2bRouters {
+        with_other_frontends: other_frontends
+            .merge(e2b_routes)
+            .layer(from_fn(refuse_unknown_calls)),
+        envd_alone: envd_routes.layer(from_fn(refuse_unknown_calls)),
+    })
 }
 
 /// An SDK's request for an unknown path would otherwise reach the REST API, and be told that it has no key.

@@ -87,8 +87,20 @@ pub(crate) fn log_error(result: Result<()>) {
 /// Middleware that logs and counts a request when its response starts, or when its client leaves first.
 pub(crate) async fn log_request(
     State(service): State<&'static Service>,
-    mut request: Request,
+    request: Request,
     next: Next,
+) -> Response {
+    let pattern = request.extensions().get::<MatchedPath>().cloned();
+    let route = pattern.as_ref().map_or("none", MatchedPath::as_str);
+    logged(service, route, request, |request| next.run(request)).await
+}
+
+/// Logs and counts a request under the name `route`, which must come from a fixed set.
+pub(crate) async fn logged<Responding: Future<Output = Response>>(
+    service: &'static Service,
+    route: &str,
+    mut request: Request,
+    respond: impl FnOnce(Request) -> Responding,
 ) -> Response {
     let connection = request.extensions().get::<ClientConnection>();
     let known_method = KNOWN_METHODS.into_iter().find(|known| request.method() == *known);
@@ -97,7 +109,7 @@ pub(crate) async fn log_request(
         service,
         started: Instant::now(),
         method: known_method.unwrap_or("other"),
-        route: request.extensions().get().cloned(),
+        route,
         // guard: request-log-holds-no-client-text
         peer: connection.map(|connection| connection.peer().to_string()),
         trace: steps::trace_number(&span),
@@ -107,18 +119,18 @@ pub(crate) async fn log_request(
     };
     request.extensions_mut().insert(line.key.clone());
 
-    let mut response = next.run(request).instrument(span).await;
+    let mut response = respond(request).instrument(span).await;
     line.status = response.status().as_u16();
     line.error_code = response.extensions_mut().remove::<Error>().map(|error| error.code);
     response
 }
 
 /// Is written when it is dropped, so that a request whose future is dropped is logged too.
-struct RequestLogLine {
+struct RequestLogLine<'a> {
     service: &'static Service,
     started: Instant,
     method: &'static str,
-    route: Option<MatchedPath>,
+    route: &'a str,
     peer: Option<String>,
     /// The number that this request's steps are logged with, if steps are logged.
     trace: Option<u64>,
@@ -127,9 +139,9 @@ struct RequestLogLine {
     error_code: Option<String>,
 }
 
-impl Drop for RequestLogLine {
+impl Drop for RequestLogLine<'_> {
     fn drop(&mut self) {
-        let route = self.route.as_ref().map_or("none", MatchedPath::as_str);
+        let route = self.route;
         let duration = self.started.elapsed();
         self.service.metrics.count_request(self.method, route, self.status, duration);
         tracing::info!(

@@ -1,9 +1,10 @@
 //! Tracks every open connection, and which agent it counts against.
 //!
-//! A connection that has shown no key is anonymous. When there are too many of those, a new one pushes an old one out,
+//! A connection that has shown no key, and has not been admitted to a preview, is anonymous.
+//! When there are too many of those, a new one pushes an old one out,
 //! so that nobody can lock others out by holding connections open.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -12,19 +13,29 @@ use pinfold_auth::{ApiKeyInfo, ApiKeys};
 use pinfold_model::Result;
 use tokio::sync::watch;
 
+use crate::previews::Admission;
 use crate::quota::{Quota, QuotaPermit, over_limit};
 use crate::service::Service;
 
 #[derive(Default)]
 pub(crate) struct ConnectionTable(Mutex<Connections>);
 
-/// Both maps are keyed by a connection's number.
+/// The maps are keyed by a connection's number, and a connection is in one of them.
 #[derive(Default)]
 struct Connections {
     last_number: u64,
     /// Numbers only grow, so this is in order of age.
     anonymous: BTreeMap<u64, ClientConnection>,
     authenticated: HashMap<u64, AuthenticatedConnection>,
+    previews: HashMap<u64, PreviewConnection>,
+}
+
+/// Previews have quotas of their own, so their visitors cannot use up an agent's connections to the API.
+struct PreviewConnection {
+    connection: ClientConnection,
+    /// That of its latest request.
+    admission: Admission,
+    _permit: QuotaPermit,
 }
 
 struct AuthenticatedConnection {
@@ -63,15 +74,28 @@ impl ConnectionTable {
     /// Stops counting a closing connection against its agent.
     pub(super) fn make_anonymous(&self, connection: &ClientConnection, max_anonymous: usize) {
         let mut connections = self.0.lock();
-        if connections.authenticated.remove(&connection.0.number).is_some() {
+        let number = connection.0.number;
+        if connections.authenticated.remove(&number).is_some()
+            || connections.previews.remove(&number).is_some()
+        {
             connections.add_anonymous(connection.clone(), max_anonymous);
         }
     }
 
     pub(super) fn remove(&self, connection: &ClientConnection) {
-        let mut connections = self.0.lock();
-        connections.anonymous.remove(&connection.0.number);
-        connections.authenticated.remove(&connection.0.number);
+        self.0.lock().remove(connection.0.number);
+    }
+
+    pub(crate) fn preview_admissions(&self) -> HashSet<Admission> {
+        self.0.lock().previews.values().map(|entry| entry.admission.clone()).collect()
+    }
+
+    pub(crate) fn close_previews(&self, admissions: &HashSet<Admission>) {
+        for entry in self.0.lock().previews.values() {
+            if admissions.contains(&entry.admission) {
+                entry.connection.request_close();
+            }
+        }
     }
 
     pub(crate) fn authenticated_count(&self) -> usize {
@@ -98,6 +122,12 @@ impl ConnectionTable {
 }
 
 impl Connections {
+    fn remove(&mut self, number: u64) {
+        self.anonymous.remove(&number);
+        self.authenticated.remove(&number);
+        self.previews.remove(&number);
+    }
+
     fn add_anonymous(&mut self, connection: ClientConnection, max_anonymous: usize) {
         // guard: anonymous-connections-are-limited
         if self.anonymous.len() >= max_anonymous {
@@ -151,12 +181,39 @@ impl ClientConnection {
             key: key.clone(),
             _permit: service.quotas.acquire(&key.agent.as_str().into(), Quota::Connection)?,
         };
-        connections.anonymous.remove(&number);
+        connections.remove(number);
         connections.authenticated.insert(number, entry);
         Ok(())
     }
 
-    /// Completes when the connection has been evicted or its key revoked. Whoever owns the socket, also after an
+    /// Counts the connection against the previews of the session's owner, until it is used for something else.
+    pub(crate) fn assign_to_preview(
+        &self,
+        service: &'static Service,
+        admission: &Admission,
+    ) -> Result<()> {
+        let number = self.0.number;
+        let mut connections = service.connections.0.lock();
+        if let Some(entry) = connections.previews.get_mut(&number)
+            && entry.admission.agent == admission.agent
+            && entry.admission.quota() == admission.quota()
+        {
+            entry.admission.clone_from(admission);
+            return Ok(());
+        }
+        // No agent has the empty name, so it stands for the operator.
+        let owner = admission.agent.as_deref().unwrap_or_default().into();
+        let entry = PreviewConnection {
+            connection: self.clone(),
+            admission: admission.clone(),
+            _permit: service.quotas.acquire(&owner, admission.quota())?,
+        };
+        connections.remove(number);
+        connections.previews.insert(number, entry);
+        Ok(())
+    }
+
+    /// Completes when the connection has been evicted, or its key or token revoked. Whoever owns the socket, also after an
     /// upgrade, must then drop it.
     pub(crate) async fn close_requested(&self) {
         // The sender lives as long as `self`, so this cannot fail.

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
-use axum::Router;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -15,11 +14,12 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
-use tower_service::Service as _;
 
 use super::socket::ClientSocket;
 use super::{ClientConnection, TlsFiles};
 use crate::Options;
+use crate::host_router::HostRouter;
+use crate::previews::KeptUpstream;
 use crate::service::Service;
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
@@ -29,6 +29,7 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 pub(crate) struct Listener {
     tcp: TcpListener,
+    pub(crate) address: SocketAddr,
     tls: Option<TlsAcceptor>,
 }
 
@@ -70,13 +71,18 @@ impl Listener {
 
         let tcp = listen(address).map_err(bind_failed)?;
         let address = tcp.local_addr().map_err(bind_failed)?;
-        let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
+        Ok(Self { tcp, address, tls })
+    }
+
+    /// Logs the line by which others know that the server is up.
+    pub(crate) fn announce(&self) {
+        let address = self.address;
+        let url = format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" });
         tracing::info!(%address, url, version = env!("CARGO_PKG_VERSION"), "listening");
-        Ok(Self { tcp, tls })
     }
 
     /// Dropping this future closes the port, and leaves the connections open.
-    pub(crate) async fn accept_forever(self, service: &'static Service, router: Router) {
+    pub(crate) async fn accept_forever(self, service: &'static Service, router: HostRouter) {
         loop {
             let (stream, peer) = match self.tcp.accept().await {
                 Ok(accepted) => accepted,
@@ -116,7 +122,7 @@ async fn serve_socket(
     socket: ClientSocket,
     tls: Option<TlsAcceptor>,
     service: &'static Service,
-    router: Router,
+    router: HostRouter,
     connection: &ClientConnection,
 ) {
     let Some(tls) = tls else {
@@ -132,14 +138,15 @@ async fn serve_socket(
 async fn serve_http(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     service: &'static Service,
-    router: Router,
+    router: HostRouter,
     connection: &ClientConnection,
 ) {
+    let kept_upstream = KeptUpstream::default();
     let handle_request = service_fn(|mut request: hyper::Request<Incoming>| {
         // A client sends its next request when it has read the last response.
         connection.confirm_response();
         request.extensions_mut().insert(connection.clone());
-        router.clone().call(request)
+        router.clone().route(request, kept_upstream.clone())
     });
     // guard: request-headers-have-a-deadline
     let header_timeout = Some(service.settings.read_timeout);

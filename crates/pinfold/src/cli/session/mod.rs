@@ -8,6 +8,7 @@ mod list;
 mod logs;
 mod network;
 mod new;
+mod preview;
 
 use clap::Subcommand;
 use pinfold::{Attachment, Error, Pinfold, Result, Session};
@@ -50,6 +51,8 @@ pub(super) enum SessionCommand {
     Forward(forward::Forward),
     /// Print a session's changes to its repository, for `git apply`
     Patch { id: String },
+    /// Print a link that opens one of a session's ports in a browser, through `pinfold serve`
+    Preview(preview::PreviewCommand),
     /// Print what commands have written
     Logs(logs::Logs),
     /// List sessions, or one session's commands
@@ -113,6 +116,7 @@ impl SessionCommand {
                 let pinfold = Pinfold::open_default()?;
                 output::text(&pinfold.engine().patch(&*find(&pinfold, &id)?)?)
             }
+            Self::Preview(preview) => preview.execute(),
             Self::Logs(logs) => logs.execute(),
             Self::Ls(list) => list.execute(),
             Self::Network(network) => network.execute(),

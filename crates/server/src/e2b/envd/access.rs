@@ -16,11 +16,9 @@ use super::header_text;
 use crate::agent::{Agent, admit};
 use crate::api::extract::parse_query;
 use crate::e2b::sandboxes::{E2bSandbox, SandboxTable, sandbox_not_found, sandbox_paused};
-use crate::e2b::{SANDBOX_ID_HEADER, SandboxesState, now_ms, unsupported};
+use crate::e2b::{ENVD_PORT, SANDBOX_ID_HEADER, SandboxesState, now_ms, unsupported};
 use crate::failure::{ApiError, ApiResult, internal_error};
 
-/// The port of E2B's daemon. A request for any other is meant for a program in the sandbox.
-const ENVD_PORT: &str = "49983";
 /// A real signature has 43 bytes. A long one is not compared, since that would hash it once for every live token.
 const MAX_SIGNATURE_BYTES: usize = 63;
 
