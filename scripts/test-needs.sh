@@ -85,11 +85,13 @@ add_behaviour_needs() {
         fixtures+=(debian python)
         ;;
     ports::*) packages+=("${internet[@]}" "${registry[@]}" "${runtime_packages[@]}") ;;
+    previews::browser::*) packages+=("${internet[@]}" chromium) fixtures+=(sdks vite) ;;
+    previews::*) ;;
     server::*) packages+=("${internet[@]}" "${registry[@]}" runc systemd) fixtures+=(clients) ;;
     sessions::*) packages+=("${internet[@]}" "${runtime_packages[@]}" skopeo tmux umoci zstd) ;;
     soak::*) packages+=("${registry[@]}" runc) ;;
     steps::*) packages+=("${internet[@]}" openssh-client openssh-server runc) ;;
     volumes::*) packages+=("${runtime_packages[@]}" python3-pip python3-venv strace zstd) fixtures+=(s3) ;;
-    *) packages+=("${all_packages[@]}") fixtures+=(clients debian python s3 sdks tools) ;;
+    *) packages+=("${all_packages[@]}") fixtures+=(clients debian python s3 sdks tools vite) ;;
     esac
 }

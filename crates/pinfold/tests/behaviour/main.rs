@@ -25,6 +25,7 @@ mod openat2;
 mod ordinary_user;
 mod packaging;
 mod ports;
+mod previews;
 mod providers;
 mod receipts;
 mod registry;

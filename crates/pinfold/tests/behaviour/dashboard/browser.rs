@@ -1,27 +1,39 @@
 //! Headless Chromium, in a closed network. A launch is slow, so each script makes many checks.
 
+use std::process::Command;
+
 use crate::rig::image::{Image, fixtures};
 use crate::rig::{Ran, Rig, binary};
-use crate::server::harness::ServerRig;
+use crate::server::harness::{Server, ServerRig};
 
-const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/dashboard");
+const TESTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour");
 
-fn drive(rig: &ServerRig, script: &str) {
+/// Node.js, about to run a script that drives Chromium against `server`.
+pub(crate) fn browser_script(rig: &Rig, server: &Server, script: &str) -> Command {
     let modules = format!("{}/sdks/node_modules", fixtures());
     assert!(std::fs::exists(&modules).unwrap(), "run scripts/fixtures first");
     let chromium = rig.host("sh").args(["-c", "command -v chromium"]).output().unwrap();
     assert!(chromium.status.success(), "install chromium, and put it on PATH");
-    let server = rig.serve();
     let mut node = rig.host(format!("{modules}/node/bin/node"));
-    node.arg(format!("{HERE}/{script}"))
+    node.arg(format!("{TESTS}/{script}"))
         .envs([("NODE_PATH", &modules), ("SERVER", &server.url)])
         .env("CHROMIUM", chromium.ok().trim_end())
-        .env("PINFOLD", binary())
-        .env("OPERATOR_KEY", rig.operator_key())
-        .envs([("ADA_KEY", rig.key("ada")), ("BOB_KEY", rig.key("bob"))]);
+        .env("PINFOLD", binary());
+    node
+}
+
+#[track_caller]
+pub(crate) fn run_script(node: &mut Command) {
     let ran = node.output().unwrap();
-    server.stop();
     assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
+}
+
+fn drive(rig: &ServerRig, script: &str) {
+    let server = rig.serve();
+    let mut node = browser_script(rig, &server, &format!("dashboard/{script}"));
+    node.env("OPERATOR_KEY", rig.operator_key());
+    run_script(node.envs([("ADA_KEY", rig.key("ada")), ("BOB_KEY", rig.key("bob"))]));
+    server.stop();
 }
 
 #[test]

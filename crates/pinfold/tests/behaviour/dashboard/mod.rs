@@ -1,6 +1,6 @@
 //! The page at `/` in a real browser, and the routes behind it.
 
-mod browser;
+pub(crate) mod browser;
 mod routes;
 
 use crate::rig::{Ran, Rig};

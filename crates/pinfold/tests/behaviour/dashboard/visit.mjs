@@ -8,12 +8,15 @@ const { chromium } = createRequire(import.meta.url)("playwright-core");
 export const { SERVER, OPERATOR_KEY, ADA_KEY, BOB_KEY } = process.env;
 const TIMEOUT_MS = 30_000;
 
+export const launch = (flags = []) =>
+  chromium.launch({
+    executablePath: process.env.CHROMIUM,
+    args: ["--disable-gpu", "--disable-quic", "--no-proxy-server", ...flags],
+  });
+
 /** `check` gets the page and its errors so far. It must remove those that it expects. */
 export async function visit(check) {
-  const browser = await chromium.launch({
-    executablePath: process.env.CHROMIUM,
-    args: ["--disable-gpu", "--disable-quic", "--no-proxy-server"],
-  });
+  const browser = await launch();
   const page = await browser.newPage({ viewport: { width: 1280, height: 800 }, colorScheme: "light" });
   const [errors, urls] = [[], []];
   page.setDefaultTimeout(TIMEOUT_MS);

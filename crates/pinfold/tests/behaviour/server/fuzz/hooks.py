@@ -97,6 +97,7 @@ def valid_request(route, method):
         "signal": ({}, {"signal": "INT"}),
         "resize": ({}, {"rows": 24, "columns": 80}),
         "snapshot": ({}, {}),
+        "{port}": ({}, {}),
         "close": ({}, {"idempotency_key": "closed"}),
         "files": ({"path": "d/f"}, None),
         "stat": ({"path": "d/f"}, None),
@@ -125,6 +126,8 @@ def before_call(context, case, kwargs):
         case.path_parameters["id"] = session() if "/sessions/" in route else job()
     if "{name}" in route:
         case.path_parameters["name"] = volume()
+    if "{port}" in route:
+        case.path_parameters["port"] = 8000
     if "{command}" in route:
         case.path_parameters["command"] = command(case.path_parameters["id"], route)
     if turn > 3:
