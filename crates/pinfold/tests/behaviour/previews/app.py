@@ -1,4 +1,4 @@
-"""A web application for previews to lead to. It listens on loopback, on each port that it is given."""
+"""A web application for previews to lead to. It listens on each port that it is given."""
 
 import base64
 import hashlib
@@ -90,7 +90,7 @@ class Application(BaseHTTPRequestHandler):
         self.close_connection = True
 
     def route_once(self):
-        """Drops a connection that is used again, as a server does whose idle timeout has just passed."""
+        """Drops a connection that is used again, as if its idle timeout had just passed."""
         if self.requests_on_connection == 1:
             return self.route_echo()
         self.close_connection = True
