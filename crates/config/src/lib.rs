@@ -42,7 +42,7 @@ pub use self::gpus::GpuSettings;
 pub use self::images::ImageSettings;
 pub use self::ledger::LedgerSettings;
 pub use self::mcp::McpSettings;
-pub use self::network::{MachinePolicy, NetworkSettings};
+pub use self::network::{MachinePolicy, NetworkSettings, ProxyUrl};
 pub use self::packages::PackageSettings;
 pub use self::policy::{Budget, ImageName, ImagePattern, Policy, Power, Prefer, WildcardPattern};
 pub use self::providers::{DEFAULT_PROVIDER, ProviderKind, ProviderSettings};

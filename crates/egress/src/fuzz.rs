@@ -18,11 +18,13 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::policy::config::GateConfig;
 use crate::policy::git::{self, DetectedProtocol};
+use crate::protocol::request::Scheme;
 use crate::protocol::{dns, http, unlisted};
 use crate::state::connection::Connection;
 use crate::state::routes::Inspection;
 use crate::state::shared::GateState;
 use crate::transport::client_hello;
+use crate::transport::outside::OutsideStream;
 
 /// No resolver is asked for this name, and the gate refuses its address.
 const LISTED: &str = "localhost";
@@ -41,6 +43,7 @@ fn test_gate() -> (Runtime, Arc<GateState>, TcpListener) {
             max_bytes_per_sec: 1 << 40,
             max_connections: 8,
             keep_git_local: true,
+            proxy: Default::default(),
         },
         None,
         // Nothing here makes a socket in a sandbox.
@@ -130,7 +133,8 @@ fn no_request_reaches_another_host_or_git() {
                 inspection: Inspection::MatchHost,
             };
             let job = join(std::io::Cursor::new(bytes.to_vec()), sink());
-            let proxy = http::serve(&connection, job, http::Scheme::Plain, Some(outside));
+            let outside = OutsideStream::plain(outside, &connection);
+            let proxy = http::serve(&connection, job, Scheme::Plain, Some(Ok(outside)));
             let server =
                 http1::Builder::new().serve_connection(TokioIo::new(server), service_fn(&answer));
             let _ = tokio::join!(proxy, server);

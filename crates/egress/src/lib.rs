@@ -28,5 +28,6 @@ mod transport;
 pub use gate::open::OpenGate;
 pub use gate::plan::Gate;
 pub use policy::config::{GateConfig, Secret};
+pub use policy::upstream::UpstreamProxy;
 pub use state::members::SharedNetwork;
 pub use state::record::Traffic;

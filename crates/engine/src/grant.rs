@@ -19,6 +19,9 @@ pub struct NetworkGrant {
     pub max_bytes_per_sec: u64,
     pub max_connections: u64,
     pub keep_git_local: bool,
+    /// The operator's settings for the upstream proxy. The URL may hold a password.
+    pub proxy: Option<String>,
+    pub no_proxy: Option<Vec<String>>,
 }
 
 /// A secret with its value. It is not `Debug`, so that it cannot be logged, and is serialised only on its way to a session's supervisor.
@@ -63,6 +66,8 @@ impl NetworkGrant {
             max_bytes_per_sec: cap("max_bytes_per_sec", asked.max_bytes_per_sec, KIB, max_rate)?,
             max_connections: cap("max_connections", asked.max_connections, 1, max_connections)?,
             keep_git_local: settings.policy.keep_git_local,
+            proxy: settings.network.proxy.as_ref().map(|url| url.0.clone()),
+            no_proxy: settings.network.no_proxy.clone(),
         })
     }
 }

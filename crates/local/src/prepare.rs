@@ -310,6 +310,10 @@ fn plan_gate(request: &ProviderRequest) -> Result<Gate> {
         max_bytes_per_sec: grant.max_bytes_per_sec,
         max_connections: grant.max_connections,
         keep_git_local: grant.keep_git_local,
+        proxy: pinfold_egress::UpstreamProxy::new(
+            grant.proxy.as_deref(),
+            grant.no_proxy.as_deref(),
+        ),
     };
     Gate::plan(config)
 }

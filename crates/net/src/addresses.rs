@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::{Ipv4Net, Ipv6Net};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::route::reaches_this_machine;
 
@@ -57,6 +57,17 @@ pub fn private_address(address: IpAddr) -> Option<IpAddr> {
     // guard: own-address-is-private
     let is_private = is_special(address) || reaches_this_machine(address).unwrap_or(true);
     is_private.then_some(address)
+}
+
+/// Whether all of `range` is private or reserved.
+pub fn is_special_range(range: &IpNet) -> bool {
+    match range {
+        IpNet::V4(range) => SPECIAL_V4.iter().any(|special| special.contains(range)),
+        IpNet::V6(range) => {
+            let is_global = GLOBAL_V6.contains(range) || range.contains(&GLOBAL_V6);
+            !is_global || SPECIAL_V6.iter().any(|special| special.contains(range))
+        }
+    }
 }
 
 fn is_special(address: IpAddr) -> bool {

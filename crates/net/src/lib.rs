@@ -12,7 +12,7 @@ use rustls::{ClientConfig, RootCertStore};
 use url::{Host, Url};
 
 #[cfg(target_os = "linux")]
-pub use addresses::{private_address, real_address};
+pub use addresses::{is_special_range, private_address, real_address};
 
 pub fn crypto_provider() -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]

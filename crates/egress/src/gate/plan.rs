@@ -51,6 +51,9 @@ impl Gate {
         for secret in &mut config.secrets {
             secrets::prepare(secret)?;
         }
+        if !config.rules.allows_nothing() {
+            config.proxy.check()?;
+        }
         for rule in &config.rules.egress_rules {
             // guard: impossible-rule-is-refused
             config.check_rule(rule)?;

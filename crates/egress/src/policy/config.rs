@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use pinfold_model::{EgressRule, Error, Host, OutboundRules, Protocol, Result, code};
 use serde::{Deserialize, Serialize};
 
+use crate::policy::upstream::UpstreamProxy;
 use crate::policy::{addresses, git};
 
 /// Where programs expect Ollama.
@@ -26,6 +27,7 @@ pub struct GateConfig {
     pub max_connections: u64,
     /// Whether remote Git is denied, wherever the gate can recognise it.
     pub keep_git_local: bool,
+    pub proxy: UpstreamProxy,
 }
 
 impl GateConfig {

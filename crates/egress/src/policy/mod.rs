@@ -4,6 +4,8 @@ pub(crate) mod addresses;
 pub(crate) mod config;
 pub(crate) mod dns;
 pub(crate) mod git;
+pub(crate) mod grpc;
 pub(crate) mod redact;
 pub(crate) mod rules;
 pub(crate) mod secrets;
+pub(crate) mod upstream;

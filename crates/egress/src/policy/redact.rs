@@ -5,27 +5,29 @@
 //! `Content-Length` true. Any other body is a download. Changing that would corrupt it unnoticed, so
 //! it is cut off before the value, and the job's client sees an error. The outcome records both.
 
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::io::{self, Read};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
-use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::header::{self, HeaderValue};
-use hyper::{Response, ext::ReasonPhrase};
+use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::http::response::Parts;
+use hyper::{HeaderMap, ext::ReasonPhrase};
 use memchr::memmem;
+use percent_encoding::percent_decode;
 use pinfold_model::DenialReason;
 
 use crate::policy::config::Secret;
+use crate::policy::grpc::{self, Messages, UnreadableMessage};
 use crate::policy::secrets::InjectedSecrets;
 
-pub(crate) type BodyError = Box<dyn std::error::Error + Send + Sync>;
-
-/// Ends a reply's body, which resets the job's connection.
+/// Why the job gets no more of a reply.
 #[derive(Debug, thiserror::Error)]
-#[error("the download holds a secret")]
-struct SecretInDownload;
+pub(crate) enum CutOff {
+    #[error("the download holds a secret")]
+    SecretInDownload,
+    #[error(transparent)]
+    Unreadable(#[from] UnreadableMessage),
+}
 
 /// A shorter piece of base64 turns up in downloads by chance, and that of a single byte can be empty.
 const MIN_ENCODED_BYTES: usize = 8;
@@ -89,6 +91,33 @@ impl Redactor {
         }
         found
     }
+
+    /// Whether there is a secret in all that `reader` gives. The stream's own state is not affected.
+    fn is_in(&self, mut reader: impl Read) -> io::Result<bool> {
+        let mut search = Self::new(self.secrets.clone());
+        let mut buffer = [0; 16 << 10];
+        while !search.found {
+            match reader.read(&mut buffer)? {
+                0 => break,
+                length => search.push(&buffer[..length]),
+            };
+        }
+        Ok(search.found)
+    }
+
+    /// Gives a header's value with its secrets masked, if it has any. A value that gRPC has encoded is masked as the
+    /// client will read it, and encoded again.
+    fn mask_header(&self, name: &HeaderName, value: &[u8]) -> Option<Vec<u8>> {
+        let masked = |mut bytes: Vec<u8>| self.mask(&mut bytes).then_some(bytes);
+        let encoded_again = match grpc::decode_binary_metadata(name, value) {
+            Some(metadata) => masked(metadata).map(|bytes| grpc::encode_binary_metadata(&bytes)),
+            None if name == grpc::MESSAGE_HEADER => {
+                masked(percent_decode(value).collect()).map(|bytes| grpc::encode_message(&bytes))
+            }
+            None => None,
+        };
+        encoded_again.map(String::into_bytes).or_else(|| masked(value.to_vec()))
+    }
 }
 
 /// `value`, and how it reads inside a Basic login. Base64 encodes three bytes at a time, so that
@@ -109,92 +138,104 @@ fn encodings(value: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 }
 
 /// Whether the reply presents itself as stored content, rather than as a message about the request.
-fn is_file<B>(reply: &Response<B>) -> bool {
-    let headers = reply.headers();
+fn is_file(reply: &Parts) -> bool {
+    let headers = &reply.headers;
     let is_binary = headers.get(header::CONTENT_TYPE).is_some_and(|kind| {
         let kind = String::from_utf8_lossy(kind.as_bytes()).to_ascii_lowercase();
         !["text/", "json", "/xml", "+xml"].iter().any(|text| kind.contains(text))
     });
     let file_headers =
         [header::ETAG, header::LAST_MODIFIED, header::CONTENT_DISPOSITION, header::CONTENT_RANGE];
-    reply.status().is_success()
+    reply.status.is_success()
         && (is_binary || file_headers.iter().any(|name| headers.contains_key(name)))
 }
 
-/// A reply's body on its way to the job. `record` is told of each secret that is found in it.
-pub(crate) struct RedactedBody<R> {
-    body: Incoming,
+/// Searches one reply on its way to the job. `record` is told of each secret that is found in it.
+pub(crate) struct ReplyFilter<R> {
     redactor: Redactor,
     is_download: bool,
+    /// Set for gRPC, whose messages end with no line end.
+    messages: Option<Messages>,
     record: R,
-    ended: bool,
 }
 
-/// Masks secrets in the headers of `reply`, and wraps its body to do the same. `record` is told of each find.
-pub(crate) fn redact_reply<R: Fn(DenialReason)>(
-    reply: Response<Incoming>,
-    secrets: &[&Secret],
-    injected: &InjectedSecrets,
-    record: R,
-) -> Response<RedactedBody<R>> {
-    // guard: file-counts-as-a-download
-    let is_download = !injected.any || is_file(&reply);
-    let redactor = Redactor::for_reply(secrets, injected);
-    let (mut head, body) = reply.into_parts();
-    // The status line could repeat a secret too, so the job gets the standard phrase.
-    head.extensions.remove::<ReasonPhrase>();
-    for value in head.headers.values_mut() {
-        let mut bytes = value.as_bytes().to_vec();
-        if redactor.mask(&mut bytes) {
-            *value = HeaderValue::from_bytes(&bytes).unwrap_or(HeaderValue::from_static(""));
-            record(DenialReason::SecretEchoed);
-        }
+impl<R: Fn(DenialReason)> ReplyFilter<R> {
+    /// Masks secrets in `reply`'s headers.
+    pub(crate) fn new(
+        reply: &mut Parts,
+        secrets: &[&Secret],
+        injected: &InjectedSecrets,
+        record: R,
+    ) -> Self {
+        // guard: file-counts-as-a-download
+        let is_download = !injected.any || is_file(reply);
+        let redactor = Redactor::for_reply(secrets, injected);
+        let filter = Self { redactor, is_download, messages: Messages::of(reply), record };
+        // The status line could repeat a secret too, so the job gets the standard phrase.
+        reply.extensions.remove::<ReasonPhrase>();
+        filter.mask_headers(&mut reply.headers);
+        filter
     }
-    Response::from_parts(head, RedactedBody { body, redactor, is_download, record, ended: false })
-}
 
-impl<R: Fn(DenialReason) + Unpin> Body for RedactedBody<R> {
-    type Data = Bytes;
-    type Error = BodyError;
-
-    /// Trailers are dropped. An error resets the job's connection.
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        while !self.ended {
-            let ready = match ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()? {
-                Some(frame) => self.redactor.push(&frame.into_data().unwrap_or_default()),
-                None => {
-                    self.ended = true;
-                    self.redactor.finish()
-                }
-            };
-            if self.redactor.take_found() {
-                // guard: download-with-a-secret-is-cut-off
-                if self.is_download {
-                    (self.record)(DenialReason::SecretInDownload);
-                    return Poll::Ready(Some(Err(SecretInDownload.into())));
-                }
+    /// Also for trailers.
+    pub(crate) fn mask_headers(&self, headers: &mut HeaderMap) {
+        for (name, value) in headers.iter_mut() {
+            if let Some(masked) = self.redactor.mask_header(name, value.as_bytes()) {
+                *value = HeaderValue::from_bytes(&masked).unwrap_or(HeaderValue::from_static(""));
                 (self.record)(DenialReason::SecretEchoed);
             }
-            if !ready.is_empty() {
-                return Poll::Ready(Some(Ok(Frame::data(ready.into()))));
+        }
+    }
+
+    /// Takes the next piece of the body, and gives what may go to the job now.
+    pub(crate) fn push(&mut self, bytes: &[u8]) -> Result<Vec<u8>, CutOff> {
+        let mut is_in_compressed = false;
+        let mut ready = match &mut self.messages {
+            None => self.redactor.push(bytes),
+            Some(messages) => {
+                let passed = messages.push(bytes, |expanded| {
+                    // guard: compressed-grpc-message-is-searched
+                    let found = self.redactor.is_in(expanded)?;
+                    is_in_compressed |= found;
+                    Ok(())
+                })?;
+                self.redactor.push(&passed)
             }
+        };
+        let found = self.redactor.take_found();
+        // guard: download-with-a-secret-is-cut-off
+        if is_in_compressed || (found && self.is_download) {
+            (self.record)(DenialReason::SecretInDownload);
+            return Err(CutOff::SecretInDownload);
         }
-        Poll::Ready(None)
+        if found {
+            (self.record)(DenialReason::SecretEchoed);
+        }
+        // The server may now wait for an answer to this message.
+        if self.is_between_messages() {
+            ready.extend(self.redactor.finish());
+        }
+        Ok(ready)
     }
 
-    fn is_end_stream(&self) -> bool {
-        self.redactor.held.is_empty() && self.body.is_end_stream()
+    /// Gives what was held back, once the body has ended.
+    pub(crate) fn finish(&mut self) -> Vec<u8> {
+        self.redactor.finish()
     }
 
-    fn size_hint(&self) -> SizeHint {
-        let held = self.redactor.held.len() as u64;
-        match self.body.size_hint().exact() {
-            Some(unread) => SizeHint::with_exact(unread + held),
-            None => SizeHint::new(),
-        }
+    /// Whether this is gRPC, and the job has been given whole messages only.
+    pub(crate) fn is_between_messages(&self) -> bool {
+        self.messages.as_ref().is_some_and(Messages::is_between_messages)
+    }
+
+    /// The bytes that have been pushed, and not yet given back.
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.redactor.held.len() + self.compressed_bytes()
+    }
+
+    /// Those of [`ReplyFilter::held_bytes`] that are the start of a compressed message.
+    pub(crate) fn compressed_bytes(&self) -> usize {
+        self.messages.as_ref().map_or(0, Messages::held_bytes)
     }
 }
 
@@ -210,6 +251,19 @@ mod tests {
         assert_eq!(redactor.push(b"data: ask\n\n"), b"data: ask\n\n");
         assert_eq!([redactor.push(b"a xy"), redactor.push(b"\na sk")], [&b"a"[..], b" xy\na"]);
         assert_eq!(redactor.push(b"-1\n"), b" ****\n");
+    }
+
+    #[test]
+    fn grpc_metadata_is_masked_as_the_client_reads_it() {
+        let redactor = Redactor::new(encodings("100%-sécret".as_bytes()).collect());
+        let masked = |name, value: &str| {
+            let masked = redactor.mask_header(&HeaderName::from_static(name), value.as_bytes());
+            masked.map(|bytes| String::from_utf8(bytes).unwrap())
+        };
+        assert_eq!(masked("grpc-message", "5%25 100%25-s%C3%A9cret").unwrap(), "5%25 ************");
+        assert_eq!(masked("grpc-message", "5%25"), None);
+        let details = masked("details-bin", &BASE64.encode("\n100%-sécret")).unwrap();
+        assert_eq!(details, grpc::encode_binary_metadata(b"\n************"));
     }
 
     proptest! {

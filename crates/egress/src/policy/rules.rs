@@ -118,6 +118,11 @@ impl Rules {
         }
     }
 
+    /// Whether a denied range has addresses that are not off limits anyway.
+    pub(crate) fn deny_public_range(&self) -> bool {
+        !self.denied_ranges.iter().all(pinfold_net::is_special_range)
+    }
+
     /// An IPv4 range covers its addresses' IPv6 forms too.
     pub(crate) fn deny_address(&self, address: IpAddr) -> bool {
         let forms = [address.to_canonical(), pinfold_net::real_address(address)];

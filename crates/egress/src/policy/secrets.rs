@@ -3,10 +3,11 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use hyper::HeaderMap;
-use hyper::header::{AUTHORIZATION, HeaderValue};
+use hyper::header::{self, AUTHORIZATION, HeaderName, HeaderValue};
 use pinfold_model::{Error, Result, code};
 
 use crate::policy::config::Secret;
+use crate::policy::grpc;
 
 /// Trims a secret, and refuses one that no header could carry.
 pub(crate) fn prepare(secret: &mut Secret) -> Result<()> {
@@ -28,19 +29,20 @@ pub(crate) fn prepare(secret: &mut Secret) -> Result<()> {
 pub(crate) struct InjectedSecrets {
     /// Whether the request carried any secret.
     pub(crate) any: bool,
-    /// Basic logins that hold a secret, as they were encoded.
+    /// Basic logins and binary metadata that hold a secret, as they were encoded.
     pub(crate) encoded: Vec<Vec<u8>>,
 }
 
-/// Replaces the placeholders of `secrets` in every header.
+/// Replaces the placeholders of `secrets` in every header, and asks for a reply that can be searched for them.
 pub(crate) fn inject(secrets: &[&Secret], headers: &mut HeaderMap) -> InjectedSecrets {
     let mut injected = InjectedSecrets::default();
+    if !secrets.is_empty() {
+        ask_for_no_compression(headers);
+    }
     for (name, value) in headers.iter_mut() {
-        let login = if name == AUTHORIZATION { decode_basic_login(value) } else { None };
-        let substituted = match login.and_then(|login| substitute(secrets, &login)) {
-            Some(login) => {
-                let encoded = BASE64.encode(login);
-                let header = format!("Basic {encoded}");
+        let substituted = match substitute_in_base64(secrets, name, value) {
+            Some((prefix, encoded)) => {
+                let header = format!("{prefix}{encoded}");
                 injected.encoded.push(encoded.into_bytes());
                 Some(header)
             }
@@ -53,6 +55,34 @@ pub(crate) fn inject(secrets: &[&Secret], headers: &mut HeaderMap) -> InjectedSe
         }
     }
     injected
+}
+
+fn ask_for_no_compression(headers: &mut HeaderMap) {
+    let identity = HeaderValue::from_static("identity");
+    headers.remove(header::SEC_WEBSOCKET_EXTENSIONS);
+    for name in grpc::ACCEPT_ENCODING_HEADERS {
+        if headers.contains_key(name) {
+            headers.insert(name, identity.clone());
+        }
+    }
+    headers.insert(header::ACCEPT_ENCODING, identity);
+}
+
+/// For a header that hides a placeholder in base64, gives what comes before the base64, and its replacement.
+fn substitute_in_base64(
+    secrets: &[&Secret],
+    name: &HeaderName,
+    value: &HeaderValue,
+) -> Option<(&'static str, String)> {
+    if name == AUTHORIZATION {
+        let login = substitute(secrets, &decode_basic_login(value)?)?;
+        return Some(("Basic ", BASE64.encode(login)));
+    }
+    // Only text is changed. A serialised message gives the lengths of its fields, which would no longer be true.
+    let metadata = grpc::decode_binary_metadata(name, value.as_bytes())?;
+    let is_text = !metadata.iter().any(u8::is_ascii_control);
+    let metadata = substitute(secrets, &metadata).filter(|_| is_text)?;
+    Some(("", grpc::encode_binary_metadata(metadata.as_bytes())))
 }
 
 /// Gives `None` if `bytes` hold no placeholder.

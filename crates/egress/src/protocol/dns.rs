@@ -203,6 +203,9 @@ async fn check_where_it_leads(
     gate: &GateState,
     host: &Host,
 ) -> Result<Option<LookupError>, ResponseCode> {
+    if gate.is_left_to_proxy(host).await.map_err(|_| ResponseCode::NXDomain)? {
+        return Ok(None);
+    }
     match gate.explaining(host, gate.look_up(host)).await {
         Ok(resolved) => gate.vet(resolved).map(|_| None).map_err(|(reason, flag)| {
             let rules = gate.rules();

@@ -9,13 +9,14 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::policy::git::{self, DetectedProtocol};
-use crate::protocol::http::{self, Scheme};
-use crate::state::authority::TLS_BUFFER_BYTES;
+use crate::protocol::request::Scheme;
+use crate::protocol::{http, tls};
 use crate::state::connection::{Connection, ConnectionReset, HANDSHAKE_TIMEOUT};
 use crate::state::routes::{Inspection, Route, RouteError, RouteKind};
 use crate::state::shared::{GateState, RuleChanges};
 use crate::state::slots::Slot;
 use crate::transport::client_hello::{self, ClientHello, ClientHelloError};
+use crate::transport::outside::OutsideStream;
 use crate::transport::stream::GateStream;
 use crate::transport::{relay, socket};
 
@@ -101,6 +102,7 @@ impl Handling {
     ) -> Result<Self, RouteError> {
         let is_outside = route.kind == RouteKind::Outside;
         let reading = match route.rule.port {
+            80 if gate.proxy_for(route).is_some() => Some(Self::ReadHttp),
             _ if inspection == Inspection::None => None,
             _ if gate.config.has_secret_for(&route.rule) => Some(Self::TerminateTls),
             443 => Some(Self::CheckServerName),
@@ -131,18 +133,21 @@ impl Connection {
             Handling::LookForGit(outside) => Box::pin(self.look_for_git(outside)).await,
             Handling::CheckServerName => {
                 let hello = Box::pin(self.read_client_hello()).await?;
-                relay::run(self, &Box::pin(self.connect()).await?, &hello).await
+                relay::run(self, &Box::pin(self.connect()).await?, &hello.raw).await
             }
             Handling::ReadHttp => {
                 let job = GateStream::inside(&self.job, Vec::new());
                 Box::pin(http::serve(self, job, Scheme::Plain, None)).await
             }
-            Handling::TerminateTls => Box::pin(self.terminate_tls()).await,
+            Handling::TerminateTls => {
+                let hello = Box::pin(self.read_client_hello()).await?;
+                Box::pin(tls::terminate(self, hello)).await
+            }
         }
     }
 
-    /// The raw ClientHello, if it names a host that this connection may reach.
-    async fn read_client_hello(&self) -> Result<Vec<u8>, ConnectionReset> {
+    /// The ClientHello, if it names a host that this connection may reach.
+    async fn read_client_hello(&self) -> Result<ClientHello, ConnectionReset> {
         // guard: client-hello-has-a-time-limit
         let time_limit = HANDSHAKE_TIMEOUT;
         let read = timeout(time_limit, client_hello::read(&self.job))
@@ -150,7 +155,7 @@ impl Connection {
             .unwrap_or(Err(ClientHelloError::Malformed));
         match read {
             // guard: server-name-must-match
-            Ok(hello) if self.permits_hello(&hello) => return Ok(hello.raw),
+            Ok(hello) if self.permits_hello(&hello) => return Ok(hello),
             Ok(_) => self.deny(DenialReason::WrongServerName),
             Err(ClientHelloError::Malformed) => self.deny(DenialReason::Malformed),
             Err(ClientHelloError::NothingSent) => {}
@@ -169,27 +174,6 @@ impl Connection {
         }
     }
 
-    /// For a secret's host: the gate is the TLS server, so that it can put the secret into each request.
-    async fn terminate_tls(&self) -> Result<(), ConnectionReset> {
-        let stream = GateStream::inside(&self.job, self.read_client_hello().await?);
-        let authority = self.gate.authority.as_ref().ok_or(ConnectionReset)?;
-        let acceptor = authority.acceptor(&self.route.rule.host).map_err(|error| {
-            self.route.stats.record_error(error);
-            ConnectionReset
-        })?;
-        let accept =
-            acceptor.accept_with(stream, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES)));
-        match timeout(HANDSHAKE_TIMEOUT, accept).await.map_err(|_| ConnectionReset)? {
-            Ok(stream) => http::serve(self, stream, Scheme::Tls, None).await,
-            Err(error) => {
-                self.route.stats.record_error(format_args!(
-                    "the job's client must speak HTTP/1.1 and trust /etc/pinfold/ca.crt: {error}"
-                ));
-                Err(ConnectionReset)
-            }
-        }
-    }
-
     /// Either side may speak first on an unknown port, so both are watched.
     async fn look_for_git(&self, outside: TcpStream) -> Result<(), ConnectionReset> {
         let (detected, first_bytes) = detect_protocol(&self.job, &outside).await;
@@ -200,7 +184,8 @@ impl Connection {
             }
             DetectedProtocol::Http => {
                 let job = GateStream::inside(&self.job, first_bytes);
-                http::serve(self, job, Scheme::Plain, Some(outside)).await
+                let outside = OutsideStream::plain(outside, self);
+                http::serve(self, job, Scheme::Plain, Some(Ok(outside))).await
             }
             DetectedProtocol::Other | DetectedProtocol::Unfinished => {
                 relay::run(self, &outside, &first_bytes).await

@@ -80,6 +80,7 @@ impl UdpRelay {
         let route = gate.admit(endpoints.destination, Protocol::Udp)?;
         let rule_changes = gate.rules.subscribe();
         gate.check(&route).await.ok()?;
+        gate.check_udp_may_go_directly(&route).await.ok()?;
         let addresses = gate.resolve(&route).await.ok()?;
         let Some(slot) = gate.slots.take(Protocol::Udp).await else {
             gate.deny(&route, DenialReason::TooManyConnections);

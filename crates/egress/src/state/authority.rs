@@ -23,6 +23,10 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 /// What rustls may hold for a receiver that is slow: one full record, and not its default of four.
 pub(crate) const TLS_BUFFER_BYTES: usize = 16 << 10;
 
+/// The protocols' names in ALPN.
+pub(crate) const HTTP2: &[u8] = b"h2";
+pub(crate) const HTTP1: [&[u8]; 2] = [b"http/1.1", b"http/1.0"];
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot make the job's certificate authority: {0}")]
 struct AuthorityError(#[source] rcgen::Error);
@@ -50,7 +54,7 @@ struct NoTrustedRoots;
 pub(crate) struct Authority {
     pub(crate) certificate_pem: String,
     issuer: Issuer<'static, KeyPair>,
-    acceptors: Mutex<BTreeMap<Host, Result<TlsAcceptor, CertificateError>>>,
+    servers: Mutex<BTreeMap<Host, Result<ServerConfig, CertificateError>>>,
     /// Made on first use, since reading the machine's authorities takes milliseconds. `None` if there are none.
     connector: OnceLock<Option<TlsConnector>>,
 }
@@ -79,12 +83,7 @@ impl Authority {
         let (certificate_pem, issuer) = make().map_err(|source| {
             Error::from_source(code::GATE_FAILED, AuthorityError(source), "run the job again")
         })?;
-        Ok(Self {
-            certificate_pem,
-            issuer,
-            acceptors: Mutex::default(),
-            connector: OnceLock::new(),
-        })
+        Ok(Self { certificate_pem, issuer, servers: Mutex::default(), connector: OnceLock::new() })
     }
 
     pub(crate) fn save(&self) -> SavedAuthority {
@@ -94,12 +93,20 @@ impl Authority {
         }
     }
 
-    /// A TLS server that presents a certificate for `host`, made on first use.
-    pub(crate) fn acceptor(&self, host: &Host) -> Result<TlsAcceptor, CertificateError> {
-        self.acceptors.lock().entry(host.clone()).or_insert_with(|| self.new_acceptor(host)).clone()
+    /// A TLS server that speaks `protocols`, and presents a certificate for `host`, made on first use.
+    pub(crate) fn acceptor(
+        &self,
+        host: &Host,
+        protocols: &[&[u8]],
+    ) -> Result<TlsAcceptor, CertificateError> {
+        let mut servers = self.servers.lock();
+        let mut config =
+            servers.entry(host.clone()).or_insert_with(|| self.new_server(host)).clone()?;
+        config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+        Ok(Arc::new(config).into())
     }
 
-    fn new_acceptor(&self, host: &Host) -> Result<TlsAcceptor, CertificateError> {
+    fn new_server(&self, host: &Host) -> Result<ServerConfig, CertificateError> {
         let mut params = certificate_params("Pinfold gate", vec![host.to_string()])?;
         // Python's strict checks, among others, want all of these.
         params.is_ca = IsCa::ExplicitNoCa;
@@ -110,17 +117,15 @@ impl Authority {
         let chain = vec![params.signed_by(&key, &self.issuer)?.into()];
         let builder = ServerConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()?;
-        let mut config = builder
-            .with_no_client_auth()
-            .with_single_cert(chain, PrivatePkcs8KeyDer::from(key.serialize_der()).into())?;
-        config.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
-        Ok(Arc::new(config).into())
+        let key = PrivatePkcs8KeyDer::from(key.serialize_der());
+        Ok(builder.with_no_client_auth().with_single_cert(chain, key.into())?)
     }
 
-    /// Fails unless the server proves, to the host's own authorities, that it is `host`.
+    /// Fails unless the server proves, to the host's own authorities, that it is `host`. It is offered `protocols`.
     pub(crate) async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         host: &Host,
+        protocols: &[&[u8]],
         stream: S,
     ) -> io::Result<TlsStream<S>> {
         let connector = self.connector.get_or_init(|| {
@@ -131,6 +136,7 @@ impl Authority {
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
         let connector = connector.as_ref().ok_or_else(|| io::Error::other(NoTrustedRoots))?;
         connector
+            .with_alpn(protocols.iter().map(|name| name.to_vec()).collect())
             .connect_with(name, stream, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES)))
             .await
     }
@@ -168,7 +174,7 @@ mod tests {
             .add(CertificateDer::from_pem_slice(first.certificate_pem.as_bytes()).unwrap())
             .unwrap();
         let client = TlsConnector::from(Arc::new(pinfold_net::tls_client(roots)));
-        let server = restored.acceptor(&Host::Name("api.test".into())).unwrap();
+        let server = restored.acceptor(&Host::Name("api.test".into()), &HTTP1).unwrap();
         let (clients_end, servers_end) = tokio::io::duplex(1 << 16);
         let name = ServerName::try_from("api.test").unwrap();
         tokio::try_join!(client.connect(name, clients_end), server.accept(servers_end)).unwrap();

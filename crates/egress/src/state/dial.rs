@@ -18,7 +18,7 @@ use crate::state::slots::Slot;
 
 /// How many of a name's private addresses a denial gives flags for.
 const MAX_SUGGESTED_FLAGS: usize = 4;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an address may take to answer, if the name has another to try.
 const NEXT_ADDRESS_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -83,6 +83,7 @@ impl GateState {
         }
         self.check(route).await.is_err()
             || !rules.denied_names.is_empty()
+                && self.is_left_to_proxy(&route.rule.host).await != Ok(true)
                 && self.resolve(route).await == Err(RouteError::Denied(DenialReason::DenyRule))
     }
 
@@ -140,8 +141,7 @@ impl GateState {
         Ok(addresses)
     }
 
-    #[tracing::instrument(level = "debug", skip_all, fields(port = route.rule.port))]
-    pub(crate) async fn connect(
+    pub(crate) async fn connect_directly(
         &self,
         route: &Route,
         slot: &Slot,
@@ -166,7 +166,7 @@ impl GateState {
 }
 
 /// Tries each address in turn. If none answers, the error is that of the first.
-async fn connect_to_any(addresses: &[SocketAddr], slot: &Slot) -> io::Result<TcpStream> {
+pub(crate) async fn connect_to_any(addresses: &[SocketAddr], slot: &Slot) -> io::Result<TcpStream> {
     let mut first_error = None;
     let attempts = async {
         for (index, address) in addresses.iter().enumerate() {

@@ -1,12 +1,14 @@
 //! What one gate keeps while it runs: its routes, limits, counters and certificates.
 
 pub(crate) mod authority;
+pub(crate) mod budget;
 pub(crate) mod connection;
 pub(crate) mod denied_addresses;
 pub(crate) mod dial;
 pub(crate) mod dns_sockets;
 pub(crate) mod inbound;
 pub(crate) mod inside;
+pub(crate) mod local_dns;
 pub(crate) mod lookups;
 pub(crate) mod members;
 pub(crate) mod meter;
@@ -22,3 +24,5 @@ pub(crate) mod routes;
 pub(crate) mod shared;
 pub(crate) mod shutdown;
 pub(crate) mod slots;
+pub(crate) mod tunnel;
+pub(crate) mod upstream;

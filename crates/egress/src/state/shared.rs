@@ -12,9 +12,11 @@ use crate::policy::addresses;
 use crate::policy::config::{GateConfig, INFERENCE_ADDRESS};
 use crate::policy::rules::{AllowedBy, Rules};
 use crate::state::authority::Authority;
+use crate::state::budget::Http2Budgets;
 use crate::state::denied_addresses::DeniedAddresses;
 use crate::state::inbound::InboundState;
 use crate::state::inside::SocketPool;
+use crate::state::local_dns::LocalDns;
 use crate::state::meter::Throttle;
 use crate::state::names::Names;
 use crate::state::peers::Peers;
@@ -37,6 +39,8 @@ pub(crate) struct GateState {
     /// A gate has one only if the job has secrets.
     pub(crate) authority: Option<Authority>,
     pub(crate) resolver: Arc<PinningResolver>,
+    pub(crate) local_dns: LocalDns,
+    pub(crate) http2_budgets: Http2Budgets,
     pub(crate) denied_addresses: DeniedAddresses,
     /// Makes sockets in the sandbox.
     pub(crate) inside: SocketPool,
@@ -60,6 +64,8 @@ impl GateState {
             inbound: InboundState::new(config.max_connections),
             authority,
             resolver: Arc::new(PinningResolver::new(throttle)),
+            local_dns: LocalDns::default(),
+            http2_budgets: Http2Budgets::default(),
             denied_addresses: DeniedAddresses::default(),
             inside: SocketPool::new(namespace),
             peers: None,

@@ -11,6 +11,14 @@ const MAX_HELLO_BYTES: usize = 32 << 10;
 pub(crate) struct ClientHello {
     pub(crate) raw: Vec<u8>,
     pub(crate) server_name: Option<String>,
+    /// The protocols that it offers by ALPN.
+    protocols: Vec<Vec<u8>>,
+}
+
+impl ClientHello {
+    pub(crate) fn offers(&self, protocol: &[u8]) -> bool {
+        self.protocols.iter().any(|offered| offered == protocol)
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -36,8 +44,10 @@ pub(crate) async fn read(job: &TcpStream) -> Result<ClientHello, ClientHelloErro
         while !unparsed.is_empty() {
             acceptor.read_tls(&mut unparsed).map_err(|_| ClientHelloError::Malformed)?;
             if let Some(accepted) = acceptor.accept().map_err(|_| ClientHelloError::Malformed)? {
-                let server_name = accepted.client_hello().server_name().map(str::to_owned);
-                return Ok(ClientHello { raw, server_name });
+                let hello = accepted.client_hello();
+                let server_name = hello.server_name().map(str::to_owned);
+                let protocols = hello.alpn().into_iter().flatten().map(<[u8]>::to_vec).collect();
+                return Ok(ClientHello { raw, server_name, protocols });
             }
         }
     }

@@ -19,6 +19,9 @@ use crate::state::routes::Route;
 use crate::state::shared::GateState;
 use crate::state::slots::SlotStatus;
 
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
+
 pub(crate) struct GateStream {
     stream: Arc<TcpStream>,
     /// These bytes were read from the stream earlier, and are to be read again.

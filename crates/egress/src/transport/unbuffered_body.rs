@@ -28,6 +28,12 @@ impl AsRef<[u8]> for TrackedData {
     }
 }
 
+/// Gives `data` again, with a receiver that resolves once it has been dropped.
+pub(crate) fn track(data: Bytes) -> (Bytes, oneshot::Receiver<()>) {
+    let (_on_drop, dropped) = oneshot::channel();
+    (Bytes::from_owner(TrackedData { data, _on_drop }), dropped)
+}
+
 impl<B> UnbufferedBody<B> {
     pub(crate) fn new(body: B) -> Self {
         Self { body, written: None }
@@ -49,9 +55,9 @@ impl<B: Body<Data = Bytes> + Unpin> Body for UnbufferedBody<B> {
         }
         Pin::new(&mut self.body).poll_frame(cx).map_ok(|frame| {
             frame.map_data(|data| {
-                let (_on_drop, written) = oneshot::channel();
+                let (data, written) = track(data);
                 self.written = Some(written);
-                Bytes::from_owner(TrackedData { data, _on_drop })
+                data
             })
         })
     }

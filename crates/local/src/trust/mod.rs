@@ -50,7 +50,7 @@ enum Unset {
     Nothing,
 }
 
-const VARIABLES: [(&str, Unset); 22] = [
+const VARIABLES: [(&str, Unset); 23] = [
     ("SSL_CERT_FILE", Unset::Bundle),
     ("CURL_CA_BUNDLE", Unset::Bundle),
     ("REQUESTS_CA_BUNDLE", Unset::Bundle),
@@ -61,6 +61,7 @@ const VARIABLES: [(&str, Unset); 22] = [
     ("NIX_SSL_CERT_FILE", Unset::Bundle),
     ("HTTPLIB2_CA_CERTS", Unset::Bundle),
     ("PERL_LWP_SSL_CA_FILE", Unset::Bundle),
+    ("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", Unset::Bundle),
     ("HEX_CACERTS_PATH", Unset::Bundle),
     ("NODE_EXTRA_CA_CERTS", Unset::Authority),
     ("DENO_CERT", Unset::Authority),

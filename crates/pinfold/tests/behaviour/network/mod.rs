@@ -7,6 +7,7 @@ mod clients;
 mod deny;
 mod fallback;
 mod git;
+mod http2;
 mod inspection;
 mod internet;
 mod limits;
@@ -23,6 +24,7 @@ mod refusals;
 mod resolver;
 mod secrets;
 mod trust;
+mod upstream;
 mod wildcards;
 
 use pinfold::Outcome;

@@ -130,6 +130,9 @@ impl Rig {
         };
         command.current_dir(&self.folder).stdin(Stdio::null());
         command.env("PINFOLD_HOME", self.path("home")).env("DOCKER_CONFIG", self.path("docker"));
+        for name in ["http_proxy", "https_proxy", "all_proxy", "no_proxy"] {
+            command.env_remove(name).env_remove(name.to_uppercase());
+        }
         command
     }
 

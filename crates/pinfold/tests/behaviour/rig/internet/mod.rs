@@ -7,7 +7,7 @@ use std::process::{Child, Command, Stdio};
 
 use pinfold::Outcome;
 
-use super::{Rig, is_root};
+use super::{Ran, Rig, eventually, is_root};
 
 const START: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/behaviour/rig/internet/start");
 
@@ -50,10 +50,22 @@ impl Rig {
 
     /// A program on the servers' side of that network, where `ok.test` is.
     pub(crate) fn outside(&self, program: &str) -> Command {
+        self.in_namespaces_of_servers(&["--net"], program)
+    }
+
+    /// Starts a shell line there, and waits until it listens on TCP `port`. It ends with the network.
+    pub(crate) fn serve_outside(&self, line: &str, port: u16) {
+        let line = format!("{line} >server-{port}.log 2>&1 &");
+        self.in_namespaces_of_servers(&["--net", "--pid"], "sh").args(["-c", &line]).ok();
+        let listeners = || self.outside("ss").args(["-Hltn", &format!("sport = {port}")]).ok();
+        eventually(&line, || !listeners().is_empty());
+    }
+
+    fn in_namespaces_of_servers(&self, namespaces: &[&str], program: &str) -> Command {
         let id = self.internet.as_ref().unwrap().0.id();
         let script_pid = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap();
         let mut command = self.host("nsenter");
-        command.args(["--net", "--target", script_pid.trim(), program]);
+        command.args(namespaces).args(["--target", script_pid.trim(), program]);
         command
     }
 }
