@@ -15,6 +15,7 @@ all_packages=(
     umoci zstd strace tmux nodejs python3-pip python3-venv musl-tools systemd
     openssh-server openssh-client fuse3 nats-server docker.io podman catatonit chromium default-jdk-headless
     bind9-dnsutils build-essential libcap2-bin "${npm_packages[@]}"
+    python3-grpcio squid tinyproxy-bin
 )
 
 # is_quick SUITE TEST: whether the test passes for an ordinary user who has no cgroup. Outside the
@@ -79,6 +80,8 @@ add_behaviour_needs() {
     formats::*) packages+=(fuse3 libcap2-bin umoci zstd) ;;
     gpus::* | ordinary_user::* | receipts::* | runtimes::*) packages+=("${runtime_packages[@]}") ;;
     manual::*) packages+=("${internet[@]}") ;;
+    network::http2::*) packages+=("${internet[@]}" nodejs python3-grpcio) ;;
+    network::upstream::*) packages+=("${internet[@]}" squid tinyproxy-bin) ;;
     network::*)
         packages+=("${internet[@]}" "${runtime_packages[@]}" default-jdk-headless musl-tools nodejs python3-pip tmux)
         packages+=("${npm_packages[@]}" bind9-dnsutils)

@@ -169,7 +169,7 @@ impl GateState {
             Err(RouteError::Denied(reason))
         };
         // guard: internal-name-is-not-left-to-the-proxy
-        if !is_listed && (!name.contains('.') || self.resolver.is_in_local_domain(host)) {
+        if !is_listed && self.resolver.is_in_local_domain(host) {
             let port = port.map(|port| format!(":{port}")).unwrap_or_default();
             return deny(DenialReason::PrivateAddress, Some(format!("--allow {name}{port}")));
         }
