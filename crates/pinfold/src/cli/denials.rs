@@ -4,7 +4,8 @@ use pinfold_model::{Denied, EgressRule, Outcome};
 
 use super::output;
 
-const MAX_DENIALS_SHOWN: usize = 10;
+/// For denials, and again for failures.
+const MAX_SHOWN: usize = 10;
 
 /// `session` is the id or name of the session that the outcome's command ran in, if it did.
 pub(super) fn explain(outcome: &Outcome, session: Option<&str>) {
@@ -14,18 +15,20 @@ pub(super) fn explain(outcome: &Outcome, session: Option<&str>) {
         let subject = if session.is_some() { "session" } else { "job" };
         output::warning(&format!("the {subject} tried to use the network and has none"));
     }
-    for denied in denials.iter().take(MAX_DENIALS_SHOWN) {
+    for denied in denials.iter().take(MAX_SHOWN) {
         output::warning(&describe(denied, session));
     }
-    if denials.len() > MAX_DENIALS_SHOWN {
+    if denials.len() > MAX_SHOWN {
         output::warning("more was denied; see `network.denied` with --json or --result");
     }
-    for allowed in &report.allowed {
-        if let Some(error) = &allowed.error {
-            let host = allowed.host.clone();
-            let destination = EgressRule { host, port: allowed.port, protocol: allowed.protocol };
-            output::warning(&format!("could not reach {destination}: {error}"));
-        }
+    let mut failures = report.allowed.iter().filter_map(|used| Some((used, used.error.as_ref()?)));
+    for (allowed, error) in failures.by_ref().take(MAX_SHOWN) {
+        let host = allowed.host.clone();
+        let destination = EgressRule { host, port: allowed.port, protocol: allowed.protocol };
+        output::warning(&format!("could not reach {destination}: {error}"));
+    }
+    if failures.next().is_some() {
+        output::warning("more could not be reached; see `network.allowed` with --json or --result");
     }
 }
 

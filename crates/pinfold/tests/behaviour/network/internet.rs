@@ -45,6 +45,15 @@ print(reach_udp('ok.test', 1), reach_udp('2a00::1', 1))";
 }
 
 #[test]
+fn many_closed_ports_give_few_warnings() {
+    let script = "for port in $(seq 30); do nc ok.test $port 2>/dev/null; done; true";
+    let output = online_rig().command("--internet", &["sh", "-c", script]).output().unwrap();
+    let warnings = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(warnings.matches("could not reach ok.test:").count(), 10, "{warnings}");
+    assert!(warnings.contains("see `network.allowed`"), "{warnings}");
+}
+
+#[test]
 fn a_client_moves_on_from_a_dead_address_to_the_next() {
     let flags = "--resolve ok.test:443:[2a00::1],11.0.0.1";
     let ran =
