@@ -87,7 +87,7 @@ add_behaviour_needs() {
         packages+=("${npm_packages[@]}" bind9-dnsutils)
         fixtures+=(debian python)
         ;;
-    ports::*) packages+=("${internet[@]}" "${registry[@]}" "${runtime_packages[@]}") ;;
+    ports::*) packages+=("${internet[@]}" "${registry[@]}" "${runtime_packages[@]}") fixtures+=(clients) ;;
     previews::browser::*) packages+=("${internet[@]}" chromium) fixtures+=(sdks vite) ;;
     previews::*) ;;
     server::*) packages+=("${internet[@]}" "${registry[@]}" runc systemd) fixtures+=(clients) ;;

@@ -227,10 +227,10 @@ pub fn lower_default_limits(job: &Job, mut limits: Limits, offered: &Limits) -> 
 
 /// What a job that states no cost reserves at a provider. The router ranks providers by it too.
 pub(crate) fn default_reservation_usd(provider: &dyn Provider, job: &Job, limits: &Limits) -> u64 {
-    // No limit bounds traffic usefully, so a job that can reach out reserves one gigabyte of it.
+    // No limit bounds traffic usefully, so a job that can reach out, or has ports, reserves one gigabyte of it.
+    let sends_nothing = job.outbound_rules().allows_nothing() && job.network.publish.is_empty();
     // guard: traffic-counts-towards-a-providers-cost
-    let traffic_usd =
-        if job.outbound_rules().allows_nothing() { 0 } else { provider.prices().network_per_gb };
+    let traffic_usd = if sends_nothing { 0 } else { provider.prices().network_per_gb };
     provider.max_cost(limits).saturating_add(traffic_usd)
 }
 

@@ -114,6 +114,7 @@ impl Call {
             Err(_) => InboundError::NotAccepted,
         };
         self.stats.record_error(&error);
+        self.slot.status.unread.store(false, Relaxed);
         Err(error)
     }
 
@@ -136,8 +137,18 @@ impl Call {
             () = slot.status.evicted() => Err(ConnectionReset),
             () = until_caller_has_left(caller, &server) => Ok(()),
         };
+        slot.status.unread.store(false, Relaxed);
         if finished.is_err() {
             reset(&*server);
+        }
+    }
+}
+
+impl Drop for Call {
+    /// A call is dropped while it is still sending only if the gate has stopped waiting for it.
+    fn drop(&mut self) {
+        if self.slot.status.is_sending() {
+            self.stats.record_error("the sandbox ended before all of its reply could be delivered");
         }
     }
 }

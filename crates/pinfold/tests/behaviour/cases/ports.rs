@@ -8,6 +8,7 @@ use rustix::process::Signal;
 
 use super::RUNTIME;
 use crate::rig::ports::{ask, dial, echoes, is_free};
+use crate::rig::rootless::ROOTLESS;
 use crate::rig::{Ran, Rig, eventually};
 
 #[test]
@@ -69,6 +70,10 @@ fn connect_and_forward_carry_both_directions_and_a_half_close() {
     assert!(forward.addresses.iter().copied().all(is_free));
     eventually("the connection is cut", || !echoes(&mut open));
 
+    // The library runs as the test's own user, who may not open another's state folder.
+    if RUNTIME == ROOTLESS {
+        return;
+    }
     let handle = session.handle();
     let mut stream = handle.connect(8000).unwrap();
     stream.write_all(&data).unwrap();

@@ -9,6 +9,7 @@ use pinfold::{Session, SessionState, Status};
 use pinfold_sandbox::INTERCEPTOR_PORT;
 
 use super::ECHO;
+use crate::rig::image::fixtures;
 use crate::rig::ports::{ask, dial, echoes};
 use crate::rig::remote::REMOTE;
 use crate::rig::{Ran, Rig, eventually};
@@ -44,6 +45,39 @@ fn a_servers_half_close_and_its_reset_both_reach_the_caller() {
     stream.write_all(b"?").unwrap();
     assert_eq!(stream.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
     assert_eq!(job.outcome().ok(), "100000\n");
+}
+
+const WEBSOCKET_SERVER: &str = r#"
+import glob, sys
+sys.path += glob.glob("/clients/lib/*/site-packages")
+from websockets.sync.server import serve
+with serve(lambda peer: [peer.send(message) for message in peer], "::1", 8000) as server:
+    print("ready", flush=True)
+    server.serve_forever()
+"#;
+
+const WEBSOCKET_CLIENT: &str = r#"
+import os, socket, sys
+from websockets.sync.client import connect
+for port in sys.argv[1:]:
+    with connect("ws://localhost", sock=socket.create_connection(("127.0.0.1", port))) as peer:
+        for message in ["hello", os.urandom(500_000)]:
+            peer.send(message)
+            assert peer.recv(30) == message
+        assert peer.ping().wait(30)
+    print(peer.protocol.close_code)
+"#;
+
+#[test]
+fn a_websocket_works_through_a_published_port_and_a_forwarded_one() {
+    let rig = Rig::new();
+    let session =
+        rig.session(&format!("--image host --bind {}/clients:/clients -p 0:8000", fixtures()));
+    session.start("", &format!("python3 -c '{WEBSOCKET_SERVER}'"));
+    let forward = session.forward("0:8000");
+    let ports = [session.addresses()[0], forward.addresses[0]].map(|it| it.port().to_string());
+    let mut client = rig.host(ServerRig::python_with_clients());
+    assert_eq!(client.args(["-c", WEBSOCKET_CLIENT]).args(ports).ok(), "1000\n1000\n");
 }
 
 #[test]
@@ -93,6 +127,10 @@ fn the_bandwidth_cap_holds_for_replies() {
     // The sandbox's own clock gives the bound, so a slow machine only loosens it.
     let sent = vitals.network.inbound[0].bytes_sent;
     assert!(sent <= (vitals.age_ms + 200) * 103, "{vitals:?}");
+
+    // The rest of the reply cannot be delivered in time, and neither side is left to think that it was.
+    assert!(session.stop("--now").network.inbound[0].error.is_some());
+    assert_eq!(stream.read_to_end(&mut Vec::new()).unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
 
 #[test]
