@@ -48,10 +48,11 @@ fn a_servers_half_close_and_its_reset_both_reach_the_caller() {
 }
 
 const WEBSOCKET_SERVER: &str = r#"
-import glob, sys
+import glob, socket, sys
 sys.path += glob.glob("/clients/lib/*/site-packages")
 from websockets.sync.server import serve
-with serve(lambda peer: [peer.send(message) for message in peer], "::1", 8000) as server:
+listener = socket.create_server(("::1", 8000), family=socket.AF_INET6)
+with serve(lambda peer: [peer.send(message) for message in peer], sock=listener) as server:
     print("ready", flush=True)
     server.serve_forever()
 "#;
