@@ -237,7 +237,7 @@ fn bad_requests_and_settings_are_refused() {
 
     for domain in ["https://p.test", "*.p.test", "10.0.0.1", "p.test:0"] {
         let rig = configure(Rig::new(), &format!("preview_domain = '{domain}'"));
-        rig.pinfold("session ls").error("invalid-config");
+        assert!(rig.pinfold("session new").error("invalid-config").contains("preview_domain"));
     }
 }
 

@@ -10,10 +10,10 @@ use crate::server::client::{Client, sh};
 use crate::server::harness::{Server, ServerRig};
 
 /// The rig's network is its own, so this port is free.
-const DOMAIN: &str = "preview_domain = 'previews.example.test:8443'";
+const DOMAIN: &str = "preview_domain = 'previews.example.test:7420'";
 
 fn serve_with_tls(rig: &ServerRig) -> Server<'_> {
-    let words = "serve --listen 11.0.1.1:8443 --tls-cert server.crt --tls-key server.key";
+    let words = "serve --listen 11.0.1.1:7420 --tls-cert server.crt --tls-key server.key";
     rig.serve_by(&mut rig.pinfold(words))
 }
 

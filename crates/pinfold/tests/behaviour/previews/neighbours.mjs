@@ -41,7 +41,7 @@ await onTheDomain(async (context) => {
 
   // The API gives a preview's page nothing that it can read, even where no key is needed.
   const read = (url) => fetch(url).then((response) => response.text(), () => "unreadable");
-  const health = "https://api.example.test:8443/healthz";
+  const health = "https://api.example.test:7420/healthz";
   assert.equal(await neighbour.evaluate(read, health), "unreadable");
   assert.equal((await (await context.newPage()).goto(health)).status(), 200);
 
