@@ -205,9 +205,10 @@ impl Enforcement {
             self.refuse_if(is_shared, "share a network")?;
             self.refuse_if(is_published, "publish a port")?;
         }
-        // The router must not part a sandbox from its peers, nor from where its port is expected.
+        // The router must not part a sandbox from its peers, nor open its ports on a fleet's runner.
+        let publishes_elsewhere = is_published && kind == ProviderKind::Fleet;
         self.refuse_if(
-            request.is_trial() && (is_shared || is_published),
+            request.is_trial() && (is_shared || publishes_elsewhere),
             "share a network or publish a port for a job that does not name it",
         )
     }

@@ -102,7 +102,8 @@ impl DelegationPlan<'_> {
         let agent = options.agent.as_deref().unwrap_or_default();
         network.name =
             Some(Digest::of(format!("{runner_address} {agent} {name}")).hex()[..32].into());
-        let is_host_name = |name: &String| matches!(name.parse(), Ok(Host::Name(_)));
+        let is_host_name =
+            |name: &String| matches!(name.parse(), Ok(Host::Name(name)) if name != "localhost");
         network.aliases.extend(job.name.clone().filter(is_host_name));
     }
 

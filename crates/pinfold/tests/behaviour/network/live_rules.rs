@@ -157,7 +157,8 @@ fn every_frontend_holds_a_change_to_the_owners_policy() {
 fn only_the_operator_widens_a_session_past_what_was_approved() {
     let rig = agents_rig("budget.approval_threshold_usd = 100");
     let flags = "--image host --agent ada --max-cost 101 --allow a.test";
-    let starting = rig.pinfold(&format!("session new {flags}")).stdout(Stdio::null()).spawn();
+    let mut new = rig.pinfold(&format!("session new {flags}"));
+    let starting = new.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
     let id = approve_the_waiting_request(&rig);
     assert!(starting.unwrap().wait().unwrap().success());
 

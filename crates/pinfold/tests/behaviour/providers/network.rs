@@ -1,5 +1,7 @@
 //! Which providers take the internet, wildcards, deny rules and shared networks. No job here reaches out.
 
+use std::net::TcpListener;
+
 use pinfold::OutboundRules;
 use pinfold_model::NetworkAccess;
 use serde_json::json;
@@ -12,7 +14,16 @@ use crate::rig::{Ran, Rig, outcome};
 #[test]
 fn a_provider_with_no_gate_refuses_each_field_even_at_best_effort() {
     let rig = Rig::new();
+    // The refusal comes before any service is asked, so this one never answers.
+    let service = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = service.local_addr().unwrap();
     for provider in ["docker", "podman", "apple", "daytona", "cloudflare", "ci", "dvm"] {
+        let table = match provider {
+            "docker" | "podman" | "apple" => "program = ['false']".to_owned(),
+            "dvm" => format!("relays = ['ws://{address}']"),
+            _ => format!("url = 'http://{address}'"),
+        };
+        rig.write("home/config.toml", format!("[providers.{provider}]\n{table}"));
         let mut cases = vec![("--network app", "share a network"), ("-p 0:80", "publish a port")];
         if provider != "dvm" {
             cases.extend([
@@ -70,7 +81,7 @@ fn two_agents_do_not_meet_on_a_network_there() {
     );
     let web = new_session(&rig, "--agent ada --network app --name web");
     sh(&*web, "echo hello >index.html && httpd -p 8000");
-    let fetch = "wget -T 10 -qO- http://web:8000/";
+    let fetch = "wget -qO- http://web:8000/";
     assert_eq!(rig.run("--agent ada --network app", fetch).ok(), "hello\n");
     let strangers = rig.run("--agent bob --network app", fetch);
     assert!(strangers.stderr.contains("bad address"), "{strangers:?}");
