@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pinfold_model::Protocol;
@@ -46,6 +46,13 @@ impl Target {
         }
         gate.admit(destination, Protocol::Tcp).map(Self::Route)
     }
+}
+
+/// Why a held SYN leads to no connection.
+enum Unopened {
+    Refused,
+    /// Another connection took its slot. If the job is still waiting, it sends the SYN again.
+    Evicted,
 }
 
 pub(crate) struct HeldSyns {
@@ -148,24 +155,40 @@ impl HeldSyns {
         mut shutdown: ShutdownSignal,
     ) -> Option<(Option<PreparedConnection>, TcpStream)> {
         let prepared = match target {
-            Target::Dns => Some(None),
+            Target::Dns => Ok(None),
             Target::Route(route) => tokio::select! {
                 biased;
-                prepared = PreparedConnection::new(self.gate.clone(), route) => prepared.map(Some),
-                () = shutdown.wait() => None,
+                prepared = self.prepare(route) => prepared.map(Some),
+                () = shutdown.wait() => Err(Unopened::Refused),
             },
         };
-        let Some(prepared) = prepared else {
+        let prepared = prepared.map_err(|unopened| {
             self.waiting.lock().remove(&syn.endpoints);
-            self.injector.refuse(&syn);
-            return None;
-        };
+            if matches!(unopened, Unopened::Refused) {
+                self.injector.refuse(&syn);
+            }
+        });
+        let prepared = prepared.ok()?;
         self.injector.release(&syn);
         let Ok(job) = timeout(ACCEPT_TIMEOUT, accepted).await else {
             self.waiting.lock().remove(&syn.endpoints);
             return None;
         };
         Some((prepared, job.ok()?))
+    }
+
+    async fn prepare(&self, route: Arc<Route>) -> Result<PreparedConnection, Unopened> {
+        let slot = PreparedConnection::take_slot(&self.gate, &route).await;
+        let slot = slot.ok_or(Unopened::Refused)?;
+        let status = slot.status.clone();
+        *status.dial_start.lock() = Some(Instant::now());
+        let prepared = tokio::select! {
+            biased;
+            () = status.evicted() => return Err(Unopened::Evicted),
+            prepared = PreparedConnection::with_slot(self.gate.clone(), route, slot) => prepared,
+        };
+        *status.dial_start.lock() = None;
+        prepared.ok_or(Unopened::Refused)
     }
 }
 

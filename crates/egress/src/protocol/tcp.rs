@@ -43,12 +43,7 @@ pub(crate) struct PreparedConnection {
 }
 
 impl PreparedConnection {
-    /// Gives `None` after a denial or a failure, either of which has been recorded.
-    pub(crate) async fn new(gate: Arc<GateState>, route: Arc<Route>) -> Option<Self> {
-        let slot = Self::take_slot(&gate, &route).await?;
-        Self::with_slot(gate, route, slot).await
-    }
-
+    /// Gives `None` after a denial, which has been recorded.
     pub(crate) async fn take_slot(gate: &GateState, route: &Route) -> Option<Slot> {
         let slot = gate.slots.take(Protocol::Tcp).await;
         if slot.is_none() {
@@ -57,6 +52,7 @@ impl PreparedConnection {
         slot
     }
 
+    /// Gives `None` after a denial or a failure, either of which has been recorded.
     pub(crate) async fn with_slot(
         gate: Arc<GateState>,
         route: Arc<Route>,

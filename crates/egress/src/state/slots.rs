@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pinfold_model::Protocol;
@@ -14,6 +14,8 @@ use tokio::sync::Notify;
 
 /// How often a wait for other connections looks again.
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// A dial that has taken this long can give up its slot, since the job may have stopped waiting for it.
+const SLOW_DIAL: Duration = Duration::from_secs(1);
 
 /// Each TCP connection and each UDP flow holds a slot while it is open.
 pub(crate) struct Slots {
@@ -42,7 +44,9 @@ impl OpenSlot {
     fn can_be_evicted(&self) -> bool {
         // guard: eviction-waits-for-delivery
         let is_sending = self.status.is_sending();
+        let dial_start = *self.status.dial_start.lock();
         !is_sending && self.may_have_ended()
+            || dial_start.is_some_and(|start| start.elapsed() >= SLOW_DIAL)
     }
 }
 
@@ -55,6 +59,8 @@ pub(crate) struct SlotStatus {
     pub(crate) unwritten: AtomicBool,
     /// The address that was last dialled.
     pub(crate) remote: Mutex<Option<IpAddr>>,
+    /// Set while the job's SYN waits for a dial.
+    pub(crate) dial_start: Mutex<Option<Instant>>,
     /// The job's side of a TCP connection, once it is accepted.
     job: OnceLock<Weak<TcpStream>>,
     evict: Notify,
@@ -93,6 +99,7 @@ impl Slots {
     ///
     /// The gate cannot tell a connection that the job has closed from one that it has half closed,
     /// nor see a UDP flow end. So at the limit the oldest of those makes room, once its data is out.
+    /// So does a slow dial, since nothing tells the gate that the job has given up on one.
     pub(crate) async fn take(self: &Arc<Self>, protocol: Protocol) -> Option<Slot> {
         loop {
             match self.make_room() {

@@ -16,7 +16,9 @@ pub struct InsideNetwork(pub(super) ());
 
 impl InsideNetwork {
     pub fn intercept_ipv6(&self) -> io::Result<Interceptor> {
-        Ok(InterceptorSetup::ipv6().carry_out()?)
+        // Refusing a ping takes one more kernel module. Without that, a ping goes unanswered.
+        let intercept = |refuses_ping| InterceptorSetup::ipv6(refuses_ping).carry_out();
+        Ok(intercept(true).or_else(|_| intercept(false))?)
     }
 
     /// Makes `address` the sandbox's own: its connections come from there, and those to it are not intercepted. The

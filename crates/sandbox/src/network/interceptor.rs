@@ -40,9 +40,9 @@ impl InterceptorSetup {
     }
 
     /// IPv6 takes any other route through loopback for one that rejects.
-    pub(super) fn ipv6() -> Self {
+    pub(super) fn ipv6(refuses_ping: bool) -> Self {
         let route = routing::make_every_address_local(AddressFamily::INET6);
-        Self::new(Ipv6Addr::LOCALHOST.into(), route, true)
+        Self::new(Ipv6Addr::LOCALHOST.into(), route, refuses_ping)
     }
 
     fn new(address: IpAddr, route: Request, refuses_ping: bool) -> Self {

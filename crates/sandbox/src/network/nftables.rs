@@ -19,6 +19,7 @@ const PING_CHAIN: &str = "ping";
 const IPV4_LOOPBACK_PREFIX: [u8; 1] = [127];
 const ICMP_ECHO_REQUEST: u8 = 8;
 const ICMPV6_ECHO_REQUEST: u8 = 128;
+const ICMPV6_PROHIBITED: u8 = 1;
 
 /// ```text
 /// chain intercept { type filter hook prerouting priority mangle; policy drop;
@@ -54,9 +55,10 @@ pub(super) fn intercept(interceptor: SocketAddr, refuses_ping: bool) -> Request 
     batch.append(INTERCEPT_CHAIN, &divert);
     if refuses_ping {
         batch.add_chain(PING_CHAIN, libc::NF_INET_LOCAL_OUT, libc::NF_ACCEPT);
-        let (protocol, echo_request) = match address {
-            IpAddr::V4(_) => (libc::IPPROTO_ICMP, ICMP_ECHO_REQUEST),
-            IpAddr::V6(_) => (libc::IPPROTO_ICMPV6, ICMPV6_ECHO_REQUEST),
+        let (protocol, echo_request, refusal) = match address {
+            IpAddr::V4(_) => (libc::IPPROTO_ICMP, ICMP_ECHO_REQUEST, verdict(libc::NF_DROP)),
+            // IPv6 does not tell the sender of an echo request that it was dropped.
+            IpAddr::V6(_) => (libc::IPPROTO_ICMPV6, ICMPV6_ECHO_REQUEST, reject(ICMPV6_PROHIBITED)),
         };
         let refuse = [
             load_meta(libc::NFT_META_L4PROTO),
@@ -65,7 +67,7 @@ pub(super) fn intercept(interceptor: SocketAddr, refuses_ping: bool) -> Request 
             equals(&[echo_request]),
             load_destination(address, loopback.len()),
             compare(libc::NFT_CMP_NEQ, &loopback),
-            verdict(libc::NF_DROP),
+            refusal,
         ];
         batch.append(PING_CHAIN, &refuse);
     }
@@ -165,6 +167,11 @@ fn compare(operator: i32, value: &[u8]) -> Vec<u8> {
 fn verdict(code: i32) -> Vec<u8> {
     let data = nested(2, &[nested(2, &[number(1, code)])]);
     expression("immediate", &[number(1, libc::NFT_REG_VERDICT), data])
+}
+
+/// Answers with this code of ICMP's "destination unreachable".
+fn reject(code: u8) -> Vec<u8> {
+    expression("reject", &[number(1, libc::NFT_REJECT_ICMP_UNREACH), attribute(2, &[code])])
 }
 
 fn expression(name: &str, attributes: &[Vec<u8>]) -> Vec<u8> {

@@ -63,9 +63,8 @@ fn deny_wins_over_a_secrets_host() {
     let rig = online_rig();
     rig.set_secret("key", "a-long-value");
     let script = r#"! curl -s -H "X-Api-Key: $KEY" https://api.test/echo"#;
-    for denied in ["api.test", "11.0.0.1"] {
-        rig.sh_with_tools(&format!("--secret KEY=key@api.test --deny {denied}"), script).ok();
-    }
+    rig.sh_with_tools("--secret KEY=key@api.test --deny api.test", script).error("invalid-job");
+    rig.sh_with_tools("--secret KEY=key@api.test --deny 11.0.0.1", script).ok();
     assert_eq!(rig.read("web.log"), "");
 }
 

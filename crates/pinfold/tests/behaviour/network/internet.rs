@@ -166,6 +166,20 @@ held[0].close(); print(reach('n4.many.test', 7001))";
 }
 
 #[test]
+fn attempts_that_the_job_gave_up_on_do_not_use_up_the_cap() {
+    let rig = online_rig();
+    rig.outside("ip").args(["route", "add", "blackhole", "11.0.9.0/24"]).ok();
+    rig.host("ip").args(["route", "add", "11.0.9.0/24", "via", "11.0.1.2"]).ok();
+    let script = "
+for n in [1, 2]:
+    try: socket.create_connection((f'11.0.9.{n}', 7005), 0.8)
+    except OSError as error: print(failure(error))
+time.sleep(1); print(reach('ok.test'))";
+    let ran = rig.python_with_sockets("--internet --connections 2", script);
+    assert_eq!(ran.ok(), "timeout\ntimeout\n11.0.0.1\n");
+}
+
+#[test]
 fn the_record_names_hosts_and_counts_their_bytes() {
     let script = "
 for host, size in [('ok.test', 1000), ('other.test', 20), ('ok.test', 300), ('11.0.0.1', 4)]:
