@@ -14,7 +14,7 @@ all_packages=(
     "${basic_packages[@]}" "${internet_packages[@]}" "${registry_packages[@]}" "${runtime_packages[@]}"
     umoci zstd strace tmux nodejs python3-pip python3-venv musl-tools systemd
     openssh-server openssh-client fuse3 nats-server docker.io podman catatonit chromium default-jdk-headless
-    bind9-dnsutils build-essential libcap2-bin "${npm_packages[@]}"
+    bind9-dnsutils build-essential libcap2-bin nftables "${npm_packages[@]}"
     python3-grpcio squid tinyproxy-bin
 )
 
@@ -82,6 +82,7 @@ add_behaviour_needs() {
     manual::*) packages+=("${internet[@]}") ;;
     network::http2::*) packages+=("${internet[@]}" nodejs python3-grpcio) ;;
     network::upstream::*) packages+=("${internet[@]}" squid tinyproxy-bin) ;;
+    network::peers::*) packages+=("${internet[@]}" crun nftables) fixtures+=(debian) ;;
     network::*)
         packages+=("${internet[@]}" "${runtime_packages[@]}" default-jdk-headless musl-tools nodejs python3-pip tmux)
         packages+=("${npm_packages[@]}" bind9-dnsutils)

@@ -12,6 +12,7 @@
 //! | `gpus/` | Which devices are taken, and which are not clean |
 //! | `delegated/` | Sandboxes at other providers, and what is known of those |
 //! | `fleet/` | The fleet that this machine has joined |
+//! | `networks/` | The running members of each shared network |
 //! | `images/`, `jobs/` | The local provider's cache, and its records of running jobs |
 //!
 //! `format.json` and `machine-key.json` are written once, atomically, by whichever process gets there first.

@@ -55,6 +55,7 @@ impl PeerServer {
             Some(Request::Namespace) => {
                 let namespace = &self.gate.inside.namespace;
                 let Ok(()) = peer_calls::send_namespace(&call, namespace) else { return };
+                let _open = self.gate.inbound.count_as_open();
                 tokio::select! {
                     () = peer_calls::until_hung_up(&call) => {}
                     () = shutdown.wait() => {}
@@ -81,6 +82,8 @@ impl PeerServer {
             Ok(datagram.map(|datagram| self.injector.reply(endpoints, datagram)))
         };
         while let Ok(Some(())) = call.async_io(Interest::READABLE, deliver).await {
+            // Each datagram puts off a session's idle timeout.
+            drop(self.gate.inbound.count_as_open());
             // A busy flow must still yield to the others.
             tokio::task::coop::consume_budget().await;
         }

@@ -31,7 +31,8 @@ const MAX_REQUEST_BYTES: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Request {
-    /// The answer is the member's network namespace. It then keeps the call open for as long as it runs.
+    /// The answer is the member's network namespace. The call stays open while the caller has connections there, and
+    /// the member runs.
     Namespace,
     /// Each further packet, in either direction, is a datagram between `from` and the member's `port`.
     Datagrams { from: SocketAddrV4, port: u16 },

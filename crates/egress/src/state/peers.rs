@@ -8,6 +8,8 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -16,6 +18,7 @@ use rustix::io::Errno;
 use rustix::net::{AddressFamily, SendFlags, Shutdown, SocketType, bind, send, shutdown};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use crate::state::inside::SocketPool;
 use crate::state::members::{Member, Membership};
@@ -23,22 +26,26 @@ use crate::state::peer_calls::{self, Call, Request};
 
 /// How many of its peers' UDP flows a gate keeps. A peer whose flow is dropped starts another with its next datagram.
 const MAX_INBOUND_FLOWS: usize = 1024;
+/// A link outlasts its connections by up to twice this, so that a run of short ones makes only one call.
+const LINK_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The address of one of the job's sockets, and then that of a peer's.
 pub(crate) type FlowEnds = (SocketAddr, SocketAddr);
 
 pub(crate) struct Peers {
     pub(crate) membership: Membership,
-    /// The running peers to which the job has connected.
+    /// For the peers to which the job has a connection, or has just had one.
     links: Mutex<HashMap<Ipv4Addr, Link>>,
     inbound_flows: Mutex<LruCache<FlowEnds, Arc<Call>>>,
 }
 
+/// A call that brings a peer's namespace. The peer does not count as idle while it lasts.
 #[derive(Clone)]
 struct Link {
     member: Arc<Member>,
     /// Gets a value when the peer answers, and is closed when the peer ends.
     sockets: watch::Receiver<Option<Arc<SocketPool>>>,
+    was_used: Arc<AtomicBool>,
 }
 
 impl Peers {
@@ -79,32 +86,38 @@ impl Peers {
         TcpSocket::from_std_stream(socket.into()).connect((address, port).into()).await
     }
 
-    /// Returns once a peer to which the job has connected has ended.
-    pub(crate) async fn until_ended(&self, member: &Member) {
-        let link = self.links.lock().get(&member.address).cloned();
-        if let Some(mut link) = link {
-            while link.sockets.changed().await.is_ok() {}
+    /// Returns once the peer has ended. Until then, its link is in use.
+    pub(crate) async fn until_ended(self: &Arc<Self>, member: &Arc<Member>) {
+        match self.link(member) {
+            Ok(mut link) => while link.sockets.changed().await.is_ok() {},
+            Err(error) if error.kind() == ErrorKind::HostUnreachable => {}
+            Err(_) => std::future::pending().await,
         }
     }
 
     fn link(self: &Arc<Self>, member: &Arc<Member>) -> io::Result<Link> {
         let mut links = self.links.lock();
         if let Some(link) = links.get(&member.address) {
+            link.was_used.store(true, Relaxed);
             return Ok(link.clone());
         }
         let call = self.call(member, Request::Namespace)?;
         let (sender, sockets) = watch::channel(None);
-        let (this, address) = (self.clone(), member.address);
+        let link = Link { member: member.clone(), sockets, was_used: Arc::default() };
+        links.insert(member.address, link.clone());
+
+        let (this, address, was_used) = (self.clone(), member.address, link.was_used.clone());
         tokio::spawn(async move {
             if let Some(namespace) = peer_calls::receive_namespace(&call).await {
                 sender.send_replace(Some(Arc::new(SocketPool::new(namespace))));
-                peer_calls::until_hung_up(&call).await;
+                // The table has one receiver, and each open connection has another.
+                let is_in_use = || was_used.swap(false, Relaxed) || sender.receiver_count() > 1;
+                let hung_up = || timeout(LINK_IDLE_TIMEOUT, peer_calls::until_hung_up(&call));
+                while hung_up().await.is_err() && is_in_use() {}
             }
             // guard: ended-peers-namespace-is-let-go
             this.links.lock().remove(&address);
         });
-        let link = Link { member: member.clone(), sockets };
-        links.insert(address, link.clone());
         Ok(link)
     }
 
@@ -153,5 +166,5 @@ impl Peers {
 }
 
 fn ended() -> io::Error {
-    io::Error::other("that sandbox has ended")
+    io::Error::new(ErrorKind::HostUnreachable, "that sandbox has ended")
 }

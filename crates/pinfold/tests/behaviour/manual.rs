@@ -74,6 +74,7 @@ fn the_other_pages_commands_work() {
         "docs/dashboard.md",
         "docs/troubleshooting.md",
         "docs/ports.md",
+        "docs/shared-networks.md",
     ];
     let printed = run_examples(&rig, rig.host("bash"), &pages.map(page).concat());
     assert!(

@@ -110,7 +110,7 @@ fn two_udp_servers_on_the_same_port_each_send_from_it() {
             "
 own = socket.socket(type=socket.SOCK_DGRAM); own.bind(('0.0.0.0', 7946)); own.settimeout(60)
 print('ready', file=sys.stderr)
-while not addresses('{other}'): pass
+while not addresses('{other}'): time.sleep(0.02)
 heard = set()
 own.sendto(b'0', ('{other}', 7946))
 while '9' not in heard:
@@ -191,11 +191,8 @@ fn what_a_member_wrote_just_before_it_ended_is_delivered() {
     let rig = Rig::new();
     let client = rig.session("--image host --network app");
     let script = "
-import time
 print('ready', file=sys.stderr)
-while True:
-    try: peer = socket.create_connection(('brief', 80), 60); break
-    except OSError: time.sleep(0.02)
+peer = connect_when_up('brief')
 peer.sendall(b'!')
 while addresses('brief'): time.sleep(0.02)
 print(len(peer.makefile('rb').read()))";
@@ -208,6 +205,39 @@ try:
 except TimeoutError: print(sent)";
     let sent = rig.call_peers("--network app --name brief", server).ok();
     assert_eq!(client.wait(&reading).ok(), sent);
+}
+
+#[test]
+fn a_peers_connection_keeps_a_session_from_being_idle() {
+    let rig = Rig::new();
+    let client = rig.session("--image host --network app");
+    let script = "
+print('ready', file=sys.stderr)
+peer = connect_when_up('db')
+time.sleep(4); peer.sendall(b'still there'); print(peer.recv(99))";
+    let calling = client.start("", &client_script(script));
+    // Its command ends once it is connected, and leaves a background process to answer.
+    let server = "
+import os, socket, time
+peer = socket.create_server(('', 80)).accept()[0]
+if not os.fork(): peer.sendall(peer.recv(99)); time.sleep(1000)";
+    rig.write("app/server.py", server);
+    let flags = "--image host --network app --name db --idle-timeout 1s --bind app:/app";
+    let db = rig.session(&format!("{flags} -- python3 /app/server.py"));
+    assert_eq!(client.wait(&calling).ok(), "b'still there'\n");
+    eventually("the unused session ends", || {
+        client.call_peers("print(addresses('db'))").ok() == "[]\n"
+    });
+    assert_eq!(db.stop("").status, pinfold::Status::TimedOut);
+}
+
+#[test]
+fn a_job_in_steps_is_a_member_under_its_own_name() {
+    let rig = Rig::new();
+    let job = "name = 'steps'\ncommands = ['getent hosts steps']\nnetwork.name = 'app'";
+    rig.write("job.toml", job);
+    let printed = rig.pinfold("run --image host -f job.toml").ok();
+    assert_eq!(Vec::from_iter(printed.split_whitespace()), ["198.19.0.2", "steps"]);
 }
 
 #[test]

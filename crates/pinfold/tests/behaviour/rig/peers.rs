@@ -29,7 +29,11 @@ threading.Event().wait()
 
 /// `tcp` and `udp` give the server's answer, or the name of the failure.
 const CLIENT: &str = "
-import os, socket, sys
+import socket, sys, time
+def connect_when_up(host):
+    while True:
+        try: return socket.create_connection((host, 80), 60)
+        except OSError: time.sleep(0.02)
 def tcp(host, port=80, data=b'hello'):
     try:
         with socket.create_connection((host, port), 20) as peer:
