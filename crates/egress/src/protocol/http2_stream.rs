@@ -96,6 +96,8 @@ impl<'a> Streams<'a> {
         if head.uri.authority().is_none() {
             head.uri = with_host(&head.uri, &head.headers)?;
         }
+        // nginx refuses a request that has both.
+        head.headers.remove(header::HOST);
         let injected = secrets::inject(&self.secrets, &mut head.headers);
         let head = Request::from_parts(head, ());
         let charge = self.heads.charge(self.memory_for(&head));

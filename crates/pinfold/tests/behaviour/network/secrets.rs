@@ -141,7 +141,9 @@ fn a_server_that_cannot_prove_its_name_gets_nothing() {
 fn the_job_cannot_read_the_value_even_from_an_echo() {
     let rig = rig_with_secret();
     let script = r#"env; cat -v /etc/pinfold/*; grep -r . /rig/home; ls -A /rig/home
-        for path in echo app/compressed; do curl -sSi --compressed -u "me:$KEY" -H "X-Api-Key: $KEY" https://api.test/$path; done"#;
+        for version in 1.1 2; do
+            curl -sSi --http$version --compressed -u "me:$KEY" -H "X-Api-Key: $KEY" https://api.test/echo https://api.test/app/compressed
+        done"#;
     let output = rig
         .command(
             &format!("--image host {SECRET_FLAG} --bind .:/rig --result r.json"),
@@ -155,8 +157,8 @@ fn the_job_cannot_read_the_value_even_from_an_echo() {
     assert!(!all_output.contains("PRIVATE KEY"));
     let seen = output.ok();
     let masked = format!("Basic {} {}\n", "*".repeat(24), "*".repeat(SECRET_VALUE.len()));
-    assert!(seen.contains(&masked), "{seen}");
-    assert!(seen.contains("502 Bad Gateway"), "{seen}");
+    assert_eq!(seen.matches(&masked).count(), 2);
+    assert!(seen.contains("HTTP/1.1 502") && seen.contains("HTTP/2 502"));
     rig.sh("--bind home/secrets:/s", "true").error("invalid-job");
 }
 
@@ -190,7 +192,7 @@ fn a_download_that_holds_the_value_fails_rather_than_change() {
     // The last reply has no length, so only a reset can show that it was cut off.
     let script = r#"get() { rm -f out; curl -s -o out "$@" && echo whole; touch out; tr -d x <out; }
         get https://api.test/file
-        get -H "X-Api-Key: $KEY" https://api.test/file
+        get --http1.1 -H "X-Api-Key: $KEY" https://api.test/file
         get --http1.0 https://api.test/app/file"#;
     let ran = rig.sh_with_tools(SECRET_FLAG, script);
     assert_eq!(denials(&ran), ["api.test:443 SecretInDownload -"]);
@@ -212,7 +214,8 @@ fn a_login_that_the_server_stored_cannot_be_fetched_later() {
 #[test]
 fn a_websocket_is_cut_off_before_an_echo() {
     let script = r"
-peer = ssl.create_default_context().wrap_socket(dial('api.test', 7006), server_hostname='api.test')
+context = ssl.create_default_context(); context.set_alpn_protocols(['h2', 'http/1.1'])
+peer = context.wrap_socket(dial('api.test', 7006), server_hostname='api.test')
 peer.sendall(b'GET /frames HTTP/1.1\r\nHost: api.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n'
     b'Sec-WebSocket-Extensions: permessage-deflate\r\nX-Api-Key: %s\r\n\r\n' % os.environb[b'KEY'])
 reader = peer.makefile('rb'); list(iter(reader.readline, b'\r\n'))
@@ -235,13 +238,24 @@ fn a_masked_echo_is_in_the_record() {
 #[test]
 fn replies_stream_and_a_split_echo_is_still_hidden() {
     // The rest of the reply comes only after the job has seen its start.
-    let script = r#"curl -sSN -H "X-Api-Key: $KEY" https://api.test/app/events | { read line; echo $line; curl -sS https://api.test/app/release; cat; }
-        curl -sS https://api.test/large | wc -c"#;
-    let rig = rig_with_secret();
-    assert_eq!(
-        rig.sh_with_tools(SECRET_FLAG, script).ok(),
-        format!("first\n{}\n67108864\n", "*".repeat(SECRET_VALUE.len()))
-    );
+    let script = r#"curl -sSN $VERSION -H "X-Api-Key: $KEY" https://api.test/app/events | { read line; echo $line; curl -sS https://api.test/app/release; cat; }
+        curl -sS $VERSION https://api.test/large | wc -c"#;
+    for version in ["--http1.1", "--http2"] {
+        let flags = format!("{SECRET_FLAG} --env VERSION={version}");
+        assert_eq!(
+            rig_with_secret().sh_with_tools(&flags, script).ok(),
+            format!("first\n{}\n67108864\n", "*".repeat(SECRET_VALUE.len()))
+        );
+    }
+}
+
+#[test]
+fn a_trailer_is_passed_on_and_searched() {
+    let script =
+        r#"curl -sS --raw -H 'TE: trailers' -H "X-Api-Key: $KEY" https://api.test:7006/trailer"#;
+    let seen = rig_with_secret().sh_with_tools("--secret KEY=key@api.test:7006", script).ok();
+    let mask = "*".repeat(SECRET_VALUE.len());
+    assert!(seen.contains(&format!("4\r\nbody\r\n0\r\nx-seen: {mask}\r\n")), "{seen}");
 }
 
 #[test]

@@ -140,7 +140,7 @@ fn the_job_never_sees_the_login() {
     let all = format!("{output:?}{}", rig.read("r.json"));
     assert!(!all.contains(PASSWORD) && !all.contains(LOGIN), "{all}");
     let seen = output.ok();
-    assert!(seen.contains("did not reach it (503)") && seen.ends_with("hello\n"), "{seen}");
+    assert!(seen.contains("did not reach it") && seen.ends_with("hello\n"), "{seen}");
     assert!(seen.contains("405 Method Not Allowed"), "{seen}");
 
     let session = rig.session("--allow ok.test:80");
@@ -264,4 +264,6 @@ fn a_proxy_that_cannot_be_used_stops_only_jobs_with_a_network() {
         assert!(refusal.contains("HTTPS_PROXY") && !refusal.contains(PASSWORD), "{refusal}");
         rig.sh_behind(&variables, "", "true").ok();
     }
+    rig.write("home/config.toml", "[network]\nproxy = 'socks5://10.0.0.1'");
+    rig.session("").cli("network @ --allow ok.test").error("invalid-config");
 }

@@ -113,6 +113,9 @@ class App(BaseHTTPRequestHandler):
         elif self.path == "/untidy":
             self.head(200, "X-Folded: a", " b", "X-Spaced : c")
             self.wfile.write(b"whole\n")
+        elif self.path == "/trailer":
+            self.head(200, "Transfer-Encoding: chunked", "Trailer: X-Seen")
+            self.wfile.write(b"4\r\nbody\r\n0\r\nX-Seen: %s\r\n\r\n" % key)
         elif self.path == "/never":
             self.rfile.read()
             log("left")
