@@ -26,7 +26,14 @@ pub(crate) async fn answer(gate: &GateState, name: &Host, base: &Host, kind: Rec
         return Err(ResponseCode::NotImp);
     }
     let spelling = gate.rules().spell_for_lookup(name, base);
-    let found = gate.explaining(base, gate.resolver.records(&spelling, kind)).await;
+    let lookup = gate.resolver.records(&spelling, kind);
+    let found = if gate.is_left_to_proxy(base).await.map_err(|_| ResponseCode::NXDomain)? {
+        // Only the proxy may know this name, so a client must not wait for records that it can do without.
+        let found = gate.local_dns.look_up(&gate.resolver, lookup).await;
+        found.and_then(|records| records.ok_or(LookupError::EmptyAnswer))
+    } else {
+        gate.explaining(base, lookup).await
+    };
     let records = match found {
         // A name that has addresses only in the hosts file exists all the same.
         Err(LookupError::NoSuchName) if name == base && gate.look_up(name).await.is_ok() => {

@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use crate::state::name_servers::LookupError;
-use crate::state::resolver::{PinningResolver, Resolved};
+use crate::state::resolver::PinningResolver;
 
 /// Every resolver with a way to the public DNS knows this name. With no final dot, the job's traffic cannot delay it.
 const PUBLIC_NAME: &str = "a.root-servers.net";
@@ -33,11 +33,11 @@ pub(crate) struct LocalDns {
 
 impl LocalDns {
     /// Waits for `lookup`. Gives `None` if only the proxy could look up that name.
-    pub(crate) async fn look_up(
+    pub(crate) async fn look_up<T>(
         &self,
         resolver: &PinningResolver,
-        lookup: impl Future<Output = Result<Resolved, LookupError>>,
-    ) -> Result<Option<Resolved>, LookupError> {
+        lookup: impl Future<Output = Result<T, LookupError>>,
+    ) -> Result<Option<T>, LookupError> {
         let time_limit = match self.probe(resolver).await {
             PublicNames::Resolve => return lookup.await.map(Some),
             PublicNames::AreRefused => PROBE_TIMEOUT,

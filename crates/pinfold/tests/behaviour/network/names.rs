@@ -19,11 +19,8 @@ fn only_listed_names_resolve_and_no_other_query_leaves() {
         )
         .ok();
     assert_eq!(seen, "OK.test.\nfrom-hosts.test\nhello\n");
-    let log = rig.read("dns.log");
-    let asked: Vec<_> =
-        log.lines().filter_map(|line| line.split_once("query[")?.1.split(' ').nth(1)).collect();
     // The gate asks once for each address family.
-    assert_eq!(asked, ["ok.test", "ok.test"]);
+    assert_eq!(rig.names_asked(), ["ok.test", "ok.test"]);
 }
 
 #[test]

@@ -48,6 +48,17 @@ fn a_dead_resolver_fails_a_lookup_and_is_named() {
 }
 
 #[test]
+fn behind_a_proxy_a_dead_resolver_is_no_failure() {
+    let rig = online_rig();
+    rig.write("resolv.conf", "nameserver 11.0.1.99\n");
+    rig.write("home/config.toml", "[network]\nproxy = 'http://10.0.0.1:3128'");
+    // apt asks this before each download.
+    let ran = rig.dig("--allow ok.test:80", &["SRV _http._tcp.ok.test"]);
+    assert_eq!(ran.network.allowed, []);
+    assert_eq!(ran.ok(), "NOERROR\n");
+}
+
+#[test]
 fn a_second_name_server_stands_in_for_a_dead_one() {
     let rig = online_rig();
     for dead in ["11.0.0.1", "11.0.1.99"] {
