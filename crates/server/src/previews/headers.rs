@@ -64,7 +64,9 @@ pub(super) fn prepare_request(headers: &mut HeaderMap, host: &PreviewHost, peer:
         (HeaderName::from_static("x-forwarded-host"), &host.authority),
         (HeaderName::from_static("x-forwarded-proto"), scheme(host.is_https)),
     ] {
-        headers.extend(HeaderValue::from_str(value).map(|value| (name, value)));
+        if let Ok(value) = HeaderValue::from_str(value) {
+            headers.insert(name, value);
+        }
     }
 }
 
