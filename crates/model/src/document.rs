@@ -157,6 +157,10 @@ fn from_yaml<T: DeserializeOwned>(text: &str, track: &mut Track) -> Result<T, Pa
     })
     .map_err(|error| {
         let line = error.location().map(|location| location.line() as usize);
+        if matches!(error.without_snippet(), serde_saphyr::Error::UnknownAnchor { .. }) {
+            let message = "a value that starts with `*` needs quotes, or must name an anchor";
+            return ParseError { line, message: message.into() };
+        }
         let text =
             error.without_snippet().render_with_formatter(&serde_saphyr::UserMessageFormatter);
         ParseError { line, message: without_position(&text) }
@@ -254,6 +258,12 @@ mod tests {
             let error = job("j.yaml", bytes).unwrap_err();
             assert_eq!((&*error.code, &*error.hint), (code::INVALID_JOB, "save it as UTF-8"));
         }
+    }
+
+    #[test]
+    fn an_unquoted_wildcard_in_yaml_is_explained() {
+        let error = job("j.yaml", "network:\n  deny:\n    - *.a.test\n").unwrap_err();
+        assert!(error.message.contains("line 3") && error.message.contains("quotes"), "{error}");
     }
 
     #[test]

@@ -217,7 +217,7 @@ impl Host {
 }
 
 fn misplaced_wildcard(text: &str) -> Error {
-    let hint = "only a rule to allow or deny can have one, in front of a name, as in *.example.com";
+    let hint = "only a rule to allow or deny can have one, in front of a name, as in *.example.com; for every host, use --internet";
     invalid(format!("{text:?} has a wildcard"), hint)
 }
 
