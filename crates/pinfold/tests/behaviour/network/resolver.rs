@@ -28,10 +28,10 @@ fn only_a_listed_name_is_tried_under_the_hosts_search_list() {
 #[test]
 fn a_dead_resolver_fails_a_lookup_and_is_named() {
     let rig = online_rig();
-    // The first has nothing on its port. No machine has the second address.
+    // The first is a local resolver that has stopped. No machine has the second address.
     for (server, flags, cause) in [
-        ("11.0.0.1", "--allow ok.test", "Connection refused"),
-        ("11.0.0.1", "--internet", "Connection refused"),
+        ("127.0.0.53", "--allow ok.test", "Connection refused"),
+        ("127.0.0.53", "--internet", "Connection refused"),
         ("11.0.1.99", "--allow *.test", "timed out"),
     ] {
         rig.write("resolv.conf", format!("nameserver {server}\n"));
