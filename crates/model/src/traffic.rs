@@ -26,7 +26,7 @@ pub struct Inbound {
     /// By the sandbox. They count as egress.
     pub bytes_sent: u64,
     pub bytes_received: u64,
-    /// Why the last caller to be turned away was.
+    /// The last failure, such as a caller that found nothing listening.
     pub error: Option<String>,
 }
 

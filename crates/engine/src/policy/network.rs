@@ -48,7 +48,8 @@ impl Caller<'_> {
         Ok(())
     }
 
-    /// `allowed_hosts` bounds all that a caller reaches, so no power leads past it.
+    /// An agent goes beyond `allowed_hosts` by the `internet` power. The operator has that power unasked, so its own
+    /// `allowed_hosts` would mean nothing if the power led past it.
     pub(crate) fn check_outbound(self, rules: &OutboundRules) -> Result<()> {
         if rules.allows_nothing() {
             return Ok(());
@@ -62,10 +63,12 @@ impl Caller<'_> {
             self.require(Power::Internet)?;
         }
         // guard: allowed-hosts-bound-the-internet
-        if rules.internet && lists_hosts {
+        let is_bounded = lists_hosts && self.table.is_none();
+        if rules.internet && is_bounded {
             return Err(self.denied("allowed_hosts", "reach the internet", "list each host"));
         }
-        rules.egress_rules.iter().try_for_each(|rule| self.check_may_name(rule))
+        let mut named = rules.egress_rules.iter().filter(|rule| is_bounded || !is_open_ended(rule));
+        named.try_for_each(|rule| self.check_may_name(rule))
     }
 
     pub(super) fn allows_shared_networks(self) -> bool {

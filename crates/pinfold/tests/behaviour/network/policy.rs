@@ -42,11 +42,22 @@ fn a_wildcard_needs_no_power_within_allowed_hosts() {
 }
 
 #[test]
-fn no_power_leads_past_a_rule() {
+fn only_an_agent_that_was_granted_the_internet_goes_beyond_allowed_hosts() {
+    let rig = online_rig();
+    let policy = "allowed_hosts = ['ok.test']";
+    for flags in ["--internet", "--allow *.wild.test"] {
+        run_under(&rig, "'internet'", policy, flags).ok();
+        run_under(&rig, "", policy, flags).error("policy-denied");
+        rig.write("home/config.toml", format!("[operator.policy]\n{policy}"));
+        assert!(rig.sh(flags, "true").error("policy-denied").contains("(`allowed_hosts`)"));
+    }
+}
+
+#[test]
+fn no_power_leads_past_a_ban_or_lets_an_unlisted_host_be_named() {
     let rig = online_rig();
     for (policy, flags) in [
-        ("allowed_hosts = ['ok.test']", "--internet"),
-        ("allowed_hosts = ['ok.test']", "--allow *.wild.test"),
+        ("allowed_hosts = ['ok.test']", "--allow other.test"),
         ("allow_network = false", "--internet"),
         ("allow_network = false", "--allow *.wild.test"),
         ("allow_network = false", "-p 0:80"),
