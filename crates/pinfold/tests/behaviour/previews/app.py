@@ -56,7 +56,7 @@ class Application(BaseHTTPRequestHandler):
             digest.update(part)
         seen = {
             "line": self.requestline,
-            "headers": {name.lower(): ", ".join(self.headers.get_all(name)) for name in self.headers},
+            "headers": {key.lower(): ", ".join(self.headers.get_all(key)) for key in self.headers},
             "sha256": digest.hexdigest(),
             "port": self.server.server_port,
             "requests_on_connection": self.requests_on_connection,
