@@ -77,7 +77,13 @@ impl GateState {
             return false;
         }
         let rules = self.rules();
-        if slot.status.remote.lock().is_some_and(|address| rules.deny_address(address)) {
+        let remote = *slot.status.remote.lock();
+        let is_in_denied_range = match remote {
+            Some(address) => rules.deny_address(address),
+            // guard: denied-range-cuts-a-tunnel-by-name
+            None => self.proxy_may_have_reached_a_denied_range(route).await,
+        };
+        if is_in_denied_range {
             self.deny(route, DenialReason::DenyRule);
             return true;
         }

@@ -114,6 +114,18 @@ impl GateState {
         Ok(())
     }
 
+    /// For a connection that the proxy made by name, whose address the gate does not know.
+    pub(crate) async fn proxy_may_have_reached_a_denied_range(&self, route: &Route) -> bool {
+        let (rules, host) = (self.rules(), &route.rule.host);
+        if self.proxy_for(route).is_none() || !matches!(host, Host::Name(_)) {
+            return false;
+        }
+        match self.local_dns.look_up(&self.resolver, self.look_up(host)).await {
+            Ok(Some(found)) => found.addresses.iter().any(|address| rules.deny_address(*address)),
+            Ok(None) | Err(_) => rules.deny_public_range(),
+        }
+    }
+
     fn is_listed(&self, route: &Route) -> bool {
         self.rules().exact.contains(&route.rule)
     }

@@ -234,6 +234,21 @@ for host in ['ok.test', 'api.test']:
 }
 
 #[test]
+fn denying_a_range_cuts_the_tunnels_that_may_lead_into_it() {
+    let rig = behind_tinyproxy();
+    rig.write("home/config.toml", format!("[network]\nproxy = '{PROXY}'"));
+    let session = rig.session("--image host --allow ok.test:7000 --allow apart.test:7000");
+    let script = r#"python3 -c "
+import select, socket, sys
+peers = {socket.create_connection((host, 7000)): host for host in ['ok.test', 'apart.test']}
+print('ready', file=sys.stderr, flush=True)
+select.select(peers, [], [], 20); print(*[peers[peer] for peer in select.select(peers, [], [], 1)[0]])""#;
+    let command = session.start("", script);
+    session.cli("network @ --deny 11.0.0.5").ok();
+    assert_eq!(session.wait(&command).ok(), "apart.test\n");
+}
+
+#[test]
 fn a_proxys_refusal_is_in_the_record_with_its_cure() {
     let rig = behind_squid();
     for (proxy, url, cure) in [
