@@ -79,7 +79,7 @@ impl PreparedConnection {
             () = denied => Err(ConnectionReset),
             () = slot.status.evicted() => Err(ConnectionReset),
             finished = connection.serve(handling) => finished,
-            never = gate.follow_peers_end(route, job) => never,
+            () = gate.until_peer_is_gone(route, job) => Ok(()),
         };
         slot.status.unread.store(false, Relaxed);
         slot.status.unwritten.store(false, Relaxed);

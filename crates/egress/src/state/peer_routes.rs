@@ -3,16 +3,20 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use pinfold_model::{DenialReason, EgressRule, Host, Protocol};
-use rustix::net::{Shutdown, shutdown};
+use rustix::net::{SendFlags, send};
 use tokio::net::TcpStream;
+use tokio::time::sleep;
 
 use crate::state::members::{Member, is_member_address};
 use crate::state::peer_calls::Call;
 use crate::state::peers::Peers;
 use crate::state::routes::{Route, RouteKind};
 use crate::state::shared::GateState;
+
+const DELIVERY_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 impl GateState {
     /// The addresses of the members that have this name. They are none after a denial, which has been recorded.
@@ -90,14 +94,17 @@ impl GateState {
         self.joined()?.open_flow(own_port, member, port)
     }
 
-    /// Once the peer at the end of `route` has ended, takes no more from `job`. The connection then closes as soon as
-    /// the peer's last data is delivered, so an idle one does not keep that peer's namespace alive. This never returns.
-    pub(crate) async fn follow_peers_end<T>(&self, route: &Route, job: &TcpStream) -> T {
-        if let (RouteKind::Peer(member), Some(peers)) = (&route.kind, &self.peers) {
-            peers.until_ended(member).await;
-            let _ = shutdown(job, Shutdown::Read);
+    /// Returns once `route` leads to a peer that has ended, and `job` has been sent all that the peer wrote. The relay
+    /// would wait for ever on a job that neither writes nor closes, and would keep the peer's namespace alive.
+    pub(crate) async fn until_peer_is_gone(&self, route: &Route, job: &TcpStream) {
+        let (RouteKind::Peer(member), Some(peers)) = (&route.kind, &self.peers) else {
+            return std::future::pending().await;
+        };
+        peers.until_ended(member).await;
+        // An empty write fails once the relay has passed the peer's end on.
+        while send(job, &[], SendFlags::NOSIGNAL).is_ok() {
+            Box::pin(sleep(DELIVERY_CHECK_INTERVAL)).await;
         }
-        std::future::pending().await
     }
 
     fn joined(&self) -> io::Result<&Arc<Peers>> {

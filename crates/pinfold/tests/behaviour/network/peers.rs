@@ -169,14 +169,20 @@ fn a_killed_member_leaves_no_name_connection_namespace_or_file() {
 peer = socket.create_connection(('db', 80), 60)
 print('ready', file=sys.stderr)
 try: print(peer.recv(1))
-except ConnectionResetError: print(b'')";
+except ConnectionResetError: print(b'')
+while not os.path.exists('/tmp/done'): time.sleep(0.02)";
     let waiting = client.start("", &client_script(script));
     assert_eq!(namespaces_held_by(&client), held_before + 1);
+    // Counts the gate's ends of connections to port 80. A socket that has been closed has no inode.
+    let open_ends = || client.sh("", "awk '$2 ~ /:0050$/ && $10' /proc/net/tcp | wc -l").ok();
+    assert_eq!(open_ends(), "1\n");
 
     db.signal_supervisor(Signal::KILL);
-    assert_eq!(client.wait(&waiting).ok(), "b''\n");
-    assert_eq!(client.call_peers("print(addresses('db'))").ok(), "[]\n");
     eventually("the namespace is let go", || namespaces_held_by(&client) == held_before);
+    eventually("the gate closes the connection that the job holds", || open_ends() == "0\n");
+    assert_eq!(client.call_peers("print(addresses('db'))").ok(), "[]\n");
+    client.sh("", "touch /tmp/done").ok();
+    assert_eq!(client.wait(&waiting).ok(), "b''\n");
 
     assert_eq!(network_count(&rig), 1);
     client.signal_supervisor(Signal::KILL);
@@ -218,9 +224,9 @@ time.sleep(4); peer.sendall(b'still there'); print(peer.recv(99))";
     let calling = client.start("", &client_script(script));
     // Its command ends once it is connected, and leaves a background process to answer.
     let server = "
-import os, socket, time
+import os, socket
 peer = socket.create_server(('', 80)).accept()[0]
-if not os.fork(): peer.sendall(peer.recv(99)); time.sleep(1000)";
+if not os.fork(): peer.sendall(peer.recv(99))";
     rig.write("app/server.py", server);
     let flags = "--image host --network app --name db --idle-timeout 1s --bind app:/app";
     let db = rig.session(&format!("{flags} -- python3 /app/server.py"));

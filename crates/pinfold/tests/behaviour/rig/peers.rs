@@ -29,7 +29,7 @@ threading.Event().wait()
 
 /// `tcp` and `udp` give the server's answer, or the name of the failure.
 const CLIENT: &str = "
-import socket, sys, time
+import os, socket, sys, time
 def connect_when_up(host):
     while True:
         try: return socket.create_connection((host, 80), 60)
