@@ -98,7 +98,7 @@ mod tests {
 
         #[test]
         fn the_bytes_behind_the_answer_are_left_to_be_read(
-            head in "(HTTP/1.1 100 Continue\r\n\r\n)?HTTP/1.[01] 200( OK)?\r?\n(A: [a-z]{0,300}\r?\n){0,3}\r?\n",
+            head in "(HTTP/1[.]1 100 Continue\r\n\r\n)?HTTP/1[.][01] 200( OK)?\r?\n(A: [a-z]{0,300}\r?\n){0,3}\r?\n",
             behind in "[a\r\n]{0,20}",
             piece_bytes in 1usize..1000,
         ) {
