@@ -145,16 +145,15 @@ fn without_its_gate_a_job_has_no_network() {
 #[test]
 fn a_job_that_fails_for_want_of_a_network_is_pointed_to_allow() {
     let rig = online_rig();
-    for (command, expected) in
-        [("curl -s ok.test", true), ("curl -s 11.0.0.1", true), ("false", false)]
-    {
+    let warnings = |command: &str| {
         let output = rig.pinfold(&format!("run -- {command}")).output().unwrap();
-        assert_eq!(
-            String::from_utf8_lossy(&output.stderr).contains("--allow HOST"),
-            expected,
-            "{command}"
-        );
+        String::from_utf8(output.stderr).unwrap()
+    };
+    for rule in ["ok.test", "11.0.0.1:80"] {
+        let said = warnings(&format!("curl -s {rule}"));
+        assert!(said.contains("has none") && said.contains(&format!("--allow {rule}\n")), "{said}");
     }
+    assert!(!warnings("false").contains("--allow"));
 }
 
 /// It needs no root and no tool, so `scripts/guest` runs it too.
