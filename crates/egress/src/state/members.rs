@@ -148,8 +148,10 @@ impl Membership {
             }
         }
         let wanted = records.values().filter(|member| is_wanted(member));
-        // guard: ended-member-is-not-found
-        let is_running = |member: &&Arc<Member>| self.folder.is_running(member.serial);
+        let is_running = |member: &&Arc<Member>| {
+            // guard: ended-member-is-not-found
+            self.folder.is_running(member.serial)
+        };
         wanted.filter(is_running).cloned().collect()
     }
 
