@@ -249,7 +249,10 @@ fn write_etc(
         skeleton.file(etc.join(name), text);
     }
     skeleton.file(etc.join("hostname"), format!("{hostname}\n"));
-    skeleton.file(etc.join("hosts"), format!("127.0.0.1 localhost {HOSTNAME}\n::1 localhost\n"));
+    // A member of a shared network gets its address from the gate, and the usual host name may be a peer's.
+    let loopback =
+        if hostname == HOSTNAME { format!("localhost {HOSTNAME}") } else { "localhost".into() };
+    skeleton.file(etc.join("hosts"), format!("127.0.0.1 {loopback}\n::1 localhost\n"));
     skeleton.file(etc.join("resolv.conf"), format!("nameserver {GATE_ADDRESS}\n"));
     Ok(())
 }

@@ -36,23 +36,24 @@ impl OutboundRules {
         }
     }
 
-    /// Whether `other` is sure to allow nothing that these rules do not.
+    /// Whether `other` is sure to allow nothing that these rules do not. Deny rules count even where neither allows
+    /// a host, since they also keep a sandbox from its peers.
     pub fn includes(&self, other: &Self) -> bool {
-        let is_listed = |rule| self.egress_rules.iter().any(|own| own.covers(rule));
+        let (listed, denied) =
+            (BTreeSet::from_iter(&self.egress_rules), BTreeSet::from_iter(&other.deny));
+        let is_listed =
+            |rule: &EgressRule| listed.contains(rule) || listed.iter().any(|own| own.covers(rule));
         let allows_as_much =
             self.internet || !other.internet && other.egress_rules.iter().all(is_listed);
         // guard: dropping-a-deny-rule-widens
-        let denies_no_more = self.deny.iter().all(|rule| other.deny.contains(rule));
-        other.allows_nothing() || allows_as_much && denies_no_more
+        let denies_no_more = self.deny.iter().all(|rule| denied.contains(rule));
+        allows_as_much && denies_no_more
     }
 
     /// Rules that allow at least what either of the two does.
     pub fn union(&self, other: &Self) -> Self {
-        let deny = match (self.allows_nothing(), other.allows_nothing()) {
-            (true, _) => other.deny.clone(),
-            (_, true) => self.deny.clone(),
-            _ => self.deny.iter().filter(|rule| other.deny.contains(rule)).cloned().collect(),
-        };
+        let denied = BTreeSet::from_iter(&other.deny);
+        let deny = self.deny.iter().filter(|rule| denied.contains(rule)).cloned().collect();
         let egress_rules = [&*self.egress_rules, &*other.egress_rules].concat();
         Self { egress_rules, internet: self.internet || other.internet, deny }.normalized()
     }

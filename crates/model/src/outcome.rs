@@ -132,7 +132,7 @@ impl Provenance {
     /// Records that the sandbox has had these rules too.
     pub fn add_widened_rules(&mut self, rules: &OutboundRules) {
         self.network = self.network.max(Some(rules.access()));
-        let earlier = self.widened_rules.take().unwrap_or_default();
+        let earlier = self.widened_rules.as_deref().unwrap_or(rules);
         self.widened_rules = Some(earlier.union(rules).into());
     }
 }

@@ -104,7 +104,10 @@ impl DelegationPlan<'_> {
             Some(Digest::of(format!("{runner_address} {agent} {name}")).hex()[..32].into());
         let is_host_name =
             |name: &String| matches!(name.parse(), Ok(Host::Name(name)) if name != "localhost");
-        network.aliases.extend(job.name.clone().filter(is_host_name));
+        if let Some(name) = job.name.clone().filter(is_host_name) {
+            // Peers' records call it by the first.
+            network.aliases.insert(0, name);
+        }
     }
 
     /// Holds the image to the caller's policy, by as much as is known of it.

@@ -77,7 +77,7 @@ impl Caller<'_> {
         self.policy.allow_shared_networks.unwrap_or(by_default)
     }
 
-    fn check_may_name(self, rule: &EgressRule) -> Result<()> {
+    pub(crate) fn check_may_name(self, rule: &EgressRule) -> Result<()> {
         if !self.may_name(rule) {
             return Err(self.denied("allowed_hosts", &format!("reach {rule}"), "leave it out"));
         }

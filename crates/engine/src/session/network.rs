@@ -1,7 +1,9 @@
 //! Changes a live session's network rules, within its owner's policy.
 
+use std::collections::BTreeSet;
+
 use pinfold_config::DEFAULT_PROVIDER;
-use pinfold_model::{Error, OutboundRules, Result, code};
+use pinfold_model::{Error, NetworkAccess, OutboundRules, Result, code};
 use pinfold_state::{FileLock, LockMode};
 
 use super::claims::owner_folder;
@@ -27,12 +29,24 @@ impl Engine {
         let rules = rules.normalized();
         spec.job.network.set_rules(rules.clone());
         spec.job.admit_session()?;
+        let has_network = spec.job.network_access() != NetworkAccess::None;
         // guard: widening-is-held-to-policy
-        if !before.includes(&spec.job.outbound_rules()) {
+        if has_network && !before.includes(&spec.job.outbound_rules()) {
             self.check_widening(&spec, agent)?;
         }
+        // guard: new-exact-rule-is-held-to-allowed-hosts
+        self.check_new_hosts(&spec, before)?;
         session.set_network_rules(&rules)?;
         Ok(rules)
+    }
+
+    /// An exact rule can reach more than the internet or a wildcard does, such as an internal name behind a proxy. So
+    /// `allowed_hosts` must list a new one, even if it replaces either of those.
+    fn check_new_hosts(&self, spec: &SessionSpec, before: OutboundRules) -> Result<()> {
+        let before = BTreeSet::from_iter(before.egress_rules);
+        let rules = spec.job.network.egress_rules.iter();
+        let mut new = rules.filter(|rule| !rule.host.is_wildcard() && !before.contains(*rule));
+        new.try_for_each(|rule| self.caller(spec.options.agent.as_deref())?.check_may_name(rule))
     }
 
     fn check_widening(&self, spec: &SessionSpec, agent: Option<&str>) -> Result<()> {
@@ -48,8 +62,9 @@ impl Engine {
             return Err(Error::new(code::POLICY_DENIED, message, hint));
         }
         // Only this machine's gate knows of the setting.
+        let must_keep_git_local = self.settings.policy.keep_git_local && !rules.allows_nothing();
         // guard: widening-elsewhere-keeps-git-local
-        if self.settings.policy.keep_git_local && options.provider_id() != DEFAULT_PROVIDER {
+        if must_keep_git_local && options.provider_id() != DEFAULT_PROVIDER {
             let message = format!("{} cannot keep Git local", options.provider_id());
             return Err(Error::new(code::UNSUPPORTED, message, "use a session on this machine"));
         }

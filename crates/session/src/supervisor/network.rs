@@ -4,7 +4,9 @@
 //! started with, so whatever is allowed later goes into its provenance.
 
 use pinfold_engine::Execution;
-use pinfold_model::{Bill, Error, Job, MAX_EGRESS_RULES, OutboundRules, Provenance, Result, code};
+use pinfold_model::{
+    Bill, Error, Job, MAX_EGRESS_RULES, NetworkAccess, OutboundRules, Provenance, Result, code,
+};
 
 use super::Supervisor;
 use super::requests::Answer;
@@ -30,7 +32,7 @@ impl<D: Driver> Supervisor<D> {
         let change = RuleChange { job, provenance_before: self.description.provenance.clone() };
         // The record comes first, so that even the outcome of a supervisor that is killed shows the change.
         // guard: widening-is-recorded
-        self.record_widening(&rules)?;
+        self.record_widening(&change.job)?;
         match self.lifecycle.driver.set_network_rules(rules) {
             Completion::Done(result) => {
                 self.conclude_rule_change(change, result).map(|()| Answer::DONE)
@@ -61,15 +63,20 @@ impl<D: Driver> Supervisor<D> {
         result
     }
 
-    fn record_widening(&mut self, rules: &OutboundRules) -> Result<()> {
+    fn record_widening(&mut self, job: &Job) -> Result<()> {
+        let rules = job.outbound_rules();
         let mut provenance = self.description.provenance.clone();
         let so_far = provenance.widened_rules.as_deref().unwrap_or(&self.first_rules);
-        if so_far.includes(rules) {
+        if job.network_access() == NetworkAccess::None || so_far.includes(&rules) {
             return Ok(());
         }
+        // Traffic between peers is free.
+        let bill = self.bill.as_ref().filter(|_| !rules.allows_nothing());
         // guard: widening-needs-money-for-traffic
-        self.bill.as_ref().map_or(Ok(()), Bill::check_pays_for_traffic)?;
-        let widest = so_far.union(rules);
+        bill.map_or(Ok(()), Bill::check_pays_for_traffic)?;
+        // A sandbox that had no network has reached nothing that the new rules deny.
+        let had_no_network = provenance.network == Some(NetworkAccess::None);
+        let widest = if had_no_network { rules } else { so_far.union(&rules) };
         if widest.egress_rules.len() > MAX_EGRESS_RULES {
             let message =
                 format!("one run of a session is given at most {MAX_EGRESS_RULES} egress rules");

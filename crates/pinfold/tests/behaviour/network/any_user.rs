@@ -14,6 +14,16 @@ fn the_internet_is_reached() {
 }
 
 #[test]
+fn a_sessions_rules_are_changed() {
+    let rig = Rig::new().online_with_one_server();
+    let session = rig.session("");
+    for (flags, expected) in [("--internet", "hello\n"), ("--deny ok.test", "")] {
+        session.cli(&format!("network @ {flags}")).ok();
+        assert_eq!(session.sh("", "wget -qO- ok.test; true").ok(), expected);
+    }
+}
+
+#[test]
 fn a_port_is_published() {
     let rig = Rig::new().online_with_one_server();
     let _server = rig.start("--publish 8080:8000", SERVE);

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::online_rig;
 use crate::agents::agents_rig;
+use crate::rig::peers::client_script;
 use crate::rig::session::Session;
 use crate::rig::{Ran, Rig, eventually, with_input};
 use crate::server::harness::{ServerRig, text};
@@ -118,6 +119,44 @@ fn outcomes_show_the_most_that_a_session_could_reach() {
         assert_eq!(outcome.provenance.network, Some(NetworkAccess::Internet));
         assert_eq!(widened(outcome).as_ref(), Some(&widest));
     }
+}
+
+#[test]
+fn a_peer_is_cut_off_and_let_in_again_which_the_outcome_shows() {
+    let rig = Rig::new();
+    let _db = rig.peer("--network app --name db");
+    let session = rig.session("--image host --network app --deny db");
+    session.cli("network @ --remove db").ok();
+    let script = "
+peer = socket.create_connection(('db', 80), 60)
+print('ready', file=sys.stderr)
+try: peer.recv(1)
+except ConnectionResetError: print('cut', addresses('db'))";
+    let connected = session.start("", &client_script(script));
+    session.cli("network @ --deny db").ok();
+    assert_eq!(session.wait(&connected).ok(), "cut []\n");
+    assert_eq!(widened(session.stop("--now")), Some(OutboundRules::default()));
+}
+
+#[test]
+fn deny_rules_that_came_with_a_sessions_first_network_are_in_its_outcome() {
+    let rig = online_rig();
+    let session = rig.session("--deny ok.test");
+    session.cli("network @ --remove ok.test").ok();
+    session.cli("network @ --internet --deny other.test").ok();
+    let expected = rules(json!({"internet": true, "deny": ["other.test"]}));
+    assert_eq!(widened(session.stop("--now")), Some(expected));
+}
+
+#[test]
+fn the_internet_is_no_way_to_name_a_host_that_policy_does_not_list() {
+    let rig = online_rig();
+    let agent = "powers = ['host_image', 'internet']\npolicy.allowed_hosts = ['ok.test']";
+    rig.write("home/config.toml", format!("[agents.ada]\n{agent}"));
+    let session = rig.session("--image host --agent ada --internet");
+    let refused = session.cli("network @ --allow db.internal").error("policy-denied");
+    assert!(refused.contains("allowed_hosts"), "{refused}");
+    session.cli("network @ --no-internet --allow ok.test").ok();
 }
 
 /// No command runs, so this needs no closed network.

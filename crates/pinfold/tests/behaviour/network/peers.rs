@@ -71,6 +71,15 @@ print(socket.gethostname(), probe.getsockname()[0], *addresses(socket.gethostnam
 }
 
 #[test]
+fn a_member_can_have_the_host_name_of_a_sandbox_with_no_network() {
+    let rig = Rig::new();
+    let name = rig.sh("", "hostname").ok();
+    let _peer = rig.peer(&format!("--network app --name {}", name.trim()));
+    let script = format!("print(tcp('{}'))", name.trim());
+    assert_eq!(rig.call_peers("--network app", &script).ok(), "198.19.0.3 hello\n");
+}
+
+#[test]
 fn only_the_same_owner_on_the_same_network_reaches_a_member() {
     let rig = online_rig();
     rig.configure("");
