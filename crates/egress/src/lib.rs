@@ -29,5 +29,6 @@ pub use gate::open::OpenGate;
 pub use gate::plan::Gate;
 pub use policy::config::{GateConfig, Secret};
 pub use policy::upstream::UpstreamProxy;
+pub use protocol::inbound::CleanEnds;
 pub use state::members::SharedNetwork;
 pub use state::record::Traffic;

@@ -19,6 +19,7 @@ mod launch;
 mod ledger;
 mod log;
 mod policy;
+mod port_connection;
 mod ports;
 mod provider;
 mod recovery;
@@ -47,6 +48,7 @@ pub use ledger::{
 };
 pub use log::{LogReader, LogWriter};
 pub use policy::{Caller, CallerRules, ImageFacts, ImageVetting, ProcessShare};
+pub use port_connection::{EndMarker, PortConnection};
 pub use ports::{HostPort, HostPorts};
 pub use provider::{
     Execution, JobProducts, Leniency, Provider, ProviderRequest, RoutingInfo, RunOptions,

@@ -11,7 +11,6 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::ended::EndedSessions;
 pub use self::ended::{EndedSession, check_commands_kept};
-use crate::{HostPort, Notice, ProviderRequest, RunOptions, lacks};
+use crate::{HostPort, Notice, PortConnection, ProviderRequest, RunOptions, lacks};
 
 /// How long after its start a command waits for a reader that has not been opened yet. Its starter may never
 /// mean to read.
@@ -227,9 +226,9 @@ pub trait Session: Send + Sync {
     }
 
     /// Connects to a TCP port inside, through the gate. Fails with `port-closed` if nothing listens there.
-    /// Half-closing the stream half-closes the connection. A paused session gives `session-paused`, and one that is
-    /// at its limit of inbound connections `too-many-requests`. The session is not idle while the stream is open.
-    fn connect(&self, _port: u16) -> Result<UnixStream> {
+    /// A paused session gives `session-paused`, and one that is at its limit of inbound connections
+    /// `too-many-requests`. The session is not idle while the connection is open.
+    fn connect(&self, _port: u16) -> Result<PortConnection> {
         Err(lacks(&self.info()?.provider, "ports"))
     }
 

@@ -38,7 +38,7 @@ use pinfold_config::Settings;
 pub use pinfold_containers::{Containers, Watch, WatchEvent};
 pub use pinfold_engine::{
     ArtifactSink, Attachment, Control, Files, Input, Leniency, Notice, Order, Output, OutputReader,
-    RunOptions, Session, SessionSpec, Until, Writing, set_supervisor_program,
+    PortConnection, RunOptions, Session, SessionSpec, Until, Writing, set_supervisor_program,
 };
 pub use pinfold_manifest::{Manifest, RunnerDefinition, RunnerEngine, RunnerHandle, define_runner};
 pub use pinfold_model::{

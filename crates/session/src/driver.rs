@@ -11,7 +11,7 @@ use std::fs::File;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use pinfold_engine::{Execution, HostPort};
+use pinfold_engine::{Execution, HostPort, PortConnection};
 use pinfold_model::{
     Error, Exec, OutboundRules, Result, Status, TerminalSize, Usage, Vitals, code,
 };
@@ -107,8 +107,8 @@ pub trait Driver {
         Completion::Done(Err(provider_cannot("change a session's network")))
     }
 
-    /// Joins `socket`, a connected stream socket, to a TCP port inside. It is complete once that port has answered.
-    fn connect(&mut self, _port: u16, _socket: OwnedFd) -> Completion {
+    /// Joins `caller` to a TCP port inside. It is complete once that port has answered.
+    fn connect(&mut self, _port: u16, _caller: PortConnection) -> Completion {
         Completion::Done(Err(provider_cannot("reach a session's ports")))
     }
 

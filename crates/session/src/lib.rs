@@ -46,6 +46,7 @@ pub use large_outcome::{LARGE_OUTCOME_BYTES, PendingOutcome, is_large_outcome};
 pub use lifecycle::{GRACE, RunLimits, millis_rounded_up};
 pub use listening::Listening;
 pub use poll::Wakeup;
+pub use protocol::port::CarriedSocket;
 pub use protocol::{
     FileRequest, PROTOCOL_VERSION, ServeLimits, ServePermit, ServeRules, SessionRequest, ShortCut,
     UPGRADE_PROTOCOL, WirePath, bridge, serve,

@@ -16,7 +16,7 @@ use tokio::sync::watch;
 use crate::gate::sockets::GateSockets;
 use crate::gate::worker::Worker;
 use crate::policy::rules::Rules;
-use crate::protocol::inbound;
+use crate::protocol::inbound::{self, CleanEnds, UnixCaller};
 use crate::state::record::Traffic;
 use crate::state::shared::GateState;
 use crate::state::shutdown::ShutdownSignal;
@@ -113,12 +113,16 @@ impl OpenGate {
         &mut self,
         port: u16,
         caller: UnixStream,
+        ends: impl CleanEnds,
         done: impl FnOnce(Result<()>) + Send + 'static,
     ) -> Result<()> {
         let gate = self.state.clone();
         self.spawn(|_| {
             caller.set_nonblocking(true)?;
-            let caller = tokio::net::UnixStream::from_std(caller)?;
+            let caller = UnixCaller {
+                socket: tokio::net::UnixStream::from_std(caller)?,
+                ends: Box::new(ends),
+            };
             Ok(async move { done(inbound::connect(gate, port, caller).await) })
         })
     }

@@ -2,13 +2,14 @@
 
 use std::future::pending;
 use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pinfold_model::{Error, Protocol, Result, code};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::{SendFlags, send};
+use rustix::net::{SendFlags, Shutdown, send, shutdown};
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::watch;
@@ -39,6 +40,46 @@ enum InboundError {
     NotAccepted,
     #[error("cannot connect to it: {0}")]
     Dial(#[source] io::Error),
+}
+
+/// How the two sides of a Unix socket, which has no reset, tell each other that an end is clean.
+pub trait CleanEnds: Send + Sync + 'static {
+    /// Is called before the gate half-closes, and only if the server has.
+    fn mark_clean(&self);
+
+    /// Is called when the gate has read all of the caller's bytes. An error resets the server's side.
+    fn check_peer_ended_cleanly(&self) -> io::Result<()>;
+}
+
+/// A caller that has no port on the host.
+pub(crate) struct UnixCaller {
+    pub(crate) socket: UnixStream,
+    pub(crate) ends: Box<dyn CleanEnds>,
+}
+
+impl AsFd for UnixCaller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl StreamSocket for UnixCaller {
+    fn when_ready<T: Send>(
+        &self,
+        interest: Interest,
+        attempt: impl FnMut() -> io::Result<T> + Send,
+    ) -> impl Future<Output = io::Result<T>> + Send {
+        self.socket.async_io(interest, attempt)
+    }
+
+    fn half_close(&self) {
+        self.ends.mark_clean();
+        let _ = shutdown(self, Shutdown::Write);
+    }
+
+    fn ended_cleanly(&self) -> bool {
+        self.ends.check_peer_ended_cleanly().is_ok()
+    }
 }
 
 /// Serves each connection to `listener` on a task of its own. All of that ends when the sender of `closed` is dropped.
@@ -75,7 +116,7 @@ pub(crate) async fn listen(
 }
 
 /// Returns once the port has answered, and leaves the connection to a task of its own.
-pub(crate) async fn connect(gate: Arc<GateState>, port: u16, caller: UnixStream) -> Result<()> {
+pub(crate) async fn connect(gate: Arc<GateState>, port: u16, caller: UnixCaller) -> Result<()> {
     let call = Call::admit(gate, port).await.map_err(|error| error.on(port))?;
     let server = call.dial().await.map_err(|error| error.on(port))?;
     tokio::spawn(async move { call.carry(server, &caller, pending()).await });

@@ -14,7 +14,7 @@ use rustix::io::ioctl_fionread;
 use rustix::net::{RecvFlags, SendFlags, Shutdown, recv, send, shutdown};
 use rustix::pipe::{SpliceFlags, splice};
 use tokio::io::Interest;
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::state::connection::{Connection, ConnectionReset};
@@ -42,19 +42,19 @@ pub(crate) trait StreamSocket: AsFd + Sync {
         interest: Interest,
         attempt: impl FnMut() -> io::Result<T> + Send,
     ) -> impl Future<Output = io::Result<T>> + Send;
-}
 
-impl StreamSocket for TcpStream {
-    fn when_ready<T: Send>(
-        &self,
-        interest: Interest,
-        attempt: impl FnMut() -> io::Result<T> + Send,
-    ) -> impl Future<Output = io::Result<T>> + Send {
-        self.async_io(interest, attempt)
+    /// Tells the peer that it has been sent everything.
+    fn half_close(&self) {
+        let _ = shutdown(self.as_fd(), Shutdown::Write);
+    }
+
+    /// Whether the end that a read has found is the peer's own. TCP reports anything else as an error of that read.
+    fn ended_cleanly(&self) -> bool {
+        true
     }
 }
 
-impl StreamSocket for UnixStream {
+impl StreamSocket for TcpStream {
     fn when_ready<T: Send>(
         &self,
         interest: Interest,
@@ -137,10 +137,9 @@ impl<Sender: StreamSocket, Receiver: StreamSocket> Flow<'_, Sender, Receiver> {
         match self.copy(first_bytes).await {
             Err(FailedSide::Sender) => return Err(ConnectionReset),
             Err(FailedSide::Receiver) => {}
+            Ok(()) if !self.from.ended_cleanly() => return Err(ConnectionReset),
             // The other direction stays open.
-            Ok(()) => {
-                let _ = shutdown(self.to, Shutdown::Write);
-            }
+            Ok(()) => self.to.half_close(),
         }
         Ok(())
     }
@@ -259,10 +258,20 @@ impl<Sender: StreamSocket, Receiver: StreamSocket> Flow<'_, Sender, Receiver> {
 mod tests {
     use proptest::prelude::*;
     use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-    use tokio::net::TcpListener;
+    use tokio::net::{TcpListener, UnixStream};
     use tokio::runtime::Builder;
 
     use super::*;
+
+    impl StreamSocket for UnixStream {
+        fn when_ready<T: Send>(
+            &self,
+            interest: Interest,
+            attempt: impl FnMut() -> io::Result<T> + Send,
+        ) -> impl Future<Output = io::Result<T>> + Send {
+            self.async_io(interest, attempt)
+        }
+    }
 
     async fn tcp_pair() -> (TcpStream, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

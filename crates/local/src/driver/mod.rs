@@ -11,13 +11,13 @@ mod users;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use pinfold_egress::OpenGate;
-use pinfold_engine::{Execution, HostPort};
+use pinfold_engine::{Execution, HostPort, PortConnection};
 use pinfold_image::{Image, LayerStack};
 use pinfold_model::{
     Denied, Error, Exec, Job, Limits, OutboundRules, Provenance, Result, Status, TerminalSize,
@@ -357,8 +357,8 @@ impl Driver for LocalDriver {
         Completion::Done(checked.and_then(|()| self.gate.set_rules(&rules)))
     }
 
-    fn connect(&mut self, port: u16, socket: OwnedFd) -> Completion {
-        let started = self.start_connecting(port, socket);
+    fn connect(&mut self, port: u16, caller: PortConnection) -> Completion {
+        let started = self.start_connecting(port, caller);
         started.map_or_else(|error| Completion::Done(Err(error)), Completion::Pending)
     }
 

@@ -15,7 +15,7 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use pinfold_engine::{Execution, HostPort};
+use pinfold_engine::{Execution, HostPort, PortConnection};
 use pinfold_model::{
     Error, Exec, OutboundRules, Provenance, Result, Status, TerminalSize, Usage, Vitals, code,
 };
@@ -399,9 +399,9 @@ impl Driver for DelegatedDriver {
         })
     }
 
-    fn connect(&mut self, port: u16, socket: OwnedFd) -> Completion {
+    fn connect(&mut self, port: u16, caller: PortConnection) -> Completion {
         match self.ports() {
-            Ok(ports) => self.in_background(move || ports.connect(port, socket)),
+            Ok(ports) => self.in_background(move || ports.connect(port, caller)),
             Err(error) => Completion::Done(Err(error)),
         }
     }

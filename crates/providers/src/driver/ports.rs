@@ -2,16 +2,14 @@
 
 use std::future::pending;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pinfold_engine::HostPort;
+use pinfold_engine::{HostPort, PortConnection};
 use pinfold_model::{Error, Result, code};
-use pinfold_session::SessionError;
-use rustix::net::sockopt;
+use pinfold_session::{CarriedSocket, SessionError};
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::sleep;
@@ -54,12 +52,12 @@ impl RemotePorts {
     }
 
     /// Blocks until the port has answered.
-    pub(super) fn connect(self: Arc<Self>, port: u16, socket: OwnedFd) -> Result<()> {
+    pub(super) fn connect(self: Arc<Self>, port: u16, caller: PortConnection) -> Result<()> {
         let slot = self.slots.clone().try_acquire_owned().map_err(|_| {
             let message = format!("the session has {MAX_CONNECTIONS} inbound connections open");
             Error::new(code::TOO_MANY_REQUESTS, message, "close some")
         })?;
-        self.dial(port, socket, slot, pending())
+        self.dial(port, caller.into(), slot, pending())
     }
 
     /// Accepts connections until the result is dropped, which also cuts them.
@@ -91,12 +89,12 @@ impl RemotePorts {
                 continue;
             };
             // A caller that is turned away gets a reset, and not an empty reply.
-            let _ = sockopt::set_socket_linger(&caller, Some(Duration::ZERO));
+            let caller = CarriedSocket::from(caller);
             let Ok(slot) = self.slots.clone().try_acquire_owned() else { continue };
             let (ports, mut dropped) = (self.clone(), dropped.clone());
             let cut = async move { drop(dropped.changed().await) };
             tokio::task::spawn_blocking(move || {
-                if let Err(error) = ports.dial(port, caller.into(), slot, cut) {
+                if let Err(error) = ports.dial(port, caller, slot, cut) {
                     tracing::debug!(port, code = error.code, "cannot carry a connection");
                 }
             });
@@ -107,7 +105,7 @@ impl RemotePorts {
     fn dial(
         self: Arc<Self>,
         port: u16,
-        socket: OwnedFd,
+        socket: CarriedSocket,
         slot: OwnedSemaphorePermit,
         cut: impl Future<Output = ()> + Send + 'static,
     ) -> Result<()> {

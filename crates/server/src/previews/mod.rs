@@ -4,6 +4,7 @@
 //! the session's owner has granted (`grants`). It then goes to the application (`upstream`), with the changes that a
 //! proxy must make (`headers`).
 
+mod application_stream;
 mod credentials;
 mod errors;
 mod grants;

@@ -19,9 +19,9 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use pinfold_engine::Session;
 use tokio::io::copy_bidirectional_with_sizes;
-use tokio::net::UnixStream;
 use tokio::task::AbortHandle;
 
+use super::application_stream::ApplicationStream;
 use super::errors::PreviewError;
 use super::hosts::{PreviewHost, PreviewTarget};
 use super::{Admission, headers, open_running};
@@ -124,8 +124,7 @@ impl Upstream<'_> {
         let target = self.host.target.clone();
         let port = target.port;
         let stream = self.in_running_session(move |session| session.connect(port)).await?;
-        let stream = stream.set_nonblocking(true).and_then(|()| UnixStream::from_std(stream));
-        let stream = TokioIo::new(stream.map_err(internal_error_from)?);
+        let stream = TokioIo::new(ApplicationStream::new(stream).map_err(internal_error_from)?);
         let (sender, connection) = http1::Builder::new()
             // Small servers in a sandbox may look a header up by its usual spelling.
             .title_case_headers(true)

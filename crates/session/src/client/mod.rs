@@ -14,14 +14,13 @@ mod streams;
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pinfold_engine::{
     AtDeadline, CommandProcess, Files, FolderWatch, Forwarding, HostPort, Input, JsonInFile,
-    Output, OutputReader, Session, SessionSpec, Until,
+    Output, OutputReader, PortConnection, Session, SessionSpec, Until,
 };
 use pinfold_model::{
     CommandInfo, Error, Exec, ImageInfo, OutboundRules, Outcome, RegistryRef, Result, SessionInfo,
@@ -265,7 +264,7 @@ impl Session for SessionClient {
         self.ask(SessionRequest::SetNetworkRules(rules.clone()))
     }
 
-    fn connect(&self, port: u16) -> Result<UnixStream> {
+    fn connect(&self, port: u16) -> Result<PortConnection> {
         self.connect_to_port(port)
     }
 
@@ -350,14 +349,14 @@ fn exchange<T: DeserializeOwned>(
     connection: &mut Connection,
     request: &SessionRequest,
 ) -> Result<T> {
-    exchange_with_descriptor(connector, connection, request, None)
+    exchange_with_descriptors(connector, connection, request, &[])
 }
 
-fn exchange_with_descriptor<T: DeserializeOwned>(
+fn exchange_with_descriptors<T: DeserializeOwned>(
     connector: &dyn Connector,
     connection: &mut Connection,
     request: &SessionRequest,
-    descriptor: Option<BorrowedFd>,
+    descriptors: &[BorrowedFd],
 ) -> Result<T> {
     let timeout = match request {
         SessionRequest::Stop { .. } | SessionRequest::Remove | SessionRequest::Snapshot { .. } => {
@@ -365,7 +364,7 @@ fn exchange_with_descriptor<T: DeserializeOwned>(
         }
         _ => REQUEST_TIMEOUT,
     };
-    let sent = connection.send_with_descriptor(&Versioned::new(request), descriptor);
+    let sent = connection.send_with_descriptors(&Versioned::new(request), descriptors);
     let reply = sent.and_then(|()| connection.expect(timeout));
     reply.map_err(|cause| connector.explain(cause))?
 }

@@ -7,15 +7,16 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::Duration;
 
-use pinfold_engine::{Forwarding, HostPort};
+use pinfold_engine::{Forwarding, HostPort, PortConnection};
 use pinfold_model::{Error, Result, code};
 use rustix::event::PollFlags;
 use tokio::runtime;
 
-use super::{SessionClient, exchange_with_descriptor, open_connection};
+use super::{SessionClient, exchange_with_descriptors, open_connection};
 use crate::error::SessionError;
 use crate::poll::is_ready_within;
-use crate::protocol::{SessionRequest, ShortCut, port};
+use crate::protocol::port::{self, CarriedSocket};
+use crate::protocol::{SessionRequest, ShortCut};
 
 /// How long a supervisor may take to close the ports of a client that is leaving.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,8 +28,8 @@ pub struct PortStream {
 }
 
 impl PortStream {
-    /// Joins it to a connected stream socket of any family, and returns when the connection has ended.
-    pub async fn carry(self, socket: OwnedFd) -> io::Result<()> {
+    /// Joins it to a caller, and returns when the connection has ended.
+    pub async fn carry(self, socket: CarriedSocket) -> io::Result<()> {
         port::carry(port::register(self.stream)?, self.inbox, socket).await
     }
 }
@@ -40,13 +41,13 @@ impl SessionClient {
         Ok(PortStream { stream, inbox })
     }
 
-    pub(super) fn connect_to_port(&self, port: u16) -> Result<UnixStream> {
-        let (ours, theirs) = UnixStream::pair().map_err(SessionError::Streams)?;
+    pub(super) fn connect_to_port(&self, port: u16) -> Result<PortConnection> {
+        let (ours, theirs) = PortConnection::pair().map_err(SessionError::Streams)?;
         if self.direct.is_some() {
             let mut connection = open_connection(&*self.connector)?;
             let request = SessionRequest::ShortCut(ShortCut::Connect { port });
-            let socket = Some(theirs.as_fd());
-            exchange_with_descriptor::<()>(&*self.connector, &mut connection, &request, socket)?;
+            let sockets = theirs.descriptors();
+            exchange_with_descriptors::<()>(&*self.connector, &mut connection, &request, &sockets)?;
         } else {
             carry_on_a_thread(self.open_port(port)?, theirs.into())
                 .map_err(SessionError::Streams)?;
@@ -66,14 +67,14 @@ impl SessionClient {
         let mut connection = open_connection(&*self.connector)?;
         for HostPort { listener, mapping } in ports {
             let request = SessionRequest::ShortCut(ShortCut::Forward { port: mapping.port });
-            let socket = Some(listener.as_fd());
-            exchange_with_descriptor::<()>(&*self.connector, &mut connection, &request, socket)?;
+            let socket = [listener.as_fd()];
+            exchange_with_descriptors::<()>(&*self.connector, &mut connection, &request, &socket)?;
         }
         Ok(Box::new(SupervisorForwarding(connection.into_parts().0.into())))
     }
 }
 
-fn carry_on_a_thread(stream: PortStream, socket: OwnedFd) -> io::Result<()> {
+fn carry_on_a_thread(stream: PortStream, socket: CarriedSocket) -> io::Result<()> {
     thread::Builder::new().name("port".into()).spawn(move || {
         runtime::Builder::new_current_thread().enable_all().build()?.block_on(stream.carry(socket))
     })?;

@@ -1,5 +1,6 @@
 //! One end of a stream socket that carries frames, for a thread that blocks or polls.
 
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -17,7 +18,7 @@ use serde::de::DeserializeOwned;
 use super::frame::{self, Frame, MAX_REPLY_BYTES};
 use crate::poll::is_ready_within;
 
-const ANCILLARY_BYTES: usize = rustix::cmsg_space!(ScmRights(1));
+const ANCILLARY_BYTES: usize = rustix::cmsg_space!(ScmRights(2));
 
 #[cfg(target_os = "linux")]
 const FLAGS: (SendFlags, RecvFlags) = (SendFlags::NOSIGNAL, RecvFlags::CMSG_CLOEXEC);
@@ -28,7 +29,7 @@ pub(crate) struct Connection {
     socket: OwnedFd,
     write_timeout: Duration,
     inbox: Vec<u8>,
-    descriptor: Option<OwnedFd>,
+    descriptors: VecDeque<OwnedFd>,
 }
 
 impl Connection {
@@ -36,24 +37,24 @@ impl Connection {
     pub(crate) fn new(socket: impl Into<OwnedFd>, write_timeout: Duration) -> io::Result<Self> {
         let socket = socket.into();
         rustix::io::ioctl_fionbio(&socket, true)?;
-        Ok(Self { socket, write_timeout, inbox: Vec::new(), descriptor: None })
+        Ok(Self { socket, write_timeout, inbox: Vec::new(), descriptors: VecDeque::new() })
     }
 
     pub(crate) fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
-        self.send_with_descriptor(message, None)
+        self.send_with_descriptors(message, &[])
     }
 
-    /// Only a Unix socket can take a descriptor.
-    pub(crate) fn send_with_descriptor(
+    /// Only a Unix socket can take descriptors, and a message may have two.
+    pub(crate) fn send_with_descriptors(
         &mut self,
         message: &impl Serialize,
-        descriptor: Option<BorrowedFd>,
+        descriptors: &[BorrowedFd],
     ) -> io::Result<()> {
-        self.write_all(&frame::encode_message(message)?, descriptor)
+        self.write_all(&frame::encode_message(message)?, descriptors)
     }
 
     pub(crate) fn send_data(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.write_all(&frame::encode_data(bytes), None)
+        self.write_all(&frame::encode_data(bytes), &[])
     }
 
     /// `None` if no whole frame has come within `timeout`. An error if the other end has left.
@@ -90,9 +91,9 @@ impl Connection {
         let _ = net::shutdown(&self.socket, Shutdown::Both);
     }
 
-    /// The descriptor that came with the last message.
+    /// The next of the descriptors that came with the last message.
     pub(crate) fn take_descriptor(&mut self) -> Option<OwnedFd> {
-        self.descriptor.take()
+        self.descriptors.pop_front()
     }
 
     /// The socket, and what has been read from it beyond the last frame.
@@ -100,18 +101,17 @@ impl Connection {
         (self.socket, self.inbox)
     }
 
-    fn write_all(&self, mut bytes: &[u8], mut descriptor: Option<BorrowedFd>) -> io::Result<()> {
+    fn write_all(&self, mut bytes: &[u8], mut descriptors: &[BorrowedFd]) -> io::Result<()> {
         while !bytes.is_empty() {
             let mut space = [MaybeUninit::uninit(); ANCILLARY_BYTES];
             let mut ancillary = SendAncillaryBuffer::new(&mut space);
-            let descriptors = descriptor;
-            if descriptors.is_some() {
-                ancillary.push(SendAncillaryMessage::ScmRights(descriptors.as_slice()));
+            if !descriptors.is_empty() {
+                ancillary.push(SendAncillaryMessage::ScmRights(descriptors));
             }
             match net::sendmsg(&self.socket, &[IoSlice::new(bytes)], &mut ancillary, FLAGS.0) {
                 Ok(count) => {
                     bytes = &bytes[count..];
-                    descriptor = None;
+                    descriptors = &[];
                 }
                 Err(Errno::INTR) => {}
                 Err(Errno::AGAIN) => {
@@ -136,8 +136,8 @@ impl Connection {
             Ok(received) if received.bytes == 0 => return Err(ErrorKind::UnexpectedEof.into()),
             received => received?.bytes,
         };
-        if let Some(RecvAncillaryMessage::ScmRights(mut descriptors)) = ancillary.drain().next() {
-            self.descriptor = descriptors.next();
+        if let Some(RecvAncillaryMessage::ScmRights(descriptors)) = ancillary.drain().next() {
+            self.descriptors = descriptors.collect();
         }
         self.inbox.extend_from_slice(&bytes[..count]);
         Ok(true)

@@ -132,7 +132,7 @@ pub enum ShortCut {
     InputDescriptor { command: CommandNumber },
     /// Gives the driver's details, and maybe a descriptor. The access lasts until the client leaves.
     Access(AccessKind),
-    /// Comes with a connected socket, which the driver joins to this port inside.
+    /// Comes with the two descriptors of a `PortConnection`, which the driver joins to this port inside.
     Connect { port: u16 },
     /// Comes with a listening socket, whose connections go to this port inside until the client leaves.
     Forward { port: u16 },

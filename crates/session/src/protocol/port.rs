@@ -5,9 +5,11 @@
 
 use std::future::pending;
 use std::io::{self, Cursor, ErrorKind};
+use std::net::TcpStream;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
+use pinfold_engine::{EndMarker, PortConnection};
 use rustix::event::PollFlags;
 use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -21,6 +23,28 @@ use crate::poll::is_ready_within;
 /// How often a socket that has nothing more to say is checked for having been closed altogether.
 const HANG_UP_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The connection at one end of a stream. Until the empty frame has come, closing it resets it, so that a part is not
+/// taken for the whole.
+pub struct CarriedSocket {
+    socket: OwnedFd,
+    /// `None` for TCP, which has resets of its own.
+    marker: Option<EndMarker>,
+}
+
+impl From<TcpStream> for CarriedSocket {
+    fn from(stream: TcpStream) -> Self {
+        let _ = sockopt::set_socket_linger(&stream, Some(Duration::ZERO));
+        Self { socket: stream.into(), marker: None }
+    }
+}
+
+impl From<PortConnection> for CarriedSocket {
+    fn from(connection: PortConnection) -> Self {
+        let (socket, marker) = connection.into_parts();
+        Self { socket: socket.into(), marker: Some(marker.reset_unless_marked()) }
+    }
+}
+
 /// Registers a connected stream socket of any family. `UnixStream` only reads, writes and shuts down.
 pub(crate) fn register(socket: OwnedFd) -> io::Result<UnixStream> {
     rustix::io::ioctl_fionbio(&socket, true)?;
@@ -31,11 +55,9 @@ pub(crate) fn register(socket: OwnedFd) -> io::Result<UnixStream> {
 pub(crate) async fn carry(
     stream: impl AsyncRead + AsyncWrite,
     inbox: Vec<u8>,
-    socket: OwnedFd,
+    CarriedSocket { socket, marker }: CarriedSocket,
 ) -> io::Result<()> {
     let mut socket = register(socket)?;
-    // Until the empty frame has come, closing a TCP socket resets it, so that a part is not taken for the whole.
-    let _ = sockopt::set_socket_linger(&socket, Some(Duration::ZERO));
     let (mut from_socket, mut to_socket) = socket.split();
     let (from_stream, mut to_stream) = tokio::io::split(stream);
     let has_received_all = Notify::new();
@@ -46,7 +68,10 @@ pub(crate) async fn carry(
         let mut is_open = true;
         while let Some(bytes) = read_data(&mut from_stream, &mut inbox).await? {
             if is_open && bytes.is_empty() {
-                let _ = sockopt::set_socket_linger(to_socket.as_ref(), None);
+                match &marker {
+                    Some(marker) => marker.mark_clean(),
+                    None => _ = sockopt::set_socket_linger(to_socket.as_ref(), None),
+                }
                 let _ = to_socket.shutdown().await;
             }
             // A receiver that has gone may have left a reply, so the stream stays open for that.
@@ -62,6 +87,11 @@ pub(crate) async fn carry(
         let is_whole = loop {
             buffer.clear();
             let Ok(count) = from_socket.read_buf(&mut buffer).await else { break false };
+            if count == 0
+                && marker.as_ref().is_some_and(|it| it.check_peer_ended_cleanly().is_err())
+            {
+                break false;
+            }
             let sent = to_stream.write_all(&frame::encode_data(&buffer)).await;
             // If the stream has broken, `receive` finds that out once it has delivered the rest.
             if sent.is_err() || to_stream.flush().await.is_err() {

@@ -103,13 +103,14 @@ impl Peer {
         }
     }
 
-    /// The descriptor that came with its request.
+    /// The next descriptor that came with its request.
     pub(super) fn take_descriptor(&mut self) -> Result<OwnedFd> {
         self.connection.take_descriptor().ok_or_else(no_descriptor)
     }
 
     pub(super) fn reply(&mut self, reply: &Result<impl Serialize>, descriptor: Option<BorrowedFd>) {
-        self.is_gone |= self.connection.send_with_descriptor(reply, descriptor).is_err();
+        self.is_gone |=
+            self.connection.send_with_descriptors(reply, descriptor.as_slice()).is_err();
     }
 
     /// Tells it that its command runs. The command then waits a while for it to begin reading.

@@ -132,12 +132,12 @@ fn send_ports(supervisor: &mut Connection, ports: Vec<HostPort>) -> io::Result<R
         if let Err(error) = supervisor.expect::<Result<()>>(START_TIMEOUT)? {
             return Ok(Err(error));
         }
-        supervisor.send_with_descriptor(&(), Some(port.listener.as_fd()))?;
+        supervisor.send_with_descriptors(&(), &[port.listener.as_fd()])?;
     }
     supervisor.expect(START_TIMEOUT)
 }
 
-/// A connection holds one descriptor at a time, so each is asked for.
+/// A connection holds only one message's descriptors, so each is asked for.
 fn receive_port(creator: &mut Connection, mapping: PublishedPort) -> Result<HostPort> {
     let asked = creator.send(&Result::<()>::Ok(()));
     asked

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
-use pinfold_engine::{CommandProcess, HostPort};
+use pinfold_engine::{CommandProcess, HostPort, PortConnection};
 use pinfold_model::{CommandInfo, Error, Exec, Result, code};
 use pinfold_state::now_unix;
 use rustix::process::Signal;
@@ -274,12 +274,14 @@ impl<D: Driver> Supervisor<D> {
     }
 
     fn connect(&mut self, peer: usize, port: u16) -> Result<Answer> {
-        let socket = self.peers[peer].take_descriptor()?;
+        let peer = &mut self.peers[peer];
+        let caller =
+            PortConnection::from_descriptors(peer.take_descriptor()?, peer.take_descriptor()?);
         // The kernel would accept the connection for a frozen server, and the caller would wait in silence.
         if self.lifecycle.is_paused() {
             return Err(session_paused());
         }
-        Answer::after(self.lifecycle.driver.connect(port, socket))
+        Answer::after(self.lifecycle.driver.connect(port, caller))
     }
 
     fn forward(&mut self, peer: usize, port: u16) -> Result<Answer> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use pinfold::{Session, SessionState, Status};
 use pinfold_sandbox::INTERCEPTOR_PORT;
+use rustix::net::sockopt::set_socket_linger;
 
 use super::ECHO;
 use crate::rig::image::fixtures;
@@ -45,6 +46,38 @@ fn a_servers_half_close_and_its_reset_both_reach_the_caller() {
     stream.write_all(b"?").unwrap();
     assert_eq!(stream.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
     assert_eq!(job.outcome().ok(), "100000\n");
+}
+
+#[test]
+fn a_reset_is_never_a_clean_end_through_connect_or_another_machine() {
+    // Port 8000 leaves a byte unread, so that closing resets. Port 8001 notes how its request ended.
+    const SERVERS: &str = "nc -ll -p 8000 -e sh -c 'printf half; dd bs=1 count=1 >/dev/null 2>&1' & \
+                           nc -ll -p 8001 -e sh -c 'printf half; cat >/dev/null 2>&1; echo $? >ending'";
+    fn expect_reset(mut stream: impl Read + Write) {
+        stream.read_exact(&mut [0; 4]).unwrap();
+        stream.write_all(b"??").unwrap();
+        assert_eq!(stream.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
+    }
+    for runtime in ["builtin", REMOTE] {
+        let rig = Rig::under(runtime);
+        let session = rig.session("-p 0:8000 -p 0:8001");
+        session.serve(SERVERS, "8000 8001");
+        expect_reset(session.handle().connect(8000).unwrap());
+        expect_reset(dial(session.addresses()[0]).unwrap());
+
+        let ending = || {
+            let script = "until [ -s ending ]; do sleep 0.02; done; cat ending; rm ending";
+            session.sh("--timeout 30s", script).ok()
+        };
+        let mut caller = dial(session.addresses()[1]).unwrap();
+        caller.read_exact(&mut [0; 4]).unwrap();
+        set_socket_linger(&caller, Some(Duration::ZERO)).unwrap();
+        drop(caller);
+        assert_eq!(ending(), "1\n", "{runtime}");
+
+        session.handle().connect(8001).unwrap().read_exact(&mut [0; 4]).unwrap();
+        assert_eq!(ending(), "0\n", "{runtime}");
+    }
 }
 
 const WEBSOCKET_SERVER: &str = r#"

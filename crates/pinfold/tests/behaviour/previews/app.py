@@ -3,6 +3,8 @@
 import base64
 import hashlib
 import json
+import socket
+import struct
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -83,6 +85,15 @@ class Application(BaseHTTPRequestHandler):
     def route_cut(self):
         self.start(200, [("Transfer-Encoding", "chunked")])
         self.wfile.write(b"4\r\nhalf\r\n")
+        self.close_connection = True
+
+    def route_reset(self):
+        """Breaks off a response that has no length, once it is released."""
+        self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\nhalf")
+        released.wait()
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.rfile.close()
+        self.connection.close()
         self.close_connection = True
 
     def route_garbage(self):

@@ -104,6 +104,18 @@ fn bodies_stream_whatever_the_apis_limits_are() {
 }
 
 #[test]
+fn a_response_that_its_application_resets_does_not_pass_for_whole() {
+    let rig = configure(Rig::new(), "");
+    let server = rig.serve();
+    let ada = server.client("ada");
+    let preview = Preview::of(&ada, &start_application(&ada), 8000);
+    let mut stream = server.connect(&preview.head("GET /reset", "Connection: close\r\n"));
+    assert!(read_through(&mut stream, "half\r\n").contains("transfer-encoding: chunked"));
+    preview.get("/release").json(200);
+    assert_eq!(std::io::read_to_string(stream).unwrap(), "", "that is the last chunk");
+}
+
+#[test]
 fn streams_survive_silence_and_hold_no_threads() {
     let rig = configure(Rig::new(), "read_timeout = '1s'");
     let server = rig.serve();

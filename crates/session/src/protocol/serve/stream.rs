@@ -1,7 +1,6 @@
 //! A client's stream as the serving side sees it: frames in and out, within the server's rules.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use pinfold_model::units::format_size;
@@ -12,7 +11,7 @@ use tokio::time::timeout;
 
 use super::rules::{ServeLimits, ServeRules};
 use crate::protocol::frame::{self, DATA_CHUNK_BYTES, Frame};
-use crate::protocol::port;
+use crate::protocol::port::{self, CarriedSocket};
 use crate::waiting::run_blocking;
 
 pub(super) struct FramedStream<S> {
@@ -89,7 +88,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> FramedStream<S> {
     }
 
     /// Gives the rest of the stream to a connection to one of the session's ports.
-    pub(super) async fn carry(self, socket: OwnedFd) -> io::Result<()> {
+    pub(super) async fn carry(self, socket: CarriedSocket) -> io::Result<()> {
         port::carry(self.stream, self.inbox, socket).await
     }
 
