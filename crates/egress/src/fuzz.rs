@@ -39,6 +39,7 @@ fn test_gate() -> (Runtime, Arc<GateState>, TcpListener) {
             },
             secrets: Vec::new(),
             allow_private: Vec::new(),
+            reveals_private_addresses: true,
             inference: None,
             max_bytes_per_sec: 1 << 40,
             max_connections: 8,

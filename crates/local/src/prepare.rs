@@ -306,6 +306,7 @@ fn plan_gate(request: &ProviderRequest) -> Result<Gate> {
         rules: grant.rules.clone(),
         secrets: grant.secrets.iter().map(secret).collect(),
         allow_private: options.allow_private.clone(),
+        reveals_private_addresses: options.agent.is_none(),
         inference: options.inference.clone(),
         max_bytes_per_sec: grant.max_bytes_per_sec,
         max_connections: grant.max_connections,

@@ -20,6 +20,8 @@ pub struct GateConfig {
     pub secrets: Vec<Secret>,
     /// Private or reserved ranges that the operator lets the rules lead to.
     pub allow_private: Vec<IpNet>,
+    /// Whether a denial may say which private address a name has. An agent could map the host's network with that.
+    pub reveals_private_addresses: bool,
     /// The host's model server, which may have a private address.
     pub inference: Option<EgressRule>,
     /// The limit covers both directions together.

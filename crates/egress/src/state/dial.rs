@@ -142,7 +142,9 @@ impl GateState {
         if !forbidden.is_empty() {
             let flags: Vec<_> =
                 forbidden.into_iter().take(MAX_SUGGESTED_FLAGS).map(addresses::flag_for).collect();
-            return Err((DenialReason::PrivateAddress, Some(flags.join(" "))));
+            // guard: agent-learns-no-private-address
+            let flag = self.config.reveals_private_addresses.then(|| flags.join(" "));
+            return Err((DenialReason::PrivateAddress, flag));
         }
         Ok(addresses)
     }

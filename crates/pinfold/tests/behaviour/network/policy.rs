@@ -4,7 +4,7 @@ use pinfold::Outcome;
 use pinfold_model::NetworkAccess;
 use serde_json::json;
 
-use super::online_rig;
+use super::{denials, online_rig};
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::client::{sh, with};
 use crate::server::harness::{ServerRig, text};
@@ -135,5 +135,15 @@ fn the_internet_reserves_traffic_and_an_approver_sees_all_of_the_network() {
     for part in ["internet: any", "except: other.test", "network: app", "\"db\"", "127.0.0.1:0:80"]
     {
         assert!(shown.contains(part), "{part} is not in {shown}");
+    }
+}
+
+#[test]
+fn an_agents_denials_do_not_say_where_a_private_name_leads() {
+    let rig = online_rig();
+    rig.write("home/config.toml", "[agents.ada]\npowers = ['host_image', 'internet']");
+    for (caller, flag) in [("--agent ada", "-"), ("", "--allow-private 10.0.0.1/32")] {
+        let ran = rig.sh_with_tools(&format!("{caller} --internet"), "getent hosts private.test");
+        assert_eq!(denials(&ran), [format!("private.test PrivateAddress {flag}")]);
     }
 }
