@@ -4,7 +4,7 @@
 //! One task polls both connections and all their streams, so after each turn it knows exactly what is still to be sent.
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -17,7 +17,7 @@ use h2::client::SendRequest;
 use pinfold_model::DenialReason;
 use rustix::net::{Shutdown, shutdown, sockopt};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::protocol::http2_stream::Streams;
 use crate::protocol::request::MAX_HEAD_BYTES;
@@ -35,6 +35,12 @@ const UPLOAD_WINDOW: u32 = 256 << 10;
 /// The server may be far away, and needs large windows. If the budget runs out, the gate stops reading its socket.
 const DOWNLOAD_STREAM_WINDOW: u32 = 2 << 20;
 const DOWNLOAD_WINDOW: u32 = MAX_STREAMS * DOWNLOAD_STREAM_WINDOW;
+/// Once a connection has queued this much for the job, its streams share one window. Otherwise a few that the job
+/// means to read later would spend the budget, and stop the one that it is waiting for.
+const BACKLOG_BYTES: usize = 4 << 20;
+const SHARED_DOWNLOAD_WINDOW: u32 = 8 << 20;
+/// How often a connection that waits for the budget looks whether others have given some back.
+const BUDGET_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// h2 closes a connection that has queued too many small frames. This allows for a whole turn of the smallest.
 const SMALL_FRAME_BUDGET: usize = 2 << 20;
 /// h2 answers the job's pings itself, so the gate must find a dead server, and keep a router's state alive.
@@ -53,6 +59,7 @@ struct Proxy<'a, J, S> {
     upload_window: u32,
     server: Option<h2::client::Connection<ReadInTurns<'a, S>, Bytes>>,
     server_turns: &'a Turns,
+    download_stream_window: u32,
     /// Shows whether the server takes new streams. `None` once the job has been told that it does not.
     server_probe: Option<SendRequest<Bytes>>,
     open: FuturesUnordered<BoxFuture<'a, Charge<'a>>>,
@@ -107,6 +114,7 @@ pub(crate) async fn serve(
         upload_window: UPLOAD_WINDOW,
         server: Some(server),
         server_turns,
+        download_stream_window: DOWNLOAD_STREAM_WINDOW,
         server_probe: Some(sender),
         open: FuturesUnordered::new(),
         unflushed: Vec::new(),
@@ -138,13 +146,20 @@ impl<J: Stream, S: Stream> Proxy<'_, J, S> {
 
     /// Takes turns until `is_done`.
     async fn until(&mut self, is_done: impl Fn(&Self) -> bool) {
+        let mut next_look = pin!(sleep(Duration::ZERO));
         poll_fn(|cx| {
             self.poll_job(cx);
             while let Poll::Ready(Some(charge)) = self.open.poll_next_unpin(cx) {
                 self.unflushed.push(charge);
             }
+            self.fit_download_windows();
             self.poll_server(cx);
             self.settle();
+            let Streams { uploads, downloads, .. } = self.streams;
+            let waits_for_budget = !uploads.has_room() || !downloads.has_room();
+            while waits_for_budget && next_look.as_mut().poll(cx).is_ready() {
+                next_look.as_mut().reset(Instant::now() + BUDGET_POLL_INTERVAL);
+            }
             if is_done(self) { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
@@ -174,6 +189,20 @@ impl<J: Stream, S: Stream> Proxy<'_, J, S> {
             self.job = None;
         } else if !may_read && !self.job_turns.is_write_blocked() {
             cx.waker().wake_by_ref();
+        }
+    }
+
+    fn fit_download_windows(&mut self) {
+        let Some(server) = &mut self.server else { return };
+        let mut window = DOWNLOAD_STREAM_WINDOW;
+        if self.streams.downloads.used() >= BACKLOG_BYTES {
+            // Rounding keeps the window from changing with every stream.
+            window =
+                window.min(SHARED_DOWNLOAD_WINDOW / self.open.len().next_power_of_two() as u32);
+        }
+        // This fails until the server has acknowledged the last change.
+        if window != self.download_stream_window && server.set_initial_window_size(window).is_ok() {
+            self.download_stream_window = window;
         }
     }
 

@@ -81,7 +81,7 @@ impl GateState {
         let is_in_denied_range = match remote {
             Some(address) => rules.deny_address(address),
             // guard: denied-range-cuts-a-tunnel-by-name
-            None => self.proxy_may_have_reached_a_denied_range(route).await,
+            None => self.may_resolve_into_a_denied_range(route).await,
         };
         if is_in_denied_range {
             self.deny(route, DenialReason::DenyRule);

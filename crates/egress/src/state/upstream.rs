@@ -94,7 +94,7 @@ impl GateState {
             Path::ByAddress(proxy, addresses) => (proxy, addresses),
             Path::ByName(proxy) => (proxy, Vec::new()),
         };
-        let dialling = Box::pin(self.dial_through(proxy, &route.rule, &addresses, slot, purpose));
+        let dialling = Box::pin(self.dial_through(proxy, route, &addresses, slot, purpose));
         let dialled = dialling.await.map_err(|cause| {
             route.stats.record_error(cause);
             RouteError::Unreachable
@@ -114,8 +114,8 @@ impl GateState {
         Ok(())
     }
 
-    /// For a connection that the proxy made by name, whose address the gate does not know.
-    pub(crate) async fn proxy_may_have_reached_a_denied_range(&self, route: &Route) -> bool {
+    /// Whether the proxy, given `route`'s name, could reach a denied address. The gate never learns which it chose.
+    pub(crate) async fn may_resolve_into_a_denied_range(&self, route: &Route) -> bool {
         let (rules, host) = (self.rules(), &route.rule.host);
         if self.proxy_for(route).is_none() || !matches!(host, Host::Name(_)) {
             return false;
@@ -150,8 +150,10 @@ impl GateState {
         let is_bypassed =
             |address: &IpAddr| self.config.proxy.is_bypassed(&Host::Address(*address));
         // The proxy might pick an address in a denied range.
+        let is_risky =
+            self.rules().deny_public_range() || self.may_resolve_into_a_denied_range(route).await;
         // guard: proxy-is-given-the-checked-address
-        let trusts_name = is_listed && !self.rules().deny_public_range();
+        let trusts_name = is_listed && !is_risky;
         Ok(if is_unresolved {
             Path::ByName(proxy)
         } else if addresses.iter().any(is_bypassed) {
@@ -210,11 +212,12 @@ impl GateState {
     async fn dial_through<'a>(
         &self,
         proxy: &'a ProxyServer,
-        destination: &EgressRule,
+        route: &Route,
         addresses: &[IpAddr],
         slot: &Slot,
         purpose: Purpose,
     ) -> Result<Dialled<'a>, String> {
+        let destination = &route.rule;
         let mut targets = Vec::from_iter(addresses.iter().copied());
         // Proxies often lack IPv6.
         targets.sort_by_key(IpAddr::is_ipv6);
@@ -234,6 +237,12 @@ impl GateState {
                     break;
                 }
             }
+        }
+        // Given the name, the proxy might pick one of its addresses that the check left out.
+        // guard: proxy-is-not-given-a-name-with-a-denied-address
+        let withholds_name = refusal.is_some() && self.may_resolve_into_a_denied_range(route).await;
+        if let Some(status) = refusal.filter(|_| withholds_name) {
+            return Err(proxy.refusal(status));
         }
         let status = match (purpose, refusal) {
             (Purpose::Stream, Some(FORBIDDEN)) if !targets.contains(&destination.host) => {

@@ -180,15 +180,36 @@ print(status(call('echo', [b'a'])), all(next(stalled) == b'\\0' for _ in range(2
 }
 
 #[test]
+fn downloads_that_start_together_can_be_read_one_after_another() {
+    let rig = rig_with_secret();
+    rig.write("www/part", "x".repeat(3 << 20));
+    // With full windows, the streams that wait would spend the whole budget.
+    let script = "
+const session = require('http2').connect('https://api.test');
+const streams = Array.from({length: 24}, () => session.request({':path': '/part'}).pause());
+setTimeout(async () => {
+    let total = 0;
+    for (const stream of streams) for await (const piece of stream) total += piece.length;
+    console.log(total >> 20); session.destroy();
+}, 2000);";
+    let ran = rig.exec(&format!("--image host --timeout 100s {FLAGS}"), &["node", "-e", script]);
+    assert_eq!(ran.ok(), "72\n");
+}
+
+#[test]
 fn stalled_streams_take_bounded_memory() {
     let rig = rig_with_secret();
     // Each of these streams has a window of 2 MiB at the server, 400 MiB in all.
     let script = "
-for (let count = 0; count < 4; count++) {
-    const session = require('http2').connect('https://api.test');
-    for (let count = 0; count < 50; count++) session.request({':path': '/large'}).pause();
+const sessions = Array.from({length: 50}, () => require('http2').connect('https://api.test'));
+for (const session of sessions) {
+    for (let count = 0; count < 4; count++) session.request({':path': '/large'}).pause();
 }
-setTimeout(() => require('child_process').exec('curl -sS https://api.test/large | wc -c', (_, out) => console.log(out.trim())), 3000);";
+setTimeout(() => require('child_process').exec('curl -sS https://api.test/large | wc -c', (_, out) => {
+    console.log(out.trim());
+    sessions.pop().request().pipe(process.stdout);
+    setTimeout(() => sessions.forEach((session) => session.destroy()), 500);
+}), 3000);";
     rig.write("client/stall.js", script);
     let flags = format!("--image host --timeout 100s --bind client:/mnt {FLAGS}");
     let mut job = rig.start(&flags, "ready; read go; node /mnt/stall.js");
@@ -201,4 +222,5 @@ setTimeout(() => require('child_process').exec('curl -sS https://api.test/large 
     drop(job.child.stdin.take());
     assert_eq!(job.line(), "67108864", "another connection must still get through");
     assert!(peak_kib() < before + (80 << 10), "{} KiB against {before}", peak_kib());
+    assert_eq!(job.line(), "hello", "a connection must go on once the others give memory back");
 }

@@ -127,6 +127,28 @@ fn an_unlisted_name_goes_by_its_checked_address_unless_squid_forbids_that() {
 }
 
 #[test]
+fn a_name_with_a_denied_address_is_never_given_to_squid() {
+    let rig = behind_squid();
+    // Squid forbids the one address that is left, and would take the name.
+    rig.write("hosts", rig.read("hosts") + "11.0.0.5 ok.test\n11.0.0.1 ok.test\n");
+    let script = "for scheme in http https; do curl -sf $scheme://ok.test || echo failed; done";
+    let ran = rig.sh_behind(&[("ALL_PROXY", PROXY)], "--internet --deny 11.0.0.1", script);
+    assert_eq!(errors(&ran).concat().matches("forbids this host").count(), 2, "{:?}", ran.network);
+    assert_eq!(ran.ok(), "failed\nfailed\n");
+}
+
+#[test]
+fn a_secrets_host_on_port_80_takes_only_tls_behind_a_proxy_too() {
+    let rig = behind_tinyproxy();
+    rig.set_secret("key", "sk-7f3a9c1e5b2d");
+    // The server has no TLS there, so the answer is the gate's own.
+    let script =
+        "curl -s http://api.test; curl -so /dev/null -w '%{http_code}' https://api.test:80";
+    let ran = rig.sh_behind(&[("ALL_PROXY", PROXY)], "--secret KEY=key@api.test:80", script);
+    assert_eq!(ran.ok(), "502");
+}
+
+#[test]
 fn the_job_never_sees_the_login() {
     let rig = behind_squid();
     rig.write("home/config.toml", format!("[network]\nproxy = '{PROXY}'"));
