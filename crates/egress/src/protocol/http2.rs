@@ -15,7 +15,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use h2::client::SendRequest;
 use pinfold_model::DenialReason;
-use rustix::net::{Shutdown, shutdown, sockopt};
+use rustix::net::{Shutdown, shutdown};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -43,9 +43,6 @@ const SHARED_DOWNLOAD_WINDOW: u32 = 8 << 20;
 const BUDGET_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// h2 closes a connection that has queued too many small frames. This allows for a whole turn of the smallest.
 const SMALL_FRAME_BUDGET: usize = 2 << 20;
-/// h2 answers the job's pings itself, so the gate must find a dead server, and keep a router's state alive.
-const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Once the job has closed its connection, how long its requests may stand still before they are given up.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long the server then has to read them and close. Closing first could reset the connection, and lose them.
@@ -74,9 +71,6 @@ pub(crate) async fn serve(
     server: OutsideStream,
 ) -> Result<(), ConnectionReset> {
     let OutsideStream { stream: server, socket: outside, .. } = server;
-    let _ = sockopt::set_socket_keepalive(&outside, true);
-    let _ = sockopt::set_tcp_keepidle(&outside, KEEPALIVE_IDLE);
-    let _ = sockopt::set_tcp_keepintvl(&outside, KEEPALIVE_INTERVAL);
     let (job_turns, server_turns) = (&Turns::default(), &Turns::default());
     let accepting = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)

@@ -77,6 +77,7 @@ impl PreparedConnection {
         let finished = tokio::select! {
             biased;
             () = denied => Err(ConnectionReset),
+            () = connection.until_its_name_must_be_checked() => Err(ConnectionReset),
             () = slot.status.evicted() => Err(ConnectionReset),
             finished = connection.serve(handling) => finished,
             () = gate.until_peer_is_gone(route, job) => Ok(()),
@@ -122,6 +123,20 @@ impl Handling {
 }
 
 impl Connection {
+    /// Under `--internet`, a job may ask a web server for any of its hosts. Such a connection must not outlast that,
+    /// even if a rule still lists the host that it dialled.
+    async fn until_its_name_must_be_checked(&self) {
+        let is_web =
+            self.route.kind == RouteKind::Outside && [80, 443].contains(&self.route.rule.port);
+        // guard: unchecked-connections-end-with-the-internet
+        let is_unchecked = is_web && self.inspection != Inspection::MatchHost;
+        if !is_unchecked {
+            return std::future::pending().await;
+        }
+        // This fails only without a sender, and the gate has that.
+        let _ = self.gate.rules.subscribe().wait_for(|rules| !rules.internet).await;
+    }
+
     /// The futures for HTTP and TLS are large. They are boxed so that a relayed connection does not pay for them.
     async fn serve(&self, handling: Handling) -> Result<(), ConnectionReset> {
         match handling {

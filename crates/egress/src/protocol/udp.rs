@@ -9,9 +9,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use pinfold_model::{DenialReason, Protocol};
+use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 use tokio::io::{self, Interest};
 use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use crate::policy::addresses;
@@ -27,6 +29,8 @@ use crate::transport::socket::next_packet;
 
 /// A flow with no reply for this long is forgotten. The next datagram starts another.
 const FLOW_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+/// What a queued datagram takes besides its payload.
+const QUEUE_ENTRY_BYTES: usize = 128;
 
 struct UdpRelay {
     gate: Arc<GateState>,
@@ -36,6 +40,9 @@ struct UdpRelay {
 }
 
 /// `inside` is an interceptor's socket, or one at a fixed address.
+///
+/// A datagram may have to wait for the bandwidth cap, a lookup or a slot. It does so in a queue, since the job's DNS
+/// queries come through the same socket. What the queue has no room for is dropped, as a router would drop it.
 pub(crate) async fn serve(
     gate: Arc<GateState>,
     dns: Arc<DnsServer>,
@@ -43,17 +50,31 @@ pub(crate) async fn serve(
     injector: Arc<Injector>,
     mut shutdown: ShutdownSignal,
 ) {
-    let mut relay = UdpRelay { gate, injector, flows: HashMap::new() };
-    let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
-    while let Some((endpoints, length)) =
-        next_packet(&inside, &mut shutdown, || receive_datagram(inside.as_fd(), &mut buffer)).await
-    {
-        if endpoints.destination == DNS_ADDRESS {
-            dns.serve_datagram(&buffer[..length], endpoints, &relay.injector);
-        } else if addresses::is_one_host(endpoints.destination.ip()) {
-            relay.send(endpoints, &buffer[..length]).await;
+    let mut relay =
+        UdpRelay { gate: gate.clone(), injector: injector.clone(), flows: HashMap::new() };
+    let room = &gate.udp_queue_bytes;
+    let (queue, mut queued) = mpsc::unbounded_channel();
+    let receive_all = async move {
+        let mut buffer = vec![0; MAX_DATAGRAM_BYTES];
+        while let Some((endpoints, length)) =
+            next_packet(&inside, &mut shutdown, || receive_datagram(inside.as_fd(), &mut buffer))
+                .await
+        {
+            if endpoints.destination == DNS_ADDRESS {
+                dns.serve_datagram(&buffer[..length], endpoints, &injector);
+            } else if addresses::is_one_host(endpoints.destination.ip())
+                && let Ok(permit) = room.try_acquire_many((length + QUEUE_ENTRY_BYTES) as u32)
+            {
+                let _ = queue.send((endpoints, buffer[..length].to_vec(), permit));
+            }
         }
-    }
+    };
+    let send_all = async move {
+        while let Some((endpoints, datagram, _permit)) = queued.recv().await {
+            relay.send(endpoints, &datagram).await;
+        }
+    };
+    tokio::join!(receive_all, send_all);
 }
 
 impl UdpRelay {
@@ -70,6 +91,8 @@ impl UdpRelay {
         self.gate.throttle.pace(datagram.len()).await;
         match send(&flow.outside, datagram, SendFlags::NOSIGNAL) {
             Ok(sent) => flow.route.stats.add(Direction::Out, sent),
+            // The link is congested. Losing a datagram is no failure to reach its host.
+            Err(Errno::AGAIN) => {}
             Err(errno) => flow.route.stats.record_error(errno),
         }
     }

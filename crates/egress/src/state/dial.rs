@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pinfold_model::{DenialReason, EgressRule, Host};
+use rustix::net::sockopt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -21,6 +22,8 @@ const MAX_SUGGESTED_FLAGS: usize = 4;
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an address may take to answer, if the name has another to try.
 const NEXT_ADDRESS_TIMEOUT: Duration = Duration::from_secs(3);
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
 impl GateState {
     /// Checks a route against the rules as they are now, and decides how closely to read its traffic.
@@ -190,6 +193,14 @@ pub(crate) async fn connect_to_any(addresses: &[SocketAddr], slot: &Slot) -> io:
         }
         None
     };
-    let connected = timeout(CONNECT_TIMEOUT, attempts).await.ok().flatten();
+    let connected = timeout(CONNECT_TIMEOUT, attempts).await.ok().flatten().inspect(keep_alive);
     connected.ok_or_else(|| first_error.unwrap_or(io::ErrorKind::TimedOut.into()))
+}
+
+/// The job's own keepalives and HTTP/2 pings end at the gate. So the gate must find a dead server, and keep a router's
+/// state alive.
+fn keep_alive(stream: &TcpStream) {
+    let _ = sockopt::set_tcp_keepidle(stream, KEEPALIVE_IDLE);
+    let _ = sockopt::set_tcp_keepintvl(stream, KEEPALIVE_INTERVAL);
+    let _ = sockopt::set_socket_keepalive(stream, true);
 }

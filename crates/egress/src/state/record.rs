@@ -1,6 +1,6 @@
 //! The record of where a job's traffic went, and of what was denied. A job cannot make it grow past a bound.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -17,7 +17,7 @@ const MAX_DENIALS: usize = 256;
 const MAX_FAILED_LOOKUPS: usize = 16;
 const MAX_ROUTES: usize = 1024;
 /// The destinations of exact rules have room of their own, so a job cannot crowd them out.
-const MAX_ROUTES_WITH_EXACT_RULES: usize = 8192;
+const MAX_EXACT_ROUTES: usize = 8192;
 
 /// What a job has sent and tried to send.
 #[derive(Default)]
@@ -33,14 +33,42 @@ pub(crate) struct TrafficRecord {
     pub(crate) egress_bytes: Arc<AtomicU64>,
 }
 
+type RouteKey = (RouteKind, EgressRule);
+
 #[derive(Default)]
 struct Entries {
-    routes: BTreeMap<(RouteKind, EgressRule), Arc<Route>>,
+    routes: BTreeMap<RouteKey, Arc<Route>>,
+    /// How many of them no rule lists exactly.
+    open_ended_routes: usize,
+    /// Those of the latter that had carried no connection when last looked at, the oldest first.
+    unused_routes: VecDeque<RouteKey>,
     denials: BTreeMap<(Host, Option<u16>, Protocol, DenialReason), Denied>,
     /// By the port inside.
     inbound: BTreeMap<u16, Arc<RouteStats>>,
     failed_lookups: BTreeSet<EgressRule>,
     is_truncated: bool,
+}
+
+impl Entries {
+    /// Drops the oldest open-ended route that led nowhere, so that a scan cannot hide where traffic really went.
+    fn drop_an_unused_route(&mut self) {
+        for _ in 0..self.unused_routes.len() {
+            let Some(key) = self.unused_routes.pop_front() else { return };
+            let route = &self.routes[&key];
+            if route.stats.connections.load(Relaxed) > 0 {
+                continue;
+            }
+            // It is still being dialled.
+            if Arc::strong_count(route) > 1 {
+                self.unused_routes.push_back(key);
+                continue;
+            }
+            self.is_truncated |= route.stats.error.lock().is_some();
+            self.routes.remove(&key);
+            self.open_ended_routes -= 1;
+            return;
+        }
+    }
 }
 
 impl TrafficRecord {
@@ -54,9 +82,21 @@ impl TrafficRecord {
         let (kind, rule) = key.clone();
         let total = (kind == RouteKind::Outside).then(|| self.egress_bytes.clone());
         let route = Arc::new(Route { rule, kind, stats: RouteStats::new(total) });
-        let limit = if is_exact { MAX_ROUTES_WITH_EXACT_RULES } else { MAX_ROUTES };
+        if !is_exact && entries.open_ended_routes >= MAX_ROUTES {
+            // guard: unused-routes-make-room
+            entries.drop_an_unused_route();
+        }
+        let (count, limit) = if is_exact {
+            (entries.routes.len() - entries.open_ended_routes, MAX_EXACT_ROUTES)
+        } else {
+            (entries.open_ended_routes, MAX_ROUTES)
+        };
         // guard: routes-are-bounded
-        if entries.routes.len() < limit {
+        if count < limit {
+            if !is_exact {
+                entries.open_ended_routes += 1;
+                entries.unused_routes.push_back(key.clone());
+            }
             entries.routes.insert(key, route.clone());
         } else {
             entries.is_truncated = true;
@@ -163,12 +203,33 @@ mod tests {
             route.stats.connections.fetch_add(1, Relaxed);
             route.stats.add(Direction::Out, 3);
         };
+        send("first.test", true);
         for port in 1..=2000 {
             send(&format!("a.test:{port}"), false);
         }
         send("listed.test", true);
         let Traffic { egress_bytes, report } = record.traffic();
-        assert_eq!((egress_bytes, report.allowed.len()), (6003, MAX_ROUTES + 1));
+        assert_eq!((egress_bytes, report.allowed.len()), (6006, MAX_ROUTES + 2));
         assert!(report.truncated);
+    }
+
+    #[test]
+    fn a_scan_of_closed_ports_hides_no_connection() {
+        let record = TrafficRecord::default();
+        let route = |rule: &str| record.route(RouteKind::Outside, rule.parse().unwrap(), false);
+        let connect = |route: Arc<Route>| route.stats.connections.fetch_add(1, Relaxed);
+        connect(route("before.test"));
+        let slow = route("during.test");
+        for port in 1..=3000 {
+            route(&format!("closed.test:{port}")).stats.record_error("refused");
+        }
+        connect(slow);
+        connect(route("later.test"));
+        let report = record.traffic().report;
+        let reached = report.allowed.iter().filter(|entry| entry.connections > 0);
+        assert_eq!(
+            (reached.count(), report.allowed.len(), report.truncated),
+            (3, MAX_ROUTES, true)
+        );
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use pinfold_model::{DenialReason, EgressRule, Host, Protocol};
 use pinfold_sandbox::NetworkNamespace;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
 use crate::policy::addresses;
 use crate::policy::config::{GateConfig, INFERENCE_ADDRESS};
@@ -25,6 +25,10 @@ use crate::state::resolver::PinningResolver;
 use crate::state::routes::{Route, RouteKind};
 use crate::state::slots::Slots;
 
+/// The job's datagrams that wait to be sent may take a second's worth of its bandwidth, within these bounds.
+const MIN_UDP_QUEUE_BYTES: u64 = 256 << 10;
+const MAX_UDP_QUEUE_BYTES: u64 = 4 << 20;
+
 pub(crate) type RuleChanges = watch::Receiver<Arc<Rules>>;
 
 pub(crate) struct GateState {
@@ -35,6 +39,8 @@ pub(crate) struct GateState {
     pub(crate) record: TrafficRecord,
     pub(crate) throttle: Arc<Throttle>,
     pub(crate) slots: Arc<Slots>,
+    /// The room that is left for datagrams that wait to be sent.
+    pub(crate) udp_queue_bytes: Semaphore,
     pub(crate) inbound: InboundState,
     /// A gate has one only if the job has secrets.
     pub(crate) authority: Option<Authority>,
@@ -55,12 +61,15 @@ impl GateState {
         namespace: NetworkNamespace,
     ) -> Self {
         let throttle = Arc::new(Throttle::new(config.max_bytes_per_sec));
+        let udp_queue_bytes =
+            config.max_bytes_per_sec.clamp(MIN_UDP_QUEUE_BYTES, MAX_UDP_QUEUE_BYTES);
         Self {
             rules: watch::Sender::new(Arc::new(Rules::new(&config.rules))),
             names: Mutex::new(Names::new()),
             record: TrafficRecord::default(),
             throttle: throttle.clone(),
             slots: Slots::new(config.max_connections),
+            udp_queue_bytes: Semaphore::new(udp_queue_bytes as usize),
             inbound: InboundState::new(config.max_connections),
             authority,
             resolver: Arc::new(PinningResolver::new(throttle)),

@@ -21,6 +21,8 @@ const SLOW_DIAL: Duration = Duration::from_secs(1);
 pub(crate) struct Slots {
     limit: usize,
     table: Mutex<SlotTable>,
+    /// Of those who wait for a slot, only the first looks for one. Each look costs a system call for every connection.
+    turn: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
@@ -92,7 +94,7 @@ pub(crate) struct Slot {
 
 impl Slots {
     pub(crate) fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit: limit as usize, table: Mutex::default() })
+        Arc::new(Self { limit: limit as usize, table: Mutex::default(), turn: Default::default() })
     }
 
     /// Takes a slot for a TCP connection or a UDP flow. Gives `None` if all are in use.
@@ -101,6 +103,7 @@ impl Slots {
     /// nor see a UDP flow end. So at the limit the oldest of those makes room, once its data is out.
     /// So does a slow dial, since nothing tells the gate that the job has given up on one.
     pub(crate) async fn take(self: &Arc<Self>, protocol: Protocol) -> Option<Slot> {
+        let _turn = self.turn.lock().await;
         loop {
             match self.make_room() {
                 Vacancy::Now => break,
@@ -163,5 +166,26 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         self.slots.table.lock().open.remove(&self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn slots_go_to_those_who_wait_in_turn() {
+        let slots = Slots::new(1);
+        let held = slots.take(Protocol::Udp).await.unwrap();
+        held.status.unwritten.store(true, Relaxed);
+        let mut first = pin!(slots.take(Protocol::Tcp));
+        assert!(first.as_mut().now_or_never().is_none());
+        drop(held);
+        assert!(slots.take(Protocol::Tcp).now_or_never().is_none());
+        assert!(first.await.is_some());
     }
 }

@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustix::buffer::spare_capacity;
@@ -48,7 +48,7 @@ pub(crate) trait StreamSocket: AsFd + Sync {
         let _ = shutdown(self.as_fd(), Shutdown::Write);
     }
 
-    /// Whether the end that a read has found is the peer's own. TCP reports anything else as an error of that read.
+    /// Whether the end that a read has found is the peer's own. TCP reports anything else as an error.
     fn ended_cleanly(&self) -> bool {
         true
     }
@@ -99,8 +99,11 @@ impl Relay<'_> {
         outside: &impl StreamSocket,
         first_bytes: &[u8],
     ) -> Result<(), ConnectionReset> {
-        let upload = Flow { relay: self, from: job, to: outside, direction: Direction::Out };
-        let download = Flow { relay: self, from: outside, to: job, direction: Direction::In };
+        let was_reset = &AtomicBool::new(false);
+        let upload =
+            Flow { relay: self, from: job, to: outside, direction: Direction::Out, was_reset };
+        let download =
+            Flow { relay: self, from: outside, to: job, direction: Direction::In, was_reset };
         let mut reset_on_drop = ResetOnDrop(Some(outside));
         let sent = async {
             upload.run(first_bytes).await?;
@@ -130,6 +133,8 @@ struct Flow<'a, Sender, Receiver> {
     from: &'a Sender,
     to: &'a Receiver,
     direction: Direction,
+    /// The kernel reports a reset only once. After a write has had it, the other direction reads a clean end.
+    was_reset: &'a AtomicBool,
 }
 
 impl<Sender: StreamSocket, Receiver: StreamSocket> Flow<'_, Sender, Receiver> {
@@ -137,7 +142,9 @@ impl<Sender: StreamSocket, Receiver: StreamSocket> Flow<'_, Sender, Receiver> {
         match self.copy(first_bytes).await {
             Err(FailedSide::Sender) => return Err(ConnectionReset),
             Err(FailedSide::Receiver) => {}
-            Ok(()) if !self.from.ended_cleanly() => return Err(ConnectionReset),
+            Ok(()) if self.was_reset.load(Relaxed) || !self.from.ended_cleanly() => {
+                return Err(ConnectionReset);
+            }
             // The other direction stays open.
             Ok(()) => self.to.half_close(),
         }
@@ -246,7 +253,12 @@ impl<Sender: StreamSocket, Receiver: StreamSocket> Flow<'_, Sender, Receiver> {
         let mut done = 0;
         while done < length {
             let written = self.to.when_ready(Interest::WRITABLE, || write(done)).await;
-            let written = written.map_err(|_| FailedSide::Receiver)?.ok_or(FailedSide::Sender)?;
+            let written = written.map_err(|error| {
+                // A receiver that had finished sending before it went gives `EPIPE`.
+                self.was_reset.fetch_or(error.kind() != ErrorKind::BrokenPipe, Relaxed);
+                FailedSide::Receiver
+            });
+            let written = written?.ok_or(FailedSide::Sender)?;
             self.relay.stats.add(self.direction, written);
             done += written;
         }
@@ -335,6 +347,18 @@ mod tests {
             });
             prop_assert_eq!(counted, (up, down));
         }
+    }
+
+    #[tokio::test]
+    async fn a_reset_that_a_write_meets_is_not_passed_on_as_a_clean_end() {
+        let (_client, job) = tcp_pair().await;
+        let (server, outside) = tcp_pair().await;
+        reset(&server);
+        drop(server);
+        outside.ready(Interest::ERROR).await.unwrap();
+        let stats = &RouteStats::default();
+        let relay = Relay { throttle: &Throttle::new(1 << 40), stats, status: &Default::default() };
+        assert!(relay.run(&job, &outside, b"request").await.is_err());
     }
 
     #[tokio::test]

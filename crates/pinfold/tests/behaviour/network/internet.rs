@@ -1,7 +1,7 @@
 //! `--internet` reaches every public address and no other, and keeps secrets, caps and the record.
 
 use super::{allowed, denials, online_rig};
-use crate::rig::Ran;
+use crate::rig::{Ran, eventually};
 
 #[test]
 fn any_public_host_is_reached_by_name_or_number() {
@@ -149,6 +149,24 @@ fn bandwidth_is_shared_by_every_host() {
         assert!(ran.usage.duration_ms.unwrap() > 850, "{flags}");
         assert_eq!(ran.ok(), "1048576\n");
     }
+}
+
+#[test]
+fn datagrams_that_wait_for_bandwidth_do_not_hold_up_dns() {
+    // This is a minute's worth, and the resolver gives up after 10 s.
+    let script = "
+socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(61000), ('11.0.0.1', 7000))
+socket.gethostbyname('ok.test')";
+    online_rig().python_with_sockets("--internet --allow ok.test --bandwidth 1K", script).ok();
+}
+
+#[test]
+fn the_gate_keeps_an_idle_connection_alive() {
+    let rig = online_rig();
+    let session = rig.session("--internet");
+    session.command("-d", "sleep 100 | nc ok.test 7001").ok();
+    let sockets = || rig.host("ss").args(["-Htno", "dport = 7001"]).ok();
+    eventually("the gate's socket has a timer", || sockets().contains("keepalive"));
 }
 
 #[test]

@@ -56,6 +56,24 @@ fn a_session_with_no_network_is_widened_and_narrowed() {
 }
 
 #[test]
+fn ending_the_internet_cuts_web_connections_whose_names_were_not_checked() {
+    let rig = online_rig();
+    let session = rig.session("--image host --internet --allow ok.test:80 --allow ok.test:7000");
+    let script = r"
+import os, socket, sys, time
+web, other = [socket.create_connection(('ok.test', port), 60) for port in [80, 7000]]
+web.sendall(b'GET / HTTP/1.1\r\nHost: other.test\r\n'); print('ready', file=sys.stderr)
+while not os.path.exists('go'): time.sleep(0.05)
+try: web.sendall(b'\r\n'); sys.exit(web.recv(99).decode())
+except ConnectionError: pass
+other.sendall(b'abc'); other.shutdown(socket.SHUT_WR); assert other.recv(9) == b'3'";
+    let command = session.start("", &format!("python3 - <<'END'{script}\nEND"));
+    session.cli("network @ --no-internet").ok();
+    session.sh("", "touch go").ok();
+    session.wait(&command).ok();
+}
+
+#[test]
 fn a_change_that_is_refused_changes_nothing() {
     let rig = online_rig();
     with_input(&mut rig.pinfold("secret set key"), b"hunter2-value").ok();
