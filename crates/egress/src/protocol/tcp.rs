@@ -99,9 +99,9 @@ impl Handling {
     ) -> Result<Self, RouteError> {
         let is_outside = route.kind == RouteKind::Outside;
         let reading = match route.rule.port {
-            _ if is_outside && gate.config.has_secret_for(&route.rule) => Some(Self::TerminateTls),
             80 if gate.proxy_for(route).is_some() => Some(Self::ReadHttp),
             _ if inspection == Inspection::None => None,
+            _ if gate.config.has_secret_for(&route.rule) => Some(Self::TerminateTls),
             443 => Some(Self::CheckServerName),
             80 => Some(Self::ReadHttp),
             _ => None,

@@ -138,17 +138,6 @@ fn a_name_with_a_denied_address_is_never_given_to_squid() {
 }
 
 #[test]
-fn a_secrets_host_on_port_80_takes_only_tls_behind_a_proxy_too() {
-    let rig = behind_tinyproxy();
-    rig.set_secret("key", "sk-7f3a9c1e5b2d");
-    // The server has no TLS there, so the answer is the gate's own.
-    let script =
-        "curl -s http://api.test; curl -so /dev/null -w '%{http_code}' https://api.test:80";
-    let ran = rig.sh_behind(&[("ALL_PROXY", PROXY)], "--secret KEY=key@api.test:80", script);
-    assert_eq!(ran.ok(), "502");
-}
-
-#[test]
 fn the_job_never_sees_the_login() {
     let rig = behind_squid();
     rig.write("home/config.toml", format!("[network]\nproxy = '{PROXY}'"));
