@@ -181,10 +181,15 @@ pub(crate) async fn connect_to_any(addresses: &[SocketAddr], slot: &Slot) -> io:
     let mut first_error = None;
     let attempts = async {
         for (index, address) in addresses.iter().enumerate() {
-            let is_last = index + 1 == addresses.len();
-            let time_limit = if is_last { CONNECT_TIMEOUT } else { NEXT_ADDRESS_TIMEOUT };
             *slot.status.remote.lock() = Some(address.ip());
-            let error = match timeout(time_limit, TcpStream::connect(address)).await {
+            let connect = TcpStream::connect(address);
+            let is_last = index + 1 == addresses.len();
+            let attempt = if is_last {
+                Ok(connect.await)
+            } else {
+                timeout(NEXT_ADDRESS_TIMEOUT, connect).await
+            };
+            let error = match attempt {
                 Ok(Ok(stream)) => return Some(stream),
                 Ok(Err(error)) => error,
                 Err(_) => io::ErrorKind::TimedOut.into(),

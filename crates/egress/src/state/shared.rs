@@ -2,7 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use hashlink::LruCache;
 use parking_lot::Mutex;
 use pinfold_model::{DenialReason, EgressRule, Host, Protocol};
 use pinfold_sandbox::NetworkNamespace;
@@ -29,6 +31,11 @@ use crate::state::slots::Slots;
 const MIN_UDP_QUEUE_BYTES: u64 = 256 << 10;
 const MAX_UDP_QUEUE_BYTES: u64 = 4 << 20;
 
+/// Asking the routing table whether an address is this machine's is a tenth of a connection's cost, so a burst of
+/// connections shares one answer.
+const ADDRESS_CHECK_LIFETIME: Duration = Duration::from_millis(10);
+const MAX_CHECKED_ADDRESSES: usize = 64;
+
 pub(crate) type RuleChanges = watch::Receiver<Arc<Rules>>;
 
 pub(crate) struct GateState {
@@ -48,6 +55,8 @@ pub(crate) struct GateState {
     pub(crate) local_dns: LocalDns,
     pub(crate) http2_budgets: Http2Budgets,
     pub(crate) denied_addresses: DeniedAddresses,
+    /// When each was checked, and what [`Self::forbidden`] gave.
+    checked_addresses: Mutex<LruCache<IpAddr, (Instant, Option<IpAddr>)>>,
     /// Makes sockets in the sandbox.
     pub(crate) inside: SocketPool,
     /// Only if the sandbox has joined a shared network.
@@ -76,6 +85,7 @@ impl GateState {
             local_dns: LocalDns::default(),
             http2_budgets: Http2Budgets::default(),
             denied_addresses: DeniedAddresses::default(),
+            checked_addresses: Mutex::new(LruCache::new(MAX_CHECKED_ADDRESSES)),
             inside: SocketPool::new(namespace),
             peers: None,
             config,
@@ -151,6 +161,14 @@ impl GateState {
 
     /// The address that is really reached, if it is private and the operator has made no exception for it.
     pub(crate) fn forbidden(&self, address: IpAddr) -> Option<IpAddr> {
-        addresses::forbidden(address, &self.config.allow_private)
+        let mut checked = self.checked_addresses.lock();
+        if let Some((at, result)) = checked.get(&address)
+            && at.elapsed() < ADDRESS_CHECK_LIFETIME
+        {
+            return *result;
+        }
+        let result = addresses::forbidden(address, &self.config.allow_private);
+        checked.insert(address, (Instant::now(), result));
+        result
     }
 }
