@@ -75,7 +75,7 @@ fn links_and_files_at_mount_points_are_overridden() {
     let script =
         "cat /etc/resolv.conf; hostname -i; touch /tmp/a /workspace/a; test -e /proc/self/status";
     for flags in [flags(&rig, "image", Image::busybox().layer(layer)), String::new()] {
-        assert_eq!(rig.sh(&flags, script).ok(), "nameserver 127.0.0.1\n127.0.0.1\n");
+        assert_eq!(rig.sh(&flags, script).ok(), "nameserver 198.18.0.1\n127.0.0.1\n");
     }
 }
 

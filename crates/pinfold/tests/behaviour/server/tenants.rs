@@ -57,6 +57,7 @@ fn sessions_with_their_commands_and_files_on_every_route() {
     let document = bob.get("/v1/openapi.json").json(200);
     let routes = document["paths"].as_object().unwrap().iter();
     for (route, item) in routes.filter(|(route, _)| route.starts_with("/v1/sessions/")) {
+        let route = &route.replace("{port}", "8000");
         let (query, body) = match &*last(route) {
             "move" => ("?from=f&to=g", json!({})),
             _ if route.contains("/files") => ("?path=f", json!({})),
