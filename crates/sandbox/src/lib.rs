@@ -53,7 +53,7 @@ pub use machine::{
     Obstacle, can_map_layer_owners, fuse_obstacle, kernel_obstacle, user_namespace_obstacle,
 };
 pub use network::{
-    INTERCEPTOR_PORT, InsideNetwork, Interceptor, NetworkNamespace, SandboxNetwork,
+    INTERCEPTOR_PORT, InsideNetwork, Interceptor, NetworkNamespace, SandboxNetwork, family_of,
     make_transparent,
 };
 pub use passthrough::{Device, Hook, Passthrough};

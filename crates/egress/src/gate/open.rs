@@ -158,12 +158,7 @@ impl OpenGate {
 
     /// Replaces the rules, and resets the connections that the new ones do not allow. After an error the old ones stand.
     pub fn set_rules(&mut self, rules: &OutboundRules) -> Result<()> {
-        if !rules.allows_nothing() {
-            self.state.config.proxy.check()?;
-        }
-        for rule in &rules.egress_rules {
-            self.state.config.check_rule(rule)?;
-        }
+        self.state.config.check_rules(rules)?;
         let rules = Rules::new(rules);
         if !rules.allow_nothing() || self.worker.is_some() {
             self.serve(&rules)?;

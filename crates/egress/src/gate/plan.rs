@@ -51,13 +51,7 @@ impl Gate {
         for secret in &mut config.secrets {
             secrets::prepare(secret)?;
         }
-        if !config.rules.allows_nothing() {
-            config.proxy.check()?;
-        }
-        for rule in &config.rules.egress_rules {
-            // guard: impossible-rule-is-refused
-            config.check_rule(rule)?;
-        }
+        config.check_rules(&config.rules)?;
         let authority = (!config.secrets.is_empty()).then(|| Authority::new(None)).transpose()?;
         Ok(Self { config, shared_network: None, authority })
     }

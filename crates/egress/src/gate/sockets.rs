@@ -10,7 +10,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use pinfold_model::{Host, Protocol};
-use pinfold_sandbox::{InsideNetwork, Interceptor};
+use pinfold_sandbox::{InsideNetwork, Interceptor, family_of};
 use rustix::net::AddressFamily;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::task::AbortHandle;
@@ -145,7 +145,6 @@ impl GateSockets {
         for &(address, protocol) in wanted.iter().filter(|it| !self.fixed.contains_key(it)) {
             let at_address =
                 |error: io::Error| io::Error::new(error.kind(), format!("{address}: {error}"));
-            let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
             made.push(match protocol {
                 Protocol::Tcp => {
                     NewSockets::FixedTcp(address, inside.listen(address).map_err(at_address)?)
@@ -153,7 +152,7 @@ impl GateSockets {
                 Protocol::Udp => NewSockets::FixedUdp(
                     address,
                     inside.receive_datagrams(address).map_err(at_address)?,
-                    Injector(inside.inject_packets(family)?),
+                    Injector(inside.inject_packets(family_of(address.ip()))?),
                 ),
             });
         }

@@ -37,8 +37,20 @@ impl GateConfig {
         self.secrets.iter().any(|secret| secret.destination == *destination)
     }
 
+    /// Refuses rules that this gate could never honour, whether a sandbox starts with them or is given them later.
+    pub(crate) fn check_rules(&self, rules: &OutboundRules) -> Result<()> {
+        if !rules.allows_nothing() {
+            self.proxy.check()?;
+        }
+        for rule in &rules.egress_rules {
+            // guard: impossible-rule-is-refused
+            self.check_rule(rule)?;
+        }
+        Ok(())
+    }
+
     /// Refuses a rule that the gate would deny at every connection.
-    pub(crate) fn check_rule(&self, rule: &EgressRule) -> Result<()> {
+    fn check_rule(&self, rule: &EgressRule) -> Result<()> {
         let refuse =
             |message: String, hint: &str| Err(Error::new(code::EGRESS_REFUSED, message, hint));
         if let Host::Address(address) = rule.host

@@ -3,7 +3,6 @@
 use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustix::net::{SocketFlags, accept_with};
 use tokio::io::Interest;
@@ -14,8 +13,7 @@ use crate::state::peers::Peers;
 use crate::state::shared::GateState;
 use crate::state::shutdown::ShutdownSignal;
 use crate::transport::packets::{Endpoints, Injector, MAX_DATAGRAM_BYTES};
-
-const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(50);
+use crate::transport::socket::ACCEPT_RETRY_INTERVAL;
 
 /// Serves the member's socket until the job ends, and then leaves the network.
 pub(crate) async fn serve(

@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pinfold_sandbox::INTERCEPTOR_PORT;
+use pinfold_sandbox::{INTERCEPTOR_PORT, family_of};
 use rustix::io::Errno;
-use rustix::net::{AddressFamily, SocketType, connect};
+use rustix::net::{SocketType, connect};
 use tokio::net::TcpStream;
 
 use crate::state::inside::SocketPool;
@@ -69,8 +69,7 @@ impl InboundState {
     }
 
     async fn dial_address(&self, pool: &SocketPool, address: SocketAddr) -> io::Result<TcpStream> {
-        let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
-        let socket = pool.take(family, SocketType::STREAM)?;
+        let socket = pool.take(family_of(address.ip()), SocketType::STREAM)?;
         {
             // The lock keeps the gate from starting to listen there between the check and the SYN.
             let gate_listeners = self.gate_listeners.lock();

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use crate::state::shutdown::ShutdownSignal;
 
-const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(50);
+pub(crate) const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Gives `serve` each connection, including those that were still queued when the job ended.
 pub(crate) async fn accept<F: Future<Output = ()>>(

@@ -19,6 +19,7 @@ pub use self::inside::InsideNetwork;
 pub(crate) use self::interceptor::InterceptorSetup;
 pub use self::interceptor::{INTERCEPTOR_PORT, Interceptor};
 pub(crate) use self::routing::loopback_up;
+pub use self::sockets::family_of;
 use crate::launch::run_in_namespaces;
 
 /// What the gate needs to serve a sandbox.

@@ -16,7 +16,7 @@ const RECEIVE_BUFFER_BYTES: usize = 2 << 20;
 /// An IP header and a TCP header, each with all the options that it can have.
 const MAX_HEADER_BYTES: u32 = 120;
 
-pub(super) fn family_of(address: IpAddr) -> AddressFamily {
+pub fn family_of(address: IpAddr) -> AddressFamily {
     if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 }
 }
 
