@@ -8,6 +8,7 @@ mod contract;
 mod error;
 mod machine;
 mod needs;
+mod plan;
 mod sandbox;
 mod shipped;
 mod steps;

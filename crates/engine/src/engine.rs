@@ -12,8 +12,9 @@ use pinfold_state::{Secrets, State, new_id};
 
 use crate::session::EndedSessions;
 use crate::{
-    Admission, Attachment, Caller, Capture, Execution, HostPorts, Images, JobIdentity, Ledger,
-    Notice, Provider, ProviderRequest, Repositories, RunOptions, Signer, Spending, Volumes,
+    Admission, Attachment, Caller, Capture, Execution, HostPorts, ImageBuilder, Images,
+    JobIdentity, Ledger, Notice, Provider, ProviderRequest, Repositories, RunOptions, Signer,
+    Spending, Volumes,
 };
 
 /// How much of each stream an outcome keeps.
@@ -29,6 +30,7 @@ pub struct Engine {
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) logins: Logins,
     pub(crate) repositories: Option<Box<dyn Repositories>>,
+    pub(crate) builder: Option<Box<dyn ImageBuilder>>,
     pub(crate) ended_sessions: EndedSessions,
     providers: Vec<Arc<dyn Provider>>,
 }
@@ -82,6 +84,7 @@ impl Engine {
             logins: Logins::new(state, settings.clone(), ledger.clone()),
             ledger,
             repositories: None,
+            builder: None,
             ended_sessions: Default::default(),
             settings,
             providers,

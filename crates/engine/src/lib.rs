@@ -10,6 +10,7 @@
 mod admission;
 mod approval;
 mod attachment;
+mod builds;
 mod capture;
 mod command_results;
 mod engine;
@@ -38,6 +39,10 @@ mod volumes;
 
 pub use admission::Admission;
 pub use attachment::{Attachment, Control, Notice, Order, cancelled};
+pub use builds::{
+    BuildChoices, BuildContext, BuildEvent, BuildObserver, BuildRequest, BuildSecret, BuildStep,
+    DockerfileSource, ImageBuilder,
+};
 pub use capture::{Capture, Captured};
 pub use command_results::CommandResults;
 pub use engine::{Engine, KEPT_OUTPUT_BYTES, UnsignedJob, lacks};

@@ -153,6 +153,7 @@ pub mod code {
     pub const COMMAND_NOT_FOUND: &str = "command-not-found";
     pub const COMMIT_NOT_FOUND: &str = "commit-not-found";
     pub const CONCURRENCY_EXCEEDED: &str = "concurrency-exceeded";
+    pub const CONTEXT_TOO_LARGE: &str = "context-too-large";
     pub const COST_LIMIT: &str = "cost-limit";
     pub const CPU_TIME_EXCEEDED: &str = "cpu-time-exceeded";
     pub const DELEGATION_FAILED: &str = "delegation-failed";
@@ -181,6 +182,7 @@ pub mod code {
     pub const INTERNAL: &str = "internal";
     pub const INVALID_AGENT: &str = "invalid-agent";
     pub const INVALID_CONFIG: &str = "invalid-config";
+    pub const INVALID_DOCKERFILE: &str = "invalid-dockerfile";
     pub const INVALID_JOB: &str = "invalid-job";
     pub const INVALID_MANIFEST: &str = "invalid-manifest";
     pub const INVALID_PATH: &str = "invalid-path";
