@@ -5,6 +5,7 @@
 
 mod bootstrap;
 mod contract;
+mod download;
 mod error;
 mod machine;
 mod needs;
