@@ -21,6 +21,7 @@ mod pack;
 mod plan;
 mod push;
 mod registry;
+mod rootfs;
 mod save;
 mod settings;
 mod stack;
@@ -31,10 +32,12 @@ pub use attributes::OverlayMarks;
 pub use image::{Image, ImageConfig, PruneReport};
 pub use owner_swap::OwnerSwap;
 pub use pinfold_model::ImageInfo;
+pub use rootfs::{Rootfs, StepResult};
 pub use settings::{
     AsRoot, FetchOptions, HostFilter, ImageFilter, Ownership, PullProgress, StoreSettings,
 };
 pub use stack::{LayerStack, ResolvedPath};
 pub use store::{
-    ChangedFolder, CommitRequest, FolderView, ImageStore, Rewrite, Rewriter, UsableImage,
+    BuildWorkspace, BuiltImage, ChangedFolder, CommitRequest, FolderView, HistoryEntry, ImageStore,
+    Rewrite, Rewriter, SandboxChanges, StepCache, StepClaim, UsableImage,
 };

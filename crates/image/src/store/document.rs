@@ -60,7 +60,7 @@ pub(super) enum ImageKind {
 /// One layer of an image.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct LayerRef {
-    pub(super) chain_id: Digest,
+    pub(crate) chain_id: Digest,
     pub(super) bytes: u64,
     /// In an ordinary user's store, the uid and gid of its entries that have no record. Only in a snapshot from version
     /// 1, which kept no records, is that not root.
@@ -69,6 +69,13 @@ pub(crate) struct LayerRef {
     /// may have been repaired since, or may still lack its trusted marks.
     #[serde(default)]
     pub(super) is_whole: bool,
+}
+
+impl LayerRef {
+    /// For a layer that this release has made.
+    pub(crate) fn new(chain_id: Digest, bytes: u64) -> Self {
+        Self { chain_id, bytes, owner: (0, 0), is_whole: true }
+    }
 }
 
 /// The content of `names/HASH`.

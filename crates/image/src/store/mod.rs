@@ -54,6 +54,7 @@ mod lock;
 mod operator;
 mod repair;
 mod retain;
+mod steps;
 mod upgrade;
 mod usable;
 mod workspace;
@@ -75,6 +76,7 @@ pub use commit::{ChangedFolder, CommitRequest, FolderView, Rewrite, Rewriter};
 pub(crate) use document::LayerRef;
 use document::{ImageKind, ImageRecord, NameRecord, StoreFormat};
 pub(crate) use install::{NewName, Registration};
+pub use steps::{BuildWorkspace, BuiltImage, HistoryEntry, SandboxChanges, StepCache, StepClaim};
 pub use usable::UsableImage;
 pub(crate) use workspace::{Workspace, unnamed_file};
 
