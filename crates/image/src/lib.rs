@@ -26,7 +26,7 @@ mod save;
 mod settings;
 mod stack;
 mod store;
-mod tarball;
+pub mod tarball;
 
 pub use attributes::OverlayMarks;
 pub use image::{Image, ImageConfig, PruneReport};

@@ -15,7 +15,7 @@ const VERSION_SHIFT: u32 = 24;
 
 /// Capability N is bit N of each set.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct FileCapabilities {
+pub struct FileCapabilities {
     effective: bool,
     permitted: u64,
     inheritable: u64,
@@ -24,7 +24,7 @@ pub(crate) struct FileCapabilities {
 impl FileCapabilities {
     /// Reads any of the kernel's three versions. The root id in version 3 is dropped, since it names a user of the
     /// machine that wrote it.
-    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
         let word = |index: usize| {
             bytes.as_chunks().0.get(index).map_or(0, |word| u32::from_le_bytes(*word))
         };
@@ -39,7 +39,7 @@ impl FileCapabilities {
     }
 
     /// Version 2, which is how an image holds capabilities.
-    pub(crate) fn to_bytes(self) -> Vec<u8> {
+    pub fn to_bytes(self) -> Vec<u8> {
         self.encode(2)
     }
 

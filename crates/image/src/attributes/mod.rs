@@ -16,7 +16,8 @@ use rustix::fs::Timespec;
 
 use crate::Ownership;
 use crate::tarball::FileAttributes;
-pub(crate) use capability::{CAPABILITY, FileCapabilities};
+pub(crate) use capability::CAPABILITY;
+pub use capability::FileCapabilities;
 pub(crate) use record::{OwnerRecord, RECORD};
 pub use xattrs::OverlayMarks;
 pub(crate) use xattrs::{FolderMark, OPAQUE, TRUSTED_OPAQUE, Xattrs, is_safe_xattr};

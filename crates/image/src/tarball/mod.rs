@@ -1,4 +1,4 @@
-//! Reads a tar stream entry by entry, in bounded memory.
+//! Reads a tar stream entry by entry, in bounded memory, and writes one.
 //!
 //! The `tar` crate decodes each header block. The framing is done here because its iterator reads
 //! long names and PAX headers of any size, and refuses a stream that lacks its final padding.
@@ -14,25 +14,27 @@ use pinfold_model::{Error, Result};
 use rustix::fs::Timespec;
 use tar::Header;
 
-use crate::attributes::{CAPABILITY, FileCapabilities};
+use crate::attributes::CAPABILITY;
+pub use crate::attributes::FileCapabilities;
 use crate::error::{from_reader, malformed, quoted};
 use pax::PaxHeader;
-pub(crate) use sparse::MAX_EXTENTS;
-pub(crate) use write::TarWriter;
+pub use sparse::MAX_EXTENTS;
+pub use write::TarWriter;
 
 const BLOCK: u64 = 512;
 /// The limit for a long name or a PAX header, which is read into memory whole.
 const MAX_EXTENSION_BYTES: u64 = 1 << 20;
 
-pub(crate) struct TarEntry {
-    pub(crate) path: Vec<u8>,
-    pub(crate) kind: EntryKind,
-    pub(crate) attributes: FileAttributes,
+#[derive(Debug)]
+pub struct TarEntry {
+    pub path: Vec<u8>,
+    pub kind: EntryKind,
+    pub attributes: FileAttributes,
 }
 
 impl TarEntry {
     /// A regular file that belongs to root and has no holes.
-    pub(crate) fn file(path: &[u8], size: u64) -> Self {
+    pub fn file(path: &[u8], size: u64) -> Self {
         let kind = EntryKind::File { size, extents: Vec::from_iter(Some(0..size)) };
         Self {
             path: path.into(),
@@ -42,7 +44,8 @@ impl TarEntry {
     }
 }
 
-pub(crate) enum EntryKind {
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum EntryKind {
     /// The stream holds the bytes of `extents`, in order. The rest of `size` is holes.
     File {
         size: u64,
@@ -55,26 +58,26 @@ pub(crate) enum EntryKind {
     Device,
 }
 
-#[derive(Default)]
-pub(crate) struct FileAttributes {
-    pub(crate) mode: u32,
-    pub(crate) uid: u64,
-    pub(crate) gid: u64,
-    pub(crate) mtime: Timespec,
-    pub(crate) xattrs: Vec<(Vec<u8>, Vec<u8>)>,
-    pub(crate) capabilities: Option<FileCapabilities>,
+#[derive(Debug, Clone, Default)]
+pub struct FileAttributes {
+    pub mode: u32,
+    pub uid: u64,
+    pub gid: u64,
+    pub mtime: Timespec,
+    pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
+    pub capabilities: Option<FileCapabilities>,
 }
 
 /// A stream that a [`TarReader`] reads. One that can seek overrides `skip`.
-pub(crate) trait TarInput: BufRead + Sized {
+pub trait TarInput: BufRead + Sized {
     /// Skips up to `bytes`, and returns how many there were.
     fn skip(&mut self, bytes: u64) -> io::Result<u64> {
         io::copy(&mut self.take(bytes), &mut io::sink())
     }
 }
 
-pub(crate) struct TarReader<R> {
-    pub(crate) input: R,
+pub struct TarReader<R> {
+    pub input: R,
     /// The bytes of the current entry's data that have not been read.
     data: u64,
     /// The bytes between the current entry's data and the next header.
@@ -82,11 +85,11 @@ pub(crate) struct TarReader<R> {
 }
 
 impl<R: TarInput> TarReader<R> {
-    pub(crate) fn new(input: R) -> Self {
+    pub fn new(input: R) -> Self {
         Self { input, data: 0, padding: 0 }
     }
 
-    pub(crate) fn next_entry(&mut self) -> Result<Option<TarEntry>> {
+    pub fn next_entry(&mut self) -> Result<Option<TarEntry>> {
         // These extension entries describe the entry that follows them.
         let mut long_path = None;
         let mut long_link = None;
@@ -113,7 +116,7 @@ impl<R: TarInput> TarReader<R> {
     }
 
     /// Passes the next `bytes` of the current file to `consume`, piece by piece.
-    pub(crate) fn read_data(
+    pub fn read_data(
         &mut self,
         mut bytes: u64,
         mut consume: impl FnMut(&[u8]) -> Result<()>,

@@ -7,7 +7,7 @@ use super::pax::parse_number;
 use super::{BLOCK, EntryKind, TarInput, TarReader, cut_short};
 use crate::error::malformed;
 
-pub(crate) const MAX_EXTENTS: usize = 65_536;
+pub const MAX_EXTENTS: usize = 65_536;
 
 /// What a PAX header says about a sparse file.
 #[derive(Default)]

@@ -13,18 +13,18 @@ use crate::attributes::CAPABILITY;
 const MAX_OCTAL: u64 = 0o77_777_777_777;
 const NAME_BYTES: usize = 100;
 
-pub(crate) struct TarWriter<'a> {
+pub struct TarWriter<'a> {
     output: &'a mut dyn Write,
     written: u64,
 }
 
 impl<'a> TarWriter<'a> {
-    pub(crate) fn new(output: &'a mut dyn Write) -> Self {
+    pub fn new(output: &'a mut dyn Write) -> Self {
         Self { output, written: 0 }
     }
 
     /// Starts an entry. The bytes of a file's extents must follow.
-    pub(crate) fn begin(&mut self, TarEntry { path, kind, attributes }: &TarEntry) -> Result<()> {
+    pub fn begin(&mut self, TarEntry { path, kind, attributes }: &TarEntry) -> Result<()> {
         let mut header = Header::new_ustar();
         // PAX records carry whatever does not fit in the plain header.
         let mut pax = Vec::new();
@@ -93,11 +93,11 @@ impl<'a> TarWriter<'a> {
         self.data(&map)
     }
 
-    pub(crate) fn data(&mut self, bytes: &[u8]) -> Result<()> {
+    pub fn data(&mut self, bytes: &[u8]) -> Result<()> {
         self.write_all(bytes).map_err(from_writer)
     }
 
-    pub(crate) fn finish(mut self) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
         self.pad()?;
         self.data(&[0; 2 * BLOCK as usize])?;
         self.flush().map_err(from_writer)
