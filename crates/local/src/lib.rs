@@ -24,6 +24,7 @@ mod scratch_dirs;
 mod served_binds;
 mod session;
 mod skeleton;
+mod step;
 mod trust;
 mod volumes;
 
@@ -33,3 +34,4 @@ pub use doctor::{CheckStatus, DoctorCheck};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use provider::Local;
 pub use session::init;
+pub use step::{StepChanges, StepMount, StepMountKind, StepSandbox};
