@@ -11,6 +11,7 @@ mod command_line;
 mod containers;
 mod dashboard;
 mod diagnostics;
+mod dockerfile;
 mod e2b;
 mod examples;
 mod fleet;
