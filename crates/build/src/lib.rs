@@ -5,6 +5,7 @@
 
 mod bootstrap;
 mod contract;
+mod dockerfile;
 mod download;
 mod error;
 mod machine;
