@@ -4,16 +4,19 @@
 //! provider save the session's files as an image. A manifest's needs are a recipe too.
 
 mod bootstrap;
+mod compression;
 mod contract;
 mod dockerfile;
 mod download;
 mod error;
+mod ignore;
 mod machine;
 mod needs;
 mod plan;
 mod sandbox;
 mod shipped;
 mod steps;
+mod tree;
 
 use std::io::Write;
 

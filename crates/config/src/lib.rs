@@ -5,6 +5,7 @@
 
 mod agents;
 mod auth;
+mod builds;
 mod capacity;
 mod e2b;
 mod fleet;
@@ -35,6 +36,7 @@ use serde::de::DeserializeOwned;
 
 pub use self::agents::{AgentSettings, FxSource, LoginSettings, Settlement, check_agent_name};
 pub use self::auth::{AuthSettings, NostrKey};
+pub use self::builds::BuildSettings;
 pub use self::capacity::CapacitySettings;
 pub use self::e2b::E2bSettings;
 pub use self::fleet::{FLEET_AGENT_PREFIX, FleetSettings};
@@ -71,6 +73,7 @@ pub struct Settings {
     pub auth: AuthSettings,
     pub repos: RepoSettings,
     pub packages: PackageSettings,
+    pub builds: BuildSettings,
     pub providers: BTreeMap<String, ProviderSettings>,
     pub fleet: FleetSettings,
     pub sessions: SessionSettings,
