@@ -1,30 +1,20 @@
-//! `pinfold image build`, `check`, `catalogue` and `push`
+//! `pinfold image check`, `catalogue` and `push`
 
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Subcommand, ValueEnum};
 use pinfold::Pinfold;
 use pinfold_build::{ContractProfile, Requirement, check_image};
 use pinfold_local::CatalogueEntry;
+use pinfold_model::Result;
 use pinfold_model::units::format_size;
-use pinfold_model::{ImageInfo, ImageRef, Recipe, RegistryRef, Result, code, document};
 
 use super::image::image_name;
-use super::job_flags::flag;
 use super::{files, output};
 
 #[derive(Subcommand)]
 #[command(defer = true)]
 pub(super) enum Building {
-    /// Make an image from a recipe, and print its digest
-    Build {
-        /// A TOML, JSON or YAML file, or a name from `image catalogue`
-        recipe: String,
-        /// Give the image this name, such as tools:v1
-        #[arg(long, value_name = "NAME")]
-        tag: Option<String>,
-    },
     /// Try an image against the sandbox contract; exits with 1 if it falls short
     Check {
         #[arg(value_name = "REF")]
@@ -67,10 +57,6 @@ impl Building {
     pub(super) fn execute(self, pinfold: &Pinfold) -> Result<u8> {
         let local = pinfold.local();
         match self {
-            Self::Build { recipe, tag } => {
-                let tag = flag("--tag", &tag, image_name)?;
-                output::data(&build(pinfold, &recipe, tag.as_ref())?.digest.to_string())?;
-            }
             Self::Check { reference, profile, json } => {
                 let profile = match profile {
                     ProfileName::Baseline => ContractProfile::Baseline,
@@ -103,33 +89,6 @@ impl Building {
         }
         Ok(0)
     }
-}
-
-/// `recipe` is the path of a file, or a well-known name.
-fn build(pinfold: &Pinfold, recipe: &str, tag: Option<&RegistryRef>) -> Result<ImageInfo> {
-    let mut log = io::stderr();
-    let mut builder = pinfold.builder(&mut log).or_machine_sources();
-    if recipe.contains(['.', '/']) || Path::new(recipe).is_file() {
-        return builder.build(&read_recipe(recipe.as_ref())?, tag);
-    }
-    let built = builder.build_shipped(recipe)?;
-    if let Some(tag) = tag {
-        let store = pinfold.local().images();
-        let image = store.acquire(&ImageRef::Cached(built.digest), &Default::default())?;
-        store.name(&image, tag)?;
-        // The tag may itself be a well-known name.
-        pinfold.local().pin_catalogue()?;
-    }
-    Ok(built)
-}
-
-/// The paths in a recipe's `files` are relative to the recipe's own folder.
-fn read_recipe(path: &Path) -> Result<Recipe> {
-    let mut recipe: Recipe = document::parse(path, &files::job(path)?, code::INVALID_RECIPE)?;
-    for from in recipe.files.values_mut().filter_map(|file| file.from.as_mut()) {
-        *from = path.with_file_name(&from);
-    }
-    Ok(recipe)
 }
 
 fn requirement_row(requirement: &Requirement) -> [String; 2] {

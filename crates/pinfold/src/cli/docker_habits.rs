@@ -58,6 +58,56 @@ const FLAGS: &[(&[&str], &str)] = &[
     (&["-P", "--publish-all", "--expose"], "name each port, with --publish HOSTPORT:PORT"),
 ];
 
+/// Those of [`FLAGS`] that `docker build` has too.
+const SHARED_WITH_BUILDS: &[&str] = &[
+    "--platform",
+    "--shm-size",
+    "--ulimit",
+    "-m",
+    "--memory-swap",
+    "-c",
+    "--cpu-shares",
+    "--cpu-quota",
+    "--cpu-period",
+    "--cpuset-cpus",
+];
+
+/// The other flags of `docker build` that `image build` lacks.
+const BUILD_FLAGS: &[(&[&str], &str)] = &[
+    (&["--load"], "leave it out: the image is always put in this machine's cache"),
+    (&["--push"], "build it, and then run `pinfold image push NAME REGISTRY/NAME:TAG`"),
+    (&["-o", "--output"], "build it, and then run `pinfold image save NAME FILE`"),
+    (
+        &["--iidfile", "--metadata-file"],
+        "the digest goes to standard output, and --json describes each step too",
+    ),
+    (&["--progress"], "leave it out: progress is always plain lines, and --quiet hides it"),
+    (&["--rm", "--force-rm"], "leave it out: each step's sandbox is removed when the step ends"),
+    (
+        &["--cache-from", "--cache-to", "--layers"],
+        "leave it out: steps are always cached, on this machine only",
+    ),
+    (&["--no-cache-filter"], "use --no-cache, which runs every step again"),
+    (
+        &["--ssh"],
+        "pass a key with --secret id=ID,src=FILE, and read it with RUN --mount=type=secret,id=ID",
+    ),
+    (
+        &["--build-context"],
+        "put those files in the context, or in an image that COPY --from=IMAGE reads",
+    ),
+    (
+        &["--provenance", "--sbom", "--attest"],
+        "leave it out: --json gives the signed outcome of each RUN",
+    ),
+    (&["--add-host", "--dns"], "leave it out: the gate looks names up as this machine does"),
+    (&["--annotation"], "use --label KEY=VALUE"),
+    (
+        &["--builder", "--compress", "--squash", "--isolation", "--cgroup-parent", "--format"],
+        "leave it out: there is one builder, which makes an OCI image with a layer for each step",
+    ),
+];
+
 /// Docker's subcommands, and the words after `pinfold` that do the same.
 const SUBCOMMANDS: &[(&[&str], &str)] = &[
     (&["ps", "container", "stats", "inspect"], "session ls"),
@@ -77,7 +127,7 @@ const SUBCOMMANDS: &[(&[&str], &str)] = &[
     (&["images"], "image ls"),
     (&["pull"], "image pull"),
     (&["push"], "image push"),
-    (&["build"], "image build"),
+    (&["build", "buildx", "builder"], "image build"),
     (&["load"], "image load"),
     (&["save"], "image save"),
     (&["rmi"], "image rm"),
@@ -120,6 +170,8 @@ fn flag_hint(flag: &str, words: [&str; 2]) -> Option<&'static str> {
             Some("it is not needed: a session always runs in the background")
         }
         (["run", _] | ["session", "new"], _) => look_up(FLAGS, flag),
+        (["image", "build"], _) if SHARED_WITH_BUILDS.contains(&flag) => look_up(FLAGS, flag),
+        (["image", "build"], _) => look_up(BUILD_FLAGS, flag),
         (["session", "exec"], "--privileged") => look_up(FLAGS, flag),
         (["session", "rm"], "-f" | "--force") => {
             Some("it is not needed: `session rm` stops a session that is running")
@@ -181,6 +233,15 @@ mod tests {
             for name in *names {
                 assert_eq!(hint(&[name, "x"]), Some(format!("use `pinfold {instead}`")));
             }
+        }
+    }
+
+    #[cfg(local)]
+    #[test]
+    fn each_build_flag_in_the_tables_is_unknown_and_gets_an_answer() {
+        let own = BUILD_FLAGS.iter().flat_map(|(flags, _)| *flags);
+        for flag in own.chain(SHARED_WITH_BUILDS) {
+            assert!(hint(&["image", "build", ".", flag, "x"]).is_some(), "{flag}");
         }
     }
 

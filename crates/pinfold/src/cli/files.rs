@@ -11,7 +11,7 @@ use pinfold_model::units::format_size;
 use pinfold_model::{Credentials, code};
 
 /// The whole of a file, or of standard input for `-`. One that is too large is refused with `code`.
-fn read(path: &Path, limit: u64, code: &str) -> Result<Vec<u8>> {
+pub(super) fn read(path: &Path, limit: u64, code: &str) -> Result<Vec<u8>> {
     let unreadable = |error| Error::io("read", path, error);
     let source: Box<dyn Read> = if path == "-" {
         Box::new(io::stdin())

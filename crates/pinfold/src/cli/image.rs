@@ -14,6 +14,7 @@ use pinfold_model::{Credentials, ImageRef, RegistryRef, code};
 use pinfold_state::new_id;
 use serde_json::json;
 
+use super::build::BuildCommand;
 use super::building::Building;
 use super::files;
 use super::output::{self, FetchBar};
@@ -48,6 +49,8 @@ pub(super) enum Image {
         /// Where to write it, or - for standard output
         file: PathBuf,
     },
+    /// Make an image from a Dockerfile or a recipe, and print its digest
+    Build(Box<BuildCommand>),
     #[command(flatten)]
     Building(Building),
     /// List cached images
@@ -92,7 +95,7 @@ pub(super) enum Image {
 
 impl Image {
     pub(super) fn execute(self) -> Result<u8> {
-        if matches!(self, Self::Building(Building::Build { .. } | Building::Check { .. })) {
+        if matches!(self, Self::Build(_) | Self::Building(Building::Check { .. })) {
             super::prepare_process();
         }
         let pinfold = Pinfold::open_default()?;
@@ -106,6 +109,7 @@ impl Image {
                 fetch(pinfold.local(), &local_source(&source)?, None, json)
             }
             Self::Save { image, file } => save(store, &image, &file),
+            Self::Build(build) => return build.execute(&pinfold),
             Self::Building(building) => return building.execute(&pinfold),
             Self::Ls { purpose, agent_compatible, provider, json } => {
                 let mut images = pinfold.engine().list_images(&provider, None)?;

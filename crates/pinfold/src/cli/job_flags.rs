@@ -8,12 +8,11 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use pinfold::{Error, Job, Result};
-use pinfold_model::units::{MIB, parse_millicores, parse_millis, parse_rate, parse_size};
 use pinfold_model::{
     GpuRequest, NetworkMode, Repo, RepoAuth, RepoPlace, SecretRef, VolumeAttachment, code,
-    parse_usd,
 };
 
+use super::sandbox_flags::{LimitFlags, OutboundFlags, count, mebibytes};
 use super::{docker_habits, files};
 
 #[derive(Args)]
@@ -68,24 +67,8 @@ pub(super) struct JobFlags {
     #[arg(trailing_var_arg = true)]
     command: Vec<String>,
 
-    /// small (the default), medium, large, gpu-small or gpu-large
-    #[arg(long, value_name = "NAME", help_heading = "Limits")]
-    class: Option<String>,
-    /// CPU time, in cores, such as 1.5
-    #[arg(long, value_name = "CORES", help_heading = "Limits")]
-    cpus: Option<String>,
-    /// Memory, such as 512M
-    #[arg(long, value_name = "SIZE", help_heading = "Limits")]
-    memory: Option<String>,
-    /// Space for /workspace, /job and $HOME, such as 1G
-    #[arg(long, value_name = "SIZE", help_heading = "Limits")]
-    disk: Option<String>,
-    /// Processes and threads alive at once
-    #[arg(long, value_name = "COUNT", help_heading = "Limits")]
-    pids: Option<String>,
-    /// Wall time, such as 30s or 2m
-    #[arg(long, value_name = "TIME", help_heading = "Limits")]
-    timeout: Option<String>,
+    #[command(flatten)]
+    limits: LimitFlags,
     /// GPUs or MIG slices, which the job has to itself
     #[arg(long, value_name = "COUNT", help_heading = "Limits")]
     gpus: Option<String>,
@@ -99,15 +82,8 @@ pub(super) struct JobFlags {
     #[arg(long, value_name = "NAME", help_heading = "Limits")]
     gpu_driver: Option<String>,
 
-    /// Let the job reach this host, or with *.NAME every name below one, on port 443 unless another is given
-    #[arg(long, value_name = "HOST[:PORT][/udp]", help_heading = "Network")]
-    allow: Vec<String>,
-    /// Let the job reach any public address, on any port
-    #[arg(long, help_heading = "Network")]
-    internet: bool,
-    /// Keep the job from this host, *.NAME or range, whatever else allows it
-    #[arg(long, value_name = "HOST|CIDR", help_heading = "Network")]
-    deny: Vec<String>,
+    #[command(flatten)]
+    outbound: OutboundFlags,
     /// Open a port of the sandbox on 127.0.0.1, or on ADDRESS; a HOSTPORT of 0 picks a free one
     #[arg(short, long, value_name = "[ADDRESS:]HOSTPORT:PORT", help_heading = "Network")]
     publish: Vec<String>,
@@ -120,12 +96,6 @@ pub(super) struct JobFlags {
     /// Put a placeholder in VAR, which becomes the stored secret NAME in HTTPS headers to HOST
     #[arg(long, value_name = "VAR=NAME@HOST", help_heading = "Network")]
     secret: Vec<String>,
-    /// Lower the job's bandwidth cap, such as to 10M (bytes a second) or 100Mbit
-    #[arg(long, value_name = "RATE", help_heading = "Network")]
-    bandwidth: Option<String>,
-    /// Lower the job's cap on open connections
-    #[arg(long, value_name = "COUNT", help_heading = "Network")]
-    connections: Option<String>,
 
     /// Clone this Git repository into /workspace
     #[arg(long, value_name = "URL[#REF]", help_heading = "Repository")]
@@ -137,9 +107,6 @@ pub(super) struct JobFlags {
     #[arg(long, value_name = "NAME", help_heading = "Repository")]
     repo_secret: Option<String>,
 
-    /// Reserve this much, as in 0.50usd or 500000 (micro-USD), and stop before passing it
-    #[arg(long, value_name = "AMOUNT", help_heading = "Limits")]
-    max_cost: Option<String>,
     /// If this key was used before, give that result and run nothing
     #[arg(long, value_name = "KEY", help_heading = "Limits")]
     idempotency_key: Option<String>,
@@ -185,13 +152,7 @@ impl JobFlags {
     }
 
     fn apply_limits(&self, job: &mut Job) -> Result<()> {
-        set(&mut job.resource_class, flag("--class", &self.class, str::parse)?);
-        let resources = &mut job.resources;
-        set(&mut resources.cpu_millicores, flag("--cpus", &self.cpus, parse_millicores)?);
-        set(&mut resources.memory_mib, flag("--memory", &self.memory, mebibytes)?);
-        set(&mut resources.scratch_disk_mib, flag("--disk", &self.disk, mebibytes)?);
-        set(&mut resources.pids, flag("--pids", &self.pids, count)?);
-        set(&mut resources.max_duration_ms, flag("--timeout", &self.timeout, parse_millis)?);
+        self.limits.apply(job)?;
         let gpu = self.gpu(job)?;
         set(&mut job.gpu, gpu);
         Ok(())
@@ -199,16 +160,13 @@ impl JobFlags {
 
     fn apply_network(&self, job: &mut Job) -> Result<()> {
         let network = &mut job.network;
-        network.egress_rules.extend(each("--allow", &self.allow, str::parse)?);
-        network.internet |= self.internet;
-        network.deny.extend(each("--deny", &self.deny, str::parse)?);
+        self.outbound.apply(network)?;
         network.publish.append(&mut each("--publish", &self.publish, str::parse)?);
         network.aliases.extend_from_slice(&self.network_alias);
-        set(&mut network.max_bytes_per_sec, flag("--bandwidth", &self.bandwidth, parse_rate)?);
-        set(&mut network.max_connections, flag("--connections", &self.connections, count)?);
         // A flag that asks for some network overrides `mode = "none"` in the job file.
-        let lists = [&self.allow, &self.secret, &self.publish];
-        if self.internet || self.network.is_some() || lists.iter().any(|list| !list.is_empty()) {
+        let has_other_flag =
+            self.network.is_some() || !self.secret.is_empty() || !self.publish.is_empty();
+        if self.outbound.allows_something() || has_other_flag {
             network.mode = None;
         }
         match self.network.as_deref() {
@@ -237,7 +195,6 @@ impl JobFlags {
     }
 
     fn apply_accounting(&self, job: &mut Job) -> Result<()> {
-        set(&mut job.max_cost_usd, flag("--max-cost", &self.max_cost, parse_usd)?);
         set(&mut job.idempotency_key, self.idempotency_key.clone());
         set(&mut job.name, self.name.clone());
         job.labels.extend(each("--label", &self.label, label)?);
@@ -295,7 +252,7 @@ impl JobFlags {
 }
 
 /// Overrides a field of the job file if its flag was given.
-fn set<T>(field: &mut Option<T>, flag_value: Option<T>) {
+pub(super) fn set<T>(field: &mut Option<T>, flag_value: Option<T>) {
     if flag_value.is_some() {
         *field = flag_value;
     }
@@ -349,7 +306,7 @@ fn volume(text: &str) -> Result<VolumeAttachment> {
     text.parse()
 }
 
-fn secret(text: &str) -> Result<(String, SecretRef)> {
+pub(super) fn secret(text: &str) -> Result<(String, SecretRef)> {
     let (variable, reference) = text.split_once('=').unwrap_or_default();
     Ok((variable.to_owned(), reference.parse()?))
 }
@@ -360,22 +317,6 @@ fn label(text: &str) -> Result<(String, String)> {
         return Err(Error::new(code::INVALID_JOB, message, "write KEY= for an empty value"));
     };
     Ok((key.to_owned(), value.to_owned()))
-}
-
-fn mebibytes(text: &str) -> Result<u64> {
-    match parse_size(text)? {
-        bytes @ 1..MIB => {
-            let message = format!("{text} is only {bytes} bytes");
-            Err(Error::new(code::LIMIT_OUT_OF_RANGE, message, "give a unit, as in 512M or 2G"))
-        }
-        bytes => Ok(bytes / MIB),
-    }
-}
-
-fn count(text: &str) -> Result<u64> {
-    text.trim().parse().map_err(|_| {
-        Error::new(code::INVALID_JOB, format!("{text:?} is not a count"), "write a whole number")
-    })
 }
 
 fn variable(text: &str) -> Result<(String, String)> {

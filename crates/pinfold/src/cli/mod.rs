@@ -2,6 +2,8 @@
 
 mod approve;
 #[cfg(local)]
+mod build;
+#[cfg(local)]
 mod building;
 mod denials;
 mod diagnostics;
@@ -33,6 +35,7 @@ mod reference;
 mod report;
 mod result_file;
 mod run;
+mod sandbox_flags;
 mod secret;
 mod serve;
 mod session;

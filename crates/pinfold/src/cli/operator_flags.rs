@@ -15,21 +15,39 @@ const OLLAMA_PORT: u16 = 11434;
 
 #[derive(Args)]
 pub(super) struct OperatorFlags {
-    /// Let the job's hosts have private or reserved addresses in this range
-    #[arg(long, value_name = "CIDR", help_heading = "Network")]
-    allow_private: Vec<String>,
+    #[command(flatten)]
+    common: CommonOperatorFlags,
     /// Show the model server at HOST:PORT to the job, as localhost:11434
     #[arg(long, value_name = "ADDR", help_heading = "Network")]
     inference: Option<String>,
-    /// Act as this agent, under its policy and budget
-    #[arg(long, value_name = "NAME", help_heading = "Machine")]
-    agent: Option<String>,
     /// Where to run, such as local or docker [default: the best that is configured]
     #[arg(long, value_name = "ID", help_heading = "Machine")]
     provider: Option<String>,
     /// What makes a provider the best: cost, latency, quality or balanced
     #[arg(long, value_name = "WHAT", help_heading = "Machine")]
     prefer: Option<String>,
+}
+
+impl OperatorFlags {
+    pub(super) fn options(&self) -> Result<RunOptions> {
+        Ok(RunOptions {
+            provider: self.provider.clone(),
+            prefer: flag("--prefer", &self.prefer, parse_preference)?,
+            inference: flag("--inference", &self.inference, parse_model_server)?,
+            ..self.common.options()?
+        })
+    }
+}
+
+// Those that a build takes too. Clap would show a doc comment here as the command's description.
+#[derive(Args, Default, PartialEq)]
+pub(super) struct CommonOperatorFlags {
+    /// Let the job's hosts have private or reserved addresses in this range
+    #[arg(long, value_name = "CIDR", help_heading = "Network")]
+    allow_private: Vec<String>,
+    /// Act as this agent, under its policy and budget
+    #[arg(long, value_name = "NAME", help_heading = "Machine")]
+    agent: Option<String>,
     /// builtin (the default), runc, crun or runsc
     #[arg(long, value_name = "NAME", help_heading = "Machine")]
     runtime: Option<String>,
@@ -41,17 +59,14 @@ pub(super) struct OperatorFlags {
     registry_auth: Option<PathBuf>,
 }
 
-impl OperatorFlags {
+impl CommonOperatorFlags {
     pub(super) fn options(&self) -> Result<RunOptions> {
         Ok(RunOptions {
             agent: self.agent.clone(),
-            provider: self.provider.clone(),
-            prefer: flag("--prefer", &self.prefer, parse_preference)?,
             runtime: self.runtime.clone(),
             leniency: if self.best_effort { Leniency::All } else { Leniency::Defaults },
             credentials: self.registry_auth.as_deref().map(files::credentials).transpose()?,
             allow_private: each("--allow-private", &self.allow_private, parse_address_range)?,
-            inference: flag("--inference", &self.inference, parse_model_server)?,
             ..RunOptions::default()
         })
     }

@@ -107,6 +107,17 @@ pub(super) fn error(error: &Error) {
     labelled(CYAN, "hint", &error.hint);
 }
 
+/// As [`error`], for a message whose later lines quote a command's output.
+#[cfg(local)]
+pub(super) fn error_with_lines(error: &Error) {
+    let mut lines = error.message.lines();
+    labelled(RED, &format!("error[{}]", error.code), lines.next().unwrap_or_default());
+    for line in lines {
+        stderr_line(&format!("  | {}", escape_control_characters(&line.replace('\t', "    "))));
+    }
+    labelled(CYAN, "hint", &error.hint);
+}
+
 pub(super) fn warning(text: &str) {
     labelled(YELLOW, "warning", text);
 }

@@ -1,7 +1,7 @@
 //! Forwards the signals that Pinfold receives to its job, as requests to cancel or to resize the terminal.
 
 use std::fs::File;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::time::Duration;
 use std::{process, thread};
 
@@ -19,11 +19,16 @@ use super::terminal;
 /// teardown and final sync together, so by then only a blocked terminal or socket can be holding it up.
 const FORCED_EXIT_DELAY: Duration = Duration::from_secs(50);
 
-static CANCELLED: AtomicBool = AtomicBool::new(false);
+/// The signal that last asked for the job to be cancelled, or 0.
+static CANCELLED_BY: AtomicI32 = AtomicI32::new(0);
 
 /// Whether a signal has asked for the job to be cancelled.
 pub(super) fn cancelled() -> bool {
-    CANCELLED.load(Relaxed)
+    cancelled_by().is_some()
+}
+
+pub(super) fn cancelled_by() -> Option<i32> {
+    Some(CANCELLED_BY.load(Relaxed)).filter(|signal| *signal != 0)
 }
 
 /// Makes Pinfold die of SIGINT if its job did, and the signal could have come from the keyboard. A shell
@@ -63,7 +68,7 @@ fn forward_only(signals: &[i32], control: Control) {
                 control.send(Order::Resize(terminal::size()));
                 continue;
             }
-            CANCELLED.store(true, Relaxed);
+            CANCELLED_BY.store(signal, Relaxed);
             control.send(Order::Cancel(signal));
             thread::spawn(move || {
                 thread::sleep(FORCED_EXIT_DELAY);

@@ -37,7 +37,7 @@ impl Rig {
         self
     }
 
-    /// Loads an image under a name that `FROM` can use, such as `base` or `base:v1`.
+    /// Loads an image under a name that `FROM` can use, such as `parent` or `parent:v1`.
     pub(crate) fn add_image(&self, name: &str, image: Image) {
         let (repository, tag) = name.split_once(':').unwrap_or((name, "latest"));
         let layout = format!("layouts/{repository}-{tag}");
