@@ -1,8 +1,6 @@
 //! Whatever a job sends, it learns no address and reaches no other host.
 
 use std::convert::Infallible;
-use std::fs::File;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use hickory_resolver::proto::op::Message;
@@ -47,8 +45,7 @@ fn test_gate() -> (Runtime, Arc<GateState>, TcpListener) {
             proxy: Default::default(),
         },
         None,
-        // Nothing here makes a socket in a sandbox.
-        OwnedFd::from(File::open("/dev/null").unwrap()).into(),
+        None,
     );
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
     (runtime, Arc::new(gate), listener)

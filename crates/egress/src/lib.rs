@@ -9,7 +9,7 @@
 //!
 //! | Layer | What it does |
 //! |---|---|
-//! | `gate` | Plans, opens and closes a gate |
+//! | `gate` | Plans, opens and closes a gate, or downloads one file under its rules |
 //! | `protocol` | Serves DNS, TCP, HTTP, WebSockets, UDP and inbound connections |
 //! | `transport` | Moves bytes between sockets, counted and paced |
 //! | `state` | Holds one gate's names, routes, limits, record and certificates |
@@ -25,6 +25,7 @@ mod protocol;
 mod state;
 mod transport;
 
+pub use gate::download::DownloadRequest;
 pub use gate::open::OpenGate;
 pub use gate::plan::Gate;
 pub use policy::config::{GateConfig, Secret};

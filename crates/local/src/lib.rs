@@ -32,6 +32,7 @@ pub use build::BuildOutput;
 pub use catalogue::{CatalogueEntry, WELL_KNOWN_NAMES, catalogue_name, well_known};
 pub use doctor::{CheckStatus, DoctorCheck};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
+pub use prepare::plan_gate;
 pub use provider::Local;
 pub use session::init;
 pub use step::{StepChanges, StepMount, StepMountKind, StepSandbox};

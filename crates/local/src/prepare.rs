@@ -295,7 +295,8 @@ fn check_owners_are_honest(runtime: Runtime, job: &Job) -> Result<()> {
     ))
 }
 
-fn plan_gate(request: &ProviderRequest) -> Result<Gate> {
+/// The gate that holds a job to the network that it was granted.
+pub fn plan_gate(request: &ProviderRequest) -> Result<Gate> {
     let ProviderRequest { network: grant, options, .. } = request;
     let secret = |secret: &GrantedSecret| pinfold_egress::Secret {
         destination: secret.destination.clone(),

@@ -160,6 +160,7 @@ pub mod code {
     pub const DELEGATION_TARGET_MISSING: &str = "delegation-target-missing";
     pub const DIGEST_MISMATCH: &str = "digest-mismatch";
     pub const DISK_FULL: &str = "disk-full";
+    pub const DOWNLOAD_FAILED: &str = "download-failed";
     pub const EGRESS_REFUSED: &str = "egress-refused";
     pub const EVIDENCE_DISAGREES: &str = "evidence-disagrees";
     pub const FILE_CONFLICT: &str = "file-conflict";

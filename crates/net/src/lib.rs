@@ -14,6 +14,8 @@ use url::{Host, Url};
 #[cfg(target_os = "linux")]
 pub use addresses::{is_special_range, private_address, real_address};
 
+pub const USER_AGENT: &str = concat!("pinfold/", env!("CARGO_PKG_VERSION"));
+
 pub fn crypto_provider() -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "`ring` lacks post-quantum key exchange, but builds simply")]
     Arc::new(rustls::crypto::ring::default_provider())
@@ -43,7 +45,7 @@ pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
     let roots = if is_plain_loopback { RootCertStore::empty() } else { ROOTS.clone() };
     let builder = reqwest::Client::builder()
         .tls_backend_preconfigured(tls_client(roots))
-        .user_agent(concat!("pinfold/", env!("CARGO_PKG_VERSION")))
+        .user_agent(USER_AGENT)
         .redirect(reqwest::redirect::Policy::none());
     if is_loopback(url) { builder.no_proxy() } else { builder }
 }

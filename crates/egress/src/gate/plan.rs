@@ -15,7 +15,7 @@ use crate::state::shared::GateState;
 /// It can be serialised for a supervisor. That form holds the secrets and the authority's key, so it must never be
 /// written to a file.
 pub struct Gate {
-    config: GateConfig,
+    pub(crate) config: GateConfig,
     shared_network: Option<SharedNetwork>,
     /// Only if the job has secrets.
     authority: Option<Authority>,
@@ -77,7 +77,7 @@ impl Gate {
     #[tracing::instrument(name = "open_gate", level = "debug", skip_all)]
     pub fn open(self, network: SandboxNetwork) -> Result<OpenGate> {
         let carries_traffic = self.carries_traffic();
-        let mut state = GateState::new(self.config, self.authority, network.namespace);
+        let mut state = GateState::new(self.config, self.authority, Some(network.namespace));
         if self.shared_network.is_some() && network.interceptor.is_none() {
             return Err(cannot_intercept("--network"));
         }

@@ -81,7 +81,7 @@ impl GateSockets {
             |(address, protocol): &FixedAddress| (*protocol == Protocol::Tcp).then_some(*address);
         gate.inbound.gate_listeners.lock().extend(wanted.iter().filter_map(is_tcp));
         let result =
-            gate.inside.namespace.enter(|inside| self.make(inside, rules, &wanted, &mut made));
+            gate.inside().namespace.enter(|inside| self.make(inside, rules, &wanted, &mut made));
         // What was made before a failure is served too, since it cannot be made again.
         for sockets in made {
             self.spawn_servers(sockets, worker)?;

@@ -255,8 +255,8 @@ impl<'a> Proxy<'a> {
     ) -> Result<(OutsideStream, Option<&'a ProxyServer>), RouteError> {
         let connection = self.connection;
         let Connection { gate, route, slot, .. } = connection;
-        if let Some(authority) = gate.authority.as_ref().filter(|_| self.scheme == Scheme::Tls) {
-            return Ok((OutsideStream::secure(connection, authority, &[]).await?, None));
+        if self.scheme == Scheme::Tls {
+            return Ok((OutsideStream::secure(connection, &[]).await?, None));
         }
         let purpose = match route.rule.port {
             HTTP_PORT if is_websocket => Purpose::WebSocket,

@@ -144,7 +144,7 @@ impl Call {
     }
 
     async fn dial(&self) -> Result<TcpStream, InboundError> {
-        let dial = self.gate.inbound.dial(&self.gate.inside, self.port);
+        let dial = self.gate.inbound.dial(self.gate.inside(), self.port);
         let error = match timeout(DIAL_TIMEOUT, dial).await {
             Ok(Ok(server)) => {
                 self.stats.connections.fetch_add(1, Relaxed);

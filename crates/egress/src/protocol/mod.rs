@@ -3,6 +3,7 @@
 pub(crate) mod absolute_form;
 pub(crate) mod dns;
 pub(crate) mod dns_records;
+pub(crate) mod fetch;
 pub(crate) mod handshake;
 pub(crate) mod http;
 pub(crate) mod http2;

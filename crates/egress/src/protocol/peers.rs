@@ -51,7 +51,7 @@ impl PeerServer {
     async fn answer(self: Arc<Self>, call: Call, mut shutdown: ShutdownSignal) {
         match Request::receive(&call).await {
             Some(Request::Namespace) => {
-                let namespace = &self.gate.inside.namespace;
+                let namespace = &self.gate.inside().namespace;
                 let Ok(()) = peer_calls::send_namespace(&call, namespace) else { return };
                 let _open = self.gate.inbound.count_as_open();
                 tokio::select! {

@@ -7,8 +7,9 @@ use tokio_rustls::server::TlsStream;
 
 use crate::protocol::request::Scheme;
 use crate::protocol::{http, http2};
-use crate::state::authority::{Authority, HTTP1, HTTP2, TLS_BUFFER_BYTES};
+use crate::state::authority::{Authority, HTTP1, HTTP2};
 use crate::state::connection::{Connection, ConnectionReset, HANDSHAKE_TIMEOUT};
+use crate::state::tls_client::TLS_BUFFER_BYTES;
 use crate::transport::client_hello::ClientHello;
 use crate::transport::outside::OutsideStream;
 use crate::transport::stream::GateStream;
@@ -21,7 +22,7 @@ pub(crate) async fn terminate(
     let offered = [HTTP2, HTTP1[0]].into_iter().filter(|protocol| hello.offers(protocol));
     let offered = Vec::from_iter(offered);
     let server = match offered[..] {
-        [HTTP2, ..] => Some(OutsideStream::secure(connection, authority, &offered).await),
+        [HTTP2, ..] => Some(OutsideStream::secure(connection, &offered).await),
         _ => None,
     };
     let is_http2_only = offered == [HTTP2];

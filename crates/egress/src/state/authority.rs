@@ -1,9 +1,8 @@
-//! TLS for the hosts that secrets go to: a certificate authority that lasts for one job, and
-//! verified connections to the real servers. Its keys are never written to a file.
+//! A certificate authority that lasts for one job, for the hosts that its secrets go to. Its keys are never written to
+//! a file.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use pinfold_model::{Error, Host, MAX_LIFETIME_MS, Result, code};
@@ -13,15 +12,10 @@ use rcgen::{
     KeyUsagePurpose,
 };
 use rustls::ServerConfig;
-use rustls::pki_types::{PrivatePkcs8KeyDer, ServerName};
+use rustls::pki_types::PrivatePkcs8KeyDer;
 use serde::{Deserialize, Serialize};
 use time::{Duration, OffsetDateTime};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_rustls::client::TlsStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector};
-
-/// What rustls may hold for a receiver that is slow: one full record, and not its default of four.
-pub(crate) const TLS_BUFFER_BYTES: usize = 16 << 10;
+use tokio_rustls::TlsAcceptor;
 
 /// The protocols' names in ALPN.
 pub(crate) const HTTP2: &[u8] = b"h2";
@@ -46,17 +40,11 @@ impl From<rcgen::Error> for CertificateError {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("this machine trusts no authority; check SSL_CERT_FILE, or install ca-certificates")]
-struct NoTrustedRoots;
-
 /// One job's certificate authority.
 pub(crate) struct Authority {
     pub(crate) certificate_pem: String,
     issuer: Issuer<'static, KeyPair>,
     servers: Mutex<BTreeMap<Host, Result<ServerConfig, CertificateError>>>,
-    /// Made on first use, since reading the machine's authorities takes milliseconds. `None` if there are none.
-    connector: OnceLock<Option<TlsConnector>>,
 }
 
 /// An authority as it is handed to a supervisor. It holds the private key.
@@ -83,7 +71,7 @@ impl Authority {
         let (certificate_pem, issuer) = make().map_err(|source| {
             Error::from_source(code::GATE_FAILED, AuthorityError(source), "run the job again")
         })?;
-        Ok(Self { certificate_pem, issuer, servers: Mutex::default(), connector: OnceLock::new() })
+        Ok(Self { certificate_pem, issuer, servers: Mutex::default() })
     }
 
     pub(crate) fn save(&self) -> SavedAuthority {
@@ -120,26 +108,6 @@ impl Authority {
         let key = PrivatePkcs8KeyDer::from(key.serialize_der());
         Ok(builder.with_no_client_auth().with_single_cert(chain, key.into())?)
     }
-
-    /// Fails unless the server proves, to the host's own authorities, that it is `host`. It is offered `protocols`.
-    pub(crate) async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
-        &self,
-        host: &Host,
-        protocols: &[&[u8]],
-        stream: S,
-    ) -> io::Result<TlsStream<S>> {
-        let connector = self.connector.get_or_init(|| {
-            let roots = pinfold_net::machine_roots();
-            (!roots.is_empty()).then(|| Arc::new(pinfold_net::tls_client(roots)).into())
-        });
-        // guard: server-is-verified-as-its-host
-        let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
-        let connector = connector.as_ref().ok_or_else(|| io::Error::other(NoTrustedRoots))?;
-        connector
-            .with_alpn(protocols.iter().map(|name| name.to_vec()).collect())
-            .connect_with(name, stream, |tls| tls.set_buffer_limit(Some(TLS_BUFFER_BYTES)))
-            .await
-    }
 }
 
 fn certificate_params(
@@ -158,8 +126,9 @@ fn certificate_params(
 #[cfg(test)]
 mod tests {
     use rustls::RootCertStore;
-    use rustls::pki_types::CertificateDer;
     use rustls::pki_types::pem::PemObject;
+    use rustls::pki_types::{CertificateDer, ServerName};
+    use tokio_rustls::TlsConnector;
 
     use super::*;
 

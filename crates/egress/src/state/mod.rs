@@ -24,5 +24,6 @@ pub(crate) mod routes;
 pub(crate) mod shared;
 pub(crate) mod shutdown;
 pub(crate) mod slots;
+pub(crate) mod tls_client;
 pub(crate) mod tunnel;
 pub(crate) mod upstream;

@@ -26,6 +26,7 @@ use crate::state::record::TrafficRecord;
 use crate::state::resolver::PinningResolver;
 use crate::state::routes::{Route, RouteKind};
 use crate::state::slots::Slots;
+use crate::state::tls_client::TlsClient;
 
 /// The job's datagrams that wait to be sent may take a second's worth of its bandwidth, within these bounds.
 const MIN_UDP_QUEUE_BYTES: u64 = 256 << 10;
@@ -51,14 +52,15 @@ pub(crate) struct GateState {
     pub(crate) inbound: InboundState,
     /// A gate has one only if the job has secrets.
     pub(crate) authority: Option<Authority>,
+    pub(crate) tls_client: TlsClient,
     pub(crate) resolver: Arc<PinningResolver>,
     pub(crate) local_dns: LocalDns,
     pub(crate) http2_budgets: Http2Budgets,
     pub(crate) denied_addresses: DeniedAddresses,
     /// When each was checked, and what [`Self::forbidden`] gave.
     checked_addresses: Mutex<LruCache<IpAddr, (Instant, Option<IpAddr>)>>,
-    /// Makes sockets in the sandbox.
-    pub(crate) inside: SocketPool,
+    /// `None` if the gate only downloads a file, and has no sandbox.
+    inside: Option<SocketPool>,
     /// Only if the sandbox has joined a shared network.
     pub(crate) peers: Option<Arc<Peers>>,
 }
@@ -67,7 +69,7 @@ impl GateState {
     pub(crate) fn new(
         config: GateConfig,
         authority: Option<Authority>,
-        namespace: NetworkNamespace,
+        namespace: Option<NetworkNamespace>,
     ) -> Self {
         let throttle = Arc::new(Throttle::new(config.max_bytes_per_sec));
         let udp_queue_bytes =
@@ -81,15 +83,21 @@ impl GateState {
             udp_queue_bytes: Semaphore::new(udp_queue_bytes as usize),
             inbound: InboundState::new(config.max_connections),
             authority,
+            tls_client: TlsClient::default(),
             resolver: Arc::new(PinningResolver::new(throttle)),
             local_dns: LocalDns::default(),
             http2_budgets: Http2Budgets::default(),
             denied_addresses: DeniedAddresses::default(),
             checked_addresses: Mutex::new(LruCache::new(MAX_CHECKED_ADDRESSES)),
-            inside: SocketPool::new(namespace),
+            inside: namespace.map(SocketPool::new),
             peers: None,
             config,
         }
+    }
+
+    /// Makes sockets in the sandbox.
+    pub(crate) fn inside(&self) -> &SocketPool {
+        self.inside.as_ref().expect("only a gate that is open on a sandbox serves one")
     }
 
     /// The rules as they are now.

@@ -7,9 +7,10 @@ use tokio::io::{join, split};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::state::authority::Authority;
 use crate::state::connection::{Connection, HANDSHAKE_TIMEOUT};
-use crate::state::routes::RouteError;
+use crate::state::routes::{Route, RouteError};
+use crate::state::shared::GateState;
+use crate::state::slots::Slot;
 use crate::transport::stream::{AllowMissingCloseNotify, GateStream, Stream};
 
 pub(crate) struct OutsideStream {
@@ -22,29 +23,46 @@ pub(crate) struct OutsideStream {
 
 impl OutsideStream {
     pub(crate) fn plain(socket: TcpStream, connection: &Connection) -> Self {
+        Self::metered(socket, &connection.gate, &connection.route, &connection.slot)
+    }
+
+    /// As [`Self::plain`], for a connection that need not come from a job.
+    pub(crate) fn metered(
+        socket: TcpStream,
+        gate: &Arc<GateState>,
+        route: &Arc<Route>,
+        slot: &Slot,
+    ) -> Self {
         let socket = Arc::new(socket);
-        let stream = Box::new(GateStream::outside(socket.clone(), connection));
+        let stream = Box::new(GateStream::outside(socket.clone(), gate, route, slot));
         Self { stream, socket, protocol: None }
     }
 
     /// Dials `connection`'s destination, and offers it `protocols`.
     pub(crate) async fn secure(
         connection: &Connection,
-        authority: &Authority,
         protocols: &[&[u8]],
     ) -> Result<Self, RouteError> {
-        let socket = Arc::new(connection.connect().await?);
-        let metered = GateStream::outside(socket.clone(), connection);
-        let connecting = authority.connect(&connection.route.rule.host, protocols, metered);
+        let plain = Self::plain(connection.connect().await?, connection);
+        plain.start_tls(&connection.gate, &connection.route, protocols).await
+    }
+
+    pub(crate) async fn start_tls(
+        self,
+        gate: &GateState,
+        route: &Route,
+        protocols: &[&[u8]],
+    ) -> Result<Self, RouteError> {
+        let connecting = gate.tls_client.connect(&route.rule.host, protocols, self.stream);
         // TLS's state is large, and boxing it keeps it out of plain connections' futures.
         let connected = timeout(HANDSHAKE_TIMEOUT, Box::pin(connecting)).await;
         let tls = connected.unwrap_or(Err(io::ErrorKind::TimedOut.into())).map_err(|error| {
-            connection.route.stats.record_error(error);
+            route.stats.record_error(error);
             RouteError::Unreachable
         })?;
         let protocol = tls.get_ref().1.alpn_protocol().map(<[u8]>::to_vec);
         let (reader, writer) = split(tls);
         let stream = Box::new(join(AllowMissingCloseNotify(reader), writer));
-        Ok(Self { stream, socket, protocol })
+        Ok(Self { stream, socket: self.socket, protocol })
     }
 }

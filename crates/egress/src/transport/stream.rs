@@ -13,11 +13,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use crate::state::connection::Connection;
 use crate::state::meter::Direction;
 use crate::state::routes::Route;
 use crate::state::shared::GateState;
-use crate::state::slots::SlotStatus;
+use crate::state::slots::{Slot, SlotStatus};
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
@@ -78,8 +77,12 @@ impl GateStream {
     }
 
     /// The server's side.
-    pub(crate) fn outside(stream: Arc<TcpStream>, connection: &Connection) -> Self {
-        let Connection { gate, route, slot, .. } = connection;
+    pub(crate) fn outside(
+        stream: Arc<TcpStream>,
+        gate: &Arc<GateState>,
+        route: &Arc<Route>,
+        slot: &Slot,
+    ) -> Self {
         let meter = Meter {
             gate: gate.clone(),
             route: route.clone(),
