@@ -72,6 +72,8 @@ struct ProxyState {
     /// Drives the connection to the server, and ends with the job's.
     driver: JoinSet<()>,
     websocket: Option<WebSocket>,
+    /// Whether the latest request had a body, which the job may still be sending after the reply.
+    had_body: bool,
 }
 
 /// Serves HTTP on `job` until either side closes.
@@ -115,15 +117,17 @@ pub(crate) async fn serve(
         Ok(()) => {}
     }
     let Some(websocket) = proxy.state.lock().websocket.take() else {
-        discard_rest(&connection.job).await;
+        let had_body = proxy.state.lock().had_body;
+        discard_rest(&connection.job, had_body).await;
         return Ok(());
     };
     websocket.relay(connection).await
 }
 
-/// Closing a socket that has unread data would send a reset, and the job could lose an early reply.
-async fn discard_rest(job: &TcpStream) {
-    if rustix::io::ioctl_fionread(job).is_ok_and(|waiting| waiting > 0) {
+/// Data that is unread when a socket closes, or that arrives later, is answered with a reset. The job could then lose
+/// an early reply.
+async fn discard_rest(job: &TcpStream, may_be_sending: bool) {
+    if may_be_sending || rustix::io::ioctl_fionread(job).is_ok_and(|waiting| waiting > 0) {
         let discard =
             async { while socket::read_more(job, &mut Vec::with_capacity(64 << 10)).await {} };
         let _ = timeout(DISCARD_TIMEOUT, discard).await;
@@ -149,6 +153,7 @@ impl<'a> Proxy<'a> {
     /// the job's too.
     async fn forward(&self, mut request: Request<Incoming>) -> hyper::Result<Reply> {
         let Connection { route, slot, job, .. } = self.connection;
+        self.state.lock().had_body = !request.body().is_end_stream();
         if let Err(refusal) = request::check(self.connection, self.scheme, &request) {
             return Ok(refuse(refusal));
         }

@@ -279,3 +279,23 @@ fn ordinary_http_is_not_disturbed() {
     );
     assert_eq!(job.outcome().ok()[33..], expected);
 }
+
+#[test]
+fn an_upload_that_goes_on_after_its_reply_is_not_reset() {
+    let rig = online_rig();
+    rig.set_secret("key", SECRET_VALUE);
+    // The client has the reply and the connection's end before it sends any of its body.
+    let client = r#"
+import socket, ssl, time
+tls = ssl.create_default_context().wrap_socket(socket.create_connection(("api.test", 7006)), server_hostname="api.test")
+tls.sendall(b"PUT /early HTTP/1.1\r\nHost: api.test:7006\r\nConnection: close\r\nContent-Length: 9\r\n\r\n")
+print(tls.makefile().read().split()[1])
+plain = socket.socket(fileno=tls.detach())
+for _ in range(3):
+    plain.sendall(b"x")
+    time.sleep(0.01)
+"#;
+    rig.write("client.py", client);
+    let flags = "--secret KEY=key@api.test:7006 --bind client.py:/client.py";
+    assert_eq!(rig.sh_with_tools(flags, "python3 /client.py").ok(), "413\n");
+}

@@ -82,6 +82,8 @@ def own_address(peer):
 
 class App(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
+    # Closing on an unread upload discards any reply that the kernel is still holding back.
+    disable_nagle_algorithm = True
     released = threading.Event()
 
     def head(self, status, *headers):
