@@ -1,6 +1,6 @@
 //! A build with every variable expanded and every choice made. Dockerfiles and recipes both become one.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use pinfold_image::Image;
@@ -14,6 +14,28 @@ pub(crate) struct Plan {
     pub(crate) stages: Vec<Stage>,
     /// The result's whole OCI configuration. Its `history` is that of the image at the bottom, without the steps.
     pub(crate) config: Map<String, Value>,
+}
+
+impl Plan {
+    /// Every image that a stage starts from, copies from or mounts.
+    pub(crate) fn images(&self) -> Vec<&Image> {
+        let mut files = Vec::new();
+        for stage in &self.stages {
+            files.push(&stage.base);
+            for step in &stage.steps {
+                match &step.action {
+                    Action::Copy(copy) => files.extend(&copy.from),
+                    Action::Run(run) => files.extend(run.mounts.iter().filter_map(Mount::files)),
+                    Action::MakeFolder { .. } | Action::Configure => {}
+                }
+            }
+        }
+        let images = files.into_iter().filter_map(|files| match files {
+            Files::Image(base) => Some(&*base.image),
+            _ => None,
+        });
+        images.collect()
+    }
 }
 
 #[derive(Debug)]
@@ -99,6 +121,16 @@ pub(crate) struct Mount {
     pub(crate) kind: MountKind,
 }
 
+impl Mount {
+    fn files(&self) -> Option<&Files> {
+        match &self.kind {
+            MountKind::Bind { from, .. } => from.as_ref(),
+            MountKind::Cache { seed, .. } => seed.as_ref().map(|(files, _)| files),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Debug, Serialize)]
 pub(crate) enum MountKind {
     /// Whatever the step writes there is discarded.
@@ -154,7 +186,7 @@ pub(crate) struct SecretUse {
     pub(crate) is_required: bool,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub(crate) struct Copy {
     /// `None` is the context.
     #[serde(skip)]
@@ -174,6 +206,17 @@ pub(crate) struct Copy {
     pub(crate) excludes: Vec<String>,
     /// Whether a source that is a tar archive is unpacked, as `ADD` does with a local one.
     pub(crate) unpacks: bool,
+}
+
+impl Copy {
+    /// Copies one file, or the contents of one folder, just as it is.
+    pub(crate) fn verbatim(source: &Path, destination: &str) -> Self {
+        Self {
+            sources: vec![CopySource::Path(source.into())],
+            destination: destination.into(),
+            ..Self::default()
+        }
+    }
 }
 
 #[derive(Debug, Serialize)]

@@ -29,6 +29,7 @@ pub use gate::download::DownloadRequest;
 pub use gate::open::OpenGate;
 pub use gate::plan::Gate;
 pub use policy::config::{GateConfig, Secret};
+pub use policy::redact::Redactor;
 pub use policy::upstream::UpstreamProxy;
 pub use protocol::inbound::CleanEnds;
 pub use state::members::SharedNetwork;

@@ -4,15 +4,17 @@ use std::time::{Duration, Instant};
 
 use pinfold_config::DEFAULT_PROVIDER;
 use pinfold_model::{
-    Bill, Digest, Error, ImageInfo, ImageRef, Job, Limits, MAX_COST_USD, Profile, Result, Status,
-    Usage, code, dollars,
+    Bill, Digest, Error, Guard, ImageInfo, ImageRef, Job, Limits, MAX_COST_USD, Profile, Result,
+    Status, Usage, code, dollars,
 };
 use pinfold_state::new_id;
 
 use crate::engine::lacks;
 use crate::ledger::{EntryKind, IdempotencyKey, JobDetails, NewEntry, Reserved};
-use crate::router::{RoutingRequest, default_reservation_usd};
-use crate::{Caller, Engine, Provider, Reservation, RunOptions, SessionSpec, Spending};
+use crate::router::{RoutingRequest, default_reservation_usd, lower_default_limits};
+use crate::{
+    Caller, Engine, ImageVetting, Images, Provider, Reservation, RunOptions, SessionSpec, Spending,
+};
 
 /// How often a wait checks for a cancel, and for what another process may have done.
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -89,6 +91,42 @@ impl Engine {
         self.admit_request(EntryKind::Job, id, spec, limits, options.provider_id())
     }
 
+    /// Admits a step of a build. It gets `defaults`, within policy, for the limits that `job` does not ask for. It is
+    /// exempt from `require_idempotency`, since the cache of steps is what keeps a build from running twice.
+    pub fn admit_build_step(
+        &self,
+        job: &Job,
+        defaults: Limits,
+        options: &RunOptions,
+    ) -> Result<Admission> {
+        let limits = with_defaults(job, defaults)?;
+        let options = RunOptions { provider: Some(DEFAULT_PROVIDER.into()), ..options.clone() };
+        let spec = SessionSpec { job: job.clone(), options, ..SessionSpec::default() };
+        self.admit_request(EntryKind::Job, &new_id(), spec, limits, DEFAULT_PROVIDER)
+    }
+
+    /// As [`Self::admit_build_step`], for a recipe, whose network is the operator's choice. It costs nothing. If it is
+    /// built for a caller, the packages' scripts get no more power than that caller's own job could have.
+    pub fn admit_recipe_step(
+        &self,
+        job: &Job,
+        defaults: Limits,
+        options: &RunOptions,
+        limited_by: Option<Caller>,
+    ) -> Result<Admission> {
+        let offered = self.route(DEFAULT_PROVIDER)?.max_limits();
+        let mut limits = lower_default_limits(job, with_defaults(job, defaults)?, &offered);
+        if let Some(caller) = limited_by {
+            // guard: build-is-dev-only-if-policy-allows
+            caller.check_root(job)?;
+            limits = caller.fit(job, limits)?;
+        }
+        let process_share = limited_by.and_then(Caller::process_share);
+        let options = RunOptions { process_share, ..options.clone() };
+        let spec = SessionSpec { job: job.clone(), options, ..SessionSpec::default() };
+        Ok(Admission::new(EntryKind::Job, &new_id(), spec, limits))
+    }
+
     /// The limits that policy would give the job, for a frontend that has work to do before it can submit it.
     pub fn check_policy(&self, job: &Job, options: &RunOptions) -> Result<Limits> {
         let caller = self.caller(options.agent.as_deref())?;
@@ -125,6 +163,18 @@ impl Engine {
     /// Pulls an image afresh, under the caller's policy and at its cost.
     #[tracing::instrument(level = "debug", skip_all)]
     pub fn pull(&self, image: &ImageRef, options: &RunOptions) -> Result<ImageInfo> {
+        self.fetch_for_caller(image, options, |images, vetting, reservation| {
+            images.pull(image, options, vetting, reservation)
+        })
+    }
+
+    /// Checks that the caller may name `image`, and charges it for whatever `fetch` downloads.
+    pub fn fetch_for_caller<T>(
+        &self,
+        image: &ImageRef,
+        options: &RunOptions,
+        fetch: impl FnOnce(&dyn Images, ImageVetting, &Reservation) -> Result<T>,
+    ) -> Result<T> {
         let caller = self.caller(options.agent.as_deref())?;
         let provider = self.route(options.provider_id())?;
         caller.check_writable()?;
@@ -147,7 +197,7 @@ impl Engine {
         {
             reservation = Reservation::open(self.ledger.clone(), entry, lock, false);
         }
-        let pulled = images.pull(image, options, caller.vetting(), &reservation);
+        let pulled = fetch(images, caller.vetting(), &reservation);
         reservation.close(if pulled.is_ok() { Status::Completed } else { Status::Refused })?;
         pulled
     }
@@ -184,7 +234,7 @@ impl Engine {
         let provider = self.choose(request)?;
         let limits = request.limits_at(&**provider);
         let has_default_dev_lifetime =
-            is_session && job.profile == Profile::Dev && job.resources.max_duration_ms.is_none();
+            job.profile == Profile::Dev && job.resources.max_duration_ms.is_none();
         let reserved_usd = match stated_usd {
             Some(usd) => usd,
             None if has_default_dev_lifetime => {
@@ -223,7 +273,7 @@ impl Engine {
         Ok(admission)
     }
 
-    /// What a `dev` session reserves if it states neither a cost nor a lifetime.
+    /// What a `dev` session, or a step of a build, reserves if it states neither a cost nor a lifetime.
     ///
     /// A whole day at its limits can be more than a budget holds, though few sessions use that much. So it takes at
     /// most half of what is left, but no less than a strict session's lifetime would cost. Its meter ends it early
@@ -263,13 +313,30 @@ impl Engine {
     }
 
     /// Applies `require_api_auth`. The router checks for a login that only some providers need.
-    fn check_caller_login(&self, caller: Caller) -> Result<()> {
+    pub(crate) fn check_caller_login(&self, caller: Caller) -> Result<()> {
         // guard: expired-login-is-refused
         if caller.policy.require_api_auth {
             self.logins.require_login(caller.name)?;
         }
         Ok(())
     }
+}
+
+/// The job's limits, with `defaults` in place of those that it did not ask for.
+fn with_defaults(job: &Job, defaults: Limits) -> Result<Limits> {
+    let mut limits = job.admit()?;
+    for (guard, limit, default) in [
+        (Guard::Cpu, &mut limits.cpu_millicores, defaults.cpu_millicores),
+        (Guard::Memory, &mut limits.memory_mib, defaults.memory_mib),
+        (Guard::Disk, &mut limits.scratch_disk_mib, defaults.scratch_disk_mib),
+        (Guard::Timeout, &mut limits.max_duration_ms, defaults.max_duration_ms),
+        (Guard::Pids, &mut limits.pids, defaults.pids),
+    ] {
+        if !job.asks_for(guard) {
+            *limit = default;
+        }
+    }
+    Ok(limits)
 }
 
 fn idempotency_key(

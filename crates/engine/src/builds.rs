@@ -6,9 +6,13 @@ use std::io::Read;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pinfold_model::{Error, ImageInfo, Job, Outcome, RegistryRef, Result, code};
+use pinfold_config::DEFAULT_PROVIDER;
+use pinfold_model::{Error, ImageInfo, Job, Network, Outcome, RegistryRef, Result, code};
 
-use crate::{Control, Engine, Notice, RunOptions};
+use crate::{Attachment, Caller, Control, Engine, Execution, Notice, ProviderRequest, RunOptions};
+
+/// Carries out one admitted step of a build.
+pub type StepRunner<'a> = &'a mut dyn FnMut(&ProviderRequest, Attachment) -> Result<Execution>;
 
 pub trait ImageBuilder: Send + Sync {
     fn build(
@@ -116,10 +120,54 @@ impl Engine {
     }
 
     /// Builds an image on this machine. Each `RUN` is a job under the caller's policy and budget.
-    pub fn build(&self, request: BuildRequest, observer: BuildObserver) -> Result<ImageInfo> {
+    pub fn build(&self, mut request: BuildRequest, observer: BuildObserver) -> Result<ImageInfo> {
         let builder = self.builder.as_deref().ok_or_else(|| {
             Error::new(code::UNSUPPORTED, "this machine cannot build images", "build on Linux")
         })?;
+        let BuildRequest { sandbox, options, has_default_network, .. } = &mut request;
+        let caller = self.caller(options.agent.as_deref())?;
+        if *has_default_network {
+            caller.grant_default_network(&mut sandbox.network);
+        }
+        check_step_template(sandbox, options)?;
+        options.check()?;
+        // A build whose steps are all cached starts no job, and is held to the same rules.
+        // guard: build-is-checked-before-its-steps
+        self.check_may_build(caller, sandbox, options)?;
         builder.build(self, request, observer)
     }
+
+    fn check_may_build(&self, caller: Caller, sandbox: &Job, options: &RunOptions) -> Result<()> {
+        caller.check_provider(DEFAULT_PROVIDER)?;
+        caller.check_apart_from_image(sandbox, sandbox.admit()?, options)?;
+        caller.stated_cost(sandbox)?;
+        self.check_caller_login(caller)
+    }
+}
+
+/// Refuses what a job can have and a build's step cannot.
+fn check_step_template(sandbox: &Job, options: &RunOptions) -> Result<()> {
+    let Job { resource_class, resources, secrets, labels, task_id, max_cost_usd, profile, .. } =
+        sandbox.clone();
+    let network = Network { publish: Vec::new(), ..sandbox.network.clone() };
+    let supported = Job {
+        resource_class,
+        resources,
+        network,
+        secrets,
+        labels,
+        task_id,
+        max_cost_usd,
+        profile,
+        ..Job::default()
+    };
+    if *sandbox != supported {
+        let message = "a build takes only a network, limits, secrets, labels and a cost";
+        return Err(Error::new(code::INVALID_JOB, message, "leave out the job's other fields"));
+    }
+    if options.provider_id() != DEFAULT_PROVIDER {
+        let message = "images are built only on this machine";
+        return Err(Error::new(code::UNSUPPORTED, message, "leave out the provider"));
+    }
+    Ok(())
 }

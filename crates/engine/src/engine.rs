@@ -14,7 +14,7 @@ use crate::session::EndedSessions;
 use crate::{
     Admission, Attachment, Caller, Capture, Execution, HostPorts, ImageBuilder, Images,
     JobIdentity, Ledger, Notice, Provider, ProviderRequest, Repositories, RunOptions, Signer,
-    Spending, Volumes,
+    Spending, StepRunner, Volumes,
 };
 
 /// How much of each stream an outcome keeps.
@@ -177,10 +177,23 @@ impl Engine {
         let result = if admission.is_repeat {
             self.replay(&admission.id, attachment).map(|first| JobResult::Replayed(first.into()))
         } else {
-            self.execute(&admission, attachment, spool_folder)
+            self.execute(&admission, attachment, spool_folder, None)
                 .map(|job| JobResult::Executed(job.into()))
         };
         UnsignedJob { admission, result }
+    }
+
+    /// As [`Self::run_admitted`], for a step of a build. `runner` takes the place of [`Provider::run`].
+    pub fn run_build_step(
+        &self,
+        admission: Admission,
+        attachment: Attachment,
+        runner: StepRunner,
+    ) -> Outcome {
+        let notify = attachment.notify;
+        let executed = self.execute(&admission, attachment, None, Some(runner));
+        let result = executed.map(|job| JobResult::Executed(job.into()));
+        self.conclude(UnsignedJob { admission, result }, notify)
     }
 
     /// The second half: reads the job's output back, signs its outcome, and books its cost.
@@ -242,6 +255,7 @@ impl Engine {
         admission: &Admission,
         mut attachment: Attachment,
         spool_folder: Option<&Path>,
+        runner: Option<StepRunner>,
     ) -> Result<ExecutedJob> {
         let job = &admission.spec.job;
         let is_interactive = attachment.stdin.is_some() || attachment.terminal.is_some();
@@ -278,10 +292,10 @@ impl Engine {
         admission.reservation.set_under_way();
         let needs_session =
             runs_in_session(job, provider) || captured.stage.is_some() || needs_session_to_connect;
-        let mut execution = if needs_session {
-            self.run_steps(provider, request, captured, spool_folder)?
-        } else {
-            provider.run(&request, captured)?
+        let mut execution = match runner {
+            Some(runner) => runner(&request, captured)?,
+            None if needs_session => self.run_steps(provider, request, captured, spool_folder)?,
+            None => provider.run(&request, captured)?,
         };
         if let Some([last_run_stdout, _]) = &execution.output
             && last_run_stdout.digest != stdout.digest()

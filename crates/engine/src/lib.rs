@@ -41,7 +41,7 @@ pub use admission::Admission;
 pub use attachment::{Attachment, Control, Notice, Order, cancelled};
 pub use builds::{
     BuildChoices, BuildContext, BuildEvent, BuildObserver, BuildRequest, BuildSecret, BuildStep,
-    DockerfileSource, ImageBuilder,
+    DockerfileSource, ImageBuilder, StepRunner,
 };
 pub use capture::{Capture, Captured};
 pub use command_results::CommandResults;

@@ -46,10 +46,14 @@ impl Local {
         // Only the operator's pulls may reach any private address.
         // guard: agents-pull-reaches-only-listed-private-hosts
         let is_restricted = options.agent.is_some();
+        let approve_download = |bytes| {
+            fetch.approve_download.map_or(Ok(()), |approve| approve(bytes))?;
+            reservation.allow_pull(bytes)
+        };
         let fetch = FetchOptions {
             credentials: options.credentials.as_ref(),
             agent: options.agent.as_deref(),
-            approve_download: Some(&|bytes| reservation.allow_pull(bytes)),
+            approve_download: Some(&approve_download),
             allows_private_image: Some(&|lineage| vetting.allows_private_image(lineage)),
             allows_private_host: is_restricted.then_some(&is_allowed_host),
             ..fetch

@@ -36,7 +36,7 @@ const MIN_ENCODED_BYTES: usize = 8;
 ///
 /// A secret may be split between two pieces, but never spans two lines, so the end of an unfinished line is held back.
 /// If the amount held depended on the secret's content, a job could learn that a byte at a time from how replies are split.
-pub(crate) struct Redactor {
+pub struct Redactor {
     /// Longest first, since one may contain another. None is empty.
     secrets: Vec<Vec<u8>>,
     held: Vec<u8>,
@@ -47,6 +47,11 @@ impl Redactor {
     fn new(mut secrets: Vec<Vec<u8>>) -> Self {
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
         Self { secrets, held: Vec::new(), found: false }
+    }
+
+    /// Masks each value, also in base64. None may be empty or hold a line's end.
+    pub fn for_values<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        Self::new(values.into_iter().flat_map(encodings).collect())
     }
 
     /// `secrets` are those of a host, and `injected` is what a request to it carried.
@@ -61,12 +66,12 @@ impl Redactor {
     }
 
     /// Gives what was held back.
-    pub(crate) fn finish(&mut self) -> Vec<u8> {
+    pub fn finish(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.held)
     }
 
     /// Takes the next piece of the stream, and gives what may go to the job now.
-    pub(crate) fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
+    pub fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
         let mut ready = [&std::mem::take(&mut self.held), bytes].concat();
         // guard: secret-is-masked-in-replies
         let found = self.mask(&mut ready);

@@ -93,6 +93,17 @@ impl<'a> Caller<'a> {
     pub(crate) fn check(self, job: &Job, limits: Limits, options: &RunOptions) -> Result<Limits> {
         self.check_writable()?;
         self.check_image(&job.image)?;
+        self.check_apart_from_image(job, limits, options)
+    }
+
+    /// As [`Self::check`], for a build, which learns its images later.
+    pub(crate) fn check_apart_from_image(
+        self,
+        job: &Job,
+        limits: Limits,
+        options: &RunOptions,
+    ) -> Result<Limits> {
+        self.check_writable()?;
         self.check_powers(job, options)?;
         // A task's secrets come from its submitter, so it needs no grant of this machine's.
         if options.task_credentials().is_none() {
@@ -206,7 +217,7 @@ impl<'a> Caller<'a> {
         Err(Error::new(code::POLICY_DENIED, message, hint))
     }
 
-    fn check_root(self, job: &Job) -> Result<()> {
+    pub(crate) fn check_root(self, job: &Job) -> Result<()> {
         let is_dev = job.profile == Profile::Dev;
         let cure = |flag| if is_dev { "use the strict profile" } else { flag };
         // guard: policy-can-refuse-root

@@ -1,7 +1,7 @@
 //! The rules of a policy, and the powers, that are about the network.
 
 use pinfold_config::Power;
-use pinfold_model::{EgressRule, Job, OutboundRules, Result};
+use pinfold_model::{EgressRule, Job, Network, OutboundRules, Result};
 
 use super::Caller;
 use crate::RunOptions;
@@ -11,6 +11,16 @@ impl Caller<'_> {
     pub fn listed_hosts(self) -> Result<Vec<EgressRule>> {
         self.check_network_is_allowed()?;
         Ok(self.policy.hosts())
+    }
+
+    /// Opens the internet if the caller may have it, or else the hosts that its policy lists.
+    pub(crate) fn grant_default_network(self, network: &mut Network) {
+        let internet = OutboundRules { internet: true, ..OutboundRules::default() };
+        if self.check_outbound(&internet).is_ok() {
+            network.internet = true;
+        } else {
+            network.egress_rules.extend(self.listed_hosts().unwrap_or_default());
+        }
     }
 
     /// Whether `allowed_hosts` lets a job list this destination.
