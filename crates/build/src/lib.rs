@@ -6,6 +6,7 @@
 mod bootstrap;
 mod compression;
 mod contract;
+mod copy;
 mod dockerfile;
 mod download;
 mod error;

@@ -2,8 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::Arc;
+
+use pinfold_image::tarball::data_extents;
+use pinfold_model::Result;
 
 /// Reads part of a file on the host. It never reads past that part, however much the file grows.
 #[derive(Debug)]
@@ -22,6 +27,14 @@ impl FileContents {
 
     pub(crate) fn part_of(file: Arc<File>, start: u64, size: u64) -> Self {
         Self { file, start, size, position: 0 }
+    }
+
+    /// The ranges that are not large holes. `path` is for errors.
+    pub(crate) fn extents(&self, path: &Path) -> Result<Vec<Range<u64>>> {
+        match self.start {
+            0 => data_extents(&self.file, self.size, path),
+            _ => Ok(Vec::from_iter(Some(0..self.size))),
+        }
     }
 }
 

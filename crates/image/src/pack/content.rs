@@ -25,6 +25,17 @@ pub(super) fn open(handle: &File) -> rustix::io::Result<File> {
     fs::open(format!("/proc/self/fd/{}", handle.as_raw_fd()), flags, Mode::empty()).map(File::from)
 }
 
+/// The ranges within the first `size` bytes of a file that a layer stores. `path` is the file's in the image, for errors.
+pub fn data_extents(file: &File, size: u64, path: &Path) -> Result<Vec<Range<u64>>> {
+    if size >= MIN_HOLE_BYTES {
+        let metadata = file.metadata().read_context(path)?;
+        if metadata.len() == size {
+            return extents(file, &metadata, path, &mut 0);
+        }
+    }
+    Ok(Vec::from_iter(Some(0..size)))
+}
+
 /// The ranges of the file that hold data, within the size that it had when it was inspected. Its holes count
 /// as data if `fill_bytes` covers them, which then shrinks by that much.
 pub(super) fn extents(

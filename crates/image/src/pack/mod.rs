@@ -28,6 +28,7 @@ use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarWriter};
 use crate::{FolderView, Ownership, Rewrite, Rewriter};
 pub(crate) use base::BaseImage;
 use base::Below;
+pub use content::data_extents;
 pub(crate) use hashed::{DigestAndSize, HashingWriter};
 
 /// The most memory for remembering files with several hard links. Past it, further links become copies.
@@ -324,7 +325,7 @@ impl<'a> LayerPacker<'a> {
 
 /// Refuses a name that a layer cannot hold. The limit on depth also bounds the packer's recursion and its
 /// open descriptors.
-pub(crate) fn check_name(path: &Path, name: &OsStr) -> Result<()> {
+pub fn check_name(path: &Path, name: &OsStr) -> Result<()> {
     if name.as_bytes().starts_with(b".wh.") {
         return Err(Error::new(
             code::UNSUPPORTED,

@@ -17,6 +17,7 @@ use tar::Header;
 use crate::attributes::CAPABILITY;
 pub use crate::attributes::FileCapabilities;
 use crate::error::{from_reader, malformed, quoted};
+pub use crate::pack::{check_name, data_extents};
 use pax::PaxHeader;
 pub use sparse::MAX_EXTENTS;
 pub use write::TarWriter;
@@ -133,6 +134,11 @@ impl<R: TarInput> TarReader<R> {
             bytes -= count as u64;
         }
         Ok(())
+    }
+
+    /// Reads what follows the last entry, so that a decompressor reaches its checksum.
+    pub fn skip_trailer(&mut self) -> Result<()> {
+        self.input.skip(u64::MAX).map(drop).map_err(from_reader)
     }
 
     fn entry(&mut self, header: &Header, pax: PaxHeader) -> Result<TarEntry> {
