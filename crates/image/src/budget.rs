@@ -29,6 +29,8 @@ pub(crate) struct PullBudget<'a> {
     unpacked_bytes: AtomicU64,
     entries: AtomicU64,
     written_bytes: AtomicU64,
+    /// If this is a step of a build: the size of all that build's new layers, and this one's part of it.
+    build_bytes: Option<(&'a AtomicU64, AtomicU64)>,
 }
 
 impl<'a> PullBudget<'a> {
@@ -42,6 +44,7 @@ impl<'a> PullBudget<'a> {
             unpacked_bytes: AtomicU64::new(0),
             entries: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
+            build_bytes: None,
         }
     }
 
@@ -99,7 +102,34 @@ impl<'a> PullBudget<'a> {
             ));
         }
         // guard: unpacked-size-limit
-        self.check_unpacked_size(saturating_add(&self.unpacked_bytes, bytes))
+        self.check_unpacked_size(saturating_add(&self.unpacked_bytes, bytes))?;
+        self.check_build_size(bytes)
+    }
+
+    /// Adds all that is unpacked from now on to `total` too, which has the same limit as one image.
+    pub(crate) fn count_towards_build(&mut self, total: &'a AtomicU64) {
+        self.build_bytes = Some((total, AtomicU64::new(0)));
+    }
+
+    /// Takes a layer that will not be kept out of its build's total.
+    pub(crate) fn refund_build(&self) {
+        if let Some((total, own)) = &self.build_bytes {
+            let own = own.swap(0, Relaxed);
+            total.update(Relaxed, Relaxed, |total| total.saturating_sub(own));
+        }
+    }
+
+    fn check_build_size(&self, bytes: u64) -> Result<()> {
+        let Some((total, own)) = &self.build_bytes else { return Ok(()) };
+        saturating_add(own, bytes);
+        let limit = self.settings.max_unpacked_bytes;
+        if saturating_add(total, bytes) <= limit {
+            return Ok(());
+        }
+        Err(too_large(
+            format!("the build's new layers come to more than {}", format_size(limit)),
+            "write less in its steps, or raise `max_unpacked_size` under [images] in config.toml",
+        ))
     }
 
     fn check_unpacked_size(&self, total: u64) -> Result<()> {

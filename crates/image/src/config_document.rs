@@ -6,8 +6,8 @@ use chrono::{DateTime, SecondsFormat};
 use pinfold_model::{Digest, Result};
 use serde_json::{Map, Value, json};
 
-use crate::ImageConfig;
 use crate::manifest::{self, ARCHITECTURE};
+use crate::{HistoryEntry, ImageConfig};
 
 pub(crate) struct ConfigDocument(Map<String, Value>);
 
@@ -19,6 +19,30 @@ impl ConfigDocument {
     /// For an image of which nothing more is known.
     pub(crate) fn of(config: &ImageConfig) -> Self {
         Self(Map::from_iter([("config".to_owned(), run_fields(config).into())]))
+    }
+
+    /// For a build that has added `steps` to the history in `fields`, and ends with `layers` layers. Every time in
+    /// it comes from those, and none from the clock.
+    pub(crate) fn built(fields: Map<String, Value>, layers: usize, steps: &[HistoryEntry]) -> Self {
+        let mut document = Self(fields);
+        let base_created = document.0.get("created").and_then(Value::as_str);
+        let mut created = base_created.map_or_else(|| timestamp(0), str::to_owned);
+        let new_layers = steps.iter().filter(|step| step.has_layer).count();
+        let mut history = document.history_for(layers.saturating_sub(new_layers), &created);
+        for step in steps {
+            created = step.created_unix.map_or(created, timestamp);
+            let mut entry = json!({"created": created, "created_by": step.created_by});
+            if !step.has_layer {
+                entry["empty_layer"] = true.into();
+            }
+            history.push(entry);
+        }
+        document.0.insert("history".to_owned(), history.into());
+        document.0.insert("created".to_owned(), created.into());
+        document.0.entry("config").or_insert(json!({}));
+        // The layers have no digests until they are packed.
+        document.0.insert("rootfs".to_owned(), json!({"type": "layers", "diff_ids": []}));
+        document
     }
 
     /// Rewrites the fields in which `new` differs from `old`, which the document has now.
@@ -37,8 +61,7 @@ impl ConfigDocument {
 
     /// Records a new layer on top of `base_layers` others, made at `unix_time`.
     pub(crate) fn add_layer(&mut self, base_layers: usize, created_by: &str, unix_time: u64) {
-        let time = DateTime::from_timestamp(unix_time as i64, 0).unwrap_or_default();
-        let created = time.to_rfc3339_opts(SecondsFormat::Secs, true);
+        let created = timestamp(unix_time);
         let mut history = self.history_for(base_layers, &created);
         history.push(json!({"created": created, "created_by": created_by}));
         self.0.insert("history".to_owned(), history.into());
@@ -67,6 +90,10 @@ impl ConfigDocument {
         Value::Object(self.0).to_string()
     }
 
+    pub(crate) fn into_fields(self) -> Map<String, Value> {
+        self.0
+    }
+
     fn history(&self) -> &[Value] {
         self.0.get("history").and_then(Value::as_array).map_or(&[], Vec::as_slice)
     }
@@ -85,6 +112,11 @@ impl ConfigDocument {
         history.extend((listed..layers).map(|_| json!({"created": created})));
         history
     }
+}
+
+fn timestamp(unix_time: u64) -> String {
+    let time = DateTime::from_timestamp(unix_time as i64, 0).unwrap_or_default();
+    time.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
 fn run_fields(config: &ImageConfig) -> Map<String, Value> {

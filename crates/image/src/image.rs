@@ -58,5 +58,7 @@ impl ImageConfig {
 #[derive(Debug, Default, Serialize)]
 pub struct PruneReport {
     pub images: Vec<ImageInfo>,
+    /// The number of cached build steps and cache mounts.
+    pub steps: usize,
     pub freed_bytes: u64,
 }

@@ -85,7 +85,7 @@ impl Rootfs {
         files.id = Digest::of(format!("step {} {}", self.id, step.id));
         files.steps.push(step.clone());
         let Some(layer) = &step.layer else { return Ok(files) };
-        // overlayfs refuses a folder that is stacked twice, and the upper copy would hide all of the lower one.
+        // overlayfs refuses a folder that is stacked twice. The lower copy can go, since the upper one hides it all.
         if let Some(index) = files.layers.iter().position(|root| *root == layer.root) {
             files.layers.remove(index);
             files.layer_refs.remove(index);

@@ -10,13 +10,13 @@ use serde::{Deserialize, Serialize};
 /// The operator's limits and mirrors, from `[images]` in `config.toml`.
 #[derive(Debug, Clone)]
 pub struct StoreSettings {
-    /// After a pull, the least recently used images are evicted down to this size.
+    /// After a pull or a build, the least recently used images and steps are evicted down to this size.
     pub cache_bytes: u64,
-    /// The most that one agent's uploads and snapshots may take.
+    /// The most that one agent's uploads, builds and snapshots may take.
     pub agent_bytes: u64,
     /// The most that one image's blobs may add up to.
     pub max_image_bytes: u64,
-    /// The most that one image may take once unpacked.
+    /// The most that one image may take once unpacked, and the most that one build may write.
     pub max_unpacked_bytes: u64,
     /// The time allowed for one pull or load, mirrors and retries included.
     pub pull_timeout: Duration,

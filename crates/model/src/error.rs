@@ -233,6 +233,7 @@ pub mod code {
     pub const RUNTIME_UNAVAILABLE: &str = "runtime-unavailable";
     pub const SANDBOX_FAILED: &str = "sandbox-failed";
     pub const SCRATCH_FAILED: &str = "scratch-failed";
+    pub const SECRET_IN_LAYER: &str = "secret-in-layer";
     pub const SECRET_NOT_FOUND: &str = "secret-not-found";
     pub const SERVER_RUNNING: &str = "server-running";
     pub const SERVER_STOPPING: &str = "server-stopping";

@@ -13,7 +13,7 @@ pub use file_lock::{FileLock, LockError, LockMode};
 pub use folder::{State, Versioned};
 pub use program::find_program;
 pub use reserved::{OUTCOME_ROOM_BYTES, ReservedFile, unsaved_outcome_error};
-pub use secrets::{MAX_SECRET_BYTES, SecretInfo, Secrets, check_secret_length};
+pub use secrets::{MAX_SECRET_BYTES, MIN_SECRET_BYTES, SecretInfo, Secrets, check_secret_length};
 
 /// Bytes from the operating system's secure random generator.
 pub fn random<const N: usize>() -> [u8; N] {

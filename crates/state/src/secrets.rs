@@ -14,7 +14,7 @@ use crate::State;
 
 pub const MAX_SECRET_BYTES: u64 = 16 * KIB;
 /// A shorter value would turn up by chance in replies, which the egress proxy would have to withhold.
-const MIN_SECRET_BYTES: usize = 8;
+pub const MIN_SECRET_BYTES: usize = 8;
 const FOLDER: &str = "secrets";
 const VERSION: u32 = 1;
 

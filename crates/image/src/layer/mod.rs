@@ -21,14 +21,13 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use pinfold_model::{Digest, Result, code};
+use pinfold_model::{Result, code};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use crate::budget::PullBudget;
 use crate::compression::{Compression, ZstdContext};
 use crate::error::{ImageError, from_reader, verify_digest};
-use crate::pack::HashingWriter;
 use crate::plan::{BlobRef, BlobSource, PlannedLayer};
 pub(crate) use folder::add_trusted_mark;
 pub(crate) use name::check_length;
@@ -50,6 +49,9 @@ pub(crate) struct LayerSummary {
     /// Whether the layer has its setuid bits, capabilities and owners, which version 1 of the store dropped.
     #[serde(default)]
     pub(crate) is_whole: bool,
+    /// Whether every entry is known to be root's, with no unusual mode and no capabilities. Such a layer needs no companion.
+    #[serde(default)]
+    pub(crate) is_plain: bool,
 }
 
 /// A layer's folder, and its summary if it is unpacked already.
@@ -125,31 +127,28 @@ pub(crate) fn unpack_all(
     Ok(summaries)
 }
 
-/// Unpacks the tar stream that `pack` writes into `dir`, as a layer on top of `lower_roots`. Returns the layer's
-/// summary and the stream's digest.
+/// Unpacks the tar stream that `pack` writes into `dir`, as a layer on top of `lower_roots`.
 pub(crate) fn unpack_generated(
     lower_roots: &[PathBuf],
     dir: &Path,
     budget: &PullBudget,
     pack: impl FnOnce(&mut dyn Write) -> Result<()> + Send,
-) -> Result<(LayerSummary, Digest)> {
+) -> Result<LayerSummary> {
     let order = UnpackOrder::above(lower_roots, budget);
-    let mut diff_id = None;
     let summary = thread::scope(|scope| {
         let (tar_writer, tar_reader) = pipe();
-        let diff_id = &mut diff_id;
         spawn(scope, move || {
             let writer = BudgetedWriter { pipe: &tar_writer, budget };
-            let mut output = HashingWriter::new(BufWriter::with_capacity(CHUNK_BYTES, writer));
-            let result = pack(&mut output);
-            *diff_id = Some(output.finish().digest);
+            let mut output = BufWriter::with_capacity(CHUNK_BYTES, writer);
+            let result = pack(&mut output).and_then(|()| output.flush().map_err(from_reader));
+            drop(output);
             tar_writer.close(result);
         })?;
         apply::apply(tar_reader, dir, order.below(lower_roots.len()), budget)
             .inspect_err(|error| budget.abort(error.clone()))
     })?;
     whiteouts::remove_needless(dir, &[lower_roots, &[dir.join(ROOT)]].concat(), budget)?;
-    Ok((summary, diff_id.expect("the scope has waited for the packer")))
+    Ok(summary)
 }
 
 fn spawn<'scope>(

@@ -9,7 +9,7 @@ use std::fs::{self, Metadata};
 use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use pinfold_model::Result;
 use rustix::fs::{AtFlags, statat};
@@ -19,8 +19,9 @@ use super::{LayerPacker, PackSource, ReadContext, check_name};
 use crate::attributes::{FolderMark, Owners, SET_ID_BITS};
 use crate::error::IoContext;
 use crate::stack::{MergedEntry, TopmostEntry};
+use crate::store::LayerRef;
 use crate::tarball::{EntryKind, FileAttributes};
-use crate::{Image, LayerStack, OwnerSwap, Ownership};
+use crate::{LayerStack, OwnerSwap, Ownership};
 
 pub(crate) struct BaseImage {
     stack: LayerStack,
@@ -40,12 +41,11 @@ pub(super) struct Below {
 }
 
 impl BaseImage {
-    /// `None` is `host`, which has no layers.
-    pub(crate) fn new(image: Option<&Image>, ownership: Ownership) -> Self {
-        let layers = image.iter().flat_map(|image| &image.layer_refs);
+    /// `layers` has the store's record of each of `roots`.
+    pub(crate) fn new(roots: &[PathBuf], layers: &[LayerRef], ownership: Ownership) -> Self {
         Self {
-            stack: LayerStack::new(image.map_or(&[], |image| &image.layers)),
-            owners: layers.map(|layer| Owners { ownership, default: layer.owner }).collect(),
+            stack: LayerStack::new(roots),
+            owners: layers.iter().map(|layer| Owners { ownership, default: layer.owner }).collect(),
         }
     }
 
@@ -158,6 +158,13 @@ impl LayerPacker<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Adds everything that shows in `base`.
+    pub(crate) fn add_whole_base(&mut self, base: &BaseImage) -> Result<()> {
+        let root = base.stack.exactly(Path::new(""))?;
+        let names = base.stack.names(&root)?;
+        names.iter().try_for_each(|name| self.add_from_base(base, &root, name, Path::new(name)))
     }
 
     /// Adds the base's entry `name` of `parent`, with all that it contains, at `path`.

@@ -7,6 +7,7 @@
 mod base;
 mod content;
 mod hashed;
+mod secrets;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -30,6 +31,7 @@ pub(crate) use base::BaseImage;
 use base::Below;
 pub use content::data_extents;
 pub(crate) use hashed::{DigestAndSize, HashingWriter};
+pub(crate) use secrets::SecretScanner;
 
 /// The most memory for remembering files with several hard links. Past it, further links become copies.
 const MAX_LINK_BYTES: usize = 64 << 20;
@@ -65,6 +67,9 @@ pub(crate) struct LayerPacker<'a> {
     /// How the sandbox saw that folder.
     pub(crate) view: FolderView,
     pub(crate) rewrite: Option<Rewriter>,
+    /// The absolute paths of entries to leave out.
+    pub(crate) skip: &'a [PathBuf],
+    pub(crate) secrets: SecretScanner<'a>,
     /// The path under which each file with several links was first written.
     first_names: HashMap<FileIdentity, Vec<u8>>,
     /// The memory that `first_names` takes.
@@ -83,6 +88,8 @@ impl<'a> LayerPacker<'a> {
             top: PathBuf::new(),
             view: FolderView::default(),
             rewrite: None,
+            skip: &[],
+            secrets: SecretScanner::default(),
             first_names: HashMap::new(),
             link_bytes: 0,
             fill_bytes: 0,
@@ -155,6 +162,10 @@ impl<'a> LayerPacker<'a> {
         below: &Below,
     ) -> Result<()> {
         let path = &parent.join(name);
+        if self.skip.iter().any(|skipped| skipped.strip_prefix("/") == Ok(path)) {
+            return Ok(());
+        }
+        self.secrets.check_path(path)?;
         // guard: commit-checks-file-names
         check_name(path, name)?;
         // guard: commit-follows-no-link
@@ -226,6 +237,7 @@ impl<'a> LayerPacker<'a> {
                 let size = contents.len() as u64;
                 let extents = Vec::from_iter(Some(0..size));
                 self.begin(path, EntryKind::File { size, extents }, attributes)?;
+                self.secrets.check_data(path, &contents)?;
                 return self.tar.data(&contents);
             }
             None => {}
@@ -239,6 +251,7 @@ impl<'a> LayerPacker<'a> {
         for mut extent in extents {
             while !extent.is_empty() {
                 let piece = content::read(file, &extent, &mut self.buffer).read_context(path)?;
+                self.secrets.check_data(path, piece)?;
                 self.tar.data(piece)?;
                 extent.start += piece.len() as u64;
             }
@@ -309,6 +322,7 @@ impl<'a> LayerPacker<'a> {
     }
 
     fn begin(&mut self, path: &Path, kind: EntryKind, attributes: FileAttributes) -> Result<()> {
+        self.secrets.check_entry(path, &kind, &attributes)?;
         self.tar.begin(&TarEntry { path: path.as_os_str().as_bytes().to_vec(), kind, attributes })
     }
 

@@ -1,4 +1,4 @@
-//! Limits the space of the images that an agent keeps from eviction: its uploads and its snapshots.
+//! Limits the space of the images that an agent keeps from eviction: its uploads, builds and snapshots.
 
 use std::collections::BTreeMap;
 
@@ -41,7 +41,7 @@ impl ImageStore {
         if total > self.settings.agent_bytes {
             return Err(too_large(
                 format!(
-                    "this agent's uploads and snapshots would take {}, and may take {}",
+                    "this agent's builds, uploads and snapshots would take {}, and may take {}",
                     format_size(total),
                     format_size(self.settings.agent_bytes)
                 ),

@@ -113,7 +113,7 @@ impl ImageStore {
                 .and_then(|()| file.sync_all())
                 .io_context("write", &path)?;
         }
-        document::sync_dir(&self.dir.join(HOLDERS))
+        document::sync(&self.dir.join(HOLDERS))
     }
 
     pub(super) fn is_upload(&self, digest: Digest, agent: &str) -> bool {

@@ -30,7 +30,7 @@ pub(super) struct CachedImage {
     pub(super) names: Vec<NameRecord>,
     /// The owners that retain the image. See [`ImageStore::retain`].
     pub(super) retained_by: BTreeSet<String>,
-    last_used: SystemTime,
+    pub(super) last_used: SystemTime,
 }
 
 impl CachedImage {
@@ -120,7 +120,7 @@ impl ImageStore {
     }
 
     /// The references by which a policy may judge an image: its digests, and the names that a registry or the
-    /// operator gave it. A name that an agent gave to an upload or a snapshot proves nothing, and is left
+    /// operator gave it. A name that an agent gave to an upload, a build or a snapshot proves nothing, and is left
     /// out.
     pub fn lineage(&self, image: &Image, agent: Option<&str>) -> Result<Vec<ImageRef>> {
         let images = self.on_behalf_of(agent, || self.scan(&self.lock()?))?;
@@ -170,7 +170,7 @@ impl ImageStore {
         } else {
             document::remove(&path)?;
         }
-        document::sync_dir(&self.dir.join(PINS))?;
+        document::sync(&self.dir.join(PINS))?;
         Ok(ImageInfo { pinned, ..info })
     }
 

@@ -125,13 +125,13 @@ impl ImageStore {
         let write_layer = || {
             let pack = |tar: &mut dyn Write| self.pack_changes(request, tar);
             let unpack = || layer::unpack_generated(lower_roots, &dir, &budget, pack);
-            let (summary, diff_id) =
+            let summary =
                 if request.has_subordinate_ids { self.as_root(unpack)? } else { unpack()? };
             document::write(&dir.join(SUMMARY), &summary)?;
-            Ok((summary, diff_id))
+            Ok(summary)
         };
         // A temporary image is of no use after a power cut, so it need not wait for the disk.
-        let (summary, diff_id) = if request.keep {
+        let summary = if request.keep {
             write_durably(&workspace.path, write_layer)?
         } else {
             write_layer()?
@@ -140,7 +140,7 @@ impl ImageStore {
         let store_lock = self.lock()?;
         fs::rename(&dir, &path).io_context("create", &path)?;
         drop(store_lock);
-        layers.push(LayerRef { chain_id, bytes: summary.bytes, owner: (0, 0), is_whole: true });
+        layers.push(LayerRef::new(chain_id, summary.bytes));
 
         let base_config = request.base.map(|base| &base.config);
         let mut config = request.built.or(base_config).cloned().unwrap_or_default();
@@ -149,11 +149,10 @@ impl ImageStore {
         }
         let config_text =
             (!request.is_fork()).then(|| self.commit_config(request, &config)).transpose()?;
-        let base_id = request.base.map_or("host".to_owned(), |base| base.id.to_string());
         let registration = self.commit_registration(request)?;
         let record = ImageRecord {
             // The hashed text is not JSON, so no manifest or configuration can have this digest.
-            digest: Digest::of(format!("commit {base_id} {diff_id} {chain_id} {:?}", config.user)),
+            digest: Digest::of(format!("commit {chain_id}")),
             aliases: Vec::new(),
             origin: registration.origin.clone(),
             config,
@@ -187,11 +186,9 @@ impl ImageStore {
             (None, ImageKind::Snapshot) => "snapshot".to_owned(),
             (None, ImageKind::Temporary) => "fork".to_owned(),
         };
-        // guard: manifest-needs-are-private
         let is_for_needs = request.name.is_some_and(RegistryRef::is_needs);
         let is_build = request.kind() == ImageKind::Regular && !is_for_needs;
         let share = match request.base {
-            // guard: build-on-private-image-is-private
             Some(base) => is_build && self.is_shareable_base(base)?,
             None => is_build,
         };
@@ -211,12 +208,10 @@ impl ImageStore {
         }
         // A folder inside another was mounted over it, so it must come later and replace what is there.
         folders.sort_by(|(a, _), (b, _)| a.cmp(b));
-        let ownership = if request.has_subordinate_ids {
-            self.settings.in_user_namespace().ownership
-        } else {
-            self.settings.ownership
-        };
-        let base = BaseImage::new(request.base, self.settings.ownership);
+        let ownership = self.sandbox_ownership(request.has_subordinate_ids);
+        let (roots, layers) =
+            request.base.map_or((&[][..], &[][..]), |base| (&base.layers, &base.layer_refs));
+        let base = BaseImage::new(roots, layers, self.settings.ownership);
         // An ordinary user's build without subordinate ids only pretends to change owners.
         let has_false_owners = request.built.is_some() && ownership == Ownership::Caller;
         let source = PackSource::Changes { base: &base, marks: request.marks, has_false_owners };
@@ -244,7 +239,7 @@ fn path_in_layer(at: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn check_has_no_digest(name: &RegistryRef) -> Result<()> {
+pub(super) fn check_has_no_digest(name: &RegistryRef) -> Result<()> {
     if name.digest.is_some() {
         let message = format!("{name} cannot name a new image, because it holds a digest");
         return Err(Error::new(code::INVALID_REFERENCE, message, "write NAME or NAME:TAG"));

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use pinfold_model::{Digest, Result};
 use pinfold_state::FileLock;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use super::{CONFIGS, ImageStore, Workspace, document};
 use crate::Image;
@@ -19,6 +20,11 @@ struct StoredConfig {
 }
 
 impl ImageStore {
+    /// The image's OCI configuration, with every field that it came with.
+    pub fn whole_config(&self, image: &Image) -> Result<Map<String, Value>> {
+        self.config_document(image).map(ConfigDocument::into_fields)
+    }
+
     /// Version 1 of the store kept only what [`Image::config`] has.
     pub(crate) fn config_document(&self, image: &Image) -> Result<ConfigDocument> {
         match document::read(&self.path(CONFIGS, image.id))? {
@@ -31,6 +37,7 @@ impl ImageStore {
         self.path(CONFIGS, image).exists()
     }
 
+    /// Writes the file in `workspace`, without a sync.
     pub(super) fn stage_config(workspace: &Workspace, text: String) -> Result<PathBuf> {
         document::stage(workspace, &StoredConfig { text })
     }
@@ -44,6 +51,6 @@ impl ImageStore {
     ) -> Result<()> {
         let path = self.path(CONFIGS, image);
         fs::rename(staged, &path).io_context("create", &path)?;
-        document::sync_dir(&self.dir.join(CONFIGS))
+        document::sync(&self.dir.join(CONFIGS))
     }
 }

@@ -1,11 +1,12 @@
 //! The store's JSON files. Each states its format version, and is published whole by a rename.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use pinfold_model::{Digest, Error, ImageRef, RegistryRef, Result};
 use pinfold_state::new_id;
+use rustix::fs::{Timespec, Timestamps, UTIME_NOW, futimens};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -37,7 +38,7 @@ pub(super) struct ImageRecord {
     /// The number of lowest layers that an opaque root in a higher layer hides entirely.
     pub(super) hidden: usize,
     pub(super) kind: ImageKind,
-    /// The agent that committed the image, if any.
+    /// The agent that committed or built the image, if any.
     #[serde(rename = "maker")]
     pub(super) creator: Option<String>,
     /// See [`crate::Image::over_host`].
@@ -149,30 +150,38 @@ pub(super) fn read_open<T: DeserializeOwned>(file: &File, path: &Path) -> Result
 }
 
 /// Writes a file in place, so use it only for one that no other process reads yet.
-pub(super) fn write(path: &Path, body: &impl Serialize) -> Result<File> {
-    let write = || -> io::Result<File> {
-        let mut file = File::create(path)?;
-        file.write_all(&serde_json::to_vec(&Versioned { version: VERSION, body })?)?;
-        Ok(file)
+pub(super) fn write(path: &Path, body: &impl Serialize) -> Result<()> {
+    let write = || -> io::Result<()> {
+        fs::write(path, serde_json::to_vec(&Versioned { version: VERSION, body })?)
     };
     write().io_context("write", path)
 }
 
-/// Writes a file in `workspace` and makes it durable, ready to be given its real name.
+/// Writes a file in `workspace`. It must be synced before it is given its real name.
 pub(super) fn stage(workspace: &Workspace, body: &impl Serialize) -> Result<PathBuf> {
     let path = workspace.path.join(new_id());
-    write(&path, body)?.sync_all().io_context("sync", &path)?;
+    write(&path, body)?;
     Ok(path)
 }
 
-/// Replaces `path` atomically. The rename is durable only after [`sync_dir`].
+/// Replaces `path` atomically. The rename is durable only after a [`sync`] of its folder.
 pub(super) fn publish(workspace: &Workspace, path: &Path, body: &impl Serialize) -> Result<()> {
-    fs::rename(stage(workspace, body)?, path).io_context("create", path)
+    let staged = stage(workspace, body)?;
+    sync(&staged)?;
+    fs::rename(staged, path).io_context("create", path)
 }
 
-/// Makes the renames and removals in `dir` durable.
-pub(super) fn sync_dir(dir: &Path) -> Result<()> {
-    File::open(dir).and_then(|dir| dir.sync_all()).io_context("sync", dir)
+/// Makes a file durable, or the renames and removals in a folder.
+pub(super) fn sync(path: &Path) -> Result<()> {
+    File::open(path).and_then(|file| file.sync_all()).io_context("sync", path)
+}
+
+/// Notes that a record has just been used. The time only orders evictions, which is not worth failing a job for.
+pub(super) fn mark_used(record: &File) {
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    if let Err(error) = futimens(record, &Timestamps { last_access: now, last_modification: now }) {
+        tracing::debug!(%error, "cannot record the last use");
+    }
 }
 
 pub(super) fn entries(dir: &Path) -> Result<Vec<PathBuf>> {

@@ -1,6 +1,7 @@
-//! Removes images, and then collects the layers, names and marks that nothing refers to any more.
+//! Removes images and the steps of builds, and then collects the layers, names and marks that nothing refers to any more.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::mem;
 use std::path::{Path, PathBuf};
 
 use pinfold_model::units::MIB;
@@ -10,6 +11,8 @@ use super::catalog::{CachedImage, find};
 use super::document::{self, ImageKind, LayerClaim, NameRecord};
 use super::lock::{self, LockAttempt};
 use super::repair::REPLACED_EXTENSION;
+use super::steps::CachedStep;
+use super::usage::CacheUsage;
 use super::{
     CLAIM, CONFIGS, HOLDERS, IMAGES, ImageStore, LAYERS, NAMES, PINS, SUMMARY, TEMPORARY_EXTENSION,
     TMP, Workspace,
@@ -19,6 +22,42 @@ use crate::{ImageInfo, PruneReport};
 
 /// Every scan holds all images' records in memory, so their total size is limited too.
 const MAX_RECORD_MEMORY_BYTES: u64 = 256 * MIB;
+/// Every eviction reads the records of all steps, and a step may take no space, so their number is limited too.
+const MAX_STEPS: usize = 4096;
+
+/// What an eviction is to remove, besides garbage.
+#[derive(Clone, Copy)]
+enum Eviction {
+    Nothing,
+    /// The least recently used, until the rest fit in this many bytes.
+    DownTo(u64),
+    Everything,
+}
+
+impl Eviction {
+    fn wants_an_image(self, usage: &CacheUsage) -> bool {
+        match self {
+            Self::Nothing => false,
+            // An image need have no layer of its own, so the layers alone would not bound the number of images.
+            Self::DownTo(bytes) => {
+                usage.layer_bytes > bytes
+                    || usage.record_bytes > bytes.clamp(MIB, MAX_RECORD_MEMORY_BYTES)
+            }
+            Self::Everything => true,
+        }
+    }
+
+    fn wants_step(self, usage: &CacheUsage, step: &CachedStep) -> bool {
+        match self {
+            Self::Nothing => false,
+            // guard: steps-count-towards-the-cache-size
+            Self::DownTo(bytes) => {
+                usage.steps > MAX_STEPS || (usage.layer_bytes > bytes && !usage.is_free(step))
+            }
+            Self::Everything => true,
+        }
+    }
+}
 
 impl ImageStore {
     /// Removes what killed processes left behind, and temporary images that are no longer in use. Whatever
@@ -55,7 +94,7 @@ impl ImageStore {
     /// As [`Self::remove`]. An agent gives up only its own hold and names: the image stays if it is pinned or
     /// has another holder.
     pub fn remove_as(&self, name: &str, agent: Option<&str>) -> Result<ImageInfo> {
-        let remove = |images: &mut Vec<CachedImage>| {
+        let remove = |images: &mut Vec<CachedImage>, _: &mut Vec<CachedStep>| {
             let image = find(name, agent, images)?;
             let info = image.seen_by(agent);
             // guard: image-stays-for-other-holders
@@ -86,83 +125,85 @@ impl ImageStore {
         }
     }
 
-    /// Removes every image that can be fetched again, unless it is pinned, retained or in use.
+    /// Removes every step, and every image that can be fetched again, unless it is pinned, retained or in use.
     pub fn prune(&self) -> Result<PruneReport> {
-        self.evict_while(|_| true)
+        self.evict(Eviction::Everything)
     }
 
-    /// Evicts the least recently used images until the rest fit in the cache's size.
-    ///
-    /// Images that cannot be fetched again do not count, or one large snapshot would empty the cache for good.
+    /// Evicts the least recently used images and steps until the rest fit in the cache's size.
     pub(super) fn trim_to_cache_size(&self) -> Result<PruneReport> {
-        let max_layer_bytes = self.settings.cache_bytes;
-        // An image need have no layer of its own, so the layers alone would not bound the number of images.
-        let max_record_bytes = max_layer_bytes.clamp(MIB, MAX_RECORD_MEMORY_BYTES);
-        self.evict_while(|images| {
-            let evictable = images.iter().filter(|image| image.is_evictable());
-            let record_bytes: u64 = evictable
-                .clone()
-                .map(|image| image.record.config.memory_bytes().max(image.record.config_bytes))
-                .sum();
-            let layer_bytes: u64 = layer_sizes(evictable).values().sum();
-            layer_bytes > max_layer_bytes || record_bytes > max_record_bytes
-        })
+        self.evict(Eviction::DownTo(self.settings.cache_bytes))
     }
 
     /// Removes unused temporary images and layers, and evicts nothing else. A failure only delays that.
     pub(super) fn collect_garbage(&self) {
-        if let Err(error) = self.evict_while(|_| false) {
+        if let Err(error) = self.evict(Eviction::Nothing) {
             tracing::debug!(%error, "cannot collect the image cache's garbage");
         }
     }
 
-    /// Removes unused temporary images, and evicts others, oldest first, while `is_over_limit` holds.
-    fn evict_while(&self, is_over_limit: impl Fn(&[CachedImage]) -> bool) -> Result<PruneReport> {
-        let (images, freed_bytes) = self.remove_and_collect(|images| {
-            let mut removed = Vec::new();
-            let mut needs_space = is_over_limit(images);
-            let mut index = 0;
-            while let Some(image) = images.get(index) {
-                let is_unwanted = match image.record.kind {
-                    ImageKind::Regular => needs_space && image.is_evictable(),
-                    // guard: snapshot-is-not-evicted
-                    ImageKind::Snapshot => false,
-                    ImageKind::Temporary => true,
+    /// Goes through images and steps together, least recently used first, and removes those that are unwanted.
+    fn evict(&self, eviction: Eviction) -> Result<PruneReport> {
+        let (report, freed_bytes) = self.remove_and_collect(|images, steps| {
+            let mut report = PruneReport::default();
+            let mut usage = CacheUsage::of(images, steps);
+            let mut next_steps = mem::take(steps).into_iter().peekable();
+            // The final `None` takes the steps that were used after every image.
+            for image in mem::take(images).into_iter().map(Some).chain([None]) {
+                let is_older = |step: &CachedStep| {
+                    image.as_ref().is_none_or(|image| step.last_used <= image.last_used)
                 };
-                // guard: pinned-image-is-not-evicted
-                let is_pinned = image.info.pinned;
-                // guard: retained-image-is-not-evicted
-                let is_retained = !image.retained_by.is_empty();
-                if is_unwanted
-                    && !is_pinned
-                    && !is_retained
-                    && self.unregister(image.info.digest)?
-                {
+                while let Some(step) = next_steps.next_if(is_older) {
+                    if eviction.wants_step(&usage, &step) && self.forget_step(&step)? {
+                        usage.remove_step(&step);
+                        report.steps += 1;
+                    } else {
+                        steps.push(step);
+                    }
+                }
+                let Some(image) = image else { break };
+                if self.evict_image(&image, eviction.wants_an_image(&usage))? {
                     tracing::debug!(image = %image.info.digest, "evicted");
-                    removed.push(images.remove(index).info);
-                    needs_space = is_over_limit(images);
+                    usage.remove_image(&image);
+                    report.images.push(image.info);
                 } else {
-                    index += 1;
+                    images.push(image);
                 }
             }
-            Ok(removed)
+            Ok(report)
         })?;
-        Ok(PruneReport { images, freed_bytes })
+        Ok(PruneReport { freed_bytes, ..report })
     }
 
-    /// Lets `remove` unregister images and drop them from the list, then deletes whatever only they used.
+    /// Unregisters an image if it is unwanted and nothing protects it, and returns whether it did.
+    fn evict_image(&self, image: &CachedImage, needs_space: bool) -> Result<bool> {
+        let is_unwanted = match image.record.kind {
+            ImageKind::Regular => needs_space && image.is_evictable(),
+            // guard: snapshot-is-not-evicted
+            ImageKind::Snapshot => false,
+            ImageKind::Temporary => true,
+        };
+        // guard: pinned-image-is-not-evicted
+        let is_pinned = image.info.pinned;
+        // guard: retained-image-is-not-evicted
+        let is_retained = !image.retained_by.is_empty();
+        Ok(is_unwanted && !is_pinned && !is_retained && self.unregister(image.info.digest)?)
+    }
+
+    /// Lets `remove` take images and steps out of the store and the lists, then deletes whatever only they used.
     /// Returns the result of `remove`, and the number of bytes freed.
     #[tracing::instrument(name = "evict_images", level = "debug", skip_all)]
     fn remove_and_collect<T>(
         &self,
-        remove: impl FnOnce(&mut Vec<CachedImage>) -> Result<T>,
+        remove: impl FnOnce(&mut Vec<CachedImage>, &mut Vec<CachedStep>) -> Result<T>,
     ) -> Result<(T, u64)> {
         // If this process is killed, its abandoned workspace makes the next sweep finish the job. A full disk
         // may refuse the workspace, and that is just when eviction must work, so it is optional.
         let workspace = self.workspace().ok();
         let store_lock = self.lock()?;
         let mut images = self.scan(&store_lock)?;
-        let result = remove(&mut images)?;
+        let mut steps = self.scan_steps(&store_lock)?;
+        let result = remove(&mut images, &mut steps)?;
 
         let remaining: BTreeSet<Digest> = images.iter().map(|image| image.info.digest).collect();
         self.remove_stale_marks(&remaining)?;
@@ -170,21 +211,27 @@ impl ImageStore {
         if let Some(workspace) = &workspace {
             self.restore_aliases(&images, workspace);
         }
-        let unused = self.unused_layers(&images)?;
+        let unused = self.unused_layers(&images, &steps)?;
         if unused.is_empty() {
             return Ok((result, 0));
         }
         // The images' removal must be durable before their layers go.
-        document::sync_dir(&self.dir.join(IMAGES))?;
+        document::sync(&self.dir.join(IMAGES))?;
         let mut trash = Vec::new();
         let mut freed_bytes = 0;
         for layer in unused {
+            // The lock is held during the removal, so that no build's lease can begin meanwhile.
+            let attempt = lock::try_exclusive(&layer.join(SUMMARY))?;
+            // guard: leased-layer-is-not-collected
+            if matches!(attempt, LockAttempt::Busy) {
+                continue;
+            }
             freed_bytes += self.companion_bytes(&layer)?;
             freed_bytes +=
                 document::read::<LayerSummary>(&layer.join(SUMMARY))?.unwrap_or_default().bytes;
             trash.push(self.discard(&layer)?);
         }
-        document::sync_dir(&self.dir.join(LAYERS))?;
+        document::sync(&self.dir.join(LAYERS))?;
 
         // Deleting the files is slow, and other processes need not wait for it.
         drop(store_lock);
@@ -257,9 +304,10 @@ impl ImageStore {
         }
     }
 
-    /// The folders of the layers that neither an image nor a running pull or commit needs.
-    fn unused_layers(&self, images: &[CachedImage]) -> Result<Vec<PathBuf>> {
-        let mut needed: Vec<Digest> = layer_sizes(images.iter()).into_keys().collect();
+    /// The folders of the layers that no image or step has, and no running pull or commit needs.
+    fn unused_layers(&self, images: &[CachedImage], steps: &[CachedStep]) -> Result<Vec<PathBuf>> {
+        let mut needed: Vec<Digest> = chain_ids(images.iter()).collect();
+        needed.extend(steps.iter().flat_map(|step| &step.layers).map(|layer| layer.chain_id));
         for workspace in document::entries(&self.dir.join(TMP))? {
             let claim_path = workspace.join(CLAIM);
             // guard: claimed-layers-are-not-collected
@@ -269,7 +317,7 @@ impl ImageStore {
             }
         }
         let mut needed: BTreeSet<_> = needed.into_iter().map(|id| self.path(LAYERS, id)).collect();
-        let in_use = layer_sizes(images.iter().filter(|image| image.info.in_use)).into_keys();
+        let in_use = chain_ids(images.iter().filter(|image| image.info.in_use));
         // guard: replaced-layer-stays-while-in-use
         needed.extend(in_use.map(|id| self.path(LAYERS, id).with_extension(REPLACED_EXTENSION)));
         let mut layers = document::entries(&self.dir.join(LAYERS))?;
@@ -304,8 +352,6 @@ fn marked_temporary(path: &Path) -> Option<Digest> {
     if path.extension()? == TEMPORARY_EXTENSION { document::digest_in(path) } else { None }
 }
 
-/// The size of each distinct layer of `images`, by chain id.
-fn layer_sizes<'a>(images: impl Iterator<Item = &'a CachedImage>) -> BTreeMap<Digest, u64> {
-    let layers = images.flat_map(|image| &image.record.layers);
-    layers.map(|layer| (layer.chain_id, layer.bytes)).collect()
+fn chain_ids<'a>(images: impl Iterator<Item = &'a CachedImage>) -> impl Iterator<Item = Digest> {
+    images.flat_map(|image| &image.record.layers).map(|layer| layer.chain_id)
 }

@@ -1,7 +1,7 @@
 //! Unpacks a planned image's missing layers, and publishes the layers, the image and its names.
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -49,6 +49,37 @@ impl<'a> Registration<'a> {
     /// For an evictable, private image with no names.
     pub(crate) fn new(origin: String, agent: Option<&'a str>) -> Self {
         Self { origin, names: Vec::new(), agent, keep: false, share: false, pulled: false }
+    }
+
+    pub(super) fn operator_hold(&self) -> OperatorHold {
+        OperatorHold { kept: self.keep, shared: self.share }
+    }
+}
+
+/// An image's record and whole configuration, written in a workspace.
+pub(super) struct StagedImage {
+    record: ImageRecord,
+    record_file: PathBuf,
+    config_file: Option<PathBuf>,
+}
+
+impl Workspace {
+    pub(super) fn stage_image(
+        &self,
+        record: ImageRecord,
+        config_text: Option<String>,
+    ) -> Result<StagedImage> {
+        let record_file = document::stage(self, &record)?;
+        let config_file =
+            config_text.map(|text| ImageStore::stage_config(self, text)).transpose()?;
+        Ok(StagedImage { record, record_file, config_file })
+    }
+}
+
+impl StagedImage {
+    pub(super) fn sync(&self) -> Result<()> {
+        document::sync(&self.record_file)?;
+        self.config_file.as_deref().map_or(Ok(()), document::sync)
     }
 }
 
@@ -241,15 +272,24 @@ impl ImageStore {
         registration: &Registration,
         workspace: &Workspace,
     ) -> Result<Image> {
-        document::sync_dir(&self.dir.join(LAYERS))?;
-        let staged = document::stage(workspace, &record)?;
-        let staged_config =
-            config_text.map(|text| Self::stage_config(workspace, text)).transpose()?;
+        document::sync(&self.dir.join(LAYERS))?;
+        let staged = workspace.stage_image(record, config_text)?;
+        staged.sync()?;
+        self.register_staged(staged, registration, workspace)
+    }
+
+    /// As [`Self::register`], once the layers and the staged files are on the disk.
+    pub(super) fn register_staged(
+        &self,
+        StagedImage { record, record_file, config_file }: StagedImage,
+        registration: &Registration,
+        workspace: &Workspace,
+    ) -> Result<Image> {
         let lock = self.lock()?;
         if registration.keep || record.kind == ImageKind::Snapshot {
             self.check_agent_quota(&lock, registration.agent, record.digest, Some(&record))?;
         }
-        if let Some(staged) = staged_config {
+        if let Some(staged) = config_file {
             self.publish_config(&lock, &staged, record.digest)?;
         }
         // A readable record is never replaced, because leases are locks on its inode.
@@ -261,8 +301,8 @@ impl ImageStore {
                     File::create(&mark).io_context("create", &mark)?;
                 }
                 let path = self.path(IMAGES, record.digest);
-                fs::rename(staged, &path).io_context("create", &path)?;
-                document::sync_dir(&self.dir.join(IMAGES))?;
+                fs::rename(record_file, &path).io_context("create", &path)?;
+                document::sync(&self.dir.join(IMAGES))?;
                 self.lease(record.digest)?.ok_or_else(|| self.unusable("loses what is written"))?
             }
         };
@@ -280,8 +320,7 @@ impl ImageStore {
         match registration.agent {
             Some(agent) => self.hold_as_agent(image.id, agent, registration.keep)?,
             None if image.is_regular => {
-                let hold = OperatorHold { kept: registration.keep, shared: registration.share };
-                self.hold_as_operator(image.id, hold, workspace)?;
+                self.hold_as_operator(image.id, registration.operator_hold(), workspace)?;
             }
             // The operator's snapshots get no hold, so that no agent can use them.
             None => {}
@@ -300,7 +339,7 @@ impl ImageStore {
             };
             document::publish(workspace, &path, &entry)?;
         }
-        document::sync_dir(&self.dir.join(NAMES))
+        document::sync(&self.dir.join(NAMES))
     }
 }
 

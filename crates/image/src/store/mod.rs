@@ -8,6 +8,7 @@
 //! layers/CHAIN/summary   its size
 //! layers/CHAIN/owners/   for an ordinary user, the true owners of its links and FIFOs
 //! layers/CHAIN/companion-IDS/   for an ordinary user, the entries that a `dev` sandbox needs with their true owners
+//! layers/CHAIN/synced    empty; a build step's layer has reached the disk
 //! layers/CHAIN.replaced/ a layer of version 1 that has been fetched again, while it may still be mounted
 //! images/DIGEST          an image's configuration and layers; the file's mtime is the last use
 //! configs/DIGEST         its whole configuration, which only commits, saves and pushes read
@@ -17,6 +18,8 @@
 //! holders/DIGEST.AGENT   the agent holds the image; empty unless the agent uploaded it
 //! pins/DIGEST            empty; the image is pinned
 //! retained/HASH          the image that one owner, such as a kept session, needs while it is stopped
+//! steps/HASH             the result of a build's step, or the layers of a cache mount; HASH covers the agent's
+//!                        name too, and the file's mtime is the last use
 //! tmp/*/                 work in progress, and layers that are being deleted
 //! tmp/DIGEST.fork        empty; tells a sweep to remove the image once it is not in use
 //! ```
@@ -27,12 +30,15 @@
 //!
 //! - **Lease:** a shared lock on `images/DIGEST`, held for as long as an [`Image`] lives. Removal needs it
 //!   exclusively and never waits. A cache hit takes no other lock.
+//! - **Layer lease:** a shared lock on `layers/CHAIN/summary`, held by each running build that uses a step's
+//!   layer. Garbage collection needs it exclusively and never waits.
 //! - **Store lock:** on the store's folder. It is held briefly to change or scan the store's records, and
 //!   never during a download.
 //! - **Workspace lock:** on a folder in `tmp`. A folder that can be locked was abandoned, and is swept. The
 //!   `claim` file in a pull's workspace lists its layers, which protects them from garbage collection.
 //! - **Download lock:** a workspace named after the lowest layer that a pull lacks. Pulls that share any
 //!   missing layer share that one, so the second waits and then finds the layers present.
+//! - **Step claim:** a workspace named after a step's key, so that builds that run at once make the step once.
 //!
 //! # Crashes
 //!
@@ -40,6 +46,9 @@
 //! image and its names.
 //! Removal takes the image before its layers. So an interruption leaves at worst some layers that no image
 //! uses, and an abandoned workspace, which makes the next sweep collect them.
+//!
+//! The steps of a build are the exception. They are synced together at its end, and until then are trusted only
+//! during the boot that wrote them.
 
 mod agent_quota;
 mod agents;
@@ -57,6 +66,7 @@ mod retain;
 mod steps;
 mod upgrade;
 mod usable;
+mod usage;
 mod workspace;
 
 use std::fs::{self, DirBuilder};
@@ -66,7 +76,6 @@ use std::time::Duration;
 
 use pinfold_model::{Digest, Error, Result, code};
 use pinfold_state::{FileLock, LockMode, new_id};
-use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
 
 use crate::error::IoContext;
 use crate::layer::ROOT;
@@ -88,6 +97,7 @@ const NAMES: &str = "names";
 const HOLDERS: &str = "holders";
 const PINS: &str = "pins";
 const RETAINED: &str = "retained";
+const STEPS: &str = "steps";
 const TMP: &str = "tmp";
 const SUMMARY: &str = "summary";
 const TEMPORARY_EXTENSION: &str = "fork";
@@ -188,12 +198,7 @@ impl ImageStore {
         let Some(record) = document::read_open::<ImageRecord>(lease.file(), &path)? else {
             return Ok(None);
         };
-        let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-        let times = Timestamps { last_access: now, last_modification: now };
-        // The time only orders evictions, which is not worth failing a job for.
-        if let Err(error) = rustix::fs::futimens(lease.file(), &times) {
-            tracing::debug!(%error, "cannot record the image's last use");
-        }
+        document::mark_used(lease.file());
         let layer_refs: Vec<_> = record.layers.into_iter().skip(record.hidden).collect();
         layer_refs.iter().try_for_each(|layer| self.upgrade_marks(layer))?;
         Ok(Some(Image {
@@ -213,15 +218,25 @@ impl ImageStore {
     }
 
     /// Calls `work` through [`StoreSettings::as_root`].
-    fn as_root<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+    fn as_root<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let mut work = Some(work);
         let mut result = None;
         if let Some(as_root) = self.settings.as_root {
-            as_root(&mut || result = Some(work()))?;
+            as_root(&mut || result = work.take().map(|work| work()))?;
         }
         result.unwrap_or_else(|| {
             let message = "this image store has no subordinate ids";
             Err(Error::new(code::UNSUPPORTED, message, "use the strict profile"))
         })
+    }
+
+    /// Who owns the files that a sandbox has written, as the packer sees them.
+    fn sandbox_ownership(&self, has_subordinate_ids: bool) -> Ownership {
+        if has_subordinate_ids {
+            self.settings.in_user_namespace().ownership
+        } else {
+            self.settings.ownership
+        }
     }
 
     fn lock(&self) -> Result<FileLock> {

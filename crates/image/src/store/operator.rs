@@ -89,14 +89,18 @@ impl ImageStore {
         workspace: &Workspace,
     ) -> Result<()> {
         let path = self.holder_path(digest, None);
-        let old = self.operator_hold(digest)?;
-        let new =
-            OperatorHold { kept: old.kept || wanted.kept, shared: old.shared || wanted.shared };
+        let new = self.operator_hold(digest)?.or(wanted);
         if document::read(&path)? == Some(new) {
             return Ok(());
         }
         document::publish(workspace, &path, &new)?;
-        document::sync_dir(&self.dir.join(HOLDERS))
+        document::sync(&self.dir.join(HOLDERS))
+    }
+
+    /// Whether [`Self::hold_as_operator`] has recorded all of `wanted` already.
+    pub(super) fn has_operator_hold(&self, digest: Digest, wanted: OperatorHold) -> Result<bool> {
+        let stored = document::read::<OperatorHold>(&self.holder_path(digest, None))?;
+        Ok(stored.is_some_and(|stored| stored.or(wanted) == stored))
     }
 
     fn operator_hold(&self, digest: Digest) -> Result<OperatorHold> {
@@ -116,6 +120,10 @@ impl ImageStore {
 }
 
 impl OperatorHold {
+    fn or(self, other: Self) -> Self {
+        Self { kept: self.kept || other.kept, shared: self.shared || other.shared }
+    }
+
     /// Infers the hold of an image that the first release cached, which left the holder's file empty. The
     /// image's names and origin tell how it came. They do not tell whether a pull needed a login, so no
     /// pulled image is shared.

@@ -208,8 +208,9 @@ impl ImageStore {
         let workspace =
             self.claim_layers(plan.layers.iter().map(|layer| layer.chain_id).collect())?;
         self.ensure_layers(&plan.layers, &workspace, source, options, budget)?;
-        document::sync_dir(&self.dir.join(LAYERS))?;
+        document::sync(&self.dir.join(LAYERS))?;
         let staged = Self::stage_config(&workspace, plan.config_text)?;
+        document::sync(&staged)?;
         self.publish_config(&self.lock()?, &staged, plan.digest)
     }
 

@@ -39,7 +39,7 @@ impl ImageStore {
         // The folder is made on first use, so that opening a store need not check for it.
         let dir = self.dir.join(RETAINED);
         DirBuilder::new().recursive(true).mode(0o700).create(&dir).io_context("create", &dir)?;
-        document::sync_dir(&self.dir)?;
+        document::sync(&self.dir)?;
 
         let retention = Retention {
             owner: owner.to_owned(),
@@ -51,7 +51,7 @@ impl ImageStore {
         // An eviction that has listed the retentions must end before the caller can drop its lease.
         let _lock = self.lock()?;
         document::publish(&workspace, &self.retention_path(owner), &retention)?;
-        document::sync_dir(&dir)
+        document::sync(&dir)
     }
 
     /// Leases the image that `owner` retains, whatever has happened to its names and holders since.

@@ -16,7 +16,7 @@ use crate::error::IoContext;
 pub(crate) struct Workspace {
     pub(crate) path: PathBuf,
     as_root: Option<AsRoot>,
-    _lock: FileLock,
+    lock: FileLock,
 }
 
 impl ImageStore {
@@ -43,10 +43,17 @@ impl ImageStore {
     pub(super) fn adopt_workspace(&self, path: PathBuf) -> Result<Option<Workspace>> {
         match lock::try_exclusive(&path)? {
             LockAttempt::Acquired(lock) => {
-                Ok(Some(Workspace { path, as_root: self.settings.as_root, _lock: lock }))
+                Ok(Some(Workspace { path, as_root: self.settings.as_root, lock }))
             }
             LockAttempt::Busy | LockAttempt::Missing => Ok(None),
         }
+    }
+}
+
+impl Workspace {
+    /// Waits for the disk, and fails if any write to the store's filesystem has failed since the workspace was made.
+    pub(super) fn sync_filesystem(&self) -> Result<()> {
+        rustix::fs::syncfs(self.lock.file()).io_context("sync", &self.path)
     }
 }
 

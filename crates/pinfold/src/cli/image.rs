@@ -127,8 +127,13 @@ impl Image {
             Self::Prune { json: true } => output::json(&store.prune()?),
             Self::Prune { json: false } => {
                 let pruned = store.prune()?;
+                let steps = match pruned.steps {
+                    0 => String::new(),
+                    1 => " and 1 build step".to_owned(),
+                    count => format!(" and {count} build steps"),
+                };
                 output::data(&format!(
-                    "removed {} {}, freed {}",
+                    "removed {} {}{steps}, freed {}",
                     pruned.images.len(),
                     if pruned.images.len() == 1 { "image" } else { "images" },
                     format_size(pruned.freed_bytes)

@@ -66,7 +66,7 @@ pub(super) fn apply(
         below,
         lower: None,
         whiteouts: WhiteoutLog::create(dir)?,
-        summary: LayerSummary { is_whole: true, ..LayerSummary::default() },
+        summary: LayerSummary { is_whole: true, is_plain: true, ..LayerSummary::default() },
         budget,
     };
     super::drain_and_verify(applier.run(), &mut applier.tar.input)?;
@@ -106,6 +106,8 @@ impl LayerApplier<'_> {
         let bytes = data_bytes.saturating_add(overhead);
         self.budget.count_unpacked(1, bytes)?;
         self.summary.entries += 1;
+        let needed = if matches!(kind, EntryKind::Dir) { Mode::RWXU } else { Mode::RUSR };
+        self.summary.is_plain &= OwnerRecord::of(attributes, needed).is_none();
         self.summary.bytes = self.summary.bytes.saturating_add(bytes);
         // The data itself is counted as it is written, since holes take no space.
         self.budget.count_written(overhead)
