@@ -48,6 +48,13 @@ impl ResolvedPath {
         OwnerRecord::parse(&text[..length]).map(OwnerRecord::mode_and_owner)
     }
 
+    /// Where it leads, if it is a symbolic link.
+    pub fn link_target(&self) -> Result<Option<PathBuf>> {
+        let is_link = self.metadata.as_ref().is_some_and(Metadata::is_symlink);
+        let link = self.host_path.as_ref().filter(|_| is_link);
+        link.map(|link| fs::read_link(link).io_context("read", link)).transpose()
+    }
+
     /// The owner that it appears to have under `swaps`, given its stored one.
     pub fn shown_owner(&self, swaps: &[OwnerSwap], stored: (u32, u32)) -> (u32, u32) {
         self.host_path.as_ref().map_or(stored, |path| OwnerSwap::shown_owner(swaps, path, stored))
@@ -80,6 +87,13 @@ impl LayerStack {
     /// Follows every link in `path`, the last included, without leaving the image. The path need not exist.
     pub fn resolve(&self, path: &Path) -> Result<ResolvedPath> {
         let (path, found) = self.locate(path, true)?;
+        let (metadata, host_path) = found.map(|found| (found.metadata, found.host_path)).unzip();
+        Ok(ResolvedPath { path, metadata, host_path })
+    }
+
+    /// As [`Self::resolve`], but a link in the last component is not followed.
+    pub fn resolve_parent(&self, path: &Path) -> Result<ResolvedPath> {
+        let (path, found) = self.locate(path, false)?;
         let (metadata, host_path) = found.map(|found| (found.metadata, found.host_path)).unzip();
         Ok(ResolvedPath { path, metadata, host_path })
     }

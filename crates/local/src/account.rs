@@ -36,8 +36,17 @@ impl AccountFiles {
         if job.image == ImageRef::Host {
             return Ok(Self { passwd: host_image::PASSWD.into(), group: host_image::GROUP.into() });
         }
-        let read = |path: &str| image.read(path.as_ref(), MIB).map(Option::unwrap_or_default);
-        Ok(Self { passwd: read("/etc/passwd")?, group: read("/etc/group")? })
+        Self::read_saved(image, false)
+    }
+
+    /// The files of `image`. If it lies over the host, one that it lacks is that of `host`.
+    pub(crate) fn read_saved(image: &LayerStack, over_host: bool) -> Result<Self> {
+        let read = |path: &str, hosts: &str| -> Result<Vec<u8>> {
+            let saved = image.read(path.as_ref(), MIB)?;
+            Ok(saved.or(over_host.then(|| hosts.into())).unwrap_or_default())
+        };
+        let passwd = read("/etc/passwd", host_image::PASSWD)?;
+        Ok(Self { passwd, group: read("/etc/group", host_image::GROUP)? })
     }
 }
 
@@ -101,6 +110,49 @@ pub(crate) fn resolve_ordinary(
     Ok(Account { owns_folders: true, ..resolve_named(&strict, image_user, files, name)? })
 }
 
+/// The user that Docker would choose for a build step. The image's files get no additions, so an id that has no line
+/// there has root's group, and `/` as its home.
+pub(crate) fn resolve_for_build(
+    requested: Option<&str>,
+    files: &AccountFiles,
+) -> Result<(User, String)> {
+    let passwd = String::from_utf8_lossy(&files.passwd);
+    let group = String::from_utf8_lossy(&files.group);
+    let (users, groups) = (parse_lines(&passwd), parse_lines(&group));
+    let (user_name, group_name) = split_group(requested.unwrap_or("0"));
+    let user_name = if user_name.is_empty() { "0" } else { user_name };
+    let group_name = group_name.filter(|name| !name.is_empty());
+    let (uid, user_line) = find("user", user_name, &users)?;
+    let gid = match group_name {
+        Some(name) => find("group", name, &groups)?.0,
+        None => user_line.and_then(AccountLine::primary_group).unwrap_or(0),
+    };
+    check_ids(uid, gid)?;
+    let member = user_line.filter(|_| group_name.is_none());
+    let groups = member.map_or(Vec::new(), |line| memberships(line.name, &groups));
+    let home = user_line.and_then(|line| line.home(Profile::Dev)).unwrap_or("/");
+    Ok((User { uid, gid, groups }, home.to_owned()))
+}
+
+/// Splits `USER[:GROUP]`.
+fn split_group(requested: &str) -> (&str, Option<&str>) {
+    requested.split_once(':').map_or((requested, None), |(user, group)| (user, Some(group)))
+}
+
+fn check_ids(uid: u32, gid: u32) -> Result<()> {
+    if uid < ID_COUNT && gid < ID_COUNT {
+        return Ok(());
+    }
+    let message = format!("the ids {uid}:{gid} are too large");
+    Err(Error::new(code::UNKNOWN_USER, message, format!("use -u to choose ids below {ID_COUNT}")))
+}
+
+/// The ids of the groups that list a user.
+fn memberships(user_name: &str, groups: &[AccountLine]) -> Vec<u32> {
+    let listing = groups.iter().filter(|group| group.id < ID_COUNT && group.has_member(user_name));
+    listing.map(|group| group.id).collect()
+}
+
 fn resolve_named(
     job: &Job,
     image_user: Option<&str>,
@@ -112,10 +164,7 @@ fn resolve_named(
     let users = parse_lines(&passwd);
     let groups = parse_lines(&group);
     let requested = job.user.as_deref().or(image_user).unwrap_or("0");
-    let (user_name, mut group_name) = match requested.split_once(':') {
-        Some((user, group)) => (user, Some(group)),
-        None => (requested, None),
-    };
+    let (user_name, mut group_name) = split_group(requested);
     let (mut uid, mut user_line) = find("user", user_name, &users)?;
     // guard: root-needs-allowing
     if uid == 0 && !job.may_be_root() {
@@ -131,21 +180,13 @@ fn resolve_named(
         Some(name) => find("group", name, &groups)?.0,
         None => user_line.and_then(AccountLine::primary_group).unwrap_or(uid),
     };
-    if uid >= ID_COUNT || gid >= ID_COUNT {
-        let message = format!("the ids {uid}:{gid} are too large");
-        let hint = format!("use -u to choose ids below {ID_COUNT}");
-        return Err(Error::new(code::UNKNOWN_USER, message, hint));
-    }
+    check_ids(uid, gid)?;
 
     let name = user_line
         .map_or_else(|| unused_name(uid, &users, default_name), |user| user.name.to_owned());
-    let mut supplementary_groups = Vec::new();
     // As in Docker, naming a group gives that group alone.
-    if group_name.is_none() {
-        let memberships =
-            groups.iter().filter(|group| group.id < ID_COUNT && group.has_member(&name));
-        supplementary_groups.extend(memberships.map(|group| group.id));
-    }
+    let supplementary_groups =
+        if group_name.is_none() { memberships(&name, &groups) } else { Vec::new() };
     let home = match user_line.and_then(|line| line.home(job.profile)) {
         Some(home) => home.to_owned(),
         None if uid == 0 => "/root".to_owned(),
@@ -224,6 +265,23 @@ mod tests {
             let found = account(user, allow_root, image_user).unwrap();
             assert_eq!(found.user, User { uid: ids.0, gid: ids.1, groups: groups.to_vec() });
             assert_eq!(found.home, home);
+        }
+    }
+
+    #[test]
+    fn a_build_step_gets_the_user_that_docker_would_give_it() {
+        let files = AccountFiles { passwd: PASSWD.into(), group: GROUP.into() };
+        for (user, (uid, gid), groups, home) in [
+            (None, (0, 0), &[][..], "/root"),
+            (Some("app"), (500, 501), &[600], "/srv"),
+            (Some("app:"), (500, 501), &[600], "/srv"),
+            (Some("500:extra"), (500, 600), &[], "/srv"),
+            (Some(":extra"), (0, 600), &[], "/root"),
+            (Some("bin"), (2, 2), &[], "/bin"),
+            (Some("7"), (7, 0), &[], "/"),
+        ] {
+            let expected = (User { uid, gid, groups: groups.to_vec() }, home.to_owned());
+            assert_eq!(resolve_for_build(user, &files).unwrap(), expected, "{user:?}");
         }
     }
 

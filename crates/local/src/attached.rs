@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pinfold_engine::{GrantedVolume, ProviderRequest, TaskAssignment, VolumeKey};
 use pinfold_model::{Error, Result, VolumeReport, code};
-use pinfold_sandbox::{Cgroup, Plan, ProcessUsage, Sandbox, fuse_obstacle};
+use pinfold_sandbox::{Cgroup, EndedSandbox, Plan, Sandbox, fuse_obstacle};
 use pinfold_state::Secrets;
 use pinfold_state::State;
 use pinfold_volume::{
@@ -136,9 +136,11 @@ impl AttachedVolumes {
     }
 
     /// Ends the sandbox, and starts every volume's final sync.
-    pub(crate) fn end(&mut self, sandbox: Sandbox, cgroup: &Cgroup) -> Option<ProcessUsage> {
+    pub(crate) fn end(&mut self, sandbox: Sandbox, cgroup: &Cgroup) -> EndedSandbox {
         self.hurry();
-        sandbox.finish(cgroup, || self.0.iter_mut().for_each(VolumeMount::close))
+        let ended = sandbox.finish(cgroup);
+        self.0.iter_mut().for_each(VolumeMount::close);
+        ended
     }
 
     /// Waits for the final syncs.

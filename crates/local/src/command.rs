@@ -30,6 +30,9 @@ pub(crate) struct Environment {
     image: ImageConfig,
     substitutions: Vec<Substitution>,
     copies_path: bool,
+    /// Whether a command's `HOME` is left missing if it is.
+    #[serde(default)]
+    makes_no_home: bool,
 }
 
 /// Replaces one value of a variable, whether the image, the job or a session's command gives it.
@@ -45,6 +48,7 @@ struct Substitution {
 pub(crate) struct Invocation {
     pub(crate) arguments: Vec<String>,
     pub(crate) working_dir: String,
+    /// Made if it is missing.
     home: String,
     /// In place of the sandbox's own user.
     user: Option<User>,
@@ -92,7 +96,34 @@ impl Environment {
             image,
             substitutions: Vec::new(),
             copies_path: false,
+            makes_no_home: false,
         }
+    }
+
+    /// For a build step, whose command could write anything that it sees into an image. Each of `given` is `NAME=VALUE`.
+    pub(crate) fn for_build(
+        request: &ProviderRequest,
+        given: &[String],
+        home: String,
+    ) -> Result<Self> {
+        let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH)]);
+        variables.extend(given.iter().filter_map(|entry| entry.split_once('=')));
+        variables.retain(|name, value| (*name, *value) != ("HOME", ""));
+        if let Some((name, _)) = variables.iter().find(|(_, value)| value.contains('\0')) {
+            let message = format!("the value of the variable {name} holds a NUL");
+            return Err(Error::new(code::INVALID_JOB, message, "pass it in a file instead"));
+        }
+        let secrets = request.network.secrets.iter();
+        variables.extend(secrets.map(|secret| (&*secret.variable, &*secret.placeholder)));
+        let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
+        Ok(Self {
+            variables: variables.collect(),
+            home,
+            image: ImageConfig::default(),
+            substitutions: Vec::new(),
+            copies_path: false,
+            makes_no_home: true,
+        })
     }
 
     /// Adds a device's variables, which override the image's.
@@ -183,7 +214,7 @@ impl Environment {
             working_dir: job
                 .start_folder()
                 .unwrap_or_else(|| image_dir.unwrap_or(WORKSPACE).to_owned()),
-            home: home.to_owned(),
+            home: if self.makes_no_home { "/" } else { home }.to_owned(),
             user: account.map(|account| account.user.clone()),
             variables: variables.iter().map(|(name, value)| format!("{name}={value}")).collect(),
             arguments,

@@ -102,7 +102,7 @@ pub(crate) fn mounts(skeleton: &mut Skeleton) -> Vec<Mount> {
 }
 
 /// A session with a writable root can change such a file, and its snapshot must then show that version.
-fn add_unless_saved(skeleton: &mut Skeleton, path: &Path, kind: NodeKind) {
+pub(crate) fn add_unless_saved(skeleton: &mut Skeleton, path: &Path, kind: NodeKind) {
     let is_link = skeleton.resolve(path).is_ok_and(|resolved| resolved != path);
     if !is_link && !skeleton.image_has_file(path) {
         skeleton.put(path, kind, ROOT_OWNER);

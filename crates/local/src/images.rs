@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use pinfold_engine::{ImageFacts, ImageVetting, Images, Reservation, RunOptions};
-use pinfold_image::{FetchOptions, Image, UsableImage};
+use pinfold_image::{FetchOptions, Image, Rootfs, UsableImage};
 use pinfold_model::{Digest, Error, ImageInfo, ImageRef, RegistryRef, Result, code};
 use pinfold_sandbox::{Ids, SubordinateIds};
 
@@ -17,15 +17,29 @@ pub(crate) fn as_root(work: &mut dyn FnMut()) -> Result<()> {
     SubordinateIds::find().map_err(|obstacle| obstacle.into_error(code::UNSUPPORTED))?.as_root(work)
 }
 
+fn range_name(SubordinateIds { first_uid, first_gid }: SubordinateIds) -> String {
+    format!("{first_uid}-{first_gid}")
+}
+
 impl Local {
     /// The layers of a sandbox's root, lowest first, with the owners that `ids` can show. `None` is `host`.
     pub(crate) fn layers_to_mount(&self, image: Option<&Image>, ids: Ids) -> Result<Vec<PathBuf>> {
         match (image, ids) {
             (None, _) => Ok(Vec::new()),
-            (Some(image), Ids::Subordinate(SubordinateIds { first_uid, first_gid })) => {
-                self.store.layers_with_companions(image, &format!("{first_uid}-{first_gid}"))
+            (Some(image), Ids::Subordinate(ids)) => {
+                self.store.layers_with_companions(image, &range_name(ids))
             }
             (Some(image), Ids::Shifted { .. } | Ids::Caller) => Ok(image.layers.clone()),
+        }
+    }
+
+    /// As [`Self::layers_to_mount`], for a build's files.
+    pub(crate) fn rootfs_layers_to_mount(&self, files: &Rootfs, ids: Ids) -> Result<Vec<PathBuf>> {
+        match ids {
+            Ids::Subordinate(ids) => {
+                self.store.rootfs_layers_with_companions(files, &range_name(ids))
+            }
+            Ids::Shifted { .. } | Ids::Caller => Ok(files.layers.clone()),
         }
     }
 

@@ -28,6 +28,7 @@ pub(crate) const HOSTNAME: &str = "sandbox";
 pub(crate) const KERNEL_FOLDERS: [&str; 3] = ["/dev", "/proc", "/sys"];
 
 /// The parts of a [`Plan`](pinfold_sandbox::Plan) that describe its filesystem.
+#[derive(Default)]
 pub(crate) struct Layout {
     pub(crate) skeleton: Vec<SkeletonNode>,
     pub(crate) scratch_dirs: Vec<ScratchDir>,
@@ -103,7 +104,7 @@ impl Layout {
         builder.add_binds(&fuse_mounts, &mut passthrough)?;
 
         let LayoutBuilder { mut skeleton, mounts, .. } = builder;
-        let InstalledTrust { mut covers, stores: trust_stores } = match gate.authority() {
+        let InstalledTrust { mut covers, stores: trust_stores, .. } = match gate.authority() {
             Some(authority) => {
                 let files = SandboxFiles {
                     skeleton: &mut skeleton,
@@ -248,18 +249,34 @@ fn write_etc(
         text.extend(additions.bytes());
         skeleton.file(etc.join(name), text);
     }
-    skeleton.file(etc.join("hostname"), format!("{hostname}\n"));
+    write_network_files(skeleton, &etc, hostname);
+    Ok(())
+}
+
+/// Puts the files that name the sandbox and its name server in `etc`, and gives their paths.
+pub(crate) fn write_network_files(
+    skeleton: &mut Skeleton,
+    etc: &Path,
+    hostname: &str,
+) -> [PathBuf; 3] {
     // A member of a shared network gets its address from the gate, and the usual host name may be a peer's.
     let loopback =
         if hostname == HOSTNAME { format!("localhost {HOSTNAME}") } else { "localhost".into() };
-    skeleton.file(etc.join("hosts"), format!("127.0.0.1 {loopback}\n::1 localhost\n"));
-    skeleton.file(etc.join("resolv.conf"), format!("nameserver {GATE_ADDRESS}\n"));
-    Ok(())
+    let files = [
+        ("hostname", format!("{hostname}\n")),
+        ("hosts", format!("127.0.0.1 {loopback}\n::1 localhost\n")),
+        ("resolv.conf", format!("nameserver {GATE_ADDRESS}\n")),
+    ];
+    files.map(|(name, text)| {
+        let path = etc.join(name);
+        skeleton.file(&path, text);
+        path
+    })
 }
 
 /// Covers the state folder wherever a mount would show it. A bind of a home folder would otherwise hand the job every
 /// secret, and the key that signs its record.
-fn hide_state_folder(state: &Path, mounts: &[Mount]) -> Result<Vec<Cover>> {
+pub(crate) fn hide_state_folder(state: &Path, mounts: &[Mount]) -> Result<Vec<Cover>> {
     if mounts.is_empty() {
         return Ok(Vec::new());
     }

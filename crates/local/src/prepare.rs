@@ -36,13 +36,23 @@ pub(crate) enum SandboxUse<'a> {
 
 /// All that can be settled, or refused, before anything is downloaded.
 pub(crate) struct Decision {
-    runtime: Runtime,
-    ids: Ids,
+    pub(crate) runtime: Runtime,
+    pub(crate) ids: Ids,
     hierarchies: Hierarchies,
     pub(crate) enforcement: Enforcement,
-    gate: Gate,
-    hostname: String,
+    pub(crate) gate: Gate,
+    pub(crate) hostname: String,
     gpus: Option<GpuCandidates>,
+}
+
+/// The files and the user of a sandbox, in which a build step differs from a job.
+pub(crate) struct SandboxContents {
+    /// Names the image in the outcome.
+    pub(crate) handle: String,
+    /// Lowest first.
+    pub(crate) layers: Vec<PathBuf>,
+    pub(crate) layout: Layout,
+    pub(crate) users: SessionUsers,
 }
 
 /// Everything that launching a sandbox needs, with no setting left to read and no choice left to make. It
@@ -148,10 +158,9 @@ impl Local {
         decision: Decision,
         image: Option<&Image>,
     ) -> Result<PlannedSandbox> {
-        let Decision { runtime, ids, hierarchies, enforcement, gate, hostname, gpus } = decision;
-        let grant = gpus.map(|candidates| self.gpus.claim(&candidates)).transpose()?;
+        let Decision { ids, ref enforcement, ref gate, ref hostname, ref gpus, .. } = decision;
+        let grant = gpus.as_ref().map(|candidates| self.gpus.claim(candidates)).transpose()?;
         let gpus = &grant.as_ref().map(GpuGrant::edits).transpose()?.unwrap_or_default();
-        let limits = enforcement.limits;
         let (job, config) = match image {
             None => (Cow::Borrowed(request.job), host_image::config()),
             Some(Image { over_host: true, config, .. }) => (
@@ -180,23 +189,45 @@ impl Local {
         environment.extend(&gpus.variables);
         let surroundings = Surroundings {
             image: &stack,
-            hostname: &hostname,
+            hostname,
             ids,
             state: self.state.home(),
-            gate: &gate,
+            gate,
             gpus,
             is_build: request.options.builds_image,
             working_dir: working_dir.as_deref().map(Path::new),
             kept_folders: kept_folders.as_deref(),
         };
         let layout = Layout::new(&job, surroundings, files, &account, &mut environment)?;
+        let contents = SandboxContents {
+            handle: image.map_or("host".to_owned(), image_handle),
+            layers: self.layers_to_mount(image, ids)?,
+            layout,
+            users: SessionUsers { default: account.user, device_groups: gpus.groups.clone() },
+        };
+        let plan = self.launch_plan(request, decision, contents);
+        if plan.sandbox.limits_file_size() {
+            // To map its code twice, .NET before late 2025 makes a memory file of 2 TiB, and would die of SIGXFSZ.
+            environment.set_default("DOTNET_EnableWriteXorExecute", "0");
+        }
+        Ok(PlannedSandbox { plan, environment, gpus: grant })
+    }
+
+    pub(crate) fn launch_plan(
+        &self,
+        request: &ProviderRequest,
+        decision: Decision,
+        SandboxContents { handle, layers, layout, users }: SandboxContents,
+    ) -> LaunchPlan {
+        let Decision { runtime, ids, hierarchies, enforcement, gate, hostname, .. } = decision;
+        let (job, limits) = (request.job, enforcement.limits);
         let sandbox = Plan {
             runtime,
             profile: job.profile,
             ids,
-            user: account.user,
+            user: users.default.clone(),
             hostname,
-            layers: self.layers_to_mount(image, ids)?,
+            layers,
             skeleton: layout.skeleton,
             // guard: root-is-read-only
             writable_root: job.has_writable_root(),
@@ -211,24 +242,20 @@ impl Local {
             mounts: layout.mounts,
             fuse_mounts: layout.fuse_mounts,
             covers: layout.covers,
+            private_mounts: Vec::new(),
+            new_folder: None,
             passthrough: layout.passthrough,
             // guard: process-limit-holds-without-cgroups
             process_limit: enforcement.process_limit,
             fakeroot: request.options.builds_image && job.profile == Profile::Strict,
+            allows_any_file_size: false,
             lend_scratch: false,
             seed: None,
         };
-        if sandbox.limits_file_size() {
-            // To map its code twice, .NET before late 2025 makes a memory file of 2 TiB, and would die of SIGXFSZ.
-            environment.set_default("DOTNET_EnableWriteXorExecute", "0");
-        }
-        let plan = LaunchPlan {
+        LaunchPlan {
             id: request.id.to_owned(),
-            provenance: provenance(request.job, runtime, &enforcement, image),
-            users: SessionUsers {
-                default: sandbox.user.clone(),
-                device_groups: gpus.groups.clone(),
-            },
+            provenance: provenance(job, runtime, &enforcement, handle),
+            users,
             sandbox,
             hierarchies,
             enforcement,
@@ -236,8 +263,7 @@ impl Local {
             trust_stores: layout.trust_stores,
             capacity: self.capacity.clone(),
             jobs_folder: self.jobs.clone(),
-        };
-        Ok(PlannedSandbox { plan, environment, gpus: grant })
+        }
     }
 }
 
@@ -252,16 +278,19 @@ impl LaunchPlan {
     }
 }
 
+pub(crate) fn image_handle(image: &Image) -> String {
+    format!("{}@{}", image.name, image.digest)
+}
+
 fn provenance(
     job: &Job,
     runtime: Runtime,
     enforcement: &Enforcement,
-    image: Option<&Image>,
+    handle: String,
 ) -> Provenance {
-    let handle = |image: &Image| format!("{}@{}", image.name, image.digest);
     Provenance {
         provider: crate::provider::ID.to_owned(),
-        handle: Some(image.map_or("host".to_owned(), handle)),
+        handle: Some(handle),
         runtime: Some(runtime.name().to_owned()),
         limits: Some(enforcement.limits),
         network: Some(job.network_access()),

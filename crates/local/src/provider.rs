@@ -12,7 +12,7 @@ use pinfold_engine::{
 };
 use pinfold_image::{ImageStore, Ownership};
 use pinfold_model::{
-    Latency, Limits, MAX_LIFETIME_MS, MAX_LIMITS, NetworkAccess, Prices, ProviderInfo, Result,
+    Job, Latency, Limits, MAX_LIFETIME_MS, MAX_LIMITS, NetworkAccess, Prices, ProviderInfo, Result,
     Usage,
 };
 use pinfold_sandbox::Ids;
@@ -20,7 +20,7 @@ use pinfold_session::{FinishedJob, Listening, RunLimits, run_job};
 use pinfold_state::State;
 
 use crate::capacity::Capacity;
-use crate::driver::LocalDriver;
+use crate::driver::{LeftScratch, LocalDriver, SandboxReport};
 use crate::gpu::Gpus;
 use crate::prepare::{PlannedSandbox, SandboxUse};
 use crate::{allocation_file, session};
@@ -87,6 +87,52 @@ impl Local {
     pub fn images(&self) -> &ImageStore {
         &self.store
     }
+
+    /// Launches the sandbox, runs the command of `job` in it, and ends it. Gives its scratch too, if the plan lends that.
+    pub(crate) fn run_planned(
+        &self,
+        request: &ProviderRequest,
+        job: &Job,
+        attachment: Attachment,
+        PlannedSandbox { plan, environment, gpus }: PlannedSandbox,
+    ) -> Result<(Execution, Option<LeftScratch>)> {
+        let has_terminal = attachment.terminal.is_some();
+        let notify = attachment.notify;
+        let invocation = environment.invocation(job, None, has_terminal)?;
+        let volumes = self.plan_volumes(request).attach(&self.state)?;
+        let ports = request.ports.take(notify);
+        plan.announce(job, notify);
+
+        let bill = request.reservation.bill();
+        let limits = RunLimits::new(job, &plan.enforcement.limits, bill);
+        let mut driver = LocalDriver::launch_job(plan, volumes, gpus, invocation)?;
+        let _listening = Listening::start_all(&mut driver, ports)?;
+        let FinishedJob { command, sandbox } = run_job(driver, limits, attachment);
+        let command = command?;
+        let SandboxReport { execution: sandbox, tried_network, scratch } = sandbox;
+        // Frontends explain the attempts that the gate has recorded. This is for those that it did not see.
+        let is_unexplained = tried_network && sandbox.network.denied.is_empty();
+        if is_unexplained && job.network_access() == NetworkAccess::None && !has_terminal {
+            let text =
+                "the job tried to use the network and has none; list hosts with --allow HOST";
+            notify(Notice::Warning(text.into()));
+        }
+        let execution = Execution {
+            command: command.command,
+            status: command.status,
+            exit_code: command.exit_code,
+            signal: command.signal,
+            error: command.error,
+            // The command's own figures leave out the sandbox's set-up and teardown.
+            usage: Usage {
+                duration_ms: command.usage.duration_ms,
+                cpu_ms: command.usage.cpu_ms.or(sandbox.usage.cpu_ms),
+                ..sandbox.usage
+            },
+            ..sandbox
+        };
+        Ok((execution, scratch))
+    }
 }
 
 impl Provider for Local {
@@ -125,45 +171,11 @@ impl Provider for Local {
 
     fn run(&self, request: &ProviderRequest, attachment: Attachment) -> Result<Execution> {
         let has_terminal = attachment.terminal.is_some();
-        let notify = attachment.notify;
         let decision = self.decide(request, SandboxUse::Job { has_terminal })?;
-        let image = self.fetch(request, notify)?;
-        let PlannedSandbox { plan, environment, gpus } =
-            self.plan(request, decision, image.as_ref())?;
-        let invocation = environment.invocation(request.job, None, has_terminal)?;
-        let volumes = self.plan_volumes(request).attach(&self.state)?;
-        let ports = request.ports.take(notify);
-        plan.announce(request.job, notify);
-
-        let bill = request.reservation.bill();
-        let limits = RunLimits::new(request.job, &plan.enforcement.limits, bill);
-        let mut driver = LocalDriver::launch_job(plan, volumes, gpus, invocation)?;
-        let _listening = Listening::start_all(&mut driver, ports)?;
-        let FinishedJob { command, sandbox } = run_job(driver, limits, attachment);
-        let command = command?;
-        // Frontends explain the attempts that the gate has recorded. This is for those that it did not see.
-        let is_unexplained = sandbox.tried_network && sandbox.execution.network.denied.is_empty();
-        if is_unexplained && request.job.network_access() == NetworkAccess::None && !has_terminal {
-            let text =
-                "the job tried to use the network and has none; list hosts with --allow HOST";
-            notify(Notice::Warning(text.into()));
-        }
-        let sandbox = sandbox.execution;
-        Ok(Execution {
-            command: command.command,
-            status: command.status,
-            exit_code: command.exit_code,
-            signal: command.signal,
-            error: command.error,
-            // The command's own figures leave out the sandbox's set-up and teardown.
-            usage: Usage {
-                duration_ms: command.usage.duration_ms,
-                cpu_ms: command.usage.cpu_ms.or(sandbox.usage.cpu_ms),
-                ..sandbox.usage
-            },
-            image_digest: image.map(|image| image.digest),
-            ..sandbox
-        })
+        let image = self.fetch(request, attachment.notify)?;
+        let planned = self.plan(request, decision, image.as_ref())?;
+        let (execution, _) = self.run_planned(request, request.job, attachment, planned)?;
+        Ok(Execution { image_digest: image.map(|image| image.digest), ..execution })
     }
 
     fn sessions(&self) -> Option<&dyn SessionProvider> {

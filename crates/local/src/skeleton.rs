@@ -11,9 +11,20 @@ use pinfold_model::{Error, Result, code};
 use pinfold_sandbox::{Ids, NodeKind, SkeletonNode};
 
 /// Paths are limited in depth because each folder on the way to a node is looked up in every layer.
-const MAX_DEPTH: usize = 64;
+pub(crate) const MAX_DEPTH: usize = 64;
 /// The sandbox's own root user and group.
 pub(crate) const ROOT_OWNER: (u32, u32) = (0, 0);
+
+/// What a sandbox will find at a path.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum EntryKind {
+    Missing,
+    Folder,
+    File,
+    Link(PathBuf),
+    /// A FIFO, since an image has no device or socket.
+    Other,
+}
 
 pub(crate) struct Skeleton<'a> {
     image: &'a LayerStack,
@@ -47,6 +58,36 @@ impl<'a> Skeleton<'a> {
             return Err(misplaced_error(&found, &format!("is more than {MAX_DEPTH} folders down")));
         }
         Ok(found)
+    }
+
+    /// What this skeleton, or else the image, has at `path`. There must be no link above it.
+    pub(crate) fn look_up(&self, path: &Path) -> Result<EntryKind> {
+        if let Some(node) = self.nodes.get(path) {
+            return Ok(match &node.kind {
+                NodeKind::Folder => EntryKind::Folder,
+                NodeKind::File(_) => EntryKind::File,
+                NodeKind::Link(target) => EntryKind::Link(target.clone()),
+            });
+        }
+        // An image with no layers still has a root.
+        if path.parent().is_none() {
+            return Ok(EntryKind::Folder);
+        }
+        let found = self.image.resolve_parent(path)?;
+        Ok(match (found.link_target()?, found.metadata) {
+            (Some(target), _) => EntryKind::Link(target),
+            (None, None) => EntryKind::Missing,
+            (None, Some(metadata)) if metadata.is_dir() => EntryKind::Folder,
+            (None, Some(metadata)) if metadata.is_file() => EntryKind::File,
+            (None, Some(_)) => EntryKind::Other,
+        })
+    }
+
+    /// The folders that this skeleton has and the image lacks, parents first.
+    pub(crate) fn added_folders(&self) -> Vec<PathBuf> {
+        let folders = self.nodes.values().filter(|node| matches!(node.kind, NodeKind::Folder));
+        let added = folders.filter(|node| self.image_folder(&node.path).is_none());
+        added.map(|node| node.path.clone()).collect()
     }
 
     /// The mode and owner of the image's folder at exactly `path`.

@@ -7,7 +7,7 @@
 //! | `cgroup`, `scratch`, `seccomp`, `ids`, `subordinate_ids` | Limits, disk space, the system call filter, and users |
 //! | `network` | Sets up the network namespace, and makes the gate's sockets in it |
 //! | `affinity` | Chooses the CPUs that commands run on |
-//! | `sandbox`, `file_agent`, `wire` | Talk to the init, which is the separate program in `init/` |
+//! | `sandbox`, `ended`, `file_agent`, `wire` | Talk to the init, which is the separate program in `init/` |
 //!
 //! This is the only crate that may use `unsafe`.
 
@@ -21,6 +21,7 @@ mod background;
 mod cgroup;
 mod channel;
 mod daemon;
+mod ended;
 mod error;
 mod exec_report;
 mod file_agent;
@@ -44,6 +45,7 @@ pub use cgroup::{
     Cgroup, CgroupLimits, CgroupUsage, Controller, Hierarchies, enter_user_scope, remove_cgroups,
 };
 pub use daemon::{detach_process, release_idle_memory};
+pub use ended::EndedSandbox;
 pub use error::NoKnownCure;
 pub use exec_report::{ExecReport, NotStarted};
 pub use file_agent::{FileAgent, FileChange, FileStat};
@@ -58,8 +60,8 @@ pub use network::{
 };
 pub use passthrough::{Device, Hook, Passthrough};
 pub use plan::{
-    Cover, FolderLayer, FuseMount, Mount, NodeKind, Plan, Runtime, ScratchAccess, ScratchDir,
-    ScratchKind, SkeletonNode, User,
+    Cover, FolderLayer, FuseMount, Mount, NodeKind, OverlayMount, Plan, PrivateMount,
+    PrivateMountKind, Runtime, ScratchAccess, ScratchDir, ScratchKind, SkeletonNode, User,
 };
 pub use sandbox::{
     ProcessExit, ProcessTree, ProcessUsage, RefusedCalls, Sandbox, SandboxCommand, SandboxEvent,

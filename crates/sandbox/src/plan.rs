@@ -32,17 +32,24 @@ pub struct Plan {
     pub scratch_dirs: Vec<ScratchDir>,
     /// The size of `/dev/shm`, which is in memory.
     pub shm_bytes: u64,
-    /// Mounted in order, after everything else.
+    /// Mounted in order, after scratch.
     pub mounts: Vec<Mount>,
     /// Mounted before `mounts`, on folders of the skeleton.
     pub fuse_mounts: Vec<FuseMount>,
     /// Mounted over parts of `mounts`, to hide or replace them.
     pub covers: Vec<Cover>,
+    /// Mounted in order, after everything else.
+    pub private_mounts: Vec<PrivateMount>,
+    /// Made for root once all is mounted, with any missing folder above it.
+    pub new_folder: Option<PathBuf>,
     pub passthrough: Passthrough,
     /// Caps the job's processes by `RLIMIT_NPROC`, for when a cgroup cannot do it exactly.
     pub process_limit: Option<u64>,
     /// As under `fakeroot`, calls that change an owner or a user report success. They do nothing.
     pub fakeroot: bool,
+    /// Leaves out the [limit on each file](Self::limits_file_size), which some programs survive only with special
+    /// variables.
+    pub allows_any_file_size: bool,
     /// Makes [`Sandbox::scratch`](crate::Sandbox::scratch) and [`Sandbox::root`](crate::Sandbox::root) available.
     pub lend_scratch: bool,
     /// A layer whose files scratch starts with. It needs `lend_scratch`.
@@ -50,6 +57,9 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The folder at the top of scratch that holds the changes to a writable root.
+    pub const ROOT_SCRATCH_NAME: &str = "root";
+
     /// The job's user and group, as a FUSE server must name them: in the terms of whoever mounts.
     pub fn fuse_owner(&self) -> (u32, u32) {
         let inside = (self.user.uid, self.user.gid);
@@ -74,7 +84,8 @@ impl Plan {
     pub fn limits_file_size(&self) -> bool {
         let writes_elsewhere = self.mounts.iter().any(|mount| mount.writable)
             || self.fuse_mounts.iter().any(|mount| mount.writable);
-        self.scratch.is_watched() && self.runtime == Runtime::Builtin && !writes_elsewhere
+        let is_possible = self.runtime == Runtime::Builtin && !writes_elsewhere;
+        self.scratch.is_watched() && is_possible && !self.allows_any_file_size
     }
 
     /// The init's user. Under `dev` that is root, so that it can start commands as any other.
@@ -87,7 +98,7 @@ impl Plan {
 
     /// The name of each folder at the top of scratch, and the path at which the sandbox sees its contents.
     pub fn scratch_places(&self) -> Vec<(String, PathBuf)> {
-        let root = self.writable_root.then(|| ("root".to_owned(), "/".into()));
+        let root = self.writable_root.then(|| (Self::ROOT_SCRATCH_NAME.to_owned(), "/".into()));
         let dirs = self.scratch_dirs.iter().filter(|dir| dir.access != ScratchAccess::ReadOnly);
         let dirs = dirs.enumerate().map(|(index, dir)| (index.to_string(), dir.path.clone()));
         root.into_iter().chain(dirs).collect()
@@ -194,6 +205,70 @@ pub struct Mount {
     pub writable: bool,
     /// The host user and group whose files there appear to belong to the job's user.
     pub acts_as: Option<(u32, u32)>,
+}
+
+/// A filesystem that is made for one sandbox, and ends with it. Only [`PrivateMountKind::Tmpfs`] and
+/// [`PrivateMountKind::File`] may go with kept scratch.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PrivateMount {
+    /// What is missing of it is made, and no link is followed.
+    pub target: PathBuf,
+    pub kind: PrivateMountKind,
+}
+
+impl PrivateMount {
+    /// The folder at the top of scratch that holds what is written to a plan's private mount of this index.
+    pub fn scratch_name(index: usize) -> String {
+        format!("private{index}")
+    }
+
+    pub fn is_folder(&self) -> bool {
+        match &self.kind {
+            PrivateMountKind::Tmpfs { .. } | PrivateMountKind::Scratch => true,
+            PrivateMountKind::File { .. } => false,
+            PrivateMountKind::Overlay(overlay) => overlay.is_folder,
+        }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        match &self.kind {
+            PrivateMountKind::Tmpfs { .. } | PrivateMountKind::Scratch => true,
+            PrivateMountKind::File { .. } => false,
+            PrivateMountKind::Overlay(overlay) => overlay.is_writable,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum PrivateMountKind {
+    /// An empty folder of mode 1777, whose files count as the sandbox's memory. `bytes` must not be 0.
+    Tmpfs {
+        bytes: u64,
+    },
+    /// An empty folder of mode 1777, on scratch.
+    Scratch,
+    /// A read-only file in memory.
+    File {
+        contents: Vec<u8>,
+        mode: u32,
+        owner: (u32, u32),
+    },
+    Overlay(OverlayMount),
+}
+
+/// A folder or a file of another image than the sandbox's. Changes to it go on scratch.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct OverlayMount {
+    /// Lowest first.
+    pub layers: Vec<PathBuf>,
+    /// Laid over `layers`, as [`Plan::skeleton`] is over the root.
+    pub skeleton: Vec<SkeletonNode>,
+    /// The mode and owner of that image's `/`.
+    pub top: (u32, (u32, u32)),
+    /// What the sandbox sees of that image.
+    pub source: PathBuf,
+    pub is_folder: bool,
+    pub is_writable: bool,
 }
 
 /// A filesystem that the caller of [`Sandbox::launch`](crate::Sandbox::launch) serves.

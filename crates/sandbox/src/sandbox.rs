@@ -18,7 +18,7 @@ use crate::scratch::Scratch;
 use crate::wait::is_readable_within;
 use crate::wire::{CPU_MASK_BYTES, DEV_ONLY_CALLS, Report, Request};
 use crate::{
-    Cgroup, ExecReport, Plan, Runtime, ScratchUsage, User, background, channel, kernel_file,
+    Cgroup, EndedSandbox, ExecReport, Plan, Runtime, ScratchUsage, User, channel, kernel_file,
 };
 
 /// How long the init gets to exit before its CPU limit is lifted, and how long after that before it is killed.
@@ -397,7 +397,7 @@ impl Sandbox {
         self.scratch.has_lost_data()
     }
 
-    /// Writes kept scratch through to the host's disk. [`Sandbox::finish`] does so too, but can only log a failure,
+    /// Writes kept scratch through to the host's disk. Dropping an [`EndedSandbox`] does so too, but can only log a failure,
     /// so call this before reporting how a session ended.
     #[tracing::instrument(level = "debug", skip_all)]
     pub fn sync_scratch(&self) -> Result<()> {
@@ -422,9 +422,9 @@ impl Sandbox {
         endings.contains(&exit).then(|| self.scratch.file_size_error())?.map(Error::from)
     }
 
-    /// Kills whatever still runs, calls `while_mounted`, and frees the sandbox's mounts and scratch.
+    /// Kills whatever still runs.
     #[tracing::instrument(name = "teardown", level = "debug", skip_all)]
-    pub fn finish(self, cgroup: &Cgroup, while_mounted: impl FnOnce()) -> Option<ProcessUsage> {
+    pub fn finish(self, cgroup: &Cgroup) -> EndedSandbox {
         let Self { mut launched, scratch, .. } = self;
         launched.hold_mount_namespace();
         // The init kills everything and exits when its socket closes. If this fails, it has gone already.
@@ -433,18 +433,8 @@ impl Sandbox {
             cgroup.lift_cpu_limit();
             launched.child.exits_within(UNTHROTTLED_EXIT_TIMEOUT);
         }
-        let usage = launched.child.kill_and_reap();
-        while_mounted();
-
-        let mount_namespace = launched.mount_namespace.take();
-        launched.scratch_top = None;
-        launched.root = None;
-        // A disk that the job has used is unmounted here, so that its space is free when this returns.
-        if let Some(mut slow_to_close) = scratch.release() {
-            slow_to_close.splice(..0, mount_namespace.map(OwnedFd::from));
-            background::close(slow_to_close);
-        }
-        usage.map(ProcessUsage::from)
+        let usage = launched.child.kill_and_reap().map(ProcessUsage::from);
+        EndedSandbox::new(launched, scratch, usage)
     }
 }
 

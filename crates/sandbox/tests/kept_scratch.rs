@@ -67,9 +67,12 @@ fn plan(scratch: ScratchKind) -> Plan {
         }],
         fuse_mounts: Vec::new(),
         covers: Vec::new(),
+        private_mounts: Vec::new(),
+        new_folder: None,
         passthrough: Passthrough::default(),
         process_limit: None,
         fakeroot: false,
+        allows_any_file_size: false,
         lend_scratch: true,
         seed: None,
     }
@@ -140,7 +143,7 @@ impl Running {
 
     fn stop(self) {
         assert!(!self.sandbox.lost_scratch_data());
-        self.sandbox.finish(&self.cgroup, || {});
+        self.sandbox.finish(&self.cgroup);
     }
 }
 

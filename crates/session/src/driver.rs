@@ -225,6 +225,7 @@ pub fn exit_report(exit_code: i32, failure: Option<Error>) -> Execution {
     Execution { status, exit_code: Some(exit_code), error: failure, ..Execution::default() }
 }
 
-pub(crate) fn failure_status(error: &Error) -> Status {
+/// The status of a command that `error` has failed.
+pub fn failure_status(error: &Error) -> Status {
     if error.code == code::OUT_OF_MEMORY { Status::FailedOom } else { Status::Failed }
 }

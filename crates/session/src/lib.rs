@@ -37,7 +37,7 @@ pub use client::{
 };
 pub use driver::{
     AccessGrant, AccessKind, CommandNumber, CommandStreams, Completion, Driver, DriverEvent,
-    OperationId, SignalTarget, exit_report,
+    OperationId, SignalTarget, exit_report, failure_status,
 };
 pub use error::SessionError;
 pub use event_queue::EventQueue;

@@ -36,7 +36,7 @@ use serde_json::{Value, json};
 use self::failures::{lost_sandbox_error, out_of_memory_error};
 use self::launch::Allocation;
 pub(crate) use self::launch::ScratchLayout;
-pub(crate) use self::report::SandboxReport;
+pub(crate) use self::report::{LeftScratch, SandboxReport};
 use self::tree::CommandTree;
 pub(crate) use self::users::SessionUsers;
 use crate::account::Account;

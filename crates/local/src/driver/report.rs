@@ -1,19 +1,47 @@
 //! What a command and its sandbox used and how they ended, and the sandbox's teardown.
 
+use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
 use pinfold_engine::Execution;
-use pinfold_model::{Denied, Error, NetworkReport, Result, Status, Usage, code};
-use pinfold_sandbox::{ProcessExit, RefusedCalls, Runtime};
+use pinfold_model::{Denied, Error, Limits, NetworkReport, Result, Status, Usage, code};
+use pinfold_sandbox::{EndedSandbox, ProcessExit, RefusedCalls, Runtime};
 use pinfold_session::{CommandNumber, exit_report, millis_rounded_up};
 
 use super::failures::{KILLED, lost_sandbox_error, lost_scratch_error, out_of_memory_error};
-use super::{LocalDriver, Workload};
+use super::{Allocation, LocalDriver, Workload};
 
 pub(crate) struct SandboxReport {
     pub(crate) execution: Execution,
     /// A job that failed had sent something where it has no route.
     pub(crate) tried_network: bool,
+    /// For a job whose plan lends its scratch.
+    pub(crate) scratch: Option<LeftScratch>,
+}
+
+/// The scratch of a job that has ended. It keeps its share of the machine until this is dropped.
+pub(crate) struct LeftScratch {
+    sandbox: EndedSandbox,
+    allocation: Allocation,
+    limits: Limits,
+}
+
+impl LeftScratch {
+    /// The top folder, unless what is there cannot be relied on. Processes in the background may have gone on after the
+    /// command's report, and the host can lose data at any time.
+    pub(crate) fn top(&self) -> Result<BorrowedFd<'_>> {
+        let Self { sandbox, allocation: Allocation { cgroup, .. }, limits } = self;
+        if cgroup.oom_kills() > Some(0) {
+            return Err(out_of_memory_error(limits, cgroup));
+        }
+        if let Some(error) = sandbox.scratch_limit_error() {
+            return Err(error);
+        }
+        if sandbox.lost_scratch_data() {
+            return Err(lost_scratch_error());
+        }
+        sandbox.scratch().ok_or_else(lost_sandbox_error)
+    }
 }
 
 impl From<SandboxReport> for Execution {
@@ -118,15 +146,21 @@ impl LocalDriver {
         });
 
         let Self { sandbox, commands, mut volumes, gate, allocation, image_lease, .. } = self;
+        let leaves_scratch = !is_session && sandbox.scratch().is_some();
+        let ended = volumes.end(sandbox, &allocation.cgroup);
         // gVisor's processes are not all our descendants, so the kernel's totals would miss some.
-        let totals =
-            volumes.end(sandbox, &allocation.cgroup).filter(|_| self.runtime != Runtime::Runsc);
+        let totals = ended.usage().filter(|_| self.runtime != Runtime::Runsc);
+        let ended = leaves_scratch.then_some(ended);
         let traffic = gate.close(drain_timeout);
         let mut counters = allocation.cgroup.usage();
         if counters.oom_kills.is_some() && is_session {
             counters.oom_kills = session_oom_kills;
         }
-        drop((commands, allocation, image_lease));
+        drop(commands);
+        // If no scratch is left, the allocation goes here.
+        let scratch =
+            ended.map(move |sandbox| LeftScratch { sandbox, allocation, limits: self.limits });
+        drop(image_lease);
 
         let cpu =
             counters.cpu_micros.map(Duration::from_micros).or(totals.map(|totals| totals.cpu));
@@ -149,7 +183,7 @@ impl LocalDriver {
             ..Execution::default()
         };
         let tried_network = matches!(self.workload, Workload::Job { tried_network: true, .. });
-        SandboxReport { execution, tried_network }
+        SandboxReport { execution, tried_network, scratch }
     }
 }
 

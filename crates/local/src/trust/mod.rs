@@ -83,6 +83,8 @@ pub(crate) struct InstalledTrust {
     /// The `host` image has its stores in mounts, where the skeleton cannot replace them.
     pub(crate) covers: Vec<Cover>,
     pub(crate) stores: TrustStores,
+    /// The skeleton's files and links that are only there for the gate's authority.
+    pub(crate) own_files: Vec<PathBuf>,
 }
 
 /// Adds `authority`, a certificate in PEM, to the sandbox's stores, and sets the variables that name them.
@@ -92,8 +94,14 @@ pub(crate) fn install(
     files: SandboxFiles,
     environment: &mut Environment,
 ) -> Result<InstalledTrust> {
-    let mut installer =
-        Installer { job, authority, files, covers: Vec::new(), image_stores: BTreeSet::new() };
+    let mut installer = Installer {
+        job,
+        authority,
+        files,
+        covers: Vec::new(),
+        image_stores: BTreeSet::new(),
+        own_files: Vec::new(),
+    };
     let bundle = installer.add_to_system_bundles()?;
     installer.add_to_java_stores(environment)?;
     let anchors = if installer.can_rebuild_bundle() { installer.add_anchors() } else { Vec::new() };
@@ -101,8 +109,9 @@ pub(crate) fn install(
 
     let mut paths = installer.image_stores;
     paths.extend(USUAL_BUNDLES.into_iter().chain(java::SYSTEM_STORES).map(PathBuf::from));
+    let own_files = [installer.own_files, anchors.clone()].concat();
     let stores = TrustStores { authority: authority.to_owned(), paths, anchors };
-    Ok(InstalledTrust { covers: installer.covers, stores })
+    Ok(InstalledTrust { covers: installer.covers, stores, own_files })
 }
 
 struct Installer<'a, 'b> {
@@ -112,6 +121,7 @@ struct Installer<'a, 'b> {
     covers: Vec<Cover>,
     /// The files of the image that have been given the authority.
     image_stores: BTreeSet<PathBuf>,
+    own_files: Vec<PathBuf>,
 }
 
 struct SystemBundle {
@@ -189,7 +199,9 @@ impl Installer<'_, '_> {
         added.push(anchor.clone());
         // Debian builds Java's store from these links, when a JDK is installed.
         if skeleton.has_room_for_folder(links) {
-            skeleton.put(links.join("pinfold.pem"), NodeKind::Link(anchor), ROOT_OWNER);
+            let link = links.join("pinfold.pem");
+            skeleton.put(&link, NodeKind::Link(anchor), ROOT_OWNER);
+            self.own_files.push(link);
         }
         added
     }
@@ -254,7 +266,9 @@ impl Installer<'_, '_> {
     fn add_file(&mut self, name: &str, contents: Vec<u8>) -> Result<String> {
         let path = format!("{FOLDER}/{name}");
         let skeleton = &mut *self.files.skeleton;
-        skeleton.file(skeleton.resolve(path.as_ref())?, contents);
+        let resolved = skeleton.resolve(path.as_ref())?;
+        skeleton.file(&resolved, contents);
+        self.own_files.push(resolved);
         Ok(path)
     }
 }

@@ -41,13 +41,18 @@ pub(super) fn in_skeleton(path: impl AsRef<Path>) -> PathBuf {
 }
 
 /// `Path::join` would drop `folder` if `path` is absolute.
-fn join_below(folder: &Path, path: &Path) -> PathBuf {
+pub(super) fn join_below(folder: &Path, path: &Path) -> PathBuf {
     folder.join(path.strip_prefix("/").unwrap_or(path))
 }
 
 /// A string for a step. One with a NUL becomes empty, which every system call refuses as a path.
 pub(super) fn c_string(text: impl AsRef<Path>) -> CString {
     CString::new(text.as_ref().as_os_str().as_bytes()).unwrap_or_default()
+}
+
+/// The components of an absolute path.
+fn names(path: &Path) -> Vec<CString> {
+    path.iter().filter(|name| *name != "/").map(c_string).collect()
 }
 
 /// The options that limit a tmpfs. Empty files take none of its space but do take memory, so they are limited too.
@@ -182,14 +187,22 @@ impl ScriptBuilder<'_> {
 
     /// Mounts a copied tree at `path` inside the sandbox, following no link.
     pub(super) fn attach_tree(&mut self, tree: RawFd, path: &Path, is_folder: bool) {
-        let names = path.iter().filter(|name| *name != "/").map(c_string).collect();
         let owner = self.plan.ids.outside((self.plan.user.uid, self.plan.user.gid));
         self.script.push(Step::AttachTree {
             tree,
             root: c_string(in_root("/")),
-            names,
+            names: names(path),
             is_folder,
             owner,
+        });
+    }
+
+    /// Makes the folder `path` inside the sandbox, and any that is missing above it, for root. It follows no link.
+    pub(super) fn make_folders_in_root(&mut self, path: &Path) {
+        self.script.push(Step::MakeFolders {
+            root: c_string(in_root("/")),
+            names: names(path),
+            owner: self.plan.ids.outside(ROOT_OWNER),
         });
     }
 }

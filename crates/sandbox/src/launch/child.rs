@@ -28,6 +28,11 @@ impl Child {
         self.pidfd.as_fd()
     }
 
+    /// Whether it has been seen to exit. The first process of a PID namespace is the last to do so.
+    pub(crate) fn has_exited(&self) -> bool {
+        self.has_exited
+    }
+
     pub(crate) fn exits_within(&mut self, timeout: Duration) -> bool {
         self.has_exited = self.has_exited || is_readable_within(self.pidfd(), timeout);
         self.has_exited

@@ -17,6 +17,7 @@ mod namespace_root;
 mod network;
 mod oci;
 mod owner_maps;
+mod private_mounts;
 mod root;
 mod script;
 mod step;

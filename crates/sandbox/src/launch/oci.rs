@@ -21,6 +21,7 @@ use super::hooks::OCI_VERSION;
 use super::masked_paths::{
     MASKED_FILES, MASKED_FOLDERS, TERMINAL_GROUP, devpts_options, read_only_paths,
 };
+use super::private_mounts::{is_left_to_runtime, staged_private_mount};
 use super::step::Step;
 use super::syscalls::Program;
 use crate::wire::CONTROL_FD;
@@ -183,9 +184,17 @@ fn mounts(plan: &Plan) -> Vec<Value> {
         for mount in &plan.mounts {
             pass_on(&mount.target, mount.writable);
         }
+        for mount in plan.private_mounts.iter().filter(|mount| !is_left_to_runtime(plan, mount)) {
+            pass_on(&mount.target, mount.is_writable());
+        }
     } else {
         mounts.push(bind(staged("sys"), "/sys".as_ref(), false));
         mounts.push(bind(staged("cgroup"), "/sys/fs/cgroup".as_ref(), false));
+    }
+    for (index, mount) in plan.private_mounts.iter().enumerate() {
+        if is_left_to_runtime(plan, mount) {
+            mounts.push(bind(staged_private_mount(index), &mount.target, mount.is_writable()));
+        }
     }
     mounts
 }

@@ -1,7 +1,7 @@
 //! Assembles the sandbox's root filesystem, the same way for every runtime.
 //!
-//! The root is an overlay of the image's layers and the skeleton. Scratch folders, volumes and the host's mounts go on
-//! top of it, in that order.
+//! The root is an overlay of the image's layers and the skeleton. Scratch folders, volumes, the host's mounts and
+//! private mounts go on top of it, in that order.
 
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
@@ -12,13 +12,13 @@ use rustix::mount::MountFlags;
 
 use super::builder::{
     INIT_PATH, INIT_PROGRAM, ROOT_OWNER, STAGE, ScriptBuilder, c_string, in_root, in_skeleton,
-    staged, tmpfs_limits,
+    join_below, staged, tmpfs_limits,
 };
 use super::owner_maps::OwnerMaps;
 use super::step::{NOSUID_NODEV, Step};
 use crate::scratch::{host_folder, top_folders_inside};
 use crate::wire::Report;
-use crate::{FolderLayer, Mount, NodeKind, Runtime, ScratchDir, ScratchKind};
+use crate::{FolderLayer, Mount, NodeKind, Plan, Runtime, ScratchDir, ScratchKind, SkeletonNode};
 
 /// A [`FolderLayer`] that the launcher has opened.
 enum OpenLayer {
@@ -48,6 +48,7 @@ impl ScriptBuilder<'_> {
             let open = |layer| self.open_folder_layer(layer, owner_maps);
             scratch_dirs.push((dir, dir.layers.iter().map(open).collect()));
         }
+        let private_layers = self.open_private_layers();
 
         self.mount_stage();
         self.write_skeleton();
@@ -58,7 +59,7 @@ impl ScriptBuilder<'_> {
         layers.push(self.open(in_skeleton("/")));
         let upper = if plan.writable_root {
             self.mount_scratch(host_scratch);
-            Some(staged("scratch/root"))
+            Some(staged("scratch").join(Plan::ROOT_SCRATCH_NAME))
         } else {
             self.has_hooks().then(|| self.staged_upper_layer())
         };
@@ -87,6 +88,10 @@ impl ScriptBuilder<'_> {
             let source = cover.with.as_ref().map_or(staged("empty"), in_skeleton);
             let tree = self.clone_tree(source, MOUNT_ATTR_RDONLY);
             self.attach_tree(tree, &cover.target, cover.with.is_none());
+        }
+        self.attach_private_mounts(private_layers);
+        if let Some(path) = &plan.new_folder {
+            self.make_folders_in_root(path);
         }
         if plan.lend_scratch {
             let root = self.open(in_root("/"));
@@ -137,15 +142,20 @@ impl ScriptBuilder<'_> {
         self.mkdir(staged("empty"), 0o755, ROOT_OWNER);
     }
 
-    fn write_skeleton(&mut self) {
-        for node in &self.plan.skeleton {
-            let path = in_skeleton(&node.path);
+    /// Makes `nodes` below `top`, a folder of the stage.
+    pub(super) fn write_nodes(&mut self, top: &Path, nodes: &[SkeletonNode]) {
+        for node in nodes {
+            let path = join_below(top, &node.path);
             match &node.kind {
                 NodeKind::Folder => self.mkdir(path, node.mode, node.owner),
                 NodeKind::File(bytes) => self.create_file(path, bytes, node.mode, node.owner),
                 NodeKind::Link(target) => self.symlink(path, target),
             }
         }
+    }
+
+    fn write_skeleton(&mut self) {
+        self.write_nodes(&in_skeleton("/"), &self.plan.skeleton);
         if self.plan.runtime != Runtime::Builtin {
             // It is bound again over the runtime's own `/dev`. gVisor needs it to exist beneath that too.
             self.create_file(in_skeleton(INIT_PATH), INIT_PROGRAM, 0o555, ROOT_OWNER);
@@ -227,7 +237,12 @@ impl ScriptBuilder<'_> {
     }
 
     /// Mounts an overlay of `lowers`, lowest first. It is read-only unless it has an `upper` layer.
-    fn mount_overlay(&mut self, lowers: &[RawFd], upper: Option<PathBuf>, target: PathBuf) {
+    pub(super) fn mount_overlay(
+        &mut self,
+        lowers: &[RawFd],
+        upper: Option<PathBuf>,
+        target: PathBuf,
+    ) {
         // Mount options hold one page, too little for many paths. So layers are named by their descriptors.
         self.script.push(Step::Chdir(c_string("/proc/self/fd")));
         let names: Vec<_> = lowers.iter().rev().map(RawFd::to_string).collect();

@@ -124,6 +124,18 @@ pub(super) enum Step {
         is_folder: bool,
         owner: HostOwner,
     },
+    /// Makes what is missing of a folder below `root`, following no link.
+    MakeFolders {
+        root: CString,
+        names: Vec<CString>,
+        owner: HostOwner,
+    },
+    /// Binds `source`, a path with no link in the image that is mounted at `root`, on a path of the stage.
+    BindFromImage {
+        root: RawFd,
+        source: CString,
+        target: CString,
+    },
     /// Opens the FUSE device as `fd`, which `options` name, and mounts it.
     MountFuse {
         fd: RawFd,
@@ -264,6 +276,12 @@ impl Step {
                 let mount_point = syscalls::open_mount_point(root, names, *is_folder, *owner)?;
                 syscalls::move_tree(borrow(*tree), mount_point.as_fd(), c"")
             }
+            Self::MakeFolders { root, names, owner } => {
+                syscalls::open_mount_point(root, names, true, *owner).map(drop)
+            }
+            Self::BindFromImage { root, source, target } => {
+                syscalls::bind_from_image(borrow(*root), source, target)
+            }
             Self::MountFuse { fd, device, target, flags, options } => {
                 let opened =
                     fs::open(device.as_c_str(), OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?;
@@ -319,18 +337,17 @@ impl Step {
             Self::MakeDevice { .. } => "make a device node".into(),
             Self::MakeMountsPrivate => "make mounts private".into(),
             Self::Mount { filesystem, target, .. } => format!("mount {filesystem:?} on {target:?}"),
-            Self::Bind { source, target, .. } => format!("bind {source:?} on {target:?}"),
+            Self::Bind { source, target, .. } | Self::BindFromImage { source, target, .. } => {
+                format!("bind {source:?} on {target:?}")
+            }
             Self::RestrictMounts { path, .. } | Self::RemountReadOnly(path) => {
                 format!("make {path:?} read-only")
             }
             Self::CloneTree { source, .. } => format!("bind {source:?}"),
             Self::MapOwners { source, .. } => format!("let the job write {source:?} as its owner"),
             Self::MoveTree { target, .. } => format!("mount on {target:?}"),
-            Self::AttachTree { names, .. } => {
-                let path: String =
-                    names.iter().map(|name| format!("/{}", name.to_string_lossy())).collect();
-                format!("mount on {path}")
-            }
+            Self::AttachTree { names, .. } => format!("mount on {}", path_of(names)),
+            Self::MakeFolders { names, .. } => format!("make the folder {}", path_of(names)),
             Self::MountFuse { .. } => "mount a FUSE filesystem".into(),
             Self::PivotRoot => "switch to the image's root".into(),
             Self::SetHostname(_) => "set the host name".into(),
@@ -342,4 +359,8 @@ impl Step {
             Self::Exec(program) => format!("start {:?}", program.path()),
         }
     }
+}
+
+fn path_of(names: &[CString]) -> String {
+    names.iter().map(|name| format!("/{}", name.to_string_lossy())).collect()
 }

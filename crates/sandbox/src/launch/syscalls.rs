@@ -6,7 +6,7 @@ use std::{mem, ptr};
 
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, ResolveFlags, Uid};
 use rustix::io::{self, Errno, Result};
-use rustix::mount::{self, MoveMountFlags};
+use rustix::mount::{self, MoveMountFlags, OpenTreeFlags};
 use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set};
 
 /// The host's user and group to give a new file, or `None` to leave it as its creator's.
@@ -147,6 +147,14 @@ pub(super) fn add_mount_attributes(
 pub(super) fn move_tree(tree: BorrowedFd, folder: BorrowedFd, path: &CStr) -> Result<()> {
     let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
     mount::move_mount(tree, c"", folder, path, flags)
+}
+
+/// Binds the `source` of the image that is mounted at `root` on `target`. A link would lead to the host's files.
+pub(super) fn bind_from_image(root: BorrowedFd, source: &CStr, target: &CStr) -> Result<()> {
+    let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
+    let source = fs::openat2(root, source, OFlags::PATH, Mode::empty(), resolve)?;
+    let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::AT_EMPTY_PATH;
+    move_tree(mount::open_tree(source, c"", flags)?.as_fd(), fs::CWD, target)
 }
 
 /// Opens the path `names` below `root`, and makes whatever is missing. The path may cross a host folder that an
