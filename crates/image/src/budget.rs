@@ -29,8 +29,8 @@ pub(crate) struct PullBudget<'a> {
     unpacked_bytes: AtomicU64,
     entries: AtomicU64,
     written_bytes: AtomicU64,
-    /// If this is a step of a build: the size of all that build's new layers, and this one's part of it.
-    build_bytes: Option<(&'a AtomicU64, AtomicU64)>,
+    /// If this is a step of a build, the size of all that build's new layers.
+    build_bytes: Option<&'a AtomicU64>,
 }
 
 impl<'a> PullBudget<'a> {
@@ -108,20 +108,11 @@ impl<'a> PullBudget<'a> {
 
     /// Adds all that is unpacked from now on to `total` too, which has the same limit as one image.
     pub(crate) fn count_towards_build(&mut self, total: &'a AtomicU64) {
-        self.build_bytes = Some((total, AtomicU64::new(0)));
-    }
-
-    /// Takes a layer that will not be kept out of its build's total.
-    pub(crate) fn refund_build(&self) {
-        if let Some((total, own)) = &self.build_bytes {
-            let own = own.swap(0, Relaxed);
-            total.update(Relaxed, Relaxed, |total| total.saturating_sub(own));
-        }
+        self.build_bytes = Some(total);
     }
 
     fn check_build_size(&self, bytes: u64) -> Result<()> {
-        let Some((total, own)) = &self.build_bytes else { return Ok(()) };
-        saturating_add(own, bytes);
+        let Some(total) = self.build_bytes else { return Ok(()) };
         let limit = self.settings.max_unpacked_bytes;
         if saturating_add(total, bytes) <= limit {
             return Ok(());

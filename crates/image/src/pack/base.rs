@@ -160,13 +160,6 @@ impl LayerPacker<'_> {
         Ok(())
     }
 
-    /// Adds everything that shows in `base`.
-    pub(crate) fn add_whole_base(&mut self, base: &BaseImage) -> Result<()> {
-        let root = base.stack.exactly(Path::new(""))?;
-        let names = base.stack.names(&root)?;
-        names.iter().try_for_each(|name| self.add_from_base(base, &root, name, Path::new(name)))
-    }
-
     /// Adds the base's entry `name` of `parent`, with all that it contains, at `path`.
     fn add_from_base(
         &mut self,

@@ -307,7 +307,6 @@ impl<'a> LayerPacker<'a> {
             }
             PackSource::Changes { base, has_false_owners, .. } => {
                 let mut attributes = self.owners.attributes(metadata, xattrs);
-                // guard: fakeroot-build-makes-no-setuid-file
                 if has_false_owners && metadata.is_file() {
                     attributes.mode &= !SET_ID_BITS;
                 }

@@ -50,9 +50,10 @@ impl Eviction {
     fn wants_step(self, usage: &CacheUsage, step: &CachedStep) -> bool {
         match self {
             Self::Nothing => false,
-            // guard: steps-count-towards-the-cache-size
             Self::DownTo(bytes) => {
-                usage.steps > MAX_STEPS || (usage.layer_bytes > bytes && !usage.is_free(step))
+                // guard: steps-count-towards-the-cache-size
+                let needs_space = usage.layer_bytes > bytes;
+                usage.steps > MAX_STEPS || (needs_space && !usage.is_free(step))
             }
             Self::Everything => true,
         }

@@ -9,12 +9,10 @@ use pinfold_image::{FetchOptions, Image, ImageStore, Ownership, PullProgress, St
 use pinfold_model::{Digest, code};
 use proptest::prelude::*;
 
+use crate::kit::build::LAYER_BYTES;
 use crate::kit::overlay::listing;
 use crate::kit::test_image::NATIVE_ARCH;
 use crate::kit::{MockServer, Reply, TestImage, TestStore, assert_refused, settings};
-
-/// The size that the cache counts for a layer of one small file.
-const LAYER_BYTES: u64 = 4096 + 256;
 
 fn cached(fixture: &TestStore) -> BTreeSet<Digest> {
     fixture.store.list().unwrap().iter().map(|info| info.digest).collect()

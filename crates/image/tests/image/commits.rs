@@ -8,10 +8,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use pinfold_image::{
-    ChangedFolder, CommitRequest, FetchOptions, Image, ImageConfig, LayerStack, Ownership,
-};
-use pinfold_model::{ImageRef, code};
+use pinfold_image::{ChangedFolder, CommitRequest, Image, LayerStack, Ownership};
+use pinfold_model::code;
 use rustix::fs::{FileType, Mode, Uid};
 use serde_json::json;
 
@@ -279,20 +277,4 @@ fn a_commit_is_held_to_the_limits_of_a_whole_image() {
         code::IMAGE_TOO_LARGE,
         "498 layers",
     );
-}
-
-#[test]
-fn a_step_of_a_build_goes_and_leaves_its_files_in_the_result() {
-    let fixture = TestStore::new();
-    let config = ImageConfig::default();
-    let step = CommitRequest { keep: false, built: Some(&config), ..snapshot_of(None) };
-    let step = fixture.commit(&fixture.folder("touch base"), step).unwrap();
-    let result = CommitRequest { built: Some(&config), ..snapshot_of(Some(&step)) };
-    let digest = fixture.commit(&fixture.folder("touch top"), result).unwrap().digest;
-    drop(step);
-    fixture.store.sweep();
-    assert_eq!(fixture.count("images"), 1);
-    let as_agent = FetchOptions { agent: Some("ann"), ..FetchOptions::default() };
-    let image = fixture.store.acquire(&ImageRef::Cached(digest), &as_agent).unwrap();
-    assert_eq!((listing(&image).as_str(), image.over_host), ("base top", false));
 }

@@ -1,8 +1,9 @@
 //! An image's whole configuration, through pulls, commits, saves and pushes.
 
-use pinfold_image::{CommitRequest, ImageConfig};
+use pinfold_image::{BuiltImage, CommitRequest, HistoryEntry, Rootfs};
 use serde_json::{Value, json};
 
+use crate::kit::build::{image_of, layer};
 use crate::kit::session::snapshot_of;
 use crate::kit::{TestImage, TestStore, shell};
 use crate::real_registry;
@@ -58,19 +59,32 @@ fn a_snapshot_and_a_build_change_only_their_own_fields_and_add_to_the_history() 
     let base = fixture.get(&layout).unwrap();
     let snapshot = CommitRequest { user: Some("2"), ..snapshot_of(Some(&base)) };
     let snapshot = fixture.store.commit(&snapshot).unwrap();
-    let config = ImageConfig { cmd: vec!["new".into()], ..snapshot.config.clone() };
-    let build = CommitRequest { built: Some(&config), ..snapshot_of(Some(&snapshot)) };
-    fixture.save(&fixture.store.commit(&build).unwrap().digest.to_string());
+    let mut config = fixture.store.whole_config(&snapshot).unwrap();
+    config["config"]["Cmd"] = json!(["new"]);
+    let cache = fixture.store.step_cache(None).unwrap();
+    let files = Rootfs::of(snapshot.into());
+    let files = files.with(&layer(&cache, &files, "c")).unwrap();
+    let history = &[
+        HistoryEntry {
+            created_by: "COPY".into(),
+            created_unix: Some(4_000_000_000),
+            has_layer: true,
+        },
+        HistoryEntry { created_by: "CMD".into(), created_unix: None, has_layer: false },
+    ];
+    let built = cache.publish(BuiltImage { config, history, ..image_of(&files) }).unwrap();
+    fixture.save(&built.digest.to_string());
 
     let (saved, layers) = inspect(&fixture, "oci-archive:saved.tar");
     let (mut expected, _) = inspect(&fixture, &layout);
-    assert!(saved["created"].as_str() > expected["created"].as_str());
-    expected["created"] = saved["created"].clone();
+    let created = "2096-10-02T07:06:40Z";
+    expected["created"] = created.into();
     expected["config"]["User"] = "2".into();
     expected["config"]["Cmd"] = json!(["new"]);
     expected["history"].as_array_mut().unwrap().extend([
         json!({"created": saved["history"][3]["created"], "created_by": "pinfold session snapshot"}),
-        json!({"created": saved["created"], "created_by": "pinfold image build"}),
+        json!({"created": created, "created_by": "COPY"}),
+        json!({"created": created, "created_by": "CMD", "empty_layer": true}),
     ]);
     assert_eq!((saved, layers), (expected, 4));
     shell(fixture.dir.path(), "mkdir out; tar -xf saved.tar -C out; umoci stat --image out:latest");

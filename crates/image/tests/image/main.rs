@@ -4,6 +4,7 @@
 
 mod agents;
 mod archives;
+mod built;
 mod cache;
 mod commits;
 mod configuration;
@@ -21,6 +22,8 @@ mod real_registry;
 mod repair;
 mod saving;
 mod stack;
+mod step_eviction;
+mod steps;
 mod tar_formats;
 mod transport;
 mod upgrade;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 
-use pinfold_image::{CommitRequest, Image, OverlayMarks, Ownership};
+use pinfold_image::{CommitRequest, Image, OverlayMarks};
 use proptest::prelude::*;
 use tar::EntryType::{self, Directory, Fifo, Regular, Symlink};
 
@@ -15,17 +15,6 @@ use crate::kit::{ID_BASE, Layer, TestImage, TestStore, shell};
 const CAPABILITY: &str = "SCHILY.xattr.security.capability";
 /// `cap_net_raw=ep`, which the root of a `dev` sandbox lacks.
 const NET_RAW: &str = "\x01\0\0\x02\0\x20\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
-
-fn ordinary_users_store() -> TestStore {
-    TestStore::with(|settings| {
-        settings.ownership = Ownership::Caller;
-        // This process is root already, with the ids that such a namespace would have.
-        settings.as_root = Some(|work| {
-            work();
-            Ok(())
-        });
-    })
-}
 
 fn owned(layer: Layer, kind: EntryType, path: &str, mode: u32, (uid, gid): (u64, u64)) -> Layer {
     layer.raw(kind, path, b"", |header| {
@@ -58,7 +47,7 @@ fn unpacked_by_umoci(fixture: &TestStore, image: &Image) -> String {
 
 #[test]
 fn either_store_saves_true_owners_modes_and_capabilities() {
-    for fixture in [TestStore::new(), ordinary_users_store()] {
+    for fixture in [TestStore::new(), TestStore::of_ordinary_user()] {
         let upper = Layer::of("data/new ping=>bin/ping link=>data/link");
         let image = fixture.unpack(&[unusual_layer(), upper]).unwrap();
         let listed = unpacked_by_umoci(&fixture, &image);
@@ -84,7 +73,7 @@ fn capabilities_hold_only_for_a_sandboxs_root() {
 
 #[test]
 fn a_companion_holds_only_what_differs_and_counts_in_the_size() {
-    let fixture = ordinary_users_store();
+    let fixture = TestStore::of_ordinary_user();
     let image = fixture.unpack(&[unusual_layer(), Layer::of("other")]).unwrap();
     let size = || fixture.store.list().unwrap()[0].size_bytes;
     let size_before = size();
@@ -107,7 +96,7 @@ fn a_companion_holds_only_what_differs_and_counts_in_the_size() {
 
 #[test]
 fn a_snapshot_with_one_owner_keeps_the_owners_of_the_bases_entries() {
-    let fixture = ordinary_users_store();
+    let fixture = TestStore::of_ordinary_user();
     let base = fixture.unpack(&[unusual_layer()]).unwrap();
     let lower = base.layers[0].display();
     let folder = fixture.folder(&format!(
@@ -127,16 +116,6 @@ fn a_snapshot_with_one_owner_keeps_the_owners_of_the_bases_entries() {
     ] {
         assert!(listed.lines().any(|listed| listed == line), "{line} in {listed}");
     }
-}
-
-#[test]
-fn a_build_with_one_owner_makes_no_setuid_file() {
-    let fixture = ordinary_users_store();
-    let base = fixture.unpack(&[unusual_layer()]).unwrap();
-    let folder = fixture.folder("mkdir bin; touch bin/su bin/new; chmod 4755 bin/*");
-    let request = CommitRequest { built: Some(&base.config), ..snapshot_of(Some(&base)) };
-    let tree = view(&fixture.commit(&folder, request).unwrap().layers);
-    assert_eq!((tree["bin/su"].mode, tree["bin/new"].mode), (0o4755, 0o755));
 }
 
 type Entry = (usize, String, u32, (u64, u64));
@@ -167,7 +146,7 @@ proptest! {
     ) {
         let layers = layers.iter().map(|entries| entries.iter().fold(Layer::default(), write));
         let test_image = TestImage::of(&layers.collect::<Vec<_>>());
-        let [roots, users] = [TestStore::new(), ordinary_users_store()];
+        let [roots, users] = [TestStore::new(), TestStore::of_ordinary_user()];
         let [expected, image] = [&roots, &users].map(|fixture| fixture.load(&test_image).unwrap());
 
         let facts = |layers: &[_], base: u32| -> BTreeMap<_, _> {

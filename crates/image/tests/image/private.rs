@@ -1,8 +1,10 @@
 //! Private addresses and the operator's private images, which an agent gets only where they are named.
 
-use pinfold_image::{CommitRequest, FetchOptions, Image, ImageConfig};
+use pinfold_image::{BuiltImage, FetchOptions, Image, Rootfs};
 use pinfold_model::{ImageRef, Result, code};
+use serde_json::json;
 
+use crate::kit::build::image_of;
 use crate::kit::overlay::listing;
 use crate::kit::session::snapshot_of;
 use crate::kit::{MockServer, Reply, TestImage, TestStore, assert_refused};
@@ -37,11 +39,12 @@ fn with_login(test_image: &TestImage, guarded: &'static str) -> MockServer {
 }
 
 fn build(fixture: &TestStore, base: &Image, name: &str) -> Image {
-    let name = name.parse().unwrap();
-    let config = ImageConfig::default();
-    let commit =
-        CommitRequest { name: Some(&name), built: Some(&config), ..snapshot_of(Some(base)) };
-    fixture.store.commit(&commit).unwrap()
+    let files = Rootfs::of(fixture.get(&base.digest.to_string()).unwrap().into());
+    let cache = fixture.store.step_cache(None).unwrap();
+    let config = json!({"author": name}).as_object().unwrap().clone();
+    cache
+        .publish(BuiltImage { names: &[name.parse().unwrap()], config, ..image_of(&files) })
+        .unwrap()
 }
 
 #[test]
@@ -147,6 +150,16 @@ fn a_build_on_a_private_image_is_private_and_no_registry_answers_for_it() {
     assert!(impostor.requests("").is_empty());
     let public = fixture.load(&TestImage::words(&["public"])).unwrap();
     get(&fixture, build(&fixture, &public, "tools").digest).unwrap();
+}
+
+#[test]
+fn a_build_that_copies_from_a_private_image_is_private() {
+    let fixture = TestStore::new();
+    let registry = with_login(&TestImage::words(&["private"]), "");
+    let private = fixture.get_as(&registry.image(), "me", "secret").unwrap();
+    let cache = fixture.store.step_cache(None).unwrap();
+    let built = cache.publish(BuiltImage { inputs: &[&private], ..image_of(&Rootfs::empty()) });
+    assert_refused(get(&fixture, built.unwrap().digest), code::IMAGE_NOT_FOUND, "no cached");
 }
 
 #[test]

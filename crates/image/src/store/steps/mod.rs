@@ -33,10 +33,6 @@ pub(super) use record::CachedStep;
 use record::{StepRecord, StoredResult};
 pub use write::SandboxChanges;
 
-/// A cache mount gains a layer with each step that writes to it. Past this many they are merged, which also frees
-/// the files that have been deleted.
-const MAX_MOUNT_LAYERS: usize = 16;
-
 /// One build's use of its caller's cached steps. Call [`Self::finish`] however the build ends.
 pub struct StepCache<'a> {
     store: &'a ImageStore,
@@ -121,22 +117,8 @@ impl StepCache<'_> {
             let hint = "copy the image's files into the mount";
             return Err(Error::new(code::UNSUPPORTED, "a cache mount cannot hold an image", hint));
         }
-        self.for_caller(|| {
-            let path = self.record_path("mount", key);
-            if files.layers.len() <= MAX_MOUNT_LAYERS {
-                let layers = files.steps.iter().filter(|step| step.has_layer());
-                return self.write_record(path, &Vec::from_iter(layers.cloned()));
-            }
-            match self.write_merged(files) {
-                Ok(merged) => self.write_record(path, &[merged]),
-                // Keeping the mount would make every later build try again, and fail once its layers ran out.
-                Err(error) if error.code == code::IMAGE_TOO_LARGE => {
-                    tracing::warn!("emptied a cache mount that has grown too large: {error}");
-                    document::remove(&path)
-                }
-                Err(error) => Err(error),
-            }
-        })
+        let layers = Vec::from_iter(files.steps.iter().filter(|step| step.has_layer()).cloned());
+        self.for_caller(|| self.write_record(self.record_path("mount", key), &layers))
     }
 
     pub fn workspace(&self) -> Result<BuildWorkspace> {

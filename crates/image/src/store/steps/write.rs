@@ -1,4 +1,4 @@
-//! Makes a step's layer from a tar stream, from a sandbox's changes, or by merging other layers.
+//! Makes a step's layer from a tar stream, or from a sandbox's changes.
 
 use std::fs;
 use std::io::Write;
@@ -69,22 +69,6 @@ impl StepCache<'_> {
         self.for_caller(|| self.unpack(below, changes.has_subordinate_ids, pack))
     }
 
-    /// Makes one layer with everything that shows in `files`.
-    pub(super) fn write_merged(&self, files: &Rootfs) -> Result<StepResult> {
-        let ownership = self.store.settings.ownership;
-        let base = BaseImage::new(&files.layers, &files.layer_refs, ownership);
-        self.unpack(&Rootfs::empty(), false, |tar| {
-            let source = PackSource::Changes {
-                base: &base,
-                marks: OverlayMarks::User,
-                has_false_owners: false,
-            };
-            let mut packer = LayerPacker::new(tar, source, Owners { ownership, default: (0, 0) });
-            packer.add_whole_base(&base)?;
-            packer.finish()
-        })
-    }
-
     /// With `as_root`, `pack` can read the files of an ordinary user's subordinate ids.
     #[tracing::instrument(name = "write_step_layer", level = "debug", skip_all)]
     fn unpack(
@@ -107,8 +91,7 @@ impl StepCache<'_> {
         let mut result = new_result();
         let dir = workspace.path.join(result.id.hex());
         let unpack = || layer::unpack_generated(&below.layers, &dir, &budget, pack);
-        let unpacked = if as_root { store.as_root(unpack) } else { unpack() };
-        let summary = unpacked.inspect_err(|_| budget.refund_build())?;
+        let summary = if as_root { store.as_root(unpack)? } else { unpack()? };
         if summary.hides_lower {
             let message = "a step cannot put `.wh..wh..opq` in `/`: it would hide every other file";
             return Err(Error::new(code::UNSUPPORTED, message, "rename or remove that file"));

@@ -1,5 +1,6 @@
 //! The fixtures and helpers that the image tests share.
 
+pub(crate) mod build;
 pub(crate) mod child;
 pub(crate) mod layer;
 pub(crate) mod mock;
@@ -30,6 +31,18 @@ pub(crate) struct TestStore {
 impl TestStore {
     pub(crate) fn new() -> Self {
         Self::with(|_| {})
+    }
+
+    /// A store in which every file belongs to the caller, as an ordinary user's does.
+    pub(crate) fn of_ordinary_user() -> Self {
+        Self::with(|settings| {
+            settings.ownership = Ownership::Caller;
+            // This process is root already, with the ids that such a namespace would have.
+            settings.as_root = Some(|work| {
+                work();
+                Ok(())
+            });
+        })
     }
 
     pub(crate) fn with(adjust: impl FnOnce(&mut StoreSettings)) -> Self {
