@@ -74,7 +74,7 @@ add_behaviour_needs() {
     containers::*) packages+=("${internet[@]}" fuse3 runc skopeo) ;;
     dashboard::*) packages+=("${internet[@]}" chromium runc) fixtures+=(sdks) ;;
     diagnostics::* | registry::*) packages+=("${internet[@]}" "${registry[@]}" tmux) fixtures+=(python) ;;
-    dockerfile::*) packages+=("${internet[@]}" "${registry[@]}") ;;
+    dockerfile::*) packages+=("${internet[@]}" "${registry[@]}" xz-utils) ;;
     e2b::* | mcp::*) packages+=("${internet[@]}" runc) fixtures+=(debian python sdks) ;;
     examples::*) packages+=(build-essential) ;;
     fleet::*) packages+=("${internet[@]}" "${registry[@]}" nats-server) fixtures+=(python) ;;

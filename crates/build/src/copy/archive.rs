@@ -38,6 +38,10 @@ impl Placer<'_> {
         let first = match archive.next_entry() {
             Ok(Some(first)) => first,
             Err(error) if error.code != code::IMAGE_INVALID => return Err(error),
+            // To copy an xz archive whose dictionary is too large would be a wrong result.
+            Err(source) if source.find_source().is_some_and(is_out_of_memory) => {
+                return Err(CopyError::DamagedArchive { path: path.clone(), source }.into());
+            }
             Ok(None) | Err(_) => return Ok(false),
         };
         let damaged = |source: Error| match source.code == code::IMAGE_INVALID {
@@ -130,14 +134,18 @@ impl Placer<'_> {
     }
 }
 
-/// No gzip, bzip2, xz or zstd stream of an archive ends in so many zeros by itself. It leaves the file at its start.
+fn is_out_of_memory(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::OutOfMemory
+}
+
+/// Whether the file ends in more zeros than a compressed stream usually has. It leaves the file at its start.
 fn ends_in_zeros(file: &mut dyn OpenFile) -> io::Result<bool> {
-    let mut end = [0; 8];
+    let mut end = [0; 4];
     let size = file.seek(SeekFrom::End(0))?;
     file.seek(SeekFrom::Start(size.saturating_sub(end.len() as u64)))?;
     let count = file.read(&mut end)?;
     file.rewind()?;
-    Ok(end[..count] == [0; 8])
+    Ok(end[..count] == [0; 4])
 }
 
 /// An archive's decompressed stream, which stops when the build is cancelled or the allowance is spent.

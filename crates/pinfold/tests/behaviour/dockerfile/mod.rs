@@ -2,6 +2,8 @@
 //!
 //! A build has the internet by default, and `FROM` may ask a registry, so every test here runs in a closed network.
 
+mod copying;
+
 use std::fs;
 use std::io::Read;
 use std::process::{Command, Output};
