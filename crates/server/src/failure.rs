@@ -63,7 +63,8 @@ pub(crate) fn redact_store_details(error: Error) -> Error {
 /// The HTTP status for an error's code. A 5xx is only for what no request could have caused or avoided.
 pub(crate) fn http_status(code: &str) -> StatusCode {
     match code {
-        code::INVALID_JOB
+        code::INVALID_DOCKERFILE
+        | code::INVALID_JOB
         | code::INVALID_PATH
         | code::INVALID_REFERENCE
         | code::INVALID_REQUEST
@@ -110,7 +111,7 @@ pub(crate) fn http_status(code: &str) -> StatusCode {
         | code::SESSION_RUNNING
         | code::VOLUME_BUSY
         | code::VOLUME_EXISTS => StatusCode::CONFLICT,
-        code::BODY_TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,
+        code::BODY_TOO_LARGE | code::CONTEXT_TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,
         code::INVALID_RANGE => StatusCode::RANGE_NOT_SATISFIABLE,
         // These are no 502, because the client chose the registry, repository or provider that failed.
         code::CLONE_FAILED

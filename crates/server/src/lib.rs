@@ -12,6 +12,7 @@ mod agent;
 mod api;
 mod blocking;
 mod body;
+mod builds;
 mod dashboard;
 mod e2b;
 mod failure;

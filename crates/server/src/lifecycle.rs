@@ -125,10 +125,12 @@ fn stop_signal(include_hangup: bool) -> io::Result<impl Future<Output = ()>> {
 async fn stop(service: &'static Service) -> Result<()> {
     tracing::info!("stopping");
     service.jobs.cancel_all_and_close();
+    // guard: stop-cancels-builds
+    service.builds.cancel_all_and_close();
     let no_job_runs = || service.jobs.running().is_empty();
 
     // A job that is still fetching its image does not notice a cancel, so it may have to be abandoned.
-    wait_until(JOB_STOP_TIMEOUT, no_job_runs).await;
+    wait_until(JOB_STOP_TIMEOUT, || no_job_runs() && service.builds.is_empty()).await;
     for job in service.jobs.running() {
         // guard: stop-waits-for-final-sync
         if !job.has_volumes {

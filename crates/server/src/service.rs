@@ -23,6 +23,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::sleep;
 
 use crate::blocking::{PREVIEW_THREADS_IN_ALL, QUICK_THREADS_IN_ALL};
+use crate::builds::RunningBuilds;
 use crate::history::History;
 use crate::jobs::{JobTable, SigningQueue};
 use crate::logs;
@@ -45,6 +46,7 @@ pub(crate) struct Service {
     pub(crate) connections: ConnectionTable,
     pub(crate) history: History,
     pub(crate) jobs: JobTable,
+    pub(crate) builds: RunningBuilds,
     pub(crate) signing_queue: SigningQueue,
     pub(crate) sessions: LiveSessions,
     pub(crate) start_handles: StartHandles,
@@ -78,6 +80,7 @@ impl Service {
             connections: ConnectionTable::default(),
             history: History::open(&folder, engine.signer(), settings)?,
             jobs: JobTable::default(),
+            builds: RunningBuilds::default(),
             signing_queue: SigningQueue::start()?,
             sessions: LiveSessions::default(),
             start_handles: StartHandles::default(),

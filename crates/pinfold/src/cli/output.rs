@@ -113,7 +113,8 @@ pub(super) fn error_with_lines(error: &Error) {
     let mut lines = error.message.lines();
     labelled(RED, &format!("error[{}]", error.code), lines.next().unwrap_or_default());
     for line in lines {
-        stderr_line(&format!("  | {}", escape_control_characters(&line.replace('\t', "    "))));
+        // Each is indented, so that none can pass for a line of Pinfold's own.
+        stderr_line(&format!("  {}", escape_control_characters(&line.replace('\t', "    "))));
     }
     labelled(CYAN, "hint", &error.hint);
 }

@@ -154,7 +154,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for FilteredQuery<T> {
     async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         let mut pairs = QueryPairs::parse(parts)?;
         let mut query: FilterQuery = pairs.take("name").deserialize()?;
-        query.label = pairs.take("label").0.into_iter().map(|(_, value)| value).collect();
+        query.label = pairs.take_values("label");
         if query.label.len() > MAX_LABEL_FILTERS {
             let message = format!("the query has more than {MAX_LABEL_FILTERS} labels");
             return Err(invalid_request(message, "filter by fewer").into());
@@ -166,10 +166,10 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for FilteredQuery<T> {
 
 /// A query that is read as several structs. serde's `flatten` cannot do that: it lets unknown keys through, and reads
 /// neither numbers nor repeated keys from a query.
-struct QueryPairs(Vec<(String, String)>);
+pub(super) struct QueryPairs(Vec<(String, String)>);
 
 impl QueryPairs {
-    fn parse(parts: &Parts) -> Result<Self> {
+    pub(super) fn parse(parts: &Parts) -> Result<Self> {
         parse_query(parts.uri.query().unwrap_or_default()).map(Self)
     }
 
@@ -178,7 +178,12 @@ impl QueryPairs {
         Self(self.0.extract_if(.., |(name, _)| name == key).collect())
     }
 
-    fn deserialize<T: DeserializeOwned>(self) -> Result<T> {
+    /// As [`Self::take`], for a key that may be repeated.
+    pub(super) fn take_values(&mut self, key: &str) -> Vec<String> {
+        self.take(key).0.into_iter().map(|(_, value)| value).collect()
+    }
+
+    pub(super) fn deserialize<T: DeserializeOwned>(self) -> Result<T> {
         parse_query(&serde_urlencoded::to_string(self.0).map_err(internal_error_from)?)
     }
 }

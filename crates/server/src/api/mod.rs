@@ -4,6 +4,7 @@
 
 mod account;
 mod approvals;
+mod builds;
 mod commands;
 mod delegate;
 pub(crate) mod extract;
@@ -47,6 +48,7 @@ pub(crate) fn router(service: &'static Service, preview_origin: PreviewOrigin) -
         .merge(commands::routes())
         .merge(files::routes())
         .merge(images::routes())
+        .merge(builds::routes())
         .merge(volumes::routes())
         .merge(delegate::routes())
         .merge(account::routes())

@@ -28,7 +28,7 @@ use crate::failure::{ApiError, ApiResult, invalid_request};
 use crate::follow::{OutputStream, unless_stopping};
 use crate::outcome_response::OutcomePermit;
 
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
+pub(super) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
 
 /// The bytes of one event.
 pub(super) type EventBytes = BoxStream<'static, Result<Bytes>>;
@@ -114,7 +114,7 @@ pub(super) fn respond(
     let events = stream::unfold(Some((outputs, encode_end)), |state| async move {
         let (mut outputs, encode_end) = state?;
         let event = match timeout(KEEPALIVE_INTERVAL, outputs.next()).await {
-            Err(_) => raw_text(":\n\n"),
+            Err(_) => keepalive(),
             Ok(Ok(Output::Data { stream, bytes, cursor })) => data_event(stream, bytes, cursor),
             Ok(Ok(Output::Gap { lost_bytes, cursor })) => {
                 encode("gap", Some(cursor), json!({"lost_bytes": lost_bytes}))
@@ -125,8 +125,12 @@ pub(super) fn respond(
         };
         Some((event, Some((outputs, encode_end))))
     });
+    respond_with(events.flatten().boxed())
+}
+
+pub(super) fn respond_with(events: EventBytes) -> Response {
     // Some clients and proxies report nothing until the body's first bytes have arrived.
-    let body = Body::from_stream(raw_text(": open\n\n").chain(events.flatten()));
+    let body = Body::from_stream(raw_text(": open\n\n").chain(events));
     let headers = [
         ("content-type", "text/event-stream"),
         ("cache-control", "no-cache"),
@@ -200,11 +204,19 @@ fn data_event(stream: Stream, bytes: Vec<u8>, cursor: u64) -> EventBytes {
         Stream::Stdout => "stdout",
         Stream::Stderr => "stderr",
     };
-    let data = match String::from_utf8(bytes) {
+    encode(name, Some(cursor), text_or_base64(bytes))
+}
+
+pub(super) fn text_or_base64(bytes: Vec<u8>) -> Value {
+    match String::from_utf8(bytes) {
         Ok(text) => json!({"text": text}),
         Err(not_text) => json!({"base64": BASE64_STANDARD.encode(not_text.as_bytes())}),
-    };
-    encode(name, Some(cursor), data)
+    }
+}
+
+/// A comment, which keeps a proxy from closing a quiet stream.
+pub(super) fn keepalive() -> EventBytes {
+    raw_text(":\n\n")
 }
 
 /// Breaks the connection after the event, so that a client that does not read events sees the failure too.
@@ -218,7 +230,7 @@ fn error_event(error: Error) -> EventBytes {
     event.chain(stream::once(break_connection)).boxed()
 }
 
-fn encode(event: &'static str, cursor: Option<u64>, data: Value) -> EventBytes {
+pub(super) fn encode(event: &'static str, cursor: Option<u64>, data: Value) -> EventBytes {
     let id = cursor.map(|cursor| cursor.to_string());
     raw_text(OutputEvent { event, id, data: data.to_string() }.into_text())
 }

@@ -10,7 +10,7 @@ use pinfold_engine::{RunOptions, SessionSpec};
 use pinfold_model::{
     Credentials, EgressRule, Error, Job, Quantity, Result, amount, code, document, units,
 };
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, json};
 use utoipa::openapi::{RefOr, Schema};
@@ -105,6 +105,16 @@ impl SessionRequest {
             keep: keep.unwrap_or(false),
         }))
     }
+}
+
+/// For a request that has no fields of its own beside a job's.
+pub(super) fn parse_job_and_options(
+    agent: &Agent,
+    fields: JsonObject,
+) -> Result<(Job, RunOptions)> {
+    let names: Vec<_> = properties::<RunChoices>().into_iter().map(|(name, _)| name).collect();
+    let (job, options, IgnoredAny) = split_request(agent, fields, &names)?;
+    Ok((job, options))
 }
 
 impl From<RegistryLogin> for Credentials {

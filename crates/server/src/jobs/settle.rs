@@ -1,7 +1,7 @@
 //! Gives each job exactly one outcome, however the job or its server ends.
 
-use pinfold_engine::{FirstRequest, LogReader};
-use pinfold_model::{Error, Outcome, Provenance, Result, Truncated, code};
+use pinfold_engine::{FirstRequest, JobIdentity, LogReader};
+use pinfold_model::{Digest, Error, Outcome, Provenance, Result, Truncated, code};
 use pinfold_state::new_id;
 
 use super::RunningJob;
@@ -64,6 +64,27 @@ impl Service {
         drop(permit);
         job.log.finish(stored);
         logs::log_error(self.history.make_room_for(&job.record.agent, job.id()));
+    }
+
+    /// Puts a build's `RUN` or download in the history, as a job that has ended.
+    pub(crate) fn record_build_step(&self, agent: &str, outcome: &Outcome) {
+        // The identity only serves to sign an outcome for a job that is lost, and this one has its outcome.
+        let digest = outcome.receipt.as_ref().map_or(Digest::of([]), |receipt| receipt.job_digest);
+        let job = UnfinishedJob {
+            id: outcome.id.clone(),
+            agent: agent.to_owned(),
+            identity: JobIdentity {
+                digest,
+                name: outcome.name.clone(),
+                labels: outcome.labels.clone(),
+                profile: outcome.profile,
+            },
+            provider: outcome.provenance.provider.clone(),
+        };
+        logs::log_error(self.history.record_job_start(&job).and_then(|()| {
+            self.record_outcome(&job, outcome.clone(), 0);
+            self.history.make_room_for(agent, &job.id)
+        }));
     }
 
     fn refusal(&self, job: &RunningJob, id: String, error: Error) -> Outcome {

@@ -1,6 +1,8 @@
 """Points most generated requests at things that exist, or nearly all would end at a 404."""
 
+import io
 import os
+import tarfile
 from collections import Counter
 
 import requests
@@ -71,12 +73,24 @@ def volume():
     return "v"
 
 
+def context():
+    """A tar with a Dockerfile that needs no base image."""
+    dockerfile = b"FROM scratch\nCOPY Dockerfile /\n"
+    entry, archive = tarfile.TarInfo("Dockerfile"), io.BytesIO()
+    entry.size = len(dockerfile)
+    with tarfile.open(fileobj=archive, mode="w") as tar:
+        tar.addfile(entry, io.BytesIO(dockerfile))
+    return archive.getvalue()
+
+
 def valid_request(route, method):
     """A query and a body that work."""
     run = {"image": image(), "command": ["echo", "hello"]}
     if route.endswith("/archive") and method == "POST":
         with open("busybox.tar", "rb") as archive:
             return {}, archive.read()
+    if route == "/v1/images/build":
+        return {}, context()
     if route == "/v1/delegate" and method == "POST":
         return {"image": image()}, {"command": "true"}
     if route == "/v1/delegate":
@@ -133,6 +147,9 @@ def before_call(context, case, kwargs):
     if turn > 3:
         return
     query, body = valid_request(route, method)
+    if turn == 0 and case.headers:
+        for name in ["Pinfold-Sandbox", "Pinfold-Build-Secret"]:
+            case.headers.pop(name, None)
     case.query = (case.query or {}) | query if turn else query
     if turn and isinstance(body, dict) and isinstance(case.body, dict) and case.body:
         field = sorted(case.body)[call_counts[route, method] % len(case.body)]
