@@ -5,6 +5,7 @@
 
 mod bootstrap;
 mod compression;
+mod context;
 mod contract;
 mod copy;
 mod dockerfile;

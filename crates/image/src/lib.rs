@@ -16,6 +16,7 @@ mod image;
 mod layer;
 mod local;
 mod manifest;
+mod merged;
 mod owner_swap;
 mod pack;
 mod plan;
@@ -28,8 +29,9 @@ mod stack;
 mod store;
 pub mod tarball;
 
-pub use attributes::OverlayMarks;
+pub use attributes::{OverlayMarks, read_image_xattrs};
 pub use image::{Image, ImageConfig, PruneReport};
+pub use merged::{MergedFile, MergedView};
 pub use owner_swap::OwnerSwap;
 pub use pinfold_model::ImageInfo;
 pub use rootfs::{Rootfs, StepResult};

@@ -1,6 +1,6 @@
 //! The merged view that overlayfs would show, computed without mounting.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{ErrorKind, Read};
@@ -199,16 +199,21 @@ impl LayerStack {
         self.look_up(&folder.merged, &folder.path.join(name))
     }
 
-    /// The names that any layer has in a folder. Some may be hidden, which [`Self::child`] tells.
-    pub(crate) fn names(&self, folder: &MergedEntry) -> Result<BTreeSet<OsString>> {
-        let mut names = BTreeSet::new();
+    /// Every name that a layer has in a folder, in order. One that is hidden has no topmost copy.
+    pub(crate) fn children(&self, folder: &MergedEntry) -> Result<Vec<(OsString, MergedEntry)>> {
+        // Each name is looked up only in the layers that list it, since there may be many others.
+        let mut holders = BTreeMap::<OsString, Vec<usize>>::new();
         for &layer in &folder.merged {
             let path = self.layers[layer].join(&folder.path);
             for entry in fs::read_dir(&path).io_context("list", &path)? {
-                names.insert(entry.io_context("list", &path)?.file_name());
+                let name = entry.io_context("list", &path)?.file_name();
+                holders.entry(name).or_default().push(layer);
             }
         }
-        Ok(names)
+        let look_up = |(name, layers): (OsString, Vec<usize>)| {
+            self.look_up(&layers, &folder.path.join(&name)).map(|entry| (name, entry))
+        };
+        holders.into_iter().map(look_up).collect()
     }
 
     /// The attributes that an entry had in its layer's tar stream.
@@ -263,10 +268,14 @@ impl LayerStack {
 
 impl TopmostEntry {
     pub(crate) fn open(&self) -> Result<File> {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let path = &self.host_path;
-        rustix::fs::open(path, flags, Mode::empty()).map(File::from).io_context("open", path)
+        open_unpacked(&self.host_path)
     }
+}
+
+/// Opens a layer's file or folder, by a path with no links in it.
+pub(crate) fn open_unpacked(path: &Path) -> Result<File> {
+    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    rustix::fs::open(path, flags, Mode::empty()).map(File::from).io_context("open", path)
 }
 
 /// The components of `path` in reverse, ready to be popped from a stack.

@@ -1,13 +1,15 @@
 //! Read-only trees of files that a step copies from: the build's context, or the layers of a stage or an image.
 
 mod contents;
+mod layers;
 
 use std::path::{Path, PathBuf};
 
-use pinfold_model::Result;
+use pinfold_model::{Error, Result, code};
 use rustix::fs::Timespec;
 
 pub(crate) use self::contents::FileContents;
+pub(crate) use self::layers::LayerTree;
 
 /// No path or link leads out of a tree. It has no devices or sockets.
 pub(crate) trait FileTree: Sync {
@@ -49,7 +51,30 @@ pub(crate) enum EntryKind {
 }
 
 impl Entry {
+    /// The top folder of a tree that says nothing about it.
+    pub(crate) fn top() -> Self {
+        Self {
+            path: PathBuf::new(),
+            kind: EntryKind::Folder,
+            mode: 0o755,
+            owner: (0, 0),
+            mtime: Timespec::default(),
+            xattrs: Vec::new(),
+            hard_link: None,
+            location: 0,
+        }
+    }
+
     pub(crate) fn is_folder(&self) -> bool {
         self.kind == EntryKind::Folder
+    }
+
+    /// Anything but a regular file is an error.
+    pub(crate) fn file_size(&self) -> Result<u64> {
+        let EntryKind::File { size } = self.kind else {
+            let message = format!("{:?} is not a regular file", self.path);
+            return Err(Error::new(code::BUILD_FAILED, message, "name a regular file"));
+        };
+        Ok(size)
     }
 }

@@ -19,8 +19,8 @@ use crate::tarball::FileAttributes;
 pub(crate) use capability::CAPABILITY;
 pub use capability::FileCapabilities;
 pub(crate) use record::{OwnerRecord, RECORD};
-pub use xattrs::OverlayMarks;
 pub(crate) use xattrs::{FolderMark, OPAQUE, TRUSTED_OPAQUE, Xattrs, is_safe_xattr};
+pub use xattrs::{OverlayMarks, read_image_xattrs};
 
 /// The id that stands in for an owner outside the 16-bit range.
 const NOBODY: u32 = 65_534;

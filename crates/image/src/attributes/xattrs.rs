@@ -1,5 +1,6 @@
 //! Sorts a file's extended attributes into its own, and those by which overlayfs and the store describe it.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -13,6 +14,7 @@ use super::capability::TRUE_CAPABILITY;
 use super::{CAPABILITY, FileCapabilities, OwnerRecord, RECORD};
 use crate::error::too_large;
 use crate::pack::{ReadContext, quoted_image_path};
+use crate::tarball::FileAttributes;
 
 /// Set to `y` on a folder that hides the folders of the same name below it. Every store has this mark.
 pub(crate) const OPAQUE: &str = "user.overlay.opaque";
@@ -98,6 +100,21 @@ impl Xattrs {
         found.capabilities = found.capabilities.map(|stored| stored.restore(noted_capabilities));
         Ok(found)
     }
+}
+
+impl FileAttributes {
+    /// The extended attributes that an image may hold, sorted by name. The capabilities are among them.
+    pub fn image_xattrs(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
+        let own = self.xattrs.iter().filter(|(name, _)| is_safe_xattr(name)).cloned();
+        let capabilities = self.capabilities.map(|set| (CAPABILITY.into(), set.to_bytes()));
+        BTreeMap::from_iter(own.chain(capabilities)).into_iter().collect()
+    }
+}
+
+/// As [`FileAttributes::image_xattrs`], for a file or folder outside the store. `path` is for errors.
+pub fn read_image_xattrs(file: &File, path: &Path) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    let Xattrs { own, capabilities, .. } = Xattrs::read(file, path, OverlayMarks::User)?;
+    Ok(FileAttributes { xattrs: own, capabilities, ..FileAttributes::default() }.image_xattrs())
 }
 
 fn is_of_interest(name: &[u8]) -> bool {

@@ -150,29 +150,28 @@ impl LayerPacker<'_> {
         if !below.is_renamed {
             return Ok(());
         }
-        for name in base.stack.names(&below.folder)? {
+        for (name, entry) in base.stack.children(&below.folder)? {
             let path = path.join(&name);
             match statat(upper, &name, AtFlags::SYMLINK_NOFOLLOW) {
-                Err(Errno::NOENT) => self.add_from_base(base, &below.folder, &name, &path)?,
+                Err(Errno::NOENT) => self.add_from_base(base, &entry, &name, &path)?,
                 other => other.map(drop).read_context(&path)?,
             }
         }
         Ok(())
     }
 
-    /// Adds the base's entry `name` of `parent`, with all that it contains, at `path`.
+    /// Adds the base's entry, whose name is `name`, with all that it contains, at `path`.
     fn add_from_base(
         &mut self,
         base: &BaseImage,
-        parent: &MergedEntry,
+        entry: &MergedEntry,
         name: &OsStr,
         path: &Path,
     ) -> Result<()> {
-        let entry = base.stack.child(parent, name)?;
         let Some(top) = &entry.top else { return Ok(()) };
         check_name(path, name)?;
         self.add_one_from_base(base, top, path)?;
-        for name in base.stack.names(&entry)? {
+        for (name, entry) in base.stack.children(entry)? {
             self.add_from_base(base, &entry, &name, &path.join(&name))?;
         }
         Ok(())
