@@ -13,7 +13,7 @@ use crate::ImageConfig;
 use crate::error::{ImageError, malformed, quoted};
 
 /// This machine's architecture, by the name that Go and OCI images use.
-pub(crate) const ARCHITECTURE: &str = match std::env::consts::ARCH.as_bytes() {
+pub const ARCHITECTURE: &str = match std::env::consts::ARCH.as_bytes() {
     b"x86_64" => "amd64",
     b"aarch64" => "arm64",
     b"x86" => "386",

@@ -30,6 +30,7 @@ mod volumes;
 
 pub use build::BuildOutput;
 pub use catalogue::{CatalogueEntry, WELL_KNOWN_NAMES, catalogue_name, well_known};
+pub use command::DEFAULT_PATH;
 pub use doctor::{CheckStatus, DoctorCheck};
 pub use gpu::{Gpu, GpuInfo, GpuState, Gpus};
 pub use prepare::plan_gate;
