@@ -86,6 +86,10 @@ impl ConfigDocument {
         self.into_text()
     }
 
+    pub(crate) fn has_health_check(&self) -> bool {
+        self.0.get("config").is_some_and(|config| config["Healthcheck"].is_object())
+    }
+
     pub(crate) fn into_text(self) -> String {
         Value::Object(self.0).to_string()
     }

@@ -131,7 +131,7 @@ fn documents(
     ]
 }
 
-pub(crate) fn manifest_text(config: &str, layers: Vec<Value>) -> String {
+fn manifest_text(config: &str, layers: Vec<Value>) -> String {
     json!({
         "schemaVersion": 2,
         "mediaType": media_type("manifest.v1+json"),
@@ -145,7 +145,7 @@ fn measure(text: &str) -> DigestAndSize {
     DigestAndSize { digest: Digest::of(text), size: text.len() as u64 }
 }
 
-pub(crate) fn descriptor(kind: &str, DigestAndSize { digest, size }: DigestAndSize) -> Value {
+fn descriptor(kind: &str, DigestAndSize { digest, size }: DigestAndSize) -> Value {
     json!({"mediaType": media_type(kind), "digest": digest, "size": size})
 }
 

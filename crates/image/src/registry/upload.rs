@@ -38,11 +38,10 @@ impl RegistryClient<'_> {
     }
 
     #[tracing::instrument(name = "push_manifest", level = "debug", skip_all)]
-    pub(crate) fn put_manifest(&self, tag: &str, manifest: &str) -> Result<()> {
+    pub(crate) fn put_manifest(&self, tag: &str, media_type: &str, manifest: &str) -> Result<()> {
         self.retry_push(|| {
             let url = self.url(&Resource::Manifest(tag).path());
             self.send_with_body(Method::PUT, &url, &|request| {
-                let media_type = "application/vnd.oci.image.manifest.v1+json";
                 Ok(request.header(CONTENT_TYPE, media_type).body(manifest.to_owned()))
             })?;
             Ok(())
