@@ -3,6 +3,7 @@
 //! A build has the internet by default, and `FROM` may ask a registry, so every test here runs in a closed network.
 
 mod copying;
+mod peer;
 
 use std::fs;
 use std::io::Read;
