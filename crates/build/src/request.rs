@@ -107,6 +107,7 @@ impl BaseImages<'_> {
                 refresh: self.refresh && !images.is_local_only(reference, options.agent.as_deref()),
                 needs_whole_image: true,
                 progress: Some(&progress),
+                check_uncancelled: Some(&|| observer.control.check_uncancelled()),
                 approve_download: Some(&|bytes| self.pay_for_pull(bytes)),
                 ..FetchOptions::default()
             };

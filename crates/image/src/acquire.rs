@@ -152,8 +152,8 @@ impl ImageStore {
                 Ok(image) => return Ok(image),
                 Err(error) => error,
             };
-            // Another server cures neither a failing disk nor a time limit that has passed.
-            if matches!(error.code.as_str(), code::IO | code::LOCK_TIMED_OUT | code::PULL_TIMED_OUT)
+            // Another server cures neither a failing disk, nor a time limit that has passed, nor a cancel.
+            if matches!(error.code.as_str(), code::CANCELLED | code::IO | code::LOCK_TIMED_OUT | code::PULL_TIMED_OUT)
             {
                 return Err(error);
             }
@@ -184,7 +184,7 @@ impl ImageStore {
         // guard: agent-gets-no-saved-login
         endpoint.saved_logins = options.agent.is_none();
         let http = HttpClients::new(self.settings.pull_timeout, allows_private_host);
-        let budget = PullBudget::new(&self.settings, &self.dir, started);
+        let budget = PullBudget::new(&self.settings, &self.dir, started).cancelled_through(options);
         let registry = RegistryClient::new(endpoint, &http, &budget);
         let registration =
             Registration { share: true, ..pull_registration(reference, options.agent) };
@@ -250,8 +250,9 @@ impl ImageStore {
         // Decompressing the archive and unpacking its layers share the time limit, but each may reach the
         // size limit.
         let started = Instant::now();
-        let opened = local.open(self, &PullBudget::new(&self.settings, &self.dir, started))?;
-        let budget = PullBudget::new(&self.settings, &self.dir, started);
+        let new_budget = || PullBudget::new(&self.settings, &self.dir, started).cancelled_through(options);
+        let opened = local.open(self, &new_budget())?;
+        let budget = new_budget();
         // An archive can claim any name. One that a job merely runs must not become `python` for later jobs.
         // guard: run-archive-adds-no-names
         if registration.keep {

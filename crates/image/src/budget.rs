@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use pinfold_model::units::{format_millis, format_size};
 use pinfold_model::{Error, Result, code};
 
-use crate::StoreSettings;
+use crate::{FetchOptions, StoreSettings};
 use crate::error::{IoContext, too_large};
 
 const MAX_ENTRIES: u64 = 2_000_000;
@@ -25,6 +25,7 @@ pub(crate) struct PullBudget<'a> {
     started: Instant,
     /// The first error that any thread passed to [`Self::abort`].
     abort_reason: OnceLock<Error>,
+    check_uncancelled: Option<&'a (dyn Fn() -> Result<()> + Sync)>,
     decompressed_bytes: AtomicU64,
     unpacked_bytes: AtomicU64,
     entries: AtomicU64,
@@ -40,12 +41,18 @@ impl<'a> PullBudget<'a> {
             store_dir,
             started,
             abort_reason: OnceLock::new(),
+            check_uncancelled: None,
             decompressed_bytes: AtomicU64::new(0),
             unpacked_bytes: AtomicU64::new(0),
             entries: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
             build_bytes: None,
         }
+    }
+
+    /// Lets the caller of a pull or a load cancel it.
+    pub(crate) fn cancelled_through(self, options: &FetchOptions<'a>) -> Self {
+        Self { check_uncancelled: options.check_uncancelled, ..self }
     }
 
     /// Makes every thread's next [`Self::time_left`] fail. The first error is the one kept.
@@ -60,9 +67,11 @@ impl<'a> PullBudget<'a> {
         }
     }
 
-    /// Fails once the time is up or another thread has aborted. Every loop of a pull calls it.
+    /// Fails once the time is up, the caller has cancelled or another thread has aborted. Every loop of a pull calls it.
     pub(crate) fn time_left(&self) -> Result<Duration> {
         self.check_aborted()?;
+        // guard: pull-can-be-cancelled
+        self.check_uncancelled.map_or(Ok(()), |check| check())?;
         // guard: pull-time-limit
         let limit = self.settings.pull_timeout;
         limit.checked_sub(self.started.elapsed()).ok_or_else(|| {

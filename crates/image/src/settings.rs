@@ -85,6 +85,8 @@ pub struct FetchOptions<'a> {
     pub progress: Option<&'a (dyn Fn(PullProgress) + Sync)>,
     /// Approves a download from a registry, given the size of the missing layers. An error cancels the pull.
     pub approve_download: Option<&'a (dyn Fn(u64) -> Result<()> + Sync)>,
+    /// Is called throughout a pull or a load, which an error ends.
+    pub check_uncancelled: Option<&'a (dyn Fn() -> Result<()> + Sync)>,
     /// The agent that asks, or `None` for the operator. An agent has its own names, finds only its own images
     /// and those that the operator shares, and never gets a saved login.
     pub agent: Option<&'a str>,

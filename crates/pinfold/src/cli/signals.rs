@@ -1,7 +1,7 @@
 //! Forwards the signals that Pinfold receives to its job, as requests to cancel or to resize the terminal.
 
 use std::fs::File;
-use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 use std::time::Duration;
 use std::{process, thread};
 
@@ -19,6 +19,12 @@ use super::terminal;
 /// teardown and final sync together, so by then only a blocked terminal or socket can be holding it up.
 const FORCED_EXIT_DELAY: Duration = Duration::from_secs(50);
 
+/// How long a cancelled pull may wait for a silent registry. A pull survives being killed, and the next command
+/// removes what it has left.
+const STALLED_PULL_DELAY: Duration = Duration::from_secs(2);
+
+/// Whether a build is under way that has yet to start a step, and so can only be reading or fetching.
+static IS_BEFORE_FIRST_STEP: AtomicBool = AtomicBool::new(false);
 /// The signal that last asked for the job to be cancelled, or 0.
 static CANCELLED_BY: AtomicI32 = AtomicI32::new(0);
 
@@ -46,6 +52,19 @@ pub(super) fn forward(control: Control) {
     forward_only(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGWINCH], control);
 }
 
+/// From now on, signals cancel the build.
+#[cfg(local)]
+pub(super) fn forward_to_build(control: Control) {
+    IS_BEFORE_FIRST_STEP.store(true, Relaxed);
+    forward_only(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM], control);
+}
+
+/// From now on, a cancelled build gets the time to remove its sandboxes.
+#[cfg(local)]
+pub(super) fn note_first_step() {
+    IS_BEFORE_FIRST_STEP.store(false, Relaxed);
+}
+
 /// Sends the terminal's size now, and whenever it changes. Other signals still end Pinfold.
 pub(super) fn forward_resizes(control: Control) {
     control.send(Order::Resize(terminal::size()));
@@ -71,7 +90,12 @@ fn forward_only(signals: &[i32], control: Control) {
             CANCELLED_BY.store(signal, Relaxed);
             control.send(Order::Cancel(signal));
             thread::spawn(move || {
-                thread::sleep(FORCED_EXIT_DELAY);
+                thread::sleep(STALLED_PULL_DELAY);
+                if IS_BEFORE_FIRST_STEP.load(Relaxed) {
+                    repeat_interrupt(Some(signal));
+                } else {
+                    thread::sleep(FORCED_EXIT_DELAY - STALLED_PULL_DELAY);
+                }
                 process::exit(128 + signal)
             });
         }

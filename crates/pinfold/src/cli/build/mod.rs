@@ -83,11 +83,12 @@ impl BuildCommand {
         match Source::choose(&self.source, self.dockerfile.file.as_deref())? {
             Source::Dockerfile(context, dockerfile) => {
                 let request = self.dockerfile.request(context, dockerfile, tags)?;
-                signals::forward(observer.control.clone());
+                signals::forward_to_build(observer.control.clone());
                 pinfold.engine().build(request, observer)
             }
             Source::Recipe => {
                 self.dockerfile.check_unused(&self.source)?;
+                signals::forward_to_build(observer.control.clone());
                 recipe::build(pinfold, &self.source, &tags, observer)
             }
         }

@@ -15,7 +15,7 @@ use rustix::stdio;
 use serde::Serialize;
 use signal_hook::consts::SIGTERM;
 
-use crate::cli::denials;
+use crate::cli::{denials, signals};
 use crate::cli::output::FetchBar;
 use crate::cli::stream::{StdioStream, Streams};
 
@@ -71,6 +71,9 @@ impl<'a> Progress<'a> {
     }
 
     pub(super) fn show(&self, event: BuildEvent) {
+        if !matches!(event, BuildEvent::Notice(_)) {
+            signals::note_first_step();
+        }
         let state = &mut *self.state.lock();
         match event {
             BuildEvent::Started(step) => {
