@@ -153,8 +153,10 @@ impl ImageStore {
                 Err(error) => error,
             };
             // Another server cures neither a failing disk, nor a time limit that has passed, nor a cancel.
-            if matches!(error.code.as_str(), code::CANCELLED | code::IO | code::LOCK_TIMED_OUT | code::PULL_TIMED_OUT)
-            {
+            if matches!(
+                error.code.as_str(),
+                code::CANCELLED | code::IO | code::LOCK_TIMED_OUT | code::PULL_TIMED_OUT
+            ) {
                 return Err(error);
             }
             tracing::debug!(mirror = host, %error, "the mirror failed");
@@ -250,7 +252,8 @@ impl ImageStore {
         // Decompressing the archive and unpacking its layers share the time limit, but each may reach the
         // size limit.
         let started = Instant::now();
-        let new_budget = || PullBudget::new(&self.settings, &self.dir, started).cancelled_through(options);
+        let new_budget =
+            || PullBudget::new(&self.settings, &self.dir, started).cancelled_through(options);
         let opened = local.open(self, &new_budget())?;
         let budget = new_budget();
         // An archive can claim any name. One that a job merely runs must not become `python` for later jobs.

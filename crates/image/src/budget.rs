@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use pinfold_model::units::{format_millis, format_size};
 use pinfold_model::{Error, Result, code};
 
-use crate::{FetchOptions, StoreSettings};
 use crate::error::{IoContext, too_large};
+use crate::{FetchOptions, StoreSettings};
 
 const MAX_ENTRIES: u64 = 2_000_000;
 /// Free space is checked again each time this many bytes have been written.

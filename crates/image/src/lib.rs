@@ -31,8 +31,8 @@ pub mod tarball;
 
 pub use attributes::{OverlayMarks, read_image_xattrs};
 pub use image::{Image, ImageConfig, PruneReport};
-pub use merged::{MergedFile, MergedView};
 pub use manifest::ARCHITECTURE;
+pub use merged::{MergedFile, MergedView};
 pub use owner_swap::OwnerSwap;
 pub use pinfold_model::ImageInfo;
 pub use rootfs::{Rootfs, StepResult};

@@ -29,6 +29,7 @@ const SKIPPED_COMMANDS: [&str; 15] = [
 /// Makes the repository, the image and the files that the pages take for granted.
 const SET_UP: &str = r#"set -eo pipefail
     git init -q work; cd work; echo text >README.md; mkdir project
+    printf 'FROM python:3.13\nCOPY project /project\n' >Dockerfile
     printf 'import unittest\nclass T(unittest.TestCase):\n def test(self): open("report.txt", "w")' >project/test_a.py
     git add .; git -c user.name=a -c user.email=a@example.com commit -qm a
     id=$(pinfold session new); pinfold session snapshot "$id" python:3.13; pinfold session rm "$id"
@@ -81,6 +82,13 @@ fn the_other_pages_commands_work() {
         ["UTC", "local", "Directory listing"].iter().all(|words| printed.contains(words)),
         "{printed}"
     );
+}
+
+#[test]
+fn the_dockerfile_pages_commands_work() {
+    let rig = Rig::new().online();
+    let printed = run_examples(&rig, rig.host("bash"), &page("docs/dockerfiles.md"));
+    assert!(printed.contains("\nhello\n"), "{printed}");
 }
 
 #[test]

@@ -60,7 +60,8 @@ impl BuildCommand {
         let built = self.build(pinfold, observer);
         let (steps, has_lost_reader) = progress.finish();
 
-        if let Err(error) = &built {
+        // A reader that has stalled would hold up the exit.
+        if !has_lost_reader && let Err(error) = &built {
             output::error_with_lines(error);
         }
         if self.json {

@@ -15,9 +15,9 @@ use rustix::stdio;
 use serde::Serialize;
 use signal_hook::consts::SIGTERM;
 
-use crate::cli::{denials, signals};
 use crate::cli::output::FetchBar;
 use crate::cli::stream::{StdioStream, Streams};
+use crate::cli::{denials, signals};
 
 /// A longer line of output is broken, so that a step cannot fill this process's memory.
 const MAX_LINE_BYTES: usize = 16 * 1024;
@@ -89,7 +89,9 @@ impl<'a> Progress<'a> {
                 running.outcomes.extend(self.keeps_steps.then(|| outcome.clone()));
                 let last_line = running.output.take_rest();
                 self.print_output(state, step, last_line);
-                denials::explain(outcome, None);
+                if !state.has_lost_reader {
+                    denials::explain(outcome, None);
+                }
             }
             BuildEvent::Finished { step, is_cached, duration } => {
                 self.finish_step(state, step, is_cached, duration);

@@ -31,7 +31,8 @@ fn progress_shows_each_step_its_time_and_whether_it_was_cached() {
     let dockerfile = "FROM busybox\nRUN echo one; printf two\nENV A=b\n";
     let first = without_times(&rig.build("", dockerfile).progress);
     assert!(first[0].starts_with("[1/3] FROM busybox ("), "{first:?}");
-    let run = ["[2/3] RUN echo one; printf two", "[2/3] | one", "[2/3] | two", "[2/3] done in TIME"];
+    let run =
+        ["[2/3] RUN echo one; printf two", "[2/3] | one", "[2/3] | two", "[2/3] done in TIME"];
     assert_eq!(first[1..5], run);
     assert!(first[5].starts_with("[3/3] ENV A=b ("), "{first:?}");
 
@@ -55,7 +56,9 @@ fn the_output_of_stages_side_by_side_comes_in_whole_labelled_lines() {
     let rig = rig();
     let stage = |name: &str| {
         let halves = format!("printf {name}; sleep 0.01; echo -{name}");
-        format!("FROM busybox AS {name}\nRUN for i in $(seq 20); do {halves}; done; touch /{name}\n")
+        format!(
+            "FROM busybox AS {name}\nRUN for i in $(seq 20); do {halves}; done; touch /{name}\n"
+        )
     };
     let last = "FROM scratch\nCOPY --from=left /left /\nCOPY --from=right /right /\n";
     let progress = rig.build("", &format!("{}{}{last}", stage("left"), stage("right"))).progress;
@@ -89,8 +92,13 @@ fn json_has_each_step_and_its_signed_outcome_even_after_a_failure() {
     let rig = rig();
     let output = rig.try_build("--json", "FROM busybox\nRUN echo fine\nRUN exit 3\nRUN never\n");
     let result: Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert_eq!((&result["image"], &result["error"]["code"]), (&json!(null), &json!("build-failed")));
-    let [_from, fine, failed] = &result["steps"].as_array().unwrap()[..] else { panic!("{result}") };
+    assert_eq!(
+        (&result["image"], &result["error"]["code"]),
+        (&json!(null), &json!("build-failed"))
+    );
+    let [_from, fine, failed] = &result["steps"].as_array().unwrap()[..] else {
+        panic!("{result}")
+    };
     assert_eq!((&fine["line"], &fine["instruction"]), (&json!(2), &json!("RUN echo fine")));
     assert!(fine["duration_ms"].is_u64() && failed["duration_ms"].is_null());
     assert_eq!(fine["outcomes"][0]["stdout"], "fine\n");
@@ -103,7 +111,8 @@ fn json_has_each_step_and_its_signed_outcome_even_after_a_failure() {
 #[test]
 fn tags_labels_arguments_and_a_target_reach_the_build() {
     let rig = rootless_rig();
-    let dockerfile = "FROM busybox AS first\nARG A=a B=b C=c\nRUN echo $A $B $C >/made\nFROM busybox\n";
+    let dockerfile =
+        "FROM busybox AS first\nARG A=a B=b C=c\nRUN echo $A $B $C >/made\nFROM busybox\n";
     let flags = "-t one -t two:v2 --target first --label k=v=w --label bare \
                  --build-arg A=x=y --build-arg B --build-arg C";
     rig.build_command(flags, dockerfile).env("B", "from shell").env_remove("C").ok();
@@ -161,8 +170,10 @@ fn a_dockerfile_past_the_limit_is_refused_however_it_arrives() {
 fn a_build_secret_comes_from_a_file_or_a_variable() {
     let rig = rig();
     rig.write("token", "from-a-file");
-    let mounts = ["a", "b", "C"].map(|id| format!("--mount=type=secret,id={id},required")).join(" ");
-    let dockerfile = format!("FROM busybox\nRUN {mounts} cd /run/secrets; cat a b C | rev >/seen\n");
+    let mounts =
+        ["a", "b", "C"].map(|id| format!("--mount=type=secret,id={id},required")).join(" ");
+    let dockerfile =
+        format!("FROM busybox\nRUN {mounts} cd /run/secrets; cat a b C | rev >/seen\n");
     let flags = "--secret id=a,src=token --secret type=env,id=b,env=B --secret id=C";
     let mut build = rig.build_command(flags, &dockerfile);
     let digest = build.env("B", "+from-env").env("C", "+by-its-id").ok();
@@ -172,11 +183,16 @@ fn a_build_secret_comes_from_a_file_or_a_variable() {
 #[test]
 fn a_mistaken_secret_flag_is_refused_without_being_quoted() {
     let rig = rig();
-    for flag in ["id=a,value=hunter2", "id=a,env=hunter2", "TOKEN=hunter2", "src=hunter2", "hunter2"] {
-        let printed = rig.try_build(&format!("--secret {flag}"), "FROM busybox\n").error("invalid-job");
+    for flag in
+        ["id=a,value=hunter2", "id=a,env=hunter2", "TOKEN=hunter2", "src=hunter2", "hunter2"]
+    {
+        let printed =
+            rig.try_build(&format!("--secret {flag}"), "FROM busybox\n").error("invalid-job");
         assert!(printed.contains("--secret") && !printed.contains("hunter2"), "{printed}");
     }
-    assert!(rig.try_build("--secret id=a,src=absent", "FROM busybox\n").error("io").contains("absent"));
+    assert!(
+        rig.try_build("--secret id=a,src=absent", "FROM busybox\n").error("io").contains("absent")
+    );
 }
 
 #[test]
@@ -236,7 +252,8 @@ fn a_recipe_takes_several_tags_and_refuses_a_dockerfiles_flags() {
     let rig = rig();
     rig.configure("[packages]\napt = ['deb http://127.0.0.1:9 ./']");
     rig.write("r.toml", "base = 'busybox'\nrun = ['echo made >/made']");
-    for flags in ["--no-cache", "--build-arg A=b", "--allow ok.test", "--agent ada", "--memory 1G"] {
+    for flags in ["--no-cache", "--build-arg A=b", "--allow ok.test", "--agent ada", "--memory 1G"]
+    {
         let printed = rig.pinfold(&format!("image build r.toml {flags}")).error("invalid-job");
         assert!(printed.contains("a recipe takes only"), "{printed}");
     }

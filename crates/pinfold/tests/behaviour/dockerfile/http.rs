@@ -1,6 +1,6 @@
 //! Agents' builds through `POST /v1/images/build`.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
@@ -11,7 +11,7 @@ use super::running::{RunningStep, endless_dockerfile};
 use super::{rig, rootless_rig};
 use crate::rig::{Ran, Rig, eventually};
 use crate::server::client::{Client, Event, PendingRequest, Reply, sh, signed, with};
-use crate::server::harness::{ServerRig, text};
+use crate::server::harness::{REPOSITORY, ServerRig, text};
 
 const MAKES_A_FILE: &str = "FROM busybox\nRUN echo made | tee /made\n";
 const FETCHES_A_PAGE: &str = "FROM busybox\nRUN wget -qO /page http://ok.test\n";
@@ -120,6 +120,23 @@ fn an_agent_builds_an_image_and_runs_it() {
 }
 
 #[test]
+fn the_manuals_example_works() {
+    let rig = server_rig("");
+    let server = rig.serve();
+    let step = "RUN --mount=type=secret,id=npmrc echo $MODE $(wc -c </run/secrets/npmrc) >/made";
+    rig.write("app/Dockerfile", format!("FROM busybox\nARG MODE\n{step}\nCMD cat /made\n"));
+    rig.write(".npmrc", "registry=ours");
+    rig.write("ada.key", rig.key("ada"));
+    let manual = fs::read_to_string(format!("{REPOSITORY}/docs/server.md")).unwrap();
+    let api = manual.lines().find(|line| line.starts_with("api()")).unwrap();
+    let example = manual.split_once("## Builds").unwrap().1.split("```").nth(1).unwrap();
+    let script =
+        api.replace("http://127.0.0.1:7420", &server.url) + example.trim_start_matches("sh");
+    let printed = rig.host("bash").args(["-ec", &script]).ok();
+    assert!(printed.contains(r#""stdout":"test 13\n""#), "{printed}");
+}
+
+#[test]
 fn an_agent_builds_on_a_server_without_root() {
     let rig = ServerRig(rootless_rig());
     let server = rig.serve();
@@ -150,7 +167,8 @@ fn a_failed_step_ends_the_stream_with_its_line_and_output() {
     let rig = server_rig("");
     let server = rig.serve();
     let ada = server.client("ada");
-    let message = ada.build("tag=made", "FROM busybox\nRUN echo no $((6*7)); false\n").error("build-failed");
+    let message =
+        ada.build("tag=made", "FROM busybox\nRUN echo no $((6*7)); false\n").error("build-failed");
     assert!(message.contains("Dockerfile:2") && message.contains("no 42"), "{message}");
     assert!(!ada.get("/v1/images").text(200).contains("made"));
 }
@@ -164,7 +182,8 @@ fn another_agent_gets_neither_the_image_nor_the_cache() {
     let digest = ada.build("", dockerfile).digest();
     assert!(!bob.get("/v1/images").text(200).contains(&digest));
     run_in(&bob, &digest, "true").error("image-not-found");
-    Reply::of(&mut bob.build_request("", &format!("FROM {digest}\n"))).error(404, "image-not-found");
+    Reply::of(&mut bob.build_request("", &format!("FROM {digest}\n")))
+        .error(404, "image-not-found");
     let bobs = bob.build("", dockerfile).digest();
     assert_ne!(run_in(&bob, &bobs, "cat /made").ok(), run_in(&ada, &digest, "cat /made").ok());
 }
@@ -183,7 +202,11 @@ fn policy_refuses_a_build_before_it_starts() {
     for (policy, sandbox, rule) in [
         ("allow_root = false", json!({}), "allow_root"),
         ("allowed_images = ['python:*']", json!({}), "allowed_images"),
-        ("allowed_hosts = []", json!({"network": {"egress_rules": ["ok.test:80"]}}), "allowed_hosts"),
+        (
+            "allowed_hosts = []",
+            json!({"network": {"egress_rules": ["ok.test:80"]}}),
+            "allowed_hosts",
+        ),
         ("max_memory_mb = 64", json!({"resources": {"memory_mib": 65}}), "max_memory_mb"),
         ("max_concurrent = 1", json!({"network": {"internet": true}}), "internet"),
     ] {
@@ -197,7 +220,10 @@ fn policy_refuses_a_build_before_it_starts() {
 #[test]
 fn a_read_only_agent_cannot_build() {
     let rig = server_rig("mount = 'ada.yaml'");
-    rig.write("home/ada.yaml", include_str!("../agents/mount.yaml").replace("budgeted", "read_only"));
+    rig.write(
+        "home/ada.yaml",
+        include_str!("../agents/mount.yaml").replace("budgeted", "read_only"),
+    );
     let server = rig.serve();
     let reply = Reply::of(&mut server.client("ada").build_request("", "FROM scratch\n"));
     assert!(reply.error(403, "policy-denied").contains("`access`"));
@@ -210,7 +236,9 @@ fn a_build_has_the_hosts_that_its_policy_lists_unless_it_asks_for_less() {
     let ada = server.client("ada");
     assert_eq!(run_in(&ada, &ada.build("", FETCHES_A_PAGE).digest(), "cat /page").ok(), "hello\n");
     server.client("bob").build("", FETCHES_A_PAGE).error("build-failed");
-    for network in [json!({"mode": "none"}), json!({"egress_rules": []}), json!({"internet": false})] {
+    for network in
+        [json!({"mode": "none"}), json!({"egress_rules": []}), json!({"internet": false})]
+    {
         let mut request = ada.build_in_sandbox(json!({"network": network}), FETCHES_A_PAGE);
         Events::of(&mut request).error("build-failed");
     }
@@ -234,14 +262,17 @@ fn a_secret_reaches_its_step_and_is_never_sent_back_stored_or_logged() {
     let (secret, encoded) = ("swordfish-77", BASE64_STANDARD.encode("swordfish-77"));
     let dockerfile = "FROM busybox\nRUN --mount=type=secret,id=b,required cat /run/secrets/b; rev /run/secrets/b >/seen\n";
     let mut request = ada.build_request("", dockerfile);
-    let events = Events::of(request.args(["-H", &format!("Pinfold-Build-Secret: a=, b={encoded}")]));
+    let events =
+        Events::of(request.args(["-H", &format!("Pinfold-Build-Secret: a=, b={encoded}")]));
     assert_eq!(run_in(&ada, &events.digest(), "cat /seen").ok().trim(), "77-hsifdrows");
     assert!(!format!("{events:?}").contains(secret));
 
     let mut request = ada.build_request("", dockerfile);
     let reply = Reply::of(request.args(["-H", &format!("Pinfold-Build-Secret: b={secret}")]));
     assert!(!reply.error(400, "invalid-request").contains(secret));
-    for (path, words) in ["home", "server.log"].into_iter().flat_map(|path| [(path, secret), (path, &encoded)]) {
+    for (path, words) in
+        ["home", "server.log"].into_iter().flat_map(|path| [(path, secret), (path, &encoded)])
+    {
         assert!(!rig.holds(path, words), "{path}");
     }
 }
@@ -340,13 +371,16 @@ fn a_malformed_request_gets_an_ordinary_error() {
         refusal(&mut ada.post_context(query), "invalid-reference");
     }
     refusal(&mut ada.build_in_sandbox(json!([]), MAKES_A_FILE), "invalid-request");
-    for sandbox in [json!({"netwrk": {}}), json!({"command": ["true"]}), json!({"binds": ["/:/host"]})] {
+    for sandbox in
+        [json!({"netwrk": {}}), json!({"command": ["true"]}), json!({"binds": ["/:/host"]})]
+    {
         refusal(&mut ada.build_in_sandbox(sandbox, MAKES_A_FILE), "invalid-job");
     }
     // The path is in the context, though this machine has such a file.
     let outside = format!("dockerfile={}", rig.path("context/Dockerfile").display());
     refusal(&mut ada.post_context(&outside), "invalid-dockerfile");
-    let message = refusal(&mut ada.build_request("", "FROM busybox\nRAN x\n"), "invalid-dockerfile");
+    let message =
+        refusal(&mut ada.build_request("", "FROM busybox\nRAN x\n"), "invalid-dockerfile");
     assert!(message.contains("Dockerfile:2"), "{message}");
 
     rig.write_context(&[("long", &"x".repeat(100_000))]);

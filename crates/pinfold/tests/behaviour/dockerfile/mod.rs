@@ -2,8 +2,12 @@
 //!
 //! A build has the internet by default, and `FROM` may ask a registry, so every test here runs in a closed network.
 
+mod command_line;
 mod copying;
+mod http;
+mod interrupts;
 mod peer;
+mod running;
 
 use std::fs;
 use std::io::Read;

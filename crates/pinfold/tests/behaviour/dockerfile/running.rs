@@ -10,7 +10,9 @@ use crate::rig::{Ran, Rig, eventually};
 /// A Dockerfile whose `RUN` starts a daemon, prints `ready`, and then does `rest`.
 pub(super) fn endless_dockerfile(rig: &Rig, rest: &str) -> String {
     let daemon = format!("setsid sh -c 'sleep 1000; :' {} >/dev/null 2>&1", marker(rig));
-    format!("FROM busybox\nRUN trap '' HUP INT TERM; {daemon} & echo data >/file; echo ready; {rest}\n")
+    format!(
+        "FROM busybox\nRUN trap '' HUP INT TERM; {daemon} & echo data >/file; echo ready; {rest}\n"
+    )
 }
 
 /// A word that is in the arguments of this rig's step alone.
@@ -19,7 +21,10 @@ fn marker(rig: &Rig) -> String {
 }
 
 fn marked_processes(rig: &Rig) -> Vec<String> {
-    let pids = fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| entry.file_name().into_string().ok());
+    let pids = fs::read_dir("/proc")
+        .unwrap()
+        .flatten()
+        .filter_map(|entry| entry.file_name().into_string().ok());
     let marker = marker(rig);
     let is_marked = |pid: &String| {
         fs::read_to_string(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.contains(&marker))
