@@ -24,6 +24,7 @@ mod push;
 mod registry;
 mod rootfs;
 mod save;
+mod secrets;
 mod settings;
 mod stack;
 mod store;

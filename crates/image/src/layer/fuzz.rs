@@ -86,10 +86,16 @@ fn layers() {
     let settings = StoreSettings { max_unpacked_bytes: 1 << 20, ..StoreSettings::default() };
     let unpack = |bytes: &[u8]| {
         let budget = PullBudget::new(&settings, top.path(), Instant::now());
-        let result = unpack_generated(std::slice::from_ref(&lower), &layer, &budget, |tar| {
-            let _ = tar.write_all(&with_checksums(bytes));
-            Ok(())
-        });
+        let result = unpack_generated(
+            std::slice::from_ref(&lower),
+            &layer,
+            &budget,
+            Default::default(),
+            |tar| {
+                let _ = tar.write_all(&with_checksums(bytes));
+                Ok(())
+            },
+        );
         assert_eq!(surroundings(), before);
         if result.is_ok() {
             record_tree(&layer.join(ROOT), &upper, &mut Vec::new());

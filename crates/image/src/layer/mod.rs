@@ -29,6 +29,7 @@ use crate::budget::PullBudget;
 use crate::compression::{Compression, ZstdContext};
 use crate::error::{ImageError, from_reader, verify_digest};
 use crate::plan::{BlobRef, BlobSource, PlannedLayer};
+use crate::secrets::SecretScanner;
 pub(crate) use folder::add_trusted_mark;
 pub(crate) use name::check_length;
 use order::UnpackOrder;
@@ -95,7 +96,7 @@ pub(crate) fn unpack_all(
                 tar_writer.close(result);
             })?;
             // Aborting here, before the scope joins its threads, also stops this layer's own download.
-            apply::apply(tar_reader, dir, order.below(index), budget)
+            apply::apply(tar_reader, dir, order.below(index), budget, SecretScanner::default())
                 .inspect_err(|error| budget.abort(error.clone()))
         })
     };
@@ -127,11 +128,13 @@ pub(crate) fn unpack_all(
     Ok(summaries)
 }
 
-/// Unpacks the tar stream that `pack` writes into `dir`, as a layer on top of `lower_roots`.
+/// Unpacks the tar stream that `pack` writes into `dir`, as a layer on top of `lower_roots`. It fails before it
+/// would write one of `secrets`.
 pub(crate) fn unpack_generated(
     lower_roots: &[PathBuf],
     dir: &Path,
     budget: &PullBudget,
+    secrets: SecretScanner,
     pack: impl FnOnce(&mut dyn Write) -> Result<()> + Send,
 ) -> Result<LayerSummary> {
     let order = UnpackOrder::above(lower_roots, budget);
@@ -144,7 +147,7 @@ pub(crate) fn unpack_generated(
             drop(output);
             tar_writer.close(result);
         })?;
-        apply::apply(tar_reader, dir, order.below(lower_roots.len()), budget)
+        apply::apply(tar_reader, dir, order.below(lower_roots.len()), budget, secrets)
             .inspect_err(|error| budget.abort(error.clone()))
     })?;
     whiteouts::remove_needless(dir, &[lower_roots, &[dir.join(ROOT)]].concat(), budget)?;

@@ -124,7 +124,8 @@ impl ImageStore {
         let dir = workspace.path.join(chain_id.hex());
         let write_layer = || {
             let pack = |tar: &mut dyn Write| self.pack_changes(request, tar);
-            let unpack = || layer::unpack_generated(lower_roots, &dir, &budget, pack);
+            let unpack =
+                || layer::unpack_generated(lower_roots, &dir, &budget, Default::default(), pack);
             let summary =
                 if request.has_subordinate_ids { self.as_root(unpack)? } else { unpack()? };
             document::write(&dir.join(SUMMARY), &summary)?;

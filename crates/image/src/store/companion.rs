@@ -181,7 +181,8 @@ fn derive(root: &Path, owner: (u32, u32), dir: &Path, budget: &PullBudget) -> Re
         packer.add(folder.as_fd(), Path::new(""))?;
         packer.finish()
     };
-    let summary = layer::unpack_generated(&[root.to_owned()], dir, budget, pack)?;
+    let summary =
+        layer::unpack_generated(&[root.to_owned()], dir, budget, Default::default(), pack)?;
     if summary.entries == 0 {
         fs::remove_dir(dir.join(ROOT)).io_context("remove", dir.join(ROOT))?;
     }

@@ -68,8 +68,8 @@ fn a_prune_removes_steps_and_mounts_and_spares_built_images() {
 fn a_running_build_keeps_its_layers_whatever_happens_to_their_records() {
     let fixture = store_for(0);
     let cache = fixture.store.step_cache(None).unwrap();
-    let files = steps(&cache, &["replaced=1", "recorded=1"]);
-    let files = files.with(&layer(&cache, &files, "unrecorded=1")).unwrap();
+    let mut files = steps(&cache, &["replaced=1", "recorded=1"]);
+    files = files.with(&layer(&cache, &files, "unrecorded=1")).unwrap();
 
     let other = fixture.store.step_cache(None).unwrap();
     other.remember(Digest::of("replaced=1"), &layer(&other, &Rootfs::empty(), "new")).unwrap();

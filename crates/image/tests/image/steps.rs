@@ -188,11 +188,24 @@ fn a_secret_in_any_part_of_an_entry_fails_the_step_and_leaves_nothing() {
 }
 
 #[test]
+fn a_secret_in_a_tar_stream_fails_the_step() {
+    let fixture = TestStore::new();
+    let cache = fixture.store.step_cache(None).unwrap();
+    let refused = cache.write_layer(&Rootfs::empty(), &[SECRET], |tar| {
+        tar.write_all(&Layer::of("d/ d/f=hunter2-hunter2").tar()).unwrap();
+        Ok(())
+    });
+    assert_refused(refused, code::SECRET_IN_LAYER, r#"the file "/d/f""#);
+    cache.finish();
+    fixture.assert_empty();
+}
+
+#[test]
 fn the_error_of_a_layers_writer_is_the_steps() {
     let fixture = TestStore::new();
     let cache = fixture.store.step_cache(None).unwrap();
     for written in [Layer::of("f").tar(), Layer::of("f=1").0[..512].to_vec()] {
-        let failed = cache.write_layer(&Rootfs::empty(), |tar| {
+        let failed = cache.write_layer(&Rootfs::empty(), &[], |tar| {
             tar.write_all(&written).unwrap();
             Err(Error::new(code::FILE_CONFLICT, "it changed", "try again"))
         });

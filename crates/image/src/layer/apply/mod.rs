@@ -22,6 +22,7 @@ use crate::Ownership;
 use crate::attributes::OwnerRecord;
 use crate::budget::PullBudget;
 use crate::error::{ImageError, IoContext};
+use crate::secrets::SecretScanner;
 use crate::tarball::{EntryKind, FileAttributes, TarEntry, TarReader};
 
 /// A layer's size is an estimate that does not depend on the filesystem: whole blocks, plus an inode for each
@@ -43,6 +44,7 @@ struct LayerApplier<'a> {
     whiteouts: WhiteoutLog,
     summary: LayerSummary,
     budget: &'a PullBudget<'a>,
+    secrets: SecretScanner<'a>,
 }
 
 /// Creates `dir` and unpacks `tar` into its [`ROOT`].
@@ -51,6 +53,7 @@ pub(super) fn apply(
     dir: &Path,
     below: LowerLayers,
     budget: &PullBudget,
+    secrets: SecretScanner,
 ) -> Result<LayerSummary> {
     let root_path = dir.join(ROOT);
     fs::create_dir_all(&root_path).io_context("create", &root_path)?;
@@ -68,6 +71,7 @@ pub(super) fn apply(
         whiteouts: WhiteoutLog::create(dir)?,
         summary: LayerSummary { is_whole: true, is_plain: true, ..LayerSummary::default() },
         budget,
+        secrets,
     };
     super::drain_and_verify(applier.run(), &mut applier.tar.input)?;
     applier.whiteouts.close()?;
@@ -80,6 +84,7 @@ impl LayerApplier<'_> {
             self.budget.time_left()?;
             self.charge(&entry.kind, &entry.attributes)?;
             let path = name::clean(&entry.path)?;
+            self.secrets.check_entry(&path, &entry.kind, &entry.attributes)?;
             match name::role(&path)? {
                 EntryRole::Regular(name) => self.create(&path, name, entry)?,
                 EntryRole::Whiteout(name) => self.white_out(&path, Some(name))?,
@@ -164,6 +169,7 @@ impl LayerApplier<'_> {
         for part in parts.iter().filter(|part| !part.is_empty()) {
             written = part.start;
             self.tar.read_data(part.end - part.start, |piece| {
+                self.secrets.check_data(path, piece)?;
                 self.budget.count_written(piece.len() as u64)?;
                 file.write_all_at(piece, written).map_err(failed)?;
                 written += piece.len() as u64;

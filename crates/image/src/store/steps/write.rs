@@ -15,8 +15,9 @@ use crate::attributes::Owners;
 use crate::budget::PullBudget;
 use crate::error::IoContext;
 use crate::layer::{self, ROOT};
-use crate::pack::{BaseImage, LayerPacker, PackSource, SecretScanner};
+use crate::pack::{BaseImage, LayerPacker, PackSource};
 use crate::rootfs::StepLayer;
+use crate::secrets::SecretScanner;
 use crate::store::{LAYERS, SUMMARY, document, lock};
 use crate::{OverlayMarks, Rewriter, Rootfs, StepResult};
 
@@ -33,17 +34,18 @@ pub struct SandboxChanges<'a> {
 }
 
 impl StepCache<'_> {
-    /// Unpacks the tar stream that `write` makes, as a layer for the top of `below`.
+    /// Unpacks the tar stream that `write` makes, as a layer for the top of `below`. `forbidden` has the id and
+    /// value of each secret that must not be in it. After a failure, nothing of the layer is left.
     pub fn write_layer(
         &self,
         below: &Rootfs,
+        forbidden: &[(&str, &[u8])],
         write: impl FnOnce(&mut dyn Write) -> Result<()> + Send,
     ) -> Result<StepResult> {
-        self.for_caller(|| self.unpack(below, false, write))
+        self.for_caller(|| self.unpack(below, forbidden, false, write))
     }
 
-    /// Makes a layer of what a sandbox has changed in `below`. `forbidden` has the id and value of each secret that
-    /// must not be in it. After a failure, nothing of the layer is left.
+    /// As [`Self::write_layer`], for what a sandbox has changed in `below`.
     pub fn write_changes(
         &self,
         below: &Rootfs,
@@ -61,12 +63,11 @@ impl StepCache<'_> {
             let mut packer = LayerPacker::new(tar, source, Owners { ownership, default: (0, 0) });
             packer.rewrite = changes.rewrite;
             packer.skip = changes.skip;
-            // guard: layer-holds-no-build-secret
             packer.secrets = SecretScanner::new(forbidden);
             packer.add(changes.folder, Path::new(""))?;
             packer.finish()
         };
-        self.for_caller(|| self.unpack(below, changes.has_subordinate_ids, pack))
+        self.for_caller(|| self.unpack(below, forbidden, changes.has_subordinate_ids, pack))
     }
 
     /// With `as_root`, `pack` can read the files of an ordinary user's subordinate ids.
@@ -74,6 +75,7 @@ impl StepCache<'_> {
     fn unpack(
         &self,
         below: &Rootfs,
+        forbidden: &[(&str, &[u8])],
         as_root: bool,
         pack: impl FnOnce(&mut dyn Write) -> Result<()> + Send,
     ) -> Result<StepResult> {
@@ -90,7 +92,9 @@ impl StepCache<'_> {
         let workspace = store.workspace()?;
         let mut result = new_result();
         let dir = workspace.path.join(result.id.hex());
-        let unpack = || layer::unpack_generated(&below.layers, &dir, &budget, pack);
+        // guard: layer-holds-no-build-secret
+        let secrets = SecretScanner::new(forbidden);
+        let unpack = || layer::unpack_generated(&below.layers, &dir, &budget, secrets, pack);
         let summary = if as_root { store.as_root(unpack)? } else { unpack()? };
         if summary.hides_lower {
             let message = "a step cannot put `.wh..wh..opq` in `/`: it would hide every other file";

@@ -9,7 +9,7 @@ use super::{Layer, TestStore};
 pub(crate) const LAYER_BYTES: u64 = 4096 + 256;
 
 pub(crate) fn try_layer(cache: &StepCache, below: &Rootfs, layer: &Layer) -> Result<StepResult> {
-    cache.write_layer(below, |tar| {
+    cache.write_layer(below, &[], |tar| {
         // A write fails only after the unpacker has, which reports its own error.
         let _ = tar.write_all(&layer.tar());
         Ok(())

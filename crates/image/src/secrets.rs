@@ -7,11 +7,11 @@ use memchr::memmem::Finder;
 use pinfold_model::{Error, Result, code};
 use pinfold_state::MIN_SECRET_BYTES;
 
-use super::quoted_image_path;
 use crate::error::quoted;
+use crate::pack::quoted_image_path;
 use crate::tarball::{EntryKind, FileAttributes};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct SecretScanner<'a> {
     /// Each secret's id, and a search for its value.
     secrets: Vec<(&'a str, Finder<'a>)>,
@@ -30,7 +30,7 @@ impl<'a> SecretScanner<'a> {
     }
 
     /// Checks a path from the layer's root. It must come before anything that could quote the path in an error.
-    pub(super) fn check_path(&self, path: &Path) -> Result<()> {
+    pub(crate) fn check_path(&self, path: &Path) -> Result<()> {
         if self.secrets.is_empty() {
             return Ok(());
         }
@@ -42,7 +42,7 @@ impl<'a> SecretScanner<'a> {
     }
 
     /// Checks all of an entry except its data, which may follow.
-    pub(super) fn check_entry(
+    pub(crate) fn check_entry(
         &mut self,
         path: &Path,
         kind: &EntryKind,
@@ -50,7 +50,7 @@ impl<'a> SecretScanner<'a> {
     ) -> Result<()> {
         self.window.clear();
         self.check_path(path)?;
-        if let EntryKind::Symlink(target) = kind {
+        if let EntryKind::Symlink(target) | EntryKind::Hardlink(target) = kind {
             self.check(target, "the link", path)?;
         }
         let mut texts = attributes.xattrs.iter().flat_map(|(name, value)| [name, value]);
@@ -58,7 +58,7 @@ impl<'a> SecretScanner<'a> {
     }
 
     /// Checks the next piece of the current file's data.
-    pub(super) fn check_data(&mut self, path: &Path, piece: &[u8]) -> Result<()> {
+    pub(crate) fn check_data(&mut self, path: &Path, piece: &[u8]) -> Result<()> {
         let lengths = self.secrets.iter().map(|(_, finder)| finder.needle().len());
         let Some(longest) = lengths.max() else { return Ok(()) };
         self.window.extend_from_slice(piece);
@@ -81,7 +81,7 @@ fn leaked(id: &str, place: &str, path: &Path) -> Error {
     Error::new(
         code::SECRET_IN_LAYER,
         format!("the step left the secret {} in {place} {}", quoted(id), quoted_image_path(path)),
-        "remove it before the same RUN ends, or write it to a `--mount=type=tmpfs`",
+        "list a copied file in .dockerignore; in a RUN, remove the file before the end, or write it to a `--mount=type=tmpfs`",
     )
 }
 
