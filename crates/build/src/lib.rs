@@ -11,10 +11,12 @@ mod copy;
 mod dockerfile;
 mod download;
 mod error;
+mod execute;
 mod ignore;
 mod machine;
 mod needs;
 mod plan;
+mod request;
 mod sandbox;
 mod shipped;
 mod steps;
@@ -31,6 +33,7 @@ use pinfold_model::{ImageInfo, ImageRef, Recipe, RegistryRef, Result};
 
 pub use self::contract::{ContractProfile, Requirement, check_image};
 use self::error::BuildError;
+pub use self::request::DockerfileBuilder;
 use self::steps::{Installation, PackageManager};
 
 /// Builds images. Every agent may use them, unless their base is private.

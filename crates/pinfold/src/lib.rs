@@ -139,10 +139,11 @@ impl Pinfold {
         let local = Arc::new(Local::open(state, &settings)?);
         #[cfg(local)]
         let providers = [vec![local.clone() as _], providers].concat();
+        let engine = Engine::new(state, settings, providers)?.with_repositories(pinfold_git::Git);
+        #[cfg(local)]
+        let engine = engine.with_builder(pinfold_build::DockerfileBuilder(local.clone()));
         Ok(Self {
-            engine: Engine::new(state, settings, providers)?
-                .with_repositories(pinfold_git::Git)
-                .into(),
+            engine: engine.into(),
             #[cfg(local)]
             local,
             #[cfg(local)]

@@ -56,3 +56,11 @@ pub(super) fn of_run(outcome: Outcome, last_lines: &[String], authority: Authori
     let error = Error::new(code::BUILD_FAILED, message, hint);
     outcome.error.into_iter().fold(error, Error::with_source)
 }
+
+/// Gives a `COPY` or `ADD` that holds a build secret a cure of its own.
+pub(super) fn of_copy(error: Error) -> Error {
+    if error.code != code::SECRET_IN_LAYER {
+        return error;
+    }
+    error.with_hint("list that file in .dockerignore, or keep it outside the context")
+}

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use pinfold_engine::{Attachment, BuildStep, Execution, ProviderRequest};
+use pinfold_engine::{Attachment, BuildStep, ProviderRequest};
 use pinfold_image::{Rootfs, StepResult};
-use pinfold_model::{Digest, Job, Result, Status};
+use pinfold_model::{Digest, Job, Result, code};
 
 use super::failure;
 use super::stages::Executor;
@@ -64,15 +64,14 @@ impl Executor<'_> {
         let layers = from.map(|files| self.tree(files));
         let selection = self.select(&copy, layers.as_ref(), Vec::new())?;
         let empty = Rootfs::empty();
-        // A mount is in no image, so it may hold a secret that is a file of the context.
-        let write = || self.write_selection(&selection, &empty, &empty, &[]);
-        let is_secret_free = from.is_some() || self.build.secrets.is_empty();
-        // guard: mounted-secret-file-is-not-cached
-        let result = match is_secret_free {
-            true => self.find_or_make(key("extract", (&copy, selection.digest())), write)?,
-            false => write()?,
+        let write = |forbidden| self.write_selection(&selection, &empty, &empty, forbidden);
+        let (key, secrets) = (key("extract", (&copy, selection.digest())), self.all_secrets());
+        let result = match self.find_or_make(key, || write(&secrets)) {
+            // A mount is in no image, so it may show a secret's own file. It then lasts only as long as the build.
+            Err(error) if error.code == code::SECRET_IN_LAYER => write(&[]),
+            cached => cached,
         };
-        empty.with(&result)
+        empty.with(&result?)
     }
 
     /// `depends_on` is the state of the files below, unless the layer would be the same on any.
@@ -110,10 +109,10 @@ impl Executor<'_> {
         let result = self.find_or_make(key("copy", (depends_on, copy, contents)), || {
             progress.start();
             let onto = if copy.is_linked { &Rootfs::empty() } else { below.files };
-            let secrets = self.build.secrets.iter().map(|(id, secret)| (&**id, &*secret.0));
             // guard: copied-secret-is-refused
-            let forbidden: Vec<_> = secrets.collect();
+            let forbidden = self.all_secrets();
             self.write_selection(&selection, onto, below.files, &forbidden)
+                .map_err(failure::of_copy)
         })?;
         quick_key.map(|key| self.remember(key, &result)).transpose()?;
         Ok(result)
@@ -131,6 +130,10 @@ impl Executor<'_> {
             None => self.build.context,
         };
         Selection::gather(copy, tree, from.is_some(), downloads, self.cancellation.control())
+    }
+
+    fn all_secrets(&self) -> Vec<(&str, &[u8])> {
+        self.build.secrets.iter().map(|(id, secret)| (&**id, &*secret.0)).collect()
     }
 
     fn write_selection(
@@ -159,13 +162,8 @@ impl Executor<'_> {
         let mut fetch = |request: &ProviderRequest, attachment: Attachment| {
             let (file, execution) =
                 download(url, checksum, workspace.path(), request, &attachment.control);
-            let error = file.map(|file| fetched = Some(file)).err();
-            let status = match (&error, execution.status) {
-                (None, _) => Status::Completed,
-                (Some(_), status @ (Status::Cancelled | Status::TimedOut)) => status,
-                (Some(_), _) => Status::Failed,
-            };
-            Ok(Execution { status, error, ..execution })
+            fetched = file.ok();
+            Ok(execution)
         };
         let outcome = self.run_job(step, job, &mut fetch)?;
         fetched.ok_or_else(|| outcome.error.unwrap_or_else(failure::cancelled))
