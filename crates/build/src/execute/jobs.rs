@@ -4,7 +4,7 @@ use std::thread;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use pinfold_engine::{Admission, Attachment, BuildEvent, BuildStep, Provider, StepRunner};
-use pinfold_model::units::GIB;
+use pinfold_model::units::{GIB, MIB};
 use pinfold_model::{Error, ImageRef, Job, Limits, MAX_LIMITS, Outcome, Result, Status, code};
 
 use super::stages::Executor;
@@ -13,7 +13,7 @@ use super::{Authority, Build};
 
 /// Steps mostly wait for the network or the disk, so even a small machine runs this many at once.
 const MIN_PARALLEL_JOBS: usize = 4;
-const DEFAULT_DISK_MIB: u64 = 32 * GIB >> 20;
+const DEFAULT_DISK_MIB: u64 = 32 * GIB / MIB;
 const DEFAULT_PIDS: u64 = 4096;
 /// The refusals that the build's own other steps may have caused.
 const SHORTAGES: [&str; 4] = [

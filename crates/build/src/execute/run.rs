@@ -20,6 +20,8 @@ const MOUNTED_CONTEXT: &str = "/context";
 
 /// A build secret's id and value.
 type Secret<'a> = (&'a str, &'a [u8]);
+/// A cache mount's key, and its files before the step.
+type OpenCache<'a> = (Digest, &'a Rootfs);
 
 /// The files that a bind shows, or that a new cache starts with.
 struct MountSource {
@@ -165,7 +167,7 @@ impl Executor<'_> {
         &self,
         changes: &StepChanges,
         below: &Rootfs,
-        caches: &[Option<(Digest, &Rootfs)>],
+        caches: &[Option<OpenCache>],
         secrets: &[Secret],
     ) -> Result<Option<StepResult>> {
         for (cache, changes) in caches.iter().zip(&changes.mounts) {
@@ -186,12 +188,12 @@ fn check_may_run_own_image(request: &ProviderRequest) -> Result<()> {
     Ok(())
 }
 
-/// Gives the sandbox's mounts, and beside each that is a cache, its key and its files.
+/// Gives the sandbox's mounts, and beside them those that are caches.
 fn step_mounts<'a>(
     run: &Run,
     sources: &'a [Option<MountSource>],
     secrets: &[Secret],
-) -> (Vec<StepMount<'a>>, Vec<Option<(Digest, &'a Rootfs)>>) {
+) -> (Vec<StepMount<'a>>, Vec<Option<OpenCache<'a>>>) {
     let convert = |(mount, source): (&Mount, &'a Option<MountSource>)| {
         let layers = |is_writable, permissions| {
             let MountSource { files, path } = source.as_ref()?;
