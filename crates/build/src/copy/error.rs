@@ -47,6 +47,8 @@ pub(super) enum CopyError {
     BrokenHardLink(PathBuf),
     #[error("the archive holds more than 4 GiB besides the contents of its files")]
     ArchiveOverhead,
+    #[error("the names and attributes of the files take more than 512 MiB")]
+    TooManyEntries,
 }
 
 fn absolute(path: &Path) -> PathBuf {
@@ -89,6 +91,7 @@ impl From<CopyError> for Error {
                 (code::FILE_CONFLICT, "end the destination with `/` to make it a folder")
             }
             CopyError::MountPoint(_) => (code::FILE_CONFLICT, "copy that file somewhere else"),
+            CopyError::TooManyEntries => (code::IMAGE_TOO_LARGE, "copy fewer files in each step"),
             CopyError::LinkLoop(_) => (code::INVALID_PATH, "remove the loop of links"),
             CopyError::Changed(_) => {
                 (code::FILE_CONFLICT, "build again once nothing is writing to the file")

@@ -19,6 +19,10 @@ use crate::tree::{Entry, EntryKind, FileTree};
 
 /// As in Linux.
 const MAX_LINKS: usize = 40;
+/// Enough for over a million ordinary entries. A small archive could otherwise fill the host's memory with long ones.
+const MAX_MEMORY_BYTES: usize = 512 << 20;
+/// An estimate of what a node takes, besides its texts.
+const NODE_BYTES: usize = 200;
 const MOUNT_POINTS: [&str; 3] = ["dev", "proc", "sys"];
 
 /// An index into [`LayerWriter::nodes`].
@@ -67,6 +71,7 @@ pub(super) struct LayerWriter<'a> {
     below: &'a dyn FileTree,
     tar: TarWriter<'a>,
     nodes: Vec<Node>,
+    memory_bytes: usize,
 }
 
 impl<'a> LayerWriter<'a> {
@@ -75,7 +80,7 @@ impl<'a> LayerWriter<'a> {
         let folder = Folder { is_written: true, is_dated: true, ..Folder::default() };
         let kind = NodeKind::Folder(Box::new(folder));
         let root = Node { path: PathBuf::new(), parent: ROOT, kind, is_inherited: true };
-        Self { below, tar: TarWriter::new(output), nodes: vec![root] }
+        Self { below, tar: TarWriter::new(output), nodes: vec![root], memory_bytes: 0 }
     }
 
     pub(super) fn node(&self, id: NodeId) -> &Node {
@@ -117,10 +122,25 @@ impl<'a> LayerWriter<'a> {
     }
 
     fn insert(&mut self, name: &OsStr, node: Node) -> Result<NodeId> {
+        let held_bytes = match &node.kind {
+            NodeKind::Folder(folder) => size_of::<Folder>() + xattr_bytes(&folder.attributes),
+            NodeKind::Link(target) => target.as_os_str().len(),
+            NodeKind::Device | NodeKind::File => 0,
+        };
+        self.count_memory(NODE_BYTES + name.len() + node.path.as_os_str().len() + held_bytes)?;
         let id = NodeId(self.nodes.len());
         self.folder_mut(node.parent)?.children.insert(name.to_owned(), id);
         self.nodes.push(node);
         Ok(id)
+    }
+
+    fn count_memory(&mut self, bytes: usize) -> Result<(), CopyError> {
+        self.memory_bytes += bytes;
+        // guard: copy-has-bounded-memory
+        if self.memory_bytes > MAX_MEMORY_BYTES {
+            return Err(CopyError::TooManyEntries);
+        }
+        Ok(())
     }
 
     /// Follows every link in a destination, inside the image.
@@ -179,6 +199,7 @@ impl<'a> LayerWriter<'a> {
         if id == ROOT {
             return Ok(());
         }
+        self.count_memory(xattr_bytes(&attributes))?;
         let mut unwritten = vec![id];
         let mut above = self.node(id).parent;
         while !self.folder_mut(above)?.is_written {
@@ -290,6 +311,11 @@ impl<'a> LayerWriter<'a> {
     pub(super) fn finish(self) -> Result<()> {
         self.tar.finish()
     }
+}
+
+fn xattr_bytes(attributes: &FileAttributes) -> usize {
+    let bytes = |xattr: &(Vec<u8>, Vec<u8>)| size_of_val(xattr) + xattr.0.len() + xattr.1.len();
+    attributes.xattrs.iter().map(bytes).sum()
 }
 
 pub(super) fn attributes_of(entry: &Entry) -> FileAttributes {

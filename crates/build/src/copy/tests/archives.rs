@@ -6,6 +6,7 @@ use pinfold_model::code;
 use proptest::prelude::*;
 
 use super::*;
+use crate::copy::layer::LayerWriter;
 
 /// Takes lines as [`Layer::lines`] gives them, and `NAME!` for a device.
 fn archive_owned_by(uid: u64, lines: &[&str]) -> Vec<u8> {
@@ -150,6 +151,17 @@ fn a_hard_link_needs_a_file() {
 fn a_whiteout_in_an_archive_is_refused() {
     let error = unpack(&add("/"), &archive(&["etc/.wh.passwd"]), &["etc/passwd"]).unwrap_err();
     assert_eq!(error.code, code::UNSUPPORTED);
+}
+
+#[test]
+fn entries_with_huge_attributes_cannot_fill_the_hosts_memory() {
+    let (onto, mut nowhere) = (Tree::of(&["d/"]), std::io::sink());
+    let mut layer = LayerWriter::new(&onto, &mut nowhere);
+    let folder = layer.locate_destination("d".as_ref()).unwrap().existing;
+    let xattrs = vec![(b"user.a".to_vec(), vec![0; 1 << 20])];
+    let heavy = FileAttributes { xattrs, ..FileAttributes::default() };
+    let error = (0..600).try_for_each(|_| layer.update_folder(folder, heavy.clone())).unwrap_err();
+    assert_eq!(error.code, code::IMAGE_TOO_LARGE);
 }
 
 proptest! {
